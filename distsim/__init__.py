@@ -1,0 +1,83 @@
+"""Parallel replication of stochastic simulations, with intervals that cover.
+
+The names in ``__all__`` are the public interface. Every submodule is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from distsim._version import __version__
+
+if TYPE_CHECKING:
+    from distsim.errors import ClusterError, InputError, ModelError, StoreError
+    from distsim.experiments.derivative import Derivative
+    from distsim.experiments.limit import Limit
+    from distsim.experiments.nested.experiment import Nested
+    from distsim.experiments.replications import Replications
+    from distsim.experiments.rotation import Rotation
+    from distsim.experiments.search.experiment import KieferWolfowitz, RobbinsMonro
+    from distsim.experiments.steady.experiment import SteadyState
+    from distsim.results import Result, StudyResult, SweepResult
+    from distsim.running.analyze import analyze
+    from distsim.running.run import replay, run
+    from distsim.stats.intervals import Estimate
+    from distsim.store.reading import load
+    from distsim.studies.study import study
+    from distsim.studies.sweep import sweep
+
+__all__ = [
+    "ClusterError",
+    "Derivative",
+    "Estimate",
+    "InputError",
+    "KieferWolfowitz",
+    "Limit",
+    "ModelError",
+    "Nested",
+    "Replications",
+    "Result",
+    "RobbinsMonro",
+    "Rotation",
+    "SteadyState",
+    "StoreError",
+    "StudyResult",
+    "SweepResult",
+    "__version__",
+    "analyze",
+    "load",
+    "replay",
+    "run",
+    "study",
+    "sweep",
+]
+
+# Loaded on first use, so that `distsim --help` need not wait for NumPy.
+_HOMES = {
+    "errors": ("ClusterError", "InputError", "ModelError", "StoreError"),
+    "experiments.derivative": ("Derivative",),
+    "experiments.limit": ("Limit",),
+    "experiments.nested.experiment": ("Nested",),
+    "experiments.replications": ("Replications",),
+    "experiments.rotation": ("Rotation",),
+    "experiments.search.experiment": ("KieferWolfowitz", "RobbinsMonro"),
+    "experiments.steady.experiment": ("SteadyState",),
+    "results": ("Result", "StudyResult", "SweepResult"),
+    "running.analyze": ("analyze",),
+    "running.run": ("replay", "run"),
+    "stats.intervals": ("Estimate",),
+    "store.reading": ("load",),
+    "studies.study": ("study",),
+    "studies.sweep": ("sweep",),
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        for home, names in _HOMES.items():
+            if name in names:
+                globals()[name] = value = getattr(import_module(f"distsim.{home}"), name)
+                return value
+        raise AttributeError(f"module 'distsim' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __all__

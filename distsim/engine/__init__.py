@@ -1,0 +1,1 @@
+"""Stopping rules, the driver loop and the executors. Nothing here knows a particular estimator."""

@@ -1,0 +1,206 @@
+"""The one loop that drives every experiment on every executor."""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from math import inf
+from typing import Any
+
+from distsim.engine.executors.base import Done, Executor, Lost, Outcome
+from distsim.engine.process import Process, Task
+
+_TICK = 0.1
+_LARGEST_GROWTH = 16  # of a task over the largest one timed
+_COMPILE_SECONDS = 60.0
+_WAITING_PER_SLOT = 64  # finished tasks held back by an earlier one
+_MOST_COPIES = 3
+
+
+@dataclass(eq=False)
+class _Entry:
+    lane: "_Lane"
+    task: Task
+    tickets: list[Any] = field(default_factory=list)
+    sent: float = 0.0
+    copies: int = 0
+    crashes: int = 0
+    outcome: Done | BaseException | None = None
+
+
+class _Lane:
+    """One process, its tasks in the order given out, and how fast they run."""
+
+    def __init__(self, process: Process) -> None:
+        self.process = process
+        self.queue: deque[_Entry] = deque()
+        self.epoch = process.epoch
+        self.timed = 0
+        self._seconds = self._units = self._largest = 0.0
+
+    def time(self, units: float, seconds: float, slots: int) -> None:
+        # The first task pays for imports and compiling, so the second replaces it.
+        memory = 0.0 if self.timed < 2 else 1 - 1 / (2 * slots + 2)
+        self._seconds, self._units = memory * self._seconds + seconds, memory * self._units + units
+        self._largest = max(self._largest, units)
+        self.timed += 1
+
+    def units_for(self, seconds: float) -> float:
+        if not self.timed:
+            return 1.0
+        return min(seconds * self._units / max(self._seconds, 1e-9), _LARGEST_GROWTH * self._largest)
+
+    def seconds_for(self, units: float) -> float:
+        return units * self._seconds / self._units if self.timed else inf
+
+
+class Driver:
+    def __init__(
+        self, processes: Sequence[Process], executor: Executor, seconds: float | None = None
+    ) -> None:
+        self.executor, self.seconds = executor, seconds
+        self.interrupted = False
+        self._lanes = [_Lane(process) for process in processes]
+        self._active: deque[_Lane] = deque()
+        self._flying: dict[Any, _Entry] = {}
+        self._held = 0
+        self._began: float | None = None
+        self._born = self._ticked = executor.now()
+        self._nodes = executor.nodes
+
+    def run(self, tick: Callable[["Driver"], None]) -> str | None:
+        """Go on until every process has ended. Otherwise return "seconds" or "interrupted"."""
+        for lane in self._lanes:
+            lane.epoch = lane.process.epoch
+        self._active = deque(lane for lane in self._lanes if not lane.process.reason)
+        try:
+            while self._active:
+                if self.interrupted:
+                    return "interrupted"
+                if (left := self.time_allowed()) <= 0:
+                    return "seconds"
+                self._fill(left)
+                for ticket, outcome in self.executor.wait(min(_TICK, left)):
+                    self._receive(ticket, outcome)
+                if (now := self.executor.now()) - self._ticked >= _TICK:
+                    self._ticked = now
+                    self._rescue(now)
+                    self.executor.adapt(self.work_left(), sum(lane.process.width() for lane in self._active))
+                tick(self)
+            return None
+        finally:
+            for lane in self._lanes:
+                self._void(lane)
+
+    def time_allowed(self) -> float:
+        """The clock starts once workers are up and a compiled model is compiled."""
+        now = self.executor.now()
+        if self._began is None and self.executor.ready():
+            compiling = all(lane.process.kernel.compiled and not lane.timed for lane in self._lanes)
+            if not compiling or now - self._born > _COMPILE_SECONDS:
+                self._began = now
+        return (
+            inf if self.seconds is None else self.seconds - (0 if self._began is None else now - self._began)
+        )
+
+    def work_left(self) -> float:
+        """Seconds that one worker would still need, as far as is known."""
+        total, known = 0.0, [lane for lane in self._lanes if lane.timed > 1]
+        for lane in self._active:
+            done, projected = lane.process.progress()
+            pace = lane if lane.timed > 1 or not known else known[0]
+            if pace.timed > 1 and projected < inf:
+                total += pace.seconds_for(projected - done)
+            elif pace.timed > 1 and self.seconds is not None and not lane.process.rule.sequential:
+                total = inf
+            else:  # with nothing to go by, expect about as long again
+                total += 2 * (self.executor.now() - self._born) / len(self._active)
+        return min(total, self.time_allowed() * self.executor.slots)
+
+    def _fill(self, left: float) -> None:
+        executor, refused = self.executor, 0
+        seconds = min(executor.task_seconds, max(left / 4, 0.005))
+        while len(self._flying) < executor.window and refused < len(self._active):
+            lane = self._active[0]
+            self._active.rotate(-1)
+            crowded = self._held >= _WAITING_PER_SLOT * executor.window and lane.queue
+            task = None if crowded else lane.process.plan(lane.units_for(seconds), executor.slots)
+            refused = 0 if task else refused + 1
+            if task:
+                lane.queue.append(entry := _Entry(lane, task))
+                self._send(entry)
+
+    def _send(self, entry: _Entry, spread: bool = False) -> None:
+        ticket = self.executor.submit(entry.lane.process.kernel, entry.task, spread)
+        entry.tickets.append(ticket)
+        entry.sent = self.executor.now()
+        self._flying[ticket] = entry
+
+    def _recall(self, entry: _Entry) -> None:
+        for ticket in entry.tickets:
+            del self._flying[ticket]
+            self.executor.cancel(ticket)
+        entry.tickets.clear()
+
+    def _receive(self, ticket: Any, outcome: Outcome) -> None:
+        if (entry := self._flying.pop(ticket, None)) is None:
+            return  # a copy that came second, or work past the stop
+        entry.tickets.remove(ticket)
+        lane = entry.lane
+        if isinstance(outcome, Lost):
+            self._retry(entry, outcome)
+        else:
+            self._recall(entry)
+            entry.outcome = outcome
+            self._held += 1
+            if isinstance(outcome, Done):
+                lane.time(entry.task.units, outcome.seconds, self.executor.slots)
+        while lane.queue and (first := lane.queue[0]).outcome is not None:
+            lane.queue.popleft()
+            self._held -= 1
+            if isinstance(first.outcome, BaseException):
+                raise first.outcome
+            lane.process.absorb(first.task, first.outcome.result)
+            if lane.process.reason or lane.process.epoch != lane.epoch:
+                self._void(lane)
+            if lane.process.reason:
+                self._active.remove(lane)
+
+    def _retry(self, entry: _Entry, lost: Lost) -> None:
+        """Machines die too, so only a task that crashes again and again is blamed."""
+        entry.crashes += lost.crash is not None
+        if entry.tickets:
+            return
+        if lost.crash is None or entry.crashes < 3:
+            self._send(entry, spread=True)
+            return
+        queue = entry.lane.queue
+        at = queue.index(entry)
+        tasks = entry.lane.process.crashed(entry.task, lost.crash)
+        del queue[at]
+        for task in reversed(tasks):
+            queue.insert(at, smaller := _Entry(entry.lane, task, crashes=2 if task.units > 1 else 1))
+            self._send(smaller)
+
+    def _rescue(self, now: float) -> None:
+        """Run a straggler again elsewhere. Behind a cut link, a task never fails by itself."""
+        nodes, before = self.executor.nodes, self._nodes
+        self._nodes = nodes
+        if max(nodes, before) < 2:
+            return
+        for lane in self._active:
+            for entry in list(lane.queue) if nodes < before else ():
+                entry.copies = 0
+        spare = max(self.executor.slots // 50, 1)
+        for entry in list(self._flying.values())[: 4 * spare]:
+            expected = entry.lane.seconds_for(entry.task.units) if entry.lane.timed else 10.0
+            patience = (4 * max(expected, self.executor.task_seconds) + 2) * 2**entry.copies
+            if entry.copies < _MOST_COPIES and now - entry.sent > patience and self.executor.slots:
+                entry.copies += 1
+                self._send(entry, spread=True)
+
+    def _void(self, lane: _Lane) -> None:
+        for entry in lane.queue:
+            self._held -= entry.outcome is not None
+            self._recall(entry)
+        lane.queue.clear()
+        lane.epoch = lane.process.epoch

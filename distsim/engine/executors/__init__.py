@@ -1,0 +1,1 @@
+"""Where tasks run: in this thread, on threads, or on Ray."""

@@ -1,0 +1,80 @@
+"""What the driver needs from an executor."""
+
+import os
+import time
+from abc import ABC, abstractmethod
+from contextlib import suppress
+from math import ceil
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from distsim.engine.process import Kernel, Task
+
+
+class Done(NamedTuple):
+    result: Any
+    seconds: float
+
+
+class Lost(NamedTuple):
+    """The task must run again. ``crash`` says what happened if the task itself may be to blame."""
+
+    crash: str | None = None
+
+
+Outcome = Done | Lost | BaseException
+
+
+class Executor(ABC):
+    name: str
+    slots = 1  # tasks that run at once
+    nodes = 1
+    task_seconds = 0.05
+
+    def __init__(self) -> None:
+        self.notes: list[str] = []
+
+    @property
+    def window(self) -> int:
+        """Tasks to keep in flight, so that a worker finds its next one waiting."""
+        return 2 * self.slots
+
+    @abstractmethod
+    def submit(self, kernel: Kernel, task: Task, spread: bool = False) -> Any:
+        """Returns a ticket. ``spread`` asks for another machine than last time."""
+
+    @abstractmethod
+    def wait(self, seconds: float) -> list[tuple[Any, Outcome]]: ...
+
+    @abstractmethod
+    def cancel(self, ticket: Any) -> None: ...
+
+    def now(self) -> float:
+        return time.monotonic()
+
+    def ready(self) -> bool:
+        return True
+
+    def adapt(self, work_left: float, width: float) -> None:  # noqa: B027
+        """Told now and then how many seconds of work are left, and how many tasks could share it."""
+
+    def interrupt(self) -> None:  # noqa: B027
+        """Called from a signal handler."""
+
+    def close(self) -> None:  # noqa: B027
+        pass
+
+
+def perform(kernel: Kernel, task: Task) -> Done:
+    began = time.perf_counter()
+    result = kernel(task.work, task.guard)
+    return Done(result, time.perf_counter() - began)
+
+
+def cores() -> int:
+    """The cores that this process may use, under taskset, Slurm or a container's quota."""
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with suppress(OSError, ValueError):
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
+        count = min(count, ceil(quota / period))
+    return count

@@ -1,0 +1,98 @@
+"""A Ray on this machine, owned by one run.
+
+It starts in a process of its own, so that the run works on meanwhile. That process ends Ray when its
+standard input closes, which also happens if the driver is killed.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from distsim.errors import ClusterError
+
+ENVIRONMENT = {
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # despite its name: listen on loopback only
+    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_enable_metrics_collection": "0",
+}
+_LONGEST_FOLDER = 40  # Ray adds 64 bytes to it, and a socket's path may have 107
+
+
+class Head:
+    def __init__(self, cpus: float) -> None:
+        base = tempfile.gettempdir()
+        self._folder = Path(
+            tempfile.mkdtemp(prefix="ds", dir=base if len(base) + 11 <= _LONGEST_FOLDER else "/tmp")
+        )
+        inherited = {name: value for name, value in os.environ.items() if name != "RAY_ADDRESS"}
+        home = str(Path(__file__).parents[3])
+        program = f"import sys; sys.path.append({home!r}); from {__name__} import serve; serve()"
+        with (self._folder / "head.log").open("wb") as log:
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-c", program, str(self._folder), str(cpus)],
+                stdin=subprocess.PIPE,
+                stdout=log,
+                stderr=log,
+                cwd=self._folder,
+                env={"NUMBA_NUM_THREADS": "1"} | inherited | ENVIRONMENT,
+                start_new_session=True,  # Ctrl-C is for the driver, which first stores its results
+            )
+
+    def address(self) -> str | None:
+        """None until Ray is up."""
+        if self._process.poll() is not None:
+            log = (self._folder / "head.log").read_text(errors="replace")[-1500:]
+            raise ClusterError(f"A local Ray did not start. Use workers=1, or mend the cause:\n{log}")
+        file = self._folder / "address"
+        return file.read_text() if file.exists() else None
+
+    def close(self) -> None:
+        with suppress(psutil.Error):
+            _end(psutil.Process(self._process.pid), itself=True)
+        self._process.communicate()
+        shutil.rmtree(self._folder, ignore_errors=True)
+
+
+def _end(head: psutil.Process, itself: bool) -> None:
+    """Ray holds nothing worth an orderly shutdown, which takes over a second."""
+    family = {head} if itself else set()
+    while True:  # frozen first, so that none can start another unseen
+        for process in family:
+            with suppress(psutil.Error):
+                process.suspend()
+        if not (more := set(head.children(recursive=True)) - family):
+            break
+        family |= more
+    for process in family:
+        with suppress(psutil.Error):
+            process.kill()
+
+
+def serve() -> None:
+    folder, cpus = Path(sys.argv[1]), float(sys.argv[2])
+    try:
+        import ray
+        from ray._private import node, utils
+
+        # The first of these probes cloud metadata addresses even with the dashboard off.
+        for unwanted in ("start_api_server", "start_monitor", "start_log_monitor"):
+            assert hasattr(node.Node, unwanted), f"Ray {ray.__version__} is not supported"
+            setattr(node.Node, unwanted, lambda *args, **kwargs: None)
+        utils.get_dashboard_dependency_error = ImportError  # the node's agent then loads no dashboard
+        context = ray.init(
+            "local", num_cpus=int(-(-cpus // 1)), include_dashboard=False, _temp_dir=str(folder)
+        )
+        (folder / "address.new").write_text(context.address_info["gcs_address"])
+        (folder / "address.new").rename(folder / "address")
+        sys.stdin.buffer.read()
+    finally:
+        _end(psutil.Process(), itself=False)
+    shutil.rmtree(folder, ignore_errors=True)
+    os._exit(0)

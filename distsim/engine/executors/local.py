@@ -1,0 +1,110 @@
+"""Executors inside the calling process."""
+
+import sys
+import threading
+import time
+from collections import deque
+from queue import Empty, SimpleQueue
+from typing import Any
+
+from distsim.engine.executors.base import Executor, Outcome, perform
+from distsim.engine.process import Kernel, Task
+from distsim.models.guard import Cancelled, place
+
+
+class _Ticket:
+    def __init__(self, kernel: Kernel, task: Task) -> None:
+        self.kernel, self.task = kernel, task
+        self.cancelled = [False]
+
+
+class Inline(Executor):
+    """In the calling thread, where a debugger and alarms work."""
+
+    name = "in-process"
+    window = 1
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._waiting: deque[_Ticket] = deque()
+        self._busy = False
+
+    def submit(self, kernel: Kernel, task: Task, spread: bool = False) -> Any:
+        self._waiting.append(ticket := _Ticket(kernel, task))
+        return ticket
+
+    def wait(self, seconds: float) -> list[tuple[Any, Outcome]]:
+        ticket = self._waiting.popleft()
+        try:
+            self._busy = not ticket.kernel.compiled  # Numba must not be stopped half way through compiling
+            done = perform(ticket.kernel, ticket.task)
+            self._busy = False
+        except Cancelled:
+            return []
+        finally:
+            self._busy = False
+        return [(ticket, done)]
+
+    def cancel(self, ticket: Any) -> None:
+        if ticket in self._waiting:
+            self._waiting.remove(ticket)
+
+    def interrupt(self) -> None:
+        if self._busy:
+            self._busy = False
+            raise Cancelled
+
+
+class Threads(Executor):
+    """Side by side for compiled models. For Python, one thread keeps the driver free to watch the clock."""
+
+    def __init__(self, count: int) -> None:
+        super().__init__()
+        self.slots = count
+        self.name = f"{count} threads" if count > 1 else "in-process"
+        self._todo: SimpleQueue[_Ticket | None] = SimpleQueue()
+        self._done: SimpleQueue[tuple[Any, Outcome]] = SimpleQueue()
+        # Otherwise the driver waits 5 ms for the GIL after every system call.
+        self._switch_interval = sys.getswitchinterval()
+        sys.setswitchinterval(min(self._switch_interval, 1e-4))
+        # Daemons, so that a model that hangs cannot keep the program alive.
+        self._threads = [
+            threading.Thread(target=self._work, name="distsim", daemon=True) for _ in range(count)
+        ]
+        for thread in self._threads:
+            thread.start()
+
+    def _work(self) -> None:
+        while ticket := self._todo.get():
+            if not ticket.cancelled[0]:
+                place.cancelled = ticket.cancelled
+                try:
+                    self._done.put((ticket, perform(ticket.kernel, ticket.task)))
+                except BaseException as error:
+                    self._done.put((ticket, error))
+
+    def submit(self, kernel: Kernel, task: Task, spread: bool = False) -> Any:
+        self._todo.put(ticket := _Ticket(kernel, task))
+        return ticket
+
+    def wait(self, seconds: float) -> list[tuple[Any, Outcome]]:
+        return drain(self._done, seconds)
+
+    def cancel(self, ticket: Any) -> None:
+        ticket.cancelled[0] = True
+
+    def close(self) -> None:
+        for _ in self._threads:
+            self._todo.put(None)
+        deadline = time.monotonic() + 0.25  # a call in progress cannot be stopped, only left behind
+        for thread in self._threads:
+            thread.join(max(deadline - time.monotonic(), 0))
+        sys.setswitchinterval(self._switch_interval)
+
+
+def drain(queue: SimpleQueue[Any], seconds: float) -> list[Any]:
+    try:
+        items = [queue.get(timeout=seconds)]
+    except Empty:
+        return []
+    return items + [queue.get() for _ in range(queue.qsize())]

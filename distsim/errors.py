@@ -1,0 +1,39 @@
+"""The errors that distsim raises, and the record of one failed call of a model."""
+
+from dataclasses import dataclass
+
+
+class InputError(ValueError):
+    """Something passed to distsim cannot be used. The message names the cause and the cure."""
+
+
+class ModelError(RuntimeError):
+    """The user's model failed. ``seed`` and ``index`` reproduce the failure through ``replay``."""
+
+    def __init__(
+        self, message: str, seed: int | None = None, index: int | None = None, traceback: str = ""
+    ) -> None:
+        super().__init__(message)
+        self.seed = seed
+        self.index = index
+        self.traceback = traceback
+        # What else a replay needs: the run's limits, and the parameters of a sweep's scenario.
+        self._limits: dict[str, object] = {}
+        self._scenario: dict[str, object] = {}
+
+
+class ClusterError(RuntimeError):
+    """Ray could not be started or reached, or cannot run this job."""
+
+
+class StoreError(OSError):
+    """Results could not be written after the run had begun."""
+
+
+@dataclass(frozen=True)
+class Failure:
+    """One call of the model that gave no usable output."""
+
+    index: int
+    error: str
+    traceback: str = ""

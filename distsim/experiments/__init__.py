@@ -1,0 +1,1 @@
+"""One module or folder an experiment: what a unit of work is, and how summaries become estimates."""

@@ -1,0 +1,70 @@
+"""Smooth functions of means, shared by the experiments that have ``derived``."""
+
+from collections.abc import Mapping
+from math import isfinite
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distsim.errors import InputError
+from distsim.inputs import checks
+from distsim.inputs.expressions import Formula
+from distsim.models.outputs import Names
+from distsim.stats import Array, derivatives
+from distsim.stats.batches import Batches
+
+
+class Linearised(NamedTuple):
+    value: float
+    gradient: Array  # one entry for each output
+    hessian: Array  # among the formula's own arguments
+
+
+def formulas(derived: Any) -> dict[str, Formula]:
+    sources = checks.mapping("derived", derived, '{"wait": "total / served"}')
+    made = {name: Formula(source, f"derived {name!r}") for name, source in sources.items()}
+    for formula in made.values():
+        if not formula.names:
+            raise InputError(f"{formula.label} uses no output. Write it in terms of the model's outputs.")
+    return made
+
+
+def check_names(derived: Mapping[str, Formula], names: Names) -> None:
+    for name, formula in derived.items():
+        checks.known(formula.names, names, f"output in {formula.label}:")
+        if name in names:
+            raise InputError(f"{name!r} is both an output and a derived value. Rename one of them.")
+
+
+def columns(formula: Formula, names: Names) -> list[int]:
+    return [names.index(name) for name in formula.names]
+
+
+def linearise(formula: Formula, names: Names, mean: Array, noise: Array) -> Linearised | str:
+    """The formula near the means, or why it has no value or slope there."""
+    used = columns(formula, names)
+    try:
+        found = derivatives.expand(formula, mean[used], noise[used])
+    except Exception as error:
+        raise InputError(f"{formula.label} must give one number, but raised {error!r}.") from error
+    if not isfinite(found.value) or not np.isfinite(found.gradient).all():
+        at = ", ".join(f"{name} = {mean[j]:.6g}" for name, j in zip(formula.names, used, strict=True))
+        return (
+            f"{formula.label} has no value or no slope at the means ({at}): a zero denominator, or a log or "
+            "root of a number that is not positive. Run longer if that is chance, or change the formula."
+        )
+    gradient = np.zeros(len(names))
+    gradient[used] = found.gradient
+    return Linearised(found.value, gradient, np.nan_to_num(found.hessian, posinf=0.0, neginf=0.0))
+
+
+def combined(batches: Batches, weights: Array) -> Batches:
+    """The batch means of ``weights @ outputs``."""
+    used = np.flatnonzero(weights)
+    mean = (batches.mean[used] * weights[used, None]).sum(axis=0)[None, :]
+    return batches._replace(mean=mean, squares=np.zeros_like(mean))
+
+
+def quadratic(weights: Array, matrix: Array) -> Array:
+    """``weights @ matrix @ weights.T``, without BLAS."""
+    return np.asarray(np.einsum("ai,ij,bj->ab", weights, matrix, weights))

@@ -1,0 +1,1 @@
+"""What users type and save: options, expressions, functions in files, tables."""

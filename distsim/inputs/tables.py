@@ -1,0 +1,225 @@
+"""One reader for the tables that people have: files, data frames, Arrow tables and arrays."""
+
+import os
+import unicodedata
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from distsim.errors import InputError
+from distsim.inputs import checks, delimited, text
+from distsim.stats import Array
+
+MOST_TEXT_BYTES = 2**30
+_EXPONENT = r"([eE][+-]?\d+)?$"
+_WITH_POINT = r"^[+-]?((\d+|[1-9]\d{0,2}(,\d{3})+)(\.\d*)?|\.\d+)" + _EXPONENT
+_WITH_COMMA = r"^[+-]?((\d+|[1-9]\d{0,2}(\.\d{3})+)(,\d*)?|,\d+)" + _EXPONENT
+_NOT_TABLES = {b"PK": "a spreadsheet or an archive", b"\xd0\xcf": "a spreadsheet", b"\x1f\x8b": "compressed"}
+
+
+def _folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+class Table:
+    """Named columns. A column is checked only when it is asked for."""
+
+    def __init__(self, names: list[str] | None, columns: list[Any], origin: str) -> None:
+        default = ["value"] if len(columns) == 1 else [f"column_{j + 1}" for j in range(len(columns))]
+        self.names, self._columns, self.origin = names or default, columns, origin
+        self.notes: list[str] = []
+        self._cells: delimited.Cells | None = None
+        if len(lengths := {len(column) for column in columns}) > 1:
+            raise InputError(f"The columns of {origin} differ in length: {sorted(lengths)}. Make them equal.")
+        if not max(lengths, default=0):
+            raise InputError(f"There are no rows in {origin}.")
+
+    def find(self, name: str) -> int | None:
+        """The column of this name; failing that, of this name in another letter case."""
+        commented = self._cells.comment if self._cells and len(self._cells.comment) == len(self.names) else []
+        for names, wanted in (
+            (self.names, name),
+            (map(_folded, self.names), _folded(name)),
+            (commented, name),
+        ):
+            places = [j for j, other in enumerate(names) if other == wanted]
+            if len(places) > 1:
+                raise InputError(f"{len(places)} columns of {self.origin} are called {name!r}. Rename one.")
+            if places:
+                return places[0]
+        return None
+
+    def numeric_names(self) -> list[str]:
+        """The named columns that hold numbers rather than text."""
+        found = []
+        for name, column in zip(self.names, self._columns, strict=True):
+            if isinstance(column, np.ndarray):
+                numeric = column.dtype.kind in "biuf"
+            elif _is_text(column):
+                numeric = pc.any(
+                    pc.match_substring_regex(
+                        column[:100], r"(?i)^[^\pL]*\d[^\pL]*(e[+-]?\d+)?$|^(true|false)$"
+                    )
+                ).as_py()
+                numeric &= not pc.any(pc.match_substring_regex(column[:100], r"\d[-/:]\d")).as_py()
+            else:
+                numeric = not pa.types.is_temporal(column.type) and not pa.types.is_dictionary(column.type)
+            if numeric and name and not name.startswith("__index_level"):
+                found.append(name)
+        return found
+
+    def column(self, name: str) -> Array:
+        """Finite numbers: integers if they all are. Dates and durations become seconds."""
+        j = self.find(name)
+        if j is None:
+            raise InputError(f"There is no column {name!r} in {self.origin}. {checks.hint(name, self.names)}")
+        column = self._columns[j]
+        values = column if isinstance(column, np.ndarray) else self._numbers(name, column)
+        finite = np.isfinite(values).reshape(len(values), -1).all(axis=1)
+        if not finite.all():
+            raise self._bad(name, column, int(finite.argmin()))
+        return np.asarray(values)
+
+    def where(self, row: int) -> str:
+        return f"{f'line {self._cells.lines[row]}' if self._cells else f'row {row + 1}'} of {self.origin}"
+
+    def _bad(self, name: str, column: Any, row: int) -> InputError:
+        value = column[row].tolist() if isinstance(column, np.ndarray) else column[row].as_py()
+        what = "a gap" if value in (None, "") else f"{value!r:.60}, which is not a finite number"
+        return InputError(
+            f"At {self.where(row)}, the column {name!r} has {what}. Fill it in, or cut the data there."
+        )
+
+    def _numbers(self, name: str, column: Any) -> Array:
+        if column.null_count:
+            raise self._bad(name, column, pc.index(column.is_null(), True).as_py())
+        if _is_text(column):
+            column = self._from_text(name, column)
+        kind = column.type
+        if pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind):
+            if len(pc.unique(pc.list_value_length(column))) == 1:
+                return self._numbers(name, pc.list_flatten(column)).reshape(len(column), -1)
+        elif pa.types.is_decimal(kind):
+            column = column.cast(pa.float64(), safe=False)
+        values = np.asarray(column)
+        if values.dtype.kind in "mM":
+            return np.asarray((values - values[0]) / np.timedelta64(1, "s"))
+        if values.dtype.kind not in "biuf":
+            raise self._bad(name, column, 0)
+        return values
+
+    def _from_text(self, name: str, column: Any) -> Any:
+        european = (
+            self._cells is not None
+            and self._cells.delimiter == ";"
+            and any(
+                pc.any(pc.match_substring_regex(other[:1000], r"^[-+\d.]*\d,\d+$")).as_py()
+                for other in self._columns
+            )
+        )
+        for kind in (
+            ()
+            if european
+            else (pa.int64(), pa.float64(), pa.bool_(), pa.timestamp("us"), pa.timestamp("us", "UTC"))
+        ):
+            try:
+                return column.cast(kind)
+            except pa.ArrowInvalid:
+                continue
+        tidy = pc.replace_substring(pc.utf8_trim_whitespace(column), "\u2212", "-")
+        tidy = pc.replace_substring_regex(tidy, "[ '\u00a0\u202f\u2019](\\d{3})\\b", "\\1")
+        tidy = pc.replace_substring_regex(
+            pc.replace_substring_regex(tidy, "(?i)^true$", "1"), "(?i)^false$", "0"
+        )
+        point, comma = (
+            np.asarray(pc.match_substring_regex(tidy, form)) for form in (_WITH_POINT, _WITH_COMMA)
+        )
+        if not point.all() and not comma.all():
+            raise self._bad(name, column, int((point if point.sum() >= comma.sum() else comma).argmin()))
+        marked = pc.index(pc.match_substring_regex(tidy, r"[.,]"), True).as_py()
+        if point.all() and comma.all() and marked >= 0 and not (european and "," in tidy[marked].as_py()):
+            raise InputError(
+                f"At {self.where(marked)}, {column[marked].as_py()!r} in the column {name!r} could have a "
+                "decimal mark or a thousands separator. Save the numbers with decimal points and no separators."
+            )
+        separator, mark = (".", ",") if comma.all() else (",", ".")
+        tidy = pc.utf8_ltrim(pc.replace_substring(pc.replace_substring(tidy, separator, ""), mark, "."), "+")
+        whole = pc.all(pc.match_substring_regex(tidy, r"^-?\d{1,18}$")).as_py()
+        return tidy.cast(pa.int64() if whole else pa.float64())
+
+
+def _is_text(column: Any) -> bool:
+    return bool(pa.types.is_string(column.type) or pa.types.is_large_string(column.type))
+
+
+def read(source: Any) -> Table:
+    if isinstance(source, str | os.PathLike):
+        return _file(Path(source))
+    if isinstance(source, Mapping) or (hasattr(source, "columns") and hasattr(source, "iloc")):
+        return Table(
+            [str(name).strip() for name in source],
+            [_array(source[name], name) for name in source],
+            "the data",
+        )
+    if hasattr(source, "columns") and hasattr(source, "__arrow_c_stream__"):
+        return _arrow(pa.table(source), "the data")
+    label = getattr(source, "name", None)
+    return _matrix(source, "the data", label if isinstance(label, str) and label else None)
+
+
+def _array(values: Any, name: Any) -> Any:
+    try:
+        array = np.asarray(values.astype(float).filled(np.nan) if np.ma.isMaskedArray(values) else values)
+        if array.ndim and array.dtype.kind in "biuf":
+            return array
+        if array.ndim == 1:
+            return pa.array(array, from_pandas=True)
+    except (ValueError, TypeError, pa.ArrowException):
+        if isinstance(values, list) or hasattr(values, "tolist"):  # numbers mixed with text
+            return pa.array([None if item is None else str(item) for item in values], pa.string())
+    raise InputError(f"{name!r} must be a sequence of numbers, not {values!r:.80}.")
+
+
+def _matrix(values: Any, origin: str, name: str | None = None) -> Table:
+    if names := getattr(getattr(values, "dtype", None), "names", None):
+        return Table(list(names), [_array(values[field], field) for field in names], origin)
+    array = _array(values, "The data")
+    if not isinstance(array, np.ndarray) or array.ndim == 1:
+        return Table([name] if name else None, [array], origin)
+    if array.ndim > 2 or array.shape[1] > max(array.shape[0], 100):
+        raise InputError(
+            f"{origin} has shape {array.shape}. Give one row an observation, one column an output."
+        )
+    return Table(None, list(array.T), origin)
+
+
+def _arrow(table: Any, origin: str) -> Table:
+    columns = [c.cast(pa.string()) if pa.types.is_string_view(c.type) else c for c in table.columns]
+    return Table([name.strip() for name in table.column_names], columns, origin)
+
+
+def _file(path: Path) -> Table:
+    try:
+        with text.existing(path).open("rb") as file:
+            magic = file.read(6)
+        if magic.startswith(b"PAR1") or path.suffix.lower() == ".parquet":
+            import pyarrow.parquet as pq
+
+            return _arrow(pq.ParquetFile(path).read(), str(path))
+        if magic == b"\x93NUMPY" or path.suffix.lower() == ".npy":
+            return _matrix(np.load(path, mmap_mode="r", allow_pickle=False), str(path))
+    except InputError:
+        raise
+    except (OSError, ValueError, EOFError, pa.ArrowException) as error:
+        raise InputError(f"{path} cannot be read: {error}. Save it again, as plain numbers.") from None
+    if (kind := _NOT_TABLES.get(magic[:2])) and not magic.decode("latin-1").isprintable():
+        raise InputError(f"{path} is {kind}. Save the table as CSV, Parquet or .npy.")
+    data = text.read_bytes(path, MOST_TEXT_BYTES, "Save it as Parquet or .npy.")
+    cells = delimited.parse(text.decode(data, path), path)
+    table = Table(cells.names, cells.columns, str(path))
+    table._cells, table.notes = cells, cells.notes
+    return table

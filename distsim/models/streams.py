@@ -1,0 +1,115 @@
+"""Random streams as a function of (seed, purpose, index).
+
+A stream is NumPy's SFC64 with its three state words set by hashing. Changing anything
+here changes every result, and needs a new VERSION.
+"""
+
+import ctypes
+from collections.abc import Iterator
+from contextlib import contextmanager
+from hashlib import blake2b
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.random.bit_generator import ISpawnableSeedSequence
+
+from distsim.errors import InputError
+from distsim.stats import Array
+
+VERSION = 1
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_U = np.uint64
+
+
+def mix(z: Any) -> Any:
+    """SplitMix64's finaliser, on an array of words or, compiled, on one."""
+    z = (z ^ (z >> _U(30))) * _U(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> _U(27))) * _U(0x94D049BB133111EB)
+    return z ^ (z >> _U(31))
+
+
+def _digest(text: str, size: int) -> bytes:
+    return blake2b(text.encode(), digest_size=size, person=b"distsim").digest()
+
+
+def child_seed(seed: int, purpose: str) -> int:
+    return int.from_bytes(_digest(f"{seed}/{purpose}", 8), "little") >> 1
+
+
+class Streams(NamedTuple):
+    """A family of streams, one for each index."""
+
+    seed: int
+    purpose: str = "model"
+    offset: int = 0  # keeps the integer seeds of different purposes apart
+
+    def key(self) -> Array:
+        return np.frombuffer(_digest(f"{self.seed}/{self.purpose}", 24), dtype="<u8").astype(_U)
+
+    def states(self, indices: Array) -> Array:
+        """One row an index: SFC64's a, b, c and counter, and an empty 32-bit buffer."""
+        states = np.zeros((len(indices), 5), dtype=_U)
+        states[:, :3] = mix(self.key() + indices.astype(_U)[:, None] * GOLDEN)
+        states[:, 3] = 1
+        return states
+
+    def integers(self, indices: Array) -> Array:
+        """Seeds below 2**32. Every step is invertible, so different indices get different seeds."""
+        x = indices.astype(_U) + _U(self.offset)
+        if len(x) and x.max() >= 2**32:
+            raise InputError("The run needs more than 2**32 distinct seeds. Let the model take `rng`.")
+        for word in Streams(self.seed, "seeds").key():
+            x = ((x ^ word) * _U(0x7FEB352D)) & _U(0xFFFFFFFF)
+            x ^= x >> _U(15)
+        return x.astype(np.int64)
+
+    def sequence(self, *path: int) -> np.random.SeedSequence:
+        return np.random.SeedSequence(child_seed(self.seed, self.purpose), spawn_key=path)
+
+
+class Lineage(ISpawnableSeedSequence):
+    """Makes ``rng.spawn`` follow the replication, although one generator serves them all."""
+
+    streams = Streams(0)
+    index = 0
+    spawned = 0
+
+    def generate_state(self, n_words: int, dtype: Any = np.uint32) -> Array:
+        return self.streams.sequence(self.index).generate_state(n_words, dtype)
+
+    def spawn(self, n_children: int) -> list[Any]:
+        first, self.spawned = self.spawned, self.spawned + n_children
+        return [self.streams.sequence(self.index, child) for child in range(first, self.spawned)]
+
+
+class Source:
+    """One generator whose state is written in place: fifty times cheaper than making a new one."""
+
+    def __init__(self) -> None:
+        self.lineage = Lineage()
+        bits = np.random.SFC64(self.lineage)  # type: ignore[arg-type]
+        self.rng = np.random.Generator(bits)
+        api = bits.ctypes
+        self.memory = memoryview((ctypes.c_char * 40).from_address(api.state_address)).cast("B")
+        functions = (api.next_uint64, api.next_uint32, api.next_double, api.bit_generator)
+        pointers = [ctypes.cast(function, ctypes.c_void_p).value for function in functions]
+        self.handle = np.array([api.state_address, *pointers, id(bits), id(self.rng)], dtype=_U)
+        self.memory[:] = np.array([2, 3, 5, 7, 0], dtype=_U).tobytes()
+        if bits.state["state"]["state"].tolist() != [2, 3, 5, 7]:
+            raise RuntimeError(f"NumPy {np.__version__} lays out SFC64's state in an unknown way.")
+
+
+_idle: list[Source] = []
+
+
+@contextmanager
+def source(streams: Streams) -> Iterator[Source]:
+    try:
+        held = _idle.pop()
+    except IndexError:
+        held = Source()
+    held.lineage.streams = streams
+    try:
+        yield held
+    finally:
+        _idle.append(held)

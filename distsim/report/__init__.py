@@ -1,0 +1,1 @@
+"""Results for people: text, plots and HTML. Everything here works from the stored rows alone."""

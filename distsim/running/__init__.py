@@ -1,0 +1,1 @@
+"""A run from start to end: its options, its executor, its record in the store and its progress."""

@@ -1,0 +1,255 @@
+"""What a resumed run must have in common with the stored one: code, parameters and data.
+
+Code is compared as parsed source, so comments and layout may change. The walk follows the names that
+a function uses, through the user's own modules, and stops at installed packages.
+"""
+
+import ast
+import inspect
+import os
+import sys
+import textwrap
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import partial
+from hashlib import file_digest, sha256
+from pathlib import Path
+from types import CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from distsim.engine.executors.shipping import users_file
+from distsim.models.global_state import globals_read
+from distsim.models.params import is_distribution
+
+_MUTATORS = {"append", "add", "extend", "update", "pop", "clear", "insert", "remove", "setdefault", "put"}
+_MOST_DEPTH = 40
+
+
+def digest(text: str | bytes) -> str:
+    return sha256(text.encode(errors="backslashreplace") if isinstance(text, str) else text).hexdigest()[:24]
+
+
+def _is_users(thing: Any) -> bool:
+    module = sys.modules.get(getattr(thing, "__module__", None) or "")
+    return module is None or module.__name__ == "__main__" or users_file(module) is not None
+
+
+def _source(thing: Any) -> ast.AST | None:
+    try:
+        text = textwrap.dedent(inspect.getsource(thing))
+        tree = ast.parse(text)
+    except (OSError, TypeError, SyntaxError, IndexError):
+        return None
+    if getattr(thing, "co_name", "") == "<lambda>":  # its line also holds the call that it is part of
+        fits = [n for n in ast.walk(tree) if isinstance(n, ast.Lambda) and _same_names(n, thing)]
+        return ast.Expression(ast.Tuple(list(fits))) if fits else None
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef | ast.ClassDef) and ast.get_docstring(node) is not None:
+            node.body = node.body[1:] or [ast.Pass()]
+    return tree
+
+
+def _same_names(node: ast.Lambda, code: CodeType) -> bool:
+    return tuple(argument.arg for argument in node.args.args) == code.co_varnames[: code.co_argcount]
+
+
+def _bytecode(code: CodeType) -> str:
+    constants = [
+        _bytecode(c)
+        if isinstance(c, CodeType)
+        else repr(sorted(map(repr, c)) if isinstance(c, frozenset) else c)
+        for c in code.co_consts
+    ]
+    return f"{code.co_code.hex()}{code.co_names}{constants}"
+
+
+def _mutated(tree: ast.AST) -> set[str]:
+    """Names and attributes that the code itself changes. They are counters or caches, not inputs."""
+    changed: list[ast.expr] = []
+    names = set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef) and node.name in ("__init__", "__post_init__"):
+            node.body = []
+        elif isinstance(node, ast.Global | ast.Nonlocal):
+            names.update(node.names)
+        elif isinstance(node, ast.Subscript | ast.Attribute) and isinstance(node.ctx, ast.Store):
+            changed.append(node)
+        elif (
+            isinstance(node, ast.Call)
+            and isinstance(node.func, ast.Attribute)
+            and node.func.attr in _MUTATORS
+        ):
+            changed.append(node.func.value)
+    for target in changed:
+        while isinstance(target, ast.Subscript):
+            target = target.value
+        names.add(getattr(target, "attr", None) or getattr(target, "id", ""))
+    return names
+
+
+class Walk:
+    def __init__(self) -> None:
+        self.files: dict[str, Path] = {}  # data files that a parameter or the code names
+        self._seen: set[int] = set()
+        self._changing: set[str] = set()
+
+    def text(self, value: Any, depth: int = 0) -> str:
+        """Short values read as themselves, for messages. Long ones are hashed."""
+        full = self._text(value, depth + 1) if depth < _MOST_DEPTH else "..."
+        return full if len(full) <= 60 else f"#{digest(full)}"
+
+    def _text(self, value: Any, depth: int) -> str:
+        value = value.item() if isinstance(value, np.generic) else value
+        if isinstance(value, str | os.PathLike):
+            self._note_file(value, Path.cwd())
+            return repr(
+                value if isinstance(value, str) else Path(value).name if os.path.isfile(value) else "a path"
+            )
+        if value is None or isinstance(value, int | float | complex | bytes | range):
+            return repr(value)
+        if isinstance(value, list | tuple):
+            return f"[{', '.join(self.text(item, depth) for item in value)}]"
+        if isinstance(value, set | frozenset):
+            return f"{{{', '.join(sorted(self.text(item, depth) for item in value))}}}"
+        if isinstance(value, Mapping):
+            return (
+                f"{{{', '.join(f'{self.text(k, depth)}: {self.text(v, depth)}' for k, v in value.items())}}}"
+            )
+        if isinstance(value, np.ndarray):
+            data = self._text(value.tolist(), depth) if value.dtype.hasobject else digest(value.tobytes())
+            return f"#{digest(f'{value.dtype}{value.shape}{data}')}"
+        if is_distribution(value) and hasattr(value, "kwds"):
+            table = [getattr(value.dist, name, None) for name in ("xk", "pk", "_histogram")]
+            return f"{value.dist.name}{self._text([value.args, sorted(value.kwds.items())], depth)}{self._text(table, depth) if any(t is not None for t in table) else ''}"
+        if hasattr(value, "__arrow_c_stream__") and not isinstance(value, type):
+            columns = getattr(value, "column_names", getattr(value, "columns", None))
+            data = (
+                np.asarray(value) if columns is None else {name: np.asarray(value[name]) for name in columns}
+            )
+            return self._text(data, depth)
+        return self._object(value, depth)
+
+    def _object(self, value: Any, depth: int) -> str:
+        if isinstance(value, partial):
+            return self._text([value.func, value.args, value.keywords], depth)
+        if isinstance(value, MethodType):
+            return self._text([value.__func__, value.__self__], depth)
+        if isinstance(value, ModuleType):
+            return "a module"
+        if not isinstance(value, type | FunctionType):
+            value = getattr(value, "py_func", None) or getattr(value, "__wrapped__", value)
+        name = getattr(value, "__name__", type(value).__name__)
+        if id(value) in self._seen:
+            return str(name)
+        if isinstance(value, FunctionType) and _is_users(value):
+            self._seen.add(id(value))
+            return f"#{digest(self._function(value, depth))}"
+        if isinstance(value, type) and _is_users(value):
+            self._seen.add(id(value))
+            if tree := _source(value):
+                self._changing |= _mutated(tree)
+            members = {
+                k: getattr(v, "__func__", getattr(v, "fget", v))
+                for k, v in vars(value).items()
+                if k not in self._changing
+            }
+            written = {k: v for k, v in members.items() if not k.startswith("_") or _has_source(v)}
+            return self._text([written, value.__bases__], depth)
+        if isinstance(value, type) or inspect.isroutine(value):
+            return str(name)
+        kind = self.text(type(value), depth)
+        if is_distribution(value) or _is_users(type(value)) or type(value).__name__ == "SimpleNamespace":
+            self._seen.add(id(value))
+            slots = {k: getattr(value, k, None) for k in getattr(value, "__slots__", ())}
+            state = {
+                k: v
+                for k, v in (getattr(value, "__dict__", None) or slots).items()
+                if k not in self._changing
+            }
+            return f"{kind}{self._text(state, depth)}"
+        return (
+            f"{kind}({value})"
+            if type(value).__module__ in ("datetime", "decimal", "fractions", "collections")
+            else kind
+        )
+
+    def _function(self, function: FunctionType, depth: int) -> str:
+        code, tree = function.__code__, _source(function.__code__)
+        text = ast.unparse(tree) if tree else _bytecode(code)
+        nodes = list(ast.walk(tree)) if tree else []
+        for node in nodes:
+            if isinstance(node, ast.Constant) and isinstance(node.value, str):
+                self._note_file(node.value, Path(code.co_filename).parent)
+        self._changing |= _mutated(tree) if tree else set()
+        used = {
+            name: function.__globals__[name]
+            for name in sorted(globals_read(code))
+            if name in function.__globals__
+        }
+        for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+            with suppress(ValueError):
+                used[name] = cell.cell_contents
+        attributes = sorted({node.attr for node in nodes if isinstance(node, ast.Attribute)} or code.co_names)
+        modules = [(name, value) for name, value in used.items() if users_file(value)]
+        for name, module in modules:  # grows as submodules turn up
+            for attribute in (a for a in attributes if a in vars(module) and name.count(".") < 4):
+                used[f"{name}.{attribute}"] = member = vars(module)[attribute]
+                modules += [(f"{name}.{attribute}", member)] if users_file(member) else []
+        for node in nodes:  # a sibling imported inside the function counts whole
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                for module_name in [getattr(node, "module", None) or alias.name for alias in node.names]:
+                    self._note_file(f"{module_name}.py", Path(code.co_filename).parent)
+        inputs = {
+            k: v for k, v in used.items() if k.rpartition(".")[2] not in self._changing and k[:2] != "__"
+        }
+        return text + self._text([inputs, function.__defaults__, function.__kwdefaults__], depth)
+
+    def _note_file(self, name: Any, near: Path) -> None:
+        for place in (near, Path.cwd()):
+            if len(os.fspath(name)) < 1000 and os.path.isfile(place / name):
+                self.files[Path(name).name] = place / name
+                return
+
+
+def _has_source(member: Any) -> bool:
+    """False for what Python or a decorator generated, which differs between versions."""
+    return (
+        isinstance(member, FunctionType)
+        and _is_users(member)
+        and _source(member.__code__) is not None
+        and not hasattr(member, "__wrapped__")
+        and "dataclasses" not in member.__code__.co_filename
+    )
+
+
+class DataFiles:
+    """Hashes of the files that the model names. One that changes during the run is output, not data."""
+
+    def __init__(self, files: Mapping[str, Path]) -> None:
+        self._watched: dict[str, tuple[Path, Any, str]] = {}
+        for name, path in files.items():
+            with suppress(OSError), path.open("rb") as file:
+                self._watched[name] = path, _stamp(path), file_digest(file, "sha256").hexdigest()[:24]
+
+    def hashes(self) -> dict[str, str]:
+        self._watched = {name: seen for name, seen in self._watched.items() if _stamp(seen[0]) == seen[1]}
+        return {name: seen[2] for name, seen in self._watched.items()}
+
+
+def _stamp(path: Path) -> tuple[int, int] | None:
+    with suppress(OSError):
+        return path.stat().st_size, path.stat().st_mtime_ns
+    return None
+
+
+def differences(stored: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
+    found = []
+    for part in dict.fromkeys([*stored, *now]):
+        before, after = stored.get(part, "not given"), now.get(part, "not given")
+        if before != after:
+            found.append(
+                f"{part} changed" if "#" in before + after else f"{part} was {before}, and is now {after}"
+            )
+    return found

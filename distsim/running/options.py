@@ -1,0 +1,117 @@
+"""The options that ``run``, ``sweep`` and ``study`` share."""
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+
+from distsim.engine.executors.choice import Placement
+from distsim.engine.stopping import Rule
+from distsim.errors import InputError
+from distsim.inputs import checks
+from distsim.models.guard import Guard
+
+RULE_KEYS = tuple(field.name for field in fields(Rule))
+KEYS = (
+    *RULE_KEYS,
+    *("seed", "workers", "address", "out", "name", "keep", "resume", "on_error", "timeout", "progress"),
+    *("resources", "pip"),
+)
+_BYTES = {"": 1, "k": 2**10, "m": 2**20, "g": 2**30, "t": 2**40}
+
+
+@dataclass(frozen=True)
+class Options:
+    rule: Rule
+    guard: Guard
+    placement: Placement
+    seed: int | None
+    out: Any
+    name: str | None
+    keep: bool
+    resume: str | bool
+    progress: bool | None
+
+    def stored(self) -> dict[str, Any]:
+        """The options that decide the answer, as keywords of ``run``."""
+        more = {
+            "keep": self.keep,
+            "on_error": "skip" if self.guard.skip else None,
+            "timeout": self.guard.timeout,
+        }
+        return {name: value for name, value in (asdict(self.rule) | more).items() if value}
+
+    def inheriting(self, stored: Mapping[str, Any]) -> "Options":
+        """A resumed run that is given no limit or tolerance keeps the ones that it had."""
+        before = parse(stored)
+        if self.keep and not before.keep:
+            raise InputError("The stored run did not keep its observations, so keep cannot be turned on now.")
+        if self.rule.limited or self.rule.sequential:
+            return replace(self, keep=before.keep)
+        guard = Guard(self.guard.skip or before.guard.skip, self.guard.timeout or before.guard.timeout)
+        return replace(self, keep=before.keep, rule=before.rule, guard=guard)
+
+
+def parse(given: Mapping[str, Any], folder: Path | None = None) -> Options:
+    checks.known(given, KEYS, "option")
+
+    def get(name: str, check: Any, default: Any = None) -> Any:
+        return default if given.get(name) is None else check(name, given[name])
+
+    rule = Rule(
+        n=get("n", checks.count),
+        budget=get("budget", checks.positive),
+        seconds=get("seconds", checks.positive),
+        atol=get("atol", checks.positive),
+        rtol=get("rtol", checks.positive),
+        confidence=get("confidence", checks.fraction, 0.95),
+        targets=get("targets", checks.names),
+        joint=get("joint", checks.flag, False),
+        min_n=get("min_n", checks.count),
+    )
+    resume = given.get("resume") or False
+    if not isinstance(resume, str | bool):
+        raise InputError(f"resume must be a run id or True, not {resume!r}.")
+    keep = get("keep", checks.flag, False)
+    for name, wanted in (("resume", resume), ("keep", keep)):
+        if wanted and given.get("out") is None:
+            raise InputError(f"{name} needs a store. Give out, a folder or a URI.")
+    skip = get("on_error", lambda name, value: checks.choice(name, value, ("raise", "skip"))) == "skip"
+    placement = Placement(
+        get("workers", checks.count), get("address", _text), **_resources(given.get("resources")),
+        pip=get("pip", checks.names, ()) if given.get("pip") != [] else (), folder=folder,
+    )  # fmt: skip
+    return Options(
+        rule,
+        Guard(skip, get("timeout", checks.positive)),
+        placement,
+        get("seed", lambda name, value: checks.count(name, value, least=0)),
+        given.get("out"),
+        get("name", _text),
+        keep,
+        resume,
+        get("progress", checks.flag),
+    )
+
+
+def _text(name: str, value: Any) -> str:
+    if not isinstance(value, str) or not value:
+        raise InputError(f"{name} must be text, not {value!r}.")
+    return os.fsencode(value).decode(errors="replace")
+
+
+def _resources(given: Any) -> dict[str, float]:
+    asked = checks.mapping("resources", given, '{"cpus": 2, "gpus": 1, "memory": "4GB"}')
+    checks.known(asked, ("cpus", "gpus", "memory"), "resource")
+    if match := re.fullmatch(r"(\d+\.?\d*) ?([kmgt]?)i?b?", str(asked.get("memory")).lower()):
+        asked["memory"] = int(float(match[1]) * _BYTES[match[2]])
+    asked = {
+        name: checks.positive(name, value) for name, value in asked.items() if value != 0 or name == "cpus"
+    }
+    if asked.get("memory", 2**20) < 2**20:
+        raise InputError(f'memory is in bytes, and {asked["memory"]:g} is too few. Write it like "4GB".')
+    if any(asked.get(name, 1) > 1 and asked[name] % 1 for name in ("cpus", "gpus")):
+        raise InputError("Above 1, cpus and gpus must be whole numbers.")
+    return asked

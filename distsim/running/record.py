@@ -1,0 +1,257 @@
+"""A run's identity and its rows, and their way into the store."""
+
+import json
+import secrets
+import time
+from dataclasses import replace
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Any
+
+from distsim import results
+from distsim.engine.stopping import Reading
+from distsim.errors import InputError
+from distsim.running import about, fingerprint
+from distsim.running.about import About
+from distsim.running.options import Options
+from distsim.running.plan import Ending, Member, Plan
+from distsim.store import FORMAT_VERSION, checkpoints
+
+if TYPE_CHECKING:
+    from distsim.store.writing import RunWriter
+
+CHECKPOINT_SECONDS = 2.0
+_MOST_VALUES_HELD = 2**21
+
+
+def _now() -> datetime:
+    return datetime.now(UTC).replace(tzinfo=None)
+
+
+class Record:
+    """``options`` are the caller's, with the seed, and anything that a resumed run inherits, filled in."""
+
+    def __init__(self, options: Options, what: About) -> None:
+        self.options, self.about = options, what
+        self.started, self.executor = _now(), "in-process"
+        self.run_id = f"{self.started:%Y%m%d-%H%M%S}-{secrets.token_hex(3)}"
+        self.notes: list[str] = []
+        self.writer: RunWriter | None = None
+        self._checkpoint: checkpoints.Checkpoint | None = None
+        self._trace: list[results.Row] = []
+        self._parts: dict[str, str] = {}
+        self._born = time.monotonic()
+        self._due = self._born + CHECKPOINT_SECONDS
+        try:
+            if options.out is not None:
+                self._open()
+        except BaseException:
+            self.close()
+            raise
+        if self.options.seed is None:
+            self.options = replace(self.options, seed=secrets.randbits(48))  # exact in any JSON reader
+
+    def _open(self) -> None:
+        from distsim.store import writing
+
+        walk = fingerprint.Walk()
+        self._parts = {name: walk.text(value) for name, value in self.about.identity.items()}
+        self._files = fingerprint.DataFiles(walk.files)
+        folder = writing.open_folder(self.options.out)
+        stored = self._find(folder) if self.options.resume else None
+        self.writer = writing.RunWriter(folder, stored or self.run_id, resuming=stored is not None)
+        if stored:
+            self._resume(self.writer)
+
+    @property
+    def _fingerprint(self) -> str | None:
+        return fingerprint.digest(json.dumps(self._parts)) if self._parts else None
+
+    def _find(self, folder: Any) -> str | None:
+        from distsim.store import reading
+
+        options = self.options
+        if isinstance(options.resume, str):
+            return reading.locate(folder, options.resume)
+        alike = [
+            row
+            for row in reading.list_runs(folder)
+            if row["kind"] == self.about.kind
+            and (row["model"] == self.about.model or row["name"] == options.name)
+        ]
+        if not alike:
+            self.notes.append(
+                f"{folder.label} has no run of {self.about.model} to resume, so this is a new one."
+            )
+            return None
+
+        def likeness(row: dict[str, Any]) -> tuple[bool, ...]:
+            same_seed = options.seed is None or row["seed"] == str(options.seed)
+            return row["fingerprint"] == self._fingerprint, same_seed, options.name in (None, row["name"])
+
+        return str(max(reversed(alike), key=likeness)["run_id"])
+
+    def _resume(self, writer: "RunWriter") -> None:
+        from distsim.store import reading
+
+        self.run_id, options = writer.run_id, self.options
+        row = next(r for r in reading.rows(writer.folder, "runs", self.run_id) if r["run_id"] == self.run_id)
+        found = writer.latest(self.notes)
+        if found is None:
+            raise InputError(
+                f"The run {self.run_id} has no checkpoint in state/, so it cannot be resumed. Start a new run."
+            )
+        header = found.header
+        changes = fingerprint.differences(header["identity"], self._parts)
+        changes += [
+            f"the file {name} changed"
+            for name, now in self._files.hashes().items()
+            if header["files"].get(name, now) != now
+        ]
+        if options.seed is not None and str(options.seed) != row["seed"]:
+            changes.append(f"the seed was {row['seed']}, and is now {options.seed}")
+        if changes:
+            raise InputError(
+                f"The run {self.run_id} cannot be resumed: {'; '.join(changes)}. Undo that, or leave resume "
+                "out to start a new run."
+            )
+        before = json.loads(row["versions"])
+        if moved := [
+            f"{name} {before[name]}"
+            for name, now in about.versions().items()
+            if name in ("numpy", "scipy", "numba") and before.get(name, now) != now
+        ]:
+            self.notes.append(
+                f"The run began under {', '.join(moved)}, so its last bits may differ from a fresh run's."
+            )
+        self.options = replace(
+            options.inheriting(header["options"]), seed=int(row["seed"]), name=options.name or row["name"]
+        )
+        self.started, self._checkpoint = row["started"], found
+        self._born -= header["seconds"]
+        self._trace = list(reading.rows(writer.folder, "trace", self.run_id, writer.parts))
+
+    def restore(self, plan: Plan) -> None:
+        if self._checkpoint and (state := self._checkpoint.tree(_classes(plan))):
+            plan.restore(state)
+        self._checkpoint = None
+
+    def row(
+        self, member: Member, reason: str | None = None, reading: Reading | None = None
+    ) -> dict[str, Any]:
+        reading, options = reading or Reading(), self.options
+        return member.about.columns() | {
+            "run_id": self.run_id + member.suffix,
+            "parent_id": self.run_id if member.suffix else None,
+            "scenario": member.scenario,
+            "name": options.name or self.about.model,
+            "reason": reason,
+            "seed": None if self.about.kind == "analysis" else str(options.seed),
+            "n": int(reading.n) if reason else None,
+            "cost": float(reading.cost) if reason else None,
+            "confidence": options.rule.confidence,
+            "targets": list(reading.targets),
+            "warnings": [*reading.warnings, *([] if member.suffix else self.notes)],
+            "options": json.dumps(options.stored()),
+            "details": json.dumps(results.plain(member.details | reading.details)),
+            "figures": json.dumps(results.plain(reading.figures)),
+            "started": self.started,
+            "finished": _now() if reason else None,
+            "seconds": time.monotonic() - self._born,
+            "executor": self.executor,
+            "fingerprint": self._fingerprint,
+            "versions": json.dumps(about.versions()),
+            "format_version": FORMAT_VERSION,
+        }
+
+    def _estimates(self, member: Member, reading: Reading) -> list[results.Row]:
+        confidence = self.options.rule.confidence
+        return results.estimate_rows(
+            self.run_id + member.suffix, reading.estimates, confidence, reading.n, reading.cost
+        )
+
+    def _failures(self, member: Member, failures: Any) -> list[results.Row]:
+        return [{"run_id": self.run_id + member.suffix} | vars(failure) for failure in failures]
+
+    def tick(self, plan: Plan) -> None:
+        held = (
+            sum(len(c["index"]) * len(c) for p in plan.processes for c in p.observations)
+            if self.options.keep
+            else 0
+        )
+        if time.monotonic() >= self._due or held > _MOST_VALUES_HELD:
+            self.save(plan, checkpoint=time.monotonic() >= self._due)
+
+    def save(self, plan: Plan, checkpoint: bool = True) -> None:
+        began = time.monotonic()
+        trace: list[results.Row] = []
+        failures: list[results.Row] = []
+        observations = {}
+        for member in plan.members:
+            if process := member.process:
+                trace += [row for reading in process.trace for row in self._estimates(member, reading)]
+                failures += self._failures(member, process.new_failures)
+                observations[self.run_id + member.suffix] = process.observations
+        for process in plan.processes:
+            process.trace, process.new_failures, process.observations = [], [], []
+        self._trace += trace
+        if writer := self.writer:
+            if not writer.begun:
+                writer.begin([self.row(m) for m in plan.members], self._header() if plan.processes else None)
+            writer.append({"trace": trace, "failures": failures}, observations)
+            if checkpoint and plan.processes:
+                self._write_checkpoint(writer, plan)
+        if checkpoint:  # slow storage must not take over the driver
+            self._due = time.monotonic() + max(CHECKPOINT_SECONDS, 10 * (time.monotonic() - began))
+
+    def _header(self) -> dict[str, Any]:
+        seconds = time.monotonic() - self._born
+        return {
+            "identity": self._parts,
+            "files": self._files.hashes(),
+            "options": self.options.stored(),
+            "seconds": seconds,
+        }
+
+    def _write_checkpoint(self, writer: "RunWriter", plan: Plan) -> None:
+        try:
+            writer.checkpoint(self._header(), plan.state(), _classes(plan))
+        except checkpoints.Unsavable as error:
+            note = (
+                f"The model's state holds a {error}, which a checkpoint cannot store, so a resume would "
+                "repeat work. Keep numbers, arrays, lists, dicts or your own simple classes in it."
+            )
+            self.notes += [note] * (note not in self.notes)
+
+    def finish(self, plan: Plan, ending: Ending) -> Any:
+        self.save(plan)
+        tables: dict[str, list[Any]] = {"runs": [], "estimates": [], "parameters": []}
+        for name, rows in ending.tables.items():
+            tables[name] = [{"run_id": self.run_id} | self._with_ids(results.plain(row)) for row in rows]
+        last, fatal, held, tails = [], [], [], {}
+        traced = {(row["run_id"], row["n"]) for row in self._trace}
+        for member, (reason, reading) in zip(plan.members, ending.outcomes, strict=True):
+            tables["runs"].append(row := self.row(member, reason, reading))
+            tables["estimates"] += (own := self._estimates(member, reading))
+            tables["parameters"] += about.parameter_rows(row)
+            last += [] if (row["run_id"], reading.n) in traced else own
+            if process := member.process:
+                held += self._failures(member, process.failures)
+                fatal += self._failures(member, [process.fatal] if process.fatal else [])
+                tails[row["run_id"]] = process.tail
+        if self.writer:
+            # After the last checkpoint, so that a resume takes these back.
+            self.writer.append({"trace": last, "failures": fatal}, tails)
+            self.writer.publish(tables)
+        return results.assemble(tables | {"trace": self._trace + last, "failures": held + fatal}, self.run_id)
+
+    def _with_ids(self, row: dict[str, Any]) -> dict[str, Any]:
+        """A plan knows only the suffixes of its members' ids."""
+        return {key: self.run_id + value if key.endswith("_id") else value for key, value in row.items()}
+
+    def close(self) -> None:
+        if self.writer:
+            self.writer.close()
+
+
+def _classes(plan: Plan) -> list[type]:
+    return [kind for process in plan.processes for kind in process.classes()]

@@ -1,0 +1,109 @@
+"""``run`` and ``replay``."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from distsim.engine.process import Context, Process
+from distsim.errors import InputError, ModelError
+from distsim.experiments.base import Experiment
+from distsim.experiments.replications import Replications
+from distsim.inputs import checks
+from distsim.results import Result
+from distsim.running import about, options, session
+from distsim.running.options import Options
+from distsim.running.plan import Single
+
+
+def run(
+    experiment: Experiment | Callable[..., Any],
+    *,
+    n: float | None = None,
+    budget: float | None = None,
+    seconds: float | None = None,
+    atol: float | None = None,
+    rtol: float | None = None,
+    confidence: float = 0.95,
+    targets: str | Sequence[str] | None = None,
+    joint: bool = False,
+    min_n: float | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    address: str | None = None,
+    out: str | os.PathLike[str] | None = None,
+    name: str | None = None,
+    keep: bool = False,
+    resume: str | bool | None = None,
+    on_error: str = "raise",
+    timeout: float | None = None,
+    progress: bool | None = None,
+    resources: Mapping[str, Any] | None = None,
+    pip: Sequence[str] | None = None,
+    **unknown: Any,
+) -> Result:
+    """Run an experiment until a limit is reached or a tolerance is met. A bare function is replicated.
+
+    n, budget, seconds: limits on the count, the cost and the time; the first one reached ends the run.
+    atol, rtol: the half-width wanted, absolute or relative; with both, either suffices.
+    targets: the estimates that must all reach it. With ``joint``, their confidence ellipsoid must.
+    min_n: the count before which no tolerance ends the run.
+    seed: the same seed gives the same bits on any executor. None draws one and records it.
+    workers, address: how many tasks run at once, and where. ``workers=1`` stays in this thread.
+    out, name, keep, resume: where to store the run, what to call it, whether to store each observation,
+        and which stored run to continue (an id, or True for the latest of this experiment).
+    on_error, timeout: ``"raise"`` or ``"skip"``, and the seconds allowed for one call of the model.
+    resources, pip: what each Ray task needs, such as ``{"memory": "4GB"}`` and ``["simpy"]``.
+
+    >>> result = run(lambda rng: rng.exponential(2.0), rtol=0.05, seed=1)
+    >>> result.estimate.low < 2.0 < result.estimate.high
+    True
+    """
+    given = {key: value for key, value in locals().items() if key in options.KEYS}
+    return run_with(experiment, options.parse(given | unknown))
+
+
+def as_experiment(given: Any) -> Experiment:
+    if isinstance(given, Experiment):
+        return given
+    checks.function("The experiment", given)
+    return Replications(given)
+
+
+def checked_process(experiment: Experiment, kernel: Any, context: Context) -> Process:
+    process = experiment._process(kernel, context)
+    if not (context.rule.limited or context.rule.sequential or process.self_limited):
+        raise InputError(
+            "Nothing says when to stop. Give a limit (n, budget or seconds) or a tolerance (atol or rtol)."
+        )
+    return process
+
+
+def run_with(given: Any, chosen: Options) -> Result:
+    experiment = as_experiment(given)
+    kernel = experiment._kernel()
+    what = about.about(experiment, kernel)
+    try:
+        result: Result = session.execute(
+            chosen, what, lambda context: Single(what, checked_process(experiment, kernel, context))
+        )
+    except ModelError as error:
+        if error.index is not None:
+            limits = "".join(f", {key}={value!r}" for key, value in error._limits.items())
+            error.args = (
+                f"{error}\n\nTo run it alone: distsim.replay(experiment, {error.seed}, {error.index}{limits})",
+            )
+        raise
+    return result
+
+
+def replay(
+    experiment: Experiment | Callable[..., Any], seed: int, index: int, **limits: Any
+) -> dict[str, Any]:
+    """Run one replication alone, in this thread, and return its outputs by name.
+
+    A nested run that chose its own split also needs the ``limits`` that it ran under, such as ``budget``.
+    """
+    experiment = as_experiment(experiment)
+    chosen = options.parse(limits)
+    context = Context(chosen.rule, checks.count("seed", seed, least=0), chosen.guard)
+    return experiment._process(experiment._kernel(), context).replay(checks.count("index", index, least=0))

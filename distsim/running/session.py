@@ -1,0 +1,107 @@
+"""Driving a plan to its end, through signals, failures and checkpoints."""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from typing import Any
+
+from distsim.engine.driver import Driver
+from distsim.engine.executors import choice
+from distsim.engine.process import Context
+from distsim.errors import ClusterError, InputError, ModelError, StoreError
+from distsim.running.about import About
+from distsim.running.options import Options
+from distsim.running.plan import Plan
+from distsim.running.progress import Progress
+from distsim.running.record import Record
+
+
+def execute(options: Options, about: About, make_plan: Callable[[Context], Plan]) -> Any:
+    with closing(Record(options, about)) as record:
+        options = record.options
+        assert options.seed is not None
+        plan = make_plan(Context(options.rule, options.seed, options.guard, options.keep, traced=True))
+        record.restore(plan)
+        plan.begin()
+        with _Signals() as signals:
+            try:
+                ending = plan.end(_drive(plan, record, signals))
+            except (ModelError, ClusterError, InputError) as error:
+                worked = any(process.progress()[0] for process in plan.processes) and isinstance(
+                    error, ClusterError
+                )
+                if record.writer and (record.writer.begun or worked or isinstance(error, ModelError)):
+                    record.notes.append(str(error).partition("\n")[0])
+                    with suppress(StoreError, InputError):  # the first error is the one to report
+                        record.finish(plan, plan.end("failed"))
+                raise
+            return record.finish(plan, ending)
+
+
+def _drive(plan: Plan, record: Record, signals: "_Signals") -> str | None:
+    options = record.options
+    while all(process.reason for process in plan.processes):
+        if not plan.next_round():
+            return None
+    kernels = [process.kernel for process in plan.processes]
+    with ExitStack() as stack:
+        executor = stack.enter_context(
+            closing(choice.choose(options.placement, kernels, options.guard.timeout))
+        )
+        progress = stack.enter_context(
+            closing(Progress(options.progress, options.name or record.about.model, plan))
+        )
+        driver = Driver(plan.processes, executor, options.rule.seconds)
+        stack.enter_context(signals.directed_at(driver))
+
+        def tick(driver: Driver) -> None:
+            record.executor = f"{executor.name}{', compiled' if all(k.compiled for k in kernels) else ''}"
+            record.tick(plan)
+            progress.tick(driver)
+
+        try:
+            while (reason := driver.run(tick)) is None and plan.next_round():
+                pass
+        except KeyboardInterrupt:
+            if signals.count > 1:
+                raise
+            reason = "interrupted"  # the model raised it
+        record.notes += executor.notes
+        return reason
+
+
+class _Signals:
+    """The first Ctrl-C or SIGTERM ends the run in good order. The second ends it at once."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._driver: Driver | None = None
+        self._before: dict[int, Any] = {}
+
+    def __enter__(self) -> "_Signals":
+        if threading.current_thread() is threading.main_thread():
+            self._before = {
+                number: signal.signal(number, self._handle) for number in (signal.SIGINT, signal.SIGTERM)
+            }
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        for number, handler in self._before.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    @contextmanager
+    def directed_at(self, driver: Driver) -> Iterator[None]:
+        self._driver, driver.interrupted = driver, self.count > 0
+        try:
+            yield
+        finally:
+            self._driver = None
+
+    def _handle(self, number: int, frame: Any) -> None:
+        self.count += 1
+        if self.count > 1 and number == signal.SIGINT:
+            raise KeyboardInterrupt
+        if self._driver:
+            self._driver.interrupted = True
+            self._driver.executor.interrupt()

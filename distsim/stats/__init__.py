@@ -1,0 +1,7 @@
+"""Pure functions and mergeable summaries. Nothing here knows the rest of distsim."""
+
+from typing import Any
+
+import numpy.typing as npt
+
+Array = npt.NDArray[Any]

@@ -1,0 +1,98 @@
+"""Means and spreads of consecutive batches of rows, mergeable and of bounded length."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distsim.stats import Array
+
+
+class Batches(NamedTuple):
+    first: int  # the number of the first batch held
+    size: int  # rows in a whole batch
+    n: Array  # rows counted, for each batch
+    mean: Array  # (outputs, batches)
+    squares: Array  # sums of squares about each batch's mean
+
+
+def by_size(start: int, data: Array, size: int) -> Batches:
+    """Batch k holds the indices from k * size up to (k + 1) * size. NaN marks a row to leave out."""
+    edges = np.arange(-(start % size), data.shape[1], size)
+    edges[:1] = 0
+    return Batches(start // size, size, *_cut(data, edges))
+
+
+def by_octave(start: int, data: Array, copies: int) -> Batches:
+    """Batch j holds the terms from 2**j up to 2**(j + 1), where each term has ``copies`` rows."""
+    first, last = ((index // copies + 1).bit_length() - 1 for index in (start, start + data.shape[1] - 1))
+    edges = np.maximum((2 ** np.arange(first, last + 1) - 1) * copies - start, 0)
+    return Batches(first, 1, *_cut(data, edges))
+
+
+def _cut(data: Array, edges: Array) -> tuple[Array, Array, Array]:
+    lengths = np.diff(edges, append=data.shape[1])
+    n = lengths
+    missing = np.isnan(data[0])
+    if missing.any():
+        data = np.where(missing, 0.0, data)
+        n = lengths - np.add.reduceat(missing, edges, dtype=np.int64)
+    with np.errstate(over="ignore", invalid="ignore"):
+        # Measured from each batch's first row, a constant batch comes out exact.
+        origin = data[:, edges]
+        centred = data - np.repeat(origin, lengths, axis=1)
+        centred[:, missing] = 0.0
+        offset = np.add.reduceat(centred, edges, axis=1) / np.maximum(n, 1)
+        centred -= np.repeat(offset, lengths, axis=1)
+        centred[:, missing] = 0.0
+        centred *= centred
+    return n, origin + offset, np.add.reduceat(centred, edges, axis=1)
+
+
+def _pool(batches: Batches, left: slice, right: slice) -> tuple[Array, Array, Array]:
+    na, nb = batches.n[left], batches.n[right]
+    share = nb / np.maximum(na + nb, 1)
+    with np.errstate(over="ignore", invalid="ignore"):
+        step = batches.mean[:, right] - batches.mean[:, left]
+        squares = batches.squares[:, left] + batches.squares[:, right] + step * step * (na * share)
+    return na + nb, batches.mean[:, left] + step * share, squares
+
+
+def _join(*parts: tuple[Array, ...]) -> list[Array]:
+    return [np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)]
+
+
+def _part(batches: Batches, where: slice) -> tuple[Array, Array, Array]:
+    return batches.n[where], batches.mean[:, where], batches.squares[:, where]
+
+
+def doubled(batches: Batches) -> Batches:
+    """The same rows in batches of twice the size."""
+    lead = batches.first % 2
+    end = len(batches.n) - (len(batches.n) - lead) % 2
+    pairs = _pool(batches, slice(lead, end, 2), slice(lead + 1, end, 2))
+    parts = _join(_part(batches, slice(lead)), pairs, _part(batches, slice(end, None)))
+    return Batches(batches.first // 2, batches.size * 2, *parts)
+
+
+def coarsened(batches: Batches, size: int) -> Batches:
+    while batches.size < size:
+        batches = doubled(batches)
+    return batches
+
+
+def merge(a: Batches, b: Batches, most: int | None = None) -> Batches:
+    """``b`` continues ``a``, perhaps inside its last batch. The size doubles until ``most`` are left."""
+    a, b = coarsened(a, b.size), coarsened(b, a.size)
+    joined = Batches(a.first, a.size, *_join(a[2:], b[2:]))
+    if b.first < a.first + (k := len(a.n)):
+        shared = _pool(joined, slice(k - 1, k), slice(k, k + 1))
+        parts = _join(_part(joined, slice(k - 1)), shared, _part(joined, slice(k + 1, None)))
+        joined = Batches(a.first, a.size, *parts)
+    while most is not None and len(joined.n) > most:
+        joined = doubled(joined)
+    return joined
+
+
+def size_for(rows: int, most: int) -> int:
+    """The smallest power of two that puts ``rows`` into ``most`` batches or fewer."""
+    return 1 << (max(rows - 1, 0) // most).bit_length()

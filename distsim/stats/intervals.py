@@ -1,0 +1,85 @@
+"""Confidence intervals and regions."""
+
+from dataclasses import dataclass
+from math import exp, isfinite, lgamma, log, pi, sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from distsim.stats import Array
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A point estimate and its confidence interval. A figure that cannot be given is ``None``."""
+
+    value: float | None = None
+    stderr: float | None = None
+    low: float | None = None
+    high: float | None = None
+    bias: float | None = None
+
+    @property
+    def half_width(self) -> float | None:
+        """Half the interval's length: what ``atol`` and ``rtol`` bound."""
+        return None if self.low is None or self.high is None else (self.high - self.low) / 2
+
+
+class Level(NamedTuple):
+    confidence: float
+    # A run that stops on its own interval tends to stop when the variance is underestimated.
+    sequential: bool = False
+
+
+def student(df: float, confidence: float) -> float:
+    from scipy.special import stdtrit  # slow to import, and workers do not need it
+
+    return float(stdtrit(df, (1 + confidence) / 2))
+
+
+def interval(
+    value: float,
+    variance: float,
+    df: float,
+    level: Level,
+    *,
+    skew: float = 0.0,
+    wobble: float = 0.0,
+    bias: float | None = None,
+) -> Estimate:
+    """A Student interval for an estimator with this ``variance``.
+
+    ``skew`` is the estimator's skewness; the interval leans by Johnson's correction.
+    ``wobble`` is the relative variance of the variance estimate; a sequential interval uses
+    the variance's upper bound. ``bias`` remains in ``value``, and the interval stretches over it.
+    """
+    if not isfinite(value):
+        return Estimate()
+    if df < 1 or not isfinite(variance):
+        return Estimate(value, bias=bias)
+    stderr = sqrt(max(variance, 0.0))
+    q = student(df, level.confidence)
+    scale = stderr * sqrt(1 + 2 * sqrt(max(wobble, 0.0))) if level.sequential else stderr
+    lean = abs(skew) * (2 * q * q + 1) / 6 if df >= 8 else 0.0
+    # The short side gives way more slowly: a large lean means that the expansion is poor.
+    short, long = scale * (q - lean / (1 + 2 * lean)), scale * (q + lean)
+    down, up = (short, long) if skew > 0 else (long, short)
+    shift = bias or 0.0
+    return Estimate(value, stderr, value - down - max(shift, 0.0), value + up - min(shift, 0.0), bias)
+
+
+def ellipsoid(covariance: Array, df: float, confidence: float) -> tuple[float, float]:
+    """Hotelling's region {x: x' inv(covariance) x <= r2}: r2, and half the d-th root of its volume."""
+    from scipy.special import fdtri
+
+    d = len(covariance)
+    r2 = d * df / (df - d + 1) * float(fdtri(d, df - d + 1, confidence))
+    log_volume = d / 2 * log(pi * r2) - lgamma(d / 2 + 1) + np.linalg.slogdet(covariance)[1] / 2
+    return r2, exp(log_volume / d) / 2
+
+
+def dependent(covariance: Array) -> list[int]:
+    """Which variables, none of them constant, take part in an exact linear relation."""
+    scale = np.sqrt(np.diag(covariance))
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    return [int(j) for j in np.flatnonzero((np.abs(vectors[:, values < 1e-10]) > 1e-6).any(axis=1))]

@@ -1,0 +1,138 @@
+"""The stored tables. Readers break on a column that appears or changes type, so these are fixed:
+a change needs a new FORMAT_VERSION and a migration."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import pyarrow as pa
+
+from distsim.stats import Array
+from distsim.store import FORMAT_VERSION
+
+_TEXT, _FLOAT, _INT = pa.string(), pa.float64(), pa.int64()
+_TIME = pa.timestamp("us")  # with a time zone, DuckDB needs an extra package to return it
+
+
+def _schema(*columns: tuple[str, Any, str]) -> Any:
+    every = (("run_id", _TEXT, "The run that this row belongs to."), *columns)
+    fields = [pa.field(name, kind, metadata={"description": text}) for name, kind, text in every]
+    return pa.schema(fields, metadata={"distsim_format_version": str(FORMAT_VERSION)})
+
+
+_INTERVAL = (
+    ("name", _TEXT, "The output, derived value or quantile."),
+    ("value", _FLOAT, "The point estimate."),
+    ("stderr", _FLOAT, "Its standard error."),
+    ("low", _FLOAT, "The lower end of the confidence interval."),
+    ("high", _FLOAT, "The upper end of the confidence interval."),
+)
+_CONFIDENCE = ("confidence", _FLOAT, "The confidence level, such as 0.95.")
+_COUNT = (
+    ("n", _INT, "Replications, outer points, observations or iterations counted."),
+    ("cost", _FLOAT, "What they cost, in the experiment's units."),
+)
+_ESTIMATES = _schema(
+    *_INTERVAL, ("bias", _FLOAT, "The estimated bias, where the method has one."), _CONFIDENCE, *_COUNT
+)
+_FAMILY = (
+    ("parent_id", _TEXT, "For a scenario, the run_id of its sweep."),
+    ("scenario", _TEXT, "For a scenario, its label, such as servers=3."),
+)
+_EXPERIMENT = ("experiment", _TEXT, "The experiment's name in the study.")
+
+SCHEMAS = {
+    "runs": _schema(
+        *_FAMILY,
+        ("name", _TEXT, "The name given to the run."),
+        ("kind", _TEXT, "The experiment's kind, or sweep, study or analysis."),
+        ("model", _TEXT, "The name of the user's function."),
+        ("reason", _TEXT, "Why the run ended. Null while it runs, or if it was killed."),
+        ("seed", _TEXT, "The seed, as text because it may not fit in 64 bits."),
+        *_COUNT,
+        _CONFIDENCE,
+        ("targets", pa.list_(_TEXT), "The estimates that a tolerance applies to."),
+        ("warnings", pa.list_(_TEXT), "What the reader of the estimates should know."),
+        ("params", _TEXT, "The model's parameters, as JSON."),
+        ("experiment", _TEXT, "The experiment's options, as JSON."),
+        ("options", _TEXT, "The limits, tolerances and other options of the run, as JSON."),
+        ("details", _TEXT, "What the method chose and found, as JSON."),
+        ("figures", _TEXT, "Data for the report's plots, as JSON."),
+        ("started", _TIME, "When the run began, in UTC."),
+        ("finished", _TIME, "When it ended, in UTC."),
+        ("seconds", _FLOAT, "Time on the clock, summed over resumes."),
+        ("executor", _TEXT, "Where the work ran."),
+        ("fingerprint", _TEXT, "A hash of the model's code, parameters and data."),
+        ("versions", _TEXT, "Versions of Python, the libraries and the stream scheme, as JSON."),
+        ("format_version", _INT, "The version of this layout."),
+    ),
+    "estimates": _ESTIMATES,
+    "trace": _ESTIMATES,
+    "parameters": _schema(
+        *_FAMILY,
+        ("name", _TEXT, "The parameter."),
+        ("number", _FLOAT, "Its value, if that is a number."),
+        ("text", _TEXT, "Its value as text, or as JSON if it is a list or a table."),
+    ),
+    "failures": _schema(
+        ("index", _INT, "The failed call's index, for replay."),
+        ("error", _TEXT, "What went wrong."),
+        ("traceback", _TEXT, "The model's own traceback, if it raised."),
+    ),
+    "differences": _schema(
+        ("scenario", _TEXT, "The scenario; each figure is this scenario minus the baseline."),
+        ("baseline", _TEXT, "The baseline scenario."),
+        *_INTERVAL,
+        ("confidence", _FLOAT, "The level at which all the intervals of the sweep hold together."),
+        ("scenario_id", _TEXT, "The scenario's run_id."),
+        ("baseline_id", _TEXT, "The baseline's run_id."),
+    ),
+    "studies": _schema(
+        _EXPERIMENT,
+        ("budget", _FLOAT, "The budget of each run."),
+        ("atol", _FLOAT, "The absolute tolerance of each run."),
+        ("rtol", _FLOAT, "The relative tolerance of each run."),
+        ("repeats", _INT, "Runs made."),
+        ("mean", _FLOAT, "The mean estimate."),
+        ("bias", _FLOAT, "The mean estimate less the truth."),
+        ("variance", _FLOAT, "The variance of the estimates."),
+        ("risk", _FLOAT, "The mean loss."),
+        ("risk_stderr", _FLOAT, "The standard error of the risk."),
+        ("efficiency", _FLOAT, "One over the risk."),
+        ("coverage", _FLOAT, "The share of the runs with an estimate whose interval held the truth."),
+        ("mean_cost", _FLOAT, "The mean cost of a run."),
+        ("missing", _INT, "Runs that gave no estimate. The other figures leave them out."),
+    ),
+    "rates": _schema(
+        _EXPERIMENT,
+        ("rate", _FLOAT, "r, where risk falls like cost to the power -r."),
+        ("rate_stderr", _FLOAT, "The standard error of r."),
+        ("value", _FLOAT, "v, where cost^r x risk tends to 1/v."),
+        ("rank", _INT, "1 is best: by rate, and then by value among rates that cannot be told apart."),
+        ("relative_efficiency", _FLOAT, "Efficiency over that of the best; 0 if the rate is slower."),
+        ("value_stderr", _FLOAT, "The standard error of v."),
+    ),
+}
+_OBSERVED = {
+    "index": "The replication, outer point or step; `distsim replay` takes it.",
+    "chain": "The chain, from 0.",
+    "step": "The step within the chain, from 0.",
+    "weight": "The point's weight within its stage.",
+    "stage": "The stage of a nested run, from 0.",
+    "effort": "The longest inner run made at this point.",
+}
+
+
+def table(name: str, rows: Iterable[Mapping[str, Any]]) -> Any:
+    return pa.Table.from_pylist(list(rows), SCHEMAS[name])
+
+
+def observations(run_id: str, columns: Mapping[str, Array]) -> Any:
+    arrays = {"run_id": pa.repeat(pa.scalar(run_id), len(columns["index"]))}
+    for name, values in columns.items():
+        flat = pa.array(values.ravel(), from_pandas=True)
+        column = flat if values.ndim == 1 else pa.FixedSizeListArray.from_arrays(flat, values[0].size)
+        arrays["run_id_" if name == "run_id" else name] = column
+    described = (
+        (n, a.type, _OBSERVED.get(n, f"The model's {n} at this index.")) for n, a in list(arrays.items())[1:]
+    )
+    return pa.table(arrays, _schema(*described))
