@@ -110,6 +110,10 @@ class Process(ABC):
         """The amount of evidence, on the scale of replications."""
         return reading.n
 
+    def effort(self, reading: Reading) -> tuple[float, str]:
+        """The work done, in the measure that a user would ask for more of."""
+        return reading.n, self.unit
+
     def classes(self) -> Iterable[type]:
         """The types that a checkpoint may hold, besides plain data."""
         return (Failure,)
@@ -193,6 +197,9 @@ class Process(ABC):
                 f"{self.failed:,} of the {self.unit} failed and were left out, so the estimates are "
                 f"conditional on success. The first was index {self.failures[0].index}: {self.failures[0].error}"
             )
+        if reading.rate == 0.5 and reading.targets:  # Hammersley and Handscomb's measure: lower is better
+            spreads = {name: estimate.stderr for name, estimate in reading.estimates.items()}
+            reading.details["variance_cost"] = {k: v * v * reading.cost for k, v in spreads.items() if v is not None}
         if rule.joint and reading.targets:
             found = stopping.region(rule, reading)
             if isinstance(found, str):
@@ -220,11 +227,11 @@ class Process(ABC):
         elif verdict.obstacle:
             reading.warnings.append(verdict.obstacle)
         elif reading.n and (factor := stopping.growth(verdict, reading.rate)) < inf:
-            needed = max(factor * reading.n, self.least)
-            reading.details["n_needed"] = round(needed)
+            factor, (done, unit) = max(factor, self.least / reading.n), self.effort(reading)
+            reading.details["work_needed"] = factor
             reading.warnings.append(
-                f"The run ended short of its tolerance. It would need about {_rounded(needed)} {self.unit} "
-                f"in all, {_rounded(needed / reading.n)} times as many. Allow more, or loosen the tolerance."
+                f"The run ended short of its tolerance. It would need about {_rounded(factor * done)} {unit} "
+                f"in all, {_rounded(factor)} times the work. Allow more, or loosen the tolerance."
             )
 
 

@@ -71,6 +71,7 @@ class Reading:
     df: float = 0.0
     rate: float = 0.5  # half-widths shrink like n ** -rate
     covariance: Array | None = None  # of the targets' estimates, if `joint` asks for it
+    bias_removed: bool = False  # whether each Estimate.bias has already been taken off its value
     doubt: str | None = None  # why the intervals cannot be trusted to stop on
     unvaried: set[str] = field(default_factory=set)
     one_signed: set[str] = field(default_factory=set)  # cannot have a mean of zero

@@ -32,7 +32,7 @@ class Estimators:
         # Row j says which combination of the outputs estimates output j.
         self.weights = np.eye(len(names))
         self.df, self.inflation = self.n - 1, 1.0
-        self.out = Reading(n=self.n)
+        self.out = Reading(n=self.n, bias_removed=jack)
         if controls and self.n > len(controls) + 1:
             self._regress()
 

@@ -109,7 +109,8 @@ SCHEMAS = {
         ("value", _FLOAT, "v, where cost^r x risk tends to 1/v."),
         ("rank", _INT, "1 is best: by rate, and then by value among rates that cannot be told apart."),
         ("relative_efficiency", _FLOAT, "Efficiency over that of the best; 0 if the rate is slower."),
-        ("value_stderr", _FLOAT, "The standard error of v."),
+        ("value_stderr", _FLOAT, "The standard error of v, given value_rate."),
+        ("value_rate", _FLOAT, "The rate at which v is stated: a simple fraction, if the fit allows one."),
     ),
 }
 _OBSERVED = {

@@ -1,0 +1,95 @@
+"""The ``Nested`` experiment and its options."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from distsim.engine.process import Context, Process
+from distsim.errors import InputError
+from distsim.experiments.base import Experiment
+from distsim.experiments.nested import outer, quadrature
+from distsim.experiments.nested.process import NestedProcess
+from distsim.experiments.nested.sampler import NestedSampler
+from distsim.experiments.nested.stage import RANDOMISED, Style
+from distsim.inputs import checks
+from distsim.inputs.expressions import Formula
+from distsim.models.model import bind
+
+
+@dataclass(frozen=True)
+class Nested(Experiment):
+    """The mean of r(Z), or of a transform of it. ``inner(rng, t, **params)`` estimates r(z) with effort t.
+
+    outer: Z, as frozen SciPy distributions by parameter name; a table of draws (a path, a data frame or
+        a dict of arrays); or a function from an ``(m, dimension)`` array of uniforms to a dict of arrays.
+    rule: ``"auto"``, ``"iid"``, ``"sobol"``, ``"halton"``, ``"lhs"``, ``"simpson"`` or ``"gauss"``.
+    m, t: the number of outer points and the inner effort: whole numbers, or functions or expressions of
+        the budget ``c``. With neither, a pilot chooses them.
+    bias_order: the inner bias falls like ``t ** -bias_order``. None says that there is none.
+    debias: extrapolate that bias away. ``"auto"`` does so unless m or t is given.
+    transform: an expression or function of the inner outputs, applied inside the outer mean.
+    randomizations: independent randomisations of the rule. 0 takes the plain Sobol or Halton sequence.
+    weights: the column that weights a table's rows.
+    """
+
+    inner: Callable[..., Any]
+    outer: Any
+    _: KW_ONLY
+    outputs: Sequence[str] | None = None
+    rule: str = "auto"
+    m: float | str | Callable[[float], float] | None = None
+    t: float | str | Callable[[float], float] | None = None
+    bias_order: float | None = 1
+    debias: bool | str = "auto"
+    transform: str | Callable[..., Any] | Mapping[str, Any] | None = None
+    randomizations: int | None = None
+    weights: str | None = None
+    dimension: int | None = None
+
+    _kind = "nested"
+
+    def _check(self) -> None:
+        checks.choice("rule", self.rule, ("auto", "iid", *RANDOMISED, "simpson", "gauss"))
+        for name in ("m", "t"):
+            if isinstance(value := getattr(self, name), str):
+                checks.known(Formula(value, name).names, ["c"], f"variable in {name} (the budget is c):")
+            elif value is not None and not callable(value):
+                self._set(name, checks.count(name, value))
+        if self.bias_order is not None:
+            checks.positive("bias_order", self.bias_order)
+        if self.debias != "auto":
+            checks.flag("debias, unless it is 'auto',", self.debias)
+        if self.dimension is not None:
+            self._set("dimension", checks.count("dimension", self.dimension))
+        if self.randomizations is not None:
+            self._set("randomizations", count := checks.count("randomizations", self.randomizations, least=0))
+            if count == 1:
+                raise InputError("One randomisation gives no interval. Use 2 or more, or 0 for the plain sequence.")
+            if self.rule not in ("auto", *RANDOMISED[: 3 if count else 2]) and (count or self.rule in ("iid", "lhs")):
+                raise InputError(f"randomizations={count} does not go with rule={self.rule!r}. Leave it out.")
+        self._transforms()
+
+    def _transforms(self) -> dict[str, Formula]:
+        if self.transform is None:
+            return {}
+        if isinstance(self.transform, Mapping):
+            named = checks.mapping("transform", self.transform, '{"risk": "loss > 1"}')
+            return {name: Formula(source, f"transform {name!r}") for name, source in named.items()}
+        return {"value": Formula(self.transform, "transform")}
+
+    def _kernel(self) -> NestedSampler:
+        model = bind(self.inner, self._params, ("rng", "t"), self.outputs)
+        transforms = self._transforms()
+        prior = outer.build(self.outer, model.signature, self._params, self.weights, self.dimension, transforms)
+        model.signature.check(self._params, prior.passed)
+        if self.rule in ("simpson", "gauss"):
+            quadrature.check(self.rule, prior)
+        # A transform turns inner noise into a bias of order 1/t.
+        order = min(self.bias_order or 1.0, 1.0) if transforms else self.bias_order
+        chosen = self.m is None and self.t is None
+        debias = order is not None and (chosen if self.debias == "auto" else bool(self.debias))
+        rule = "sobol" if self.rule == "auto" and self.randomizations is not None else self.rule
+        return NestedSampler(model, prior, transforms, Style(rule, self.randomizations, order, debias))
+
+    def _process(self, kernel: Any, context: Context) -> Process:
+        return NestedProcess(kernel, context, self.m, self.t)

@@ -1,0 +1,180 @@
+"""The uncertain inputs, in each of their forms, as a map from uniforms to parameter values."""
+
+from collections.abc import Callable, Mapping
+from itertools import count, takewhile
+from typing import Any
+
+import numpy as np
+
+from distsim.errors import InputError
+from distsim.inputs import checks
+from distsim.inputs.expressions import Formula
+from distsim.models.params import Signature
+from distsim.stats import Array
+
+
+class Outer:
+    dimension = 1
+    rows = 0  # of a table
+    block = 0  # if set, `at` must be called on the same blocks of points whatever the task
+
+    def __init__(self) -> None:
+        self.passed: list[str] = []  # the inputs that the inner run takes
+        self.notes: list[str] = []
+
+    def at(self, uniforms: Array) -> dict[str, Array]:
+        raise NotImplementedError
+
+
+class Distributions(Outer):
+    def __init__(self, by_name: Mapping[str, Any]) -> None:
+        super().__init__()
+        self.by_name, self.dimension = dict(by_name), len(by_name)
+        for name, distribution in by_name.items():
+            if callable(distribution) and hasattr(distribution, "freeze"):
+                raise InputError(f"outer[{name!r}] is not frozen. Call it with its parameters, as in norm(0, 1).")
+            middle = quantile(distribution)(np.array([0.5]))
+            if np.shape(middle) != (1,) or not np.isfinite(middle).all():
+                raise InputError(
+                    f"The distribution of {name!r} has invalid or non-scalar parameters. Check them; "
+                    "for several correlated inputs, give outer as a function of uniforms."
+                )
+
+    def at(self, uniforms: Array) -> dict[str, Array]:
+        found = {}
+        for (name, distribution), column in zip(self.by_name.items(), uniforms.T, strict=True):
+            values = np.asarray(quantile(distribution)(np.ascontiguousarray(column)), dtype=float)
+            found[name] = values.astype(np.int64) if _is_whole(distribution) else values
+        return found
+
+
+def quantile(distribution: Any) -> Callable[[Array], Array]:
+    function: Callable[[Array], Array] = getattr(distribution, "ppf", None) or distribution.icdf
+    return function
+
+
+def is_discrete(distribution: Any) -> bool:
+    family = getattr(distribution, "dist", distribution)
+    return any("discrete" in kind.__name__.lower() for kind in type(family).__mro__)
+
+
+def _is_whole(distribution: Any) -> bool:
+    if not is_discrete(distribution):
+        return False
+    listed = getattr(getattr(distribution, "dist", distribution), "xk", 0)
+    return not np.any(np.mod(listed, 1)) and not getattr(distribution, "kwds", {}).get("loc", 0) % 1
+
+
+class Function(Outer):
+    block = 1024  # a matrix product's last bits can depend on its shape
+
+    def __init__(self, function: Callable[[Array], Any], dimension: int | None) -> None:
+        super().__init__()
+        if dimension is None:
+            raise InputError("When outer is a function of uniforms, give dimension: how many uniforms a point takes.")
+        self.function, self.dimension = function, dimension
+
+    def at(self, uniforms: Array) -> dict[str, Array]:
+        try:
+            made = self.function(uniforms.copy())
+        except Exception as error:
+            raise InputError(f"outer raised {error!r} for uniforms of shape {uniforms.shape}. Check it, and dimension.") from error
+        columns = {k: np.asarray(v) for k, v in checks.mapping("What outer returns", made, '{"z": u[:, 0]}').items()}
+        for name, column in columns.items():
+            if column.shape[:1] != (len(uniforms),) or column.dtype.kind not in "biuf":
+                raise InputError(f"outer must return a number or a row of numbers for each point, and {name!r} is not that.")
+        return columns
+
+
+class Draws(Outer):
+    """A table, taken as the distribution itself."""
+
+    def __init__(self, columns: dict[str, Array], weights: Array | None) -> None:
+        super().__init__()
+        self.columns, self.rows = columns, len(next(iter(columns.values())))
+        self.weighted = weights is not None
+        self.weights = np.full(self.rows, 1 / self.rows) if weights is None else weights / weights.sum()
+        self._cumulative = np.cumsum(self.weights)
+        self._cumulative /= self._cumulative[-1]
+
+    def take(self, rows: Array) -> dict[str, Array]:
+        return {name: column[rows] for name, column in self.columns.items()}
+
+    def at(self, uniforms: Array) -> dict[str, Array]:
+        return self.take(self._cumulative.searchsorted(uniforms[:, 0], "right"))
+
+
+def build(
+    given: Any,
+    signature: Signature,
+    params: Mapping[str, Any],
+    weights: str | None,
+    dimension: int | None,
+    transforms: Mapping[str, Formula],
+) -> Outer:
+    made: Outer
+    priors = [hasattr(v, "ppf") or hasattr(v, "icdf") for v in given.values()] if isinstance(given, Mapping) else []
+    extra = [name for formula in transforms.values() for name in formula.names]
+    if hasattr(given, "rvs") or hasattr(given, "icdf"):
+        raise InputError('outer must name its parameter: write outer={"z": distribution}.')
+    if any(priors):
+        if not all(priors):
+            odd = [name for name, fits in zip(given, priors, strict=True) if not fits]
+            raise InputError(
+                f"In outer, {checks.listing(odd)} is not a distribution of one number. Put constants in "
+                "params; for correlated inputs, give outer as a function of uniforms."
+            )
+        made, names = Distributions(given), list(given)
+        made.passed = [name for name in names if name in signature.names or name not in extra]
+    elif callable(given):
+        made = Function(given, dimension)
+        names = list(made.at(np.tile(np.linspace(0.3, 0.7, 7)[:, None], made.dimension)))
+        made.passed = [name for name in names if signature.takes_any or name in signature.names]
+    else:
+        made = _draws(given, signature, params, weights, extra)
+        names = list(made.columns)
+    if both := [name for name in names if name in params]:
+        raise InputError(f"{checks.listing(both)} is in both outer and params. Leave it in only one.")
+    if not made.passed:
+        raise InputError(f"{signature.label} takes none of outer's {checks.listing(names)}. Give it parameters of those names.")
+    if weights is not None and not made.rows:
+        raise InputError("weights names a column, so it needs outer to be a table. Leave it out.")
+    if dimension not in (None, made.dimension) and not made.rows:
+        raise InputError(f"dimension is {dimension}, but outer has {made.dimension} distribution(s). Leave it out.")
+    return made
+
+
+def _draws(given: Any, signature: Signature, params: Mapping[str, Any], weights: str | None, extra: list[str]) -> Draws:
+    from distsim.inputs import tables
+
+    table = tables.read(given)
+    wanted = list(signature.names)
+    if signature.takes_any:  # CmdStan's own columns end in two underscores
+        wanted += [name for name in table.numeric_names() if name != weights and not name.endswith("__")]
+    columns = {}
+    for name in dict.fromkeys([*wanted, *extra]):
+        # CmdStan writes a vector as theta.1, theta.2 and so on.
+        parts = list(takewhile(lambda part: table.find(part) is not None, (f"{name}.{k}" for k in count(1))))
+        if parts and table.find(name) is None:
+            columns[name] = np.column_stack([table.column(part) for part in parts])
+        elif table.find(name) is not None or not (name in params or name in signature.defaults or name not in wanted):
+            columns[name] = np.array(table.column(name))
+    if not set(columns) & set(wanted):
+        raise InputError(
+            f"{signature.label} takes none of the columns of {table.origin}: {checks.listing(table.names)}. "
+            "Name its parameters after them."
+        )
+    masses = None
+    if weights is not None:
+        if not isinstance(weights, str):
+            raise InputError("weights must be the name of a column of outer. Add the weights to the table.")
+        masses = table.column(weights).astype(float)
+        if masses.min() < 0:
+            raise InputError(f"The weight at {table.where(int(masses.argmin()))} is negative. Weights must be 0 or more.")
+        if not masses.any():
+            raise InputError(f"The weights in {weights!r} are all zero. At least one must be above 0.")
+        columns = {name: column[masses > 0] for name, column in columns.items()}
+        masses = masses[masses > 0] / masses.max()
+    made = Draws(columns, masses)
+    made.passed, made.notes = [name for name in columns if name in wanted], table.notes
+    return made

@@ -1,0 +1,71 @@
+"""Points in the unit cube. Any range of a stage's points can be made alone, on any worker."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from distsim.experiments.nested.stage import Stage
+from distsim.models.streams import GOLDEN, Streams, mix
+from distsim.stats import Array
+
+MOST_SOBOL_DIMENSIONS = 21_201
+_U = np.uint64
+
+
+def most_in_sequence(dimension: int) -> int:
+    """A sequence or a randomisation is held whole by the worker."""
+    return 2**24 >> (dimension - 1).bit_length()
+
+
+def _unit(words: Array) -> Array:
+    return ((words >> _U(12)).astype(float) + 0.5) * 2.0**-52
+
+
+def uniforms(stage: Stage, seed: int, dimension: int, start: int, stop: int) -> Array:
+    """Strictly between 0 and 1, so that no quantile is infinite."""
+    streams = Streams(seed, f"outer/{stage.number}")
+    index, axes = np.arange(start, stop, dtype=_U)[:, None], np.arange(dimension, dtype=_U)
+    if stage.rule == "iid":
+        return _unit(mix(mix(streams.key()[0] + index * GOLDEN) + axes * GOLDEN))
+    if stage.rule == "sobol":
+        bits = max((stage.size - 1).bit_length(), 1) if not stage.groups else stage.size.bit_length() - 1
+        if not stage.groups:  # the middle of each cell, since the sequence starts at 0
+            return np.asarray((_sobol(dimension, bits)[start:stop] + 0.5) / 2**bits)
+        group, place = np.divmod(index, _U(stage.size))
+        keys = mix(mix(streams.key()[0] + group * GOLDEN) + axes * GOLDEN)
+        return _scrambled(_sobol(dimension, bits)[place[:, 0]].astype(_U), bits, keys)
+    groups = range(start // stage.size, (stop - 1) // stage.size + 1)
+    whole = [_group(stage.rule, streams if stage.groups else None, g, dimension, stage.size) for g in groups]
+    return np.concatenate([points[max(start - g * stage.size, 0) : stop - g * stage.size] for g, points in zip(groups, whole, strict=True)])
+
+
+@lru_cache(maxsize=32)
+def _sobol(dimension: int, bits: int) -> Array:
+    """The first 2**bits points, as the numbers of their cells."""
+    from scipy.stats import qmc
+
+    return np.asarray(qmc.Sobol(dimension, scramble=False).random_base2(bits) * 2**bits, dtype=np.uint32)
+
+
+def _scrambled(cells: Array, bits: int, keys: Array) -> Array:
+    """Owen's nested scrambling: each binary digit flips by a coin that the digits before it choose.
+
+    SciPy's linear scrambling has the same variance but heavy tails, which spoil a Student interval.
+    """
+    marked = cells | _U(1 << bits)  # a leading 1 tells prefixes of different lengths apart
+    flips = np.zeros_like(cells)
+    for below in range(bits, 0, -1):
+        flips |= mix(keys + (marked >> _U(below)) * GOLDEN) >> _U(63) << _U(below - 1)
+    points = ((cells ^ flips) + _unit(mix(keys + marked * GOLDEN))) / 2**bits
+    return np.asarray(np.minimum(points, 1 - 2.0**-53))
+
+
+@lru_cache(maxsize=2)
+def _group(rule: str, streams: Streams | None, group: int, dimension: int, size: int) -> Array:
+    from scipy.stats import qmc
+
+    if streams is None:
+        return np.asarray(qmc.Halton(dimension, scramble=False).random(size + 1)[1:])
+    rng = np.random.Generator(np.random.SFC64(streams.sequence(group)))
+    engine = qmc.Halton(dimension, rng=rng) if rule == "halton" else qmc.LatinHypercube(dimension, rng=rng)
+    return np.asarray(np.clip(engine.random(size), 2.0**-53, 1 - 2.0**-53))

@@ -1,0 +1,249 @@
+"""From the batch means of one or more chains to estimates with intervals."""
+
+from collections.abc import Mapping, Sequence
+from functools import reduce
+from math import isfinite, sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from distsim.engine.stopping import Reading, Rule
+from distsim.experiments import means
+from distsim.experiments.steady.cycles import Cycles
+from distsim.experiments.steady.method import BATCHED, INCREMENTS, Method
+from distsim.inputs import checks
+from distsim.inputs.expressions import Formula
+from distsim.models.outputs import Names
+from distsim.stats import Array, batches, intervals, long_run, settling
+from distsim.stats.batches import Batches
+from distsim.stats.intervals import Estimate
+
+_FEWEST = 16  # observations in a chain, below which correlation cannot be estimated at all
+_FEWEST_CYCLES = 30
+_PLOTTED = 256
+_TROUBLE = {
+    settling.DRIFTS: "{} is drifting: it has a trend that the warm-up does not remove. If the system is unstable, as an "
+    "overloaded queue is, it has no steady-state mean. Otherwise run longer, or start nearer the steady state.",
+    settling.LONG_MEMORY: "The variance of {} does not settle: it keeps growing with the batch size, as under long-range "
+    "dependence, so the interval is too narrow. Run much longer, or use independent replications of a fixed length.",
+    settling.TOO_SHORT: "The run is too short for the correlation in {}, so the interval may be too narrow. Run longer.",
+}
+
+
+class Series(NamedTuple):
+    names: Names
+    chains: Sequence[Batches]  # after any warm-up that the user fixed
+    observations: int  # in those batches
+    cycles: Sequence[Cycles] = ()
+    step: float = 1.0  # the time that one row of a batch stands for
+
+
+class _Error(NamedTuple):
+    variance: float  # of the mean
+    df: float
+    skew: float = 0.0
+    wobble: float = 0.0
+
+
+def default_targets(names: Names, derived: Mapping[str, Formula], method: Method, rule: Rule) -> tuple[str, ...]:
+    default = tuple(derived) or tuple(name for name in names if name != method.regenerations) or names
+    return rule.choose(default, (*names, *derived))
+
+
+class Inference:
+    def __init__(self, series: Series, method: Method, derived: Mapping[str, Formula], rule: Rule) -> None:
+        self.series, self.method, self.derived, self.rule = series, method, derived, rule
+        first = series.chains[0]
+        self.size, self.counts = first.size, first.n
+        self.every = np.stack([chain.mean for chain in series.chains], axis=1)  # (outputs, chains, batches)
+        self.whole = len(first.n) - int(first.n[-1] < first.size)
+        self.cut, self.unended = self._warmup()
+        kept, counts = self.every[:, :, self.cut :], first.n[self.cut :]
+        self.rows = int(counts.sum()) * len(series.chains)
+        origin = kept[:, :1, -1:]
+        self.mean = origin[:, 0, 0] + ((kept - origin) * counts).sum(axis=(1, 2)) / self.rows
+        with np.errstate(over="ignore"):
+            within = sum(chain.squares[:, self.cut :].sum(axis=1) for chain in series.chains)
+            self.spread = (within + ((kept - self.mean[:, None, None]) ** 2 * counts).sum(axis=(1, 2))) / max(self.rows - 1, 1)
+        self.x = self.every[:, :, self.cut : self.whole] - self.mean[:, None, None]
+        self.observations = max(round(series.observations * counts.sum() / first.n.sum()), 1)
+        self.cycles = None
+        if method.name == "regenerative":
+            self.cycles = reduce(series.cycles[0].basis.merge, (cycles.whole for cycles in series.cycles))
+            self.mean = self.cycles.mean[:-1] / self.cycles.mean[-1] if self.cycles.n else self.mean
+        self.weights: dict[str, Array] = {}
+        self.errors: dict[str, _Error] = {}
+        self.batch = 1
+
+    def _warmup(self) -> tuple[int, set[int]]:
+        """One cut for all outputs, and the outputs whose warm-up does not end."""
+        if self.method.warmup is not None or self.whole < _FEWEST or self.method.name == "regenerative":
+            return 0, set()
+        cuts = [settling.warmup(output[:, : self.whole].mean(axis=0)) for output in self.every]
+        return max((cut for cut in cuts if cut is not None), default=0), {j for j, cut in enumerate(cuts) if cut is None}
+
+    def _linear(self, weights: Array) -> Array:
+        used = np.flatnonzero(weights)
+        return np.asarray((self.x[used] * weights[used, None, None]).sum(axis=0))
+
+    def _error(self, x: Array, weights: Array) -> _Error:
+        method, (chains, length) = self.method, x.shape
+        if self.cycles is not None:
+            n = self.cycles.n
+            shape = self.series.cycles[0].basis.combination(self.cycles, np.append(weights, -(weights * self.mean).sum()))
+            if n < 2:
+                return _Error(0.0, 0)
+            return _Error(shape.variance / n / self.cycles.mean[-1] ** 2, n - 1, shape.skewness / sqrt(n), (shape.kurtosis - 1) / n)
+        if length < _FEWEST // 2:
+            return _Error(float(x.var(ddof=1)) / x.size if x.size > 1 else 0.0, x.size - 1)
+        if method.name in INCREMENTS:
+            sigma = np.mean([long_run.increments(row, int(method.name[1]), method.p, self.size) for row in x])
+            return _Error(float(sigma) ** 2 / self.rows, 1e9)
+        b = max(length // method.batches, 1) if method.batches else long_run.batch_size(x, self.observations)
+        found = BATCHED[method.name](x, b)
+        self.batch = b
+        skew, kurtosis = long_run.shape(x, b) if method.name == "auto" else (0.0, 0.0)
+        return _Error(found.variance * self.size / self.rows, found.df, skew, 2 / found.df + max(kurtosis, 0.0) * b / length / chains)
+
+    def _trouble(self, name: str, x: Array, weights: Array, strict: bool) -> str | None:
+        chains, length = x.shape
+        if length < _FEWEST:
+            return f"The series is too short to estimate its correlation, so the interval may be far too narrow. Run longer."
+        found = settling.trouble(x, self.observations, strict)
+        if found is None and self.unended & set(np.flatnonzero(weights).tolist()):
+            found = settling.DRIFTS if abs(settling.trend(x.mean(axis=0))) > 5 else settling.TOO_SHORT if strict else None
+        if found:
+            return _TROUBLE[found].format(repr(name))
+        if self.cycles is not None and self.cycles.n < _FEWEST_CYCLES:
+            return f"The run is too short: it has only {self.cycles.n} whole cycle(s). Run longer, or check regenerations."
+        return None
+
+    def _between(self, x: Array, error: _Error) -> _Error | None:
+        """The spread of the chains' means, if that is more than their own correlation explains."""
+        from scipy.special import fdtri
+
+        chains = len(x)
+        if chains < 2 or not x.size or error.df < 1:
+            return None
+        variance = float(x.mean(axis=1).var(ddof=1)) / chains
+        apart = variance > error.variance * max(fdtri(chains - 1, min(error.df, 1e6), 0.9995), 1.2)
+        return _Error(variance, chains - 1, wobble=2 / (chains - 1)) if apart else None
+
+    def reading(self, final: bool) -> Reading:
+        names, rule = self.series.names, self.rule
+        out = Reading(targets=default_targets(names, self.derived, self.method, rule))
+        values = {}
+        for name, formula in self.derived.items():
+            found = means.linearise(formula, names, self.mean, np.sqrt(self.spread / self.rows))
+            out.estimates[name] = Estimate()
+            if isinstance(found, str):
+                out.warnings.append(found)
+                out.doubt = found if name in out.targets else out.doubt
+            else:
+                values[name], self.weights[name] = found.value, found.gradient
+        values |= zip(names, self.mean.tolist(), strict=True)
+        self.weights |= zip(names, np.eye(len(names)), strict=True)
+        for name, weights in reversed(self.weights.items()):
+            x = self._linear(weights)
+            with np.errstate(over="ignore", invalid="ignore"):
+                error = self._error(x, weights)
+            trouble = None
+            if not (self.spread * weights).any() and self.rows > 1:
+                out.unvaried.add(name)
+            elif not isfinite(error.variance):
+                trouble = f"{name!r} is too large for its variance to be computed: it may be drifting without bound. Check the model."
+            elif final or (rule.sequential and name in out.targets):
+                trouble = self._trouble(name, x, weights, strict=rule.sequential and name in out.targets)
+            if between := self._between(x, error):
+                error = between
+                trouble = trouble or f"The chains disagree about {name!r}: each is too short, or they settle in different places. Run longer."
+            if trouble and name in out.targets:
+                out.doubt = trouble
+            if trouble and name != self.method.regenerations:
+                out.warnings.append(trouble)
+            self.errors[name] = error
+            estimate = intervals.interval(values[name], error.variance, error.df, rule.level, skew=error.skew, wobble=error.wobble)
+            out.estimates[name] = estimate
+        out.estimates = {name: out.estimates[name] for name in (*self.derived, *names)}
+        out.df = min((self.errors[name].df for name in out.targets if name in self.errors), default=0)
+        if rule.joint:
+            known = all(name in self.errors for name in out.targets)
+            out.covariance = self._covariance(out.targets) if known else np.zeros((len(out.targets),) * 2)
+        if final:
+            self._describe(out)
+        return out
+
+    def _covariance(self, names: Sequence[str]) -> Array:
+        """Of the means: each variance by the chosen method, and the correlations by overlapping batches."""
+        scale = np.sqrt([self.errors[name].variance for name in names])
+        if self.x.shape[2] < 2 or not np.isfinite(scale).all():
+            return np.diag(scale**2)
+        each = [self._linear(self.weights[name]) for name in names]
+        b = max(long_run.batch_size(x, self.observations) for x in each)
+        sums = np.array([long_run.partial_sums(x) for x in each])
+        windows = (sums[:, :, b:] - sums[:, :, :-b]).reshape(len(names), -1)
+        windows /= np.maximum(np.sqrt((windows**2).sum(axis=1, keepdims=True)), 1e-300)
+        return np.asarray(np.einsum("ak,bk->ab", windows, windows) * np.outer(scale, scale))
+
+    def pairing(self) -> dict[str, Batches]:
+        """By chain if there are many. Otherwise by long stretches of time, on all chains together."""
+        made = {}
+        for name, weights in self.weights.items():
+            x = self._linear(weights)
+            if len(x) >= 8 and x.size:
+                made[name] = Batches(0, 1, np.ones(len(x), dtype=int), x.mean(axis=1)[None, :], np.zeros((1, len(x))))
+            elif x.size:
+                fine = Batches(self.cut, self.size, self.counts[self.cut : self.whole], x.mean(axis=0)[None, :], 0 * x[:1])
+                made[name] = batches.coarsened(fine, self.size * batches.size_for(self.whole, 64))
+        return made
+
+    def _describe(self, out: Reading) -> None:
+        series, method = self.series, self.method
+        span = self.rows * series.step
+        sigmas = {name: sqrt(error.variance * span) for name, error in self.errors.items() if error.df >= 1}
+        effective = {
+            name: float(spread) / self.errors[name].variance
+            for name, spread in zip(series.names, self.spread, strict=True)
+            if self.errors[name].variance > 0
+        }
+        cut = (method.warmup or 0) + (series.cycles[0].before if self.cycles is not None else self.cut * self.size * series.step)
+        cut = int(cut) if series.step == 1 else cut
+        first = out.targets[0]
+        out.details |= {
+            "method": method.name,
+            "warmup": cut,
+            "sigma": sigmas.get(first),
+            "effective_sample_size": effective.get(first, min(effective.values(), default=None)),
+            "sigmas": sigmas,
+            "effective_sample_sizes": effective,
+            "chains": len(series.chains),
+        }
+        if self.cycles is not None:
+            out.details["cycles"] = self.cycles.n
+        elif method.name in BATCHED and method.name != "autoregressive":
+            out.details["batch_size"] = self.batch * self.size * series.step
+        if len(series.names) > 1:
+            out.details["covariance"] = {"names": list(series.names), "matrix": self._covariance(series.names) * span}
+        if method.name in INCREMENTS:
+            coarse = " Here it also saw only batch means, which makes it smaller." * (self.size * 30 > self.rows**method.p and self.size > 1)
+            out.warnings.append(
+                f"The method {method.name!r} is not consistent in practice: its error shrinks only like (log t)^(-1/2), so "
+                f'intervals and stopping based on it can be well off.{coarse} Prefer method="auto".'
+            )
+        if method.batches and self.rule.sequential:
+            out.warnings.append("A fixed number of batches is not consistent, so stopping on it may not cover. Leave batches out.")
+        if flat := [name for name in out.targets if name in out.unvaried and self.cut]:
+            out.warnings.append(f"{checks.listing(flat)} is constant after the first {cut:,}: the system may have stopped or been absorbed.")
+        out.figures["warmup"] = self._picture(first, cut)
+
+    def _picture(self, name: str, cut: float) -> dict[str, object] | None:
+        """The start of the series, up to several times the cut."""
+        if name not in self.weights:
+            return None
+        weights = self.weights[name]
+        level = (weights * self.mean).sum()
+        path = ((self.every * weights[:, None, None]).sum(axis=0).mean(axis=0) - level)[: max(6 * self.cut, _PLOTTED) if self.cut else None]
+        stride = -(-len(path) // _PLOTTED)
+        path = path[: len(path) - len(path) % stride].reshape(-1, stride).mean(axis=1)
+        width = stride * self.size * self.series.step
+        return {"name": name, "start": self.method.warmup or 0, "width": width, "offsets": path, "cut": cut}

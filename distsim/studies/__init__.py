@@ -1,0 +1,1 @@
+"""Comparisons: sweeps of scenarios, and efficiency studies of estimators."""
