@@ -199,7 +199,9 @@ class Process(ABC):
             )
         if reading.rate == 0.5 and reading.targets:  # Hammersley and Handscomb's measure: lower is better
             spreads = {name: estimate.stderr for name, estimate in reading.estimates.items()}
-            reading.details["variance_cost"] = {k: v * v * reading.cost for k, v in spreads.items() if v is not None}
+            reading.details["variance_cost"] = {
+                k: v * v * reading.cost for k, v in spreads.items() if v is not None
+            }
         if rule.joint and reading.targets:
             found = stopping.region(rule, reading)
             if isinstance(found, str):

@@ -78,7 +78,9 @@ class _Sampler(Sampler):
         self.model, self.at = model, vectors.numbers("at", experiment.at)
         self.names = vectors.names("derivative", experiment.at)
         self.common, self.chains = experiment.common, experiment.chains
-        self.width = None if experiment.width is None else vectors.numbers("width", experiment.width, len(self.at))
+        self.width = (
+            None if experiment.width is None else vectors.numbers("width", experiment.width, len(self.at))
+        )
         self.order = 2 if experiment.scheme == "central" else 1  # of the bias, in the width
         self.probe_calls = (2 + self.order) * len(self.at)
 
@@ -93,29 +95,49 @@ class _Sampler(Sampler):
             theta = np.tile(self.at, (len(which), 1))
             theta[:, j] += steps
             streams, ids = Streams(span.seed, purpose, 2**31 * (purpose != "model")), 2 * index[which] + side
-            doomed = {i: why for i, at in enumerate(index[which].tolist()) if (why := guard.doomed.get(at))} if guard.doomed else {}
+            doomed = (
+                {i: why for i, at in enumerate(index[which].tolist()) if (why := guard.doomed.get(at))}
+                if guard.doomed
+                else {}
+            )
             calls = Calls(streams, ids, 0, [theta[:, 0] if self.names == ("derivative",) else theta])
             rows, made = self.model.rows(calls, replace(guard, doomed=doomed)), np.full(len(which), np.nan)
             if rows.problem or len(rows.data) > 1:
-                raise InputError(rows.problem or f"{self.model.signature.label} must return one number for Derivative.")
+                raise InputError(
+                    rows.problem or f"{self.model.signature.label} must return one number for Derivative."
+                )
             made[: rows.data.shape[1]] = rows.data[0] if len(rows.data) else np.nan
             found.notes |= rows.notes
             for f in rows.failures:
-                at, why = int(index[which[f.index]]), f"{f.error} at theta={theta[f.index].squeeze().tolist()}"
-                failed.setdefault(at, Failure(at, f"{why}. If that is out of range, give a smaller width", f.traceback))
+                at, why = (
+                    int(index[which[f.index]]),
+                    f"{f.error} at theta={theta[f.index].squeeze().tolist()}",
+                )
+                failed.setdefault(
+                    at, Failure(at, f"{why}. If that is out of range, give a smaller width", f.traceback)
+                )
             return made
 
         every = np.arange(len(index))
         data = np.zeros((3 * d + 3, len(index)))
-        probed = every if widths.pilot else np.flatnonzero(np.isin(index + 1, probes.between(span.start, span.stop)))
+        probed = (
+            every
+            if widths.pilot
+            else np.flatnonzero(np.isin(index + 1, probes.between(span.start, span.stop)))
+        )
         for j, first in enumerate(widths.first):
             if not widths.pilot:
                 h = first * k**-widths.power
                 below = values("model", every, j, h * (1 - self.order), int(not self.common))
                 data[j] = (values("model", every, j, h, 0) - below) / (self.order * h)
             if len(probed):  # a difference at two widths, all on one stream, shows the bias
-                h, purpose = first * k[probed] ** (0 if widths.pilot else -0.05), "pilot" if widths.pilot else "probe"
-                up, half_up, down = (values(purpose, probed, j, h * share, 0) for share in (1, 0.5, 1 - self.order))
+                h, purpose = (
+                    first * k[probed] ** (0 if widths.pilot else -0.05),
+                    "pilot" if widths.pilot else "probe",
+                )
+                up, half_up, down = (
+                    values(purpose, probed, j, h * share, 0) for share in (1, 0.5, 1 - self.order)
+                )
                 half_down = values(purpose, probed, j, -h / 2, 0) if self.order == 2 else down
                 wide, narrow = (up - down) / (self.order * h), (half_up - half_down) / (self.order * h / 2)
                 data[d + j, probed] = (wide - narrow) / (h**self.order * (1 - 0.5**self.order))
@@ -142,7 +164,9 @@ class _Process(Indexed):
         given, price = kernel.width, _PILOT_ROWS * kernel.probe_calls
         affordable = (context.rule.budget or inf) >= 2 * price
         if given is None and not affordable:
-            raise InputError(f"The budget is too small for a pilot of {price} calls. Give width, or a budget of {2 * price} or more.")
+            raise InputError(
+                f"The budget is too small for a pilot of {price} calls. Give width, or a budget of {2 * price} or more."
+            )
         first = _PILOT_WIDTH * np.where(kernel.at, np.abs(kernel.at), 1.0) if given is None else given
         power = 1 / (2 * kernel.order + (1 if kernel.common else 2))
         self.setting = _Widths(first, power, pilot=given is None or (kernel.common and affordable))
@@ -152,7 +176,13 @@ class _Process(Indexed):
 
     def layout(self, names: Names) -> Layout:
         paired = tuple(range(len(self.kernel.names))) if self.rule.joint else ()
-        return Layout(len(names), (), paired, most_batches=PAIRING_BATCHES * self.context.paired, leaf=summary.leaf_for(len(names)))
+        return Layout(
+            len(names),
+            (),
+            paired,
+            most_batches=PAIRING_BATCHES * self.context.paired,
+            leaf=summary.leaf_for(len(names)),
+        )
 
     def limit(self) -> tuple[float, str]:
         return (_PILOT_ROWS, "pilot") if self.setting.pilot else super().limit()
@@ -194,7 +224,9 @@ class _Process(Indexed):
         bias = curve.mean(axis=1) ** 2 + curve.var(axis=1, ddof=1) / curve.shape[1]
         with np.errstate(divide="ignore", invalid="ignore"):
             best = (nu * noise * (1 - power * p) ** 2 / ((1 + power * nu) * 2 * p * bias)) ** power
-        return _Widths(np.clip(np.where(noise > 0, best, trial), trial / 100, 9 * trial), power)  # theta keeps its sign
+        return _Widths(
+            np.clip(np.where(noise > 0, best, trial), trial / 100, 9 * trial), power
+        )  # theta keeps its sign
 
     def read(self, final: bool = False) -> Reading:
         kernel, names = self.kernel, self.kernel.names
@@ -207,14 +239,22 @@ class _Process(Indexed):
         for j, name in enumerate(names):
             shape, bias, doubt = basis.marginal(moments, j), None, 0.0
             if probed >= 2:
-                lever, mean = self.setting.first[j] ** kernel.order * moments.mean[-3], moments.total[d + j] / probed
+                lever, mean = (
+                    self.setting.first[j] ** kernel.order * moments.mean[-3],
+                    moments.total[d + j] / probed,
+                )
                 squares = basis.marginal(moments, d + j).variance * (n - 1) + n * moments.mean[d + j] ** 2
-                bias, doubt = float(mean * lever), max(squares - probed * mean**2, 0.0) / (probed - 1) / probed * lever**2
+                bias, doubt = (
+                    float(mean * lever),
+                    max(squares - probed * mean**2, 0.0) / (probed - 1) / probed * lever**2,
+                )
             made = intervals.interval(
                 float(moments.mean[j]), shape.variance / n + doubt, n - 1, self.rule.level,
                 skew=shape.skewness / sqrt(n), wobble=(shape.kurtosis - 1) / n, bias=bias,
             )  # fmt: skip
-            out.estimates[name] = made if made.stderr is None else replace(made, stderr=sqrt(shape.variance / n))
+            out.estimates[name] = (
+                made if made.stderr is None else replace(made, stderr=sqrt(shape.variance / n))
+            )
             if moments.low[j] == moments.high[j] == 0:
                 out.unvaried.add(name)
             if so_far.batches:
@@ -222,9 +262,14 @@ class _Process(Indexed):
         if probed < 2:
             out.doubt = "There were too few differences to estimate their bias, and the interval leaves it out. Run longer."
         chosen = [names.index(name) for name in out.targets]
-        out.covariance = basis.covariance(moments)[np.ix_(chosen, chosen)] / n if self.tally.layout.paired else None
+        out.covariance = (
+            basis.covariance(moments)[np.ix_(chosen, chosen)] / n if self.tally.layout.paired else None
+        )
         first = self.setting.first
-        out.details = {"width": first if names != ("derivative",) else first[0], "width_power": self.setting.power}
+        out.details = {
+            "width": first if names != ("derivative",) else first[0],
+            "width_power": self.setting.power,
+        }
         out.details |= {"pilot_cost": self.spent, "rate": out.rate}
         return out
 

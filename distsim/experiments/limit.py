@@ -63,7 +63,9 @@ class _Sampler(Sampler):
 
     def rows(self, span: Span, guard: Guard) -> Rows:
         index = np.arange(span.start, span.stop)
-        return self.model.rows(Calls(Streams(span.seed), index, span.start, [index // self.chains + 1]), guard)
+        return self.model.rows(
+            Calls(Streams(span.seed), index, span.start, [index // self.chains + 1]), guard
+        )
 
 
 class _Process(Indexed):
@@ -91,21 +93,37 @@ class _Process(Indexed):
             j = self.names.index(name)
             shape, value = basis.marginal(moments, j), float(moments.mean[j])
             wobble = (shape.kurtosis - 1) / n
-            q = intervals.student(max(n - 1, 1), self.rule.confidence) * sqrt(1 + 2 * sqrt(max(wobble, 0.0)) * self.rule.sequential)
+            q = intervals.student(max(n - 1, 1), self.rule.confidence) * sqrt(
+                1 + 2 * sqrt(max(wobble, 0.0)) * self.rule.sequential
+            )
             found = limits.fit(octaves.n, octaves.mean[j], octaves.squares[j], last, q, self.order)
             variance = min(found.variance, shape.variance / n) if found else shape.variance / n
-            made = intervals.interval(value, variance, n - 1, self.rule.level, skew=shape.skewness / sqrt(n), wobble=wobble)
+            made = intervals.interval(
+                value, variance, n - 1, self.rule.level, skew=shape.skewness / sqrt(n), wobble=wobble
+            )
             if moments.low[j] == moments.high[j]:
                 out.unvaried.add(name)
             elif found is None or made.low is None or made.high is None:
                 out.doubt = "There were too few terms to estimate their bias, and the interval leaves it out. Run longer."
             else:
-                made = replace(made, low=min(made.low, found.low), high=max(made.high, found.high), bias=value - found.limit)
+                made = replace(
+                    made,
+                    low=min(made.low, found.low),
+                    high=max(made.high, found.high),
+                    bias=value - found.limit,
+                )
                 if name == out.targets[0]:
                     trend = abs(value - found.limit) > 3 * sqrt(variance)
                     out.rate = min(max((1 - found.growth) / 2, 0.1), found.order if trend else 1.0, 1.0)
-                    out.details = {"limit": found.limit, "bias_order": found.order, "rate": out.rate, "last_k": last}
+                    out.details = {
+                        "limit": found.limit,
+                        "bias_order": found.order,
+                        "rate": out.rate,
+                        "last_k": last,
+                    }
             out.estimates[name] = made
         chosen = [self.names.index(name) for name in out.targets]
-        out.covariance = basis.covariance(moments)[np.ix_(chosen, chosen)] / n if self.tally.layout.paired else None
+        out.covariance = (
+            basis.covariance(moments)[np.ix_(chosen, chosen)] / n if self.tally.layout.paired else None
+        )
         return out

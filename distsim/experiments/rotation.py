@@ -62,7 +62,9 @@ class _Sampler(Sampler):
         shifts = (Streams(span.seed).states(index)[:, 0] >> np.uint64(12)).astype(float) * 2.0**-52 + 2.0**-53
         rows = Rows(_NAMES, np.array([np.full(len(index), np.nan), index // self.chains + 1.0]))
         grid = np.arange(rows.data[1, -1])
-        for i, (shift, k) in enumerate(zip(shifts.tolist(), (index // self.chains + 1).tolist(), strict=True)):
+        for i, (shift, k) in enumerate(
+            zip(shifts.tolist(), (index // self.chains + 1).tolist(), strict=True)
+        ):
             if guards.place.cancelled[0]:
                 raise guards.Cancelled
             try:

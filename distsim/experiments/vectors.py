@@ -21,7 +21,9 @@ def numbers(name: str, value: Any, size: int | None = None, positive: bool = Fal
     if array.size > MOST_COORDINATES:
         raise InputError(f"{name} has {array.size} coordinates, and the limit is {MOST_COORDINATES}.")
     if size is not None and array.size not in (1, size):
-        raise InputError(f"{name} has {array.size} entries, but theta has {size}. Give one number, or one for each.")
+        raise InputError(
+            f"{name} has {array.size} entries, but theta has {size}. Give one number, or one for each."
+        )
     if positive and array.min() <= 0:
         raise InputError(f"{name} must be above 0, not {value!r}.")
     return np.array(np.broadcast_to(array.ravel(), size or array.size), dtype=float)

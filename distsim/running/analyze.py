@@ -51,7 +51,9 @@ def analyze(
     table = tables.read(data)
     aside = {table.find(other) for other in (time, regenerations) if isinstance(other, str)}
     numeric = [column for column in table.numeric_names() if table.find(column) not in aside]
-    everything = [column for column in table.names if table.find(column) not in aside] if not numeric else numeric
+    everything = (
+        [column for column in table.names if table.find(column) not in aside] if not numeric else numeric
+    )
     names = checks.names("columns", everything if columns is None else columns)
     means.check_names(formulas, names)
     values = [_series(table, column) for column in names]
@@ -60,16 +62,27 @@ def analyze(
     series = _summarised(names, np.array(values, dtype=float), marks, times, how, formulas)
     reading = inference.Inference(series, how, formulas, chosen.rule).reading(final=True)
     reading.n = reading.cost = len(values[0])
-    left = [column for column in table.names if column and column not in numeric and table.find(column) not in aside]
+    left = [
+        column
+        for column in table.names
+        if column and column not in numeric and table.find(column) not in aside
+    ]
     if columns is None and numeric and left:
         reading.warnings.append(f"The column(s) {checks.listing(left)} hold no numbers, and were left out.")
     if flat := [column for column in reading.targets if column in reading.unvaried]:
         reading.warnings.append(f"{checks.listing(flat)} is constant, so its interval has no width.")
     reading.warnings = list(dict.fromkeys([*reading.warnings, *table.notes]))
-    given = {"columns": names, "time": time if isinstance(time, str) else None, "method": method, "warmup": warmup}
+    given = {
+        "columns": names,
+        "time": time if isinstance(time, str) else None,
+        "method": method,
+        "warmup": warmup,
+    }
     given |= {"derived": derived, "regenerations": regenerations, "p": p, "batches": batches}
     label = Path(data).name if isinstance(data, str | os.PathLike) else "series"
-    about = About("analysis", label, experiment={key: value for key, value in given.items() if value is not None})
+    about = About(
+        "analysis", label, experiment={key: value for key, value in given.items() if value is not None}
+    )
     plan = _Finished(about, reading)
     with closing(Record(chosen, about)) as record:
         result: Result = record.finish(plan, plan.end(None))
@@ -95,19 +108,30 @@ def _times(table: tables.Table, time: Any, count: int) -> Array:
     source = table if isinstance(time, str) else tables.read({"time": time})
     times = _series(source, time if isinstance(time, str) else "time")
     if len(times) != count:
-        raise InputError(f"There are {len(times):,} times for {count:,} values. Give one time for each value.")
+        raise InputError(
+            f"There are {len(times):,} times for {count:,} values. Give one time for each value."
+        )
     if (back := times[1:] < times[:-1]).any():
-        raise InputError(f"Time runs backwards at {source.where(int(back.argmax()) + 1)}. Sort the rows by time, one run at a time.")
+        raise InputError(
+            f"Time runs backwards at {source.where(int(back.argmax()) + 1)}. Sort the rows by time, one run at a time."
+        )
     return np.asarray(times - times[0], dtype=float)
 
 
 def _summarised(
-    names: tuple[str, ...], data: Array, marks: Array | None, times: Array | None, how: methods.Method, formulas: Any
+    names: tuple[str, ...],
+    data: Array,
+    marks: Array | None,
+    times: Array | None,
+    how: methods.Method,
+    formulas: Any,
 ) -> inference.Series:
     warmup = how.warmup or 0
     length = data.shape[1] if times is None else times[-1]
     if length <= warmup:
-        raise InputError(f"The series has length {length:g}, so nothing is left after a warm-up of {warmup:g}. Give more data.")
+        raise InputError(
+            f"The series has length {length:g}, so nothing is left after a warm-up of {warmup:g}. Give more data."
+        )
     lengths, step = None, 1.0
     if times is None:
         first = int(warmup)
@@ -132,7 +156,11 @@ def _in_batches(data: Array, size: int) -> Batches:
         return Batches(0, 1, np.ones(data.shape[1], dtype=int), data, np.zeros_like(data))
     chunk = max(size, 2**16)  # stays in the cache
     parts = [batches.by_size(at, data[:, at : at + chunk], size) for at in range(0, data.shape[1], chunk)]
-    return Batches(0, size, *(np.concatenate(arrays, axis=-1) for arrays in zip(*(part[2:] for part in parts), strict=True)))
+    return Batches(
+        0,
+        size,
+        *(np.concatenate(arrays, axis=-1) for arrays in zip(*(part[2:] for part in parts), strict=True)),
+    )
 
 
 def _in_bins(data: Array, times: Array, count: int) -> Batches:
@@ -144,4 +172,10 @@ def _in_bins(data: Array, times: Array, count: int) -> Batches:
         return np.diff([np.interp(edges, times, area) for area in areas]) * (count / times[-1])
 
     mean = averages(data - origin)
-    return Batches(0, 1, np.ones(count, dtype=int), origin + mean, np.maximum(averages((data - origin) ** 2) - mean**2, 0.0))
+    return Batches(
+        0,
+        1,
+        np.ones(count, dtype=int),
+        origin + mean,
+        np.maximum(averages((data - origin) ** 2) - mean**2, 0.0),
+    )

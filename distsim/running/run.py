@@ -59,7 +59,14 @@ def run(
     True
     """
     given = {key: value for key, value in locals().items() if key in options.KEYS}
-    return run_with(experiment, options.parse(given | unknown))
+    try:
+        return run_with(experiment, options.parse(given | unknown))
+    except ModelError as error:
+        if error.index is not None:
+            limits = "".join(f", {key}={value!r}" for key, value in error._limits.items())
+            call = f"distsim.replay(experiment, {error.seed}, {error.index}{limits})"
+            error.args = (f"{error}\n\nTo run it alone: {call}",)
+        raise
 
 
 def as_experiment(given: Any) -> Experiment:
@@ -82,17 +89,9 @@ def run_with(given: Any, chosen: Options) -> Result:
     experiment = as_experiment(given)
     kernel = experiment._kernel()
     what = about.about(experiment, kernel)
-    try:
-        result: Result = session.execute(
-            chosen, what, lambda context: Single(what, checked_process(experiment, kernel, context))
-        )
-    except ModelError as error:
-        if error.index is not None:
-            limits = "".join(f", {key}={value!r}" for key, value in error._limits.items())
-            error.args = (
-                f"{error}\n\nTo run it alone: distsim.replay(experiment, {error.seed}, {error.index}{limits})",
-            )
-        raise
+    result: Result = session.execute(
+        chosen, what, lambda context: Single(what, checked_process(experiment, kernel, context))
+    )
     return result
 
 

@@ -34,7 +34,11 @@ def fit(counts: Array, means: Array, squares: Array, last: int, q: float, order:
     variance = float((np.where(counts >= 8, spread, modelled) * counts).sum() / counts.sum() ** 2)
     # The first terms may be far from their power law, so each is also allowed an error of order 1/k.
     offsets = means - means[counts.argmax()]
-    weights = np.where(counts > 0, 1 / (np.maximum(modelled, spread) / np.maximum(counts, 1) + (0.5 * offsets / middles) ** 2), 0.0)
+    weights = np.where(
+        counts > 0,
+        1 / (np.maximum(modelled, spread) / np.maximum(counts, 1) + (0.5 * offsets / middles) ** 2),
+        0.0,
+    )
     orders = _ORDERS[:, None] if order is None else np.array([[order]])
     levers = _mean_power(starts, ends, orders)
     total = weights.sum()
@@ -47,7 +51,14 @@ def fit(counts: Array, means: Array, squares: Array, last: int, q: float, order:
     slack = q * q - (explained[best] - explained)
     limits, fits = means[counts.argmax()] + level - slopes * lever, allowed & (slack >= 0)
     reach = np.sqrt(np.maximum(slack, 0.0) * (1 / total + lever**2 / leverage))
-    return Fit(float(limits[best]), float((limits - reach)[fits].min()), float((limits + reach)[fits].max()), float(orders[best, 0]), variance, growth)
+    return Fit(
+        float(limits[best]),
+        float((limits - reach)[fits].min()),
+        float((limits + reach)[fits].max()),
+        float(orders[best, 0]),
+        variance,
+        growth,
+    )
 
 
 def _mean_power(starts: Array, ends: Array, orders: Array) -> Array:

@@ -149,4 +149,6 @@ def shape(x: Array, b: int) -> tuple[float, float]:
     windows /= scale
     squares = windows * windows
     second = float(squares.mean())
-    return float((squares * windows).mean()) / second**1.5 * (b / x.size) ** 0.5, float((squares * squares).mean()) / second**2 - 3
+    return float((squares * windows).mean()) / second**1.5 * (b / x.size) ** 0.5, float(
+        (squares * squares).mean()
+    ) / second**2 - 3

@@ -33,7 +33,11 @@ def difference(scenario: Reading, baseline: Reading, name: str, level: Level) ->
     if a.stderr is None or b.stderr is None:
         return Difference(Estimate(a.value - b.value), True)
     df, skew, wobble = min(scenario.df, baseline.df), 0.0, 0.0
-    x, y = _aligned(scenario.pairing[name], baseline.pairing[name]) if name in scenario.pairing and name in baseline.pairing else (np.zeros(0),) * 2
+    x, y = (
+        _aligned(scenario.pairing[name], baseline.pairing[name])
+        if name in scenario.pairing and name in baseline.pairing
+        else (np.zeros(0),) * 2
+    )
     # With nothing to pair by, assume the worst correlation.
     unlike, paired = 2.0, len(x) >= 3
     if paired and x.std() > 0 and y.std() > 0:
@@ -45,5 +49,7 @@ def difference(scenario: Reading, baseline: Reading, name: str, level: Level) ->
         df, skew, wobble = min(df, len(x) - 1), shape.skewness / sqrt(len(x)), (shape.kurtosis - 1) / len(x)
     variance = (a.stderr - b.stderr) ** 2 + 2 * a.stderr * b.stderr * unlike
     bias = None if scenario.bias_removed or a.bias is None or b.bias is None else a.bias - b.bias
-    estimate = intervals.interval(a.value - b.value, variance, df, level, skew=skew, wobble=max(wobble, 2 / max(df, 1)), bias=bias)
+    estimate = intervals.interval(
+        a.value - b.value, variance, df, level, skew=skew, wobble=max(wobble, 2 / max(df, 1)), bias=bias
+    )
     return Difference(estimate, paired, df)

@@ -57,7 +57,9 @@ def ranking(curves: Mapping[str, Curve]) -> list[dict[str, Any]]:
     classes: list[tuple[list[str], float | None]] = []
     while left:
         top, doubt = rates[left[0]]
-        alike = [name for name in left if top - rates[name][0] <= _APART * sqrt(doubt**2 + rates[name][1] ** 2)]
+        alike = [
+            name for name in left if top - rates[name][0] <= _APART * sqrt(doubt**2 + rates[name][1] ** 2)
+        ]
         precisions = [rates[name][1] ** -2 for name in alike]
         pooled = float(np.average([rates[name][0] for name in alike], weights=precisions))
         # Experiments share their seeds, so pooling them may add no information.
@@ -70,9 +72,20 @@ def ranking(curves: Mapping[str, Curve]) -> list[dict[str, Any]]:
         values = {name: curves[name].value(1.0 if common is None else common) for name in names}
         for name in sorted(names, key=lambda name: -values[name][0]):
             relative = 0.0 if place else values[name][0] / max(value for value, _ in values.values())
-            rows.append({"experiment": name, "rank": len(rows) + 1, "relative_efficiency": relative, "value_rate": common})
+            rows.append(
+                {
+                    "experiment": name,
+                    "rank": len(rows) + 1,
+                    "relative_efficiency": relative,
+                    "value_rate": common,
+                }
+            )
             rows[-1] |= dict(zip(("rate", "rate_stderr"), rates.get(name, (None, None)), strict=True))
-            rows[-1] |= dict(zip(("value", "value_stderr"), (None, None) if common is None else values[name], strict=True))
-    unranked = dict.fromkeys(("rank", "relative_efficiency", "value_rate", "rate", "rate_stderr", "value", "value_stderr"))
+            rows[-1] |= dict(
+                zip(("value", "value_stderr"), (None, None) if common is None else values[name], strict=True)
+            )
+    unranked = dict.fromkeys(
+        ("rank", "relative_efficiency", "value_rate", "rate", "rate_stderr", "value", "value_stderr")
+    )
     ranked = {row["experiment"] for row in rows}
     return rows + [{"experiment": name} | unranked for name in curves if name not in ranked]

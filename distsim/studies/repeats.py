@@ -32,7 +32,9 @@ class Cell(NamedTuple):
 class Repeats(Sampler):
     """Small runs spend most of their time in Python, so they gain from processes, not threads."""
 
-    def __init__(self, experiment: Experiment, kernel: Kernel, loss: float | Callable[..., float], cpu: bool) -> None:
+    def __init__(
+        self, experiment: Experiment, kernel: Kernel, loss: float | Callable[..., float], cpu: bool
+    ) -> None:
         super().__init__(None)
         self.experiment, self.kernel, self.loss, self.cpu = experiment, kernel, loss, cpu
         self.compiled, self._warm = kernel.compiled, False
@@ -63,19 +65,34 @@ class Repeats(Sampler):
             cost = time.thread_time() - began if self.cpu else reading.cost
             found = reading.estimates[reading.targets[0]] if reading.targets else Estimate()
             if found.value is not None:
-                covered = found.low is not None and found.high is not None and found.low <= cell.truth <= found.high
-                rows.data[:, i] = found.value, self._loss(found.value, cell.truth), covered, cost, reading.n, bool(reading.warnings)
+                covered = (
+                    found.low is not None and found.high is not None and found.low <= cell.truth <= found.high
+                )
+                rows.data[:, i] = (
+                    found.value,
+                    self._loss(found.value, cell.truth),
+                    covered,
+                    cost,
+                    reading.n,
+                    bool(reading.warnings),
+                )
             if index == 0:
                 rows.notes.update(reading.warnings[:1])
         return rows
 
     def _loss(self, estimate: float, truth: float) -> float:
         try:
-            loss = float(self.loss(estimate, truth) if callable(self.loss) else abs(estimate - truth) ** self.loss)
+            loss = float(
+                self.loss(estimate, truth) if callable(self.loss) else abs(estimate - truth) ** self.loss
+            )
         except Exception as error:
-            raise InputError(f"loss must take (estimate, truth) and give a number, but raised {error!r}.") from error
+            raise InputError(
+                f"loss must take (estimate, truth) and give a number, but raised {error!r}."
+            ) from error
         if not isfinite(loss):
-            raise InputError(f"loss gave {loss} for the estimate {estimate} and the truth {truth}. Make it finite.")
+            raise InputError(
+                f"loss gave {loss} for the estimate {estimate} and the truth {truth}. Make it finite."
+            )
         return loss
 
 

@@ -48,12 +48,27 @@ def study(
     cost: ``"cpu"`` compares by measured seconds, in place of each experiment's own units.
     The other options are those of ``run``. ``seconds`` limits the whole study.
     """
-    given = {"budgets": budgets, "atols": atols, "rtols": rtols, "repeats": repeats, "truth": truth, "loss": loss, "cost": cost}
+    given = {
+        "budgets": budgets,
+        "atols": atols,
+        "rtols": rtols,
+        "repeats": repeats,
+        "truth": truth,
+        "loss": loss,
+        "cost": cost,
+    }
     return study_with(experiments, options.parse(run_options), **given)
 
 
 def study_with(
-    given: Any, chosen: Options, *, repeats: Any, truth: Any = None, loss: Any = 2, cost: Any = None, **levels: Any
+    given: Any,
+    chosen: Options,
+    *,
+    repeats: Any,
+    truth: Any = None,
+    loss: Any = 2,
+    cost: Any = None,
+    **levels: Any,
 ) -> StudyResult:
     experiments = _named(given)
     count = checks.count("repeats", repeats)
@@ -66,13 +81,35 @@ def study_with(
     rules, truths = _rules(replace(chosen.rule, seconds=None), levels), _truths(truth, experiments)
     kernels = {name: experiment._kernel() for name, experiment in experiments.items()}
     each = {name: about.about(experiments[name], kernel) for name, kernel in kernels.items()}
-    asked = {"levels": [{k: v for k, v in asdict(rule).items() if v} for rule in rules], "truth": truths, "loss": loss, "cost": cost}
-    identity = {f"{part} of {name!r}": value for name, one in each.items() for part, value in one.identity.items()}
-    described = {name: {"kind": a.kind, "model": a.model, "params": a.params, **a.experiment} for name, a in each.items()}
-    whole = About("study", ", ".join(experiments), {}, asked | {"repeats": count, "experiments": described}, identity | asked)
+    asked = {
+        "levels": [{k: v for k, v in asdict(rule).items() if v} for rule in rules],
+        "truth": truths,
+        "loss": loss,
+        "cost": cost,
+    }
+    identity = {
+        f"{part} of {name!r}": value for name, one in each.items() for part, value in one.identity.items()
+    }
+    described = {
+        name: {"kind": a.kind, "model": a.model, "params": a.params, **a.experiment}
+        for name, a in each.items()
+    }
+    whole = About(
+        "study",
+        ", ".join(experiments),
+        {},
+        asked | {"repeats": count, "experiments": described},
+        identity | asked,
+    )
 
     def make_plan(context: Context) -> Plan:
-        made = _Study(Member(whole, details={"experiments": list(experiments), "cost": cost}), rules, truths, count, cost)
+        made = _Study(
+            Member(whole, details={"experiments": list(experiments), "cost": cost}),
+            rules,
+            truths,
+            count,
+            cost,
+        )
         for name, experiment in experiments.items():
             for rule in rules:
                 run.checked_process(experiment, kernels[name], replace(context, rule=rule))
@@ -81,7 +118,10 @@ def study_with(
             if truths is None:
                 longer = Context(_longer(rules), child_seed(context.seed, "reference"), context.guard)
                 made.references[name] = experiment._process(kernels[name], longer)
-        made.processes = [*made.references.values(), *(cell for cells in made.cells.values() for cell in cells)]
+        made.processes = [
+            *made.references.values(),
+            *(cell for cells in made.cells.values() for cell in cells),
+        ]
         return made
 
     overall = Rule(n=count, seconds=chosen.rule.seconds, confidence=chosen.rule.confidence)
@@ -102,7 +142,9 @@ def _rules(shared: Rule, levels: Mapping[str, Any]) -> list[Rule]:
     rules = []
     for key in ("budget", "atol", "rtol"):
         if (values := levels.get(f"{key}s")) is not None:
-            listed = list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+            listed = (
+                list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+            )
             if not listed or getattr(shared, key) is not None:
                 raise InputError(f"Give {key}s as a list of one or more numbers, and leave {key} out.")
             rules += [replace(shared, **{key: checks.positive(f"Each of {key}s", value)}) for value in listed]  # type: ignore[arg-type]
@@ -120,14 +162,31 @@ def _truths(truth: Any, experiments: Mapping[str, Experiment]) -> dict[str, floa
 
 def _longer(rules: Sequence[Rule]) -> Rule:
     rule = max(rules, key=lambda rule: (rule.budget or 0, -(rule.atol or inf), -(rule.rtol or inf)))
-    more: dict[str, Any] = {key: getattr(rule, key) * _REFERENCE_FACTOR for key in ("n", "budget") if getattr(rule, key)}
-    more |= {key: getattr(rule, key) / _REFERENCE_FACTOR**0.5 for key in ("atol", "rtol") if getattr(rule, key)}
+    more: dict[str, Any] = {
+        key: getattr(rule, key) * _REFERENCE_FACTOR for key in ("n", "budget") if getattr(rule, key)
+    }
+    more |= {
+        key: getattr(rule, key) / _REFERENCE_FACTOR**0.5 for key in ("atol", "rtol") if getattr(rule, key)
+    }
     return replace(rule, **more)
 
 
 class _Study(Plan):
-    def __init__(self, member: Member, rules: list[Rule], truths: dict[str, float] | None, repeats: int, cost: str | None) -> None:
-        self.members, self.rules, self.truths, self.repeats, self.cost = [member], rules, truths, repeats, cost
+    def __init__(
+        self,
+        member: Member,
+        rules: list[Rule],
+        truths: dict[str, float] | None,
+        repeats: int,
+        cost: str | None,
+    ) -> None:
+        self.members, self.rules, self.truths, self.repeats, self.cost = (
+            [member],
+            rules,
+            truths,
+            repeats,
+            cost,
+        )
         self.cells: dict[str, list[CellProcess]] = {}
         self.references: dict[str, Process] = {}
         self.warnings: list[str] = []
@@ -162,25 +221,47 @@ class _Study(Plan):
             f"in: {text.plus_minus(best)}. Bias, risk and coverage are measured against it, and miss any bias that it has."
         )
         value, width = best.value or 0.0, best.half_width or 0.0
-        if apart := [name for name, e in found.items() if abs((e.value or 0.0) - value) > 2 * ((e.half_width or 0.0) + width)]:
-            self.warnings.append(f"The reference run of {checks.listing(apart)} disagrees with it. One is biased, or they estimate different things: give truth.")
+        if apart := [
+            name
+            for name, e in found.items()
+            if abs((e.value or 0.0) - value) > 2 * ((e.half_width or 0.0) + width)
+        ]:
+            self.warnings.append(
+                f"The reference run of {checks.listing(apart)} disagrees with it. One is biased, or they estimate different things: give truth."
+            )
         return dict.fromkeys(self.cells, value)
 
     def end(self, reason: str | None) -> Ending:
         out = Reading(warnings=list(self.warnings), details={"truth": self.truths, "cells": []})
         rows, curves = [], {}
         for name, cells in self.cells.items():
-            readings = [cell.read() if self._started else Reading(details={"repeats": 0, "missing": 0}) for cell in cells]
+            readings = [
+                cell.read() if self._started else Reading(details={"repeats": 0, "missing": 0})
+                for cell in cells
+            ]
             own = [
-                {"experiment": name, "budget": rule.budget, "atol": rule.atol, "rtol": rule.rtol} | dict.fromkeys(_FIGURES) | r.details
+                {"experiment": name, "budget": rule.budget, "atol": rule.atol, "rtol": rule.rtol}
+                | dict.fromkeys(_FIGURES)
+                | r.details
                 for rule, r in zip(self.rules, readings, strict=True)
             ]
             out.n, out.cost = out.n + sum(r.n for r in readings), out.cost + sum(r.cost for r in readings)
             for row, rule in zip(own, self.rules, strict=True):
                 nominal = rule.budget and not (rule.sequential or rule.n or self.cost)
-                out.details["cells"].append({"cost": rule.budget if nominal else row["mean_cost"], "mean_n": row.get("mean_n"), "warned": row.get("warned")})
+                out.details["cells"].append(
+                    {
+                        "cost": rule.budget if nominal else row["mean_cost"],
+                        "mean_n": row.get("mean_n"),
+                        "warned": row.get("warned"),
+                    }
+                )
             costs = [cell["cost"] for cell in out.details["cells"][-len(own) :]]
-            curves[name] = rates.curve(*(np.array(c, dtype=float) for c in (costs, [r["risk"] for r in own], [r["risk_stderr"] for r in own])))
+            curves[name] = rates.curve(
+                *(
+                    np.array(c, dtype=float)
+                    for c in (costs, [r["risk"] for r in own], [r["risk_stderr"] for r in own])
+                )
+            )
             out.warnings += self._remarks(name, own, cells)
             rows += own
         return Ending([(reason or "n", out)], {"studies": rows, "rates": rates.ranking(curves)})
@@ -188,9 +269,13 @@ class _Study(Plan):
     def _remarks(self, name: str, rows: list[dict[str, Any]], cells: list[CellProcess]) -> list[str]:
         remarks, total = [], sum(row["repeats"] for row in rows)
         if missing := sum(row["missing"] for row in rows):
-            remarks.append(f"{missing:,} of the {total:,} runs of {name!r} gave no estimate. Its figures leave them out.")
+            remarks.append(
+                f"{missing:,} of the {total:,} runs of {name!r} gave no estimate. Its figures leave them out."
+            )
         warned = sum((row.get("warned") or 0) * (row["repeats"] - row["missing"]) for row in rows)
         if warned > 0.05 * total:
-            example = next((f", such as: {note}" for cell in reversed(cells) for note in sorted(cell.notes)), ".")
+            example = next(
+                (f", such as: {note}" for cell in reversed(cells) for note in sorted(cell.notes)), "."
+            )
             remarks.append(f"{warned / total:.0%} of the runs of {name!r} had a warning{example}")
         return remarks

@@ -38,12 +38,18 @@ def sweep(
         one count, until every difference from the baseline meets ``atol`` or ``rtol``.
     The other options are those of ``run``.
     """
-    return sweep_with(experiment, options.parse(run_options), grid=grid, baseline=baseline, tolerance_on=tolerance_on)
+    return sweep_with(
+        experiment, options.parse(run_options), grid=grid, baseline=baseline, tolerance_on=tolerance_on
+    )
 
 
-def sweep_with(given: Any, chosen: Options, *, grid: Any, baseline: Any = None, tolerance_on: str = "scenarios") -> SweepResult:
+def sweep_with(
+    given: Any, chosen: Options, *, grid: Any, baseline: Any = None, tolerance_on: str = "scenarios"
+) -> SweepResult:
     experiment = run.as_experiment(given)
-    on_differences = checks.choice("tolerance_on", tolerance_on, ("scenarios", "differences")) == "differences"
+    on_differences = (
+        checks.choice("tolerance_on", tolerance_on, ("scenarios", "differences")) == "differences"
+    )
     settings = _combinations(grid)
     labels = _labels(settings)
     base = _baseline(baseline, settings, labels)
@@ -54,12 +60,22 @@ def sweep_with(given: Any, chosen: Options, *, grid: Any, baseline: Any = None, 
     identity = {part: value for part, value in each[0].identity.items() if part not in swept}
     fixed = {name: value for name, value in experiment._params.items() if name not in settings[0]}
     described = {"kind": experiment._kind, **each[0].experiment, "tolerance_on": tolerance_on}
-    whole = About("sweep", each[0].model, fixed, described, identity | {"the grid": settings, "tolerance_on": tolerance_on})
-    listed = [{"label": label, "params": about.describe(s)} for label, s in zip(labels, settings, strict=True)]
+    whole = About(
+        "sweep",
+        each[0].model,
+        fixed,
+        described,
+        identity | {"the grid": settings, "tolerance_on": tolerance_on},
+    )
+    listed = [
+        {"label": label, "params": about.describe(s)} for label, s in zip(labels, settings, strict=True)
+    ]
 
     def make_plan(context: Context) -> Plan:
         if on_differences and (not context.rule.sequential or context.rule.joint or len(settings) < 2):
-            raise InputError('tolerance_on="differences" needs atol or rtol and two or more scenarios, and does not go with joint.')
+            raise InputError(
+                'tolerance_on="differences" needs atol or rtol and two or more scenarios, and does not go with joint.'
+            )
         members = [Member(whole, details={"scenarios": listed, "baseline": labels[base]})]
         for k, (scenario, kernel) in enumerate(zip(scenarios, kernels, strict=True)):
             process = run.checked_process(scenario, kernel, replace(context, paired=True))
@@ -82,16 +98,24 @@ def sweep_with(given: Any, chosen: Options, *, grid: Any, baseline: Any = None, 
 def _combinations(grid: Any) -> list[dict[str, Any]]:
     axes = checks.mapping("grid", grid, '{"servers": [2, 3, 4]}')
     for name, values in axes.items():
-        if not isinstance(values, Iterable) or isinstance(values, str | Mapping) or not (listed := list(values)):
+        if (
+            not isinstance(values, Iterable)
+            or isinstance(values, str | Mapping)
+            or not (listed := list(values))
+        ):
             raise InputError(f"In grid, {name!r} needs a list of one or more values, not {values!r:.80}.")
         axes[name] = [value.item() if getattr(value, "shape", None) == () else value for value in listed]
     if not axes or (count := prod(map(len, axes.values()))) > MOST_SCENARIOS:
-        raise InputError(f"grid must make between 1 and {MOST_SCENARIOS:,} scenarios, not {count if axes else 0:,}.")
+        raise InputError(
+            f"grid must make between 1 and {MOST_SCENARIOS:,} scenarios, not {count if axes else 0:,}."
+        )
     return [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
 
 
 def _labels(settings: list[dict[str, Any]]) -> list[str]:
-    labels = [", ".join(f"{name}={about.describe(value)!s:.40}" for name, value in s.items()) for s in settings]
+    labels = [
+        ", ".join(f"{name}={about.describe(value)!s:.40}" for name, value in s.items()) for s in settings
+    ]
     return labels if len(set(labels)) == len(labels) else [f"{label} #{k}" for k, label in enumerate(labels)]
 
 
@@ -140,7 +164,10 @@ class _Sweep(Plan):
         readings = [process.read() for process in self.processes]
         found = self._differences(readings)[0]
         verdict, first = stopping.judge(self.rule, found), self.processes[0]
-        spent = all(p.reason == "budget" or (p.self_limited and r.n + p.failed < self.count) for p, r in zip(self.processes, readings, strict=True))
+        spent = all(
+            p.reason == "budget" or (p.self_limited and r.n + p.failed < self.count)
+            for p, r in zip(self.processes, readings, strict=True)
+        )
         if verdict.met and self.count >= first.least:
             self.reason = "precision"
         elif spent or self.count >= (self.rule.n or inf):
@@ -148,13 +175,22 @@ class _Sweep(Plan):
         elif first.age(readings[0]) >= verdict.bound:
             self.reason = "stalled"
         else:
-            self._run_to(stopping.next_look(int(self.count * min(max(0.9 * stopping.growth(verdict, found.rate), 1.05), 3)), 8))
+            self._run_to(
+                stopping.next_look(
+                    int(self.count * min(max(0.9 * stopping.growth(verdict, found.rate), 1.05), 3)), 8
+                )
+            )
         return self.reason is None
 
     def _differences(self, readings: list[Reading]) -> tuple[Reading, list[dict[str, Any]]]:
         base, labels = readings[self.base], [member.scenario for member in self.members[1:]]
         names = self.rule.targets or base.estimates
-        pairs = [(k, name) for name in names for k, r in enumerate(readings) if k != self.base and name in r.estimates and name in base.estimates]
+        pairs = [
+            (k, name)
+            for name in names
+            for k, r in enumerate(readings)
+            if k != self.base and name in r.estimates and name in base.estimates
+        ]
         # Šidák's correction, which holds for normal estimates whatever their correlations.
         level = Level(self.rule.confidence ** (1 / max(len(pairs), 1)), self.on_differences)
         out = Reading(n=sum(r.n for r in readings), cost=sum(r.cost for r in readings), rate=base.rate)
@@ -166,13 +202,27 @@ class _Sweep(Plan):
             targets += [key] * (name in base.targets)
             unpaired |= set() if found.paired else {name}
             out.unvaried |= {key} if found.estimate.stderr == 0 else set()
-            ids = {"scenario_id": self.members[k + 1].suffix, "baseline_id": self.members[self.base + 1].suffix}
-            rows.append({"scenario": labels[k], "baseline": labels[self.base], "name": name, "confidence": self.rule.confidence})
-            rows[-1] |= ids | {figure: getattr(found.estimate, figure) for figure in ("value", "stderr", "low", "high")}
+            ids = {
+                "scenario_id": self.members[k + 1].suffix,
+                "baseline_id": self.members[self.base + 1].suffix,
+            }
+            rows.append(
+                {
+                    "scenario": labels[k],
+                    "baseline": labels[self.base],
+                    "name": name,
+                    "confidence": self.rule.confidence,
+                }
+            )
+            rows[-1] |= ids | {
+                figure: getattr(found.estimate, figure) for figure in ("value", "stderr", "low", "high")
+            }
         # A parameter often leaves some output untouched. That must not hold up the others.
         out.targets = tuple(key for key in targets if key not in out.unvaried) or tuple(targets)
         if flat := sorted(out.unvaried):
-            out.warnings.append(f"The difference in {checks.listing(flat)} never varied, so its interval has no width. A rare event could change that.")
+            out.warnings.append(
+                f"The difference in {checks.listing(flat)} never varied, so its interval has no width. A rare event could change that."
+            )
         if unpaired:
             out.warnings.append(
                 f"{checks.listing(sorted(unpaired))} could not be paired, so the intervals of the differences "
@@ -191,11 +241,21 @@ class _Sweep(Plan):
         if self.on_differences and reason not in ("precision", "failed"):
             verdict = stopping.judge(self.rule, found)
             factor = stopping.growth(verdict, found.rate)
-            found.warnings.append(verdict.obstacle or f"The differences are short of their tolerance, and need about {factor:.2g} times the work.")
+            found.warnings.append(
+                verdict.obstacle
+                or f"The differences are short of their tolerance, and need about {factor:.2g} times the work."
+            )
         raised: dict[str, list[str]] = {}
         for member, reading in zip(self.members[1:], readings, strict=True):
             for warning in reading.warnings:
                 raised.setdefault(warning, []).append(str(member.scenario))
-        shared = [w if len(where) == len(readings) else f"At {'; '.join(where)}: {w}" for w, where in raised.items()]
-        whole = Reading(targets=readings[self.base].targets, n=found.n, cost=found.cost, warnings=[*found.warnings, *shared])
+        shared = [
+            w if len(where) == len(readings) else f"At {'; '.join(where)}: {w}" for w, where in raised.items()
+        ]
+        whole = Reading(
+            targets=readings[self.base].targets,
+            n=found.n,
+            cost=found.cost,
+            warnings=[*found.warnings, *shared],
+        )
         return Ending([(reason, whole), *zip(reasons, readings, strict=True)], {"differences": rows})

@@ -24,7 +24,9 @@ class ErrorModel:
             heard = (pilot.noise[0] > 0) & (pilot.noise[1] > 0)
             long, middle, both = np.where(heard, pilot.noise, 1.0)
             # A step transform's noise falls like t^-1/2, and a mean's like 1/t.
-            self.decay = np.where(heard, np.clip(np.log(middle / long) / np.log(efforts[0] / efforts[1]), 0.5, 1.0), 1.0)
+            self.decay = np.where(
+                heard, np.clip(np.log(middle / long) / np.log(efforts[0] / efforts[1]), 0.5, 1.0), 1.0
+            )
             self.shared = np.where(heard, np.clip(both / long, 0.0, 1.0), 0.0)
         noise = combined_noise(pilot.noise, efforts, style) / 2
         self.spread = np.maximum(pilot.spread - noise, 0.0) + noise * np.sqrt(2 / pilot.n)
@@ -34,8 +36,12 @@ class ErrorModel:
         long = self.noise * (self.pilot.stage.efforts[0] / stage.efforts[0]) ** self.decay
         if stage.ladder:
             ratio = stage.efforts[0] / stage.efforts[1]
-            long = combined_noise(np.array([long, long * ratio**self.decay, long * self.shared]), stage.efforts, self.style)
-        share = 1 / stage.points * {"simpson": 10 / 9, "gauss": 1.3**self.outer.dimension}.get(stage.rule, 1.0)
+            long = combined_noise(
+                np.array([long, long * ratio**self.decay, long * self.shared]), stage.efforts, self.style
+            )
+        share = (
+            1 / stage.points * {"simpson": 10 / 9, "gauss": 1.3**self.outer.dimension}.get(stage.rule, 1.0)
+        )
         if stage.rule == "table" and isinstance(self.outer, Draws):
             share = float((self.outer.weights**2).sum()) / stage.groups
         return np.asarray(long * share / (1 + stage.twin))
@@ -52,7 +58,10 @@ class ErrorModel:
     def plain_bias(self, stage: Stage) -> Array:
         """Without extrapolation: the bias, and its standard error."""
         assert self.laddered is not None and self.laddered.first is not None
-        return np.asarray(self.laddered.first * (self.laddered.stage.efforts[0] / stage.efforts[0]) ** (self.style.order or 1.0))
+        return np.asarray(
+            self.laddered.first
+            * (self.laddered.stage.efforts[0] / stage.efforts[0]) ** (self.style.order or 1.0)
+        )
 
     def squared_bias(self, stage: Stage) -> Array:
         order, seen = self.style.order, self.laddered
@@ -64,7 +73,9 @@ class ErrorModel:
         def scale(t0: int, t1: int, t2: int) -> float:
             return float(gain(t0, t1, order) / (t1 * t2) ** ((order + 1) / 2))
 
-        return np.asarray((seen.remainder**2).sum(axis=0) * (scale(*stage.efforts) / scale(*seen.stage.efforts)) ** 2)
+        return np.asarray(
+            (seen.remainder**2).sum(axis=0) * (scale(*stage.efforts) / scale(*seen.stage.efforts)) ** 2
+        )
 
 
 class Combined(NamedTuple):
@@ -82,18 +93,25 @@ class Combined(NamedTuple):
 
 def combine(stages: Sequence[Findings], style: Style, outer: Outer) -> Combined:
     """Weights come from predicted variances: measured ones would favour a stage that looked quiet by chance."""
-    values, variances = (np.array([getattr(found, name) for found in stages]) for name in ("value", "variance"))
+    values, variances = (
+        np.array([getattr(found, name) for found in stages]) for name in ("value", "variance")
+    )
     model = ErrorModel(stages, style, outer) if any(found.noise is not None for found in stages) else None
     biases, inner = None, None
     if style.debias or (style.order and stages[0].first is not None and not model):
         biases = np.array([found.remainder if style.debias else found.first for found in stages])
     elif style.order and model:
         biases = np.array([model.plain_bias(found.stage) for found in stages])
-    counted = [found.stage._replace(size=found.n, groups=0) if found.stage.rule == "iid" else found.stage for found in stages]
+    counted = [
+        found.stage._replace(size=found.n, groups=0) if found.stage.rule == "iid" else found.stage
+        for found in stages
+    ]
     shares = np.array([[found.n / stage.points] for found, stage in zip(stages, counted, strict=True)])
     if model:
         inner = np.array([model.inner_variance(stage) for stage in counted]) / shares
-        predicted = np.maximum(inner + np.array([model.outer_variance(stage) for stage in counted]) / shares, variances / 3)
+        predicted = np.maximum(
+            inner + np.array([model.outer_variance(stage) for stage in counted]) / shares, variances / 3
+        )
     else:  # the same efforts throughout, and at least the rate of independent points
         predicted = np.array([[1 / found.n] for found in stages]) * (variances[-1] * stages[-1].n)
         predicted = np.maximum(predicted, variances / 3)
@@ -128,7 +146,11 @@ def combine(stages: Sequence[Findings], style: Style, outer: Outer) -> Combined:
 def _weights(variances: Array, biases: Array) -> Array:
     """The weights, none negative, with the least mean squared error if the biases all point one way."""
     top = variances.max()
-    variances, biases = (np.maximum(variances / top, 1e-12), biases / np.sqrt(top)) if top > 0 else (variances + 1, biases * 0)
+    variances, biases = (
+        (np.maximum(variances / top, 1e-12), biases / np.sqrt(top))
+        if top > 0
+        else (variances + 1, biases * 0)
+    )
     used = np.ones(len(variances), dtype=bool)
     while True:
         slope = (biases / variances)[used].sum() / (1 + (biases**2 / variances)[used].sum())

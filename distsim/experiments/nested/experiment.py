@@ -64,8 +64,12 @@ class Nested(Experiment):
         if self.randomizations is not None:
             self._set("randomizations", count := checks.count("randomizations", self.randomizations, least=0))
             if count == 1:
-                raise InputError("One randomisation gives no interval. Use 2 or more, or 0 for the plain sequence.")
-            if self.rule not in ("auto", *RANDOMISED[: 3 if count else 2]) and (count or self.rule in ("iid", "lhs")):
+                raise InputError(
+                    "One randomisation gives no interval. Use 2 or more, or 0 for the plain sequence."
+                )
+            if self.rule not in ("auto", *RANDOMISED[: 3 if count else 2]) and (
+                count or self.rule in ("iid", "lhs")
+            ):
                 raise InputError(f"randomizations={count} does not go with rule={self.rule!r}. Leave it out.")
         self._transforms()
 
@@ -80,7 +84,9 @@ class Nested(Experiment):
     def _kernel(self) -> NestedSampler:
         model = bind(self.inner, self._params, ("rng", "t"), self.outputs)
         transforms = self._transforms()
-        prior = outer.build(self.outer, model.signature, self._params, self.weights, self.dimension, transforms)
+        prior = outer.build(
+            self.outer, model.signature, self._params, self.weights, self.dimension, transforms
+        )
         model.signature.check(self._params, prior.passed)
         if self.rule in ("simpson", "gauss"):
             quadrature.check(self.rule, prior)

@@ -43,7 +43,11 @@ def layout(stage: Stage, width: int, joint: bool, most_batches: int, leaf: int) 
     if stage.rule in WEIGHTED:
         return made._replace(batch_size=1)
     if stage.rule in RANDOMISED:
-        return made._replace(batch_size=stage.size) if stage.groups else made._replace(most_batches=_SEQUENCE_BLOCKS)
+        return (
+            made._replace(batch_size=stage.size)
+            if stage.groups
+            else made._replace(most_batches=_SEQUENCE_BLOCKS)
+        )
     return made._replace(most_batches=most_batches)
 
 
@@ -76,13 +80,17 @@ def _by_weights(stage: Stage, outer: Outer, good: Array, values: Array) -> _Erro
     effective = float((weights**2).sum() ** 2 / (weights**4).sum())
     if stage.groups == 1:  # the noise cannot be told from the spread of the draws, so both are counted
         count = max(int(good.sum()), 2)
-        return _Error(mean, terms[:, 0] * count / np.sqrt(count - 1), max(effective - 1, min(good.sum() - 1, 1)))
+        return _Error(
+            mean, terms[:, 0] * count / np.sqrt(count - 1), max(effective - 1, min(good.sum() - 1, 1))
+        )
     within = (terms - terms.mean(axis=1, keepdims=True)).reshape(len(values), -1)
     share = 1 - 1 / stage.groups
     return _Error(mean, within * np.sqrt(stage.points / share), effective * share)
 
 
-def read(stage: Stage, style: Style, outer: Outer, made: Layout, summary: Summary, done: int) -> Findings | None:
+def read(
+    stage: Stage, style: Style, outer: Outer, made: Layout, summary: Summary, done: int
+) -> Findings | None:
     """None if the ``done`` points so far give no estimate."""
     moments, batches, basis = summary.moments, summary.batches, made.basis
     width, n = made.width // stage.layers, moments.n
@@ -99,7 +107,11 @@ def read(stage: Stage, style: Style, outer: Outer, made: Layout, summary: Summar
     elif stage.rule in RANDOMISED and stage.number:
         return None
     if error:
-        mean, df, units = error.mean, error.df, error.residuals[:width] / np.sqrt(max(error.residuals.shape[1], 1))
+        mean, df, units = (
+            error.mean,
+            error.df,
+            error.residuals[:width] / np.sqrt(max(error.residuals.shape[1], 1)),
+        )
         variance = (error.residuals**2).sum(axis=1) / max(error.residuals.shape[1], 1)
         covariance, wobble = np.einsum("ak,bk->ab", units, units), np.full(width, 2 / max(df, 1))
     else:  # independent points; for too few randomisations, this errs on the wide side
@@ -133,7 +145,9 @@ def combined_noise(noise: Array, efforts: tuple[int, ...], style: Style) -> Arra
     if len(noise) == 1 or not style.debias:
         return np.asarray(noise[0])
     g = gain(efforts[0], efforts[1], style.order or 1.0)
-    return np.asarray(np.maximum((1 + g) ** 2 * noise[0] + g * g * noise[1] - 2 * g * (1 + g) * noise[2], 0.0))
+    return np.asarray(
+        np.maximum((1 + g) ** 2 * noise[0] + g * g * noise[1] - 2 * g * (1 + g) * noise[2], 0.0)
+    )
 
 
 def _with_bias(found: Findings, order: float, steps: Array, stderrs: Array) -> Findings:
@@ -147,4 +161,6 @@ def _with_bias(found: Findings, order: float, steps: Array, stderrs: Array) -> F
     for j in np.flatnonzero((np.abs(gap) > 3 * stderrs[2]) & (upper * lower > 0)):
         slower = upper[j] * (g - gain(t0, t1, float(np.interp(upper[j] / lower[j], ratios, orders))))
         remainder[j] = max(remainder[j], slower, key=abs)
-    return found._replace(first=np.array([-g * upper, g * stderrs[0]]), remainder=np.array([remainder, g * stderrs[2]]))
+    return found._replace(
+        first=np.array([-g * upper, g * stderrs[0]]), remainder=np.array([remainder, g * stderrs[2]])
+    )

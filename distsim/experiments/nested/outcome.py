@@ -16,8 +16,13 @@ from distsim.stats import intervals
 from distsim.stats.batches import Batches
 
 
-def estimate(reading: Reading, names: Names, stages: Sequence[Findings], total: Combined, rule: Rule, paired: bool) -> None:
-    low, high = np.min([found.low for found in stages], axis=0), np.max([found.high for found in stages], axis=0)
+def estimate(
+    reading: Reading, names: Names, stages: Sequence[Findings], total: Combined, rule: Rule, paired: bool
+) -> None:
+    low, high = (
+        np.min([found.low for found in stages], axis=0),
+        np.max([found.high for found in stages], axis=0),
+    )
     biased = total.inner_bias is not None or total.integration.any()
     bias = total.integration + (0.0 if total.inner_bias is None else total.inner_bias)
     for j, name in enumerate(names):
@@ -30,7 +35,9 @@ def estimate(reading: Reading, names: Names, stages: Sequence[Findings], total: 
             wobble=float(total.wobble[j]),
             bias=float(bias[j]) if biased else None,
         )
-        reading.estimates[name] = made if made.stderr is None else replace(made, stderr=float(total.variance[j] ** 0.5))
+        reading.estimates[name] = (
+            made if made.stderr is None else replace(made, stderr=float(total.variance[j] ** 0.5))
+        )
         if low[j] == high[j] and reading.n > 1:
             reading.unvaried.add(name)
         if low[j] >= 0 or high[j] <= 0:
@@ -39,16 +46,25 @@ def estimate(reading: Reading, names: Names, stages: Sequence[Findings], total: 
     chosen = [names.index(name) for name in reading.targets]
     reading.df = float(total.df[chosen].min())
     if rule.joint:
-        scales = [weights * np.sqrt(found.variance) for weights, found in zip(total.weights, stages, strict=True)]
-        whole = sum(np.outer(scale, scale) * found.correlation for scale, found in zip(scales, stages, strict=True))
+        scales = [
+            weights * np.sqrt(found.variance) for weights, found in zip(total.weights, stages, strict=True)
+        ]
+        whole = sum(
+            np.outer(scale, scale) * found.correlation for scale, found in zip(scales, stages, strict=True)
+        )
         reading.covariance = np.asarray(whole)[np.ix_(chosen, chosen)]
     if paired:
         units = np.hstack([w[:, None] * found.units for w, found in zip(total.weights, stages, strict=True)])
         ones = np.ones(units.shape[1], dtype=int)
-        reading.pairing = {name: Batches(0, 1, ones, row[None, :], 0 * row[None, :]) for name, row in zip(names, units, strict=True)}
+        reading.pairing = {
+            name: Batches(0, 1, ones, row[None, :], 0 * row[None, :])
+            for name, row in zip(names, units, strict=True)
+        }
 
 
-def describe(reading: Reading, names: Names, stages: Sequence[Findings], total: Combined, style: Style, outer: Outer) -> None:
+def describe(
+    reading: Reading, names: Names, stages: Sequence[Findings], total: Combined, style: Style, outer: Outer
+) -> None:
     first = names.index(reading.targets[0])
     main = max(stages, key=lambda found: found.n * found.stage.point_cost)
     parts = {name: _components(total, j, main, style) for j, name in enumerate(names)}

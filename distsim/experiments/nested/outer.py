@@ -32,7 +32,9 @@ class Distributions(Outer):
         self.by_name, self.dimension = dict(by_name), len(by_name)
         for name, distribution in by_name.items():
             if callable(distribution) and hasattr(distribution, "freeze"):
-                raise InputError(f"outer[{name!r}] is not frozen. Call it with its parameters, as in norm(0, 1).")
+                raise InputError(
+                    f"outer[{name!r}] is not frozen. Call it with its parameters, as in norm(0, 1)."
+                )
             middle = quantile(distribution)(np.array([0.5]))
             if np.shape(middle) != (1,) or not np.isfinite(middle).all():
                 raise InputError(
@@ -71,18 +73,26 @@ class Function(Outer):
     def __init__(self, function: Callable[[Array], Any], dimension: int | None) -> None:
         super().__init__()
         if dimension is None:
-            raise InputError("When outer is a function of uniforms, give dimension: how many uniforms a point takes.")
+            raise InputError(
+                "When outer is a function of uniforms, give dimension: how many uniforms a point takes."
+            )
         self.function, self.dimension = function, dimension
 
     def at(self, uniforms: Array) -> dict[str, Array]:
         try:
             made = self.function(uniforms.copy())
         except Exception as error:
-            raise InputError(f"outer raised {error!r} for uniforms of shape {uniforms.shape}. Check it, and dimension.") from error
-        columns = {k: np.asarray(v) for k, v in checks.mapping("What outer returns", made, '{"z": u[:, 0]}').items()}
+            raise InputError(
+                f"outer raised {error!r} for uniforms of shape {uniforms.shape}. Check it, and dimension."
+            ) from error
+        columns = {
+            k: np.asarray(v) for k, v in checks.mapping("What outer returns", made, '{"z": u[:, 0]}').items()
+        }
         for name, column in columns.items():
             if column.shape[:1] != (len(uniforms),) or column.dtype.kind not in "biuf":
-                raise InputError(f"outer must return a number or a row of numbers for each point, and {name!r} is not that.")
+                raise InputError(
+                    f"outer must return a number or a row of numbers for each point, and {name!r} is not that."
+                )
         return columns
 
 
@@ -113,7 +123,11 @@ def build(
     transforms: Mapping[str, Formula],
 ) -> Outer:
     made: Outer
-    priors = [hasattr(v, "ppf") or hasattr(v, "icdf") for v in given.values()] if isinstance(given, Mapping) else []
+    priors = (
+        [hasattr(v, "ppf") or hasattr(v, "icdf") for v in given.values()]
+        if isinstance(given, Mapping)
+        else []
+    )
     extra = [name for formula in transforms.values() for name in formula.names]
     if hasattr(given, "rvs") or hasattr(given, "icdf"):
         raise InputError('outer must name its parameter: write outer={"z": distribution}.')
@@ -136,15 +150,21 @@ def build(
     if both := [name for name in names if name in params]:
         raise InputError(f"{checks.listing(both)} is in both outer and params. Leave it in only one.")
     if not made.passed:
-        raise InputError(f"{signature.label} takes none of outer's {checks.listing(names)}. Give it parameters of those names.")
+        raise InputError(
+            f"{signature.label} takes none of outer's {checks.listing(names)}. Give it parameters of those names."
+        )
     if weights is not None and not made.rows:
         raise InputError("weights names a column, so it needs outer to be a table. Leave it out.")
     if dimension not in (None, made.dimension) and not made.rows:
-        raise InputError(f"dimension is {dimension}, but outer has {made.dimension} distribution(s). Leave it out.")
+        raise InputError(
+            f"dimension is {dimension}, but outer has {made.dimension} distribution(s). Leave it out."
+        )
     return made
 
 
-def _draws(given: Any, signature: Signature, params: Mapping[str, Any], weights: str | None, extra: list[str]) -> Draws:
+def _draws(
+    given: Any, signature: Signature, params: Mapping[str, Any], weights: str | None, extra: list[str]
+) -> Draws:
     from distsim.inputs import tables
 
     table = tables.read(given)
@@ -157,7 +177,9 @@ def _draws(given: Any, signature: Signature, params: Mapping[str, Any], weights:
         parts = list(takewhile(lambda part: table.find(part) is not None, (f"{name}.{k}" for k in count(1))))
         if parts and table.find(name) is None:
             columns[name] = np.column_stack([table.column(part) for part in parts])
-        elif table.find(name) is not None or not (name in params or name in signature.defaults or name not in wanted):
+        elif table.find(name) is not None or not (
+            name in params or name in signature.defaults or name not in wanted
+        ):
             columns[name] = np.array(table.column(name))
     if not set(columns) & set(wanted):
         raise InputError(
@@ -170,7 +192,9 @@ def _draws(given: Any, signature: Signature, params: Mapping[str, Any], weights:
             raise InputError("weights must be the name of a column of outer. Add the weights to the table.")
         masses = table.column(weights).astype(float)
         if masses.min() < 0:
-            raise InputError(f"The weight at {table.where(int(masses.argmin()))} is negative. Weights must be 0 or more.")
+            raise InputError(
+                f"The weight at {table.where(int(masses.argmin()))} is negative. Weights must be 0 or more."
+            )
         if not masses.any():
             raise InputError(f"The weights in {weights!r} are all zero. At least one must be above 0.")
         columns = {name: column[masses > 0] for name, column in columns.items()}

@@ -36,7 +36,11 @@ def shaped(rule: str, most: int, style: Style, outer: Outer) -> Stage | None:
         nodes = min(quadrature.nodes_for(most, outer.dimension), quadrature.most_nodes(outer))
         size = nodes**outer.dimension * (nodes >= 2)
     elif rule in RANDOMISED and style.randomizations != 0:
-        choices = [style.randomizations] if style.randomizations else [*range(GROUPS, 2 * GROUPS), min(most, GROUPS)]
+        choices = (
+            [style.randomizations]
+            if style.randomizations
+            else [*range(GROUPS, 2 * GROUPS), min(most, GROUPS)]
+        )
         if not style.randomizations and most > GROUPS * min(LARGEST_GROUP, longest):
             choices = [most // min(LARGEST_GROUP, longest)]
         sizes = [(count, most // count) for count in choices if 2 <= count <= most]
@@ -82,16 +86,22 @@ class Planner:
         effort = isqrt(budget)
         if self.rule == "iid":  # the order of Theorem 3.4's optimum
             effort = int(total ** (1 / (2 * order + 1))) if order else 1
-        return next((stage for stage in options if stage.efforts[0] <= effort), options[-1] if options else None)
+        return next(
+            (stage for stage in options if stage.efforts[0] <= effort), options[-1] if options else None
+        )
 
-    def best(self, budget: int, twin: bool, known: Sequence[Findings], targets: list[int], total: float) -> Stage | None:
+    def best(
+        self, budget: int, twin: bool, known: Sequence[Findings], targets: list[int], total: float
+    ) -> Stage | None:
         style = self.style
         if not any(found.noise is not None for found in known):
             return self.blind(budget, twin, total)
         model = ErrorModel(known, style, self.outer)
         if not (model.spread + model.noise)[targets].all():  # nothing has happened yet: look at many points
             options = list(self._options(budget, twin, style.order is not None, 1))
-            return next((s for s in options if s.efforts[0] <= budget ** (1 / 3)), options[-1] if options else None)
+            return next(
+                (s for s in options if s.efforts[0] <= budget ** (1 / 3)), options[-1] if options else None
+            )
         if twin and self.rule == "iid" and not style.debias and style.order:
             return self.blind(budget, twin, total)  # short runs show the bias best
         ladder = style.debias or (twin and style.order is not None)
@@ -104,7 +114,10 @@ class Planner:
             return None
         # The stage's bias does not average out with the others, so it counts against the whole run's error.
         risks = np.array(
-            [model.inner_variance(s) + model.outer_variance(s) + model.squared_bias(s) * total / budget for s in options]
+            [
+                model.inner_variance(s) + model.outer_variance(s) + model.squared_bias(s) * total / budget
+                for s in options
+            ]
         )[:, targets]
         worst = (risks / np.maximum(risks.min(axis=0), 1e-300)).max(axis=1)
         price = _PRICE_OF_LENGTH if style.debias or style.order is None else 1.0
@@ -121,7 +134,15 @@ def _counts(rule: str, style: Style, outer: Outer) -> list[int]:
         return [2**k + 1 for k in range(5, 17)]
     if rule == "gauss":
         nodes = (3, 4, 6, 8, 12, 16, 20, 32, 48, 64, 128)
-        return [k**outer.dimension for k in nodes if 20 <= k**outer.dimension <= 2**16 and k <= quadrature.most_nodes(outer)]
+        return [
+            k**outer.dimension
+            for k in nodes
+            if 20 <= k**outer.dimension <= 2**16 and k <= quadrature.most_nodes(outer)
+        ]
     if style.randomizations == 0:
         return [2**k for k in range(5, 21) if 2**k <= longest]
-    return [(style.randomizations or GROUPS) * 2**k for k in range(45) if not style.randomizations or 2**k <= min(longest, 2**20)]
+    return [
+        (style.randomizations or GROUPS) * 2**k
+        for k in range(45)
+        if not style.randomizations or 2**k <= min(longest, 2**20)
+    ]

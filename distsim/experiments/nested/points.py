@@ -36,7 +36,12 @@ def uniforms(stage: Stage, seed: int, dimension: int, start: int, stop: int) -> 
         return _scrambled(_sobol(dimension, bits)[place[:, 0]].astype(_U), bits, keys)
     groups = range(start // stage.size, (stop - 1) // stage.size + 1)
     whole = [_group(stage.rule, streams if stage.groups else None, g, dimension, stage.size) for g in groups]
-    return np.concatenate([points[max(start - g * stage.size, 0) : stop - g * stage.size] for g, points in zip(groups, whole, strict=True)])
+    return np.concatenate(
+        [
+            points[max(start - g * stage.size, 0) : stop - g * stage.size]
+            for g, points in zip(groups, whole, strict=True)
+        ]
+    )
 
 
 @lru_cache(maxsize=32)

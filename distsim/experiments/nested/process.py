@@ -42,10 +42,18 @@ class NestedProcess(Indexed):
 
     def _new_schedule(self) -> Given | Chosen:
         style, outer = self.kernel.style, self.kernel.outer
-        return Chosen(style, outer, self.rule) if self._given == (None, None) else Given(*self._given, style, outer, self.rule)
+        return (
+            Chosen(style, outer, self.rule)
+            if self._given == (None, None)
+            else Given(*self._given, style, outer, self.rule)
+        )
 
     def _split(self) -> tuple[Any, ...]:
-        return self._schedule.m, self._schedule.t, self.rule.budget if self._schedule.m and not self._schedule.t else None
+        return (
+            self._schedule.m,
+            self._schedule.t,
+            self.rule.budget if self._schedule.m and not self._schedule.t else None,
+        )
 
     def classes(self) -> Iterable[type]:
         return (*super().classes(), Findings, Stage)
@@ -58,11 +66,19 @@ class NestedProcess(Indexed):
     def begin(self) -> None:
         self._schedule = self._new_schedule()
         if self._split() != self.split:
-            raise InputError("m or t depends on the budget, so this run cannot go on to another budget. Start a new run.")
+            raise InputError(
+                "m or t depends on the budget, so this run cannot go on to another budget. Start a new run."
+            )
         if self.setting is None:
             self._next_stage(record=False)
-        elif self.rule.budget and not self._plain and self.spent + self.setting.points * self.row_units() > self.rule.budget * (1 + 1e-12):
-            raise InputError("The stored run is part way through a stage that costs more than this budget. Raise it.")
+        elif (
+            self.rule.budget
+            and not self._plain
+            and self.spent + self.setting.points * self.row_units() > self.rule.budget * (1 + 1e-12)
+        ):
+            raise InputError(
+                "The stored run is part way through a stage that costs more than this budget. Raise it."
+            )
         if not self.reason:
             super().begin()
 
@@ -89,7 +105,9 @@ class NestedProcess(Indexed):
         assert self.setting is not None
         self.rule.choose(names, names)
         leaf = summary.leaf_for(len(names) * self.setting.layers)
-        return findings.layout(self.setting, len(names), self.rule.joint, PAIRING_BATCHES * self.context.paired, leaf)
+        return findings.layout(
+            self.setting, len(names), self.rule.joint, PAIRING_BATCHES * self.context.paired, leaf
+        )
 
     def row_units(self) -> float:
         return self.setting.point_cost if self.setting else 1
@@ -122,7 +140,11 @@ class NestedProcess(Indexed):
         if self._plain:
             return super().look_after(position)
         if stage and self.context.traced and stage.groups and not stage.twin and not self.rule.sequential:
-            return due if (due := stopping.next_look(max(position, stage.points // 4 - 1), 2)) < stage.points else inf
+            return (
+                due
+                if (due := stopping.next_look(max(position, stage.points // 4 - 1), 2)) < stage.points
+                else inf
+            )
         return inf
 
     def progress(self) -> tuple[float, float]:
@@ -139,13 +161,19 @@ class NestedProcess(Indexed):
         return max(reading.n, reading.cost / 64)
 
     def effort(self, reading: Reading) -> tuple[float, str]:
-        return super().effort(reading) if isinstance(self._schedule, Given) else (reading.cost, "units of budget")
+        return (
+            super().effort(reading)
+            if isinstance(self._schedule, Given)
+            else (reading.cost, "units of budget")
+        )
 
     def _current(self) -> tuple[Findings | None, int]:
         if self.setting is None or self.tally is None:
             return None, 0
         kernel, so_far = self.kernel, self.tally.summary()
-        found = findings.read(self.setting, kernel.style, kernel.outer, self.tally.layout, so_far, self.position)
+        found = findings.read(
+            self.setting, kernel.style, kernel.outer, self.tally.layout, so_far, self.position
+        )
         return found, so_far.moments.n
 
     def read(self, final: bool = False) -> Reading:
@@ -154,7 +182,9 @@ class NestedProcess(Indexed):
         reading = Reading(n=self.counted + successes, cost=self.cost())
         if not stages or not self.names:
             if reading.n:
-                reading.warnings.append("The run ended before its rule had all its points, so there is no estimate. Allow more.")
+                reading.warnings.append(
+                    "The run ended before its rule had all its points, so there is no estimate. Allow more."
+                )
             return reading
         style, outer = self.kernel.style, self.kernel.outer
         total = error_model.combine(stages, style, outer)
@@ -176,10 +206,17 @@ class NestedProcess(Indexed):
             return
         kept, inputs = self.observations[-1], self.kernel.outer.passed
         if self.plotted.get("stage") != self.setting.number:
-            self.plotted = {"stage": self.setting.number, "inputs": {}, "name": list(kept)[list(kept).index("effort") + 1], "values": []}
+            self.plotted = {
+                "stage": self.setting.number,
+                "inputs": {},
+                "name": list(kept)[list(kept).index("effort") + 1],
+                "values": [],
+            }
         # Spread over the stage if its points come in order.
         stride = -(-self.setting.points // _MOST_PLOTTED) if self.setting.rule in ("simpson", "gauss") else 1
-        rows_wanted = np.flatnonzero(kept["index"] % stride == 0)[: _MOST_PLOTTED - len(self.plotted["values"])]
+        rows_wanted = np.flatnonzero(kept["index"] % stride == 0)[
+            : _MOST_PLOTTED - len(self.plotted["values"])
+        ]
         self.plotted["values"] += kept[self.plotted["name"]][rows_wanted].tolist()
         for name in [name for name in inputs if name in kept and kept[name].ndim == 1][:4]:
             self.plotted["inputs"].setdefault(name, []).extend(kept[name][rows_wanted].tolist())
@@ -194,10 +231,19 @@ class NestedProcess(Indexed):
     def replay(self, index: int) -> dict[str, Any]:
         """The stages before this point's own are made again, since they chose it."""
         if isinstance(self._schedule, Chosen) and not (self.rule.limited or self.rule.sequential):
-            raise InputError("This experiment chooses its own split, so replay needs the run's limits too, such as budget.")
+            raise InputError(
+                "This experiment chooses its own split, so replay needs the run's limits too, such as budget."
+            )
         self.start()
-        while self.setting and self.setting.size and index >= self.offset + self.setting.points and not self.reason:
+        while (
+            self.setting
+            and self.setting.size
+            and index >= self.offset + self.setting.points
+            and not self.reason
+        ):
             process.step(self)
         if self.reason:
-            raise InputError(f"The run has only {self.offset + self.position:,} outer points, so there is no index {index}.")
+            raise InputError(
+                f"The run has only {self.offset + self.position:,} outer points, so there is no index {index}."
+            )
         return super().replay(index)

@@ -28,7 +28,9 @@ def check(rule: str, outer: Outer) -> None:
     if discrete := [name for name, prior in priors.items() if is_discrete(prior)]:
         raise InputError(f"rule={rule!r} needs continuous inputs, and {discrete[0]!r} is discrete. {cure}")
     if outer.dimension > (most := 1 if rule == "simpson" else MOST_GAUSS_DIMENSIONS):
-        raise InputError(f"rule={rule!r} works in at most {most} dimension(s), and outer has {outer.dimension}. {cure}")
+        raise InputError(
+            f"rule={rule!r} works in at most {most} dimension(s), and outer has {outer.dimension}. {cure}"
+        )
     if rule == "simpson":
         with np.errstate(all="ignore"):
             ends = outer.at(np.array([[0.0], [1.0]]))
@@ -63,7 +65,9 @@ def _gauss(count: int, unbounded: bool) -> tuple[Array, Array]:
     from scipy.special import ndtr
 
     k = np.arange(1.0, count)
-    nodes, vectors = eigh_tridiagonal(np.zeros(count), np.sqrt(k) if unbounded else k / np.sqrt(4 * k * k - 1))
+    nodes, vectors = eigh_tridiagonal(
+        np.zeros(count), np.sqrt(k) if unbounded else k / np.sqrt(4 * k * k - 1)
+    )
     return ndtr(nodes) if unbounded else (nodes + 1) / 2, vectors * vectors[0]
 
 
@@ -80,7 +84,9 @@ def design(rule: str, outer: Outer, points: int) -> tuple[dict[str, Array], Arra
         low, high = quantile(prior)(np.array([0.0, 1.0]))
         z = np.linspace(low, high, points)
         with np.errstate(all="ignore"):
-            density = np.asarray(prior.pdf(np.clip(z, low + 1e-12 * (high - low), high - 1e-12 * (high - low))))
+            density = np.asarray(
+                prior.pdf(np.clip(z, low + 1e-12 * (high - low), high - 1e-12 * (high - low)))
+            )
         # Equal steps in z, unless they miss part of the density: then equal steps in probability.
         if abs((weights * density).sum() * (high - low) - 1) < 0.01:
             return {name: z}, weights * density / (weights * density).sum()
@@ -111,7 +117,10 @@ def error(rule: str, outer: Outer, weights: Array, centred: Array) -> Error:
     for unbounded in _unbounded(outer):
         rules = _gauss(count, unbounded)[1]
         coefficients = np.einsum("ai...,ki->a...k", coefficients, rules)
-        noise, degree = np.multiply.outer(noise, (rules**2).sum(axis=1)), np.add.outer(degree, np.arange(count))
+        noise, degree = (
+            np.multiply.outer(noise, (rules**2).sum(axis=1)),
+            np.add.outer(degree, np.arange(count)),
+        )
     top = (degree >= (count * outer.dimension + 1) // 2).ravel()
     residuals = (coefficients * np.sqrt(noise.flat[0] / noise)).reshape(rows, -1)[:, top]
     return Error(residuals, max(top.sum() / 2, 1.0), np.zeros(rows))

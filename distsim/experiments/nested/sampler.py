@@ -44,7 +44,9 @@ class NestedSampler(Sampler):
             outer.at(points.uniforms(stage, seed, outer.dimension, at, min(at + outer.block, end)))
             for at in range(first, stop, outer.block)
         ]
-        return {k: np.concatenate([b[k] for b in blocks])[start - first : stop - first] for k in blocks[0]}, weights
+        return {
+            k: np.concatenate([b[k] for b in blocks])[start - first : stop - first] for k in blocks[0]
+        }, weights
 
     def rows(self, span: Span, guard: Guard) -> Rows:
         stage: Stage = span.setting
@@ -57,16 +59,27 @@ class NestedSampler(Sampler):
         outputs, values = found.names, runs
         if self.transforms:
             found.names = tuple(self.transforms)
-            values = np.stack([self._transformed(f, outputs, runs, inputs) for f in self.transforms.values()], axis=2)
+            values = np.stack(
+                [self._transformed(f, outputs, runs, inputs) for f in self.transforms.values()], axis=2
+            )
             count = self._screen(found, span.start, (outputs, runs), values, inputs, guard.skip)
         found.data = np.concatenate(self._layers(stage, values))[:, :count]
         found.data[:, [f.index - span.start for f in found.failures if guard.skip]] = np.nan
         if span.keep:
             inner = dict(zip(outputs, self._layers(stage, runs)[0], strict=True))
             final = zip(self.transforms, found.data, strict=False)
-            fixed = {"weight": weights, "stage": np.full(count, stage.number), "effort": np.full(count, stage.efforts[0])}
-            found.kept = {f"{name}_" if name in fixed else name: column for name, column in inputs.items()} | fixed
-            for name, column in (*inner.items(), *((f"{n}_transformed" if n in inner else n, c) for n, c in final)):
+            fixed = {
+                "weight": weights,
+                "stage": np.full(count, stage.number),
+                "effort": np.full(count, stage.efforts[0]),
+            }
+            found.kept = {
+                f"{name}_" if name in fixed else name: column for name, column in inputs.items()
+            } | fixed
+            for name, column in (
+                *inner.items(),
+                *((f"{n}_transformed" if n in inner else n, c) for n, c in final),
+            ):
                 found.kept[f"{name}_" if name in found.kept else name] = column
         return found
 
@@ -76,7 +89,10 @@ class NestedSampler(Sampler):
         count, ids = span.stop - span.start, np.arange(span.start, span.stop)
         if stage.groups:  # so that scenarios with different sizes still share numbers within a randomisation
             ids = ids % stage.size * stage.groups + ids // stage.size
-        found, failures = Rows(None if self.transforms else span.names, np.empty((0, 0))), dict[int, Failure]()
+        found, failures = (
+            Rows(None if self.transforms else span.names, np.empty((0, 0))),
+            dict[int, Failure](),
+        )
         made = []
         for twin in range(1 + stage.twin):
             purpose = f"inner/{stage.number}/{twin}" if stage.number or twin else "model"
@@ -87,10 +103,17 @@ class NestedSampler(Sampler):
                 rows = conform(self.model.rows(calls, guard), found.names)
                 found.names, found.notes = found.names or rows.names, found.notes | rows.notes
                 if rows.data.shape[1] < count:
-                    count, found.problem, failures = rows.data.shape[1], rows.problem, failures if guard.skip else {}
+                    count, found.problem, failures = (
+                        rows.data.shape[1],
+                        rows.problem,
+                        failures if guard.skip else {},
+                    )
                 for failure in rows.failures:
                     where = _place(inputs, failure.index - span.start)
-                    failures.setdefault(failure.index, Failure(failure.index, f"{failure.error} ({where}, t={t})", failure.traceback))
+                    failures.setdefault(
+                        failure.index,
+                        Failure(failure.index, f"{failure.error} ({where}, t={t})", failure.traceback),
+                    )
                 made.append(rows.data)
                 if not count:
                     break
@@ -102,7 +125,9 @@ class NestedSampler(Sampler):
                 runs[divmod(k, len(stage.efforts))] = data[:, :count]
         return found, runs
 
-    def _transformed(self, formula: Formula, outputs: Names, runs: Array, inputs: Mapping[str, Array]) -> Array:
+    def _transformed(
+        self, formula: Formula, outputs: Names, runs: Array, inputs: Mapping[str, Array]
+    ) -> Array:
         shape = (*runs.shape[:2], runs.shape[3])
         constants = self.model.signature.defaults | self.model.values
         known = constants | dict(inputs) | {name: runs[:, :, j] for j, name in enumerate(outputs)}
@@ -111,15 +136,27 @@ class NestedSampler(Sampler):
             known[unknown[0]] = runs[:, :, 0]  # a single output answers to any name
         checks.known(formula.names, known, f"name in {formula.label}:")
         if not formula.names:
-            raise InputError(f"{formula.label} uses no output. Write it in terms of {checks.listing(outputs)}.")
+            raise InputError(
+                f"{formula.label} uses no output. Write it in terms of {checks.listing(outputs)}."
+            )
         try:
-            arrays = [np.broadcast_to(np.asarray(known[name], dtype=float), shape).ravel() for name in formula.names]
+            arrays = [
+                np.broadcast_to(np.asarray(known[name], dtype=float), shape).ravel() for name in formula.names
+            ]
         except (TypeError, ValueError):
-            raise InputError(f"{formula.label} can use only single numbers: outputs, inputs and parameters.") from None
+            raise InputError(
+                f"{formula.label} can use only single numbers: outputs, inputs and parameters."
+            ) from None
         return formula.on_arrays(*arrays).reshape(shape)
 
     def _screen(
-        self, found: Rows, start: int, inner: tuple[Names, Array], values: Array, inputs: Mapping[str, Array], skip: bool
+        self,
+        found: Rows,
+        start: int,
+        inner: tuple[Names, Array],
+        values: Array,
+        inputs: Mapping[str, Array],
+        skip: bool,
     ) -> int:
         """Turn a transform's NaN into a failure. Returns how many rows stand."""
         (outputs, runs), finite = inner, np.isfinite(values)
@@ -128,7 +165,9 @@ class NestedSampler(Sampler):
             if start + i in failed:
                 continue
             twin, level, j = np.argwhere(~finite[..., i])[0]
-            got = ", ".join(f"{name}={value:.6g}" for name, value in zip(outputs, runs[twin, level, :, i], strict=True))
+            got = ", ".join(
+                f"{name}={value:.6g}" for name, value in zip(outputs, runs[twin, level, :, i], strict=True)
+            )
             what = "NaN" if np.isnan(values[twin, level, j, i]) else "infinity"
             failure = Failure(
                 start + i,
@@ -155,7 +194,9 @@ class NestedSampler(Sampler):
                 layers = [extrapolated if self.style.debias else mean[0], upper, lower, gap]
             if stage.twin:
                 apart = y[0] - y[1]
-                layers += [apart[a] * apart[b] / 2 for a, b in ((0, 0), (1, 1), (0, 1))[: 1 + 2 * stage.ladder]]
+                layers += [
+                    apart[a] * apart[b] / 2 for a, b in ((0, 0), (1, 1), (0, 1))[: 1 + 2 * stage.ladder]
+                ]
         return layers
 
 

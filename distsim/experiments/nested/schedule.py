@@ -27,7 +27,9 @@ def _resolved(name: str, given: Any, budget: float | None) -> int | None:
     try:
         value = formula(*[budget] * len(formula.names)) if formula else given(budget)
     except Exception as error:
-        raise InputError(f"{name} raised {error!r} for c={budget:g}. It must take the budget and give a number.") from error
+        raise InputError(
+            f"{name} raised {error!r} for c={budget:g}. It must take the budget and give a number."
+        ) from error
     whole = floor(checks.number(f"{name} at c={budget:g}", value) * (1 + 1e-12))
     if whole < 1:
         raise InputError(f"The budget of {budget:g} is too small: it makes {name} = {value:.3g}. Raise it.")
@@ -48,9 +50,13 @@ class Given:
                 "Lower one of them, or raise the budget."
             )
         if self.t is None and rule.budget is None:
-            raise InputError("With m given, the inner effort comes from the budget. Give budget or t, or leave m out.")
+            raise InputError(
+                "With m given, the inner effort comes from the budget. Give budget or t, or leave m out."
+            )
 
-    def next(self, known: Sequence[Findings], number: int, spent: float, done: int, targets: list[int]) -> Stage | None:
+    def next(
+        self, known: Sequence[Findings], number: int, spent: float, done: int, targets: list[int]
+    ) -> Stage | None:
         rule, outer = self.rule, self.outer
         if self.m and number:
             return None
@@ -65,8 +71,14 @@ class Given:
         if name == "iid":
             if number:
                 return None
-            shape: Stage | None = Stage("iid", 0, self.m or 0, (), weight=1.0 if growing or most == inf else 1 / max(most, 1))
-        elif number and not growing and (not rule.limited or room < _WORTH_A_STAGE * (done + room) or self._rounding(known, room)):
+            shape: Stage | None = Stage(
+                "iid", 0, self.m or 0, (), weight=1.0 if growing or most == inf else 1 / max(most, 1)
+            )
+        elif (
+            number
+            and not growing
+            and (not rule.limited or room < _WORTH_A_STAGE * (done + room) or self._rounding(known, room))
+        ):
             return None
         elif most == inf:
             raise InputError(f"With t given and rule={name!r}, say how many points: give m, n or budget.")
@@ -75,14 +87,26 @@ class Given:
         if number and shape is None:
             return None
         if shape is None or most < 1:
-            cause = f"m={self.m} is too few" if self.m else f"The budget or n is too small: {most:g} point(s) are too few"
+            cause = (
+                f"m={self.m} is too few"
+                if self.m
+                else f"The budget or n is too small: {most:g} point(s) are too few"
+            )
             raise InputError(f'{cause} for rule={name!r}. Allow more, or use rule="iid".')
         if self.m and shape.points != self.m:
-            self.notes.append(f"rule={name!r} cannot take exactly m={self.m:,} points, so it took {shape.points:,}.")
+            self.notes.append(
+                f"rule={name!r} cannot take exactly m={self.m:,} points, so it took {shape.points:,}."
+            )
         allowance = self.t or int(self.budget // shape.points)
         if (efforts := efforts_within(allowance, self.style.debias)) is None:
-            least = f"debias needs t of at least {sum(SHORTEST_LADDER)}" if allowance else "each point needs at least 1"
-            raise InputError(f"The budget or t is too small: the inner effort is {allowance}, and {least}. Allow more.")
+            least = (
+                f"debias needs t of at least {sum(SHORTEST_LADDER)}"
+                if allowance
+                else "each point needs at least 1"
+            )
+            raise InputError(
+                f"The budget or t is too small: the inner effort is {allowance}, and {least}. Allow more."
+            )
         return shape._replace(efforts=efforts)
 
     def _rounding(self, known: Sequence[Findings], room: float) -> bool:
@@ -104,7 +128,9 @@ class Chosen:
     def self_limited(self) -> bool:
         return False
 
-    def next(self, known: Sequence[Findings], number: int, spent: float, done: int, targets: list[int]) -> Stage | None:
+    def next(
+        self, known: Sequence[Findings], number: int, spent: float, done: int, targets: list[int]
+    ) -> Stage | None:
         rule, planner = self.rule, self.planner
         left = inf if rule.budget is None else floor(rule.budget * (1 + 1e-12) - spent)
         if number and left < _WORTH_A_STAGE * (rule.budget or 0):
@@ -118,7 +144,13 @@ class Chosen:
                 stage, share = planner.best(share, twin, known, targets, spent + share), 2 * share
         elif number < 2 and not any(found.n * found.stage.point_cost >= rule.budget / 32 for found in known):
             for part in (*_PILOT_SHARES[number:], 1 / 4):
-                stage = stage or planner.best(int(part * rule.budget), True, known, targets, rule.budget * (part if number and planner.style.debias else 1))
+                stage = stage or planner.best(
+                    int(part * rule.budget),
+                    True,
+                    known,
+                    targets,
+                    rule.budget * (part if number and planner.style.debias else 1),
+                )
         stage = stage or planner.best(int(left), False, known, targets, spent + left)
         if stage is None and not number:
             raise InputError(

@@ -26,7 +26,9 @@ from distsim.stats.batches import Batches
 from distsim.stats.intervals import Estimate
 
 _AVERAGED_POWER = 0.75
-_CURE = "Lower the gain, set bounds, or check the sign: the recursion steps against the gradient, to a minimum."
+_CURE = (
+    "Lower the gain, set bounds, or check the sign: the recursion steps against the gradient, to a minimum."
+)
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,9 @@ class _Recursion(Experiment):
         given: Any = self
         start = vectors.numbers("start", given.start)
         d = len(start)
-        width = vectors.numbers("width", given.width, d, positive=True) if hasattr(self, "width") else np.zeros(d)
+        width = (
+            vectors.numbers("width", given.width, d, positive=True) if hasattr(self, "width") else np.zeros(d)
+        )
         low, high = _bounds(given.bounds, d)
         if ((start < low) | (start > high)).any():
             raise InputError(f"start={given.start!r} lies outside bounds={given.bounds!r}. Move it inside.")
@@ -102,10 +106,14 @@ def _bounds(given: Any, d: int) -> tuple[Array, Array]:
         ends = np.array((None, None) if given is None else given, dtype=float)
         pairs = np.broadcast_to(ends if ends.shape in ((2,), (d, 2)) else ends.reshape(2, d).T, (d, 2))
     except (TypeError, ValueError):
-        raise InputError(f"bounds must be (low, high), or such a pair for each coordinate, not {given!r:.80}.") from None
+        raise InputError(
+            f"bounds must be (low, high), or such a pair for each coordinate, not {given!r:.80}."
+        ) from None
     low, high = np.where(np.isnan(pairs), [-np.inf, np.inf], pairs).T.copy()
     if (low >= high).any():
-        raise InputError(f"In bounds={given!r}, each low must be below its high. Give one (low, high) for each coordinate.")
+        raise InputError(
+            f"In bounds={given!r}, each low must be below its high. Give one (low, high) for each coordinate."
+        )
     return low, high
 
 
@@ -128,7 +136,17 @@ class _Kernel(Kernel):
         at, out = np.array([work.start]), np.zeros((1 if search.growth else d, 1))
         path = np.zeros(((work.stop - work.start) * work.keep, d))
         span = (work.stop, work.chain, self.chains, _AVERAGED_POWER if search.average else 1.0)
-        extra = (at, point.reshape(d), out, path, own(probes.between(work.start, work.stop)), state, options, own(np.zeros(3 * d)), span)
+        extra = (
+            at,
+            point.reshape(d),
+            out,
+            path,
+            own(probes.between(work.start, work.stop)),
+            state,
+            options,
+            own(np.zeros(3 * d)),
+            span,
+        )
         failure = None
         with self.model.watching() as notes:
             try:
@@ -138,17 +156,30 @@ class _Kernel(Kernel):
             except FAULTS as error:
                 status, failure = iterate.NOT_FINITE, guards.failure(0, error)
         if status == iterate.MISSHAPEN:
-            return Arrival(None, notes, problem=f"{self.model.signature.label} must return {len(out)} number(s) from every call.")
+            return Arrival(
+                None,
+                notes,
+                problem=f"{self.model.signature.label} must return {len(out)} number(s) from every call.",
+            )
         if status != iterate.FINE:
-            failure = failure or Failure(0, "it returned NaN or infinity" if status == iterate.NOT_FINITE else "the step was too large")
+            failure = failure or Failure(
+                0, "it returned NaN or infinity" if status == iterate.NOT_FINITE else "the step was too large"
+            )
             why = f"{failure.error} at theta={point[0].tolist()}"
-            if status == iterate.DIVERGED or (np.abs(point - search.start) > 100 * (1 + np.abs(search.start))).any():
+            if (
+                status == iterate.DIVERGED
+                or (np.abs(point - search.start) > 100 * (1 + np.abs(search.start))).any()
+            ):
                 why = f"the iterate diverged: {why}. {_CURE}"
-            return Arrival(None, notes, failure=replace(failure, index=int(at[0]) * self.chains + work.chain, error=why))
+            return Arrival(
+                None, notes, failure=replace(failure, index=int(at[0]) * self.chains + work.chain, error=why)
+            )
         kept = None
         if work.keep:
             steps = np.arange(work.start, work.stop)
-            columns = {"chain": np.full(len(steps), work.chain), "step": steps} | dict(zip(self.names, path.T, strict=True))
+            columns = {"chain": np.full(len(steps), work.chain), "step": steps} | dict(
+                zip(self.names, path.T, strict=True)
+            )
             kept = numbered(steps * self.chains + work.chain, columns)
         return Arrival(_Chain(*map(np.array, state)), notes, kept)
 
@@ -173,7 +204,12 @@ class _Process(Chained):
 
     def read(self, final: bool = False) -> Reading:
         (n, states), search, names, chains = self.reached, self.kernel.search, self.kernel.names, self.chains
-        out = Reading(n=n * chains, cost=self._calls(n) * chains, rate=search.rate, targets=self.rule.choose(names, names))
+        out = Reading(
+            n=n * chains,
+            cost=self._calls(n) * chains,
+            rate=search.rate,
+            targets=self.rule.choose(names, names),
+        )
         if not n:
             return replace(out, targets=())
         d = len(names)
@@ -189,12 +225,22 @@ class _Process(Chained):
         out.doubt = self._doubt(out, slope, value) or out.doubt
         if slope:
             out.details |= {"slope": slope.matrix, "gain_times_slope": slope.slowest, "rate": search.rate}
-        fleeing = slope and slope.slowest < -3 * slope.stderr and not ((value == search.low) | (value == search.high)).any()
+        fleeing = (
+            slope
+            and slope.slowest < -3 * slope.stderr
+            and not ((value == search.low) | (value == search.high)).any()
+        )
         if final and fleeing and self.reason not in ("failed", "interrupted"):
-            raise ModelError(f"The iterate diverges: at theta={value.tolist()} each step takes it further from a root. {_CURE}", self.context.seed)
+            raise ModelError(
+                f"The iterate diverges: at theta={value.tolist()} each step takes it further from a root. {_CURE}",
+                self.context.seed,
+            )
         if chains >= 3 and self.context.paired:
             ones = np.ones(chains, dtype=int)
-            out.pairing = {name: Batches(0, 1, ones, row[None, :], 0 * row[None, :]) for name, row in zip(names, each.T, strict=True)}
+            out.pairing = {
+                name: Batches(0, 1, ones, row[None, :], 0 * row[None, :])
+                for name, row in zip(names, each.T, strict=True)
+            }
         return out
 
     def _intervals(self, out: Reading, each: Array, found: scale.Scale) -> None:
@@ -209,7 +255,9 @@ class _Process(Chained):
                 variance, df = between, chains - 1
                 out.doubt = f"The chains disagree about {name!r}: there may be several roots. Set bounds around one, or run longer."
             bias = float(found.bias[j]) if np.isfinite(found.bias[j]) else None
-            out.estimates[name] = intervals.interval(float(each[:, j].mean()), variance, df, self.rule.level, wobble=found.wobble, bias=bias)
+            out.estimates[name] = intervals.interval(
+                float(each[:, j].mean()), variance, df, self.rule.level, wobble=found.wobble, bias=bias
+            )
         chosen = [names.index(name) for name in out.targets]
         out.covariance = found.covariance[np.ix_(chosen, chosen)]
 

@@ -37,7 +37,16 @@ def unpack(flat: Array, d: int) -> Sums:
 
 
 def iterate(
-    caller: Any, at: Any, point: Any, out: Any, path: Any, probes: Any, state: Any, options: Any, work: Any, span: Any
+    caller: Any,
+    at: Any,
+    point: Any,
+    out: Any,
+    path: Any,
+    probes: Any,
+    state: Any,
+    options: Any,
+    work: Any,
+    span: Any,
 ) -> int:
     """Make the iterations after ``at[0]``. ``width`` is 0 for Robbins-Monro, whose model gives the gradient itself."""
     theta, totals, sums = state
@@ -73,7 +82,9 @@ def iterate(
                     delta = 2 * width[j] * narrowing * min(max(noisy, 0.25), 1.0)
                 else:
                     reach = min(gain[j], d2 / g) if g > 0 else gain[j]
-                    delta = (z2 / max(seen, 1.0)) ** 0.5 * reach * float(n) ** -0.125 * min(max(noisy, 0.05), 1.0)
+                    delta = (
+                        (z2 / max(seen, 1.0)) ** 0.5 * reach * float(n) ** -0.125 * min(max(noisy, 0.05), 1.0)
+                    )
                 delta = min(max(delta, 1e-7 * abs(theta[j]), 1e-30), theta[j] - low[j], high[j] - theta[j])
             for call in range(2 * d if differences else 1):
                 for k in range(d):
@@ -82,7 +93,10 @@ def iterate(
                     point[j] += delta if side == 1 else -delta
                 i, distance = call // 2, 1.0
                 if differences:
-                    up, down = min(point[i] + width[i] * narrowing, high[i]), max(point[i] - width[i] * narrowing, low[i])
+                    up, down = (
+                        min(point[i] + width[i] * narrowing, high[i]),
+                        max(point[i] - width[i] * narrowing, low[i]),
+                    )
                     point[i], distance = down if call % 2 else up, up - down
                 if not evaluate(caller, index * 2 * d + call if differences else index, 0, out):
                     return MISSHAPEN

@@ -59,7 +59,9 @@ def _summed(exponent: Array, n: int) -> Array:
     return np.asarray((1 - (0.5 / n) ** exponent) / exponent)
 
 
-def scale(search: Search, sums: Sums, found: Slope, value: Array, mean_gradient: Array, n: int, chains: int) -> Scale:
+def scale(
+    search: Search, sums: Sums, found: Slope, value: Array, mean_gradient: Array, n: int, chains: int
+) -> Scale:
     """Needs a slope with positive eigenvalues."""
     from scipy.special import rgamma
 
@@ -73,14 +75,18 @@ def scale(search: Search, sums: Sums, found: Slope, value: Array, mean_gradient:
         into = np.linalg.pinv(vectors) * search.gain
         weights = _summed(values[:, None] + values - 2 * search.rate, n) * n ** (-2 * search.rate)
         covariance = (vectors @ (into @ noise @ into.T * weights) @ vectors.T).real / chains
-        left = np.where(values.real < 20, rgamma(1 - np.where(values.real < 20, values, 1)) * float(n) ** -values, 0.0)
+        left = np.where(
+            values.real < 20, rgamma(1 - np.where(values.real < 20, values, 1)) * float(n) ** -values, 0.0
+        )
         bias = (vectors @ (left / (1 - left) * (into @ ((search.start - value) / search.gain)))).real
         sensitivity = found.slowest * min(1 / max(found.slowest - search.rate, 1e-9), np.log(n))
     # The recent gradients point at the root too, even where the way from the start was far from linear.
     astray = value - (sums.theta - inverse @ sums.z) / sums.count
     clear = np.abs(astray) > 3 * np.sqrt(np.diag(covariance) + np.diag(best) / sums.count)
     bias = np.where(clear & (np.abs(astray) > np.abs(bias)), astray, bias)
-    if search.growth:  # a central difference is off by a sixth of the third derivative, times the width squared
+    if (
+        search.growth
+    ):  # a central difference is off by a sixth of the third derivative, times the width squared
         third = sums.bend / sums.delta4
         doubt = np.maximum(sums.bend2 - third * sums.bend, 0.0) / (sums.probes - 1) / sums.delta4
         third = third * np.maximum(1 - doubt / np.maximum(third**2, 1e-300), 0.0)

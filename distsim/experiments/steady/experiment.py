@@ -87,7 +87,10 @@ class _Chain(NamedTuple):
 
 def segment(position: int) -> tuple[int, int]:
     """The call of the process that makes this step. Segments lengthen, but never cross a look."""
-    size = min(max(1 << max(position.bit_length() - _LOOKS_PER_OCTAVE.bit_length(), 0), _SHORTEST_SEGMENT), _LONGEST_SEGMENT)
+    size = min(
+        max(1 << max(position.bit_length() - _LOOKS_PER_OCTAVE.bit_length(), 0), _SHORTEST_SEGMENT),
+        _LONGEST_SEGMENT,
+    )
     return position - position % size, position - position % size + size
 
 
@@ -95,14 +98,18 @@ class _Kernel(Kernel):
     def __init__(self, model: Model, method: Method, derived: Mapping[str, Formula], chains: int) -> None:
         self.model, self.method, self.derived, self.chains = model, method, derived, chains
         self.compiled, self.threads = model.compiled, model.threads
-        self.most = max((2**20 if method.name in INCREMENTS else MOST_BATCHES) >> (chains - 1).bit_length(), 1024)
+        self.most = max(
+            (2**20 if method.name in INCREMENTS else MOST_BATCHES) >> (chains - 1).bit_length(), 1024
+        )
 
     def __call__(self, work: Leg, guard: Guard) -> Arrival:
         chain: _Chain = work.state
         try:
             chain = chain._replace(state=_copied(chain.state))  # the task may have to run again
         except Exception as error:
-            return Arrival(None, set(), problem=f"The state cannot be copied ({error}). Keep plain data in it.")
+            return Arrival(
+                None, set(), problem=f"The state cannot be copied ({error}). Keep plain data in it."
+            )
         kept, at = [], work.start
         with self.model.watching() as notes:
             while at < work.stop:
@@ -126,22 +133,37 @@ class _Kernel(Kernel):
             return Arrival(chain, notes)
         steps = np.arange(work.start, work.stop)
         columns = {"chain": np.full(len(steps), work.chain), "step": steps}
-        columns |= {f"{name}_" if name in columns else name: row for name, row in zip(chain.names or (), np.hstack(kept), strict=True)}
+        columns |= {
+            f"{name}_" if name in columns else name: row
+            for name, row in zip(chain.names or (), np.hstack(kept), strict=True)
+        }
         return Arrival(chain, notes, numbered(steps * self.chains + work.chain, columns))
 
     def _unpacked(self, chain: _Chain, returned: Any, count: int) -> tuple[_Chain, Array]:
         if returned is None:
             raise Unusable("it returned None")
         if not isinstance(returned, tuple | list) or len(returned) != 2:
-            raise InputError(f"{self.model.signature.label} must return two things: the next n values, and the new state.")
+            raise InputError(
+                f"{self.model.signature.label} must return two things: the next n values, and the new state."
+            )
         values = returned[0]
         if isinstance(values, list) and len(values) == count and isinstance(values[0], dict | tuple | list):
             each = [outputs.split(item, self.model.outputs) for item in values]  # one record an observation
-            values = dict(zip(each[0][0], zip(*(outputs.in_order(each[0][0], *item) for item in each), strict=True), strict=True))
+            values = dict(
+                zip(
+                    each[0][0],
+                    zip(*(outputs.in_order(each[0][0], *item) for item in each), strict=True),
+                    strict=True,
+                )
+            )
         names, values = outputs.split(values, self.model.outputs, 1, count)
         if chain.names is None:
             means.check_names(self.derived, names)
-            checks.known([marker] if (marker := self.method.regenerations) else [], names, "output given as regenerations:")
+            checks.known(
+                [marker] if (marker := self.method.regenerations) else [],
+                names,
+                "output given as regenerations:",
+            )
         elif names != chain.names:
             names, values = chain.names, outputs.in_order(chain.names, names, values)
         return chain._replace(state=returned[1], names=names), outputs.arrays(names, values, count)
@@ -157,8 +179,12 @@ class _Kernel(Kernel):
         if self.method.name != "regenerative":
             return chain
         names = chain.names or ()
-        so_far = chain.cycles or cycles.start(len(names), [means.columns(f, names) for f in self.derived.values()])
-        return chain._replace(cycles=cycles.extended(so_far, data, data[names.index(self.method.regenerations)] != 0))
+        so_far = chain.cycles or cycles.start(
+            len(names), [means.columns(f, names) for f in self.derived.values()]
+        )
+        return chain._replace(
+            cycles=cycles.extended(so_far, data, data[names.index(self.method.regenerations)] != 0)
+        )
 
 
 def _copied(state: Any) -> Any:
@@ -175,8 +201,21 @@ class _Process(Chained):
         """The user's own classes may be in the state."""
         function = getattr(self.kernel.model.function, "py_func", self.kernel.model.function)
         near = [*getattr(function, "__globals__", {}).values(), type(self.states[0].state)]
-        near += [v for m in near if isinstance(m, type(sys)) and "site-packages" not in str(vars(m).get("__file__", "site-packages")) for v in vars(m).values()]
-        return (*(kind for kind in near if isinstance(kind, type)), *super().classes(), _Chain, Batches, Cycles, Moments)
+        near += [
+            v
+            for m in near
+            if isinstance(m, type(sys))
+            and "site-packages" not in str(vars(m).get("__file__", "site-packages"))
+            for v in vars(m).values()
+        ]
+        return (
+            *(kind for kind in near if isinstance(kind, type)),
+            *super().classes(),
+            _Chain,
+            Batches,
+            Cycles,
+            Moments,
+        )
 
     def afforded(self, budget: float) -> int:
         return floor(budget * (1 + 1e-12))
@@ -202,7 +241,10 @@ class _Process(Chained):
             if state.names != states[0].names:
                 raise outputs.changed(states[0].names, state.names)
         series = inference.Series(
-            states[0].names, [s.batches for s in states], count - warmup * self.chains, [s.cycles for s in states]
+            states[0].names,
+            [s.batches for s in states],
+            count - warmup * self.chains,
+            [s.cycles for s in states],
         )
         found = inference.Inference(series, kernel.method, kernel.derived, self.rule)
         reading = found.reading(final)

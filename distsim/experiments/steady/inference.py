@@ -45,7 +45,9 @@ class _Error(NamedTuple):
     wobble: float = 0.0
 
 
-def default_targets(names: Names, derived: Mapping[str, Formula], method: Method, rule: Rule) -> tuple[str, ...]:
+def default_targets(
+    names: Names, derived: Mapping[str, Formula], method: Method, rule: Rule
+) -> tuple[str, ...]:
     default = tuple(derived) or tuple(name for name in names if name != method.regenerations) or names
     return rule.choose(default, (*names, *derived))
 
@@ -64,7 +66,9 @@ class Inference:
         self.mean = origin[:, 0, 0] + ((kept - origin) * counts).sum(axis=(1, 2)) / self.rows
         with np.errstate(over="ignore"):
             within = sum(chain.squares[:, self.cut :].sum(axis=1) for chain in series.chains)
-            self.spread = (within + ((kept - self.mean[:, None, None]) ** 2 * counts).sum(axis=(1, 2))) / max(self.rows - 1, 1)
+            self.spread = (within + ((kept - self.mean[:, None, None]) ** 2 * counts).sum(axis=(1, 2))) / max(
+                self.rows - 1, 1
+            )
         self.x = self.every[:, :, self.cut : self.whole] - self.mean[:, None, None]
         self.observations = max(round(series.observations * counts.sum() / first.n.sum()), 1)
         self.cycles = None
@@ -80,7 +84,9 @@ class Inference:
         if self.method.warmup is not None or self.whole < _FEWEST or self.method.name == "regenerative":
             return 0, set()
         cuts = [settling.warmup(output[:, : self.whole].mean(axis=0)) for output in self.every]
-        return max((cut for cut in cuts if cut is not None), default=0), {j for j, cut in enumerate(cuts) if cut is None}
+        return max((cut for cut in cuts if cut is not None), default=0), {
+            j for j, cut in enumerate(cuts) if cut is None
+        }
 
     def _linear(self, weights: Array) -> Array:
         used = np.flatnonzero(weights)
@@ -90,10 +96,17 @@ class Inference:
         method, (chains, length) = self.method, x.shape
         if self.cycles is not None:
             n = self.cycles.n
-            shape = self.series.cycles[0].basis.combination(self.cycles, np.append(weights, -(weights * self.mean).sum()))
+            shape = self.series.cycles[0].basis.combination(
+                self.cycles, np.append(weights, -(weights * self.mean).sum())
+            )
             if n < 2:
                 return _Error(0.0, 0)
-            return _Error(shape.variance / n / self.cycles.mean[-1] ** 2, n - 1, shape.skewness / sqrt(n), (shape.kurtosis - 1) / n)
+            return _Error(
+                shape.variance / n / self.cycles.mean[-1] ** 2,
+                n - 1,
+                shape.skewness / sqrt(n),
+                (shape.kurtosis - 1) / n,
+            )
         if length < _FEWEST // 2:
             return _Error(float(x.var(ddof=1)) / x.size if x.size > 1 else 0.0, x.size - 1)
         if method.name in INCREMENTS:
@@ -103,7 +116,12 @@ class Inference:
         found = BATCHED[method.name](x, b)
         self.batch = b
         skew, kurtosis = long_run.shape(x, b) if method.name == "auto" else (0.0, 0.0)
-        return _Error(found.variance * self.size / self.rows, found.df, skew, 2 / found.df + max(kurtosis, 0.0) * b / length / chains)
+        return _Error(
+            found.variance * self.size / self.rows,
+            found.df,
+            skew,
+            2 / found.df + max(kurtosis, 0.0) * b / length / chains,
+        )
 
     def _trouble(self, name: str, x: Array, weights: Array, strict: bool) -> str | None:
         chains, length = x.shape
@@ -111,7 +129,13 @@ class Inference:
             return f"The series is too short to estimate its correlation, so the interval may be far too narrow. Run longer."
         found = settling.trouble(x, self.observations, strict)
         if found is None and self.unended & set(np.flatnonzero(weights).tolist()):
-            found = settling.DRIFTS if abs(settling.trend(x.mean(axis=0))) > 5 else settling.TOO_SHORT if strict else None
+            found = (
+                settling.DRIFTS
+                if abs(settling.trend(x.mean(axis=0))) > 5
+                else settling.TOO_SHORT
+                if strict
+                else None
+            )
         if found:
             return _TROUBLE[found].format(repr(name))
         if self.cycles is not None and self.cycles.n < _FEWEST_CYCLES:
@@ -156,13 +180,18 @@ class Inference:
                 trouble = self._trouble(name, x, weights, strict=rule.sequential and name in out.targets)
             if between := self._between(x, error):
                 error = between
-                trouble = trouble or f"The chains disagree about {name!r}: each is too short, or they settle in different places. Run longer."
+                trouble = (
+                    trouble
+                    or f"The chains disagree about {name!r}: each is too short, or they settle in different places. Run longer."
+                )
             if trouble and name in out.targets:
                 out.doubt = trouble
             if trouble and name != self.method.regenerations:
                 out.warnings.append(trouble)
             self.errors[name] = error
-            estimate = intervals.interval(values[name], error.variance, error.df, rule.level, skew=error.skew, wobble=error.wobble)
+            estimate = intervals.interval(
+                values[name], error.variance, error.df, rule.level, skew=error.skew, wobble=error.wobble
+            )
             out.estimates[name] = estimate
         out.estimates = {name: out.estimates[name] for name in (*self.derived, *names)}
         out.df = min((self.errors[name].df for name in out.targets if name in self.errors), default=0)
@@ -191,9 +220,17 @@ class Inference:
         for name, weights in self.weights.items():
             x = self._linear(weights)
             if len(x) >= 8 and x.size:
-                made[name] = Batches(0, 1, np.ones(len(x), dtype=int), x.mean(axis=1)[None, :], np.zeros((1, len(x))))
+                made[name] = Batches(
+                    0, 1, np.ones(len(x), dtype=int), x.mean(axis=1)[None, :], np.zeros((1, len(x)))
+                )
             elif x.size:
-                fine = Batches(self.cut, self.size, self.counts[self.cut : self.whole], x.mean(axis=0)[None, :], 0 * x[:1])
+                fine = Batches(
+                    self.cut,
+                    self.size,
+                    self.counts[self.cut : self.whole],
+                    x.mean(axis=0)[None, :],
+                    0 * x[:1],
+                )
                 made[name] = batches.coarsened(fine, self.size * batches.size_for(self.whole, 64))
         return made
 
@@ -206,7 +243,9 @@ class Inference:
             for name, spread in zip(series.names, self.spread, strict=True)
             if self.errors[name].variance > 0
         }
-        cut = (method.warmup or 0) + (series.cycles[0].before if self.cycles is not None else self.cut * self.size * series.step)
+        cut = (method.warmup or 0) + (
+            series.cycles[0].before if self.cycles is not None else self.cut * self.size * series.step
+        )
         cut = int(cut) if series.step == 1 else cut
         first = out.targets[0]
         out.details |= {
@@ -223,17 +262,26 @@ class Inference:
         elif method.name in BATCHED and method.name != "autoregressive":
             out.details["batch_size"] = self.batch * self.size * series.step
         if len(series.names) > 1:
-            out.details["covariance"] = {"names": list(series.names), "matrix": self._covariance(series.names) * span}
+            out.details["covariance"] = {
+                "names": list(series.names),
+                "matrix": self._covariance(series.names) * span,
+            }
         if method.name in INCREMENTS:
-            coarse = " Here it also saw only batch means, which makes it smaller." * (self.size * 30 > self.rows**method.p and self.size > 1)
+            coarse = " Here it also saw only batch means, which makes it smaller." * (
+                self.size * 30 > self.rows**method.p and self.size > 1
+            )
             out.warnings.append(
                 f"The method {method.name!r} is not consistent in practice: its error shrinks only like (log t)^(-1/2), so "
                 f'intervals and stopping based on it can be well off.{coarse} Prefer method="auto".'
             )
         if method.batches and self.rule.sequential:
-            out.warnings.append("A fixed number of batches is not consistent, so stopping on it may not cover. Leave batches out.")
+            out.warnings.append(
+                "A fixed number of batches is not consistent, so stopping on it may not cover. Leave batches out."
+            )
         if flat := [name for name in out.targets if name in out.unvaried and self.cut]:
-            out.warnings.append(f"{checks.listing(flat)} is constant after the first {cut:,}: the system may have stopped or been absorbed.")
+            out.warnings.append(
+                f"{checks.listing(flat)} is constant after the first {cut:,}: the system may have stopped or been absorbed."
+            )
         out.figures["warmup"] = self._picture(first, cut)
 
     def _picture(self, name: str, cut: float) -> dict[str, object] | None:
@@ -242,7 +290,9 @@ class Inference:
             return None
         weights = self.weights[name]
         level = (weights * self.mean).sum()
-        path = ((self.every * weights[:, None, None]).sum(axis=0).mean(axis=0) - level)[: max(6 * self.cut, _PLOTTED) if self.cut else None]
+        path = ((self.every * weights[:, None, None]).sum(axis=0).mean(axis=0) - level)[
+            : max(6 * self.cut, _PLOTTED) if self.cut else None
+        ]
         stride = -(-len(path) // _PLOTTED)
         path = path[: len(path) - len(path) % stride].reshape(-1, stride).mean(axis=1)
         width = stride * self.size * self.series.step

@@ -36,7 +36,9 @@ def method(name: Any, warmup: Any, regenerations: Any, p: Any, batches: Any, tim
     elif checks.number("warmup", warmup) < 0:
         raise InputError(f"warmup must not be negative, but is {warmup!r}.")
     if name == "regenerative" and regenerations is None:
-        raise InputError('method="regenerative" needs regenerations: the output that is true where a cycle starts.')
+        raise InputError(
+            'method="regenerative" needs regenerations: the output that is true where a cycle starts.'
+        )
     if regenerations is not None and not isinstance(regenerations, str):
         raise InputError(f"regenerations must name an output, not {regenerations!r}.")
     if p is not None and name not in INCREMENTS:

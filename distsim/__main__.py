@@ -1,0 +1,5 @@
+import sys
+
+from distsim.cli import main
+
+sys.exit(main())

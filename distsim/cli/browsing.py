@@ -1,0 +1,50 @@
+"""The commands ls, show and report."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from distsim.cli import output
+from distsim.errors import InputError
+from distsim.report import text
+from distsim.store import reading
+from distsim.store.files import Folder
+
+
+def ls(args: Namespace) -> int:
+    folder = Folder(args.out)
+    runs = reading.list_runs(folder)
+    if not runs:
+        reading.locate(folder, None)  # raises, with what to do
+    if args.json:
+        output.print_json({"runs": runs})
+        return 0
+    rows = [
+        [
+            r["run_id"],
+            r["name"],
+            r["kind"],
+            r["reason"] or "unfinished",
+            text.MISSING if r["n"] is None else f"{r['n']:,}",
+        ]
+        for r in runs
+    ]
+    print(text.aligned(text.Grid("", ["run", "name", "kind", "ended by", "n"], rows, 4)))
+    return 0
+
+
+def show(args: Namespace) -> int:
+    output.print_result(reading.load(args.out, args.run), args.json)
+    return 0
+
+
+def report(args: Namespace) -> int:
+    from distsim.report import page
+
+    markup, path = page.document(reading.load(args.out, args.run)), Path(args.output)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(markup, encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror}. Give another --output.") from None
+    print(text.safe(path))
+    return 0

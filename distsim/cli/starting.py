@@ -1,0 +1,26 @@
+"""The command init."""
+
+import shlex
+from argparse import Namespace
+from pathlib import Path
+
+from distsim.errors import InputError
+
+_FILES = ("model.py", "job.toml")
+
+
+def init(args: Namespace) -> int:
+    folder = Path(args.folder)
+    if taken := [str(folder / name) for name in _FILES if (folder / name).exists()]:
+        raise InputError(
+            f"{taken[0]} exists already, and was left alone. Name a new folder: distsim init FOLDER"
+        )
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for name in _FILES:
+            (folder / name).write_bytes((Path(__file__).parent / "starter" / name).read_bytes())
+    except OSError as error:
+        raise InputError(f"{folder} cannot be written: {error.strerror}. Name another folder.") from None
+    print(f"Wrote {' and '.join(str(folder / name) for name in _FILES)}.")
+    print(f"Run it with: distsim run {shlex.quote(str(folder / 'job.toml'))}")
+    return 0
