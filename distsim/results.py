@@ -38,6 +38,9 @@ class _Outcome:
     def _rows(self, table: str) -> list[Row]:
         return [row for row in self._tables.get(table, ()) if row["run_id"] == self.run_id]
 
+    def _stored(self, column: str) -> dict[str, Any]:
+        return dict(json.loads(self._row[column]))
+
     def plot(self) -> "Figure":
         """The report's plots, as the panels of one Matplotlib figure."""
         from distsim.report import plots

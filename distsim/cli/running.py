@@ -57,7 +57,7 @@ def run(args: Namespace) -> int:
         words = arguments.without(_own_words(args), "--resume")
         output.tell(f"To go on: distsim {shlex.join([*words, '--resume', result.run_id])}")
         return cli.INTERRUPTED
-    asked = json.loads(result._row["options"])
+    asked = result._stored("options")
     return cli.SHORT if asked.keys() & {"atol", "rtol"} and result.reason != "precision" else 0
 
 

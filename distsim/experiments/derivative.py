@@ -25,6 +25,7 @@ from distsim.models.streams import Streams
 from distsim.stats import Array, intervals
 
 _PILOT_ROWS = 32
+_ROUNDING = 1e-10  # what a difference may lose to it, even with no noise
 _PILOT_WIDTH = 0.1  # of |theta|, or of 1 at 0
 
 
@@ -249,7 +250,7 @@ class _Process(Indexed):
                     max(squares - probed * mean**2, 0.0) / (probed - 1) / probed * lever**2,
                 )
             made = intervals.interval(
-                float(moments.mean[j]), shape.variance / n + doubt, n - 1, self.rule.level,
+                float(moments.mean[j]), shape.variance / n + doubt + (_ROUNDING * moments.mean[j]) ** 2, n - 1, self.rule.level,
                 skew=shape.skewness / sqrt(n), wobble=(shape.kurtosis - 1) / n, bias=bias,
             )  # fmt: skip
             out.estimates[name] = (

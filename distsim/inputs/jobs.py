@@ -34,9 +34,9 @@ class Job:
             for key, value in _strings(table):
                 if code.is_reference(value) and (file := code.file_of(value)):
                     yield Path(file)
-                elif key == "outer" and not code.is_reference(value):
-                    yield Path(value)
-                elif len(value) < 200 and "\0" not in value and (self.folder / value).is_file():
+                elif (key == "outer" and not code.is_reference(value)) or (
+                    len(value) < 200 and "\0" not in value and (self.folder / value).is_file()
+                ):
                     yield Path(value)
 
 

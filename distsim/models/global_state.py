@@ -17,7 +17,7 @@ WARNING = (
     "the `rng` argument (for SciPy, pass random_state=rng), or name the first parameter `seed`."
 )
 
-_other_use = 0
+_other_use = [0, 0]  # begun, and ended
 
 
 def shared_generators(function: Any) -> set[str]:
@@ -45,22 +45,26 @@ def globals_read(code: CodeType) -> frozenset[str]:
     )
 
 
-def note_other_use() -> None:
-    """distsim itself may just have drawn from them, through a library. That is not the model's doing."""
-    global _other_use
-    _other_use += 1
+@contextmanager
+def other_use() -> Iterator[None]:
+    """Meanwhile a library may draw from them on distsim's behalf. That is not the model's doing."""
+    _other_use[0] += 1
+    try:
+        yield
+    finally:
+        _other_use[1] += 1
 
 
 def mark(compiled: bool) -> tuple[int, Any]:
     if compiled:
         return 0, _numba_states()
     legacy: Any = np.random.get_state(legacy=False)["state"]
-    return _other_use, (random.getstate(), [np.asarray(part).tobytes() for part in legacy.values()])
+    return _other_use[1], (random.getstate(), [np.asarray(part).tobytes() for part in legacy.values()])
 
 
 def drawn_since(before: tuple[int, Any], compiled: bool) -> bool:
     now = mark(compiled)
-    return now[0] == before[0] and now[1] != before[1]
+    return now[1] != before[1] and (compiled or _other_use[0] == before[0])
 
 
 def _numba_states() -> Any:

@@ -14,7 +14,6 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import (
     NativeValue,
-    unbox,
     intrinsic,
     lower_cast,
     models,
@@ -22,10 +21,11 @@ from numba.extending import (
     overload_method,
     register_jitable,
     register_model,
+    unbox,
 )
 from numba.np.numpy_support import is_nonelike
 from numba.np.random import _constants as ziggurat
-from numba.np.random import distributions, generator_core, generator_methods  # noqa: F401  (registers the rest)
+from numba.np.random import distributions, generator_core, generator_methods
 
 from distsim.models import streams
 

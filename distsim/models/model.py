@@ -98,7 +98,7 @@ class Model:
         with source(streams) as held:
             memory, lineage, rng = held.memory, held.lineage, held.rng
             states = _state_bytes(streams, indices)
-            for lineage.index, memory[:] in zip(indices.tolist(), states, strict=True):  # noqa: B020
+            for lineage.index, memory[:] in zip(indices.tolist(), states, strict=True):
                 lineage.spawned = 0
                 yield rng
 

@@ -12,6 +12,8 @@ _UNITS = {
     "steady_state": "observations",
     "analysis": "observations",
     "replications": "replications",
+    "derivative": "differences",
+    "limit": "terms",
 }
 _REASONS = {
     "n": "reached its count",
@@ -91,9 +93,9 @@ def summary(result: Any) -> str:
     if result.kind == "sweep":
         return f"A sweep of {len(result.results)} scenarios on common random numbers. It {ended}."
     if result.kind == "study":
-        return f"A study of {len(result.details['experiments'])} experiment(s)." + (
-            f" It {ended}." if result.reason != "n" else ""
-        )
+        count, repeats = len(result.details["experiments"]), result._stored("experiment")["repeats"]
+        done = f"A study of {count} experiment{'s' * (count > 1)}, with {repeats:,} runs at each level."
+        return done if result.reason == "n" else f"{done} It {ended}."
     if result.kind == "analysis":
         return f"{result.n:,} observations of a saved series."
     cost = "" if result.cost == result.n else f" at a cost of {figure(result.cost, 4)}"
@@ -128,7 +130,9 @@ def grids(result: Any) -> list[Grid]:
 
 def _study(cells: Sequence[Mapping[str, Any]], rates: Sequence[Mapping[str, Any]]) -> list[Grid]:
     def level(row: Mapping[str, Any]) -> str:
-        return ", ".join(f"{key} {row[key]:g}" for key in ("budget", "atol", "rtol") if row[key] is not None)
+        return ", ".join(
+            f"{key} {figure(row[key])}" for key in ("budget", "atol", "rtol") if row[key] is not None
+        )
 
     def within(value: float | None, stderr: float | None) -> str:
         return rounded(value, stderr) + (

@@ -6,8 +6,8 @@ from typing import Any
 from distsim import results
 from distsim.errors import InputError
 from distsim.inputs import checks
-from distsim.store.files import Folder
 from distsim.store import FORMAT_VERSION
+from distsim.store.files import Folder
 from distsim.store.schemas import SCHEMAS
 
 _LISTED = [

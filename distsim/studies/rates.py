@@ -1,7 +1,7 @@
 """Fitting c^r R(c) -> 1/v, and ranking by r and then by v (Glynn and Whitt 1992)."""
 
 from collections.abc import Mapping
-from math import exp, sqrt
+from math import exp, hypot, sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,15 +51,16 @@ def simplest(rate: float, stderr: float) -> float:
     return rate
 
 
+def _faster(a: tuple[float, float], b: tuple[float, float]) -> bool:
+    return a[0] - b[0] > _APART * hypot(a[1], b[1])
+
+
 def ranking(curves: Mapping[str, Curve]) -> list[dict[str, Any]]:
     rates = {name: found for name, points in curves.items() if (found := points.rate())}
     left = sorted(rates, key=lambda name: -rates[name][0])
     classes: list[tuple[list[str], float | None]] = []
     while left:
-        top, doubt = rates[left[0]]
-        alike = [
-            name for name in left if top - rates[name][0] <= _APART * sqrt(doubt**2 + rates[name][1] ** 2)
-        ]
+        alike = [name for name in left if not any(_faster(rates[other], rates[name]) for other in left)]
         precisions = [rates[name][1] ** -2 for name in alike]
         pooled = float(np.average([rates[name][0] for name in alike], weights=precisions))
         # Experiments share their seeds, so pooling them may add no information.

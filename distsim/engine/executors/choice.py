@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -64,6 +65,7 @@ class Promoting(Executor):
         self._here: Executor | None = here
         self._ray: Any = None
         self._decided = False
+        self._starting = ExitStack()
         self._tickets: set[Any] = set()
         self._returned: list[tuple[Any, Outcome]] = []
         self._mirror()
@@ -80,15 +82,12 @@ class Promoting(Executor):
         try:
             if not self._decided and work_left * (1 - 1 / min(self._count, width or 1)) > RAY_START_SECONDS:
                 self._decided = True
-                global_state.note_other_use()
+                self._starting.enter_context(global_state.other_use())
                 from distsim.engine.executors.on_ray import OnRay
 
                 self._ray = OnRay(self._placement, "local", self._kernels)
-            if self._ray and self._here:
-                global_state.note_other_use()
-                if self._ray.ready():
-                    self._hand_over(self._here)
-                global_state.note_other_use()
+            if self._ray and self._here and self._ray.ready():
+                self._hand_over(self._here)
         except (InputError, ClusterError) as error:
             self.notes.append(f"The run used one core, because it could not move to Ray. {error}")
             self._close_ray()
@@ -121,8 +120,9 @@ class Promoting(Executor):
 
     def _close_ray(self) -> None:
         ray, self._ray = self._ray, None
-        if ray:
-            ray.close()
+        with self._starting:
+            if ray:
+                ray.close()
 
     def close(self) -> None:
         if self._here:

@@ -121,7 +121,14 @@ def combine(stages: Sequence[Findings], style: Style, outer: Outer) -> Combined:
         if model and biases is not None:
             best = int(np.argmax([found.n * found.stage.point_cost for found in stages]))
             astray = np.abs(values - values[best]) - 2.5 * np.sqrt(predicted + predicted[best])
-            doubts = np.maximum(np.sqrt(np.maximum(biases[:, 0] ** 2 - biases[:, 1] ** 2, 0.0)), astray)
+            seen = np.sqrt(np.maximum(biases[:, 0] ** 2 - biases[:, 1] ** 2, 0.0))
+            # A bias that shows in long runs is larger still in short ones, where noise may hide it.
+            efforts = np.array([found.stage.efforts[0] for found in stages], dtype=float)
+            ratios = efforts / efforts[:, None]
+            implied = (np.where(ratios >= 1, ratios ** (style.order or 1.0), 0.0)[:, :, None] * seen).max(
+                axis=1
+            )
+            doubts = np.maximum(implied, astray)
         weights = np.array([_weights(v, b) for v, b in zip(predicted.T, doubts.T, strict=True)]).T
     parts = weights**2 * variances
     variance = parts.sum(axis=0)

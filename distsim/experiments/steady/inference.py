@@ -126,7 +126,7 @@ class Inference:
     def _trouble(self, name: str, x: Array, weights: Array, strict: bool) -> str | None:
         chains, length = x.shape
         if length < _FEWEST:
-            return f"The series is too short to estimate its correlation, so the interval may be far too narrow. Run longer."
+            return "The series is too short to estimate its correlation, so the interval may be far too narrow. Run longer."
         found = settling.trouble(x, self.observations, strict)
         if found is None and self.unended & set(np.flatnonzero(weights).tolist()):
             found = (

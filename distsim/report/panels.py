@@ -1,0 +1,317 @@
+"""Which plots suit a result, and how each is drawn on a Matplotlib axes."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.transforms import ScaledTranslation
+
+from distsim.report import text
+
+INK, ACCENT, GREY = "#1f5fa8", "#c2560c", "#5f6670"
+HEIGHT = 3.2
+_SERIES = (INK, ACCENT, "#1b8a5a", "#a23b8c", "#7a6400", "#0f8fa8", "#b3262e", GREY)
+_MARKERS = "osD^vP<X>"
+_MOST_OF_A_KIND = 4
+_MOST_LABELLED = 40
+
+
+class Panel(NamedTuple):
+    title: str
+    caption: str
+    draw: Callable[[Any], None]
+    height: float = HEIGHT  # inches
+
+
+def label(name: object, most: int = 28) -> str:
+    """Users' text, short, and never read as a formula."""
+    shown = text.safe(name)
+    shown = shown if len(shown) <= most else f"{shown[: most // 2 - 1]}…{shown[-most // 2 :]}"
+    return shown.replace("$", r"\$")
+
+
+def _brief(value: float, _: Any = None) -> str:
+    return (
+        f"{value:,.10g}"
+        if 1e-3 <= value < 1e5
+        else f"{value:.3g}".replace("e+0", "e").replace("e-0", "e-").replace("e+", "e")
+    )
+
+
+def _logarithmic(axes: Any, which: str) -> None:
+    getattr(axes, f"set_{which}scale")("log")
+    axis = getattr(axes, f"{which}axis")
+    low, high = axis.get_view_interval()
+    ticks = LogLocator(
+        subs=(1,) if high > 100 * low else (1, 3) if high > 20 * low else (1, 2, 5), numticks=7
+    )
+    axis.set_major_locator(ticks if high > 5 * low else MaxNLocator(4))
+    axis.set_major_formatter(FuncFormatter(_brief))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def of(result: Any) -> list[Panel]:
+    kinds = {"sweep": _sweep, "study": _study}
+    return list(kinds.get(result.kind, _single)(result))
+
+
+def _single(result: Any) -> Iterator[Panel]:
+    figures, level = result._stored("figures"), f"{100 * result.confidence:g}%"
+    if result.details.get("errors") and result.targets:
+        yield from _errors(result.targets[0], result.details["errors"][result.targets[0]])
+    response = figures.get("response") or {"inputs": {}}
+    for name, z in response["inputs"].items():
+        caption = (
+            f"Inner estimates at {len(z):,} of the outer points. Their scatter includes the inner noise."
+        )
+        yield Panel(
+            f"{label(response['name'], 18)} against {label(name, 18)}",
+            caption,
+            partial(_response, name, z, response),
+        )
+    if (start := figures.get("warmup")) and len(start["offsets"]) > 1:
+        timed = result._stored("experiment").get("time")
+        cut = f"The first {start['cut']:,.6g} were cut as warm-up." if start["cut"] else "No warm-up was cut."
+        yield Panel(
+            "The start of the series",
+            f"Means over short stretches. {cut}",
+            partial(_warmup, start, result[start["name"]].value, timed),
+        )
+    traced = 0
+    for name in result.targets[:_MOST_OF_A_KIND]:
+        rows = [
+            r
+            for r in result._rows("trace")
+            if r["name"] == name and None not in (r["low"], r["high"]) and r["cost"] > 0
+        ]
+        if len({r["cost"] for r in rows}) > 1:
+            traced += 1
+            same = all(r["cost"] == r["n"] for r in rows)
+            caption = f"The estimate and its {level} interval as the run went on."
+            yield Panel(
+                f"How {label(name)} settled",
+                caption,
+                partial(_trace, name, rows, text.unit(result.kind) if same else "cost"),
+            )
+    known = [name for name in result.targets if result[name].value is not None]
+    for name in known[:_MOST_OF_A_KIND] if not traced and not start else ():
+        draw = partial(_intervals, [""], [vars(result[name])], label(name), "estimate", None)
+        yield Panel(label(name), f"The estimate and its {level} interval.", draw, 1.6)
+    spreads = sorted(
+        (figures.get("histograms") or {}).items(), key=lambda item: item[0] not in result.targets
+    )
+    for name, bins in spreads[:_MOST_OF_A_KIND]:
+        outside = bins["n"] - sum(bins["counts"])
+        caption = f"The first {bins['n']:,} replications" + (
+            f"; {outside:,} extreme ones lie off the axis." if outside else "."
+        )
+        yield Panel(f"The spread of {label(name)}", caption, partial(_histogram, name, bins))
+
+
+def _trace(name: str, rows: Sequence[Any], unit: str, axes: Any) -> None:
+    figures = np.array([[r[key] for key in ("cost", "value", "low", "high")] for r in rows])
+    later = figures[:, 0] >= min(figures[-1, 0] / 300, figures[-2, 0])  # the first would flatten the rest
+    cost, value, low, high = figures[later].T
+    axes.fill_between(cost, low, high, color=INK, alpha=0.18, linewidth=0)
+    axes.plot(cost, value, color=INK, marker="o" if len(cost) < 12 else None, markersize=3)
+    axes.set(xlabel=unit, ylabel=label(name))
+    _logarithmic(axes, "x")
+
+
+def _histogram(name: str, bins: Any, axes: Any) -> None:
+    counts = bins["counts"]
+    spiked = len(counts) > 4 and max(counts) > sum(counts) / 2
+    axes.stairs(
+        np.maximum(counts, 0.5 * spiked),
+        bins["edges"],
+        baseline=0.5 * spiked,
+        fill=True,
+        color=INK,
+        alpha=0.75,
+    )
+    axes.set(xlabel=label(name), ylabel="replications" + " (log scale)" * spiked)
+    if spiked:
+        _logarithmic(axes, "y")
+
+
+def _errors(name: str, errors: dict[str, float | None]) -> Iterator[Panel]:
+    parts = {key.replace("_", " "): errors[key] for key in ("inner_noise", "inner_bias", "outer_error")}
+    if errors["inner_noise"] is None:
+        parts = {"inner noise and\nouter error": errors["sampling_error"], "inner bias": errors["inner_bias"]}
+    if not any(parts.values()):
+        return
+
+    def draw(axes: Any) -> None:
+        bars = axes.barh(list(parts), [abs(size or 0.0) for size in parts.values()], 0.55, color=INK)
+        axes.bar_label(
+            bars, ["not measured" if v is None else f"{abs(v):.2g}" for v in parts.values()], padding=4
+        )
+        axes.set(
+            xlabel=f"size, in units of {label(name)}", ylabel="source", xlim=(0, 1.3 * axes.get_xlim()[1])
+        )
+        axes.invert_yaxis()
+
+    caption = "Inner noise falls with the total work, inner bias with longer inner runs, and outer error with more outer points."
+    yield Panel("Where the error comes from", caption, draw)
+
+
+def _response(name: str, z: list[float], response: Any, axes: Any) -> None:
+    axes.plot(z, response["values"], "o", color=INK, markersize=3, alpha=0.5, markeredgewidth=0)
+    axes.set(xlabel=label(name), ylabel=f"inner estimate of {label(response['name'], 16)}")
+
+
+def _warmup(start: Any, level: float | None, timed: str | None, axes: Any) -> None:
+    path = np.array(start["offsets"], dtype=float) + (level or 0.0)
+    axes.plot(start["start"] + start["width"] * (np.arange(len(path)) + 0.5), path, color=INK, linewidth=1)
+    axes.axhline(level or 0.0, color=GREY, linestyle="--", linewidth=1, label="estimate")
+    if start["cut"]:
+        axes.axvspan(0, start["cut"], color=ACCENT, alpha=0.18, linewidth=0, label="warm-up, cut")
+    axes.set(xlabel=label(timed or "observation"), ylabel=label(start["name"]))
+    _legend(axes, *axes.get_legend_handles_labels(), columns=2)
+
+
+def _legend(axes: Any, handles: Sequence[Any], labels: Sequence[str], columns: int) -> None:
+    """Under the axes, where it hides nothing."""
+    under = axes.transAxes + ScaledTranslation(0, -0.45, axes.figure.dpi_scale_trans)
+    axes.legend(
+        handles,
+        labels,
+        loc="upper center",
+        bbox_to_anchor=(0.45, 0),
+        bbox_transform=under,
+        ncols=columns,
+        frameon=False,
+        fontsize="small",
+    )
+
+
+def _intervals(
+    names: Sequence[str], rows: Sequence[Any], across: str, down: str, mark: float | None, axes: Any
+) -> None:
+    value, low, high = np.array([[r[key] for key in ("value", "low", "high")] for r in rows], dtype=float).T
+    place = np.arange(len(rows))
+    if mark is not None:
+        axes.axvline(mark, color=GREY, linewidth=1, linestyle="--")
+    axes.hlines(place, low, high, color=INK, linewidth=2)
+    axes.plot(value, place, "o", color=INK, markersize=5 if len(rows) <= _MOST_LABELLED else 2)
+    if len(rows) <= _MOST_LABELLED:
+        axes.set_yticks(place, [label(name, 24) for name in names])
+    axes.set(xlabel=across, ylabel=down, ylim=(len(rows) - 0.5, -0.5))
+
+
+def _rows_high(count: int) -> float:
+    return max(1.2 + 0.22 * min(count, _MOST_LABELLED), 2.4)
+
+
+def _sweep(result: Any) -> Iterator[Panel]:
+    found = [row for row in result._rows("differences") if row["value"] is not None]
+    targets = result._row["targets"]
+    for name in list(dict.fromkeys([*targets, *(row["name"] for row in found)]))[:_MOST_OF_A_KIND]:
+        if rows := [row for row in found if row["name"] == name]:
+            caption = f"Each scenario minus {result.details['baseline']}. An interval clear of the dashed line shows a real difference."
+            draw = partial(
+                _intervals,
+                [r["scenario"] for r in rows],
+                rows,
+                f"difference in {label(name, 18)}",
+                "scenario",
+                0.0,
+            )
+            yield Panel(f"Differences in {label(name, 22)}", caption, draw, _rows_high(len(rows)))
+    for name in targets[:_MOST_OF_A_KIND]:
+        if each := [r for r in result.results if name in r and r[name].value is not None]:
+            caption = "These errors move together, so compare scenarios by their differences, not by whether these overlap."
+            draw = partial(
+                _intervals,
+                [r._row["scenario"] for r in each],
+                [vars(r[name]) for r in each],
+                label(name),
+                "scenario",
+                None,
+            )
+            yield Panel(f"{label(name, 22)} in each scenario", caption, draw, _rows_high(len(each)))
+
+
+def _study(result: Any) -> Iterator[Panel]:
+    cells = [
+        row | cell
+        for row, cell in zip(result._rows("studies"), result.details["cells"], strict=True)
+        if row["risk"] and cell["cost"]
+    ]
+    if not cells:
+        return
+    rates = {row["experiment"]: row for row in result._rows("rates")}
+    across = (
+        "seconds of CPU"
+        if result.details["cost"]
+        else "budget"
+        if all(c["cost"] == c["budget"] for c in cells)
+        else "mean cost"
+    )
+    if any(row["rate"] is not None for row in rates.values()):
+        caption = "Lower is better. Each line is a fit of risk to cost^-r; the bars are two standard errors."
+        yield Panel(
+            "Risk against cost",
+            caption,
+            partial(_risks, cells, rates, across),
+            HEIGHT + 0.3 + 0.19 * len(rates),
+        )
+    else:
+        rows = [_band(c["risk"], 2 * (c["risk_stderr"] or 0.0)) for c in cells]
+        draw = partial(
+            _intervals, [c["experiment"] for c in cells], rows, "risk (mean loss)", "experiment", None
+        )
+        yield Panel("Risk", "Lower is better. The bars are two standard errors.", draw, _rows_high(len(rows)))
+    last = list({c["experiment"]: c for c in sorted(cells, key=lambda c: c["cost"])}.values())
+    rows = [
+        _band(100 * c["coverage"], 200 * (c["coverage"] * (1 - c["coverage"]) / c["repeats"]) ** 0.5)
+        for c in last
+    ]
+    draw = partial(
+        _intervals,
+        [c["experiment"] for c in last],
+        rows,
+        "intervals that covered, %",
+        "experiment",
+        100 * result.confidence,
+    )
+    yield Panel(
+        "Coverage",
+        "In each experiment's longest runs. The dashed line is the level promised.",
+        draw,
+        _rows_high(len(rows)),
+    )
+
+
+def _band(value: float, reach: float) -> dict[str, float]:
+    return {"value": value, "low": value - reach, "high": value + reach}
+
+
+def _risks(cells: Sequence[Any], rates: dict[str, Any], across: str, axes: Any) -> None:
+    handles, labels = [], []
+    for k, (name, fit) in enumerate(rates.items()):
+        own = [[c["cost"], c["risk"], c["risk_stderr"] or 0.0] for c in cells if c["experiment"] == name]
+        if not own:
+            continue
+        (cost, risk, stderr), colour = np.array(sorted(own)).T, _SERIES[k % len(_SERIES)]
+        axes.vlines(
+            cost,
+            risk * np.exp(-2 * stderr / risk),
+            risk * np.exp(2 * stderr / risk),
+            color=colour,
+            linewidth=1,
+        )
+        handles += axes.plot(cost, risk, _MARKERS[k % len(_MARKERS)], color=colour, markersize=4)
+        labels.append(
+            label(name)
+            + ("" if fit["rate"] is None else f", r = {fit['rate']:.2f} ± {fit['rate_stderr']:.2f}")
+        )
+        if fit["rate"] is not None:
+            line = -fit["rate"] * np.log(cost)
+            axes.plot(cost, np.exp(line + np.mean(np.log(risk) - line)), color=colour, linewidth=1)
+    axes.set(xlabel=across, ylabel="risk (mean loss)")
+    _logarithmic(axes, "x")
+    _logarithmic(axes, "y")
+    _legend(axes, handles, labels, columns=1)
