@@ -158,7 +158,7 @@ def plain(value: Any) -> Any:
 
 def assemble(tables: Tables, run_id: str) -> Any:
     row = next(row for row in tables["runs"] if row["run_id"] == run_id)
-    shared = {name: row[name] for name in ("run_id", "name", "kind", "confidence")} | {
+    shared: dict[str, Any] = {name: row[name] for name in ("run_id", "name", "kind", "confidence")} | {
         "reason": row["reason"] or "interrupted",
         "seed": None if row["seed"] is None else int(row["seed"]),
         "warnings": [*row["warnings"], *([] if row["reason"] else [_UNFINISHED])],

@@ -19,7 +19,7 @@ def mean_wait(rng, rho=0.9, customers=1000):
 
 @numba.njit(cache=True)
 def cycle(rng, rho=0.9):
-    """From one customer who does not wait to the next: the sums of waits and of their squares, and the count."""
+    """One busy period: the sums of its waits and of their squares, and its customers."""
     wait = total = squares = customers = 0.0
     while True:
         total, squares, customers = total + wait, squares + wait * wait, customers + 1

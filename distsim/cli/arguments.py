@@ -113,7 +113,8 @@ def _analyze(parser: Any) -> None:
     parser.add_argument(
         "--method",
         default="auto",
-        help="auto (default), batch_means, overlapping, spectral, autoregressive, standardized, regenerative, s1 to s5",
+        help="auto (default), batch_means, overlapping, spectral, autoregressive, standardized, "
+        "regenerative, s1 to s5",
     )
     parser.add_argument(
         "--warmup", type=_warmup, default="auto", help="rows, or time, to drop first (default: auto)"
@@ -133,7 +134,10 @@ def _layout(prog: str) -> argparse.HelpFormatter:
 
 def _parser() -> argparse.ArgumentParser:
     shared: dict[str, Any] = {"allow_abbrev": False, "formatter_class": _layout}
-    about = "Run a stochastic simulation in parallel, to the precision that you ask for.\nStart with `distsim init`."
+    about = (
+        "Run a stochastic simulation in parallel, to the precision that you ask for.\nStart with `distsim "
+        "init`."
+    )
     parser = argparse.ArgumentParser("distsim", "distsim COMMAND [options]", about, _EXIT_CODES, **shared)
     parser.add_argument("--version", action="version", version=f"distsim {__version__}")
     commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND", prog="distsim")

@@ -81,7 +81,7 @@ def _execute(job: Job, settings: dict[str, Any], chosen: options.Options) -> Any
     grid = checks.mapping("grid", job.sweep["grid"], "{ servers = [2, 3, 4] }")
     if swept := [name for name in settings if name in grid]:
         raise InputError(f"{swept[0]!r} is swept, so --set cannot fix it. Change its values under [sweep].")
-    swept_as = {"grid": {name: building.frozen(values) for name, values in grid.items()}}
+    swept_as: dict[str, Any] = {"grid": {name: building.frozen(values) for name, values in grid.items()}}
     return sweep_with(made[""], chosen, **job.sweep | swept_as)
 
 

@@ -195,7 +195,8 @@ class Process(ABC):
             reading.details["failed"] = self.failed
             reading.warnings.append(
                 f"{self.failed:,} of the {self.unit} failed and were left out, so the estimates are "
-                f"conditional on success. The first was index {self.failures[0].index}: {self.failures[0].error}"
+                f"conditional on success. The first was index {self.failures[0].index}: "
+                f"{self.failures[0].error}"
             )
         if reading.rate == 0.5 and reading.targets:  # Hammersley and Handscomb's measure: lower is better
             spreads = {name: estimate.stderr for name, estimate in reading.estimates.items()}

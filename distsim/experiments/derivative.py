@@ -166,7 +166,8 @@ class _Process(Indexed):
         affordable = (context.rule.budget or inf) >= 2 * price
         if given is None and not affordable:
             raise InputError(
-                f"The budget is too small for a pilot of {price} calls. Give width, or a budget of {2 * price} or more."
+                f"The budget is too small for a pilot of {price} calls. Give width, or a budget of "
+                f"{2 * price} or more."
             )
         first = _PILOT_WIDTH * np.where(kernel.at, np.abs(kernel.at), 1.0) if given is None else given
         power = 1 / (2 * kernel.order + (1 if kernel.common else 2))
@@ -250,9 +251,14 @@ class _Process(Indexed):
                     max(squares - probed * mean**2, 0.0) / (probed - 1) / probed * lever**2,
                 )
             made = intervals.interval(
-                float(moments.mean[j]), shape.variance / n + doubt + (_ROUNDING * moments.mean[j]) ** 2, n - 1, self.rule.level,
-                skew=shape.skewness / sqrt(n), wobble=(shape.kurtosis - 1) / n, bias=bias,
-            )  # fmt: skip
+                float(moments.mean[j]),
+                shape.variance / n + doubt + (_ROUNDING * moments.mean[j]) ** 2,
+                n - 1,
+                self.rule.level,
+                skew=shape.skewness / sqrt(n),
+                wobble=(shape.kurtosis - 1) / n,
+                bias=bias,
+            )
             out.estimates[name] = (
                 made if made.stderr is None else replace(made, stderr=sqrt(shape.variance / n))
             )
@@ -261,7 +267,10 @@ class _Process(Indexed):
             if so_far.batches:
                 out.pairing[name] = means.combined(so_far.batches, np.eye(len(moments.mean))[j])
         if probed < 2:
-            out.doubt = "There were too few differences to estimate their bias, and the interval leaves it out. Run longer."
+            out.doubt = (
+                "There were too few differences to estimate their bias, and the interval leaves it out. "
+                "Run longer."
+            )
         chosen = [names.index(name) for name in out.targets]
         out.covariance = (
             basis.covariance(moments)[np.ix_(chosen, chosen)] / n if self.tally.layout.paired else None

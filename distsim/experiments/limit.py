@@ -104,7 +104,10 @@ class _Process(Indexed):
             if moments.low[j] == moments.high[j]:
                 out.unvaried.add(name)
             elif found is None or made.low is None or made.high is None:
-                out.doubt = "There were too few terms to estimate their bias, and the interval leaves it out. Run longer."
+                out.doubt = (
+                    "There were too few terms to estimate their bias, and the interval leaves it out. Run "
+                    "longer."
+                )
             else:
                 made = replace(
                     made,

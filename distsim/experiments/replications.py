@@ -194,7 +194,7 @@ class _Process(Indexed):
                 reading.figures["histograms"] = self._histograms()
             if self.reason == "budget" and not self.position:
                 reading.warnings.append(
-                    f"The budget of {self.rule.budget:g} is too small for even the first replication, so there "
-                    'is no estimate. Raise it, or set overrun="finish_first".'
+                    f"The budget of {self.rule.budget:g} is too small for even the first replication, so "
+                    'there is no estimate. Raise it, or set overrun="finish_first".'
                 )
         return reading

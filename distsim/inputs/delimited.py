@@ -120,7 +120,8 @@ def parse(text: str, path: Path) -> Cells:
         names = _fitted(rows[at], width, path, int(used[at]) + 1)
         if at:
             notes.append(
-                f"In {path.name}, line {used[at] + 1} was taken as the header, and the text above it as a title."
+                f"In {path.name}, line {used[at] + 1} was taken as the header, and the text above it as a "
+                "title."
             )
         used = used[at + 1 :]
     if not len(used):
@@ -145,8 +146,9 @@ def _fitted(names: list[str], width: int, path: Path, line: int) -> list[str]:
         names = names[:-1]
     if len(names) != width:
         raise InputError(
-            f"The header on line {line} of {path} has {len(names)} name(s), but the rows have {width} cells. "
-            "Give each column a name. If the numbers have decimal commas, separate the columns with semicolons."
+            f"The header on line {line} of {path} has {len(names)} name(s), but the rows have {width} "
+            "cells. Give each column a name. If the numbers have decimal commas, separate the columns with "
+            "semicolons."
         )
     return names
 

@@ -144,7 +144,8 @@ class Table:
         if point.all() and comma.all() and marked >= 0 and not (european and "," in tidy[marked].as_py()):
             raise InputError(
                 f"At {self.where(marked)}, {column[marked].as_py()!r} in the column {name!r} could have a "
-                "decimal mark or a thousands separator. Save the numbers with decimal points and no separators."
+                "decimal mark or a thousands separator. Save the numbers with decimal points and no "
+                "separators."
             )
         separator, mark = (".", ",") if comma.all() else (",", ".")
         tidy = pc.utf8_ltrim(pc.replace_substring(pc.replace_substring(tidy, separator, ""), mark, "."), "+")
@@ -173,7 +174,9 @@ def read(source: Any) -> Table:
 
 def _array(values: Any, name: Any) -> Any:
     try:
-        array = np.asarray(values.astype(float).filled(np.nan) if np.ma.isMaskedArray(values) else values)
+        array = np.asarray(
+            np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else values
+        )
         if array.ndim and array.dtype.kind in "biuf":
             return array
         if array.ndim == 1:

@@ -257,7 +257,7 @@ def _kind(value: Any) -> Any:
 
 def _writable(column: Array) -> Array:
     """A row of a 2-D column goes to the model as a view, which it may change."""
-    return np.array(column, order="C") if column.ndim > 1 else np.require(column, requirements="CW")
+    return np.array(column, order="C") if column.ndim > 1 else np.require(column, requirements=["C", "W"])
 
 
 def _parameter(name: str, value: Any, copy: bool) -> Any:

@@ -100,7 +100,7 @@ def _(entry: Any, handle: Any, key: Any, index: Any) -> Any:
         for word in key[:3]:
             x = ((x ^ word) * np.uint64(0x7FEB352D)) & np.uint64(0xFFFFFFFF)
             x ^= x >> np.uint64(15)
-        random.seed(np.int64(x) ^ 0x5BD1E995)
+        random.seed(int(np.int64(x) ^ 0x5BD1E995))
         np.random.seed(np.int64(x) ^ 0x2545F491)
         return np.int64(x)
 

@@ -153,7 +153,10 @@ def _errors(name: str, errors: dict[str, float | None]) -> Iterator[Panel]:
         )
         axes.invert_yaxis()
 
-    caption = "Inner noise falls with the total work, inner bias with longer inner runs, and outer error with more outer points."
+    caption = (
+        "Inner noise falls with the total work, inner bias with longer inner runs, and outer error with "
+        "more outer points."
+    )
     yield Panel("Where the error comes from", caption, draw)
 
 
@@ -169,10 +172,10 @@ def _warmup(start: Any, level: float | None, timed: str | None, axes: Any) -> No
     if start["cut"]:
         axes.axvspan(0, start["cut"], color=ACCENT, alpha=0.18, linewidth=0, label="warm-up, cut")
     axes.set(xlabel=label(timed or "observation"), ylabel=label(start["name"]))
-    _legend(axes, *axes.get_legend_handles_labels(), columns=2)
+    _legend(axes, 2, *axes.get_legend_handles_labels())
 
 
-def _legend(axes: Any, handles: Sequence[Any], labels: Sequence[str], columns: int) -> None:
+def _legend(axes: Any, columns: int, handles: Sequence[Any], labels: Sequence[str]) -> None:
     """Under the axes, where it hides nothing."""
     under = axes.transAxes + ScaledTranslation(0, -0.45, axes.figure.dpi_scale_trans)
     axes.legend(
@@ -210,7 +213,10 @@ def _sweep(result: Any) -> Iterator[Panel]:
     targets = result._row["targets"]
     for name in list(dict.fromkeys([*targets, *(row["name"] for row in found)]))[:_MOST_OF_A_KIND]:
         if rows := [row for row in found if row["name"] == name]:
-            caption = f"Each scenario minus {result.details['baseline']}. An interval clear of the dashed line shows a real difference."
+            caption = (
+                f"Each scenario minus {result.details['baseline']}. An interval clear of the dashed line "
+                "shows a real difference."
+            )
             draw = partial(
                 _intervals,
                 [r["scenario"] for r in rows],
@@ -222,7 +228,10 @@ def _sweep(result: Any) -> Iterator[Panel]:
             yield Panel(f"Differences in {label(name, 22)}", caption, draw, _rows_high(len(rows)))
     for name in targets[:_MOST_OF_A_KIND]:
         if each := [r for r in result.results if name in r and r[name].value is not None]:
-            caption = "These errors move together, so compare scenarios by their differences, not by whether these overlap."
+            caption = (
+                "These errors move together, so compare scenarios by their differences, not by whether "
+                "these overlap."
+            )
             draw = partial(
                 _intervals,
                 [r._row["scenario"] for r in each],
@@ -314,4 +323,4 @@ def _risks(cells: Sequence[Any], rates: dict[str, Any], across: str, axes: Any) 
     axes.set(xlabel=across, ylabel="risk (mean loss)")
     _logarithmic(axes, "x")
     _logarithmic(axes, "y")
-    _legend(axes, handles, labels, columns=1)
+    _legend(axes, 1, handles, labels)

@@ -77,7 +77,7 @@ def parameter_rows(row: Mapping[str, Any]) -> list[dict[str, Any]]:
         shared
         | {
             "name": name,
-            "number": float(value) if isinstance(value, Real) and abs(value) < 1e308 else None,
+            "number": float(value) if isinstance(value, int | float) and abs(value) < 1e308 else None,
             "text": value if isinstance(value, str) else json.dumps(value),
         }
         for name, value in json.loads(row["params"]).items()

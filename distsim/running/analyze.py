@@ -51,9 +51,7 @@ def analyze(
     table = tables.read(data)
     aside = {table.find(other) for other in (time, regenerations) if isinstance(other, str)}
     numeric = [column for column in table.numeric_names() if table.find(column) not in aside]
-    everything = (
-        [column for column in table.names if table.find(column) not in aside] if not numeric else numeric
-    )
+    everything = numeric or [column for column in table.names if table.find(column) not in aside]
     names = checks.names("columns", everything if columns is None else columns)
     means.check_names(formulas, names)
     values = [_series(table, column) for column in names]
@@ -72,7 +70,7 @@ def analyze(
     if flat := [column for column in reading.targets if column in reading.unvaried]:
         reading.warnings.append(f"{checks.listing(flat)} is constant, so its interval has no width.")
     reading.warnings = list(dict.fromkeys([*reading.warnings, *table.notes]))
-    given = {
+    given: dict[str, Any] = {
         "columns": names,
         "time": time if isinstance(time, str) else None,
         "method": method,
@@ -113,7 +111,8 @@ def _times(table: tables.Table, time: Any, count: int) -> Array:
         )
     if (back := times[1:] < times[:-1]).any():
         raise InputError(
-            f"Time runs backwards at {source.where(int(back.argmax()) + 1)}. Sort the rows by time, one run at a time."
+            f"Time runs backwards at {source.where(int(back.argmax()) + 1)}. Sort the rows by time, one run "
+            "at a time."
         )
     return np.asarray(times - times[0], dtype=float)
 
@@ -130,7 +129,8 @@ def _summarised(
     length = data.shape[1] if times is None else times[-1]
     if length <= warmup:
         raise InputError(
-            f"The series has length {length:g}, so nothing is left after a warm-up of {warmup:g}. Give more data."
+            f"The series has length {length:g}, so nothing is left after a warm-up of {warmup:g}. Give more "
+            "data."
         )
     lengths, step = None, 1.0
     if times is None:
@@ -169,7 +169,7 @@ def _in_bins(data: Array, times: Array, count: int) -> Batches:
 
     def averages(rows: Array) -> Array:
         areas = [np.append(0.0, np.cumsum(row * np.diff(times))) for row in rows]
-        return np.diff([np.interp(edges, times, area) for area in areas]) * (count / times[-1])
+        return np.diff([np.interp(edges, times, area) for area in areas]) * float(count / times[-1])
 
     mean = averages(data - origin)
     return Batches(

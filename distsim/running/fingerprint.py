@@ -122,13 +122,13 @@ class Walk:
             return f"#{digest(f'{value.dtype}{value.shape}{data}')}"
         if is_distribution(value) and hasattr(value, "kwds"):
             table = [getattr(value.dist, name, None) for name in ("xk", "pk", "_histogram")]
-            return f"{value.dist.name}{self._text([value.args, sorted(value.kwds.items())], depth)}{self._text(table, depth) if any(t is not None for t in table) else ''}"
+            listed = self._text(table, depth) if any(t is not None for t in table) else ""
+            return f"{value.dist.name}{self._text([value.args, sorted(value.kwds.items())], depth)}{listed}"
         if hasattr(value, "__arrow_c_stream__") and not isinstance(value, type):
             columns = getattr(value, "column_names", getattr(value, "columns", None))
-            data = (
-                np.asarray(value) if columns is None else {name: np.asarray(value[name]) for name in columns}
-            )
-            return self._text(data, depth)
+            if columns is None:
+                return self._text(np.asarray(value), depth)
+            return self._text({name: np.asarray(value[name]) for name in columns}, depth)
         return self._object(value, depth)
 
     def _object(self, value: Any, depth: int) -> str:

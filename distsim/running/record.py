@@ -98,7 +98,8 @@ class Record:
         found = writer.latest(self.notes)
         if found is None:
             raise InputError(
-                f"The run {self.run_id} has no checkpoint in state/, so it cannot be resumed. Start a new run."
+                f"The run {self.run_id} has no checkpoint in state/, so it cannot be resumed. Start a new "
+                "run."
             )
         header = found.header
         changes = fingerprint.differences(header["identity"], self._parts)

@@ -21,7 +21,10 @@ class Fit(NamedTuple):
 
 
 def fit(counts: Array, means: Array, squares: Array, last: int, q: float, order: float | None) -> Fit | None:
-    """From the octaves of k up to ``last``. The range holds every limit that fits within ``q`` standard errors."""
+    """From the octaves of k up to ``last``.
+
+    The range holds every limit that fits within ``q`` standard errors.
+    """
     starts = 2.0 ** np.arange(len(counts))
     ends = np.minimum(2 * starts - 1, last)
     middles, spread = np.sqrt(starts * ends), squares / np.maximum(counts - 1, 1)

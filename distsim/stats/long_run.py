@@ -39,7 +39,7 @@ def batch_means(x: Array, b: int) -> LongRun:
 def overlapping_from(sums: Array, b: int) -> float:
     n = sums.shape[1] - 1
     windows = sums[:, b:] - sums[:, :-b]
-    return float((windows * windows).mean()) * n / (b * (n - b))
+    return float((windows * windows).mean() * n / (b * (n - b)))
 
 
 def overlapping(x: Array, b: int) -> LongRun:

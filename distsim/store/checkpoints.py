@@ -45,11 +45,7 @@ def dumps(header: dict[str, Any], tree: Any, classes: Iterable[type]) -> bytes:
             return {"enum": [kind.__qualname__, value.name]}
         if kind in allowed and hasattr(value, "_asdict"):
             return {"named": [kind.__qualname__, {k: encode(v) for k, v in value._asdict().items()}]}
-        if (
-            kind in allowed
-            and kind.__new__ is object.__new__
-            and (id(value) not in seen or _is_frozen(value))
-        ):
+        if kind in allowed and _is_plain(kind) and (id(value) not in seen or _is_frozen(value)):
             seen.add(id(value))  # a second reference to it would come back as a separate object
             slots = [name for base in kind.__mro__ for name in vars(base).get("__slots__", ())]
             fields = (
@@ -65,6 +61,10 @@ def dumps(header: dict[str, Any], tree: Any, classes: Iterable[type]) -> bytes:
     file = io.BytesIO()
     np.savez(file, allow_pickle=False, document=np.frombuffer(document.encode(), np.uint8), **arrays)
     return file.getvalue()
+
+
+def _is_plain(kind: Any) -> bool:
+    return kind.__new__ is object.__new__
 
 
 def _is_frozen(value: Any) -> bool:

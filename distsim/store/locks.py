@@ -40,7 +40,7 @@ class FileLock:
 
 
 class Lease:
-    """Object stores have no locks: the holder renews a file, and checks before writing that it is still named there."""
+    """Object stores have no locks: the holder renews a file, and checks it before each write."""
 
     def __init__(self, folder: Folder, run_id: str, contested: bool) -> None:
         self._folder, self._run_id = folder, run_id

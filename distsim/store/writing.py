@@ -62,7 +62,8 @@ class RunWriter:
                 found = Checkpoint(data or b"")
             except checkpoints.DAMAGE:
                 notes.append(
-                    f"Checkpoint {number} of {self.run_id} is damaged, so the run went on from the one before."
+                    f"Checkpoint {number} of {self.run_id} is damaged, so the run went on from the one "
+                    "before."
                 )
                 self._damaged.append(number)
                 continue
@@ -71,8 +72,9 @@ class RunWriter:
             return found
         if numbers:
             raise InputError(
-                f"Every checkpoint of {self.run_id} in {self.folder.label} is damaged, so it cannot be resumed. "
-                "Its tables are untouched. Start a new run with the same seed to get the same answer."
+                f"Every checkpoint of {self.run_id} in {self.folder.label} is damaged, so it cannot be "
+                "resumed. Its tables are untouched. Start a new run with the same seed to get the same "
+                "answer."
             )
         return None
 

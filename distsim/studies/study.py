@@ -217,8 +217,9 @@ class _Study(Plan):
         source = min(found, key=lambda name: (bool(readings[name].warnings), found[name].half_width))
         best = found[source]
         self.warnings.append(
-            f"No truth was given, so a reference run of {source!r} with about {_REFERENCE_FACTOR} times the work stands "
-            f"in: {text.plus_minus(best)}. Bias, risk and coverage are measured against it, and miss any bias that it has."
+            f"No truth was given, so a reference run of {source!r} with about {_REFERENCE_FACTOR} times the "
+            f"work stands in: {text.plus_minus(best)}. Bias, risk and coverage are measured against it, and "
+            "miss any bias that it has."
         )
         value, width = best.value or 0.0, best.half_width or 0.0
         if apart := [
@@ -227,7 +228,8 @@ class _Study(Plan):
             if abs((e.value or 0.0) - value) > 2 * ((e.half_width or 0.0) + width)
         ]:
             self.warnings.append(
-                f"The reference run of {checks.listing(apart)} disagrees with it. One is biased, or they estimate different things: give truth."
+                f"The reference run of {checks.listing(apart)} disagrees with it. One is biased, or they "
+                "estimate different things: give truth."
             )
         return dict.fromkeys(self.cells, value)
 

@@ -33,7 +33,7 @@ def sweep(
 ) -> SweepResult:
     """Run each combination of ``grid``, which maps parameters to their values, with one seed.
 
-    baseline: the scenario that the others are compared with, such as ``{"servers": 3}``; by default the first.
+    baseline: the scenario to compare the others with, such as ``{"servers": 3}``; by default the first.
     tolerance_on: ``"scenarios"`` stops each as if it ran alone. With ``"differences"``, they all run to
         one count, until every difference from the baseline meets ``atol`` or ``rtol``.
     The other options are those of ``run``.
@@ -74,7 +74,8 @@ def sweep_with(
     def make_plan(context: Context) -> Plan:
         if on_differences and (not context.rule.sequential or context.rule.joint or len(settings) < 2):
             raise InputError(
-                'tolerance_on="differences" needs atol or rtol and two or more scenarios, and does not go with joint.'
+                'tolerance_on="differences" needs atol or rtol and two or more scenarios, and does not go '
+                "with joint."
             )
         members = [Member(whole, details={"scenarios": listed, "baseline": labels[base]})]
         for k, (scenario, kernel) in enumerate(zip(scenarios, kernels, strict=True)):
@@ -221,12 +222,14 @@ class _Sweep(Plan):
         out.targets = tuple(key for key in targets if key not in out.unvaried) or tuple(targets)
         if flat := sorted(out.unvaried):
             out.warnings.append(
-                f"The difference in {checks.listing(flat)} never varied, so its interval has no width. A rare event could change that."
+                f"The difference in {checks.listing(flat)} never varied, so its interval has no width. A "
+                "rare event could change that."
             )
         if unpaired:
             out.warnings.append(
-                f"{checks.listing(sorted(unpaired))} could not be paired, so the intervals of the differences "
-                "assume the worst and are wider than they need be. For a recursion, use 3 or more chains."
+                f"{checks.listing(sorted(unpaired))} could not be paired, so the intervals of the "
+                "differences assume the worst and are wider than they need be. For a recursion, use 3 or "
+                "more chains."
             )
         return out, rows
 
@@ -243,7 +246,10 @@ class _Sweep(Plan):
             factor = stopping.growth(verdict, found.rate)
             found.warnings.append(
                 verdict.obstacle
-                or f"The differences are short of their tolerance, and need about {factor:.2g} times the work."
+                or (
+                    f"The differences are short of their tolerance, and need about {factor:.2g} times the "
+                    "work."
+                )
             )
         raised: dict[str, list[str]] = {}
         for member, reading in zip(self.members[1:], readings, strict=True):

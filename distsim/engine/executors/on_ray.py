@@ -195,7 +195,8 @@ class OnRay(Executor):
         return outcome
 
     def cancel(self, ticket: Any) -> None:
-        # Only killing a worker stops compiled code. That is left until the end, for tasks that go on too long.
+        # Only killing a worker stops compiled code. That is left until the end, for tasks that go on
+        # too long.
         if ticket in self._running:
             self._running.remove(ticket)
             self._unwanted.add(ticket)

@@ -65,7 +65,7 @@ def _root(module: ModuleType) -> Path | None:
 
 
 def _global_generator(library: str) -> Any:
-    return np.random.mtrand._rand if library == "numpy" else random._inst  # type: ignore[attr-defined]
+    return np.random.mtrand._rand if library == "numpy" else random._inst
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
@@ -89,7 +89,7 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
                 self.modules[module.__name__] = module
                 if _root(module) is None and module.__name__ in sys.modules:
                     cloudpickle.register_pickle_by_value(module)
-                elif compiled and vars(module).get(obj.__name__) is obj:
+                elif compiled and vars(module).get(getattr(obj, "__name__", "")) is obj:
                     return getattr, (module, obj.__name__)  # by name, it keeps Numba's disk cache
         return super().reducer_override(obj)
 

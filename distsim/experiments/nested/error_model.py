@@ -1,4 +1,4 @@
-"""The paper's three sources of error, fitted to the stages so far: they predict a stage, and weight the stages."""
+"""The paper's three errors, fitted to the stages so far: they predict a stage, and weight the stages."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -50,9 +50,9 @@ class ErrorModel:
         """Rates for an integrand with jumps: on a smooth one, every rule does better."""
         d, size, rows = self.outer.dimension, stage.size, self.outer.rows
         if stage.rule in ("table", "simpson", "gauss"):
-            return self.spread * (0.0 if stage.rule == "table" else size ** (-3 / d))
+            return np.asarray(self.spread * (0.0 if stage.rule == "table" else size ** (-3 / d)))
         if stage.rule == "iid" or (stage.rule == "lhs" and d > 1):
-            return self.spread / stage.points
+            return np.asarray(self.spread / stage.points)
         return np.asarray(self.spread / stage.points * (min(rows / size, 1.0) if rows else size ** (-1 / d)))
 
     def plain_bias(self, stage: Stage) -> Array:
@@ -66,7 +66,7 @@ class ErrorModel:
     def squared_bias(self, stage: Stage) -> Array:
         order, seen = self.style.order, self.laddered
         if order is None or seen is None or seen.remainder is None:
-            return np.zeros_like(self.noise)
+            return np.zeros(len(self.noise))
         if not self.style.debias:
             return np.asarray((self.plain_bias(stage) ** 2).sum(axis=0))
 
@@ -92,7 +92,7 @@ class Combined(NamedTuple):
 
 
 def combine(stages: Sequence[Findings], style: Style, outer: Outer) -> Combined:
-    """Weights come from predicted variances: measured ones would favour a stage that looked quiet by chance."""
+    """Weights come from predicted variances: measured ones would favour a stage that was quiet by chance."""
     values, variances = (
         np.array([getattr(found, name) for found in stages]) for name in ("value", "variance")
     )

@@ -31,7 +31,8 @@ class Findings(NamedTuple):
     spread: Array  # the variance of one point's estimate
     units: Array  # independent pieces of the error, for pairing scenarios
     integration: Array  # a quadrature rule's own error
-    # With a ladder: the longest run's bias, and what extrapolation leaves of it; each with its standard error.
+    # With a ladder: the longest run's bias, and what extrapolation leaves of it; each with its
+    # standard error.
     first: Array | None = None
     remainder: Array | None = None
     # With twins: the noise variance of the longest run and of the middle one, and their covariance.
@@ -153,7 +154,8 @@ def combined_noise(noise: Array, efforts: tuple[int, ...], style: Style) -> Arra
 def _with_bias(found: Findings, order: float, steps: Array, stderrs: Array) -> Findings:
     (upper, lower, gap), (t0, t1, t2) = steps, found.stage.efforts
     g = gain(t0, t1, order)
-    # If the next term is one order higher, this overstates it. That allows for an order that is not quite right.
+    # If the next term is one order higher, this overstates it. That allows for an order that is not
+    # quite right.
     remainder = g * gap
     # Where the ladder clearly falls more slowly than the stated order, believe the ladder.
     orders = np.linspace(order, min(_SLOWEST_ORDER, order), 64)

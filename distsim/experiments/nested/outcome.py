@@ -100,7 +100,10 @@ def _choices(found: Findings) -> dict[str, Any]:
 
 
 def _components(total: Combined, j: int, main: Findings, style: Style) -> dict[str, float | None]:
-    """On the scale of the estimate. With one run at each point, a random rule's noise and outer error are one figure."""
+    """On the scale of the estimate.
+
+    With one run at each point, a random rule's noise and outer error are one figure.
+    """
     noise = outer = None
     if total.inner_variance is not None or main.stage.rule == "simpson":
         inner = total.variance[j] if total.inner_variance is None else total.inner_variance[j]

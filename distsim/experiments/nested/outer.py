@@ -91,7 +91,8 @@ class Function(Outer):
         for name, column in columns.items():
             if column.shape[:1] != (len(uniforms),) or column.dtype.kind not in "biuf":
                 raise InputError(
-                    f"outer must return a number or a row of numbers for each point, and {name!r} is not that."
+                    f"outer must return a number or a row of numbers for each point, and {name!r} is not "
+                    "that."
                 )
         return columns
 
@@ -151,7 +152,8 @@ def build(
         raise InputError(f"{checks.listing(both)} is in both outer and params. Leave it in only one.")
     if not made.passed:
         raise InputError(
-            f"{signature.label} takes none of outer's {checks.listing(names)}. Give it parameters of those names."
+            f"{signature.label} takes none of outer's {checks.listing(names)}. Give it parameters of those "
+            "names."
         )
     if weights is not None and not made.rows:
         raise InputError("weights names a column, so it needs outer to be a table. Leave it out.")

@@ -18,7 +18,7 @@ def most_in_sequence(dimension: int) -> int:
 
 
 def _unit(words: Array) -> Array:
-    return ((words >> _U(12)).astype(float) + 0.5) * 2.0**-52
+    return np.asarray(((words >> _U(12)).astype(float) + 0.5) * 2.0**-52)
 
 
 def uniforms(stage: Stage, seed: int, dimension: int, start: int, stop: int) -> Array:

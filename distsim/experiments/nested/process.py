@@ -194,8 +194,8 @@ class NestedProcess(Indexed):
             reading.figures["response"] = self.plotted or None
         if any(found.stage.rule in RANDOMISED and not found.stage.groups for found in stages):
             reading.warnings.append(
-                "With randomizations=0 the interval covers the inner noise, but does not include the sequence's "
-                "integration error. Leave randomizations out for one that does."
+                "With randomizations=0 the interval covers the inner noise, but does not include the "
+                "sequence's integration error. Leave randomizations out for one that does."
             )
         return reading
 
@@ -244,6 +244,7 @@ class NestedProcess(Indexed):
             process.step(self)
         if self.reason:
             raise InputError(
-                f"The run has only {self.offset + self.position:,} outer points, so there is no index {index}."
+                f"The run has only {self.offset + self.position:,} outer points, so there is no index "
+                f"{index}."
             )
         return super().replay(index)

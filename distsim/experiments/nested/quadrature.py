@@ -1,4 +1,4 @@
-"""Simpson and Gauss rules: their points and weights, and their error judged from the values at those points."""
+"""Simpson and Gauss rules: their points and weights, and their error as judged from the values."""
 
 from functools import lru_cache, reduce
 from math import isfinite
@@ -60,7 +60,7 @@ def nodes_for(points: int, dimension: int) -> int:
 
 @lru_cache(maxsize=16)
 def _gauss(count: int, unbounded: bool) -> tuple[Array, Array]:
-    """Probabilities at the nodes, and in row k the weights that give the k-th orthonormal polynomial's coefficient."""
+    """Probabilities at the nodes, and in row k the weights for the k-th orthonormal polynomial."""
     from scipy.linalg import eigh_tridiagonal
     from scipy.special import ndtr
 

@@ -171,8 +171,8 @@ class NestedSampler(Sampler):
             what = "NaN" if np.isnan(values[twin, level, j, i]) else "infinity"
             failure = Failure(
                 start + i,
-                f"the transform gave {what} for the inner estimate {got} at {_place(inputs, i)}. Inner estimates "
-                "are noisy, so make the transform finite wherever they can fall.",
+                f"the transform gave {what} for the inner estimate {got} at {_place(inputs, i)}. Inner "
+                "estimates are noisy, so make the transform finite wherever they can fall.",
             )
             if not skip:
                 found.failures, found.problem = [failure], None
@@ -182,7 +182,7 @@ class NestedSampler(Sampler):
         return int(values.shape[-1])
 
     def _layers(self, stage: Stage, y: Array) -> list[Array]:
-        """The estimate; with a ladder, its two steps and the gap between their extrapolations; with twins, the noise."""
+        """The estimate; a ladder's two steps and the gap between their extrapolations; the twins' noise."""
         with np.errstate(invalid="ignore", over="ignore"):
             mean = y.mean(axis=0) if stage.twin else y[0]
             layers = [mean[0]]

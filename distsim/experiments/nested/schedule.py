@@ -46,8 +46,8 @@ class Given:
         self.notes: list[str] = []
         if self.m and self.t and self.m * self.t > self.budget:
             raise InputError(
-                f"m x t = {self.m:,} x {self.t:,} = {self.m * self.t:,} is over the budget of {rule.budget:g}. "
-                "Lower one of them, or raise the budget."
+                f"m x t = {self.m:,} x {self.t:,} = {self.m * self.t:,} is over the budget of "
+                f"{rule.budget:g}. Lower one of them, or raise the budget."
             )
         if self.t is None and rule.budget is None:
             raise InputError(
@@ -118,7 +118,10 @@ class Given:
 
 
 class Chosen:
-    """Pilots and then one large stage for a plain budget. Otherwise stages that grow, the same for any tolerance."""
+    """Pilots and then one large stage for a plain budget.
+
+    Otherwise stages that grow, the same for any tolerance.
+    """
 
     def __init__(self, style: Style, outer: Outer, rule: Rule) -> None:
         self.planner, self.rule = Planner(style, outer), rule
@@ -154,7 +157,7 @@ class Chosen:
         stage = stage or planner.best(int(left), False, known, targets, spent + left)
         if stage is None and not number:
             raise InputError(
-                f"The budget of {rule.budget:g} is too small for rule={planner.style.rule!r} to choose its own "
-                "split. Raise it to 1,000 or more, or give m and t."
+                f"The budget of {rule.budget:g} is too small for rule={planner.style.rule!r} to choose its "
+                "own split. Raise it to 1,000 or more, or give m and t."
             )
         return stage

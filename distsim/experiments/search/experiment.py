@@ -218,7 +218,7 @@ class _Process(Chained):
         out.estimates = {name: Estimate(float(v)) for name, v in zip(names, value, strict=True)}
         out.covariance = np.zeros((len(out.targets),) * 2)
         with np.errstate(all="ignore"):
-            sums = iterate.unpack(sum(state.sums for state in states), d)
+            sums = iterate.unpack(np.sum([state.sums for state in states], axis=0), d)
             slope = scale.slope(search, sums)
             if slope and slope.slowest > 0:
                 self._intervals(out, each, scale.scale(search, sums, slope, value, gradient, n, chains))
@@ -232,7 +232,8 @@ class _Process(Chained):
         )
         if final and fleeing and self.reason not in ("failed", "interrupted"):
             raise ModelError(
-                f"The iterate diverges: at theta={value.tolist()} each step takes it further from a root. {_CURE}",
+                f"The iterate diverges: at theta={value.tolist()} each step takes it further from a root. "
+                f"{_CURE}",
                 self.context.seed,
             )
         if chains >= 3 and self.context.paired:
@@ -253,7 +254,10 @@ class _Process(Chained):
             between = float(each[:, j].var(ddof=1)) / chains if chains > 1 else 0.0
             if between > 2 * variance * chdtri(chains - 1, 1e-4) / max(chains - 1, 1):
                 variance, df = between, chains - 1
-                out.doubt = f"The chains disagree about {name!r}: there may be several roots. Set bounds around one, or run longer."
+                out.doubt = (
+                    f"The chains disagree about {name!r}: there may be several roots. Set bounds around "
+                    "one, or run longer."
+                )
             bias = float(found.bias[j]) if np.isfinite(found.bias[j]) else None
             out.estimates[name] = intervals.interval(
                 float(each[:, j].mean()), variance, df, self.rule.level, wobble=found.wobble, bias=bias
@@ -265,16 +269,26 @@ class _Process(Chained):
         search = self.kernel.search
         stderr = np.array([estimate.stderr or 0.0 for estimate in out.estimates.values()])
         if (np.minimum(value - search.low, search.high - value) <= stderr).any():
-            return "The iterate is at or near a bound, where the interval does not apply. If the root may lie beyond it, widen bounds."
+            return (
+                "The iterate is at or near a bound, where the interval does not apply. If the root may lie "
+                "beyond it, widen bounds."
+            )
         if slope is None:
-            return "There were too few iterations to measure the gradient's slope, so there is no interval. Run longer."
+            return (
+                "There were too few iterations to measure the gradient's slope, so there is no interval. "
+                "Run longer."
+            )
         if slope.slowest <= 0:
-            return "The gradient does not rise through the iterate, so there is no interval. Raise the gain, start nearer the root, or run longer."
+            return (
+                "The gradient does not rise through the iterate, so there is no interval. Raise the gain, "
+                "start nearer the root, or run longer."
+            )
         if not search.average and slope.slowest <= search.rate:
             out.rate = slope.slowest
             other = "" if search.growth else ", or set average=True"
             return (
-                f"The gain is too small for the theory: gain x slope is about {slope.slowest:.2g}, and must exceed "
-                f"{search.rate:.2g}, or convergence is slow. Multiply the gain by {2 * search.rate / slope.slowest:.2g}{other}."
+                f"The gain is too small for the theory: gain x slope is about {slope.slowest:.2g}, and must "
+                f"exceed {search.rate:.2g}, or convergence is slow. Multiply the gain by "
+                f"{2 * search.rate / slope.slowest:.2g}{other}."
             )
         return None

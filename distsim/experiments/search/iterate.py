@@ -11,9 +11,12 @@ _DIVERGED_AT = 1e100
 
 
 class Sums(NamedTuple):
-    """Z is the gradient estimate. A probe takes it again at theta + delta and theta - delta, on the same streams."""
+    """Sums over recent iterations.
 
-    count: float
+    Z is the gradient estimate. A probe takes it again at theta ± delta, on the same streams.
+    """
+
+    steps: float
     probes: float
     theta: Array
     z: Array
@@ -48,7 +51,10 @@ def iterate(
     work: Any,
     span: Any,
 ) -> int:
-    """Make the iterations after ``at[0]``. ``width`` is 0 for Robbins-Monro, whose model gives the gradient itself."""
+    """Make the iterations after ``at[0]``.
+
+    ``width`` is 0 for Robbins-Monro, whose model gives the gradient itself.
+    """
     theta, totals, sums = state
     gain, width, low, high = options
     stop, chain, chains, power = span

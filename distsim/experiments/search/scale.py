@@ -65,7 +65,7 @@ def scale(
     """Needs a slope with positive eigenvalues."""
     from scipy.special import rgamma
 
-    noise, inverse = sums.zz / sums.count, np.linalg.pinv(found.matrix)
+    noise, inverse = sums.zz / sums.steps, np.linalg.pinv(found.matrix)
     best = inverse @ noise @ inverse.T * n ** (2 * search.growth)  # for one step, used as well as it can be
     sensitivity = 2.0
     if search.average:
@@ -81,8 +81,8 @@ def scale(
         bias = (vectors @ (left / (1 - left) * (into @ ((search.start - value) / search.gain)))).real
         sensitivity = found.slowest * min(1 / max(found.slowest - search.rate, 1e-9), np.log(n))
     # The recent gradients point at the root too, even where the way from the start was far from linear.
-    astray = value - (sums.theta - inverse @ sums.z) / sums.count
-    clear = np.abs(astray) > 3 * np.sqrt(np.diag(covariance) + np.diag(best) / sums.count)
+    astray = value - (sums.theta - inverse @ sums.z) / sums.steps
+    clear = np.abs(astray) > 3 * np.sqrt(np.diag(covariance) + np.diag(best) / sums.steps)
     bias = np.where(clear & (np.abs(astray) > np.abs(bias)), astray, bias)
     if (
         search.growth
@@ -92,6 +92,6 @@ def scale(
         third = third * np.maximum(1 - doubt / np.maximum(third**2, 1e-300), 0.0)
         pull = into @ (third / 6 * search.width**2) * _summed(values - 1 / 3, n) * n ** (-1 / 3)
         bias = bias - (vectors @ pull).real
-    kurtosis = float((sums.z4 / sums.count / np.maximum(np.diag(noise) ** 2, 1e-300)).max())
-    wobble = max(kurtosis - 1, 0.0) / sums.count + (sensitivity * found.stderr / found.slowest) ** 2
+    kurtosis = float((sums.z4 / sums.steps / np.maximum(np.diag(noise) ** 2, 1e-300)).max())
+    wobble = max(kurtosis - 1, 0.0) / sums.steps + (sensitivity * found.stderr / found.slowest) ** 2
     return Scale(covariance, bias, wobble)

@@ -22,11 +22,19 @@ _FEWEST = 16  # observations in a chain, below which correlation cannot be estim
 _FEWEST_CYCLES = 30
 _PLOTTED = 256
 _TROUBLE = {
-    settling.DRIFTS: "{} is drifting: it has a trend that the warm-up does not remove. If the system is unstable, as an "
-    "overloaded queue is, it has no steady-state mean. Otherwise run longer, or start nearer the steady state.",
-    settling.LONG_MEMORY: "The variance of {} does not settle: it keeps growing with the batch size, as under long-range "
-    "dependence, so the interval is too narrow. Run much longer, or use independent replications of a fixed length.",
-    settling.TOO_SHORT: "The run is too short for the correlation in {}, so the interval may be too narrow. Run longer.",
+    settling.DRIFTS: (
+        "{} is drifting: it has a trend that the warm-up does not remove. If the system is unstable, as an "
+        "overloaded queue is, it has no steady-state mean. Otherwise run longer, or start nearer the "
+        "steady state."
+    ),
+    settling.LONG_MEMORY: (
+        "The variance of {} does not settle: it keeps growing with the batch size, as under long-range "
+        "dependence, so the interval is too narrow. Run much longer, or use independent replications of a "
+        "fixed length."
+    ),
+    settling.TOO_SHORT: (
+        "The run is too short for the correlation in {}, so the interval may be too narrow. Run longer."
+    ),
 }
 
 
@@ -124,9 +132,11 @@ class Inference:
         )
 
     def _trouble(self, name: str, x: Array, weights: Array, strict: bool) -> str | None:
-        chains, length = x.shape
-        if length < _FEWEST:
-            return "The series is too short to estimate its correlation, so the interval may be far too narrow. Run longer."
+        if x.shape[1] < _FEWEST:
+            return (
+                "The series is too short to estimate its correlation, so the interval may be far too "
+                "narrow. Run longer."
+            )
         found = settling.trouble(x, self.observations, strict)
         if found is None and self.unended & set(np.flatnonzero(weights).tolist()):
             found = (
@@ -139,7 +149,10 @@ class Inference:
         if found:
             return _TROUBLE[found].format(repr(name))
         if self.cycles is not None and self.cycles.n < _FEWEST_CYCLES:
-            return f"The run is too short: it has only {self.cycles.n} whole cycle(s). Run longer, or check regenerations."
+            return (
+                f"The run is too short: it has only {self.cycles.n} whole cycle(s). Run longer, or check "
+                "regenerations."
+            )
         return None
 
     def _between(self, x: Array, error: _Error) -> _Error | None:
@@ -175,14 +188,17 @@ class Inference:
             if not (self.spread * weights).any() and self.rows > 1:
                 out.unvaried.add(name)
             elif not isfinite(error.variance):
-                trouble = f"{name!r} is too large for its variance to be computed: it may be drifting without bound. Check the model."
+                trouble = (
+                    f"{name!r} is too large for its variance to be computed: it may be drifting without "
+                    "bound. Check the model."
+                )
             elif final or (rule.sequential and name in out.targets):
                 trouble = self._trouble(name, x, weights, strict=rule.sequential and name in out.targets)
             if between := self._between(x, error):
                 error = between
-                trouble = (
-                    trouble
-                    or f"The chains disagree about {name!r}: each is too short, or they settle in different places. Run longer."
+                trouble = trouble or (
+                    f"The chains disagree about {name!r}: each is too short, or they settle in "
+                    "different places. Run longer."
                 )
             if trouble and name in out.targets:
                 out.doubt = trouble
@@ -271,16 +287,19 @@ class Inference:
                 self.size * 30 > self.rows**method.p and self.size > 1
             )
             out.warnings.append(
-                f"The method {method.name!r} is not consistent in practice: its error shrinks only like (log t)^(-1/2), so "
-                f'intervals and stopping based on it can be well off.{coarse} Prefer method="auto".'
+                f"The method {method.name!r} is not consistent in practice: its error shrinks only like "
+                f"(log t)^(-1/2), so intervals and stopping based on it can be well off.{coarse} Prefer "
+                'method="auto".'
             )
         if method.batches and self.rule.sequential:
             out.warnings.append(
-                "A fixed number of batches is not consistent, so stopping on it may not cover. Leave batches out."
+                "A fixed number of batches is not consistent, so stopping on it may not cover. Leave "
+                "batches out."
             )
         if flat := [name for name in out.targets if name in out.unvaried and self.cut]:
             out.warnings.append(
-                f"{checks.listing(flat)} is constant after the first {cut:,}: the system may have stopped or been absorbed."
+                f"{checks.listing(flat)} is constant after the first {cut:,}: the system may have stopped "
+                "or been absorbed."
             )
         out.figures["warmup"] = self._picture(first, cut)
 
