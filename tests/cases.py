@@ -1,0 +1,93 @@
+"""One run of every kind and model form, for the tests that each guarantee must pass."""
+
+from dataclasses import replace
+
+import ar1
+import asian
+import mm1
+import numba
+import numpy as np
+import put
+import recursive
+from scipy import stats
+
+import distsim
+from distsim import (
+    Derivative,
+    KieferWolfowitz,
+    Limit,
+    Nested,
+    Replications,
+    RobbinsMonro,
+    Rotation,
+    SteadyState,
+)
+
+
+def plain(rng, scale=1.0):
+    return {"x": rng.exponential(scale), "y": rng.spawn(1)[0].normal(5)}
+
+
+def seeded(seed):
+    return np.random.default_rng(seed).exponential()
+
+
+def noisy(rng, t, z):
+    return z + 1 / t + rng.normal() / t**0.5
+
+
+def two_series(rng, state, n):
+    noise = rng.normal(size=n)
+    return {"a": 5 + noise, "b": 2 + noise + rng.normal(size=n)}, {"calls": state["calls"] + 1}
+
+
+def bowl(rng, theta):
+    return ((theta - [1, 2]) ** 2).sum() + rng.normal()
+
+
+@numba.njit(cache=True)
+def pair(rng):
+    x = rng.standard_normal()
+    return 3 + x, 2 + x + rng.standard_normal()
+
+
+PRIOR = {"z": stats.uniform(0.1, 0.4)}
+NESTED = Nested(ar1.time_average, PRIOR)
+CYCLES = Replications(
+    mm1.cycle, outputs=["total", "squares", "count"], derived={"wait": "total / count"}, cost="count"
+)
+PAIR = Replications(pair, outputs=["a", "b"])
+CASES = {
+    "plain": (plain, {"rtol": 0.06}),
+    "seeded": (seeded, {"rtol": 0.08}),
+    "vectorized": (Replications(asian.call, vectorized=True), {"rtol": 0.01}),
+    "compiled": (recursive.sample, {"rtol": 0.001}),
+    "budget": (CYCLES, {"budget": 3e7}),
+    "overrun": (replace(CYCLES, overrun="finish"), {"budget": 1e4}),
+    "jackknife": (replace(CYCLES, jackknife=True), {"rtol": 0.1}),
+    "quantiles": (replace(PAIR, quantiles={"a": [0.5, 0.99]}), {"atol": 0.005, "targets": "a_q0.99"}),
+    "controls": (replace(PAIR, controls={"a": 3}), {"atol": 0.004}),
+    "joint": (PAIR, {"atol": 0.005, "joint": True}),
+    "nested iid": (replace(NESTED, rule="iid", m=3000, t=50), {}),
+    "nested auto": (NESTED, {"budget": 1e6}),
+    "nested rtol": (NESTED, {"rtol": 0.02}),
+    "nested python": (Nested(noisy, PRIOR, rule="halton"), {"budget": 1e5}),
+    "nested simpson": (replace(NESTED, rule="simpson", m=33), {"budget": 1e5}),
+    "nested draws": (Nested(noisy, {"z": np.linspace(0, 1, 50)}), {"budget": 1e5}),
+    "nested step": (Nested(put.loss, {"shock": stats.norm()}, transform="value > 0.86"), {"budget": 1e6}),
+    "steady": (SteadyState(mm1.waits, 0.0, chains=3, params={"rho": 0.7}), {"rtol": 0.03}),
+    "steady python": (SteadyState(two_series, {"calls": 0}, derived={"ratio": "a / b"}), {"n": 30_001}),
+    "robbins-monro": (RobbinsMonro(recursive.gradient, 0.0, average=True, chains=2), {"atol": 0.01}),
+    "kiefer-wolfowitz": (KieferWolfowitz(bowl, [0, 0], gain=0.5), {"budget": 4000}),
+    "derivative": (Derivative(recursive.objective, 1.5, common=False), {"budget": 2e5}),
+    "limit": (Limit(recursive.term, bias_order=1, chains=2), {"atol": 0.02}),
+    "rotation": (Rotation(recursive.density), {"atol": 1e-4}),
+    "sweep": (Replications(plain), {"grid": {"scale": [1, 2]}, "atol": 0.1, "tolerance_on": "differences"}),
+    "study": ({"plain": plain, "nested": NESTED}, {"budgets": [200, 1000], "repeats": 6, "truth": 1.0}),
+}
+
+
+def perform(name, **more):
+    experiment, options = CASES[name]
+    entry = {"sweep": distsim.sweep, "study": distsim.study}.get(name, distsim.run)
+    return entry(experiment, **{"seed": 5} | options | more)

@@ -1,0 +1,41 @@
+from itertools import pairwise
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from distsim.engine.sampler import Sampler, Span
+from distsim.engine.summary import Layout, Tally
+from distsim.models.guard import Guard
+from distsim.models.outputs import Rows
+
+LAYOUT = Layout(2, ((0, 1),), (0, 1), ((0, (0.5, 0.9)),), most_batches=16, leaf=8)
+DATA = np.random.default_rng(0).lognormal(size=(2, 900)) + np.array([[0], [1e6]])
+
+
+class Stored(Sampler):
+    def rows(self, span, guard):
+        return Rows(("a", "b"), DATA[:, span.start : span.stop].copy())
+
+
+def summarised(edges):
+    tally = Tally(LAYOUT)
+    for start, stop in pairwise(edges):
+        for part in Stored(None)(Span(0, start, stop, layout=LAYOUT), Guard()):
+            tally.add_node(part.node) if part.node else tally.add_rows(part.rows.data)
+    found = tally.summary()
+    return [
+        np.asarray(part).tobytes()
+        for group in (found.moments, found.batches, *found.sketches)
+        for part in group
+    ]
+
+
+@given(st.integers(1, 900), st.sets(st.integers(1, 899), max_size=12))
+def test_a_summary_does_not_depend_on_how_the_range_is_split(end, cuts):
+    assert summarised([0, *sorted(cut for cut in cuts if cut < end), end]) == summarised([0, end])
+
+
+def test_a_long_task_returns_few_parts():
+    parts = Stored(None)(Span(0, 512, 896, layout=LAYOUT), Guard())
+    assert [part.node.size for part in parts] == [32] * 12

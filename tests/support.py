@@ -1,0 +1,53 @@
+"""Helpers that several test files share."""
+
+import subprocess
+import sys
+import textwrap
+import time
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+DISTSIM = [sys.executable, "-P", "-m", "distsim"]
+
+
+def bits(result):
+    """All that must not depend on how a run was executed."""
+    if result.kind == "sweep":
+        return [bits(one) for one in result.results], result.differences().to_pylist(), result.reason
+    if result.kind == "study":
+        return result.table().to_pylist(), result.rates().to_pylist()
+    return result.estimates, result.n, result.cost, result.reason, result.details
+
+
+def agrees(estimate, truth, sigmas=4):
+    return abs(estimate.value - truth) <= sigmas * estimate.stderr
+
+
+def warned(result, words):
+    return any(words in warning for warning in result.warnings)
+
+
+def write(path, text):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(textwrap.dedent(text))
+    return path
+
+
+def call(words, cwd=None, status=0, **options):
+    done = subprocess.run(
+        list(map(str, words)), cwd=cwd, capture_output=True, text=True, timeout=240, **options
+    )
+    assert done.returncode == status, done.stdout + done.stderr
+    return done
+
+
+def command(*words, **options):
+    return call([*DISTSIM, *words], **options)
+
+
+def until(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.05)
+    return found
