@@ -34,3 +34,20 @@ def running_ray():
             yield address
     finally:
         head.close()
+
+
+@pytest.fixture(scope="module")
+def aws():
+    """moto's server on loopback. Yields a function that makes a boto3 client for it."""
+    import boto3
+    from moto.server import ThreadedMotoServer
+
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{server.get_host_and_port()[1]}")
+        for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
+            patch.setenv(name, "testing")
+        patch.setenv("AWS_DEFAULT_REGION", "us-west-2")
+        yield boto3.Session().client
+    server.stop()

@@ -58,7 +58,7 @@ def _delimiter(sample: list[str], path: Path) -> str:
         if above and "," in re.sub(r'"[^"]*"', "", above[-1]):
             return ","
         if above or not usual(",") or any(re.search(r",0\d", line) for line in tail):
-            return "\0" if usual(",") or sum("," in line for line in tail) > 1 else ","
+            return "\0" if usual(",") or sum("," in line for line in sample) > 1 else ","
         raise InputError(
             f"In {path}, {tail[0].strip()!r} could be two columns, or one number with a decimal comma. "
             "Add a header line that names the column or columns."

@@ -55,7 +55,8 @@ class Formula:
 
     def __call__(self, *values: Any) -> Any:
         if isinstance(self.source, str):
-            return _parse(self.source, self.label)[0](dict(zip(self.names, values, strict=True)))
+            with np.errstate(all="ignore"):
+                return _parse(self.source, self.label)[0](dict(zip(self.names, values, strict=True)))
         k = self._by_position
         return self.source(*values[:k], **dict(zip(self.names[k:], values[k:], strict=True)))
 

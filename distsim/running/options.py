@@ -45,7 +45,7 @@ class Options:
 
     def inheriting(self, stored: Mapping[str, Any]) -> "Options":
         """A resumed run that is given no limit or tolerance keeps the ones that it had."""
-        before = parse(stored)
+        before = parse({**stored, "out": self.out})
         if self.keep and not before.keep:
             raise InputError("The stored run did not keep its observations, so keep cannot be turned on now.")
         if self.rule.limited or self.rule.sequential:

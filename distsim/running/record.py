@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from distsim.store.writing import RunWriter
 
 CHECKPOINT_SECONDS = 2.0
+CHECKPOINT_SHARE = 0.1  # of the time, at most: slow storage must not take over the driver
 _MOST_VALUES_HELD = 2**21
 
 
@@ -201,8 +202,10 @@ class Record:
             writer.append({"trace": trace, "failures": failures}, observations)
             if checkpoint and plan.processes:
                 self._write_checkpoint(writer, plan)
-        if checkpoint:  # slow storage must not take over the driver
-            self._due = time.monotonic() + max(CHECKPOINT_SECONDS, 10 * (time.monotonic() - began))
+        if checkpoint:
+            self._due = time.monotonic() + max(
+                CHECKPOINT_SECONDS, (time.monotonic() - began) / CHECKPOINT_SHARE
+            )
 
     def _header(self) -> dict[str, Any]:
         seconds = time.monotonic() - self._born

@@ -10,6 +10,8 @@ from distsim.store import FORMAT_VERSION
 from distsim.store.files import Folder
 from distsim.store.schemas import SCHEMAS
 
+# An unfinished run's row. In runs/ it would have to be replaced, which can trip a reader.
+LIVE = "state/unfinished"
 _LISTED = [
     "run_id",
     "parent_id",
@@ -42,16 +44,18 @@ def check_format(folder: Folder, runs: Any) -> None:
 
 def list_runs(folder: Folder) -> list[dict[str, Any]]:
     """Runs, sweeps and studies, the latest last. Scenarios are left out."""
-    try:
-        names = [name for name in folder.names("runs") if name.endswith(".parquet")]
-    except OSError as error:
-        raise InputError(f"{folder.label} cannot be read: {error}") from None
-    found = []
-    for name in names:
-        runs = folder.read_table(f"runs/{name}", [*_LISTED, "format_version"])
-        check_format(folder, runs)
-        found += [row for row in runs.to_pylist() if row["parent_id"] is None] if runs is not None else []
-    return sorted(found, key=lambda row: row["finished"] or row["started"])
+    found: dict[str, dict[str, Any]] = {}
+    for place in (LIVE, "runs"):  # in this order, so that a run that ends meanwhile is not missed
+        try:
+            names = [name for name in folder.names(place) if name.endswith(".parquet")]
+        except OSError as error:
+            raise InputError(f"{folder.label} cannot be read: {error}") from None
+        for name in names:
+            if (runs := folder.read_table(f"{place}/{name}", [*_LISTED, "format_version"])) is not None:
+                check_format(folder, runs)
+                for row in runs.to_pylist():
+                    found.setdefault(row["parent_id"] or row["run_id"], row)
+    return sorted(found.values(), key=lambda row: row["finished"] or row["started"])
 
 
 def locate(folder: Folder, run_id: str | None) -> str:
@@ -69,6 +73,8 @@ def locate(folder: Folder, run_id: str | None) -> str:
 def rows(folder: Folder, table: str, run_id: str, parts: int | None = None) -> list[dict[str, Any]]:
     """The run's rows in one table, from the first ``parts`` parts if that is given."""
     names = [f"{run_id}.parquet"]
+    if table == "runs" and (live := folder.read_table(f"{LIVE}/{names[0]}")) is not None:
+        return list(live.to_pylist())
     if table in ("trace", "failures"):
         names = [name for name in folder.names(table) if name.startswith(f"{run_id}-part-")]
         names = [name for name in names if parts is None or name < f"{run_id}-part-{parts:06}"]

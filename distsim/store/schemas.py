@@ -46,7 +46,7 @@ SCHEMAS = {
         ("name", _TEXT, "The name given to the run."),
         ("kind", _TEXT, "The experiment's kind, or sweep, study or analysis."),
         ("model", _TEXT, "The name of the user's function."),
-        ("reason", _TEXT, "Why the run ended. Null while it runs, or if it was killed."),
+        ("reason", _TEXT, "Why it ended: n, budget, seconds, precision, stalled, interrupted or failed."),
         ("seed", _TEXT, "The seed, as text because it may not fit in 64 bits."),
         *_COUNT,
         _CONFIDENCE,

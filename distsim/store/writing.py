@@ -39,7 +39,7 @@ def open_folder(out: Any) -> Folder:
 class RunWriter:
     def __init__(self, folder: Folder, run_id: str, resuming: bool) -> None:
         self.folder, self.run_id = folder, run_id
-        self._state = f"state/{run_id}"
+        self._state, self._live = f"state/{run_id}", f"{reading.LIVE}/{run_id}.parquet"
         self._lock = locks.acquire(folder, run_id, contested=True) if resuming else None
         self.parts = 0
         self.begun = False
@@ -92,7 +92,7 @@ class RunWriter:
                 folder.write_table(f"{name}/schema.parquet", schemas.table(name, []), self._state)
         if header and not resuming:
             self.checkpoint(header, None, ())
-        self.publish({"runs": runs})
+        folder.write_table(self._live, schemas.table("runs", runs), self._state)
         self.begun = True
         if resuming:
             self._trim(runs)
@@ -153,6 +153,7 @@ class RunWriter:
                 self.folder.write_table(
                     f"{name}/{self.run_id}.parquet", schemas.table(name, tables[name]), self._state
                 )
+        self.folder.delete(self._live)
 
     def close(self) -> None:
         if self._lock:

@@ -70,7 +70,8 @@ def test_a_long_run_moves_to_ray_and_a_short_one_never_loads_it(tmp_path):
         short = distsim.run(model, n=3000, seed=1, workers=2)
         assert "ray" not in sys.modules
         long = distsim.run(distsim.Replications(model, params={"pause": 0.05}), n=3000, seed=1, workers=2)
-        assert (long.estimate, long.warnings, long._row["executor"]) == (short.estimate, [], "local Ray, 2 workers")
+        assert (long.estimate, long.warnings) == (short.estimate, [])
+        assert long._row["executor"] == "local Ray, 2 workers"
     """
     call([sys.executable, write(tmp_path / "main.py", program)], tmp_path)
 

@@ -71,7 +71,11 @@ def test_nothing_leaks_through_a_compiled_models_array():
 def test_ciw():
     def queue(seed):
         ciw.seed(seed)
-        network = ciw.create_network([ciw.dists.Exponential(1)], [ciw.dists.Exponential(2)], [1])
+        network = ciw.create_network(
+            arrival_distributions=[ciw.dists.Exponential(1)],
+            service_distributions=[ciw.dists.Exponential(2)],
+            number_of_servers=[1],
+        )
         (simulation := ciw.Simulation(network)).simulate_until_max_time(200)
         return np.mean([record.waiting_time for record in simulation.get_all_records()])
 

@@ -1,4 +1,5 @@
 from functools import reduce
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -26,8 +27,8 @@ def test_merged_moments_match_scipy(seed, cuts, offset):
 @given(seeds, cuts)
 def test_merged_batches_match_a_direct_cut(seed, cuts):
     data = np.random.default_rng(seed).normal(size=(1, 320))
-    edges = sorted({0, *cuts, 320})
-    parts = [batches.by_size(a, data[:, a:b], 4) for a, b in zip(edges, edges[1:], strict=False)]
+    edges = sorted({0, *cuts, 310, 320})
+    parts = [batches.by_size(a, data[:, a:b], 4) for a, b in pairwise(edges)]
     merged = reduce(lambda a, b: batches.merge(a, b, 20), parts)
     assert merged.mean[0] == pytest.approx(data.reshape(20, 16).mean(axis=1))
     assert merged.squares[0] == pytest.approx(16 * data.reshape(20, 16).var(axis=1))

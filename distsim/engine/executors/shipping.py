@@ -11,6 +11,7 @@ import zipfile
 from collections.abc import Iterator
 from functools import cache
 from hashlib import sha256
+from importlib.machinery import PathFinder
 from pathlib import Path
 from types import FunctionType, ModuleType
 from typing import Any, NamedTuple
@@ -61,7 +62,14 @@ def _root(module: ModuleType) -> Path | None:
         return None
     place = file.parent if file.stem == "__init__" else file.with_name(file.name.split(".")[0])
     parts = tuple(module.__name__.split("."))
-    return place.parents[len(parts) - 1] if place.parts[-len(parts) :] == parts else None
+    if place.parts[-len(parts) :] != parts:
+        return None
+    root = place.parents[len(parts) - 1]
+    if len(parts) > 1 and not (root / parts[0] / "__init__.py").exists():
+        # A plain folder loses to any installed package of its name, as tests/ often does.
+        rival = PathFinder.find_spec(parts[0])
+        return None if rival and rival.origin else root
+    return root
 
 
 def _global_generator(library: str) -> Any:
@@ -89,8 +97,8 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
                 self.modules[module.__name__] = module
                 if _root(module) is None and module.__name__ in sys.modules:
                     cloudpickle.register_pickle_by_value(module)
-                elif compiled and vars(module).get(getattr(obj, "__name__", "")) is obj:
-                    return getattr, (module, obj.__name__)  # by name, it keeps Numba's disk cache
+                elif compiled and vars(module).get(name := getattr(obj, "__name__", "")) is obj:
+                    return getattr, (module, name)  # by name, it keeps Numba's disk cache
         return super().reducer_override(obj)
 
 

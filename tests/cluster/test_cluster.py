@@ -1,0 +1,162 @@
+import json
+import os
+import secrets
+import signal
+import subprocess
+
+import pytest
+from nodes import ADDRESS, DASHBOARD, Cluster, ip
+from support import DISTSIM, command, until, write
+
+import distsim
+
+pytestmark = pytest.mark.skipif(not os.environ.get("DISTSIM_TESTS_OFFLINE"), reason="needs tests/offline")
+
+FILES = {
+    "sibling.py": "SHIFT = 1.0",
+    "scale.txt": "2.5",
+    "draws.csv": "z\n" + "\n".join(str(k / 100) for k in range(10, 50)),
+    "model.py": '''
+        import os, pathlib, time
+        import numba
+        import sibling
+
+        def day(rng, witness=""):
+            """On a node, it leaves a mark in the witness folder, and is slow until that has a file "done"."""
+            if witness and "NODE" in os.environ and not os.path.exists(f"{witness}/done"):
+                pathlib.Path(witness, f"{os.environ['NODE']}-{os.getpid()}").touch()
+                time.sleep(0.05)
+            return sibling.SHIFT + float(open("scale.txt").read()) * rng.normal()
+
+        @numba.njit
+        def inner(rng, t, z):
+            return sibling.SHIFT + z + rng.normal() / t**0.5
+    ''',
+    "plain.toml": '[experiment]\nmodel = "model.py:day"\n[run]\nn = 6000\nseed = 1',
+    "nested.toml": """
+        [experiment]
+        kind = "nested"
+        inner = "model.py:inner"
+        outer = "draws.csv"
+        [run]
+        budget = 1e5
+        seed = 1
+    """,
+    "results/old.txt": "",
+    "venv/pyvenv.cfg": "",
+}
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    made = tmp_path_factory.mktemp("job")
+    for name, text in FILES.items():
+        write(made / name, text)
+    return made
+
+
+@pytest.fixture(scope="module")
+def cluster(folder):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("RAY_AUTH_TOKEN", secrets.token_hex(16))
+        made = Cluster(folder)
+        try:
+            made.start_head()
+            for name in (made.add(), made.add()):
+                made.wait_for(name)
+            yield made
+        finally:
+            made.close()
+
+
+def answer(output):
+    found = json.loads(output)
+    return found["estimates"], found["n"], found["warnings"]
+
+
+@pytest.fixture(scope="module")
+def alone(folder):
+    return {
+        job: answer(command("run", job, "--workers", 1, "--json", cwd=folder).stdout)
+        for job in ("plain.toml", "nested.toml")
+    }
+
+
+def ask(*words, **options):
+    return command(*words, "--address", DASHBOARD, **options)
+
+
+@pytest.mark.parametrize("job", ["plain.toml", "nested.toml"])
+def test_by_address_and_by_submit(job, cluster, folder, alone):
+    assert answer(command("run", job, "--address", ADDRESS, "--json", cwd=folder).stdout) == alone[job]
+    sent = ask("submit", folder / job)
+    assert "~/distsim/results on the head" in sent.stderr
+    assert "Stored as" in ask("logs", sent.stdout.strip(), "--follow").stdout
+    assert json.loads(ask("status", sent.stdout.strip(), "--json").stdout)["status"] == "succeeded"
+    assert answer(command("show", cluster.home / "distsim/results", "--json").stdout) == alone[job]
+    shipped = {
+        path.name for path in cluster.home.glob("ray/session_latest/runtime_resources/working_dir_files/*/*")
+    }
+    assert "scale.txt" in shipped and not shipped & {"results", "venv"}
+
+
+def test_a_stopped_job_resumes(cluster, folder, alone, tmp_path):
+    words = ["submit", folder / "plain.toml", "--set", f"witness={tmp_path}", "--out", tmp_path / "out"]
+    ask(*words)
+    until(lambda: list(tmp_path.glob("out/trace/*part*")))
+    assert "--resume" in ask("stop").stderr
+    stopped = distsim.load(tmp_path / "out")
+    assert stopped.reason == "interrupted" and 0 < stopped.n < 6000
+    (tmp_path / "done").touch()
+    ask(*words, "--resume", stopped.run_id)
+    ask("logs", "--follow")
+    assert answer(command("show", tmp_path / "out", "--json").stdout) == alone["plain.toml"]
+
+
+def test_a_wrong_or_missing_token(cluster, folder, tmp_path):
+    wrong = os.environ | {"RAY_AUTH_TOKEN": "wrong"}
+    missing = {k: v for k, v in os.environ.items() if k != "RAY_AUTH_TOKEN"} | {"HOME": str(tmp_path)}
+    for env in (wrong, missing):
+        assert "RAY_AUTH_TOKEN" in ask("status", env=env, status=1).stderr
+        assert (
+            "RAY_AUTH_TOKEN"
+            in command("run", "plain.toml", "--address", ADDRESS, cwd=folder, env=env, status=1).stderr
+        )
+
+
+def test_another_version_or_a_missing_package(cluster, folder, tmp_path):
+    program = """
+        import sys, types, ray, distsim
+        sys.modules["only_here"] = only_here = types.ModuleType("only_here")
+        for version in (ray.__version__, "2.0.0"):
+            ray.__version__ = version
+            try:
+                distsim.run(lambda rng: only_here.draw(rng), n=2, address=sys.argv[1])
+            except distsim.ClusterError as error:
+                print(error)
+    """
+    said = subprocess.check_output([DISTSIM[0], write(tmp_path / "main.py", program), ADDRESS], text=True)
+    assert "'only_here' is missing on a worker" in said and "Version mismatch" in said
+
+
+def test_faults_change_no_bit(cluster, folder, alone, tmp_path):
+    def working(node):
+        for mark in tmp_path.glob("node*"):
+            mark.unlink()
+        return int(until(lambda: next(tmp_path.glob(f"{node}-*"), None)).name.partition("-")[2])
+
+    words = ["run", "plain.toml", "--address", ADDRESS, "--json", "--set", f"witness={tmp_path}"]
+    with subprocess.Popen([*DISTSIM, *words], cwd=folder, stdout=subprocess.PIPE, text=True) as driver:
+        try:
+            os.kill(working("node1"), signal.SIGKILL)
+            working("node1")
+            working(cluster.add())
+            working("node2")
+            cluster.remove("node2")
+            working("node1")
+            ip("link set node1 down")
+            assert driver.poll() is None
+            (tmp_path / "done").touch()
+            assert answer(driver.communicate(timeout=120)[0]) == alone["plain.toml"]
+        finally:
+            driver.kill()

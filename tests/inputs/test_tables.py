@@ -1,0 +1,101 @@
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from distsim import InputError
+from distsim.inputs import tables
+
+numbers = st.floats(-1e6, 1e6, allow_subnormal=False).filter(lambda x: len(str(x).partition(".")[2]) != 3)
+
+
+@pytest.fixture(scope="module")
+def read(tmp_path_factory):
+    path = tmp_path_factory.mktemp("tables") / "data.csv"
+
+    def reader(content):
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return tables.read(path)
+
+    return reader
+
+
+@given(
+    st.lists(st.tuples(numbers, numbers), min_size=8, max_size=20),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
+    st.sampled_from([(",", "."), ("\t", "."), (";", ","), (";", "."), ("\t", ","), (" , ", ".")]),
+    st.sampled_from(["", "Run of 3 May\n", "# one\n# two, with a comma\n", "Queue study\n\n"]),
+    st.sampled_from(["\n", "\r\n", "\r"]),
+    st.sampled_from(["Durée", "DURÉE", " durée "]),
+    st.sampled_from(["", "\n", "\n\n\n"]),
+)
+def test_any_dressing_gives_the_same_numbers(read, rows, encoding, marks, title, newline, name, end):
+    lines = [marks[0].join(repr(x).replace(".", marks[1]) for x in row) for row in rows]
+    text = title + "\n".join([f"time{marks[0]}{name}", *lines]) + end
+    assert list(read(text.replace("\n", newline).encode(encoding)).column("durée")) == [
+        row[1] for row in rows
+    ]
+
+
+@given(st.text('0123456789,;.\t\n "#-eab\ufeff', max_size=60))
+def test_any_text_gives_numbers_or_a_message(read, text):
+    try:
+        table = read(text)
+        assert all(np.isfinite(table.column(name)).all() for name in table.numeric_names())
+    except InputError as error:
+        assert "data.csv" in str(error)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1.5\n2.5\n4\n",
+        "x\n1,5\n2,5\n4\n",
+        "# x\n1.5\n2.5\n4\n",
+        "a,x\n1,1.5\n\n,\n2,2.5\n3,4\n",
+        '"x"\n"1.5"\n"2.5"\n"4"',
+    ],
+)
+def test_plain_layouts(read, text):
+    table = read(text)
+    assert list(table.column(table.names[-1])) == [1.5, 2.5, 4]
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("# note\nt,x\n1,1\n2,\n3,3\n", "line 4 .* a gap"),
+        ("t,x\n1,1\n2,n/a\n3,3\n", "line 3 .* 'n/a'"),
+        ("x\n1\n#N/A\n3\n4\n", "line 3"),
+        ("x\n1\n2\n\n3\n4\n", "Line 4 .* blank"),
+        ("t,x\n1,1\n2\n3,3\n4,4\n", "Line 3 .* 1 cell"),
+        ("1,5\n2,5\n3,5\n", "two columns, or one number"),
+        ("x,x\n1,2\n", "2 columns"),
+        ("t,x\n", "no data"),
+        (b"PK\x03\x04\x00\x00", "spreadsheet"),
+    ],
+)
+def test_trouble_is_named(read, content, words):
+    with pytest.raises(InputError, match=words):
+        read(content).column("x")
+
+
+def test_binary_files_and_frames(tmp_path):
+    frame = pd.DataFrame({"x": [1.5, 2.5]})
+    frame.to_parquet(tmp_path / "a.parquet")
+    np.save(tmp_path / "a.npy", frame["x"].to_numpy())
+    for source in (tmp_path / "a.parquet", tmp_path / "a.npy", frame, frame["x"], pl.from_pandas(frame)):
+        table = tables.read(source)
+        assert list(table.column(table.names[0])) == [1.5, 2.5]
+    np.save(tmp_path / "a.npy", np.array([print], dtype=object))
+    with pytest.raises(InputError, match="plain numbers"):
+        tables.read(tmp_path / "a.npy")
+
+
+def test_a_file_over_the_limit_is_not_read(tmp_path):
+    with (tmp_path / "big.csv").open("wb") as file:
+        file.truncate(tables.MOST_TEXT_BYTES + 1)
+    with pytest.raises(InputError, match=r"limit .* Parquet"):
+        tables.read(tmp_path / "big.csv")

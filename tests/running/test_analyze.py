@@ -1,0 +1,59 @@
+import ar1
+import numpy as np
+import pandas as pd
+import pytest
+from support import agrees, warned
+
+import distsim
+from distsim import InputError
+
+
+def test_a_saved_series_gives_what_the_run_gave(tmp_path):
+    found = distsim.run(distsim.SteadyState(ar1.series, 0.0), n=2**18, seed=1, out=tmp_path, keep=True)
+    again = distsim.analyze(pd.read_parquet(tmp_path / "observations"), columns="value")
+    assert vars(again.estimate) == pytest.approx(vars(found.estimate))
+    assert again.details["warmup"] == found.details["warmup"] > 0
+
+
+def test_weighting_by_time():
+    assert distsim.analyze(
+        {"t": [0, 1, 4, 5], "q": [2, 0, 8, 99]}, time="t", warmup=0
+    ).estimate.value == pytest.approx(2)
+    rng, state = np.random.default_rng(1), np.arange(200_000) % 2
+    times = np.append(0, rng.exponential(np.where(state, 1, 3)).cumsum()[:-1])
+    found = distsim.analyze({"time": times, "down": state}, time="time")
+    assert agrees(found["down"], 0.25)
+    assert found.details["sigma"] ** 2 == pytest.approx(2 * (1 / 3) / (4 / 3) ** 3, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    "method", ["auto", "batch_means", "overlapping", "spectral", "autoregressive", "standardized", "s1", "s5"]
+)
+@pytest.mark.parametrize(
+    ("series", "words"),
+    [
+        ([7.0] * 500, "constant"),
+        ([*range(50), *[0.1] * 500], "constant"),
+        ([1, 4, 2, 5, 3], "too short"),
+        ([3.0], "too short"),
+    ],
+)
+def test_odd_series(series, words, method):
+    found = distsim.analyze(series, method=method)
+    assert warned(found, words) and min(series) <= found.estimate.value <= max(series)
+    assert all(figure is None or np.isfinite(figure) for figure in vars(found.estimate).values())
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "words"),
+    [
+        ([], {}, "no "),
+        ([1, np.nan, 2], {}, "row 2"),
+        ({"t": [0, 2, 1], "q": [1, 2, 3]}, {"time": "t"}, "backwards at row 3"),
+        ({"wait": [1, 2]}, {"columns": "wiat"}, "Did you mean 'wait'"),
+        ([1, 2, 3], {"warmup": 5}, "nothing is left"),
+    ],
+)
+def test_mistakes(data, options, words):
+    with pytest.raises(InputError, match=words):
+        distsim.analyze(data, **options)

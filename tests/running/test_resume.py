@@ -1,0 +1,170 @@
+import os
+import random
+import signal
+import subprocess
+import sys
+import time
+from dataclasses import replace
+
+import pandas as pd
+import pytest
+from cases import CASES, perform, plain
+from support import DISTSIM, bits, command, until, warned, write
+
+import distsim
+from distsim import InputError, Replications
+from distsim.engine.driver import Driver
+
+
+def observed(out):
+    return pd.read_parquet(out / "observations").drop(columns="run_id")
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_interrupted_again_and_again(name, tmp_path, monkeypatch):
+    keep = name not in ("study", "budget", "compiled", "quantiles")
+    whole = perform(name, workers=1, out=tmp_path / "whole", keep=keep)
+    receive, left = Driver._receive, [0]
+
+    def counting(driver, *args):
+        receive(driver, *args)
+        left[0] -= 1
+        driver.interrupted = left[0] <= 0
+
+    monkeypatch.setattr(Driver, "_receive", counting)
+    options, endings = {"workers": 1, "out": tmp_path / "cut", "keep": keep}, []
+    for left[0] in (1, 4, 9, 10**9):
+        endings.append(perform(name, resume=bool(endings), **options))
+    assert endings[0].reason == "interrupted" and len({one.run_id for one in endings}) == 1
+    assert bits(endings[-1]) == bits(whole)
+    traces = [pd.read_parquet(tmp_path / side / "trace").drop(columns="run_id") for side in ("whole", "cut")]
+    pairs = [traces, [observed(tmp_path / "whole"), observed(tmp_path / "cut")]] if keep else [traces]
+    for pair in pairs:
+        a, b = (frame.sort_values(list(frame.columns), ignore_index=True) for frame in pair)
+        pd.testing.assert_frame_equal(a, b)
+
+
+def test_extending_equals_a_fresh_run_and_redoes_nothing(tmp_path):
+    calls = []
+
+    def model(rng):
+        calls.append(1)
+        return rng.random()
+
+    distsim.run(model, n=1e5, seed=1, out=tmp_path, workers=1)
+    longer = distsim.run(model, n=2e5, out=tmp_path, resume=True, workers=1)
+    assert len(calls) == 200_000
+    assert bits(longer) == bits(distsim.run(model, n=2e5, seed=1, workers=1))
+    assert len(pd.read_parquet(tmp_path / "estimates")) == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "looser"),
+    [
+        ("plain", {"rtol": 0.2}),
+        ("nested rtol", {"rtol": 0.1}),
+        ("steady", {"rtol": 0.1}),
+        ("steady python", {"n": 10_003}),
+        ("overrun", {"budget": 3000}),
+        ("robbins-monro", {"atol": 0.05}),
+        ("study", {"repeats": 3}),
+    ],
+)
+def test_tightening_equals_a_fresh_run(name, looser, tmp_path):
+    first = perform(name, workers=1, out=tmp_path, **looser)
+    assert bits(perform(name, workers=1, out=tmp_path, resume=first.run_id)) == bits(perform(name, workers=1))
+
+
+def test_a_change_is_refused_by_name(tmp_path):
+    experiment = Replications(plain, params={"scale": 2})
+    run_id = distsim.run(experiment, n=50, seed=1, out=tmp_path).run_id
+    for changed, options, words in (
+        (replace(experiment, params={"scale": 3}), {}, "'scale' was 2, and is now 3"),
+        (replace(experiment, model=lambda rng, scale: scale), {}, "model's code changed"),
+        (experiment, {"seed": 2}, "seed was 1"),
+        (experiment, {"n": 10}, "already has 50"),
+    ):
+        with pytest.raises(InputError, match=words):
+            distsim.run(changed, **{"n": 99} | options, out=tmp_path, resume=run_id)
+    assert (distsim.load(tmp_path).n, distsim.load(tmp_path).reason) == (50, "n")
+
+
+def test_changed_data_or_a_changed_sibling_is_refused(tmp_path):
+    write(
+        tmp_path / "m.py", "import helper\ndef f(rng): return helper.g(rng) + float(open('data.txt').read())"
+    )
+    words = ["run", "m.py:f", "--n", 9, "--resume"]
+    for helper, data, status, said in (
+        ("def g(rng): return rng.random()", "1", 0, "Stored"),
+        ("# a comment\ndef g(rng):\n    return rng.random()", "1", 0, "Stored"),
+        ("def g(rng): return rng.random()", "2", 2, "data.txt changed"),
+        ("def g(rng): return 2 * rng.random()", "1", 2, "code changed"),
+    ):
+        write(tmp_path / "helper.py", helper)
+        write(tmp_path / "data.txt", data)
+        assert said in command(*words, cwd=tmp_path, status=status).stderr
+
+
+def test_a_damaged_checkpoint_falls_back(tmp_path):
+    for n in (100, 200):
+        distsim.run(plain, n=n, seed=1, out=tmp_path, keep=True, resume=n > 100)
+    max(tmp_path.glob("state/*/checkpoint*")).write_bytes(b"PK damaged")
+    found = distsim.run(plain, n=300, out=tmp_path, resume=True)
+    assert warned(found, "damaged") and bits(found) == bits(distsim.run(plain, n=300, seed=1))
+    assert list(observed(tmp_path)["index"]) == list(range(300))
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_stores_prints_and_says_how_to_go_on(number, tmp_path):
+    write(
+        tmp_path / "m.py",
+        "import os, time\ndef f(rng): return time.sleep(0.01 * ('SLOW' in os.environ)) or rng.random()",
+    )
+    words = ["run", "m.py:f", "--n", "3000", "--workers", "1"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(
+        [*DISTSIM, *words], cwd=tmp_path, env=os.environ | {"SLOW": "1"}, **pipes
+    ) as driver:
+        until(lambda: list(tmp_path.glob("results/trace/*part*")))
+        assert "another driver" in command(*words, "--resume", cwd=tmp_path, status=2).stderr
+        driver.send_signal(number)
+        printed, told = driver.communicate()
+    assert driver.returncode == 130 and "interrupted" in printed and "95% interval" in printed
+    assert 0 < distsim.load(tmp_path / "results").n < 3000
+    command(*told.partition("To go on: distsim ")[2].split(), cwd=tmp_path)
+    assert distsim.load(tmp_path / "results").n == 3000
+
+
+KILLED = """
+    import sys, time, distsim
+    from distsim.running import record
+
+    record.CHECKPOINT_SECONDS = 0.01  # so that kills land inside writes
+    record.CHECKPOINT_SHARE = 1
+    out = sys.argv[2]
+
+    def model(rng):
+        time.sleep(float(sys.argv[1]))
+        return rng.random()
+
+    distsim.run(model, n=2, out=f"{out}-warm", keep=True)
+    print(flush=True)
+    distsim.run(model, n=40_000, seed=1, workers=1, out=out, keep=True, resume=True)
+"""
+
+
+def test_killed_at_twenty_moments(tmp_path):
+    script, out, moments = write(tmp_path / "main.py", KILLED), tmp_path / "out", random.Random(1)
+    for _ in range(20):
+        with subprocess.Popen([sys.executable, script, "0.0002", out], stdout=subprocess.PIPE) as driver:
+            driver.stdout.readline()
+            time.sleep(moments.uniform(0.02, 0.4))
+            driver.kill()
+        assert driver.returncode == -signal.SIGKILL
+        for table in (*out.glob("[ertf]*"), *out.glob("observations/*")):
+            assert "run_id" in pd.read_parquet(table)
+    assert len(observed(out)) > 1000
+    for place in (out, tmp_path / "calm"):
+        subprocess.run([sys.executable, script, "0", place], check=True, capture_output=True)
+    assert bits(distsim.load(out)) == bits(distsim.load(tmp_path / "calm"))
+    pd.testing.assert_frame_equal(observed(out), observed(tmp_path / "calm"))
