@@ -59,8 +59,9 @@ def run(
     True
     """
     given = {key: value for key, value in locals().items() if key in options.KEYS}
+    chosen = options.parse(given | unknown)
     try:
-        return run_with(experiment, options.parse(given | unknown))
+        return session.announced(run_with(experiment, chosen), chosen)
     except ModelError as error:
         if error.index is not None:
             limits = "".join(f", {key}={value!r}" for key, value in error._limits.items())

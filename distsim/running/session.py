@@ -1,20 +1,24 @@
 """Driving a plan to its end, through signals, failures and checkpoints."""
 
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
-from typing import Any
+from typing import Any, TypeVar
 
 from distsim.engine.driver import Driver
 from distsim.engine.executors import choice
 from distsim.engine.process import Context
 from distsim.errors import ClusterError, InputError, ModelError, StoreError
+from distsim.results import Result, StudyResult, SweepResult
 from distsim.running.about import About
 from distsim.running.options import Options
 from distsim.running.plan import Plan
 from distsim.running.progress import Progress
 from distsim.running.record import Record
+
+Outcome = TypeVar("Outcome", Result, SweepResult, StudyResult)
 
 
 def execute(options: Options, about: About, make_plan: Callable[[Context], Plan]) -> Any:
@@ -37,6 +41,18 @@ def execute(options: Options, about: About, make_plan: Callable[[Context], Plan]
                         record.finish(plan, plan.end("failed"))
                 raise
             return record.finish(plan, ending)
+
+
+def announced(result: Outcome, options: Options) -> Outcome:
+    """An interrupted call returns like any other, so say what happened. The command line says it itself."""
+    if result.reason == "interrupted":
+        how = (
+            f"To go on, add resume={result.run_id!r}."
+            if options.out
+            else "With out, it could have been resumed."
+        )
+        print(f"{result!r}\n\n{how}", file=sys.stderr)
+    return result
 
 
 def _drive(plan: Plan, record: Record, signals: "_Signals") -> str | None:

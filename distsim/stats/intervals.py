@@ -1,7 +1,7 @@
 """Confidence intervals and regions."""
 
 from dataclasses import dataclass
-from math import exp, isfinite, lgamma, log, pi, sqrt
+from math import exp, isfinite, lgamma, log, pi, sqrt, tanh
 from typing import NamedTuple
 
 import numpy as np
@@ -61,8 +61,9 @@ def interval(
     q = student(df, level.confidence)
     scale = stderr * sqrt(1 + 2 * sqrt(max(wobble, 0.0))) if level.sequential else stderr
     lean = abs(skew) * (2 * q * q + 1) / 6 if df >= 8 else 0.0
-    # The short side gives way more slowly: a large lean means that the expansion is poor.
-    short, long = scale * (q - lean / (1 + 2 * lean)), scale * (q + lean)
+    # A large lean means that the expansion is poor, so the short side gives up only so much.
+    most = 1 / 4 if level.sequential else 1 / 8  # the variance's bound has already widened it
+    short, long = scale * q * (1 - most * tanh(lean / q / most)), scale * (q + lean)
     down, up = (short, long) if skew > 0 else (long, short)
     shift = bias or 0.0
     return Estimate(value, stderr, value - down - max(shift, 0.0), value + up - min(shift, 0.0), bias)

@@ -57,7 +57,8 @@ def study(
         "loss": loss,
         "cost": cost,
     }
-    return study_with(experiments, options.parse(run_options), **given)
+    chosen = options.parse(run_options)
+    return session.announced(study_with(experiments, chosen, **given), chosen)
 
 
 def study_with(

@@ -38,9 +38,9 @@ def sweep(
         one count, until every difference from the baseline meets ``atol`` or ``rtol``.
     The other options are those of ``run``.
     """
-    return sweep_with(
-        experiment, options.parse(run_options), grid=grid, baseline=baseline, tolerance_on=tolerance_on
-    )
+    chosen = options.parse(run_options)
+    result = sweep_with(experiment, chosen, grid=grid, baseline=baseline, tolerance_on=tolerance_on)
+    return session.announced(result, chosen)
 
 
 def sweep_with(

@@ -1,0 +1,158 @@
+"""The real driver against simulated workers, on a virtual clock. Every figure printed is simulated.
+
+The driver's own time (planning, merging, looking) is measured as it happens and added to the clock, as
+is the cost of sending and receiving a task, measured first on a real Ray.
+Usage: python -m benchmarks.scale
+"""
+
+import heapq
+import time
+from collections import deque
+from functools import cache
+from itertools import count
+
+import numpy as np
+
+import distsim
+from distsim.engine.driver import Driver
+from distsim.engine.executors import choice, on_ray
+from distsim.engine.executors.base import Done, Executor, perform
+from distsim.engine.process import Context
+from distsim.engine.sampler import Part, Sampler
+from distsim.engine.stopping import Rule
+from distsim.engine.summary import Node
+from distsim.models.outputs import Rows
+
+LATENCY = 0.005  # each way
+
+
+def task_cost() -> float:
+    """Seconds of the driver for each task: the inverse of the rate at which it moves empty ones."""
+    experiment = distsim.Replications(lambda rng: rng.random())
+    process = experiment._process(kernel := experiment._kernel(), Context(Rule(n=1), 1))
+    process.start()
+    task, executor = process.plan(1, 1), on_ray.OnRay(choice.Placement(), "local", [kernel])
+    try:
+        while not executor.ready():
+            time.sleep(0.05)
+        for tasks in (200, 3000):
+            began, done = time.perf_counter(), 0
+            for _ in range(tasks):
+                executor.submit(kernel, task)
+            while done < tasks:
+                done += len(executor.wait(1))
+        return (time.perf_counter() - began) / tasks
+    finally:
+        executor.close()
+
+
+class Canned(Sampler):
+    """Returns what a real worker would, in form and size, without making a billion rows."""
+
+    def __init__(self) -> None:
+        super().__init__(None)
+        self.values = np.random.default_rng(1).normal(size=(1, 2**16))
+        self.node = cache(self._node)
+
+    def rows(self, span, guard):
+        return Rows(("value",), self.values[:, : span.stop - span.start])
+
+    def _node(self, layout, size):
+        if size == layout.leaf:
+            return Node(size, layout.reduce(0, self.values[:, :size]))
+        return Node(size, layout.merge(*[self.node(layout, size // 2).summary] * 2))
+
+    def __call__(self, work, guard):
+        parts, at, layout = [], work.start, work.layout
+        while at < work.stop:
+            size = min(at & -at, 1 << (work.stop - at).bit_length() - 1, 1 << max(at.bit_length() - 5, 0))
+            if layout and size >= layout.leaf:
+                parts.append(Part(Rows(("value",), np.empty((1, 0))), self.node(layout, size)))
+            else:
+                size = min((at // 2**16 + 1) * 2**16, work.stop) - at
+                parts.append(Part(self.rows(work._replace(start=at, stop=at + size), guard)))
+            at += size
+        return parts
+
+
+class Simulated(Executor):
+    """A replication's time is lognormal with sigma 1.5; a task's is also scaled by Pareto(3) noise."""
+
+    name = "simulated"
+
+    def __init__(self, cores: int, each: float, overhead: float) -> None:
+        super().__init__()
+        self.slots, self.nodes, self.task_seconds = cores, -(-cores // 64), on_ray.task_seconds(cores)
+        self.each, self.overhead, self.rng = each, overhead, np.random.default_rng(1)
+        self.clock, self.left = 0.0, time.thread_time()
+        self.running, self.waiting, self.tickets = [], deque(), count()
+        self.seconds, self.cancelled, self.drawn = {}, set(), {}
+
+    @property
+    def window(self):
+        return on_ray.window(self.slots)
+
+    def now(self):
+        self.clock += time.thread_time() - self.left
+        self.left = time.thread_time()
+        return self.clock
+
+    def submit(self, kernel, task, spread=False):
+        self.clock = self.now() + self.overhead / 2
+        units, span = int(task.units), task.work[1:3]
+        if span not in self.drawn:  # a copy repeats the same replications, but not the machine's noise
+            drawn = self.rng.lognormal(-1.125, 1.5, min(units, 2000))
+            self.drawn[span] = self.each * (units + (drawn.mean() - 1) * (units * len(drawn)) ** 0.5)
+        seconds = self.drawn[span] * (1 + self.rng.pareto(3)) / 1.5
+        self.waiting.append((ticket := next(self.tickets), self.clock + LATENCY, seconds, kernel, task))
+        self._start(self.clock)
+        self.left = time.thread_time()
+        return ticket
+
+    def _start(self, at):
+        while self.waiting and len(self.running) < self.slots:
+            ticket, arrived, seconds, kernel, task = self.waiting.popleft()
+            heapq.heappush(self.running, (max(at, arrived) + seconds, ticket, seconds, kernel, task))
+
+    def wait(self, seconds):
+        self.clock = max(
+            self.now(), min(self.clock + seconds, self.running[0][0] + LATENCY if self.running else np.inf)
+        )
+        ended, until = [], self.clock
+        while self.running and self.running[0][0] + LATENCY <= until:
+            at, ticket, took, kernel, task = heapq.heappop(self.running)
+            self._start(at)
+            self.clock += self.overhead / 2
+            if ticket not in self.cancelled:
+                self.seconds.setdefault(task.work[1:3], took)
+                ended.append((ticket, Done(perform(kernel, task).result, took)))
+        self.left = time.thread_time()
+        return ended
+
+    def cancel(self, ticket):
+        self.cancelled.add(ticket)  # as on Ray, it runs to its end
+
+
+def busy(cores: int, each: float, overhead: float, seconds: float = 600.0) -> float:
+    """The share of the cores' time, from start to end, that went into replications that counted."""
+    rule = Rule(n=int(cores * seconds / each))
+    process = distsim.Replications(lambda rng: 0)._process(Canned(), Context(rule, 1, traced=True))
+    process.start()
+    executor = Simulated(cores, each, overhead)
+    Driver([process], executor).run(lambda driver: None)
+    assert process.read().n == rule.n
+    return sum(executor.seconds.values()) / (cores * executor.clock)
+
+
+if __name__ == "__main__":
+    cost = task_cost()
+    print(
+        f"Measured: {cost * 1e3:.2f} ms of the driver for each task. Simulated share of cores busy, "
+        "ten-minute job:"
+    )
+    print(f"{'replication':>12}{100:>9}{1000:>9}{10_000:>9}")
+    for mean in (1e-6, 1e-4, 1e-2, 0.1, 1.0):
+        print(
+            f"{mean:10g} s" + "".join(f"{busy(cores, mean, cost):9.1%}" for cores in (100, 1000, 10_000)),
+            flush=True,
+        )

@@ -1,0 +1,167 @@
+"""distsim beside hand-written code, on the same work and cores, in alternation: ratios of medians.
+
+Usage: python -m benchmarks.speed [compiled] [trivial] [nested] [start] [simpy]
+"""
+
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from statistics import median
+
+import ar1
+import mm1
+import numba
+import numpy as np
+from scipy import stats
+
+import distsim
+from benchmarks import light, peers
+from distsim.engine.executors import connection
+from distsim.engine.executors.embedded import Head
+
+
+def medians(*contenders: Callable[[], object], rounds: int = 7, warm: bool = True) -> list[float]:
+    times = []
+    for _ in range(rounds + warm):
+        for contender in contenders:
+            began = time.perf_counter()
+            contender()
+            times.append(time.perf_counter() - began)
+    return [median(times[k :: len(contenders)][warm:]) for k in range(len(contenders))]
+
+
+def show(what: str, figure: str) -> None:
+    print(f"{what:66}{figure}", flush=True)
+
+
+def compiled(n: int = 200_000) -> None:
+    ratios = []
+    for name, model, params, loop, block in (
+        (
+            "AR(1)",
+            numba.njit(lambda rng, t: ar1.time_average(rng, t, 0.3, 1.0)),
+            {"t": peers.STEPS},
+            peers.ar1_loop,
+            peers.ar1_block,
+        ),
+        ("M/M/1", mm1.mean_wait, {"customers": peers.STEPS}, peers.mm1_loop, peers.mm1_block),
+    ):
+        experiment = distsim.Replications(model, params=params)
+        own, by_hand, vectorized = medians(
+            lambda experiment=experiment: distsim.run(experiment, n=n, seed=1),
+            lambda loop=loop: peers.on_threads(loop, n),
+            lambda block=block: peers.vectorized_joblib(block, n),
+        )
+        ratios.append((by_hand / own, vectorized / own))
+        show(
+            f"{name}: against Numba, and NumPy under joblib",
+            f"{ratios[-1][0]:.2f}x  {ratios[-1][1]:.2f}x  ({own * peers.CORES / n / peers.STEPS * 1e9:.1f} "
+            "ns a step)",
+        )
+    show("Geometric mean", "{:.2f}x  {:.2f}x".format(*stats.gmean(ratios)))
+
+
+def trivial(n: int = 400_000) -> None:
+    own, by_hand = medians(
+        lambda: distsim.run(light.trivial, n=n, seed=1), lambda: peers.batched_joblib(light.trivial, n)
+    )
+    show(
+        "Trivial Python model: against batched joblib",
+        f"{by_hand / own:.2f}x  ({own / n * 1e6:.2f} µs a replication)",
+    )
+    model = numba.njit(light.trivial)
+    (own,) = medians(lambda: distsim.run(model, n=3e7, seed=1, workers=1))
+    show("Trivial compiled model, on one core", f"{own / 3e7 * 1e9:.1f} ns a replication")
+    few, many = medians(
+        *(lambda k=k: distsim.study(model, budgets=[20], repeats=k, truth=0.5, workers=1) for k in (10, 2010))
+    )
+    show("A run of 20 replications inside a study", f"{(many - few) / 2:.2f} ms")
+
+
+def nested(c: float = 1e8) -> None:
+    from ar1_grid import exact_mse
+
+    m = int(0.1456 * c ** (2 / 3))
+    goal = exact_mse(m, int(c // m), 1.0)
+    experiment = distsim.Nested(ar1.time_average, {"z": stats.uniform(0.1, 0.4)})
+    guess = 1.25 * 2.222 / goal
+    risk = (
+        distsim.study(experiment, budgets=[guess], repeats=1000, truth=0.3, seed=1).table()["risk"][0].as_py()
+    )
+    budget, seeds = guess * risk / goal, iter(range(99))
+    own, by_hand = medians(
+        lambda: distsim.run(experiment, budget=budget, seed=next(seeds)),
+        lambda: peers.on_threads(peers.nested_loop, m, int(c // m)),
+        rounds=15,
+    )
+    show(
+        f"Nested AR(1), time to an MSE of {goal:.2g}: against Numba",
+        f"{by_hand / own:.1f}x  ({own * 1e3:.0f} ms, budget {budget:.2g})",
+    )
+
+
+def _process(*words: str, cwd: str | None = None) -> Callable[[], object]:
+    return lambda: subprocess.run([sys.executable, *words], cwd=cwd, check=True, capture_output=True)
+
+
+def start() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        _process("-m", "distsim", "init", cwd=folder)()
+        helped, ran = medians(
+            _process("-m", "distsim", "--help"),
+            _process("-m", "distsim", "run", "job.toml", "--rtol", "0.1", cwd=folder),
+        )
+    show("distsim --help", f"{helped:.2f} s")
+    show("A small plain job, stored", f"{ran:.2f} s")
+
+
+def simpy() -> None:
+    (each,) = medians(lambda: peers.batch(light.clinic_day, np.random.SeedSequence(1), 50))
+    batches, each = 20 * peers.CORES, each / 50
+    show("The SimPy model", f"{each * 1e3:.1f} ms a replication")
+
+    def count(seconds: float) -> int:
+        return batches * round(seconds * peers.CORES / each / batches)
+
+    own = "import distsim; from benchmarks import light; distsim.run(light.clinic_day, n={})"
+    by_hand = (
+        "import joblib, numpy as np; from benchmarks.light import clinic_day as f; "
+        "g = lambda seed: [f(np.random.default_rng(s)) for s in seed.spawn({} // {})]; "
+        "joblib.Parallel(-1)(map(joblib.delayed(g), np.random.SeedSequence(1).spawn({})))"
+    )
+    n = count(60)
+    ours, theirs = medians(
+        _process("-c", own.format(n)),
+        _process("-c", by_hand.format(n, batches, batches)),
+        rounds=3,
+        warm=False,
+    )
+    show("A one-minute job from a cold start: time over joblib's", f"{ours / theirs:.3f}  ({ours:.0f} s)")
+    _process("-c", own.format(count(2 / peers.CORES)) + "; import sys; assert 'ray' not in sys.modules")()
+    show("A two-second job", "never loaded Ray")
+    head, n = Head(peers.CORES), count(12)
+    try:
+        while (address := head.address()) is None:
+            time.sleep(0.1)
+        with connection.joined(address, own=True):
+            task = connection.load_ray().remote(peers.batch)
+            ours, theirs, ideal = medians(
+                lambda: distsim.run(light.clinic_day, n=n),
+                lambda: peers.batched_ray(task, light.clinic_day, n),
+                lambda: peers.batched_joblib(light.clinic_day, n, peers.CORES),  # one warm process a core
+            )
+    finally:
+        head.close()
+    show(
+        "On a running Ray: share of ideal, and against batched Ray tasks",
+        f"{ideal / ours:.1%}  {theirs / ours:.2f}x",
+    )
+
+
+PARTS = {part.__name__: part for part in (compiled, trivial, nested, start, simpy)}
+
+if __name__ == "__main__":
+    for chosen in sys.argv[1:] or PARTS:
+        PARTS[chosen]()
