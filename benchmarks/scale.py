@@ -133,15 +133,16 @@ class Simulated(Executor):
         self.cancelled.add(ticket)  # as on Ray, it runs to its end
 
 
-def busy(cores: int, each: float, overhead: float, seconds: float = 600.0) -> float:
+def busy(cores: int, each: float, overhead: float, tolerance: bool = False, seconds: float = 600.0) -> float:
     """The share of the cores' time, from start to end, that went into replications that counted."""
-    rule = Rule(n=int(cores * seconds / each))
+    n = int(cores * seconds / each)
+    rule = Rule(atol=1.96 / n**0.5) if tolerance else Rule(n=n)
     process = distsim.Replications(lambda rng: 0)._process(Canned(), Context(rule, 1, traced=True))
     process.start()
     executor = Simulated(cores, each, overhead)
     Driver([process], executor).run(lambda driver: None)
-    assert process.read().n == rule.n
-    return sum(executor.seconds.values()) / (cores * executor.clock)
+    counted = sum(took for (start, _), took in executor.seconds.items() if start < process.position)
+    return counted / (cores * executor.clock)
 
 
 if __name__ == "__main__":
@@ -150,9 +151,13 @@ if __name__ == "__main__":
         f"Measured: {cost * 1e3:.2f} ms of the driver for each task. Simulated share of cores busy, "
         "ten-minute job:"
     )
-    print(f"{'replication':>12}{100:>9}{1000:>9}{10_000:>9}")
-    for mean in (1e-6, 1e-4, 1e-2, 0.1, 1.0):
-        print(
-            f"{mean:10g} s" + "".join(f"{busy(cores, mean, cost):9.1%}" for cores in (100, 1000, 10_000)),
-            flush=True,
-        )
+    print(f"{'replication':>12}{'stop':>11}{100:>9}{1000:>9}{10_000:>9}")
+    for mean, stop in (
+        (1e-6, "count"),
+        (1e-4, "count"),
+        (1e-2, "count"),
+        (0.1, "count"),
+        (1e-2, "tolerance"),
+    ):
+        shares = (busy(cores, mean, cost, stop == "tolerance") for cores in (100, 1000, 10_000))
+        print(f"{mean:10g} s{stop:>11}" + "".join(f"{share:9.1%}" for share in shares), flush=True)

@@ -102,7 +102,7 @@ class Chained(Process):
             end = min(end, max(self.growth * max(self.position, 1), self.least / self.chains, self.position))
         return self.position * self.chains, end * self.chains
 
-    def plan(self, units: float, slots: int) -> Task | None:
+    def plan(self, units: float, slots: int, grain: float = 0.0) -> Task | None:
         if not self._ready:
             return None
         chain, start, state = self._ready[0]

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 from math import inf
 from typing import Any
 
@@ -10,10 +11,13 @@ from distsim.engine.executors.base import Done, Executor, Lost, Outcome
 from distsim.engine.process import Process, Task
 
 _TICK = 0.1
-_LARGEST_GROWTH = 16  # of a task over the largest one timed
+_LARGEST_GROWTH = 64  # of a task over the largest one timed
+_FIXED_SECONDS = 0.001  # about what a task takes before it does any work
+_WORTH_SHARING = 0.002
 _COMPILE_SECONDS = 60.0
 _WAITING_PER_SLOT = 64  # finished tasks held back by an earlier one
 _MOST_COPIES = 3
+_SENT_AT_ONCE = 32
 
 
 @dataclass(eq=False)
@@ -40,11 +44,15 @@ class _Lane:
     def time(self, units: float, seconds: float, slots: int) -> None:
         # The first task pays for imports and compiling, so the second replaces it.
         memory = 0.0 if self.timed < 2 else 1 - 1 / (2 * slots + 2)
+        seconds = max(seconds - _FIXED_SECONDS * (1 if self.timed else 4), seconds / 64)
         self._seconds, self._units = memory * self._seconds + seconds, memory * self._units + units
         self._largest = max(self._largest, units)
         self.timed += 1
 
-    def units_for(self, seconds: float) -> float:
+    def plan(self, seconds: float, slots: int) -> Task | None:
+        return self.process.plan(self._units_for(seconds), slots, self._units_for(_WORTH_SHARING))
+
+    def _units_for(self, seconds: float) -> float:
         if not self.timed:
             return 1.0
         return min(seconds * self._units / max(self._seconds, 1e-9), _LARGEST_GROWTH * self._largest)
@@ -78,8 +86,8 @@ class Driver:
                     return "interrupted"
                 if (left := self.time_allowed()) <= 0:
                     return "seconds"
-                self._fill(left)
-                for ticket, outcome in self.executor.wait(min(_TICK, left)):
+                more = self._fill(left)
+                for ticket, outcome in self.executor.wait(0 if more else min(_TICK, left)):
                     self._receive(ticket, outcome)
                 if (now := self.executor.now()) - self._ticked >= _TICK:
                     self._ticked = now
@@ -116,18 +124,29 @@ class Driver:
                 total += 2 * (self.executor.now() - self._born) / len(self._active)
         return min(total, self.time_allowed() * self.executor.slots)
 
-    def _fill(self, left: float) -> None:
-        executor, refused = self.executor, 0
+    def _fill(self, left: float) -> bool:
+        """True if it paused with room to spare, so that early results can size the later tasks."""
+        executor, refused, pause = self.executor, 0, len(self._flying) + _SENT_AT_ONCE
         seconds = min(executor.task_seconds, max(left / 4, 0.005))
         while len(self._flying) < executor.window and refused < len(self._active):
+            if len(self._flying) >= pause:
+                return True
             lane = self._active[0]
             self._active.rotate(-1)
             crowded = self._held >= _WAITING_PER_SLOT * executor.window and lane.queue
-            task = None if crowded else lane.process.plan(lane.units_for(seconds), executor.slots)
+            # While one thread compiles, others would only queue for the GIL.
+            early = (
+                not lane.timed
+                and lane.queue
+                and lane.process.kernel.threads
+                and executor.now() - self._born < _TICK
+            )
+            task = None if crowded or early else lane.plan(seconds, executor.slots)
             refused = 0 if task else refused + 1
             if task:
                 lane.queue.append(entry := _Entry(lane, task))
                 self._send(entry)
+        return False
 
     def _send(self, entry: _Entry, spread: bool = False) -> None:
         ticket = self.executor.submit(entry.lane.process.kernel, entry.task, spread)
@@ -190,12 +209,17 @@ class Driver:
         for lane in self._active:
             for entry in list(lane.queue) if nodes < before else ():
                 entry.copies = 0
-        spare = max(self.executor.slots // 50, 1)
-        for entry in list(self._flying.values())[: 4 * spare]:
+        # A copy of a replication that is slow by nature is wasted, so copies get a small share.
+        spare = max(self.executor.slots // 100, 2)
+        oldest = dict.fromkeys(islice(self._flying.values(), 8 * spare))
+        spare -= sum(len(entry.tickets) - 1 for entry in oldest)
+        for entry in oldest:
             expected = entry.lane.seconds_for(entry.task.units) if entry.lane.timed else 10.0
             patience = (4 * max(expected, self.executor.task_seconds) + 2) * 2**entry.copies
             if entry.copies < _MOST_COPIES and now - entry.sent > patience and self.executor.slots:
-                entry.copies += 1
+                if spare <= 0 and now - entry.sent < 8 * patience:
+                    continue
+                entry.copies, spare = entry.copies + 1, spare - 1
                 self._send(entry, spread=True)
 
     def _void(self, lane: _Lane) -> None:

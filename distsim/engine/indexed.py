@@ -113,14 +113,16 @@ class Indexed(Process):
             end = min(end, max(ceil(1.01 * guess) + 2, position + slots))
         return end
 
-    def plan(self, units: float, slots: int) -> Task | None:
+    def plan(self, units: float, slots: int, grain: float = 0.0) -> Task | None:
         start, horizon = self._issued, self._horizon(slots)
         if start >= horizon:
             return None
         size = units / self.row_units()
-        if slots > 1:  # smaller tasks towards the end, so that the workers finish together
-            size = min(size, max((horizon - start) / (2 * slots), size / 16))
-            size = min(size, (horizon - self.position) / slots + 1)
+        share, grain = (horizon - self.position) / slots + 1, grain / self.row_units()
+        if slots > 1 and share > 8 * grain:  # smaller towards the end, so that the workers finish together
+            least = size / (16 if slots <= 32 else 3)  # many workers on small tasks would outrun the driver
+            size = min(size, max((horizon - start) / (2 * slots), least, grain))
+        size = min(size, max(share, grain))
         layout = self.tally.layout if self.tally else None
         leaf = layout.leaf if layout else 4096
         raw = layout is None or self.context.keep or start < self._raw_until

@@ -81,8 +81,11 @@ class Process(ABC):
         """Get ready to plan from the present state, which may already meet the rule."""
 
     @abstractmethod
-    def plan(self, units: float, slots: int) -> Task | None:
-        """The next task, of about ``units`` or less. None if there is nothing to do until a result is in."""
+    def plan(self, units: float, slots: int, grain: float = 0.0) -> Task | None:
+        """The next task, of about ``units`` or less. None if there is nothing to do until a result is in.
+
+        Work of under ``grain`` units is not worth dividing among the ``slots``.
+        """
 
     @abstractmethod
     def absorb(self, task: Task, result: Any) -> None: ...

@@ -25,6 +25,7 @@ _WORDS = types.uint64[::1]
 _REAL = (types.Float, types.Integer, types.Boolean)
 _LINES_FOR_A_TRACEBACK = 2_000_000
 _compiling = threading.Lock()
+_array_kinds: dict[Any, Any] = {}
 
 
 class _Entry(NamedTuple):
@@ -126,7 +127,7 @@ class CompiledModel(Model):
         slot = (body, entry.address, entry.kind.modes, keys)
         if slot not in self._loops:
             caller = types.Tuple([entry.kind, _WORDS, _WORDS, entry.argument_kinds, numba.typeof(keys)])
-            self._loops[slot] = loops.build(body, (caller, *map(numba.typeof, args)))
+            self._loops[slot] = loops.build(body, (caller, *map(_kind, args)))
         return self._loops[slot]((entry.address, held.handle, words, arguments, keys), *args)
 
     def _names(self, returns: Any) -> Names | None:
@@ -171,7 +172,8 @@ class CompiledModel(Model):
                         raise Unusable(limits.doomed[calls.start + i])
                     if rows.names is None:
                         self._inspect(rows, self._run(loops.one, entry, stream, varying, indices[i], i))
-                    self._run(loops.many, entry, stream, varying, indices, rows.data, at, i)  # compiles only
+                    if limits.timeout:  # compile before the clock starts
+                        self._run(loops.many, entry, stream, varying, indices, rows.data, at, i)
                     with guard.watched(at, limits.timeout):
                         fits = self._run(loops.many, entry, stream, varying, indices, rows.data, at, stop)
                     if not fits:
@@ -252,7 +254,11 @@ class CompiledModel(Model):
 
 
 def _kind(value: Any) -> Any:
-    return types.float64 if type(value) is float else numba.typeof(value)
+    """``numba.typeof``, which is slow enough to matter in a run of milliseconds."""
+    if type(value) is not np.ndarray:
+        return types.float64 if type(value) is float else numba.typeof(value)
+    key = value.dtype, value.ndim, value.flags.num
+    return _array_kinds.get(key) or _array_kinds.setdefault(key, numba.typeof(value))
 
 
 def _writable(column: Array) -> Array:

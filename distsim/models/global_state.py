@@ -1,5 +1,6 @@
 """The global generators of ``random``, ``np.random`` and Numba, which a run's seed does not reach."""
 
+import ctypes
 import dis
 import random
 import sys
@@ -69,7 +70,8 @@ def drawn_since(before: tuple[int, Any], compiled: bool) -> bool:
 
 def _numba_states() -> Any:
     helper = sys.modules["numba._helperlib"]
-    return [helper.rnd_get_state(p()) for p in (helper.rnd_get_np_state_ptr, helper.rnd_get_py_state_ptr)]
+    # A state begins with its position and its first words. A draw changes the one or the other.
+    return [ctypes.string_at(p(), 16) for p in (helper.rnd_get_np_state_ptr, helper.rnd_get_py_state_ptr)]
 
 
 def seed_all(seed: int) -> None:

@@ -1,9 +1,11 @@
 """Executors inside the calling process."""
 
+import os
 import sys
 import threading
 import time
 from collections import deque
+from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import Any
 
@@ -69,13 +71,28 @@ class Threads(Executor):
         sys.setswitchinterval(min(self._switch_interval, 1e-4))
         # Daemons, so that a model that hangs cannot keep the program alive.
         self._threads = [
-            threading.Thread(target=self._work, name="distsim", daemon=True) for _ in range(count)
+            threading.Thread(target=self._work, args=[k], name="distsim", daemon=True) for k in range(count)
         ]
         for thread in self._threads:
             thread.start()
 
-    def _work(self) -> None:
-        while ticket := self._todo.get():
+    def _next(self, number: int) -> _Ticket | None:
+        """Wait on a core of its own.
+
+        Linux would wake two threads on one core, and take 10 ms to part them.
+        """
+        allowed = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_setaffinity") else []
+        if self.slots == 1 or len(allowed) != self.slots or not self._todo.empty():
+            return self._todo.get()
+        with suppress(OSError):
+            os.sched_setaffinity(0, [allowed[number]])
+        ticket = self._todo.get()
+        with suppress(OSError):
+            os.sched_setaffinity(0, allowed)
+        return ticket
+
+    def _work(self, number: int) -> None:
+        while ticket := self._next(number):
             if not ticket.cancelled[0]:
                 place.cancelled = ticket.cancelled
                 try:

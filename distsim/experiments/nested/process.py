@@ -21,6 +21,7 @@ from distsim.experiments.replications import PAIRING_BATCHES
 from distsim.models.outputs import Names, Rows
 
 _MOST_PLOTTED = 600
+_WORTH_TRACING = 2**25  # a compiled stage this cheap is over in less time than a few looks would take
 
 
 class NestedProcess(Indexed):
@@ -139,6 +140,8 @@ class NestedProcess(Indexed):
         stage = self.setting
         if self._plain:
             return super().look_after(position)
+        if stage and self.kernel.compiled and stage.points * stage.point_cost < _WORTH_TRACING:
+            return inf
         if stage and self.context.traced and stage.groups and not stage.twin and not self.rule.sequential:
             return (
                 due
