@@ -8,9 +8,11 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from statistics import median
 
 import ar1
+import ar1_grid
 import mm1
 import numba
 import numpy as np
@@ -33,7 +35,7 @@ def medians(*contenders: Callable[[], object], rounds: int = 7, warm: bool = Tru
 
 
 def show(what: str, figure: str) -> None:
-    print(f"{what:66}{figure}", flush=True)
+    print(f"{what:70}{figure}", flush=True)
 
 
 def compiled(n: int = 200_000) -> None:
@@ -80,26 +82,25 @@ def trivial(n: int = 400_000) -> None:
     show("A run of 20 replications inside a study", f"{(many - few) / 2:.2f} ms")
 
 
-def nested(c: float = 1e8) -> None:
-    from ar1_grid import exact_mse
-
-    m = int(0.1456 * c ** (2 / 3))
-    goal = exact_mse(m, int(c // m), 1.0)
+def nested() -> None:
     experiment = distsim.Nested(ar1.time_average, {"z": stats.uniform(0.1, 0.4)})
-    guess = 1.25 * 2.222 / goal
-    risk = (
-        distsim.study(experiment, budgets=[guess], repeats=1000, truth=0.3, seed=1).table()["risk"][0].as_py()
-    )
-    budget, seeds = guess * risk / goal, iter(range(99))
-    own, by_hand = medians(
-        lambda: distsim.run(experiment, budget=budget, seed=next(seeds)),
-        lambda: peers.on_threads(peers.nested_loop, m, int(c // m)),
-        rounds=15,
-    )
-    show(
-        f"Nested AR(1), time to an MSE of {goal:.2g}: against Numba",
-        f"{by_hand / own:.1f}x  ({own * 1e3:.0f} ms, budget {budget:.2g})",
-    )
+    for c in (1e8, 1e9):
+        m = int(0.1456 * c ** (2 / 3))
+        goal = ar1_grid.exact_mse(m, t := int(c // m), 1.0)
+        guess = 1.25 * 2.222 / goal
+        found = distsim.study(experiment, budgets=[guess], repeats=1000, truth=0.3, seed=1)
+        budget = guess * found.table()["risk"][0].as_py() / goal  # the MSE falls like 1 / budget
+        own, by_hand, alone, by_hand_alone = medians(
+            partial(distsim.run, experiment, budget=budget),
+            partial(peers.on_threads, peers.nested_loop, m, t),
+            partial(distsim.run, experiment, budget=budget, workers=1),
+            partial(peers.nested_loop, np.random.default_rng(1), m, t),
+            rounds=11,
+        )
+        show(
+            f"Nested AR(1), time to Numba's error at c = {c:.0e}: all cores, one core",
+            f"{by_hand / own:.0f}x  {by_hand_alone / alone:.0f}x  ({own * 1e3:.0f} ms, budget {budget:.2g})",
+        )
 
 
 def _process(*words: str, cwd: str | None = None) -> Callable[[], object]:

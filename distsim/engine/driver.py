@@ -13,7 +13,7 @@ from distsim.engine.process import Process, Task
 _TICK = 0.1
 _LARGEST_GROWTH = 64  # of a task over the largest one timed
 _FIXED_SECONDS = 0.001  # about what a task takes before it does any work
-_WORTH_SHARING = 0.002
+_WORTH_SHARING = 1 / 25  # of a full task
 _COMPILE_SECONDS = 60.0
 _WAITING_PER_SLOT = 64  # finished tasks held back by an earlier one
 _MOST_COPIES = 3
@@ -50,7 +50,7 @@ class _Lane:
         self.timed += 1
 
     def plan(self, seconds: float, slots: int) -> Task | None:
-        return self.process.plan(self._units_for(seconds), slots, self._units_for(_WORTH_SHARING))
+        return self.process.plan(self._units_for(seconds), slots, self._units_for(seconds * _WORTH_SHARING))
 
     def _units_for(self, seconds: float) -> float:
         if not self.timed:
@@ -209,16 +209,15 @@ class Driver:
         for lane in self._active:
             for entry in list(lane.queue) if nodes < before else ():
                 entry.copies = 0
-        # A copy of a replication that is slow by nature is wasted, so copies get a small share.
-        spare = max(self.executor.slots // 100, 2)
-        oldest = dict.fromkeys(islice(self._flying.values(), 8 * spare))
-        spare -= sum(len(entry.tickets) - 1 for entry in oldest)
-        for entry in oldest:
+        # A copy of a replication that is slow by nature is wasted, so copies mostly wait for idle workers.
+        slots, idle = self.executor.slots, self.executor.slots - len(self._flying)
+        share = max(slots // 100, 2)
+        oldest = dict.fromkeys(islice(self._flying.values(), 16 * share))
+        spare = max(share - sum(len(entry.tickets) - 1 for entry in oldest), idle)
+        for entry in oldest if slots else ():
             expected = entry.lane.seconds_for(entry.task.units) if entry.lane.timed else 10.0
-            patience = (4 * max(expected, self.executor.task_seconds) + 2) * 2**entry.copies
-            if entry.copies < _MOST_COPIES and now - entry.sent > patience and self.executor.slots:
-                if spare <= 0 and now - entry.sent < 8 * patience:
-                    continue
+            patience = ((2 if idle > 0 else 4) * expected + 2) * 2**entry.copies * (1 if spare > 0 else 8)
+            if entry.copies < _MOST_COPIES and now - entry.sent > patience:
                 entry.copies, spare = entry.copies + 1, spare - 1
                 self._send(entry, spread=True)
 
