@@ -17,11 +17,10 @@ if TYPE_CHECKING:
     from distsim.experiments.rotation import Rotation
     from distsim.experiments.search.experiment import KieferWolfowitz, RobbinsMonro
     from distsim.experiments.steady.experiment import SteadyState
-    from distsim.results import Result, StudyResult, SweepResult
+    from distsim.results import Result, StudyResult, SweepResult, load
     from distsim.running.analyze import analyze
     from distsim.running.run import replay, run
     from distsim.stats.intervals import Estimate
-    from distsim.store.reading import load
     from distsim.studies.study import study
     from distsim.studies.sweep import sweep
 
@@ -61,11 +60,10 @@ _HOMES = {
     "experiments.rotation": ("Rotation",),
     "experiments.search.experiment": ("KieferWolfowitz", "RobbinsMonro"),
     "experiments.steady.experiment": ("SteadyState",),
-    "results": ("Result", "StudyResult", "SweepResult"),
+    "results": ("Result", "StudyResult", "SweepResult", "load"),
     "running.analyze": ("analyze",),
     "running.run": ("replay", "run"),
     "stats.intervals": ("Estimate",),
-    "store.reading": ("load",),
     "studies.study": ("study",),
     "studies.sweep": ("sweep",),
 }

@@ -4,6 +4,7 @@ Each is assembled from the rows of the stored tables, so a loaded result equals 
 """
 
 import json
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -154,6 +155,13 @@ def plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
     return [plain(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+def load(out: str | os.PathLike[str], run_id: str | None = None) -> Any:
+    """Read a stored ``Result``, ``SweepResult`` or ``StudyResult``; by default the latest."""
+    from distsim.store import reading
+
+    return assemble(*reading.tables(out, run_id))
 
 
 def assemble(tables: Tables, run_id: str) -> Any:

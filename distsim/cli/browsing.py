@@ -6,6 +6,7 @@ from pathlib import Path
 from distsim.cli import output
 from distsim.errors import InputError
 from distsim.report import text
+from distsim.results import load
 from distsim.store import reading
 from distsim.store.files import Folder
 
@@ -33,14 +34,14 @@ def ls(args: Namespace) -> int:
 
 
 def show(args: Namespace) -> int:
-    output.print_result(reading.load(args.out, args.run), args.json)
+    output.print_result(load(args.out, args.run), args.json)
     return 0
 
 
 def report(args: Namespace) -> int:
     from distsim.report import page
 
-    markup, path = page.document(reading.load(args.out, args.run)), Path(args.output)
+    markup, path = page.document(load(args.out, args.run)), Path(args.output)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(markup, encoding="utf-8")

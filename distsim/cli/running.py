@@ -22,6 +22,8 @@ SUBMITTED = "DISTSIM_SUBMITTED"  # holds the words of the submit command that st
 
 def run_options(job: Job, args: Namespace) -> dict[str, Any]:
     """The job's [run] table, with the flags in the place of its keys."""
+    for note in job.notes:
+        output.tell(f"Warning: {note}")
     flags = {key: value for key in options.KEYS if (value := getattr(args, key, None)) is not None}
     if flags.get("resume") in (arguments.LATEST, "true"):
         flags["resume"] = True

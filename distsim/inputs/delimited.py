@@ -19,6 +19,7 @@ _SAMPLE = 300
 _NUMBER = re.compile(r"[+\-\u2212]?[\d.,'\s]*\d[.,]?([eE][+-]?\d+)?|true|false", re.IGNORECASE)
 _MISSING = re.compile(r"|-+|\.|\?|n/?a|[+-]?(nan|inf|infinity)|null|none|#.*", re.IGNORECASE)
 _SPREADSHEET_ERROR = r"^#+$|^#[A-Z/0]{2,8}[!?]?($|[,;\t])"  # such as #N/A, which is no comment
+_SPOILED = re.compile(r"^\W?\d|\s\d+[.,]\d")
 _ONE_NUMBER = re.compile(r"[+-]?(\d+|\d{1,3}(\.\d{3})+)(,\d+)?([eE][+-]?\d+)?")
 
 
@@ -81,9 +82,9 @@ def _header(rows: list[list[str]], width: int) -> int | None:
             return 0  # a data frame with default names
         if cells and all(map(_is_number, cells)):
             break
-        if any(not _is_number(c) and not _MISSING.fullmatch(c) for c in cells) and not (
-            found is not None and any(map(_is_number, cells)) and len(rows[found]) == width
-        ):
+        if found is not None and len(rows[found]) == width and any(map(_SPOILED.search, cells)):
+            break  # a bad first row of data, which is then reported
+        if any(not _is_number(c) and not _MISSING.fullmatch(c) for c in cells):
             found = i
     return found if numeric else 0
 

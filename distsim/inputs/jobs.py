@@ -3,7 +3,7 @@
 import re
 import tomllib
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +27,7 @@ class Job:
     run: dict[str, Any] = field(default_factory=dict)
     sweep: dict[str, Any] | None = None
     study: dict[str, Any] | None = None
+    notes: list[str] = field(default_factory=list)
 
     def files(self) -> Iterator[Path]:
         """The code and the data that it names, as they are written."""
@@ -55,10 +56,11 @@ def read(target: str) -> Job:
     path = Path(target)
     if path.suffix == ".py":
         raise InputError(f"Name the function too, as in {target}:FUNCTION.")
-    source = text.decode(text.read_bytes(path, MOST_BYTES, "Keep large data in a file of its own."), path)
-    document = parse(source, str(path))
+    notes: list[str] = []
+    data = text.read_bytes(path, MOST_BYTES, "Keep large data in a file of its own.")
+    document = parse(text.decode(data, path, notes), str(path))
     try:
-        return _job(document, path)
+        return replace(_job(document, path), notes=notes)
     except InputError as error:
         raise InputError(f"In {path}: {error}") from None
 
@@ -70,7 +72,10 @@ def parse(source: str, label: str) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         found = re.search(r"at line (\d+)", str(error))
         line = source.split("\n")[int(found[1]) - 1].strip()[:100] if found else ""
-        cure = "Text needs straight quotes, numbers a decimal point, and paths forward slashes."
+        cure = (
+            "Text needs straight quotes, numbers a decimal point, and paths forward slashes. Use plain "
+            "spaces."
+        )
         raise InputError(f"{label} is not valid TOML: {error}{f': {line}' if line else ''}\n{cure}") from None
 
 

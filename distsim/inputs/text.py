@@ -12,6 +12,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# For the bytes that are not UTF-8, so that one stray byte spoils nothing else.
+_WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
 
 
 def existing(path: Path) -> Path:
@@ -41,7 +43,7 @@ def read_bytes(path: Path, most_bytes: int, cure: str) -> bytes:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
 
 
-def decode(data: bytes, path: Path) -> str:
+def decode(data: bytes, path: Path, notes: list[str] | None = None) -> str:
     """UTF-8, UTF-16, UTF-32 or else Windows-1252, with every line ending made a line feed."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     head = data[:400]
@@ -50,7 +52,11 @@ def decode(data: bytes, path: Path) -> str:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace") if encoding == "utf-8" else "\0"
+        text = "\0"
+        if encoding == "utf-8":
+            text = data.decode(errors="surrogateescape").translate(_WINDOWS)
+            if notes is not None:
+                notes.append(f"{path.name} is not UTF-8, so it was read as Windows-1252. Check its accents.")
     if "\0" in text:
         raise InputError(f"{path} is not a text file, or is damaged. Save it again as UTF-8 text.")
     if "\r" in text:

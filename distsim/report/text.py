@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from distsim.stats.intervals import Estimate
 
 MISSING = "-"
+_HARMLESS = "\u00a0\u200c\u200d\u202f\u3000"  # spaces and joiners, which many scripts need
 _UNITS = {
     "nested": "outer points",
     "steady_state": "observations",
@@ -38,7 +39,8 @@ class Grid(NamedTuple):
 def safe(text: object, keep: str = "") -> str:
     """Users' text, with nothing in it that a terminal would act on."""
     return "".join(
-        c if c.isprintable() or c in keep else c.encode("unicode_escape").decode() for c in str(text)
+        c if c.isprintable() or c in keep or c in _HARMLESS else c.encode("unicode_escape").decode()
+        for c in str(text)
     )
 
 

@@ -1,6 +1,5 @@
 """The options that ``run``, ``sweep`` and ``study`` share."""
 
-import os
 import re
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields, replace
@@ -99,7 +98,7 @@ def parse(given: Mapping[str, Any], folder: Path | None = None) -> Options:
 def _text(name: str, value: Any) -> str:
     if not isinstance(value, str) or not value:
         raise InputError(f"{name} must be text, not {value!r}.")
-    return os.fsencode(value).decode(errors="replace")
+    return value.encode(errors="surrogateescape").decode(errors="replace")
 
 
 def _resources(given: Any) -> dict[str, float]:

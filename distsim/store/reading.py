@@ -1,9 +1,7 @@
 """Reading stored runs back."""
 
-import os
 from typing import Any
 
-from distsim import results
 from distsim.errors import InputError
 from distsim.inputs import checks
 from distsim.store import FORMAT_VERSION
@@ -85,10 +83,10 @@ def rows(folder: Folder, table: str, run_id: str, parts: int | None = None) -> l
     return found
 
 
-def load(out: str | os.PathLike[str], run_id: str | None = None) -> Any:
-    """Read a stored ``Result``, ``SweepResult`` or ``StudyResult``; by default the latest."""
+def tables(out: Any, run_id: str | None) -> tuple[dict[str, list[dict[str, Any]]], str]:
+    """Every table's rows for a run, by default the latest; and its id."""
     folder = Folder(out)
     owner = locate(folder, run_id)
-    tables = {name: rows(folder, name, owner) for name in SCHEMAS}
-    checks.known([run_id or owner], [row["run_id"] for row in tables["runs"]], "run")
-    return results.assemble(tables, run_id or owner)
+    found = {name: rows(folder, name, owner) for name in SCHEMAS}
+    checks.known([run_id or owner], [row["run_id"] for row in found["runs"]], "run")
+    return found, run_id or owner

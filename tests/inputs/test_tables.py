@@ -68,6 +68,7 @@ def test_plain_layouts(read, text):
     [
         ("# note\nt,x\n1,1\n2,\n3,3\n", "line 4 .* a gap"),
         ("t,x\n1,1\n2,n/a\n3,3\n", "line 3 .* 'n/a'"),
+        ("x\nabout 0.5\n2\n3\n4\n", "line 2 .* 'about 0.5'"),
         ("x\n1\n#N/A\n3\n4\n", "line 3"),
         ("x\n1\n2\n\n3\n4\n", "Line 4 .* blank"),
         ("t,x\n1,1\n2\n3,3\n4,4\n", "Line 3 .* 1 cell"),
@@ -80,6 +81,10 @@ def test_plain_layouts(read, text):
 def test_trouble_is_named(read, content, words):
     with pytest.raises(InputError, match=words):
         read(content).column("x")
+
+
+def test_a_stray_byte_spoils_only_itself(read):
+    assert list(read("durée\n1\n2\n".encode() + b"# \xff").column("durée")) == [1, 2]
 
 
 def test_binary_files_and_frames(tmp_path):

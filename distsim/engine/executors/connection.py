@@ -5,6 +5,7 @@ import os
 import signal
 import socket
 import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -28,9 +29,22 @@ def _environment(values: dict[str, str]) -> Iterator[None]:
             os.environ.pop(name, None)
 
 
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """In a notebook, importing Ray asks for widgets that distsim does not use."""
+    before = logging.root.manager.disable
+    logging.disable(max(before, logging.INFO))
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "IProgress")
+            yield
+    finally:
+        logging.disable(before)
+
+
 def load_ray() -> Any:
     # Under `uv run`, Ray would otherwise upload the current folder and build a new environment.
-    with _environment({"RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0"} | _KEEPALIVE):
+    with _environment({"RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0"} | _KEEPALIVE), _quietly():
         import ray
     return ray
 

@@ -1,0 +1,59 @@
+"""The Python blocks of a page run in order, as one script. Its commands then run in the same folder."""
+
+import re
+import shlex
+import sys
+from dataclasses import fields
+
+import pytest
+from support import ROOT, call, command
+
+import distsim
+from distsim.cli import arguments, building
+from distsim.inputs import jobs
+from distsim.running import options
+from distsim.store.schemas import SCHEMAS
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_runs(page, tmp_path):
+    (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")))
+    printed = call([sys.executable, "page.py"], tmp_path).stdout
+    assert all(output in printed for output in blocks(page, "text"))
+    for line in "".join(blocks(page, "sh")).splitlines():
+        if line.startswith("distsim "):
+            words = shlex.split(line, comments=True)[1:]
+            if not hasattr(args := arguments.parse(words), "address") or (
+                args.command == "run" and not args.address
+            ):
+                command(*words, cwd=tmp_path)
+    for source in blocks(page, "toml"):
+        (tmp_path / "page.toml").write_text(source)
+        job = jobs.read(str(tmp_path / "page.toml"))
+        job.folder = ROOT / "jobs"
+        assert building.experiments(job, {}) and options.parse(job.run)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_links_lead_somewhere(page):
+    for name, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", page.read_text()):
+        assert (target := page.parent / name).exists()
+        assert not anchor or f"# {anchor.replace('-', ' ')}\n" in target.read_text().lower()
+
+
+def test_the_reference_is_whole():
+    reference, tables = ((ROOT / "docs" / name).read_text() for name in ("reference.md", "results.md"))
+    keys = [field.name for cls in building.KINDS.values() for field in fields(getattr(distsim, cls))]
+    assert all(
+        f"`{name}" in reference for name in (*distsim.__all__, *options.KEYS, *keys) if name != "__version__"
+    )
+    for name, schema in SCHEMAS.items():
+        assert re.search(
+            rf"\| `{name}` \|.*\| {', '.join(f'`{column}`' for column in schema.names[1:])} \|", tables
+        )
