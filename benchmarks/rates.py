@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import ar1
 import recursive
+from ar1_grid import exact_mse
 from scipy import stats
 
 import distsim
@@ -30,6 +31,10 @@ def _nested(value: float | None, rate: float, x0: float = 1.0, **options: Any) -
 
 
 _FORWARD = Derivative(recursive.objective, 1.5, width=1.0, scheme="forward", common=False)
+# From the exact MSE at these budgets. The limit, 7.3, leaves out the inner noise, which fades slowly.
+_IID_VALUE = 1 / stats.gmean(
+    [c ** (2 / 3) * exact_mse(m := int(0.1456 * c ** (2 / 3)), int(c // m), 1.0) for c in (1e5, 1e6, 1e7)]
+)
 CASES = {
     "sample mean": Case(recursive.sample, 1, 1),
     # Variance: gain^2 / (2 gain slope - 1), with slope 2.
@@ -44,7 +49,7 @@ CASES = {
     "limit, level": Case(Limit(recursive.term, params={"eta": 0.5}), 1, 1 / 5),
     "limit, bias leads": Case(Limit(recursive.term, params={"eta": 0.25}), 1 / 2, 9 / 16),
     "long memory, H = 0.8": Case(problems.long_memory(0.8), 0.4, None, 0.0, (1e3, 1e4, 1e5)),
-    "nested, iid": _nested(1 / 0.137, 2 / 3, rule="iid", m="0.1456 * c**(2/3)"),
+    "nested, iid": _nested(_IID_VALUE, 2 / 3, rule="iid", m="0.1456 * c**(2/3)"),
     "nested, iid, debiased": _nested(None, 4 / 5, rule="iid", m="0.02 * c**(4/5)", debias=True),
     "nested, Sobol": _nested(
         1 / (2.222 + (log(1.8) / 0.4) ** 2), 1, rule="sobol", randomizations=0, m="c**(1/2)"

@@ -7,9 +7,10 @@ import json
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from distsim.errors import Failure
+from distsim.errors import Failure, InputError
 from distsim.inputs import checks
 from distsim.report import text
 from distsim.stats.intervals import Estimate
@@ -47,6 +48,17 @@ class _Outcome:
         from distsim.report import plots
 
         return plots.figure(self)
+
+    def report(self, path: str | os.PathLike[str] = "report.html") -> None:
+        """Write one HTML page that needs no network."""
+        from distsim.report import page
+
+        markup = page.document(self)
+        try:
+            Path(path).parent.mkdir(parents=True, exist_ok=True)
+            Path(path).write_text(markup, encoding="utf-8")
+        except OSError as error:
+            raise InputError(f"{path} cannot be written: {error.strerror}. Name another file.") from None
 
     def __repr__(self) -> str:
         return text.render(self)

@@ -173,7 +173,7 @@ def _parser() -> argparse.ArgumentParser:
             "out", metavar="OUT", nargs="?", default="results", help="a folder or a URI (default: results)"
         )
         if name != "ls":
-            made.add_argument("--run", metavar="ID", help="default: the latest")
+            made.add_argument("--run", metavar="ID", help="a run's id or name (default: the latest)")
     made.add_argument("--output", default="report.html", metavar="FILE", help="default: report.html")
     dashboard = "Ray's dashboard (default: http://127.0.0.1:8265)"
     _run(
@@ -209,12 +209,13 @@ def parse(argv: list[str]) -> argparse.Namespace:
         from distsim.inputs import checks
 
         parser = getattr(args, "parser", parser)
-        guess = checks.hint(extra[0].partition("=")[0], parser._option_string_actions).partition(
-            "The choices"
-        )[0]
-        parser.error(
-            f"{extra[0]!r} is not understood. {guess}A model's parameter is set by --set NAME=VALUE."
+        guess = checks.guess(extra[0].partition("=")[0], parser._option_string_actions)
+        cure = (
+            "Set a model's parameter by --set NAME=VALUE."
+            if extra[0].startswith("-")
+            else "Join names with commas."
         )
+        parser.error(f"{extra[0]!r} is not understood. {guess or cure}".strip())
     args.argv = argv
     return args
 

@@ -1,10 +1,8 @@
 """The commands ls, show and report."""
 
 from argparse import Namespace
-from pathlib import Path
 
 from distsim.cli import output
-from distsim.errors import InputError
 from distsim.report import text
 from distsim.results import load
 from distsim.store import reading
@@ -39,13 +37,6 @@ def show(args: Namespace) -> int:
 
 
 def report(args: Namespace) -> int:
-    from distsim.report import page
-
-    markup, path = page.document(load(args.out, args.run)), Path(args.output)
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(markup, encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"{path} cannot be written: {error.strerror}. Give another --output.") from None
-    print(text.safe(path))
+    load(args.out, args.run).report(args.output)
+    print(text.safe(args.output))
     return 0

@@ -93,7 +93,7 @@ def frozen(value: Any) -> Any:
     }
     given = dict(value)
     if (name := given.pop("dist")) not in families:
-        guess = checks.hint(name, families).partition("The choices")[0]
+        guess = checks.guess(name, families)
         raise InputError(
             f"scipy.stats has no distribution {name!r}. {guess}Use SciPy's names, such as norm or expon."
         )

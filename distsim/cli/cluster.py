@@ -31,10 +31,12 @@ from distsim.running import options
 _DEFAULT_ADDRESS = "http://127.0.0.1:8265"
 _HOME = "~/distsim"  # on the head node; a job's own folder is deleted when it ends
 _SECONDS_TO_STOP = 30
-# A head that was started by its full path may not have its own Python on PATH.
+# A head that was started by its full path may not have its Python on PATH. The raylet, which is this
+# shell's grandparent, names it.
 _PYTHON = (
-    "py=python; $py -c 'import ray' 2> /dev/null || py=$(tr '\\0' '\\n' < /proc/$RAY_RAYLET_PID/cmdline "
-    "| sed -n 's/^--python_worker_command=\\([^ ]*\\).*/\\1/p'); exec \"$py\" -P"
+    r"py=python; $py -c 'import ray' 2> /dev/null || py=$(tr '\0' '\n' "
+    r"< /proc/$(sed -n 's/^PPid:\s*//p' /proc/$PPID/status)/cmdline "
+    r"""| sed -n 's/^--python_worker_command=\([^ ]*\).*/\1/p'); exec "${py:-python3}" -P"""
 )
 
 

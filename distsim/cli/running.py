@@ -80,11 +80,11 @@ def _execute(job: Job, settings: dict[str, Any], chosen: options.Options) -> Any
         return run_with(made[""], chosen)
     from distsim.studies.sweep import sweep_with
 
-    grid = checks.mapping("grid", job.sweep["grid"], "{ servers = [2, 3, 4] }")
-    if swept := [name for name in settings if name in grid]:
+    grid = job.sweep["grid"]
+    tables = [table for table in (grid if isinstance(grid, list) else [grid]) if isinstance(table, dict)]
+    if swept := [name for name in settings if any(name in table for table in tables)]:
         raise InputError(f"{swept[0]!r} is swept, so --set cannot fix it. Change its values under [sweep].")
-    swept_as: dict[str, Any] = {"grid": {name: building.frozen(values) for name, values in grid.items()}}
-    return sweep_with(made[""], chosen, **job.sweep | swept_as)
+    return sweep_with(made[""], chosen, **{key: building.frozen(value) for key, value in job.sweep.items()})
 
 
 def _toml(value: Any) -> str:

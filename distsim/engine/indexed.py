@@ -264,4 +264,6 @@ class Indexed(Process):
 
 def numbered(index: Array, columns: dict[str, Array]) -> dict[str, Array]:
     """Observations to store. An output that is itself called "index" gains an underscore."""
-    return {"index": index} | {f"{name}_" if name == "index" else name: v for name, v in columns.items()}
+    return {"index": index} | {
+        f"{name}_" if name.rstrip("_") == "index" else name: v for name, v in columns.items()
+    }

@@ -214,13 +214,19 @@ class Process(ABC):
                 reading.details["region"] = found
         if reading.doubt:
             reading.warnings.append(reading.doubt)
+        if self.reason == "interrupted":
+            reading.warnings.append("The run was interrupted, so these are the estimates so far.")
         if rule.sequential and self.reason not in ("precision", "failed"):
             self._shortfall(reading)
         elif not rule.sequential and (flat := [n for n in reading.targets if n in reading.unvaried]):
             reading.warnings.append(
-                f"{', '.join(map(repr, flat))} did not vary, so the interval has no width. "
-                "It says nothing about events too rare to have happened in this run."
+                f"{', '.join(map(repr, flat))} did not vary, so the interval has no width. It says nothing "
+                "about events too rare to have happened in this run. If it should vary, check that the "
+                "model draws from `rng`, and fixes no seed of its own."
             )
+        blank = [name for name in reading.targets if reading.estimates[name].half_width is None]
+        if blank and not reading.warnings:
+            reading.warnings.append(f"There are too few {self.unit} for an interval. Allow more work.")
         if not reading.n and not reading.warnings and self.reason != "failed":
             reading.warnings.append(f"No {self.unit} finished, so there is no estimate. Allow more work.")
         reading.warnings = list(dict.fromkeys(reading.warnings))

@@ -116,7 +116,8 @@ def judge(rule: Rule, reading: Reading) -> Verdict:
             return Verdict(inf, found, 1024)
         sizes = {"the targets": (found["size"], float(np.linalg.norm(found["center"])))}
     excess = max(
-        width / allowed if (allowed := rule.allowed(size)) else inf for width, size in sizes.values()
+        width and (width / allowed if (allowed := rule.allowed(size)) else inf)
+        for width, size in sizes.values()
     )
     if reading.doubt:
         return Verdict(excess, reading.doubt, patience)
@@ -137,7 +138,7 @@ def region(rule: Rule, reading: Reading) -> dict[str, Any] | str:
     if reading.covariance is None:
         raise InputError(
             f"joint=True needs the covariance of {checks.listing(names)}, which is not known for these "
-            "targets. Use means or derived values as targets, or leave joint out."
+            "targets. Quantiles have none, nor has a resumed run that began without joint. Leave joint out."
         )
     chosen = [reading.estimates[name] for name in names]
     if reading.df <= len(names) or not all(estimate.stderr and estimate.half_width for estimate in chosen):

@@ -97,11 +97,15 @@ class _Process(Indexed):
                 1 + 2 * sqrt(max(wobble, 0.0)) * self.rule.sequential
             )
             found = limits.fit(octaves.n, octaves.mean[j], octaves.squares[j], last, q, self.order)
+            if found and self.order is None:  # a fast term of the bias must not hide a slow one
+                late = np.where(np.arange(len(octaves.n)) >= len(octaves.n) // 3, octaves.n, 0)
+                if other := limits.fit(late, octaves.mean[j], octaves.squares[j], last, q, None):
+                    found = found._replace(low=min(found.low, other.low), high=max(found.high, other.high))
             variance = min(found.variance, shape.variance / n) if found else shape.variance / n
             made = intervals.interval(
                 value, variance, n - 1, self.rule.level, skew=shape.skewness / sqrt(n), wobble=wobble
             )
-            if moments.low[j] == moments.high[j]:
+            if moments.low[j] == moments.high[j] and n > 1:
                 out.unvaried.add(name)
             elif found is None or made.low is None or made.high is None:
                 out.doubt = (

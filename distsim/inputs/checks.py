@@ -15,12 +15,16 @@ def listing(names: Iterable[object]) -> str:
     return ", ".join(shown[:20]) + more or "none"
 
 
+def guess(name: object, known: Iterable[str]) -> str:
+    by_lower = {choice.lower(): choice for choice in known}
+    near = get_close_matches(str(name).lower(), by_lower, n=1, cutoff=0.6)
+    return f"Did you mean {by_lower[near[0]]!r}? " if near else ""
+
+
 def hint(name: object, known: Iterable[str]) -> str:
     """The end of a message about an unknown name: the nearest known one, and all of them."""
-    by_lower = {choice.lower(): choice for choice in known}
-    near = get_close_matches(str(name).lower(), by_lower, n=1, cutoff=0.55)
-    guess = f"Did you mean {by_lower[near[0]]!r}? " if near else ""
-    return f"{guess}The choices are: {listing(by_lower.values())}."
+    choices = list(known)
+    return f"{guess(name, choices)}The choices are: {listing(choices)}."
 
 
 def known(names: Iterable[object], choices: Iterable[str], what: str) -> None:

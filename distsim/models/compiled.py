@@ -220,17 +220,9 @@ class CompiledModel(Model):
             return count_lines
 
         original = Model(self._dispatcher.py_func, *self._arguments[1:])
-        named = {name: column[i : i + 1] for name, column in calls.named.items()}
-        one = Calls(
-            calls.streams,
-            calls.indices[i : i + 1],
-            calls.start + i,
-            [c[i : i + 1] for c in calls.leading],
-            named,
-        )
         sys.settrace(count_lines)
         try:
-            found = original._rows(one, Guard()).failures
+            found = original._rows(calls.only(i), Guard()).failures
         except StopIteration:
             found = []
         finally:
@@ -268,12 +260,13 @@ def _writable(column: Array) -> Array:
 
 def _parameter(name: str, value: Any, copy: bool) -> Any:
     if isinstance(value, list):
-        array = np.array(value) if all(isinstance(item, int | float | list) for item in value) else None
-        value = tuple(value) if array is None else array
+        numeric = all(isinstance(item, int | float | list) for item in value)
+        even = len({len(item) if isinstance(item, list) else -1 for item in value}) <= 1
+        value = np.array(value) if numeric and even else tuple(value)
     if isinstance(value, np.ndarray):
         value = np.array(value, order="C") if copy else read_only(value)
-    elif type(value) is tuple:
-        value = tuple(_parameter(name, item, False) for item in value)
+    elif isinstance(value, tuple):
+        value = getattr(value, "_make", tuple)(_parameter(name, item, False) for item in value)
     try:
         numba.typeof(value)
     except (ValueError, NumbaError):

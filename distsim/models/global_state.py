@@ -2,12 +2,13 @@
 
 import ctypes
 import dis
+import os
 import random
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import lru_cache
-from types import CodeType, FunctionType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -22,20 +23,43 @@ _other_use = [0, 0]  # begun, and ended
 
 
 def shared_generators(function: Any) -> set[str]:
-    """A warning for each generator that the function takes from its module or its closure."""
-    if not isinstance(function, FunctionType):
-        return set()
-    code = function.__code__
-    seen = {name: function.__globals__.get(name) for name in globals_read(code)}
-    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-        with suppress(ValueError):  # not assigned yet
-            seen[name] = cell.cell_contents
+    """A warning for each generator that the function, or a helper beside it, takes from outside itself."""
+    found, seen = set(), set()
+    home = os.path.dirname(getattr(getattr(function, "__code__", None), "co_filename", ""))
+    waiting: list[tuple[str, Any]] = [("", function)]
+    while waiting:
+        name, value = waiting.pop()
+        if isinstance(value, np.random.Generator | np.random.RandomState | random.Random):
+            found.add(name)
+        elif id(value) not in seen:
+            seen.add(id(value))
+            waiting += _named_by(value, home).items()
     return {
         f"The model uses the generator {name!r} from outside itself, which the seed does not control: the "
         "run cannot be repeated, and workers may duplicate each other's numbers. Draw from its own `rng`."
-        for name, value in seen.items()
-        if isinstance(value, np.random.Generator | np.random.RandomState | random.Random)
+        for name in found
     }
+
+
+def _named_by(value: Any, home: str) -> dict[str, Any]:
+    def is_near(module: Any) -> bool:
+        file = getattr(module, "__dict__", {}).get("__file__")
+        return isinstance(file, str) and os.path.dirname(file) == home
+
+    if isinstance(value, type) and (
+        value.__module__ == "__main__" or is_near(sys.modules.get(value.__module__))
+    ):
+        return dict(vars(value))
+    if not isinstance(value, FunctionType) or os.path.dirname(value.__code__.co_filename) != home:
+        return {}
+    code = value.__code__
+    named = {name: value.__globals__.get(name) for name in globals_read(code)}
+    for name, cell in zip(code.co_freevars, value.__closure__ or (), strict=True):
+        with suppress(ValueError):  # not assigned yet
+            named[name] = cell.cell_contents
+    for module in [item for item in named.values() if isinstance(item, ModuleType) and is_near(item)]:
+        named |= {name: vars(module)[name] for name in code.co_names if name in vars(module)}
+    return named
 
 
 @lru_cache(maxsize=64)
@@ -56,28 +80,37 @@ def other_use() -> Iterator[None]:
         _other_use[1] += 1
 
 
-def mark(compiled: bool) -> tuple[int, Any]:
+def mark(compiled: bool) -> tuple[int, Any, list[bytes]]:
+    # A state of Numba's begins with its position and its first words. A draw changes the one or the other.
+    numbas = [ctypes.string_at(state, 16) for state in _numba_states()]
     if compiled:
-        return 0, _numba_states()
+        return 0, None, numbas
     legacy: Any = np.random.get_state(legacy=False)["state"]
-    return _other_use[1], (random.getstate(), [np.asarray(part).tobytes() for part in legacy.values()])
+    return (
+        _other_use[1],
+        (random.getstate(), [np.asarray(part).tobytes() for part in legacy.values()]),
+        numbas,
+    )
 
 
-def drawn_since(before: tuple[int, Any], compiled: bool) -> bool:
+def drawn_since(before: tuple[int, Any, list[bytes]], compiled: bool) -> bool:
     now = mark(compiled)
-    return now[1] != before[1] and (compiled or _other_use[0] == before[0])
+    in_python = now[1] != before[1] and _other_use[0] == before[0]
+    return in_python or now[2][: len(before[2])] != before[2]
 
 
-def _numba_states() -> Any:
-    helper = sys.modules["numba._helperlib"]
-    # A state begins with its position and its first words. A draw changes the one or the other.
-    return [ctypes.string_at(p(), 16) for p in (helper.rnd_get_np_state_ptr, helper.rnd_get_py_state_ptr)]
+def _numba_states() -> list[int]:
+    """The addresses of this thread's. A Python model may reach them through a compiled helper."""
+    helper = sys.modules.get("numba._helperlib")
+    return [helper.rnd_get_np_state_ptr(), helper.rnd_get_py_state_ptr()] if helper else []
 
 
 def seed_all(seed: int) -> None:
     """A model that takes ``seed`` repeats exactly even if it forgets to seed one of them."""
     random.seed(seed ^ 0x5BD1E995)
     np.random.seed(seed ^ 0x2545F491)
+    for state, salt in zip(_numba_states(), (0x68E31DA4, 0x1B56C4E9), strict=False):
+        sys.modules["numba._helperlib"].rnd_seed(state, seed ^ salt)
 
 
 @contextmanager

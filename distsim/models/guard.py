@@ -63,7 +63,7 @@ def limited(function: Callable[..., Any], timeout: float | None) -> Callable[...
     if timeout is None or not can_interrupt():
         return function
 
-    def ring(number: int, frame: Any) -> None:
+    def ring(*signalled: Any) -> None:
         raise TimedOut(f"it ran past the timeout of {timeout:g} s")
 
     def call(*args: Any, **kwargs: Any) -> Any:
@@ -72,7 +72,10 @@ def limited(function: Callable[..., Any], timeout: float | None) -> Callable[...
             faulthandler.dump_traceback_later(timeout + GRACE_SECONDS, exit=True, file=2)
         signal.setitimer(signal.ITIMER_REAL, timeout)
         try:
-            return function(*args, **kwargs)
+            value = function(*args, **kwargs)
+            if not signal.getitimer(signal.ITIMER_REAL)[0]:
+                ring()  # the model swallowed the alarm, so its value is of a call cut short
+            return value
         finally:
             signal.setitimer(signal.ITIMER_REAL, 0)
             signal.signal(signal.SIGALRM, previous)

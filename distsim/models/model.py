@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from itertools import repeat
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,14 @@ from distsim.errors import InputError
 from distsim.models import global_state, guard, outputs
 from distsim.models.guard import Guard
 from distsim.models.outputs import Rows, Unusable
-from distsim.models.params import Params, Signature
+from distsim.models.params import Params, Signature, has_state
 from distsim.models.streams import Streams, source
 from distsim.stats import Array
 
 FAULTS = (Exception, SystemExit, guard.TimedOut)
 CPU = "cpu"
+_MOST_SECONDS_TO_PROVE = 2.0
+_DISTINCT_UNSEEDED = 8
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,12 @@ class Calls:
     start: int = 0  # what the first call is numbered in failures
     leading: Sequence[Array] = ()
     named: Mapping[str, Array] = field(default_factory=dict)
+
+    def only(self, i: int) -> "Calls":
+        named = {name: column[i : i + 1] for name, column in self.named.items()}
+        return Calls(
+            self.streams, self.indices[i : i + 1], self.start + i, [c[i : i + 1] for c in self.leading], named
+        )
 
 
 def evaluate(caller: Any, index: int, i: int, out: Array) -> bool:
@@ -54,12 +63,14 @@ class Model:
         self.function, self.outputs, self.timed = function, tuple(names) if names else None, timed
         self.signature = Signature(function, leading)
         # A mutable default leaks between calls just as a parameter would.
-        self.values = {
-            k: v for k, v in self.signature.defaults.items() if isinstance(v, list | dict | set | np.ndarray)
-        }
+        self.values = {k: v for k, v in self.signature.defaults.items() if has_state(v)}
         self.values.update(params)
         self._params = Params(self.values)
         self._notes = global_state.shared_generators(function)
+        # The outputs seen, until a call draws from its stream.
+        watched = leading == ("rng",) and not (self.compiled or self.signature.seeded or self._notes)
+        self._unused_by: set[Any] | None = set() if watched else None
+        self._unproven = not isinstance(function, FunctionType) and not self.compiled
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), self._arguments
@@ -70,10 +81,43 @@ class Model:
         return False
 
     def rows(self, calls: Calls, limits: Guard) -> Rows:
+        began = time.monotonic()
         with self.watching() as notes:
             rows = self._rows(calls, limits)
-        rows.notes |= notes
+        if self._unproven and calls.indices[-1] and rows.names and not rows.failures and rows.data.shape[1]:
+            self._prove(calls, limits, rows, (time.monotonic() - began) / rows.data.shape[1])
+        if self._unused_by is not None and rows.names and not notes and not self.timed:
+            self._note_unused(rows)
+        rows.notes |= notes | self._notes
         return outputs.screen(rows, calls.start, limits.skip)
+
+    def _note_unused(self, rows: Rows) -> None:
+        assert self._unused_by is not None
+        self._unused_by.update(map(tuple, rows.data.T[~np.isnan(rows.data[0])][:_DISTINCT_UNSEEDED].tolist()))
+        if len(self._unused_by) >= _DISTINCT_UNSEEDED:
+            self._unused_by = None
+            self._notes.add(
+                "The model varies without drawing from `rng`, so the seed does not control it, and the run "
+                "cannot be repeated. Draw from the `rng` argument, or name the first parameter `seed`."
+            )
+
+    def _prove(self, calls: Calls, limits: Guard, rows: Rows, seconds: float) -> None:
+        """An object may be too large to copy for each call.
+
+        Make one call twice, to see whether it remembers.
+        """
+        self._unproven = False
+        if seconds < _MOST_SECONDS_TO_PROVE:
+            with self.watching():
+                again = self._rows(calls.only(0), limits).data
+            if not np.array_equal(
+                again[: len(again) - self.timed], rows.data[: len(rows.data) - self.timed, :1], equal_nan=True
+            ):
+                self._notes.add(
+                    "The model gave two answers on one stream: it remembers something between calls, or "
+                    "has a generator of its own. Its replications may not be independent, and the run "
+                    "cannot be repeated. Build its state afresh in each call, and draw from `rng`."
+                )
 
     @contextmanager
     def watching(self) -> Iterator[set[str]]:
@@ -98,9 +142,11 @@ class Model:
         with source(streams) as held:
             memory, lineage, rng = held.memory, held.lineage, held.rng
             states = _state_bytes(streams, indices)
-            for lineage.index, memory[:] in zip(indices.tolist(), states, strict=True):
-                lineage.spawned = 0
+            for lineage.index, state in zip(indices.tolist(), states, strict=True):
+                memory[:], lineage.spawned = state, 0
                 yield rng
+                if self._unused_by is not None and (lineage.spawned or memory != state):
+                    self._unused_by = None
 
     def _rows(self, calls: Calls, limits: Guard) -> Rows:
         function = guard.limited(self.function, limits.timeout)

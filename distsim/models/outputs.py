@@ -57,6 +57,8 @@ def split(value: Any, outputs: Names | None, rank: int = 0, size: int = 0) -> tu
         raise Unusable("it returned None")
     if hasattr(value, "_asdict"):
         value = value._asdict()
+    if rank and hasattr(value, "iloc") and value.ndim == 1:
+        value = value.to_numpy()  # here a Series is one output, not a name for each
     if isinstance(value, Mapping) or hasattr(value, "keys"):
         keys = tuple(value.keys())
         if not keys or not all(isinstance(key, str) for key in keys):
@@ -98,7 +100,7 @@ def _numeric(name: str, value: Any, shape: tuple[int, ...]) -> Any:
     if value is None:
         raise Unusable(f"it returned None for {name!r}")
     try:
-        array = np.asarray(value)
+        array = np.asarray(value.astype(float).filled(np.nan) if hasattr(value, "filled") else value)
         array = array.astype(float) if array.dtype == object else array
     except (TypeError, ValueError, OverflowError):
         array = np.asarray("")

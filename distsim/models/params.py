@@ -5,7 +5,9 @@ import enum
 import inspect
 import os
 import random
+from collections import deque
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import is_dataclass
 from numbers import Number
 from typing import Any
 
@@ -48,13 +50,17 @@ class Signature:
         rest = [p for p in every[len(first) :] if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
         self.names = [p.name for p in rest]
         self.defaults = {p.name: p.default for p in rest if p.default is not p.empty}
+        self._leading = ", ".join(leading)
         self._supplied = [p.name for p in first]
 
     def check(self, params: Mapping[str, Any], varying: Iterable[str] = ()) -> None:
         given = [*params, *varying]
         for name in given:
             if name in self._supplied:
-                raise InputError(f"distsim supplies the argument {name!r} of {self.label}. Leave it out.")
+                raise InputError(
+                    f"distsim supplies {name!r}, as one of the first arguments of "
+                    f"{self.label}({self._leading}, ...). Leave it out of params, or move it after those."
+                )
         if not self.takes_any:
             checks.known(given, self.names, f"parameter of {self.label}:")
         if missing := [name for name in self.names if name not in given and name not in self.defaults]:
@@ -72,6 +78,19 @@ def _is_constant(value: Any) -> bool:
         return all(map(_is_constant, value))
     shared = inspect.isroutine(value) or inspect.ismodule(value) or hasattr(value, "py_func")
     return isinstance(value, _CONSTANT) or shared or type(value).__module__.startswith("pyarrow")
+
+
+def has_state(default: Any) -> bool:
+    """Whether a default could carry something from one call to the next. A bare sentinel cannot."""
+    if _is_constant(default) or isinstance(default, _GENERATORS):
+        return False
+    try:
+        stateful = isinstance(default, list | dict | set | deque | np.ndarray) or getattr(
+            default, "__dict__", None
+        )
+        return bool(stateful or is_dataclass(default)) and deep_copy(default) is not default
+    except Exception:  # such as a file
+        return False
 
 
 def read_only(array: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:

@@ -93,15 +93,22 @@ def summary(result: Any) -> str:
     """One sentence on what was done."""
     ended = _REASONS[result.reason]
     if result.kind == "sweep":
-        return f"A sweep of {len(result.results)} scenarios on common random numbers. It {ended}."
+        counts = [f"{pick(one.n for one in result.results):,}" for pick in (min, max)]
+        each = f"{' to '.join(dict.fromkeys(counts))} {unit(result.results[0].kind)}"
+        return f"{len(result.results)} scenarios on common random numbers, of {each} each. The sweep {ended}."
     if result.kind == "study":
         count, repeats = len(result.details["experiments"]), result._stored("experiment")["repeats"]
         done = f"A study of {count} experiment{'s' * (count > 1)}, with {repeats:,} runs at each level."
         return done if result.reason == "n" else f"{done} It {ended}."
+    cut = f", with a warm-up of {figure(warmup, 4)} cut" if (warmup := result.details.get("warmup")) else ""
     if result.kind == "analysis":
-        return f"{result.n:,} observations of a saved series."
-    cost = "" if result.cost == result.n else f" at a cost of {figure(result.cost, 4)}"
-    return f"{result.n:,} {unit(result.kind)}{cost}. The run {ended}."
+        return f"{result.n:,} observations of a saved series{cut}."
+    failed = result.details.get("failed", 0)
+    cost = "" if result.cost == result.n + failed else f" at a cost of {figure(result.cost, 4)}"
+    return (
+        f"{result.n:,} {unit(result.kind)}{f' and {failed:,} failures' if failed else ''}{cost}{cut}. The "
+        f"run {ended}."
+    )
 
 
 def grids(result: Any) -> list[Grid]:

@@ -5,7 +5,7 @@ import os
 import platform
 import sys
 from collections.abc import Mapping
-from dataclasses import MISSING, dataclass, field, fields
+from dataclasses import MISSING, dataclass, field, fields, is_dataclass
 from functools import cache
 from numbers import Real
 from typing import Any
@@ -16,6 +16,7 @@ from distsim._version import __version__
 from distsim.experiments.base import Experiment
 from distsim.models import streams
 from distsim.models.params import is_distribution, name_of
+from distsim.running.fingerprint import MODEL
 
 
 @dataclass
@@ -40,14 +41,21 @@ def about(experiment: Experiment, kernel: Any) -> About:
         if f.name not in ("params", experiment._function_name())
         and (f.default is MISSING or not _same(getattr(experiment, f.name), f.default))
     }
-    identity = {"the kind of experiment": experiment._kind, "the model's code": experiment._function}
-    identity |= {f"the parameter {name!r}": value for name, value in sorted(experiment._params.items())}
+    identity = {"the kind of experiment": experiment._kind, MODEL: experiment._function}
+    defaults = kernel.model.signature.defaults if hasattr(kernel, "model") else {}
+    identity |= {
+        f"the parameter {name!r}": value
+        for name, value in sorted(experiment._params.items())
+        if not _same(value, defaults.get(name, MISSING))
+    }
     identity |= {f"the option {name!r}": value for name, value in (given | kernel.data()).items()}
     return About(experiment._kind, name_of(experiment._function), experiment._params, given, identity)
 
 
 def _same(value: Any, default: Any) -> bool:
-    return value is default or (isinstance(value, str | Real) and value == default)
+    return value is default or (
+        isinstance(value, str | Real) and isinstance(default, str | Real) and value == default
+    )
 
 
 def describe(value: Any, top: bool = False) -> Any:
@@ -60,6 +68,8 @@ def describe(value: Any, top: bool = False) -> Any:
         return value if np.isfinite(value) else str(value)
     if isinstance(value, os.PathLike):
         return os.fspath(value)
+    if is_dataclass(value) and not isinstance(value, type):
+        value = {f.name: getattr(value, f.name, None) for f in fields(value)}
     if isinstance(value, Mapping) and (top or len(value) <= 100):
         return {str(key): describe(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range) and len(value) <= 100:
@@ -73,6 +83,13 @@ def describe(value: Any, top: bool = False) -> Any:
 
 def parameter_rows(row: Mapping[str, Any]) -> list[dict[str, Any]]:
     shared = {name: row[name] for name in ("run_id", "parent_id", "scenario")}
+    params = json.loads(row["params"])
+    inner = {
+        f"{name}.{k}": v
+        for name, value in params.items()
+        if isinstance(value, dict)
+        for k, v in value.items()
+    }
     return [
         shared
         | {
@@ -80,7 +97,7 @@ def parameter_rows(row: Mapping[str, Any]) -> list[dict[str, Any]]:
             "number": float(value) if isinstance(value, int | float) and abs(value) < 1e308 else None,
             "text": value if isinstance(value, str) else json.dumps(value),
         }
-        for name, value in json.loads(row["params"]).items()
+        for name, value in (params | inner).items()
     ]
 
 
@@ -95,5 +112,7 @@ def _fixed_versions() -> dict[str, Any]:
 
 
 def versions() -> dict[str, Any]:
-    loaded = (name for name in ("numpy", "scipy", "numba", "pyarrow", "ray") if name in sys.modules)
+    loaded = (
+        name for name in ("numpy", "scipy", "numba", "pyarrow", "ray", "simpy", "ciw") if name in sys.modules
+    )
     return _fixed_versions() | {name: getattr(sys.modules[name], "__version__", None) for name in loaded}

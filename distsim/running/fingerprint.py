@@ -6,12 +6,15 @@ a function uses, through the user's own modules, and stops at installed packages
 
 import ast
 import inspect
+import logging
 import os
+import random
+import re
 import sys
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 from hashlib import file_digest, sha256
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
@@ -25,6 +28,21 @@ from distsim.models.params import is_distribution
 
 _MUTATORS = {"append", "add", "extend", "update", "pop", "clear", "insert", "remove", "setdefault", "put"}
 _MOST_DEPTH = 40
+MODEL = "the model's code"
+_HELD = " (or a helper, a setting or a table that it uses)"
+_GENERATED = re.compile(r"__\w+__|_\w+_|_abc_impl|_field\w*|_asdict|_make|_replace")
+_DATA_LIBRARIES = (
+    "numpy",
+    "scipy",
+    "pandas",
+    "ciw",
+    "types",
+    "datetime",
+    "decimal",
+    "fractions",
+    "collections",
+)
+_MACHINERY = (np.random.Generator, np.random.RandomState, random.Random, logging.Logger, Iterator)
 
 
 def digest(text: str | bytes) -> str:
@@ -66,34 +84,35 @@ def _bytecode(code: CodeType) -> str:
 
 
 def _mutated(tree: ast.AST) -> set[str]:
-    """Names and attributes that the code itself changes. They are counters or caches, not inputs."""
+    """What the code itself changes, as ``name`` or ``name.attribute``: counters or caches, not inputs."""
     changed: list[ast.expr] = []
     names = set()
     for node in ast.walk(tree):
-        if isinstance(node, ast.FunctionDef) and node.name in ("__init__", "__post_init__"):
-            node.body = []
-        elif isinstance(node, ast.Global | ast.Nonlocal):
+        if isinstance(node, ast.Global | ast.Nonlocal):
             names.update(node.names)
         elif isinstance(node, ast.Subscript | ast.Attribute) and isinstance(node.ctx, ast.Store):
             changed.append(node)
-        elif (
-            isinstance(node, ast.Call)
-            and isinstance(node.func, ast.Attribute)
-            and node.func.attr in _MUTATORS
-        ):
-            changed.append(node.func.value)
-    for target in changed:
-        while isinstance(target, ast.Subscript):
-            target = target.value
-        names.add(getattr(target, "attr", None) or getattr(target, "id", ""))
-    return names
+        elif isinstance(node, ast.Call) and getattr(node.func, "attr", None) in _MUTATORS:
+            changed.append(node.func.value)  # type: ignore[attr-defined]
+    return names | {ast.unparse(target).partition("[")[0] for target in changed}
 
 
 class Walk:
     def __init__(self) -> None:
         self.files: dict[str, Path] = {}  # data files that a parameter or the code names
         self._seen: set[int] = set()
-        self._changing: set[str] = set()
+        self._changing: set[tuple[int, str]] = set()  # (the id of a holder, a name in it)
+        self._in_code = False
+        self._folders: dict[Path, None] = {}
+        self._held: list[Any] = []  # so that no id in _seen is used again
+
+    def parts(self, values: Mapping[str, Any]) -> dict[str, str]:
+        for model in (value for name, value in values.items() if name.startswith(MODEL)):
+            self._note_own_changes(getattr(model, "__self__", model))
+        for _ in range(2):  # the first pass finds out what the code changes
+            self._seen.clear()
+            found = {name: self.text(value) for name, value in values.items()}
+        return found
 
     def text(self, value: Any, depth: int = 0) -> str:
         """Short values read as themselves, for messages. Long ones are hashed."""
@@ -104,9 +123,9 @@ class Walk:
         value = value.item() if isinstance(value, np.generic) else value
         if isinstance(value, str | os.PathLike):
             self._note_file(value, Path.cwd())
-            return repr(
-                value if isinstance(value, str) else Path(value).name if os.path.isfile(value) else "a path"
-            )
+            if isinstance(value, str) or not (self._in_code and os.path.isabs(value)):
+                return repr(os.fspath(value))
+            return Path(value).name if os.path.isfile(value) else "a path"  # the project may have moved
         if value is None or isinstance(value, int | float | complex | bytes | range):
             return repr(value)
         if isinstance(value, list | tuple):
@@ -126,9 +145,8 @@ class Walk:
             return f"{value.dist.name}{self._text([value.args, sorted(value.kwds.items())], depth)}{listed}"
         if hasattr(value, "__arrow_c_stream__") and not isinstance(value, type):
             columns = getattr(value, "column_names", getattr(value, "columns", None))
-            if columns is None:
-                return self._text(np.asarray(value), depth)
-            return self._text({name: np.asarray(value[name]) for name in columns}, depth)
+            cells = np.asarray(value) if columns is None else {k: np.asarray(value[k]) for k in columns}
+            return self._text([cells, np.asarray(value.index) if hasattr(value, "iloc") else None], depth)
         return self._object(value, depth)
 
     def _object(self, value: Any, depth: int) -> str:
@@ -148,32 +166,54 @@ class Walk:
             return f"#{digest(self._function(value, depth))}"
         if isinstance(value, type) and _is_users(value):
             self._seen.add(id(value))
-            if tree := _source(value):
-                self._changing |= _mutated(tree)
             members = {
-                k: getattr(v, "__func__", getattr(v, "fget", v))
-                for k, v in vars(value).items()
-                if k not in self._changing
+                k: getattr(v, "__func__", getattr(v, "fget", getattr(v, "func", v)))
+                for k, v in self._own(value).items()
             }
-            written = {k: v for k, v in members.items() if not k.startswith("_") or _has_source(v)}
+            written = {k: v for k, v in members.items() if _has_source(v) or not _GENERATED.fullmatch(k)}
             return self._text([written, value.__bases__], depth)
         if isinstance(value, type) or inspect.isroutine(value):
             return str(name)
-        kind = self.text(type(value), depth)
-        if is_distribution(value) or _is_users(type(value)) or type(value).__name__ == "SimpleNamespace":
-            self._seen.add(id(value))
-            slots = {k: getattr(value, k, None) for k in getattr(value, "__slots__", ())}
-            state = {
-                k: v
-                for k, v in (getattr(value, "__dict__", None) or slots).items()
-                if k not in self._changing
-            }
-            return f"{kind}{self._text(state, depth)}"
-        return (
-            f"{kind}({value})"
-            if type(value).__module__ in ("datetime", "decimal", "fractions", "collections")
-            else kind
-        )
+        kind, library = self.text(type(value), depth), type(value).__module__.partition(".")[0]
+        # What else a module holds, such as a logger or a connection, is machinery and not data.
+        data = _is_users(type(value)) or library in _DATA_LIBRARIES or not self._in_code
+        if not data or isinstance(value, _MACHINERY):
+            return kind
+        self._seen.add(id(value))
+        self._held.append(value)
+        state: Any = self._own(value)
+        if not state and not _is_users(type(value)):
+            with suppress(Exception):  # written in C: what a pickle would hold
+                state = [
+                    list(part) if isinstance(part, Iterator) else part for part in value.__reduce_ex__(2)[1:]
+                ]
+        return f"{kind}{self._text(state, depth)}"
+
+    def _own(self, holder: Any) -> dict[str, Any]:
+        kinds = () if isinstance(holder, type) else type(holder).__mro__
+        slots = {k: getattr(holder, k, None) for kind in kinds for k in vars(kind).get("__slots__", ())}
+        return {
+            name: value
+            for name, value in (slots | dict(getattr(holder, "__dict__", {}))).items()
+            if (id(holder), name) not in self._changing
+            and name not in ("__dict__", "__weakref__")
+            and not any(isinstance(vars(kind).get(name), cached_property) for kind in kinds)
+        }
+
+    def _note_own_changes(self, model: Any) -> None:
+        """A model that is an object may keep its working state on itself."""
+        tree = _source(type(model)) if _is_users(type(model)) else None
+        for method in ast.walk(tree) if tree else ():
+            if isinstance(method, ast.FunctionDef) and not method.name.endswith("init__"):
+                self._note_changes(_mutated(method), {"self": model}, None)
+
+    def _note_changes(self, paths: set[str], roots: Mapping[str, Any], holder: Any) -> None:
+        for root, *rest in (path.split(".") for path in paths):
+            if root in roots:
+                place, name = holder, root
+                for attribute in rest:
+                    place, name = roots[root] if place is holder else getattr(place, name, None), attribute
+                self._changing.add((id(vars(place) if isinstance(place, ModuleType) else place), name))
 
     def _function(self, function: FunctionType, depth: int) -> str:
         code, tree = function.__code__, _source(function.__code__)
@@ -182,7 +222,6 @@ class Walk:
         for node in nodes:
             if isinstance(node, ast.Constant) and isinstance(node.value, str):
                 self._note_file(node.value, Path(code.co_filename).parent)
-        self._changing |= _mutated(tree) if tree else set()
         used = {
             name: function.__globals__[name]
             for name in sorted(globals_read(code))
@@ -191,25 +230,34 @@ class Walk:
         for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
             with suppress(ValueError):
                 used[name] = cell.cell_contents
+        self._note_changes(_mutated(tree) if tree else set(), used, function.__globals__)
+        used = {k: v for k, v in used.items() if (id(function.__globals__), k) not in self._changing}
         attributes = sorted({node.attr for node in nodes if isinstance(node, ast.Attribute)} or code.co_names)
         modules = [(name, value) for name, value in used.items() if users_file(value)]
         for name, module in modules:  # grows as submodules turn up
             for attribute in (a for a in attributes if a in vars(module) and name.count(".") < 4):
+                if (id(vars(module)), attribute) in self._changing:
+                    continue
                 used[f"{name}.{attribute}"] = member = vars(module)[attribute]
                 modules += [(f"{name}.{attribute}", member)] if users_file(member) else []
         for node in nodes:  # a sibling imported inside the function counts whole
             if isinstance(node, ast.Import | ast.ImportFrom):
                 for module_name in [getattr(node, "module", None) or alias.name for alias in node.names]:
                     self._note_file(f"{module_name}.py", Path(code.co_filename).parent)
-        inputs = {
-            k: v for k, v in used.items() if k.rpartition(".")[2] not in self._changing and k[:2] != "__"
-        }
-        return text + self._text([inputs, function.__defaults__, function.__kwdefaults__], depth)
+        inputs = {k: v for k, v in used.items() if not k.rpartition(".")[2].startswith("__")}
+        before, self._in_code = self._in_code, True
+        text += self._text([inputs, function.__defaults__, function.__kwdefaults__], depth)
+        self._in_code = before
+        return text
 
     def _note_file(self, name: Any, near: Path) -> None:
-        for place in (near, Path.cwd()):
-            if len(os.fspath(name)) < 1000 and os.path.isfile(place / name):
+        """A folder that is named anywhere is also looked in, as for ``DATA / "mix.csv"``."""
+        for place in (near, Path.cwd(), *self._folders) if 0 < len(os.fspath(name)) < 1000 else ():
+            if os.path.isfile(place / name):
                 self.files[Path(name).name] = place / name
+                return
+            if os.path.isdir(place / name) and len(self._folders) < 20:
+                self._folders[(place / name).resolve()] = None
                 return
 
 
@@ -250,6 +298,8 @@ def differences(stored: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
         before, after = stored.get(part, "not given"), now.get(part, "not given")
         if before != after:
             found.append(
-                f"{part} changed" if "#" in before + after else f"{part} was {before}, and is now {after}"
+                f"{part} changed{_HELD * part.startswith(MODEL)}"
+                if "#" in before + after
+                else f"{part} was {before}, and is now {after}"
             )
     return found

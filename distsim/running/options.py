@@ -18,6 +18,7 @@ KEYS = (
     *("seed", "workers", "address", "out", "name", "keep", "resume", "on_error", "timeout", "progress"),
     *("resources", "pip"),
 )
+_ENDS = ("n", "budget", "seconds", "atol", "rtol")
 _BYTES = {"": 1, "k": 2**10, "m": 2**20, "g": 2**30, "t": 2**40}
 
 
@@ -32,6 +33,7 @@ class Options:
     keep: bool
     resume: str | bool
     progress: bool | None
+    given: frozenset[str]
 
     def stored(self) -> dict[str, Any]:
         """The options that decide the answer, as keywords of ``run``."""
@@ -43,18 +45,22 @@ class Options:
         return {name: value for name, value in (asdict(self.rule) | more).items() if value}
 
     def inheriting(self, stored: Mapping[str, Any]) -> "Options":
-        """A resumed run that is given no limit or tolerance keeps the ones that it had."""
-        before = parse({**stored, "out": self.out})
-        if self.keep and not before.keep:
+        """A resumed run keeps the options that it is not given. Limits and tolerances go as one."""
+        if self.keep and not stored.get("keep"):
             raise InputError("The stored run did not keep its observations, so keep cannot be turned on now.")
-        if self.rule.limited or self.rule.sequential:
-            return replace(self, keep=before.keep)
-        guard = Guard(self.guard.skip or before.guard.skip, self.guard.timeout or before.guard.timeout)
-        return replace(self, keep=before.keep, rule=before.rule, guard=guard)
+        replaced = _ENDS if self.rule.limited or self.rule.sequential else ()
+        kept = {key: value for key, value in stored.items() if key not in (*replaced, *self.given)}
+        now = parse({**self.stored(), **kept, "out": self.out})
+        return replace(self, keep=bool(stored.get("keep")), rule=now.rule, guard=now.guard)
 
 
 def parse(given: Mapping[str, Any], folder: Path | None = None) -> Options:
-    checks.known(given, KEYS, "option")
+    for name in given.keys() - set(KEYS):
+        guess = (
+            checks.guess(name, KEYS)
+            or "A model's parameters go in distsim.Replications(model, params={...}). "
+        )
+        raise InputError(f"Unknown option {name!r}. {guess}The options are: {', '.join(KEYS)}.")
 
     def get(name: str, check: Any, default: Any = None) -> Any:
         return default if given.get(name) is None else check(name, given[name])
@@ -84,7 +90,7 @@ def parse(given: Mapping[str, Any], folder: Path | None = None) -> Options:
     )  # fmt: skip
     return Options(
         rule,
-        Guard(skip, get("timeout", checks.positive)),
+        Guard(skip, get("timeout", lambda name, value: min(checks.positive(name, value), 1e8))),
         placement,
         get("seed", lambda name, value: checks.count(name, value, least=0)),
         given.get("out"),
@@ -92,6 +98,7 @@ def parse(given: Mapping[str, Any], folder: Path | None = None) -> Options:
         keep,
         resume,
         get("progress", checks.flag),
+        frozenset(key for key, value in given.items() if value is not None),
     )
 
 

@@ -55,7 +55,7 @@ class Record:
         from distsim.store import writing
 
         walk = fingerprint.Walk()
-        self._parts = {name: walk.text(value) for name, value in self.about.identity.items()}
+        self._parts = walk.parts(self.about.identity)
         self._files = fingerprint.DataFiles(walk.files)
         folder = writing.open_folder(self.options.out)
         stored = self._find(folder) if self.options.resume else None

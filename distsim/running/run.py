@@ -59,7 +59,8 @@ def run(
     True
     """
     given = {key: value for key, value in locals().items() if key in options.KEYS}
-    chosen = options.parse(given | unknown)
+    defaults = run.__kwdefaults__ or {}  # a resumed run takes these from the store
+    chosen = options.parse({k: v for k, v in given.items() if v is not defaults[k]} | unknown)
     try:
         return session.announced(run_with(experiment, chosen), chosen)
     except ModelError as error:

@@ -20,8 +20,16 @@ def warmup(x: Array) -> int | None:
     cut = int(scores.argmin())
     if cut == n // 2 > 0:
         return None
-    # A cut that gains little only trims an ordinary excursion, and on skewed output that biases the mean.
+    # MSER would also cut through any large excursion, and on skewed output that biases the mean.
+    while scores[cut] and cut > 1 and not _fades(x[:cut] - x[cut:].mean()):
+        cut = int(scores[: 3 * cut // 4 + 1].argmin())
     return cut if scores[cut] < (1 - 1 / sqrt(n)) * scores[0] else 0
+
+
+def _fades(offsets: Array) -> bool:
+    """Whether the series is at its furthest from its level at the start, as it is in a warm-up."""
+    first, *later = (abs(float(part.mean())) for part in np.array_split(offsets, min(len(offsets), 8)))
+    return bool(first >= 0.7 * max(later))
 
 
 def trend(x: Array) -> float:

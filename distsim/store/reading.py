@@ -57,14 +57,17 @@ def list_runs(folder: Folder) -> list[dict[str, Any]]:
 
 
 def locate(folder: Folder, run_id: str | None) -> str:
-    """The id of the stored run that holds ``run_id``: itself, or its sweep."""
-    known = [row["run_id"] for row in list_runs(folder)]
+    """The id of the stored run that holds ``run_id``: itself, its sweep, or the latest of that name."""
+    runs = list_runs(folder)
+    known = [row["run_id"] for row in runs]
     if not known:
         raise InputError(f"There are no runs in {folder.label}. Name the folder that was given as out.")
     if run_id is None:
         return str(known[-1])
     if owners := [other for other in known if run_id == other or str(run_id).startswith(f"{other}-")]:
         return str(owners[0])
+    if named := [row["run_id"] for row in runs if row["name"] == run_id]:
+        return str(named[-1])
     raise InputError(f"There is no run {run_id!r} in {folder.label}. {checks.hint(run_id, reversed(known))}")
 
 
@@ -88,5 +91,6 @@ def tables(out: Any, run_id: str | None) -> tuple[dict[str, list[dict[str, Any]]
     folder = Folder(out)
     owner = locate(folder, run_id)
     found = {name: rows(folder, name, owner) for name in SCHEMAS}
-    checks.known([run_id or owner], [row["run_id"] for row in found["runs"]], "run")
-    return found, run_id or owner
+    wanted = run_id if run_id and run_id.startswith(owner) else owner
+    checks.known([wanted], [row["run_id"] for row in found["runs"]], "run")
+    return found, wanted

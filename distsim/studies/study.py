@@ -46,7 +46,7 @@ def study(
     truth: the true value, or one for each experiment. Without it, a longer reference run stands in.
     loss: a power of the absolute error, or a function of (estimate, truth).
     cost: ``"cpu"`` compares by measured seconds, in place of each experiment's own units.
-    The other options are those of ``run``. ``seconds`` limits the whole study.
+    The other options are those of ``run``. After ``seconds``, the study starts no more runs.
     """
     given = {
         "budgets": budgets,
@@ -116,7 +116,7 @@ def study_with(
                 run.checked_process(experiment, kernels[name], replace(context, rule=rule))
             sampler = Repeats(experiment, kernels[name], loss, cost == "cpu")
             made.cells[name] = [CellProcess(sampler, context) for _ in rules]
-            if truths is None:
+            if truths is None and not isinstance(getattr(experiment, "m", None), int):
                 longer = Context(_longer(rules), child_seed(context.seed, "reference"), context.guard)
                 made.references[name] = experiment._process(kernels[name], longer)
         made.processes = [
@@ -214,7 +214,9 @@ class _Study(Plan):
         found = {name: r.estimates[r.targets[0]] for name, r in readings.items() if r.targets}
         found = {name: estimate for name, estimate in found.items() if estimate.half_width is not None}
         if not found:
-            raise InputError("No reference run gave an estimate with an interval. Give truth.")
+            raise InputError(
+                "No reference run gave an interval, or a fixed m allows no longer one. Give truth."
+            )
         source = min(found, key=lambda name: (bool(readings[name].warnings), found[name].half_width))
         best = found[source]
         self.warnings.append(

@@ -1,6 +1,6 @@
 """``sweep``: every combination of some parameters, on common random numbers."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
 from math import inf, prod
@@ -25,7 +25,7 @@ _WORST_FIRST = ("failed", "interrupted", "stalled", "seconds", "budget", "n", "p
 
 def sweep(
     experiment: Any,
-    grid: Mapping[str, Iterable[Any]],
+    grid: Mapping[str, Iterable[Any]] | Sequence[Mapping[str, Any]],
     *,
     baseline: Any = None,
     tolerance_on: str = "scenarios",
@@ -33,6 +33,7 @@ def sweep(
 ) -> SweepResult:
     """Run each combination of ``grid``, which maps parameters to their values, with one seed.
 
+    grid: may also be a list of scenarios, each a dict of parameters.
     baseline: the scenario to compare the others with, such as ``{"servers": 3}``; by default the first.
     tolerance_on: ``"scenarios"`` stops each as if it ran alone. With ``"differences"``, they all run to
         one count, until every difference from the baseline meets ``atol`` or ``rtol``.
@@ -50,7 +51,7 @@ def sweep_with(
     on_differences = (
         checks.choice("tolerance_on", tolerance_on, ("scenarios", "differences")) == "differences"
     )
-    settings = _combinations(grid)
+    settings = _listed(grid) if isinstance(grid, list | tuple) else _combinations(grid)
     labels = _labels(settings)
     base = _baseline(baseline, settings, labels)
     scenarios = [replace(experiment, params={**experiment._params, **setting}) for setting in settings]
@@ -113,11 +114,33 @@ def _combinations(grid: Any) -> list[dict[str, Any]]:
     return [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
 
 
+def _listed(scenarios: Any) -> list[dict[str, Any]]:
+    settings = [checks.mapping("Each scenario", one, '{"servers": 3}') for one in scenarios]
+    if not 0 < len(settings) <= MOST_SCENARIOS or any(
+        not s or s.keys() != settings[0].keys() for s in settings
+    ):
+        raise InputError(f"Give 1 to {MOST_SCENARIOS:,} scenarios, each of which sets the same parameters.")
+    return settings
+
+
+def _shown(value: Any) -> Any:
+    return float(f"{value:.12g}") if isinstance(value, float) else about.describe(value)
+
+
 def _labels(settings: list[dict[str, Any]]) -> list[str]:
-    labels = [
-        ", ".join(f"{name}={about.describe(value)!s:.40}" for name, value in s.items()) for s in settings
-    ]
-    return labels if len(set(labels)) == len(labels) else [f"{label} #{k}" for k, label in enumerate(labels)]
+    """Of a dataclass or a dict, only the fields that differ between scenarios."""
+    flat = [{name: _shown(value) for name, value in s.items()} for s in settings]
+    for name in settings[0]:
+        if all(isinstance(one[name], dict) for one in flat):
+            tables = [one.pop(name) for one in flat]
+            for one, table in zip(flat, tables, strict=True):
+                one.update({f"{name}.{k}": v for k, v in table.items() if any(t.get(k) != v for t in tables)})
+    labels = [", ".join(f"{name}={value!s:.40}" for name, value in one.items()) for one in flat]
+    return (
+        labels
+        if len(set(labels)) == len(labels) and all(labels)
+        else [f"{label} #{k}".strip() for k, label in enumerate(labels)]
+    )
 
 
 def _baseline(given: Any, settings: list[dict[str, Any]], labels: list[str]) -> int:
@@ -128,7 +151,7 @@ def _baseline(given: Any, settings: list[dict[str, Any]], labels: list[str]) -> 
     checks.known(wanted, settings[0], "parameter in baseline:")
     if isinstance(given, Mapping) or len(wanted) == 1:
         for k, setting in enumerate(settings):
-            if all(about.describe(setting[name]) == about.describe(value) for name, value in wanted.items()):
+            if all(_shown(setting[name]) == _shown(value) for name, value in wanted.items()):
                 return k
     if type(given) is int and 0 <= given < len(settings):
         return given

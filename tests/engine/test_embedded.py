@@ -81,3 +81,39 @@ def test_an_address_that_does_not_answer():
         unused.bind(("127.0.0.1", 0))
         with pytest.raises(distsim.ClusterError, match="Nothing answers"):
             distsim.run(lambda rng: 1, n=2, address=f"127.0.0.1:{unused.getsockname()[1]}")
+
+
+def test_settings_changed_in_the_script_reach_the_workers(tmp_path):
+    config = """
+        import os
+        from dataclasses import dataclass
+
+        @dataclass
+        class Plan:
+            beds: int = 1
+
+        class g:
+            doctors = 1
+
+        PLAN, RATE, TABLE, BORN_IN = Plan(), 1, {"k": 1}, os.getpid()
+        def policy(): return 1
+        def other_policy(): return 2
+    """
+    model = """
+        import os, config
+        from config import TABLE, g
+
+        def day(rng):
+            found = g.doctors, config.RATE, config.PLAN.beds, TABLE["k"], config.policy()
+            return found.count(2) + (config.BORN_IN == os.getpid())
+    """
+    main = """
+        import config, model, distsim
+
+        config.g.doctors = config.RATE = config.PLAN.beds = config.TABLE["k"] = 2
+        config.policy = config.other_policy
+        print(distsim.run(model.day, n=2, address="local").estimate.value)
+    """
+    for name, text in (("config", config), ("model", model), ("main", main)):
+        write(tmp_path / f"{name}.py", text)
+    assert float(call([sys.executable, "main.py"], tmp_path).stdout) == 6

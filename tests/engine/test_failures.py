@@ -1,5 +1,6 @@
 import os
 import time
+from contextlib import suppress
 
 import numba
 import pandas as pd
@@ -76,6 +77,16 @@ def skipped(tmp_path, **where):
         assert words in stored["error"][index - 7]
         with pytest.raises(ModelError, match=words):
             distsim.replay(experiment, 1, index, timeout=0.2)
+
+
+def test_a_swallowed_timeout_still_fails():
+    def stubborn(rng):
+        with suppress(BaseException):
+            time.sleep(60)
+        return 1.0
+
+    with pytest.raises(ModelError, match="timeout"):
+        distsim.run(stubborn, n=1, timeout=0.05, workers=1)
 
 
 def test_skipping_in_process(tmp_path):

@@ -116,3 +116,9 @@ def test_a_deadline_stores_what_it_counts_and_its_count_repeats_it(tmp_path):
 def test_bad_options(options, words):
     with pytest.raises(InputError, match=words):
         distsim.run(NORMAL, **options)
+
+
+def test_a_quantile_that_is_exactly_zero_is_precise():
+    waits = blocks(lambda rng, size: np.maximum(rng.normal(-1, 1, size), 0), quantiles={"value": 0.5})
+    found = distsim.run(waits, rtol=0.05, targets="value_q0.5", seed=1)
+    assert (found.reason, found.estimate.high) == ("precision", 0)

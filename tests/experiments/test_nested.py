@@ -173,3 +173,21 @@ def test_a_budget_too_small_for_the_rule():
 def test_a_transform_that_gives_nan_names_the_point():
     with pytest.raises(ModelError, match=r"transform gave NaN .* at z=0\.\d"):
         run(Nested(noisy, PRIOR, transform="log(value - 0.3)", m=50, t=100))
+
+
+def test_inner_runs_too_short_for_their_transient_are_named():
+    sticky = Nested(lambda rng, t, z: z + 2 * (1 - 0.995**t) / (0.005 * t) + rng.normal() / t**0.5, PRIOR)
+    assert warned(run(sticky, budget=1e4), "has not begun to fall")
+    found = run(sticky, atol=0.1)
+    assert covers(found.estimate, 0.3) and not found.warnings
+
+
+def test_a_rare_event_is_covered_or_named():
+    rare = Nested(lambda rng, t, z: z + rng.normal() / t**0.5, {"z": stats.norm()}, transform="value > 2.326")
+    found = [run(rare, budget=1e5, seed=seed) for seed in range(40)]
+    assert sum(bool(one.warnings) or one.estimate.low < 0.01 < one.estimate.high for one in found) >= 36
+
+
+def test_randomisations_that_agree_by_chance_still_have_a_width():
+    found = run(Nested(lambda rng, t, z: z, {"z": stats.bernoulli(0.501)}, rule="sobol", m=256, t=1)).estimate
+    assert found.value == 0.5 and found.high > 0.501

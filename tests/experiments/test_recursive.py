@@ -131,3 +131,19 @@ def test_rotation_has_its_constant():
 def test_mistakes(make, words):
     with pytest.raises(InputError, match=words):
         run(make(), n=200)
+
+
+def test_an_average_spoiled_by_its_first_steps():
+    assert warned(
+        run(RobbinsMonro(lambda rng, theta: 50 * (theta - 1) + rng.normal(), 0.0, average=True), n=5000),
+        "first iterates",
+    )
+    with pytest.raises(ModelError, match="diverged"):
+        run(RobbinsMonro(lambda rng, theta: 100 * (theta - 1) + rng.normal(), 0.0, average=True), n=5000)
+
+
+def test_a_fast_bias_does_not_hide_a_slow_one():
+    both = Limit(lambda rng, k: 1 + 3 / k**0.5 - 8 / k + rng.normal())
+    assert (
+        sum((found := run(both, n=1000, seed=seed).estimate).low < 1 < found.high for seed in range(30)) >= 26
+    )

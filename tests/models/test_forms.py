@@ -2,6 +2,8 @@
 
 import random
 from collections import namedtuple
+from dataclasses import dataclass
+from functools import partial
 
 import ciw
 import numba
@@ -159,3 +161,46 @@ def test_neighbouring_streams_are_uncorrelated(tmp_path):
 def test_mistakes(experiment, words):
     with pytest.raises(InputError, match=words):
         run(experiment)
+
+
+@dataclass
+class Ledger:
+    entries: list
+
+    def __call__(self, rng):
+        self.entries.append(rng.random())
+        return np.mean(self.entries)
+
+    def afresh(self, rng):
+        self.entries = []
+        return self(rng)
+
+
+def test_an_object_that_remembers_is_named():
+    assert warned(run(Ledger([])), "remembers something")
+    assert not run(Ledger([]).afresh).warnings
+    assert not run(partial(lambda rng, ledger: ledger(rng), ledger=Ledger([]))).warnings
+
+
+def test_generators_behind_helpers():
+    helper = numba.njit(lambda: np.random.random())
+    assert warned(run(lambda rng: helper()), "global `random`")
+    assert run(lambda seed: helper()).estimate == run(lambda seed: helper()).estimate
+    python_helper = lambda: SHARED.random()  # noqa: E731
+    assert warned(run(lambda rng: python_helper()), "'SHARED'")
+
+
+def test_a_series_is_an_array_and_a_masked_value_is_missing():
+    assert agrees(
+        run(Replications(lambda rng, size: pd.Series(rng.random(size)), vectorized=True)).estimate, 0.5
+    )
+    masked = Replications(lambda rng, size: np.ma.masked_less(rng.normal(size=size), 0), vectorized=True)
+    assert agrees(run(masked, on_error="skip").estimate, (2 / np.pi) ** 0.5)
+    with pytest.raises(distsim.ModelError, match="NaN"):
+        run(lambda rng: np.ma.masked)
+
+
+def test_a_model_with_a_generator_of_its_own_is_named():
+    assert warned(run(lambda rng: np.random.default_rng().random()), "without drawing from `rng`")
+    assert warned(run(lambda rng: np.random.default_rng(42).random()), "fixes no seed of its own")
+    assert not run(lambda rng: rng.spawn(1)[0].random()).warnings

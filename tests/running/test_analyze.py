@@ -57,3 +57,14 @@ def test_odd_series(series, words, method):
 def test_mistakes(data, options, words):
     with pytest.raises(InputError, match=words):
         distsim.analyze(data, **options)
+
+
+def test_an_excursion_is_no_warm_up():
+    series = np.random.default_rng(1).exponential(size=10_000)
+    series[4000] = 5000
+    assert distsim.analyze(series).estimate.value == pytest.approx(series.mean(), rel=0.01)
+
+
+def test_a_cut_is_shown_and_a_large_one_warns():
+    found = distsim.analyze(np.random.default_rng(1).normal(size=1000) + 9 * (np.arange(1000) < 400))
+    assert "warm-up of 400 cut" in repr(found) and warned(found, "over a quarter")

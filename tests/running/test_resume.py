@@ -4,11 +4,18 @@ import signal
 import subprocess
 import sys
 import time
-from dataclasses import replace
+from collections import deque
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
 
+import ciw
+import numpy as np
 import pandas as pd
 import pytest
 from cases import CASES, perform, plain
+from scipy import stats
+from scipy.interpolate import CubicSpline
 from support import DISTSIM, bits, command, until, warned, write
 
 import distsim
@@ -168,3 +175,71 @@ def test_killed_at_twenty_moments(tmp_path):
         subprocess.run([sys.executable, script, "0", place], check=True, capture_output=True)
     assert bits(distsim.load(out)) == bits(distsim.load(tmp_path / "calm"))
     pd.testing.assert_frame_equal(observed(out), observed(tmp_path / "calm"))
+
+
+@dataclass
+class Shop:
+    stock: int
+
+    @cached_property
+    def table(self):
+        return np.arange(self.stock)
+
+    def __call__(self, rng):
+        self.last = rng.choice(self.table)
+        return self.last
+
+
+class Settings:
+    visits = 0
+    _scale = 1
+
+
+def uses(rng, thing, servers=3):
+    Settings.visits += 1
+    if isinstance(thing, Shop):
+        thing.stock -= 1
+    return Settings._scale * rng.random()
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        Shop,
+        ciw.dists.Exponential,
+        lambda k: CubicSpline([0, 1, 2], [0, 1, k]),
+        lambda k: np.poly1d([1, k]),
+        lambda k: pd.Timedelta(days=k),
+        lambda k: pd.Series([1], index=[k]),
+        lambda k: Path(f"folder{k}"),
+        lambda k: deque([k]),
+        lambda k: stats.Normal(mu=k),
+    ],
+)
+def test_any_kind_of_parameter_is_compared_by_value(make, tmp_path):
+    def attempt(n, **params):
+        return distsim.run(Replications(uses, params=params), n=n, seed=1, out=tmp_path, resume=n > 5)
+
+    assert attempt(5, thing=make(1)).run_id == attempt(6, thing=make(1), servers=3).run_id
+    with pytest.raises(InputError, match="'thing'"):
+        attempt(7, thing=make(2))
+
+
+def test_what_the_model_itself_changes_is_no_change(tmp_path, monkeypatch):
+    for model in (Shop(5), Replications(uses, params={"thing": 1})):
+        assert len({distsim.run(model, n=n, out=tmp_path, resume=n > 5).run_id for n in (5, 6)}) == 1
+    monkeypatch.setattr(Settings, "_scale", 2)
+    for changed in (Shop(6), model):
+        with pytest.raises(InputError, match="code changed"):
+            distsim.run(changed, n=7, out=tmp_path, resume=True)
+
+
+def test_options_carry_over_unless_they_are_given(tmp_path):
+    def flaky(rng):
+        return {"a": rng.random(), "b": 1 / int(rng.random() < 0.9)}
+
+    distsim.run(flaky, n=50, seed=1, out=tmp_path, on_error="skip", confidence=0.99, targets="b")
+    longer = distsim.run(flaky, n=200, out=tmp_path, resume=True)
+    assert (longer.confidence, longer.targets, longer.cost) == (0.99, ["b"], 200)
+    again = distsim.run(flaky, out=tmp_path, resume=True, confidence=0.9)
+    assert (again.confidence, again.cost) == (0.9, 200)

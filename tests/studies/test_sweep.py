@@ -1,4 +1,4 @@
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import ar1
 import numpy as np
@@ -88,3 +88,18 @@ def test_pairing_by_randomisation_by_stretch_and_by_chain(experiment, grid, trut
 def test_mistakes(grid, options, words):
     with pytest.raises(InputError, match=words):
         sweep(plain, grid, n=10, **options)
+
+
+@dataclass
+class Plan:
+    beds: int = 10
+    rate: float = 1.0
+
+
+def test_a_list_of_scenarios_and_dataclasses(tmp_path):
+    listed = [{"plan": Plan(), "x": 0.1 + 0.2}, {"plan": Plan(beds=12), "x": 1.0}]
+    found = sweep(
+        lambda rng, plan, x: plan.beds * rng.random(), listed, baseline={"x": 0.3}, n=20, out=tmp_path
+    )
+    assert found.table()["scenario"].to_pylist() == ["x=0.3, plan.beds=10", "x=1.0, plan.beds=12"]
+    assert list(pd.read_parquet(tmp_path / "parameters").query("name == 'plan.beds'")["number"]) == [10, 12]

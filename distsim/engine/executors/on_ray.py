@@ -10,7 +10,7 @@ from typing import Any
 
 import cloudpickle
 
-from distsim.engine.executors import connection, shipping, worker
+from distsim.engine.executors import connection, settings, shipping, worker
 from distsim.engine.executors.base import Executor, Lost, Outcome, cores
 from distsim.engine.executors.choice import Placement, ray_is_up
 from distsim.engine.executors.embedded import Head
@@ -49,6 +49,8 @@ class OnRay(Executor):
         super().__init__()
         self._placement, self._address = placement, address
         self._packed = {kernel: shipping.pack(kernel) for kernel in dict.fromkeys(kernels)}
+        self._modules = [module for _, mentioned in self._packed.values() for module in mentioned]
+        self._settings = settings.collect(self._modules)
         self._asked = {"CPU": placement.cpus, "GPU": placement.gpus, "memory": placement.memory}
         self._stack = ExitStack()
         self._done: SimpleQueue[tuple[Any, Any]] = SimpleQueue()
@@ -103,9 +105,9 @@ class OnRay(Executor):
         # The driver retries, since Ray would retry an out-of-memory task for ever.
         remote = ray.remote(max_retries=0, max_calls=0, enable_task_events=False, **options)(_entry_point())
         self._remote, self._spread = remote, remote.options(scheduling_strategy="SPREAD")
-        modules = [module for _, mentioned in self._packed.values() for module in mentioned]
-        code = shipping.gather(modules, placement.folder, self._head is not None, self.notes)
+        code = shipping.gather(self._modules, placement.folder, self._head is not None, self.notes)
         shared = {"versions": worker.versions(), "code_key": code.key, "code": ray.put(code)}
+        shared |= {"run": uuid.uuid4().hex, "settings": ray.put(self._settings)}
         for kernel, (parcel, _) in self._packed.items():
             self._headers[kernel] = shared | {"key": uuid.uuid4().hex, "parcel": ray.put(parcel)}
         self._packed.clear()

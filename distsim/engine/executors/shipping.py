@@ -56,7 +56,7 @@ def users_file(module: Any) -> Path | None:
     return Path(file).absolute() if os.path.isfile(file) else None
 
 
-def _root(module: ModuleType) -> Path | None:
+def import_root(module: ModuleType) -> Path | None:
     """The folder from which a fresh process could import this module by its name."""
     if (file := users_file(module)) is None:
         return None
@@ -95,7 +95,7 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             module = obj if isinstance(obj, ModuleType) else sys.modules.get(obj.__module__ or "")
             if module is not None and (module.__name__ == "__main__" or users_file(module)):
                 self.modules[module.__name__] = module
-                if _root(module) is None and module.__name__ in sys.modules:
+                if import_root(module) is None and module.__name__ in sys.modules:
                     cloudpickle.register_pickle_by_value(module)
                 elif compiled and vars(module).get(name := getattr(obj, "__name__", "")) is obj:
                     return getattr, (module, name)  # by name, it keeps Numba's disk cache
@@ -120,7 +120,7 @@ def pack(kernel: Any) -> tuple[Parcel, list[ModuleType]]:
 
 def gather(modules: list[ModuleType], folder: Path | None, local: bool, notes: list[str]) -> Code:
     """``folder`` goes whole. Of the user's other folders, only the Python files in use go."""
-    homes = [_root(m) or file.parent for m in modules if (file := users_file(m))]
+    homes = [import_root(m) or file.parent for m in modules if (file := users_file(m))]
     if local:
         paths = [*map(os.path.abspath, sys.path), *map(str, homes)]
         return Code("local", paths, os.getcwd(), None)
@@ -131,7 +131,7 @@ def gather(modules: list[ModuleType], folder: Path | None, local: bool, notes: l
     except InputError as error:
         notes.append(f"Only Python files were sent to the workers. {error}")
     for module in list(sys.modules.values()):
-        if (root := _root(module)) and (file := users_file(module)):
+        if (root := import_root(module)) and (file := users_file(module)):
             files.setdefault(root, set()).add(file)
     archive = io.BytesIO()
     with zipfile.ZipFile(archive, "w") as zipped:

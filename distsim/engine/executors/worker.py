@@ -17,6 +17,7 @@ import cloudpickle
 import numpy as np
 
 from distsim._version import __version__
+from distsim.engine.executors import settings
 from distsim.engine.executors.base import perform
 from distsim.engine.executors.shipping import Code
 from distsim.errors import ClusterError, InputError, ModelError
@@ -25,6 +26,7 @@ from distsim.models import guard
 _MOST_KERNELS = 64
 _kernels: dict[str, Any] = {}
 _active: list[Any] = ["", []]  # the key of the code in use, and its paths
+_run = [""]  # whose settings are in place
 
 
 def versions() -> dict[str, str]:
@@ -58,6 +60,9 @@ def _kernel(header: dict[str, Any], fetch: Callable[[Any], Any], scratch: str) -
         )
     if header["code_key"] != _active[0]:
         _activate(fetch(header["code"]), Path(scratch))
+    if header["run"] != _run[0]:
+        settings.apply(fetch(header["settings"]))
+        _run[0] = header["run"]
     if header["key"] not in _kernels:
         if len(_kernels) >= _MOST_KERNELS:
             del _kernels[next(iter(_kernels))]

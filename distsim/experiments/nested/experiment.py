@@ -55,8 +55,8 @@ class Nested(Experiment):
                 checks.known(Formula(value, name).names, ["c"], f"variable in {name} (the budget is c):")
             elif value is not None and not callable(value):
                 self._set(name, checks.count(name, value))
-        if self.bias_order is not None:
-            checks.positive("bias_order", self.bias_order)
+        if self.bias_order is not None and checks.positive("bias_order", self.bias_order) > 10:
+            raise InputError("bias_order may be 10 at most. For a bias that is negligible, give None.")
         if self.debias != "auto":
             checks.flag("debias, unless it is 'auto',", self.debias)
         if self.dimension is not None:

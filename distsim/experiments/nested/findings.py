@@ -37,6 +37,7 @@ class Findings(NamedTuple):
     remainder: Array | None = None
     # With twins: the noise variance of the longest run and of the middle one, and their covariance.
     noise: Array | None = None
+    creeping: Array | None = None  # with a ladder: whether the bias has yet to start falling
 
 
 def layout(stage: Stage, width: int, joint: bool, most_batches: int, leaf: int) -> Layout:
@@ -89,6 +90,12 @@ def _by_weights(stage: Stage, outer: Outer, good: Array, values: Array) -> _Erro
     return _Error(mean, within * np.sqrt(stage.points / share), effective * share)
 
 
+def _granularity(residuals: Array, one_point: Array) -> Array:
+    """With a step and no noise, the randomisations may agree by chance. One point more would part them."""
+    apart = np.diff(np.sort(residuals, axis=1), axis=1) > 1e-9 * one_point[:, None]
+    return np.where(2 * apart.sum(axis=1) < residuals.shape[1] - 1, one_point**2, 0.0)
+
+
 def read(
     stage: Stage, style: Style, outer: Outer, made: Layout, summary: Summary, done: int
 ) -> Findings | None:
@@ -120,6 +127,8 @@ def read(
         covariance, units = basis.covariance(moments)[:width, :width], np.zeros((width, 0))
         if batches and stage.rule == "iid":
             units = np.where(batches.n > 0, batches.mean[:width] - mean[:width, None], 0.0) * batches.n / n
+    if error and batches and stage.rule in RANDOMISED and stage.groups:
+        variance[:width] += _granularity(error.residuals[:width], (moments.high - moments.low)[:width] / n)
     scale = np.sqrt(np.diag(covariance))
     correlation = covariance / np.maximum(np.outer(scale, scale), 1e-300)
     mean, variance = mean.reshape(-1, width), variance.reshape(-1, width)
@@ -163,6 +172,9 @@ def _with_bias(found: Findings, order: float, steps: Array, stderrs: Array) -> F
     for j in np.flatnonzero((np.abs(gap) > 3 * stderrs[2]) & (upper * lower > 0)):
         slower = upper[j] * (g - gain(t0, t1, float(np.interp(upper[j] / lower[j], ratios, orders))))
         remainder[j] = max(remainder[j], slower, key=abs)
+    flat = min(_SLOWEST_ORDER, order) / 2
+    most = (t0**-flat - t1**-flat) / (t1**-flat - t2**-flat) * (np.abs(lower) + 3 * stderrs[1])
+    found = found._replace(creeping=np.abs(upper) - 3 * stderrs[0] > most + 1e-12 * np.abs(found.value))
     return found._replace(
         first=np.array([-g * upper, g * stderrs[0]]), remainder=np.array([remainder, g * stderrs[2]])
     )

@@ -15,6 +15,8 @@ from distsim.models.outputs import Names
 from distsim.stats import intervals
 from distsim.stats.batches import Batches
 
+_FEWEST_EVENTS = 6  # of a rare indicator, whose mean has the skewness 1 / sqrt(events)
+
 
 def estimate(
     reading: Reading, names: Names, stages: Sequence[Findings], total: Combined, rule: Rule, paired: bool
@@ -44,6 +46,7 @@ def estimate(
             reading.one_signed.add(name)
     reading.targets = rule.choose(names, names)
     chosen = [names.index(name) for name in reading.targets]
+    reading.doubt = next(filter(None, (_doubt(names[j], j, stages, total) for j in chosen)), None)
     reading.df = float(total.df[chosen].min())
     if rule.joint:
         scales = [
@@ -60,6 +63,22 @@ def estimate(
             name: Batches(0, 1, ones, row[None, :], 0 * row[None, :])
             for name, row in zip(names, units, strict=True)
         }
+
+
+def _doubt(name: str, j: int, stages: Sequence[Findings], total: Combined) -> str | None:
+    main = stages[int(total.weights[:, j].argmax())]
+    if main.creeping is not None and main.creeping[j]:
+        return (
+            f"The inner runs are too short: at t={main.stage.efforts[0]:,}, the bias of {name!r} has not "
+            "begun to fall, so the interval may be far off. Allow more work, or start the inner run nearer "
+            "its answer."
+        )
+    if total.skew[j] ** 2 > 1 / _FEWEST_EVENTS:
+        return (
+            f"Only a few outer points carry the variance of {name!r}, so its interval may not cover. Allow "
+            "more."
+        )
+    return None
 
 
 def describe(

@@ -21,6 +21,7 @@ from distsim.experiments.nested.stage import (
 )
 
 FEWEST_IN_PILOT = 32
+_EVENTS = 16
 # Longer inner runs are safer against bias and cheaper to call, so take them at this price in error.
 _PRICE_OF_LENGTH = 1.05
 
@@ -64,9 +65,13 @@ class Planner:
         random = self.rule in ("iid", *RANDOMISED) and style.randomizations != 0
         self._pilot = (self.rule, style) if random else ("sobol", style._replace(randomizations=None))
 
-    def _options(self, budget: int, twin: bool, ladder: bool, fewest: int) -> Iterator[Stage]:
+    def _options(
+        self, budget: int, twin: bool, ladder: bool, fewest: int, skewed: bool = False
+    ) -> Iterator[Stage]:
         """From the fewest points to the most."""
         rule, style = self._pilot if twin else (self.rule, self.style)
+        if skewed and rule in RANDOMISED and style.randomizations is None:
+            style = style._replace(randomizations=4 * GROUPS)  # their means are then skewed too
         counts = _counts(rule, style, self.outer)
         seen = None
         for count in counts:
@@ -105,7 +110,13 @@ class Planner:
         if twin and self.rule == "iid" and not style.debias and style.order:
             return self.blind(budget, twin, total)  # short runs show the bias best
         ladder = style.debias or (twin and style.order is not None)
-        options = list(self._options(budget, twin, ladder, 2 * FEWEST_IN_PILOT if twin else 1))
+        # A rare event needs many points, whatever the few that were seen suggest about the errors.
+        rarity = max(float((found.skew[targets] ** 2).max()) * found.n for found in known)
+        options = list(self._options(budget, twin, ladder, 2 * FEWEST_IN_PILOT if twin else 1, rarity > 4))
+        options = options or list(self._options(budget, twin, ladder, 2 * FEWEST_IN_PILOT if twin else 1))
+        options = [
+            s for s in options if s.points >= _EVENTS * rarity or s.efforts[0] <= budget ** (1 / 3)
+        ] or options
         rows = self.outer.rows
         whole_table = style.rule == "auto" and FEWEST_IN_PILOT <= rows <= MOST_WEIGHTED
         if whole_table and (efforts := efforts_within(budget // (2 * rows), style.order is not None)):
@@ -122,7 +133,7 @@ class Planner:
         worst = (risks / np.maximum(risks.min(axis=0), 1e-300)).max(axis=1)
         price = _PRICE_OF_LENGTH if style.debias or style.order is None else 1.0
         near = [stage for stage, risk in zip(options, worst, strict=True) if risk <= price * worst.min()]
-        return max(near, key=lambda stage: stage.efforts[0])
+        return max(near or options, key=lambda stage: stage.efforts[0])
 
 
 def _counts(rule: str, style: Style, outer: Outer) -> list[int]:

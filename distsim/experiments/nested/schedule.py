@@ -92,7 +92,7 @@ class Given:
                 if self.m
                 else f"The budget or n is too small: {most:g} point(s) are too few"
             )
-            raise InputError(f'{cause} for rule={name!r}. Allow more, or use rule="iid".')
+            raise InputError(f"{cause} for rule={name!r}. Allow more.")
         if self.m and shape.points != self.m:
             self.notes.append(
                 f"rule={name!r} cannot take exactly m={self.m:,} points, so it took {shape.points:,}."

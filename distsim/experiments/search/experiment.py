@@ -65,7 +65,7 @@ class _Recursion(Experiment):
 class RobbinsMonro(_Recursion):
     """The root of the mean of ``gradient(rng, theta, **params)``, by steps of ``-gain / n`` times it.
 
-    average: take steps of ``gain / n**0.75`` and report the mean of the iterates, which suits any gain.
+    average: take steps of ``gain / n**0.75`` and report the mean of the iterates, which needs less tuning.
     bounds: ``(low, high)``, or such a pair for each coordinate.
     chains: independent copies, whose results are averaged. ``n`` and ``budget`` count all of them.
     """
@@ -168,7 +168,7 @@ class _Kernel(Kernel):
             why = f"{failure.error} at theta={point[0].tolist()}"
             if (
                 status == iterate.DIVERGED
-                or (np.abs(point - search.start) > 100 * (1 + np.abs(search.start))).any()
+                or not (np.abs(point - search.start) <= 100 * (1 + np.abs(search.start))).all()
             ):
                 why = f"the iterate diverged: {why}. {_CURE}"
             return Arrival(
@@ -282,6 +282,13 @@ class _Process(Chained):
             return (
                 "The gradient does not rise through the iterate, so there is no interval. Raise the gain, "
                 "start nearer the root, or run longer."
+            )
+        if search.average and any(
+            abs(e.bias or 0) > 30 * (e.stderr or np.inf) for e in out.estimates.values()
+        ):
+            return (
+                "The average is still ruled by the first iterates, which overshot or crept. Change the "
+                "gain, set bounds, or run longer."
             )
         if not search.average and slope.slowest <= search.rate:
             out.rate = slope.slowest

@@ -148,6 +148,10 @@ class Inference:
             )
         if found:
             return _TROUBLE[found].format(repr(name))
+        if 4 * self.cut > self.whole:
+            return (
+                "The run is too short: over a quarter of it was cut as warm-up. Run longer, or give warmup."
+            )
         if self.cycles is not None and self.cycles.n < _FEWEST_CYCLES:
             return (
                 f"The run is too short: it has only {self.cycles.n} whole cycle(s). Run longer, or check "
