@@ -95,7 +95,8 @@ def test_settings_changed_in_the_script_reach_the_workers(tmp_path):
         class g:
             doctors = 1
 
-        PLAN, RATE, TABLE, BORN_IN = Plan(), 1, {"k": 1}, os.getpid()
+        PLAN, RATE, TABLE = Plan(), 1, {"k": 1}
+        BORN_IN = os.getpid()
         def policy(): return 1
         def other_policy(): return 2
     """

@@ -97,9 +97,12 @@ def test_a_change_is_refused_by_name(tmp_path):
 
 
 def test_changed_data_or_a_changed_sibling_is_refused(tmp_path):
-    write(
-        tmp_path / "m.py", "import helper\ndef f(rng): return helper.g(rng) + float(open('data.txt').read())"
-    )
+    model = """
+        import pathlib, helper
+        DATA = pathlib.Path(__file__).parent / "data"
+        def f(rng): return helper.g(rng) + float((DATA / "data.txt").read_text())
+    """
+    write(tmp_path / "m.py", model)
     words = ["run", "m.py:f", "--n", 9, "--resume"]
     for helper, data, status, said in (
         ("def g(rng): return rng.random()", "1", 0, "Stored"),
@@ -108,7 +111,7 @@ def test_changed_data_or_a_changed_sibling_is_refused(tmp_path):
         ("def g(rng): return 2 * rng.random()", "1", 2, "code changed"),
     ):
         write(tmp_path / "helper.py", helper)
-        write(tmp_path / "data.txt", data)
+        write(tmp_path / "data/data.txt", data)
         assert said in command(*words, cwd=tmp_path, status=status).stderr
 
 

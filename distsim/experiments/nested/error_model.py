@@ -98,6 +98,7 @@ def combine(stages: Sequence[Findings], style: Style, outer: Outer) -> Combined:
     )
     model = ErrorModel(stages, style, outer) if any(found.noise is not None for found in stages) else None
     biases, inner = None, None
+    best = int(np.argmax([found.n * found.stage.point_cost for found in stages]))
     if style.debias or (style.order and stages[0].first is not None and not model):
         biases = np.array([found.remainder if style.debias else found.first for found in stages])
     elif style.order and model:
@@ -109,9 +110,10 @@ def combine(stages: Sequence[Findings], style: Style, outer: Outer) -> Combined:
     shares = np.array([[found.n / stage.points] for found, stage in zip(stages, counted, strict=True)])
     if model:
         inner = np.array([model.inner_variance(stage) for stage in counted]) / shares
-        predicted = np.maximum(
-            inner + np.array([model.outer_variance(stage) for stage in counted]) / shares, variances / 3
-        )
+        predicted = inner + np.array([model.outer_variance(stage) for stage in counted]) / shares
+        # If the largest stage is far noisier than predicted, the pilots were quiet only by luck.
+        missed = np.maximum(variances[best] / 3 - predicted[best], 0.0) * stages[best].n
+        predicted = np.maximum(predicted + missed / [[found.n] for found in stages], variances / 3)
     else:  # the same efforts throughout, and at least the rate of independent points
         predicted = np.array([[1 / found.n] for found in stages]) * (variances[-1] * stages[-1].n)
         predicted = np.maximum(predicted, variances / 3)
@@ -119,7 +121,6 @@ def combine(stages: Sequence[Findings], style: Style, outer: Outer) -> Combined:
     if len(stages) > 1:
         doubts = np.zeros_like(values)
         if model and biases is not None:
-            best = int(np.argmax([found.n * found.stage.point_cost for found in stages]))
             astray = np.abs(values - values[best]) - 2.5 * np.sqrt(predicted + predicted[best])
             seen = np.sqrt(np.maximum(biases[:, 0] ** 2 - biases[:, 1] ** 2, 0.0))
             # A bias that shows in long runs is larger still in short ones, where noise may hide it.

@@ -173,8 +173,10 @@ def _with_bias(found: Findings, order: float, steps: Array, stderrs: Array) -> F
         slower = upper[j] * (g - gain(t0, t1, float(np.interp(upper[j] / lower[j], ratios, orders))))
         remainder[j] = max(remainder[j], slower, key=abs)
     flat = min(_SLOWEST_ORDER, order) / 2
-    most = (t0**-flat - t1**-flat) / (t1**-flat - t2**-flat) * (np.abs(lower) + 3 * stderrs[1])
-    found = found._replace(creeping=np.abs(upper) - 3 * stderrs[0] > most + 1e-12 * np.abs(found.value))
+    most = (t0**-flat - t1**-flat) / (t1**-flat - t2**-flat) * np.abs(lower)
+    found = found._replace(
+        creeping=np.abs(upper) > np.maximum(most, 4 * stderrs[0] + 1e-12 * np.abs(found.value))
+    )
     return found._replace(
         first=np.array([-g * upper, g * stderrs[0]]), remainder=np.array([remainder, g * stderrs[2]])
     )

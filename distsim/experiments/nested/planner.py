@@ -112,6 +112,7 @@ class Planner:
         ladder = style.debias or (twin and style.order is not None)
         # A rare event needs many points, whatever the few that were seen suggest about the errors.
         rarity = max(float((found.skew[targets] ** 2).max()) * found.n for found in known)
+        rarity = np.inf if 4 * rarity > max(found.n for found in known) else rarity  # too few seen to say
         options = list(self._options(budget, twin, ladder, 2 * FEWEST_IN_PILOT if twin else 1, rarity > 4))
         options = options or list(self._options(budget, twin, ladder, 2 * FEWEST_IN_PILOT if twin else 1))
         options = [
