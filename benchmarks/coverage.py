@@ -130,7 +130,7 @@ GROUPS = {
         Case("Rotation", Rotation(recursive.density), 1, {"atol": 2e-4}),
     ],
 }
-REPEATS = {"replications": 2000, "nested": 500}
+REPEATS = {"replications": 2000, "nested": 500, "methods": 400}
 
 
 def measured(case: Case, repeats: int, **where: Any) -> dict[str, Any]:
