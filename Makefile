@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint bench
 
 demo: $(VENV)/.installed
-	$(BIN)/distsim run jobs/ar1_nested.toml --address local --keep --out results
+	$(BIN)/distsim run jobs/ar1_nested.toml --address local --out results
 	@echo "The Parquet files are in $(CURDIR)/results: estimates/, runs/, trace/ and observations/."
 
 test: $(VENV)/.installed-dev

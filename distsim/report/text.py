@@ -105,10 +105,8 @@ def summary(result: Any) -> str:
         return f"{result.n:,} observations of a saved series{cut}."
     failed = result.details.get("failed", 0)
     cost = "" if result.cost == result.n + failed else f" at a cost of {figure(result.cost, 4)}"
-    return (
-        f"{result.n:,} {unit(result.kind)}{f' and {failed:,} failures' if failed else ''}{cost}{cut}. The "
-        f"run {ended}."
-    )
+    skipped = f" ({failed:,} more failed)" if failed else ""
+    return f"{result.n:,} {unit(result.kind)}{skipped}{cost}{cut}. The run {ended}."
 
 
 def grids(result: Any) -> list[Grid]:

@@ -102,14 +102,14 @@ class Walk:
         self.files: dict[str, Path] = {}  # data files that a parameter or the code names
         self._seen: set[int] = set()
         self._changing: set[tuple[int, str]] = set()  # (the id of a holder, a name in it)
-        self._in_code = False
+        self._in_code = self._rehearsing = False
         self._folders: dict[Path, None] = {}
         self._held: list[Any] = []  # so that no id in _seen is used again
 
     def parts(self, values: Mapping[str, Any]) -> dict[str, str]:
         for model in (value for name, value in values.items() if name.startswith(MODEL)):
             self._note_own_changes(getattr(model, "__self__", model))
-        for _ in range(2):  # the first pass finds out what the code changes
+        for self._rehearsing in (True, False):  # the first pass finds out what the code changes
             self._seen.clear()
             found = {name: self.text(value) for name, value in values.items()}
         return found
@@ -136,6 +136,8 @@ class Walk:
             return (
                 f"{{{', '.join(f'{self.text(k, depth)}: {self.text(v, depth)}' for k, v in value.items())}}}"
             )
+        if isinstance(value, np.ndarray) and self._rehearsing:
+            return ""
         if isinstance(value, np.ndarray):
             data = self._text(value.tolist(), depth) if value.dtype.hasobject else digest(value.tobytes())
             return f"#{digest(f'{value.dtype}{value.shape}{data}')}"
