@@ -105,7 +105,7 @@ def _single(result: Any) -> Iterator[Panel]:
     for name, bins in spreads[:_MOST_OF_A_KIND]:
         outside = bins["n"] - sum(bins["counts"])
         caption = f"The first {bins['n']:,} replications" + (
-            f"; {outside:,} extreme ones lie off the axis." if outside else "."
+            f", less the {outside:,} most extreme." if outside else "."
         )
         yield Panel(f"The spread of {label(name)}", caption, partial(_histogram, name, bins))
 
@@ -113,6 +113,8 @@ def _single(result: Any) -> Iterator[Panel]:
 def _trace(name: str, rows: Sequence[Any], unit: str, axes: Any) -> None:
     figures = np.array([[r[key] for key in ("cost", "value", "low", "high")] for r in rows])
     later = figures[:, 0] >= min(figures[-1, 0] / 300, figures[-2, 0])  # the first would flatten the rest
+    astray = np.abs(figures[:, 1] - figures[-1, 1]) > 40 * (figures[-1, 3] - figures[-1, 2])
+    later[: np.flatnonzero(astray[:-4]).max(initial=-1) + 1] = False  # as would a warm-up
     cost, value, low, high = figures[later].T
     axes.fill_between(cost, low, high, color=INK, alpha=0.18, linewidth=0)
     axes.plot(cost, value, color=INK, marker="o" if len(cost) < 12 else None, markersize=3)
@@ -146,7 +148,12 @@ def _errors(name: str, errors: dict[str, float | None]) -> Iterator[Panel]:
     def draw(axes: Any) -> None:
         bars = axes.barh(list(parts), [abs(size or 0.0) for size in parts.values()], 0.55, color=INK)
         axes.bar_label(
-            bars, ["not measured" if v is None else f"{abs(v):.2g}" for v in parts.values()], padding=4
+            bars,
+            [
+                "not measured" if v is None else f"{abs(v):.2g}" if v else "too small to tell"
+                for v in parts.values()
+            ],
+            padding=4,
         )
         axes.set(
             xlabel=f"size, in units of {label(name)}", ylabel="source", xlim=(0, 1.3 * axes.get_xlim()[1])

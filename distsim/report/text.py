@@ -100,7 +100,7 @@ def summary(result: Any) -> str:
         count, repeats = len(result.details["experiments"]), result._stored("experiment")["repeats"]
         done = f"A study of {count} experiment{'s' * (count > 1)}, with {repeats:,} runs at each level."
         return done if result.reason == "n" else f"{done} It {ended}."
-    cut = f", with a warm-up of {figure(warmup, 4)} cut" if (warmup := result.details.get("warmup")) else ""
+    cut = f", with a warm-up of {figure(warmup)} cut" if (warmup := result.details.get("warmup")) else ""
     if result.kind == "analysis":
         return f"{result.n:,} observations of a saved series{cut}."
     failed = result.details.get("failed", 0)
