@@ -1,6 +1,6 @@
 """How often nominal 95% intervals cover, with the defaults, and what they cost.
 
-Usage: python -m benchmarks.coverage [replications] [nested] [steady] [methods] [recursive]
+Usage: python -m benchmarks.coverage [replications] [nested] [steady] [methods] [increments] [recursive]
 """
 
 import sys
@@ -50,18 +50,7 @@ STEADY = [
     relative("M/M/1 waits from 113", SteadyState(mm1.waits, 113.0), 9, 35_901, 0.075),
     relative("AR(1), phi 0.995, from 0", SteadyState(ar1.series, 0.0), 100, 40_000, 0.01),
 ]
-METHODS = (
-    "batch_means",
-    "overlapping",
-    "spectral",
-    "autoregressive",
-    "standardized",
-    "s1",
-    "s2",
-    "s3",
-    "s4",
-    "s5",
-)
+METHODS = ("batch_means", "overlapping", "spectral", "autoregressive", "standardized")
 
 
 def marked(rng, wait, n):
@@ -104,6 +93,7 @@ GROUPS = {
         *(_by(case, method) for method in METHODS for case in STEADY),
         *(_by(case, "regenerative", process=marked, regenerations="empty") for case in STEADY[:2]),
     ],
+    "increments": [_by(case, f"s{k}") for k in range(1, 6) for case in STEADY],
     "recursive": [
         Case("Robbins-Monro, linear", RobbinsMonro(recursive.gradient, 0.0), 1, {"atol": 0.02}),
         Case(
@@ -130,7 +120,7 @@ GROUPS = {
         Case("Rotation", Rotation(recursive.density), 1, {"atol": 2e-4}),
     ],
 }
-REPEATS = {"replications": 2000, "nested": 500, "methods": 400}
+REPEATS = {"replications": 2000, "nested": 500, "methods": 400, "increments": 30}
 
 
 def measured(case: Case, repeats: int, **where: Any) -> dict[str, Any]:
