@@ -61,12 +61,10 @@ head_setup_commands:
 worker_setup_commands:
   - ~/tools/bin/uv pip install -q --python ~/env --reinstall-package distsim ~/checkout -r ~/versions.txt
 
-# The keepalives let a task behind a cut link fail, and so run again elsewhere.
 head_start_ray_commands:
   - ~/env/bin/ray stop
   - >-
     . ~/env/bin/activate; ulimit -n 65536;
-    RAY_grpc_client_keepalive_time_ms=5000 RAY_grpc_client_keepalive_timeout_ms=10000
     ray start --head --port=6379 --num-cpus=0 --dashboard-host=127.0.0.1 --disable-usage-stats
     --autoscaling-config=~/ray_bootstrap_config.yaml
 worker_start_ray_commands:

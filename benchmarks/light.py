@@ -9,4 +9,4 @@ def trivial(rng):
 
 def clinic_day(rng):
     """About 10 ms."""
-    return clinic.day(rng, doctors=4, hours=20.0)["waited"]
+    return clinic.day(rng, doctors=4, hours=45.0)["waited"]

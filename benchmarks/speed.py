@@ -142,7 +142,7 @@ def simpy() -> None:
     show("A one-minute job from a cold start: time over joblib's", f"{ours / theirs:.3f}  ({ours:.0f} s)")
     _process("-c", own.format(count(2 / peers.CORES)) + "; import sys; assert 'ray' not in sys.modules")()
     show("A two-second job", "never loaded Ray")
-    head, n = Head(peers.CORES), count(12)
+    head, n = Head(peers.CORES), count(6)
     try:
         while (address := head.address()) is None:
             time.sleep(0.1)

@@ -50,7 +50,9 @@ class _Lane:
         self.timed += 1
 
     def plan(self, seconds: float, slots: int) -> Task | None:
-        return self.process.plan(self._units_for(seconds), slots, self._units_for(seconds * _WORTH_SHARING))
+        grain = self._units_for(seconds * _WORTH_SHARING)
+        task = self.process.plan(self._units_for(seconds), slots, grain)
+        return task._replace(brief=True) if task and self.timed and task.units <= grain else task
 
     def _units_for(self, seconds: float) -> float:
         if not self.timed:

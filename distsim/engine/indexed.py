@@ -120,7 +120,7 @@ class Indexed(Process):
         size = units / self.row_units()
         share, grain = (horizon - self.position) / slots + 1, grain / self.row_units()
         if slots > 1 and share > 8 * grain:  # smaller towards the end, so that the workers finish together
-            least = size / (16 if slots <= 32 else 3)  # many workers on small tasks would outrun the driver
+            least = size / (8 if slots <= 32 else 3)  # many workers on small tasks would outrun the driver
             size = min(size, max((horizon - start) / (2 * slots), least, grain))
         size = min(size, max(share, grain))
         layout = self.tally.layout if self.tally else None

@@ -37,6 +37,7 @@ class Task(NamedTuple):
     work: Any
     units: float  # in proportion to the time that it should take
     guard: Guard
+    brief: bool = False  # expected to take no longer than handing it to a thread would
 
 
 @dataclass(frozen=True)

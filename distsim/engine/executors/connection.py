@@ -14,8 +14,6 @@ from distsim.engine.executors import embedded
 from distsim.errors import ClusterError, InputError
 
 TOKEN_CURE = "Put the cluster's token in the variable RAY_AUTH_TOKEN, or in ~/.ray/auth_token."
-# Without these, a task behind a cut link stays pending for ever.
-_KEEPALIVE = {"RAY_grpc_client_keepalive_time_ms": "5000", "RAY_grpc_client_keepalive_timeout_ms": "10000"}
 
 
 @contextmanager
@@ -44,7 +42,7 @@ def _quietly() -> Iterator[None]:
 
 def load_ray() -> Any:
     # Under `uv run`, Ray would otherwise upload the current folder and build a new environment.
-    with _environment({"RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0"} | _KEEPALIVE), _quietly():
+    with _environment({"RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0"}), _quietly():
         import ray
     return ray
 
@@ -79,7 +77,7 @@ def joined(address: str, own: bool) -> Iterator[None]:
     if address != "auto":
         _check(address)
     with ExitStack() as stack:
-        stack.enter_context(_environment(_KEEPALIVE | (embedded.ENVIRONMENT if own else {})))
+        stack.enter_context(_environment(embedded.ENVIRONMENT if own else {}))
         if address.startswith(("127.", "localhost:")):
             constants = ray._private.ray_constants
             if own or not _has_other_interfaces(address):

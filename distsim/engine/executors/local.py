@@ -101,7 +101,11 @@ class Threads(Executor):
                     self._done.put((ticket, error))
 
     def submit(self, kernel: Kernel, task: Task, spread: bool = False) -> Any:
-        self._todo.put(ticket := _Ticket(kernel, task))
+        ticket = _Ticket(kernel, task)
+        if task.brief and kernel.threads:
+            self._done.put((ticket, perform(kernel, task)))
+        else:
+            self._todo.put(ticket)
         return ticket
 
     def wait(self, seconds: float) -> list[tuple[Any, Outcome]]:
