@@ -120,7 +120,7 @@ GROUPS = {
         Case("Rotation", Rotation(recursive.density), 1, {"atol": 2e-4}),
     ],
 }
-REPEATS = {"replications": 2000, "nested": 500, "methods": 400, "increments": 30}
+REPEATS = {"replications": 2000, "nested": 500, "methods": 400, "increments": 10}
 
 
 def measured(case: Case, repeats: int, **where: Any) -> dict[str, Any]:

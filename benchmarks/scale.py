@@ -152,12 +152,6 @@ if __name__ == "__main__":
         "ten-minute job:"
     )
     print(f"{'replication':>12}{'stop':>11}{100:>9}{1000:>9}{10_000:>9}")
-    for mean, stop in (
-        (1e-6, "count"),
-        (1e-4, "count"),
-        (1e-2, "count"),
-        (0.1, "count"),
-        (1e-2, "tolerance"),
-    ):
+    for mean, stop in ((1e-2, "count"), (1e-2, "tolerance"), (0.1, "count")):
         shares = (busy(cores, mean, cost, stop == "tolerance") for cores in (100, 1000, 10_000))
         print(f"{mean:10g} s{stop:>11}" + "".join(f"{share:9.1%}" for share in shares), flush=True)

@@ -1,4 +1,4 @@
-"""What a session drives: one run, the scenarios of a sweep, or the cells of a study."""
+"""What one call drives: a run, the scenarios of a sweep, or the cells of a study."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
@@ -11,7 +11,7 @@ from distsim.running.about import About
 
 @dataclass
 class Member:
-    """A row of the runs table. Its id is the session's id with ``suffix`` added."""
+    """A row of the runs table. Its id is the whole run's id with ``suffix`` added."""
 
     about: About
     process: Process | None = None  # whose trace, failures and observations are stored under it
