@@ -52,21 +52,27 @@ def _named_by(value: Any, home: str) -> dict[str, Any]:
         return dict(vars(value))
     if not isinstance(value, FunctionType) or os.path.dirname(value.__code__.co_filename) != home:
         return {}
-    code = value.__code__
-    named = {name: value.__globals__.get(name) for name in globals_read(code)}
-    for name, cell in zip(code.co_freevars, value.__closure__ or (), strict=True):
-        with suppress(ValueError):  # not assigned yet
-            named[name] = cell.cell_contents
+    code, named = value.__code__, outside_values(value)
     for module in [item for item in named.values() if isinstance(item, ModuleType) and is_near(item)]:
         named |= {name: vars(module)[name] for name in code.co_names if name in vars(module)}
     return named
 
 
+def outside_values(function: FunctionType) -> dict[str, Any]:
+    """By name, the globals that a function reads and the contents of its closure."""
+    code, module = function.__code__, function.__globals__
+    named = {name: module[name] for name in sorted(_globals_read(code)) if name in module}
+    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+        with suppress(ValueError):  # not assigned yet
+            named[name] = cell.cell_contents
+    return named
+
+
 @lru_cache(maxsize=64)
-def globals_read(code: CodeType) -> frozenset[str]:
+def _globals_read(code: CodeType) -> frozenset[str]:
     own = {step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL"}
     return frozenset(
-        own.union(*(globals_read(inner) for inner in code.co_consts if isinstance(inner, CodeType)))
+        own.union(*(_globals_read(inner) for inner in code.co_consts if isinstance(inner, CodeType)))
     )
 
 

@@ -23,7 +23,7 @@ from typing import Any
 import numpy as np
 
 from distsim.engine.executors.shipping import users_file
-from distsim.models.global_state import globals_read
+from distsim.models.global_state import outside_values
 from distsim.models.params import is_distribution
 
 _MUTATORS = {"append", "add", "extend", "update", "pop", "clear", "insert", "remove", "setdefault", "put"}
@@ -224,14 +224,7 @@ class Walk:
         for node in nodes:
             if isinstance(node, ast.Constant) and isinstance(node.value, str):
                 self._note_file(node.value, Path(code.co_filename).parent)
-        used = {
-            name: function.__globals__[name]
-            for name in sorted(globals_read(code))
-            if name in function.__globals__
-        }
-        for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-            with suppress(ValueError):
-                used[name] = cell.cell_contents
+        used = outside_values(function)
         self._note_changes(_mutated(tree) if tree else set(), used, function.__globals__)
         used = {k: v for k, v in used.items() if (id(function.__globals__), k) not in self._changing}
         attributes = sorted({node.attr for node in nodes if isinstance(node, ast.Attribute)} or code.co_names)
