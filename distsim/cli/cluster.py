@@ -20,7 +20,7 @@ from urllib.parse import urlsplit
 
 from distsim import cli
 from distsim.cli import arguments, building, output, running
-from distsim.engine.executors import connection, shipping
+from distsim.engine.executors import connection, folders
 from distsim.errors import ClusterError, InputError
 from distsim.inputs import checks, code, jobs
 from distsim.inputs import text as files
@@ -81,7 +81,7 @@ def _stage(job: Job, target: str, into: Path) -> str:
     """Copy the job's folder, and whatever it names outside it. Returns what the job is called there."""
     is_file = not code.is_reference(target)
     own = Path(target if is_file else code.file_of(target) or ".").resolve()
-    wanted = {*shipping.folder_files(job.folder), *([own] if own.is_file() else [])}
+    wanted = {*folders.folder_files(job.folder), *([own] if own.is_file() else [])}
     for named in job.files():
         if named.is_absolute() and is_file:
             output.tell(

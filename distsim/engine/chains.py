@@ -59,6 +59,7 @@ class Chained(Process):
         self._rounds: deque[_Round] = deque()
         self._ready: deque[tuple[int, int, Any]] = deque()
         self._limit: tuple[float, str] = inf, "n"
+        self._first: Leg | None = None  # the leg that the witness makes again
 
     @abstractmethod
     def afforded(self, budget: float) -> int:
@@ -119,7 +120,18 @@ class Chained(Process):
             self._rounds.append(current)
         self._ready.popleft()
         leg = Leg(self.context.seed, chain, start, current.stop, state, self.context.keep)
+        if self._first is None:
+            leg = self._first = leg._replace(keep=True)
         return Task(leg, leg.stop - leg.start, self.context.guard)
+
+    def outputs(self, task: Task, result: Arrival) -> dict[str, Array]:
+        kept = result.kept if task.work is self._first else None
+        return {
+            name: column for name, column in (kept or {}).items() if name not in ("index", "chain", "step")
+        }
+
+    def again(self, task: Task, rows: int) -> tuple[Task, int]:
+        return task, int(task.units)
 
     def absorb(self, task: Task, result: Arrival) -> None:
         leg = task.work
@@ -136,7 +148,7 @@ class Chained(Process):
         if failures := [a.failure for a in arrivals if a.failure]:
             raise self.error(min(failures, key=lambda failure: failure.index))
         self.notes.update(*(a.notes for a in arrivals))
-        states, kept = [a.state for a in arrivals], [a.kept for a in arrivals if a.kept]
+        states, kept = [a.state for a in arrivals], [a.kept for a in arrivals if a.kept and self.context.keep]
         if self.boundary(done.stop)[0] == done.stop:
             self.position, self.states = done.stop, states
             self.observations += kept

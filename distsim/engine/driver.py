@@ -9,6 +9,8 @@ from typing import Any
 
 from distsim.engine.executors.base import Done, Executor, Lost, Outcome
 from distsim.engine.process import Process, Task
+from distsim.engine.witness import Witness
+from distsim.models.messages import Tally
 
 _TICK = 0.1
 _LARGEST_GROWTH = 64  # of a task over the largest one timed
@@ -65,10 +67,17 @@ class _Lane:
 
 class Driver:
     def __init__(
-        self, processes: Sequence[Process], executor: Executor, seconds: float | None = None
+        self,
+        processes: Sequence[Process],
+        executor: Executor,
+        seconds: float | None = None,
+        said: Tally | None = None,
     ) -> None:
         self.executor, self.seconds = executor, seconds
         self.interrupted = False
+        self.witness = Witness()
+        self.said = said or Tally()  # the model's warnings and log records
+        self.said_on_workers = Tally()  # those of them that no handler in this process has seen
         self._lanes = [_Lane(process) for process in processes]
         self._active: deque[_Lane] = deque()
         self._flying: dict[Any, _Entry] = {}
@@ -180,11 +189,19 @@ class Driver:
             self._held -= 1
             if isinstance(first.outcome, BaseException):
                 raise first.outcome
+            self._observe(lane.process, first.task, first.outcome)
             lane.process.absorb(first.task, first.outcome.result)
             if lane.process.reason or lane.process.epoch != lane.epoch:
                 self._void(lane)
             if lane.process.reason:
                 self._active.remove(lane)
+
+    def _observe(self, process: Process, task: Task, done: Done) -> None:
+        self.witness.see(process, task, done)
+        if done.said:
+            self.said.merge(done.said)
+        if done.said and done.on_worker:
+            self.said_on_workers.merge(done.said)
 
     def _retry(self, entry: _Entry, lost: Lost) -> None:
         """Machines die too, so only a task that crashes again and again is blamed."""

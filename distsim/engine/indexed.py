@@ -15,6 +15,7 @@ from distsim.engine.sampler import Part, Span, conform
 from distsim.engine.stopping import UNVARIED_BOUND
 from distsim.engine.summary import Layout, Node, Tally
 from distsim.errors import InputError
+from distsim.models.model import CPU
 from distsim.models.outputs import Names, Rows
 from distsim.stats import Array
 
@@ -145,6 +146,16 @@ class Indexed(Process):
         if len(edges) == 2:
             return [task._replace(guard=replace(task.guard, doomed={span.start: why}))]
         return [self.task(span._replace(start=a, stop=b)) for a, b in pairwise(edges)]
+
+    def outputs(self, task: Task, result: list[Part]) -> dict[str, Array]:
+        rows = result[0].rows
+        named = dict(zip(rows.names or (), rows.data, strict=False))
+        return {name: row for name, row in named.items() if not name == self.cost_name == CPU}
+
+    def again(self, task: Task, rows: int) -> tuple[Task, int]:
+        span = task.work
+        units = rows * task.units / (span.stop - span.start)
+        return Task(span._replace(stop=span.start + rows, layout=None), units, task.guard), rows
 
     def absorb(self, task: Task, result: list[Part]) -> None:
         epoch = self.epoch

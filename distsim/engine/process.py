@@ -38,6 +38,7 @@ class Task(NamedTuple):
     units: float  # in proportion to the time that it should take
     guard: Guard
     brief: bool = False  # expected to take no longer than handing it to a thread would
+    hushed: bool = False  # the user's handlers get its warnings and log records by another way
 
 
 @dataclass(frozen=True)
@@ -105,6 +106,14 @@ class Process(ABC):
     @abstractmethod
     def crashed(self, task: Task, why: str) -> list[Task]:
         """Tasks to run in place of one that keeps killing its worker."""
+
+    @abstractmethod
+    def outputs(self, task: Task, result: Any) -> dict[str, Array]:
+        """By name, what the first rows of a result hold that should repeat exactly. For the witness."""
+
+    @abstractmethod
+    def again(self, task: Task, rows: int) -> tuple[Task, int]:
+        """A task that makes about this many rows again, from the first of this one; and how many it does."""
 
     def width(self) -> float:
         """How many tasks can run side by side."""

@@ -1,6 +1,6 @@
 """An integral over [0, 1] by randomly rotated grids, which converges faster than plain Monte Carlo."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from math import sqrt
 from typing import Any
@@ -23,7 +23,7 @@ from distsim.models.model import FAULTS, is_compiled
 from distsim.models.outputs import Names, Rows, Unusable
 from distsim.models.params import Params, Signature
 from distsim.models.streams import Streams
-from distsim.stats import intervals
+from distsim.stats import Array, intervals
 
 _NAMES = ("sum", "points")
 
@@ -45,21 +45,32 @@ class Rotation(Experiment):
     def _kernel(self) -> Sampler:
         if not isinstance(self.f, np.ufunc):
             Signature(self.f, ("x",)).check(self._params)
-        return _Sampler(self.f, Params(self._params), self.chains)
+        return _Sampler(self.f, self._params, self.chains)
 
     def _process(self, kernel: Any, context: Context) -> Indexed:
         return _Process(kernel, context)
 
 
 class _Sampler(Sampler):
-    def __init__(self, f: Callable[..., Any], params: Params, chains: int) -> None:
+    def __init__(self, f: Callable[..., Any], params: Mapping[str, Any], chains: int) -> None:
         super().__init__(None)
-        self.f, self.params, self.chains = f, params, chains
+        self.f, self.values, self.params, self.chains = f, params, Params(params, f), chains
         self.compiled = is_compiled(f)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.f, self.values, self.chains)
+
+    def _at(self, points: Array, streams: Streams, index: int, timeout: float | None) -> Any:
+        try:
+            return guards.limited(self.f, timeout)(points.copy(), **self.params.fresh(streams, index))
+        except Exception as error:
+            if not self.params.start_copying(error):
+                raise
+        return self._at(points, streams, index, timeout)
+
     def rows(self, span: Span, guard: Guard) -> Rows:
-        index, f = np.arange(span.start, span.stop), guards.limited(self.f, guard.timeout)
-        shifts = (Streams(span.seed).states(index)[:, 0] >> np.uint64(12)).astype(float) * 2.0**-52 + 2.0**-53
+        index, streams = np.arange(span.start, span.stop), Streams(span.seed)
+        shifts = (streams.states(index)[:, 0] >> np.uint64(12)).astype(float) * 2.0**-52 + 2.0**-53
         rows = Rows(_NAMES, np.array([np.full(len(index), np.nan), index // self.chains + 1.0]))
         grid = np.arange(rows.data[1, -1])
         for i, (shift, k) in enumerate(
@@ -70,7 +81,8 @@ class _Sampler(Sampler):
             try:
                 if span.start + i in guard.doomed:
                     raise Unusable(guard.doomed[span.start + i])
-                values = f((grid[:k] + shift) / k, **self.params.fresh())  # the rotated grid, in order
+                rotated = (grid[:k] + shift) / k
+                values = self._at(rotated, streams, span.start + i, guard.timeout)
                 rows.data[0, i] = outputs.arrays(("f",), [values], k).sum()
             except InputError as error:
                 return Rows(_NAMES, rows.data[:, :i], problem=str(error))

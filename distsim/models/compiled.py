@@ -17,7 +17,7 @@ from distsim.models.guard import Guard
 from distsim.models.inline_rng import STREAM
 from distsim.models.model import FAULTS, Calls, Model
 from distsim.models.outputs import Names, Rows, Unusable
-from distsim.models.params import read_only
+from distsim.models.sharing import read_only
 from distsim.models.streams import Source, Streams, source
 from distsim.stats import Array
 

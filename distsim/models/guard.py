@@ -38,7 +38,8 @@ class TimedOut(BaseException):
 
 class _Place(threading.local):
     cancelled: list[bool] = [False]  # noqa: RUF012  (a worker thread sets its own)
-    expendable = False  # a Ray worker, which may be killed to end a call
+    expendable = False  # a worker process, which may be killed to end a call
+    raised: str | None = None  # the first exception of the model in the present task
 
 
 place = _Place()
@@ -51,6 +52,8 @@ def failure(index: int, error: BaseException) -> Failure:
     own = [frame for frame in report.stack if not frame.filename.startswith(_PACKAGE)]
     report.stack = traceback.StackSummary.from_list(own)
     what = str(error) if isinstance(error, TimedOut) else f"it raised {type(error).__name__}: {error}"
+    if not isinstance(error, TimedOut):
+        place.raised = place.raised or what
     return Failure(index, what, "".join(report.format()))
 
 

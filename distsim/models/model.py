@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from itertools import repeat
-from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -14,13 +13,12 @@ from distsim.errors import InputError
 from distsim.models import global_state, guard, outputs
 from distsim.models.guard import Guard
 from distsim.models.outputs import Rows, Unusable
-from distsim.models.params import Params, Signature, has_state
+from distsim.models.params import Params, Signature, deep_copy, has_state
 from distsim.models.streams import Streams, source
 from distsim.stats import Array
 
 FAULTS = (Exception, SystemExit, guard.TimedOut)
 CPU = "cpu"
-_MOST_SECONDS_TO_PROVE = 2.0
 _DISTINCT_UNSEEDED = 8
 
 
@@ -65,12 +63,14 @@ class Model:
         # A mutable default leaks between calls just as a parameter would.
         self.values = {k: v for k, v in self.signature.defaults.items() if has_state(v)}
         self.values.update(params)
-        self._params = Params(self.values)
-        self._notes = global_state.shared_generators(function)
+        # Compiled code makes its own copies.
+        self.params = Params({} if self.compiled else self.values, function)
+        self._notes: set[str] = set()
         # The outputs seen, until a call draws from its stream.
-        watched = leading == ("rng",) and not (self.compiled or self.signature.seeded or self._notes)
+        watched = leading == ("rng",) and not (
+            self.compiled or self.signature.seeded or self.params.has_generators
+        )
         self._unused_by: set[Any] | None = set() if watched else None
-        self._unproven = not isinstance(function, FunctionType) and not self.compiled
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), self._arguments
@@ -81,11 +81,8 @@ class Model:
         return False
 
     def rows(self, calls: Calls, limits: Guard) -> Rows:
-        began = time.monotonic()
         with self.watching() as notes:
             rows = self._rows(calls, limits)
-        if self._unproven and calls.indices[-1] and rows.names and not rows.failures and rows.data.shape[1]:
-            self._prove(calls, limits, rows, (time.monotonic() - began) / rows.data.shape[1])
         if self._unused_by is not None and rows.names and not notes and not self.timed:
             self._note_unused(rows)
         rows.notes |= notes | self._notes
@@ -100,24 +97,6 @@ class Model:
                 "The model varies without drawing from `rng`, so the seed does not control it, and the run "
                 "cannot be repeated. Draw from the `rng` argument, or name the first parameter `seed`."
             )
-
-    def _prove(self, calls: Calls, limits: Guard, rows: Rows, seconds: float) -> None:
-        """An object may be too large to copy for each call.
-
-        Make one call twice, to see whether it remembers.
-        """
-        self._unproven = False
-        if seconds < _MOST_SECONDS_TO_PROVE:
-            with self.watching():
-                again = self._rows(calls.only(0), limits).data
-            if not np.array_equal(
-                again[: len(again) - self.timed], rows.data[: len(rows.data) - self.timed, :1], equal_nan=True
-            ):
-                self._notes.add(
-                    "The model gave two answers on one stream: it remembers something between calls, or "
-                    "has a generator of its own. Its replications may not be independent, and the run "
-                    "cannot be repeated. Build its state afresh in each call, and draw from `rng`."
-                )
 
     @contextmanager
     def watching(self) -> Iterator[set[str]]:
@@ -150,7 +129,7 @@ class Model:
 
     def _rows(self, calls: Calls, limits: Guard) -> Rows:
         function = guard.limited(self.function, limits.timeout)
-        params, cancelled, clock, timed = self._params, guard.place.cancelled, time.thread_time, self.timed
+        params, cancelled, clock, timed = self.params, guard.place.cancelled, time.thread_time, self.timed
         leading = zip(*map(_entries, calls.leading), strict=True) if calls.leading else repeat(())
         named = zip(*map(_entries, calls.named.values()), strict=True) if calls.named else repeat(())
         rows = Rows(None, np.empty((0, 0)))
@@ -162,7 +141,7 @@ class Model:
         for i, (first, lead, varying) in enumerate(zip(firsts, leading, named, strict=False)):
             if cancelled[0]:
                 raise guard.Cancelled
-            keywords = params.fresh() if params.copied else params.shared
+            keywords = params.fresh(calls.streams, calls.indices[i]) if params.mutable else params.constant
             if varying:
                 keywords = keywords | dict(zip(calls.named, varying, strict=True))
             began = clock() if timed else 0.0
@@ -182,6 +161,7 @@ class Model:
                 if returned and isinstance(error, InputError):
                     rows.problem = str(error)
                 elif params.start_copying(error):
+                    self._rows(calls.only(i), limits)  # settles whether the rest need copies too
                     return self._rows(calls, limits)
                 else:
                     rows.failures.append(guard.failure(calls.start + i, error))
@@ -220,10 +200,13 @@ class Model:
         if guard.place.cancelled[0]:
             raise guard.Cancelled
         firsts = self._firsts(streams, np.array([index]))
+        given = deep_copy(leading) if self.params.is_sharing else leading  # it may have to be made again
         try:
-            return guard.limited(self.function, timeout)(next(firsts), *leading, **self._params.fresh())
+            return guard.limited(self.function, timeout)(
+                next(firsts), *given, **self.params.fresh(streams, index)
+            )
         except Exception as error:
-            if not self._params.start_copying(error):
+            if not self.params.start_copying(error):
                 raise
         return self.once(streams, index, leading, timeout)
 
@@ -271,10 +254,12 @@ class Model:
                 held.lineage.index, held.lineage.spawned = index, 0
             try:
                 value = function(
-                    first, point[i].copy() if point.ndim > 1 else point[i].item(), **self._params.fresh()
+                    first,
+                    point[i].copy() if point.ndim > 1 else point[i].item(),
+                    **self.params.fresh(streams, index),
                 )
             except Exception as error:
-                if not self._params.start_copying(error):
+                if not self.params.start_copying(error):
                     raise
                 return caller(index, i, out)
             if value is None:

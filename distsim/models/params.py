@@ -1,24 +1,29 @@
 """Parameters, handed to each call so that nothing leaks from one replication into the next."""
 
 import copy
-import enum
 import inspect
-import os
-import random
+import re
+import traceback
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import is_dataclass
-from numbers import Number
 from typing import Any
 
 import numpy as np
 
 from distsim.errors import InputError
 from distsim.inputs import checks
+from distsim.models import generators
+from distsim.models.sharing import Memo, Shared, is_constant
+from distsim.models.streams import Streams
+from distsim.snapshot import objects
+from distsim.snapshot.contents import ATOMS, survey
+from distsim.snapshot.objects import GENERATORS
 
-_GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
-_CONSTANT = (Number, str, bytes, type(None), range, frozenset, type, enum.Enum, os.PathLike, np.generic)
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+_prepared: ContextVar[dict[tuple[int, int], "_Mutable"] | None] = ContextVar("prepared", default=None)
 
 
 def name_of(function: Any) -> str:
@@ -66,23 +71,16 @@ class Signature:
         if missing := [name for name in self.names if name not in given and name not in self.defaults]:
             raise InputError(f"{self.label} needs a value for {checks.listing(missing)}. Add it to params.")
         for name, value in params.items():
-            if isinstance(value, _GENERATORS):
+            if isinstance(value, GENERATORS):
                 raise InputError(
                     f"The parameter {name!r} is a random generator, so every replication would draw the "
                     "same numbers from it. Use the model's `rng`, or rng.spawn(k) for several streams."
                 )
 
 
-def _is_constant(value: Any) -> bool:
-    if isinstance(value, tuple):
-        return all(map(_is_constant, value))
-    shared = inspect.isroutine(value) or inspect.ismodule(value) or hasattr(value, "py_func")
-    return isinstance(value, _CONSTANT) or shared or type(value).__module__.startswith("pyarrow")
-
-
 def has_state(default: Any) -> bool:
     """Whether a default could carry something from one call to the next. A bare sentinel cannot."""
-    if _is_constant(default) or isinstance(default, _GENERATORS):
+    if is_constant(default) or isinstance(default, GENERATORS):
         return False
     try:
         stateful = isinstance(default, list | dict | set | deque | np.ndarray) or getattr(
@@ -93,57 +91,114 @@ def has_state(default: Any) -> bool:
         return False
 
 
-def read_only(array: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:
-    view = array.view()
-    view.flags.writeable = False
-    return view
+@contextmanager
+def pooled() -> Iterator[None]:
+    """Meanwhile, models that are given the same large parameter hold one private copy between them."""
+    token = _prepared.set({})
+    try:
+        yield
+    finally:
+        _prepared.reset(token)
+
+
+class _Mutable:
+    """One parameter that a call could change."""
+
+    def __init__(self, value: Any, function: Any) -> None:
+        self._value, self._function = value, function
+        self._shallow = _shallow_copier(value)
+        self.shared = Shared(value, function)
+        self.generators = generators.copied_with(value, _memo() | self.shared.memo())[1]
+
+    def fresh(self, name: str, streams: Streams, index: int, sharing: bool) -> Any:
+        memo = self.shared.memo() if sharing else {}
+        if self._shallow and not memo:
+            return self._shallow(self._value)
+        own = Streams(streams.seed, f"{streams.purpose}/parameter {name}")
+        for k, generator in enumerate(self.generators):
+            memo[id(generator)] = generators.renewed(generator, own.sequence(int(index), k))
+        return copy.deepcopy(self._value, _memo() | memo)
+
+
+def _shallow_copier(value: Any) -> Callable[[Any], Any] | None:
+    """Where that is as good as a deep copy."""
+    if type(value) is np.ndarray and value.dtype != object:
+        return np.copy
+    if type(value) not in (list, dict, set):
+        return None
+    items = tuple(value.values() if isinstance(value, dict) else value)
+    flat = ATOMS.issuperset(map(type, items)) or (is_constant(items) and not has_generator(items))
+    return type(value).copy if flat else None
+
+
+def has_generator(value: Any) -> bool:
+    return bool(survey(value, objects.Reducer()).generators)
 
 
 class Params:
-    """Constants are shared. Large arrays are shared read-only until the model writes. The rest is copied."""
+    """Constants are shared, and so is what is large until the model writes to it. The rest is copied.
 
-    def __init__(self, values: Mapping[str, Any]) -> None:
-        self.shared: dict[str, Any] = {}
-        self.copied: dict[str, tuple[Callable[[Any], Any], Any]] = {}
-        for name, value in values.items():
-            if type(value) is np.ndarray and value.dtype != object:
-                if value.nbytes > 16_384:
-                    self.shared[name] = read_only(value)
-                else:
-                    self.copied[name] = np.copy, value
-            elif _is_constant(value) or is_distribution(value):
-                self.shared[name] = value
-            elif type(value) in (list, dict, set) and _is_constant(_items(value)):
-                self.copied[name] = type(value).copy, value
-            else:
-                self.copied[name] = deep_copy, value
-                try:
-                    deep_copy(value)
-                except Exception as error:
-                    raise InputError(
-                        f"The parameter {name!r} cannot be copied for each replication or sent to a "
-                        f"worker ({error}). Pass plain data, and open files or locks inside the model."
-                    ) from error
+    A generator inside a parameter is put on a stream of its own in each call.
+    """
 
-    def fresh(self) -> dict[str, Any]:
-        return self.shared | {name: duplicate(value) for name, (duplicate, value) in self.copied.items()}
+    def __init__(self, values: Mapping[str, Any], function: Any) -> None:
+        self.constant = {
+            name: value
+            for name, value in values.items()
+            if (is_constant(value) or is_distribution(value)) and not has_generator(value)
+        }
+        self.mutable = {k: _prepare(k, v, function) for k, v in values.items() if k not in self.constant}
+        self.has_generators = any(one.generators for one in self.mutable.values())
+        self._suspect: Any = None  # the symptom for which sharing has stopped
+        self._cleared: set[Any] = set()  # those that copies did not cure
+
+    @property
+    def is_sharing(self) -> bool:
+        return self._suspect is None and any(one.shared for one in self.mutable.values())
+
+    def fresh(self, streams: Streams, index: int) -> dict[str, Any]:
+        """For the call on this stream."""
+        sharing = self._suspect is None
+        return self.constant | {k: one.fresh(k, streams, index, sharing) for k, one in self.mutable.items()}
 
     def start_copying(self, error: BaseException) -> bool:
-        """If the model failed by writing to a shared array, copy the arrays from now on."""
-        arrays = {name: value for name, value in self.shared.items() if isinstance(value, np.ndarray)}
-        if not arrays or not any(word in str(error) for word in ("read-only", "readonly", "writ")):
+        """Whether to make a failed call again, on copies: it may have written to a read-only array.
+
+        If it then fails in the same way, sharing was not the cause, and goes on.
+        """
+        if not isinstance(error, Exception) or (self._suspect is None and not self.is_sharing):
             return False
-        self.copied.update({name: (np.copy, value) for name, value in arrays.items()})
-        for name in arrays:
-            del self.shared[name]
-        return True
+        frames = [(frame.f_code, line) for frame, line in traceback.walk_tb(error.__traceback__)]
+        symptom = type(error), re.sub(r"[\d.]+", "", str(error))[:200], *frames[-1:]
+        if self._suspect is None and symptom not in self._cleared:
+            self._suspect = symptom
+            return True
+        if symptom == self._suspect:
+            self._cleared.add(symptom)
+            self._suspect = None
+        return False
 
 
-def _items(container: Any) -> tuple[Any, ...]:
-    return tuple(container.values() if isinstance(container, dict) else container)
+def _prepare(name: str, value: Any, function: Any) -> _Mutable:
+    pool, key = _prepared.get(), (id(value), id(function))
+    if pool is not None and key in pool:
+        return pool[key]
+    try:
+        made = _Mutable(value, function)
+    except Exception as error:
+        raise InputError(
+            f"The parameter {name!r} cannot be copied for each replication or sent to a "
+            f"worker ({error}). Pass plain data, and open files or locks inside the model."
+        ) from error
+    if pool is not None:
+        pool[key] = made
+    return made
+
+
+def _memo() -> Memo:
+    # A private copy of a global generator would give every replication the same numbers, unseen.
+    return {id(generator): generator for generator in objects.global_generators()}
 
 
 def deep_copy(value: Any) -> Any:
-    # A private copy of the global generator would give every replication the same numbers, unseen.
-    shared = np.random.mtrand._rand
-    return copy.deepcopy(value, {id(shared): shared})
+    return copy.deepcopy(value, _memo())

@@ -16,7 +16,8 @@ from distsim._version import __version__
 from distsim.experiments.base import Experiment
 from distsim.models import streams
 from distsim.models.params import is_distribution, name_of
-from distsim.running.fingerprint import MODEL
+
+MODEL = "the model's code"
 
 
 @dataclass

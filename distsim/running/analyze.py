@@ -19,6 +19,7 @@ from distsim.running import options
 from distsim.running.about import About
 from distsim.running.plan import Ending, Member, Plan
 from distsim.running.record import Record
+from distsim.snapshot.graph import Snapshot
 from distsim.stats import Array, batches
 from distsim.stats.batches import Batches
 
@@ -82,7 +83,7 @@ def analyze(
         "analysis", label, experiment={key: value for key, value in given.items() if value is not None}
     )
     plan = _Finished(about, reading)
-    with closing(Record(chosen, about)) as record:
+    with closing(Record(chosen, about, Snapshot())) as record:
         result: Result = record.finish(plan, plan.end(None))
     return result
 

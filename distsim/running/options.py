@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
-from distsim.engine.executors.choice import Placement
+from distsim.engine.executors.base import Placement
 from distsim.engine.stopping import Rule
 from distsim.errors import InputError
 from distsim.inputs import checks

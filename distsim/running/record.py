@@ -10,10 +10,13 @@ from typing import TYPE_CHECKING, Any
 from distsim import results
 from distsim.engine.stopping import Reading
 from distsim.errors import InputError
-from distsim.running import about, fingerprint
+from distsim.models.messages import Message, Tally
+from distsim.running import about
 from distsim.running.about import About
+from distsim.running.fingerprint import Fingerprint
 from distsim.running.options import Options
 from distsim.running.plan import Ending, Member, Plan
+from distsim.snapshot.graph import Snapshot
 from distsim.store import FORMAT_VERSION, checkpoints
 
 if TYPE_CHECKING:
@@ -31,43 +34,39 @@ def _now() -> datetime:
 class Record:
     """``options`` are the caller's, with the seed, and anything that a resumed run inherits, filled in."""
 
-    def __init__(self, options: Options, what: About) -> None:
+    def __init__(self, options: Options, what: About, snapshot: Snapshot) -> None:
         self.options, self.about = options, what
         self.started, self.executor = _now(), "in-process"
         self.run_id = f"{self.started:%Y%m%d-%H%M%S}-{secrets.token_hex(3)}"
         self.notes: list[str] = []
+        self.lasting_notes: list[str] = []  # about the work done, so a resume keeps them
+        self.said = Tally()  # the model's warnings and log records
         self.writer: RunWriter | None = None
         self._checkpoint: checkpoints.Checkpoint | None = None
         self._trace: list[results.Row] = []
-        self._parts: dict[str, str] = {}
+        self._fingerprint: Fingerprint | None = None
         self._born = time.monotonic()
         self._due = self._born + CHECKPOINT_SECONDS
         try:
             if options.out is not None:
-                self._open()
+                self._open(snapshot)
         except BaseException:
             self.close()
             raise
         if self.options.seed is None:
             self.options = replace(self.options, seed=secrets.randbits(48))  # exact in any JSON reader
 
-    def _open(self) -> None:
+    def _open(self, snapshot: Snapshot) -> None:
         from distsim.store import writing
 
-        walk = fingerprint.Walk()
-        self._parts = walk.parts(self.about.identity)
-        self._files = fingerprint.DataFiles(walk.files)
+        self._fingerprint = fingerprint = Fingerprint(self.about.identity, snapshot)
         folder = writing.open_folder(self.options.out)
-        stored = self._find(folder) if self.options.resume else None
+        stored = self._find(folder, fingerprint) if self.options.resume else None
         self.writer = writing.RunWriter(folder, stored or self.run_id, resuming=stored is not None)
         if stored:
-            self._resume(self.writer)
+            self._resume(self.writer, fingerprint)
 
-    @property
-    def _fingerprint(self) -> str | None:
-        return fingerprint.digest(json.dumps(self._parts)) if self._parts else None
-
-    def _find(self, folder: Any) -> str | None:
+    def _find(self, folder: Any, fingerprint: Fingerprint) -> str | None:
         from distsim.store import reading
 
         options = self.options
@@ -85,13 +84,15 @@ class Record:
             )
             return None
 
+        digests = fingerprint.digests()
+
         def likeness(row: dict[str, Any]) -> tuple[bool, ...]:
             same_seed = options.seed is None or row["seed"] == str(options.seed)
-            return row["fingerprint"] == self._fingerprint, same_seed, options.name in (None, row["name"])
+            return row["fingerprint"] in digests, same_seed, options.name in (None, row["name"])
 
         return str(max(reversed(alike), key=likeness)["run_id"])
 
-    def _resume(self, writer: "RunWriter") -> None:
+    def _resume(self, writer: "RunWriter", fingerprint: Fingerprint) -> None:
         from distsim.store import reading
 
         self.run_id, options = writer.run_id, self.options
@@ -103,12 +104,7 @@ class Record:
                 "run."
             )
         header = found.header
-        changes = fingerprint.differences(header["identity"], self._parts)
-        changes += [
-            f"the file {name} changed"
-            for name, now in self._files.hashes().items()
-            if header["files"].get(name, now) != now
-        ]
+        changes = fingerprint.changes(header)
         if options.seed is not None and str(options.seed) != row["seed"]:
             changes.append(f"the seed was {row['seed']}, and is now {options.seed}")
         if changes:
@@ -116,6 +112,9 @@ class Record:
                 f"The run {self.run_id} cannot be resumed: {'; '.join(changes)}. Undo that, or leave resume "
                 "out to start a new run."
             )
+        self.lasting_notes += [*header.get("notes", ()), *fingerprint.doubts(header)]
+        for message, count in header.get("said", ()):
+            self.said.add(Message(*message), count)
         before = json.loads(row["versions"])
         if moved := [
             f"{name} {before[name]}"
@@ -152,7 +151,7 @@ class Record:
             "cost": float(reading.cost) if reason else None,
             "confidence": options.rule.confidence,
             "targets": list(reading.targets),
-            "warnings": [*reading.warnings, *([] if member.suffix else self.notes)],
+            "warnings": [*reading.warnings, *([] if member.suffix else self._own_warnings())],
             "options": json.dumps(options.stored()),
             "details": json.dumps(results.plain(member.details | reading.details)),
             "figures": json.dumps(results.plain(reading.figures)),
@@ -160,10 +159,13 @@ class Record:
             "finished": _now() if reason else None,
             "seconds": time.monotonic() - self._born,
             "executor": self.executor,
-            "fingerprint": self._fingerprint,
+            "fingerprint": self._fingerprint.digest if self._fingerprint and self.about.identity else None,
             "versions": json.dumps(about.versions()),
             "format_version": FORMAT_VERSION,
         }
+
+    def _own_warnings(self) -> list[str]:
+        return [*dict.fromkeys(self.lasting_notes), *self.said.as_warnings(), *self.notes]
 
     def _estimates(self, member: Member, reading: Reading) -> list[results.Row]:
         confidence = self.options.rule.confidence
@@ -181,6 +183,8 @@ class Record:
             else 0
         )
         if time.monotonic() >= self._due or held > _MOST_VALUES_HELD:
+            if self._fingerprint and any(process.progress()[0] for process in plan.processes):
+                self._fingerprint.after_work(final=False)
             self.save(plan, checkpoint=time.monotonic() >= self._due)
 
     def save(self, plan: Plan, checkpoint: bool = True) -> None:
@@ -208,12 +212,12 @@ class Record:
             )
 
     def _header(self) -> dict[str, Any]:
-        seconds = time.monotonic() - self._born
-        return {
-            "identity": self._parts,
-            "files": self._files.hashes(),
+        assert self._fingerprint is not None
+        return self._fingerprint.header() | {
             "options": self.options.stored(),
-            "seconds": seconds,
+            "seconds": time.monotonic() - self._born,
+            "notes": list(dict.fromkeys(self.lasting_notes)),
+            "said": self.said.serious(),
         }
 
     def _write_checkpoint(self, writer: "RunWriter", plan: Plan) -> None:
@@ -227,6 +231,8 @@ class Record:
             self.notes += [note] * (note not in self.notes)
 
     def finish(self, plan: Plan, ending: Ending) -> Any:
+        if self._fingerprint:
+            self._fingerprint.after_work(final=True)
         self.save(plan)
         tables: dict[str, list[Any]] = {"runs": [], "estimates": [], "parameters": []}
         for name, rows in ending.tables.items():

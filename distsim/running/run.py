@@ -13,6 +13,8 @@ from distsim.results import Result
 from distsim.running import about, options, session
 from distsim.running.options import Options
 from distsim.running.plan import Single
+from distsim.snapshot import jit
+from distsim.snapshot.graph import Snapshot
 
 
 def run(
@@ -107,4 +109,6 @@ def replay(
     experiment = as_experiment(experiment)
     chosen = options.parse(limits)
     context = Context(chosen.rule, checks.count("seed", seed, least=0), chosen.guard)
-    return experiment._process(experiment._kernel(), context).replay(checks.count("index", index, least=0))
+    kernel, snapshot = experiment._kernel(), Snapshot()
+    with jit.up_to_date(snapshot, snapshot.reach([snapshot.root(kernel)])):
+        return experiment._process(kernel, context).replay(checks.count("index", index, least=0))

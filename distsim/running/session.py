@@ -9,20 +9,32 @@ from typing import Any, TypeVar
 
 from distsim.engine.driver import Driver
 from distsim.engine.executors import choice
+from distsim.engine.executors.shipping import Cargo
 from distsim.engine.process import Context
 from distsim.errors import ClusterError, InputError, ModelError, StoreError
+from distsim.models import messages
+from distsim.models.generators import Outsiders
 from distsim.results import Result, StudyResult, SweepResult
 from distsim.running.about import About
 from distsim.running.options import Options
 from distsim.running.plan import Plan
 from distsim.running.progress import Progress
 from distsim.running.record import Record
+from distsim.snapshot import jit, unpacking
+from distsim.snapshot.graph import Snapshot
 
 Outcome = TypeVar("Outcome", Result, SweepResult, StudyResult)
 
 
 def execute(options: Options, about: About, make_plan: Callable[[Context], Plan]) -> Any:
-    with closing(Record(options, about)) as record:
+    if unpacking.importing.get():
+        raise unpacking.RunAtImport
+    snapshot = Snapshot()
+    roots = [snapshot.root(value, part) for part, value in about.identity.items()]
+    reach = snapshot.reach(roots)
+    with closing(Record(options, about, snapshot)) as record, jit.up_to_date(snapshot, reach) as stale:
+        record.lasting_notes += stale
+        outsiders = Outsiders(reach)
         options = record.options
         assert options.seed is not None
         plan = make_plan(Context(options.rule, options.seed, options.guard, options.keep, traced=True))
@@ -30,7 +42,9 @@ def execute(options: Options, about: About, make_plan: Callable[[Context], Plan]
         plan.begin()
         with _Signals() as signals:
             try:
-                ending = plan.end(_drive(plan, record, signals))
+                reason = _drive(plan, record, snapshot, signals)
+                record.lasting_notes += outsiders.warnings()
+                ending = plan.end(reason)
             except (ModelError, ClusterError, InputError) as error:
                 worked = any(process.progress()[0] for process in plan.processes) and isinstance(
                     error, ClusterError
@@ -55,20 +69,22 @@ def announced(result: Outcome, options: Options) -> Outcome:
     return result
 
 
-def _drive(plan: Plan, record: Record, signals: "_Signals") -> str | None:
+def _drive(plan: Plan, record: Record, snapshot: Snapshot, signals: "_Signals") -> str | None:
     options = record.options
     while all(process.reason for process in plan.processes):
         if not plan.next_round():
             return None
-    kernels = [process.kernel for process in plan.processes]
+    kernels = list(dict.fromkeys(process.kernel for process in plan.processes))
     with ExitStack() as stack:
         executor = stack.enter_context(
-            closing(choice.choose(options.placement, kernels, options.guard.timeout))
+            closing(choice.choose(options.placement, Cargo(kernels, snapshot), options.guard.timeout))
         )
         progress = stack.enter_context(
             closing(Progress(options.progress, options.name or record.about.model, plan))
         )
-        driver = Driver(plan.processes, executor, options.rule.seconds)
+        driver = Driver(plan.processes, executor, options.rule.seconds, record.said)
+        stack.callback(driver.said_on_workers.emit)
+        stack.enter_context(messages.listening())
         stack.enter_context(signals.directed_at(driver))
 
         def tick(driver: Driver) -> None:
@@ -79,6 +95,8 @@ def _drive(plan: Plan, record: Record, signals: "_Signals") -> str | None:
         try:
             while (reason := driver.run(tick)) is None and plan.next_round():
                 pass
+            if reason != "interrupted":
+                record.lasting_notes += driver.witness.check(executor, lambda: driver.interrupted)
         except KeyboardInterrupt:
             if signals.count > 1:
                 raise

@@ -10,7 +10,6 @@ from math import ceil, sqrt
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betaincc, ndtri
 
 from distsim.stats import Array
 from distsim.stats.intervals import Estimate
@@ -61,6 +60,8 @@ def estimate(sketch: Sketch, level: float, confidence: float) -> Estimate:
     n = sketch.n
     if n == 0:
         return Estimate()
+    from scipy.special import betaincc, ndtri  # slow to import, and workers do not need it
+
     tail = (1 - confidence) / 2
 
     def at_most(rank: int) -> float:

@@ -9,15 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distsim.engine.indexed import Indexed
-from distsim.engine.process import Context, Kernel, run_alone
-from distsim.engine.sampler import Sampler, Span
+from distsim.engine.process import Context, Kernel, Task, run_alone
+from distsim.engine.sampler import Part, Sampler, Span
 from distsim.engine.stopping import Reading, Rule
 from distsim.engine.summary import Layout
 from distsim.errors import InputError, ModelError
 from distsim.experiments.base import Experiment
 from distsim.models.guard import Cancelled, Guard, place
+from distsim.models.model import CPU
 from distsim.models.outputs import Names, Rows
 from distsim.models.streams import child_seed
+from distsim.stats import Array
 from distsim.stats.intervals import Estimate
 
 _NAMES = ("estimate", "loss", "covered", "cost", "n", "warned")
@@ -102,6 +104,11 @@ class CellProcess(Indexed):
 
     def layout(self, names: Names) -> Layout:
         return Layout(len(names))
+
+    def outputs(self, task: Task, result: list[Part]) -> dict[str, Array]:
+        if getattr(self.kernel.experiment, "cost", None) == CPU:
+            return {}  # each run ends at a count that the clock decides
+        return {name: row for name, row in super().outputs(task, result).items() if name == "estimate"}
 
     def start_on(self, cell: Cell, repeats: int) -> None:
         self.setting, self.context = cell, replace(self.context, traced=False)

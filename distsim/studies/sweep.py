@@ -11,6 +11,7 @@ from distsim.engine.process import Context, Process
 from distsim.engine.stopping import Reading, Rule
 from distsim.errors import InputError, ModelError
 from distsim.inputs import checks
+from distsim.models import params
 from distsim.results import SweepResult
 from distsim.running import about, options, run, session
 from distsim.running.about import About
@@ -55,7 +56,8 @@ def sweep_with(
     labels = _labels(settings)
     base = _baseline(baseline, settings, labels)
     scenarios = [replace(experiment, params={**experiment._params, **setting}) for setting in settings]
-    kernels = [scenario._kernel() for scenario in scenarios]
+    with params.pooled():
+        kernels = [scenario._kernel() for scenario in scenarios]
     each = [about.about(scenario, kernel) for scenario, kernel in zip(scenarios, kernels, strict=True)]
     swept = {f"the parameter {name!r}" for name in settings[0]}
     identity = {part: value for part, value in each[0].identity.items() if part not in swept}

@@ -1,19 +1,38 @@
 """What the driver needs from an executor."""
 
 import os
+import sys
 import time
 from abc import ABC, abstractmethod
 from contextlib import suppress
+from dataclasses import dataclass
 from math import ceil
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from distsim.engine.process import Kernel, Task
+from distsim.models import guard, messages
+
+CRASHED = "it crashed its process, ran out of memory, or could not be stopped at its timeout"
+
+
+@dataclass(frozen=True)
+class Placement:
+    workers: int | None = None
+    address: str | None = None
+    cpus: float = 1.0
+    gpus: float = 0.0
+    memory: float = 0.0
+    pip: tuple[str, ...] = ()
+    folder: Path | None = None  # the user's code and data
 
 
 class Done(NamedTuple):
     result: Any
     seconds: float
+    said: messages.Tally | None = None  # the model's warnings and log records
+    raised: str | None = None  # its first exception
+    on_worker: bool = False
 
 
 class Lost(NamedTuple):
@@ -30,6 +49,8 @@ class Executor(ABC):
     slots = 1  # tasks that run at once
     nodes = 1
     task_seconds = 0.05
+    on_workers = False  # whether tasks go to other processes
+    can_run_here = True  # False if a task needs what only the workers have
 
     def __init__(self) -> None:
         self.notes: list[str] = []
@@ -55,6 +76,10 @@ class Executor(ABC):
     def ready(self) -> bool:
         return True
 
+    def in_process(self) -> "Executor | None":
+        """Where its tasks run, or ran, in this process."""
+        return None if self.on_workers else self
+
     def adapt(self, work_left: float, width: float) -> None:  # noqa: B027
         """Told now and then how many seconds of work are left, and how many tasks could share it."""
 
@@ -66,9 +91,14 @@ class Executor(ABC):
 
 
 def perform(kernel: Kernel, task: Task) -> Done:
-    began = time.perf_counter()
-    result = kernel(task.work, task.guard)
-    return Done(result, time.perf_counter() - began)
+    began, guard.place.raised = time.perf_counter(), None
+    with messages.counted(task.hushed) as said:
+        result = kernel(task.work, task.guard)
+    return Done(result, time.perf_counter() - began, said if said.first else None, guard.place.raised)
+
+
+def ray_is_up() -> bool:
+    return "ray" in sys.modules and bool(sys.modules["ray"].is_initialized())
 
 
 def cores() -> int:

@@ -6,6 +6,7 @@ import threading
 import time
 from collections import deque
 from contextlib import suppress
+from contextvars import copy_context
 from queue import Empty, SimpleQueue
 from typing import Any
 
@@ -14,7 +15,7 @@ from distsim.engine.process import Kernel, Task
 from distsim.models.guard import Cancelled, place
 
 
-class _Ticket:
+class Ticket:
     def __init__(self, kernel: Kernel, task: Task) -> None:
         self.kernel, self.task = kernel, task
         self.cancelled = [False]
@@ -28,14 +29,19 @@ class Inline(Executor):
 
     def __init__(self) -> None:
         super().__init__()
-        self._waiting: deque[_Ticket] = deque()
+        self._waiting: deque[Ticket] = deque()
         self._busy = False
 
     def submit(self, kernel: Kernel, task: Task, spread: bool = False) -> Any:
-        self._waiting.append(ticket := _Ticket(kernel, task))
+        self.take(ticket := Ticket(kernel, task))
         return ticket
 
+    def take(self, ticket: Ticket) -> None:
+        self._waiting.append(ticket)
+
     def wait(self, seconds: float) -> list[tuple[Any, Outcome]]:
+        if not self._waiting:
+            return []
         ticket = self._waiting.popleft()
         try:
             self._busy = not ticket.kernel.compiled  # Numba must not be stopped half way through compiling
@@ -64,19 +70,21 @@ class Threads(Executor):
         super().__init__()
         self.slots = count
         self.name = f"{count} threads" if count > 1 else "in-process"
-        self._todo: SimpleQueue[_Ticket | None] = SimpleQueue()
+        self._todo: SimpleQueue[Ticket | None] = SimpleQueue()
         self._done: SimpleQueue[tuple[Any, Outcome]] = SimpleQueue()
         # Otherwise the driver waits 5 ms for the GIL after every system call.
         self._switch_interval = sys.getswitchinterval()
         sys.setswitchinterval(min(self._switch_interval, 1e-4))
         # Daemons, so that a model that hangs cannot keep the program alive.
+        # They get the caller's context, which holds NumPy's error state.
         self._threads = [
-            threading.Thread(target=self._work, args=[k], name="distsim", daemon=True) for k in range(count)
+            threading.Thread(target=copy_context().run, args=[self._work, k], name="distsim", daemon=True)
+            for k in range(count)
         ]
         for thread in self._threads:
             thread.start()
 
-    def _next(self, number: int) -> _Ticket | None:
+    def _next(self, number: int) -> Ticket | None:
         """Wait on a core of its own.
 
         Linux would wake two threads on one core, and take 10 ms to part them.
@@ -101,12 +109,23 @@ class Threads(Executor):
                     self._done.put((ticket, error))
 
     def submit(self, kernel: Kernel, task: Task, spread: bool = False) -> Any:
-        ticket = _Ticket(kernel, task)
+        ticket = Ticket(kernel, task)
         if task.brief and kernel.threads:
             self._done.put((ticket, perform(kernel, task)))
         else:
-            self._todo.put(ticket)
+            self.take(ticket)
         return ticket
+
+    def take(self, ticket: Ticket) -> None:
+        self._todo.put(ticket)
+
+    def withdraw(self) -> list[Ticket]:
+        """The tasks that have not begun."""
+        waiting = []
+        with suppress(Empty):
+            while ticket := self._todo.get_nowait():
+                waiting.append(ticket)
+        return [ticket for ticket in waiting if not ticket.cancelled[0]]
 
     def wait(self, seconds: float) -> list[tuple[Any, Outcome]]:
         return drain(self._done, seconds)

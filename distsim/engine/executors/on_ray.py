@@ -1,20 +1,17 @@
 """Tasks on Ray: an embedded one, a cluster, or one that the caller started."""
 
-import pickle
 import time
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import ExitStack
 from queue import SimpleQueue
 from typing import Any
 
-import cloudpickle
-
-from distsim.engine.executors import connection, settings, shipping, worker
-from distsim.engine.executors.base import Executor, Lost, Outcome, cores
-from distsim.engine.executors.choice import Placement, ray_is_up
+from distsim.engine.executors import connection, worker
+from distsim.engine.executors.base import CRASHED, Executor, Lost, Outcome, Placement, cores, ray_is_up
 from distsim.engine.executors.embedded import Head
 from distsim.engine.executors.local import drain
+from distsim.engine.executors.shipping import Cargo, Shipment
 from distsim.engine.process import Kernel, Task
 from distsim.errors import ClusterError
 
@@ -45,16 +42,19 @@ def _entry_point() -> Callable[..., bytes]:
 
 
 class OnRay(Executor):
-    def __init__(self, placement: Placement, address: str, kernels: Sequence[Kernel]) -> None:
+    on_workers = True
+
+    def __init__(self, placement: Placement, address: str, cargo: Cargo) -> None:
         super().__init__()
         self._placement, self._address = placement, address
-        self._packed = {kernel: shipping.pack(kernel) for kernel in dict.fromkeys(kernels)}
-        self._modules = [module for _, mentioned in self._packed.values() for module in mentioned]
-        self._settings = settings.collect(self._modules)
+        embedded = address == "local" and not ray_is_up()
+        self._shipment = Shipment(cargo, remote=not embedded, folder=placement.folder)
+        self.notes += self._shipment.notes
+        self.can_run_here = not (placement.pip or placement.gpus or placement.memory)
         self._asked = {"CPU": placement.cpus, "GPU": placement.gpus, "memory": placement.memory}
         self._stack = ExitStack()
         self._done: SimpleQueue[tuple[Any, Any]] = SimpleQueue()
-        self._headers: dict[Kernel, dict[str, Any]] = {}
+        self._header: dict[str, Any] = {}
         self._running: set[Any] = set()  # holding a reference keeps its result from being dropped
         self._unwanted: set[Any] = set()
         self._warming: list[Any] = []
@@ -63,7 +63,7 @@ class OnRay(Executor):
         self._surveyed = self._joined_at = 0.0
         self.slots, self.name = 0, "Ray"
         try:
-            if address == "local" and not ray_is_up():
+            if embedded:
                 self._head = Head(placement.workers * placement.cpus if placement.workers else cores())
                 self._stack.callback(self._head.close)
             self._ray = connection.load_ray()
@@ -79,7 +79,7 @@ class OnRay(Executor):
         return max(self.slots, 1) if self._placement.workers and not self._head else window(self.slots)
 
     def ready(self) -> bool:
-        if not self._headers:
+        if not self._header:
             address = self._head.address() if self._head else self._address
             if address is None:
                 return False
@@ -105,14 +105,10 @@ class OnRay(Executor):
         # The driver retries, since Ray would retry an out-of-memory task for ever.
         remote = ray.remote(max_retries=0, max_calls=0, enable_task_events=False, **options)(_entry_point())
         self._remote, self._spread = remote, remote.options(scheduling_strategy="SPREAD")
-        code = shipping.gather(self._modules, placement.folder, self._head is not None, self.notes)
-        shared = {"versions": worker.versions(), "code_key": code.key, "code": ray.put(code)}
-        shared |= {"run": uuid.uuid4().hex, "settings": ray.put(self._settings)}
-        for kernel, (parcel, _) in self._packed.items():
-            self._headers[kernel] = shared | {"key": uuid.uuid4().hex, "parcel": ray.put(parcel)}
-        self._packed.clear()
-        first = next(iter(self._headers.values()))
-        refs = [self._remote.remote(first, None) for _ in range(max(min(self.slots, 64), 1))]
+        folders = self._shipment.folders
+        self._header = {"versions": worker.versions(), "run": uuid.uuid4().hex, "folders_key": folders.key}
+        self._header |= {"folders": ray.put(folders), "load": ray.put(self._shipment.load)}
+        refs = [self._remote.remote(self._header, None) for _ in range(max(min(self.slots, 64), 1))]
         self._running.update(refs)
         self._warming = [ref.future() for ref in refs]
 
@@ -157,7 +153,7 @@ class OnRay(Executor):
 
     def submit(self, kernel: Kernel, task: Task, spread: bool = False) -> Any:
         ref = (self._spread if spread else self._remote).remote(
-            self._headers[kernel], cloudpickle.dumps(task)
+            self._header, self._shipment.order(kernel, task)
         )
         self._running.add(ref)
         ref.future().add_done_callback(lambda future: self._done.put((ref, future)))
@@ -177,11 +173,11 @@ class OnRay(Executor):
     def _outcome(self, future: Any) -> Outcome:
         errors = self._ray.exceptions
         try:
-            outcome: Outcome = pickle.loads(future.result())
+            outcome: Outcome = self._shipment.messages.loads(future.result())
         except errors.OutOfMemoryError:
             return Lost("it ran out of memory")
         except errors.WorkerCrashedError:
-            return Lost("it crashed its process, ran out of memory, or could not be stopped at its timeout")
+            return Lost(CRASHED)
         except errors.RuntimeEnvSetupError as error:
             return ClusterError(
                 f"The workers could not install {list(self._placement.pip)}:\n{str(error)[-1500:]}"
@@ -205,10 +201,10 @@ class OnRay(Executor):
 
     def close(self) -> None:
         with self._stack:
-            if self._headers and not self._head:
+            if self._header and not self._head:
                 refs = [*self._unwanted, *self._running]
                 for ref in self._ray.wait(refs, num_returns=len(refs), timeout=0.5)[1] if refs else ():
                     self._ray.cancel(ref, force=True)
             self._running.clear()
             self._unwanted.clear()
-            self._headers.clear()
+            self._header.clear()

@@ -1,32 +1,26 @@
-"""What a Ray worker does with a task."""
+"""What a worker does, on Ray or in a local process: load a shipment, and carry out its tasks."""
 
 import importlib
-import io
 import os
 import pickle
-import shutil
 import sys
 import sysconfig
-import tempfile
-import zipfile
 from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-import cloudpickle
 import numpy as np
 
 from distsim._version import __version__
-from distsim.engine.executors import settings
+from distsim.engine.executors import ambient
 from distsim.engine.executors.base import perform
-from distsim.engine.executors.shipping import Code
+from distsim.engine.executors.folders import Folders, Mirror
+from distsim.engine.executors.shipping import STATE_CURE, Load
 from distsim.errors import ClusterError, InputError, ModelError
-from distsim.models import guard
-
-_MOST_KERNELS = 64
-_kernels: dict[str, Any] = {}
-_active: list[Any] = ["", []]  # the key of the code in use, and its paths
-_run = [""]  # whose settings are in place
+from distsim.models import guard, messages, params
+from distsim.snapshot import jit, modules, packing, unpacking
+from distsim.snapshot.graph import Snapshot
 
 
 def versions() -> dict[str, str]:
@@ -34,74 +28,85 @@ def versions() -> dict[str, str]:
     return {"distsim": __version__, "NumPy": np.__version__}
 
 
-def serve(header: dict[str, Any], fetch: Callable[[Any], Any], scratch: str, task: bytes | None) -> bytes:
-    """Run a pickled task, or with None only get ready. distsim's own errors are returned, not raised."""
-    try:
-        kernel = _kernel(header, fetch, scratch)
-        return bytes(cloudpickle.dumps(None)) if task is None else _send(perform(kernel, pickle.loads(task)))
-    except (ClusterError, InputError, ModelError) as error:
-        return _send(error)
+class Worker:
+    """A process has one, which serves one run at a time."""
 
+    def __init__(self) -> None:
+        self.run: str | None = None
+        self.mirror: Mirror | None = None
+        self._own_path = list(sys.path)
+        self._loaded = ExitStack()
 
-def _send(outcome: Any) -> bytes:
-    try:
-        return bytes(cloudpickle.dumps(outcome))
-    except Exception as error:
-        cure = "Keep plain data in it: numbers, arrays, lists, dicts or simple objects."
-        return pickle.dumps(InputError(f"The model's state cannot be sent between workers: {error}. {cure}"))
+    def enter(self, folders: Folders, scratch: Path) -> None:
+        """Stand where the driver does. Modules from other folders, or older files, are forgotten."""
+        self.mirror = mirror = Mirror(folders, scratch)
+        for name, module in list(sys.modules.items()):
+            if name != "__main__" and modules.users_file(module):
+                del sys.modules[name]
+        # A shipped file such as queue.py must not hide the standard library.
+        first = [sysconfig.get_path("stdlib")] if folders.archive else []
+        sys.path[:] = dict.fromkeys([*first, *map(mirror.locate, folders.search_path), *self._own_path])
+        importlib.invalidate_caches()
+        os.chdir(mirror.locate(folders.working))
 
-
-def _kernel(header: dict[str, Any], fetch: Callable[[Any], Any], scratch: str) -> Any:
-    guard.place.expendable = True
-    if header["versions"] != versions():
-        raise ClusterError(
-            f"A worker has {versions()}, but the driver has {header['versions']}. Install the same "
-            "versions on every node, or send the job with `distsim submit`."
-        )
-    if header["code_key"] != _active[0]:
-        _activate(fetch(header["code"]), Path(scratch))
-    if header["run"] != _run[0]:
-        settings.apply(fetch(header["settings"]))
-        _run[0] = header["run"]
-    if header["key"] not in _kernels:
-        if len(_kernels) >= _MOST_KERNELS:
-            del _kernels[next(iter(_kernels))]
-        parcel = fetch(header["parcel"])
+    def load(self, run: str, load: Load) -> None:
+        assert self.mirror is not None
+        guard.place.expendable, self.run = True, None
+        self._loaded.close()
         try:
-            _kernels[header["key"]] = pickle.loads(parcel.payload, buffers=parcel.buffers)
+            with params.pooled(), messages.listening(muted=True):
+                self._kernels, definitions = unpacking.unpack(load.parcel, self.mirror.locate)
         except ModuleNotFoundError as error:
             raise ClusterError(
                 f"The package {error.name!r} is missing on a worker. Install it on every node, or ask for "
                 f'it with pip = ["{error.name}"] under [run].'
             ) from None
-        except Exception as error:
+        except (Exception, unpacking.WasNotSent) as error:
             raise ClusterError(
                 f"A worker could not load the model: {type(error).__name__}: {error}"
             ) from None
-    return _kernels[header["key"]]
+        ambient.apply(load.ambient)
+        if "numba" in sys.modules:
+            snapshot = Snapshot()
+            self._loaded.enter_context(
+                jit.up_to_date(snapshot, snapshot.reach([snapshot.root(self._kernels)]))
+            )
+        self._messages, self.run = packing.Messages(definitions), run
 
-
-def _activate(code: Code, scratch: Path) -> None:
-    home = scratch / f"distsim-{code.key}"
-    if code.archive is not None and not home.exists():
-        staging = Path(tempfile.mkdtemp(dir=scratch))
-        (staging / code.folder).mkdir()
-        with zipfile.ZipFile(io.BytesIO(code.archive)) as archive:
-            for entry in archive.infolist():
-                os.chmod(archive.extract(entry, staging), entry.external_attr >> 16 & 0o777 | 0o600)
+    def carry_out(self, order: bytes) -> bytes:
+        """The pickled outcome. distsim's own errors are returned, not raised."""
         try:
-            staging.rename(home)
-        except OSError:  # another worker was first
-            shutil.rmtree(staging)
-    stale = tuple(path + os.sep for path in _active[1] if path.startswith(str(scratch)))
-    for name, module in list(sys.modules.items()):
-        if str(getattr(module, "__dict__", {}).get("__file__")).startswith(stale):
-            del sys.modules[name]
-    paths = [str(home / path) for path in code.paths]  # an absolute path stays as it is
-    others = [path for path in sys.path if path not in _active[1]]
-    # A shipped file such as queue.py must not hide the standard library.
-    sys.path[:] = [*([sysconfig.get_path("stdlib")] if code.archive else []), *paths, *others]
-    importlib.invalidate_caches()
-    os.chdir(home / code.folder)
-    _kernels.clear()
-    _active[:] = code.key, paths
+            number, task = self._messages.loads(order)
+            with messages.listening(muted=True):
+                outcome = perform(self._kernels[number], task)._replace(on_worker=True)
+        except (ClusterError, InputError, ModelError, KeyboardInterrupt) as error:
+            return pickle.dumps(error)
+        except unpacking.WasNotSent as error:
+            return pickle.dumps(InputError(str(error)))
+        try:
+            return self._messages.dumps(outcome)
+        except Exception as error:
+            return pickle.dumps(
+                InputError(f"The model's state cannot be sent between workers: {error}. {STATE_CURE}")
+            )
+
+
+_on_ray = Worker()
+
+
+def serve(header: dict[str, Any], fetch: Callable[[Any], Any], scratch: str, order: bytes | None) -> bytes:
+    """A Ray task: carry out an order, or with None only get ready."""
+    worker = _on_ray
+    try:
+        if header["versions"] != versions():
+            raise ClusterError(
+                f"A worker has {versions()}, but the driver has {header['versions']}. Install the same "
+                "versions on every node, or send the job with `distsim submit`."
+            )
+        if worker.run != header["run"]:
+            if worker.mirror is None or worker.mirror.folders.key != header["folders_key"]:
+                worker.enter(fetch(header["folders"]), Path(scratch))
+            worker.load(header["run"], fetch(header["load"]))
+    except (ClusterError, InputError) as error:
+        return pickle.dumps(error)
+    return pickle.dumps(None) if order is None else worker.carry_out(order)

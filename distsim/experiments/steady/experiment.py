@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from math import floor
 from typing import Any, NamedTuple
@@ -25,7 +26,7 @@ from distsim.models import outputs
 from distsim.models.guard import Guard
 from distsim.models.model import FAULTS, Model, bind
 from distsim.models.outputs import Names, Rows, Unusable
-from distsim.models.params import deep_copy
+from distsim.models.params import deep_copy, has_generator
 from distsim.models.streams import Streams
 from distsim.stats import Array, batches
 from distsim.stats.batches import Batches
@@ -72,10 +73,16 @@ class SteadyState(Experiment):
     def _kernel(self) -> Kernel:
         model = bind(self.process, self._params, ("rng", "state", "n"), self.outputs)
         model.signature.check(self._params)
-        return _Kernel(model, self._method(), means.formulas(self.derived), self.chains)
+        return _Kernel(model, self._method(), means.formulas(self.derived), self.chains, self.start)
 
     def _process(self, kernel: Any, context: Context) -> Chained:
-        return _Process(kernel, context, [_Chain(self.start)] * self.chains)
+        process = _Process(kernel, context, [_Chain(self.start)] * self.chains)
+        if self.chains > 1 and has_generator(self.start):
+            process.notes.add(
+                "The start holds a random generator, so every chain draws the same numbers from it, and the "
+                "interval may be too narrow. Draw from the `rng` argument."
+            )
+        return process
 
 
 class _Chain(NamedTuple):
@@ -95,8 +102,11 @@ def segment(position: int) -> tuple[int, int]:
 
 
 class _Kernel(Kernel):
-    def __init__(self, model: Model, method: Method, derived: Mapping[str, Formula], chains: int) -> None:
+    def __init__(
+        self, model: Model, method: Method, derived: Mapping[str, Formula], chains: int, start: Any
+    ) -> None:
         self.model, self.method, self.derived, self.chains = model, method, derived, chains
+        self.start = start  # so that the snapshot has the classes of the state
         self.compiled, self.threads = model.compiled, model.threads
         self.most = max(
             (2**20 if method.name in INCREMENTS else MOST_BATCHES) >> (chains - 1).bit_length(), 1024
@@ -129,6 +139,9 @@ class _Kernel(Kernel):
                 chain = self._added(chain, at, data)
                 kept += [data] * work.keep
                 at += count
+        if self.model.params.mutable:
+            with suppress(Exception):  # the next leg says so
+                chain = chain._replace(state=_copied(chain.state))  # it may hold a part of a shared parameter
         if not work.keep:
             return Arrival(chain, notes)
         steps = np.arange(work.start, work.stop)

@@ -1,0 +1,156 @@
+"""A run that works in this process until worker processes would repay their start."""
+
+from math import ceil
+from typing import Any
+
+from distsim.engine.executors.base import Done, Executor, Lost, Outcome
+from distsim.engine.executors.local import Inline, Threads, Ticket
+from distsim.engine.executors.processes import Processes
+from distsim.engine.executors.shipping import Cargo, Shipment
+from distsim.engine.process import Kernel, Task
+from distsim.errors import ClusterError, InputError
+
+# Seconds of work left. A process takes about 0.3 s to start, and several more if it must compile. With
+# nothing else to go by, the driver expects twice the time so far, so a job of half a second stays below.
+_WORTH_STARTING, _WORTH_COMPILING = 1.2, 8.0
+_POLL_SECONDS = 0.02
+
+
+class Promoting(Executor):
+    """If the model cannot be sent, or fails on a worker alone, the run stays here and says why."""
+
+    def __init__(self, cargo: Cargo, count: int, timed: bool) -> None:
+        """A ``timed`` run goes to the workers at once, since only there can C code be stopped."""
+        super().__init__()
+        self.here: Inline | Threads = Inline() if timed else Threads(1)
+        self._count = count
+        self._pool: Processes | None = None
+        self._at_here: set[Ticket] = set()
+        self._at_pool: set[Ticket] = set()
+        self._returned: list[tuple[Any, Outcome]] = []
+        self._doubted: dict[Ticket, str] = {}  # failed on a worker, and being tried here
+        self._fails_here_too = self._seated = False
+        self._shipment, self._obstacle = _packed(cargo)
+        if timed and self._shipment:
+            self._pool, self.on_workers = Processes(self._shipment, count), True
+        self._mirror()
+
+    def _mirror(self) -> None:
+        current = self._pool if self._pool and self.on_workers else self.here
+        self.name, self.slots, self.task_seconds = current.name, current.slots, current.task_seconds
+
+    @property
+    def window(self) -> int:
+        return 2 * self.slots if self.on_workers else self.here.window
+
+    def ready(self) -> bool:
+        return self.slots > 0
+
+    def adapt(self, work_left: float, width: float) -> None:
+        compiling = self._shipment is not None and self._shipment.needs_compiling
+        least = _WORTH_COMPILING if compiling else _WORTH_STARTING
+        if work_left <= least or min(width, self._count) < 2:
+            return
+        wanted = ceil(
+            min(4 * work_left / least, width, self._count)
+        )  # each works longer than it takes to start
+        if self._pool:
+            self._pool.grow(wanted)
+        elif self._shipment:
+            self._pool = Processes(self._shipment, self._count, wanted)
+            self._seated = self._pool.seats.acquire()  # for the task that is running here
+        elif self._obstacle:
+            self._stay(self._obstacle)
+
+    def _stay(self, why: str) -> None:
+        self.notes.append(f"The run used one core, because it could not use worker processes. {why}")
+        if self._pool:
+            self._pool.close()
+        self._returned += [(ticket, Lost()) for ticket in self._at_pool]
+        self._at_pool.clear()
+        self._pool, self._shipment, self._obstacle, self.on_workers = None, None, None, False
+
+    def submit(self, kernel: Kernel, task: Task, spread: bool = False) -> Any:
+        self._send(ticket := Ticket(kernel, task), to_pool=self.on_workers)
+        return ticket
+
+    def _send(self, ticket: Ticket, to_pool: bool) -> None:
+        (self._pool if self._pool and to_pool else self.here).take(ticket)
+        (self._at_pool if to_pool else self._at_here).add(ticket)
+
+    def wait(self, seconds: float) -> list[tuple[Any, Outcome]]:
+        outcomes, self._returned = self._returned, []
+        if self._at_here:
+            outcomes += self._from_here(0 if outcomes or self.on_workers else seconds)
+        if self._pool:
+            patience = min(seconds, _POLL_SECONDS) if self._at_here or not self.slots else seconds
+            try:
+                outcomes += self._from_pool(self._pool, patience if self.on_workers and not outcomes else 0)
+            except (ClusterError, InputError) as error:
+                self._stay(str(error))
+        self._mirror()
+        return outcomes
+
+    def _from_here(self, seconds: float) -> list[tuple[Any, Outcome]]:
+        outcomes = self.here.wait(seconds)
+        for ticket, outcome in outcomes:
+            self._at_here.discard(ticket)
+            if (trouble := self._doubted.pop(ticket, None)) is None:
+                continue
+            if _trouble(outcome):
+                self._fails_here_too = True
+            elif self._pool:
+                self._stay(f"The model runs in this process, but not on a worker, where: {trouble}")
+        return outcomes
+
+    def _from_pool(self, pool: Processes, seconds: float) -> list[tuple[Any, Outcome]]:
+        if pool.ready() and not self.on_workers and isinstance(self.here, Threads):
+            self.on_workers = True
+            for ticket in self.here.withdraw():
+                self._at_here.discard(ticket)
+                self._send(ticket, to_pool=True)
+        if self._seated and self.on_workers and not self._at_here:
+            self._seated = False
+            pool.seats.release()
+        outcomes = []
+        for ticket, outcome in pool.wait(seconds):
+            self._at_pool.discard(ticket)
+            if not self._fails_here_too and (trouble := _trouble(outcome)):
+                self._doubted[ticket] = trouble
+                self._send(ticket, to_pool=False)
+            else:
+                outcomes.append((ticket, outcome))
+        return outcomes
+
+    def cancel(self, ticket: Any) -> None:
+        (self._pool if self._pool and ticket in self._at_pool else self.here).cancel(ticket)
+        self._at_pool.discard(ticket)
+        self._at_here.discard(ticket)
+
+    def in_process(self) -> Executor:
+        return self.here
+
+    def interrupt(self) -> None:
+        self.here.interrupt()
+
+    def close(self) -> None:
+        if self._pool:
+            self._pool.close()
+        self.here.close()
+
+
+def _packed(cargo: Cargo) -> tuple[Shipment | None, str | None]:
+    """The shipment, or why there can be none."""
+    try:
+        shipment = Shipment(cargo)
+    except InputError as error:
+        return None, str(error)
+    if shipment.left_behind:
+        return None, f"{shipment.left_behind[0]} Create it inside the model."
+    return shipment, None
+
+
+def _trouble(outcome: Outcome) -> str | None:
+    if isinstance(outcome, Done):
+        return outcome.raised
+    return str(outcome).partition("\n")[0] if isinstance(outcome, Exception) else None

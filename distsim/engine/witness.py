@@ -1,0 +1,177 @@
+"""A check that a replication depends on its stream alone: make early ones again, and compare the bits.
+
+They are made again after the others, in this process and on a worker. Whatever the snapshot cannot see
+or send shows here: state kept between calls, a clock, a library's settings, the order of a set.
+"""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distsim.engine.executors.base import Done, Executor, Lost
+from distsim.engine.executors.local import Threads
+from distsim.engine.process import Process, Task
+from distsim.errors import InputError, ModelError
+from distsim.inputs import checks
+from distsim.stats import Array
+
+_SHARE = 0.01  # of the run, made again in each place; one replication at least
+_MOST_ROWS = 64  # enough that an output of 0 or 1 does not agree by chance
+_ROUNDING = 1e-9  # a smaller relative difference comes from the order of a sum
+# It may wait behind a task past the stop, which may never end.
+_PATIENCE_SECONDS, _PATIENCE_FACTOR = 5.0, 10.0
+_POLL_SECONDS = 0.05
+
+
+@dataclass
+class _Sample:
+    """The first rows of a process, up to the first failure."""
+
+    task: Task
+    outputs: dict[str, Array]
+    epoch: int
+    on_worker: bool
+    seconds: float
+    complete: bool = False
+
+    @property
+    def rows(self) -> int:
+        return len(next(iter(self.outputs.values())))
+
+
+class _Trial(NamedTuple):
+    process: Process
+    sample: _Sample
+    task: Task
+    rows: int
+
+
+class Witness:
+    def __init__(self) -> None:
+        self._samples: dict[Process, _Sample] = {}
+
+    def see(self, process: Process, task: Task, done: Done) -> None:
+        """Called with each result, before the process takes it."""
+        sample = self._samples.get(process)
+        if sample and (
+            sample.complete or sample.epoch != process.epoch or sample.on_worker != done.on_worker
+        ):
+            sample.complete = True
+            return
+        outputs = process.outputs(task, done.result)
+        first = next(iter(outputs.values()), np.empty(0))[: _MOST_ROWS - (sample.rows if sample else 0)]
+        good = int(np.isnan(np.append(first, np.nan)).argmax())
+        if sample is None and good:
+            empty = {name: np.empty(0) for name in outputs}
+            sample = self._samples[process] = _Sample(task, empty, process.epoch, done.on_worker, 0.0)
+        if sample and outputs.keys() == sample.outputs.keys():
+            sample.outputs = {k: np.append(held, outputs[k][:good]) for k, held in sample.outputs.items()}
+            sample.seconds += done.seconds
+        if sample:
+            sample.complete = not good or good < len(first) or sample.rows >= _MOST_ROWS
+
+    def _trials(self) -> Iterator[_Trial]:
+        """The allowance carries over, so that a sweep of short scenarios checks some of them."""
+        allowance, least = 0.0, 1
+        for process, sample in self._samples.items():
+            allowance += _SHARE * process.progress()[0] / process.again(sample.task, 1)[0].units
+            if count := max(min(int(allowance), sample.rows), least):
+                allowance, least = max(allowance - count, 0.0), 0
+                yield _Trial(process, sample, *process.again(sample.task, count))
+
+    def check(self, executor: Executor, interrupted: Callable[[], bool]) -> list[str]:
+        """The warnings. Call it when the run's own tasks are over."""
+        trials = list(self._trials())
+        here = executor.in_process()
+        with ExitStack() as stack:
+            if here is None and executor.can_run_here and trials:
+                here = stack.enter_context(closing(Threads(1)))
+            # Compiling for one replication would cost more than the check is worth.
+            asked = [(executor, trial) for trial in trials if executor.on_workers]
+            asked += [
+                (here, _hushed(t))
+                for t in trials
+                if here and not (t.sample.on_worker and t.process.kernel.compiled)
+            ]
+            answers = list(_answers(asked, interrupted))
+        repeated: dict[str, float] = {}  # by output, the largest relative difference
+        moved: dict[str, float] = {}
+        for trial, on_worker, outputs in answers:
+            # The driver may lack a package or a file that the workers have.
+            excused = trial.sample.on_worker and not on_worker
+            found = repeated if on_worker == trial.sample.on_worker else moved
+            for name, gap in _differences(trial, outputs, excused):
+                found[name] = max(found.get(name, 0.0), gap)
+        return _warnings(repeated, {name: gap for name, gap in moved.items() if name not in repeated})
+
+
+def _hushed(trial: _Trial) -> _Trial:
+    return trial._replace(task=trial.task._replace(hushed=trial.sample.on_worker))
+
+
+def _answers(
+    asked: list[tuple[Executor, _Trial]], interrupted: Callable[[], bool]
+) -> Iterator[tuple[_Trial, bool, dict[str, Array]]]:
+    """Each trial that comes back in time, whether from a worker, and its outputs."""
+    waiting = {place.submit(t.process.kernel, t.task): (place, t) for place, t in asked}
+    deadline = (
+        time.monotonic() + _PATIENCE_SECONDS + _PATIENCE_FACTOR * sum(t.sample.seconds for _, t in asked)
+    )
+    while waiting and time.monotonic() < deadline and not interrupted():
+        place = next(reversed(waiting.values()))[0]
+        try:
+            outcomes = place.wait(_POLL_SECONDS)
+        except (InputError, ModelError):
+            break
+        for ticket, outcome in outcomes:
+            trial = waiting.pop(ticket, (place, None))[1]
+            if trial and isinstance(outcome, Done):
+                yield trial, outcome.on_worker, trial.process.outputs(trial.task, outcome.result)
+            elif trial and outcome == Lost():
+                waiting[place.submit(trial.process.kernel, trial.task)] = place, trial
+    for ticket, (place, _) in waiting.items():
+        place.cancel(ticket)
+
+
+def _differences(trial: _Trial, outputs: dict[str, Array], excused: bool) -> Iterator[tuple[str, float]]:
+    """A replication that now fails differs without bound, unless it is ``excused`` or may have timed out."""
+    for name, column in trial.sample.outputs.items():
+        before = column[: trial.rows]
+        now = np.full(len(before), np.nan)
+        made: Any = outputs.get(name, ())[: len(now)]
+        now[: len(made)] = made
+        differs = before != now
+        if excused or trial.task.guard.timeout:
+            differs &= ~np.isnan(now)
+        if differs.any():
+            with np.errstate(all="ignore"):
+                gaps = np.abs(before - now)[differs] / np.maximum(np.abs(before), np.abs(now))[differs]
+            yield name, float(np.nan_to_num(gaps, nan=np.inf).max())
+
+
+def _warnings(repeated: dict[str, float], moved: dict[str, float]) -> list[str]:
+    found = []
+    if repeated:
+        found.append(
+            f"An early replication was made again after the others, and {_changed(repeated)}. So the model "
+            "remembers something between calls (state kept in a global, a class attribute or an object), or "
+            "reads a clock, the order of a set, or a generator of its own. Unless that is meant, as for "
+            "a run time, the interval may be wrong: build the state afresh in each call, and draw from `rng`."
+        )
+    if moved:
+        found.append(
+            f"An early replication was made both in this process and on a worker, and {_changed(moved)}. The "
+            "likely cause is the order of a set, which differs between processes (use sorted). Others are "
+            "state kept from earlier calls, a library that the script has patched or set up, a clock, and "
+            "another kind of processor. Unless that is meant, mend it, or run with workers=1."
+        )
+    return found
+
+
+def _changed(gaps: dict[str, float]) -> str:
+    slightly = ", in the last digits only" if max(gaps.values()) < _ROUNDING else ""
+    return f"{checks.listing(list(gaps))} came out differently{slightly}"

@@ -1,0 +1,277 @@
+"""The large parts of a parameter, which every call shares until one of them writes there.
+
+Calls get a private copy, never the user's own. A write to it goes ahead, since the call that makes it
+found the data untouched, and later calls get copies. Lists, dicts and sets report a write themselves.
+Other objects are compared before each call. Arrays are read-only, so a write is an error, and the call
+is made again.
+"""
+
+import copy
+import datetime
+import enum
+import gc
+import inspect
+import os
+import sys
+from collections import Counter, OrderedDict, defaultdict, deque
+from collections.abc import Callable, Iterable
+from itertools import chain
+from numbers import Number
+from types import MethodType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distsim.snapshot import bytecode, modules
+from distsim.snapshot.contents import ATOMS
+from distsim.snapshot.graph import Snapshot
+
+Memo = dict[int, Any]  # as in copy.deepcopy: from an object's id to what stands in its place
+
+LARGE_ARRAY = 16_384  # bytes; a smaller one is copied in about a microsecond
+_LARGE = 1000  # entries, which deepcopy takes about a millisecond over
+# A parameter's outer shell, of settings objects and short lists, is copied for each call.
+_SHELL_WIDTH, _SHELL_DEPTH = 32, 4
+
+_CONSTANT = (Number, str, bytes, type(None), range, frozenset, type, enum.Enum, os.PathLike, np.generic)
+_DATES = (datetime.date, datetime.time, datetime.timedelta)
+_WRITERS: dict[type, str] = {
+    list: "__setitem__ __delitem__ __iadd__ __imul__ append extend insert pop remove clear sort reverse",
+    dict: "__setitem__ __delitem__ __ior__ update setdefault pop popitem clear",
+    set: "__ior__ __iand__ __isub__ __ixor__ add discard remove pop clear update difference_update "
+    "intersection_update symmetric_difference_update",
+}
+_COLLECTIONS = (*_WRITERS, defaultdict, OrderedDict, Counter, deque)
+# Code that uses these could tell a subclass from a list or dict, or write to one unreported.
+_SEES_THROUGH = frozenset(
+    {"type", "__class__", "heapq", "heappush", "heappop", "heapify", "heapreplace", "heappushpop"}
+)
+
+
+def is_constant(value: Any) -> bool:
+    if isinstance(value, tuple):
+        return all(map(is_constant, value))
+    shared = inspect.isroutine(value) or inspect.ismodule(value) or hasattr(value, "py_func")
+    return isinstance(value, _CONSTANT) or shared or type(value).__module__.startswith("pyarrow")
+
+
+def read_only(array: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+class Habits(NamedTuple):
+    """What a model's code does that the cheap ways of seeing a write would miss."""
+
+    sees_through_subclasses: bool
+    ignores_read_only: bool  # as np.add.at does
+
+
+def habits(function: Any, objects: Iterable[Any]) -> Habits:
+    """``objects`` are of the classes whose methods the function may call."""
+    snapshot = Snapshot()
+    reach = snapshot.reach([snapshot.root(function), snapshot.root([*map(type, objects)])])
+    own = [f for f in reach.functions() if not f.__code__.co_qualname.startswith("__create_fn__")]
+    used = [bytecode.usage(f.__code__) for f in own if not modules.is_librarys(f.__globals__)]
+    ufuncs = (
+        path
+        for code in used
+        for path in code.reads
+        if path[-1] == "at" and isinstance(getattr(np, ("", *path)[-2], None), np.ufunc)
+    )
+    return Habits(any(code.names & _SEES_THROUGH for code in used), any(ufuncs))
+
+
+class Shared:
+    """The large parts of one parameter, if it has any."""
+
+    def __init__(self, value: Any, function: Any) -> None:
+        self.written = False
+        self._entries: Memo = {}
+        self._frames: Memo = {}
+        self._watched: list[Any] = []
+        self._arrays: list[tuple[Any, bytes]] = []  # watched too, with their first contents
+        shell, nodes = _divide(value)
+        self._frames = {id(item): item.copy() for item in shell if _is_large_frame(item)}
+        if sum(map(_size, nodes.values())) >= _LARGE:
+            self._share(value, shell, nodes, habits(function, chain(shell, nodes.values())))
+        self._before = self._state()
+
+    def __bool__(self) -> bool:
+        return bool(self._entries or self._frames) and not self.written
+
+    def memo(self) -> Memo:
+        """For deepcopy: what need not be copied for the next call."""
+        if self and (self._watched or self._arrays):
+            self.written = not self._is_untouched()
+        if not self:
+            return {}
+        # pandas copies a column when it is written to.
+        return self._entries | {key: frame.copy(deep=False) for key, frame in self._frames.items()}
+
+    def _share(self, value: Any, shell: list[Any], nodes: Memo, code: Habits) -> None:
+        kinds = {kind: kind if code.sees_through_subclasses else self._reporting(kind) for kind in _WRITERS}
+        memo: Memo = {key: kinds[type(node)]() for key, node in nodes.items() if type(node) in kinds}
+        for key, node in nodes.items():
+            if type(node) is np.ndarray:
+                own = node is value and not code.ignores_read_only  # it may be too large to hold twice
+                memo[key] = read_only(node if own else np.copy(node))
+                self._arrays += [(memo[key], memo[key].tobytes())] if code.ignores_read_only else []
+        for key, node in nodes.items():
+            if type(node) in kinds:
+                _fill(memo[key], node, memo, is_root=node is value)
+        private = {
+            key: memo[key] if key in memo else copy.deepcopy(node, memo) for key, node in nodes.items()
+        }
+        reporting = () if code.sees_through_subclasses else tuple(kinds.values())
+        self._watched = [n for n in private.values() if type(n) not in reporting and not _is_immutable(n)]
+        reachable = [value, *chain.from_iterable(_children(item) or () for item in shell)]
+        self._entries = {id(item): private[id(item)] for item in reachable if id(item) in private}
+        self._mappings = [n if isinstance(n, dict) else getattr(n, "__dict__", {}) for n in self._watched]
+        self._others = [node for node in self._watched if not isinstance(node, dict)]
+        self._sized = self._mappings + [node for node in self._others if type(node) in _COLLECTIONS]
+
+    def _reporting(self, kind: Any) -> type:
+        def reporter(method: Callable[..., Any]) -> Callable[..., Any]:
+            def write(*arguments: Any, **keywords: Any) -> Any:
+                self.written = True
+                return method(*arguments, **keywords)
+
+            return write
+
+        body: dict[str, Any] = {name: reporter(getattr(kind, name)) for name in _WRITERS[kind].split()}
+        return type(kind.__name__, (kind,), body | {"__slots__": (), "__reduce_ex__": _reduce_to_base})
+
+    def _state(self) -> list[list[Any]]:
+        """What each watched object refers to. Lists compare identical entries at the speed of memory."""
+        if not self._watched:
+            return []
+        keys, values = (
+            chain.from_iterable(self._mappings),
+            chain.from_iterable(map(dict.values, self._mappings)),
+        )
+        return [[*map(len, self._sized)], [*keys], [*values], gc.get_referents(*self._others)]
+
+    def _is_untouched(self) -> bool:
+        try:
+            return self._state() == self._before and all(a.tobytes() == first for a, first in self._arrays)
+        except Exception:  # a new entry, such as an array, that cannot be compared
+            return False
+
+
+def _reduce_to_base(container: Any, protocol: int) -> tuple[Any, ...]:
+    """A copy or a pickle of a reporting container is a plain one."""
+    if isinstance(container, set):
+        return set, (list(container),)
+    if isinstance(container, dict):
+        return dict, (), None, None, iter(container.items())
+    return list, (), None, iter(container)
+
+
+def _fill(container: Any, original: Any, memo: Memo, is_root: bool) -> None:
+    """In the way that a copy would be filled, so that a set has the same order."""
+    kind = type(original)
+    flat = _is_flat(original)
+    if kind is dict:
+        pairs = ((copy.deepcopy(k, memo), copy.deepcopy(v, memo)) for k, v in original.items())
+        dict.update(container, original if flat else pairs)
+    elif kind is set and is_root and is_constant(tuple(original)):
+        set.update(container, original)
+    else:
+        items = list(original) if flat else [copy.deepcopy(item, memo) for item in original]
+        (list.extend if kind is list else set.update)(container, items)
+
+
+def _is_flat(container: Any) -> bool:
+    return ATOMS.issuperset(map(type, _children(container) or ()))
+
+
+def _divide(value: Any) -> tuple[list[Any], Memo]:
+    """A parameter's shell, and by id the mutable objects inside it that can be shared."""
+    shell: Memo = {}
+    nodes: Memo = {}
+    level = [value]
+    for depth in range(_SHELL_DEPTH + 1):
+        inner: list[Any] = []
+        for item in level:
+            if id(item) in shell or id(item) in nodes or type(item) in ATOMS:
+                continue
+            children = _children(item) or []
+            if _size(item) > _SHELL_WIDTH or depth == _SHELL_DEPTH:
+                found = _closure(item, nodes)
+                nodes |= found or {}
+                if found is not None:
+                    continue
+                children = []
+            shell[id(item)] = item
+            inner += children
+        level = inner
+    return list(shell.values()), nodes
+
+
+def _closure(start: Any, known: Memo) -> Memo | None:
+    """All that it holds. None if a write to any of it could not be seen."""
+    found: Memo = {}
+    waiting = [start]
+    while waiting:
+        item = waiting.pop()
+        if id(item) in found or id(item) in known:
+            continue
+        if (children := _children(item)) is not None:
+            found[id(item)] = item
+            if not ATOMS.issuperset(map(type, children)):
+                waiting += [child for child in children if type(child) not in ATOMS]
+        elif isinstance(item, MethodType) or not (is_constant(item) or isinstance(item, _DATES)):
+            return None
+    return found
+
+
+def _children(item: Any) -> Any:
+    """A collection of what it holds, or None if that is hidden."""
+    kind = type(item)
+    if kind in _COLLECTIONS:
+        return [*item, *item.values()] if isinstance(item, dict) else item
+    if isinstance(item, tuple | frozenset) and not hasattr(item, "__dict__"):
+        return item
+    if kind is np.ndarray:
+        return None if item.dtype.hasobject else ()
+    if not _is_record(kind):
+        return None
+    slots = (
+        name for base in kind.__mro__ for name, slot in vars(base).items() if inspect.ismemberdescriptor(slot)
+    )
+    return [*getattr(item, "__dict__", {}).values(), *(getattr(item, name, None) for name in slots)]
+
+
+def _is_record(kind: Any) -> bool:
+    """Whether its instances are their attributes and no more, and are copied in the ordinary way."""
+    if kind.__new__ is not object.__new__ or hasattr(kind, "__deepcopy__") or issubclass(kind, _CONSTANT):
+        return False
+    hooks = ["__reduce__", "__reduce_ex__"] + ["__getstate__", "__setstate__"] * (not _is_frozen(kind))
+    return kind is not object and all(
+        getattr(kind, hook, None) is getattr(object, hook, None) for hook in hooks
+    )
+
+
+def _is_frozen(kind: type) -> bool:
+    return bool(getattr(getattr(kind, "__dataclass_params__", None), "frozen", False))
+
+
+def _is_immutable(node: Any) -> bool:
+    return isinstance(node, tuple | frozenset | np.ndarray) or _is_frozen(type(node))
+
+
+def _size(item: Any) -> float:
+    """In entries. An array counts so that it is large from LARGE_ARRAY bytes."""
+    if type(item) is np.ndarray:
+        return _LARGE if item.nbytes > LARGE_ARRAY else 1
+    return len(item) if type(item) in _COLLECTIONS or isinstance(item, tuple | frozenset) else 1
+
+
+def _is_large_frame(item: Any) -> bool:
+    """pandas copies on write from version 3."""
+    pandas: Any = sys.modules.get("pandas")
+    if pandas is None or int(pandas.__version__.partition(".")[0]) < 3:
+        return False
+    return type(item) in (pandas.DataFrame, pandas.Series) and 8 * item.size > LARGE_ARRAY

@@ -1,0 +1,148 @@
+"""How a value is taken apart: as pickle would, except where pickle would lose what is in memory."""
+
+import enum
+import functools
+import mmap
+import random
+import sys
+import weakref
+from collections.abc import Callable
+from importlib import import_module
+from pathlib import PurePath
+from types import FunctionType, ModuleType
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from distsim.snapshot import modules
+
+Reduction = tuple[Any, ...]  # as from __reduce__
+
+GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
+_LRU_CACHE = type(functools.cache(len))
+_IMMUTABLE_TYPE = 1 << 8  # CPython's flag for a class written in C
+
+
+def global_generators() -> tuple[Any, Any]:
+    return np.random.mtrand._rand, random._inst
+
+
+def is_dispatcher(value: Any) -> bool:
+    """Whether it is a function under ``numba.njit``."""
+    module = sys.modules.get("numba.core.dispatcher")
+    return isinstance(value, getattr(module, "Dispatcher", ()))
+
+
+def declared_signatures(dispatcher: Any) -> list[Any]:
+    """Those given to ``numba.njit``, to which it is then limited."""
+    return [] if dispatcher._can_compile else list(dispatcher.nopython_signatures)
+
+
+def is_definition(value: Any) -> bool:
+    """Whether it is a module, function or class that importing a library would not give as it is."""
+    if isinstance(value, ModuleType):
+        return modules.is_users(value)
+    if isinstance(value, type):
+        if value.__flags__ & _IMMUTABLE_TYPE or _is_jitclass(value):
+            return False
+        home = sys.modules.get(value.__module__)
+        return home is None or modules.is_users(home) or not _is_named_in(home, value)
+    return isinstance(value, FunctionType) and not is_librarys_by_name(value)
+
+
+def _is_named_in(module: ModuleType, value: Any) -> bool:
+    return modules.lookup(module, getattr(value, "__qualname__", "")) is value
+
+
+def is_librarys_by_name(value: Any) -> bool:
+    home = sys.modules.get(getattr(value, "__module__", None) or "")
+    return home is not None and not modules.is_users(home) and _is_named_in(home, value)
+
+
+def is_named_by_user(value: Any) -> bool:
+    return modules.is_users(sys.modules.get(getattr(value, "__module__", None) or ""))
+
+
+def _is_jitclass(value: Any) -> bool:
+    return type(value).__name__ == "JitClassType"
+
+
+def compiled_inside(value: Any) -> list[Any]:
+    """The functions in a jitclass, ``numba.vectorize`` or ``numba.cfunc``, which pickle does not show."""
+    if _is_jitclass(value):
+        kind = value.class_type
+        properties = [accessor for pair in kind.jit_props.values() for accessor in pair.values()]
+        return [*kind.jit_methods.values(), *kind.jit_static_methods.values(), *properties]
+    if not type(value).__module__.startswith("numba."):
+        return []
+    builder = getattr(value, "gufunc_builder", None) or getattr(value, "_dispatcher", None)
+    function = getattr(builder, "py_func", None) or getattr(value, "_pyfunc", None)
+    return [function] if function else []
+
+
+def library_object(module: str, name: str) -> Any:
+    return getattr(import_module(module), name)
+
+
+def _cached(function: Any, options: dict[str, Any]) -> Any:
+    return functools.lru_cache(**options)(function)
+
+
+class Reducer:
+    """``reduce`` gives a name, for what pickle finds by its name, or raises if the value cannot travel."""
+
+    def __init__(self) -> None:
+        self._singletons: dict[type, dict[int, str]] = {}
+
+    def singleton(self, value: Any) -> str | None:
+        """The name of an object that a library keeps for itself, such as ``os.environ``."""
+        kind = type(value)
+        if kind not in self._singletons:
+            home = sys.modules.get(kind.__module__)
+            members = {} if home is None or modules.is_users(home) else vars(home)
+            self._singletons[kind] = {id(v): k for k, v in list(members.items()) if type(v) is kind}
+        return self._singletons[kind].get(id(value))
+
+    def reduce(self, value: Any) -> Reduction | str:
+        kind = type(value)
+        if isinstance(value, enum.Enum) and is_definition(kind) and value.name in kind.__members__:
+            return kind.__getitem__, (value.name,)
+        if own := _SPECIAL.get(kind):
+            return own(value)
+        if isinstance(value, PurePath):
+            return kind, (str(value),)  # whole, so that a worker can find it elsewhere
+        if name := self.singleton(value):
+            return library_object, (kind.__module__, name)
+        reducer = _PICKLES.get(kind)
+        reduced: Reduction | str = reducer(value) if reducer else value.__reduce_ex__(5)
+        return reduced
+
+
+def _reduce_lru_cache(cache: Any) -> Reduction | str:
+    if is_librarys_by_name(cache):
+        return str(cache.__qualname__)
+    return _cached, (cache.__wrapped__, cache.cache_parameters())
+
+
+def _reduce_memmap(array: np.memmap[Any, Any]) -> Reduction | str:
+    """A file opened read-only may be larger than memory, so it is opened again."""
+    if array.mode != "r" or not isinstance(array.base, mmap.mmap) or not array.filename:
+        return np.asarray, (np.asarray(array),)
+    order = "C" if array.flags.c_contiguous else "F"
+    return np.memmap, (str(array.filename), array.dtype, "r", array.offset, array.shape, order)
+
+
+def _reduce_weak_mapping(mapping: Any) -> Reduction:
+    return type(mapping), (dict(mapping),)
+
+
+_PICKLES = cloudpickle.Pickler.dispatch_table
+_SPECIAL: dict[type, Callable[[Any], Reduction | str]] = {
+    _LRU_CACHE: _reduce_lru_cache,
+    np.memmap: _reduce_memmap,
+    # Until Python 3.12 it holds a lock.
+    functools.cached_property: lambda own: (type(own), (own.func,), {"attrname": own.attrname}),
+    weakref.WeakKeyDictionary: _reduce_weak_mapping,  # functools.singledispatch has one
+    weakref.WeakValueDictionary: _reduce_weak_mapping,
+}
