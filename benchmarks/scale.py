@@ -15,13 +15,15 @@ import numpy as np
 
 import distsim
 from distsim.engine.driver import Driver
-from distsim.engine.executors import choice, on_ray
-from distsim.engine.executors.base import Done, Executor, perform
+from distsim.engine.executors import on_ray
+from distsim.engine.executors.base import Done, Executor, Placement, perform
+from distsim.engine.executors.shipping import Cargo
 from distsim.engine.process import Context
 from distsim.engine.sampler import Part, Sampler
 from distsim.engine.stopping import Rule
 from distsim.engine.summary import Node
 from distsim.models.outputs import Rows
+from distsim.snapshot.graph import Snapshot
 
 LATENCY = 0.005  # each way
 
@@ -31,7 +33,7 @@ def task_cost() -> float:
     experiment = distsim.Replications(lambda rng: rng.random())
     process = experiment._process(kernel := experiment._kernel(), Context(Rule(n=1), 1))
     process.start()
-    task, executor = process.plan(1, 1), on_ray.OnRay(choice.Placement(), "local", [kernel])
+    task, executor = process.plan(1, 1), on_ray.OnRay(Placement(), "local", Cargo([kernel], Snapshot()))
     try:
         while not executor.ready():
             time.sleep(0.05)

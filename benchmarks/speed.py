@@ -1,6 +1,6 @@
 """distsim beside hand-written code, on the same work and cores, in alternation: ratios of medians.
 
-Usage: python -m benchmarks.speed [compiled] [trivial] [nested] [start] [simpy]
+Usage: python -m benchmarks.speed [compiled] [trivial] [nested] [start] [cold] [ray]
 """
 
 import subprocess
@@ -118,31 +118,52 @@ def start() -> None:
     show("A small plain job, stored", f"{ran:.2f} s")
 
 
-def simpy() -> None:
-    (each,) = medians(lambda: peers.batch(light.clinic_day, np.random.SeedSequence(1), 50))
-    batches, each = 20 * peers.CORES, each / 50
-    show("The SimPy model", f"{each * 1e3:.1f} ms a replication")
+BATCHES = 20 * peers.CORES
+OWN_SCRIPT = """
+import distsim
+from benchmarks.light import clinic_day
 
-    def count(seconds: float) -> int:
-        return batches * round(seconds * peers.CORES / each / batches)
+print(distsim.run(clinic_day, n={n}))
+"""
+JOBLIB_SCRIPT = """
+import joblib, numpy as np
+from benchmarks.light import clinic_day
 
-    own = "import distsim; from benchmarks import light; distsim.run(light.clinic_day, n={})"
-    by_hand = (
-        "import joblib, numpy as np; from benchmarks.light import clinic_day as f; "
-        "g = lambda seed: [f(np.random.default_rng(s)) for s in seed.spawn({} // {})]; "
-        "joblib.Parallel(-1)(map(joblib.delayed(g), np.random.SeedSequence(1).spawn({})))"
-    )
-    n = count(60)
-    ours, theirs = medians(
-        _process("-c", own.format(n)),
-        _process("-c", by_hand.format(n, batches, batches)),
-        rounds=3,
-        warm=False,
-    )
-    show("A one-minute job from a cold start: time over joblib's", f"{ours / theirs:.3f}  ({ours:.0f} s)")
-    _process("-c", own.format(count(2 / peers.CORES)) + "; import sys; assert 'ray' not in sys.modules")()
-    show("A two-second job", "never loaded Ray")
-    head, n = Head(peers.CORES), count(6)
+def batch(seed):
+    return [clinic_day(np.random.default_rng(child)) for child in seed.spawn({n} // {batches})]
+
+seeds = np.random.SeedSequence(1).spawn({batches})
+values = np.concatenate(joblib.Parallel(-1)(map(joblib.delayed(batch), seeds)))
+print(values.mean(), 1.96 * values.std(ddof=1) / len(values) ** 0.5)
+"""
+NO_PROCESS = "import subprocess; subprocess.Popen = None"
+
+
+def _clinic_days(seconds: float) -> int:
+    """How many take one core this long."""
+    (fifty,) = medians(lambda: peers.batch(light.clinic_day, np.random.SeedSequence(1), 50))
+    return BATCHES * max(round(seconds / (fifty / 50) / BATCHES), 1)
+
+
+def cold() -> None:
+    for seconds, rounds in ((3, 15), (10, 7), (60, 3)):
+        n = _clinic_days(seconds)
+        ours, theirs = medians(
+            _process("-c", OWN_SCRIPT.format(n=n)),
+            _process("-c", JOBLIB_SCRIPT.format(n=n, batches=BATCHES)),
+            rounds=rounds,
+            warm=False,
+        )
+        show(
+            f"{seconds} s of SimPy work, as a whole script: time over joblib's",
+            f"{ours / theirs:.3f}  ({ours:.2f} s, n = {n})",
+        )
+    _process("-c", NO_PROCESS + OWN_SCRIPT.format(n=_clinic_days(0.5)))()
+    show("Half a second of it", "started no process")
+
+
+def ray() -> None:
+    head, n = Head(peers.CORES), _clinic_days(6 * peers.CORES)
     try:
         while (address := head.address()) is None:
             time.sleep(0.1)
@@ -161,7 +182,7 @@ def simpy() -> None:
     )
 
 
-PARTS = {part.__name__: part for part in (compiled, trivial, nested, start, simpy)}
+PARTS = {part.__name__: part for part in (compiled, trivial, nested, start, cold, ray)}
 
 if __name__ == "__main__":
     for chosen in sys.argv[1:] or PARTS:

@@ -6,8 +6,11 @@ import textwrap
 import time
 from pathlib import Path
 
+import psutil
+
 ROOT = Path(__file__).parent.parent
 DISTSIM = [sys.executable, "-P", "-m", "distsim"]
+ON_PROCESSES = {"workers": 2, "timeout": 200}  # with a timeout, a run starts its processes at once
 
 
 def bits(result):
@@ -51,3 +54,20 @@ def until(condition, seconds=90):
         assert time.monotonic() < deadline, "it never happened"
         time.sleep(0.05)
     return found
+
+
+def script(folder, text, name="main.py", python=sys.executable, **options):
+    """What a script prints."""
+    return call([python, write(folder / name, text)], folder, **options).stdout.strip()
+
+
+def styles_in(folder):
+    write(folder / "one.txt", "1"), write(folder / "two.txt", "2")
+    return write(folder / "styles.py", (ROOT / "tests/snapshot/styles.py").read_text())
+
+
+def alive(pid):
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False

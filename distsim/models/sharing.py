@@ -141,6 +141,7 @@ class Shared:
             return write
 
         body: dict[str, Any] = {name: reporter(getattr(kind, name)) for name in _WRITERS[kind].split()}
+        body["__repr__"] = lambda container: repr(kind(container))
         return type(kind.__name__, (kind,), body | {"__slots__": (), "__reduce_ex__": _reduce_to_base})
 
     def _state(self) -> list[list[Any]]:

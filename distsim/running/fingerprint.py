@@ -35,7 +35,7 @@ class _Reading:
         self.strings: set[str] = set()
         self.parts: dict[str, Digests] = {}
         # What the model writes to, or might reach by a computed name.
-        working = {v.label: v.value for v in self.reach.unmentioned if v.value is not ABSENT}
+        working = {v.label: v.value for v in self.reach.perhaps() if v.value is not ABSENT}
         for part, value in identity.items():
             self.parts[part], found = self._digests(value, written, is_copied=not part.startswith(MODEL))
             working |= found

@@ -63,7 +63,8 @@ class _Survey(pickle.Pickler):
 
     def _sealed(self, value: Any, inside: list[Any]) -> Any:
         if isinstance(value, type):
-            self._blocked("it is a jitclass")
+            if not objects.jitclass_name(value):
+                self._blocked("a jitclass must be at the top of a module that can be imported")
         elif not objects.is_librarys_by_name(value):
             self.found.sealed.append(value)
             self.found.runs_users_code = True  # it is compiled as it is unpickled
@@ -78,7 +79,7 @@ class _Survey(pickle.Pickler):
             return _NOTHING
         if not isinstance(reduced, str):
             return reduced
-        if objects.is_named_by_user(value):
+        if not objects.is_found_by_name(value, reduced):
             self._blocked(f"a {type(value).__name__} can be sent only by its name")
         return tuple, (getattr(value, "__wrapped__", None),)
 

@@ -211,7 +211,8 @@ def _short(text: str) -> str:
 def _library_name(value: Any) -> str:
     if isinstance(value, ModuleType):
         return value.__name__
-    return f"{str(value.__module__).partition('.')[0]}.{value.__qualname__}"  # inner modules come and go
+    package = str(value.__module__).partition(".")[0].lstrip("_")  # inner and private modules come and go
+    return f"{package}.{value.__qualname__}"
 
 
 def _as_table(value: Any) -> Any:

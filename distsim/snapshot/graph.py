@@ -17,6 +17,7 @@ from distsim.snapshot.modules import Namespace
 ABSENT: Any = object()  # the value of a variable that is not set
 
 _REFLECTION = frozenset({"globals", "eval", "exec", "__globals__"})  # these can reach any global
+_IMPORTERS = frozenset({"import_module", "__import__"})  # and these, like sys.modules, any module
 _MADE_WITH_THE_CLASS = frozenset({"__module__", "__slots__", "__slotnames__", "_abc_impl"})
 
 
@@ -43,8 +44,12 @@ class Reach:
     definitions: dict[int, Any] = field(default_factory=dict)
     names: set[str] = field(default_factory=set)  # the globals and attributes that the code mentions
     strings: set[str] = field(default_factory=set)
-    # Members of modules that the code passes around or inspects, which only a computed name could reach.
+    # What only a computed name could reach: in modules that the code holds as values, and by reflection.
     unmentioned: dict[Variable, None] = field(default_factory=dict)
+    reflected: dict[Variable, None] = field(default_factory=dict)
+
+    def perhaps(self) -> list[Variable]:
+        return [variable for variable in self.unmentioned | self.reflected if variable not in self.variables]
 
     def functions(self) -> Iterator[FunctionType]:
         return (item for item in self.definitions.values() if isinstance(item, FunctionType))
@@ -93,9 +98,11 @@ class Snapshot:
                     found.variables[variable] = None
                     waiting += self._follow(variable, found)
             mentioned = found.names | found.strings
-            waiting = [member for member in found.unmentioned if whole_modules or member.name in mentioned]
-            for member in waiting:
-                del found.unmentioned[member]
+            waiting = [
+                member
+                for member in found.perhaps()
+                if whole_modules or (member in found.unmentioned and member.name in mentioned)
+            ]
         return found
 
     def _follow(self, variable: Variable, found: Reach) -> Iterator[Variable]:
@@ -111,8 +118,8 @@ class Snapshot:
                 used = bytecode.usage(definition.__code__)
                 found.names |= used.names
                 found.strings |= used.strings
-                if used.names & _REFLECTION:
-                    found.unmentioned.update(dict.fromkeys(self._members(definition.__globals__)))
+                for namespace in _open_to(definition, used):
+                    found.reflected.update(dict.fromkeys(self._members(namespace)))
 
     def variables_of(self, definition: Any) -> list[Variable]:
         if id(definition) not in self._of_definition:
@@ -211,6 +218,20 @@ class Snapshot:
             first = statement.module.partition(".")[0]
             yield self._whole(sys.modules[first], first)
             yield self._whole(module, statement.module)
+
+
+def _open_to(function: FunctionType, used: bytecode.Usage) -> Iterator[Namespace]:
+    """Where its code may look up a name that it computes."""
+    any_module = used.names & _IMPORTERS or used.names >= {"sys", "modules"}
+    if any_module or used.names & _REFLECTION:
+        yield function.__globals__
+    for name, module in sorted(sys.modules.copy().items()) if any_module else ():
+        if (
+            modules.users_file(module)
+            and modules.is_users(module)
+            and (module.__name__ != "__main__" or name in used.strings)
+        ):
+            yield vars(module)
 
 
 def cell_contents(cell: Any) -> Any:

@@ -5,6 +5,7 @@ import functools
 import mmap
 import random
 import sys
+import typing
 import weakref
 from collections.abc import Callable
 from importlib import import_module
@@ -60,8 +61,24 @@ def is_librarys_by_name(value: Any) -> bool:
     return home is not None and not modules.is_users(home) and _is_named_in(home, value)
 
 
-def is_named_by_user(value: Any) -> bool:
-    return modules.is_users(sys.modules.get(getattr(value, "__module__", None) or ""))
+def is_found_by_name(value: Any, name: str) -> bool:
+    """Whether a worker would have it under this name, from a library or from importing the user's module."""
+    home = sys.modules.get(getattr(value, "__module__", None) or "")
+    return not modules.is_users(home) or (
+        bool(modules.import_root(home)) and modules.lookup(home, name) is value
+    )
+
+
+def jitclass_name(kind: Any) -> tuple[ModuleType, str] | None:
+    """Where importing makes it, since it cannot be sent."""
+    constructor = kind.class_type.jit_methods["__init__"].py_func
+    home = modules.module_of(constructor.__globals__)
+    found = home is not None and modules.lookup(home, kind.__name__) is kind
+    return (
+        (home, kind.__name__)
+        if home and found and (modules.is_library(home) or modules.import_root(home))
+        else None
+    )
 
 
 def _is_jitclass(value: Any) -> bool:
@@ -143,6 +160,10 @@ _SPECIAL: dict[type, Callable[[Any], Reduction | str]] = {
     np.memmap: _reduce_memmap,
     # Until Python 3.12 it holds a lock.
     functools.cached_property: lambda own: (type(own), (own.func,), {"attrname": own.attrname}),
+    # These would go by their names, which a script's are not known by.
+    typing.TypeVar: lambda own: (typing.TypeVar, (own.__name__,)),
+    typing.ParamSpec: lambda own: (typing.ParamSpec, (own.__name__,)),
+    typing.NewType: lambda own: (typing.NewType, (own.__name__, own.__supertype__)),
     weakref.WeakKeyDictionary: _reduce_weak_mapping,  # functools.singledispatch has one
     weakref.WeakValueDictionary: _reduce_weak_mapping,
 }

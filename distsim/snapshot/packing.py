@@ -172,6 +172,12 @@ class _SnapshotPickler(cloudpickle.Pickler):  # type: ignore[misc]
             return NotImplemented
         if isinstance(value, CellType):
             return unpacking.cell, ()
+        if (
+            isinstance(value, type)
+            and objects.compiled_inside(value)
+            and (named := objects.jitclass_name(value))
+        ):
+            return getattr, named
         if objects.is_definition(value):
             return self._definition(value)
         if isinstance(value, ModuleType | FunctionType | type):

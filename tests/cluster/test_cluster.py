@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 from nodes import ADDRESS, DASHBOARD, Cluster, ip
-from support import DISTSIM, command, until, write
+from support import DISTSIM, command, script, styles_in, until, write
 
 import distsim
 
@@ -98,6 +98,32 @@ def test_by_address_and_by_submit(job, cluster, folder, alone):
         path.name for path in cluster.home.glob("ray/session_latest/runtime_resources/working_dir_files/*/*")
     }
     assert "scale.txt" in shipped and not shipped & {"results", "venv"}
+
+
+@pytest.mark.parametrize("in_script", [False, True])
+def test_every_style_of_setting_reaches_a_node_that_cannot_see_the_folder(in_script, cluster, folder):
+    source = styles_in(own := folder / f"styles{in_script}")
+    main = source.read_text() if in_script else "from styles import check"
+    assert script(own, f"{main}\nprint(*check(address={ADDRESS!r})[1:])") == "[] []"
+
+
+def test_data_by_any_path_gives_the_same_bits(cluster, folder):
+    for k, name in enumerate(("project/src/near.txt", "project/data/above.txt", "elsewhere/named.txt")):
+        write(folder / name, str(10**k))
+    main = f"""
+        import pathlib, distsim
+        ROOT = pathlib.Path(__file__).parent.parent
+
+        def day(rng, named):
+            paths = "src/near.txt", ROOT / "data" / "above.txt", named
+            return sum(float(open(path).read()) for path in paths) + rng.random()
+
+        experiment = distsim.Replications(day, params={{"named": "{folder}/elsewhere/named.txt"}})
+        here = distsim.run(experiment, n=50, seed=1, workers=1)
+        there = distsim.run(experiment, n=50, seed=1, address={ADDRESS!r})
+        print(int(here.estimate.value), here.estimate == there.estimate, there.warnings)
+    """
+    assert script(folder / "project", main, "src/main.py") == "111 True []"
 
 
 def test_a_stopped_job_resumes(cluster, folder, alone, tmp_path):

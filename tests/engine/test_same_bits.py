@@ -1,11 +1,12 @@
 import pickle
 import random
+import re
 import time
 
 import cloudpickle
 import pytest
 from cases import CASES, perform
-from support import bits
+from support import ON_PROCESSES, bits
 
 import distsim
 from distsim.engine.executors import choice
@@ -44,6 +45,13 @@ def test_threads_and_any_order_of_finishing(name, monkeypatch):
     for seed in range(2):
         monkeypatch.setattr(choice, "choose", lambda *args, seed=seed: Unruly(seed))
         assert bits(perform(name)) == alone
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_worker_processes(name):
+    alone, result = perform(name, workers=1), perform(name, **ON_PROCESSES)
+    assert re.match(r"\d process", result._row["executor"])
+    assert (bits(result), result.warnings) == (bits(alone), alone.warnings)
 
 
 @pytest.mark.parametrize("name", CASES)

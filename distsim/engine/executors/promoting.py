@@ -31,6 +31,8 @@ class Promoting(Executor):
         self._doubted: dict[Ticket, str] = {}  # failed on a worker, and being tried here
         self._fails_here_too = self._seated = False
         self._shipment, self._obstacle = _packed(cargo)
+        if timed and self._obstacle:
+            self._stay(self._obstacle)
         if timed and self._shipment:
             self._pool, self.on_workers = Processes(self._shipment, count), True
         self._mirror()
