@@ -12,7 +12,7 @@ from distsim.errors import ClusterError, InputError
 
 # Seconds of work left. A process takes about 0.3 s to start, and several more if it must compile. With
 # nothing else to go by, the driver expects twice the time so far, so a job of half a second stays below.
-_WORTH_STARTING, _WORTH_COMPILING = 1.2, 8.0
+_WORTH_STARTING, _WORTH_COMPILING = 1.5, 8.0
 _POLL_SECONDS = 0.02
 
 
