@@ -15,6 +15,7 @@ import os
 import sys
 from collections import Counter, OrderedDict, defaultdict, deque
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 from itertools import chain
 from numbers import Number
 from types import MethodType
@@ -68,10 +69,10 @@ class Habits(NamedTuple):
     ignores_read_only: bool  # as np.add.at does
 
 
-def habits(function: Any, objects: Iterable[Any]) -> Habits:
-    """``objects`` are of the classes whose methods the function may call."""
+def habits(function: Any, classes: Iterable[type]) -> Habits:
+    """``classes`` are those whose methods the function may call."""
     snapshot = Snapshot()
-    reach = snapshot.reach([snapshot.root(function), snapshot.root([*map(type, objects)])])
+    reach = snapshot.reach([snapshot.root(function), snapshot.root([*classes])])
     own = [f for f in reach.functions() if not f.__code__.co_qualname.startswith("__create_fn__")]
     used = [bytecode.usage(f.__code__) for f in own if not modules.is_librarys(f.__globals__)]
     ufuncs = (
@@ -94,8 +95,8 @@ class Shared:
         self._arrays: list[tuple[Any, bytes]] = []  # watched too, with their first contents
         shell, nodes = _divide(value)
         self._frames = {id(item): item.copy() for item in shell if _is_large_frame(item)}
-        if sum(map(_size, nodes.values())) >= _LARGE:
-            self._share(value, shell, nodes, habits(function, chain(shell, nodes.values())))
+        if len(nodes) >= _LARGE or sum(map(_size, nodes.values())) >= _LARGE:
+            self._share(value, shell, nodes, habits(function, {*map(type, chain(shell, nodes.values()))}))
         self._before = self._state()
 
     def __bool__(self) -> bool:
@@ -121,9 +122,7 @@ class Shared:
         for key, node in nodes.items():
             if type(node) in kinds:
                 _fill(memo[key], node, memo, is_root=node is value)
-        private = {
-            key: memo[key] if key in memo else copy.deepcopy(node, memo) for key, node in nodes.items()
-        }
+        private = {key: _private(node, memo) for key, node in nodes.items()}
         reporting = () if code.sees_through_subclasses else tuple(kinds.values())
         self._watched = [n for n in private.values() if type(n) not in reporting and not _is_immutable(n)]
         reachable = [value, *chain.from_iterable(_children(item) or () for item in shell)]
@@ -172,20 +171,22 @@ def _reduce_to_base(container: Any, protocol: int) -> tuple[Any, ...]:
 
 def _fill(container: Any, original: Any, memo: Memo, is_root: bool) -> None:
     """In the way that a copy would be filled, so that a set has the same order."""
-    kind = type(original)
-    flat = _is_flat(original)
-    if kind is dict:
-        pairs = ((copy.deepcopy(k, memo), copy.deepcopy(v, memo)) for k, v in original.items())
-        dict.update(container, original if flat else pairs)
-    elif kind is set and is_root and is_constant(tuple(original)):
-        set.update(container, original)
+    kind, items = type(original), original
+    if not ATOMS.issuperset(map(type, gc.get_referents(original))):
+        if kind is dict:
+            items = [(_private(key, memo), _private(item, memo)) for key, item in original.items()]
+        elif not (is_root and is_constant(tuple(original))):
+            items = [_private(item, memo) for item in original]
+    if kind is list:
+        list.extend(container, items)
     else:
-        items = list(original) if flat else [copy.deepcopy(item, memo) for item in original]
-        (list.extend if kind is list else set.update)(container, items)
+        kind.update(container, list(items) if kind is set and not is_root else items)
 
 
-def _is_flat(container: Any) -> bool:
-    return ATOMS.issuperset(map(type, _children(container) or ()))
+def _private(item: Any, memo: Memo) -> Any:
+    if type(item) in ATOMS:
+        return item
+    return memo[id(item)] if id(item) in memo else copy.deepcopy(item, memo)
 
 
 def _divide(value: Any) -> tuple[list[Any], Memo]:
@@ -214,23 +215,30 @@ def _divide(value: Any) -> tuple[list[Any], Memo]:
 def _closure(start: Any, known: Memo) -> Memo | None:
     """All that it holds. None if a write to any of it could not be seen."""
     found: Memo = {}
-    waiting = [start]
-    while waiting:
-        item = waiting.pop()
-        if id(item) in found or id(item) in known:
-            continue
-        if (children := _children(item)) is not None:
-            found[id(item)] = item
-            if not ATOMS.issuperset(map(type, children)):
-                waiting += [child for child in children if type(child) not in ATOMS]
-        elif isinstance(item, MethodType) or not (is_constant(item) or isinstance(item, _DATES)):
-            return None
+    level = {id(start): start}
+    while level:
+        plain = {key: item for key, item in level.items() if type(item) in _WRITERS}
+        found |= plain
+        inner = gc.get_referents(*plain.values())  # most of a large value, in one step
+        for key, item in level.items() if len(plain) < len(level) else ():
+            if key in plain:
+                continue
+            if (children := _children(item)) is not None:
+                found[key] = item
+                inner += children
+            elif isinstance(item, MethodType) or not (is_constant(item) or isinstance(item, _DATES)):
+                return None
+        level = {
+            key: item
+            for item in inner
+            if type(item) not in ATOMS and (key := id(item)) not in found and key not in known
+        }
     return found
 
 
 def _children(item: Any) -> Any:
     """A collection of what it holds, or None if that is hidden."""
-    kind = type(item)
+    kind: Any = type(item)
     if kind in _COLLECTIONS:
         return [*item, *item.values()] if isinstance(item, dict) else item
     if isinstance(item, tuple | frozenset) and not hasattr(item, "__dict__"):
@@ -239,12 +247,17 @@ def _children(item: Any) -> Any:
         return None if item.dtype.hasobject else ()
     if not _is_record(kind):
         return None
-    slots = (
+    return [*getattr(item, "__dict__", {}).values(), *(getattr(item, name, None) for name in _slots(kind))]
+
+
+@lru_cache(maxsize=256)
+def _slots(kind: type) -> list[str]:
+    return [
         name for base in kind.__mro__ for name, slot in vars(base).items() if inspect.ismemberdescriptor(slot)
-    )
-    return [*getattr(item, "__dict__", {}).values(), *(getattr(item, name, None) for name in slots)]
+    ]
 
 
+@lru_cache(maxsize=256)
 def _is_record(kind: Any) -> bool:
     """Whether its instances are their attributes and no more, and are copied in the ordinary way."""
     if kind.__new__ is not object.__new__ or hasattr(kind, "__deepcopy__") or issubclass(kind, _CONSTANT):

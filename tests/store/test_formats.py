@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from stored_runs import RUNS, perform
+from stored_runs import RUNS, blocks, perform
 
 import distsim
 from distsim.store import FORMAT_VERSION
@@ -33,6 +33,13 @@ def test_each_kind(kind, store, tmp_path):
         perform(kind, out=store, resume=stored.run_id),
     ):
         pd.testing.assert_frame_equal(figures(again), figures(stored), rtol=1e-6)  # across processors too
+
+
+def test_a_changed_model_is_refused(tmp_path):
+    changed = distsim.Replications(lambda rng, size: 2 * blocks(rng, size), vectorized=True)
+    shutil.unpack_archive(Path(__file__).parent / "format_1.zip", tmp_path)
+    with pytest.raises(distsim.InputError, match="code changed"):
+        distsim.run(changed, out=tmp_path, resume=distsim.load(tmp_path, "vectorized").run_id)
 
 
 def test_the_rest_of_it(store):
