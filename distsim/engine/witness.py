@@ -15,7 +15,7 @@ import numpy as np
 from distsim.engine.executors.base import Done, Executor, Lost
 from distsim.engine.executors.local import Threads
 from distsim.engine.process import Process, Task
-from distsim.errors import InputError, ModelError
+from distsim.errors import ClusterError, InputError, ModelError
 from distsim.inputs import checks
 from distsim.stats import Array
 
@@ -24,6 +24,7 @@ _MOST_ROWS = 64  # enough that an output of 0 or 1 does not agree by chance
 _ROUNDING = 1e-9  # a smaller relative difference comes from the order of a sum
 # It may wait behind a task past the stop, which may never end.
 _PATIENCE_SECONDS, _PATIENCE_FACTOR = 5.0, 10.0
+_MOST_OVERTIME = 0.25  # of `seconds`, when that has ended the run
 _POLL_SECONDS = 0.05
 
 
@@ -48,6 +49,10 @@ class _Trial(NamedTuple):
     sample: _Sample
     task: Task
     rows: int
+
+    @property
+    def seconds(self) -> float:
+        return self.sample.seconds * self.rows / self.sample.rows
 
 
 class Witness:
@@ -83,9 +88,14 @@ class Witness:
                 allowance, least = max(allowance - count, 0.0), 0
                 yield _Trial(process, sample, *process.again(sample.task, count))
 
-    def check(self, executor: Executor, interrupted: Callable[[], bool]) -> list[str]:
-        """The warnings. Call it when the run's own tasks are over."""
+    def check(self, executor: Executor, interrupted: Callable[[], bool], seconds: float | None) -> list[str]:
+        """The warnings. Call it when the run's own tasks are over, with ``seconds`` if they have run out."""
         trials = list(self._trials())
+        patience = _PATIENCE_SECONDS + _PATIENCE_FACTOR * sum(trial.seconds for trial in trials)
+        if seconds is not None:
+            patience = min(patience, _MOST_OVERTIME * seconds)
+            trials = [trial for trial in trials if trial.seconds < patience]
+        deadline = time.monotonic() + patience
         here = executor.in_process()
         with ExitStack() as stack:
             if here is None and executor.can_run_here and trials:
@@ -97,7 +107,7 @@ class Witness:
                 for t in trials
                 if here and not (t.sample.on_worker and t.process.kernel.compiled)
             ]
-            answers = list(_answers(asked, interrupted))
+            answers = list(_answers(asked, lambda: interrupted() or time.monotonic() > deadline))
         repeated: dict[str, float] = {}  # by output, the largest relative difference
         moved: dict[str, float] = {}
         for trial, on_worker, outputs in answers:
@@ -114,18 +124,15 @@ def _hushed(trial: _Trial) -> _Trial:
 
 
 def _answers(
-    asked: list[tuple[Executor, _Trial]], interrupted: Callable[[], bool]
+    asked: list[tuple[Executor, _Trial]], is_over: Callable[[], bool]
 ) -> Iterator[tuple[_Trial, bool, dict[str, Array]]]:
     """Each trial that comes back in time, whether from a worker, and its outputs."""
     waiting = {place.submit(t.process.kernel, t.task): (place, t) for place, t in asked}
-    deadline = (
-        time.monotonic() + _PATIENCE_SECONDS + _PATIENCE_FACTOR * sum(t.sample.seconds for _, t in asked)
-    )
-    while waiting and time.monotonic() < deadline and not interrupted():
+    while waiting and not is_over():
         place = next(reversed(waiting.values()))[0]
         try:
             outcomes = place.wait(_POLL_SECONDS)
-        except (InputError, ModelError):
+        except (ClusterError, InputError, ModelError):
             break
         for ticket, outcome in outcomes:
             trial = waiting.pop(ticket, (place, None))[1]
@@ -162,7 +169,14 @@ def _warnings(repeated: dict[str, float], moved: dict[str, float]) -> list[str]:
             "reads a clock, the order of a set, or a generator of its own. Unless that is meant, as for "
             "a run time, the interval may be wrong: build the state afresh in each call, and draw from `rng`."
         )
-    if moved:
+    if moved and max(moved.values()) < _ROUNDING:
+        found.append(
+            f"An early replication was made both in this process and on a worker, and {_changed(moved)}. The "
+            "estimates stand, but one seed may not give the same bits twice. The likely cause is a sum in "
+            "the order of a set (use sorted), NumPy's linear algebra on several threads here (set "
+            "OMP_NUM_THREADS=1), or another kind of processor."
+        )
+    elif moved:
         found.append(
             f"An early replication was made both in this process and on a worker, and {_changed(moved)}. The "
             "likely cause is the order of a set, which differs between processes (use sorted). Others are "

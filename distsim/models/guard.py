@@ -18,6 +18,7 @@ from distsim.stats import Array
 
 _PACKAGE = str(Path(__file__).parent.parent) + os.sep
 GRACE_SECONDS = 2.0
+TIMED_OUT = "it ran past the timeout"
 
 
 @dataclass(frozen=True)
@@ -52,8 +53,7 @@ def failure(index: int, error: BaseException) -> Failure:
     own = [frame for frame in report.stack if not frame.filename.startswith(_PACKAGE)]
     report.stack = traceback.StackSummary.from_list(own)
     what = str(error) if isinstance(error, TimedOut) else f"it raised {type(error).__name__}: {error}"
-    if not isinstance(error, TimedOut):
-        place.raised = place.raised or what
+    place.raised = place.raised or what
     return Failure(index, what, "".join(report.format()))
 
 
@@ -67,7 +67,7 @@ def limited(function: Callable[..., Any], timeout: float | None) -> Callable[...
         return function
 
     def ring(*signalled: Any) -> None:
-        raise TimedOut(f"it ran past the timeout of {timeout:g} s")
+        raise TimedOut(f"{TIMED_OUT} of {timeout:g} s")
 
     def call(*args: Any, **kwargs: Any) -> Any:
         previous = signal.signal(signal.SIGALRM, ring)

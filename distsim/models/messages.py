@@ -6,14 +6,16 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 _MOST_KINDS = 200  # held in memory
 _MOST_TOLD = 10  # in a result
 _LONGEST_TEXT = 2000
+_STANDARD_FIELDS = frozenset(vars(logging.makeLogRecord({})))
 _NUMBER = re.compile(r"0x[0-9a-f]+|[-+]?\d+(\.\d*)?(e[-+]?\d+)?")
 
 
@@ -23,11 +25,17 @@ class Message(NamedTuple):
     file: str
     line: int
     text: str
+    extra: tuple[tuple[str, Any], ...] = ()  # a record's own fields, which a format or a filter may need
 
     @property
     def kind(self) -> tuple[Any, ...]:
-        """Messages that differ only in their numbers count as one."""
-        return self.source, self.level, Path(self.file).name, self.line, _NUMBER.sub("#", self.text)
+        return _kind(*self[:5])
+
+
+@lru_cache(maxsize=_MOST_KINDS)  # a warning may come from a model's innermost loop
+def _kind(source: str, level: int | None, file: str, line: int, text: str) -> tuple[Any, ...]:
+    """Messages that differ only in their numbers count as one."""
+    return source, level, Path(file).name, line, _NUMBER.sub("#", text)
 
 
 _OVERFLOW = Message("UserWarning", None, "", 0, "(further messages, of too many kinds to list)")
@@ -60,7 +68,10 @@ class Tally:
     def as_warnings(self) -> list[str]:
         """For the result."""
         told, rest = self.serious()[:_MOST_TOLD], self.serious()[_MOST_TOLD:]
-        lines = [f"The model {_verb(message)} {_times(count)}: {message.text}" for message, count in told]
+        lines = [
+            f"The model {_verb(message)} {_times(count)}: {_storable(message.text)}"
+            for message, count in told
+        ]
         if rest:
             lines.append(f"The model gave {sum(count for _, count in rest):,} more warnings, of other kinds.")
         return lines
@@ -73,9 +84,10 @@ class Tally:
                 warnings.showwarning(text, _category(message.source), message.file, message.line)
                 continue
             logger = logging.getLogger(message.source)
-            logger.handle(
-                logger.makeRecord(logger.name, message.level, message.file, message.line, text, (), None)
-            )
+            record = logger.makeRecord(logger.name, message.level, message.file, message.line, text, (), None)
+            vars(record).update(message.extra)
+            with suppress(Exception):  # a filter of the user's must not cost them a finished run
+                logger.handle(record)
 
 
 def _is_serious(message: Message) -> bool:
@@ -86,6 +98,10 @@ def _verb(message: Message) -> str:
     if message.level is None:
         return f"gave a {message.source}"
     return f"logged at level {logging.getLevelName(message.level)}"
+
+
+def _storable(text: str) -> str:
+    return text.encode(errors="backslashreplace").decode()
 
 
 def _times(count: int) -> str:
@@ -104,6 +120,7 @@ def _category(name: str) -> type[Warning]:
 class _Current(threading.local):
     tally: Tally | None = None
     hushed = False
+    latest: logging.LogRecord | None = None  # not counted yet, since it gets its `extra` after it is made
 
 
 _current = _Current()
@@ -117,7 +134,19 @@ def counted(hushed: bool = False) -> Iterator[Tally]:
     try:
         yield _current.tally
     finally:
+        _count_latest()
         _current.tally, _current.hushed = outer
+
+
+def _count_latest() -> None:
+    record, _current.latest = _current.latest, None
+    if record and _current.tally is not None:
+        own = vars(record).keys() - _STANDARD_FIELDS - {"message", "asctime"}
+        values = ((name, getattr(record, name)) for name in sorted(own))
+        extra = tuple((k, v if type(v) in (int, float, bool, type(None)) else str(v)) for k, v in values)
+        _current.tally.add(
+            Message(record.name, record.levelno, record.pathname, record.lineno, _text(record), extra)
+        )
 
 
 class _Listener:
@@ -148,14 +177,14 @@ listening = _Listener()
 
 @contextmanager
 def _counting_warnings(muted: bool) -> Iterator[None]:
-    show, shown = warnings.showwarning, set()
+    show, shown = warnings.showwarning, set[Any]()
 
     def count(text: Any, category: Any, file: str, line: int, *rest: Any) -> None:
         message = Message(category.__name__, None, file, line, str(text)[:_LONGEST_TEXT])
         # What Numba says as it compiles is about speed, and is said once in each process.
         if _current.tally is not None and not category.__module__.startswith("numba"):
             _current.tally.add(message)
-        if not (muted or _current.hushed) and message.kind not in shown:
+        if not (muted or _current.hushed) and message.kind not in shown and len(shown) < _MOST_KINDS:
             shown.add(message.kind)
             show(text, category, file, line, *rest)
 
@@ -177,10 +206,10 @@ def _counting_records(muted: bool) -> Iterator[None]:
 
     def count(*arguments: Any, **keywords: Any) -> logging.LogRecord:
         record = make(*arguments, **keywords)
-        if _current.tally is not None and (muted or record.levelno >= logging.WARNING):
-            _current.tally.add(
-                Message(record.name, record.levelno, record.pathname, record.lineno, _text(record))
-            )
+        is_warning = record.name == "py.warnings"  # counted already, if logging captures warnings
+        if _current.tally is not None and not is_warning and (muted or record.levelno >= logging.WARNING):
+            _count_latest()
+            _current.latest = record
         return record
 
     def is_wanted(handler: logging.Handler, record: logging.LogRecord) -> Any:

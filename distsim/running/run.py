@@ -110,5 +110,7 @@ def replay(
     chosen = options.parse(limits)
     context = Context(chosen.rule, checks.count("seed", seed, least=0), chosen.guard)
     kernel, snapshot = experiment._kernel(), Snapshot()
-    with jit.up_to_date(snapshot, snapshot.reach([snapshot.root(kernel)])):
+    with jit.up_to_date(
+        snapshot, snapshot.reach([snapshot.root(kernel)]), timed=chosen.guard.timeout is not None
+    ):
         return experiment._process(kernel, context).replay(checks.count("index", index, least=0))

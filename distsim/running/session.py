@@ -1,5 +1,6 @@
 """Driving a plan to its end, through signals, failures and checkpoints."""
 
+import os
 import signal
 import sys
 import threading
@@ -28,11 +29,14 @@ Outcome = TypeVar("Outcome", Result, SweepResult, StudyResult)
 
 def execute(options: Options, about: About, make_plan: Callable[[Context], Plan]) -> Any:
     if unpacking.importing.get():
-        raise unpacking.RunAtImport
+        raise unpacking.ImportCutShort
     snapshot = Snapshot()
     roots = [snapshot.root(value, part) for part, value in about.identity.items()]
     reach = snapshot.reach(roots)
-    with closing(Record(options, about, snapshot)) as record, jit.up_to_date(snapshot, reach) as stale:
+    with (
+        closing(Record(options, about, snapshot)) as record,
+        jit.up_to_date(snapshot, reach, timed=options.guard.timeout is not None) as stale,
+    ):
         record.lasting_notes += stale
         outsiders = Outsiders(reach)
         options = record.options
@@ -77,7 +81,13 @@ def _drive(plan: Plan, record: Record, snapshot: Snapshot, signals: "_Signals") 
     kernels = list(dict.fromkeys(process.kernel for process in plan.processes))
     with ExitStack() as stack:
         executor = stack.enter_context(
-            closing(choice.choose(options.placement, Cargo(kernels, snapshot), options.guard.timeout))
+            closing(
+                choice.choose(
+                    options.placement,
+                    Cargo(kernels, snapshot, options.guard.timeout is not None),
+                    options.guard.timeout,
+                )
+            )
         )
         progress = stack.enter_context(
             closing(Progress(options.progress, options.name or record.about.model, plan))
@@ -96,7 +106,9 @@ def _drive(plan: Plan, record: Record, snapshot: Snapshot, signals: "_Signals") 
             while (reason := driver.run(tick)) is None and plan.next_round():
                 pass
             if reason != "interrupted":
-                record.lasting_notes += driver.witness.check(executor, lambda: driver.interrupted)
+                record.lasting_notes += driver.witness.check(
+                    executor, lambda: driver.interrupted, driver.seconds if reason else None
+                )
         except KeyboardInterrupt:
             if signals.count > 1:
                 raise
@@ -109,7 +121,7 @@ class _Signals:
     """The first Ctrl-C or SIGTERM ends the run in good order. The second ends it at once."""
 
     def __init__(self) -> None:
-        self.count = 0
+        self.count, self._pid = 0, os.getpid()
         self._driver: Driver | None = None
         self._before: dict[int, Any] = {}
 
@@ -133,6 +145,9 @@ class _Signals:
             self._driver = None
 
     def _handle(self, number: int, frame: Any) -> None:
+        if os.getpid() != self._pid:  # a process that the model has forked
+            signal.signal(number, signal.SIG_DFL)
+            signal.raise_signal(number)
         self.count += 1
         if self.count > 1 and number == signal.SIGINT:
             raise KeyboardInterrupt

@@ -35,7 +35,7 @@ class _Survey(pickle.Pickler):
         self._is_users: dict[type, bool] = {}
 
     def reducer_override(self, value: Any) -> Any:
-        if value is tuple:
+        if (type(value) in self._reducer.ordinary and type(value) in self._is_users) or value is tuple:
             return NotImplemented
         if type(value) is np.ndarray and not value.dtype.hasobject:
             return _NOTHING

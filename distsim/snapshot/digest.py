@@ -185,7 +185,7 @@ class Describer:
         if isinstance(variable.holder, type) and name.startswith("_"):
             return name in _DECLARED or not _is_generated(name, value)
         if variable.holder is None:
-            return modules.is_users(value)
+            return not modules.is_library(value)
         return name not in _OF_THE_FILE
 
     def _variable(self, variable: Variable) -> str | None:

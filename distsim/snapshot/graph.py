@@ -188,6 +188,8 @@ class Snapshot:
             yield from self._along(namespace, path)
         for statement in used.imports:
             yield from self._imported(namespace, statement)
+        for overload in objects.overloads_of(function):
+            yield self.root(overload, f"the overload of {owner}")
 
     def _along(self, namespace: Namespace, path: bytecode.Dotted) -> Iterator[Variable]:
         """The variables that ``a.b.c`` passes through, as far as they are modules."""
@@ -208,6 +210,7 @@ class Snapshot:
 
     def _imported(self, namespace: Namespace, statement: bytecode.Import) -> Iterator[Variable]:
         if (module := _users_import(statement.module, namespace.get("__package__"))) is None:
+            yield from self._loaded_libraries(statement)
             return
         if statement.members:
             for name in statement.members:
@@ -218,6 +221,12 @@ class Snapshot:
             first = statement.module.partition(".")[0]
             yield self._whole(sys.modules[first], first)
             yield self._whole(module, statement.module)
+
+    def _loaded_libraries(self, statement: bytecode.Import) -> Iterator[Variable]:
+        """A worker loads them beforehand too, so that no call's timeout runs out on an import."""
+        for name in (statement.module, *(f"{statement.module}.{member}" for member in statement.members)):
+            if modules.is_library(module := sys.modules.get(name)) and module:
+                yield self._whole(module, name)
 
 
 def _open_to(function: FunctionType, used: bytecode.Usage) -> Iterator[Namespace]:

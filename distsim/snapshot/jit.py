@@ -29,6 +29,7 @@ class _History:
     key: str | None = None
     overloads: list[Any] = field(default_factory=list)  # those compiled under that key
     declared: list[Any] = field(default_factory=list)  # signatures to compile at the next run
+    used: list[Any] = field(default_factory=list)  # signatures that it had, and may be called with again
     company: frozenset[str] = frozenset()  # the keys of all the compiled functions in its last run
     cached: bool = False
     runs: int = 0  # that are using it now
@@ -52,14 +53,30 @@ def is_cached(dispatcher: Any) -> bool:
     return type(dispatcher._cache).__name__ != "NullCache"
 
 
-def postpone(dispatcher: Any, declared: list[Any], cached: bool) -> None:
+def plain_signatures(dispatcher: Any) -> list[Any]:
+    """Those that it has been called with, and that hold no class or function of the user's."""
+    from numba import types
+
+    def is_plain(kind: Any) -> bool:
+        if isinstance(kind, types.Tuple | types.UniTuple):
+            return all(map(is_plain, kind))
+        simple = types.Number | types.Boolean | types.Array | types.NumPyRandomGeneratorType
+        return isinstance(kind, simple) and type(kind).__module__.startswith("numba")
+
+    return [signature for signature in dispatcher.signatures if all(map(is_plain, signature))]
+
+
+def postpone(dispatcher: Any, declared: list[Any], used: list[Any], cached: bool) -> None:
     """For a dispatcher whose function is not whole yet."""
-    _histories[dispatcher] = _History(declared=declared, cached=cached)
+    _histories[dispatcher] = _History(declared=declared, used=used, cached=cached)
 
 
 @contextmanager
-def up_to_date(snapshot: Snapshot, reach: Reach) -> Iterator[list[str]]:
-    """Meanwhile, compiled functions agree with the snapshot. Yields a warning for each that cannot."""
+def up_to_date(snapshot: Snapshot, reach: Reach, timed: bool = False) -> Iterator[list[str]]:
+    """Meanwhile, compiled functions agree with the snapshot. Yields a warning for each that cannot.
+
+    If calls are ``timed``, what was compiled before is compiled now, so that no call pays for it.
+    """
     with ExitStack() as stack:
         with _changing:
             reaches = {d: snapshot.reach([snapshot.root(d)]) for d in dispatchers(reach)}
@@ -70,6 +87,10 @@ def up_to_date(snapshot: Snapshot, reach: Reach) -> Iterator[list[str]]:
             for dispatcher in sorted(reaches, key=lambda d: len(reaches[d].variables)):
                 _drop_specialised(dispatcher, frozenset(keys.values()))
                 stack.enter_context(_keyed(dispatcher, keys[dispatcher], _is_constant(reaches[dispatcher])))
+            for dispatcher in reaches if timed else ():
+                for signature in _histories[dispatcher].used if dispatcher._can_compile else ():
+                    with suppress(Exception):  # the call that needs it will say why
+                        dispatcher.compile(signature)
         yield list(_sealed_and_stale(snapshot, reach))
 
 
@@ -140,7 +161,7 @@ def _retain(dispatcher: Any, history: _History, key: str) -> None:
         history.key = key
         return
     history.declared = history.declared or objects.declared_signatures(dispatcher)
-    history.key = None
+    history.key, history.used = None, history.used or plain_signatures(dispatcher)
     dispatcher._reset_overloads()
     dispatcher._can_compile = True
     for result in known:

@@ -98,6 +98,22 @@ def compiled_inside(value: Any) -> list[Any]:
     return [function] if function else []
 
 
+def overloads_of(function: FunctionType) -> list[FunctionType]:
+    """What ``numba.extending.overload`` has Numba compile in its place, if the user wrote that."""
+    templates: Any = sys.modules.get("numba.core.typing.templates")
+    kinds = (
+        [kind for known, kind in templates.builtin_registry.globals if known is function] if templates else []
+    )
+    found = (
+        getattr(template, "_overload_func", None)
+        for kind in kinds
+        for template in getattr(kind, "templates", ())
+    )
+    return [
+        one for one in found if isinstance(one, FunctionType) and not modules.is_librarys(one.__globals__)
+    ]
+
+
 def library_object(module: str, name: str) -> Any:
     return getattr(import_module(module), name)
 
@@ -111,6 +127,7 @@ class Reducer:
 
     def __init__(self) -> None:
         self._singletons: dict[type, dict[int, str]] = {}
+        self.ordinary: set[type] = set()  # classes seen to need nothing but pickle, which is much faster
 
     def singleton(self, value: Any) -> str | None:
         """The name of an object that a library keeps for itself, such as ``os.environ``."""
@@ -122,7 +139,7 @@ class Reducer:
         return self._singletons[kind].get(id(value))
 
     def reduce(self, value: Any) -> Reduction | str:
-        kind = type(value)
+        kind: Any = type(value)
         if isinstance(value, enum.Enum) and is_definition(kind) and value.name in kind.__members__:
             return kind.__getitem__, (value.name,)
         if own := _SPECIAL.get(kind):
@@ -133,6 +150,14 @@ class Reducer:
             return library_object, (kind.__module__, name)
         reducer = _PICKLES.get(kind)
         reduced: Reduction | str = reducer(value) if reducer else value.__reduce_ex__(5)
+        by_default = kind.__reduce_ex__ is object.__reduce_ex__ and kind.__reduce__ is object.__reduce__
+        if (
+            by_default
+            and not reducer
+            and not self._singletons[kind]
+            and not kind.__module__.startswith("numba")
+        ):
+            self.ordinary.add(kind)
         return reduced
 
 

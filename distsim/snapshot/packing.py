@@ -123,7 +123,7 @@ def _qualname(definition: Any) -> str:
 def _assignment(variable: Variable, holder: Any, imported: bool) -> _Call | None:
     name, value = variable.name, variable.value
     if holder is None:
-        return _Call(id, value)  # a module, which need only be loaded
+        return _Call(unpacking.preload, value.__name__) if modules.is_library(value) else None
     if value is ABSENT:
         return _Call(unpacking.unset, holder, name)
     if not variable.contents.obstacle:
@@ -168,7 +168,7 @@ class _SnapshotPickler(cloudpickle.Pickler):  # type: ignore[misc]
         return self.module(variable.holder) if isinstance(variable.holder, dict) else variable.holder
 
     def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, _Call) or type(value) is np.ndarray:
+        if type(value) in self._snapshot.reducer.ordinary or type(value) in (_Call, np.ndarray):
             return NotImplemented
         if isinstance(value, CellType):
             return unpacking.cell, ()
@@ -219,6 +219,7 @@ class _SnapshotPickler(cloudpickle.Pickler):  # type: ignore[misc]
             identity,
             *options,
             objects.declared_signatures(value),
+            jit.plain_signatures(value),
             jit.is_cached(value),
         )
 

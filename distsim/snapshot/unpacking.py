@@ -46,8 +46,8 @@ class ClassOutline(NamedTuple):
     registered: list[type]  # with an abstract base class
 
 
-class RunAtImport(BaseException):
-    """Ends the import of a module that starts a run of its own, with no ``__main__`` guard."""
+class ImportCutShort(BaseException):
+    """Ends the import of a module where it would do again what must be done once, such as start a run."""
 
 
 class WasNotSent(BaseException):
@@ -91,6 +91,11 @@ def same(value: Any) -> Any:
     return value
 
 
+def preload(library: str) -> None:
+    with suppress(Exception):  # it may be for a plot that no worker makes
+        importlib.import_module(library)
+
+
 def cell() -> CellType:
     return CellType()
 
@@ -115,7 +120,7 @@ def _imported(name: str, file: str) -> ModuleType | None:
         return None
     token = importing.set(True)
     # The user has seen what it prints, and whatever it fails to define is about to be assigned.
-    with redirect_stdout(io.TextIOWrapper(io.BytesIO())), suppress(Exception, SystemExit, RunAtImport):
+    with redirect_stdout(io.TextIOWrapper(io.BytesIO())), suppress(Exception, SystemExit, ImportCutShort):
         package, _, own_name = name.rpartition(".")
         parent = importlib.import_module(package) if package else None
         if not _is_from(sys.modules.get(name), file):
@@ -211,11 +216,12 @@ def dispatcher(
     local_types: dict[str, Any],
     options: dict[str, Any],
     declared: list[Any],
+    used: list[Any],
     cached: bool,
 ) -> Any:
     if identity not in _kept:
         original.__defaults__ = defaults  # Numba reads them now, before the assignments
-        jit.postpone(_keep(identity, kind(original, local_types, options)), declared, cached)
+        jit.postpone(_keep(identity, kind(original, local_types, options)), declared, used, cached)
     return _kept[identity]
 
 

@@ -1,4 +1,5 @@
 import ctypes
+import multiprocessing
 import os
 import re
 import signal
@@ -91,6 +92,40 @@ def test_a_killed_driver_takes_along_workers_stuck_in_c_and_their_children(tmp_p
         driver.kill()
     assert len(family) == 4
     until(lambda: not any(alive(process.pid) for process in family), seconds=5)
+
+
+def test_a_crash_is_seen_behind_a_process_that_the_model_forked():
+    def day(rng):
+        if (x := rng.random()) == at:
+            multiprocessing.get_context("fork").Process(target=time.sleep, args=[600]).start()
+            os._exit(1)
+        return x
+
+    at = distsim.replay(lambda rng: rng.random(), 1, 0)["value"]
+    with pytest.raises(distsim.ModelError, match="crashed"):
+        distsim.run(day, n=1, seed=1, **ON_PROCESSES)
+
+
+def test_workers_spoil_no_output_and_finish_their_own(tmp_path):
+    ward = """
+        import os, pathlib, shutil
+        trace = None
+        def day(rng):
+            global trace
+            trace = trace or open(f"out/{os.getpid()}", "w")
+            trace.write("x"), print("y")
+            return rng.random()
+        shutil.rmtree("out", ignore_errors=True)
+        os.mkdir("out")
+    """
+    write(tmp_path / "ward.py", ward)
+    main = f"""
+        import distsim, ward
+        open("out/header", "w").close()
+        distsim.run(ward.day, n=50, **{ON_PROCESSES})
+    """
+    assert script(tmp_path, main).count("y") == 52  # with the witness's two
+    assert (tmp_path / "out/header").exists() and sum(f.stat().st_size for f in tmp_path.glob("out/*")) == 52
 
 
 def test_a_model_may_print_and_read():

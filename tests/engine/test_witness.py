@@ -62,6 +62,12 @@ def test_the_order_of_a_set_shows_between_processes(tmp_path):
     assert "'first' came out differently" in unsorted and "order of a set" in unsorted and in_order == "[]"
 
 
+def test_it_keeps_close_to_a_limit_in_seconds():
+    calls, began = itertools.count(), time.monotonic()
+    distsim.run(lambda rng: time.sleep(8 * (next(calls) == 1)) or rng.random(), seconds=0.4, workers=2)
+    assert time.monotonic() - began < 3
+
+
 def test_a_clock_is_a_warning_and_no_error():
     found = distsim.run(lambda rng: {"x": rng.random(), "at": time.time()}, n=50)
     assert found.n == 50 and warned(found, "'at' came out differently") and warned(found, "clock")

@@ -53,6 +53,15 @@ def test_the_users_filters_hold(where):
         distsim.run(fit, n=5, **where)
 
 
+def test_a_record_keeps_its_own_fields(caplog):
+    def day(rng):
+        logging.getLogger("ward").warning("full", extra={"ward": "acute"})
+        return rng.random()
+
+    distsim.run(day, n=5, **ON_PROCESSES)
+    assert [(record.ward, record.getMessage()) for record in caplog.records] == [("acute", "full (5 times)")]
+
+
 def test_the_hooks_are_taken_out_again():
     def hooks():
         return (

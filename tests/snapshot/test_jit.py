@@ -1,10 +1,11 @@
 """Compiled code follows the snapshot, and is compiled no more often than that needs."""
 
 import numba
+import numpy as np
 import pytest
 from numba.core import event
 from numba.experimental import jitclass
-from numba.extending import register_jitable
+from numba.extending import overload, register_jitable
 from support import ON_PROCESSES, script, warned, write
 
 import distsim
@@ -32,6 +33,15 @@ def jitable():
     return RATE
 
 
+def stub():
+    raise NotImplementedError
+
+
+@overload(stub)
+def _():
+    return lambda: RATE
+
+
 @numba.njit
 def recursive(depth):
     return RATE if depth == 0 else recursive(depth - 1)
@@ -48,7 +58,7 @@ class Box:
 
 @numba.njit
 def model(rng, given):
-    return RATE, helper(), declared(1.0), inlined(), jitable(), recursive(2), Box(1.0).size(), given()
+    return RATE, helper(), declared(1.0), inlined(), jitable(), stub(), recursive(2), Box(1.0).size(), given()
 
 
 @numba.njit
@@ -65,7 +75,7 @@ def compilations(experiment, **options):
 @pytest.mark.parametrize(
     "experiment",
     [
-        distsim.Replications(model, params={"given": helper}, outputs=list("abcdefgh")),
+        distsim.Replications(model, params={"given": helper}, outputs=list("abcdefghi")),
         distsim.Replications(takes_a_function, params={"given": helper}),
         lambda rng: helper(),
     ],
@@ -80,6 +90,14 @@ def test_a_changed_global_is_compiled_in_and_an_unchanged_one_is_not(experiment,
     monkeypatch.setitem(globals(), "RATE", 4.0)
     assert set(distsim.replay(experiment, 1, 0).values()) == {4.0}
     assert helper.py_func.__qualname__ == "helper"
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_timeout_does_not_count_compiling_again(workers):
+    slow_to_compile = numba.njit(lambda x: RATE * np.sort(np.arange(5) * x).sum())
+    slow_to_compile(1.0)
+    found = distsim.run(lambda rng: slow_to_compile(rng.random()), n=20, timeout=0.25, workers=workers)
+    assert not found.warnings
 
 
 def test_a_ufunc_that_cannot_follow_is_named(monkeypatch):

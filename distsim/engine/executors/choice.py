@@ -29,7 +29,7 @@ def choose(placement: Placement, cargo: Cargo, timeout: float | None) -> Executo
         return OnRay(placement, address or "local", cargo)
     count = workers or max(int(cores() / max(placement.cpus, 1)), 1)
     if not stoppable:
-        return Processes(Shipment(cargo), count)
+        return Processes(Shipment(cargo), count, placement.cpus)
     if all(kernel.threads for kernel in kernels) or (count == 1 and timeout is None):
         return Threads(count)
-    return Promoting(cargo, count, timed=timeout is not None)
+    return Promoting(cargo, count, placement.cpus)

@@ -39,6 +39,10 @@ class Inline(Executor):
     def take(self, ticket: Ticket) -> None:
         self._waiting.append(ticket)
 
+    def withdraw(self) -> list[Ticket]:
+        waiting, self._waiting = list(self._waiting), deque()
+        return waiting
+
     def wait(self, seconds: float) -> list[tuple[Any, Outcome]]:
         if not self._waiting:
             return []

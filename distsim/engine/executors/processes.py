@@ -4,7 +4,7 @@ import threading
 from queue import SimpleQueue
 from typing import Any
 
-from distsim.engine.executors.base import CRASHED, Executor, Lost, Outcome, cores
+from distsim.engine.executors.base import CRASHED, Executor, Lost, Outcome
 from distsim.engine.executors.child import Briefing, Child
 from distsim.engine.executors.local import Ticket, drain
 from distsim.engine.executors.shipping import Shipment
@@ -18,13 +18,14 @@ class Processes(Executor):
     task_seconds = 0.1
     on_workers = True
 
-    def __init__(self, shipment: Shipment, most: int, first: int | None = None) -> None:
-        """It starts ``first`` processes, or all."""
+    def __init__(self, shipment: Shipment, most: int, cpus: float, first: int | None = None) -> None:
+        """It starts ``first`` processes, or all. Each has ``cpus`` threads for NumPy, as it would on Ray."""
         super().__init__()
         self.notes += shipment.notes
         self.slots, self.name = 0, "processes"
         self.seats = threading.Semaphore(most)  # one for each task that may run at once
         self._shipment, self._most, self._briefing = shipment, most, Briefing(shipment)
+        self._threads = max(int(cpus), 1)
         self._todo: SimpleQueue[tuple[Ticket, bytes] | None] = SimpleQueue()
         self._done: SimpleQueue[tuple[Any, Any]] = SimpleQueue()
         self._children: set[Child] = set()
@@ -54,6 +55,7 @@ class Processes(Executor):
                     self.slots += first
                     self.name, first = f"{self.slots} process{'es' * (self.slots > 1)}", False
                 if not self._serve(child):
+                    child.dismiss()
                     return
             except (EOFError, OSError):
                 self._error = ClusterError(
@@ -70,7 +72,7 @@ class Processes(Executor):
             if self._closed:
                 return None
             try:
-                child = Child(self._briefing, max(cores() // self._most, 1))
+                child = Child(self._briefing, self._threads)
             except OSError as error:
                 self._error = ClusterError(f"A worker process could not start: {error}. Run with workers=1.")
                 return None
@@ -81,7 +83,7 @@ class Processes(Executor):
         """Until the end, or until the process dies: then True."""
         while True:
             with self.seats:
-                if (item := self._todo.get()) is None:
+                if (item := self._todo.get()) is None or self._closed:
                     return False
                 ticket, order = item
                 try:
@@ -120,10 +122,14 @@ class Processes(Executor):
         with self._lock:
             self._closed = True
             for child in self._children:
-                child.kill()
+                if not child.is_idle:
+                    child.kill()
         for _ in self._feeders:
             self._todo.put(None)
             self.seats.release()
         for feeder in self._feeders:
-            feeder.join(1.0)  # a program that has left its process group may hold the pipe open
+            feeder.join(2.0)  # a program that has left its process group may hold the pipe open
+        with self._lock:
+            for child in self._children:
+                child.kill()
         self._briefing.close()

@@ -9,32 +9,38 @@ from distsim.engine.executors.processes import Processes
 from distsim.engine.executors.shipping import Cargo, Shipment
 from distsim.engine.process import Kernel, Task
 from distsim.errors import ClusterError, InputError
+from distsim.models import guard
 
 # Seconds of work left. A process takes about 0.3 s to start, and several more if it must compile. With
 # nothing else to go by, the driver expects twice the time so far, so a job of half a second stays below.
 _WORTH_STARTING, _WORTH_COMPILING = 1.5, 8.0
 _POLL_SECONDS = 0.02
+_LONGEST_WAIT = 5.0  # for workers to load, before a run with a timeout begins here
+_MOST_DISAGREEMENTS = 3  # tasks that fail on a worker and not here; fewer may be chance
 
 
 class Promoting(Executor):
     """If the model cannot be sent, or fails on a worker alone, the run stays here and says why."""
 
-    def __init__(self, cargo: Cargo, count: int, timed: bool) -> None:
-        """A ``timed`` run goes to the workers at once, since only there can C code be stopped."""
+    def __init__(self, cargo: Cargo, count: int, cpus: float) -> None:
+        """A run with a timeout goes to the workers at once, since only there can C code be stopped."""
         super().__init__()
+        timed = cargo.timed
         self.here: Inline | Threads = Inline() if timed else Threads(1)
-        self._count = count
+        self._count, self._cpus, self._born = count, cpus, self.now()
         self._pool: Processes | None = None
         self._at_here: set[Ticket] = set()
         self._at_pool: set[Ticket] = set()
         self._returned: list[tuple[Any, Outcome]] = []
         self._doubted: dict[Ticket, str] = {}  # failed on a worker, and being tried here
-        self._fails_here_too = self._seated = False
+        self._disagreements = 0
+        self._fails_here_too = self._seated = self._workers_are_warm = False
         self._shipment, self._obstacle = _packed(cargo)
         if timed and self._obstacle:
             self._stay(self._obstacle)
         if timed and self._shipment:
-            self._pool, self.on_workers = Processes(self._shipment, count), True
+            self._start(self._shipment, count)
+            self.on_workers = self._pool is not None
         self._mirror()
 
     def _mirror(self) -> None:
@@ -59,10 +65,17 @@ class Promoting(Executor):
         if self._pool:
             self._pool.grow(wanted)
         elif self._shipment:
-            self._pool = Processes(self._shipment, self._count, wanted)
-            self._seated = self._pool.seats.acquire()  # for the task that is running here
+            self._start(self._shipment, wanted)
         elif self._obstacle:
             self._stay(self._obstacle)
+
+    def _start(self, shipment: Shipment, first: int) -> None:
+        try:
+            self._pool = Processes(shipment, self._count, self._cpus, first)
+        except ClusterError as error:
+            self._stay(str(error))
+        else:
+            self._seated = self._pool.seats.acquire()  # for the task that is running here
 
     def _stay(self, why: str) -> None:
         self.notes.append(f"The run used one core, because it could not use worker processes. {why}")
@@ -101,12 +114,16 @@ class Promoting(Executor):
                 continue
             if _trouble(outcome):
                 self._fails_here_too = True
-            elif self._pool:
+                continue
+            self._disagreements += 1
+            if self._pool and self._disagreements == _MOST_DISAGREEMENTS:
                 self._stay(f"The model runs in this process, but not on a worker, where: {trouble}")
         return outcomes
 
     def _from_pool(self, pool: Processes, seconds: float) -> list[tuple[Any, Outcome]]:
-        if pool.ready() and not self.on_workers and isinstance(self.here, Threads):
+        if not pool.ready() and self.now() - self._born > _LONGEST_WAIT:
+            self.on_workers = False
+        elif pool.ready() and not self.on_workers:
             self.on_workers = True
             for ticket in self.here.withdraw():
                 self._at_here.discard(ticket)
@@ -117,7 +134,14 @@ class Promoting(Executor):
         outcomes = []
         for ticket, outcome in pool.wait(seconds):
             self._at_pool.discard(ticket)
-            if not self._fails_here_too and (trouble := _trouble(outcome)):
+            # A first call may time out on what this process has already loaded or cached.
+            self._workers_are_warm |= isinstance(outcome, Done) and not outcome.raised
+            trouble = _trouble(outcome)
+            if (
+                trouble
+                and not self._fails_here_too
+                and not (self._workers_are_warm and guard.TIMED_OUT in trouble)
+            ):
                 self._doubted[ticket] = trouble
                 self._send(ticket, to_pool=False)
             else:

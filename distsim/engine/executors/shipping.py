@@ -19,11 +19,13 @@ class Cargo(NamedTuple):
 
     kernels: list[Kernel]
     snapshot: Snapshot
+    timed: bool = False  # whether its calls have a timeout
 
 
 class Load(NamedTuple):
     parcel: Parcel
     ambient: ambient.Ambient
+    timed: bool
 
 
 class Shipment:
@@ -40,7 +42,7 @@ class Shipment:
         else:
             self.folders = folders.on_this_machine(reach)
         packed = packing.pack(snapshot, root, self.folders.holds if remote else None)
-        self.load = Load(packed.parcel, ambient.capture())
+        self.load = Load(packed.parcel, ambient.capture(), cargo.timed)
         self.left_behind = packed.left_behind
         self.notes += [
             f"{what} So each worker uses the one that importing its file makes, as it then is."

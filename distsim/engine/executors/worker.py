@@ -65,19 +65,18 @@ class Worker:
             raise ClusterError(
                 f"A worker could not load the model: {type(error).__name__}: {error}"
             ) from None
-        ambient.apply(load.ambient)
         if "numba" in sys.modules:
             snapshot = Snapshot()
             self._loaded.enter_context(
-                jit.up_to_date(snapshot, snapshot.reach([snapshot.root(self._kernels)]))
+                jit.up_to_date(snapshot, snapshot.reach([snapshot.root(self._kernels)]), load.timed)
             )
-        self._messages, self.run = packing.Messages(definitions), run
+        self._messages, self._ambient, self.run = packing.Messages(definitions), load.ambient, run
 
     def carry_out(self, order: bytes) -> bytes:
         """The pickled outcome. distsim's own errors are returned, not raised."""
         try:
             number, task = self._messages.loads(order)
-            with messages.listening(muted=True):
+            with ambient.applied(self._ambient), messages.listening(muted=True):
                 outcome = perform(self._kernels[number], task)._replace(on_worker=True)
         except (ClusterError, InputError, ModelError, KeyboardInterrupt) as error:
             return pickle.dumps(error)
