@@ -179,9 +179,9 @@ def _warnings(repeated: dict[str, float], moved: dict[str, float]) -> list[str]:
     elif moved:
         found.append(
             f"An early replication was made both in this process and on a worker, and {_changed(moved)}. The "
-            "likely cause is the order of a set, which differs between processes (use sorted). Others are "
-            "state kept from earlier calls, a library that the script has patched or set up, a clock, and "
-            "another kind of processor. Unless that is meant, mend it, or run with workers=1."
+            "likely cause is the order of a set, which differs between processes (use sorted), or a library "
+            "that the script has patched or set up (do that in the model). Others are state kept between "
+            "calls, and a clock. Unless it is meant, the estimates are in doubt: mend it, or give workers=1."
         )
     return found
 

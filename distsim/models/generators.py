@@ -4,11 +4,12 @@ import copy
 import pickle
 import random
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from distsim.snapshot import writes
+from distsim.snapshot import objects, writes
+from distsim.snapshot.contents import survey
 from distsim.snapshot.graph import Reach, Variable
 from distsim.snapshot.objects import GENERATORS
 
@@ -16,13 +17,31 @@ _MOST_WATCHED = 256  # a population may have a generator for each member; a few 
 _RESEEDING = frozenset({"seed", "setstate", "set_state"})
 
 
-def copied_with(value: Any, memo: dict[int, Any]) -> tuple[Any, list[Any]]:
-    """A deep copy, and the generators that it had to copy, in order."""
-    duplicate = copy.deepcopy(value, memo)
-    originals = [item for item in memo.get(id(memo), ()) if isinstance(item, GENERATORS)]
-    # The bit generator inside a Generator is renewed with it.
-    inner = {id(_bits(item)) for item in originals if _bits(item) is not item}
-    return duplicate, [item for item in originals if id(item) not in inner]
+class Inside(NamedTuple):
+    """The sources of random numbers in a parameter."""
+
+    renewable: list[Any]
+    repeating: set[str]  # the names of the classes of those that every copy starts at the same number
+
+
+def inside(value: Any, memo: dict[int, Any]) -> Inside:
+    """Found by making a deep copy, so that they come in the same order in every process."""
+    copy.deepcopy(value, memo)
+    copied = memo.get(id(memo), ())
+    generators = [item for item in copied if isinstance(item, GENERATORS)]
+    # The bit generator inside a Generator is renewed with it, and so is its SeedSequence.
+    parts = {id(_bits(item)) for item in generators if _bits(item) is not item}
+    parts |= {id(getattr(_bits(item), "seed_seq", None)) for item in generators}
+    known = parts | set(map(id, generators))
+    repeating = {type(item).__name__ for item in copied if id(item) not in known and _repeats(item, known)}
+    return Inside([item for item in generators if id(item) not in parts], repeating)
+
+
+def _repeats(item: Any, renewed: set[int]) -> bool:
+    if isinstance(item, np.random.SeedSequence) or type(item).__module__ == "scipy.stats._qmc":
+        return True
+    copies_itself = hasattr(item, "__deepcopy__") and objects.is_definition(type(item))
+    return copies_itself and any(id(one) not in renewed for one in survey(item, objects.Reducer()).generators)
 
 
 def _bits(generator: Any) -> Any:
@@ -57,8 +76,8 @@ class Outsiders:
         replaced = writes.assigned(reach) if holding else set()
         holding = [variable for variable in holding if variable.place not in replaced]
         self._plain = [v for v in holding if v.holder is not None and isinstance(v.value, GENERATORS)]
-        inside = [v for v in holding if v not in self._plain and not reach.names & _RESEEDING]
-        self._before = {variable: _states(variable.contents.generators) for variable in inside}
+        nested = [v for v in holding if v not in self._plain and not reach.names & _RESEEDING]
+        self._before = {variable: _states(variable.contents.generators) for variable in nested}
 
     def warnings(self) -> list[str]:
         moved = [v for v, before in self._before.items() if _states(v.contents.generators) != before]

@@ -65,7 +65,7 @@ class Model:
         self.values.update(params)
         # Compiled code makes its own copies.
         self.params = Params({} if self.compiled else self.values, function)
-        self._notes: set[str] = set()
+        self._notes = set(self.params.notes)
         # The outputs seen, until a call draws from its stream.
         watched = leading == ("rng",) and not (
             self.compiled or self.signature.seeded or self.params.has_generators

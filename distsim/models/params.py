@@ -105,10 +105,17 @@ class _Mutable:
     """One parameter that a call could change."""
 
     def __init__(self, value: Any, function: Any) -> None:
-        self._value, self._function = value, function
+        self._value, self._function = value, function  # held, since their ids are the pool's key
         self._shallow = _shallow_copier(value)
+        objects.mend_pickling()
         self.shared = Shared(value, function)
-        self.generators = generators.copied_with(value, _memo() | self.shared.memo())[1]
+        if self._shallow and self.shared.is_watched:
+            self.shared.written = True  # a shallow copy is quicker than the comparison
+        try:
+            self.generators, self.repeating = generators.inside(value, _memo() | self.shared.memo())
+        except Exception:
+            self.shared.written = True  # an object may write to its parts as it is copied
+            self.generators, self.repeating = generators.inside(value, _memo())
 
     def fresh(self, name: str, streams: Streams, index: int, sharing: bool) -> Any:
         memo = self.shared.memo() if sharing else {}
@@ -135,6 +142,12 @@ def has_generator(value: Any) -> bool:
     return bool(survey(value, objects.Reducer()).generators)
 
 
+def _is_given_as_it_is(value: Any) -> bool:
+    if is_distribution(value) and not hasattr(value, "rvs"):
+        return True  # such as a Sobol sequence, of which every copy would give the first point
+    return (is_constant(value) or is_distribution(value)) and not has_generator(value)
+
+
 class Params:
     """Constants are shared, and so is what is large until the model writes to it. The rest is copied.
 
@@ -142,13 +155,15 @@ class Params:
     """
 
     def __init__(self, values: Mapping[str, Any], function: Any) -> None:
-        self.constant = {
-            name: value
-            for name, value in values.items()
-            if (is_constant(value) or is_distribution(value)) and not has_generator(value)
-        }
+        self.constant = {name: value for name, value in values.items() if _is_given_as_it_is(value)}
         self.mutable = {k: _prepare(k, v, function) for k, v in values.items() if k not in self.constant}
         self.has_generators = any(one.generators for one in self.mutable.values())
+        self.notes = {
+            f"The parameter {name!r} holds a {kind}, from which every replication gets the same numbers. "
+            "Unless that is meant, draw from the model's `rng`, or from rng.spawn(k)."
+            for name, one in self.mutable.items()
+            for kind in one.repeating
+        }
         self._suspect: Any = None  # the symptom for which sharing has stopped
         self._cleared: set[Any] = set()  # those that copies did not cure
 

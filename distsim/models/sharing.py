@@ -15,17 +15,18 @@ import os
 import sys
 from collections import Counter, OrderedDict, defaultdict, deque
 from collections.abc import Callable, Iterable
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import chain
 from numbers import Number
-from types import MethodType
+from types import MethodType, SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from distsim.snapshot import bytecode, modules
+from distsim.snapshot import bytecode, jit, modules
 from distsim.snapshot.contents import ATOMS
 from distsim.snapshot.graph import Snapshot
+from distsim.snapshot.objects import GENERATORS
 
 Memo = dict[int, Any]  # as in copy.deepcopy: from an object's id to what stands in its place
 
@@ -81,7 +82,10 @@ def habits(function: Any, classes: Iterable[type]) -> Habits:
         for path in code.reads
         if path[-1] == "at" and isinstance(getattr(np, ("", *path)[-2], None), np.ufunc)
     )
-    return Habits(any(code.names & _SEES_THROUGH for code in used), any(ufuncs))
+    in_c = jit.dispatchers(reach) or any(
+        getattr(v.value, "__module__", "") == "_heapq" for v in reach.variables if inspect.isbuiltin(v.value)
+    )
+    return Habits(bool(in_c) or any(code.names & _SEES_THROUGH for code in used), any(ufuncs))
 
 
 class Shared:
@@ -94,7 +98,7 @@ class Shared:
         self._watched: list[Any] = []
         self._arrays: list[tuple[Any, bytes]] = []  # watched too, with their first contents
         shell, nodes = _divide(value)
-        self._frames = {id(item): item.copy() for item in shell if _is_large_frame(item)}
+        self._frames = {id(item): _frozen_frame(item) for item in shell if _is_large_frame(item)}
         if len(nodes) >= _LARGE or sum(map(_size, nodes.values())) >= _LARGE:
             self._share(value, shell, nodes, habits(function, {*map(type, chain(shell, nodes.values()))}))
         self._before = self._state()
@@ -102,9 +106,14 @@ class Shared:
     def __bool__(self) -> bool:
         return bool(self._entries or self._frames) and not self.written
 
+    @property
+    def is_watched(self) -> bool:
+        """Whether each call pays for a comparison."""
+        return bool(self._watched or self._arrays)
+
     def memo(self) -> Memo:
         """For deepcopy: what need not be copied for the next call."""
-        if self and (self._watched or self._arrays):
+        if self and self.is_watched:
             self.written = not self._is_untouched()
         if not self:
             return {}
@@ -125,7 +134,7 @@ class Shared:
         private = {key: _private(node, memo) for key, node in nodes.items()}
         reporting = () if code.sees_through_subclasses else tuple(kinds.values())
         self._watched = [n for n in private.values() if type(n) not in reporting and not _is_immutable(n)]
-        reachable = [value, *chain.from_iterable(_children(item) or () for item in shell)]
+        reachable = [value, *chain.from_iterable(map(_parts, shell))]
         self._entries = {id(item): private[id(item)] for item in reachable if id(item) in private}
         self._mappings = [n if isinstance(n, dict) else getattr(n, "__dict__", {}) for n in self._watched]
         self._others = [node for node in self._watched if not isinstance(node, dict)]
@@ -199,7 +208,7 @@ def _divide(value: Any) -> tuple[list[Any], Memo]:
         for item in level:
             if id(item) in shell or id(item) in nodes or type(item) in ATOMS:
                 continue
-            children = _children(item) or []
+            children = _parts(item)
             if _size(item) > _SHELL_WIDTH or depth == _SHELL_DEPTH:
                 found = _closure(item, nodes)
                 nodes |= found or {}
@@ -245,8 +254,19 @@ def _children(item: Any) -> Any:
         return item
     if kind is np.ndarray:
         return None if item.dtype.hasobject else ()
-    if not _is_record(kind):
-        return None
+    return _attributes(item) if _is_record(kind) else None
+
+
+def _parts(item: Any) -> Any:
+    """Of the shell, which is copied, so that what else an object holds does not matter."""
+    if (children := _children(item)) is not None:
+        return children
+    is_own = is_constant(item) or isinstance(item, GENERATORS) or hasattr(type(item), "iloc")
+    return () if is_own else _attributes(item)
+
+
+def _attributes(item: Any) -> list[Any]:
+    kind: Any = type(item)
     return [*getattr(item, "__dict__", {}).values(), *(getattr(item, name, None) for name in _slots(kind))]
 
 
@@ -260,6 +280,12 @@ def _slots(kind: type) -> list[str]:
 @lru_cache(maxsize=256)
 def _is_record(kind: Any) -> bool:
     """Whether its instances are their attributes and no more, and are copied in the ordinary way."""
+    if (
+        kind is SimpleNamespace
+        or hasattr(kind, "__attrs_attrs__")
+        or hasattr(kind, "__pydantic_fields_set__")
+    ):
+        return True
     if kind.__new__ is not object.__new__ or hasattr(kind, "__deepcopy__") or issubclass(kind, _CONSTANT):
         return False
     hooks = ["__reduce__", "__reduce_ex__"] + ["__getstate__", "__setstate__"] * (not _is_frozen(kind))
@@ -273,7 +299,14 @@ def _is_frozen(kind: type) -> bool:
 
 
 def _is_immutable(node: Any) -> bool:
-    return isinstance(node, tuple | frozenset | np.ndarray) or _is_frozen(type(node))
+    kind: Any = type(node)
+    return isinstance(node, tuple | frozenset | np.ndarray) or _is_sealed(kind)
+
+
+@lru_cache(maxsize=256)
+def _is_sealed(kind: Any) -> bool:
+    members = (member for base in kind.__mro__ for member in vars(base).values())
+    return _is_frozen(kind) and not any(isinstance(member, cached_property) for member in members)
 
 
 def _size(item: Any) -> float:
@@ -288,4 +321,16 @@ def _is_large_frame(item: Any) -> bool:
     pandas: Any = sys.modules.get("pandas")
     if pandas is None or int(pandas.__version__.partition(".")[0]) < 3:
         return False
-    return type(item) in (pandas.DataFrame, pandas.Series) and 8 * item.size > LARGE_ARRAY
+    if type(item) not in (pandas.DataFrame, pandas.Series) or 8 * item.size <= LARGE_ARRAY:
+        return False
+    kinds = item.dtypes if item.ndim == 2 else [item.dtype]  # the other kinds hand out arrays to write to
+    return all(isinstance(kind, np.dtype | pandas.StringDtype) for kind in kinds)
+
+
+def _frozen_frame(frame: Any) -> Any:
+    """A private copy, to which even ``column.array[0] = 1`` cannot write."""
+    private = frame.copy()
+    for block in private._mgr.blocks:
+        if isinstance(array := getattr(block.values, "_ndarray", block.values), np.ndarray):
+            array.flags.writeable = False
+    return private

@@ -20,7 +20,7 @@ from distsim.snapshot.source import digest
 
 VERSION = 2
 _HELD = " (or a helper, a setting or a table that it uses)"
-_MOST_ENTRIES = 100  # of a dict that the model writes to, which are compared one by one
+_MOST_ENTRIES = 1000  # of a dict that the model writes to, which are compared one by one
 
 Digests = list[str]  # portable, and exact
 
@@ -71,7 +71,7 @@ class Fingerprint:
         """``identity`` has the model, its parameters and its options, by what a message calls them."""
         self._identity, start = identity, _Reading(identity, snapshot)
         self._parts, self._working = start.parts, start.working
-        self._as_left: dict[str, Digests] = {}
+        self._as_left: dict[str, Digests] = {}  # by the model's own work
         self._files = _DataFiles(data_files.named(start.strings, start.reach))
         self.digest = digest(json.dumps({part: both[0] for part, both in self._parts.items()}))
 
@@ -116,6 +116,11 @@ class Fingerprint:
         return found + [
             f"the file {name} changed" for name, now in files if header["files"].get(name, now) != now
         ]
+
+    def go_on_from(self, header: Mapping[str, Any]) -> None:
+        """The model as it first was stays the standard, though this process may have used it since."""
+        if "fingerprint_version" in header:
+            self._parts = header["identity"]
 
     def doubts(self, header: Mapping[str, Any]) -> list[str]:
         """Warnings of changes that may be the user's or the model's own."""

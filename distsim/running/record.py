@@ -113,6 +113,7 @@ class Record:
                 "out to start a new run."
             )
         self.lasting_notes += [*header.get("notes", ()), *fingerprint.doubts(header)]
+        fingerprint.go_on_from(header)
         for message, count in header.get("said", ()):
             self.said.add(Message(*message), count)
         before = json.loads(row["versions"])

@@ -109,10 +109,14 @@ def _writes(steps: Sequence[dis.Instruction]) -> Iterator[Write]:
             loaded[_start(steps[after_last - 1])] = last
             if len(last.target) > 1 and last.target[-1] in _MUTATORS:
                 yield last._replace(target=last.target[:-1], in_place=True)
-        elif name in _ITEM_WRITES and _start(step) in loaded:
-            yield loaded[_start(step)]._replace(in_place=True)
+        elif k >= after_last and _changes_its_object(step) and _start(step) in loaded:
+            yield loaded[_start(step)]._replace(in_place=True)  # a[k] = v, or a[k].append(v)
         elif name in _ATTRIBUTE_WRITES and (owner := last if k == after_last else loaded.get(_start(step))):
             yield owner._replace(target=(*owner.target, step.argval))
+
+
+def _changes_its_object(step: dis.Instruction) -> bool:
+    return step.opname in _ITEM_WRITES or (step.opname in _ATTRIBUTE_READS and step.argval in _MUTATORS)
 
 
 def _imports(steps: Sequence[dis.Instruction]) -> Iterator[Import]:

@@ -18,6 +18,7 @@ class Contents:
     definitions: list[Any] = field(default_factory=list)  # the user's modules, classes and functions
     dispatchers: list[Any] = field(default_factory=list)  # Numba's
     sealed: list[Any] = field(default_factory=list)  # what else Numba compiles, such as a ufunc
+    jitclasses: list[Any] = field(default_factory=list)
     generators: list[Any] = field(default_factory=list)
     runs_users_code: bool = False  # whether building it again calls code of the user's
     obstacle: str | None = None  # why it cannot be sent to another process
@@ -63,6 +64,7 @@ class _Survey(pickle.Pickler):
 
     def _sealed(self, value: Any, inside: list[Any]) -> Any:
         if isinstance(value, type):
+            self.found.jitclasses.append(value)
             if not objects.jitclass_name(value):
                 self._blocked("a jitclass must be at the top of a module that can be imported")
         elif not objects.is_librarys_by_name(value):

@@ -21,7 +21,7 @@ _LONGEST_TEXT = 60  # a shorter value reads as itself, for messages
 _MOST_DEPTH = 50  # deeper objects wait their turn, which keeps within Python's recursion limit
 _NUMBERS = frozenset({type(None), bool, int, float, complex})
 # Their state says how far they have been used, not what the model is.
-_MACHINERY = (*objects.GENERATORS, logging.Logger, Iterator)
+_MACHINERY = (*objects.GENERATORS, logging.Logger, logging.LoggerAdapter, logging.Handler, Iterator)
 _OF_THE_FILE = ("__file__", "__name__", "__doc__", "__package__", "__spec__", "__builtins__")
 # Of what Python and libraries add to a class, these say what the user wrote. The rest differs by version.
 _DECLARED = ("__bases__", "__attrs_attrs__", "__pydantic_fields__")
@@ -48,6 +48,7 @@ class Describer:
         self.strings: set[str] = set()  # any of which may name a file
         self.is_plain = True  # no code and no absolute path, so that `home` makes no difference
         self._texts: dict[int, tuple[Any, str]] = {}  # the value is held, so that its id is not used again
+        self._classes: dict[type, tuple[set[str], set[str]]] = {}  # see _special_attributes
         self._deferred: list[Any] = []
         self._depth = 0
 
@@ -94,6 +95,8 @@ class Describer:
 
     def _compound(self, value: Any) -> str:
         kind = type(value)
+        if kind in self._classes:
+            return self._pickled(value)
         if kind in (list, tuple):
             return f"[{self._joined(value)}]"
         if kind in (set, frozenset):
@@ -155,15 +158,26 @@ class Describer:
 
     def _settings(self, owner: Any, attributes: dict[Any, Any]) -> dict[Any, Any] | None:
         """Less what is filled in on use."""
-        kinds, kept = type(owner).__mro__, {}
+        (written, cached), kept = self._special_attributes(type(owner)), {}
         for name in sorted(attributes, key=str):
-            if any((id(holder), name) in self._written_attributes for holder in (owner, *kinds)):
+            if name in written or (id(owner), name) in self._written_attributes:
                 self.working_state.setdefault(
-                    f"the attribute `{name}` of a {kinds[0].__name__}", attributes[name]
+                    f"the attribute `{name}` of a {type(owner).__name__}", attributes[name]
                 )
-            elif not any(isinstance(vars(kind).get(name), cached_property) for kind in kinds):
+            elif name not in cached:
                 kept[name] = attributes[name]
         return kept or None
+
+    def _special_attributes(self, kind: type) -> tuple[set[str], set[str]]:
+        """Those that its methods write to, and its cached properties."""
+        if kind not in self._classes:
+            holders = set(map(id, kind.__mro__))
+            members = (item for base in kind.__mro__ for item in vars(base).items())
+            self._classes[kind] = (
+                {name for holder, name in self._written_attributes if holder in holders},
+                {name for name, member in members if isinstance(member, cached_property)},
+            )
+        return self._classes[kind]
 
     def _definition(self, definition: Any) -> str:
         if isinstance(definition, FunctionType) and _is_standard_wrapper(definition):
@@ -194,6 +208,9 @@ class Describer:
             return None
         if isinstance(variable.holder, dict) and modules.is_users(variable.value):
             return variable.name  # the members in use are variables of their own
+        kind = type(variable.value)
+        if variable.contents.obstacle and _is_librarys_tool(kind):
+            return f"{variable.name} = {self._text(kind)}"
         return f"{variable.name} = {self._text(variable.value)}"
 
 
@@ -219,13 +236,35 @@ def _as_table(value: Any) -> Any:
     """The cells of a data frame or one of Numba's containers, whatever their layout in memory."""
     if type(value).__module__.startswith("numba.typed"):
         return dict(value) if isinstance(value, Mapping) else list(value)
+    if type(value).__module__ == "configparser" and isinstance(value, Mapping):
+        return dict(value)
     if not hasattr(type(value), "__arrow_c_stream__"):
         return None
-    index = np.asarray(value.index) if hasattr(value, "iloc") else None
-    if hasattr(value, "iloc") and value.ndim == 2:
-        return [[(name, np.asarray(column)) for name, column in value.items()], index]
+    if hasattr(value, "iloc"):
+        named = value.items() if value.ndim == 2 else [(value.name, value)]
+        return [
+            [(name, *_pandas_column(column)) for name, column in named],
+            np.asarray(value.index),
+            value.attrs,
+        ]
     columns = getattr(value, "column_names", getattr(value, "columns", None))
-    return [np.asarray(value) if columns is None else [(k, np.asarray(value[k])) for k in columns], index]
+    return [np.asarray(value) if columns is None else [(k, np.asarray(value[k])) for k in columns]]
+
+
+def _pandas_column(column: Any) -> tuple[Any, ...]:
+    categories = getattr(column.dtype, "categories", ())
+    return np.asarray(column), np.asarray(categories), getattr(column.dtype, "ordered", None)
+
+
+def _is_librarys_tool(kind: type) -> bool:
+    """Of what cannot be pickled: whether it is a console or a connection, and not a holder of one."""
+    return not objects.is_definition(kind) and kind.__module__ not in (
+        "builtins",
+        "types",
+        "collections",
+        "functools",
+        "argparse",
+    )
 
 
 def _is_standard_wrapper(function: FunctionType) -> bool:

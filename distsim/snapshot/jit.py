@@ -83,6 +83,7 @@ def up_to_date(snapshot: Snapshot, reach: Reach, timed: bool = False) -> Iterato
             keys = {dispatcher: key_of(dispatcher, snapshot) for dispatcher in reaches}
             if stale := [d for d in reaches if _histories.get(d, _History()).key != keys[d]]:
                 _forget_overloads(reaches[d] for d in stale)
+                _forget_entry_points(reach)
             # A helper reaches less than its callers do, and so comes before them.
             for dispatcher in sorted(reaches, key=lambda d: len(reaches[d].variables)):
                 _drop_specialised(dispatcher, frozenset(keys.values()))
@@ -185,6 +186,18 @@ def _forget_overloads(reaches: Iterator[Reach]) -> None:
         kind = context._lookup_global(function)
         for template in getattr(kind, "templates", ()):
             getattr(template, "_impl_cache", {}).clear()
+
+
+def _forget_entry_points(reach: Reach) -> None:
+    """Python calls a jitclass through compiled wrappers, which have its methods frozen in."""
+    for kind in {kind for variable in reach.variables for kind in variable.contents.jitclasses}:
+        from numba.experimental.jitclass.boxing import _cache_specialized_box as boxes
+
+        members = vars(boxes.get(kind.class_type.instance_type, object)).values()
+        functions = [getattr(m, part, m) for m in members for part in ("fget", "fset", "__func__")]
+        cells = [cell for function in functions for cell in getattr(function, "__closure__", None) or ()]
+        for wrapper in filter(objects.is_dispatcher, [kind._ctor, *(cell.cell_contents for cell in cells)]):
+            wrapper._reset_overloads()
 
 
 def _prune(cache: Any) -> None:

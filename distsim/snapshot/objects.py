@@ -1,5 +1,6 @@
 """How a value is taken apart: as pickle would, except where pickle would lose what is in memory."""
 
+import copyreg
 import enum
 import functools
 import mmap
@@ -118,6 +119,20 @@ def library_object(module: str, name: str) -> Any:
     return getattr(import_module(module), name)
 
 
+def _member(kind: Any, name: str) -> Any:
+    return kind.__members__[name]
+
+
+def mend_pickling() -> None:
+    """SciPy's ``Normal(mu=5)`` comes back from a pickle or a copy as the standard normal."""
+    if (normal := getattr(sys.modules.get("scipy.stats"), "Normal", None)) is not None:
+        copyreg.pickle(normal, lambda own: (_bare, (type(own),), vars(own)))
+
+
+def _bare(kind: type) -> Any:
+    return object.__new__(kind)
+
+
 def _cached(function: Any, options: dict[str, Any]) -> Any:
     return functools.lru_cache(**options)(function)
 
@@ -126,28 +141,35 @@ class Reducer:
     """``reduce`` gives a name, for what pickle finds by its name, or raises if the value cannot travel."""
 
     def __init__(self) -> None:
-        self._singletons: dict[type, dict[int, str]] = {}
+        mend_pickling()
+        self._singletons: dict[type, dict[int, tuple[str, str]]] = {}
         self.ordinary: set[type] = set()  # classes seen to need nothing but pickle, which is much faster
 
-    def singleton(self, value: Any) -> str | None:
-        """The name of an object that a library keeps for itself, such as ``os.environ``."""
+    def _singleton(self, value: Any) -> tuple[str, str] | None:
+        """Where to find an object that a library keeps for itself, such as ``os.environ``."""
         kind = type(value)
         if kind not in self._singletons:
-            home = sys.modules.get(kind.__module__)
-            members = {} if home is None or modules.is_users(home) else vars(home)
-            self._singletons[kind] = {id(v): k for k, v in list(members.items()) if type(v) is kind}
+            homes = {
+                name: sys.modules.get(name) for name in (kind.__module__.partition(".")[0], kind.__module__)
+            }
+            self._singletons[kind] = {
+                id(member): (home, name)
+                for home, module in homes.items()
+                for name, member in (list(vars(module).items()) if modules.is_library(module) else ())
+                if type(member) is kind
+            }
         return self._singletons[kind].get(id(value))
 
     def reduce(self, value: Any) -> Reduction | str:
         kind: Any = type(value)
         if isinstance(value, enum.Enum) and is_definition(kind) and value.name in kind.__members__:
-            return kind.__getitem__, (value.name,)
+            return _member, (kind, value.name)
         if own := _SPECIAL.get(kind):
             return own(value)
         if isinstance(value, PurePath):
             return kind, (str(value),)  # whole, so that a worker can find it elsewhere
-        if name := self.singleton(value):
-            return library_object, (kind.__module__, name)
+        if place := self._singleton(value):
+            return library_object, place
         reducer = _PICKLES.get(kind)
         reduced: Reduction | str = reducer(value) if reducer else value.__reduce_ex__(5)
         by_default = kind.__reduce_ex__ is object.__reduce_ex__ and kind.__reduce__ is object.__reduce__

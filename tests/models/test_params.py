@@ -6,6 +6,7 @@ import random
 from collections import defaultdict, deque
 from dataclasses import dataclass, field
 from functools import partial
+from heapq import heappush as push
 from types import SimpleNamespace
 
 import numpy as np
@@ -45,6 +46,11 @@ LARGE = {
     "deque": (lambda: deque([0.0] * SIZE), lambda v: v, 5),
     "people": (lambda: [Person() for _ in range(SIZE)], lambda v: v[5], "age"),
     "slots": (lambda: tuple(Bed() for _ in range(SIZE)), lambda v: v[5], "age"),
+    "namespaces": (
+        lambda: SimpleNamespace(all=[SimpleNamespace(age=0.0) for _ in range(SIZE)]),
+        lambda v: v.all[5],
+        "age",
+    ),
     "array": (lambda: np.zeros(SIZE), lambda v: v, 5),
     "array in settings": (lambda: Person(friends=[np.zeros(SIZE)]), lambda v: v.friends[0], 5),
 }
@@ -82,6 +88,9 @@ def test_a_rare_write_that_the_next_call_would_undo_does_not_leak(kind):
     [
         (np.zeros(SIZE), lambda rng, value: np.add.at(value, [0], 1) or value[0]),
         ([2.0] * SIZE, lambda rng, value: heapq.heappush(value, 1.0) or len(value) - SIZE),
+        ([[2.0] * SIZE], lambda rng, value: push(value[0], 1.0) or len(value[0]) - SIZE),
+        (pd.Series(np.zeros(SIZE)), lambda rng, value: value.array.__setitem__(0, value[0] + 1) or value[0]),
+        ({"stay": stats.Normal(mu=1, sigma=2)}, lambda rng, value: value["stay"].mean()),
         (set(range(SIZE)), lambda rng, value: value.pop() * 0 + SIZE - len(value)),
         ([0.0] * SIZE, lambda rng, value: type(value) is list),
         ([0.0] * SIZE, lambda rng, value: copy.copy(value).append(1) or len(value) - SIZE + 1),
@@ -191,6 +200,21 @@ def test_a_generator_inside_a_parameter_gets_a_stream_for_each_replication(kind)
 def test_two_generators_of_one_seed_are_independent():
     pair = [np.random.default_rng(1), np.random.default_rng(1)]
     assert agrees(run(lambda rng, pair: pair[0].normal() * pair[1].normal(), pair=pair).estimate, 0)
+
+
+def test_what_would_repeat_itself_is_named_and_a_sequence_goes_on():
+    class Stubborn:
+        own = None
+
+        def __deepcopy__(self, memo):
+            return SimpleNamespace(own=copy.deepcopy(self.own))
+
+    (stubborn := Stubborn()).own = np.random.default_rng(1)
+    for value in (np.random.SeedSequence(1), [stats.qmc.Halton(1)], stubborn):
+        assert warned(run(lambda rng, value: rng.random(), n=5, value=value), "gets the same numbers")
+    assert agrees(
+        run(lambda rng, points: points.random(1).item(), points=stats.qmc.Halton(1, rng=1)).estimate, 0.5
+    )
 
 
 IDLE = own_distribution()

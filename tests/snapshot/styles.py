@@ -18,6 +18,7 @@ from os import environ
 from pathlib import Path
 
 import numpy as np
+from scipy import stats
 
 RATE = int(os.environ.get("NOT_SET", 1))
 FILE = Path(__file__).with_name("one.txt")
@@ -69,6 +70,11 @@ class Ward(enum.Enum):
         self.beds = beds
 
 
+class Arm(enum.StrEnum):
+    USUAL = "1"
+    NEW = "2"
+
+
 class Level(enum.IntFlag):
     LOW = 1
     HIGH = 2
@@ -115,6 +121,8 @@ KEYS = {Key("a", 1): 1}
 SLOTTED = Slotted(1)
 COUNTS = collections.defaultdict(lambda: RATE)
 LEVEL = Level.LOW
+ARM = Arm.USUAL
+NORMAL = stats.Normal(mu=1, sigma=1)
 
 
 def triage():
@@ -211,6 +219,8 @@ STYLES = {
     "hashed key": lambda: KEYS[Key("a", 1)],
     "enum member": lambda: Ward(("acute", 1)).beds,
     "flag": lambda: int(LEVEL & (Level.LOW | Level.HIGH)),
+    "text enum": lambda: int(ARM),
+    "distribution": lambda: NORMAL.mean(),
     "named tuple": lambda: Point().size(),
     "typed dict": lambda: Row(x=RATE)["x"],
     "register": lambda: Rule.known["first"]().apply(),
@@ -244,6 +254,7 @@ def change():
 
     globals().update(RATE=2, BY_NAME=2, SLOTTED=Slotted(2), LEVEL=Level.HIGH, triage=replacement)
     globals().update(FILE=FILE.with_name("two.txt"), TEXT_PATH=TEXT_PATH.replace("one.txt", "two.txt"))
+    globals().update(ARM=Arm.NEW, NORMAL=stats.Normal(mu=2, sigma=1))
     BIG[0] = TABLE["beds"] = KEYS[Key("a", 1)] = tagged.rate = Ward.ACUTE.beds = 2
     Config.beds = Config.Staff.nurses = 2
     Config.policy = replacement

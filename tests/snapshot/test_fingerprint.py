@@ -135,6 +135,17 @@ def test_warnings_about_the_work_done_outlast_a_resume(tmp_path):
     assert warned(distsim.run(day, n=10, out=tmp_path, resume=True), "remembers something")
 
 
+def test_a_resume_in_the_same_process_leaves_one_in_a_new_process_possible(tmp_path):
+    ward = """
+        WAITS = {"all": []}
+        def note(where, wait): where.append(wait)
+        def day(rng): return note(WAITS["all"], wait := rng.random()) or wait
+    """
+    write(tmp_path / "ward.py", ward)
+    assert resume(tmp_path, 6, "distsim.run(ward.day, n=5, seed=1, out='results')") == "fine"
+    assert resume(tmp_path, 7) == "fine"
+
+
 def digest_of(value):
     return Fingerprint({"the parameter 'x'": value}, Snapshot()).digest
 

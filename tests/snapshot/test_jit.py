@@ -77,7 +77,7 @@ def compilations(experiment, **options):
     [
         distsim.Replications(model, params={"given": helper}, outputs=list("abcdefghi")),
         distsim.Replications(takes_a_function, params={"given": helper}),
-        lambda rng: helper(),
+        lambda rng: {"a": helper(), "b": Box(1.0).size()},
     ],
     ids=["every kind of helper", "a helper as a parameter", "a Python model"],
 )

@@ -172,7 +172,10 @@ def _packed(cargo: Cargo) -> tuple[Shipment | None, str | None]:
     except InputError as error:
         return None, str(error)
     if shipment.left_behind:
-        return None, f"{shipment.left_behind[0]} Create it inside the model."
+        cure = (
+            'Create it inside the model. Or, if the one that importing makes will do, give address="local".'
+        )
+        return None, f"{shipment.left_behind[0]} {cure}"
     return shipment, None
 
 
