@@ -92,6 +92,7 @@ class _Sampler(Sampler):
                 if not guard.skip:
                     rows.data = rows.data[:, :i]
                     break
+        rows.notes.update(self.params.notes())
         return outputs.screen(rows, span.start, guard.skip)
 
 

@@ -65,7 +65,7 @@ class Model:
         self.values.update(params)
         # Compiled code makes its own copies.
         self.params = Params({} if self.compiled else self.values, function)
-        self._notes = set(self.params.notes)
+        self._notes: set[str] = set()
         # The outputs seen, until a call draws from its stream.
         watched = leading == ("rng",) and not (
             self.compiled or self.signature.seeded or self.params.has_generators
@@ -100,16 +100,17 @@ class Model:
 
     @contextmanager
     def watching(self) -> Iterator[set[str]]:
-        """Yields a set that gains a warning if the calls inside use a global generator."""
+        """Yields a set that gains warnings about the calls inside, as when they use a global generator."""
         notes = set(self._notes)
         if self.signature.seeded:
             with nullcontext() if self.compiled else global_state.preserved():
                 yield notes
-            return
-        before = global_state.mark(self.compiled)
-        yield notes
-        if global_state.drawn_since(before, self.compiled):
-            notes.add(global_state.WARNING)
+        else:
+            before = global_state.mark(self.compiled)
+            yield notes
+            if global_state.drawn_since(before, self.compiled):
+                notes.add(global_state.WARNING)
+        notes.update(self.params.notes())
 
     def _firsts(self, streams: Streams, indices: Array) -> Iterator[Any]:
         """The first argument of each call."""

@@ -112,7 +112,7 @@ class _Mutable:
         if self._shallow and self.shared.is_watched:
             self.shared.written = True  # a shallow copy is quicker than the comparison
         try:
-            self.generators, self.repeating = generators.inside(value, _memo() | self.shared.memo())
+            self.generators, self.repeating = generators.inside(value, _memo() | self.shared.entries())
         except Exception:
             self.shared.written = True  # an object may write to its parts as it is copied
             self.generators, self.repeating = generators.inside(value, _memo())
@@ -158,14 +158,21 @@ class Params:
         self.constant = {name: value for name, value in values.items() if _is_given_as_it_is(value)}
         self.mutable = {k: _prepare(k, v, function) for k, v in values.items() if k not in self.constant}
         self.has_generators = any(one.generators for one in self.mutable.values())
-        self.notes = {
-            f"The parameter {name!r} holds a {kind}, from which every replication gets the same numbers. "
-            "Unless that is meant, draw from the model's `rng`, or from rng.spawn(k)."
-            for name, one in self.mutable.items()
-            for kind in one.repeating
-        }
         self._suspect: Any = None  # the symptom for which sharing has stopped
         self._cleared: set[Any] = set()  # those that copies did not cure
+
+    def notes(self) -> Iterator[str]:
+        for name, one in self.mutable.items():
+            for kind in one.repeating:
+                yield (
+                    f"The parameter {name!r} holds a {kind}, from which every replication gets the same "
+                    "numbers. Unless that is meant, draw from the model's `rng`, or from rng.spawn(k)."
+                )
+            if one.shared.leaked:
+                yield (
+                    f"The model wrote to a read-only array in the parameter {name!r}, and later replications "
+                    "may have seen the change. Copy the array in the model before you write to it."
+                )
 
     @property
     def is_sharing(self) -> bool:

@@ -3,7 +3,7 @@
 Calls get a private copy, never the user's own. A write to it goes ahead, since the call that makes it
 found the data untouched, and later calls get copies. Lists, dicts and sets report a write themselves.
 Other objects are compared before each call. Arrays are read-only, so a write is an error, and the call
-is made again.
+is made again. Some C code ignores that flag, so arrays are also compared after calls 1, 2, 4, 8 and so on.
 """
 
 import copy
@@ -31,6 +31,7 @@ from distsim.snapshot.objects import GENERATORS
 Memo = dict[int, Any]  # as in copy.deepcopy: from an object's id to what stands in its place
 
 LARGE_ARRAY = 16_384  # bytes; a smaller one is copied in about a microsecond
+_LARGEST_PRIVATE = 2**26  # bytes; every worker reads a larger array in place, and it is not compared
 _LARGE = 1000  # entries, which deepcopy takes about a millisecond over
 # A parameter's outer shell, of settings objects and short lists, is copied for each call.
 _SHELL_WIDTH, _SHELL_DEPTH = 32, 4
@@ -93,10 +94,12 @@ class Shared:
 
     def __init__(self, value: Any, function: Any) -> None:
         self.written = False
+        self.leaked = False  # whether a write was seen only after other calls had run
+        self._calls, self._arrays_each_call = 0, False
         self._entries: Memo = {}
         self._frames: Memo = {}
         self._watched: list[Any] = []
-        self._arrays: list[tuple[Any, bytes]] = []  # watched too, with their first contents
+        self._arrays: list[tuple[Any, Any]] = []  # each private one, and the user's own
         shell, nodes = _divide(value)
         self._frames = {id(item): _frozen_frame(item) for item in shell if _is_large_frame(item)}
         if len(nodes) >= _LARGE or sum(map(_size, nodes.values())) >= _LARGE:
@@ -109,12 +112,19 @@ class Shared:
     @property
     def is_watched(self) -> bool:
         """Whether each call pays for a comparison."""
-        return bool(self._watched or self._arrays)
+        return bool(self._watched or (self._arrays and self._arrays_each_call))
 
     def memo(self) -> Memo:
         """For deepcopy: what need not be copied for the next call."""
-        if self and self.is_watched:
-            self.written = not self._is_untouched()
+        if self and self._watched and not self._is_untouched():
+            self.written = True
+        is_due = self._arrays_each_call or self._calls.bit_count() == 1
+        if self and is_due and any(own.tobytes() != given.tobytes() for own, given in self._arrays):
+            self.written, self.leaked = True, self._calls > 2 and not self._arrays_each_call
+        self._calls += 1
+        return self.entries()
+
+    def entries(self) -> Memo:
         if not self:
             return {}
         # pandas copies a column when it is written to.
@@ -123,11 +133,10 @@ class Shared:
     def _share(self, value: Any, shell: list[Any], nodes: Memo, code: Habits) -> None:
         kinds = {kind: kind if code.sees_through_subclasses else self._reporting(kind) for kind in _WRITERS}
         memo: Memo = {key: kinds[type(node)]() for key, node in nodes.items() if type(node) in kinds}
+        self._arrays_each_call = code.ignores_read_only
         for key, node in nodes.items():
             if type(node) is np.ndarray:
-                own = node is value and not code.ignores_read_only  # it may be too large to hold twice
-                memo[key] = read_only(node if own else np.copy(node))
-                self._arrays += [(memo[key], memo[key].tobytes())] if code.ignores_read_only else []
+                memo[key] = self._array(node, is_root=node is value)
         for key, node in nodes.items():
             if type(node) in kinds:
                 _fill(memo[key], node, memo, is_root=node is value)
@@ -139,6 +148,17 @@ class Shared:
         self._mappings = [n if isinstance(n, dict) else getattr(n, "__dict__", {}) for n in self._watched]
         self._others = [node for node in self._watched if not isinstance(node, dict)]
         self._sized = self._mappings + [node for node in self._others if type(node) in _COLLECTIONS]
+
+    def _array(self, given: np.ndarray[Any, Any], is_root: bool) -> np.ndarray[Any, Any]:
+        # A copy of a strided array is laid out otherwise, which can change the last bits of a sum.
+        if (
+            is_root
+            and not self._arrays_each_call
+            and (given.nbytes > _LARGEST_PRIVATE or not given.flags.forc)
+        ):
+            return read_only(given)
+        self._arrays.append((private := read_only(np.copy(given)), given))
+        return private
 
     def _reporting(self, kind: Any) -> type:
         def reporter(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -164,7 +184,7 @@ class Shared:
 
     def _is_untouched(self) -> bool:
         try:
-            return self._state() == self._before and all(a.tobytes() == first for a, first in self._arrays)
+            return self._state() == self._before
         except Exception:  # a new entry, such as an array, that cannot be compared
             return False
 

@@ -28,10 +28,10 @@ Digests = list[str]  # portable, and exact
 class _Reading:
     """The digests of some values, at one moment."""
 
-    def __init__(self, identity: Mapping[str, Any], snapshot: Snapshot) -> None:
+    def __init__(self, identity: Mapping[str, Any], snapshot: Snapshot, portable: bool = True) -> None:
         self._snapshot = snapshot
         self.reach = snapshot.reach([snapshot.root(value, part) for part, value in identity.items()])
-        self._home, written = data_files.home_of(self.reach), writes.written(self.reach)
+        self._home, written = data_files.home_of(self.reach) if portable else None, writes.written(self.reach)
         self.strings: set[str] = set()
         self.parts: dict[str, Digests] = {}
         # What the model writes to, or might reach by a computed name.
@@ -47,7 +47,7 @@ class _Reading:
         portable = Describer(self._snapshot, self.reach, self._home, written, is_copied)
         text = portable.describe(value)
         self.strings |= portable.strings
-        if portable.is_plain:
+        if portable.is_plain or self._home is None:
             return [text, text], portable.working_state
         exact = Describer(self._snapshot, self.reach, None, written, is_copied)
         return [text, exact.describe(value)], portable.working_state
@@ -83,11 +83,13 @@ class Fingerprint:
 
     def after_work(self, final: bool) -> None:
         """Read the model again. What it has changed itself is no reason to refuse a resume."""
-        if self._as_left and not final:
+        if not final and (self._as_left or not self._working):
             return
         with suppress(RuntimeError):  # the model is still running, and has resized a dict
-            now = _Reading({k: v for k, v in self._identity.items() if k.startswith(MODEL)}, Snapshot())
-            self._working = {k: v for k, v in self._working.items() if now.working.get(k, v) == v}
+            now = _Reading(
+                {k: v for k, v in self._identity.items() if k.startswith(MODEL)}, Snapshot(), portable=False
+            )
+            self._working = {k: v for k, v in self._working.items() if _agree(now.working.get(k, v), v)}
             self._as_left = now.parts
 
     def header(self) -> dict[str, Any]:

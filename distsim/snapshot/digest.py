@@ -44,11 +44,13 @@ class Describer:
     ) -> None:
         self._snapshot, self._reach, self._home, self._written = snapshot, reach, home, written
         self._written_attributes = () if is_copied else written
+        self._written_objects = {holder for holder, _ in self._written_attributes}
         self.working_state: dict[str, Any] = {}  # by label
         self.strings: set[str] = set()  # any of which may name a file
         self.is_plain = True  # no code and no absolute path, so that `home` makes no difference
         self._texts: dict[int, tuple[Any, str]] = {}  # the value is held, so that its id is not used again
         self._classes: dict[type, tuple[set[str], set[str]]] = {}  # see _special_attributes
+        self._records: dict[type, bool] = {}
         self._deferred: list[Any] = []
         self._depth = 0
 
@@ -60,16 +62,17 @@ class Describer:
         return text
 
     def _text(self, value: Any) -> str:
-        if isinstance(value, np.generic):
-            value = value.item()
         if type(value) in _NUMBERS:
+            return repr(value)
+        if id(value) in self._texts:
+            return self._texts[id(value)][1]
+        if isinstance(value, np.generic) and type(value := value.item()) in _NUMBERS:
             return repr(value)
         if type(value) in (str, np.str_) or isinstance(value, Path):
             return _short(self._string(str(value)))
         if type(value) in (list, tuple) and set(map(type, value)) <= _NUMBERS:
             return _short(repr(list(value)))
-        if id(value) not in self._texts:
-            self._texts[id(value)] = value, self._nested(value)
+        self._texts[id(value)] = value, self._nested(value)
         return self._texts[id(value)][1]
 
     def _nested(self, value: Any) -> str:
@@ -95,8 +98,8 @@ class Describer:
 
     def _compound(self, value: Any) -> str:
         kind = type(value)
-        if kind in self._classes:
-            return self._pickled(value)
+        if self._is_record(kind) and id(value) not in self._written_objects:
+            return self._record(value)
         if kind in (list, tuple):
             return f"[{self._joined(value)}]"
         if kind in (set, frozenset):
@@ -115,6 +118,22 @@ class Describer:
         if isinstance(value, ModuleType | type | FunctionType):
             return _library_name(value)
         return self._instance(value)
+
+    def _is_record(self, kind: Any) -> bool:
+        """Whether it is a class of the user's whose instances are just their attributes."""
+        if kind not in self._records:
+            hooks = "__new__", "__reduce__", "__reduce_ex__", "__getstate__"
+            plain = all(getattr(kind, hook) is getattr(object, hook) for hook in hooks)
+            plain = plain and not hasattr(kind, "__slots__") and not issubclass(kind, _MACHINERY)
+            self._records[kind] = (
+                plain and objects.is_definition(kind) and not any(self._special_attributes(kind))
+            )
+        return self._records[kind]
+
+    def _record(self, value: Any) -> str:
+        """A short way, for a population of many thousands."""
+        attributes = ", ".join([f"{name}={self._text(item)}" for name, item in sorted(vars(value).items())])
+        return f"{self._text(type(value))}({attributes})"
 
     def _array(self, array: np.ndarray[Any, Any]) -> str:
         if array.dtype.hasobject or array.dtype.kind == "U":

@@ -1,6 +1,7 @@
 """Each call finds its parameters as the user gave them, whether they are shared or copied."""
 
 import copy
+import ctypes
 import heapq
 import random
 from collections import defaultdict, deque
@@ -99,6 +100,17 @@ def test_a_rare_write_that_the_next_call_would_undo_does_not_leak(kind):
 def test_unusual_writes_and_checks_of_type(value, model):
     found = run(model, n=20, value=value).estimate
     assert found.low == found.high == 1
+
+
+def test_c_code_that_ignores_read_only():
+    def poke(rng, table, chance):
+        if rng.random() < chance:
+            ctypes.c_double.from_address(table.ctypes.data).value += 1
+        return table[0]
+
+    always = run(poke, table=(table := np.zeros(SIZE)), chance=1).estimate
+    assert always.low == always.high == 1 and not table.any()
+    assert warned(run(poke, table=table, chance=0.02), "wrote to a read-only array in the parameter 'table'")
 
 
 def test_a_frame_is_shared_until_a_column_is_written():
