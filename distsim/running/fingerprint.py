@@ -122,7 +122,7 @@ class Fingerprint:
     def go_on_from(self, header: Mapping[str, Any]) -> None:
         """The model as it first was stays the standard, though this process may have used it since."""
         if "fingerprint_version" in header:
-            self._parts = header["identity"]
+            self._parts, self._working = header["identity"], header["working_state"]
 
     def doubts(self, header: Mapping[str, Any]) -> list[str]:
         """Warnings of changes that may be the user's or the model's own."""
