@@ -3,6 +3,7 @@
 Usage: python -m benchmarks.speed [compiled] [trivial] [nested] [start] [cold] [ray]
 """
 
+import compileall
 import subprocess
 import sys
 import tempfile
@@ -146,6 +147,7 @@ def _clinic_days(seconds: float) -> int:
 
 
 def cold() -> None:
+    compileall.compile_dir(distsim.__path__[0], quiet=1)  # as pip has done for joblib, and does for users
     for seconds, rounds in ((3, 15), (10, 7), (60, 3)):
         n = _clinic_days(seconds)
         ours, theirs = medians(

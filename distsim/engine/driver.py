@@ -13,6 +13,7 @@ from distsim.engine.witness import Witness
 from distsim.models.messages import Tally
 
 _TICK = 0.1
+_ADAPT_EVERY = 0.05  # seconds: enough work to tell its pace
 _LARGEST_GROWTH = 64  # of a task over the largest one timed
 _FIXED_SECONDS = 0.001  # about what a task takes before it does any work
 _WORTH_SHARING = 1 / 25  # of a full task
@@ -83,7 +84,7 @@ class Driver:
         self._flying: dict[Any, _Entry] = {}
         self._held = 0
         self._began: float | None = None
-        self._born = self._ticked = executor.now()
+        self._born = self._ticked = self._adapted = executor.now()
         self._nodes = executor.nodes
 
     def run(self, tick: Callable[["Driver"], None]) -> str | None:
@@ -103,12 +104,17 @@ class Driver:
                 if (now := self.executor.now()) - self._ticked >= _TICK:
                     self._ticked = now
                     self._rescue(now)
-                    self.executor.adapt(self.work_left(), sum(lane.process.width() for lane in self._active))
+                self._adapt()
                 tick(self)
             return None
         finally:
             for lane in self._lanes:
                 self._void(lane)
+
+    def _adapt(self) -> None:
+        if (now := self.executor.now()) - self._adapted >= _ADAPT_EVERY:
+            self._adapted = now
+            self.executor.adapt(self.work_left(), sum(lane.process.width() for lane in self._active))
 
     def time_allowed(self) -> float:
         """The clock starts once workers are up and a compiled model is compiled."""
@@ -184,6 +190,7 @@ class Driver:
             self._held += 1
             if isinstance(outcome, Done):
                 lane.time(entry.task.units, outcome.seconds, self.executor.slots)
+                self._adapt()  # before the first look, so that workers start while it imports SciPy
         while lane.queue and (first := lane.queue[0]).outcome is not None:
             lane.queue.popleft()
             self._held -= 1

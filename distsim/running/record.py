@@ -13,13 +13,13 @@ from distsim.errors import InputError
 from distsim.models.messages import Message, Tally
 from distsim.running import about
 from distsim.running.about import About
-from distsim.running.fingerprint import Fingerprint
 from distsim.running.options import Options
 from distsim.running.plan import Ending, Member, Plan
 from distsim.snapshot.graph import Snapshot
 from distsim.store import FORMAT_VERSION, checkpoints
 
 if TYPE_CHECKING:
+    from distsim.running.fingerprint import Fingerprint
     from distsim.store.writing import RunWriter
 
 CHECKPOINT_SECONDS = 2.0
@@ -57,6 +57,7 @@ class Record:
             self.options = replace(self.options, seed=secrets.randbits(48))  # exact in any JSON reader
 
     def _open(self, snapshot: Snapshot) -> None:
+        from distsim.running.fingerprint import Fingerprint
         from distsim.store import writing
 
         self._fingerprint = fingerprint = Fingerprint(self.about.identity, snapshot)
@@ -66,7 +67,7 @@ class Record:
         if stored:
             self._resume(self.writer, fingerprint)
 
-    def _find(self, folder: Any, fingerprint: Fingerprint) -> str | None:
+    def _find(self, folder: Any, fingerprint: "Fingerprint") -> str | None:
         from distsim.store import reading
 
         options = self.options
@@ -92,7 +93,7 @@ class Record:
 
         return str(max(reversed(alike), key=likeness)["run_id"])
 
-    def _resume(self, writer: "RunWriter", fingerprint: Fingerprint) -> None:
+    def _resume(self, writer: "RunWriter", fingerprint: "Fingerprint") -> None:
         from distsim.store import reading
 
         self.run_id, options = writer.run_id, self.options

@@ -1,5 +1,8 @@
 """The program that a local worker process runs. ``child`` has the driver's side."""
 
+import atexit
+import gc
+import io
 import mmap
 import os
 import pickle
@@ -28,6 +31,7 @@ def main(output: int, lifeline: int | None = None) -> None:
         _die_with(lifeline)
     orders, replies = _take_pipes(output)
     sys.addaudithook(_spare_files)
+    atexit.register(_close_files)  # the first to be registered runs last
     waiting: SimpleQueue[_Order] = SimpleQueue()
     threading.Thread(target=_listen, args=(orders, waiting), daemon=True).start()
     try:
@@ -94,6 +98,25 @@ def _listen(orders: IO[bytes], waiting: SimpleQueue[_Order]) -> None:
             if frame == DISMISSAL:
                 return
     _end()
+
+
+def _close_files() -> None:
+    """All that is left to do at the end. Python's own clean-up would keep the driver waiting 50 ms."""
+    files = [item for item in gc.get_objects() if issubclass(type(item), io.IOBase)]
+    for file in sorted(files, key=_depth):
+        with suppress(Exception):
+            file.close()
+    os._exit(0)
+
+
+def _depth(file: Any) -> int:
+    """Text goes through a compressor, perhaps, and then a buffer, to the file itself."""
+    layers = io.TextIOBase, io.IOBase, io.BufferedWriter | io.BufferedRandom, io.RawIOBase
+    return (
+        0
+        if isinstance(file, io.TextIOBase)
+        else max(k for k, kind in enumerate(layers) if isinstance(file, kind))
+    )
 
 
 def _end() -> None:
