@@ -142,13 +142,13 @@ NO_PROCESS = "import subprocess; subprocess.Popen = None"
 
 def _clinic_days(seconds: float) -> int:
     """How many take one core this long."""
-    (fifty,) = medians(lambda: peers.batch(light.clinic_day, np.random.SeedSequence(1), 50))
+    (fifty,) = medians(lambda: peers.batch(light.clinic_day, np.random.SeedSequence(1), 50), rounds=15)
     return BATCHES * max(round(seconds / (fifty / 50) / BATCHES), 1)
 
 
 def cold() -> None:
     compileall.compile_dir(distsim.__path__[0], quiet=1)  # as pip has done for joblib, and does for users
-    for seconds, rounds in ((3, 15), (10, 7), (60, 3)):
+    for seconds, rounds in ((3, 15), (10, 7), (60, 5)):
         n = _clinic_days(seconds)
         ours, theirs = medians(
             _process("-c", OWN_SCRIPT.format(n=n)),

@@ -16,7 +16,8 @@ import numpy as np
 from distsim.errors import InputError
 from distsim.inputs import checks
 from distsim.models import generators
-from distsim.models.sharing import Memo, Shared, is_constant
+from distsim.models.anatomy import Memo, is_constant
+from distsim.models.sharing import Shared
 from distsim.models.streams import Streams
 from distsim.snapshot import objects
 from distsim.snapshot.contents import ATOMS, survey

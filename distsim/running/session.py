@@ -79,16 +79,9 @@ def _drive(plan: Plan, record: Record, snapshot: Snapshot, signals: "_Signals") 
         if not plan.next_round():
             return None
     kernels = list(dict.fromkeys(process.kernel for process in plan.processes))
+    cargo = Cargo(kernels, snapshot, timed=options.guard.timeout is not None)
     with ExitStack() as stack:
-        executor = stack.enter_context(
-            closing(
-                choice.choose(
-                    options.placement,
-                    Cargo(kernels, snapshot, options.guard.timeout is not None),
-                    options.guard.timeout,
-                )
-            )
-        )
+        executor = stack.enter_context(closing(choice.choose(options.placement, cargo)))
         progress = stack.enter_context(
             closing(Progress(options.progress, options.name or record.about.model, plan))
         )

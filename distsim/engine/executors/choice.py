@@ -11,10 +11,10 @@ from distsim.errors import InputError
 from distsim.models import guard
 
 
-def choose(placement: Placement, cargo: Cargo, timeout: float | None) -> Executor:
+def choose(placement: Placement, cargo: Cargo) -> Executor:
     workers, address, kernels = placement.workers, placement.address, cargo.kernels
     # Only a worker process can be stopped in the middle of compiled code.
-    stoppable = timeout is None or (guard.can_interrupt() and not any(k.compiled for k in kernels))
+    stoppable = not cargo.timed or (guard.can_interrupt() and not any(k.compiled for k in kernels))
     if address is None and workers == 1:
         if not stoppable:
             raise InputError(
@@ -30,6 +30,6 @@ def choose(placement: Placement, cargo: Cargo, timeout: float | None) -> Executo
     count = workers or max(int(cores() / max(placement.cpus, 1)), 1)
     if not stoppable:
         return Processes(Shipment(cargo), count, placement.cpus)
-    if all(kernel.threads for kernel in kernels) or (count == 1 and timeout is None):
+    if all(kernel.threads for kernel in kernels) or (count == 1 and not cargo.timed):
         return Threads(count)
     return Promoting(cargo, count, placement.cpus)

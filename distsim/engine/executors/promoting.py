@@ -14,6 +14,7 @@ from distsim.models import guard
 # Seconds of work left. A process takes about 0.3 s to start, and several more if it must compile. With
 # nothing else to go by, the driver expects twice the time so far, so a job of half a second stays below.
 _WORTH_STARTING, _WORTH_COMPILING = 1.5, 8.0
+_LEAST_SHARE = 0.25  # of that for each process, so that it works for longer than it takes to start
 _POLL_SECONDS = 0.02
 _LONGEST_WAIT = 5.0  # for workers to load, before a run with a timeout begins here
 _MOST_DISAGREEMENTS = 3  # tasks that fail on a worker and not here; fewer may be chance
@@ -59,9 +60,7 @@ class Promoting(Executor):
         least = _WORTH_COMPILING if compiling else _WORTH_STARTING
         if work_left <= least or min(width, self._count) < 2:
             return
-        wanted = ceil(
-            min(4 * work_left / least, width, self._count)
-        )  # each works longer than it takes to start
+        wanted = ceil(min(work_left / (_LEAST_SHARE * least), width, self._count))
         if self._pool:
             self._pool.grow(wanted)
         elif self._shipment:
@@ -134,19 +133,21 @@ class Promoting(Executor):
         outcomes = []
         for ticket, outcome in pool.wait(seconds):
             self._at_pool.discard(ticket)
-            # A first call may time out on what this process has already loaded or cached.
-            self._workers_are_warm |= isinstance(outcome, Done) and not outcome.raised
-            trouble = _trouble(outcome)
-            if (
-                trouble
-                and not self._fails_here_too
-                and not (self._workers_are_warm and guard.TIMED_OUT in trouble)
-            ):
+            if trouble := self._doubt(outcome):
                 self._doubted[ticket] = trouble
                 self._send(ticket, to_pool=False)
             else:
                 outcomes.append((ticket, outcome))
         return outcomes
+
+    def _doubt(self, outcome: Outcome) -> str | None:
+        """A failure on a worker that may be the move's fault, and not the model's."""
+        trouble = _trouble(outcome)
+        # A first call may time out on what this process has already loaded or cached.
+        self._workers_are_warm |= isinstance(outcome, Done) and not trouble
+        if self._fails_here_too or (self._workers_are_warm and guard.TIMED_OUT in str(trouble)):
+            return None
+        return trouble
 
     def cancel(self, ticket: Any) -> None:
         (self._pool if self._pool and ticket in self._at_pool else self.here).cancel(ticket)
@@ -169,7 +170,7 @@ def _packed(cargo: Cargo) -> tuple[Shipment | None, str | None]:
     """The shipment, or why there can be none."""
     try:
         shipment = Shipment(cargo)
-    except InputError as error:
+    except Exception as error:  # whatever it is, the run can go on here
         return None, str(error)
     if shipment.left_behind:
         cure = (
