@@ -148,7 +148,7 @@ def _clinic_days(seconds: float) -> int:
 
 def cold() -> None:
     compileall.compile_dir(distsim.__path__[0], quiet=1)  # as pip has done for joblib, and does for users
-    for seconds, rounds in ((3, 15), (10, 7), (60, 5)):
+    for seconds, rounds in ((3, 41), (10, 11), (60, 3)):
         n = _clinic_days(seconds)
         ours, theirs = medians(
             _process("-c", OWN_SCRIPT.format(n=n)),
