@@ -126,11 +126,11 @@ def _member(kind: Any, name: str) -> Any:
 def mend_pickling() -> None:
     """SciPy's ``Normal(mu=5)`` comes back from a pickle or a copy as the standard normal."""
     if (normal := getattr(sys.modules.get("scipy.stats"), "Normal", None)) is not None:
-        copyreg.pickle(normal, lambda own: (_bare, (type(own),), vars(own)))
+        copyreg.pickle(normal, lambda own: (_built, (type(own), own._original_parameters)))
 
 
-def _bare(kind: type) -> Any:
-    return object.__new__(kind)
+def _built(kind: type, parameters: dict[str, Any]) -> Any:
+    return kind(**parameters)
 
 
 def _cached(function: Any, options: dict[str, Any]) -> Any:
