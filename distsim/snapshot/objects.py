@@ -190,11 +190,12 @@ def _reduce_lru_cache(cache: Any) -> Reduction | str:
 
 
 def _reduce_memmap(array: np.memmap[Any, Any]) -> Reduction | str:
-    """A file opened read-only may be larger than memory, so it is opened again."""
-    if array.mode != "r" or not isinstance(array.base, mmap.mmap) or not array.filename:
+    """The file is opened again: it may be larger than memory, and what the model writes must reach it."""
+    if array.mode == "c" or not isinstance(array.base, mmap.mmap) or not array.filename:
         return np.asarray, (np.asarray(array),)
     order = "C" if array.flags.c_contiguous else "F"
-    return np.memmap, (str(array.filename), array.dtype, "r", array.offset, array.shape, order)
+    mode = "r" if array.mode == "r" else "r+"  # "w+" would empty it
+    return np.memmap, (str(array.filename), array.dtype, mode, array.offset, array.shape, order)
 
 
 def _reduce_weak_mapping(mapping: Any) -> Reduction:

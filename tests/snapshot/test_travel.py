@@ -1,6 +1,7 @@
 """Workers run the model as it is in the caller's memory. A `timeout` sends a run to them at once."""
 
 import ast
+import os
 import sys
 import threading
 
@@ -175,6 +176,19 @@ def test_a_model_that_fails_on_workers_alone_stays_in_this_process(monkeypatch):
             lambda rng: np.set_by_the_script + rng.random(), n=50, on_error=on_error, **ON_PROCESSES
         )
         assert (found.n, int(found.estimate.value)) == (50, 3) and warned(found, "set_by_the_script")
+
+
+def test_what_a_worker_writes_to_a_mapped_file_reaches_it(tmp_path):
+    marks, driver = np.memmap(tmp_path / "marks", float, "w+", shape=2), os.getpid()
+    marks[0] = 7
+
+    def day(rng):
+        if os.getpid() != driver:
+            marks[1] = marks[0]
+        return rng.random()
+
+    distsim.run(day, n=4, **ON_PROCESSES)
+    assert np.fromfile(tmp_path / "marks").tolist() == [7, 7]
 
 
 def test_a_state_of_the_users_class_comes_back_as_that_class(tmp_path):
