@@ -85,7 +85,9 @@ class Record:
             )
             return None
 
-        digests = fingerprint.digests()
+        if len(alike) == 1:
+            return str(alike[0]["run_id"])
+        digests = fingerprint.digests()  # it reads the whole model again
 
         def likeness(row: dict[str, Any]) -> tuple[bool, ...]:
             same_seed = options.seed is None or row["seed"] == str(options.seed)

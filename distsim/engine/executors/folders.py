@@ -11,14 +11,14 @@ import tempfile
 import zipfile
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from hashlib import sha256
 from pathlib import Path
 from typing import NamedTuple
 
 from distsim.errors import InputError
 from distsim.snapshot import data_files
 from distsim.snapshot.graph import Reach
-from distsim.snapshot.modules import import_root, module_of, users_file
+from distsim.snapshot.modules import import_root, is_users_path, module_of, users_file
+from distsim.snapshot.source import digest
 
 MOST_BYTES = 256 * 2**20
 MOST_FILES = 20_000
@@ -50,16 +50,16 @@ def _root_of(path: str, roots: Iterable[str]) -> str | None:
 
 def _homes(reach: Reach) -> list[Path]:
     """The folders from which the model's modules are imported."""
-    roots = [import_root(module_of(namespace)) for namespace in reach.namespaces()]
-    files = [namespace.get("__file__") for namespace in reach.namespaces()]
-    own = reach.folders()
-    parents = [Path(file).absolute().parent if isinstance(file, str) else None for file in files]
-    return [root or parent for root, parent in zip(roots, parents, strict=True) if parent and parent in own]
+    homes = []
+    for namespace in reach.namespaces():
+        if is_users_path(file := namespace.get("__file__")):
+            homes.append(import_root(module_of(namespace)) or Path(str(file)).absolute().parent)
+    return homes
 
 
 def on_this_machine(reach: Reach) -> Folders:
     paths, working = [*map(os.path.abspath, sys.path), *map(str, _homes(reach))], os.getcwd()
-    return Folders(sha256(repr((paths, working)).encode()).hexdigest()[:24], paths, working)
+    return Folders(digest(repr((paths, working))), paths, working)
 
 
 def archived(reach: Reach, strings: Iterable[str], folder: Path | None, notes: list[str]) -> Folders:
@@ -87,7 +87,7 @@ def archived(reach: Reach, strings: Iterable[str], folder: Path | None, notes: l
                 entry.external_attr = file.stat().st_mode << 16
                 zipped.writestr(entry, file.read_bytes())
     paths, working = list(map(str, roots)), os.getcwd()
-    key = sha256(repr((paths, working)).encode() + archive.getvalue()).hexdigest()[:24]
+    key = digest(repr((paths, working)).encode() + archive.getvalue())
     strays = tuple(str(file) for file in named if not _root_of(str(file), paths))
     return Folders(key, paths, working, archive.getvalue(), strays)
 
