@@ -1,0 +1,18 @@
+import pytest
+from cases import CASES, perform
+from released import arithmetic, figures, recorded
+
+
+def flattened(value, path=""):
+    if not isinstance(value, dict | list):
+        return {path: value}
+    items = value.items() if isinstance(value, dict) else enumerate(value)
+    return {k: v for key, item in items for k, v in flattened(item, f"{path}/{key}").items()}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_seed_gives_what_it_gave_when_released(name):
+    then = recorded()[name]
+    before, now = flattened(then["figures"]), flattened(figures(perform(name, workers=1)))
+    same_arithmetic = then["arithmetic"] == arithmetic()
+    assert now == (before if same_arithmetic else pytest.approx(before, rel=1e-6, abs=1e-9))
