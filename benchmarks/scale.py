@@ -18,10 +18,11 @@ from distsim.engine.driver import Driver
 from distsim.engine.executors import on_ray
 from distsim.engine.executors.base import Done, Executor, Placement, perform
 from distsim.engine.executors.shipping import Cargo
-from distsim.engine.process import Context
-from distsim.engine.sampler import Part, Sampler
+from distsim.engine.runner import Context
+from distsim.engine.stages.runner import Staged
+from distsim.engine.stages.sampler import Part, Sampler
+from distsim.engine.stages.summary import Node
 from distsim.engine.stopping import Rule
-from distsim.engine.summary import Node
 from distsim.models.outputs import Rows
 from distsim.snapshot.graph import Snapshot
 
@@ -31,9 +32,10 @@ LATENCY = 0.005  # each way
 def task_cost() -> float:
     """Seconds of the driver for each task: the inverse of the rate at which it moves empty ones."""
     experiment = distsim.Replications(lambda rng: rng.random())
-    process = experiment._process(kernel := experiment._kernel(), Context(Rule(n=1), 1))
-    process.start()
-    task, executor = process.plan(1, 1), on_ray.OnRay(Placement(), "local", Cargo([kernel], Snapshot()))
+    runner = experiment._procedure().runner(Context(Rule(n=1), 1))
+    kernel = runner.kernel
+    runner.start()
+    task, executor = runner.plan(1, 1), on_ray.OnRay(Placement(), "local", Cargo([kernel], Snapshot()))
     try:
         while not executor.ready():
             time.sleep(0.05)
@@ -139,11 +141,12 @@ def busy(cores: int, each: float, overhead: float, tolerance: bool = False, seco
     """The share of the cores' time, from start to end, that went into replications that counted."""
     n = int(cores * seconds / each)
     rule = Rule(atol=1.96 / n**0.5) if tolerance else Rule(n=n)
-    process = distsim.Replications(lambda rng: 0)._process(Canned(), Context(rule, 1, traced=True))
-    process.start()
+    estimator = distsim.Replications(lambda rng: 0)._procedure().estimator
+    runner = Staged(Canned(), estimator).runner(Context(rule, 1, traced=True))
+    runner.start()
     executor = Simulated(cores, each, overhead)
-    Driver([process], executor).run(lambda driver: None)
-    counted = sum(took for (start, _), took in executor.seconds.items() if start < process.position)
+    Driver(executor).run([runner], lambda driver: None)
+    counted = sum(took for (start, _), took in executor.seconds.items() if start < runner.progress().done)
     return counted / (cores * executor.clock)
 
 

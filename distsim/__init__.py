@@ -10,10 +10,10 @@ from distsim._version import __version__
 
 if TYPE_CHECKING:
     from distsim.errors import ClusterError, InputError, ModelError, StoreError
-    from distsim.experiments.derivative import Derivative
+    from distsim.experiments.derivative.experiment import Derivative
     from distsim.experiments.limit import Limit
     from distsim.experiments.nested.experiment import Nested
-    from distsim.experiments.replications import Replications
+    from distsim.experiments.replications.experiment import Replications
     from distsim.experiments.rotation import Rotation
     from distsim.experiments.search.experiment import KieferWolfowitz, RobbinsMonro
     from distsim.experiments.steady.experiment import SteadyState
@@ -53,10 +53,10 @@ __all__ = [
 # Loaded on first use, so that `distsim --help` need not wait for NumPy.
 _HOMES = {
     "errors": ("ClusterError", "InputError", "ModelError", "StoreError"),
-    "experiments.derivative": ("Derivative",),
+    "experiments.derivative.experiment": ("Derivative",),
     "experiments.limit": ("Limit",),
     "experiments.nested.experiment": ("Nested",),
-    "experiments.replications": ("Replications",),
+    "experiments.replications.experiment": ("Replications",),
     "experiments.rotation": ("Rotation",),
     "experiments.search.experiment": ("KieferWolfowitz", "RobbinsMonro"),
     "experiments.steady.experiment": ("SteadyState",),

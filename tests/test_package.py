@@ -2,11 +2,13 @@ import ast
 import os
 import shutil
 import sys
+from graphlib import TopologicalSorter
 
 import pytest
 from support import ROOT, call
 
 import distsim
+from distsim.engine.runner import Runner
 
 # Each may import only from those before it.
 LAYERS = [
@@ -26,6 +28,8 @@ LAYERS = [
     "studies",
     "cli",
 ]
+LOOKS_INSIDE_NUMBA = ("distsim.snapshot", "distsim.models.global_state")
+THE_DOOR_TO_OLD_FORMATS = ("distsim.running.record", "distsim.formats")
 FILES = sorted((ROOT / "distsim").rglob("*.py"))
 
 
@@ -48,6 +52,41 @@ def test_imports_run_one_way():
                 assert layer != "stats" or parts[1] == "stats", (file, parts)
                 assert layer != "experiments" or not {"executors", "driver"} & set(parts), (file, parts)
             assert parts[0] != "ray" or file.parent.name == "executors" or file.name == "cluster.py", file
+
+
+def module_name(file):
+    return ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+def test_no_files_import_each_other_in_a_circle():
+    """Imports inside functions count too. The package's own front page, which loads lazily, does not."""
+    known = {module_name(file) for file in FILES} - {"distsim"}
+
+    def source(parts):
+        return next((name for name in (".".join(parts), ".".join(parts[:-1])) if name in known), None)
+
+    graph = {module_name(file): set(filter(None, map(source, imports(file)))) for file in FILES}
+    assert "distsim.models.compiled.model" in graph["distsim.models.binding"]
+    assert set(TopologicalSorter(graph).static_order()) >= known  # a circle raises CycleError, and names it
+
+
+def test_who_may_know_of_whom():
+    for file in FILES:
+        name = module_name(file)
+        for imported in map(".".join, imports(file)):
+            if imported.startswith(("numba", "llvmlite")):
+                assert name.startswith(("distsim.models.compiled", *LOOKS_INSIDE_NUMBA)), name
+            if imported.startswith("distsim.formats"):
+                assert name.startswith("distsim.formats") or (name, imported) == THE_DOOR_TO_OLD_FORMATS
+
+
+def test_no_experiment_extends_a_runner():
+    for name in distsim.__all__:
+        getattr(distsim, name)
+    assert {kind.__name__: kind.__subclasses__() for kind in Runner.__subclasses__()} == {
+        "StageRunner": [],
+        "ChainRunner": [],
+    }
 
 
 def test_nothing_heavy_is_loaded_until_it_is_needed():

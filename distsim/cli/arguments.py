@@ -161,7 +161,7 @@ def _parser() -> argparse.ArgumentParser:
     _job(replay)
     replay.add_argument("--index", type=_number, required=True, metavar="I", help="the replication, from 0")
     _stopping(replay)
-    replay.epilog = "A nested run that chose its own split needs the limits that it ran under."
+    replay.epilog = "A run that planned its own stages needs the limits that it ran under."
     _analyze(command("analyze", "running", "FILE", "estimate long-run means from a saved series"))
     for name, what in (
         ("ls", "list stored runs"),

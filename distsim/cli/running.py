@@ -100,7 +100,7 @@ def _replay_command(args: Namespace, error: ModelError) -> str:
     for assignment in (*args.set, *scenario):
         words += ["--set", assignment]
     for key, value in error._limits.items():
-        words += [f"--{key}", ",".join(value) if isinstance(value, tuple) else str(value)]
+        words += [f"--{key.replace('_', '-')}", ",".join(value) if isinstance(value, tuple) else str(value)]
     return shlex.join(words)
 
 

@@ -1,1 +1,1 @@
-"""Stopping rules, the driver loop and the executors. Nothing here knows a particular estimator."""
+"""Runners, stopping rules, the driver loop and the executors. Nothing here knows a particular estimator."""

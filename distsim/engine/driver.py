@@ -5,10 +5,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from math import inf
-from typing import Any
+from typing import Any, NamedTuple
 
 from distsim.engine.executors.base import Done, Executor, Lost, Outcome
-from distsim.engine.process import Process, Task
+from distsim.engine.runner import AnyRunner
+from distsim.engine.tasks import AnyTask
 from distsim.engine.witness import Witness
 from distsim.models.messages import Tally
 
@@ -26,7 +27,7 @@ _SENT_AT_ONCE = 32
 @dataclass(eq=False)
 class _Entry:
     lane: "_Lane"
-    task: Task
+    task: AnyTask
     tickets: list[Any] = field(default_factory=list)
     sent: float = 0.0
     copies: int = 0
@@ -34,52 +35,61 @@ class _Entry:
     outcome: Done | BaseException | None = None
 
 
-class _Lane:
-    """One process, its tasks in the order given out, and how fast they run."""
+class _Pace(NamedTuple):
+    """Of the recent tasks."""
 
-    def __init__(self, process: Process) -> None:
-        self.process = process
+    seconds: float = 0.0
+    units: float = 0.0
+    largest: float = 0.0  # task
+
+
+class _Lane:
+    """One runner, its tasks in the order given out, and how fast they run."""
+
+    def __init__(self, runner: AnyRunner) -> None:
+        self.runner = runner
         self.queue: deque[_Entry] = deque()
-        self.epoch = process.epoch
+        self.epoch = runner.epoch
         self.timed = 0
-        self._seconds = self._units = self._largest = 0.0
+        self._pace, self._row_units = _Pace(), 0.0
+        self._other_paces: dict[float, _Pace] = {}  # by the size of a row, for stages that come back to one
 
     def time(self, units: float, seconds: float, slots: int) -> None:
         # The first task pays for imports and compiling, so the second replaces it.
-        memory = 0.0 if self.timed < 2 else 1 - 1 / (2 * slots + 2)
-        seconds = max(seconds - _FIXED_SECONDS * (1 if self.timed else 4), seconds / 64)
-        self._seconds, self._units = memory * self._seconds + seconds, memory * self._units + units
-        self._largest = max(self._largest, units)
+        memory, pace = 0.0 if self.timed < 2 else 1 - 1 / (2 * slots + 2), self._pace
+        seconds = max(seconds - _FIXED_SECONDS * (1 if self.timed else 4), seconds / _LARGEST_GROWTH)
+        self._pace = _Pace(
+            memory * pace.seconds + seconds, memory * pace.units + units, max(pace.largest, units)
+        )
         self.timed += 1
 
-    def plan(self, seconds: float, slots: int) -> Task | None:
+    def plan(self, seconds: float, slots: int) -> AnyTask | None:
+        if (row_units := self.runner.row_units()) != self._row_units:
+            if self.timed > 1:
+                self._other_paces[self._row_units] = self._pace
+            self._pace, self._row_units = self._other_paces.get(row_units, self._pace), row_units
         grain = self._units_for(seconds * _WORTH_SHARING)
-        task = self.process.plan(self._units_for(seconds), slots, grain)
+        task = self.runner.plan(self._units_for(seconds), slots, grain)
         return task._replace(brief=True) if task and self.timed and task.units <= grain else task
 
     def _units_for(self, seconds: float) -> float:
         if not self.timed:
-            return 1.0
-        return min(seconds * self._units / max(self._seconds, 1e-9), _LARGEST_GROWTH * self._largest)
+            return min(self._row_units, 1.0)
+        pace = self._pace
+        return min(seconds * pace.units / max(pace.seconds, 1e-9), _LARGEST_GROWTH * pace.largest)
 
     def seconds_for(self, units: float) -> float:
-        return units * self._seconds / self._units if self.timed else inf
+        return units * self._pace.seconds / self._pace.units if self.timed else inf
 
 
 class Driver:
-    def __init__(
-        self,
-        processes: Sequence[Process],
-        executor: Executor,
-        seconds: float | None = None,
-        said: Tally | None = None,
-    ) -> None:
+    def __init__(self, executor: Executor, seconds: float | None = None, said: Tally | None = None) -> None:
         self.executor, self.seconds = executor, seconds
         self.interrupted = False
         self.witness = Witness()
         self.said = said or Tally()  # the model's warnings and log records
         self.said_on_workers = Tally()  # those of them that no handler in this process has seen
-        self._lanes = [_Lane(process) for process in processes]
+        self._lanes: dict[AnyRunner, _Lane] = {}
         self._active: deque[_Lane] = deque()
         self._flying: dict[Any, _Entry] = {}
         self._held = 0
@@ -87,11 +97,11 @@ class Driver:
         self._born = self._ticked = self._adapted = executor.now()
         self._nodes = executor.nodes
 
-    def run(self, tick: Callable[["Driver"], None]) -> str | None:
-        """Go on until every process has ended. Otherwise return "seconds" or "interrupted"."""
-        for lane in self._lanes:
-            lane.epoch = lane.process.epoch
-        self._active = deque(lane for lane in self._lanes if not lane.process.reason)
+    def run(self, runners: Sequence[AnyRunner], tick: Callable[["Driver"], None]) -> str | None:
+        """Go on until every runner has ended. Otherwise return "seconds" or "interrupted"."""
+        for runner in runners:
+            self._lanes.setdefault(runner, _Lane(runner)).epoch = runner.epoch
+        self._active = deque(self._lanes[runner] for runner in runners if not runner.reason)
         try:
             while self._active:
                 if self.interrupted:
@@ -108,19 +118,19 @@ class Driver:
                 tick(self)
             return None
         finally:
-            for lane in self._lanes:
+            for lane in self._lanes.values():
                 self._void(lane)
 
     def _adapt(self) -> None:
         if (now := self.executor.now()) - self._adapted >= _ADAPT_EVERY:
             self._adapted = now
-            self.executor.adapt(self.work_left(), sum(lane.process.width() for lane in self._active))
+            self.executor.adapt(self.work_left(), sum(lane.runner.width() for lane in self._active))
 
     def time_allowed(self) -> float:
         """The clock starts once workers are up and a compiled model is compiled."""
         now = self.executor.now()
         if self._began is None and self.executor.ready():
-            compiling = all(lane.process.kernel.compiled and not lane.timed for lane in self._lanes)
+            compiling = all(lane.runner.kernel.compiled and not lane.timed for lane in self._lanes.values())
             if not compiling or now - self._born > _COMPILE_SECONDS:
                 self._began = now
         return (
@@ -129,13 +139,13 @@ class Driver:
 
     def work_left(self) -> float:
         """Seconds that one worker would still need, as far as is known."""
-        total, known = 0.0, [lane for lane in self._lanes if lane.timed > 1]
+        total, known = 0.0, [lane for lane in self._lanes.values() if lane.timed > 1]
         for lane in self._active:
-            done, projected = lane.process.progress()
+            done, projected = lane.runner.progress()
             pace = lane if lane.timed > 1 or not known else known[0]
             if pace.timed > 1 and projected < inf:
                 total += pace.seconds_for(projected - done)
-            elif pace.timed > 1 and self.seconds is not None and not lane.process.rule.sequential:
+            elif pace.timed > 1 and self.seconds is not None and not lane.runner.rule.sequential:
                 total = inf
             else:  # with nothing to go by, expect about as long again
                 total += 2 * (self.executor.now() - self._born) / len(self._active)
@@ -155,7 +165,7 @@ class Driver:
             early = (
                 not lane.timed
                 and lane.queue
-                and lane.process.kernel.threads
+                and lane.runner.kernel.threads
                 and executor.now() - self._born < _TICK
             )
             task = None if crowded or early else lane.plan(seconds, executor.slots)
@@ -166,7 +176,7 @@ class Driver:
         return False
 
     def _send(self, entry: _Entry, spread: bool = False) -> None:
-        ticket = self.executor.submit(entry.lane.process.kernel, entry.task, spread)
+        ticket = self.executor.submit(entry.lane.runner.kernel, entry.task, spread)
         entry.tickets.append(ticket)
         entry.sent = self.executor.now()
         self._flying[ticket] = entry
@@ -196,15 +206,15 @@ class Driver:
             self._held -= 1
             if isinstance(first.outcome, BaseException):
                 raise first.outcome
-            self._observe(lane.process, first.task, first.outcome)
-            lane.process.absorb(first.task, first.outcome.result)
-            if lane.process.reason or lane.process.epoch != lane.epoch:
+            self._observe(lane.runner, first.task, first.outcome)
+            lane.runner.absorb(first.task, first.outcome.result)
+            if lane.runner.reason or lane.runner.epoch != lane.epoch:
                 self._void(lane)
-            if lane.process.reason:
+            if lane.runner.reason:
                 self._active.remove(lane)
 
-    def _observe(self, process: Process, task: Task, done: Done) -> None:
-        self.witness.see(process, task, done)
+    def _observe(self, runner: AnyRunner, task: AnyTask, done: Done) -> None:
+        self.witness.see(runner, task, done)
         if done.said:
             self.said.merge(done.said)
         if done.said and done.on_worker:
@@ -220,7 +230,7 @@ class Driver:
             return
         queue = entry.lane.queue
         at = queue.index(entry)
-        tasks = entry.lane.process.crashed(entry.task, lost.crash)
+        tasks = entry.lane.runner.crashed(entry.task, lost.crash)
         del queue[at]
         for task in reversed(tasks):
             queue.insert(at, smaller := _Entry(entry.lane, task, crashes=2 if task.units > 1 else 1))
@@ -252,4 +262,4 @@ class Driver:
             self._held -= entry.outcome is not None
             self._recall(entry)
         lane.queue.clear()
-        lane.epoch = lane.process.epoch
+        lane.epoch = lane.runner.epoch

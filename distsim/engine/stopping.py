@@ -1,28 +1,23 @@
-"""When to stop: limits, tolerances, and the counts at which a run looks at its intervals."""
+"""When to stop: limits, tolerances, and whether a reading meets them."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass
 from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from distsim.engine.reading import Reading
 from distsim.errors import InputError
 from distsim.inputs import checks
-from distsim.stats import Array, intervals
-from distsim.stats.batches import Batches
-from distsim.stats.intervals import Estimate, Level
+from distsim.stats import intervals
+from distsim.stats.intervals import Level
 
-LOOKS_PER_OCTAVE = 16
-MIN_N = 100
-# A tolerance that nothing suggests will be met is given up at these ages (see Process.age).
+# A tolerance that nothing suggests will be met is given up after this many replications, or their equivalent.
 UNVARIED_BOUND = 2**16
 HOPELESS_BOUND = 2**20
-
-
-def next_look(position: int, per_octave: int = LOOKS_PER_OCTAVE) -> int:
-    """Looks are fixed by index, so that they do not depend on how the work was shared out."""
-    step = 1 << max(position.bit_length() - per_octave.bit_length(), 0)
-    return (position // step + 1) * step
+_COLLINEAR_BOUND = 1024  # an exact relation among the targets does not go away
+BUDGET_ROUNDING = 1 + 1e-12  # ten costs of 0.1 fit a budget of 1
 
 
 @dataclass(frozen=True)
@@ -53,33 +48,11 @@ class Rule:
         """The half-width that suffices for an estimate of this size."""
         return max(self.atol or 0.0, (self.rtol or 0.0) * abs(size))
 
-    def choose(self, default: tuple[str, ...], every: Any) -> tuple[str, ...]:
+    def choose(self, default: tuple[str, ...], every: Iterable[str]) -> tuple[str, ...]:
         if self.targets is None:
             return default
         checks.known(self.targets, every, "target")
         return self.targets
-
-
-@dataclass
-class Reading:
-    """What an experiment knows so far."""
-
-    estimates: dict[str, Estimate] = field(default_factory=dict)
-    targets: tuple[str, ...] = ()
-    n: int = 0
-    cost: float = 0.0
-    df: float = 0.0
-    rate: float = 0.5  # half-widths shrink like n ** -rate
-    covariance: Array | None = None  # of the targets' estimates, if `joint` asks for it
-    bias_removed: bool = False  # whether each Estimate.bias has already been taken off its value
-    doubt: str | None = None  # why the intervals cannot be trusted to stop on
-    unvaried: set[str] = field(default_factory=set)
-    one_signed: set[str] = field(default_factory=set)  # cannot have a mean of zero
-    warnings: list[str] = field(default_factory=list)
-    details: dict[str, Any] = field(default_factory=dict)
-    figures: dict[str, Any] = field(default_factory=dict)  # data for plots
-    # Each estimate, linearised, in units that share their random numbers between scenarios.
-    pairing: dict[str, Batches] = field(default_factory=dict)
 
 
 class Verdict(NamedTuple):
@@ -87,7 +60,7 @@ class Verdict(NamedTuple):
 
     excess: float
     obstacle: str | None = None
-    bound: float = inf  # the age at which that obstacle ends the run
+    bound: float = inf  # the replications after which that obstacle ends the run
 
     @property
     def met(self) -> bool:
@@ -106,6 +79,8 @@ def judge(rule: Rule, reading: Reading) -> Verdict:
             UNVARIED_BOUND,
         )
     patience = inf if rule.limited else HOPELESS_BOUND
+    if reading.is_hopeless:
+        patience = 0
     if blank := [name for name, estimate in chosen.items() if estimate.half_width is None]:
         cause = f"{checks.listing(blank)} has no interval. Leave it out of targets, or raise min_n."
         return Verdict(inf, reading.doubt or cause, patience)
@@ -113,7 +88,7 @@ def judge(rule: Rule, reading: Reading) -> Verdict:
     if rule.joint:
         found = region(rule, reading)
         if isinstance(found, str):
-            return Verdict(inf, found, 1024)
+            return Verdict(inf, found, _COLLINEAR_BOUND)
         sizes = {"the targets": (found["size"], float(np.linalg.norm(found["center"])))}
     excess = max(
         width and (width / allowed if (allowed := rule.allowed(size)) else inf)

@@ -14,7 +14,8 @@ import numpy as np
 
 from distsim.engine.executors.base import Done, Executor, Lost
 from distsim.engine.executors.local import Threads
-from distsim.engine.process import Process, Task
+from distsim.engine.runner import AnyRunner
+from distsim.engine.tasks import AnyTask
 from distsim.errors import ClusterError, InputError, ModelError
 from distsim.inputs import checks
 from distsim.stats import Array
@@ -30,9 +31,9 @@ _POLL_SECONDS = 0.05
 
 @dataclass
 class _Sample:
-    """The first rows of a process, up to the first failure."""
+    """The first rows of a runner, up to the first failure."""
 
-    task: Task
+    task: AnyTask
     outputs: dict[str, Array]
     epoch: int
     on_worker: bool
@@ -45,9 +46,9 @@ class _Sample:
 
 
 class _Trial(NamedTuple):
-    process: Process
+    runner: AnyRunner
     sample: _Sample
-    task: Task
+    task: AnyTask
     rows: int
 
     @property
@@ -57,22 +58,20 @@ class _Trial(NamedTuple):
 
 class Witness:
     def __init__(self) -> None:
-        self._samples: dict[Process, _Sample] = {}
+        self._samples: dict[AnyRunner, _Sample] = {}
 
-    def see(self, process: Process, task: Task, done: Done) -> None:
-        """Called with each result, before the process takes it."""
-        sample = self._samples.get(process)
-        if sample and (
-            sample.complete or sample.epoch != process.epoch or sample.on_worker != done.on_worker
-        ):
+    def see(self, runner: AnyRunner, task: AnyTask, done: Done) -> None:
+        """Called with each result, before the runner takes it."""
+        sample = self._samples.get(runner)
+        if sample and (sample.complete or sample.epoch != runner.epoch or sample.on_worker != done.on_worker):
             sample.complete = True
             return
-        outputs = process.outputs(task, done.result)
+        outputs = runner.outputs(task, done.result)
         first = next(iter(outputs.values()), np.empty(0))[: _MOST_ROWS - (sample.rows if sample else 0)]
         good = int(np.isnan(np.append(first, np.nan)).argmax())
         if sample is None and good:
             empty = {name: np.empty(0) for name in outputs}
-            sample = self._samples[process] = _Sample(task, empty, process.epoch, done.on_worker, 0.0)
+            sample = self._samples[runner] = _Sample(task, empty, runner.epoch, done.on_worker, 0.0)
         if sample and outputs.keys() == sample.outputs.keys():
             sample.outputs = {k: np.append(held, outputs[k][:good]) for k, held in sample.outputs.items()}
             sample.seconds += done.seconds
@@ -82,11 +81,11 @@ class Witness:
     def _trials(self) -> Iterator[_Trial]:
         """The allowance carries over, so that a sweep of short scenarios checks some of them."""
         allowance, least = 0.0, 1
-        for process, sample in self._samples.items():
-            allowance += _SHARE * process.progress()[0] / process.again(sample.task, 1)[0].units
+        for runner, sample in self._samples.items():
+            allowance += _SHARE * runner.progress().done / runner.again(sample.task, 1)[0].units
             if count := max(min(int(allowance), sample.rows), least):
                 allowance, least = max(allowance - count, 0.0), 0
-                yield _Trial(process, sample, *process.again(sample.task, count))
+                yield _Trial(runner, sample, *runner.again(sample.task, count))
 
     def check(self, executor: Executor, interrupted: Callable[[], bool], seconds: float | None) -> list[str]:
         """The warnings. Call it when the run's own tasks are over, with ``seconds`` if they have run out."""
@@ -105,7 +104,7 @@ class Witness:
             asked += [
                 (here, _hushed(t))
                 for t in trials
-                if here and not (t.sample.on_worker and t.process.kernel.compiled)
+                if here and not (t.sample.on_worker and t.runner.kernel.compiled)
             ]
             answers = list(_answers(asked, lambda: interrupted() or time.monotonic() > deadline))
         repeated: dict[str, float] = {}  # by output, the largest relative difference
@@ -127,7 +126,7 @@ def _answers(
     asked: list[tuple[Executor, _Trial]], is_over: Callable[[], bool]
 ) -> Iterator[tuple[_Trial, bool, dict[str, Array]]]:
     """Each trial that comes back in time, whether from a worker, and its outputs."""
-    waiting = {place.submit(t.process.kernel, t.task): (place, t) for place, t in asked}
+    waiting = {place.submit(t.runner.kernel, t.task): (place, t) for place, t in asked}
     while waiting and not is_over():
         place = next(reversed(waiting.values()))[0]
         try:
@@ -137,9 +136,9 @@ def _answers(
         for ticket, outcome in outcomes:
             trial = waiting.pop(ticket, (place, None))[1]
             if trial and isinstance(outcome, Done):
-                yield trial, outcome.on_worker, trial.process.outputs(trial.task, outcome.result)
+                yield trial, outcome.on_worker, trial.runner.outputs(trial.task, outcome.result)
             elif trial and outcome == Lost():
-                waiting[place.submit(trial.process.kernel, trial.task)] = place, trial
+                waiting[place.submit(trial.runner.kernel, trial.task)] = place, trial
     for ticket, (place, _) in waiting.items():
         place.cancel(ticket)
 

@@ -5,7 +5,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any, ClassVar
 
-from distsim.engine.process import Context, Kernel, Process
+from distsim.engine.runner import Procedure
+from distsim.errors import InputError
 from distsim.inputs import checks
 
 
@@ -47,7 +48,12 @@ class Experiment(ABC):
         """Refuse bad options, and put the rest in their standard form."""
 
     @abstractmethod
-    def _kernel(self) -> Kernel: ...
+    def _procedure(self) -> Procedure:
+        """Its sampler and its estimator. Any number of runs may share them."""
 
-    @abstractmethod
-    def _process(self, kernel: Any, context: Context) -> Process: ...
+
+def check_cost(cost: object) -> None:
+    if cost is not None and not isinstance(cost, str):
+        raise InputError(
+            f'cost must name an output, or be "cpu", not {cost!r}. Return the cost from the model.'
+        )

@@ -3,24 +3,33 @@
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from math import sqrt
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from distsim.engine import summary
-from distsim.engine.indexed import Indexed
-from distsim.engine.process import Context
-from distsim.engine.sampler import Sampler, Span
-from distsim.engine.stopping import Reading
-from distsim.engine.summary import Layout
-from distsim.experiments.base import Experiment
-from distsim.experiments.replications import check_cost
+from distsim.engine.reading import Reading
+from distsim.engine.stages import summary
+from distsim.engine.stages.estimator import Estimator
+from distsim.engine.stages.evidence import Evidence, Sample
+from distsim.engine.stages.runner import Staged
+from distsim.engine.stages.sampler import Sampler, Span
+from distsim.engine.stages.stage import Cost, Stage
+from distsim.engine.stages.summary import Layout
+from distsim.engine.stopping import Rule
+from distsim.engine.traits import Traits
+from distsim.experiments.base import Experiment, check_cost
 from distsim.inputs import checks
+from distsim.models.binding import bind
+from distsim.models.calls import Calls
 from distsim.models.guard import Guard
-from distsim.models.model import CPU, Calls, Model, bind
+from distsim.models.model import CPU, Model
 from distsim.models.outputs import Names, Rows
 from distsim.models.streams import Streams
 from distsim.stats import intervals, limits
+from distsim.stats.intervals import Estimate, Level
+
+_CLEAR_TREND = 3  # standard errors between the mean and the limit
+_SLOWEST_RATE = 0.1  # so that a poor fit does not project an endless run
 
 
 @dataclass(frozen=True)
@@ -47,90 +56,115 @@ class Limit(Experiment):
         if self.bias_order is not None:
             checks.positive("bias_order", self.bias_order)
 
-    def _kernel(self) -> Sampler:
+    def _procedure(self) -> Staged[None, None]:
         model = bind(self.term, self._params, ("rng", "k"), self.outputs, timed=self.cost == CPU)
         model.signature.check(self._params)
-        return _Sampler(model, self.chains)
-
-    def _process(self, kernel: Any, context: Context) -> Indexed:
-        return _Process(kernel, context, self)
+        return Staged(_TermSampler(model, self.chains), _MeanOfTerms(self.cost, self.bias_order, self.chains))
 
 
-class _Sampler(Sampler):
+class _TermSampler(Sampler[None]):
     def __init__(self, model: Model, chains: int) -> None:
         super().__init__(model)
         self.model, self.chains = model, chains
 
-    def rows(self, span: Span, guard: Guard) -> Rows:
+    def rows(self, span: Span[None], guard: Guard) -> Rows:
         index = np.arange(span.start, span.stop)
-        return self.model.rows(
-            Calls(Streams(span.seed), index, span.start, [index // self.chains + 1]), guard
-        )
+        k = index // self.chains + 1
+        return self.model.rows(Calls(Streams(span.seed), index, span.start, [k]), guard)
 
 
-class _Process(Indexed):
-    unit = "terms"
+class _Output(NamedTuple):
+    estimate: Estimate  # with no allowance for the bias
+    variance: float
+    fit: limits.Fit | None
 
-    def __init__(self, kernel: Any, context: Context, experiment: Limit) -> None:
-        super().__init__(kernel, context)
-        self.cost_name, self.chains, self.order = experiment.cost, experiment.chains, experiment.bias_order
 
-    def layout(self, names: Names) -> Layout:
-        checks.known([self.cost_name] if self.cost_name else [], names, "output given as cost:")
-        paired = tuple(range(len(names))) if self.rule.joint else ()
-        return Layout(len(names), (), paired, octave_copies=self.chains, leaf=summary.leaf_for(len(names)))
+@dataclass(frozen=True)
+class _MeanOfTerms(Estimator[None, None]):
+    cost: str | None
+    bias_order: float | None
+    chains: int
 
-    def read(self, final: bool = False) -> Reading:
-        out = Reading(cost=self.cost())
-        if self.tally is None or not self.names or not (so_far := self.tally.summary()).moments.n:
-            return out
-        moments, octaves, basis = so_far.moments, so_far.batches, self.tally.layout.basis
-        assert octaves is not None
-        names = tuple(name for name in self.names if name != self.cost_name) or self.names
-        n, last = moments.n, -(-self.position // self.chains)
-        out.n, out.df, out.targets = n, n - 1, self.rule.choose(names, names)
+    @property
+    def traits(self) -> Traits:
+        return Traits(unit="terms")
+
+    def next_stage(self, evidence: Evidence[None, None], rule: Rule) -> Stage[None]:
+        return Stage(None, cost=Cost(output=self.cost))
+
+    def layout(self, setting: None, names: Names, rule: Rule) -> Layout:
+        checks.known([self.cost] if self.cost else [], names, "output given as cost:")
+        width = len(names)
+        covaried = tuple(range(width)) if rule.joint else ()
+        return Layout(width, covaried=covaried, octave_copies=self.chains, leaf=summary.leaf_for(width))
+
+    def estimate(self, evidence: Evidence[None, None], rule: Rule) -> Reading:
+        sample, n = evidence.sample, evidence.successes
+        if sample is None or not n:
+            return Reading(cost=evidence.cost)
+        names = tuple(name for name in sample.names if name != self.cost) or sample.names
+        reading = Reading(targets=rule.choose(names, names), n=n, cost=evidence.cost, df=n - 1)
         for name in names:
-            j = self.names.index(name)
-            shape, value = basis.marginal(moments, j), float(moments.mean[j])
-            wobble = (shape.kurtosis - 1) / n
-            q = intervals.student(max(n - 1, 1), self.rule.confidence) * sqrt(
-                1 + 2 * sqrt(max(wobble, 0.0)) * self.rule.sequential
+            self._add_estimate(reading, sample, name, rule.level)
+        if sample.layout.covaried:
+            chosen = [sample.names.index(name) for name in reading.targets]
+            covariance = sample.layout.basis.covariance(sample.summary.moments)
+            reading.covariance = covariance[np.ix_(chosen, chosen)] / n
+        return reading
+
+    def _add_estimate(self, reading: Reading, sample: Sample[None], name: str, level: Level) -> None:
+        j, moments = sample.names.index(name), sample.summary.moments
+        made, variance, fit = self._output(sample, j, level)
+        reading.estimates[name] = made
+        if moments.low[j] == moments.high[j] and moments.n > 1:
+            reading.unvaried.add(name)
+        elif fit is None or made.low is None or made.high is None:
+            reading.doubt = (
+                "There were too few terms to estimate their bias, and the interval leaves it out. Run longer."
             )
-            found = limits.fit(octaves.n, octaves.mean[j], octaves.squares[j], last, q, self.order)
-            if found and self.order is None:  # a fast term of the bias must not hide a slow one
-                late = np.where(np.arange(len(octaves.n)) >= len(octaves.n) // 3, octaves.n, 0)
-                if other := limits.fit(late, octaves.mean[j], octaves.squares[j], last, q, None):
-                    found = found._replace(low=min(found.low, other.low), high=max(found.high, other.high))
-            variance = min(found.variance, shape.variance / n) if found else shape.variance / n
-            made = intervals.interval(
-                value, variance, n - 1, self.rule.level, skew=shape.skewness / sqrt(n), wobble=wobble
-            )
-            if moments.low[j] == moments.high[j] and n > 1:
-                out.unvaried.add(name)
-            elif found is None or made.low is None or made.high is None:
-                out.doubt = (
-                    "There were too few terms to estimate their bias, and the interval leaves it out. Run "
-                    "longer."
-                )
-            else:
-                made = replace(
-                    made,
-                    low=min(made.low, found.low),
-                    high=max(made.high, found.high),
-                    bias=value - found.limit,
-                )
-                if name == out.targets[0]:
-                    trend = abs(value - found.limit) > 3 * sqrt(variance)
-                    out.rate = min(max((1 - found.growth) / 2, 0.1), found.order if trend else 1.0, 1.0)
-                    out.details = {
-                        "limit": found.limit,
-                        "bias_order": found.order,
-                        "rate": out.rate,
-                        "last_k": last,
-                    }
-            out.estimates[name] = made
-        chosen = [self.names.index(name) for name in out.targets]
-        out.covariance = (
-            basis.covariance(moments)[np.ix_(chosen, chosen)] / n if self.tally.layout.paired else None
+        else:
+            bias = float(moments.mean[j]) - fit.limit
+            low, high = min(made.low, fit.low), max(made.high, fit.high)
+            reading.estimates[name] = replace(made, low=low, high=high, bias=bias)
+            if name == reading.targets[0]:
+                reading.rate = _rate(fit, has_trend=abs(bias) > _CLEAR_TREND * sqrt(variance))
+                reading.details = {"limit": fit.limit, "bias_order": fit.order, "rate": reading.rate}
+                reading.details["last_k"] = self._last_k(sample)
+
+    def _last_k(self, sample: Sample[None]) -> int:
+        return -(-sample.count // self.chains)
+
+    def _output(self, sample: Sample[None], j: int, level: Level) -> _Output:
+        moments = sample.summary.moments
+        n, shape = moments.n, sample.layout.basis.marginal(moments, j)
+        variance_of_variance = (shape.kurtosis - 1) / n
+        quantile = intervals.student(max(n - 1, 1), level.confidence)
+        fit = self._fit(sample, j, quantile * intervals.widening(level, variance_of_variance))
+        # The terms' spread about their mean includes their trend, which is not noise.
+        variance = min(fit.variance, shape.variance / n) if fit else shape.variance / n
+        made = intervals.interval(
+            float(moments.mean[j]),
+            variance,
+            n - 1,
+            level,
+            skew=shape.skewness / sqrt(n),
+            variance_of_variance=variance_of_variance,
         )
-        return out
+        return _Output(made, variance, fit)
+
+    def _fit(self, sample: Sample[None], j: int, quantile: float) -> limits.Fit | None:
+        octaves, last = sample.summary.batches, self._last_k(sample)
+        assert octaves is not None
+        fit = limits.fit(octaves.n, octaves.mean[j], octaves.squares[j], last, quantile, self.bias_order)
+        if fit is None or self.bias_order is not None:
+            return fit
+        # A fast term of the bias must not hide a slow one, so fit again without the first third.
+        late = np.where(np.arange(len(octaves.n)) >= len(octaves.n) // 3, octaves.n, 0)
+        other = limits.fit(late, octaves.mean[j], octaves.squares[j], last, quantile, None)
+        return fit._replace(low=min(fit.low, other.low), high=max(fit.high, other.high)) if other else fit
+
+
+def _rate(fit: limits.Fit, has_trend: bool) -> float:
+    """The slower of the noise's and the bias's. A mean of terms cannot beat 1/n."""
+    of_noise = max((1 - fit.growth) / 2, _SLOWEST_RATE)
+    return min(of_noise, fit.order if has_trend else 1.0, 1.0)

@@ -2,30 +2,35 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
-from math import sqrt
 from typing import Any
 
 import numpy as np
 
-from distsim.engine.indexed import Indexed
-from distsim.engine.process import Context
-from distsim.engine.sampler import Sampler, Span
-from distsim.engine.stopping import Reading
-from distsim.engine.summary import Layout
+from distsim.engine.reading import Reading
+from distsim.engine.stages.estimator import Estimator
+from distsim.engine.stages.evidence import Evidence
+from distsim.engine.stages.runner import Staged
+from distsim.engine.stages.sampler import Sampler, Span
+from distsim.engine.stages.stage import Cost, Stage
+from distsim.engine.stages.summary import Layout
+from distsim.engine.stopping import Rule
+from distsim.engine.traits import STEPS_PER_REPLICATION, Traits
 from distsim.errors import InputError
 from distsim.experiments import means
 from distsim.experiments.base import Experiment
-from distsim.experiments.replications import PAIRING_BATCHES
 from distsim.models import guard as guards
 from distsim.models import outputs
+from distsim.models.binding import is_compiled
 from distsim.models.guard import Guard
-from distsim.models.model import FAULTS, is_compiled
+from distsim.models.model import FAULTS
 from distsim.models.outputs import Names, Rows, Unusable
 from distsim.models.params import Params, Signature
 from distsim.models.streams import Streams
 from distsim.stats import Array, intervals
 
 _NAMES = ("sum", "points")
+_RATE = 1.5  # each sum's error stays bounded, while the points add up to n ** 2 / 2
+_ROUNDING = 1e-13  # below this relative variance, the noise is lost in the rounding of the sums
 
 
 @dataclass(frozen=True)
@@ -42,16 +47,13 @@ class Rotation(Experiment):
 
     _kind = "rotation"
 
-    def _kernel(self) -> Sampler:
+    def _procedure(self) -> Staged[None, None]:
         if not isinstance(self.f, np.ufunc):
             Signature(self.f, ("x",)).check(self._params)
-        return _Sampler(self.f, self._params, self.chains)
-
-    def _process(self, kernel: Any, context: Context) -> Indexed:
-        return _Process(kernel, context)
+        return Staged(_GridSampler(self.f, self._params, self.chains), _RatioOfSums())
 
 
-class _Sampler(Sampler):
+class _GridSampler(Sampler[None]):
     def __init__(self, f: Callable[..., Any], params: Mapping[str, Any], chains: int) -> None:
         super().__init__(None)
         self.f, self.values, self.params, self.chains = f, params, Params(params, f), chains
@@ -68,7 +70,7 @@ class _Sampler(Sampler):
                 raise
         return self._at(points, streams, index, timeout)
 
-    def rows(self, span: Span, guard: Guard) -> Rows:
+    def rows(self, span: Span[None], guard: Guard) -> Rows:
         index, streams = np.arange(span.start, span.stop), Streams(span.seed)
         shifts = (streams.states(index)[:, 0] >> np.uint64(12)).astype(float) * 2.0**-52 + 2.0**-53
         rows = Rows(_NAMES, np.array([np.full(len(index), np.nan), index // self.chains + 1.0]))
@@ -96,37 +98,40 @@ class _Sampler(Sampler):
         return outputs.screen(rows, span.start, guard.skip)
 
 
-class _Process(Indexed):
-    unit = "iterations"
-    cost_name = "points"
+class _RatioOfSums(Estimator[None, None]):
+    """The sum of f over all the points, divided by their number."""
 
-    def layout(self, names: Names) -> Layout:
-        return Layout(2, ((0, 1),), most_batches=PAIRING_BATCHES * self.context.paired)
+    @property
+    def traits(self) -> Traits:
+        return Traits(unit="iterations", cost_per_replication=STEPS_PER_REPLICATION)
 
-    def age(self, reading: Reading) -> float:
-        return max(reading.n, reading.cost / 64)
+    def next_stage(self, evidence: Evidence[None, None], rule: Rule) -> Stage[None]:
+        return Stage(None, cost=Cost(output="points", growth=1))
 
-    def _projected(self) -> float:
-        """The cost grows with the square of the count."""
-        by_budget = sqrt(2 * self.rule.budget * self.kernel.chains) + 1 if self.rule.budget else np.inf
-        return float(min(super()._projected(), max(by_budget, self.position + 1)))
+    def layout(self, setting: None, names: Names, rule: Rule) -> Layout:
+        return Layout(len(_NAMES), groups=((0, 1),))
 
-    def read(self, final: bool = False) -> Reading:
-        out = Reading(cost=self.cost(), rate=1.5)
-        if self.tally is None or not (so_far := self.tally.summary()).moments.n:
-            return out
-        moments = so_far.moments
-        n, value = moments.n, float(moments.mean[0] / moments.mean[1])
-        weights = np.array([1.0, -value]) / moments.mean[1]
-        shape = self.tally.layout.basis.combination(moments, weights)
-        # Below this, the noise is lost in the rounding of the sums.
-        variance = max(shape.variance, 1e-13 * value**2)
-        out.n, out.df, out.targets = n, n - 1, self.rule.choose(("value",), ("value",))
+    def estimate(self, evidence: Evidence[None, None], rule: Rule) -> Reading:
+        sample, n = evidence.sample, evidence.successes
+        if sample is None or not n:
+            return Reading(cost=evidence.cost, rate=_RATE)
+        moments = sample.summary.moments
+        mean_sum, mean_points = moments.mean
+        value = float(mean_sum / mean_points)
+        gradient = np.array([1.0, -value]) / mean_points
+        variance = max(sample.layout.basis.combination(moments, gradient).variance, _ROUNDING * value**2)
         # The fourth moment of the residual drowns in that of the sums, so take a normal's.
-        out.estimates["value"] = intervals.interval(value, variance / n, n - 1, self.rule.level, wobble=2 / n)
-        out.covariance = np.array([[variance / n]])
-        if not variance and n > 1:
-            out.unvaried.add("value")
-        if so_far.batches:
-            out.pairing["value"] = means.combined(so_far.batches, weights)
-        return out
+        estimate = intervals.interval(value, variance / n, n - 1, rule.level, variance_of_variance=2 / n)
+        return Reading(
+            {"value": estimate},
+            rule.choose(("value",), ("value",)),
+            n=n,
+            cost=evidence.cost,
+            df=n - 1,
+            rate=_RATE,
+            covariance=np.array([[variance / n]]),
+            unvaried={"value"} if not variance and n > 1 else set(),
+            pairing={"value": means.combined(batches, gradient)}
+            if (batches := sample.summary.batches)
+            else {},
+        )

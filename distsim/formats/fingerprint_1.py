@@ -1,4 +1,4 @@
-"""The first fingerprint, by which a checkpoint with no ``fingerprint_version`` is checked at its resume.
+"""The first fingerprint, by which a format 1 checkpoint is checked at its resume.
 
 It reads source files and follows names through them, so it is computed here only to be compared.
 """

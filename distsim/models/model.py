@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from itertools import repeat
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from distsim.errors import InputError
 from distsim.models import global_state, guard, outputs
+from distsim.models.calls import Calls
 from distsim.models.guard import Guard
 from distsim.models.outputs import Rows, Unusable
 from distsim.models.params import Params, Signature, deep_copy, has_state
@@ -20,28 +21,6 @@ from distsim.stats import Array
 FAULTS = (Exception, SystemExit, guard.TimedOut)
 CPU = "cpu"
 _DISTINCT_UNSEEDED = 8
-
-
-@dataclass(frozen=True)
-class Calls:
-    """Calls to make. Call i uses the stream ``indices[i]`` and the i-th entry of each array."""
-
-    streams: Streams
-    indices: Array
-    start: int = 0  # what the first call is numbered in failures
-    leading: Sequence[Array] = ()
-    named: Mapping[str, Array] = field(default_factory=dict)
-
-    def only(self, i: int) -> "Calls":
-        named = {name: column[i : i + 1] for name, column in self.named.items()}
-        return Calls(
-            self.streams, self.indices[i : i + 1], self.start + i, [c[i : i + 1] for c in self.leading], named
-        )
-
-
-def evaluate(caller: Any, index: int, i: int, out: Array) -> bool:
-    """For loops that run in Python or compiled: call the model on stream ``index``, into ``out[:, i]``."""
-    return bool(caller(index, i, out))
 
 
 class Model:
@@ -129,54 +108,51 @@ class Model:
                     self._unused_by = None
 
     def _rows(self, calls: Calls, limits: Guard) -> Rows:
+        """The loop is one piece, since a Python call more would show in a short model's time."""
         function = guard.limited(self.function, limits.timeout)
         params, cancelled, clock, timed = self.params, guard.place.cancelled, time.thread_time, self.timed
-        leading = zip(*map(_entries, calls.leading), strict=True) if calls.leading else repeat(())
-        named = zip(*map(_entries, calls.named.values()), strict=True) if calls.named else repeat(())
         rows = Rows(None, np.empty((0, 0)))
         values: list[float] = []
         good: list[int] = []
         seconds: list[float] = []
-        single, count = False, len(calls.indices)
-        firsts = self._firsts(calls.streams, calls.indices)
-        for i, (first, lead, varying) in enumerate(zip(firsts, leading, named, strict=False)):
+        is_single, count = False, len(calls.indices)
+        for i, (first, leading, varying) in enumerate(self._arguments_of(calls)):
             if cancelled[0]:
                 raise guard.Cancelled
             keywords = params.fresh(calls.streams, calls.indices[i]) if params.mutable else params.constant
             if varying:
                 keywords = keywords | dict(zip(calls.named, varying, strict=True))
-            began = clock() if timed else 0.0
-            value = returned = None
+            began, returned = clock() if timed else 0.0, False
             try:
                 if limits.doomed and calls.start + i in limits.doomed:
                     raise Unusable(limits.doomed[calls.start + i])
-                value, returned = function(first, *lead, **keywords), True
-                if timed:
-                    began -= clock()
-                if single and type(value) is float:
+                value, returned = function(first, *leading, **keywords), True
+                took = clock() - began if timed else 0.0
+                if is_single and type(value) is float:
                     values.append(value)
                 else:
                     values += self._numbers(rows, value)
-                    single = rows.names == (self.outputs or ("value",)) and len(rows.names) == 1
+                    is_single = rows.names == (self.outputs or ("value",)) and len(rows.names) == 1
             except FAULTS as error:
-                if returned and isinstance(error, InputError):
-                    rows.problem = str(error)
-                elif params.start_copying(error):
+                is_problem = returned and isinstance(error, InputError)
+                if not is_problem and params.start_copying(error):
                     self._rows(calls.only(i), limits)  # settles whether the rest need copies too
                     return self._rows(calls, limits)
-                else:
-                    rows.failures.append(guard.failure(calls.start + i, error))
-                    if limits.skip:
-                        continue
+                if _goes_on(rows, calls.start + i, error, is_problem, limits):
+                    continue
                 count = i
                 break
             good.append(i)
             if timed:
-                seconds.append(-began)
-        width = len(rows.names or ())
-        rows.data = np.full((width, count), np.nan)
-        rows.data[:, good if len(good) < count else slice(None)] = np.reshape(values, (len(good), width)).T
+                seconds.append(took)
+        rows.data = _table(values, good, len(rows.names or ()), count)
         return self._with_time(rows, good, seconds)
+
+    def _arguments_of(self, calls: Calls) -> Iterator[tuple[Any, tuple[Any, ...], tuple[Any, ...]]]:
+        """For each call: its first argument, the positional ones after that, and the named ones' values."""
+        leading = zip(*map(_entries, calls.leading), strict=True) if calls.leading else repeat(())
+        named = zip(*map(_entries, calls.named.values()), strict=True) if calls.named else repeat(())
+        return zip(self._firsts(calls.streams, calls.indices), leading, named, strict=False)
 
     def _numbers(self, rows: Rows, value: Any) -> list[float]:
         if type(value) is dict and tuple(value) == rows.names:
@@ -277,28 +253,25 @@ class Model:
             return body(caller, *args)
 
 
+def _goes_on(rows: Rows, index: int, error: BaseException, is_problem: bool, limits: Guard) -> bool:
+    """Record what a call raised: bad input, which ends the rows, or a failure, which may be skipped."""
+    if is_problem:
+        rows.problem = str(error)
+        return False
+    rows.failures.append(guard.failure(index, error))
+    return limits.skip
+
+
+def _table(values: list[float], good: list[int], width: int, count: int) -> Array:
+    """``values`` has the outputs of the ``good`` calls, one call after another. The others get NaN."""
+    data = np.full((width, count), np.nan)
+    data[:, good if len(good) < count else slice(None)] = np.reshape(values, (len(good), width)).T
+    return data
+
+
 def _state_bytes(streams: Streams, indices: Array) -> list[bytes]:
     return list(streams.states(indices).view("V40").ravel().tolist())
 
 
 def _entries(column: Array) -> list[Any]:
     return list(column.copy()) if column.ndim > 1 else list(column.tolist())
-
-
-def is_compiled(function: Any) -> bool:
-    options = getattr(function, "targetoptions", None)
-    return hasattr(function, "py_func") and options is not None and not options.get("forceobj")
-
-
-def bind(
-    function: Callable[..., Any],
-    params: Mapping[str, Any],
-    leading: tuple[str, ...],
-    names: Sequence[str] | None = None,
-    timed: bool = False,
-) -> Model:
-    if is_compiled(function):
-        from distsim.models.compiled import CompiledModel
-
-        return CompiledModel(function, params, leading, names, timed)
-    return Model(function, params, leading, names, timed)

@@ -29,6 +29,9 @@ class Rows:
     problem: str | None = None
     kept: dict[str, Array] | None = None  # the columns to store, if they are not the data's own
 
+    def columns(self) -> dict[str, Array]:
+        return self.kept or dict(zip(self.names or (), self.data, strict=False))
+
 
 def changed(before: Names, now: Names) -> InputError:
     return InputError(

@@ -13,11 +13,13 @@ from typing import Any
 import numpy as np
 
 from distsim._version import __version__
+from distsim.engine.tasks import AnyKernel
 from distsim.experiments.base import Experiment
 from distsim.models import streams
 from distsim.models.params import is_distribution, name_of
 
 MODEL = "the model's code"
+_MOST_SHOWN = 100  # entries
 
 
 @dataclass
@@ -34,7 +36,7 @@ class About:
         }
 
 
-def about(experiment: Experiment, kernel: Any) -> About:
+def about(experiment: Experiment, kernel: AnyKernel) -> About:
     # Options left at their defaults are left out, so that a later release may add some.
     given = {
         f.name: getattr(experiment, f.name)
@@ -43,11 +45,10 @@ def about(experiment: Experiment, kernel: Any) -> About:
         and (f.default is MISSING or not _same(getattr(experiment, f.name), f.default))
     }
     identity = {"the kind of experiment": experiment._kind, MODEL: experiment._function}
-    defaults = kernel.model.signature.defaults if hasattr(kernel, "model") else {}
     identity |= {
         f"the parameter {name!r}": value
         for name, value in sorted(experiment._params.items())
-        if not _same(value, defaults.get(name, MISSING))
+        if not _same(value, kernel.defaults.get(name, MISSING))
     }
     identity |= {f"the option {name!r}": value for name, value in (given | kernel.data()).items()}
     return About(experiment._kind, name_of(experiment._function), experiment._params, given, identity)
@@ -61,25 +62,33 @@ def _same(value: Any, default: Any) -> bool:
 
 def describe(value: Any, top: bool = False) -> Any:
     """For people to read, as JSON. Whatever is large or not data is only named."""
-    if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and value.size <= 100):
-        value = value.tolist()
+    value = _as_builtin(value)
     if value is None or isinstance(value, bool | int | str):
         return value
     if isinstance(value, float):
         return value if np.isfinite(value) else str(value)
+    if isinstance(value, Mapping) and (top or len(value) <= _MOST_SHOWN):
+        return {str(key): describe(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range) and len(value) <= _MOST_SHOWN:
+        return [describe(item) for item in value]
+    if callable(value):
+        return name_of(value)
+    shape = getattr(value, "shape", None)
+    return f"<{type(value).__name__} {shape}>" if shape else f"<{type(value).__name__}>"
+
+
+def _as_builtin(value: Any) -> Any:
+    """A small array, a path, a dataclass or a frozen distribution, as Python's own types."""
+    if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and value.size <= _MOST_SHOWN):
+        value = value.tolist()
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if is_dataclass(value) and not isinstance(value, type):
-        value = {f.name: getattr(value, f.name, None) for f in fields(value)}
-    if isinstance(value, Mapping) and (top or len(value) <= 100):
-        return {str(key): describe(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | range) and len(value) <= 100:
-        return [describe(item) for item in value]
+        return {f.name: getattr(value, f.name, None) for f in fields(value)}
     if is_distribution(value) and hasattr(value, "kwds"):
         names = [*(value.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
-        return {"dist": value.dist.name} | describe(dict(zip(names, value.args, strict=False)) | value.kwds)
-    shape = getattr(value, "shape", None)
-    return name_of(value) if callable(value) else f"<{type(value).__name__}{f' {shape}' if shape else ''}>"
+        return {"dist": value.dist.name} | dict(zip(names, value.args, strict=False)) | value.kwds
+    return value
 
 
 def parameter_rows(row: Mapping[str, Any]) -> list[dict[str, Any]]:

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from distsim.engine.stopping import Reading
+from distsim.engine.reading import Reading
+from distsim.engine.runner import Conclusion
 from distsim.errors import InputError
 from distsim.experiments import means
 from distsim.experiments.steady import cycles, inference
@@ -90,10 +91,10 @@ def analyze(
 
 class _Finished(Plan):
     def __init__(self, about: About, reading: Reading) -> None:
-        self.members, self.processes, self._reading = [Member(about)], [], reading
+        self.members, self.runners, self._reading = [Member(about)], [], reading
 
     def end(self, reason: str | None) -> Ending:
-        return Ending([("n", self._reading)])
+        return Ending([Conclusion("n", self._reading)])
 
 
 def _series(table: tables.Table, name: str) -> Array:
@@ -137,13 +138,13 @@ def _summarised(
     if times is None:
         first = int(warmup)
         data = data[:, first:]
-        size = 1 if how.name in methods.INCREMENTS else batches.size_for(data.shape[1], methods.MOST_BATCHES)
+        size = 1 if how.name in methods.INCREMENTS else batches.size_for(data.shape[1], how.most_batches)
         cut = _in_batches(data, size)
     else:
         first = int(times.searchsorted(warmup, "right")) - 1
         data, times = data[:, first:-1], np.maximum(times[first:], warmup) - warmup
         lengths = np.diff(times)
-        count = min(data.shape[1], 2**20 if how.name in methods.INCREMENTS else methods.MOST_BATCHES)
+        count = min(data.shape[1], how.most_batches)
         cut, step = _in_bins(data, times, count), times[-1] / count
     found = []
     if marks is not None:

@@ -11,14 +11,12 @@ from hashlib import file_digest
 from pathlib import Path
 from typing import Any
 
-from distsim.formats import fingerprint_1
 from distsim.running.about import MODEL
 from distsim.snapshot import data_files, writes
 from distsim.snapshot.digest import Describer
 from distsim.snapshot.graph import ABSENT, Snapshot
 from distsim.snapshot.source import digest
 
-VERSION = 2
 _HELD = " (or a helper, a setting or a table that it uses)"
 _MOST_ENTRIES = 1000  # of a dict that the model writes to, which are compared one by one
 
@@ -75,12 +73,6 @@ class Fingerprint:
         self._files = _DataFiles(data_files.named(start.strings, start.reach))
         self.digest = digest(json.dumps({part: both[0] for part, both in self._parts.items()}))
 
-    def digests(self) -> set[str]:
-        """What the runs table may have for this model."""
-        with suppress(Exception):  # then no earlier release can have stored it
-            return {self.digest, fingerprint_1.whole(self._identity)}
-        return {self.digest}
-
     def after_work(self, final: bool) -> None:
         """Read the model again. What it has changed itself is no reason to refuse a resume."""
         if not final and (self._as_left or not self._working):
@@ -94,7 +86,6 @@ class Fingerprint:
 
     def header(self) -> dict[str, Any]:
         return {
-            "fingerprint_version": VERSION,
             "identity": self._parts,
             "identity_as_left": self._as_left,
             "working_state": self._working,
@@ -103,8 +94,6 @@ class Fingerprint:
 
     def changes(self, header: Mapping[str, Any]) -> list[str]:
         """Since the run that this header is of. Each forbids a resume."""
-        if "fingerprint_version" not in header:
-            return fingerprint_1.changes(header, self._identity)
         stored, missing, found = header["identity"], ["not given"] * 2, []
         for part in dict.fromkeys([*stored, *self._parts]):
             before, now = stored.get(part, missing), self._parts.get(part, missing)
@@ -121,12 +110,11 @@ class Fingerprint:
 
     def go_on_from(self, header: Mapping[str, Any]) -> None:
         """The model as it first was stays the standard, though this process may have used it since."""
-        if "fingerprint_version" in header:
-            self._parts, self._working = header["identity"], header["working_state"]
+        self._parts, self._working = header["identity"], header["working_state"]
 
     def doubts(self, header: Mapping[str, Any]) -> list[str]:
         """Warnings of changes that may be the user's or the model's own."""
-        stored = header.get("working_state", {})
+        stored = header["working_state"]
         return [
             f"Since the run began, {label} has changed. The model may have done that itself, or may not use "
             "it. If you changed it and it matters, this result mixes two models: start a new run."

@@ -4,8 +4,9 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any
 
-from distsim.engine.process import Process
-from distsim.engine.stopping import Reading
+from distsim.engine.runner import AnyRunner, Conclusion
+from distsim.engine.schema import Plain
+from distsim.engine.tasks import AnyKernel
 from distsim.running.about import About
 
 
@@ -14,7 +15,7 @@ class Member:
     """A row of the runs table. Its id is the whole run's id with ``suffix`` added."""
 
     about: About
-    process: Process | None = None  # whose trace, failures and observations are stored under it
+    runner: AnyRunner | None = None  # whose trace, failures and observations are stored under it
     suffix: str = ""
     scenario: str | None = None
     details: dict[str, Any] = field(default_factory=dict)  # known before the work starts
@@ -22,28 +23,36 @@ class Member:
 
 @dataclass
 class Ending:
-    outcomes: list[tuple[str, Reading]]  # the reason and the last reading of each member
+    outcomes: list[Conclusion]  # of each member
     tables: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
 
 
 class Plan(ABC):
     members: list[Member]
-    processes: list[Process]
+    runners: list[AnyRunner]  # a round may add some
+
+    def kernels(self) -> list[AnyKernel]:
+        """All that any round will need on the workers."""
+        return list(dict.fromkeys(runner.kernel for runner in self.runners))
 
     def begin(self) -> None:
-        for process in self.processes:
-            process.start()
+        for runner in self.runners:
+            runner.start()
 
     def next_round(self) -> bool:
-        """Called when every process has ended. True if it has started some again."""
+        """Called when every runner has ended. True if it has started some."""
         return False
 
-    def state(self) -> dict[str, Any]:
-        return {"processes": [process.state() for process in self.processes]}
+    def has_worked(self) -> bool:
+        return any(runner.progress().done for runner in self.runners)
 
-    def restore(self, state: dict[str, Any]) -> None:
-        for process, saved in zip(self.processes, state["processes"], strict=True):
-            process.restore(saved)
+    def state(self) -> dict[str, Plain]:
+        """The tree of a checkpoint, as docs/checkpoints.md has it."""
+        return {"runs": [runner.state() for runner in self.runners]}
+
+    def restore(self, state: dict[str, Plain]) -> None:
+        for runner, stored in zip(self.runners, state["runs"], strict=True):
+            runner.restore(stored)
 
     @abstractmethod
     def end(self, reason: str | None) -> Ending:
@@ -51,11 +60,11 @@ class Plan(ABC):
 
 
 class Single(Plan):
-    def __init__(self, about: About, process: Process) -> None:
-        self.members, self.processes = [Member(about, process)], [process]
+    def __init__(self, about: About, runner: AnyRunner) -> None:
+        self.members, self.runners = [Member(about, runner)], [runner]
 
     def end(self, reason: str | None) -> Ending:
-        (process,) = self.processes
-        process.reason = "failed" if reason == "failed" else process.reason
-        reading = process.conclude(reason)
-        return Ending([(str(process.reason), reading)])
+        (runner,) = self.runners
+        if reason == "failed":
+            runner.abandon()
+        return Ending([runner.conclude(reason)])

@@ -44,15 +44,15 @@ class Progress:
         )
 
     def _status(self, driver: Driver) -> tuple[float, str]:
-        executor, processes = driver.executor, self._plan.processes
+        executor, runners = driver.executor, self._plan.runners
         if not executor.ready() or not executor.slots:
             return 0.0, f"{self._name}: waiting for workers"
-        going = [process for process in processes if not process.reason] or processes
-        left = driver.work_left() / max(min(executor.slots, sum(process.width() for process in going)), 1)
+        going = [runner for runner in runners if not runner.reason] or runners
+        left = driver.work_left() / max(min(executor.slots, sum(runner.width() for runner in going)), 1)
         elapsed = time.monotonic() - self._began
-        known = driver.seconds is not None or all(process.progress()[1] < inf for process in going)
+        known = driver.seconds is not None or all(runner.progress().projected < inf for runner in going)
         reading = going[0].read()
-        parts = [f"{len(processes) - len(going)} of {len(processes)} done"] if len(processes) > 1 else []
+        parts = [f"{len(runners) - len(going)} of {len(runners)} done"] if len(runners) > 1 else []
         if reading.targets:
             name = reading.targets[0]
             parts.append(f"{text.safe(name)} {text.plus_minus(reading.estimates[name])}")

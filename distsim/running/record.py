@@ -8,15 +8,17 @@ from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
 from distsim import results
-from distsim.engine.stopping import Reading
-from distsim.errors import InputError
+from distsim.engine.chains.user_state import Unsavable
+from distsim.engine.reading import Reading
+from distsim.engine.schema import Plain
+from distsim.errors import Failure, InputError
 from distsim.models.messages import Message, Tally
 from distsim.running import about
 from distsim.running.about import About
 from distsim.running.options import Options
 from distsim.running.plan import Ending, Member, Plan
 from distsim.snapshot.graph import Snapshot
-from distsim.store import FORMAT_VERSION, checkpoints
+from distsim.store import TABLES_VERSION
 
 if TYPE_CHECKING:
     from distsim.running.fingerprint import Fingerprint
@@ -42,7 +44,7 @@ class Record:
         self.lasting_notes: list[str] = []  # about the work done, so a resume keeps them
         self.said = Tally()  # the model's warnings and log records
         self.writer: RunWriter | None = None
-        self._checkpoint: checkpoints.Checkpoint | None = None
+        self._stored_state: Plain = None
         self._trace: list[results.Row] = []
         self._fingerprint: Fingerprint | None = None
         self._born = time.monotonic()
@@ -68,6 +70,7 @@ class Record:
             self._resume(self.writer, fingerprint)
 
     def _find(self, folder: Any, fingerprint: "Fingerprint") -> str | None:
+        from distsim import formats
         from distsim.store import reading
 
         options = self.options
@@ -87,7 +90,7 @@ class Record:
 
         if len(alike) == 1:
             return str(alike[0]["run_id"])
-        digests = fingerprint.digests()  # it reads the whole model again
+        digests = {fingerprint.digest, *formats.former_digests(self.about.identity)}
 
         def likeness(row: dict[str, Any]) -> tuple[bool, ...]:
             same_seed = options.seed is None or row["seed"] == str(options.seed)
@@ -96,6 +99,7 @@ class Record:
         return str(max(reversed(alike), key=likeness)["run_id"])
 
     def _resume(self, writer: "RunWriter", fingerprint: "Fingerprint") -> None:
+        from distsim import formats
         from distsim.store import reading
 
         self.run_id, options = writer.run_id, self.options
@@ -106,8 +110,8 @@ class Record:
                 f"The run {self.run_id} has no checkpoint in state/, so it cannot be resumed. Start a new "
                 "run."
             )
-        header = found.header
-        changes = fingerprint.changes(header)
+        header, tree, changes = formats.upgraded(*found, self.about.identity, fingerprint.header())
+        changes += fingerprint.changes(header)
         if options.seed is not None and str(options.seed) != row["seed"]:
             changes.append(f"the seed was {row['seed']}, and is now {options.seed}")
         if changes:
@@ -115,30 +119,22 @@ class Record:
                 f"The run {self.run_id} cannot be resumed: {'; '.join(changes)}. Undo that, or leave resume "
                 "out to start a new run."
             )
-        self.lasting_notes += [*header.get("notes", ()), *fingerprint.doubts(header)]
+        self.lasting_notes += [*header["notes"], *fingerprint.doubts(header)]
         fingerprint.go_on_from(header)
-        for message, count in header.get("said", ()):
+        for message, count in header["said"]:
             self.said.add(Message(*message), count)
-        before = json.loads(row["versions"])
-        if moved := [
-            f"{name} {before[name]}"
-            for name, now in about.versions().items()
-            if name in ("numpy", "scipy", "numba") and before.get(name, now) != now
-        ]:
-            self.notes.append(
-                f"The run began under {', '.join(moved)}, so its last bits may differ from a fresh run's."
-            )
+        self.notes += _changed_libraries(json.loads(row["versions"]))
         self.options = replace(
             options.inheriting(header["options"]), seed=int(row["seed"]), name=options.name or row["name"]
         )
-        self.started, self._checkpoint = row["started"], found
+        self.started, self._stored_state = row["started"], tree
         self._born -= header["seconds"]
         self._trace = list(reading.rows(writer.folder, "trace", self.run_id, writer.parts))
 
     def restore(self, plan: Plan) -> None:
-        if self._checkpoint and (state := self._checkpoint.tree(_classes(plan))):
-            plan.restore(state)
-        self._checkpoint = None
+        if self._stored_state:
+            plan.restore(self._stored_state)
+        self._stored_state = None
 
     def row(
         self, member: Member, reason: str | None = None, reading: Reading | None = None
@@ -165,7 +161,7 @@ class Record:
             "executor": self.executor,
             "fingerprint": self._fingerprint.digest if self._fingerprint and self.about.identity else None,
             "versions": json.dumps(about.versions()),
-            "format_version": FORMAT_VERSION,
+            "format_version": TABLES_VERSION,
         }
 
     def _own_warnings(self) -> list[str]:
@@ -177,17 +173,18 @@ class Record:
             self.run_id + member.suffix, reading.estimates, confidence, reading.n, reading.cost
         )
 
-    def _failures(self, member: Member, failures: Any) -> list[results.Row]:
+    def _failures(self, member: Member, failures: list[Failure]) -> list[results.Row]:
         return [{"run_id": self.run_id + member.suffix} | vars(failure) for failure in failures]
 
     def tick(self, plan: Plan) -> None:
-        held = (
-            sum(len(c["index"]) * len(c) for p in plan.processes for c in p.observations)
+        kept = (
+            [chunk for runner in plan.runners for chunk in runner.unstored.observations]
             if self.options.keep
-            else 0
+            else []
         )
+        held = sum(len(chunk["index"]) * len(chunk) for chunk in kept)
         if time.monotonic() >= self._due or held > _MOST_VALUES_HELD:
-            if self._fingerprint and any(process.progress()[0] for process in plan.processes):
+            if self._fingerprint and plan.has_worked():
                 self._fingerprint.after_work(final=False)
             self.save(plan, checkpoint=time.monotonic() >= self._due)
 
@@ -196,19 +193,19 @@ class Record:
         trace: list[results.Row] = []
         failures: list[results.Row] = []
         observations = {}
+        unstored = {runner: runner.take_unstored() for runner in plan.runners}
         for member in plan.members:
-            if process := member.process:
-                trace += [row for reading in process.trace for row in self._estimates(member, reading)]
-                failures += self._failures(member, process.new_failures)
-                observations[self.run_id + member.suffix] = process.observations
-        for process in plan.processes:
-            process.trace, process.new_failures, process.observations = [], [], []
+            if member.runner:
+                new = unstored[member.runner]
+                trace += [row for reading in new.trace for row in self._estimates(member, reading)]
+                failures += self._failures(member, new.failures)
+                observations[self.run_id + member.suffix] = new.observations
         self._trace += trace
         if writer := self.writer:
             if not writer.begun:
-                writer.begin([self.row(m) for m in plan.members], self._header() if plan.processes else None)
+                writer.begin([self.row(m) for m in plan.members], self._header() if plan.runners else None)
             writer.append({"trace": trace, "failures": failures}, observations)
-            if checkpoint and plan.processes:
+            if checkpoint and plan.runners:
                 self._write_checkpoint(writer, plan)
         if checkpoint:
             self._due = time.monotonic() + max(
@@ -226,10 +223,11 @@ class Record:
 
     def _write_checkpoint(self, writer: "RunWriter", plan: Plan) -> None:
         try:
-            writer.checkpoint(self._header(), plan.state(), _classes(plan))
-        except checkpoints.Unsavable as error:
+            writer.checkpoint(self._header(), plan.state())
+        except (Unsavable, RecursionError) as error:
+            what = error if isinstance(error, Unsavable) else "structure that refers to itself"
             note = (
-                f"The model's state holds a {error}, which a checkpoint cannot store, so a resume would "
+                f"The model's state holds a {what}, which a checkpoint cannot store, so a resume would "
                 "repeat work. Keep numbers, arrays, lists, dicts or your own simple classes in it."
             )
             self.notes += [note] * (note not in self.notes)
@@ -248,10 +246,10 @@ class Record:
             tables["estimates"] += (own := self._estimates(member, reading))
             tables["parameters"] += about.parameter_rows(row)
             last += [] if (row["run_id"], reading.n) in traced else own
-            if process := member.process:
-                held += self._failures(member, process.failures)
-                fatal += self._failures(member, [process.fatal] if process.fatal else [])
-                tails[row["run_id"]] = process.tail
+            if runner := member.runner:
+                held += self._failures(member, runner.failures.held)
+                fatal += self._failures(member, [runner.failures.fatal] if runner.failures.fatal else [])
+                tails[row["run_id"]] = runner.provisional_observations()
         if self.writer:
             # After the last checkpoint, so that a resume takes these back.
             self.writer.append({"trace": last, "failures": fatal}, tails)
@@ -267,5 +265,8 @@ class Record:
             self.writer.close()
 
 
-def _classes(plan: Plan) -> list[type]:
-    return [kind for process in plan.processes for kind in process.classes()]
+def _changed_libraries(before: dict[str, str]) -> list[str]:
+    now = about.versions()
+    names = [name for name in ("numpy", "scipy", "numba") if name in now and name in before]
+    moved = ", ".join(f"{name} {before[name]}" for name in names if before[name] != now[name])
+    return [f"The run began under {moved}, so its last bits may differ from a fresh run's."] if moved else []

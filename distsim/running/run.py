@@ -4,10 +4,10 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from distsim.engine.process import Context, Process
+from distsim.engine.runner import AnyRunner, Context, Procedure
 from distsim.errors import InputError, ModelError
 from distsim.experiments.base import Experiment
-from distsim.experiments.replications import Replications
+from distsim.experiments.replications.experiment import Replications
 from distsim.inputs import checks
 from distsim.results import Result
 from distsim.running import about, options, session
@@ -80,21 +80,21 @@ def as_experiment(given: Any) -> Experiment:
     return Replications(given)
 
 
-def checked_process(experiment: Experiment, kernel: Any, context: Context) -> Process:
-    process = experiment._process(kernel, context)
-    if not (context.rule.limited or context.rule.sequential or process.self_limited):
+def checked_runner(procedure: Procedure, context: Context) -> AnyRunner:
+    runner = procedure.runner(context)
+    if not (context.rule.limited or context.rule.sequential or runner.traits.self_limited):
         raise InputError(
             "Nothing says when to stop. Give a limit (n, budget or seconds) or a tolerance (atol or rtol)."
         )
-    return process
+    return runner
 
 
 def run_with(given: Any, chosen: Options) -> Result:
     experiment = as_experiment(given)
-    kernel = experiment._kernel()
-    what = about.about(experiment, kernel)
+    procedure = experiment._procedure()
+    what = about.about(experiment, procedure.sampler)
     result: Result = session.execute(
-        chosen, what, lambda context: Single(what, checked_process(experiment, kernel, context))
+        chosen, what, lambda context: Single(what, checked_runner(procedure, context))
     )
     return result
 
@@ -104,13 +104,12 @@ def replay(
 ) -> dict[str, Any]:
     """Run one replication alone, in this thread, and return its outputs by name.
 
-    A nested run that chose its own split also needs the ``limits`` that it ran under, such as ``budget``.
+    A run that planned its own stages also needs the ``limits`` that it ran under, such as ``budget``.
     """
     experiment = as_experiment(experiment)
     chosen = options.parse(limits)
     context = Context(chosen.rule, checks.count("seed", seed, least=0), chosen.guard)
-    kernel, snapshot = experiment._kernel(), Snapshot()
-    with jit.up_to_date(
-        snapshot, snapshot.reach([snapshot.root(kernel)]), timed=chosen.guard.timeout is not None
-    ):
-        return experiment._process(kernel, context).replay(checks.count("index", index, least=0))
+    procedure, snapshot = experiment._procedure(), Snapshot()
+    reach = snapshot.reach([snapshot.root(procedure.sampler)])
+    with jit.up_to_date(snapshot, reach, timed=chosen.guard.timeout is not None):
+        return procedure.runner(context).replay(checks.count("index", index, least=0))

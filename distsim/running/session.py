@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from distsim.engine.driver import Driver
 from distsim.engine.executors import choice
 from distsim.engine.executors.shipping import Cargo
-from distsim.engine.process import Context
+from distsim.engine.runner import Context
 from distsim.errors import ClusterError, InputError, ModelError, StoreError
 from distsim.models import messages
 from distsim.models.generators import Outsiders
@@ -50,9 +50,7 @@ def execute(options: Options, about: About, make_plan: Callable[[Context], Plan]
                 record.lasting_notes += outsiders.warnings()
                 ending = plan.end(reason)
             except (ModelError, ClusterError, InputError) as error:
-                worked = any(process.progress()[0] for process in plan.processes) and isinstance(
-                    error, ClusterError
-                )
+                worked = plan.has_worked() and isinstance(error, ClusterError)
                 if record.writer and (record.writer.begun or worked or isinstance(error, ModelError)):
                     record.notes.append(str(error).partition("\n")[0])
                     with suppress(StoreError, InputError):  # the first error is the one to report
@@ -75,17 +73,17 @@ def announced(result: Outcome, options: Options) -> Outcome:
 
 def _drive(plan: Plan, record: Record, snapshot: Snapshot, signals: "_Signals") -> str | None:
     options = record.options
-    while all(process.reason for process in plan.processes):
+    while all(runner.reason for runner in plan.runners):
         if not plan.next_round():
             return None
-    kernels = list(dict.fromkeys(process.kernel for process in plan.processes))
+    kernels = plan.kernels()
     cargo = Cargo(kernels, snapshot, timed=options.guard.timeout is not None)
     with ExitStack() as stack:
         executor = stack.enter_context(closing(choice.choose(options.placement, cargo)))
         progress = stack.enter_context(
             closing(Progress(options.progress, options.name or record.about.model, plan))
         )
-        driver = Driver(plan.processes, executor, options.rule.seconds, record.said)
+        driver = Driver(executor, options.rule.seconds, record.said)
         stack.callback(driver.said_on_workers.emit)
         stack.enter_context(messages.listening())
         stack.enter_context(signals.directed_at(driver))
@@ -96,7 +94,7 @@ def _drive(plan: Plan, record: Record, snapshot: Snapshot, signals: "_Signals") 
             progress.tick(driver)
 
         try:
-            while (reason := driver.run(tick)) is None and plan.next_round():
+            while (reason := driver.run(plan.runners, tick)) is None and plan.next_round():
                 pass
             if reason != "interrupted":
                 record.lasting_notes += driver.witness.check(

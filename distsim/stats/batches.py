@@ -15,6 +15,11 @@ class Batches(NamedTuple):
     squares: Array  # sums of squares about each batch's mean
 
 
+def singletons(values: Array) -> Batches:
+    """One output, with a batch for each value."""
+    return Batches(0, 1, np.ones(len(values), dtype=int), values[None, :], np.zeros((1, len(values))))
+
+
 def by_size(start: int, data: Array, size: int) -> Batches:
     """Batch k holds the indices from k * size up to (k + 1) * size. NaN marks a row to leave out."""
     edges = np.arange(-(start % size), data.shape[1], size)

@@ -8,6 +8,8 @@ import numpy as np
 
 from distsim.stats import Array
 
+_FEWEST_FOR_SKEW = 8  # degrees of freedom; with fewer, a sample's skewness is mostly noise
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -37,6 +39,11 @@ def student(df: float, confidence: float) -> float:
     return float(stdtrit(df, (1 + confidence) / 2))
 
 
+def widening(level: Level, variance_of_variance: float) -> float:
+    """A sequential interval uses an upper bound on the variance, two of its standard errors up."""
+    return sqrt(1 + 2 * sqrt(max(variance_of_variance, 0.0))) if level.sequential else 1.0
+
+
 def interval(
     value: float,
     variance: float,
@@ -44,14 +51,14 @@ def interval(
     level: Level,
     *,
     skew: float = 0.0,
-    wobble: float = 0.0,
+    variance_of_variance: float = 0.0,
     bias: float | None = None,
 ) -> Estimate:
     """A Student interval for an estimator with this ``variance``.
 
     ``skew`` is the estimator's skewness; the interval leans by Johnson's correction.
-    ``wobble`` is the relative variance of the variance estimate; a sequential interval uses
-    the variance's upper bound. ``bias`` remains in ``value``, and the interval stretches over it.
+    ``variance_of_variance`` is that of the variance's estimate, relative to its square.
+    ``bias`` remains in ``value``, and the interval stretches over it.
     """
     if not isfinite(value):
         return Estimate()
@@ -59,8 +66,8 @@ def interval(
         return Estimate(value, bias=bias)
     stderr = sqrt(max(variance, 0.0))
     q = student(df, level.confidence)
-    scale = stderr * sqrt(1 + 2 * sqrt(max(wobble, 0.0))) if level.sequential else stderr
-    lean = abs(skew) * (2 * q * q + 1) / 6 if df >= 8 else 0.0
+    scale = stderr * widening(level, variance_of_variance)
+    lean = abs(skew) * (2 * q * q + 1) / 6 if df >= _FEWEST_FOR_SKEW else 0.0
     # A large lean means that the expansion is poor, so the short side gives up only so much.
     most = 1 / 4 if level.sequential else 1 / 8  # the variance's bound has already widened it
     short, long = scale * q * (1 - most * tanh(lean / q / most)), scale * (q + lean)

@@ -40,10 +40,10 @@ class Shape(NamedTuple):
 class Basis:
     """Which products of outputs are tracked: each output's powers, and all products inside a group."""
 
-    def __init__(self, width: int, groups: tuple[Group, ...], paired: Group) -> None:
+    def __init__(self, width: int, groups: tuple[Group, ...], covaried: Group) -> None:
         self.width = width
         self._full = [set(group) for group in groups if len(group) <= _LARGEST_FULL_GROUP]
-        products: set[Group] = {(), *combinations_with_replacement(sorted(paired), 2)}
+        products: set[Group] = {(), *combinations_with_replacement(sorted(covaried), 2)}
         for group in (*groups, *((j,) for j in range(width))):
             for order in range(1, 5 if len(group) <= _LARGEST_FULL_GROUP else 3):
                 products.update(combinations_with_replacement(sorted(group), order))
@@ -136,9 +136,9 @@ def _shape(n: int, second: float, third: float, fourth: float) -> Shape:
 
 
 @lru_cache(maxsize=64)
-def basis(width: int, groups: tuple[Group, ...] = (), paired: Group = ()) -> Basis:
-    """``groups`` get all their co-moments; the outputs in ``paired`` get their covariances."""
-    return Basis(width, groups, paired)
+def basis(width: int, groups: tuple[Group, ...] = (), covaried: Group = ()) -> Basis:
+    """``groups`` get all their co-moments; the outputs in ``covaried`` get their covariances."""
+    return Basis(width, groups, covaried)
 
 
 def shape_of(values: Array) -> Shape:

@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 
 from distsim.stats import Array
-from distsim.store import FORMAT_VERSION
+from distsim.store import TABLES_VERSION
 
 _TEXT, _FLOAT, _INT = pa.string(), pa.float64(), pa.int64()
 _TIME = pa.timestamp("us")  # with a time zone, DuckDB needs an extra package to return it
@@ -16,7 +16,7 @@ _TIME = pa.timestamp("us")  # with a time zone, DuckDB needs an extra package to
 def _schema(*columns: tuple[str, Any, str]) -> Any:
     every = (("run_id", _TEXT, "The run that this row belongs to."), *columns)
     fields = [pa.field(name, kind, metadata={"description": text}) for name, kind, text in every]
-    return pa.schema(fields, metadata={"distsim_format_version": str(FORMAT_VERSION)})
+    return pa.schema(fields, metadata={"distsim_format_version": str(TABLES_VERSION)})
 
 
 _INTERVAL = (

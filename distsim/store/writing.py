@@ -59,7 +59,7 @@ class RunWriter:
         for number in reversed(numbers):
             data = self.folder.read(self._checkpoint_name(number))
             try:
-                found = Checkpoint(data or b"")
+                found = checkpoints.loads(data or b"")
             except checkpoints.DAMAGE:
                 notes.append(
                     f"Checkpoint {number} of {self.run_id} is damaged, so the run went on from the one "
@@ -91,7 +91,7 @@ class RunWriter:
             for name in reversed(schemas.SCHEMAS):
                 folder.write_table(f"{name}/schema.parquet", schemas.table(name, []), self._state)
         if header and not resuming:
-            self.checkpoint(header, None, ())
+            self.checkpoint(header, None)
         folder.write_table(self._live, schemas.table("runs", runs), self._state)
         self.begun = True
         if resuming:
@@ -136,10 +136,10 @@ class RunWriter:
                 )
         self.parts += 1
 
-    def checkpoint(self, header: dict[str, Any], tree: Any, classes: Sequence[type]) -> None:
+    def checkpoint(self, header: dict[str, Any], tree: Any) -> None:
         assert self._lock is not None
         header = header | {"parts": self.parts, "format_version": FORMAT_VERSION}
-        data = checkpoints.dumps(header, tree, classes)
+        data = checkpoints.dumps(header, tree)
         self._lock.check()
         numbers = self._numbers()
         self.folder.write(self._checkpoint_name(max(numbers, default=0) + 1), data, self._state)

@@ -1,28 +1,40 @@
-"""One cell of a study: whole runs of an experiment, as the rows of an indexed process."""
+"""One cell of a study: whole runs of an experiment, as the rows of one stage."""
 
 import time
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass
 from math import isfinite, sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from distsim.engine.indexed import Indexed
-from distsim.engine.process import Context, Kernel, Task, run_alone
-from distsim.engine.sampler import Part, Sampler, Span
-from distsim.engine.stopping import Reading, Rule
-from distsim.engine.summary import Layout
+from distsim.engine.reading import Reading
+from distsim.engine.runner import Context, Procedure
+from distsim.engine.stages.estimator import Estimator
+from distsim.engine.stages.evidence import Evidence
+from distsim.engine.stages.sampler import Sampler, Span
+from distsim.engine.stages.stage import Stage
+from distsim.engine.stages.summary import Layout
+from distsim.engine.stopping import Rule
+from distsim.engine.traits import Traits
 from distsim.errors import InputError, ModelError
-from distsim.experiments.base import Experiment
 from distsim.models.guard import Cancelled, Guard, place
-from distsim.models.model import CPU
 from distsim.models.outputs import Names, Rows
 from distsim.models.streams import child_seed
-from distsim.stats import Array
 from distsim.stats.intervals import Estimate
 
-_NAMES = ("estimate", "loss", "covered", "cost", "n", "warned")
+Loss = float | Callable[[float, float], float]
+
+
+class _Row(NamedTuple):
+    """Of one run; or a figure for each of these over the runs."""
+
+    estimate: float
+    loss: float
+    covered: float
+    cost: float
+    n: float
+    warned: float
 
 
 class Cell(NamedTuple):
@@ -31,27 +43,29 @@ class Cell(NamedTuple):
     truth: float
 
 
-class Repeats(Sampler):
+class Repeats(Sampler[Cell]):
     """Small runs spend most of their time in Python, so they gain from processes, not threads."""
 
-    def __init__(
-        self, experiment: Experiment, kernel: Kernel, loss: float | Callable[..., float], cpu: bool
-    ) -> None:
+    def __init__(self, procedure: Procedure, loss: Loss, costs_cpu: bool, ends_by_clock: bool) -> None:
+        """``costs_cpu`` if the study measures cost so; ``ends_by_clock`` if the experiment itself does."""
         super().__init__(None)
-        self.experiment, self.kernel, self.loss, self.cpu = experiment, kernel, loss, cpu
-        self.compiled, self._warm = kernel.compiled, False
+        self.procedure, self.loss, self.costs_cpu, self.ends_by_clock = (
+            procedure,
+            loss,
+            costs_cpu,
+            ends_by_clock,
+        )
+        self.compiled, self._warm = procedure.sampler.compiled, False
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_warm": False}
 
-    def _run(self, rule: Rule, seed: int, guard: Guard) -> Reading:
-        process = self.experiment._process(self.kernel, Context(rule, seed, guard))
-        run_alone(process)
-        return process.conclude()
+    def is_repeatable(self, output: str) -> bool:
+        return output == "estimate" and not self.ends_by_clock
 
-    def rows(self, span: Span, guard: Guard) -> Rows:
-        cell: Cell = span.setting
-        rows = Rows(_NAMES, np.full((len(_NAMES), span.stop - span.start), np.nan))
+    def rows(self, span: Span[Cell], guard: Guard) -> Rows:
+        cell = span.setting
+        rows = Rows(_Row._fields, np.full((len(_Row._fields), span.stop - span.start), np.nan))
         for i, index in enumerate(range(span.start, span.stop)):
             if place.cancelled[0]:
                 raise Cancelled
@@ -59,28 +73,30 @@ class Repeats(Sampler):
                 raise ModelError(f"Repeat {index} of the study failed: {guard.doomed[index]}.", span.seed)
             # The same seeds for every experiment sharpen the comparison. Levels are independent, for the fit.
             seed = child_seed(span.seed, f"study/{cell.level}/{index}")
-            if self.cpu and not self._warm:  # compiling and importing are not the estimator's cost
-                self._run(cell.rule, seed, guard)
-                self._warm = True
-            began = time.thread_time()
-            reading = self._run(cell.rule, seed, guard)
-            cost = time.thread_time() - began if self.cpu else reading.cost
-            found = reading.estimates[reading.targets[0]] if reading.targets else Estimate()
-            if found.value is not None:
-                covered = (
-                    found.low is not None and found.high is not None and found.low <= cell.truth <= found.high
-                )
-                rows.data[:, i] = (
-                    found.value,
-                    self._loss(found.value, cell.truth),
-                    covered,
-                    cost,
-                    reading.n,
-                    bool(reading.warnings),
-                )
+            reading, cost = self._run(Context(cell.rule, seed, guard))
+            if row := self._row(reading, cost, cell.truth):
+                rows.data[:, i] = row
             if index == 0:
                 rows.notes.update(reading.warnings[:1])
         return rows
+
+    def _run(self, context: Context) -> tuple[Reading, float]:
+        """One whole run, and its cost."""
+        if self.costs_cpu and not self._warm:  # compiling and importing are not the estimator's cost
+            self.procedure.runner(context).run_alone()
+            self._warm = True
+        began = time.thread_time()
+        reading = self.procedure.runner(context).run_alone().reading
+        return reading, time.thread_time() - began if self.costs_cpu else reading.cost
+
+    def _row(self, reading: Reading, cost: float, truth: float) -> _Row | None:
+        found = reading.estimates[reading.targets[0]] if reading.targets else Estimate()
+        if found.value is None:
+            return None
+        covered = found.low is not None and found.high is not None and found.low <= truth <= found.high
+        return _Row(
+            found.value, self._loss(found.value, truth), covered, cost, reading.n, bool(reading.warnings)
+        )
 
     def _loss(self, estimate: float, truth: float) -> float:
         try:
@@ -98,40 +114,42 @@ class Repeats(Sampler):
         return loss
 
 
-class CellProcess(Indexed):
-    unit = "runs"
-    saved = tuple(name for name in Indexed.saved if name != "setting")
+@dataclass(frozen=True)
+class Risk(Estimator[Cell, None]):
+    """Its reading has no estimates: the details are a row of the study's table."""
 
-    def layout(self, names: Names) -> Layout:
+    cell: Cell
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(unit="runs")
+
+    def next_stage(self, evidence: Evidence[Cell, None], rule: Rule) -> Stage[Cell]:
+        return Stage(self.cell)
+
+    def layout(self, setting: Cell, names: Names, rule: Rule) -> Layout:
         return Layout(len(names))
 
-    def outputs(self, task: Task, result: list[Part]) -> dict[str, Array]:
-        if getattr(self.kernel.experiment, "cost", None) == CPU:
-            return {}  # each run ends at a count that the clock decides
-        return {name: row for name, row in super().outputs(task, result).items() if name == "estimate"}
-
-    def start_on(self, cell: Cell, repeats: int) -> None:
-        self.setting, self.context = cell, replace(self.context, traced=False)
-        self.start(Rule(n=repeats))
-
-    def read(self, final: bool = False) -> Reading:
-        out = Reading(n=self.position, details={"repeats": self.position, "missing": self.position})
-        if self.tally is None or not (moments := self.tally.summary().moments).n:
-            return out
-        basis, (mean, risk, coverage, cost, count, warned) = self.tally.layout.basis, moments.mean.tolist()
-        several = moments.n > 1
-        out.cost = float(moments.total[3])
-        out.details |= {
-            "missing": self.position - moments.n,
-            "mean": mean,
-            "bias": mean - self.setting.truth,
-            "variance": basis.marginal(moments, 0).variance if several else None,
-            "risk": risk,
-            "risk_stderr": sqrt(basis.marginal(moments, 1).variance / moments.n) if several else None,
-            "efficiency": 1 / risk if risk else None,
-            "coverage": coverage,
-            "mean_cost": cost,
-            "mean_n": count,
-            "warned": warned,
+    def estimate(self, evidence: Evidence[Cell, None], rule: Rule) -> Reading:
+        sample, n = evidence.sample, evidence.successes
+        runs = sample.count if sample else 0
+        reading = Reading(n=runs, details={"repeats": runs, "missing": runs - n})
+        if sample is None or not n:
+            return reading
+        moments, basis = sample.summary.moments, sample.layout.basis
+        mean = _Row(*moments.mean.tolist())
+        variance = _Row(*(basis.marginal(moments, j).variance for j in range(len(mean))))
+        reading.cost = _Row(*moments.total.tolist()).cost
+        reading.details |= {
+            "mean": mean.estimate,
+            "bias": mean.estimate - self.cell.truth,
+            "variance": variance.estimate if n > 1 else None,
+            "risk": mean.loss,
+            "risk_stderr": sqrt(variance.loss / n) if n > 1 else None,
+            "efficiency": 1 / mean.loss if mean.loss else None,
+            "coverage": mean.covered,
+            "mean_cost": mean.cost,
+            "mean_n": mean.n,
+            "warned": mean.warned,
         }
-        return out
+        return reading

@@ -3,12 +3,10 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
-from math import inf, prod
+from math import prod
 from typing import Any
 
-from distsim.engine import stopping
-from distsim.engine.process import Context, Process
-from distsim.engine.stopping import Reading, Rule
+from distsim.engine.runner import Context
 from distsim.errors import InputError, ModelError
 from distsim.inputs import checks
 from distsim.models import params
@@ -16,12 +14,10 @@ from distsim.results import SweepResult
 from distsim.running import about, options, run, session
 from distsim.running.about import About
 from distsim.running.options import Options
-from distsim.running.plan import Ending, Member, Plan
-from distsim.stats.intervals import Level
-from distsim.studies.differences import difference
+from distsim.running.plan import Member, Plan
+from distsim.studies.sweep_plan import SweepPlan
 
 MOST_SCENARIOS = 10_000
-_WORST_FIRST = ("failed", "interrupted", "stalled", "seconds", "budget", "n", "precision")
 
 
 def sweep(
@@ -57,8 +53,8 @@ def sweep_with(
     base = _baseline(baseline, settings, labels)
     scenarios = [replace(experiment, params={**experiment._params, **setting}) for setting in settings]
     with params.pooled():
-        kernels = [scenario._kernel() for scenario in scenarios]
-    each = [about.about(scenario, kernel) for scenario, kernel in zip(scenarios, kernels, strict=True)]
+        procedures = [scenario._procedure() for scenario in scenarios]
+    each = [about.about(one, procedure.sampler) for one, procedure in zip(scenarios, procedures, strict=True)]
     swept = {f"the parameter {name!r}" for name in settings[0]}
     identity = {part: value for part, value in each[0].identity.items() if part not in swept}
     fixed = {name: value for name, value in experiment._params.items() if name not in settings[0]}
@@ -81,18 +77,18 @@ def sweep_with(
                 "with joint."
             )
         members = [Member(whole, details={"scenarios": listed, "baseline": labels[base]})]
-        for k, (scenario, kernel) in enumerate(zip(scenarios, kernels, strict=True)):
-            process = run.checked_process(scenario, kernel, replace(context, paired=True))
-            members.append(Member(each[k], process, f"-{k:0{len(str(len(settings) - 1))}}", labels[k]))
-        plans.append(_Sweep(members, base, context.rule, on_differences))
+        for k, procedure in enumerate(procedures):
+            runner = run.checked_runner(procedure, replace(context, paired=True))
+            members.append(Member(each[k], runner, f"-{k:0{len(str(len(settings) - 1))}}", labels[k]))
+        plans.append(SweepPlan(members, base, context.rule, on_differences))
         return plans[0]
 
     plans: list[Plan] = []
     try:
         result: SweepResult = session.execute(chosen, whole, make_plan)
     except ModelError as error:
-        for process, setting, label in zip(plans[0].processes, settings, labels, strict=True):
-            if process.fatal or (process.failed and process.failures[0].index == error.index):
+        for runner, setting, label in zip(plans[0].runners, settings, labels, strict=True):
+            if runner.failures.caused(error.index):
                 error._scenario, error.args = setting, (f"In the scenario {label}: {error}",)
                 break
         raise
@@ -158,135 +154,3 @@ def _baseline(given: Any, settings: list[dict[str, Any]], labels: list[str]) -> 
     if type(given) is int and 0 <= given < len(settings):
         return given
     raise InputError(f"baseline={given!r} is not one of the scenarios, which are: {checks.listing(labels)}.")
-
-
-class _Sweep(Plan):
-    def __init__(self, members: list[Member], base: int, rule: Rule, on_differences: bool) -> None:
-        self.members, self.processes = members, [member.process for member in members if member.process]
-        self.base, self.rule, self.on_differences = base, rule, on_differences
-        self.count = 0  # that every scenario is to reach in this round
-        self.reason: str | None = None
-
-    def state(self) -> dict[str, Any]:
-        return super().state() | {"count": self.count}
-
-    def restore(self, state: dict[str, Any]) -> None:
-        super().restore(state)
-        self.count = state["count"]
-
-    def begin(self) -> None:
-        if not self.on_differences:
-            return super().begin()
-        self._run_to(self.count or self.processes[0].least)
-
-    def _run_to(self, count: int) -> None:
-        self.count = min(count, self.rule.n or count)
-        for process in self.processes:
-            process.start(replace(self.rule, n=self.count, atol=None, rtol=None, seconds=None))
-
-    def next_round(self) -> bool:
-        if not self.on_differences:
-            return False
-        readings = [process.read() for process in self.processes]
-        found = self._differences(readings)[0]
-        verdict, first = stopping.judge(self.rule, found), self.processes[0]
-        spent = all(
-            p.reason == "budget" or (p.self_limited and r.n + p.failed < self.count)
-            for p, r in zip(self.processes, readings, strict=True)
-        )
-        if verdict.met and self.count >= first.least:
-            self.reason = "precision"
-        elif spent or self.count >= (self.rule.n or inf):
-            self.reason = first.reason
-        elif first.age(readings[0]) >= verdict.bound:
-            self.reason = "stalled"
-        else:
-            self._run_to(
-                stopping.next_look(
-                    int(self.count * min(max(0.9 * stopping.growth(verdict, found.rate), 1.05), 3)), 8
-                )
-            )
-        return self.reason is None
-
-    def _differences(self, readings: list[Reading]) -> tuple[Reading, list[dict[str, Any]]]:
-        base, labels = readings[self.base], [member.scenario for member in self.members[1:]]
-        names = self.rule.targets or base.estimates
-        pairs = [
-            (k, name)
-            for name in names
-            for k, r in enumerate(readings)
-            if k != self.base and name in r.estimates and name in base.estimates
-        ]
-        # Šidák's correction, which holds for normal estimates whatever their correlations.
-        level = Level(self.rule.confidence ** (1 / max(len(pairs), 1)), self.on_differences)
-        out = Reading(n=sum(r.n for r in readings), cost=sum(r.cost for r in readings), rate=base.rate)
-        out.doubt = next((r.doubt for r in readings if r.doubt), None)
-        rows, unpaired, targets = [], set(), []
-        for k, name in pairs:
-            found = difference(readings[k], base, name, level)
-            out.estimates[key := f"{name} at {labels[k]}"] = found.estimate
-            targets += [key] * (name in base.targets)
-            unpaired |= set() if found.paired else {name}
-            out.unvaried |= {key} if found.estimate.stderr == 0 else set()
-            ids = {
-                "scenario_id": self.members[k + 1].suffix,
-                "baseline_id": self.members[self.base + 1].suffix,
-            }
-            rows.append(
-                {
-                    "scenario": labels[k],
-                    "baseline": labels[self.base],
-                    "name": name,
-                    "confidence": self.rule.confidence,
-                }
-            )
-            rows[-1] |= ids | {
-                figure: getattr(found.estimate, figure) for figure in ("value", "stderr", "low", "high")
-            }
-        # A parameter often leaves some output untouched. That must not hold up the others.
-        out.targets = tuple(key for key in targets if key not in out.unvaried) or tuple(targets)
-        if flat := sorted(out.unvaried):
-            out.warnings.append(
-                f"The difference in {checks.listing(flat)} never varied, so its interval has no width. A "
-                "rare event could change that."
-            )
-        if unpaired:
-            out.warnings.append(
-                f"{checks.listing(sorted(unpaired))} could not be paired, so the intervals of the "
-                "differences assume the worst and are wider than they need be. For a recursion, use 3 or "
-                "more chains."
-            )
-        return out, rows
-
-    def end(self, reason: str | None) -> Ending:
-        processes: list[Process] = self.processes
-        for process in processes:
-            process.reason = "failed" if process.fatal else process.reason
-        readings = [process.conclude(reason) for process in processes]
-        found, rows = self._differences(readings)
-        reasons = [str(process.reason) for process in processes]
-        reason = reason or self.reason or min(reasons, key=_WORST_FIRST.index)
-        if self.on_differences and reason not in ("precision", "failed"):
-            verdict = stopping.judge(self.rule, found)
-            factor = stopping.growth(verdict, found.rate)
-            found.warnings.append(
-                verdict.obstacle
-                or (
-                    f"The differences are short of their tolerance, and need about {factor:.2g} times the "
-                    "work."
-                )
-            )
-        raised: dict[str, list[str]] = {}
-        for member, reading in zip(self.members[1:], readings, strict=True):
-            for warning in reading.warnings:
-                raised.setdefault(warning, []).append(str(member.scenario))
-        shared = [
-            w if len(where) == len(readings) else f"At {'; '.join(where)}: {w}" for w, where in raised.items()
-        ]
-        whole = Reading(
-            targets=readings[self.base].targets,
-            n=found.n,
-            cost=found.cost,
-            warnings=[*found.warnings, *shared],
-        )
-        return Ending([(reason, whole), *zip(reasons, readings, strict=True)], {"differences": rows})

@@ -4,8 +4,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from distsim.engine.sampler import Sampler, Span
-from distsim.engine.summary import Layout, Tally
+from distsim.engine.stages.sampler import Sampler, Span
+from distsim.engine.stages.summary import Layout, Tally
 from distsim.models.guard import Guard
 from distsim.models.outputs import Rows
 
@@ -21,7 +21,7 @@ class Stored(Sampler):
 def summarised(edges):
     tally = Tally(LAYOUT)
     for start, stop in pairwise(edges):
-        for part in Stored(None)(Span(0, start, stop, layout=LAYOUT), Guard()):
+        for part in Stored(None)(Span(0, start, stop, None, layout=LAYOUT), Guard()):
             tally.add_node(part.node) if part.node else tally.add_rows(part.rows.data)
     found = tally.summary()
     return [
@@ -37,5 +37,5 @@ def test_a_summary_does_not_depend_on_how_the_range_is_split(end, cuts):
 
 
 def test_a_long_task_returns_few_parts():
-    parts = Stored(None)(Span(0, 512, 896, layout=LAYOUT), Guard())
+    parts = Stored(None)(Span(0, 512, 896, None, layout=LAYOUT), Guard())
     assert [part.node.size for part in parts] == [32] * 12

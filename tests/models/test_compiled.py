@@ -1,3 +1,4 @@
+import pickle
 import sys
 
 import numba
@@ -59,3 +60,8 @@ def test_a_second_run_of_a_cached_model_compiles_nothing(tmp_path):
     script = write(tmp_path / "cached.py", program)
     first, second = (int(call([sys.executable, script]).stdout) for _ in range(2))
     assert first > second == 0
+
+
+def test_a_numba_cache_from_an_earlier_release_can_still_be_read():
+    """Its index is a pickle that names this class. Numba reads it at each compiling of the function."""
+    assert pickle.loads(b"cdistsim.models.inline_rng\nStreamType\n.")().name == "distsim_rng_1"

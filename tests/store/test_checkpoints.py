@@ -1,10 +1,13 @@
 from collections import deque
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from distsim import InputError
+from distsim.engine.chains import user_state
 from distsim.store import checkpoints
 
 leaves = st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False) | st.text()
@@ -20,22 +23,44 @@ trees = st.recursive(
 )
 
 
+def stored_and_read(state, written_with=(), read_with=()):
+    data = checkpoints.dumps({}, user_state.schema(written_with).encode(state))
+    return user_state.schema(read_with).decode(checkpoints.loads(data).tree)
+
+
 @given(trees)
 def test_plain_data_comes_back(tree):
-    assert checkpoints.Checkpoint(checkpoints.dumps({}, tree, ())).tree(()) == tree
+    assert stored_and_read(tree) == tree
+
+
+@dataclass(slots=True)
+class Stock:
+    array: str
+
+
+@dataclass
+class Shop(Stock):
+    level: np.float32
+
+
+def test_the_users_own_objects_come_back_if_their_class_is_there():
+    found = stored_and_read({"$array": Shop("a0", np.float32(2))}, [Shop], [Shop])
+    assert found == {"$array": Shop("a0", 2)} and type(found["$array"].level) is np.float32
+    with pytest.raises(InputError, match="holds a Shop"):
+        stored_and_read(Shop("", 1), [Shop])
 
 
 @given(st.integers(0, 10**6), st.integers(1, 255))
 def test_a_changed_byte_is_noticed_or_harmless(place, change):
-    data = bytearray(checkpoints.dumps({"n": 3}, np.arange(50.0), ()))
+    data = bytearray(checkpoints.dumps({"n": 3}, np.arange(50.0)))
     data[place % len(data)] ^= change
     try:
-        found = checkpoints.Checkpoint(bytes(data))
+        found = checkpoints.loads(bytes(data))
     except checkpoints.DAMAGE:
         return
-    assert found.header == {"n": 3} and list(found.tree(())) == list(range(50))
+    assert found.header == {"n": 3} and list(found.tree) == list(range(50))
 
 
 def test_nothing_is_pickled():
-    with pytest.raises(checkpoints.Unsavable):
-        checkpoints.dumps({}, [print], ())
+    with pytest.raises(user_state.Unsavable):
+        stored_and_read([print])

@@ -1,14 +1,22 @@
 """What a released version stored still opens, resumes, and agrees with a fresh run."""
 
+import re
 import shutil
 from pathlib import Path
+from zipfile import ZipFile
 
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
+from cases import CASES
 from stored_runs import RUNS, blocks, perform
+from support import ROOT
 
 import distsim
-from distsim.store import FORMAT_VERSION
+from distsim.engine.chains import runner as chains
+from distsim.engine.stages import checkpoint
+from distsim.running.run import as_experiment
+from distsim.store import FORMAT_VERSION, checkpoints
 
 
 @pytest.fixture(scope="module", params=range(1, FORMAT_VERSION + 1))
@@ -40,6 +48,39 @@ def test_a_changed_model_is_refused(tmp_path):
     shutil.unpack_archive(Path(__file__).parent / "format_1.zip", tmp_path)
     with pytest.raises(distsim.InputError, match="code changed"):
         distsim.run(changed, out=tmp_path, resume=distsim.load(tmp_path, "vectorized").run_id)
+
+
+def stored_records():
+    """The keys of every record that some experiment's checkpoint may hold."""
+    found = {}
+    for name in CASES.keys() - {"study"}:
+        procedure = as_experiment(CASES[name][0])._procedure()
+        if isinstance(procedure, chains.Chained):
+            found |= chains.schema(procedure.sampler.schema()).records
+        else:
+            found |= checkpoint.schema(procedure.estimator.schemas()).records
+    return found
+
+
+def test_the_schema_is_the_one_written_down():
+    rows = re.findall(
+        r"^\| \*\*(.+?)\*\* \|(.*?)\|", (ROOT / "docs/checkpoints.md").read_text(), re.MULTILINE
+    )
+    written = {title: tuple(re.findall(r"`(\w+)`", keys)) for title, keys in rows}
+    header = written.pop("header")
+    assert written == stored_records()
+    with ZipFile(Path(__file__).parent / f"format_{FORMAT_VERSION}.zip") as archive:
+        name = next(name for name in archive.namelist() if name.endswith(".npz"))
+        assert set(checkpoints.loads(archive.read(name)).header) == set(header)
+
+
+def test_an_older_store_takes_new_runs_into_the_same_tables(tmp_path):
+    shutil.unpack_archive(Path(__file__).parent / "format_1.zip", tmp_path)
+    perform("nested", out=tmp_path)
+    for table in ("runs", "estimates", "trace"):
+        first, *others = map(pq.read_schema, (tmp_path / table).glob("*.parquet"))
+        assert all(other.equals(first, check_metadata=True) for other in others)
+    assert set(pd.read_parquet(tmp_path / "runs")["format_version"]) == {1}
 
 
 def test_the_rest_of_it(store):

@@ -10,7 +10,7 @@ from math import ceil
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from distsim.engine.process import Kernel, Task
+from distsim.engine.tasks import AnyKernel, AnyTask
 from distsim.models import guard, messages
 
 CRASHED = "it crashed its process, ran out of memory, or could not be stopped at its timeout"
@@ -61,7 +61,7 @@ class Executor(ABC):
         return 2 * self.slots
 
     @abstractmethod
-    def submit(self, kernel: Kernel, task: Task, spread: bool = False) -> Any:
+    def submit(self, kernel: AnyKernel, task: AnyTask, spread: bool = False) -> Any:
         """Returns a ticket. ``spread`` asks for another machine than last time."""
 
     @abstractmethod
@@ -90,7 +90,7 @@ class Executor(ABC):
         pass
 
 
-def perform(kernel: Kernel, task: Task) -> Done:
+def perform(kernel: AnyKernel, task: AnyTask) -> Done:
     began, guard.place.raised = time.perf_counter(), None
     with messages.counted(task.hushed) as said:
         result = kernel(task.work, task.guard)

@@ -11,12 +11,12 @@ from queue import Empty, SimpleQueue
 from typing import Any
 
 from distsim.engine.executors.base import Executor, Outcome, perform
-from distsim.engine.process import Kernel, Task
+from distsim.engine.tasks import AnyKernel, AnyTask
 from distsim.models.guard import Cancelled, place
 
 
 class Ticket:
-    def __init__(self, kernel: Kernel, task: Task) -> None:
+    def __init__(self, kernel: AnyKernel, task: AnyTask) -> None:
         self.kernel, self.task = kernel, task
         self.cancelled = [False]
 
@@ -32,7 +32,7 @@ class Inline(Executor):
         self._waiting: deque[Ticket] = deque()
         self._busy = False
 
-    def submit(self, kernel: Kernel, task: Task, spread: bool = False) -> Any:
+    def submit(self, kernel: AnyKernel, task: AnyTask, spread: bool = False) -> Any:
         self.take(ticket := Ticket(kernel, task))
         return ticket
 
@@ -112,7 +112,7 @@ class Threads(Executor):
                 except BaseException as error:
                     self._done.put((ticket, error))
 
-    def submit(self, kernel: Kernel, task: Task, spread: bool = False) -> Any:
+    def submit(self, kernel: AnyKernel, task: AnyTask, spread: bool = False) -> Any:
         ticket = Ticket(kernel, task)
         if task.brief and kernel.threads:
             self._done.put((ticket, perform(kernel, task)))

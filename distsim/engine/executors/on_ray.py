@@ -12,7 +12,7 @@ from distsim.engine.executors.base import CRASHED, Executor, Lost, Outcome, Plac
 from distsim.engine.executors.embedded import Head
 from distsim.engine.executors.local import drain
 from distsim.engine.executors.shipping import Cargo, Shipment
-from distsim.engine.process import Kernel, Task
+from distsim.engine.tasks import AnyKernel, AnyTask
 from distsim.errors import ClusterError
 
 _TASKS_A_SECOND = 250  # a fifth of what one driver can move
@@ -151,7 +151,7 @@ class OnRay(Executor):
             f"{most}. Ask for less in `resources`, or add such a node."
         )
 
-    def submit(self, kernel: Kernel, task: Task, spread: bool = False) -> Any:
+    def submit(self, kernel: AnyKernel, task: AnyTask, spread: bool = False) -> Any:
         ref = (self._spread if spread else self._remote).remote(
             self._header, self._shipment.order(kernel, task)
         )

@@ -8,7 +8,7 @@ from distsim.engine.executors.base import CRASHED, Executor, Lost, Outcome
 from distsim.engine.executors.child import Briefing, Child
 from distsim.engine.executors.local import Ticket, drain
 from distsim.engine.executors.shipping import Shipment
-from distsim.engine.process import Kernel, Task
+from distsim.engine.tasks import AnyKernel, AnyTask
 from distsim.errors import ClusterError, InputError
 
 
@@ -93,7 +93,7 @@ class Processes(Executor):
                     self._done.put((ticket, Lost(CRASHED)))
                     return True
 
-    def submit(self, kernel: Kernel, task: Task, spread: bool = False) -> Any:
+    def submit(self, kernel: AnyKernel, task: AnyTask, spread: bool = False) -> Any:
         self.take(ticket := Ticket(kernel, task))
         return ticket
 

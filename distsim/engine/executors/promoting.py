@@ -7,7 +7,7 @@ from distsim.engine.executors.base import Done, Executor, Lost, Outcome
 from distsim.engine.executors.local import Inline, Threads, Ticket
 from distsim.engine.executors.processes import Processes
 from distsim.engine.executors.shipping import Cargo, Shipment
-from distsim.engine.process import Kernel, Task
+from distsim.engine.tasks import AnyKernel, AnyTask
 from distsim.errors import ClusterError, InputError
 from distsim.models import guard
 
@@ -84,7 +84,7 @@ class Promoting(Executor):
         self._at_pool.clear()
         self._pool, self._shipment, self._obstacle, self.on_workers = None, None, None, False
 
-    def submit(self, kernel: Kernel, task: Task, spread: bool = False) -> Any:
+    def submit(self, kernel: AnyKernel, task: AnyTask, spread: bool = False) -> Any:
         self._send(ticket := Ticket(kernel, task), to_pool=self.on_workers)
         return ticket
 

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from distsim.engine.executors import ambient, folders
-from distsim.engine.process import Kernel, Task
+from distsim.engine.tasks import AnyKernel, AnyTask
 from distsim.errors import InputError
 from distsim.snapshot import jit, packing
 from distsim.snapshot.digest import Describer
@@ -17,7 +17,7 @@ STATE_CURE = "Keep plain data in it: numbers, arrays, lists, dicts or simple obj
 class Cargo(NamedTuple):
     """The distinct kernels of a run, and the snapshot that was taken of them."""
 
-    kernels: list[Kernel]
+    kernels: list[AnyKernel]
     snapshot: Snapshot
     timed: bool = False  # whether its calls have a timeout
 
@@ -52,7 +52,7 @@ class Shipment:
         self.messages = packing.Messages(packed.definitions)
         self._numbers = {kernel: k for k, kernel in enumerate(cargo.kernels)}
 
-    def order(self, kernel: Kernel, task: Task) -> bytes:
+    def order(self, kernel: AnyKernel, task: AnyTask) -> bytes:
         try:
             return self.messages.dumps((self._numbers[kernel], task))
         except Exception as error:

@@ -4,16 +4,19 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from distsim.engine.process import Context, Process
+from distsim.engine.stages.runner import Staged
 from distsim.errors import InputError
 from distsim.experiments.base import Experiment
 from distsim.experiments.nested import outer, quadrature
-from distsim.experiments.nested.process import NestedProcess
+from distsim.experiments.nested.design import QUADRATURE, RANDOMISED, Design, Method
+from distsim.experiments.nested.estimator import NestedEstimator
 from distsim.experiments.nested.sampler import NestedSampler
-from distsim.experiments.nested.stage import RANDOMISED, Style
+from distsim.experiments.nested.stage_estimate import StageEstimate
 from distsim.inputs import checks
 from distsim.inputs.expressions import Formula
-from distsim.models.model import bind
+from distsim.models.binding import bind
+
+_HIGHEST_ORDER = 10  # t ** -order must stay within the range of a float
 
 
 @dataclass(frozen=True)
@@ -49,29 +52,34 @@ class Nested(Experiment):
     _kind = "nested"
 
     def _check(self) -> None:
-        checks.choice("rule", self.rule, ("auto", "iid", *RANDOMISED, "simpson", "gauss"))
+        checks.choice("rule", self.rule, ("auto", "iid", *RANDOMISED, *QUADRATURE))
         for name in ("m", "t"):
             if isinstance(value := getattr(self, name), str):
                 checks.known(Formula(value, name).names, ["c"], f"variable in {name} (the budget is c):")
             elif value is not None and not callable(value):
                 self._set(name, checks.count(name, value))
-        if self.bias_order is not None and checks.positive("bias_order", self.bias_order) > 10:
-            raise InputError("bias_order may be 10 at most. For a bias that is negligible, give None.")
+        if self.bias_order is not None and checks.positive("bias_order", self.bias_order) > _HIGHEST_ORDER:
+            raise InputError(
+                f"bias_order may be {_HIGHEST_ORDER} at most. For a bias that is negligible, give None."
+            )
         if self.debias != "auto":
             checks.flag("debias, unless it is 'auto',", self.debias)
         if self.dimension is not None:
             self._set("dimension", checks.count("dimension", self.dimension))
         if self.randomizations is not None:
-            self._set("randomizations", count := checks.count("randomizations", self.randomizations, least=0))
-            if count == 1:
-                raise InputError(
-                    "One randomisation gives no interval. Use 2 or more, or 0 for the plain sequence."
-                )
-            if self.rule not in ("auto", *RANDOMISED[: 3 if count else 2]) and (
-                count or self.rule in ("iid", "lhs")
-            ):
-                raise InputError(f"randomizations={count} does not go with rule={self.rule!r}. Leave it out.")
+            self._check_randomizations()
         self._transforms()
+
+    def _check_randomizations(self) -> None:
+        self._set("randomizations", count := checks.count("randomizations", self.randomizations, least=0))
+        if count == 1:
+            raise InputError(
+                "One randomisation gives no interval. Use 2 or more, or 0 for the plain sequence."
+            )
+        # A quadrature rule is never randomised, and a Latin hypercube always is.
+        suitable = RANDOMISED if count else ("sobol", "halton", *QUADRATURE)
+        if self.rule not in ("auto", *suitable):
+            raise InputError(f"randomizations={count} does not go with rule={self.rule!r}. Leave it out.")
 
     def _transforms(self) -> dict[str, Formula]:
         if self.transform is None:
@@ -81,21 +89,24 @@ class Nested(Experiment):
             return {name: Formula(source, f"transform {name!r}") for name, source in named.items()}
         return {"value": Formula(self.transform, "transform")}
 
-    def _kernel(self) -> NestedSampler:
+    def _procedure(self) -> Staged[Design, StageEstimate]:
         model = bind(self.inner, self._params, ("rng", "t"), self.outputs)
         transforms = self._transforms()
         prior = outer.build(
             self.outer, model.signature, self._params, self.weights, self.dimension, transforms
         )
         model.signature.check(self._params, prior.passed)
-        if self.rule in ("simpson", "gauss"):
+        if self.rule in QUADRATURE:
             quadrature.check(self.rule, prior)
-        # A transform turns inner noise into a bias of order 1/t.
-        order = min(self.bias_order or 1.0, 1.0) if transforms else self.bias_order
-        chosen = self.m is None and self.t is None
-        debias = order is not None and (chosen if self.debias == "auto" else bool(self.debias))
-        rule = "sobol" if self.rule == "auto" and self.randomizations is not None else self.rule
-        return NestedSampler(model, prior, transforms, Style(rule, self.randomizations, order, debias))
+        method = self._method(has_transform=bool(transforms))
+        return Staged(
+            NestedSampler(model, prior, transforms, method), NestedEstimator(method, prior, self.m, self.t)
+        )
 
-    def _process(self, kernel: Any, context: Context) -> Process:
-        return NestedProcess(kernel, context, self.m, self.t)
+    def _method(self, has_transform: bool) -> Method:
+        # A transform turns inner noise into a bias of order 1/t.
+        order = min(self.bias_order or 1.0, 1.0) if has_transform else self.bias_order
+        chooses_split = self.m is None and self.t is None
+        debias = order is not None and (chooses_split if self.debias == "auto" else bool(self.debias))
+        rule = "sobol" if self.rule == "auto" and self.randomizations is not None else self.rule
+        return Method(rule, self.randomizations, order, debias)

@@ -1,160 +1,153 @@
-"""Choosing a stage: its rule, its number of points and its inner efforts."""
+"""The split of one stage's budget between outer points and inner effort.
+
+The planner lists the designs that the budget buys, predicts the error of each, and takes the least.
+"""
 
 from collections.abc import Iterator, Sequence
-from math import isqrt
+from dataclasses import dataclass
+from math import inf, isqrt
+from typing import NamedTuple
 
 import numpy as np
 
-from distsim.errors import InputError
-from distsim.experiments.nested import points, quadrature
+from distsim.experiments.nested import error_model, point_sets, points
+from distsim.experiments.nested.design import MOST_WEIGHTED, RANDOMISED, Design, Method
 from distsim.experiments.nested.error_model import ErrorModel
-from distsim.experiments.nested.findings import Findings
+from distsim.experiments.nested.extrapolation import efforts_within
 from distsim.experiments.nested.outer import Outer
-from distsim.experiments.nested.stage import (
-    GROUPS,
-    LARGEST_GROUP,
-    MOST_WEIGHTED,
-    RANDOMISED,
-    Stage,
-    Style,
-    efforts_within,
-)
+from distsim.experiments.nested.stage_estimate import StageEstimate
 
-FEWEST_IN_PILOT = 32
-_EVENTS = 16
-# Longer inner runs are safer against bias and cheaper to call, so take them at this price in error.
+# Points in a pilot. They measure a variance to a quarter, and then to a sixth.
+_FEWEST_IN_FIRST_PILOT, _FEWEST_IN_LATER_PILOT = 32, 64
+# For an event of probability p, a point's squared skewness is about 1 / p: the points to each event.
+_SKEWED = 4  # beyond an exponential's
+_FEWEST_EVENTS_SEEN = 4  # to say how rare they are
+_EVENTS_WANTED = 16
+_GROUPS_IF_SKEWED = 4 * point_sets.GROUPS  # their means are then skewed too
+# Longer inner runs are safer against bias and cheaper to call, so take them at this price in squared error.
 _PRICE_OF_LENGTH = 1.05
 
 
-def shaped(rule: str, most: int, style: Style, outer: Outer) -> Stage | None:
-    """The rule's largest set of at most this many points, without its efforts yet."""
-    groups, size, longest = 0, most, points.most_in_sequence(outer.dimension)
-    if rule == "table":
-        groups, size = most // outer.rows, outer.rows * (most >= outer.rows)
-    elif rule == "simpson":
-        size = (most - 1 + most % 2) * (most >= 3)
-    elif rule == "gauss":
-        nodes = min(quadrature.nodes_for(most, outer.dimension), quadrature.most_nodes(outer))
-        size = nodes**outer.dimension * (nodes >= 2)
-    elif rule in RANDOMISED and style.randomizations != 0:
-        choices = (
-            [style.randomizations]
-            if style.randomizations
-            else [*range(GROUPS, 2 * GROUPS), min(most, GROUPS)]
-        )
-        if not style.randomizations and most > GROUPS * min(LARGEST_GROUP, longest):
-            choices = [most // min(LARGEST_GROUP, longest)]
-        sizes = [(count, most // count) for count in choices if 2 <= count <= most]
-        sizes = [(count, 1 << size.bit_length() - 1) for count, size in sizes] if rule == "sobol" else sizes
-        groups, size = max(sizes, key=lambda pair: pair[0] * pair[1], default=(0, 0))
-    if size > (limit := longest if rule in RANDOMISED else MOST_WEIGHTED) and rule != "iid":
-        raise InputError(
-            f"rule={rule!r} takes at most {limit:,} points in one set, not {size:,}. Lower m, or use "
-            'rule="sobol" and leave randomizations out.'
-        )
-    return Stage(rule, groups, size, ()) if size else None
+class Allowance(NamedTuple):
+    budget: int  # of this stage
+    run_budget: float  # of the whole run, as far as is known
+    is_pilot: bool  # a pilot is replicated, so that it measures the inner noise
 
 
+@dataclass(frozen=True)
 class Planner:
-    def __init__(self, style: Style, outer: Outer) -> None:
-        self.style, self.outer = style, outer
-        self.rule = style.rule
-        if style.rule == "auto":
-            self.rule = "sobol" if outer.dimension <= points.MOST_SOBOL_DIMENSIONS else "iid"
-        # A pilot needs an honest interval of its own, and so a random rule.
-        random = self.rule in ("iid", *RANDOMISED) and style.randomizations != 0
-        self._pilot = (self.rule, style) if random else ("sobol", style._replace(randomizations=None))
+    method: Method
+    outer: Outer
+    stages: Sequence[StageEstimate]  # so far
+    targets: list[int]  # their places among the estimates
 
-    def _options(
-        self, budget: int, twin: bool, ladder: bool, fewest: int, skewed: bool = False
-    ) -> Iterator[Stage]:
-        """From the fewest points to the most."""
-        rule, style = self._pilot if twin else (self.rule, self.style)
-        if skewed and rule in RANDOMISED and style.randomizations is None:
-            style = style._replace(randomizations=4 * GROUPS)  # their means are then skewed too
-        counts = _counts(rule, style, self.outer)
-        seen = None
-        for count in counts:
-            if count < fewest:
-                continue
-            if (shape := shaped(rule, count, style, self.outer)) is None or shape == seen:
-                continue
-            if (efforts := efforts_within(budget // (shape.points * (1 + twin)), ladder)) is None:
-                return
-            seen, stage = shape, shape._replace(efforts=efforts, twin=twin)
-            yield stage._replace(size=budget // stage.point_cost) if rule == "iid" else stage
+    @property
+    def _rule(self) -> str:
+        if self.method.rule != "auto":
+            return self.method.rule
+        return "sobol" if self.outer.dimension <= points.MOST_SOBOL_DIMENSIONS else "iid"
 
-    def blind(self, budget: int, twin: bool, total: float) -> Stage | None:
-        """With nothing known. ``total`` is the whole run's budget."""
-        order = self.style.order
-        options = list(self._options(budget, twin, order is not None, FEWEST_IN_PILOT if twin else 1))
-        effort = isqrt(budget)
-        if self.rule == "iid":  # the order of Theorem 3.4's optimum
-            effort = int(total ** (1 / (2 * order + 1))) if order else 1
-        return next(
-            (stage for stage in options if stage.efforts[0] <= effort), options[-1] if options else None
+    def best(self, allowance: Allowance) -> Design | None:
+        """None if the allowance buys no design."""
+        method, model = self.method, error_model.fit(self.stages, self.method, self.outer)
+        if model is None:
+            return self._by_theory(allowance)
+        if not (model.spread + model.noise.variance)[self.targets].all():
+            return self._exploring(allowance)
+        if allowance.is_pilot and self._rule == "iid" and method.bias_order and not method.debias:
+            return self._by_theory(allowance)  # short runs show the bias best
+        candidates = self._candidates(allowance)
+        return self._least_error(candidates, model, allowance) if candidates else None
+
+    def _by_theory(self, allowance: Allowance) -> Design | None:
+        """With nothing measured, the effort has the order of the paper's optimum, and the constant 1."""
+        order = self.method.bias_order
+        effort = isqrt(allowance.budget)  # Theorem 4.9
+        if self._rule == "iid":  # Theorem 3.4
+            effort = int(allowance.run_budget ** (1 / (2 * order + 1))) if order else 1
+        fewest = _FEWEST_IN_FIRST_PILOT if allowance.is_pilot else 1
+        return _longest_within(effort, list(self._affordable(allowance, order is not None, fewest)))
+
+    def _exploring(self, allowance: Allowance) -> Design | None:
+        """A target has not varied yet, so look at many points."""
+        designs = list(self._affordable(allowance, self.method.bias_order is not None, fewest=1))
+        return _longest_within(_exploring_effort(allowance), designs)
+
+    def _candidates(self, allowance: Allowance) -> list[Design]:
+        method, points_per_event = self.method, self._points_per_event()
+        measure_bias = method.debias or (allowance.is_pilot and method.bias_order is not None)
+        fewest = _FEWEST_IN_LATER_PILOT if allowance.is_pilot else 1
+        designs = list(
+            self._affordable(allowance, measure_bias, fewest, is_skewed=points_per_event > _SKEWED)
         )
-
-    def best(
-        self, budget: int, twin: bool, known: Sequence[Findings], targets: list[int], total: float
-    ) -> Stage | None:
-        style = self.style
-        if not any(found.noise is not None for found in known):
-            return self.blind(budget, twin, total)
-        model = ErrorModel(known, style, self.outer)
-        if not (model.spread + model.noise)[targets].all():  # nothing has happened yet: look at many points
-            options = list(self._options(budget, twin, style.order is not None, 1))
-            return next(
-                (s for s in options if s.efforts[0] <= budget ** (1 / 3)), options[-1] if options else None
-            )
-        if twin and self.rule == "iid" and not style.debias and style.order:
-            return self.blind(budget, twin, total)  # short runs show the bias best
-        ladder = style.debias or (twin and style.order is not None)
+        designs = designs or list(self._affordable(allowance, measure_bias, fewest))
         # A rare event needs many points, whatever the few that were seen suggest about the errors.
-        rarity = max(float((found.skew[targets] ** 2).max()) * found.n for found in known)
-        rarity = np.inf if 4 * rarity > max(found.n for found in known) else rarity  # too few seen to say
-        options = list(self._options(budget, twin, ladder, 2 * FEWEST_IN_PILOT if twin else 1, rarity > 4))
-        options = options or list(self._options(budget, twin, ladder, 2 * FEWEST_IN_PILOT if twin else 1))
-        options = [
-            s for s in options if s.points >= _EVENTS * rarity or s.efforts[0] <= budget ** (1 / 3)
-        ] or options
+        enough, short = _EVENTS_WANTED * points_per_event, _exploring_effort(allowance)
+        designs = [one for one in designs if one.points >= enough or one.effort <= short] or designs
+        return [*designs, *self._whole_table(allowance)]
+
+    def _points_per_event(self) -> float:
+        """Infinite if too few events have been seen to say."""
+        found = max(float((stage.skewness[self.targets] ** 2).max()) * stage.n for stage in self.stages)
+        return inf if _FEWEST_EVENTS_SEEN * found > max(stage.n for stage in self.stages) else found
+
+    def _whole_table(self, allowance: Allowance) -> Iterator[Design]:
+        """Every row of a table, twice. That has no outer error, and the replicates give its interval."""
         rows = self.outer.rows
-        whole_table = style.rule == "auto" and FEWEST_IN_PILOT <= rows <= MOST_WEIGHTED
-        if whole_table and (efforts := efforts_within(budget // (2 * rows), style.order is not None)):
-            options.append(Stage("table", 1, rows, efforts, twin=True))
-        if not options:
-            return None
+        if self.method.rule != "auto" or not _FEWEST_IN_FIRST_PILOT <= rows <= MOST_WEIGHTED:
+            return
+        if efforts := efforts_within(allowance.budget // (2 * rows), self.method.bias_order is not None):
+            yield Design("table", 1, rows, efforts, replicated=True)
+
+    def _least_error(self, designs: list[Design], model: ErrorModel, allowance: Allowance) -> Design:
+        """With several targets, a design is judged by the one that it serves worst."""
         # The stage's bias does not average out with the others, so it counts against the whole run's error.
-        risks = np.array(
+        errors = np.array(
             [
-                model.inner_variance(s) + model.outer_variance(s) + model.squared_bias(s) * total / budget
-                for s in options
+                model.inner_variance(one)
+                + model.outer_variance(one)
+                + model.squared_bias(one) * allowance.run_budget / allowance.budget
+                for one in designs
             ]
-        )[:, targets]
-        worst = (risks / np.maximum(risks.min(axis=0), 1e-300)).max(axis=1)
-        price = _PRICE_OF_LENGTH if style.debias or style.order is None else 1.0
-        near = [stage for stage, risk in zip(options, worst, strict=True) if risk <= price * worst.min()]
-        return max(near or options, key=lambda stage: stage.efforts[0])
+        )[:, self.targets]
+        regrets = (errors / np.maximum(errors.min(axis=0), 1e-300)).max(axis=1)
+        is_biased = self.method.bias_order is not None and not self.method.debias
+        tolerated = regrets.min() * (1.0 if is_biased else _PRICE_OF_LENGTH)  # else the bias favours length
+        near = [one for one, regret in zip(designs, regrets, strict=True) if regret <= tolerated]
+        return max(near or designs, key=lambda one: one.effort)
+
+    def _affordable(
+        self, allowance: Allowance, measure_bias: bool, fewest: int, is_skewed: bool = False
+    ) -> Iterator[Design]:
+        """From the fewest points to the most, each with the longest efforts that the budget allows."""
+        rule, randomizations = self._point_rule(allowance.is_pilot, is_skewed)
+        before = None
+        for count in point_sets.counts_worth_trying(rule, randomizations, self.outer):
+            shape = point_sets.largest(rule, count, randomizations, self.outer) if count >= fewest else None
+            if shape is None or shape == before:
+                continue
+            before, design = shape, shape._replace(replicated=allowance.is_pilot)
+            efforts = efforts_within(allowance.budget // (design.points * design.replicates), measure_bias)
+            if efforts is None:
+                return
+            design = design._replace(efforts=efforts)
+            yield design._replace(size=allowance.budget // design.point_cost) if rule == "iid" else design
+
+    def _point_rule(self, is_pilot: bool, is_skewed: bool) -> tuple[str, int | None]:
+        """The rule, and its number of randomisations."""
+        rule, randomizations = self._rule, self.method.randomizations
+        if is_pilot and (rule not in ("iid", *RANDOMISED) or randomizations == 0):
+            rule, randomizations = "sobol", None  # a pilot needs an honest interval, and so a random rule
+        if is_skewed and rule in RANDOMISED and randomizations is None:
+            randomizations = _GROUPS_IF_SKEWED
+        return rule, randomizations
 
 
-def _counts(rule: str, style: Style, outer: Outer) -> list[int]:
-    """Numbers of points worth trying. The fewest still give an interval that is not too wide."""
-    longest = points.most_in_sequence(outer.dimension)
-    if rule == "iid":
-        return [round(2 ** (k / 4)) for k in range(16, 200)]
-    if rule == "simpson":
-        return [2**k + 1 for k in range(5, 17)]
-    if rule == "gauss":
-        nodes = (3, 4, 6, 8, 12, 16, 20, 32, 48, 64, 128)
-        return [
-            k**outer.dimension
-            for k in nodes
-            if 20 <= k**outer.dimension <= 2**16 and k <= quadrature.most_nodes(outer)
-        ]
-    if style.randomizations == 0:
-        return [2**k for k in range(5, 21) if 2**k <= longest]
-    return [
-        (style.randomizations or GROUPS) * 2**k
-        for k in range(45)
-        if not style.randomizations or 2**k <= min(longest, 2**20)
-    ]
+def _exploring_effort(allowance: Allowance) -> float:
+    """The best for independent points and a bias of order 1/t, which leaves most of the budget to points."""
+    return float(allowance.budget ** (1 / 3))
+
+
+def _longest_within(effort: float, designs: list[Design]) -> Design | None:
+    """Or the shortest, if all are longer."""
+    return next((one for one in designs if one.effort <= effort), designs[-1] if designs else None)

@@ -4,44 +4,51 @@ from functools import lru_cache
 
 import numpy as np
 
-from distsim.experiments.nested.stage import Stage
+from distsim.experiments.nested.design import Design
 from distsim.models.streams import GOLDEN, Streams, mix
 from distsim.stats import Array
 
-MOST_SOBOL_DIMENSIONS = 21_201
+MOST_SOBOL_DIMENSIONS = 21_201  # SciPy has direction numbers for no more
+_MOST_COORDINATES = 2**24  # in a sequence or a randomisation, which the worker holds whole
 _U = np.uint64
 
 
 def most_in_sequence(dimension: int) -> int:
-    """A sequence or a randomisation is held whole by the worker."""
-    return 2**24 >> (dimension - 1).bit_length()
+    return _MOST_COORDINATES >> (dimension - 1).bit_length()
 
 
 def _unit(words: Array) -> Array:
     return np.asarray(((words >> _U(12)).astype(float) + 0.5) * 2.0**-52)
 
 
-def uniforms(stage: Stage, seed: int, dimension: int, start: int, stop: int) -> Array:
+def uniforms(design: Design, seed: int, dimension: int, start: int, stop: int) -> Array:
     """Strictly between 0 and 1, so that no quantile is infinite."""
-    streams = Streams(seed, f"outer/{stage.number}")
-    index, axes = np.arange(start, stop, dtype=_U)[:, None], np.arange(dimension, dtype=_U)
-    if stage.rule == "iid":
-        return _unit(mix(mix(streams.key()[0] + index * GOLDEN) + axes * GOLDEN))
-    if stage.rule == "sobol":
-        bits = max((stage.size - 1).bit_length(), 1) if not stage.groups else stage.size.bit_length() - 1
-        if not stage.groups:  # the middle of each cell, since the sequence starts at 0
-            return np.asarray((_sobol(dimension, bits)[start:stop] + 0.5) / 2**bits)
-        group, place = np.divmod(index, _U(stage.size))
-        keys = mix(mix(streams.key()[0] + group * GOLDEN) + axes * GOLDEN)
-        return _scrambled(_sobol(dimension, bits)[place[:, 0]].astype(_U), bits, keys)
-    groups = range(start // stage.size, (stop - 1) // stage.size + 1)
-    whole = [_group(stage.rule, streams if stage.groups else None, g, dimension, stage.size) for g in groups]
-    return np.concatenate(
-        [
-            points[max(start - g * stage.size, 0) : stop - g * stage.size]
-            for g, points in zip(groups, whole, strict=True)
-        ]
+    streams = Streams(seed, f"outer/{design.number}")
+    index = np.arange(start, stop, dtype=_U)[:, None]
+    if design.rule == "iid":
+        return _unit(_words(streams, index, dimension))
+    if design.rule != "sobol":
+        return _from_whole_groups(design, streams, dimension, start, stop)
+    if not design.groups:  # the middle of each cell, since the sequence starts at 0
+        bits = max((design.size - 1).bit_length(), 1)
+        return np.asarray((_sobol(dimension, bits)[start:stop] + 0.5) / 2**bits)
+    bits, (group, place) = design.size.bit_length() - 1, np.divmod(index, _U(design.size))
+    return _scrambled(
+        _sobol(dimension, bits)[place[:, 0]].astype(_U), bits, _words(streams, group, dimension)
     )
+
+
+def _words(streams: Streams, index: Array, dimension: int) -> Array:
+    """A random word for each index and axis."""
+    return np.asarray(mix(mix(streams.key()[0] + index * GOLDEN) + np.arange(dimension, dtype=_U) * GOLDEN))
+
+
+def _from_whole_groups(design: Design, streams: Streams, dimension: int, start: int, stop: int) -> Array:
+    size, pieces = design.size, []
+    for group in range(start // size, (stop - 1) // size + 1):
+        whole = _group(design.rule, streams if design.groups else None, group, dimension, size)
+        pieces.append(whole[max(start - group * size, 0) : stop - group * size])
+    return np.concatenate(pieces)
 
 
 @lru_cache(maxsize=32)
@@ -55,7 +62,7 @@ def _sobol(dimension: int, bits: int) -> Array:
 def _scrambled(cells: Array, bits: int, keys: Array) -> Array:
     """Owen's nested scrambling: each binary digit flips by a coin that the digits before it choose.
 
-    SciPy's linear scrambling has the same variance but heavy tails, which spoil a Student interval.
+    SciPy's linear scrambling has the same variance but heavy tails, which spoil an interval from 16 sets.
     """
     marked = cells | _U(1 << bits)  # a leading 1 tells prefixes of different lengths apart
     flips = np.zeros_like(cells)

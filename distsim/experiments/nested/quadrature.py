@@ -1,7 +1,7 @@
 """Simpson and Gauss rules: their points and weights, and their error as judged from the values."""
 
 from functools import lru_cache, reduce
-from math import isfinite
+from math import comb, isfinite
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +10,12 @@ from distsim.errors import InputError
 from distsim.experiments.nested.outer import Distributions, Outer, is_discrete, quantile
 from distsim.stats import Array
 
-MOST_GAUSS_DIMENSIONS = 4
+MOST_GAUSS_DIMENSIONS = 4  # beyond that, a grid has too few nodes along each axis
 _MOST_NODES = {False: 1024, True: 20}  # further out than 20 Hermite nodes, a probability rounds to 1
+_MOST_MASS_MISSED = 0.01  # by Simpson's rule on the density itself
+_INSIDE = 1e-12  # of the range: at the very ends a density may be infinite
+_SIMPSON_ERROR = 180  # the rule is off by the mean fourth difference over this
+_OVERLAP = 2.31  # the sum of the squared correlations of third differences: so many make a degree of freedom
 
 
 class Error(NamedTuple):
@@ -85,10 +89,10 @@ def design(rule: str, outer: Outer, points: int) -> tuple[dict[str, Array], Arra
         z = np.linspace(low, high, points)
         with np.errstate(all="ignore"):
             density = np.asarray(
-                prior.pdf(np.clip(z, low + 1e-12 * (high - low), high - 1e-12 * (high - low)))
+                prior.pdf(np.clip(z, low + _INSIDE * (high - low), high - _INSIDE * (high - low)))
             )
         # Equal steps in z, unless they miss part of the density: then equal steps in probability.
-        if abs((weights * density).sum() * (high - low) - 1) < 0.01:
+        if abs((weights * density).sum() * (high - low) - 1) < _MOST_MASS_MISSED:
             return {name: z}, weights * density / (weights * density).sum()
     return outer.at(steps[:, None]), weights
 
@@ -101,16 +105,22 @@ def _simpson(points: int) -> Array:
 
 def error(rule: str, outer: Outer, weights: Array, centred: Array) -> Error:
     """``centred`` has the values at the points, less their weighted mean."""
+    return _simpson_error(weights, centred) if rule == "simpson" else _gauss_error(outer, centred)
+
+
+def _simpson_error(weights: Array, centred: Array) -> Error:
+    """Third differences lose a smooth curve and keep the noise. The rule's own error is in the fourth."""
     rows, points = centred.shape
-    if rule == "simpson":
-        plain = _simpson(points)
-        values = centred * (weights / plain)
-        # Third differences lose a smooth curve and keep the noise. The rule's own error is in the fourth.
-        step = min(3, points - 1)
-        scale = np.sqrt((plain**2).sum() / (20 if step == 3 else 6))
-        bias = np.diff(values, 4).mean(axis=1) / 180 if points > 4 else np.zeros(rows)
-        return Error(np.diff(values, step) * scale, max((points - step) / 2.31, 1.0), bias)
-    # The coefficients of the highest polynomials hold the noise, and whatever the rule fails to resolve.
+    plain = _simpson(points)
+    values, order = centred * (weights / plain), min(3, points - 1)
+    scale = np.sqrt((plain**2).sum() / comb(2 * order, order))  # differencing multiplies the noise by that
+    bias = np.diff(values, 4).mean(axis=1) / _SIMPSON_ERROR if points > 4 else np.zeros(rows)
+    return Error(np.diff(values, order) * scale, max((points - order) / _OVERLAP, 1.0), bias)
+
+
+def _gauss_error(outer: Outer, centred: Array) -> Error:
+    """The coefficients of the highest polynomials hold the noise, and whatever the rule fails to resolve."""
+    rows, points = centred.shape
     count = nodes_for(points, outer.dimension)
     coefficients = centred.reshape(rows, *[count] * outer.dimension)
     noise, degree = np.ones(()), np.zeros((), dtype=int)

@@ -1,151 +1,227 @@
-"""The recursion itself. The same function runs in Python or compiled, as the model does."""
+"""The recursion itself. The same functions run in Python or compiled, as the model does."""
 
 from typing import Any, NamedTuple
 
-from distsim.models.model import evaluate
+from distsim.experiments.search.options import WIDTH_POWER
+from distsim.experiments.search.sums import SLOTS, Offsets
+from distsim.models.calls import evaluate
 from distsim.stats import Array
 
-SLOTS = 3  # sums are kept by octave of n, and only the last three are used: the start is forgotten
 FINE, MISSHAPEN, NOT_FINITE, DIVERGED = range(4)
-_DIVERGED_AT = 1e100
+AT_THETA, ABOVE, BELOW = range(3)  # where Z is taken
+_DIVERGED_AT = 1e100  # its square is still a float
+# A probe's delta, as a share of its longest: short on a smooth model, where the curvature is all that counts.
+_SHORTEST_FOR_DIFFERENCES, _SHORTEST_FOR_GRADIENT = 0.25, 0.05
+_PROBE_POWER = (
+    0.125  # a gradient's probes shrink far more slowly than its error, so they rise above the noise
+)
+_RESOLVED, _SMALLEST_DELTA = 1e-7, 1e-30  # relative to theta, and at 0: less is lost in rounding
+
+Vector = Any  # an array when compiled, and in Python a list, which is faster there
 
 
-class Sums(NamedTuple):
-    """Sums over recent iterations.
-
-    Z is the gradient estimate. A probe takes it again at theta ± delta, on the same streams.
-    """
-
-    steps: float
-    probes: float
-    theta: Array
-    z: Array
-    z4: Array
-    delta2: Array
-    delta4: Array
-    bend: Array  # second differences of Z, times delta squared
-    bend2: Array
-    zz: Array
-    slope: Array  # half the central differences of Z, times delta; row: Z's coordinate, column: theta's
-    slope2: Array
+class Recursion(NamedTuple):
+    gain: Vector
+    width: Vector
+    low: Vector
+    high: Vector
+    takes_differences: bool
+    step_power: float
+    chain: int
+    chains: int
+    offsets: Offsets
 
 
-def slot_size(d: int) -> int:
-    return 2 + 7 * d + 3 * d * d
+class Chain(NamedTuple):
+    theta: Vector
+    totals: Vector  # of theta and then of Z, over all iterations
+    sums: Vector
 
 
-def unpack(flat: Array, d: int) -> Sums:
-    slot = flat.reshape(SLOTS, -1).sum(axis=0)
-    return Sums(slot[0], slot[1], *slot[2 : 2 + 7 * d].reshape(7, d), *slot[2 + 7 * d :].reshape(3, d, d))
+class Scratch(NamedTuple):
+    point: Array  # which `evaluate` passes to the model
+    out: Array  # and where it puts what comes back
+    z: Vector  # at theta, above it and below it
 
 
 def iterate(
     caller: Any,
-    at: Any,
-    point: Any,
-    out: Any,
-    path: Any,
-    probes: Any,
-    state: Any,
-    options: Any,
-    work: Any,
-    span: Any,
+    at: Array,
+    stop: int,
+    how: Recursion,
+    chain: Chain,
+    scratch: Scratch,
+    probes: Vector,
+    path: Array,
 ) -> int:
-    """Make the iterations after ``at[0]``.
-
-    ``width`` is 0 for Robbins-Monro, whose model gives the gradient itself.
-    """
-    theta, totals, sums = state
-    gain, width, low, high = options
-    stop, chain, chains, power = span
-    d, first, done = len(theta), int(at[0]), 0
-    size, differences = 2 + 7 * d + 3 * d * d, width[0] > 0
-    pairs = 2 + 7 * d
-    slot = -1
+    """Make the iterations after ``at[0]``. Those in ``probes`` probe too. ``path`` may have no rows."""
+    first, probed = int(at[0]), 0
+    slot = _slot(first + 1, how)
     for n in range(first + 1, stop + 1):
-        if slot < 0 or n & (n - 1) == 0:
-            octave = 0
-            while n >> octave > 1:
-                octave += 1
-            slot = octave % SLOTS * size
-            if n & (n - 1) == 0:
-                for k in range(size):
-                    sums[slot + k] = 0.0
-        index, narrowing, delta = (n - 1) * chains + chain, float(n) ** (-1 / 6) if differences else 1.0, 0.0
-        probing = done < len(probes) and probes[done] == n
-        # `work` holds Z at theta, at theta + delta and at theta - delta.
-        for variant in range(1 + 2 * d if probing else 1):
-            j, side = (variant - 1) // 2, (variant - 1) % 2 + 1 if variant else 0
-            if side == 1:
-                seen = tried = z2 = d2 = g = g2 = 0.0
-                for s in range(0, SLOTS * size, size):
-                    seen, tried, d2 = seen + sums[s], tried + sums[s + 1], d2 + sums[s + 2 + 3 * d + j]
-                    own = s + pairs + j * d + j
-                    z2, g, g2 = z2 + sums[own], g + sums[own + d * d], g2 + sums[own + 2 * d * d]
-                # Short steps suit a smooth model. Longer ones are taken only as far as the probes are noisy.
-                noisy = 0.0 if tried < 2 else 1.0 if g == 0 else max(g2 * d2 / (g * g) - 1, 0.0) ** 0.5
-                if differences:
-                    delta = 2 * width[j] * narrowing * min(max(noisy, 0.25), 1.0)
-                else:
-                    reach = min(gain[j], d2 / g) if g > 0 else gain[j]
-                    delta = (
-                        (z2 / max(seen, 1.0)) ** 0.5 * reach * float(n) ** -0.125 * min(max(noisy, 0.05), 1.0)
-                    )
-                delta = min(max(delta, 1e-7 * abs(theta[j]), 1e-30), theta[j] - low[j], high[j] - theta[j])
-            for call in range(2 * d if differences else 1):
-                for k in range(d):
-                    point[k] = theta[k]
-                if side:
-                    point[j] += delta if side == 1 else -delta
-                i, distance = call // 2, 1.0
-                if differences:
-                    up, down = (
-                        min(point[i] + width[i] * narrowing, high[i]),
-                        max(point[i] - width[i] * narrowing, low[i]),
-                    )
-                    point[i], distance = down if call % 2 else up, up - down
-                if not evaluate(caller, index * 2 * d + call if differences else index, 0, out):
-                    return MISSHAPEN
-                for k in range(len(out)):
-                    value = float(out[k, 0])
-                    if value - value != 0:
-                        return NOT_FINITE
-                    if not differences:
-                        work[side * d + k] = value
-                    elif call % 2 == 0:
-                        work[side * d + i] = value
-                    elif distance > 0:
-                        work[side * d + i] = (work[side * d + i] - value) / distance
-                    else:
-                        return DIVERGED  # so far out that the width is lost in rounding
-            if side == 2:
-                bend = work[d + j] + work[2 * d + j] - 2 * work[j]
-                sums[slot + 2 + 3 * d + j] += delta * delta
-                sums[slot + 2 + 4 * d + j] += delta * delta * delta * delta
-                sums[slot + 2 + 5 * d + j] += bend * delta * delta
-                sums[slot + 2 + 6 * d + j] += bend * bend
-                for k in range(d):
-                    change = (work[d + k] - work[2 * d + k]) / 2
-                    sums[slot + pairs + d * d + k * d + j] += change * delta
-                    sums[slot + pairs + 2 * d * d + k * d + j] += change * change
-        sums[slot] += 1.0
-        if probing:
-            sums[slot + 1] += 1.0
-            done += 1
-        step = 1 / n if power == 1 else float(n) ** -power
-        for k in range(d):
-            z = work[k] * narrowing
-            sums[slot + 2 + k] += theta[k]
-            sums[slot + 2 + d + k] += work[k]
-            sums[slot + 2 + 2 * d + k] += z * z * z * z
-            for m in range(d):
-                sums[slot + pairs + k * d + m] += z * work[m] * narrowing
-            totals[k] += theta[k]
-            totals[d + k] += work[k]
-            theta[k] = min(max(theta[k] - gain[k] * step * work[k], low[k]), high[k])
-            if not abs(theta[k]) < _DIVERGED_AT:
-                return DIVERGED
-            if len(path):
-                path[n - 1 - first, k] = theta[k]
+        if n & (n - 1) == 0:
+            slot = _slot(n, how)
+            for k in range(how.offsets.size):
+                chain.sums[slot + k] = 0.0
+        narrowing = float(n) ** -WIDTH_POWER if how.takes_differences else 1.0
+        status = _gradient(caller, n, narrowing, how, chain, scratch, AT_THETA, 0, 0.0)
+        if status == FINE and probed < len(probes) and probes[probed] == n:
+            status = _probe(caller, n, narrowing, slot, how, chain, scratch)
+            probed += 1
+        if status != FINE:
+            return status
+        _add_iteration(narrowing, slot, how, chain, scratch.z)
+        if not _step(n, how, chain.theta, scratch.z):
+            return DIVERGED
+        if len(path):
+            for k in range(len(chain.theta)):
+                path[n - 1 - first, k] = chain.theta[k]
         at[0] = n
     return FINE
+
+
+def _slot(n: int, how: Recursion) -> int:
+    """Where the sums of n's octave begin."""
+    octave = 0
+    while n >> octave > 1:
+        octave += 1
+    return octave % SLOTS * how.offsets.size
+
+
+def _step(n: int, how: Recursion, theta: Vector, z: Vector) -> bool:
+    """False if it diverges."""
+    step = 1 / n if how.step_power == 1 else float(n) ** -how.step_power
+    for k in range(len(theta)):
+        theta[k] = min(max(theta[k] - how.gain[k] * step * z[k], how.low[k]), how.high[k])
+        if not abs(theta[k]) < _DIVERGED_AT:
+            return False
+    return True
+
+
+def _gradient(
+    caller: Any,
+    n: int,
+    narrowing: float,
+    how: Recursion,
+    chain: Chain,
+    scratch: Scratch,
+    side: int,
+    j: int,
+    shift: float,
+) -> int:
+    """Put Z into its ``side`` of the scratch. Above and below theta, coordinate j moves by ``shift``."""
+    d, index = len(chain.theta), (n - 1) * how.chains + how.chain
+    for k in range(d):
+        scratch.point[k] = chain.theta[k]
+    if side != AT_THETA:
+        scratch.point[j] += shift
+    if how.takes_differences:
+        return _central_differences(caller, index * 2 * d, narrowing, how, scratch, side * d)
+    status = _call(caller, index, scratch.out)
+    for k in range(d):
+        scratch.z[side * d + k] = float(scratch.out[k, 0])
+    return status
+
+
+def _central_differences(
+    caller: Any, first_stream: int, narrowing: float, how: Recursion, scratch: Scratch, into: int
+) -> int:
+    """About the scratch's point, with each end on a stream of its own."""
+    point, out = scratch.point, scratch.out
+    for i in range(len(point)):
+        middle, reach = point[i], how.width[i] * narrowing
+        up, down = min(middle + reach, how.high[i]), max(middle - reach, how.low[i])
+        point[i] = up
+        status = _call(caller, first_stream + 2 * i, out)
+        if status != FINE:
+            return status
+        upper, point[i] = float(out[0, 0]), down
+        status = _call(caller, first_stream + 2 * i + 1, out)
+        if status != FINE:
+            return status
+        if not up - down > 0:
+            return DIVERGED  # so far out that the width is lost in rounding
+        scratch.z[into + i] = (upper - float(out[0, 0])) / (up - down)
+        if i + 1 < len(point):  # the last point stays, for the message if the step diverges
+            point[i] = middle
+    return FINE
+
+
+def _call(caller: Any, stream: int, out: Array) -> int:
+    if not evaluate(caller, stream, 0, out):
+        return MISSHAPEN
+    for k in range(len(out)):
+        value = float(out[k, 0])
+        if value - value != 0:
+            return NOT_FINITE
+    return FINE
+
+
+def _probe(
+    caller: Any, n: int, narrowing: float, slot: int, how: Recursion, chain: Chain, scratch: Scratch
+) -> int:
+    for j in range(len(chain.theta)):
+        delta = _probe_delta(n, narrowing, j, how, chain)
+        for side, shift in ((ABOVE, delta), (BELOW, -delta)):
+            status = _gradient(caller, n, narrowing, how, chain, scratch, side, j, shift)
+            if status != FINE:
+                return status
+        _add_probe(delta, j, slot, how.offsets, chain, scratch.z)
+    chain.sums[slot + how.offsets.probes] += 1.0
+    return FINE
+
+
+def _probe_delta(n: int, narrowing: float, j: int, how: Recursion, chain: Chain) -> float:
+    """Short steps suit a smooth model. Longer ones are taken only as far as the probes are noisy."""
+    at, theta = how.offsets, chain.theta[j]
+    diagonal = j * len(chain.theta) + j
+    delta2, slope = _total(chain, at, at.delta2 + j), _total(chain, at, at.slope + diagonal)
+    noise = 0.0  # of one probe's slope, relative to the slope
+    if _total(chain, at, at.probes) >= 2:
+        slope2 = _total(chain, at, at.slope2 + diagonal)
+        noise = max(slope2 * delta2 / (slope * slope) - 1, 0.0) ** 0.5 if slope != 0 else 1.0
+    if how.takes_differences:
+        delta = 2 * how.width[j] * narrowing * min(max(noise, _SHORTEST_FOR_DIFFERENCES), 1.0)
+    else:  # about as far as it takes for the slope to match Z's own spread
+        spread = (_total(chain, at, at.zz + diagonal) / max(_total(chain, at, at.steps), 1.0)) ** 0.5
+        inverse_slope = min(how.gain[j], delta2 / slope) if slope > 0 else how.gain[j]
+        longest = spread * inverse_slope * float(n) ** -_PROBE_POWER
+        delta = longest * min(max(noise, _SHORTEST_FOR_GRADIENT), 1.0)
+    delta = max(delta, _RESOLVED * abs(theta), _SMALLEST_DELTA)
+    return float(min(delta, theta - how.low[j], how.high[j] - theta))
+
+
+def _total(chain: Chain, at: Offsets, place: int) -> float:
+    """One sum, over all the slots."""
+    total = 0.0
+    for slot in range(SLOTS):
+        total += chain.sums[slot * at.size + place]
+    return total
+
+
+def _add_probe(delta: float, j: int, slot: int, at: Offsets, chain: Chain, z: Vector) -> None:
+    d, sums = len(chain.theta), chain.sums
+    curvature = z[ABOVE * d + j] + z[BELOW * d + j] - 2 * z[j]
+    sums[slot + at.delta2 + j] += delta * delta
+    sums[slot + at.delta4 + j] += delta * delta * delta * delta
+    sums[slot + at.curvature + j] += curvature * delta * delta
+    sums[slot + at.curvature2 + j] += curvature * curvature
+    for k in range(d):
+        change = (z[ABOVE * d + k] - z[BELOW * d + k]) / 2
+        sums[slot + at.slope + k * d + j] += change * delta
+        sums[slot + at.slope2 + k * d + j] += change * change
+
+
+def _add_iteration(narrowing: float, slot: int, how: Recursion, chain: Chain, z: Vector) -> None:
+    """Z's higher powers are scaled by the narrowing, so that their sizes do not grow with n."""
+    theta, totals, sums = chain
+    d, at = len(theta), how.offsets
+    sums[slot + at.steps] += 1.0
+    for k in range(d):
+        scaled = z[k] * narrowing
+        sums[slot + at.theta + k] += theta[k]
+        sums[slot + at.z + k] += z[k]
+        sums[slot + at.z4 + k] += scaled * scaled * scaled * scaled
+        for m in range(d):
+            sums[slot + at.zz + k * d + m] += scaled * z[m] * narrowing
+        totals[k] += theta[k]
+        totals[d + k] += z[k]

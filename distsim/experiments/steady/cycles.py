@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distsim.engine.records import GROUPS, MOMENTS
+from distsim.engine.schema import ARRAY, REAL, optional, record
 from distsim.stats import Array, moments
 from distsim.stats.moments import Basis, Group, Moments
 
@@ -18,6 +20,9 @@ class Cycles(NamedTuple):
     def basis(self) -> Basis:
         width = len(self.whole.mean)
         return moments.basis(width, self.groups, tuple(range(width)))
+
+
+CYCLES = record("cycles", Cycles, whole=MOMENTS, open=optional(ARRAY), before=REAL, groups=GROUPS)
 
 
 def start(width: int, used_together: list[list[int]]) -> Cycles:

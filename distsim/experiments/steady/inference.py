@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsim.engine.stopping import Reading, Rule
+from distsim.engine.reading import Reading
+from distsim.engine.stopping import Rule
 from distsim.experiments import means
 from distsim.experiments.steady.cycles import Cycles
 from distsim.experiments.steady.method import BATCHED, INCREMENTS, Method
@@ -20,6 +21,11 @@ from distsim.stats.intervals import Estimate
 
 _FEWEST = 16  # observations in a chain, below which correlation cannot be estimated at all
 _FEWEST_CYCLES = 30
+_CLEAR_TREND = 5  # standard errors; more than usual, since correlation makes them too small
+# The chains disagree if their spread is this unlikely, and also this much more than their own variances say.
+_UNLIKELY, _NOTABLE = 0.9995, 1.2
+_FEWEST_TO_PAIR = 8  # chains; fewer are paired by stretches of time
+_PAIRED_STRETCHES = 64
 _PLOTTED = 256
 _TROUBLE = {
     settling.DRIFTS: (
@@ -50,7 +56,7 @@ class _Error(NamedTuple):
     variance: float  # of the mean
     df: float
     skew: float = 0.0
-    wobble: float = 0.0
+    variance_of_variance: float = 0.0
 
 
 def default_targets(
@@ -139,13 +145,10 @@ class Inference:
             )
         found = settling.trouble(x, self.observations, strict)
         if found is None and self.unended & set(np.flatnonzero(weights).tolist()):
-            found = (
-                settling.DRIFTS
-                if abs(settling.trend(x.mean(axis=0))) > 5
-                else settling.TOO_SHORT
-                if strict
-                else None
-            )
+            if abs(settling.trend(x.mean(axis=0))) > _CLEAR_TREND:
+                found = settling.DRIFTS
+            elif strict:
+                found = settling.TOO_SHORT
         if found:
             return _TROUBLE[found].format(repr(name))
         if 4 * self.cut > self.whole:
@@ -167,52 +170,16 @@ class Inference:
         if chains < 2 or not x.size or error.df < 1:
             return None
         variance = float(x.mean(axis=1).var(ddof=1)) / chains
-        apart = variance > error.variance * max(fdtri(chains - 1, min(error.df, 1e6), 0.9995), 1.2)
-        return _Error(variance, chains - 1, wobble=2 / (chains - 1)) if apart else None
+        apart = variance > error.variance * max(fdtri(chains - 1, min(error.df, 1e6), _UNLIKELY), _NOTABLE)
+        return _Error(variance, chains - 1, variance_of_variance=2 / (chains - 1)) if apart else None
 
     def reading(self, final: bool) -> Reading:
         names, rule = self.series.names, self.rule
         out = Reading(targets=default_targets(names, self.derived, self.method, rule))
-        values = {}
-        for name, formula in self.derived.items():
-            found = means.linearise(formula, names, self.mean, np.sqrt(self.spread / self.rows))
-            out.estimates[name] = Estimate()
-            if isinstance(found, str):
-                out.warnings.append(found)
-                out.doubt = found if name in out.targets else out.doubt
-            else:
-                values[name], self.weights[name] = found.value, found.gradient
-        values |= zip(names, self.mean.tolist(), strict=True)
+        values = self._linearise_derived(out) | dict(zip(names, self.mean.tolist(), strict=True))
         self.weights |= zip(names, np.eye(len(names)), strict=True)
-        for name, weights in reversed(self.weights.items()):
-            x = self._linear(weights)
-            with np.errstate(over="ignore", invalid="ignore"):
-                error = self._error(x, weights)
-            trouble = None
-            if not (self.spread * weights).any() and self.rows > 1:
-                out.unvaried.add(name)
-            elif not isfinite(error.variance):
-                trouble = (
-                    f"{name!r} is too large for its variance to be computed: it may be drifting without "
-                    "bound. Check the model."
-                )
-            elif final or (rule.sequential and name in out.targets):
-                trouble = self._trouble(name, x, weights, strict=rule.sequential and name in out.targets)
-            if between := self._between(x, error):
-                error = between
-                trouble = trouble or (
-                    f"The chains disagree about {name!r}: each is too short, or they settle in "
-                    "different places. Run longer."
-                )
-            if trouble and name in out.targets:
-                out.doubt = trouble
-            if trouble and name != self.method.regenerations:
-                out.warnings.append(trouble)
-            self.errors[name] = error
-            estimate = intervals.interval(
-                values[name], error.variance, error.df, rule.level, skew=error.skew, wobble=error.wobble
-            )
-            out.estimates[name] = estimate
+        for name in reversed(self.weights):
+            self._add_estimate(out, name, values[name], final)
         out.estimates = {name: out.estimates[name] for name in (*self.derived, *names)}
         out.df = min((self.errors[name].df for name in out.targets if name in self.errors), default=0)
         if rule.joint:
@@ -221,6 +188,53 @@ class Inference:
         if final:
             self._describe(out)
         return out
+
+    def _linearise_derived(self, out: Reading) -> dict[str, float]:
+        """The values of those that have one."""
+        values = {}
+        for name, formula in self.derived.items():
+            found = means.linearise(formula, self.series.names, self.mean, np.sqrt(self.spread / self.rows))
+            out.estimates[name] = Estimate()
+            if isinstance(found, str):
+                out.warnings.append(found)
+                out.doubt = found if name in out.targets else out.doubt
+            else:
+                values[name], self.weights[name] = found.value, found.gradient
+        return values
+
+    def _add_estimate(self, out: Reading, name: str, value: float, final: bool) -> None:
+        weights, trouble = self.weights[name], None
+        x, decides_stop = self._linear(weights), self.rule.sequential and name in out.targets
+        with np.errstate(over="ignore", invalid="ignore"):
+            error = self._error(x, weights)
+        if not (self.spread * weights).any() and self.rows > 1:
+            out.unvaried.add(name)
+        elif not isfinite(error.variance):
+            trouble = (
+                f"{name!r} is too large for its variance to be computed: it may be drifting without bound. "
+                "Check the model."
+            )
+        elif final or decides_stop:
+            trouble = self._trouble(name, x, weights, strict=decides_stop)
+        if between := self._between(x, error):
+            error = between
+            trouble = trouble or (
+                f"The chains disagree about {name!r}: each is too short, or they settle in different "
+                "places. Run longer."
+            )
+        if trouble and name in out.targets:
+            out.doubt = trouble
+        if trouble and name != self.method.regenerations:
+            out.warnings.append(trouble)
+        self.errors[name] = error
+        out.estimates[name] = intervals.interval(
+            value,
+            error.variance,
+            error.df,
+            self.rule.level,
+            skew=error.skew,
+            variance_of_variance=error.variance_of_variance,
+        )
 
     def _covariance(self, names: Sequence[str]) -> Array:
         """Of the means: each variance by the chosen method, and the correlations by overlapping batches."""
@@ -239,10 +253,8 @@ class Inference:
         made = {}
         for name, weights in self.weights.items():
             x = self._linear(weights)
-            if len(x) >= 8 and x.size:
-                made[name] = Batches(
-                    0, 1, np.ones(len(x), dtype=int), x.mean(axis=1)[None, :], np.zeros((1, len(x)))
-                )
+            if len(x) >= _FEWEST_TO_PAIR and x.size:
+                made[name] = batches.singletons(x.mean(axis=1))
             elif x.size:
                 fine = Batches(
                     self.cut,
@@ -251,7 +263,9 @@ class Inference:
                     x.mean(axis=0)[None, :],
                     0 * x[:1],
                 )
-                made[name] = batches.coarsened(fine, self.size * batches.size_for(self.whole, 64))
+                made[name] = batches.coarsened(
+                    fine, self.size * batches.size_for(self.whole, _PAIRED_STRETCHES)
+                )
         return made
 
     def _describe(self, out: Reading) -> None:

@@ -16,7 +16,8 @@ BATCHED: dict[str, Callable[[Array, int], long_run.LongRun]] = {
     "standardized": long_run.standardized,
 }
 INCREMENTS = ("s1", "s2", "s3", "s4", "s5")
-MOST_BATCHES = 8192
+_MOST_BATCHES = 8192
+_MOST_FOR_INCREMENTS = 2**20  # they want the observations themselves
 
 
 class Method(NamedTuple):
@@ -25,6 +26,11 @@ class Method(NamedTuple):
     regenerations: str | None
     p: float
     batches: int | None
+
+    @property
+    def most_batches(self) -> int:
+        """That a series is held in."""
+        return _MOST_FOR_INCREMENTS if self.name in INCREMENTS else _MOST_BATCHES
 
 
 def method(name: Any, warmup: Any, regenerations: Any, p: Any, batches: Any, timed: bool = False) -> Method:

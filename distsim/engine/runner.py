@@ -1,0 +1,224 @@
+"""A runner: the one mutable part of a run.
+
+It hands out tasks, takes their results back in the order it gave them out, and decides when to stop.
+Nothing that it reports may depend on the size of the tasks. This is what the runner of stages and the
+runner of chains have in common; an experiment subclasses neither.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from math import inf
+from typing import Any, Generic, NamedTuple, Protocol
+
+from distsim.engine import conclusion, stopping
+from distsim.engine.failures import Failures
+from distsim.engine.reading import Reading
+from distsim.engine.schema import Plain
+from distsim.engine.stopping import Rule
+from distsim.engine.tasks import AnyKernel, Kernel, Made, Task, Work
+from distsim.engine.traits import Traits
+from distsim.errors import Failure, InputError, ModelError
+from distsim.models.guard import Guard
+from distsim.stats import Array
+
+Columns = dict[str, Array]
+
+_LEAST_GROWTH_IN_DOUBT = 1.1  # narrow intervals do not end a run that is in doubt, so expect more work
+
+
+@dataclass(frozen=True)
+class Context:
+    rule: Rule
+    seed: int
+    guard: Guard = Guard()  # noqa: RUF009  (frozen)
+    keep: bool = False
+    traced: bool = False  # whether anyone will see the trace and the plots
+    paired: bool = False  # whether the run is one scenario of a sweep
+
+
+@dataclass
+class Unstored:
+    """Rows for the store that have come since it last took them."""
+
+    trace: list[Reading] = field(default_factory=list)
+    failures: list[Failure] = field(default_factory=list)
+    observations: list[Columns] = field(default_factory=list)
+
+
+class Progress(NamedTuple):
+    """In the units of tasks."""
+
+    done: float
+    projected: float  # in all; infinite if unknown
+
+
+class Conclusion(NamedTuple):
+    reason: str
+    reading: Reading
+
+
+class Runner(ABC, Generic[Work, Made]):
+    def __init__(self, kernel: Kernel[Work, Made], traits: Traits, context: Context) -> None:
+        self.kernel, self.traits, self.context = kernel, traits, context
+        self.reason: str | None = None  # why it has ended
+        self.epoch = 0  # rises when the tasks handed out so far become void
+        self.notes: set[str] = set()
+        self.failures = Failures()
+        self.unstored = Unstored()
+        self._growth = inf  # the projected final count over the count at the last look
+
+    @property
+    def rule(self) -> Rule:
+        return self.context.rule
+
+    def start(self, rule: Rule | None = None) -> None:
+        """Begin, or go on under another rule."""
+        if rule is not None:
+            self.context = replace(self.context, rule=rule)
+        self.reason, self._growth = None, inf
+        self.epoch += 1
+        self._begin()
+
+    @abstractmethod
+    def plan(self, units: float, slots: int, grain: float = 0.0) -> Task[Work] | None:
+        """The next task, of about ``units`` or less. None if there is nothing to do until a result is in.
+
+        Work of under ``grain`` units is not worth dividing among the ``slots``.
+        """
+
+    @abstractmethod
+    def absorb(self, task: Task[Work], result: Made) -> None: ...
+
+    @abstractmethod
+    def crashed(self, task: Task[Work], why: str) -> list[Task[Work]]:
+        """Tasks to run in place of one that keeps killing its worker."""
+
+    @abstractmethod
+    def progress(self) -> Progress: ...
+
+    def row_units(self) -> float:
+        """Of one row of the next task. Rows of different sizes seldom take the same time for each unit."""
+        return 1.0
+
+    def width(self) -> float:
+        """How many tasks can run side by side."""
+        return inf
+
+    @abstractmethod
+    def read(self, final: bool = False) -> Reading:
+        """The estimator's reading of the evidence so far."""
+
+    def conclude(self, reason: str | None = None) -> Conclusion:
+        """The last reading, with all that the user should know. ``reason`` ends an unfinished run."""
+        self.reason = self.reason or reason
+        assert self.reason is not None
+        reading = self.read(final=True)
+        if reading.fault and self.reason not in ("failed", "interrupted"):
+            raise ModelError(reading.fault, self.context.seed)
+        if self.failures.count and not reading.n and self.reason in ("n", "budget"):
+            raise self._error(self.failures.held[0], "Every call of the model failed, the first")
+        reading.warnings += sorted(self.notes)
+        self.reason = conclusion.complete(reading, self.reason, self.rule, self.traits, self.failures)
+        return Conclusion(self.reason, reading)
+
+    def abandon(self) -> None:
+        """An error has ended the run, whatever had ended the sampling."""
+        self.reason = "failed"
+
+    def take_unstored(self) -> Unstored:
+        taken, self.unstored = self.unstored, Unstored()
+        return taken
+
+    def provisional_observations(self) -> list[Columns]:
+        """Those past the checkpointed state, which a longer run would make again."""
+        return []
+
+    @abstractmethod
+    def state(self) -> Plain:
+        """For a checkpoint."""
+
+    @abstractmethod
+    def restore(self, stored: Plain) -> None: ...
+
+    @abstractmethod
+    def replay(self, index: int) -> dict[str, Any]:
+        """The outputs at one index."""
+
+    @abstractmethod
+    def outputs(self, task: Task[Work], result: Made) -> Columns:
+        """By name, what the first rows of a result hold that should repeat exactly. For the witness."""
+
+    @abstractmethod
+    def again(self, task: Task[Work], rows: int) -> tuple[Task[Work], int]:
+        """A task that makes about this many rows again, from the first of this one; and how many it does."""
+
+    def step(self) -> None:
+        """Make one task in this thread, with no clock."""
+        task = self.plan(inf, 1)
+        assert task is not None
+        self.absorb(task, self.kernel(task.work, task.guard))
+
+    def run_alone(self) -> Conclusion:
+        """The cheapest way to make a small run."""
+        self.start()
+        while not self.reason:
+            self.step()
+        return self.conclude()
+
+    @abstractmethod
+    def _begin(self) -> None:
+        """Get ready to plan from the present state, which may already meet the rule."""
+
+    def _refuse_less(self, done: int) -> None:
+        if self.rule.n is not None and self.rule.n < done:
+            raise InputError(
+                f"The stored run already has {done:,} {self.traits.unit}, more than n={self.rule.n:,}. "
+                "Ask for at least that many, or start a new run."
+            )
+
+    def _look(self, is_new: bool = True) -> None:
+        """Add to the trace, and stop if the tolerance is met or never will be."""
+        reading = self.read()
+        if is_new and self.context.traced:
+            self.unstored.trace.append(Reading(reading.estimates, reading.targets, reading.n, reading.cost))
+        if not self.rule.sequential:
+            return
+        verdict = stopping.judge(self.rule, reading)
+        self._growth = stopping.growth(verdict, reading.rate)
+        if verdict.obstacle:
+            self._growth = max(self._growth, _LEAST_GROWTH_IN_DOUBT)
+        if reading.n < self.traits.least(self.rule):
+            return
+        if verdict.met:
+            self.reason = "precision"
+        elif self.traits.equivalent_replications(reading) >= verdict.bound:
+            self.reason = "stalled"
+
+    def _error(self, failure: Failure, lead: str = "The model failed") -> ModelError:
+        seed = self.context.seed
+        self.failures.fatal = None if failure in self.failures.held else failure
+        message = f"{lead} at index {failure.index} (seed {seed}): {failure.error}\n\n{failure.traceback}"
+        error = ModelError(message.rstrip(), seed, failure.index, failure.traceback)
+        if self.traits.plans_by_limits:
+            defaults = vars(Rule(joint=self.rule.joint))  # no plan depends on that
+            error._limits = {key: value for key, value in vars(self.rule).items() if value != defaults[key]}
+        return error
+
+
+AnyRunner = Runner[Any, Any]
+
+
+class Procedure(Protocol):
+    """What an experiment hands to the engine: a sampler and an estimator, of stages or of chains."""
+
+    @property
+    def sampler(self) -> AnyKernel: ...
+
+    def runner(self, context: Context) -> AnyRunner: ...
+
+
+def numbered(index: Array, columns: Columns) -> Columns:
+    """Observations to store. An output that is itself called "index" gains an underscore."""
+    return {"index": index} | {
+        f"{name}_" if name.rstrip("_") == "index" else name: v for name, v in columns.items()
+    }

@@ -1,0 +1,1 @@
+"""Experiments of independent, numbered rows, sampled in one stage after another."""

@@ -1,0 +1,52 @@
+"""The driver's side of an experiment: pure functions of the evidence and the rule."""
+
+from abc import ABC, abstractmethod
+from typing import Generic, NamedTuple
+
+from distsim.engine.reading import Reading
+from distsim.engine.schema import Schema
+from distsim.engine.stages.evidence import Evidence, Result, Sample
+from distsim.engine.stages.sampler import Setting
+from distsim.engine.stages.stage import Stage
+from distsim.engine.stages.summary import Layout
+from distsim.engine.stopping import Rule
+from distsim.engine.traits import Traits
+from distsim.models.outputs import Names
+
+
+class Schemas(NamedTuple, Generic[Setting, Result]):
+    setting: Schema[Setting]
+    result: Schema[Result]
+
+
+class Estimator(ABC, Generic[Setting, Result]):
+    """It keeps no state, and knows nothing of tasks, workers or the store.
+
+    One with a single endless stage needs only the three abstract methods.
+    """
+
+    @property
+    def traits(self) -> Traits:
+        return Traits()
+
+    @abstractmethod
+    def next_stage(self, evidence: Evidence[Setting, Result], rule: Rule) -> Stage[Setting] | None:
+        """Asked at the start and after each stage. None if the limits leave room for no more."""
+
+    @abstractmethod
+    def layout(self, setting: Setting, names: Names, rule: Rule) -> Layout:
+        """What to keep of a stage's rows. Also the place to check the outputs' names."""
+
+    @abstractmethod
+    def estimate(self, evidence: Evidence[Setting, Result], rule: Rule) -> Reading: ...
+
+    def stage_result(self, sample: Sample[Setting]) -> Result | None:
+        """What to keep of a finished stage, in place of its summary."""
+        return None
+
+    def schemas(self) -> Schemas[Setting, Result] | None:
+        """How its stages are stored. None if there is only one, which ``next_stage`` gives again."""
+        return None
+
+    def check(self, evidence: Evidence[Setting, Result], rule: Rule) -> None:
+        """Raise InputError if the run cannot begin, or go on, under this rule."""

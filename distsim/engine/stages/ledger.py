@@ -1,0 +1,94 @@
+"""The runner's books: the stages that are over, and the rows so far of the one in progress.
+
+The estimator sees them only as frozen evidence, and a checkpoint stores them whole.
+"""
+
+from dataclasses import dataclass, field
+from typing import Generic
+
+import numpy as np
+
+from distsim.engine.runner import Columns, numbered
+from distsim.engine.stages import summary
+from distsim.engine.stages.evidence import Evidence, Finished, Result, Sample
+from distsim.engine.stages.prefix import Meter, Prefix
+from distsim.engine.stages.previews import Previews
+from distsim.engine.stages.sampler import Setting
+from distsim.engine.stages.stage import Stage
+from distsim.models.outputs import Names, Rows
+from distsim.stats import histograms
+
+
+@dataclass
+class Ledger(Generic[Setting, Result]):
+    names: Names | None = None
+    finished: Finished[Result] = field(default_factory=Finished)
+    stage: Stage[Setting] | None = None
+    prefix: Prefix = field(default_factory=Prefix)
+    previews: Previews = field(default_factory=Previews)
+
+    @property
+    def current(self) -> Stage[Setting]:
+        assert self.stage is not None
+        return self.stage
+
+    @property
+    def rows(self) -> int:
+        """Of all the stages, and so the index of the next."""
+        return self.finished.rows + self.prefix.position
+
+    def evidence(self, paired: bool = False, ending: str | None = None) -> Evidence[Setting, Result]:
+        sample, cost = self.sample(), self.cost()
+        return Evidence(self.names, self.finished, self.stage, sample, cost, paired, ending, self.previews)
+
+    def sample(self) -> Sample[Setting] | None:
+        stage, tally = self.stage, self.prefix.tally
+        if stage is None or tally is None or self.names is None:
+            return None
+        rows = None if tally.stack else tally.raw
+        return Sample(stage.setting, self.names, self.prefix.position, tally.layout, tally.summary(), rows)
+
+    def cost(self) -> float:
+        if self.stage is None:
+            return self.finished.cost
+        if self.stage.cost.output is None:
+            return self.finished.cost + self.prefix.position * self.stage.cost.per_row
+        meter = self.meter()
+        return self.finished.cost + (self.prefix.metered_cost(meter.column) if meter else 0.0)
+
+    def meter(self) -> Meter | None:
+        """If the rows report their own costs."""
+        cost = self.current.cost
+        if cost.output is None or self.names is None or self.prefix.tally is None:
+            return None
+        return Meter(cost, self.names.index(cost.output), self.finished.cost)
+
+    def close_stage(self, result: Result | None, successes: int) -> None:
+        before, counts = self.finished, not self.current.tuning
+        self.finished = Finished(
+            results=before.results if result is None else (*before.results, result),
+            stages=before.stages + 1,
+            rows=self.rows if counts else before.rows,
+            successes=before.successes + (successes if counts else 0),
+            cost=self.cost(),
+        )
+        self.stage, self.prefix = None, Prefix()
+
+    def keep(self, rows: Rows, first: int, start: int) -> Columns | None:
+        """The observations counted since position ``start``, of rows that begin at ``first``."""
+        stage, counted = self.current, np.arange(start - first, self.prefix.position - first)
+        good = counted[~np.isnan(rows.data[0, counted])]
+        if stage.tuning or not len(good):
+            return None
+        columns = {name: column[good] for name, column in rows.columns().items()}
+        kept = numbered(self.finished.rows + first + good, columns)
+        if stage.preview_stride:
+            self.previews = self.previews.with_observations(kept, self.finished.stages, stage.preview_stride)
+        return kept
+
+    def take_histograms(self) -> None:
+        """Does nothing once the first rows are no longer at hand."""
+        tally = self.prefix.tally
+        if self.stage and self.stage.histograms and tally and not tally.stack:
+            made = histograms.of_outputs(self.names or (), summary.successes(tally.raw))
+            self.previews = self.previews._replace(histograms=made)

@@ -1,0 +1,272 @@
+"""The runner of stages. It counts an unbroken prefix of each stage's rows, and then asks for the next."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from math import inf
+from typing import Any, Generic
+
+import numpy as np
+
+from distsim.engine.reading import Reading
+from distsim.engine.runner import Columns, Context, Progress, Runner
+from distsim.engine.schema import Plain
+from distsim.engine.stages import checkpoint
+from distsim.engine.stages.cursor import Cursor
+from distsim.engine.stages.estimator import Estimator
+from distsim.engine.stages.evidence import Result
+from distsim.engine.stages.ledger import Ledger
+from distsim.engine.stages.sampler import Part, Sampler, Setting, Span, conform
+from distsim.engine.stages.summary import Node
+from distsim.engine.stopping import BUDGET_ROUNDING
+from distsim.engine.tasks import Task
+from distsim.errors import InputError
+from distsim.models.outputs import Names, Rows
+
+_HOPELESS_START = 100  # with this many failures and no success, skipping is pointless
+_PAIRING_BATCHES = 16_384  # up to this many rows, a sweep pairs its scenarios row by row
+_CRASH_PIECES = 8  # that a task which kills its worker is cut into, to find the row in a few steps
+
+
+@dataclass(frozen=True)
+class Staged(Generic[Setting, Result]):
+    """What an experiment of independent rows hands to the engine."""
+
+    sampler: Sampler[Setting]
+    estimator: Estimator[Setting, Result]
+
+    def runner(self, context: Context) -> "StageRunner[Setting, Result]":
+        return StageRunner(self.sampler, self.estimator, context)
+
+
+class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
+    _cursor: Cursor[Setting, Result]  # from the start of the first stage
+
+    def __init__(
+        self, sampler: Sampler[Setting], estimator: Estimator[Setting, Result], context: Context
+    ) -> None:
+        super().__init__(sampler, estimator.traits, context)
+        self._sampler, self._estimator = sampler, estimator
+        self._ledger: Ledger[Setting, Result] = Ledger()
+        estimator.check(self._ledger.evidence(), context.rule)
+
+    def read(self, final: bool = False) -> Reading:
+        if final and self.context.traced:
+            self._ledger.take_histograms()
+        evidence = self._ledger.evidence(self.context.paired, self.reason if final else None)
+        return self._estimator.estimate(evidence, self.rule)
+
+    def progress(self) -> Progress:
+        spent = self._ledger.finished.cost
+        return self._cursor.progress(self._growth) if self._ledger.stage else Progress(spent, spent)
+
+    def state(self) -> Plain:
+        state = checkpoint.State(tuple(sorted(self.notes)), self.failures, self._ledger)
+        return checkpoint.schema(self._estimator.schemas()).encode(state)
+
+    def restore(self, stored: Plain) -> None:
+        notes, self.failures, self._ledger = checkpoint.schema(self._estimator.schemas()).decode(stored)
+        self.notes = set(notes)
+        if self._ledger.stage:
+            self._set_cursor()
+
+    # From one stage to the next
+
+    def _begin(self) -> None:
+        self._estimator.check(self._ledger.evidence(), self.rule)
+        if self._ledger.stage is None:
+            self._next_stage(is_new=False)
+        else:
+            self._refuse_smaller_budget()
+            self._set_cursor()
+        if not self.reason:
+            self._stop_if_met()
+
+    def _refuse_smaller_budget(self) -> None:
+        stage, budget = self._ledger.current, self.rule.budget
+        if not (stage.rows and budget) or stage.cost.output:
+            return
+        if self._ledger.finished.cost + stage.rows * stage.cost.per_row > budget * BUDGET_ROUNDING:
+            raise InputError(
+                "The stored run is part way through a stage that costs more than this budget. Raise it."
+            )
+
+    def _stop_if_met(self) -> None:
+        """A run that goes on from a checkpoint may already have what the new rule asks for."""
+        ledger, rule, position = self._ledger, self.rule, self._ledger.prefix.position
+        if not ledger.current.tuning:
+            self._refuse_less(ledger.rows)
+        if rule.sequential and position and self._cursor.look_after(position - 1) == position:
+            self._look(is_new=False)
+        if self.reason:
+            return
+        if position >= self._cursor.end.position:
+            self._reach_end()
+        elif rule.budget and ledger.cost() > rule.budget * BUDGET_ROUNDING:
+            self.reason = "budget"
+
+    def _reach_end(self) -> None:
+        self.reason = self._cursor.end.reason
+        if self.reason:
+            return
+        sample = self._ledger.sample()
+        successes = sample.summary.moments.n if sample else 0
+        if self._ledger.current.tuning and successes < 2:
+            raise self._error(self.failures.held[0], "The pilot's calls all failed, the first")
+        self._ledger.close_stage(self._estimator.stage_result(sample) if sample else None, successes)
+        self.epoch += 1
+        self._next_stage(is_new=True)
+
+    def _next_stage(self, is_new: bool) -> None:
+        """``is_new`` if the last stage has only just finished, so that the trace lacks it."""
+        ledger = self._ledger
+        if ledger.finished.rows:
+            self._look(is_new)
+        if not self.reason and ledger.finished.rows >= (self.rule.n or inf):
+            self.reason = "n"
+        if self.reason:
+            return
+        ledger.stage = self._estimator.next_stage(ledger.evidence(), self.rule)
+        if ledger.stage is None:
+            self.reason = "budget" if self.rule.budget else "n"
+            return
+        self.notes.update(ledger.stage.notes)
+        self._set_cursor()
+        if ledger.names and ledger.prefix.tally is None:
+            self._open_prefix(ledger.names)
+
+    def _set_cursor(self) -> None:
+        self._cursor = Cursor(self._ledger, self._sampler, self.traits, self.context)
+
+    def _open_prefix(self, names: Names) -> None:
+        layout = self._estimator.layout(self._ledger.current.setting, names, self.rule)
+        if self.context.paired and not layout.has_batches:
+            layout = layout._replace(most_batches=_PAIRING_BATCHES)
+        self._ledger.names = names
+        self._ledger.prefix.open(layout)
+
+    # Handing out rows
+
+    def plan(self, units: float, slots: int, grain: float = 0.0) -> Task[Span[Setting]] | None:
+        span = self._cursor.issue(units, slots, grain, self._growth)
+        return self._task(span) if span else None
+
+    def row_units(self) -> float:
+        return self._ledger.current.cost.per_row
+
+    def _task(self, span: Span[Setting]) -> Task[Span[Setting]]:
+        return Task(span, (span.stop - span.start) * self.row_units(), self.context.guard)
+
+    def crashed(self, task: Task[Span[Setting]], why: str) -> list[Task[Span[Setting]]]:
+        span = task.work
+        places = np.linspace(span.start, span.stop - 1, _CRASH_PIECES + 1)
+        cuts = {self._sampler.atom(int(at))[0] for at in places}
+        edges = sorted({span.start, span.stop, *(cut for cut in cuts if cut > span.start)})
+        if len(edges) == 2:
+            return [task._replace(guard=replace(task.guard, doomed={span.start: why}))]
+        return [self._task(span._replace(start=a, stop=b)) for a, b in pairwise(edges)]
+
+    # Taking rows back
+
+    def absorb(self, task: Task[Span[Setting]], result: list[Part]) -> None:
+        epoch = self.epoch
+        for part in result:
+            if self.reason or self.epoch != epoch:
+                return
+            self.notes |= part.rows.notes
+            if part.node:
+                self._take_node(part.rows, part.node)
+            else:
+                self._take_rows(conform(part.rows, self._ledger.names))
+
+    def _take_node(self, rows: Rows, node: Node) -> None:
+        start = self._ledger.prefix.position
+        if self._ledger.prefix.add_node(node, self._ledger.meter(), self.rule):
+            self._advanced(rows, start, ran_out=False)
+        else:
+            self._cursor.issue_again_raw(node.size)
+            self.epoch += 1
+
+    def _take_rows(self, rows: Rows) -> None:
+        """In pieces that end at each look and each leaf, until the run or the stage ends."""
+        ledger, prefix, epoch = self._ledger, self._ledger.prefix, self.epoch
+        first, end = prefix.position, prefix.position + rows.data.shape[1]
+        if rows.names and prefix.tally is None:
+            self._open_prefix(rows.names)
+        if rows.names is None:
+            rows.data = np.full((prefix.tally.layout.width if prefix.tally else 1, end - first), np.nan)
+        while (start := prefix.position) < end:
+            stop = int(min(end, self._cursor.due, prefix.leaf_end))
+            ran_out = prefix.add_rows(rows.data[:, start - first : stop - first], ledger.meter(), self.rule)
+            if self.context.keep and (kept := ledger.keep(rows, first, start)):
+                self.unstored.observations.append(kept)
+            self._advanced(rows, start, ran_out)
+            if self.reason or self.epoch != epoch:
+                return
+        if rows.problem:
+            raise InputError(f"At index {ledger.rows}: {rows.problem}")
+        if rows.failures and not self.context.guard.skip:
+            raise self._error(replace(rows.failures[0], index=ledger.rows))
+
+    def _advanced(self, rows: Rows, start: int, ran_out: bool) -> None:
+        """The prefix has grown from ``start``."""
+        cursor, prefix = self._cursor, self._ledger.prefix
+        if self.context.guard.skip:
+            self._skip_failures(rows, start)
+        if self.context.traced and prefix.tally and prefix.position == prefix.tally.layout.leaf:
+            self._ledger.take_histograms()  # the last moment at which the first rows are at hand
+        if prefix.position == cursor.due:
+            cursor.pass_look()
+            self._look()
+        if not self.reason and ran_out:
+            self.reason = "budget"
+        elif not self.reason and prefix.position >= cursor.end.position:
+            self._reach_end()
+
+    def _skip_failures(self, rows: Rows, start: int) -> None:
+        for failure in rows.failures:
+            if start <= failure.index < self._ledger.prefix.position:
+                failure = replace(failure, index=self._ledger.finished.rows + failure.index)
+                self.failures.add(failure)
+                self.unstored.failures.append(failure)
+                if self.failures.count == _HOPELESS_START == failure.index + 1:
+                    lead = f"The first {_HOPELESS_START} calls all failed, starting"
+                    raise self._error(self.failures.held[0], lead)
+
+    # Making rows again
+
+    def outputs(self, task: Task[Span[Setting]], result: list[Part]) -> Columns:
+        rows = result[0].rows
+        named = zip(rows.names or (), rows.data, strict=False)
+        return {name: row for name, row in named if self._sampler.is_repeatable(name)}
+
+    def again(self, task: Task[Span[Setting]], rows: int) -> tuple[Task[Span[Setting]], int]:
+        span = task.work
+        units = rows * task.units / (span.stop - span.start)
+        return Task(span._replace(stop=span.start + rows, layout=None), units, task.guard), rows
+
+    def replay(self, index: int) -> dict[str, Any]:
+        self._run_to_stage_of(index)
+        at, guard = index - self._ledger.finished.rows, replace(self.context.guard, skip=False)
+        rows = self._sampler.rows(self._cursor.span(at, at + 1)._replace(keep=True), guard)
+        if rows.problem:
+            raise InputError(rows.problem)
+        if rows.failures:
+            raise self._error(replace(rows.failures[0], index=index))
+        return {name: column[0].tolist() for name, column in rows.columns().items()}
+
+    def _run_to_stage_of(self, index: int) -> None:
+        """The stages before it are made again, since they chose it."""
+        ledger, rule, traits = self._ledger, self.rule, self.traits
+        if traits.plans_by_limits and not (rule.limited or rule.sequential or traits.self_limited):
+            raise InputError(
+                "The stages depend on the run's limits, so replay needs them too, such as budget."
+            )
+        self.start()
+        while (
+            not (stage := ledger.stage) or stage.tuning or index >= ledger.finished.rows + (stage.rows or inf)
+        ):
+            if self.reason:
+                raise InputError(
+                    f"The run has only {ledger.rows:,} {traits.unit}, so there is no index {index}."
+                )
+            self.step()

@@ -1,0 +1,103 @@
+"""The workers' side: from a seed, a stage's setting and an index to a row."""
+
+from abc import abstractmethod
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from distsim.engine import looks
+from distsim.engine.stages import summary
+from distsim.engine.stages.summary import Layout, Node
+from distsim.engine.tasks import Kernel
+from distsim.errors import InputError
+from distsim.models import outputs
+from distsim.models.guard import Cancelled, Guard, place
+from distsim.models.model import CPU
+from distsim.models.outputs import Names, Rows
+
+Setting = TypeVar("Setting")  # what an estimator tells its sampler about a stage
+
+
+class Span(NamedTuple, Generic[Setting]):
+    """A task's work: the rows of one stage from ``start`` to ``stop``."""
+
+    seed: int
+    start: int
+    stop: int
+    setting: Setting
+    names: Names | None = None
+    layout: Layout | None = None  # None asks for raw rows
+    keep: bool = False
+
+
+class Part(NamedTuple):
+    """Raw rows, or a node of the merge tree with the failures and notes of its rows."""
+
+    rows: Rows
+    node: Node | None = None
+
+
+class Sampler(Kernel[Span[Setting], list[Part]]):
+    @abstractmethod
+    def rows(self, span: Span[Setting], guard: Guard) -> Rows:
+        """The rows from ``span.start`` to ``span.stop``. A row depends on its index, not on the span."""
+
+    def atom(self, index: int) -> tuple[int, int]:
+        """The indices that one call makes together with this one."""
+        return index, index + 1
+
+    def is_repeatable(self, output: str) -> bool:
+        """Whether the same row, made again, must have the same bits in this output."""
+        return not (self._model and self._model.timed and output == CPU)
+
+    def __call__(self, work: Span[Setting], guard: Guard) -> list[Part]:
+        layout = work.layout
+        leaf = layout.leaf if layout else summary.LEAF
+        parts: list[Part] = []
+        start = work.start
+        while start < work.stop:
+            if place.cancelled[0]:
+                raise Cancelled
+            stop = min((start // leaf + 1) * leaf, work.stop)
+            rows = conform(self.rows(work._replace(start=start, stop=stop), guard), work.names)
+            if layout and rows.data.shape == (layout.width, leaf) and _is_node(start, leaf):
+                node = Node(leaf, layout.reduce(start, rows.data))
+                rows.data = np.empty((layout.width, 0))
+                _append(layout, parts, Part(rows, node), stop)
+            else:
+                parts.append(Part(rows))
+                if rows.data.shape[1] < stop - start:
+                    break
+            start = stop
+        return parts
+
+
+def _is_node(start: int, size: int) -> bool:
+    """Whether this range is a subtree with no look inside it."""
+    return start % size == 0 and start >= size * looks.PER_OCTAVE
+
+
+def _append(layout: Layout, parts: list[Part], part: Part, stop: int) -> None:
+    while parts and (left := parts[-1].node) and (right := part.node) and left.size == right.size:
+        size = 2 * right.size
+        if not _is_node(stop - size, size):
+            break
+        rows = parts.pop().rows
+        rows.failures += part.rows.failures
+        rows.notes |= part.rows.notes
+        part = Part(rows, Node(size, layout.merge(left.summary, right.summary)))
+    parts.append(part)
+
+
+def conform(rows: Rows, names: Names | None) -> Rows:
+    """Put the outputs in the run's order. The data may hold several layers, each with every name."""
+    if names is None or rows.names is None or rows.names == names:
+        return rows
+    count = rows.data.shape[1]
+    try:
+        order = outputs.in_order(names, rows.names, range(len(names)))
+    except InputError as error:
+        return Rows(names, np.empty((0, 0)), problem=str(error))
+    layers = rows.data.reshape(len(rows.data) // len(names), len(names), count)
+    rows.names, rows.data = names, layers[:, order].reshape(len(rows.data), count)
+    return rows

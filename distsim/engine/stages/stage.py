@@ -1,0 +1,35 @@
+"""A stage: what to sample next, how many rows, and what a row costs."""
+
+from dataclasses import dataclass
+from enum import Enum
+from typing import Generic, NamedTuple
+
+from distsim.engine.stages.sampler import Setting
+
+
+class Cost(NamedTuple):
+    per_row: float = 1
+    output: str | None = None  # holds each row's own cost, which then counts in place of `per_row`
+    overrun: str = "drop"  # what becomes of the row that crosses the budget
+    growth: float = 0.0  # row k costs about k ** growth; only for projecting the end
+
+
+class Looks(Enum):
+    """When the runner reads the evidence inside a stage. It always does at the end of one."""
+
+    REGULAR = "regular"  # any prefix of the rows is a fair sample, so a tolerance may end the run
+    SPARSE = "sparse"  # a few times, for the trace alone
+    NEVER = "never"
+
+
+@dataclass(frozen=True)
+class Stage(Generic[Setting]):
+    setting: Setting
+    rows: int | None = None  # None goes on until the rule ends the run
+    cost: Cost = Cost()  # noqa: RUF009  (frozen)
+    looks: Looks = Looks.REGULAR
+    tuning: bool = False  # its rows only settle a setting: they are paid for, but not counted or kept
+    # For plots: histograms of its first rows, and every so-manyth of the observations that are kept.
+    histograms: bool = False
+    preview_stride: int = 0
+    notes: tuple[str, ...] = ()  # warnings for the user

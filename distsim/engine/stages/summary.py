@@ -1,0 +1,142 @@
+"""Summaries of index ranges, merged in a tree that the indices alone fix.
+
+Floating-point merges do not commute. So rows are reduced in leaves of fixed ranges, and the
+leaves are joined dyadically: however the work was cut up, the same merges happen.
+"""
+
+from collections.abc import Iterable
+from functools import reduce as fold
+from typing import NamedTuple
+
+import numpy as np
+
+from distsim.stats import Array, batches, moments, quantiles
+from distsim.stats.batches import Batches
+from distsim.stats.moments import Basis, Group, Moments
+from distsim.stats.quantiles import Sketch
+
+LEAF = 65_536
+
+
+class Summary(NamedTuple):
+    moments: Moments
+    batches: Batches | None
+    sketches: tuple[Sketch, ...]
+
+
+class Quantiles(NamedTuple):
+    output: int
+    levels: tuple[float, ...]
+
+
+class Layout(NamedTuple):
+    """What to keep of the rows."""
+
+    width: int
+    groups: tuple[Group, ...] = ()  # of outputs, whose co-moments are tracked up to the fourth
+    covaried: Group = ()  # the outputs whose covariances are all tracked
+    quantiles: tuple[Quantiles, ...] = ()
+    # Batch means, by one of: a fixed size, a largest number, or octaves of this many rows a term.
+    batch_size: int = 0
+    most_batches: int = 0
+    octave_copies: int = 0
+    leaf: int = LEAF
+
+    @property
+    def basis(self) -> Basis:
+        return moments.basis(self.width, self.groups, self.covaried)
+
+    @property
+    def has_batches(self) -> bool:
+        return bool(self.batch_size or self.most_batches or self.octave_copies)
+
+    def reduce(self, start: int, data: Array) -> Summary:
+        good = successes(data)
+        cut = None
+        if self.octave_copies:
+            cut = batches.by_octave(start, data, self.octave_copies)
+        elif self.batch_size or self.most_batches:
+            size = self.batch_size or batches.size_for(start + data.shape[1], self.most_batches)
+            cut = batches.by_size(start, np.ascontiguousarray(data), size)
+        sketches = tuple(quantiles.reduce(good[j], levels) for j, levels in self.quantiles)
+        return Summary(self.basis.reduce(good), cut, sketches)
+
+    def merge(self, a: Summary, b: Summary) -> Summary:
+        cut = (
+            batches.merge(a.batches, b.batches, self.most_batches or None)
+            if a.batches and b.batches
+            else None
+        )
+        pairs = zip(a.sketches, b.sketches, self.quantiles, strict=True)
+        sketches = tuple(quantiles.merge(x, y, levels) for x, y, (_, levels) in pairs)
+        return Summary(self.basis.merge(a.moments, b.moments), cut, sketches)
+
+
+def leaf_for(width: int) -> int:
+    """Shorter leaves for many outputs, so that one stays near 16 MB."""
+    return max(min(LEAF, 2**21 >> (width - 1).bit_length()), 256)
+
+
+def successes(data: Array) -> Array:
+    failed = np.isnan(data[0])
+    return np.ascontiguousarray(data[:, ~failed] if failed.any() else data)
+
+
+class Node(NamedTuple):
+    size: int
+    summary: Summary
+
+
+def push(layout: Layout, stack: list[Node], node: Node) -> None:
+    while stack and stack[-1].size == node.size:
+        node = Node(2 * node.size, layout.merge(stack.pop().summary, node.summary))
+    stack.append(node)
+
+
+class Tally:
+    """An unbroken prefix of the rows: the roots of its whole subtrees, and its last leaf raw."""
+
+    def __init__(self, layout: Layout, stack: Iterable[Node] = (), raw: Array | None = None) -> None:
+        self.layout, self.stack = layout, list(stack)
+        self.chunks = [] if raw is None else [raw]
+        self.closed = sum(node.size for node in self.stack)  # rows under the stack
+        self.count = self.closed + (0 if raw is None else raw.shape[1])
+
+    @property
+    def raw(self) -> Array:
+        if len(self.chunks) != 1:
+            self.chunks = [np.concatenate([np.empty((self.layout.width, 0)), *self.chunks], axis=1)]
+        return self.chunks[0]
+
+    def close_leaf(self) -> None:
+        """A full leaf stays raw until more arrives, for estimators that want the rows."""
+        if self.count - self.closed == self.layout.leaf:
+            push(self.layout, self.stack, Node(self.layout.leaf, self.layout.reduce(self.closed, self.raw)))
+            self.chunks, self.closed = [], self.count
+
+    def add_rows(self, data: Array) -> None:
+        while data.shape[1]:
+            self.close_leaf()
+            room = self.closed + self.layout.leaf - self.count
+            self.chunks.append(data[:, :room])
+            self.count += self.chunks[-1].shape[1]
+            data = data[:, room:]
+
+    def add_node(self, node: Node) -> None:
+        self.close_leaf()
+        assert self.closed == self.count and self.count % node.size == 0
+        push(self.layout, self.stack, node)
+        self.closed = self.count = self.count + node.size
+
+    def closed_total(self, column: int) -> float:
+        return float(sum(node.summary.moments.total[column] for node in self.stack))
+
+    def summary(self) -> Summary:
+        stack = list(self.stack)
+        if self.count > self.closed:
+            open_leaf = self.layout.reduce(self.closed, self.raw)
+            push(self.layout, stack, Node(self.count - self.closed, open_leaf))
+        if not stack:
+            bare = self.layout._replace(batch_size=0, most_batches=0, octave_copies=0)
+            return bare.reduce(0, self.raw)
+        return fold(self.layout.merge, [node.summary for node in stack])

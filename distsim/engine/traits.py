@@ -1,0 +1,37 @@
+"""The fixed facts about an estimator that a runner needs."""
+
+from dataclasses import dataclass
+from math import inf
+
+from distsim.engine import looks
+from distsim.engine.reading import Reading
+from distsim.engine.stopping import Rule
+
+MIN_N = 100  # with fewer, a tolerance is too often met by a variance that is low by chance
+# About how many steps of a series, or units of inner effort, take the time of one replication.
+STEPS_PER_REPLICATION = 64
+
+
+@dataclass(frozen=True)
+class Traits:
+    unit: str = "replications"  # what `n` counts
+    min_n: int = MIN_N
+    looks_per_octave: int = looks.PER_OCTAVE
+    self_limited: bool = False  # whether it ends without a limit or a tolerance
+    plans_by_limits: bool = False  # whether its rows depend on the run's limits, so that a replay needs them
+    extended_by_budget: bool = False  # whether a user would ask for more budget, rather than a larger n
+    # A hopeless tolerance is given up after some number of replications. These say what counts as one.
+    count_per_replication: float = 1
+    cost_per_replication: float = inf
+
+    def least(self, rule: Rule) -> int:
+        """The count before which no tolerance ends the run."""
+        return rule.min_n or self.min_n
+
+    def regular_looks(self, rule: Rule, traced: bool, per_position: int = 1) -> looks.Schedule:
+        """Each position adds ``per_position`` to the count."""
+        first_stop = -(-self.least(rule) // per_position) if rule.sequential else None
+        return looks.regular(traced, first_stop, self.looks_per_octave)
+
+    def equivalent_replications(self, reading: Reading) -> float:
+        return max(reading.n / self.count_per_replication, reading.cost / self.cost_per_replication)

@@ -1,0 +1,123 @@
+"""A pilot, and then an endless stage of differences. The interval stretches over their bias."""
+
+from dataclasses import dataclass, replace
+from math import sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from distsim.engine.reading import Reading
+from distsim.engine.stages import summary
+from distsim.engine.stages.estimator import Estimator, Schemas
+from distsim.engine.stages.evidence import Evidence, Sample
+from distsim.engine.stages.stage import Cost, Looks, Stage
+from distsim.engine.stages.summary import Layout
+from distsim.engine.stopping import Rule
+from distsim.engine.traits import Traits
+from distsim.experiments import means
+from distsim.experiments.derivative import pilot
+from distsim.experiments.derivative.scheme import COST, WIDTHS, RowParts, Scheme, Widths
+from distsim.models.outputs import Names
+from distsim.stats import intervals
+from distsim.stats.intervals import Estimate, Level
+
+_ROUNDING = 1e-10  # what a difference may lose to it, even with no noise
+_FEWEST_PROBES = 2  # for a variance
+
+
+class _Bias(NamedTuple):
+    size: float | None = None
+    variance: float = 0.0
+
+
+@dataclass(frozen=True)
+class FiniteDifferences(Estimator[Widths, Widths]):
+    scheme: Scheme
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(unit="differences")
+
+    def schemas(self) -> Schemas[Widths, Widths]:
+        return Schemas(WIDTHS, WIDTHS)
+
+    def check(self, evidence: Evidence[Widths, Widths], rule: Rule) -> None:
+        pilot.check_budget(self.scheme, rule.budget)
+
+    def next_stage(self, evidence: Evidence[Widths, Widths], rule: Rule) -> Stage[Widths]:
+        chosen = evidence.finished.results
+        widths = chosen[0] if chosen else pilot.first_widths(self.scheme, rule.budget)
+        if widths.is_pilot:
+            return Stage(widths, pilot.ROWS, Cost(output=COST), Looks.NEVER, tuning=True)
+        return Stage(widths, cost=Cost(output=COST))
+
+    def layout(self, setting: Widths, names: Names, rule: Rule) -> Layout:
+        covaried = tuple(range(len(self.scheme.at))) if rule.joint else ()
+        return Layout(len(names), covaried=covaried, leaf=summary.leaf_for(len(names)))
+
+    def stage_result(self, sample: Sample[Widths]) -> Widths:
+        assert sample.rows is not None
+        rows = RowParts.of(summary.successes(sample.rows))
+        return pilot.chosen_widths(self.scheme, sample.setting.first, rows)
+
+    def estimate(self, evidence: Evidence[Widths, Widths], rule: Rule) -> Reading:
+        sample, names, n = evidence.sample, self.scheme.names, evidence.successes
+        reading = Reading(cost=evidence.cost)
+        if evidence.stage:
+            reading.rate = self.scheme.order * evidence.stage.setting.power
+        if sample is None or sample.setting.is_pilot or not n:
+            return reading
+        moments, batches, widths = sample.summary.moments, sample.summary.batches, sample.setting
+        reading.n, reading.df, reading.targets = n, n - 1, rule.choose(names, names)
+        for j, name in enumerate(names):
+            reading.estimates[name] = _interval(sample, j, self._bias(sample, j), rule.level)
+            if moments.low[j] == moments.high[j] == 0:
+                reading.unvaried.add(name)
+            if batches:
+                reading.pairing[name] = means.combined(batches, np.eye(len(moments.mean))[j])
+        if RowParts.of(moments.total).is_probe < _FEWEST_PROBES:
+            reading.doubt = (
+                "There were too few differences to estimate their bias, and the interval leaves it out. "
+                "Run longer."
+            )
+        if sample.layout.covaried:
+            chosen = [names.index(name) for name in reading.targets]
+            reading.covariance = sample.layout.basis.covariance(moments)[np.ix_(chosen, chosen)] / n
+        reading.details = {
+            "width": widths.first[0] if self.scheme.is_scalar else widths.first,
+            "width_power": widths.power,
+            "pilot_cost": evidence.finished.cost,
+            "rate": reading.rate,
+        }
+        return reading
+
+    def _bias(self, sample: Sample[Widths], j: int) -> _Bias:
+        """The probes' mean coefficient, times the mean of width ** order over all the differences."""
+        moments = sample.summary.moments
+        totals, averages, n = RowParts.of(moments.total), RowParts.of(moments.mean), moments.n
+        if (probes := float(totals.is_probe)) < _FEWEST_PROBES:
+            return _Bias()
+        mean_power = sample.setting.first[j] ** self.scheme.order * averages.shrinkage
+        coefficient = totals.bias_coefficient[j] / probes
+        # The rows that are not probes hold 0, so the sum of squares over all rows is that over the probes.
+        column = RowParts.of(np.arange(sample.layout.width)).bias_coefficient[j]
+        about_mean = sample.layout.basis.marginal(moments, column).variance * (n - 1)
+        squares = about_mean + n * averages.bias_coefficient[j] ** 2
+        variance = max(squares - probes * coefficient**2, 0.0) / (probes - 1) / probes
+        return _Bias(float(coefficient * mean_power), variance * mean_power**2)
+
+
+def _interval(sample: Sample[Widths], j: int, bias: _Bias, level: Level) -> Estimate:
+    """The interval allows for the error in the bias, and ``stderr`` is the noise alone."""
+    moments = sample.summary.moments
+    n, shape = moments.n, sample.layout.basis.marginal(moments, j)
+    made = intervals.interval(
+        float(moments.mean[j]),
+        shape.variance / n + bias.variance + (_ROUNDING * moments.mean[j]) ** 2,
+        n - 1,
+        level,
+        skew=shape.skewness / sqrt(n),
+        variance_of_variance=(shape.kurtosis - 1) / n,
+        bias=bias.size,
+    )
+    return made if made.stderr is None else replace(made, stderr=sqrt(shape.variance / n))

@@ -1,0 +1,56 @@
+"""The ``Derivative`` experiment and its options."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from distsim.engine.stages.runner import Staged
+from distsim.experiments import vectors
+from distsim.experiments.base import Experiment
+from distsim.experiments.derivative.estimator import FiniteDifferences
+from distsim.experiments.derivative.sampler import DifferenceSampler
+from distsim.experiments.derivative.scheme import Scheme, Widths
+from distsim.inputs import checks
+from distsim.models.binding import bind
+
+
+@dataclass(frozen=True)
+class Derivative(Experiment):
+    """The derivative at ``at`` of the mean of ``model(rng, theta, **params)``; for a vector, its gradient.
+
+    width: the first difference's width; later ones shrink at the best rate. By default a pilot picks it.
+    scheme: ``"central"`` or ``"forward"``.
+    common: use the same random numbers at both ends of a difference.
+    chains: independent copies, whose results are averaged.
+    """
+
+    model: Callable[..., Any]
+    at: float | Sequence[float]
+    _: KW_ONLY
+    width: float | Sequence[float] | None = None
+    scheme: str = "central"
+    common: bool = True
+    chains: int = 1
+
+    _kind = "derivative"
+
+    def _check(self) -> None:
+        size = len(vectors.numbers("at", self.at))
+        if self.width is not None:
+            vectors.numbers("width", self.width, size, positive=True)
+        checks.choice("scheme", self.scheme, ("central", "forward"))
+        checks.flag("common", self.common)
+
+    def _procedure(self) -> Staged[Widths, Widths]:
+        model = bind(self.model, self._params, ("rng", "theta"))
+        model.signature.check(self._params)
+        at = vectors.numbers("at", self.at)
+        scheme = Scheme(
+            at=at,
+            names=vectors.names("derivative", self.at),
+            order=2 if self.scheme == "central" else 1,
+            common=self.common,
+            chains=self.chains,
+            width=None if self.width is None else vectors.numbers("width", self.width, len(at)),
+        )
+        return Staged(DifferenceSampler(model, scheme), FiniteDifferences(scheme))

@@ -1,0 +1,74 @@
+"""When the run chooses its own split: each stage's share of the budget, and which stages are pilots.
+
+A plain budget goes to two pilots and one main stage. Any other run has stages that grow, and are the same
+whatever the tolerance, so that a tighter one can go on from a looser one.
+"""
+
+from collections.abc import Iterator
+from math import floor, inf
+
+from distsim.engine.stages.evidence import Finished
+from distsim.engine.stopping import BUDGET_ROUNDING, Rule
+from distsim.errors import InputError
+from distsim.experiments.nested.design import Design
+from distsim.experiments.nested.planner import Allowance, Planner
+from distsim.experiments.nested.stage_estimate import StageEstimate
+
+WORTH_A_STAGE = 0.05  # of the budget; what is left below this would narrow the interval by 2.5% at most
+
+_PILOT_SHARES = (1 / 256, 1 / 16)  # each is 16 times the last, so the planner never extrapolates further
+_LARGEST_PILOT = 1 / 4  # for a budget so small that the usual shares buy no pilot
+_ENOUGH_PILOT = 1 / 32  # after one this large, a second would teach little
+
+_FIRST_STAGE = 4096  # buys the first pilot's 32 points, twice, with efforts that show a bias
+_OPENING_STAGES = 3
+# Of all that was spent before: fast while little is at stake, and then so as to overshoot a stop by little.
+_OPENING_GROWTH, _LATER_GROWTH = 3, 0.6
+_PILOT_EVERY = 4  # stages, to keep the error model up to date with the efforts
+_MOST_STRETCH = 1.3  # a stage takes all that is left, rather than leave a scrap
+
+
+def next_design(planner: Planner, finished: Finished[StageEstimate], rule: Rule) -> Design | None:
+    left = inf if rule.budget is None else floor(rule.budget * BUDGET_ROUNDING - finished.cost)
+    if finished.stages and left < WORTH_A_STAGE * (rule.budget or 0):
+        return None
+    for allowance in _allowances(finished, rule, left, planner.method.debias):
+        if design := planner.best(allowance):
+            return design
+    if finished.stages:
+        return None
+    raise InputError(
+        f"The budget of {rule.budget:g} is too small for rule={planner.method.rule!r} to choose its own "
+        "split. Raise it to 1,000 or more, or give m and t."
+    )
+
+
+def _allowances(
+    finished: Finished[StageEstimate], rule: Rule, left: float, debias: bool
+) -> Iterator[Allowance]:
+    """In order of preference: a rule may need more than the first offers. The last is all that is left."""
+    if rule.budget is None or rule.sequential or rule.seconds or rule.n:
+        yield from _growing(finished, left)
+    else:
+        yield from _pilots(finished, rule.budget, debias)
+    yield Allowance(int(left), finished.cost + left, is_pilot=False)
+
+
+def _pilots(finished: Finished[StageEstimate], budget: float, debias: bool) -> Iterator[Allowance]:
+    done = finished.stages
+    if done >= len(_PILOT_SHARES) or any(stage.cost >= _ENOUGH_PILOT * budget for stage in finished.results):
+        return
+    for share in (*_PILOT_SHARES[done:], _LARGEST_PILOT):
+        # Weighed against the whole run, its bias would call for runs too long to measure what remains.
+        run_budget = budget * share if done and debias else budget
+        yield Allowance(int(share * budget), run_budget, is_pilot=True)
+
+
+def _growing(finished: Finished[StageEstimate], left: float) -> Iterator[Allowance]:
+    is_opening = finished.stages < _OPENING_STAGES
+    is_pilot = is_opening or finished.stages % _PILOT_EVERY == 0
+    wanted = finished.cost * (_OPENING_GROWTH if is_opening else _LATER_GROWTH) or _FIRST_STAGE
+    budget = int(left if left < _MOST_STRETCH * wanted else wanted)
+    while budget < left:
+        yield Allowance(budget, finished.cost + budget, is_pilot)
+        budget *= 2

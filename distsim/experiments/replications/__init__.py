@@ -1,0 +1,1 @@
+"""Independent replications: means, functions of means, quantiles, control variates and budgets."""

@@ -1,0 +1,58 @@
+"""A row is the outputs of one replication, on the stream of its index."""
+
+import numpy as np
+
+from distsim.engine.stages.sampler import Sampler, Span, conform
+from distsim.models.calls import Calls
+from distsim.models.guard import Guard
+from distsim.models.model import Model
+from distsim.models.outputs import Rows
+from distsim.models.streams import Streams
+
+# Small at first, so that a short run wastes little; then large enough to hide a call, and still in cache.
+_SMALLEST_BLOCK, _LARGEST_BLOCK = 64, 8192
+
+
+class CallSampler(Sampler[None]):
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        self.model = model
+
+    def rows(self, span: Span[None], guard: Guard) -> Rows:
+        return self.model.rows(Calls(Streams(span.seed), np.arange(span.start, span.stop), span.start), guard)
+
+
+class BlockSampler(Sampler[None]):
+    """For a vectorized model.
+
+    Blocks are fixed by index and always made whole, so a row does not depend on where the run ends.
+    """
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        self.model = model
+
+    def atom(self, index: int) -> tuple[int, int]:
+        size = min(max(1 << max(index.bit_length() - 1, 0), _SMALLEST_BLOCK), _LARGEST_BLOCK)
+        return index - index % size, index - index % size + size
+
+    def rows(self, span: Span[None], guard: Guard) -> Rows:
+        joined, pieces, at = Rows(span.names, np.empty((0, 0))), [], span.start
+        while at < span.stop:
+            start, stop = self.atom(at)
+            block = self.model.block(Streams(span.seed), start, stop - start, guard, at)
+            block = conform(block, joined.names)
+            wanted = min(stop, span.stop) - at
+            pieces.append(block.data[:, :wanted])
+            joined.names = joined.names or block.names
+            joined.notes |= block.notes
+            joined.failures += [failure for failure in block.failures if failure.index < span.stop]
+            if pieces[-1].shape[1] < wanted:
+                joined.problem = block.problem
+                break
+            at = stop
+        width = len(joined.names or ())
+        joined.data = np.hstack(
+            [p if len(p) == width else np.full((width, p.shape[1]), np.nan) for p in pieces]
+        )
+        return joined

@@ -1,0 +1,25 @@
+"""Which path a user's function takes: Python's, or the compiled one."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from distsim.models.model import Model
+
+
+def is_compiled(function: Any) -> bool:
+    options = getattr(function, "targetoptions", None)
+    return hasattr(function, "py_func") and options is not None and not options.get("forceobj")
+
+
+def bind(
+    function: Callable[..., Any],
+    params: Mapping[str, Any],
+    leading: tuple[str, ...],
+    names: Sequence[str] | None = None,
+    timed: bool = False,
+) -> Model:
+    if is_compiled(function):
+        from distsim.models.compiled.model import CompiledModel  # Numba is slow to import
+
+        return CompiledModel(function, params, leading, names, timed)
+    return Model(function, params, leading, names, timed)

@@ -1,0 +1,30 @@
+"""The two ways to ask for many calls of a model: as arrays, or one by one from a loop."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from distsim.models.streams import Streams
+from distsim.stats import Array
+
+
+@dataclass(frozen=True)
+class Calls:
+    """Calls to make. Call i uses the stream ``indices[i]`` and the i-th entry of each array."""
+
+    streams: Streams
+    indices: Array
+    start: int = 0  # what the first call is numbered in failures
+    leading: Sequence[Array] = ()
+    named: Mapping[str, Array] = field(default_factory=dict)
+
+    def only(self, i: int) -> "Calls":
+        named = {name: column[i : i + 1] for name, column in self.named.items()}
+        return Calls(
+            self.streams, self.indices[i : i + 1], self.start + i, [c[i : i + 1] for c in self.leading], named
+        )
+
+
+def evaluate(caller: Any, index: int, i: int, out: Array) -> bool:
+    """For loops that run in Python or compiled: call the model on stream ``index``, into ``out[:, i]``."""
+    return bool(caller(index, i, out))

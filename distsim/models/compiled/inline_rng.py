@@ -1,0 +1,277 @@
+"""The ``rng`` of compiled models: a NumPy Generator whose common draws inline.
+
+Numba's own Generator calls through a function pointer for every draw. Here SFC64 and the
+accepting branch of the ziggurat are part of the model's code. A draw that the ziggurat would
+reject leaves the state untouched and goes to Numba's routine, so the numbers are NumPy's.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import (
+    NativeValue,
+    intrinsic,
+    lower_cast,
+    models,
+    overload,
+    overload_method,
+    register_jitable,
+    register_model,
+    unbox,
+)
+from numba.np.numpy_support import is_nonelike
+from numba.np.random import _constants as ziggurat
+from numba.np.random import distributions, generator_core, generator_methods
+
+from distsim.models import streams
+
+_U = np.uint64
+_INLINE = {"forceinline": True}
+_WORD = ir.IntType(64)
+_BITS = generator_core._bit_gen_type
+_GENERATOR = types.NumPyRandomGeneratorType("generator")
+# The sign bit follows the layer's eight bits, so a table of both signs saves a branch.
+_NORMAL_WIDTH = np.concatenate([ziggurat.wi_double, -ziggurat.wi_double])
+_NORMAL_EDGE = np.tile(ziggurat.ki_double, 2)
+_EXPONENTIAL_WIDTH, _EXPONENTIAL_EDGE = ziggurat.we_double, ziggurat.ke_double
+
+mix = register_jitable(**_INLINE)(streams.mix)
+_GOLDEN = streams.GOLDEN
+
+
+class StreamType(types.NumPyRandomGeneratorType):
+    def __init__(self) -> None:
+        super().__init__("stream")
+        # Users' cached models hold this code. Rename the type when the code changes.
+        self.name = "distsim_rng_1"
+
+    def can_convert_to(self, context: Any, other: Any) -> Any:
+        from numba.core.typeconv import Conversion
+
+        return Conversion.safe if other == _GENERATOR else None
+
+
+STREAM = StreamType()
+
+
+@register_model(StreamType)
+class _StreamModel(models.StructModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, [("bit_generator", _BITS), ("parent", types.pyobject)])
+
+
+@unbox(StreamType)
+def _never_from_python(kind: Any, value: Any, c: Any) -> Any:
+    c.pyapi.err_set_string("PyExc_TypeError", "only distsim's compiled loops supply this generator")
+    return NativeValue(c.context.get_constant_null(kind), is_error=cgutils.true_bit)
+
+
+@lower_cast(StreamType, types.NumPyRandomGeneratorType)
+def _as_generator(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
+    stream = cgutils.create_struct_proxy(source)(context, builder, value=value)
+    generator = cgutils.create_struct_proxy(target)(context, builder)
+    generator.bit_generator, generator.parent = stream.bit_generator, stream.parent
+    return generator._getvalue()
+
+
+@intrinsic
+def _plain(typing: Any, rng: Any) -> Any:
+    return _GENERATOR(rng), lambda context, builder, sig, args: context.cast(
+        builder, args[0], rng, _GENERATOR
+    )
+
+
+@intrinsic
+def from_handle(typing: Any, handle: Any) -> Any:
+    """The generator that ``streams.Source.handle`` describes."""
+
+    def build(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        data = context.make_array(handle)(context, builder, args[0]).data
+        words = [builder.load(builder.gep(data, [_WORD(k)])) for k in range(7)]
+        objects = [builder.inttoptr(word, context.get_value_type(types.pyobject)) for word in words[5:]]
+        bits = cgutils.create_struct_proxy(_BITS)(context, builder)
+        bits.state_address = bits.state = words[0]
+        bits.fnptr_next_uint64, bits.fnptr_next_uint32, bits.fnptr_next_double, bits.bit_generator = words[
+            1:5
+        ]
+        bits.parent = objects[0]
+        rng = cgutils.create_struct_proxy(STREAM)(context, builder)
+        rng.bit_generator, rng.parent = bits._getvalue(), objects[1]
+        return rng._getvalue()
+
+    return STREAM(handle), build
+
+
+@intrinsic
+def _state(typing: Any, rng: Any) -> Any:
+    def build(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        stream = cgutils.create_struct_proxy(rng)(context, builder, value=args[0])
+        bits = cgutils.create_struct_proxy(_BITS)(context, builder, value=stream.bit_generator)
+        return builder.inttoptr(bits.state, _WORD.as_pointer())
+
+    return types.CPointer(types.uint64)(rng), build
+
+
+@intrinsic
+def _usually(typing: Any, condition: Any) -> Any:
+    def build(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        bit = ir.IntType(1)
+        expect = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(bit, [bit, bit]), "llvm.expect.i1"
+        )
+        return builder.call(expect, [args[0], bit(1)])
+
+    return types.boolean(types.boolean), build
+
+
+@register_jitable(**_INLINE)
+def restart(rng: Any, key: Any, index: Any) -> None:
+    """The compiled twin of ``Streams.states``."""
+    state, step = _state(rng), _U(index) * _GOLDEN
+    state[0], state[1], state[2] = mix(key[0] + step), mix(key[1] + step), mix(key[2] + step)
+    state[3], state[4] = _U(1), _U(0)
+
+
+@register_jitable(**_INLINE)
+def _peek(state: Any) -> Any:
+    return state[0] + state[1] + state[3]
+
+
+@register_jitable(**_INLINE)
+def _advance(state: Any, word: Any) -> None:
+    b, c = state[1], state[2]
+    state[0] = b ^ (b >> _U(11))
+    state[1] = c + (c << _U(3))
+    state[2] = ((c << _U(24)) | (c >> _U(40))) + word
+    state[3] += _U(1)
+
+
+@register_jitable(**_INLINE)
+def _uniform(rng: Any) -> Any:
+    state = _state(rng)
+    word = _peek(state)
+    _advance(state, word)
+    return np.int64(word >> _U(11)) * (1.0 / 9007199254740992.0)
+
+
+@register_jitable(**_INLINE)
+def _normal(rng: Any) -> Any:
+    state = _state(rng)
+    word = _peek(state)
+    layer, size = word & _U(0x1FF), (word >> _U(9)) & _U(0xFFFFFFFFFFFFF)
+    if _usually(size < _NORMAL_EDGE[layer]):
+        _advance(state, word)
+        return np.int64(size) * _NORMAL_WIDTH[layer]
+    return distributions.random_standard_normal(rng.bit_generator)
+
+
+@register_jitable(**_INLINE)
+def _exponential(rng: Any) -> Any:
+    state = _state(rng)
+    word = _peek(state)
+    layer, size = (word >> _U(3)) & _U(0xFF), word >> _U(11)
+    if _usually(size < _EXPONENTIAL_EDGE[layer]):
+        _advance(state, word)
+        return np.int64(size) * _EXPONENTIAL_WIDTH[layer]
+    return distributions.random_standard_exponential(rng.bit_generator)
+
+
+def _sized(formula: Callable[..., Any]) -> Callable[..., Any]:
+    """``formula(rng, a, b)`` as a draw of one number, or of an array if a size is given."""
+    draw = register_jitable(**_INLINE)(formula)
+
+    def stub(rng: Any, a: Any, b: Any, size: Any) -> Any:
+        raise NotImplementedError("only compiled code calls this")
+
+    @overload(stub, jit_options=_INLINE, strict=False)
+    def choose(rng: Any, a: Any, b: Any, size: Any) -> Any:
+        def fill(rng: Any, a: Any, b: Any, size: Any) -> Any:
+            out = np.empty(size)
+            flat = out.reshape(-1)
+            for i in range(flat.size):
+                flat[i] = draw(rng, a, b)
+            return out
+
+        return (lambda rng, a, b, size: draw(rng, a, b)) if _absent(size) else fill
+
+    return stub
+
+
+def _absent(kind: Any) -> bool:
+    return bool(is_nonelike(kind) or isinstance(kind, types.Omitted))
+
+
+def _default(kind: Any) -> bool:
+    return isinstance(kind, types.Omitted) or not isinstance(kind, types.Type)
+
+
+_random = _sized(lambda rng, a, b: _uniform(rng))
+_between = _sized(lambda rng, a, b: a + (b - a) * _uniform(rng))
+_standard = _sized(lambda rng, a, b: _normal(rng))
+_shifted = _sized(lambda rng, a, b: a + b * _normal(rng))
+_lognormal = _sized(lambda rng, a, b: np.exp(a + b * _normal(rng)))
+_scaled = _sized(lambda rng, a, b: a * _exponential(rng))
+
+
+def _method(name: str) -> Any:
+    return overload_method(StreamType, name, jit_options=_INLINE, strict=False)
+
+
+def _scalars(*kinds: Any) -> None:
+    for kind in kinds:
+        generator_methods.check_types(kind, [types.Float, types.Integer, int, float], "of a distribution")
+
+
+@_method("random")
+def _(rng: Any, size: Any = None, dtype: Any = np.float64) -> Any:
+    if _default(dtype):
+        return lambda rng, size=None, dtype=np.float64: _random(rng, 0.0, 0.0, size)
+    return lambda rng, size=None, dtype=np.float64: _plain(rng).random(size, dtype)
+
+
+@_method("standard_normal")
+def _(rng: Any, size: Any = None, dtype: Any = np.float64) -> Any:
+    if _default(dtype):
+        return lambda rng, size=None, dtype=np.float64: _standard(rng, 0.0, 0.0, size)
+    return lambda rng, size=None, dtype=np.float64: _plain(rng).standard_normal(size, dtype)
+
+
+@_method("standard_exponential")
+def _(rng: Any, size: Any = None, dtype: Any = np.float64, method: Any = "zig") -> Any:
+    if _default(dtype) and _default(method):
+        return lambda rng, size=None, dtype=np.float64, method="zig": _scaled(rng, 1.0, 0.0, size)
+    if _default(dtype):
+        return lambda rng, size=None, dtype=np.float64, method="zig": _plain(rng).standard_exponential(
+            size, np.float64, method
+        )
+    return lambda rng, size=None, dtype=np.float64, method="zig": _plain(rng).standard_exponential(
+        size, dtype, method
+    )
+
+
+@_method("uniform")
+def _(rng: Any, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
+    _scalars(low, high)
+    return lambda rng, low=0.0, high=1.0, size=None: _between(rng, low, high, size)
+
+
+@_method("normal")
+def _(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+    _scalars(loc, scale)
+    return lambda rng, loc=0.0, scale=1.0, size=None: _shifted(rng, loc, scale, size)
+
+
+@_method("lognormal")
+def _(rng: Any, mean: Any = 0.0, sigma: Any = 1.0, size: Any = None) -> Any:
+    _scalars(mean, sigma)
+    return lambda rng, mean=0.0, sigma=1.0, size=None: _lognormal(rng, mean, sigma, size)
+
+
+@_method("exponential")
+def _(rng: Any, scale: Any = 1.0, size: Any = None) -> Any:
+    _scalars(scale)
+    return lambda rng, scale=1.0, size=None: _scaled(rng, scale, 0.0, size)

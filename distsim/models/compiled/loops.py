@@ -1,0 +1,241 @@
+"""Compiled loops that call a compiled model through its address.
+
+A loop depends on the model's signature only, not on its code. So it is compiled once on a
+machine, and afterwards comes from Numba's disk cache for every model of that signature.
+"""
+
+import inspect
+import random
+import threading
+from collections.abc import Callable
+from functools import cache
+from hashlib import sha256
+from pathlib import Path
+from types import FunctionType, ModuleType
+from typing import Any
+
+import numba
+import numpy as np
+from numba import literal_unroll, types
+from numba.core import cgutils, imputils
+from numba.extending import NativeValue, intrinsic, models, overload, register_jitable, register_model, unbox
+
+from distsim.models import streams
+from distsim.models.calls import evaluate
+from distsim.models.compiled import inline_rng
+from distsim.models.compiled.inline_rng import STREAM, from_handle, restart
+
+
+class EntryType(types.Type):
+    """The address of a compiled model. ``modes`` says how each argument after the first is made:
+    "=" as it is, "i" its i-th entry, "c" a copy."""
+
+    def __init__(self, returns: Any, formals: tuple[Any, ...], modes: str) -> None:
+        self.returns, self.formals, self.modes = returns, formals, modes
+        super().__init__(f"entry[{returns}, {formals}, {modes}]")
+
+
+@register_model(EntryType)
+class _EntryModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, cgutils.intp_t)
+
+
+@unbox(EntryType)
+def _unbox_entry(kind: Any, value: Any, c: Any) -> Any:
+    return NativeValue(c.pyapi.long_as_longlong(value))
+
+
+def entry_of(kind: Any) -> Any:
+    return kind.dtype if kind.ndim == 1 else kind.copy(ndim=kind.ndim - 1)
+
+
+@intrinsic
+def _invoke(typing: Any, entry: Any, first: Any, args: Any, i: Any) -> Any:
+    def build(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        given, owned = [(first, values[1])], []
+        for kind, value, mode in zip(
+            args, cgutils.unpack_tuple(builder, values[2]), entry.modes, strict=True
+        ):
+            if mode == "i":
+                made = entry_of(kind)
+                value = context.compile_internal(
+                    builder, lambda a, i: a[i], made(kind, i), [value, values[3]]
+                )
+            elif mode == "c":
+                made, value = kind, context.compile_internal(builder, lambda a: a.copy(), kind(kind), [value])
+            else:
+                given.append((kind, value))
+                continue
+            given.append((made, value))
+            owned.append((made, value))
+        cast = [
+            context.cast(builder, v, k, formal) for (k, v), formal in zip(given, entry.formals, strict=True)
+        ]
+        pointer = context.call_conv.get_function_type(entry.returns, entry.formals).as_pointer()
+        function = builder.inttoptr(values[0], pointer)
+        status, result = context.call_conv.call_function(
+            builder, function, entry.returns, entry.formals, cast
+        )
+        for kind, value in owned:
+            context.nrt.decref(builder, kind, value)
+        with cgutils.if_unlikely(builder, status.is_error):
+            context.call_conv.return_status_propagate(builder, status)
+        return imputils.fix_returning_optional(context, builder, sig, status, result)
+
+    return entry.returns(entry, first, args, i), build
+
+
+def _first(entry: Any, handle: Any, key: Any, index: Any) -> Any:
+    raise NotImplementedError("only compiled code calls this")
+
+
+@overload(_first, strict=False, jit_options={"forceinline": True})
+def _(entry: Any, handle: Any, key: Any, index: Any) -> Any:
+    def stream(entry: Any, handle: Any, key: Any, index: Any) -> Any:
+        rng = from_handle(handle)
+        restart(rng, key, index)
+        return rng
+
+    def seed(entry: Any, handle: Any, key: Any, index: Any) -> Any:
+        x = np.uint64(index) + key[3]  # the compiled twin of Streams.integers
+        for word in key[:3]:
+            x = ((x ^ word) * np.uint64(0x7FEB352D)) & np.uint64(0xFFFFFFFF)
+            x ^= x >> np.uint64(15)
+        random.seed(int(np.int64(x) ^ 0x5BD1E995))
+        np.random.seed(np.int64(x) ^ 0x2545F491)
+        return np.int64(x)
+
+    return seed if isinstance(entry.formals[0], types.Integer) else stream
+
+
+def _store(out: Any, i: Any, value: Any, names: Any) -> Any:
+    raise NotImplementedError("only compiled code calls this")
+
+
+@overload(_store, strict=False, jit_options={"forceinline": True})
+def _(out: Any, i: Any, value: Any, names: Any) -> Any:
+    """Write one call's outputs into ``out[:, i]``. False if they do not fit."""
+
+    def number(out: Any, i: Any, value: Any, names: Any) -> bool:
+        out[0, i] = value
+        return len(out) == 1
+
+    def optional(out: Any, i: Any, value: Any, names: Any) -> Any:
+        return False if value is None else _store(out, i, _present(value), names)
+
+    def mixed(out: Any, i: Any, value: Any, names: Any) -> bool:
+        j = 0
+        if len(value) == len(out):
+            for item in literal_unroll(value):
+                out[j, i] = item
+                j += 1
+        return j > 0
+
+    def sequence(out: Any, i: Any, value: Any, names: Any) -> bool:
+        if len(value) != len(out):
+            return False
+        for j in range(len(value)):
+            out[j, i] = value[j]
+        return True
+
+    def mapping(out: Any, i: Any, value: Any, names: Any) -> bool:
+        for j in range(len(names) - 1):
+            if names[j] not in value:
+                return False
+            out[j, i] = value[names[j]]
+        return names[-1] == "chosen" or len(value) == len(out)
+
+    if isinstance(value, types.Optional):
+        return optional
+    if isinstance(value, types.DictType):
+        return mapping
+    if isinstance(value, types.Tuple | types.NamedTuple):
+        return mixed
+    return number if isinstance(value, types.Number | types.Boolean) else sequence
+
+
+@intrinsic
+def _present(typing: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        inner = context.cast(builder, args[0], value, value.type)
+        context.nrt.incref(builder, value.type, inner)
+        return inner
+
+    return value.type(value), build
+
+
+@overload(evaluate, strict=False, jit_options={"forceinline": True})
+def _(caller: Any, index: Any, i: Any, out: Any) -> Any:
+    def call(caller: Any, index: Any, i: Any, out: Any) -> Any:
+        entry, handle, key, args, names = caller
+        return _store(out, i, _invoke(entry, _first(entry, handle, key, index), args, i), names)
+
+    return call
+
+
+def many(caller: Any, indices: Any, out: Any, at: Any, stop: Any) -> bool:
+    """Make the calls from ``at[0]`` to ``stop``. ``at[0]`` tells where an exception came from."""
+    entry, handle, key, args, names = caller
+    for i in range(at[0], stop):
+        at[0] = i
+        if not _store(out, i, _invoke(entry, _first(entry, handle, key, indices[i]), args, i), names):
+            return False
+    return True
+
+
+def one(caller: Any, index: Any, i: Any) -> Any:
+    entry, handle, key, args, _ = caller
+    return _invoke(entry, _first(entry, handle, key, index), args, i)
+
+
+def is_plain(kind: Any) -> bool:
+    """Whether a type means the same in every process, so that code for it can be cached."""
+    if isinstance(kind, EntryType):
+        return all(map(is_plain, (kind.returns, *kind.formals)))
+    if isinstance(kind, types.Tuple | types.UniTuple):
+        return all(map(is_plain, kind))
+    if isinstance(kind, types.BaseNamedTuple):
+        return kind.instance_class.__module__.startswith("distsim.") and all(map(is_plain, kind))
+    if isinstance(kind, types.DictType):
+        return is_plain(kind.key_type) and is_plain(kind.value_type)
+    if isinstance(kind, types.Array):
+        return is_plain(kind.dtype)
+    return kind == STREAM or isinstance(
+        kind, types.Number | types.Boolean | types.NoneType | types.UnicodeType
+    )
+
+
+@cache
+def _allow_helpers(module: ModuleType) -> None:
+    """A body may call the private functions of its own module, which so need not import Numba."""
+    for name, value in vars(module).items() if module.__name__ != __name__ else ():
+        if name.startswith("_") and isinstance(value, FunctionType) and value.__module__ == module.__name__:
+            register_jitable(forceinline=True)(value)
+
+
+def _sources(body: Callable[..., Any]) -> list[Path]:
+    """The files whose code or constants may be compiled into it: ours, and those of its own folder."""
+    own = Path(inspect.getfile(body)).parent.glob("*.py")
+    return sorted({*map(Path, (__file__, inline_rng.__file__, streams.__file__)), *own})
+
+
+_built: dict[tuple[Any, ...], Callable[..., Any]] = {}
+_building = threading.Lock()
+
+
+def build(body: Callable[..., Any], kinds: tuple[Any, ...]) -> Callable[..., Any]:
+    """``body`` compiled for exactly these types. The result does not check its arguments."""
+    with _building:
+        if (body, kinds) not in _built:
+            _allow_helpers(inspect.getmodule(body))
+            stamp = sha256(repr(kinds).encode() + b"".join(file.read_bytes() for file in _sources(body)))
+            twin = FunctionType(body.__code__, body.__globals__)
+            # A cache file for each signature: workers that share one index overwrite each other's entries.
+            twin.__qualname__ = f"{body.__name__}_{stamp.hexdigest()[:20]}"
+            try:
+                compiled = numba.njit(nogil=True, cache=all(map(is_plain, kinds)))(twin).compile(kinds)
+            except (RuntimeError, OSError):  # nowhere to keep a cache
+                compiled = numba.njit(nogil=True)(twin).compile(kinds)
+            _built[body, kinds] = compiled
+        return _built[body, kinds]

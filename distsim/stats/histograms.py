@@ -1,0 +1,42 @@
+"""Histograms for plots."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from distsim.stats import Array
+
+_MOST_OUTPUTS = 12
+_MOST_BINS = 40
+_FEWEST_VALUES = 10
+_TAIL = 1000  # one value in this many, at each end, is left outside the bins
+
+
+class Histogram(NamedTuple):
+    edges: Array
+    counts: Array
+    n: int  # with the values outside the bins
+
+
+def of_outputs(names: Sequence[str], data: Array) -> dict[str, Histogram]:
+    """Of those among the first outputs that vary."""
+    return {
+        name: _histogram(values)
+        for name, values in zip(names[:_MOST_OUTPUTS], data, strict=False)
+        if len(values) >= _FEWEST_VALUES and 0 < np.ptp(values) < 1e300
+    }
+
+
+def _histogram(values: Array) -> Histogram:
+    ordered, outside = np.sort(values), len(values) // _TAIL
+    low, high = ordered[[outside, -1 - outside]]
+    if low == high:
+        low, high = ordered[[0, -1]]
+    if (values == np.round(values)).all() and high < 2**50:  # each bin gets as many whole numbers
+        step = np.ceil((high - low + 1) / _MOST_BINS)
+        edges = np.arange(low - 0.5, high + step, step)
+    else:
+        bins = min(_MOST_BINS, int(len(values) ** 0.5) + 1)
+        edges = np.unique(np.linspace(low, high, bins + 1))
+    return Histogram(edges, np.histogram(values, edges)[0], len(values))
