@@ -165,7 +165,7 @@ def _present(typing: Any, value: Any) -> Any:
     return value.type(value), build
 
 
-@overload(evaluate, strict=False, jit_options={"forceinline": True})
+@overload(evaluate, strict=False, jit_options={"forceinline": True, "_nrt": True})  # a model may allocate
 def _(caller: Any, index: Any, i: Any, out: Any) -> Any:
     def call(caller: Any, index: Any, i: Any, out: Any) -> Any:
         entry, handle, key, args, names = caller
@@ -208,10 +208,13 @@ def is_plain(kind: Any) -> bool:
 
 @cache
 def _allow_helpers(module: ModuleType) -> None:
-    """A body may call the private functions of its own module, which so need not import Numba."""
+    """A body may call the private functions of its own module, which so need not import Numba.
+
+    They may not allocate: counting references to their arrays would double the time of a short step.
+    """
     for name, value in vars(module).items() if module.__name__ != __name__ else ():
         if name.startswith("_") and isinstance(value, FunctionType) and value.__module__ == module.__name__:
-            register_jitable(forceinline=True)(value)
+            register_jitable(forceinline=True, _nrt=False)(value)
 
 
 def _sources(body: Callable[..., Any]) -> list[Path]:
