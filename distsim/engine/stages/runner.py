@@ -125,7 +125,7 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
             self.reason = "n"
         if self.reason:
             return
-        ledger.stage = self._estimator.next_stage(ledger.evidence(), self.rule)
+        ledger.stage = self._estimator.next_stage(ledger.evidence(self.context.paired), self.rule)
         if ledger.stage is None:
             self.reason = "budget" if self.rule.budget else "n"
             return
