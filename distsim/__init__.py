@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from distsim.errors import ClusterError, InputError, ModelError, StoreError
     from distsim.experiments.derivative.experiment import Derivative
     from distsim.experiments.limit import Limit
+    from distsim.experiments.multilevel.experiment import Multilevel
     from distsim.experiments.nested.experiment import Nested
     from distsim.experiments.replications.experiment import Replications
     from distsim.experiments.rotation import Rotation
@@ -32,6 +33,7 @@ __all__ = [
     "KieferWolfowitz",
     "Limit",
     "ModelError",
+    "Multilevel",
     "Nested",
     "Replications",
     "Result",
@@ -55,6 +57,7 @@ _HOMES = {
     "errors": ("ClusterError", "InputError", "ModelError", "StoreError"),
     "experiments.derivative.experiment": ("Derivative",),
     "experiments.limit": ("Limit",),
+    "experiments.multilevel.experiment": ("Multilevel",),
     "experiments.nested.experiment": ("Nested",),
     "experiments.replications.experiment": ("Replications",),
     "experiments.rotation": ("Rotation",),

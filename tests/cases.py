@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import ar1
 import asian
+import european
 import mm1
 import numba
 import numpy as np
@@ -16,6 +17,7 @@ from distsim import (
     Derivative,
     KieferWolfowitz,
     Limit,
+    Multilevel,
     Nested,
     Replications,
     RobbinsMonro,
@@ -43,6 +45,11 @@ def two_series(rng, state, n):
 
 def bowl(rng, theta):
     return ((theta - [1, 2]) ** 2).sum() + rng.normal()
+
+
+def refined(rng, level):
+    x = rng.exponential()
+    return x * (1 + 2.0**-level), x * (1 + 2.0 ** (1 - level)) if level else None
 
 
 @numba.njit(cache=True)
@@ -82,6 +89,8 @@ CASES = {
     "derivative": (Derivative(recursive.objective, 1.5, common=False), {"budget": 2e5}),
     "limit": (Limit(recursive.term, bias_order=1, chains=2), {"atol": 0.02}),
     "rotation": (Rotation(recursive.density), {"atol": 1e-4}),
+    "multilevel": (Multilevel(european.call), {"atol": 0.1}),
+    "multilevel python": (Multilevel(refined, cost="3**level"), {"budget": 2e4}),
     "sweep": (Replications(plain), {"grid": {"scale": [1, 2]}, "atol": 0.1, "tolerance_on": "differences"}),
     "study": ({"plain": plain, "nested": NESTED}, {"budgets": [200, 1000], "repeats": 6, "truth": 1.0}),
 }

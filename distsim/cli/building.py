@@ -21,6 +21,7 @@ KINDS = {
     "derivative": "Derivative",
     "limit": "Limit",
     "rotation": "Rotation",
+    "multilevel": "Multilevel",
 }
 _MAY_BE_FUNCTIONS = ("outer", "m", "t", "transform", "derived")
 
@@ -58,6 +59,10 @@ def experiments(job: Job, settings: dict[str, Any]) -> dict[str, Experiment]:
             }
             unused -= set(own)
             keys["params"] = checks.mapping("params", keys.get("params"), "{ servers = 3 }") | own
+            if cls is distsim.Multilevel and code.is_reference(
+                keys.get("cost")
+            ):  # elsewhere it names an output
+                keys["cost"] = code.function(keys["cost"], job.folder, "cost")
             made[name] = cls(**{key: _value(key, value, job.folder) for key, value in keys.items()})
         except InputError as error:
             raise InputError(f"In [experiments.{name}]: {error}" if job.study else str(error)) from None

@@ -1,7 +1,7 @@
 """The two ways to ask for many calls of a model: as arrays, or one by one from a loop."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from distsim.models.streams import Streams
@@ -17,11 +17,13 @@ class Calls:
     start: int = 0  # what the first call is numbered in failures
     leading: Sequence[Array] = ()
     named: Mapping[str, Array] = field(default_factory=dict)
+    ignored: tuple[str, ...] = ()  # outputs that may be anything, None and NaN too; they come back as 0
 
     def only(self, i: int) -> "Calls":
         named = {name: column[i : i + 1] for name, column in self.named.items()}
-        return Calls(
-            self.streams, self.indices[i : i + 1], self.start + i, [c[i : i + 1] for c in self.leading], named
+        leading = [column[i : i + 1] for column in self.leading]
+        return replace(
+            self, indices=self.indices[i : i + 1], start=self.start + i, leading=leading, named=named
         )
 
 

@@ -131,7 +131,7 @@ class Model:
                 if is_single and type(value) is float:
                     values.append(value)
                 else:
-                    values += self._numbers(rows, value)
+                    values += self._numbers(rows, value, calls.ignored)
                     is_single = rows.names == (self.outputs or ("value",)) and len(rows.names) == 1
             except FAULTS as error:
                 is_problem = returned and isinstance(error, InputError)
@@ -154,12 +154,14 @@ class Model:
         named = zip(*map(_entries, calls.named.values()), strict=True) if calls.named else repeat(())
         return zip(self._firsts(calls.streams, calls.indices), leading, named, strict=False)
 
-    def _numbers(self, rows: Rows, value: Any) -> list[float]:
-        if type(value) is dict and tuple(value) == rows.names:
+    def _numbers(self, rows: Rows, value: Any, ignored: tuple[str, ...]) -> list[float]:
+        if type(value) is dict and tuple(value) == rows.names and not ignored:
             return outputs.numbers(rows.names, value.values())
         names, values = outputs.split(value, self.outputs)
         if rows.names is not None and names != rows.names:
             names, values = rows.names, outputs.in_order(rows.names, names, values)
+        if ignored:
+            values = [0.0 if name in ignored else one for name, one in zip(names, values, strict=True)]
         numbers = outputs.numbers(names, values)
         rows.names = names
         return numbers

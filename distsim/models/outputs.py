@@ -48,8 +48,8 @@ def names_for(width: int, outputs: Names | None) -> Names:
         )
     if outputs is not None and len(outputs) != width:
         raise InputError(
-            f"The model returned {width} value(s), but outputs names {len(outputs)}: "
-            f"{checks.listing(outputs)}. Make the two agree in every call."
+            f"The model returned {width} value(s), but its outputs are {len(outputs)}: "
+            f"{checks.listing(outputs)}. Return one value for each, in every call."
         )
     return outputs or ("value",)
 

@@ -24,6 +24,10 @@ _DETAILS = {
     "jackknife": "Jackknife",
     "width": "First width",
     "gain_times_slope": "Gain times slope",
+    "finest_level": "Finest level",
+    "bias_rate": "Rate at which the bias falls",
+    "variance_rate": "Rate at which the variance falls",
+    "cost_rate": "Rate at which the cost grows",
 }
 
 

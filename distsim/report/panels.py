@@ -1,55 +1,18 @@
 """Which plots suit a result, and how each is drawn on a Matplotlib axes."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
-from matplotlib.transforms import ScaledTranslation
 
-from distsim.report import text
+from distsim.report import level_panels, text
+from distsim.report.drawing import ACCENT, GREY, HEIGHT, INK, Panel, label, legend, logarithmic
 
-INK, ACCENT, GREY = "#1f5fa8", "#c2560c", "#5f6670"
-HEIGHT = 3.2
 _SERIES = (INK, ACCENT, "#1b8a5a", "#a23b8c", "#7a6400", "#0f8fa8", "#b3262e", GREY)
 _MARKERS = "osD^vP<X>"
 _MOST_OF_A_KIND = 4
 _MOST_LABELLED = 40
-
-
-class Panel(NamedTuple):
-    title: str
-    caption: str
-    draw: Callable[[Any], None]
-    height: float = HEIGHT  # inches
-
-
-def label(name: object, most: int = 28) -> str:
-    """Users' text, short, and never read as a formula."""
-    shown = text.safe(name)
-    shown = shown if len(shown) <= most else f"{shown[: most // 2 - 1]}…{shown[-most // 2 :]}"
-    return shown.replace("$", r"\$")
-
-
-def _brief(value: float, _: Any = None) -> str:
-    return (
-        f"{value:,.10g}"
-        if 1e-3 <= value < 1e5
-        else f"{value:.3g}".replace("e+0", "e").replace("e-0", "e-").replace("e+", "e")
-    )
-
-
-def _logarithmic(axes: Any, which: str) -> None:
-    getattr(axes, f"set_{which}scale")("log")
-    axis = getattr(axes, f"{which}axis")
-    low, high = axis.get_view_interval()
-    ticks = LogLocator(
-        subs=(1,) if high > 100 * low else (1, 3) if high > 20 * low else (1, 2, 5), numticks=7
-    )
-    axis.set_major_locator(ticks if high > 5 * low else MaxNLocator(4))
-    axis.set_major_formatter(FuncFormatter(_brief))
-    axis.set_minor_formatter(NullFormatter())
 
 
 def of(result: Any) -> list[Panel]:
@@ -61,6 +24,8 @@ def _single(result: Any) -> Iterator[Panel]:
     figures, level = result._stored("figures"), f"{100 * result.confidence:g}%"
     if result.details.get("errors") and result.targets:
         yield from _errors(result.targets[0], result.details["errors"][result.targets[0]])
+    if result.kind == "multilevel" and "levels" in result.details:
+        yield from level_panels.of(result.details)
     response = figures.get("response") or {"inputs": {}}
     for name, z in response["inputs"].items():
         caption = (
@@ -119,7 +84,7 @@ def _trace(name: str, rows: Sequence[Any], unit: str, axes: Any) -> None:
     axes.fill_between(cost, low, high, color=INK, alpha=0.18, linewidth=0)
     axes.plot(cost, value, color=INK, marker="o" if len(cost) < 12 else None, markersize=3)
     axes.set(xlabel=unit, ylabel=label(name))
-    _logarithmic(axes, "x")
+    logarithmic(axes, "x")
 
 
 def _histogram(name: str, bins: Any, axes: Any) -> None:
@@ -135,7 +100,7 @@ def _histogram(name: str, bins: Any, axes: Any) -> None:
     )
     axes.set(xlabel=label(name), ylabel="replications" + " (log scale)" * spiked)
     if spiked:
-        _logarithmic(axes, "y")
+        logarithmic(axes, "y")
 
 
 def _errors(name: str, errors: dict[str, float | None]) -> Iterator[Panel]:
@@ -179,22 +144,7 @@ def _warmup(start: Any, level: float | None, timed: str | None, axes: Any) -> No
     if start["cut"]:
         axes.axvspan(0, start["cut"], color=ACCENT, alpha=0.18, linewidth=0, label="warm-up, cut")
     axes.set(xlabel=label(timed or "observation"), ylabel=label(start["name"]))
-    _legend(axes, 2, *axes.get_legend_handles_labels())
-
-
-def _legend(axes: Any, columns: int, handles: Sequence[Any], labels: Sequence[str]) -> None:
-    """Under the axes, where it hides nothing."""
-    under = axes.transAxes + ScaledTranslation(0, -0.45, axes.figure.dpi_scale_trans)
-    axes.legend(
-        handles,
-        labels,
-        loc="upper center",
-        bbox_to_anchor=(0.45, 0),
-        bbox_transform=under,
-        ncols=columns,
-        frameon=False,
-        fontsize="small",
-    )
+    legend(axes, 2, *axes.get_legend_handles_labels())
 
 
 def _intervals(
@@ -328,6 +278,6 @@ def _risks(cells: Sequence[Any], rates: dict[str, Any], across: str, axes: Any) 
             line = -fit["rate"] * np.log(cost)
             axes.plot(cost, np.exp(line + np.mean(np.log(risk) - line)), color=colour, linewidth=1)
     axes.set(xlabel=across, ylabel="risk (mean loss)")
-    _logarithmic(axes, "x")
-    _logarithmic(axes, "y")
-    _legend(axes, 1, handles, labels)
+    logarithmic(axes, "x")
+    logarithmic(axes, "y")
+    legend(axes, 1, handles, labels)

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from distsim.errors import InputError
 from distsim.report import panels
-from distsim.report.panels import Panel
+from distsim.report.drawing import Panel
 
 WIDTH = 4.6  # inches: still legible when a phone shrinks it
 

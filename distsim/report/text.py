@@ -15,6 +15,7 @@ _UNITS = {
     "replications": "replications",
     "derivative": "differences",
     "limit": "terms",
+    "multilevel": "calls",
 }
 _REASONS = {
     "n": "reached its count",

@@ -128,7 +128,7 @@ def _(out: Any, i: Any, value: Any, names: Any) -> Any:
         j = 0
         if len(value) == len(out):
             for item in literal_unroll(value):
-                out[j, i] = item
+                out[j, i] = _or_nan(item)
                 j += 1
         return j > 0
 
@@ -136,7 +136,7 @@ def _(out: Any, i: Any, value: Any, names: Any) -> Any:
         if len(value) != len(out):
             return False
         for j in range(len(value)):
-            out[j, i] = value[j]
+            out[j, i] = _or_nan(value[j])
         return True
 
     def mapping(out: Any, i: Any, value: Any, names: Any) -> bool:
@@ -153,6 +153,17 @@ def _(out: Any, i: Any, value: Any, names: Any) -> Any:
     if isinstance(value, types.Tuple | types.NamedTuple):
         return mixed
     return number if isinstance(value, types.Number | types.Boolean) else sequence
+
+
+def _or_nan(value: Any) -> Any:
+    raise NotImplementedError("only compiled code calls this")
+
+
+@overload(_or_nan, strict=False, jit_options={"forceinline": True})
+def _(value: Any) -> Any:
+    if isinstance(value, types.Optional):
+        return lambda value: np.nan if value is None else float(_present(value))
+    return lambda value: value
 
 
 @intrinsic

@@ -139,7 +139,7 @@ class CompiledModel(Model):
         returns = getattr(returns, "type", returns) if isinstance(returns, types.Optional) else returns
         if isinstance(returns, types.DictType) and isinstance(returns.value_type, _REAL):
             return self._keys
-        if isinstance(returns, types.BaseTuple) and all(isinstance(item, _REAL) for item in returns):
+        if isinstance(returns, types.BaseTuple) and all(map(_is_real_or_none, returns)):
             fields = getattr(returns, "fields", None)
             return tuple(fields) if fields else outputs.names_for(len(returns), self.outputs)
         if isinstance(returns, _REAL):
@@ -168,6 +168,9 @@ class CompiledModel(Model):
         if rows.names and self.outputs and rows.names != self.outputs:
             outputs.split(dict.fromkeys(rows.names), self.outputs)  # refuses a name that is not returned
             rows.names, rows.data = self.outputs, rows.data[[rows.names.index(name) for name in self.outputs]]
+        for name in calls.ignored if rows.names else ():
+            rows.columns()[name][:] = 0.0
+            rows.data[:, [failure.index - calls.start for failure in rows.failures if limits.skip]] = np.nan
         return self._with_time(rows, slice(None), (time.thread_time() - began) / count)
 
     def _fill(self, rows: Rows, calls: Calls, limits: Guard, run: Callable[..., Any]) -> None:
@@ -249,6 +252,10 @@ class CompiledModel(Model):
             raise InputError(f"{self.signature.label} must return a number, a tuple or a 1-D array.")
         with source(streams) as held, guard.watched(args[0], limits.timeout):
             return self._run(entry, (held, streams), [point], body, *args)
+
+
+def _is_real_or_none(kind: Any) -> bool:
+    return isinstance(kind.type if isinstance(kind, types.Optional) else kind, _REAL)
 
 
 def _kind(value: Any) -> Any:

@@ -1,0 +1,1 @@
+"""Multilevel Monte Carlo. ``estimator`` has the method, and ``diagnostics`` checks its premises."""

@@ -1,0 +1,84 @@
+"""The ``Multilevel`` experiment and its options."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import inf
+from numbers import Real
+from typing import Any
+
+from distsim.engine.stages.runner import Staged
+from distsim.errors import InputError
+from distsim.experiments.base import Experiment
+from distsim.experiments.multilevel.estimator import TelescopingSum
+from distsim.experiments.multilevel.levels import FIRST_CALLS, Extension, Level
+from distsim.experiments.multilevel.sampler import MOST_LEVELS, PAIR, LevelSampler
+from distsim.inputs import checks
+from distsim.inputs.expressions import Formula
+from distsim.models.binding import bind
+
+
+@dataclass(frozen=True)
+class Multilevel(Experiment):
+    """The limit of the mean of ever finer simulations, by multilevel Monte Carlo (Giles 2008).
+
+    ``model(rng, level, **params)`` returns ``(fine, coarse)``: the output at this level and at the one
+    before, from the same random numbers. ``coarse`` is ignored at level 0. The run chooses the levels and
+    their counts, and the interval of ``value`` stretches over the bias that the finest level leaves.
+
+    cost: of one call, as an expression or a function of ``level``; by default ``2 ** level``. A budget is in
+        these units. Infinity says that the model has no such level.
+
+    >>> import distsim
+    >>> def rounded(rng, level):
+    ...     u, cells = rng.random(), 2**level
+    ...     return (u * cells // 1) / cells, (u * cells // 2) * 2 / cells
+    >>> found = distsim.run(Multilevel(rounded), atol=0.01, seed=1).estimate
+    >>> found.low < 0.5 < found.high
+    True
+    """
+
+    model: Callable[..., Any]
+    cost: str | Callable[[int], float] | None = None
+
+    _kind = "multilevel"
+
+    def _check(self) -> None:
+        if isinstance(self.cost, str):
+            checks.known(Formula(self.cost, "cost").names, ["level"], "variable in cost:")
+        elif self.cost is not None and not callable(self.cost):
+            raise InputError(
+                f'cost must be an expression such as "4 ** level", or a function of level, not '
+                f"{self.cost!r:.80}."
+            )
+        if any(self._cost_at(level) == inf for level in range(len(FIRST_CALLS))):
+            raise InputError(
+                f"cost must be finite up to level {len(FIRST_CALLS) - 1}: with fewer levels, the bias has no "
+                "rate. For one level, use Replications."
+            )
+
+    def _cost_at(self, level: int) -> float:
+        if level >= MOST_LEVELS:
+            return inf
+        if self.cost is None:
+            return 2.0**level
+        try:
+            if isinstance(self.cost, str):
+                formula = Formula(self.cost, "cost")
+                cost = formula(*[float(level)] * len(formula.names))
+            else:
+                cost = self.cost(level)
+        except Exception as error:
+            raise InputError(
+                f"cost raised {error!r} for level {level}. It must give a number for any level: math.inf if "
+                "the model has no such level."
+            ) from error
+        return (
+            inf
+            if isinstance(cost, Real) and cost == inf
+            else checks.positive(f"The cost at level {level}", cost)
+        )
+
+    def _procedure(self) -> Staged[Extension, Level]:
+        model = bind(self.model, self._params, ("rng", "level"), PAIR)
+        model.signature.check(self._params)
+        return Staged(LevelSampler(model), TelescopingSum(self._cost_at))

@@ -1,0 +1,61 @@
+"""What all the plots share: a panel, the colours, labels, axes and legends."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.transforms import ScaledTranslation
+
+from distsim.report import text
+
+INK, ACCENT, GREY = "#1f5fa8", "#c2560c", "#5f6670"
+HEIGHT = 3.2
+
+
+class Panel(NamedTuple):
+    title: str
+    caption: str
+    draw: Callable[[Any], None]
+    height: float = HEIGHT  # inches
+
+
+def label(name: object, most: int = 28) -> str:
+    """Users' text, short, and never read as a formula."""
+    shown = text.safe(name)
+    shown = shown if len(shown) <= most else f"{shown[: most // 2 - 1]}…{shown[-most // 2 :]}"
+    return shown.replace("$", r"\$")
+
+
+def _brief(value: float, _: Any = None) -> str:
+    return (
+        f"{value:,.10g}"
+        if 1e-3 <= value < 1e5
+        else f"{value:.3g}".replace("e+0", "e").replace("e-0", "e-").replace("e+", "e")
+    )
+
+
+def logarithmic(axes: Any, which: str) -> None:
+    getattr(axes, f"set_{which}scale")("log")
+    axis = getattr(axes, f"{which}axis")
+    low, high = axis.get_view_interval()
+    ticks = LogLocator(
+        subs=(1,) if high > 100 * low else (1, 3) if high > 20 * low else (1, 2, 5), numticks=7
+    )
+    axis.set_major_locator(ticks if high > 5 * low else MaxNLocator(4))
+    axis.set_major_formatter(FuncFormatter(_brief))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def legend(axes: Any, columns: int, handles: Sequence[Any], labels: Sequence[str]) -> None:
+    """Under the axes, where it hides nothing."""
+    under = axes.transAxes + ScaledTranslation(0, -0.45, axes.figure.dpi_scale_trans)
+    axes.legend(
+        handles,
+        labels,
+        loc="upper center",
+        bbox_to_anchor=(0.45, 0),
+        bbox_transform=under,
+        ncols=columns,
+        frameon=False,
+        fontsize="small",
+    )
