@@ -50,6 +50,11 @@ def term(rng, k):
     return 1 / k + rng.normal()
 
 
+def refined(rng, level):
+    x = rng.exponential()
+    return x * (1 + 2.0**-level), x * (1 + 2.0 ** (1 - level))
+
+
 RICH = distsim.Replications(
     pair, derived={"ratio": "x / y"}, jackknife=True, quantiles={"x": [0.9]}, cost="y"
 )
@@ -68,9 +73,11 @@ RUNS = {
     "derivative": (distsim.run, distsim.Derivative(noisy, 1.0, common=False), {"n": 500}),
     "limit": (distsim.run, distsim.Limit(term), {"n": 500}),
     "rotation": (distsim.run, distsim.Rotation(np.exp), {"n": 200}),
+    "multilevel": (distsim.run, distsim.Multilevel(refined), {"budget": 3000}),
     "sweep": (distsim.sweep, pair, {"grid": {"scale": [0.2, 0.3]}, "n": 200}),
     "study": (distsim.study, {"blocks": seeded}, {"budgets": [10, 40], "repeats": 100, "truth": 0.5}),
 }
+FIRST_FORMAT = {"multilevel": 2}  # of the kinds that format 1 lacks
 
 
 def perform(kind, **more):

@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 from cases import CASES
-from stored_runs import RUNS, blocks, perform
+from stored_runs import FIRST_FORMAT, RUNS, blocks, perform
 from support import ROOT
 
 import distsim
@@ -18,12 +18,13 @@ from distsim.engine.stages import checkpoint
 from distsim.running.run import as_experiment
 from distsim.store import FORMAT_VERSION, checkpoints
 
+VERSIONS = range(1, FORMAT_VERSION + 1)
 
-@pytest.fixture(scope="module", params=range(1, FORMAT_VERSION + 1))
+
+@pytest.fixture(scope="module")
 def store(request, tmp_path_factory):
-    shutil.unpack_archive(
-        Path(__file__).parent / f"format_{request.param}.zip", out := tmp_path_factory.mktemp("old")
-    )
+    out = tmp_path_factory.mktemp("old")
+    shutil.unpack_archive(Path(__file__).parent / f"format_{request.param}.zip", out)
     return out
 
 
@@ -31,7 +32,11 @@ def figures(result):
     return result.table().to_pandas().drop(columns="run_id", errors="ignore")
 
 
-@pytest.mark.parametrize("kind", RUNS)
+@pytest.mark.parametrize(
+    ("store", "kind"),
+    [(version, kind) for version in VERSIONS for kind in RUNS if version >= FIRST_FORMAT.get(kind, 1)],
+    indirect=["store"],
+)
 def test_each_kind(kind, store, tmp_path):
     stored, cut = (distsim.load(store, name) for name in (kind, f"{kind}, interrupted"))
     assert cut.reason == "interrupted" and stored.plot().axes
@@ -83,6 +88,7 @@ def test_an_older_store_takes_new_runs_into_the_same_tables(tmp_path):
     assert set(pd.read_parquet(tmp_path / "runs")["format_version"]) == {1}
 
 
+@pytest.mark.parametrize("store", VERSIONS, indirect=True)
 def test_the_rest_of_it(store):
     assert distsim.load(store, "analysis").estimate.value == pytest.approx(2.95, abs=0.1)
     found = distsim.load(store, "replications")
