@@ -1,5 +1,6 @@
 import ast
 import os
+import pickle
 import shutil
 import sys
 from graphlib import TopologicalSorter
@@ -87,6 +88,24 @@ def test_no_experiment_extends_a_runner():
         "StageRunner": [],
         "ChainRunner": [],
     }
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "derivative.Derivative",
+        "limit.Limit",
+        "nested.experiment.Nested",
+        "replications.Replications",
+        "rotation.Rotation",
+        "search.experiment.KieferWolfowitz",
+        "search.experiment.RobbinsMonro",
+        "steady.experiment.SteadyState",
+    ],
+)
+def test_an_experiment_pickled_by_an_earlier_release_finds_its_class(path):
+    module, _, name = path.rpartition(".")
+    assert pickle.loads(f"cdistsim.experiments.{module}\n{name}\n.".encode()) is getattr(distsim, name)
 
 
 def test_nothing_heavy_is_loaded_until_it_is_needed():

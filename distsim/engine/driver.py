@@ -20,6 +20,13 @@ _FIXED_SECONDS = 0.001  # about what a task takes before it does any work
 _WORTH_SHARING = 1 / 25  # of a full task
 _COMPILE_SECONDS = 60.0
 _WAITING_PER_SLOT = 64  # finished tasks held back by an earlier one
+_CRASHES_TO_BLAME = 3  # a task; fewer may be its machines' fault
+# A straggler is copied after this many times its expected seconds, and a little more; sooner if workers idle.
+_LATE, _LATE_IF_IDLE, _LATE_SECONDS = 4, 2, 2.0
+_UNTIMED_SECONDS = 10.0  # expected of a first task
+_SLOTS_PER_COPY = 100  # that may run while no worker idles; beyond that, a task must be far later
+_FAR_LATER = 8
+_WATCHED_PER_COPY = 16  # only the oldest tasks are looked at, which keeps a tick cheap on a large cluster
 _MOST_COPIES = 3
 _SENT_AT_ONCE = 32
 
@@ -80,6 +87,13 @@ class _Lane:
 
     def seconds_for(self, units: float) -> float:
         return units * self._pace.seconds / self._pace.units if self.timed else inf
+
+
+def _patience(entry: _Entry, workers_idle: bool, copies_spare: bool) -> float:
+    """The seconds after which a task is copied. They double with each copy."""
+    expected = entry.lane.seconds_for(entry.task.units) if entry.lane.timed else _UNTIMED_SECONDS
+    seconds = ((_LATE_IF_IDLE if workers_idle else _LATE) * expected + _LATE_SECONDS) * 2.0**entry.copies
+    return seconds if copies_spare else seconds * _FAR_LATER
 
 
 class Driver:
@@ -225,7 +239,7 @@ class Driver:
         entry.crashes += lost.crash is not None
         if entry.tickets:
             return
-        if lost.crash is None or entry.crashes < 3:
+        if lost.crash is None or entry.crashes < _CRASHES_TO_BLAME:
             self._send(entry, spread=True)
             return
         queue = entry.lane.queue
@@ -233,7 +247,8 @@ class Driver:
         tasks = entry.lane.runner.crashed(entry.task, lost.crash)
         del queue[at]
         for task in reversed(tasks):
-            queue.insert(at, smaller := _Entry(entry.lane, task, crashes=2 if task.units > 1 else 1))
+            chances = 1 if task.units > 1 else 2  # a single call gets a second, since it is then given up
+            queue.insert(at, smaller := _Entry(entry.lane, task, crashes=_CRASHES_TO_BLAME - chances))
             self._send(smaller)
 
     def _rescue(self, now: float) -> None:
@@ -247,12 +262,11 @@ class Driver:
                 entry.copies = 0
         # A copy of a replication that is slow by nature is wasted, so copies mostly wait for idle workers.
         slots, idle = self.executor.slots, self.executor.slots - len(self._flying)
-        share = max(slots // 100, 2)
-        oldest = dict.fromkeys(islice(self._flying.values(), 16 * share))
+        share = max(slots // _SLOTS_PER_COPY, 2)
+        oldest = dict.fromkeys(islice(self._flying.values(), _WATCHED_PER_COPY * share))
         spare = max(share - sum(len(entry.tickets) - 1 for entry in oldest), idle)
         for entry in oldest if slots else ():
-            expected = entry.lane.seconds_for(entry.task.units) if entry.lane.timed else 10.0
-            patience = ((2 if idle > 0 else 4) * expected + 2) * 2**entry.copies * (1 if spare > 0 else 8)
+            patience = _patience(entry, workers_idle=idle > 0, copies_spare=spare > 0)
             if entry.copies < _MOST_COPIES and now - entry.sent > patience:
                 entry.copies, spare = entry.copies + 1, spare - 1
                 self._send(entry, spread=True)

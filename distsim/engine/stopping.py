@@ -11,12 +11,13 @@ from distsim.engine.reading import Reading
 from distsim.errors import InputError
 from distsim.inputs import checks
 from distsim.stats import intervals
-from distsim.stats.intervals import Level
+from distsim.stats.intervals import ConfidenceLevel
 
 # A tolerance that nothing suggests will be met is given up after this many replications, or their equivalent.
 UNVARIED_BOUND = 2**16
 HOPELESS_BOUND = 2**20
 _COLLINEAR_BOUND = 1024  # an exact relation among the targets does not go away
+_MOST_EXCESS, _SLOWEST_RATE = 1e12, 0.05  # so that a projected count stays within the range of a float
 BUDGET_ROUNDING = 1 + 1e-12  # ten costs of 0.1 fit a budget of 1
 
 
@@ -41,8 +42,8 @@ class Rule:
         return any(limit is not None for limit in (self.n, self.budget, self.seconds))
 
     @property
-    def level(self) -> Level:
-        return Level(self.confidence, self.sequential)
+    def confidence_level(self) -> ConfidenceLevel:
+        return ConfidenceLevel(self.confidence, self.sequential)
 
     def allowed(self, size: float) -> float:
         """The half-width that suffices for an estimate of this size."""
@@ -139,4 +140,8 @@ def region(rule: Rule, reading: Reading) -> dict[str, Any] | str:
 
 def growth(verdict: Verdict, rate: float) -> float:
     """By what factor the count must grow to meet the tolerance."""
-    return float(min(verdict.excess, 1e12) ** (1 / max(rate, 0.05))) if verdict.excess < inf else inf
+    return (
+        float(min(verdict.excess, _MOST_EXCESS) ** (1 / max(rate, _SLOWEST_RATE)))
+        if verdict.excess < inf
+        else inf
+    )

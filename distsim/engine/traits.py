@@ -18,7 +18,8 @@ class Traits:
     min_n: int = MIN_N
     looks_per_octave: int = looks.PER_OCTAVE
     self_limited: bool = False  # whether it ends without a limit or a tolerance
-    plans_by_limits: bool = False  # whether its rows depend on the run's limits, so that a replay needs them
+    plans_by_limits: bool = False  # whether its rows depend on the limits, so that a failure names them
+    needs_limits_to_plan: bool = False  # whether a replay without them is refused
     extended_by_budget: bool = False  # whether a user would ask for more budget, rather than a larger n
     # A hopeless tolerance is given up after some number of replications. These say what counts as one.
     count_per_replication: float = 1

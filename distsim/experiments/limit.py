@@ -26,7 +26,7 @@ from distsim.models.model import CPU, Model
 from distsim.models.outputs import Names, Rows
 from distsim.models.streams import Streams
 from distsim.stats import intervals, limits
-from distsim.stats.intervals import Estimate, Level
+from distsim.stats.intervals import ConfidenceLevel, Estimate
 
 _CLEAR_TREND = 3  # standard errors between the mean and the limit
 _SLOWEST_RATE = 0.1  # so that a poor fit does not project an endless run
@@ -105,14 +105,16 @@ class _MeanOfTerms(Estimator[None, None]):
         names = tuple(name for name in sample.names if name != self.cost) or sample.names
         reading = Reading(targets=rule.choose(names, names), n=n, cost=evidence.cost, df=n - 1)
         for name in names:
-            self._add_estimate(reading, sample, name, rule.level)
+            self._add_estimate(reading, sample, name, rule.confidence_level)
         if sample.layout.covaried:
             chosen = [sample.names.index(name) for name in reading.targets]
             covariance = sample.layout.basis.covariance(sample.summary.moments)
             reading.covariance = covariance[np.ix_(chosen, chosen)] / n
         return reading
 
-    def _add_estimate(self, reading: Reading, sample: Sample[None], name: str, level: Level) -> None:
+    def _add_estimate(
+        self, reading: Reading, sample: Sample[None], name: str, level: ConfidenceLevel
+    ) -> None:
         j, moments = sample.names.index(name), sample.summary.moments
         made, variance, fit = self._output(sample, j, level)
         reading.estimates[name] = made
@@ -134,7 +136,7 @@ class _MeanOfTerms(Estimator[None, None]):
     def _last_k(self, sample: Sample[None]) -> int:
         return -(-sample.count // self.chains)
 
-    def _output(self, sample: Sample[None], j: int, level: Level) -> _Output:
+    def _output(self, sample: Sample[None], j: int, level: ConfidenceLevel) -> _Output:
         moments = sample.summary.moments
         n, shape = moments.n, sample.layout.basis.marginal(moments, j)
         variance_of_variance = (shape.kurtosis - 1) / n

@@ -106,7 +106,7 @@ class _RatioOfSums(Estimator[None, None]):
         return Traits(unit="iterations", cost_per_replication=STEPS_PER_REPLICATION)
 
     def next_stage(self, evidence: Evidence[None, None], rule: Rule) -> Stage[None]:
-        return Stage(None, cost=Cost(output="points", growth=1))
+        return Stage(None, cost=Cost(output="points", exponent=1))
 
     def layout(self, setting: None, names: Names, rule: Rule) -> Layout:
         return Layout(len(_NAMES), groups=((0, 1),))
@@ -121,7 +121,9 @@ class _RatioOfSums(Estimator[None, None]):
         gradient = np.array([1.0, -value]) / mean_points
         variance = max(sample.layout.basis.combination(moments, gradient).variance, _ROUNDING * value**2)
         # The fourth moment of the residual drowns in that of the sums, so take a normal's.
-        estimate = intervals.interval(value, variance / n, n - 1, rule.level, variance_of_variance=2 / n)
+        estimate = intervals.interval(
+            value, variance / n, n - 1, rule.confidence_level, variance_of_variance=2 / n
+        )
         return Reading(
             {"value": estimate},
             rule.choose(("value",), ("value",)),

@@ -97,7 +97,7 @@ def _stage(setting: Record, rows: int | None, looks: str, **cost: Any) -> Record
     return {
         "setting": setting,
         "rows": rows,
-        "cost": {"per_row": 1, "output": None, "overrun": "drop", "growth": 0.0} | cost,
+        "cost": {"per_row": 1, "output": None, "overrun": "drop", "exponent": 0.0} | cost,
         "looks": looks,
         "tuning": False,
         "histograms": False,

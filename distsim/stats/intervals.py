@@ -27,7 +27,7 @@ class Estimate:
         return None if self.low is None or self.high is None else (self.high - self.low) / 2
 
 
-class Level(NamedTuple):
+class ConfidenceLevel(NamedTuple):
     confidence: float
     # A run that stops on its own interval tends to stop when the variance is underestimated.
     sequential: bool = False
@@ -39,7 +39,7 @@ def student(df: float, confidence: float) -> float:
     return float(stdtrit(df, (1 + confidence) / 2))
 
 
-def widening(level: Level, variance_of_variance: float) -> float:
+def widening(level: ConfidenceLevel, variance_of_variance: float) -> float:
     """A sequential interval uses an upper bound on the variance, two of its standard errors up."""
     return sqrt(1 + 2 * sqrt(max(variance_of_variance, 0.0))) if level.sequential else 1.0
 
@@ -48,7 +48,7 @@ def interval(
     value: float,
     variance: float,
     df: float,
-    level: Level,
+    level: ConfidenceLevel,
     *,
     skew: float = 0.0,
     variance_of_variance: float = 0.0,

@@ -11,7 +11,7 @@ from distsim.engine.stopping import Rule
 from distsim.inputs import checks
 from distsim.stats import Array, batches, intervals, moments
 from distsim.stats.batches import Batches
-from distsim.stats.intervals import Estimate, Level
+from distsim.stats.intervals import ConfidenceLevel, Estimate
 
 
 class Difference(NamedTuple):
@@ -33,7 +33,7 @@ def compare(
     names = [name for name in rule.targets or baseline.estimates if name in baseline.estimates]
     pairs = [(k, name) for name in names for k, r in enumerate(readings) if k != base and name in r.estimates]
     # Šidák's correction, which holds for normal estimates whatever their correlations.
-    level = Level(rule.confidence ** (1 / max(len(pairs), 1)), sequential)
+    level = ConfidenceLevel(rule.confidence ** (1 / max(len(pairs), 1)), sequential)
     found = {(k, name): difference(readings[k], baseline, name, level) for k, name in pairs}
     keys = {(k, name): f"{name} at {labels[k]}" for k, name in pairs}
     unvaried = {keys[pair] for pair in pairs if found[pair].estimate.stderr == 0}
@@ -76,7 +76,7 @@ def _aligned(a: Batches, b: Batches) -> tuple[Array, Array]:
     return a.mean[0, own][full], b.mean[0, other][full]
 
 
-def difference(scenario: Reading, baseline: Reading, name: str, level: Level) -> Difference:
+def difference(scenario: Reading, baseline: Reading, name: str, level: ConfidenceLevel) -> Difference:
     a, b = scenario.estimates[name], baseline.estimates[name]
     if a.value is None or b.value is None:
         return Difference(Estimate(), True)

@@ -147,3 +147,15 @@ def test_a_fast_bias_does_not_hide_a_slow_one():
     assert (
         sum((found := run(both, n=1000, seed=seed).estimate).low < 1 < found.high for seed in range(30)) >= 26
     )
+
+
+def test_a_failure_names_the_budget_that_decided_on_a_pilot():
+    def model(rng, theta):
+        return rng.exponential(theta) ** 3 / int(rng.random() > 0.02)
+
+    experiment = distsim.Derivative(model, 1.0, width=0.5)
+    with pytest.raises(distsim.ModelError, match=r"replay.*budget=200") as caught:
+        distsim.run(experiment, budget=200, seed=1)
+    with pytest.raises(distsim.ModelError) as again:
+        distsim.replay(experiment, 1, caught.value.index, budget=200)
+    assert str(caught.value).startswith(str(again.value))  # at the same theta

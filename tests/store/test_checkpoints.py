@@ -1,3 +1,4 @@
+import threading
 from collections import deque
 from dataclasses import dataclass
 
@@ -6,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import distsim
 from distsim import InputError
 from distsim.engine.chains import user_state
 from distsim.store import checkpoints
@@ -48,6 +50,35 @@ def test_the_users_own_objects_come_back_if_their_class_is_there():
     assert found == {"$array": Shop("a0", 2)} and type(found["$array"].level) is np.float32
     with pytest.raises(InputError, match="holds a Shop"):
         stored_and_read(Shop("", 1), [Shop])
+
+
+class Private:
+    __slots__ = "__level"
+
+    def __init__(self, level):
+        self.__level = level
+
+
+def test_a_private_slot_comes_back():
+    assert stored_and_read(Private(3), [Private], [Private])._Private__level == 3
+
+
+class Event:
+    namesake = threading.Event
+
+    count = 0
+
+
+def counting(rng, state, n):
+    state[0].count += n
+    return rng.normal(size=n), state
+
+
+def test_the_models_own_class_wins_over_an_imported_one(tmp_path):
+    experiment = distsim.SteadyState(counting, [Event()])
+    assert not distsim.run(experiment, n=1024, seed=1, out=tmp_path).warnings
+    longer = distsim.run(experiment, n=2048, out=tmp_path, resume=True)
+    assert longer.estimate == distsim.run(experiment, n=2048, seed=1).estimate
 
 
 @given(st.integers(0, 10**6), st.integers(1, 255))

@@ -1,1 +1,1 @@
-"""Sequential experiments: each chain runs in order, and chains side by side."""
+"""Experiments of chains: each chain runs in order, and chains side by side."""

@@ -1,4 +1,4 @@
-"""The driver's side of a sequential experiment: pure functions of the chains and the rule."""
+"""The driver's side of an experiment of chains: pure functions of the chains and the rule."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass

@@ -7,8 +7,8 @@ from typing import Any, Generic, NamedTuple
 
 from distsim.engine.chains.estimator import ChainEstimator, ChainEvidence
 from distsim.engine.chains.sampler import PLACE_COLUMNS, Arrival, Chain, ChainSampler, Leg
+from distsim.engine.common_schemas import TEXTS
 from distsim.engine.reading import Reading
-from distsim.engine.records import TEXTS
 from distsim.engine.runner import Columns, Context, Progress, Runner
 from distsim.engine.schema import INTEGER, Plain, Schema, record, sequence
 from distsim.engine.tasks import Task
@@ -22,7 +22,7 @@ _NEAR_STOP = 1.5  # with less growth than this to go, the next look may well be 
 
 @dataclass(frozen=True)
 class Chained(Generic[Chain]):
-    """What a sequential experiment hands to the engine."""
+    """What an experiment of chains hands to the engine."""
 
     sampler: ChainSampler[Chain]
     estimator: ChainEstimator[Chain]
@@ -190,7 +190,7 @@ class ChainRunner(Runner[Leg[Chain], Arrival[Chain]]):
             self.reason = self._end.reason
 
     def _states(self, arrivals: list[Arrival[Chain]]) -> tuple[Chain, ...]:
-        """Or the error that came first by index."""
+        """Raises the error that came first by index, if there was one."""
         if problem := next((arrival.problem for arrival in arrivals if arrival.problem), None):
             raise InputError(problem)
         if failures := [arrival.failure for arrival in arrivals if arrival.failure]:

@@ -3,6 +3,7 @@
 import enum
 from collections import OrderedDict, deque
 from collections.abc import Iterable, Mapping
+from types import MemberDescriptorType
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ class Unsavable(Exception):
 
 
 def schema(classes: Iterable[type]) -> Schema[Any]:
-    """Objects in the state must be of these classes."""
+    """Objects in the state must be of these classes. Of two with one name, the later counts."""
     by_name = {kind.__qualname__: kind for kind in classes}
     allowed = set(by_name.values())
     return Schema(lambda state: _encode(state, allowed, set()), lambda stored: _decode(stored, by_name))
@@ -61,10 +62,9 @@ def _is_frozen(value: Any) -> bool:
 
 
 def _attributes(value: Any) -> Mapping[str, Any]:
-    slots = [name for base in type(value).__mro__ for name in vars(base).get("__slots__", ())]
-    in_slots = {
-        name: getattr(value, name) for name in slots if not name.startswith("__") and hasattr(value, name)
-    }
+    members = [item for base in type(value).__mro__ for item in vars(base).items()]
+    slots = [name for name, member in members if isinstance(member, MemberDescriptorType)]
+    in_slots = {name: getattr(value, name) for name in slots if hasattr(value, name)}
     return in_slots | getattr(value, "__dict__", {})
 
 

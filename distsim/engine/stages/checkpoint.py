@@ -2,8 +2,8 @@
 
 from typing import Any, Generic, NamedTuple
 
+from distsim.engine.common_schemas import BATCHES, FAILURES, GROUPS, MOMENTS, NAMES, SKETCH, TEXTS
 from distsim.engine.failures import Failures
-from distsim.engine.records import BATCHES, FAILURES, GROUPS, MOMENTS, NAMES, SKETCH, TEXTS
 from distsim.engine.schema import (
     ARRAY,
     FLAG,
@@ -53,7 +53,7 @@ _TALLY = record(
     "tally", Tally, layout=_LAYOUT, nodes=attribute("stack", sequence(_NODE)), rows=attribute("raw", ARRAY)
 )
 _PREFIX = record("prefix", Prefix, position=INTEGER, tally=optional(_TALLY), leaf_cost=REAL)
-_COST = record("cost", Cost, per_row=REAL, output=optional(TEXT), overrun=TEXT, growth=REAL)
+_COST = record("cost", Cost, per_row=REAL, output=optional(TEXT), overrun=TEXT, exponent=REAL)
 _HISTOGRAM = record("histogram", Histogram, edges=ARRAY, counts=ARRAY, n=INTEGER)
 _PREVIEWS = record(
     "previews",

@@ -92,7 +92,9 @@ class Cursor(Generic[Setting, Result]):
         budget_end = None
         if cost.output and rule.budget:
             spent = ledger.finished.cost
-            budget_end = pacing.budget_end(position, ledger.cost() - spent, rule.budget - spent, cost.growth)
+            budget_end = pacing.budget_end(
+                position, ledger.cost() - spent, rule.budget - spent, cost.exponent
+            )
         look_after = self.look_after if rule.sequential and self.due < inf else None
         least = self._traits.least(rule)
         return pacing.Outlook(

@@ -1,6 +1,6 @@
 """The runner's books: the stages that are over, and the rows so far of the one in progress.
 
-The estimator sees them only as frozen evidence, and a checkpoint stores them whole.
+The estimator sees them only as frozen evidence, and they are the `evidence` of a checkpoint.
 """
 
 from dataclasses import dataclass, field

@@ -12,7 +12,8 @@ _MOST_GROWTH_BY_COST = 8
 _FIRST_ROWS = 16  # before any row has told its cost
 _PAST_BUDGET = 1.01  # a second trip for the last few rows would cost more than these do
 _GRAINS_WORTH_TAPERING = 8
-_MANY_SLOTS = 32  # more, on small tasks, would outrun the driver
+# The last tasks are up to this many times smaller. Many workers on small tasks would outrun the driver.
+_MOST_TAPER, _MOST_TAPER_FOR_MANY, _MANY_SLOTS = 8, 3, 32
 _RAW_LEAVES = 2  # bounds the memory of a task that returns its rows
 _ROWS_BEFORE_LAYOUT = 4096  # stands in for a leaf while the rows' width is unknown
 _MOST_ROWS = 2**40
@@ -25,7 +26,7 @@ class Outlook(NamedTuple):
     end: float  # by the stage's size or by a limit
     look_after: Schedule | None  # if a tolerance may end the stage
     looked: int  # the last look
-    growth: float  # that the tolerance needed then
+    growth: float  # the factor by which the count then had to grow, to meet the tolerance
     least: int
     budget_end: float | None  # if the rows report their costs: where the budget will probably run out
 
@@ -51,16 +52,16 @@ class Outlook(NamedTuple):
         return end
 
 
-def budget_end(position: int, cost: float, budget: float, growth: float) -> float:
-    """From the cost of the rows so far, if row k costs about k ** growth."""
-    return position * (budget / cost) ** (1 / (1 + growth)) + 1 if cost > 0 and budget > 0 else inf
+def budget_end(position: int, cost: float, budget: float, exponent: float) -> float:
+    """From the cost of the rows so far, if row k costs about k ** exponent."""
+    return position * (budget / cost) ** (1 / (1 + exponent)) + 1 if cost > 0 and budget > 0 else inf
 
 
 def task_rows(wanted: float, grain: float, unfinished: float, unissued: float, slots: int) -> float:
     """No more than a slot's share, and smaller towards the end, so that the workers finish together."""
     share = unfinished / slots + 1
     if slots > 1 and share > _GRAINS_WORTH_TAPERING * grain:
-        smallest = wanted / (8 if slots <= _MANY_SLOTS else 3)
+        smallest = wanted / (_MOST_TAPER if slots <= _MANY_SLOTS else _MOST_TAPER_FOR_MANY)
         wanted = min(wanted, max(unissued / (2 * slots), smallest, grain))
     return min(wanted, max(share, grain))
 

@@ -30,7 +30,7 @@ class Prefix:
         self.leaf_cost = leaf_cost  # of the last leaf, summed row by row
 
     def open(self, layout: Layout) -> None:
-        """The rows so far have all failed."""
+        """Start the tally. Any rows before it were failures, which told no names."""
         self.tally = Tally(layout)
         self.tally.add_rows(np.full((layout.width, self.position), np.nan))
 

@@ -108,6 +108,9 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
         self.reason = self._cursor.end.reason
         if self.reason:
             return
+        assert self._estimator.schemas(), (
+            "An estimator whose stages end needs schemas(), or a resume loses them."
+        )
         sample = self._ledger.sample()
         successes = sample.summary.moments.n if sample else 0
         if self._ledger.current.tuning and successes < 2:
@@ -257,7 +260,7 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
     def _run_to_stage_of(self, index: int) -> None:
         """The stages before it are made again, since they chose it."""
         ledger, rule, traits = self._ledger, self.rule, self.traits
-        if traits.plans_by_limits and not (rule.limited or rule.sequential or traits.self_limited):
+        if traits.needs_limits_to_plan and not (rule.limited or rule.sequential):
             raise InputError(
                 "The stages depend on the run's limits, so replay needs them too, such as budget."
             )

@@ -40,7 +40,11 @@ class Part(NamedTuple):
 class Sampler(Kernel[Span[Setting], list[Part]]):
     @abstractmethod
     def rows(self, span: Span[Setting], guard: Guard) -> Rows:
-        """The rows from ``span.start`` to ``span.stop``. A row depends on its index, not on the span."""
+        """The rows from ``span.start`` to ``span.stop``. A row depends on its index, not on the span.
+
+        Each stage counts its rows from 0. So the setting must give each stage ``Streams`` of its own, by
+        another purpose and, for a seeded model, another offset. Otherwise it repeats the first's numbers.
+        """
 
     def atom(self, index: int) -> tuple[int, int]:
         """The indices that one call makes together with this one."""

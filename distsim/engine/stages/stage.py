@@ -11,7 +11,7 @@ class Cost(NamedTuple):
     per_row: float = 1
     output: str | None = None  # holds each row's own cost, which then counts in place of `per_row`
     overrun: str = "drop"  # what becomes of the row that crosses the budget
-    growth: float = 0.0  # row k costs about k ** growth; only for projecting the end
+    exponent: float = 0.0  # row k costs about k ** exponent; only for projecting the end
 
 
 class Looks(Enum):
@@ -28,7 +28,7 @@ class Stage(Generic[Setting]):
     rows: int | None = None  # None goes on until the rule ends the run
     cost: Cost = Cost()  # noqa: RUF009  (frozen)
     looks: Looks = Looks.REGULAR
-    tuning: bool = False  # its rows only settle a setting: they are paid for, but not counted or kept
+    tuning: bool = False  # a pilot that only settles a setting: it is paid for, but not counted or kept
     # For plots: histograms of its first rows, and every so-manyth of the observations that are kept.
     histograms: bool = False
     preview_stride: int = 0

@@ -1,6 +1,6 @@
 """Summaries of index ranges, merged in a tree that the indices alone fix.
 
-Floating-point merges do not commute. So rows are reduced in leaves of fixed ranges, and the
+Floating-point merges are not associative. So rows are reduced in leaves of fixed ranges, and the
 leaves are joined dyadically: however the work was cut up, the same merges happen.
 """
 

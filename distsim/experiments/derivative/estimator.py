@@ -15,11 +15,11 @@ from distsim.engine.stages.summary import Layout
 from distsim.engine.stopping import Rule
 from distsim.engine.traits import Traits
 from distsim.experiments import means
-from distsim.experiments.derivative import pilot
-from distsim.experiments.derivative.scheme import COST, WIDTHS, RowParts, Scheme, Widths
+from distsim.experiments.derivative import checkpoint, pilot
+from distsim.experiments.derivative.scheme import COST, RowParts, Scheme, Widths
 from distsim.models.outputs import Names
 from distsim.stats import intervals
-from distsim.stats.intervals import Estimate, Level
+from distsim.stats.intervals import ConfidenceLevel, Estimate
 
 _ROUNDING = 1e-10  # what a difference may lose to it, even with no noise
 _FEWEST_PROBES = 2  # for a variance
@@ -36,10 +36,11 @@ class FiniteDifferences(Estimator[Widths, Widths]):
 
     @property
     def traits(self) -> Traits:
-        return Traits(unit="differences")
+        is_pilot_optional = self.scheme.width is not None and self.scheme.common  # the budget decides
+        return Traits(unit="differences", plans_by_limits=is_pilot_optional)
 
     def schemas(self) -> Schemas[Widths, Widths]:
-        return Schemas(WIDTHS, WIDTHS)
+        return checkpoint.SCHEMAS
 
     def check(self, evidence: Evidence[Widths, Widths], rule: Rule) -> None:
         pilot.check_budget(self.scheme, rule.budget)
@@ -70,7 +71,7 @@ class FiniteDifferences(Estimator[Widths, Widths]):
         moments, batches, widths = sample.summary.moments, sample.summary.batches, sample.setting
         reading.n, reading.df, reading.targets = n, n - 1, rule.choose(names, names)
         for j, name in enumerate(names):
-            reading.estimates[name] = _interval(sample, j, self._bias(sample, j), rule.level)
+            reading.estimates[name] = _interval(sample, j, self._bias(sample, j), rule.confidence_level)
             if moments.low[j] == moments.high[j] == 0:
                 reading.unvaried.add(name)
             if batches:
@@ -107,7 +108,7 @@ class FiniteDifferences(Estimator[Widths, Widths]):
         return _Bias(float(coefficient * mean_power), variance * mean_power**2)
 
 
-def _interval(sample: Sample[Widths], j: int, bias: _Bias, level: Level) -> Estimate:
+def _interval(sample: Sample[Widths], j: int, bias: _Bias, level: ConfidenceLevel) -> Estimate:
     """The interval allows for the error in the bias, and ``stderr`` is the noise alone."""
     moments = sample.summary.moments
     n, shape = moments.n, sample.layout.basis.marginal(moments, j)

@@ -21,7 +21,7 @@ class Derivative(Experiment):
     width: the first difference's width; later ones shrink at the best rate. By default a pilot picks it.
     scheme: ``"central"`` or ``"forward"``.
     common: use the same random numbers at both ends of a difference.
-    chains: independent copies, whose results are averaged.
+    chains: independent copies of the sequence, which is to say this many differences at each width.
     """
 
     model: Callable[..., Any]

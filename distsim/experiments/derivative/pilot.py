@@ -32,7 +32,7 @@ def _is_affordable(scheme: Scheme, budget: float | None) -> bool:
 
 
 def first_widths(scheme: Scheme, budget: float | None) -> Widths:
-    """With common numbers, even a given width has a pilot, to find how fast it should shrink."""
+    """With common numbers, a given width has a pilot too if the budget allows, to find its rate."""
     power = _power(scheme, noise_order=1 if scheme.common else 2)
     if scheme.width is None:
         return Widths(_TRIAL_WIDTH * np.where(scheme.at, np.abs(scheme.at), 1.0), power, is_pilot=True)
@@ -40,12 +40,15 @@ def first_widths(scheme: Scheme, budget: float | None) -> Widths:
 
 
 def chosen_widths(scheme: Scheme, trial: Array, pilot: RowParts) -> Widths:
+    """With first width h, the mean's squared error is in proportion to the sum that this minimises:
+
+    noise * h ** -noise_order / (1 + power * noise_order) + bias * h ** (2 * order) / (1 - power * order) ** 2
+    """
     noise_order = _noise_order(pilot) if scheme.common else 2
     power = _power(scheme, noise_order)
     if scheme.width is not None or noise_order == 0:
         return Widths(trial, power)
-    variance, order = pilot.difference.var(axis=1, ddof=1), scheme.order
-    noise = variance * trial**noise_order if scheme.common else 2 * variance / order**2
+    order, noise = scheme.order, _noise_coefficient(scheme, trial, pilot, noise_order)
     bias = _squared_bias_coefficient(pilot.bias_coefficient)
     with np.errstate(divide="ignore", invalid="ignore"):
         gained = noise_order * noise * (1 - power * order) ** 2
@@ -65,6 +68,13 @@ def _noise_order(pilot: RowParts) -> int:
     if (((wide - narrow) ** 2).mean(axis=1) < _SMOOTH * (wide**2).mean(axis=1)).all():
         return 0
     return 2 if narrow.var(axis=1).sum() > _NOISE_QUADRUPLES * wide.var(axis=1).sum() else 1
+
+
+def _noise_coefficient(scheme: Scheme, trial: Array, pilot: RowParts, noise_order: int) -> Array:
+    """The variance that a difference would have at width 1."""
+    if scheme.common:
+        return np.asarray(pilot.difference.var(axis=1, ddof=1) * trial**noise_order)
+    return np.asarray(2 * pilot.value.var(axis=1, ddof=1) / scheme.length**2)  # of two independent values
 
 
 def _squared_bias_coefficient(probes: Array) -> Array:

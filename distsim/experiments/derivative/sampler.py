@@ -36,15 +36,15 @@ class _Evaluator:
         self.notes: set[str] = set()
 
     def difference(self, index: Array, j: int, width: Array) -> Array:
-        order = self._scheme.order
-        lower = self._values("model", index, j, width * (1 - order), stream=int(not self._scheme.common))
-        return np.asarray((self._values("model", index, j, width) - lower) / (order * width))
+        scheme = self._scheme
+        lower = self._values("model", index, j, width * scheme.lower_end, stream=0 if scheme.common else 1)
+        return np.asarray((self._values("model", index, j, width) - lower) / (scheme.length * width))
 
     def probe(self, purpose: str, index: Array, j: int, width: Array) -> _Probe:
-        order = self._scheme.order
-        up, half_up, down = (self._values(purpose, index, j, width * share) for share in (1, 0.5, 1 - order))
-        half_down = self._values(purpose, index, j, -width / 2) if order == 2 else down
-        wide, narrow = (up - down) / (order * width), (half_up - half_down) / (order * width / 2)
+        order, lower_end, length = self._scheme.order, self._scheme.lower_end, self._scheme.length * width
+        up, half_up, down = (self._values(purpose, index, j, width * share) for share in (1, 0.5, lower_end))
+        half_down = self._values(purpose, index, j, width * lower_end / 2) if lower_end else down
+        wide, narrow = (up - down) / length, (half_up - half_down) / (length / 2)
         return _Probe(wide, narrow, down, (wide - narrow) / (width**order * (1 - 0.5**order)))
 
     def _values(self, purpose: str, index: Array, j: int, steps: Array, stream: int = 0) -> Array:
@@ -115,10 +115,11 @@ class DifferenceSampler(Sampler[Widths]):
         parts.cost[:] = 2 * len(widths.first)
 
     def _fill_pilot(self, parts: RowParts, evaluator: _Evaluator, widths: Widths, index: Array) -> None:
-        """Without common numbers, a difference's noise is the model's own, so a value stands in for it."""
         for j, first in enumerate(widths.first):
             probe = evaluator.probe("pilot", index, j, np.full(len(index), first))
             parts.bias_coefficient[j] = probe.bias_coefficient
-            parts.difference[j] = probe.wide if self.scheme.common else probe.lowest
-            parts.narrow_difference[j] = probe.narrow if self.scheme.common else probe.lowest
+            if self.scheme.common:
+                parts.difference[j], parts.narrow_difference[j] = probe.wide, probe.narrow
+            else:
+                parts.value[j] = probe.lowest
         parts.is_probe[:] = 1.0

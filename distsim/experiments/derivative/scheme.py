@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-from distsim.engine.schema import ARRAY, FLAG, REAL, attribute, record
 from distsim.models.outputs import Names
 from distsim.stats import Array
 
@@ -24,6 +23,16 @@ class Scheme(NamedTuple):
         return self.names == ("derivative",)
 
     @property
+    def lower_end(self) -> int:
+        """A difference runs from ``at`` plus this many widths to ``at`` plus one."""
+        return -1 if self.order == 2 else 0
+
+    @property
+    def length(self) -> int:
+        """Of a difference, in widths."""
+        return 1 - self.lower_end
+
+    @property
     def probe_calls(self) -> int:
         """A probe takes a difference at two widths, all on one stream, to show the bias."""
         return (2 + self.order) * len(self.at)
@@ -42,9 +51,6 @@ class Widths(NamedTuple):
     is_pilot: bool = False
 
 
-WIDTHS = record("widths", Widths, first=ARRAY, power=REAL, pilot=attribute("is_pilot", FLAG))
-
-
 class RowParts(NamedTuple):
     """Views of rows, or of their summaries. The first three have an entry for each coordinate."""
 
@@ -54,6 +60,11 @@ class RowParts(NamedTuple):
     shrinkage: Array  # (width / first) ** order
     is_probe: Array
     cost: Array
+
+    @property
+    def value(self) -> Array:
+        """A pilot without common numbers needs the model's own noise, so it holds a value in this place."""
+        return self.difference
 
     @staticmethod
     def size(coordinates: int) -> int:

@@ -25,7 +25,7 @@ from distsim.engine.stages.summary import Layout
 from distsim.engine.stopping import BUDGET_ROUNDING, Rule
 from distsim.engine.traits import STEPS_PER_REPLICATION, Traits
 from distsim.errors import InputError
-from distsim.experiments.multilevel import diagnostics, levels
+from distsim.experiments.multilevel import checkpoint, diagnostics, levels
 from distsim.experiments.multilevel.levels import (
     FIRST_CALLS,
     GROUPS,
@@ -140,7 +140,7 @@ def _add_interval(reading: Reading, hierarchy: Hierarchy, fit: Fit, rule: Rule) 
         hierarchy.total,
         float(parts.sum()),
         reading.df,
-        rule.level,
+        rule.confidence_level,
         skew=float((shares**1.5 * [shape.skewness for shape in shapes] / np.sqrt(counts)).sum()),
         variance_of_variance=float(((shares * variance_errors) ** 2).sum()),
     )
@@ -254,6 +254,7 @@ class TelescopingSum(Estimator[Extension, Level]):
         return Traits(
             unit="calls",
             plans_by_limits=True,
+            needs_limits_to_plan=True,
             extended_by_budget=True,
             count_per_replication=inf,  # nearly all are at level 0, and say nothing of the bias
             cost_per_replication=STEPS_PER_REPLICATION * self.cost(0),
@@ -312,4 +313,4 @@ class TelescopingSum(Estimator[Extension, Level]):
         return levels.extended(sample)
 
     def schemas(self) -> Schemas[Extension, Level]:
-        return levels.SCHEMAS
+        return checkpoint.SCHEMAS

@@ -6,10 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsim.engine.records import MOMENTS
-from distsim.engine.schema import ARRAY, FLAG, INTEGER, attribute, record
 from distsim.engine.stages import summary
-from distsim.engine.stages.estimator import Schemas
 from distsim.engine.stages.evidence import Evidence, Sample
 from distsim.engine.stages.summary import Layout
 from distsim.stats import Array, batches, decay, moments
@@ -168,10 +165,3 @@ class Fit(NamedTuple):
     def has_variances(self) -> bool:
         """False if nothing has varied, or a float cannot hold them."""
         return bool(((self.variances > 0) & (self.variances < inf)).all())
-
-
-_LEVEL = record(
-    "level", Level, number=INTEGER, calls=INTEGER, moments=MOMENTS, group_counts=ARRAY, group_sums=ARRAY
-)
-_EXTENSION = record("extension", Extension, level=_LEVEL, calls=INTEGER, paired=attribute("is_paired", FLAG))
-SCHEMAS = Schemas(setting=_EXTENSION, result=_LEVEL)

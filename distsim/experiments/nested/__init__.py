@@ -1,8 +1,10 @@
 """Nested simulation: the mean of r(Z), from outer points z and an inner run of effort t at each.
 
+"The paper" is Andradóttir and Glynn, Computing Bayesian Means Using Simulation.
+
 Start at ``estimator``. The split between points and effort comes from ``fixed_split`` if the user gave m
-or t. Otherwise ``pilots`` gives each stage its share of the budget, and ``planner`` spends that share on the
-``design`` whose error is least, by an ``error_model`` fitted to the stages before.
+or t. Otherwise ``pilot_schedule`` gives each stage its share of the budget, and ``planner`` spends that share
+on the ``design`` whose error is least, by an ``error_model`` fitted to the stages before.
 
 ``sampler`` makes a stage's rows, ``stage_estimate`` reads them, ``pooling`` weights the stages together, and
 ``interval`` gives the answer. ``checkpoint`` says how the stages are stored.

@@ -14,7 +14,7 @@ from distsim.experiments.nested.stage_estimate import StageEstimate
 _DESIGN = record(
     "nested design",
     Design,
-    rule=TEXT,
+    rule=attribute("point_rule", TEXT),
     groups=INTEGER,
     size=INTEGER,
     efforts=sequence(INTEGER),

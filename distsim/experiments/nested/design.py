@@ -11,10 +11,14 @@ MOST_WEIGHTED = 2**22  # their rows are held in the driver
 class Method(NamedTuple):
     """What the user's options fix."""
 
-    rule: str
+    point_rule: str  # the option `rule`; in the code, a bare `rule` says when to stop
     randomizations: int | None
     bias_order: float | None  # None if the inner run has no bias
     debias: bool
+
+    @property
+    def leaves_bias(self) -> bool:
+        return self.bias_order is not None and not self.debias
 
     @property
     def extrapolation_order(self) -> float:
@@ -30,7 +34,7 @@ class Split(NamedTuple):
 
 
 class Design(NamedTuple):
-    rule: str
+    point_rule: str
     groups: int  # independent randomisations, or passes over a table; 0 for neither
     size: int  # points in each; 0 for independent points without end
     efforts: tuple[int, ...] = ()  # one; or three on the same stream, the longest first, which show the bias
@@ -63,4 +67,4 @@ class Design(NamedTuple):
 
     @property
     def is_plain_sequence(self) -> bool:
-        return self.rule in RANDOMISED and not self.groups
+        return self.point_rule in RANDOMISED and not self.groups

@@ -40,12 +40,12 @@ def add(reading: Reading, names: Names, stages: Stages, pooled: Pooled, method: 
 def _split(stage: StageEstimate) -> dict[str, Any]:
     design = stage.design
     return {
-        "rule": design.rule,
+        "rule": design.point_rule,
         "m": stage.n,
         "t": design.effort,
         "efforts": list(design.efforts),
         "runs_per_point": design.replicates,
-        "randomizations": design.groups if design.rule in RANDOMISED else None,
+        "randomizations": design.groups if design.point_rule in RANDOMISED else None,
     }
 
 
@@ -55,7 +55,7 @@ def _errors(pooled: Pooled, j: int, main: Design, method: Method) -> dict[str, f
     With one run at each point, a random rule's noise and outer error are one figure.
     """
     noise = outer_error = None
-    if pooled.inner_variance is not None or main.rule == "simpson":
+    if pooled.inner_variance is not None or main.point_rule == "simpson":
         inner = pooled.variance[j] if pooled.inner_variance is None else pooled.inner_variance[j]
         noise, outer_error = inner**0.5, (pooled.variance[j] - inner + pooled.quadrature_bias[j] ** 2) ** 0.5
     unmeasured_bias = None if method.bias_order else 0.0

@@ -46,6 +46,10 @@ class ErrorModel:
     noise: _NoiseLaw
     bias: _BiasLaw | None
 
+    @property
+    def has_varied(self) -> Array:
+        return np.asarray(self.spread + self.noise.variance != 0)
+
     def inner_variance(self, design: Design) -> Array:
         law = self.noise
         variance = law.variance * (law.effort / design.effort) ** law.decay
@@ -55,20 +59,20 @@ class ErrorModel:
         return np.asarray(variance * self._squared_weights(design) / design.replicates)
 
     def _squared_weights(self, design: Design) -> float:
-        if design.rule == "table" and isinstance(self.outer, Draws):
+        if design.point_rule == "table" and isinstance(self.outer, Draws):
             return float((self.outer.weights**2).sum()) / design.groups
         unequal = {"simpson": _SIMPSON_NOISE, "gauss": _GAUSS_NOISE_PER_DIMENSION**self.outer.dimension}
-        return 1 / design.points * unequal.get(design.rule, 1.0)
+        return 1 / design.points * unequal.get(design.point_rule, 1.0)
 
     def outer_variance(self, design: Design) -> Array:
         """Rates for an integrand with jumps: on a smooth one, every rule does better."""
         d, size, rows = self.outer.dimension, design.size, self.outer.rows
-        if design.rule == "table":
+        if design.point_rule == "table":
             return np.asarray(self.spread * 0.0)
-        if design.rule in QUADRATURE:
+        if design.point_rule in QUADRATURE:
             return np.asarray(self.spread * size ** (-_QUADRATURE_RATE / d))
         independent = self.spread / design.points
-        if design.rule == "iid" or (design.rule == "lhs" and d > 1):
+        if design.point_rule == "iid" or (design.point_rule == "lhs" and d > 1):
             return np.asarray(independent)
         # Stratified, only the cells that hold a jump vary.
         return np.asarray(independent * (min(rows / size, 1.0) if rows else size ** (-1 / d)))

@@ -16,7 +16,7 @@ from distsim.experiments.nested import (
     details,
     fixed_split,
     interval,
-    pilots,
+    pilot_schedule,
     pooling,
     stage_estimate,
 )
@@ -43,14 +43,15 @@ class NestedEstimator(Estimator[Design, StageEstimate]):
 
     @property
     def traits(self) -> Traits:
-        passes_over_table = self.method.rule == "auto" and bool(self.outer.rows)
-        is_independent = self.method.rule in ("auto", "iid") and not passes_over_table
+        passes_over_table = self.method.point_rule == "auto" and bool(self.outer.rows)
+        is_independent = self.method.point_rule in ("auto", "iid") and not passes_over_table
         return Traits(
             unit="outer points",
             self_limited=self.m is not None or (passes_over_table and not self._chooses_split),
             plans_by_limits=not (
                 is_independent and isinstance(self.t, int) and isinstance(self.m, int | None)
             ),
+            needs_limits_to_plan=self._chooses_split,
             extended_by_budget=self._chooses_split,
             cost_per_replication=STEPS_PER_REPLICATION,
         )
@@ -74,7 +75,7 @@ class NestedEstimator(Estimator[Design, StageEstimate]):
             names = evidence.names or ()
             targets = [names.index(name) for name in rule.choose(names, names)] if names else []
             planner = Planner(self.method, self.outer, finished.results, targets)
-            design = pilots.next_design(planner, finished, rule)
+            design = pilot_schedule.next_design(planner, finished, rule)
         else:
             design = FixedSplit(split, self.method, self.outer, rule).next_design(finished)
         if design is None:
@@ -88,7 +89,8 @@ class NestedEstimator(Estimator[Design, StageEstimate]):
         notes, m = list(self.outer.notes), design.split.m
         if m and design.points != m:
             notes.append(
-                f"rule={design.rule!r} cannot take exactly m={m:,} points, so it took {design.points:,}."
+                f"rule={design.point_rule!r} cannot take exactly m={m:,} points, so it took "
+                f"{design.points:,}."
             )
         return Stage(
             design,
@@ -96,12 +98,12 @@ class NestedEstimator(Estimator[Design, StageEstimate]):
             cost=Cost(per_row=design.point_cost),
             looks=self._looks(design),
             # A quadrature rule's points come in order, so its plot needs some from all along them.
-            preview_stride=-(-design.points // MOST_PREVIEWED) if design.rule in QUADRATURE else 1,
+            preview_stride=-(-design.points // MOST_PREVIEWED) if design.point_rule in QUADRATURE else 1,
             notes=tuple(notes),
         )
 
     def _looks(self, design: Design) -> Looks:
-        if design.rule == "iid" and not self._chooses_split:
+        if design.point_rule == "iid" and not self._chooses_split:
             return Looks.REGULAR
         return Looks.SPARSE if design.groups and not design.replicated else Looks.NEVER
 

@@ -27,7 +27,7 @@ class Nested(Experiment):
         a dict of arrays); or a function from an ``(m, dimension)`` array of uniforms to a dict of arrays.
     rule: ``"auto"``, ``"iid"``, ``"sobol"``, ``"halton"``, ``"lhs"``, ``"simpson"`` or ``"gauss"``.
     m, t: the number of outer points and the inner effort: whole numbers, or functions or expressions of
-        the budget ``c``. With neither, a pilot chooses them.
+        the budget ``c``. With neither, pilots choose them.
     bias_order: the inner bias falls like ``t ** -bias_order``. None says that there is none.
     debias: extrapolate that bias away. ``"auto"`` does so unless m or t is given.
     transform: an expression or function of the inner outputs, applied inside the outer mean.

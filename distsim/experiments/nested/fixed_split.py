@@ -11,7 +11,7 @@ from distsim.experiments.nested import point_sets
 from distsim.experiments.nested.design import MOST_WEIGHTED, Design, Method, Split
 from distsim.experiments.nested.extrapolation import SHORTEST_EFFORTS, efforts_within
 from distsim.experiments.nested.outer import Outer
-from distsim.experiments.nested.pilots import WORTH_A_STAGE
+from distsim.experiments.nested.pilot_schedule import WORTH_A_STAGE
 from distsim.experiments.nested.stage_estimate import StageEstimate
 from distsim.inputs import checks
 from distsim.inputs.expressions import Formula
@@ -76,10 +76,10 @@ class FixedSplit:
     def next_design(self, finished: Finished[StageEstimate]) -> Design | None:
         room = self._room(finished)
         most = self._most_points(room, finished.rows)
-        name = self._point_rule(most)
-        if finished.stages and not self._wants_another(name, room, finished):
+        point_rule = self._point_rule(most)
+        if finished.stages and not self._wants_another(point_rule, room, finished):
             return None
-        design = self._points(name, most)
+        design = self._points(point_rule, most)
         if design is None and finished.stages:
             return None
         if design is None or most < 1:
@@ -87,7 +87,7 @@ class FixedSplit:
             cause = (
                 f"m={m} is too few" if m else f"The budget or n is too small: {most:g} point(s) are too few"
             )
-            raise InputError(f"{cause} for rule={name!r}. Allow more.")
+            raise InputError(f"{cause} for rule={point_rule!r}. Allow more.")
         return design._replace(efforts=self._efforts(design))
 
     def _room(self, finished: Finished[StageEstimate]) -> float:
@@ -106,27 +106,31 @@ class FixedSplit:
 
     def _point_rule(self, most: float) -> str:
         """By default, whole passes over a table if they fit, and otherwise independent points."""
-        if self.method.rule != "auto":
-            return self.method.rule
+        if self.method.point_rule != "auto":
+            return self.method.point_rule
         rows, m = self.outer.rows, self.split.m
         fits = rows and rows <= most <= MOST_WEIGHTED and not (m and m % rows)
         return "table" if fits and not self._is_open_ended else "iid"
 
-    def _wants_another(self, name: str, room: float, finished: Finished[StageEstimate]) -> bool:
-        if self.split.m or name == "iid":
+    def _wants_another(self, point_rule: str, room: float, finished: Finished[StageEstimate]) -> bool:
+        if self.split.m or point_rule == "iid":
             return False
         if self._is_open_ended:
             return True
         is_rounding = bool(finished.results) and room < finished.results[-1].design.points
         return self.rule.limited and room >= WORTH_A_STAGE * (finished.rows + room) and not is_rounding
 
-    def _points(self, name: str, most: float) -> Design | None:
-        if name == "iid":
+    def _points(self, point_rule: str, most: float) -> Design | None:
+        if point_rule == "iid":
             is_endless = self._is_open_ended or most == inf
-            return Design("iid", 0, self.split.m or 0, weight=1.0 if is_endless else 1 / max(most, 1))
+            return Design(
+                "iid", groups=0, size=self.split.m or 0, weight=1.0 if is_endless else 1 / max(most, 1)
+            )
         if most == inf:
-            raise InputError(f"With t given and rule={name!r}, say how many points: give m, n or budget.")
-        return point_sets.largest(name, int(most), self.method.randomizations, self.outer)
+            raise InputError(
+                f"With t given and rule={point_rule!r}, say how many points: give m, n or budget."
+            )
+        return point_sets.largest(point_rule, int(most), self.method.randomizations, self.outer)
 
     def _efforts(self, design: Design) -> tuple[int, ...]:
         allowance = self.split.t or int(_whole(self.rule.budget) // design.points)

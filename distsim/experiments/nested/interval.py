@@ -10,7 +10,7 @@ from distsim.experiments.nested.pooling import Pooled, Stages
 from distsim.models.outputs import Names
 from distsim.stats import Array, batches, intervals
 from distsim.stats.batches import Batches
-from distsim.stats.intervals import Estimate, Level
+from distsim.stats.intervals import ConfidenceLevel, Estimate
 
 _FEWEST_EVENTS = 6  # of a rare indicator, whose mean has the skewness 1 / sqrt(events)
 
@@ -19,7 +19,7 @@ def add_estimates(reading: Reading, names: Names, stages: Stages, pooled: Pooled
     low = np.min([stage.low for stage in stages], axis=0)
     high = np.max([stage.high for stage in stages], axis=0)
     for j, name in enumerate(names):
-        reading.estimates[name] = _estimate(pooled, j, rule.level)
+        reading.estimates[name] = _estimate(pooled, j, rule.confidence_level)
         if low[j] == high[j] and reading.n > 1:
             reading.unvaried.add(name)
         if low[j] >= 0 or high[j] <= 0:
@@ -32,7 +32,7 @@ def add_estimates(reading: Reading, names: Names, stages: Stages, pooled: Pooled
         reading.covariance = _covariance(stages, pooled)[np.ix_(chosen, chosen)]
 
 
-def _estimate(pooled: Pooled, j: int, level: Level) -> Estimate:
+def _estimate(pooled: Pooled, j: int, level: ConfidenceLevel) -> Estimate:
     """The interval allows for the error in the bias, and ``stderr`` is the sampling error alone."""
     bias = None
     if pooled.inner_bias is not None or pooled.quadrature_bias.any():

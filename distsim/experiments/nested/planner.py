@@ -1,6 +1,8 @@
 """The split of one stage's budget between outer points and inner effort.
 
-The planner lists the designs that the budget buys, predicts the error of each, and takes the least.
+Once a pilot has measured the errors, the planner lists the designs that the budget buys, predicts the error
+of each, and takes the least. Before that it goes by the paper's theory, and while a target has not varied it
+explores.
 """
 
 from collections.abc import Iterator, Sequence
@@ -30,7 +32,7 @@ _PRICE_OF_LENGTH = 1.05
 
 class Allowance(NamedTuple):
     budget: int  # of this stage
-    run_budget: float  # of the whole run, as far as is known
+    horizon: float  # the cost at which the stage's bias will count: as a rule, the whole run's so far planned
     is_pilot: bool  # a pilot is replicated, so that it measures the inner noise
 
 
@@ -42,20 +44,20 @@ class Planner:
     targets: list[int]  # their places among the estimates
 
     @property
-    def _rule(self) -> str:
-        if self.method.rule != "auto":
-            return self.method.rule
+    def _main_rule(self) -> str:
+        if self.method.point_rule != "auto":
+            return self.method.point_rule
         return "sobol" if self.outer.dimension <= points.MOST_SOBOL_DIMENSIONS else "iid"
 
     def best(self, allowance: Allowance) -> Design | None:
         """None if the allowance buys no design."""
-        method, model = self.method, error_model.fit(self.stages, self.method, self.outer)
+        model = error_model.fit(self.stages, self.method, self.outer)
         if model is None:
             return self._by_theory(allowance)
-        if not (model.spread + model.noise.variance)[self.targets].all():
+        if not model.has_varied[self.targets].all():
             return self._exploring(allowance)
-        if allowance.is_pilot and self._rule == "iid" and method.bias_order and not method.debias:
-            return self._by_theory(allowance)  # short runs show the bias best
+        if allowance.is_pilot and self._main_rule == "iid" and self.method.leaves_bias:
+            return self._by_theory(allowance)  # its short runs show the bias best
         candidates = self._candidates(allowance)
         return self._least_error(candidates, model, allowance) if candidates else None
 
@@ -63,8 +65,8 @@ class Planner:
         """With nothing measured, the effort has the order of the paper's optimum, and the constant 1."""
         order = self.method.bias_order
         effort = isqrt(allowance.budget)  # Theorem 4.9
-        if self._rule == "iid":  # Theorem 3.4
-            effort = int(allowance.run_budget ** (1 / (2 * order + 1))) if order else 1
+        if self._main_rule == "iid":  # Theorem 3.4
+            effort = int(allowance.horizon ** (1 / (2 * order + 1))) if order else 1
         fewest = _FEWEST_IN_FIRST_PILOT if allowance.is_pilot else 1
         return _longest_within(effort, list(self._affordable(allowance, order is not None, fewest)))
 
@@ -94,10 +96,10 @@ class Planner:
     def _whole_table(self, allowance: Allowance) -> Iterator[Design]:
         """Every row of a table, twice. That has no outer error, and the replicates give its interval."""
         rows = self.outer.rows
-        if self.method.rule != "auto" or not _FEWEST_IN_FIRST_PILOT <= rows <= MOST_WEIGHTED:
+        if self.method.point_rule != "auto" or not _FEWEST_IN_FIRST_PILOT <= rows <= MOST_WEIGHTED:
             return
         if efforts := efforts_within(allowance.budget // (2 * rows), self.method.bias_order is not None):
-            yield Design("table", 1, rows, efforts, replicated=True)
+            yield Design("table", groups=1, size=rows, efforts=efforts, replicated=True)
 
     def _least_error(self, designs: list[Design], model: ErrorModel, allowance: Allowance) -> Design:
         """With several targets, a design is judged by the one that it serves worst."""
@@ -106,13 +108,13 @@ class Planner:
             [
                 model.inner_variance(one)
                 + model.outer_variance(one)
-                + model.squared_bias(one) * allowance.run_budget / allowance.budget
+                + model.squared_bias(one) * allowance.horizon / allowance.budget
                 for one in designs
             ]
         )[:, self.targets]
         regrets = (errors / np.maximum(errors.min(axis=0), 1e-300)).max(axis=1)
-        is_biased = self.method.bias_order is not None and not self.method.debias
-        tolerated = regrets.min() * (1.0 if is_biased else _PRICE_OF_LENGTH)  # else the bias favours length
+        # A bias that is left in already makes the error favour long runs.
+        tolerated = regrets.min() * (1.0 if self.method.leaves_bias else _PRICE_OF_LENGTH)
         near = [one for one, regret in zip(designs, regrets, strict=True) if regret <= tolerated]
         return max(near or designs, key=lambda one: one.effort)
 
@@ -120,10 +122,12 @@ class Planner:
         self, allowance: Allowance, measure_bias: bool, fewest: int, is_skewed: bool = False
     ) -> Iterator[Design]:
         """From the fewest points to the most, each with the longest efforts that the budget allows."""
-        rule, randomizations = self._point_rule(allowance.is_pilot, is_skewed)
+        point_rule, randomizations = self._point_rule(allowance.is_pilot, is_skewed)
         before = None
-        for count in point_sets.counts_worth_trying(rule, randomizations, self.outer):
-            shape = point_sets.largest(rule, count, randomizations, self.outer) if count >= fewest else None
+        for count in point_sets.counts_worth_trying(point_rule, randomizations, self.outer):
+            shape = (
+                point_sets.largest(point_rule, count, randomizations, self.outer) if count >= fewest else None
+            )
             if shape is None or shape == before:
                 continue
             before, design = shape, shape._replace(replicated=allowance.is_pilot)
@@ -131,16 +135,21 @@ class Planner:
             if efforts is None:
                 return
             design = design._replace(efforts=efforts)
-            yield design._replace(size=allowance.budget // design.point_cost) if rule == "iid" else design
+            yield (
+                design._replace(size=allowance.budget // design.point_cost) if point_rule == "iid" else design
+            )
 
     def _point_rule(self, is_pilot: bool, is_skewed: bool) -> tuple[str, int | None]:
         """The rule, and its number of randomisations."""
-        rule, randomizations = self._rule, self.method.randomizations
-        if is_pilot and (rule not in ("iid", *RANDOMISED) or randomizations == 0):
-            rule, randomizations = "sobol", None  # a pilot needs an honest interval, and so a random rule
-        if is_skewed and rule in RANDOMISED and randomizations is None:
+        point_rule, randomizations = self._main_rule, self.method.randomizations
+        if is_pilot and (point_rule not in ("iid", *RANDOMISED) or randomizations == 0):
+            point_rule, randomizations = (
+                "sobol",
+                None,
+            )  # a pilot needs an honest interval, and so a random rule
+        if is_skewed and point_rule in RANDOMISED and randomizations is None:
             randomizations = _GROUPS_IF_SKEWED
-        return rule, randomizations
+        return point_rule, randomizations
 
 
 def _exploring_effort(allowance: Allowance) -> float:
@@ -149,5 +158,5 @@ def _exploring_effort(allowance: Allowance) -> float:
 
 
 def _longest_within(effort: float, designs: list[Design]) -> Design | None:
-    """Or the shortest, if all are longer."""
+    """The design with the longest runs of at most this effort; or with the shortest, if all are longer."""
     return next((one for one in designs if one.effort <= effort), designs[-1] if designs else None)

@@ -17,28 +17,28 @@ _GAUSS_NODES = (3, 4, 6, 8, 12, 16, 20, 32, 48, 64, 128)
 _FEWEST_GAUSS, _MOST_GAUSS = 20, 2**16
 
 
-def largest(rule: str, most: int, randomizations: int | None, outer: Outer) -> Design | None:
+def largest(point_rule: str, most: int, randomizations: int | None, outer: Outer) -> Design | None:
     """The rule's largest set of at most this many points, without its efforts yet."""
     groups, size = 0, most
-    if rule == "table":
+    if point_rule == "table":
         groups, size = most // outer.rows, outer.rows if most >= outer.rows else 0
-    elif rule == "simpson":
+    elif point_rule == "simpson":
         size = most - 1 + most % 2 if most >= 3 else 0
-    elif rule == "gauss":
+    elif point_rule == "gauss":
         nodes = min(quadrature.nodes_for(most, outer.dimension), quadrature.most_nodes(outer))
         size = nodes**outer.dimension if nodes >= 2 else 0
-    elif rule in RANDOMISED and randomizations != 0:
-        groups, size = _randomised(rule, most, randomizations, outer)
-    limit = points.most_in_sequence(outer.dimension) if rule in RANDOMISED else MOST_WEIGHTED
-    if size > limit and rule != "iid":
+    elif point_rule in RANDOMISED and randomizations != 0:
+        groups, size = _randomised(point_rule, most, randomizations, outer)
+    limit = points.most_in_sequence(outer.dimension) if point_rule in RANDOMISED else MOST_WEIGHTED
+    if size > limit and point_rule != "iid":
         raise InputError(
-            f"rule={rule!r} takes at most {limit:,} points in one set, not {size:,}. Lower m, or use "
+            f"rule={point_rule!r} takes at most {limit:,} points in one set, not {size:,}. Lower m, or use "
             'rule="sobol" and leave randomizations out.'
         )
-    return Design(rule, groups, size) if size else None
+    return Design(point_rule, groups, size) if size else None
 
 
-def _randomised(rule: str, most: int, randomizations: int | None, outer: Outer) -> tuple[int, int]:
+def _randomised(point_rule: str, most: int, randomizations: int | None, outer: Outer) -> tuple[int, int]:
     """The number and the size of randomisations that leave the fewest points unused."""
     largest_group = min(_LARGEST_GROUP, points.most_in_sequence(outer.dimension))
     if randomizations:
@@ -48,19 +48,19 @@ def _randomised(rule: str, most: int, randomizations: int | None, outer: Outer) 
     else:
         choices = [*range(GROUPS, 2 * GROUPS), min(most, GROUPS)]
     shapes = [(groups, most // groups) for groups in choices if 2 <= groups <= most]
-    if rule == "sobol":  # it is balanced only in powers of two
+    if point_rule == "sobol":  # it is balanced only in powers of two
         shapes = [(groups, 1 << size.bit_length() - 1) for groups, size in shapes]
     return max(shapes, key=lambda shape: shape[0] * shape[1], default=(0, 0))
 
 
-def counts_worth_trying(rule: str, randomizations: int | None, outer: Outer) -> list[int]:
+def counts_worth_trying(point_rule: str, randomizations: int | None, outer: Outer) -> list[int]:
     """In increasing order."""
     d, longest = outer.dimension, points.most_in_sequence(outer.dimension)
-    if rule == "iid":
+    if point_rule == "iid":
         return _INDEPENDENT_COUNTS
-    if rule == "simpson":
+    if point_rule == "simpson":
         return _SIMPSON_COUNTS
-    if rule == "gauss":
+    if point_rule == "gauss":
         most_nodes = quadrature.most_nodes(outer)
         return [k**d for k in _GAUSS_NODES if _FEWEST_GAUSS <= k**d <= _MOST_GAUSS and k <= most_nodes]
     if randomizations == 0:

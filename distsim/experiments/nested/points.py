@@ -25,9 +25,9 @@ def uniforms(design: Design, seed: int, dimension: int, start: int, stop: int) -
     """Strictly between 0 and 1, so that no quantile is infinite."""
     streams = Streams(seed, f"outer/{design.number}")
     index = np.arange(start, stop, dtype=_U)[:, None]
-    if design.rule == "iid":
+    if design.point_rule == "iid":
         return _unit(_words(streams, index, dimension))
-    if design.rule != "sobol":
+    if design.point_rule != "sobol":
         return _from_whole_groups(design, streams, dimension, start, stop)
     if not design.groups:  # the middle of each cell, since the sequence starts at 0
         bits = max((design.size - 1).bit_length(), 1)
@@ -46,7 +46,7 @@ def _words(streams: Streams, index: Array, dimension: int) -> Array:
 def _from_whole_groups(design: Design, streams: Streams, dimension: int, start: int, stop: int) -> Array:
     size, pieces = design.size, []
     for group in range(start // size, (stop - 1) // size + 1):
-        whole = _group(design.rule, streams if design.groups else None, group, dimension, size)
+        whole = _group(design.point_rule, streams if design.groups else None, group, dimension, size)
         pieces.append(whole[max(start - group * size, 0) : stop - group * size])
     return np.concatenate(pieces)
 

@@ -101,7 +101,9 @@ def _biases(stages: Stages, method: Method, model: ErrorModel | None) -> Bias | 
 
 def _as_run(stage: StageEstimate) -> tuple[Design, float]:
     """The design, and the share of its points that have succeeded so far."""
-    design = stage.design._replace(size=stage.n, groups=0) if stage.design.rule == "iid" else stage.design
+    design = (
+        stage.design._replace(size=stage.n, groups=0) if stage.design.point_rule == "iid" else stage.design
+    )
     return design, stage.n / design.points
 
 

@@ -57,11 +57,11 @@ class NestedSampler(Sampler[Design]):
     def _points(self, span: Span[Design]) -> tuple[Columns, Array]:
         """The inputs at each point, and its weight."""
         design, outer, start, stop = span.setting, self.outer, span.start, span.stop
-        if isinstance(outer, Draws) and design.rule == "table":
+        if isinstance(outer, Draws) and design.point_rule == "table":
             rows = np.arange(start, stop) % outer.rows
             return outer.take(rows), outer.weights[rows] / design.groups
-        if design.rule in QUADRATURE:
-            inputs, weights = quadrature.design(design.rule, outer, design.points)
+        if design.point_rule in QUADRATURE:
+            inputs, weights = quadrature.design(design.point_rule, outer, design.points)
             return {name: column[start:stop] for name, column in inputs.items()}, weights[start:stop]
         return self._random_points(span), np.full(stop - start, design.weight)
 

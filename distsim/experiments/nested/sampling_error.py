@@ -39,12 +39,12 @@ def of(sample: Sample[Design], outer: Outer) -> SamplingError | None:
     design, batches = sample.setting, sample.summary.batches
     is_whole = sample.count >= design.points
     if not sample.summary.moments.n or (
-        not is_whole and (design.rule in WEIGHTED or design.is_plain_sequence)
+        not is_whole and (design.point_rule in WEIGHTED or design.is_plain_sequence)
     ):
         return None
-    if batches and design.rule in WEIGHTED:
+    if batches and design.point_rule in WEIGHTED:
         return _from_residuals(_of_weighted(design, outer, batches), sample)
-    if batches and design.rule in RANDOMISED:
+    if batches and design.point_rule in RANDOMISED:
         groups = len(batches.n) if is_whole else sample.count // design.size
         if not is_whole and groups < _FEWEST_GROUPS and design.number:
             return None  # the earlier stages give a better answer
@@ -63,7 +63,7 @@ def _of_independent_points(sample: Sample[Design]) -> SamplingError:
     width, n = _estimates(sample), moments.n
     shapes = [basis.marginal(moments, j) for j in range(sample.layout.width)]
     units = np.zeros((width, 0))
-    if batches and sample.setting.rule == "iid":
+    if batches and sample.setting.point_rule == "iid":
         units = (
             np.where(batches.n > 0, batches.mean[:width] - moments.mean[:width, None], 0.0) * batches.n / n
         )
@@ -118,14 +118,14 @@ def _of_weighted(design: Design, outer: Outer, points: Batches) -> _Residuals:
     if isinstance(outer, Draws):
         weights = np.tile(outer.weights, design.groups) * good
     else:
-        weights = quadrature.design(design.rule, outer, design.points)[1] * good
+        weights = quadrature.design(design.point_rule, outer, design.points)[1] * good
     weights /= weights.sum()
     origin = points.mean[:, [good.argmax()]]  # measured from one of them, a constant comes out exact
     mean = origin[:, 0] + ((points.mean - origin) * weights).sum(axis=1)
     centred = np.where(good, points.mean - mean[:, None], 0.0)
     if isinstance(outer, Draws):
         return _Residuals(mean, *_of_passes(design, weights, centred, int(good.sum())))
-    error = quadrature.error(design.rule, outer, weights, centred)
+    error = quadrature.error(design.point_rule, outer, weights, centred)
     return _Residuals(mean, error.residuals, error.df, error.bias)
 
 

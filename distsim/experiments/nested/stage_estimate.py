@@ -45,11 +45,11 @@ def layout(design: Design, estimates: int, joint: bool) -> Layout:
     """Besides the moments: the mean of each randomisation, or each point itself if they have weights."""
     width = estimates * layers.count(design)
     made = Layout(width, covaried=tuple(range(estimates)) if joint else (), leaf=summary.leaf_for(width))
-    if design.rule in WEIGHTED:
+    if design.point_rule in WEIGHTED:
         return made._replace(batch_size=1)
     if design.is_plain_sequence:
         return made._replace(most_batches=_SEQUENCE_BLOCKS)
-    return made._replace(batch_size=design.size) if design.rule in RANDOMISED else made
+    return made._replace(batch_size=design.size) if design.point_rule in RANDOMISED else made
 
 
 def of(sample: Sample[Design], method: Method, outer: Outer) -> StageEstimate | None:
@@ -80,7 +80,7 @@ def of(sample: Sample[Design], method: Method, outer: Outer) -> StageEstimate | 
         bias=bias,
         noise=layers.unstacked(moments.mean, design).noise,
     )
-    if mean.noise and isinstance(outer, Draws) and design.rule == "table":
+    if mean.noise and isinstance(outer, Draws) and design.point_rule == "table":
         return _with_noise_alone(found, mean.noise.of_estimate(design.efforts, method), outer)
     return found
 

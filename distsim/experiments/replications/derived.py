@@ -11,7 +11,7 @@ from distsim.experiments import means
 from distsim.experiments.replications.fit import Fit
 from distsim.inputs.expressions import Formula
 from distsim.stats import Array, jackknife
-from distsim.stats.intervals import Estimate, Level
+from distsim.stats.intervals import ConfidenceLevel, Estimate
 from distsim.stats.moments import Shape
 
 _BIAS_THAT_MATTERS = 0.5  # standard errors, which cost a 95% interval three points of coverage
@@ -32,8 +32,8 @@ class _Expansion(NamedTuple):
     bias: float  # to second order
 
 
-def estimate(formula: Formula, fit: Fit, level: Level, by_jackknife: bool) -> Derived | str:
-    """Or why there is none."""
+def estimate(formula: Formula, fit: Fit, level: ConfidenceLevel, by_jackknife: bool) -> Derived | str:
+    """The estimate, or a message that says why there is none."""
     expansion = _expand(formula, fit)
     if isinstance(expansion, str):
         return expansion
@@ -51,7 +51,7 @@ def _expand(formula: Formula, fit: Fit) -> _Expansion | str:
     return _Expansion(linear.value, weights, fit.shape(weights), bias)
 
 
-def _delta_method(formula: Formula, fit: Fit, expansion: _Expansion, level: Level) -> Derived:
+def _delta_method(formula: Formula, fit: Fit, expansion: _Expansion, level: ConfidenceLevel) -> Derived:
     value, weights, shape, bias = expansion
     warning = None
     if fit.n > 1 and (bias / _BIAS_THAT_MATTERS) ** 2 > shape.variance / fit.n > 0:
@@ -62,7 +62,7 @@ def _delta_method(formula: Formula, fit: Fit, expansion: _Expansion, level: Leve
     return Derived(fit.interval(value, shape, level), weights, fit.n > 1 and not shape.variance, warning)
 
 
-def _jackknife(formula: Formula, fit: Fit, expansion: _Expansion, level: Level) -> Derived:
+def _jackknife(formula: Formula, fit: Fit, expansion: _Expansion, level: ConfidenceLevel) -> Derived:
     value, weights, shape, bias = expansion
     variance, warning, kind = None, None, "summary" if fit.n > 1 else None
     if fit.n > 1 and fit.sample.rows is not None and not fit.has_controls:

@@ -20,7 +20,7 @@ from distsim.inputs.expressions import Formula
 from distsim.models.model import CPU
 from distsim.models.outputs import Names
 from distsim.stats import Array, quantiles
-from distsim.stats.intervals import Estimate, Level
+from distsim.stats.intervals import ConfidenceLevel, Estimate
 
 _MOST_COVARIED = 8  # with more outputs, covariances are tracked only where they are needed
 _CPU_BUDGET = "A budget in CPU seconds ends at a count that differs between runs; n repeats this one."
@@ -86,8 +86,8 @@ class SampleMeans(Estimator[None, None]):
         )
         weights = dict(zip(sample.names, fitted.weights, strict=True))
         if fitted.n:
-            self._add_means(reading, fitted, rule.level)
-            weights |= self._add_derived(reading, fitted, rule.level)
+            self._add_means(reading, fitted, rule.confidence_level)
+            weights |= self._add_derived(reading, fitted, rule.confidence_level)
         _add_quantiles(reading, sample, rule.confidence)
         if rule.joint:
             reading.covariance = self._covariance(reading.targets, fitted, weights)
@@ -97,7 +97,7 @@ class SampleMeans(Estimator[None, None]):
             _describe(reading, fitted, evidence, rule)
         return reading
 
-    def _add_means(self, reading: Reading, fitted: Fit, level: Level) -> None:
+    def _add_means(self, reading: Reading, fitted: Fit, level: ConfidenceLevel) -> None:
         moments = fitted.sample.summary.moments
         for j, name in enumerate(fitted.sample.names):
             made = fitted.interval(float(fitted.mean[j]), fitted.output_shape(j), level)
@@ -112,7 +112,7 @@ class SampleMeans(Estimator[None, None]):
             if moments.low[j] >= 0 or moments.high[j] <= 0:
                 reading.one_signed.add(name)
 
-    def _add_derived(self, reading: Reading, fitted: Fit, level: Level) -> Weights:
+    def _add_derived(self, reading: Reading, fitted: Fit, level: ConfidenceLevel) -> Weights:
         weights = {}
         for name, formula in self.derived.items():
             made = derived.estimate(formula, fitted, level, self.jackknife)

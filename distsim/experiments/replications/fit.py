@@ -9,7 +9,7 @@ from distsim.engine.stages.evidence import Sample
 from distsim.experiments import means
 from distsim.inputs import checks
 from distsim.stats import Array, intervals
-from distsim.stats.intervals import Estimate, Level
+from distsim.stats.intervals import ConfidenceLevel, Estimate
 from distsim.stats.moments import Shape
 
 _SINGULAR = 1e-10  # an eigenvalue of the controls' correlations that is only rounding
@@ -41,7 +41,9 @@ class Fit:
             return self.shape(self.weights[j])
         return self.sample.layout.basis.marginal(self.sample.summary.moments, j)
 
-    def interval(self, value: float, shape: Shape, level: Level, variance: float | None = None) -> Estimate:
+    def interval(
+        self, value: float, shape: Shape, level: ConfidenceLevel, variance: float | None = None
+    ) -> Estimate:
         """``variance`` replaces the one that ``shape`` implies."""
         n = self.n
         return intervals.interval(

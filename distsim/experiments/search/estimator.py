@@ -16,7 +16,7 @@ from distsim.experiments.search.linearised import Position, Slope
 from distsim.experiments.search.options import Search
 from distsim.experiments.search.sampler import DIVERGENCE_CURE
 from distsim.stats import Array, batches, intervals
-from distsim.stats.intervals import Estimate, Level
+from distsim.stats.intervals import ConfidenceLevel, Estimate
 
 _FEWEST_TO_PAIR = 3  # chains; two always have a correlation of 1 or -1
 _CLEARLY_NEGATIVE = 3  # standard errors of the slope
@@ -51,9 +51,9 @@ class SearchEstimator(ChainEstimator[Chain]):
             [chain.totals[:d] / n if search.average else chain.theta for chain in evidence.chains]
         )
         gradient = np.mean([chain.totals[d:] / n for chain in evidence.chains], axis=0)
-        at = Position(each.mean(axis=0), gradient, n, self.chains)
+        position = Position(each.mean(axis=0), gradient, n, self.chains)
         reading = Reading(
-            {name: Estimate(float(value)) for name, value in zip(names, at.value, strict=True)},
+            {name: Estimate(float(value)) for name, value in zip(names, position.value, strict=True)},
             targets,
             n=n * self.chains,
             cost=self._calls(n) * self.chains,
@@ -64,16 +64,20 @@ class SearchEstimator(ChainEstimator[Chain]):
             recent = sums.unpack(np.sum([chain.sums for chain in evidence.chains], axis=0), d)
             slope = linearised.slope(search, recent)
             if slope and slope.slowest > 0:
-                self._add_intervals(reading, each, linearised.error(search, recent, slope, at), rule.level)
-        self._add_doubt(reading, slope, at.value)
+                self._add_intervals(
+                    reading, each, linearised.error(search, recent, slope, position), rule.confidence_level
+                )
+        self._add_doubt(reading, slope, position.value)
         if slope:
             reading.details |= {"slope": slope.matrix, "gain_times_slope": slope.slowest, "rate": search.rate}
-            reading.fault = self._divergence(slope, at.value)
+            reading.fault = self._divergence(slope, position.value)
         if evidence.paired and self.chains >= _FEWEST_TO_PAIR:
             reading.pairing = {name: batches.singletons(row) for name, row in zip(names, each.T, strict=True)}
         return reading
 
-    def _add_intervals(self, reading: Reading, each: Array, error: linearised.Error, level: Level) -> None:
+    def _add_intervals(
+        self, reading: Reading, each: Array, error: linearised.Error, level: ConfidenceLevel
+    ) -> None:
         names = self.search.names
         reading.df = float(np.clip(2 / max(error.variance_of_variance, 1e-9), 2, reading.n))
         for j, name in enumerate(names):

@@ -46,7 +46,7 @@ class Scratch(NamedTuple):
 
 def iterate(
     caller: Any,
-    at: Array,
+    done: Array,
     stop: int,
     how: Recursion,
     chain: Chain,
@@ -54,8 +54,8 @@ def iterate(
     probes: Vector,
     path: Array,
 ) -> int:
-    """Make the iterations after ``at[0]``. Those in ``probes`` probe too. ``path`` may have no rows."""
-    first, probed = int(at[0]), 0
+    """Make the iterations after ``done[0]``. Those in ``probes`` probe too. ``path`` may have no rows."""
+    first, probed = int(done[0]), 0
     slot = _slot(first + 1, how)
     for n in range(first + 1, stop + 1):
         if n & (n - 1) == 0:
@@ -75,7 +75,7 @@ def iterate(
         if len(path):
             for k in range(len(chain.theta)):
                 path[n - 1 - first, k] = chain.theta[k]
-        at[0] = n
+        done[0] = n
     return FINE
 
 
@@ -172,17 +172,22 @@ def _probe(
 
 def _probe_delta(n: int, narrowing: float, j: int, how: Recursion, chain: Chain) -> float:
     """Short steps suit a smooth model. Longer ones are taken only as far as the probes are noisy."""
-    at, theta = how.offsets, chain.theta[j]
+    offsets, theta = how.offsets, chain.theta[j]
     diagonal = j * len(chain.theta) + j
-    delta2, slope = _total(chain, at, at.delta2 + j), _total(chain, at, at.slope + diagonal)
+    delta2, slope = (
+        _total(chain, offsets, offsets.delta2 + j),
+        _total(chain, offsets, offsets.slope + diagonal),
+    )
     noise = 0.0  # of one probe's slope, relative to the slope
-    if _total(chain, at, at.probes) >= 2:
-        slope2 = _total(chain, at, at.slope2 + diagonal)
+    if _total(chain, offsets, offsets.probes) >= 2:
+        slope2 = _total(chain, offsets, offsets.slope2 + diagonal)
         noise = max(slope2 * delta2 / (slope * slope) - 1, 0.0) ** 0.5 if slope != 0 else 1.0
     if how.takes_differences:
         delta = 2 * how.width[j] * narrowing * min(max(noise, _SHORTEST_FOR_DIFFERENCES), 1.0)
     else:  # about as far as it takes for the slope to match Z's own spread
-        spread = (_total(chain, at, at.zz + diagonal) / max(_total(chain, at, at.steps), 1.0)) ** 0.5
+        spread = (
+            _total(chain, offsets, offsets.zz + diagonal) / max(_total(chain, offsets, offsets.steps), 1.0)
+        ) ** 0.5
         inverse_slope = min(how.gain[j], delta2 / slope) if slope > 0 else how.gain[j]
         longest = spread * inverse_slope * float(n) ** -_PROBE_POWER
         delta = longest * min(max(noise, _SHORTEST_FOR_GRADIENT), 1.0)
@@ -190,38 +195,38 @@ def _probe_delta(n: int, narrowing: float, j: int, how: Recursion, chain: Chain)
     return float(min(delta, theta - how.low[j], how.high[j] - theta))
 
 
-def _total(chain: Chain, at: Offsets, place: int) -> float:
+def _total(chain: Chain, offsets: Offsets, place: int) -> float:
     """One sum, over all the slots."""
     total = 0.0
     for slot in range(SLOTS):
-        total += chain.sums[slot * at.size + place]
+        total += chain.sums[slot * offsets.size + place]
     return total
 
 
-def _add_probe(delta: float, j: int, slot: int, at: Offsets, chain: Chain, z: Vector) -> None:
+def _add_probe(delta: float, j: int, slot: int, offsets: Offsets, chain: Chain, z: Vector) -> None:
     d, sums = len(chain.theta), chain.sums
     curvature = z[ABOVE * d + j] + z[BELOW * d + j] - 2 * z[j]
-    sums[slot + at.delta2 + j] += delta * delta
-    sums[slot + at.delta4 + j] += delta * delta * delta * delta
-    sums[slot + at.curvature + j] += curvature * delta * delta
-    sums[slot + at.curvature2 + j] += curvature * curvature
+    sums[slot + offsets.delta2 + j] += delta * delta
+    sums[slot + offsets.delta4 + j] += delta * delta * delta * delta
+    sums[slot + offsets.curvature + j] += curvature * delta * delta
+    sums[slot + offsets.curvature2 + j] += curvature * curvature
     for k in range(d):
         change = (z[ABOVE * d + k] - z[BELOW * d + k]) / 2
-        sums[slot + at.slope + k * d + j] += change * delta
-        sums[slot + at.slope2 + k * d + j] += change * change
+        sums[slot + offsets.slope + k * d + j] += change * delta
+        sums[slot + offsets.slope2 + k * d + j] += change * change
 
 
 def _add_iteration(narrowing: float, slot: int, how: Recursion, chain: Chain, z: Vector) -> None:
     """Z's higher powers are scaled by the narrowing, so that their sizes do not grow with n."""
     theta, totals, sums = chain
-    d, at = len(theta), how.offsets
-    sums[slot + at.steps] += 1.0
+    d, offsets = len(theta), how.offsets
+    sums[slot + offsets.steps] += 1.0
     for k in range(d):
         scaled = z[k] * narrowing
-        sums[slot + at.theta + k] += theta[k]
-        sums[slot + at.z + k] += z[k]
-        sums[slot + at.z4 + k] += scaled * scaled * scaled * scaled
+        sums[slot + offsets.theta + k] += theta[k]
+        sums[slot + offsets.z + k] += z[k]
+        sums[slot + offsets.z4 + k] += scaled * scaled * scaled * scaled
         for m in range(d):
-            sums[slot + at.zz + k * d + m] += scaled * z[m] * narrowing
+            sums[slot + offsets.zz + k * d + m] += scaled * z[m] * narrowing
         totals[k] += theta[k]
         totals[d + k] += z[k]

@@ -63,23 +63,26 @@ def slope(search: Search, sums: Sums) -> Slope | None:
     return Slope(matrix, float(modes.values[k].real), float(np.sqrt((sensitivity**2 * variance).sum())))
 
 
-def error(search: Search, sums: Sums, slope: Slope, at: Position) -> Error:
+def error(search: Search, sums: Sums, slope: Slope, position: Position) -> Error:
     """Needs a slope with positive eigenvalues."""
     noise, inverse = sums.zz / sums.steps, np.linalg.pinv(slope.matrix)
     # The covariance of the root as a single step tells it, if that step is used as well as it can be.
-    efficient = inverse @ noise @ inverse.T * at.n ** (2 * search.noise_growth)
+    efficient = inverse @ noise @ inverse.T * position.n ** (2 * search.noise_growth)
     modes = _modes(search, slope.matrix)
     if search.average:
-        covariance, bias = efficient / (at.n * at.chains), inverse @ at.mean_gradient
+        covariance, bias = efficient / (position.n * position.chains), inverse @ position.mean_gradient
     else:
-        covariance, bias = _covariance(search, modes, noise, at), _bias_from_start(search, modes, at)
+        covariance, bias = (
+            _covariance(search, modes, noise, position),
+            _bias_from_start(search, modes, position),
+        )
     # The recent gradients point at the root too, even where the way from the start was far from linear.
-    distance = at.value - (sums.theta - inverse @ sums.z) / sums.steps
+    distance = position.value - (sums.theta - inverse @ sums.z) / sums.steps
     is_clear = np.abs(distance) > _CLEAR * np.sqrt(np.diag(covariance) + np.diag(efficient) / sums.steps)
     bias = np.where(is_clear & (np.abs(distance) > np.abs(bias)), distance, bias)
     if search.takes_differences:
-        bias = bias + _bias_from_differences(search, sums, modes, at.n)
-    return Error(covariance, bias, _variance_of_variance(search, sums, slope, at.n))
+        bias = bias + _bias_from_differences(search, sums, modes, position.n)
+    return Error(covariance, bias, _variance_of_variance(search, sums, slope, position.n))
 
 
 def _summed(exponent: Array, n: int) -> Array:
@@ -88,21 +91,23 @@ def _summed(exponent: Array, n: int) -> Array:
     return np.asarray((1 - (0.5 / n) ** exponent) / exponent)
 
 
-def _covariance(search: Search, modes: _Modes, noise: Array, at: Position) -> Array:
+def _covariance(search: Search, modes: _Modes, noise: Array, position: Position) -> Array:
     """Of the last iterate: each step's noise, as the later steps have damped it."""
     values, vectors, into = modes
-    damping = _summed(values[:, None] + values - 2 * search.rate, at.n) * at.n ** (-2 * search.rate)
-    return np.asarray((vectors @ (into @ noise @ into.T * damping) @ vectors.T).real / at.chains)
+    damping = _summed(values[:, None] + values - 2 * search.rate, position.n) * position.n ** (
+        -2 * search.rate
+    )
+    return np.asarray((vectors @ (into @ noise @ into.T * damping) @ vectors.T).real / position.chains)
 
 
-def _bias_from_start(search: Search, modes: _Modes, at: Position) -> Array:
+def _bias_from_start(search: Search, modes: _Modes, position: Position) -> Array:
     """The product of 1 - a / k up to n is about n ** -a / Gamma(1 - a)."""
     from scipy.special import rgamma
 
     values, vectors, into = modes
     remembers = values.real < _FORGOTTEN
-    left = np.where(remembers, rgamma(1 - np.where(remembers, values, 1)) * float(at.n) ** -values, 0.0)
-    travelled = into @ ((search.start - at.value) / search.gain)
+    left = np.where(remembers, rgamma(1 - np.where(remembers, values, 1)) * float(position.n) ** -values, 0.0)
+    travelled = into @ ((search.start - position.value) / search.gain)
     return np.asarray((vectors @ (left / (1 - left) * travelled)).real)
 
 

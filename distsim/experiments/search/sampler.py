@@ -38,7 +38,7 @@ class SearchSampler(ChainSampler[Chain]):
     def __call__(self, work: Leg[Chain], guard: Guard) -> Arrival[Chain]:
         search, d = self.search, len(self.search.start)
         vector = self._vector
-        chain, at = Chain(*map(vector, work.state)), np.array([work.start])
+        chain, done = Chain(*map(vector, work.state)), np.array([work.start])
         point, out = (
             np.zeros(1 if search.is_scalar else (1, d)),
             np.zeros((1 if search.takes_differences else d, 1)),
@@ -46,7 +46,7 @@ class SearchSampler(ChainSampler[Chain]):
         scratch = Scratch(point.reshape(d), out, vector(np.zeros(3 * d)))
         path = np.zeros((work.stop - work.start if work.keep else 0, d))
         probed = vector(probes.between(work.start, work.stop))
-        arguments = (at, work.stop, self._recursion(work.chain), chain, scratch, probed, path)
+        arguments = (done, work.stop, self._recursion(work.chain), chain, scratch, probed, path)
         failure = None
         with self.model.watching() as notes:
             try:
@@ -59,7 +59,7 @@ class SearchSampler(ChainSampler[Chain]):
             label = self.model.signature.label
             return Arrival(None, notes, problem=f"{label} must return {len(out)} number(s) from every call.")
         if status != iterate.FINE:
-            index = int(at[0]) * self.chains + work.chain
+            index = int(done[0]) * self.chains + work.chain
             return Arrival(None, notes, failure=self._failure(index, status, failure, point))
         kept = self.observations(work, dict(zip(search.names, path.T, strict=True))) if work.keep else None
         return Arrival(Chain(*map(np.array, chain)), notes, kept)

@@ -25,7 +25,7 @@ class Sums(NamedTuple):
     curvature2: Array  # their squares
     # Matrices, with a row for each coordinate of Z:
     zz: Array
-    slope: Array  # half the central differences of Z, times delta
+    slope: Array  # half the central differences of Z, times delta; over `delta2`, the slope itself
     slope2: Array  # their squares
 
 
@@ -48,11 +48,13 @@ class Offsets(NamedTuple):
 
 
 def offsets(d: int) -> Offsets:
-    return Offsets(*accumulate([1, 1, *[d] * 7, *[d * d] * 3], initial=0))
+    vectors, matrices = Sums._fields.index("theta"), Sums._fields.index("zz")
+    sizes = [1 if k < vectors else d if k < matrices else d * d for k in range(len(Sums._fields))]
+    return Offsets(*accumulate(sizes, initial=0))
 
 
 def unpack(flat: Array, d: int) -> Sums:
     """Over all the slots."""
-    total, at = flat.reshape(SLOTS, -1).sum(axis=0), offsets(d)
-    vectors, matrices = total[at.theta : at.zz].reshape(-1, d), total[at.zz :].reshape(-1, d, d)
-    return Sums(total[at.steps], total[at.probes], *vectors, *matrices)
+    total, place = flat.reshape(SLOTS, -1).sum(axis=0), offsets(d)
+    vectors, matrices = total[place.theta : place.zz].reshape(-1, d), total[place.zz :].reshape(-1, d, d)
+    return Sums(total[place.steps], total[place.probes], *vectors, *matrices)

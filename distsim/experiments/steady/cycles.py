@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsim.engine.records import GROUPS, MOMENTS
+from distsim.engine.common_schemas import GROUPS, MOMENTS
 from distsim.engine.schema import ARRAY, REAL, optional, record
 from distsim.stats import Array, moments
 from distsim.stats.moments import Basis, Group, Moments

@@ -231,7 +231,7 @@ class Inference:
             value,
             error.variance,
             error.df,
-            self.rule.level,
+            self.rule.confidence_level,
             skew=error.skew,
             variance_of_variance=error.variance_of_variance,
         )

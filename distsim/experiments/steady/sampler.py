@@ -9,7 +9,7 @@ import numpy as np
 
 from distsim.engine.chains import user_state
 from distsim.engine.chains.sampler import Arrival, ChainSampler, Leg
-from distsim.engine.records import BATCHES, NAMES
+from distsim.engine.common_schemas import BATCHES, NAMES
 from distsim.engine.schema import Schema, optional, record
 from distsim.errors import Failure, InputError
 from distsim.experiments import means
@@ -161,8 +161,8 @@ def _with_own_state(chain: Chain) -> Chain:
 
 
 def _classes_beside(function: Any) -> list[type]:
-    """Those in the function's module, and in the user's own modules that it imports."""
+    """Those of the modules that its file imports, but for installed packages; and then its file's own."""
     near = list(getattr(getattr(function, "py_func", function), "__globals__", {}).values())
     modules = [vars(value) for value in near if isinstance(value, ModuleType)]
     own = [names for names in modules if "site-packages" not in str(names.get("__file__", "site-packages"))]
-    return [kind for kind in (*near, *(v for names in own for v in names.values())) if isinstance(kind, type)]
+    return [kind for kind in (*(v for names in own for v in names.values()), *near) if isinstance(kind, type)]

@@ -1,7 +1,8 @@
 """When the run chooses its own split: each stage's share of the budget, and which stages are pilots.
 
-A plain budget goes to two pilots and one main stage. Any other run has stages that grow, and are the same
-whatever the tolerance, so that a tighter one can go on from a looser one.
+A pilot is replicated, so that it measures the inner noise. It counts in the estimate like any other stage.
+A plain budget goes to two pilots and one main stage. With a tolerance, ``seconds`` or ``n``, the stages grow.
+They are the same whatever the tolerance, so that a tighter one can go on from a looser one.
 """
 
 from collections.abc import Iterator
@@ -38,8 +39,8 @@ def next_design(planner: Planner, finished: Finished[StageEstimate], rule: Rule)
     if finished.stages:
         return None
     raise InputError(
-        f"The budget of {rule.budget:g} is too small for rule={planner.method.rule!r} to choose its own "
-        "split. Raise it to 1,000 or more, or give m and t."
+        f"The budget of {rule.budget:g} is too small for rule={planner.method.point_rule!r} to choose "
+        "its own split. Raise it to 1,000 or more, or give m and t."
     )
 
 
@@ -59,9 +60,9 @@ def _pilots(finished: Finished[StageEstimate], budget: float, debias: bool) -> I
     if done >= len(_PILOT_SHARES) or any(stage.cost >= _ENOUGH_PILOT * budget for stage in finished.results):
         return
     for share in (*_PILOT_SHARES[done:], _LARGEST_PILOT):
-        # Weighed against the whole run, its bias would call for runs too long to measure what remains.
-        run_budget = budget * share if done and debias else budget
-        yield Allowance(int(share * budget), run_budget, is_pilot=True)
+        # A later pilot that extrapolates is planned as if it were the whole run.
+        horizon = budget * share if done and debias else budget
+        yield Allowance(int(share * budget), horizon, is_pilot=True)
 
 
 def _growing(finished: Finished[StageEstimate], left: float) -> Iterator[Allowance]:
