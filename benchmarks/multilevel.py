@@ -46,6 +46,44 @@ def two_terms(rng, level):
     return fine, x + 2 * h - 32 * h * h + 0.3 * sqrt(2 * h) * rng.standard_normal()
 
 
+@numba.njit(cache=True)
+def passage(rng, level, barrier=2.0):
+    """Whether Brownian motion is seen above the barrier, at every step and at every second one."""
+    steps, x, fine, coarse = 2**level, 0.0, False, False
+    for k in range(steps):
+        x += rng.standard_normal() / sqrt(steps)
+        fine, coarse = fine or x > barrier, coarse or (x > barrier and k % 2 == 1)
+    return fine, coarse
+
+
+@numba.njit(cache=True)
+def deaths(rng, level, rate=4.0):
+    """Survivors of 200, by coupled tau-leaping. At the first levels nobody survives, so all seems settled."""
+    steps, fine, coarse, coarse_rate = 2**level, 200, 200, 0.0
+    for k in range(steps):
+        fine_rate, coarse_rate = rate * fine / steps, coarse_rate if k % 2 else rate * coarse / steps
+        both = min(fine_rate, coarse_rate)
+        shared = rng.poisson(both)
+        fine = max(fine - shared - rng.poisson(fine_rate - both), 0)
+        coarse = max(coarse - shared - rng.poisson(coarse_rate - both), 0)
+    return fine, coarse
+
+
+@numba.njit(cache=True)
+def stiff(rng, level, rate=10.0):
+    """The square of an Ornstein-Uhlenbeck process from 1, by Euler's scheme, which is unstable at first."""
+    steps, fine, coarse, pending = 2**level, 1.0, 1.0, 0.0
+    for k in range(steps):
+        shock = rng.standard_normal() / sqrt(steps)
+        fine, pending = fine * (1 - rate / steps) + shock, pending + shock
+        if k % 2:
+            coarse, pending = coarse * (1 - 2 * rate / steps) + pending, 0.0
+    return fine * fine, coarse * coarse
+
+
+STIFF_MEAN = exp(-20) + (1 - exp(-20)) / 20
+
+
 def black_scholes(strike: float) -> tuple[float, float]:
     """The call, and the digital."""
     d1 = (log(100 / strike) + RATE + VOLATILITY**2 / 2) / VOLATILITY
@@ -73,6 +111,9 @@ CASES = [
     ("Digital, Euler", Multilevel(euler, params={"payoff": DIGITAL}), DIGITAL_PRICE, {"atol": 0.01}),
     ("Lookback, Euler", Multilevel(euler, params={"payoff": LOOKBACK}), lookback(), {"atol": 0.4}),
     ("A bias that changes sign", Multilevel(two_terms), 1.0, {"atol": 0.03}),
+    ("Brownian motion passing 2", Multilevel(passage), 2 * norm.sf(2), {"atol": 0.02}),
+    ("Tau-leaping, from far too coarse", Multilevel(deaths), 200 * exp(-4), {"atol": 0.5}),
+    ("Euler's scheme, unstable at first", Multilevel(stiff), STIFF_MEAN, {"atol": 0.01}),
     ("Call at a strike of 160, Milstein", FAR_OUT, black_scholes(160)[0], {"rtol": 0.1}),
     ("The same", FAR_OUT, black_scholes(160)[0], {"atol": 0.06}),
 ]

@@ -24,6 +24,7 @@ _DETAILS = {
     "jackknife": "Jackknife",
     "width": "First width",
     "gain_times_slope": "Gain times slope",
+    "coarsest_level": "Coarsest level used",
     "finest_level": "Finest level",
     "bias_rate": "Rate at which the bias falls",
     "variance_rate": "Rate at which the variance falls",

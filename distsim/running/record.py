@@ -44,6 +44,7 @@ class Record:
         self.lasting_notes: list[str] = []  # about the work done, so a resume keeps them
         self.said = Tally()  # the model's warnings and log records
         self.writer: RunWriter | None = None
+        self.is_resumed = False
         self._stored_state: Plain = None
         self._trace: list[results.Row] = []
         self._fingerprint: Fingerprint | None = None
@@ -102,7 +103,7 @@ class Record:
         from distsim import formats
         from distsim.store import reading
 
-        self.run_id, options = writer.run_id, self.options
+        self.run_id, self.is_resumed, options = writer.run_id, True, self.options
         row = next(r for r in reading.rows(writer.folder, "runs", self.run_id) if r["run_id"] == self.run_id)
         found = writer.latest(self.notes)
         if found is None:

@@ -25,6 +25,9 @@ from distsim.snapshot import jit, unpacking
 from distsim.snapshot.graph import Snapshot
 
 Outcome = TypeVar("Outcome", Result, SweepResult, StudyResult)
+_REPLANNED = (
+    "This run was resumed. A replay finds the same call only if its limits are those that it began with."
+)
 
 
 def execute(options: Options, about: About, make_plan: Callable[[Context], Plan]) -> Any:
@@ -55,6 +58,8 @@ def execute(options: Options, about: About, make_plan: Callable[[Context], Plan]
                     record.notes.append(str(error).partition("\n")[0])
                     with suppress(StoreError, InputError):  # the first error is the one to report
                         record.finish(plan, plan.end("failed"))
+                if isinstance(error, ModelError) and error._limits and record.is_resumed:
+                    error.args = (f"{error}\n\n{_REPLANNED}",)
                 raise
             return record.finish(plan, ending)
 

@@ -1,5 +1,6 @@
+import re
 from dataclasses import replace
-from math import inf, sqrt
+from math import exp, inf, sqrt
 
 import european
 import numba
@@ -9,6 +10,7 @@ import pytest
 from support import agrees, bits, command, warned, write
 
 import distsim
+from benchmarks import multilevel as problems
 from distsim import InputError, ModelError, Multilevel
 from distsim.stats import decay
 
@@ -78,6 +80,7 @@ def test_the_interval_stretches_over_a_bias_that_is_larger_than_the_noise():
     assert 0.95 < found.low < 1 and 1.25 < found.high < 1.27
     result = distsim.run(three_levels, atol=0.01, seed=1)
     assert result.reason == "stalled" and warned(result, "model's last") and result.n < 1000
+    assert distsim.run(three_levels, atol=0.16, seed=1).reason == "precision"  # half the bias, and the noise
 
 
 def test_a_level_whose_differences_are_rare_keeps_a_variance():
@@ -104,18 +107,61 @@ def diverging(rng, level):
     return x + level, x + level - 1
 
 
+def wrong_drift(rng, level):
+    """Each mismatch is a tenth of the noise, but they add up."""
+    x = rng.standard_normal()
+    return x, x - 0.1 + 2.0**-level * rng.standard_normal()
+
+
 @pytest.mark.parametrize(
     ("model", "words"),
     [
         (swapped, "do not telescope"),
-        (uncoupled, "variance of fine - coarse"),
+        (wrong_drift, "do not telescope"),
+        (uncoupled, "same random numbers|share their random numbers"),
         (diverging, "bias does not fall"),
     ],
 )
 def test_each_broken_premise_has_its_own_warning(model, words):
     for seed in range(3):
-        (warning,) = distsim.run(Multilevel(model), budget=3e4, seed=seed).warnings
-        assert words in warning
+        warnings = distsim.run(Multilevel(model, "1.5**level"), budget=5e4, seed=seed).warnings
+        assert warnings and all(re.search(words, warning) for warning in warnings)
+
+
+def test_a_variance_that_does_not_fall_is_named():
+    def model(rng, level):
+        x = 10 * rng.standard_normal()
+        return x + 2.0**-level + rng.standard_normal(), x + 2.0 ** (1 - level) + rng.standard_normal()
+
+    assert warned(
+        distsim.run(Multilevel(model), budget=1e5, seed=1), "variance of fine - coarse does not fall"
+    )
+
+
+def test_n_bounds_the_cost_of_a_model_that_never_converges():
+    result = distsim.run(Multilevel(diverging), n=1000, seed=1)
+    assert warned(result, "bias does not fall") and result.cost < 1000 * 1000
+
+
+@pytest.mark.parametrize(
+    ("model", "truth", "atol"),
+    [(problems.deaths, 200 * exp(-4), 1.0), (problems.passage, 0.0455003, 0.03)],
+)
+def test_first_levels_that_look_settled_are_not_believed(model, truth, atol):
+    study = distsim.study(Multilevel(model), atol=atol, repeats=40, truth=truth, seed=1, workers=1)
+    assert study.table()["coverage"][0].as_py() >= 0.95 - 2 * sqrt(0.95 * 0.05 / 40)
+
+
+def test_unstable_levels_are_left_out_of_the_sum():
+    result = distsim.run(Multilevel(problems.stiff), atol=0.01, seed=1)
+    table, first = levels(result), result.details["coarsest_level"]
+    assert (
+        first >= 3 and result.cost < 1e6 and result.estimate.low < problems.STIFF_MEAN < result.estimate.high
+    )
+    assert result.estimate.value == pytest.approx(
+        table["fine_mean"][first] + table["mean"][first + 1 :].sum()
+    )
+    assert not result.warnings and result.plot().axes
 
 
 @pytest.mark.parametrize("model", [swapped, diverging])
@@ -196,13 +242,24 @@ def test_a_tighter_tolerance_goes_on_from_the_stored_levels(tmp_path):
     assert (levels(second)["n"][: len(levels(first))] >= levels(first)["n"]).all()
 
 
+def test_a_failure_after_a_resume_says_that_replay_may_not_find_it(tmp_path):
+    experiment = Multilevel(lambda rng, level: known(rng, range(7)[level]))
+    distsim.run(experiment, budget=1000, seed=1, out=tmp_path)
+    with pytest.raises(ModelError, match="was resumed"):
+        distsim.run(experiment, atol=0.01, out=tmp_path, resume=True)
+
+
 def test_runs_with_little_to_go_on():
     short = distsim.run(CALL, n=150, seed=1)
     assert short.estimate.low is None and warned(short, "three levels")
     constant = distsim.run(Multilevel(lambda rng, level: (2.0, 2.0)), budget=5000)
     assert constant.estimate.value == 2 and warned(constant, "did not vary") and constant.plot().axes
-    huge = distsim.run(Multilevel(lambda rng, level: np.multiply(known(rng, level), 1e200)), rtol=0.1, seed=1)
-    assert huge.estimate.low is None and warned(huge, "range of a float")
+    for scale in (1e200, 1e-200):
+        scaled = Multilevel(lambda rng, level, by: np.multiply(known(rng, level), by), params={"by": scale})
+        result = distsim.run(scaled, rtol=0.1, seed=1)
+        assert result.estimate.low is None and warned(result, "range of a float")
+    exact = distsim.run(Multilevel(lambda rng, level: (4.0**-level, 4.0 ** (1 - level))), budget=1e4).estimate
+    assert exact.low <= 0 < exact.high == exact.value and exact.stderr == 0
     assert distsim.run(CALL, seconds=0.3).estimate.half_width < 1
 
 
@@ -232,7 +289,7 @@ def test_a_job_may_name_a_function_as_its_cost(tmp_path):
     )
     write(tmp_path / "job.toml", '[experiment]\nkind = "multilevel"\nmodel = "m.py:f"\ncost = "m.py:cost"')
     command("run", "job.toml", "--n", 500, cwd=tmp_path)
-    assert list(levels(distsim.load(tmp_path / "results"))["cost"]) == [1, 3, 9]
+    assert list(levels(distsim.load(tmp_path / "results"))["cost"])[:3] == [1, 3, 9]
 
 
 def test_a_fitted_decay_and_its_standard_error():

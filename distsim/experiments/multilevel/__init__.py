@@ -1,1 +1,4 @@
-"""Multilevel Monte Carlo. ``estimator`` has the method, and ``diagnostics`` checks its premises."""
+"""Multilevel Monte Carlo.
+
+``estimator`` has the method. It works on a ``hierarchy`` of ``levels``; ``diagnostics`` checks its premises.
+"""

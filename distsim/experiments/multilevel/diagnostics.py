@@ -1,5 +1,6 @@
 """Whether the levels bear out what the method assumes of them, and the table of them in ``details``."""
 
+from collections.abc import Callable
 from itertools import pairwise
 from math import inf, sqrt
 from typing import Any
@@ -9,18 +10,23 @@ import numpy as np
 from distsim.engine.reading import Reading
 from distsim.engine.stopping import Rule
 from distsim.experiments.multilevel import levels
-from distsim.experiments.multilevel.levels import COARSE, FINE, VALUE, Fit, Hierarchy
+from distsim.experiments.multilevel.hierarchy import Fit, Hierarchy
+from distsim.experiments.multilevel.levels import COARSE, DIFFERENCE, FINE, VALUE, Level
 from distsim.stats import decay
+from distsim.stats.decay import Decay
 from distsim.stats.intervals import Estimate
 
-_MISMATCH = 5  # standard errors; each pair of levels is tested at every look, and a finding ends the run
+# Gaps between fine and coarse. A smooth output's is a few hundredths at once, and an indicator's is not.
+CLOSE, _FAR = 0.1, 0.5
+WELL_KNOWN, _ROUGHLY_KNOWN = 0.2, 0.4  # relative errors of a variance, as from 25 and from 6 rare events
+# Standard errors. A mismatch is looked for at every level and every look, and it ends the run.
+_SEEN, _CLEAR, _MISMATCH = 2, 3, 5
 _ROUNDING = 1e-9  # of a mean: fine and coarse may be computed in different ways
-_CLEAR = 3  # standard errors
 # Rates that count as none. The slowest common schemes reach 0.5, and their variances may get there late.
 _FLAT_BIAS, _FLAT_VARIANCE = 0.25, 0.15
-_WELL_KNOWN = 0.2  # the relative error of a variance; a rougher one may rest on a few rare values
 _FEWEST_FOR_A_TREND = 3  # levels
 _UNCOUPLED = 0.75  # of the variance that the difference would have with no correlation at all
+_OUT_OF_REACH = 0.95  # of the tolerance, taken by the bias; the rest would cost 400 times the usual work
 
 
 def too_few_levels(reading: Reading, hierarchy: Hierarchy) -> Reading:
@@ -35,37 +41,38 @@ def too_few_levels(reading: Reading, hierarchy: Hierarchy) -> Reading:
 
 
 def check(reading: Reading, hierarchy: Hierarchy, fit: Fit, rule: Rule) -> None:
-    last = hierarchy.levels[-1].number
-    if hierarchy.low == hierarchy.high:
-        reading.unvaried.add(VALUE)
-    if hierarchy.low >= 0 or hierarchy.high <= 0:
+    fine = [(level.moments.low[FINE], level.moments.high[FINE]) for level in hierarchy.levels]
+    if np.min(fine) >= 0 or np.max(fine) <= 0:
         reading.one_signed.add(VALUE)
     if hierarchy.failed is not None:
-        reading.warnings.append(
-            f"Nearly every call at level {hierarchy.failed} failed, so {last} is the last."
-        )
+        reading.warnings.append(f"Nearly every call at level {hierarchy.failed} failed, so it was not used.")
     if _variance_is_flat(hierarchy):
         reading.warnings.append(
             "The variance of fine - coarse does not fall with the level, so the levels save nothing. Compute "
             "both from the same random numbers."
         )
-    if mismatch := _mismatch(hierarchy):
-        _give_up(reading, mismatch)
-    elif hierarchy.low < hierarchy.high and not fit.has_variances:
-        reading.estimates[VALUE] = Estimate(reading.estimates[VALUE].value)
+    if not hierarchy.reach:
+        reading.unvaried.add(VALUE)
+    if hierarchy.reach and not fit.has_variances:
+        reading.estimates[VALUE] = Estimate(hierarchy.total)
         _give_up(reading, "The variance is beyond the range of a float. Rescale the model's output.")
-    elif bias_is_flat(hierarchy, fit):
-        reading.is_hopeless = hierarchy.next_cost == inf
-        reading.doubt = (
-            f"The bias does not fall: up to level {last}, the mean of fine - coarse has not begun to shrink, "
-            "so the interval may be far off. Allow more work, make level 0 finer, or check that the model "
-            "converges."
+    elif mismatch := _mismatch(hierarchy, fit):
+        _give_up(reading, mismatch)
+    elif doubt := _doubt_of_convergence(hierarchy, fit):
+        reading.doubt, reading.is_hopeless = (
+            doubt,
+            hierarchy.next_cost == inf and _bias_is_flat(hierarchy, fit),
         )
-    elif rule.sequential and hierarchy.next_cost == inf and _least_bias(fit) > rule.allowed(hierarchy.total):
+    elif (
+        rule.sequential
+        and hierarchy.next_cost == inf
+        and _is_out_of_reach(fit, rule.allowed(hierarchy.total))
+    ):
         _give_up(
             reading,
-            f"Level {last} is the model's last, and its bias of about {fit.bias.size:.2g} is too large for "
-            "the tolerance. Loosen that, or add a level.",
+            f"Level {hierarchy.levels[-1].number} is the model's last, and its bias of about "
+            f"{fit.bias.size:.2g} is too large for the tolerance. Loosen that, or start a run with "
+            "more levels.",
         )
 
 
@@ -73,70 +80,127 @@ def _give_up(reading: Reading, why: str) -> None:
     reading.doubt, reading.is_hopeless = why, True
 
 
-def _least_bias(fit: Fit) -> float:
-    return fit.bias.reach_down + fit.bias.reach_up - _CLEAR * fit.bias.stderr
+def _is_out_of_reach(fit: Fit, allowed: float) -> bool:
+    return fit.bias.half_width - _CLEAR * fit.bias.stderr > _OUT_OF_REACH * allowed
 
 
-def _mismatch(hierarchy: Hierarchy) -> str | None:
-    for before, level in pairwise(hierarchy.levels):
-        fine, coarse = before.mean(FINE), level.mean(COARSE)
-        # A small sample of a skewed output understates its variance, so take the larger for both.
-        variance = max(before.shape(FINE).variance, level.shape(COARSE).variance)
-        allowed = _MISMATCH * sqrt(variance * (1 / before.n + 1 / level.n)) + _ROUNDING * abs(fine)
-        if abs(coarse - fine) > allowed:
-            return (
-                f"The levels do not telescope: the coarse mean at level {level.number} is {coarse:.6g}, but "
-                f"the fine mean at level {before.number} is {fine:.6g}. So the estimate is wrong. Return "
-                "(fine, coarse) in that order, and compute coarse just as fine is computed one level down."
-            )
+def converges(hierarchy: Hierarchy, fit: Fit) -> bool:
+    """Whether fine and coarse are close, or are seen to draw closer. Until then, no rate can be trusted."""
+    if _bias_is_flat(hierarchy, fit):
+        return False
+    if fit.gap <= CLOSE:
+        return True
+    with_variance = [one for one in hierarchy.recent if one.variance_error() < _ROUGHLY_KNOWN]
+    with_mean = [
+        one for one in hierarchy.recent if abs(one.mean()) > _SEEN * sqrt(one.shape().variance / one.n)
+    ]
+    if len(with_variance) >= _FEWEST_FOR_A_TREND and _falls(fit.variance_decay, _FLAT_VARIANCE):
+        return True
+    return len(with_mean) >= _FEWEST_FOR_A_TREND and _falls(fit.bias_decay, _FLAT_BIAS)
+
+
+def _falls(fitted: Decay | None, flat: float) -> bool:
+    return fitted is not None and fitted.rate - _SEEN * fitted.stderr > flat
+
+
+def _is_flat(fitted: Decay | None, flat: float) -> bool:
+    return fitted is not None and fitted.rate + _CLEAR * fitted.stderr < flat
+
+
+def _doubt_of_convergence(hierarchy: Hierarchy, fit: Fit) -> str | None:
+    last = hierarchy.levels[-1].number
+    if _bias_is_flat(hierarchy, fit):
+        return (
+            f"The bias does not fall: up to level {last}, the mean of fine - coarse has not begun to shrink, "
+            "so the interval may be far off. Allow more work, or check that the model converges."
+        )
+    if hierarchy.reach and fit.gap > _FAR and not converges(hierarchy, fit):
+        return (
+            f"The levels are not yet seen to converge: at level {last}, fine and coarse differ about as much "
+            "as the output varies, so the interval may be far off. Allow more work, or check that the two "
+            "share their random numbers."
+        )
     return None
+
+
+def _bias_is_flat(hierarchy: Hierarchy, fit: Fit) -> bool:
+    """Over the recent levels; or over all, if the recent ones have too few calls to say otherwise."""
+    means = np.array([level.mean() for level in hierarchy.levels[1:]])
+    stderrs = np.sqrt(fit.variances / hierarchy.counts)[1:] + _ROUNDING * abs(hierarchy.total)
+    if not abs(means[-2:].sum()) > _CLEAR * sqrt((stderrs[-2:] ** 2).sum()):
+        return False
+    if _is_flat(fit.bias_decay, _FLAT_BIAS):
+        return True
+    return _is_flat(decay.fit(means, stderrs), _FLAT_BIAS) and not _falls(fit.bias_decay, 0.0)
 
 
 def _variance_is_flat(hierarchy: Hierarchy) -> bool:
     """By the last levels whose variances are well known. Two suffice if their pairs are uncorrelated."""
-    known = [level for level in hierarchy.levels[1:] if level.variance_error() < _WELL_KNOWN][
-        -_FEWEST_FOR_A_TREND:
-    ]
+    known = [one for one in hierarchy.levels[1:] if one.variance_error() < WELL_KNOWN][-_FEWEST_FOR_A_TREND:]
     fitted = levels.variance_decay(known)
     if fitted is None or known[-1].number - known[0].number >= len(known):
         return False
     last = known[-1]
     if last.shape().variance > _UNCOUPLED * (last.shape(FINE).variance + last.shape(COARSE).variance):
         return fitted.rate < _FLAT_VARIANCE
-    return len(known) == _FEWEST_FOR_A_TREND and fitted.rate + _CLEAR * fitted.stderr < _FLAT_VARIANCE
+    return len(known) == _FEWEST_FOR_A_TREND and _is_flat(fitted, _FLAT_VARIANCE)
 
 
-def bias_is_flat(hierarchy: Hierarchy, fit: Fit) -> bool:
-    last, fitted = hierarchy.levels[-1], fit.bias_decay
-    noise = _CLEAR * sqrt(fit.variances[-1] / last.n) + _ROUNDING * abs(last.mean(FINE))
-    return (
-        abs(last.mean()) > noise and fitted is not None and fitted.rate + _CLEAR * fitted.stderr < _FLAT_BIAS
-    )
+def _mismatch(hierarchy: Hierarchy, fit: Fit) -> str | None:
+    """Each coarse mean should be the fine mean one level down, which is known directly and as a sum."""
+    sums = np.cumsum([level.mean() for level in hierarchy.levels])
+    one_more_call = hierarchy.reach / hierarchy.counts  # could move a mean so far, if differences are rare
+    sums_variances = np.cumsum(fit.variances / hierarchy.counts + one_more_call * one_more_call)
+    for k, (before, level) in enumerate(pairwise(hierarchy.levels)):
+        coarse = level.mean(COARSE)
+        # A small sample of a skewed output understates its variance, so take the larger for both.
+        variance = max(before.shape(FINE).variance, level.shape(COARSE).variance)
+        references = [("the fine mean at", before.mean(FINE), variance / before.n)]
+        if level.variance_error(COARSE) < _ROUGHLY_KNOWN:  # a sum leaves no slack for a skewed sample
+            references.append(("the sum up to", sums[k], sums_variances[k]))
+        for what, fine, fine_variance in references:
+            if abs(coarse - fine) > _MISMATCH * sqrt(variance / level.n + fine_variance) + _ROUNDING * abs(
+                fine
+            ):
+                return (
+                    f"The levels do not telescope: the coarse mean at level {level.number} is {coarse:.6g}, "
+                    f"but {what} level {before.number} is {fine:.6g}. So the estimate is wrong. Return "
+                    "(fine, coarse) in that order, and compute coarse just as fine is one level down."
+                )
+    return None
 
 
-def details(hierarchy: Hierarchy, fit: Fit) -> dict[str, Any]:
-    """The rates here are of all the differences, where the estimator goes by the last few."""
+def details(hierarchy: Hierarchy, fit: Fit, cost: Callable[[int], float]) -> dict[str, Any]:
+    """The rates here are of all the differences in use, where the estimator goes by the last few."""
+    differences = hierarchy.levels[1:]
+    bounded = dict(zip((level.number for level in differences), fit.variances[1:], strict=True))
     rows = [
-        {
-            "level": level.number,
-            "n": level.n,
-            "cost": cost,
-            "mean": level.mean(),
-            "stderr": sqrt(variance / level.n),
-            "variance": level.shape().variance,
-            "kurtosis": level.shape().kurtosis if level.shape().variance else None,
-            "fine_mean": level.mean(FINE),
-            "fine_variance": level.shape(FINE).variance,
-            "coarse_mean": level.mean(COARSE) if level.number else None,
-        }
-        for level, cost, variance in zip(hierarchy.levels, hierarchy.costs, fit.variances, strict=True)
+        _row(level, cost(level.number), bounded.get(level.number, level.shape(DIFFERENCE).variance))
+        for level in (*hierarchy.skipped, *hierarchy.levels)
     ]
-    means, stderrs = (np.array([row[key] for row in rows[1:]]) for key in ("mean", "stderr"))
-    of_bias, of_variance = decay.fit(means, stderrs), levels.variance_decay(hierarchy.levels[1:])
+    means, stderrs = (np.array([row[key] for row in rows[-len(differences) :]]) for key in ("mean", "stderr"))
+    of_bias, of_variance = decay.fit(means, stderrs), levels.variance_decay(differences)
     return {
         "levels": rows,
+        "coarsest_level": hierarchy.levels[0].number,
         "finest_level": hierarchy.levels[-1].number,
         "bias_rate": of_bias.rate if of_bias else None,
         "variance_rate": of_variance.rate if of_variance else None,
         "cost_rate": hierarchy.cost_rate,
+    }
+
+
+def _row(level: Level, cost: float, bounded_variance: float) -> dict[str, Any]:
+    shape = level.shape(DIFFERENCE)
+    return {
+        "level": level.number,
+        "n": level.n,
+        "cost": cost,
+        "mean": level.mean(DIFFERENCE),
+        "stderr": sqrt(bounded_variance / level.n),
+        "variance": shape.variance,
+        "kurtosis": shape.kurtosis if shape.variance else None,
+        "fine_mean": level.mean(FINE),
+        "fine_variance": level.shape(FINE).variance,
+        "coarse_mean": level.mean(COARSE) if level.number else None,
     }
