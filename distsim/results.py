@@ -7,6 +7,7 @@ import json
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from math import isfinite
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -156,7 +157,14 @@ def estimate_rows(
     run_id: str, estimates: Mapping[str, Estimate], confidence: float, n: int, cost: float
 ) -> list[Row]:
     shared = {"run_id": run_id, "confidence": confidence, "n": int(n), "cost": float(cost)}
-    return [shared | {"name": name} | plain(vars(estimate)) for name, estimate in estimates.items()]
+    return [
+        shared | {"name": name} | {key: _finite(figure) for key, figure in vars(estimate).items()}
+        for name, estimate in estimates.items()
+    ]
+
+
+def _finite(figure: float | None) -> float | None:
+    return float(figure) if figure is not None and isfinite(figure) else None
 
 
 def plain(value: Any) -> Any:

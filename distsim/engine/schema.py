@@ -5,9 +5,9 @@ freely. Rename an attribute too, and keep its key by ``attribute``.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
 from enum import Enum
-from typing import Any, Generic, TypeVar
+from types import MappingProxyType
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,12 +18,11 @@ T = TypeVar("T")
 Choice = TypeVar("Choice", bound=Enum)
 
 
-@dataclass(frozen=True)
-class Schema(Generic[T]):
+class Schema(NamedTuple, Generic[T]):
     encode: Callable[[T], Plain]
     decode: Callable[[Plain], T]
     attribute: str | None = None  # as a field of a record, if that differs from its key
-    records: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # the keys of each one inside
+    records: Mapping[str, tuple[str, ...]] = MappingProxyType({})  # the keys of each one inside
 
 
 def _simple(kind: Callable[[Any], T]) -> Schema[T]:
@@ -65,7 +64,7 @@ def choice(kind: type[Choice]) -> Schema[Choice]:
 
 
 def attribute(name: str, schema: Schema[T]) -> Schema[T]:
-    return replace(schema, attribute=name)
+    return schema._replace(attribute=name)
 
 
 def record(title: str, make: Callable[..., T], /, **fields: Schema[Any]) -> Schema[T]:

@@ -1,7 +1,7 @@
 """The fixed facts about an estimator that a runner needs."""
 
-from dataclasses import dataclass
 from math import inf
+from typing import NamedTuple
 
 from distsim.engine import looks
 from distsim.engine.reading import Reading
@@ -12,8 +12,7 @@ MIN_N = 100  # with fewer, a tolerance is too often met by a variance that is lo
 STEPS_PER_REPLICATION = 64
 
 
-@dataclass(frozen=True)
-class Traits:
+class Traits(NamedTuple):
     unit: str = "replications"  # what `n` counts
     min_n: int = MIN_N
     looks_per_octave: int = looks.PER_OCTAVE

@@ -134,7 +134,7 @@ class _MeanOfTerms(Estimator[None, None]):
                 reading.details["last_k"] = self._last_k(sample)
 
     def _last_k(self, sample: Sample[None]) -> int:
-        return -(-sample.count // self.chains)
+        return -(-sample.taken // self.chains)
 
     def _output(self, sample: Sample[None], j: int, level: ConfidenceLevel) -> _Output:
         moments = sample.summary.moments

@@ -17,7 +17,8 @@ Table = Mapping[str, Array]
 
 def of(details: Mapping[str, Any]) -> Iterator[Panel]:
     rows = details["levels"]
-    table = {key: np.array([row[key] for row in rows], dtype=float) for key in rows[0]}
+    table: dict[str, Array] = {key: np.array([row[key] for row in rows], dtype=float) for key in rows[0]}
+    table["is_fitted"] = table["level"] > details["coarsest_level"]
     if (np.abs(table["mean"][1:]) > 0).any():
         yield Panel(
             "The mean at each level",
@@ -43,7 +44,7 @@ def of(details: Mapping[str, Any]) -> Iterator[Panel]:
 
 def _means(table: Table, rate: float | None, axes: Any) -> None:
     level, size, reach = table["level"][1:], np.abs(table["mean"][1:]), 2 * table["stderr"][1:]
-    _decay(level, size, rate, axes)
+    _decay(table, size, rate, axes)
     bottom = size[size > 0].min() / 4  # a bar that reaches 0 has no end on this scale
     axes.vlines(
         level, np.maximum(size - reach, bottom), np.maximum(size + reach, bottom), color=INK, linewidth=1
@@ -53,7 +54,7 @@ def _means(table: Table, rate: float | None, axes: Any) -> None:
 
 def _variances(table: Table, rate: float | None, axes: Any) -> None:
     _points(table["level"], table["fine_variance"], axes, "s-", color=GREY, label="fine")
-    _decay(table["level"][1:], table["variance"][1:], rate, axes)
+    _decay(table, table["variance"][1:], rate, axes)
     _finish("variance", axes)
 
 
@@ -69,9 +70,11 @@ def _points(level: Array, values: Array, axes: Any, style: str, **more: Any) -> 
     axes.plot(level, np.where(values > 0, values, np.nan), style, markersize=4, linewidth=1, **more)
 
 
-def _decay(level: Array, sizes: Array, rate: float | None, axes: Any) -> None:
-    """The differences, and a line of the fitted slope through them."""
+def _decay(table: Table, sizes: Array, rate: float | None, axes: Any) -> None:
+    """The differences, and a line of the fitted slope through those that the estimate uses."""
+    level, is_fitted = table["level"][1:], table["is_fitted"][1:]
     _points(level, sizes, axes, "o", color=INK, label="fine − coarse")
+    level, sizes = level[is_fitted], sizes[is_fitted]
     if rate is not None and (seen := sizes > 0).any():
         height = np.mean(np.log2(sizes[seen]) + rate * level[seen])
         axes.plot(level, 2 ** (height - rate * level), "--", color=ACCENT, label=f"fitted rate {rate:.2f}")

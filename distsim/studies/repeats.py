@@ -132,7 +132,7 @@ class Risk(Estimator[Cell, None]):
 
     def estimate(self, evidence: Evidence[Cell, None], rule: Rule) -> Reading:
         sample, n = evidence.sample, evidence.successes
-        runs = sample.count if sample else 0
+        runs = sample.taken if sample else 0
         reading = Reading(n=runs, details={"repeats": runs, "missing": runs - n})
         if sample is None or not n:
             return reading

@@ -1,8 +1,7 @@
 """The driver's side of an experiment of chains: pure functions of the chains and the rule."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Generic
+from typing import Generic, NamedTuple
 
 from distsim.engine.chains.sampler import Chain
 from distsim.engine.reading import Reading
@@ -10,8 +9,7 @@ from distsim.engine.stopping import Rule
 from distsim.engine.traits import Traits
 
 
-@dataclass(frozen=True)
-class ChainEvidence(Generic[Chain]):
+class ChainEvidence(NamedTuple, Generic[Chain]):
     steps: int  # that every chain has made
     chains: tuple[Chain, ...]
     paired: bool = False  # whether `Reading.pairing` is wanted

@@ -1,7 +1,6 @@
 """All that an estimator may know of a run."""
 
-from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 from distsim.engine.stages.previews import Previews
 from distsim.engine.stages.sampler import Setting
@@ -13,20 +12,18 @@ from distsim.stats import Array
 Result = TypeVar("Result")  # what an estimator keeps of a finished stage
 
 
-@dataclass(frozen=True)
-class Sample(Generic[Setting]):
+class Sample(NamedTuple, Generic[Setting]):
     """The rows of one stage so far."""
 
     setting: Setting
     names: Names
-    count: int  # with those that failed; `summary.moments.n` is without
+    taken: int  # rows, with those that failed; `summary.moments.n` is without
     layout: Layout
     summary: Summary
     rows: Array | None  # themselves, while they fit in one leaf; NaN for a failure
 
 
-@dataclass(frozen=True)
-class Finished(Generic[Result]):
+class Finished(NamedTuple, Generic[Result]):
     """The stages that are over."""
 
     results: tuple[Result, ...] = ()  # of those that gave one
@@ -36,8 +33,7 @@ class Finished(Generic[Result]):
     cost: float = 0.0
 
 
-@dataclass(frozen=True)
-class Evidence(Generic[Setting, Result]):
+class Evidence(NamedTuple, Generic[Setting, Result]):
     names: Names | None  # of the outputs, once a row has told them
     finished: Finished[Result]
     stage: Stage[Setting] | None  # in progress
@@ -45,7 +41,7 @@ class Evidence(Generic[Setting, Result]):
     cost: float  # of all the stages
     paired: bool = False  # whether `Reading.pairing` is wanted
     ending: str | None = None  # why the run ended, at its last reading, when the details are wanted
-    previews: Previews = Previews()  # noqa: RUF009  (frozen)
+    previews: Previews = Previews()
 
     @property
     def successes(self) -> int:

@@ -1,6 +1,5 @@
 """A stage: what to sample next, how many rows, and what a row costs."""
 
-from dataclasses import dataclass
 from enum import Enum
 from typing import Generic, NamedTuple
 
@@ -22,11 +21,10 @@ class Looks(Enum):
     NEVER = "never"
 
 
-@dataclass(frozen=True)
-class Stage(Generic[Setting]):
+class Stage(NamedTuple, Generic[Setting]):
     setting: Setting
     rows: int | None = None  # None goes on until the rule ends the run
-    cost: Cost = Cost()  # noqa: RUF009  (frozen)
+    cost: Cost = Cost()
     looks: Looks = Looks.REGULAR
     tuning: bool = False  # a pilot that only settles a setting: it is paid for, but not counted or kept
     # For plots: histograms of its first rows, and every so-manyth of the observations that are kept.

@@ -83,7 +83,7 @@ def extended(sample: Sample[Extension]) -> Level:
         counts[: len(groups.n)] += groups.n
         sums[:, : len(groups.n)] += groups.n * groups.mean
     merged = sample.layout.basis.merge(before.moments, sample.summary.moments)
-    return Level(before.number, before.calls + sample.count, merged, counts, sums)
+    return Level(before.number, before.calls + sample.taken, merged, counts, sums)
 
 
 def variance_decay(consecutive: Sequence[Level]) -> Decay | None:

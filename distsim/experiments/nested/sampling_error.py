@@ -37,7 +37,7 @@ class _Residuals(NamedTuple):
 def of(sample: Sample[Design], outer: Outer) -> SamplingError | None:
     """None if the points so far give no estimate."""
     design, batches = sample.setting, sample.summary.batches
-    is_whole = sample.count >= design.points
+    is_whole = sample.taken >= design.points
     if not sample.summary.moments.n or (
         not is_whole and (design.point_rule in WEIGHTED or design.is_plain_sequence)
     ):
@@ -45,7 +45,7 @@ def of(sample: Sample[Design], outer: Outer) -> SamplingError | None:
     if batches and design.point_rule in WEIGHTED:
         return _from_residuals(_of_weighted(design, outer, batches), sample)
     if batches and design.point_rule in RANDOMISED:
-        groups = len(batches.n) if is_whole else sample.count // design.size
+        groups = len(batches.n) if is_whole else sample.taken // design.size
         if not is_whole and groups < _FEWEST_GROUPS and design.number:
             return None  # the earlier stages give a better answer
         if (is_whole or groups >= _FEWEST_GROUPS) and batches.n[:groups].any():

@@ -165,7 +165,7 @@ def _describe(reading: Reading, fitted: Fit, evidence: Evidence[None, None], rul
         reading.details["covariance"] = {"names": list(sample.names), "matrix": fitted.covariance.tolist()}
     if (histograms := evidence.previews.histograms) is not None:
         reading.figures["histograms"] = {name: one._asdict() for name, one in histograms.items()}
-    if evidence.ending == "budget" and not sample.count:
+    if evidence.ending == "budget" and not sample.taken:
         reading.warnings.append(
             f"The budget of {rule.budget:g} is too small for even the first replication, so there is no "
             'estimate. Raise it, or set overrun="finish_first".'

@@ -1,7 +1,7 @@
 """The outputs' means, as control variates adjust them, and an interval for any combination of them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,8 +18,7 @@ _FEWEST_TO_TEST = 100
 _FAR, _FAR_PER_CONTROL = 30, 3  # which right means exceed about once in ten million runs
 
 
-@dataclass(frozen=True)
-class Fit:
+class Fit(NamedTuple):
     sample: Sample[None]
     covariance: Array  # of the outputs
     mean: Array
@@ -70,7 +69,7 @@ def _controlled(plain: Fit, controls: Mapping[str, float]) -> Fit:
     used = [j for j in every if plain.covariance[j, j] > 0]
     warnings = _unusable(plain, every, used)
     if not used:
-        return replace(plain, warnings=tuple(warnings))
+        return plain._replace(warnings=tuple(warnings))
     inverse, rank = _inverse(plain.covariance[np.ix_(used, used)])
     error = plain.mean[used] - [controls[names[j]] for j in used]
     slopes = np.einsum("ij,jk->ik", plain.covariance[:, used], inverse)
@@ -83,8 +82,7 @@ def _controlled(plain: Fit, controls: Mapping[str, float]) -> Fit:
             f"The sample means of the controls {checks.listing(controls)} are far from the means given for "
             "them. If those are wrong, so is every estimate: check them."
         )
-    return replace(
-        plain,
+    return plain._replace(
         mean=plain.mean - (slopes * error).sum(axis=1),
         weights=weights,
         df=df,
