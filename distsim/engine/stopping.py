@@ -68,37 +68,24 @@ class Verdict(NamedTuple):
         return self.excess <= 1 and self.obstacle is None
 
 
+class _Size(NamedTuple):
+    half_width: float
+    value: float
+
+
 def judge(rule: Rule, reading: Reading) -> Verdict:
     if not reading.targets:
         return Verdict(inf)
-    chosen = {name: reading.estimates[name] for name in reading.targets}
-    if flat := [name for name in chosen if name in reading.unvaried]:
-        return Verdict(
-            inf,
-            f"{checks.listing(flat)} has not varied, so its precision is unknown. If it is constant, leave "
-            "it out of targets, or give n instead of a tolerance. If it is a rare event, raise min_n.",
-            UNVARIED_BOUND,
-        )
-    patience = inf if rule.limited else HOPELESS_BOUND
-    if reading.is_hopeless:
-        patience = 0
-    if blank := [name for name, estimate in chosen.items() if estimate.half_width is None]:
-        cause = f"{checks.listing(blank)} has no interval. Leave it out of targets, or raise min_n."
-        return Verdict(inf, reading.doubt or cause, patience)
-    sizes = {name: (estimate.half_width or 0.0, estimate.value or 0.0) for name, estimate in chosen.items()}
-    if rule.joint:
-        found = region(rule, reading)
-        if isinstance(found, str):
-            return Verdict(inf, found, _COLLINEAR_BOUND)
-        sizes = {"the targets": (found["size"], float(np.linalg.norm(found["center"])))}
-    excess = max(
-        width and (width / allowed if (allowed := rule.allowed(size)) else inf)
-        for width, size in sizes.values()
-    )
+    if unknown := _precision_unknown(rule, reading):
+        return unknown
+    sizes = _sizes(rule, reading)
+    if isinstance(sizes, str):
+        return Verdict(inf, sizes, _COLLINEAR_BOUND)
+    excess = max(_excess(rule, size) for size in sizes.values())
     if reading.doubt:
-        return Verdict(excess, reading.doubt, patience)
-    unsigned = [name for name, (width, size) in sizes.items() if abs(size) < width]
-    if excess > 1 and rule.atol is None and (zero := [n for n in unsigned if n not in reading.one_signed]):
+        return Verdict(excess, reading.doubt, _patience(rule, reading))
+    near_zero = [name for name, size in sizes.items() if abs(size.value) < size.half_width]
+    if excess > 1 and rule.atol is None and (zero := [n for n in near_zero if n not in reading.one_signed]):
         return Verdict(
             excess,
             f"The mean of {checks.listing(zero)} cannot be told from zero, where no relative tolerance can "
@@ -106,6 +93,44 @@ def judge(rule: Rule, reading: Reading) -> Verdict:
             HOPELESS_BOUND,
         )
     return Verdict(excess)
+
+
+def _precision_unknown(rule: Rule, reading: Reading) -> Verdict | None:
+    if constant := [name for name in reading.targets if name in reading.unvaried]:
+        return Verdict(
+            inf,
+            f"{checks.listing(constant)} has not varied, so its precision is unknown. If it is constant, "
+            "leave it out of targets, or give n instead of a tolerance. If it is a rare event, raise min_n.",
+            UNVARIED_BOUND,
+        )
+    if blank := [name for name in reading.targets if reading.estimates[name].half_width is None]:
+        cause = f"{checks.listing(blank)} has no interval. Leave it out of targets, or raise min_n."
+        return Verdict(inf, reading.doubt or cause, _patience(rule, reading))
+    return None
+
+
+def _patience(rule: Rule, reading: Reading) -> float:
+    """With a limit, the user has said how long to wait."""
+    if reading.is_hopeless:
+        return 0
+    return inf if rule.limited else HOPELESS_BOUND
+
+
+def _sizes(rule: Rule, reading: Reading) -> dict[str, _Size] | str:
+    """Of each target, or of their joint region; or why there is no such region."""
+    if not rule.joint:
+        chosen = {name: reading.estimates[name] for name in reading.targets}
+        return {name: _Size(one.half_width or 0.0, one.value or 0.0) for name, one in chosen.items()}
+    found = region(rule, reading)
+    if isinstance(found, str):
+        return found
+    return {"the targets": _Size(found["size"], float(np.linalg.norm(found["center"])))}
+
+
+def _excess(rule: Rule, size: _Size) -> float:
+    if allowed := rule.allowed(size.value):
+        return size.half_width / allowed
+    return inf if size.half_width else 0.0
 
 
 def region(rule: Rule, reading: Reading) -> dict[str, Any] | str:
