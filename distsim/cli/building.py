@@ -59,9 +59,8 @@ def experiments(job: Job, settings: dict[str, Any]) -> dict[str, Experiment]:
             }
             unused -= set(own)
             keys["params"] = checks.mapping("params", keys.get("params"), "{ servers = 3 }") | own
-            if cls is distsim.Multilevel and code.is_reference(
-                keys.get("cost")
-            ):  # elsewhere it names an output
+            # For the other kinds, cost names an output.
+            if cls is distsim.Multilevel and code.is_reference(keys.get("cost")):
                 keys["cost"] = code.function(keys["cost"], job.folder, "cost")
             made[name] = cls(**{key: _value(key, value, job.folder) for key, value in keys.items()})
         except InputError as error:

@@ -21,57 +21,60 @@ def of(result: Any) -> list[Panel]:
 
 
 def _single(result: Any) -> Iterator[Panel]:
-    figures, level = result._stored("figures"), f"{100 * result.confidence:g}%"
+    figures = result._stored("figures")
     if result.details.get("errors") and result.targets:
         yield from _errors(result.targets[0], result.details["errors"][result.targets[0]])
-    if result.kind == "multilevel" and "levels" in result.details:
+    if "levels" in result.details:
         yield from level_panels.of(result.details)
-    response = figures.get("response") or {"inputs": {}}
+    if response := figures.get("response"):
+        yield from _response_panels(response)
+    if (start := figures.get("warmup")) and len(start["offsets"]) > 1:
+        yield _warmup_panel(result, start)
+    traces = list(_trace_panels(result))
+    yield from traces if traces or start else _interval_panels(result)
+    yield from _histogram_panels(result, figures.get("histograms") or {})
+
+
+def _response_panels(response: Any) -> Iterator[Panel]:
     for name, z in response["inputs"].items():
-        caption = (
-            f"Inner estimates at {len(z):,} of the outer points. Their scatter includes the inner noise."
-        )
         yield Panel(
             f"{label(response['name'], 18)} against {label(name, 18)}",
-            caption,
+            f"Inner estimates at {len(z):,} of the outer points. Their scatter includes the inner noise.",
             partial(_response, name, z, response),
         )
-    if (start := figures.get("warmup")) and len(start["offsets"]) > 1:
-        timed = result._stored("experiment").get("time")
-        cut = f"The first {start['cut']:,.6g} were cut as warm-up." if start["cut"] else "No warm-up was cut."
-        yield Panel(
-            "The start of the series",
-            f"Means over short stretches. {cut}",
-            partial(_warmup, start, result[start["name"]].value, timed),
-        )
-    traced = 0
+
+
+def _warmup_panel(result: Any, start: Any) -> Panel:
+    timed = result._stored("experiment").get("time")
+    cut = f"The first {start['cut']:,.6g} were cut as warm-up." if start["cut"] else "No warm-up was cut."
+    draw = partial(_warmup, start, result[start["name"]].value, timed)
+    return Panel("The start of the series", f"Means over short stretches. {cut}", draw)
+
+
+def _trace_panels(result: Any) -> Iterator[Panel]:
+    caption = f"The estimate and its {100 * result.confidence:g}% interval as the run went on."
+    drawable = [r for r in result._rows("trace") if None not in (r["low"], r["high"]) and r["cost"] > 0]
     for name in result.targets[:_MOST_OF_A_KIND]:
-        rows = [
-            r
-            for r in result._rows("trace")
-            if r["name"] == name and None not in (r["low"], r["high"]) and r["cost"] > 0
-        ]
+        rows = [r for r in drawable if r["name"] == name]
         if len({r["cost"] for r in rows}) > 1:
-            traced += 1
-            same = all(r["cost"] == r["n"] for r in rows)
-            caption = f"The estimate and its {level} interval as the run went on."
-            yield Panel(
-                f"How {label(name)} settled",
-                caption,
-                partial(_trace, name, rows, text.unit(result.kind) if same else "cost"),
-            )
+            unit = text.unit(result.kind) if all(r["cost"] == r["n"] for r in rows) else "cost"
+            yield Panel(f"How {label(name)} settled", caption, partial(_trace, name, rows, unit))
+
+
+def _interval_panels(result: Any) -> Iterator[Panel]:
+    """For a run that has no other picture of its estimates."""
     known = [name for name in result.targets if result[name].value is not None]
-    for name in known[:_MOST_OF_A_KIND] if not traced and not start else ():
+    for name in known[:_MOST_OF_A_KIND]:
         draw = partial(_intervals, [""], [vars(result[name])], label(name), "estimate", None)
-        yield Panel(label(name), f"The estimate and its {level} interval.", draw, 1.6)
-    spreads = sorted(
-        (figures.get("histograms") or {}).items(), key=lambda item: item[0] not in result.targets
-    )
-    for name, bins in spreads[:_MOST_OF_A_KIND]:
+        yield Panel(label(name), f"The estimate and its {100 * result.confidence:g}% interval.", draw, 1.6)
+
+
+def _histogram_panels(result: Any, histograms: dict[str, Any]) -> Iterator[Panel]:
+    targets_first = sorted(histograms.items(), key=lambda item: item[0] not in result.targets)
+    for name, bins in targets_first[:_MOST_OF_A_KIND]:
         outside = bins["n"] - sum(bins["counts"])
-        caption = f"The first {bins['n']:,} replications" + (
-            f", less the {outside:,} most extreme." if outside else "."
-        )
+        less = f", less the {outside:,} most extreme" if outside else ""
+        caption = f"The first {bins['n']:,} replications{less}."
         yield Panel(f"The spread of {label(name)}", caption, partial(_histogram, name, bins))
 
 

@@ -72,11 +72,9 @@ class Multilevel(Experiment):
                 f"cost raised {error!r} for level {level}. It must give a number for any level: math.inf if "
                 "the model has no such level."
             ) from error
-        return (
-            inf
-            if isinstance(cost, Real) and cost == inf
-            else checks.positive(f"The cost at level {level}", cost)
-        )
+        if isinstance(cost, Real) and cost == inf:
+            return inf
+        return checks.positive(f"The cost at level {level}", cost)
 
     def _procedure(self) -> Staged[Extension, Level]:
         model = bind(self.model, self._params, ("rng", "level"), PAIR)

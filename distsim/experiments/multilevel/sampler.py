@@ -44,10 +44,8 @@ class LevelSampler(Sampler[Extension]):
         return rows
 
     def _pairs(self, span: Span[Extension], guard: Guard) -> Rows:
-        level, indices = (
-            span.setting.level.number,
-            span.setting.call_indices(np.arange(span.start, span.stop)),
-        )
+        level = span.setting.level.number
+        indices = span.setting.call_indices(np.arange(span.start, span.stop))
         streams = Streams(span.seed, f"level/{level}", self._first_seed(span.setting))
         ignored = () if level else ("coarse",)
         calls = Calls(streams, indices, span.start, [np.full(len(indices), level)], ignored=ignored)
