@@ -18,11 +18,11 @@ from distsim.engine.driver import Driver
 from distsim.engine.executors import on_ray
 from distsim.engine.executors.base import Done, Executor, Placement, perform
 from distsim.engine.executors.shipping import Cargo
+from distsim.engine.rule import Rule
 from distsim.engine.runner import Context
 from distsim.engine.stages.runner import Staged
 from distsim.engine.stages.sampler import Part, Sampler
 from distsim.engine.stages.summary import Node
-from distsim.engine.stopping import Rule
 from distsim.models.outputs import Rows
 from distsim.snapshot.graph import Snapshot
 

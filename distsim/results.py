@@ -5,23 +5,24 @@ Each is assembled from the rows of the stored tables, so a loaded result equals 
 
 import json
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from math import isfinite
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from distsim.engine.reading import Reading
 from distsim.errors import Failure, InputError
-from distsim.inputs import checks
-from distsim.report import text
+from distsim.inputs import checks, curves
+from distsim.report import screen
 from distsim.stats.intervals import Estimate
+from distsim.store import observed, rows
+from distsim.store.rows import Row
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Row = Mapping[str, Any]
 Tables = Mapping[str, Sequence[Row]]
-_FIGURES = ("value", "stderr", "low", "high", "bias")
+_CURVE_FIGURES = ("value", "stderr", "low", "high", "band_low", "band_high")
 _UNFINISHED = "This run has not finished: it is still going, or it was killed. `resume` continues it."
 
 
@@ -36,7 +37,8 @@ class _Outcome:
     warnings: list[str]
     details: dict[str, Any]
     _row: Row = field(compare=False)
-    _tables: Tables = field(compare=False)
+    _tables: Tables = field(compare=False)  # its own rows of each
+    _kept: observed.Source = field(default=observed.Source(), compare=False)
 
     def _rows(self, table: str) -> list[Row]:
         return [row for row in self._tables.get(table, ()) if row["run_id"] == self.run_id]
@@ -44,17 +46,19 @@ class _Outcome:
     def _stored(self, column: str) -> dict[str, Any]:
         return dict(json.loads(self._row[column]))
 
-    def plot(self) -> "Figure":
-        """The report's plots, as the panels of one Matplotlib figure."""
+    def plot(self, names: str | Iterable[str] | None = None) -> "Figure":
+        """The report's plots, as the panels of one Matplotlib figure. It draws the ``names`` given."""
         from distsim.report import plots
 
-        return plots.figure(self)
+        return plots.figure(self, names)
 
-    def report(self, path: str | os.PathLike[str] = "report.html") -> None:
-        """Write one HTML page that needs no network."""
+    def report(
+        self, path: str | os.PathLike[str] = "report.html", names: str | Iterable[str] | None = None
+    ) -> None:
+        """Write one HTML page that needs no network. It draws ``names``, by default the first targets."""
         from distsim.report import page
 
-        markup = page.document(self)
+        markup = page.document(self, names)
         try:
             Path(path).parent.mkdir(parents=True, exist_ok=True)
             Path(path).write_text(markup, encoding="utf-8")
@@ -62,7 +66,7 @@ class _Outcome:
             raise InputError(f"{path} cannot be written: {error.strerror}. Name another file.") from None
 
     def __repr__(self) -> str:
-        return text.render(self)
+        return screen.render(self)
 
     def _repr_html_(self) -> str:
         from distsim.report import page
@@ -85,38 +89,74 @@ class Result(_Outcome):
         return self.estimates[self.targets[0]] if self.targets else Estimate()
 
     def __getitem__(self, name: str) -> Estimate:
-        if name not in self.estimates:
-            raise KeyError(f"There is no estimate {name!r}. {checks.hint(name, self.estimates)}")
-        return self.estimates[name]
+        if name in self.estimates:
+            return self.estimates[name]
+        if entries := curves.meaning(name, tuple(self.estimates)):
+            raise KeyError(
+                f"{name!r} is not one number. Use result.curve, or name an entry, such as {entries[0]!r}."
+            )
+        raise KeyError(
+            f"There is no estimate {name!r}. {checks.hint(name, curves.outputs(tuple(self.estimates)))}"
+        )
 
     def __contains__(self, name: object) -> bool:
         return name in self.estimates
 
     def table(self) -> Any:
         """The estimates as an Arrow table, as they are stored."""
-        return _arrow(
-            "estimates", estimate_rows(self.run_id, self.estimates, self.confidence, self.n, self.cost)
-        )
+        return _arrow("estimates", self._estimate_rows())
+
+    def _estimate_rows(self) -> list[Row]:
+        reading = Reading(self.estimates, n=self.n, cost=self.cost, counts=self.details.get("defined", {}))
+        return rows.estimates(self.run_id, reading, self.confidence)
+
+    def curve(self, name: str) -> Any:
+        """A curve's entries as an Arrow table. ``at`` has their labels. The band holds all at once."""
+        return _curve(self._curve_rows(name))
+
+    def _curve_rows(self, name: str) -> list[Row]:
+        every = self._rows("curves") or rows.of_curves(self.run_id, Reading(self.estimates, n=self.n))
+        if not (own := [row for row in every if row["curve"] == name]):
+            raise InputError(
+                f"There is no curve {name!r}. {checks.hint(name, dict.fromkeys(r['curve'] for r in every))}"
+            )
+        return own
+
+    def observations(self) -> Any:
+        """The rows that ``keep`` kept, as an Arrow table. Those of a seeded model have their ``seed``."""
+        if not self._stored("options").get("keep"):
+            raise InputError(
+                "This run did not keep its observations. Run it again with keep=True and the same seed."
+            )
+        table, seeds = self._kept.table(self.run_id), self._stored("figures").get("seeds")
+        return observed.with_seeds(table, seeds, self.seed or 0) if seeds else table
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class SweepResult(_Outcome):
-    """``results`` has a ``Result`` for each scenario, in the grid's order."""
+    """``results`` has a ``Result`` for each scenario, in order. ``result[label]`` is one of them."""
 
     results: list[Result]
 
+    def _labels(self) -> list[str]:
+        return [scenario["label"] for scenario in self.details["scenarios"]]
+
+    def __getitem__(self, label: str) -> Result:
+        if label not in (labels := self._labels()):
+            raise KeyError(f"There is no scenario {label!r}. {checks.hint(label, labels)}")
+        return self.results[labels.index(label)]
+
+    __iter__ = None  # Python would otherwise try the labels 0, 1 and so on
+
     def table(self) -> Any:
-        """Every scenario's estimates, with a column for each parameter of the grid."""
+        """Every scenario's estimates, with a column for each parameter that is swept."""
         import pyarrow as pa
 
-        table = pa.concat_tables(result.table() for result in self.results)
-        each = [
-            s
-            for s, result in zip(self.details["scenarios"], self.results, strict=True)
-            for _ in result.estimates
-        ]
-        for name in reversed(self.details["scenarios"][0]["params"]):
-            values = [scenario["params"][name] for scenario in each]
+        table = _arrow("estimates", [row for result in self.results for row in result._estimate_rows()])
+        scenarios = self.details["scenarios"]
+        each = [s for s, result in zip(scenarios, self.results, strict=True) for _ in result.estimates]
+        for name in reversed(dict.fromkeys(name for scenario in scenarios for name in scenario["params"])):
+            values = [scenario["params"].get(name) for scenario in each]
             try:
                 column = pa.array(values)
             except (pa.ArrowException, OverflowError):
@@ -128,8 +168,25 @@ class SweepResult(_Outcome):
             1, "scenario", pa.array([scenario["label"] for scenario in each], pa.string())
         )
 
+    def curve(self, name: str) -> Any:
+        """As ``Result.curve``, for one scenario after another."""
+        each = [result._curve_rows(name) for result in self.results]
+        labels = [label for label, own in zip(self._labels(), each, strict=True) for _ in own]
+        return _curve([row for own in each for row in own]).add_column(0, "scenario", [labels])
+
+    def observations(self) -> Any:
+        """As ``Result.observations``, for one scenario after another."""
+        import pyarrow as pa
+
+        each = []
+        for label, result in zip(self._labels(), self.results, strict=True):
+            table = result.observations()
+            names = [f"{name}_" if name.rstrip("_") == "scenario" else name for name in table.column_names]
+            each.append(table.rename_columns(names).add_column(0, "scenario", pa.repeat(label, len(table))))
+        return pa.concat_tables(each, promote_options="permissive")
+
     def differences(self) -> Any:
-        """Each scenario minus the baseline. The intervals hold all together."""
+        """Each scenario minus the baseline, and then ``of_differences``. The intervals hold all together."""
         columns = ["scenario", "baseline", "name", "value", "stderr", "low", "high"]
         return _arrow("differences", self._rows("differences")).select(columns)
 
@@ -153,39 +210,32 @@ def _arrow(name: str, rows: Sequence[Row]) -> Any:
     return schemas.table(name, rows)
 
 
-def estimate_rows(
-    run_id: str, estimates: Mapping[str, Estimate], confidence: float, n: int, cost: float
-) -> list[Row]:
-    shared = {"run_id": run_id, "confidence": confidence, "n": int(n), "cost": float(cost)}
-    return [
-        shared | {"name": name} | {key: _finite(figure) for key, figure in vars(estimate).items()}
-        for name, estimate in estimates.items()
-    ]
-
-
-def _finite(figure: float | None) -> float | None:
-    return float(figure) if figure is not None and isfinite(figure) else None
-
-
-def plain(value: Any) -> Any:
-    """Strict JSON's types only. A figure that is not finite is missing."""
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, float):
-        return value if abs(value) < float("inf") else None
-    if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
-    return [plain(item) for item in value] if isinstance(value, list | tuple) else value
+def _curve(entries: Sequence[Row]) -> Any:
+    at = curves.positions([row["label"] for row in entries])
+    return _arrow("curves", entries).select(_CURVE_FIGURES).add_column(0, "at", [at])
 
 
 def load(out: str | os.PathLike[str], run_id: str | None = None) -> Any:
     """Read a stored ``Result``, ``SweepResult`` or ``StudyResult``; by default the latest."""
     from distsim.store import reading
+    from distsim.store.files import Folder
 
-    return assemble(*reading.tables(out, run_id))
+    return assemble(*reading.tables(out, run_id), observed.Source(Folder(out).address))
 
 
-def assemble(tables: Tables, run_id: str) -> Any:
-    row = next(row for row in tables["runs"] if row["run_id"] == run_id)
+def assemble(tables: Tables, run_id: str, kept: observed.Source) -> Any:
+    by_run: dict[str, dict[str, list[Row]]] = {row["run_id"]: {} for row in tables["runs"]}
+    for name, table in tables.items():
+        for row in table:
+            by_run[row["run_id"]].setdefault(name, []).append(row)
+    scenarios = [
+        _outcome(by_run[row["run_id"]], kept, []) for row in tables["runs"] if row["parent_id"] == run_id
+    ]
+    return _outcome(by_run[run_id], kept, scenarios)
+
+
+def _outcome(tables: Tables, kept: observed.Source, scenarios: list[Result]) -> Any:
+    (row,) = tables["runs"]
     shared: dict[str, Any] = {name: row[name] for name in ("run_id", "name", "kind", "confidence")} | {
         "reason": row["reason"] or "interrupted",
         "seed": None if row["seed"] is None else int(row["seed"]),
@@ -193,26 +243,20 @@ def assemble(tables: Tables, run_id: str) -> Any:
         "details": json.loads(row["details"]),
         "_row": row,
         "_tables": tables,
+        "_kept": kept,
     }
     if row["kind"] == "study":
         return StudyResult(**shared)
     if row["kind"] == "sweep":
-        scenarios = [
-            assemble(tables, other["run_id"]) for other in tables["runs"] if other["parent_id"] == run_id
-        ]
         return SweepResult(**shared, results=scenarios)
-    own = [r for r in tables.get("estimates" if row["reason"] else "trace", ()) if r["run_id"] == run_id]
-    estimates = {r["name"]: Estimate(*(r[figure] for figure in _FIGURES)) for r in own}
-    counted = own[-1] if own else row
+    own = tables.get("estimates" if row["reason"] else "trace", ())
+    estimates = {r["name"]: Estimate(r["value"], r["stderr"], r["low"], r["high"], r["bias"]) for r in own}
+    counted = own[-1] if own and not row["reason"] else row
     return Result(
         **shared,
         estimates=estimates,
         targets=list(row["targets"] or estimates),
         n=counted["n"] or 0,
         cost=counted["cost"] or 0.0,
-        failures=[
-            Failure(r["index"], r["error"], r["traceback"])
-            for r in tables.get("failures", ())
-            if r["run_id"] == run_id
-        ],
+        failures=[Failure(r["index"], r["error"], r["traceback"]) for r in tables.get("failures", ())],
     )

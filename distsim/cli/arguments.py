@@ -27,7 +27,17 @@ def _warmup(text: str) -> float | str:
 
 
 def _names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",")]
+    """A comma inside brackets, as in x[2,0], is part of the name."""
+    return [name.strip() for name in re.split(r",(?![^\[\]]*\])", text)]
+
+
+def _tolerance(text: str) -> float | dict[str, float]:
+    if "=" not in text:
+        return _number(text)
+    pairs = [one.rpartition("=") for one in _names(text)]
+    if not all(name for name, _, _ in pairs):
+        raise argparse.ArgumentTypeError(f"{text!r} must be one number, or pairs such as cost=10,share=0.01.")
+    return {name.strip(): _number(value) for name, _, value in pairs}
 
 
 def _stopping(parser: Any) -> None:
@@ -36,12 +46,12 @@ def _stopping(parser: Any) -> None:
         ("--n", "limit on replications, outer points or steps"),
         ("--budget", "limit on the cost"),
         ("--seconds", "limit on the time"),
-        ("--atol", "half-width wanted"),
+        ("--atol", "half-width wanted, for all or by name: cost=10,share=0.01"),
         ("--rtol", "half-width wanted, relative: 0.01 is 1%%"),
         ("--confidence", "level of the intervals (default 0.95)"),
         ("--min-n", "count before which no tolerance ends the run"),
     ):
-        group.add_argument(flag, type=_number, metavar="X", help=what)
+        group.add_argument(flag, type=_tolerance if flag.endswith("tol") else _number, metavar="X", help=what)
     group.add_argument(
         "--targets",
         type=_names,
@@ -72,6 +82,9 @@ def _job(parser: Any) -> None:
 def _run(parser: Any, address: str, out: str) -> None:
     _job(parser)
     parser.add_argument("--on-error", metavar="HOW", help="raise (default), or skip failed replications")
+    parser.add_argument(
+        "--on-interrupt", metavar="HOW", help="return (default) or raise; both store, and exit with 130"
+    )
     _stopping(parser)
     where = parser.add_argument_group("where to run")
     where.add_argument("--address", help=address)
@@ -175,6 +188,13 @@ def _parser() -> argparse.ArgumentParser:
         if name != "ls":
             made.add_argument("--run", metavar="ID", help="a run's id or name (default: the latest)")
     made.add_argument("--output", default="report.html", metavar="FILE", help="default: report.html")
+    made.add_argument(
+        "--names",
+        type=_names,
+        action="extend",
+        metavar="A,B",
+        help="estimates to draw (default: the targets)",
+    )
     dashboard = "Ray's dashboard (default: http://127.0.0.1:8265)"
     _run(
         command("submit", "cluster", "JOB", "start a job on a cluster, and leave it running"),

@@ -37,6 +37,6 @@ def show(args: Namespace) -> int:
 
 
 def report(args: Namespace) -> int:
-    load(args.out, args.run).report(args.output)
+    load(args.out, args.run).report(args.output, args.names)
     print(text.safe(args.output))
     return 0

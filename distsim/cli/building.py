@@ -70,9 +70,22 @@ def experiments(job: Job, settings: dict[str, Any]) -> dict[str, Experiment]:
     return made
 
 
+def sweep(job: Job) -> dict[str, Any]:
+    """The keywords of ``sweep``."""
+    return {
+        key: _value("derived", value, job.folder) if key == "of_differences" else frozen(value)
+        for key, value in (job.sweep or {}).items()
+    }
+
+
 def _value(key: str, value: Any, folder: Path) -> Any:
     if key == "bias_order" and (value is False or str(value).lower() == "none"):
         return None  # TOML has no null
+    if key == "seeds" and isinstance(value, dict):  # nor a range
+        checks.known(value, ("start", "stop"), "key in seeds:")
+        return range(
+            *(checks.count(f"{k} of seeds", value.get(k, d), 0) for k, d in (("start", 0), ("stop", None)))
+        )
     if key in _MAY_BE_FUNCTIONS and code.is_reference(value):
         return code.function(value, folder, key)
     if key in ("transform", "derived") and isinstance(value, dict):

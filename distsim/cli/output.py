@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from distsim import results
-from distsim.report import text
+from distsim.report import screen, text
+from distsim.store import rows
 
 
 def tell(message: str) -> None:
@@ -16,16 +16,20 @@ def tell(message: str) -> None:
 
 
 def print_json(value: Any) -> None:
-    print(json.dumps(results.plain(value), indent=2, allow_nan=False, default=str))
+    print(json.dumps(rows.plain(value), indent=2, allow_nan=False, default=str))
 
 
 def print_result(result: Any, as_json: bool) -> None:
     if as_json:
         print_json(_fields(result))
     else:
-        print(text.render(result, warnings=False), end="\n\n" if result.warnings else "\n", flush=True)
-    for warning in result.warnings:
-        tell(f"Warning: {warning}")
+        print(
+            screen.render(result, warnings=False, rest="--json and `distsim report`"),
+            end="\n\n" if result.warnings else "\n",
+            flush=True,
+        )
+    for line in screen.warning_lines(result.warnings, rest="--json"):
+        tell(line)
 
 
 def _fields(result: Any) -> dict[str, Any]:
@@ -36,6 +40,7 @@ def _fields(result: Any) -> dict[str, Any]:
         each = [_fields(r) | s for r, s in zip(result.results, result.details["scenarios"], strict=True)]
         return made | {"results": each, "differences": result._rows("differences")}
     estimates = {name: vars(estimate) for name, estimate in result.estimates.items()}
+    made |= {"curves": curves} if (curves := result._rows("curves")) else {}
     return made | {"estimates": estimates, "failures": [vars(failure) for failure in result.failures]}
 
 

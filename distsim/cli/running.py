@@ -14,7 +14,7 @@ from distsim.errors import InputError, ModelError
 from distsim.inputs import checks, code, jobs
 from distsim.inputs.jobs import Job
 from distsim.report import text
-from distsim.running import about, options
+from distsim.running import describing, options
 from distsim.running.run import run_with
 
 SUBMITTED = "DISTSIM_SUBMITTED"  # holds the words of the submit command that started this run
@@ -80,11 +80,9 @@ def _execute(job: Job, settings: dict[str, Any], chosen: options.Options) -> Any
         return run_with(made[""], chosen)
     from distsim.studies.sweep import sweep_with
 
-    grid = job.sweep["grid"]
-    tables = [table for table in (grid if isinstance(grid, list) else [grid]) if isinstance(table, dict)]
-    if swept := [name for name in settings if any(name in table for table in tables)]:
+    if swept := [name for name in settings if name in job.always_swept()]:
         raise InputError(f"{swept[0]!r} is swept, so --set cannot fix it. Change its values under [sweep].")
-    return sweep_with(made[""], chosen, **{key: building.frozen(value) for key, value in job.sweep.items()})
+    return sweep_with(made[""], chosen, **building.sweep(job))
 
 
 def _toml(value: Any) -> str:
@@ -96,12 +94,18 @@ def _toml(value: Any) -> str:
 def _replay_command(args: Namespace, error: ModelError) -> str:
     target = arguments.parse(_own_words(args)).job
     words = ["distsim", "replay", target, "--seed", str(error.seed), "--index", str(error.index)]
-    scenario = [f"{name}={_toml(about.describe(value))}" for name, value in error._scenario.items()]
+    scenario = [f"{name}={_toml(describing.describe(value))}" for name, value in error._scenario.items()]
     for assignment in (*args.set, *scenario):
         words += ["--set", assignment]
     for key, value in error._limits.items():
-        words += [f"--{key.replace('_', '-')}", ",".join(value) if isinstance(value, tuple) else str(value)]
+        words += [f"--{key.replace('_', '-')}", _flag_value(value)]
     return shlex.join(words)
+
+
+def _flag_value(value: Any) -> str:
+    if isinstance(value, dict):
+        return ",".join(f"{name}={one}" for name, one in value.items())
+    return ",".join(value) if isinstance(value, tuple) else str(value)
 
 
 def replay(args: Namespace) -> int:

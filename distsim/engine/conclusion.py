@@ -1,19 +1,27 @@
 """What the last reading of any run gains: the warnings and details that no estimator has to repeat."""
 
+from collections.abc import Collection
 from math import inf
 
 from distsim.engine import stopping
 from distsim.engine.failures import Failures
 from distsim.engine.reading import Reading
-from distsim.engine.stopping import Rule
+from distsim.engine.rule import Rule
 from distsim.engine.traits import Traits
+from distsim.inputs import curves
+from distsim.models.outputs import is_missing_output
+from distsim.stats import bands, intervals
+from distsim.stats.intervals import Estimate
+
+_FEWEST_TO_BOUND = 30  # replications; fewer rule out hardly any chance
 
 
 def complete(reading: Reading, reason: str, rule: Rule, traits: Traits, failures: Failures) -> str:
     """Add to ``reading``, and return the reason, which is "precision" if a limit came just in time."""
     if failures.count and reason != "failed":
-        _tell_of_failures(reading, failures, traits.unit)
+        _tell_of_failures(reading, failures, traits)
     _add_variance_cost(reading)
+    _add_missing_bands(reading, rule)
     if rule.joint and reading.targets:
         _add_region(reading, rule)
     if reading.doubt:
@@ -21,8 +29,10 @@ def complete(reading: Reading, reason: str, rule: Rule, traits: Traits, failures
     if reason == "interrupted":
         reading.warnings.append("The run was interrupted, so these are the estimates so far.")
     if not rule.sequential:
-        _tell_of_constants(reading)
-    elif reason not in ("precision", "failed"):
+        _tell_of_constants(reading, rule, traits)
+    elif reason != "failed":
+        _tell_of_excused(reading, rule, traits)
+    if rule.sequential and reason not in ("precision", "failed"):
         verdict = stopping.judge(rule, reading)
         if verdict.met and reading.n >= traits.least(rule) and reason != "interrupted":
             reason = "precision"
@@ -34,12 +44,13 @@ def complete(reading: Reading, reason: str, rule: Rule, traits: Traits, failures
     return reason
 
 
-def _tell_of_failures(reading: Reading, failures: Failures, unit: str) -> None:
+def _tell_of_failures(reading: Reading, failures: Failures, traits: Traits) -> None:
     first = failures.held[0]
+    cure = f". {traits.cure_for_missing}" if traits.cure_for_missing and is_missing_output(first) else ""
     reading.details["failed"] = failures.count
     reading.warnings.append(
-        f"{failures.count:,} of the {unit} failed and were left out, so the estimates are conditional on "
-        f"success. The first was index {first.index}: {first.error}"
+        f"{failures.count:,} of the {traits.unit} failed and were left out, so the estimates are "
+        f"conditional on success. The first was index {first.index}: {first.error}{cure}"
     )
 
 
@@ -48,9 +59,23 @@ def _add_variance_cost(reading: Reading) -> None:
     if reading.rate == 0.5 and reading.targets:
         reading.details["variance_cost"] = {
             name: estimate.stderr * estimate.stderr * reading.cost
-            for name, estimate in reading.estimates.items()
+            for name, estimate in reading.for_trace().estimates.items()
             if estimate.stderr is not None
         }
+
+
+def _add_missing_bands(reading: Reading, rule: Rule) -> None:
+    """For a curve whose estimator gave none: its intervals, stretched to Šidák's level."""
+    for entries in curves.among(tuple(reading.estimates)).values():
+        if entries[0] in reading.bands or reading.df < 1:
+            continue
+        level = bands.sidak(rule.confidence, len(entries))
+        stretch = intervals.student(reading.df, level) / intervals.student(reading.df, rule.confidence)
+        for name in entries:
+            value, _, low, high, _ = vars(reading.estimates[name]).values()
+            if None not in (value, low, high):
+                ends = value - stretch * (value - low), value + stretch * (high - value)
+                reading.bands[name] = Estimate(value, None, *ends)
 
 
 def _add_region(reading: Reading, rule: Rule) -> None:
@@ -61,13 +86,43 @@ def _add_region(reading: Reading, rule: Rule) -> None:
         reading.details["region"] = region
 
 
-def _tell_of_constants(reading: Reading) -> None:
-    if constant := [name for name in reading.targets if name in reading.unvaried]:
+def _constants(reading: Reading, among: Collection[str]) -> list[str]:
+    """But for the fixed start of a curve that then varies, which is no surprise."""
+    constant = [name for name in reading.targets if name in reading.unvaried and name in among]
+    if not constant:
+        return []
+    varying = (
+        e for e in curves.among(tuple(reading.estimates)).values() if not reading.unvaried.issuperset(e)
+    )
+    starts = curves.first_points(tuple(name for entries in varying for name in entries))
+    return [name for name in constant if name not in starts]
+
+
+def _tell_of_constants(reading: Reading, rule: Rule, traits: Traits) -> None:
+    if not (constant := _constants(reading, reading.unvaried)):
+        return
+    advice = " If it should vary, check that the model draws from `rng`, and fixes no seed of its own."
+    reading.warnings.append(
+        f"{curves.listing(constant)} did not vary, so the interval has no width. It may still hide "
+        f"{_hidden(constant, reading, rule, traits)}.{advice * reading.unvaried.issuperset(reading.targets)}"
+    )
+
+
+def _tell_of_excused(reading: Reading, rule: Rule, traits: Traits) -> None:
+    if constant := _constants(reading, stopping.excused(rule, reading)):
         reading.warnings.append(
-            f"{', '.join(map(repr, constant))} did not vary, so the interval has no width. It says nothing "
-            "about events too rare to have happened in this run. If it should vary, check that the "
-            "model draws from `rng`, and fixes no seed of its own."
+            f"{curves.listing(constant)} did not vary in {reading.n:,} {traits.unit}, and the run did not "
+            f"wait for it. It may still hide {_hidden(constant, reading, rule, traits)}. To wait for it, "
+            f"name {constant[0]!r} in targets."
         )
+
+
+def _hidden(constant: list[str], reading: Reading, rule: Rule, traits: Traits) -> str:
+    """The likeliest event that could well have failed to happen: about 3 / n, by the rule of three."""
+    count = min(reading.counts.get(name, reading.n) for name in constant)
+    if traits.count_per_replication != 1 or count < _FEWEST_TO_BOUND:  # the steps of a series are alike
+        return "a rare event"
+    return f"a rare event, as likely as 1 in {_rounded(1 / (1 - (1 - rule.confidence) ** (1 / count)))}"
 
 
 def _tell_of_shortfall(reading: Reading, verdict: stopping.Verdict, rule: Rule, traits: Traits) -> None:
@@ -79,9 +134,12 @@ def _tell_of_shortfall(reading: Reading, verdict: stopping.Verdict, rule: Rule, 
             (reading.cost, "units of budget") if traits.extended_by_budget else (reading.n, traits.unit)
         )
         reading.details["work_needed"] = factor
+        which = (
+            f" Furthest from it is {verdict.furthest!r}." if verdict.furthest and reading.targets[1:] else ""
+        )
         reading.warnings.append(
             f"The run ended short of its tolerance. It would need about {_rounded(factor * done)} {unit} "
-            f"in all, {_rounded(factor)} times the work. Allow more, or loosen the tolerance."
+            f"in all, {_rounded(factor)} times the work. Allow more, or loosen the tolerance.{which}"
         )
 
 

@@ -1,12 +1,13 @@
 """The one loop that drives every experiment on every executor."""
 
-from collections import deque
+from collections import OrderedDict, deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from math import inf
 from typing import Any, NamedTuple
 
+from distsim.engine.bundles import BundleKernel, Post
 from distsim.engine.executors.base import Done, Executor, Lost, Outcome
 from distsim.engine.runner import AnyRunner
 from distsim.engine.tasks import AnyTask
@@ -29,6 +30,8 @@ _FAR_LATER = 8
 _WATCHED_PER_COPY = 16  # only the oldest tasks are looked at, which keeps a tick cheap on a large cluster
 _MOST_COPIES = 3
 _SENT_AT_ONCE = 32
+# Of more runners than this, so many stand for all in a forecast, and a new one starts at the others' pace.
+MANY_RUNNERS = 64
 
 
 @dataclass(eq=False)
@@ -70,6 +73,12 @@ class _Lane:
         )
         self.timed += 1
 
+    def follow(self, other: "_Lane") -> None:
+        """Take its pace for a start. The first task stays small, in case this one is far slower."""
+        if other._row_units == self.runner.row_units():
+            self._pace, self._row_units = other._pace._replace(largest=other._row_units), other._row_units
+            self.timed = 1
+
     def plan(self, seconds: float, slots: int) -> AnyTask | None:
         if (row_units := self.runner.row_units()) != self._row_units:
             if self.timed > 1:
@@ -97,14 +106,21 @@ def _patience(entry: _Entry, workers_idle: bool, copies_spare: bool) -> float:
 
 
 class Driver:
-    def __init__(self, executor: Executor, seconds: float | None = None, said: Tally | None = None) -> None:
-        self.executor, self.seconds = executor, seconds
+    def __init__(
+        self,
+        executor: Executor,
+        seconds: float | None = None,
+        said: Tally | None = None,
+        bundler: BundleKernel | None = None,
+    ) -> None:
+        self.executor, self.seconds, self._post = executor, seconds, Post(executor, bundler)
         self.interrupted = False
         self.witness = Witness()
         self.said = said or Tally()  # the model's warnings and log records
         self.said_on_workers = Tally()  # those of them that no handler in this process has seen
         self._lanes: dict[AnyRunner, _Lane] = {}
-        self._active: deque[_Lane] = deque()
+        self._active: OrderedDict[_Lane, None] = OrderedDict()  # the next to be served first
+        self._typical: _Lane | None = None  # the latest whose pace was measured past its first task
         self._flying: dict[Any, _Entry] = {}
         self._held = 0
         self._began: float | None = None
@@ -115,7 +131,7 @@ class Driver:
         """Go on until every runner has ended. Otherwise return "seconds" or "interrupted"."""
         for runner in runners:
             self._lanes.setdefault(runner, _Lane(runner)).epoch = runner.epoch
-        self._active = deque(self._lanes[runner] for runner in runners if not runner.reason)
+        self._active = OrderedDict.fromkeys(self._lanes[runner] for runner in runners if not runner.reason)
         try:
             while self._active:
                 if self.interrupted:
@@ -123,7 +139,7 @@ class Driver:
                 if (left := self.time_allowed()) <= 0:
                     return "seconds"
                 more = self._fill(left)
-                for ticket, outcome in self.executor.wait(0 if more else min(_TICK, left)):
+                for ticket, outcome in self._post.wait(0 if more else min(_TICK, left)):
                     self._receive(ticket, outcome)
                 if (now := self.executor.now()) - self._ticked >= _TICK:
                     self._ticked = now
@@ -138,7 +154,7 @@ class Driver:
     def _adapt(self) -> None:
         if (now := self.executor.now()) - self._adapted >= _ADAPT_EVERY:
             self._adapted = now
-            self.executor.adapt(self.work_left(), sum(lane.runner.width() for lane in self._active))
+            self.executor.adapt(self.work_left(), self.width())
 
     def time_allowed(self) -> float:
         """The clock starts once workers are up and a compiled model is compiled."""
@@ -151,29 +167,42 @@ class Driver:
             inf if self.seconds is None else self.seconds - (0 if self._began is None else now - self._began)
         )
 
+    def _sampled(self) -> tuple[list[_Lane], float]:
+        """Some of the active lanes, and how many each stands for."""
+        some = list(islice(self._active, MANY_RUNNERS))
+        return some, len(self._active) / max(len(some), 1)
+
+    def width(self) -> float:
+        """How many tasks could run side by side."""
+        some, weight = self._sampled()
+        return weight * sum(lane.runner.width() for lane in some)
+
     def work_left(self) -> float:
         """Seconds that one worker would still need, as far as is known."""
-        total, known = 0.0, [lane for lane in self._lanes.values() if lane.timed > 1]
-        for lane in self._active:
+        total, (some, weight) = 0.0, self._sampled()
+        for lane in some:
             done, projected = lane.runner.progress()
-            pace = lane if lane.timed > 1 or not known else known[0]
+            pace = lane if lane.timed > 1 else self._typical or lane
             if pace.timed > 1 and projected < inf:
                 total += pace.seconds_for(projected - done)
             elif pace.timed > 1 and self.seconds is not None and not lane.runner.rule.sequential:
                 total = inf
             else:  # with nothing to go by, expect about as long again
                 total += 2 * (self.executor.now() - self._born) / len(self._active)
-        return min(total, self.time_allowed() * self.executor.slots)
+        return min(weight * total, self.time_allowed() * self.executor.slots)
 
     def _fill(self, left: float) -> bool:
         """True if it paused with room to spare, so that early results can size the later tasks."""
         executor, refused, pause = self.executor, 0, len(self._flying) + _SENT_AT_ONCE
         seconds = min(executor.task_seconds, max(left / 4, 0.005))
-        while len(self._flying) < executor.window and refused < len(self._active):
+        while self._post.has_room() and refused < len(self._active):
             if len(self._flying) >= pause:
                 return True
-            lane = self._active[0]
-            self._active.rotate(-1)
+            lane = next(iter(self._active))
+            if self._typical or refused or len(self._lanes) <= MANY_RUNNERS or lane.queue:
+                self._active.move_to_end(lane)  # but of very many, first find the pace of one
+            if not lane.timed and self._typical and len(self._lanes) > MANY_RUNNERS:
+                lane.follow(self._typical)
             crowded = self._held >= _WAITING_PER_SLOT * executor.window and lane.queue
             # While one thread compiles, others would only queue for the GIL.
             early = (
@@ -190,7 +219,7 @@ class Driver:
         return False
 
     def _send(self, entry: _Entry, spread: bool = False) -> None:
-        ticket = self.executor.submit(entry.lane.runner.kernel, entry.task, spread)
+        ticket = self._post.submit(entry.lane.runner.kernel, entry.task, spread)
         entry.tickets.append(ticket)
         entry.sent = self.executor.now()
         self._flying[ticket] = entry
@@ -198,7 +227,7 @@ class Driver:
     def _recall(self, entry: _Entry) -> None:
         for ticket in entry.tickets:
             del self._flying[ticket]
-            self.executor.cancel(ticket)
+            self._post.cancel(ticket)
         entry.tickets.clear()
 
     def _receive(self, ticket: Any, outcome: Outcome) -> None:
@@ -214,6 +243,7 @@ class Driver:
             self._held += 1
             if isinstance(outcome, Done):
                 lane.time(entry.task.units, outcome.seconds, self.executor.slots)
+                self._typical = lane if lane.timed > 1 else self._typical
                 self._adapt()  # before the first look, so that workers start while it imports SciPy
         while lane.queue and (first := lane.queue[0]).outcome is not None:
             lane.queue.popleft()
@@ -225,7 +255,7 @@ class Driver:
             if lane.runner.reason or lane.runner.epoch != lane.epoch:
                 self._void(lane)
             if lane.runner.reason:
-                self._active.remove(lane)
+                del self._active[lane]
 
     def _observe(self, runner: AnyRunner, task: AnyTask, done: Done) -> None:
         self.witness.see(runner, task, done)

@@ -1,18 +1,57 @@
 """What an estimator returns."""
 
+from collections.abc import Iterator, MutableMapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
+import numpy as np
+
+from distsim.inputs import curves
+from distsim.models.outputs import Names
 from distsim.stats import Array
 from distsim.stats.batches import Batches
 from distsim.stats.intervals import Estimate
+
+MOST_TRACED = 256  # estimates at each look
+
+
+class EstimateTable(MutableMapping[str, Estimate]):
+    """Estimates by name, held as arrays, since a look at thousands cannot afford an object for each."""
+
+    def __init__(self, names: Names) -> None:
+        self._places = curves.places(names)
+        self.figures = np.full((len(vars(Estimate())), len(names)), np.nan)  # NaN stands for None
+
+    def __getitem__(self, name: str) -> Estimate:
+        return Estimate(*[None if x != x else x for x in self.figures[:, self._places[name]].tolist()])
+
+    def __setitem__(self, name: str, estimate: Estimate) -> None:
+        self.figures[:, self._places[name]] = np.array(list(vars(estimate).values()), dtype=float)
+
+    def __delitem__(self, name: str) -> None:
+        raise TypeError("The names of a table of estimates are fixed.")
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._places
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._places)
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def sizes(self, names: Sequence[str]) -> tuple[Array, Array]:
+        """Their values and their half-widths."""
+        value, _, low, high, _ = self.figures[:, list(map(self._places.__getitem__, names))]
+        return value, (high - low) / 2
 
 
 @dataclass
 class Reading:
     """What an experiment knows so far."""
 
-    estimates: dict[str, Estimate] = field(default_factory=dict)
+    estimates: MutableMapping[str, Estimate] = field(default_factory=dict)
     targets: tuple[str, ...] = ()
     n: int = 0
     cost: float = 0.0
@@ -25,8 +64,25 @@ class Reading:
     fault: str | None = None  # why there is no answer at all; a run that ends on this raises it
     unvaried: set[str] = field(default_factory=set)
     one_signed: set[str] = field(default_factory=set)  # cannot have a mean of zero
+    counts: dict[str, int] = field(default_factory=dict)  # of those that were defined in fewer rows than n
     warnings: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
     figures: dict[str, Any] = field(default_factory=dict)  # data for plots
+    # At the last reading: for a curve's entries, intervals that hold all at once.
+    bands: dict[str, Estimate] = field(default_factory=dict)
     # Each estimate, linearised, in units that share their random numbers between scenarios.
     pairing: dict[str, Batches] = field(default_factory=dict)
+
+    def for_trace(self) -> "Reading":
+        """Of a great many estimates, only some: single numbers before curves, and the targets first."""
+        estimates = self.estimates
+        if len(estimates) > MOST_TRACED:
+            estimates = {name: estimates[name] for name in _traced(tuple(estimates), self.targets)}
+        return Reading(estimates, self.targets, self.n, self.cost)
+
+
+@lru_cache(maxsize=4)
+def _traced(names: Names, targets: Names) -> Names:
+    chosen = set(targets)
+    ranked = sorted(names, key=lambda name: (curves.entry(name) is not None, name not in chosen))
+    return tuple(ranked[:MOST_TRACED])

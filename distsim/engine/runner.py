@@ -6,19 +6,20 @@ runner of chains have in common; an experiment subclasses neither.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from math import inf
 from typing import Any, Generic, NamedTuple, Protocol
 
 from distsim.engine import conclusion, stopping
 from distsim.engine.failures import Failures
 from distsim.engine.reading import Reading
+from distsim.engine.rule import Rule
 from distsim.engine.schema import Plain
-from distsim.engine.stopping import Rule
 from distsim.engine.tasks import AnyKernel, Kernel, Made, Task, Work
 from distsim.engine.traits import Traits
 from distsim.errors import Failure, InputError, ModelError
 from distsim.models.guard import Guard
+from distsim.models.outputs import is_missing_output
 from distsim.stats import Array
 
 Columns = dict[str, Array]
@@ -33,7 +34,11 @@ class Context:
     guard: Guard = Guard()  # noqa: RUF009  (frozen)
     keep: bool = False
     traced: bool = False  # whether anyone will see the trace and the plots
-    paired: bool = False  # whether the run is one scenario of a sweep
+    scenarios: int = 0  # of the sweep that the run is one of
+
+    @property
+    def paired(self) -> bool:
+        return self.scenarios > 0
 
 
 @dataclass
@@ -105,14 +110,14 @@ class Runner(ABC, Generic[Work, Made]):
         return inf
 
     @abstractmethod
-    def read(self, final: bool = False) -> Reading:
-        """The estimator's reading of the evidence so far."""
+    def read(self, final: bool = False, paired: bool = False) -> Reading:
+        """The estimator's reading of the evidence so far. ``paired`` asks for what a comparison needs."""
 
     def conclude(self, reason: str | None = None) -> Conclusion:
         """The last reading, with all that the user should know. ``reason`` ends an unfinished run."""
         self.reason = self.reason or reason
         assert self.reason is not None
-        reading = self.read(final=True)
+        reading = self.read(final=True, paired=self.context.paired)
         if reading.fault and self.reason not in ("failed", "interrupted"):
             raise ModelError(reading.fault, self.context.seed)
         if self.failures.count and not reading.n and self.reason in ("n", "budget"):
@@ -180,7 +185,7 @@ class Runner(ABC, Generic[Work, Made]):
         """Add to the trace, and stop if the tolerance is met or never will be."""
         reading = self.read()
         if is_new and self.context.traced:
-            self.unstored.trace.append(Reading(reading.estimates, reading.targets, reading.n, reading.cost))
+            self.unstored.trace.append(reading.for_trace())
         if not self.rule.sequential:
             return
         verdict = stopping.judge(self.rule, reading)
@@ -197,11 +202,12 @@ class Runner(ABC, Generic[Work, Made]):
     def _error(self, failure: Failure, lead: str = "The model failed") -> ModelError:
         seed = self.context.seed
         self.failures.fatal = None if failure in self.failures.held else failure
-        message = f"{lead} at index {failure.index} (seed {seed}): {failure.error}\n\n{failure.traceback}"
+        more = self.traits.cure_for_missing if is_missing_output(failure) else failure.traceback
+        message = f"{lead} at index {failure.index} (seed {seed}): {failure.error}\n\n{more}"
         error = ModelError(message.rstrip(), seed, failure.index, failure.traceback)
         if self.traits.plans_by_limits:
-            defaults = vars(Rule(joint=self.rule.joint))  # no plan depends on that
-            error._limits = {key: value for key, value in vars(self.rule).items() if value != defaults[key]}
+            defaults = asdict(Rule(joint=self.rule.joint))  # no plan depends on that
+            error._limits = {key: value for key, value in asdict(self.rule).items() if value != defaults[key]}
         return error
 
 

@@ -1,59 +1,23 @@
-"""When to stop: limits, tolerances, and whether a reading meets them."""
+"""Whether a reading meets the tolerances, and if not, what stands in the way."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
 from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from distsim.engine.reading import Reading
+from distsim.engine.reading import EstimateTable, Reading
+from distsim.engine.rule import Rule
+from distsim.engine.traits import MIN_N
 from distsim.errors import InputError
-from distsim.inputs import checks
+from distsim.inputs import checks, curves
+from distsim.models.outputs import Names
 from distsim.stats import intervals
-from distsim.stats.intervals import ConfidenceLevel
 
 # A tolerance that nothing suggests will be met is given up after this many replications, or their equivalent.
 UNVARIED_BOUND = 2**16
 HOPELESS_BOUND = 2**20
 _COLLINEAR_BOUND = 1024  # an exact relation among the targets does not go away
 _MOST_EXCESS, _SLOWEST_RATE = 1e12, 0.05  # so that a projected count stays within the range of a float
-BUDGET_ROUNDING = 1 + 1e-12  # ten costs of 0.1 fit a budget of 1
-
-
-@dataclass(frozen=True)
-class Rule:
-    n: int | None = None
-    budget: float | None = None
-    seconds: float | None = None
-    atol: float | None = None
-    rtol: float | None = None
-    confidence: float = 0.95
-    targets: tuple[str, ...] | None = None
-    joint: bool = False
-    min_n: int | None = None
-
-    @property
-    def sequential(self) -> bool:
-        return self.atol is not None or self.rtol is not None
-
-    @property
-    def limited(self) -> bool:
-        return any(limit is not None for limit in (self.n, self.budget, self.seconds))
-
-    @property
-    def confidence_level(self) -> ConfidenceLevel:
-        return ConfidenceLevel(self.confidence, self.sequential)
-
-    def allowed(self, size: float) -> float:
-        """The half-width that suffices for an estimate of this size."""
-        return max(self.atol or 0.0, (self.rtol or 0.0) * abs(size))
-
-    def choose(self, default: tuple[str, ...], every: Iterable[str]) -> tuple[str, ...]:
-        if self.targets is None:
-            return default
-        checks.known(self.targets, every, "target")
-        return self.targets
 
 
 class Verdict(NamedTuple):
@@ -62,6 +26,7 @@ class Verdict(NamedTuple):
     excess: float
     obstacle: str | None = None
     bound: float = inf  # the replications after which that obstacle ends the run
+    furthest: str | None = None  # the target that is furthest from its tolerance
 
     @property
     def met(self) -> bool:
@@ -73,40 +38,106 @@ class _Size(NamedTuple):
     value: float
 
 
+def excused(rule: Rule, reading: Reading) -> set[str]:
+    """The targets that have not varied, and that the run does not wait for.
+
+    It waits if none has varied; for one that was named; and for a named curve, until some entry varies.
+    """
+    silent = reading.unvaried.union(name for name, count in reading.counts.items() if count < 2)
+    silent = silent and silent.intersection(reading.targets)
+    if not silent or len(silent) == len(reading.targets):
+        return set()
+    named = [
+        curves.meaning(name, reading.targets) for name in (*(rule.targets or ()), *rule.with_own_tolerance)
+    ]
+    return silent.difference(*(entries for entries in named if silent.issuperset(entries)))
+
+
+def awaited(rule: Rule, reading: Reading) -> Names:
+    left_out = excused(rule, reading)
+    return tuple(name for name in reading.targets if name not in left_out) if left_out else reading.targets
+
+
 def judge(rule: Rule, reading: Reading) -> Verdict:
     if not reading.targets:
         return Verdict(inf)
-    if unknown := _precision_unknown(rule, reading):
+    targets = awaited(rule, reading)
+    deciding = _deciding(rule, reading, targets)
+    if unknown := _precision_unknown(rule, reading, targets, deciding):
         return unknown
-    sizes = _sizes(rule, reading)
+    sizes = _sizes(rule, reading, deciding)
     if isinstance(sizes, str):
         return Verdict(inf, sizes, _COLLINEAR_BOUND)
-    excess = max(_excess(rule, size) for size in sizes.values())
+    excesses = {name: _excess(rule, name, size) for name, size in sizes.items()}
+    furthest = max(excesses, key=excesses.__getitem__)
+    verdict = Verdict(excesses[furthest], furthest=None if rule.joint else furthest)
     if reading.doubt:
-        return Verdict(excess, reading.doubt, _patience(rule, reading))
-    near_zero = [name for name, size in sizes.items() if abs(size.value) < size.half_width]
-    if excess > 1 and rule.atol is None and (zero := [n for n in near_zero if n not in reading.one_signed]):
-        return Verdict(
-            excess,
-            f"The mean of {checks.listing(zero)} cannot be told from zero, where no relative tolerance can "
-            "be met. Give atol as well, or leave it out of targets. If it is only small, raise min_n.",
-            HOPELESS_BOUND,
+        return verdict._replace(obstacle=reading.doubt, bound=_patience(rule, reading))
+    if verdict.excess > 1 and (zero := _near_zero(rule, reading, sizes)):
+        return verdict._replace(
+            obstacle=f"The mean of {curves.listing(zero)} cannot be told from zero, where no relative "
+            "tolerance can be met. Give atol as well, or leave it out of targets. If it is only small, "
+            "raise min_n.",
+            bound=HOPELESS_BOUND,
         )
-    return Verdict(excess)
+    return _seldom_defined(rule, reading, targets, verdict) or verdict
 
 
-def _precision_unknown(rule: Rule, reading: Reading) -> Verdict | None:
-    if constant := [name for name in reading.targets if name in reading.unvaried]:
+def _deciding(rule: Rule, reading: Reading, targets: Names) -> Names:
+    """Of very many targets: the furthest, those with no interval, and those near zero with no ``atol``."""
+    if not isinstance(reading.estimates, EstimateTable):
+        return targets
+    value, half_width = reading.estimates.sizes(targets)
+    absolute, relative = np.array(
+        list(map(rule.tolerances, targets[: None if rule.with_own_tolerance else 1]))
+    ).T
+    with np.errstate(all="ignore"):
+        excess = np.nan_to_num(half_width / np.maximum(absolute, relative * np.abs(value)))
+    chosen = np.isnan(half_width) | ((np.abs(value) < half_width) & (absolute == 0))
+    chosen[excess.argmax()] = True
+    return tuple(targets[j] for j in np.flatnonzero(chosen).tolist())
+
+
+def _precision_unknown(rule: Rule, reading: Reading, targets: Names, deciding: Names) -> Verdict | None:
+    if reading.unvaried and (constant := [name for name in targets if name in reading.unvaried]):
         return Verdict(
             inf,
-            f"{checks.listing(constant)} has not varied, so its precision is unknown. If it is constant, "
+            f"{curves.listing(constant)} has not varied, so its precision is unknown. If it is constant, "
             "leave it out of targets, or give n instead of a tolerance. If it is a rare event, raise min_n.",
             UNVARIED_BOUND,
+            constant[0],
         )
-    if blank := [name for name in reading.targets if reading.estimates[name].half_width is None]:
-        cause = f"{checks.listing(blank)} has no interval. Leave it out of targets, or raise min_n."
-        return Verdict(inf, reading.doubt or cause, _patience(rule, reading))
+    if blank := [name for name in deciding if reading.estimates[name].half_width is None]:
+        cause = f"{curves.listing(blank)} has no interval. Leave it out of targets, or raise min_n."
+        return Verdict(inf, reading.doubt or cause, _patience(rule, reading), blank[0])
     return None
+
+
+def _near_zero(rule: Rule, reading: Reading, sizes: dict[str, _Size]) -> list[str]:
+    return [
+        name
+        for name, size in sizes.items()
+        if abs(size.value) < size.half_width
+        and name not in reading.one_signed
+        and not rule.tolerances(name)[0]
+    ]
+
+
+def _seldom_defined(rule: Rule, reading: Reading, targets: Names, verdict: Verdict) -> Verdict | None:
+    """A target's own count must reach the least for a stop, as the run's must."""
+    if not reading.counts:
+        return None
+    least = min(rule.min_n or MIN_N, MIN_N)
+    rarest = min(targets, key=lambda name: reading.counts.get(name, inf))
+    if (count := reading.counts.get(rarest, inf)) >= least or verdict.excess**2 > least / count:
+        return None
+    return Verdict(
+        (least / count) ** 0.5,
+        f"{rarest!r} was defined only {count} times, and a tolerance needs {least}. Run longer, or leave it "
+        "out of targets.",
+        _patience(rule, reading),
+        rarest,
+    )
 
 
 def _patience(rule: Rule, reading: Reading) -> float:
@@ -116,10 +147,10 @@ def _patience(rule: Rule, reading: Reading) -> float:
     return inf if rule.limited else HOPELESS_BOUND
 
 
-def _sizes(rule: Rule, reading: Reading) -> dict[str, _Size] | str:
+def _sizes(rule: Rule, reading: Reading, targets: Names) -> dict[str, _Size] | str:
     """Of each target, or of their joint region; or why there is no such region."""
     if not rule.joint:
-        chosen = {name: reading.estimates[name] for name in reading.targets}
+        chosen = {name: reading.estimates[name] for name in targets}
         return {name: _Size(one.half_width or 0.0, one.value or 0.0) for name, one in chosen.items()}
     found = region(rule, reading)
     if isinstance(found, str):
@@ -127,15 +158,15 @@ def _sizes(rule: Rule, reading: Reading) -> dict[str, _Size] | str:
     return {"the targets": _Size(found["size"], float(np.linalg.norm(found["center"])))}
 
 
-def _excess(rule: Rule, size: _Size) -> float:
-    if allowed := rule.allowed(size.value):
+def _excess(rule: Rule, name: str, size: _Size) -> float:
+    if allowed := rule.allowed(name, size.value):
         return size.half_width / allowed
     return inf if size.half_width else 0.0
 
 
 def region(rule: Rule, reading: Reading) -> dict[str, Any] | str:
     """The targets' confidence ellipsoid, or why there is none."""
-    names = reading.targets
+    names = awaited(rule, reading)
     if reading.covariance is None:
         raise InputError(
             f"joint=True needs the covariance of {checks.listing(names)}, which is not known for these "
@@ -147,7 +178,8 @@ def region(rule: Rule, reading: Reading) -> dict[str, Any] | str:
     # Each axis widens as that target's own interval did, for bias or an uncertain variance.
     q = intervals.student(reading.df, rule.confidence)
     stretch = np.array([max((e.half_width or 0.0) / (q * (e.stderr or 1.0)), 1.0) for e in chosen])
-    covariance = reading.covariance * np.outer(stretch, stretch)
+    places = [curves.places(reading.targets)[name] for name in names]
+    covariance = reading.covariance[np.ix_(places, places)] * np.outer(stretch, stretch)
     if tied := intervals.dependent(covariance):
         return (
             f"The targets {checks.listing(names[j] for j in tied)} are collinear, so their joint region "

@@ -1,7 +1,7 @@
 """What passes between the driver and the workers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from distsim.models.guard import Guard
@@ -26,6 +26,10 @@ class Kernel(ABC, Generic[Work, Made]):
 
     @abstractmethod
     def __call__(self, work: Work, guard: Guard) -> Made: ...
+
+    def seeds(self) -> tuple[bool, Sequence[int] | None]:
+        """Whether each row is one call of a seeded model; and the seeds, if the user gave them."""
+        return False, None
 
     def data(self) -> dict[str, object]:
         """By option, the data that it read. A resume compares this, rather than where it came from."""

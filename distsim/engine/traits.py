@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from distsim.engine import looks
 from distsim.engine.reading import Reading
-from distsim.engine.stopping import Rule
+from distsim.engine.rule import Rule
 
 MIN_N = 100  # with fewer, a tolerance is too often met by a variance that is low by chance
 # About how many steps of a series, or units of inner effort, take the time of one replication.
@@ -16,10 +16,13 @@ class Traits(NamedTuple):
     unit: str = "replications"  # what `n` counts
     min_n: int = MIN_N
     looks_per_octave: int = looks.PER_OCTAVE
+    most: float = inf  # the count at which it has run out
     self_limited: bool = False  # whether it ends without a limit or a tolerance
     plans_by_limits: bool = False  # whether its rows depend on the limits, so that a failure names them
     needs_limits_to_plan: bool = False  # whether a replay without them is refused
     extended_by_budget: bool = False  # whether a user would ask for more budget, rather than a larger n
+    looks_need_batches: bool = True  # if not, batch means are made only for pairing and for the last reading
+    cure_for_missing: str = ""  # said of a call that failed because an output was NaN or None
     # A hopeless tolerance is given up after some number of replications. These say what counts as one.
     count_per_replication: float = 1
     cost_per_replication: float = inf

@@ -17,11 +17,12 @@ from distsim.engine.executors.local import Threads
 from distsim.engine.runner import AnyRunner
 from distsim.engine.tasks import AnyTask
 from distsim.errors import ClusterError, InputError, ModelError
-from distsim.inputs import checks
+from distsim.inputs import curves
 from distsim.stats import Array
 
 _SHARE = 0.01  # of the run, made again in each place; one replication at least
 _MOST_ROWS = 64  # enough that an output of 0 or 1 does not agree by chance
+_MOST_RUNNERS = 200  # of a sweep's scenarios, which all have one model
 _ROUNDING = 1e-9  # a smaller relative difference comes from the order of a sum
 # It may wait behind a task past the stop, which may never end.
 _PATIENCE_SECONDS, _PATIENCE_FACTOR = 5.0, 10.0
@@ -34,7 +35,8 @@ class _Sample:
     """The first rows of a runner, up to the first failure."""
 
     task: AnyTask
-    outputs: dict[str, Array]
+    names: tuple[str, ...]
+    data: Array  # by output and row
     epoch: int
     on_worker: bool
     seconds: float
@@ -42,7 +44,7 @@ class _Sample:
 
     @property
     def rows(self) -> int:
-        return len(next(iter(self.outputs.values())))
+        return int(self.data.shape[1])
 
 
 class _Trial(NamedTuple):
@@ -66,14 +68,18 @@ class Witness:
         if sample and (sample.complete or sample.epoch != runner.epoch or sample.on_worker != done.on_worker):
             sample.complete = True
             return
+        if sample is None and len(self._samples) >= _MOST_RUNNERS:
+            return
         outputs = runner.outputs(task, done.result)
         first = next(iter(outputs.values()), np.empty(0))[: _MOST_ROWS - (sample.rows if sample else 0)]
         good = int(np.isnan(np.append(first, np.nan)).argmax())
         if sample is None and good:
-            empty = {name: np.empty(0) for name in outputs}
-            sample = self._samples[runner] = _Sample(task, empty, runner.epoch, done.on_worker, 0.0)
-        if sample and outputs.keys() == sample.outputs.keys():
-            sample.outputs = {k: np.append(held, outputs[k][:good]) for k, held in sample.outputs.items()}
+            empty = np.empty((len(outputs), 0))
+            sample = self._samples[runner] = _Sample(
+                task, tuple(outputs), empty, runner.epoch, done.on_worker, 0.0
+            )
+        if sample and outputs.keys() == set(sample.names):
+            sample.data = np.hstack([sample.data, [outputs[name][:good] for name in sample.names]])
             sample.seconds += done.seconds
         if sample:
             sample.complete = not good or good < len(first) or sample.rows >= _MOST_ROWS
@@ -145,18 +151,18 @@ def _answers(
 
 def _differences(trial: _Trial, outputs: dict[str, Array], excused: bool) -> Iterator[tuple[str, float]]:
     """A replication that now fails differs without bound, unless it is ``excused`` or may have timed out."""
-    for name, column in trial.sample.outputs.items():
-        before = column[: trial.rows]
-        now = np.full(len(before), np.nan)
-        made: Any = outputs.get(name, ())[: len(now)]
-        now[: len(made)] = made
-        differs = before != now
-        if excused or trial.task.guard.timeout:
-            differs &= ~np.isnan(now)
-        if differs.any():
-            with np.errstate(all="ignore"):
-                gaps = np.abs(before - now)[differs] / np.maximum(np.abs(before), np.abs(now))[differs]
-            yield name, float(np.nan_to_num(gaps, nan=np.inf).max())
+    names, before = trial.sample.names, trial.sample.data[:, : trial.rows]
+    now = np.full(before.shape, np.nan)
+    for row, name in zip(now, names, strict=True):
+        made: Any = outputs.get(name, ())[: len(row)]
+        row[: len(made)] = made
+    differs = before != now
+    if excused or trial.task.guard.timeout:
+        differs &= ~np.isnan(now)
+    with np.errstate(all="ignore"):
+        gaps = np.nan_to_num(np.abs(before - now) / np.maximum(np.abs(before), np.abs(now)), nan=np.inf)
+    for j in np.flatnonzero(differs.any(axis=1)).tolist():
+        yield names[j], float(gaps[j, differs[j]].max())
 
 
 def _warnings(repeated: dict[str, float], moved: dict[str, float]) -> list[str]:
@@ -187,4 +193,4 @@ def _warnings(repeated: dict[str, float], moved: dict[str, float]) -> list[str]:
 
 def _changed(gaps: dict[str, float]) -> str:
     slightly = ", in the last digits only" if max(gaps.values()) < _ROUNDING else ""
-    return f"{checks.listing(list(gaps))} came out differently{slightly}"
+    return f"{curves.listing(gaps)} came out differently{slightly}"

@@ -1,9 +1,10 @@
 """What every experiment has."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, fields
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from distsim.engine.runner import Procedure
 from distsim.errors import InputError
@@ -40,6 +41,11 @@ class Experiment(ABC):
     @property
     def _params(self) -> Mapping[str, Any]:
         return self.params or {}
+
+    def _with_params(self, more: Mapping[str, Any]) -> Self:
+        made = copy.copy(self)  # the other options have been checked
+        made._set("params", {**self._params, **more})
+        return made
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)

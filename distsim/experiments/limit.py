@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distsim.engine.reading import Reading
+from distsim.engine.rule import Rule
 from distsim.engine.stages import summary
 from distsim.engine.stages.estimator import Estimator
 from distsim.engine.stages.evidence import Evidence, Sample
@@ -15,7 +16,6 @@ from distsim.engine.stages.runner import Staged
 from distsim.engine.stages.sampler import Sampler, Span
 from distsim.engine.stages.stage import Cost, Stage
 from distsim.engine.stages.summary import Layout
-from distsim.engine.stopping import Rule
 from distsim.engine.traits import Traits
 from distsim.experiments.base import Experiment, check_cost
 from distsim.inputs import checks

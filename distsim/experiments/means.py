@@ -1,17 +1,18 @@
 """Smooth functions of means, shared by the experiments that have ``derived``."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from math import isfinite
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from distsim.errors import InputError
-from distsim.inputs import checks
+from distsim.inputs import checks, curves
 from distsim.inputs.expressions import Formula
 from distsim.models.outputs import Names
 from distsim.stats import Array, derivatives
 from distsim.stats.batches import Batches
+from distsim.stats.derivatives import Expansion
 
 
 class Linearised(NamedTuple):
@@ -31,37 +32,45 @@ def formulas(derived: Any) -> dict[str, Formula]:
 
 def check_names(derived: Mapping[str, Formula], names: Names) -> None:
     for name, formula in derived.items():
-        checks.known(formula.names, names, f"output in {formula.label}:")
-        if name in names:
+        curves.single(formula.names, names, f"output in {formula.label}:")
+        if curves.meaning(name, names):
             raise InputError(f"{name!r} is both an output and a derived value. Rename one of them.")
 
 
 def columns(formula: Formula, names: Names) -> list[int]:
-    return [names.index(name) for name in formula.names]
+    places = curves.places(names)
+    return [places[name] for name in formula.names]
 
 
-def linearise(formula: Formula, names: Names, mean: Array, noise: Array) -> Linearised | str:
-    """The formula near the means, or why it has no value or slope there."""
-    used = columns(formula, names)
+def expand(formula: Formula, at: Array, noise: Array) -> Expansion | str:
+    """The formula near these values of its own arguments, or why it has no value or slope there."""
     try:
-        found = derivatives.expand(formula, mean[used], noise[used])
+        found = derivatives.expand(formula, at, noise)
     except Exception as error:
         raise InputError(f"{formula.label} must give one number, but raised {error!r}.") from error
     if not isfinite(found.value) or not np.isfinite(found.gradient).all():
-        at = ", ".join(f"{name} = {mean[j]:.6g}" for name, j in zip(formula.names, used, strict=True))
+        place = ", ".join(f"{name} = {value:.6g}" for name, value in zip(formula.names, at, strict=True))
         return (
-            f"{formula.label} has no value or no slope at the means ({at}): a zero denominator, or a log or "
-            "root of a number that is not positive. Run longer if that is chance, or change the formula."
+            f"{formula.label} has no value or no slope at the means ({place}): a zero denominator, or a log "
+            "or root of a number that is not positive. Run longer if that is chance, or change the formula."
         )
+    return found._replace(hessian=np.nan_to_num(found.hessian, posinf=0.0, neginf=0.0))
+
+
+def linearise(formula: Formula, names: Names, mean: Array, noise: Array) -> Linearised | str:
+    used = columns(formula, names)
+    if isinstance(found := expand(formula, mean[used], noise[used]), str):
+        return found
     gradient = np.zeros(len(names))
     gradient[used] = found.gradient
-    return Linearised(found.value, gradient, np.nan_to_num(found.hessian, posinf=0.0, neginf=0.0))
+    return Linearised(found.value, gradient, found.hessian)
 
 
-def combined(batches: Batches, weights: Array) -> Batches:
-    """The batch means of ``weights @ outputs``."""
+def combined(batches: Batches, weights: Array, outputs: Sequence[int] | None = None) -> Batches:
+    """The batch means of a weighted sum of ``outputs``, by default all."""
     used = np.flatnonzero(weights)
-    mean = (batches.mean[used] * weights[used, None]).sum(axis=0)[None, :]
+    rows = batches.mean[used if outputs is None else np.asarray(outputs)[used]]
+    mean = (rows * weights[used, None]).sum(axis=0)[None, :]
     return batches._replace(mean=mean, squares=np.zeros_like(mean))
 
 

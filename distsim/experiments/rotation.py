@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from distsim.engine.reading import Reading
+from distsim.engine.rule import Rule
 from distsim.engine.stages.estimator import Estimator
 from distsim.engine.stages.evidence import Evidence
 from distsim.engine.stages.runner import Staged
 from distsim.engine.stages.sampler import Sampler, Span
 from distsim.engine.stages.stage import Cost, Stage
 from distsim.engine.stages.summary import Layout
-from distsim.engine.stopping import Rule
 from distsim.engine.traits import STEPS_PER_REPLICATION, Traits
 from distsim.errors import InputError
 from distsim.experiments import means
@@ -26,6 +26,7 @@ from distsim.models.model import FAULTS
 from distsim.models.outputs import Names, Rows, Unusable
 from distsim.models.params import Params, Signature
 from distsim.models.streams import Streams
+from distsim.models.values import vector
 from distsim.stats import Array, intervals
 
 _NAMES = ("sum", "points")
@@ -85,7 +86,7 @@ class _GridSampler(Sampler[None]):
                     raise Unusable(guard.doomed[span.start + i])
                 rotated = (grid[:k] + shift) / k
                 values = self._at(rotated, streams, span.start + i, guard.timeout)
-                rows.data[0, i] = outputs.arrays(("f",), [values], k).sum()
+                rows.data[0, i] = vector("f", values, k).sum()
             except InputError as error:
                 return Rows(_NAMES, rows.data[:, :i], problem=str(error))
             except FAULTS as error:

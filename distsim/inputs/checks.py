@@ -1,6 +1,6 @@
 """Checks of single options. Each returns the value in its standard form or raises InputError."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from difflib import get_close_matches
 from math import isfinite
 from numbers import Integral, Real
@@ -8,11 +8,16 @@ from typing import Any
 
 from distsim.errors import InputError
 
+_MOST_LISTED = 20
+
 
 def listing(names: Iterable[object]) -> str:
-    shown = [repr(name) for name in names]
-    more = f" and {len(shown) - 20} more" if len(shown) > 20 else ""
-    return ", ".join(shown[:20]) + more or "none"
+    return joined([repr(name) for name in names])
+
+
+def joined(items: Sequence[str], most: int = _MOST_LISTED, by: str = ", ") -> str:
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return by.join(items[:most]) + more or "none"
 
 
 def guess(name: object, known: Iterable[str]) -> str:
@@ -28,9 +33,9 @@ def hint(name: object, known: Iterable[str]) -> str:
 
 
 def known(names: Iterable[object], choices: Iterable[str], what: str) -> None:
-    choices = list(choices)
+    choices = dict.fromkeys(choices)
     for name in names:
-        if name not in choices:
+        if not isinstance(name, Hashable) or name not in choices:
             raise InputError(f"Unknown {what} {name!r}. {hint(name, choices)}")
 
 

@@ -3,6 +3,7 @@
 import csv
 import re
 from collections import Counter
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -38,7 +39,7 @@ def _split(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
 
 
-def _is_number(cell: str) -> bool:
+def is_number(cell: str) -> bool:
     return len(cell) < 400 and bool(_NUMBER.fullmatch(cell))
 
 
@@ -55,7 +56,7 @@ def _delimiter(sample: list[str], path: Path) -> str:
     if any("," in line for line in tail) and 10 * sum(
         bool(_ONE_NUMBER.fullmatch(x.strip())) for x in tail
     ) >= 9 * len(tail):
-        above = [line for line in sample[: len(sample) // 2 + 1] if not _is_number(line.strip())]
+        above = [line for line in sample[: len(sample) // 2 + 1] if not is_number(line.strip())]
         if above and "," in re.sub(r'"[^"]*"', "", above[-1]):
             return ","
         if above or not usual(",") or any(re.search(r",0\d", line) for line in tail):
@@ -74,22 +75,28 @@ def _delimiter(sample: list[str], path: Path) -> str:
 def _header(rows: list[list[str]], width: int) -> int | None:
     """The last line above the data that has words where the data has numbers."""
     tail = [row for row in rows[len(rows) // 2 :] if len(row) == width]
-    numeric = [j for j in range(width) if 2 * sum(_is_number(row[j]) for row in tail) >= len(tail)]
+    numeric = [j for j in range(width) if 2 * sum(is_number(row[j]) for row in tail) >= len(tail)]
     found = None
     for i, row in enumerate(rows):
         cells = [row[j] if j < len(row) else "" for j in numeric]
         if i == 0 and width > 1 and row == ["", *map(str, range(width - 1))]:
             return 0  # a data frame with default names
-        if cells and all(map(_is_number, cells)):
+        if cells and all(map(is_number, cells)):
             break
         if found is not None and len(rows[found]) == width and any(map(_SPOILED.search, cells)):
             break  # a bad first row of data, which is then reported
-        if any(not _is_number(c) and not _MISSING.fullmatch(c) for c in cells):
+        if any(not is_number(c) and not _MISSING.fullmatch(c) for c in cells):
             found = i
     return found if numeric else 0
 
 
-def parse(text: str, path: Path) -> Cells:
+def _known_header(rows: list[list[str]], names: Collection[str]) -> int | None:
+    wanted = {name.casefold() for name in names}
+    return next((i for i, row in enumerate(rows) if wanted & {cell.casefold() for cell in row}), None)
+
+
+def parse(text: str, path: Path, headed_by: Collection[str] = ()) -> Cells:
+    """The header is the first line with one of ``headed_by`` in it, if there is one."""
     every = pc.split_pattern(pa.array([text], pa.large_string()), "\n")[0].values
     bare = pc.utf8_trim(every, " \t\u00a0,;")
     blank = pc.equal(pc.binary_length(bare), 0).to_numpy(zero_copy_only=False)
@@ -115,7 +122,8 @@ def parse(text: str, path: Path) -> Cells:
     except csv.Error as error:
         raise InputError(f"{path} is not a table: {error}.") from None
     width = Counter(map(len, rows[len(rows) // 2 :])).most_common(1)[0][0]
-    at = _header(rows, width)
+    at = _known_header(rows, headed_by)
+    at = _header(rows, width) if at is None else at
     names, notes = None, []
     if at is not None:
         names = _fitted(rows[at], width, path, int(used[at]) + 1)
@@ -123,6 +131,11 @@ def parse(text: str, path: Path) -> Cells:
             notes.append(
                 f"In {path.name}, line {used[at] + 1} was taken as the header, and the text above it as a "
                 "title."
+            )
+        if headed_by and (hidden := np.flatnonzero(comment[used[at] :])).size:
+            notes.append(
+                f"In {path.name}, line {used[at] + hidden[0] + 1} starts with #, so it was taken as a "
+                "comment."
             )
         used = used[at + 1 :]
     if not len(used):

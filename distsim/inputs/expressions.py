@@ -1,9 +1,11 @@
 """Formulas given as text or as functions. Text is parsed as arithmetic and never reaches ``eval``."""
 
 import ast
+import copy
 import inspect
 import operator
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache, reduce
 from itertools import pairwise
 from typing import Any
@@ -11,11 +13,13 @@ from typing import Any
 import numpy as np
 
 from distsim.errors import InputError
-from distsim.inputs import checks
+from distsim.inputs import checks, curves
 from distsim.stats import Array
 
 MOST_CHARACTERS = 2_000
 MOST_DEPTH = 100
+
+_QUOTING = "Put a name that is not a plain word in backticks, as in `mean wait`."
 
 _Node = Callable[[Mapping[str, Any]], Any]
 _OPERATORS: dict[type, Callable[..., Any]] = {
@@ -52,13 +56,20 @@ class Formula:
             self.names, self._by_position = _parameters(source, label)
         else:
             raise InputError(f"{label} must be an expression such as 'a / b' or a function, not {source!r}.")
+        self._written = self.names
 
     def __call__(self, *values: Any) -> Any:
         if isinstance(self.source, str):
             with np.errstate(all="ignore"):
-                return _parse(self.source, self.label)[0](dict(zip(self.names, values, strict=True)))
+                return _parse(self.source, self.label)[0](dict(zip(self._written, values, strict=True)))
         k = self._by_position
-        return self.source(*values[:k], **dict(zip(self.names[k:], values[k:], strict=True)))
+        return self.source(*values[:k], **dict(zip(self._written[k:], values[k:], strict=True)))
+
+    def of(self, names: Iterable[str]) -> "Formula":
+        """The same function of other arguments."""
+        made = copy.copy(self)
+        made.names = tuple(names)
+        return made
 
     def on_arrays(self, *arrays: Array) -> Array:
         """Apply it element by element. Where it is undefined, the result is NaN or infinite."""
@@ -80,6 +91,25 @@ class Formula:
             raise InputError(f"{self.label} must give one number, but raised {error!r}.") from error
 
 
+def by_entry(formulas: Mapping[str, Formula], names: tuple[str, ...]) -> dict[str, Formula]:
+    """A formula of whole curves becomes a curve itself, with a formula for each entry."""
+    known, whole, made = curves.places(names), curves.among(names), {}
+    for name, formula in formulas.items():
+        used = [one for one in formula.names if one in whole and one not in known]
+        if not used:
+            made[name] = formula
+            continue
+        by_label = {one: dict(zip(curves.labels(whole[one]), whole[one], strict=True)) for one in used}
+        if any(entries.keys() != by_label[used[0]].keys() for entries in by_label.values()):
+            raise InputError(
+                f"{formula.label} uses the curves {checks.listing(used)}, whose entries differ. Give them "
+                f"the same ones, or name single entries, such as {whole[used[0]][0]}."
+            )
+        for at in by_label[used[0]]:
+            made[f"{name}[{at}]"] = formula.of(by_label[x][at] if x in used else x for x in formula.names)
+    return made
+
+
 def _parameters(function: Callable[..., Any], label: str) -> tuple[tuple[str, ...], int]:
     if isinstance(function, np.ufunc) and function.nin == 1:
         return ("x",), 1
@@ -97,13 +127,48 @@ def _parameters(function: Callable[..., Any], label: str) -> tuple[tuple[str, ..
 def _parse(text: str, label: str) -> tuple[_Node, tuple[str, ...]]:
     if len(text) > MOST_CHARACTERS:
         raise InputError(f"{label} is longer than {MOST_CHARACTERS:,} characters. Use a function instead.")
+    plain, quoted = _without_quoted(text)
     try:
-        tree = ast.parse(text.strip(), mode="eval").body
+        tree = ast.parse(plain.strip(), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         cause = error.msg if isinstance(error, SyntaxError) else "it is nested too deeply"
-        raise InputError(f"{label} is not an arithmetic expression ({cause}): {text!r:.200}.") from None
+        raise InputError(
+            f"{label} is not an arithmetic expression ({cause}): {text!r:.200}. {_QUOTING}"
+        ) from None
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name):
+            node.id = quoted.get(node.id, node.id)
     names: dict[str, None] = {}
     return _build(tree, label, names, 0), tuple(names)
+
+
+def _without_quoted(text: str) -> tuple[str, dict[str, str]]:
+    """With a plain name in the place of each that is in backticks; and what those stand for."""
+    prefix, quoted = "quoted", dict[str, str]()
+    while prefix in text:
+        prefix += "_"
+
+    def stand_in(match: re.Match[str]) -> str:
+        quoted[name := f"{prefix}{len(quoted)}"] = match[1]
+        return f" {name} "
+
+    return re.sub(r"`([^`]+)`", stand_in, text), quoted
+
+
+def _entry_name(stem: str, index: ast.expr) -> str | None:
+    """``wait[adult]``, ``wait["adult"]`` and ``x[2, 0]`` name entries."""
+    labels = []
+    for part in index.elts if isinstance(index, ast.Tuple) else [index]:
+        match part:
+            case ast.Name(id=word):
+                labels.append(word)
+            case ast.Constant(value=value):
+                labels.append(curves.label(value))
+            case ast.UnaryOp(ast.USub(), ast.Constant(value=value)):
+                labels.append(f"-{curves.label(value)}")
+            case _:
+                return None
+    return f"{stem}[{','.join(labels)}]"
 
 
 def _build(node: ast.expr, label: str, names: dict[str, None], depth: int) -> _Node:
@@ -122,6 +187,9 @@ def _build(node: ast.expr, label: str, names: dict[str, None], depth: int) -> _N
         case ast.Name(id=name):
             names[name] = None
             return operator.itemgetter(name)
+        case ast.Subscript(ast.Name(id=stem), index) if entry := _entry_name(stem, index):
+            names[entry] = None
+            return operator.itemgetter(entry)
         case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
             return apply(_OPERATORS[type(op)], left, right)
         case ast.UnaryOp(sign, operand) if type(sign) in _OPERATORS:
@@ -147,5 +215,5 @@ def _build(node: ast.expr, label: str, names: dict[str, None], depth: int) -> _N
             raise InputError(f"{label} uses ^. Write ** for a power.")
     raise InputError(
         f"{label} may hold only arithmetic, comparisons and functions such as sqrt, "
-        f"not {ast.unparse(node)!r:.80}. For anything else, pass a Python function."
+        f"not {ast.unparse(node)!r:.80}. For anything else, pass a Python function. {_QUOTING}"
     )

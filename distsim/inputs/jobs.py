@@ -13,7 +13,7 @@ from distsim.inputs import checks, code, text
 MOST_BYTES = 2**20
 MOST_DEPTH = 32
 _TABLES = ("experiment", "run", "sweep", "study", "experiments")
-_SWEEP_KEYS = ("grid", "baseline", "tolerance_on")
+_SWEEP_KEYS = ("grid", "scenarios", "baseline", "of_differences", "tolerance_on")
 _STUDY_KEYS = ("budgets", "atols", "rtols", "repeats", "truth", "loss", "cost")
 _STRINGS_AND_COMMENTS = re.compile(r'"(?:[^"\\\n]|\\.)*+"?|\'[^\'\n]*+\'?|#.*')
 
@@ -35,10 +35,19 @@ class Job:
             for key, value in _strings(table):
                 if code.is_reference(value) and (file := code.file_of(value)):
                     yield Path(file)
-                elif (key == "outer" and not code.is_reference(value)) or (
+                elif (key in ("outer", "scenarios") and not code.is_reference(value)) or (
                     len(value) < 200 and "\0" not in value and (self.folder / value).is_file()
                 ):
                     yield Path(value)
+
+    def always_swept(self) -> set[str]:
+        """The parameters that every scenario of the file itself sets."""
+        sweep = self.sweep or {}
+        given = sweep.get("grid", sweep.get("scenarios"))
+        if isinstance(given, dict):
+            given = [given] if "grid" in sweep else list(given.values())
+        tables = [set(one) for one in given if isinstance(one, dict)] if isinstance(given, list) else []
+        return set.intersection(*tables) if tables else set()
 
 
 def _strings(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
@@ -137,12 +146,23 @@ def _merged(shared: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
 
 
 def _sweep(table: dict[str, Any]) -> dict[str, Any]:
-    """Without a ``grid`` key, the table is itself the grid."""
-    if "grid" in table:
+    """With neither a grid nor scenarios, the table is itself the grid."""
+    if "grid" in table or _has_scenarios(table):
         checks.known(table, _SWEEP_KEYS, "key in [sweep]:")
         return table
-    grid = {key: value for key, value in table.items() if key not in _SWEEP_KEYS}
-    return {key: value for key, value in table.items() if key not in grid} | {"grid": grid}
+    own = {
+        "baseline",
+        "tolerance_on",
+        *(["of_differences"] if isinstance(table.get("of_differences"), dict) else []),
+    }
+    grid = {key: value for key, value in table.items() if key not in own}
+    return {key: value for key, value in table.items() if key in own} | {"grid": grid}
+
+
+def _has_scenarios(table: dict[str, Any]) -> bool:
+    """A list with no names holds the values of a parameter that is called `scenarios`."""
+    given = table.get("scenarios", [])
+    return not isinstance(given, list) or any(isinstance(one, dict) and "scenario" in one for one in given)
 
 
 def setting(assignment: str) -> tuple[str, Any]:

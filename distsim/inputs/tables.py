@@ -1,8 +1,9 @@
 """One reader for the tables that people have: files, data frames, Arrow tables and arrays."""
 
 import os
+import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ MOST_TEXT_BYTES = 2**30
 _EXPONENT = r"([eE][+-]?\d+)?$"
 _WITH_POINT = r"^[+-]?((\d+|[1-9]\d{0,2}(,\d{3})+)(\.\d*)?|\.\d+)" + _EXPONENT
 _WITH_COMMA = r"^[+-]?((\d+|[1-9]\d{0,2}(\.\d{3})+)(,\d*)?|,\d+)" + _EXPONENT
+_INFINITE = re.compile(r"[+-]?inf(inity)?$", re.IGNORECASE)
 _NOT_TABLES = {b"PK": "a spreadsheet or an archive", b"\xd0\xcf": "a spreadsheet", b"\x1f\x8b": "compressed"}
 
 
@@ -83,6 +85,34 @@ class Table:
         if not finite.all():
             raise self._bad(name, column, int(finite.argmin()))
         return np.asarray(values)
+
+    def cells(self, j: int, numeric: bool | None) -> list[Any]:
+        """As Python's values, with None for a gap. If ``numeric`` is not known, the cells must agree."""
+        column = self._columns[j]
+        cells = [
+            None if x != x or x == "" else x
+            for x in (column.tolist() if isinstance(column, np.ndarray) else column.to_pylist())
+        ]
+        if self._cells is None or numeric is False:
+            return cells
+        cells = [None if cell and cell.upper() in ("NA", "N/A", "NAN") else cell for cell in cells]
+        words = [
+            row
+            for row, cell in enumerate(cells)
+            if cell and not (delimited.is_number(cell) or _INFINITE.match(cell))
+        ]
+        if not numeric and len(words) == sum(cell is not None for cell in cells):
+            return cells
+        if words:
+            raise InputError(
+                f"At {self.where(words[0])}, the column {self.names[j]!r} has {cells[words[0]]!r:.60}, "
+                "which is not a number. Write a number, or leave the cell empty for the default."
+            )
+        filled = pa.chunked_array([[cell or "0" for cell in cells]])
+        return [
+            x if cell else None
+            for cell, x in zip(cells, self._numbers(self.names[j], filled).tolist(), strict=True)
+        ]
 
     def where(self, row: int) -> str:
         return f"{f'line {self._cells.lines[row]}' if self._cells else f'row {row + 1}'} of {self.origin}"
@@ -157,9 +187,10 @@ def _is_text(column: Any) -> bool:
     return bool(pa.types.is_string(column.type) or pa.types.is_large_string(column.type))
 
 
-def read(source: Any) -> Table:
+def read(source: Any, headed_by: Collection[str] = ()) -> Table:
+    """``headed_by`` has names that a text file's header should hold."""
     if isinstance(source, str | os.PathLike):
-        return _file(Path(source))
+        return _file(Path(source), headed_by)
     if isinstance(source, Mapping) or (hasattr(source, "columns") and hasattr(source, "iloc")):
         return Table(
             [str(name).strip() for name in source],
@@ -205,7 +236,7 @@ def _arrow(table: Any, origin: str) -> Table:
     return Table([name.strip() for name in table.column_names], columns, origin)
 
 
-def _file(path: Path) -> Table:
+def _file(path: Path, headed_by: Collection[str]) -> Table:
     try:
         with text.existing(path).open("rb") as file:
             magic = file.read(6)
@@ -222,7 +253,7 @@ def _file(path: Path) -> Table:
     if (kind := _NOT_TABLES.get(magic[:2])) and not magic.decode("latin-1").isprintable():
         raise InputError(f"{path} is {kind}. Save the table as CSV, Parquet or .npy.")
     data = text.read_bytes(path, MOST_TEXT_BYTES, "Save it as Parquet or .npy.")
-    cells = delimited.parse(text.decode(data, path), path)
+    cells = delimited.parse(text.decode(data, path), path, headed_by)
     table = Table(cells.names, cells.columns, str(path))
     table._cells, table.notes = cells, cells.notes
     return table

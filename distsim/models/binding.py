@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from distsim.models.model import Model
+from distsim.models.outputs import Undefined
 
 
 def is_compiled(function: Any) -> bool:
@@ -17,9 +18,10 @@ def bind(
     leading: tuple[str, ...],
     names: Sequence[str] | None = None,
     timed: bool = False,
+    undefined: Undefined = Undefined(),  # noqa: B008
 ) -> Model:
     if is_compiled(function):
         from distsim.models.compiled.model import CompiledModel  # Numba is slow to import
 
-        return CompiledModel(function, params, leading, names, timed)
-    return Model(function, params, leading, names, timed)
+        return CompiledModel(function, params, leading, names, timed, undefined)
+    return Model(function, params, leading, names, timed, undefined)

@@ -1,9 +1,11 @@
 """A user's function, bound to its parameters and called once for each of many streams."""
 
 import time
+from array import array
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
+from functools import lru_cache
 from itertools import repeat
 from typing import Any
 
@@ -13,14 +15,17 @@ from distsim.errors import InputError
 from distsim.models import global_state, guard, outputs
 from distsim.models.calls import Calls
 from distsim.models.guard import Guard
-from distsim.models.outputs import Rows, Unusable
-from distsim.models.params import Params, Signature, deep_copy, has_state
+from distsim.models.outputs import Names, Rows, Undefined, Unusable
+from distsim.models.params import Params, deep_copy, has_state, signature_of
+from distsim.models.reader import Reader
 from distsim.models.streams import Streams, source
+from distsim.models.values import NUMBERS
 from distsim.stats import Array
 
 FAULTS = (Exception, SystemExit, guard.TimedOut)
 CPU = "cpu"
 _DISTINCT_UNSEEDED = 8
+_FEW_CALLS = 128  # up to which hashing their states has more fixed cost than work
 
 
 class Model:
@@ -35,10 +40,12 @@ class Model:
         leading: tuple[str, ...],
         names: Sequence[str] | None = None,
         timed: bool = False,
+        undefined: Undefined = Undefined(),  # noqa: B008
     ) -> None:
-        self._arguments = (function, params, leading, names, timed)
+        self._arguments = (function, params, leading, names, timed, undefined)
         self.function, self.outputs, self.timed = function, tuple(names) if names else None, timed
-        self.signature = Signature(function, leading)
+        self.undefined, self.reader = undefined, Reader(self.outputs, undefined)
+        self.signature = signature_of(function, leading)
         # A mutable default leaks between calls just as a parameter would.
         self.values = {k: v for k, v in self.signature.defaults.items() if has_state(v)}
         self.values.update(params)
@@ -62,10 +69,12 @@ class Model:
     def rows(self, calls: Calls, limits: Guard) -> Rows:
         with self.watching() as notes:
             rows = self._rows(calls, limits)
+        rows = outputs.screen(rows, calls.start, limits.skip, self.undefined)
         if self._unused_by is not None and rows.names and not notes and not self.timed:
             self._note_unused(rows)
-        rows.notes |= notes | self._notes
-        return outputs.screen(rows, calls.start, limits.skip)
+        rows.notes |= notes | self._notes | self.reader.notes
+        rows.axes = self.reader.axes
+        return rows
 
     def _note_unused(self, rows: Rows) -> None:
         assert self._unused_by is not None
@@ -112,7 +121,7 @@ class Model:
         function = guard.limited(self.function, limits.timeout)
         params, cancelled, clock, timed = self.params, guard.place.cancelled, time.thread_time, self.timed
         rows = Rows(None, np.empty((0, 0)))
-        values: list[float] = []
+        values = array("d")
         good: list[int] = []
         seconds: list[float] = []
         is_single, count = False, len(calls.indices)
@@ -131,7 +140,7 @@ class Model:
                 if is_single and type(value) is float:
                     values.append(value)
                 else:
-                    values += self._numbers(rows, value, calls.ignored)
+                    self._append(values, rows, value, calls.ignored)
                     is_single = rows.names == (self.outputs or ("value",)) and len(rows.names) == 1
             except FAULTS as error:
                 is_problem = returned and isinstance(error, InputError)
@@ -154,17 +163,17 @@ class Model:
         named = zip(*map(_entries, calls.named.values()), strict=True) if calls.named else repeat(())
         return zip(self._firsts(calls.streams, calls.indices), leading, named, strict=False)
 
-    def _numbers(self, rows: Rows, value: Any, ignored: tuple[str, ...]) -> list[float]:
-        if type(value) is dict and tuple(value) == rows.names and not ignored:
-            return outputs.numbers(rows.names, value.values())
-        names, values = outputs.split(value, self.outputs)
-        if rows.names is not None and names != rows.names:
-            names, values = rows.names, outputs.in_order(rows.names, names, values)
-        if ignored:
-            values = [0.0 if name in ignored else one for name, one in zip(names, values, strict=True)]
-        numbers = outputs.numbers(names, values)
+    def _append(self, values: "array[float]", rows: Rows, value: Any, ignored: Names) -> None:
+        """The first outputs that a call gives become the names of the rows."""
+        if numbers := not ignored and _plain_numbers(value, rows.names, self.outputs):
+            with suppress(OverflowError):  # the reader names the number
+                return values.fromlist(numbers)
+        names, row = self.reader.one(value, ignored)
+        if rows.names is not None and names is not rows.names and names != rows.names:
+            names, row = rows.names, np.array(outputs.in_order(rows.names, names, row))
+        values.frombytes(row.tobytes())
         rows.names = names
-        return numbers
+        return None
 
     def _with_time(self, rows: Rows, where: Any, seconds: Any) -> Rows:
         if not self.timed or rows.names is None or CPU in rows.names:
@@ -199,15 +208,17 @@ class Model:
                 raise Unusable(fatal[0])
             with self.watching() as notes:
                 value = self.once(streams, start, (size,), limits.timeout)
-            names, values = outputs.split(value, self.outputs, 1, size)
-            rows = Rows(names, outputs.arrays(names, values, size)[:, first - start :], notes=notes)
+                names, data = self.reader.block(
+                    value, size, lambda other: self.once(streams, start, (other,), limits.timeout)
+                )
+            rows = Rows(names, data[:, first - start :], notes=notes | self.reader.notes)
         except InputError as error:
             return Rows(None, np.empty((0, 0)), problem=str(error))
         except FAULTS as error:
             failure = guard.failure(first, error)
             rows.failures = [replace(failure, index=first + i) for i in range(left if limits.skip else 1)]
         rows = self._with_time(rows, slice(None), (time.thread_time() - began) / size)
-        return outputs.screen(rows, first, limits.skip)
+        return outputs.screen(rows, first, limits.skip, self.undefined)
 
     def loop(
         self, body: Callable[..., Any], streams: Streams, point: Array, limits: Guard, *args: Any
@@ -264,15 +275,41 @@ def _goes_on(rows: Rows, index: int, error: BaseException, is_problem: bool, lim
     return limits.skip
 
 
-def _table(values: list[float], good: list[int], width: int, count: int) -> Array:
+def _plain_numbers(value: Any, names: Names | None, outputs: Names | None) -> list[Any] | None:
+    """The commonest values need no reader, which would take longer than a short model does."""
+    kind = type(value)
+    if kind is dict:
+        numbers = list(value.values()) if tuple(value) == names else []
+    elif kind is tuple or kind is list:
+        numbers = list(value) if names and names == outputs and len(value) == len(names) else []
+    elif kind in NUMBERS:
+        numbers = [value] if names and names == (outputs or ("value",)) and len(names) == 1 else []
+    elif kind is np.ndarray and names and names == outputs and value.shape == (len(names),):
+        numbers = value.tolist()
+    else:
+        numbers = list(value) if names and getattr(kind, "_fields", None) == names else []
+    return numbers if NUMBERS.issuperset(map(type, numbers)) else None
+
+
+def _table(values: "array[float]", good: list[int], width: int, count: int) -> Array:
     """``values`` has the outputs of the ``good`` calls, one call after another. The others get NaN."""
+    made = np.frombuffer(values).reshape(len(good), width).T
+    if len(good) == count:
+        return made.copy()
     data = np.full((width, count), np.nan)
-    data[:, good if len(good) < count else slice(None)] = np.reshape(values, (len(good), width)).T
+    data[:, good] = made
     return data
 
 
 def _state_bytes(streams: Streams, indices: Array) -> list[bytes]:
+    if len(indices) <= _FEW_CALLS:
+        return _few_states(streams, tuple(indices.tolist()))
     return list(streams.states(indices).view("V40").ravel().tolist())
+
+
+@lru_cache(maxsize=4)  # the scenarios of a sweep ask for the same ones
+def _few_states(streams: Streams, indices: tuple[int, ...]) -> list[bytes]:
+    return list(streams.states(np.array(indices, dtype=np.int64)).view("V40").ravel().tolist())
 
 
 def _entries(column: Array) -> list[Any]:

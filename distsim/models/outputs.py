@@ -1,16 +1,20 @@
-"""What a model returns, turned into named rows of floats."""
+"""The rows of floats that calls of a model make, and what counts as a failure among them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from distsim.errors import Failure, InputError
-from distsim.inputs import checks
+from distsim.inputs import checks, curves
 from distsim.stats import Array
+from distsim.stats.moments import UNDEFINED
 
 Names = tuple[str, ...]
+
+_MISSING = ("it returned NaN for ", "it returned None for ")
 
 
 class Unusable(Exception):
@@ -28,105 +32,87 @@ class Rows:
     # Bad input found just past the data. It is raised only if the run gets that far.
     problem: str | None = None
     kept: dict[str, Array] | None = None  # the columns to store, if they are not the data's own
+    axes: Mapping[str, str] = field(default_factory=dict)  # by curve, what its index is called
 
-    def columns(self) -> dict[str, Array]:
-        return self.kept or dict(zip(self.names or (), self.data, strict=False))
+    def columns(self, calls: Array | slice = slice(None)) -> dict[str, Array]:
+        """For users, with NaN where an output is undefined."""
+        if self.kept:
+            return {name: column[calls] for name, column in self.kept.items()}
+        data = self.data[:, calls]
+        return dict(zip(self.names or (), np.where(data == UNDEFINED, np.nan, data), strict=False))
+
+    def cut(self, calls: int, start: int) -> tuple["Rows", "Rows"]:
+        """The first calls and the rest. ``start`` is the index of the first."""
+        early = [failure for failure in self.failures if failure.index < start + calls]
+        rest = replace(self, data=self.data[:, calls:], failures=self.failures[len(early) :], notes=set())
+        return Rows(self.names, self.data[:, :calls], early, self.notes, axes=self.axes), rest
+
+
+class Undefined(NamedTuple):
+    """Which outputs a call may leave without a value."""
+
+    names: Names | bool = False  # True for all
+    never: Names = ()
+
+    def allows(self, name: str) -> bool:
+        if isinstance(self.names, bool):
+            return self.names and name not in self.never
+        return any(owner in self.names for owner in curves.owners(name))
+
+
+@lru_cache(maxsize=16)
+def may_be_undefined(undefined: Undefined, names: Names) -> tuple[int, ...]:
+    return tuple(j for j, name in enumerate(names) if undefined.allows(name)) if undefined.names else ()
+
+
+def is_missing_output(failure: Failure) -> bool:
+    return failure.error.startswith(_MISSING)
 
 
 def changed(before: Names, now: Names) -> InputError:
+    old, new = curves.outputs(before), curves.outputs(now)
+    if uneven := [name for name in old if name in new and set(old[name]) != set(new[name])]:
+        return _uneven(uneven[0], old[uneven[0]], new[uneven[0]])
+    gone, come = [name for name in old if name not in new], [name for name in new if name not in old]
     return InputError(
-        f"The model's outputs changed from {checks.listing(before)} to {checks.listing(now)}. "
-        "Return the same outputs from every call."
+        f"The model's outputs changed from {checks.listing(old)} to {checks.listing(new)}. Return the same "
+        f"outputs from every call, with NaN where {checks.listing(gone or come)} has no number, and name it "
+        "in `undefined`. Or choose the outputs that every call has, with outputs=[...]."
     )
 
 
-def names_for(width: int, outputs: Names | None) -> Names:
-    """The names of a plain sequence of numbers."""
-    if outputs is None and width != 1:
-        raise InputError(
-            f"The model returned {width} unnamed values. Name them with outputs=[...], or return a dict."
-        )
-    if outputs is not None and len(outputs) != width:
-        raise InputError(
-            f"The model returned {width} value(s), but its outputs are {len(outputs)}: "
-            f"{checks.listing(outputs)}. Return one value for each, in every call."
-        )
-    return outputs or ("value",)
-
-
-def split(value: Any, outputs: Names | None, rank: int = 0, size: int = 0) -> tuple[Names, Any]:
-    """Names and values. Each output is a number (``rank`` 0) or an array of ``size`` (``rank`` 1)."""
-    if value is None:
-        raise Unusable("it returned None")
-    if hasattr(value, "_asdict"):
-        value = value._asdict()
-    if rank and hasattr(value, "iloc") and value.ndim == 1:
-        value = value.to_numpy()  # here a Series is one output, not a name for each
-    if isinstance(value, Mapping) or hasattr(value, "keys"):
-        keys = tuple(value.keys())
-        if not keys or not all(isinstance(key, str) for key in keys):
-            raise InputError(f"The model's outputs need text names, not {checks.listing(keys)}.")
-        if outputs is not None:
-            checks.known(outputs, keys, "name in outputs:")
-        names = outputs or keys
-        return names, [value[name] for name in names]
-    if isinstance(value, np.ndarray) and value.ndim > rank:
-        # One output a column, as in a table, unless only the other way round fits.
-        value = value if rank and len(value) != size else value.T
-    elif not (isinstance(value, tuple | list) and (rank == 0 or (len(value) and np.ndim(value[0])))):
-        value = [value]
-    return names_for(len(value), outputs), value
+def _uneven(name: str, before: Names, now: Names) -> InputError:
+    odd = next(entry for entry in (*before, *now) if (entry in before) != (entry in now))
+    return InputError(
+        f"The output {name!r} has {len(before):,} entries in one call and {len(now):,} in another, and only "
+        f"one of them has {odd!r}. Give it the same entries in every call: pad it with np.pad, or reindex a "
+        "Series. Fill with the value that it would have had, such as 0 or the last one. Where it has none, "
+        f"fill with NaN and give Replications(undefined=[{name!r}]), which averages each entry where it is "
+        "defined."
+    )
 
 
 def in_order(expected: Names, names: Names, values: Any) -> Any:
-    if set(names) != set(expected):
+    places = curves.places(names)
+    if len(names) != len(expected) or not all(name in places for name in expected):
         raise changed(expected, names)
-    return [values[names.index(name)] for name in expected]
+    return [values[places[name]] for name in expected]
 
 
-def numbers(names: Names, values: Any) -> list[float]:
-    if all(type(value) is float for value in values):
-        return list(values)
-    return [float(_numeric(name, value, ())) for name, value in zip(names, values, strict=True)]
-
-
-def arrays(names: Names, values: Any, size: int) -> Array:
-    data = np.empty((len(names), size))
-    for row, name, value in zip(data, names, values, strict=True):
-        row[:] = _numeric(name, value, (size,))
-    return data
-
-
-def _numeric(name: str, value: Any, shape: tuple[int, ...]) -> Any:
-    if isinstance(value, int | float) and not shape and abs(value) < 1e308:
-        return value
-    if value is None:
-        raise Unusable(f"it returned None for {name!r}")
-    try:
-        array = np.asarray(value.astype(float).filled(np.nan) if hasattr(value, "filled") else value)
-        array = array.astype(float) if array.dtype == object else array
-    except (TypeError, ValueError, OverflowError):
-        array = np.asarray("")
-    if array.dtype.kind not in "biuf":
-        raise InputError(f"The output {name!r} must be a real number, not {value!r:.80}.")
-    if array.shape == shape or (not shape and array.size == 1):
-        return array.reshape(shape)
-    if shape:
-        raise InputError(f"The output {name!r} has shape {array.shape}. Return {shape[0]} values, as asked.")
-    raise InputError(f"The output {name!r} has shape {array.shape}. Return each number under its own name.")
-
-
-def screen(rows: Rows, start: int, skip: bool) -> Rows:
-    """Turn NaN and infinity into failures. ``start`` is the index of the first call."""
-    finite = np.isfinite(rows.data)
-    if finite.all():
+def screen(rows: Rows, start: int, skip: bool, undefined: Undefined = Undefined()) -> Rows:  # noqa: B008
+    """Turn NaN and infinity into failures, or mark NaN as undefined. ``start`` is the first call's index."""
+    usable = np.isfinite(rows.data)
+    if np.count_nonzero(usable) == usable.size:
         return rows
     assert rows.names is not None
-    failed = {failure.index for failure in rows.failures}
-    for i in np.flatnonzero(~finite.all(axis=0)).tolist():
-        if start + i in failed:
-            continue
-        j = int(np.argmin(finite[:, i]))
+    failed = [failure.index - start for failure in rows.failures if skip]
+    usable[:, failed] = True
+    if optional := list(may_be_undefined(undefined, rows.names)):
+        missing = np.isnan(rows.data[optional]) & ~usable[optional]
+        rows.data[optional] = np.where(missing, UNDEFINED, rows.data[optional])
+        usable[optional] |= missing
+    for i in np.flatnonzero(~usable.all(axis=0)).tolist():
+        j = int(np.argmin(usable[:, i]))
         what = "NaN" if np.isnan(rows.data[j, i]) else "infinity"
         failure = Failure(start + i, f"it returned {what} for {rows.names[j]!r}")
         if not skip:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import is_dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -23,8 +23,10 @@ from distsim.snapshot import objects
 from distsim.snapshot.contents import ATOMS, survey
 from distsim.snapshot.objects import GENERATORS
 
+T = TypeVar("T")
+
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
-_prepared: ContextVar[dict[tuple[int, int], "_Mutable"] | None] = ContextVar("prepared", default=None)
+_prepared: ContextVar[dict[tuple[Any, ...], Any] | None] = ContextVar("prepared", default=None)
 
 
 def name_of(function: Any) -> str:
@@ -40,7 +42,7 @@ class Signature:
     """How a function is called: ``leading`` arguments by position, and the rest by name."""
 
     def __init__(self, function: Callable[..., Any], leading: tuple[str, ...]) -> None:
-        self.label = name_of(function)
+        self._function, self.label = function, name_of(function)  # held, since its id is a key of the pool
         try:
             every = list(inspect.signature(getattr(function, "py_func", function)).parameters.values())
         except (TypeError, ValueError):
@@ -94,12 +96,25 @@ def has_state(default: Any) -> bool:
 
 @contextmanager
 def pooled() -> Iterator[None]:
-    """Meanwhile, models that are given the same large parameter hold one private copy between them."""
+    """Meanwhile, the scenarios of one experiment share what they can, such as the copy of a parameter."""
     token = _prepared.set({})
     try:
         yield
     finally:
         _prepared.reset(token)
+
+
+def one_for_the_pool(key: tuple[Any, ...], make: Callable[[], T]) -> T:
+    if (pool := _prepared.get()) is None:
+        return make()
+    if key not in pool:
+        pool[key] = make()
+    made: T = pool[key]
+    return made
+
+
+def signature_of(function: Callable[..., Any], leading: tuple[str, ...]) -> Signature:
+    return one_for_the_pool((id(function), leading), lambda: Signature(function, leading))
 
 
 class _Mutable:
@@ -144,6 +159,8 @@ def has_generator(value: Any) -> bool:
 
 
 def _is_given_as_it_is(value: Any) -> bool:
+    if type(value) in ATOMS:
+        return True
     if is_distribution(value) and not hasattr(value, "rvs"):
         return True  # such as a Sobol sequence, of which every copy would give the first point
     return (is_constant(value) or is_distribution(value)) and not has_generator(value)
@@ -203,19 +220,13 @@ class Params:
 
 
 def _prepare(name: str, value: Any, function: Any) -> _Mutable:
-    pool, key = _prepared.get(), (id(value), id(function))
-    if pool is not None and key in pool:
-        return pool[key]
     try:
-        made = _Mutable(value, function)
+        return one_for_the_pool((id(value), id(function)), lambda: _Mutable(value, function))
     except Exception as error:
         raise InputError(
             f"The parameter {name!r} cannot be copied for each replication or sent to a "
             f"worker ({error}). Pass plain data, and open files or locks inside the model."
         ) from error
-    if pool is not None:
-        pool[key] = made
-    return made
 
 
 def _memo() -> Memo:

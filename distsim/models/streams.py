@@ -42,6 +42,7 @@ class Streams(NamedTuple):
     seed: int
     purpose: str = "model"
     offset: int = 0  # keeps the integer seeds of different purposes apart
+    literal: bool = False  # whether a seeded model gets the index itself, which is then a seed of the user's
 
     def key(self) -> Array:
         return np.frombuffer(_digest(f"{self.seed}/{self.purpose}", 24), dtype="<u8").astype(_U)
@@ -55,13 +56,19 @@ class Streams(NamedTuple):
 
     def integers(self, indices: Array) -> Array:
         """Seeds below 2**32. Every step is invertible, so different indices get different seeds."""
+        if self.literal:
+            return indices
         x = indices.astype(_U) + _U(self.offset)
         if len(x) and x.max() >= 2**32:
             raise InputError("The run needs more than 2**32 distinct seeds. Let the model take `rng`.")
-        for word in Streams(self.seed, "seeds").key():
+        for word in self.rounds():
             x = ((x ^ word) * _U(0x7FEB352D)) & _U(0xFFFFFFFF)
             x ^= x >> _U(15)
         return x.astype(np.int64)
+
+    def rounds(self) -> Array:
+        """The words that turn an index into a seed."""
+        return Streams(self.seed, "seeds").key()[: 0 if self.literal else None]
 
     def sequence(self, *path: int) -> np.random.SeedSequence:
         return np.random.SeedSequence(child_seed(self.seed, self.purpose), spawn_key=path)

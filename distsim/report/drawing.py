@@ -9,7 +9,9 @@ from matplotlib.transforms import ScaledTranslation
 from distsim.report import text
 
 INK, ACCENT, GREY = "#1f5fa8", "#c2560c", "#5f6670"
+SERIES = (INK, ACCENT, "#1b8a5a", "#a23b8c", "#7a6400", "#0f8fa8", "#b3262e", GREY)
 HEIGHT = 3.2
+MOST_LABELLED = 40  # rows
 
 
 class Panel(NamedTuple):
@@ -17,6 +19,11 @@ class Panel(NamedTuple):
     caption: str
     draw: Callable[[Any], None]
     height: float = HEIGHT  # inches
+    names: tuple[str, ...] = ()  # of the estimates and curves that it shows
+
+
+def rows_high(count: int) -> float:
+    return max(1.2 + 0.22 * min(count, MOST_LABELLED), 2.4)
 
 
 def label(name: object, most: int = 28) -> str:

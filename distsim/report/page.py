@@ -3,13 +3,21 @@
 import json
 from base64 import b64encode
 from functools import cache
+from itertools import groupby
 from typing import Any
 
 import jinja2
 
-from distsim.report import text
+from distsim.inputs import checks
+from distsim.report import grids, screen, text
+from distsim.report.text import Grid
 
 _MOST_FAILURES = 20
+_MOST_WARNINGS = 50
+_MOST_SCENARIOS = 50
+_MOST_OPEN = 24  # rows of a table; the rest are folded away
+_MOST_ROWS = 5000  # of a table, which then takes 2 MB
+_MOST_IN_GROUP, _FEWEST_IN_GROUP = 200, 5
 _DETAILS = {
     "rule": "Outer rule",
     "m": "Outer points in the largest stage",
@@ -45,15 +53,43 @@ def _templates() -> jinja2.Environment:
 
 
 def _lead(result: Any) -> dict[str, Any]:
-    return {
-        "result": result,
-        "summary": text.summary(result),
-        "grids": [g for g in text.grids(result) if g.rows],
-    }
+    return {"result": result, "summary": text.summary(result), "remarks": text.remarks(result)}
 
 
 def fragment(result: Any) -> str:
-    return _templates().get_template("notebook.html").render(_lead(result))
+    own = {"grids": screen.fitted(result), "rest": screen.where_the_rest_is(result)}
+    return (
+        _templates()
+        .get_template("notebook.html")
+        .render(_lead(result) | own, warnings=screen.warning_lines(result.warnings))
+    )
+
+
+def _folded(grid: Grid) -> tuple[Grid, list[Grid]]:
+    """Its first rows, and the others in groups: by name if each has several rows."""
+    if len(grid.rows) <= _MOST_OPEN + _FEWEST_IN_GROUP:
+        return grid, []
+    rest = grid.rows[_MOST_OPEN:]
+    runs = [list(rows) for _, rows in groupby(rest, key=lambda row: row[0])]
+    runs = runs if len(rest) >= _FEWEST_IN_GROUP * len(runs) else [rest]
+    groups = [rows[k : k + _MOST_IN_GROUP] for rows in runs for k in range(0, len(rows), _MOST_IN_GROUP)]
+    return grid._replace(rows=grid.rows[:_MOST_OPEN]), [grid._replace(title=_span(g), rows=g) for g in groups]
+
+
+def _span(rows: list[list[str]]) -> str:
+    first, last = rows[0], rows[-1]
+    return f"{first[0]}: {first[1]} to {last[1]}" if first[0] == last[0] else f"{first[0]} to {last[0]}"
+
+
+def _scenarios(result: Any) -> str:
+    """A name does not say what the scenario sets, as a label does."""
+    lines = [
+        one["label"]
+        if "=" in one["label"]
+        else f"{one['label']}: {checks.joined(_words(one['params']).splitlines(), 8)}"
+        for one in result.details.get("scenarios", ())
+    ]
+    return checks.joined(lines, _MOST_SCENARIOS, "\n") if lines else ""
 
 
 def _is_table(value: Any) -> bool:
@@ -76,7 +112,7 @@ def _recipe(result: Any) -> dict[str, Any]:
         "Kind": result.kind,
         "Parameters": result._stored("params"),
         "Experiment": result._stored("experiment"),
-        "Scenarios": "\n".join(s["label"] for s in result.details.get("scenarios", ())),
+        "Scenarios": _scenarios(result),
         "Options": options if result.kind != "study" else None,
         "Count": f"The clock ended this run. Its count was {result.n}." if timed else None,
         "Seed": row["seed"],
@@ -88,12 +124,13 @@ def _recipe(result: Any) -> dict[str, Any]:
     }
 
 
-def document(result: Any) -> str:
-    from distsim.report import panels, plots
+def document(result: Any, names: Any = None) -> str:
+    from distsim.report import choosing, panels, plots
 
     chosen = {words: result.details.get(key) for key, words in _DETAILS.items()}
     chosen = {k: text.figure(v, 4) if isinstance(v, float) else v for k, v in chosen.items() if v is not None}
     failures = [f for one in getattr(result, "results", [result]) for f in getattr(one, "failures", ())]
+    drawn = panels.of(result, names)
     return (
         _templates()
         .get_template("page.html")
@@ -101,8 +138,12 @@ def document(result: Any) -> str:
             _lead(result),
             pictures=[
                 (panel.caption, panel.title.replace(r"\$", "$"), b64encode(plots.svg(panel)).decode())
-                for panel in panels.of(result)
+                for panel in drawn
             ],
+            undrawn=choosing.undrawn(result, drawn),
+            grids=list(map(_folded, grids.of(result, _MOST_ROWS))),
+            entries=grids.entries(result, _MOST_ROWS),
+            warnings=result.warnings[:_MOST_WARNINGS],
             chosen={name: _words(value) for name, value in chosen.items()},
             recipe={name: _words(value) for name, value in _recipe(result).items() if value},
             failures=failures[:_MOST_FAILURES],

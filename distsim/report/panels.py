@@ -6,33 +6,52 @@ from typing import Any
 
 import numpy as np
 
-from distsim.report import level_panels, text
-from distsim.report.drawing import ACCENT, GREY, HEIGHT, INK, Panel, label, legend, logarithmic
+from distsim.inputs import curves
+from distsim.report import choosing, curve_panels, level_panels, text
+from distsim.report.choosing import Choice
+from distsim.report.drawing import (
+    ACCENT,
+    GREY,
+    HEIGHT,
+    INK,
+    MOST_LABELLED,
+    SERIES,
+    Panel,
+    label,
+    legend,
+    logarithmic,
+    rows_high,
+)
 
-_SERIES = (INK, ACCENT, "#1b8a5a", "#a23b8c", "#7a6400", "#0f8fa8", "#b3262e", GREY)
 _MARKERS = "osD^vP<X>"
-_MOST_OF_A_KIND = 4
-_MOST_LABELLED = 40
 
 
-def of(result: Any) -> list[Panel]:
-    kinds = {"sweep": _sweep, "study": _study}
-    return list(kinds.get(result.kind, _single)(result))
+def of(result: Any, names: Any = None) -> list[Panel]:
+    if result.kind == "study":
+        return list(_study(result))
+    return list((_sweep if result.kind == "sweep" else _single)(result, choosing.choose(result, names)))
 
 
-def _single(result: Any) -> Iterator[Panel]:
+def _single(result: Any, chosen: Choice) -> Iterator[Panel]:
     figures = result._stored("figures")
-    if result.details.get("errors") and result.targets:
-        yield from _errors(result.targets[0], result.details["errors"][result.targets[0]])
+    for curve in chosen.curves:
+        yield from curve_panels.of_run(result, curve)
+    for name in chosen.numbers[:1] if result.details.get("errors") else ():
+        yield from _errors(name, result.details["errors"][name])
     if "levels" in result.details:
         yield from level_panels.of(result.details)
-    if response := figures.get("response"):
+    if (response := figures.get("response")) and (
+        response["name"] in chosen.numbers or not (chosen.is_named or chosen.curves)
+    ):
         yield from _response_panels(response)
-    if (start := figures.get("warmup")) and len(start["offsets"]) > 1:
+    start = figures.get("warmup")
+    if start and len(start["offsets"]) > 1 and (start["name"] in chosen.numbers or not chosen.is_named):
         yield _warmup_panel(result, start)
-    traces = list(_trace_panels(result))
-    yield from traces if traces or start else _interval_panels(result)
-    yield from _histogram_panels(result, figures.get("histograms") or {})
+    traces = {panel.names[0]: panel for panel in _trace_panels(result, chosen.numbers)}
+    yield from traces.values()
+    if chosen.is_named or not (traces or start):
+        yield from _interval_panels(result, [name for name in chosen.numbers if name not in traces])
+    yield from _histogram_panels(result, figures.get("histograms") or {}, chosen)
 
 
 def _response_panels(response: Any) -> Iterator[Panel]:
@@ -48,34 +67,40 @@ def _warmup_panel(result: Any, start: Any) -> Panel:
     timed = result._stored("experiment").get("time")
     cut = f"The first {start['cut']:,.6g} were cut as warm-up." if start["cut"] else "No warm-up was cut."
     draw = partial(_warmup, start, result[start["name"]].value, timed)
-    return Panel("The start of the series", f"Means over short stretches. {cut}", draw)
+    return Panel(
+        "The start of the series", f"Means over short stretches. {cut}", draw, names=(start["name"],)
+    )
 
 
-def _trace_panels(result: Any) -> Iterator[Panel]:
+def _trace_panels(result: Any, names: list[str]) -> Iterator[Panel]:
     caption = f"The estimate and its {100 * result.confidence:g}% interval as the run went on."
     drawable = [r for r in result._rows("trace") if None not in (r["low"], r["high"]) and r["cost"] > 0]
-    for name in result.targets[:_MOST_OF_A_KIND]:
+    for name in names:
         rows = [r for r in drawable if r["name"] == name]
         if len({r["cost"] for r in rows}) > 1:
             unit = text.unit(result.kind) if all(r["cost"] == r["n"] for r in rows) else "cost"
-            yield Panel(f"How {label(name)} settled", caption, partial(_trace, name, rows, unit))
+            yield Panel(
+                f"How {label(name)} settled", caption, partial(_trace, name, rows, unit), names=(name,)
+            )
 
 
-def _interval_panels(result: Any) -> Iterator[Panel]:
+def _interval_panels(result: Any, names: list[str]) -> Iterator[Panel]:
     """For a run that has no other picture of its estimates."""
-    known = [name for name in result.targets if result[name].value is not None]
-    for name in known[:_MOST_OF_A_KIND]:
+    for name in (name for name in names if result[name].value is not None):
         draw = partial(_intervals, [""], [vars(result[name])], label(name), "estimate", None)
-        yield Panel(label(name), f"The estimate and its {100 * result.confidence:g}% interval.", draw, 1.6)
+        yield Panel(
+            label(name), f"The estimate and its {100 * result.confidence:g}% interval.", draw, 1.6, (name,)
+        )
 
 
-def _histogram_panels(result: Any, histograms: dict[str, Any]) -> Iterator[Panel]:
+def _histogram_panels(result: Any, histograms: dict[str, Any], chosen: Choice) -> Iterator[Panel]:
     targets_first = sorted(histograms.items(), key=lambda item: item[0] not in result.targets)
-    for name, bins in targets_first[:_MOST_OF_A_KIND]:
+    named = [(name, bins) for name, bins in targets_first if name in chosen.numbers]
+    for name, bins in named if chosen.is_named else targets_first[: choosing.MOST_NUMBERS]:
         outside = bins["n"] - sum(bins["counts"])
         less = f", less the {outside:,} most extreme" if outside else ""
         caption = f"The first {bins['n']:,} replications{less}."
-        yield Panel(f"The spread of {label(name)}", caption, partial(_histogram, name, bins))
+        yield Panel(f"The spread of {label(name)}", caption, partial(_histogram, name, bins), names=(name,))
 
 
 def _trace(name: str, rows: Sequence[Any], unit: str, axes: Any) -> None:
@@ -132,7 +157,7 @@ def _errors(name: str, errors: dict[str, float | None]) -> Iterator[Panel]:
         "Inner noise falls with the total work, inner bias with longer inner runs, and outer error with "
         "more outer points."
     )
-    yield Panel("Where the error comes from", caption, draw)
+    yield Panel("Where the error comes from", caption, draw, names=(name,))
 
 
 def _response(name: str, z: list[float], response: Any, axes: Any) -> None:
@@ -158,49 +183,42 @@ def _intervals(
     if mark is not None:
         axes.axvline(mark, color=GREY, linewidth=1, linestyle="--")
     axes.hlines(place, low, high, color=INK, linewidth=2)
-    axes.plot(value, place, "o", color=INK, markersize=5 if len(rows) <= _MOST_LABELLED else 2)
-    if len(rows) <= _MOST_LABELLED:
+    axes.plot(value, place, "o", color=INK, markersize=5 if len(rows) <= MOST_LABELLED else 2)
+    if len(rows) <= MOST_LABELLED:
         axes.set_yticks(place, [label(name, 24) for name in names])
     axes.set(xlabel=across, ylabel=down, ylim=(len(rows) - 0.5, -0.5))
 
 
-def _rows_high(count: int) -> float:
-    return max(1.2 + 0.22 * min(count, _MOST_LABELLED), 2.4)
-
-
-def _sweep(result: Any) -> Iterator[Panel]:
+def _sweep(result: Any, chosen: Choice) -> Iterator[Panel]:
+    by_curve = [list(curve_panels.of_sweep(result, curve)) for curve in chosen.curves]
+    yield from (panel for own in by_curve for panel in own[:2])
     found = [row for row in result._rows("differences") if row["value"] is not None]
-    targets = result._row["targets"]
-    for name in list(dict.fromkeys([*targets, *(row["name"] for row in found)]))[:_MOST_OF_A_KIND]:
+    others = [] if chosen.is_named else [row["name"] for row in found if not curves.entry(row["name"])]
+    for name in list(dict.fromkeys([*chosen.numbers, *others]))[
+        : max(choosing.MOST_NUMBERS, len(chosen.numbers))
+    ]:
         if rows := [row for row in found if row["name"] == name]:
-            caption = (
-                f"Each scenario minus {result.details['baseline']}. An interval clear of the dashed line "
-                "shows a real difference."
-            )
-            draw = partial(
-                _intervals,
-                [r["scenario"] for r in rows],
-                rows,
-                f"difference in {label(name, 18)}",
-                "scenario",
-                0.0,
-            )
-            yield Panel(f"Differences in {label(name, 22)}", caption, draw, _rows_high(len(rows)))
-    for name in targets[:_MOST_OF_A_KIND]:
+            yield _difference_panel(result, name, rows)
+    for name in chosen.numbers:
         if each := [r for r in result.results if name in r and r[name].value is not None]:
             caption = (
                 "These errors move together, so compare scenarios by their differences, not by whether "
                 "these overlap."
             )
-            draw = partial(
-                _intervals,
-                [r._row["scenario"] for r in each],
-                [vars(r[name]) for r in each],
-                label(name),
-                "scenario",
-                None,
-            )
-            yield Panel(f"{label(name, 22)} in each scenario", caption, draw, _rows_high(len(each)))
+            labels, rows = [r._row["scenario"] for r in each], [vars(r[name]) for r in each]
+            draw = partial(_intervals, labels, rows, label(name), "scenario", None)
+            yield Panel(f"{label(name, 22)} in each scenario", caption, draw, rows_high(len(each)), (name,))
+    yield from (panel for own in by_curve for panel in own[2:])
+
+
+def _difference_panel(result: Any, name: str, rows: Sequence[Any]) -> Panel:
+    baseline, draw = result.details["baseline"], partial(_intervals, [row["scenario"] for row in rows], rows)
+    if formula := result._stored("experiment").get("of_differences", {}).get(name):
+        title, caption = label(name), f"{formula}, of each scenario's differences from {baseline}."
+        return Panel(title, caption, partial(draw, title, "scenario", None), rows_high(len(rows)), (name,))
+    caption = f"Each scenario minus {baseline}. An interval clear of the dashed line shows a real difference."
+    draw = partial(draw, f"difference in {label(name, 18)}", "scenario", 0.0)
+    return Panel(f"Differences in {label(name, 22)}", caption, draw, rows_high(len(rows)), (name,))
 
 
 def _study(result: Any) -> Iterator[Panel]:
@@ -232,7 +250,7 @@ def _study(result: Any) -> Iterator[Panel]:
         draw = partial(
             _intervals, [c["experiment"] for c in cells], rows, "risk (mean loss)", "experiment", None
         )
-        yield Panel("Risk", "Lower is better. The bars are two standard errors.", draw, _rows_high(len(rows)))
+        yield Panel("Risk", "Lower is better. The bars are two standard errors.", draw, rows_high(len(rows)))
     last = list({c["experiment"]: c for c in sorted(cells, key=lambda c: c["cost"])}.values())
     rows = [
         _band(100 * c["coverage"], 200 * (c["coverage"] * (1 - c["coverage"]) / c["repeats"]) ** 0.5)
@@ -250,7 +268,7 @@ def _study(result: Any) -> Iterator[Panel]:
         "Coverage",
         "In each experiment's longest runs. The dashed line is the level promised.",
         draw,
-        _rows_high(len(rows)),
+        rows_high(len(rows)),
     )
 
 
@@ -264,7 +282,7 @@ def _risks(cells: Sequence[Any], rates: dict[str, Any], across: str, axes: Any) 
         own = [[c["cost"], c["risk"], c["risk_stderr"] or 0.0] for c in cells if c["experiment"] == name]
         if not own:
             continue
-        (cost, risk, stderr), colour = np.array(sorted(own)).T, _SERIES[k % len(_SERIES)]
+        (cost, risk, stderr), colour = np.array(sorted(own)).T, SERIES[k % len(SERIES)]
         axes.vlines(
             cost,
             risk * np.exp(-2 * stderr / risk),

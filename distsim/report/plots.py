@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from distsim.errors import InputError
-from distsim.report import panels
-from distsim.report.drawing import Panel
+from distsim.report import choosing, panels
+from distsim.report.drawing import GREY, Panel, label
 
 WIDTH = 4.6  # inches: still legible when a phone shrinks it
 
@@ -38,8 +38,8 @@ def _draw(panel: Panel, axes: Any) -> None:
     panel.draw(axes)
 
 
-def figure(result: Any) -> Figure:
-    chosen = panels.of(result)
+def figure(result: Any, names: Any = None) -> Figure:
+    chosen = panels.of(result, names)
     if not chosen:
         raise InputError("This result has no estimate, so there is nothing to plot. See its warnings.")
     columns = min(len(chosen), 2)
@@ -52,6 +52,12 @@ def figure(result: Any) -> Figure:
     grid = made.add_gridspec(len(heights), columns, height_ratios=heights)
     for k, panel in enumerate(chosen):
         _draw(panel, made.add_subplot(grid[divmod(k, columns)]))
+    if names is None and (left := choosing.undrawn(result, chosen)):
+        made.supxlabel(
+            label(f"{left} Name them in plot(names).", 16 * int(WIDTH) * columns),
+            fontsize="small",
+            color=GREY,
+        )
     return made
 
 

@@ -1,12 +1,14 @@
 """Results as plain text, with each figure rounded to the digits that its interval supports."""
 
-from collections.abc import Mapping, Sequence
 from math import floor, log10
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
+from distsim.inputs import curves
 from distsim.stats.intervals import Estimate
 
 MISSING = "-"
+_NOTABLE = 1 / 3  # of the half-width: an independent error of this size would add 5% to it
 _HARMLESS = "\u00a0\u200c\u200d\u202f\u3000"  # spaces and joiners, which many scripts need
 _UNITS = {
     "nested": "outer points",
@@ -35,6 +37,10 @@ class Grid(NamedTuple):
     header: list[str]
     rows: list[list[str]]
     labels: int = 1
+    more: int = 0  # rows that are left out
+
+    def first(self, count: int) -> "Grid":
+        return self._replace(rows=self.rows[:count], more=self.more + len(self.rows[count:]))
 
 
 def safe(text: object, keep: str = "") -> str:
@@ -80,23 +86,15 @@ def unit(kind: str) -> str:
     return _UNITS.get(kind, "iterations")
 
 
-def _interval(estimate: Estimate) -> list[str]:
-    width = estimate.half_width
-    ends = f"{rounded(estimate.low, width)} to {rounded(estimate.high, width)}"
-    return [
-        rounded(estimate.value, width),
-        MISSING if estimate.low is None and estimate.high is None else ends,
-        rounded(estimate.stderr, width),
-    ]
-
-
 def summary(result: Any) -> str:
     """One sentence on what was done."""
     ended = _REASONS[result.reason]
     if result.kind == "sweep":
         counts = [f"{pick(one.n for one in result.results):,}" for pick in (min, max)]
         each = f"{' to '.join(dict.fromkeys(counts))} {unit(result.results[0].kind)}"
-        return f"{len(result.results)} scenarios on common random numbers, of {each} each. The sweep {ended}."
+        return (
+            f"{len(result.results):,} scenarios on common random numbers, of {each} each. The sweep {ended}."
+        )
     if result.kind == "study":
         count, repeats = len(result.details["experiments"]), result._stored("experiment")["repeats"]
         done = f"A study of {count} experiment{'s' * (count > 1)}, with {repeats:,} runs at each level."
@@ -110,67 +108,22 @@ def summary(result: Any) -> str:
     return f"{result.n:,} {unit(result.kind)}{skipped}{cost}{cut}. The run {ended}."
 
 
-def grids(result: Any) -> list[Grid]:
-    level = f"{100 * result.confidence:g}%"
-    columns = ["estimate", f"{level} interval", "std. error"]
-    if result.kind == "study":
-        return _study(result._rows("studies"), result._rows("rates"))
-    if result.kind != "sweep":
-        rows = [[name, *_interval(estimate)] for name, estimate in result.estimates.items()]
-        return [Grid("Estimates", ["name", *columns], rows)]
-    each = [
-        [name, scenario._row["scenario"], *_interval(scenario.estimates[name])]
-        for name in dict.fromkeys(name for scenario in result.results for name in scenario.estimates)
-        for scenario in result.results
-        if name in scenario.estimates
-    ]
-    found = result._rows("differences")
-    gaps = [
-        [r["name"], r["scenario"], *_interval(Estimate(r["value"], r["stderr"], r["low"], r["high"]))]
-        for r in found
-    ]
-    title = f"Differences from {result.details['baseline']} (the intervals hold together)"
+def remarks(result: Any) -> list[str]:
+    """Worth knowing, but no fault of the run: the error that comes of having only so many draws."""
+    run = getattr(result, "results", [result])[0]
+    if not (draws := run._stored("figures").get("draws")):
+        return []
+    reach = NormalDist().inv_cdf((1 + result.confidence) / 2)
+    sizes = {name: reach * stderr for name, stderr in draws["stderr"].items() if stderr}
+    if not (notable := [name for name in sizes if sizes[name] > _NOTABLE * (run[name].half_width or 0.0)]):
+        return []
+    name = max(notable, key=sizes.__getitem__) if curves.entry(notable[0]) else notable[0]
+    is_fewer = round(draws["effective"]) < draws["rows"]
+    worth = f", worth about {draws['effective']:,.0f} independent ones," if is_fewer else ""
+    size = f"{'at most' if draws['is_bound'] else 'about'} ± {rounded(sizes[name], sizes[name])}"
     return [
-        Grid(title, ["name", "scenario", "difference", *columns[1:]], gaps, 2),
-        Grid("Estimates", ["name", "scenario", *columns], each, 2),
-    ]
-
-
-def _study(cells: Sequence[Mapping[str, Any]], rates: Sequence[Mapping[str, Any]]) -> list[Grid]:
-    def level(row: Mapping[str, Any]) -> str:
-        return ", ".join(
-            f"{key} {figure(row[key])}" for key in ("budget", "atol", "rtol") if row[key] is not None
-        )
-
-    def within(value: float | None, stderr: float | None) -> str:
-        return rounded(value, stderr) + (
-            f" ± {rounded(stderr, stderr)}" if stderr and value is not None else ""
-        )
-
-    ranked = [
-        [
-            r["experiment"],
-            figure(r["rank"]),
-            within(r["rate"], r["rate_stderr"]),
-            figure(r["value"]),
-            figure(r["relative_efficiency"]),
-        ]
-        for r in rates
-    ]
-    measured = [
-        [
-            r["experiment"],
-            level(r),
-            figure(r["risk"]),
-            figure(r["bias"], 2),
-            MISSING if r["coverage"] is None else f"{r['coverage']:.1%}",
-            figure(r["mean_cost"]),
-        ]
-        for r in cells
-    ]
-    return [
-        Grid("Ranking", ["experiment", "rank", "rate ± s.e.", "value", "rel. efficiency"], ranked),
-        Grid("Risk", ["experiment", "run to", "risk", "bias", "coverage", "mean cost"], measured, 2),
+        f"The intervals take the {draws['rows']:,} draws{worth} as the distribution itself. If they are a "
+        f"sample from it, {name} has a further error of {size}, which only more draws can reduce."
     ]
 
 
@@ -184,15 +137,3 @@ def aligned(grid: Grid) -> str:
         ).rstrip()
         for line in lines
     )
-
-
-def render(result: Any, warnings: bool = True) -> str:
-    seed = "" if result.seed is None else f" Seed {result.seed}."
-    tables = [grid for grid in grids(result) if grid.rows]
-    blocks = [f"{safe(result.name)}: {summary(result)}{seed}"]
-    blocks += [
-        f"{safe(grid.title)}\n{aligned(grid)}" if len(tables) > 1 else aligned(grid) for grid in tables
-    ]
-    if warnings and result.warnings:
-        blocks.append("\n".join(f"Warning: {safe(warning)}" for warning in result.warnings))
-    return "\n\n".join(blocks)

@@ -1,25 +1,22 @@
 """What a run is, for its row in the store and for the check before a resume."""
 
 import json
-import os
 import platform
 import sys
 from collections.abc import Mapping
-from dataclasses import MISSING, dataclass, field, fields, is_dataclass
+from dataclasses import MISSING, dataclass, field, fields
 from functools import cache
 from numbers import Real
 from typing import Any
-
-import numpy as np
 
 from distsim._version import __version__
 from distsim.engine.tasks import AnyKernel
 from distsim.experiments.base import Experiment
 from distsim.models import streams
-from distsim.models.params import is_distribution, name_of
+from distsim.models.params import name_of
+from distsim.running import describing
 
 MODEL = "the model's code"
-_MOST_SHOWN = 100  # entries
 
 
 @dataclass
@@ -32,7 +29,7 @@ class About:
 
     def columns(self) -> dict[str, Any]:
         return {"kind": self.kind, "model": self.model} | {
-            name: json.dumps(describe(getattr(self, name), top=True)) for name in ("params", "experiment")
+            name: json.dumps(describing.each(getattr(self, name))) for name in ("params", "experiment")
         }
 
 
@@ -46,7 +43,7 @@ def about(experiment: Experiment, kernel: AnyKernel) -> About:
     }
     identity = {"the kind of experiment": experiment._kind, MODEL: experiment._function}
     identity |= {
-        f"the parameter {name!r}": value
+        parameter(name): value
         for name, value in sorted(experiment._params.items())
         if not _same(value, kernel.defaults.get(name, MISSING))
     }
@@ -60,46 +57,14 @@ def _same(value: Any, default: Any) -> bool:
     )
 
 
-def describe(value: Any, top: bool = False) -> Any:
-    """For people to read, as JSON. Whatever is large or not data is only named."""
-    value = _as_builtin(value)
-    if value is None or isinstance(value, bool | int | str):
-        return value
-    if isinstance(value, float):
-        return value if np.isfinite(value) else str(value)
-    if isinstance(value, Mapping) and (top or len(value) <= _MOST_SHOWN):
-        return {str(key): describe(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | range) and len(value) <= _MOST_SHOWN:
-        return [describe(item) for item in value]
-    if callable(value):
-        return name_of(value)
-    shape = getattr(value, "shape", None)
-    return f"<{type(value).__name__} {shape}>" if shape else f"<{type(value).__name__}>"
-
-
-def _as_builtin(value: Any) -> Any:
-    """A small array, a path, a dataclass or a frozen distribution, as Python's own types."""
-    if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and value.size <= _MOST_SHOWN):
-        value = value.tolist()
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    if is_dataclass(value) and not isinstance(value, type):
-        return {f.name: getattr(value, f.name, None) for f in fields(value)}
-    if is_distribution(value) and hasattr(value, "kwds"):
-        names = [*(value.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
-        return {"dist": value.dist.name} | dict(zip(names, value.args, strict=False)) | value.kwds
-    return value
+def parameter(name: str) -> str:
+    """What a message calls it."""
+    return f"the parameter {name!r}"
 
 
 def parameter_rows(row: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """A table, a dataclass or an object has a row as a whole, and one for each of its fields."""
     shared = {name: row[name] for name in ("run_id", "parent_id", "scenario")}
-    params = json.loads(row["params"])
-    inner = {
-        f"{name}.{k}": v
-        for name, value in params.items()
-        if isinstance(value, dict)
-        for k, v in value.items()
-    }
     return [
         shared
         | {
@@ -107,8 +72,15 @@ def parameter_rows(row: Mapping[str, Any]) -> list[dict[str, Any]]:
             "number": float(value) if isinstance(value, int | float) and abs(value) < 1e308 else None,
             "text": value if isinstance(value, str) else json.dumps(value),
         }
-        for name, value in (params | inner).items()
+        for name, value in _with_fields(json.loads(row["params"])).items()
     ]
+
+
+def _with_fields(params: dict[str, Any]) -> dict[str, Any]:
+    inner = {
+        f"{name}.{k}": v for name, one in params.items() if isinstance(one, dict) for k, v in one.items()
+    }
+    return params | _with_fields(inner) if inner else params
 
 
 @cache

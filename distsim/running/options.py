@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from distsim.engine.executors.base import Placement
-from distsim.engine.stopping import Rule
+from distsim.engine.rule import Rule
 from distsim.errors import InputError
 from distsim.inputs import checks
 from distsim.models.guard import Guard
@@ -16,7 +16,7 @@ RULE_KEYS = tuple(field.name for field in fields(Rule))
 KEYS = (
     *RULE_KEYS,
     *("seed", "workers", "address", "out", "name", "keep", "resume", "on_error", "timeout", "progress"),
-    *("resources", "pip"),
+    *("resources", "pip", "on_interrupt"),
 )
 _ENDS = ("n", "budget", "seconds", "atol", "rtol")
 _BYTES = {"": 1, "k": 2**10, "m": 2**20, "g": 2**30, "t": 2**40}
@@ -33,6 +33,7 @@ class Options:
     keep: bool
     resume: str | bool
     progress: bool | None
+    raises_interrupt: bool
     given: frozenset[str]
 
     def stored(self) -> dict[str, Any]:
@@ -69,20 +70,23 @@ def parse(given: Mapping[str, Any], folder: Path | None = None) -> Options:
         n=get("n", checks.count),
         budget=get("budget", checks.positive),
         seconds=get("seconds", checks.positive),
-        atol=get("atol", checks.positive),
-        rtol=get("rtol", checks.positive),
+        atol=get("atol", _tolerance),
+        rtol=get("rtol", _tolerance),
         confidence=get("confidence", checks.fraction, 0.95),
         targets=get("targets", checks.names),
         joint=get("joint", checks.flag, False),
         min_n=get("min_n", checks.count),
     )
+    if rule.joint and rule.with_own_tolerance:
+        raise InputError(
+            "joint=True judges one region, so atol and rtol must each be one number. Leave joint out."
+        )
     resume = given.get("resume") or False
     if not isinstance(resume, str | bool):
         raise InputError(f"resume must be a run id or True, not {resume!r}.")
     keep = get("keep", checks.flag, False)
-    for name, wanted in (("resume", resume), ("keep", keep)):
-        if wanted and given.get("out") is None:
-            raise InputError(f"{name} needs a store. Give out, a folder or a URI.")
+    if resume and given.get("out") is None:
+        raise InputError("resume needs a store. Give out, a folder or a URI.")
     skip = get("on_error", lambda name, value: checks.choice(name, value, ("raise", "skip"))) == "skip"
     placement = Placement(
         get("workers", checks.count), get("address", _text), **_resources(given.get("resources")),
@@ -98,8 +102,17 @@ def parse(given: Mapping[str, Any], folder: Path | None = None) -> Options:
         keep,
         resume,
         get("progress", checks.flag),
+        get("on_interrupt", lambda name, value: checks.choice(name, value, ("return", "raise"))) == "raise",
         frozenset(key for key, value in given.items() if value is not None),
     )
+
+
+def _tolerance(name: str, value: Any) -> float | dict[str, float]:
+    if not isinstance(value, Mapping):
+        return checks.positive(name, value)
+    if not (by_name := checks.mapping(name, value, '{"cost": 10, "share": 0.01}')):
+        raise InputError(f"{name} is empty. Give a number, or one for each name.")
+    return {key: checks.positive(f"{name} of {key!r}", one) for key, one in by_name.items()}
 
 
 def _text(name: str, value: Any) -> str:

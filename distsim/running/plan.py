@@ -4,10 +4,13 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any
 
+from distsim.engine import stopping
+from distsim.engine.reading import Reading
 from distsim.engine.runner import AnyRunner, Conclusion
 from distsim.engine.schema import Plain
 from distsim.engine.tasks import AnyKernel
 from distsim.running.about import About
+from distsim.stats.intervals import Estimate
 
 
 @dataclass
@@ -42,6 +45,16 @@ class Plan(ABC):
     def next_round(self) -> bool:
         """Called when every runner has ended. True if it has started some."""
         return False
+
+    def check(self) -> None:  # noqa: B027
+        """Called as the work goes on, to refuse early what the first rows show to be wrong."""
+
+    def furthest(self, runner: AnyRunner, reading: Reading) -> tuple[str, Estimate] | None:
+        """To show: the target that is furthest from its tolerance, or else the first that varies."""
+        name = stopping.judge(runner.rule, reading).furthest if runner.rule.sequential else None
+        varied = (one for one in reading.targets if one not in reading.unvaried)
+        name = name or next(varied, None) or next(iter(reading.targets), None)
+        return None if name is None else (name, reading.estimates[name])
 
     def has_worked(self) -> bool:
         return any(runner.progress().done for runner in self.runners)

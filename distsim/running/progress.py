@@ -48,14 +48,13 @@ class Progress:
         if not executor.ready() or not executor.slots:
             return 0.0, f"{self._name}: waiting for workers"
         going = [runner for runner in runners if not runner.reason] or runners
-        left = driver.work_left() / max(min(executor.slots, sum(runner.width() for runner in going)), 1)
+        left = driver.work_left() / max(min(executor.slots, driver.width()), 1)
         elapsed = time.monotonic() - self._began
         known = driver.seconds is not None or all(runner.progress().projected < inf for runner in going)
         reading = going[0].read()
         parts = [f"{len(runners) - len(going)} of {len(runners)} done"] if len(runners) > 1 else []
-        if reading.targets:
-            name = reading.targets[0]
-            parts.append(f"{text.safe(name)} {text.plus_minus(reading.estimates[name])}")
+        if shown := self._plan.furthest(going[0], reading):
+            parts.append(f"{text.safe(shown[0])} {text.plus_minus(shown[1])}")
         parts.append(f"n={reading.n:,}")
         if known and reading.n:
             parts.append(f"{text.duration(left)} left")

@@ -3,6 +3,7 @@
 import json
 import secrets
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from distsim import results
 from distsim.engine.chains.user_state import Unsavable
 from distsim.engine.reading import Reading
+from distsim.engine.runner import Conclusion
 from distsim.engine.schema import Plain
 from distsim.errors import Failure, InputError
 from distsim.models.messages import Message, Tally
@@ -18,7 +20,8 @@ from distsim.running.about import About
 from distsim.running.options import Options
 from distsim.running.plan import Ending, Member, Plan
 from distsim.snapshot.graph import Snapshot
-from distsim.store import TABLES_VERSION
+from distsim.store import TABLES_VERSION, observed, rows
+from distsim.store.rows import Row
 
 if TYPE_CHECKING:
     from distsim.running.fingerprint import Fingerprint
@@ -26,7 +29,12 @@ if TYPE_CHECKING:
 
 CHECKPOINT_SECONDS = 2.0
 CHECKPOINT_SHARE = 0.1  # of the time, at most: slow storage must not take over the driver
-_MOST_VALUES_HELD = 2**21
+_MOST_VALUES_HELD = 2**21  # of observations, between two writes
+_COUNT_VALUES_EVERY = 0.02  # seconds
+_OVERFLOW = (
+    f"Without out, keep holds at most {observed.MOST_IN_MEMORY:,} numbers, so observations() has only the "
+    "first rows. The estimates use them all. Give out to keep every row."
+)
 
 
 def _now() -> datetime:
@@ -46,9 +54,10 @@ class Record:
         self.writer: RunWriter | None = None
         self.is_resumed = False
         self._stored_state: Plain = None
-        self._trace: list[results.Row] = []
+        self._trace: list[Row] = []
+        self._held = observed.Held()
         self._fingerprint: Fingerprint | None = None
-        self._born = time.monotonic()
+        self._born = self._counted = time.monotonic()
         self._due = self._born + CHECKPOINT_SECONDS
         try:
             if options.out is not None:
@@ -137,62 +146,69 @@ class Record:
             plan.restore(self._stored_state)
         self._stored_state = None
 
-    def row(
-        self, member: Member, reason: str | None = None, reading: Reading | None = None
-    ) -> dict[str, Any]:
-        reading, options = reading or Reading(), self.options
+    def _runs(self, plan: Plan, outcomes: Sequence[Conclusion] | None = None) -> list[Row]:
+        """The members' rows, which have no reason while the work goes on."""
+        options, fingerprint = self.options, self._fingerprint
+        shared = {
+            "name": options.name or self.about.model,
+            "seed": None if self.about.kind == "analysis" else str(options.seed),
+            "confidence": options.rule.confidence,
+            "options": json.dumps(options.stored()),
+            "started": self.started,
+            "finished": _now() if outcomes else None,
+            "seconds": time.monotonic() - self._born,
+            "executor": self.executor,
+            "fingerprint": fingerprint.digest if fingerprint and self.about.identity else None,
+            "versions": json.dumps(about.versions()),
+            "format_version": TABLES_VERSION,
+        }
+        ends: Sequence[tuple[str | None, Reading]] = outcomes or [(None, Reading())] * len(plan.members)
+        return [shared | self._run(member, *end) for member, end in zip(plan.members, ends, strict=True)]
+
+    def _run(self, member: Member, reason: str | None, reading: Reading) -> dict[str, Any]:
+        is_seeded, seeds = (
+            member.runner.kernel.seeds() if member.runner and self.options.keep else (False, None)
+        )
+        figures = reading.figures | ({"seeds": observed.seeds_to_store(seeds)} if is_seeded else {})
         return member.about.columns() | {
             "run_id": self.run_id + member.suffix,
             "parent_id": self.run_id if member.suffix else None,
             "scenario": member.scenario,
-            "name": options.name or self.about.model,
             "reason": reason,
-            "seed": None if self.about.kind == "analysis" else str(options.seed),
             "n": int(reading.n) if reason else None,
             "cost": float(reading.cost) if reason else None,
-            "confidence": options.rule.confidence,
             "targets": list(reading.targets),
             "warnings": [*reading.warnings, *([] if member.suffix else self._own_warnings())],
-            "options": json.dumps(options.stored()),
-            "details": json.dumps(results.plain(member.details | reading.details)),
-            "figures": json.dumps(results.plain(reading.figures)),
-            "started": self.started,
-            "finished": _now() if reason else None,
-            "seconds": time.monotonic() - self._born,
-            "executor": self.executor,
-            "fingerprint": self._fingerprint.digest if self._fingerprint and self.about.identity else None,
-            "versions": json.dumps(about.versions()),
-            "format_version": TABLES_VERSION,
+            "details": json.dumps(rows.plain(member.details | reading.details)),
+            "figures": json.dumps(rows.plain(figures)) if figures else "{}",
         }
 
     def _own_warnings(self) -> list[str]:
         return [*dict.fromkeys(self.lasting_notes), *self.said.as_warnings(), *self.notes]
 
-    def _estimates(self, member: Member, reading: Reading) -> list[results.Row]:
-        confidence = self.options.rule.confidence
-        return results.estimate_rows(
-            self.run_id + member.suffix, reading.estimates, confidence, reading.n, reading.cost
-        )
+    def _estimates(self, member: Member, reading: Reading) -> list[Row]:
+        return rows.estimates(self.run_id + member.suffix, reading, self.options.rule.confidence)
 
-    def _failures(self, member: Member, failures: list[Failure]) -> list[results.Row]:
+    def _failures(self, member: Member, failures: list[Failure]) -> list[Row]:
         return [{"run_id": self.run_id + member.suffix} | vars(failure) for failure in failures]
 
     def tick(self, plan: Plan) -> None:
-        kept = (
-            [chunk for runner in plan.runners for chunk in runner.unstored.observations]
-            if self.options.keep
-            else []
-        )
-        held = sum(len(chunk["index"]) * len(chunk) for chunk in kept)
-        if time.monotonic() >= self._due or held > _MOST_VALUES_HELD:
+        if time.monotonic() >= self._due or self._holds_much(plan):
             if self._fingerprint and plan.has_worked():
                 self._fingerprint.after_work(final=False)
             self.save(plan, checkpoint=time.monotonic() >= self._due)
 
+    def _holds_much(self, plan: Plan) -> bool:
+        if not self.options.keep or time.monotonic() < self._counted + _COUNT_VALUES_EVERY:
+            return False
+        kept = (chunk for runner in plan.runners for chunk in runner.unstored.observations)
+        held, self._counted = sum(len(chunk["index"]) * len(chunk) for chunk in kept), time.monotonic()
+        return held > _MOST_VALUES_HELD
+
     def save(self, plan: Plan, checkpoint: bool = True) -> None:
         began = time.monotonic()
-        trace: list[results.Row] = []
-        failures: list[results.Row] = []
+        trace: list[Row] = []
+        failures: list[Row] = []
         observations = {}
         unstored = {runner: runner.take_unstored() for runner in plan.runners}
         for member in plan.members:
@@ -204,10 +220,12 @@ class Record:
         self._trace += trace
         if writer := self.writer:
             if not writer.begun:
-                writer.begin([self.row(m) for m in plan.members], self._header() if plan.runners else None)
+                writer.begin(self._runs(plan), self._header() if plan.runners else None)
             writer.append({"trace": trace, "failures": failures}, observations)
             if checkpoint and plan.runners:
                 self._write_checkpoint(writer, plan)
+        else:
+            self._held.add(observations)
         if checkpoint:
             self._due = time.monotonic() + max(
                 CHECKPOINT_SECONDS, (time.monotonic() - began) / CHECKPOINT_SHARE
@@ -237,29 +255,46 @@ class Record:
         if self._fingerprint:
             self._fingerprint.after_work(final=True)
         self.save(plan)
-        tables: dict[str, list[Any]] = {"runs": [], "estimates": [], "parameters": []}
-        for name, rows in ending.tables.items():
-            tables[name] = [{"run_id": self.run_id} | self._with_ids(results.plain(row)) for row in rows]
-        last, fatal, held, tails = [], [], [], {}
-        traced = {(row["run_id"], row["n"]) for row in self._trace}
-        for member, (reason, reading) in zip(plan.members, ending.outcomes, strict=True):
-            tables["runs"].append(row := self.row(member, reason, reading))
-            tables["estimates"] += (own := self._estimates(member, reading))
-            tables["parameters"] += about.parameter_rows(row)
-            last += [] if (row["run_id"], reading.n) in traced else own
-            if runner := member.runner:
-                held += self._failures(member, runner.failures.held)
-                fatal += self._failures(member, [runner.failures.fatal] if runner.failures.fatal else [])
-                tails[row["run_id"]] = runner.provisional_observations()
+        tails = {
+            self.run_id + m.suffix: m.runner.provisional_observations() for m in plan.members if m.runner
+        }
+        if not self.writer:
+            self._held.add(tails)
+            self.notes += [_OVERFLOW] * self._held.overflowed
+        tables, last = self._final_tables(plan, ending)
+        held, fatal = list[Row](), list[Row]()
+        for member in plan.members:
+            if failures := member.runner and member.runner.failures:
+                held += self._failures(member, failures.held)
+                fatal += self._failures(member, [failures.fatal] if failures.fatal else [])
+        source = observed.Source(chunks=self._held.chunks)
         if self.writer:
             # After the last checkpoint, so that a resume takes these back.
             self.writer.append({"trace": last, "failures": fatal}, tails)
             self.writer.publish(tables)
-        return results.assemble(tables | {"trace": self._trace + last, "failures": held + fatal}, self.run_id)
+            source = observed.Source(self.writer.folder.address)
+        return results.assemble(
+            tables | {"trace": self._trace + last, "failures": held + fatal}, self.run_id, source
+        )
 
-    def _with_ids(self, row: dict[str, Any]) -> dict[str, Any]:
+    def _final_tables(self, plan: Plan, ending: Ending) -> tuple[dict[str, list[Row]], list[Row]]:
+        """Those that are published whole; and the trace's last rows, unless a look has given them."""
+        tables = {"runs": self._runs(plan, ending.outcomes), "estimates": [], "curves": [], "parameters": []}
+        for name, own in ending.tables.items():
+            tables[name] = [self._with_ids(row) for row in own]
+        last, traced = [], {(row["run_id"], row["n"]) for row in self._trace}
+        for member, run, (_, reading) in zip(plan.members, tables["runs"], ending.outcomes, strict=True):
+            tables["estimates"] += self._estimates(member, reading)
+            tables["curves"] += rows.of_curves(run["run_id"], reading)
+            tables["parameters"] += about.parameter_rows(run) if self.writer else []
+            if (run["run_id"], reading.n) not in traced:
+                last += self._estimates(member, reading.for_trace())
+        return tables, last
+
+    def _with_ids(self, row: Row) -> Row:
         """A plan knows only the suffixes of its members' ids."""
-        return {key: self.run_id + value if key.endswith("_id") else value for key, value in row.items()}
+        ids = {key: self.run_id + row[key] for key in ("scenario_id", "baseline_id") if key in row}
+        return {"run_id": self.run_id, **rows.plain(row), **ids}
 
     def close(self) -> None:
         if self.writer:

@@ -23,8 +23,8 @@ def run(
     n: float | None = None,
     budget: float | None = None,
     seconds: float | None = None,
-    atol: float | None = None,
-    rtol: float | None = None,
+    atol: float | Mapping[str, float] | None = None,
+    rtol: float | Mapping[str, float] | None = None,
     confidence: float = 0.95,
     targets: str | Sequence[str] | None = None,
     joint: bool = False,
@@ -41,20 +41,25 @@ def run(
     progress: bool | None = None,
     resources: Mapping[str, Any] | None = None,
     pip: Sequence[str] | None = None,
+    on_interrupt: str = "return",
     **unknown: Any,
 ) -> Result:
     """Run an experiment until a limit is reached or a tolerance is met. A bare function is replicated.
 
     n, budget, seconds: limits on the count, the cost and the time; the first one reached ends the run.
-    atol, rtol: the half-width wanted, absolute or relative; with both, either suffices.
-    targets: the estimates that must all reach it. With ``joint``, their confidence ellipsoid must.
+    atol, rtol: the half-width wanted, absolute or relative; with both, either suffices. Each may be a
+        dict with a tolerance for each name, and the names are then the default targets.
+    targets: the estimates that must all reach it; a curve's name means all its entries.
+        With ``joint``, their confidence ellipsoid must.
     min_n: the count before which no tolerance ends the run.
     seed: the same seed gives the same bits on any executor. None draws one and records it.
     workers, address: how many tasks run at once, and where. ``workers=1`` stays in this thread.
-    out, name, keep, resume: where to store the run, what to call it, whether to store each observation,
+    out, name, keep, resume: where to store the run, what to call it, whether to keep each observation,
         and which stored run to continue (an id, or True for the latest of this experiment).
     on_error, timeout: ``"raise"`` or ``"skip"``, and the seconds allowed for one call of the model.
     resources, pip: what each Ray task needs, such as ``{"memory": "4GB"}`` and ``["simpy"]``.
+    on_interrupt: after Ctrl-C, ``"return"`` the estimates so far, or store them and ``"raise"``
+        KeyboardInterrupt, so that a loop over runs ends.
 
     >>> result = run(lambda rng: rng.exponential(2.0), rtol=0.05, seed=1)
     >>> result.estimate.low < 2.0 < result.estimate.high

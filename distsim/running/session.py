@@ -1,5 +1,6 @@
 """Driving a plan to its end, through signals, failures and checkpoints."""
 
+import gc
 import os
 import signal
 import sys
@@ -8,7 +9,8 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import Any, TypeVar
 
-from distsim.engine.driver import Driver
+from distsim.engine.bundles import BundleKernel
+from distsim.engine.driver import MANY_RUNNERS, Driver
 from distsim.engine.executors import choice
 from distsim.engine.executors.shipping import Cargo
 from distsim.engine.runner import Context
@@ -44,14 +46,16 @@ def execute(options: Options, about: About, make_plan: Callable[[Context], Plan]
         outsiders = Outsiders(reach)
         options = record.options
         assert options.seed is not None
-        plan = make_plan(Context(options.rule, options.seed, options.guard, options.keep, traced=True))
-        record.restore(plan)
-        plan.begin()
+        with collection_paused():
+            plan = make_plan(Context(options.rule, options.seed, options.guard, options.keep, traced=True))
+            record.restore(plan)
+            plan.begin()
         with _Signals() as signals:
             try:
                 reason = _drive(plan, record, snapshot, signals)
                 record.lasting_notes += outsiders.warnings()
-                ending = plan.end(reason)
+                with collection_paused():
+                    ending = plan.end(reason)
             except (ModelError, ClusterError, InputError) as error:
                 worked = plan.has_worked() and isinstance(error, ClusterError)
                 if record.writer and (record.writer.begun or worked or isinstance(error, ModelError)):
@@ -61,11 +65,24 @@ def execute(options: Options, about: About, make_plan: Callable[[Context], Plan]
                 if isinstance(error, ModelError) and error._limits and record.is_resumed:
                     error.args = (f"{error}\n\n{_REPLANNED}",)
                 raise
-            return record.finish(plan, ending)
+            with collection_paused():
+                return record.finish(plan, ending)
+
+
+@contextmanager
+def collection_paused() -> Iterator[None]:
+    """While many scenarios' objects are made, the garbage collector would walk them again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def announced(result: Outcome, options: Options) -> Outcome:
-    """An interrupted call returns like any other, so say what happened. The command line says it itself."""
+    """An interrupted call may return like any other, so say what happened. A command says it itself."""
     if result.reason == "interrupted":
         how = (
             f"To go on, add resume={result.run_id!r}."
@@ -73,6 +90,8 @@ def announced(result: Outcome, options: Options) -> Outcome:
             else "With out, it could have been resumed."
         )
         print(f"{result!r}\n\n{how}", file=sys.stderr)
+        if options.raises_interrupt:
+            raise KeyboardInterrupt
     return result
 
 
@@ -82,19 +101,28 @@ def _drive(plan: Plan, record: Record, snapshot: Snapshot, signals: "_Signals") 
         if not plan.next_round():
             return None
     kernels = plan.kernels()
-    cargo = Cargo(kernels, snapshot, timed=options.guard.timeout is not None)
+    bundler = BundleKernel(kernels) if len(kernels) > MANY_RUNNERS else None
+    cargo = Cargo(
+        [*kernels, bundler] if bundler else kernels, snapshot, timed=options.guard.timeout is not None
+    )
     with ExitStack() as stack:
+        if bundler and not gc.get_freeze_count():  # the model's own garbage is still collected
+            gc.freeze()
+            stack.callback(gc.unfreeze)
         executor = stack.enter_context(closing(choice.choose(options.placement, cargo)))
         progress = stack.enter_context(
             closing(Progress(options.progress, options.name or record.about.model, plan))
         )
-        driver = Driver(executor, options.rule.seconds, record.said)
+        driver = Driver(executor, options.rule.seconds, record.said, bundler)
         stack.callback(driver.said_on_workers.emit)
         stack.enter_context(messages.listening())
         stack.enter_context(signals.directed_at(driver))
 
+        path = ", compiled" if all(kernel.compiled for kernel in kernels) else ""
+
         def tick(driver: Driver) -> None:
-            record.executor = f"{executor.name}{', compiled' if all(k.compiled for k in kernels) else ''}"
+            record.executor = executor.name + path
+            plan.check()
             record.tick(plan)
             progress.tick(driver)
 

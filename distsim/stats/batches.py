@@ -22,6 +22,8 @@ def singletons(values: Array) -> Batches:
 
 def by_size(start: int, data: Array, size: int) -> Batches:
     """Batch k holds the indices from k * size up to (k + 1) * size. NaN marks a row to leave out."""
+    if size == 1 and not np.count_nonzero(np.isnan(data[0])):
+        return Batches(start, 1, np.ones(data.shape[1], dtype=np.int64), data + 0.0, np.zeros(data.shape))
     edges = np.arange(-(start % size), data.shape[1], size)
     edges[:1] = 0
     return Batches(start // size, size, *_cut(data, edges))

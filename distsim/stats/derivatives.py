@@ -35,6 +35,8 @@ class Expansion(NamedTuple):
     value: float
     gradient: Array
     hessian: Array
+    # What it divides by, or takes the log or a root of, as far as forward mode can tell.
+    divisors: tuple[tuple[float, Array], ...] = ()  # a value, and its gradient
 
 
 class _Jet(np.lib.mixins.NDArrayOperatorsMixin):
@@ -42,6 +44,7 @@ class _Jet(np.lib.mixins.NDArrayOperatorsMixin):
 
     def __init__(self, value: Any, gradient: Array, hessian: Array) -> None:
         self.value, self.gradient, self.hessian = np.float64(value), gradient, hessian
+        self.divisors: tuple[tuple[float, Array], ...] = ()
 
     def _chain(self, value: Any, first: Any, second: Any) -> "_Jet":
         curve = second * self.gradient[:, None] * self.gradient
@@ -51,9 +54,17 @@ class _Jet(np.lib.mixins.NDArrayOperatorsMixin):
         return x if isinstance(x, _Jet) else _Jet(float(x), 0 * self.gradient, 0 * self.hessian)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
-        name = ufunc.__name__
         if method != "__call__" or kwargs:
             return NotImplemented
+        made = self._apply(ufunc, inputs)
+        if isinstance(made, _Jet) and not any(made is one for one in inputs):
+            made.divisors += tuple(d for one in inputs if isinstance(one, _Jet) for d in one.divisors)
+            if isinstance(divisor := _divisor(ufunc.__name__, inputs), _Jet):
+                made.divisors += ((float(divisor.value), divisor.gradient),)
+        return made
+
+    def _apply(self, ufunc: np.ufunc, inputs: tuple[Any, ...]) -> Any:
+        name = ufunc.__name__
         if name in _RULES:
             value = ufunc(self.value)
             return self._chain(value, *_RULES[name](self.value, value))
@@ -88,6 +99,13 @@ class _Jet(np.lib.mixins.NDArrayOperatorsMixin):
         return bool(self.value)
 
 
+def _divisor(operation: str, inputs: tuple[Any, ...]) -> Any:
+    if operation == "divide":
+        return inputs[1]
+    is_singular_power = operation == "power" and not isinstance(inputs[1], _Jet) and inputs[1] < 1
+    return inputs[0] if is_singular_power or operation in ("log", "log2", "log10", "sqrt") else None
+
+
 def expand(function: Callable[..., Any], at: Array, noise: Array) -> Expansion:
     """Differentiate ``function(*at)``. ``noise`` is how far each argument is expected to move."""
     d = len(at)
@@ -98,7 +116,7 @@ def expand(function: Callable[..., Any], at: Array, noise: Array) -> Expansion:
         except (TypeError, AttributeError):
             jet = None
         if isinstance(jet, _Jet):
-            return Expansion(float(jet.value), jet.gradient, jet.hessian)
+            return Expansion(float(jet.value), jet.gradient, jet.hessian, jet.divisors)
         return _by_differences(function, at, noise)
 
 

@@ -1,13 +1,13 @@
 """Histograms for plots."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from distsim.stats import Array
 
-_MOST_OUTPUTS = 12
+MOST_OUTPUTS = 12
 _MOST_BINS = 40
 _FEWEST_VALUES = 10
 _TAIL = 1000  # one value in this many, at each end, is left outside the bins
@@ -19,11 +19,11 @@ class Histogram(NamedTuple):
     n: int  # with the values outside the bins
 
 
-def of_outputs(names: Sequence[str], data: Array) -> dict[str, Histogram]:
-    """Of those among the first outputs that vary."""
+def of_outputs(outputs: Mapping[str, Array]) -> dict[str, Histogram]:
+    """Of those that vary."""
     return {
         name: _histogram(values)
-        for name, values in zip(names[:_MOST_OUTPUTS], data, strict=False)
+        for name, values in outputs.items()
         if len(values) >= _FEWEST_VALUES and 0 < np.ptp(values) < 1e300
     }
 

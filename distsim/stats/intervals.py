@@ -1,8 +1,9 @@
 """Confidence intervals and regions."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from math import exp, isfinite, lgamma, log, pi, sqrt, tanh
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,6 +34,7 @@ class ConfidenceLevel(NamedTuple):
     sequential: bool = False
 
 
+@lru_cache(maxsize=4096)
 def student(df: float, confidence: float) -> float:
     from scipy.special import stdtrit  # slow to import, and workers do not need it
 
@@ -67,13 +69,35 @@ def interval(
     stderr = sqrt(max(variance, 0.0))
     q = student(df, level.confidence)
     scale = stderr * widening(level, variance_of_variance)
-    lean = abs(skew) * (2 * q * q + 1) / 6 if df >= _FEWEST_FOR_SKEW else 0.0
-    # A large lean means that the expansion is poor, so the short side gives up only so much.
-    most = 1 / 4 if level.sequential else 1 / 8  # the variance's bound has already widened it
-    short, long = scale * q * (1 - most * tanh(lean / q / most)), scale * (q + lean)
+    short, long = _sides(scale, q, abs(skew) if df >= _FEWEST_FOR_SKEW else 0.0, level, tanh)
     down, up = (short, long) if skew > 0 else (long, short)
     shift = bias or 0.0
     return Estimate(value, stderr, value - down - max(shift, 0.0), value + up - min(shift, 0.0), bias)
+
+
+def _sides(scale: Any, q: Any, skew: Any, level: ConfidenceLevel, tanh: Any) -> tuple[Any, Any]:
+    """How far the interval reaches on its short side and on its long one. Floats or arrays."""
+    lean = skew * (2 * q * q + 1) / 6
+    # A large lean means that the expansion is poor, so the short side gives up only so much.
+    most = 1 / 4 if level.sequential else 1 / 8  # the variance's bound has already widened it
+    return scale * q * (1 - most * tanh(lean / q / most)), scale * (q + lean)
+
+
+def many(
+    value: Array, variance: Array, df: Array, level: ConfidenceLevel, skew: Array, variance_of_variance: Array
+) -> Array:
+    """``interval`` for arrays, with the same bits: rows of value, stderr, low and high, with NaN for None."""
+    distinct, which = np.unique(df, return_inverse=True)
+    q = np.array([student(one, level.confidence) for one in distinct.tolist()])[which]
+    value = np.where(np.isfinite(value), value, np.nan)
+    has_interval = ~np.isnan(value) & (df >= 1) & np.isfinite(variance)
+    scale = stderr = np.sqrt(np.where(has_interval, np.maximum(variance, 0.0), np.nan))
+    if level.sequential:
+        scale = stderr * np.sqrt(1 + 2 * np.sqrt(np.maximum(variance_of_variance, 0.0)))
+    size = np.where(df >= _FEWEST_FOR_SKEW, np.abs(skew), 0.0)
+    short, long = _sides(scale, q, size, level, lambda x: np.array(list(map(tanh, x.tolist()))))
+    down, up = np.where(skew > 0, [short, long], [long, short])
+    return np.array([value, stderr, value - down, value + up])
 
 
 def ellipsoid(covariance: Array, df: float, confidence: float) -> tuple[float, float]:

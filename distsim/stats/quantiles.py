@@ -6,6 +6,7 @@ Greenwald and Khanna; the interval is read from the pessimistic side of those bo
 """
 
 from bisect import bisect_left
+from functools import lru_cache
 from math import ceil, sqrt
 from typing import NamedTuple
 
@@ -44,6 +45,7 @@ def merge(a: Sketch, b: Sketch, levels: tuple[float, ...]) -> Sketch:
     return Sketch(a.n + b.n, values[keep], reached[keep], under[keep])
 
 
+@lru_cache(maxsize=16)  # a curve's entries share them
 def _ranks(n: int, levels: tuple[float, ...]) -> Array:
     if n == 0:
         return np.zeros(0, dtype=np.int64)
@@ -55,23 +57,28 @@ def _ranks(n: int, levels: tuple[float, ...]) -> Array:
     return np.concatenate(parts)
 
 
+@lru_cache(maxsize=64)
+def _binomial_ranks(n: int, level: float, tail: float) -> tuple[int, int]:
+    from scipy.special import betaincc
+
+    def below(k: int) -> float:
+        return float(betaincc(k + 1, n - k, level))  # P(Binomial(n, level) <= k)
+
+    return bisect_left(range(n), tail, key=below), bisect_left(range(n), 1 - tail, key=below) + 1
+
+
 def estimate(sketch: Sketch, level: float, confidence: float) -> Estimate:
     """The order statistic at ``level``, with the distribution-free binomial interval."""
     n = sketch.n
     if n == 0:
         return Estimate()
-    from scipy.special import betaincc, ndtri  # slow to import, and workers do not need it
-
-    tail = (1 - confidence) / 2
+    from scipy.special import ndtri  # slow to import, and workers do not need it
 
     def at_most(rank: int) -> float:
         return float(sketch.values[sketch.reached.searchsorted(rank)])
 
-    def below(k: int) -> float:
-        return float(betaincc(k + 1, n - k, level))  # P(Binomial(n, level) <= k)
-
-    lower = bisect_left(range(n), tail, key=below)
-    upper = bisect_left(range(n), 1 - tail, key=below) + 1
+    tail = (1 - confidence) / 2
+    lower, upper = _binomial_ranks(n, level, tail)
     value = at_most(max(ceil(n * level * (1 - 1e-15)), 1))
     low = float(sketch.values[sketch.under.searchsorted(lower) - 1]) if lower >= 1 else None
     high = at_most(upper) if upper <= n else None

@@ -30,6 +30,11 @@ class Folder:
         self.local = self.system.type_name == "local"
         self._atomic_put = self.system.type_name in ("s3", "gcs", "abfs")
 
+    @property
+    def address(self) -> str:
+        """Opens it again from any working folder."""
+        return self.label if "://" in self.label else self.root or "/"
+
     def path(self, name: str) -> str:
         return f"{self.root}/{name}"
 

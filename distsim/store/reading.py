@@ -86,6 +86,17 @@ def rows(folder: Folder, table: str, run_id: str, parts: int | None = None) -> l
     return found
 
 
+def observations(out: Any, run_id: str) -> list[Any]:
+    """A run's kept rows, as an Arrow table for each part."""
+    folder, place = Folder(out), f"observations/{run_id}"
+    parts = (
+        folder.read_table(f"{place}/{name}")
+        for name in sorted(folder.names(place))
+        if name.endswith(".parquet")
+    )
+    return [part for part in parts if part is not None]
+
+
 def tables(out: Any, run_id: str | None) -> tuple[dict[str, list[dict[str, Any]]], str]:
     """Every table's rows for a run, by default the latest; and its id."""
     folder = Folder(out)

@@ -1,9 +1,10 @@
 """The stored tables. Readers break on a column that appears or changes type, so these are fixed:
 a change needs a new FORMAT_VERSION and a migration."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from distsim.stats import Array
@@ -67,6 +68,17 @@ SCHEMAS = {
     ),
     "estimates": _ESTIMATES,
     "trace": _ESTIMATES,
+    "curves": _schema(
+        ("curve", _TEXT, "The curve or table, such as infected or infected_q0.9."),
+        ("position", _INT, "The entry's place in it, from 0."),
+        ("label", _TEXT, "The entry's label: its index, its date or its category."),
+        ("at", _FLOAT, "The label as a number, if the curve's labels are numbers."),
+        ("name", _TEXT, "The entry's name in the estimates table, such as infected[3]."),
+        *_INTERVAL[1:],
+        ("band_low", _FLOAT, "The lower edge of a band that holds all the curve's entries at once."),
+        ("band_high", _FLOAT, "The upper edge of that band."),
+        ("n", _INT, "The replications or outer points in which the entry was defined."),
+    ),
     "parameters": _schema(
         *_FAMILY,
         ("name", _TEXT, "The parameter."),
@@ -113,6 +125,7 @@ SCHEMAS = {
         ("value_rate", _FLOAT, "The rate at which v is stated: a simple fraction, if the fit allows one."),
     ),
 }
+NEWEST = "curves"  # of the tables. It is laid out last, so a store that has it has them all.
 _OBSERVED = {
     "index": "The replication, outer point or step; `distsim replay` takes it.",
     "chain": "The chain, from 0.",
@@ -127,7 +140,8 @@ def table(name: str, rows: Iterable[Mapping[str, Any]]) -> Any:
     return pa.Table.from_pylist(list(rows), SCHEMAS[name])
 
 
-def observations(run_id: str, columns: Mapping[str, Array]) -> Any:
+def observations(run_id: str, chunks: Sequence[Mapping[str, Array]]) -> Any:
+    columns = {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
     arrays = {"run_id": pa.repeat(pa.scalar(run_id), len(columns["index"]))}
     for name, values in columns.items():
         flat = pa.array(values.ravel(), from_pandas=True)

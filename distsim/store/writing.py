@@ -8,8 +8,6 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from distsim.errors import InputError
 from distsim.stats import Array
 from distsim.store import FORMAT_VERSION, checkpoints, locks, reading, schemas
@@ -86,16 +84,20 @@ class RunWriter:
         folder, resuming = self.folder, self._lock is not None
         self._lock = self._lock or locks.acquire(folder, self.run_id, contested=False)
         self._lock.check()
-        if "schema.parquet" not in folder.names("runs"):
-            # With an empty file in each folder, every table can be read from the start.
-            for name in reversed(schemas.SCHEMAS):
-                folder.write_table(f"{name}/schema.parquet", schemas.table(name, []), self._state)
+        if "schema.parquet" not in folder.names(schemas.NEWEST):
+            self._lay_out()
         if header and not resuming:
             self.checkpoint(header, None)
         folder.write_table(self._live, schemas.table("runs", runs), self._state)
         self.begun = True
         if resuming:
             self._trim(runs)
+
+    def _lay_out(self) -> None:
+        """With an empty file in each folder, every table can be read at once. An older store lacks some."""
+        for name in sorted(schemas.SCHEMAS, key=lambda name: name == schemas.NEWEST):
+            if "schema.parquet" not in self.folder.names(name):
+                self.folder.write_table(f"{name}/schema.parquet", schemas.table(name, []), self._state)
 
     def _trim(self, runs: Sequence[Mapping[str, Any]]) -> None:
         folder = self.folder
@@ -130,9 +132,8 @@ class RunWriter:
                 )
         for run_id, chunks in observations.items():
             if chunks:
-                columns = {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
                 self.folder.write_table(
-                    f"observations/{run_id}/{part}", schemas.observations(run_id, columns), self._state
+                    f"observations/{run_id}/{part}", schemas.observations(run_id, chunks), self._state
                 )
         self.parts += 1
 

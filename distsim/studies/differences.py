@@ -1,115 +1,171 @@
-"""The differences between scenarios that ran on common random numbers."""
+"""Every scenario against the baseline, in intervals that hold all together."""
 
-from collections.abc import Sequence
-from math import sqrt
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import product, takewhile
 from typing import NamedTuple
 
-import numpy as np
-
 from distsim.engine.reading import Reading
-from distsim.engine.stopping import Rule
-from distsim.inputs import checks
-from distsim.stats import Array, batches, intervals, moments
-from distsim.stats.batches import Batches
-from distsim.stats.intervals import ConfidenceLevel, Estimate
+from distsim.engine.rule import Rule
+from distsim.experiments import means
+from distsim.inputs import checks, curves, expressions
+from distsim.inputs.expressions import Formula
+from distsim.models.outputs import Names
+from distsim.stats import bands
+from distsim.stats.intervals import ConfidenceLevel
+from distsim.studies import pairing
+from distsim.studies.pairing import Difference
+from distsim.studies.warnings import MOST_NAMED, gathered
+
+Pair = tuple[int, str]  # a scenario's place, and an estimate's name
 
 
-class Difference(NamedTuple):
-    estimate: Estimate
-    paired: bool
-    df: float = 0.0
+class Question(NamedTuple):
+    labels: Sequence[str]
+    base: int  # the baseline's place
+    formulas: Mapping[str, Formula]  # of the differences
+    rule: Rule
+    sequential: bool  # whether the tolerance is on the differences
 
 
 class Comparison(NamedTuple):
-    reading: Reading  # whose estimates are the differences, so that a rule can judge them
-    differences: dict[tuple[int, str], Difference]  # by the scenario's place and the estimate's name
+    differences: dict[Pair, Difference]
+    # The same as the estimates of one run, and the rule in their terms, so that it can judge them.
+    reading: Reading
+    rule: Rule
 
 
-def compare(
-    readings: Sequence[Reading], labels: Sequence[str], base: int, rule: Rule, sequential: bool
-) -> Comparison:
-    """Each scenario with the baseline, in intervals that hold all together."""
-    baseline = readings[base]
-    names = [name for name in rule.targets or baseline.estimates if name in baseline.estimates]
-    pairs = [(k, name) for name in names for k, r in enumerate(readings) if k != base and name in r.estimates]
-    # Šidák's correction, which holds for normal estimates whatever their correlations.
-    level = ConfidenceLevel(rule.confidence ** (1 / max(len(pairs), 1)), sequential)
-    found = {(k, name): difference(readings[k], baseline, name, level) for k, name in pairs}
-    keys = {(k, name): f"{name} at {labels[k]}" for k, name in pairs}
-    unvaried = {keys[pair] for pair in pairs if found[pair].estimate.stderr == 0}
-    targets = tuple(keys[k, name] for k, name in pairs if name in baseline.targets)
-    reading = Reading(
-        {keys[pair]: found[pair].estimate for pair in pairs},
-        # A parameter often leaves some output untouched. That must not hold up the others.
-        tuple(key for key in targets if key not in unvaried) or targets,
-        n=sum(r.n for r in readings),
-        cost=sum(r.cost for r in readings),
-        rate=baseline.rate,
-        doubt=next((r.doubt for r in readings if r.doubt), None),
-        unvaried=unvaried,
-        warnings=_warnings(unvaried, {name for (_, name), one in found.items() if not one.paired}),
+class Compared(NamedTuple):
+    names: Names
+    targets: Names
+    formulas: dict[str, Formula]  # with one for each entry of a curve
+
+
+def compared(question: Question, baseline: Reading) -> Compared:
+    """Refuses an unknown name."""
+    names, rule = tuple(baseline.estimates), question.rule
+    if not names:
+        return Compared((), (), {})
+    formulas = expressions.by_entry(question.formulas, names)
+    means.check_names(formulas, names)
+    targets = rule.choose(tuple(formulas) or baseline.targets, (*names, *formulas))
+    return Compared(
+        tuple(dict.fromkeys((*(targets if rule.targets else names), *formulas))), targets, formulas
     )
-    return Comparison(reading, found)
 
 
-def _warnings(unvaried: set[str], unpaired: set[str]) -> list[str]:
-    warnings = []
-    if unvaried:
-        warnings.append(
-            f"The difference in {checks.listing(sorted(unvaried))} never varied, so its interval has no "
-            "width. A rare event could change that."
+def compare(question: Question, readings: Sequence[Reading]) -> Comparison:
+    baseline, chosen = readings[question.base], compared(question, readings[question.base])
+    others = [(k, reading) for k, reading in enumerate(readings) if k != question.base]
+    found: dict[Pair, Difference] = {}
+    for entries, level in _levels(question, chosen, [reading for _, reading in others]):
+        if entries[0] not in chosen.formulas:
+            pairs = [(k, name) for name in entries for k, one in others if name in one.estimates]
+            made = pairing.differences([(readings[k], name) for k, name in pairs], baseline, level)
+            found.update(zip(pairs, made, strict=True))
+            continue
+        for name, (k, one) in product(entries, others):
+            if all(used in one.estimates for used in chosen.formulas[name].names):
+                found[k, name] = pairing.of_differences(one, baseline, chosen.formulas[name], level)
+    return _as_one_run(question, readings, chosen, found)
+
+
+def _levels(
+    question: Question, chosen: Compared, others: Sequence[Reading]
+) -> list[tuple[Names, ConfidenceLevel]]:
+    """Šidák's correction. A curve's entries share one chance of a miss, so as not to widen the rest."""
+    outputs = curves.outputs(chosen.names).values()
+    shares = sum(
+        first in chosen.formulas or first in one.estimates for first, *_ in outputs for one in others
+    )
+    return [
+        (
+            entries,
+            ConfidenceLevel(
+                bands.sidak(question.rule.confidence, shares * len(entries)), question.sequential
+            ),
         )
-    if unpaired:
+        for entries in outputs
+    ]
+
+
+def _as_one_run(
+    question: Question, readings: Sequence[Reading], chosen: Compared, found: dict[Pair, Difference]
+) -> Comparison:
+    baseline, wanted = readings[question.base], set(chosen.targets)
+    keys = {(k, name): f"{name} at {question.labels[k]}" for k, name in found}
+    counts = {
+        keys[k, name]: min(own)
+        for k, name in found
+        if (own := [one.counts[name] for one in (readings[k], baseline) if name in one.counts])
+    }
+    fixed = {pair for pair, one in found.items() if one.estimate.stderr == 0}
+    idle = {keys[pair] for pair in fixed | _without_value(found, chosen, readings, baseline)}
+    targets = {key: name for (_, name), key in keys.items() if name in wanted}
+    reading = Reading(
+        {key: found[pair].estimate for pair, key in keys.items()},
+        # A parameter often leaves some output untouched. That must not hold up the others.
+        tuple(key for key in targets if key not in idle and counts.get(key, 2) > 1) or tuple(targets),
+        n=sum(one.n for one in readings),
+        cost=sum(one.cost for one in readings),
+        rate=baseline.rate,
+        doubt=next((one.doubt for one in readings if one.doubt), None),
+        unvaried=idle,
+        counts=counts,
+        warnings=_warnings(question, found, _surprising(fixed, chosen.names, readings, baseline)),
+    )
+    return Comparison(found, reading, _rule_for(question.rule, targets))
+
+
+def _without_value(
+    found: dict[Pair, Difference], chosen: Compared, readings: Sequence[Reading], baseline: Reading
+) -> set[Pair]:
+    """Functions such as 0 / 0, whose arguments are the same in both scenarios, so that no work would help."""
+    return {
+        (k, name)
+        for (k, name), one in found.items()
+        if one.trouble
+        and one.estimate.value is None
+        and any(
+            readings[k].estimates[used] == baseline.estimates[used] for used in chosen.formulas[name].names
+        )
+    }
+
+
+def _rule_for(rule: Rule, targets: Mapping[str, str]) -> Rule:
+    """``targets`` has the name of the estimate that each difference is of."""
+    if not rule.with_own_tolerance:
+        return replace(rule, targets=None)
+    atol, rtol = ({key: rule.tolerances(name)[k] for key, name in targets.items()} for k in (0, 1))
+    return replace(rule, targets=None, atol=atol, rtol=rtol)
+
+
+def _surprising(fixed: set[Pair], names: Names, readings: Sequence[Reading], baseline: Reading) -> set[Pair]:
+    """Less the start of a curve, before the scenarios part, and its points that vary in neither."""
+    expected: set[Pair] = set()
+    for entries in curves.among(names).values():
+        for k in {k for k, _ in fixed}:
+            start = list(takewhile(fixed.__contains__, ((k, name) for name in entries)))
+            expected.update(start if len(start) < len(entries) else ())
+            expected.update((k, x) for x in entries if x in baseline.unvaried and x in readings[k].unvaried)
+    return fixed - expected
+
+
+def _warnings(question: Question, found: dict[Pair, Difference], fixed: set[Pair]) -> list[str]:
+    warnings = []
+    if fixed:
+        by_scenario: dict[int, list[str]] = {}
+        for k, name in filter(fixed.__contains__, found):
+            by_scenario.setdefault(k, []).append(name)
+        places = [f"{curves.listing(names)} at {question.labels[k]}" for k, names in by_scenario.items()]
         warnings.append(
-            f"{checks.listing(sorted(unpaired))} could not be paired, so the intervals of the differences "
+            f"The difference in {checks.joined(places, MOST_NAMED, '; ')} never varied, so its interval has "
+            "no width. A rare event could change that."
+        )
+    if unpaired := dict.fromkeys(name for (_, name), one in found.items() if not one.paired):
+        warnings.append(
+            f"{curves.listing(unpaired)} could not be paired, so the intervals of the differences "
             "assume the worst and are wider than they need be. For a recursion, use 3 or more chains."
         )
-    return warnings
-
-
-def _aligned(a: Batches, b: Batches) -> tuple[Array, Array]:
-    """The units that both runs have in full."""
-    a, b = batches.coarsened(a, b.size), batches.coarsened(b, a.size)
-    first, end = max(a.first, b.first), min(a.first + len(a.n), b.first + len(b.n))
-    own, other = (slice(first - x.first, max(end, first) - x.first) for x in (a, b))
-    full = (2 * a.n[own] > a.size) & (2 * b.n[other] > b.size)
-    return a.mean[0, own][full], b.mean[0, other][full]
-
-
-def difference(scenario: Reading, baseline: Reading, name: str, level: ConfidenceLevel) -> Difference:
-    a, b = scenario.estimates[name], baseline.estimates[name]
-    if a.value is None or b.value is None:
-        return Difference(Estimate(), True)
-    if a.stderr is None or b.stderr is None:
-        return Difference(Estimate(a.value - b.value), True)
-    df, skew, variance_of_variance = min(scenario.df, baseline.df), 0.0, 0.0
-    x, y = (
-        _aligned(scenario.pairing[name], baseline.pairing[name])
-        if name in scenario.pairing and name in baseline.pairing
-        else (np.zeros(0),) * 2
-    )
-    # With nothing to pair by, assume the worst correlation.
-    unlike, paired = 2.0, len(x) >= 3
-    if paired and x.std() > 0 and y.std() > 0:
-        x, y = (x - x.mean()) / x.std(), (y - y.mean()) / y.std()
-        # One less the correlation, in a form that stays exact as the scenarios become alike.
-        overlap = sqrt(min(scenario.n, baseline.n) / max(scenario.n, baseline.n))
-        unlike = 1 - overlap + overlap * float(((x - y) ** 2).mean()) / 2
-        shape = moments.shape_of(a.stderr * x - b.stderr * y)
-        df, skew, variance_of_variance = (
-            min(df, len(x) - 1),
-            shape.skewness / sqrt(len(x)),
-            (shape.kurtosis - 1) / len(x),
-        )
-    variance = (a.stderr - b.stderr) ** 2 + 2 * a.stderr * b.stderr * unlike
-    bias = None if scenario.bias_removed or a.bias is None or b.bias is None else a.bias - b.bias
-    estimate = intervals.interval(
-        a.value - b.value,
-        variance,
-        df,
-        level,
-        skew=skew,
-        variance_of_variance=max(variance_of_variance, 2 / max(df, 1)),
-        bias=bias,
-    )
-    return Difference(estimate, paired, df)
+    troubles = [(question.labels[k], one.trouble) for (k, _), one in found.items() if one.trouble]
+    return warnings + gathered(troubles, everywhere=0)

@@ -6,8 +6,8 @@ from math import inf
 from typing import Any, NamedTuple
 
 from distsim.engine.reading import Reading
+from distsim.engine.rule import Rule, Tolerance
 from distsim.engine.runner import Context
-from distsim.engine.stopping import Rule
 from distsim.errors import InputError
 from distsim.inputs import checks
 from distsim.models.streams import child_seed
@@ -24,10 +24,21 @@ class Truth(NamedTuple):
 
 
 def context(rules: Sequence[Rule], study: Context) -> Context:
-    rule = max(rules, key=lambda rule: (rule.budget or 0, -(rule.atol or inf), -(rule.rtol or inf)))
+    rule = max(rules, key=lambda rule: (rule.budget or 0, -_common(rule.atol), -_common(rule.rtol)))
     longer: dict[str, Any] = {key: v * _WORK_FACTOR for key in ("n", "budget") if (v := getattr(rule, key))}
-    longer |= {key: v / _WORK_FACTOR**0.5 for key in ("atol", "rtol") if (v := getattr(rule, key))}
+    longer |= {key: _tighter(v) for key in ("atol", "rtol") if (v := getattr(rule, key))}
     return Context(replace(rule, **longer), child_seed(study.seed, "reference"), study.guard)
+
+
+def _common(tolerance: Tolerance) -> float:
+    """Tolerances by name are the same in all the rules."""
+    return tolerance if isinstance(tolerance, float) else inf
+
+
+def _tighter(tolerance: float | Mapping[str, float]) -> Tolerance:
+    if isinstance(tolerance, Mapping):
+        return {name: one / _WORK_FACTOR**0.5 for name, one in tolerance.items()}
+    return float(tolerance / _WORK_FACTOR**0.5)
 
 
 def truth(readings: Mapping[str, Reading]) -> Truth:

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distsim.engine.reading import Reading
+from distsim.engine.rule import Rule
 from distsim.engine.runner import Context, Procedure
 from distsim.engine.stages.estimator import Estimator
 from distsim.engine.stages.evidence import Evidence
 from distsim.engine.stages.sampler import Sampler, Span
 from distsim.engine.stages.stage import Stage
 from distsim.engine.stages.summary import Layout
-from distsim.engine.stopping import Rule
 from distsim.engine.traits import Traits
 from distsim.errors import InputError, ModelError
 from distsim.models.guard import Cancelled, Guard, place

@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
+from distsim.engine.rule import Rule
 from distsim.engine.runner import Context
-from distsim.engine.stopping import Rule
 from distsim.errors import InputError
 from distsim.experiments.base import Experiment
 from distsim.inputs import checks
@@ -68,6 +68,10 @@ def study_with(
     count = checks.count("repeats", repeats)
     if chosen.keep:
         raise InputError("A study does not keep its runs' observations. Leave keep out.")
+    if fixed := [name for name, experiment in experiments.items() if getattr(experiment, "seeds", None)]:
+        raise InputError(
+            f"With seeds, every repeat of {checks.listing(fixed)} would be the same. Leave seeds out."
+        )
     if not callable(loss):
         checks.positive("loss (a power, or a function of the estimate and the truth)", loss)
     if cost is not None:

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distsim.engine.reading import Reading
+from distsim.engine.rule import Rule
 from distsim.engine.runner import AnyRunner, Conclusion, Context
 from distsim.engine.schema import Plain
 from distsim.engine.stages.runner import Staged
-from distsim.engine.stopping import Rule
 from distsim.engine.tasks import AnyKernel
 from distsim.running.plan import Ending, Member, Plan
 from distsim.studies import rates, reference
@@ -99,8 +99,9 @@ class StudyPlan(Plan):
 
 
 def _row(experiment: str, rule: Rule, reading: Reading) -> Row:
-    level = {"experiment": experiment, "budget": rule.budget, "atol": rule.atol, "rtol": rule.rtol}
-    return level | dict.fromkeys(_FIGURES) | reading.details
+    level = {"experiment": experiment, "budget": rule.budget}
+    tolerances = {key: None if isinstance(v := getattr(rule, key), dict) else v for key in ("atol", "rtol")}
+    return level | tolerances | dict.fromkeys(_FIGURES) | reading.details
 
 
 def _cell(row: Row, rule: Rule, costs_cpu: bool) -> Row:

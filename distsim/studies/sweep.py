@@ -1,86 +1,102 @@
-"""``sweep``: every combination of some parameters, on common random numbers."""
+"""``sweep``: several scenarios of one experiment, on common random numbers."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from itertools import product
-from math import prod
 from typing import Any
 
-from distsim.engine.runner import Context
+from distsim.engine.rule import Rule
+from distsim.engine.runner import Context, Procedure
 from distsim.errors import InputError, ModelError
-from distsim.inputs import checks
+from distsim.experiments.base import Experiment
+from distsim.inputs import checks, curves
+from distsim.inputs.expressions import Formula
 from distsim.models import params
 from distsim.results import SweepResult
-from distsim.running import about, options, run, session
+from distsim.running import about, describing, options, run, session
 from distsim.running.about import About
 from distsim.running.options import Options
 from distsim.running.plan import Member, Plan
+from distsim.studies import labels as labelling
+from distsim.studies.differences import Question
+from distsim.studies.scenarios import Setting, parse
 from distsim.studies.sweep_plan import SweepPlan
 
-MOST_SCENARIOS = 10_000
+_MOST_TRACED = 100  # scenarios. With more, nobody looks at each one's trace and histograms.
 
 
 def sweep(
     experiment: Any,
-    grid: Mapping[str, Iterable[Any]] | Sequence[Mapping[str, Any]],
+    grid: Mapping[str, Iterable[Any]] | Sequence[Mapping[str, Any]] | None = None,
     *,
+    scenarios: Any = None,
     baseline: Any = None,
+    of_differences: Mapping[str, str | Callable[..., float]] | None = None,
     tolerance_on: str = "scenarios",
     **run_options: Any,
 ) -> SweepResult:
     """Run each combination of ``grid``, which maps parameters to their values, with one seed.
 
     grid: may also be a list of scenarios, each a dict of parameters.
-    baseline: the scenario to compare the others with, such as ``{"servers": 3}``; by default the first.
+    scenarios: in place of ``grid``, parameters by the scenario's name, such as ``{"base": {}, "more beds":
+        {"beds": 2}}``; or a data frame or a table file with a row each, named by its column ``scenario``.
+        What a scenario leaves out keeps its default.
+    baseline: the scenario to compare the others with, by its name or its values; by default the first.
+    of_differences: functions of the differences from the baseline, such as ``{"icer": "cost / qaly"}``.
     tolerance_on: ``"scenarios"`` stops each as if it ran alone. With ``"differences"``, they all run to
         one count, until every difference from the baseline meets ``atol`` or ``rtol``.
     The other options are those of ``run``.
     """
     chosen = options.parse(run_options)
-    result = sweep_with(experiment, chosen, grid=grid, baseline=baseline, tolerance_on=tolerance_on)
+    result = sweep_with(
+        experiment,
+        chosen,
+        grid=grid,
+        scenarios=scenarios,
+        baseline=baseline,
+        of_differences=of_differences,
+        tolerance_on=tolerance_on,
+    )
     return session.announced(result, chosen)
 
 
 def sweep_with(
-    given: Any, chosen: Options, *, grid: Any, baseline: Any = None, tolerance_on: str = "scenarios"
+    given: Any,
+    chosen: Options,
+    *,
+    grid: Any = None,
+    scenarios: Any = None,
+    baseline: Any = None,
+    of_differences: Any = None,
+    tolerance_on: str = "scenarios",
 ) -> SweepResult:
-    experiment = run.as_experiment(given)
+    experiment, formulas = run.as_experiment(given), _formulas(of_differences)
     on_differences = (
         checks.choice("tolerance_on", tolerance_on, ("scenarios", "differences")) == "differences"
     )
-    settings = _listed(grid) if isinstance(grid, list | tuple) else _combinations(grid)
-    labels = _labels(settings)
-    base = _baseline(baseline, settings, labels)
-    scenarios = [replace(experiment, params={**experiment._params, **setting}) for setting in settings]
-    with params.pooled():
-        procedures = [scenario._procedure() for scenario in scenarios]
-    each = [about.about(one, procedure.sampler) for one, procedure in zip(scenarios, procedures, strict=True)]
-    swept = {f"the parameter {name!r}" for name in settings[0]}
-    identity = {part: value for part, value in each[0].identity.items() if part not in swept}
-    fixed = {name: value for name, value in experiment._params.items() if name not in settings[0]}
-    described = {"kind": experiment._kind, **each[0].experiment, "tolerance_on": tolerance_on}
-    whole = About(
-        "sweep",
-        each[0].model,
-        fixed,
-        described,
-        identity | {"the grid": settings, "tolerance_on": tolerance_on},
-    )
-    listed = [
-        {"label": label, "params": about.describe(s)} for label, s in zip(labels, settings, strict=True)
-    ]
+    signature = params.Signature(experiment._function, ())
+    defaults = {**signature.defaults, **experiment._params}
+    settings, names, notes = parse(grid, scenarios, defaults, [*signature.names, *experiment._params])
+    labels = names or labelling.of(settings)
+    procedures = _procedures(experiment, settings, labels)
+    swept = {name: defaults[name] for setting in settings for name in setting if name in defaults}
+    values = [setting if swept.keys() <= setting.keys() else swept | setting for setting in settings]
+    is_sparse = any(one is not setting for one, setting in zip(values, settings, strict=True))
+    base = labelling.baseline(baseline, values, labels, swept if is_sparse else {})
+    shared = about.about(experiment, procedures[0].sampler)
+    whole = _about_all(shared, settings, tolerance_on, of_differences)
+    listed = [{"label": label, "params": describing.each(v)} for label, v in zip(labels, values, strict=True)]
 
     def make_plan(context: Context) -> Plan:
-        if on_differences and (not context.rule.sequential or context.rule.joint or len(settings) < 2):
-            raise InputError(
-                'tolerance_on="differences" needs atol or rtol and two or more scenarios, and does not go '
-                "with joint."
-            )
+        _check_rule(context.rule, on_differences, len(settings), formulas)
         members = [Member(whole, details={"scenarios": listed, "baseline": labels[base]})]
+        each = replace(context, scenarios=len(settings), traced=len(settings) <= _MOST_TRACED)
+        digits = len(str(len(settings) - 1))
         for k, procedure in enumerate(procedures):
-            runner = run.checked_runner(procedure, replace(context, paired=True))
-            members.append(Member(each[k], runner, f"-{k:0{len(str(len(settings) - 1))}}", labels[k]))
-        plans.append(SweepPlan(members, base, context.rule, on_differences))
+            own = About(shared.kind, shared.model, {**experiment._params, **values[k]}, shared.experiment)
+            members.append(Member(own, run.checked_runner(procedure, each), f"-{k:0{digits}}", labels[k]))
+        plans.append(
+            SweepPlan(members, Question(labels, base, formulas, context.rule, on_differences), notes)
+        )
         return plans[0]
 
     plans: list[Plan] = []
@@ -95,62 +111,50 @@ def sweep_with(
     return result
 
 
-def _combinations(grid: Any) -> list[dict[str, Any]]:
-    axes = checks.mapping("grid", grid, '{"servers": [2, 3, 4]}')
-    for name, values in axes.items():
-        if (
-            not isinstance(values, Iterable)
-            or isinstance(values, str | Mapping)
-            or not (listed := list(values))
-        ):
-            raise InputError(f"In grid, {name!r} needs a list of one or more values, not {values!r:.80}.")
-        axes[name] = [value.item() if getattr(value, "shape", None) == () else value for value in listed]
-    if not axes or (count := prod(map(len, axes.values()))) > MOST_SCENARIOS:
-        raise InputError(
-            f"grid must make between 1 and {MOST_SCENARIOS:,} scenarios, not {count if axes else 0:,}."
-        )
-    return [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
+def _formulas(given: Any) -> dict[str, Formula]:
+    sources = checks.mapping("of_differences", given, '{"icer": "cost / qaly"}')
+    made = {name: Formula(source, f"of_differences {name!r}") for name, source in sources.items()}
+    if constant := [formula.label for formula in made.values() if not formula.names]:
+        raise InputError(f"{constant[0]} uses no output. Write it in terms of the model's outputs.")
+    return made
 
 
-def _listed(scenarios: Any) -> list[dict[str, Any]]:
-    settings = [checks.mapping("Each scenario", one, '{"servers": 3}') for one in scenarios]
-    if not 0 < len(settings) <= MOST_SCENARIOS or any(
-        not s or s.keys() != settings[0].keys() for s in settings
-    ):
-        raise InputError(f"Give 1 to {MOST_SCENARIOS:,} scenarios, each of which sets the same parameters.")
-    return settings
+def _procedures(experiment: Experiment, settings: list[Setting], labels: list[str]) -> list[Procedure]:
+    made: list[Procedure] = []
+    with params.pooled(), session.collection_paused():
+        for setting, label in zip(settings, labels, strict=True):
+            try:
+                made.append(experiment._with_params(setting)._procedure())
+            except InputError as error:
+                raise InputError(f"In the scenario {label}: {error}") from error.__cause__
+    return made
 
 
-def _shown(value: Any) -> Any:
-    return float(f"{value:.12g}") if isinstance(value, float) else about.describe(value)
-
-
-def _labels(settings: list[dict[str, Any]]) -> list[str]:
-    """Of a dataclass or a dict, only the fields that differ between scenarios."""
-    flat = [{name: _shown(value) for name, value in s.items()} for s in settings]
-    for name in settings[0]:
-        if all(isinstance(one[name], dict) for one in flat):
-            tables = [one.pop(name) for one in flat]
-            for one, table in zip(flat, tables, strict=True):
-                one.update({f"{name}.{k}": v for k, v in table.items() if any(t.get(k) != v for t in tables)})
-    labels = [", ".join(f"{name}={value!s:.40}" for name, value in one.items()) for one in flat]
-    return (
-        labels
-        if len(set(labels)) == len(labels) and all(labels)
-        else [f"{label} #{k}".strip() for k, label in enumerate(labels)]
+def _about_all(shared: About, settings: list[Setting], tolerance_on: str, of_differences: Any) -> About:
+    """A parameter that every scenario sets is no part of it."""
+    always = set(settings[0]).intersection(*settings)
+    unused = {about.parameter(name) for name in always}
+    identity = {part: value for part, value in shared.identity.items() if part not in unused}
+    asked = {"tolerance_on": tolerance_on} | ({"of_differences": of_differences} if of_differences else {})
+    return About(
+        "sweep",
+        shared.model,
+        {name: value for name, value in shared.params.items() if name not in always},
+        {"kind": shared.kind, **shared.experiment, **asked},
+        identity | {"the grid": settings, "tolerance_on": tolerance_on},
     )
 
 
-def _baseline(given: Any, settings: list[dict[str, Any]], labels: list[str]) -> int:
-    """Some of a scenario's parameters, its label, the value of a grid's only parameter, or its position."""
-    if given is None or (isinstance(given, str) and given in labels):
-        return labels.index(given) if given else 0
-    wanted = given if isinstance(given, Mapping) else dict.fromkeys(settings[0], given)
-    checks.known(wanted, settings[0], "parameter in baseline:")
-    if isinstance(given, Mapping) or len(wanted) == 1:
-        for k, setting in enumerate(settings):
-            if all(_shown(setting[name]) == _shown(value) for name, value in wanted.items()):
-                return k
-    if type(given) is int and 0 <= given < len(settings):
-        return given
-    raise InputError(f"baseline={given!r} is not one of the scenarios, which are: {checks.listing(labels)}.")
+def _check_rule(rule: Rule, on_differences: bool, scenarios: int, formulas: Mapping[str, Formula]) -> None:
+    if on_differences and (not rule.sequential or rule.joint or scenarios < 2):
+        raise InputError(
+            'tolerance_on="differences" needs atol or rtol and two or more scenarios, and does not go '
+            "with joint."
+        )
+    named = (*(rule.targets or ()), *rule.with_own_tolerance)
+    functions = [name for name in named if formulas.keys() & curves.owners(name)]
+    if functions and rule.sequential and not on_differences:
+        raise InputError(
+            f"{functions[0]!r} is a function of the differences, so no single scenario has it. Give "
+            'tolerance_on="differences".'
+        )

@@ -7,12 +7,15 @@ from typing import Any
 
 from distsim.engine import looks, stopping
 from distsim.engine.reading import Reading
-from distsim.engine.runner import Conclusion
+from distsim.engine.rule import Rule
+from distsim.engine.runner import AnyRunner, Conclusion
 from distsim.engine.schema import Plain
-from distsim.engine.stopping import Rule
+from distsim.inputs import curves
 from distsim.running.plan import Ending, Member, Plan
+from distsim.stats.intervals import Estimate
 from distsim.studies import differences
-from distsim.studies.differences import Comparison
+from distsim.studies.differences import Comparison, Question
+from distsim.studies.warnings import gathered
 
 _WORST_FIRST = ("failed", "interrupted", "stalled", "seconds", "budget", "n", "precision")
 # A round aims a little short of the projected count, since work past the stop is wasted on every scenario.
@@ -26,12 +29,26 @@ def _next_count(count: int, growth: float) -> int:
     )
 
 
+def _rule_of_each(question: Question) -> Rule:
+    """In the place of a function of the differences, a scenario's targets have the estimates that it uses."""
+    rule, formulas = question.rule, question.formulas
+    named = rule.targets or (rule.with_own_tolerance if question.sequential else ())
+    targets: dict[str, None] = {}
+    for name in named:
+        formula = next((formulas[owner] for owner in curves.owners(name) if owner in formulas), None)
+        targets |= dict.fromkeys(formula.names if formula else [name])
+    return replace(rule, targets=tuple(targets) or None)
+
+
 class SweepPlan(Plan):
-    def __init__(self, members: list[Member], base: int, rule: Rule, on_differences: bool) -> None:
-        """The first member is the sweep itself. ``base`` is the baseline's place among the others."""
+    def __init__(self, members: list[Member], question: Question, notes: Sequence[str]) -> None:
+        """The first member is the sweep itself."""
         self.members, self.runners = members, [member.runner for member in members if member.runner]
-        self._scenarios, self._labels = members[1:], [str(member.scenario) for member in members[1:]]
-        self._base, self._rule, self._on_differences = base, rule, on_differences
+        self._scenarios, self._question, self._notes = members[1:], question, notes
+        self._rule, self._on_differences = question.rule, question.sequential
+        self._rule_of_each = _rule_of_each(question)
+        self._is_checked = not question.formulas
+        self._furthest: tuple[str, Estimate] | None = None  # of the differences, after the last round
         self._count = 0  # that every scenario is to reach in this round
         self._reason: str | None = None
 
@@ -45,20 +62,31 @@ class SweepPlan(Plan):
     def begin(self) -> None:
         if self._on_differences:
             self._run_to(self._count or self.runners[0].traits.least(self._rule))
-        else:
-            super().begin()
+            return
+        for runner in self.runners:
+            runner.start(self._rule_of_each)
+
+    def check(self) -> None:
+        if not self._is_checked and self.runners[0].progress().done:
+            self._is_checked = bool(differences.compared(self._question, self.runners[0].read()).names)
+
+    def furthest(self, runner: AnyRunner, reading: Reading) -> tuple[str, Estimate] | None:
+        return self._furthest or super().furthest(runner, reading)
 
     def _run_to(self, count: int) -> None:
         self._count = min(count, self._rule.n or count)
+        rule = replace(self._rule_of_each, n=self._count, atol=None, rtol=None, seconds=None)
         for runner in self.runners:
-            runner.start(replace(self._rule, n=self._count, atol=None, rtol=None, seconds=None))
+            runner.start(rule)
 
     def next_round(self) -> bool:
         if not self._on_differences:
             return False
-        readings = [runner.read() for runner in self.runners]
-        found = self._compare(readings).reading
-        verdict = stopping.judge(self._rule, found)
+        readings = [runner.read(paired=True) for runner in self.runners]
+        _, found, rule = differences.compare(self._question, readings)
+        verdict = stopping.judge(rule, found)
+        if verdict.furthest:
+            self._furthest = f"difference in {verdict.furthest}", found.estimates[verdict.furthest]
         self._reason = self._reason_to_stop(verdict, readings)
         if self._reason is None:
             self._run_to(_next_count(self._count, stopping.growth(verdict, found.rate)))
@@ -77,40 +105,40 @@ class SweepPlan(Plan):
             return first.reason
         return "stalled" if first.traits.equivalent_replications(readings[0]) >= verdict.bound else None
 
-    def _compare(self, readings: Sequence[Reading]) -> Comparison:
-        return differences.compare(readings, self._labels, self._base, self._rule, self._on_differences)
-
     def end(self, reason: str | None) -> Ending:
         for runner in self.runners:
             if runner.failures.fatal:
                 runner.abandon()
         each = [runner.conclude(reason) for runner in self.runners]
         readings = [one.reading for one in each]
-        comparison = self._compare(readings)
+        # A name that is wrong must not hide the error that ended the work.
+        question = (
+            self._question._replace(formulas={}, rule=self._rule_of_each)
+            if reason == "failed"
+            else self._question
+        )
+        comparison = differences.compare(question, readings)
         found = comparison.reading
         reason = reason or self._reason or min((one.reason for one in each), key=_WORST_FIRST.index)
         if self._on_differences and reason not in ("precision", "failed"):
-            found.warnings.append(self._shortfall(found))
-        warnings = [*found.warnings, *self._scenarios_warnings(readings)]
-        whole = Reading(targets=readings[self._base].targets, n=found.n, cost=found.cost, warnings=warnings)
+            found.warnings.append(self._shortfall(comparison))
+        raised = (
+            (label, w) for label, one in zip(question.labels, readings, strict=True) for w in one.warnings
+        )
+        warnings = [*self._notes, *found.warnings, *gathered(raised, everywhere=len(readings))]
+        whole = Reading(
+            targets=readings[question.base].targets, n=found.n, cost=found.cost, warnings=warnings
+        )
         return Ending([Conclusion(reason, whole), *each], {"differences": self._rows(comparison)})
 
-    def _shortfall(self, found: Reading) -> str:
-        verdict = stopping.judge(self._rule, found)
-        factor = stopping.growth(verdict, found.rate)
+    def _shortfall(self, comparison: Comparison) -> str:
+        verdict = stopping.judge(comparison.rule, comparison.reading)
+        factor = stopping.growth(verdict, comparison.reading.rate)
         short = f"The differences are short of their tolerance, and need about {factor:.2g} times the work."
         return verdict.obstacle or short
 
-    def _scenarios_warnings(self, readings: Sequence[Reading]) -> list[str]:
-        """Each once, with the scenarios that it is about unless it is about all."""
-        raised: dict[str, list[str]] = {}
-        for label, reading in zip(self._labels, readings, strict=True):
-            for warning in reading.warnings:
-                raised.setdefault(warning, []).append(label)
-        return [w if len(at) == len(readings) else f"At {'; '.join(at)}: {w}" for w, at in raised.items()]
-
     def _rows(self, comparison: Comparison) -> list[dict[str, Any]]:
-        baseline = self._scenarios[self._base]
+        baseline = self._scenarios[self._question.base]
         return [
             {
                 "scenario": self._scenarios[k].scenario,

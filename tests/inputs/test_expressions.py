@@ -36,7 +36,9 @@ def test_any_text_is_a_formula_or_a_message(text):
     [
         "__import__('os')",
         "a.real",
-        "a[0]",
+        "a[b + 1]",
+        "a[0][1]",
+        "`a",
         "lambda: 1",
         "open('f')",
         "a ^ 2",

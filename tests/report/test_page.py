@@ -74,9 +74,9 @@ def test_every_job(job, opened, tmp_path):
     for module in (ROOT / "jobs").glob("*.py"):
         source = source.replace(f'"{module.name}:', f'"{module}:')
     (folder / job).write_text(source)
-    limit = ["--n", "150"] if "clinic" in job else []
-    assert main(["run", str(folder / job), "--out", str(tmp_path), "--workers", "1", *limit]) == 3 * bool(
-        limit
+    limit = ["--n", "150"] if job.startswith(("clinic", "epidemic")) else []
+    assert main(["run", str(folder / job), "--out", str(tmp_path), "--workers", "1", *limit]) == 3 * (
+        "clinic" in job
     )
     page = opened(tmp_path)
     assert page.title() == tomllib.loads(source)["name"]
@@ -85,11 +85,14 @@ def test_every_job(job, opened, tmp_path):
     if result.kind == "study":
         return
     stored = pd.read_parquet(tmp_path / ("differences" if result.kind == "sweep" else "estimates"))
+    stored = stored[~stored["name"].str.endswith("]")]
+    by_label = stored.set_index(["name", "scenario"] if result.kind == "sweep" else ["name"])
     rows = page.locator("table").first.locator("tbody tr").all()
-    for row, known in zip(rows, stored.itertuples(), strict=True):
-        name, *_, value, ends, _ = row.locator("td").all_text_contents()
+    assert len(rows) == len(stored)
+    for row in rows:
+        *label, value, ends, _ = row.locator("td").all_text_contents()
+        known = by_label.loc[tuple(label)]
         shown = [float(figure.replace(",", "")) for figure in (value, *ends.split(" to "))]
-        assert name == known.name
         assert shown == pytest.approx([known.value, known.low, known.high], abs=(known.high - known.low) / 39)
 
 

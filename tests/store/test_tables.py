@@ -36,6 +36,7 @@ def store(tmp_path_factory):
         lambda rng: 1 / int(rng.random() < 0.8), n=20, seed=2**70, on_error="skip", out=out, name="../x"
     )
     distsim.run(plain, n=1, out=out)
+    distsim.run(lambda rng: rng.random(3), n=9, out=out)
     distsim.analyze([1.0, 3.0, 2.0], out=out)
     return out
 

@@ -5,7 +5,7 @@ from typing import Generic, NamedTuple
 
 from distsim.engine.chains.sampler import Chain
 from distsim.engine.reading import Reading
-from distsim.engine.stopping import Rule
+from distsim.engine.rule import Rule
 from distsim.engine.traits import Traits
 
 

@@ -89,9 +89,9 @@ class ChainRunner(Runner[Leg[Chain], Arrival[Chain]]):
         self._end = _End(inf, "n")
         self._witnessed: Leg[Chain] | None = None  # the first leg, which is kept and made again
 
-    def read(self, final: bool = False) -> Reading:
+    def read(self, final: bool = False, paired: bool = False) -> Reading:
         steps, chains = self._overhang[:2] if self._overhang else (self._position, self._chains)
-        evidence = ChainEvidence(steps, chains, self.context.paired, self.reason if final else None)
+        evidence = ChainEvidence(steps, chains, paired, self.reason if final else None)
         return self._estimator.estimate(evidence, self.rule)
 
     def provisional_observations(self) -> list[Columns]:

@@ -14,6 +14,7 @@ from distsim.models import guard
 # Seconds of work left. A process takes about 0.3 s to start, and several more if it must compile. With
 # nothing else to go by, the driver expects twice the time so far, so a job of half a second stays below.
 _WORTH_STARTING, _WORTH_COMPILING = 1.5, 8.0
+_WORTH_A_KERNEL = 0.0005  # more for each scenario, which every process must load and the driver must send
 _LEAST_SHARE = 0.25  # of that for each process, so that it works for longer than it takes to start
 _POLL_SECONDS = 0.02
 _LONGEST_WAIT = 5.0  # for workers to load, before a run with a timeout begins here
@@ -29,6 +30,7 @@ class Promoting(Executor):
         timed = cargo.timed
         self.here: Inline | Threads = Inline() if timed else Threads(1)
         self._count, self._cpus, self._born = count, cpus, self.now()
+        self._kernels = len(cargo.kernels)
         self._pool: Processes | None = None
         self._at_here: set[Ticket] = set()
         self._at_pool: set[Ticket] = set()
@@ -57,7 +59,7 @@ class Promoting(Executor):
 
     def adapt(self, work_left: float, width: float) -> None:
         compiling = self._shipment is not None and self._shipment.needs_compiling
-        least = _WORTH_COMPILING if compiling else _WORTH_STARTING
+        least = (_WORTH_COMPILING if compiling else _WORTH_STARTING) + _WORTH_A_KERNEL * self._kernels
         if work_left <= least or min(width, self._count) < 2:
             return
         wanted = ceil(min(work_left / (_LEAST_SHARE * least), width, self._count))

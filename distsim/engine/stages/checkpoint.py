@@ -46,6 +46,7 @@ _LAYOUT = record(
     most_batches=INTEGER,
     octave_copies=INTEGER,
     leaf=INTEGER,
+    undefined=sequence(INTEGER),
 )
 _SUMMARY = record("summary", Summary, moments=MOMENTS, batches=optional(BATCHES), sketches=sequence(SKETCH))
 _NODE = record("node", Node, size=INTEGER, summary=_SUMMARY)
@@ -61,6 +62,7 @@ _PREVIEWS = record(
     histograms=optional(by_name(_HISTOGRAM)),
     columns=optional(by_name(ARRAY)),
     stage=INTEGER,
+    axes=optional(by_name(TEXT)),
 )
 _NOT_STORED: Schema[Any] = Schema(lambda value: None, lambda stored: None)
 

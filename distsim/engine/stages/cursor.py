@@ -7,6 +7,7 @@ from math import inf
 from typing import Generic, NamedTuple
 
 from distsim.engine import looks
+from distsim.engine.rule import BUDGET_ROUNDING
 from distsim.engine.runner import Context, Progress
 from distsim.engine.stages import pacing
 from distsim.engine.stages.evidence import Result
@@ -14,7 +15,6 @@ from distsim.engine.stages.ledger import Ledger
 from distsim.engine.stages.prefix import finishes_overrun
 from distsim.engine.stages.sampler import Sampler, Setting, Span
 from distsim.engine.stages.stage import Looks
-from distsim.engine.stopping import BUDGET_ROUNDING
 from distsim.engine.traits import Traits
 
 _WORTH_TRACING = 2**25  # a compiled stage this cheap is over in less time than a few looks would take
@@ -40,8 +40,8 @@ class Cursor(Generic[Setting, Result]):
         """The first of the stage's own end, the count's and the budget's, in that order if they tie."""
         stage, rule, finished = self._stage, self._rule, self._ledger.finished
         ends = [End(stage.rows or inf, None)]
-        if rule.n and not stage.tuning:
-            ends.append(End(rule.n - finished.rows, "n"))
+        if not stage.tuning:
+            ends.append(End(min(rule.n or inf, self._traits.most) - finished.rows, "n"))
         if rule.budget and not stage.rows and not stage.cost.output:
             afforded = (rule.budget * BUDGET_ROUNDING - finished.cost) // stage.cost.per_row
             ends.append(End(afforded + finishes_overrun(stage.cost, afforded), "budget"))

@@ -4,12 +4,12 @@ from abc import ABC, abstractmethod
 from typing import Generic, NamedTuple
 
 from distsim.engine.reading import Reading
+from distsim.engine.rule import Rule
 from distsim.engine.schema import Schema
 from distsim.engine.stages.evidence import Evidence, Result, Sample
 from distsim.engine.stages.sampler import Setting
 from distsim.engine.stages.stage import Stage
 from distsim.engine.stages.summary import Layout
-from distsim.engine.stopping import Rule
 from distsim.engine.traits import Traits
 from distsim.models.outputs import Names
 

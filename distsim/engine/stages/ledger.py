@@ -15,6 +15,7 @@ from distsim.engine.stages.prefix import Meter, Prefix
 from distsim.engine.stages.previews import Previews
 from distsim.engine.stages.sampler import Setting
 from distsim.engine.stages.stage import Stage
+from distsim.inputs import curves
 from distsim.models.outputs import Names, Rows
 from distsim.stats import histograms
 
@@ -37,16 +38,20 @@ class Ledger(Generic[Setting, Result]):
         """Of all the stages, and so the index of the next."""
         return self.finished.rows + self.prefix.position
 
-    def evidence(self, paired: bool = False, ending: str | None = None) -> Evidence[Setting, Result]:
-        sample, cost = self.sample(), self.cost()
+    def evidence(
+        self, paired: bool = False, ending: str | None = None, batched: bool = True
+    ) -> Evidence[Setting, Result]:
+        sample, cost = self.sample(batched), self.cost()
         return Evidence(self.names, self.finished, self.stage, sample, cost, paired, ending, self.previews)
 
-    def sample(self) -> Sample[Setting] | None:
+    def sample(self, batched: bool = True) -> Sample[Setting] | None:
         stage, tally = self.stage, self.prefix.tally
         if stage is None or tally is None or self.names is None:
             return None
         rows = None if tally.stack else tally.raw
-        return Sample(stage.setting, self.names, self.prefix.position, tally.layout, tally.summary(), rows)
+        return Sample(
+            stage.setting, self.names, self.prefix.position, tally.layout, tally.summary(batched), rows
+        )
 
     def cost(self) -> float:
         if self.stage is None:
@@ -80,8 +85,7 @@ class Ledger(Generic[Setting, Result]):
         good = counted[~np.isnan(rows.data[0, counted])]
         if stage.tuning or not len(good):
             return None
-        columns = {name: column[good] for name, column in rows.columns().items()}
-        kept = numbered(self.finished.rows + first + good, columns)
+        kept = numbered(self.finished.rows + first + good, rows.columns(good))
         if stage.preview_stride:
             self.previews = self.previews.with_observations(kept, self.finished.stages, stage.preview_stride)
         return kept
@@ -90,5 +94,8 @@ class Ledger(Generic[Setting, Result]):
         """Does nothing once the first rows are no longer at hand."""
         tally = self.prefix.tally
         if self.stage and self.stage.histograms and tally and not tally.stack:
-            made = histograms.of_outputs(self.names or (), summary.successes(tally.raw))
+            names, data = self.names or (), summary.successes(tally.raw)
+            singles = [name for name, entries in curves.outputs(names).items() if len(entries) == 1]
+            chosen = {name: data[curves.places(names)[name]] for name in singles[: histograms.MOST_OUTPUTS]}
+            made = histograms.of_outputs({name: summary.defined(row) for name, row in chosen.items()})
             self.previews = self.previews._replace(histograms=made)

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distsim.engine.rule import BUDGET_ROUNDING, Rule
 from distsim.engine.stages import summary
 from distsim.engine.stages.stage import Cost
 from distsim.engine.stages.summary import Layout, Node, Tally
-from distsim.engine.stopping import BUDGET_ROUNDING, UNVARIED_BOUND, Rule
+from distsim.engine.stopping import UNVARIED_BOUND
 from distsim.errors import InputError
 from distsim.stats import Array
 
@@ -32,7 +33,8 @@ class Prefix:
     def open(self, layout: Layout) -> None:
         """Start the tally. Any rows before it were failures, which told no names."""
         self.tally = Tally(layout)
-        self.tally.add_rows(np.full((layout.width, self.position), np.nan))
+        if self.position:
+            self.tally.add_rows(np.full((layout.width, self.position), np.nan))
 
     @property
     def leaf_end(self) -> int:

@@ -14,6 +14,7 @@ class Previews(NamedTuple):
     histograms: dict[str, Histogram] | None = None
     columns: Columns | None = None  # some observations of the latest stage that kept any
     stage: int = 0  # which stage that is
+    axes: dict[str, str] | None = None  # by curve, what its index is called
 
     def with_observations(self, kept: Columns, stage: int, stride: int) -> "Previews":
         held = self.columns if self.columns and self.stage == stage else None

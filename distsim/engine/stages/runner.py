@@ -8,6 +8,7 @@ from typing import Any, Generic
 import numpy as np
 
 from distsim.engine.reading import Reading
+from distsim.engine.rule import BUDGET_ROUNDING
 from distsim.engine.runner import Columns, Context, Progress, Runner
 from distsim.engine.schema import Plain
 from distsim.engine.stages import checkpoint
@@ -17,13 +18,15 @@ from distsim.engine.stages.evidence import Result
 from distsim.engine.stages.ledger import Ledger
 from distsim.engine.stages.sampler import Part, Sampler, Setting, Span, conform
 from distsim.engine.stages.summary import Node
-from distsim.engine.stopping import BUDGET_ROUNDING
 from distsim.engine.tasks import Task
 from distsim.errors import InputError
 from distsim.models.outputs import Names, Rows
+from distsim.stats import bands
 
 _HOPELESS_START = 100  # with this many failures and no success, skipping is pointless
 _PAIRING_BATCHES = 16_384  # up to this many rows, a sweep pairs its scenarios row by row
+_PAIRING_VALUES = 2**21  # or fewer rows, so that a scenario's batches stay near 32 MB
+_MOST_ESTIMATES = 5_000_000  # of a sweep; each takes about 2 kB on its way into the result
 _CRASH_PIECES = 8  # that a task which kills its worker is cut into, to find the row in a few steps
 
 
@@ -49,11 +52,15 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
         self._ledger: Ledger[Setting, Result] = Ledger()
         estimator.check(self._ledger.evidence(), context.rule)
 
-    def read(self, final: bool = False) -> Reading:
+    def read(self, final: bool = False, paired: bool = False) -> Reading:
         if final and self.context.traced:
             self._ledger.take_histograms()
-        evidence = self._ledger.evidence(self.context.paired, self.reason if final else None)
-        return self._estimator.estimate(evidence, self.rule)
+        batched = final or paired or self.traits.looks_need_batches
+        evidence = self._ledger.evidence(paired, self.reason if final else None, batched)
+        reading = self._estimator.estimate(evidence, self.rule)
+        if axes := self._ledger.previews.axes:
+            reading.figures["axes"] = axes
+        return reading
 
     def progress(self) -> Progress:
         spent = self._ledger.finished.cost
@@ -142,8 +149,15 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
 
     def _open_prefix(self, names: Names) -> None:
         layout = self._estimator.layout(self._ledger.current.setting, names, self.rule)
-        if self.context.paired and not layout.has_batches:
-            layout = layout._replace(most_batches=_PAIRING_BATCHES)
+        if (estimates := len(names) * self.context.scenarios) > _MOST_ESTIMATES:
+            raise InputError(
+                f"{self.context.scenarios:,} scenarios of {len(names):,} outputs make {estimates:,} "
+                f"estimates, and the limit is {_MOST_ESTIMATES:,}. Choose fewer with outputs=[...], or "
+                "split the sweep."
+            )
+        if self.context.paired and not (layout.has_batches and self.traits.looks_need_batches):
+            room = _PAIRING_VALUES >> (layout.width - 1).bit_length()
+            layout = layout._replace(most_batches=max(min(_PAIRING_BATCHES, room), bands.MOST_UNITS))
         self._ledger.names = names
         self._ledger.prefix.open(layout)
 
@@ -195,6 +209,8 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
         first, end = prefix.position, prefix.position + rows.data.shape[1]
         if rows.names and prefix.tally is None:
             self._open_prefix(rows.names)
+        if rows.axes and not ledger.previews.axes:
+            ledger.previews = ledger.previews._replace(axes=dict(rows.axes))
         if rows.names is None:
             rows.data = np.full((prefix.tally.layout.width if prefix.tally else 1, end - first), np.nan)
         while (start := prefix.position) < end:

@@ -62,18 +62,35 @@ class Sampler(Kernel[Span[Setting], list[Part]]):
         while start < work.stop:
             if place.cancelled[0]:
                 raise Cancelled
-            stop = min((start // leaf + 1) * leaf, work.stop)
+            # A call that makes several leaves at once is made once.
+            stop = min(max((start // leaf + 1) * leaf, self.atom(start)[1]), work.stop)
             rows = conform(self.rows(work._replace(start=start, stop=stop), guard), work.names)
-            if layout and rows.data.shape == (layout.width, leaf) and _is_node(start, leaf):
-                node = Node(leaf, layout.reduce(start, rows.data))
-                rows.data = np.empty((layout.width, 0))
-                _append(layout, parts, Part(rows, node), stop)
-            else:
-                parts.append(Part(rows))
-                if rows.data.shape[1] < stop - start:
-                    break
+            is_whole = rows.data.shape[1] == stop - start
+            while layout and rows.data.shape[1] > (room := leaf - start % leaf):
+                first, rows = rows.cut(room, start)
+                _add_leaf(layout, parts, first, start)
+                start += room
+            _add_leaf(layout, parts, rows, start)
+            if not is_whole:
+                break
             start = stop
         return parts
+
+
+def _add_leaf(layout: Layout | None, parts: list[Part], rows: Rows, start: int) -> None:
+    """As a node, if it is whole and the driver does not need its rows."""
+    has_ended = rows.problem or (rows.failures and rows.failures[-1].index >= start + rows.data.shape[1])
+    if (
+        not layout
+        or rows.data.shape != (layout.width, layout.leaf)
+        or has_ended
+        or not _is_node(start, layout.leaf)
+    ):
+        parts.append(Part(rows))
+        return
+    node = Node(layout.leaf, layout.reduce(start, rows.data))
+    rows.data = np.empty((layout.width, 0))
+    _append(layout, parts, Part(rows, node), start + layout.leaf)
 
 
 def _is_node(start: int, size: int) -> bool:

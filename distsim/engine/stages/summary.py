@@ -12,10 +12,12 @@ import numpy as np
 
 from distsim.stats import Array, batches, moments, quantiles
 from distsim.stats.batches import Batches
-from distsim.stats.moments import Basis, Group, Moments
+from distsim.stats.moments import UNDEFINED, Basis, Moments
+from distsim.stats.products import Group
 from distsim.stats.quantiles import Sketch
 
 LEAF = 65_536
+MOST_JOINT = 2000  # outputs in `covaried`, whose pairs then take about 1 GB to list
 
 
 class Summary(NamedTuple):
@@ -41,14 +43,18 @@ class Layout(NamedTuple):
     most_batches: int = 0
     octave_copies: int = 0
     leaf: int = LEAF
+    undefined: Group = ()  # the outputs that a row may lack
 
     @property
     def basis(self) -> Basis:
-        return moments.basis(self.width, self.groups, self.covaried)
+        return moments.basis(self.width, self.groups, self.covaried, self.undefined)
 
     @property
     def has_batches(self) -> bool:
         return bool(self.batch_size or self.most_batches or self.octave_copies)
+
+    def without_batches(self) -> "Layout":
+        return self._replace(batch_size=0, most_batches=0, octave_copies=0)
 
     def reduce(self, start: int, data: Array) -> Summary:
         good = successes(data)
@@ -57,14 +63,24 @@ class Layout(NamedTuple):
             cut = batches.by_octave(start, data, self.octave_copies)
         elif self.batch_size or self.most_batches:
             size = self.batch_size or batches.size_for(start + data.shape[1], self.most_batches)
-            cut = batches.by_size(start, np.ascontiguousarray(data), size)
-        sketches = tuple(quantiles.reduce(good[j], levels) for j, levels in self.quantiles)
+            cut = batches.by_size(start, self._with_indicators(data), size)
+        sketches = tuple(
+            quantiles.reduce(defined(good[j]) if self.undefined else good[j], levels)
+            for j, levels in self.quantiles
+        )
         return Summary(self.basis.reduce(good), cut, sketches)
+
+    def _with_indicators(self, data: Array) -> Array:
+        """With 0 where an output is undefined; and then a row of 1 and 0 for each, to say where."""
+        if not self.undefined:
+            return np.ascontiguousarray(data)
+        lacking = data == UNDEFINED
+        return np.concatenate([np.where(lacking, 0.0, data), ~lacking[list(self.undefined)]])
 
     def merge(self, a: Summary, b: Summary) -> Summary:
         cut = (
             batches.merge(a.batches, b.batches, self.most_batches or None)
-            if a.batches and b.batches
+            if a.batches and b.batches and self.has_batches
             else None
         )
         pairs = zip(a.sketches, b.sketches, self.quantiles, strict=True)
@@ -72,14 +88,21 @@ class Layout(NamedTuple):
         return Summary(self.basis.merge(a.moments, b.moments), cut, sketches)
 
 
-def leaf_for(width: int) -> int:
-    """Shorter leaves for many outputs, so that one stays near 16 MB."""
-    return max(min(LEAF, 2**21 >> (width - 1).bit_length()), 256)
+def leaf_for(width: int, exact_jackknife: bool = False) -> int:
+    """Shorter leaves for many outputs, so that one stays near 16 MB.
+
+    The jackknife is exact only within one leaf, which is worth 16 times the memory.
+    """
+    return max(min(LEAF, 2 ** (25 if exact_jackknife else 21) >> (width - 1).bit_length()), 256)
 
 
 def successes(data: Array) -> Array:
     failed = np.isnan(data[0])
-    return np.ascontiguousarray(data[:, ~failed] if failed.any() else data)
+    return np.ascontiguousarray(data[:, ~failed] if np.count_nonzero(failed) else data)
+
+
+def defined(values: Array) -> Array:
+    return np.asarray(values[values != UNDEFINED])
 
 
 class Node(NamedTuple):
@@ -131,12 +154,11 @@ class Tally:
     def closed_total(self, column: int) -> float:
         return float(sum(node.summary.moments.total[column] for node in self.stack))
 
-    def summary(self) -> Summary:
-        stack = list(self.stack)
-        if self.count > self.closed:
-            open_leaf = self.layout.reduce(self.closed, self.raw)
-            push(self.layout, stack, Node(self.count - self.closed, open_leaf))
-        if not stack:
-            bare = self.layout._replace(batch_size=0, most_batches=0, octave_copies=0)
-            return bare.reduce(0, self.raw)
-        return fold(self.layout.merge, [node.summary for node in stack])
+    def summary(self, batched: bool = True) -> Summary:
+        layout, stack = (
+            self.layout if batched and self.count else self.layout.without_batches(),
+            list(self.stack),
+        )
+        if self.count > self.closed or not stack:
+            push(layout, stack, Node(self.count - self.closed, layout.reduce(self.closed, self.raw)))
+        return fold(layout.merge, [node.summary for node in stack])

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from distsim.engine.reading import Reading
+from distsim.engine.rule import Rule
 from distsim.engine.stages import summary
 from distsim.engine.stages.estimator import Estimator, Schemas
 from distsim.engine.stages.evidence import Evidence, Sample
 from distsim.engine.stages.stage import Cost, Looks, Stage
 from distsim.engine.stages.summary import Layout
-from distsim.engine.stopping import Rule
 from distsim.engine.traits import Traits
 from distsim.experiments import means
 from distsim.experiments.derivative import checkpoint, pilot

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from distsim.engine.reading import Reading
-from distsim.engine.stopping import Rule
+from distsim.engine.rule import Rule
 from distsim.experiments.multilevel import levels
 from distsim.experiments.multilevel.hierarchy import Fit, Hierarchy
 from distsim.experiments.multilevel.levels import COARSE, DIFFERENCE, FINE, VALUE, Level
@@ -66,7 +66,7 @@ def check(reading: Reading, hierarchy: Hierarchy, fit: Fit, rule: Rule) -> None:
     elif (
         rule.sequential
         and hierarchy.next_cost == inf
-        and _is_out_of_reach(fit, rule.allowed(hierarchy.total))
+        and _is_out_of_reach(fit, rule.allowed(VALUE, hierarchy.total))
     ):
         _give_up(
             reading,

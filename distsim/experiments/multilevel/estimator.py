@@ -21,11 +21,12 @@ from typing import NamedTuple
 import numpy as np
 
 from distsim.engine.reading import Reading
+from distsim.engine.rule import BUDGET_ROUNDING, Rule
 from distsim.engine.stages.estimator import Estimator, Schemas
 from distsim.engine.stages.evidence import Evidence, Sample
 from distsim.engine.stages.stage import Cost, Looks, Stage
 from distsim.engine.stages.summary import Layout
-from distsim.engine.stopping import BUDGET_ROUNDING, HOPELESS_BOUND, Rule
+from distsim.engine.stopping import HOPELESS_BOUND
 from distsim.engine.traits import STEPS_PER_REPLICATION, Traits
 from distsim.errors import InputError
 from distsim.experiments.multilevel import checkpoint, diagnostics, levels
@@ -285,7 +286,7 @@ def _planned_allocation(
     least_cost = _LEAST_GROWTH * now.cost
     most_cost = min(_end_of_round(least_cost, now.call_costs[0], rule), rule.budget or inf)
     most_calls = (rule.n or inf) - (hierarchy.calls - now.counts.sum())  # failed and unused calls count too
-    allowed = rule.allowed(hierarchy.total) if rule.sequential and not reading.doubt else -inf
+    allowed = rule.allowed(VALUE, hierarchy.total) if rule.sequential and not reading.doubt else -inf
 
     def is_enough(plan: _Allocation) -> bool:
         if plan.cost >= most_cost or plan.counts.sum() >= most_calls:

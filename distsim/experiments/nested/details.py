@@ -25,8 +25,8 @@ def add(reading: Reading, names: Names, stages: Stages, pooled: Pooled, method: 
         _split(stage) | {"cost": stage.cost, "share": weights[first]}
         for stage, weights in zip(stages, pooled.weights, strict=True)
     ]
-    if isinstance(outer, Draws) and pooled.spread is not None:
-        reading.details["draws_stderr"] = np.sqrt(pooled.spread[first] * (outer.weights**2).sum())
+    if isinstance(outer, Draws):
+        _add_error_of_draws(reading, names, pooled, main, outer)
     if method.bias_order is not None and pooled.inner_bias is None:
         reading.warnings.append(
             "The interval leaves out the inner runs' bias, which shrinks as t grows. To include it, set "
@@ -35,6 +35,23 @@ def add(reading: Reading, names: Names, stages: Stages, pooled: Pooled, method: 
         )
     if any(estimate.low is None for estimate in reading.estimates.values()):
         reading.warnings.append("There are too few outer points for an interval. Allow more.")
+
+
+def _add_error_of_draws(
+    reading: Reading, names: Names, pooled: Pooled, main: StageEstimate, table: Draws
+) -> None:
+    """Of using the table in place of the distribution that it was drawn from."""
+    # With no pilot, the spread of r cannot be told from the inner noise, and both count.
+    spread = main.point_variance if pooled.spread is None else pooled.spread
+    share = (table.weights**2).sum() * table.autocorrelation_time
+    by_name = dict(zip(names, np.sqrt(spread * share), strict=True))
+    reading.details["draws_stderr"] = by_name[reading.targets[0]]
+    reading.figures["draws"] = {
+        "rows": table.rows,
+        "effective": 1 / share,
+        "is_bound": pooled.spread is None,
+        "stderr": {name: by_name[name] for name in reading.targets},
+    }
 
 
 def _split(stage: StageEstimate) -> dict[str, Any]:

@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass
 
+from distsim.engine import stopping
 from distsim.engine.reading import Reading
+from distsim.engine.rule import Rule
 from distsim.engine.stages.estimator import Estimator, Schemas
 from distsim.engine.stages.evidence import Evidence, Sample
 from distsim.engine.stages.previews import MOST_PREVIEWED
 from distsim.engine.stages.stage import Cost, Looks, Stage
 from distsim.engine.stages.summary import Layout
-from distsim.engine.stopping import Rule
 from distsim.engine.traits import STEPS_PER_REPLICATION, Traits
 from distsim.errors import InputError
 from distsim.experiments.nested import (
@@ -25,6 +26,7 @@ from distsim.experiments.nested.fixed_split import FixedSplit, Size
 from distsim.experiments.nested.outer import Outer
 from distsim.experiments.nested.planner import Planner
 from distsim.experiments.nested.stage_estimate import StageEstimate
+from distsim.inputs import curves
 from distsim.models.outputs import Names
 
 NestedEvidence = Evidence[Design, StageEstimate]
@@ -72,9 +74,7 @@ class NestedEstimator(Estimator[Design, StageEstimate]):
     def next_stage(self, evidence: NestedEvidence, rule: Rule) -> Stage[Design] | None:
         finished, split = evidence.finished, fixed_split.resolve(self.m, self.t, rule.budget)
         if self._chooses_split:
-            names = evidence.names or ()
-            targets = [names.index(name) for name in rule.choose(names, names)] if names else []
-            planner = Planner(self.method, self.outer, finished.results, targets)
+            planner = Planner(self.method, self.outer, finished.results, _planned_for(evidence, rule))
             design = pilot_schedule.next_design(planner, finished, rule)
         else:
             design = FixedSplit(split, self.method, self.outer, rule).next_design(finished)
@@ -109,7 +109,7 @@ class NestedEstimator(Estimator[Design, StageEstimate]):
 
     def layout(self, setting: Design, names: Names, rule: Rule) -> Layout:
         rule.choose(names, names)  # refuses an unknown target
-        return stage_estimate.layout(setting, len(names), rule.joint)
+        return stage_estimate.layout(setting, names, rule.joint)
 
     def stage_result(self, sample: Sample[Design]) -> StageEstimate | None:
         return stage_estimate.of(sample, self.method, self.outer)
@@ -130,6 +130,7 @@ class NestedEstimator(Estimator[Design, StageEstimate]):
         if evidence.paired:
             reading.pairing = interval.pairing(names, stages, pooled)
         if evidence.ending:
+            interval.add_bands(reading, names, stages, pooled, rule.confidence_level)
             details.add(reading, names, stages, pooled, self.method, self.outer)
             reading.figures["response"] = details.response(evidence.previews, self.outer)
         if any(stage.design.is_plain_sequence for stage in stages):
@@ -138,3 +139,14 @@ class NestedEstimator(Estimator[Design, StageEstimate]):
                 "sequence's integration error. Leave randomizations out for one that does."
             )
         return reading
+
+
+def _planned_for(evidence: NestedEvidence, rule: Rule) -> list[int]:
+    """The places of the targets, less those that are constant and that nobody waits for."""
+    names, stages = evidence.names or (), evidence.finished.results
+    if not names:
+        return []
+    known = Reading(targets=rule.choose(names, names), unvaried=interval.unvaried(names, stages))
+    # A budget goes on looking for a rare event in an output of its own, but not in every point of a curve.
+    left_out = {name for name in stopping.excused(rule, known) if rule.sequential or curves.entry(name)}
+    return [curves.places(names)[name] for name in known.targets if name not in left_out]

@@ -23,8 +23,9 @@ _HIGHEST_ORDER = 10  # t ** -order must stay within the range of a float
 class Nested(Experiment):
     """The mean of r(Z), or of a transform of it. ``inner(rng, t, **params)`` estimates r(z) with effort t.
 
-    outer: Z, as frozen SciPy distributions by parameter name; a table of draws (a path, a data frame or
-        a dict of arrays); or a function from an ``(m, dimension)`` array of uniforms to a dict of arrays.
+    outer: Z, as frozen SciPy distributions by parameter name; a table of draws (a path, a data frame, a
+        dict of arrays, or a posterior from xarray or ArviZ); or a function from an ``(m, dimension)`` array
+        of uniforms to a dict of arrays.
     rule: ``"auto"``, ``"iid"``, ``"sobol"``, ``"halton"``, ``"lhs"``, ``"simpson"`` or ``"gauss"``.
     m, t: the number of outer points and the inner effort: whole numbers, or functions or expressions of
         the budget ``c``. With neither, pilots choose them.

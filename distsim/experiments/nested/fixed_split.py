@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from math import floor, inf
 
+from distsim.engine.rule import BUDGET_ROUNDING, Rule
 from distsim.engine.stages.evidence import Finished
-from distsim.engine.stopping import BUDGET_ROUNDING, Rule
 from distsim.errors import InputError
 from distsim.experiments.nested import point_sets
 from distsim.experiments.nested.design import MOST_WEIGHTED, Design, Method, Split

@@ -1,14 +1,17 @@
 """From the pooled stages to estimates, with intervals that stretch over the bias that remains."""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
 from distsim.engine.reading import Reading
-from distsim.engine.stopping import Rule
-from distsim.experiments.nested.pooling import Pooled, Stages
+from distsim.engine.rule import Rule
+from distsim.experiments.nested.design import WEIGHTED
+from distsim.experiments.nested.pooling import Pooled, Stages, main_stage
+from distsim.inputs import curves
 from distsim.models.outputs import Names
-from distsim.stats import Array, batches, intervals
+from distsim.stats import Array, bands, batches, intervals
 from distsim.stats.batches import Batches
 from distsim.stats.intervals import ConfidenceLevel, Estimate
 
@@ -20,16 +23,31 @@ def add_estimates(reading: Reading, names: Names, stages: Stages, pooled: Pooled
     high = np.max([stage.high for stage in stages], axis=0)
     for j, name in enumerate(names):
         reading.estimates[name] = _estimate(pooled, j, rule.confidence_level)
-        if low[j] == high[j] and reading.n > 1:
-            reading.unvaried.add(name)
         if low[j] >= 0 or high[j] <= 0:
             reading.one_signed.add(name)
+    reading.unvaried = unvaried(names, stages) if reading.n > 1 else set()
     reading.targets = rule.choose(names, names)
-    chosen = [names.index(name) for name in reading.targets]
+    chosen = list(map(curves.places(names).__getitem__, reading.targets))
     reading.doubt = next(filter(None, (_doubt(names[j], j, stages, pooled) for j in chosen)), None)
     reading.df = float(pooled.df[chosen].min())
-    if rule.joint:
+    if rule.joint and all(len(stage.correlation) for stage in stages):
         reading.covariance = _covariance(stages, pooled)[np.ix_(chosen, chosen)]
+
+
+def unvaried(names: Names, stages: Stages) -> set[str]:
+    if not stages:
+        return set()
+    return set(compress(names, np.ptp([end for one in stages for end in (one.low, one.high)], axis=0) == 0))
+
+
+def add_bands(reading: Reading, names: Names, stages: Stages, pooled: Pooled, level: ConfidenceLevel) -> None:
+    """The main stage shows how a curve's points err together, if its points were random."""
+    main, places = stages[main_stage(stages)], curves.places(names)
+    units = main.units[:, : 0 if main.design.point_rule in WEIGHTED else None]
+    for entries in curves.among(names).values():
+        varying = [places[name] for name in entries if name not in reading.unvaried]
+        raised = level._replace(confidence=bands.pointwise_level(units[varying], level.confidence))
+        reading.bands.update({name: _estimate(pooled, places[name], raised) for name in entries})
 
 
 def _estimate(pooled: Pooled, j: int, level: ConfidenceLevel) -> Estimate:

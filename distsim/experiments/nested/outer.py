@@ -1,6 +1,7 @@
 """The uncertain inputs, in each of their forms, as a map from uniforms to parameter values."""
 
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from itertools import count, takewhile
 from typing import Any
 
@@ -10,7 +11,10 @@ from distsim.errors import InputError
 from distsim.inputs import checks
 from distsim.inputs.expressions import Formula
 from distsim.models.params import Signature
-from distsim.stats import Array
+from distsim.stats import Array, autocorrelation
+
+_MOST_JUDGED = 100  # entries of a vector, for the autocorrelation
+_MOST_CHAINS, _FEWEST_DRAWS = 16, 100  # an array of this shape is more likely chains than a few long vectors
 
 
 class Outer:
@@ -100,13 +104,25 @@ class Function(Outer):
 class Draws(Outer):
     """A table, taken as the distribution itself."""
 
-    def __init__(self, columns: dict[str, Array], weights: Array | None) -> None:
+    def __init__(self, columns: dict[str, Array], weights: Array | None, chains: Array | None = None) -> None:
         super().__init__()
+        self._chains = chains
         self.columns, self.rows = columns, len(next(iter(columns.values())))
         self.weighted = weights is not None
         self.weights = np.full(self.rows, 1 / self.rows) if weights is None else weights / weights.sum()
         self._cumulative = np.cumsum(self.weights)
         self._cumulative /= self._cumulative[-1]
+
+    @cached_property
+    def autocorrelation_time(self) -> float:
+        """Of the input that mixes slowest, in its level or in its spread. A sorted table is no chain."""
+        flat = (column.reshape(self.rows, -1)[:, :_MOST_JUDGED].T for column in self.columns.values())
+        inputs = [row for rows in flat for row in rows.astype(float) if np.ptp(row)]
+        if not inputs or any(np.ptp(np.sign(steps[steps != 0])) == 0 for steps in map(np.diff, inputs)):
+            return 1.0
+        order = np.arange(self.rows) if self._chains is None else self._chains.argsort(kind="stable")
+        series = (one for x in inputs for one in (x[order], np.abs(x - np.median(x))[order]))
+        return max(map(autocorrelation.integrated_time, series))
 
     def take(self, rows: Array) -> dict[str, Array]:
         return {name: column[rows] for name, column in self.columns.items()}
@@ -167,9 +183,9 @@ def build(
 def _draws(
     given: Any, signature: Signature, params: Mapping[str, Any], weights: str | None, extra: list[str]
 ) -> Draws:
-    from distsim.inputs import tables
+    from distsim.inputs import posteriors
 
-    table = tables.read(given)
+    table = posteriors.read(given)
     wanted = list(signature.names)
     if signature.takes_any:  # CmdStan's own columns end in two underscores
         wanted += [name for name in table.numeric_names() if name != weights and not name.endswith("__")]
@@ -188,7 +204,7 @@ def _draws(
             f"{signature.label} takes none of the columns of {table.origin}: {checks.listing(table.names)}. "
             "Name its parameters after them."
         )
-    masses = None
+    masses, chains = None, posteriors.chain_of_each_row(table)
     if weights is not None:
         if not isinstance(weights, str):
             raise InputError("weights must be the name of a column of outer. Add the weights to the table.")
@@ -200,7 +216,22 @@ def _draws(
         if not masses.any():
             raise InputError(f"The weights in {weights!r} are all zero. At least one must be above 0.")
         columns = {name: column[masses > 0] for name, column in columns.items()}
+        chains = None if chains is None else chains[masses > 0]
         masses = masses[masses > 0] / masses.max()
-    made = Draws(columns, masses)
-    made.passed, made.notes = [name for name in columns if name in wanted], table.notes
+    made = Draws(columns, masses, chains)
+    made.passed = [name for name in columns if name in wanted]
+    made.notes = [*table.notes, *_chains_as_rows(columns)]
     return made
+
+
+def _chains_as_rows(columns: Mapping[str, Array]) -> list[str]:
+    """Plain arrays do not say what their axes are."""
+    shapes = {column.shape[:2] for column in columns.values()}
+    rows, *length = shapes.pop()
+    if shapes or not length or rows > _MOST_CHAINS or length[0] < _FEWEST_DRAWS:
+        return []
+    return [
+        f"outer was read as {rows} draws, each a vector of {length[0]:,}. If those are {rows} chains of "
+        f"{length[0]:,} draws, that is wrong: lay them end to end with np.concatenate, or pass an xarray "
+        "Dataset."
+    ]

@@ -8,8 +8,8 @@ They are the same whatever the tolerance, so that a tighter one can go on from a
 from collections.abc import Iterator
 from math import floor, inf
 
+from distsim.engine.rule import BUDGET_ROUNDING, Rule
 from distsim.engine.stages.evidence import Finished
-from distsim.engine.stopping import BUDGET_ROUNDING, Rule
 from distsim.errors import InputError
 from distsim.experiments.nested.design import Design
 from distsim.experiments.nested.planner import Allowance, Planner

@@ -41,8 +41,11 @@ class NestedSampler(Sampler[Design]):
         inputs = {name: column[:count] for name, column in inputs.items()}
         if self.transforms:
             constants = self.model.signature.defaults | self.model.values
-            values = transforms.apply(self.transforms, outputs, runs, constants | inputs)
-            rows.names = tuple(self.transforms)
+            formulas = transforms.by_entry(self.transforms, outputs, constants | inputs)
+            values, rows.names = (
+                transforms.apply(formulas, outputs, runs, constants | inputs),
+                tuple(formulas),
+            )
             faults = transforms.not_finite(values, outputs, runs)
             count = _add_failures(rows, faults, span.start, inputs, guard.skip)
         rows.data = layers.of_runs(values, design, self.method).stacked()[:, :count]
@@ -50,7 +53,7 @@ class NestedSampler(Sampler[Design]):
             rows.data[:, [failure.index - span.start for failure in rows.failures]] = np.nan
         if span.keep:
             inner = dict(zip(outputs, layers.of_runs(runs, design, self.method).estimate, strict=True))
-            transformed = dict(zip(self.transforms, rows.data, strict=False))
+            transformed = dict(zip(rows.names or (), rows.data, strict=False)) if self.transforms else {}
             rows.kept = observations.columns(design, inputs, weights, inner, transformed)
         return rows
 
@@ -91,6 +94,7 @@ class NestedSampler(Sampler[Design]):
             calls = Calls(streams, indices[:count], span.start, [np.full(count, t)], named)
             rows = conform(self.model.rows(calls, guard), found.names)
             found.names, found.notes = found.names or rows.names, found.notes | rows.notes
+            found.axes = rows.axes
             if rows.data.shape[1] < count:
                 count, found.problem = rows.data.shape[1], rows.problem
                 if not guard.skip:

@@ -12,6 +12,7 @@ from distsim.stats import Array
 from distsim.stats.batches import Batches
 
 _FEWEST_GROUPS = 4  # of an unfinished stage; fewer give a Student interval too wide to be of use
+_MOST_COVARIED = 64  # estimates whose correlations are kept in case a resume asks for `joint`
 _TIED = 1e-9  # of one point's effect: randomisations that differ by less agree but for rounding
 
 
@@ -22,7 +23,7 @@ class SamplingError(NamedTuple):
     # For the estimates alone:
     df: float
     variance_of_variance: Array
-    covariance: Array  # up to a scale
+    covariance: Array  # up to a scale; empty for very many estimates, unless `joint` asks for it
     units: Array  # independent pieces of the error, for pairing scenarios
     quadrature_bias: Array
 
@@ -57,11 +58,15 @@ def _estimates(sample: Sample[Design]) -> int:
     return sample.layout.width // layers.count(sample.setting)
 
 
+def _is_covaried(sample: Sample[Design]) -> bool:
+    return bool(sample.layout.covaried) or _estimates(sample) <= _MOST_COVARIED
+
+
 def _of_independent_points(sample: Sample[Design]) -> SamplingError:
     """For too few randomisations of a rule, this errs on the wide side."""
     moments, batches, basis = sample.summary.moments, sample.summary.batches, sample.layout.basis
     width, n = _estimates(sample), moments.n
-    shapes = [basis.marginal(moments, j) for j in range(sample.layout.width)]
+    shapes = basis.marginals(moments)
     units = np.zeros((width, 0))
     if batches and sample.setting.point_rule == "iid":
         units = (
@@ -69,10 +74,10 @@ def _of_independent_points(sample: Sample[Design]) -> SamplingError:
         )
     return SamplingError(
         moments.mean,
-        np.array([shape.variance for shape in shapes]) / n,
+        shapes.variance / n,
         n - 1,
-        (np.array([shape.kurtosis for shape in shapes[:width]]) - 1) / n,
-        basis.covariance(moments)[:width, :width],
+        (shapes.kurtosis[:width] - 1) / n,
+        basis.covariance(moments, range(width)) if _is_covaried(sample) else np.zeros((0, 0)),
         units,
         np.zeros(width),
     )
@@ -86,7 +91,7 @@ def _from_residuals(found: _Residuals, sample: Sample[Design]) -> SamplingError:
         (found.residuals**2).sum(axis=1) / count,
         found.df,
         np.full(width, 2 / max(found.df, 1)),  # as for normal residuals
-        np.einsum("ak,bk->ab", units, units),
+        np.einsum("ak,bk->ab", units, units) if _is_covaried(sample) else np.zeros((0, 0)),
         units,
         np.zeros(width) if found.bias is None else found.bias[:width],
     )

@@ -7,12 +7,15 @@ import numpy as np
 from distsim.engine.stages import summary
 from distsim.engine.stages.evidence import Sample
 from distsim.engine.stages.summary import Layout
+from distsim.errors import InputError
 from distsim.experiments.nested import extrapolation, layers, sampling_error
 from distsim.experiments.nested.design import RANDOMISED, WEIGHTED, Design, Method
 from distsim.experiments.nested.extrapolation import MeasuredBias
 from distsim.experiments.nested.layers import Noise
 from distsim.experiments.nested.outer import Draws, Outer
-from distsim.stats import Array
+from distsim.inputs import curves
+from distsim.models.outputs import Names
+from distsim.stats import Array, bands
 
 _SEQUENCE_BLOCKS = 32  # of a plain sequence, which stand in for randomisations
 
@@ -41,15 +44,21 @@ class StageEstimate(NamedTuple):
         return self.n * self.design.point_cost
 
 
-def layout(design: Design, estimates: int, joint: bool) -> Layout:
+def layout(design: Design, names: Names, joint: bool) -> Layout:
     """Besides the moments: the mean of each randomisation, or each point itself if they have weights."""
-    width = estimates * layers.count(design)
-    made = Layout(width, covaried=tuple(range(estimates)) if joint else (), leaf=summary.leaf_for(width))
+    if joint and len(names) > summary.MOST_JOINT:
+        raise InputError(
+            f"joint=True takes at most {summary.MOST_JOINT:,} outputs. Choose fewer with outputs=[...]."
+        )
+    width = len(names) * layers.count(design)
+    made = Layout(width, covaried=tuple(range(len(names))) if joint else (), leaf=summary.leaf_for(width))
     if design.point_rule in WEIGHTED:
         return made._replace(batch_size=1)
     if design.is_plain_sequence:
         return made._replace(most_batches=_SEQUENCE_BLOCKS)
-    return made._replace(batch_size=design.size) if design.point_rule in RANDOMISED else made
+    if design.point_rule in RANDOMISED:
+        return made._replace(batch_size=design.size)
+    return made._replace(most_batches=bands.MOST_UNITS) if curves.among(names) else made
 
 
 def of(sample: Sample[Design], method: Method, outer: Outer) -> StageEstimate | None:
@@ -58,7 +67,7 @@ def of(sample: Sample[Design], method: Method, outer: Outer) -> StageEstimate | 
         return None
     design, moments, width = sample.setting, sample.summary.moments, len(sample.names)
     mean, stderr = layers.unstacked(error.mean, design), layers.unstacked(np.sqrt(error.variance), design)
-    shapes = [sample.layout.basis.marginal(moments, j) for j in range(width)]
+    shapes = sample.layout.basis.marginals(moments)
     bias = None
     if mean.steps and stderr.steps:
         order = method.extrapolation_order
@@ -70,11 +79,11 @@ def of(sample: Sample[Design], method: Method, outer: Outer) -> StageEstimate | 
         variance=error.variance[:width],
         df=error.df,
         correlation=_correlation(error.covariance),
-        skewness=np.array([shape.skewness for shape in shapes]) / moments.n**0.5,
+        skewness=shapes.skewness[:width] / moments.n**0.5,
         variance_of_variance=error.variance_of_variance,
         low=moments.low[:width],
         high=moments.high[:width],
-        point_variance=np.array([shape.variance for shape in shapes]),
+        point_variance=shapes.variance[:width],
         units=error.units,
         quadrature_bias=error.quadrature_bias,
         bias=bias,

@@ -8,9 +8,9 @@ import numpy as np
 
 from distsim.engine.stages import summary
 from distsim.experiments import means
-from distsim.experiments.replications.fit import Fit
+from distsim.experiments.replications.fit import Fit, Weights
 from distsim.inputs.expressions import Formula
-from distsim.stats import Array, jackknife
+from distsim.stats import jackknife
 from distsim.stats.intervals import ConfidenceLevel, Estimate
 from distsim.stats.moments import Shape
 
@@ -19,7 +19,8 @@ _BIAS_THAT_MATTERS = 0.5  # standard errors, which cost a 95% interval three poi
 
 class Derived(NamedTuple):
     estimate: Estimate
-    weights: Array  # of the estimate, linearised, on the outputs
+    weights: Weights  # of the estimate, linearised
+    defined: int  # the fewest rows in which one of its outputs is defined
     is_constant: bool
     warning: str | None = None
     jackknife: str | None = None  # "exact" from the rows, or from the "summary"
@@ -27,7 +28,8 @@ class Derived(NamedTuple):
 
 class _Expansion(NamedTuple):
     value: float
-    weights: Array
+    weights: Weights
+    defined: int
     shape: Shape
     bias: float  # to second order
 
@@ -41,31 +43,40 @@ def estimate(formula: Formula, fit: Fit, level: ConfidenceLevel, by_jackknife: b
 
 
 def _expand(formula: Formula, fit: Fit) -> _Expansion | str:
-    names = fit.sample.names
-    linear = means.linearise(formula, names, fit.mean, np.sqrt(np.diag(fit.covariance) / fit.n))
-    if isinstance(linear, str):
-        return linear
-    weights = (linear.gradient[:, None] * fit.weights).sum(axis=0) if fit.has_controls else linear.gradient
-    covariance = means.quadratic(fit.weights[means.columns(formula, names)], fit.covariance)
-    bias = jackknife.second_order_bias(linear.hessian, covariance, fit.n)
-    return _Expansion(linear.value, weights, fit.shape(weights), bias)
+    used = means.columns(formula, fit.sample.names)
+    if not (defined := int(fit.counts[used].min())):
+        return f"{formula.label} has no value, since an output that it uses was never defined."
+    outputs, rows = fit.adjusted(used)
+    covariance = fit.covariance(outputs)
+    noise = np.sqrt(np.diag(covariance)[[outputs.index(j) for j in used]] / fit.n)
+    if isinstance(found := means.expand(formula, fit.mean[used], noise), str):
+        return found
+    weights = Weights(outputs, (found.gradient[:, None] * rows)[np.argsort(used)].sum(axis=0))
+    bias = jackknife.second_order_bias(found.hessian, means.quadratic(rows, covariance), fit.n)
+    return _Expansion(found.value, weights, defined, fit.shape(weights), bias)
 
 
 def _delta_method(formula: Formula, fit: Fit, expansion: _Expansion, level: ConfidenceLevel) -> Derived:
-    value, weights, shape, bias = expansion
+    value, weights, defined, shape, bias = expansion
     warning = None
     if fit.n > 1 and (bias / _BIAS_THAT_MATTERS) ** 2 > shape.variance / fit.n > 0:
         warning = (
             f"{formula.label} is curved at the scale of the noise, and the interval leaves out a bias of "
             f"about {bias:.2g}. Run more replications, or set jackknife=True."
         )
-    return Derived(fit.interval(value, shape, level), weights, fit.n > 1 and not shape.variance, warning)
+    return Derived(
+        fit.interval(value, shape, defined, level),
+        weights,
+        defined,
+        defined > 1 and not shape.variance,
+        warning,
+    )
 
 
 def _jackknife(formula: Formula, fit: Fit, expansion: _Expansion, level: ConfidenceLevel) -> Derived:
-    value, weights, shape, bias = expansion
+    value, weights, defined, shape, bias = expansion
     variance, warning, kind = None, None, "summary" if fit.n > 1 else None
-    if fit.n > 1 and fit.sample.rows is not None and not fit.has_controls:
+    if defined == fit.n > 1 and fit.sample.rows is not None and not fit.controls:
         used = means.columns(formula, fit.sample.names)
         rows = summary.successes(fit.sample.rows)[used]
         exact = jackknife.exact(formula.on_arrays, rows, fit.mean[used], value)
@@ -76,5 +87,5 @@ def _jackknife(formula: Formula, fit: Fit, expansion: _Expansion, level: Confide
                 f"{formula.label} has no value with one replication left out, so its jackknife comes from "
                 "the summary. Run more replications."
             )
-    made = replace(fit.interval(value - bias, shape, level, variance), bias=bias)
-    return Derived(made, weights, fit.n > 1 and not shape.variance, warning, kind)
+    made = replace(fit.interval(value - bias, shape, defined, level, variance), bias=bias)
+    return Derived(made, weights, defined, defined > 1 and not shape.variance, warning, kind)

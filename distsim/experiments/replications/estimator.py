@@ -1,172 +1,250 @@
 """One endless stage, and from its summary to estimates with intervals."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import compress
+from math import inf
 
 import numpy as np
 
-from distsim.engine.reading import Reading
+from distsim.engine.reading import EstimateTable, Reading
+from distsim.engine.rule import Rule
 from distsim.engine.stages import summary
 from distsim.engine.stages.estimator import Estimator
 from distsim.engine.stages.evidence import Evidence, Sample
 from distsim.engine.stages.stage import Cost, Stage
-from distsim.engine.stages.summary import Layout, Quantiles
-from distsim.engine.stopping import Rule
+from distsim.engine.stages.summary import Layout
+from distsim.engine.traits import Traits
+from distsim.errors import InputError
 from distsim.experiments import means
-from distsim.experiments.replications import derived
-from distsim.experiments.replications.fit import Fit, fit
-from distsim.inputs import checks
-from distsim.inputs.expressions import Formula
+from distsim.experiments.replications import banding, catalogue, derived
+from distsim.experiments.replications.catalogue import Catalogue, Wanted, quantile_name
+from distsim.experiments.replications.fit import Fit, Weights, fit
+from distsim.inputs import curves
 from distsim.models.model import CPU
 from distsim.models.outputs import Names
-from distsim.stats import Array, quantiles
+from distsim.stats import Array, bands, quantiles
 from distsim.stats.intervals import ConfidenceLevel, Estimate
+from distsim.stats.products import Group
 
 _MOST_COVARIED = 8  # with more outputs, covariances are tracked only where they are needed
+_MOST_COVARIED_IF_JOINT = 64  # up to this many, a resume may name other targets
+_MOST_ONE_BY_ONE = 16  # with more outputs, arrays give their intervals sooner
 _CPU_BUDGET = "A budget in CPU seconds ends at a count that differs between runs; n repeats this one."
-
-Weights = dict[str, Array]  # of each estimate, linearised, on the outputs
+_CURE_FOR_MISSING = (
+    "If an output has no value in some replications, name it in Replications(undefined=[...]), which "
+    "averages it where it is defined. If you do not need it, choose the others with outputs=[...]."
+)
 
 
 @dataclass(frozen=True)
 class SampleMeans(Estimator[None, None]):
-    derived: Mapping[str, Formula]
-    quantiles: Mapping[str, Sequence[float]]
-    controls: Mapping[str, float]
+    wanted: Wanted
     jackknife: bool
     cost: Cost
+    seeds: float = inf  # how many were given
+    _catalogues: dict[Names, Catalogue] = field(default_factory=dict)  # only to save time
+
+    @cached_property
+    def traits(self) -> Traits:
+        return Traits(
+            most=self.seeds,
+            self_limited=self.seeds < inf,
+            looks_need_batches=False,
+            cure_for_missing=_CURE_FOR_MISSING,
+        )
+
+    def _catalogue(self, outputs: Names) -> Catalogue:
+        if outputs not in self._catalogues:
+            self._catalogues[outputs] = catalogue.of(self.wanted, outputs)
+        return self._catalogues[outputs]
 
     def next_stage(self, evidence: Evidence[None, None], rule: Rule) -> Stage[None]:
         notes = (_CPU_BUDGET,) if self.cost.output == CPU and rule.budget else ()
         return Stage(None, cost=self.cost, histograms=True, notes=notes)
 
     def layout(self, setting: None, names: Names, rule: Rule) -> Layout:
-        self._check_names(names, rule)
-        width, controls = len(names), [names.index(name) for name in self.controls]
-        combined = [means.columns(formula, names) for formula in self.derived.values()]
+        listed, width = self._catalogue(names), len(names)
+        targets = rule.choose(listed.default_targets, listed.names)
+        controls = [names.index(name) for name in self.wanted.controls]
+        combined = [means.columns(formula, names) for formula in listed.derived.values()]
         if controls:
             combined += [[j] for j in range(width)]
         return Layout(
             width,
             groups=tuple(tuple(sorted({*outputs, *controls})) for outputs in combined),
-            covaried=tuple(range(width)) if rule.joint or width <= _MOST_COVARIED else (),
-            quantiles=tuple(Quantiles(names.index(name), tuple(ps)) for name, ps in self.quantiles.items()),
-            leaf=summary.LEAF if self.jackknife else summary.leaf_for(width),  # it is exact within one leaf
+            covaried=self._covaried(names, targets, rule.joint),
+            quantiles=listed.quantiles,
+            most_batches=bands.MOST_UNITS if curves.among(listed.names) else 0,
+            leaf=summary.leaf_for(width, exact_jackknife=self.jackknife),
+            undefined=listed.undefined,
         )
 
-    def _check_names(self, names: Names, rule: Rule) -> None:
-        checks.known([self.cost.output] if self.cost.output else [], names, "output given as cost:")
-        checks.known(self.quantiles, names, "output in quantiles:")
-        checks.known(self.controls, names, "output in controls:")
-        means.check_names(self.derived, names)
-        checks.names("The list of estimates", self._estimate_names(names))
-        self._targets(names, rule)
-
-    def _estimate_names(self, names: Names) -> Names:
-        levels = [_quantile_name(name, p) for name, ps in self.quantiles.items() for p in ps]
-        return (*names, *self.derived, *levels)
-
-    def _targets(self, names: Names, rule: Rule) -> Names:
-        aside = {self.cost.output, *self.controls}
-        default = tuple(self.derived) or tuple(name for name in names if name not in aside) or names
-        return rule.choose(default, self._estimate_names(names))
+    def _covaried(self, names: Names, targets: Names, joint: bool) -> Group:
+        if len(names) <= (_MOST_COVARIED_IF_JOINT if joint else _MOST_COVARIED):
+            return tuple(range(len(names)))
+        if not joint:
+            return ()
+        formulas, places = self._catalogue(names).derived, curves.places(names)
+        used = {x for name in targets for x in (formulas[name].names if name in formulas else [name])}
+        if len(used) > summary.MOST_JOINT:
+            raise InputError(
+                f"joint=True takes at most {summary.MOST_JOINT:,} outputs. Name fewer in targets."
+            )
+        return tuple(sorted(places[name] for name in used.union(self.wanted.controls) if name in places))
 
     def estimate(self, evidence: Evidence[None, None], rule: Rule) -> Reading:
         if (sample := evidence.sample) is None:
             return Reading(cost=evidence.cost)
-        fitted = fit(sample, self.controls)
+        listed, fitted, level = (
+            self._catalogue(sample.names),
+            fit(sample, self.wanted.controls),
+            rule.confidence_level,
+        )
+        is_wide = len(sample.names) > _MOST_ONE_BY_ONE
         reading = Reading(
-            dict.fromkeys((*self.derived, *sample.names), Estimate()),
-            self._targets(sample.names, rule),
+            EstimateTable(listed.names) if is_wide else dict.fromkeys(listed.names, Estimate()),
+            rule.choose(listed.default_targets, listed.names),
             n=fitted.n,
             cost=evidence.cost,
-            df=fitted.df,
+            df=fitted.df(fitted.n),
             bias_removed=self.jackknife,
             warnings=list(fitted.warnings),
         )
-        weights = dict(zip(sample.names, fitted.weights, strict=True))
+        linear: dict[str, Weights] = {}
         if fitted.n:
-            self._add_means(reading, fitted, rule.confidence_level)
-            weights |= self._add_derived(reading, fitted, rule.confidence_level)
+            self._add_means(reading, fitted, level, first=len(listed.derived))
+            linear = self._add_derived(reading, fitted, listed, level)
         _add_quantiles(reading, sample, rule.confidence)
         if rule.joint:
-            reading.covariance = self._covariance(reading.targets, fitted, weights)
-        if evidence.paired and (batches := sample.summary.batches):
-            reading.pairing = {name: means.combined(batches, row) for name, row in weights.items()}
+            reading.covariance = _covariance(reading.targets, fitted, listed, linear)
+        if evidence.paired:
+            reading.pairing = banding.pairing(fitted, linear)
         if evidence.ending:
-            _describe(reading, fitted, evidence, rule)
+            banding.add(reading, fitted, listed, linear, level, self.jackknife)
+            self._describe(reading, fitted, evidence, rule)
         return reading
 
-    def _add_means(self, reading: Reading, fitted: Fit, level: ConfidenceLevel) -> None:
-        moments = fitted.sample.summary.moments
-        for j, name in enumerate(fitted.sample.names):
-            made = fitted.interval(float(fitted.mean[j]), fitted.output_shape(j), level)
-            reading.estimates[name] = replace(made, bias=0.0) if self.jackknife else made
-            if fitted.n > 1 and moments.low[j] == moments.high[j]:
-                reading.unvaried.add(name)
-            elif fitted.n > 1 and not 0 < fitted.covariance[j, j] < np.inf:
-                reading.estimates[name] = Estimate(made.value)
-                reading.warnings.append(
-                    f"The variance of {name!r} is beyond the range of a float. Rescale that output."
-                )
-            if moments.low[j] >= 0 or moments.high[j] <= 0:
-                reading.one_signed.add(name)
+    def _add_means(self, reading: Reading, fitted: Fit, level: ConfidenceLevel, first: int) -> None:
+        """The outputs come after the ``first`` estimates."""
+        names, moments, bias = (
+            fitted.sample.names,
+            fitted.sample.summary.moments,
+            0.0 if self.jackknife else None,
+        )
+        counts = fitted.counts.astype(int).tolist()
+        if isinstance(reading.estimates, EstimateTable):
+            own = reading.estimates.figures[:, first : first + len(names)]
+            own[:-1], own[-1] = fitted.intervals(fitted.shapes(), slice(None), level), bias
+            flat = np.flatnonzero(~(own[1] > 0)).tolist()
+        else:
+            for j, name in enumerate(names):
+                made = fitted.interval(float(fitted.mean[j]), fitted.output_shape(j), counts[j], level)
+                reading.estimates[name] = made if bias is None else replace(made, bias=bias)
+            flat = [j for j, name in enumerate(names) if not reading.estimates[name].stderr]
+        _explain_flat(reading, fitted, [j for j in flat if counts[j] > 1])
+        reading.one_signed.update(compress(names, ((moments.low >= 0) | (moments.high <= 0)).tolist()))
+        reading.counts = {names[j]: counts[j] for j in fitted.sample.layout.undefined if counts[j] < fitted.n}
 
-    def _add_derived(self, reading: Reading, fitted: Fit, level: ConfidenceLevel) -> Weights:
-        weights = {}
-        for name, formula in self.derived.items():
+    def _add_derived(
+        self, reading: Reading, fitted: Fit, listed: Catalogue, level: ConfidenceLevel
+    ) -> dict[str, Weights]:
+        linear, warnings = {}, dict[str, str]()  # the first of each formula, which may serve a whole curve
+        for name, formula in listed.derived.items():
             made = derived.estimate(formula, fitted, level, self.jackknife)
+            if fewest := [reading.counts[x] for x in formula.names if x in reading.counts]:
+                reading.counts[name] = min(fewest)
             if isinstance(made, str):
-                reading.warnings.append(made)
-                if name in reading.targets:
+                warnings.setdefault(formula.label, made)
+                if name not in self.wanted.derived and reading.unvaried.issuperset(formula.names):
+                    reading.unvaried.add(name)  # such as 0 / 0 at the start of a curve
+                elif reading.counts.get(name, 1) and name in curves.places(reading.targets):
                     reading.doubt = made
                 continue
-            reading.estimates[name], weights[name] = made.estimate, made.weights
+            reading.estimates[name], linear[name] = made.estimate, made.weights
             if made.is_constant:
                 reading.unvaried.add(name)
             if made.warning:
-                reading.warnings.append(made.warning)
+                warnings.setdefault(formula.label, made.warning)
             if made.jackknife and reading.details.get("jackknife") != "summary":
                 reading.details["jackknife"] = made.jackknife
-        return weights
+        reading.warnings += warnings.values()
+        return linear
 
-    def _covariance(self, targets: Names, fitted: Fit, weights: Weights) -> Array | None:
-        """None if it cannot be known. Zeros if a derived target has no value yet."""
-        if fitted.sample.layout.covaried and all(name in weights for name in targets):
-            chosen = np.array([weights[name] for name in targets])
-            return means.quadratic(chosen, fitted.covariance) * fitted.inflation / max(fitted.n, 1)
-        if any(name in self.derived and name not in weights for name in targets):
-            return np.zeros((len(targets), len(targets)))
+    def _describe(self, reading: Reading, fitted: Fit, evidence: Evidence[None, None], rule: Rule) -> None:
+        sample, covaried = fitted.sample, fitted.sample.layout.covaried
+        if fitted.n == 1:
+            reading.warnings.append("One replication gives no interval. Run at least two.")
+        if reading.counts:
+            _describe_undefined(reading, sample.names)
+        elif fitted.n > 1 and len(covaried) > 1:
+            matrix = fitted.covariance(covaried).tolist()
+            reading.details["covariance"] = {"names": [sample.names[j] for j in covaried], "matrix": matrix}
+        if (histograms := evidence.previews.histograms) is not None:
+            reading.figures["histograms"] = {name: one._asdict() for name, one in histograms.items()}
+        if evidence.ending == "budget" and not sample.taken:
+            reading.warnings.append(
+                f"The budget of {rule.budget:g} is too small for even the first replication, so there is no "
+                'estimate. Raise it, or set overrun="finish_first".'
+            )
+        if sample.taken == self.seeds < (rule.n or 0):
+            reading.warnings.append(
+                f"The {sample.taken:,} seeds ran out before n={rule.n:,}. Give more seeds."
+            )
+
+
+def _explain_flat(reading: Reading, fitted: Fit, outputs: list[int]) -> None:
+    """These have no standard error above 0."""
+    names, moments, beyond = fitted.sample.names, fitted.sample.summary.moments, []
+    for j in outputs:
+        if moments.low[j] == moments.high[j]:
+            reading.unvaried.add(names[j])
+        elif not 0 < fitted.basis.marginal(moments, j).variance < inf:
+            reading.estimates[names[j]] = Estimate(reading.estimates[names[j]].value)
+            beyond.append(names[j])
+    if beyond:
+        reading.warnings.append(
+            f"The variance of {curves.listing(beyond)} is beyond the range of a float. Rescale that output."
+        )
+
+
+def _describe_undefined(reading: Reading, outputs: Names) -> None:
+    reading.details["defined"] = reading.counts
+    if rare := [name for name in outputs if reading.counts.get(name, 2) < 2]:
+        reading.warnings.append(
+            f"{curves.listing(rare)} was defined in fewer than two replications, so it has no interval. If "
+            f"it is only rare, run longer: a tolerance waits for it if {rare[0]!r} is named in targets."
+        )
+
+
+def _covariance(targets: Names, fitted: Fit, listed: Catalogue, linear: dict[str, Weights]) -> Array | None:
+    """None if it cannot be known. A derived target that has no value yet gets zeros."""
+    covaried, places = fitted.sample.layout.covaried, curves.places(fitted.sample.names)
+    if not all(name in places or name in listed.derived for name in targets):
         return None
-
-
-def _quantile_name(output: str, level: float) -> str:
-    return f"{output}_q{level}"
+    column, rows = {j: k for k, j in enumerate(covaried)}, np.zeros((len(targets), len(covaried)))
+    for row, name in zip(rows, targets, strict=True):
+        if weights := fitted.weights(places[name]) if name in places else linear.get(name):
+            if not all(j in column for j in weights.outputs):
+                return None
+            row[[column[j] for j in weights.outputs]] = weights.values
+    covariance = fitted.covariance(covaried) if covaried else np.zeros((0, 0))
+    return means.quadratic(rows, covariance) * fitted.inflation / max(fitted.n, 1)
 
 
 def _add_quantiles(reading: Reading, sample: Sample[None], confidence: float) -> None:
+    blank = []
     for sketch, (j, levels) in zip(sample.summary.sketches, sample.layout.quantiles, strict=True):
         for level in levels:
-            name = _quantile_name(sample.names[j], level)
+            name = quantile_name(sample.names[j], level)
             reading.estimates[name] = made = quantiles.estimate(sketch, level, confidence)
             if sample.names[j] in reading.unvaried:
                 reading.unvaried.add(name)
+            if sketch.n < reading.n:
+                reading.counts[name] = sketch.n
             if reading.n and made.half_width is None:
-                reading.warnings.append(
-                    f"{name!r} has no interval: too few replications lie beyond it. Run more."
-                )
-
-
-def _describe(reading: Reading, fitted: Fit, evidence: Evidence[None, None], rule: Rule) -> None:
-    sample = fitted.sample
-    if fitted.n == 1:
-        reading.warnings.append("One replication gives no interval. Run at least two.")
-    if fitted.n > 1 and len(sample.names) > 1 and sample.layout.covaried:
-        reading.details["covariance"] = {"names": list(sample.names), "matrix": fitted.covariance.tolist()}
-    if (histograms := evidence.previews.histograms) is not None:
-        reading.figures["histograms"] = {name: one._asdict() for name, one in histograms.items()}
-    if evidence.ending == "budget" and not sample.taken:
+                blank.append(name)
+    if blank:
         reading.warnings.append(
-            f"The budget of {rule.budget:g} is too small for even the first replication, so there is no "
-            'estimate. Raise it, or set overrun="finish_first".'
+            f"{curves.listing(blank)} has no interval: too few replications lie beyond it. Run more."
         )

@@ -1,25 +1,35 @@
 """The ``Replications`` experiment and its options."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence, Set
 from dataclasses import KW_ONLY, dataclass
+from math import inf
 from typing import Any
+
+import numpy as np
 
 from distsim.engine.stages.runner import Staged
 from distsim.engine.stages.stage import Cost
+from distsim.errors import InputError
 from distsim.experiments import means
 from distsim.experiments.base import Experiment, check_cost
+from distsim.experiments.replications.catalogue import Wanted
 from distsim.experiments.replications.estimator import SampleMeans
 from distsim.experiments.replications.sampler import BlockSampler, CallSampler
 from distsim.inputs import checks
 from distsim.models.binding import bind
 from distsim.models.model import CPU
+from distsim.models.outputs import Undefined
+from distsim.models.params import one_for_the_pool
 
 
 @dataclass(frozen=True)
 class Replications(Experiment):
     """Independent calls of ``model(rng, **params)``, each on its own random stream.
 
-    outputs: names for a model that returns a tuple or an array.
+    An output may be a number, or a curve or table: an array, a list, a Series or a data frame.
+
+    outputs: names for a model that returns a tuple or an array; or the keys to take of a dict.
     vectorized: the model is ``model(rng, size, **params)`` and returns arrays.
     derived: smooth functions of the means, such as ``{"wait": "total / served"}``.
     cost: the output that a budget is counted in, or ``"cpu"`` for measured seconds.
@@ -27,6 +37,8 @@ class Replications(Experiment):
     jackknife: remove the first-order bias of derived values (Glynn and Heidelberger 1992).
     quantiles: levels by output, such as ``{"wait": [0.5, 0.99]}``.
     controls: outputs whose true means are known, such as ``{"service": 1.0}``.
+    undefined: the outputs that may be NaN or None, or True for all. Each is averaged where it is defined.
+    seeds: the integers that ``model(seed, **params)`` gets, in order. The run ends when they run out.
     """
 
     model: Callable[..., Any]
@@ -39,6 +51,8 @@ class Replications(Experiment):
     jackknife: bool = False
     quantiles: Mapping[str, Sequence[float]] | None = None
     controls: Mapping[str, float] | None = None
+    undefined: Sequence[str] | bool | None = None
+    seeds: Sequence[int] | None = None
 
     _kind = "replications"
 
@@ -59,16 +73,50 @@ class Replications(Experiment):
         self._set(
             "controls", {k: checks.number(f"The mean of control {k!r}", v) for k, v in known.items()} or None
         )
+        if self.undefined is not True:
+            is_empty = self.undefined is None or self.undefined is False or not np.size(self.undefined)
+            self._set("undefined", None if is_empty else checks.names("undefined", self.undefined))
+        if self.seeds is not None:
+            self._set("seeds", _checked_seeds(self.seeds))
 
     def _procedure(self) -> Staged[None, None]:
-        leading = ("rng", "size") if self.vectorized else ("rng",)
-        model = bind(self.model, self._params, leading, self.outputs, timed=self.cost == CPU)
+        estimator = one_for_the_pool(("estimator",), self._estimator)
+        leading, undefined = ("rng", "size") if self.vectorized else ("rng",), estimator.wanted.undefined
+        model = bind(self.model, self._params, leading, self.outputs, self.cost == CPU, undefined)
         model.signature.check(self._params)
-        estimator = SampleMeans(
-            derived=means.formulas(self.derived),
-            quantiles=self.quantiles or {},
-            controls=self.controls or {},
+        if self.seeds is not None and (self.vectorized or not model.signature.seeded):
+            raise InputError(
+                "seeds gives an integer to each call of a seeded model. Name the first parameter of "
+                f"{model.signature.label} `seed`, and leave vectorized out."
+            )
+        return Staged(BlockSampler(model) if self.vectorized else CallSampler(model, self.seeds), estimator)
+
+    def _estimator(self) -> SampleMeans:
+        names, controls = self.undefined or (), self.controls or {}
+        undefined = Undefined(names is True or tuple(names), never=(*controls, *filter(None, [self.cost])))
+        return SampleMeans(
+            Wanted(means.formulas(self.derived), self.quantiles or {}, controls, self.cost, undefined),
             jackknife=self.jackknife,
             cost=Cost(output=self.cost, overrun=self.overrun),
+            seeds=inf if self.seeds is None else len(self.seeds),
         )
-        return Staged(BlockSampler(model) if self.vectorized else CallSampler(model), estimator)
+
+
+def _checked_seeds(given: Any) -> Sequence[int]:
+    """A range or a tuple."""
+    if isinstance(given, str | Set | Mapping) or not isinstance(given, Collection) or not len(given):
+        raise InputError(
+            f"seeds must be a list of one or more integers, such as range(1000), not {given!r:.80}."
+        )
+    seeds = given if isinstance(given, range) else tuple(checks.count("Each seed", s, least=0) for s in given)
+    ends = (seeds[0], seeds[-1]) if isinstance(seeds, range) else seeds
+    if min(ends) < 0 or max(ends) >= 2**63:
+        raise InputError(
+            "Each seed must be from 0 up, and below 2**63. For larger ones, look them up in the model."
+        )
+    if twice := [] if isinstance(seeds, range) else [s for s, count in Counter(seeds).items() if count > 1]:
+        raise InputError(
+            f"seeds has {checks.listing(twice)} more than once, which would count one replication twice. "
+            "Give each seed once."
+        )
+    return seeds

@@ -1,6 +1,6 @@
 """The outputs' means, as control variates adjust them, and an interval for any combination of them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +9,9 @@ from distsim.engine.stages.evidence import Sample
 from distsim.experiments import means
 from distsim.inputs import checks
 from distsim.stats import Array, intervals
+from distsim.stats.batches import Batches
 from distsim.stats.intervals import ConfidenceLevel, Estimate
-from distsim.stats.moments import Shape
+from distsim.stats.moments import Basis, Shape, Shapes
 
 _SINGULAR = 1e-10  # an eigenvalue of the controls' correlations that is only rounding
 # The controls' squared distance from their given means is about chi-square, from this many replications.
@@ -18,47 +19,107 @@ _FEWEST_TO_TEST = 100
 _FAR, _FAR_PER_CONTROL = 30, 3  # which right means exceed about once in ten million runs
 
 
+class Weights(NamedTuple):
+    """A weighted sum of some outputs."""
+
+    outputs: list[int]  # in increasing order
+    values: Array
+
+
+class Controls(NamedTuple):
+    outputs: list[int]
+    slopes: Array  # of each output on each of them
+    rank: int
+    inflation: float  # of a variance, because the slopes are estimated too
+
+
 class Fit(NamedTuple):
     sample: Sample[None]
-    covariance: Array  # of the outputs
+    basis: Basis
     mean: Array
-    weights: Array  # row j says which combination of the outputs estimates output j
-    df: int
-    has_controls: bool
-    inflation: float = 1.0  # of a variance, because the controls' slopes are estimated too
+    counts: Array  # for each output, the rows in which it is defined
+    controls: Controls | None = None
     warnings: tuple[str, ...] = ()
 
     @property
     def n(self) -> int:
         return self.sample.summary.moments.n
 
-    def shape(self, weights: Array) -> Shape:
-        return self.sample.layout.basis.combination(self.sample.summary.moments, weights)
+    @property
+    def inflation(self) -> float:
+        return self.controls.inflation if self.controls else 1.0
+
+    def df(self, count: int) -> int:
+        return count - 1 - (self.controls.rank if self.controls else 0)
+
+    def covariance(self, rows: Sequence[int], columns: Sequence[int] | None = None) -> Array:
+        return self.basis.covariance(self.sample.summary.moments, rows, columns)
+
+    def adjusted(self, outputs: Sequence[int]) -> Weights:
+        """A row of weights for each: the sum that estimates its mean."""
+        used = sorted({*outputs, *(self.controls.outputs if self.controls else ())})
+        rows = np.equal.outer(outputs, used).astype(float)
+        if self.controls:
+            rows[:, [used.index(j) for j in self.controls.outputs]] -= self.controls.slopes[list(outputs)]
+        return Weights(used, rows)
+
+    def weights(self, output: int) -> Weights:
+        used, rows = self.adjusted([output])
+        return Weights(used, rows[0])
+
+    def shape(self, weights: Weights) -> Shape:
+        return self.basis.combination(self.sample.summary.moments, weights.values, weights.outputs)
 
     def output_shape(self, j: int) -> Shape:
-        if self.has_controls:
-            return self.shape(self.weights[j])
-        return self.sample.layout.basis.marginal(self.sample.summary.moments, j)
+        if self.controls:
+            return self.shape(self.weights(j))
+        return self.basis.marginal(self.sample.summary.moments, j)
 
     def interval(
-        self, value: float, shape: Shape, level: ConfidenceLevel, variance: float | None = None
+        self, value: float, shape: Shape, count: int, level: ConfidenceLevel, variance: float | None = None
     ) -> Estimate:
-        """``variance`` replaces the one that ``shape`` implies."""
+        """``count`` gives the degrees of freedom. ``variance`` replaces the one that ``shape`` implies."""
         n = self.n
         return intervals.interval(
-            value,
+            value if count else np.nan,
             shape.variance * self.inflation / n if variance is None else variance,
-            self.df,
+            self.df(count),
             level,
             skew=shape.skewness / n**0.5,
             variance_of_variance=(shape.kurtosis - 1) / n,
         )
 
+    def shapes(self) -> Shapes:
+        if self.controls:
+            return Shapes(*np.array([self.output_shape(j) for j in range(len(self.mean))]).T)
+        return self.basis.marginals(self.sample.summary.moments)
+
+    def intervals(self, shapes: Shapes, outputs: list[int] | slice, level: ConfidenceLevel) -> Array:
+        """For many outputs at once, as ``intervals.many`` gives them."""
+        n, counts = self.n, self.counts[outputs]
+        return intervals.many(
+            np.where(counts, self.mean[outputs], np.nan),
+            shapes.variance[outputs] * self.inflation / n,
+            counts + self.df(0),
+            level,
+            skew=shapes.skewness[outputs] / n**0.5,
+            variance_of_variance=(shapes.kurtosis[outputs] - 1) / n,
+        )
+
+    def influences(self, batches: Batches) -> Batches:
+        """The batch means of what each output adds to the error of its mean, up to a constant."""
+        if not (undefined := list(self.sample.layout.undefined)):
+            return batches
+        width, plain = len(self.mean), self.sample.summary.moments.mean
+        mean, share_defined = batches.mean[:width].copy(), batches.mean[width:]
+        mean[undefined] -= plain[undefined, None] * share_defined
+        mean[undefined] *= self.n / np.maximum(self.counts[undefined, None], 1)
+        return batches._replace(mean=mean, squares=batches.squares[:width])
+
 
 def fit(sample: Sample[None], controls: Mapping[str, float]) -> Fit:
-    moments = sample.summary.moments
-    covariance = sample.layout.basis.covariance(moments)
-    plain = Fit(sample, covariance, moments.mean, np.eye(len(sample.names)), moments.n - 1, bool(controls))
+    moments, basis = sample.summary.moments, sample.layout.basis
+    plain = Fit(sample, basis, moments.mean, basis.counts(moments))
     return _controlled(plain, controls) if controls and moments.n > len(controls) + 1 else plain
 
 
@@ -66,27 +127,24 @@ def _controlled(plain: Fit, controls: Mapping[str, float]) -> Fit:
     """Subtract each output's regression on the controls' errors."""
     names, n = plain.sample.names, plain.n
     every = [names.index(name) for name in controls]
-    used = [j for j in every if plain.covariance[j, j] > 0]
+    used = [j for j in every if plain.output_shape(j).variance > 0]
     warnings = _unusable(plain, every, used)
     if not used:
         return plain._replace(warnings=tuple(warnings))
-    inverse, rank = _inverse(plain.covariance[np.ix_(used, used)])
+    inverse, rank = _inverse(plain.covariance(used))
     error = plain.mean[used] - [controls[names[j]] for j in used]
-    slopes = np.einsum("ij,jk->ik", plain.covariance[:, used], inverse)
+    slopes = np.einsum("ij,jk->ik", plain.covariance(used, range(len(names))).T, inverse)
     slopes[every] = 0.0
-    weights = plain.weights.copy()
-    weights[:, used] -= slopes
-    distance, df = float(means.quadratic(error[None, :], inverse)[0, 0]), plain.df - rank
+    distance = float(means.quadratic(error[None, :], inverse)[0, 0])
     if n >= _FEWEST_TO_TEST and n * distance > _FAR + _FAR_PER_CONTROL * len(used):
         warnings.append(
             f"The sample means of the controls {checks.listing(controls)} are far from the means given for "
             "them. If those are wrong, so is every estimate: check them."
         )
+    inflation = (n - 1) / (n - 1 - rank) * (1 + n * distance / (n - 1))  # as for a regression's intercept
     return plain._replace(
         mean=plain.mean - (slopes * error).sum(axis=1),
-        weights=weights,
-        df=df,
-        inflation=(n - 1) / df * (1 + n * distance / (n - 1)),  # as for a regression's intercept
+        controls=Controls(used, slopes, rank, inflation),
         warnings=tuple(warnings),
     )
 
@@ -103,7 +161,7 @@ def _unusable(plain: Fit, every: list[int], used: list[int]) -> list[str]:
     names, warnings = plain.sample.names, []
     if constant := [names[j] for j in every if j not in used]:
         warnings.append(f"The control {checks.listing(constant)} did not vary, so it was not used.")
-    if used and (tied := intervals.dependent(plain.covariance[np.ix_(used, used)])):
+    if used and (tied := intervals.dependent(plain.covariance(used))):
         warnings.append(
             f"The controls {checks.listing(names[used[j]] for j in tied)} are collinear, so one adds "
             "nothing. Leave it out, and check that their given means agree."

@@ -1,8 +1,11 @@
 """A row is the outputs of one replication, on the stream of its index."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from distsim.engine.stages.sampler import Sampler, Span, conform
+from distsim.errors import InputError
 from distsim.models.calls import Calls
 from distsim.models.guard import Guard
 from distsim.models.model import Model
@@ -14,12 +17,24 @@ _SMALLEST_BLOCK, _LARGEST_BLOCK = 64, 8192
 
 
 class CallSampler(Sampler[None]):
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, seeds: Sequence[int] | None) -> None:
         super().__init__(model)
-        self.model = model
+        self.model, self._seeds = model, seeds
+
+    def seeds(self) -> tuple[bool, Sequence[int] | None]:
+        return self.model.signature.seeded, self._seeds
 
     def rows(self, span: Span[None], guard: Guard) -> Rows:
-        return self.model.rows(Calls(Streams(span.seed), np.arange(span.start, span.stop), span.start), guard)
+        if self._seeds is None:
+            return self.model.rows(
+                Calls(Streams(span.seed), np.arange(span.start, span.stop), span.start), guard
+            )
+        if span.stop > len(self._seeds):
+            raise InputError(
+                f"There are only {len(self._seeds):,} seeds, so there is no index {span.stop - 1}."
+            )
+        seeds = np.array(self._seeds[span.start : span.stop], dtype=np.int64)
+        return self.model.rows(Calls(Streams(span.seed, literal=True), seeds, span.start), guard)
 
 
 class BlockSampler(Sampler[None]):

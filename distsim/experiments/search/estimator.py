@@ -7,7 +7,7 @@ import numpy as np
 
 from distsim.engine.chains.estimator import ChainEstimator, ChainEvidence
 from distsim.engine.reading import Reading
-from distsim.engine.stopping import BUDGET_ROUNDING, Rule
+from distsim.engine.rule import BUDGET_ROUNDING, Rule
 from distsim.engine.traits import MIN_N, Traits
 from distsim.experiments import probes
 from distsim.experiments.search import linearised, sums

@@ -7,7 +7,8 @@ import numpy as np
 from distsim.engine.common_schemas import GROUPS, MOMENTS
 from distsim.engine.schema import ARRAY, REAL, optional, record
 from distsim.stats import Array, moments
-from distsim.stats.moments import Basis, Group, Moments
+from distsim.stats.moments import Basis, Moments
+from distsim.stats.products import Group
 
 
 class Cycles(NamedTuple):

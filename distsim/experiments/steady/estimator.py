@@ -6,7 +6,7 @@ from math import floor
 
 from distsim.engine.chains.estimator import ChainEstimator, ChainEvidence
 from distsim.engine.reading import Reading
-from distsim.engine.stopping import BUDGET_ROUNDING, Rule
+from distsim.engine.rule import BUDGET_ROUNDING, Rule
 from distsim.engine.traits import STEPS_PER_REPLICATION, Traits
 from distsim.experiments.steady import inference
 from distsim.experiments.steady.method import Method

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distsim.engine.reading import Reading
-from distsim.engine.stopping import Rule
+from distsim.engine.rule import Rule
 from distsim.experiments import means
 from distsim.experiments.steady.cycles import Cycles
 from distsim.experiments.steady.method import BATCHED, INCREMENTS, Method

@@ -91,7 +91,7 @@ class SeriesSampler(ChainSampler[Chain]):
                 count, first = min(self.boundary(at)[1], work.stop) - at, at * self.chains + work.chain
                 try:
                     returned = self.model.once(Streams(work.seed), first, (chain.state, count), guard.timeout)
-                    chain, data = self._unpacked(chain, returned, count)
+                    chain, data = self._unpacked(chain, returned, count, guard)
                 except InputError as error:
                     return Arrival(None, notes, problem=str(error))
                 except FAULTS as error:
@@ -102,6 +102,7 @@ class SeriesSampler(ChainSampler[Chain]):
                 chain, at = self._added(chain, at, data), at + count
                 if work.keep:
                     kept.append(data)
+        notes |= self.model.reader.notes
         if self.model.params.mutable:
             with suppress(Exception):  # the next leg says so
                 chain = _with_own_state(chain)  # it may hold a part of a shared parameter
@@ -110,29 +111,28 @@ class SeriesSampler(ChainSampler[Chain]):
         values = dict(zip(chain.names or (), np.hstack(kept), strict=True))
         return Arrival(chain, notes, self.observations(work, values))
 
-    def _unpacked(self, chain: Chain, returned: Any, count: int) -> tuple[Chain, Array]:
+    def _values_and_state(self, returned: Any) -> tuple[Any, Any]:
         if returned is None:
             raise Unusable("it returned None")
         if not isinstance(returned, tuple | list) or len(returned) != 2:
             raise InputError(
                 f"{self.model.signature.label} must return two things: the next n values, and the new state."
             )
-        values, state = returned
-        if isinstance(values, list) and len(values) == count and isinstance(values[0], dict | tuple | list):
-            values = self._columns_of(values)
-        names, values = outputs.split(values, self.model.outputs, 1, count)
+        return returned[0], returned[1]
+
+    def _unpacked(self, chain: Chain, returned: Any, count: int, guard: Guard) -> tuple[Chain, Array]:
+        values, state = self._values_and_state(returned)
+
+        def resized(other: int) -> Any:
+            spare = _with_own_state(self.first_state()).state
+            return self._values_and_state(self.model.once(Streams(0), 0, (spare, other), guard.timeout))[0]
+
+        names, data = self.model.reader.block(values, count, resized)
         if chain.names is None:
             self._check_names(names)
         elif names != chain.names:
-            names, values = chain.names, outputs.in_order(chain.names, names, values)
-        return chain._replace(state=state, names=names), outputs.arrays(names, values, count)
-
-    def _columns_of(self, records: list[Any]) -> dict[str, Any]:
-        """From one record for each observation."""
-        each = [outputs.split(one, self.model.outputs) for one in records]
-        names = each[0][0]
-        rows = [outputs.in_order(names, own_names, values) for own_names, values in each]
-        return dict(zip(names, zip(*rows, strict=True), strict=True))
+            names, data = chain.names, np.array(outputs.in_order(chain.names, names, data))
+        return chain._replace(state=state, names=names), data
 
     def _check_names(self, names: Names) -> None:
         means.check_names(self.derived, names)

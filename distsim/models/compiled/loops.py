@@ -25,6 +25,8 @@ from distsim.models.calls import evaluate
 from distsim.models.compiled import inline_rng
 from distsim.models.compiled.inline_rng import STREAM, from_handle, restart
 
+_SEQUENCES = (types.Array, types.List, types.ListType)
+
 
 class EntryType(types.Type):
     """The address of a compiled model. ``modes`` says how each argument after the first is made:
@@ -98,61 +100,106 @@ def _(entry: Any, handle: Any, key: Any, index: Any) -> Any:
         return rng
 
     def seed(entry: Any, handle: Any, key: Any, index: Any) -> Any:
-        x = np.uint64(index) + key[3]  # the compiled twin of Streams.integers
-        for word in key[:3]:
+        x = np.uint64(index) + key[-1]  # the compiled twin of Streams.integers
+        for word in key[:-1]:
             x = ((x ^ word) * np.uint64(0x7FEB352D)) & np.uint64(0xFFFFFFFF)
             x ^= x >> np.uint64(15)
-        random.seed(int(np.int64(x) ^ 0x5BD1E995))
-        np.random.seed(np.int64(x) ^ 0x2545F491)
+        random.seed(int(np.int64(x) % 2**32 ^ 0x5BD1E995))
+        np.random.seed(np.int64(x) % 2**32 ^ 0x2545F491)
         return np.int64(x)
 
     return seed if isinstance(entry.formals[0], types.Integer) else stream
 
 
-def _store(out: Any, i: Any, value: Any, names: Any) -> Any:
+def _store(out: Any, i: Any, value: Any, pattern: Any) -> Any:
     raise NotImplementedError("only compiled code calls this")
 
 
 @overload(_store, strict=False, jit_options={"forceinline": True})
-def _(out: Any, i: Any, value: Any, names: Any) -> Any:
-    """Write one call's outputs into ``out[:, i]``. False if they do not fit."""
+def _(out: Any, i: Any, value: Any, pattern: Any) -> Any:
+    """Write one call's outputs into ``out[:, i]``. False if they do not fit it, or the ``forms.Pattern``."""
 
-    def number(out: Any, i: Any, value: Any, names: Any) -> bool:
+    def number(out: Any, i: Any, value: Any, pattern: Any) -> bool:
         out[0, i] = value
         return len(out) == 1
 
-    def optional(out: Any, i: Any, value: Any, names: Any) -> Any:
-        return False if value is None else _store(out, i, _present(value), names)
+    def optional(out: Any, i: Any, value: Any, pattern: Any) -> Any:
+        return False if value is None else _store(out, i, _present(value), pattern)
 
-    def mixed(out: Any, i: Any, value: Any, names: Any) -> bool:
-        j = 0
-        if len(value) == len(out):
-            for item in literal_unroll(value):
-                out[j, i] = _or_nan(item)
-                j += 1
-        return j > 0
-
-    def sequence(out: Any, i: Any, value: Any, names: Any) -> bool:
+    def sequence(out: Any, i: Any, value: Any, pattern: Any) -> bool:
         if len(value) != len(out):
             return False
         for j in range(len(value)):
             out[j, i] = _or_nan(value[j])
         return True
 
-    def mapping(out: Any, i: Any, value: Any, names: Any) -> bool:
-        for j in range(len(names) - 1):
-            if names[j] not in value:
+    def array(out: Any, i: Any, value: Any, pattern: Any) -> Any:
+        return _put(out, i, value, pattern[2], 0, 0)[0] == len(out)
+
+    def items(out: Any, i: Any, value: Any, pattern: Any) -> bool:
+        row = axis = 0
+        for item in literal_unroll(value):
+            row, axis = _put(out, i, item, pattern[2], row, axis)
+        return row == len(out)
+
+    def mapping(out: Any, i: Any, value: Any, pattern: Any) -> bool:
+        keys, takes_all_keys, lengths = pattern
+        row = axis = 0
+        for key in keys:
+            if key not in value:
                 return False
-            out[j, i] = value[names[j]]
-        return names[-1] == "chosen" or len(value) == len(out)
+            row, axis = _put(out, i, value[key], lengths, row, axis)
+        return row == len(out) and not (takes_all_keys and len(value) > len(keys))
 
     if isinstance(value, types.Optional):
         return optional
     if isinstance(value, types.DictType):
         return mapping
-    if isinstance(value, types.Tuple | types.NamedTuple):
-        return mixed
-    return number if isinstance(value, types.Number | types.Boolean) else sequence
+    if isinstance(value, types.Number | types.Boolean):
+        return number
+    if isinstance(value, types.Array) and value.ndim != 1:
+        return array
+    is_even = not isinstance(value, types.Tuple | types.NamedTuple)
+    return sequence if is_even and not isinstance(value.dtype, _SEQUENCES) else items
+
+
+def _put(out: Any, i: Any, item: Any, lengths: Any, row: Any, axis: Any) -> Any:
+    raise NotImplementedError("only compiled code calls this")
+
+
+@overload(_put, strict=False, jit_options={"forceinline": True})
+def _(out: Any, i: Any, item: Any, lengths: Any, row: Any, axis: Any) -> Any:
+    """Write one item from ``row`` on, and return the next row and axis. A misfit gives a row past all."""
+
+    def number(out: Any, i: Any, item: Any, lengths: Any, row: Any, axis: Any) -> Any:
+        if row < len(out):
+            out[row, i] = _or_nan(item)
+        return row + 1, axis
+
+    def text(out: Any, i: Any, item: Any, lengths: Any, row: Any, axis: Any) -> Any:
+        return row, axis
+
+    def array(out: Any, i: Any, item: Any, lengths: Any, row: Any, axis: Any) -> Any:
+        for k in range(item.ndim):
+            if row > len(out) or item.shape[k] != lengths[axis + k]:
+                return len(out) + 1, axis
+        for value in item.flat:
+            out[row, i] = value
+            row += 1
+        return row, axis + item.ndim
+
+    def sequence(out: Any, i: Any, item: Any, lengths: Any, row: Any, axis: Any) -> Any:
+        if row > len(out) or len(item) != lengths[axis]:
+            return len(out) + 1, axis
+        for k in range(len(item)):
+            out[row + k, i] = item[k]
+        return row + len(item), axis + 1
+
+    if isinstance(item, types.UnicodeType | types.StringLiteral):
+        return text
+    if isinstance(item, types.Array):
+        return array
+    return sequence if isinstance(item, _SEQUENCES) else number
 
 
 def _or_nan(value: Any) -> Any:
@@ -179,18 +226,18 @@ def _present(typing: Any, value: Any) -> Any:
 @overload(evaluate, strict=False, jit_options={"forceinline": True, "_nrt": True})  # a model may allocate
 def _(caller: Any, index: Any, i: Any, out: Any) -> Any:
     def call(caller: Any, index: Any, i: Any, out: Any) -> Any:
-        entry, handle, key, args, names = caller
-        return _store(out, i, _invoke(entry, _first(entry, handle, key, index), args, i), names)
+        entry, handle, key, args, pattern = caller
+        return _store(out, i, _invoke(entry, _first(entry, handle, key, index), args, i), pattern)
 
     return call
 
 
 def many(caller: Any, indices: Any, out: Any, at: Any, stop: Any) -> bool:
     """Make the calls from ``at[0]`` to ``stop``. ``at[0]`` tells where an exception came from."""
-    entry, handle, key, args, names = caller
+    entry, handle, key, args, pattern = caller
     for i in range(at[0], stop):
         at[0] = i
-        if not _store(out, i, _invoke(entry, _first(entry, handle, key, indices[i]), args, i), names):
+        if not _store(out, i, _invoke(entry, _first(entry, handle, key, indices[i]), args, i), pattern):
             return False
     return True
 

@@ -4,6 +4,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,17 +16,17 @@ from numba.core.errors import NumbaError
 from distsim.errors import Failure, InputError
 from distsim.models import guard, outputs
 from distsim.models.calls import Calls
-from distsim.models.compiled import loops
+from distsim.models.compiled import forms, loops
+from distsim.models.compiled.forms import Form, Pattern
 from distsim.models.compiled.inline_rng import STREAM
 from distsim.models.guard import Guard
 from distsim.models.model import FAULTS, Model
-from distsim.models.outputs import Names, Rows, Unusable
+from distsim.models.outputs import Rows, Unusable
 from distsim.models.sharing import read_only
 from distsim.models.streams import Source, Streams, source
 from distsim.stats import Array
 
 _WORDS = types.uint64[::1]
-_REAL = (types.Float, types.Integer, types.Boolean)
 _LINES_FOR_A_TRACEBACK = 2_000_000
 _MOST_TRACED = 3  # failures in one batch of calls; each traceback costs a run in Python
 _compiling = threading.Lock()
@@ -40,6 +41,17 @@ class _Entry(NamedTuple):
     returns: Any
 
 
+@dataclass
+class _Batch:
+    """Calls in progress. Its form is its own, since other threads may learn another meanwhile."""
+
+    calls: Calls
+    rows: Rows
+    form: Form | None
+    returns: Any
+    run: Callable[..., Any]
+
+
 class CompiledModel(Model):
     compiled = True
 
@@ -47,7 +59,7 @@ class CompiledModel(Model):
         super().__init__(*args)
         self._entries: dict[Any, _Entry] = {}
         self._loops: dict[Any, Callable[..., Any]] = {}
-        self._keys: Names | None = None
+        self._forms: dict[Any, Form] = {}  # by the type returned
         self._dispatcher: Any = self.function
         if self.signature.takes_any:
             raise InputError(f"Numba cannot compile **kwargs. Name each parameter of {self.signature.label}.")
@@ -116,6 +128,7 @@ class CompiledModel(Model):
         entry: _Entry,
         stream: tuple[Source, Streams],
         varying: Sequence[Any],
+        pattern: Pattern,
         body: Callable[..., Any],
         *args: Any,
     ) -> Any:
@@ -126,33 +139,13 @@ class CompiledModel(Model):
         )
         words = streams.key()
         if self.signature.seeded:
-            words = np.append(Streams(streams.seed, "seeds").key(), np.uint64(streams.offset))
-        keys = (*self._keys, "chosen" if self.outputs else "all") if self._keys else None
-        slot = (body, entry.address, entry.kind.modes, keys)
+            words = np.append(streams.rounds(), np.uint64(streams.offset))
+        slot = (body, entry.address, entry.kind.modes, pattern.keys)
         if slot not in self._loops:
-            caller = types.Tuple([entry.kind, _WORDS, _WORDS, entry.argument_kinds, numba.typeof(keys)])
+            checked = numba.typeof(tuple(pattern))
+            caller = types.Tuple([entry.kind, _WORDS, _WORDS, entry.argument_kinds, checked])
             self._loops[slot] = loops.build(body, (caller, *map(_kind, args)))
-        return self._loops[slot]((entry.address, held.handle, words, arguments, keys), *args)
-
-    def _names(self, returns: Any) -> Names | None:
-        """The outputs' names, as far as the return type tells them."""
-        returns = getattr(returns, "type", returns) if isinstance(returns, types.Optional) else returns
-        if isinstance(returns, types.DictType) and isinstance(returns.value_type, _REAL):
-            return self._keys
-        if isinstance(returns, types.BaseTuple) and all(map(_is_real_or_none, returns)):
-            fields = getattr(returns, "fields", None)
-            return tuple(fields) if fields else outputs.names_for(len(returns), self.outputs)
-        if isinstance(returns, _REAL):
-            return outputs.names_for(1, self.outputs)
-        sequence = isinstance(returns, types.List | types.ListType) or getattr(returns, "ndim", 0) == 1
-        if sequence and isinstance(returns.dtype, _REAL):
-            return self.outputs or ("value",)
-        if isinstance(returns, types.NoneType):
-            return None
-        raise InputError(
-            f"{self.signature.label} returns {returns}. Return a number, or a tuple, named tuple, "
-            "dict or 1-D array of numbers."
-        )
+        return self._loops[slot]((entry.address, held.handle, words, arguments, tuple(pattern)), *args)
 
     def _rows(self, calls: Calls, limits: Guard) -> Rows:
         named = {name: calls.named[name] for name in self.signature.names if name in calls.named}
@@ -161,24 +154,34 @@ class CompiledModel(Model):
         entry = self._entry(varying[:lead], dict(zip(named, varying[lead:], strict=True)), "i")
         if self.signature.seeded:
             calls.streams.integers(calls.indices[-1:])  # refuses an index that has no seed of its own
-        names, began = self._names(entry.returns), time.thread_time()
-        rows = Rows(names, np.empty((len(names or ()), count)))
+        form, began = self._form(entry.returns), time.thread_time()
+        rows = Rows(form.names if form else None, np.empty((form.width if form else 0, count)))
         with source(calls.streams) as held:
-            self._fill(rows, calls, limits, partial(self._run, entry, (held, calls.streams), varying))
-        if rows.names and self.outputs and rows.names != self.outputs:
-            outputs.split(dict.fromkeys(rows.names), self.outputs)  # refuses a name that is not returned
-            rows.names, rows.data = self.outputs, rows.data[[rows.names.index(name) for name in self.outputs]]
+            batch = _Batch(
+                calls, rows, form, entry.returns, partial(self._run, entry, (held, calls.streams), varying)
+            )
+            self._fill(batch, limits)
+        if batch.form and batch.form.order is not None:
+            rows.data = rows.data[batch.form.order]
         for name in calls.ignored if rows.names else ():
-            rows.columns()[name][:] = 0.0
+            rows.data[(rows.names or ()).index(name)] = 0.0
             rows.data[:, [failure.index - calls.start for failure in rows.failures if limits.skip]] = np.nan
         return self._with_time(rows, slice(None), (time.thread_time() - began) / count)
 
-    def _fill(self, rows: Rows, calls: Calls, limits: Guard, run: Callable[..., Any]) -> None:
+    def _form(self, returns: Any) -> Form | None:
+        if returns not in self._forms and (
+            form := forms.of_type(returns, self.reader, self.outputs, self.signature.label)
+        ):
+            self._forms[returns] = form
+        return self._forms.get(returns)
+
+    def _fill(self, batch: _Batch, limits: Guard) -> None:
         """The compiled loop stops at each failure, and starts again after it if failures are skipped."""
+        calls, rows = batch.calls, batch.rows
         at = np.zeros(1, dtype=np.int64)
         while at[0] < len(calls.indices):
             try:
-                self._call_from(at, rows, calls, limits, run)
+                self._call_from(at, batch, limits)
                 continue
             except InputError as error:
                 rows.problem = str(error)
@@ -193,29 +196,34 @@ class CompiledModel(Model):
             rows.data[:, at[0]] = np.nan
             at[0] += 1
 
-    def _call_from(self, at: Array, rows: Rows, calls: Calls, limits: Guard, run: Callable[..., Any]) -> None:
+    def _call_from(self, at: Array, batch: _Batch, limits: Guard) -> None:
         """Make the calls from ``at[0]`` up to the next doomed one. After an error, ``at[0]`` is its place."""
+        calls = batch.calls
         i, indices = int(at[0]), calls.indices.astype(np.int64, copy=False)
         doomed = [index - calls.start for index in limits.doomed if index - calls.start >= i]
         if (stop := min([len(indices), *doomed])) == i:
             raise Unusable(limits.doomed[calls.start + i])
-        if rows.names is None:
-            self._inspect(rows, run(loops.one, indices[i], i))
-        if limits.timeout:  # compile before the clock starts
-            run(loops.many, indices, rows.data, at, i)
-        with guard.watched(at, limits.timeout):
-            fits = run(loops.many, indices, rows.data, at, stop)
-        if not fits:
-            self._inspect(rows, run(loops.one, indices[at[0]], int(at[0])))
-        at[0] = stop
+        if batch.form:
+            many = partial(batch.run, batch.form.pattern, loops.many, indices, batch.rows.data, at)
+            if limits.timeout:  # compile before the clock starts
+                many(i)
+            with guard.watched(at, limits.timeout):
+                if many(stop):
+                    at[0] = stop
+                    return
+        self._inspect(batch, at, batch.run(forms.NO_PATTERN, loops.one, indices[at[0]], int(at[0])))
 
-    def _inspect(self, rows: Rows, value: Any) -> None:
-        """Learn a dict's keys from one returned value, or raise what is wrong with the value."""
-        names, _ = outputs.split(value, self.outputs)
-        if rows.names is not None:
-            raise outputs.changed(rows.names, names)
-        rows.names = self._keys = names
-        rows.data = np.full((len(names), rows.data.shape[1]), np.nan)
+    def _inspect(self, batch: _Batch, at: Array, value: Any) -> None:
+        """Learn the form from a value that is the batch's first; or deal with one that did not fit."""
+        rows, i = batch.rows, int(at[0])
+        if value is None and rows.names and len(rows.names) == 1 and self.undefined.allows(rows.names[0]):
+            rows.data[:, i], at[0] = np.nan, i + 1
+            return
+        form = forms.of_value(value, batch.returns, self.reader, self.outputs)
+        if batch.form and (i > len(rows.failures) or form.names == batch.form.names):
+            raise outputs.changed(batch.form.names, form.names)
+        batch.form = self._forms[batch.returns] = form
+        rows.names, rows.data = form.names, np.full((form.width, rows.data.shape[1]), np.nan)
 
     def _failure(self, calls: Calls, i: int, error: BaseException, traced: bool) -> Failure:
         """Compiled code keeps no traceback, so look for the same error in the Python original."""
@@ -242,20 +250,16 @@ class CompiledModel(Model):
     def once(self, streams: Streams, index: int, leading: tuple[Any, ...], timeout: float | None) -> Any:
         entry = self._entry(leading, {}, "=")
         with source(streams) as held, guard.watched(np.zeros(1), timeout):
-            return self._run(entry, (held, streams), leading, loops.one, index, 0)
+            return self._run(entry, (held, streams), leading, forms.NO_PATTERN, loops.one, index, 0)
 
     def loop(
         self, body: Callable[..., Any], streams: Streams, point: Array, limits: Guard, *args: Any
     ) -> Any:
         entry = self._entry([point], {}, "i")
-        if isinstance(entry.returns, types.DictType | types.NoneType):
+        if not forms.is_flat(entry.returns):
             raise InputError(f"{self.signature.label} must return a number, a tuple or a 1-D array.")
         with source(streams) as held, guard.watched(args[0], limits.timeout):
-            return self._run(entry, (held, streams), [point], body, *args)
-
-
-def _is_real_or_none(kind: Any) -> bool:
-    return isinstance(kind.type if isinstance(kind, types.Optional) else kind, _REAL)
+            return self._run(entry, (held, streams), [point], forms.NO_PATTERN, body, *args)
 
 
 def _kind(value: Any) -> Any:

@@ -1,0 +1,94 @@
+"""Brief tasks of many runners, sent as one. Sending each alone would take longer than doing it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from distsim.engine.executors.base import Done, Executor, Lost, Outcome, perform
+from distsim.engine.tasks import AnyKernel, AnyTask, Kernel, Task
+from distsim.models import guard
+from distsim.models.guard import Guard
+
+Order = tuple[int, AnyTask]  # with the number of its kernel
+
+MOST_TASKS = 32  # brief ones, which then take about as long as one full task
+
+
+class BundleKernel(Kernel[list[Order], list[Done]]):
+    def __init__(self, kernels: Sequence[AnyKernel]) -> None:
+        super().__init__(None)
+        self.kernels = kernels
+        self.compiled = all(kernel.compiled for kernel in kernels)
+        self.threads = all(kernel.threads for kernel in kernels)
+
+    def __call__(self, work: list[Order], limits: Guard) -> list[Done]:
+        made = [perform(self.kernels[number], task) for number, task in work]
+        guard.place.raised = next((done.raised for done in made if done.raised), None)
+        return made
+
+
+@dataclass(eq=False)
+class _Bundle:
+    orders: list[Order] = field(default_factory=list)
+    wanted: dict[int, None] = field(default_factory=dict)  # the places of those that are not cancelled
+    ticket: Any = None
+
+
+class Post:
+    """Between the driver and its executor. With no ``bundler``, it only passes things on."""
+
+    def __init__(self, executor: Executor, bundler: BundleKernel | None) -> None:
+        self._executor, self._bundler = executor, bundler
+        self._numbers = {kernel: k for k, kernel in enumerate(bundler.kernels if bundler else ())}
+        self._open = _Bundle()
+        self._sent: dict[Any, _Bundle | None] = {}  # by the executor's ticket
+
+    def has_room(self) -> bool:
+        executor = self._executor
+        # One thread of Python beside the driver would only fight it for the GIL, so they take turns.
+        takes_turns = self._bundler and executor.slots == 1 and not executor.on_workers
+        return len(self._sent) < (1 if takes_turns else executor.window)
+
+    def submit(self, kernel: AnyKernel, task: AnyTask, spread: bool) -> Any:
+        """A task that is sent again goes alone, so that a crash or an error can be laid at its door."""
+        if not (self._bundler and task.brief) or spread:
+            self._sent[ticket := self._executor.submit(kernel, task, spread)] = None
+            return ticket
+        bundle, place = self._open, len(self._open.orders)
+        bundle.orders.append((self._numbers[kernel], task))
+        bundle.wanted[place] = None
+        if len(bundle.orders) == MOST_TASKS:
+            self._flush()
+        return bundle, place
+
+    def _flush(self) -> None:
+        bundle, self._open = self._open, _Bundle()
+        if self._bundler and bundle.wanted:
+            task = Task(
+                bundle.orders, sum(task.units for _, task in bundle.orders), bundle.orders[0][1].guard
+            )
+            bundle.ticket = self._executor.submit(self._bundler, task)
+            self._sent[bundle.ticket] = bundle
+
+    def wait(self, seconds: float) -> list[tuple[Any, Outcome]]:
+        self._flush()
+        outcomes: list[tuple[Any, Outcome]] = []
+        for ticket, outcome in self._executor.wait(seconds):
+            if (bundle := self._sent.pop(ticket, None)) is None:
+                outcomes.append((ticket, outcome))
+            elif isinstance(outcome, Done):
+                outcomes += [
+                    ((bundle, k), outcome.result[k]._replace(on_worker=outcome.on_worker))
+                    for k in bundle.wanted
+                ]
+            else:
+                outcomes += [((bundle, k), Lost()) for k in bundle.wanted]
+        return outcomes
+
+    def cancel(self, ticket: Any) -> None:
+        if isinstance(ticket, tuple) and isinstance(bundle := ticket[0], _Bundle):
+            del bundle.wanted[ticket[1]]
+            ticket = None if bundle.wanted else bundle.ticket
+        if ticket in self._sent:
+            del self._sent[ticket]
+            self._executor.cancel(ticket)

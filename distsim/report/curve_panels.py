@@ -1,0 +1,293 @@
+"""Curves and tables: the mean with its band, a fan of quantiles, and a line for each scenario."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from datetime import date
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib import colormaps, dates
+
+from distsim.inputs import curves
+from distsim.report import grids
+from distsim.report.drawing import GREY, HEIGHT, MOST_LABELLED, SERIES, Panel, label, legend, rows_high
+from distsim.stats import Array
+
+_MOST_LINES = 200
+_MOST_FANS = 4
+_MOST_MARKED = 24  # points; more would hide the line
+_LEGEND_COLUMNS, _LEGEND_ROW = 2, 0.2  # inches
+_BAND, _POINTWISE = ("band_low", "band_high"), ("low", "high")
+
+
+class Line(NamedTuple):
+    title: str
+    labels: list[str]
+    value: Array
+    low: Array
+    high: Array
+    colour: int = 0  # its place among the scenarios
+
+
+def _line(title: str, rows: Sequence[Mapping[str, Any]], colour: int = 0) -> Line:
+    """Along an axis it has the band, and otherwise each entry's own interval."""
+    labels = curves.labels(row["name"] for row in rows)
+    has_band = any(row.get("band_low") is not None for row in rows) and _is_axis(
+        [x.split(",")[0] for x in labels]
+    )
+    figures = np.array(
+        [[row[key] for key in ("value", *(_BAND if has_band else _POINTWISE))] for row in rows], float
+    )
+    return Line(title, labels, figures[:, 0], figures[:, 1], figures[:, 2], colour)
+
+
+def _is_axis(labels: Sequence[str]) -> bool:
+    return not isinstance(curves.positions(labels)[0], str)
+
+
+def _across(result: Any, curve: str) -> str:
+    return label(result._stored("figures").get("axes", {}).get(curve, "index"))
+
+
+def of_run(result: Any, curve: str) -> Iterator[Panel]:
+    line, level = _line(curve, result._curve_rows(curve)), f"{100 * result.confidence:g}%"
+    across, title = _across(result, curve.rpartition("_q")[0] or curve), label(curve)
+    band = f"The estimate, with a {level} band that holds the whole curve at once."
+    if _is_axis(line.labels):
+        yield Panel(title, band, partial(_lines, [line], across, title), names=(curve,))
+    elif (parts := _parts(line)) and len(parts) <= len(SERIES):
+        yield Panel(title, band, partial(_lines, parts, across, title), _high(parts), (curve,))
+    elif parts and len({len(part.labels) for part in parts}) == 1:
+        yield Panel(
+            title,
+            "The estimates, without their intervals.",
+            partial(_map, parts, across, title),
+            names=(curve,),
+        )
+    else:
+        caption = f"Each entry's estimate and its {level} interval."
+        yield Panel(title, caption, partial(_dots, [line], title), rows_high(len(line.labels)), (curve,))
+    yield from _fans([result], curve)
+
+
+def of_sweep(result: Any, curve: str) -> Iterator[Panel]:
+    scenarios = [
+        (k, one) for k, one in enumerate(result.results) if curve in curves.among(tuple(one.estimates))
+    ]
+    lines = [_line(one._row["scenario"], one._curve_rows(curve), k) for k, one in scenarios[:_MOST_LINES]]
+    across = _across(result.results[0], curve.rpartition("_q")[0] or curve)
+    level, is_few = f"{100 * result.confidence:g}%", len(result.results) <= len(SERIES)
+    cut = f" The first {_MOST_LINES} of {len(scenarios):,} are drawn." * (len(scenarios) > _MOST_LINES)
+    if lines:
+        along = _is_axis([x.split(",")[0] for x in lines[0].labels])
+        held = f"a {level} band that holds its whole curve at once" if along else f"{level} intervals"
+        caption = (
+            f"Each scenario, with {held}." if is_few else f"Each scenario, from dark to light in order.{cut}"
+        )
+        yield from _compared(lines, f"{label(curve, 22)} in each scenario", caption, across, curve, is_few)
+    colours = {one._row["scenario"]: k for k, one in enumerate(result.results)}
+    gaps = [
+        _line(scenario, [vars(estimates[name]) | {"name": name} for name in entries], colours[scenario])
+        for scenario, estimates in list(grids.differences_by_scenario(result).items())[:_MOST_LINES]
+        if (entries := curves.among(tuple(estimates)).get(curve))
+    ]
+    if gaps:
+        clear = " Where the shading is clear of the dashed line, the difference is real." * is_few
+        caption = f"Each scenario minus {result.details['baseline']}.{clear}{cut}"
+        yield from _compared(
+            gaps, f"Differences in {label(curve, 22)}", caption, across, curve, is_few, mark=0.0
+        )
+    if len(scenarios) <= _MOST_FANS:
+        yield from _fans([one for _, one in scenarios], curve)
+
+
+def _compared(
+    lines: list[Line],
+    title: str,
+    caption: str,
+    across: str,
+    curve: str,
+    is_few: bool,
+    mark: float | None = None,
+) -> Iterator[Panel]:
+    down = label(curve) if mark is None else f"difference in {label(curve, 18)}"
+    parts = [{part.title: part for part in _parts(line)} for line in lines]
+    if _is_axis(lines[0].labels):
+        draw = partial(_lines, lines, across, down, mark=mark, is_few=is_few)
+        yield Panel(title, caption, draw, _high(lines) if is_few else HEIGHT, (curve,))
+    elif 0 < len(parts[0]) <= _MOST_FANS:
+        for key in parts[0]:
+            each = [
+                own[key]._replace(title=x.title, colour=x.colour)
+                for x, own in zip(lines, parts, strict=True)
+                if key in own
+            ]
+            yield from _compared(each, f"{title} [{label(key, 10)}]", caption, across, curve, is_few, mark)
+    else:
+        height = rows_high(len(lines[0].labels) * min(len(lines), 2)) + (_high(lines) - HEIGHT) * is_few
+        yield Panel(title, caption, partial(_dots, lines, down, mark=mark, is_few=is_few), height, (curve,))
+
+
+def _parts(line: Line) -> list[Line]:
+    """Of an output with several axes: a line along the first for each place in the others. Or none."""
+    pairs = [one.partition(",")[::2] for one in line.labels]
+    if not all(rest for _, rest in pairs) or not _is_axis([at for at, _ in pairs]):
+        return []
+    places: dict[str, list[int]] = {}
+    for j, (_, rest) in enumerate(pairs):
+        places.setdefault(rest, []).append(j)
+    return [
+        Line(rest, [pairs[j][0] for j in own], line.value[own], line.low[own], line.high[own], k)
+        for k, (rest, own) in enumerate(places.items())
+    ]
+
+
+def _high(lines: Sequence[Line]) -> float:
+    return HEIGHT + _LEGEND_ROW * (1 + (len(lines) - 1) // _LEGEND_COLUMNS)
+
+
+def _along(labels: Sequence[str], axes: Any) -> tuple[Array, Array]:
+    """The places on the axis in increasing order, and that order."""
+    at = curves.positions(labels)
+    if isinstance(at[0], date):
+        axes.xaxis.set_major_locator(ticks := dates.AutoDateLocator(minticks=2, maxticks=5))
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(ticks))
+    places = np.asarray(dates.date2num(at) if isinstance(at[0], date) else at, dtype=float)
+    return np.sort(places), places.argsort()
+
+
+def _colour(line: Line, lines: Sequence[Line], is_few: bool) -> Any:
+    return (
+        SERIES[line.colour] if is_few else colormaps["viridis"](0.9 * line.colour / max(lines[-1].colour, 1))
+    )
+
+
+def _lines(
+    lines: Sequence[Line], across: str, down: str, axes: Any, mark: float | None = None, is_few: bool = True
+) -> None:
+    if mark is not None:
+        axes.axhline(mark, color=GREY, linewidth=1, linestyle="--")
+    handles = []
+    for line in lines:
+        (at, order), colour = _along(line.labels, axes), _colour(line, lines, is_few)
+        marker = "o" if is_few and len(at) <= _MOST_MARKED else None
+        handles += axes.plot(
+            at, line.value[order], color=colour, linewidth=1.6 if is_few else 0.7, marker=marker, markersize=3
+        )
+        if is_few:
+            axes.fill_between(at, line.low[order], line.high[order], color=colour, alpha=0.22, linewidth=0)
+    axes.set(xlabel=across, ylabel=down)
+    if is_few and (len(lines) > 1 or mark is not None):
+        legend(axes, _LEGEND_COLUMNS, handles, [label(line.title, 24) for line in lines])
+
+
+def _dots(
+    lines: Sequence[Line], across: str, axes: Any, mark: float | None = None, is_few: bool = True
+) -> None:
+    rows = {name: k for k, name in enumerate(dict.fromkeys(name for line in lines for name in line.labels))}
+    if mark is not None:
+        axes.axvline(mark, color=GREY, linewidth=1, linestyle="--")
+    handles = []
+    for k, line in enumerate(lines):
+        colour, shift = _colour(line, lines, is_few), 0.6 * ((k + 0.5) / len(lines) - 0.5)
+        place = np.array([rows[name] for name in line.labels]) + shift
+        axes.hlines(place, line.low, line.high, color=colour, linewidth=2 if is_few else 0.5)
+        handles += axes.plot(
+            line.value, place, "o", color=colour, markersize=4 if len(rows) <= MOST_LABELLED else 2
+        )
+    if len(rows) <= MOST_LABELLED:
+        axes.set_yticks(list(rows.values()), [label(name, 24) for name in rows])
+    axes.set(xlabel=across, ylabel="entry", ylim=(len(rows) - 0.5, -0.5))
+    if is_few and (len(lines) > 1 or mark is not None):
+        legend(axes, _LEGEND_COLUMNS, handles, [label(line.title, 24) for line in lines])
+
+
+def _map(parts: Sequence[Line], across: str, title: str, axes: Any) -> None:
+    at, order = _along(parts[0].labels, axes)
+    values = np.array([part.value[order] for part in parts])
+    mesh = axes.pcolormesh(at, np.arange(len(parts)), values, shading="nearest", rasterized=True)
+    axes.figure.colorbar(mesh, cax=axes.inset_axes([1.03, 0, 0.04, 1]), label=title)
+    ticks = np.unique(np.linspace(0, len(parts) - 1, 5).astype(int))
+    axes.set_yticks(ticks, [label(parts[k].title, 12) for k in ticks])
+    axes.set(xlabel=across, ylabel="second index")
+
+
+def quantiles_of(result: Any, curve: str) -> dict[float, str]:
+    """The curves of its quantiles, by level."""
+    every = curves.among(tuple(result.estimates)).items()
+    found = {
+        float(one.quantile[2:]): name
+        for name, own in every
+        if (one := curves.entry(own[0])) and one.quantile and one.stem == curve
+    }
+    return dict(sorted(found.items()))
+
+
+def _fans(runs: Sequence[Any], curve: str) -> Iterator[Panel]:
+    """All on one scale."""
+    if not runs or not (levels := quantiles_of(runs[0], curve)):
+        return
+    each = [{p: _line(f"{100 * p:g}%", one._curve_rows(name)) for p, name in levels.items()} for one in runs]
+    if not _is_axis(next(iter(each[0].values())).labels):
+        return
+    values = np.concatenate([line.value for lines in each for line in lines.values()])
+    scale = np.nanmin(values, initial=np.inf), np.nanmax(values, initial=-np.inf)
+    for k, (one, lines) in enumerate(zip(runs, each, strict=True)):
+        scenario = one._row["scenario"]
+        yield Panel(
+            f"{label(scenario, 20)}: spread of {label(curve, 16)}"
+            if scenario
+            else f"The spread of {label(curve)}",
+            "Quantiles over the replications, point by point: how far a single run may fall from the mean.",
+            partial(
+                _fan,
+                lines,
+                _line("mean", one._curve_rows(curve)),
+                _across(one, curve),
+                label(curve),
+                SERIES[k],
+                scale,
+            ),
+            HEIGHT + _LEGEND_ROW * (1 + len(levels) // 3),
+            tuple(levels.values()),
+        )
+
+
+def _fan(
+    lines: Mapping[float, Line],
+    mean: Line,
+    across: str,
+    down: str,
+    colour: str,
+    scale: tuple[float, float],
+    axes: Any,
+) -> None:
+    at, order = _along(mean.labels, axes)
+    left = list(lines.values())
+    while len(left) > 1:
+        lower, upper = left.pop(0), left.pop()
+        shade = 0.18 + 0.14 * len(axes.collections)
+        between = f"{lower.title} to {upper.title}"
+        axes.fill_between(
+            at,
+            lower.value[order],
+            upper.value[order],
+            color=colour,
+            alpha=min(shade, 0.7),
+            linewidth=0,
+            label=between,
+        )
+    for line in left:
+        axes.plot(
+            at,
+            line.value[order],
+            color=colour,
+            linewidth=1.6,
+            label="median" if line.title == "50%" else line.title,
+        )
+    axes.plot(at, mean.value[order], color="#1c2128", linewidth=1, linestyle="--", label="mean")
+    if np.isfinite(scale).all():
+        axes.update_datalim([(at[0], scale[0]), (at[0], scale[1])])
+        axes.autoscale_view()
+    axes.set(xlabel=across, ylabel=down)
+    legend(axes, 3, *axes.get_legend_handles_labels())

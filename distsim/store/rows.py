@@ -1,0 +1,57 @@
+"""From a reading to the rows of the stored tables."""
+
+from collections.abc import Mapping
+from math import isfinite
+from typing import Any
+
+from distsim.engine.reading import Reading
+from distsim.inputs import curves
+from distsim.stats.intervals import Estimate
+
+Row = Mapping[str, Any]
+
+_AS_THEY_ARE = frozenset({str, int, bool, type(None)})
+
+
+def estimates(run_id: str, reading: Reading, confidence: float) -> list[Row]:
+    """An estimate that was not defined in every replication has its own count."""
+    n, cost, counts = int(reading.n), float(reading.cost), reading.counts
+    return [
+        {"run_id": run_id, "name": name, "confidence": confidence, "n": counts.get(name, n), "cost": cost}
+        | {key: _finite(figure) for key, figure in vars(estimate).items()}
+        for name, estimate in reading.estimates.items()
+    ]
+
+
+def of_curves(run_id: str, reading: Reading) -> list[Row]:
+    rows: list[Row] = []
+    for curve, entries in curves.among(tuple(reading.estimates)).items():
+        labels = curves.labels(entries)
+        for position, (name, label, at) in enumerate(
+            zip(entries, labels, curves.positions(labels), strict=True)
+        ):
+            estimate, band = reading.estimates[name], reading.bands.get(name, Estimate())
+            rows.append(
+                {"run_id": run_id, "curve": curve, "position": position, "label": label, "name": name}
+                | {"at": float(at) if isinstance(at, int | float) else None}
+                | {key: _finite(getattr(estimate, key)) for key in ("value", "stderr", "low", "high")}
+                | {"band_low": _finite(band.low), "band_high": _finite(band.high)}
+                | {"n": reading.counts.get(name, int(reading.n))}
+            )
+    return rows
+
+
+def _finite(figure: float | None) -> float | None:
+    return float(figure) if figure is not None and isfinite(figure) else None
+
+
+def plain(value: Any) -> Any:
+    """Strict JSON's types only. A figure that is not finite is missing."""
+    if (kind := type(value)) in _AS_THEY_ARE or (kind is float and isfinite(value)):
+        return value
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, float):
+        return value if isfinite(value) else None
+    if isinstance(value, dict | Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    return [plain(item) for item in value] if isinstance(value, list | tuple) else value
