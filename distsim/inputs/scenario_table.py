@@ -12,14 +12,20 @@ _NAME = "scenario"
 
 
 def read(
-    source: Any, defaults: Mapping[str, Any], parameters: Iterable[str]
+    source: Any, defaults: Mapping[str, Any], parameters: Iterable[str], takes_any: bool
 ) -> tuple[list[dict[str, Any]], list[str]]:
     """Each row's cells by parameter, and notes about the file."""
     known = list(dict.fromkeys((_NAME, *parameters)))
     columns, notes = (
         (_of_frame(source), []) if hasattr(source, "iloc") else _of_table(source, defaults, known)
     )
-    columns = {name: _typed(name, cells, defaults.get(name)) for name, cells in columns.items()}
+    if remarks := [
+        name for name, cells in columns.items() if not takes_any and _is_remark(name, cells, known)
+    ]:
+        notes.append(
+            f"The scenarios' column {checks.listing(remarks)} is text and no parameter, so it was left out."
+        )
+    columns = {k: _typed(k, cells, defaults.get(k)) for k, cells in columns.items() if k not in remarks}
     rows = zip(*columns.values(), strict=True)
     return [
         {k: cell for k, cell in zip(columns, row, strict=True) if cell is not None} for row in rows
@@ -57,6 +63,11 @@ def _of_table(
         elif any(isinstance(cell, str) for cell in cells):  # a frame's index, saved with no heading
             columns.setdefault(_NAME, cells)
     return columns, table.notes
+
+
+def _is_remark(name: str, cells: list[Any], known: list[str]) -> bool:
+    """One that looks like a parameter, misspelt, is refused later."""
+    return not checks.guess(name, known) and all(cell is None or isinstance(cell, str) for cell in cells)
 
 
 def _is_number(value: Any) -> bool:

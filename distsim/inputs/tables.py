@@ -108,6 +108,8 @@ class Table:
                 f"At {self.where(words[0])}, the column {self.names[j]!r} has {cells[words[0]]!r:.60}, "
                 "which is not a number. Write a number, or leave the cell empty for the default."
             )
+        if all(cell.lower() in ("true", "false") for cell in cells if cell):
+            return [cell and cell.lower() == "true" for cell in cells]
         filled = pa.chunked_array([[cell or "0" for cell in cells]])
         return [
             x if cell else None
@@ -253,7 +255,8 @@ def _file(path: Path, headed_by: Collection[str]) -> Table:
     if (kind := _NOT_TABLES.get(magic[:2])) and not magic.decode("latin-1").isprintable():
         raise InputError(f"{path} is {kind}. Save the table as CSV, Parquet or .npy.")
     data = text.read_bytes(path, MOST_TEXT_BYTES, "Save it as Parquet or .npy.")
-    cells = delimited.parse(text.decode(data, path), path, headed_by)
+    notes: list[str] = []  # the encoding matters only where text is used
+    cells = delimited.parse(text.decode(data, path, notes if headed_by else None), path, headed_by)
     table = Table(cells.names, cells.columns, str(path))
-    table._cells, table.notes = cells, cells.notes
+    table._cells, table.notes = cells, notes + cells.notes
     return table

@@ -1,9 +1,11 @@
 """Random generators other than the model's ``rng``: inside its parameters, or outside it altogether."""
 
 import copy
+import gc
 import pickle
 import random
 from collections.abc import Iterable
+from types import FrameType, FunctionType, ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +16,7 @@ from distsim.snapshot.graph import Reach, Variable
 from distsim.snapshot.objects import GENERATORS
 
 _MOST_WATCHED = 256  # a population may have a generator for each member; a few tell as much as all
+_NOT_DATA = (type, ModuleType, FunctionType, FrameType)  # through these, all of Python can be reached
 _RESEEDING = frozenset({"seed", "setstate", "set_state"})
 
 
@@ -42,6 +45,18 @@ def _repeats(item: Any, renewed: set[int]) -> bool:
         return True
     copies_itself = hasattr(item, "__deepcopy__") and objects.is_definition(type(item))
     return copies_itself and any(id(one) not in renewed for one in survey(item, objects.Reducer()).generators)
+
+
+def seed_sequences(value: Any) -> set[str]:
+    """The entropy of each SeedSequence that it holds, but for those of its generators."""
+    found, seen, waiting = set(), {id(value)}, [value]
+    for item in waiting:  # it grows on the way
+        if isinstance(item, np.random.SeedSequence):
+            found.add(str(item.entropy))
+        elif not isinstance(item, (*GENERATORS, *_NOT_DATA)):
+            waiting += (new := [part for part in gc.get_referents(item) if id(part) not in seen])
+            seen.update(map(id, new))
+    return found
 
 
 def _bits(generator: Any) -> Any:

@@ -14,7 +14,7 @@ from distsim.stats.moments import UNDEFINED
 
 Names = tuple[str, ...]
 
-_MISSING = ("it returned NaN for ", "it returned None for ")
+_MISSING = ("it returned NaN for ", "it returned None for ", "it returned infinity for ")
 
 
 class Unusable(Exception):

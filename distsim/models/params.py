@@ -25,6 +25,7 @@ from distsim.snapshot.objects import GENERATORS
 
 T = TypeVar("T")
 
+_SEED_SEQUENCE = np.random.SeedSequence.__name__
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 _prepared: ContextVar[dict[tuple[Any, ...], Any] | None] = ContextVar("prepared", default=None)
 
@@ -122,6 +123,8 @@ class _Mutable:
 
     def __init__(self, value: Any, function: Any) -> None:
         self._value, self._function = value, function  # held, since their ids are the pool's key
+        self._last_copy: Any = None
+        self._is_reseeded: bool | None = None
         self._shallow = _shallow_copier(value)
         objects.mend_pickling()
         self.shared = Shared(value, function)
@@ -140,7 +143,17 @@ class _Mutable:
         own = Streams(streams.seed, f"{streams.purpose}/parameter {name}")
         for k, generator in enumerate(self.generators):
             memo[id(generator)] = generators.renewed(generator, own.sequence(int(index), k))
-        return copy.deepcopy(self._value, _memo() | memo)
+        made = copy.deepcopy(self._value, _memo() | memo)
+        if _SEED_SEQUENCE in self.repeating and self._is_reseeded is None:
+            self._last_copy = made
+        return made
+
+    def is_reseeded(self) -> bool:
+        """Whether a call put other seeds in the place of all the SeedSequences in its copy."""
+        if self._is_reseeded is None and (last := self._last_copy) is not None:
+            before, now = map(generators.seed_sequences, (self._value, last))
+            self._is_reseeded, self._last_copy = bool(before and now) and not before & now, None
+        return bool(self._is_reseeded)
 
 
 def _shallow_copier(value: Any) -> Callable[[Any], Any] | None:
@@ -181,7 +194,7 @@ class Params:
 
     def notes(self) -> Iterator[str]:
         for name, one in self.mutable.items():
-            for kind in one.repeating:
+            for kind in one.repeating - ({_SEED_SEQUENCE} if one.is_reseeded() else set()):
                 yield (
                     f"The parameter {name!r} holds a {kind}, from which every replication gets the same "
                     "numbers. Unless that is meant, draw from the model's `rng`, or from rng.spawn(k)."

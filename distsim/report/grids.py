@@ -178,8 +178,11 @@ def _curve(entries: Estimates, counts: Mapping[str, int]) -> str:
     if not is_along_axis:
         ends = f"from {_brief(known[lowest])} at {lowest} to {_brief(known[highest])} at {highest}"
         return f"{len(entries):,} entries, {ends}{defined}"
-    turning = [at for at in (highest, lowest) if at not in (next(iter(known)), next(reversed(known)))]
-    shown = [next(iter(known)), *turning[:1], next(reversed(known))]
+    first, last = next(iter(known)), next(reversed(known))
+    turning = [
+        at for at in (highest, lowest) if known[at].value not in (known[first].value, known[last].value)
+    ]
+    shown = [first, *turning[:1], last]
     return f"{len(entries):,} points: {', '.join(f'{_brief(known[at])} at {at}' for at in shown)}{defined}"
 
 

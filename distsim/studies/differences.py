@@ -154,12 +154,12 @@ def _surprising(fixed: set[Pair], names: Names, readings: Sequence[Reading], bas
 def _warnings(question: Question, found: dict[Pair, Difference], fixed: set[Pair]) -> list[str]:
     warnings = []
     if fixed:
-        by_scenario: dict[int, list[str]] = {}
-        for k, name in filter(fixed.__contains__, found):
-            by_scenario.setdefault(k, []).append(name)
-        places = [f"{curves.listing(names)} at {question.labels[k]}" for k, names in by_scenario.items()]
+        outputs = {
+            (k, (curves.entry(name) or [name])[0]): name for k, name in reversed(found) if (k, name) in fixed
+        }
+        places = [f"{name!r} at {question.labels[k]}" for (k, _), name in reversed(outputs.items())]
         warnings.append(
-            f"The difference in {checks.joined(places, MOST_NAMED, '; ')} never varied, so its interval has "
+            f"The difference in {checks.joined(places, MOST_NAMED)} never varied, so its interval has "
             "no width. A rare event could change that."
         )
     if unpaired := dict.fromkeys(name for (_, name), one in found.items() if not one.paired):

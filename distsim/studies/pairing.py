@@ -25,6 +25,7 @@ class _Together(NamedTuple):
     units: int
     unlike: float  # one less their correlation
     shape: Shape  # of their difference
+    has_gaps: bool = False  # whether either was undefined in some rows
 
 
 class Difference(NamedTuple):
@@ -81,6 +82,10 @@ def _interval(
             together.shape.skewness / sqrt(together.units),
             (together.shape.kurtosis - 1) / together.units,
         )
+    if together and together.has_gaps and excess > 0:
+        # The few rows that only one scenario defines carry the variance, in both tails. Their skewness is
+        # noise, and Satterthwaite's degrees of freedom cover where a lean does not.
+        skew, df = 0.0, min(df, 2 / excess)
     return intervals.interval(
         value, variance, df, level, skew=skew, variance_of_variance=max(excess, 2 / max(df, 1)), bias=bias
     )
@@ -145,6 +150,8 @@ def _difference(
     )  # with nothing to pair by, assume the worst
     if together:
         overlap = _overlap(scenario, baseline)
+        if name in scenario.counts or name in baseline.counts:
+            together = together._replace(has_gaps=True)
         df, unlike = min(df, together.units - 1), 1 - overlap + overlap * together.unlike
     variance = (a.stderr - b.stderr) ** 2 + 2 * a.stderr * b.stderr * unlike
     bias = None if scenario.bias_removed or a.bias is None or b.bias is None else a.bias - b.bias
@@ -172,9 +179,9 @@ def of_differences(
     df, shift = min(part.df for part in parts), float((found.gradient * bias).sum())
     together = None
     if errors is not None:
-        together = _Together(
-            errors.shape[1], 0.0, moments.shape_of((found.gradient[:, None] * errors).sum(axis=0))
-        )
+        shape = moments.shape_of((found.gradient[:, None] * errors).sum(axis=0))
+        has_gaps = any(name in one.counts for name in formula.names for one in (scenario, baseline))
+        together = _Together(errors.shape[1], 0.0, shape, has_gaps)
     radii = _interval(0.0, 1.0, df, level, together, None)  # in standard errors
     if radii.low is None or radii.high is None:
         return Difference(Estimate(found.value))

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from distsim.errors import InputError
 from distsim.inputs import checks, curves
+from distsim.models.params import Signature
 from distsim.models.values import is_frame
 
 MOST_SCENARIOS = 100_000  # each holds about 20 kB in the driver
@@ -23,14 +24,14 @@ class Scenarios(NamedTuple):
     notes: tuple[str, ...] = ()  # about the file that they came from
 
 
-def parse(grid: Any, scenarios: Any, defaults: Mapping[str, Any], parameters: Iterable[str]) -> Scenarios:
+def parse(grid: Any, scenarios: Any, defaults: Mapping[str, Any], signature: Signature) -> Scenarios:
     """``defaults`` tell whether a table's column holds numbers or text."""
     if (grid is None) == (scenarios is None):
         raise InputError(
             'Give one of grid, such as {"servers": [2, 3]}, and scenarios, such as {"base": {}, "more": '
             '{"servers": 3}}.'
         )
-    given = scenarios if grid is None else grid
+    given, parameters = scenarios if grid is None else grid, [*signature.names, *defaults]
     if isinstance(given, list | tuple):
         _refuse_count(len(given))
         rows = [checks.mapping("Each scenario", one, '{"servers": 3}') for one in given]
@@ -40,7 +41,7 @@ def parse(grid: Any, scenarios: Any, defaults: Mapping[str, Any], parameters: It
     if isinstance(given, str | os.PathLike) or is_frame(given):
         from distsim.inputs import scenario_table
 
-        rows, notes = scenario_table.read(given, defaults, parameters)
+        rows, notes = scenario_table.read(given, defaults, parameters, signature.takes_any)
         _refuse_count(len(rows))
         return _from_rows(rows)._replace(notes=tuple(notes))
     if not isinstance(given, Mapping):

@@ -75,7 +75,7 @@ def sweep_with(
     )
     signature = params.Signature(experiment._function, ())
     defaults = {**signature.defaults, **experiment._params}
-    settings, names, notes = parse(grid, scenarios, defaults, [*signature.names, *experiment._params])
+    settings, names, notes = parse(grid, scenarios, defaults, signature)
     labels = names or labelling.of(settings)
     procedures = _procedures(experiment, settings, labels)
     swept = {name: defaults[name] for setting in settings for name in setting if name in defaults}

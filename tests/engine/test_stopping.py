@@ -107,7 +107,7 @@ def test_a_deadline_stores_what_it_counts_and_its_count_repeats_it(tmp_path):
         ({"n": 9, "seed": -1}, "at least 0"),
         ({"rtoll": 0.1}, "Did you mean 'rtol'"),
         ({"n": 9, "targets": "valeu"}, "Did you mean 'value'"),
-        ({"n": 9, "keep": True}, "Give out"),
+        ({"n": 9, "resume": True}, "Give out"),
         ({"n": 9, "on_error": "ignore"}, "'skip'"),
         ({"n": 9, "address": "http://127.0.0.1:8265"}, "distsim submit"),
         ({"n": 9, "resources": {"memory": 4}}, "4GB"),

@@ -32,8 +32,9 @@ _MOST_COVARIED_IF_JOINT = 64  # up to this many, a resume may name other targets
 _MOST_ONE_BY_ONE = 16  # with more outputs, arrays give their intervals sooner
 _CPU_BUDGET = "A budget in CPU seconds ends at a count that differs between runs; n repeats this one."
 _CURE_FOR_MISSING = (
-    "If an output has no value in some replications, name it in Replications(undefined=[...]), which "
-    "averages it where it is defined. If you do not need it, choose the others with outputs=[...]."
+    "If an output has no value in some replications, return NaN and name it in "
+    "Replications(undefined=[...]), which averages it where it is defined. If you do not need it, choose "
+    "the others with outputs=[...]."
 )
 
 
