@@ -58,6 +58,25 @@ def pair(rng):
     return 3 + x, 2 + x + rng.standard_normal()
 
 
+def course(rng, drift=0.1):
+    path = np.append(0, rng.normal(drift, 1, 19).cumsum())
+    return {"path": path, "top": path.max() if path.max() > 2 else None, "cost": drift + rng.random()}
+
+
+@numba.njit(cache=True)
+def compiled_course(rng):
+    path = rng.standard_normal(5).cumsum()
+    return path, path.max() if path.max() > 1 else np.nan
+
+
+def courses(rng, size):
+    return rng.normal(size=(64, size)).cumsum(axis=0)
+
+
+def noisy_course(rng, t, z):
+    return {"path": z * np.arange(4) + np.append(0, rng.normal(size=3)) / t**0.5}
+
+
 PRIOR = {"z": stats.uniform(0.1, 0.4)}
 NESTED = Nested(ar1.time_average, PRIOR)
 CYCLES = Replications(
@@ -75,6 +94,17 @@ CASES = {
     "quantiles": (replace(PAIR, quantiles={"a": [0.5, 0.99]}), {"atol": 0.005, "targets": "a_q0.99"}),
     "controls": (replace(PAIR, controls={"a": 3}), {"atol": 0.004}),
     "joint": (PAIR, {"atol": 0.005, "joint": True}),
+    "curves": (
+        Replications(course, undefined="top", derived={"lead": "top - path[9]"}, quantiles={"path": [0.5]}),
+        {"atol": {"path": 0.4, "lead": 0.2}},
+    ),
+    "compiled curves": (
+        Replications(compiled_course, outputs=["path", "top"], undefined=True),
+        {"atol": 0.01},
+    ),
+    "vectorized curves": (Replications(courses, vectorized=True), {"n": 3000}),
+    "seeds": (Replications(seeded, seeds=range(900, 0, -1)), {}),
+    "nested curves": (Nested(noisy_course, PRIOR, bias_order=None), {"atol": 0.01}),
     "nested iid": (replace(NESTED, rule="iid", m=3000, t=50), {}),
     "nested auto": (NESTED, {"budget": 1e6}),
     "nested rtol": (NESTED, {"rtol": 0.02}),
@@ -92,11 +122,17 @@ CASES = {
     "multilevel": (Multilevel(european.call), {"atol": 0.1}),
     "multilevel python": (Multilevel(refined, cost="3**level"), {"budget": 2e4}),
     "sweep": (Replications(plain), {"grid": {"scale": [1, 2]}, "atol": 0.1, "tolerance_on": "differences"}),
+    "sweep by name": (
+        Replications(course, undefined="top"),
+        {"scenarios": {"base": {}, "up": {"drift": 0.3}}, "of_differences": {"price": "cost / top"}}
+        | {"rtol": 0.2, "tolerance_on": "differences"},
+    ),
+    "sweep of many": (Replications(plain), {"grid": {"scale": range(1, 151)}, "n": 6}),
     "study": ({"plain": plain, "nested": NESTED}, {"budgets": [200, 1000], "repeats": 6, "truth": 1.0}),
 }
 
 
 def perform(name, **more):
     experiment, options = CASES[name]
-    entry = {"sweep": distsim.sweep, "study": distsim.study}.get(name, distsim.run)
+    entry = {"sweep": distsim.sweep, "study": distsim.study}.get(name.split()[0], distsim.run)
     return entry(experiment, **{"seed": 5} | options | more)

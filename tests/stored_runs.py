@@ -55,6 +55,10 @@ def refined(rng, level):
     return x * (1 + 2.0**-level), x * (1 + 2.0 ** (1 - level))
 
 
+def course(rng):
+    return {"path": rng.normal(size=3).cumsum(), "top": rng.random() if rng.random() < 0.5 else None}
+
+
 RICH = distsim.Replications(
     pair, derived={"ratio": "x / y"}, jackknife=True, quantiles={"x": [0.9]}, cost="y"
 )
@@ -74,10 +78,11 @@ RUNS = {
     "limit": (distsim.run, distsim.Limit(term), {"n": 500}),
     "rotation": (distsim.run, distsim.Rotation(np.exp), {"n": 200}),
     "multilevel": (distsim.run, distsim.Multilevel(refined), {"budget": 3000}),
+    "curves": (distsim.run, distsim.Replications(course, undefined="top"), {"n": 300}),
     "sweep": (distsim.sweep, pair, {"grid": {"scale": [0.2, 0.3]}, "n": 200}),
     "study": (distsim.study, {"blocks": seeded}, {"budgets": [10, 40], "repeats": 100, "truth": 0.5}),
 }
-FIRST_FORMAT = {"multilevel": 2}  # of the kinds that format 1 lacks
+FIRST_FORMAT = {"multilevel": 2, "curves": 2}  # of the kinds that format 1 lacks
 
 
 def perform(kind, **more):

@@ -19,7 +19,8 @@ def bits(result):
         return [bits(one) for one in result.results], result.differences().to_pylist(), result.reason
     if result.kind == "study":
         return result.table().to_pylist(), result.rates().to_pylist()
-    return result.estimates, result.n, result.cost, result.reason, result.details
+    bands = [(row["band_low"], row["band_high"]) for row in result._rows("curves")]
+    return result.estimates, bands, result.n, result.cost, result.reason, result.details
 
 
 def agrees(estimate, truth, sigmas=4):

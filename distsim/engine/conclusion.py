@@ -59,7 +59,7 @@ def _add_variance_cost(reading: Reading) -> None:
     if reading.rate == 0.5 and reading.targets:
         reading.details["variance_cost"] = {
             name: estimate.stderr * estimate.stderr * reading.cost
-            for name, estimate in reading.for_trace().estimates.items()
+            for name, estimate in reading.estimates.items()
             if estimate.stderr is not None
         }
 

@@ -13,7 +13,7 @@ from distsim.stats import Array
 from distsim.stats.batches import Batches
 from distsim.stats.intervals import Estimate
 
-MOST_TRACED = 256  # estimates at each look
+_ALL_TRACED, _MOST_TRACED = 16, 256  # estimates at each look
 
 
 class EstimateTable(MutableMapping[str, Estimate]):
@@ -74,15 +74,16 @@ class Reading:
     pairing: dict[str, Batches] = field(default_factory=dict)
 
     def for_trace(self) -> "Reading":
-        """Of a great many estimates, only some: single numbers before curves, and the targets first."""
+        """Of many estimates, only some: the targets first, and of each curve its last entry."""
         estimates = self.estimates
-        if len(estimates) > MOST_TRACED:
+        if len(estimates) > _ALL_TRACED:
             estimates = {name: estimates[name] for name in _traced(tuple(estimates), self.targets)}
         return Reading(estimates, self.targets, self.n, self.cost)
 
 
 @lru_cache(maxsize=4)
 def _traced(names: Names, targets: Names) -> Names:
-    chosen = set(targets)
-    ranked = sorted(names, key=lambda name: (curves.entry(name) is not None, name not in chosen))
-    return tuple(ranked[:MOST_TRACED])
+    chosen, ends = set(targets), [entries[-1] for entries in curves.outputs(names).values()]
+    if len(ends) > _MOST_TRACED:
+        ends.sort(key=lambda name: name not in chosen)
+    return tuple(ends[:_MOST_TRACED])

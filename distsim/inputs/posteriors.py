@@ -15,13 +15,15 @@ from distsim.stats import Array
 
 _CHAIN = ("chain", "chains", "chain__", ".chain")
 _DRAW = ("draw", "draws", "iteration", "sample", "samples")
-_NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+_HDF, _CLASSIC = b"\x89HDF", (b"CDF\x01", b"CDF\x02", b"CDF\x05")  # how netCDF files begin
 _GROUP = "posterior"
 
 
 def read(source: Any) -> Table:
     """A posterior, or any other table."""
-    if isinstance(source, str | os.PathLike) and _is_netcdf(Path(source)):
+    if isinstance(source, str | os.PathLike) and (
+        _magic(Path(source)) in (_HDF, *_CLASSIC) or Path(source).suffix == ".nc"
+    ):
         return _file(Path(source))
     if hasattr(source, "dims") and hasattr(source, "coords") and not isinstance(source, Mapping):
         source = {source.name or "value": source}
@@ -39,17 +41,18 @@ def chain_of_each_row(table: Table) -> Array | None:
     return None
 
 
-def _is_netcdf(path: Path) -> bool:
+def _magic(path: Path) -> bytes:
     with suppress(OSError), text.existing(path).open("rb") as file:
-        return file.read(4) in _NETCDF or path.suffix.lower() == ".nc"
-    return False
+        return file.read(len(_HDF))
+    return b""
 
 
 def _file(path: Path) -> Table:
     try:
         import xarray
 
-        with xarray.open_datatree(path) as tree:
+        has_groups = _magic(path) not in _CLASSIC
+        with (xarray.open_datatree if has_groups else xarray.open_dataset)(path) as tree:
             variables = {name: one.load() for name, one in _variables(tree, str(path)).items()}
     except InputError:
         raise

@@ -65,7 +65,9 @@ def test_ray_with_one_and_two_workers(name, running_ray):
 
 @pytest.mark.parametrize("name", CASES)
 def test_storing_changes_nothing_and_loads_whole(name, tmp_path):
-    result = perform(name, workers=1, out=tmp_path, keep=name not in ("study", "budget", "compiled"))
+    result = perform(
+        name, workers=1, out=tmp_path, keep=name not in ("study", "budget", "compiled", "sweep of many")
+    )
     assert bits(result) == bits(perform(name, workers=1))
     assert distsim.load(tmp_path) == result
     assert bits(distsim.load(tmp_path)) == bits(result)

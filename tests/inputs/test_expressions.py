@@ -53,3 +53,14 @@ def test_only_arithmetic_is_taken(text):
 
 def test_a_huge_power_is_only_infinite():
     assert Formula("9**9**9**9", "it")() == float("inf")
+
+
+@given(st.text(min_size=1, max_size=12).filter(lambda name: "`" not in name))
+def test_backticks_quote_any_name(name):
+    formula = Formula(f"`{name}`*2 - `{name}`/4", "it")
+    assert formula.names == (name,) and formula(4.0) == 7
+
+
+def test_entries_are_written_as_they_are_named():
+    formula = Formula("x[2, 0] + wait[adult] + wait['very old'] + t[-1] + t[0.5] + quoted0 * `a b`", "it")
+    assert formula.names == ("x[2,0]", "wait[adult]", "wait[very old]", "t[-1]", "t[0.5]", "quoted0", "a b")

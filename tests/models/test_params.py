@@ -232,6 +232,17 @@ def test_what_would_repeat_itself_is_named_and_a_sequence_goes_on():
 IDLE = own_distribution()
 
 
+def test_a_seed_sequence_that_the_model_replaces_is_not_named():
+    def model(seed, config, anew):
+        config["seeds"] = np.random.SeedSequence(seed).spawn(2) if anew else config["seeds"]
+        return seed + np.random.default_rng(config["seeds"][0]).random()
+
+    for anew in (True, False):
+        params = {"config": {"seeds": np.random.SeedSequence(1).spawn(2)}, "anew": anew}
+        found = distsim.run(Replications(model, params=params), n=20, seed=1, workers=1)
+        assert warned(found, "SeedSequence") != anew
+
+
 def test_a_generator_that_cannot_be_renewed_is_named_if_it_is_used():
     own = np.random.default_rng(1)
     assert warned(run(lambda rng, draw: draw(), draw=lambda: own.random()), "generator 'own'")

@@ -29,7 +29,7 @@ def observed(out):
 
 @pytest.mark.parametrize("name", CASES)
 def test_interrupted_again_and_again(name, tmp_path, monkeypatch):
-    keep = name not in ("study", "budget", "compiled", "quantiles")
+    keep = name not in ("study", "budget", "compiled", "quantiles", "compiled curves", "sweep of many")
     whole = perform(name, workers=1, out=tmp_path / "whole", keep=keep)
     receive, left = Driver._receive, [0]
 

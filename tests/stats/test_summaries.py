@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from distsim.stats import batches, derivatives, moments, quantiles
+from distsim.stats import batches, derivatives, intervals, moments, quantiles
 
 seeds, cuts = st.integers(0, 2**32), st.lists(st.integers(0, 300), max_size=6).map(sorted)
 
@@ -58,3 +58,40 @@ def test_derivatives_at_any_scale(scale):
     found = derivatives.expand(lambda a, b: np.log(a) + a / b, at, at / 100)
     assert found.gradient * scale == pytest.approx([1 / 3 + 1 / 2, -3 / 4], rel=1e-7)
     assert found.hessian * scale**2 == pytest.approx(np.array([[-1 / 9, -1 / 4], [-1 / 4, 3 / 4]]), rel=1e-3)
+
+
+@given(seeds, cuts, st.sampled_from([0, 1e9]), st.sampled_from([(), ((0, 1, 2),)]))
+def test_outputs_with_gaps_match_their_defined_values(seed, cuts, offset, groups):
+    rng = np.random.default_rng(seed)
+    values = rng.gamma(2, size=(4, 300))
+    defined = rng.random((4, 300)) < [[0.3], [1], [0.7], [0.1]]
+    basis = moments.basis(4, groups, (), (0, 2, 3))
+    pieces = np.split(np.where(defined, values + offset, moments.UNDEFINED), cuts, axis=1)
+    merged = reduce(basis.merge, map(basis.reduce, pieces))
+    own = [row[mask] for row, mask in zip(values, defined, strict=True)]
+    assert list(basis.counts(merged)) == list(map(len, own))
+    assert merged.mean - offset == pytest.approx([row.mean() for row in own], abs=1e-5)
+    assert merged.high == pytest.approx([row.max() + offset for row in own], rel=1e-15)
+    assert (basis.marginals(merged).variance / 300) ** 0.5 == pytest.approx(
+        list(map(stats.sem, own)), rel=1e-5
+    )
+    assert list(zip(*basis.marginals(merged), strict=True)) == [basis.marginal(merged, j) for j in range(4)]
+    if groups:
+        scales = [(300 * 299 / (len(row) * (len(row) - 1))) ** 0.5 for row in own]
+        influences = defined * (values - [[row.mean()] for row in own]) * np.array(scales)[:, None]
+        mixed = (weights := np.array([1, -2, 0.5, 0])) @ influences
+        expected = mixed.var(ddof=1), stats.skew(mixed), stats.kurtosis(mixed, fisher=False)
+        assert basis.combination(merged, weights) == pytest.approx(expected, rel=1e-4, abs=1e-4)
+
+
+@given(seeds, st.booleans())
+def test_many_intervals_have_the_bits_of_each(seed, sequential):
+    rng, level = np.random.default_rng(seed), intervals.ConfidenceLevel(0.9, sequential)
+    value, skew = rng.normal(size=(2, 20))
+    variance, spread, df = rng.exponential(size=20), rng.normal(size=20), rng.integers(0, 15, 20)
+    value[0], variance[1], variance[2] = np.nan, np.inf, 0
+    for j, column in enumerate(intervals.many(value, variance, df, level, skew, spread).T):
+        one = intervals.interval(
+            value[j], variance[j], df[j], level, skew=skew[j], variance_of_variance=spread[j]
+        )
+        assert [None if np.isnan(x) else x for x in column] == [one.value, one.stderr, one.low, one.high]
