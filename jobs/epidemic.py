@@ -1,6 +1,6 @@
 """An outbreak in a town, day by day: a chain-binomial SEIR model with a hospital.
 
-The figures are made up, for illustration. Costs are in thousands.
+The figures are made up, for illustration.
 """
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 LATENT_DAYS, INFECTIOUS_DAYS, DAYS_IN_HOSPITAL = 3, 5, 8
 ADMITTED = 0.04  # of those who fall ill
 QALYS_PER_CASE, QALYS_PER_ADMISSION = 0.005, 0.6
-COST_PER_BED_DAY, COST_PER_DOSE, COST_PER_DAY_APART = 0.5, 0.2, 60.0
+COST_PER_BED_DAY, COST_PER_DOSE, COST_PER_DAY_APART = 500, 200, 60_000
 
 
 def outbreak(rng, people=50_000, r0=2.2, distancing=0.0, doses_per_day=0, from_day=20, days=150):

@@ -16,7 +16,8 @@ from distsim.stats import Array
 _MOST_LINES = 200
 _MOST_FANS = 4
 _MOST_MARKED = 24  # points; more would hide the line
-_LEGEND_COLUMNS, _LEGEND_ROW = 2, 0.2  # inches
+_LEGEND_ROW = 0.2  # inches
+_SHORT_TITLE = 12  # characters, of which three fit side by side
 _BAND, _POINTWISE = ("band_low", "band_high"), ("low", "high")
 
 
@@ -80,7 +81,7 @@ def of_sweep(result: Any, curve: str) -> Iterator[Panel]:
     cut = f" The first {_MOST_LINES} of {len(scenarios):,} are drawn." * (len(scenarios) > _MOST_LINES)
     if lines:
         along = _is_axis([x.split(",")[0] for x in lines[0].labels])
-        held = f"a {level} band that holds its whole curve at once" if along else f"{level} intervals"
+        held = f"a {level} band for its whole curve" if along else f"{level} intervals"
         caption = (
             f"Each scenario, with {held}." if is_few else f"Each scenario, from dark to light in order.{cut}"
         )
@@ -142,8 +143,13 @@ def _parts(line: Line) -> list[Line]:
     ]
 
 
+def _columns(lines: Sequence[Line]) -> int:
+    """Of the legend."""
+    return 3 if max(len(line.title) for line in lines) <= _SHORT_TITLE else 2
+
+
 def _high(lines: Sequence[Line]) -> float:
-    return HEIGHT + _LEGEND_ROW * (1 + (len(lines) - 1) // _LEGEND_COLUMNS)
+    return HEIGHT + _LEGEND_ROW * (1 + (len(lines) - 1) // _columns(lines))
 
 
 def _along(labels: Sequence[str], axes: Any) -> tuple[Array, Array]:
@@ -178,7 +184,7 @@ def _lines(
             axes.fill_between(at, line.low[order], line.high[order], color=colour, alpha=0.22, linewidth=0)
     axes.set(xlabel=across, ylabel=down)
     if is_few and (len(lines) > 1 or mark is not None):
-        legend(axes, _LEGEND_COLUMNS, handles, [label(line.title, 24) for line in lines])
+        legend(axes, _columns(lines), handles, [label(line.title, 24) for line in lines])
 
 
 def _dots(
@@ -199,7 +205,7 @@ def _dots(
         axes.set_yticks(list(rows.values()), [label(name, 24) for name in rows])
     axes.set(xlabel=across, ylabel="entry", ylim=(len(rows) - 0.5, -0.5))
     if is_few and (len(lines) > 1 or mark is not None):
-        legend(axes, _LEGEND_COLUMNS, handles, [label(line.title, 24) for line in lines])
+        legend(axes, _columns(lines), handles, [label(line.title, 24) for line in lines])
 
 
 def _map(parts: Sequence[Line], across: str, title: str, axes: Any) -> None:

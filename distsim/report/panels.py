@@ -23,6 +23,7 @@ from distsim.report.drawing import (
     rows_high,
 )
 
+_MOST_ANNOTATED = 5  # rows, which then leave room for a figure above each
 _MARKERS = "osD^vP<X>"
 
 
@@ -186,12 +187,24 @@ def _intervals(
     axes.plot(value, place, "o", color=INK, markersize=5 if len(rows) <= MOST_LABELLED else 2)
     if len(rows) <= MOST_LABELLED:
         axes.set_yticks(place, [label(name, 24) for name in names])
+    for k in np.flatnonzero(np.isfinite(value)) if len(rows) <= _MOST_ANNOTATED else ():
+        shown = text.rounded(value[k], np.nan_to_num(high[k] - low[k]) / 2)
+        axes.annotate(
+            shown,
+            (value[k], k),
+            (0, 5),
+            textcoords="offset points",
+            ha="center",
+            fontsize="small",
+            color=GREY,
+        )
+    axes.margins(x=0.12)
     axes.set(xlabel=across, ylabel=down, ylim=(len(rows) - 0.5, -0.5))
 
 
 def _sweep(result: Any, chosen: Choice) -> Iterator[Panel]:
-    by_curve = [list(curve_panels.of_sweep(result, curve)) for curve in chosen.curves]
-    yield from (panel for own in by_curve for panel in own[:2])
+    for curve in chosen.curves:
+        yield from curve_panels.of_sweep(result, curve)
     found = [row for row in result._rows("differences") if row["value"] is not None]
     others = [] if chosen.is_named else [row["name"] for row in found if not curves.entry(row["name"])]
     for name in list(dict.fromkeys([*chosen.numbers, *others]))[
@@ -208,13 +221,15 @@ def _sweep(result: Any, chosen: Choice) -> Iterator[Panel]:
             labels, rows = [r._row["scenario"] for r in each], [vars(r[name]) for r in each]
             draw = partial(_intervals, labels, rows, label(name), "scenario", None)
             yield Panel(f"{label(name, 22)} in each scenario", caption, draw, rows_high(len(each)), (name,))
-    yield from (panel for own in by_curve for panel in own[2:])
 
 
 def _difference_panel(result: Any, name: str, rows: Sequence[Any]) -> Panel:
     baseline, draw = result.details["baseline"], partial(_intervals, [row["scenario"] for row in rows], rows)
     if formula := result._stored("experiment").get("of_differences", {}).get(name):
-        title, caption = label(name), f"{formula}, of each scenario's differences from {baseline}."
+        title, caption = (
+            label(name),
+            f"From each scenario's differences from {baseline}: {formula.replace('`', '')}.",
+        )
         return Panel(title, caption, partial(draw, title, "scenario", None), rows_high(len(rows)), (name,))
     caption = f"Each scenario minus {baseline}. An interval clear of the dashed line shows a real difference."
     draw = partial(draw, f"difference in {label(name, 18)}", "scenario", 0.0)
