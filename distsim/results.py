@@ -170,7 +170,12 @@ class SweepResult(_Outcome):
 
     def curve(self, name: str) -> Any:
         """As ``Result.curve``, for one scenario after another."""
-        each = [result._curve_rows(name) for result in self.results]
+        each = [
+            one._curve_rows(name) if name in curves.among(tuple(one.estimates)) else []
+            for one in self.results
+        ]
+        if not any(each):
+            self.results[-1]._curve_rows(name)  # raises, with the choices
         labels = [label for label, own in zip(self._labels(), each, strict=True) for _ in own]
         return _curve([row for own in each for row in own]).add_column(0, "scenario", [labels])
 

@@ -1,6 +1,8 @@
 """From a job's data to experiments: loading its functions and freezing its distributions."""
 
+from contextlib import suppress
 from dataclasses import MISSING, fields
+from enum import Enum
 from pathlib import Path
 from typing import Any
 
@@ -59,6 +61,7 @@ def experiments(job: Job, settings: dict[str, Any]) -> dict[str, Experiment]:
             }
             unused -= set(own)
             keys["params"] = checks.mapping("params", keys.get("params"), "{ servers = 3 }") | own
+            keys["params"] = _with_members(keys["params"], keys[first])
             # For the other kinds, cost names an output.
             if cls is distsim.Multilevel and code.is_reference(keys.get("cost")):
                 keys["cost"] = code.function(keys["cost"], job.folder, "cost")
@@ -70,12 +73,36 @@ def experiments(job: Job, settings: dict[str, Any]) -> dict[str, Experiment]:
     return made
 
 
-def sweep(job: Job) -> dict[str, Any]:
+def sweep(job: Job, experiment: Experiment) -> dict[str, Any]:
     """The keywords of ``sweep``."""
-    return {
-        key: _value("derived", value, job.folder) if key == "of_differences" else frozen(value)
-        for key, value in (job.sweep or {}).items()
-    }
+    made = {key: frozen(value) for key, value in (job.sweep or {}).items()}
+    if "of_differences" in made:
+        made["of_differences"] = _value("derived", made["of_differences"], job.folder)
+    for key in made.keys() & {"grid", "scenarios"}:
+        given, function = made[key], experiment._function
+        if isinstance(given, list):
+            made[key] = [_with_members(one, function) for one in given]
+        elif isinstance(given, dict) and key == "scenarios":
+            made[key] = {name: _with_members(one, function) for name, one in given.items()}
+        else:
+            made[key] = _with_members(given, function)
+    return made
+
+
+def _with_members(params: Any, function: Any) -> Any:
+    """TOML has no enums, so text stands for a member where the parameter's default is one."""
+
+    def converted(name: str, value: Any) -> Any:
+        if isinstance(value, list):
+            return [converted(name, item) for item in value]
+        with suppress(InputError):  # the model may know what to do with other text
+            return checks.member(name, value, defaults[name]) if isinstance(value, str) else value
+        return value
+
+    if not isinstance(params, dict) or not params:
+        return params
+    defaults = Signature(function, ()).defaults
+    return {k: converted(k, v) if isinstance(defaults.get(k), Enum) else v for k, v in params.items()}
 
 
 def _value(key: str, value: Any, folder: Path) -> Any:

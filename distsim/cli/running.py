@@ -82,7 +82,7 @@ def _execute(job: Job, settings: dict[str, Any], chosen: options.Options) -> Any
 
     if swept := [name for name in settings if name in job.always_swept()]:
         raise InputError(f"{swept[0]!r} is swept, so --set cannot fix it. Change its values under [sweep].")
-    return sweep_with(made[""], chosen, **building.sweep(job))
+    return sweep_with(made[""], chosen, **building.sweep(job, made[""]))
 
 
 def _toml(value: Any) -> str:

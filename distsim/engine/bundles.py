@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from distsim.engine.executors.base import Done, Executor, Lost, Outcome, perform
 from distsim.engine.tasks import AnyKernel, AnyTask, Kernel, Task
@@ -34,6 +34,13 @@ class _Bundle:
     ticket: Any = None
 
 
+class _Share(NamedTuple):
+    """The ticket of one task in a bundle."""
+
+    bundle: _Bundle
+    place: int
+
+
 class Post:
     """Between the driver and its executor. With no ``bundler``, it only passes things on."""
 
@@ -59,7 +66,7 @@ class Post:
         bundle.wanted[place] = None
         if len(bundle.orders) == MOST_TASKS:
             self._flush()
-        return bundle, place
+        return _Share(bundle, place)
 
     def _flush(self) -> None:
         bundle, self._open = self._open, _Bundle()
@@ -78,17 +85,18 @@ class Post:
                 outcomes.append((ticket, outcome))
             elif isinstance(outcome, Done):
                 outcomes += [
-                    ((bundle, k), outcome.result[k]._replace(on_worker=outcome.on_worker))
+                    (_Share(bundle, k), outcome.result[k]._replace(on_worker=outcome.on_worker))
                     for k in bundle.wanted
                 ]
             else:
-                outcomes += [((bundle, k), Lost()) for k in bundle.wanted]
+                outcomes += [(_Share(bundle, k), Lost()) for k in bundle.wanted]
         return outcomes
 
     def cancel(self, ticket: Any) -> None:
-        if isinstance(ticket, tuple) and isinstance(bundle := ticket[0], _Bundle):
-            del bundle.wanted[ticket[1]]
-            ticket = None if bundle.wanted else bundle.ticket
-        if ticket in self._sent:
+        if isinstance(ticket, _Share):
+            del ticket.bundle.wanted[ticket.place]
+            if not ticket.bundle.wanted:
+                self.cancel(ticket.bundle.ticket)
+        elif ticket in self._sent:
             del self._sent[ticket]
             self._executor.cancel(ticket)

@@ -72,10 +72,10 @@ def _add_missing_bands(reading: Reading, rule: Rule) -> None:
         level = bands.sidak(rule.confidence, len(entries))
         stretch = intervals.student(reading.df, level) / intervals.student(reading.df, rule.confidence)
         for name in entries:
-            value, _, low, high, _ = vars(reading.estimates[name]).values()
-            if None not in (value, low, high):
-                ends = value - stretch * (value - low), value + stretch * (high - value)
-                reading.bands[name] = Estimate(value, None, *ends)
+            one = reading.estimates[name]
+            if one.value is not None and one.low is not None and one.high is not None:
+                low, high = (one.value + stretch * (end - one.value) for end in (one.low, one.high))
+                reading.bands[name] = Estimate(one.value, None, low, high)
 
 
 def _add_region(reading: Reading, rule: Rule) -> None:
@@ -110,10 +110,12 @@ def _tell_of_constants(reading: Reading, rule: Rule, traits: Traits) -> None:
 
 def _tell_of_excused(reading: Reading, rule: Rule, traits: Traits) -> None:
     if constant := _constants(reading, stopping.excused(rule, reading)):
+        first, entries = next(iter(curves.outputs(tuple(constant)).items()))
+        is_whole = len(entries) == len(curves.meaning(first, reading.targets))
         reading.warnings.append(
             f"{curves.listing(constant)} did not vary in {reading.n:,} {traits.unit}, and the run did not "
             f"wait for it. It may still hide {_hidden(constant, reading, rule, traits)}. To wait for it, "
-            f"name {constant[0]!r} in targets."
+            f"name {first if is_whole else entries[-1]!r} in targets."
         )
 
 

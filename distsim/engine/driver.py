@@ -198,11 +198,7 @@ class Driver:
         while self._post.has_room() and refused < len(self._active):
             if len(self._flying) >= pause:
                 return True
-            lane = next(iter(self._active))
-            if self._typical or refused or len(self._lanes) <= MANY_RUNNERS or lane.queue:
-                self._active.move_to_end(lane)  # but of very many, first find the pace of one
-            if not lane.timed and self._typical and len(self._lanes) > MANY_RUNNERS:
-                lane.follow(self._typical)
+            lane = self._next_lane(was_refused=refused > 0)
             crowded = self._held >= _WAITING_PER_SLOT * executor.window and lane.queue
             # While one thread compiles, others would only queue for the GIL.
             early = (
@@ -217,6 +213,16 @@ class Driver:
                 lane.queue.append(entry := _Entry(lane, task))
                 self._send(entry)
         return False
+
+    def _next_lane(self, was_refused: bool) -> _Lane:
+        """Each in turn. Of many, one keeps its turn until its pace is known, and the others start at that."""
+        lane, are_many = next(iter(self._active)), len(self._lanes) > MANY_RUNNERS
+        keeps_turn = are_many and not (self._typical or was_refused or lane.queue)
+        if not keeps_turn:
+            self._active.move_to_end(lane)
+        if are_many and self._typical and not lane.timed:
+            lane.follow(self._typical)
+        return lane
 
     def _send(self, entry: _Entry, spread: bool = False) -> None:
         ticket = self._post.submit(entry.lane.runner.kernel, entry.task, spread)

@@ -73,12 +73,15 @@ class Reading:
     # Each estimate, linearised, in units that share their random numbers between scenarios.
     pairing: dict[str, Batches] = field(default_factory=dict)
 
-    def for_trace(self) -> "Reading":
+    def traced(self) -> Names:
         """Of many estimates, only some: the targets first, and of each curve its last entry."""
-        estimates = self.estimates
-        if len(estimates) > _ALL_TRACED:
-            estimates = {name: estimates[name] for name in _traced(tuple(estimates), self.targets)}
-        return Reading(estimates, self.targets, self.n, self.cost)
+        names = tuple(self.estimates)
+        return _traced(names, self.targets) if len(names) > _ALL_TRACED else names
+
+    def for_trace(self) -> "Reading":
+        return Reading(
+            {name: self.estimates[name] for name in self.traced()}, self.targets, self.n, self.cost
+        )
 
 
 @lru_cache(maxsize=4)

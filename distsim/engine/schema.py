@@ -21,6 +21,7 @@ Choice = TypeVar("Choice", bound=Enum)
 class Schema(NamedTuple, Generic[T]):
     encode: Callable[[T], Plain]
     decode: Callable[[Plain], T]
+    default: Plain = ...  # of its key, if that was added to a record that had been stored without it
     attribute: str | None = None  # as a field of a record, if that differs from its key
     records: Mapping[str, tuple[str, ...]] = MappingProxyType({})  # the keys of each one inside
 
@@ -67,12 +68,22 @@ def attribute(name: str, schema: Schema[T]) -> Schema[T]:
     return schema._replace(attribute=name)
 
 
+def added(schema: Schema[T], default: Plain) -> Schema[T]:
+    return schema._replace(default=default)
+
+
+def _at(stored: Plain, key: str, schema: Schema[Any]) -> Plain:
+    return stored[key] if schema.default is ... else stored.get(key, schema.default)
+
+
 def record(title: str, make: Callable[..., T], /, **fields: Schema[Any]) -> Schema[T]:
     """``make`` takes each field by the name of its attribute."""
     places = [(key, schema.attribute or key, schema) for key, schema in fields.items()]
     inside = {name: keys for schema in fields.values() for name, keys in schema.records.items()}
     return Schema(
         lambda value: {key: schema.encode(getattr(value, name)) for key, name, schema in places},
-        lambda stored: make(**{name: schema.decode(stored[key]) for key, name, schema in places}),
+        lambda stored: make(
+            **{name: schema.decode(_at(stored, key, schema)) for key, name, schema in places}
+        ),
         records={title: tuple(fields)} | inside,
     )

@@ -43,7 +43,10 @@ def excused(rule: Rule, reading: Reading) -> set[str]:
 
     It waits if none has varied; for one that was named; and for a named curve, until some entry varies.
     """
-    silent = reading.unvaried.union(name for name, count in reading.counts.items() if count < 2)
+    silent = reading.unvaried
+    if reading.counts:  # a few values may agree by chance, but one that is never defined is like a constant
+        seldom = {name for name, count in reading.counts.items() if count < _least_defined(rule)}
+        silent = (silent - seldom) | {name for name in seldom if not reading.counts[name]}
     silent = silent and silent.intersection(reading.targets)
     if not silent or len(silent) == len(reading.targets):
         return set()
@@ -123,11 +126,15 @@ def _near_zero(rule: Rule, reading: Reading, sizes: dict[str, _Size]) -> list[st
     ]
 
 
+def _least_defined(rule: Rule) -> int:
+    return min(rule.min_n or MIN_N, MIN_N)
+
+
 def _seldom_defined(rule: Rule, reading: Reading, targets: Names, verdict: Verdict) -> Verdict | None:
     """A target's own count must reach the least for a stop, as the run's must."""
     if not reading.counts:
         return None
-    least = min(rule.min_n or MIN_N, MIN_N)
+    least = _least_defined(rule)
     rarest = min(targets, key=lambda name: reading.counts.get(name, inf))
     if (count := reading.counts.get(rarest, inf)) >= least or verdict.excess**2 > least / count:
         return None

@@ -33,7 +33,7 @@ def formulas(derived: Any) -> dict[str, Formula]:
 def check_names(derived: Mapping[str, Formula], names: Names) -> None:
     for name, formula in derived.items():
         curves.single(formula.names, names, f"output in {formula.label}:")
-        if curves.meaning(name, names):
+        if name in curves.places(names):
             raise InputError(f"{name!r} is both an output and a derived value. Rename one of them.")
 
 

@@ -76,7 +76,6 @@ def _evidence(old: Record) -> Record:
             "histograms": None if histograms is None else list(histograms.items()),
             "columns": None,
             "stage": 0,
-            "axes": None,
         },
     }
     if "found" in old:
@@ -87,7 +86,7 @@ def _evidence(old: Record) -> Record:
 def _tally(old: Record | None) -> Record | None:
     if old is None:
         return None
-    layout = old["layout"] | {"undefined": []}
+    layout = dict(old["layout"])
     layout["covaried"] = layout.pop("paired")
     layout["quantiles"] = [{"output": output, "levels": levels} for output, levels in layout["quantiles"]]
     rows = np.concatenate([np.empty((layout["width"], 0)), *old["chunks"]], axis=1)
@@ -169,7 +168,7 @@ def _nested_estimate(old: Record, split: Record) -> Record:
 def _nested_previews(plotted: Record) -> Record:
     """The plotted output is the column after "effort"."""
     if not plotted:
-        return {"histograms": None, "columns": None, "stage": 0, "axes": None}
+        return {"histograms": None, "columns": None, "stage": 0}
     values = plotted["values"]
     columns = plotted["inputs"] | {"effort": np.zeros(len(values), dtype=int), plotted["name"]: values}
-    return {"histograms": None, "columns": list(columns.items()), "stage": plotted["stage"], "axes": None}
+    return {"histograms": None, "columns": list(columns.items()), "stage": plotted["stage"]}

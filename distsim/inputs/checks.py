@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from difflib import get_close_matches
+from enum import Enum
 from math import isfinite
 from numbers import Integral, Real
 from typing import Any
@@ -98,3 +99,12 @@ def mapping(name: str, value: Any, example: str) -> dict[str, Any]:
 def function(name: str, value: Any) -> None:
     if not callable(value):
         raise InputError(f"{name} must be a function, not {value!r:.80}. Pass it without calling it.")
+
+
+def member(name: str, cell: str, default: Enum) -> Enum:
+    """Of the default's enum, by its name or its value."""
+    members = type(default).__members__
+    by_text = {str(one.value): one for one in members.values()} | {str(one): one for one in members.values()}
+    if (found := members.get(cell, by_text.get(cell))) is None:
+        raise InputError(f"Unknown {name} {cell!r}. {hint(cell, members)}")
+    return found

@@ -7,7 +7,7 @@ curve ``infected_q0.9``. The column ``I`` of a frame called ``history`` is the c
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from datetime import date, datetime, time
+from datetime import UTC, date, datetime, time, timedelta
 from enum import Enum
 from functools import lru_cache, wraps
 from typing import Any, NamedTuple, TypeVar
@@ -60,6 +60,11 @@ def is_quantile(name: str) -> bool:
 
 def labels(entries: Iterable[str]) -> list[str]:
     return [found.label for found in map(entry, entries) if found]
+
+
+def output_of(name: str) -> str:
+    """Its curve, or itself."""
+    return found.curve if (found := entry(name)) else name
 
 
 def owners(name: str) -> list[str]:
@@ -135,7 +140,7 @@ def first_points(names: Names) -> set[str]:
     found: set[str] = set()
     for entries in among(names).values():
         along = [one.partition(",")[0] for one in labels(entries)]
-        if not isinstance(positions(along[:1])[0], str):
+        if not is_word(along[0]):
             found.update(name for name, at in zip(entries, along, strict=True) if at == along[0])
     return found
 
@@ -172,11 +177,38 @@ def label(value: Any) -> str:
 
 
 def positions(labels: Sequence[str]) -> list[Any]:
-    """The labels as whole numbers, numbers, dates or times if they all are, and otherwise as they are."""
-    for parse in (_whole, _real, date.fromisoformat, datetime.fromisoformat):
+    """The labels as numbers, dates, times or durations if they all are, and otherwise as they are."""
+    for parse in (_whole, _real, _day, _moment, _duration):
         with suppress(ValueError):
             return [parse(one) for one in labels]
     return list(labels)
+
+
+def is_word(label: str) -> bool:
+    return isinstance(positions([label])[0], str)
+
+
+def _day(text: str) -> date:
+    """A month, a quarter or a week stands at its first day."""
+    if quarter := re.fullmatch(r"(\d{4})Q([1-4])", text):
+        return date(int(quarter[1]), 3 * int(quarter[2]) - 2, 1)
+    if not (found := re.fullmatch(r"(\d{4}-\d\d)(-\d\d)?(/[\d-]{10})?", text)):
+        raise ValueError(text)
+    return date.fromisoformat(found[1] + (found[2] or "-01"))
+
+
+def _moment(text: str) -> datetime:
+    if not re.match(r"\d{4}-\d\d-\d\d([T ]\d\d:|$)", text):
+        raise ValueError(text)
+    made = datetime.fromisoformat(text)
+    return made.astimezone(UTC).replace(tzinfo=None) if made.tzinfo else made
+
+
+def _duration(text: str) -> timedelta:
+    if not (found := re.fullmatch(r"(?:(\d+) days?,? )?(\d+):(\d\d):(\d\d(?:\.\d+)?)", text)):
+        raise ValueError(text)
+    days, hours, minutes, seconds = (float(part or 0) for part in found.groups())
+    return timedelta(days, seconds, minutes=minutes, hours=hours)
 
 
 def _whole(text: str) -> int:

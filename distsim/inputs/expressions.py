@@ -99,6 +99,11 @@ def by_entry(formulas: Mapping[str, Formula], names: tuple[str, ...]) -> dict[st
         if not used:
             made[name] = formula
             continue
+        if not isinstance(formula.source, str):  # it could not be told from one that sums the curve
+            raise InputError(
+                f"{formula.label} is a function, and {used[0]!r} is a whole curve. To apply it entry by "
+                "entry, write it as an expression. For a total or a peak, return that from the model."
+            )
         by_label = {one: dict(zip(curves.labels(whole[one]), whole[one], strict=True)) for one in used}
         if any(entries.keys() != by_label[used[0]].keys() for entries in by_label.values()):
             raise InputError(
@@ -155,8 +160,10 @@ def _without_quoted(text: str) -> tuple[str, dict[str, str]]:
     return re.sub(r"`([^`]+)`", stand_in, text), quoted
 
 
-def _entry_name(stem: str, index: ast.expr) -> str | None:
-    """``wait[adult]``, ``wait["adult"]`` and ``x[2, 0]`` name entries."""
+def _entry_name(stem: ast.expr, index: ast.expr) -> str | None:
+    """``wait[adult]``, ``wait["adult"]`` and ``history.x[2, 0]`` name entries."""
+    if not all(isinstance(part, ast.Name | ast.Attribute | ast.Load) for part in ast.walk(stem)):
+        return None
     labels = []
     for part in index.elts if isinstance(index, ast.Tuple) else [index]:
         match part:
@@ -168,7 +175,7 @@ def _entry_name(stem: str, index: ast.expr) -> str | None:
                 labels.append(f"-{curves.label(value)}")
             case _:
                 return None
-    return f"{stem}[{','.join(labels)}]"
+    return f"{ast.unparse(stem)}[{','.join(labels)}]"
 
 
 def _build(node: ast.expr, label: str, names: dict[str, None], depth: int) -> _Node:
@@ -187,7 +194,7 @@ def _build(node: ast.expr, label: str, names: dict[str, None], depth: int) -> _N
         case ast.Name(id=name):
             names[name] = None
             return operator.itemgetter(name)
-        case ast.Subscript(ast.Name(id=stem), index) if entry := _entry_name(stem, index):
+        case ast.Subscript(stem, index) if entry := _entry_name(stem, index):
             names[entry] = None
             return operator.itemgetter(entry)
         case ast.BinOp(left, op, right) if type(op) in _OPERATORS:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from contextlib import suppress
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,9 @@ from distsim.inputs import checks, tables, text
 from distsim.inputs.tables import Table
 from distsim.stats import Array
 
-_CHAIN = ("chain", "chains", "chain__", ".chain")
-_DRAW = ("draw", "draws", "iteration", "sample", "samples")
+_OWN = ("chain__", "draw__")  # as CmdStan's columns, which no model is given unasked
+_CHAIN = (_OWN[0], "chain", "chains", ".chain")
+_DRAW = (_OWN[1], "draw", "draws", ".draw", "iteration", "sample", "samples")
 _HDF, _CLASSIC = b"\x89HDF", (b"CDF\x01", b"CDF\x02", b"CDF\x05")  # how netCDF files begin
 _GROUP = "posterior"
 
@@ -31,13 +33,27 @@ def read(source: Any) -> Table:
         source = _variables(source, "outer")
     if isinstance(source, Mapping) and any(_dimension(one, (*_CHAIN, *_DRAW)) for one in source.values()):
         return _stacked(source, "the posterior")
+    index = getattr(source, "index", None)
+    if levels := [
+        name for name in getattr(index, "names", ()) if name in (*_CHAIN, *_DRAW) and name not in source
+    ]:
+        source = source.assign(
+            **{_OWN[name in _DRAW]: source.index.get_level_values(name) for name in levels}
+        )
     return tables.read(source)
 
 
-def chain_of_each_row(table: Table) -> Array | None:
-    for name in _CHAIN:
+def order_drawn(table: Table) -> Array | None:
+    """Its rows by chain and by draw, if it says which chain each is of."""
+    chain, draw = (_first_column(table, names) for names in (_CHAIN, _DRAW))
+    return None if chain is None else np.lexsort([chain] if draw is None else [draw, chain])
+
+
+def _first_column(table: Table, names: tuple[str, ...]) -> Array | None:
+    for name in names:
         with suppress(InputError):
-            return table.column(name)
+            if (column := table.column(name)).ndim == 1:
+                return column
     return None
 
 
@@ -84,18 +100,34 @@ def _dimension(variable: Any, names: tuple[str, ...]) -> str | None:
 
 
 def _stacked(variables: Mapping[str, Any], origin: str) -> Table:
-    """A variable that has no draws, such as a constant, is left out."""
-    drawn = {name: one for name, one in variables.items() if _dimension(one, _DRAW)}
+    drawn = [one for one in variables.values() if _dimension(one, _DRAW)]
     if not drawn:
         found = dict.fromkeys(d for one in variables.values() for d in getattr(one, "dims", ()))
         raise InputError(
             f"No variable of {origin} has a dimension 'draw', only {checks.listing(found)}. Rename the one "
             "that counts the draws, as in data.rename(step='draw')."
         )
-    columns = []
-    for variable in drawn.values():
-        leading = [d for d in (_dimension(variable, _CHAIN), _dimension(variable, _DRAW)) if d]
-        values = np.asarray(variable.transpose(*leading, ...))
-        rows = values.reshape(-1, *values.shape[len(leading) :])
-        columns.append(rows if rows.dtype.kind in "biuf" else np.full(len(rows), np.nan))
-    return Table(list(drawn), columns, origin)
+    fullest = max(drawn, key=lambda one: bool(_dimension(one, _CHAIN)))
+    sizes = {d: fullest.sizes[d] for d in (_dimension(fullest, _CHAIN), _dimension(fullest, _DRAW)) if d}
+    columns = {name: _rows(one, sizes) for name, one in variables.items()}
+    if len(sizes) == 2:
+        columns[_OWN[0]] = np.repeat(np.arange(next(iter(sizes.values()))), list(sizes.values())[1])
+    elif "chain" in fullest.coords and fullest["chain"].ndim:  # stacked already, as by ArviZ's extract
+        columns[_OWN[0]] = np.asarray(fullest["chain"])
+    table = tables.read(columns)
+    table.origin = origin
+    return table
+
+
+def _rows(variable: Any, sizes: Mapping[str, int]) -> Any:
+    """One for each draw. What does not vary by chain or by draw is repeated."""
+    rows, dims = prod(sizes.values()), getattr(variable, "dims", None)
+    if dims is None or (not sizes.keys() & set(dims) and variable.shape[:1] == (rows,)):
+        return variable  # a plain column
+    lacking = {d: size for d, size in sizes.items() if d not in dims}
+    values = np.asarray(variable.variable.set_dims(lacking | dict(variable.sizes)).transpose(*sizes, ...))
+    return (
+        values.reshape(rows, *values.shape[len(sizes) :])
+        if values.dtype.kind in "biuf"
+        else np.full(rows, np.nan)
+    )

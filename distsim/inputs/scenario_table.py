@@ -9,6 +9,7 @@ from distsim.errors import InputError
 from distsim.inputs import checks, tables
 
 _NAME = "scenario"
+_FLAGS = {"true": True, "false": False, "yes": True, "no": False, "1": True, "0": False, "na": None}
 
 
 def read(
@@ -71,7 +72,7 @@ def _is_remark(name: str, cells: list[Any], known: list[str]) -> bool:
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, Enum)
+    return isinstance(value, Real) and not isinstance(value, Enum | bool)
 
 
 def _typed(name: str, cells: list[Any], default: Any) -> list[Any]:
@@ -80,9 +81,10 @@ def _typed(name: str, cells: list[Any], default: Any) -> list[Any]:
     are_whole = all(isinstance(cell, float) and cell.is_integer() for cell in given)
     if are_whole and not isinstance(default, float) and (len(given) < len(cells) or isinstance(default, int)):
         return [None if cell is None else int(cell) for cell in cells]
+    if isinstance(default, bool):
+        return [_flag(name, cell) if isinstance(cell, str) else cell for cell in cells]
     if isinstance(default, Enum):
-        members = type(default).__members__
-        return [_member(name, cell, members) if type(cell) is str else cell for cell in cells]
+        return [checks.member(name, cell, default) if type(cell) is str else cell for cell in cells]
     if isinstance(default, list | tuple | dict) and any(isinstance(cell, str) for cell in given):
         raise InputError(
             f"The parameter {name!r} takes a {type(default).__name__}, but its column holds text. Give these "
@@ -91,8 +93,6 @@ def _typed(name: str, cells: list[Any], default: Any) -> list[Any]:
     return cells
 
 
-def _member(name: str, cell: str, members: Mapping[str, Enum]) -> Enum:
-    by_text = {str(one.value): one for one in members.values()} | {str(one): one for one in members.values()}
-    if (found := members.get(cell, by_text.get(cell))) is None:
-        raise InputError(f"Unknown {name} {cell!r} among the scenarios. {checks.hint(cell, members)}")
-    return found
+def _flag(name: str, cell: str) -> bool | None:
+    checks.known([cell.lower()], _FLAGS, f"value of {name} among the scenarios:")
+    return _FLAGS[cell.lower()]

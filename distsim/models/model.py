@@ -124,7 +124,7 @@ class Model:
         values = array("d")
         good: list[int] = []
         seconds: list[float] = []
-        is_single, count = False, len(calls.indices)
+        is_single, count, compound = False, len(calls.indices), len(self.reader.compound)
         for i, (first, leading, varying) in enumerate(self._arguments_of(calls)):
             if cancelled[0]:
                 raise guard.Cancelled
@@ -147,6 +147,8 @@ class Model:
                 if not is_problem and params.start_copying(error):
                     self._rows(calls.only(i), limits)  # settles whether the rest need copies too
                     return self._rows(calls, limits)
+                if is_problem and len(self.reader.compound) > compound and self.undefined.names:
+                    return self._rows(calls, limits)  # it now knows what an earlier None stood for
                 if _goes_on(rows, calls.start + i, error, is_problem, limits):
                     continue
                 count = i

@@ -57,7 +57,8 @@ class Undefined(NamedTuple):
     def allows(self, name: str) -> bool:
         if isinstance(self.names, bool):
             return self.names and name not in self.never
-        return any(owner in self.names for owner in curves.owners(name))
+        tables = (name[:end] for end, mark in enumerate(name) if mark in ".[")
+        return name in self.names or any(table in self.names for table in tables)
 
 
 @lru_cache(maxsize=16)
@@ -82,14 +83,33 @@ def changed(before: Names, now: Names) -> InputError:
 
 
 def _uneven(name: str, before: Names, now: Names) -> InputError:
-    odd = next(entry for entry in (*before, *now) if (entry in before) != (entry in now))
-    return InputError(
-        f"The output {name!r} has {len(before):,} entries in one call and {len(now):,} in another, and only "
-        f"one of them has {odd!r}. Give it the same entries in every call: pad it with np.pad, or reindex a "
-        "Series. Fill with the value that it would have had, such as 0 or the last one. Where it has none, "
-        f"fill with NaN and give Replications(undefined=[{name!r}]), which averages each entry where it is "
-        "defined."
+    odd = min(set(before) ^ set(now), key=lambda entry: (entry == name, len(entry), entry))
+    sizes = (
+        f"{len(before):,} entries in one call and {len(now):,}"
+        if len(before) != len(now)
+        else "other entries in one call than"
     )
+    return InputError(
+        f"The output {name!r} has {sizes} in another: only one has {odd!r}. Give it the same entries in "
+        "every call: pad it with np.pad, reindex a Series, or put event times on a grid. Fill with the "
+        "value that it would have had, such as 0 or the last one. Where it has none, fill with NaN and "
+        f"give Replications(undefined=[{name!r}]), which averages each entry where it is defined."
+    )
+
+
+def fitted(rows: Rows, names: Names) -> Rows:
+    """An output that was None in all these calls was taken for one number, but may be a curve, or text."""
+    assert rows.names is not None
+    blank = [
+        x
+        for x, row in zip(rows.names, rows.data, strict=False)
+        if not np.isfinite(row).any() and x not in curves.places(names)
+    ]
+    if not blank or len(rows.data) != len(rows.names):
+        return rows
+    source = {name: j for j, name in enumerate(rows.names) if name not in blank}
+    source |= {entry: rows.names.index(name) for name in blank for entry in curves.meaning(name, names)}
+    return replace(rows, names=tuple(source), data=rows.data[list(source.values())])
 
 
 def in_order(expected: Names, names: Names, values: Any) -> Any:

@@ -1,7 +1,7 @@
 """What a model returns, turned into named numbers.
 
-A single call gives one number for each name. A block of a vectorized model, or a segment of a series, gives
-an array for each, along the one axis of each output that follows the size asked for.
+A single call gives one number for each name, and a block gives an array for each. The reader remembers
+what it has seen: to name entries only once, and to know what a None stands for.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,14 +13,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distsim.errors import InputError
-from distsim.inputs import checks, curves
-from distsim.models import values
+from distsim.inputs import curves
+from distsim.models import orientation, splitting, values
+from distsim.models.orientation import Block
 from distsim.models.outputs import Names, Undefined, Unusable
+from distsim.models.splitting import UNNAMED
 from distsim.models.values import Axis, Labelled
 from distsim.stats import Array
 
 MOST_OUTPUTS = 100_000  # a leaf of rows then takes 200 MB
-_UNNAMED = "value"
 _FORMS_HELD = 8
 
 
@@ -32,41 +33,32 @@ class _Part(NamedTuple):
     numbers: Array | None  # None if it is set aside. In a block, the last axis is the calls'.
 
 
-class _Ambiguous(Exception):
-    """Two axes of this output have the length asked for."""
-
-
 class Reader:
     def __init__(self, outputs: Names | None, undefined: Undefined) -> None:
         self._outputs, self._undefined = outputs, undefined
         self.notes: set[str] = set()
-        self.axes: dict[str, str] = {}  # by curve, what its index is called
+        self.axes: dict[str, str] = {}  # what a curve's index is called; and the label of a lone entry
+        self.only_none: set[str] = set()  # outputs that have been nothing else so far
+        self.compound: dict[str, list[_Part]] = {}  # as last seen, those that are not one number
+        self._numbers: set[str] = set()  # those that are
         self._names: dict[Any, Names] = {}  # by the parts' names and axes
-        self._keys: Names | None = None  # the last names; a dict of numbers with just these is read at once
-        self._axis_of_calls: dict[tuple[str, int], int] = {}  # by an output's name and its number of axes
+        self._call_axes: dict[tuple[str, int], int] = {}
 
     def one(self, value: Any, ignored: Names = ()) -> tuple[Names, Array]:
         """The ``ignored`` outputs may be anything, and come back as 0."""
-        if type(value) is float and not self._outputs:
-            return (_UNNAMED,), np.array([value])
-        if type(value) is dict and not self._keys and not self._outputs and _has_plain_keys(value):
-            self._keys = tuple(value)
-        if type(value) is dict and (keys := tuple(value)) == self._keys and not ignored:
-            with suppress(OverflowError):
-                if values.NUMBERS.issuperset(map(type, numbers := list(value.values()))):
-                    return keys, np.array(numbers, dtype=float)
+        if not (self._outputs or self.compound) and (plain := _all_plain(value)):
+            self.only_none.difference_update(plain[0])
+            return plain
         named = self._split(value, None)
-        found = self._joined([(name, 0.0 if name in ignored else x) for name, x in named], None)
-        self._keys = found[0]
-        return found
+        return self._joined([(name, 0.0 if name in ignored else one) for name, one in named], None)
 
     def block(self, value: Any, size: int, resized: Callable[[int], Any]) -> tuple[Names, Array]:
         """``resized`` calls the model for another size, which tells the axes of a square output apart."""
-        others = [other for other in (size // 2, size // 4) if other >= 2] + [2 * size, 3 * size]
+        others = orientation.other_sizes(size)
         while True:
             try:
-                return self._joined(self._split(value, size), size)
-            except _Ambiguous as square:
+                return self._block(value, size)
+            except orientation.Square as square:
                 if not others:
                     raise InputError(
                         f"The output {square} has two axes of length {size}, and other sizes do not show "
@@ -74,121 +66,100 @@ class Reader:
                         "each output."
                     ) from None
             with suppress(Exception):  # the model need not work for that size
-                other = others.pop(0)
-                self._joined(self._split(resized(other), other), other)
+                self._block(resized(other := others.pop(0)), other)
 
-    # The whole value, as outputs by name
+    def _block(self, value: Any, size: int) -> tuple[Names, Array]:
+        block = Block(size, self._call_axes)
+        return self._joined(self._split(value, block), block)
 
-    def _split(self, value: Any, size: int | None) -> list[tuple[str, Any]]:
-        only = self._outputs[0] if self._outputs and len(self._outputs) == 1 else _UNNAMED
-        if values.is_missing(value) and not self._undefined.allows(only):
+    def _split(self, value: Any, block: Block | None) -> splitting.Named:
+        only, *more = self._outputs or (UNNAMED,)
+        if values.is_missing(value) and (more or not self._undefined.allows(only)):
             raise Unusable("it returned None")
-        if members := _by_name(value, size):
-            checks.known(self._outputs or (), members, "name in outputs:")
-            return [(name, members[name]) for name in self._outputs or members]
-        if self._has_an_item_for_each_output(value, size):
-            return list(zip(self._names_for(len(value)), value, strict=True))
-        if self._outputs and len(self._outputs) > 1:
-            return self._by_position(value, size)
-        label = getattr(value, "name", None) if not (size or self._outputs) else None
-        return [(label if isinstance(label, str) and np.size(value) > 1 else only, value)]
-
-    def _has_an_item_for_each_output(self, value: Any, size: int | None) -> bool:
-        """A tuple has, and a list has if that many were named. In a block, a list may be one of calls."""
-        if not isinstance(value, list | tuple) or (size and value and np.ndim(value[0]) == 0):
-            return False
-        if isinstance(value, tuple):
-            return True
-        return len(value) == len(self._outputs or ()) and not (size and len(set(map(np.shape, value))) == 1)
-
-    def _names_for(self, count: int) -> Names:
-        outputs = self._outputs
-        if outputs is None and count != 1:
-            raise InputError(
-                f"The model returned {count} unnamed values. Name them with outputs=[...], or return a dict. "
-                "For a curve, return a list or an array."
-            )
-        if outputs is not None and len(outputs) != count:
-            raise InputError(
-                f"The model returned {count} value(s), but its outputs are {len(outputs)}: "
-                f"{checks.listing(outputs)}. Return one value for each, in every call."
-            )
-        return outputs or (_UNNAMED,)
-
-    def _by_position(self, value: Any, size: int | None) -> list[tuple[str, Any]]:
-        """An array whose columns, or else whose rows, are the outputs that were named."""
-        found = self._array(_UNNAMED, value, size)
-        lengths = [len(axis) for axis in found.axes] if found else []
-        fitting = [k for k, length in enumerate(lengths) if length == len(self._outputs or ())]
-        if found is None or not fitting:
-            self._names_for(lengths[-1] if lengths else 1)  # raises
-        if len(fitting) > 1:
-            raise InputError(
-                f"The model returned an array of shape {tuple(lengths)}, so either axis could be the outputs "
-                "that are named. Return a dict."
-            )
-        assert found is not None and self._outputs is not None
-        others = found.axes[: fitting[0]] + found.axes[fitting[0] + 1 :]
-        each = np.moveaxis(found.numbers, fitting[0], 0)
-        return [(name, Labelled(one, others)) for name, one in zip(self._outputs, each, strict=True)]
+        return splitting.split(value, self._outputs, block)
 
     # One output, as numbers and curves
 
-    def _parts(self, name: str, value: Any, size: int | None) -> Iterator[_Part]:
-        if isinstance(value, float) and not size:
+    def _output(self, name: str, value: Any, block: Block | None) -> list[_Part]:
+        is_missing = values.is_missing(value) or (isinstance(value, float) and value != value)
+        if is_missing and name in self.compound:
+            return [self._without_value(part, block) for part in self.compound[name]]
+        if values.is_missing(value) and name not in self._numbers:
+            self.only_none.add(name)
+        parts = list(self._parts(name, value, block))
+        if is_missing:
+            return parts
+        if len(parts) == 1 and parts[0][:2] == (name, ()) and parts[0].numbers is not None:
+            self._numbers.add(name)
+        else:
+            self.compound[name] = parts
+            if name in self.only_none:
+                self._refuse_missing_text(parts)
+        self.only_none.discard(name)
+        return parts
+
+    def _refuse_missing_text(self, parts: list[_Part]) -> None:
+        """Those calls would count as failures, and skipping them would bias the other outputs."""
+        for part in parts:
+            if part.numbers is None and not self._undefined.allows(part.name):
+                raise InputError(
+                    f"The output {part.name!r} is text or a date in some calls, and missing in others. Name "
+                    "it in `undefined`, or choose the other outputs with outputs=[...]."
+                )
+
+    def _without_value(self, part: _Part, block: Block | None) -> _Part:
+        if part.numbers is None:
+            self._refuse_missing_text([part])
+            return part
+        if not self._undefined.allows(part.name):
+            raise Unusable(f"it returned None for {part.name!r}")
+        return part._replace(
+            numbers=np.full((*map(len, part.axes), *([block.size] if block else [])), np.nan)
+        )
+
+    def _parts(self, name: str, value: Any, block: Block | None) -> Iterator[_Part]:
+        if isinstance(value, float) and not block:
             yield _Part(name, (), np.asarray(value))
         elif values.is_missing(value):
-            if not self._undefined.allows(name):
-                raise Unusable(f"it returned None for {name!r}")
-            yield _Part(name, (), np.full(size or (), np.nan))
-        elif (members := _members_of(value, size)) is not None:
-            yield from self._parts_of_table(name, members, size)
-        elif (found := self._array(name, value, size)) is None:
+            yield self._without_value(_Part(name, (), np.empty(0)), block)
+        elif (members := _members_of(value, block)) is not None:
+            for key, member in members.items():  # a number is an entry, and anything else a curve of its own
+                own = "{}[{}]" if _is_number(member, block) else "{}.{}"
+                yield from self._parts(own.format(name, curves.label(key)), member, block)
+        elif (found := orientation.array(name, value, block)) is None:
             yield _Part(name, (), None)
-        elif not (entries := prod(map(len, found.axes))):
+        else:
+            yield self._array_part(name, found)
+
+    def _array_part(self, name: str, found: Labelled) -> _Part:
+        if not (entries := prod(map(len, found.axes))):
             raise InputError(
                 f"The output {name!r} is empty. Give it the same entries in every call: pad it with 0, or "
                 f"with NaN and Replications(undefined=[{name!r}])."
             )
-        else:
-            if not size and isinstance(title := getattr(getattr(value, "index", None), "name", None), str):
-                self.axes[name] = title
-            yield _Part(name, found.axes if entries > 1 else (), found.numbers)
-
-    def _parts_of_table(self, name: str, members: dict[Any, Any], size: int | None) -> Iterator[_Part]:
-        """A member that is a number is an entry of the table, and any other is a curve of its own."""
-        for key, member in members.items():
-            label = curves.label(key)
-            is_number = _is_number(member, size)
-            yield from self._parts(f"{name}[{label}]" if is_number else f"{name}.{label}", member, size)
-
-    def _array(self, name: str, value: Any, size: int | None) -> Labelled | None:
-        """In a block, the calls' axis goes last, and is left out of ``axes``."""
-        if isinstance(value, Labelled):
-            return value
-        found = values.labelled(name, value)
-        if found is None or size is None:
-            return found
-        shape = found.numbers.shape
-        fitting = [k for k, length in enumerate(shape) if length == size]
-        if not fitting:
-            raise values.wrong_size(name, found.numbers, size)
-        if len(fitting) == 1:
-            self._axis_of_calls[name, len(shape)] = fitting[0]
-        if (axis := self._axis_of_calls.get((name, len(shape)))) not in fitting:
-            raise _Ambiguous(repr(name))
-        return Labelled(np.moveaxis(found.numbers, axis, -1), found.axes[:axis] + found.axes[axis + 1 :])
+        if entries > 1:
+            if found.title:
+                self.axes[name] = found.title
+            found = values.in_order(found)
+            return _Part(name, found.axes, found.numbers)
+        label = found.axes[0][0] if found.axes else None
+        if isinstance(label, str) and curves.is_word(label) and self.axes.setdefault(name, label) != label:
+            self.notes.add(
+                f"The output {name!r} has a single entry, whose label differs between calls, and they were "
+                "averaged as one. If those are groups, reindex it so that every call has every group."
+            )
+        return _Part(name, (), found.numbers)
 
     # All of them, as one row
 
-    def _joined(self, named: list[tuple[str, Any]], size: int | None) -> tuple[Names, Array]:
-        parts = [part for name, value in named for part in self._parts(name, value, size)]
+    def _joined(self, named: splitting.Named, block: Block | None) -> tuple[Names, Array]:
+        parts = [part for name, value in named for part in self._output(name, value, block)]
         form = tuple((part.name, part.axes, part.numbers is None) for part in parts)
         if (names := self._names.get(form)) is None:
             if len(self._names) >= _FORMS_HELD:
                 self._names = {}
             names = self._names[form] = self._entry_names(parts)
-        shape = (-1, size) if size else (-1,)
+        shape = (-1, block.size) if block else (-1,)
         return names, np.concatenate([p.numbers.reshape(shape) for p in parts if p.numbers is not None])
 
     def _entry_names(self, parts: list[_Part]) -> Names:
@@ -213,8 +184,16 @@ class Reader:
         return names
 
 
-def _has_plain_keys(value: dict[Any, Any]) -> bool:
-    return 0 < len(value) <= MOST_OUTPUTS and set(map(type, value)) == {str}
+def _all_plain(value: Any) -> tuple[Names, Array] | None:
+    """A float, or a dict of numbers, needs nothing more."""
+    if type(value) is float:
+        value = {UNNAMED: value}
+    if type(value) is not dict or not 0 < len(value) <= MOST_OUTPUTS or set(map(type, value)) != {str}:
+        return None
+    with suppress(OverflowError):
+        if values.NUMBERS.issuperset(map(type, value.values())):
+            return tuple(value), np.fromiter(value.values(), float, len(value))
+    return None
 
 
 def _names_of(part: _Part) -> list[str]:
@@ -223,29 +202,25 @@ def _names_of(part: _Part) -> list[str]:
     return [f"{part.name}[{','.join(map(str, labels))}]" for labels in product(*part.axes)]
 
 
-def _by_name(value: Any, size: int | None) -> dict[str, Any] | None:
-    """The outputs of a value that names them itself. So does a Series of words, but not in a block."""
-    members = values.members(value)
-    if members is None and (not hasattr(value, "keys") or (size and hasattr(value, "iloc"))):
-        return None
-    keys = (value if members is None else members).keys()
-    if not all(isinstance(key, str) for key in keys):
-        return None
-    return values.by_key(value) if members is None else members
-
-
-def _members_of(value: Any, size: int | None) -> dict[Any, Any] | None:
+def _members_of(value: Any, block: Block | None) -> dict[Any, Any] | None:
     """None for an array, which a frame is too if its columns have no names."""
-    if isinstance(value, Labelled):
+    if isinstance(value, Labelled | values.Column):
         return None
     if hasattr(value, "iloc") and value.ndim == 1:  # a row of a frame may mix numbers with text
-        return values.by_key(value) if value.dtype == object and not size and len(value) > 1 else None
+        return values.by_key(value) if value.dtype == object and not block and len(value) > 1 else None
     if hasattr(value, "iloc") and (value.size == 1 or all(isinstance(key, int) for key in value.columns)):
         return None
-    return values.members(value)
+    members = values.members(value, labels_rows=not block)
+    return (
+        dict(sorted(members.items()))
+        if members and values.NUMBERS.issuperset(map(type, members))
+        else members
+    )
 
 
-def _is_number(value: Any, size: int | None) -> bool:
+def _is_number(value: Any, block: Block | None) -> bool:
     if isinstance(value, int | float) or values.is_missing(value):
         return True
-    return values.members(value) is None and np.asarray(value, dtype=object).size == (size or 1)
+    if isinstance(value, values.Column) or values.members(value) is not None:
+        return False
+    return bool(np.asarray(value, dtype=object).size == (block.size if block else 1))

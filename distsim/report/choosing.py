@@ -38,7 +38,8 @@ def choose(result: Any, names: Any) -> Choice:
     numbers = [name for name in first if name in outputs and name not in whole]
     plain = [name for name in outputs if name in whole and not curves.is_quantile(whole[name][0])]
     varying = [name for name in plain if _varies(result, whole[name])]
-    return Choice(numbers[:MOST_NUMBERS], (varying or plain)[:_MOST_CURVES], False)
+    most = 2 * MOST_NUMBERS if "targets" in result._stored("options") else MOST_NUMBERS
+    return Choice(numbers[:most], (varying or plain)[:_MOST_CURVES], False)
 
 
 def _varies(result: Any, entries: Iterable[str]) -> bool:

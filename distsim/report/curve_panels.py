@@ -1,7 +1,7 @@
 """Curves and tables: the mean with its band, a fan of quantiles, and a line for each scenario."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from datetime import date
+from datetime import date, timedelta
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,7 +17,7 @@ _MOST_LINES = 200
 _MOST_FANS = 4
 _MOST_MARKED = 24  # points; more would hide the line
 _LEGEND_ROW = 0.2  # inches
-_SHORT_TITLE = 12  # characters, of which three fit side by side
+_LEGEND_WIDTH, _LEGEND_KEY, _LONGEST_TITLE = 57, 7, 44  # characters
 _BAND, _POINTWISE = ("band_low", "band_high"), ("low", "high")
 
 
@@ -115,7 +115,7 @@ def _compared(
     parts = [{part.title: part for part in _parts(line)} for line in lines]
     if _is_axis(lines[0].labels):
         draw = partial(_lines, lines, across, down, mark=mark, is_few=is_few)
-        yield Panel(title, caption, draw, _high(lines) if is_few else HEIGHT, (curve,))
+        yield Panel(title, caption, draw, _high(lines if is_few else lines[-3:]), (curve,))
     elif 0 < len(parts[0]) <= _MOST_FANS:
         for key in parts[0]:
             each = [
@@ -125,7 +125,11 @@ def _compared(
             ]
             yield from _compared(each, f"{title} [{label(key, 10)}]", caption, across, curve, is_few, mark)
     else:
-        height = rows_high(len(lines[0].labels) * min(len(lines), 2)) + (_high(lines) - HEIGHT) * is_few
+        height = (
+            rows_high(len(lines[0].labels) * min(len(lines), 2))
+            + _high(lines if is_few else lines[-3:])
+            - HEIGHT
+        )
         yield Panel(title, caption, partial(_dots, lines, down, mark=mark, is_few=is_few), height, (curve,))
 
 
@@ -145,7 +149,7 @@ def _parts(line: Line) -> list[Line]:
 
 def _columns(lines: Sequence[Line]) -> int:
     """Of the legend."""
-    return 3 if max(len(line.title) for line in lines) <= _SHORT_TITLE else 2
+    return min(max(_LEGEND_WIDTH // (max(len(line.title) for line in lines) + _LEGEND_KEY), 1), 3)
 
 
 def _high(lines: Sequence[Line]) -> float:
@@ -155,6 +159,11 @@ def _high(lines: Sequence[Line]) -> float:
 def _along(labels: Sequence[str], axes: Any) -> tuple[Array, Array]:
     """The places on the axis in increasing order, and that order."""
     at = curves.positions(labels)
+    if isinstance(at[0], timedelta):
+        axes.xaxis.set_major_formatter(
+            lambda days, _: f"{days:.3g} d" if abs(days) >= 1 else f"{24 * days:.3g} h"
+        )
+        at = [one / timedelta(days=1) for one in at]
     if isinstance(at[0], date):
         axes.xaxis.set_major_locator(ticks := dates.AutoDateLocator(minticks=2, maxticks=5))
         axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(ticks))
@@ -183,8 +192,7 @@ def _lines(
         if is_few:
             axes.fill_between(at, line.low[order], line.high[order], color=colour, alpha=0.22, linewidth=0)
     axes.set(xlabel=across, ylabel=down)
-    if is_few and (len(lines) > 1 or mark is not None):
-        legend(axes, _columns(lines), handles, [label(line.title, 24) for line in lines])
+    _add_legend(axes, lines, handles, is_few, is_needed=mark is not None)
 
 
 def _dots(
@@ -204,8 +212,15 @@ def _dots(
     if len(rows) <= MOST_LABELLED:
         axes.set_yticks(list(rows.values()), [label(name, 24) for name in rows])
     axes.set(xlabel=across, ylabel="entry", ylim=(len(rows) - 0.5, -0.5))
-    if is_few and (len(lines) > 1 or mark is not None):
-        legend(axes, _columns(lines), handles, [label(line.title, 24) for line in lines])
+    _add_legend(axes, lines, handles, is_few, is_needed=mark is not None)
+
+
+def _add_legend(axes: Any, lines: Sequence[Line], handles: list[Any], is_few: bool, is_needed: bool) -> None:
+    """Of many lines, the first, the middle and the last show how the colours run."""
+    shown = range(len(lines)) if is_few else sorted({0, len(lines) // 2, len(lines) - 1})
+    if is_needed or len(lines) > 1:
+        titles = [label(lines[k].title, _LONGEST_TITLE) for k in shown]
+        legend(axes, _columns(lines), [handles[k] for k in shown], titles)
 
 
 def _map(parts: Sequence[Line], across: str, title: str, axes: Any) -> None:

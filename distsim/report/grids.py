@@ -1,12 +1,12 @@
 """A result's tables, with the targets first and one line for each curve."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import islice
 from typing import Any
 
 from distsim.inputs import curves
 from distsim.models.outputs import Names
-from distsim.report.text import MISSING, Grid, figure, plus_minus, rounded
+from distsim.report.text import MISSING, Grid, figure, plus_minus, rounded, without_rounding
 from distsim.stats.intervals import Estimate
 
 _LONGEST_LINE = 76  # characters of a table's entries
@@ -19,8 +19,12 @@ def leading(result: Any) -> list[str]:
     if result.kind != "sweep":
         return list(result.targets)
     functions = result._stored("experiment").get("of_differences", {})
-    compared = dict.fromkeys(row["name"] for row in result._rows("differences")) if functions else ()
-    return [*(name for name in compared if functions.keys() & curves.owners(name)), *result._row["targets"]]
+    rows, targets = result._rows("differences"), result._row["targets"]
+    compared = dict.fromkeys(row["name"] for row in rows) if functions else ()
+    if "targets" not in result._stored("options"):  # what no scenario changes goes last
+        changed = {curves.output_of(row["name"]) for row in rows if row["value"]}
+        targets = sorted(targets, key=lambda name: curves.output_of(name) not in changed)
+    return [*(name for name in compared if functions.keys() & curves.owners(name)), *targets]
 
 
 def ordered(names: Iterable[str], first: Sequence[str]) -> dict[str, Names]:
@@ -44,8 +48,9 @@ def of(result: Any, most: int) -> list[Grid]:
     if result.kind == "study":
         return [grid for grid in _study(result._rows("studies"), result._rows("rates")) if grid.rows]
     level, first = f"{100 * result.confidence:g}% interval", leading(result)
+    axes = getattr(result, "results", [result])[0]._stored("figures").get("axes", {})
     if result.kind != "sweep":
-        numbers, lines = _tables({"": result.estimates}, {"": _counts(result)}, first, most, _curve)
+        numbers, lines = _tables({"": result.estimates}, {"": _counts(result)}, first, most, _curve, axes)
         made = [
             _without_scenario(numbers._replace(title="Estimates"), "estimate", level),
             _without_scenario(lines._replace(title="Curves and tables")),
@@ -59,8 +64,9 @@ def of(result: Any, most: int) -> list[Grid]:
         first,
         most,
         _curve,
+        axes,
     )
-    gaps, gap_lines = _tables(differences_by_scenario(result), {}, first, most, _gap)
+    gaps, gap_lines = _tables(differences_by_scenario(result), {}, first, most, _gap, axes)
     against = f"from {result.details['baseline']}"
     made = [
         _headed(gaps, f"Differences {against} (the intervals hold together)", "difference", level),
@@ -97,7 +103,8 @@ def _tables(
     counts: Mapping[str, Mapping[str, int]],
     first: Sequence[str],
     most: int,
-    line: Any,
+    line: Callable[[Estimates, Mapping[str, int], str], str],
+    axes: Mapping[str, str],
 ) -> tuple[Grid, Grid]:
     """Of the single numbers, and of the curves. Both are by name, and then by scenario."""
     outputs = ordered(dict.fromkeys(name for estimates in runs.values() for name in estimates), first)
@@ -105,13 +112,21 @@ def _tables(
         (name, at) for name, own in outputs.items() if len(own) == 1 for at in runs if name in runs[at]
     ]
     briefed = _briefed(outputs, first)
-    whole = [(name, at) for name, own in briefed.items() for at in runs if own[0] in runs[at]]
+    whole = [(name, at) for name, own in briefed.items() for at in runs if any(x in runs[at] for x in own)]
     rows = [[name, at, *_interval(runs[at][name])] for name, at in singles[:most]]
     if any(name in counts.get(at, ()) for name, at in singles[:most]):
         for row, (name, at) in zip(rows, singles, strict=False):
             row.append(f"{counts[at][name]:,}" if name in counts[at] else "all")
     lines = [
-        [name, at, line({x: runs[at][x] for x in outputs[name] if x in runs[at]}, counts.get(at, {}))]
+        [
+            name,
+            at,
+            line(
+                {x: runs[at][x] for x in outputs[name] if x in runs[at]},
+                counts.get(at, {}),
+                f"{axes.get(name, '')} ".lstrip(),
+            ),
+        ]
         for name, at in whole[:most]
     ]
     return (
@@ -142,6 +157,7 @@ def _without_scenario(grid: Grid, *heading: str) -> Grid:
 
 
 def _interval(estimate: Estimate) -> list[str]:
+    estimate = without_rounding(estimate)
     width = estimate.half_width
     ends = f"{rounded(estimate.low, width)} to {rounded(estimate.high, width)}"
     return [
@@ -152,7 +168,7 @@ def _interval(estimate: Estimate) -> list[str]:
 
 
 def _brief(estimate: Estimate) -> str:
-    return plus_minus(estimate) if estimate.half_width else rounded(estimate.value, None)
+    return plus_minus(estimate) if without_rounding(estimate).half_width else rounded(estimate.value, None)
 
 
 def _by_label(entries: Estimates) -> tuple[dict[str, Estimate], bool]:
@@ -167,32 +183,36 @@ def _listed(by_label: Estimates) -> str | None:
     return line if len(line) <= _LONGEST_LINE else None
 
 
-def _curve(entries: Estimates, counts: Mapping[str, int]) -> str:
+def _curve(entries: Estimates, counts: Mapping[str, int], axis: str) -> str:
     by_label, is_along_axis = _by_label(entries)
     own = [counts[name] for name in entries if name in counts]
-    defined = f"; some defined in only {min(own):,}" if own else ""
+    defined = f"; some defined only {min(filter(None, own)):,} times" if any(own) else ""
+    defined += f"; {own.count(0):,} never defined" if 0 in own else ""
     known = {at: one for at, one in by_label.items() if one.value is not None}
     if (line := _listed(by_label)) or not known:
         return (line or f"{len(entries):,} entries, with no estimate") + defined
     lowest, highest = (pick(known, key=lambda at: known[at].value or 0.0) for pick in (min, max))
     if not is_along_axis:
-        ends = f"from {_brief(known[lowest])} at {lowest} to {_brief(known[highest])} at {highest}"
+        ends = f"from {_brief(known[lowest])} at [{lowest}] to {_brief(known[highest])} at [{highest}]"
         return f"{len(entries):,} entries, {ends}{defined}"
     first, last = next(iter(known)), next(reversed(known))
     turning = [
         at for at in (highest, lowest) if known[at].value not in (known[first].value, known[last].value)
     ]
     shown = [first, *turning[:1], last]
-    return f"{len(entries):,} points: {', '.join(f'{_brief(known[at])} at {at}' for at in shown)}{defined}"
+    return (
+        f"{len(entries):,} points: {', '.join(f'{_brief(known[at])} at {axis}{at}' for at in shown)}{defined}"
+    )
 
 
-def _gap(entries: Estimates, counts: Mapping[str, int]) -> str:
+def _gap(entries: Estimates, counts: Mapping[str, int], axis: str) -> str:
     by_label, _ = _by_label(entries)
     if line := _listed(by_label):
         return line
     largest = max(by_label, key=lambda at: abs(by_label[at].value or 0.0))
     clear = sum((one.low or 0.0) > 0 or (one.high or 0.0) < 0 for one in by_label.values())
-    return f"clear of 0 at {clear:,} of {len(entries):,}; largest {_brief(by_label[largest])} at {largest}"
+    where = f"largest {_brief(by_label[largest])} at {axis}{largest}"
+    return f"{where}; {clear:,} of {len(entries):,} are clear of 0"
 
 
 def _study(cells: Sequence[Mapping[str, Any]], rates: Sequence[Mapping[str, Any]]) -> list[Grid]:

@@ -9,6 +9,7 @@ from distsim.stats.intervals import Estimate
 
 MISSING = "-"
 _NOTABLE = 1 / 3  # of the half-width: an independent error of this size would add 5% to it
+_ROUNDING = 1e-13  # of a value: a few hundred times a float's precision
 _HARMLESS = "\u00a0\u200c\u200d\u202f\u3000"  # spaces and joiners, which many scripts need
 _UNITS = {
     "nested": "outer points",
@@ -64,8 +65,15 @@ def rounded(value: float | None, half_width: float | None) -> str:
     return f"{value:.{min(max(size - place, 0), 15)}e}"
 
 
+def without_rounding(estimate: Estimate) -> Estimate:
+    """A fixed difference between noisy sums varies in its last bits."""
+    if estimate.value and estimate.half_width and estimate.half_width < _ROUNDING * abs(estimate.value):
+        return Estimate(estimate.value, 0.0, estimate.value, estimate.value)
+    return estimate
+
+
 def plus_minus(estimate: Estimate) -> str:
-    width = estimate.half_width
+    width = without_rounding(estimate).half_width
     return rounded(estimate.value, width) + ("" if width is None else f" ± {rounded(width, width)}")
 
 

@@ -3,13 +3,17 @@
 import os
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
+from datetime import date, time, timedelta
+from decimal import Decimal
 from enum import Enum
+from fractions import Fraction
 from math import isfinite
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
+from distsim.inputs import curves
 from distsim.models.params import is_distribution, name_of
 
 _MOST_SHOWN = 100  # entries
@@ -32,6 +36,8 @@ def describe(value: Any, depth: int = 0, objects: int = 0) -> Any:
         return value if isfinite(value) else str(value)
     if isinstance(value, os.PathLike):
         return os.fspath(value)
+    if isinstance(value, date | time | timedelta | Decimal | Fraction):
+        return curves.label(value)
     inside = _inside(value, depth + 1, objects) if depth < _DEEPEST else None
     return _named(value) if inside is None else inside
 

@@ -2,6 +2,9 @@
 
 A product is a sorted tuple of factors. Factor j is output j less its mean, and 0 where it is undefined.
 Factor ``width + j`` is 1 where output j is defined, and 0 elsewhere. The sums are in the tuples' order.
+
+For two outputs that are covaried: (), (0), (0,0), (0,0,0), (0,0,0,0), (0,1), (1), (1,1), (1,1,1), (1,1,1,1).
+If output 1 may be undefined, (0,3) joins them after (0,1), and its count (3) comes last.
 """
 
 from collections.abc import Iterable, Iterator

@@ -27,6 +27,8 @@ def extreme(
     """The largest value within ``radius``, or the least if that is negative. None if it may be unbounded."""
     if any(0 < abs(size) <= abs(radius) * spread(slope, covariance) for size, slope in at_centre.divisors):
         return None
+    if not at_centre.gradient.any() and covariance.any():
+        return None  # flat here, as max(x, 0) is below 0, so nothing says where it ceases to be
     here, noise = at_centre, np.sqrt(np.diag(covariance))
     for _ in range(_MOST_STEPS):
         if not (scale := spread(here.gradient, covariance)):

@@ -5,6 +5,8 @@ from dataclasses import replace
 from itertools import product, takewhile
 from typing import NamedTuple
 
+import numpy as np
+
 from distsim.engine.reading import Reading
 from distsim.engine.rule import Rule
 from distsim.experiments import means
@@ -16,6 +18,16 @@ from distsim.stats.intervals import ConfidenceLevel
 from distsim.studies import pairing
 from distsim.studies.pairing import Difference
 from distsim.studies.warnings import MOST_NAMED, gathered
+
+_FEWEST_EVENTS = 30  # all the same in both scenarios, before the parameter is taken not to touch them
+_UNMATCHED = (
+    "{} is not in both this scenario and the baseline, so it has no difference. To compare it, return the "
+    "same entries in every scenario."
+)
+_RELABELLED = (
+    "{!r} has the single entry {!r} here, and {!r} in the baseline, and they were compared as one. If "
+    "those are groups, reindex it so that every call has every group."
+)
 
 Pair = tuple[int, str]  # a scenario's place, and an estimate's name
 
@@ -100,21 +112,45 @@ def _as_one_run(
         if (own := [one.counts[name] for one in (readings[k], baseline) if name in one.counts])
     }
     fixed = {pair for pair, one in found.items() if one.estimate.stderr == 0}
-    idle = {keys[pair] for pair in fixed | _without_value(found, chosen, readings, baseline)}
-    targets = {key: name for (_, name), key in keys.items() if name in wanted}
+    never_defined = {pair for pair in found if counts.get(keys[pair]) == 0}
+    idle = fixed | never_defined | _without_value(found, chosen, readings, baseline)
+    excused = idle - _awaited(question.rule, idle, readings, baseline)
+    targets = [pair for pair in found if pair[1] in wanted]
+    targets = [pair for pair in targets if pair not in excused] or targets
     reading = Reading(
         {key: found[pair].estimate for pair, key in keys.items()},
-        # A parameter often leaves some output untouched. That must not hold up the others.
-        tuple(key for key in targets if key not in idle and counts.get(key, 2) > 1) or tuple(targets),
+        tuple(keys[pair] for pair in targets),
         n=sum(one.n for one in readings),
         cost=sum(one.cost for one in readings),
         rate=baseline.rate,
         doubt=next((one.doubt for one in readings if one.doubt), None),
-        unvaried=idle,
+        unvaried={keys[pair] for pair in idle - never_defined},
         counts=counts,
         warnings=_warnings(question, found, _surprising(fixed, chosen.names, readings, baseline)),
     )
-    return Comparison(found, reading, _rule_for(question.rule, targets))
+    reading.warnings += _unmatched(question, readings)
+    return Comparison(found, reading, _rule_for(question.rule, {keys[pair]: pair[1] for pair in targets}))
+
+
+def _awaited(rule: Rule, idle: set[Pair], readings: Sequence[Reading], baseline: Reading) -> set[Pair]:
+    """A parameter often leaves an output untouched, which must not hold up the others.
+
+    But a rare event may not have had the chance to differ yet, so it is waited for if it was named.
+    """
+    named = {*(rule.targets or ()), *rule.with_own_tolerance}
+    return {
+        (k, name)
+        for k, name in idle
+        if name in named and all(_is_rare(one, name) for one in (readings[k], baseline))
+    }
+
+
+def _is_rare(reading: Reading, name: str) -> bool:
+    if name in reading.unvaried or reading.counts.get(name) == 0:
+        return True
+    if name not in reading.pairing or not (units := reading.pairing[name].mean).size:
+        return False
+    return bool(np.count_nonzero(units != np.median(units)) < min(_FEWEST_EVENTS, units.size / 4))
 
 
 def _without_value(
@@ -134,10 +170,31 @@ def _without_value(
 
 def _rule_for(rule: Rule, targets: Mapping[str, str]) -> Rule:
     """``targets`` has the name of the estimate that each difference is of."""
+    named = replace(rule, targets=tuple(targets))  # so that it waits for each
     if not rule.with_own_tolerance:
-        return replace(rule, targets=None)
+        return named
     atol, rtol = ({key: rule.tolerances(name)[k] for key, name in targets.items()} for k in (0, 1))
-    return replace(rule, targets=None, atol=atol, rtol=rtol)
+    return replace(named, atol=atol, rtol=rtol)
+
+
+def _unmatched(question: Question, readings: Sequence[Reading]) -> list[str]:
+    """Of outputs whose entries are not the baseline's."""
+    baseline, raised = readings[question.base], []
+    for label, one in zip(question.labels, readings, strict=True):
+        if not (one.estimates and baseline.estimates):
+            continue
+        odd = [
+            name
+            for a, b in ((one, baseline), (baseline, one))
+            for name in a.estimates
+            if name not in b.estimates
+        ]
+        if odd:
+            raised.append((label, _UNMATCHED.format(curves.listing(odd))))
+        for name, own in one.figures.get("axes", {}).items():
+            if name in one.estimates and own != (other := baseline.figures.get("axes", {}).get(name, own)):
+                raised.append((label, _RELABELLED.format(name, own, other)))
+    return gathered(raised, everywhere=0)
 
 
 def _surprising(fixed: set[Pair], names: Names, readings: Sequence[Reading], baseline: Reading) -> set[Pair]:
@@ -154,18 +211,19 @@ def _surprising(fixed: set[Pair], names: Names, readings: Sequence[Reading], bas
 def _warnings(question: Question, found: dict[Pair, Difference], fixed: set[Pair]) -> list[str]:
     warnings = []
     if fixed:
-        outputs = {
-            (k, (curves.entry(name) or [name])[0]): name for k, name in reversed(found) if (k, name) in fixed
-        }
-        places = [f"{name!r} at {question.labels[k]}" for (k, _), name in reversed(outputs.items())]
+        entries: dict[tuple[int, str], list[str]] = {}  # by scenario and output
+        for k, name in filter(fixed.__contains__, found):
+            entries.setdefault((k, curves.output_of(name)), []).append(name)
+        places = [f"{curves.listing(names)} at {question.labels[k]}" for (k, _), names in entries.items()]
         warnings.append(
-            f"The difference in {checks.joined(places, MOST_NAMED)} never varied, so its interval has "
+            f"The difference in {checks.joined(places, MOST_NAMED, '; ')} never varied, so its interval has "
             "no width. A rare event could change that."
         )
     if unpaired := dict.fromkeys(name for (_, name), one in found.items() if not one.paired):
         warnings.append(
             f"{curves.listing(unpaired)} could not be paired, so the intervals of the differences "
-            "assume the worst and are wider than they need be. For a recursion, use 3 or more chains."
+            "assume the worst and are wider than they need be. Quantiles never can, and a recursion needs "
+            "3 chains."
         )
     troubles = [(question.labels[k], one.trouble) for (k, _), one in found.items() if one.trouble]
     return warnings + gathered(troubles, everywhere=0)

@@ -16,15 +16,16 @@ from distsim.stats.intervals import ConfidenceLevel, Estimate
 from distsim.stats.moments import Shape
 
 _FEWEST_UNITS = 3
+_WORST_UNLIKE = 2.0  # one less a correlation of -1, which is assumed when there is nothing to pair by
 _VALUES_AT_ONCE = 2**16  # so that they stay in the processor's cache
 
 
 class _Together(NamedTuple):
-    """How the errors of two estimates move, in the units that they share."""
+    """The error of a difference, in the units that the two runs share."""
 
     units: int
-    unlike: float  # one less their correlation
-    shape: Shape  # of their difference
+    shape: Shape
+    unlike: float = 0.0  # one less the correlation of its two estimates
     has_gaps: bool = False  # whether either was undefined in some rows
 
 
@@ -127,7 +128,7 @@ def _together(
             moments.shapes_of(a * x - b * y),
             strict=True,
         )
-        found |= {k: _Together(length, one, shape) for k, varies, one, shape in each if varies}
+        found |= {k: _Together(length, shape, one) for k, varies, one, shape in each if varies}
     return found
 
 
@@ -144,10 +145,7 @@ def _difference(
         return Difference(Estimate())
     if a.stderr is None or b.stderr is None:
         return Difference(Estimate(a.value - b.value))
-    df, unlike = (
-        min(_df(scenario, name), _df(baseline, name)),
-        2.0,
-    )  # with nothing to pair by, assume the worst
+    df, unlike = min(_df(scenario, name), _df(baseline, name)), _WORST_UNLIKE
     if together:
         overlap = _overlap(scenario, baseline)
         if name in scenario.counts or name in baseline.counts:
@@ -181,7 +179,7 @@ def of_differences(
     if errors is not None:
         shape = moments.shape_of((found.gradient[:, None] * errors).sum(axis=0))
         has_gaps = any(name in one.counts for name in formula.names for one in (scenario, baseline))
-        together = _Together(errors.shape[1], 0.0, shape, has_gaps)
+        together = _Together(errors.shape[1], shape, has_gaps=has_gaps)
     radii = _interval(0.0, 1.0, df, level, together, None)  # in standard errors
     if radii.low is None or radii.high is None:
         return Difference(Estimate(found.value))

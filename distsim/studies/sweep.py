@@ -17,6 +17,7 @@ from distsim.running.about import About
 from distsim.running.options import Options
 from distsim.running.plan import Member, Plan
 from distsim.studies import labels as labelling
+from distsim.studies.baseline import find as find_baseline
 from distsim.studies.differences import Question
 from distsim.studies.scenarios import Setting, parse
 from distsim.studies.sweep_plan import SweepPlan
@@ -81,7 +82,7 @@ def sweep_with(
     swept = {name: defaults[name] for setting in settings for name in setting if name in defaults}
     values = [setting if swept.keys() <= setting.keys() else swept | setting for setting in settings]
     is_sparse = any(one is not setting for one, setting in zip(values, settings, strict=True))
-    base = labelling.baseline(baseline, values, labels, swept if is_sparse else {})
+    base = find_baseline(baseline, values, labels, swept if is_sparse else {})
     shared = about.about(experiment, procedures[0].sampler)
     whole = _about_all(shared, settings, tolerance_on, of_differences)
     listed = [{"label": label, "params": describing.each(v)} for label, v in zip(labels, values, strict=True)]

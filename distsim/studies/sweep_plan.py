@@ -74,7 +74,7 @@ class SweepPlan(Plan):
         return self._furthest or super().furthest(runner, reading)
 
     def _run_to(self, count: int) -> None:
-        self._count = min(count, self._rule.n or count)
+        self._count = int(min(count, self._rule.n or count, self.runners[0].traits.most))
         rule = replace(self._rule_of_each, n=self._count, atol=None, rtol=None, seconds=None)
         for runner in self.runners:
             runner.start(rule)
@@ -101,7 +101,7 @@ class SweepPlan(Plan):
             or (one.traits.self_limited and reading.n + one.failures.count < self._count)
             for one, reading in zip(self.runners, readings, strict=True)
         ]
-        if all(is_spent) or self._count >= (self._rule.n or inf):
+        if all(is_spent) or self._count >= min(self._rule.n or inf, first.traits.most):
             return first.reason
         return "stalled" if first.traits.equivalent_replications(readings[0]) >= verdict.bound else None
 

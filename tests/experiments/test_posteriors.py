@@ -78,10 +78,22 @@ def test_the_error_of_the_draws_agrees_with_arviz(phi):
     assert found.details["draws_stderr"] == pytest.approx(float(arviz.mcse(posterior)["mu"]), rel=0.2)
     assert "only more draws can reduce" in repr(found) and not found.warnings
     assert ("independent ones" in repr(found)) == (phi > 0)
-    interleaved = posterior.to_dataframe(["draw", "chain"]).reset_index()
-    assert run(interleaved, level, 1e6).details["draws_stderr"] == pytest.approx(
-        found.details["draws_stderr"], rel=0.2
-    )
+    shuffled = posterior.to_dataframe().reset_index().sample(frac=1, random_state=1)
+    for other in (
+        posterior.to_dataframe(["draw", "chain"]),
+        posterior.stack(sample=("draw", "chain")),
+        shuffled,
+    ):
+        again = run(other, level, 1e6).details["draws_stderr"]
+        assert again == pytest.approx(found.details["draws_stderr"], rel=0.2)
+
+
+@pytest.mark.parametrize(
+    "shift", [np.full(200, 100.0), xr.DataArray(100.0), xr.DataArray([99, 101, 98, 102], dims="chain")]
+)
+def test_an_input_that_has_no_draws_is_passed_too(shift):
+    found = run({"mu": POSTERIOR["mu"], "shift": shift}, lambda rng, t, mu, shift=0: mu + shift)
+    assert found.estimate.value == pytest.approx(100 + MU.mean(), abs=0.05)
 
 
 def test_it_is_not_printed_when_it_is_small_and_a_sorted_table_is_no_chain():

@@ -4,7 +4,7 @@ import numba
 import numpy as np
 import pandas as pd
 import pytest
-from support import agrees, warned
+from support import ON_PROCESSES, agrees, bits, warned
 
 import distsim
 from benchmarks import outputs
@@ -110,3 +110,33 @@ def test_the_other_outputs_and_infinity_still_fail():
 def test_mistakes(options, words):
     with pytest.raises(InputError, match=words):
         run(Replications(visit, **options), n=50)
+
+
+def outbreak(rng):
+    x = rng.random()
+    return {
+        "x": x,
+        "path": x + np.arange(3) if x > 0.7 else None,
+        "end": pd.Timestamp("2026") if x < 0.3 else None,
+    }
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_none_may_stand_for_a_whole_curve_or_a_date(seed):
+    experiment = Replications(outbreak, undefined=True)
+    found = run(experiment, n=400, seed=seed)
+    assert list(found.estimates) == ["x", "path[0]", "path[1]", "path[2]"] and agrees(found["path[2]"], 2.85)
+    assert found.n == 400 and warned(found, "set aside 'end'")
+    assert bits(run(experiment, n=400, seed=seed, **ON_PROCESSES)) == bits(found)
+
+
+def test_text_that_is_sometimes_none_is_not_skipped_as_a_failure():
+    with pytest.raises(InputError, match="text or a date in some calls"):
+        run(Replications(outbreak, outputs=["x", "end"]), n=400, on_error="skip")
+
+
+def test_a_few_equal_values_are_not_taken_for_a_constant():
+    def model(rng):
+        return {"x": rng.random(), "cured": rng.random() < 0.9 if rng.random() < 0.05 else None}
+
+    assert all(run(Replications(model, undefined=True), atol=0.3, seed=seed).n > 1000 for seed in range(4))

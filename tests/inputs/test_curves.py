@@ -1,4 +1,4 @@
-from datetime import date
+from datetime import date, timedelta
 
 import pytest
 from hypothesis import given
@@ -36,6 +36,8 @@ def test_what_a_bare_name_means():
         (["0", "-3"], [0, -3]),
         (["0", "0.5"], [0.0, 0.5]),
         (["2026-01-31"], [date(2026, 1, 31)]),
+        (["2026-02", "2026Q3"], [date(2026, 2, 1), date(2026, 7, 1)]),
+        (["1 days 06:00:00", "0:30:00"], [timedelta(hours=30), timedelta(minutes=30)]),
         (["007", "1"], ["007", "1"]),
         (["nan", "inf"], ["nan", "inf"]),
     ],

@@ -38,6 +38,7 @@ def test_any_text_is_a_formula_or_a_message(text):
         "a.real",
         "a[b + 1]",
         "a[0][1]",
+        "f().x[0]",
         "`a",
         "lambda: 1",
         "open('f')",

@@ -174,6 +174,7 @@ def test_text_and_dates_are_set_aside_with_one_warning():
         (lambda rng: np.ones(100_001), "the limit is 100,000"),
         (Replications(lambda rng: np.eye(2), outputs=["a", "b"]), "either axis"),
         (Replications(lambda rng, size: np.eye(size), vectorized=True), "two axes of length 64"),
+        (Replications(lambda rng: {"x": [1, 2]}, derived={"z": lambda x: np.sum(x)}), "is a whole curve"),
         (Replications(lambda rng: {"x": [1, 2]}, cost="x"), "Name an entry"),
         (Replications(lambda rng: {"x": [1, 2], "y": [1, 2, 3]}, derived={"z": "x / y"}), "entries differ"),
     ],
@@ -187,3 +188,40 @@ def test_mistakes(experiment, words):
 def test_a_missing_output_names_both_cures(missing):
     with pytest.raises(ModelError, match=r"undefined=(?s:.*)outputs="):
         run(lambda rng: {"x": 1, "y": missing})
+
+
+@pytest.mark.parametrize("table", [pd.DataFrame, pl.DataFrame, lambda c: pd.DataFrame(c).to_dict("records")])
+def test_a_first_column_of_words_labels_the_rows(table):
+    def grouped(rng):
+        order = rng.permutation(2)
+        return table({"group": np.array(["x", "y"])[order].tolist(), "wait": [1, 11][:: 1 - 2 * order[0]]})
+
+    found = run(grouped)
+    assert {name: one.value for name, one in found.estimates.items()} == {"wait[x]": 1, "wait[y]": 11}
+    assert not warned(found, "set aside")
+
+
+def test_counts_of_numbers_are_put_in_order():
+    assert list(means(lambda rng: {"n": pd.Series([3, 3, 10, 2]).value_counts()})) == [
+        "n[2]",
+        "n[3]",
+        "n[10]",
+    ]
+
+
+def test_a_lone_entry_whose_label_changes_is_named():
+    def one_group(rng, groups="ab"):
+        return {"wait": pd.Series([rng.random()], [groups[rng.integers(len(groups))]])}
+
+    assert warned(run(one_group), "label differs between calls")
+    assert warned(distsim.sweep(one_group, {"groups": ["a", "b"]}, n=9), "compared as one")
+
+
+def test_outputs_chooses_a_column_of_a_table_and_the_keys_of_records():
+    assert list(
+        means(Replications(lambda rng: {"f": pd.DataFrame({"a": [1, 2], "b": np.nan})}, outputs=["f.a"]))
+    ) == ["f.a[0]", "f.a[1]"]
+    assert means(Replications(lambda rng: [{"a": 1}, {"a": 2, "note": "x"}], outputs=["a"])) == {
+        "a[0]": 1,
+        "a[1]": 2,
+    }

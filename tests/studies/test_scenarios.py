@@ -1,9 +1,12 @@
 """Scenarios by name and from tables, their labels, the baseline, and functions of the differences."""
 
+import json
 import os
+from collections import deque
 from dataclasses import dataclass
 from enum import Enum
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,7 +14,7 @@ import polars as pl
 import pytest
 from cases import course, plain
 from scipy import stats
-from support import ON_PROCESSES, bits, warned
+from support import ON_PROCESSES, bits, command, warned, write
 
 import distsim
 from benchmarks import outputs
@@ -107,6 +110,8 @@ def test_labels_and_stored_fields(tmp_path):
         "x.ward.beds=5, x.therapy=COMBO",
     ]
     assert list(pd.read_parquet(tmp_path / "parameters").query("name == 'x.ward.beds'")["number"]) == [3, 5]
+    assert labels([np.eye(4), np.diag([1, 1, 1, 0.5])]) == ["x.3.3=1.0", "x.3.3=0.5"]
+    assert labels(pd.to_datetime(["2026-01-01", "2027-01-01"])) == ["x=2026-01-01", "x=2027-01-01"]
     looped = Ward(1)
     looped.itself = looped
     assert labels([looped, Site(Ward(3))])[1].startswith("x=Site")
@@ -121,6 +126,12 @@ def test_labels_and_stored_fields(tmp_path):
         lambda k: {"table": pd.Series([k])},
         lambda k: Site(Ward(np.full(200, k))),
         lambda k: stats.poisson(k),
+        lambda k: pd.Timestamp(2020 + k, 1, 1),
+        lambda k: pd.Timedelta(days=k),
+        lambda k: Path(f"{k}.csv"),
+        lambda k: partial(max, k),
+        lambda k: deque([k]),
+        lambda k: 17 * 10**14 + k,
     ],
 )
 def test_the_baseline_is_matched_by_value(make):
@@ -254,3 +265,52 @@ def test_mistakes(options, words):
 def test_too_many_estimates_are_refused_at_once():
     with pytest.raises(InputError, match="the limit is 5,000,000"):
         sweep(lambda rng, k: np.zeros(10_000), {"k": range(501)}, n=1e6)
+
+
+def test_a_rare_output_that_is_named_holds_a_tolerance_on_the_differences():
+    def model(rng, size, more):
+        return {"a": more * rng.random(size), "rare": rng.random(size) < 0.0005 * (1 + more)}
+
+    ask = partial(sweep, outputs.blocks(model), {"more": [0, 1]}, tolerance_on="differences")
+    assert ask(atol=0.1).results[0].n == 100
+    found = ask(atol={"a": 0.1, "rare": 2e-4})
+    row = found.differences().to_pylist()[1]
+    assert found.reason == "precision" and 0 < row["low"] < 0.0005 < row["high"]
+
+
+def test_a_formula_that_is_flat_at_the_estimate_has_no_interval():
+    found = arms(0.5, n=50, of_differences={"z": "max(qaly - 0.6, 0)"})
+    assert found.differences().to_pylist()[-1]["low"] is None and warned(found, "has no interval")
+
+
+def test_entries_that_the_baseline_lacks_are_named_and_still_printed():
+    found = sweep(
+        lambda rng, first: {"x": pd.Series(rng.random(3), range(first, first + 3))}, {"first": [0, 7]}, n=9
+    )
+    assert warned(found, "not in both this scenario and the baseline") and "first=7  " in repr(found)
+
+
+def test_a_fixed_difference_prints_plainly():
+    assert " 10 to 10 " in repr(
+        sweep(lambda rng, price: price + 100 * rng.random(), {"price": [0, 10]}, n=50)
+    )
+
+
+def test_yes_and_no(tmp_path):
+    file = in_file(tmp_path, "scenario,open\na,no\nb,Yes\nc,\n")
+    for table in (file, pd.read_csv(file, encoding="utf-16")):
+        found = sweep(lambda rng, open=True: float(open is True), scenarios=table, n=2)
+        assert found.table()["value"].to_pylist() == [0, 1, 1]
+
+
+def test_a_job_names_the_members_of_an_enum(tmp_path):
+    model = """
+        import enum
+        Arm = enum.Enum("Arm", "A B")
+        def m(rng, one=Arm.A, two=Arm.A):
+            return one.value + 10 * two.value
+    """
+    write(tmp_path / "m.py", model)
+    write(tmp_path / "job.toml", '[experiment]\nmodel = "m.py:m"\n[sweep]\none = ["A", "B"]')
+    found = json.loads(command("run", "job.toml", "--n", 2, "--set", "two=B", "--json", cwd=tmp_path).stdout)
+    assert [one["estimates"]["value"]["value"] for one in found["results"]] == [21, 22]

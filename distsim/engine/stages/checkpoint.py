@@ -11,6 +11,7 @@ from distsim.engine.schema import (
     REAL,
     TEXT,
     Schema,
+    added,
     attribute,
     by_name,
     choice,
@@ -46,7 +47,7 @@ _LAYOUT = record(
     most_batches=INTEGER,
     octave_copies=INTEGER,
     leaf=INTEGER,
-    undefined=sequence(INTEGER),
+    undefined=added(sequence(INTEGER), []),
 )
 _SUMMARY = record("summary", Summary, moments=MOMENTS, batches=optional(BATCHES), sketches=sequence(SKETCH))
 _NODE = record("node", Node, size=INTEGER, summary=_SUMMARY)
@@ -62,7 +63,7 @@ _PREVIEWS = record(
     histograms=optional(by_name(_HISTOGRAM)),
     columns=optional(by_name(ARRAY)),
     stage=INTEGER,
-    axes=optional(by_name(TEXT)),
+    axes=added(optional(by_name(TEXT)), None),
 )
 _NOT_STORED: Schema[Any] = Schema(lambda value: None, lambda stored: None)
 

@@ -114,9 +114,10 @@ def conform(rows: Rows, names: Names | None) -> Rows:
     """Put the outputs in the run's order. The data may hold several layers, each with every name."""
     if names is None or rows.names is None or rows.names == names:
         return rows
+    rows = outputs.fitted(rows, names)
     count = rows.data.shape[1]
     try:
-        order = outputs.in_order(names, rows.names, range(len(names)))
+        order = outputs.in_order(names, rows.names or (), range(len(names)))
     except InputError as error:
         return Rows(names, np.empty((0, 0)), problem=str(error))
     layers = rows.data.reshape(len(rows.data) // len(names), len(names), count)

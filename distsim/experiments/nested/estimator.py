@@ -56,6 +56,8 @@ class NestedEstimator(Estimator[Design, StageEstimate]):
             needs_limits_to_plan=self._chooses_split,
             extended_by_budget=self._chooses_split,
             cost_per_replication=STEPS_PER_REPLICATION,
+            cure_for_missing="Return a number from every inner run, or choose the other outputs with "
+            "outputs=[...].",
         )
 
     def schemas(self) -> Schemas[Design, StageEstimate]:

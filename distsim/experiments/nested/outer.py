@@ -104,9 +104,9 @@ class Function(Outer):
 class Draws(Outer):
     """A table, taken as the distribution itself."""
 
-    def __init__(self, columns: dict[str, Array], weights: Array | None, chains: Array | None = None) -> None:
+    def __init__(self, columns: dict[str, Array], weights: Array | None, order: Array | None = None) -> None:
         super().__init__()
-        self._chains = chains
+        self._order = order  # in which a sampler drew the rows, if that is known
         self.columns, self.rows = columns, len(next(iter(columns.values())))
         self.weighted = weights is not None
         self.weights = np.full(self.rows, 1 / self.rows) if weights is None else weights / weights.sum()
@@ -118,9 +118,10 @@ class Draws(Outer):
         """Of the input that mixes slowest, in its level or in its spread. A sorted table is no chain."""
         flat = (column.reshape(self.rows, -1)[:, :_MOST_JUDGED].T for column in self.columns.values())
         inputs = [row for rows in flat for row in rows.astype(float) if np.ptp(row)]
-        if not inputs or any(np.ptp(np.sign(steps[steps != 0])) == 0 for steps in map(np.diff, inputs)):
+        is_sorted = any(np.ptp(np.sign(steps[steps != 0])) == 0 for steps in map(np.diff, inputs))
+        if not inputs or (is_sorted and self._order is None):
             return 1.0
-        order = np.arange(self.rows) if self._chains is None else self._chains.argsort(kind="stable")
+        order = slice(None) if self._order is None else self._order
         series = (one for x in inputs for one in (x[order], np.abs(x - np.median(x))[order]))
         return max(map(autocorrelation.integrated_time, series))
 
@@ -204,7 +205,7 @@ def _draws(
             f"{signature.label} takes none of the columns of {table.origin}: {checks.listing(table.names)}. "
             "Name its parameters after them."
         )
-    masses, chains = None, posteriors.chain_of_each_row(table)
+    masses, order = None, posteriors.order_drawn(table)
     if weights is not None:
         if not isinstance(weights, str):
             raise InputError("weights must be the name of a column of outer. Add the weights to the table.")
@@ -216,9 +217,9 @@ def _draws(
         if not masses.any():
             raise InputError(f"The weights in {weights!r} are all zero. At least one must be above 0.")
         columns = {name: column[masses > 0] for name, column in columns.items()}
-        chains = None if chains is None else chains[masses > 0]
+        order = None if order is None else order.argsort()[masses > 0].argsort()
         masses = masses[masses > 0] / masses.max()
-    made = Draws(columns, masses, chains)
+    made = Draws(columns, masses, order)
     made.passed = [name for name in columns if name in wanted]
     made.notes = [*table.notes, *_chains_as_rows(columns)]
     return made

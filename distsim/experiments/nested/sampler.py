@@ -15,7 +15,7 @@ from distsim.inputs.expressions import Formula
 from distsim.models.calls import Calls
 from distsim.models.guard import Guard
 from distsim.models.model import Model
-from distsim.models.outputs import Rows
+from distsim.models.outputs import Names, Rows
 from distsim.models.streams import Streams
 from distsim.stats import Array
 
@@ -26,6 +26,7 @@ class NestedSampler(Sampler[Design]):
     def __init__(self, model: Model, outer: Outer, formulas: Mapping[str, Formula], method: Method) -> None:
         super().__init__(model)
         self.model, self.outer, self.transforms, self.method = model, outer, formulas, method
+        self._by_entry: dict[Names, dict[str, Formula]] = {}
 
     def data(self) -> dict[str, object]:
         outer = self.outer
@@ -41,7 +42,10 @@ class NestedSampler(Sampler[Design]):
         inputs = {name: column[:count] for name, column in inputs.items()}
         if self.transforms:
             constants = self.model.signature.defaults | self.model.values
-            formulas = transforms.by_entry(self.transforms, outputs, constants | inputs)
+            if (formulas := self._by_entry.get(outputs)) is None:
+                formulas = self._by_entry[outputs] = transforms.by_entry(
+                    self.transforms, outputs, constants | inputs
+                )
             values, rows.names = (
                 transforms.apply(formulas, outputs, runs, constants | inputs),
                 tuple(formulas),

@@ -31,26 +31,32 @@ def apply(formulas: Mapping[str, Formula], outputs: Names, runs: Array, others: 
     ``others`` has the inputs and the parameters, which a transform may use too.
     """
     known = {**others, **{name: runs[:, :, j] for j, name in enumerate(outputs)}}
-    return np.stack([_one(formula, outputs, known) for formula in formulas.values()], axis=2)
+    by_source: dict[str, list[Formula]] = {}  # the entries of a curve are done together
+    for formula in formulas.values():
+        by_source.setdefault(formula.label, []).append(formula)
+    return np.concatenate([_alike(group, outputs, known) for group in by_source.values()], axis=2)
 
 
-def _one(formula: Formula, outputs: Names, known: dict[str, Any]) -> Array:
-    first = known[outputs[0]]
-    if unknown := [name for name in formula.names if name not in known]:
-        raise curves.unknown(unknown[0], tuple(known), f"name in {formula.label}:")
-    if not formula.names:
+def _alike(formulas: list[Formula], outputs: Names, known: dict[str, Any]) -> Array:
+    """One function, of other arguments in each."""
+    first, shape = formulas[0], known[outputs[0]].shape
+    if unknown := [name for name in first.names if name not in known]:
+        raise curves.unknown(unknown[0], tuple(known), f"name in {first.label}:")
+    if not first.names:
         raise InputError(
-            f"{formula.label} uses no output. Write it in terms of {checks.listing(curves.outputs(outputs))}."
+            f"{first.label} uses no output. Write it in terms of {checks.listing(curves.outputs(outputs))}."
         )
+    arguments = np.empty((len(first.names), len(formulas), *shape))
     try:
-        arrays = [
-            np.broadcast_to(np.asarray(known[name], dtype=float), first.shape) for name in formula.names
-        ]
+        for k, formula in enumerate(formulas):
+            for argument, name in zip(arguments, formula.names, strict=True):
+                argument[k] = np.asarray(known[name], dtype=float)
     except (TypeError, ValueError):
         raise InputError(
-            f"{formula.label} can use only single numbers: outputs, inputs and parameters."
+            f"{first.label} can use only single numbers: outputs, inputs and parameters."
         ) from None
-    return formula.on_arrays(*(array.ravel() for array in arrays)).reshape(first.shape)
+    made = first.on_arrays(*arguments.reshape(len(arguments), -1))
+    return np.moveaxis(made.reshape(len(formulas), *shape), 0, 2)
 
 
 def not_finite(values: Array, outputs: Names, runs: Array) -> Iterator[tuple[int, str]]:

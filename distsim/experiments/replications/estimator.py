@@ -1,5 +1,6 @@
 """One endless stage, and from its summary to estimates with intervals."""
 
+from collections.abc import Container
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
@@ -112,11 +113,12 @@ class SampleMeans(Estimator[None, None]):
             bias_removed=self.jackknife,
             warnings=list(fitted.warnings),
         )
+        needed = _needed(reading, evidence, rule)
         linear: dict[str, Weights] = {}
         if fitted.n:
             self._add_means(reading, fitted, level, first=len(listed.derived))
-            linear = self._add_derived(reading, fitted, listed, level)
-        _add_quantiles(reading, sample, rule.confidence)
+            linear = self._add_derived(reading, fitted, listed, needed, level)
+        _add_quantiles(reading, sample, needed, rule.confidence)
         if rule.joint:
             reading.covariance = _covariance(reading.targets, fitted, listed, linear)
         if evidence.paired:
@@ -148,18 +150,21 @@ class SampleMeans(Estimator[None, None]):
         reading.counts = {names[j]: counts[j] for j in fitted.sample.layout.undefined if counts[j] < fitted.n}
 
     def _add_derived(
-        self, reading: Reading, fitted: Fit, listed: Catalogue, level: ConfidenceLevel
+        self, reading: Reading, fitted: Fit, listed: Catalogue, needed: Container[str], level: ConfidenceLevel
     ) -> dict[str, Weights]:
         linear, warnings = {}, dict[str, str]()  # the first of each formula, which may serve a whole curve
         for name, formula in listed.derived.items():
+            if name not in needed:
+                continue
             made = derived.estimate(formula, fitted, level, self.jackknife)
             if fewest := [reading.counts[x] for x in formula.names if x in reading.counts]:
                 reading.counts[name] = min(fewest)
+            if isinstance(made, str) and curves.entry(name) and reading.unvaried.issuperset(formula.names):
+                reading.unvaried.add(name)  # such as 0 / 0 at the start of a curve
+                continue
             if isinstance(made, str):
                 warnings.setdefault(formula.label, made)
-                if name not in self.wanted.derived and reading.unvaried.issuperset(formula.names):
-                    reading.unvaried.add(name)  # such as 0 / 0 at the start of a curve
-                elif reading.counts.get(name, 1) and name in curves.places(reading.targets):
+                if reading.counts.get(name, 1) and name in curves.places(reading.targets):
                     reading.doubt = made
                 continue
             reading.estimates[name], linear[name] = made.estimate, made.weights
@@ -194,6 +199,13 @@ class SampleMeans(Estimator[None, None]):
             )
 
 
+def _needed(reading: Reading, evidence: Evidence[None, None], rule: Rule) -> Container[str]:
+    """Of the derived values and quantiles, which are dear: on the way, those of the rule and the trace."""
+    if evidence.ending or evidence.paired or len(reading.estimates) <= _MOST_ONE_BY_ONE:
+        return reading.estimates
+    return {*reading.traced(), *reading.targets[: None if rule.sequential or rule.joint else 1]}
+
+
 def _explain_flat(reading: Reading, fitted: Fit, outputs: list[int]) -> None:
     """These have no standard error above 0."""
     names, moments, beyond = fitted.sample.names, fitted.sample.summary.moments, []
@@ -214,7 +226,7 @@ def _describe_undefined(reading: Reading, outputs: Names) -> None:
     if rare := [name for name in outputs if reading.counts.get(name, 2) < 2]:
         reading.warnings.append(
             f"{curves.listing(rare)} was defined in fewer than two replications, so it has no interval. If "
-            f"it is only rare, run longer: a tolerance waits for it if {rare[0]!r} is named in targets."
+            "it is only rare, run longer. A tolerance waits for it if it is named in targets."
         )
 
 
@@ -233,11 +245,12 @@ def _covariance(targets: Names, fitted: Fit, listed: Catalogue, linear: dict[str
     return means.quadratic(rows, covariance) * fitted.inflation / max(fitted.n, 1)
 
 
-def _add_quantiles(reading: Reading, sample: Sample[None], confidence: float) -> None:
+def _add_quantiles(reading: Reading, sample: Sample[None], needed: Container[str], confidence: float) -> None:
     blank = []
     for sketch, (j, levels) in zip(sample.summary.sketches, sample.layout.quantiles, strict=True):
         for level in levels:
-            name = quantile_name(sample.names[j], level)
+            if (name := quantile_name(sample.names[j], level)) not in needed:
+                continue
             reading.estimates[name] = made = quantiles.estimate(sketch, level, confidence)
             if sample.names[j] in reading.unvaried:
                 reading.unvaried.add(name)

@@ -1,6 +1,7 @@
 """A row is the outputs of one replication, on the stream of its index."""
 
 from collections.abc import Sequence
+from itertools import takewhile
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from distsim.models.streams import Streams
 
 # Small at first, so that a short run wastes little; then large enough to hide a call, and still in cache.
 _SMALLEST_BLOCK, _LARGEST_BLOCK = 64, 8192
+_MOST_LOOKED_AHEAD = 24  # calls, which nearly always show an output that one in five defines
 
 
 class CallSampler(Sampler[None]):
@@ -25,6 +27,21 @@ class CallSampler(Sampler[None]):
         return self.model.signature.seeded, self._seeds
 
     def rows(self, span: Span[None], guard: Guard) -> Rows:
+        rows = self._rows(span, guard)
+        return self._first_rows(rows, span, guard) if span.start == 0 and self.model.undefined.names else rows
+
+    def _first_rows(self, rows: Rows, span: Span[None], guard: Guard) -> Rows:
+        """They fix the run's names. If an output was None, later calls show if it is a curve or text."""
+        reader, last = (
+            self.model.reader,
+            min(_MOST_LOOKED_AHEAD, len(self._seeds or ()) or _MOST_LOOKED_AHEAD),
+        )
+        known = len(reader.compound)
+        for index in takewhile(lambda _: reader.only_none, range(span.stop, last)):
+            self._rows(span._replace(start=index, stop=index + 1), guard)
+        return self._rows(span, guard) if len(reader.compound) > known else rows
+
+    def _rows(self, span: Span[None], guard: Guard) -> Rows:
         if self._seeds is None:
             return self.model.rows(
                 Calls(Streams(span.seed), np.arange(span.start, span.stop), span.start), guard
