@@ -1,4 +1,5 @@
 import os
+import sys
 import time
 
 import pytest
@@ -21,6 +22,14 @@ def own_home(tmp_path_factory):
         HOME=str(home), AWS_EC2_METADATA_DISABLED="true", RAY_USAGE_STATS_REPORT_URL="http://127.0.0.1:9"
     )
     return home
+
+
+@pytest.fixture(autouse=True)
+def no_figures_left_open():
+    """Once ArviZ has imported pyplot, that keeps each plot."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture(scope="module")

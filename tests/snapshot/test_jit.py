@@ -153,6 +153,8 @@ def test_workers_compile_what_is_in_memory(tmp_path):
         write(tmp_path / f"{name}.py", text)
     main = f"""
         import distsim, helper, model
+        from distsim.engine.executors import promoting
+        promoting._LONGEST_WAIT = 100  # a busy machine must not make it begin here
         model.SHIFT, helper.MEAN = 10.0, 3.0
         for one in (model.day, model.boxed):
             found = distsim.run(one, n=4, **{ON_PROCESSES})
