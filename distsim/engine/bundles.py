@@ -1,5 +1,6 @@
 """Brief tasks of many runners, sent as one. Sending each alone would take longer than doing it."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -11,18 +12,29 @@ from distsim.models.guard import Guard
 
 Order = tuple[int, AnyTask]  # with the number of its kernel
 
-MOST_TASKS = 32  # brief ones, which then take about as long as one full task
+_FEWEST_TASKS, _MOST_TASKS = 16, 256  # in a full bundle, which should take as long as one full task
+_OVERTIME = 2  # times that, after which a bundle gives back the tasks that it has not begun
 
 
-class BundleKernel(Kernel[list[Order], list[Done]]):
+class Orders(NamedTuple):
+    tasks: list[Order]
+    seconds: float  # allowed
+
+
+class BundleKernel(Kernel[Orders, list[Done]]):
     def __init__(self, kernels: Sequence[AnyKernel]) -> None:
         super().__init__(None)
         self.kernels = kernels
         self.compiled = all(kernel.compiled for kernel in kernels)
         self.threads = all(kernel.threads for kernel in kernels)
 
-    def __call__(self, work: list[Order], limits: Guard) -> list[Done]:
-        made = [perform(self.kernels[number], task) for number, task in work]
+    def __call__(self, work: Orders, limits: Guard) -> list[Done]:
+        """Some scenarios may be far slower than the rest, and should then be shared out."""
+        made, deadline = [], time.monotonic() + work.seconds
+        for number, task in work.tasks:
+            made.append(perform(self.kernels[number], task))
+            if time.monotonic() > deadline:
+                break
         guard.place.raised = next((done.raised for done in made if done.raised), None)
         return made
 
@@ -47,8 +59,12 @@ class Post:
     def __init__(self, executor: Executor, bundler: BundleKernel | None) -> None:
         self._executor, self._bundler = executor, bundler
         self._numbers = {kernel: k for k, kernel in enumerate(bundler.kernels if bundler else ())}
-        self._open = _Bundle()
+        self._open, self._size = _Bundle(), _FEWEST_TASKS
         self._sent: dict[Any, _Bundle | None] = {}  # by the executor's ticket
+
+    def __len__(self) -> int:
+        """Of what the executor holds."""
+        return len(self._sent)
 
     def has_room(self) -> bool:
         executor = self._executor
@@ -64,16 +80,15 @@ class Post:
         bundle, place = self._open, len(self._open.orders)
         bundle.orders.append((self._numbers[kernel], task))
         bundle.wanted[place] = None
-        if len(bundle.orders) == MOST_TASKS:
+        if len(bundle.orders) >= self._size:
             self._flush()
         return _Share(bundle, place)
 
     def _flush(self) -> None:
         bundle, self._open = self._open, _Bundle()
         if self._bundler and bundle.wanted:
-            task = Task(
-                bundle.orders, sum(task.units for _, task in bundle.orders), bundle.orders[0][1].guard
-            )
+            work = Orders(bundle.orders, _OVERTIME * self._executor.task_seconds)
+            task = Task(work, sum(task.units for _, task in bundle.orders), bundle.orders[0][1].guard)
             bundle.ticket = self._executor.submit(self._bundler, task)
             self._sent[bundle.ticket] = bundle
 
@@ -83,14 +98,15 @@ class Post:
         for ticket, outcome in self._executor.wait(seconds):
             if (bundle := self._sent.pop(ticket, None)) is None:
                 outcomes.append((ticket, outcome))
-            elif isinstance(outcome, Done):
-                outcomes += [
-                    (_Share(bundle, k), outcome.result[k]._replace(on_worker=outcome.on_worker))
-                    for k in bundle.wanted
-                ]
             else:
-                outcomes += [(_Share(bundle, k), Lost()) for k in bundle.wanted]
+                made = self._unpacked(outcome) if isinstance(outcome, Done) else []
+                outcomes += [(_Share(bundle, k), made[k] if k < len(made) else Lost()) for k in bundle.wanted]
         return outcomes
+
+    def _unpacked(self, done: Done) -> list[Done]:
+        fitting = self._executor.task_seconds * len(done.result) / max(done.seconds, 1e-9)
+        self._size = int(min(max(fitting, _FEWEST_TASKS), _MOST_TASKS))
+        return [one._replace(on_worker=True) for one in done.result] if done.on_worker else list(done.result)
 
     def cancel(self, ticket: Any) -> None:
         if isinstance(ticket, _Share):

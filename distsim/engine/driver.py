@@ -193,10 +193,10 @@ class Driver:
 
     def _fill(self, left: float) -> bool:
         """True if it paused with room to spare, so that early results can size the later tasks."""
-        executor, refused, pause = self.executor, 0, len(self._flying) + _SENT_AT_ONCE
+        executor, refused, pause = self.executor, 0, len(self._post) + _SENT_AT_ONCE
         seconds = min(executor.task_seconds, max(left / 4, 0.005))
         while self._post.has_room() and refused < len(self._active):
-            if len(self._flying) >= pause:
+            if len(self._post) >= pause:
                 return True
             lane = self._next_lane(was_refused=refused > 0)
             crowded = self._held >= _WAITING_PER_SLOT * executor.window and lane.queue

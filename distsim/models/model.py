@@ -3,7 +3,7 @@
 import time
 from array import array
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import lru_cache
 from itertools import repeat
@@ -168,8 +168,10 @@ class Model:
     def _append(self, values: "array[float]", rows: Rows, value: Any, ignored: Names) -> None:
         """The first outputs that a call gives become the names of the rows."""
         if numbers := not ignored and _plain_numbers(value, rows.names, self.outputs):
-            with suppress(OverflowError):  # the reader names the number
+            try:
                 return values.fromlist(numbers)
+            except OverflowError:  # the reader names the number
+                pass
         names, row = self.reader.one(value, ignored)
         if rows.names is not None and names is not rows.names and names != rows.names:
             names, row = rows.names, np.array(outputs.in_order(rows.names, names, row))
@@ -280,7 +282,9 @@ def _goes_on(rows: Rows, index: int, error: BaseException, is_problem: bool, lim
 def _plain_numbers(value: Any, names: Names | None, outputs: Names | None) -> list[Any] | None:
     """The commonest values need no reader, which would take longer than a short model does."""
     kind = type(value)
-    if kind is dict:
+    if kind is dict and names and names == outputs:
+        numbers = list(map(value.get, names))
+    elif kind is dict:
         numbers = list(value.values()) if tuple(value) == names else []
     elif kind is tuple or kind is list:
         numbers = list(value) if names and names == outputs and len(value) == len(names) else []

@@ -27,6 +27,7 @@ from distsim.snapshot import jit, unpacking
 from distsim.snapshot.graph import Snapshot
 
 Outcome = TypeVar("Outcome", Result, SweepResult, StudyResult)
+_MANY_OBJECTS = 50_000
 _REPLANNED = (
     "This run was resumed. A replay finds the same call only if its limits are those that it began with."
 )
@@ -77,6 +78,9 @@ def collection_paused() -> Iterator[None]:
     try:
         yield
     finally:
+        if was_enabled and gc.get_count()[0] > _MANY_OBJECTS and not gc.get_freeze_count():
+            gc.freeze()  # with its undoing, this moves them to the oldest generation unwalked
+            gc.unfreeze()
         if was_enabled:
             gc.enable()
 

@@ -158,7 +158,7 @@ class Basis:
         return np.asarray(matrix)
 
     def marginal(self, moments: Moments, output: int) -> Shape:
-        shape = _shape(moments.n, *moments.sums[self._products.powers[output, 2:]].tolist())
+        shape = _shape(moments.n, *moments.sums.take(self._products.powers[output, 2:]).tolist())
         if not self._undefined:
             return shape
         return shape._replace(variance=shape.variance * self._influence(moments, [output]).item() ** 2)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import time
 from collections import deque
 from dataclasses import dataclass
 from enum import Enum
@@ -314,3 +315,12 @@ def test_a_job_names_the_members_of_an_enum(tmp_path):
     write(tmp_path / "job.toml", '[experiment]\nmodel = "m.py:m"\n[sweep]\none = ["A", "B"]')
     found = json.loads(command("run", "job.toml", "--n", 2, "--set", "two=B", "--json", cwd=tmp_path).stdout)
     assert [one["estimates"]["value"]["value"] for one in found["results"]] == [21, 22]
+
+
+def test_slow_scenarios_among_many_fast_ones_are_shared_out():
+    def model(rng, k):
+        time.sleep(0.05 * (k >= 270))
+        return {"x": rng.random(), "process": os.getpid()}
+
+    found = sweep(model, {"k": range(300)}, n=1, **ON_PROCESSES)
+    assert len({one["process"].value for one in found.results[270:]}) == 2

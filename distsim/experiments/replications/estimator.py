@@ -1,9 +1,8 @@
 """One endless stage, and from its summary to estimates with intervals."""
 
-from collections.abc import Container
+from collections.abc import Container, Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import compress
 from math import inf
 
 import numpy as np
@@ -45,7 +44,9 @@ class SampleMeans(Estimator[None, None]):
     jackknife: bool
     cost: Cost
     seeds: float = inf  # how many were given
-    _catalogues: dict[Names, Catalogue] = field(default_factory=dict)  # only to save time
+    # Only to save time, at each look and in each scenario:
+    _catalogues: dict[Names, Catalogue] = field(default_factory=dict)
+    _layouts: dict[Hashable, Layout] = field(default_factory=dict)
 
     @cached_property
     def traits(self) -> Traits:
@@ -66,6 +67,11 @@ class SampleMeans(Estimator[None, None]):
         return Stage(None, cost=self.cost, histograms=True, notes=notes)
 
     def layout(self, setting: None, names: Names, rule: Rule) -> Layout:
+        if (key := (names, rule.targets, rule.with_own_tolerance, rule.joint)) not in self._layouts:
+            self._layouts[key] = self._layout(names, rule)
+        return self._layouts[key]
+
+    def _layout(self, names: Names, rule: Rule) -> Layout:
         listed, width = self._catalogue(names), len(names)
         targets = rule.choose(listed.default_targets, listed.names)
         controls = [names.index(name) for name in self.wanted.controls]
@@ -146,13 +152,15 @@ class SampleMeans(Estimator[None, None]):
                 reading.estimates[name] = made if bias is None else replace(made, bias=bias)
             flat = [j for j, name in enumerate(names) if not reading.estimates[name].stderr]
         _explain_flat(reading, fitted, [j for j in flat if counts[j] > 1])
-        reading.one_signed.update(compress(names, ((moments.low >= 0) | (moments.high <= 0)).tolist()))
+        ends = zip(names, moments.low.tolist(), moments.high.tolist(), strict=True)
+        reading.one_signed = {name for name, low, high in ends if low >= 0 or high <= 0}
         reading.counts = {names[j]: counts[j] for j in fitted.sample.layout.undefined if counts[j] < fitted.n}
 
     def _add_derived(
         self, reading: Reading, fitted: Fit, listed: Catalogue, needed: Container[str], level: ConfidenceLevel
     ) -> dict[str, Weights]:
-        linear, warnings = {}, dict[str, str]()  # the first of each formula, which may serve a whole curve
+        linear: dict[str, Weights] = {}
+        warnings: dict[str, str] = {}  # the first of each formula, which may serve a whole curve
         for name, formula in listed.derived.items():
             if name not in needed:
                 continue

@@ -25,6 +25,7 @@ from distsim.models.calls import evaluate
 from distsim.models.compiled import inline_rng
 from distsim.models.compiled.inline_rng import STREAM, from_handle, restart
 
+_NUMBERS = (types.Number, types.Boolean, types.Optional)
 _SEQUENCES = (types.Array, types.List, types.ListType)
 
 
@@ -133,6 +134,14 @@ def _(out: Any, i: Any, value: Any, pattern: Any) -> Any:
             out[j, i] = _or_nan(value[j])
         return True
 
+    def numbers(out: Any, i: Any, value: Any, pattern: Any) -> bool:
+        j = 0
+        if len(value) == len(out):
+            for item in literal_unroll(value):
+                out[j, i] = _or_nan(item)
+                j += 1
+        return j > 0
+
     def array(out: Any, i: Any, value: Any, pattern: Any) -> Any:
         return _put(out, i, value, pattern[2], 0, 0)[0] == len(out)
 
@@ -159,8 +168,9 @@ def _(out: Any, i: Any, value: Any, pattern: Any) -> Any:
         return number
     if isinstance(value, types.Array) and value.ndim != 1:
         return array
-    is_even = not isinstance(value, types.Tuple | types.NamedTuple)
-    return sequence if is_even and not isinstance(value.dtype, _SEQUENCES) else items
+    if isinstance(value, types.Tuple | types.NamedTuple):
+        return numbers if all(isinstance(item, _NUMBERS) for item in value) else items
+    return items if isinstance(value.dtype, _SEQUENCES) else sequence
 
 
 def _put(out: Any, i: Any, item: Any, lengths: Any, row: Any, axis: Any) -> Any:
