@@ -39,6 +39,6 @@ def outbreak(rng, people=50_000, r0=2.2, distancing=0.0, doses_per_day=0, from_d
         "beds in use": daily["beds in use"],
         "cases": cases,
         "peak beds": daily["beds in use"].max(),
-        "cost": cost,
+        "cost (£)": cost,
         "QALYs lost": QALYS_PER_CASE * cases + QALYS_PER_ADMISSION * admissions,
     }

@@ -76,8 +76,8 @@ class _Lane:
     def follow(self, other: "_Lane") -> None:
         """Take its pace for a start. The first task stays small, in case this one is far slower."""
         if other._row_units == self.runner.row_units():
-            self._pace, self._row_units = other._pace._replace(largest=other._row_units), other._row_units
-            self.timed = 1
+            self._pace = _Pace(other._pace.seconds, other._pace.units, largest=other._row_units)
+            self._row_units, self.timed = other._row_units, 1
 
     def plan(self, seconds: float, slots: int) -> AnyTask | None:
         if (row_units := self.runner.row_units()) != self._row_units:

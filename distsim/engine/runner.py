@@ -50,6 +50,9 @@ class Unstored:
     observations: list[Columns] = field(default_factory=list)
 
 
+_NOTHING = Unstored()
+
+
 class Progress(NamedTuple):
     """In the units of tasks."""
 
@@ -78,7 +81,7 @@ class Runner(ABC, Generic[Work, Made]):
 
     def start(self, rule: Rule | None = None) -> None:
         """Begin, or go on under another rule."""
-        if rule is not None:
+        if rule is not None and rule is not self.rule:
             self.context = replace(self.context, rule=rule)
         self.reason, self._growth = None, inf
         self.epoch += 1
@@ -131,7 +134,10 @@ class Runner(ABC, Generic[Work, Made]):
         self.reason = "failed"
 
     def take_unstored(self) -> Unstored:
-        taken, self.unstored = self.unstored, Unstored()
+        taken = self.unstored
+        if not (taken.trace or taken.failures or taken.observations):
+            return _NOTHING
+        self.unstored = Unstored()
         return taken
 
     def provisional_observations(self) -> list[Columns]:

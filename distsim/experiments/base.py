@@ -1,6 +1,5 @@
 """What every experiment has."""
 
-import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, fields
@@ -43,8 +42,8 @@ class Experiment(ABC):
         return self.params or {}
 
     def _with_params(self, more: Mapping[str, Any]) -> Self:
-        made = copy.copy(self)  # the other options have been checked
-        made._set("params", {**self._params, **more})
+        made = object.__new__(type(self))  # the other options have been checked
+        vars(made).update(vars(self), params={**self._params, **more})
         return made
 
     def _set(self, name: str, value: Any) -> None:

@@ -187,7 +187,7 @@ class Reader:
 def _all_plain(value: Any) -> tuple[Names, Array] | None:
     """A float, or a dict of numbers, needs nothing more."""
     if type(value) is float:
-        value = {UNNAMED: value}
+        return (UNNAMED,), np.array([value])
     if type(value) is not dict or not 0 < len(value) <= MOST_OUTPUTS or set(map(type, value)) != {str}:
         return None
     with suppress(OverflowError):

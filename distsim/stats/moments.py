@@ -106,13 +106,15 @@ class Basis:
         lone, step = self._products.lone, max(_VALUES_IN_CACHE // data.shape[1], 1)
         for start in range(0, len(lone), step):
             block = lone[start : start + step]
-            centred = data[block] - mean[block, None]
+            centred = data[block]
+            centred -= mean[block, None]
             if defined is not None:
                 centred *= defined[block]
-            power = np.ones_like(centred)
-            for places in self._products.powers[block, 1:].T:
-                power *= centred
-                sums[places] = power.sum(axis=1)
+            power = centred.copy()
+            for order, places in enumerate(self._products.powers[block, 1:].T):
+                if order:
+                    power *= centred
+                sums[places] = np.add.reduce(power, axis=1)
 
     def merge(self, a: Moments, b: Moments) -> Moments:
         if a.n == 0 or b.n == 0:

@@ -12,7 +12,7 @@ from distsim.inputs import checks, curves
 from distsim.models.params import Signature
 from distsim.models.values import is_frame
 
-MOST_SCENARIOS = 100_000  # each holds about 20 kB in the driver
+MOST_SCENARIOS = 100_000  # each holds about 8 kB in the driver
 _NAME = "scenario"
 
 Setting = dict[str, Any]

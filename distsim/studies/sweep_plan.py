@@ -37,7 +37,7 @@ def _rule_of_each(question: Question) -> Rule:
     for name in named:
         formula = next((formulas[owner] for owner in curves.owners(name) if owner in formulas), None)
         targets |= dict.fromkeys(formula.names if formula else [name])
-    return replace(rule, targets=tuple(targets) or None)
+    return replace(rule, targets=tuple(targets)) if targets else rule
 
 
 class SweepPlan(Plan):
@@ -67,8 +67,9 @@ class SweepPlan(Plan):
             runner.start(self._rule_of_each)
 
     def check(self) -> None:
-        if not self._is_checked and self.runners[0].progress().done:
-            self._is_checked = bool(differences.compared(self._question, self.runners[0].read()).names)
+        baseline = self.runners[self._question.base]
+        if not self._is_checked and baseline.progress().done:
+            self._is_checked = bool(differences.compared(self._question, baseline.read()).names)
 
     def furthest(self, runner: AnyRunner, reading: Reading) -> tuple[str, Estimate] | None:
         return self._furthest or super().furthest(runner, reading)
@@ -111,12 +112,9 @@ class SweepPlan(Plan):
                 runner.abandon()
         each = [runner.conclude(reason) for runner in self.runners]
         readings = [one.reading for one in each]
-        # A name that is wrong must not hide the error that ended the work.
-        question = (
-            self._question._replace(formulas={}, rule=self._rule_of_each)
-            if reason == "failed"
-            else self._question
-        )
+        question = self._question
+        if reason == "failed":  # a name that is wrong must not hide the error that ended the work
+            question = question._replace(formulas={}, rule=replace(self._rule_of_each, atol=None, rtol=None))
         comparison = differences.compare(question, readings)
         found = comparison.reading
         reason = reason or self._reason or min((one.reason for one in each), key=_WORST_FIRST.index)

@@ -64,7 +64,7 @@ class Sampler(Kernel[Span[Setting], list[Part]]):
                 raise Cancelled
             # A call that makes several leaves at once is made once.
             stop = min(max((start // leaf + 1) * leaf, self.atom(start)[1]), work.stop)
-            rows = conform(self.rows(work._replace(start=start, stop=stop), guard), work.names)
+            rows = conform(self.rows(Span(work.seed, start, stop, *work[3:]), guard), work.names)
             is_whole = rows.data.shape[1] == stop - start
             while layout and rows.data.shape[1] > (room := leaf - start % leaf):
                 first, rows = rows.cut(room, start)
