@@ -19,6 +19,7 @@ MOST_TEXT_BYTES = 2**30
 _EXPONENT = r"([eE][+-]?\d+)?$"
 _WITH_POINT = r"^[+-]?((\d+|[1-9]\d{0,2}(,\d{3})+)(\.\d*)?|\.\d+)" + _EXPONENT
 _WITH_COMMA = r"^[+-]?((\d+|[1-9]\d{0,2}(\.\d{3})+)(,\d*)?|,\d+)" + _EXPONENT
+_GAPS = ("NA", "N/A", "NAN")
 _INFINITE = re.compile(r"[+-]?inf(inity)?$", re.IGNORECASE)
 _NOT_TABLES = {b"PK": "a spreadsheet or an archive", b"\xd0\xcf": "a spreadsheet", b"\x1f\x8b": "compressed"}
 
@@ -89,32 +90,31 @@ class Table:
     def cells(self, j: int, numeric: bool | None) -> list[Any]:
         """As Python's values, with None for a gap. If ``numeric`` is not known, the cells must agree."""
         column = self._columns[j]
-        cells = [
-            None if x != x or x == "" else x
-            for x in (column.tolist() if isinstance(column, np.ndarray) else column.to_pylist())
-        ]
-        if self._cells is None or numeric is False:
-            return cells
-        cells = [None if cell and cell.upper() in ("NA", "N/A", "NAN") else cell for cell in cells]
+        values = column.tolist() if isinstance(column, np.ndarray) else column.to_pylist()
+        cells = [None if value != value or value == "" else value for value in values]
+        return (
+            cells if self._cells is None or numeric is False else self._parsed(self.names[j], cells, numeric)
+        )
+
+    def _parsed(self, name: str, cells: list[Any], must_be_numbers: bool | None) -> list[Any]:
+        given = {row: cell for row, cell in enumerate(cells) if cell and cell.upper() not in _GAPS}
         words = [
-            row
-            for row, cell in enumerate(cells)
-            if cell and not (delimited.is_number(cell) or _INFINITE.match(cell))
+            row for row, cell in given.items() if not (delimited.is_number(cell) or _INFINITE.match(cell))
         ]
-        if not numeric and len(words) == sum(cell is not None for cell in cells):
-            return cells
-        if words:
+        if len(words) == len(given) and not must_be_numbers:
+            values = cells
+        elif words:
             raise InputError(
-                f"At {self.where(words[0])}, the column {self.names[j]!r} has {cells[words[0]]!r:.60}, "
-                "which is not a number. Write a number, or leave the cell empty for the default."
+                f"At {self.where(words[0])}, the column {name!r} has {cells[words[0]]!r:.60}, which is not a "
+                "number. Write a number, or leave the cell empty for the default."
             )
-        if all(cell.lower() in ("true", "false") for cell in cells if cell):
-            return [cell and cell.lower() == "true" for cell in cells]
-        filled = pa.chunked_array([[cell or "0" for cell in cells]])
-        return [
-            x if cell else None
-            for cell, x in zip(cells, self._numbers(self.names[j], filled).tolist(), strict=True)
-        ]
+        elif {"true", "false"}.issuperset(map(str.lower, given.values())):
+            values = [str(cell).lower() == "true" for cell in cells]
+        else:
+            values = self._numbers(
+                name, pa.chunked_array([[given.get(k, "0") for k in range(len(cells))]])
+            ).tolist()
+        return [value if row in given else None for row, value in enumerate(values)]
 
     def where(self, row: int) -> str:
         return f"{f'line {self._cells.lines[row]}' if self._cells else f'row {row + 1}'} of {self.origin}"

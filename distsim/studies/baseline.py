@@ -78,11 +78,24 @@ def _same(own: Any, wanted: Any, digits: int, depth: int = _DEEPEST) -> bool:
         return (
             _is_list(own) and _is_list(wanted) and len(own) == len(wanted) and all(map(inside, own, wanted))
         )
-    if isinstance(wanted, Mapping) or (type(own) is type(wanted) and _is_only_its_fields(own)):
-        fields = describing.fields_of(own, private=not isinstance(wanted, Mapping))
-        others = describing.fields_of(wanted, private=True)
-        if fields is not None and others is not None:
-            return fields.keys() == others.keys() and all(inside(fields[k], others[k]) for k in fields)
+    if pair := _fields_to_compare(own, wanted):
+        fields, others = pair
+        return fields.keys() == others.keys() and all(inside(fields[k], others[k]) for k in fields)
+    return _equal(own, wanted)
+
+
+def _fields_to_compare(own: Any, wanted: Any) -> tuple[Mapping[Any, Any], Mapping[Any, Any]] | None:
+    is_described = isinstance(wanted, Mapping)
+    if not is_described and not (type(own) is type(wanted) and _is_only_its_fields(own)):
+        return None
+    fields, others = (
+        describing.fields_of(own, private=not is_described),
+        describing.fields_of(wanted, private=True),
+    )
+    return None if fields is None or others is None else (fields, others)
+
+
+def _equal(own: Any, wanted: Any) -> bool:
     with suppress(Exception):
         if isinstance(equal := own == wanted, bool | np.bool_) and _defines_equality(own):
             return bool(equal)

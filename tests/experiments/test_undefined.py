@@ -123,7 +123,7 @@ def outbreak(rng):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_none_may_stand_for_a_whole_curve_or_a_date(seed):
-    experiment = Replications(outbreak, undefined=True)
+    experiment = Replications(outbreak, undefined=["path", "end"] if seed % 2 else True)
     found = run(experiment, n=400, seed=seed)
     assert list(found.estimates) == ["x", "path[0]", "path[1]", "path[2]"] and agrees(found["path[2]"], 2.85)
     assert found.n == 400 and warned(found, "set aside 'end'")

@@ -57,7 +57,8 @@ def quantile_name(output: str, level: float) -> str:
 
 
 def _check_undefined(given: Names, wanted: Wanted, outputs: Names) -> None:
-    entries = curves.expand(given, outputs, "output in undefined:")
+    """The sampler refuses an unknown name, since only it knows those of text."""
+    entries = [entry for name in given for entry in curves.meaning(name, outputs)]
     if needed := [name for name in entries if name in wanted.undefined.never]:
         raise InputError(
             f"{checks.listing(needed)} is the cost or a control, so every replication must have it. Leave "

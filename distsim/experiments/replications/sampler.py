@@ -7,6 +7,7 @@ import numpy as np
 
 from distsim.engine.stages.sampler import Sampler, Span, conform
 from distsim.errors import InputError
+from distsim.inputs import curves
 from distsim.models.calls import Calls
 from distsim.models.guard import Guard
 from distsim.models.model import Model
@@ -16,6 +17,13 @@ from distsim.models.streams import Streams
 # Small at first, so that a short run wastes little; then large enough to hide a call, and still in cache.
 _SMALLEST_BLOCK, _LARGEST_BLOCK = 64, 8192
 _MOST_LOOKED_AHEAD = 24  # calls, which nearly always show an output that one in five defines
+
+
+def _check_undefined(model: Model, rows: Rows) -> None:
+    if rows.names and not isinstance(given := model.undefined.names, bool):
+        curves.expand(
+            [name for name in given if name not in model.reader.compound], rows.names, "output in undefined:"
+        )
 
 
 class CallSampler(Sampler[None]):
@@ -39,7 +47,9 @@ class CallSampler(Sampler[None]):
         known = len(reader.compound)
         for index in takewhile(lambda _: reader.only_none, range(span.stop, last)):
             self._rows(span._replace(start=index, stop=index + 1), guard)
-        return self._rows(span, guard) if len(reader.compound) > known else rows
+        rows = self._rows(span, guard) if len(reader.compound) > known else rows
+        _check_undefined(self.model, rows)
+        return rows
 
     def _rows(self, span: Span[None], guard: Guard) -> Rows:
         if self._seeds is None:
@@ -83,6 +93,8 @@ class BlockSampler(Sampler[None]):
                 joined.problem = block.problem
                 break
             at = stop
+        if span.start == 0:
+            _check_undefined(self.model, joined)
         width = len(joined.names or ())
         joined.data = np.hstack(
             [p if len(p) == width else np.full((width, p.shape[1]), np.nan) for p in pieces]
