@@ -86,12 +86,13 @@ def test_every_job(job, opened, tmp_path):
         return
     stored = pd.read_parquet(tmp_path / ("differences" if result.kind == "sweep" else "estimates"))
     stored = stored[~stored["name"].str.endswith("]")]
-    by_label = stored.set_index(["name", "scenario"] if result.kind == "sweep" else ["name"])
+    labels = stored[["name", "scenario"] if result.kind == "sweep" else ["name"]]
+    by_label = dict(zip(labels.itertuples(index=False, name=None), stored.itertuples(), strict=True))
     rows = page.locator("table").first.locator("tbody tr").all()
     assert len(rows) == len(stored)
     for row in rows:
         *label, value, ends, _ = row.locator("td").all_text_contents()
-        known = by_label.loc[tuple(label)]
+        known = by_label.pop(tuple(label))
         shown = [float(figure.replace(",", "")) for figure in (value, *ends.split(" to "))]
         assert shown == pytest.approx([known.value, known.low, known.high], abs=(known.high - known.low) / 39)
 
