@@ -4,6 +4,7 @@ A module of the user's is imported first, for what it does to libraries and for 
 all that the model reaches is written over it, so the file may have been edited since, or be gone.
 """
 
+import builtins
 import enum
 import importlib.util
 import io
@@ -104,6 +105,7 @@ def module(about: dict[str, Any], is_listed: bool, is_importable: bool) -> Modul
     name = about.get("__name__", "")
     made = (_imported(name, about["__file__"]) if is_importable else None) or ModuleType(name)
     vars(made).update(about)
+    vars(made).setdefault("__builtins__", builtins)  # C code imports through its caller's
     if is_listed and sys.modules.get(name) is not made:
         if name == "__main__" and not _replaced:
             _replaced.append(sys.modules.get(name))

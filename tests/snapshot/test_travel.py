@@ -29,6 +29,19 @@ def test_every_style_of_setting(kept, where, tmp_path):
     assert (wrong, warnings) == ([], [])
 
 
+@pytest.mark.parametrize(
+    "where", [ON_PROCESSES, {"address": "local", "workers": 1}], ids=["processes", "ray"]
+)
+def test_a_script_may_call_c_code_that_imports(where, tmp_path):
+    main = f"""
+        import time, distsim
+        def day(rng):
+            return time.strptime("2026-02-01", "%Y-%m-%d").tm_yday + int(rng.random(3).sum() > 3)
+        print(distsim.run(day, n=4, **{where}).estimate.value)
+    """
+    assert script(tmp_path, main) == "32.0"
+
+
 def test_an_edited_or_deleted_file_is_not_what_runs(tmp_path):
     ward = """
         import enum, helper
