@@ -15,6 +15,7 @@ import numpy as np
 
 from distsim.inputs import curves
 from distsim.models.params import is_distribution, name_of
+from distsim.snapshot.objects import attributes
 
 _MOST_SHOWN = 100  # entries
 _DEEPEST_OBJECT = 2  # a plain object may reach a whole simulation, and itself
@@ -79,17 +80,14 @@ def fields_of(value: Any, private: bool = False) -> Mapping[Any, Any] | None:
     if is_distribution(value) and hasattr(value, "kwds"):
         names = [*(value.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
         return {"dist": value.dist.name} | dict(zip(names, value.args, strict=False)) | dict(value.kwds)
-    kind = type(value)
-    is_code = callable(value) and (hasattr(value, "__name__") or hasattr(value, "func"))
-    if is_code or isinstance(value, Enum | ModuleType) or hasattr(kind, "shape"):
+    if _is_code_or_array(value) or not ((held := attributes(value)) or hasattr(value, "__dict__")):
         return None
-    slots = [
-        name for base in kind.__mro__ for name in vars(base).get("__slots__", ()) if hasattr(value, name)
-    ]
-    if not slots and not hasattr(value, "__dict__"):
-        return None
-    held = {name: getattr(value, name) for name in slots} | getattr(value, "__dict__", {})
     return {name: item for name, item in held.items() if private or not name.startswith("_")}
+
+
+def _is_code_or_array(value: Any) -> bool:
+    is_function = callable(value) and (hasattr(value, "__name__") or hasattr(value, "func"))
+    return is_function or isinstance(value, Enum | ModuleType) or hasattr(type(value), "shape")
 
 
 def flattened(described: Any, name: str) -> dict[str, Any]:

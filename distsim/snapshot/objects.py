@@ -11,7 +11,7 @@ import weakref
 from collections.abc import Callable
 from importlib import import_module
 from pathlib import PurePath
-from types import FunctionType, ModuleType
+from types import FunctionType, MemberDescriptorType, ModuleType
 from typing import Any
 
 import cloudpickle
@@ -215,3 +215,11 @@ _SPECIAL: dict[type, Callable[[Any], Reduction | str]] = {
     weakref.WeakKeyDictionary: _reduce_weak_mapping,  # functools.singledispatch has one
     weakref.WeakValueDictionary: _reduce_weak_mapping,
 }
+
+
+def attributes(value: Any) -> dict[str, Any]:
+    """Those in its slots and in its dict. A private slot's name is not the one in ``__slots__``."""
+    bodies = [vars(base) for base in type(value).__mro__ if "__slots__" in vars(base)]
+    slots = [name for body in bodies for name in body if isinstance(body[name], MemberDescriptorType)]
+    in_slots = {name: getattr(value, name) for name in slots if hasattr(value, name)}
+    return in_slots | getattr(value, "__dict__", {})

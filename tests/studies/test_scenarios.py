@@ -118,9 +118,17 @@ def test_labels_and_stored_fields(tmp_path):
     assert labels([looped, Site(Ward(3))])[1].startswith("x=Site")
 
 
+class PrivatelySlotted:
+    __slots__ = ("__rate", "beds")
+
+    def __init__(self, rate):
+        self.beds, self.__rate = 3, rate
+
+
 @pytest.mark.parametrize(
     "make",
     [
+        PrivatelySlotted,
         lambda k: pd.DataFrame({"rate": [k]}),
         lambda k: np.append(np.zeros(500), k),
         lambda k: [0] * 500 + [k],

@@ -3,13 +3,13 @@
 import enum
 from collections import OrderedDict, deque
 from collections.abc import Iterable, Mapping
-from types import MemberDescriptorType
 from typing import Any
 
 import numpy as np
 
 from distsim.engine.schema import Plain, Schema
 from distsim.errors import InputError
+from distsim.snapshot.objects import attributes
 
 _SEQUENCES: dict[str, type] = {kind.__name__: kind for kind in (tuple, set, frozenset)}
 _MAPPINGS: dict[str, type] = {kind.__name__: kind for kind in (dict, OrderedDict)}
@@ -49,7 +49,7 @@ def _encode(value: Any, allowed: set[type], seen: set[int]) -> Plain:
         return {"named": [kind.__qualname__, {k: encode(v) for k, v in value._asdict().items()}]}
     if kind in allowed and _is_plain(kind) and (id(value) not in seen or _is_frozen(value)):
         seen.add(id(value))  # a second reference to it would come back as a separate object
-        return {"object": [kind.__qualname__, {k: encode(v) for k, v in _attributes(value).items()}]}
+        return {"object": [kind.__qualname__, {k: encode(v) for k, v in attributes(value).items()}]}
     raise Unsavable(kind.__qualname__)
 
 
@@ -59,13 +59,6 @@ def _is_plain(kind: Any) -> bool:
 
 def _is_frozen(value: Any) -> bool:
     return bool(getattr(getattr(value, "__dataclass_params__", None), "frozen", False))
-
-
-def _attributes(value: Any) -> Mapping[str, Any]:
-    members = [item for base in type(value).__mro__ for item in vars(base).items()]
-    slots = [name for name, member in members if isinstance(member, MemberDescriptorType)]
-    in_slots = {name: getattr(value, name) for name in slots if hasattr(value, name)}
-    return in_slots | getattr(value, "__dict__", {})
 
 
 def _decode(stored: Plain, classes: Mapping[str, Any]) -> Any:
