@@ -186,8 +186,7 @@ class SweepResult(_Outcome):
         each = []
         for label, result in zip(self._labels(), self.results, strict=True):
             table = result.observations()
-            names = [f"{name}_" if name.rstrip("_") == "scenario" else name for name in table.column_names]
-            each.append(table.rename_columns(names).add_column(0, "scenario", pa.repeat(label, len(table))))
+            each.append(observed.with_column(table, 0, "scenario", pa.repeat(label, len(table))))
         return pa.concat_tables(each, promote_options="permissive")
 
     def differences(self) -> Any:

@@ -1,5 +1,6 @@
 """Checks of single options. Each returns the value in its standard form or raises InputError."""
 
+from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from difflib import get_close_matches
 from enum import Enum
@@ -31,6 +32,10 @@ def hint(name: object, known: Iterable[str]) -> str:
     """The end of a message about an unknown name: the nearest known one, and all of them."""
     choices = list(known)
     return f"{guess(name, choices)}The choices are: {listing(choices)}."
+
+
+def repeated(items: Iterable[Hashable]) -> list[Hashable]:
+    return [item for item, count in Counter(items).items() if count > 1]
 
 
 def known(names: Iterable[object], choices: Iterable[str], what: str) -> None:

@@ -139,8 +139,8 @@ def first_points(names: Names) -> set[str]:
     """Of the curves along an axis of numbers or dates, where the model as a rule sets the value."""
     found: set[str] = set()
     for entries in among(names).values():
-        along = [one.partition(",")[0] for one in labels(entries)]
-        if not is_word(along[0]):
+        along = first_indices(labels(entries))
+        if is_axis(along[:1]):
             found.update(name for name, at in zip(entries, along, strict=True) if at == along[0])
     return found
 
@@ -184,8 +184,14 @@ def positions(labels: Sequence[str]) -> list[Any]:
     return list(labels)
 
 
-def is_word(label: str) -> bool:
-    return isinstance(positions([label])[0], str)
+def is_axis(labels: Sequence[str]) -> bool:
+    """Whether they are numbers, dates or durations, rather than words."""
+    return not isinstance(positions(labels)[0], str)
+
+
+def first_indices(labels: Iterable[str]) -> list[str]:
+    """Of labels such as "2,0"."""
+    return [one.partition(",")[0] for one in labels]
 
 
 def _day(text: str) -> date:

@@ -143,7 +143,8 @@ class Reader:
             found = values.in_order(found)
             return _Part(name, found.axes, found.numbers)
         label = found.axes[0][0] if found.axes else None
-        if isinstance(label, str) and curves.is_word(label) and self.axes.setdefault(name, label) != label:
+        is_group = isinstance(label, str) and not curves.is_axis([label])
+        if is_group and self.axes.setdefault(name, str(label)) != label:
             self.notes.add(
                 f"The output {name!r} has a single entry, whose label differs between calls, and they were "
                 "averaged as one. If those are groups, reindex it so that every call has every group."

@@ -1,6 +1,5 @@
 """One returned value as numbers with labels: a number, an array, a Series, a frame or a dict of them."""
 
-from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, fields, is_dataclass
 from datetime import date, time, timedelta
@@ -110,7 +109,7 @@ def by_key(value: Any) -> dict[Any, Any]:
 
 
 def repeated(names: Sequence[Any]) -> InputError:
-    twice = [name for name, count in Counter(names).items() if count > 1]
+    twice = checks.repeated(names)
     return InputError(f"The model returned {checks.listing(twice)} more than once. Give each its own label.")
 
 

@@ -33,17 +33,10 @@ class Line(NamedTuple):
 def _line(title: str, rows: Sequence[Mapping[str, Any]], colour: int = 0) -> Line:
     """Along an axis it has the band, and otherwise each entry's own interval."""
     labels = curves.labels(row["name"] for row in rows)
-    has_band = any(row.get("band_low") is not None for row in rows) and _is_axis(
-        [x.split(",")[0] for x in labels]
-    )
-    figures = np.array(
-        [[row[key] for key in ("value", *(_BAND if has_band else _POINTWISE))] for row in rows], float
-    )
+    has_band = any(row.get("band_low") is not None for row in rows)
+    ends = _BAND if has_band and curves.is_axis(curves.first_indices(labels)) else _POINTWISE
+    figures = np.array([[row[key] for key in ("value", *ends)] for row in rows], float)
     return Line(title, labels, figures[:, 0], figures[:, 1], figures[:, 2], colour)
-
-
-def _is_axis(labels: Sequence[str]) -> bool:
-    return not isinstance(curves.positions(labels)[0], str)
 
 
 def _across(result: Any, curve: str) -> str:
@@ -54,7 +47,7 @@ def of_run(result: Any, curve: str) -> Iterator[Panel]:
     line, level = _line(curve, result._curve_rows(curve)), f"{100 * result.confidence:g}%"
     across, title = _across(result, curve.rpartition("_q")[0] or curve), label(curve)
     band = f"The estimate, with a {level} band that holds the whole curve at once."
-    if _is_axis(line.labels):
+    if curves.is_axis(line.labels):
         yield Panel(title, band, partial(_lines, [line], across, title), names=(curve,))
     elif (parts := _parts(line)) and len(parts) <= len(SERIES):
         yield Panel(title, band, partial(_lines, parts, across, title), _high(parts), (curve,))
@@ -80,7 +73,7 @@ def of_sweep(result: Any, curve: str) -> Iterator[Panel]:
     level, is_few = f"{100 * result.confidence:g}%", len(result.results) <= len(SERIES)
     cut = f" The first {_MOST_LINES} of {len(scenarios):,} are drawn." * (len(scenarios) > _MOST_LINES)
     if lines:
-        along = _is_axis([x.split(",")[0] for x in lines[0].labels])
+        along = curves.is_axis(curves.first_indices(lines[0].labels))
         held = f"a {level} band for its whole curve" if along else f"{level} intervals"
         caption = (
             f"Each scenario, with {held}." if is_few else f"Each scenario, from dark to light in order.{cut}"
@@ -113,7 +106,7 @@ def _compared(
 ) -> Iterator[Panel]:
     down = label(curve) if mark is None else f"difference in {label(curve, 18)}"
     parts = [{part.title: part for part in _parts(line)} for line in lines]
-    if _is_axis(lines[0].labels):
+    if curves.is_axis(lines[0].labels):
         draw = partial(_lines, lines, across, down, mark=mark, is_few=is_few)
         yield Panel(title, caption, draw, _high(lines if is_few else lines[-3:]), (curve,))
     elif 0 < len(parts[0]) <= _MOST_FANS:
@@ -136,7 +129,7 @@ def _compared(
 def _parts(line: Line) -> list[Line]:
     """Of an output with several axes: a line along the first for each place in the others. Or none."""
     pairs = [one.partition(",")[::2] for one in line.labels]
-    if not all(rest for _, rest in pairs) or not _is_axis([at for at, _ in pairs]):
+    if not all(rest for _, rest in pairs) or not curves.is_axis([at for at, _ in pairs]):
         return []
     places: dict[str, list[int]] = {}
     for j, (_, rest) in enumerate(pairs):
@@ -233,7 +226,7 @@ def _map(parts: Sequence[Line], across: str, title: str, axes: Any) -> None:
     axes.set(xlabel=across, ylabel="second index")
 
 
-def quantiles_of(result: Any, curve: str) -> dict[float, str]:
+def _quantiles_of(result: Any, curve: str) -> dict[float, str]:
     """The curves of its quantiles, by level."""
     every = curves.among(tuple(result.estimates)).items()
     found = {
@@ -246,10 +239,10 @@ def quantiles_of(result: Any, curve: str) -> dict[float, str]:
 
 def _fans(runs: Sequence[Any], curve: str) -> Iterator[Panel]:
     """All on one scale."""
-    if not runs or not (levels := quantiles_of(runs[0], curve)):
+    if not runs or not (levels := _quantiles_of(runs[0], curve)):
         return
     each = [{p: _line(f"{100 * p:g}%", one._curve_rows(name)) for p, name in levels.items()} for one in runs]
-    if not _is_axis(next(iter(each[0].values())).labels):
+    if not curves.is_axis(next(iter(each[0].values())).labels):
         return
     values = np.concatenate([line.value for lines in each for line in lines.values()])
     scale = np.nanmin(values, initial=np.inf), np.nanmax(values, initial=-np.inf)

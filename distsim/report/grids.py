@@ -83,8 +83,9 @@ def entries(result: Any, most: int) -> list[Grid]:
         return []
     runs, made = getattr(result, "results", [result]), []
     level = f"{100 * result.confidence:g}% interval"
+    curves_of = [(one, curves.among(tuple(one.estimates))) for one in runs]
     for curve in ordered(runs[0].estimates, leading(result)):
-        own = [(one, names) for one in runs if (names := curves.among(tuple(one.estimates)).get(curve))]
+        own = [(one, whole[curve]) for one, whole in curves_of if curve in whole]
         if own and (most := most - sum(len(names) for _, names in own)) >= 0:
             rows = [
                 [name, one._row["scenario"], *_interval(one[name])] for one, names in own for name in names
@@ -174,7 +175,7 @@ def _brief(estimate: Estimate) -> str:
 def _by_label(entries: Estimates) -> tuple[dict[str, Estimate], bool]:
     """And whether the labels lie along one axis."""
     labels = curves.labels(entries)
-    return dict(zip(labels, entries.values(), strict=True)), not isinstance(curves.positions(labels)[0], str)
+    return dict(zip(labels, entries.values(), strict=True)), curves.is_axis(labels)
 
 
 def _listed(by_label: Estimates) -> str | None:

@@ -60,11 +60,15 @@ def seeds_to_store(seeds: Sequence[int] | None) -> dict[str, Any]:
 
 
 def with_seeds(table: Any, stored: Mapping[str, Any], run_seed: int) -> Any:
-    """An output that is itself called "seed" gains an underscore."""
     index = table["index"].to_numpy()
     if "start" in stored:
         seeds = stored["start"] + stored["step"] * index
     else:
         seeds = np.array(stored["given"])[index] if stored["given"] else Streams(run_seed).integers(index)
-    names = [f"{name}_" if name.rstrip("_") == "seed" else name for name in table.column_names]
-    return table.rename_columns(names).add_column(1, "seed", [seeds])
+    return with_column(table, 1, "seed", [seeds])
+
+
+def with_column(table: Any, place: int, name: str, column: Any) -> Any:
+    """An output that has this name itself gains an underscore."""
+    names = [f"{own}_" if own.rstrip("_") == name else own for own in table.column_names]
+    return table.rename_columns(names).add_column(place, name, column)

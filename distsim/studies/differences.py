@@ -200,11 +200,10 @@ def _unmatched(question: Question, readings: Sequence[Reading]) -> list[str]:
 def _surprising(fixed: set[Pair], names: Names, readings: Sequence[Reading], baseline: Reading) -> set[Pair]:
     """Less the start of a curve, before the scenarios part, and its points that vary in neither."""
     expected: set[Pair] = set()
-    for entries in curves.among(names).values():
-        for k in {k for k, _ in fixed}:
-            start = list(takewhile(fixed.__contains__, ((k, name) for name in entries)))
-            expected.update(start if len(start) < len(entries) else ())
-            expected.update((k, x) for x in entries if x in baseline.unvaried and x in readings[k].unvaried)
+    for entries, k in product(curves.among(names).values(), {k for k, _ in fixed}):
+        start = list(takewhile(fixed.__contains__, ((k, name) for name in entries)))
+        expected.update(start if len(start) < len(entries) else ())
+        expected.update((k, x) for x in entries if x in baseline.unvaried and x in readings[k].unvaried)
     return fixed - expected
 
 

@@ -1,7 +1,6 @@
 """A sweep's scenarios, from a grid, a list, a dict by name or a table."""
 
 import os
-from collections import Counter
 from collections.abc import Iterable, Mapping
 from itertools import product
 from math import prod
@@ -99,6 +98,6 @@ def _from_rows(rows: list[Setting]) -> Scenarios:
 
 def _names(given: Iterable[Any]) -> list[str]:
     names = list(map(curves.label, given))
-    if twice := [name for name, count in Counter(names).items() if count > 1]:
+    if twice := checks.repeated(names):
         raise InputError(f"More than one scenario is called {checks.listing(twice)}. Give each its own name.")
     return names

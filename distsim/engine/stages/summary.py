@@ -155,10 +155,8 @@ class Tally:
         return float(sum(node.summary.moments.total[column] for node in self.stack))
 
     def summary(self, batched: bool = True) -> Summary:
-        layout, stack = (
-            self.layout if batched and self.count else self.layout.without_batches(),
-            list(self.stack),
-        )
+        layout = self.layout if batched and self.count else self.layout.without_batches()
+        stack = list(self.stack)
         if self.count > self.closed or not stack:
             push(layout, stack, Node(self.count - self.closed, layout.reduce(self.closed, self.raw)))
         return fold(layout.merge, [node.summary for node in stack])

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from itertools import count, takewhile
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from distsim.inputs import checks
 from distsim.inputs.expressions import Formula
 from distsim.models.params import Signature
 from distsim.stats import Array, autocorrelation
+
+if TYPE_CHECKING:
+    from distsim.inputs.tables import Table
 
 _MOST_JUDGED = 100  # entries of a vector, for the autocorrelation
 _MOST_CHAINS, _FEWEST_DRAWS = 16, 100  # an array of this shape is more likely chains than a few long vectors
@@ -207,15 +210,7 @@ def _draws(
         )
     masses, order = None, posteriors.order_drawn(table)
     if weights is not None:
-        if not isinstance(weights, str):
-            raise InputError("weights must be the name of a column of outer. Add the weights to the table.")
-        masses = table.column(weights).astype(float)
-        if masses.min() < 0:
-            raise InputError(
-                f"The weight at {table.where(int(masses.argmin()))} is negative. Weights must be 0 or more."
-            )
-        if not masses.any():
-            raise InputError(f"The weights in {weights!r} are all zero. At least one must be above 0.")
+        masses = _masses(table, weights)
         columns = {name: column[masses > 0] for name, column in columns.items()}
         order = None if order is None else order.argsort()[masses > 0].argsort()
         masses = masses[masses > 0] / masses.max()
@@ -223,6 +218,19 @@ def _draws(
     made.passed = [name for name in columns if name in wanted]
     made.notes = [*table.notes, *_chains_as_rows(columns)]
     return made
+
+
+def _masses(table: "Table", weights: object) -> Array:
+    if not isinstance(weights, str):
+        raise InputError("weights must be the name of a column of outer. Add the weights to the table.")
+    masses = table.column(weights).astype(float)
+    if masses.min() < 0:
+        raise InputError(
+            f"The weight at {table.where(int(masses.argmin()))} is negative. Weights must be 0 or more."
+        )
+    if not masses.any():
+        raise InputError(f"The weights in {weights!r} are all zero. At least one must be above 0.")
+    return masses
 
 
 def _chains_as_rows(columns: Mapping[str, Array]) -> list[str]:

@@ -46,10 +46,8 @@ class NestedSampler(Sampler[Design]):
                 formulas = self._by_entry[outputs] = transforms.by_entry(
                     self.transforms, outputs, constants | inputs
                 )
-            values, rows.names = (
-                transforms.apply(formulas, outputs, runs, constants | inputs),
-                tuple(formulas),
-            )
+            values = transforms.apply(formulas, outputs, runs, constants | inputs)
+            rows.names = tuple(formulas)
             faults = transforms.not_finite(values, outputs, runs)
             count = _add_failures(rows, faults, span.start, inputs, guard.skip)
         rows.data = layers.of_runs(values, design, self.method).stacked()[:, :count]

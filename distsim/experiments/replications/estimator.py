@@ -104,11 +104,8 @@ class SampleMeans(Estimator[None, None]):
     def estimate(self, evidence: Evidence[None, None], rule: Rule) -> Reading:
         if (sample := evidence.sample) is None:
             return Reading(cost=evidence.cost)
-        listed, fitted, level = (
-            self._catalogue(sample.names),
-            fit(sample, self.wanted.controls),
-            rule.confidence_level,
-        )
+        listed, level = self._catalogue(sample.names), rule.confidence_level
+        fitted = fit(sample, self.wanted.controls)
         is_wide = len(sample.names) > _MOST_ONE_BY_ONE
         reading = Reading(
             EstimateTable(listed.names) if is_wide else dict.fromkeys(listed.names, Estimate()),
@@ -136,11 +133,8 @@ class SampleMeans(Estimator[None, None]):
 
     def _add_means(self, reading: Reading, fitted: Fit, level: ConfidenceLevel, first: int) -> None:
         """The outputs come after the ``first`` estimates."""
-        names, moments, bias = (
-            fitted.sample.names,
-            fitted.sample.summary.moments,
-            0.0 if self.jackknife else None,
-        )
+        names, moments = fitted.sample.names, fitted.sample.summary.moments
+        bias = 0.0 if self.jackknife else None
         counts = fitted.counts.astype(int).tolist()
         if isinstance(reading.estimates, EstimateTable):
             own = reading.estimates.figures[:, first : first + len(names)]

@@ -1,6 +1,5 @@
 """The ``Replications`` experiment and its options."""
 
-from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence, Set
 from dataclasses import KW_ONLY, dataclass
 from math import inf
@@ -114,7 +113,7 @@ def _checked_seeds(given: Any) -> Sequence[int]:
         raise InputError(
             "Each seed must be from 0 up, and below 2**63. For larger ones, look them up in the model."
         )
-    if twice := [] if isinstance(seeds, range) else [s for s, count in Counter(seeds).items() if count > 1]:
+    if not isinstance(seeds, range) and (twice := checks.repeated(seeds)):
         raise InputError(
             f"seeds has {checks.listing(twice)} more than once, which would count one replication twice. "
             "Give each seed once."

@@ -40,11 +40,8 @@ class CallSampler(Sampler[None]):
 
     def _first_rows(self, rows: Rows, span: Span[None], guard: Guard) -> Rows:
         """They fix the run's names. If an output was None, later calls show if it is a curve or text."""
-        reader, last = (
-            self.model.reader,
-            min(_MOST_LOOKED_AHEAD, len(self._seeds or ()) or _MOST_LOOKED_AHEAD),
-        )
-        known = len(reader.compound)
+        reader, known = self.model.reader, len(self.model.reader.compound)
+        last = min(_MOST_LOOKED_AHEAD, len(self._seeds)) if self._seeds else _MOST_LOOKED_AHEAD
         for index in takewhile(lambda _: reader.only_none, range(span.stop, last)):
             self._rows(span._replace(start=index, stop=index + 1), guard)
         rows = self._rows(span, guard) if len(reader.compound) > known else rows
