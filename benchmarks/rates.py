@@ -13,7 +13,7 @@ from ar1_grid import exact_mse
 from scipy import stats
 
 import distsim
-from benchmarks import problems
+from benchmarks.honesty.series import long_memory
 from distsim import Derivative, KieferWolfowitz, Limit, Nested, RobbinsMonro, Rotation
 
 
@@ -48,7 +48,7 @@ CASES = {
     "limit, noise leads": Case(Limit(recursive.term, params={"eta": 0.9, "gamma": 0.25}), 1 / 2, 1.5),
     "limit, level": Case(Limit(recursive.term, params={"eta": 0.5}), 1, 1 / 5),
     "limit, bias leads": Case(Limit(recursive.term, params={"eta": 0.25}), 1 / 2, 9 / 16),
-    "long memory, H = 0.8": Case(problems.long_memory(0.8), 0.4, None, 0.0, (1e3, 1e4, 1e5)),
+    "long memory, H = 0.8": Case(long_memory(0.8), 0.4, None, 0.0, (1e3, 1e4, 1e5)),
     "nested, iid": _nested(_IID_VALUE, 2 / 3, rule="iid", m="0.1456 * c**(2/3)"),
     "nested, iid, debiased": _nested(None, 4 / 5, rule="iid", m="0.02 * c**(4/5)", debias=True),
     "nested, Sobol": _nested(

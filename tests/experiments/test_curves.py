@@ -11,7 +11,7 @@ from scipy import stats
 from support import agrees, warned
 
 import distsim
-from benchmarks import outputs
+from benchmarks.honesty import curves as problems
 from distsim import InputError, Limit, Nested, Replications
 from distsim.stats import bands
 
@@ -33,9 +33,8 @@ def test_entries_equal_the_same_outputs_returned_alone():
 
 def test_a_band_holds_the_whole_mean_of_a_random_walk():
     """Pointwise intervals would cover about 60%, and Šidák's 99.6%."""
-    held = [
-        outputs.band(outputs.blocks(outputs.walk), 0.1 * outputs.STEPS, seed, n=64) for seed in range(400)
-    ]
+    trial = problems.band(problems.blocks(problems.walk), 0.1 * problems.STEPS, n=64)
+    held = [trial(seed).covers for seed in range(400)]
     assert np.mean(held) == pytest.approx(0.95, abs=3 * (0.95 * 0.05 / 400) ** 0.5)
 
 

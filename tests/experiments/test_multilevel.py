@@ -10,7 +10,7 @@ import pytest
 from support import agrees, bits, command, warned, write
 
 import distsim
-from benchmarks import multilevel as problems
+from benchmarks.honesty import levels as problems
 from distsim import InputError, ModelError, Multilevel
 from distsim.stats import decay
 

@@ -9,7 +9,7 @@ from cases import two_series
 from support import agrees, warned
 
 import distsim
-from benchmarks.problems import long_memory
+from benchmarks.honesty.series import long_memory
 from distsim import InputError, SteadyState
 
 QUEUE = SteadyState(mm1.waits, 0.0, params={"rho": 0.5})

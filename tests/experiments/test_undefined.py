@@ -7,7 +7,7 @@ import pytest
 from support import ON_PROCESSES, agrees, bits, warned
 
 import distsim
-from benchmarks import outputs
+from benchmarks import honesty
 from distsim import InputError, ModelError, Replications
 
 
@@ -73,9 +73,10 @@ def test_a_derived_value_equals_the_ratio_of_a_total_and_a_count(options):
     )
 
 
-@pytest.mark.parametrize("case", ["Undefined in 4 of 5, n = 300", "Its difference, n = 300"])
+@pytest.mark.parametrize("case", ["Undefined in 4 of 5, n = 300", "An undefined output's difference, n = 300"])
 def test_coverage(case):
-    assert np.mean([outputs.CASES[case](seed) for seed in range(300)]) > 0.95 - 3 * (0.95 * 0.05 / 300) ** 0.5
+    held = [honesty.PROBLEMS[case].trial(seed).covers for seed in range(300)]
+    assert np.mean(held) > 0.95 - 3 * (0.95 * 0.05 / 300) ** 0.5
 
 
 def test_a_tolerance_waits_for_enough_defined_values():

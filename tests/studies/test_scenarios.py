@@ -18,7 +18,7 @@ from scipy import stats
 from support import ON_PROCESSES, bits, command, warned, write
 
 import distsim
-from benchmarks import outputs
+from benchmarks.honesty import sweeps
 from distsim import InputError, Replications
 
 
@@ -162,9 +162,7 @@ def test_functions_are_told_apart_and_a_sparse_baseline_has_the_defaults():
 
 def arms(benefit, **options):
     grid = {"benefit": [0.0, benefit]}
-    return sweep(
-        outputs.blocks(outputs.patient), grid, **{"of_differences": {"icer": "cost / qaly"}} | options
-    )
+    return sweep(sweeps.blocks(sweeps.patient), grid, **{"of_differences": {"icer": "cost / qaly"}} | options)
 
 
 def trial(rng, size, treated=0):
@@ -176,7 +174,7 @@ def trial(rng, size, treated=0):
 
 
 def test_a_ratio_of_differences_has_fiellers_interval():
-    ask = partial(sweep, outputs.blocks(trial), {"treated": [0, 1]}, n=4000, targets="icer", keep=True)
+    ask = partial(sweep, sweeps.blocks(trial), {"treated": [0, 1]}, n=4000, targets="icer", keep=True)
     found = ask(of_differences={"icer": "cost / qaly"})
     rows = found.observations().to_pandas().set_index(["scenario", "index"])
     gaps = rows.loc["treated=1"] - rows.loc["treated=0"]
@@ -189,7 +187,7 @@ def test_a_ratio_of_differences_has_fiellers_interval():
 
 
 def test_a_sum_of_differences_equals_the_difference_of_a_sum_though_the_counts_differ():
-    experiment = outputs.blocks(outputs.patient, derived={"net": "2000 * qaly - cost"})
+    experiment = sweeps.blocks(sweeps.patient, derived={"net": "2000 * qaly - cost"})
     found = sweep(
         experiment, {"benefit": [0.0, 3.0]}, of_differences={"gain": "2000 * qaly - cost"}, atol=400
     )
@@ -199,7 +197,7 @@ def test_a_sum_of_differences_equals_the_difference_of_a_sum_though_the_counts_d
 
 
 def test_cost_per_qaly_covers():
-    covered = [outputs.icer(0.5, n=500)(seed) for seed in range(300)]
+    covered = [sweeps.icer(0.5, n=500)(seed).covers for seed in range(300)]
     assert np.mean(covered) > 0.95 - 3 * (0.95 * 0.05 / 300) ** 0.5
 
 
@@ -280,7 +278,7 @@ def test_a_rare_output_that_is_named_holds_a_tolerance_on_the_differences():
     def model(rng, size, more):
         return {"a": more * rng.random(size), "rare": rng.random(size) < 0.0005 * (1 + more)}
 
-    ask = partial(sweep, outputs.blocks(model), {"more": [0, 1]}, tolerance_on="differences")
+    ask = partial(sweep, sweeps.blocks(model), {"more": [0, 1]}, tolerance_on="differences")
     assert ask(atol=0.1).results[0].n == 100
     found = ask(atol={"a": 0.1, "rare": 2e-4})
     row = found.differences().to_pylist()[1]

@@ -5,7 +5,7 @@ import pytest
 from support import warned
 
 import distsim
-from benchmarks import coverage, rates
+from benchmarks import rates
 from distsim import InputError, Replications
 
 
@@ -53,22 +53,6 @@ def test_copies_scale_the_risk_as_theorem_8_says(name):
     assert rates.copies(name, repeats=300, budget=1e4, workers=1) == pytest.approx(
         rates.COPIES[name][1], rel=0.3
     )
-
-
-@pytest.mark.parametrize(
-    "name",
-    [
-        "Lognormal, sigma 1.5",
-        "M/M/1 cycles",
-        "M/M/1 waits from 113",
-        "AR(1), r squared",
-        "Robbins-Monro, curved",
-    ],
-)
-def test_coverage_in_brief(name):
-    case = next(case for group in coverage.GROUPS.values() for case in group if case.name == name)
-    found = coverage.measured(case, repeats=60, workers=1)
-    assert found["coverage"] > 0.85 and (case.oracle is None or found["mean_n"] < 2.2 * case.oracle)
 
 
 def test_without_truth_a_reference_run_stands_in():

@@ -1,7 +1,4 @@
-"""How often Multilevel's nominal 95% intervals cover, with the defaults, and what they cost.
-
-Usage: python -m benchmarks.multilevel
-"""
+"""Multilevel estimates. The options are on geometric Brownian motion."""
 
 from math import exp, log, sqrt
 
@@ -9,13 +6,11 @@ import european
 import numba
 from scipy.stats import norm
 
-import distsim
+from benchmarks.honesty.trials import HARD, SOUND, Problem, run
 from distsim import Multilevel
 
-REPEATS = 300
 CALL, DIGITAL, LOOKBACK = range(3)
 RATE, VOLATILITY = 0.05, 0.2
-PUBLISHED = 3.356e6 * 0.01**2  # cost x MSE of R's mlmc package, on the first case
 
 
 @numba.njit(cache=True)
@@ -98,30 +93,28 @@ def lookback() -> float:
 
 PRICE, DIGITAL_PRICE = black_scholes(100)
 FAR_OUT = Multilevel(european.call, params={"strike": 160.0})
-CASES = [
-    ("European call, Milstein", Multilevel(european.call), PRICE, {"atol": 0.02}),
-    ("The same", Multilevel(european.call), PRICE, {"budget": 1e4}),
-    ("European call, Euler", Multilevel(euler), PRICE, {"atol": 0.1}),
+_PROBLEMS = [
+    ("European call, Milstein, atol = 0.02", SOUND, run(Multilevel(european.call), PRICE, atol=0.02)),
+    ("European call, Milstein, budget = 1e4", SOUND, run(Multilevel(european.call), PRICE, budget=1e4)),
     (
-        "The same on 4 ** level steps",
-        Multilevel(euler, "4**level", params={"refinement": 4}),
-        PRICE,
-        {"atol": 0.1},
+        "European call, Euler on 4 ** level steps, atol = 0.1",
+        SOUND,
+        run(Multilevel(euler, "4**level", params={"refinement": 4}), PRICE, atol=0.1),
     ),
-    ("Digital, Euler", Multilevel(euler, params={"payoff": DIGITAL}), DIGITAL_PRICE, {"atol": 0.01}),
-    ("Lookback, Euler", Multilevel(euler, params={"payoff": LOOKBACK}), lookback(), {"atol": 0.4}),
-    ("A bias that changes sign", Multilevel(two_terms), 1.0, {"atol": 0.03}),
-    ("Brownian motion passing 2", Multilevel(passage), 2 * norm.sf(2), {"atol": 0.02}),
-    ("Tau-leaping, from far too coarse", Multilevel(deaths), 200 * exp(-4), {"atol": 0.5}),
-    ("Euler's scheme, unstable at first", Multilevel(stiff), STIFF_MEAN, {"atol": 0.01}),
-    ("Call at a strike of 160, Milstein", FAR_OUT, black_scholes(160)[0], {"rtol": 0.1}),
-    ("The same", FAR_OUT, black_scholes(160)[0], {"atol": 0.06}),
+    (
+        "Digital, Euler, atol = 0.01",
+        SOUND,
+        run(Multilevel(euler, params={"payoff": DIGITAL}), DIGITAL_PRICE, atol=0.01),
+    ),
+    ("A bias that changes sign, atol = 0.03", HARD, run(Multilevel(two_terms), 1.0, atol=0.03)),
+    (
+        "Lookback, Euler, atol = 0.4",
+        SOUND,
+        run(Multilevel(euler, params={"payoff": LOOKBACK}), lookback(), atol=0.4),
+    ),
+    ("Brownian motion passing 2, atol = 0.02", HARD, run(Multilevel(passage), 2 * norm.sf(2), atol=0.02)),
+    ("Call at a strike of 160, atol = 0.06", HARD, run(FAR_OUT, black_scholes(160)[0], atol=0.06)),
+    ("Tau-leaping, from far too coarse, atol = 0.5", HARD, run(Multilevel(deaths), 200 * exp(-4), atol=0.5)),
+    ("Euler's scheme, unstable at first, atol = 0.01", HARD, run(Multilevel(stiff), STIFF_MEAN, atol=0.01)),
 ]
-
-if __name__ == "__main__":
-    print(f"{REPEATS} repeats: coverage, warned, mean cost, cost x MSE (published: {PUBLISHED:.0f})")
-    for name, experiment, truth, options in CASES:
-        study = distsim.study(experiment, repeats=REPEATS, truth=truth, seed=1, **options)
-        row = study.table().to_pylist()[0] | study.details["cells"][0]
-        cost, shares = row["mean_cost"], f"{row['coverage']:7.1%}{row['warned']:7.1%}"
-        print(f"{name:36}{options!s:20}{shares}{cost:10.3g}{cost * row['risk']:10.3g}", flush=True)
+PROBLEMS = [Problem(*one, repeats=400) for one in _PROBLEMS]

@@ -1,0 +1,19 @@
+"""Problems with known answers, to see whether an interval covers or its result says why not.
+
+Usage: python -m benchmarks.honesty --help. docs/honesty.md has the figures.
+"""
+
+from benchmarks.honesty import curves, levels, nested, recursions, replications, series, sweeps
+
+FAMILIES = {
+    "replications": replications.PROBLEMS,
+    "curves": curves.PROBLEMS,
+    "sweeps": sweeps.PROBLEMS,
+    "nested": nested.PROBLEMS,
+    "series": series.PROBLEMS,
+    "recursions": recursions.PROBLEMS,
+    "levels": levels.PROBLEMS,
+}
+PROBLEMS = {problem.name: problem for family in FAMILIES.values() for problem in family}
+# No constant of the product was chosen by looking at these.
+ASIDE = {problem.name for family in FAMILIES.values() for problem in family[2::3]}
