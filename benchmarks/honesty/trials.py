@@ -37,7 +37,8 @@ class Score(NamedTuple):
 def judged(row: dict[str, Any], truth: float, result: Any) -> Trial:
     covers = None if row["low"] is None or row["high"] is None else bool(row["low"] <= truth <= row["high"])
     error = row["value"] / truth - 1 if truth and row["value"] is not None else np.nan
-    return Trial(covers, bool(result.warnings), result.cost, error)
+    work = sum(one.cost for one in getattr(result, "results", [result]))
+    return Trial(covers, bool(result.warnings), work, error)
 
 
 def run(experiment: Any, truth: float, name: str | None = None, **options: Any) -> Callable[[int], Trial]:

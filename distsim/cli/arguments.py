@@ -132,6 +132,7 @@ def _analyze(parser: Any) -> None:
     parser.add_argument(
         "--warmup", type=_warmup, default="auto", help="rows, or time, to drop first (default: auto)"
     )
+    parser.add_argument("--chain", metavar="COLUMN", help="tells stacked chains or replications apart")
     parser.add_argument("--regenerations", metavar="COLUMN", help="true where a cycle starts")
     parser.add_argument("--p", type=_number, help="the window's exponent, for s1 to s5")
     parser.add_argument(

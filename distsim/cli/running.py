@@ -127,7 +127,7 @@ def replay(args: Namespace) -> int:
 
 
 def analyze(args: Namespace) -> int:
-    keys = ("columns", "time", "method", "warmup", "regenerations", "p", "confidence", "out", "name")
+    keys = ("columns", "time", "chain", "method", "warmup", "regenerations", "p", "confidence", "out", "name")
     result = distsim.analyze(args.file, **{key: getattr(args, key) for key in keys})
     output.print_result(result, args.json)
     if args.out:

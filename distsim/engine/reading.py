@@ -65,6 +65,7 @@ class Reading:
     unvaried: set[str] = field(default_factory=set)
     one_signed: set[str] = field(default_factory=set)  # cannot have a mean of zero
     counts: dict[str, int] = field(default_factory=dict)  # of those that were defined in fewer rows than n
+    skipped: int = 0  # rows that failed, which `n` leaves out
     warnings: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
     figures: dict[str, Any] = field(default_factory=dict)  # data for plots

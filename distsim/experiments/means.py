@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from math import isfinite
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,12 +13,6 @@ from distsim.models.outputs import Names
 from distsim.stats import Array, derivatives
 from distsim.stats.batches import Batches
 from distsim.stats.derivatives import Expansion
-
-
-class Linearised(NamedTuple):
-    value: float
-    gradient: Array  # one entry for each output
-    hessian: Array  # among the formula's own arguments
 
 
 def formulas(derived: Any) -> dict[str, Formula]:
@@ -55,15 +49,6 @@ def expand(formula: Formula, at: Array, noise: Array) -> Expansion | str:
             "or root of a number that is not positive. Run longer if that is chance, or change the formula."
         )
     return found._replace(hessian=np.nan_to_num(found.hessian, posinf=0.0, neginf=0.0))
-
-
-def linearise(formula: Formula, names: Names, mean: Array, noise: Array) -> Linearised | str:
-    used = columns(formula, names)
-    if isinstance(found := expand(formula, mean[used], noise[used]), str):
-        return found
-    gradient = np.zeros(len(names))
-    gradient[used] = found.gradient
-    return Linearised(found.value, gradient, found.hessian)
 
 
 def combined(batches: Batches, weights: Array, outputs: Sequence[int] | None = None) -> Batches:

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from distsim.errors import InputError
+from distsim.inputs import margins
 from distsim.stats import Array
 
 MOST_COLUMNS = 100_000
@@ -30,7 +31,7 @@ class Cells(NamedTuple):
     lines: Array
     delimiter: str
     notes: list[str]
-    comment: list[str]  # the comment just above the data, where numpy.savetxt puts the names
+    other_names: list[str]  # the row of units; or the comment above the data, where numpy.savetxt puts names
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -95,8 +96,16 @@ def _known_header(rows: list[list[str]], names: Collection[str]) -> int | None:
     return next((i for i, row in enumerate(rows) if wanted & {cell.casefold() for cell in row}), None)
 
 
-def parse(text: str, path: Path, headed_by: Collection[str] = ()) -> Cells:
-    """The header is the first line with one of ``headed_by`` in it, if there is one."""
+class _Lines(NamedTuple):
+    every: Any  # Arrow text
+    is_blank: Array
+    is_comment: Array
+
+    def at(self, places: Array) -> list[str]:
+        return list(self.every.take(places).to_pylist())
+
+
+def _lines(text: str) -> _Lines:
     every = pc.split_pattern(pa.array([text], pa.large_string()), "\n")[0].values
     bare = pc.utf8_trim(every, " \t\u00a0,;")
     blank = pc.equal(pc.binary_length(bare), 0).to_numpy(zero_copy_only=False)
@@ -108,51 +117,92 @@ def parse(text: str, path: Path, headed_by: Collection[str] = ()) -> Cells:
         comment[max(i - 1, 0) : i + 2] |= [
             set(every[k].as_py().strip()) == {"#"} for k in range(max(i - 1, 0), min(i + 2, len(every)))
         ]
-    used = np.flatnonzero(~blank & ~comment)
+    return _Lines(every, blank, comment)
+
+
+def parse(text: str, path: Path, headed_by: Collection[str] = ()) -> Cells:
+    """The header is the first line with one of ``headed_by`` in it, if there is one."""
+    lines = _lines(text)
+    used = np.flatnonzero(~lines.is_blank & ~lines.is_comment)
     if not len(used):
         raise InputError(f"{path} holds no data.")
-    sample = every.take(used[:_SAMPLE]).to_pylist()
+    sample = lines.at(used[:_SAMPLE])
     delimiter = _delimiter(sample, path)
-    if max(line.count(delimiter) for line in sample) >= MOST_COLUMNS:
+    rows = _rows(sample, delimiter, path)
+    width = Counter(map(len, rows[len(rows) // 2 :])).most_common(1)[0][0]
+    at, units = _header_and_units(rows, width, headed_by)
+    names, notes = None, []
+    if at is not None:
+        names = _fitted(rows[at], width, path, int(used[at]) + 1)
+        notes += _of_header(lines, used, at, bool(units), bool(headed_by), path)
+        used = used[at + 1 + bool(units) :]
+    if not len(used):
+        raise InputError(f"{path} has a header, but no data under it.")
+    if totals := 0 if headed_by else _labelled_totals(lines, used, delimiter, path):
+        where = f"line {used[-totals] + 1} of {path}"
+        notes.append(margins.note_of_totals(where, totals, "is labelled as a total or a mean"))
+        used = used[:-totals]
+    notes += _of_blanks(lines, used, width, path)
+    if at is None and used[0] and lines.is_comment[used[0] - 1]:
+        units = _split(lines.at(used[:1] - 1)[0].lstrip("# "), delimiter)
+    columns = _columns(lines.every.take(used), used + 1, delimiter, width, path)
+    return Cells(names, columns, used + 1, delimiter, notes, units)
+
+
+def _rows(lines: list[str], delimiter: str, path: Path) -> list[list[str]]:
+    if max((line.count(delimiter) for line in lines), default=0) >= MOST_COLUMNS:
         raise InputError(
             f"{path} has more than {MOST_COLUMNS:,} columns. Save a series as one column, not one row."
         )
     try:
-        rows = [_split(line, delimiter) for line in sample]
+        return [_split(line, delimiter) for line in lines]
     except csv.Error as error:
         raise InputError(f"{path} is not a table: {error}.") from None
-    width = Counter(map(len, rows[len(rows) // 2 :])).most_common(1)[0][0]
-    at = _known_header(rows, headed_by)
-    at = _header(rows, width) if at is None else at
-    names, notes = None, []
-    if at is not None:
-        names = _fitted(rows[at], width, path, int(used[at]) + 1)
-        if at:
-            notes.append(
-                f"In {path.name}, line {used[at] + 1} was taken as the header, and the text above it as a "
-                "title."
-            )
-        if headed_by and (hidden := np.flatnonzero(comment[used[at] :])).size:
-            notes.append(
-                f"In {path.name}, line {used[at] + hidden[0] + 1} starts with #, so it was taken as a "
-                "comment."
-            )
-        used = used[at + 1 :]
-    if not len(used):
-        raise InputError(f"{path} has a header, but no data under it.")
-    gaps = used[0] + np.flatnonzero(blank[used[0] : used[-1]])
-    if len(gaps) and len(gaps) != len(used) - 1:  # a blank after every line is only spacing
-        if width == 1:
-            raise InputError(
-                f"Line {gaps[0] + 1} of {path} is blank. In a file of one column, that may be a missing "
-                "value. Fill it in, or delete the line."
-            )
-        notes.append(
-            f"In {path.name}, {len(gaps)} blank row(s) were passed over, the first at line {gaps[0] + 1}."
+
+
+def _header_and_units(
+    rows: list[list[str]], width: int, headed_by: Collection[str]
+) -> tuple[int | None, list[str]]:
+    """The header's place, and the row of units under it if there is one."""
+    if (at := _known_header(rows, headed_by)) is not None:
+        below = rows[at + 1 : at + 3]
+        has_units = len(below) == 2 and not any(map(is_number, below[0])) and any(map(is_number, below[1]))
+        return at, below[0] if has_units and margins.are_units(below[0], rows[at]) else []
+    at = _header(rows, width)
+    return (at - 1, rows[at]) if at and margins.are_units(rows[at], rows[at - 1]) else (at, [])
+
+
+def _of_header(lines: _Lines, used: Array, at: int, has_units: bool, is_known: bool, path: Path) -> list[str]:
+    notes = []
+    if at:
+        notes.append(f"line {used[at] + 1} was taken as the header, and the text above it as a title")
+    if has_units:
+        notes.append(f"line {used[at + 1] + 1} was taken as the units of the columns named above it")
+    if is_known and (hidden := np.flatnonzero(lines.is_comment[used[at] :])).size:
+        notes.append(f"line {used[at] + hidden[0] + 1} starts with #, so it was taken as a comment")
+    return [f"In {path.name}, {note}." for note in notes]
+
+
+def _labelled_totals(lines: _Lines, used: Array, delimiter: str, path: Path) -> int:
+    """Such rows often have a cell more or less than the data, so they must go before it is split."""
+
+    def is_above(label: str, rows: int) -> bool:
+        return bool(pc.any(pc.match_substring(lines.every.take(used[:-rows]), label)).as_py())
+
+    last = lines.at(used[1:][-margins.MOST_AT_FOOT :])
+    return margins.labelled_rows(_rows(last, "," if delimiter == "\0" else delimiter, path), is_above)
+
+
+def _of_blanks(lines: _Lines, used: Array, width: int, path: Path) -> list[str]:
+    gaps = used[0] + np.flatnonzero(lines.is_blank[used[0] : used[-1]])
+    if len(gaps) in (0, len(used) - 1):  # a blank after every line is only spacing
+        return []
+    if width == 1:
+        raise InputError(
+            f"Line {gaps[0] + 1} of {path} is blank. In a file of one column, that may be a missing value. "
+            "Fill it in, or delete the line."
         )
-    above = every[int(used[0]) - 1].as_py() if at is None and used[0] and comment[used[0] - 1] else ""
-    columns = _columns(every.take(used), used + 1, delimiter, width, path)
-    return Cells(names, columns, used + 1, delimiter, notes, _split(above.lstrip("# "), delimiter))
+    return [f"In {path.name}, {len(gaps)} blank row(s) were passed over, the first at line {gaps[0] + 1}."]
 
 
 def _fitted(names: list[str], width: int, path: Path, line: int) -> list[str]:

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable, Mapping
 from enum import Enum
+from math import isclose
 from numbers import Real
 from typing import Any
 
 from distsim.errors import InputError
-from distsim.inputs import checks, tables
+from distsim.inputs import checks, margins, tables
 
 _NAME = "scenario"
 _FLAGS = {"true": True, "false": False, "yes": True, "no": False, "1": True, "0": False, "na": None}
@@ -26,6 +27,9 @@ def read(
         notes.append(
             f"The scenarios' column {checks.listing(remarks)} is text and no parameter, so it was left out."
         )
+    if _ends_in_sums(columns):
+        notes.append("The last row of the scenarios holds the sums of the others, so it was left out.")
+        columns = {name: cells[:-1] for name, cells in columns.items()}
     columns = {k: _typed(k, cells, defaults.get(k)) for k, cells in columns.items() if k not in remarks}
     rows = zip(*columns.values(), strict=True)
     return [
@@ -64,6 +68,16 @@ def _of_table(
         elif any(isinstance(cell, str) for cell in cells):  # a frame's index, saved with no heading
             columns.setdefault(_NAME, cells)
     return columns, table.notes
+
+
+def _ends_in_sums(columns: Mapping[str, list[Any]]) -> bool:
+    """Neither sign is enough alone: a lockdown may be "total", and 1, 2, 3 ends in a sum."""
+    if not any(margins.is_sum_label(cells[-1]) for cells in columns.values() if len(cells) > 2):
+        return False
+    numeric = [cells for cells in columns.values() if _is_number(cells[-1])]
+    return bool(numeric) and all(
+        isclose(cells[-1], sum(filter(_is_number, cells[:-1])), rel_tol=1e-6) for cells in numeric
+    )
 
 
 def _is_remark(name: str, cells: list[Any], known: list[str]) -> bool:

@@ -3,7 +3,8 @@
 import os
 import re
 import unicodedata
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from distsim.errors import InputError
-from distsim.inputs import checks, delimited, text
+from distsim.inputs import checks, delimited, margins, text
 from distsim.stats import Array
 
 MOST_TEXT_BYTES = 2**30
@@ -20,6 +21,7 @@ _EXPONENT = r"([eE][+-]?\d+)?$"
 _WITH_POINT = r"^[+-]?((\d+|[1-9]\d{0,2}(,\d{3})+)(\.\d*)?|\.\d+)" + _EXPONENT
 _WITH_COMMA = r"^[+-]?((\d+|[1-9]\d{0,2}(\.\d{3})+)(,\d*)?|,\d+)" + _EXPONENT
 _GAPS = ("NA", "N/A", "NAN")
+_MOST_SUMMED = 8  # columns, that are added up to see if the last row holds their totals
 _INFINITE = re.compile(r"[+-]?inf(inity)?$", re.IGNORECASE)
 _NOT_TABLES = {b"PK": "a spreadsheet or an archive", b"\xd0\xcf": "a spreadsheet", b"\x1f\x8b": "compressed"}
 
@@ -41,13 +43,16 @@ class Table:
         if not max(lengths, default=0):
             raise InputError(f"There are no rows in {origin}.")
 
+    def __len__(self) -> int:
+        return len(self._columns[0])
+
     def find(self, name: str) -> int | None:
         """The column of this name; failing that, of this name in another letter case."""
-        commented = self._cells.comment if self._cells and len(self._cells.comment) == len(self.names) else []
+        others = self._cells.other_names if self._cells else []
         for names, wanted in (
             (self.names, name),
             (map(_folded, self.names), _folded(name)),
-            (commented, name),
+            (others if len(others) == len(self.names) else [], name),
         ):
             places = [j for j, other in enumerate(names) if other == wanted]
             if len(places) > 1:
@@ -55,6 +60,53 @@ class Table:
             if places:
                 return places[0]
         return None
+
+    def place(self, name: str) -> int:
+        if (j := self.find(name)) is None:
+            raise InputError(f"There is no column {name!r} in {self.origin}. {checks.hint(name, self.names)}")
+        return j
+
+    def labels(self, j: int, rows: int | None = None) -> Array | None:
+        """The distinct values of the first rows, numbered from 0 as they come. None for gaps or lists."""
+        column = self._columns[j][:rows]
+        with suppress(pa.ArrowException):
+            whole = pa.chunked_array([column] if isinstance(column, np.ndarray) else column).combine_chunks()
+            whole = whole.dictionary_decode() if pa.types.is_dictionary(whole.type) else whole
+            gaps = pc.equal(whole, "") if _is_text(whole) else pc.is_null(whole, nan_is_null=True)
+            if not whole.null_count and not pc.any(gaps).as_py():
+                return np.asarray(whole.dictionary_encode().indices)
+        return None
+
+    def leave_out_totals(self, index: Sequence[Any] = ()) -> None:
+        """Of rows at the foot, by their labels or their values. ``index`` is a data frame's."""
+        if count := 0 if self._cells else self._labelled_rows(index):  # a text file's are gone already
+            self._leave_out(count, "is labelled as a total or a mean")
+        elif len(self) > margins.FEWEST_TO_TELL and margins.ends_in_total(self._last_values()):
+            self._leave_out(1, "equals the sum or the mean of the rows above it")
+
+    def _leave_out(self, count: int, why: str) -> None:
+        self.notes.append(margins.note_of_totals(self.where(len(self) - count), count, why))
+        self._columns = [column[:-count] for column in self._columns]
+
+    def _labelled_rows(self, index: Sequence[Any]) -> int:
+        texts = [one for one in self._columns if not isinstance(one, np.ndarray) and _is_text(one)]
+        start = max(len(self) - margins.MOST_AT_FOOT, 1)
+        last = [*(one[start:].to_pylist() for one in texts), *([list(index[start:])] if len(index) else [])]
+
+        def is_above(label: str, rows: int) -> bool:
+            return label in index[:-rows] or any(pc.index(one[:-rows], label).as_py() >= 0 for one in texts)
+
+        return margins.labelled_rows(list(zip(*last, strict=True)), is_above)
+
+    def _last_values(self) -> Iterator[tuple[Array, float]]:
+        """Of the columns of numbers that have one: the values above it, and itself."""
+        numeric = set(self.numeric_names()[:_MOST_SUMMED])
+        for name, column in zip(self.names, self._columns, strict=True):
+            with suppress(InputError):
+                if name in numeric:
+                    values = column if isinstance(column, np.ndarray) else self._numbers(name, column)
+                    if values.ndim == 1 and np.isfinite(values).all():
+                        yield np.asarray(values[:-1], dtype=float), float(values[-1])
 
     def numeric_names(self) -> list[str]:
         """The named columns that hold numbers rather than text."""
@@ -77,10 +129,7 @@ class Table:
 
     def column(self, name: str) -> Array:
         """Finite numbers: integers if they all are. Dates and durations become seconds."""
-        j = self.find(name)
-        if j is None:
-            raise InputError(f"There is no column {name!r} in {self.origin}. {checks.hint(name, self.names)}")
-        column = self._columns[j]
+        column = self._columns[self.place(name)]
         values = column if isinstance(column, np.ndarray) else self._numbers(name, column)
         finite = np.isfinite(values).reshape(len(values), -1).all(axis=1)
         if not finite.all():
@@ -190,7 +239,17 @@ def _is_text(column: Any) -> bool:
 
 
 def read(source: Any, headed_by: Collection[str] = ()) -> Table:
-    """``headed_by`` has names that a text file's header should hold."""
+    """``headed_by`` has names that a text file's header should hold.
+
+    Such a table is one of settings, whose rows may well be called "Average", so none is taken for a total.
+    """
+    table = _read(source, headed_by)
+    if not headed_by and (isinstance(source, str | os.PathLike) or hasattr(source, "columns")):
+        table.leave_out_totals(source.index if hasattr(source, "iloc") else ())
+    return table
+
+
+def _read(source: Any, headed_by: Collection[str]) -> Table:
     if isinstance(source, str | os.PathLike):
         return _file(Path(source), headed_by)
     if isinstance(source, Mapping) or (hasattr(source, "columns") and hasattr(source, "iloc")):

@@ -1,8 +1,9 @@
 """``analyze``: the steady-state estimators, on a series that already exists."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -12,17 +13,18 @@ from distsim.engine.reading import Reading
 from distsim.engine.runner import Conclusion
 from distsim.errors import InputError
 from distsim.experiments import means
-from distsim.experiments.steady import cycles, inference
+from distsim.experiments.steady import inference, recorded
 from distsim.experiments.steady import method as methods
-from distsim.inputs import checks, tables
+from distsim.inputs import chains, checks, tables
 from distsim.results import Result
 from distsim.running import options
 from distsim.running.about import About
 from distsim.running.plan import Ending, Member, Plan
 from distsim.running.record import Record
 from distsim.snapshot.graph import Snapshot
-from distsim.stats import Array, batches
-from distsim.stats.batches import Batches
+from distsim.stats import Array
+
+_UNEVEN = 0.01  # of timed chains' length, which seldom end at the very same time
 
 
 def analyze(
@@ -30,6 +32,7 @@ def analyze(
     *,
     columns: str | Sequence[str] | None = None,
     time: str | Sequence[float] | None = None,
+    chain: str | Sequence[Any] | None = None,
     method: str = "auto",
     warmup: float | str = "auto",
     confidence: float = 0.95,
@@ -45,36 +48,34 @@ def analyze(
     columns: the series to analyse; by default every column of numbers.
     time: the column, or the array, of times. Each value then holds until the next time, and the
         mean is weighted by time. A number given as ``warmup`` is then a length of time.
+    chain: the column, or the array, that tells stacked chains or replications apart. Each gets its own
+        warm-up, and they must agree.
     The other options are those of ``SteadyState`` and ``run``.
     """
     how = methods.method(method, warmup, regenerations, p, batches, timed=time is not None)
     formulas = means.formulas(derived)
     chosen = options.parse({"confidence": confidence, "out": out, "name": name})
     table = tables.read(data)
-    aside = {table.find(other) for other in (time, regenerations) if isinstance(other, str)}
-    numeric = [column for column in table.numeric_names() if table.find(column) not in aside]
-    everything = numeric or [column for column in table.names if table.find(column) not in aside]
-    names = checks.names("columns", everything if columns is None else columns)
+    rows = _rows_by_chain(table, chain)
+    aside = {table.find(other) for other in (time, regenerations, chain) if isinstance(other, str)}
+    names, notes = _chosen_columns(table, columns, aside, rows)
     means.check_names(formulas, names)
-    values = [_series(table, column) for column in names]
+    values = np.array([_series(table, column) for column in names], dtype=float)
     marks = _series(table, regenerations) != 0 if method == "regenerative" and regenerations else None
-    times = None if time is None else _times(table, time, len(values[0]))
-    series = _summarised(names, np.array(values, dtype=float), marks, times, how, formulas)
-    reading = inference.Inference(series, how, formulas, chosen.rule).reading(final=True)
-    reading.n = reading.cost = len(values[0])
-    left = [
-        column
-        for column in table.names
-        if column and column not in numeric and table.find(column) not in aside
+    each = [
+        recorded.Chain(values[:, own], None if marks is None else marks[own], times)
+        for own, times in zip(rows, _times(table, time, rows), strict=True)
     ]
-    if columns is None and numeric and left:
-        reading.warnings.append(f"The column(s) {checks.listing(left)} hold no numbers, and were left out.")
-    if flat := [column for column in reading.targets if column in reading.unvaried]:
-        reading.warnings.append(f"{checks.listing(flat)} is constant, so its interval has no width.")
-    reading.warnings = list(dict.fromkeys([*reading.warnings, *table.notes]))
+    series = recorded.series(names, each, how, formulas)
+    reading = inference.Inference(series, how, formulas, chosen.rule).reading(final=True)
+    reading.n = reading.cost = len(table)
+    notes += _of_uneven_chains(each) + _of_constants(reading) + table.notes
+    hints = _of_hidden_chains(table, () if columns is None else names) if chain is None else []
+    reading.warnings = list(dict.fromkeys([*hints, *reading.warnings, *notes]))
     given: dict[str, Any] = {
         "columns": names,
         "time": time if isinstance(time, str) else None,
+        "chain": chain if isinstance(chain, str) else None,
         "method": method,
         "warmup": warmup,
     }
@@ -104,80 +105,84 @@ def _series(table: tables.Table, name: str) -> Array:
     return values
 
 
-def _times(table: tables.Table, time: Any, count: int) -> Array:
-    source = table if isinstance(time, str) else tables.read({"time": time})
-    times = _series(source, time if isinstance(time, str) else "time")
-    if len(times) != count:
+def _beside(table: tables.Table, given: Any, option: str) -> tuple[tables.Table, str]:
+    """Where to find an option that is a column's name, or an array."""
+    if isinstance(given, str):
+        return table, given
+    own = tables.read({option: given})
+    if len(own) != len(table):
         raise InputError(
-            f"There are {len(times):,} times for {count:,} values. Give one time for each value."
+            f"There are {len(own):,} {option}s for {len(table):,} values. Give one {option} for each value."
         )
-    if (back := times[1:] < times[:-1]).any():
+    return own, option
+
+
+def _rows_by_chain(table: tables.Table, chain: Any) -> list[Any]:
+    if chain is None:
+        return [slice(None)]
+    source, name = _beside(table, chain, "chain")
+    if (labels := source.labels(source.place(name))) is None:
+        raise InputError(f"The column {name!r} has gaps or lists. Give each row the label of its chain.")
+    rows = chains.rows_of_each(labels)
+    if len(rows) > 1 and min(map(len, rows)) < 2:
         raise InputError(
-            f"Time runs backwards at {source.where(int(back.argmax()) + 1)}. Sort the rows by time, one run "
-            "at a time."
+            f"By {name!r}, the chain at {source.where(int(min(rows, key=len)[0]))} has a single row. Check "
+            "that label. If each row is a replication of its own, leave chain out."
         )
-    return np.asarray(times - times[0], dtype=float)
+    return rows
 
 
-def _summarised(
-    names: tuple[str, ...],
-    data: Array,
-    marks: Array | None,
-    times: Array | None,
-    how: methods.Method,
-    formulas: Any,
-) -> inference.Series:
-    warmup = how.warmup or 0
-    length = data.shape[1] if times is None else times[-1]
-    if length <= warmup:
-        raise InputError(
-            f"The series has length {length:g}, so nothing is left after a warm-up of {warmup:g}. Give more "
-            "data."
-        )
-    lengths, step = None, 1.0
-    if times is None:
-        first = int(warmup)
-        data = data[:, first:]
-        size = 1 if how.name in methods.INCREMENTS else batches.size_for(data.shape[1], how.most_batches)
-        cut = _in_batches(data, size)
-    else:
-        first = int(times.searchsorted(warmup, "right")) - 1
-        data, times = data[:, first:-1], np.maximum(times[first:], warmup) - warmup
-        lengths = np.diff(times)
-        count = min(data.shape[1], how.most_batches)
-        cut, step = _in_bins(data, times, count), times[-1] / count
-    found = []
-    if marks is not None:
-        empty = cycles.start(len(names), [means.columns(formula, names) for formula in formulas.values()])
-        found = [cycles.extended(empty, data, marks[first : first + data.shape[1]], lengths)]
-    return inference.Series(names, [cut], data.shape[1], found, step)
+def _chosen_columns(
+    table: tables.Table, columns: Any, aside: set[int | None], rows: list[Any]
+) -> tuple[tuple[str, ...], list[str]]:
+    """And a note of any that were left out."""
+    if columns is not None:
+        return checks.names("columns", columns), []
+    others = [name for name in table.names if table.find(name) not in aside]
+    numeric = [name for name in table.numeric_names() if table.find(name) not in aside]
+    left = [name for name in others if name and name not in numeric] if numeric else []
+    if len(rows) > 1:
+        numeric = [name for name in numeric if not chains.is_counter(_series(table, name), rows)] or numeric
+    notes = [f"The column(s) {checks.listing(left)} hold no numbers, and were left out."] if left else []
+    return checks.names("columns", numeric or others), notes
 
 
-def _in_batches(data: Array, size: int) -> Batches:
-    if size == 1:
-        return Batches(0, 1, np.ones(data.shape[1], dtype=int), data, np.zeros_like(data))
-    chunk = max(size, 2**16)  # stays in the cache
-    parts = [batches.by_size(at, data[:, at : at + chunk], size) for at in range(0, data.shape[1], chunk)]
-    return Batches(
-        0,
-        size,
-        *(np.concatenate(arrays, axis=-1) for arrays in zip(*(part[2:] for part in parts), strict=True)),
-    )
+def _times(table: tables.Table, time: Any, rows: list[Any]) -> Iterator[Array | None]:
+    """Of each chain, from 0."""
+    if time is None:
+        yield from [None] * len(rows)
+        return
+    source, name = _beside(table, time, "time")
+    every = _series(source, name)
+    for own in rows:
+        times = every[own]
+        if (back := times[1:] < times[:-1]).any():
+            row = int(np.arange(len(every))[own][back.argmax() + 1])
+            raise InputError(
+                f"Time runs backwards at {source.where(row)}. Sort the rows by time. If they are of several "
+                "runs, give the column that tells those apart as chain."
+            )
+        yield np.asarray(times - times[0], dtype=float)
 
 
-def _in_bins(data: Array, times: Array, count: int) -> Batches:
-    """The exact time averages of a step function over equal bins."""
-    edges, origin = np.linspace(0, times[-1], count + 1), data[:, :1]
+def _of_uneven_chains(each: Sequence[recorded.Chain]) -> list[str]:
+    shortest, longest = min(one.length for one in each), max(one.length for one in each)
+    if shortest >= longest * (1 if each[0].times is None else 1 - _UNEVEN):
+        return []
+    return [
+        f"The chains have lengths from {shortest:,.6g} to {longest:,.6g}, and only the first {shortest:,.6g} "
+        "of each was used. To use more, leave the short ones out."
+    ]
 
-    def averages(rows: Array) -> Array:
-        areas = [np.append(0.0, np.cumsum(row * np.diff(times))) for row in rows]
-        return np.diff([np.interp(edges, times, area) for area in areas]) * float(count / times[-1])
 
-    mean = averages(data - origin)
-    return Batches(
-        0,
-        1,
-        np.ones(count, dtype=int),
-        origin + mean,
-        np.maximum(averages((data - origin) ** 2) - mean**2, 0.0),
-    )
+def _of_constants(reading: Reading) -> list[str]:
+    flat = [name for name in reading.targets if name in reading.unvaried]
+    return [f"{checks.listing(flat)} is constant, so its interval has no width."] if flat else []
+
+
+def _of_hidden_chains(table: tables.Table, analysed: Sequence[str]) -> list[str]:
+    return [
+        f"The column {name!r} seems to tell several chains or replications apart, but the rows were read as "
+        f"one series, which hides chains that disagree. If it does, give chain={name!r}."
+        for name in islice(chains.suspects(table, analysed), 1)
+    ]

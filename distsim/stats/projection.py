@@ -21,11 +21,23 @@ def spread(gradient: Array, covariance: Array) -> float:
     return sqrt(max(float(np.einsum("i,ij,j->", gradient, covariance, gradient)), 0.0))
 
 
+def bend(at_centre: Expansion, covariance: Array) -> float:
+    """How much the gradient changes, for its size, over one standard error of the function."""
+    if not (scale := spread(at_centre.gradient, covariance)):
+        return 0.0
+    step = (covariance * at_centre.gradient).sum(axis=1) / scale
+    return spread((at_centre.hessian * step).sum(axis=1), covariance) / scale
+
+
+def may_divide_by_zero(at_centre: Expansion, covariance: Array, radius: float) -> bool:
+    return any(0 < abs(size) <= abs(radius) * spread(slope, covariance) for size, slope in at_centre.divisors)
+
+
 def extreme(
     function: Callable[..., Any], centre: Array, at_centre: Expansion, covariance: Array, radius: float
 ) -> float | None:
     """The largest value within ``radius``, or the least if that is negative. None if it may be unbounded."""
-    if any(0 < abs(size) <= abs(radius) * spread(slope, covariance) for size, slope in at_centre.divisors):
+    if may_divide_by_zero(at_centre, covariance, radius):
         return None
     if not at_centre.gradient.any() and covariance.any():
         return None  # flat here, as max(x, 0) is below 0, so nothing says where it ceases to be

@@ -26,7 +26,7 @@ class _Together(NamedTuple):
     units: int
     shape: Shape
     unlike: float = 0.0  # one less the correlation of its two estimates
-    has_gaps: bool = False  # whether either was undefined in some rows
+    has_gaps: bool = False  # whether either failed or was undefined in some rows
 
 
 class Difference(NamedTuple):
@@ -36,8 +36,8 @@ class Difference(NamedTuple):
     trouble: str | None = None  # why a function of differences has no interval
 
 
-def _aligned(a: Batches, b: Batches) -> tuple[Array, Array]:
-    """The units that both runs have in full."""
+def _aligned(a: Batches, b: Batches, has_failures: bool) -> tuple[Array, Array]:
+    """The units that both runs have reached. With no failures, only those that both have in full."""
     if a.size == b.size == 1 and a.first == b.first and len(a.n) == len(b.n) == np.add.reduce(a.n * b.n):
         return a.mean[0], b.mean[0]
     a, b = batches.coarsened(a, b.size), batches.coarsened(b, a.size)
@@ -46,8 +46,16 @@ def _aligned(a: Batches, b: Batches) -> tuple[Array, Array]:
         slice(first - a.first, max(end, first) - a.first),
         slice(first - b.first, max(end, first) - b.first),
     )
+    if has_failures:
+        return _influence(a)[own], _influence(b)[other]
     full = (a.n[own] > a.size // 2) & (b.n[other] > b.size // 2)
     return a.mean[0, own][full], b.mean[0, other][full]
+
+
+def _influence(units: Batches) -> Array:
+    """What each unit adds to the error of the mean. A row that failed adds nothing."""
+    mean = np.where(units.n > 0, units.mean[0], 0.0)
+    return np.asarray(units.n * (mean - (mean * units.n).sum() / max(units.n.sum(), 1)))
 
 
 def _standardised(rows: Array) -> Array:
@@ -60,13 +68,20 @@ def _standardised(rows: Array) -> Array:
 def _units(scenario: Reading, baseline: Reading, name: str) -> tuple[Array, Array] | None:
     if name not in scenario.pairing or name not in baseline.pairing:
         return None
-    x, y = _aligned(scenario.pairing[name], baseline.pairing[name])
+    x, y = _aligned(
+        scenario.pairing[name], baseline.pairing[name], bool(scenario.skipped or baseline.skipped)
+    )
     return (x, y) if len(x) >= _FEWEST_UNITS else None
 
 
 def _overlap(scenario: Reading, baseline: Reading) -> float:
     """What is left of the rows' correlation in the estimates, when one run is longer."""
-    return sqrt(min(scenario.n, baseline.n) / max(scenario.n, baseline.n))
+    shorter, longer = sorted(one.n + one.skipped for one in (scenario, baseline))
+    return sqrt(shorter / longer)
+
+
+def _has_gaps(reading: Reading, name: str) -> bool:
+    return bool(reading.skipped) or name in reading.counts
 
 
 def _interval(
@@ -84,7 +99,7 @@ def _interval(
             (together.shape.kurtosis - 1) / together.units,
         )
     if together and together.has_gaps and excess > 0:
-        # The few rows that only one scenario defines carry the variance, in both tails. Their skewness is
+        # The few rows that only one scenario has carry the variance, in both tails. Their skewness is
         # noise, and Satterthwaite's degrees of freedom cover where a lean does not.
         skew, df = 0.0, min(df, 2 / excess)
     return intervals.interval(
@@ -148,7 +163,7 @@ def _difference(
     df, unlike = min(_df(scenario, name), _df(baseline, name)), _WORST_UNLIKE
     if together:
         overlap = _overlap(scenario, baseline)
-        if name in scenario.counts or name in baseline.counts:
+        if _has_gaps(scenario, name) or _has_gaps(baseline, name):
             together = together._replace(has_gaps=True)
         df, unlike = min(df, together.units - 1), 1 - overlap + overlap * together.unlike
     variance = (a.stderr - b.stderr) ** 2 + 2 * a.stderr * b.stderr * unlike
@@ -178,7 +193,7 @@ def of_differences(
     together = None
     if errors is not None:
         shape = moments.shape_of((found.gradient[:, None] * errors).sum(axis=0))
-        has_gaps = any(name in one.counts for name in formula.names for one in (scenario, baseline))
+        has_gaps = any(_has_gaps(one, name) for name in formula.names for one in (scenario, baseline))
         together = _Together(errors.shape[1], shape, has_gaps=has_gaps)
     radii = _interval(0.0, 1.0, df, level, together, None)  # in standard errors
     if radii.low is None or radii.high is None:

@@ -73,7 +73,9 @@ def test_a_derived_value_equals_the_ratio_of_a_total_and_a_count(options):
     )
 
 
-@pytest.mark.parametrize("case", ["Undefined in 4 of 5, n = 300", "An undefined output's difference, n = 300"])
+@pytest.mark.parametrize(
+    "case", ["Undefined in 4 of 5, n = 300", "An undefined output's difference, n = 300"]
+)
 def test_coverage(case):
     held = [honesty.PROBLEMS[case].trial(seed).covers for seed in range(300)]
     assert np.mean(held) > 0.95 - 3 * (0.95 * 0.05 / 300) ** 0.5

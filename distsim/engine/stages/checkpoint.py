@@ -28,6 +28,7 @@ from distsim.engine.stages.sampler import Setting
 from distsim.engine.stages.stage import Cost, Looks, Stage
 from distsim.engine.stages.summary import Layout, Node, Quantiles, Summary, Tally
 from distsim.stats.histograms import Histogram
+from distsim.stats.tails import Extremes
 
 
 class State(NamedTuple, Generic[Setting, Result]):
@@ -48,8 +49,17 @@ _LAYOUT = record(
     octave_copies=INTEGER,
     leaf=INTEGER,
     undefined=added(sequence(INTEGER), []),
+    tails=added(sequence(INTEGER), []),
 )
-_SUMMARY = record("summary", Summary, moments=MOMENTS, batches=optional(BATCHES), sketches=sequence(SKETCH))
+_EXTREMES = record("extremes", Extremes, least=ARRAY, greatest=ARRAY)
+_SUMMARY = record(
+    "summary",
+    Summary,
+    moments=MOMENTS,
+    batches=optional(BATCHES),
+    sketches=sequence(SKETCH),
+    extremes=added(sequence(_EXTREMES), []),
+)
 _NODE = record("node", Node, size=INTEGER, summary=_SUMMARY)
 _TALLY = record(
     "tally", Tally, layout=_LAYOUT, nodes=attribute("stack", sequence(_NODE)), rows=attribute("raw", ARRAY)

@@ -58,6 +58,7 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
         batched = final or paired or self.traits.looks_need_batches
         evidence = self._ledger.evidence(paired, self.reason if final else None, batched)
         reading = self._estimator.estimate(evidence, self.rule)
+        reading.skipped = self.failures.count
         if axes := self._ledger.previews.axes:
             reading.figures["axes"] = axes
         return reading

@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsim.stats import Array, batches, moments, quantiles
+from distsim.stats import Array, batches, moments, quantiles, tails
 from distsim.stats.batches import Batches
 from distsim.stats.moments import UNDEFINED, Basis, Moments
 from distsim.stats.products import Group
 from distsim.stats.quantiles import Sketch
+from distsim.stats.tails import Extremes
 
 LEAF = 65_536
 MOST_JOINT = 2000  # outputs in `covaried`, whose pairs then take about 1 GB to list
@@ -24,6 +25,7 @@ class Summary(NamedTuple):
     moments: Moments
     batches: Batches | None
     sketches: tuple[Sketch, ...]
+    extremes: tuple[Extremes, ...]
 
 
 class Quantiles(NamedTuple):
@@ -44,6 +46,7 @@ class Layout(NamedTuple):
     octave_copies: int = 0
     leaf: int = LEAF
     undefined: Group = ()  # the outputs that a row may lack
+    tails: Group = ()  # the outputs whose extremes are kept
 
     @property
     def basis(self) -> Basis:
@@ -53,8 +56,9 @@ class Layout(NamedTuple):
     def has_batches(self) -> bool:
         return bool(self.batch_size or self.most_batches or self.octave_copies)
 
-    def without_batches(self) -> "Layout":
-        return self._replace(batch_size=0, most_batches=0, octave_copies=0)
+    def for_a_look(self) -> "Layout":
+        """Without the parts that only the last reading needs."""
+        return self._replace(batch_size=0, most_batches=0, octave_copies=0, tails=())
 
     def reduce(self, start: int, data: Array) -> Summary:
         good = successes(data)
@@ -64,11 +68,12 @@ class Layout(NamedTuple):
         elif self.batch_size or self.most_batches:
             size = self.batch_size or batches.size_for(start + data.shape[1], self.most_batches)
             cut = batches.by_size(start, self._with_indicators(data), size)
-        sketches = tuple(
-            quantiles.reduce(defined(good[j]) if self.undefined else good[j], levels)
-            for j, levels in self.quantiles
-        )
-        return Summary(self.basis.reduce(good), cut, sketches)
+        sketches = tuple(quantiles.reduce(self._values(good, j), levels) for j, levels in self.quantiles)
+        extremes = tuple(tails.reduce(self._values(good, j)) for j in self.tails)
+        return Summary(self.basis.reduce(good), cut, sketches, extremes)
+
+    def _values(self, good: Array, output: int) -> Array:
+        return defined(good[output]) if self.undefined else np.asarray(good[output])
 
     def _with_indicators(self, data: Array) -> Array:
         """With 0 where an output is undefined; and then a row of 1 and 0 for each, to say where."""
@@ -85,7 +90,8 @@ class Layout(NamedTuple):
         )
         pairs = zip(a.sketches, b.sketches, self.quantiles, strict=True)
         sketches = tuple(quantiles.merge(x, y, levels) for x, y, (_, levels) in pairs)
-        return Summary(self.basis.merge(a.moments, b.moments), cut, sketches)
+        extremes = tuple(map(tails.merge, a.extremes, b.extremes)) if self.tails else ()
+        return Summary(self.basis.merge(a.moments, b.moments), cut, sketches, extremes)
 
 
 def leaf_for(width: int, exact_jackknife: bool = False) -> int:
@@ -155,7 +161,7 @@ class Tally:
         return float(sum(node.summary.moments.total[column] for node in self.stack))
 
     def summary(self, batched: bool = True) -> Summary:
-        layout = self.layout if batched and self.count else self.layout.without_batches()
+        layout = self.layout if batched and self.count else self.layout.for_a_look()
         stack = list(self.stack)
         if self.count > self.closed or not stack:
             push(layout, stack, Node(self.count - self.closed, layout.reduce(self.closed, self.raw)))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distsim.engine.stages import summary
-from distsim.experiments import means
+from distsim.experiments import curved, means
 from distsim.experiments.replications.fit import Fit, Weights
 from distsim.inputs.expressions import Formula
 from distsim.stats import jackknife
@@ -24,6 +24,7 @@ class Derived(NamedTuple):
     is_constant: bool
     warning: str | None = None
     jackknife: str | None = None  # "exact" from the rows, or from the "summary"
+    is_doubtful: bool = False  # whether the warning forbids a stop
 
 
 class _Expansion(NamedTuple):
@@ -32,6 +33,7 @@ class _Expansion(NamedTuple):
     defined: int
     shape: Shape
     bias: float  # to second order
+    curve: curved.Curve
 
 
 def estimate(formula: Formula, fit: Fit, level: ConfidenceLevel, by_jackknife: bool) -> Derived | str:
@@ -39,7 +41,10 @@ def estimate(formula: Formula, fit: Fit, level: ConfidenceLevel, by_jackknife: b
     expansion = _expand(formula, fit)
     if isinstance(expansion, str):
         return expansion
-    return (_jackknife if by_jackknife else _delta_method)(formula, fit, expansion, level)
+    made = (_jackknife if by_jackknife else _delta_method)(formula, fit, expansion, level)
+    least_bend = curved.MARKED if by_jackknife or level.sequential else curved.SLIGHT
+    found, doubt = curved.followed(expansion.curve, made.estimate, level.confidence, least_bend)
+    return made._replace(estimate=found, warning=doubt or made.warning, is_doubtful=doubt is not None)
 
 
 def _expand(formula: Formula, fit: Fit) -> _Expansion | str:
@@ -52,12 +57,15 @@ def _expand(formula: Formula, fit: Fit) -> _Expansion | str:
     if isinstance(found := means.expand(formula, fit.mean[used], noise), str):
         return found
     weights = Weights(outputs, (found.gradient[:, None] * rows)[np.argsort(used)].sum(axis=0))
-    bias = jackknife.second_order_bias(found.hessian, means.quadratic(rows, covariance), fit.n)
-    return _Expansion(found.value, weights, defined, fit.shape(weights), bias)
+    of_arguments, moments = means.quadratic(rows, covariance), fit.sample.summary.moments
+    bias = jackknife.second_order_bias(found.hessian, of_arguments, fit.n)
+    one_signed = bool(((moments.low[used] >= 0) | (moments.high[used] <= 0)).all())
+    curve = curved.Curve(formula, fit.mean[used], found, of_arguments * fit.inflation / fit.n, one_signed)
+    return _Expansion(found.value, weights, defined, fit.shape(weights), bias, curve)
 
 
 def _delta_method(formula: Formula, fit: Fit, expansion: _Expansion, level: ConfidenceLevel) -> Derived:
-    value, weights, defined, shape, bias = expansion
+    value, weights, defined, shape, bias, _ = expansion
     warning = None
     if fit.n > 1 and (bias / _BIAS_THAT_MATTERS) ** 2 > shape.variance / fit.n > 0:
         warning = (
@@ -74,7 +82,7 @@ def _delta_method(formula: Formula, fit: Fit, expansion: _Expansion, level: Conf
 
 
 def _jackknife(formula: Formula, fit: Fit, expansion: _Expansion, level: ConfidenceLevel) -> Derived:
-    value, weights, defined, shape, bias = expansion
+    value, weights, defined, shape, bias, _ = expansion
     variance, warning, kind = None, None, "summary" if fit.n > 1 else None
     if defined == fit.n > 1 and fit.sample.rows is not None and not fit.controls:
         used = means.columns(formula, fit.sample.names)

@@ -16,8 +16,8 @@ from distsim.engine.stages.stage import Cost, Stage
 from distsim.engine.stages.summary import Layout
 from distsim.engine.traits import Traits
 from distsim.errors import InputError
-from distsim.experiments import means
-from distsim.experiments.replications import banding, catalogue, derived
+from distsim.experiments import heavy_tails, means
+from distsim.experiments.replications import banding, catalogue, derived, doubts
 from distsim.experiments.replications.catalogue import Catalogue, Wanted, quantile_name
 from distsim.experiments.replications.fit import Fit, Weights, fit
 from distsim.inputs import curves
@@ -86,6 +86,7 @@ class SampleMeans(Estimator[None, None]):
             most_batches=bands.MOST_UNITS if curves.among(listed.names) else 0,
             leaf=summary.leaf_for(width, exact_jackknife=self.jackknife),
             undefined=listed.undefined,
+            tails=heavy_tails.watched(names),
         )
 
     def _covaried(self, names: Names, targets: Names, joint: bool) -> Group:
@@ -129,6 +130,8 @@ class SampleMeans(Estimator[None, None]):
         if evidence.ending:
             banding.add(reading, fitted, listed, linear, level, self.jackknife)
             self._describe(reading, fitted, evidence, rule)
+        if evidence.ending and fitted.n:
+            reading.warnings += doubts.warnings(reading, fitted, linear, rule.sequential)
         return reading
 
     def _add_means(self, reading: Reading, fitted: Fit, level: ConfidenceLevel, first: int) -> None:
@@ -142,7 +145,7 @@ class SampleMeans(Estimator[None, None]):
             flat = np.flatnonzero(~(own[1] > 0)).tolist()
         else:
             for j, name in enumerate(names):
-                made = fitted.interval(float(fitted.mean[j]), fitted.output_shape(j), counts[j], level)
+                made = fitted.output_interval(j, level)
                 reading.estimates[name] = made if bias is None else replace(made, bias=bias)
             flat = [j for j, name in enumerate(names) if not reading.estimates[name].stderr]
         _explain_flat(reading, fitted, [j for j in flat if counts[j] > 1])
@@ -174,6 +177,8 @@ class SampleMeans(Estimator[None, None]):
                 reading.unvaried.add(name)
             if made.warning:
                 warnings.setdefault(formula.label, made.warning)
+            if made.is_doubtful and name in curves.places(reading.targets):
+                reading.doubt = made.warning
             if made.jackknife and reading.details.get("jackknife") != "summary":
                 reading.details["jackknife"] = made.jackknife
         reading.warnings += warnings.values()

@@ -8,7 +8,7 @@ import numpy as np
 from distsim.engine.stages.evidence import Sample
 from distsim.experiments import means
 from distsim.inputs import checks
-from distsim.stats import Array, intervals
+from distsim.stats import Array, counts, intervals
 from distsim.stats.batches import Batches
 from distsim.stats.intervals import ConfidenceLevel, Estimate
 from distsim.stats.moments import Basis, Shape, Shapes
@@ -89,6 +89,22 @@ class Fit(NamedTuple):
             variance_of_variance=(shape.kurtosis - 1) / n,
         )
 
+    def output_interval(self, j: int, level: ConfidenceLevel) -> Estimate:
+        made = self.interval(float(self.mean[j]), self.output_shape(j), int(self.counts[j]), level)
+        if self.controls or self.sample.summary.moments.low[j] != 0 or not made.stderr:
+            return made
+        figures = np.array([[made.value], [made.stderr], [made.low], [made.high]])
+        return Estimate(*self._for_counts(figures, [j], level)[:, 0].tolist())
+
+    def _for_counts(self, figures: Array, outputs: list[int] | slice, level: ConfidenceLevel) -> Array:
+        """Mends the intervals of the outputs whose least value is 0."""
+        moments = self.sample.summary.moments
+        chosen = (moments.low[outputs] == 0) & (figures[1] > 0)
+        if not self.controls and chosen.any():
+            rows, greatest = self.counts[outputs][chosen], moments.high[outputs][chosen]
+            figures[2:, chosen] = counts.mended(figures[:, chosen], rows, greatest, level)
+        return figures
+
     def shapes(self) -> Shapes:
         if self.controls:
             return Shapes(*np.array([self.output_shape(j) for j in range(len(self.mean))]).T)
@@ -96,15 +112,16 @@ class Fit(NamedTuple):
 
     def intervals(self, shapes: Shapes, outputs: list[int] | slice, level: ConfidenceLevel) -> Array:
         """For many outputs at once, as ``intervals.many`` gives them."""
-        n, counts = self.n, self.counts[outputs]
-        return intervals.many(
-            np.where(counts, self.mean[outputs], np.nan),
+        n, rows = self.n, self.counts[outputs]
+        figures = intervals.many(
+            np.where(rows, self.mean[outputs], np.nan),
             shapes.variance[outputs] * self.inflation / n,
-            counts + self.df(0),
+            rows + self.df(0),
             level,
             skew=shapes.skewness[outputs] / n**0.5,
             variance_of_variance=(shapes.kurtosis[outputs] - 1) / n,
         )
+        return self._for_counts(figures, outputs, level)
 
     def influences(self, batches: Batches) -> Batches:
         """The batch means of what each output adds to the error of its mean, up to a constant."""

@@ -1,6 +1,7 @@
 """From the batch means of one or more chains to estimates with intervals."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import reduce
 from math import isfinite, sqrt
 from typing import NamedTuple
@@ -9,39 +10,24 @@ import numpy as np
 
 from distsim.engine.reading import Reading
 from distsim.engine.rule import Rule
-from distsim.experiments import means
+from distsim.experiments import curved, means
+from distsim.experiments.steady import troubles
 from distsim.experiments.steady.cycles import Cycles
 from distsim.experiments.steady.method import BATCHED, INCREMENTS, Method
 from distsim.inputs import checks
 from distsim.inputs.expressions import Formula
 from distsim.models.outputs import Names
-from distsim.stats import Array, batches, intervals, long_run, settling
+from distsim.stats import Array, batches, intervals, long_run, projection, settling
 from distsim.stats.batches import Batches
+from distsim.stats.derivatives import Expansion
 from distsim.stats.intervals import Estimate
 
-_FEWEST = 16  # observations in a chain, below which correlation cannot be estimated at all
 _FEWEST_CYCLES = 30
-_CLEAR_TREND = 5  # standard errors; more than usual, since correlation makes them too small
 # The chains disagree if their spread is this unlikely, and also this much more than their own variances say.
 _UNLIKELY, _NOTABLE = 0.9995, 1.2
 _FEWEST_TO_PAIR = 8  # chains; fewer are paired by stretches of time
 _PAIRED_STRETCHES = 64
 _PLOTTED = 256
-_TROUBLE = {
-    settling.DRIFTS: (
-        "{} is drifting: it has a trend that the warm-up does not remove. If the system is unstable, as an "
-        "overloaded queue is, it has no steady-state mean. Otherwise run longer, or start nearer the "
-        "steady state."
-    ),
-    settling.LONG_MEMORY: (
-        "The variance of {} does not settle: it keeps growing with the batch size, as under long-range "
-        "dependence, so the interval is too narrow. Run much longer, or use independent replications of a "
-        "fixed length."
-    ),
-    settling.TOO_SHORT: (
-        "The run is too short for the correlation in {}, so the interval may be too narrow. Run longer."
-    ),
-}
 
 
 class Series(NamedTuple):
@@ -90,12 +76,17 @@ class Inference:
             self.cycles = reduce(series.cycles[0].basis.merge, (cycles.whole for cycles in series.cycles))
             self.mean = self.cycles.mean[:-1] / self.cycles.mean[-1] if self.cycles.n else self.mean
         self.weights: dict[str, Array] = {}
+        self.expansions: dict[str, Expansion] = {}  # of the derived values
         self.errors: dict[str, _Error] = {}
         self.batch = 1
 
     def _warmup(self) -> tuple[int, set[int]]:
         """One cut for all outputs, and the outputs whose warm-up does not end."""
-        if self.method.warmup is not None or self.whole < _FEWEST or self.method.name == "regenerative":
+        if (
+            self.method.warmup is not None
+            or self.whole < troubles.FEWEST
+            or self.method.name == "regenerative"
+        ):
             return 0, set()
         cuts = [settling.warmup(output[:, : self.whole].mean(axis=0)) for output in self.every]
         return max((cut for cut in cuts if cut is not None), default=0), {
@@ -121,7 +112,7 @@ class Inference:
                 shape.skewness / sqrt(n),
                 (shape.kurtosis - 1) / n,
             )
-        if length < _FEWEST // 2:
+        if length < troubles.FEWEST // 2:
             return _Error(float(x.var(ddof=1)) / x.size if x.size > 1 else 0.0, x.size - 1)
         if method.name in INCREMENTS:
             sigma = np.mean([long_run.increments(row, int(method.name[1]), method.p, self.size) for row in x])
@@ -138,19 +129,9 @@ class Inference:
         )
 
     def _trouble(self, name: str, x: Array, weights: Array, strict: bool) -> str | None:
-        if x.shape[1] < _FEWEST:
-            return (
-                "The series is too short to estimate its correlation, so the interval may be far too "
-                "narrow. Run longer."
-            )
-        found = settling.trouble(x, self.observations, strict)
-        if found is None and self.unended & set(np.flatnonzero(weights).tolist()):
-            if abs(settling.trend(x.mean(axis=0))) > _CLEAR_TREND:
-                found = settling.DRIFTS
-            elif strict:
-                found = settling.TOO_SHORT
-        if found:
-            return _TROUBLE[found].format(repr(name))
+        is_warming = not self.unended.isdisjoint(np.flatnonzero(weights).tolist())
+        if found := troubles.unsettled(name, x, self.observations, is_warming, strict):
+            return found
         if 4 * self.cut > self.whole:
             return (
                 "The run is too short: over a quarter of it was cut as warm-up. Run longer, or give warmup."
@@ -191,15 +172,18 @@ class Inference:
 
     def _linearise_derived(self, out: Reading) -> dict[str, float]:
         """The values of those that have one."""
-        values = {}
+        values, names = {}, self.series.names
         for name, formula in self.derived.items():
-            found = means.linearise(formula, self.series.names, self.mean, np.sqrt(self.spread / self.rows))
+            used = means.columns(formula, names)
+            found = means.expand(formula, self.mean[used], np.sqrt(self.spread[used] / self.rows))
             out.estimates[name] = Estimate()
             if isinstance(found, str):
                 out.warnings.append(found)
                 out.doubt = found if name in out.targets else out.doubt
             else:
-                values[name], self.weights[name] = found.value, found.gradient
+                values[name], self.expansions[name] = found.value, found
+                self.weights[name] = np.zeros(len(names))
+                self.weights[name][used] = found.gradient
         return values
 
     def _add_estimate(self, out: Reading, name: str, value: float, final: bool) -> None:
@@ -222,12 +206,8 @@ class Inference:
                 f"The chains disagree about {name!r}: each is too short, or they settle in different "
                 "places. Run longer."
             )
-        if trouble and name in out.targets:
-            out.doubt = trouble
-        if trouble and name != self.method.regenerations:
-            out.warnings.append(trouble)
         self.errors[name] = error
-        out.estimates[name] = intervals.interval(
+        made = intervals.interval(
             value,
             error.variance,
             error.df,
@@ -235,16 +215,59 @@ class Inference:
             skew=error.skew,
             variance_of_variance=error.variance_of_variance,
         )
+        if made.stderr and name in self.derived and (final or decides_stop):
+            made, doubt = self._follow_curve(name, made)
+            trouble = doubt or trouble
+        if made.stderr and final:
+            made = self._over_suspected_bias(x, made)
+            if name in out.targets and not trouble:
+                out.warnings += self._of_shape(name, x, made)
+        if trouble and name in out.targets:
+            out.doubt = trouble
+        if trouble and name != self.method.regenerations:
+            out.warnings.append(trouble)
+        out.estimates[name] = made
+
+    def _follow_curve(self, name: str, straight: Estimate) -> curved.Followed:
+        formula, expansion = self.derived[name], self.expansions[name]
+        used = means.columns(formula, self.series.names)
+        if self.x.shape[2] < 2:
+            return curved.Followed(straight)
+        windows = self._windows(list(self.x[used]))
+        shape = np.einsum("ak,bk->ab", windows, windows)
+        if not (own := projection.spread(expansion.gradient, shape)):
+            return curved.Followed(straight)
+        covariance = shape * self.errors[name].variance / own**2  # so that it agrees with the chosen method
+        one_signed = all(output.min() >= 0 or output.max() <= 0 for output in self.every[used])
+        curve = curved.Curve(formula, self.mean[used], expansion, covariance, one_signed)
+        least_bend = curved.MARKED if self.rule.sequential else curved.SLIGHT
+        return curved.followed(curve, straight, self.rule.confidence, least_bend)
+
+    def _over_suspected_bias(self, x: Array, made: Estimate) -> Estimate:
+        """A start that stands out, but not so clearly as to be cut. A tolerance has other allowances."""
+        is_own_choice = self.method.name == "auto" and self.method.warmup is None
+        if not is_own_choice or self.rule.sequential or made.low is None or made.high is None:
+            return made
+        bias = settling.suspected_bias(x.mean(axis=0))
+        return replace(made, low=made.low - max(bias, 0.0), high=made.high - min(bias, 0.0))
+
+    def _of_shape(self, name: str, x: Array, made: Estimate) -> list[str]:
+        offsets = self.every[:, :, : self.cut] - self.mean[:, None, None]
+        cut_off = (offsets * self.weights[name][:, None, None]).sum(axis=0)
+        return troubles.of_shape(name, x, cut_off, made.stderr or 0.0, self.rule.sequential)
+
+    def _windows(self, each: Sequence[Array]) -> Array:
+        """For each series, its sums over overlapping batches of one size."""
+        b = max(long_run.batch_size(x, self.observations) for x in each)
+        sums = np.array([long_run.partial_sums(x) for x in each])
+        return np.asarray((sums[:, :, b:] - sums[:, :, :-b]).reshape(len(each), -1))
 
     def _covariance(self, names: Sequence[str]) -> Array:
         """Of the means: each variance by the chosen method, and the correlations by overlapping batches."""
         scale = np.sqrt([self.errors[name].variance for name in names])
         if self.x.shape[2] < 2 or not np.isfinite(scale).all():
             return np.diag(scale**2)
-        each = [self._linear(self.weights[name]) for name in names]
-        b = max(long_run.batch_size(x, self.observations) for x in each)
-        sums = np.array([long_run.partial_sums(x) for x in each])
-        windows = (sums[:, :, b:] - sums[:, :, :-b]).reshape(len(names), -1)
+        windows = self._windows([self._linear(self.weights[name]) for name in names])
         windows /= np.maximum(np.sqrt((windows**2).sum(axis=1, keepdims=True)), 1e-300)
         return np.asarray(np.einsum("ak,bk->ab", windows, windows) * np.outer(scale, scale))
 

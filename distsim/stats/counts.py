@@ -1,0 +1,33 @@
+"""Intervals for shares, and for counts and amounts that are often 0, where Student's is too rough."""
+
+import numpy as np
+
+from distsim.stats import Array
+from distsim.stats.intervals import ConfidenceLevel
+
+_FEW_EVENTS = 30  # the squared mean over its variance; with more, the gamma and Student's ends nearly agree
+_FEWEST_ROWS = 30  # the gamma interval takes the variance as known
+_ROUNDING = 1e-9
+
+
+def mended(figures: Array, counts: Array, greatest: Array, level: ConfidenceLevel) -> Array:
+    """New lower and upper ends, for outputs whose least value is 0. ``figures`` is as ``many`` gives it.
+
+    A sequential interval already allows for a variance that is low by chance, so it is only kept in bounds.
+    """
+    from scipy.special import betaincinv, gammaincinv
+
+    mean, stderr, low, high = figures
+    share_variance = mean * (1 - mean) / np.maximum(counts - 1, 1)  # only 0 and 1 can give so much
+    is_share = (greatest == 1) & (stderr**2 > (1 - _ROUNDING) * share_variance)
+    low, high = np.maximum(low, 0.0), np.where(is_share, np.minimum(high, 1.0), high)
+    if level.sequential:
+        return np.array([low, high])
+    tail = (1 - level.confidence) / 2
+    with np.errstate(all="ignore"):
+        events = (mean / stderr) ** 2
+        is_sparse = (events < _FEW_EVENTS) & (counts >= _FEWEST_ROWS)
+        low = np.where(is_sparse, gammaincinv(events, tail) * mean / events, low)  # Fay and Feuer's
+        ones = np.round(mean * counts)
+        exact = betaincinv(ones, counts - ones + 1, tail), betaincinv(ones + 1, counts - ones, 1 - tail)
+    return np.where(is_share, exact, [low, high])  # Clopper and Pearson's

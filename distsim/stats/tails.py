@@ -1,0 +1,92 @@
+"""Whether a sample's tail is so heavy that its variance may be infinite, judged from its extremes alone.
+
+A tail that falls like x ** -index has a variance only if the index is above 2. Two estimators of 1 / index
+must agree that it is not: Hill's, which is precise but takes any long tail for a power, and the shape of a
+generalised Pareto law, which is noisy but does not. The limits come from the benchmark of honesty.
+"""
+
+from math import isqrt, sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from distsim.stats import Array
+
+KEPT = 513  # values at each end: a threshold, and enough beyond it to fix a shape to about 0.07
+_FEWEST = 16  # values in a tail
+# Each limit is a shape, and so many times 1 / sqrt(the values in the tail) more.
+_INFINITE_VARIANCE, _HILL_MARGIN, _SEQUENTIAL_HILL_MARGIN = 0.5, 3.0, 3.8
+_NOT_EXPONENTIAL, _PARETO_MARGIN = 0.3, 1.8
+# In the outer quarter of the tail. A queue's busy periods thin out there, and a mixture has left its gap.
+_THINS_OUT, _LEAST_OUTER_SHAPE = 0.7, 0.2
+_LEAST_CONCENTRATION = 0.02  # kurtosis over n; below it, fifty values or more share the variance
+_GRID = 30  # of Zhang and Stephens' estimator
+
+
+class Extremes(NamedTuple):
+    """Each in increasing order. In a small sample they overlap."""
+
+    least: Array
+    greatest: Array
+
+
+def reduce(values: Array) -> Extremes:
+    if len(values) <= 2 * KEPT:
+        ordered = np.sort(values) + 0.0  # one zero, whatever its sign
+        return Extremes(ordered[:KEPT], ordered[-KEPT:])
+    parted = np.partition(values, KEPT - 1)
+    parted[KEPT:].partition(-KEPT)
+    return Extremes(np.sort(parted[:KEPT]) + 0.0, np.sort(parted[-KEPT:]) + 0.0)
+
+
+def merge(a: Extremes, b: Extremes) -> Extremes:
+    least, greatest = (np.sort(np.concatenate(ends)) for ends in zip(a, b, strict=True))
+    return Extremes(least[:KEPT], greatest[-KEPT:])
+
+
+def heavy_index(extremes: Extremes, n: int, mean: float, kurtosis: float, sequential: bool) -> float | None:
+    """The tail index, if the variance may be infinite. A sequential interval allows for more by itself."""
+    depth = min(n // 5, 3 * isqrt(n), KEPT - 1)  # as in Pareto smoothed importance sampling
+    if depth < _FEWEST or not kurtosis > _LEAST_CONCENTRATION * n:
+        return None
+    least, greatest = extremes.least[: depth + 1], extremes.greatest[-depth - 1 :]
+    trimmed_mean = (n * mean - least.sum() - greatest.sum()) / (n - 2 * depth - 2)
+    centre = min(max(trimmed_mean, least[-1]), greatest[0])
+    margin = _SEQUENTIAL_HILL_MARGIN if sequential else _HILL_MARGIN
+    shapes = [_heavy_shape(tail, margin) for tail in (greatest - centre, centre - least[::-1])]
+    return 1 / max(shapes) if any(shapes) else None
+
+
+def _heavy_shape(tail: Array, hill_margin: float) -> float:
+    """Of increasing distances from the centre; or 0 if they are not heavy."""
+    if tail[0] <= 0:  # most values are the same, as most years have no claim
+        beyond = tail[tail > 0]
+        tail = beyond[len(beyond) // 2 :]
+    if len(tail) <= _FEWEST:
+        return 0.0
+    outer, noise = tail[-(len(tail) // 4) - 1 :], 1 / sqrt(len(tail) - 1)
+    if hill(tail) < _INFINITE_VARIANCE + hill_margin * noise or hill(outer) < _THINS_OUT * hill(tail):
+        return 0.0
+    shape = pareto_shape(tail)
+    is_heavy = shape > _NOT_EXPONENTIAL + _PARETO_MARGIN * noise and pareto_shape(outer) > _LEAST_OUTER_SHAPE
+    return min(shape, hill(tail)) if is_heavy else 0.0
+
+
+def hill(tail: Array) -> float:
+    """Of increasing positive values, the first of which is the threshold."""
+    return float(np.log(tail[1:] / tail[0]).mean())
+
+
+def pareto_shape(tail: Array) -> float:
+    """Of the excesses over the first value, by Zhang and Stephens' (2009) posterior mean."""
+    excesses = tail[tail > tail[0]] - tail[0]
+    if len(excesses) < 2:
+        return 0.0
+    excesses = excesses / excesses[-1]
+    quartile = excesses[(len(excesses) - 1) // 4]
+    rates = 1 + (1 - np.sqrt(_GRID / (np.arange(_GRID) + 0.5))) / (3 * quartile)
+    rates = rates[rates != 0]
+    shapes = np.log1p(-rates[:, None] * excesses).mean(axis=1)
+    likelihoods = len(excesses) * (np.log(-rates / shapes) - shapes - 1)
+    weights = np.exp(likelihoods - likelihoods.max())
+    return float(np.log1p(-(rates * weights).sum() / weights.sum() * excesses).mean())
