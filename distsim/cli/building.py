@@ -26,6 +26,11 @@ KINDS = {
     "multilevel": "Multilevel",
 }
 _MAY_BE_FUNCTIONS = ("outer", "m", "t", "transform", "derived")
+_MULTIVARIATE = {
+    "multivariate_normal": ("mean", "cov"),
+    "multivariate_t": ("loc", "shape", "df"),
+    "dirichlet": ("alpha",),
+}
 
 
 def checked(table: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
@@ -117,7 +122,9 @@ def _value(key: str, value: Any, folder: Path) -> Any:
         return code.function(value, folder, key)
     if key in ("transform", "derived") and isinstance(value, dict):
         return {name: _value(key, item, folder) for name, item in value.items()}
-    if key in ("params", "outer") and isinstance(value, dict):
+    if key == "outer" and isinstance(value, dict):  # nor a tuple as a key
+        return {tuple(map(str.strip, k.split(","))) if "," in k else k: frozen(v) for k, v in value.items()}
+    if key == "params" and isinstance(value, dict):
         return {name: frozen(item) for name, item in value.items()}
     return value
 
@@ -136,8 +143,10 @@ def frozen(value: Any) -> Any:
         k: v for k, v in vars(stats).items() if isinstance(v, stats.rv_continuous | stats.rv_discrete)
     }
     given = dict(value)
-    if (name := given.pop("dist")) not in families:
-        guess = checks.guess(name, families)
+    if (name := given.pop("dist")) in _MULTIVARIATE:
+        return _multivariate(getattr(stats, name), name, given)
+    if name not in families:
+        guess = checks.guess(name, [*families, *_MULTIVARIATE])
         raise InputError(
             f"scipy.stats has no distribution {name!r}. {guess}Use SciPy's names, such as norm or expon."
         )
@@ -153,3 +162,13 @@ def frozen(value: Any) -> Any:
     if not made.support()[0] <= made.support()[1]:
         raise InputError(f"{given} are not valid parameters of {name}. See scipy.stats.{name}.")
     return made
+
+
+def _multivariate(family: Any, name: str, given: dict[str, Any]) -> Any:
+    checks.known(given, _MULTIVARIATE[name], f"parameter of {name}:")
+    try:
+        return family(**given)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{given} are not valid parameters of {name}: {error} See scipy.stats.{name}."
+        ) from None

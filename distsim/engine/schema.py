@@ -7,7 +7,7 @@ freely. Rename an attribute too, and keep its key by ``attribute``.
 from collections.abc import Callable, Mapping
 from enum import Enum
 from types import MappingProxyType
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from distsim.stats import Array
 
 Plain = Any  # JSON's types, and arrays
 T = TypeVar("T")
+Other = TypeVar("Other")
 Choice = TypeVar("Choice", bound=Enum)
 
 
@@ -56,6 +57,15 @@ def by_name(schema: Schema[T]) -> Schema[dict[str, T]]:
         lambda values: [[name, schema.encode(value)] for name, value in values.items()],
         lambda stored: {name: schema.decode(value) for name, value in stored},
         records=schema.records,
+    )
+
+
+def either(kind: type[T], schema: Schema[T], key: str, other: Schema[Other]) -> Schema[T | Other]:
+    """Of two records, of which only the first has this key."""
+    return Schema(
+        lambda value: schema.encode(value) if isinstance(value, kind) else other.encode(cast(Other, value)),
+        lambda stored: (schema if key in stored else other).decode(stored),
+        records={**schema.records, **other.records},
     )
 
 

@@ -101,6 +101,15 @@ def mapping(name: str, value: Any, example: str) -> dict[str, Any]:
     return dict(value)
 
 
+def levels(name: str, value: Any) -> dict[str, tuple[float, ...]] | None:
+    """Of quantiles, by output. One may stand without a list."""
+    found = {}
+    for output, given in mapping(name, value, '{"wait": [0.5, 0.99]}').items():
+        several = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+        found[output] = tuple(dict.fromkeys(fraction(f"A quantile of {output!r}", p) for p in several))
+    return found or None
+
+
 def function(name: str, value: Any) -> None:
     if not callable(value):
         raise InputError(f"{name} must be a function, not {value!r:.80}. Pass it without calling it.")

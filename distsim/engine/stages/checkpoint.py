@@ -65,7 +65,15 @@ _TALLY = record(
     "tally", Tally, layout=_LAYOUT, nodes=attribute("stack", sequence(_NODE)), rows=attribute("raw", ARRAY)
 )
 _PREFIX = record("prefix", Prefix, position=INTEGER, tally=optional(_TALLY), leaf_cost=REAL)
-_COST = record("cost", Cost, per_row=REAL, output=optional(TEXT), overrun=TEXT, exponent=REAL)
+_COST = record(
+    "cost",
+    Cost,
+    per_row=REAL,
+    output=optional(TEXT),
+    overrun=TEXT,
+    exponent=REAL,
+    column=added(optional(INTEGER), None),
+)
 _HISTOGRAM = record("histogram", Histogram, edges=ARRAY, counts=ARRAY, n=INTEGER)
 _PREVIEWS = record(
     "previews",

@@ -66,7 +66,8 @@ class Ledger(Generic[Setting, Result]):
         cost = self.current.cost
         if cost.output is None or self.names is None or self.prefix.tally is None:
             return None
-        return Meter(cost, self.names.index(cost.output), self.finished.cost)
+        column = self.names.index(cost.output) if cost.column is None else cost.column
+        return Meter(cost, column, self.finished.cost)
 
     def close_stage(self, result: Result | None, successes: int) -> None:
         before, counts = self.finished, not self.current.tuning

@@ -7,5 +7,8 @@ or t. Otherwise ``pilot_schedule`` gives each stage its share of the budget, and
 on the ``design`` whose error is least, by an ``error_model`` fitted to the stages before.
 
 ``sampler`` makes a stage's rows, ``stage_estimate`` reads them, ``pooling`` weights the stages together, and
-``interval`` gives the answer. ``checkpoint`` says how the stages are stored.
+``interval`` gives each mean's error. Those stages are *uniform*: every point gets the same effort.
+
+Steps, quantiles and shortfalls have stages of their own, in ``tails``. ``sharing`` divides the work between
+the two kinds. ``answer`` joins what both have found. ``checkpoint`` says how the stages are stored.
 """

@@ -1,6 +1,8 @@
-"""The design of a stage: one set of outer points, with the same inner efforts at each."""
+"""The design of a stage: one set of outer points, with the same inner efforts at each, or the same ladder."""
 
 from typing import NamedTuple
+
+from distsim.experiments.nested.tails.ladder import Ladder
 
 RANDOMISED = ("sobol", "halton", "lhs")
 QUADRATURE = ("simpson", "gauss")
@@ -24,6 +26,11 @@ class Method(NamedTuple):
     def extrapolation_order(self) -> float:
         return self.bias_order or 1.0
 
+    @property
+    def ladder_order(self) -> float:
+        """Near a boundary, the inner noise alone makes a bias of order 1/t."""
+        return min(self.extrapolation_order, 1.0)
+
 
 class Split(NamedTuple):
     """The user's m and t as numbers, and the budget if t follows from it. A resume must not change them."""
@@ -43,6 +50,8 @@ class Design(NamedTuple):
     first: int = 0  # the points in earlier stages
     weight: float = 1.0  # of a point, if the rule has no weights of its own
     split: Split = Split()
+    ladder: Ladder | None = None  # `efforts` then has only that of its top
+    beside_ladders: bool = False  # whether the run's steps are left to ladders
 
     @property
     def points(self) -> int:

@@ -1,5 +1,6 @@
 """What a finished nested run says of itself: its split, where its error comes from, and its plot."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -7,17 +8,22 @@ import numpy as np
 from distsim.engine.reading import Reading
 from distsim.engine.stages.previews import Previews
 from distsim.experiments.nested import observations, pooling
+from distsim.experiments.nested.catalogue import Catalogue
 from distsim.experiments.nested.design import RANDOMISED, Design, Method
 from distsim.experiments.nested.outer import Draws, Outer
 from distsim.experiments.nested.pooling import Pooled, Stages
 from distsim.experiments.nested.stage_estimate import StageEstimate
+from distsim.experiments.nested.tails import interval as tail_interval
+from distsim.experiments.nested.tails.stage_estimate import TailEstimate
+from distsim.inputs import curves
 from distsim.models.outputs import Names
 
 _MOST_INPUTS_PLOTTED = 4
 
 
 def add(reading: Reading, names: Names, stages: Stages, pooled: Pooled, method: Method, outer: Outer) -> None:
-    first, main = names.index(reading.targets[0]), stages[pooling.main_stage(stages)]
+    """Of the uniform stages. The figures at the top are of the first target, if that is an outer mean."""
+    main, first = stages[pooling.main_stage(stages)], curves.places(names).get(reading.targets[0], 0)
     errors = {name: _errors(pooled, j, main.design, method) for j, name in enumerate(names)}
     reading.details |= _split(main) | errors[names[first]]
     reading.details |= {"debias": method.debias, "bias_order": method.bias_order, "errors": errors}
@@ -33,8 +39,45 @@ def add(reading: Reading, names: Names, stages: Stages, pooled: Pooled, method: 
             "debias=True, or leave m and t out. If the inner run is unbiased and there is no transform, "
             "set bias_order=None."
         )
-    if any(estimate.low is None for estimate in reading.estimates.values()):
+    if pooled.df.min() + 1e-9 < 1 or not np.isfinite(pooled.value + pooled.variance).all():
         reading.warnings.append("There are too few outer points for an interval. Allow more.")
+
+
+def add_tails(
+    reading: Reading, listed: Catalogue, stages: Sequence[TailEstimate], method: Method, outer: Outer
+) -> None:
+    """After the uniform stages' details, which these replace where a tail is the first target."""
+    details, first = reading.details, listed.sources(reading.targets)[0]
+    pooled = {name: one for j, name in enumerate(listed.tails) if (one := tail_interval.pool(stages, j))}
+    errors = {
+        name: {"inner_noise": None, "inner_bias": one.error.bias, "outer_error": None}
+        | {"sampling_error": one.error.variance**0.5}
+        for name, one in pooled.items()
+    }
+    shares = pooled[first].weights if first in pooled else np.zeros(len(stages))
+    own = [
+        _ladder(stage) | {"cost": stage.cost, "share": share}
+        for stage, share in zip(stages, shares, strict=True)
+    ]
+    uniform = [one | {"share": 0.0} if first in listed.tails else one for one in details.get("stages", ())]
+    if first in listed.tails:
+        details |= (
+            _ladder(max(stages, key=lambda stage: stage.cost)) | errors.get(first, {}) | {"debias": False}
+        )
+    details |= {"bias_order": method.bias_order, "stages": [*uniform, *own]}
+    details["errors"] = {k: v for k, v in details.get("errors", {}).items() if k not in listed.tails} | errors
+    if isinstance(outer, Draws):
+        _tell_of_draws(reading, {name: one.main.spread for name, one in pooled.items()}, False, outer)
+
+
+def _ladder(stage: TailEstimate) -> dict[str, Any]:
+    ladder = stage.ladder
+    efforts = [ladder.effort(rung) for rung in reversed(range(ladder.rungs))]
+    return _split(stage) | {
+        "efforts": efforts,
+        "mean_effort": stage.cost / stage.n,
+        "pooled_runs": ladder.is_pooled,
+    }
 
 
 def _add_error_of_draws(
@@ -43,18 +86,24 @@ def _add_error_of_draws(
     """Of using the table in place of the distribution that it was drawn from."""
     # With no pilot, the spread of r cannot be told from the inner noise, and both count.
     spread = main.point_variance if pooled.spread is None else pooled.spread
+    _tell_of_draws(reading, dict(zip(names, spread.tolist(), strict=True)), pooled.spread is None, table)
+
+
+def _tell_of_draws(reading: Reading, spreads: Mapping[str, float], is_bound: bool, table: Draws) -> None:
+    """``spreads`` has the variance that one draw would give to each estimate."""
     share = (table.weights**2).sum() * table.autocorrelation_time
-    by_name = dict(zip(names, np.sqrt(spread * share), strict=True))
-    reading.details["draws_stderr"] = by_name[reading.targets[0]]
+    stderrs = dict(reading.figures.get("draws", {}).get("stderr", {}))
+    stderrs |= {name: np.sqrt(spreads[name] * share) for name in reading.targets if name in spreads}
+    reading.details["draws_stderr"] = stderrs.get(reading.targets[0])
     reading.figures["draws"] = {
         "rows": table.rows,
         "effective": 1 / share,
-        "is_bound": pooled.spread is None,
-        "stderr": {name: by_name[name] for name in reading.targets},
+        "is_bound": is_bound,
+        "stderr": stderrs,
     }
 
 
-def _split(stage: StageEstimate) -> dict[str, Any]:
+def _split(stage: StageEstimate | TailEstimate) -> dict[str, Any]:
     design = stage.design
     return {
         "rule": design.point_rule,

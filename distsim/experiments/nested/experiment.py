@@ -6,12 +6,14 @@ from typing import Any
 
 from distsim.engine.stages.runner import Staged
 from distsim.errors import InputError
+from distsim.experiments import means
 from distsim.experiments.base import Experiment
 from distsim.experiments.nested import outer, quadrature
+from distsim.experiments.nested.catalogue import Wanted
 from distsim.experiments.nested.design import QUADRATURE, RANDOMISED, Design, Method
-from distsim.experiments.nested.estimator import NestedEstimator
+from distsim.experiments.nested.estimator import NestedEstimator, Result
 from distsim.experiments.nested.sampler import NestedSampler
-from distsim.experiments.nested.stage_estimate import StageEstimate
+from distsim.experiments.nested.tails import steps
 from distsim.inputs import checks
 from distsim.inputs.expressions import Formula
 from distsim.models.binding import bind
@@ -23,7 +25,8 @@ _HIGHEST_ORDER = 10  # t ** -order must stay within the range of a float
 class Nested(Experiment):
     """The mean of r(Z), or of a transform of it. ``inner(rng, t, **params)`` estimates r(z) with effort t.
 
-    outer: Z, as frozen SciPy distributions by parameter name; a table of draws (a path, a data frame, a
+    outer: Z, as frozen SciPy distributions by parameter name, or multivariate ones by a tuple of
+        names; a table of draws (a path, a data frame, a
         dict of arrays, or a posterior from xarray or ArviZ); or a function from an ``(m, dimension)`` array
         of uniforms to a dict of arrays.
     rule: ``"auto"``, ``"iid"``, ``"sobol"``, ``"halton"``, ``"lhs"``, ``"simpson"`` or ``"gauss"``.
@@ -33,6 +36,9 @@ class Nested(Experiment):
     debias: extrapolate that bias away. ``"auto"`` does so unless m or t is given.
     transform: an expression or function of the inner outputs, applied inside the outer mean.
     randomizations: independent randomisations of the rule. 0 takes the plain Sobol or Halton sequence.
+    derived: smooth functions of the outer means, such as ``{"icer": "cost / qaly"}``.
+    quantiles: levels of r(Z) itself, free of the inner noise, such as ``{"loss": [0.99]}``.
+    shortfall: likewise, for the mean of r(Z) above that quantile.
     weights: the column that weights a table's rows.
     """
 
@@ -49,6 +55,9 @@ class Nested(Experiment):
     randomizations: int | None = None
     weights: str | None = None
     dimension: int | None = None
+    derived: Mapping[str, str | Callable[..., float]] | None = None
+    quantiles: Mapping[str, Sequence[float]] | None = None
+    shortfall: Mapping[str, Sequence[float]] | None = None
 
     _kind = "nested"
 
@@ -70,6 +79,20 @@ class Nested(Experiment):
         if self.randomizations is not None:
             self._check_randomizations()
         self._transforms()
+        means.formulas(self.derived)
+        self._set("quantiles", checks.levels("quantiles", self.quantiles))
+        self._set("shortfall", checks.levels("shortfall", self.shortfall))
+        if (self.quantiles or self.shortfall) and (fixed := self._against_ladders()):
+            raise InputError(
+                f"quantiles and shortfall choose their own points, and an effort for each, so they do not go "
+                f"with {fixed}. Leave that out, and give the run a budget or a tolerance."
+            )
+
+    def _against_ladders(self) -> str | None:
+        """An option that fixes what a ladder must be free to choose."""
+        if self.rule in QUADRATURE:
+            return f"rule={self.rule!r}"
+        return next((name for name in ("m", "t", "randomizations") if getattr(self, name) is not None), None)
 
     def _check_randomizations(self) -> None:
         self._set("randomizations", count := checks.count("randomizations", self.randomizations, least=0))
@@ -90,7 +113,7 @@ class Nested(Experiment):
             return {name: Formula(source, f"transform {name!r}") for name, source in named.items()}
         return {"value": Formula(self.transform, "transform")}
 
-    def _procedure(self) -> Staged[Design, StageEstimate]:
+    def _procedure(self) -> Staged[Design, Result]:
         model = bind(self.inner, self._params, ("rng", "t"), self.outputs)
         transforms = self._transforms()
         prior = outer.build(
@@ -100,8 +123,15 @@ class Nested(Experiment):
         if self.rule in QUADRATURE:
             quadrature.check(self.rule, prior)
         method = self._method(has_transform=bool(transforms))
+        known = {*prior.names, *model.signature.defaults, *self._params}
+        found = {name: step for name, formula in transforms.items() if (step := steps.find(formula, known))}
+        wanted = Wanted(
+            transforms, found, self.quantiles or {}, self.shortfall or {}, means.formulas(self.derived)
+        )
+        allows_ladders = wanted.has_levels or bool(found and self.debias and not self._against_ladders())
         return Staged(
-            NestedSampler(model, prior, transforms, method), NestedEstimator(method, prior, self.m, self.t)
+            NestedSampler(model, prior, wanted, method),
+            NestedEstimator(method, prior, self.m, self.t, wanted, allows_ladders),
         )
 
     def _method(self, has_transform: bool) -> Method:

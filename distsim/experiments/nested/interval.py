@@ -1,37 +1,49 @@
-"""From the pooled stages to estimates, with intervals that stretch over the bias that remains."""
+"""From the pooled uniform stages to each outer mean's error."""
 
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from itertools import compress
+from math import isnan
 
 import numpy as np
 
-from distsim.engine.reading import Reading
-from distsim.engine.rule import Rule
 from distsim.experiments.nested.design import WEIGHTED
+from distsim.experiments.nested.errors import Error, Findings
 from distsim.experiments.nested.pooling import Pooled, Stages, main_stage
+from distsim.experiments.nested.stage_estimate import StageEstimate
+from distsim.experiments.nested.tails.steps import Step
 from distsim.inputs import curves
 from distsim.models.outputs import Names
-from distsim.stats import Array, bands, batches, intervals
-from distsim.stats.batches import Batches
-from distsim.stats.intervals import ConfidenceLevel, Estimate
+from distsim.stats import Array, bands
 
 _FEWEST_EVENTS = 6  # of a rare indicator, whose mean has the skewness 1 / sqrt(events)
+_MOST_EXTRAPOLATED = 0.25  # of a step's distance from its bound; beyond it, the bias is far from order 1/t
 
 
-def add_estimates(reading: Reading, names: Names, stages: Stages, pooled: Pooled, rule: Rule) -> None:
-    low = np.min([stage.low for stage in stages], axis=0)
-    high = np.max([stage.high for stage in stages], axis=0)
-    for j, name in enumerate(names):
-        reading.estimates[name] = _estimate(pooled, j, rule.confidence_level)
-        if low[j] >= 0 or high[j] <= 0:
-            reading.one_signed.add(name)
-    reading.unvaried = unvaried(names, stages) if reading.n > 1 else set()
-    reading.targets = rule.choose(names, names)
-    chosen = list(map(curves.places(names).__getitem__, reading.targets))
-    reading.doubt = next(filter(None, (_doubt(names[j], j, stages, pooled) for j in chosen)), None)
-    reading.df = float(pooled.df[chosen].min())
-    if rule.joint and all(len(stage.correlation) for stage in stages):
-        reading.covariance = _covariance(stages, pooled)[np.ix_(chosen, chosen)]
+def findings(names: Names, stages: Stages, pooled: Pooled, steps: Mapping[str, Step]) -> Findings:
+    places, main = curves.places(names), stages[main_stage(stages)]
+    low, high = np.min([one.low for one in stages], axis=0), np.max([one.high for one in stages], axis=0)
+
+    def units(name: str) -> Array:
+        j = places[name]
+        return np.concatenate(
+            [w[j] * stage.units[j] for w, stage in zip(pooled.weights, stages, strict=True)]
+        )
+
+    def band_confidence(varying: Sequence[str], confidence: float) -> float:
+        """The main stage shows how a curve's points err together, if its points were random."""
+        shown = main.units[:, : 0 if main.design.point_rule in WEIGHTED else None]
+        return bands.pointwise_level(shown[[places[name] for name in varying]], confidence)
+
+    return Findings(
+        errors={name: _error(pooled, j) for j, name in enumerate(names)},
+        unvaried=unvaried(names, stages) if sum(stage.n for stage in stages) > 1 else set(),
+        one_signed=set(compress(names, (low >= 0) | (high <= 0))),
+        doubt=lambda name: _doubt(name, places[name], stages, pooled, steps.get(name)),
+        units=units,
+        covariance=lambda some: _covariance([places[name] for name in some], stages, pooled),
+        band_confidence=band_confidence,
+        heavy={name: x for name, x in zip(names, main.tail_indices.tolist(), strict=False) if not isnan(x)},
+    )
 
 
 def unvaried(names: Names, stages: Stages) -> set[str]:
@@ -40,34 +52,22 @@ def unvaried(names: Names, stages: Stages) -> set[str]:
     return set(compress(names, np.ptp([end for one in stages for end in (one.low, one.high)], axis=0) == 0))
 
 
-def add_bands(reading: Reading, names: Names, stages: Stages, pooled: Pooled, level: ConfidenceLevel) -> None:
-    """The main stage shows how a curve's points err together, if its points were random."""
-    main, places = stages[main_stage(stages)], curves.places(names)
-    units = main.units[:, : 0 if main.design.point_rule in WEIGHTED else None]
-    for entries in curves.among(names).values():
-        varying = [places[name] for name in entries if name not in reading.unvaried]
-        raised = level._replace(confidence=bands.pointwise_level(units[varying], level.confidence))
-        reading.bands.update({name: _estimate(pooled, places[name], raised) for name in entries})
-
-
-def _estimate(pooled: Pooled, j: int, level: ConfidenceLevel) -> Estimate:
-    """The interval allows for the error in the bias, and ``stderr`` is the sampling error alone."""
+def _error(pooled: Pooled, j: int) -> Error:
     bias = None
     if pooled.inner_bias is not None or pooled.quadrature_bias.any():
         bias = float(pooled.quadrature_bias[j] + (0.0 if pooled.inner_bias is None else pooled.inner_bias[j]))
-    made = intervals.interval(
+    return Error(
         float(pooled.value[j]),
-        float(pooled.variance[j] + pooled.bias_variance[j]),
-        float(pooled.df[j]) + 1e-9,  # a single degree of freedom must not round down to none
-        level,
-        skew=float(pooled.skewness[j]),
-        variance_of_variance=float(pooled.variance_of_variance[j]),
-        bias=bias,
+        float(pooled.variance[j]),
+        float(pooled.df[j]),
+        float(pooled.skewness[j]),
+        float(pooled.variance_of_variance[j]),
+        bias,
+        float(pooled.bias_variance[j]),
     )
-    return made if made.stderr is None else replace(made, stderr=float(pooled.variance[j] ** 0.5))
 
 
-def _doubt(name: str, j: int, stages: Stages, pooled: Pooled) -> str | None:
+def _doubt(name: str, j: int, stages: Stages, pooled: Pooled, step: Step | None) -> str | None:
     heaviest = stages[int(pooled.weights[:, j].argmax())]
     if heaviest.bias and heaviest.bias.is_not_falling[j]:
         return (
@@ -75,6 +75,14 @@ def _doubt(name: str, j: int, stages: Stages, pooled: Pooled) -> str | None:
             "begun to fall, so the interval may be far off. Allow more work, or start the inner run nearer "
             "its answer."
         )
+    if heaviest.bias and step:
+        room = min(pooled.value[j] - step.least, step.greatest - pooled.value[j])
+        if abs(heaviest.bias.plain.size[j]) > max(_MOST_EXTRAPOLATED * room, 0.0):
+            return (
+                f"The work cannot resolve {name!r}: at t={heaviest.design.effort:,}, the inner noise swamps "
+                "so rare an event, and the interval may be far off. Allow more, and leave out m, t, rule, "
+                "randomizations and debias, so that the effort can go where the answer is in doubt."
+            )
     if pooled.skewness[j] ** 2 > 1 / _FEWEST_EVENTS:
         return (
             f"Only a few outer points carry the variance of {name!r}, so its interval may not cover. "
@@ -83,15 +91,21 @@ def _doubt(name: str, j: int, stages: Stages, pooled: Pooled) -> str | None:
     return None
 
 
-def _covariance(stages: Stages, pooled: Pooled) -> Array:
-    scales = [
-        weights * np.sqrt(stage.variance) for weights, stage in zip(pooled.weights, stages, strict=True)
-    ]
-    return np.asarray(
-        sum(np.outer(s, s) * stage.correlation for s, stage in zip(scales, stages, strict=True))
-    )
+def _covariance(chosen: list[int], stages: Stages, pooled: Pooled) -> Array | None:
+    total = np.zeros((len(chosen),) * 2)
+    for weights, stage in zip(pooled.weights, stages, strict=True):
+        if (correlation := _correlation(chosen, stage)) is None:
+            return None
+        scale = (weights * np.sqrt(stage.variance))[chosen]
+        total = total + np.outer(scale, scale) * correlation
+    return total
 
 
-def pairing(names: Names, stages: Stages, pooled: Pooled) -> dict[str, Batches]:
-    units = np.hstack([w[:, None] * stage.units for w, stage in zip(pooled.weights, stages, strict=True)])
-    return {name: batches.singletons(row) for name, row in zip(names, units, strict=True)}
+def _correlation(chosen: list[int], stage: StageEstimate) -> Array | None:
+    if len(stage.correlation):
+        return np.asarray(stage.correlation[np.ix_(chosen, chosen)])
+    units = stage.units[chosen]
+    if units.shape[1] <= len(chosen):
+        return None
+    units = units / np.maximum(np.sqrt((units**2).sum(axis=1, keepdims=True)), 1e-300)
+    return np.asarray(np.einsum("ak,bk->ab", units, units))

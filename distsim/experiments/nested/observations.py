@@ -9,9 +9,11 @@ from distsim.stats import Array
 _OWN = ("weight", "stage", "effort")
 
 
-def columns(design: Design, inputs: Columns, weights: Array, inner: Columns, transformed: Columns) -> Columns:
+def columns(
+    design: Design, inputs: Columns, weights: Array, efforts: Array, inner: Columns, transformed: Columns
+) -> Columns:
     kept = {input_column(name): column for name, column in inputs.items()}
-    own = (weights, np.full(len(weights), design.number), np.full(len(weights), design.effort))
+    own = (weights, np.full(len(weights), design.number), efforts)
     kept |= zip(_OWN, own, strict=True)
     renamed = [(f"{name}_transformed" if name in inner else name, one) for name, one in transformed.items()]
     for name, column in (*inner.items(), *renamed):

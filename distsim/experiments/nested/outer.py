@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from distsim.errors import InputError
+from distsim.experiments.nested import joint
 from distsim.inputs import checks
 from distsim.inputs.expressions import Formula
 from distsim.models.params import Signature
@@ -26,7 +27,8 @@ class Outer:
     block = 0  # if set, `at` must be called on the same blocks of points whatever the task
 
     def __init__(self) -> None:
-        self.passed: list[str] = []  # the inputs that the inner run takes
+        self.names: list[str] = []  # of the inputs
+        self.passed: list[str] = []  # those that the inner run takes
         self.notes: list[str] = []
 
     def at(self, uniforms: Array) -> dict[str, Array]:
@@ -37,6 +39,7 @@ class Distributions(Outer):
     def __init__(self, by_name: Mapping[str, Any]) -> None:
         super().__init__()
         self.by_name, self.dimension = dict(by_name), len(by_name)
+        self.names = list(by_name)
         for name, distribution in by_name.items():
             if callable(distribution) and hasattr(distribution, "freeze"):
                 raise InputError(
@@ -46,7 +49,7 @@ class Distributions(Outer):
             if np.shape(middle) != (1,) or not np.isfinite(middle).all():
                 raise InputError(
                     f"The distribution of {name!r} has invalid or non-scalar parameters. Check them; "
-                    "for several correlated inputs, give outer as a function of uniforms."
+                    'for correlated inputs, write {("a", "b"): multivariate_normal(...)}.'
                 )
 
     def at(self, uniforms: Array) -> dict[str, Array]:
@@ -55,6 +58,37 @@ class Distributions(Outer):
             values = np.asarray(quantile(distribution)(np.ascontiguousarray(column)), dtype=float)
             found[name] = values.astype(np.int64) if _is_whole(distribution) else values
         return found
+
+
+class Correlated(Outer):
+    """Independent groups of inputs. A tuple of names takes a draw's entries, and one name all of it."""
+
+    def __init__(self, given: Mapping[Any, Any]) -> None:
+        super().__init__()
+        self._single = Distributions({key: one for key, one in given.items() if not _is_joint(key, one)})
+        self._joint = {
+            key: joint.of(one, f"outer[{key!r}]") for key, one in given.items() if _is_joint(key, one)
+        }
+        for key, one in self._joint.items():
+            if isinstance(key, tuple) and len(key) != one.size:
+                raise InputError(
+                    f"outer[{key!r}] has {one.size} dimensions, but {len(key)} names. Give one name for each."
+                )
+        every = [name for key in given for name in (key if isinstance(key, tuple) else [key])]
+        self.names = list(checks.names("outer", every))
+        self.dimension = self._single.dimension + sum(one.dimension for one in self._joint.values())
+
+    def at(self, uniforms: Array) -> dict[str, Array]:
+        found, first = dict[str, Array](), 0
+        for key, one in self._joint.items():
+            draws, first = one.at(uniforms[:, first : first + one.dimension]), first + one.dimension
+            found |= dict(zip(key, draws.T.copy(), strict=True)) if isinstance(key, tuple) else {key: draws}
+        found |= self._single.at(uniforms[:, first:])
+        return {name: found[name] for name in self.names}
+
+
+def _is_joint(key: Any, value: Any) -> bool:
+    return isinstance(key, tuple) or joint.is_multivariate(value)
 
 
 def quantile(distribution: Any) -> Callable[[Array], Array]:
@@ -84,6 +118,7 @@ class Function(Outer):
                 "When outer is a function of uniforms, give dimension: how many uniforms a point takes."
             )
         self.function, self.dimension = function, dimension
+        self.names = list(self.at(np.tile(np.linspace(0.3, 0.7, 7)[:, None], dimension)))
 
     def at(self, uniforms: Array) -> dict[str, Array]:
         try:
@@ -111,6 +146,7 @@ class Draws(Outer):
         super().__init__()
         self._order = order  # in which a sampler drew the rows, if that is known
         self.columns, self.rows = columns, len(next(iter(columns.values())))
+        self.names = list(columns)
         self.weighted = weights is not None
         self.weights = np.full(self.rows, 1 / self.rows) if weights is None else weights / weights.sum()
         self._cumulative = np.cumsum(self.weights)
@@ -143,37 +179,24 @@ def build(
     dimension: int | None,
     transforms: Mapping[str, Formula],
 ) -> Outer:
-    made: Outer
-    priors = (
-        [hasattr(v, "ppf") or hasattr(v, "icdf") for v in given.values()]
-        if isinstance(given, Mapping)
-        else []
-    )
     extra = [name for formula in transforms.values() for name in formula.names]
     if hasattr(given, "rvs") or hasattr(given, "icdf"):
         raise InputError('outer must name its parameter: write outer={"z": distribution}.')
-    if any(priors):
-        if not all(priors):
-            odd = [name for name, fits in zip(given, priors, strict=True) if not fits]
-            raise InputError(
-                f"In outer, {checks.listing(odd)} is not a distribution of one number. Put constants in "
-                "params; for correlated inputs, give outer as a function of uniforms."
-            )
-        made, names = Distributions(given), list(given)
-        made.passed = [name for name in names if name in signature.names or name not in extra]
+    made: Outer
+    if isinstance(given, Mapping) and any(map(_is_prior, given, given.values())):
+        made = _priors(given)
+        made.passed = [name for name in made.names if name in signature.names or name not in extra]
     elif callable(given):
         made = Function(given, dimension)
-        names = list(made.at(np.tile(np.linspace(0.3, 0.7, 7)[:, None], made.dimension)))
-        made.passed = [name for name in names if signature.takes_any or name in signature.names]
+        made.passed = [name for name in made.names if signature.takes_any or name in signature.names]
     else:
         made = _draws(given, signature, params, weights, extra)
-        names = list(made.columns)
-    if both := [name for name in names if name in params]:
+    if both := [name for name in made.names if name in params]:
         raise InputError(f"{checks.listing(both)} is in both outer and params. Leave it in only one.")
     if not made.passed:
         raise InputError(
-            f"{signature.label} takes none of outer's {checks.listing(names)}. Give it parameters of those "
-            "names."
+            f"{signature.label} takes none of outer's {checks.listing(made.names)}. Give it parameters of "
+            "those names."
         )
     if weights is not None and not made.rows:
         raise InputError("weights names a column, so it needs outer to be a table. Leave it out.")
@@ -182,6 +205,19 @@ def build(
             f"dimension is {dimension}, but outer has {made.dimension} distribution(s). Leave it out."
         )
     return made
+
+
+def _is_prior(key: Any, value: Any) -> bool:
+    return hasattr(value, "ppf") or hasattr(value, "icdf") or _is_joint(key, value)
+
+
+def _priors(given: Mapping[Any, Any]) -> Outer:
+    if odd := [name for name, value in given.items() if not _is_prior(name, value)]:
+        raise InputError(
+            f"In outer, {checks.listing(odd)} is not a distribution of one number. Put constants in params; "
+            'for correlated inputs, write {("a", "b"): multivariate_normal(...)}.'
+        )
+    return Correlated(given) if any(map(_is_joint, given, given.values())) else Distributions(given)
 
 
 def _draws(

@@ -44,11 +44,16 @@ def next_design(planner: Planner, finished: Finished[StageEstimate], rule: Rule)
     )
 
 
+def is_growing(rule: Rule) -> bool:
+    """Whether the run may end before its budget does, so that it must have an estimate at every size."""
+    return rule.budget is None or rule.sequential or bool(rule.seconds or rule.n)
+
+
 def _allowances(
     finished: Finished[StageEstimate], rule: Rule, left: float, debias: bool
 ) -> Iterator[Allowance]:
     """In order of preference: a rule may need more than the first offers. The last is all that is left."""
-    if rule.budget is None or rule.sequential or rule.seconds or rule.n:
+    if is_growing(rule) or rule.budget is None:
         yield from _growing(finished, left)
     else:
         yield from _pilots(finished, rule.budget, debias)

@@ -26,7 +26,7 @@ def uniforms(design: Design, seed: int, dimension: int, start: int, stop: int) -
     streams = Streams(seed, f"outer/{design.number}")
     index = np.arange(start, stop, dtype=_U)[:, None]
     if design.point_rule == "iid":
-        return _unit(_words(streams, index, dimension))
+        return independent(streams, index[:, 0], dimension)
     if design.point_rule != "sobol":
         return _from_whole_groups(design, streams, dimension, start, stop)
     if not design.groups:  # the middle of each cell, since the sequence starts at 0
@@ -36,6 +36,10 @@ def uniforms(design: Design, seed: int, dimension: int, start: int, stop: int) -
     return _scrambled(
         _sobol(dimension, bits)[place[:, 0]].astype(_U), bits, _words(streams, group, dimension)
     )
+
+
+def independent(streams: Streams, indices: Array, dimension: int) -> Array:
+    return _unit(_words(streams, indices.astype(_U)[:, None], dimension))
 
 
 def _words(streams: Streams, index: Array, dimension: int) -> Array:

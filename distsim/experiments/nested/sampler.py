@@ -1,31 +1,32 @@
-"""A row is one outer point: make the point, run the inner model at it, and combine the runs into layers."""
+"""A row is one outer point: make the point, run the inner model at it, and combine the runs."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from distsim.engine.runner import Columns
-from distsim.engine.stages.sampler import Sampler, Span, conform
-from distsim.errors import Failure
-from distsim.experiments.nested import layers, observations, points, quadrature, transforms
+from distsim.engine.stages.sampler import Sampler, Span
+from distsim.experiments.nested import catalogue, layers, observations, points, quadrature, transforms
+from distsim.experiments.nested.catalogue import Level, Wanted
 from distsim.experiments.nested.design import QUADRATURE, Design, Method
+from distsim.experiments.nested.inner_runs import InnerRuns, Made
 from distsim.experiments.nested.outer import Draws, Outer
+from distsim.experiments.nested.tails import sampler as ladders
+from distsim.experiments.nested.tails.ladder import Ladder
+from distsim.inputs import curves
 from distsim.inputs.expressions import Formula
-from distsim.models.calls import Calls
 from distsim.models.guard import Guard
 from distsim.models.model import Model
 from distsim.models.outputs import Names, Rows
 from distsim.models.streams import Streams
 from distsim.stats import Array
 
-_LONGEST_PLACE = 300  # characters, in a message
-
 
 class NestedSampler(Sampler[Design]):
-    def __init__(self, model: Model, outer: Outer, formulas: Mapping[str, Formula], method: Method) -> None:
+    def __init__(self, model: Model, outer: Outer, wanted: Wanted, method: Method) -> None:
         super().__init__(model)
-        self.model, self.outer, self.transforms, self.method = model, outer, formulas, method
+        self.model, self.outer, self.wanted, self.method = model, outer, wanted, method
         self._by_entry: dict[Names, dict[str, Formula]] = {}
 
     def data(self) -> dict[str, object]:
@@ -33,31 +34,55 @@ class NestedSampler(Sampler[Design]):
         return {"outer": [outer.columns, outer.weights]} if isinstance(outer, Draws) else {}
 
     def rows(self, span: Span[Design], guard: Guard) -> Rows:
-        design = span.setting
         inputs, weights = self._points(span)
-        rows, runs = self._inner_runs(span, inputs, guard)
-        if (outputs := rows.names) is None:
-            return rows
-        count, values = runs.shape[-1], runs
-        inputs = {name: column[:count] for name, column in inputs.items()}
-        if self.transforms:
-            constants = self.model.signature.defaults | self.model.values
-            if (formulas := self._by_entry.get(outputs)) is None:
-                formulas = self._by_entry[outputs] = transforms.by_entry(
-                    self.transforms, outputs, constants | inputs
-                )
-            values = transforms.apply(formulas, outputs, runs, constants | inputs)
-            rows.names = tuple(formulas)
-            faults = transforms.not_finite(values, outputs, runs)
-            count = _add_failures(rows, faults, span.start, inputs, guard.skip)
-        rows.data = layers.of_runs(values, design, self.method).stacked()[:, :count]
-        if guard.skip:
-            rows.data[:, [failure.index - span.start for failure in rows.failures]] = np.nan
+        outputs = None if self.wanted.transforms else span.names
+        runs = InnerRuns(self.model, inputs, self.outer.passed, span.start, outputs, guard)
+        ladder = span.setting.ladder
+        made = self._up(ladder, span, runs) if ladder else self._uniform(span, runs)
+        if made is None or runs.outputs is None:
+            return runs.rows(None, np.empty((0, len(weights))))
+        formulas = tuple(self._formulas(runs.outputs, runs.known(slice(0))))
+        rows = runs.rows(formulas or runs.outputs, made.data)
         if span.keep:
-            inner = dict(zip(outputs, layers.of_runs(runs, design, self.method).estimate, strict=True))
-            transformed = dict(zip(rows.names or (), rows.data, strict=False)) if self.transforms else {}
-            rows.kept = observations.columns(design, inputs, weights, inner, transformed)
+            inner = dict(zip(runs.outputs, made.inner, strict=True))
+            transformed = dict(zip(formulas, made.transformed, strict=False))
+            rows.kept = observations.columns(span.setting, inputs, weights, made.efforts, inner, transformed)
         return rows
+
+    def _uniform(self, span: Span[Design], runs: InnerRuns) -> Made | None:
+        design, indices, count = span.setting, _stream_indices(span), runs.count
+        each = [
+            runs.run(streams, indices, t, np.arange(runs.count))
+            for streams, t in _runs_at_a_point(design, span.seed)
+            if runs.count
+        ]
+        if (outputs := runs.outputs) is None:
+            return None
+        # By replicate, effort, output and point.
+        values = inner = np.full((design.replicates, len(design.efforts), len(outputs), count), np.nan)
+        for k, data in enumerate(each):
+            inner[divmod(k, len(design.efforts))][: len(data), : data.shape[1]] = data
+        if formulas := self._formulas(outputs, runs.known(slice(0))):
+            values = transforms.apply(formulas, outputs, inner, runs.known(slice(None)))
+            runs.refuse(transforms.not_finite(values, outputs, inner))
+        data = layers.of_runs(values, design, self.method).stacked()
+        kept = layers.of_runs(inner, design, self.method).estimate if span.keep else data
+        return Made(data, np.full(count, design.effort), kept, data)
+
+    def _up(self, ladder: Ladder, span: Span[Design], runs: InnerRuns) -> Made | None:
+        assert span.names is not None  # a uniform stage always comes first
+        return ladders.climbed(span, ladder, catalogue.of(self.wanted, span.names), runs, self._formulas)
+
+    def _formulas(self, outputs: Names, known: Mapping[str, Any]) -> dict[str, Formula]:
+        """The transforms, with one for each entry of a curve."""
+        if self.wanted.transforms and outputs not in self._by_entry:
+            formulas = transforms.by_entry(self.wanted.transforms, outputs, known)
+            of_levels = [
+                b.name for b in catalogue.of(self.wanted, tuple(formulas)).boundaries if isinstance(b, Level)
+            ]
+            curves.single(of_levels, (*outputs, *formulas), "output or transform in quantiles or shortfall:")
+            self._by_entry[outputs] = formulas
+        return self._by_entry.get(outputs, {})
 
     def _points(self, span: Span[Design]) -> tuple[Columns, Array]:
         """The inputs at each point, and its weight."""
@@ -82,38 +107,6 @@ class NestedSampler(Sampler[Design]):
         blocks = [between(at, min(at + outer.block, end)) for at in range(first, stop, outer.block)]
         return {k: np.concatenate([b[k] for b in blocks])[start - first : stop - first] for k in blocks[0]}
 
-    def _inner_runs(self, span: Span[Design], inputs: Columns, guard: Guard) -> tuple[Rows, Array]:
-        """Rows with no data yet; and the inner estimates by replicate, effort, output and point.
-
-        They end at the first point that fails, unless failures are skipped.
-        """
-        design, count, indices = span.setting, span.stop - span.start, _stream_indices(span)
-        found = Rows(None if self.transforms else span.names, np.empty((0, 0)))
-        failures: dict[int, Failure] = {}
-        made: list[Array] = []
-        for streams, t in _runs_at_a_point(design, span.seed):
-            named = {name: inputs[name][:count] for name in self.outer.passed}
-            calls = Calls(streams, indices[:count], span.start, [np.full(count, t)], named)
-            rows = conform(self.model.rows(calls, guard), found.names)
-            found.names, found.notes = found.names or rows.names, found.notes | rows.notes
-            found.axes = rows.axes
-            if rows.data.shape[1] < count:
-                count, found.problem = rows.data.shape[1], rows.problem
-                if not guard.skip:
-                    failures.clear()  # this one comes before them
-            for failure in rows.failures:
-                why = f"{failure.error} ({_place(inputs, failure.index - span.start)}, t={t})"
-                failures.setdefault(failure.index, replace(failure, error=why))
-            made.append(rows.data)
-            if not count:
-                break
-        found.failures, found.data = [failures[index] for index in sorted(failures)], np.empty((0, count))
-        runs = np.full((design.replicates, len(design.efforts), len(found.names or ()), count), np.nan)
-        for k, data in enumerate(made):
-            if len(data) and count:
-                runs[divmod(k, len(design.efforts))] = data[:, :count]
-        return found, runs
-
 
 def _runs_at_a_point(design: Design, seed: int) -> Iterator[tuple[Streams, int]]:
     """The streams and the effort of each. The efforts of one replicate share their streams."""
@@ -127,28 +120,3 @@ def _stream_indices(span: Span[Design]) -> Array:
     """Interleaved, so that scenarios with different sizes still share numbers within a randomisation."""
     design, indices = span.setting, np.arange(span.start, span.stop)
     return indices % design.size * design.groups + indices // design.size if design.groups else indices
-
-
-def _add_failures(
-    rows: Rows, faults: Iterator[tuple[int, str]], start: int, inputs: Columns, skip: bool
-) -> int:
-    """Turn the transforms' faults into failures. Returns how many rows stand."""
-    failed = {failure.index for failure in rows.failures}
-    for i, fault in faults:
-        if start + i in failed:
-            continue
-        failure = Failure(
-            start + i,
-            f"{fault} at {_place(inputs, i)}. Inner estimates are noisy, so make the transform finite "
-            "wherever they can fall.",
-        )
-        if not skip:
-            rows.failures, rows.problem = [failure], None
-            return i
-        rows.failures.append(failure)
-    rows.failures.sort(key=lambda failure: failure.index)
-    return int(rows.data.shape[1])
-
-
-def _place(inputs: Columns, i: int) -> str:
-    return ", ".join(f"{name}={column[i].tolist()}" for name, column in inputs.items())[:_LONGEST_PLACE]

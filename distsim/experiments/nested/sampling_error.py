@@ -106,11 +106,11 @@ def _of_randomisations(sample: Sample[Design], counts: Array, means: Array) -> S
     if sample.setting.groups:
         moments, width = sample.summary.moments, _estimates(sample)
         one_point = (moments.high - moments.low)[:width] / moments.n
-        error.variance[:width] += _granularity(residuals[:width], one_point)
+        error.variance[:width] += granularity(residuals[:width], one_point)
     return error
 
 
-def _granularity(residuals: Array, one_point: Array) -> Array:
+def granularity(residuals: Array, one_point: Array) -> Array:
     """With a step and no noise, the randomisations may agree by chance. One point more would part them."""
     apart = np.diff(np.sort(residuals, axis=1), axis=1) > _TIED * one_point[:, None]
     mostly_tied = 2 * apart.sum(axis=1) < residuals.shape[1] - 1

@@ -8,6 +8,7 @@ from distsim.engine.stages import summary
 from distsim.engine.stages.evidence import Sample
 from distsim.engine.stages.summary import Layout
 from distsim.errors import InputError
+from distsim.experiments import heavy_tails
 from distsim.experiments.nested import extrapolation, layers, sampling_error
 from distsim.experiments.nested.design import RANDOMISED, WEIGHTED, Design, Method
 from distsim.experiments.nested.extrapolation import MeasuredBias
@@ -15,7 +16,7 @@ from distsim.experiments.nested.layers import Noise
 from distsim.experiments.nested.outer import Draws, Outer
 from distsim.inputs import curves
 from distsim.models.outputs import Names
-from distsim.stats import Array, bands
+from distsim.stats import Array, bands, tails
 
 _SEQUENCE_BLOCKS = 32  # of a plain sequence, which stand in for randomisations
 
@@ -38,13 +39,14 @@ class StageEstimate(NamedTuple):
     quadrature_bias: Array
     bias: MeasuredBias | None  # if the design measures it
     noise: Noise | None  # if the design is replicated
+    tail_indices: Array  # NaN unless the variance may be infinite
 
     @property
     def cost(self) -> int:
         return self.n * self.design.point_cost
 
 
-def layout(design: Design, names: Names, joint: bool) -> Layout:
+def layout(design: Design, names: Names, joint: bool, has_derived: bool) -> Layout:
     """Besides the moments: the mean of each randomisation, or each point itself if they have weights."""
     if joint and len(names) > summary.MOST_JOINT:
         raise InputError(
@@ -52,13 +54,14 @@ def layout(design: Design, names: Names, joint: bool) -> Layout:
         )
     width = len(names) * layers.count(design)
     made = Layout(width, covaried=tuple(range(len(names))) if joint else (), leaf=summary.leaf_for(width))
+    made = made._replace(tails=heavy_tails.watched(names))
     if design.point_rule in WEIGHTED:
         return made._replace(batch_size=1)
     if design.is_plain_sequence:
         return made._replace(most_batches=_SEQUENCE_BLOCKS)
     if design.point_rule in RANDOMISED:
         return made._replace(batch_size=design.size)
-    return made._replace(most_batches=bands.MOST_UNITS) if curves.among(names) else made
+    return made._replace(most_batches=bands.MOST_UNITS) if has_derived or curves.among(names) else made
 
 
 def of(sample: Sample[Design], method: Method, outer: Outer) -> StageEstimate | None:
@@ -88,10 +91,18 @@ def of(sample: Sample[Design], method: Method, outer: Outer) -> StageEstimate | 
         quadrature_bias=error.quadrature_bias,
         bias=bias,
         noise=layers.unstacked(moments.mean, design).noise,
+        tail_indices=_tail_indices(sample, shapes.kurtosis),
     )
     if mean.noise and isinstance(outer, Draws) and design.point_rule == "table":
         return _with_noise_alone(found, mean.noise.of_estimate(design.efforts, method), outer)
     return found
+
+
+def _tail_indices(sample: Sample[Design], kurtosis: Array) -> Array:
+    indices, moments = np.full(len(sample.names), np.nan), sample.summary.moments
+    for j, extremes in zip(sample.layout.tails, sample.summary.extremes, strict=True):
+        indices[j] = tails.heavy_index(extremes, moments.n, moments.mean[j], kurtosis[j], sequential=False)
+    return indices
 
 
 def _correlation(covariance: Array) -> Array:

@@ -1,6 +1,6 @@
 """Functions of the inner outputs, applied to each inner run."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,9 @@ from distsim.inputs import checks, curves, expressions
 from distsim.inputs.expressions import Formula
 from distsim.models.outputs import Names
 from distsim.stats import Array
+
+# From the inner outputs' names, and all else that is known, to a transform for each entry.
+Expander = Callable[[Names, Mapping[str, Any]], dict[str, Formula]]
 
 
 def by_entry(

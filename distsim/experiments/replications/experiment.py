@@ -1,6 +1,6 @@
 """The ``Replications`` experiment and its options."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence, Set
+from collections.abc import Callable, Collection, Mapping, Sequence, Set
 from dataclasses import KW_ONLY, dataclass
 from math import inf
 from typing import Any
@@ -61,13 +61,7 @@ class Replications(Experiment):
         checks.choice("overrun", self.overrun, ("drop", "finish", "finish_first"))
         check_cost(self.cost)
         means.formulas(self.derived)
-        levels = {}
-        for name, given in checks.mapping("quantiles", self.quantiles, '{"wait": [0.5, 0.99]}').items():
-            several = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-            levels[name] = tuple(
-                dict.fromkeys(checks.fraction(f"A quantile of {name!r}", p) for p in several)
-            )
-        self._set("quantiles", levels or None)
+        self._set("quantiles", checks.levels("quantiles", self.quantiles))
         known = checks.mapping("controls", self.controls, '{"service": 1.0}')
         self._set(
             "controls", {k: checks.number(f"The mean of control {k!r}", v) for k, v in known.items()} or None

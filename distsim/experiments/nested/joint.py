@@ -1,0 +1,82 @@
+"""Correlated inputs: SciPy's multivariate distributions as maps from independent uniforms."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distsim.errors import InputError
+from distsim.stats import Array
+
+_ROUNDING = 1e-14  # of the largest eigenvalue of a correlation matrix
+
+
+class Joint(NamedTuple):
+    size: int  # of a draw
+    dimension: int  # the uniforms that it takes
+    at: Callable[[Array], Array]  # from those by point, to draws by point
+
+
+def is_multivariate(value: Any) -> bool:
+    return type(value).__module__.startswith("scipy.stats._multivariate")
+
+
+def of(distribution: Any, label: str) -> Joint:
+    kind = type(distribution).__name__
+    if kind == "multivariate_normal_frozen":
+        factor = _factor(distribution.cov)
+        return Joint(len(factor), len(factor), partial(_normal, distribution.mean, factor))
+    if kind == "multivariate_t_frozen":
+        factor = _factor(distribution.shape)
+        return Joint(
+            len(factor), len(factor) + 1, partial(_student, distribution.loc, factor, distribution.df)
+        )
+    if kind == "dirichlet_frozen":
+        return Joint(
+            len(distribution.alpha), len(distribution.alpha) - 1, partial(_dirichlet, distribution.alpha)
+        )
+    raise InputError(
+        f"{label} must be multivariate_normal, multivariate_t or dirichlet from scipy.stats, called with its "
+        "parameters. For any other, give outer as a table of its draws, or as a function of uniforms."
+    )
+
+
+def _factor(covariance: Array) -> Array:
+    """Principal components, the largest first, since the first coordinates are the best stratified.
+
+    They are those of the correlations, so that units do not matter.
+    """
+    scale = np.sqrt(np.diag(covariance))
+    safe = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(covariance / np.outer(safe, safe))
+    values = np.where(values > _ROUNDING * values.max(), values, 0.0)
+    return np.asarray((scale[:, None] * vectors * np.sqrt(values))[:, ::-1])
+
+
+def _normal(mean: Array, factor: Array, uniforms: Array) -> Array:
+    """Term by term, since a matrix product's last bits can depend on its shape."""
+    from scipy.special import ndtri
+
+    total = np.zeros((len(uniforms), len(factor)))
+    for normals, loadings in zip(ndtri(uniforms).T, factor.T, strict=True):
+        total += normals[:, None] * loadings
+    return np.asarray(mean + total)
+
+
+def _student(centre: Array, factor: Array, df: float, uniforms: Array) -> Array:
+    from scipy.special import chdtri
+
+    return np.asarray(
+        centre + _normal(0 * centre, factor, uniforms[:, 1:]) * np.sqrt(df / chdtri(df, uniforms[:, :1]))
+    )
+
+
+def _dirichlet(alpha: Array, uniforms: Array) -> Array:
+    """By breaking a stick, which holds for an alpha so small that a gamma draw would be 0."""
+    from scipy.special import betaincinv
+
+    rest = np.cumsum(alpha[::-1])[::-1][1:]
+    shares = betaincinv(alpha[:-1], rest, uniforms)
+    whole = np.ones((len(uniforms), 1))
+    return np.asarray(np.hstack([shares, whole]) * np.hstack([whole, np.cumprod(1 - shares, axis=1)]))

@@ -1,0 +1,120 @@
+"""Some points on their way up a ladder: who goes on at each rung, and the rows that they leave."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distsim.experiments.nested.catalogue import Catalogue, Edge
+from distsim.experiments.nested.tails.columns import NEAR, OfBoundary, OfStep
+from distsim.experiments.nested.tails.ladder import AUDITED, BACK, CLEAR, Ladder, Watch
+from distsim.stats import Array
+
+
+class Rung(NamedTuple):
+    """The points that reached it."""
+
+    points: Array  # their places, in increasing order
+    weights: Array  # how many each stands for
+    steps: list[Array]  # their values
+    margins: Array  # by boundary and point
+
+
+class Climb:
+    def __init__(self, ladder: Ladder, listed: Catalogue, count: int) -> None:
+        self._ladder, self._listed, self._count = ladder, listed, count
+        self._rungs: list[Rung] = []
+        self._weights = np.ones(count)
+        self._last = np.zeros((len(listed.boundaries), count))  # each point's margins
+        self._squares = np.zeros_like(self._last)  # the sum of its own estimates of their unit variance
+        self._latest_square = np.zeros_like(self._last)  # the same of its last `BACK` rungs up to the top
+
+    def reach(self, points: Array, steps: list[Array], margins: Array) -> None:
+        rung = len(self._rungs)
+        self._rungs.append(Rung(points, self._weights[points], steps, margins))
+        if rung:
+            squares = self._ladder.unit_variance(margins - self._last[:, points], rung)
+            self._squares[:, points] += squares
+            is_late = [0 <= self._ladder.top(k) - rung < BACK for k in range(len(margins))]
+            self._latest_square[:, points] += squares * np.array(is_late)[:, None]
+        self._last[:, points] = margins
+
+    def going_on(self, uniforms: Array) -> Array:
+        """Of the points on the last rung. Each has a uniform, for the audit."""
+        rung, ladder = len(self._rungs) - 1, self._ladder
+        points, _, _, margins = self._rungs[-1]
+        if ladder.is_survey or not rung:  # one run tells nothing of a point's own noise
+            return points
+        in_doubt = np.zeros(len(points), dtype=bool)
+        for watch, margin, squares in zip(ladder.watches, margins, self._squares, strict=True):
+            if rung < watch.top:
+                variance = np.maximum(squares[points] / rung, watch.noise**2) / ladder.effort(rung)
+                distance = np.maximum(watch.low - margin, margin - watch.high)
+                in_doubt |= distance <= CLEAR * np.sqrt(variance)
+        is_audited = ~in_doubt & (uniforms < 1 / AUDITED)
+        self._weights[points[is_audited]] *= AUDITED
+        return np.asarray(points[in_doubt | is_audited])
+
+    def rows(self) -> Array:
+        cost = np.zeros(self._count)
+        for k, rung in enumerate(self._rungs):
+            cost[rung.points] += self._ladder.run(k)
+        tops = {
+            one.name: self._ladder.top(k)
+            for k, one in enumerate(self._listed.boundaries)
+            if isinstance(one, Edge)
+        }
+        columns = [cost]
+        for j, name in enumerate(self._listed.steps):
+            values, top = [rung.steps[j] for rung in self._rungs], tops[name]
+            columns += OfStep(self._at(values, top), self._at(values, top - BACK), self._stopped(values, top))
+        for k in range(len(self._listed.boundaries)):
+            columns += self._of_boundary(k).flat()
+        return np.array(columns)
+
+    def _of_boundary(self, k: int) -> OfBoundary[Array]:
+        ladder, top = self._ladder, self._ladder.top(k)
+        watch = Watch(top, noise=0.0) if ladder.is_survey else ladder.watches[k]
+        margins = [rung.margins[k] for rung in self._rungs]
+        last, at_top = self._stopped(margins, top), self._only_at([np.ones(len(m)) for m in margins], top)
+        is_near = [
+            np.abs(margin - watch.centre) < NEAR * watch.noise / ladder.effort(rung) ** 0.5
+            for rung, margin in enumerate(margins)
+        ]
+        excess = [np.maximum(margin - watch.centre, 0.0) for margin in margins]
+        beyond = [margin > np.array(watch.nodes)[:, None] for margin in margins]
+        return OfBoundary(
+            last=last,
+            is_above=last > watch.centre,
+            at_top=at_top,
+            unit_variance=at_top * self._latest_square[k] / BACK,
+            is_near=self._only_at(is_near, top),
+            is_near_back=self._only_at(is_near, top - BACK),
+            excess=self._at(excess, top),
+            excess_back=self._at(excess, top - BACK),
+            beyond=list(self._at(beyond, top)),
+            beyond_back=list(self._at(beyond, top - BACK)),
+            by_rung=[self._only_at(margins, rung) for rung in range(ladder.rungs * ladder.is_survey)],
+        )
+
+    # Each of these takes values by rung, for the points that reached it, and gives one for every point.
+
+    def _at(self, values: list[Array], top: int) -> Array:
+        total = self._only_at(values, 0)
+        last = total.copy()
+        for rung, own in zip(self._rungs[1 : top + 1], values[1:], strict=False):
+            total[..., rung.points] += rung.weights * (own - last[..., rung.points])
+            last[..., rung.points] = own
+        return total
+
+    def _stopped(self, values: list[Array], top: int) -> Array:
+        last = np.zeros(self._count)
+        for rung, own in zip(self._rungs[: top + 1], values, strict=False):
+            last[rung.points] = own
+        return last
+
+    def _only_at(self, values: list[Array], rung: int) -> Array:
+        """0 for a point that did not reach it."""
+        every = np.zeros((*values[0].shape[:-1], self._count))
+        if rung < len(values):
+            every[..., self._rungs[rung].points] = values[rung]
+        return every
