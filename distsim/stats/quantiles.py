@@ -67,6 +67,10 @@ def _binomial_ranks(n: int, level: float, tail: float) -> tuple[int, int]:
     return bisect_left(range(n), tail, key=below), bisect_left(range(n), 1 - tail, key=below) + 1
 
 
+def order_statistic(sketch: Sketch, level: float) -> float:
+    return float(sketch.values[sketch.reached.searchsorted(max(ceil(sketch.n * level * (1 - 1e-15)), 1))])
+
+
 def estimate(sketch: Sketch, level: float, confidence: float) -> Estimate:
     """The order statistic at ``level``, with the distribution-free binomial interval."""
     n = sketch.n
@@ -74,14 +78,11 @@ def estimate(sketch: Sketch, level: float, confidence: float) -> Estimate:
         return Estimate()
     from scipy.special import ndtri  # slow to import, and workers do not need it
 
-    def at_most(rank: int) -> float:
-        return float(sketch.values[sketch.reached.searchsorted(rank)])
-
     tail = (1 - confidence) / 2
     lower, upper = _binomial_ranks(n, level, tail)
-    value = at_most(max(ceil(n * level * (1 - 1e-15)), 1))
+    value = order_statistic(sketch, level)
     low = float(sketch.values[sketch.under.searchsorted(lower) - 1]) if lower >= 1 else None
-    high = at_most(upper) if upper <= n else None
+    high = float(sketch.values[sketch.reached.searchsorted(upper)]) if upper <= n else None
     if low is None or high is None:
         return Estimate(value, None, low, high)
     return Estimate(value, (high - low) / (2 * float(ndtri(1 - tail))), low, high)

@@ -34,6 +34,7 @@ _LADDER = record(
     rungs=INTEGER,
     pooled=attribute("is_pooled", FLAG),
     watches=sequence(_WATCH),
+    order=optional(REAL),
 )
 _DESIGN = record(
     "nested design",
@@ -109,9 +110,11 @@ _DRIFT = record(
     "drift",
     Drift,
     seen=attribute("is_seen", FLAG),
+    sure=attribute("is_sure", FLAG),
     not_falling=attribute("is_not_falling", FLAG),
     first_effort=INTEGER,
     at_top=REAL,
+    remainder=REAL,
 )
 _TAIL_ESTIMATE = record(
     "tail estimate",

@@ -26,11 +26,6 @@ class Method(NamedTuple):
     def extrapolation_order(self) -> float:
         return self.bias_order or 1.0
 
-    @property
-    def ladder_order(self) -> float:
-        """Near a boundary, the inner noise alone makes a bias of order 1/t."""
-        return min(self.extrapolation_order, 1.0)
-
 
 class Split(NamedTuple):
     """The user's m and t as numbers, and the budget if t follows from it. A resume must not change them."""

@@ -44,7 +44,12 @@ def add(reading: Reading, names: Names, stages: Stages, pooled: Pooled, method: 
 
 
 def add_tails(
-    reading: Reading, listed: Catalogue, stages: Sequence[TailEstimate], method: Method, outer: Outer
+    reading: Reading,
+    listed: Catalogue,
+    stages: Sequence[TailEstimate],
+    method: Method,
+    is_said_unbiased: bool,
+    outer: Outer,
 ) -> None:
     """After the uniform stages' details, which these replace where a tail is the first target."""
     details, first = reading.details, listed.sources(reading.targets)[0]
@@ -61,11 +66,15 @@ def add_tails(
     ]
     uniform = [one | {"share": 0.0} if first in listed.tails else one for one in details.get("stages", ())]
     if first in listed.tails:
-        details |= (
-            _ladder(max(stages, key=lambda stage: stage.cost)) | errors.get(first, {}) | {"debias": False}
-        )
+        details |= _ladder(max(stages, key=lambda stage: stage.cost)) | errors.get(first, {})
     details |= {"bias_order": method.bias_order, "stages": [*uniform, *own]}
     details["errors"] = {k: v for k, v in details.get("errors", {}).items() if k not in listed.tails} | errors
+    if is_said_unbiased and any(drift.is_sure for stage in stages for drift in stage.drifts):
+        reading.warnings.append(
+            "The inner estimates move with t as biased ones do, although bias_order is None. The tails' "
+            "intervals allow for a bias of order 1/t, but the means' do not. If the inner run is biased, or "
+            "a transform is far from straight in it, leave bias_order out."
+        )
     if isinstance(outer, Draws):
         _tell_of_draws(reading, {name: one.main.spread for name, one in pooled.items()}, False, outer)
 
@@ -77,6 +86,7 @@ def _ladder(stage: TailEstimate) -> dict[str, Any]:
         "efforts": efforts,
         "mean_effort": stage.cost / stage.n,
         "pooled_runs": ladder.is_pooled,
+        "debias": bool(ladder.order),
     }
 
 

@@ -35,6 +35,7 @@ from distsim.experiments.nested.stage_estimate import StageEstimate
 from distsim.experiments.nested.tails import columns, schedule
 from distsim.experiments.nested.tails import interval as tail_interval
 from distsim.experiments.nested.tails import stage_estimate as tail_estimate
+from distsim.experiments.nested.tails.ladder import Orders
 from distsim.experiments.nested.tails.planner import Planner as LadderPlanner
 from distsim.experiments.nested.tails.stage_estimate import TailEstimate
 from distsim.inputs import curves
@@ -66,7 +67,7 @@ class NestedEstimator(Estimator[Design, Result]):
     m: Size
     t: Size
     wanted: Wanted
-    allows_ladders: bool  # whether there are tails, and the options leave the efforts free
+    ladders: Orders | None  # None unless there are tails, and the options leave the efforts free
     _catalogues: dict[Names, Catalogue] = field(default_factory=dict)  # only to save time
 
     def _catalogue(self, names: Names) -> Catalogue:
@@ -118,7 +119,7 @@ class NestedEstimator(Estimator[Design, Result]):
             return evidence.stage.setting.beside_ladders
         if evidence.finished.stages:
             return all(one.design.beside_ladders for one in evidence.finished.results)
-        return self.allows_ladders and (rule.budget is None or rule.budget >= schedule.LEAST_BUDGET)
+        return bool(self.ladders) and (rule.budget is None or rule.budget >= schedule.LEAST_BUDGET)
 
     def next_stage(self, evidence: NestedEvidence, rule: Rule) -> Stage[Design] | None:
         finished, split = evidence.finished, fixed_split.resolve(self.m, self.t, rule.budget)
@@ -172,9 +173,9 @@ class NestedEstimator(Estimator[Design, Result]):
         left = spent.left(rule)
         if not evidence.names or left < pilot_schedule.WORTH_A_STAGE * (rule.budget or 0):
             return None
-        point_rule = "sobol" if self.method.point_rule == "auto" else self.method.point_rule
+        assert self.ladders is not None
         stages, listed = _by_kind(*finished.results).ladders, self._catalogue(evidence.names)
-        planner = LadderPlanner(listed, self.outer, point_rule, self.method.ladder_order, stages)
+        planner = LadderPlanner(listed, self.outer, self.method.point_rule, self.ladders, stages)
         design, cost = schedule.next_design(planner, spent.ladders, left, pilot_schedule.is_growing(rule))
         return Stage(
             design._replace(number=finished.stages, first=finished.rows, beside_ladders=True),
@@ -231,10 +232,8 @@ class NestedEstimator(Estimator[Design, Result]):
         return stage_estimate.layout(setting, names, rule.joint, has_derived=bool(listed.derived))
 
     def stage_result(self, sample: Sample[Design]) -> Result | None:
-        if sample.setting.ladder:
-            return tail_estimate.of(
-                sample, self._catalogue(sample.names), self.outer, self.method.ladder_order
-            )
+        if sample.setting.ladder and self.ladders:
+            return tail_estimate.of(sample, self._catalogue(sample.names), self.outer, self.ladders)
         if sample.setting.beside_ladders and self.wanted.is_all_steps:
             return None
         return stage_estimate.of(sample, self.method, self.outer)
@@ -262,8 +261,10 @@ class NestedEstimator(Estimator[Design, Result]):
             answer.add_last(reading)
             if pooled:
                 details.add(reading, names, uniform, pooled, self.method, self.outer)
-            if ladders:
-                details.add_tails(reading, listed, ladders, self.method, self.outer)
+            if ladders and self.ladders:
+                details.add_tails(
+                    reading, listed, ladders, self.method, self.ladders.is_said_unbiased, self.outer
+                )
             reading.figures["response"] = details.response(evidence.previews, self.outer)
         if any(stage.design.is_plain_sequence for stage in uniform):
             reading.warnings.append(

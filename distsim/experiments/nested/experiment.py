@@ -14,6 +14,7 @@ from distsim.experiments.nested.design import QUADRATURE, RANDOMISED, Design, Me
 from distsim.experiments.nested.estimator import NestedEstimator, Result
 from distsim.experiments.nested.sampler import NestedSampler
 from distsim.experiments.nested.tails import steps
+from distsim.experiments.nested.tails.ladder import Orders
 from distsim.inputs import checks
 from distsim.inputs.expressions import Formula
 from distsim.models.binding import bind
@@ -128,10 +129,16 @@ class Nested(Experiment):
         wanted = Wanted(
             transforms, found, self.quantiles or {}, self.shortfall or {}, means.formulas(self.derived)
         )
-        allows_ladders = wanted.has_levels or bool(found and self.debias and not self._against_ladders())
+        orders = None
+        if wanted.has_levels or (found and self.debias and not self._against_ladders()):
+            orders = Orders(
+                min(self.bias_order or 1.0, 1.0),
+                self.bias_order if self.debias else None,
+                self.bias_order is None,
+            )
         return Staged(
             NestedSampler(model, prior, wanted, method),
-            NestedEstimator(method, prior, self.m, self.t, wanted, allows_ladders),
+            NestedEstimator(method, prior, self.m, self.t, wanted, orders),
         )
 
     def _method(self, has_transform: bool) -> Method:

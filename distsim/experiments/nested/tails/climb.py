@@ -57,7 +57,7 @@ class Climb:
     def rows(self) -> Array:
         cost = np.zeros(self._count)
         for k, rung in enumerate(self._rungs):
-            cost[rung.points] += self._ladder.run(k)
+            cost[rung.points] += self._ladder.cost(k)
         tops = {
             one.name: self._ladder.top(k)
             for k, one in enumerate(self._listed.boundaries)

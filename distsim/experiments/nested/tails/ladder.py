@@ -12,6 +12,19 @@ CLEAR = 3  # standard errors from a boundary; a point on its other side strays s
 AUDITED = 8
 BACK = 2  # rungs below the top, where an estimate is made again to show its bias
 MOST_RUNGS = 14
+SHORTER = 4  # rungs from a run down to the one that extrapolates its bias, which then adds little noise
+
+
+class Orders(NamedTuple):
+    """What is known of the bias."""
+
+    at_boundary: float  # where the inner noise alone makes one of order 1
+    inner: float | None  # None if it is not to be extrapolated
+    is_said_unbiased: bool
+
+
+def extrapolated(long: Array, short: Array, order: float) -> Array:
+    return np.asarray(long + (long - short) / (2 ** (SHORTER * order) - 1))
 
 
 class Watch(NamedTuple):
@@ -33,6 +46,7 @@ class Ladder(NamedTuple):
     rungs: int
     is_pooled: bool  # whether a rung's estimate is the mean of all the runs so far, which needs them unbiased
     watches: tuple[Watch, ...] = ()  # none for a survey, in which every point climbs to the top
+    order: float | None = None  # of the inner bias, if each rung extrapolates it away
 
     @property
     def is_survey(self) -> bool:
@@ -48,6 +62,13 @@ class Ladder(NamedTuple):
     def run(self, rung: int) -> int:
         """The effort of the rung's own run."""
         return self.effort(max(rung - 1, 0) if self.is_pooled else rung)
+
+    def cost(self, rung: int) -> int:
+        return self.run(rung) + (self.run(rung) >> SHORTER if self.order else 0)
+
+    @property
+    def full_cost(self) -> int:
+        return sum(map(self.cost, range(self.rungs)))
 
     def unit_variance(self, change: Array, rung: int) -> Array:
         """An estimate of the variance at an effort of 1, from the change on reaching this rung."""

@@ -7,7 +7,8 @@ relative bias of u ** 2 / 2, and a relative variance of u / sqrt(pi) over the po
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import floor, inf, isfinite, log2, pi, sqrt
+from functools import cached_property
+from math import floor, inf, log2, pi, sqrt
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -16,18 +17,30 @@ import numpy as np
 from distsim.experiments.nested import point_sets
 from distsim.experiments.nested.catalogue import Boundary, Catalogue, Edge, Level
 from distsim.experiments.nested.design import Design
-from distsim.experiments.nested.outer import Outer
-from distsim.experiments.nested.tails.ladder import AUDITED, BACK, CLEAR, MOST_RUNGS, Ladder, Watch
+from distsim.experiments.nested.outer import Draws, Outer
+from distsim.experiments.nested.tails.ladder import (
+    AUDITED,
+    BACK,
+    CLEAR,
+    MOST_RUNGS,
+    SHORTER,
+    Ladder,
+    Orders,
+    Watch,
+)
 from distsim.experiments.nested.tails.profiles import Drift, Profile
 from distsim.experiments.nested.tails.stage_estimate import TailEstimate
 from distsim.stats import Array
 
 _FEWEST_POINTS = 2 * point_sets.GROUPS
 _FEWEST_SURVEY_RUNGS = 2 * BACK + 1  # to see whether a bias has begun to fall
-_BIAS_ALLOWED = 0.4  # standard errors
+_BIAS_ALLOWED = 0.5  # standard errors
+# While the rarest tail would get fewer points than this, those that have far more make do with lower tops.
+_EVENTS_WANTED, _FAR_MORE, _MOST_LENIENCY = 12, 8, 4
 _MOST_NOISE = 0.6  # at the top, in units; beyond it the bias is no longer a square
 _ENOUGH_EVENTS = 4  # to go by their count, and not by a normal law
 _LONGEST_CLIMB = 10  # doublings; lower rungs would save little but cost calls
+_FEWEST_PASSES = 8  # over a table, which then stand in for randomisations
 _MOST_TOP_EFFORT = 2**40
 _CENTRAL_NODES, _OUTER_NODES = 13, (0.25, 1, 4, 32)  # the latter in widths of the bracket
 _NORMAL = NormalDist()
@@ -50,7 +63,7 @@ class Planner:
     listed: Catalogue
     outer: Outer
     point_rule: str
-    order: float  # of the bias
+    orders: Orders
     stages: Sequence[TailEstimate]  # so far
 
     @property
@@ -58,24 +71,31 @@ class Planner:
         """From the latest survey."""
         return next((stage.drifts for stage in reversed(self.stages) if stage.drifts), ())
 
+    @cached_property
+    def _carried(self) -> Array:
+        each = self.listed.boundaries
+        return np.array([[one is other or _carries(one, other) for other in each] for one in each])
+
     def survey(self, budget: float) -> tuple[Design, float]:
         """Few points, and every run on its own. Returns the cost of a point too."""
         longest = budget / 2 / _FEWEST_POINTS / (1 if self.stages else 2)
         rungs = max(floor(log2(max(longest, 1))) + 1, _FEWEST_SURVEY_RUNGS)
         ladder = Ladder(1 << max(rungs - MOST_RUNGS, 0), min(rungs, MOST_RUNGS), is_pooled=False)
-        cost = sum(map(ladder.run, range(ladder.rungs)))
+        cost = ladder.full_cost
         return self._design(ladder, budget / cost), cost
 
     def best(self, budget: float) -> tuple[Design, float]:
         """And the expected cost of a point."""
         laws, last = self._laws(), self.stages[-1]
         correction = (
-            1.0 if last.ladder.is_survey else last.cost / last.n / _cost(last.ladder, self._as_planned(laws))
+            1.0
+            if last.ladder.is_survey
+            else last.cost / last.n / self._cost(last.ladder, self._as_planned(laws))
         )
         points, cost = float(budget), 1.0
         while True:  # from the most points down, until the tops that they need are affordable
             ladder = self._ladder(laws, points, budget)
-            cost = min(_cost(ladder, laws) * correction, sum(map(ladder.run, range(ladder.rungs))))
+            cost = min(self._cost(ladder, laws) * correction, ladder.full_cost)
             if points * cost <= budget or points <= _FEWEST_POINTS:
                 break
             points = max(min(points / 2**0.25, sqrt(points * budget / cost)), _FEWEST_POINTS)
@@ -84,9 +104,17 @@ class Planner:
     def _design(self, ladder: Ladder, points: float) -> Design:
         made = point_sets.largest("sobol", max(int(points), _FEWEST_POINTS), None, self.outer)
         assert made is not None
-        return made._replace(
-            point_rule=self.point_rule, efforts=(ladder.effort(ladder.rungs - 1),), ladder=ladder
-        )
+        made = made._replace(point_rule=self.point_rule.replace("auto", "sobol"))
+        if passes := self._passes(made.points):
+            each = max(passes // point_sets.GROUPS, 1)
+            made = Design("table", groups=passes // each, size=each * self.outer.rows)
+        return made._replace(efforts=(ladder.effort(ladder.rungs - 1),), ladder=ladder)
+
+    def _passes(self, points: float) -> int:
+        """Over a table of equal weights, which leave no outer error. 0 if they would be too few."""
+        outer = self.outer
+        is_table = self.point_rule == "auto" and isinstance(outer, Draws) and not outer.weighted
+        return int(points // outer.rows) if is_table and points >= _FEWEST_PASSES * outer.rows else 0
 
     # What the stages so far say of each boundary
 
@@ -95,19 +123,17 @@ class Planner:
         laws = []
         for k, (boundary, profile) in enumerate(zip(self.listed.boundaries, last.profiles, strict=True)):
             shift = max(
-                profile.shift * last.ladder.effort(last.ladder.top(k)) ** self.order,
-                survey.drifts[k].at_top * survey.design.effort**self.order,
+                profile.shift * last.ladder.effort(last.ladder.top(k)) ** self.orders.at_boundary,
+                survey.drifts[k].remainder * survey.design.effort**self.orders.at_boundary,
             )
-            laws.append(_law(boundary, profile, last.n, shift))
+            laws.append(_law(boundary, profile, survey.profiles[k], last.n, shift))
         return laws
 
     def _as_planned(self, laws: list[_Law]) -> list[_Law]:
         """With the noise and the brackets that the last stage went by."""
         before = self.stages[-2]
         return [
-            law._replace(
-                noise=watch.noise, always_in_doubt=_law(boundary, profile, before.n, 0.0).always_in_doubt
-            )
+            law._replace(noise=watch.noise, always_in_doubt=_within(boundary, profile, before.n))
             for law, watch, boundary, profile in zip(
                 laws, self.stages[-1].ladder.watches, self.listed.boundaries, before.profiles, strict=True
             )
@@ -117,42 +143,56 @@ class Planner:
 
     def _ladder(self, laws: list[_Law], points: float, budget: float) -> Ladder:
         most = min(max(budget / _FEWEST_POINTS / 2, 2**BACK), _MOST_TOP_EFFORT)
-        tops = [min(self._top(law, points), floor(log2(most))) for law in laws]
-        by_step: dict[str, int] = {}
-        for boundary, top in zip(self.listed.boundaries, tops, strict=True):
-            if isinstance(boundary, Edge):  # a step's edges are all read at one rung
-                by_step[boundary.name] = max(by_step.get(boundary.name, 0), top)
+        rarest = min(law.chance for law in laws)
+        leniency = min(max(_EVENTS_WANTED / (points * rarest), 1.0) ** 2, _MOST_LENIENCY)
+        allowed = [_BIAS_ALLOWED * (leniency if law.chance > _FAR_MORE * rarest else 1) for law in laws]
         tops = [
-            by_step[b.name] if isinstance(b, Edge) else top
-            for b, top in zip(self.listed.boundaries, tops, strict=True)
+            min(self._top(law, points, bias), floor(log2(most)))
+            for law, bias in zip(laws, allowed, strict=True)
         ]
+        tops = np.where(self._carried, np.array(tops)[:, None], 0).max(axis=0).tolist()
         first = max(
             min(floor(log2(self._first_effort(laws, budget))), floor(log2(most)) - BACK),
             max(tops) - _LONGEST_CLIMB,
         )
         watches = tuple(Watch(max(top - first, BACK), law.noise) for top, law in zip(tops, laws, strict=True))
         is_pooled = not any(drift.is_seen for drift in self.drifts)
-        return Ladder(1 << first, max(watch.top for watch in watches) + 1, is_pooled, watches)
+        order = None if is_pooled or first < SHORTER else self.orders.inner
+        return Ladder(1 << first, max(watch.top for watch in watches) + 1, is_pooled, watches, order)
 
-    def _top(self, law: _Law, points: float) -> int:
+    def _top(self, law: _Law, points: float, bias_allowed: float) -> int:
         """As a power of two."""
         efforts = 2.0 ** np.arange(log2(_MOST_TOP_EFFORT) + 1)
         noise, events = law.noise / np.sqrt(efforts) / law.unit, max(points * law.chance, 1.0)
-        bias = noise**2 / 2 + law.shift / efforts**self.order / law.unit
-        variance = (noise / sqrt(pi) + self._outer_variance(events)) / events
-        is_enough = (bias <= _BIAS_ALLOWED * np.sqrt(variance)) & (noise <= _MOST_NOISE)
+        bias = np.maximum(noise**2 / 2, law.shift / efforts**self.orders.at_boundary / law.unit)
+        variance = (noise / sqrt(pi) + self._outer_variance(points, events)) / events
+        is_enough = (bias <= bias_allowed * np.sqrt(variance)) & (noise <= _MOST_NOISE)
         return int(is_enough.argmax()) if is_enough.any() else len(efforts) - 1
 
-    def _outer_variance(self, events: float) -> float:
+    def _outer_variance(self, points: float, events: float) -> float:
         """For each event. Stratified, only the cells that hold the boundary vary."""
-        if self.point_rule == "iid":
-            return 1.0
+        if self.point_rule == "iid" or self.outer.rows:
+            return 0.0 if self._passes(points) else 1.0
         return float(min((events / point_sets.GROUPS) ** (-1 / self.outer.dimension) / 4, 1.0))
 
     def _first_effort(self, laws: list[_Law], budget: float) -> float:
         """Below it, noise or bias leaves most points in doubt, or the calls cost more than the runs."""
         of_noise = min((law.noise / law.spread) ** 2 for law in laws) / 2
         return float(max(of_noise, *(drift.first_effort for drift in self.drifts), budget**0.25 / 8, 1))
+
+    def _cost(self, ladder: Ladder, laws: list[_Law]) -> float:
+        """Of a point."""
+        rungs = np.arange(1, ladder.rungs - 1)
+        each = np.array([_in_doubt(law, ladder.first * 2.0**rungs) for law in laws])
+        is_watched = rungs < np.array([[watch.top] for watch in ladder.watches])
+        is_level = np.array([isinstance(one, Level) for one in self.listed.boundaries])
+        carriers = (self._carried[:, :, None] & is_watched[:, None, :]).sum(axis=0)
+        is_free = is_level[:, None] & (carriers > 1)  # its points are all in a lower shortfall's tail
+        cost, climbing = float(ladder.cost(0) + ladder.cost(1)), 1.0
+        for rung, share in enumerate((each * (is_watched & ~is_free)).sum(axis=0).tolist(), start=1):
+            climbing = min(share + max(climbing - share, 0.0) / AUDITED, climbing)
+            cost += climbing * ladder.cost(rung + 1)
+        return cost
 
     def _with_brackets(self, ladder: Ladder) -> Ladder:
         each = zip(ladder.watches, self.listed.boundaries, self.stages[-1].profiles, strict=True)
@@ -166,42 +206,46 @@ class Planner:
         return ladder._replace(watches=tuple(watches))
 
 
-def _law(boundary: Boundary, profile: Profile, n: int, shift: float) -> _Law:
-    spread = max(profile.spread, 1e-12 * abs(profile.mean), 1e-150)
-    chance = min(profile.chance, 1 - profile.chance)
-    if isinstance(boundary, Edge) and chance * n < _ENOUGH_EVENTS:
-        by_law = min(_NORMAL.cdf(-abs(profile.mean) / spread), _ENOUGH_EVENTS / n)
-        chance = max((chance * n + 1) / (n + 1 / max(by_law, 1e-12)), 1e-12)
+def _law(boundary: Boundary, latest: Profile, surveyed: Profile, n: int, shift: float) -> _Law:
+    """A survey's points all reached its top, so theirs is the spread with the least noise in it."""
+    spread = max(surveyed.spread or latest.spread, 1e-12 * abs(latest.mean), 1e-150)
+    chance = min(latest.chance, 1 - latest.chance)
+    if isinstance(boundary, Edge) and chance * n < _ENOUGH_EVENTS:  # the normal law counts as one event more
+        by_law = min(_NORMAL.cdf(-abs(surveyed.mean) / spread), _ENOUGH_EVENTS / n)
+        chance = (chance * n + 1) / (n + 1 / max(by_law, 1e-12))
     depth = -_NORMAL.inv_cdf(chance)
-    is_measured = isfinite(profile.density) and profile.density > 0
-    unit = min(chance / profile.density, 2 * spread) if is_measured else spread * chance / _NORMAL.pdf(depth)
-    within = 0.0
-    if isinstance(boundary, Level):
-        within = (
-            (profile.high - profile.low) * profile.density
-            if is_measured
-            else 2 * CLEAR * sqrt(chance / n) + CLEAR / n
-        )
-        within = within / 2 + profile.chance if boundary.shortfall else within
-    return _Law(chance, depth, unit, spread, profile.noise, shift, min(within, 1.0))
+    unit = spread * chance / _NORMAL.pdf(depth)
+    if latest.density > 0:  # noise makes a tail seem longer, so more heed is paid to a short one
+        measured = chance / latest.density
+        unit = min(measured, sqrt(measured * unit))
+    return _Law(chance, depth, unit, spread, latest.noise, shift, _within(boundary, latest, n))
 
 
-def _cost(ladder: Ladder, laws: list[_Law]) -> float:
-    """Of a point, if each margin were normal with its chance and its density at the boundary."""
+def _within(boundary: Boundary, profile: Profile, n: int) -> float:
+    """The share of the points that no effort would clear."""
+    if isinstance(boundary, Edge):
+        return 0.0
+    rarer = min(profile.chance, 1 - profile.chance)
+    share = 2 * CLEAR * sqrt(rarer / n) + CLEAR / n
+    if profile.density > 0:
+        share = min(share, (profile.high - profile.low) * profile.density)
+    return min(share / 2 + profile.chance if boundary.shortfall else share, 1.0)
+
+
+def _carries(one: Boundary, other: Boundary) -> bool:
+    """Whether the other must be read as high as the one, or can be at no cost."""
+    if isinstance(one, Level) and isinstance(other, Level):
+        return one.name == other.name and bool(one.shortfall) and one.level < other.level
+    return isinstance(one, Edge) and isinstance(other, Edge) and one.name == other.name
+
+
+def _in_doubt(law: _Law, efforts: Array) -> Array:
+    """The share of the points at each effort, if the margin were normal with its chance and its density."""
     from scipy.special import ndtr
 
-    rungs = np.arange(1, ladder.rungs - 1)
-    in_doubt: Array = np.zeros(len(rungs))
-    for law, watch in zip(laws, ladder.watches, strict=True):
-        spread = law.unit * _NORMAL.pdf(law.depth) / law.chance
-        noise = law.noise / np.sqrt(ladder.first * 2.0**rungs) / spread
-        near, far = (ndtr((side * CLEAR * noise - law.depth) / np.sqrt(1 + noise**2)) for side in (1, -1))
-        in_doubt += (near - far + law.always_in_doubt) * (rungs < watch.top)
-    cost, climbing = float(ladder.run(0) + ladder.run(1)), 1.0
-    for rung, share in zip(rungs.tolist(), in_doubt.tolist(), strict=True):
-        climbing = min(share + max(climbing - share, 0.0) / AUDITED, climbing)
-        cost += climbing * ladder.run(rung + 1)
-    return cost
+    noise = law.noise / np.sqrt(efforts) / (law.unit * _NORMAL.pdf(law.depth) / law.chance)
+    near, far = (ndtr((side * CLEAR * noise - law.depth) / np.sqrt(1 + noise**2)) for side in (1, -1))
+    return np.asarray(near - far + law.always_in_doubt)
 
 
 def _bracketed(watch: Watch, boundary: Level, profile: Profile, slack: float, effort: int) -> Watch:

@@ -12,7 +12,7 @@ from distsim.experiments.nested.design import Design
 from distsim.experiments.nested.inner_runs import InnerRuns, Made
 from distsim.experiments.nested.tails import steps
 from distsim.experiments.nested.tails.climb import Climb
-from distsim.experiments.nested.tails.ladder import MOST_RUNGS, Ladder
+from distsim.experiments.nested.tails.ladder import MOST_RUNGS, SHORTER, Ladder, extrapolated
 from distsim.inputs.expressions import Formula
 from distsim.models.streams import Streams
 from distsim.stats import Array
@@ -25,13 +25,10 @@ def climbed(
     span: Span[Design], ladder: Ladder, listed: Catalogue, runs: InnerRuns, expand: transforms.Expander
 ) -> Made | None:
     """None if no run told the outputs' names."""
-    design, count, indices = span.setting, runs.count, np.arange(span.start, span.stop)
+    design, count = span.setting, runs.count
     climb, points, efforts = Climb(ladder, listed, count), np.arange(count), np.zeros(count, dtype=np.int64)
     for rung in range(ladder.rungs):
-        offset = _FIRST_SEED + MOST_RUNGS * design.first + rung * design.points
-        fresh = runs.run(
-            Streams(span.seed, f"inner/{design.number}/{rung}", offset), indices, ladder.run(rung), points
-        )
+        fresh = _run(span, ladder, rung, runs, points)
         if (outputs := runs.outputs) is None:
             return None
         if not rung:
@@ -52,9 +49,22 @@ def climbed(
         margins = _margins(listed, formulas, of_transforms | of_outputs, {**runs.known(points), **of_outputs})
         climb.reach(points, [of_transforms[name] for name in listed.steps], margins)
         audits = Streams(span.seed, f"audit/{design.number}/{rung}")
-        if not len(points := climb.going_on(unit_cube.independent(audits, indices[points], 1)[:, 0])):
+        if not len(points := climb.going_on(unit_cube.independent(audits, span.start + points, 1)[:, 0])):
             break
     return Made(climb.rows(), efforts, inner, transformed)
+
+
+def _run(span: Span[Design], ladder: Ladder, rung: int, runs: InnerRuns, points: Array) -> Array:
+    """A rung's own run, on streams of its own. A short run that extrapolates it shares them."""
+    design, indices = span.setting, np.arange(span.start, span.stop)
+    offset = _FIRST_SEED + MOST_RUNGS * design.first + rung * design.points
+    streams = Streams(span.seed, f"inner/{design.number}/{rung}", offset)
+    long = runs.run(streams, indices, ladder.run(rung), points)
+    if not ladder.order or not (standing := runs.standing(points)).any():
+        return long
+    short = runs.run(streams, indices, ladder.run(rung) >> SHORTER, points[standing])
+    long[:, standing] = extrapolated(long[:, standing], short, ladder.order)
+    return long
 
 
 def _margins(

@@ -1,6 +1,6 @@
 """What one stage of ladders found."""
 
-from math import isfinite, sqrt
+from math import isfinite, log, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from distsim.experiments.nested.design import Design
 from distsim.experiments.nested.outer import Draws, Outer
 from distsim.experiments.nested.tails import columns, profiles
 from distsim.experiments.nested.tails.columns import NEAR, OfStep
-from distsim.experiments.nested.tails.ladder import BACK, Ladder
+from distsim.experiments.nested.tails.ladder import BACK, Ladder, Orders
 from distsim.experiments.nested.tails.profiles import Drift, Profile
 from distsim.experiments.nested.tails.survival import Survival
 from distsim.stats import Array, moments, quantiles, tails
@@ -80,19 +80,19 @@ def layout(design: Design, ladder: Ladder, listed: Catalogue) -> Layout:
     )
 
 
-def of(sample: Sample[Design], listed: Catalogue, outer: Outer, order: float) -> TailEstimate | None:
-    """None if too few randomisations are finished. ``order`` is that of the bias."""
+def of(sample: Sample[Design], listed: Catalogue, outer: Outer, orders: Orders) -> TailEstimate | None:
+    """None if too few randomisations are finished."""
     batches = sample.summary.batches
     if batches is None or np.count_nonzero(batches.n[: sample.taken // sample.setting.size]) < FEWEST_GROUPS:
         return None
-    return _Reader(sample, listed, outer, order).read()
+    return _Reader(sample, listed, outer, orders).read()
 
 
 class _Reader:
-    def __init__(self, sample: Sample[Design], listed: Catalogue, outer: Outer, order: float) -> None:
+    def __init__(self, sample: Sample[Design], listed: Catalogue, outer: Outer, orders: Orders) -> None:
         design, batches = sample.setting, sample.summary.batches
         assert design.ladder is not None and batches is not None
-        self._sample, self._listed, self._ladder, self._order = sample, listed, design.ladder, order
+        self._sample, self._listed, self._ladder, self._orders = sample, listed, design.ladder, orders
         self._places, self._moments = _places(design.ladder, listed), sample.summary.moments
         whole = np.flatnonzero(batches.n[: sample.taken // design.size])
         counts, means = batches.n[whole], batches.mean[:, whole]
@@ -120,7 +120,7 @@ class _Reader:
             found |= {boundary.quantile or "": quantile, boundary.shortfall or "": shortfall}
             learnt.append(self._about_level(k, boundary, quantile, density))
         drifts = [
-            profiles.drift(ladder, self._groups[own.by_rung], profile.noise, self._order)
+            profiles.drift(ladder, self._groups[own.by_rung], profile.noise, self._orders)
             for own, profile in zip(places.boundaries, learnt, strict=True)
             if ladder.is_survey
         ]
@@ -199,7 +199,8 @@ class _Reader:
 
     def _bias(self, change: float, noise: float) -> float:
         """From the change over the last rungs. What is clear of that may fall at only half the order."""
-        usual, slow = (1 / (2 ** (BACK * order) - 1) for order in (self._order, self._order / 2))
+        order = self._orders.at_boundary
+        usual, slow = (1 / (2 ** (BACK * one) - 1) for one in (order, order / 2))
         clear = np.sign(change) * max(abs(change) - _NOISY * noise, 0.0)
         return float(-usual * change - (slow - usual) * clear)
 
@@ -250,7 +251,10 @@ class _Reader:
         low = sketch.values[0] if ranked.low is None else ranked.low
         high = sketch.values[-1] if ranked.high is None else ranked.high
         low, high = low - (high - low) * (ranked.low is None), high + (high - low) * (ranked.high is None)
-        return self._profile(k, share, np.nan, (low - noise, high + noise), ranked.half_width is None, 0.0)
+        bracket = (float(low - noise), float(high + noise))
+        return self._profile(
+            k, share, _density_by_ranks(sketch, boundary.level), bracket, ranked.half_width is None, 0.0
+        )
 
     def _profile(
         self, k: int, chance: float, density: float, bracket: tuple[float, float], is_open: bool, shift: float
@@ -274,6 +278,18 @@ class _Reader:
         return self._sample.layout.basis.marginal(self._moments, column)
 
 
+def _density_by_ranks(sketch: quantiles.Sketch, level: float) -> float:
+    """Of an exponential tail, through two order statistics that have enough points beyond them."""
+    rarer = min(level, 1 - level)
+    outer = max(rarer / 2, _FEWEST_POINTS / 2 / sketch.n)
+    if (inner := min(4 * outer, 0.5)) <= outer:
+        return np.nan
+    far, near = (
+        quantiles.order_statistic(sketch, 1 - share if level > 0.5 else share) for share in (outer, inner)
+    )
+    return rarer * log(inner / outer) / abs(far - near) if far != near else np.nan
+
+
 def _units(values: Array) -> Array:
     return np.asarray((values - values.mean()) / sqrt(len(values) * (len(values) - 1)))
 
@@ -290,4 +306,4 @@ def _change(each: Array) -> tuple[float, float]:
 
 
 def _clear_bias(estimate: Tail) -> float:
-    return max(abs(estimate.bias) - sqrt(estimate.variance), 0.0)
+    return max(abs(estimate.bias) - _NOISY * sqrt(estimate.variance), 0.0)

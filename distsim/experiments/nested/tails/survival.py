@@ -21,7 +21,7 @@ class Survival(NamedTuple):
 
     def crossing(self, share: float) -> float:
         """Where that share of the points is beyond. NaN if that is outside the nodes."""
-        falling = np.minimum.accumulate(self.beyond.mean(axis=1))  # audits can make it rise a little
+        falling = self._falling()
         if not falling[-1] <= share < falling[0]:
             return np.nan
         k = int(np.argmax(falling <= share))
@@ -51,6 +51,12 @@ class Survival(NamedTuple):
         densities = np.pad(-np.diff(self.beyond.mean(axis=1)) / widths, 1)[k : k + 3]
         unevenness = np.abs(densities - densities[1]).max() / densities[1] if densities[1] > 0 else 1.0
         return float(widths[k] / 2 * min(unevenness, 1.0))
+
+    def _falling(self) -> Array:
+        """Audits can make the share rise, and by much at the outer nodes. So it is mended from the centre."""
+        shares, centre = self.beyond.mean(axis=1), len(self.nodes) // 2
+        below = np.maximum.accumulate(shares[centre::-1])[:0:-1]
+        return np.concatenate([below, np.minimum.accumulate(shares[centre:])])
 
     def _cell(self, x: float) -> int:
         return int(np.clip(self.nodes.searchsorted(x) - 1, 0, len(self.nodes) - 2))
