@@ -112,6 +112,24 @@ CASES = {
     "nested simpson": (replace(NESTED, rule="simpson", m=33), {"budget": 1e5}),
     "nested draws": (Nested(noisy, {"z": np.linspace(0, 1, 50)}), {"budget": 1e5}),
     "nested step": (Nested(put.loss, {"shock": stats.norm()}, transform="value > 0.86"), {"budget": 1e6}),
+    "nested tails": (
+        Nested(
+            noisy,
+            {"z": stats.norm()},
+            quantiles={"value": [0.9]},
+            shortfall={"value": [0.9]},
+            derived={"capital": "`value_es0.9` - value"},
+        ),
+        {"rtol": 0.1},
+    ),
+    "nested correlated": (
+        Nested(
+            noisy,
+            {("z", "w"): stats.multivariate_normal([0, 1], [[1, 0.5], [0.5, 2]])},
+            transform="value > w",
+        ),
+        {"budget": 3e4},
+    ),
     "steady": (SteadyState(mm1.waits, 0.0, chains=3, params={"rho": 0.7}), {"rtol": 0.03}),
     "steady python": (SteadyState(two_series, {"calls": 0}, derived={"ratio": "a / b"}), {"n": 30_001}),
     "robbins-monro": (RobbinsMonro(recursive.gradient, 0.0, average=True, chains=2), {"atol": 0.01}),

@@ -15,12 +15,24 @@ from distsim.stats import Array
 KEPT = 513  # values at each end: a threshold, and enough beyond it to fix a shape to about 0.07
 _FEWEST = 16  # values in a tail
 # Each limit is a shape, and so many times 1 / sqrt(the values in the tail) more.
-_INFINITE_VARIANCE, _HILL_MARGIN, _SEQUENTIAL_HILL_MARGIN = 0.5, 3.0, 3.8
+_INFINITE_VARIANCE = 0.5
 _NOT_EXPONENTIAL, _PARETO_MARGIN = 0.3, 1.8
-# In the outer quarter of the tail. A queue's busy periods thin out there, and a mixture has left its gap.
-_THINS_OUT, _LEAST_OUTER_SHAPE = 0.7, 0.2
+_LEAST_OUTER_SHAPE = 0.2  # in the outer quarter of the tail, where a mixture has left its gap behind
 _LEAST_CONCENTRATION = 0.02  # kurtosis over n; below it, fifty values or more share the variance
 _GRID = 30  # of Zhang and Stephens' estimator
+
+
+class Evidence(NamedTuple):
+    """How much it takes to warn."""
+
+    hill_margin: float
+    outer_share: (
+        float  # of Hill's estimate, left in the tail's outer quarter. A busy period's tail thins out.
+    )
+
+
+# The second is for an interval that allows for more by itself, or of which the output is only a part.
+USUAL, STRONG = Evidence(3.0, 0.7), Evidence(3.5, 0.77)
 
 
 class Extremes(NamedTuple):
@@ -44,20 +56,19 @@ def merge(a: Extremes, b: Extremes) -> Extremes:
     return Extremes(least[:KEPT], greatest[-KEPT:])
 
 
-def heavy_index(extremes: Extremes, n: int, mean: float, kurtosis: float, sequential: bool) -> float | None:
-    """The tail index, if the variance may be infinite. A sequential interval allows for more by itself."""
+def heavy_index(extremes: Extremes, n: int, mean: float, kurtosis: float, needed: Evidence) -> float | None:
+    """The tail index, if the variance may be infinite."""
     depth = min(n // 5, 3 * isqrt(n), KEPT - 1)  # as in Pareto smoothed importance sampling
     if depth < _FEWEST or not kurtosis > _LEAST_CONCENTRATION * n:
         return None
     least, greatest = extremes.least[: depth + 1], extremes.greatest[-depth - 1 :]
     trimmed_mean = (n * mean - least.sum() - greatest.sum()) / (n - 2 * depth - 2)
     centre = min(max(trimmed_mean, least[-1]), greatest[0])
-    margin = _SEQUENTIAL_HILL_MARGIN if sequential else _HILL_MARGIN
-    shapes = [_heavy_shape(tail, margin) for tail in (greatest - centre, centre - least[::-1])]
+    shapes = [_heavy_shape(tail, needed) for tail in (greatest - centre, centre - least[::-1])]
     return 1 / max(shapes) if any(shapes) else None
 
 
-def _heavy_shape(tail: Array, hill_margin: float) -> float:
+def _heavy_shape(tail: Array, needed: Evidence) -> float:
     """Of increasing distances from the centre; or 0 if they are not heavy."""
     if tail[0] <= 0:  # most values are the same, as most years have no claim
         beyond = tail[tail > 0]
@@ -65,7 +76,9 @@ def _heavy_shape(tail: Array, hill_margin: float) -> float:
     if len(tail) <= _FEWEST:
         return 0.0
     outer, noise = tail[-(len(tail) // 4) - 1 :], 1 / sqrt(len(tail) - 1)
-    if hill(tail) < _INFINITE_VARIANCE + hill_margin * noise or hill(outer) < _THINS_OUT * hill(tail):
+    if hill(tail) < _INFINITE_VARIANCE + needed.hill_margin * noise or hill(
+        outer
+    ) < needed.outer_share * hill(tail):
         return 0.0
     shape = pareto_shape(tail)
     is_heavy = shape > _NOT_EXPONENTIAL + _PARETO_MARGIN * noise and pareto_shape(outer) > _LEAST_OUTER_SHAPE

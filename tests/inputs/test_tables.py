@@ -104,3 +104,72 @@ def test_a_file_over_the_limit_is_not_read(tmp_path):
         file.truncate(tables.MOST_TEXT_BYTES + 1)
     with pytest.raises(InputError, match=r"limit .* Parquet"):
         tables.read(tmp_path / "big.csv")
+
+
+WAITS = [3.217, 4.502, 1.981, 2.764, 5.309, 3.873, 2.118, 4.046]
+BODY = "".join(f"{k},{wait}\n" for k, wait in enumerate(WAITS))
+
+
+@pytest.mark.parametrize(
+    "foot",
+    [
+        "Total,27.81",
+        "GESAMT:,27.81",
+        "\nTotal général,27.81",
+        "合計,27.81",
+        "Итого,27.81,",
+        "Grand total: 27.81",
+        "Mean,3.5\nStd. dev.,1.1\nMax,5.309",
+        ",27.81",
+        "28,27.8",
+        "8,3.47625",
+    ],
+)
+def test_totals_at_the_foot_are_left_out(read, foot):
+    table = read(f"day,wait\n{BODY}{foot}\n")
+    assert list(table.column("wait")) == WAITS and list(table.column("day")) == list(range(8))
+    assert "left out" in table.notes[0]
+
+
+@pytest.mark.parametrize("last", ["Total", 8])
+def test_totals_of_a_data_frame(last):
+    frame = pd.DataFrame({"wait": WAITS})
+    frame.loc[last] = frame.sum().round(1 if last == 8 else -1)
+    assert list(tables.read(frame).column("wait")) == WAITS
+    assert len(tables.read(frame.to_dict("list"))) == 9
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        ["a,1", "b,2", "c,3"],
+        [*["a,0"] * 20, "a,1", "a,1"],
+        [f"a,{k}" for k in (1, 3, 2, 2, 1, 3, 2)],
+        [f"{kind},{k}.5" for k, kind in enumerate(["part", "total"] * 4)],
+        [*(f"a,{wait}" for wait in WAITS), "Max,2.2"],
+        [*(f"a,{wait}" for wait in WAITS), "b,999"],
+    ],
+)
+def test_an_ordinary_last_row_stays(read, rows):
+    table = read("\n".join(["kind,x", *rows]))
+    assert len(table) == len(rows) and not table.notes
+
+
+@given(st.integers(0, 2**32), st.integers(6, 200), st.sampled_from([np.sum, np.mean, None]))
+def test_an_unlabelled_total_is_told_from_data(read, seed, count, summary):
+    values = np.random.default_rng(seed).normal(seed % 3, 2, count)
+    lines = map(repr, [*values.tolist(), *([float(summary(values))] if summary else [])])
+    assert list(read("\n".join(["x", *lines])).column("x")) == list(values)
+
+
+@pytest.mark.parametrize("units", ["d,min", ",[minutes]", "-,EUR/h", "(#),%"])
+def test_a_row_of_units_is_skipped(read, units):
+    table = read(f"Clinic\nday,wait\n{units}\n{BODY}")
+    assert (
+        table.names == ["day", "wait"] and list(table.column("wait")) == WAITS and "units" in table.notes[1]
+    )
+
+
+@pytest.mark.parametrize(("head", "name"), [("wait\n(min)", "wait"), ("Clinic\nminutes", "minutes")])
+def test_units_or_a_title_above_one_column(read, head, name):
+    assert read("\n".join([head, *map(str, WAITS)])).names == [name]

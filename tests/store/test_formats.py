@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from functools import partial
 from pathlib import Path
 from zipfile import ZipFile
 
@@ -18,6 +19,8 @@ from distsim.engine.stages import checkpoint
 from distsim.running.run import as_experiment
 from distsim.store import FORMAT_VERSION, checkpoints
 
+# The intervals of skewed outputs were too narrow. A study stores only whether each covered.
+CORRECTED = {"steady": ["low", "high"], "sweep": ["low", "high"], "study": ["coverage"]}
 VERSIONS = range(1, FORMAT_VERSION + 1)
 
 
@@ -40,12 +43,14 @@ def figures(result):
 def test_each_kind(kind, store, tmp_path):
     stored, cut = (distsim.load(store, name) for name in (kind, f"{kind}, interrupted"))
     assert cut.reason == "interrupted" and stored.plot().axes
-    for again in (
-        perform(kind, out=tmp_path),
-        perform(kind, out=store, resume=cut.run_id),
-        perform(kind, out=store, resume=stored.run_id),
-    ):
-        pd.testing.assert_frame_equal(figures(again), figures(stored), rtol=1e-6)  # across processors too
+    fresh = figures(perform(kind, out=tmp_path))
+    same = partial(pd.testing.assert_frame_equal, rtol=1e-6)  # across processors too
+    same(*(one.drop(columns=CORRECTED.get(kind, [])) for one in (fresh, figures(stored))))
+    for earlier in (cut, stored):
+        again = figures(perform(kind, out=store, resume=earlier.run_id))
+        same(
+            *(one.drop(columns=CORRECTED.get(kind, []) if kind == "study" else []) for one in (again, fresh))
+        )
 
 
 def test_a_changed_model_is_refused(tmp_path):

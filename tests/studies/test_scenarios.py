@@ -330,3 +330,10 @@ def test_slow_scenarios_among_many_fast_ones_are_shared_out():
 
     found = sweep(model, {"k": range(300)}, n=1, **ON_PROCESSES)
     assert len({one["process"].value for one in found.results[270:]}) == 2
+
+
+@pytest.mark.parametrize(("last", "count"), [("Total,3", 2), ("total,9", 3), ("Average,1.5", 3)])
+def test_a_totals_row_is_no_scenario(tmp_path, last, count):
+    (path := tmp_path / "plans.csv").write_text(f"scenario,beds\n,(number)\nlow,1\nhigh,2\n{last}\n")
+    result = sweep(lambda rng, beds=1.0: beds + rng.normal(), scenarios=path, n=5)
+    assert len(result.results) == count

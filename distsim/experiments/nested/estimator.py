@@ -250,7 +250,9 @@ class NestedEstimator(Estimator[Design, Result]):
             return reading
         listed, sources = self._catalogue(names), dict[str, Findings]()
         if pooled := pooling.pool(uniform, self.method, self.outer) if uniform else None:
-            sources |= dict.fromkeys(names, interval.findings(names, uniform, pooled, listed.steps))
+            sources |= dict.fromkeys(
+                names, interval.findings(names, uniform, pooled, listed.steps, rule.sequential)
+            )
         if self._has_ladders(evidence, rule):
             sources |= dict.fromkeys(listed.tails, tail_interval.findings(listed, ladders))
         answer = Answer(listed, sources, rule)

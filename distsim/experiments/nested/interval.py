@@ -6,7 +6,7 @@ from math import isnan
 
 import numpy as np
 
-from distsim.experiments.nested.design import WEIGHTED
+from distsim.experiments.nested.design import RANDOMISED, WEIGHTED
 from distsim.experiments.nested.errors import Error, Findings
 from distsim.experiments.nested.pooling import Pooled, Stages, main_stage
 from distsim.experiments.nested.stage_estimate import StageEstimate
@@ -15,11 +15,14 @@ from distsim.inputs import curves
 from distsim.models.outputs import Names
 from distsim.stats import Array, bands
 
+_LONG_TAIL = 2  # a point's skewness, as an exponential's
 _FEWEST_EVENTS = 6  # of a rare indicator, whose mean has the skewness 1 / sqrt(events)
 _MOST_EXTRAPOLATED = 0.25  # of a step's distance from its bound; beyond it, the bias is far from order 1/t
 
 
-def findings(names: Names, stages: Stages, pooled: Pooled, steps: Mapping[str, Step]) -> Findings:
+def findings(
+    names: Names, stages: Stages, pooled: Pooled, steps: Mapping[str, Step], sequential: bool
+) -> Findings:
     places, main = curves.places(names), stages[main_stage(stages)]
     low, high = np.min([one.low for one in stages], axis=0), np.max([one.high for one in stages], axis=0)
 
@@ -34,8 +37,12 @@ def findings(names: Names, stages: Stages, pooled: Pooled, steps: Mapping[str, S
         shown = main.units[:, : 0 if main.design.point_rule in WEIGHTED else None]
         return bands.pointwise_level(shown[[places[name] for name in varying]], confidence)
 
+    errors = {name: _error(pooled, j) for j, name in enumerate(names)}
+    if main.design.point_rule in RANDOMISED and not sequential:  # a tolerance has other allowances
+        for name in compress(names, np.abs(main.skewness) * main.n**0.5 > _LONG_TAIL):
+            errors[name] = _with_skew_of_sets(errors[name], units(name))
     return Findings(
-        errors={name: _error(pooled, j) for j, name in enumerate(names)},
+        errors=errors,
         unvaried=unvaried(names, stages) if sum(stage.n for stage in stages) > 1 else set(),
         one_signed=set(compress(names, (low >= 0) | (high <= 0))),
         doubt=lambda name: _doubt(name, places[name], stages, pooled, steps.get(name)),
@@ -65,6 +72,14 @@ def _error(pooled: Pooled, j: int) -> Error:
         bias,
         float(pooled.bias_variance[j]),
     )
+
+
+def _with_skew_of_sets(error: Error, units: Array) -> Error:
+    """Stratified, the last cell of a long tail has most of the variance, and is far more skewed than r."""
+    if not (scale := np.abs(units).max(initial=0.0)):
+        return error
+    skewness = float(((units / scale) ** 3).sum() / ((units / scale) ** 2).sum() ** 1.5)
+    return error._replace(skewness=skewness) if skewness * error.skewness > error.skewness**2 else error
 
 
 def _doubt(name: str, j: int, stages: Stages, pooled: Pooled, step: Step | None) -> str | None:

@@ -101,7 +101,7 @@ def of(sample: Sample[Design], method: Method, outer: Outer) -> StageEstimate | 
 def _tail_indices(sample: Sample[Design], kurtosis: Array) -> Array:
     indices, moments = np.full(len(sample.names), np.nan), sample.summary.moments
     for j, extremes in zip(sample.layout.tails, sample.summary.extremes, strict=True):
-        indices[j] = tails.heavy_index(extremes, moments.n, moments.mean[j], kurtosis[j], sequential=False)
+        indices[j] = tails.heavy_index(extremes, moments.n, moments.mean[j], kurtosis[j], tails.STRONG)
     return indices
 
 

@@ -28,10 +28,12 @@ def _heavy_indices(
     sample, moments, found = fitted.sample, fitted.sample.summary.moments, {}
     used = {j for name in reading.targets if name in linear for j in linear[name].outputs}
     for j, extremes in zip(sample.layout.tails, sample.summary.extremes, strict=True):
-        if j in used or sample.names[j] in curves.places(reading.targets):
+        is_target = sample.names[j] in curves.places(reading.targets)
+        if is_target or j in used:
+            needed = tails.USUAL if is_target and not sequential else tails.STRONG
             count = int(fitted.counts[j])
             kurtosis = fitted.output_shape(j).kurtosis * count / fitted.n
-            if index := tails.heavy_index(extremes, count, moments.mean[j], kurtosis, sequential):
+            if index := tails.heavy_index(extremes, count, moments.mean[j], kurtosis, needed):
                 found[sample.names[j]] = index
     return found
 

@@ -8,6 +8,9 @@ from distsim.stats import Array, moments, settling, tails
 
 FEWEST = 16  # observations in a chain, below which correlation cannot be estimated at all
 _CLEAR_TREND = 5  # standard errors; more than usual, since correlation makes them too small
+# A queue that has not met a long excursion seems calm, and understates its correlation too. So a series that
+# is skewed, and worth only one independent value in ten, must be worth this many.
+_SKEWED, _CORRELATED, _FEWEST_IF_SKEWED = 0.7, 10, 150
 _UNSETTLED = {
     settling.DRIFTS: (
         "{} is drifting: it has a trend that the warm-up does not remove. If the system is unstable, as an "
@@ -52,13 +55,23 @@ def of_shape(name: str, x: Array, cut_off: Array, stderr: float, sequential: boo
             "column as chain. If it did only warm up, give warmup."
         ]
     values = x.ravel()
-    kurtosis = moments.shape_of(values).kurtosis
-    if index := tails.heavy_index(tails.reduce(values), values.size, values.mean(), kurtosis, sequential):
+    shape, needed = moments.shape_of(values), tails.STRONG if sequential else tails.USUAL
+    if index := tails.heavy_index(tails.reduce(values), values.size, values.mean(), shape.kurtosis, needed):
         return heavy_tails.of_infinite_variance({name: index}, "Cap it at the most that is possible.")
     if (place := settling.lone_burst(x.mean(axis=0), stderr)) is not None:
         return [
             f"{name!r} has one burst, {place:.0%} of the way through, far beyond all its other values. It "
             "moves the mean, and one burst cannot tell how often they come. If it is an artefact, cut it "
             "out or give warmup. Otherwise run much longer."
+        ]
+    worth = shape.variance / stderr**2
+    if (
+        not sequential
+        and abs(shape.skewness) > _SKEWED
+        and worth < min(_FEWEST_IF_SKEWED, x.size / _CORRELATED)
+    ):
+        return [
+            f"The run is too short for the skew of {name!r}: it is worth only about {worth:.0f} independent "
+            "values, and may have missed the long excursions that raise the mean. Run ten times as long."
         ]
     return []

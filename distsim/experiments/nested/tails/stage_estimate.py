@@ -213,7 +213,7 @@ class _Reader:
         if column not in kept:
             return None
         n, mean = self._moments.n, self._moments.mean[column]
-        return tails.heavy_index(kept[column], n, mean, self._shape(column).kurtosis, sequential=True)
+        return tails.heavy_index(kept[column], n, mean, self._shape(column).kurtosis, tails.USUAL)
 
     def _is_blurred(self, k: int) -> bool:
         own = self._places.boundaries[k]
