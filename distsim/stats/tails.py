@@ -13,6 +13,7 @@ import numpy as np
 from distsim.stats import Array
 
 KEPT = 513  # values at each end: a threshold, and enough beyond it to fix a shape to about 0.07
+_BLOCKS, _FEWEST_TO_SIFT = 2 * KEPT, 8 * KEPT
 _FEWEST = 16  # values in a tail
 # Each limit is a shape, and so many times 1 / sqrt(the values in the tail) more.
 _INFINITE_VARIANCE = 0.5
@@ -43,12 +44,17 @@ class Extremes(NamedTuple):
 
 
 def reduce(values: Array) -> Extremes:
-    if len(values) <= 2 * KEPT:
+    if len(values) < _FEWEST_TO_SIFT:
         ordered = np.sort(values) + 0.0  # one zero, whatever its sign
         return Extremes(ordered[:KEPT], ordered[-KEPT:])
-    parted = np.partition(values, KEPT - 1)
-    parted[KEPT:].partition(-KEPT)
-    return Extremes(np.sort(parted[:KEPT]) + 0.0, np.sort(parted[-KEPT:]) + 0.0)
+    # Enough values reach the middle one of the blocks' own extremes, and few pass it. So few need sorting.
+    blocks = values[: len(values) - len(values) % _BLOCKS].reshape(-1, _BLOCKS)
+    low, high = np.sort(blocks.min(axis=0))[KEPT - 1], np.sort(blocks.max(axis=0))[-KEPT]
+    beyond = (
+        np.sort(np.concatenate([values[(values < low) | (values > high)], np.repeat([low, high], KEPT)]))
+        + 0.0
+    )
+    return Extremes(beyond[:KEPT], beyond[-KEPT:])
 
 
 def merge(a: Extremes, b: Extremes) -> Extremes:

@@ -11,7 +11,7 @@ def index_of(x):
     return tails.heavy_index(tails.reduce(x), len(x), x.mean(), moments.shape_of(x).kurtosis, tails.USUAL)
 
 
-@given(st.integers(0, 2**32), st.lists(st.integers(0, 1500), min_size=2, max_size=4), st.booleans())
+@given(st.integers(0, 2**32), st.lists(st.integers(0, 9000), min_size=2, max_size=4), st.booleans())
 def test_merged_extremes_are_those_of_the_whole(seed, sizes, has_ties):
     rng = np.random.default_rng(seed)
     parts = [rng.normal(size=size).round(1 if has_ties else 9) for size in sizes]

@@ -11,11 +11,14 @@ from distsim.inputs import curves
 from distsim.stats import tails
 
 _CURE = "Ask for quantiles, or cap the output at the most that is possible."
+_FEWEST = 25  # replications; fewer can hardly show a skewness that warns, and a sweep has many such runs
 _NEGLIGIBLE = 0.1  # of the widest interval along a curve; an epidemic's dead tail is then no surprise
 
 
 def warnings(reading: Reading, fitted: Fit, linear: Mapping[str, Weights], sequential: bool) -> list[str]:
     """``linear`` has the derived values."""
+    if fitted.n < _FEWEST:
+        return []
     indices = _heavy_indices(reading, fitted, linear, sequential)
     skewed = [name for name in _too_skewed(reading, fitted, linear) if name not in indices]
     return heavy_tails.of_infinite_variance(indices, _CURE) + heavy_tails.of_skew(skewed, fitted.n)

@@ -130,7 +130,6 @@ class SampleMeans(Estimator[None, None]):
         if evidence.ending:
             banding.add(reading, fitted, listed, linear, level, self.jackknife)
             self._describe(reading, fitted, evidence, rule)
-        if evidence.ending and fitted.n:
             reading.warnings += doubts.warnings(reading, fitted, linear, rule.sequential)
         return reading
 

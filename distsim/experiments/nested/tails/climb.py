@@ -1,5 +1,6 @@
 """Some points on their way up a ladder: who goes on at each rung, and the rows that they leave."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ class Rung(NamedTuple):
     """The points that reached it."""
 
     points: Array  # their places, in increasing order
+    among_lower: Array  # and among those of the rung below
     weights: Array  # how many each stands for
     steps: list[Array]  # their values
     margins: Array  # by boundary and point
@@ -30,7 +32,8 @@ class Climb:
 
     def reach(self, points: Array, steps: list[Array], margins: Array) -> None:
         rung = len(self._rungs)
-        self._rungs.append(Rung(points, self._weights[points], steps, margins))
+        among_lower = self._rungs[-1].points.searchsorted(points) if rung else points
+        self._rungs.append(Rung(points, among_lower, self._weights[points], steps, margins))
         if rung:
             squares = self._ladder.unit_variance(margins - self._last[:, points], rung)
             self._squares[:, points] += squares
@@ -41,7 +44,7 @@ class Climb:
     def going_on(self, uniforms: Array) -> Array:
         """Of the points on the last rung. Each has a uniform, for the audit."""
         rung, ladder = len(self._rungs) - 1, self._ladder
-        points, _, _, margins = self._rungs[-1]
+        points, margins = self._rungs[-1].points, self._rungs[-1].margins
         if ladder.is_survey or not rung:  # one run tells nothing of a point's own noise
             return points
         in_doubt = np.zeros(len(points), dtype=bool)
@@ -100,10 +103,10 @@ class Climb:
 
     def _at(self, values: list[Array], top: int) -> Array:
         total = self._only_at(values, 0)
-        last = total.copy()
-        for rung, own in zip(self._rungs[1 : top + 1], values[1:], strict=False):
-            total[..., rung.points] += rung.weights * (own - last[..., rung.points])
-            last[..., rung.points] = own
+        for rung, (lower, own) in zip(self._rungs[1 : top + 1], pairwise(values), strict=False):
+            before = lower.take(rung.among_lower, axis=-1)
+            *node, point = moved = np.nonzero(own != before)  # few cross a node
+            total[(*node, rung.points[point])] += rung.weights[point] * (1.0 * own[moved] - before[moved])
         return total
 
     def _stopped(self, values: list[Array], top: int) -> Array:
