@@ -1,14 +1,17 @@
-"""The steady-state methods side by side: coverage at a nominal 95%, and the length over the oracle's.
+"""What the methods cost: the steady-state ones side by side, and nested and multilevel runs against a bound.
 
-Usage: python -m benchmarks.methods
+Usage: python -m benchmarks.methods [steady] [nested] [multilevel]
 """
 
+import sys
 from dataclasses import replace
 
 import ar1
+import european
 import mm1
 
-from benchmarks.honesty import trials
+import distsim
+from benchmarks.honesty import levels, nested, trials
 from distsim import SteadyState
 
 # Each with its mean, its time-average variance constant, and the rtol.
@@ -27,6 +30,8 @@ CONSISTENT = (
     "regenerative",
 )
 REPEATS = dict.fromkeys(CONSISTENT, 400) | {f"s{k}": 10 for k in range(1, 6)}
+FLOOR = 2.222  # the cost times the MSE of the inner noise alone, in the AR(1) example
+PUBLISHED = 3.356e6 * 0.01**2  # the cost times the MSE of R's mlmc package, on the European call
 
 
 def marked(rng, wait, n):
@@ -43,6 +48,32 @@ def cell(method: str, process: SteadyState, mean: float, variance: float, rtol: 
     return f"{found.coverage:.1%}, {found.work / variance * (rtol * mean / 1.96) ** 2:.2f}"
 
 
-if __name__ == "__main__":
+def steady() -> None:
+    print("Coverage at a nominal 95%, and the length over the oracle's")
     for name in REPEATS:
         print(f"| {name} | {' | '.join(cell(name, *one) for one in PROCESSES)} |", flush=True)
+
+
+def cost_times_mse(experiment, truth: float, repeats: int, **options) -> float:
+    (row,) = distsim.study(experiment, repeats=repeats, truth=truth, seed=1, **options).table().to_pylist()
+    return row["risk"] * options.get("budget", row["mean_cost"])
+
+
+def over_the_floor() -> None:
+    print("The MSE over the floor, for X0 = 0.1, 1, 10 and 100")
+    starts = [replace(nested.AR1, params={"x0": x0}) for x0 in (0.1, 1.0, 10.0, 100.0)]
+    for budget in (1e6, 1e7):
+        print(
+            f"{budget:g}:", *(f"{cost_times_mse(one, 0.3, 500, budget=budget) / FLOOR:.2f}" for one in starts)
+        )
+
+
+def multilevel() -> None:
+    found = cost_times_mse(distsim.Multilevel(european.call), levels.PRICE, 300, atol=0.02)
+    print(f"Cost times MSE: {found:.0f}, against a published {PUBLISHED:.0f}")
+
+
+PARTS = {"steady": steady, "nested": over_the_floor, "multilevel": multilevel}
+if __name__ == "__main__":
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part]()

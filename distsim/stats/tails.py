@@ -50,10 +50,8 @@ def reduce(values: Array) -> Extremes:
     # Enough values reach the middle one of the blocks' own extremes, and few pass it. So few need sorting.
     blocks = values[: len(values) - len(values) % _BLOCKS].reshape(-1, _BLOCKS)
     low, high = np.sort(blocks.min(axis=0))[KEPT - 1], np.sort(blocks.max(axis=0))[-KEPT]
-    beyond = (
-        np.sort(np.concatenate([values[(values < low) | (values > high)], np.repeat([low, high], KEPT)]))
-        + 0.0
-    )
+    beyond = values.take(np.flatnonzero((values < low) | (values > high)))
+    beyond = np.sort(np.concatenate([beyond, np.repeat([low, high], KEPT)])) + 0.0
     return Extremes(beyond[:KEPT], beyond[-KEPT:])
 
 

@@ -22,9 +22,11 @@ from distsim.experiments.nested.design import Design, Split
 from distsim.experiments.nested.extrapolation import Bias, MeasuredBias
 from distsim.experiments.nested.layers import Noise
 from distsim.experiments.nested.stage_estimate import StageEstimate
+from distsim.experiments.nested.tails.drifts import Drift
+from distsim.experiments.nested.tails.estimates import Tail
 from distsim.experiments.nested.tails.ladder import Ladder, Watch
-from distsim.experiments.nested.tails.profiles import Drift, Profile
-from distsim.experiments.nested.tails.stage_estimate import Tail, TailEstimate
+from distsim.experiments.nested.tails.profiles import Profile
+from distsim.experiments.nested.tails.stage_estimate import TailEstimate
 
 _WATCH = record("watch", Watch, top=INTEGER, noise=REAL, low=REAL, high=REAL, nodes=sequence(REAL))
 _LADDER = record(

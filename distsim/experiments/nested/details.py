@@ -14,6 +14,7 @@ from distsim.experiments.nested.outer import Draws, Outer
 from distsim.experiments.nested.pooling import Pooled, Stages
 from distsim.experiments.nested.stage_estimate import StageEstimate
 from distsim.experiments.nested.tails import interval as tail_interval
+from distsim.experiments.nested.tails.ladder import Orders
 from distsim.experiments.nested.tails.stage_estimate import TailEstimate
 from distsim.inputs import curves
 from distsim.models.outputs import Names
@@ -41,14 +42,18 @@ def add(reading: Reading, names: Names, stages: Stages, pooled: Pooled, method: 
         )
     if pooled.df.min() + 1e-9 < 1 or not np.isfinite(pooled.value + pooled.variance).all():
         reading.warnings.append("There are too few outer points for an interval. Allow more.")
+    if any(stage.design.is_plain_sequence for stage in stages):
+        reading.warnings.append(
+            "With randomizations=0 the interval covers the inner noise, but does not include the sequence's "
+            "integration error. Leave randomizations out for one that does."
+        )
 
 
 def add_tails(
     reading: Reading,
     listed: Catalogue,
     stages: Sequence[TailEstimate],
-    method: Method,
-    is_said_unbiased: bool,
+    orders: Orders,
     outer: Outer,
 ) -> None:
     """After the uniform stages' details, which these replace where a tail is the first target."""
@@ -67,9 +72,9 @@ def add_tails(
     uniform = [one | {"share": 0.0} if first in listed.tails else one for one in details.get("stages", ())]
     if first in listed.tails:
         details |= _ladder(max(stages, key=lambda stage: stage.cost)) | errors.get(first, {})
-    details |= {"bias_order": method.bias_order, "stages": [*uniform, *own]}
+    details |= {"bias_order": details.get("bias_order", orders.at_boundary), "stages": [*uniform, *own]}
     details["errors"] = {k: v for k, v in details.get("errors", {}).items() if k not in listed.tails} | errors
-    if is_said_unbiased and any(drift.is_sure for stage in stages for drift in stage.drifts):
+    if orders.is_said_unbiased and any(drift.is_sure for stage in stages for drift in stage.drifts):
         reading.warnings.append(
             "The inner estimates move with t as biased ones do, although bias_order is None. The tails' "
             "intervals allow for a bias of order 1/t, but the means' do not. If the inner run is biased, or "

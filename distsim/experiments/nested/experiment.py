@@ -11,8 +11,9 @@ from distsim.experiments.base import Experiment
 from distsim.experiments.nested import outer, quadrature
 from distsim.experiments.nested.catalogue import Wanted
 from distsim.experiments.nested.design import QUADRATURE, RANDOMISED, Design, Method
-from distsim.experiments.nested.estimator import NestedEstimator, Result
+from distsim.experiments.nested.estimator import NestedEstimator
 from distsim.experiments.nested.sampler import NestedSampler
+from distsim.experiments.nested.schedule import Result
 from distsim.experiments.nested.tails import steps
 from distsim.experiments.nested.tails.ladder import Orders
 from distsim.inputs import checks

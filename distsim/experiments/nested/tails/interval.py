@@ -8,7 +8,8 @@ import numpy as np
 
 from distsim.experiments.nested.catalogue import Catalogue
 from distsim.experiments.nested.errors import Error, Findings
-from distsim.experiments.nested.tails.stage_estimate import Tail, TailEstimate
+from distsim.experiments.nested.tails.estimates import Tail
+from distsim.experiments.nested.tails.stage_estimate import TailEstimate
 from distsim.stats import Array, bands
 
 _WORTH_POOLING = 1 / 10  # of the largest stage's cost; a smaller one would bring more bias than precision

@@ -59,6 +59,9 @@ class Ladder(NamedTuple):
         """That the rung's estimate has behind it."""
         return self.first << rung
 
+    def top_effort(self, boundary: int) -> int:
+        return self.effort(self.top(boundary))
+
     def run(self, rung: int) -> int:
         """The effort of the rung's own run."""
         return self.effort(max(rung - 1, 0) if self.is_pooled else rung)

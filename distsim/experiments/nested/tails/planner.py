@@ -18,6 +18,7 @@ from distsim.experiments.nested import point_sets
 from distsim.experiments.nested.catalogue import Boundary, Catalogue, Edge, Level
 from distsim.experiments.nested.design import Design
 from distsim.experiments.nested.outer import Draws, Outer
+from distsim.experiments.nested.tails.drifts import Drift
 from distsim.experiments.nested.tails.ladder import (
     AUDITED,
     BACK,
@@ -28,7 +29,7 @@ from distsim.experiments.nested.tails.ladder import (
     Orders,
     Watch,
 )
-from distsim.experiments.nested.tails.profiles import Drift, Profile
+from distsim.experiments.nested.tails.profiles import Profile
 from distsim.experiments.nested.tails.stage_estimate import TailEstimate
 from distsim.stats import Array
 
@@ -43,6 +44,7 @@ _LONGEST_CLIMB = 10  # doublings; lower rungs would save little but cost calls
 _FEWEST_PASSES = 8  # over a table, which then stand in for randomisations
 _MOST_TOP_EFFORT = 2**40
 _CENTRAL_NODES, _OUTER_NODES = 13, (0.25, 1, 4, 32)  # the latter in widths of the bracket
+_ROUNDING, _TINY = 1e-12, 1e-100  # the least width, relative and absolute, so that a constant has one
 _NORMAL = NormalDist()
 
 
@@ -123,7 +125,7 @@ class Planner:
         laws = []
         for k, (boundary, profile) in enumerate(zip(self.listed.boundaries, last.profiles, strict=True)):
             shift = max(
-                profile.shift * last.ladder.effort(last.ladder.top(k)) ** self.orders.at_boundary,
+                profile.shift * last.ladder.top_effort(k) ** self.orders.at_boundary,
                 survey.drifts[k].remainder * survey.design.effort**self.orders.at_boundary,
             )
             laws.append(_law(boundary, profile, survey.profiles[k], last.n, shift))
@@ -208,7 +210,7 @@ class Planner:
 
 def _law(boundary: Boundary, latest: Profile, surveyed: Profile, n: int, shift: float) -> _Law:
     """A survey's points all reached its top, so theirs is the spread with the least noise in it."""
-    spread = max(surveyed.spread or latest.spread, 1e-12 * abs(latest.mean), 1e-150)
+    spread = max(surveyed.spread or latest.spread, _ROUNDING * abs(latest.mean), _TINY)
     chance = min(latest.chance, 1 - latest.chance)
     if isinstance(boundary, Edge) and chance * n < _ENOUGH_EVENTS:  # the normal law counts as one event more
         by_law = min(_NORMAL.cdf(-abs(surveyed.mean) / spread), _ENOUGH_EVENTS / n)
@@ -251,7 +253,7 @@ def _in_doubt(law: _Law, efforts: Array) -> Array:
 def _bracketed(watch: Watch, boundary: Level, profile: Profile, slack: float, effort: int) -> Watch:
     """A shortfall needs every point above the quantile; and so may a quantile that none has yet passed."""
     centre = (profile.low + profile.high) / 2
-    reach = max((profile.high - profile.low) / 2 + slack, 1e-9 * abs(centre), 1e-150)
+    reach = max((profile.high - profile.low) / 2 + slack, _ROUNDING * abs(centre), _TINY)
     outer = reach + np.array(_OUTER_NODES) * max(2 * reach, 2 * CLEAR * watch.noise / sqrt(effort))
     nodes = centre + np.concatenate([-outer[::-1], np.linspace(-reach, reach, _CENTRAL_NODES), outer])
     is_open_below = profile.is_open and boundary.level < 0.5

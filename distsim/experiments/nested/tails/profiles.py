@@ -1,16 +1,16 @@
 """What a stage learns of each boundary, for planning the next."""
 
-from math import sqrt
+from math import isfinite, log, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
-from distsim.experiments.nested.tails.ladder import BACK, SHORTER, Ladder, Orders, extrapolated
-from distsim.stats import Array
+from distsim.experiments.nested.tails.columns import NEAR
+from distsim.experiments.nested.tails.estimates import OfLevel
+from distsim.experiments.nested.tails.measures import FEWEST_POINTS, Measures
+from distsim.stats import quantiles
 
-# Standard errors of a bias. A false alarm costs the first only the pooling of the runs; the second may warn.
-_SEEN, _SURE = 4, 7
-_STILL_FALLING = 0.8  # the change over two rungs, against the change over the two before; 1/t gives 0.25
+_BRACKET, _BRACKET_STDERRS = 0.997, 4  # as a confidence of order statistics, and of a stage's own estimate
 
 
 class Profile(NamedTuple):
@@ -20,52 +20,52 @@ class Profile(NamedTuple):
     spread: float  # its standard deviation over the points, with the noise that they stopped at
     noise: float  # at an effort of 1, near the boundary
     chance: float  # of the side above
-    density: float  # at the boundary; NaN if too few points were near it
-    low: float  # the boundary lies between these
-    high: float
-    is_open: bool  # whether it may lie further out than any point so far
-    shift: float  # how far the boundary clearly moved over the last rungs
+    density: float = np.nan  # at the boundary, unless too few points were near it
+    low: float = 0.0  # the boundary lies between these
+    high: float = 0.0
+    is_open: bool = False  # whether it may lie further out than any point so far
+    shift: float = 0.0  # how far the inner runs clearly still put it from its place
 
 
-class Drift(NamedTuple):
-    """The inner runs' own bias, as a survey shows it."""
-
-    is_seen: bool = False
-    is_sure: bool = False
-    is_not_falling: bool = False
-    at_top: float = 0.0  # its size, as the rungs below suggest
-    # After any extrapolation:
-    remainder: float = 0.0  # at the top
-    first_effort: int = 1  # from which it is less than the noise
+def _plain(measures: Measures, k: int, chance: float) -> Profile:
+    last = measures.places.boundaries[k].last
+    return Profile(float(measures.mean[last]), sqrt(measures.shape(last).variance), measures.noise(k), chance)
 
 
-def drift(ladder: Ladder, by_rung: Array, noise: float, orders: Orders) -> Drift:
-    """``by_rung`` has the mean margin by rung and randomisation."""
-    if not (raw := _seen(by_rung, _SEEN)):
-        return Drift()
-    top, left, lowest = ladder.rungs - 1, raw, 0
-    if orders.inner:
-        mended, lowest = extrapolated(by_rung[SHORTER:], by_rung[:-SHORTER], orders.inner), SHORTER
-        left = {rung + SHORTER: size for rung, size in _seen(mended, _SEEN).items()}
-    above_noise = [rung for rung, size in left.items() if size > noise / sqrt(ladder.effort(rung))]
-    earlier = abs(float((by_rung[top - BACK] - by_rung[top - 2 * BACK]).mean()))
-    return Drift(
-        is_seen=True,
-        is_sure=bool(_seen(by_rung, _SURE)),
-        is_not_falling=raw.get(top - BACK, 0.0) > _STILL_FALLING * earlier,
-        at_top=_at_top(raw, top, orders.at_boundary),
-        remainder=_at_top(left, top, orders.at_boundary),
-        first_effort=ladder.effort(max(above_noise) + 1 if above_noise else lowest),
+def of_edge(measures: Measures, k: int, clear_bias: float) -> Profile:
+    """``clear_bias`` is of the chance."""
+    ladder, own = measures.ladder, measures.places.boundaries[k]
+    plain, near = _plain(measures, k, float(measures.mean[own.is_above])), float(measures.mean[own.is_near])
+    if near * measures.n < FEWEST_POINTS:
+        return plain
+    density = near / (2 * NEAR * ladder.watches[k].noise / sqrt(ladder.top_effort(k)))
+    return plain._replace(density=density, shift=clear_bias / density)
+
+
+def of_level(measures: Measures, k: int, level: float, found: OfLevel) -> Profile:
+    plain, quantile = _plain(measures, k, 1 - level), found.quantile
+    if isfinite(quantile.variance) and quantile.events >= 2 * FEWEST_POINTS:
+        reach = _BRACKET_STDERRS * sqrt(quantile.variance) + 2 * abs(quantile.bias)
+        low, high = quantile.value - reach, quantile.value + reach
+        return plain._replace(density=found.density, low=low, high=high, shift=quantile.clear_bias)
+    sketch = measures.sketch(measures.places.boundaries[k].last)
+    ranked, noise = quantiles.estimate(sketch, level, _BRACKET), measures.noise_at_top(k)
+    low = float(sketch.values[0]) if ranked.low is None else ranked.low
+    high = float(sketch.values[-1]) if ranked.high is None else ranked.high
+    return plain._replace(
+        density=_density_by_ranks(sketch, level),
+        low=low - noise - (high - low) * (ranked.low is None),
+        high=high + noise + (high - low) * (ranked.high is None),
+        is_open=ranked.half_width is None,
     )
 
 
-def _seen(by_rung: Array, stderrs: float) -> dict[int, float]:
-    """The rungs that clearly differ from the last, and by how much."""
-    changes = by_rung[-1] - by_rung[:-1]
-    noise = changes.std(axis=1, ddof=1) / sqrt(changes.shape[1]) + 1e-12 * np.abs(by_rung).max()
-    sizes = np.abs(changes.mean(axis=1))
-    return {rung: float(sizes[rung]) for rung in np.flatnonzero(sizes > stderrs * noise).tolist()}
-
-
-def _at_top(seen: dict[int, float], top: int, order: float) -> float:
-    return seen[max(seen)] / (2 ** (order * (top - max(seen))) - 1) if seen else 0.0
+def _density_by_ranks(sketch: quantiles.Sketch, level: float) -> float:
+    """Of an exponential tail, through two order statistics that have enough points beyond them."""
+    rarer = min(level, 1 - level)
+    outer = max(rarer / 2, FEWEST_POINTS / 2 / sketch.n)
+    if (inner := min(4 * outer, 0.5)) <= outer:
+        return np.nan
+    levels = (1 - outer, 1 - inner) if level > 0.5 else (outer, inner)
+    far, near = (quantiles.order_statistic(sketch, one) for one in levels)
+    return rarer * log(inner / outer) / abs(far - near) if far != near else np.nan

@@ -31,6 +31,10 @@ class Step(NamedTuple):
     least: float  # of its values
     greatest: float
 
+    @property
+    def height(self) -> float:
+        return self.greatest - self.least
+
 
 class _Trace:
     def __init__(self, path: Path) -> None:
@@ -86,7 +90,7 @@ def find(formula: Formula, known: Container[str]) -> Step | None:
             if margin is not None:
                 margins.setdefault(np.abs(margin).tobytes(), Margin(path, place))
         waiting += _other_paths(path, len(trace.margins))
-    if waiting or not margins or not np.isfinite(values).all():
+    if waiting or not margins or not 0 < np.ptp(values) < np.inf:
         return None
     return Step(tuple(margins.values()), min(values), max(values))
 
