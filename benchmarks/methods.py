@@ -1,6 +1,6 @@
 """What the methods cost: the steady-state ones side by side, and nested and multilevel runs against a bound.
 
-Usage: python -m benchmarks.methods [steady] [nested] [multilevel]
+Usage: python -m benchmarks.methods [steady] [nested] [tails] [multilevel]
 """
 
 import sys
@@ -30,6 +30,7 @@ CONSISTENT = (
     "regenerative",
 )
 REPEATS = dict.fromkeys(CONSISTENT, 400) | {f"s{k}": 10 for k in range(1, 6)}
+PUT_TAILS = (0.859387, 1.220534, 1.390181, 1.031644, 1.298791, 1.433686)  # by Black-Scholes
 FLOOR = 2.222  # the cost times the MSE of the inner noise alone, in the AR(1) example
 PUBLISHED = 3.356e6 * 0.01**2  # the cost times the MSE of R's mlmc package, on the European call
 
@@ -68,12 +69,20 @@ def over_the_floor() -> None:
         )
 
 
+def put_tails(repeats: int = 300) -> None:
+    print("The put's quantiles and shortfalls, all from one run of budget 1e7: coverage and relative RMSE")
+    runs = [distsim.run(nested.PUT_TAILS, budget=1e7, seed=seed, workers=1) for seed in range(repeats)]
+    for name, truth in zip(runs[0].targets, PUT_TAILS, strict=True):
+        found = trials.score(trials.judged(vars(one[name]), truth, one) for one in runs)
+        print(f"| `{name}` | {truth} | {found.coverage:.1%} | {found.rmse:.2%} |")
+
+
 def multilevel() -> None:
     found = cost_times_mse(distsim.Multilevel(european.call), levels.PRICE, 300, atol=0.02)
     print(f"Cost times MSE: {found:.0f}, against a published {PUBLISHED:.0f}")
 
 
-PARTS = {"steady": steady, "nested": over_the_floor, "multilevel": multilevel}
+PARTS = {"steady": steady, "nested": over_the_floor, "tails": put_tails, "multilevel": multilevel}
 if __name__ == "__main__":
     for part in sys.argv[1:] or PARTS:
         PARTS[part]()

@@ -64,21 +64,24 @@ def two_arms(rng, t, effect):
     return 1000 + 500 * gain + 300 * rng.standard_normal() / t**0.5, gain
 
 
-def later(make, *arguments, **options):
-    return lambda seed: run(make(), *arguments, **options)(seed)
+@numba.njit(cache=True)
+def defaults(rng, t, z):
+    """Nearly always exactly 0."""
+    return max(z - 2.6, 0.0) * (1 + rng.standard_normal() / t**0.5)
 
 
-def put_tail(kind, level, truth, **options):
-    levels = {"loss": [0.9, 0.99, 0.999]}
-    return later(
-        lambda: replace(PUT, quantiles=levels, shortfall=levels), truth, f"loss_{kind}{level}", **options
-    )
+@numba.njit(cache=True)
+def relaxing(rng, t, z):
+    """From 0 towards z, so that its bias cancels over the points."""
+    return z * (1 + np.expm1(-t / 100) * 100 / t) + rng.standard_normal() / t**0.5
 
 
 NORMAL = {"z": stats.norm()}
 AR1 = Nested(ar1.time_average, {"z": stats.uniform(0.1, 0.4)})
 PUT = Nested(put.loss, {"shock": stats.norm()}, outputs=["loss"])
 PUT_LOSS = replace(PUT, transform="loss > 0.859387")
+LEVELS = {"loss": [0.9, 0.99, 0.999]}
+PUT_TAILS = replace(PUT, quantiles=LEVELS, shortfall=LEVELS)
 RARE = Nested(blurred, NORMAL, transform="value > 3")
 FIVE = Nested(five, FIVE_INPUTS)
 LOADS = {"load": stats.uniform(0.3, 0.6)}
@@ -104,8 +107,8 @@ _PROBLEMS = [
     (
         "Cost per QALY of outer means, budget = 1e5",
         SOUND,
-        later(
-            lambda: Nested(
+        run(
+            Nested(
                 two_arms,
                 {"effect": stats.norm(0.2, 0.3)},
                 outputs=["cost", "qaly"],
@@ -120,8 +123,8 @@ _PROBLEMS = [
     (
         "A quantile with correlated inputs, rtol = 0.02",
         SOUND,
-        later(
-            lambda: Nested(portfolio, {("a", "b"): PAIR}, quantiles={"value": [0.95]}),
+        run(
+            Nested(portfolio, {("a", "b"): PAIR}, quantiles={"value": [0.95]}),
             stats.norm(1, 7.4**0.5).ppf(0.95),
             "value_q0.95",
             rtol=0.02,
@@ -132,7 +135,7 @@ _PROBLEMS = [
         HARD,
         run(replace(RARE, transform="value > -3"), stats.norm.cdf(3), budget=8000),
     ),
-    ("The put's 0.99 quantile, budget = 1e7", HARD, put_tail("q", 0.99, 1.220534, budget=1e7)),
+    ("The put's 0.99 quantile, budget = 1e7", HARD, run(PUT_TAILS, 1.220534, "loss_q0.99", budget=1e7)),
     (
         "A tail with skewed noise, budget = 1e6",
         HARD,
@@ -142,7 +145,7 @@ _PROBLEMS = [
             budget=1e6,
         ),
     ),
-    ("The put's 0.999 shortfall, budget = 1e7", HARD, put_tail("es", 0.999, 1.433686, budget=1e7)),
+    ("The put's 0.999 shortfall, budget = 1e7", HARD, run(PUT_TAILS, 1.433686, "loss_es0.999", budget=1e7)),
     (
         "A biased queue's chance of a long wait, budget = 1e6",
         HARD,
@@ -151,9 +154,7 @@ _PROBLEMS = [
     (
         "A biased queue's 0.9 quantile, budget = 1e6",
         HARD,
-        later(
-            lambda: Nested(queue, LOADS, quantiles={"value": [0.9]}), 0.84**2 / 0.16, "value_q0.9", budget=1e6
-        ),
+        run(Nested(queue, LOADS, quantiles={"value": [0.9]}), 0.84**2 / 0.16, "value_q0.9", budget=1e6),
     ),
     (
         "A lognormal prior, budget = 1e5",
@@ -168,8 +169,8 @@ _PROBLEMS = [
     (
         "A quantile of a discrete input, budget = 1e5",
         HARD,
-        later(
-            lambda: Nested(blurred, {"z": stats.poisson(3)}, quantiles={"value": [0.9]}),
+        run(
+            Nested(blurred, {"z": stats.poisson(3)}, quantiles={"value": [0.9]}),
             5,
             "value_q0.9",
             budget=1e5,
@@ -186,5 +187,19 @@ _PROBLEMS = [
         run(replace(RARE, params={"sd": 30.0}, transform="value > 1"), stats.norm.sf(1), budget=1e4),
     ),
     ("A Pareto prior, budget = 1e5", HARD, run(Nested(blurred, {"z": stats.pareto(1.5)}), 3, budget=1e5)),
+    (
+        "A shortfall past an atom, budget = 1e5",
+        HARD,
+        run(
+            Nested(defaults, NORMAL, shortfall={"value": 0.99}),
+            100 * stats.norm.pdf(2.6) - 260 * stats.norm.sf(2.6),
+            budget=1e5,
+        ),
+    ),
+    (
+        "A quantile whose bias cancels over the points, budget = 1e6",
+        HARD,
+        run(Nested(relaxing, NORMAL, quantiles={"value": 0.9}), stats.norm.ppf(0.9), budget=1e6),
+    ),
 ]
 PROBLEMS = [Problem(*one, repeats=400) for one in _PROBLEMS]

@@ -140,7 +140,7 @@ def parse(text: str, path: Path, headed_by: Collection[str] = ()) -> Cells:
         raise InputError(f"{path} has a header, but no data under it.")
     if totals := 0 if headed_by else _labelled_totals(lines, used, delimiter, path):
         where = f"line {used[-totals] + 1} of {path}"
-        notes.append(margins.note_of_totals(where, totals, "is labelled as a total or a mean"))
+        notes.append(margins.note_of_totals(where, totals, margins.LABELLED))
         used = used[:-totals]
     notes += _of_blanks(lines, used, width, path)
     if at is None and used[0] and lines.is_comment[used[0] - 1]:
@@ -184,13 +184,17 @@ def _of_header(lines: _Lines, used: Array, at: int, has_units: bool, is_known: b
 
 
 def _labelled_totals(lines: _Lines, used: Array, delimiter: str, path: Path) -> int:
-    """Such rows often have a cell more or less than the data, so they must go before it is split."""
+    """Those that do not fit the data's cells, and so must go before it is split."""
 
     def is_above(label: str, rows: int) -> bool:
         return bool(pc.any(pc.match_substring(lines.every.take(used[:-rows]), label)).as_py())
 
-    last = lines.at(used[1:][-margins.MOST_AT_FOOT :])
-    return margins.labelled_rows(_rows(last, "," if delimiter == "\0" else delimiter, path), is_above)
+    last = _rows(lines.at(used[-margins.MOST_AT_FOOT - 1 :]), "," if delimiter == "\0" else delimiter, path)
+    if delimiter == "\0":  # as in "Total 12"
+        last = [re.split(r"\s+(?=[-+\d])", " ".join(row), maxsplit=1) for row in last]
+    count = margins.labelled_rows(last[1:], is_above)
+    kinds = [list(map(is_number, row)) for row in last[len(last) - count - 1 :]]
+    return count if any(one != kinds[0] for one in kinds) else 0
 
 
 def _of_blanks(lines: _Lines, used: Array, width: int, path: Path) -> list[str]:

@@ -79,10 +79,16 @@ class Table:
 
     def leave_out_totals(self, index: Sequence[Any] = ()) -> None:
         """Of rows at the foot, by their labels or their values. ``index`` is a data frame's."""
-        if count := 0 if self._cells else self._labelled_rows(index):  # a text file's are gone already
-            self._leave_out(count, "is labelled as a total or a mean")
-        elif len(self) > margins.FEWEST_TO_TELL and margins.ends_in_total(self._last_values()):
+        count = self._labelled_rows(index)
+        if count and margins.could_be_totals(self._last_values(count)):
+            self._leave_out(count, margins.LABELLED)
+        elif len(self) > margins.FEWEST_TO_TELL and margins.ends_in_total(self._last_values(1), len(self)):
             self._leave_out(1, "equals the sum or the mean of the rows above it")
+        elif count:
+            self.notes.append(
+                f"At {self.where(len(self) - count)} is a label like a total's, but no number of one, so the "
+                "row was kept. If it is no data, delete it."
+            )
 
     def _leave_out(self, count: int, why: str) -> None:
         self.notes.append(margins.note_of_totals(self.where(len(self) - count), count, why))
@@ -98,15 +104,15 @@ class Table:
 
         return margins.labelled_rows(list(zip(*last, strict=True)), is_above)
 
-    def _last_values(self) -> Iterator[tuple[Array, float]]:
-        """Of the columns of numbers that have one: the values above it, and itself."""
+    def _last_values(self, rows: int) -> Iterator[tuple[Array, Array]]:
+        """Of the columns that are all numbers: the values above so many last rows, and in them."""
         numeric = set(self.numeric_names()[:_MOST_SUMMED])
         for name, column in zip(self.names, self._columns, strict=True):
             with suppress(InputError):
                 if name in numeric:
                     values = column if isinstance(column, np.ndarray) else self._numbers(name, column)
                     if values.ndim == 1 and np.isfinite(values).all():
-                        yield np.asarray(values[:-1], dtype=float), float(values[-1])
+                        yield np.asarray(values[:-rows], dtype=float), np.asarray(values[-rows:], dtype=float)
 
     def numeric_names(self) -> list[str]:
         """The named columns that hold numbers rather than text."""

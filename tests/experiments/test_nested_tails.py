@@ -195,7 +195,7 @@ def test_failures_on_any_rung():
         run(chance, budget=1e5)
     with pytest.raises(ModelError, match="too long"):
         distsim.replay(chance, 1, caught.value.index, budget=1e5)
-    assert warned(run(chance, budget=1e5, on_error="skip"), "conditional on success")
+    assert warned(run(chance, budget=1e5, on_error="skip"), "kept failing")
 
 
 def test_kept_points_show_where_the_effort_went():
@@ -285,3 +285,71 @@ def test_one_name_takes_the_whole_vector():
 def test_bad_input(options, budget, words):
     with pytest.raises(InputError, match=words):
         run(replace(BLURRED, **options), budget=budget)
+
+
+@pytest.mark.parametrize("noise", [0, 1])
+def test_a_shortfall_whose_quantile_is_an_atom(noise):
+    def loss(rng, t, z):
+        return max(z - 2.6, 0) * (1 + noise * rng.normal() / t**0.5)
+
+    truth = (stats.norm.pdf(2.6) - 2.6 * stats.norm.sf(2.6)) / 0.01
+    for seed in range(3):
+        result = run(Nested(loss, NORMAL, shortfall={"value": 0.99}), budget=1e5, seed=seed)
+        assert result.estimate.value >= 0 and (holds(result.estimate, truth) or (noise and result.warnings))
+
+
+def test_a_quantile_of_a_discrete_r_covers():
+    counts = replace(BLURRED, outer={"z": stats.poisson(3)}, params={"sd": 1.0}, quantiles={"value": 0.9})
+    found = [run(counts, rtol=0.02, seed=seed).estimate for seed in range(12)]
+    assert sum(one.low <= 5 <= one.high for one in found) >= 10
+
+
+def test_failures_by_chance_do_not_thin_out_the_tail():
+    def flaky(rng, t, z):
+        return z + rng.normal() / t**0.5 if rng.random() > 0.05 else np.nan
+
+    result = run(Nested(flaky, NORMAL, transform="value > 1.5"), budget=2e5, on_error="skip")
+    assert agrees(result.estimate, stats.norm.sf(1.5)) and warned(result, "made again")
+
+
+@pytest.mark.parametrize("bias_order", [None, 1])
+def test_a_budget_ends_though_long_runs_always_fail(bias_order):
+    def brief(rng, t, z):
+        return z + rng.normal() / t**0.5 if t <= 40 else np.nan
+
+    result = run(
+        Nested(brief, NORMAL, bias_order=bias_order, quantiles={"value": 0.9}), budget=2e5, on_error="skip"
+    )
+    assert result.reason == "budget" and warned(result, "failed")
+
+
+def test_a_bias_that_cancels_over_the_points_is_seen():
+    def relaxing(rng, t, z):
+        return z * (1 + np.expm1(-t / 100) * 100 / t) + rng.normal() / t**0.5
+
+    for seed in range(4):
+        result = run(Nested(relaxing, NORMAL, quantiles={"value": 0.95}), budget=2e5, seed=seed)
+        assert not result.details["pooled_runs"] and (result.warnings or holds(result.estimate, Q95))
+
+
+@pytest.mark.parametrize(
+    "source",
+    ["log(value) > 1", "exp(1) < sqrt(value ** 2)", "max(value - exp(1), 0) > 0", "1 / value < exp(-1)"],
+)
+def test_the_form_of_a_step_hardly_matters(source):
+    def inner(rng, t, z):
+        return 1 + exp(z) + rng.normal() / 4 / t**0.5
+
+    plain, other = (
+        run(Nested(inner, NORMAL, transform=one), budget=5e4) for one in ("value > exp(1)", source)
+    )
+    assert other.estimate.stderr < 3 * plain.estimate.stderr and not other.warnings
+
+
+@pytest.mark.parametrize(("shift", "scale"), [(1e12, 1), (0, 1e70), (0, 1e-70)])
+def test_units_do_not_matter(shift, scale):
+    def inner(rng, t, z):
+        return shift + scale * (z + rng.normal() / t**0.5)
+
+    found = run(Nested(inner, NORMAL, shortfall={"value": 0.95}), budget=1e5).estimate
+    assert holds(found, shift + scale * ES95) and found.half_width < 0.3 * scale

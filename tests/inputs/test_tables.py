@@ -134,7 +134,7 @@ def test_totals_at_the_foot_are_left_out(read, foot):
 @pytest.mark.parametrize("last", ["Total", 8])
 def test_totals_of_a_data_frame(last):
     frame = pd.DataFrame({"wait": WAITS})
-    frame.loc[last] = frame.sum().round(1 if last == 8 else -1)
+    frame.loc[last] = frame.sum().round(1)
     assert list(tables.read(frame).column("wait")) == WAITS
     assert len(tables.read(frame.to_dict("list"))) == 9
 
@@ -148,6 +148,10 @@ def test_totals_of_a_data_frame(last):
         [f"{kind},{k}.5" for k, kind in enumerate(["part", "total"] * 4)],
         [*(f"a,{wait}" for wait in WAITS), "Max,2.2"],
         [*(f"a,{wait}" for wait in WAITS), "b,999"],
+        [f"{kind},{wait}" for kind, wait in zip(["high"] * 5 + ["average"] * 3, WAITS, strict=True)],
+        [f"Mean {k},{wait}" for k, wait in enumerate(WAITS)],
+        [f"a,{2.0**k}" for k in range(-2, 5)],
+        ["0,.5", "11,.2", "20,.15", "30,.1", "40,.04", "101,.01"],
     ],
 )
 def test_an_ordinary_last_row_stays(read, rows):
@@ -173,3 +177,16 @@ def test_a_row_of_units_is_skipped(read, units):
 @pytest.mark.parametrize(("head", "name"), [("wait\n(min)", "wait"), ("Clinic\nminutes", "minutes")])
 def test_units_or_a_title_above_one_column(read, head, name):
     assert read("\n".join([head, *map(str, WAITS)])).names == [name]
+
+
+@pytest.mark.parametrize(
+    ("last", "rows", "words"), [("Total,27.81", 8, "left out"), ("Media,2.9", 9, "was kept")]
+)
+def test_a_label_among_names_needs_a_number_to_match(read, last, rows, words):
+    table = read("\n".join(["firm,x", *(f"firm {chr(65 + k)},{wait}" for k, wait in enumerate(WAITS)), last]))
+    assert len(table) == rows and words in table.notes[0]
+
+
+@pytest.mark.parametrize("foot", ["Total 27.81", "\nSumme: 27,81", "Total,27.81"])
+def test_a_total_under_one_column(read, foot):
+    assert list(read("\n".join(["wait", *map(str, WAITS), foot])).column("wait")) == WAITS

@@ -72,6 +72,7 @@ _COST = record(
     output=optional(TEXT),
     overrun=TEXT,
     exponent=REAL,
+    per_failure=added(REAL, 0.0),
     column=added(optional(INTEGER), None),
 )
 _HISTOGRAM = record("histogram", Histogram, edges=ARRAY, counts=ARRAY, n=INTEGER)

@@ -59,7 +59,7 @@ class Ledger(Generic[Setting, Result]):
         if self.stage.cost.output is None:
             return self.finished.cost + self.prefix.position * self.stage.cost.per_row
         meter = self.meter()
-        return self.finished.cost + (self.prefix.metered_cost(meter.column) if meter else 0.0)
+        return self.finished.cost + (self.prefix.metered_cost(meter) if meter else 0.0)
 
     def meter(self) -> Meter | None:
         """If the rows report their own costs."""

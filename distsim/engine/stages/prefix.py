@@ -1,5 +1,6 @@
 """The unbroken prefix of a stage's rows that counts so far, its cost, and where a budget cuts it."""
 
+from collections.abc import Iterable
 from math import inf
 from typing import NamedTuple
 
@@ -23,6 +24,12 @@ class Meter(NamedTuple):
     column: int
     spent: float  # by earlier stages
 
+    def of_nodes(self, nodes: Iterable[Node]) -> float:
+        each = ((node.summary.moments, node.size) for node in nodes)
+        return float(
+            sum(own.total[self.column] + self.cost.per_failure * (size - own.n) for own, size in each)
+        )
+
 
 class Prefix:
     def __init__(self, position: int = 0, tally: Tally | None = None, leaf_cost: float = 0.0) -> None:
@@ -41,15 +48,15 @@ class Prefix:
         leaf = self.tally.layout.leaf if self.tally else summary.LEAF
         return (self.position // leaf + 1) * leaf
 
-    def metered_cost(self, column: int) -> float:
-        return self.tally.closed_total(column) + self.leaf_cost if self.tally else 0.0
+    def metered_cost(self, meter: Meter) -> float:
+        return meter.of_nodes(self.tally.stack) + self.leaf_cost if self.tally else 0.0
 
     def add_node(self, node: Node, meter: Meter | None, rule: Rule) -> bool:
         """False, and nothing is added, if it takes the rows themselves to tell which of them count."""
         assert self.tally is not None
         if meter:
             moments, column = node.summary.moments, meter.column
-            total = meter.spent + self.metered_cost(column) + moments.total[column]
+            total = meter.spent + self.metered_cost(meter) + meter.of_nodes([node])
             if total > (rule.budget or inf) * _NEAR_BUDGET or moments.low[column] < 0:
                 return False
         self.tally.add_node(node)
@@ -70,8 +77,10 @@ class Prefix:
         self.tally.close_leaf()
         if self.tally.count == self.tally.closed:
             self.leaf_cost = 0.0
-        running = np.cumsum(np.concatenate([[self.leaf_cost], np.where(np.isnan(costs), 0.0, costs)]))
-        before = meter.spent + self.tally.closed_total(meter.column)
+        running = np.cumsum(
+            np.concatenate([[self.leaf_cost], np.where(np.isnan(costs), meter.cost.per_failure, costs)])
+        )
+        before = meter.spent + meter.of_nodes(self.tally.stack)
         crossing = before + running[1:] > (rule.budget or inf) * BUDGET_ROUNDING
         ran_out = bool(crossing.any())
         count = int(crossing.argmax()) if ran_out else len(costs)

@@ -11,6 +11,7 @@ class Cost(NamedTuple):
     output: str | None = None  # holds each row's own cost, which then counts in place of `per_row`
     overrun: str = "drop"  # what becomes of the row that crosses the budget
     exponent: float = 0.0  # row k costs about k ** exponent; only for projecting the end
+    per_failure: float = 0.0  # of a row that failed, and so reports none
     column: int | None = None  # of that output in a row, if it is none of the model's
 
 

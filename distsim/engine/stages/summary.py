@@ -157,9 +157,6 @@ class Tally:
         push(self.layout, self.stack, node)
         self.closed = self.count = self.count + node.size
 
-    def closed_total(self, column: int) -> float:
-        return float(sum(node.summary.moments.total[column] for node in self.stack))
-
     def summary(self, batched: bool = True) -> Summary:
         layout = self.layout if batched and self.count else self.layout.for_a_look()
         stack = list(self.stack)

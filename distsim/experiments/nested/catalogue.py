@@ -53,6 +53,10 @@ class Level(NamedTuple):
 Boundary = Edge | Level
 
 
+def has_shortfall(boundary: Boundary) -> bool:
+    return isinstance(boundary, Level) and bool(boundary.shortfall)
+
+
 class Catalogue(NamedTuple):
     """With an entry in the place of each curve."""
 

@@ -74,6 +74,7 @@ def add_tails(
         details |= _ladder(max(stages, key=lambda stage: stage.cost)) | errors.get(first, {})
     details |= {"bias_order": details.get("bias_order", orders.at_boundary), "stages": [*uniform, *own]}
     details["errors"] = {k: v for k, v in details.get("errors", {}).items() if k not in listed.tails} | errors
+    reading.warnings += _of_retries(stages)
     if orders.is_said_unbiased and any(drift.is_sure for stage in stages for drift in stage.drifts):
         reading.warnings.append(
             "The inner estimates move with t as biased ones do, although bias_order is None. The tails' "
@@ -82,6 +83,17 @@ def add_tails(
         )
     if isinstance(outer, Draws):
         _tell_of_draws(reading, {name: one.main.spread for name, one in pooled.items()}, False, outer)
+
+
+def _of_retries(stages: Sequence[TailEstimate]) -> list[str]:
+    if not (retried := sum(stage.retried for stage in stages)):
+        return []
+    cut_short = sum(stage.cut_short for stage in stages)
+    rest = f" At {cut_short:,} it kept failing, so the tails rest on shorter runs there, and may be off."
+    return [
+        f"At {retried:,} outer points a later inner run failed, and was made again on another stream."
+        f'{rest * bool(cut_short)} To see the error, use on_error="raise".'
+    ]
 
 
 def _ladder(stage: TailEstimate) -> dict[str, Any]:

@@ -134,7 +134,7 @@ class NestedEstimator(Estimator[Design, Result]):
             of_means = interval.findings(names, uniform, pooled, listed.steps, rule.sequential)
             sources |= dict.fromkeys(names, of_means)
         if self._has_ladders(evidence, rule):
-            sources |= dict.fromkeys(listed.tails, tail_interval.findings(listed, ladders))
+            sources |= dict.fromkeys(listed.tails, tail_interval.findings(listed, ladders, rule.sequential))
         answer = Answer(listed, sources, rule)
         answer.add_estimates(reading)
         if evidence.paired:

@@ -87,6 +87,14 @@ class InnerRuns:
                 "wherever they can fall.",
             )
 
+    def forgive(self, points: Array) -> Array:
+        """Whether each was skipped for a failure, which no longer counts."""
+        if not (self._guard.skip and self._failures):
+            return np.zeros(len(points), dtype=bool)
+        return np.array(
+            [self._failures.pop(point, None) is not None for point in points.tolist()], dtype=bool
+        )
+
     def rows(self, names: Names | None, data: Array) -> Rows:
         """With NaN for the points that failed."""
         rows, data = self._rows, data[:, : self.count]

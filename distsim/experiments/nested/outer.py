@@ -18,12 +18,14 @@ if TYPE_CHECKING:
     from distsim.inputs.tables import Table
 
 _MOST_JUDGED = 100  # entries of a vector, for the autocorrelation
+_FEW_ROWS = 100  # of a table, which are then scenarios more than draws
 _MOST_CHAINS, _FEWEST_DRAWS = 16, 100  # an array of this shape is more likely chains than a few long vectors
 
 
 class Outer:
     dimension = 1
     rows = 0  # of a table
+    has_atoms = False  # whether it is known to take a few values only
     block = 0  # if set, `at` must be called on the same blocks of points whatever the task
 
     def __init__(self) -> None:
@@ -39,7 +41,7 @@ class Distributions(Outer):
     def __init__(self, by_name: Mapping[str, Any]) -> None:
         super().__init__()
         self.by_name, self.dimension = dict(by_name), len(by_name)
-        self.names = list(by_name)
+        self.names, self.has_atoms = list(by_name), all(map(is_discrete, by_name.values()))
         for name, distribution in by_name.items():
             if callable(distribution) and hasattr(distribution, "freeze"):
                 raise InputError(
@@ -146,7 +148,7 @@ class Draws(Outer):
         super().__init__()
         self._order = order  # in which a sampler drew the rows, if that is known
         self.columns, self.rows = columns, len(next(iter(columns.values())))
-        self.names = list(columns)
+        self.names, self.has_atoms = list(columns), self.rows <= _FEW_ROWS
         self.weighted = weights is not None
         self.weights = np.full(self.rows, 1 / self.rows) if weights is None else weights / weights.sum()
         self._cumulative = np.cumsum(self.weights)

@@ -133,7 +133,7 @@ class Schedule(NamedTuple):
         return Stage(
             self._numbered(design)._replace(beside_ladders=True),
             rows=design.points,
-            cost=Cost(per_row=point_cost, output="effort", column=columns.COST),
+            cost=Cost(per_row=point_cost, output="effort", per_failure=point_cost, column=columns.POINT.cost),
             looks=Looks.NEVER,
             preview_stride=1,
             notes=tuple(self.outer.notes),

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsim.experiments.nested.catalogue import Catalogue, Edge
-from distsim.experiments.nested.tails.columns import NEAR, OfBoundary, OfStep
+from distsim.experiments.nested.catalogue import Catalogue, Edge, has_shortfall
+from distsim.experiments.nested.tails.columns import NEAR, OfBoundary, OfPoint, OfStep
 from distsim.experiments.nested.tails.ladder import AUDITED, BACK, CLEAR, Ladder, Watch
 from distsim.stats import Array
 
@@ -57,16 +57,13 @@ class Climb:
         self._weights[points[is_audited]] *= AUDITED
         return np.asarray(points[in_doubt | is_audited])
 
-    def rows(self) -> Array:
-        cost = np.zeros(self._count)
-        for k, rung in enumerate(self._rungs):
-            cost[rung.points] += self._ladder.cost(k)
+    def rows(self, of_points: OfPoint[Array]) -> Array:
         tops = {
             one.name: self._ladder.top(k)
             for k, one in enumerate(self._listed.boundaries)
             if isinstance(one, Edge)
         }
-        columns = [cost]
+        columns = list(of_points)
         for j, name in enumerate(self._listed.steps):
             values, top = [rung.steps[j] for rung in self._rungs], tops[name]
             columns += OfStep(self._at(values, top), self._at(values, top - BACK), self._stopped(values, top))
@@ -83,8 +80,11 @@ class Climb:
             np.abs(margin - watch.centre) < NEAR * watch.noise / ladder.effort(rung) ** 0.5
             for rung, margin in enumerate(margins)
         ]
-        excess = [np.maximum(margin - watch.centre, 0.0) for margin in margins]
-        beyond = [margin > np.array(watch.nodes)[:, None] for margin in margins]
+        nodes = np.array(watch.nodes)[:, None]
+        beyond = [margin > nodes for margin in margins]
+        of_shortfall = nodes if has_shortfall(self._listed.boundaries[k]) else nodes[:0]
+        excess = [np.maximum(margin - of_shortfall, 0.0) for margin in margins]
+        by_rung = [self._only_at(margins, rung) for rung in range(ladder.rungs * ladder.is_survey)]
         return OfBoundary(
             last=last,
             is_above=last > watch.centre,
@@ -92,11 +92,12 @@ class Climb:
             unit_variance=at_top * self._latest_square[k] / BACK,
             is_near=self._only_at(is_near, top),
             is_near_back=self._only_at(is_near, top - BACK),
-            excess=self._at(excess, top),
-            excess_back=self._at(excess, top - BACK),
+            excess=list(self._at(excess, top)),
+            excess_back=list(self._at(excess, top - BACK)),
             beyond=list(self._at(beyond, top)),
             beyond_back=list(self._at(beyond, top - BACK)),
-            by_rung=[self._only_at(margins, rung) for rung in range(ladder.rungs * ladder.is_survey)],
+            by_rung=by_rung,
+            products=[(margin - by_rung[-1]) * by_rung[-2] for margin in by_rung],
         )
 
     # Each of these takes values by rung, for the points that reached it, and gives one for every point.

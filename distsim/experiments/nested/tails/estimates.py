@@ -18,11 +18,15 @@ from distsim.experiments.nested.tails.measures import (
 from distsim.experiments.nested.tails.survival import Survival
 from distsim.stats import Array, moments, tails
 
-_NOISY, _SURE = 1.5, 3  # standard errors: what chance often gives, and what it takes to warn
+_SURE = 3  # standard errors, before a finding warns or steers the plan
+# Standard errors of a change between rungs, over which a slow bias goes from ignored to allowed for in full.
+# A quantile may well sit on an atom, where it is slow. Of a step, only a slow inner run makes it so.
+_SLOW_OF_STEP, _SLOW_OF_LEVEL, _SLOW_AT_ATOMS = (2.0, 5.0), (0.5, 1.5), (-1.0, 0.0)
 # An estimate is unresolved if the last rungs moved it by this share of its distance from its bound; or if
 # the noise at the top is this share of the spread of the points; or if so many of those near the boundary
 # stayed near it as the noise halved, where a smooth density would keep half.
 _STILL_MOVING, _STILL_NOISY, _STILL_NEAR = 0.75, 0.5, 0.75
+_PAST_NODE = 4  # a tail's points, to each that is past the next node; if there are more, they are an atom
 _MISPLACED = 0.234  # the integral of (Phi(x) - 1{x > 0}) ** 2
 
 
@@ -32,6 +36,7 @@ class Tail(NamedTuple):
     value: float = np.nan
     variance: float = np.inf
     bias: float = 0.0
+    clear_bias: float = 0.0  # the size of what chance cannot explain, for planning
     skewness: float = 0.0
     spread: float = 0.0  # the variance that one independent point would give it
     events: float = 0.0  # the points on its rarer side
@@ -39,9 +44,10 @@ class Tail(NamedTuple):
     is_unresolved: bool = False
     heavy_index: float | None = None  # of its tail, if that may have no variance
 
-    @property
-    def clear_bias(self) -> float:
-        return max(abs(self.bias) - _NOISY * sqrt(self.variance), 0.0)
+
+class _Bias(NamedTuple):
+    bias: float
+    clear_bias: float
 
 
 class OfLevel(NamedTuple):
@@ -54,6 +60,7 @@ class Estimates(NamedTuple):
     measures: Measures
     order: float  # of the bias
     squared_weights: float  # of a table's rows, or 0
+    has_atoms: bool  # whether r is known to
 
     def of_step(self, own: OfStep[int], edges: list[int], height: float) -> Tail:
         """``height`` is its greatest value less its least."""
@@ -69,7 +76,7 @@ class Estimates(NamedTuple):
         return Tail(
             value=float(measures.mean[own.at_top]),
             variance=error,
-            bias=self._bias(change, noise),
+            **self._bias(change, noise, _SLOW_OF_STEP)._asdict(),
             skewness=shape.skewness / sqrt(measures.n),
             spread=shape.variance,
             events=measures.n / (shape.skewness**2 + 4) if shape.variance else 0.0,  # n p (1 - p)
@@ -95,24 +102,30 @@ class Estimates(NamedTuple):
         if not isfinite(density := at_top.density(share, sqrt(of_share))):
             return OfLevel()
         of_share += self._of_table(density * measures.noise_at_top(k))
+        change, noise = q - q_back, sqrt(variance(at_top.at(q) - back.at(q))) / density
+        is_moving = abs(change) > max(_STILL_NOISY * sqrt(measures.shape(own.last).variance), _SURE * noise)
+        slow = _SLOW_AT_ATOMS if self.has_atoms else _SLOW_OF_LEVEL
         quantile = Tail(
             value=q,
             variance=of_share / density**2 + at_top.roughness(q) ** 2,
-            bias=self._bias(q - q_back, sqrt(variance(at_top.at(q) - back.at(q))) / density),
+            **self._bias(change, noise, slow)._asdict(),
             spread=share * (1 - share) / density**2,
             events=measures.n * min(share, 1 - share),
             units=units(at_top.at(q)) / density,
-            is_unresolved=self._is_blurred(k),
+            is_unresolved=is_moving or self._is_blurred(k),
         )
         if not level.shortfall:
             return OfLevel(quantile, density=density)
-        values = at_top.shortfall(q, share)
+        values, roughness, node = at_top.shortfall(q, share)
+        changes = values - back.shortfall(q_back, share).values
+        events = measures.n * min(share, _PAST_NODE * at_top.past(q))
         shortfall = quantile._replace(
             value=float(values.mean()),
-            variance=variance(values) + at_top.roughness(q) ** 2,
-            bias=self._bias(*mean_and_stderr(values - back.shortfall(q_back, share))),
-            skewness=_skewness_of_shortfall(values, measures.n * share),
-            spread=measures.shape(own.excess).variance / share**2,
+            variance=variance(values) + roughness**2,
+            **self._bias(*mean_and_stderr(changes), slow)._asdict(),
+            skewness=_skewness_of_shortfall(values, events),
+            events=min(events, quantile.events),
+            spread=measures.shape(own.excess[node]).variance / share**2,
             units=units(values),
             heavy_index=tails.heavy_index(
                 *measures.extremes(own.last), measures.shape(own.last).kurtosis, tails.USUAL
@@ -120,11 +133,12 @@ class Estimates(NamedTuple):
         )
         return OfLevel(quantile, shortfall, density)
 
-    def _bias(self, change: float, noise: float) -> float:
-        """From the change over the last rungs. Its clear part may fall at half the order, as at an atom."""
+    def _bias(self, change: float, noise: float, slow_over: tuple[float, float]) -> _Bias:
+        """From the change over the last rungs. The clearer that is, the slower the bias may fall."""
         usual, slow = (1 / (2 ** (BACK * order) - 1) for order in (self.order, self.order / 2))
-        clear = copysign(max(abs(change) - _NOISY * noise, 0.0), change)
-        return float(-usual * change - (slow - usual) * clear)
+        weight = float(np.interp(abs(change) / noise if noise else np.inf, slow_over, (0, 1)))
+        size = (1 - weight) * usual * abs(change) + weight * slow * (abs(change) + noise / 2)
+        return _Bias(copysign(size, -change) if change else 0.0, slow * max(abs(change) - _SURE * noise, 0.0))
 
     def _of_table(self, share_per_stderr: float) -> float:
         """A table's rows near a boundary err the same way on every visit, which no spread shows."""
@@ -141,7 +155,7 @@ class Estimates(NamedTuple):
         measures, own = self.measures, self.measures.places.boundaries[k]
         excess, noise = mean_and_stderr(measures.groups[own.is_near] - measures.groups[own.is_near_back] / 2)
         stays = measures.mean[own.is_near] > _STILL_NEAR * measures.mean[own.is_near_back]
-        return bool(stays and excess > max(_SURE * noise, _NOISY * stderr, FEWEST_POINTS / measures.n))
+        return bool(stays and excess > max(_SURE * noise, _SURE / 2 * stderr, FEWEST_POINTS / measures.n))
 
 
 def _skewness_of_shortfall(values: Array, events: float) -> float:

@@ -8,7 +8,7 @@ from distsim.engine.stages import summary
 from distsim.engine.stages.evidence import Sample
 from distsim.engine.stages.summary import Layout, Quantiles
 from distsim.experiments.nested import sampling_error
-from distsim.experiments.nested.catalogue import Catalogue, Level
+from distsim.experiments.nested.catalogue import Catalogue, Level, has_shortfall
 from distsim.experiments.nested.design import Design
 from distsim.experiments.nested.tails import columns
 from distsim.experiments.nested.tails.ladder import Ladder
@@ -21,7 +21,10 @@ FEWEST_POINTS = 8  # to measure a noise or a density by
 
 
 def _places(ladder: Ladder, listed: Catalogue) -> columns.Places:
-    nodes = tuple(len(watch.nodes) for watch in ladder.watches) or (0,) * len(listed.boundaries)
+    counts = [len(watch.nodes) for watch in ladder.watches] or [0] * len(listed.boundaries)
+    nodes = tuple(
+        (count, count * has_shortfall(one)) for count, one in zip(counts, listed.boundaries, strict=True)
+    )
     return columns.places(len(listed.steps), nodes, ladder.rungs * ladder.is_survey)
 
 

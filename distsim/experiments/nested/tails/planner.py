@@ -30,7 +30,7 @@ from distsim.experiments.nested.tails.ladder import (
     Watch,
 )
 from distsim.experiments.nested.tails.profiles import Profile
-from distsim.experiments.nested.tails.stage_estimate import TailEstimate
+from distsim.experiments.nested.tails.stage_estimate import TailEstimate, credible
 from distsim.stats import Array
 
 _FEWEST_POINTS = 2 * point_sets.GROUPS
@@ -40,11 +40,12 @@ _BIAS_ALLOWED = 0.5  # standard errors
 _EVENTS_WANTED, _FAR_MORE, _MOST_LENIENCY = 12, 8, 4
 _MOST_NOISE = 0.6  # at the top, in units; beyond it the bias is no longer a square
 _ENOUGH_EVENTS = 4  # to go by their count, and not by a normal law
+_SHORTEST_UNIT = 1 / 8  # of a normal law's; at an atom, no effort would make the noise small beside it
 _LONGEST_CLIMB = 10  # doublings; lower rungs would save little but cost calls
 _FEWEST_PASSES = 8  # over a table, which then stand in for randomisations
 _MOST_TOP_EFFORT = 2**40
 _CENTRAL_NODES, _OUTER_NODES = 13, (0.25, 1, 4, 32)  # the latter in widths of the bracket
-_ROUNDING, _TINY = 1e-12, 1e-100  # the least width, relative and absolute, so that a constant has one
+_ROUNDING, _TINY = 1e-14, 1e-100  # the least width, relative and absolute, so that a constant has one
 _NORMAL = NormalDist()
 
 
@@ -74,13 +75,19 @@ class Planner:
         return next((stage.drifts for stage in reversed(self.stages) if stage.drifts), ())
 
     @cached_property
+    def _basis(self) -> Sequence[TailEstimate]:
+        """The stages to plan from. A ladder tells more than a later survey, unless that discredits it."""
+        ladders = [stage for stage in credible(self.stages) if not stage.ladder.is_survey]
+        return [next(stage for stage in reversed(self.stages) if stage.drifts), *ladders]
+
+    @cached_property
     def _carried(self) -> Array:
         each = self.listed.boundaries
         return np.array([[one is other or _carries(one, other) for other in each] for one in each])
 
     def survey(self, budget: float) -> tuple[Design, float]:
         """Few points, and every run on its own. Returns the cost of a point too."""
-        longest = budget / 2 / _FEWEST_POINTS / (1 if self.stages else 2)
+        longest = budget / 2 / _FEWEST_POINTS / (2 if self.orders.is_said_unbiased else 1)
         rungs = max(floor(log2(max(longest, 1))) + 1, _FEWEST_SURVEY_RUNGS)
         ladder = Ladder(1 << max(rungs - MOST_RUNGS, 0), min(rungs, MOST_RUNGS), is_pooled=False)
         cost = ladder.full_cost
@@ -88,20 +95,28 @@ class Planner:
 
     def best(self, budget: float) -> tuple[Design, float]:
         """And the expected cost of a point."""
-        laws, last = self._laws(), self.stages[-1]
+        laws, last = self._laws(), self._basis[-1]
         correction = (
             1.0
             if last.ladder.is_survey
             else last.cost / last.n / self._cost(last.ladder, self._as_planned(laws))
         )
-        points, cost = float(budget), 1.0
+        fewest, points, most = self._fewest_points(laws, budget), float(budget), budget / _FEWEST_POINTS / 2
         while True:  # from the most points down, until the tops that they need are affordable
-            ladder = self._ladder(laws, points, budget)
+            ladder = self._ladder(laws, points, budget, most)
             cost = min(self._cost(ladder, laws) * correction, ladder.full_cost)
-            if points * cost <= budget or points <= _FEWEST_POINTS:
+            if points * cost <= budget or most <= 2**BACK:
                 break
-            points = max(min(points / 2**0.25, sqrt(points * budget / cost)), _FEWEST_POINTS)
+            if points <= fewest:
+                most = ladder.effort(ladder.rungs - 1) / 2
+            points = max(min(points / 2**0.25, sqrt(points * budget / cost)), fewest)
         return self._design(self._with_brackets(ladder), budget / cost), cost
+
+    def _fewest_points(self, laws: list[_Law], budget: float) -> float:
+        """Until the rarest tail has enough, they must grow with the budget, whatever those few suggest."""
+        last = self._basis[-1]
+        grown = 0 if last.drifts else last.n * sqrt(budget / last.cost)
+        return max(min(grown, _EVENTS_WANTED / min(law.chance for law in laws)), _FEWEST_POINTS)
 
     def _design(self, ladder: Ladder, points: float) -> Design:
         made = point_sets.largest("sobol", max(int(points), _FEWEST_POINTS), None, self.outer)
@@ -121,7 +136,7 @@ class Planner:
     # What the stages so far say of each boundary
 
     def _laws(self) -> list[_Law]:
-        last, survey = self.stages[-1], next(stage for stage in reversed(self.stages) if stage.drifts)
+        last, survey = self._basis[-1], next(stage for stage in reversed(self.stages) if stage.drifts)
         laws = []
         for k, (boundary, profile) in enumerate(zip(self.listed.boundaries, last.profiles, strict=True)):
             shift = max(
@@ -133,18 +148,13 @@ class Planner:
 
     def _as_planned(self, laws: list[_Law]) -> list[_Law]:
         """With the noise and the brackets that the last stage went by."""
-        before = self.stages[-2]
-        return [
-            law._replace(noise=watch.noise, always_in_doubt=_within(boundary, profile, before.n))
-            for law, watch, boundary, profile in zip(
-                laws, self.stages[-1].ladder.watches, self.listed.boundaries, before.profiles, strict=True
-            )
-        ]
+        each = zip(laws, self._basis[-1].ladder.watches, self._basis[-2].profiles, strict=True)
+        return [law._replace(noise=watch.noise, always_in_doubt=before.within) for law, watch, before in each]
 
     # The ladder
 
-    def _ladder(self, laws: list[_Law], points: float, budget: float) -> Ladder:
-        most = min(max(budget / _FEWEST_POINTS / 2, 2**BACK), _MOST_TOP_EFFORT)
+    def _ladder(self, laws: list[_Law], points: float, budget: float, most: float) -> Ladder:
+        most = min(max(most, 2**BACK), _MOST_TOP_EFFORT)
         rarest = min(law.chance for law in laws)
         leniency = min(max(_EVENTS_WANTED / (points * rarest), 1.0) ** 2, _MOST_LENIENCY)
         allowed = [_BIAS_ALLOWED * (leniency if law.chance > _FAR_MORE * rarest else 1) for law in laws]
@@ -197,8 +207,8 @@ class Planner:
         return cost
 
     def _with_brackets(self, ladder: Ladder) -> Ladder:
-        each = zip(ladder.watches, self.listed.boundaries, self.stages[-1].profiles, strict=True)
-        drifts = self.drifts if self.stages[-1].ladder.is_survey else [Drift()] * len(ladder.watches)
+        each = zip(ladder.watches, self.listed.boundaries, self._basis[-1].profiles, strict=True)
+        drifts = self.drifts if self._basis[-1].ladder.is_survey else [Drift()] * len(ladder.watches)
         watches = [
             _bracketed(watch, one, profile, drift.at_top, ladder.effort(watch.top))
             if isinstance(one, Level)
@@ -219,19 +229,9 @@ def _law(boundary: Boundary, latest: Profile, surveyed: Profile, n: int, shift: 
     unit = spread * chance / _NORMAL.pdf(depth)
     if latest.density > 0:  # noise makes a tail seem longer, so more heed is paid to a short one
         measured = chance / latest.density
-        unit = min(measured, sqrt(measured * unit))
-    return _Law(chance, depth, unit, spread, latest.noise, shift, _within(boundary, latest, n))
-
-
-def _within(boundary: Boundary, profile: Profile, n: int) -> float:
-    """The share of the points that no effort would clear."""
-    if isinstance(boundary, Edge):
-        return 0.0
-    rarer = min(profile.chance, 1 - profile.chance)
-    share = 2 * CLEAR * sqrt(rarer / n) + CLEAR / n
-    if profile.density > 0:
-        share = min(share, (profile.high - profile.low) * profile.density)
-    return min(share / 2 + profile.chance if boundary.shortfall else share, 1.0)
+        unit = max(min(measured, sqrt(measured * unit)), _SHORTEST_UNIT * unit)
+    noise = latest.noise if latest.spread else 0.0  # while nothing varies, more points are all that can help
+    return _Law(chance, depth, unit, spread, noise, shift, latest.within)
 
 
 def _carries(one: Boundary, other: Boundary) -> bool:

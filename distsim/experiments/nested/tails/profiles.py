@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distsim.experiments.nested.catalogue import Level
 from distsim.experiments.nested.tails.columns import NEAR
 from distsim.experiments.nested.tails.estimates import OfLevel
 from distsim.experiments.nested.tails.measures import FEWEST_POINTS, Measures
@@ -24,6 +25,7 @@ class Profile(NamedTuple):
     low: float = 0.0  # the boundary lies between these
     high: float = 0.0
     is_open: bool = False  # whether it may lie further out than any point so far
+    within: float = 0.0  # the share of the points that no effort would clear
     shift: float = 0.0  # how far the inner runs clearly still put it from its place
 
 
@@ -42,13 +44,24 @@ def of_edge(measures: Measures, k: int, clear_bias: float) -> Profile:
     return plain._replace(density=density, shift=clear_bias / density)
 
 
-def of_level(measures: Measures, k: int, level: float, found: OfLevel) -> Profile:
+def of_level(measures: Measures, k: int, boundary: Level, found: OfLevel) -> Profile:
+    sketch = measures.sketch(measures.places.boundaries[k].last)
+    made = _bracketed(measures, k, sketch, boundary.level, found)
+    if (
+        boundary.level > 0.5 and (mean_excess := found.shortfall.value - found.quantile.value) > 0
+    ):  # it tells the scale past an atom
+        made = made._replace(density=float(np.fmin(made.density, made.chance / mean_excess)))
+    below = np.append(0, sketch.reached)[sketch.values.searchsorted(made.low)]
+    up_to = np.append(sketch.under, sketch.n)[sketch.values.searchsorted(made.high, "right")]
+    return made._replace(within=float((sketch.n if boundary.shortfall else up_to) - below) / sketch.n)
+
+
+def _bracketed(measures: Measures, k: int, sketch: quantiles.Sketch, level: float, found: OfLevel) -> Profile:
     plain, quantile = _plain(measures, k, 1 - level), found.quantile
     if isfinite(quantile.variance) and quantile.events >= 2 * FEWEST_POINTS:
         reach = _BRACKET_STDERRS * sqrt(quantile.variance) + 2 * abs(quantile.bias)
         low, high = quantile.value - reach, quantile.value + reach
         return plain._replace(density=found.density, low=low, high=high, shift=quantile.clear_bias)
-    sketch = measures.sketch(measures.places.boundaries[k].last)
     ranked, noise = quantiles.estimate(sketch, level, _BRACKET), measures.noise_at_top(k)
     low = float(sketch.values[0]) if ranked.low is None else ranked.low
     high = float(sketch.values[-1]) if ranked.high is None else ranked.high

@@ -10,7 +10,10 @@ from distsim.experiments.nested.tails.planner import Planner
 
 LEAST_BUDGET = 4096  # of a run; less would be gone on the survey and the plain means
 _SMALLEST = 1024  # stage
-_SHARES = (1 / 128, 1 / 32, 1 / 8)  # of a plain budget, before the main stage
+# Of a plain budget: the survey, if the inner run is said to be unbiased and if not; and the pilots.
+_BRIEF_SURVEY, _LONG_SURVEY, _PILOTS = 1 / 128, 1 / 12, (1 / 32, 1 / 8)
+_LONGER_SURVEY = 4  # times the last
+_SURVEY_AGAIN = 32  # times the last survey's cost, spent in a growing run: a slow bias may have come to light
 _FIRST_STAGE, _OPENING_STAGES = 2048, 3
 _OPENING_GROWTH, _LATER_GROWTH = 3, 0.6  # of all that was spent before
 _MOST_STRETCH = 1.5  # a stage takes all that is left, rather than leave a scrap
@@ -21,15 +24,29 @@ _SPARE = 4
 
 def next_design(planner: Planner, spent: float, left: float, is_growing: bool) -> tuple[Design, float]:
     """And the expected cost of a point. ``spent`` is on ladders alone."""
-    done = len(planner.stages)
-    if is_growing:
-        wanted = spent * (_OPENING_GROWTH if done < _OPENING_STAGES else _LATER_GROWTH) or _FIRST_STAGE
-    else:
-        shares = (share * (spent + left) for share in _SHARES)
-        wanted = next((budget for budget in shares if budget > 2 * spent), inf)
-    is_last = done > 0 and left < _MOST_STRETCH * max(wanted, _SMALLEST)
-    budget = left if is_last else max(wanted, _SMALLEST)
-    needs_survey = not done or (any(drift.is_not_falling for drift in planner.drifts) and not is_last)
-    design, cost = planner.survey(budget) if needs_survey else planner.best(budget)
+    survey = _survey_due(planner, spent, left, is_growing)
+    budget = max(survey or _next_budget(planner, spent, left, is_growing), _SMALLEST)
+    is_last = bool(planner.stages) and left < (_LONGER_SURVEY if survey else _MOST_STRETCH) * budget
+    design, cost = (
+        planner.survey(budget) if survey and not is_last else planner.best(left if is_last else budget)
+    )
     design = design._replace(weight=1 / design.points)
     return design._replace(groups=_SPARE * design.groups) if is_last else design, cost
+
+
+def _survey_due(planner: Planner, spent: float, left: float, is_growing: bool) -> float | None:
+    """Its budget."""
+    is_unbiased = planner.orders.is_said_unbiased
+    if not planner.stages:
+        first = _FIRST_STAGE if is_growing else (_BRIEF_SURVEY if is_unbiased else _LONG_SURVEY) * left
+        return max(first, spent)  # more, if one has failed
+    last = next(stage for stage in reversed(planner.stages) if stage.drifts)
+    is_stale = is_growing and not is_unbiased and spent > _SURVEY_AGAIN * last.cost
+    return _LONGER_SURVEY * last.cost if is_stale or any(one.is_not_falling for one in last.drifts) else None
+
+
+def _next_budget(planner: Planner, spent: float, left: float, is_growing: bool) -> float:
+    if is_growing:
+        return spent * (_OPENING_GROWTH if len(planner.stages) < _OPENING_STAGES else _LATER_GROWTH)
+    done = max((stage.cost for stage in planner.stages if not stage.drifts), default=0)
+    return next((share * (spent + left) for share in _PILOTS if share * (spent + left) > 2 * done), inf)

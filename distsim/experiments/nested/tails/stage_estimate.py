@@ -1,5 +1,6 @@
 """What one stage of ladders found."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from distsim.engine.stages.evidence import Sample
@@ -20,6 +21,8 @@ class TailEstimate(NamedTuple):
     design: Design  # with the randomisations that were finished
     n: int
     cost: float
+    retried: int  # points with a run that failed and was made again
+    cut_short: int  # those whose run kept failing
     tails: tuple[Tail, ...]  # as the catalogue lists them
     profiles: tuple[Profile, ...]  # by boundary
     drifts: tuple[Drift, ...]  # likewise, if it was a survey
@@ -36,18 +39,20 @@ def of(sample: Sample[Design], listed: Catalogue, outer: Outer, orders: Orders) 
         return None
     measures = Measures(sample, listed)
     squared_weights = float((outer.weights**2).sum()) if isinstance(outer, Draws) else 0.0
-    found, learnt = _by_boundary(Estimates(measures, orders.at_boundary, squared_weights), listed)
-    surveyed = measures.places.boundaries if measures.ladder.is_survey else []
+    found, learnt = _by_boundary(
+        Estimates(measures, orders.at_boundary, squared_weights, outer.has_atoms), listed
+    )
+    surveyed = range(len(listed.boundaries) * measures.ladder.is_survey)
+    cost, retried, cut_short = (round(measures.mean[column] * measures.n) for column in columns.POINT)
     return TailEstimate(
         sample.setting._replace(groups=groups),
         measures.n,
-        float(measures.mean[columns.COST] * measures.n),
+        cost,
+        retried,
+        cut_short,
         tuple(found[name] for name in listed.tails),
         tuple(learnt),
-        tuple(
-            drifts.of(measures.ladder, measures.groups[own.by_rung], measures.noise(k), orders)
-            for k, own in enumerate(surveyed)
-        ),
+        tuple(drifts.of(measures, k, orders) for k in surveyed),
     )
 
 
@@ -64,5 +69,16 @@ def _by_boundary(estimates: Estimates, listed: Catalogue) -> tuple[dict[str | No
         else:
             made = estimates.of_level(k, one)
             found |= {one.quantile: made.quantile, one.shortfall: made.shortfall}
-            learnt.append(profiles.of_level(measures, k, one.level, made))
+            learnt.append(profiles.of_level(measures, k, one, made))
     return found, learnt
+
+
+def credible(stages: Sequence[TailEstimate]) -> Sequence[TailEstimate]:
+    """Those from the latest survey on, if that found a bias which the ladders before it did not allow for."""
+    for k in reversed(range(len(stages))):
+        least = max((drift.first_effort for drift in stages[k].drifts if drift.is_seen), default=0)
+        if least and any(
+            one.ladder.is_pooled or 2 * one.ladder.first < least for one in stages[:k] if not one.drifts
+        ):
+            return stages[k:]
+    return stages

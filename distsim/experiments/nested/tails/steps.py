@@ -16,14 +16,17 @@ Path = tuple[bool, ...]  # the answers to the comparisons, in order
 
 _COMPARISONS = (np.less, np.less_equal, np.greater, np.greater_equal)
 _MOST_PATHS, _LONGEST_PATH = 256, 16
+_STAIRCASES = (np.floor, np.ceil, np.rint, np.trunc, np.sign, np.floor_divide)  # whose edges are not seen
+_INVERSES: dict[Any, np.ufunc] = {np.log: np.exp, np.log1p: np.expm1, np.log2: np.exp2, np.sqrt: np.square}
 _PROBES = 5  # points at which two margins must agree to be taken for one
 
 
 class Margin(NamedTuple):
-    """The left side of a comparison less its right side."""
+    """What changes sign where a comparison does."""
 
     path: Path
-    place: int  # among the comparisons on that path
+    place: int  # among the margins on that path
+    noisy: tuple[bool, ...]  # by argument
 
 
 class Step(NamedTuple):
@@ -38,32 +41,58 @@ class Step(NamedTuple):
 
 class _Trace:
     def __init__(self, path: Path) -> None:
-        self.path, self.margins = path, list[Array | None]()  # None if it has no inner noise
+        self.path, self.answered, self.margins = (
+            path,
+            0,
+            list[Array | None](),
+        )  # None if it has no inner noise
 
-    def answer(self, margin: Array | None) -> np.bool_:
-        self.margins.append(margin)
-        if len(self.margins) > _LONGEST_PATH:
+    def answer(self, left: "_StandIn", right: "_StandIn") -> np.bool_:
+        self.margins += [one.values if one.is_noisy else None for one in _margins(left, right)]
+        self.answered += 1
+        if self.answered > _LONGEST_PATH:
             raise RecursionError
-        return np.bool_(len(self.margins) <= len(self.path) and self.path[len(self.margins) - 1])
+        return np.bool_(self.answered <= len(self.path) and self.path[self.answered - 1])
 
 
 class _StandIn(np.lib.mixins.NDArrayOperatorsMixin):
     def __init__(self, values: Array, trace: _Trace, is_noisy: bool) -> None:
-        self._values, self._trace, self._is_noisy = values, trace, is_noisy
+        self.values, self.is_noisy, self._trace = values, is_noisy, trace
+        self.made_by: np.ufunc | None = None
+        self.operands: Sequence[_StandIn] = ()
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
-        if method != "__call__" or kwargs:
+        operands = [one if isinstance(one, _StandIn) else _StandIn(one, self._trace, False) for one in inputs]
+        is_noisy = any(one.is_noisy for one in operands)
+        if method != "__call__" or kwargs or (is_noisy and ufunc in _STAIRCASES):
             return NotImplemented
-        is_noisy = any(one._is_noisy for one in inputs if isinstance(one, _StandIn))
-        values = [one._values if isinstance(one, _StandIn) else one for one in inputs]
         if ufunc in _COMPARISONS:
-            return self._trace.answer(values[0] - values[1] if is_noisy else None)
+            return self._trace.answer(*operands)
         if ufunc is np.heaviside:
-            return np.float64(self._trace.answer(values[0] if is_noisy else None))
-        return _StandIn(ufunc(*values), self._trace, is_noisy)
+            return np.float64(operands[0] > 0)
+        made = _StandIn(ufunc(*(one.values for one in operands)), self._trace, is_noisy)
+        made.made_by, made.operands = ufunc, operands
+        return made
 
     def __bool__(self) -> bool:
         raise TypeError("It is not a comparison.")
+
+
+def _margins(left: _StandIn, right: _StandIn) -> list[_StandIn]:
+    """What changes sign where a comparison does, as straight in the outputs as can be told.
+
+    The noise of a log or a ratio varies wildly, and a maximum is flat on one side.
+    """
+    if right.is_noisy:
+        return [left - right] if left.is_noisy else _margins(right, left)
+    noisy = [one for one in left.operands if one.is_noisy]
+    if left.made_by in _INVERSES and noisy:
+        return _margins(noisy[0], _INVERSES[left.made_by](right))
+    if left.made_by in (np.maximum, np.minimum) and len(noisy) == 1:
+        return _margins(noisy[0], right)
+    if left.made_by is np.divide and left.operands[1].is_noisy:
+        return [left.operands[0] - right * left.operands[1], left.operands[1]]
+    return [left - right]
 
 
 def _traced(
@@ -88,8 +117,8 @@ def find(formula: Formula, known: Container[str]) -> Step | None:
             return None
         for place, margin in enumerate(trace.margins):
             if margin is not None:
-                margins.setdefault(np.abs(margin).tobytes(), Margin(path, place))
-        waiting += _other_paths(path, len(trace.margins))
+                margins.setdefault(np.abs(margin).tobytes(), Margin(path, place, tuple(noisy)))
+        waiting += _other_paths(path, trace.answered)
     if waiting or not margins or not 0 < np.ptp(values) < np.inf:
         return None
     return Step(tuple(margins.values()), min(values), max(values))
@@ -101,6 +130,6 @@ def _other_paths(path: Path, comparisons: int) -> Iterator[Path]:
 
 
 def margin(formula: Formula, which: Margin, arguments: Sequence[Array]) -> Array:
-    found = _traced(formula, arguments, [True] * len(arguments), which.path)[1].margins[which.place]
+    found = _traced(formula, arguments, which.noisy, which.path)[1].margins[which.place]
     assert found is not None
     return found

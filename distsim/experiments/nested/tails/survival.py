@@ -14,10 +14,16 @@ from distsim.stats import Array
 _SECANT = 2.5  # standard errors to each side, over which the density is taken: a little past the interval
 
 
+class Shortfall(NamedTuple):
+    values: Array
+    roughness: float  # how far the gap between two nodes may put them off
+    node: int  # that they were read at
+
+
 class Survival(NamedTuple):
     nodes: Array
     beyond: Array  # by node and randomisation
-    excess: Array  # over the central node
+    excess: Array  # likewise, if a shortfall is wanted
 
     def crossing(self, share: float) -> float:
         """Where that share of the points is beyond. NaN if that is outside the nodes."""
@@ -32,15 +38,35 @@ class Survival(NamedTuple):
         part = (x - self.nodes[k]) / (self.nodes[k + 1] - self.nodes[k])
         return np.asarray(self.beyond[k] + part * (self.beyond[k + 1] - self.beyond[k]))
 
+    def past(self, x: float) -> float:
+        """The share beyond the next node."""
+        return max(float(self._falling()[self._cell(x) + 1]), 0.0)
+
     def density(self, share: float, stderr: float) -> float:
         """At the crossing."""
         reach = min(_SECANT * stderr, 0.75 * min(share, 1 - share))
         width = self.crossing(share - reach) - self.crossing(share + reach)
         return 2 * reach / width if width > 0 else np.nan
 
-    def shortfall(self, quantile: float, share: float) -> Array:
-        excess = self.excess + self._area_to(self.nodes[len(self.nodes) // 2]) - self._area_to(quantile)
-        return np.asarray(quantile + excess / share)
+    def shortfall(self, quantile: float, share: float) -> Shortfall:
+        """The least value of x + E(r - x)+ / share, which is convex, and known with its slope at each node.
+
+        It lies between the lower of the two nodes about the quantile and the meeting of their tangents.
+        """
+        k = self._cell(quantile)
+        width, each = (
+            self.nodes[k + 1] - self.nodes[k],
+            self.nodes[k : k + 2, None] + self.excess[k : k + 2] / share,
+        )
+        (left, right), (falling, rising) = each.mean(axis=1), 1 - self._falling()[k : k + 2] / share
+        meeting = (
+            np.clip((right - left - rising * width) / (falling - rising), 0, width)
+            if falling < rising
+            else 0.0
+        )
+        gap = max(min(left, right) - (right - rising * (width - meeting)), 0.0) / 2
+        nearer = int(right < left)
+        return Shortfall(each[nearer] - gap, float(gap), k + nearer)
 
     def roughness(self, x: float) -> float:
         """How far a straight line between two nodes may put the crossing from its place.
@@ -60,9 +86,3 @@ class Survival(NamedTuple):
 
     def _cell(self, x: float) -> int:
         return int(np.clip(self.nodes.searchsorted(x) - 1, 0, len(self.nodes) - 2))
-
-    def _area_to(self, x: float) -> Array:
-        """From the first node, by trapezoids."""
-        k = self._cell(x)
-        heights, widths = np.vstack([self.beyond[: k + 1], self.at(x)]), np.diff([*self.nodes[: k + 1], x])
-        return np.asarray(((heights[1:] + heights[:-1]) / 2 * widths[:, None]).sum(axis=0))
