@@ -41,6 +41,9 @@ def test_it_covers(name):
         ("The stuck chain, with no column to tell", 40),
         ("A ratio of series whose divisor is near 0", 200),
         ("A chance of 0.9987, budget = 8,000", 40),
+        ("Long memory, H = 0.8, n = 20,000", 60),
+        ("A quantile of a discrete input, budget = 1e5", 30),
+        ("A Pareto prior, budget = 1e5", 100),
         ("A chance lost in the noise, budget = 1e4", 20),
     ],
 )

@@ -18,6 +18,9 @@ _FEWEST_TO_TEST, _BATCHES_TO_TEST = 128, 12
 _SUSPECTED, _CLEAR = 2.0, 4.0
 _UNMATCHED = 1.5  # times as far out as any later stretch, since skewed output has large excursions too
 _LONG_STAY = 1 / 16  # of a series
+# Of the variance with the batch size, over two ranges. Correlation that dies away would flatten the second.
+_CLEAR_POWER, _SAME_POWER = 0.3, 0.82
+_FEWEST_IN_BATCH = 2.5  # observations; below it, any correlation looks like a power
 _AS_FAR = 0.7  # as a share of another stretch's distance from the level
 
 
@@ -142,7 +145,9 @@ def trouble(x: Array, observations: int, strict: bool) -> str | None:
     allowance = 0.0 if strict else noise
     # Correlation at short range must be seen to die away, by more than chance when batches are few.
     ceiling = 0.1 if lower < 0.15 else 0.6 * lower - strict * 1.2 * max(noise - 0.1, 0.0)
-    if upper < 0.25 + 1.5 * allowance and middle < ceiling + 1.5 * allowance:
+    is_power_law = min(middle, lower) > _CLEAR_POWER and middle > _SAME_POWER * lower
+    is_power_law &= sizes[-1] * observations / x.size >= _FEWEST_IN_BATCH
+    if upper < 0.25 + 1.5 * allowance and middle < ceiling + 1.5 * allowance and not is_power_law:
         return None
     if abs(trend(x.mean(axis=0))) > 5 and upper > 0.5:
         return DRIFTS

@@ -17,7 +17,7 @@ _BLOCKS, _FEWEST_TO_SIFT = 2 * KEPT, 8 * KEPT
 _FEWEST = 16  # values in a tail
 # Each limit is a shape, and so many times 1 / sqrt(the values in the tail) more.
 _INFINITE_VARIANCE = 0.5
-_NOT_EXPONENTIAL, _PARETO_MARGIN = 0.3, 1.8
+_NOT_EXPONENTIAL = 0.3
 _LEAST_OUTER_SHAPE = 0.2  # in the outer quarter of the tail, where a mixture has left its gap behind
 _LEAST_CONCENTRATION = 0.02  # kurtosis over n; below it, fifty values or more share the variance
 _GRID = 30  # of Zhang and Stephens' estimator
@@ -27,13 +27,15 @@ class Evidence(NamedTuple):
     """How much it takes to warn."""
 
     hill_margin: float
+    pareto_margin: float
     outer_share: (
         float  # of Hill's estimate, left in the tail's outer quarter. A busy period's tail thins out.
     )
 
 
-# The second is for an interval that allows for more by itself, or of which the output is only a part.
-USUAL, STRONG = Evidence(3.0, 0.7), Evidence(3.5, 0.77)
+USUAL = Evidence(3.0, 1.8, 0.7)
+STRONG = Evidence(3.5, 1.8, 0.8)  # for an interval that allows for more by itself, or has it only as a part
+SLIGHT = Evidence(0.5, 0.0, 0.5)  # if there is another reason to expect it
 
 
 class Extremes(NamedTuple):
@@ -85,7 +87,9 @@ def _heavy_shape(tail: Array, needed: Evidence) -> float:
     ) < needed.outer_share * hill(tail):
         return 0.0
     shape = pareto_shape(tail)
-    is_heavy = shape > _NOT_EXPONENTIAL + _PARETO_MARGIN * noise and pareto_shape(outer) > _LEAST_OUTER_SHAPE
+    is_heavy = (
+        shape > _NOT_EXPONENTIAL + needed.pareto_margin * noise and pareto_shape(outer) > _LEAST_OUTER_SHAPE
+    )
     return min(shape, hill(tail)) if is_heavy else 0.0
 
 

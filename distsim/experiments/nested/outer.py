@@ -1,8 +1,10 @@
 """The uncertain inputs, in each of their forms, as a map from uniforms to parameter values."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import cached_property
 from itertools import count, takewhile
+from math import prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,14 +20,15 @@ if TYPE_CHECKING:
     from distsim.inputs.tables import Table
 
 _MOST_JUDGED = 100  # entries of a vector, for the autocorrelation
-_FEW_ROWS = 100  # of a table, which are then scenarios more than draws
+_STRATA = 4096  # to find a discrete input's masses
+# Over these chances, a tail with no variance grows 10 times or more, and a lognormal's of sigma 2 only 6.
+_FAR_OUT, _HEAVY_GROWTH = np.array([1e-6, 1e-8]), 9
 _MOST_CHAINS, _FEWEST_DRAWS = 16, 100  # an array of this shape is more likely chains than a few long vectors
 
 
 class Outer:
     dimension = 1
     rows = 0  # of a table
-    has_atoms = False  # whether it is known to take a few values only
     block = 0  # if set, `at` must be called on the same blocks of points whatever the task
 
     def __init__(self) -> None:
@@ -36,12 +39,22 @@ class Outer:
     def at(self, uniforms: Array) -> dict[str, Array]:
         raise NotImplementedError
 
+    @cached_property
+    def squared_masses(self) -> float:
+        """The chance that two points are the same, as far as that is known."""
+        return 0.0
+
+    @cached_property
+    def has_heavy_tail(self) -> bool:
+        """Whether an input is known to have no variance."""
+        return False
+
 
 class Distributions(Outer):
     def __init__(self, by_name: Mapping[str, Any]) -> None:
         super().__init__()
         self.by_name, self.dimension = dict(by_name), len(by_name)
-        self.names, self.has_atoms = list(by_name), all(map(is_discrete, by_name.values()))
+        self.names = list(by_name)
         for name, distribution in by_name.items():
             if callable(distribution) and hasattr(distribution, "freeze"):
                 raise InputError(
@@ -60,6 +73,26 @@ class Distributions(Outer):
             values = np.asarray(quantile(distribution)(np.ascontiguousarray(column)), dtype=float)
             found[name] = values.astype(np.int64) if _is_whole(distribution) else values
         return found
+
+    @cached_property
+    def squared_masses(self) -> float:
+        if not all(map(is_discrete, self.by_name.values())):
+            return 0.0
+        each = (quantile(one)((np.arange(_STRATA) + 0.5) / _STRATA) for one in self.by_name.values())
+        return prod(float(((np.unique(x, return_counts=True)[1] / _STRATA) ** 2).sum()) for x in each)
+
+    @cached_property
+    def has_heavy_tail(self) -> bool:
+        return any(_has_heavy_tail(quantile(one)) for one in self.by_name.values() if not is_discrete(one))
+
+
+def _has_heavy_tail(quantiles: Callable[[Array], Array]) -> bool:
+    with suppress(ArithmeticError, RuntimeError, ValueError):  # a numerical inverse may not reach so far
+        near, far = np.abs(
+            quantiles(np.array([_FAR_OUT, 1 - _FAR_OUT]).T.ravel()) - quantiles(np.array([0.5]))
+        ).reshape(2, 2)
+        return bool((far > _HEAVY_GROWTH * near).any())
+    return False
 
 
 class Correlated(Outer):
@@ -148,7 +181,7 @@ class Draws(Outer):
         super().__init__()
         self._order = order  # in which a sampler drew the rows, if that is known
         self.columns, self.rows = columns, len(next(iter(columns.values())))
-        self.names, self.has_atoms = list(columns), self.rows <= _FEW_ROWS
+        self.names = list(columns)
         self.weighted = weights is not None
         self.weights = np.full(self.rows, 1 / self.rows) if weights is None else weights / weights.sum()
         self._cumulative = np.cumsum(self.weights)
@@ -165,6 +198,10 @@ class Draws(Outer):
         order = slice(None) if self._order is None else self._order
         series = (one for x in inputs for one in (x[order], np.abs(x - np.median(x))[order]))
         return max(map(autocorrelation.integrated_time, series))
+
+    @cached_property
+    def squared_masses(self) -> float:
+        return float((self.weights**2).sum())
 
     def take(self, rows: Array) -> dict[str, Array]:
         return {name: column[rows] for name, column in self.columns.items()}

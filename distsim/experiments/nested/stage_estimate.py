@@ -91,17 +91,18 @@ def of(sample: Sample[Design], method: Method, outer: Outer) -> StageEstimate | 
         quadrature_bias=error.quadrature_bias,
         bias=bias,
         noise=layers.unstacked(moments.mean, design).noise,
-        tail_indices=_tail_indices(sample, shapes.kurtosis),
+        tail_indices=_tail_indices(sample, shapes.kurtosis, outer),
     )
     if mean.noise and isinstance(outer, Draws) and design.point_rule == "table":
         return _with_noise_alone(found, mean.noise.of_estimate(design.efforts, method), outer)
     return found
 
 
-def _tail_indices(sample: Sample[Design], kurtosis: Array) -> Array:
+def _tail_indices(sample: Sample[Design], kurtosis: Array, outer: Outer) -> Array:
     indices, moments = np.full(len(sample.names), np.nan), sample.summary.moments
+    needed = tails.SLIGHT if outer.has_heavy_tail else tails.STRONG
     for j, extremes in zip(sample.layout.tails, sample.summary.extremes, strict=True):
-        indices[j] = tails.heavy_index(extremes, moments.n, moments.mean[j], kurtosis[j], tails.STRONG)
+        indices[j] = tails.heavy_index(extremes, moments.n, moments.mean[j], kurtosis[j], needed)
     return indices
 
 

@@ -21,12 +21,12 @@ from distsim.stats import Array, moments, tails
 _SURE = 3  # standard errors, before a finding warns or steers the plan
 # Standard errors of a change between rungs, over which a slow bias goes from ignored to allowed for in full.
 # A quantile may well sit on an atom, where it is slow. Of a step, only a slow inner run makes it so.
-_SLOW_OF_STEP, _SLOW_OF_LEVEL, _SLOW_AT_ATOMS = (2.0, 5.0), (0.5, 1.5), (-1.0, 0.0)
+_SLOW_OF_STEP, _SLOW_OF_LEVEL = (2.0, 5.0), (0.5, 1.5)
 # An estimate is unresolved if the last rungs moved it by this share of its distance from its bound; or if
 # the noise at the top is this share of the spread of the points; or if so many of those near the boundary
 # stayed near it as the noise halved, where a smooth density would keep half.
 _STILL_MOVING, _STILL_NOISY, _STILL_NEAR = 0.75, 0.5, 0.75
-_PAST_NODE = 4  # a tail's points, to each that is past the next node; if there are more, they are an atom
+_SKEW_OF_EXCESS = 9  # its square, times the tail's chance: twice that of an exponential tail
 _MISPLACED = 0.234  # the integral of (Phi(x) - 1{x > 0}) ** 2
 
 
@@ -59,8 +59,7 @@ class OfLevel(NamedTuple):
 class Estimates(NamedTuple):
     measures: Measures
     order: float  # of the bias
-    squared_weights: float  # of a table's rows, or 0
-    has_atoms: bool  # whether r is known to
+    squared_masses: float  # of a table's rows, or of discrete inputs' values
 
     def of_step(self, own: OfStep[int], edges: list[int], height: float) -> Tail:
         """``height`` is its greatest value less its least."""
@@ -68,7 +67,7 @@ class Estimates(NamedTuple):
         values, shape = measures.groups[own.at_top], measures.shape(own.last)
         near = sum(measures.mean[measures.places.boundaries[k].is_near] for k in edges)
         error = variance(values, one_point=height / measures.n * bool(shape.variance))
-        error += height**2 * self._of_table(near / (2 * NEAR))
+        error += height**2 * self._of_atoms(near / (2 * NEAR))
         change, noise = mean_and_stderr(values - measures.groups[own.back])
         from_bound = shape.variance / height  # about that, if it has two values
         is_moving = abs(change) > max(_STILL_MOVING * from_bound, _SURE * noise)
@@ -101,14 +100,13 @@ class Estimates(NamedTuple):
         of_share = variance(at_top.at(q), one_point=1 / measures.n) or 1 / measures.n**2
         if not isfinite(density := at_top.density(share, sqrt(of_share))):
             return OfLevel()
-        of_share += self._of_table(density * measures.noise_at_top(k))
+        of_share += self._of_atoms(density * measures.noise_at_top(k))
         change, noise = q - q_back, sqrt(variance(at_top.at(q) - back.at(q))) / density
         is_moving = abs(change) > max(_STILL_NOISY * sqrt(measures.shape(own.last).variance), _SURE * noise)
-        slow = _SLOW_AT_ATOMS if self.has_atoms else _SLOW_OF_LEVEL
         quantile = Tail(
             value=q,
             variance=of_share / density**2 + at_top.roughness(q) ** 2,
-            **self._bias(change, noise, slow)._asdict(),
+            **self._bias(change, noise, _SLOW_OF_LEVEL)._asdict(),
             spread=share * (1 - share) / density**2,
             events=measures.n * min(share, 1 - share),
             units=units(at_top.at(q)) / density,
@@ -118,14 +116,15 @@ class Estimates(NamedTuple):
             return OfLevel(quantile, density=density)
         values, roughness, node = at_top.shortfall(q, share)
         changes = values - back.shortfall(q_back, share).values
-        events = measures.n * min(share, _PAST_NODE * at_top.past(q))
+        excess = measures.shape(own.excess[node])
+        events = measures.n / max(excess.skewness**2 / _SKEW_OF_EXCESS, 1 / share)  # fewer, past an atom
         shortfall = quantile._replace(
             value=float(values.mean()),
             variance=variance(values) + roughness**2,
-            **self._bias(*mean_and_stderr(changes), slow)._asdict(),
+            **self._bias(*mean_and_stderr(changes), _SLOW_OF_LEVEL)._asdict(),
             skewness=_skewness_of_shortfall(values, events),
             events=min(events, quantile.events),
-            spread=measures.shape(own.excess[node]).variance / share**2,
+            spread=excess.variance / share**2,
             units=units(values),
             heavy_index=tails.heavy_index(
                 *measures.extremes(own.last), measures.shape(own.last).kurtosis, tails.USUAL
@@ -140,9 +139,9 @@ class Estimates(NamedTuple):
         size = (1 - weight) * usual * abs(change) + weight * slow * (abs(change) + noise / 2)
         return _Bias(copysign(size, -change) if change else 0.0, slow * max(abs(change) - _SURE * noise, 0.0))
 
-    def _of_table(self, share_per_stderr: float) -> float:
-        """A table's rows near a boundary err the same way on every visit, which no spread shows."""
-        return float(_MISPLACED * share_per_stderr * self.squared_weights)
+    def _of_atoms(self, share_per_stderr: float) -> float:
+        """Atoms near a boundary err the same way on every visit, which no spread shows."""
+        return float(_MISPLACED * share_per_stderr * self.squared_masses)
 
     def _is_blurred(self, k: int) -> bool:
         measures, own = self.measures, self.measures.places.boundaries[k]

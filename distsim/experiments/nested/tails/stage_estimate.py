@@ -6,7 +6,7 @@ from typing import NamedTuple
 from distsim.engine.stages.evidence import Sample
 from distsim.experiments.nested.catalogue import Catalogue, Edge
 from distsim.experiments.nested.design import Design
-from distsim.experiments.nested.outer import Draws, Outer
+from distsim.experiments.nested.outer import Outer
 from distsim.experiments.nested.tails import columns, drifts, profiles
 from distsim.experiments.nested.tails.drifts import Drift
 from distsim.experiments.nested.tails.estimates import Estimates, Tail
@@ -38,10 +38,7 @@ def of(sample: Sample[Design], listed: Catalogue, outer: Outer, orders: Orders) 
     if (groups := len(finished_groups(sample))) < _FEWEST_GROUPS:
         return None
     measures = Measures(sample, listed)
-    squared_weights = float((outer.weights**2).sum()) if isinstance(outer, Draws) else 0.0
-    found, learnt = _by_boundary(
-        Estimates(measures, orders.at_boundary, squared_weights, outer.has_atoms), listed
-    )
+    found, learnt = _by_boundary(Estimates(measures, orders.at_boundary, outer.squared_masses), listed)
     surveyed = range(len(listed.boundaries) * measures.ladder.is_survey)
     cost, retried, cut_short = (round(measures.mean[column] * measures.n) for column in columns.POINT)
     return TailEstimate(

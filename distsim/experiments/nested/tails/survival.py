@@ -38,10 +38,6 @@ class Survival(NamedTuple):
         part = (x - self.nodes[k]) / (self.nodes[k + 1] - self.nodes[k])
         return np.asarray(self.beyond[k] + part * (self.beyond[k + 1] - self.beyond[k]))
 
-    def past(self, x: float) -> float:
-        """The share beyond the next node."""
-        return max(float(self._falling()[self._cell(x) + 1]), 0.0)
-
     def density(self, share: float, stderr: float) -> float:
         """At the crossing."""
         reach = min(_SECANT * stderr, 0.75 * min(share, 1 - share))
