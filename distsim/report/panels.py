@@ -37,7 +37,7 @@ def _single(result: Any, chosen: Choice) -> Iterator[Panel]:
     figures = result._stored("figures")
     for curve in chosen.curves:
         yield from curve_panels.of_run(result, curve)
-    for name in chosen.numbers[:1] if result.details.get("errors") else ():
+    for name in [name for name in chosen.numbers if name in result.details.get("errors", ())][:1]:
         yield from _errors(name, result.details["errors"][name])
     if "levels" in result.details:
         yield from level_panels.of(result.details)

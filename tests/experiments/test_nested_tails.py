@@ -353,3 +353,12 @@ def test_units_do_not_matter(shift, scale):
 
     found = run(Nested(inner, NORMAL, shortfall={"value": 0.95}), budget=1e5).estimate
     assert holds(found, shift + scale * ES95) and found.half_width < 0.3 * scale
+
+
+@pytest.mark.parametrize("limit", [{"budget": 2e4}, {"n": 40}])
+def test_it_is_stored_and_drawn_with_or_without_estimates(limit, tmp_path):
+    capital = replace(LEVELS, derived={"capital": "`value_es0.95` - value"})
+    result = run(capital, out=tmp_path, keep=True, **limit)
+    assert distsim.load(tmp_path).estimates == result.estimates
+    result.report(tmp_path / "report.html")
+    assert "capital" in (tmp_path / "report.html").read_text()

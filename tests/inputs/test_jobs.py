@@ -100,3 +100,17 @@ def test_any_value_anywhere_is_taken_or_named(build, entries):
 )
 def test_set(text, value):
     assert repr(jobs.setting(f"x={text}")) == repr(("x", value))
+
+
+def test_correlated_inputs(tmp_path):
+    (tmp_path / "m.py").write_text("def inner(rng, t, a, b): return a * b")
+    law = '{ dist = "multivariate_normal", mean = [0, 0], cov = [[1, %s], [%s, 1]] }'
+
+    def built(correlation):
+        outer = f'outer = {{ "a, b" = {law % (correlation, correlation)} }}'
+        (tmp_path / "j.toml").write_text(f'[experiment]\nkind = "nested"\nmodel = "m.py:inner"\n{outer}')
+        return building.experiments(jobs.read(str(tmp_path / "j.toml")), {}).popitem()[1]
+
+    assert built(0.6).outer["a", "b"].cov[0, 1] == 0.6
+    with pytest.raises(InputError, match="not valid parameters of multivariate_normal"):
+        built(2)
