@@ -15,5 +15,5 @@ FAMILIES = {
     "levels": levels.PROBLEMS,
 }
 PROBLEMS = {problem.name: problem for family in FAMILIES.values() for problem in family}
-# No constant of the product was chosen by looking at these.
+# Leave these out while tuning, so that they can test the result.
 ASIDE = {problem.name for family in FAMILIES.values() for problem in family[2::3]}

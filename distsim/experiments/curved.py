@@ -1,16 +1,17 @@
 """The interval of a derived value that is not straight at the scale of the noise: Fieller's, for a ratio."""
 
 from dataclasses import replace
+from math import inf
 from typing import NamedTuple
 
 from distsim.inputs.expressions import Formula
 from distsim.stats import Array, intervals, projection
 from distsim.stats.derivatives import Expansion
-from distsim.stats.intervals import Estimate
+from distsim.stats.intervals import ConfidenceLevel, Estimate
 
 # The gradient's relative change from the estimate to the interval's end. The first moves that end by a
 # twentieth of the half-width. Below the second, the straight interval still covers within half a point.
-SLIGHT, MARKED = 0.1, 0.4
+_SLIGHT, _MARKED = 0.1, 0.4
 _LEANS = 1.15  # one side over the other, at a skewness of about 0.1
 
 
@@ -29,14 +30,18 @@ class Followed(NamedTuple):
     doubt: str | None = None
 
 
-def followed(curve: Curve, straight: Estimate, confidence: float, least_bend: float) -> Followed:
-    """``straight`` is the delta method's. It stands if the formula bends by less than ``least_bend``."""
+def followed(
+    curve: Curve, straight: Estimate, level: ConfidenceLevel, by_jackknife: bool = False
+) -> Followed:
+    """``straight`` is the delta method's. It stands unless the formula bends enough to matter."""
     formula, centre, expansion, covariance, one_signed = curve
     if straight.value is None or straight.low is None or straight.high is None or not straight.stderr:
         return Followed(straight)
-    q = intervals.student(float("inf"), confidence)
+    q = intervals.student(inf, level.confidence)
     is_near_zero = projection.may_divide_by_zero(expansion, covariance, q)
-    if not is_near_zero and q * projection.bend(expansion, covariance) < least_bend:
+    if not is_near_zero and q * projection.bend(expansion, covariance) < _least_bend(
+        level, one_signed, by_jackknife
+    ):
         return Followed(straight)
     # The radii carry the straight interval's allowances for few rows, for skew and for stopping.
     down, up = ((end - straight.value) / straight.stderr for end in (straight.low, straight.high))
@@ -49,6 +54,12 @@ def followed(curve: Curve, straight: Estimate, confidence: float, least_bend: fl
     low = min(low, straight.low if -down > _LEANS * up else straight.value)
     high = max(high, straight.high if up > -_LEANS * down else straight.value)
     return Followed(replace(straight, low=low, high=high))
+
+
+def _least_bend(level: ConfidenceLevel, one_signed: bool, by_jackknife: bool) -> float:
+    if level.sequential and one_signed:
+        return inf  # the bound on the variance already allows for a ratio of positive sums
+    return _MARKED if level.sequential or by_jackknife else _SLIGHT
 
 
 def _where_it_fails(

@@ -98,9 +98,8 @@ class Answer:
         self._errors[name] = _combined(found.value, found.gradient, each, covariance)
 
     def _derived(self, name: str, error: Error, level: ConfidenceLevel) -> Estimate:
-        least_bend = curved.MARKED if level.sequential else curved.SLIGHT
         straight = error._replace(bias=None).estimate(level)
-        made, doubt = curved.followed(self._curves[name], straight, level.confidence, least_bend)
+        made, doubt = curved.followed(self._curves[name], straight, level)
         if doubt:
             self._troubles[name] = doubt
         if made.low is None or made.high is None or error.bias is None:

@@ -42,8 +42,7 @@ def estimate(formula: Formula, fit: Fit, level: ConfidenceLevel, by_jackknife: b
     if isinstance(expansion, str):
         return expansion
     made = (_jackknife if by_jackknife else _delta_method)(formula, fit, expansion, level)
-    least_bend = curved.MARKED if by_jackknife or level.sequential else curved.SLIGHT
-    found, doubt = curved.followed(expansion.curve, made.estimate, level.confidence, least_bend)
+    found, doubt = curved.followed(expansion.curve, made.estimate, level, by_jackknife)
     return made._replace(estimate=found, warning=doubt or made.warning, is_doubtful=doubt is not None)
 
 

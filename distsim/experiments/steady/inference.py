@@ -240,8 +240,7 @@ class Inference:
         covariance = shape * self.errors[name].variance / own**2  # so that it agrees with the chosen method
         one_signed = all(output.min() >= 0 or output.max() <= 0 for output in self.every[used])
         curve = curved.Curve(formula, self.mean[used], expansion, covariance, one_signed)
-        least_bend = curved.MARKED if self.rule.sequential else curved.SLIGHT
-        return curved.followed(curve, straight, self.rule.confidence, least_bend)
+        return curved.followed(curve, straight, self.rule.confidence_level)
 
     def _over_suspected_bias(self, x: Array, made: Estimate) -> Estimate:
         """A start that stands out, but not so clearly as to be cut. A tolerance has other allowances."""
