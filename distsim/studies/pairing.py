@@ -112,7 +112,7 @@ def differences(
 ) -> list[Difference]:
     """For each scenario and name. They are taken many at a time, since a sweep may have a great many."""
     most = max((len(baseline.pairing[name].n) for _, name in pairs if name in baseline.pairing), default=1)
-    step, found = max(_VALUES_AT_ONCE // most, 1), []
+    step, found = max(_VALUES_AT_ONCE // max(most, 1), 1), []
     for some in (pairs[start : start + step] for start in range(0, len(pairs), step)):
         ends = [(scenario.estimates[name], baseline.estimates[name]) for scenario, name in some]
         units = [_units(scenario, baseline, name) for scenario, name in some]

@@ -362,3 +362,8 @@ def test_it_is_stored_and_drawn_with_or_without_estimates(limit, tmp_path):
     assert distsim.load(tmp_path).estimates == result.estimates
     result.report(tmp_path / "report.html")
     assert "capital" in (tmp_path / "report.html").read_text()
+
+
+def test_a_sweep_too_short_to_pair_still_compares():
+    result = distsim.sweep(BLURRED, {"sd": [1.0, 2.0]}, n=3, seed=1, workers=1)
+    assert result.differences().num_rows == 1 and result.warnings

@@ -204,9 +204,10 @@ def test_a_generator_inside_a_parameter_gets_a_stream_for_each_replication(kind)
         x = draw(service)
         return {"x": x, "square": x * x, "with rng": (x - 2) * (rng.exponential(2) - 2)}
 
-    found = run(day, service=make())
+    n = 1000  # in a few hundred, an exponential's square looks heavy-tailed once in 40
+    found = run(day, n, service=make())
     assert agrees(found["x"], 2) and agrees(found["square"], 8) and agrees(found["with rng"], 0)
-    assert not found.warnings and found.estimates == run(day, where=ON_PROCESSES, service=make()).estimates
+    assert not found.warnings and found.estimates == run(day, n, where=ON_PROCESSES, service=make()).estimates
 
 
 def test_two_generators_of_one_seed_are_independent():

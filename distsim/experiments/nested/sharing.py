@@ -37,12 +37,11 @@ def uniform_rule(rule: Rule, spent: Spent, demand: Demand) -> Rule | None:
         return replace(rule, budget=min(own, spent.uniform + spent.left(rule)))
     if not _is_uniform_next(spent, share, demand):
         return None
-    left = spent.left(rule) * (1 if spent.ladders else share)
-    return (
-        rule
-        if rule.budget is None
-        else replace(rule, budget=spent.uniform + max(left, _LEAST_UNIFORM * (not sum(spent))))
-    )
+    if rule.budget is None:
+        return rule
+    # Until the ladders have begun, it must leave them their part.
+    left = spent.left(rule) if spent.ladders else share * spent.left(rule)
+    return replace(rule, budget=spent.uniform + left if spent.uniform else max(left, _LEAST_UNIFORM))
 
 
 def _share(demand: Demand) -> float:
