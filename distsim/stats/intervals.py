@@ -1,6 +1,6 @@
 """Confidence intervals and regions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from math import exp, isfinite, lgamma, log, pi, sqrt, tanh
 from typing import Any, NamedTuple
@@ -77,6 +77,13 @@ def interval(
     down, up = (short, long) if skew > 0 else (long, short)
     shift = bias or 0.0
     return Estimate(value, stderr, value - down - max(shift, 0.0), value + up - min(shift, 0.0), bias)
+
+
+def stretched(estimate: Estimate, bias: float) -> Estimate:
+    """With its interval, if it has one, stretched over a bias that remains in its value."""
+    if estimate.low is None or estimate.high is None:
+        return estimate
+    return replace(estimate, low=estimate.low - max(bias, 0.0), high=estimate.high - min(bias, 0.0))
 
 
 def _sides(scale: Any, q: Any, skew: Any, level: ConfidenceLevel, tanh: Any) -> tuple[Any, Any]:

@@ -21,6 +21,12 @@ def spread(gradient: Array, covariance: Array) -> float:
     return sqrt(max(float(np.einsum("i,ij,j->", gradient, covariance, gradient)), 0.0))
 
 
+def worst_covariance(gradient: Array, stderrs: Array) -> Array:
+    """For estimates whose correlations are unknown: the one that spreads the function most."""
+    signed = np.where(gradient < 0, -stderrs, stderrs)
+    return np.outer(signed, signed)
+
+
 def bend(at_centre: Expansion, covariance: Array) -> float:
     """How much the gradient changes, for its size, over one standard error of the function."""
     if not (scale := spread(at_centre.gradient, covariance)):

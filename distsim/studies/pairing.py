@@ -209,8 +209,7 @@ def _covariance(
     """Of the differences; and their errors by unit, if all could be paired."""
     each = [units for name in names if (units := _units(scenario, baseline, name))]
     if len(each) < len(names) or len({len(units[0]) for units in each}) > 1:
-        worst = np.where(gradient < 0, -stderr, stderr)
-        return np.outer(worst, worst), None
+        return projection.worst_covariance(gradient, stderr), None
     x, y = (
         np.array(
             [
@@ -237,7 +236,7 @@ def _projected(
     if low is None or high is None:
         return Estimate(found.value)
     stderr = projection.spread(found.gradient, covariance)
-    return Estimate(found.value, stderr, low - max(bias, 0.0), high - min(bias, 0.0))
+    return intervals.stretched(Estimate(found.value, stderr, low, high), bias)
 
 
 def _unbounded(formula: Formula) -> str:

@@ -12,7 +12,7 @@ from distsim.experiments import curved, heavy_tails, means
 from distsim.experiments.nested.catalogue import Catalogue
 from distsim.experiments.nested.errors import Error, Findings
 from distsim.inputs import curves
-from distsim.stats import Array, bands, batches
+from distsim.stats import Array, bands, batches, intervals, projection
 from distsim.stats.intervals import ConfidenceLevel, Estimate
 
 _CURE = "Ask for quantiles, or cap the input or the output at the most that is possible."
@@ -91,8 +91,7 @@ class Answer:
             self._troubles[name] = found
             return
         if (covariance := self._covariance(formula.names)) is None:
-            worst = np.where(found.gradient < 0, -noise, noise)
-            covariance = np.outer(worst, worst)
+            covariance = projection.worst_covariance(found.gradient, noise)
         one_signed = all(x in self._sources[x].one_signed for x in formula.names)
         self._curves[name] = curved.Curve(formula, centre, found, covariance, one_signed)
         self._errors[name] = _combined(found.value, found.gradient, each, covariance)
@@ -102,11 +101,7 @@ class Answer:
         made, doubt = curved.followed(self._curves[name], straight, level)
         if doubt:
             self._troubles[name] = doubt
-        if made.low is None or made.high is None or error.bias is None:
-            return replace(made, bias=error.bias)
-        return replace(
-            made, low=made.low - max(error.bias, 0), high=made.high - min(error.bias, 0), bias=error.bias
-        )
+        return replace(intervals.stretched(made, error.bias or 0.0), bias=error.bias)
 
     def _slopes(self, name: str) -> dict[str, float]:
         if curve := self._curves.get(name):

@@ -118,7 +118,7 @@ def _add_error_of_draws(
 
 def _tell_of_draws(reading: Reading, spreads: Mapping[str, float], is_bound: bool, table: Draws) -> None:
     """``spreads`` has the variance that one draw would give to each estimate."""
-    share = (table.weights**2).sum() * table.autocorrelation_time
+    share = table.squared_masses * table.autocorrelation_time
     stderrs = dict(reading.figures.get("draws", {}).get("stderr", {}))
     stderrs |= {name: np.sqrt(spreads[name] * share) for name in reading.targets if name in spreads}
     reading.details["draws_stderr"] = stderrs.get(reading.targets[0])

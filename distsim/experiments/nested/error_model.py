@@ -60,7 +60,7 @@ class ErrorModel:
 
     def _squared_weights(self, design: Design) -> float:
         if design.point_rule == "table" and isinstance(self.outer, Draws):
-            return float((self.outer.weights**2).sum()) / design.groups
+            return self.outer.squared_masses / design.groups
         unequal = {"simpson": _SIMPSON_NOISE, "gauss": _GAUSS_NOISE_PER_DIMENSION**self.outer.dimension}
         return 1 / design.points * unequal.get(design.point_rule, 1.0)
 

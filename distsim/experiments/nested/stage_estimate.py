@@ -113,7 +113,7 @@ def _correlation(covariance: Array) -> Array:
 
 def _with_noise_alone(found: StageEstimate, noise: Array, table: Draws) -> StageEstimate:
     """A pass over the whole table has no outer error, and its replicates tell the noise."""
-    squares = float((table.weights**2).sum())
+    squares = table.squared_masses
     df = max(squares**2 / float((table.weights**4).sum()) / 2, 1.0)
     return found._replace(
         variance=noise * squares / 2, df=df, variance_of_variance=np.full(len(noise), 2 / df)

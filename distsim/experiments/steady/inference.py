@@ -1,7 +1,6 @@
 """From the batch means of one or more chains to estimates with intervals."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import reduce
 from math import isfinite, sqrt
 from typing import NamedTuple
@@ -186,9 +185,9 @@ class Inference:
                 self.weights[name][used] = found.gradient
         return values
 
-    def _add_estimate(self, out: Reading, name: str, value: float, final: bool) -> None:
+    def _checked_error(self, out: Reading, name: str, x: Array, final: bool) -> tuple[_Error, str | None]:
+        """And why it may not be trusted."""
         weights, trouble = self.weights[name], None
-        x, decides_stop = self._linear(weights), self.rule.sequential and name in out.targets
         with np.errstate(over="ignore", invalid="ignore"):
             error = self._error(x, weights)
         if not (self.spread * weights).any() and self.rows > 1:
@@ -198,14 +197,21 @@ class Inference:
                 f"{name!r} is too large for its variance to be computed: it may be drifting without bound. "
                 "Check the model."
             )
-        elif final or decides_stop:
-            trouble = self._trouble(name, x, weights, strict=decides_stop)
+        elif final or self._decides_stop(out, name):
+            trouble = self._trouble(name, x, weights, strict=self._decides_stop(out, name))
         if between := self._between(x, error):
-            error = between
-            trouble = trouble or (
+            return between, trouble or (
                 f"The chains disagree about {name!r}: each is too short, or they settle in different "
                 "places. Run longer."
             )
+        return error, trouble
+
+    def _decides_stop(self, out: Reading, name: str) -> bool:
+        return self.rule.sequential and name in out.targets
+
+    def _add_estimate(self, out: Reading, name: str, value: float, final: bool) -> None:
+        x = self._linear(self.weights[name])
+        error, trouble = self._checked_error(out, name, x, final)
         self.errors[name] = error
         made = intervals.interval(
             value,
@@ -215,7 +221,7 @@ class Inference:
             skew=error.skew,
             variance_of_variance=error.variance_of_variance,
         )
-        if made.stderr and name in self.derived and (final or decides_stop):
+        if made.stderr and name in self.derived and (final or self._decides_stop(out, name)):
             made, doubt = self._follow_curve(name, made)
             trouble = doubt or trouble
         if made.stderr and final:
@@ -245,10 +251,9 @@ class Inference:
     def _over_suspected_bias(self, x: Array, made: Estimate) -> Estimate:
         """A start that stands out, but not so clearly as to be cut. A tolerance has other allowances."""
         is_own_choice = self.method.name == "auto" and self.method.warmup is None
-        if not is_own_choice or self.rule.sequential or made.low is None or made.high is None:
+        if not is_own_choice or self.rule.sequential:
             return made
-        bias = settling.suspected_bias(x.mean(axis=0))
-        return replace(made, low=made.low - max(bias, 0.0), high=made.high - min(bias, 0.0))
+        return intervals.stretched(made, settling.suspected_bias(x.mean(axis=0)))
 
     def _of_shape(self, name: str, x: Array, made: Estimate) -> list[str]:
         offsets = self.every[:, :, : self.cut] - self.mean[:, None, None]

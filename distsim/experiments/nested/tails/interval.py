@@ -9,7 +9,7 @@ import numpy as np
 from distsim.experiments.nested.catalogue import Catalogue
 from distsim.experiments.nested.errors import Error, Findings
 from distsim.experiments.nested.tails.estimates import Tail
-from distsim.experiments.nested.tails.stage_estimate import TailEstimate, credible
+from distsim.experiments.nested.tails.stage_estimate import TailEstimate, credible, latest_survey
 from distsim.stats import Array, bands
 
 _WORTH_POOLING = 1 / 10  # of the largest stage's cost; a smaller one would bring more bias than precision
@@ -99,7 +99,7 @@ def _doubt(
     if pooled is None:
         return f"The work so far is too little to place {name!r}, so it has no estimate. Allow more."
     main = stages[int(pooled.weights.argmax())]
-    survey = next(stage for stage in reversed(stages) if stage.drifts)
+    survey = latest_survey(stages)
     if any(drift.is_not_falling for drift in survey.drifts):
         return (
             f"The inner runs are too short: at t={survey.design.effort:,}, their bias had not begun to fall, "

@@ -30,7 +30,7 @@ from distsim.experiments.nested.tails.ladder import (
     Watch,
 )
 from distsim.experiments.nested.tails.profiles import Profile
-from distsim.experiments.nested.tails.stage_estimate import TailEstimate, credible
+from distsim.experiments.nested.tails.stage_estimate import TailEstimate, credible, latest_survey
 from distsim.stats import Array
 
 _FEWEST_POINTS = 2 * point_sets.GROUPS
@@ -71,14 +71,13 @@ class Planner:
 
     @property
     def drifts(self) -> Sequence[Drift]:
-        """From the latest survey."""
-        return next((stage.drifts for stage in reversed(self.stages) if stage.drifts), ())
+        return latest_survey(self.stages).drifts
 
     @cached_property
     def _basis(self) -> Sequence[TailEstimate]:
         """The stages to plan from. A ladder tells more than a later survey, unless that discredits it."""
         ladders = [stage for stage in credible(self.stages) if not stage.ladder.is_survey]
-        return [next(stage for stage in reversed(self.stages) if stage.drifts), *ladders]
+        return [latest_survey(self.stages), *ladders]
 
     @cached_property
     def _carried(self) -> Array:
@@ -136,7 +135,7 @@ class Planner:
     # What the stages so far say of each boundary
 
     def _laws(self) -> list[_Law]:
-        last, survey = self._basis[-1], next(stage for stage in reversed(self.stages) if stage.drifts)
+        last, survey = self._basis[-1], latest_survey(self.stages)
         laws = []
         for k, (boundary, profile) in enumerate(zip(self.listed.boundaries, last.profiles, strict=True)):
             shift = max(

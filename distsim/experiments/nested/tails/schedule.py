@@ -7,6 +7,7 @@ from math import inf
 
 from distsim.experiments.nested.design import Design
 from distsim.experiments.nested.tails.planner import Planner
+from distsim.experiments.nested.tails.stage_estimate import latest_survey
 
 LEAST_BUDGET = 4096  # of a run; less would be gone on the survey and the plain means
 _SMALLEST = 1024  # stage
@@ -40,7 +41,7 @@ def _survey_due(planner: Planner, spent: float, left: float, is_growing: bool) -
     if not planner.stages:
         first = _FIRST_STAGE if is_growing else (_BRIEF_SURVEY if is_unbiased else _LONG_SURVEY) * left
         return max(first, spent)  # more, if one has failed
-    last = next(stage for stage in reversed(planner.stages) if stage.drifts)
+    last = latest_survey(planner.stages)
     is_stale = is_growing and not is_unbiased and spent > _SURVEY_AGAIN * last.cost
     return _LONGER_SURVEY * last.cost if is_stale or any(one.is_not_falling for one in last.drifts) else None
 

@@ -70,6 +70,10 @@ def _by_boundary(estimates: Estimates, listed: Catalogue) -> tuple[dict[str | No
     return found, learnt
 
 
+def latest_survey(stages: Sequence[TailEstimate]) -> TailEstimate:
+    return next(stage for stage in reversed(stages) if stage.ladder.is_survey)
+
+
 def credible(stages: Sequence[TailEstimate]) -> Sequence[TailEstimate]:
     """Those from the latest survey on, if that found a bias which the ladders before it did not allow for."""
     for k in reversed(range(len(stages))):
