@@ -1,5 +1,7 @@
-"""The errors that distsim raises, and the record of one failed call of a model."""
+"""The errors that distsim raises, the record of one failed call, and word of what holds a run up."""
 
+import sys
+from contextlib import suppress
 from dataclasses import dataclass
 
 
@@ -29,6 +31,8 @@ class ClusterError(RuntimeError):
 class StoreError(OSError):
     """Results could not be written after the run had begun."""
 
+    _result: object = None  # what the run found, if it got to its end
+
 
 @dataclass(frozen=True)
 class Failure:
@@ -37,3 +41,9 @@ class Failure:
     index: int
     error: str
     traceback: str = ""
+
+
+def tell(message: str) -> None:
+    """Say now what cannot wait for the result's warnings. A log on a full disk must not end the run."""
+    with suppress(OSError, ValueError):
+        print("".join(c if c.isprintable() else " " for c in message), file=sys.stderr, flush=True)

@@ -224,7 +224,10 @@ def load(out: str | os.PathLike[str], run_id: str | None = None) -> Any:
     from distsim.store import reading
     from distsim.store.files import Folder
 
-    return assemble(*reading.tables(out, run_id), observed.Source(Folder(out).address))
+    stored = reading.tables(folder := Folder(out), run_id)
+    result = assemble(stored.tables, stored.run_id, observed.Source(folder.address))
+    result.warnings.extend(stored.damage)
+    return result
 
 
 def assemble(tables: Tables, run_id: str, kept: observed.Source) -> Any:

@@ -5,15 +5,17 @@ from argparse import Namespace
 from distsim.cli import output
 from distsim.report import text
 from distsim.results import load
-from distsim.store import reading
+from distsim.store import listing, reading
 from distsim.store.files import Folder
 
 
 def ls(args: Namespace) -> int:
     folder = Folder(args.out)
-    runs = reading.list_runs(folder)
+    runs, damage = listing.list_runs(folder)
     if not runs:
-        reading.locate(folder, None)  # raises, with what to do
+        reading.locate(folder, None, [])  # raises, with what to do
+    for message in damage:
+        output.tell(f"Warning: {message}")
     if args.json:
         output.print_json({"runs": runs})
         return 0

@@ -5,12 +5,13 @@ import os
 import shlex
 from argparse import Namespace
 from contextlib import chdir
+from dataclasses import replace
 from typing import Any
 
 import distsim
 from distsim import cli
 from distsim.cli import arguments, building, output
-from distsim.errors import InputError, ModelError
+from distsim.errors import InputError, ModelError, StoreError
 from distsim.inputs import checks, code, jobs
 from distsim.inputs.jobs import Job
 from distsim.report import text
@@ -47,7 +48,11 @@ def run(args: Namespace) -> int:
     try:
         # A model opens its data by paths relative to the job, here as on a worker.
         with chdir(job.folder), output.prints_diverted(args.json):
-            result = _execute(job, dict(map(jobs.setting, args.set)), chosen)
+            result = _execute(job, dict(map(jobs.setting, args.set)), replace(chosen, prints_unstored=False))
+    except StoreError as error:
+        if error._result:
+            output.print_result(error._result, args.json)
+        raise
     except ModelError as error:
         if error.index is not None and not job.study:
             error.args = (f"{error}\n\nTo run it alone: {_replay_command(args, error)}",)

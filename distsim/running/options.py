@@ -35,6 +35,7 @@ class Options:
     progress: bool | None
     raises_interrupt: bool
     given: frozenset[str]
+    prints_unstored: bool = True  # a command prints the result itself
 
     def stored(self) -> dict[str, Any]:
         """The options that decide the answer, as keywords of ``run``."""

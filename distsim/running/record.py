@@ -3,7 +3,7 @@
 import json
 import secrets
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
@@ -13,7 +13,7 @@ from distsim.engine.chains.user_state import Unsavable
 from distsim.engine.reading import Reading
 from distsim.engine.runner import Conclusion
 from distsim.engine.schema import Plain
-from distsim.errors import Failure, InputError
+from distsim.errors import Failure, InputError, StoreError
 from distsim.models.messages import Message, Tally
 from distsim.running import about
 from distsim.running.about import About
@@ -35,6 +35,16 @@ _OVERFLOW = (
     f"Without out, keep holds at most {observed.MOST_IN_MEMORY:,} numbers, so observations() has only the "
     "first rows. The estimates use them all. Give out to keep every row."
 )
+_SWAMPED = (
+    "The run stopped early, because the rows that its store would not take had begun to fill the memory."
+)
+
+
+def _split_note(store: str) -> str:
+    return (
+        f"{store} failed during this run, and has the first rows of its trace, failures and observations. "
+        "To have them all, copy this folder's contents there, and resume the run there."
+    )
 
 
 def _now() -> datetime:
@@ -52,13 +62,15 @@ class Record:
         self.lasting_notes: list[str] = []  # about the work done, so a resume keeps them
         self.said = Tally()  # the model's warnings and log records
         self.writer: RunWriter | None = None
-        self.is_resumed = False
+        self.is_resumed = self.must_stop = False
+        self.is_hurried: Callable[[], bool] = lambda: False  # whether a signal has asked for the end
         self._stored_state: Plain = None
         self._trace: list[Row] = []
         self._held = observed.Held()
         self._fingerprint: Fingerprint | None = None
         self._born = self._counted = time.monotonic()
         self._due = self._born + CHECKPOINT_SECONDS
+        self._last_cost = 0.0  # of a checkpoint, in seconds
         try:
             if options.out is not None:
                 self._open(snapshot)
@@ -75,20 +87,22 @@ class Record:
         self._fingerprint = fingerprint = Fingerprint(self.about.identity, snapshot)
         folder = writing.open_folder(self.options.out)
         stored = self._find(folder, fingerprint) if self.options.resume else None
-        self.writer = writing.RunWriter(folder, stored or self.run_id, resuming=stored is not None)
+        self.writer = writing.RunWriter(folder, stored or self.run_id)
         if stored:
             self._resume(self.writer, fingerprint)
 
     def _find(self, folder: Any, fingerprint: "Fingerprint") -> str | None:
         from distsim import formats
-        from distsim.store import reading
+        from distsim.store import listing, reading
 
         options = self.options
         if isinstance(options.resume, str):
-            return reading.locate(folder, options.resume)
+            return reading.locate(folder, options.resume, self.notes)
+        runs, damage = listing.list_runs(folder)
+        self.notes += [f"{message} Its run was passed over." for message in damage]
         alike = [
             row
-            for row in reading.list_runs(folder)
+            for row in runs
             if row["kind"] == self.about.kind
             and (row["model"] == self.about.model or row["name"] == options.name)
         ]
@@ -113,8 +127,10 @@ class Record:
         from distsim.store import reading
 
         self.run_id, self.is_resumed, options = writer.run_id, True, self.options
-        row = next(r for r in reading.rows(writer.folder, "runs", self.run_id) if r["run_id"] == self.run_id)
-        found = writer.latest(self.notes)
+        found = writer.take_over(self.notes)
+        row = next(
+            r for r in reading.rows(writer.folder, "runs", self.run_id, []) if r["run_id"] == self.run_id
+        )
         if found is None:
             raise InputError(
                 f"The run {self.run_id} has no checkpoint in state/, so it cannot be resumed. Start a new "
@@ -129,7 +145,8 @@ class Record:
                 f"The run {self.run_id} cannot be resumed: {'; '.join(changes)}. Undo that, or leave resume "
                 "out to start a new run."
             )
-        self.lasting_notes += [*header["notes"], *fingerprint.doubts(header)]
+        self.lasting_notes += [note for note in header["notes"] if note != _split_note(writer.folder.address)]
+        self.lasting_notes += fingerprint.doubts(header)
         fingerprint.go_on_from(header)
         for message, count in header["said"]:
             self.said.add(Message(*message), count)
@@ -139,7 +156,7 @@ class Record:
         )
         self.started, self._stored_state = row["started"], tree
         self._born -= header["seconds"]
-        self._trace = list(reading.rows(writer.folder, "trace", self.run_id, writer.parts))
+        self._trace = list(reading.rows(writer.folder, "trace", self.run_id, self.notes, writer.parts))
 
     def restore(self, plan: Plan) -> None:
         if self._stored_state:
@@ -193,10 +210,14 @@ class Record:
         return [{"run_id": self.run_id + member.suffix} | vars(failure) for failure in failures]
 
     def tick(self, plan: Plan) -> None:
-        if time.monotonic() >= self._due or self._holds_much(plan):
+        is_due = time.monotonic() >= self._due and not (self.writer and self.writer.is_behind())
+        if is_due or self._holds_much(plan):
             if self._fingerprint and plan.has_worked():
                 self._fingerprint.after_work(final=False)
-            self.save(plan, checkpoint=time.monotonic() >= self._due)
+            self.save(plan, checkpoint=is_due)
+            if self.writer and self.writer.is_swamped() and not self.writer.deliver(self.is_hurried):
+                self.must_stop = True
+                self.notes.append(_SWAMPED)
 
     def _holds_much(self, plan: Plan) -> bool:
         if not self.options.keep or time.monotonic() < self._counted + _COUNT_VALUES_EVERY:
@@ -224,12 +245,16 @@ class Record:
             writer.append({"trace": trace, "failures": failures}, observations)
             if checkpoint and plan.runners:
                 self._write_checkpoint(writer, plan)
+            writer.send()
         else:
             self._held.add(observations)
         if checkpoint:
-            self._due = time.monotonic() + max(
-                CHECKPOINT_SECONDS, (time.monotonic() - began) / CHECKPOINT_SHARE
-            )
+            self._schedule(time.monotonic() - began)
+
+    def _schedule(self, cost: float) -> None:
+        """One dear checkpoint says little: the first pays for imports, and a disk may stall."""
+        usual, self._last_cost = min(cost, self._last_cost), cost
+        self._due = time.monotonic() + max(CHECKPOINT_SECONDS, usual / CHECKPOINT_SHARE)
 
     def _header(self) -> dict[str, Any]:
         assert self._fingerprint is not None
@@ -267,15 +292,33 @@ class Record:
             if failures := member.runner and member.runner.failures:
                 held += self._failures(member, failures.held)
                 fatal += self._failures(member, [failures.fatal] if failures.fatal else [])
-        source = observed.Source(chunks=self._held.chunks)
-        if self.writer:
-            # After the last checkpoint, so that a resume takes these back.
-            self.writer.append({"trace": last, "failures": fatal}, tails)
-            self.writer.publish(tables)
-            source = observed.Source(self.writer.folder.address)
-        return results.assemble(
-            tables | {"trace": self._trace + last, "failures": held + fatal}, self.run_id, source
+        parts = {"trace": self._trace + last, "failures": held + fatal}
+        if not (writer := self.writer):
+            return results.assemble(tables | parts, self.run_id, observed.Source(chunks=self._held.chunks))
+        # After the last checkpoint, so that a resume takes these back.
+        writer.append({"trace": last, "failures": fatal}, tails)
+        writer.publish(tables)
+        if not writer.deliver(self.is_hurried):
+            raise self._rescued(writer, plan, ending, parts)
+        return results.assemble(tables | parts, self.run_id, observed.Source(writer.folder.address))
+
+    def _rescued(self, writer: "RunWriter", plan: Plan, ending: Ending, parts: results.Tables) -> StoreError:
+        """Save on this machine what the store would not take. The error says where, and has the result."""
+        trouble = writer.trouble()
+        if writer.has_stored_parts:
+            self.lasting_notes.append(_split_note(writer.folder.address))
+        tables, _ = self._final_tables(plan, ending)
+        spare = writer.rescue(tables, list(dict.fromkeys(self.lasting_notes)))
+        saved = (
+            f"All that it lacks is saved in {spare.label}, which `distsim show` and `load` open. When the "
+            "store is mended, copy that folder's contents into it, and run again with resume."
+            if spare
+            else "Nor could they be saved on this machine. Mend that, and run again with resume."
         )
+        error = StoreError(f"{trouble}. {saved}")
+        source = observed.Source((spare or writer.folder).address)
+        error._result = results.assemble({**tables, **parts}, self.run_id, source)
+        return error
 
     def _final_tables(self, plan: Plan, ending: Ending) -> tuple[dict[str, list[Row]], list[Row]]:
         """Those that are published whole; and the trace's last rows, unless a look has given them."""

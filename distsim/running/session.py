@@ -52,6 +52,7 @@ def execute(options: Options, about: About, make_plan: Callable[[Context], Plan]
             record.restore(plan)
             plan.begin()
         with _Signals() as signals:
+            record.is_hurried = lambda: signals.count > 0
             try:
                 reason = _drive(plan, record, snapshot, signals)
                 record.lasting_notes += outsiders.warnings()
@@ -66,8 +67,18 @@ def execute(options: Options, about: About, make_plan: Callable[[Context], Plan]
                 if isinstance(error, ModelError) and error._limits and record.is_resumed:
                     error.args = (f"{error}\n\n{_REPLANNED}",)
                 raise
-            with collection_paused():
+            with collection_paused(), _printing_unstored(options):
                 return record.finish(plan, ending)
+
+
+@contextmanager
+def _printing_unstored(options: Options) -> Iterator[None]:
+    try:
+        yield
+    except StoreError as error:
+        if error._result and options.prints_unstored:
+            print(f"{error._result!r}\n", file=sys.stderr)
+        raise
 
 
 @contextmanager
@@ -128,6 +139,8 @@ def _drive(plan: Plan, record: Record, snapshot: Snapshot, signals: "_Signals") 
             record.executor = executor.name + path
             plan.check()
             record.tick(plan)
+            if record.must_stop:
+                driver.interrupted = True
             progress.tick(driver)
 
         try:

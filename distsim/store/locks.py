@@ -7,93 +7,133 @@ import threading
 import time
 import uuid
 from contextlib import suppress
+from typing import Any, NamedTuple
 
-from distsim.errors import InputError, StoreError
+from distsim.errors import InputError, tell
 from distsim.store.files import Folder
 
 LEASE_SECONDS = 20.0
+_RENEWALS = 4  # within one lease
+_WATCH_SECONDS = 0.5
+_CLAIM_SECONDS = 0.3  # of two that claim a lease at once, the later write wins
 
 
-def _busy(run_id: str, extra: str = "") -> InputError:
-    return InputError(
-        f"The run {run_id} is being written by another driver{extra}. Stop that one, or wait for it."
-    )
+class TakenOver(Exception):
+    """Another driver has the run now. Trying again cannot help, so this is no OSError."""
 
 
-class FileLock:
-    """The system releases it when the process dies."""
+class _Holder(NamedTuple):
+    owner: str
+    host: str
+    pid: int
+    until: float
+
+    def seconds_left(self) -> float:
+        import psutil
+
+        is_dead = self.host == socket.gethostname() and not psutil.pid_exists(self.pid)
+        return 0.0 if is_dead else self.until - time.time()
+
+
+class Hold:
+    """A lock that the system releases when the process dies; or, where there is none, a lease.
+
+    A lease is a file that its holder renews, and checks before it writes. Object stores need one, and so do
+    shared file systems without ``flock``.
+    """
 
     def __init__(self, folder: Folder, run_id: str) -> None:
-        import filelock
-
-        self._lock = filelock.FileLock(folder.path(f"state/{run_id}/lock"), thread_local=False)
-        try:
-            self._lock.acquire(timeout=0)
-        except filelock.Timeout:
-            raise _busy(run_id) from None
-
-    def check(self) -> None:
-        pass
-
-    def release(self) -> None:
-        self._lock.release()
-
-
-class Lease:
-    """Object stores have no locks: the holder renews a file, and checks it before each write."""
-
-    def __init__(self, folder: Folder, run_id: str, contested: bool) -> None:
         self._folder, self._run_id = folder, run_id
-        self._name = f"state/{run_id}/lease.json"
-        self._me = {"owner": uuid.uuid4().hex, "host": socket.gethostname(), "pid": os.getpid()}
+        self._state, self._lease = f"state/{run_id}", f"state/{run_id}/lease.json"
+        self._owner = uuid.uuid4().hex
+        self._lock: Any = None
+        self._renewer: threading.Thread | None = None
         self._released = threading.Event()
-        held = self._holder()
-        if held and (left := held["until"] - time.time()) > 0 and not _known_dead(held):
-            raise _busy(run_id, f" on {held['host']}; if that has died, its hold ends in {left:.0f} s")
+
+    def take(self, contested: bool) -> None:
+        """``contested`` unless the run is new. After an OSError, it may be called again."""
+        if self._lock or self._renewer:
+            return
+        self._lock = self._system_lock() if self._folder.local else None
+        if contested:  # even with a lock, since the last driver's machine may have had none
+            self._outwait()
+        if self._lock:
+            return
         self._renew()
         if contested:
-            time.sleep(0.3)  # of two that claim it at once, the later write wins
-            if not self._mine():
-                raise _busy(run_id)
-        self._thread = threading.Thread(target=self._keep, daemon=True)
-        self._thread.start()
+            time.sleep(_CLAIM_SECONDS)
+            if not self._is_mine():
+                raise self._busy()
+        self._renewer = threading.Thread(target=self._keep, daemon=True)
+        self._renewer.start()
 
-    def _holder(self) -> dict[str, float] | None:
-        data = self._folder.read(self._name)
-        return json.loads(data) if data else None
+    def _system_lock(self) -> Any:
+        import filelock
 
-    def _mine(self) -> bool:
-        return (self._holder() or {}).get("owner") == self._me["owner"]
+        # Its fallback is a file that a driver killed on another machine would leave for ever.
+        lock = filelock.FileLock(
+            self._folder.path(f"{self._state}/lock"), thread_local=False, fallback_to_soft=False
+        )
+        try:
+            lock.acquire(timeout=0)
+        except filelock.Timeout:
+            raise self._busy() from None
+        except (OSError, NotImplementedError):  # ENOSYS, ENOLCK and the like
+            return None
+        return lock
+
+    def _outwait(self) -> None:
+        """Another's lease lapses if its driver is dead, and is renewed if not."""
+        if (held := self._holder()) is None or (left := held.seconds_left()) <= 0:
+            return
+        if left > 2 * LEASE_SECONDS:  # its clock is far from ours
+            raise self._busy(f" on {held.host}; if that has died, its hold ends in {left:.0f} s")
+        tell(
+            f"Waiting up to {left:.0f} s to see whether the driver of {self._run_id} on {held.host} is dead."
+        )
+        while held.seconds_left() > 0:
+            time.sleep(_WATCH_SECONDS)
+            if (now := self._holder()) is None:
+                return
+            if now != held:
+                raise self._busy(f" on {now.host}")
+
+    def _busy(self, where: str = "") -> InputError:
+        return InputError(
+            f"The run {self._run_id} is being written by another driver{where}. Stop that one, or wait for "
+            "it."
+        )
+
+    def _holder(self) -> _Holder | None:
+        data = self._folder.read(self._lease)
+        try:
+            return _Holder(**json.loads(data or b""))
+        except (ValueError, TypeError):  # there is none, or it is damaged
+            return None
+
+    def _is_mine(self) -> bool:
+        return (held := self._holder()) is not None and held.owner == self._owner
 
     def _renew(self) -> None:
-        lease = json.dumps(self._me | {"until": time.time() + LEASE_SECONDS})
-        self._folder.write(self._name, lease.encode(), f"state/{self._run_id}")
+        me = _Holder(self._owner, socket.gethostname(), os.getpid(), time.time() + LEASE_SECONDS)
+        self._folder.write(self._lease, json.dumps(me._asdict()).encode(), self._state)
 
     def _keep(self) -> None:
-        while not self._released.wait(LEASE_SECONDS / 4):
+        while not self._released.wait(LEASE_SECONDS / _RENEWALS):
             with suppress(OSError):  # the next write reports it
-                if self._mine():
+                if self._is_mine():
                     self._renew()
 
     def check(self) -> None:
-        if not self._mine():
-            raise StoreError(
-                f"Another driver has taken over the run {self._run_id}, so this one has stopped."
-            )
+        if self._renewer and not self._is_mine():
+            raise TakenOver(f"Another driver has taken over the run {self._run_id}, so this one has stopped.")
 
     def release(self) -> None:
         self._released.set()
-        self._thread.join()
-        with suppress(OSError):
-            if self._mine():
-                self._folder.delete(self._name)
-
-
-def _known_dead(held: dict[str, float]) -> bool:
-    import psutil
-
-    return str(held["host"]) == socket.gethostname() and not psutil.pid_exists(int(held["pid"]))
-
-
-def acquire(folder: Folder, run_id: str, contested: bool) -> FileLock | Lease:
-    return FileLock(folder, run_id) if folder.local else Lease(folder, run_id, contested)
+        if self._lock:
+            self._lock.release()
+        if self._renewer:
+            self._renewer.join()
+            with suppress(OSError):
+                if self._is_mine():
+                    self._folder.delete(self._lease)

@@ -1,107 +1,106 @@
-"""Reading stored runs back."""
+"""Reading stored runs back. A damaged file spoils only its own run."""
 
-from typing import Any
+import re
+from typing import Any, NamedTuple
 
 from distsim.errors import InputError
 from distsim.inputs import checks
-from distsim.store import FORMAT_VERSION
-from distsim.store.files import Folder
+from distsim.store import listing
+from distsim.store.files import Damaged, Folder
 from distsim.store.schemas import SCHEMAS
 
-# An unfinished run's row. In runs/ it would have to be replaced, which can trip a reader.
-LIVE = "state/unfinished"
-_LISTED = [
-    "run_id",
-    "parent_id",
-    "name",
-    "kind",
-    "model",
-    "reason",
-    "seed",
-    "n",
-    "started",
-    "finished",
-    "fingerprint",
-]
+Rows = list[dict[str, Any]]
+
+_RUN_ID = re.compile(r"(\d{8}-\d{6}-[0-9a-f]{6})(-.*)?")  # a scenario's adds to its sweep's
+_IN_PARTS = ("trace", "failures")
+_DISPENSABLE = (*_IN_PARTS, "parameters")  # the estimates stand without them
 
 
-def check_version(folder: Folder, version: int) -> None:
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{folder.label} holds results in format {version}, which is newer than this distsim's "
-            f"format {FORMAT_VERSION}. Upgrade distsim, or use another folder."
-        )
+class Stored(NamedTuple):
+    tables: dict[str, Rows]
+    run_id: str
+    damage: list[str]  # a message for each file that had to be left out
 
 
-def check_format(folder: Folder, runs: Any) -> None:
-    if runs is not None:
-        marked = int((runs.schema.metadata or {}).get(b"distsim_format_version", 0))
-        versions = runs["format_version"].to_pylist() if "format_version" in runs.column_names else []
-        check_version(folder, max([marked, *filter(None, versions)]))
-
-
-def list_runs(folder: Folder) -> list[dict[str, Any]]:
-    """Runs, sweeps and studies, the latest last. Scenarios are left out."""
-    found: dict[str, dict[str, Any]] = {}
-    for place in (LIVE, "runs"):  # in this order, so that a run that ends meanwhile is not missed
-        try:
-            names = [name for name in folder.names(place) if name.endswith(".parquet")]
-        except OSError as error:
-            raise InputError(f"{folder.label} cannot be read: {error}") from None
-        for name in names:
-            if (runs := folder.read_table(f"{place}/{name}", [*_LISTED, "format_version"])) is not None:
-                check_format(folder, runs)
-                for row in runs.to_pylist():
-                    found.setdefault(row["parent_id"] or row["run_id"], row)
-    return sorted(found.values(), key=lambda row: row["finished"] or row["started"])
-
-
-def locate(folder: Folder, run_id: str | None) -> str:
+def locate(folder: Folder, run_id: str | None, damage: list[str]) -> str:
     """The id of the stored run that holds ``run_id``: itself, its sweep, or the latest of that name."""
-    runs = list_runs(folder)
+    if (match := _RUN_ID.fullmatch(str(run_id))) and rows(folder, "runs", match[1], damage):
+        return match[1]
+    runs, passed_over = listing.list_runs(folder)
     known = [row["run_id"] for row in runs]
-    if not known:
-        raise InputError(f"There are no runs in {folder.label}. Name the folder that was given as out.")
-    if run_id is None:
-        return str(known[-1])
     if owners := [other for other in known if run_id == other or str(run_id).startswith(f"{other}-")]:
         return str(owners[0])
-    if named := [row["run_id"] for row in runs if row["name"] == run_id]:
+    damage += [f"{message} Its run was passed over." for message in passed_over]
+    if named := [row["run_id"] for row in runs if run_id in (None, row["name"])]:
         return str(named[-1])
-    raise InputError(f"There is no run {run_id!r} in {folder.label}. {checks.hint(run_id, reversed(known))}")
+    if not known and not passed_over:
+        raise InputError(f"There are no runs in {folder.label}. Name the folder that was given as out.")
+    missing = f"There is no run {run_id!r} in {folder.label}. {checks.hint(run_id, reversed(known))}"
+    raise InputError(" ".join([missing, *passed_over] if known else passed_over))
 
 
-def rows(folder: Folder, table: str, run_id: str, parts: int | None = None) -> list[dict[str, Any]]:
+def rows(folder: Folder, table: str, run_id: str, damage: list[str], parts: int | None = None) -> Rows:
     """The run's rows in one table, from the first ``parts`` parts if that is given."""
+    if table == "runs":
+        return _own_rows(folder, run_id, damage)
     names = [f"{run_id}.parquet"]
-    if table == "runs" and (live := folder.read_table(f"{LIVE}/{names[0]}")) is not None:
-        return list(live.to_pylist())
-    if table in ("trace", "failures"):
+    if table in _IN_PARTS:
         names = [name for name in folder.names(table) if name.startswith(f"{run_id}-part-")]
         names = [name for name in names if parts is None or name < f"{run_id}-part-{parts:06}"]
-    found: list[dict[str, Any]] = []
+    found: Rows = []
     for name in names:
-        if (stored := folder.read_table(f"{table}/{name}")) is not None:
-            found += stored.to_pylist()
+        try:
+            found += _rows_of(folder, f"{table}/{name}", table)
+        except Damaged as error:
+            if table not in _DISPENSABLE:
+                raise
+            damage.append(f"{error} Its rows are missing here.")
     return found
+
+
+def _own_rows(folder: Folder, run_id: str, damage: list[str]) -> Rows:
+    """Those of its latest start, if that has not ended. If these are damaged, those of its latest end."""
+    try:
+        live = _rows_of(folder, f"{listing.LIVE}/{run_id}.parquet", "runs")
+    except Damaged as error:
+        if not (ended := _rows_of(folder, f"runs/{run_id}.parquet", "runs")):
+            raise
+        damage.append(f"{error} The run's last ending was read in its place.")
+        return ended
+    return live or _rows_of(folder, f"runs/{run_id}.parquet", "runs")
+
+
+def _rows_of(folder: Folder, name: str, table: str) -> Rows:
+    stored = folder.read_table(name, SCHEMAS[table].names)
+    if table == "runs":
+        listing.check_format(folder, stored)
+    return [] if stored is None else list(stored.to_pylist())
 
 
 def observations(out: Any, run_id: str) -> list[Any]:
     """A run's kept rows, as an Arrow table for each part."""
     folder, place = Folder(out), f"observations/{run_id}"
     parts = (
-        folder.read_table(f"{place}/{name}")
-        for name in sorted(folder.names(place))
+        folder.read_table(f"{place}/{name}", ["run_id", "index"])
+        for name in folder.names(place)
         if name.endswith(".parquet")
     )
     return [part for part in parts if part is not None]
 
 
-def tables(out: Any, run_id: str | None) -> tuple[dict[str, list[dict[str, Any]]], str]:
-    """Every table's rows for a run, by default the latest; and its id."""
-    folder = Folder(out)
-    owner = locate(folder, run_id)
-    found = {name: rows(folder, name, owner) for name in SCHEMAS}
+def tables(folder: Folder, run_id: str | None) -> Stored:
+    """Every table's rows for a run, by default the latest."""
+    damage: list[str] = []
+    owner = locate(folder, run_id, damage)
+    runs = rows(folder, "runs", owner, damage)
+    has_ended = any(row["reason"] for row in runs)
+    found = {"runs": runs}
+    for table in SCHEMAS.keys() - found.keys():
+        try:
+            found[table] = rows(folder, table, owner, damage)
+        except Damaged as error:
+            if has_ended:
+                raise Damaged(f"{error} Or resume the run, which writes it again.") from None
     wanted = run_id if run_id and run_id.startswith(owner) else owner
-    checks.known([wanted], [row["run_id"] for row in found["runs"]], "run")
-    return found, wanted
+    checks.known([wanted], [row["run_id"] for row in runs], "run")
+    return Stored(found, wanted, sorted(set(damage)))
