@@ -1,8 +1,9 @@
 # A Ray cluster on AWS: `ray up cluster.yaml`, from this folder. See docs/clusters.md.
 # First create docs/aws-stack.yaml, and put its security group's id in place of sg-REPLACE, twice.
+# A new account's spot quota is too small for even one of these workers: the docs say how to raise it.
 cluster_name: distsim
 max_workers: 16
-upscaling_speed: 4.0
+upscaling_speed: 16.0  # so that all the nodes that a run asks for boot at once
 idle_timeout_minutes: 5
 auth_mode: token  # `ray up` copies ~/.ray/auth_token to every node
 

@@ -2,6 +2,8 @@
 
 import argparse
 import re
+import shlex
+import sys
 from typing import Any
 
 from distsim._version import __version__
@@ -248,3 +250,10 @@ def without(argv: list[str], *flags: str) -> list[str]:
         for before, word in zip(["", *argv], argv, strict=False)
         if word.partition("=")[0] not in flags and (before not in flags or word.startswith("--"))
     ]
+
+
+def command_line(words: list[str]) -> str:
+    """As the user's shell would read them back."""
+    import subprocess
+
+    return subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words)

@@ -3,11 +3,9 @@
 import json
 import logging
 import os
-import posixpath
 import re
 import secrets
 import shlex
-import shutil
 import tempfile
 import time
 from argparse import Namespace
@@ -19,17 +17,14 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from distsim import cli
-from distsim.cli import arguments, building, output, running
-from distsim.engine.executors import connection, folders
+from distsim.cli import arguments, building, output, running, staging
+from distsim.engine.executors import connection
 from distsim.errors import ClusterError, InputError
-from distsim.inputs import checks, code, jobs
-from distsim.inputs import text as files
-from distsim.inputs.jobs import Job
+from distsim.inputs import checks, jobs
 from distsim.report import text
 from distsim.running import options
 
 _DEFAULT_ADDRESS = "http://127.0.0.1:8265"
-_HOME = "~/distsim"  # on the head node; a job's own folder is deleted when it ends
 _SECONDS_TO_STOP = 30
 # A head that was started by its full path may not have its Python on PATH. The raylet, which is this
 # shell's grandparent, names it.
@@ -68,6 +63,10 @@ def _client(args: Namespace) -> Iterator[Any]:
     except (InputError, ClusterError, BrokenPipeError):
         raise
     except Exception as error:
+        if re.search(r"\b413\b", str(error)):
+            raise ClusterError(
+                f"{url} refused the job's files as too large. {staging.TOO_LARGE_CURE}"
+            ) from None
         if "Authentication" in type(error).__name__ or re.search(r"\b40[13]\b|[Tt]oken", str(error)):
             raise ClusterError(
                 f"{url} needs a token, which is missing or wrong. {connection.TOKEN_CURE}"
@@ -77,54 +76,29 @@ def _client(args: Namespace) -> Iterator[Any]:
         ) from None
 
 
-def _stage(job: Job, target: str, into: Path) -> str:
-    """Copy the job's folder, and whatever it names outside it. Returns what the job is called there."""
-    is_file = not code.is_reference(target)
-    own = Path(target if is_file else code.file_of(target) or ".").resolve()
-    wanted = {*folders.folder_files(job.folder), *([own] if own.is_file() else [])}
-    for named in job.files():
-        if named.is_absolute() and is_file:
-            output.tell(
-                f"Warning: {named} is an absolute path, so it was not sent. It must exist on the cluster."
-            )
-            continue
-        file = Path(os.path.normpath(files.existing(job.folder / named)))
-        wanted |= {file, *(file.parent.glob("*.py") if file.suffix == ".py" else ())}
-    root = Path(os.path.commonpath([job.folder, *wanted]))
-    for file in wanted:
-        (into / file.relative_to(root)).parent.mkdir(parents=True, exist_ok=True)
-        shutil.copy(file, into / file.relative_to(root))
-    if is_file:
-        return f"./{own.relative_to(root)}"
-    return f"./{own.relative_to(root)}:{target.rpartition(':')[2]}" if own.is_file() else target
-
-
 def submit(args: Namespace) -> int:
     job = jobs.read(args.job)
     for table in job.experiments.values():
         building.checked(table)
     given = running.run_options(job, args) | {"address": None}
     chosen = options.parse({"out": "results"} | given)
-    if not isinstance(out := chosen.out, str):
-        raise InputError(f"out must be a folder or a URI, not {out!r}.")
-    if "://" not in out and not out.startswith(("/", "~")):
-        out = posixpath.join(_HOME, out)
+    out = staging.out_there(chosen.out)
     flags = arguments.without(args.argv[1:], "--address", "--out", "--pip")
     flags.remove(args.job)
     job_id = f"distsim-{datetime.now():%Y%m%d-%H%M%S}-{secrets.token_hex(2)}"
-    with tempfile.TemporaryDirectory() as staging:
+    with tempfile.TemporaryDirectory() as upload:
         words = [
             "run",
-            _stage(job, args.job, Path(staging)),
+            staging.stage(job, args.job, Path(upload)),
             "--progress",
-            *(f for f in flags if f != "--json"),
+            *(staging.flag_there(flag, job.folder) for flag in flags if flag != "--json"),
         ]
         variables = {
             running.SUBMITTED: json.dumps(args.argv),
             "RAY_JOB_STOP_WAIT_TIME_S": str(_SECONDS_TO_STOP),
         }
         environment = {
-            "working_dir": staging,
+            "working_dir": upload,
             "py_modules": [str(Path(__file__).parents[1])],  # the cluster runs this very distsim
             "excludes": ["__pycache__"],
             "env_vars": variables,

@@ -2,7 +2,6 @@
 
 import json
 import os
-import shlex
 from argparse import Namespace
 from contextlib import chdir
 from dataclasses import replace
@@ -62,7 +61,7 @@ def run(args: Namespace) -> int:
     output.tell(f"Stored as {result.run_id} in {place}")
     if result.reason == "interrupted":
         words = arguments.without(_own_words(args), "--resume")
-        output.tell(f"To go on: distsim {shlex.join([*words, '--resume', result.run_id])}")
+        output.tell(f"To go on: distsim {arguments.command_line([*words, '--resume', result.run_id])}")
         return cli.INTERRUPTED
     asked = result._stored("options")
     return cli.SHORT if asked.keys() & {"atol", "rtol"} and result.reason != "precision" else 0
@@ -104,7 +103,7 @@ def _replay_command(args: Namespace, error: ModelError) -> str:
         words += ["--set", assignment]
     for key, value in error._limits.items():
         words += [f"--{key.replace('_', '-')}", _flag_value(value)]
-    return shlex.join(words)
+    return arguments.command_line(words)
 
 
 def _flag_value(value: Any) -> str:

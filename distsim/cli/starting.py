@@ -1,9 +1,9 @@
 """The command init."""
 
-import shlex
 from argparse import Namespace
 from pathlib import Path
 
+from distsim.cli.arguments import command_line
 from distsim.errors import InputError
 
 _FILES = ("model.py", "job.toml")
@@ -22,5 +22,5 @@ def init(args: Namespace) -> int:
     except OSError as error:
         raise InputError(f"{folder} cannot be written: {error.strerror}. Name another folder.") from None
     print(f"Wrote {' and '.join(str(folder / name) for name in _FILES)}.")
-    print(f"Run it with: distsim run {shlex.quote(str(folder / 'job.toml'))}")
+    print(f"Run it with: {command_line(['distsim', 'run', str(folder / 'job.toml')])}")
     return 0

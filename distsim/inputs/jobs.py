@@ -29,16 +29,16 @@ class Job:
     study: dict[str, Any] | None = None
     notes: list[str] = field(default_factory=list)
 
-    def files(self) -> Iterator[Path]:
+    def files(self) -> Iterator[str]:
         """The code and the data that it names, as they are written."""
         for table in (*self.experiments.values(), self.study or {}, self.sweep or {}):
             for key, value in _strings(table):
                 if code.is_reference(value) and (file := code.file_of(value)):
-                    yield Path(file)
+                    yield file
                 elif (key in ("outer", "scenarios") and not code.is_reference(value)) or (
                     len(value) < 200 and "\0" not in value and (self.folder / value).is_file()
                 ):
-                    yield Path(value)
+                    yield value
 
     def always_swept(self) -> set[str]:
         """The parameters that every scenario of the file itself sets."""

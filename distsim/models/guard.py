@@ -1,8 +1,10 @@
 """What surrounds a call of the model: its time limit, its cancellation and its traceback."""
 
+import ctypes
 import faulthandler
 import os
 import signal
+import sys
 import threading
 import time
 import traceback
@@ -19,6 +21,8 @@ from distsim.stats import Array
 _PACKAGE = str(Path(__file__).parent.parent) + os.sep
 GRACE_SECONDS = 2.0
 TIMED_OUT = "it ran past the timeout"
+# What a call costs in seconds. Windows counts a thread's time in steps of 16 ms, so there it is the clock's.
+cpu_clock = time.perf_counter if sys.platform == "win32" else time.thread_time
 
 
 @dataclass(frozen=True)
@@ -58,34 +62,73 @@ def failure(index: int, error: BaseException) -> Failure:
 
 
 def can_interrupt() -> bool:
-    return hasattr(signal, "setitimer") and threading.current_thread() is threading.main_thread()
+    return threading.current_thread() is threading.main_thread()
 
 
 def limited(function: Callable[..., Any], timeout: float | None) -> Callable[..., Any]:
     """``function`` under an alarm. On a worker, a call that ignores the alarm ends the process."""
-    if timeout is None or not can_interrupt():
+    if timeout is None:
         return function
-
-    def ring(*signalled: Any) -> None:
-        raise TimedOut(f"{TIMED_OUT} of {timeout:g} s")
+    alarmed = _under_signal if hasattr(signal, "setitimer") and can_interrupt() else _under_timer
 
     def call(*args: Any, **kwargs: Any) -> Any:
-        previous = signal.signal(signal.SIGALRM, ring)
         if place.expendable:
             faulthandler.dump_traceback_later(timeout + GRACE_SECONDS, exit=True, file=2)
-        signal.setitimer(signal.ITIMER_REAL, timeout)
         try:
-            value = function(*args, **kwargs)
-            if not signal.getitimer(signal.ITIMER_REAL)[0]:
-                ring()  # the model swallowed the alarm, so its value is of a call cut short
-            return value
+            return alarmed(lambda: function(*args, **kwargs), timeout)
         finally:
-            signal.setitimer(signal.ITIMER_REAL, 0)
-            signal.signal(signal.SIGALRM, previous)
             if place.expendable:
                 faulthandler.cancel_dump_traceback_later()
 
     return call
+
+
+def _timed_out(timeout: float) -> TimedOut:
+    return TimedOut(f"{TIMED_OUT} of {timeout:g} s")
+
+
+def _under_signal(call: Callable[[], Any], timeout: float) -> Any:
+    def ring(*signalled: Any) -> None:
+        raise _timed_out(timeout)
+
+    previous = signal.signal(signal.SIGALRM, ring)
+    signal.setitimer(signal.ITIMER_REAL, timeout)
+    try:
+        value = call()
+        if not signal.getitimer(signal.ITIMER_REAL)[0]:
+            ring()  # the model swallowed the alarm, so its value is of a call cut short
+        return value
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, previous)
+
+
+def _under_timer(call: Callable[[], Any], timeout: float) -> Any:
+    """Windows has no alarm signal. Another thread can raise in this one, but cannot wake it."""
+    caller, lock = ctypes.c_ulong(threading.get_ident()), threading.Lock()
+    is_running, has_rung = True, False
+
+    def ring() -> None:
+        nonlocal has_rung
+        with lock:
+            if has_rung := is_running:
+                ctypes.pythonapi.PyThreadState_SetAsyncExc(caller, ctypes.py_object(TimedOut))
+
+    timer = threading.Timer(min(timeout, threading.TIMEOUT_MAX), ring)
+    timer.daemon = True
+    try:
+        try:
+            timer.start()
+            value = call()
+        finally:
+            with lock:
+                is_running = False
+            timer.cancel()  # an exception that is on its way arrives here at the latest
+    except TimedOut as error:
+        raise _timed_out(timeout).with_traceback(error.__traceback__) from None
+    if has_rung:
+        raise _timed_out(timeout)
+    return value
 
 
 @contextmanager

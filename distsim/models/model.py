@@ -1,6 +1,5 @@
 """A user's function, bound to its parameters and called once for each of many streams."""
 
-import time
 from array import array
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
@@ -119,7 +118,7 @@ class Model:
     def _rows(self, calls: Calls, limits: Guard) -> Rows:
         """The loop is one piece, since a Python call more would show in a short model's time."""
         function = guard.limited(self.function, limits.timeout)
-        params, cancelled, clock, timed = self.params, guard.place.cancelled, time.thread_time, self.timed
+        params, cancelled, clock, timed = self.params, guard.place.cancelled, guard.cpu_clock, self.timed
         rows = Rows(None, np.empty((0, 0)))
         values = array("d")
         good: list[int] = []
@@ -204,7 +203,7 @@ class Model:
 
     def block(self, streams: Streams, start: int, size: int, limits: Guard, first: int) -> Rows:
         """One call of a vectorized model for the indices from ``start``; its rows from ``first`` on."""
-        began = time.thread_time()
+        began = guard.cpu_clock()
         left = start + size - first
         rows = Rows(None, np.empty((0, left if limits.skip else 0)))
         try:
@@ -221,7 +220,7 @@ class Model:
         except FAULTS as error:
             failure = guard.failure(first, error)
             rows.failures = [replace(failure, index=first + i) for i in range(left if limits.skip else 1)]
-        rows = self._with_time(rows, slice(None), (time.thread_time() - began) / size)
+        rows = self._with_time(rows, slice(None), (guard.cpu_clock() - began) / size)
         return outputs.screen(rows, first, limits.skip, self.undefined)
 
     def loop(

@@ -1,5 +1,6 @@
 """Which modules are the user's own, and where another process would find them."""
 
+import functools
 import os
 import site
 import sys
@@ -18,11 +19,13 @@ Namespace = dict[str, Any]  # the globals of a module, a script, a notebook or a
 def _installed() -> tuple[str, ...]:
     places = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib", "scripts")]
     places += [*site.getsitepackages(), site.getusersitepackages(), str(Path(__file__).parents[1])]
-    return tuple(place + os.sep for place in places)
+    # Windows keeps the standard library's extensions apart. Homebrew's Python is named through a link.
+    places += [os.path.join(sys.base_exec_prefix, "DLLs"), os.path.dirname(functools.__file__)]
+    return tuple(os.path.normcase(place) + os.sep for place in places)
 
 
 def is_users_path(path: Any) -> bool:
-    if not isinstance(path, str) or path.startswith(_installed()):
+    if not isinstance(path, str) or os.path.normcase(path).startswith(_installed()):
         return False
     real = os.path.isabs(path) or os.path.isfile(path)
     return real and "site-packages" not in path and "dist-packages" not in path

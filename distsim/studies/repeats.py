@@ -1,6 +1,5 @@
 """One cell of a study: whole runs of an experiment, as the rows of one stage."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import isfinite, sqrt
@@ -18,6 +17,7 @@ from distsim.engine.stages.stage import Stage
 from distsim.engine.stages.summary import Layout
 from distsim.engine.traits import Traits
 from distsim.errors import InputError, ModelError
+from distsim.models import guard
 from distsim.models.guard import Cancelled, Guard, place
 from distsim.models.outputs import Names, Rows
 from distsim.models.streams import child_seed
@@ -85,9 +85,9 @@ class Repeats(Sampler[Cell]):
         if self.costs_cpu and not self._warm:  # compiling and importing are not the estimator's cost
             self.procedure.runner(context).run_alone()
             self._warm = True
-        began = time.thread_time()
+        began = guard.cpu_clock()
         reading = self.procedure.runner(context).run_alone().reading
-        return reading, time.thread_time() - began if self.costs_cpu else reading.cost
+        return reading, guard.cpu_clock() - began if self.costs_cpu else reading.cost
 
     def _row(self, reading: Reading, cost: float, truth: float) -> _Row | None:
         found = reading.estimates[reading.targets[0]] if reading.targets else Estimate()

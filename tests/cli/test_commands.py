@@ -140,3 +140,15 @@ def test_resume_may_stand_before_the_job():
         "--n",
         "3",
     ]
+
+
+@pytest.mark.parametrize("place", ["job/data.bin", "data.bin"])
+def test_a_job_too_large_to_upload_is_refused_before_it_is_sent(place, tmp_path):
+    write(tmp_path / "job/m.py", "def f(rng, data): return 1")
+    with (tmp_path / place).open("wb") as file:
+        file.truncate(100 * 2**20)
+    job = f'[experiment]\nmodel = "m.py:f"\nparams = {{ data = "../{place}" }}\n[run]\nn = 9'
+    said = command(
+        "submit", write(tmp_path / "job/job.toml", job), "--address", "127.0.0.1:9", status=2
+    ).stderr
+    assert "100" in said and "S3" in said

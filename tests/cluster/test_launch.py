@@ -57,3 +57,18 @@ def test_the_stack_and_rays_bootstrap_open_nothing_to_the_world(config, aws):
         for rule in made["IpPermissions"]
     ]
     assert [span["CidrIp"] for rule in rules for span in rule["IpRanges"]] == ["192.0.2.7/32"]
+
+
+def test_the_limit_of_an_upload_is_rays():
+    from ray._private import ray_constants
+
+    from distsim.cli import staging
+
+    assert staging.MOST_BYTES == ray_constants.DASHBOARD_CLIENT_MAX_SIZE
+
+
+def test_the_docs_ask_for_the_quota_that_the_cluster_needs(config):
+    worker = config["available_node_types"]["worker"]
+    cores = worker["max_workers"] * worker["resources"]["CPU"]
+    assert f"--desired-value {cores}" in (ROOT / "docs/clusters.md").read_text()
+    assert config["upscaling_speed"] >= config["max_workers"]  # or the first round would start only some

@@ -1,11 +1,13 @@
 import json
+import os
 import socket
 import subprocess
 import sys
+import time
 
 import psutil
 import pytest
-from support import alive, call, until, write
+from support import alive, call, script, until, write
 
 import distsim
 
@@ -56,3 +58,77 @@ def test_an_address_that_does_not_answer():
         unused.bind(("127.0.0.1", 0))
         with pytest.raises(distsim.ClusterError, match="Nothing answers"):
             distsim.run(lambda rng: 1, n=2, address=f"127.0.0.1:{unused.getsockname()[1]}")
+
+
+def test_it_needs_no_home_and_no_dashboard(tmp_path):
+    program = """
+        import distsim, os
+        runs = [distsim.run(lambda rng: rng.random(), n=9, seed=1, address=at) for at in ("local", None)]
+        assert runs[0].estimate == runs[1].estimate and "RAY_AUTH_TOKEN" not in os.environ
+    """
+    homeless = {"HOME": str(tmp_path / "file/home"), "RAY_ADDRESS": "http://127.0.0.1:9"}
+    (tmp_path / "file").touch()
+    assert script(tmp_path, program, env=os.environ | homeless) == ""
+
+
+def test_a_program_outlives_its_ray_and_can_start_another(tmp_path):
+    program = """
+        import os, time, psutil, distsim
+
+        def fatal(rng):
+            for process in psutil.Process(driver).children(recursive=True):
+                if process.name() in ("gcs_server", "raylet"):
+                    process.kill()
+            time.sleep(99)
+
+        driver = os.getpid()
+        try:
+            distsim.run(fatal, n=9, address="local")
+        except distsim.ClusterError as error:
+            print(error)
+        print(distsim.run(lambda rng: rng.random(), n=9000, address="local").n)
+    """
+    (home := tmp_path / "home").mkdir()
+    said = script(tmp_path, program, env=os.environ | {"HOME": str(home)})
+    assert "Run again" in said and said.endswith("9000") and not list(home.iterdir())
+
+
+SHORT_OF_MEMORY = """
+    import os, time, distsim
+
+    def model(rng):
+        open("up", "w")
+        time.sleep(0.02 * ("done" not in os.listdir()))
+        return rng.random()
+
+    found = distsim.run(model, n=20_000, seed=1, address="local", workers=2)
+    print(found.estimate, found.warnings)
+"""
+
+
+def test_when_another_program_fills_the_memory(tmp_path):
+    memory, room = psutil.virtual_memory(), 3 * 2**30
+    if memory.available < 3 * room:
+        pytest.skip("this machine has too little memory to spare")
+    threshold = {"RAY_memory_usage_threshold": str((memory.total - memory.available + room) / memory.total)}
+    words = [sys.executable, write(tmp_path / "main.py", SHORT_OF_MEMORY)]
+    log = tmp_path / "log"
+    with (
+        log.open("w") as stream,
+        subprocess.Popen(
+            words, cwd=tmp_path, env=os.environ | threshold, stdout=stream, stderr=stream
+        ) as driver,
+    ):
+        try:
+            until((tmp_path / "up").exists)
+            hog = bytearray(b"x") * (room + 2**30)
+            until(lambda: "Fewer tasks run at once" in log.read_text(), 10)
+            time.sleep(5)  # time for more kills than a model is forgiven
+            del hog
+            (tmp_path / "done").touch()
+            assert driver.wait(120) == 0, log.read_text()
+        finally:
+            driver.kill()
+    last = log.read_text().splitlines()[-1]
+    assert last.startswith(str(distsim.run(lambda rng: rng.random(), n=20_000, seed=1).estimate))
+    assert "short of memory" in last

@@ -64,4 +64,4 @@ def test_a_second_run_of_a_cached_model_compiles_nothing(tmp_path):
 
 def test_a_numba_cache_from_an_earlier_release_can_still_be_read():
     """Its index is a pickle that names this class. Numba reads it at each compiling of the function."""
-    assert pickle.loads(b"cdistsim.models.inline_rng\nStreamType\n.")().name == "distsim_rng_1"
+    assert pickle.loads(b"cdistsim.models.inline_rng\nStreamType\n.")().name.startswith("distsim_rng_")

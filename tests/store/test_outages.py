@@ -239,7 +239,7 @@ def test_without_flock_a_live_driver_keeps_its_run_and_a_killed_one_loses_it(cod
     words = [sys.executable, write(tmp_path / "main.py", WITHOUT_FLOCK), code]
     with subprocess.Popen([*words, "first"], cwd=tmp_path) as first:
         try:
-            until(lambda: list(tmp_path.glob("out/state/*/checkpoint-000003.npz")))
+            until(lambda: list(tmp_path.glob("out/observations/*/part-000001.parquet")))
             assert "another driver on first" in call([*words, "second"], tmp_path, status=1).stderr
         finally:
             first.kill()

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import threading
 import time
 from abc import ABC, abstractmethod
 from contextlib import suppress
@@ -14,6 +15,11 @@ from distsim.engine.tasks import AnyKernel, AnyTask
 from distsim.models import guard, messages
 
 CRASHED = "it crashed its process, ran out of memory, or could not be stopped at its timeout"
+# For Popen. Ctrl-C is for the driver alone, which first stores its results.
+_NEW_PROCESS_GROUP = 0x200  # Windows's flag
+IN_OWN_GROUP: dict[str, Any] = (
+    {"creationflags": _NEW_PROCESS_GROUP} if sys.platform == "win32" else {"start_new_session": True}
+)
 
 
 @dataclass(frozen=True)
@@ -97,14 +103,25 @@ def perform(kernel: AnyKernel, task: AnyTask) -> Done:
     return Done(result, time.perf_counter() - began, said if said.first else None, guard.place.raised)
 
 
+LEAVING = "distsim leaving Ray"  # the thread that does so, which takes long if the head is gone
+
+
 def ray_is_up() -> bool:
-    return "ray" in sys.modules and bool(sys.modules["ray"].is_initialized())
+    if "ray" not in sys.modules or any(thread.name == LEAVING for thread in threading.enumerate()):
+        return False
+    return bool(sys.modules["ray"].is_initialized())
+
+
+def preset_address() -> str | None:
+    """RAY_ADDRESS, unless it is a dashboard's URL, which is for `submit`."""
+    address = os.environ.get("RAY_ADDRESS", "")
+    return None if address.startswith(("http://", "https://")) else address or None
 
 
 def cores() -> int:
     """The cores that this process may use, under taskset, Slurm or a container's quota."""
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     with suppress(OSError, ValueError):
-        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_bytes().split())
         count = min(count, ceil(quota / period))
     return count

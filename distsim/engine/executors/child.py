@@ -17,6 +17,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import IO, Any
 
+from distsim.engine.executors.base import IN_OWN_GROUP
 from distsim.engine.executors.shipping import Shipment
 from distsim.errors import ClusterError
 
@@ -74,12 +75,23 @@ def _append(file: IO[bytes], buffer: Any) -> tuple[int, int]:
     return start, written
 
 
+def _descendants(process: Any) -> list[Any]:
+    """For Windows, which has no process groups to kill."""
+    import psutil
+
+    with suppress(psutil.Error):
+        if process.poll() is None:  # or its id may be another's by now
+            return list(psutil.Process(process.pid).children(recursive=True))
+    return []
+
+
 class Child:
     """``begin`` and ``ask`` raise EOFError or OSError if the process has died."""
 
     def __init__(self, briefing: Briefing, threads: int) -> None:
         self._briefing, self._writing, self._held = briefing, threading.Lock(), ExitStack()
         self._asked: Any = None
+        self._started: list[Any] = []  # by the model
         self.is_idle = False
         lifeline = os.pipe() if sys.platform == "linux" else ()
         passed = [os.dup(1), *lifeline[:1]] if _POSIX else []
@@ -96,7 +108,7 @@ class Child:
             stdout=subprocess.PIPE,
             env=dict.fromkeys(_THREAD_VARIABLES, str(threads)) | dict(os.environ),
             pass_fds=[*briefing.descriptors, *passed],
-            start_new_session=True,  # Ctrl-C is for the driver, which first stores its results
+            **IN_OWN_GROUP,
         )
 
     def begin(self) -> BaseException | None:
@@ -115,6 +127,7 @@ class Child:
         return reply
 
     def dismiss(self) -> None:
+        self._started = [] if _POSIX else _descendants(self._process)
         with self._writing, suppress(OSError, subprocess.TimeoutExpired):
             write_frame(self._process.stdin, DISMISSAL)
             self._process.wait(_EXIT_SECONDS)
@@ -127,11 +140,13 @@ class Child:
 
     def kill(self) -> None:
         """With every program that the model has started."""
-        with suppress(OSError):
-            if _POSIX:
+        if _POSIX:
+            with suppress(OSError):
                 os.killpg(self._process.pid, signal.SIGKILL)
-            else:
-                self._process.kill()
+            return
+        for process in (*self._started, *_descendants(self._process), self._process):
+            with suppress(Exception):  # it has ended already
+                process.kill()
 
     def close(self) -> None:
         self.kill()

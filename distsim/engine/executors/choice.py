@@ -1,8 +1,6 @@
 """Which executor a run gets."""
 
-import os
-
-from distsim.engine.executors.base import Executor, Placement, cores, ray_is_up
+from distsim.engine.executors.base import Executor, Placement, cores, preset_address, ray_is_up
 from distsim.engine.executors.local import Inline, Threads
 from distsim.engine.executors.processes import Processes
 from distsim.engine.executors.promoting import Promoting
@@ -22,7 +20,7 @@ def choose(placement: Placement, cargo: Cargo) -> Executor:
                 'thread. Add address="local", or leave workers out.'
             )
         return Inline()
-    address = address or os.environ.get("RAY_ADDRESS")
+    address = address or preset_address()
     if address or ray_is_up() or placement.pip or placement.gpus:
         from distsim.engine.executors.on_ray import OnRay
 

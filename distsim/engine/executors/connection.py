@@ -1,30 +1,41 @@
 """Joining a Ray cluster, with a quick and plain error when that cannot work."""
 
+import atexit
 import logging
 import os
 import signal
 import socket
+import sys
 import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from distsim.engine.executors import embedded
+from distsim.engine.executors.base import LEAVING, preset_address
 from distsim.errors import ClusterError, InputError
 
 TOKEN_CURE = "Put the cluster's token in the variable RAY_AUTH_TOKEN, or in ~/.ray/auth_token."
+_LEAVING_SECONDS = 8.0  # Ray takes 5 when the head's port is closed, and 60 when the head is only silent
+_FOR_EVER = str(2**30)  # seconds
 
 
 @contextmanager
-def _environment(values: dict[str, str]) -> Iterator[None]:
-    added = {name: value for name, value in values.items() if name not in os.environ}
-    os.environ.update(added)
+def _environment(values: Mapping[str, str | None]) -> Iterator[None]:
+    """None hides a variable."""
+
+    def put(values: Mapping[str, str | None]) -> None:
+        for name, value in values.items():
+            os.environ.pop(name, None)
+            os.environ.update({} if value is None else {name: value})
+
+    before = {name: os.environ.get(name) for name in values}
+    put(values)
     try:
         yield
     finally:
-        for name in added:
-            os.environ.pop(name, None)
+        put(before)
 
 
 @contextmanager
@@ -42,7 +53,8 @@ def _quietly() -> Iterator[None]:
 
 def load_ray() -> Any:
     # Under `uv run`, Ray would otherwise upload the current folder and build a new environment.
-    with _environment({"RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0"}), _quietly():
+    name = "RAY_ENABLE_UV_RUN_RUNTIME_ENV"
+    with _environment({name: os.environ.get(name, "0")}), _quietly():
         import ray
     return ray
 
@@ -72,27 +84,83 @@ def _check(address: str) -> None:
 def joined(address: str, own: bool) -> Iterator[None]:
     """``own`` marks the run's embedded Ray."""
     ray = load_ray()
+    for thread in threading.enumerate():
+        if thread.name == LEAVING:
+            thread.join()
     if address == "auto":
-        address = os.environ.get("RAY_ADDRESS", address)
+        address = preset_address() or address
     if address != "auto":
         _check(address)
     with ExitStack() as stack:
-        stack.enter_context(_environment(embedded.ENVIRONMENT if own else {}))
+        if own:  # Ray keeps the first token that it reads
+            forget_token = ray._raylet.AuthenticationTokenLoader.instance().reset_cache
+            stack.callback(forget_token)
+            stack.enter_context(_environment(embedded.ENVIRONMENT))
+            forget_token()
+        elif address != "auto":
+            _check_is_a_node(ray, address)
         if address.startswith(("127.", "localhost:")):
             constants = ray._private.ray_constants
             if own or not _has_other_interfaces(address):
                 stack.callback(setattr, constants, "ENABLE_RAY_CLUSTER", constants.ENABLE_RAY_CLUSTER)
                 constants.ENABLE_RAY_CLUSTER = False
-        handler = signal.getsignal(signal.SIGTERM)
-        stack.callback(ray.shutdown)
-        try:
-            ray.init(address, logging_level=logging.CRITICAL, log_to_driver=False)
-        except Exception as error:
-            raise ClusterError(_explain(error, address)) from None
-        finally:
-            if threading.current_thread() is threading.main_thread():
-                signal.signal(signal.SIGTERM, handler)  # Ray puts its own in place
+        stack.enter_context(_without_alarms(ray._private.worker))
+        stack.callback(_leave, ray)
+        _init(ray, address)
         yield
+
+
+@contextmanager
+def _without_alarms(worker: Any) -> Iterator[None]:
+    """Ray prints that tasks cannot be scheduled even as a node boots. The run says what it knows."""
+    show = worker.print_to_stdstream
+
+    def show_others(data: Any, *args: Any, **kwargs: Any) -> None:
+        if not any(alarm in str(data) for alarm in ("infeasible resource requests", "memory pressure")):
+            show(data, *args, **kwargs)
+
+    worker.print_to_stdstream = show_others
+    try:
+        yield
+    finally:
+        worker.print_to_stdstream = show
+
+
+def _init(ray: Any, address: str) -> None:
+    # Ray would end this process, unstored, a minute after the head's death, or when it finds its raylet dead.
+    outliving = {"RAY_gcs_rpc_server_reconnect_timeout_s": _FOR_EVER, "RAY_RAYLET_PID": str(os.getpid())}
+    handler = signal.getsignal(signal.SIGTERM)
+    try:
+        with _environment(outliving | {"RAY_ADDRESS": preset_address()}):
+            ray.init(address, logging_level=logging.CRITICAL, log_to_driver=False)
+    except Exception as error:
+        raise ClusterError(_explain(error, address)) from None
+    finally:
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, handler)  # Ray puts its own in place
+
+
+def _leave(ray: Any) -> None:
+    """A head that does not answer must not hold up the storing of the run, or the program's exit."""
+    (leaving := threading.Thread(target=ray.shutdown, name=LEAVING, daemon=True)).start()
+    leaving.join(_LEAVING_SECONDS)
+    if leaving.is_alive():
+        atexit.unregister(ray.shutdown)
+        if sys.excepthook is ray._private.worker.custom_excepthook:  # it would report to the head
+            sys.excepthook = ray._private.worker.normal_excepthook
+
+
+def _check_is_a_node(ray: Any, address: str) -> None:
+    """Ray would look for a minute. Any other trouble, such as a wrong token, is left for it to name."""
+    nodes = set()
+    with suppress(Exception):
+        nodes = {node.hex() for node in ray._raylet.GcsClient(address).get_all_node_info(timeout=5)}
+    if nodes and not nodes & set(ray._private.services.find_node_ids()):
+        raise ClusterError(
+            f"This machine is not a node of the cluster at {address}, and only a node can run with its "
+            "address. Send the job with `distsim submit`, or first join with "
+            f"`ray start --address={address} --num-cpus=0`."
+        )
 
 
 def _has_other_interfaces(address: str) -> bool:

@@ -5,6 +5,7 @@ standard input closes, which also happens if the driver is killed.
 """
 
 import os
+import secrets
 import shutil
 import subprocess
 import sys
@@ -14,6 +15,7 @@ from pathlib import Path
 
 import psutil
 
+from distsim.engine.executors.base import IN_OWN_GROUP
 from distsim.errors import ClusterError
 
 ENVIRONMENT = {
@@ -21,37 +23,53 @@ ENVIRONMENT = {
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
     "RAY_USAGE_STATS_ENABLED": "0",
     "RAY_enable_metrics_collection": "0",
+    "RAY_AUTH_TOKEN": secrets.token_hex(32),  # given none, Ray would write one to the home folder
 }
-_LONGEST_FOLDER = 40  # Ray adds 64 bytes to it, and a socket's path may have 107
+_SOCKET_BYTES = 103  # of a socket's path on macOS; Linux allows 107
+_BYTES_ADDED = 11 + 64  # to the temporary folder's path: our folder's name, and Ray's own
+_SHORT_FOLDERS = ("/tmp", "/var/tmp")
+
+
+def _new_folder() -> Path:
+    """Ray puts its sockets there, except on Windows."""
+    usual = tempfile.gettempdir()
+    fits = sys.platform == "win32" or len(os.fsencode(usual)) + _BYTES_ADDED <= _SOCKET_BYTES
+    for base in (usual,) if fits else _SHORT_FOLDERS:
+        with suppress(OSError):
+            return Path(tempfile.mkdtemp(prefix="ds", dir=base))
+    raise ClusterError(
+        f"A local Ray needs a folder that it can write to, with a path of at most "
+        f"{_SOCKET_BYTES - _BYTES_ADDED} bytes. Name one in the variable TMPDIR."
+    )
 
 
 class Head:
     def __init__(self, cpus: float) -> None:
-        base = tempfile.gettempdir()
-        self._folder = Path(
-            tempfile.mkdtemp(prefix="ds", dir=base if len(base) + 11 <= _LONGEST_FOLDER else "/tmp")
-        )
+        self._folder = _new_folder()
         inherited = {name: value for name, value in os.environ.items() if name != "RAY_ADDRESS"}
         home = str(Path(__file__).parents[3])
-        program = f"import sys; sys.path.append({home!r}); from {__name__} import serve; serve()"
+        program = f"import sys; sys.path.append({home!a}); from {__name__} import serve; serve()"
         with (self._folder / "head.log").open("wb") as log:
-            self._process = subprocess.Popen(
+            self._process: subprocess.Popen[bytes] = subprocess.Popen(
                 [sys.executable, "-P", "-c", program, str(self._folder), str(cpus)],
                 stdin=subprocess.PIPE,
                 stdout=log,
                 stderr=log,
                 cwd=self._folder,
                 env={"NUMBA_NUM_THREADS": "1"} | inherited | ENVIRONMENT,
-                start_new_session=True,  # Ctrl-C is for the driver, which first stores its results
+                **IN_OWN_GROUP,
             )
 
     def address(self) -> str | None:
         """None until Ray is up."""
-        if self._process.poll() is not None:
+        if self.has_ended():
             log = (self._folder / "head.log").read_text(errors="replace")[-1500:]
             raise ClusterError(f"A local Ray did not start. Use workers=1, or mend the cause:\n{log}")
         file = self._folder / "address"
         return file.read_text() if file.exists() else None
+
+    def has_ended(self) -> bool:
+        return self._process.poll() is not None
 
     def close(self) -> None:
         with suppress(psutil.Error):

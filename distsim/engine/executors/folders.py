@@ -41,7 +41,7 @@ class Folders(NamedTuple):
 
 
 def _is_under(path: str, folder: str) -> bool:
-    return (path + os.sep).startswith(folder.rstrip(os.sep) + os.sep)
+    return (os.path.normcase(path) + os.sep).startswith(os.path.normcase(folder).rstrip(os.sep) + os.sep)
 
 
 def _root_of(path: str, roots: Iterable[str]) -> str | None:
@@ -111,16 +111,16 @@ def is_left_out(folder: Path) -> bool:
     return named or any(os.path.exists(folder / mark) for mark in marks)
 
 
-def folder_files(root: Path) -> Iterator[Path]:
+def folder_files(root: Path, most_bytes: int = MOST_BYTES) -> Iterator[Path]:
     size = count = 0
     for place, folders, names in os.walk(root):
         folders[:] = [name for name in folders if not is_left_out(Path(place, name))]
         for file in (Path(place, name) for name in names if not name.startswith(".")):
             if file.is_file() and os.access(file, os.R_OK):
                 size, count = size + file.stat().st_size, count + 1
-                if size > MOST_BYTES or count > MOST_FILES:
+                if size > most_bytes or count > MOST_FILES:
                     raise InputError(
-                        f"{root} holds more than {MOST_BYTES >> 20} MB or {MOST_FILES:,} files. Move the "
+                        f"{root} holds more than {most_bytes >> 20} MB or {MOST_FILES:,} files. Move the "
                         "model and its data into a folder of their own, and keep large data in S3."
                     )
                 yield file
@@ -160,9 +160,10 @@ class Mirror:
     def _is_shared(self, place: str) -> bool:
         """Whether this node has the very same files there, so that what the model writes is not lost."""
         if place not in self._shared:
-            inside = [name for name in self._entries if _is_under(os.sep + name, place)]
+            top, start = os.path.splitdrive(place)[0] + os.sep, f"/{_mirrored(place)}".rstrip("/") + "/"
+            inside = [name for name in self._entries if f"/{name}/".startswith(start)]
             try:
-                same = all(Path(os.sep, n).read_bytes() == (self._home / n).read_bytes() for n in inside)
+                same = all(Path(top, n).read_bytes() == (self._home / n).read_bytes() for n in inside)
             except OSError:
                 same = False
             self._shared[place] = same and os.path.exists(place)

@@ -3,12 +3,14 @@
 import time
 import uuid
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
+from math import inf
 from queue import SimpleQueue
 from typing import Any
 
-from distsim.engine.executors import connection, worker
+from distsim.engine.executors import autoscaling, connection, memory, waiting, worker
 from distsim.engine.executors.base import CRASHED, Executor, Lost, Outcome, Placement, cores, ray_is_up
+from distsim.engine.executors.census import Census
 from distsim.engine.executors.embedded import Head
 from distsim.engine.executors.local import drain
 from distsim.engine.executors.shipping import Cargo, Shipment
@@ -16,8 +18,8 @@ from distsim.engine.tasks import AnyKernel, AnyTask
 from distsim.errors import ClusterError
 
 _TASKS_A_SECOND = 250  # a fifth of what one driver can move
-_SURVEY_SECONDS = 1.0
-_WAIT_FOR_NODES = 15.0
+_SURVEY_SECONDS = 0.25
+_WHOLE_HEAD = "node:__internal_head__"  # a resource of which the head has 1, in steps of 1e-4
 
 
 def task_seconds(slots: int) -> float:
@@ -51,7 +53,8 @@ class OnRay(Executor):
         self._shipment = Shipment(cargo, remote=not embedded, folder=placement.folder)
         self.notes += self._shipment.notes
         self.can_run_here = not (placement.pip or placement.gpus or placement.memory)
-        self._asked = {"CPU": placement.cpus, "GPU": placement.gpus, "memory": placement.memory}
+        asked = {"CPU": placement.cpus, "GPU": placement.gpus, "memory": placement.memory}
+        self._shape = {name: amount for name, amount in asked.items() if amount}
         self._stack = ExitStack()
         self._done: SimpleQueue[tuple[Any, Any]] = SimpleQueue()
         self._header: dict[str, Any] = {}
@@ -59,8 +62,11 @@ class OnRay(Executor):
         self._unwanted: set[Any] = set()
         self._warming: list[Any] = []
         self._head: Head | None = None
-        self._warm = self._had_workers = False
-        self._surveyed = self._joined_at = 0.0
+        self._demand: autoscaling.Demand | None = None
+        self._wait: waiting.Wait | None = None
+        self._shortage = memory.Shortage()
+        self._warm = self._had_workers = self._is_one_machine = self._is_lost = False
+        self._surveyed = 0.0
         self.slots, self.name = 0, "Ray"
         try:
             if embedded:
@@ -97,7 +103,9 @@ class OnRay(Executor):
         ray, placement = self._ray, self._placement
         if not ray.is_initialized():
             self._stack.enter_context(connection.joined(address, own=self._head is not None))
-        self._joined_at = self.now()
+        run = uuid.uuid4().hex
+        self._demand = None if self._head else autoscaling.Demand(ray, run, self._shape)
+        self._census = self._stack.enter_context(closing(Census(ray, self._shape, self._demand)))
         self._survey()
         options = {"num_cpus": placement.cpus, "num_gpus": placement.gpus, "memory": placement.memory or None}
         if placement.pip:
@@ -106,7 +114,7 @@ class OnRay(Executor):
         remote = ray.remote(max_retries=0, max_calls=0, enable_task_events=False, **options)(_entry_point())
         self._remote, self._spread = remote, remote.options(scheduling_strategy="SPREAD")
         folders = self._shipment.folders
-        self._header = {"versions": worker.versions(), "run": uuid.uuid4().hex, "folders_key": folders.key}
+        self._header = {"versions": worker.versions(), "run": run, "folders_key": folders.key}
         self._header |= {"folders": ray.put(folders), "load": ray.put(self._shipment.load)}
         refs = [self._remote.remote(self._header, None) for _ in range(max(min(self.slots, 64), 1))]
         self._running.update(refs)
@@ -114,56 +122,54 @@ class OnRay(Executor):
 
     def _survey(self) -> None:
         """Follow the cluster as it grows and shrinks."""
-        if self.now() - self._surveyed < max(_SURVEY_SECONDS, self.nodes / 100):
+        if (now := self.now()) - self._surveyed < _SURVEY_SECONDS:
             return
-        self._surveyed = self.now()
-        if self._head:
-            self._head.address()  # raises if Ray has died
-        offers = [node["Resources"] for node in self._ray.nodes() if node["Alive"]]
-        fits = [self._fit(offer) for offer in offers]
-        self.nodes = sum(map(bool, fits))
-        self.slots = min(sum(fits), self._placement.workers or sum(fits))
+        self._surveyed = now
+        self._check_head()
+        offers, outlook, _ = self._census.latest
+        rooms = [waiting.room(self._shape, offer) for offer in offers]
+        slots = min(sum(rooms), self._placement.workers or sum(rooms))
+        self.nodes, self._is_one_machine = sum(map(bool, rooms)), len(offers) == 1
+        self.name = f"{'local ' if self._head else ''}Ray, {slots} worker{'s' * (slots != 1)}"
+        self._shortage.relax(now, slots)
+        self.slots = int(min(slots, self._shortage.allowed)) if self._is_one_machine else slots
         self.task_seconds = task_seconds(self.slots)
-        self.name = f"{'local ' if self._head else ''}Ray, {self.slots} worker{'s' * (self.slots != 1)}"
-        self._had_workers |= self.slots > 0
-        if not self._had_workers:
-            self._check_hope(offers)
+        self._had_workers |= slots > 0
+        self._wait = None if slots else self._wait or waiting.Wait(self._shape, now)
+        if self._wait:
+            if not self._had_workers:
+                waiting.refuse_if_hopeless(self._shape, offers, outlook, now - self._wait.began)
+            self._wait.report(outlook, now)
 
-    def _fit(self, offer: Any) -> int:
-        return int(min(offer.get(name, 0) / amount for name, amount in self._asked.items() if amount) + 1e-9)
+    def _check_head(self) -> None:
+        has_ended = self._head is not None and self._head.has_ended()
+        if loss := "The local Ray has died" if has_ended else self._census.loss():
+            self._is_lost = True
+            again = "Run" if self._head else "Start the cluster again, and run"
+            raise ClusterError(f"{loss}. {again} again; with out, resume goes on from here.")
 
-    def _check_hope(self, offers: list[Any]) -> None:
-        scaling = self._ray._private.state.state.get_cluster_config()
-        kinds = (
-            [dict(group.resources) for group in scaling.node_group_configs if group.max_count]
-            if scaling
-            else []
-        )
-        if any(self._fit({"memory": float("inf")} | kind) for kind in kinds):
-            return
-        empty = not any(offer.get("CPU") for offer in offers)
-        if empty and self.now() - self._joined_at < _WAIT_FOR_NODES:
-            return  # only the head is up so far
-        asked = ", ".join(f"{amount:g} {name}" for name, amount in self._asked.items() if amount)
-        most = ", ".join(f"{max(o.get(name, 0) for o in offers + kinds):g} {name}" for name in self._asked)
-        raise ClusterError(
-            f"No node can offer the resources that each task asks for ({asked}); the most on any node is "
-            f"{most}. Ask for less in `resources`, or add such a node."
-        )
+    def adapt(self, work_left: float, width: float) -> None:
+        if self._demand and self._warm:
+            worth = autoscaling.tasks_worth_asking_for(
+                work_left, min(width, self._placement.workers or width)
+            )
+            self._demand.tasks = worth if worth > self.slots else 0
 
     def submit(self, kernel: AnyKernel, task: AnyTask, spread: bool = False) -> Any:
-        ref = (self._spread if spread else self._remote).remote(
-            self._header, self._shipment.order(kernel, task)
-        )
+        remote = self._spread if spread else self._remote
+        if self._is_one_machine and self._shortage.allowed < inf:  # Ray then runs no more than that at once
+            remote = self._remote.options(resources={_WHOLE_HEAD: 10_000 // self._shortage.allowed / 10_000})
+        ref = remote.remote(self._header, self._shipment.order(kernel, task))
         self._running.add(ref)
         ref.future().add_done_callback(lambda future: self._done.put((ref, future)))
         return ref
 
     def wait(self, seconds: float) -> list[tuple[Any, Outcome]]:
-        if not self._warm:
+        if self._warm:
+            self._survey()
+        if not self._warm or self._shortage.needs_a_pause(self.now()):
             time.sleep(min(seconds, 0.02))
             return []
-        self._survey()
         ended = drain(self._done, seconds)
         self._unwanted.difference_update(ref for ref, _ in ended)
         finished = [(ref, future) for ref, future in ended if ref in self._running]
@@ -174,10 +180,10 @@ class OnRay(Executor):
         errors = self._ray.exceptions
         try:
             outcome: Outcome = self._shipment.messages.loads(future.result())
-        except errors.OutOfMemoryError:
-            return Lost("it ran out of memory")
-        except errors.WorkerCrashedError:
-            return Lost(CRASHED)
+        except errors.OutOfMemoryError as error:
+            return self._killed_for_memory(str(error))
+        except errors.WorkerCrashedError:  # as which a kill may show, if it hits a worker between tasks
+            return Lost(None if self._shortage.is_recent(self.now()) else CRASHED)
         except errors.RuntimeEnvSetupError as error:
             return ClusterError(
                 f"The workers could not install {list(self._placement.pip)}:\n{str(error)[-1500:]}"
@@ -192,6 +198,14 @@ class OnRay(Executor):
             return Lost()
         return outcome
 
+    def _killed_for_memory(self, report: str) -> Lost:
+        if memory.is_the_tasks_own(report):
+            return Lost("it ran out of memory")
+        if not self._shortage.kills:
+            self.notes.append(memory.NOTE)
+        self._shortage.note_kill(self.now(), report, self.slots, can_limit=self._is_one_machine)
+        return Lost()
+
     def cancel(self, ticket: Any) -> None:
         # Only killing a worker stops compiled code. That is left until the end, for tasks that go on
         # too long.
@@ -201,7 +215,9 @@ class OnRay(Executor):
 
     def close(self) -> None:
         with self._stack:
-            if self._header and not self._head:
+            if self._header and self._demand and not self._is_lost:
+                self._census.close()  # or it might renew the demand
+                self._demand.release()
                 refs = [*self._unwanted, *self._running]
                 for ref in self._ray.wait(refs, num_returns=len(refs), timeout=0.5)[1] if refs else ():
                     self._ray.cancel(ref, force=True)

@@ -28,6 +28,7 @@ from numba.np.random import _constants as ziggurat
 from numba.np.random import distributions, generator_core, generator_methods
 
 from distsim.models import streams
+from distsim.models.compiled import domains
 
 _U = np.uint64
 _INLINE = {"forceinline": True}
@@ -47,7 +48,7 @@ class StreamType(types.NumPyRandomGeneratorType):
     def __init__(self) -> None:
         super().__init__("stream")
         # Users' cached models hold this code. Rename the type when the code changes.
-        self.name = "distsim_rng_1"
+        self.name = "distsim_rng_2"
 
     def can_convert_to(self, context: Any, other: Any) -> Any:
         from numba.core.typeconv import Conversion
@@ -79,7 +80,7 @@ def _as_generator(context: Any, builder: Any, source: Any, target: Any, value: A
 
 
 @intrinsic
-def _plain(typing: Any, rng: Any) -> Any:
+def plain(typing: Any, rng: Any) -> Any:
     return _GENERATOR(rng), lambda context, builder, sig, args: context.cast(
         builder, args[0], rng, _GENERATOR
     )
@@ -217,7 +218,7 @@ _lognormal = _sized(lambda rng, a, b: np.exp(a + b * _normal(rng)))
 _scaled = _sized(lambda rng, a, b: a * _exponential(rng))
 
 
-def _method(name: str) -> Any:
+def method(name: str) -> Any:
     return overload_method(StreamType, name, jit_options=_INLINE, strict=False)
 
 
@@ -226,52 +227,82 @@ def _scalars(*kinds: Any) -> None:
         generator_methods.check_types(kind, [types.Float, types.Integer, int, float], "of a distribution")
 
 
-@_method("random")
+@method("random")
 def _(rng: Any, size: Any = None, dtype: Any = np.float64) -> Any:
     if _default(dtype):
         return lambda rng, size=None, dtype=np.float64: _random(rng, 0.0, 0.0, size)
-    return lambda rng, size=None, dtype=np.float64: _plain(rng).random(size, dtype)
+    return lambda rng, size=None, dtype=np.float64: plain(rng).random(size, dtype)
 
 
-@_method("standard_normal")
+@method("standard_normal")
 def _(rng: Any, size: Any = None, dtype: Any = np.float64) -> Any:
     if _default(dtype):
         return lambda rng, size=None, dtype=np.float64: _standard(rng, 0.0, 0.0, size)
-    return lambda rng, size=None, dtype=np.float64: _plain(rng).standard_normal(size, dtype)
+    return lambda rng, size=None, dtype=np.float64: plain(rng).standard_normal(size, dtype)
 
 
-@_method("standard_exponential")
+@method("standard_exponential")
 def _(rng: Any, size: Any = None, dtype: Any = np.float64, method: Any = "zig") -> Any:
     if _default(dtype) and _default(method):
         return lambda rng, size=None, dtype=np.float64, method="zig": _scaled(rng, 1.0, 0.0, size)
     if _default(dtype):
-        return lambda rng, size=None, dtype=np.float64, method="zig": _plain(rng).standard_exponential(
+        return lambda rng, size=None, dtype=np.float64, method="zig": plain(rng).standard_exponential(
             size, np.float64, method
         )
-    return lambda rng, size=None, dtype=np.float64, method="zig": _plain(rng).standard_exponential(
+    return lambda rng, size=None, dtype=np.float64, method="zig": plain(rng).standard_exponential(
         size, dtype, method
     )
 
 
-@_method("uniform")
+@method("standard_gamma")
+def _(rng: Any, shape: Any, size: Any = None, dtype: Any = np.float64) -> Any:
+    def draw(rng: Any, shape: Any, size: Any = None, dtype: Any = np.float64) -> Any:
+        domains.shape(shape)
+        return plain(rng).standard_gamma(shape, size)
+
+    def draw_as(rng: Any, shape: Any, size: Any = None, dtype: Any = np.float64) -> Any:
+        domains.shape(shape)
+        return plain(rng).standard_gamma(shape, size, dtype)
+
+    return draw if _default(dtype) else draw_as
+
+
+@method("uniform")
 def _(rng: Any, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
+    def draw(rng: Any, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
+        domains.finite_width(float(high) - float(low))
+        domains.width(float(high) - float(low))
+        return _between(rng, low, high, size)
+
     _scalars(low, high)
-    return lambda rng, low=0.0, high=1.0, size=None: _between(rng, low, high, size)
+    return draw
 
 
-@_method("normal")
+@method("normal")
 def _(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+    def draw(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+        domains.scale(scale)
+        return _shifted(rng, loc, scale, size)
+
     _scalars(loc, scale)
-    return lambda rng, loc=0.0, scale=1.0, size=None: _shifted(rng, loc, scale, size)
+    return draw
 
 
-@_method("lognormal")
+@method("lognormal")
 def _(rng: Any, mean: Any = 0.0, sigma: Any = 1.0, size: Any = None) -> Any:
+    def draw(rng: Any, mean: Any = 0.0, sigma: Any = 1.0, size: Any = None) -> Any:
+        domains.sigma(sigma)
+        return _lognormal(rng, mean, sigma, size)
+
     _scalars(mean, sigma)
-    return lambda rng, mean=0.0, sigma=1.0, size=None: _lognormal(rng, mean, sigma, size)
+    return draw
 
 
-@_method("exponential")
+@method("exponential")
 def _(rng: Any, scale: Any = 1.0, size: Any = None) -> Any:
+    def draw(rng: Any, scale: Any = 1.0, size: Any = None) -> Any:
+        domains.scale(scale)
+        return _scaled(rng, scale, 0.0, size)
+
     _scalars(scale)
-    return lambda rng, scale=1.0, size=None: _scaled(rng, scale, 0.0, size)
+    return draw

@@ -2,7 +2,6 @@
 
 import sys
 import threading
-import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -16,10 +15,10 @@ from numba.core.errors import NumbaError
 from distsim.errors import Failure, InputError
 from distsim.models import guard, outputs
 from distsim.models.calls import Calls
-from distsim.models.compiled import forms, loops
+from distsim.models.compiled import checked_draws, forms, loops  # noqa: F401  (the first adds methods to rng)
 from distsim.models.compiled.forms import Form, Pattern
 from distsim.models.compiled.inline_rng import STREAM
-from distsim.models.guard import Guard
+from distsim.models.guard import Guard, cpu_clock
 from distsim.models.model import FAULTS, Model
 from distsim.models.outputs import Rows, Unusable
 from distsim.models.sharing import read_only
@@ -154,7 +153,7 @@ class CompiledModel(Model):
         entry = self._entry(varying[:lead], dict(zip(named, varying[lead:], strict=True)), "i")
         if self.signature.seeded:
             calls.streams.integers(calls.indices[-1:])  # refuses an index that has no seed of its own
-        form, began = self._form(entry.returns), time.thread_time()
+        form, began = self._form(entry.returns), cpu_clock()
         rows = Rows(form.names if form else None, np.empty((form.width if form else 0, count)))
         with source(calls.streams) as held:
             batch = _Batch(
@@ -166,7 +165,7 @@ class CompiledModel(Model):
         for name in calls.ignored if rows.names else ():
             rows.data[(rows.names or ()).index(name)] = 0.0
             rows.data[:, [failure.index - calls.start for failure in rows.failures if limits.skip]] = np.nan
-        return self._with_time(rows, slice(None), (time.thread_time() - began) / count)
+        return self._with_time(rows, slice(None), (cpu_clock() - began) / count)
 
     def _form(self, returns: Any) -> Form | None:
         if returns not in self._forms and (

@@ -1,0 +1,44 @@
+import os
+import time
+
+import pytest
+
+import distsim
+from distsim.engine.executors import memory
+
+REPORT = (
+    "Memory on the node (IP: 127.0.0.1) was 15.20GB used / 16.00GB limit (0.95)\n"
+    "Selected to kill: (Task: task name=distsim_task, pid=1, actual memory used={}GB, worker ID=e2)\n"
+    "(Task: task name=another, pid=2, actual memory used=9.00GB, worker ID=e3)"
+)
+
+
+@pytest.mark.parametrize(("held", "is_blamed"), [("0.04", False), ("7.00", False), ("12.50", True)])
+def test_a_task_is_blamed_only_if_it_held_most_of_the_memory(held, is_blamed):
+    assert memory.is_the_tasks_own(REPORT.format(held)) == is_blamed
+    assert not memory.is_the_tasks_own("in other words")
+
+
+def test_the_limit_halves_with_kills_and_doubles_in_calm(capsys):
+    shortage, seen = memory.Shortage(), []
+    for now in (0.0, 0.1, 3.0, 6.0, 9.0):
+        shortage.note_kill(now, REPORT, running=8, can_limit=True)
+        seen.append(shortage.allowed)
+    for now in (10.0, 30.0, 31.0, 50.0, 70.0):
+        shortage.relax(now, slots=8)
+        seen.append(shortage.allowed)
+    assert seen == [4, 4, 2, 1, 1, 1, 2, 2, 4, float("inf")]
+    assert capsys.readouterr().err.count("15.20 of 16.00 GB") == 1
+
+
+def test_ray_keeps_to_the_limit(running_ray, tmp_path, monkeypatch):
+    def model(rng, folder):
+        os.mkdir(folder)  # fails if another call is under way
+        time.sleep(0.02)
+        os.rmdir(folder)
+        return rng.random()
+
+    monkeypatch.setattr(
+        memory.Shortage, "relax", lambda shortage, now, slots: setattr(shortage, "allowed", 1)
+    )
+    assert distsim.run(distsim.Replications(model, params={"folder": str(tmp_path / "busy")}), n=80).n == 80
