@@ -22,7 +22,7 @@ from distsim.snapshot import modules
 # Python imports this as it starts, in the driver and in each worker.
 LIKE_WINDOWS = """
     import os, signal
-    for name in ("setitimer", "getitimer", "alarm", "SIGALRM", "SIGKILL", "SIGHUP"):
+    for name in ("setitimer", "getitimer", "alarm", "SIGALRM", "SIGHUP"):
         delattr(signal, name)
     for name in ("sched_getaffinity", "sched_setaffinity", "killpg", "fork"):
         delattr(os, name)

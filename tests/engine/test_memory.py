@@ -1,4 +1,5 @@
 import os
+import signal
 import time
 
 import pytest
@@ -42,3 +43,17 @@ def test_ray_keeps_to_the_limit(running_ray, tmp_path, monkeypatch):
         memory.Shortage, "relax", lambda shortage, now, slots: setattr(shortage, "allowed", 1)
     )
     assert distsim.run(distsim.Replications(model, params={"folder": str(tmp_path / "busy")}), n=80).n == 80
+
+
+def test_a_worker_that_ray_ends_is_no_failure_of_the_model(running_ray, tmp_path):
+    """Its memory monitor, and a node that is shut down, first send SIGTERM."""
+
+    def model(rng, mark):
+        if (value := rng.random()) < 0.05 and not os.path.exists(mark):
+            os.mkdir(mark)
+            signal.raise_signal(signal.SIGTERM)
+        return value
+
+    experiment = distsim.Replications(model, params={"mark": str(tmp_path / "ended")})
+    found = distsim.run(experiment, n=200, seed=1, on_error="skip")
+    assert (tmp_path / "ended").exists() and found.failures == [] and found.n == 200

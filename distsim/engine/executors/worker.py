@@ -3,10 +3,11 @@
 import importlib
 import os
 import pickle
+import signal
 import sys
 import sysconfig
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -93,6 +94,17 @@ class Worker:
 _on_ray = Worker()
 
 
+@contextmanager
+def _dying_at_sigterm() -> Iterator[None]:
+    """Ray ends a worker by raising SystemExit in it, which would pass for a failure of the model."""
+    before = signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before or signal.SIG_DFL)
+
+
+@_dying_at_sigterm()
 def serve(header: dict[str, Any], fetch: Callable[[Any], Any], scratch: str, order: bytes | None) -> bytes:
     """A Ray task: carry out an order, or with None only get ready."""
     worker = _on_ray
