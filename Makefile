@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-quick lint bench
 
 demo: $(VENV)/.installed
 	$(BIN)/distsim run jobs/ar1_nested.toml --address local --out results
@@ -11,6 +11,13 @@ demo: $(VENV)/.installed
 
 test: $(VENV)/.installed-dev
 	PATH="$(abspath $(BIN)):$$PATH" tests/offline $(BIN)/python -m pytest -q -n 2 --dist loadfile $(ARGS)
+
+# What depends most on the version of Python: bytecode, pickles, stored runs, seeds and signals.
+QUICK := tests/snapshot/test_fingerprint.py tests/snapshot/test_travel.py tests/store/test_formats.py \
+	tests/store/test_damage.py tests/test_released.py tests/test_platforms.py
+
+test-quick: $(VENV)/.installed-quick
+	PATH="$(abspath $(BIN)):$$PATH" tests/offline $(BIN)/python -m pytest -q -n 2 --dist loadfile $(QUICK)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -25,6 +32,10 @@ $(BIN)/python:
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[examples]"
+	@touch $@
+
+$(VENV)/.installed-quick: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q --no-compile -e ".[examples]" hypothesis pytest pytest-timeout pytest-xdist
 	@touch $@
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python

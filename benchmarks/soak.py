@@ -95,7 +95,8 @@ class Soak:
                     process.kill()
             log.seek(0)
             process.said = log.read()
-        assert "Traceback" not in process.said, process.said
+        # Past that line the run is over, and a Ctrl-C meets Python's own exit.
+        assert "Traceback" not in process.said.partition("Stored as")[0], process.said
 
     @contextmanager
     def new_store(self, in_s3: bool) -> Iterator[str]:

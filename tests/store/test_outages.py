@@ -18,6 +18,7 @@ from support import DISTSIM, bits, call, command, until, warned, write
 
 import distsim
 from benchmarks.flaky_s3 import FlakyS3
+from benchmarks.soak import soak
 from distsim import InputError, StoreError
 from distsim.running import record
 from distsim.store import locks, outbox, writing
@@ -270,3 +271,9 @@ def test_a_dear_first_checkpoint_does_not_delay_the_next(tmp_path, quick, monkey
     Cues(monkeypatch)
     distsim.run(cued, n=600, workers=1, out=tmp_path)
     assert len(made) >= 5
+
+
+@pytest.mark.skipif(not os.environ.get("DISTSIM_TESTS_OFFLINE"), reason="needs tests/offline")
+def test_a_short_soak():
+    """Ctrl-C and a kill, an outage, and an outage with a signal."""
+    assert soak(trials=3, seed=4, places=("one worker",)).total() == 3

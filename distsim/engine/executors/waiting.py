@@ -32,7 +32,10 @@ def refuse_if_hopeless(shape: Shape, offers: list[Shape], outlook: Outlook, wait
 
 
 def _listed(shape: Shape) -> str:
-    return ", ".join(f"{amount:g} {name}" for name, amount in shape.items())
+    return ", ".join(
+        f"{amount / 2**30:.3g} GB of memory" if name == "memory" else f"{amount:g} {name}"
+        for name, amount in shape.items()
+    )
 
 
 class Wait:
