@@ -18,5 +18,7 @@ def test_a_seed_gives_what_it_gave_when_released(name):
     then = recorded()[name]
     before, now = flattened(then["figures"]), flattened(figures(perform(name, workers=1)))
     before |= {key: now[key] for key in before if key.endswith(CORRECTED.get(name, ()))}
-    same_arithmetic = then["arithmetic"] == arithmetic()
-    assert now == (before if same_arithmetic else pytest.approx(before, rel=1e-6, abs=1e-9))
+    if then["arithmetic"] != arithmetic():
+        floats = {key: value for key, value in before.items() if isinstance(value, float)}
+        before |= {key: pytest.approx(value, rel=1e-6, abs=1e-9) for key, value in floats.items()}
+    assert now == before

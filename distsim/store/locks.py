@@ -18,6 +18,9 @@ _WATCH_SECONDS = 0.5
 _CLAIM_SECONDS = 0.3  # of two that claim a lease at once, the later write wins
 
 
+_released_here: set[str] = set()  # owners in this process whose leases an outage kept them from deleting
+
+
 class TakenOver(Exception):
     """Another driver has the run now. Trying again cannot help, so this is no OSError."""
 
@@ -32,7 +35,7 @@ class _Holder(NamedTuple):
         import psutil
 
         is_dead = self.host == socket.gethostname() and not psutil.pid_exists(self.pid)
-        return 0.0 if is_dead else self.until - time.time()
+        return 0.0 if is_dead or self.owner in _released_here else self.until - time.time()
 
 
 class Hold:
@@ -134,6 +137,8 @@ class Hold:
             self._lock.release()
         if self._renewer:
             self._renewer.join()
-            with suppress(OSError):
+            try:
                 if self._is_mine():
                     self._folder.delete(self._lease)
+            except OSError:
+                _released_here.add(self._owner)

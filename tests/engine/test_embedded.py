@@ -71,13 +71,13 @@ def test_it_needs_no_home_and_no_dashboard(tmp_path):
     assert script(tmp_path, program, env=os.environ | homeless) == ""
 
 
-def test_a_program_outlives_its_ray_and_can_start_another(tmp_path):
+def test_a_program_outlives_its_raylet_and_can_start_another_ray(tmp_path):
     program = """
         import os, time, psutil, distsim
 
         def fatal(rng):
             for process in psutil.Process(driver).children(recursive=True):
-                if process.name() in ("gcs_server", "raylet"):
+                if process.name() == "raylet":
                     process.kill()
             time.sleep(99)
 

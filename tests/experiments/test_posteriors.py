@@ -19,6 +19,15 @@ MU, THETA = RNG.normal(size=(4, 50)), RNG.normal(size=(4, 50, 3))
 POSTERIOR = xr.Dataset({"mu": (("chain", "draw"), MU), "theta": (("chain", "draw", "school"), THETA)})
 
 
+def groups(**datasets):
+    """ArviZ's own object, which from its version 1 is xarray's tree."""
+    return (
+        arviz.InferenceData(**datasets)
+        if arviz.__version__.startswith("0.")
+        else xr.DataTree.from_dict(datasets)
+    )
+
+
 def inner(rng, t, mu, theta):
     assert isinstance(mu, float) and theta.shape == (3,)
     return mu * theta[2] + rng.normal() / t**0.5
@@ -46,8 +55,8 @@ def saved(tree, path, **options):
         lambda path: dict(POSTERIOR.data_vars),
         lambda path: POSTERIOR.assign(sigma=("school", [1, 2, 3])),
         lambda path: xr.DataTree.from_dict({"posterior": POSTERIOR, "prior": POSTERIOR + 1}),
-        lambda path: arviz.InferenceData(prior=POSTERIOR + 1, posterior=POSTERIOR),
-        lambda path: saved(arviz.InferenceData(prior=POSTERIOR + 1, posterior=POSTERIOR), str(path)),
+        lambda path: groups(prior=POSTERIOR + 1, posterior=POSTERIOR),
+        lambda path: saved(groups(prior=POSTERIOR + 1, posterior=POSTERIOR), str(path)),
         lambda path: saved(POSTERIOR, path, engine="scipy"),
     ],
 )
@@ -65,7 +74,7 @@ def test_mistakes(tmp_path):
     with pytest.raises(InputError, match="cannot be read as netCDF"):
         run(tmp_path / "cut.nc")
     with pytest.raises(InputError, match="no group 'posterior'"):
-        run(arviz.InferenceData(prior=POSTERIOR))
+        run(groups(prior=POSTERIOR))
     with pytest.raises(InputError, match="dimension 'draw'"):
         run(POSTERIOR.rename(draw="step"))
 

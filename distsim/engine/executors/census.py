@@ -48,7 +48,13 @@ class Census:
         if self._demand:
             with suppress(Exception):  # only the nodes are needed to go on
                 outlook = autoscaling.outlook(self._gcs, nodes, self._shape)
-        has_own_node = any(node.node_id == self._own_node for node in nodes)
+        # The head takes 20 s to notice that this machine's raylet is dead, and Ray then kills the driver.
+        own = [
+            (node.node_manager_address, node.node_manager_port)
+            for node in nodes
+            if node.node_id == self._own_node
+        ]
+        has_own_node = bool(own) and not _is_closed(*own[0])
         self.latest = Count([dict(node.resources_total) for node in nodes], outlook, has_own_node)
 
     def _keep(self) -> None:
@@ -64,18 +70,20 @@ class Census:
         if not self.latest.has_own_node:
             return "Ray has stopped on this machine"
         silence = 0.0 if (since := self._unanswered) is None else time.monotonic() - since
-        if silence > SILENT_SECONDS or (silence > _CLOSED_SECONDS and self._port_is_closed()):
+        host, _, port = self.address.rpartition(":")
+        if silence > SILENT_SECONDS or (silence > _CLOSED_SECONDS and _is_closed(host, int(port))):
             return f"Ray's head at {self.address} has stopped answering"
         return None
-
-    def _port_is_closed(self) -> bool:
-        host, _, port = self.address.rpartition(":")
-        try:
-            socket.create_connection((host.strip("[]"), int(port)), timeout=0.2).close()
-        except OSError as error:
-            return isinstance(error, ConnectionRefusedError)
-        return False
 
     def close(self) -> None:
         self._closed.set()
         self._thread.join(2 * ANSWER_SECONDS)
+
+
+def _is_closed(host: str, port: int) -> bool:
+    """Whether the machine answers that nothing listens there."""
+    try:
+        socket.create_connection((host.strip("[]"), port), timeout=0.2).close()
+    except OSError as error:
+        return isinstance(error, ConnectionRefusedError)
+    return False

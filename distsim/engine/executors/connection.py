@@ -91,23 +91,34 @@ def joined(address: str, own: bool) -> Iterator[None]:
         address = preset_address() or address
     if address != "auto":
         _check(address)
-    with ExitStack() as stack:
-        if own:  # Ray keeps the first token that it reads
-            forget_token = ray._raylet.AuthenticationTokenLoader.instance().reset_cache
-            stack.callback(forget_token)
-            stack.enter_context(_environment(embedded.ENVIRONMENT))
-            forget_token()
+    settings = ExitStack()
+    try:
+        if own:
+            settings.enter_context(_own_token(ray))
         elif address != "auto":
             _check_is_a_node(ray, address)
         if address.startswith(("127.", "localhost:")):
             constants = ray._private.ray_constants
             if own or not _has_other_interfaces(address):
-                stack.callback(setattr, constants, "ENABLE_RAY_CLUSTER", constants.ENABLE_RAY_CLUSTER)
+                settings.callback(setattr, constants, "ENABLE_RAY_CLUSTER", constants.ENABLE_RAY_CLUSTER)
                 constants.ENABLE_RAY_CLUSTER = False
-        stack.enter_context(_without_alarms(ray._private.worker))
-        stack.callback(_leave, ray)
+        settings.enter_context(_without_alarms(ray._private.worker))
         _init(ray, address)
         yield
+    finally:
+        _leave(ray, settings)
+
+
+@contextmanager
+def _own_token(ray: Any) -> Iterator[None]:
+    """Ray keeps the first token that it reads."""
+    forget = ray._raylet.AuthenticationTokenLoader.instance().reset_cache
+    try:
+        with _environment(embedded.ENVIRONMENT):
+            forget()
+            yield
+    finally:
+        forget()
 
 
 @contextmanager
@@ -140,9 +151,14 @@ def _init(ray: Any, address: str) -> None:
             signal.signal(signal.SIGTERM, handler)  # Ray puts its own in place
 
 
-def _leave(ray: Any) -> None:
+def _leave(ray: Any, settings: ExitStack) -> None:
     """A head that does not answer must not hold up the storing of the run, or the program's exit."""
-    (leaving := threading.Thread(target=ray.shutdown, name=LEAVING, daemon=True)).start()
+
+    def leave() -> None:
+        with settings:  # they must outlast Ray's last request, or it aborts the process
+            ray.shutdown()
+
+    (leaving := threading.Thread(target=leave, name=LEAVING, daemon=True)).start()
     leaving.join(_LEAVING_SECONDS)
     if leaving.is_alive():
         atexit.unregister(ray.shutdown)

@@ -72,9 +72,11 @@ class Head:
         return self._process.poll() is not None
 
     def close(self) -> None:
-        with suppress(psutil.Error):
-            _end(psutil.Process(self._process.pid), itself=True)
-        self._process.communicate()
+        if not self.has_ended():
+            with suppress(psutil.Error):
+                _end(psutil.Process(self._process.pid), itself=True)
+        with self._process:  # closes its pipe, and waits for it
+            pass
         shutil.rmtree(self._folder, ignore_errors=True)
 
 

@@ -215,6 +215,8 @@ class OnRay(Executor):
 
     def close(self) -> None:
         with self._stack:
+            if self._head and self._is_lost:
+                self._head.close()  # Ray leaves a dead head sooner than a silent one
             if self._header and self._demand and not self._is_lost:
                 self._census.close()  # or it might renew the demand
                 self._demand.release()
