@@ -1,5 +1,6 @@
 """One writer for each run."""
 
+import errno
 import json
 import os
 import socket
@@ -13,6 +14,7 @@ from distsim.errors import InputError, tell
 from distsim.store.files import Folder
 
 LEASE_SECONDS = 20.0
+_NO_LOCKS_HERE = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.EINVAL, 524)  # Linux's own ENOTSUPP
 _RENEWALS = 4  # within one lease
 _WATCH_SECONDS = 0.5
 _CLAIM_SECONDS = 0.3  # of two that claim a lease at once, the later write wins
@@ -81,8 +83,10 @@ class Hold:
             lock.acquire(timeout=0)
         except filelock.Timeout:
             raise self._busy() from None
-        except (OSError, NotImplementedError):  # ENOSYS, ENOLCK and the like
-            return None
+        except OSError as error:
+            if error.errno in _NO_LOCKS_HERE:
+                return None
+            raise
         return lock
 
     def _outwait(self) -> None:

@@ -101,7 +101,7 @@ class OnRay(Executor):
 
     def _join(self, address: str) -> None:
         ray, placement = self._ray, self._placement
-        if not ray.is_initialized():
+        if not ray_is_up():
             self._stack.enter_context(connection.joined(address, own=self._head is not None))
         run = uuid.uuid4().hex
         self._demand = None if self._head else autoscaling.Demand(ray, run, self._shape)
