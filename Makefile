@@ -9,14 +9,16 @@ demo: $(VENV)/.installed
 	$(BIN)/distsim run jobs/ar1_nested.toml --address local --out results
 	@echo "The Parquet files are in $(CURDIR)/results: estimates/, runs/, trace/ and observations/."
 
+# Hundreds of tests start a Python, which may be set not to cache its bytecode.
 test: $(VENV)/.installed-dev
+	$(BIN)/python -m compileall -q distsim
 	PATH="$(abspath $(BIN)):$$PATH" tests/offline $(BIN)/python -m pytest -q -n 2 --dist loadfile $(ARGS)
 
 # What depends most on the version of Python: bytecode, pickles, stored runs, seeds and signals.
-QUICK := tests/snapshot/test_fingerprint.py tests/snapshot/test_travel.py tests/store/test_formats.py \
-	tests/store/test_damage.py tests/test_released.py tests/test_platforms.py
+QUICK := tests/snapshot/test_fingerprint.py tests/store/test_formats.py tests/test_released.py tests/test_platforms.py
 
 test-quick: $(VENV)/.installed-quick
+	$(BIN)/python -m compileall -q distsim
 	PATH="$(abspath $(BIN)):$$PATH" tests/offline $(BIN)/python -m pytest -q -n 2 --dist loadfile $(QUICK)
 
 lint: $(VENV)/.installed-dev
@@ -35,7 +37,7 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	@touch $@
 
 $(VENV)/.installed-quick: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q --no-compile -e ".[examples]" hypothesis pytest pytest-timeout pytest-xdist
+	$(BIN)/python -m pip install -q -e ".[examples]" hypothesis pytest pytest-timeout pytest-xdist
 	@touch $@
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python

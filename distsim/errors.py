@@ -4,6 +4,8 @@ import sys
 from contextlib import suppress
 from dataclasses import dataclass
 
+MAY_BE_STUCK = "(may be stuck)"  # ends the name of a thread that a run has given up waiting for
+
 
 class InputError(ValueError):
     """Something passed to distsim cannot be used. The message names the cause and the cure."""

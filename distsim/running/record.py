@@ -143,7 +143,7 @@ class Record:
         if changes:
             raise InputError(
                 f"The run {self.run_id} cannot be resumed: {'; '.join(changes)}. Undo that, or leave resume "
-                "out to start a new run."
+                f"out to start a new run.{''.join(f' {note}' for note in self.notes)}"
             )
         self.lasting_notes += [note for note in header["notes"] if note != _split_note(writer.folder.address)]
         self.lasting_notes += fingerprint.doubts(header)

@@ -6,7 +6,7 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager
 from typing import Any, TypeVar
 
 from distsim.engine.bundles import BundleKernel
@@ -14,7 +14,7 @@ from distsim.engine.driver import MANY_RUNNERS, Driver
 from distsim.engine.executors import choice
 from distsim.engine.executors.shipping import Cargo
 from distsim.engine.runner import Context
-from distsim.errors import ClusterError, InputError, ModelError, StoreError
+from distsim.errors import ClusterError, InputError, ModelError, StoreError, tell
 from distsim.models import messages
 from distsim.models.generators import Outsiders
 from distsim.results import Result, StudyResult, SweepResult
@@ -62,13 +62,22 @@ def execute(options: Options, about: About, make_plan: Callable[[Context], Plan]
                 worked = plan.has_worked() and isinstance(error, ClusterError)
                 if record.writer and (record.writer.begun or worked or isinstance(error, ModelError)):
                     record.notes.append(str(error).partition("\n")[0])
-                    with suppress(StoreError, InputError):  # the first error is the one to report
-                        record.finish(plan, plan.end("failed"))
+                    _store_failed(record, plan)
                 if isinstance(error, ModelError) and error._limits and record.is_resumed:
                     error.args = (f"{error}\n\n{_REPLANNED}",)
                 raise
             with collection_paused(), _printing_unstored(options):
                 return record.finish(plan, ending)
+
+
+def _store_failed(record: Record, plan: Plan) -> None:
+    """The error that ended the run is the one to raise."""
+    try:
+        record.finish(plan, plan.end("failed"))
+    except StoreError as error:
+        tell(str(error))
+    except InputError:
+        pass
 
 
 @contextmanager

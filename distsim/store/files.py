@@ -17,6 +17,11 @@ from distsim.errors import InputError, StoreError
 
 _OBJECT_STORES = ("s3", "gcs", "abfs")
 _HASTY_ATTEMPTS = 2  # at each request; left to itself, S3's client goes on for half a minute
+# By its folder. To move away any other file would leave a result that only looks whole.
+_CURES = dict.fromkeys(("runs", "state", "trace", "failures", "parameters"), "move it away") | {
+    "observations": "make a new run with the same seed"
+}
+_REWRITE = "resume the run, which writes it again"
 
 
 class Unreadable(StoreError, InputError):
@@ -122,7 +127,10 @@ class Folder:
 
     def _damaged(self, name: str, why: str) -> Damaged:
         place, why = self.label.partition("?")[0].rstrip("/"), " ".join(why.split())
-        return Damaged(f"{place}/{name} is damaged ({why}). Restore it, or move it away.")
+        return Damaged(
+            f"{place}/{name} is damaged ({why}). Restore it, or "
+            f"{_CURES.get(name.partition('/')[0], _REWRITE)}."
+        )
 
     def write(self, name: str, data: Any, staging: str) -> None:
         """It is made in ``staging``, a folder under state/ where no reader looks, and then put in place."""

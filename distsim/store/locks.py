@@ -16,6 +16,8 @@ from distsim.store.files import Folder
 LEASE_SECONDS = 20.0
 _NO_LOCKS_HERE = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.EINVAL, 524)  # Linux's own ENOTSUPP
 _RENEWALS = 4  # within one lease
+# Arrow asks for a file's size and then for that many bytes, so a renewal in between must not change it.
+_LEASE_BYTES = 512
 _WATCH_SECONDS = 0.5
 _CLAIM_SECONDS = 0.3  # of two that claim a lease at once, the later write wins
 
@@ -32,19 +34,21 @@ class _Holder(NamedTuple):
     host: str
     pid: int
     until: float
+    has_lock: bool = False
 
-    def seconds_left(self) -> float:
+    def seconds_left(self, lock_is_free: bool) -> float:
         import psutil
 
-        is_dead = self.host == socket.gethostname() and not psutil.pid_exists(self.pid)
+        is_here = self.host == socket.gethostname()
+        is_dead = is_here and ((self.has_lock and lock_is_free) or not psutil.pid_exists(self.pid))
         return 0.0 if is_dead or self.owner in _released_here else self.until - time.time()
 
 
 class Hold:
-    """A lock that the system releases when the process dies; or, where there is none, a lease.
+    """A lease, a file that its holder renews and checks before it writes; and a lock, if there is one.
 
-    A lease is a file that its holder renews, and checks before it writes. Object stores need one, and so do
-    shared file systems without ``flock``.
+    A lock settles at once who has the run on one machine. But object stores have none, and those of a shared
+    file system may be missing on some machines, or not reach the others.
     """
 
     def __init__(self, folder: Folder, run_id: str) -> None:
@@ -57,15 +61,13 @@ class Hold:
 
     def take(self, contested: bool) -> None:
         """``contested`` unless the run is new. After an OSError, it may be called again."""
-        if self._lock or self._renewer:
+        if self._renewer:
             return
-        self._lock = self._system_lock() if self._folder.local else None
-        if contested:  # even with a lock, since the last driver's machine may have had none
-            self._outwait()
-        if self._lock:
-            return
-        self._renew()
+        self._lock = self._lock or (self._system_lock() if self._folder.local else None)
         if contested:
+            self._outwait()
+        self._renew()
+        if contested and not self._lock:
             time.sleep(_CLAIM_SECONDS)
             if not self._is_mine():
                 raise self._busy()
@@ -91,14 +93,14 @@ class Hold:
 
     def _outwait(self) -> None:
         """Another's lease lapses if its driver is dead, and is renewed if not."""
-        if (held := self._holder()) is None or (left := held.seconds_left()) <= 0:
+        if (held := self._holder()) is None or (left := held.seconds_left(bool(self._lock))) <= 0:
             return
         if left > 2 * LEASE_SECONDS:  # its clock is far from ours
             raise self._busy(f" on {held.host}; if that has died, its hold ends in {left:.0f} s")
         tell(
             f"Waiting up to {left:.0f} s to see whether the driver of {self._run_id} on {held.host} is dead."
         )
-        while held.seconds_left() > 0:
+        while held.seconds_left(bool(self._lock)) > 0:
             time.sleep(_WATCH_SECONDS)
             if (now := self._holder()) is None:
                 return
@@ -119,15 +121,18 @@ class Hold:
             return None
 
     def _is_mine(self) -> bool:
-        return (held := self._holder()) is not None and held.owner == self._owner
+        held = self._holder() or self._holder()  # on a shared file system, a renewal may hide it for a moment
+        return held is not None and held.owner == self._owner
 
     def _renew(self) -> None:
-        me = _Holder(self._owner, socket.gethostname(), os.getpid(), time.time() + LEASE_SECONDS)
-        self._folder.write(self._lease, json.dumps(me._asdict()).encode(), self._state)
+        me = _Holder(
+            self._owner, socket.gethostname(), os.getpid(), time.time() + LEASE_SECONDS, bool(self._lock)
+        )
+        self._folder.write(self._lease, json.dumps(me._asdict()).ljust(_LEASE_BYTES).encode(), self._state)
 
     def _keep(self) -> None:
         while not self._released.wait(LEASE_SECONDS / _RENEWALS):
-            with suppress(OSError):  # the next write reports it
+            with suppress(OSError, ValueError):  # the next write reports it
                 if self._is_mine():
                     self._renew()
 
@@ -137,8 +142,6 @@ class Hold:
 
     def release(self) -> None:
         self._released.set()
-        if self._lock:
-            self._lock.release()
         if self._renewer:
             self._renewer.join()
             try:
@@ -146,3 +149,5 @@ class Hold:
                     self._folder.delete(self._lease)
             except OSError:
                 _released_here.add(self._owner)
+        if self._lock:
+            self._lock.release()

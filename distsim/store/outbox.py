@@ -7,7 +7,10 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Generic, NamedTuple, TypeVar
+
+from distsim.errors import MAY_BE_STUCK
 
 Place = TypeVar("Place")
 
@@ -83,9 +86,12 @@ class Outbox(Generic[Place]):
 
         def afterwards() -> None:
             worker.join()
-            last()
+            with suppress(Exception):  # the program may be exiting, and Arrow shut down
+                last()
 
-        (closer := threading.Thread(target=afterwards, daemon=True)).start()
+        (
+            closer := threading.Thread(target=afterwards, name=f"distsim store {MAY_BE_STUCK}", daemon=True)
+        ).start()
         closer.join(_LEAVING_SECONDS)
 
     def _work(self) -> None:

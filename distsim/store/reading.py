@@ -98,9 +98,14 @@ def tables(folder: Folder, run_id: str | None) -> Stored:
     for table in SCHEMAS.keys() - found.keys():
         try:
             found[table] = rows(folder, table, owner, damage)
-        except Damaged as error:
-            if has_ended:
-                raise Damaged(f"{error} Or resume the run, which writes it again.") from None
+        except Damaged:
+            if has_ended:  # otherwise it is of an earlier ending, and not used
+                raise
+    has_estimated = any(row["n"] and row["targets"] and row["kind"] != "study" for row in runs)
+    if has_estimated and not found["estimates"]:
+        damage.append(
+            f"{folder.label} lacks estimates/{owner}.parquet. Resume the run, which writes it again."
+        )
     wanted = run_id if run_id and run_id.startswith(owner) else owner
     checks.known([wanted], [row["run_id"] for row in runs], "run")
     return Stored(found, wanted, sorted(set(damage)))

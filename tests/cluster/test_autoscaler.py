@@ -215,10 +215,15 @@ def test_when_the_head_dies_runs_store_themselves_and_end(cluster):
         cluster.run("--n", 5000, "--out", outs[1]) as (stopped, _),
     ):
         until(lambda: all(list(out.glob("trace/*part*")) for out in outs))
-        cluster.kill()
+        family = psutil.Process(cluster.head.pid).children(recursive=True)
+        next(
+            process for process in family if process.name() == "gcs_server"
+        ).suspend()  # as behind a cut link
         stopped.send_signal(signal.SIGTERM)
-        assert stopped.wait(30) == 130 and left.wait(40) == 1
-        assert "has stopped answering" in said() and "Traceback" not in said()
+        assert stopped.wait(30) == 130
+        cluster.kill()
+        assert left.wait(40) == 1
+        assert "has stopped" in said() and "Traceback" not in said()
     for out, reason in zip(outs, ("failed", "interrupted"), strict=True):
         assert distsim.load(out).reason == reason and distsim.load(out).n
         command("run", "m.py:day", "--resume", "--out", out, cwd=cluster.folder / "job")

@@ -32,6 +32,17 @@ def test_the_limit_halves_with_kills_and_doubles_in_calm(capsys):
     assert capsys.readouterr().err.count("15.20 of 16.00 GB") == 1
 
 
+def test_kills_alone_for_ten_minutes_end_the_run():
+    shortage = memory.Shortage()
+    for now in range(0, 1200, 3):
+        shortage.note_kill(now, REPORT, running=1, can_limit=True)
+        if now == 594:
+            shortage.note_success()
+        shortage.refuse_if_hopeless(now)
+    with pytest.raises(distsim.ClusterError, match="10 minutes"):
+        shortage.refuse_if_hopeless(1200)
+
+
 def test_ray_keeps_to_the_limit(running_ray, tmp_path, monkeypatch):
     def model(rng, folder):
         os.mkdir(folder)  # fails if another call is under way
@@ -39,6 +50,12 @@ def test_ray_keeps_to_the_limit(running_ray, tmp_path, monkeypatch):
         os.rmdir(folder)
         return rng.random()
 
+    import ray
+
+    squatter = ray.remote(num_cpus=0, resources={"node:__internal_head__": 0.001})(
+        type("Actor", (), {})
+    ).remote()
+    ray.get(squatter.__ray_ready__.remote())
     monkeypatch.setattr(
         memory.Shortage, "relax", lambda shortage, now, slots: setattr(shortage, "allowed", 1)
     )

@@ -48,6 +48,8 @@ def test_a_runs_own_row(harm, store, capsys):
     assert bits(latest := distsim.load(out)) == bits(sound) and warned(latest, file.name)
     with pytest.raises(InputError, match=f"{file.name} is damaged"):
         distsim.load(out, spoilt.run_id)
+    with pytest.raises(InputError, match=f"seed was 1.*{file.name} is damaged"):
+        distsim.run(plain, n=300, seed=2, out=out, resume=True)
     resumed = distsim.run(plain, n=300, out=out, resume=True)
     assert resumed.run_id == sound.run_id and warned(resumed, file.name)
 
@@ -69,6 +71,8 @@ def test_the_other_files_of_a_run(store):
     HARMS["empty"](out / "estimates" / f"{spoilt.run_id}.parquet")
     with pytest.raises(InputError, match=r"estimates/.* is damaged.*resume"):
         distsim.load(out, spoilt.run_id)
+    (out / "estimates" / f"{spoilt.run_id}.parquet").unlink()
+    assert warned(distsim.load(out, spoilt.run_id), "lacks estimates/")
     distsim.run(plain, out=out, resume=spoilt.run_id)
     assert bits(distsim.load(out, spoilt.run_id)) == bits(spoilt) and distsim.load(out, sound.run_id) == sound
     HARMS["cut"](next(out.glob(f"observations/{spoilt.run_id}/*")))

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from distsim.engine.tasks import AnyKernel, AnyTask
+from distsim.errors import MAY_BE_STUCK
 from distsim.models import guard, messages
 
 CRASHED = "it crashed its process, ran out of memory, or could not be stopped at its timeout"
@@ -103,7 +104,7 @@ def perform(kernel: AnyKernel, task: AnyTask) -> Done:
     return Done(result, time.perf_counter() - began, said if said.first else None, guard.place.raised)
 
 
-LEAVING = "distsim leaving Ray"  # the thread that does so, which takes long if the head is gone
+LEAVING = f"distsim leaving Ray {MAY_BE_STUCK}"  # the thread that does so
 
 
 def ray_is_up() -> bool:

@@ -18,6 +18,7 @@ from distsim.errors import ClusterError, InputError
 
 TOKEN_CURE = "Put the cluster's token in the variable RAY_AUTH_TOKEN, or in ~/.ray/auth_token."
 _LEAVING_SECONDS = 8.0  # Ray takes 5 when the head's port is closed, and 60 when the head is only silent
+_LAST_SECONDS = 65.0
 _FOR_EVER = str(2**30)  # seconds
 
 
@@ -152,7 +153,7 @@ def _init(ray: Any, address: str) -> None:
 
 
 def _leave(ray: Any, settings: ExitStack) -> None:
-    """A head that does not answer must not hold up the storing of the run, or the program's exit."""
+    """A head that does not answer must not hold up the storing of the run."""
 
     def leave() -> None:
         with settings:  # they must outlast Ray's last request, or it aborts the process
@@ -162,6 +163,7 @@ def _leave(ray: Any, settings: ExitStack) -> None:
     leaving.join(_LEAVING_SECONDS)
     if leaving.is_alive():
         atexit.unregister(ray.shutdown)
+        atexit.register(leaving.join, _LAST_SECONDS)  # to exit in the middle of it would be a crash
         if sys.excepthook is ray._private.worker.custom_excepthook:  # it would report to the head
             sys.excepthook = ray._private.worker.normal_excepthook
 

@@ -157,8 +157,10 @@ class OnRay(Executor):
 
     def submit(self, kernel: AnyKernel, task: AnyTask, spread: bool = False) -> Any:
         remote = self._spread if spread else self._remote
-        if self._is_one_machine and self._shortage.allowed < inf:  # Ray then runs no more than that at once
-            remote = self._remote.options(resources={_WHOLE_HEAD: 10_000 // self._shortage.allowed / 10_000})
+        if self._is_one_machine and self._shortage.allowed < inf:
+            # Just too much for one more to fit. Actors hold a little of it too, so a whole share might never.
+            share = (10_000 // (self._shortage.allowed + 1) + 1) / 10_000
+            remote = self._remote.options(resources={_WHOLE_HEAD: share})
         ref = remote.remote(self._header, self._shipment.order(kernel, task))
         self._running.add(ref)
         ref.future().add_done_callback(lambda future: self._done.put((ref, future)))
@@ -196,6 +198,7 @@ class OnRay(Executor):
             return ClusterError(f"A task failed on a worker:\n{error}")
         except errors.RayError:  # a lost node or object
             return Lost()
+        self._shortage.note_success()
         return outcome
 
     def _killed_for_memory(self, report: str) -> Lost:
@@ -204,6 +207,7 @@ class OnRay(Executor):
         if not self._shortage.kills:
             self.notes.append(memory.NOTE)
         self._shortage.note_kill(self.now(), report, self.slots, can_limit=self._is_one_machine)
+        self._shortage.refuse_if_hopeless(self.now())
         return Lost()
 
     def cancel(self, ticket: Any) -> None:
