@@ -98,11 +98,11 @@ class Record:
         options = self.options
         if isinstance(options.resume, str):
             return reading.locate(folder, options.resume, self.notes)
-        runs, damage = listing.list_runs(folder)
-        self.notes += [f"{message} Its run was passed over." for message in damage]
+        listed = listing.list_runs(folder)
+        self.notes += listed.passed_over()
         alike = [
             row
-            for row in runs
+            for row in listed.runs
             if row["kind"] == self.about.kind
             and (row["model"] == self.about.model or row["name"] == options.name)
         ]

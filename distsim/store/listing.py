@@ -26,6 +26,10 @@ class Listing(NamedTuple):
     runs: list[dict[str, Any]]  # runs, sweeps and studies, the latest last; no scenarios
     damage: list[str]  # a message for each file that had to be left out
 
+    def passed_over(self) -> list[str]:
+        """The same, for a caller that chooses among the runs."""
+        return [f"{message} Its run was passed over." for message in self.damage]
+
 
 def check_version(folder: Folder, version: int) -> None:
     if version > FORMAT_VERSION:

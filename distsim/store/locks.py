@@ -10,11 +10,11 @@ import uuid
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from distsim.errors import InputError, tell
+from distsim.errors import InputError, StoreError, tell
 from distsim.store.files import Folder
 
 LEASE_SECONDS = 20.0
-_NO_LOCKS_HERE = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.EINVAL, 524)  # Linux's own ENOTSUPP
+_NO_LOCKS_HERE = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.EINVAL, 524)  # 524 is ENOTSUPP
 _RENEWALS = 4  # within one lease
 # Arrow asks for a file's size and then for that many bytes, so a renewal in between must not change it.
 _LEASE_BYTES = 512
@@ -25,8 +25,8 @@ _CLAIM_SECONDS = 0.3  # of two that claim a lease at once, the later write wins
 _released_here: set[str] = set()  # owners in this process whose leases an outage kept them from deleting
 
 
-class TakenOver(Exception):
-    """Another driver has the run now. Trying again cannot help, so this is no OSError."""
+class TakenOver(StoreError):
+    """Another driver has the run now, so trying again cannot help."""
 
 
 class _Holder(NamedTuple):

@@ -11,6 +11,7 @@ from contextlib import suppress
 from typing import Generic, NamedTuple, TypeVar
 
 from distsim.errors import MAY_BE_STUCK
+from distsim.store.locks import TakenOver
 
 Place = TypeVar("Place")
 
@@ -33,7 +34,7 @@ class Outage(NamedTuple):
 
 
 class Outbox(Generic[Place]):
-    """Steps are done strictly in order. An OSError is tried again; any other is raised in the caller."""
+    """Steps are done strictly in order. An outage is tried again; any other error is raised in the caller."""
 
     def __init__(self, place: Place) -> None:
         self.place = place
@@ -99,6 +100,8 @@ class Outbox(Generic[Place]):
             tried = time.monotonic()
             try:
                 step.do(self.place)
+            except TakenOver as error:
+                self._fatal = error
             except OSError as error:
                 self._pause(Outage(error, self.outage.began if self.outage else tried, tried))
             except BaseException as error:

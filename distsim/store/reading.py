@@ -26,17 +26,18 @@ def locate(folder: Folder, run_id: str | None, damage: list[str]) -> str:
     """The id of the stored run that holds ``run_id``: itself, its sweep, or the latest of that name."""
     if (match := _RUN_ID.fullmatch(str(run_id))) and rows(folder, "runs", match[1], damage):
         return match[1]
-    runs, passed_over = listing.list_runs(folder)
+    listed = listing.list_runs(folder)
+    runs, unreadable = listed
     known = [row["run_id"] for row in runs]
     if owners := [other for other in known if run_id == other or str(run_id).startswith(f"{other}-")]:
         return str(owners[0])
-    damage += [f"{message} Its run was passed over." for message in passed_over]
+    damage += listed.passed_over()
     if named := [row["run_id"] for row in runs if run_id in (None, row["name"])]:
         return str(named[-1])
-    if not known and not passed_over:
+    if not known and not unreadable:
         raise InputError(f"There are no runs in {folder.label}. Name the folder that was given as out.")
     missing = f"There is no run {run_id!r} in {folder.label}. {checks.hint(run_id, reversed(known))}"
-    raise InputError(" ".join([missing, *passed_over] if known else passed_over))
+    raise InputError(" ".join([missing, *unreadable] if known else unreadable))
 
 
 def rows(folder: Folder, table: str, run_id: str, damage: list[str], parts: int | None = None) -> Rows:

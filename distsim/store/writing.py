@@ -8,7 +8,7 @@ import os
 import tempfile
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from typing import Any
 
 from distsim.errors import InputError, StoreError, tell
@@ -17,7 +17,6 @@ from distsim.store import FORMAT_VERSION, checkpoints, destination, listing, sch
 from distsim.store.checkpoints import Checkpoint
 from distsim.store.destination import Destination
 from distsim.store.files import Damaged, Folder, cause_of, parquet
-from distsim.store.locks import TakenOver
 from distsim.store.outbox import Outbox, Step
 
 Tables = Mapping[str, Sequence[Mapping[str, Any]]]
@@ -141,8 +140,7 @@ class RunWriter:
         self._outbox.add(Step(lambda place: place.list_as_ended(tables["runs"][0])))
 
     def send(self) -> None:
-        with _as_store_error():
-            self._outbox.send(_SENDING_SECONDS)
+        self._outbox.send(_SENDING_SECONDS)
 
     def deliver(self, is_hurried: Callable[[], bool]) -> bool:
         """Wait until all is stored. False if the store fails for too long."""
@@ -153,18 +151,15 @@ class RunWriter:
             self._report()
             return HURRIED_SECONDS if is_hurried() else PATIENCE_SECONDS
 
-        with _as_store_error():
-            return self._outbox.deliver(patience)
+        return self._outbox.deliver(patience)
 
     def is_behind(self) -> bool:
         """Whether the latest checkpoint is still on its way."""
         self._report()
-        with _as_store_error():
-            return self._checkpointing in self._outbox.waiting()
+        return self._checkpointing in self._outbox.waiting()
 
     def is_swamped(self) -> bool:
-        with _as_store_error():
-            return sum(step.size for step in self._outbox.waiting()) > MOST_BYTES_WAITING
+        return sum(step.size for step in self._outbox.waiting()) > MOST_BYTES_WAITING
 
     def trouble(self) -> str:
         cause = cause_of(outage.error) if (outage := self._outbox.outage) else "it failed for too long"
@@ -180,8 +175,7 @@ class RunWriter:
 
     def rescue(self, tables: Tables, lasting_notes: list[str]) -> Folder | None:
         """Put all that the store did not get, and the whole ``tables``, in a new folder on this machine."""
-        with _as_store_error():
-            unsent = self._outbox.waiting()
+        unsent = self._outbox.waiting()
         for base in _rescue_places():
             with suppress(OSError):
                 os.makedirs(base, exist_ok=True)
@@ -210,11 +204,3 @@ def _rescue_places() -> Iterator[str]:
         yield os.path.join(home, "distsim", "rescued")
     with suppress(OSError):
         yield tempfile.gettempdir()
-
-
-@contextmanager
-def _as_store_error() -> Iterator[None]:
-    try:
-        yield
-    except TakenOver as error:
-        raise StoreError(str(error)) from None

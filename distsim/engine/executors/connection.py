@@ -18,7 +18,7 @@ from distsim.errors import ClusterError, InputError
 
 TOKEN_CURE = "Put the cluster's token in the variable RAY_AUTH_TOKEN, or in ~/.ray/auth_token."
 _LEAVING_SECONDS = 8.0  # Ray takes 5 when the head's port is closed, and 60 when the head is only silent
-_LAST_SECONDS = 65.0
+_LAST_SECONDS = 65.0  # at the program's exit, to outlast those 60
 _FOR_EVER = str(2**30)  # seconds
 
 
