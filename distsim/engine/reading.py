@@ -9,6 +9,7 @@ import numpy as np
 
 from distsim.inputs import curves
 from distsim.models.outputs import Names
+from distsim.models.sampling import INDEPENDENT
 from distsim.stats import Array
 from distsim.stats.batches import Batches
 from distsim.stats.intervals import Estimate
@@ -65,6 +66,7 @@ class Reading:
     unvaried: set[str] = field(default_factory=set)
     one_signed: set[str] = field(default_factory=set)  # cannot have a mean of zero
     counts: dict[str, int] = field(default_factory=dict)  # of those that were defined in fewer rows than n
+    sampling: str = INDEPENDENT  # otherwise `df` counts clusters of rows
     skipped: int = 0  # rows that failed, which `n` leaves out
     warnings: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)

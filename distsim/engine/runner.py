@@ -211,9 +211,11 @@ class Runner(ABC, Generic[Work, Made]):
         more = self.traits.cure_for_missing if is_missing_output(failure) else failure.traceback
         message = f"{lead} at index {failure.index} (seed {seed}): {failure.error}\n\n{more}"
         error = ModelError(message.rstrip(), seed, failure.index, failure.traceback)
-        if self.traits.plans_by_limits:
+        if self.traits.plans_by_limits or (self.traits.plans_by_targets and self.rule.with_own_tolerance):
             defaults = asdict(Rule(joint=self.rule.joint))  # no plan depends on that
             error._limits = {key: value for key, value in asdict(self.rule).items() if value != defaults[key]}
+        elif self.traits.plans_by_targets and self.rule.targets:
+            error._limits = {"targets": self.rule.targets}
         return error
 
 

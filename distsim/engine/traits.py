@@ -19,6 +19,7 @@ class Traits(NamedTuple):
     most: float = inf  # the count at which it has run out
     self_limited: bool = False  # whether it ends without a limit or a tolerance
     plans_by_limits: bool = False  # whether its rows depend on the limits, so that a failure names them
+    plans_by_targets: bool = False  # likewise on the targets alone
     needs_limits_to_plan: bool = False  # whether a replay without them is refused
     extended_by_budget: bool = False  # whether a user would ask for more budget, rather than a larger n
     looks_need_batches: bool = True  # if not, batch means are made only for pairing and for the last reading

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from distsim.models.sampling.points import Points
 from distsim.models.streams import Streams
 from distsim.stats import Array
 
@@ -18,6 +19,7 @@ class Calls:
     leading: Sequence[Array] = ()
     named: Mapping[str, Array] = field(default_factory=dict)
     ignored: tuple[str, ...] = ()  # outputs that may be anything, None and NaN too; they come back as 0
+    points: Points | None = None  # to draw from before the streams; the indices must then be consecutive
 
     def only(self, i: int) -> "Calls":
         named = {name: column[i : i + 1] for name, column in self.named.items()}

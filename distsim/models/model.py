@@ -2,7 +2,7 @@
 
 from array import array
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from functools import lru_cache
 from itertools import repeat
@@ -17,6 +17,10 @@ from distsim.models.guard import Guard
 from distsim.models.outputs import Names, Rows, Undefined, Unusable
 from distsim.models.params import Params, deep_copy, has_state, signature_of
 from distsim.models.reader import Reader
+from distsim.models.sampling.calls import OnPoints, normal_places
+from distsim.models.sampling.generator import head_of
+from distsim.models.sampling.points import Points
+from distsim.models.sampling.supply import Family, Recorder
 from distsim.models.streams import Streams, source
 from distsim.models.values import NUMBERS
 from distsim.stats import Array
@@ -51,6 +55,7 @@ class Model:
         # Compiled code makes its own copies.
         self.params = Params({} if self.compiled else self.values, function)
         self._notes: set[str] = set()
+        self._widths: dict[int, int] = {}  # the coordinates that each generator has needed
         # The outputs seen, until a call draws from its stream.
         watched = leading == ("rng",) and not (
             self.compiled or self.signature.seeded or self.params.has_generators
@@ -99,7 +104,7 @@ class Model:
                 notes.add(global_state.WARNING)
         notes.update(self.params.notes())
 
-    def _firsts(self, streams: Streams, indices: Array) -> Iterator[Any]:
+    def _firsts(self, streams: Streams, indices: Array, points: Points | None = None) -> Iterator[Any]:
         """The first argument of each call."""
         if self.signature.seeded:
             for seed in streams.integers(indices).tolist():
@@ -109,10 +114,13 @@ class Model:
         with source(streams) as held:
             memory, lineage, rng = held.memory, held.lineage, held.rng
             states = _state_bytes(streams, indices)
+            on_points = OnPoints(points, rng, int(indices[-1]) + 1, self._widths) if points else None
             for lineage.index, state in zip(indices.tolist(), states, strict=True):
                 memory[:], lineage.spawned = state, 0
-                yield rng
-                if self._unused_by is not None and (lineage.spawned or memory != state):
+                yield on_points.rng(lineage.index) if on_points else rng
+                if self._unused_by is not None and (
+                    lineage.spawned or memory != state or (on_points and on_points.own.drawn)
+                ):
                     self._unused_by = None
 
     def _rows(self, calls: Calls, limits: Guard) -> Rows:
@@ -162,7 +170,7 @@ class Model:
         """For each call: its first argument, the positional ones after that, and the named ones' values."""
         leading = zip(*map(_entries, calls.leading), strict=True) if calls.leading else repeat(())
         named = zip(*map(_entries, calls.named.values()), strict=True) if calls.named else repeat(())
-        return zip(self._firsts(calls.streams, calls.indices), leading, named, strict=False)
+        return zip(self._firsts(calls.streams, calls.indices, calls.points), leading, named, strict=False)
 
     def _append(self, values: "array[float]", rows: Rows, value: Any, ignored: Names) -> None:
         """The first outputs that a call gives become the names of the rows."""
@@ -186,22 +194,37 @@ class Model:
         rows.data[-1, where] = seconds
         return rows
 
-    def once(self, streams: Streams, index: int, leading: tuple[Any, ...], timeout: float | None) -> Any:
-        """One call, with whatever it returns or raises."""
+    def normal_places(self, points: Points, index: int, timeout: float | None) -> Array:
+        """Which of the draws from ``rng`` are normal, in a trial call on the points' ordinary stream."""
+        recorder = Recorder(most=points.lane(0).length)
+        with suppress(*FAULTS):
+            self.once(points.streams, index, (), timeout, recorder)
+        return normal_places(recorder.requests[0], points.lane(0))
+
+    def once(
+        self,
+        streams: Streams,
+        index: int,
+        leading: tuple[Any, ...],
+        timeout: float | None,
+        family: Family | None = None,
+    ) -> Any:
+        """One call, with whatever it returns or raises. A ``family`` supplies the draws that can invert."""
         if guard.place.cancelled[0]:
             raise guard.Cancelled
         firsts = self._firsts(streams, np.array([index]))
+        first = next(firsts) if family is None else head_of(family, next(firsts))
         given = deep_copy(leading) if self.params.is_sharing else leading  # it may have to be made again
         try:
-            return guard.limited(self.function, timeout)(
-                next(firsts), *given, **self.params.fresh(streams, index)
-            )
+            return guard.limited(self.function, timeout)(first, *given, **self.params.fresh(streams, index))
         except Exception as error:
             if not self.params.start_copying(error):
                 raise
-        return self.once(streams, index, leading, timeout)
+        return self.once(streams, index, leading, timeout, family)
 
-    def block(self, streams: Streams, start: int, size: int, limits: Guard, first: int) -> Rows:
+    def block(
+        self, streams: Streams, start: int, size: int, limits: Guard, first: int, family: Family | None = None
+    ) -> Rows:
         """One call of a vectorized model for the indices from ``start``; its rows from ``first`` on."""
         began = guard.cpu_clock()
         left = start + size - first
@@ -210,7 +233,7 @@ class Model:
             if fatal := [why for index, why in limits.doomed.items() if start <= index < start + size]:
                 raise Unusable(fatal[0])
             with self.watching() as notes:
-                value = self.once(streams, start, (size,), limits.timeout)
+                value = self.once(streams, start, (size,), limits.timeout, family)
                 names, data = self.reader.block(
                     value, size, lambda other: self.once(streams, start, (other,), limits.timeout)
                 )
@@ -222,6 +245,13 @@ class Model:
             rows.failures = [replace(failure, index=first + i) for i in range(left if limits.skip else 1)]
         rows = self._with_time(rows, slice(None), (guard.cpu_clock() - began) / size)
         return outputs.screen(rows, first, limits.skip, self.undefined)
+
+    def trial_block(self, streams: Streams, size: int, timeout: float | None, family: Family) -> Array | None:
+        """The outputs of a vectorized call that does not count. The model need not work for this size."""
+        with suppress(*FAULTS):
+            value = self.once(streams, 0, (size,), timeout, family)
+            return Reader(self.outputs, self.undefined).block(value, size, lambda other: None)[1]
+        return None
 
     def loop(
         self, body: Callable[..., Any], streams: Streams, point: Array, limits: Guard, *args: Any

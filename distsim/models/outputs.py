@@ -33,6 +33,7 @@ class Rows:
     problem: str | None = None
     kept: dict[str, Array] | None = None  # the columns to store, if they are not the data's own
     axes: Mapping[str, str] = field(default_factory=dict)  # by curve, what its index is called
+    for_revision: Array | None = None  # what the estimator needs to know, if the stage is revised after these
 
     def columns(self, calls: Array | slice = slice(None)) -> dict[str, Array]:
         """For users, with NaN where an output is undefined."""

@@ -1,4 +1,4 @@
-"""Means and spreads of consecutive batches of rows, mergeable and of bounded length."""
+"""Means and spreads of batches of rows, mergeable and of bounded length."""
 
 from typing import NamedTuple
 
@@ -34,6 +34,34 @@ def by_octave(start: int, data: Array, copies: int) -> Batches:
     first, last = ((index // copies + 1).bit_length() - 1 for index in (start, start + data.shape[1] - 1))
     edges = np.maximum((2 ** np.arange(first, last + 1) - 1) * copies - start, 0)
     return Batches(first, 1, *_cut(data, edges))
+
+
+def by_set(start: int, data: Array, sets: int) -> Batches:
+    """Batch k holds the indices that leave k when divided by ``sets``. Their spread is not kept."""
+    counted = dealt(start, ~np.isnan(data[0]), sets, False)
+    origin = np.nan_to_num(data[:, np.isnan(data[0]).argmin()])[:, None]  # so that a constant comes out exact
+    with np.errstate(over="ignore", invalid="ignore"):
+        centred, n = dealt(start, data - origin, sets, 0.0), counted.sum(axis=0)
+        if n.sum() < data.shape[1]:
+            centred[:, ~counted] = 0.0
+        mean = origin + centred.sum(axis=1) / np.maximum(n, 1)
+    return Batches(0, 1, n, mean, np.zeros_like(mean))
+
+
+def dealt(start: int, values: Array, hands: int, padding: float) -> Array:
+    """With the last axis split in two, so that the index of an entry leaves its column when divided."""
+    before, after = start % hands, -(start + values.shape[-1]) % hands
+    if before or after:
+        values = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(before, after)], constant_values=padding)
+    return values.reshape(*values.shape[:-1], -1, hands)
+
+
+def merge_sets(a: Batches, b: Batches, sign: int = 1) -> Batches:
+    """Of ``by_set``. A ``sign`` of -1 takes the rows of ``b`` out of ``a``."""
+    n = a.n + sign * b.n
+    with np.errstate(over="ignore", invalid="ignore"):
+        mean = np.where(a.n > 0, a.mean + (b.mean - a.mean) * (sign * b.n / np.maximum(n, 1)), b.mean)
+    return a._replace(n=n, mean=mean)
 
 
 def _cut(data: Array, edges: Array) -> tuple[Array, Array, Array]:

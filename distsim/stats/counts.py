@@ -10,6 +10,16 @@ _FEWEST_ROWS = 30  # the gamma interval takes the variance as known
 _ROUNDING = 1e-9
 
 
+def are_shares(mean: Array, variance: Array, counts: Array, greatest: Array) -> Array:
+    """Of outputs whose least value is 0. ``variance`` is that of the mean of independent rows."""
+    share_variance = mean * (1 - mean) / np.maximum(counts - 1, 1)  # only 0 and 1 can give so much
+    return np.asarray((greatest == 1) & (variance > (1 - _ROUNDING) * share_variance))
+
+
+def bounded(low: Array, high: Array, is_share: Array) -> Array:
+    return np.array([np.maximum(low, 0.0), np.where(is_share, np.minimum(high, 1.0), high)])
+
+
 def mended(figures: Array, counts: Array, greatest: Array, level: ConfidenceLevel) -> Array:
     """New lower and upper ends, for outputs whose least value is 0. ``figures`` is as ``many`` gives it.
 
@@ -18,9 +28,8 @@ def mended(figures: Array, counts: Array, greatest: Array, level: ConfidenceLeve
     from scipy.special import betaincinv, gammaincinv
 
     mean, stderr, low, high = figures
-    share_variance = mean * (1 - mean) / np.maximum(counts - 1, 1)  # only 0 and 1 can give so much
-    is_share = (greatest == 1) & (stderr**2 > (1 - _ROUNDING) * share_variance)
-    low, high = np.maximum(low, 0.0), np.where(is_share, np.minimum(high, 1.0), high)
+    is_share = are_shares(mean, stderr**2, counts, greatest)
+    low, high = bounded(low, high, is_share)
     if level.sequential:
         return np.array([low, high])
     tail = (1 - level.confidence) / 2

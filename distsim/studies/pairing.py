@@ -9,6 +9,7 @@ import numpy as np
 from distsim.engine.reading import Reading
 from distsim.experiments import means
 from distsim.inputs.expressions import Formula
+from distsim.models.sampling import INDEPENDENT, SOBOL
 from distsim.stats import Array, batches, intervals, moments, projection
 from distsim.stats.batches import Batches
 from distsim.stats.derivatives import Expansion
@@ -76,6 +77,8 @@ def _units(scenario: Reading, baseline: Reading, name: str) -> tuple[Array, Arra
 
 def _overlap(scenario: Reading, baseline: Reading) -> float:
     """What is left of the rows' correlation in the estimates, when one run is longer."""
+    if scenario.sampling == SOBOL:
+        return 1.0  # each set spans its whole run, so theirs is the estimates' own correlation
     shorter, longer = sorted(one.n + one.skipped for one in (scenario, baseline))
     return sqrt(shorter / longer)
 
@@ -172,7 +175,8 @@ def _difference(
 
 
 def _df(reading: Reading, name: str) -> float:
-    return reading.df - (reading.n - reading.counts.get(name, reading.n))
+    count = reading.counts.get(name, reading.n)
+    return reading.df - (reading.n - count) if reading.sampling == INDEPENDENT else min(reading.df, count - 1)
 
 
 def of_differences(

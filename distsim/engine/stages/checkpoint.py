@@ -50,6 +50,8 @@ _LAYOUT = record(
     leaf=INTEGER,
     undefined=added(sequence(INTEGER), []),
     tails=added(sequence(INTEGER), []),
+    together=added(INTEGER, 1),
+    sets=added(INTEGER, 0),
 )
 _EXTREMES = record("extremes", Extremes, least=ARRAY, greatest=ARRAY)
 _SUMMARY = record(
@@ -119,6 +121,7 @@ def _stage(setting: Schema[Setting]) -> Schema[Stage[Setting]]:
         cost=_COST,
         looks=choice(Looks),
         tuning=FLAG,
+        revised_at=added(optional(INTEGER), None),
         histograms=FLAG,
         preview_stride=INTEGER,
     )

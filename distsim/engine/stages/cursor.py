@@ -56,6 +56,9 @@ class Cursor(Generic[Setting, Result]):
         is_brief = self._sampler.compiled and stage.rows * stage.cost.per_row < _WORTH_TRACING
         return looks.never if is_brief else looks.sparse(stage.rows)
 
+    def revise(self) -> None:
+        self._stage = self._ledger.current
+
     def pass_look(self) -> None:
         self._looked, self.due = int(self.due), self.look_after(int(self.due))
 
@@ -67,7 +70,8 @@ class Cursor(Generic[Setting, Result]):
     def issue(self, units: float, slots: int, grain: float, growth: float) -> Span[Setting] | None:
         """The next rows. ``growth`` is what the tolerance needed at the last look."""
         prefix, per_row = self._ledger.prefix, self._stage.cost.per_row
-        start, horizon = self._issued, self._outlook(growth).horizon(slots)
+        start = self._issued
+        horizon = min(self._outlook(growth).horizon(slots), self._stage.revised_at or inf)
         if start >= horizon:
             return None
         rows = pacing.task_rows(

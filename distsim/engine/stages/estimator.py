@@ -12,6 +12,7 @@ from distsim.engine.stages.stage import Stage
 from distsim.engine.stages.summary import Layout
 from distsim.engine.traits import Traits
 from distsim.models.outputs import Names
+from distsim.stats import Array
 
 
 class Schemas(NamedTuple, Generic[Setting, Result]):
@@ -43,6 +44,10 @@ class Estimator(ABC, Generic[Setting, Result]):
     def stage_result(self, sample: Sample[Setting]) -> Result | None:
         """What to keep of a finished stage, in place of its summary."""
         return None
+
+    def revision(self, evidence: Evidence[Setting, Result], rule: Rule, given: Array | None) -> Result:
+        """At a stage's ``revised_at``: a result for ``next_stage``. ``given`` is ``Rows.for_revision``."""
+        raise NotImplementedError
 
     def schemas(self) -> Schemas[Setting, Result] | None:
         """How its stages are stored. None if there is only one, which ``next_stage`` gives again."""

@@ -237,10 +237,20 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
         if prefix.position == cursor.due:
             cursor.pass_look()
             self._look()
+        if prefix.position == self._ledger.current.revised_at:
+            self._revise(rows)
         if not self.reason and ran_out:
             self.reason = "budget"
         elif not self.reason and prefix.position >= cursor.end.position:
             self._reach_end()
+
+    def _revise(self, last: Rows) -> None:
+        """Even if the run ends here, since a resume would no longer have what the last rows brought."""
+        ledger = self._ledger
+        result = self._estimator.revision(ledger.evidence(), self.rule, last.for_revision)
+        ledger.finished = ledger.finished._replace(results=(*ledger.finished.results, result))
+        ledger.stage = self._estimator.next_stage(ledger.evidence(), self.rule)
+        self._cursor.revise()
 
     def _skip_failures(self, rows: Rows, start: int) -> None:
         for failure in rows.failures:
@@ -289,4 +299,7 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
                 raise InputError(
                     f"The run has only {ledger.rows:,} {traits.unit}, so there is no index {index}."
                 )
+            self.step()
+        self.context = replace(self.context, guard=replace(self.context.guard, skip=True))  # as the run did
+        while index >= (ledger.current.revised_at or inf) and not self.reason:
             self.step()

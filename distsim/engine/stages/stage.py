@@ -29,6 +29,8 @@ class Stage(NamedTuple, Generic[Setting]):
     cost: Cost = Cost()
     looks: Looks = Looks.REGULAR
     tuning: bool = False  # a pilot that only settles a setting: it is paid for, but not counted or kept
+    # After this many rows, which count as any do, the estimator gives the stage again with another setting.
+    revised_at: int | None = None
     # For plots: histograms of its first rows, and every so-manyth of the observations that are kept.
     histograms: bool = False
     preview_stride: int = 0

@@ -5,6 +5,7 @@ leaves are joined dyadically: however the work was cut up, the same merges happe
 """
 
 from collections.abc import Iterable
+from functools import partial
 from functools import reduce as fold
 from typing import NamedTuple
 
@@ -47,6 +48,9 @@ class Layout(NamedTuple):
     leaf: int = LEAF
     undefined: Group = ()  # the outputs that a row may lack
     tails: Group = ()  # the outputs whose extremes are kept
+    # For rows that depend on each other, one of these, by which the batches are then independent:
+    together: int = 1  # consecutive rows that a batch never parts
+    sets: int = 0  # row i is in batch i % sets
 
     @property
     def basis(self) -> Basis:
@@ -54,23 +58,36 @@ class Layout(NamedTuple):
 
     @property
     def has_batches(self) -> bool:
-        return bool(self.batch_size or self.most_batches or self.octave_copies)
+        return bool(self.batch_size or self.most_batches or self.octave_copies or self.sets)
 
     def for_a_look(self) -> "Layout":
         """Without the parts that only the last reading needs."""
-        return self._replace(batch_size=0, most_batches=0, octave_copies=0, tails=())
+        return self._replace(batch_size=0, most_batches=0, octave_copies=0, sets=0, tails=())
 
     def reduce(self, start: int, data: Array) -> Summary:
         good = successes(data)
-        cut = None
-        if self.octave_copies:
-            cut = batches.by_octave(start, data, self.octave_copies)
-        elif self.batch_size or self.most_batches:
-            size = self.batch_size or batches.size_for(start + data.shape[1], self.most_batches)
-            cut = batches.by_size(start, self._with_indicators(data), size)
+        cut = self._batches(start, data)
         sketches = tuple(quantiles.reduce(self._values(good, j), levels) for j, levels in self.quantiles)
+        if self.sets or self.together > 1:
+            rows = (data[j] for j, _ in self.quantiles)
+            sketches = tuple(map(partial(quantiles.with_sets, start, self.together), sketches, rows))
         extremes = tuple(tails.reduce(self._values(good, j)) for j in self.tails)
         return Summary(self.basis.reduce(good), cut, sketches, extremes)
+
+    def _batches(self, start: int, data: Array) -> Batches | None:
+        if self.sets:
+            return batches.by_set(start, self._with_indicators(data), self.sets)
+        if self.octave_copies:
+            return batches.by_octave(start, data, self.octave_copies)
+        if not self.has_batches:
+            return None
+        size = self.batch_size or batches.size_for(start + data.shape[1], self.most_batches)
+        return batches.by_size(start, self._with_indicators(data), max(size, self.together))
+
+    def _merged_batches(self, a: Batches | None, b: Batches | None) -> Batches | None:
+        if not (a and b and self.has_batches):
+            return None
+        return batches.merge_sets(a, b) if self.sets else batches.merge(a, b, self.most_batches or None)
 
     def _values(self, good: Array, output: int) -> Array:
         return defined(good[output]) if self.undefined else np.asarray(good[output])
@@ -83,11 +100,7 @@ class Layout(NamedTuple):
         return np.concatenate([np.where(lacking, 0.0, data), ~lacking[list(self.undefined)]])
 
     def merge(self, a: Summary, b: Summary) -> Summary:
-        cut = (
-            batches.merge(a.batches, b.batches, self.most_batches or None)
-            if a.batches and b.batches and self.has_batches
-            else None
-        )
+        cut = self._merged_batches(a.batches, b.batches)
         pairs = zip(a.sketches, b.sketches, self.quantiles, strict=True)
         sketches = tuple(quantiles.merge(x, y, levels) for x, y, (_, levels) in pairs)
         extremes = tuple(map(tails.merge, a.extremes, b.extremes)) if self.tails else ()

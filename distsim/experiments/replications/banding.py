@@ -17,7 +17,7 @@ from distsim.stats.intervals import ConfidenceLevel, Estimate
 
 def pairing(fit: Fit, linear: Mapping[str, Weights]) -> dict[str, Batches]:
     """``linear`` has the derived values."""
-    if (held := fit.sample.summary.batches) is None:
+    if (held := fit.batches) is None:
         return {}
     return _by_estimate(fit, fit.influences(held), linear, (*fit.sample.names, *linear))
 
@@ -45,7 +45,7 @@ def add(
     by_jackknife: bool,
 ) -> None:
     """A band is its curve's intervals at a higher level."""
-    every, held = curves.among(listed.names), fit.sample.summary.batches
+    every, held = curves.among(listed.names), fit.batches
     if not every or held is None or not fit.n:
         return
     while len(held.n) > bands.MOST_UNITS:  # as they would be in a run made alone

@@ -83,7 +83,7 @@ def _delta_method(formula: Formula, fit: Fit, expansion: _Expansion, level: Conf
 def _jackknife(formula: Formula, fit: Fit, expansion: _Expansion, level: ConfidenceLevel) -> Derived:
     value, weights, defined, shape, bias, _ = expansion
     variance, warning, kind = None, None, "summary" if fit.n > 1 else None
-    if defined == fit.n > 1 and fit.sample.rows is not None and not fit.controls:
+    if defined == fit.n > 1 and fit.sample.rows is not None and fit is fit.by_row and not fit.controls:
         used = means.columns(formula, fit.sample.names)
         rows = summary.successes(fit.sample.rows)[used]
         exact = jackknife.exact(formula.on_arrays, rows, fit.mean[used], value)

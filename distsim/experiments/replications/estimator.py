@@ -19,6 +19,7 @@ from distsim.errors import InputError
 from distsim.experiments import heavy_tails, means
 from distsim.experiments.replications import banding, catalogue, derived, doubts
 from distsim.experiments.replications.catalogue import Catalogue, Wanted, quantile_name
+from distsim.experiments.replications.design import Design, Pilot
 from distsim.experiments.replications.fit import Fit, Weights, fit
 from distsim.inputs import curves
 from distsim.models.model import CPU
@@ -39,7 +40,7 @@ _CURE_FOR_MISSING = (
 
 
 @dataclass(frozen=True)
-class SampleMeans(Estimator[None, None]):
+class SampleMeans(Estimator[Design, Pilot]):
     wanted: Wanted
     jackknife: bool
     cost: Cost
@@ -50,6 +51,9 @@ class SampleMeans(Estimator[None, None]):
 
     @cached_property
     def traits(self) -> Traits:
+        return self._own_traits()
+
+    def _own_traits(self) -> Traits:
         return Traits(
             most=self.seeds,
             self_limited=self.seeds < inf,
@@ -62,11 +66,11 @@ class SampleMeans(Estimator[None, None]):
             self._catalogues[outputs] = catalogue.of(self.wanted, outputs)
         return self._catalogues[outputs]
 
-    def next_stage(self, evidence: Evidence[None, None], rule: Rule) -> Stage[None]:
+    def next_stage(self, evidence: Evidence[Design, Pilot], rule: Rule) -> Stage[Design]:
         notes = (_CPU_BUDGET,) if self.cost.output == CPU and rule.budget else ()
-        return Stage(None, cost=self.cost, histograms=True, notes=notes)
+        return Stage(Design(), cost=self.cost, histograms=True, notes=notes)
 
-    def layout(self, setting: None, names: Names, rule: Rule) -> Layout:
+    def layout(self, setting: Design, names: Names, rule: Rule) -> Layout:
         if (key := (names, rule.targets, rule.with_own_tolerance, rule.joint)) not in self._layouts:
             self._layouts[key] = self._layout(names, rule)
         return self._layouts[key]
@@ -102,11 +106,11 @@ class SampleMeans(Estimator[None, None]):
             )
         return tuple(sorted(places[name] for name in used.union(self.wanted.controls) if name in places))
 
-    def estimate(self, evidence: Evidence[None, None], rule: Rule) -> Reading:
+    def estimate(self, evidence: Evidence[Design, Pilot], rule: Rule) -> Reading:
         if (sample := evidence.sample) is None:
             return Reading(cost=evidence.cost)
         listed, level = self._catalogue(sample.names), rule.confidence_level
-        fitted = fit(sample, self.wanted.controls)
+        fitted = self._fit(sample, evidence)
         is_wide = len(sample.names) > _MOST_ONE_BY_ONE
         reading = Reading(
             EstimateTable(listed.names) if is_wide else dict.fromkeys(listed.names, Estimate()),
@@ -122,7 +126,7 @@ class SampleMeans(Estimator[None, None]):
         if fitted.n:
             self._add_means(reading, fitted, level, first=len(listed.derived))
             linear = self._add_derived(reading, fitted, listed, needed, level)
-        _add_quantiles(reading, sample, needed, rule.confidence)
+        _add_quantiles(reading, sample, needed, level)
         if rule.joint:
             reading.covariance = _covariance(reading.targets, fitted, listed, linear)
         if evidence.paired:
@@ -130,8 +134,22 @@ class SampleMeans(Estimator[None, None]):
         if evidence.ending:
             banding.add(reading, fitted, listed, linear, level, self.jackknife)
             self._describe(reading, fitted, evidence, rule)
-            reading.warnings += doubts.warnings(reading, fitted, linear, rule.sequential)
+            reading.warnings += doubts.warnings(reading, fitted.by_row, linear, rule.sequential)
+        self._complete(reading, fitted, linear, evidence, rule)
         return reading
+
+    def _complete(
+        self,
+        reading: Reading,
+        fitted: Fit,
+        linear: dict[str, Weights],
+        evidence: Evidence[Design, Pilot],
+        rule: Rule,
+    ) -> None:
+        """For what another way of sampling adds."""
+
+    def _fit(self, sample: Sample[Design], evidence: Evidence[Design, Pilot]) -> Fit:
+        return fit(sample, self.wanted.controls)
 
     def _add_means(self, reading: Reading, fitted: Fit, level: ConfidenceLevel, first: int) -> None:
         """The outputs come after the ``first`` estimates."""
@@ -183,14 +201,14 @@ class SampleMeans(Estimator[None, None]):
         reading.warnings += warnings.values()
         return linear
 
-    def _describe(self, reading: Reading, fitted: Fit, evidence: Evidence[None, None], rule: Rule) -> None:
+    def _describe(self, reading: Reading, fitted: Fit, evidence: Evidence[Design, Pilot], rule: Rule) -> None:
         sample, covaried = fitted.sample, fitted.sample.layout.covaried
         if fitted.n == 1:
             reading.warnings.append("One replication gives no interval. Run at least two.")
         if reading.counts:
             _describe_undefined(reading, sample.names)
         elif fitted.n > 1 and len(covaried) > 1:
-            matrix = fitted.covariance(covaried).tolist()
+            matrix = fitted.by_row.covariance(covaried).tolist()
             reading.details["covariance"] = {"names": [sample.names[j] for j in covaried], "matrix": matrix}
         if (histograms := evidence.previews.histograms) is not None:
             reading.figures["histograms"] = {name: one._asdict() for name, one in histograms.items()}
@@ -205,7 +223,7 @@ class SampleMeans(Estimator[None, None]):
             )
 
 
-def _needed(reading: Reading, evidence: Evidence[None, None], rule: Rule) -> Container[str]:
+def _needed(reading: Reading, evidence: Evidence[Design, Pilot], rule: Rule) -> Container[str]:
     """Of the derived values and quantiles, which are dear: on the way, those of the rule and the trace."""
     if evidence.ending or evidence.paired or len(reading.estimates) <= _MOST_ONE_BY_ONE:
         return reading.estimates
@@ -251,13 +269,15 @@ def _covariance(targets: Names, fitted: Fit, listed: Catalogue, linear: dict[str
     return means.quadratic(rows, covariance) * fitted.inflation / max(fitted.n, 1)
 
 
-def _add_quantiles(reading: Reading, sample: Sample[None], needed: Container[str], confidence: float) -> None:
+def _add_quantiles(
+    reading: Reading, sample: Sample[Design], needed: Container[str], confidence: ConfidenceLevel
+) -> None:
     blank = []
     for sketch, (j, levels) in zip(sample.summary.sketches, sample.layout.quantiles, strict=True):
         for level in levels:
             if (name := quantile_name(sample.names[j], level)) not in needed:
                 continue
-            reading.estimates[name] = made = quantiles.estimate(sketch, level, confidence)
+            reading.estimates[name] = made = quantiles.estimate(sketch, level, *confidence)
             if sample.names[j] in reading.unvaried:
                 reading.unvaried.add(name)
             if sketch.n < reading.n:

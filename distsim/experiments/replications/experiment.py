@@ -13,13 +13,18 @@ from distsim.errors import InputError
 from distsim.experiments import means
 from distsim.experiments.base import Experiment, check_cost
 from distsim.experiments.replications.catalogue import Wanted
+from distsim.experiments.replications.dependent import PairedMeans, SobolMeans
+from distsim.experiments.replications.design import Design, Pilot
 from distsim.experiments.replications.estimator import SampleMeans
 from distsim.experiments.replications.sampler import BlockSampler, CallSampler
 from distsim.inputs import checks
 from distsim.models.binding import bind
-from distsim.models.model import CPU
+from distsim.models.model import CPU, Model
 from distsim.models.outputs import Undefined
 from distsim.models.params import one_for_the_pool
+from distsim.models.sampling import ANTITHETIC, INDEPENDENT, METHODS, SOBOL
+
+_ESTIMATORS = {INDEPENDENT: SampleMeans, ANTITHETIC: PairedMeans, SOBOL: SobolMeans}
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,8 @@ class Replications(Experiment):
     controls: outputs whose true means are known, such as ``{"service": 1.0}``.
     undefined: the outputs that may be NaN or None, or True for all. Each is averaged where it is defined.
     seeds: the integers that ``model(seed, **params)`` gets, in order. The run ends when they run out.
+    sampling: ``"independent"``, ``"antithetic"`` for mirrored pairs, or ``"sobol"`` for scrambled Sobol
+        points. The model stays as it is. ``details["variance_ratio"]`` is the gain that the run measured.
     """
 
     model: Callable[..., Any]
@@ -52,6 +59,7 @@ class Replications(Experiment):
     controls: Mapping[str, float] | None = None
     undefined: Sequence[str] | bool | None = None
     seeds: Sequence[int] | None = None
+    sampling: str = "independent"
 
     _kind = "replications"
 
@@ -59,6 +67,7 @@ class Replications(Experiment):
         checks.flag("vectorized", self.vectorized)
         checks.flag("jackknife", self.jackknife)
         checks.choice("overrun", self.overrun, ("drop", "finish", "finish_first"))
+        checks.choice("sampling", self.sampling, METHODS)
         check_cost(self.cost)
         means.formulas(self.derived)
         self._set("quantiles", checks.levels("quantiles", self.quantiles))
@@ -72,7 +81,7 @@ class Replications(Experiment):
         if self.seeds is not None:
             self._set("seeds", _checked_seeds(self.seeds))
 
-    def _procedure(self) -> Staged[None, None]:
+    def _procedure(self) -> Staged[Design, Pilot]:
         estimator = one_for_the_pool(("estimator",), self._estimator)
         leading, undefined = ("rng", "size") if self.vectorized else ("rng",), estimator.wanted.undefined
         model = bind(self.model, self._params, leading, self.outputs, self.cost == CPU, undefined)
@@ -82,12 +91,30 @@ class Replications(Experiment):
                 "seeds gives an integer to each call of a seeded model. Name the first parameter of "
                 f"{model.signature.label} `seed`, and leave vectorized out."
             )
-        return Staged(BlockSampler(model) if self.vectorized else CallSampler(model, self.seeds), estimator)
+        if self.sampling != INDEPENDENT:
+            self._check_sampling(model)
+        if self.vectorized:
+            return Staged(BlockSampler(model, self.sampling), estimator)
+        return Staged(CallSampler(model, self.sampling, self.seeds), estimator)
+
+    def _check_sampling(self, model: Model) -> None:
+        asked, label = f'sampling="{self.sampling}"', model.signature.label
+        if model.signature.seeded:
+            raise InputError(
+                f"{asked} works through the `rng` that a model is given, and {label} takes a seed and makes "
+                "its own numbers. Let it take `rng` and draw from that, or leave sampling out."
+            )
+        if self.vectorized and model.compiled:
+            raise InputError(
+                f"{asked} cannot tell which replication a draw of {label} is for, since it is both compiled "
+                "and vectorized. Let it make one replication in a call, which is as fast when compiled. Or "
+                f"give {label}.py_func, which NumPy runs."
+            )
 
     def _estimator(self) -> SampleMeans:
         names, controls = self.undefined or (), self.controls or {}
         undefined = Undefined(names is True or tuple(names), never=(*controls, *filter(None, [self.cost])))
-        return SampleMeans(
+        return _ESTIMATORS[self.sampling](
             Wanted(means.formulas(self.derived), self.quantiles or {}, controls, self.cost, undefined),
             jackknife=self.jackknife,
             cost=Cost(output=self.cost, overrun=self.overrun),

@@ -1,12 +1,14 @@
 """The outputs' means, as control variates adjust them, and an interval for any combination of them."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from distsim.engine.stages.evidence import Sample
 from distsim.experiments import means
+from distsim.experiments.replications.design import Design
 from distsim.inputs import checks
 from distsim.stats import Array, counts, intervals
 from distsim.stats.batches import Batches
@@ -15,8 +17,10 @@ from distsim.stats.moments import Basis, Shape, Shapes
 
 _SINGULAR = 1e-10  # an eigenvalue of the controls' correlations that is only rounding
 # The controls' squared distance from their given means is about chi-square, from this many replications.
-_FEWEST_TO_TEST = 100
+FEWEST_TO_TEST = 100
 _FAR, _FAR_PER_CONTROL = 30, 3  # which right means exceed about once in ten million runs
+
+Count = TypeVar("Count", int, Array)
 
 
 class Weights(NamedTuple):
@@ -33,8 +37,11 @@ class Controls(NamedTuple):
     inflation: float  # of a variance, because the slopes are estimated too
 
 
-class Fit(NamedTuple):
-    sample: Sample[None]
+@dataclass(frozen=True)
+class Fit:
+    """Of independent rows."""
+
+    sample: Sample[Design]
     basis: Basis
     mean: Array
     counts: Array  # for each output, the rows in which it is defined
@@ -49,8 +56,18 @@ class Fit(NamedTuple):
     def inflation(self) -> float:
         return self.controls.inflation if self.controls else 1.0
 
-    def df(self, count: int) -> int:
-        return count - 1 - (self.controls.rank if self.controls else 0)
+    @property
+    def batches(self) -> Batches | None:
+        return self.sample.summary.batches
+
+    @property
+    def by_row(self) -> "Fit":
+        """As if the rows were independent."""
+        return self
+
+    def df(self, count: Count) -> Count:
+        left: Count = count - 1 - (self.controls.rank if self.controls else 0)
+        return left
 
     def covariance(self, rows: Sequence[int], columns: Sequence[int] | None = None) -> Array:
         return self.basis.covariance(self.sample.summary.moments, rows, columns)
@@ -116,7 +133,7 @@ class Fit(NamedTuple):
         figures = intervals.many(
             np.where(rows, self.mean[outputs], np.nan),
             shapes.variance[outputs] * self.inflation / n,
-            rows + self.df(0),
+            self.df(rows),
             level,
             skew=shapes.skewness[outputs] / n**0.5,
             variance_of_variance=(shapes.kurtosis[outputs] - 1) / n,
@@ -134,7 +151,7 @@ class Fit(NamedTuple):
         return batches._replace(mean=mean, squares=batches.squares[:width])
 
 
-def fit(sample: Sample[None], controls: Mapping[str, float]) -> Fit:
+def fit(sample: Sample[Design], controls: Mapping[str, float]) -> Fit:
     moments, basis = sample.summary.moments, sample.layout.basis
     plain = Fit(sample, basis, moments.mean, basis.counts(moments))
     return _controlled(plain, controls) if controls and moments.n > len(controls) + 1 else plain
@@ -147,22 +164,33 @@ def _controlled(plain: Fit, controls: Mapping[str, float]) -> Fit:
     used = [j for j in every if plain.output_shape(j).variance > 0]
     warnings = _unusable(plain, every, used)
     if not used:
-        return plain._replace(warnings=tuple(warnings))
-    inverse, rank = _inverse(plain.covariance(used))
+        return replace(plain, warnings=tuple(warnings))
+    slopes, inverse, rank = regression(plain.covariance(used, range(len(names))), used, every)
     error = plain.mean[used] - [controls[names[j]] for j in used]
-    slopes = np.einsum("ij,jk->ik", plain.covariance(used, range(len(names))).T, inverse)
-    slopes[every] = 0.0
     distance = float(means.quadratic(error[None, :], inverse)[0, 0])
-    if n >= _FEWEST_TO_TEST and n * distance > _FAR + _FAR_PER_CONTROL * len(used):
-        warnings.append(
-            f"The sample means of the controls {checks.listing(controls)} are far from the means given for "
-            "them. If those are wrong, so is every estimate: check them."
-        )
+    if n >= FEWEST_TO_TEST and n * distance > _FAR + _FAR_PER_CONTROL * len(used):
+        warnings.append(of_wrong_means(controls))
     inflation = (n - 1) / (n - 1 - rank) * (1 + n * distance / (n - 1))  # as for a regression's intercept
-    return plain._replace(
+    return replace(
+        plain,
         mean=plain.mean - (slopes * error).sum(axis=1),
         controls=Controls(used, slopes, rank, inflation),
         warnings=tuple(warnings),
+    )
+
+
+def regression(covariance: Array, used: list[int], every: list[int]) -> tuple[Array, Array, int]:
+    """From the covariances of the controls ``used`` with every output: slopes, their inverse, its rank."""
+    inverse, rank = _inverse(covariance[:, used])
+    slopes = np.einsum("ij,jk->ik", covariance.T, inverse)
+    slopes[every] = 0.0
+    return slopes, inverse, rank
+
+
+def of_wrong_means(controls: Mapping[str, float]) -> str:
+    return (
+        f"The sample means of the controls {checks.listing(controls)} are far from the means given for "
+        "them. If those are wrong, so is every estimate: check them."
     )
 
 

@@ -1,22 +1,32 @@
 """A row is the outputs of one replication, on the stream of its index."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
+from functools import partial
 from itertools import takewhile
 
 import numpy as np
 
 from distsim.engine.stages.sampler import Sampler, Span, conform
 from distsim.errors import InputError
+from distsim.experiments.replications.design import PILOT_ROWS, Design
 from distsim.inputs import curves
 from distsim.models.calls import Calls
 from distsim.models.guard import Guard
 from distsim.models.model import Model
 from distsim.models.outputs import Rows
+from distsim.models.sampling import INDEPENDENT, NORMAL, SOBOL, blocks
+from distsim.models.sampling.blocks import Block, Script
+from distsim.models.sampling.calls import normal_places
+from distsim.models.sampling.points import Points, inverted
+from distsim.models.sampling.supply import Family
 from distsim.models.streams import Streams
+from distsim.stats import Array
 
 # Small at first, so that a short run wastes little; then large enough to hide a call, and still in cache.
 _SMALLEST_BLOCK, _LARGEST_BLOCK = 64, 8192
 _MOST_LOOKED_AHEAD = 24  # calls, which nearly always show an output that one in five defines
+_TRIAL_CALLS = 4  # to find the normal draws, of which a model may make more in one call than in another
 
 
 def _check_undefined(model: Model, rows: Rows) -> None:
@@ -26,19 +36,61 @@ def _check_undefined(model: Model, rows: Rows) -> None:
         )
 
 
-class CallSampler(Sampler[None]):
-    def __init__(self, model: Model, seeds: Sequence[int] | None) -> None:
+class _ReplicationSampler(Sampler[Design]):
+    def __init__(self, model: Model, sampling: str) -> None:
         super().__init__(model)
-        self.model, self._seeds = model, seeds
+        self.model, self._sampling = model, sampling
+
+    def rows(self, span: Span[Design], guard: Guard) -> Rows:
+        rows = self._counted(span, guard)
+        ends_pilot = span.stop == PILOT_ROWS == span.start + rows.data.shape[1]
+        if self._sampling == SOBOL and ends_pilot and PILOT_ROWS - 1 not in guard.doomed:
+            rows.for_revision = self._pilot_normals(span, guard)
+        return rows
+
+    @abstractmethod
+    def _counted(self, span: Span[Design], guard: Guard) -> Rows: ...
+
+    @abstractmethod
+    def _normal_places(self, guard: Guard) -> Array:
+        """Among a replication's coordinates. Whether there is a pilot must not depend on rows that count."""
+
+    def _points(self, span: Span[Design]) -> Points | None:
+        if self._sampling == INDEPENDENT:
+            return None
+        purpose = "points after the pilot" if span.setting.is_after_pilot else "points"
+        return Points(self._sampling, Streams(span.seed, purpose), span.setting.direction)
+
+    @property
+    def _trial_points(self) -> Points:
+        return Points(self._sampling, Streams(0, "trial"))
+
+    def _pilot_normals(self, span: Span[Design], guard: Guard) -> Array | None:
+        """By row and draw. A single one has no other direction to turn to."""
+        places, points = self._normal_places(guard), self._points(span)
+        if points is None or len(places) < 2:
+            return None
+        uniforms = points.uniforms(range(PILOT_ROWS), points.lane(0), range(places[-1] + 1))
+        return inverted(NORMAL, np.ascontiguousarray(uniforms[:, places]))
+
+
+class CallSampler(_ReplicationSampler):
+    def __init__(self, model: Model, sampling: str, seeds: Sequence[int] | None) -> None:
+        super().__init__(model, sampling)
+        self._seeds = seeds
+
+    def _normal_places(self, guard: Guard) -> Array:
+        trials = (self.model.normal_places(self._trial_points, k, guard.timeout) for k in range(_TRIAL_CALLS))
+        return max(trials, key=len)
 
     def seeds(self) -> tuple[bool, Sequence[int] | None]:
         return self.model.signature.seeded, self._seeds
 
-    def rows(self, span: Span[None], guard: Guard) -> Rows:
+    def _counted(self, span: Span[Design], guard: Guard) -> Rows:
         rows = self._rows(span, guard)
         return self._first_rows(rows, span, guard) if span.start == 0 and self.model.undefined.names else rows
 
-    def _first_rows(self, rows: Rows, span: Span[None], guard: Guard) -> Rows:
+    def _first_rows(self, rows: Rows, span: Span[Design], guard: Guard) -> Rows:
         """They fix the run's names. If an output was None, later calls show if it is a curve or text."""
         reader, known = self.model.reader, len(self.model.reader.compound)
         last = min(_MOST_LOOKED_AHEAD, len(self._seeds)) if self._seeds else _MOST_LOOKED_AHEAD
@@ -48,10 +100,11 @@ class CallSampler(Sampler[None]):
         _check_undefined(self.model, rows)
         return rows
 
-    def _rows(self, span: Span[None], guard: Guard) -> Rows:
+    def _rows(self, span: Span[Design], guard: Guard) -> Rows:
         if self._seeds is None:
+            indices = np.arange(span.start, span.stop)
             return self.model.rows(
-                Calls(Streams(span.seed), np.arange(span.start, span.stop), span.start), guard
+                Calls(Streams(span.seed), indices, span.start, points=self._points(span)), guard
             )
         if span.stop > len(self._seeds):
             raise InputError(
@@ -61,25 +114,36 @@ class CallSampler(Sampler[None]):
         return self.model.rows(Calls(Streams(span.seed, literal=True), seeds, span.start), guard)
 
 
-class BlockSampler(Sampler[None]):
+class BlockSampler(_ReplicationSampler):
     """For a vectorized model.
 
     Blocks are fixed by index and always made whole, so a row does not depend on where the run ends.
     """
 
-    def __init__(self, model: Model) -> None:
-        super().__init__(model)
-        self.model = model
+    _known_script: Script | None = None
+
+    def _script(self, guard: Guard) -> Script:
+        if self._known_script is None:
+            self._known_script = blocks.script_of(partial(self._trial, guard.timeout), self._trial_points)
+        return self._known_script
+
+    def _trial(self, timeout: float | None, size: int, family: Family) -> Array | None:
+        return self.model.trial_block(self._trial_points.streams, size, timeout, family)
+
+    def _normal_places(self, guard: Guard) -> Array:
+        return normal_places(blocks.requests_of_one(self._script(guard)), self._trial_points.lane(0))
 
     def atom(self, index: int) -> tuple[int, int]:
         size = min(max(1 << max(index.bit_length() - 1, 0), _SMALLEST_BLOCK), _LARGEST_BLOCK)
         return index - index % size, index - index % size + size
 
-    def rows(self, span: Span[None], guard: Guard) -> Rows:
+    def _counted(self, span: Span[Design], guard: Guard) -> Rows:
+        points = self._points(span)
         joined, pieces, at = Rows(span.names, np.empty((0, 0))), [], span.start
         while at < span.stop:
             start, stop = self.atom(at)
-            block = self.model.block(Streams(span.seed), start, stop - start, guard, at)
+            family = Block(points, self._script(guard), range(start, stop)) if points else None
+            block = self.model.block(Streams(span.seed), start, stop - start, guard, at, family)
             block = conform(block, joined.names)
             wanted = min(stop, span.stop) - at
             pieces.append(block.data[:, :wanted])

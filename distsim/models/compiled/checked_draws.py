@@ -123,9 +123,7 @@ def standard_t(rng: Any, df: Any, size: Any = None) -> Any:
 
 @_draw
 def triangular(rng: Any, left: Any, mode: Any, right: Any, size: Any = None) -> Any:
-    domains.left_to_mode(float(mode) - float(left))
-    domains.mode_to_right(float(right) - float(mode))
-    domains.left_apart(left == right)
+    domains.triangle(left, mode, right)
     return plain(rng).triangular(left, mode, right, size)
 
 

@@ -54,6 +54,13 @@ n_successes = positive("n")
 modest_mixing = refusing(
     lambda lam: lam > MOST_POISSON_MEAN, "n too large or p too small, see Generator.negative_binomial Notes"
 )
-left_to_mode = refusing(lambda gap: gap < 0, "left > mode")
-mode_to_right = refusing(lambda gap: gap < 0, "mode > right")
-left_apart = refusing(lambda are_equal: are_equal, "left == right")
+
+
+@register_jitable(forceinline=True)
+def triangle(left: Any, mode: Any, right: Any) -> None:
+    if left > mode:
+        raise ValueError("left > mode")
+    if mode > right:
+        raise ValueError("mode > right")
+    if left == right:
+        raise ValueError("left == right")

@@ -3,6 +3,8 @@
 Numba's own Generator calls through a function pointer for every draw. Here SFC64 and the
 accepting branch of the ziggurat are part of the model's code. A draw that the ziggurat would
 reject leaves the state untouched and goes to Numba's routine, so the numbers are NumPy's.
+
+With other sampling than independent, the same draws first look for a coordinate on a tape.
 """
 
 from collections.abc import Callable
@@ -28,7 +30,8 @@ from numba.np.random import _constants as ziggurat
 from numba.np.random import distributions, generator_core, generator_methods
 
 from distsim.models import streams
-from distsim.models.compiled import domains
+from distsim.models.compiled import domains, tape
+from distsim.models.sampling import EXPONENTIAL, NORMAL, UNIFORM
 
 _U = np.uint64
 _INLINE = {"forceinline": True}
@@ -56,13 +59,26 @@ class StreamType(types.NumPyRandomGeneratorType):
         return Conversion.safe if other == _GENERATOR else None
 
 
-STREAM = StreamType()
+class TapedType(StreamType):
+    def __init__(self) -> None:
+        super().__init__()
+        self.name = "distsim_taped_rng_1"  # likewise, and when the tape's code does
+
+
+STREAM, TAPED = StreamType(), TapedType()
+_MEMBERS = [("bit_generator", _BITS), ("parent", types.pyobject)]
 
 
 @register_model(StreamType)
 class _StreamModel(models.StructModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, [("bit_generator", _BITS), ("parent", types.pyobject)])
+        super().__init__(manager, kind, _MEMBERS)
+
+
+@register_model(TapedType)
+class _TapedModel(models.StructModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, [*_MEMBERS, ("tape", types.int64)])
 
 
 @unbox(StreamType)
@@ -105,6 +121,27 @@ def from_handle(typing: Any, handle: Any) -> Any:
         return rng._getvalue()
 
     return STREAM(handle), build
+
+
+@intrinsic
+def taped(typing: Any, rng: Any, address: Any) -> Any:
+    """The same generator, with the address of a tape's words."""
+
+    def build(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        stream = cgutils.create_struct_proxy(STREAM)(context, builder, value=args[0])
+        made = cgutils.create_struct_proxy(TAPED)(context, builder)
+        made.bit_generator, made.parent, made.tape = stream.bit_generator, stream.parent, args[1]
+        return made._getvalue()
+
+    return TAPED(STREAM, types.int64), build
+
+
+@intrinsic
+def _tape_address(typing: Any, rng: Any) -> Any:
+    def build(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return cgutils.create_struct_proxy(TAPED)(context, builder, value=args[0]).tape
+
+    return types.int64(TAPED), build
 
 
 @intrinsic
@@ -151,15 +188,34 @@ def _advance(state: Any, word: Any) -> None:
     state[3] += _U(1)
 
 
-@register_jitable(**_INLINE)
-def _uniform(rng: Any) -> Any:
+def _standard_draw(kind: int) -> Callable[[Callable[[Any], Any]], Callable[[Any], Any]]:
+    """Marks how the ordinary stream makes this kind. A generator with a tape tries that first."""
+
+    def marked(ordinary: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        from_stream = register_jitable(**_INLINE)(ordinary)
+
+        def from_tape(rng: Any) -> Any:
+            is_found, value = tape.take(tape.words_at(_tape_address(rng)), kind)
+            return value if is_found else from_stream(rng)
+
+        def stub(rng: Any) -> Any:
+            raise NotImplementedError("only compiled code calls this")
+
+        overload(stub, jit_options=_INLINE, strict=False)(lambda rng: from_tape if rng == TAPED else ordinary)
+        return stub
+
+    return marked
+
+
+@_standard_draw(UNIFORM)
+def uniform(rng: Any) -> Any:
     state = _state(rng)
     word = _peek(state)
     _advance(state, word)
     return np.int64(word >> _U(11)) * (1.0 / 9007199254740992.0)
 
 
-@register_jitable(**_INLINE)
+@_standard_draw(NORMAL)
 def _normal(rng: Any) -> Any:
     state = _state(rng)
     word = _peek(state)
@@ -170,8 +226,8 @@ def _normal(rng: Any) -> Any:
     return distributions.random_standard_normal(rng.bit_generator)
 
 
-@register_jitable(**_INLINE)
-def _exponential(rng: Any) -> Any:
+@_standard_draw(EXPONENTIAL)
+def exponential(rng: Any) -> Any:
     state = _state(rng)
     word = _peek(state)
     layer, size = (word >> _U(3)) & _U(0xFF), word >> _U(11)
@@ -181,23 +237,23 @@ def _exponential(rng: Any) -> Any:
     return distributions.random_standard_exponential(rng.bit_generator)
 
 
-def _sized(formula: Callable[..., Any]) -> Callable[..., Any]:
-    """``formula(rng, a, b)`` as a draw of one number, or of an array if a size is given."""
+def sized(formula: Callable[..., Any], dtype: type = np.float64) -> Callable[..., Any]:
+    """``formula(rng, *params)`` as a draw of one number, or of an array if a size is given."""
     draw = register_jitable(**_INLINE)(formula)
 
-    def stub(rng: Any, a: Any, b: Any, size: Any) -> Any:
+    def stub(rng: Any, params: Any, size: Any) -> Any:
         raise NotImplementedError("only compiled code calls this")
 
     @overload(stub, jit_options=_INLINE, strict=False)
-    def choose(rng: Any, a: Any, b: Any, size: Any) -> Any:
-        def fill(rng: Any, a: Any, b: Any, size: Any) -> Any:
-            out = np.empty(size)
+    def choose(rng: Any, params: Any, size: Any) -> Any:
+        def fill(rng: Any, params: Any, size: Any) -> Any:
+            out: Any = np.empty(size, dtype)
             flat = out.reshape(-1)
             for i in range(flat.size):
-                flat[i] = draw(rng, a, b)
+                flat[i] = draw(rng, *params)
             return out
 
-        return (lambda rng, a, b, size: draw(rng, a, b)) if _absent(size) else fill
+        return (lambda rng, params, size: draw(rng, *params)) if _absent(size) else fill
 
     return stub
 
@@ -206,46 +262,46 @@ def _absent(kind: Any) -> bool:
     return bool(is_nonelike(kind) or isinstance(kind, types.Omitted))
 
 
-def _default(kind: Any) -> bool:
+def is_default(kind: Any) -> bool:
     return isinstance(kind, types.Omitted) or not isinstance(kind, types.Type)
 
 
-_random = _sized(lambda rng, a, b: _uniform(rng))
-_between = _sized(lambda rng, a, b: a + (b - a) * _uniform(rng))
-_standard = _sized(lambda rng, a, b: _normal(rng))
-_shifted = _sized(lambda rng, a, b: a + b * _normal(rng))
-_lognormal = _sized(lambda rng, a, b: np.exp(a + b * _normal(rng)))
-_scaled = _sized(lambda rng, a, b: a * _exponential(rng))
+_random = sized(lambda rng: uniform(rng))
+_between = sized(lambda rng, low, high: low + (high - low) * uniform(rng))
+_standard = sized(lambda rng: _normal(rng))
+_shifted = sized(lambda rng, loc, scale: loc + scale * _normal(rng))
+_lognormal = sized(lambda rng, mean, sigma: np.exp(mean + sigma * _normal(rng)))
+_scaled = sized(lambda rng, scale: scale * exponential(rng))
 
 
-def method(name: str) -> Any:
-    return overload_method(StreamType, name, jit_options=_INLINE, strict=False)
+def method(name: str, of: type = StreamType) -> Any:
+    return overload_method(of, name, jit_options=_INLINE, strict=False)
 
 
-def _scalars(*kinds: Any) -> None:
+def check_scalars(*kinds: Any) -> None:
     for kind in kinds:
         generator_methods.check_types(kind, [types.Float, types.Integer, int, float], "of a distribution")
 
 
 @method("random")
 def _(rng: Any, size: Any = None, dtype: Any = np.float64) -> Any:
-    if _default(dtype):
-        return lambda rng, size=None, dtype=np.float64: _random(rng, 0.0, 0.0, size)
+    if is_default(dtype):
+        return lambda rng, size=None, dtype=np.float64: _random(rng, (), size)
     return lambda rng, size=None, dtype=np.float64: plain(rng).random(size, dtype)
 
 
 @method("standard_normal")
 def _(rng: Any, size: Any = None, dtype: Any = np.float64) -> Any:
-    if _default(dtype):
-        return lambda rng, size=None, dtype=np.float64: _standard(rng, 0.0, 0.0, size)
+    if is_default(dtype):
+        return lambda rng, size=None, dtype=np.float64: _standard(rng, (), size)
     return lambda rng, size=None, dtype=np.float64: plain(rng).standard_normal(size, dtype)
 
 
 @method("standard_exponential")
 def _(rng: Any, size: Any = None, dtype: Any = np.float64, method: Any = "zig") -> Any:
-    if _default(dtype) and _default(method):
-        return lambda rng, size=None, dtype=np.float64, method="zig": _scaled(rng, 1.0, 0.0, size)
-    if _default(dtype):
+    if is_default(dtype) and is_default(method):
+        return lambda rng, size=None, dtype=np.float64, method="zig": _scaled(rng, (1.0,), size)
+    if is_default(dtype):
         return lambda rng, size=None, dtype=np.float64, method="zig": plain(rng).standard_exponential(
             size, np.float64, method
         )
@@ -264,7 +320,7 @@ def _(rng: Any, shape: Any, size: Any = None, dtype: Any = np.float64) -> Any:
         domains.shape(shape)
         return plain(rng).standard_gamma(shape, size, dtype)
 
-    return draw if _default(dtype) else draw_as
+    return draw if is_default(dtype) else draw_as
 
 
 @method("uniform")
@@ -272,9 +328,9 @@ def _(rng: Any, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
     def draw(rng: Any, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
         domains.finite_width(float(high) - float(low))
         domains.width(float(high) - float(low))
-        return _between(rng, low, high, size)
+        return _between(rng, (low, high), size)
 
-    _scalars(low, high)
+    check_scalars(low, high)
     return draw
 
 
@@ -282,9 +338,9 @@ def _(rng: Any, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
 def _(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
     def draw(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
         domains.scale(scale)
-        return _shifted(rng, loc, scale, size)
+        return _shifted(rng, (loc, scale), size)
 
-    _scalars(loc, scale)
+    check_scalars(loc, scale)
     return draw
 
 
@@ -292,9 +348,9 @@ def _(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
 def _(rng: Any, mean: Any = 0.0, sigma: Any = 1.0, size: Any = None) -> Any:
     def draw(rng: Any, mean: Any = 0.0, sigma: Any = 1.0, size: Any = None) -> Any:
         domains.sigma(sigma)
-        return _lognormal(rng, mean, sigma, size)
+        return _lognormal(rng, (mean, sigma), size)
 
-    _scalars(mean, sigma)
+    check_scalars(mean, sigma)
     return draw
 
 
@@ -302,7 +358,7 @@ def _(rng: Any, mean: Any = 0.0, sigma: Any = 1.0, size: Any = None) -> Any:
 def _(rng: Any, scale: Any = 1.0, size: Any = None) -> Any:
     def draw(rng: Any, scale: Any = 1.0, size: Any = None) -> Any:
         domains.scale(scale)
-        return _scaled(rng, scale, 0.0, size)
+        return _scaled(rng, (scale,), size)
 
-    _scalars(scale)
+    check_scalars(scale)
     return draw

@@ -22,8 +22,8 @@ from numba.extending import NativeValue, intrinsic, models, overload, register_j
 
 from distsim.models import streams
 from distsim.models.calls import evaluate
-from distsim.models.compiled import inline_rng
-from distsim.models.compiled.inline_rng import STREAM, from_handle, restart
+from distsim.models.compiled import inline_rng, tape
+from distsim.models.compiled.inline_rng import TAPED, StreamType, from_handle, restart, taped
 
 _NUMBERS = (types.Number, types.Boolean, types.Optional)
 _SEQUENCES = (types.Array, types.List, types.ListType)
@@ -100,6 +100,12 @@ def _(entry: Any, handle: Any, key: Any, index: Any) -> Any:
         restart(rng, key, index)
         return rng
 
+    def on_tape(entry: Any, handle: Any, key: Any, index: Any) -> Any:
+        rng, address = from_handle(handle), np.int64(key[-1])
+        restart(rng, key, index)
+        tape.begin(tape.words_at(address), index)
+        return taped(rng, address)
+
     def seed(entry: Any, handle: Any, key: Any, index: Any) -> Any:
         x = np.uint64(index) + key[-1]  # the compiled twin of Streams.integers
         for word in key[:-1]:
@@ -109,7 +115,9 @@ def _(entry: Any, handle: Any, key: Any, index: Any) -> Any:
         np.random.seed(np.int64(x) % 2**32 ^ 0x2545F491)
         return np.int64(x)
 
-    return seed if isinstance(entry.formals[0], types.Integer) else stream
+    if isinstance(entry.formals[0], types.Integer):
+        return seed
+    return on_tape if entry.formals[0] == TAPED else stream
 
 
 def _store(out: Any, i: Any, value: Any, pattern: Any) -> Any:
@@ -269,9 +277,7 @@ def is_plain(kind: Any) -> bool:
         return is_plain(kind.key_type) and is_plain(kind.value_type)
     if isinstance(kind, types.Array):
         return is_plain(kind.dtype)
-    return kind == STREAM or isinstance(
-        kind, types.Number | types.Boolean | types.NoneType | types.UnicodeType
-    )
+    return isinstance(kind, StreamType | types.Number | types.Boolean | types.NoneType | types.UnicodeType)
 
 
 @cache
@@ -288,7 +294,7 @@ def _allow_helpers(module: ModuleType) -> None:
 def _sources(body: Callable[..., Any]) -> list[Path]:
     """The files whose code or constants may be compiled into it: ours, and those of its own folder."""
     own = Path(inspect.getfile(body)).parent.glob("*.py")
-    return sorted({*map(Path, (__file__, inline_rng.__file__, streams.__file__)), *own})
+    return sorted({*map(Path, (__file__, inline_rng.__file__, tape.__file__, streams.__file__)), *own})
 
 
 _built: dict[tuple[Any, ...], Callable[..., Any]] = {}

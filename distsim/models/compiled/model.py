@@ -3,6 +3,7 @@
 import sys
 import threading
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,12 +16,16 @@ from numba.core.errors import NumbaError
 from distsim.errors import Failure, InputError
 from distsim.models import guard, outputs
 from distsim.models.calls import Calls
-from distsim.models.compiled import checked_draws, forms, loops  # noqa: F401  (the first adds methods to rng)
+from distsim.models.compiled import checked_draws, forms, inverted_draws, loops  # noqa: F401  (rng's methods)
 from distsim.models.compiled.forms import Form, Pattern
-from distsim.models.compiled.inline_rng import STREAM
+from distsim.models.compiled.inline_rng import STREAM, TAPED
+from distsim.models.compiled.tape import Needs, Tape
 from distsim.models.guard import Guard, cpu_clock
 from distsim.models.model import FAULTS, Model
 from distsim.models.outputs import Rows, Unusable
+from distsim.models.sampling import NORMAL
+from distsim.models.sampling.points import Points
+from distsim.models.sampling.supply import Family
 from distsim.models.sharing import read_only
 from distsim.models.streams import Source, Streams, source
 from distsim.stats import Array
@@ -49,6 +54,7 @@ class _Batch:
     form: Form | None
     returns: Any
     run: Callable[..., Any]
+    tape: Tape | None
 
 
 class CompiledModel(Model):
@@ -59,6 +65,7 @@ class CompiledModel(Model):
         self._entries: dict[Any, _Entry] = {}
         self._loops: dict[Any, Callable[..., Any]] = {}
         self._forms: dict[Any, Form] = {}  # by the type returned
+        self._needs: dict[tuple[str, int], Needs] = {}  # by the method and the number of rotated draws
         self._dispatcher: Any = self.function
         if self.signature.takes_any:
             raise InputError(f"Numba cannot compile **kwargs. Name each parameter of {self.signature.label}.")
@@ -67,22 +74,24 @@ class CompiledModel(Model):
     def threads(self) -> bool:
         return not self._dispatcher.targetoptions.get("parallel")  # that has threads of its own
 
-    def _entry(self, leading: Sequence[Any], named: Mapping[str, Array], mode: str) -> _Entry:
+    def _entry(
+        self, leading: Sequence[Any], named: Mapping[str, Array], mode: str, rng: Any = STREAM
+    ) -> _Entry:
         """Compile the model for these arguments. ``mode`` is "i" if they hold one entry for each call."""
         try:
-            key = (mode, tuple(named), *(_kind(value) for value in (*leading, *named.values())))
+            key = (rng, mode, tuple(named), *(_kind(value) for value in (*leading, *named.values())))
         except (ValueError, NumbaError) as error:
             raise InputError(f"A compiled model takes numbers, arrays and tuples of them: {error}") from None
         if key not in self._entries:
             with _compiling:
                 try:
-                    self._entries[key] = self._compile(key[2:], len(leading), list(named), mode)
+                    self._entries[key] = self._compile(rng, key[3:], len(leading), list(named), mode)
                 except NumbaError as error:
                     raise InputError(f"Numba cannot compile {self.signature.label}.\n{error}") from None
         return self._entries[key]
 
     def _compile(
-        self, varying: tuple[Any, ...], lead: int, named: list[str], mode: str, copy: bool = False
+        self, rng: Any, varying: tuple[Any, ...], lead: int, named: list[str], mode: str, copy: bool = False
     ) -> _Entry:
         kinds, modes, fixed = list(varying[:lead]), mode * lead, {}
         values = self.signature.defaults | self.values
@@ -95,14 +104,14 @@ class CompiledModel(Model):
             kinds.append(numba.typeof(value))
             mutable = isinstance(value, numba.typed.List | numba.typed.Dict)
             modes += "c" if mutable or (copy and isinstance(value, np.ndarray)) else "="
-        first = types.int64 if self.signature.seeded else STREAM
+        first = types.int64 if self.signature.seeded else rng
         formals = (first, *(loops.entry_of(k) if m == "i" else k for k, m in zip(kinds, modes, strict=True)))
         try:
             result = self._overload(formals)
         except NumbaError:
             if copy or not any(isinstance(value, np.ndarray) for value in fixed.values()):
                 raise
-            return self._compile(varying, lead, named, mode, copy=True)  # it may write to an array
+            return self._compile(rng, varying, lead, named, mode, copy=True)  # it may write to an array
         returns = result.signature.return_type
         # A named tuple is laid out like a plain one, and only the plain one can be cached.
         bare = types.BaseTuple.from_types(list(returns)) if isinstance(returns, types.BaseTuple) else returns
@@ -125,13 +134,13 @@ class CompiledModel(Model):
     def _run(
         self,
         entry: _Entry,
-        stream: tuple[Source, Streams],
+        stream: tuple[Source, Streams, Tape | None],
         varying: Sequence[Any],
         pattern: Pattern,
         body: Callable[..., Any],
         *args: Any,
     ) -> Any:
-        held, streams = stream
+        held, streams, tape = stream
         rest = iter(varying)
         arguments = tuple(
             entry.fixed[k] if k in entry.fixed else next(rest) for k in range(len(entry.kind.modes))
@@ -139,6 +148,8 @@ class CompiledModel(Model):
         words = streams.key()
         if self.signature.seeded:
             words = np.append(streams.rounds(), np.uint64(streams.offset))
+        elif tape:
+            words = np.append(words, np.uint64(tape.words.ctypes.data))
         slot = (body, entry.address, entry.kind.modes, pattern.keys)
         if slot not in self._loops:
             checked = numba.typeof(tuple(pattern))
@@ -150,15 +161,16 @@ class CompiledModel(Model):
         named = {name: calls.named[name] for name in self.signature.names if name in calls.named}
         varying = [_writable(column) for column in (*calls.leading, *named.values())]
         lead, count = len(calls.leading), len(calls.indices)
-        entry = self._entry(varying[:lead], dict(zip(named, varying[lead:], strict=True)), "i")
+        tape = self._tape(calls.points) if calls.points else None
+        by_name = dict(zip(named, varying[lead:], strict=True))
+        entry = self._entry(varying[:lead], by_name, "i", TAPED if tape else STREAM)
         if self.signature.seeded:
             calls.streams.integers(calls.indices[-1:])  # refuses an index that has no seed of its own
         form, began = self._form(entry.returns), cpu_clock()
         rows = Rows(form.names if form else None, np.empty((form.width if form else 0, count)))
         with source(calls.streams) as held:
-            batch = _Batch(
-                calls, rows, form, entry.returns, partial(self._run, entry, (held, calls.streams), varying)
-            )
+            run = partial(self._run, entry, (held, calls.streams, tape), varying)
+            batch = _Batch(calls, rows, form, entry.returns, run, tape)
             self._fill(batch, limits)
         if batch.form and batch.form.order is not None:
             rows.data = rows.data[batch.form.order]
@@ -166,6 +178,9 @@ class CompiledModel(Model):
             rows.data[(rows.names or ()).index(name)] = 0.0
             rows.data[:, [failure.index - calls.start for failure in rows.failures if limits.skip]] = np.nan
         return self._with_time(rows, slice(None), (cpu_clock() - began) / count)
+
+    def _tape(self, points: Points) -> Tape:
+        return Tape(points, self._needs.setdefault((points.method, points.rotated), Needs()))
 
     def _form(self, returns: Any) -> Form | None:
         if returns not in self._forms and (
@@ -198,10 +213,25 @@ class CompiledModel(Model):
     def _call_from(self, at: Array, batch: _Batch, limits: Guard) -> None:
         """Make the calls from ``at[0]`` up to the next doomed one. After an error, ``at[0]`` is its place."""
         calls = batch.calls
-        i, indices = int(at[0]), calls.indices.astype(np.int64, copy=False)
+        i, indices = int(at[0]), calls.indices
         doomed = [index - calls.start for index in limits.doomed if index - calls.start >= i]
         if (stop := min([len(indices), *doomed])) == i:
             raise Unusable(limits.doomed[calls.start + i])
+        if batch.tape is None:
+            self._call_up_to(stop, at, batch, limits)
+            return
+        stop = batch.tape.load(first := int(indices[i]), first + stop - i) - first + i
+        try:
+            self._call_up_to(stop, at, batch, limits)
+        except FAULTS:
+            if not batch.tape.was_short():
+                raise
+            at[0] = i
+        if batch.tape.was_short():
+            at[0] = i
+
+    def _call_up_to(self, stop: int, at: Array, batch: _Batch, limits: Guard) -> None:
+        i, indices = int(at[0]), batch.calls.indices.astype(np.int64, copy=False)
         if batch.form:
             many = partial(batch.run, batch.form.pattern, loops.many, indices, batch.rows.data, at)
             if limits.timeout:  # compile before the clock starts
@@ -246,10 +276,24 @@ class CompiledModel(Model):
         same = found and found[0].error.startswith(f"it raised {type(error).__name__}:")
         return Failure(failure.index, failure.error, found[0].traceback) if same else failure
 
-    def once(self, streams: Streams, index: int, leading: tuple[Any, ...], timeout: float | None) -> Any:
+    def normal_places(self, points: Points, index: int, timeout: float | None) -> Array:
+        entry, tape = self._entry([], {}, "i", TAPED), Tape(points, Needs())  # with no tables, it misses all
+        with source(points.streams) as held, guard.watched(np.zeros(1), timeout), suppress(*FAULTS):
+            self._run(entry, (held, points.streams, tape), [], forms.NO_PATTERN, loops.one, index, 0)
+        return tape.missed(NORMAL)
+
+    def once(
+        self,
+        streams: Streams,
+        index: int,
+        leading: tuple[Any, ...],
+        timeout: float | None,
+        family: Family | None = None,
+    ) -> Any:
+        assert family is None
         entry = self._entry(leading, {}, "=")
         with source(streams) as held, guard.watched(np.zeros(1), timeout):
-            return self._run(entry, (held, streams), leading, forms.NO_PATTERN, loops.one, index, 0)
+            return self._run(entry, (held, streams, None), leading, forms.NO_PATTERN, loops.one, index, 0)
 
     def loop(
         self, body: Callable[..., Any], streams: Streams, point: Array, limits: Guard, *args: Any
@@ -258,7 +302,7 @@ class CompiledModel(Model):
         if not forms.is_flat(entry.returns):
             raise InputError(f"{self.signature.label} must return a number, a tuple or a 1-D array.")
         with source(streams) as held, guard.watched(args[0], limits.timeout):
-            return self._run(entry, (held, streams), [point], forms.NO_PATTERN, body, *args)
+            return self._run(entry, (held, streams, None), [point], forms.NO_PATTERN, body, *args)
 
 
 def _kind(value: Any) -> Any:

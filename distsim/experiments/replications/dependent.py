@@ -1,0 +1,153 @@
+"""The estimators of replications that depend on each other: in mirrored pairs, or in sets of Sobol points."""
+
+from dataclasses import dataclass
+from math import log
+from typing import ClassVar
+
+import numpy as np
+
+from distsim.engine.reading import Reading
+from distsim.engine.rule import Rule
+from distsim.engine.stages.estimator import Schemas
+from distsim.engine.stages.evidence import Evidence, Sample
+from distsim.engine.stages.stage import Stage
+from distsim.engine.stages.summary import Layout
+from distsim.engine.traits import Traits
+from distsim.errors import InputError
+from distsim.experiments.replications import clustered, design, gains, pilot
+from distsim.experiments.replications.catalogue import quantile_name
+from distsim.experiments.replications.design import PILOT_ROWS, WITHOUT_PILOT_FROM, Design, Pilot
+from distsim.experiments.replications.estimator import SampleMeans
+from distsim.experiments.replications.fit import Fit, Weights, fit
+from distsim.inputs import curves
+from distsim.models.outputs import Names
+from distsim.models.sampling import ANTITHETIC, SETS, SOBOL
+from distsim.stats import Array, bands, batches
+from distsim.stats.batches import Batches
+
+# Up to this many, each pair is a batch; after that, batches of pairs leave thousands of degrees of freedom.
+_MOST_PAIRS, _MOST_PAIR_VALUES = 4096, 2**18
+_SOBOL_LOOKS_PER_OCTAVE = 4  # each look falls on few whole nets; between them, more points hardly help
+_MOST_JOINT = SETS // 2  # targets; the region of more would be vast, since the sets hardly fix its shape
+_FASTEST_RATE = 1.0  # the allowance for unseen jumps shrinks no faster
+
+
+@dataclass(frozen=True)
+class ClusteredMeans(SampleMeans):
+    method: ClassVar[str]
+
+    def _own_traits(self) -> Traits:
+        return super()._own_traits()._replace(looks_need_batches=True)
+
+    def _batches(self, sample: Sample[Design], evidence: Evidence[Design, Pilot]) -> Batches | None:
+        return sample.summary.batches
+
+    def _fit(self, sample: Sample[Design], evidence: Evidence[Design, Pilot]) -> Fit:
+        cut = self._batches(sample, evidence)
+        if cut is None or not cut.n.any():
+            return fit(sample, self.wanted.controls)
+        return clustered.fit(sample, cut, self.wanted.controls)
+
+    def _complete(
+        self,
+        reading: Reading,
+        fitted: Fit,
+        linear: dict[str, Weights],
+        evidence: Evidence[Design, Pilot],
+        rule: Rule,
+    ) -> None:
+        reading.sampling = self.method
+        if reading.covariance is not None:  # its diagonal lacks the allowance for unseen jumps
+            variances = [(reading.estimates[name].stderr or 0.0) ** 2 for name in reading.targets]
+            np.fill_diagonal(reading.covariance, variances)
+        names = reading.estimates if evidence.ending else reading.targets[:1]
+        ratios = gains.variance_ratios(reading, fitted, linear, names, rule.confidence)
+        if reading.targets and (first := ratios.get(reading.targets[0], 1.0)) > 1 and reading.n > SETS:
+            reading.rate = self._rate(first, reading.n)
+        if evidence.ending:
+            gains.describe(reading, ratios, self.method)
+
+    def _rate(self, variance_ratio: float, n: int) -> float:
+        return 0.5
+
+
+@dataclass(frozen=True)
+class PairedMeans(ClusteredMeans):
+    method = ANTITHETIC
+
+    def _layout(self, names: Names, rule: Rule) -> Layout:
+        room = _MOST_PAIR_VALUES >> (len(names) - 1).bit_length()
+        most = max(min(_MOST_PAIRS, room), bands.MOST_UNITS)
+        return super()._layout(names, rule)._replace(most_batches=most, together=2)
+
+
+@dataclass(frozen=True)
+class SobolMeans(ClusteredMeans):
+    method = SOBOL
+
+    def _own_traits(self) -> Traits:
+        return super()._own_traits()._replace(looks_per_octave=_SOBOL_LOOKS_PER_OCTAVE, plans_by_targets=True)
+
+    def schemas(self) -> Schemas[Design, Pilot]:
+        return design.SCHEMAS
+
+    def next_stage(self, evidence: Evidence[Design, Pilot], rule: Rule) -> Stage[Design]:
+        stage = super().next_stage(evidence, rule)
+        if evidence.finished.results:
+            return stage._replace(setting=evidence.finished.results[0].design)
+        return stage._replace(revised_at=PILOT_ROWS)
+
+    def _layout(self, names: Names, rule: Rule) -> Layout:
+        listed = self._catalogue(names)
+        if rule.joint and len(rule.choose(listed.default_targets, listed.names)) > _MOST_JOINT:
+            raise InputError(
+                f'With sampling="sobol", joint=True takes at most {_MOST_JOINT} targets, since the region '
+                f"comes from {SETS} sets of points. Name fewer in targets, or leave joint out."
+            )
+        return super()._layout(names, rule)._replace(most_batches=0, sets=SETS)
+
+    def revision(self, evidence: Evidence[Design, Pilot], rule: Rule, given: Array | None) -> Pilot:
+        """``given`` has the normal draws of the rows. Very many outputs leave no rows to fit to them."""
+        sample = evidence.sample
+        if given is None or sample is None or sample.rows is None or not sample.summary.moments.n:
+            return Pilot(Design())
+        targets = self._targets(self._fit(sample, evidence), rule)
+        return Pilot(Design(True, pilot.direction(given, sample.rows, targets)), sample.summary.batches)
+
+    def _targets(self, fitted: Fit, rule: Rule) -> list[Weights]:
+        """Each as a sum of outputs. A quantile stands for its output."""
+        names, listed = fitted.sample.names, self._catalogue(fitted.sample.names)
+        targets = rule.choose(listed.default_targets, listed.names)
+        linear = self._add_derived(Reading(), fitted, listed, targets, rule.confidence_level)
+        places = dict(curves.places(names)) | {
+            quantile_name(names[j], level): j for j, levels in listed.quantiles for level in levels
+        }
+        return [
+            linear.get(name) or fitted.weights(places[name])
+            for name in targets
+            if name in linear or name in places
+        ]
+
+    def _batches(self, sample: Sample[Design], evidence: Evidence[Design, Pilot]) -> Batches | None:
+        every, first = sample.summary.batches, _left_out(evidence)
+        if every is None or first is None or every.n.sum() == first.n.sum():
+            return every
+        return batches.merge_sets(every, first, sign=-1)
+
+    def _describe(self, reading: Reading, fitted: Fit, evidence: Evidence[Design, Pilot], rule: Rule) -> None:
+        super()._describe(reading, fitted, evidence, rule)
+        direction = fitted.sample.setting.direction
+        reading.details["rotated"] = (
+            0 if direction is None or fitted.sample.taken == PILOT_ROWS else len(direction)
+        )
+        reading.details["pilot_left_out"] = PILOT_ROWS if _left_out(evidence) else 0
+
+    def _rate(self, variance_ratio: float, n: int) -> float:
+        """As if the gain had grown evenly from one point in a set."""
+        return min(0.5 + 0.5 * log(variance_ratio) / log(n / SETS), _FASTEST_RATE)
+
+
+def _left_out(evidence: Evidence[Design, Pilot]) -> Batches | None:
+    if evidence.sample is None or evidence.sample.taken < WITHOUT_PILOT_FROM:
+        return None
+    return evidence.finished.results[0].sets

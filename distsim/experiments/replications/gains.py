@@ -1,0 +1,61 @@
+"""How much Sobol points or mirrored pairs gained, as a run measured it."""
+
+from collections.abc import Iterable, Mapping
+from math import inf
+from statistics import median
+
+from distsim.engine.reading import Reading
+from distsim.experiments.replications.catalogue import quantile_name
+from distsim.experiments.replications.fit import Fit, Weights
+from distsim.inputs import curves
+from distsim.models.sampling import ANTITHETIC, SOBOL
+from distsim.stats import quantiles
+
+_CHANCE = 0.025  # that a run with no gain passes for one with some
+_LITTLE = 1.1
+_FEWEST = 100  # replications; fewer show little of a gain, which also grows with their number
+_USUAL_CAUSES = {
+    SOBOL: "Sobol points help where a few draws decide the output",
+    ANTITHETIC: "Mirrored pairs help where the output rises or falls with each draw",
+}
+
+
+def variance_ratios(
+    reading: Reading, fitted: Fit, linear: Mapping[str, Weights], names: Iterable[str], confidence: float
+) -> dict[str, float]:
+    """The variance that as many independent replications would have, over each estimate's own."""
+    sample, by_row = fitted.sample, fitted.by_row
+    places, of_outputs = curves.places(sample.names), by_row.shapes().variance
+    sketches = {
+        quantile_name(sample.names[j], level): (sketch._replace(by_set=None), level)
+        for sketch, (j, levels) in zip(sample.summary.sketches, sample.layout.quantiles, strict=True)
+        for level in levels
+    }
+
+    def independent(name: str) -> float:
+        if name in sketches:
+            return (quantiles.estimate(*sketches[name], confidence).stderr or 0.0) ** 2
+        return (
+            float(by_row.shape(linear[name]).variance if name in linear else of_outputs[places[name]])
+            / fitted.n
+        )
+
+    variances = {name: (reading.estimates[name].stderr or 0.0) ** 2 for name in names}
+    ratios = {name: independent(name) / variance for name, variance in variances.items() if variance}
+    return {name: ratio for name, ratio in ratios.items() if 0 < ratio < inf}
+
+
+def describe(reading: Reading, ratios: Mapping[str, float], method: str) -> None:
+    from scipy.special import chdtri  # slow to import, and workers do not need it
+
+    of_targets = [ratios[name] for name in reading.targets if name in ratios]
+    reading.details |= {"variance_ratio": next(iter(of_targets), None), "variance_ratios": dict(ratios)}
+    if not of_targets or reading.n < _FEWEST:
+        return
+    by_chance = reading.df / float(chdtri(reading.df, 1 - _CHANCE))
+    if median(of_targets) < max(by_chance, _LITTLE):
+        reading.warnings.append(
+            f'sampling="{method}" showed little or no gain over independent sampling. The intervals hold all '
+            f"the same. {_USUAL_CAUSES[method]}, and only the draws that can be inverted take part, such as "
+            "uniform, normal and exponential ones. Leaving sampling out would do about as well."
+        )

@@ -1,0 +1,42 @@
+"""From a run's first rows, the direction to turn the first coordinate onto, if that would pay."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from distsim.experiments.replications.fit import Weights
+from distsim.models.sampling import SETS
+from distsim.stats import Array, single_index
+
+_MOST_TARGETS = 16  # of a long curve, so many stand for all
+# A rotation spoils what Sobol points gain on a sum of separate terms, so it must promise this much. The ratio
+# of two variances from 16 sets reaches it by chance about once in fifty times.
+_LEAST_GAIN = 3.0
+_ROUNDING = 1e-12  # of a variance of 1
+
+
+def direction(normals: Array, rows: Array, targets: Sequence[Weights]) -> Array | None:
+    """``normals`` is by row and draw, and ``rows`` by output and row."""
+    places = np.unique(np.linspace(0, len(targets) - 1, _MOST_TARGETS).astype(int)) if targets else ()
+    varying = [one for k in places if (one := _standardised(rows, targets[k])) is not None]
+    if not varying:
+        return None
+    index = single_index.fit(normals, outputs := np.array(varying))
+    # Rotated, the points would integrate the fitted curves almost exactly, and leave the residuals.
+    gains = _variance_between_sets(outputs) / _variance_between_sets(index.residuals)
+    return index.direction if np.log(gains).mean() > np.log(_LEAST_GAIN) else None
+
+
+def _standardised(rows: Array, target: Weights) -> Array | None:
+    """A value that failed or is undefined counts as its output's mean."""
+    own = rows[target.outputs]
+    known = np.isfinite(own)
+    with np.errstate(all="ignore"):
+        means = np.where(known, own, 0.0).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
+        values = (np.where(known, own - means[:, None], 0.0) * target.values[:, None]).sum(axis=0)
+        spread = values.std()
+    return values / spread if 0 < spread < np.inf else None
+
+
+def _variance_between_sets(values: Array) -> Array:
+    return np.asarray(values.reshape(len(values), -1, SETS).mean(axis=1).var(axis=1) + _ROUNDING)

@@ -1,0 +1,109 @@
+"""Tables of standard draws that a compiled model reads in turn, and the words that say where it has got to.
+
+A draw that the tables should have and lack is noted, and comes from the ordinary stream. The caller then
+widens them and makes those replications again. So no result depends on their width.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic, register_jitable
+
+from distsim.models.sampling import KINDS, NORMAL
+from distsim.models.sampling.calls import rows_from, widened
+from distsim.models.sampling.points import Points, inverted
+from distsim.stats import Array
+
+# The places of the words. From _TABLES on there is an address for each kind, which is 0 if it has no table.
+_DRAWN, _WIDTH, _LENGTH, _OFFSET, _FIRST_ROW, _MISSED, _HAS_MISSED = range(7)
+_ROTATED_AT, _ROTATED_END, _ROTATED_WIDTH, _ROTATED_TABLE, _TABLES = range(7, 12)
+_WORDS = _TABLES + len(KINDS)
+_ENTRIES = 2**17  # of a table. Between tables the thread holds the GIL, so they are twice a Python model's.
+_INLINE = {"forceinline": True}
+
+
+class Needs:
+    """What the model has drawn so far in this process."""
+
+    def __init__(self) -> None:
+        self.width, self.kinds = 0, frozenset[int]()
+
+
+class Tape:
+    def __init__(self, points: Points, needs: Needs) -> None:
+        self._points, self._lane, self._needs = points, points.lane(0), needs
+        self._missed = np.zeros(self._lane.length, dtype=np.uint8)  # by draw, a bit for each kind
+        self._rows, self._held = range(0), list[Array]()
+        self.words = np.zeros(_WORDS, dtype=np.int64)
+        self.words[_LENGTH], self.words[_ROTATED_WIDTH] = self._lane.length, points.rotated
+        self.words[_MISSED] = self._missed.ctypes.data
+
+    def load(self, index: int, stop: int) -> int:
+        """Get ready for some of the replications from ``index`` to ``stop``. Returns where those end."""
+        if index not in self._rows:
+            points, width, kinds = self._points, self._needs.width, sorted(self._needs.kinds)
+            self._rows = rows = rows_from(index, stop, width * len(kinds) + points.rotated, points, _ENTRIES)
+            uniforms, self._held = points.uniforms(rows, self._lane, range(width)), []
+            self.words[_WIDTH], self.words[_FIRST_ROW] = width, index
+            for kind in kinds:
+                self._hold(_TABLES + kind, inverted(kind, uniforms if kind == kinds[-1] else uniforms.copy()))
+            if points.rotated:
+                self._hold(_ROTATED_TABLE, points.rotated_normals(rows))
+        return min(self._rows.stop, stop)
+
+    def _hold(self, place: int, table: Array) -> None:
+        self._held.append(table)
+        self.words[place] = table.ctypes.data
+
+    def was_short(self) -> bool:
+        """Whether some draws were missed. If so, the next tables will have them."""
+        if not self.words[_HAS_MISSED]:
+            return False
+        needs, needed = self._needs, int(np.flatnonzero(self._missed)[-1]) + 1
+        needs.kinds |= {kind for kind in KINDS if len(self.missed(kind))}
+        if needed > needs.width:
+            needs.width = widened(needs.width, needed, self._lane)
+        self._missed[:], self.words[_HAS_MISSED], self._rows = 0, 0, range(0)
+        return True
+
+    def missed(self, kind: int) -> Array:
+        """The places of those draws in a replication."""
+        return np.flatnonzero(self._missed & 1 << kind)
+
+
+def _pointer_to(item: Any) -> Any:
+    pointer = types.CPointer(item)
+
+    def build(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return builder.inttoptr(args[0], context.get_value_type(pointer))
+
+    return intrinsic(lambda typing, address: (pointer(types.int64), build))
+
+
+words_at, _floats_at, _bytes_at = map(_pointer_to, (types.int64, types.float64, types.uint8))
+
+
+@register_jitable(**_INLINE)
+def begin(words: Any, index: Any) -> None:
+    row = index - words[_FIRST_ROW]
+    words[_DRAWN], words[_OFFSET] = 0, row * words[_WIDTH]
+    words[_ROTATED_AT] = row * words[_ROTATED_WIDTH]
+    words[_ROTATED_END] = words[_ROTATED_AT] + words[_ROTATED_WIDTH]
+
+
+@register_jitable(**_INLINE)
+def take(words: Any, kind: Any) -> Any:
+    """Whether there is a coordinate for the next draw, and the draw."""
+    at, drawn = words[_ROTATED_AT], words[_DRAWN]
+    if kind == NORMAL and at < words[_ROTATED_END]:
+        words[_ROTATED_AT] = at + 1
+        return True, _floats_at(words[_ROTATED_TABLE])[at]
+    if drawn == words[_LENGTH]:
+        return False, 0.0
+    words[_DRAWN] = drawn + 1
+    if drawn < words[_WIDTH] and words[_TABLES + kind]:
+        return True, _floats_at(words[_TABLES + kind])[words[_OFFSET] + drawn]
+    _bytes_at(words[_MISSED])[drawn] |= 1 << kind
+    words[_HAS_MISSED] = 1
+    return False, 0.0
