@@ -5,6 +5,8 @@ import math
 import numba
 import numpy as np
 import simpy
+from scipy.signal import fftconvolve
+from scipy.stats import lognorm, norm
 
 SPOT, STRIKE, RATE, VOLATILITY = 100.0, 100.0, 0.05, 0.5
 DISCOUNT = math.exp(-RATE)
@@ -90,3 +92,26 @@ def total_claims(rng, claims=3.0):
         total += rng.lognormal(0.0, 0.5)
         now += rng.exponential(1 / claims)
     return total
+
+
+def exact_asian(dates=12):
+    """The call and the digital, by quadrature. In the returns, the prices sum to R1 (1 + R2 (1 + ...))."""
+    drift, spread = (RATE - VOLATILITY**2 / 2) / dates, VOLATILITY / dates**0.5
+    grid, width = np.linspace(-3, 9, 2001, retstep=True)  # of the log of such a product
+    rest, density = np.log1p(np.exp(grid)), norm.pdf(grid, drift, spread)
+    step = norm.pdf(grid[:, None], rest + drift, spread) * width
+    for _ in range(dates - 2):
+        density = step @ density
+    centre = rest + drift + math.log(SPOT / dates)  # of the average's log, given all but the first return
+    above = (centre - math.log(STRIKE)) / spread
+    call = np.exp(centre + spread**2 / 2) * norm.cdf(above + spread) - STRIKE * norm.cdf(above)
+    return DISCOUNT * width * density @ call, DISCOUNT * width * density @ norm.cdf(above)
+
+
+def exact_basket(stocks=10):
+    """By convolution for the put, and then by parity."""
+    totals, width = np.linspace(0, stocks * STRIKE, 200_001, retstep=True)
+    density = one = lognorm.pdf(totals, VOLATILITY, scale=SPOT * math.exp(RATE - VOLATILITY**2 / 2))
+    for _ in range(stocks - 1):
+        density = fftconvolve(density, one)[: len(totals)] * width
+    return DISCOUNT * (width * density @ (STRIKE - totals / stocks) - STRIKE) + SPOT

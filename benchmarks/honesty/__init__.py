@@ -3,10 +3,11 @@
 Usage: python -m benchmarks.honesty --help. docs/honesty.md has the figures.
 """
 
-from benchmarks.honesty import curves, levels, nested, recursions, replications, series, sweeps
+from benchmarks.honesty import curves, levels, nested, recursions, replications, sampling, series, sweeps
 
 FAMILIES = {
     "replications": replications.PROBLEMS,
+    "sampling": sampling.PROBLEMS,
     "curves": curves.PROBLEMS,
     "sweeps": sweeps.PROBLEMS,
     "nested": nested.PROBLEMS,

@@ -25,9 +25,10 @@ def never(position: int) -> float:
 
 def regular(traced: bool, first_stop: int | None, per_octave: int) -> Schedule:
     """For the trace, and from ``first_stop`` on for a tolerance."""
+    for_trace = min(_TRACE_PER_OCTAVE, per_octave)
 
     def after(position: int) -> float:
-        due = next_look(max(position, _FIRST_TRACED - 1), _TRACE_PER_OCTAVE) if traced else inf
+        due = next_look(max(position, _FIRST_TRACED - 1), for_trace) if traced else inf
         if first_stop is None:
             return due
         return min(due, next_look(max(position, first_stop - 1), per_octave))

@@ -36,6 +36,14 @@ class ConfidenceLevel(NamedTuple):
     confidence: float
     # A run that stops on its own interval tends to stop when the variance is underestimated.
     sequential: bool = False
+    # The moments of so few are rough. Their skew then only lengthens the long side; and a sequential interval
+    # needs a smaller allowance on top of that and of Student's.
+    has_few_clusters: bool = False
+
+    @property
+    def allowance(self) -> float:
+        """The standard errors by which a sequential interval's variance is raised."""
+        return 1 if self.has_few_clusters else 2
 
 
 @lru_cache(maxsize=4096)
@@ -46,8 +54,8 @@ def student(df: float, confidence: float) -> float:
 
 
 def widening(level: ConfidenceLevel, variance_of_variance: float) -> float:
-    """A sequential interval uses an upper bound on the variance, two of its standard errors up."""
-    return sqrt(1 + 2 * sqrt(max(variance_of_variance, 0.0))) if level.sequential else 1.0
+    """A sequential interval uses an upper bound on the variance."""
+    return sqrt(1 + level.allowance * sqrt(max(variance_of_variance, 0.0))) if level.sequential else 1.0
 
 
 def interval(
@@ -91,7 +99,7 @@ def _sides(scale: Any, q: Any, skew: Any, level: ConfidenceLevel, tanh: Any) -> 
     lean = skew * (2 * q * q + 1) / 6
     # A large lean means that the expansion is poor, so the short side gives up only so much.
     most = 1 / 4 if level.sequential else 1 / 8  # the variance's bound has already widened it
-    given_up = most * tanh(lean / q / most)
+    given_up = 0.0 * lean if level.has_few_clusters else most * tanh(lean / q / most)
     if not level.sequential:
         given_up = given_up * (1 - _part_in(_SIDE_IN_DOUBT, skew) / (_SIDE_IN_DOUBT[1] - _SIDE_IN_DOUBT[0]))
         lean = lean + _TIMES_MORE * _part_in(_UNDERSTATED, skew) * (2 * q * q + 1) / 6
@@ -113,7 +121,7 @@ def many(
     has_interval = ~np.isnan(value) & (df >= 1) & np.isfinite(variance)
     scale = stderr = np.sqrt(np.where(has_interval, np.maximum(variance, 0.0), np.nan))
     if level.sequential:
-        scale = stderr * np.sqrt(1 + 2 * np.sqrt(np.maximum(variance_of_variance, 0.0)))
+        scale = stderr * np.sqrt(1 + level.allowance * np.sqrt(np.maximum(variance_of_variance, 0.0)))
     size = np.where(df >= _FEWEST_FOR_SKEW, np.abs(skew), 0.0)
     short, long = _sides(scale, q, size, level, lambda x: np.array(list(map(tanh, x.tolist()))))
     down, up = np.where(skew > 0, [short, long], [long, short])

@@ -120,7 +120,9 @@ def estimate(sketch: Sketch, level: float, confidence: float, sequential: bool =
     lower, upper = _binomial_ranks(n, level, tail)
     reach = float(ndtri(1 - tail))
     if sketch.by_set is not None and lower >= 1 and upper <= n:
-        lower, upper = _ranks_by_sets(sketch, level, ConfidenceLevel(confidence, sequential))
+        lower, upper = _ranks_by_sets(
+            sketch, level, ConfidenceLevel(confidence, sequential, has_few_clusters=True)
+        )
         reach = intervals.student(_SETS - 1, confidence)
     value = order_statistic(sketch, level)
     low = float(sketch.values[sketch.under.searchsorted(lower) - 1]) if lower >= 1 else None

@@ -11,6 +11,7 @@ import numpy as np
 from distsim.stats import Array
 
 _KNOTS = np.linspace(-2.0, 2.0, 9)  # of the curve, in standard deviations of the combination
+_FINE_KNOTS = np.linspace(-2.5, 2.5, 41)  # once the direction is fixed, so that the curve can follow a step
 _MOST_STEPS = 6
 _PROGRESS = 0.9  # a step that leaves more of the residual than this is the last
 # The draws are often the steps of a path, whose weights change slowly. So few cosines then describe them.
@@ -53,7 +54,7 @@ def _in_basis(normals: Array, outputs: Array, basis: Array) -> Index:
     mixture = np.linalg.svd(slopes, full_matrices=False)[2][0]
     mixture *= np.copysign(1.0, mixture.sum())
     weights = _refined(inputs, mixture @ outputs, slopes @ mixture)
-    pieces = _pieces(inputs @ weights)
+    pieces = _pieces(inputs @ weights, _FINE_KNOTS)
     residuals = outputs - (pieces @ _regression(pieces, outputs.T)).T
     fitted_share = (inputs.shape[1] + pieces.shape[1]) / len(inputs)  # as in generalised cross-validation
     return Index(np.round(basis @ weights / _GRID) * _GRID, residuals / (1 - fitted_share))
@@ -84,9 +85,9 @@ def _candidate(inputs: Array, output: Array, weights: Array) -> _Candidate:
     return _Candidate(weights, slopes, float(((output - pieces @ curve) ** 2).mean()))
 
 
-def _pieces(along: Array) -> Array:
+def _pieces(along: Array, knots: Array = _KNOTS) -> Array:
     """Their combinations are the lines that bend at the knots."""
-    return np.column_stack([np.ones(len(along)), along, np.maximum(along[:, None] - _KNOTS, 0.0)])
+    return np.column_stack([np.ones(len(along)), along, np.maximum(along[:, None] - knots, 0.0)])
 
 
 def _regression(inputs: Array, outputs: Array) -> Array:

@@ -114,6 +114,7 @@ def differences(
     pairs: Sequence[tuple[Reading, str]], baseline: Reading, level: ConfidenceLevel
 ) -> list[Difference]:
     """For each scenario and name. They are taken many at a time, since a sweep may have a great many."""
+    level = level._replace(has_few_clusters=baseline.sampling == SOBOL)
     most = max((len(baseline.pairing[name].n) for _, name in pairs if name in baseline.pairing), default=1)
     step, found = max(_VALUES_AT_ONCE // max(most, 1), 1), []
     for some in (pairs[start : start + step] for start in range(0, len(pairs), step)):

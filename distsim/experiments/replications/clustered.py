@@ -13,6 +13,7 @@ from distsim.engine.stages.evidence import Sample
 from distsim.experiments.replications import fit as fits
 from distsim.experiments.replications.design import Design
 from distsim.experiments.replications.fit import Controls, Count, Fit, Weights
+from distsim.models.sampling import SETS
 from distsim.stats import Array, clusters, counts, moments
 from distsim.stats.batches import Batches
 from distsim.stats.clusters import Clusters
@@ -43,6 +44,10 @@ class ClusteredFit(Fit):
     def by_row(self) -> Fit:
         return Fit(self.sample, self.basis, self.mean, self.counts, self.controls)
 
+    @property
+    def has_few_clusters(self) -> bool:
+        return self.units <= SETS
+
     def df(self, count: Count) -> Count:
         fewest = np.minimum(count, self.units) if isinstance(count, np.ndarray) else min(count, self.units)
         return super().df(fewest)
@@ -57,9 +62,6 @@ class ClusteredFit(Fit):
 
     def output_shape(self, j: int) -> Shape:
         return Shape(*(figure[j].item() for figure in self.shapes()))
-
-    def shapes(self) -> Shapes:
-        return self._shapes
 
     @cached_property
     def _shapes(self) -> Shapes:

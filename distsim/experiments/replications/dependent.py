@@ -27,7 +27,7 @@ from distsim.stats.batches import Batches
 
 # Up to this many, each pair is a batch; after that, batches of pairs leave thousands of degrees of freedom.
 _MOST_PAIRS, _MOST_PAIR_VALUES = 4096, 2**18
-_SOBOL_LOOKS_PER_OCTAVE = 4  # each look falls on few whole nets; between them, more points hardly help
+_SOBOL_LOOKS_PER_OCTAVE = 2  # each look falls on one whole net or two; between them, more points hardly help
 _MOST_JOINT = SETS // 2  # targets; the region of more would be vast, since the sets hardly fix its shape
 _FASTEST_RATE = 1.0  # the allowance for unseen jumps shrinks no faster
 

@@ -109,8 +109,8 @@ class SampleMeans(Estimator[Design, Pilot]):
     def estimate(self, evidence: Evidence[Design, Pilot], rule: Rule) -> Reading:
         if (sample := evidence.sample) is None:
             return Reading(cost=evidence.cost)
-        listed, level = self._catalogue(sample.names), rule.confidence_level
-        fitted = self._fit(sample, evidence)
+        listed, fitted = self._catalogue(sample.names), self._fit(sample, evidence)
+        level = rule.confidence_level._replace(has_few_clusters=fitted.has_few_clusters)
         is_wide = len(sample.names) > _MOST_ONE_BY_ONE
         reading = Reading(
             EstimateTable(listed.names) if is_wide else dict.fromkeys(listed.names, Estimate()),
@@ -277,7 +277,9 @@ def _add_quantiles(
         for level in levels:
             if (name := quantile_name(sample.names[j], level)) not in needed:
                 continue
-            reading.estimates[name] = made = quantiles.estimate(sketch, level, *confidence)
+            reading.estimates[name] = made = quantiles.estimate(
+                sketch, level, confidence.confidence, confidence.sequential
+            )
             if sample.names[j] in reading.unvaried:
                 reading.unvaried.add(name)
             if sketch.n < reading.n:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -65,6 +66,10 @@ class Fit:
         """As if the rows were independent."""
         return self
 
+    @property
+    def has_few_clusters(self) -> bool:
+        return False
+
     def df(self, count: Count) -> Count:
         left: Count = count - 1 - (self.controls.rank if self.controls else 0)
         return left
@@ -123,6 +128,10 @@ class Fit:
         return figures
 
     def shapes(self) -> Shapes:
+        return self._shapes
+
+    @cached_property
+    def _shapes(self) -> Shapes:
         if self.controls:
             return Shapes(*np.array([self.output_shape(j) for j in range(len(self.mean))]).T)
         return self.basis.marginals(self.sample.summary.moments)

@@ -9,9 +9,9 @@ from distsim.models.sampling import SETS
 from distsim.stats import Array, single_index
 
 _MOST_TARGETS = 16  # of a long curve, so many stand for all
-# A rotation spoils what Sobol points gain on a sum of separate terms, so it must promise this much. The ratio
-# of two variances from 16 sets reaches it by chance about once in fifty times.
-_LEAST_GAIN = 3.0
+# A rotation spoils part of what Sobol points gain on a sum of separate terms, which promises about 1 or less.
+# On twenty trial models, it did no harm to those that promised more than this.
+_LEAST_GAIN = 1.5
 _ROUNDING = 1e-12  # of a variance of 1
 
 

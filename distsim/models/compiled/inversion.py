@@ -1,15 +1,16 @@
 """The normal and exponential quantile functions, in place, on whole arrays.
 
-They have no branch and call no library, so that they run in vector registers, as fast as the ziggurat.
-They take odd multiples of 2**-53 between 0 and 1, for which 1 - u is exact.
+They have no branch and call no library, which makes them about as fast as the ziggurat. They take odd
+multiples of 2**-53 between 0 and 1, for which 1 - u is exact.
 """
 
+from functools import cache
 from math import log, sqrt
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic, register_jitable
+from numba.extending import register_jitable
 
 from distsim.models.compiled.kernels import kernel
 from distsim.stats import Array
@@ -17,41 +18,14 @@ from distsim.stats import Array
 _FRACTION_BITS = 52
 _ROOT_HALF = np.float64(sqrt(0.5)).view(np.int64)
 _LOG_2 = log(2.0)
-_AT_ONCE = 1024  # values, which stay in the first cache
+_ATANH = tuple(2 / k for k in range(19, 0, -2))  # the series of 2 atanh(s) / s; its next term is below 1e-16
 
-
-def _polynomial(*coefficients: float) -> Any:
-    """Estrin's scheme, highest power first. Unlike Horner's, its steps need not wait for each other.
-
-    Each is fused by name: a compiler left to fuse might round the vector and the scalar code apart.
-    """
-
-    def build(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        terms, x = [context.get_constant(types.float64, one) for one in reversed(coefficients)], args[0]
-        while len(terms) > 1:
-            pairs = [builder.fma(high, x, low) for low, high in zip(terms[::2], terms[1::2], strict=False)]
-            terms, x = pairs + terms[2 * len(pairs) :], builder.fmul(x, x)
-        return terms[0]
-
-    return intrinsic(lambda typing, x: (types.float64(types.float64), build))
-
-
-# In s ** 2, which is at most 0.03. The next term is below 1e-16.
-_twice_atanh_over_s = _polynomial(*(2 / k for k in range(19, 0, -2)))
-
-# With x = 2u - 1 and w = -log(1 - x ** 2), the normal quantile over x is smooth in w. This is Chebyshev's
-# interpolant of it for w up to 36, in t = (2w - 18) / (w + 18), highest power first. It errs by under 1e-12.
-_POLE = 18.0
-_quantile_over_x = _polynomial(
-    0.0004442352370025695, -0.00036476670496404903, -0.003336294545657863, 0.0033067112262786815,
-    0.010563608627699098, -0.013294967343372592, -0.01658879210914129, 0.030047112437053044,
-    0.007446599502370342, -0.03767832022838993, 0.018547013354552905, 0.014010829609877401,
-    -0.029771634274829904, 0.030555194567816708, -0.009828251469700665, -0.03488965913422639,
-    0.07099255873999533, -0.0429020060344013, -0.049567850940203974, 0.1289747040081763,
-    -0.07991441964307051, -0.04001159512236326, 0.19048373724872733, -0.09992841793645589,
-    0.18829796712302652, 0.39179122009110023, 0.46603870240642997, 3.1873112131546617,
-    4.006434210649834,
-)  # fmt: skip
+# The normal's lower half is cut into cells, 64 to each octave of u, and is a quartic in each. That errs by
+# under 1e-12, and the cells in common use fit the processor's first cache.
+_CELL_BITS, _TERMS = 6, 5
+_OFFSET_BITS = _FRACTION_BITS - _CELL_BITS
+_FIRST_CELL = np.float64(2.0**-53).view(np.int64) >> _OFFSET_BITS
+_LAST_CELL = np.float64(0.5).view(np.int64) >> _OFFSET_BITS
 
 
 @register_jitable(forceinline=True, error_model="numpy")
@@ -60,8 +34,10 @@ def _log(x: Any) -> Any:
     bits = np.float64(x).view(np.int64)
     exponent = (bits - _ROOT_HALF) >> _FRACTION_BITS
     m = np.int64(bits - (exponent << _FRACTION_BITS)).view(np.float64)
-    s = (m - 1.0) / (m + 1.0)
-    return s * _twice_atanh_over_s(s * s) + np.int32(exponent) * _LOG_2
+    s, series = (m - 1.0) / (m + 1.0), 0.0
+    for coefficient in _ATANH:
+        series = series * (s * s) + coefficient
+    return s * series + np.int32(exponent) * _LOG_2
 
 
 @kernel("void(float64[::1])")
@@ -70,14 +46,33 @@ def to_exponential(values: Array) -> None:
         values[i] = -_log(1.0 - values[i])
 
 
-@kernel("void(float64[::1])")
 def to_normal(values: Array) -> None:
-    # In two loops, since the processor overlaps the turns of a short one.
-    variable = np.empty(_AT_ONCE)
-    for start in range(0, len(values), _AT_ONCE):
-        some = values[start : start + _AT_ONCE]
-        for i in range(len(some)):
-            w = -_log(4.0 * some[i] * (1.0 - some[i]))
-            variable[i] = (2.0 * w - _POLE) / (w + _POLE)
-        for i in range(len(some)):
-            some[i] = (2.0 * some[i] - 1.0) * _quantile_over_x(variable[i])
+    _by_cells(values, _quartics())
+
+
+@cache
+def _quartics() -> Array:
+    """For each cell, through Chebyshev's nodes, in the distance from the cell's start. Lowest power first."""
+    edges = (np.arange(_FIRST_CELL, _LAST_CELL + 2) << _OFFSET_BITS).view(np.float64)[:, None]
+    widths = np.diff(edges, axis=0)
+    nodes = np.round(512 - 512 * np.cos(np.pi * (np.arange(_TERMS) + 0.5) / _TERMS)) / 1024  # exact floats
+    coefficients = np.vectorize(NormalDist().inv_cdf)(edges[:-1] + widths * nodes)
+    for k in range(1, _TERMS):  # Newton's divided differences, since LAPACK's bits vary between machines
+        coefficients[:, k:] = np.diff(coefficients[:, k - 1 :]) / (nodes[k:] - nodes[:-k])
+    for k in reversed(range(_TERMS - 1)):  # and from his form to plain powers
+        for j in range(k, _TERMS - 1):
+            coefficients[:, j] -= nodes[k] * coefficients[:, j + 1]
+    return np.asarray(coefficients / widths ** np.arange(_TERMS)).reshape(-1)
+
+
+@kernel("void(float64[::1], float64[::1])")
+def _by_cells(values: Array, quartics: Array) -> None:
+    for i in range(len(values)):
+        centred = values[i] - 0.5
+        tail = 0.5 - abs(centred)
+        cell = np.float64(tail).view(np.int64) >> _OFFSET_BITS
+        offset, place = tail - np.int64(cell << _OFFSET_BITS).view(np.float64), (cell - _FIRST_CELL) * _TERMS
+        total = quartics[np.uint64(place + _TERMS - 1)]
+        for k in range(_TERMS - 2, -1, -1):
+            total = total * offset + quartics[np.uint64(place + k)]
+        values[i] = np.copysign(total, centred)

@@ -15,7 +15,7 @@ from distsim.models.sampling.supply import Family, Ordinary, Shape, Supply
 from distsim.stats import Array
 
 _REAL = frozenset({float, int, np.float64, np.int64})
-_WHOLE = frozenset({int, np.int64})
+_DOUBLE = (np.float64, float, "float64")
 # A coordinate has 52 bits, so among this many integers each has its chance to one part in a million.
 MOST_INTEGERS = 2**32
 _MOST_EXPONENT = 700.0  # past it `math` raises, where NumPy gives infinity
@@ -48,28 +48,34 @@ class Inverting(np.random.Generator):
             return None
         return self._supply.one(kind) if size is None and not shape else self._supply.array(kind, shape)
 
+    def _filled(self, kind: int, size: Any, out: Any) -> Any:
+        if out is None:
+            return self._standard(kind, size)
+        is_usable = type(out) is np.ndarray and out.dtype == np.float64 and out.flags.carray
+        if not is_usable or (size is not None and _shape(size, ()) != out.shape):
+            return None
+        out[...] = self._supply.array(kind, out.shape)
+        return out
+
     def random(self, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:
-        if dtype is np.float64 and out is None:
-            drawn = self._supply.one(UNIFORM) if size is None else self._standard(UNIFORM, size)
-            if drawn is not None:
-                return drawn
-        return self._plain.random(size, dtype, out)
+        if dtype is np.float64 and size is None and out is None:
+            return self._supply.one(UNIFORM)
+        drawn = self._filled(UNIFORM, size, out) if dtype in _DOUBLE else None
+        return self._plain.random(size, dtype, out) if drawn is None else drawn
 
     def standard_normal(self, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:
-        if dtype is np.float64 and out is None:
-            drawn = self._supply.one(NORMAL) if size is None else self._standard(NORMAL, size)
-            if drawn is not None:
-                return drawn
-        return self._plain.standard_normal(size, dtype, out)
+        if dtype is np.float64 and size is None and out is None:
+            return self._supply.one(NORMAL)
+        drawn = self._filled(NORMAL, size, out) if dtype in _DOUBLE else None
+        return self._plain.standard_normal(size, dtype, out) if drawn is None else drawn
 
     def standard_exponential(
         self, size: Any = None, dtype: Any = np.float64, method: Any = "zig", out: Any = None
     ) -> Any:
-        if dtype is np.float64 and out is None and method in ("zig", "inv"):
-            drawn = self._supply.one(EXPONENTIAL) if size is None else self._standard(EXPONENTIAL, size)
-            if drawn is not None:
-                return drawn
-        return self._plain.standard_exponential(size, dtype, method, out)
+        if dtype is np.float64 and size is None and out is None:
+            return self._supply.one(EXPONENTIAL)
+        drawn = self._filled(EXPONENTIAL, size, out) if dtype in _DOUBLE else None
+        return self._plain.standard_exponential(size, dtype, method, out) if drawn is None else drawn
 
     def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
         if size is None and type(low) in _REAL and type(high) in _REAL and 0 < high - low < math.inf:
