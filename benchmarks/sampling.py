@@ -140,7 +140,7 @@ def overhead() -> None:
                 *(partial(distsim.run, one, n=n, seed=1, workers=1) for one in each), rounds=3
             )
             show(
-                f"{name}, {draws} draws: antithetic and Sobol over independent",
+                f"{name}, {draws} draws: antithetic, Sobol / independent",
                 "  ".join(f"{t / usual:.2f}" for t in others),
             )
 

@@ -195,7 +195,7 @@ class Runner(ABC, Generic[Work, Made]):
         if not self.rule.sequential:
             return
         verdict = stopping.judge(self.rule, reading)
-        self._growth = stopping.growth(verdict, reading.rate)
+        self._growth = min(stopping.growth(verdict, reading.rate), self.traits.most_growth)
         if verdict.obstacle:
             self._growth = max(self._growth, _LEAST_GROWTH_IN_DOUBT)
         if reading.n < self.traits.least(self.rule):

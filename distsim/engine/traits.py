@@ -16,6 +16,7 @@ class Traits(NamedTuple):
     unit: str = "replications"  # what `n` counts
     min_n: int = MIN_N
     looks_per_octave: int = looks.PER_OCTAVE
+    most_growth: float = inf  # of the count, up to which a projection from its rate is believed
     most: float = inf  # the count at which it has run out
     self_limited: bool = False  # whether it ends without a limit or a tolerance
     plans_by_limits: bool = False  # whether its rows depend on the limits, so that a failure names them

@@ -38,21 +38,44 @@ def by_octave(start: int, data: Array, copies: int) -> Batches:
 
 def by_set(start: int, data: Array, sets: int) -> Batches:
     """Batch k holds the indices that leave k when divided by ``sets``. Their spread is not kept."""
-    counted = dealt(start, ~np.isnan(data[0]), sets, False)
-    origin = np.nan_to_num(data[:, np.isnan(data[0]).argmin()])[:, None]  # so that a constant comes out exact
+    missing, count = np.isnan(data[0]), data.shape[1]
+    n = (count + sets - 1 - (np.arange(sets) - start) % sets) // sets
+    origin = np.nan_to_num(data[:, missing.argmin()])[:, None]  # so that a constant comes out exact
     with np.errstate(over="ignore", invalid="ignore"):
-        centred, n = dealt(start, data - origin, sets, 0.0), counted.sum(axis=0)
-        if n.sum() < data.shape[1]:
-            centred[:, ~counted] = 0.0
-        mean = origin + centred.sum(axis=1) / np.maximum(n, 1)
+        centred = data - origin
+        if missing.any():
+            centred[:, missing] = 0.0
+            n -= np.bincount((np.flatnonzero(missing) + start) % sets, minlength=sets)
+        totals = dealt(start, centred, sets * sets, 0.0).sum(axis=1)  # long rows are added sooner
+        mean = origin + totals.reshape(-1, sets, sets).sum(axis=1) / np.maximum(n, 1)
     return Batches(0, 1, n, mean, np.zeros_like(mean))
+
+
+def places(indices: range, sets: int, idle: tuple[int, ...]) -> Array | range:
+    """Where these come in the deal, if the last set is passed over from ``idle[0]`` to ``idle[1]``."""
+    first, stop = idle or (0, 0)
+    if indices.start >= stop:
+        return range(indices.start + (passed := (stop - first) // (sets - 1)), indices.stop + passed)
+    own = np.arange(indices.start, indices.stop)
+    return np.asarray(own + (np.clip(own, first, stop) - first) // (sets - 1))
+
+
+def spaced(start: int, data: Array, sets: int, idle: tuple[int, ...]) -> tuple[int, Array]:
+    """The first place, and the rows at their ``places``, with NaN between them."""
+    at = places(range(start, start + data.shape[1]), sets, idle)
+    if not len(at) or at[-1] - at[0] < len(at):
+        return int(at[0]) if len(at) else start, data
+    made = np.full((len(data), at[-1] - at[0] + 1), np.nan)
+    made[:, np.asarray(at) - at[0]] = data
+    return int(at[0]), made
 
 
 def dealt(start: int, values: Array, hands: int, padding: float) -> Array:
     """With the last axis split in two, so that the index of an entry leaves its column when divided."""
     before, after = start % hands, -(start + values.shape[-1]) % hands
     if before or after:
-        values = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(before, after)], constant_values=padding)
+        padded = np.full((*values.shape[:-1], before + values.shape[-1] + after), padding)
+        padded[..., before : before + values.shape[-1]], values = values, padded
     return values.reshape(*values.shape[:-1], -1, hands)
 
 

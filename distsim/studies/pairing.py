@@ -37,8 +37,8 @@ class Difference(NamedTuple):
     trouble: str | None = None  # why a function of differences has no interval
 
 
-def _aligned(a: Batches, b: Batches, has_failures: bool) -> tuple[Array, Array]:
-    """The units that both runs have reached. With no failures, only those that both have in full."""
+def _aligned(a: Batches, b: Batches, are_uneven: bool) -> tuple[Array, Array]:
+    """The units that both runs have reached. Unless their sizes are uneven, only those that are full."""
     if a.size == b.size == 1 and a.first == b.first and len(a.n) == len(b.n) == np.add.reduce(a.n * b.n):
         return a.mean[0], b.mean[0]
     a, b = batches.coarsened(a, b.size), batches.coarsened(b, a.size)
@@ -47,7 +47,7 @@ def _aligned(a: Batches, b: Batches, has_failures: bool) -> tuple[Array, Array]:
         slice(first - a.first, max(end, first) - a.first),
         slice(first - b.first, max(end, first) - b.first),
     )
-    if has_failures:
+    if are_uneven:
         return _influence(a)[own], _influence(b)[other]
     full = (a.n[own] > a.size // 2) & (b.n[other] > b.size // 2)
     return a.mean[0, own][full], b.mean[0, other][full]
@@ -69,9 +69,8 @@ def _standardised(rows: Array) -> Array:
 def _units(scenario: Reading, baseline: Reading, name: str) -> tuple[Array, Array] | None:
     if name not in scenario.pairing or name not in baseline.pairing:
         return None
-    x, y = _aligned(
-        scenario.pairing[name], baseline.pairing[name], bool(scenario.skipped or baseline.skipped)
-    )
+    are_uneven = bool(scenario.skipped or baseline.skipped) or scenario.sampling == SOBOL
+    x, y = _aligned(scenario.pairing[name], baseline.pairing[name], are_uneven)
     return (x, y) if len(x) >= _FEWEST_UNITS else None
 
 

@@ -52,6 +52,7 @@ _LAYOUT = record(
     tails=added(sequence(INTEGER), []),
     together=added(INTEGER, 1),
     sets=added(INTEGER, 0),
+    idle=added(sequence(INTEGER), []),
 )
 _EXTREMES = record("extremes", Extremes, least=ARRAY, greatest=ARRAY)
 _SUMMARY = record(

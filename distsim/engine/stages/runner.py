@@ -156,7 +156,8 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
                 f"estimates, and the limit is {_MOST_ESTIMATES:,}. Choose fewer with outputs=[...], or "
                 "split the sweep."
             )
-        if self.context.paired and not (layout.has_batches and self.traits.looks_need_batches):
+        has_own_units = layout.is_clustered or (layout.has_batches and self.traits.looks_need_batches)
+        if self.context.paired and not has_own_units:
             room = _PAIRING_VALUES >> (layout.width - 1).bit_length()
             layout = layout._replace(most_batches=max(min(_PAIRING_BATCHES, room), bands.MOST_UNITS))
         self._ledger.names = names
@@ -250,6 +251,8 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
         result = self._estimator.revision(ledger.evidence(), self.rule, last.for_revision)
         ledger.finished = ledger.finished._replace(results=(*ledger.finished.results, result))
         ledger.stage = self._estimator.next_stage(ledger.evidence(), self.rule)
+        if (tally := ledger.prefix.tally) and ledger.names and not tally.stack:  # nothing is reduced yet
+            tally.layout = self._estimator.layout(ledger.current.setting, ledger.names, self.rule)
         self._cursor.revise()
 
     def _skip_failures(self, rows: Rows, start: int) -> None:

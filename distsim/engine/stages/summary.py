@@ -50,7 +50,8 @@ class Layout(NamedTuple):
     tails: Group = ()  # the outputs whose extremes are kept
     # For rows that depend on each other, one of these, by which the batches are then independent:
     together: int = 1  # consecutive rows that a batch never parts
-    sets: int = 0  # row i is in batch i % sets
+    sets: int = 0  # row i is in batch i % sets, but for `idle`
+    idle: tuple[int, ...] = ()  # the first and the end of some rows that are dealt to all sets but the last
 
     @property
     def basis(self) -> Basis:
@@ -60,27 +61,35 @@ class Layout(NamedTuple):
     def has_batches(self) -> bool:
         return bool(self.batch_size or self.most_batches or self.octave_copies or self.sets)
 
+    @property
+    def is_clustered(self) -> bool:
+        return bool(self.sets) or self.together > 1
+
     def for_a_look(self) -> "Layout":
         """Without the parts that only the last reading needs."""
-        return self._replace(batch_size=0, most_batches=0, octave_copies=0, sets=0, tails=())
+        if self.is_clustered:
+            return self._replace(tails=())
+        return self._replace(batch_size=0, most_batches=0, octave_copies=0, tails=())
 
     def reduce(self, start: int, data: Array) -> Summary:
         good = successes(data)
+        if self.idle:
+            start, data = batches.spaced(start, data, self.sets, self.idle)
         cut = self._batches(start, data)
         sketches = tuple(quantiles.reduce(self._values(good, j), levels) for j, levels in self.quantiles)
-        if self.sets or self.together > 1:
+        if self.is_clustered:
             rows = (data[j] for j, _ in self.quantiles)
             sketches = tuple(map(partial(quantiles.with_sets, start, self.together), sketches, rows))
         extremes = tuple(tails.reduce(self._values(good, j)) for j in self.tails)
         return Summary(self.basis.reduce(good), cut, sketches, extremes)
 
     def _batches(self, start: int, data: Array) -> Batches | None:
+        if not (self.has_batches and data.size):
+            return None
         if self.sets:
             return batches.by_set(start, self._with_indicators(data), self.sets)
         if self.octave_copies:
             return batches.by_octave(start, data, self.octave_copies)
-        if not self.has_batches:
-            return None
         size = self.batch_size or batches.size_for(start + data.shape[1], self.most_batches)
         return batches.by_size(start, self._with_indicators(data), max(size, self.together))
 

@@ -29,15 +29,13 @@ from distsim.stats.batches import Batches
 _MOST_PAIRS, _MOST_PAIR_VALUES = 4096, 2**18
 _SOBOL_LOOKS_PER_OCTAVE = 2  # each look falls on one whole net or two; between them, more points hardly help
 _MOST_JOINT = SETS // 2  # targets; the region of more would be vast, since the sets hardly fix its shape
+_MOST_GROWTH = 64  # the first rows hardly show the gain to come, and would start workers for nothing
 _FASTEST_RATE = 1.0  # the allowance for unseen jumps shrinks no faster
 
 
 @dataclass(frozen=True)
 class ClusteredMeans(SampleMeans):
     method: ClassVar[str]
-
-    def _own_traits(self) -> Traits:
-        return super()._own_traits()._replace(looks_need_batches=True)
 
     def _batches(self, sample: Sample[Design], evidence: Evidence[Design, Pilot]) -> Batches | None:
         return sample.summary.batches
@@ -86,7 +84,13 @@ class SobolMeans(ClusteredMeans):
     method = SOBOL
 
     def _own_traits(self) -> Traits:
-        return super()._own_traits()._replace(looks_per_octave=_SOBOL_LOOKS_PER_OCTAVE, plans_by_targets=True)
+        return (
+            super()
+            ._own_traits()
+            ._replace(
+                most_growth=_MOST_GROWTH, looks_per_octave=_SOBOL_LOOKS_PER_OCTAVE, plans_by_targets=True
+            )
+        )
 
     def schemas(self) -> Schemas[Design, Pilot]:
         return design.SCHEMAS
@@ -96,6 +100,9 @@ class SobolMeans(ClusteredMeans):
         if evidence.finished.results:
             return stage._replace(setting=evidence.finished.results[0].design)
         return stage._replace(revised_at=PILOT_ROWS)
+
+    def layout(self, setting: Design, names: Names, rule: Rule) -> Layout:
+        return super().layout(setting, names, rule)._replace(idle=setting.idle)
 
     def _layout(self, names: Names, rule: Rule) -> Layout:
         listed = self._catalogue(names)

@@ -10,13 +10,14 @@ from typing import NamedTuple
 from distsim.engine.common_schemas import BATCHES
 from distsim.engine.schema import ARRAY, FLAG, optional, record
 from distsim.engine.stages.estimator import Schemas
+from distsim.models.sampling import SETS
 from distsim.stats import Array
 from distsim.stats.batches import Batches
 
 PILOT_ROWS = 1024  # enough to fit some hundreds of weights, and to tell a gain from noise
 # The pilot's rows were not rotated, and their error may be larger than that of all the rest. From this count
 # on the means leave them out, which costs a run that gains nothing a sixteenth of its rows at most.
-WITHOUT_PILOT_FROM = 16 * PILOT_ROWS
+WITHOUT_PILOT_FROM = SETS * PILOT_ROWS
 
 
 class Design(NamedTuple):
@@ -24,6 +25,15 @@ class Design(NamedTuple):
 
     is_after_pilot: bool = False
     direction: Array | None = None
+
+    @property
+    def idle(self) -> tuple[int, ...]:
+        """The rows that the last set sits out, which makes up for the pilot's.
+
+        So at a power of two the other sets are whole nets. If each lacked a few points, the variance
+        could be twice as large.
+        """
+        return (PILOT_ROWS, WITHOUT_PILOT_FROM) if self.is_after_pilot else ()
 
 
 class Pilot(NamedTuple):

@@ -59,7 +59,7 @@ class _ReplicationSampler(Sampler[Design]):
         if self._sampling == INDEPENDENT:
             return None
         purpose = "points after the pilot" if span.setting.is_after_pilot else "points"
-        return Points(self._sampling, Streams(span.seed, purpose), span.setting.direction)
+        return Points(self._sampling, Streams(span.seed, purpose), span.setting.direction, span.setting.idle)
 
     @property
     def _trial_points(self) -> Points:

@@ -15,11 +15,13 @@ from distsim.models.sampling.calls import rows_from, widened
 from distsim.models.sampling.points import Points, inverted
 from distsim.stats import Array
 
-# The places of the words. From _TABLES on there is an address for each kind, which is 0 if it has no table.
-_DRAWN, _WIDTH, _LENGTH, _OFFSET, _FIRST_ROW, _MISSED, _HAS_MISSED = range(7)
-_ROTATED_AT, _ROTATED_END, _ROTATED_WIDTH, _ROTATED_TABLE, _TABLES = range(7, 12)
-_WORDS = _TABLES + len(KINDS)
-_ENTRIES = 2**17  # of a table. Between tables the thread holds the GIL, so they are twice a Python model's.
+# The places of the words. The last three begin a word for each kind: the address of its table, that of the
+# present row in it, and its width, which is 0 if there is no table.
+_DRAWN, _LENGTH, _FIRST_ROW, _MISSED, _HAS_MISSED = range(5)
+_ROTATED_AT, _ROTATED_END, _ROTATED_WIDTH, _ROTATED_TABLE = range(5, 9)
+_TABLE, _ROW, _WIDTH, _WORDS = range(9, 9 + 4 * len(KINDS), len(KINDS))
+_FLOAT_BYTES = 8
+_ENTRIES = 2**17  # of all the tables at once, which must hide the Python between them
 _INLINE = {"forceinline": True}
 
 
@@ -45,9 +47,10 @@ class Tape:
             points, width, kinds = self._points, self._needs.width, sorted(self._needs.kinds)
             self._rows = rows = rows_from(index, stop, width * len(kinds) + points.rotated, points, _ENTRIES)
             uniforms, self._held = points.uniforms(rows, self._lane, range(width)), []
-            self.words[_WIDTH], self.words[_FIRST_ROW] = width, index
+            self.words[_FIRST_ROW] = index
             for kind in kinds:
-                self._hold(_TABLES + kind, inverted(kind, uniforms if kind == kinds[-1] else uniforms.copy()))
+                self.words[_WIDTH + kind] = width
+                self._hold(_TABLE + kind, inverted(kind, uniforms if kind == kinds[-1] else uniforms.copy()))
             if points.rotated:
                 self._hold(_ROTATED_TABLE, points.rotated_normals(rows))
         return min(self._rows.stop, stop)
@@ -87,9 +90,11 @@ words_at, _floats_at, _bytes_at = map(_pointer_to, (types.int64, types.float64, 
 @register_jitable(**_INLINE)
 def begin(words: Any, index: Any) -> None:
     row = index - words[_FIRST_ROW]
-    words[_DRAWN], words[_OFFSET] = 0, row * words[_WIDTH]
-    words[_ROTATED_AT] = row * words[_ROTATED_WIDTH]
-    words[_ROTATED_END] = words[_ROTATED_AT] + words[_ROTATED_WIDTH]
+    words[_DRAWN] = 0
+    for kind in KINDS:
+        words[_ROW + kind] = words[_TABLE + kind] + row * words[_WIDTH + kind] * _FLOAT_BYTES
+    words[_ROTATED_AT] = words[_ROTATED_TABLE] + row * words[_ROTATED_WIDTH] * _FLOAT_BYTES
+    words[_ROTATED_END] = words[_ROTATED_AT] + words[_ROTATED_WIDTH] * _FLOAT_BYTES
 
 
 @register_jitable(**_INLINE)
@@ -97,13 +102,12 @@ def take(words: Any, kind: Any) -> Any:
     """Whether there is a coordinate for the next draw, and the draw."""
     at, drawn = words[_ROTATED_AT], words[_DRAWN]
     if kind == NORMAL and at < words[_ROTATED_END]:
-        words[_ROTATED_AT] = at + 1
-        return True, _floats_at(words[_ROTATED_TABLE])[at]
-    if drawn == words[_LENGTH]:
-        return False, 0.0
-    words[_DRAWN] = drawn + 1
-    if drawn < words[_WIDTH] and words[_TABLES + kind]:
-        return True, _floats_at(words[_TABLES + kind])[words[_OFFSET] + drawn]
-    _bytes_at(words[_MISSED])[drawn] |= 1 << kind
-    words[_HAS_MISSED] = 1
+        words[_ROTATED_AT] = at + _FLOAT_BYTES
+        return True, _floats_at(at)[0]
+    if drawn < words[_WIDTH + kind]:
+        words[_DRAWN] = drawn + 1
+        return True, _floats_at(words[_ROW + kind])[drawn]
+    if drawn < words[_LENGTH]:
+        _bytes_at(words[_MISSED])[drawn] |= 1 << kind
+        words[_DRAWN], words[_HAS_MISSED] = drawn + 1, 1
     return False, 0.0

@@ -1,7 +1,7 @@
 """The coordinates of a Python model that makes one replication in a call: each draw takes the next."""
 
 from math import prod
-from typing import cast
+from typing import Any
 
 import numpy as np
 
@@ -26,19 +26,19 @@ def widened(width: int, needed: int, lane: Lane) -> int:
     return min(max(needed, int(_SLACK * width) + 1), lane.length)
 
 
-class _Tables(dict[int, "memoryview[float]"]):
+class _Tables(dict[int, Any]):
     """By kind, a flat table of standard draws. Each is made when it is first asked for."""
 
     def __init__(self, uniforms: Array) -> None:
         self._uniforms = uniforms
 
-    def __missing__(self, kind: int) -> "memoryview[float]":
+    def __missing__(self, kind: int) -> Any:
         return self.setdefault(kind, _flat(inverted(kind, self._uniforms.copy())))
 
 
-def _flat(table: Array) -> "memoryview[float]":
-    """It gives single floats several times as fast as the array does."""
-    return cast("memoryview[float]", table.reshape(-1).data)
+def _flat(table: Array) -> Any:
+    """A memoryview, which gives single floats several times as fast as the array, its ``obj``, does."""
+    return memoryview(table.reshape(-1))  # type: ignore[arg-type]
 
 
 class _Tape:
@@ -80,15 +80,15 @@ class _Tape:
             self._make_room(1)
             at = self._at
         self._at = at + 1
-        return self._tables[kind][at]
+        return self._tables[kind][at]  # type: ignore[no-any-return]
 
     def array(self, kind: int, shape: Shape) -> Array:
         if self._at + (count := prod(shape)) > self._end:
             self._make_room(count)
         if (at := self._at) == self._end:
             return self._ordinary.array(kind, shape)
-        self._at = min(at + count, self._end)
-        return _completed(np.asarray(self._tables[kind][at : self._at]), self._ordinary, kind, shape, count)
+        self._at = stop = at + count if at + count < self._end else self._end
+        return _completed(self._tables[kind].obj[at:stop], self._ordinary, kind, shape, count)
 
 
 class _Rotated:
@@ -114,13 +114,13 @@ class _Rotated:
         if kind != NORMAL or (at := self._at) == self._end:
             return self._tape.one(kind)
         self._at = at + 1
-        return self._table[at]
+        return self._table[at]  # type: ignore[no-any-return]
 
     def array(self, kind: int, shape: Shape) -> Array:
         if kind != NORMAL or (at := self._at) == self._end:
             return self._tape.array(kind, shape)
         self._at = min(at + (count := prod(shape)), self._end)
-        return _completed(np.asarray(self._table[at : self._at]), self._tape, kind, shape, count)
+        return _completed(self._table.obj[at : self._at], self._tape, kind, shape, count)
 
 
 def _completed(first: Array, rest: Supply, kind: int, shape: Shape, count: int) -> Array:

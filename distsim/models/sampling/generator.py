@@ -15,6 +15,7 @@ from distsim.models.sampling.supply import Family, Ordinary, Shape, Supply
 from distsim.stats import Array
 
 _REAL = frozenset({float, int, np.float64, np.int64})
+_FLOAT = frozenset({float})
 _DOUBLE = (np.float64, float, "float64")
 # A coordinate has 52 bits, so among this many integers each has its chance to one part in a million.
 MOST_INTEGERS = 2**32
@@ -44,6 +45,8 @@ class Inverting(np.random.Generator):
 
     def _standard(self, kind: int, size: Any, *params: Any) -> Any:
         """A float, or an array that the parameters broadcast to. None if they and the size do not fit."""
+        if type(size) is int and size >= 0 and _FLOAT.issuperset(map(type, params)):
+            return self._supply.array(kind, (size,))
         if (shape := _shape(size, params)) is None:
             return None
         return self._supply.one(kind) if size is None and not shape else self._supply.array(kind, shape)
@@ -81,7 +84,7 @@ class Inverting(np.random.Generator):
         if size is None and type(low) in _REAL and type(high) in _REAL and 0 < high - low < math.inf:
             return float(low + (high - low) * self._supply.one(UNIFORM))
         start, end = _real(low), _real(high)
-        if _fit(start, end) and _is_scale(width := end - start) and np.isfinite(width).all():
+        if _fit(start, end) and _is_scale(width := end - start) and _is_finite(width):
             drawn = self._standard(UNIFORM, size, width)
             if drawn is not None:
                 return _stretched(drawn, start, width)
@@ -113,8 +116,7 @@ class Inverting(np.random.Generator):
         if size is None and type(scale) in _REAL and scale > 0:
             return float(scale * self._supply.one(EXPONENTIAL))
         if _is_scale(mean := _real(scale)) and (drawn := self._standard(EXPONENTIAL, size, mean)) is not None:
-            drawn *= mean
-            return drawn
+            return _stretched(drawn, 0.0, mean)
         return self._plain.exponential(scale, size)
 
     def weibull(self, a: Any, size: Any = None) -> Any:
@@ -202,7 +204,13 @@ def _is_scale(value: Any) -> bool:
     return value is not None and not np.signbit(value).any()
 
 
+def _is_finite(value: Any) -> bool:
+    return math.isfinite(value) if type(value) is float else bool(np.isfinite(value).all())
+
+
 def _fit(*params: Any) -> bool:
+    if _FLOAT.issuperset(map(type, params)):
+        return True
     return all(one is not None for one in params) and _shape(None, params) is not None
 
 
@@ -219,8 +227,10 @@ def _shape(size: Any, params: tuple[Any, ...]) -> Shape | None:
 
 
 def _stretched(drawn: Any, start: Any, scale: Any) -> Any:
-    drawn *= scale
-    drawn += start
+    if type(scale) is not float or scale != 1.0:
+        drawn *= scale
+    if type(start) is not float or start:
+        drawn += start
     return drawn
 
 

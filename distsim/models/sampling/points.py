@@ -9,7 +9,7 @@ import numpy as np
 
 from distsim.models.sampling import EXPONENTIAL, NORMAL, SETS, SOBOL
 from distsim.models.streams import Streams
-from distsim.stats import Array
+from distsim.stats import Array, batches
 
 # Draws past these come from the ordinary stream. Later Sobol coordinates add little, and are less even.
 _MOST_SOBOL, _MOST_MIRRORED = 1000, 2**16
@@ -33,6 +33,7 @@ class Points:
     method: str
     streams: Streams
     direction: Array | None = None
+    idle: tuple[int, ...] = ()  # as `batches.places` has it; the first point is that of its first row
 
     @property
     def rotated(self) -> int:
@@ -54,6 +55,13 @@ class Points:
         return Lane(point + 1, first, _CHILDREN_TO_A_POINT, share)
 
     def uniforms(self, rows: range, lane: Lane, draws: range) -> Array:
+        if not self.idle:
+            return self._at_places(rows, lane, draws)
+        places, origin = batches.places(rows, SETS, self.idle), self.idle[0]
+        table = self._at_places(range(places[0] - origin, places[-1] + 1 - origin), lane, draws)
+        return table if len(table) == len(rows) else np.asarray(table[np.asarray(places) - places[0]])
+
+    def _at_places(self, rows: range, lane: Lane, draws: range) -> Array:
         coordinates, count = kernels()[0], len(draws)
         dimensions = lane.first + lane.stride * np.arange(draws.start, draws.stop, dtype=np.int64)
         first, skipped = divmod(rows.start, self.group)
