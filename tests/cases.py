@@ -104,6 +104,13 @@ CASES = {
     ),
     "vectorized curves": (Replications(courses, vectorized=True), {"n": 3000}),
     "seeds": (Replications(seeded, seeds=range(900, 0, -1)), {}),
+    "sobol": (
+        Replications(course, undefined="top", quantiles={"cost": [0.5]}, sampling="sobol"),
+        {"n": 1500, "targets": "path[19]"},
+    ),
+    "sobol vectorized": (Replications(asian.call, vectorized=True, sampling="sobol"), {"atol": 0.02}),
+    "sobol compiled": (replace(PAIR, derived={"ratio": "a / b"}, sampling="sobol"), {"rtol": 1e-4}),
+    "antithetic": (Replications(plain, quantiles={"x": [0.9]}, sampling="antithetic"), {"rtol": 0.04}),
     "nested curves": (Nested(noisy_course, PRIOR, bias_order=None), {"atol": 0.01}),
     "nested iid": (replace(NESTED, rule="iid", m=3000, t=50), {}),
     "nested auto": (NESTED, {"budget": 1e6}),

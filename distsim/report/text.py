@@ -117,11 +117,25 @@ def summary(result: Any) -> str:
 
 
 def remarks(result: Any) -> list[str]:
-    """Worth knowing, but no fault of the run: the error that comes of having only so many draws."""
-    run = getattr(result, "results", [result])[0]
+    """Worth knowing, but no fault of the run."""
+    runs = getattr(result, "results", [result])
+    return _of_gain(runs) + _of_draws(runs[0], result.confidence) if runs else []
+
+
+def _of_gain(runs: list[Any]) -> list[str]:
+    if not (ratios := [ratio for run in runs if (ratio := run.details.get("variance_ratio"))]):
+        return []
+    gains = " to ".join(dict.fromkeys(figure(float(f"{pick(ratios):.2g}"), 2) for pick in (min, max)))
+    name = next(name for run in runs for name in run.targets if name in run.details["variance_ratios"])
+    how = "Sobol points" if runs[0]._stored("experiment")["sampling"] == "sobol" else "mirrored pairs"
+    return [f"Independent replications would have {gains} times the variance of these {how}, for {name}."]
+
+
+def _of_draws(run: Any, confidence: float) -> list[str]:
+    """The error that comes of having only so many."""
     if not (draws := run._stored("figures").get("draws")):
         return []
-    reach = NormalDist().inv_cdf((1 + result.confidence) / 2)
+    reach = NormalDist().inv_cdf((1 + confidence) / 2)
     sizes = {name: reach * stderr for name, stderr in draws["stderr"].items() if stderr}
     if not (notable := [name for name in sizes if sizes[name] > _NOTABLE * (run[name].half_width or 0.0)]):
         return []

@@ -110,6 +110,7 @@ def replay(
     """Run one replication alone, in this thread, and return its outputs by name.
 
     A run that planned its own stages also needs the ``limits`` that it ran under, such as ``budget``.
+    One on Sobol points needs its ``targets``, if it named any.
     """
     experiment = as_experiment(experiment)
     chosen = options.parse(limits)

@@ -19,7 +19,7 @@ from distsim.engine.stages.ledger import Ledger
 from distsim.engine.stages.sampler import Part, Sampler, Setting, Span, conform
 from distsim.engine.stages.summary import Node
 from distsim.engine.tasks import Task
-from distsim.errors import InputError
+from distsim.errors import InputError, tell
 from distsim.models.outputs import Names, Rows
 from distsim.stats import bands
 
@@ -303,6 +303,20 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
                     f"The run has only {ledger.rows:,} {traits.unit}, so there is no index {index}."
                 )
             self.step()
-        self.context = replace(self.context, guard=replace(self.context.guard, skip=True))  # as the run did
-        while index >= (ledger.current.revised_at or inf) and not self.reason:
+        if index >= (stage.revised_at or inf):
+            self._run_to_revision()
+
+    def _run_to_revision(self) -> None:
+        """A run that got past it had skipped any failures before it."""
+        ledger, first = self._ledger, self._ledger.current
+        self.context = replace(self.context, guard=replace(self.context.guard, skip=True))
+        while ledger.current.revised_at and not self.reason:
             self.step()
+        if ledger.current.revised_at:
+            raise InputError(f"The run has only {ledger.rows:,} {self.traits.unit}. Give a smaller index.")
+        may_differ = ledger.current.setting != first.setting and len(self.read().estimates) > 1
+        if may_differ and not (self.rule.targets or self.rule.with_own_tolerance):
+            tell(
+                f"From index {first.revised_at:,} on, the draws depend on the run's targets, and this replay "
+                "takes the default ones. If the run named others, give them as targets=[...]."
+            )

@@ -194,6 +194,8 @@ class CompiledModel(Model):
         calls, rows = batch.calls, batch.rows
         at = np.zeros(1, dtype=np.int64)
         while at[0] < len(calls.indices):
+            if guard.place.cancelled[0]:
+                raise guard.Cancelled
             try:
                 self._call_from(at, batch, limits)
                 continue
