@@ -18,7 +18,7 @@ from distsim.models.outputs import Rows
 from distsim.models.sampling import INDEPENDENT, NORMAL, SOBOL, blocks
 from distsim.models.sampling.blocks import Block, Script
 from distsim.models.sampling.calls import normal_places
-from distsim.models.sampling.points import Points, inverted
+from distsim.models.sampling.points import Points, inverted, kernels
 from distsim.models.sampling.supply import Family
 from distsim.models.streams import Streams
 from distsim.stats import Array
@@ -40,6 +40,16 @@ class _ReplicationSampler(Sampler[Design]):
     def __init__(self, model: Model, sampling: str) -> None:
         super().__init__(model)
         self.model, self._sampling = model, sampling
+        self._load_kernels()
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        self._load_kernels()
+
+    def _load_kernels(self) -> None:
+        """Before any clock starts, and before a worker says that it is ready."""
+        if self._sampling != INDEPENDENT:
+            kernels()
 
     def rows(self, span: Span[Design], guard: Guard) -> Rows:
         rows = self._counted(span, guard)

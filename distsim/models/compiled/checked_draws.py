@@ -6,7 +6,8 @@ from functools import wraps
 from typing import Any
 
 from distsim.models.compiled import domains
-from distsim.models.compiled.inline_rng import method, plain
+from distsim.models.compiled.common_draws import method
+from distsim.models.compiled.inline_rng import plain
 
 
 def _draw(function: Callable[..., Any]) -> None:

@@ -1,4 +1,4 @@
-"""The ``rng`` of compiled models: a NumPy Generator whose common draws inline.
+"""The ``rng`` of compiled models: a NumPy Generator whose standard draws inline.
 
 Numba's own Generator calls through a function pointer for every draw. Here SFC64 and the
 accepting branch of the ziggurat are part of the model's code. A draw that the ziggurat would
@@ -20,21 +20,19 @@ from numba.extending import (
     lower_cast,
     models,
     overload,
-    overload_method,
     register_jitable,
     register_model,
     unbox,
 )
-from numba.np.numpy_support import is_nonelike
 from numba.np.random import _constants as ziggurat
-from numba.np.random import distributions, generator_core, generator_methods
+from numba.np.random import distributions, generator_core
 
 from distsim.models import streams
-from distsim.models.compiled import domains, tape
+from distsim.models.compiled import tape
 from distsim.models.sampling import EXPONENTIAL, NORMAL, UNIFORM
 
 _U = np.uint64
-_INLINE = {"forceinline": True}
+INLINE = {"forceinline": True}
 _WORD = ir.IntType(64)
 _BITS = generator_core._bit_gen_type
 _GENERATOR = types.NumPyRandomGeneratorType("generator")
@@ -43,7 +41,7 @@ _NORMAL_WIDTH = np.concatenate([ziggurat.wi_double, -ziggurat.wi_double])
 _NORMAL_EDGE = np.tile(ziggurat.ki_double, 2)
 _EXPONENTIAL_WIDTH, _EXPONENTIAL_EDGE = ziggurat.we_double, ziggurat.ke_double
 
-mix = register_jitable(**_INLINE)(streams.mix)
+mix = register_jitable(**INLINE)(streams.mix)
 _GOLDEN = streams.GOLDEN
 
 
@@ -166,7 +164,7 @@ def _usually(typing: Any, condition: Any) -> Any:
     return types.boolean(types.boolean), build
 
 
-@register_jitable(**_INLINE)
+@register_jitable(**INLINE)
 def restart(rng: Any, key: Any, index: Any) -> None:
     """The compiled twin of ``Streams.states``."""
     state, step = _state(rng), _U(index) * _GOLDEN
@@ -174,12 +172,12 @@ def restart(rng: Any, key: Any, index: Any) -> None:
     state[3], state[4] = _U(1), _U(0)
 
 
-@register_jitable(**_INLINE)
+@register_jitable(**INLINE)
 def _peek(state: Any) -> Any:
     return state[0] + state[1] + state[3]
 
 
-@register_jitable(**_INLINE)
+@register_jitable(**INLINE)
 def _advance(state: Any, word: Any) -> None:
     b, c = state[1], state[2]
     state[0] = b ^ (b >> _U(11))
@@ -192,7 +190,7 @@ def _standard_draw(kind: int) -> Callable[[Callable[[Any], Any]], Callable[[Any]
     """Marks how the ordinary stream makes this kind. A generator with a tape tries that first."""
 
     def marked(ordinary: Callable[[Any], Any]) -> Callable[[Any], Any]:
-        from_stream = register_jitable(**_INLINE)(ordinary)
+        from_stream = register_jitable(**INLINE)(ordinary)
 
         def from_tape(rng: Any) -> Any:
             is_found, value = tape.take(tape.words_at(_tape_address(rng)), kind)
@@ -201,7 +199,7 @@ def _standard_draw(kind: int) -> Callable[[Callable[[Any], Any]], Callable[[Any]
         def stub(rng: Any) -> Any:
             raise NotImplementedError("only compiled code calls this")
 
-        overload(stub, jit_options=_INLINE, strict=False)(lambda rng: from_tape if rng == TAPED else ordinary)
+        overload(stub, jit_options=INLINE, strict=False)(lambda rng: from_tape if rng == TAPED else ordinary)
         return stub
 
     return marked
@@ -216,7 +214,7 @@ def uniform(rng: Any) -> Any:
 
 
 @_standard_draw(NORMAL)
-def _normal(rng: Any) -> Any:
+def normal(rng: Any) -> Any:
     state = _state(rng)
     word = _peek(state)
     layer, size = word & _U(0x1FF), (word >> _U(9)) & _U(0xFFFFFFFFFFFFF)
@@ -235,130 +233,3 @@ def exponential(rng: Any) -> Any:
         _advance(state, word)
         return np.int64(size) * _EXPONENTIAL_WIDTH[layer]
     return distributions.random_standard_exponential(rng.bit_generator)
-
-
-def sized(formula: Callable[..., Any], dtype: type = np.float64) -> Callable[..., Any]:
-    """``formula(rng, *params)`` as a draw of one number, or of an array if a size is given."""
-    draw = register_jitable(**_INLINE)(formula)
-
-    def stub(rng: Any, params: Any, size: Any) -> Any:
-        raise NotImplementedError("only compiled code calls this")
-
-    @overload(stub, jit_options=_INLINE, strict=False)
-    def choose(rng: Any, params: Any, size: Any) -> Any:
-        def fill(rng: Any, params: Any, size: Any) -> Any:
-            out: Any = np.empty(size, dtype)
-            flat = out.reshape(-1)
-            for i in range(flat.size):
-                flat[i] = draw(rng, *params)
-            return out
-
-        return (lambda rng, params, size: draw(rng, *params)) if _absent(size) else fill
-
-    return stub
-
-
-def _absent(kind: Any) -> bool:
-    return bool(is_nonelike(kind) or isinstance(kind, types.Omitted))
-
-
-def is_default(kind: Any) -> bool:
-    return isinstance(kind, types.Omitted) or not isinstance(kind, types.Type)
-
-
-_random = sized(lambda rng: uniform(rng))
-_between = sized(lambda rng, low, high: low + (high - low) * uniform(rng))
-_standard = sized(lambda rng: _normal(rng))
-_shifted = sized(lambda rng, loc, scale: loc + scale * _normal(rng))
-_lognormal = sized(lambda rng, mean, sigma: np.exp(mean + sigma * _normal(rng)))
-_scaled = sized(lambda rng, scale: scale * exponential(rng))
-
-
-def method(name: str, of: type = StreamType) -> Any:
-    return overload_method(of, name, jit_options=_INLINE, strict=False)
-
-
-def check_scalars(*kinds: Any) -> None:
-    for kind in kinds:
-        generator_methods.check_types(kind, [types.Float, types.Integer, int, float], "of a distribution")
-
-
-@method("random")
-def _(rng: Any, size: Any = None, dtype: Any = np.float64) -> Any:
-    if is_default(dtype):
-        return lambda rng, size=None, dtype=np.float64: _random(rng, (), size)
-    return lambda rng, size=None, dtype=np.float64: plain(rng).random(size, dtype)
-
-
-@method("standard_normal")
-def _(rng: Any, size: Any = None, dtype: Any = np.float64) -> Any:
-    if is_default(dtype):
-        return lambda rng, size=None, dtype=np.float64: _standard(rng, (), size)
-    return lambda rng, size=None, dtype=np.float64: plain(rng).standard_normal(size, dtype)
-
-
-@method("standard_exponential")
-def _(rng: Any, size: Any = None, dtype: Any = np.float64, method: Any = "zig") -> Any:
-    if is_default(dtype) and is_default(method):
-        return lambda rng, size=None, dtype=np.float64, method="zig": _scaled(rng, (1.0,), size)
-    if is_default(dtype):
-        return lambda rng, size=None, dtype=np.float64, method="zig": plain(rng).standard_exponential(
-            size, np.float64, method
-        )
-    return lambda rng, size=None, dtype=np.float64, method="zig": plain(rng).standard_exponential(
-        size, dtype, method
-    )
-
-
-@method("standard_gamma")
-def _(rng: Any, shape: Any, size: Any = None, dtype: Any = np.float64) -> Any:
-    def draw(rng: Any, shape: Any, size: Any = None, dtype: Any = np.float64) -> Any:
-        domains.shape(shape)
-        return plain(rng).standard_gamma(shape, size)
-
-    def draw_as(rng: Any, shape: Any, size: Any = None, dtype: Any = np.float64) -> Any:
-        domains.shape(shape)
-        return plain(rng).standard_gamma(shape, size, dtype)
-
-    return draw if is_default(dtype) else draw_as
-
-
-@method("uniform")
-def _(rng: Any, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
-    def draw(rng: Any, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
-        domains.finite_width(float(high) - float(low))
-        domains.width(float(high) - float(low))
-        return _between(rng, (low, high), size)
-
-    check_scalars(low, high)
-    return draw
-
-
-@method("normal")
-def _(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
-    def draw(rng: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
-        domains.scale(scale)
-        return _shifted(rng, (loc, scale), size)
-
-    check_scalars(loc, scale)
-    return draw
-
-
-@method("lognormal")
-def _(rng: Any, mean: Any = 0.0, sigma: Any = 1.0, size: Any = None) -> Any:
-    def draw(rng: Any, mean: Any = 0.0, sigma: Any = 1.0, size: Any = None) -> Any:
-        domains.sigma(sigma)
-        return _lognormal(rng, (mean, sigma), size)
-
-    check_scalars(mean, sigma)
-    return draw
-
-
-@method("exponential")
-def _(rng: Any, scale: Any = 1.0, size: Any = None) -> Any:
-    def draw(rng: Any, scale: Any = 1.0, size: Any = None) -> Any:
-        domains.scale(scale)
-        return _scaled(rng, (scale,), size)
-
-    check_scalars(scale)
-    return draw

@@ -7,16 +7,8 @@ from numba import types
 from numba.extending import register_jitable
 
 from distsim.models.compiled import domains
-from distsim.models.compiled.inline_rng import (
-    TapedType,
-    check_scalars,
-    exponential,
-    is_default,
-    method,
-    plain,
-    sized,
-    uniform,
-)
+from distsim.models.compiled.common_draws import check_scalars, is_default, method, sized
+from distsim.models.compiled.inline_rng import TapedType, exponential, plain, uniform
 from distsim.models.sampling import generator
 from distsim.models.sampling.generator import MOST_INTEGERS
 

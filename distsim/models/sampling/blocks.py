@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distsim.models.sampling import NORMAL
-from distsim.models.sampling.points import MOST_CHILDREN, Points, inverted, kernels
+from distsim.models.sampling.points import MOST_CHILDREN, Points, inverted
 from distsim.models.sampling.supply import Family, Ordinary, Recorder, Request, Shape, Supply
 from distsim.stats import Array
 
@@ -19,6 +19,7 @@ from distsim.stats import Array
 _TRIAL_SIZES = (12, 20, 28)
 _MOST_REQUESTS = 2**14  # of one generator; a model that makes more draws single numbers in a loop
 _ROUNDING = 1e-6  # vector instructions may round a row by its place in the block
+_NUDGE = 1e-9
 
 Trial = Callable[[int, Family], Array | None]  # from a size to the outputs, by output and replication
 
@@ -57,26 +58,29 @@ def _clear(*requests: Request) -> Clear | None:
 
 
 def _mixes_replications(trial: Trial, script: Script, points: Points) -> bool:
-    """As by a reshape or a sort. Otherwise the outputs move with their points when the block moves by one.
-
-    If the ordinary stream is used too, they need not, and nothing can be told.
-    """
+    """Whether one replication's draws reach another's outputs, as after a reshape or a sort."""
     size = _TRIAL_SIZES[0]
-    blocks = [Block(points, script, range(first, first + size)) for first in (0, 1)]
-    before, after = (trial(size, block) for block in blocks)
-    if before is None or after is None or before.shape != after.shape:
+    if (before := trial(size, first := Block(points, script, range(size)))) is None:
         return False
-    if any(block.has_used_ordinary() for block in blocks):
+    if not first.has_used_ordinary():
+        # The outputs must then move with their points, when the block moves on by one.
+        moved = trial(size, second := Block(points, script, range(1, size + 1)))
+        if moved is not None and moved.shape == before.shape and not second.has_used_ordinary():
+            return not np.allclose(before[:, 1:], moved[:, :-1], rtol=_ROUNDING, equal_nan=True)
+    # Otherwise change one replication, too slightly to shift the ordinary stream. An indicator hides that.
+    nudged = trial(size, Block(points, script, range(size), nudged=size // 2))
+    if nudged is None or nudged.shape != before.shape:
         return False
-    return not np.allclose(before[:, 1:], after[:, :-1], rtol=_ROUNDING, equal_nan=True)
+    others = np.arange(size) != size // 2
+    return not np.array_equal(before[:, others], nudged[:, others], equal_nan=True)
 
 
 class Block:
     """The family of one call."""
 
-    def __init__(self, points: Points, script: Script, rows: range) -> None:
-        kernels()
-        self._points, self._script, self._rows = points, script, rows
+    def __init__(self, points: Points, script: Script, rows: range, nudged: int | None = None) -> None:
+        """A trial may have the draws of one row ``nudged``."""
+        self.points, self.script, self.rows, self.nudged = points, script, rows, nudged
         self._streams: list[tuple[np.random.BitGenerator, list[int]]] = []  # each with its first state
 
     def begin(self, ordinary: Ordinary) -> Supply:
@@ -86,9 +90,9 @@ class Block:
     def child(self, ordinary: Ordinary) -> Supply:
         generator, bits = len(self._streams), ordinary.rng.bit_generator
         self._streams.append((bits, _state(bits)))
-        if generator >= len(self._script):
+        if generator >= len(self.script):
             return ordinary
-        return _Scripted(self._points, generator, self._script[generator], self._rows, ordinary)
+        return _Scripted(self, generator, ordinary)
 
     def has_used_ordinary(self) -> bool:
         return any(_state(bits) != first for bits, first in self._streams)
@@ -99,15 +103,9 @@ def _state(bits: np.random.BitGenerator) -> list[int]:
 
 
 class _Scripted:
-    def __init__(
-        self,
-        points: Points,
-        generator: int,
-        script: tuple[Clear | None, ...],
-        rows: range,
-        ordinary: Ordinary,
-    ) -> None:
-        self._points, self._script, self._rows, self._ordinary = points, iter(script), rows, ordinary
+    def __init__(self, block: Block, generator: int, ordinary: Ordinary) -> None:
+        points, rows = self._points, self._rows = block.points, block.rows
+        self._script, self._nudged, self._ordinary = iter(block.script[generator]), block.nudged, ordinary
         self._lane, self._drawn = points.lane(generator), 0
         has_rotation = points.rotated and not generator
         self._rotated = points.rotated_normals(rows) if has_rotation else np.empty((len(rows), 0))
@@ -126,6 +124,8 @@ class _Scripted:
         if lacking := count - sum(part.shape[1] for part in parts):
             parts.append(self._ordinary.array(kind, (size, lacking)))
         table = (parts[0] if len(parts) == 1 else np.hstack(parts)).reshape(size, *expected.each)
+        if self._nudged is not None:
+            table[self._nudged] *= 1 - _NUDGE
         return np.ascontiguousarray(np.moveaxis(table, 0, expected.axis) if expected.axis else table)
 
     def _next_columns(self, kind: int, count: int) -> list[Array]:

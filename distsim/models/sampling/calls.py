@@ -7,7 +7,7 @@ import numpy as np
 
 from distsim.models.sampling import NORMAL
 from distsim.models.sampling.generator import Inverting
-from distsim.models.sampling.points import MOST_CHILDREN, Lane, Points, inverted, kernels
+from distsim.models.sampling.points import MOST_CHILDREN, Lane, Points, inverted
 from distsim.models.sampling.supply import Ordinary, Request, Shape, Supply
 from distsim.stats import Array
 
@@ -134,7 +134,6 @@ class OnPoints:
 
     def __init__(self, points: Points, rng: np.random.Generator, stop: int, widths: dict[int, int]) -> None:
         """``widths`` has the draws that each generator made in earlier tasks, which saves time."""
-        kernels()
         self._points, self._stop, self._widths, self._ordinary = points, stop, widths, Ordinary(rng)
         tape = _Tape(points, 0, stop, widths)
         self.own = _Rotated(points, stop, tape) if points.rotated else tape

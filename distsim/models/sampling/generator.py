@@ -40,6 +40,8 @@ class Inverting(np.random.Generator):
         return self._plain.__reduce__()
 
     def spawn(self, n_children: int) -> list[np.random.Generator]:
+        if self._supply is self._ordinary:  # as a copy's children are
+            return self._plain.spawn(n_children)
         streams = map(Ordinary, self._plain.spawn(n_children))
         return [Inverting(one, self._family, self._family.child(one)) for one in streams]
 

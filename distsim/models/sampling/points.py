@@ -102,7 +102,7 @@ def inverted(kind: int, uniforms: Array) -> Array:
 
 
 def kernels() -> tuple[ModuleType, ModuleType]:
-    """Call it before a model's clock starts: the first time on a machine, it compiles."""
+    """The first time on a machine, this compiles them."""
     from distsim.models.compiled import coordinates, inversion  # Numba is slow to import
 
     return coordinates, inversion
