@@ -84,12 +84,9 @@ class SobolMeans(ClusteredMeans):
     method = SOBOL
 
     def _own_traits(self) -> Traits:
-        return (
-            super()
-            ._own_traits()
-            ._replace(
-                most_growth=_MOST_GROWTH, looks_per_octave=_SOBOL_LOOKS_PER_OCTAVE, plans_by_targets=True
-            )
+        usual = super()._own_traits()
+        return usual._replace(
+            most_growth=_MOST_GROWTH, looks_per_octave=_SOBOL_LOOKS_PER_OCTAVE, plans_by_targets=True
         )
 
     def schemas(self) -> Schemas[Design, Pilot]:
@@ -143,10 +140,8 @@ class SobolMeans(ClusteredMeans):
 
     def _describe(self, reading: Reading, fitted: Fit, evidence: Evidence[Design, Pilot], rule: Rule) -> None:
         super()._describe(reading, fitted, evidence, rule)
-        direction = fitted.sample.setting.direction
-        reading.details["rotated"] = (
-            0 if direction is None or fitted.sample.taken == PILOT_ROWS else len(direction)
-        )
+        direction, is_past_pilot = fitted.sample.setting.direction, fitted.sample.taken > PILOT_ROWS
+        reading.details["rotated"] = len(direction) if direction is not None and is_past_pilot else 0
         reading.details["pilot_left_out"] = PILOT_ROWS if _left_out(evidence) else 0
 
     def _rate(self, variance_ratio: float, n: int) -> float:

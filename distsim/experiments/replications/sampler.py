@@ -27,6 +27,7 @@ from distsim.stats import Array
 _SMALLEST_BLOCK, _LARGEST_BLOCK = 64, 8192
 _MOST_LOOKED_AHEAD = 24  # calls, which nearly always show an output that one in five defines
 _TRIAL_CALLS = 4  # to find the normal draws, of which a model may make more in one call than in another
+_TRIAL_POINTS = Points(SOBOL, Streams(0, "trial"))  # for pairs too, whose mirrored draws could cancel
 
 
 def _check_undefined(model: Model, rows: Rows) -> None:
@@ -71,10 +72,6 @@ class _ReplicationSampler(Sampler[Design]):
         purpose = "points after the pilot" if span.setting.is_after_pilot else "points"
         return Points(self._sampling, Streams(span.seed, purpose), span.setting.direction, span.setting.idle)
 
-    @property
-    def _trial_points(self) -> Points:
-        return Points(self._sampling, Streams(0, "trial"))
-
     def _pilot_normals(self, span: Span[Design], guard: Guard) -> Array | None:
         """By row and draw. A single one has no other direction to turn to."""
         places, points = self._normal_places(guard), self._points(span)
@@ -90,7 +87,7 @@ class CallSampler(_ReplicationSampler):
         self._seeds = seeds
 
     def _normal_places(self, guard: Guard) -> Array:
-        trials = (self.model.normal_places(self._trial_points, k, guard.timeout) for k in range(_TRIAL_CALLS))
+        trials = (self.model.normal_places(_TRIAL_POINTS, k, guard.timeout) for k in range(_TRIAL_CALLS))
         return max(trials, key=len)
 
     def seeds(self) -> tuple[bool, Sequence[int] | None]:
@@ -134,14 +131,14 @@ class BlockSampler(_ReplicationSampler):
 
     def _script(self, guard: Guard) -> Script:
         if self._known_script is None:
-            self._known_script = blocks.script_of(partial(self._trial, guard.timeout), self._trial_points)
+            self._known_script = blocks.script_of(partial(self._trial, guard.timeout), _TRIAL_POINTS)
         return self._known_script
 
     def _trial(self, timeout: float | None, size: int, family: Family) -> Array | None:
-        return self.model.trial_block(self._trial_points.streams, size, timeout, family)
+        return self.model.trial_block(_TRIAL_POINTS.streams, size, timeout, family)
 
     def _normal_places(self, guard: Guard) -> Array:
-        return normal_places(blocks.requests_of_one(self._script(guard)), self._trial_points.lane(0))
+        return normal_places(blocks.requests_of_one(self._script(guard)), _TRIAL_POINTS.lane(0))
 
     def atom(self, index: int) -> tuple[int, int]:
         size = min(max(1 << max(index.bit_length() - 1, 0), _SMALLEST_BLOCK), _LARGEST_BLOCK)

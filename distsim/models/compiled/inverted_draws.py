@@ -10,7 +10,7 @@ from distsim.models.compiled import domains
 from distsim.models.compiled.common_draws import check_scalars, is_default, method, sized
 from distsim.models.compiled.inline_rng import TapedType, exponential, plain, uniform
 from distsim.models.sampling import generator
-from distsim.models.sampling.generator import MOST_INTEGERS
+from distsim.models.sampling.arguments import MOST_INTEGERS
 
 _triangular_quantile = register_jitable(forceinline=True)(generator.triangular_quantile)
 _triangular = sized(lambda rng, left, mode, right: _triangular_quantile(uniform(rng), left, mode, right))

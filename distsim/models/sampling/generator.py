@@ -5,21 +5,29 @@ it has NumPy's own result or error. ``choice`` and ``multivariate_normal`` call 
 """
 
 import math
-from operator import index
 from typing import Any
 
 import numpy as np
 
 from distsim.models.sampling import EXPONENTIAL, NORMAL, UNIFORM
-from distsim.models.sampling.supply import Family, Ordinary, Shape, Supply
+from distsim.models.sampling.arguments import (
+    FLOAT,
+    MOST_INTEGERS,
+    REAL,
+    as_real,
+    as_whole,
+    broadcast,
+    count_of_integers,
+    is_finite,
+    is_scale,
+    shape_of,
+)
+from distsim.models.sampling.supply import Family, Ordinary, Supply
 from distsim.stats import Array
 
-_REAL = frozenset({float, int, np.float64, np.int64})
-_FLOAT = frozenset({float})
 _DOUBLE = (np.float64, float, "float64")
-# A coordinate has 52 bits, so among this many integers each has its chance to one part in a million.
-MOST_INTEGERS = 2**32
-_MOST_EXPONENT = 700.0  # past it `math` raises, where NumPy gives infinity
+# Past these, Python's arithmetic may raise where NumPy's gives infinity.
+_MOST_EXPONENT, _LEAST_WEIBULL_SHAPE = 700.0, 0.01
 
 
 class Inverting(np.random.Generator):
@@ -47,9 +55,9 @@ class Inverting(np.random.Generator):
 
     def _standard(self, kind: int, size: Any, *params: Any) -> Any:
         """A float, or an array that the parameters broadcast to. None if they and the size do not fit."""
-        if type(size) is int and size >= 0 and _FLOAT.issuperset(map(type, params)):
+        if type(size) is int and size >= 0 and FLOAT.issuperset(map(type, params)):
             return self._supply.array(kind, (size,))
-        if (shape := _shape(size, params)) is None:
+        if (shape := shape_of(size, params)) is None:
             return None
         return self._supply.one(kind) if size is None and not shape else self._supply.array(kind, shape)
 
@@ -57,7 +65,7 @@ class Inverting(np.random.Generator):
         if out is None:
             return self._standard(kind, size)
         is_usable = type(out) is np.ndarray and out.dtype == np.float64 and out.flags.carray
-        if not is_usable or (size is not None and _shape(size, ()) != out.shape):
+        if not is_usable or (size is not None and shape_of(size, ()) != out.shape):
             return None
         out[...] = self._supply.array(kind, out.shape)
         return out
@@ -83,23 +91,23 @@ class Inverting(np.random.Generator):
         return self._plain.standard_exponential(size, dtype, method, out) if drawn is None else drawn
 
     def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
-        if size is None and type(low) in _REAL and type(high) in _REAL and 0 < high - low < math.inf:
+        if size is None and type(low) in REAL and type(high) in REAL and 0 < high - low < math.inf:
             return float(low + (high - low) * self._supply.one(UNIFORM))
-        start, end = _real(low), _real(high)
-        if _fit(start, end) and _is_scale(width := end - start) and _is_finite(width):
+        start, end = as_real(low), as_real(high)
+        if broadcast(start, end) and is_scale(width := end - start) and is_finite(width):
             drawn = self._standard(UNIFORM, size, width)
             if drawn is not None:
                 return _stretched(drawn, start, width)
         return self._plain.uniform(low, high, size)
 
     def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
-        if size is None and type(loc) in _REAL and type(scale) in _REAL and scale > 0:
+        if size is None and type(loc) in REAL and type(scale) in REAL and scale > 0:
             return float(loc + scale * self._supply.one(NORMAL))
         drawn = self._normal(loc, scale, size)
         return self._plain.normal(loc, scale, size) if drawn is None else drawn
 
     def lognormal(self, mean: Any = 0.0, sigma: Any = 1.0, size: Any = None) -> Any:
-        if size is None and type(mean) in _REAL and type(sigma) in _REAL and sigma > 0:
+        if size is None and type(mean) in REAL and type(sigma) in REAL and sigma > 0:
             drawn = mean + sigma * self._supply.one(NORMAL)
         elif (drawn := self._normal(mean, sigma, size)) is None:
             return self._plain.lognormal(mean, sigma, size)
@@ -109,22 +117,25 @@ class Inverting(np.random.Generator):
             return np.exp(drawn, out=drawn) if isinstance(drawn, np.ndarray) else float(np.exp(drawn))
 
     def _normal(self, loc: Any, scale: Any, size: Any) -> Any:
-        loc, scale = _real(loc), _real(scale)
-        if loc is None or not _is_scale(scale) or (drawn := self._standard(NORMAL, size, loc, scale)) is None:
+        loc, scale = as_real(loc), as_real(scale)
+        if loc is None or not is_scale(scale) or (drawn := self._standard(NORMAL, size, loc, scale)) is None:
             return None
         return _stretched(drawn, loc, scale)
 
     def exponential(self, scale: Any = 1.0, size: Any = None) -> Any:
-        if size is None and type(scale) in _REAL and scale > 0:
+        if size is None and type(scale) in REAL and scale > 0:
             return float(scale * self._supply.one(EXPONENTIAL))
-        if _is_scale(mean := _real(scale)) and (drawn := self._standard(EXPONENTIAL, size, mean)) is not None:
+        if (
+            is_scale(mean := as_real(scale))
+            and (drawn := self._standard(EXPONENTIAL, size, mean)) is not None
+        ):
             return _stretched(drawn, 0.0, mean)
         return self._plain.exponential(scale, size)
 
     def weibull(self, a: Any, size: Any = None) -> Any:
-        if size is None and type(a) in _REAL and a * _MOST_EXPONENT > math.e**2:  # no draw reaches e ** 7
+        if size is None and type(a) in REAL and a > _LEAST_WEIBULL_SHAPE:
             return float(self._supply.one(EXPONENTIAL) ** (1 / a))
-        if (shape := _real(a)) is not None and np.all(shape > 0):
+        if (shape := as_real(a)) is not None and np.all(shape > 0):
             drawn = self._standard(EXPONENTIAL, size, shape)
             if drawn is not None:
                 with np.errstate(over="ignore", under="ignore"):
@@ -132,11 +143,11 @@ class Inverting(np.random.Generator):
         return self._plain.weibull(a, size)
 
     def triangular(self, left: Any, mode: Any, right: Any, size: Any = None) -> Any:
-        is_single = size is None and type(left) in _REAL and type(mode) in _REAL and type(right) in _REAL
+        is_single = size is None and type(left) in REAL and type(mode) in REAL and type(right) in REAL
         if is_single and left <= mode <= right != left:
             return triangular_quantile(self._supply.one(UNIFORM), left, mode, right)
-        a, peak, b = _real(left), _real(mode), _real(right)
-        if _fit(a, peak, b) and np.all((a <= peak) & (peak <= b) & (a < b)):
+        a, peak, b = as_real(left), as_real(mode), as_real(right)
+        if broadcast(a, peak, b) and np.all((a <= peak) & (peak <= b) & (a < b)):
             u = self._standard(UNIFORM, size, a, peak, b)
             if u is not None:
                 rising, falling = np.sqrt(u * (b - a) * (peak - a)), np.sqrt((1 - u) * (b - a) * (b - peak))
@@ -150,7 +161,7 @@ class Inverting(np.random.Generator):
         is_single = size is None and dtype is np.int64 and type(first) is int and type(last) is int
         if is_single and -MOST_INTEGERS < first < last < MOST_INTEGERS + min(first, 0):
             return np.int64(first + int((last - first + bool(endpoint)) * self._supply.one(UNIFORM)))
-        count = _count_of_integers(first := _whole(first), _whole(last), dtype, endpoint)
+        count = count_of_integers(first := as_whole(first), as_whole(last), dtype, endpoint)
         if count is None or (u := self._standard(UNIFORM, size, count)) is None:
             return self._plain.integers(low, high, size, dtype, endpoint)
         drawn = np.asarray(first + np.asarray(u * count).astype(np.int64)).astype(dtype, copy=False)
@@ -169,63 +180,6 @@ def triangular_quantile(u: float, left: float, mode: float, right: float) -> flo
     if u * width <= mode - left:
         return float(left + math.sqrt(u * width * (mode - left)))
     return float(right - math.sqrt((1 - u) * width * (right - mode)))
-
-
-def _real(value: Any) -> Any:
-    """A float, an array of them, or None."""
-    if type(value) in _REAL:
-        return float(value)
-    array = np.asarray(value)
-    if array.dtype.kind not in "biuf":
-        return None
-    return array.astype(float, copy=False) if array.ndim else float(array)
-
-
-def _whole(value: Any) -> Any:
-    """An array of integers that have room for a difference, or None."""
-    array = np.asarray(value)
-    if array.dtype.kind not in "iu" or not array.size or array.max() >= 2**62 or array.min() <= -(2**62):
-        return None
-    return array.astype(np.int64, copy=False)
-
-
-def _count_of_integers(first: Any, last: Any, dtype: Any, endpoint: bool) -> Any:
-    kind = np.dtype(dtype)
-    if not _fit(first, last) or kind.kind not in "iub" or not kind.isnative:
-        return None
-    count = last - first + bool(endpoint)
-    least, most = (0, 1) if kind.kind == "b" else (np.iinfo(kind).min, np.iinfo(kind).max)
-    is_in_range = least <= int(first.min()) and int((first + count).max()) - 1 <= most
-    return count if is_in_range and count.min() > 0 and count.max() <= MOST_INTEGERS else None
-
-
-def _is_scale(value: Any) -> bool:
-    """NumPy goes by the sign bit."""
-    if type(value) is float:
-        return math.copysign(1.0, value) > 0
-    return value is not None and not np.signbit(value).any()
-
-
-def _is_finite(value: Any) -> bool:
-    return math.isfinite(value) if type(value) is float else bool(np.isfinite(value).all())
-
-
-def _fit(*params: Any) -> bool:
-    if _FLOAT.issuperset(map(type, params)):
-        return True
-    return all(one is not None for one in params) and _shape(None, params) is not None
-
-
-def _shape(size: Any, params: tuple[Any, ...]) -> Shape | None:
-    shapes = [one.shape for one in params if type(one) is not float]
-    try:
-        if size is None:
-            return np.broadcast_shapes(*shapes) if shapes else ()
-        shape = (size,) if type(size) is int else tuple(map(index, size if np.iterable(size) else [size]))
-        fits = min(shape, default=0) >= 0 and (not shapes or np.broadcast_shapes(shape, *shapes) == shape)
-    except (TypeError, ValueError):
-        return None
-    return shape if fits else None
 
 
 def _stretched(drawn: Any, start: Any, scale: Any) -> Any:
