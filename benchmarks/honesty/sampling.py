@@ -39,6 +39,16 @@ def even(rng, size):
     return rng.normal(size=size) ** 2
 
 
+def treatment(rng, size, chance=0.5):
+    """Scenarios share the first term, which hides the jump in each of them."""
+    return rng.gamma(4, 250, size) + 500 * (rng.random(size) < chance)
+
+
+def explained(rng, size):
+    z = rng.normal(size=(size, 3))
+    return {"y": z.sum(axis=1) + rng.normal(size=size), "a": z[:, 0], "b": z[:, 1], "c": z[:, 2]}
+
+
 def stages(rng, size, rate=1.0):
     times = rng.exponential(1 / rate, (size, 3))
     total = times.sum(axis=1)
@@ -138,6 +148,12 @@ def _for_both(sampling):
         ("a ratio, n = 3,000", SOUND, run(timed(derived={"share": "longest / total"}), 11 / 18, n=3000)),
         ("a control, n = 4,096", SOUND, run(timed(controls={"total": 3.0}), 11 / 6, n=4096)),
         ("defined in one of eight, n = 4,096", SOUND, run(timed(), late, "late", n=4096)),
+        ("three controls, n = 10", SOUND, run(own(explained, controls=dict.fromkeys("abc", 0.0)), 0.0, n=10)),
+        (
+            "a difference that only jumps, n = 1,024",
+            HARD,
+            difference(own(treatment), {"chance": [0.5, 0.61]}, 55.0, n=1024),
+        ),
         ("a band, n = 2,000", SOUND, partial(band, sampling)),
         (
             "a difference, n = 4,096",

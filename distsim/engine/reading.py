@@ -75,6 +75,8 @@ class Reading:
     bands: dict[str, Estimate] = field(default_factory=dict)
     # Each estimate, linearised, in units that share their random numbers between scenarios.
     pairing: dict[str, Batches] = field(default_factory=dict)
+    # And its errors in the first single rows, if the units are so few that they could all miss a jump.
+    first_rows: dict[str, Array] = field(default_factory=dict)
 
     def traced(self) -> Names:
         """Of many estimates, only some: the targets first, and of each curve its last entry."""

@@ -223,9 +223,18 @@ class Model:
         return self.once(streams, index, leading, timeout, family)
 
     def block(
-        self, streams: Streams, start: int, size: int, limits: Guard, first: int, family: Family | None = None
+        self,
+        streams: Streams,
+        start: int,
+        size: int,
+        limits: Guard,
+        first: int,
+        families: Sequence[Family | None] = (None,),
     ) -> Rows:
-        """One call of a vectorized model for the indices from ``start``; its rows from ``first`` on."""
+        """One call of a vectorized model for the indices from ``start``; its rows from ``first`` on.
+
+        With several ``families`` there is a call for each, and their replications alternate.
+        """
         began = guard.cpu_clock()
         left = start + size - first
         rows = Rows(None, np.empty((0, left if limits.skip else 0)))
@@ -233,9 +242,12 @@ class Model:
             if fatal := [why for index, why in limits.doomed.items() if start <= index < start + size]:
                 raise Unusable(fatal[0])
             with self.watching() as notes:
-                value = self.once(streams, start, (size,), limits.timeout, family)
-                names, data = self.reader.block(
-                    value, size, lambda other: self.once(streams, start, (other,), limits.timeout)
+                each = size // len(families)
+                names, data = _alternating(
+                    [
+                        self._read_block(streams, start + k, each, limits.timeout, family)
+                        for k, family in enumerate(families)
+                    ]
                 )
             rows = Rows(names, data[:, first - start :], notes=notes | self.reader.notes)
         except InputError as error:
@@ -245,6 +257,12 @@ class Model:
             rows.failures = [replace(failure, index=first + i) for i in range(left if limits.skip else 1)]
         rows = self._with_time(rows, slice(None), (guard.cpu_clock() - began) / size)
         return outputs.screen(rows, first, limits.skip, self.undefined)
+
+    def _read_block(
+        self, streams: Streams, index: int, size: int, timeout: float | None, family: Family | None
+    ) -> tuple[Names, Array]:
+        value = self.once(streams, index, (size,), timeout, family)
+        return self.reader.block(value, size, lambda other: self.once(streams, index, (other,), timeout))
 
     def trial_block(self, streams: Streams, size: int, timeout: float | None, family: Family) -> Array | None:
         """The outputs of a vectorized call that does not count. The model need not work for this size."""
@@ -297,6 +315,14 @@ class Model:
 
         with source(streams) as held, np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             return body(caller, *args)
+
+
+def _alternating(calls: list[tuple[Names, Array]]) -> tuple[Names, Array]:
+    (names, data), *others = calls
+    if others:
+        layers = [data, *(one if own == names else outputs.in_order(names, own, one) for own, one in others)]
+        data = np.stack(layers, axis=-1).reshape(len(names), -1)
+    return names, data
 
 
 def _goes_on(rows: Rows, index: int, error: BaseException, is_problem: bool, limits: Guard) -> bool:

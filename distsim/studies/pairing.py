@@ -10,7 +10,7 @@ from distsim.engine.reading import Reading
 from distsim.experiments import means
 from distsim.inputs.expressions import Formula
 from distsim.models.sampling import INDEPENDENT, SOBOL
-from distsim.stats import Array, batches, intervals, moments, projection
+from distsim.stats import Array, batches, clusters, intervals, moments, projection
 from distsim.stats.batches import Batches
 from distsim.stats.derivatives import Expansion
 from distsim.stats.intervals import ConfidenceLevel, Estimate
@@ -18,6 +18,7 @@ from distsim.stats.moments import Shape
 
 _FEWEST_UNITS = 3
 _WORST_UNLIKE = 2.0  # one less a correlation of -1, which is assumed when there is nothing to pair by
+_ROUNDING = 1e-18  # of a variance
 _VALUES_AT_ONCE = 2**16  # so that they stay in the processor's cache
 
 
@@ -170,8 +171,22 @@ def _difference(
             together = together._replace(has_gaps=True)
         df, unlike = min(df, together.units - 1), 1 - overlap + overlap * together.unlike
     variance = (a.stderr - b.stderr) ** 2 + 2 * a.stderr * b.stderr * unlike
+    if scenario.sampling == SOBOL:
+        variance = _with_unseen_jumps(variance, scenario, baseline, name, a.stderr**2 + b.stderr**2)
     bias = None if scenario.bias_removed or a.bias is None or b.bias is None else a.bias - b.bias
     return Difference(_interval(a.value - b.value, variance, df, level, together, bias), True, df)
+
+
+def _with_unseen_jumps(
+    variance: float, scenario: Reading, baseline: Reading, name: str, unpaired: float
+) -> float:
+    """Noise that the two share may hide a jump in each, and then cancel. So the difference needs its own."""
+    if name not in scenario.first_rows or name not in baseline.first_rows:
+        return max(variance, unpaired)
+    x, y, n = scenario.first_rows[name], baseline.first_rows[name], min(scenario.n, baseline.n)
+    shape = moments.shape_of(x[: len(y)] - y[: len(x)])
+    variance = max(variance, shape.variance / n * float(clusters.least_share(shape.kurtosis, n)))
+    return variance if variance > _ROUNDING * unpaired else 0.0
 
 
 def _df(reading: Reading, name: str) -> float:
@@ -193,6 +208,9 @@ def of_differences(
     if np.isnan(stderr).any():
         return Difference(Estimate(found.value))
     covariance, errors = _covariance(scenario, baseline, formula.names, stderr, found.gradient)
+    if scenario.sampling == SOBOL:  # the sets alone lack the allowance for unseen jumps
+        np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), stderr**2))
+        level = level._replace(has_few_clusters=True)
     df, shift = min(part.df for part in parts), float((found.gradient * bias).sum())
     together = None
     if errors is not None:

@@ -13,7 +13,7 @@ from support import agrees, bits, command, warned, write
 import distsim
 from benchmarks import sampled
 from benchmarks.honesty import PROBLEMS, trials
-from benchmarks.honesty.sampling import blocks, event, stages
+from benchmarks.honesty.sampling import blocks, event, stages, treatment
 from distsim import InputError, Replications
 from distsim.engine.stages.summary import Layout, Quantiles
 from distsim.stats import single_index
@@ -72,14 +72,34 @@ def test_sets_merge_as_a_literal_deal_has_them(start, left, right, idle):
     [
         "Sobol, a chance of 0.4985, n = 1,024",
         "Sobol, a lognormal, rtol = 0.01",
-        "Sobol, a band, n = 2,000",
-        "Sobol, a difference, n = 4,096",
+        "Sobol, a difference that only jumps, n = 1,024",
+        "Sobol, three controls, n = 10",
         "Antithetic, the median of a square, n = 5,000",
     ],
 )
 def test_it_covers(name):
     found = trials.score(map(PROBLEMS[name].trial, range(60)))
     assert found.coverage > 0.95 - trials.chance(0.95, 60, stderrs=2.5) and not found.warned
+
+
+def test_a_function_of_a_difference_that_only_jumps():
+    grid, formula = {"chance": [0.5, 0.61]}, {"share": "55 / value"}
+    for seed in range(5):
+        found = distsim.sweep(blocks(treatment), grid, of_differences=formula, n=1024, seed=seed, workers=1)
+        row = found.differences().to_pylist()[-1]
+        assert row["name"] == "share" and row["low"] < 1 < row["high"]
+
+
+def test_a_band_holds_its_curve():
+    curve = run(blocks(lambda rng, size: rng.lognormal(0, 0.1, (size, 30)).cumprod(axis=1)), n=2000).curve(
+        "value"
+    )
+    low, high, truth = (
+        curve["band_low"].to_numpy(),
+        curve["band_high"].to_numpy(),
+        np.exp(0.005 * np.arange(1, 31)),
+    )
+    assert (low < curve["low"].to_numpy()).all() and (low < truth).all() and (truth < high).all()
 
 
 def test_sets_that_all_miss_a_jump_do_not_stop_a_run():

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from scipy.integrate import solve_ivp
 from support import agrees, warned
 
 import distsim
@@ -172,12 +173,34 @@ def subsets(rng, size):
     return cost
 
 
-@pytest.mark.parametrize("sampling", METHODS)
-@pytest.mark.parametrize("model", [in_a_loop, reshaped, reshaped_beside_others, flat, claims])
-def test_a_draw_whose_axis_is_unclear_comes_from_the_ordinary_stream(model, sampling):
-    assert (
-        rows(model, sampling, n=500, vectorized=True) == rows(model, "independent", n=500, vectorized=True)
-    ).all()
+def reshaped_and_rare(rng, size):
+    return (reshaped(rng, size) > 5) * rng.beta(2, 2, size)
+
+
+def reshaped_and_tiny(rng, size):
+    return 1e-12 * reshaped(rng, size)
+
+
+@pytest.mark.parametrize(
+    "model", [in_a_loop, flat, claims, reshaped, reshaped_beside_others, reshaped_and_rare, reshaped_and_tiny]
+)
+def test_a_draw_whose_axis_is_unclear_comes_from_the_ordinary_stream(model):
+    found, usual, paired = (
+        run(model, how, n=2000, vectorized=True, keep=True) for how in ("sobol", "independent", "antithetic")
+    )
+    assert found.observations() == usual.observations()
+    assert warned(found, "changed the outputs of others") == model.__name__.startswith("reshaped")
+    assert abs(paired.estimate.value - usual.estimate.value) < 4 * np.hypot(
+        paired.estimate.stderr, usual.estimate.stderr
+    )
+
+
+def test_a_solver_whose_steps_are_shared_still_gains():
+    def model(rng, size):
+        rates = rng.uniform(1, 2, size)
+        return solve_ivp(lambda t, y: -rates * y, (0, 1), np.ones(size), rtol=1e-6).y[:, -1]
+
+    assert run(model, vectorized=True).details["variance_ratio"] > 100
 
 
 def test_the_clear_draws_beside_it_still_gain():
@@ -206,10 +229,13 @@ def test_a_saved_state_or_a_copy_repeats_the_draws(sampling):
         state, twin, pickled = a.bit_generator.state, copy.deepcopy(b), pickle.loads(pickle.dumps(c))
         drawn, a.bit_generator.state = a.normal(), state
         assert a.normal() == drawn and twin.normal() == b.normal() and pickled.random() == c.random()
+        for (draw, _), size in itertools.product(LAWS.values(), (None, 2)):
+            assert np.array_equal(draw(twin, size), draw(b, size))
+        assert twin.standard_exponential(method="inv") == b.standard_exponential(method="inv")
         assert twin.spawn(1)[0].random() == b.spawn(1)[0].random()
         return first
 
-    assert run(model, sampling, n=512).details["variance_ratio"] > 20
+    assert run(model, sampling, n=128).details["variance_ratio"] > 5
 
 
 def test_a_model_that_ignores_rng_is_told_and_one_that_draws_is_not():

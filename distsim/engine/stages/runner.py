@@ -248,7 +248,7 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
     def _revise(self, last: Rows) -> None:
         """Even if the run ends here, since a resume would no longer have what the last rows brought."""
         ledger = self._ledger
-        result = self._estimator.revision(ledger.evidence(), self.rule, last.for_revision)
+        result = self._estimator.revision(ledger.evidence(self.context.paired), self.rule, last.for_revision)
         ledger.finished = ledger.finished._replace(results=(*ledger.finished.results, result))
         ledger.stage = self._estimator.next_stage(ledger.evidence(), self.rule)
         if (tally := ledger.prefix.tally) and ledger.names and not tally.stack:  # nothing is reduced yet

@@ -49,8 +49,12 @@ class ClusteredFit(Fit):
         return self.units <= SETS
 
     def df(self, count: Count) -> Count:
-        fewest = np.minimum(count, self.units) if isinstance(count, np.ndarray) else min(count, self.units)
-        return super().df(fewest)
+        of_rows = super().df(count)
+        return (
+            np.minimum(of_rows, self.units - 1)
+            if isinstance(of_rows, np.ndarray)
+            else min(of_rows, self.units - 1)
+        )
 
     def covariance(self, rows: Sequence[int], columns: Sequence[int] | None = None) -> Array:
         return self.clusters.covariance(rows, rows if columns is None else columns) * self.n
@@ -109,7 +113,7 @@ def fit(sample: Sample[Design], cut: Batches, controls: Mapping[str, float]) -> 
 def _controlled(plain: ClusteredFit, of_rows: Controls, given: Mapping[str, float]) -> ClusteredFit:
     names, used = plain.sample.names, of_rows.outputs
     if plain.units < _CLUSTERS_PER_SLOPE * len(used):
-        controls = of_rows._replace(rank=0, inflation=1.0)  # so many rows fix them almost exactly
+        controls = of_rows
     else:
         # The rows' small part settles the slope of a control that the clusters balance exactly.
         every, share = range(len(names)), clusters.least_share(3.0, plain.n)

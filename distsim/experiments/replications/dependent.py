@@ -26,7 +26,8 @@ from distsim.stats import Array, bands, batches
 from distsim.stats.batches import Batches
 
 # Up to this many, each pair is a batch; after that, batches of pairs leave thousands of degrees of freedom.
-_MOST_PAIRS, _MOST_PAIR_VALUES = 4096, 2**18
+_MOST_PAIRS = 4096
+_MOST_VALUES = 2**18  # of all the outputs, in those batches or in the first rows that a scenario keeps
 _SOBOL_LOOKS_PER_OCTAVE = 2  # each look falls on one whole net or two; between them, more points hardly help
 _MOST_JOINT = SETS // 2  # targets; the region of more would be vast, since the sets hardly fix its shape
 _MOST_GROWTH = 64  # the first rows hardly show the gain to come, and would start workers for nothing
@@ -74,7 +75,7 @@ class PairedMeans(ClusteredMeans):
     method = ANTITHETIC
 
     def _layout(self, names: Names, rule: Rule) -> Layout:
-        room = _MOST_PAIR_VALUES >> (len(names) - 1).bit_length()
+        room = _MOST_VALUES >> (len(names) - 1).bit_length()
         most = max(min(_MOST_PAIRS, room), bands.MOST_UNITS)
         return super()._layout(names, rule)._replace(most_batches=most, together=2)
 
@@ -113,10 +114,13 @@ class SobolMeans(ClusteredMeans):
     def revision(self, evidence: Evidence[Design, Pilot], rule: Rule, given: Array | None) -> Pilot:
         """``given`` has the normal draws of the rows. Very many outputs leave no rows to fit to them."""
         sample = evidence.sample
-        if given is None or sample is None or sample.rows is None or not sample.summary.moments.n:
+        if sample is None or sample.rows is None:
             return Pilot(Design())
-        targets = self._targets(self._fit(sample, evidence), rule)
-        return Pilot(Design(True, pilot.direction(given, sample.rows, targets)), sample.summary.batches)
+        kept = _first_rows(sample.rows).copy() if evidence.paired else None
+        if given is None or not sample.summary.moments.n:
+            return Pilot(Design(), rows=kept)
+        direction = pilot.direction(given, sample.rows, self._targets(self._fit(sample, evidence), rule))
+        return Pilot(Design(True, direction), sample.summary.batches, kept)
 
     def _targets(self, fitted: Fit, rule: Rule) -> list[Weights]:
         """Each as a sum of outputs. A quantile stands for its output."""
@@ -144,9 +148,30 @@ class SobolMeans(ClusteredMeans):
         reading.details["rotated"] = len(direction) if direction is not None and is_past_pilot else 0
         reading.details["pilot_left_out"] = PILOT_ROWS if _left_out(evidence) else 0
 
+    def _complete(
+        self,
+        reading: Reading,
+        fitted: Fit,
+        linear: dict[str, Weights],
+        evidence: Evidence[Design, Pilot],
+        rule: Rule,
+    ) -> None:
+        super()._complete(reading, fitted, linear, evidence, rule)
+        rows = evidence.finished.results[0].rows if evidence.finished.results else fitted.sample.rows
+        if rows is not None:
+            places = curves.places(fitted.sample.names)
+            each = {name: linear.get(name) or fitted.weights(places[name]) for name in reading.pairing}
+            reading.first_rows = {
+                name: pilot.deviations(_first_rows(rows), one) for name, one in each.items()
+            }
+
     def _rate(self, variance_ratio: float, n: int) -> float:
         """As if the gain had grown evenly from one point in a set."""
         return min(0.5 + 0.5 * log(variance_ratio) / log(n / SETS), _FASTEST_RATE)
+
+
+def _first_rows(rows: Array) -> Array:
+    return rows[:, : _MOST_VALUES // len(rows)]
 
 
 def _left_out(evidence: Evidence[Design, Pilot]) -> Batches | None:

@@ -41,7 +41,10 @@ class Pilot(NamedTuple):
 
     design: Design
     sets: Batches | None = None  # their own means, if they were a pilot
+    rows: Array | None = None  # themselves, or the first of them, in a scenario of a sweep
 
 
 _DESIGN = record("sobol design", Design, is_after_pilot=FLAG, direction=optional(ARRAY))
-SCHEMAS = Schemas(_DESIGN, record("sobol pilot", Pilot, design=_DESIGN, sets=optional(BATCHES)))
+SCHEMAS = Schemas(
+    _DESIGN, record("sobol pilot", Pilot, design=_DESIGN, sets=optional(BATCHES), rows=optional(ARRAY))
+)

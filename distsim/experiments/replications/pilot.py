@@ -27,13 +27,19 @@ def direction(normals: Array, rows: Array, targets: Sequence[Weights]) -> Array 
     return index.direction if np.log(gains).mean() > np.log(_LEAST_GAIN) else None
 
 
-def _standardised(rows: Array, target: Weights) -> Array | None:
-    """A value that failed or is undefined counts as its output's mean."""
+def deviations(rows: Array, target: Weights) -> Array:
+    """What each row adds to the error of the target. One that failed, or is undefined, adds nothing."""
     own = rows[target.outputs]
     known = np.isfinite(own)
+    counts = np.maximum(known.sum(axis=1), 1)
     with np.errstate(all="ignore"):
-        means = np.where(known, own, 0.0).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
-        values = (np.where(known, own - means[:, None], 0.0) * target.values[:, None]).sum(axis=0)
+        centred = np.where(known, own - (np.where(known, own, 0.0).sum(axis=1) / counts)[:, None], 0.0)
+        return np.asarray((centred * (target.values * own.shape[1] / counts)[:, None]).sum(axis=0))
+
+
+def _standardised(rows: Array, target: Weights) -> Array | None:
+    values = deviations(rows, target)
+    with np.errstate(all="ignore"):
         spread = values.std()
     return values / spread if 0 < spread < np.inf else None
 

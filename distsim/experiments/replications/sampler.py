@@ -15,7 +15,7 @@ from distsim.models.calls import Calls
 from distsim.models.guard import Guard
 from distsim.models.model import Model
 from distsim.models.outputs import Rows
-from distsim.models.sampling import INDEPENDENT, NORMAL, SOBOL, blocks
+from distsim.models.sampling import INDEPENDENT, NORMAL, SOBOL, blocks, trials
 from distsim.models.sampling.blocks import Block, Script
 from distsim.models.sampling.calls import normal_places
 from distsim.models.sampling.points import Points, inverted, kernels
@@ -27,7 +27,11 @@ from distsim.stats import Array
 _SMALLEST_BLOCK, _LARGEST_BLOCK = 64, 8192
 _MOST_LOOKED_AHEAD = 24  # calls, which nearly always show an output that one in five defines
 _TRIAL_CALLS = 4  # to find the normal draws, of which a model may make more in one call than in another
-_TRIAL_POINTS = Points(SOBOL, Streams(0, "trial"))  # for pairs too, whose mirrored draws could cancel
+_MIXES = (
+    "In a trial call, the draws of some replications changed the outputs of others, as after a reshape, a "
+    "sort or a mean over the block. So the run used no Sobol points. Draw each array with `size` as one of "
+    "its axes, and keep the replications apart along it."
+)
 
 
 def _check_undefined(model: Model, rows: Rows) -> None:
@@ -87,8 +91,8 @@ class CallSampler(_ReplicationSampler):
         self._seeds = seeds
 
     def _normal_places(self, guard: Guard) -> Array:
-        trials = (self.model.normal_places(_TRIAL_POINTS, k, guard.timeout) for k in range(_TRIAL_CALLS))
-        return max(trials, key=len)
+        found = (self.model.normal_places(trials.POINTS, k, guard.timeout) for k in range(_TRIAL_CALLS))
+        return max(found, key=len)
 
     def seeds(self) -> tuple[bool, Sequence[int] | None]:
         return self.model.signature.seeded, self._seeds
@@ -128,17 +132,27 @@ class BlockSampler(_ReplicationSampler):
     """
 
     _known_script: Script | None = None
+    _mixes = False
 
     def _script(self, guard: Guard) -> Script:
         if self._known_script is None:
-            self._known_script = blocks.script_of(partial(self._trial, guard.timeout), _TRIAL_POINTS)
+            script = trials.script_of(trial := partial(self._trial, guard.timeout))
+            self._mixes = self._sampling == SOBOL and trials.mixes_replications(trial, script)
+            self._known_script = () if self._mixes else script
         return self._known_script
 
+    def _families(self, points: Points | None, start: int, stop: int, guard: Guard) -> list[Block | None]:
+        """The two of a pair are made by separate calls, so that no model can mix their draws."""
+        if points is None:
+            return [None]
+        calls = 1 if self._sampling == SOBOL else 2
+        return [Block(points, self._script(guard), range(start + k, stop, calls)) for k in range(calls)]
+
     def _trial(self, timeout: float | None, size: int, family: Family) -> Array | None:
-        return self.model.trial_block(_TRIAL_POINTS.streams, size, timeout, family)
+        return self.model.trial_block(trials.POINTS.streams, size, timeout, family)
 
     def _normal_places(self, guard: Guard) -> Array:
-        return normal_places(blocks.requests_of_one(self._script(guard)), _TRIAL_POINTS.lane(0))
+        return normal_places(blocks.requests_of_one(self._script(guard)), trials.POINTS.lane(0))
 
     def atom(self, index: int) -> tuple[int, int]:
         size = min(max(1 << max(index.bit_length() - 1, 0), _SMALLEST_BLOCK), _LARGEST_BLOCK)
@@ -149,8 +163,8 @@ class BlockSampler(_ReplicationSampler):
         joined, pieces, at = Rows(span.names, np.empty((0, 0))), [], span.start
         while at < span.stop:
             start, stop = self.atom(at)
-            family = Block(points, self._script(guard), range(start, stop)) if points else None
-            block = self.model.block(Streams(span.seed), start, stop - start, guard, at, family)
+            families = self._families(points, start, stop, guard)
+            block = self.model.block(Streams(span.seed), start, stop - start, guard, at, families)
             block = conform(block, joined.names)
             wanted = min(stop, span.stop) - at
             pieces.append(block.data[:, :wanted])
@@ -163,6 +177,8 @@ class BlockSampler(_ReplicationSampler):
             at = stop
         if span.start == 0:
             _check_undefined(self.model, joined)
+        if self._mixes:
+            joined.notes.add(_MIXES)
         width = len(joined.names or ())
         joined.data = np.hstack(
             [p if len(p) == width else np.full((width, p.shape[1]), np.nan) for p in pieces]

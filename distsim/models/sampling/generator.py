@@ -36,7 +36,7 @@ class Inverting(np.random.Generator):
         self._ordinary, self._plain, self._family, self._supply = ordinary, ordinary.rng, family, supply
 
     # A model that saves the state, or copies the generator, means to draw the same numbers twice. Only the
-    # ordinary stream can do that, so it serves the rest of the replication.
+    # ordinary stream can do that, so it serves the rest of the replication, by NumPy's own algorithms.
 
     @property
     def bit_generator(self) -> np.random.BitGenerator:
@@ -54,7 +54,9 @@ class Inverting(np.random.Generator):
         return [Inverting(one, self._family, self._family.child(one)) for one in streams]
 
     def _standard(self, kind: int, size: Any, *params: Any) -> Any:
-        """A float, or an array that the parameters broadcast to. None if they and the size do not fit."""
+        """A float, or an array that the parameters broadcast to. None leaves the draw to NumPy."""
+        if self._supply is self._ordinary:
+            return None
         if type(size) is int and size >= 0 and FLOAT.issuperset(map(type, params)):
             return self._supply.array(kind, (size,))
         if (shape := shape_of(size, params)) is None:
@@ -65,7 +67,11 @@ class Inverting(np.random.Generator):
         if out is None:
             return self._standard(kind, size)
         is_usable = type(out) is np.ndarray and out.dtype == np.float64 and out.flags.carray
-        if not is_usable or (size is not None and shape_of(size, ()) != out.shape):
+        if (
+            not is_usable
+            or self._supply is self._ordinary
+            or (size is not None and shape_of(size, ()) != out.shape)
+        ):
             return None
         out[...] = self._supply.array(kind, out.shape)
         return out
@@ -85,7 +91,7 @@ class Inverting(np.random.Generator):
     def standard_exponential(
         self, size: Any = None, dtype: Any = np.float64, method: Any = "zig", out: Any = None
     ) -> Any:
-        if dtype is np.float64 and size is None and out is None:
+        if dtype is np.float64 and size is None and out is None and method == "zig":
             return self._supply.one(EXPONENTIAL)
         drawn = self._filled(EXPONENTIAL, size, out) if dtype in _DOUBLE else None
         return self._plain.standard_exponential(size, dtype, method, out) if drawn is None else drawn
@@ -143,6 +149,8 @@ class Inverting(np.random.Generator):
         return self._plain.weibull(a, size)
 
     def triangular(self, left: Any, mode: Any, right: Any, size: Any = None) -> Any:
+        if self._supply is self._ordinary:
+            return self._plain.triangular(left, mode, right, size)
         is_single = size is None and type(left) in REAL and type(mode) in REAL and type(right) in REAL
         if is_single and left <= mode <= right != left:
             return triangular_quantile(self._supply.one(UNIFORM), left, mode, right)
@@ -157,6 +165,8 @@ class Inverting(np.random.Generator):
     def integers(
         self, low: Any, high: Any = None, size: Any = None, dtype: Any = np.int64, endpoint: bool = False
     ) -> Any:
+        if self._supply is self._ordinary:
+            return self._plain.integers(low, high, size, dtype, endpoint)
         first, last = (0, low) if high is None else (low, high)
         is_single = size is None and dtype is np.int64 and type(first) is int and type(last) is int
         if is_single and -MOST_INTEGERS < first < last < MOST_INTEGERS + min(first, 0):

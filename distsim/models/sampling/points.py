@@ -55,6 +55,10 @@ class Points:
         return Lane(point + 1, first, _CHILDREN_TO_A_POINT, share)
 
     def uniforms(self, rows: range, lane: Lane, draws: range) -> Array:
+        if rows.step > 1:
+            return np.ascontiguousarray(
+                self.uniforms(range(rows.start, rows.stop), lane, draws)[:: rows.step]
+            )
         if not self.idle:
             return self._at_places(rows, lane, draws)
         places, origin = batches.places(rows, SETS, self.idle), self.idle[0]
