@@ -40,7 +40,7 @@ def by_set(start: int, data: Array, sets: int) -> Batches:
     """Batch k holds the indices that leave k when divided by ``sets``. Their spread is not kept."""
     missing, count = np.isnan(data[0]), data.shape[1]
     n = (count + sets - 1 - (np.arange(sets) - start) % sets) // sets
-    origin = np.nan_to_num(data[:, missing.argmin()])[:, None]  # so that a constant comes out exact
+    origin = data[:, missing.argmin(), None] if not missing.all() else 0.0  # so that a constant is exact
     with np.errstate(over="ignore", invalid="ignore"):
         centred = data - origin
         if missing.any():

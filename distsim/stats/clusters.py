@@ -7,6 +7,7 @@ import numpy as np
 
 from distsim.stats import Array
 from distsim.stats.batches import Batches
+from distsim.stats.moments import Shapes
 
 Figure = TypeVar("Figure", float, Array)
 
@@ -32,16 +33,34 @@ class Clusters(NamedTuple):
 
 def of(batches: Batches, undefined: Sequence[int]) -> Clusters:
     """After the outputs, ``batches`` has the share of its rows in which each of ``undefined`` has a value."""
-    width, used = len(batches.mean) - len(undefined), batches.n > 0
-    means, counts = batches.mean[:width, used], np.tile(batches.n[used].astype(float), (width, 1))
+    used, width = batches.n > 0, len(batches.mean) - len(undefined)
+    means, counts = batches.mean[:width, used], batches.n[used]
     with np.errstate(all="ignore"):
-        shares = batches.mean[width:, used]
-        counts[list(undefined)] = np.round(counts[list(undefined)] * shares)
-        means[list(undefined)] = np.where(counts[list(undefined)] > 0, means[list(undefined)] / shares, 0.0)
-        weights = counts / counts.sum(axis=1, keepdims=True)
-        origin = np.take_along_axis(means, counts.argmax(axis=1)[:, None], axis=1)  # a constant stays exact
-        mean = origin + ((means - origin) * weights).sum(axis=1, keepdims=True)
-        return Clusters(mean[:, 0], np.nan_to_num((means - mean) * weights, posinf=np.inf, neginf=-np.inf))
+        mean, errors = _pooled(means, counts / counts.sum(), means[:, :1])
+        if partial := list(undefined):
+            shares = batches.mean[width:, used]
+            counts = np.round(counts * shares)
+            means = np.where(counts > 0, means[partial] / shares, 0.0)
+            origin = np.take_along_axis(means, counts.argmax(axis=1)[:, None], axis=1)
+            mean[partial], own = _pooled(means, counts / counts.sum(axis=1, keepdims=True), origin)
+            errors[partial] = np.where(counts > 0, own, 0.0)
+    return Clusters(mean, errors)
+
+
+def _pooled(means: Array, weights: Array, origin: Array) -> Clusters:
+    """Measured from one of the means, a constant stays exact."""
+    mean = origin + ((means - origin) * weights).sum(axis=1, keepdims=True)
+    return Clusters(mean[:, 0], (means - mean) * weights)
+
+
+def shapes(errors: Array) -> Shapes:
+    """For each row of errors: the variance of the mean, and the skewness and kurtosis of one cluster."""
+    with np.errstate(all="ignore"):
+        units, squares = errors.shape[1], (errors * errors).sum(axis=1)
+        standard = errors / np.sqrt(np.where(squares > 0, squares, np.inf) / units)[:, None]
+        cubes = standard * standard * standard
+    kurtosis = np.where(squares > 0, (cubes * standard).sum(axis=1) / units, 3.0)
+    return Shapes(squares * units / max(units - 1, 1), cubes.sum(axis=1) / units, kurtosis)
 
 
 def least_share(kurtosis: Figure, n: int) -> Figure:

@@ -14,7 +14,7 @@ from distsim.experiments.replications import fit as fits
 from distsim.experiments.replications.design import Design
 from distsim.experiments.replications.fit import Controls, Count, Fit, Weights
 from distsim.models.sampling import SETS
-from distsim.stats import Array, clusters, counts, moments
+from distsim.stats import Array, clusters, counts
 from distsim.stats.batches import Batches
 from distsim.stats.clusters import Clusters
 from distsim.stats.intervals import ConfidenceLevel
@@ -76,10 +76,9 @@ class ClusteredFit(Fit):
 
     def _equivalent(self, errors: Array, of_rows: Shapes) -> Shapes:
         """``errors`` has a row for each sum of outputs, and ``of_rows`` their shapes among the rows."""
-        basis, rows_each = moments.basis(len(errors)), self.n / self.units
-        own = basis.marginals(basis.reduce(errors))
+        own, rows_each = clusters.shapes(errors), self.n / self.units
         with np.errstate(over="ignore", invalid="ignore"):
-            measured = np.where(of_rows.variance > 0, own.variance * self.units * self.n, of_rows.variance)
+            measured = np.where(of_rows.variance > 0, own.variance * self.n, of_rows.variance)
             variance = np.maximum(measured, of_rows.variance * clusters.least_share(of_rows.kurtosis, self.n))
         # Few clusters may hide a skew that the rows show.
         skewness = own.skewness * rows_each**0.5

@@ -9,8 +9,8 @@ from distsim.models.sampling import SETS
 from distsim.stats import Array, single_index
 
 _MOST_TARGETS = 16  # of a long curve, so many stand for all
-# A rotation spoils part of what Sobol points gain on a sum of separate terms, which promises about 1 or less.
-# On twenty trial models, it did no harm to those that promised more than this.
+# A rotation spoils part of what Sobol points gain on a sum of separate terms, which promises 1.2 at most.
+# On twenty trial models, it did no harm to speak of to those that promised more than this.
 _LEAST_GAIN = 1.5
 _ROUNDING = 1e-12  # of a variance of 1
 
@@ -45,4 +45,7 @@ def _standardised(rows: Array, target: Weights) -> Array | None:
 
 
 def _variance_between_sets(values: Array) -> Array:
-    return np.asarray(values.reshape(len(values), -1, SETS).mean(axis=1).var(axis=1) + _ROUNDING)
+    """With that between their halves and quarters, which are nets too. Sixteen alone would be too rough."""
+    points = values.shape[1] // SETS
+    nets = (values.reshape(len(values), parts, points // parts, SETS).mean(axis=2) for parts in (1, 2, 4))
+    return np.asarray(sum(one.var(axis=(1, 2)) / one.shape[1] for one in nets) + _ROUNDING)
