@@ -18,9 +18,10 @@ if TYPE_CHECKING:
     from distsim.experiments.rotation import Rotation
     from distsim.experiments.search.experiment import KieferWolfowitz, RobbinsMonro
     from distsim.experiments.steady.experiment import SteadyState
-    from distsim.results import Result, StudyResult, SweepResult, load
+    from distsim.results import Result, SelectionResult, StudyResult, SweepResult, load
     from distsim.running.analyze import analyze
     from distsim.running.run import replay, run
+    from distsim.selection.select import select
     from distsim.stats.intervals import Estimate
     from distsim.studies.study import study
     from distsim.studies.sweep import sweep
@@ -39,6 +40,7 @@ __all__ = [
     "Result",
     "RobbinsMonro",
     "Rotation",
+    "SelectionResult",
     "SteadyState",
     "StoreError",
     "StudyResult",
@@ -48,6 +50,7 @@ __all__ = [
     "load",
     "replay",
     "run",
+    "select",
     "study",
     "sweep",
 ]
@@ -63,9 +66,10 @@ _HOMES = {
     "experiments.rotation": ("Rotation",),
     "experiments.search.experiment": ("KieferWolfowitz", "RobbinsMonro"),
     "experiments.steady.experiment": ("SteadyState",),
-    "results": ("Result", "StudyResult", "SweepResult", "load"),
+    "results": ("Result", "SelectionResult", "StudyResult", "SweepResult", "load"),
     "running.analyze": ("analyze",),
     "running.run": ("replay", "run"),
+    "selection.select": ("select",),
     "stats.intervals": ("Estimate",),
     "studies.study": ("study",),
     "studies.sweep": ("sweep",),

@@ -1,4 +1,4 @@
-"""What ``run``, ``sweep``, ``study`` and ``load`` return.
+"""What ``run``, ``sweep``, ``select``, ``study`` and ``load`` return.
 
 Each is assembled from the rows of the stored tables, so a loaded result equals the one first returned.
 """
@@ -7,13 +7,14 @@ import json
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from math import inf
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from distsim.engine.reading import Reading
 from distsim.errors import Failure, InputError
 from distsim.inputs import checks, curves
-from distsim.report import screen
+from distsim.report import screen, selection
 from distsim.stats.intervals import Estimate
 from distsim.store import observed, rows
 from distsim.store.rows import Row
@@ -155,15 +156,7 @@ class SweepResult(_Outcome):
         table = _arrow("estimates", [row for result in self.results for row in result._estimate_rows()])
         scenarios = self.details["scenarios"]
         each = [s for s, result in zip(scenarios, self.results, strict=True) for _ in result.estimates]
-        for name in reversed(dict.fromkeys(name for scenario in scenarios for name in scenario["params"])):
-            values = [scenario["params"].get(name) for scenario in each]
-            try:
-                column = pa.array(values)
-            except (pa.ArrowException, OverflowError):
-                column = pa.array(map(json.dumps, values), pa.string())
-            table = table.add_column(
-                1, f"param_{name}" if name in (*table.column_names, "scenario") else name, column
-            )
+        table = _with_parameters(table, 1, [scenario["params"] for scenario in each])
         return table.add_column(
             1, "scenario", pa.array([scenario["label"] for scenario in each], pa.string())
         )
@@ -196,6 +189,37 @@ class SweepResult(_Outcome):
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
+class SelectionResult(_Outcome):
+    """The scenario that ``select`` chose. With the stated confidence, none is better by more than ``within``.
+
+    best, scenario: its parameters and its label; None if the run ended before there was a leader.
+    winner: the ``Result`` of its fresh replications, with all the model's outputs.
+    contenders: the labels of the scenarios that are not ruled out, with the winner first.
+    n, cost, failures: the first two of all the replications, and the last of those before the choice.
+    """
+
+    best: dict[str, Any] | None = field(compare=False)  # once stored, each value is as JSON has it
+    scenario: str | None
+    within: float
+    winner: Result | None
+    contenders: list[str]
+    n: int
+    cost: float
+    failures: list[Failure]
+
+    @property
+    def estimate(self) -> Estimate:
+        """The winner's, from the fresh replications, so that the choice has not biased it."""
+        return self.winner.estimates.get(selection.objective(self), Estimate()) if self.winner else Estimate()
+
+    def table(self) -> Any:
+        """Each scenario against the winner, the best first, with a column for each parameter."""
+        rows = self._rows("selections")
+        table = _arrow("selections", rows).drop_columns(["run_id", "params"])
+        return _with_parameters(table, 1, [json.loads(row["params"]) for row in rows])
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
 class StudyResult(_Outcome):
     """How well each experiment did, at each budget or tolerance."""
 
@@ -214,13 +238,28 @@ def _arrow(name: str, rows: Sequence[Row]) -> Any:
     return schemas.table(name, rows)
 
 
+def _with_parameters(table: Any, place: int, each: Sequence[Mapping[str, Any]]) -> Any:
+    """With a column for each parameter. ``each`` has those of each row."""
+    import pyarrow as pa
+
+    for name in reversed(dict.fromkeys(name for params in each for name in params)):
+        values = [params.get(name) for params in each]
+        try:
+            column = pa.array(values)
+        except (pa.ArrowException, OverflowError):
+            column = pa.array(map(json.dumps, values), pa.string())
+        is_taken = name in (*table.column_names, "scenario")
+        table = table.add_column(place, f"param_{name}" if is_taken else name, column)
+    return table
+
+
 def _curve(entries: Sequence[Row]) -> Any:
     at = curves.positions([row["label"] for row in entries])
     return _arrow("curves", entries).select(_CURVE_FIGURES).add_column(0, "at", [at])
 
 
 def load(out: str | os.PathLike[str], run_id: str | None = None) -> Any:
-    """Read a stored ``Result``, ``SweepResult`` or ``StudyResult``; by default the latest."""
+    """Read the stored result of a run, a sweep, a selection or a study; by default the latest."""
     from distsim.store import reading
     from distsim.store.files import Folder
 
@@ -256,6 +295,8 @@ def _outcome(tables: Tables, kept: observed.Source, scenarios: list[Result]) -> 
         return StudyResult(**shared)
     if row["kind"] == "sweep":
         return SweepResult(**shared, results=scenarios)
+    if row["kind"] == "selection":
+        return _selection(shared, scenarios)
     own = tables.get("estimates" if row["reason"] else "trace", ())
     estimates = {r["name"]: Estimate(r["value"], r["stderr"], r["low"], r["high"], r["bias"]) for r in own}
     counted = own[-1] if own and not row["reason"] else row
@@ -265,5 +306,26 @@ def _outcome(tables: Tables, kept: observed.Source, scenarios: list[Result]) -> 
         targets=list(row["targets"] or estimates),
         n=counted["n"] or 0,
         cost=counted["cost"] or 0.0,
-        failures=[Failure(r["index"], r["error"], r["traceback"]) for r in tables.get("failures", ())],
+        failures=_failures(tables),
+    )
+
+
+def _failures(tables: Tables) -> list[Failure]:
+    return [Failure(r["index"], r["error"], r["traceback"]) for r in tables.get("failures", ())]
+
+
+def _selection(shared: dict[str, Any], winners: list[Result]) -> SelectionResult:
+    row, details = shared["_row"], shared["details"]
+    label, within = details.get("scenario"), details.get("within")
+    ranked = shared["_tables"].get("selections", ()) if label else ()  # an earlier ending may have left some
+    return SelectionResult(
+        **shared,
+        best=details.get("best"),
+        scenario=label,
+        within=inf if within is None else within,
+        winner=next((one for one in winners if label and one._row["scenario"] == label), None),
+        contenders=[one["scenario"] for one in ranked if one["status"] in ("best", "contender")],
+        n=row["n"] or 0,
+        cost=row["cost"] or 0.0,
+        failures=_failures(shared["_tables"]),
     )

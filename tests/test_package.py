@@ -27,6 +27,7 @@ LAYERS = [
     "results",
     "running",
     "studies",
+    "selection",
     "cli",
 ]
 LOOKS_INSIDE_NUMBA = ("distsim.snapshot", "distsim.models.global_state")
@@ -46,7 +47,7 @@ def test_imports_run_one_way():
         layer = file.relative_to(ROOT / "distsim").parts[0].removesuffix(".py")
         for parts in imports(file) if layer in LAYERS else ():
             if parts[0] == "distsim":
-                assert LAYERS.index(parts[1] if parts[1:] else "studies") <= LAYERS.index(layer), (
+                assert LAYERS.index(parts[1] if parts[1:] else "selection") <= LAYERS.index(layer), (
                     file,
                     parts,
                 )

@@ -78,14 +78,16 @@ def experiments(job: Job, settings: dict[str, Any]) -> dict[str, Experiment]:
     return made
 
 
-def sweep(job: Job, experiment: Experiment) -> dict[str, Any]:
-    """The keywords of ``sweep``."""
-    made = {key: frozen(value) for key, value in (job.sweep or {}).items()}
+def comparison(job: Job, experiment: Experiment) -> dict[str, Any]:
+    """The keywords of ``sweep`` or ``select``."""
+    made = {key: frozen(value) for key, value in job.comparison.items()}
     if "of_differences" in made:
         made["of_differences"] = _value("derived", made["of_differences"], job.folder)
     for key in made.keys() & {"grid", "scenarios"}:
         given, function = made[key], experiment._function
-        if isinstance(given, list):
+        if key == "scenarios" and code.is_reference(given):
+            made[key] = code.called(given, job.folder, key)
+        elif isinstance(given, list):
             made[key] = [_with_members(one, function) for one in given]
         elif isinstance(given, dict) and key == "scenarios":
             made[key] = {name: _with_members(one, function) for name, one in given.items()}

@@ -39,6 +39,10 @@ def _fields(result: Any) -> dict[str, Any]:
     if result.kind == "sweep":
         each = [_fields(r) | s for r, s in zip(result.results, result.details["scenarios"], strict=True)]
         return made | {"results": each, "differences": result._rows("differences")}
+    if result.kind == "selection":
+        table = result.table().to_pylist()
+        own = {"estimate": vars(result.estimate), "winner": result.winner and _fields(result.winner)}
+        return made | own | {"table": table, "failures": [vars(failure) for failure in result.failures]}
     estimates = {name: vars(estimate) for name, estimate in result.estimates.items()}
     made |= {"curves": curves} if (curves := result._rows("curves")) else {}
     return made | {"estimates": estimates, "failures": [vars(failure) for failure in result.failures]}

@@ -63,8 +63,8 @@ def run(args: Namespace) -> int:
         words = arguments.without(_own_words(args), "--resume")
         output.tell(f"To go on: distsim {arguments.command_line([*words, '--resume', result.run_id])}")
         return cli.INTERRUPTED
-    asked = result._stored("options")
-    return cli.SHORT if asked.keys() & {"atol", "rtol"} and result.reason != "precision" else 0
+    has_tolerance = result._stored("options").keys() & {"atol", "rtol"} or result.details.get("within_asked")
+    return cli.SHORT if has_tolerance and result.reason != "precision" else 0
 
 
 def _own_words(args: Namespace) -> list[str]:
@@ -80,13 +80,15 @@ def _execute(job: Job, settings: dict[str, Any], chosen: options.Options) -> Any
         if isinstance(asked.get("loss"), str):
             asked["loss"] = code.function(asked["loss"], job.folder, "loss, unless it is a number,")
         return study_with(made, chosen, **asked)
-    if not job.sweep:
+    if not job.comparison:
         return run_with(made[""], chosen)
+    from distsim.selection.select import select_with
     from distsim.studies.sweep import sweep_with
 
+    table, compare = ("select", select_with) if job.select else ("sweep", sweep_with)
     if swept := [name for name in settings if name in job.always_swept()]:
-        raise InputError(f"{swept[0]!r} is swept, so --set cannot fix it. Change its values under [sweep].")
-    return sweep_with(made[""], chosen, **building.sweep(job, made[""]))
+        raise InputError(f"{swept[0]!r} is swept, so --set cannot fix it. Change its values under [{table}].")
+    return compare(made[""], chosen, **building.comparison(job, made[""]))
 
 
 def _toml(value: Any) -> str:

@@ -24,6 +24,7 @@ class Traits(NamedTuple):
     needs_limits_to_plan: bool = False  # whether a replay without them is refused
     extended_by_budget: bool = False  # whether a user would ask for more budget, rather than a larger n
     looks_need_batches: bool = True  # if not, batch means are made only for pairing and for the last reading
+    hopeless_start: float = 100  # with this many failures and no success, skipping them is pointless
     cure_for_missing: str = ""  # said of a call that failed because an output was NaN or None
     # A hopeless tolerance is given up after some number of replications. These say what counts as one.
     count_per_replication: float = 1

@@ -5,7 +5,8 @@ import importlib.util
 import re
 import sys
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import islice
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -13,6 +14,7 @@ from typing import Any
 from distsim.errors import InputError
 from distsim.inputs import checks, text
 
+_MOST_YIELDED = 10**6  # more than any reader takes, in case it never ends
 _REFERENCE = re.compile(r"(.+\.py|[\w.]+):([\w.]+)")
 
 
@@ -50,6 +52,16 @@ def function(reference: Any, folder: Path, key: str) -> Callable[..., Any]:
         found = getattr(found, part)
     checks.function(reference, found)
     return found  # type: ignore[no-any-return]
+
+
+def called(reference: str, folder: Path, key: str) -> Any:
+    """What the function returns when it is given nothing; or as a list, what it yields."""
+    found = function(reference, folder, key)
+    try:
+        made = found()
+        return list(islice(made, _MOST_YIELDED)) if isinstance(made, Iterator) else made
+    except (Exception, SystemExit) as error:
+        raise InputError(f"{reference} was called for {key}, and failed:\n{_own_traceback(error)}") from None
 
 
 def _own_traceback(error: BaseException) -> str:

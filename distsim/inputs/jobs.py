@@ -12,8 +12,9 @@ from distsim.inputs import checks, code, text
 
 MOST_BYTES = 2**20
 MOST_DEPTH = 32
-_TABLES = ("experiment", "run", "sweep", "study", "experiments")
+_TABLES = ("experiment", "run", "sweep", "select", "study", "experiments")
 _SWEEP_KEYS = ("grid", "scenarios", "baseline", "of_differences", "tolerance_on")
+_SELECT_KEYS = ("grid", "scenarios", "maximize", "minimize", "within")
 _STUDY_KEYS = ("budgets", "atols", "rtols", "repeats", "truth", "loss", "cost")
 _STRINGS_AND_COMMENTS = re.compile(r'"(?:[^"\\\n]|\\.)*+"?|\'[^\'\n]*+\'?|#.*')
 
@@ -26,12 +27,18 @@ class Job:
     experiments: dict[str, dict[str, Any]]
     run: dict[str, Any] = field(default_factory=dict)
     sweep: dict[str, Any] | None = None
+    select: dict[str, Any] | None = None
     study: dict[str, Any] | None = None
     notes: list[str] = field(default_factory=list)
 
+    @property
+    def comparison(self) -> dict[str, Any]:
+        """The table that has its scenarios, if it has any."""
+        return self.sweep or self.select or {}
+
     def files(self) -> Iterator[str]:
         """The code and the data that it names, as they are written."""
-        for table in (*self.experiments.values(), self.study or {}, self.sweep or {}):
+        for table in (*self.experiments.values(), self.study or {}, self.comparison):
             for key, value in _strings(table):
                 if code.is_reference(value) and (file := code.file_of(value)):
                     yield file
@@ -42,7 +49,7 @@ class Job:
 
     def always_swept(self) -> set[str]:
         """The parameters that every scenario of the file itself sets."""
-        sweep = self.sweep or {}
+        sweep = self.comparison
         given = sweep.get("grid", sweep.get("scenarios"))
         if isinstance(given, dict):
             given = [given] if "grid" in sweep else list(given.values())
@@ -112,9 +119,9 @@ def _job(document: dict[str, Any], path: Path) -> Job:
             )
     run = {"name": document.get("name", path.stem)} | document.get("run", {})
     job = Job(path.resolve().parent, {"": document.get("experiment", {})}, run)
+    if len(kinds := [kind for kind in ("sweep", "select", "study") if kind in document]) > 1:
+        raise InputError(f"A job is a [{kinds[0]}] or a [{kinds[1]}], not both. Make two job files.")
     if "study" in document:
-        if "sweep" in document:
-            raise InputError("A job is a [sweep] or a [study], not both. Make two job files.")
         job.study = document["study"]
         checks.known(job.study, _STUDY_KEYS, "key in [study]:")
         if "repeats" not in job.study:
@@ -133,6 +140,8 @@ def _job(document: dict[str, Any], path: Path) -> Job:
         )
     if "sweep" in document:
         job.sweep = _sweep(document["sweep"])
+    if "select" in document:
+        job.select = _select(document["select"])
     if not all(job.experiments.values()):
         raise InputError('There is no experiment. Add an [experiment] table with model = "FILE.py:FUNCTION".')
     return job
@@ -157,6 +166,16 @@ def _sweep(table: dict[str, Any]) -> dict[str, Any]:
     }
     grid = {key: value for key, value in table.items() if key not in own}
     return {key: value for key, value in table.items() if key in own} | {"grid": grid}
+
+
+def _select(table: dict[str, Any]) -> dict[str, Any]:
+    """As in a sweep, the grid may stand in the table itself."""
+    if "grid" in table or _has_scenarios(table):
+        checks.known(table, _SELECT_KEYS, "key in [select]:")
+        return table
+    own = {key: value for key, value in table.items() if not isinstance(value, list)}
+    checks.known(own, _SELECT_KEYS, "key in [select]:")
+    return own | {"grid": {key: value for key, value in table.items() if key not in own} or None}
 
 
 def _has_scenarios(table: dict[str, Any]) -> bool:

@@ -96,9 +96,9 @@ def has_state(default: Any) -> bool:
 
 
 @contextmanager
-def pooled() -> Iterator[None]:
+def pooled(pool: dict[tuple[Any, ...], Any] | None = None) -> Iterator[None]:
     """Meanwhile, the scenarios of one experiment share what they can, such as the copy of a parameter."""
-    token = _prepared.set({})
+    token = _prepared.set({} if pool is None else pool)
     try:
         yield
     finally:

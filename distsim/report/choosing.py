@@ -55,6 +55,8 @@ def _varies(result: Any, entries: Iterable[str]) -> bool:
 def undrawn(result: Any, panels: Sequence[Panel]) -> str | None:
     if result.kind == "study":
         return None
+    if result.kind == "selection":
+        return undrawn(result.winner, panels) if result.winner else None
     drawn = {name for panel in panels for name in panel.names}
     left = [name for name in grids.ordered(_estimates(result), grids.leading(result)) if name not in drawn]
     return f"Not drawn: {checks.joined(left, _MOST_LISTED)}." if left and panels else None

@@ -1,8 +1,9 @@
-"""What all the plots share: a panel, the colours, labels, axes and legends."""
+"""What all the plots share: a panel, the colours, labels, axes, legends, and rows of intervals."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 from matplotlib.transforms import ScaledTranslation
 
@@ -12,6 +13,7 @@ INK, ACCENT, GREY = "#1f5fa8", "#c2560c", "#5f6670"
 SERIES = (INK, ACCENT, "#1b8a5a", "#a23b8c", "#7a6400", "#0f8fa8", "#b3262e", GREY)
 HEIGHT = 3.2
 MOST_LABELLED = 40  # rows
+_MOST_ANNOTATED = 5  # rows, which then leave room for a figure above each
 
 
 class Panel(NamedTuple):
@@ -66,3 +68,35 @@ def legend(axes: Any, columns: int, handles: Sequence[Any], labels: Sequence[str
         frameon=False,
         fontsize="small",
     )
+
+
+def intervals(
+    names: Sequence[str],
+    rows: Sequence[Any],
+    across: str,
+    down: str,
+    mark: float | None,
+    axes: Any,
+    longest: int = 24,
+) -> None:
+    value, low, high = np.array([[r[key] for key in ("value", "low", "high")] for r in rows], dtype=float).T
+    place = np.arange(len(rows))
+    if mark is not None:
+        axes.axvline(mark, color=GREY, linewidth=1, linestyle="--")
+    axes.hlines(place, low, high, color=INK, linewidth=2)
+    axes.plot(value, place, "o", color=INK, markersize=5 if len(rows) <= MOST_LABELLED else 2)
+    if len(rows) <= MOST_LABELLED:
+        axes.set_yticks(place, [label(name, longest) for name in names])
+    for k in np.flatnonzero(np.isfinite(value)) if len(rows) <= _MOST_ANNOTATED else ():
+        shown = text.rounded(value[k], np.nan_to_num(high[k] - low[k]) / 2)
+        axes.annotate(
+            shown,
+            (value[k], k),
+            (0, 5),
+            textcoords="offset points",
+            ha="center",
+            fontsize="small",
+            color=GREY,
+        )
+    axes.margins(x=0.12)
+    axes.set(xlabel=across, ylabel=down, ylim=(len(rows) - 0.5, -0.5))

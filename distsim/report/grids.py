@@ -6,10 +6,12 @@ from typing import Any
 
 from distsim.inputs import curves
 from distsim.models.outputs import Names
+from distsim.report import selection
 from distsim.report.text import MISSING, Grid, figure, plus_minus, rounded, without_rounding
 from distsim.stats.intervals import Estimate
 
 _LONGEST_LINE = 76  # characters of a table's entries
+_MOST_LEADERS = 10  # of a selection
 
 Estimates = Mapping[str, Estimate]
 
@@ -47,6 +49,8 @@ def of(result: Any, most: int) -> list[Grid]:
     """Those that have rows. Each holds its first ``most``, and counts the rest."""
     if result.kind == "study":
         return [grid for grid in _study(result._rows("studies"), result._rows("rates")) if grid.rows]
+    if result.kind == "selection":
+        return _selection(result, most)
     level, first = f"{100 * result.confidence:g}% interval", leading(result)
     axes = getattr(result, "results", [result])[0]._stored("figures").get("axes", {})
     if result.kind != "sweep":
@@ -77,10 +81,19 @@ def of(result: Any, most: int) -> list[Grid]:
     return [grid for grid in made if grid.rows]
 
 
+def _selection(result: Any, most: int) -> list[Grid]:
+    fresh = of(result.winner, most) if result.winner else []
+    fresh = [grid._replace(title=f"{grid.title} of the winner, from fresh replications") for grid in fresh]
+    made = (selection.against_the_winner(result, _MOST_LEADERS), *fresh, selection.work(result))
+    return [grid for grid in made if grid.rows]
+
+
 def entries(result: Any, most: int) -> list[Grid]:
     """Each curve in full, as far as ``most`` rows in all allow."""
     if result.kind == "study":
         return []
+    if result.kind == "selection":
+        return entries(result.winner, most) if result.winner else []
     runs, made = getattr(result, "results", [result]), []
     level = f"{100 * result.confidence:g}% interval"
     curves_of = [(one, curves.among(tuple(one.estimates))) for one in runs]

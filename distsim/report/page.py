@@ -53,7 +53,8 @@ def _templates() -> jinja2.Environment:
 
 
 def _lead(result: Any) -> dict[str, Any]:
-    return {"result": result, "summary": text.summary(result), "remarks": text.remarks(result)}
+    summary, remarks = screen.lead(result)
+    return {"result": result, "summary": summary, "remarks": remarks}
 
 
 def fragment(result: Any) -> str:
@@ -83,6 +84,8 @@ def _span(rows: list[list[str]]) -> str:
 
 def _scenarios(result: Any) -> str:
     """A name does not say what the scenario sets, as a label does."""
+    if result.kind == "selection":
+        return f"{result.details['scenarios']:,}"
     lines = [
         one["label"]
         if "=" in one["label"]
@@ -106,13 +109,14 @@ def _words(value: Any, top: bool = True) -> str:
 
 def _recipe(result: Any) -> dict[str, Any]:
     row, options = result._row, result._stored("options")
-    timed = result.reason in ("seconds", "interrupted") and result.kind not in ("sweep", "study")
+    timed = result.reason in ("seconds", "interrupted") and result.kind not in ("sweep", "selection", "study")
     return {
         "Data" if result.kind == "analysis" else "Model": row["model"],
         "Kind": result.kind,
         "Parameters": result._stored("params"),
         "Experiment": result._stored("experiment"),
         "Scenarios": _scenarios(result),
+        "Within": result.details.get("within_asked"),
         "Options": options if result.kind != "study" else None,
         "Count": f"The clock ended this run. Its count was {result.n}." if timed else None,
         "Seed": row["seed"],
@@ -124,12 +128,17 @@ def _recipe(result: Any) -> dict[str, Any]:
     }
 
 
+def _failures(result: Any) -> list[Any]:
+    runs = [result, *getattr(result, "results", ()), *filter(None, [getattr(result, "winner", None)])]
+    return [failure for one in runs for failure in getattr(one, "failures", ())]
+
+
 def document(result: Any, names: Any = None) -> str:
     from distsim.report import choosing, panels, plots
 
     chosen = {words: result.details.get(key) for key, words in _DETAILS.items()}
     chosen = {k: text.figure(v, 4) if isinstance(v, float) else v for k, v in chosen.items() if v is not None}
-    failures = [f for one in getattr(result, "results", [result]) for f in getattr(one, "failures", ())]
+    failures = _failures(result)
     drawn = panels.of(result, names)
     return (
         _templates()

@@ -7,29 +7,31 @@ from typing import Any
 import numpy as np
 
 from distsim.inputs import curves
-from distsim.report import choosing, curve_panels, level_panels, text
+from distsim.report import choosing, curve_panels, level_panels, selection_panels, text
 from distsim.report.choosing import Choice
 from distsim.report.drawing import (
     ACCENT,
     GREY,
     HEIGHT,
     INK,
-    MOST_LABELLED,
     SERIES,
     Panel,
+    intervals,
     label,
     legend,
     logarithmic,
     rows_high,
 )
 
-_MOST_ANNOTATED = 5  # rows, which then leave room for a figure above each
 _MARKERS = "osD^vP<X>"
 
 
 def of(result: Any, names: Any = None) -> list[Panel]:
     if result.kind == "study":
         return list(_study(result))
+    if result.kind == "selection":
+        own = of(result.winner, names) if result.winner else []
+        return [*selection_panels.of(result), *own] if names is None else own
     return list((_sweep if result.kind == "sweep" else _single)(result, choosing.choose(result, names)))
 
 
@@ -88,7 +90,7 @@ def _trace_panels(result: Any, names: list[str]) -> Iterator[Panel]:
 def _interval_panels(result: Any, names: list[str]) -> Iterator[Panel]:
     """For a run that has no other picture of its estimates."""
     for name in (name for name in names if result[name].value is not None):
-        draw = partial(_intervals, [""], [vars(result[name])], label(name), "estimate", None)
+        draw = partial(intervals, [""], [vars(result[name])], label(name), "estimate", None)
         yield Panel(
             label(name), f"The estimate and its {100 * result.confidence:g}% interval.", draw, 1.6, (name,)
         )
@@ -176,32 +178,6 @@ def _warmup(start: Any, level: float | None, timed: str | None, axes: Any) -> No
     legend(axes, 2, *axes.get_legend_handles_labels())
 
 
-def _intervals(
-    names: Sequence[str], rows: Sequence[Any], across: str, down: str, mark: float | None, axes: Any
-) -> None:
-    value, low, high = np.array([[r[key] for key in ("value", "low", "high")] for r in rows], dtype=float).T
-    place = np.arange(len(rows))
-    if mark is not None:
-        axes.axvline(mark, color=GREY, linewidth=1, linestyle="--")
-    axes.hlines(place, low, high, color=INK, linewidth=2)
-    axes.plot(value, place, "o", color=INK, markersize=5 if len(rows) <= MOST_LABELLED else 2)
-    if len(rows) <= MOST_LABELLED:
-        axes.set_yticks(place, [label(name, 24) for name in names])
-    for k in np.flatnonzero(np.isfinite(value)) if len(rows) <= _MOST_ANNOTATED else ():
-        shown = text.rounded(value[k], np.nan_to_num(high[k] - low[k]) / 2)
-        axes.annotate(
-            shown,
-            (value[k], k),
-            (0, 5),
-            textcoords="offset points",
-            ha="center",
-            fontsize="small",
-            color=GREY,
-        )
-    axes.margins(x=0.12)
-    axes.set(xlabel=across, ylabel=down, ylim=(len(rows) - 0.5, -0.5))
-
-
 def _sweep(result: Any, chosen: Choice) -> Iterator[Panel]:
     for curve in chosen.curves:
         yield from curve_panels.of_sweep(result, curve)
@@ -219,12 +195,12 @@ def _sweep(result: Any, chosen: Choice) -> Iterator[Panel]:
                 "these overlap."
             )
             labels, rows = [r._row["scenario"] for r in each], [vars(r[name]) for r in each]
-            draw = partial(_intervals, labels, rows, label(name), "scenario", None)
+            draw = partial(intervals, labels, rows, label(name), "scenario", None)
             yield Panel(f"{label(name, 22)} in each scenario", caption, draw, rows_high(len(each)), (name,))
 
 
 def _difference_panel(result: Any, name: str, rows: Sequence[Any]) -> Panel:
-    baseline, draw = result.details["baseline"], partial(_intervals, [row["scenario"] for row in rows], rows)
+    baseline, draw = result.details["baseline"], partial(intervals, [row["scenario"] for row in rows], rows)
     if formula := result._stored("experiment").get("of_differences", {}).get(name):
         title, caption = (
             label(name),
@@ -263,7 +239,7 @@ def _study(result: Any) -> Iterator[Panel]:
     else:
         rows = [_band(c["risk"], 2 * (c["risk_stderr"] or 0.0)) for c in cells]
         draw = partial(
-            _intervals, [c["experiment"] for c in cells], rows, "risk (mean loss)", "experiment", None
+            intervals, [c["experiment"] for c in cells], rows, "risk (mean loss)", "experiment", None
         )
         yield Panel("Risk", "Lower is better. The bars are two standard errors.", draw, rows_high(len(rows)))
     last = list({c["experiment"]: c for c in sorted(cells, key=lambda c: c["cost"])}.values())
@@ -272,7 +248,7 @@ def _study(result: Any) -> Iterator[Panel]:
         for c in last
     ]
     draw = partial(
-        _intervals,
+        intervals,
         [c["experiment"] for c in last],
         rows,
         "intervals that covered, %",

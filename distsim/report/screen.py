@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from distsim.report import grids, text
+from distsim.report import grids, selection, text
 from distsim.report.text import Grid
 
 _MOST_ROWS = 32  # of all the tables
@@ -19,6 +19,12 @@ def fitted(result: Any) -> list[Grid]:
         allowed[k] = min(len(every[k].rows), room // (len(every) - done))
         room -= allowed[k]
     return [grid.first(allowed[k]) for k, grid in enumerate(every)]
+
+
+def lead(result: Any) -> tuple[str, list[str]]:
+    """The sentences before the tables, and the remarks after them."""
+    words = selection if result.kind == "selection" else text
+    return words.summary(result), words.remarks(result)
 
 
 def where_the_rest_is(result: Any) -> str:
@@ -41,12 +47,13 @@ def warning_lines(warnings: Sequence[str], rest: str = "result.warnings") -> lis
 def render(result: Any, warnings: bool = True, rest: str | None = None) -> str:
     """``rest`` says where the rows that do not fit can be found."""
     seed = "" if result.seed is None else f" Seed {result.seed}."
-    tables, blocks = fitted(result), [f"{text.safe(result.name)}: {text.summary(result)}{seed}"]
+    summary, remarks = lead(result)
+    tables, blocks = fitted(result), [text.safe(f"{result.name}: {summary}{seed}")]
     for grid in tables:
         title = f"{text.safe(grid.title)}\n" if len(tables) > 1 else ""
         more = f"\n… and {grid.more:,} more, in {rest or where_the_rest_is(result)}" if grid.more else ""
         blocks.append(title + text.aligned(grid) + more)
-    blocks += map(text.safe, text.remarks(result))
+    blocks += map(text.safe, remarks)
     if warnings and result.warnings:
         blocks.append("\n".join(warning_lines(result.warnings)))
     return "\n\n".join(blocks)

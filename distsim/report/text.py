@@ -94,9 +94,13 @@ def unit(kind: str) -> str:
     return _UNITS.get(kind, "iterations")
 
 
+def ending(reason: str) -> str:
+    return _REASONS[reason]
+
+
 def summary(result: Any) -> str:
     """One sentence on what was done."""
-    ended = _REASONS[result.reason]
+    ended = ending(result.reason)
     if result.kind == "sweep":
         counts = [f"{pick(one.n for one in result.results):,}" for pick in (min, max)]
         each = f"{' to '.join(dict.fromkeys(counts))} {unit(result.results[0].kind)}"

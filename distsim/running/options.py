@@ -1,4 +1,4 @@
-"""The options that ``run``, ``sweep`` and ``study`` share."""
+"""The options that ``run``, ``sweep``, ``select`` and ``study`` share."""
 
 import re
 from collections.abc import Mapping
@@ -35,6 +35,7 @@ class Options:
     progress: bool | None
     raises_interrupt: bool
     given: frozenset[str]
+    has_own_end: bool = False  # whether the call says when to stop by other means than the rule
     prints_unstored: bool = True  # a command prints the result itself
 
     def stored(self) -> dict[str, Any]:
@@ -50,7 +51,7 @@ class Options:
         """A resumed run keeps the options that it is not given. Limits and tolerances go as one."""
         if self.keep and not stored.get("keep"):
             raise InputError("The stored run did not keep its observations, so keep cannot be turned on now.")
-        replaced = _ENDS if self.rule.limited or self.rule.sequential else ()
+        replaced = _ENDS if self.rule.limited or self.rule.sequential or self.has_own_end else ()
         kept = {key: value for key, value in stored.items() if key not in (*replaced, *self.given)}
         now = parse({**self.stored(), **kept, "out": self.out})
         return replace(self, keep=bool(stored.get("keep")), rule=now.rule, guard=now.guard)

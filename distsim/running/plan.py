@@ -1,14 +1,17 @@
-"""What one call drives: a run, the scenarios of a sweep, or the cells of a study."""
+"""What one call drives: a run, the scenarios of a sweep, a selection, or the cells of a study."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from math import inf
+from typing import Any, NamedTuple
 
 from distsim.engine import stopping
 from distsim.engine.reading import Reading
 from distsim.engine.runner import AnyRunner, Conclusion
 from distsim.engine.schema import Plain
 from distsim.engine.tasks import AnyKernel
+from distsim.report import text
 from distsim.running.about import About
 from distsim.stats.intervals import Estimate
 
@@ -22,6 +25,7 @@ class Member:
     suffix: str = ""
     scenario: str | None = None
     details: dict[str, Any] = field(default_factory=dict)  # known before the work starts
+    seed: int | None = None  # if it is not the whole run's
 
 
 @dataclass
@@ -30,9 +34,17 @@ class Ending:
     tables: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
 
 
+class Status(NamedTuple):
+    """For the progress bar."""
+
+    phrases: list[str]
+    n: int
+
+
 class Plan(ABC):
     members: list[Member]
     runners: list[AnyRunner]  # a round may add some
+    seconds_left: Callable[[], float] = staticmethod(lambda: inf)  # the driver's, once there is one
 
     def kernels(self) -> list[AnyKernel]:
         """All that any round will need on the workers."""
@@ -48,6 +60,14 @@ class Plan(ABC):
 
     def check(self) -> None:  # noqa: B027
         """Called as the work goes on, to refuse early what the first rows show to be wrong."""
+
+    def status(self) -> Status:
+        going = [runner for runner in self.runners if not runner.reason] or self.runners
+        reading, total = going[0].read(), len(self.runners)
+        phrases = [f"{total - len(going)} of {total} done"] if total > 1 else []
+        if shown := self.furthest(going[0], reading):
+            phrases.append(f"{shown[0]} {text.plus_minus(shown[1])}")
+        return Status(phrases, reading.n)
 
     def furthest(self, runner: AnyRunner, reading: Reading) -> tuple[str, Estimate] | None:
         """To show: the target that is furthest from its tolerance, or else the first that varies."""

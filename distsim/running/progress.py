@@ -51,14 +51,11 @@ class Progress:
         left = driver.work_left() / max(min(executor.slots, driver.width()), 1)
         elapsed = time.monotonic() - self._began
         known = driver.seconds is not None or all(runner.progress().projected < inf for runner in going)
-        reading = going[0].read()
-        parts = [f"{len(runners) - len(going)} of {len(runners)} done"] if len(runners) > 1 else []
-        if shown := self._plan.furthest(going[0], reading):
-            parts.append(f"{text.safe(shown[0])} {text.plus_minus(shown[1])}")
-        parts.append(f"n={reading.n:,}")
-        if known and reading.n:
+        phrases, n = self._plan.status()
+        parts = [*map(text.safe, phrases), f"n={n:,}"]
+        if known and n:
             parts.append(f"{text.duration(left)} left")
-        return (elapsed / (elapsed + left) if known and reading.n else 0.0), "  ".join(parts)
+        return (elapsed / (elapsed + left) if known and n else 0.0), "  ".join(parts)
 
     def _in_cell(self, markup: str) -> None:
         from IPython.display import display

@@ -187,18 +187,23 @@ class Record:
             member.runner.kernel.seeds() if member.runner and self.options.keep else (False, None)
         )
         figures = reading.figures | ({"seeds": observed.seeds_to_store(seeds)} if is_seeded else {})
-        return member.about.columns() | {
-            "run_id": self.run_id + member.suffix,
-            "parent_id": self.run_id if member.suffix else None,
-            "scenario": member.scenario,
-            "reason": reason,
-            "n": int(reading.n) if reason else None,
-            "cost": float(reading.cost) if reason else None,
-            "targets": list(reading.targets),
-            "warnings": [*reading.warnings, *([] if member.suffix else self._own_warnings())],
-            "details": json.dumps(rows.plain(member.details | reading.details)),
-            "figures": json.dumps(rows.plain(figures)) if figures else "{}",
-        }
+        own_seed = {} if member.seed is None else {"seed": str(member.seed)}
+        return (
+            member.about.columns()
+            | own_seed
+            | {
+                "run_id": self.run_id + member.suffix,
+                "parent_id": self.run_id if member.suffix else None,
+                "scenario": member.scenario,
+                "reason": reason,
+                "n": int(reading.n) if reason else None,
+                "cost": float(reading.cost) if reason else None,
+                "targets": list(reading.targets),
+                "warnings": [*reading.warnings, *([] if member.suffix else self._own_warnings())],
+                "details": json.dumps(rows.plain(member.details | reading.details)),
+                "figures": json.dumps(rows.plain(figures)) if figures else "{}",
+            }
+        )
 
     def _own_warnings(self) -> list[str]:
         return [*dict.fromkeys(self.lasting_notes), *self.said.as_warnings(), *self.notes]

@@ -17,7 +17,7 @@ from distsim.engine.runner import Context
 from distsim.errors import ClusterError, InputError, ModelError, StoreError, tell
 from distsim.models import messages
 from distsim.models.generators import Outsiders
-from distsim.results import Result, StudyResult, SweepResult
+from distsim.results import Result, SelectionResult, StudyResult, SweepResult
 from distsim.running.about import About
 from distsim.running.options import Options
 from distsim.running.plan import Plan
@@ -26,7 +26,7 @@ from distsim.running.record import Record
 from distsim.snapshot import jit, unpacking
 from distsim.snapshot.graph import Snapshot
 
-Outcome = TypeVar("Outcome", Result, SweepResult, StudyResult)
+Outcome = TypeVar("Outcome", Result, SweepResult, SelectionResult, StudyResult)
 _MANY_OBJECTS = 50_000
 _REPLANNED = (
     "This run was resumed. A replay finds the same call only if its limits are those that it began with."
@@ -138,6 +138,7 @@ def _drive(plan: Plan, record: Record, snapshot: Snapshot, signals: "_Signals") 
             closing(Progress(options.progress, options.name or record.about.model, plan))
         )
         driver = Driver(executor, options.rule.seconds, record.said, bundler)
+        plan.seconds_left = driver.time_allowed
         stack.callback(driver.said_on_workers.emit)
         stack.enter_context(messages.listening())
         stack.enter_context(signals.directed_at(driver))

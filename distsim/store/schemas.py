@@ -98,6 +98,19 @@ SCHEMAS = {
         ("scenario_id", _TEXT, "The scenario's run_id."),
         ("baseline_id", _TEXT, "The baseline's run_id."),
     ),
+    "selections": _schema(
+        ("scenario", _TEXT, "The scenario's label."),
+        ("rank", _INT, "1 for the winner; then by how long each stayed in the race, and by its value."),
+        ("status", _TEXT, "best, contender, ruled out, or no value."),
+        ("name", _TEXT, "The output or derived value that decided."),
+        ("n", _INT, "The scenario's replications in the race."),
+        ("value", _FLOAT, "Its estimate from those. The leaders' are too good, since luck helped them lead."),
+        ("stderr", _FLOAT, "The standard error of that value."),
+        ("difference", _FLOAT, "This scenario minus the winner, on the replications that both had."),
+        ("low", _FLOAT, "The lower end of its interval, widened for all the scenarios and looks."),
+        ("high", _FLOAT, "The upper end of that interval."),
+        ("params", _TEXT, "What the scenario sets, as JSON."),
+    ),
     "studies": _schema(
         _EXPERIMENT,
         ("budget", _FLOAT, "The budget of each run."),
@@ -125,7 +138,7 @@ SCHEMAS = {
         ("value_rate", _FLOAT, "The rate at which v is stated: a simple fraction, if the fit allows one."),
     ),
 }
-NEWEST = "curves"  # of the tables. It is laid out last, so a store that has it has them all.
+NEWEST = "selections"  # of the tables. It is laid out last, so a store that has it has them all.
 _OBSERVED = {
     "index": "The replication, outer point or step; `distsim replay` takes it.",
     "chain": "The chain, from 0.",

@@ -1,8 +1,8 @@
-"""A sweep's scenarios, from a grid, a list, a dict by name or a table."""
+"""The scenarios of a sweep or a selection, from a grid, a list, a dict by name or a table."""
 
 import os
-from collections.abc import Iterable, Mapping
-from itertools import product
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import islice, product
 from math import prod
 from typing import Any, NamedTuple
 
@@ -31,6 +31,8 @@ def parse(grid: Any, scenarios: Any, defaults: Mapping[str, Any], signature: Sig
             '{"servers": 3}}.'
         )
     given, parameters = scenarios if grid is None else grid, [*signature.names, *defaults]
+    if isinstance(given, Iterator):
+        given = list(islice(given, MOST_SCENARIOS + 1))
     if isinstance(given, list | tuple):
         _refuse_count(len(given))
         rows = [checks.mapping("Each scenario", one, '{"servers": 3}') for one in given]
@@ -53,7 +55,7 @@ def parse(grid: Any, scenarios: Any, defaults: Mapping[str, Any], signature: Sig
 
 def _refuse_count(count: int) -> None:
     if not 0 < count <= MOST_SCENARIOS:
-        raise InputError(f"A sweep takes 1 to {MOST_SCENARIOS:,} scenarios, not {count:,}.")
+        raise InputError(f"There can be 1 to {MOST_SCENARIOS:,} scenarios, not {count:,}.")
 
 
 def _combinations(grid: Any) -> list[Setting]:

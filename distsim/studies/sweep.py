@@ -5,21 +5,18 @@ from dataclasses import replace
 from typing import Any
 
 from distsim.engine.rule import Rule
-from distsim.engine.runner import Context, Procedure
+from distsim.engine.runner import Context
 from distsim.errors import InputError, ModelError
-from distsim.experiments.base import Experiment
 from distsim.inputs import checks, curves
 from distsim.inputs.expressions import Formula
-from distsim.models import params
 from distsim.results import SweepResult
 from distsim.running import about, describing, options, run, session
 from distsim.running.about import About
 from distsim.running.options import Options
 from distsim.running.plan import Member, Plan
-from distsim.studies import labels as labelling
+from distsim.studies import family
 from distsim.studies.baseline import find as find_baseline
 from distsim.studies.differences import Question
-from distsim.studies.scenarios import Setting, parse
 from distsim.studies.sweep_plan import SweepPlan
 
 _MOST_TRACED = 100  # scenarios. With more, nobody looks at each one's trace and histograms.
@@ -74,17 +71,12 @@ def sweep_with(
     on_differences = (
         checks.choice("tolerance_on", tolerance_on, ("scenarios", "differences")) == "differences"
     )
-    signature = params.Signature(experiment._function, ())
-    defaults = {**signature.defaults, **experiment._params}
-    settings, names, notes = parse(grid, scenarios, defaults, signature)
-    labels = names or labelling.of(settings)
-    procedures = _procedures(experiment, settings, labels)
-    swept = {name: defaults[name] for setting in settings for name in setting if name in defaults}
-    values = [setting if swept.keys() <= setting.keys() else swept | setting for setting in settings]
-    is_sparse = any(one is not setting for one, setting in zip(values, settings, strict=True))
-    base = find_baseline(baseline, values, labels, swept if is_sparse else {})
+    settings, values, labels, defaults, notes = family.of(experiment, grid, scenarios)
+    procedures = family.procedures(experiment, settings, labels)
+    base = find_baseline(baseline, values, labels, defaults)
     shared = about.about(experiment, procedures[0].sampler)
-    whole = _about_all(shared, settings, tolerance_on, of_differences)
+    shown = {"of_differences": of_differences} if of_differences else {}
+    whole = family.about_all("sweep", shared, settings, {"tolerance_on": tolerance_on}, **shown)
     listed = [{"label": label, "params": describing.each(v)} for label, v in zip(labels, values, strict=True)]
 
     def make_plan(context: Context) -> Plan:
@@ -118,32 +110,6 @@ def _formulas(given: Any) -> dict[str, Formula]:
     if constant := [formula.label for formula in made.values() if not formula.names]:
         raise InputError(f"{constant[0]} uses no output. Write it in terms of the model's outputs.")
     return made
-
-
-def _procedures(experiment: Experiment, settings: list[Setting], labels: list[str]) -> list[Procedure]:
-    made: list[Procedure] = []
-    with params.pooled(), session.collection_paused():
-        for setting, label in zip(settings, labels, strict=True):
-            try:
-                made.append(experiment._with_params(setting)._procedure())
-            except InputError as error:
-                raise InputError(f"In the scenario {label}: {error}") from error.__cause__
-    return made
-
-
-def _about_all(shared: About, settings: list[Setting], tolerance_on: str, of_differences: Any) -> About:
-    """A parameter that every scenario sets is no part of it."""
-    always = set(settings[0]).intersection(*settings)
-    unused = {about.parameter(name) for name in always}
-    identity = {part: value for part, value in shared.identity.items() if part not in unused}
-    asked = {"tolerance_on": tolerance_on} | ({"of_differences": of_differences} if of_differences else {})
-    return About(
-        "sweep",
-        shared.model,
-        {name: value for name, value in shared.params.items() if name not in always},
-        {"kind": shared.kind, **shared.experiment, **asked},
-        identity | {"the grid": settings, "tolerance_on": tolerance_on},
-    )
 
 
 def _check_rule(rule: Rule, on_differences: bool, scenarios: int, formulas: Mapping[str, Formula]) -> None:

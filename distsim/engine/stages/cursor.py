@@ -80,7 +80,9 @@ class Cursor(Generic[Setting, Result]):
         layout, keep = prefix.tally.layout if prefix.tally else None, self._context.keep
         is_raw = layout is None or keep or start < self._raw_until
         stop = pacing.task_stop(start, rows, horizon, layout, is_raw)
-        self._issued = stop = int(min(self._sampler.atom(stop - 1)[1], self.end.position))
+        self._issued = stop = int(
+            min(self._sampler.atom(self._stage.setting, stop - 1)[1], self.end.position)
+        )
         return self.span(start, stop)._replace(layout=None if is_raw else layout, keep=keep)
 
     def span(self, start: int, stop: int) -> Span[Setting]:
@@ -117,7 +119,7 @@ class Cursor(Generic[Setting, Result]):
         stage, rule, finished = self._stage, self._rule, self._ledger.finished
         planned = finished.cost + (stage.rows or 0) * stage.cost.per_row
         if self._traits.self_limited:
-            return planned
+            return planned + stage.later
         ends = [rule.budget or inf, (rule.n or inf) * stage.cost.per_row]
         if rule.sequential and finished.stages:
             ends.append(max(growth * finished.cost, planned))

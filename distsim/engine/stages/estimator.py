@@ -1,6 +1,7 @@
 """The driver's side of an experiment: pure functions of the evidence and the rule."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Generic, NamedTuple
 
 from distsim.engine.reading import Reading
@@ -11,6 +12,7 @@ from distsim.engine.stages.sampler import Setting
 from distsim.engine.stages.stage import Stage
 from distsim.engine.stages.summary import Layout
 from distsim.engine.traits import Traits
+from distsim.errors import Failure
 from distsim.models.outputs import Names
 from distsim.stats import Array
 
@@ -44,6 +46,15 @@ class Estimator(ABC, Generic[Setting, Result]):
     def stage_result(self, sample: Sample[Setting]) -> Result | None:
         """What to keep of a finished stage, in place of its summary."""
         return None
+
+    def results_after(self, evidence: Evidence[Setting, Result], rule: Rule) -> tuple[Result, ...]:
+        """All that is kept once the stage in progress is over. By default, its result joins the others."""
+        result = self.stage_result(evidence.sample) if evidence.sample else None
+        return evidence.finished.results if result is None else (*evidence.finished.results, result)
+
+    def located(self, failure: Failure, setting: Setting, rows_before: int) -> Failure:
+        """With the index that ``replay`` takes, in the place of its index within the stage."""
+        return replace(failure, index=rows_before + failure.index)
 
     def revision(self, evidence: Evidence[Setting, Result], rule: Rule, given: Array | None) -> Result:
         """At a stage's ``revised_at``: a result for ``next_stage``. ``given`` is ``Rows.for_revision``."""

@@ -69,10 +69,10 @@ class Ledger(Generic[Setting, Result]):
         column = self.names.index(cost.output) if cost.column is None else cost.column
         return Meter(cost, column, self.finished.cost)
 
-    def close_stage(self, result: Result | None, successes: int) -> None:
+    def close_stage(self, results: tuple[Result, ...], successes: int) -> None:
         before, counts = self.finished, not self.current.tuning
         self.finished = Finished(
-            results=before.results if result is None else (*before.results, result),
+            results=results,
             stages=before.stages + 1,
             rows=self.rows if counts else before.rows,
             successes=before.successes + (successes if counts else 0),

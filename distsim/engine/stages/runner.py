@@ -14,16 +14,15 @@ from distsim.engine.schema import Plain
 from distsim.engine.stages import checkpoint
 from distsim.engine.stages.cursor import Cursor
 from distsim.engine.stages.estimator import Estimator
-from distsim.engine.stages.evidence import Result
+from distsim.engine.stages.evidence import Evidence, Result
 from distsim.engine.stages.ledger import Ledger
 from distsim.engine.stages.sampler import Part, Sampler, Setting, Span, conform
 from distsim.engine.stages.summary import Node
 from distsim.engine.tasks import Task
-from distsim.errors import InputError, tell
+from distsim.errors import Failure, InputError, tell
 from distsim.models.outputs import Names, Rows
 from distsim.stats import bands
 
-_HOPELESS_START = 100  # with this many failures and no success, skipping is pointless
 _PAIRING_BATCHES = 16_384  # up to this many rows, a sweep pairs its scenarios row by row
 _PAIRING_VALUES = 2**21  # or fewer rows, so that a scenario's batches stay near 32 MB
 _MOST_ESTIMATES = 5_000_000  # of a sweep; each takes about 2 kB on its way into the result
@@ -62,6 +61,10 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
         if axes := self._ledger.previews.axes:
             reading.figures["axes"] = axes
         return reading
+
+    def evidence(self) -> Evidence[Setting, Result]:
+        """For a plan that decides by it. The stage in progress has no batches."""
+        return self._ledger.evidence(batched=False)
 
     def progress(self) -> Progress:
         spent = self._ledger.finished.cost
@@ -119,11 +122,11 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
         assert self._estimator.schemas(), (
             "An estimator whose stages end needs schemas(), or a resume loses them."
         )
-        sample = self._ledger.sample()
-        successes = sample.summary.moments.n if sample else 0
+        evidence = self._ledger.evidence()
+        successes = evidence.successes - evidence.finished.successes
         if self._ledger.current.tuning and successes < 2:
             raise self._error(self.failures.held[0], "The pilot's calls all failed, the first")
-        self._ledger.close_stage(self._estimator.stage_result(sample) if sample else None, successes)
+        self._ledger.close_stage(self._estimator.results_after(evidence, self.rule), successes)
         self.epoch += 1
         self._next_stage(is_new=True)
 
@@ -178,7 +181,7 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
     def crashed(self, task: Task[Span[Setting]], why: str) -> list[Task[Span[Setting]]]:
         span = task.work
         places = np.linspace(span.start, span.stop - 1, _CRASH_PIECES + 1)
-        cuts = {self._sampler.atom(int(at))[0] for at in places}
+        cuts = {self._sampler.atom(span.setting, int(at))[0] for at in places}
         edges = sorted({span.start, span.stop, *(cut for cut in cuts if cut > span.start)})
         if len(edges) == 2:
             return [task._replace(guard=replace(task.guard, doomed={span.start: why}))]
@@ -224,9 +227,13 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
             if self.reason or self.epoch != epoch:
                 return
         if rows.problem:
-            raise InputError(f"At index {ledger.rows}: {rows.problem}")
+            at = self._located(Failure(prefix.position, rows.problem))
+            raise InputError(f"At index {at.index}: {at.error}")
         if rows.failures and not self.context.guard.skip:
-            raise self._error(replace(rows.failures[0], index=ledger.rows))
+            raise self._error(self._located(replace(rows.failures[0], index=prefix.position)))
+
+    def _located(self, failure: Failure) -> Failure:
+        return self._estimator.located(failure, self._ledger.current.setting, self._ledger.finished.rows)
 
     def _advanced(self, rows: Rows, start: int, ran_out: bool) -> None:
         """The prefix has grown from ``start``."""
@@ -258,12 +265,11 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
     def _skip_failures(self, rows: Rows, start: int) -> None:
         for failure in rows.failures:
             if start <= failure.index < self._ledger.prefix.position:
-                failure = replace(failure, index=self._ledger.finished.rows + failure.index)
-                self.failures.add(failure)
-                self.unstored.failures.append(failure)
-                if self.failures.count == _HOPELESS_START == failure.index + 1:
-                    lead = f"The first {_HOPELESS_START} calls all failed, starting"
-                    raise self._error(self.failures.held[0], lead)
+                self.failures.add(located := self._located(failure))
+                self.unstored.failures.append(located)
+                calls = self._ledger.finished.rows + failure.index + 1
+                if self.failures.count == calls == self.traits.hopeless_start:
+                    raise self._error(self.failures.held[0], f"The first {calls} calls all failed, starting")
 
     # Making rows again
 

@@ -46,7 +46,7 @@ class Sampler(Kernel[Span[Setting], list[Part]]):
         another purpose and, for a seeded model, another offset. Otherwise it repeats the first's numbers.
         """
 
-    def atom(self, index: int) -> tuple[int, int]:
+    def atom(self, setting: Setting, index: int) -> tuple[int, int]:
         """The indices that one call makes together with this one."""
         return index, index + 1
 
@@ -63,7 +63,7 @@ class Sampler(Kernel[Span[Setting], list[Part]]):
             if place.cancelled[0]:
                 raise Cancelled
             # A call that makes several leaves at once is made once.
-            stop = min(max((start // leaf + 1) * leaf, self.atom(start)[1]), work.stop)
+            stop = min(max((start // leaf + 1) * leaf, self.atom(work.setting, start)[1]), work.stop)
             rows = conform(self.rows(Span(work.seed, start, stop, *work[3:]), guard), work.names)
             is_whole = rows.data.shape[1] == stop - start
             while layout and rows.data.shape[1] > (room := leaf - start % leaf):

@@ -34,4 +34,5 @@ class Stage(NamedTuple, Generic[Setting]):
     # For plots: histograms of its first rows, and every so-manyth of the observations that are kept.
     histograms: bool = False
     preview_stride: int = 0
+    later: float = 0.0  # the cost expected of the stages after it, if the run limits itself
     notes: tuple[str, ...] = ()  # warnings for the user

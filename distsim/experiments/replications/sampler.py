@@ -154,7 +154,7 @@ class BlockSampler(_ReplicationSampler):
     def _normal_places(self, guard: Guard) -> Array:
         return normal_places(blocks.requests_of_one(self._script(guard)), trials.POINTS.lane(0))
 
-    def atom(self, index: int) -> tuple[int, int]:
+    def atom(self, setting: Design, index: int) -> tuple[int, int]:
         size = min(max(1 << max(index.bit_length() - 1, 0), _SMALLEST_BLOCK), _LARGEST_BLOCK)
         return index - index % size, index - index % size + size
 
@@ -162,7 +162,7 @@ class BlockSampler(_ReplicationSampler):
         points = self._points(span)
         joined, pieces, at = Rows(span.names, np.empty((0, 0))), [], span.start
         while at < span.stop:
-            start, stop = self.atom(at)
+            start, stop = self.atom(span.setting, at)
             families = self._families(points, start, stop, guard)
             block = self.model.block(Streams(span.seed), start, stop - start, guard, at, families)
             block = conform(block, joined.names)

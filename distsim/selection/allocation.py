@@ -1,0 +1,66 @@
+"""How many replications each round takes, and under a limit, how many scenarios can go on."""
+
+from math import ceil, inf, log
+from typing import NamedTuple
+
+import numpy as np
+
+from distsim.engine.traits import MIN_N
+from distsim.selection import history
+
+GROWTH = 1.4  # of the count, from one look to the next
+FEWEST_UNITS = 2  # that give a variance
+# Up to 500 scenarios start with MIN_N replications each. More share as many in all, down to ten each.
+_FIRST_ROUND, _LEAST_OF_MANY = 500 * MIN_N, 10
+# Of a limit that is too small for that. Less would drop scenarios before any bound on them is of use.
+_FIRST_SHARE = 1 / 3
+_UNSURE_SHARE = 0.7  # of what seems affordable by the clock or by costs so far, which one round may take
+_LEAST_GROWTH = 1 / 32  # of the count; a smaller last round would tell nothing new
+
+
+class Allowance(NamedTuple):
+    """The replications that the limits leave for the race."""
+
+    rows: float = inf
+    is_exact: bool = True  # otherwise it is projected, and is 0 before there is anything to go by
+    limit: str = "n"  # the one that binds
+
+    @property
+    def in_one_round(self) -> float:
+        return self.rows if self.is_exact else _UNSURE_SHARE * self.rows
+
+
+def usual_start(scenarios: int) -> int:
+    return min(max(_FIRST_ROUND // scenarios, _LEAST_OF_MANY), MIN_N)
+
+
+def affordable_start(least: int, scenarios: int, rows: float, is_preferred: bool, together: int) -> int:
+    """``least`` if it fits a share of the ``rows``, or if it ``is_preferred`` and fits at all."""
+    if scenarios * least <= rows * (1 if is_preferred else _FIRST_SHARE):
+        return least
+    return max(int(_FIRST_SHARE * rows / scenarios) // together, FEWEST_UNITS) * together
+
+
+def whole_units(start: int, stop: int, together: int) -> tuple[int, int]:
+    """The size of a round's units, and its ``stop``, rounded up to the end of one."""
+    size = history.unit_size(stop, together)
+    return size, start + ceil((stop - start) / size) * size
+
+
+def affordable_field(survivors: int, step: int, rows: float) -> int:
+    """How many may take the next ``step`` of replications each.
+
+    As in successive halving (Karnin, Koren and Somekh 2013), every round gets an equal share of the
+    ``rows``. So the field shrinks as the steps grow, until two are left.
+    """
+    sizes = np.arange(2, survivors + 1)
+    rounds = 1 + np.log(sizes / 2) / log(GROWTH)
+    return int(sizes[sizes * step * rounds <= rows].max(initial=2))
+
+
+def affordable_step(step: int, size: int, count: int, entrants: int, allowance: Allowance) -> int:
+    """The ``step``, or as much of it as there is room for. 0 ends the race."""
+    if step * entrants <= allowance.in_one_round:
+        return step
+    shorter = int(allowance.in_one_round / entrants) // size * size
+    return shorter if allowance.is_exact or shorter >= _LEAST_GROWTH * count else 0

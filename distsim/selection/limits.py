@@ -1,0 +1,72 @@
+"""How a selection's limits are shared between the race and the winner's estimate. They count both."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from math import inf
+
+from distsim.engine.rule import BUDGET_ROUNDING, Rule
+from distsim.engine.traits import MIN_N
+from distsim.errors import InputError
+from distsim.selection import allocation
+from distsim.selection.allocation import FEWEST_UNITS
+from distsim.selection.sampler import Entrants
+
+# Of a limit, for the winner: MIN_N replications, but no less than the first share nor more than the second.
+_LEAST_SHARE, _MOST_SHARE = 0.02, 0.1
+_SHARE_OF_TIME = 0.15  # a round may also take longer than it seemed to
+
+
+def for_the_race(rule: Rule, entrants: Entrants, spent_rows: int, spent_cost: float) -> Rule:
+    """What is ``spent`` went to the winners before a resume."""
+    n = rule.n and min(_less_reserve("n", rule.n, rule, entrants), rule.n - spent_rows)
+    budget = rule.budget
+    if budget and entrants.cost is None:
+        budget = min(
+            _less_reserve("budget", int(budget * BUDGET_ROUNDING), rule, entrants), budget - spent_cost
+        )
+    elif budget:
+        budget = min((1 - _MOST_SHARE) * budget, budget - spent_cost)
+    if min(n or inf, budget or inf) <= 0 or 0 in (n, budget):
+        raise InputError("The stored selection has already spent more than this limit. Raise it.")
+    return Rule(n, budget, rule.seconds, confidence=rule.confidence, min_n=rule.min_n)
+
+
+def _less_reserve(name: str, total: int, rule: Rule, entrants: Entrants) -> int:
+    scenarios, fewest = len(entrants.settings), FEWEST_UNITS * entrants.together
+    each = allocation.whole_units(0, max(rule.min_n or 0, fewest), entrants.together)[1]
+    if total < (needed := scenarios * each + fewest):
+        raise InputError(
+            f"{name}={total:,} is too small to try each of the {scenarios:,} scenarios. In a selection it "
+            f"counts the replications of all of them: {'min_n' if each > fewest else 'at least'} "
+            f"{each:,} each, and a few for the winner. Give {needed:,} or more, or fewer scenarios."
+        )
+    reserve = max(min(MIN_N, int(_MOST_SHARE * total)), int(_LEAST_SHARE * total), fewest)
+    return max(total - reserve, scenarios * each)
+
+
+def for_the_winner(rule: Rule, wanted: float, spent_rows: int, spent_cost: float) -> Rule | None:
+    """What is ``spent`` went to all else. None if that leaves nothing."""
+    n = min(wanted, (rule.n or inf) - spent_rows)
+    budget = (rule.budget or inf) - spent_cost
+    if min(n, budget) <= 0:
+        return None
+    return replace(rule, n=int(n) if n < inf else None, budget=rule.budget and budget, min_n=None)
+
+
+class Stopwatch:
+    """The rows that the race still has time for, at its pace so far. None until it has one."""
+
+    def __init__(self, seconds: float | None, seconds_left: Callable[[], float]) -> None:
+        self._seconds, self._seconds_left = seconds or inf, seconds_left
+        self._marks: list[tuple[int, float]] = []  # rows, and the seconds left then
+
+    def __call__(self, rows: int) -> float | None:
+        left = min(self._seconds_left(), self._seconds)
+        if not self._marks or rows > self._marks[-1][0]:
+            self._marks.append((rows, left))
+        if len(self._marks) == 1:
+            return None
+        # Overheads slow a short round, and workers may have joined since, so the latest pace may be truer.
+        now, then = self._marks[-1], (self._marks[0], self._marks[-2])
+        pace = max((now[0] - before[0]) / max(before[1] - now[1], 1e-6) for before in then)
+        return pace * max(left - _SHARE_OF_TIME * self._seconds, 0.0)
