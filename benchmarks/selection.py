@@ -44,7 +44,8 @@ def budget(repeats: int = 200) -> None:
 
 def _row(name: str) -> str:
     found = choices.score(choices.PROBLEMS[name], range(REPEATS))
-    return f"| {name} | {found.good:.1%} | {found.covers:.1%} | {found.warned:.1%} | {float(f'{found.work:.2g}'):,.0f} |"
+    shares = " | ".join(f"{share:.1%}" for share in (found.good, found.covers, found.warned))
+    return f"| {name} | {shares} | {float(f'{found.work:.2g}'):,.0f} |"
 
 
 def hard() -> None:

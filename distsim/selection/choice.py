@@ -16,6 +16,7 @@ from distsim.stats import Array, comparisons
 from distsim.stats.comparisons import Bounds
 
 _FALSE_ALARM = 0.005  # the chance that fresh replications contradict a sound choice
+_ROUNDING = 1e-12
 _MOST_NAMED = 5
 
 
@@ -33,26 +34,33 @@ class Choice(NamedTuple):
 def of(standings: Standings, objective: Objective) -> Choice | None:
     if (winner := standings.leader) is None:
         return None
+    field, is_racing = standings.field, standings.field.fate == Fate.RACING
+    differences, is_constant = _against_the_winner(standings, objective, winner)
+    is_contender = is_racing | ((field.fate == Fate.SET_ASIDE) & ~(differences.high < 0))
+    within = float(np.nan_to_num(differences.high[is_contender], nan=inf, posinf=inf).max())
+    ranking = np.lexsort((-field.value, ~is_racing, -field.n, np.isnan(field.value)))
+    return Choice(winner, ranking, differences, is_contender, is_constant, within)
+
+
+def _against_the_winner(standings: Standings, objective: Objective, winner: int) -> tuple[Bounds, Array]:
+    """Each scenario whose history was kept, on the replications that it had; and whether that is constant."""
     field, survivors = standings.field, standings.survivors
     figures, is_constant = np.full((3, len(field.fate)), np.nan), np.zeros(len(field.fate), dtype=bool)
-    own = standings.history.of(survivors == winner)
+    high, own = figures[2], standings.history.of(survivors == winner)
+    leader = objective.scores(own, standings.caution.error)
     for scenarios, history, caution in (
         *standings.cohorts,
         Cohort(survivors, standings.history, standings.caution),
     ):
         scores, best = (objective.scores(one, caution.error) for one in (history, own.as_early_as(history)))
         figures[:, scenarios] = elimination.compared(scores, best, caution, history.n)
-        tolerance = comparisons.rounding(scores.units) + comparisons.rounding(best.units)
-        is_constant[scenarios] = comparisons.is_constant(scores.units - best.units, tolerance)
-    figures[2, survivors] = np.maximum(figures[2, survivors], standings.margins)  # infinite if nothing varied
+        is_constant[scenarios] = comparisons.differs_by_constant(scores.units, best.units[0])
+        if field.fate[scenarios[0]] == Fate.SET_ASIDE:
+            unpaired = elimination.unpaired_margins(scores, caution, standings, leader)
+            high[scenarios] = np.fmin(high[scenarios], np.maximum(unpaired, figures[0, scenarios]))
+    high[survivors] = np.maximum(high[survivors], standings.margins)  # infinite while nothing has varied
     figures[:, np.isnan(field.value)], figures[:, winner], is_constant[winner] = np.nan, 0.0, False
-    differences = Bounds(*figures)
-    is_contender = (field.fate == Fate.RACING) | ((field.fate == Fate.SET_ASIDE) & ~(differences.high < 0))
-    within = float(np.nan_to_num(differences.high[is_contender], nan=inf, posinf=inf).max())
-    ranking = np.lexsort(
-        (-field.value, -field.n, ~is_contender | (field.fate != Fate.RACING), np.isnan(field.value))
-    )
-    return Choice(winner, ranking, differences, is_contender, is_constant & ~np.isnan(field.value), within)
+    return Bounds(*figures), is_constant & ~np.isnan(field.value)
 
 
 def _named(labels: Sequence[str], scenarios: Array) -> str:
@@ -93,7 +101,7 @@ def contradiction(
     stderr = field.stderr[choice.winner] * (1 + standings.n / fresh.n) ** 0.5
     luck = comparisons.critical_value(units, _FALSE_ALARM / len(field.fate)) * stderr
     lead, shortfall = -np.nanmax(rivals), seen - objective.sign * estimate.value
-    if not shortfall > max(luck + comparisons.rounding(np.array([seen])), lead + allowed):
+    if not shortfall > max(luck + _ROUNDING * abs(seen), lead + allowed):
         return None
     return (
         f"The fresh replications contradict the choice. They put the winner's {objective.name!r} at "

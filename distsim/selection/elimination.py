@@ -17,13 +17,15 @@ from distsim.stats.comparisons import Bounds, Caution
 # A scenario is compared with this many leaders: one that resembles it shares more of its noise.
 _REFERENCES = 16
 _EARLY_LOOKS = 4  # which take half of the error; a race to a fine tolerance has some 20 more
+# Of the error, for each of the two bounds in `unpaired_margins`. It lengthens a race by about 1%.
+_UNPAIRED_SHARE = 0.02
 MOST_KEPT = 24  # of those that one look rules out, for the table of leaders
 
 
 def error_at(look: int, scenarios: int, confidence: float) -> float:
-    """Of one bound, at the look with this number. Over all looks from 0, the shares add up to 1."""
+    """Of one paired bound, at the look with this number. Over all looks from 0, the shares add up to 1."""
     share = _EARLY_LOOKS / ((look + _EARLY_LOOKS) * (look + _EARLY_LOOKS + 1))
-    return (1 - confidence) * share / (scenarios - 1)
+    return (1 - confidence) * (1 - 2 * _UNPAIRED_SHARE) * share / (scenarios - 1)
 
 
 def opening(new: History, confidence: float) -> Standings:
@@ -99,6 +101,25 @@ def compared(scores: Scores, reference: Scores, caution: Caution, count: int) ->
     )
 
 
+def unpaired_margins(scores: Scores, caution: Caution, standings: Standings, leader: Scores) -> Array:
+    """By how much scenarios that left early may beat the ``leader``, from each one's own interval.
+
+    The leader's first few replications may be so noisy that the paired bound says nothing.
+    """
+
+    def own(of: Scores, held: Caution, share: float) -> Bounds:
+        error = held.error * _UNPAIRED_SHARE / (1 - 2 * _UNPAIRED_SHARE) * share
+        return comparisons.against(
+            of.units, np.zeros(of.units.shape[1]), of.slack, held._replace(error=error)
+        )
+
+    # The upper bound need hold only for the best, and the lower one for whichever scenario leads.
+    others = len(standings.field.fate) - 1
+    return np.asarray(
+        own(scores, caution, others).high - own(leader, standings.caution, others / (others + 1)).low
+    )
+
+
 def _with_caution(standings: Standings, units: Array, leader: Array) -> Standings:
     """A difference that has not varied has nothing to go by but the last jump, for as long as a run waits."""
     seen, size = comparisons.largest_jump(units, leader), standings.n / units.shape[1]
@@ -111,7 +132,7 @@ def _has_seen_nothing(standings: Standings, scores: Scores) -> bool:
     """If no scenario has varied, the event that tells them apart may be rare."""
     if standings.jump or standings.field.n.sum() >= UNVARIED_BOUND:
         return False
-    return bool(comparisons.is_constant(scores.units, comparisons.rounding(scores.units)).all())
+    return bool(comparisons.is_constant(scores.units).all())
 
 
 def _without(standings: Standings, is_leaving: Array, fate: Fate, most_kept: int) -> Standings:

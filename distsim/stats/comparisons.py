@@ -35,12 +35,16 @@ def critical_value(units: int, error: float) -> float:
     return intervals.student(units - 1, 1 - 2 * error)
 
 
-def rounding(values: Array) -> Array:
+def _rounding(values: Array) -> Array:
     return np.asarray(_ROUNDING * np.abs(values).max(axis=-1))
 
 
-def is_constant(values: Array, tolerance: Array) -> Array:
-    return np.asarray(np.ptp(values, axis=-1) <= tolerance)
+def is_constant(values: Array) -> Array:
+    return np.asarray(np.ptp(values, axis=-1) <= _rounding(values))
+
+
+def differs_by_constant(values: Array, reference: Array) -> Array:
+    return np.asarray(np.ptp(values - reference, axis=-1) <= _rounding(values) + _rounding(reference))
 
 
 def against(values: Array, reference: Array, slack: Array, caution: Caution) -> Bounds:
@@ -50,7 +54,7 @@ def against(values: Array, reference: Array, slack: Array, caution: Caution) -> 
     -log(error) / units. ``slack`` is added to each side.
     """
     units, differences = values.shape[1], values - reference
-    is_flat = is_constant(differences, rounding(values) + rounding(reference))
+    is_flat = differs_by_constant(values, reference)
     mean = differences.mean(axis=1)
     differences -= mean[:, None]
     squares = differences * differences
@@ -69,9 +73,9 @@ def largest_jump(values: Array, leader: Array) -> float:
 
     Rare events show in the worse rows first, and the better ones may have them too.
     """
-    tolerance = rounding(values) + rounding(leader)
+    tolerance = _rounding(values) + _rounding(leader)
     largest, typical = _departures(values - leader)
-    if is_constant(leader, rounding(leader)):  # then whatever the others do may be rare in it
+    if is_constant(leader):  # then whatever the others do may be rare in it
         return float(largest[largest > tolerance].max(initial=0.0))
     jumps = typical <= tolerance
     if values.shape[1] >= _FEWEST_FOR_JUMPS:
