@@ -33,7 +33,7 @@ def day(
 
 
 def costed_day(rng: np.random.Generator, doctors: int = 3, nurses: int = 2) -> dict[str, float]:
-    """By the hour, a doctor costs 90, a nurse 40, and a patient's wait 30. The staff stay to the end."""
+    """By the hour, a doctor costs 90, a nurse 40, and a patient's wait 80. The staff stay to the end."""
     outputs = day(rng, doctors, nurses, hours=(hours := 10.0))
     wages = (90 * doctors + 40 * nurses) * (hours + outputs["overtime"] / 60)
-    return outputs | {"cost": wages + 30 * outputs["waited"] / 60}
+    return outputs | {"cost": wages + 80 * outputs["waited"] / 60}

@@ -153,11 +153,21 @@ CASES = {
         | {"rtol": 0.2, "tolerance_on": "differences"},
     ),
     "sweep of many": (Replications(plain), {"grid": {"scale": range(1, 151)}, "n": 6}),
+    "select": (plain, {"grid": {"scale": [1, 1.02, 1.1]}, "maximize": "x", "within": 0.01, "min_n": 30}),
+    "select compiled": (
+        replace(CYCLES, cost=None),
+        {"grid": {"rho": np.linspace(0.5, 0.6, 40)}, "minimize": "wait", "budget": 20_000},
+    ),
+    "select vectorized": (
+        Replications(asian.call, vectorized=True),
+        {"grid": {"strike": [100, 100.5, 101]}, "maximize": "value", "within": 0.01, "min_n": 10},
+    ),
     "study": ({"plain": plain, "nested": NESTED}, {"budgets": [200, 1000], "repeats": 6, "truth": 1.0}),
 }
 
 
 def perform(name, **more):
     experiment, options = CASES[name]
-    entry = {"sweep": distsim.sweep, "study": distsim.study}.get(name.split()[0], distsim.run)
+    entries = {"sweep": distsim.sweep, "select": distsim.select, "study": distsim.study}
+    entry = entries.get(name.split()[0], distsim.run)
     return entry(experiment, **{"seed": 5} | options | more)

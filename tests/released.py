@@ -26,6 +26,9 @@ def figures(result):
             "differences": result.differences().to_pylist(),
             "reason": result.reason,
         }
+    if result.kind == "selection":
+        own = {key: getattr(result, key) for key in ("n", "reason", "details")}
+        return own | {"table": result.table().to_pylist(), "winner": figures(result.winner)}
     estimates = {name: vars(estimate) for name, estimate in result.estimates.items()}
     return {"estimates": estimates} | {
         key: getattr(result, key) for key in ("n", "cost", "reason", "details")

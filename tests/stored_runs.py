@@ -80,9 +80,14 @@ RUNS = {
     "multilevel": (distsim.run, distsim.Multilevel(refined), {"budget": 3000}),
     "curves": (distsim.run, distsim.Replications(course, undefined="top"), {"n": 300}),
     "sweep": (distsim.sweep, pair, {"grid": {"scale": [0.2, 0.3]}, "n": 200}),
+    "selection": (
+        distsim.select,
+        inner,
+        {"grid": {"t": [4, 9], "z": [0, 0.1]}, "minimize": "value", "within": 0.02},
+    ),
     "study": (distsim.study, {"blocks": seeded}, {"budgets": [10, 40], "repeats": 100, "truth": 0.5}),
 }
-FIRST_FORMAT = {"multilevel": 2, "curves": 2}  # of the kinds that format 1 lacks
+FIRST_FORMAT = {"multilevel": 2, "curves": 2, "selection": 2}  # of the kinds that format 1 lacks
 
 
 def perform(kind, **more):

@@ -19,6 +19,8 @@ def bits(result):
         return [bits(one) for one in result.results], result.differences().to_pylist(), result.reason
     if result.kind == "study":
         return result.table().to_pylist(), result.rates().to_pylist()
+    if result.kind == "selection":
+        return result.table().to_pylist(), bits(result.winner), result.n, result.reason, result.details
     bands = [(row["band_low"], row["band_high"]) for row in result._rows("curves")]
     return result.estimates, bands, result.n, result.cost, result.reason, result.details
 

@@ -19,7 +19,9 @@ def of(result: Any) -> Iterator[Panel]:
             "wider interval."
         )
         across = f"difference in {label(name, 18)}"
-        draw = partial(intervals, [row["scenario"] for row in rivals], rivals, across, "", 0.0, longest=36)
+        draw = partial(
+            intervals, [row["scenario"] for row in rivals], rivals, across, "scenario", 0.0, longest=36
+        )
         yield Panel("The leaders against the winner", caption, draw, rows_high(len(rivals)))
     if len(rounds := result.details.get("rounds", ())) > 1:
         caption = "How many scenarios were given at least so many replications."

@@ -50,7 +50,7 @@ def whole_units(start: int, stop: int, together: int) -> tuple[int, int]:
 def affordable_field(survivors: int, step: int, rows: float) -> int:
     """How many may take the next ``step`` of replications each.
 
-    As in successive halving (Karnin, Koren and Somekh 2013), every round gets an equal share of the
+    As in successive halving, every round gets an equal share of the
     ``rows``. So the field shrinks as the steps grow, until two are left.
     """
     sizes = np.arange(2, survivors + 1)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from math import inf
+from typing import NamedTuple
 
 from distsim.engine.rule import BUDGET_ROUNDING, Rule
 from distsim.engine.traits import MIN_N
@@ -16,18 +17,30 @@ _LEAST_SHARE, _MOST_SHARE = 0.02, 0.1
 _SHARE_OF_TIME = 0.15  # a round may also take longer than it seemed to
 
 
-def for_the_race(rule: Rule, entrants: Entrants, spent_rows: int, spent_cost: float) -> Rule:
-    """What is ``spent`` went to the winners before a resume."""
-    n = rule.n and min(_less_reserve("n", rule.n, rule, entrants), rule.n - spent_rows)
-    budget = rule.budget
-    if budget and entrants.cost is None:
-        budget = min(
-            _less_reserve("budget", int(budget * BUDGET_ROUNDING), rule, entrants), budget - spent_cost
-        )
-    elif budget:
-        budget = min((1 - _MOST_SHARE) * budget, budget - spent_cost)
-    if min(n or inf, budget or inf) <= 0 or 0 in (n, budget):
-        raise InputError("The stored selection has already spent more than this limit. Raise it.")
+class Spent(NamedTuple):
+    rows: int
+    cost: float
+
+
+def refuse_overspent(rule: Rule, spent: Spent) -> None:
+    for name, limit, done in (("n", rule.n, spent.rows), ("budget", rule.budget, spent.cost)):
+        if limit and done > limit * BUDGET_ROUNDING:
+            raise InputError(
+                f"The stored selection has already taken {done:,.10g}, more than {name}={limit:,.10g}. Ask "
+                "for at least that much, or start a new one."
+            )
+
+
+def for_the_race(rule: Rule, entrants: Entrants, raced: Spent, on_winners: Spent) -> Rule:
+    """No less than it has taken before a resume."""
+    n, budget = rule.n, rule.budget
+    if n:
+        n = max(min(_less_reserve("n", n, rule, entrants), n - on_winners.rows), raced.rows)
+    if budget:
+        share = (1 - _MOST_SHARE) * budget
+        if entrants.cost is None:
+            share = _less_reserve("budget", int(budget * BUDGET_ROUNDING), rule, entrants)
+        budget = max(min(share, budget - on_winners.cost), raced.cost)
     return Rule(n, budget, rule.seconds, confidence=rule.confidence, min_n=rule.min_n)
 
 
@@ -44,10 +57,10 @@ def _less_reserve(name: str, total: int, rule: Rule, entrants: Entrants) -> int:
     return max(total - reserve, scenarios * each)
 
 
-def for_the_winner(rule: Rule, wanted: float, spent_rows: int, spent_cost: float) -> Rule | None:
+def for_the_winner(rule: Rule, wanted: float, spent: Spent) -> Rule | None:
     """What is ``spent`` went to all else. None if that leaves nothing."""
-    n = min(wanted, (rule.n or inf) - spent_rows)
-    budget = (rule.budget or inf) - spent_cost
+    n = min(wanted, (rule.n or inf) - spent.rows)
+    budget = (rule.budget or inf) - spent.cost
     if min(n, budget) <= 0:
         return None
     return replace(rule, n=int(n) if n < inf else None, budget=rule.budget and budget, min_n=None)

@@ -6,7 +6,7 @@ from math import inf
 from typing import Any
 
 from distsim.engine.reading import Reading
-from distsim.engine.runner import AnyRunner, Conclusion, Context
+from distsim.engine.runner import Conclusion, Context
 from distsim.engine.schema import Plain
 from distsim.engine.stages.runner import StageRunner
 from distsim.engine.tasks import AnyKernel
@@ -17,12 +17,19 @@ from distsim.report import text
 from distsim.running.about import About
 from distsim.running.plan import Ending, Member, Plan, Status
 from distsim.selection import limits, outcome, race, winner
+from distsim.selection.limits import Spent
 from distsim.selection.outcome import Question
 from distsim.selection.race import Race
 from distsim.selection.sampler import Entrants, RaceSampler, WinnerSampler
 from distsim.selection.standings import Standings
 from distsim.selection.winner import WinnerMeans
 from distsim.stats.intervals import Estimate
+
+
+def _spent(runners: Sequence[StageRunner[Any, Any]]) -> Spent:
+    each = [runner.evidence() for runner in runners]
+    failed = sum(runner.failures.count for runner in runners)
+    return Spent(failed + sum(one.successes for one in each), sum(one.cost for one in each))
 
 
 class SelectionPlan(Plan):
@@ -68,7 +75,11 @@ class SelectionPlan(Plan):
             )
         if not has_ended:
             self.members.append(Member(self._one, None, f"-{len(self._winners)}"))
-        self.runners = [self._race, *self._winners.values()]
+        self.runners = list(self._runs)
+
+    @property
+    def _runs(self) -> list[StageRunner[Any, Any]]:
+        return [self._race, *self._winners.values()]
 
     def _add_winner(self, scenario: int) -> StageRunner[int, Pilot]:
         context = replace(self._context, seed=winner.fresh_seed(self._context.seed))
@@ -105,15 +116,9 @@ class SelectionPlan(Plan):
                 + " atol and rtol are only for the winner's estimate."
                 * rule.sequential
             )
-        self._race.start(limits.for_the_race(rule, self._entrants, *self._spent(self._race)))
-
-    def _spent(self, apart_from: AnyRunner | None) -> tuple[int, float]:
-        """Rows and cost."""
-        every: list[StageRunner[Any, Any]] = [self._race, *self._winners.values()]
-        others = [runner for runner in every if runner is not apart_from]
-        each = [runner.evidence() for runner in others]
-        return sum(one.successes for one in each) + sum(one.failures.count for one in others), sum(
-            one.cost for one in each
+        limits.refuse_overspent(rule, _spent(self._runs))
+        self._race.start(
+            limits.for_the_race(rule, self._entrants, _spent(self._runs[:1]), _spent(self._runs[1:]))
         )
 
     def next_round(self) -> bool:
@@ -124,8 +129,10 @@ class SelectionPlan(Plan):
         runner = self._winners.get(standings.leader) or self._add_winner(standings.leader)
         wanted = inf  # it gets what the limits leave, or what its tolerance needs
         if self._question.within is not None and not rule.sequential:
-            wanted = max(standings.n, MIN_N, runner.evidence().successes + runner.failures.count)
-        if own := limits.for_the_winner(rule, wanted, *self._spent(runner)):
+            wanted = max(standings.n, MIN_N, _spent([runner]).rows)
+        if own := limits.for_the_winner(
+            rule, wanted, _spent([one for one in self._runs if one is not runner])
+        ):
             named = own.targets or own.with_own_tolerance
             runner.start(own if named else replace(own, targets=(self._question.objective.name,)))
         return not runner.reason
@@ -142,7 +149,7 @@ class SelectionPlan(Plan):
 
     def status(self) -> Status:
         question, standings = self._question, self._standings
-        n, total = self._spent(None)[0], len(question.labels)
+        n, total = _spent(self._runs).rows, len(question.labels)
         if standings is None or (leader := standings.leader) is None:
             return Status([f"first round of {total:,} scenarios"], n)
         if self._is_estimating:

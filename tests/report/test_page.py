@@ -84,6 +84,13 @@ def test_every_job(job, opened, tmp_path):
     assert page.locator("img").count() == check_panels(result)
     if result.kind == "study":
         return
+    if result.kind == "selection":
+        shown = [
+            row.locator("td").first.text_content()
+            for row in page.locator("table").first.locator("tbody tr").all()
+        ]
+        assert shown == list(pd.read_parquet(tmp_path / "selections")["scenario"][:10])
+        return
     stored = pd.read_parquet(tmp_path / ("differences" if result.kind == "sweep" else "estimates"))
     stored = stored[~stored["name"].str.endswith("]")]
     labels = stored[["name", "scenario"] if result.kind == "sweep" else ["name"]]
@@ -108,6 +115,7 @@ def test_hostile_names_stay_text(opened, tmp_path):
     for perform in (
         lambda: distsim.run(distsim.Replications(model, params={"label": HOSTILE[1]}), **options),
         lambda: distsim.sweep(model, {"label": HOSTILE}, **options),
+        lambda: distsim.select(model, {"label": HOSTILE}, maximize=HOSTILE[2], **options | {"n": 2000}),
     ):
         result, page = perform(), opened(tmp_path)
         assert page.evaluate("window.hit") is None and page.locator("script").count() == 0

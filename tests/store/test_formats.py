@@ -17,6 +17,7 @@ import distsim
 from distsim.engine.chains import runner as chains
 from distsim.engine.stages import checkpoint
 from distsim.running.run import as_experiment
+from distsim.selection import standings
 from distsim.store import FORMAT_VERSION, checkpoints
 
 # The intervals of skewed outputs were too narrow. A study stores only whether each covered.
@@ -62,8 +63,8 @@ def test_a_changed_model_is_refused(tmp_path):
 
 def stored_records():
     """The keys of every record that some experiment's checkpoint may hold."""
-    found = {}
-    for name in CASES.keys() - {"study"}:
+    found = checkpoint.schema(standings.SCHEMAS).records
+    for name in (name for name in CASES if name.split()[0] not in ("select", "study")):
         procedure = as_experiment(CASES[name][0])._procedure()
         if isinstance(procedure, chains.Chained):
             found |= chains.schema(procedure.sampler.schema()).records

@@ -30,7 +30,7 @@ def counts(folder):
 @pytest.fixture(scope="module")
 def store(tmp_path_factory):
     out = tmp_path_factory.mktemp("results")
-    for name in ("plain", "nested python", "steady python", "sweep", "study"):
+    for name in ("plain", "nested python", "steady python", "sweep", "select", "study"):
         perform(name, out=out, workers=1)
     distsim.run(
         lambda rng: 1 / int(rng.random() < 0.8), n=20, seed=2**70, on_error="skip", out=out, name="../x"
