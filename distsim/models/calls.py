@@ -1,12 +1,23 @@
 """The two ways to ask for many calls of a model: as arrays, or one by one from a loop."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 from distsim.models.sampling.points import Points
 from distsim.models.streams import Streams
 from distsim.stats import Array
+
+Column = Array | tuple[Array, ...]  # of values that are tuples, it has an array for each item
+
+
+def mapped(function: Callable[[Array], Array], column: Column) -> Column:
+    return like(column, map(function, column)) if isinstance(column, tuple) else function(column)
+
+
+def like(example: tuple[Any, ...], items: Iterable[Any]) -> tuple[Any, ...]:
+    """A named tuple stays one."""
+    return cast(tuple[Any, ...], getattr(example, "_make", tuple)(items))
 
 
 @dataclass(frozen=True)
@@ -17,12 +28,12 @@ class Calls:
     indices: Array
     start: int = 0  # what the first call is numbered in failures
     leading: Sequence[Array] = ()
-    named: Mapping[str, Array] = field(default_factory=dict)
+    named: Mapping[str, Column] = field(default_factory=dict)
     ignored: tuple[str, ...] = ()  # outputs that may be anything, None and NaN too; they come back as 0
     points: Points | None = None  # to draw from before the streams; the indices must then be consecutive
 
     def only(self, i: int) -> "Calls":
-        named = {name: column[i : i + 1] for name, column in self.named.items()}
+        named = {name: mapped(lambda one: one[i : i + 1], column) for name, column in self.named.items()}
         leading = [column[i : i + 1] for column in self.leading]
         return replace(
             self, indices=self.indices[i : i + 1], start=self.start + i, leading=leading, named=named

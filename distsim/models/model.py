@@ -12,7 +12,7 @@ import numpy as np
 
 from distsim.errors import InputError
 from distsim.models import global_state, guard, outputs
-from distsim.models.calls import Calls
+from distsim.models.calls import Calls, Column, like
 from distsim.models.guard import Guard
 from distsim.models.outputs import Names, Rows, Undefined, Unusable
 from distsim.models.params import Params, deep_copy, has_state, signature_of
@@ -373,5 +373,7 @@ def _few_states(streams: Streams, indices: tuple[int, ...]) -> list[bytes]:
     return list(streams.states(np.array(indices, dtype=np.int64)).view("V40").ravel().tolist())
 
 
-def _entries(column: Array) -> list[Any]:
+def _entries(column: Column) -> list[Any]:
+    if isinstance(column, tuple):
+        return [like(column, items) for items in zip(*map(_entries, column), strict=True)]
     return list(column.copy()) if column.ndim > 1 else list(column.tolist())

@@ -6,6 +6,7 @@ A replication is the one that ``Replications`` makes with that scenario's parame
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from distsim.experiments.replications.design import Design
 from distsim.experiments.replications.experiment import Replications
 from distsim.inputs import curves
 from distsim.models import outputs, params
-from distsim.models.calls import Calls
+from distsim.models.calls import Calls, mapped
 from distsim.models.guard import Guard
 from distsim.models.outputs import Names, Rows
 from distsim.models.sampling import INDEPENDENT
@@ -172,7 +173,10 @@ class RaceSampler(Sampler[Round]):
         family = families.of(int(scenarios[0]))
         model = self._entrants.sampler(family.first)._model
         assert model is not None
-        named = {name: column[families.place[scenarios]] for name, column in family.columns.items()}
+        named = {
+            name: mapped(itemgetter(families.place[scenarios]), column)
+            for name, column in family.columns.items()
+        }
         return model.rows(Calls(Streams(seed), indices, named=named), guard)
 
 

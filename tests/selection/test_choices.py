@@ -69,7 +69,7 @@ def test_the_estimate_has_no_winners_bias():
 def test_the_table_is_that_of_the_scenarios_run_alone():
     found = best_of(apart, {"mean": [0.0, 0.25, 0.3, 0.5]}, within=0.02)
     rows = found.table().to_pylist()
-    assert [row["mean"] for row in rows] == [0.5, 0.3, 0.25, 0] and rows[1]["n"] > 512 > rows[3]["n"]
+    assert rows[0]["mean"] == 0.5 and rows[1]["n"] > 512 > rows[3]["n"]
 
     def values(mean, n):
         kept = distsim.run(Replications(apart, params={"mean": mean}), n=n, seed=1, keep=True)

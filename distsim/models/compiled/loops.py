@@ -50,7 +50,18 @@ def _unbox_entry(kind: Any, value: Any, c: Any) -> Any:
 
 
 def entry_of(kind: Any) -> Any:
+    if isinstance(kind, types.BaseTuple):
+        return types.BaseTuple.from_types(list(map(entry_of, kind)), getattr(kind, "instance_class", None))
     return kind.dtype if kind.ndim == 1 else kind.copy(ndim=kind.ndim - 1)
+
+
+def _entry_at(context: Any, builder: Any, kind: Any, column: Any, i: Any, place: Any) -> Any:
+    if isinstance(kind, types.BaseTuple):
+        items = zip(kind, cgutils.unpack_tuple(builder, column), strict=True)
+        return context.make_tuple(
+            builder, entry_of(kind), [_entry_at(context, builder, *item, i, place) for item in items]
+        )
+    return context.compile_internal(builder, lambda a, i: a[i], entry_of(kind)(kind, i), [column, place])
 
 
 @intrinsic
@@ -61,10 +72,7 @@ def _invoke(typing: Any, entry: Any, first: Any, args: Any, i: Any) -> Any:
             args, cgutils.unpack_tuple(builder, values[2]), entry.modes, strict=True
         ):
             if mode == "i":
-                made = entry_of(kind)
-                value = context.compile_internal(
-                    builder, lambda a, i: a[i], made(kind, i), [value, values[3]]
-                )
+                made, value = entry_of(kind), _entry_at(context, builder, kind, value, i, values[3])
             elif mode == "c":
                 made, value = kind, context.compile_internal(builder, lambda a: a.copy(), kind(kind), [value])
             else:

@@ -15,7 +15,7 @@ from numba.core.errors import NumbaError
 
 from distsim.errors import Failure, InputError
 from distsim.models import guard, outputs
-from distsim.models.calls import Calls
+from distsim.models.calls import Calls, Column, like, mapped
 from distsim.models.compiled import checked_draws, forms, inverted_draws, loops  # noqa: F401  (rng's methods)
 from distsim.models.compiled.forms import Form, Pattern
 from distsim.models.compiled.inline_rng import STREAM, TAPED
@@ -75,7 +75,7 @@ class CompiledModel(Model):
         return not self._dispatcher.targetoptions.get("parallel")  # that has threads of its own
 
     def _entry(
-        self, leading: Sequence[Any], named: Mapping[str, Array], mode: str, rng: Any = STREAM
+        self, leading: Sequence[Any], named: Mapping[str, Column], mode: str, rng: Any = STREAM
     ) -> _Entry:
         """Compile the model for these arguments. ``mode`` is "i" if they hold one entry for each call."""
         try:
@@ -159,7 +159,7 @@ class CompiledModel(Model):
 
     def _rows(self, calls: Calls, limits: Guard) -> Rows:
         named = {name: calls.named[name] for name in self.signature.names if name in calls.named}
-        varying = [_writable(column) for column in (*calls.leading, *named.values())]
+        varying = [mapped(_writable, column) for column in (*calls.leading, *named.values())]
         lead, count = len(calls.leading), len(calls.indices)
         tape = self._tape(calls.points) if calls.points else None
         by_name = dict(zip(named, varying[lead:], strict=True))
@@ -328,7 +328,7 @@ def _parameter(name: str, value: Any, copy: bool) -> Any:
     if isinstance(value, np.ndarray):
         value = np.array(value, order="C") if copy else read_only(value)
     elif isinstance(value, tuple):
-        value = getattr(value, "_make", tuple)(_parameter(name, item, False) for item in value)
+        value = like(value, (_parameter(name, item, False) for item in value))
     try:
         numba.typeof(value)
     except (ValueError, NumbaError):
