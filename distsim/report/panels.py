@@ -30,7 +30,8 @@ def of(result: Any, names: Any = None) -> list[Panel]:
     if result.kind == "study":
         return list(_study(result))
     if result.kind == "selection":
-        own = of(result.winner, names) if result.winner else []
+        fresh = of(result.winner, names) if result.winner else []
+        own = [panel._replace(caption=f"The winner's fresh replications. {panel.caption}") for panel in fresh]
         return [*selection_panels.of(result), *own] if names is None else own
     return list((_sweep if result.kind == "sweep" else _single)(result, choosing.choose(result, names)))
 

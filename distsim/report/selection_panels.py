@@ -19,10 +19,12 @@ def of(result: Any) -> Iterator[Panel]:
             "wider interval."
         )
         across = f"difference in {label(name, 18)}"
-        draw = partial(
-            intervals, [row["scenario"] for row in rivals], rivals, across, "scenario", 0.0, longest=36
+        labels, rows = (
+            [row["scenario"] for row in rivals],
+            [{**row, "value": row["difference"]} for row in rivals],
         )
-        yield Panel("The leaders against the winner", caption, draw, rows_high(len(rivals)))
+        draw = partial(intervals, labels, rows, across, "scenario", 0.0, longest=36)
+        yield Panel("Against the winner", caption, draw, rows_high(len(rivals)))
     if len(rounds := result.details.get("rounds", ())) > 1:
         caption = "How many scenarios were given at least so many replications."
         yield Panel("Where the work went", caption, partial(_field, rounds))

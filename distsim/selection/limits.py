@@ -10,7 +10,7 @@ from distsim.engine.traits import MIN_N
 from distsim.errors import InputError
 from distsim.selection import allocation
 from distsim.selection.allocation import FEWEST_UNITS
-from distsim.selection.sampler import Entrants
+from distsim.selection.entrants import Entrants
 
 # Of a limit, for the winner: MIN_N replications, but no less than the first share nor more than the second.
 _LEAST_SHARE, _MOST_SHARE = 0.02, 0.1
@@ -77,7 +77,8 @@ class Stopwatch:
         left = min(self._seconds_left(), self._seconds)
         if not self._marks or rows > self._marks[-1][0]:
             self._marks.append((rows, left))
-        if len(self._marks) == 1:
+        # The first round may pay for imports or for compiling, so a second is timed if there is room.
+        if len(self._marks) < (3 if left > self._seconds / 2 else 2):
             return None
         # Overheads slow a short round, and workers may have joined since, so the latest pace may be truer.
         now, then = self._marks[-1], (self._marks[0], self._marks[-2])

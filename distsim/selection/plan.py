@@ -17,10 +17,11 @@ from distsim.report import text
 from distsim.running.about import About
 from distsim.running.plan import Ending, Member, Plan, Status
 from distsim.selection import limits, outcome, race, winner
+from distsim.selection.entrants import Entrants
 from distsim.selection.limits import Spent
 from distsim.selection.outcome import Question
 from distsim.selection.race import Race
-from distsim.selection.sampler import Entrants, RaceSampler, WinnerSampler
+from distsim.selection.sampler import RaceSampler, WinnerSampler
 from distsim.selection.standings import Standings
 from distsim.selection.winner import WinnerMeans
 from distsim.stats.intervals import Estimate
@@ -83,7 +84,7 @@ class SelectionPlan(Plan):
 
     def _add_winner(self, scenario: int) -> StageRunner[int, Pilot]:
         context = replace(self._context, seed=winner.fresh_seed(self._context.seed))
-        estimator = WinnerMeans(self._entrants.estimator, scenario)
+        estimator = WinnerMeans(self._entrants.estimator, scenario, self._question.labels[scenario])
         self._winners[scenario] = runner = StageRunner(self._samplers[1], estimator, context)
         runner.reason = "n"  # until it is started
         self._list_members()
@@ -110,11 +111,10 @@ class SelectionPlan(Plan):
     def begin(self) -> None:
         rule = self._context.rule
         if self._question.within is None and not rule.limited:
+            aside = " atol and rtol are only for the winner's estimate." if rule.sequential else ""
             raise InputError(
                 "Nothing says when to stop. Give within, by how much the choice may fall short of the best, "
-                "or a limit (n, budget or seconds)."
-                + " atol and rtol are only for the winner's estimate."
-                * rule.sequential
+                f"or a limit (n, budget or seconds).{aside}"
             )
         limits.refuse_overspent(rule, _spent(self._runs))
         self._race.start(
@@ -130,9 +130,8 @@ class SelectionPlan(Plan):
         wanted = inf  # it gets what the limits leave, or what its tolerance needs
         if self._question.within is not None and not rule.sequential:
             wanted = max(standings.n, MIN_N, _spent([runner]).rows)
-        if own := limits.for_the_winner(
-            rule, wanted, _spent([one for one in self._runs if one is not runner])
-        ):
+        spent = _spent([one for one in self._runs if one is not runner])
+        if own := limits.for_the_winner(rule, wanted, spent):
             named = own.targets or own.with_own_tolerance
             runner.start(own if named else replace(own, targets=(self._question.objective.name,)))
         return not runner.reason
@@ -156,13 +155,8 @@ class SelectionPlan(Plan):
             return Status([f"estimating the winner, {question.labels[leader]}"], n)
         value, reach = question.objective.sign * standings.field.value[leader], standings.field.stderr[leader]
         shown = text.rounded(value, reach if reach < inf else None)
-        return Status(
-            [
-                f"{len(standings.survivors):,} of {total:,} in the race",
-                f"leader {question.labels[leader]}: {shown}",
-            ],
-            n,
-        )
+        racing = f"{len(standings.survivors):,} of {total:,} in the race"
+        return Status([racing, f"leader {question.labels[leader]}: {shown}"], n)
 
     def end(self, reason: str | None) -> Ending:
         self._list_members(has_ended=True)
@@ -170,26 +164,20 @@ class SelectionPlan(Plan):
             if runner.failures.fatal:
                 runner.abandon()
         raced, *each = (runner.conclude(reason) for runner in self.runners)
-        evidence, standings = self._race.evidence(), self._standings
-        fresh = (
-            dict(zip(self._winners, each, strict=True)).get(standings.leader)
-            if standings and standings.leader is not None
-            else None
-        )
-        is_cut = evidence.stage is not None
-        limit = raced.reason if is_cut else self._estimator.allowance(evidence, self._race.rule).limit
-        made = outcome.of(self._question, standings, fresh, reason, limit)
+        standings, name = self._standings, self._question.objective.name
+        by_scenario: dict[int | None, Conclusion] = dict(zip(self._winners, each, strict=True))
+        fresh = by_scenario.get(standings.leader) if standings else None
+        made = outcome.of(self._question, standings, fresh, reason, self._binding_limit(raced.reason))
         whole = Reading(
-            {
-                self._question.objective.name: fresh.reading.estimates.get(
-                    self._question.objective.name, Estimate()
-                )
-            }
-            if fresh
-            else {},
+            {name: fresh.reading.estimates.get(name, Estimate())} if fresh else {},
             n=sum(one.reading.n for one in (raced, *each)),
             cost=sum(one.reading.cost for one in (raced, *each)),
             warnings=list(dict.fromkeys([*self._notes, *made.warnings, *raced.reading.warnings])),
             details=made.details | raced.reading.details,
         )
         return Ending([Conclusion(made.reason, whole), *each], {"selections": made.rows})
+
+    def _binding_limit(self, reason: str) -> str:
+        """Between rounds, the runner knows only that there was no next one."""
+        evidence = self._race.evidence()
+        return reason if evidence.stage else self._estimator.allowance(evidence, self._race.rule).limit

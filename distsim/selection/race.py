@@ -19,8 +19,8 @@ from distsim.errors import Failure, InputError
 from distsim.models.outputs import Names, may_be_undefined
 from distsim.selection import allocation, elimination, history, standings
 from distsim.selection.allocation import FEWEST_UNITS, GROWTH, Allowance
+from distsim.selection.entrants import Entrants
 from distsim.selection.objective import Objective
-from distsim.selection.sampler import Entrants
 from distsim.selection.standings import Round, Standings
 from distsim.stats import Array
 
@@ -143,7 +143,7 @@ class Race(Estimator[Round, Standings]):
         size, due = allocation.whole_units(start, due, self.entrants.together)
         step = due - start
         if rule.seconds and self.by_the_clock(int(now.field.n.sum())) is None:
-            step = size  # a resumed run has yet to be timed
+            step = size  # to time it
         elif now.first_count is None:
             step, due = self._warming_up(now, size, due, allowance, rule)
         else:

@@ -5,76 +5,23 @@ A replication is the one that ``Replications`` makes with that scenario's parame
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import lru_cache
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from distsim.engine.stages.sampler import Sampler, Span
 from distsim.errors import InputError
-from distsim.experiments.replications import catalogue
 from distsim.experiments.replications.design import Design
-from distsim.experiments.replications.experiment import Replications
 from distsim.inputs import curves
-from distsim.models import outputs, params
+from distsim.models import outputs
 from distsim.models.calls import Calls, mapped
 from distsim.models.guard import Guard
-from distsim.models.outputs import Names, Rows
-from distsim.models.sampling import INDEPENDENT
+from distsim.models.outputs import Rows
 from distsim.models.streams import Streams
-from distsim.selection import batching
-from distsim.selection.objective import Objective
+from distsim.selection.entrants import Entrants
 from distsim.selection.standings import Round
 from distsim.stats import Array
-from distsim.studies.scenarios import Setting
-
-_SAMPLERS_HELD = 512
-
-
-class Entrants:
-    """The scenarios of one experiment. The sampler of each is made when it is needed."""
-
-    def __init__(
-        self, experiment: Replications, settings: Sequence[Setting], objective: Objective, targets: Names
-    ) -> None:
-        """``targets`` are those of the winner's estimate."""
-        self._arguments = (experiment, settings, objective, targets)
-        self._experiment, self.settings, self._objective, self._targets = self._arguments
-        self._pool: dict[tuple[Any, ...], Any] = {}
-        self.sampler = lru_cache(_SAMPLERS_HELD)(self._sampler)
-        self.check_outputs = lru_cache(_SAMPLERS_HELD)(self._check_outputs)
-        self.estimator, self.cost = experiment._estimator(), experiment.cost
-        self.names = tuple(
-            dict.fromkeys((*objective.outputs, *filter(None, [self.cost])))
-        )  # of a round's rows
-        self.together = 1 if experiment.sampling == INDEPENDENT else 2
-        self.first = self.sampler(0)
-        shares_loops = self.first.compiled and not experiment.vectorized and self.together == 1
-        self.families = batching.families(settings) if shares_loops else None
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), self._arguments
-
-    def _sampler(self, scenario: int) -> Sampler[Design]:
-        with params.pooled(self._pool):
-            return self._experiment._with_params(self.settings[scenario])._procedure().sampler
-
-    def end_of_block(self, count: int) -> int:
-        """A vectorized model makes whole blocks, so past the first, a round may as well use them."""
-        start, stop = self.first.atom(Design(), count - 1)
-        return stop if start else count
-
-    def _check_outputs(self, names: Names) -> None:
-        """Now, rather than after the race, also for what only the winner's estimate uses."""
-        objective, listed = self._objective, catalogue.of(self.estimator.wanted, names)
-        if objective.name in listed.names and objective.name not in (*names, *listed.derived):
-            raise InputError(
-                f"{objective.name!r} is a quantile, and select compares means. Let the model return whether "
-                f"the output passed a level that matters, and {objective.goal} that."
-            )
-        curves.single([objective.name], listed.names, f"name to {objective.goal}:")
-        curves.expand(self._targets, listed.names, "target")
 
 
 class _Piece(NamedTuple):
@@ -106,7 +53,7 @@ class RaceSampler(Sampler[Round]):
             ]
             if rows.data.shape[1] < len(places) and (stop := int(places[rows.data.shape[1]])) < end:
                 end, made.problem = stop, rows.problem
-            if places[0] >= end:  # so do all the later pieces
+            if end < made.data.shape[1] and self._entrants.families is None:  # the rest come later
                 break
         counted = (one for one in made.failures if one.index < span.start + end + (not made.problem))
         return replace(made, data=made.data[:, :end], failures=sorted(counted, key=lambda one: one.index))
@@ -127,37 +74,25 @@ class RaceSampler(Sampler[Round]):
         return replace(rows, data=fitted.data[[curves.places(fitted.names or ())[name] for name in names]])
 
     def _pieces(self, span: Span[Round], guard: Guard) -> Iterator[_Piece]:
-        """In the order of their first rows."""
         scenarios, indices = span.setting.places(np.arange(span.start, span.stop))
-        doomed = {row - span.start: why for row, why in guard.doomed.items()}
+        if guard.doomed:  # such a task has one call, and so one scenario
+            guard = replace(
+                guard, doomed={int(indices[row - span.start]): why for row, why in guard.doomed.items()}
+            )
         families = self._entrants.families
         for places in _grouped(scenarios if families is None else families.number[scenarios]):
-            own = (
-                replace(
-                    guard,
-                    doomed={
-                        k: why for at, why in doomed.items() for k in np.flatnonzero(places == at).tolist()
-                    },
-                )
-                if doomed
-                else guard
-            )
-            if scenarios[places[0]] == scenarios[places[-1]]:
-                yield _Piece(places, self._of_one(span.seed, scenarios[places[0]], indices[places], own))
-            elif not (rows := self._of_family(span.seed, scenarios[places], indices[places], own)).problem:
-                yield _Piece(places, rows)
-            else:  # their outputs may differ, as a curve with an entry for each server does
-                yield from (
-                    _Piece(
-                        places[k], self._of_one(span.seed, scenarios[places[k[0]]], indices[places[k]], guard)
-                    )
-                    for k in _grouped(scenarios[places])
-                )
+            if scenarios[places[0]] != scenarios[places[-1]]:
+                rows = self._of_family(span.seed, scenarios[places], indices[places], guard)
+                if (
+                    not rows.problem
+                ):  # their outputs may differ, as a curve with an entry for each server does
+                    yield _Piece(places, rows)
+                    continue
+            for own in (places[k] for k in _grouped(scenarios[places])):
+                yield _Piece(own, self._of_one(span.seed, scenarios[own[0]], indices[own], guard))
 
     def _of_one(self, seed: int, scenario: int, indices: Array, guard: Guard) -> Rows:
         start = int(indices[0])
-        if guard.doomed:
-            guard = replace(guard, doomed={start + k: why for k, why in guard.doomed.items()})
         try:
             rows = self._entrants.sampler(int(scenario)).rows(
                 Span(seed, start, start + len(indices), Design()), guard

@@ -14,9 +14,9 @@ from distsim.running import about, options, run, session
 from distsim.running.options import Options
 from distsim.running.plan import Plan
 from distsim.selection import objective as objectives
+from distsim.selection.entrants import Entrants
 from distsim.selection.outcome import Question
 from distsim.selection.plan import SelectionPlan
-from distsim.selection.sampler import Entrants
 from distsim.stats import intervals
 from distsim.studies import family
 from distsim.studies.family import Family

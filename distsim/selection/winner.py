@@ -1,6 +1,6 @@
 """The winner's own estimates, from replications that had no part in the choice."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 from distsim.engine.reading import Reading
@@ -10,6 +10,7 @@ from distsim.engine.stages.evidence import Evidence
 from distsim.engine.stages.stage import Stage
 from distsim.engine.stages.summary import Layout
 from distsim.engine.traits import Traits
+from distsim.errors import Failure
 from distsim.experiments.replications.design import Design, Pilot
 from distsim.experiments.replications.estimator import SampleMeans
 from distsim.models.outputs import Names
@@ -26,6 +27,7 @@ class WinnerMeans(Estimator[int, Pilot]):
 
     own: SampleMeans
     scenario: int
+    label: str
 
     @property
     def traits(self) -> Traits:
@@ -37,6 +39,9 @@ class WinnerMeans(Estimator[int, Pilot]):
 
     def layout(self, setting: int, names: Names, rule: Rule) -> Layout:
         return self.own.layout(Design(), names, rule)
+
+    def located(self, failure: Failure, setting: int, rows_before: int) -> Failure:
+        return replace(failure, error=f"{failure.error} (in the winner, {self.label})")
 
     def estimate(self, evidence: Evidence[int, Pilot], rule: Rule) -> Reading:
         return self.own.estimate(_as_its_own(evidence), rule)

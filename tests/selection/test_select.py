@@ -3,6 +3,7 @@
 import json
 import os
 import time
+from collections import namedtuple
 from dataclasses import dataclass
 
 import numba
@@ -27,8 +28,11 @@ def best_of(model, grid=MEANS, **options):
     return distsim.select(model, grid, **{"maximize": "value", "seed": 1, "workers": 1} | options)
 
 
-def mixed(rng, count, rate, is_on, weights, pair, policy):
-    level = rate * weights[1] + pair[0] + is_on + (policy == "late")
+Pair = namedtuple("Pair", "first second")
+
+
+def mixed(rng, count, rate, is_on, weights, pair, named, policy):
+    level = rate * weights[1] + pair[0] + named.second + is_on + (policy == "late")
     return level + rng.exponential(count), np.full(count, rng.random())
 
 
@@ -39,6 +43,7 @@ def test_a_compiled_model_loops_over_scenarios_and_gives_pythons_numbers(monkeyp
         "is_on": [False, True],
         "weights": [[1.0, 2.0], [1.0, 1.5]],
         "pair": [(0, 1), (1, 0)],
+        "named": [Pair(1, 0.0), Pair(1, 0.25)],
         "policy": ["early", "late"],
     }
     compiled, calls, of_family = numba.njit(mixed), [], RaceSampler._of_family
@@ -137,6 +142,16 @@ def test_by_the_clock_there_is_time_left_for_the_winner():
     assert found.winner.n > 20 and found.table()["n"][0].as_py() > 2 * found.table()["n"][-1].as_py()
 
 
+def test_a_slow_first_call_does_not_hurry_the_race():
+    waits = [0.5]
+
+    def importing(rng, mean):
+        time.sleep(waits.pop() if waits else 0)
+        return noisy(rng, mean)
+
+    assert best_of(importing, within=0.5, seconds=3).details["first_look"] == 100
+
+
 def fragile(rng, mean):
     if mean == 0 or rng.random() < mean / 50:
         raise ValueError("it broke")
@@ -213,6 +228,12 @@ def test_the_bar_shows_the_survivors_and_the_leader(capsys, monkeypatch):
     monkeypatch.setattr("distsim.running.progress.min", lambda *args: 0, raising=False)  # no pause
     best_of(noisy, within=0.05, progress=True)
     assert " of 5 in the race  leader mean=0." in capsys.readouterr().err
+
+
+def test_the_plot_has_the_differences():
+    found = best_of(noisy, within=0.1)
+    points = found.plot().axes[0].lines[-1].get_xdata()
+    assert list(points) == found.table()["difference"].to_pylist()[1:]
 
 
 def test_a_job(tmp_path, capsys):
