@@ -57,8 +57,18 @@ def fails(rng, who, chance):
 
 @numba.njit(cache=True)
 def insured(rng, premium, chance):
-    """The noise is common, so two differ by a constant until one meets its disaster."""
-    return premium + rng.normal() + 200 * (rng.random() < chance)
+    """The noise is nearly common, so two differ by little until one meets its disaster."""
+    return premium + (1 + premium / 10) * rng.normal() + 200 * (rng.random() < chance)
+
+
+def spared(rng, size, spares, chance):
+    return {"cost": 10 * spares + rng.normal(size=size), "fails": rng.random(size) < chance}
+
+
+def wild(rng, size, mean, sigma):
+    """A lognormal with this mean; or with no ``sigma``, a quiet normal."""
+    z = rng.normal(size=(2, size))
+    return mean * np.exp(sigma * z[0] - sigma**2 / 2) if sigma else mean + z[1] / 10
 
 
 def serving(rng, size, who, wait):
@@ -114,10 +124,25 @@ PROBLEMS = {
     ),
     "A disaster that the cheapest meets first": Problem(
         insured,
-        [{"premium": p, "chance": c} for p, c in ((0.0, 0.05), (0.5, 0.004), (1.0, 0.0))],
+        [{"premium": p, "chance": c} for p, c in ((0.0, 0.3), (0.5, 0.004), (1.0, 0.0))],
         lambda best: best["premium"] + 200 * best["chance"],
         {"minimize": "value", "within": 0.25},
     ),
+    "A penalty on a chance above 0.2%": Problem(
+        Replications(spared, vectorized=True, derived={"loss": "cost + 1000 * (fails > 0.002)"}),
+        [{"spares": k, "chance": chance} for k, chance in enumerate((0.2, 0.05, 0.008, 0.0001))],
+        lambda best: 10 * best["spares"] + 1000 * (best["chance"] > 0.002),
+        {"minimize": "loss", "within": 1},
+    ),
+    **{
+        f"The best is lognormal with σ = {sigma}, 1 quiet rival": Problem(
+            Replications(wild, vectorized=True),
+            [{"mean": 1 - JUST_OUTSIDE, "sigma": 0}, {"mean": 1, "sigma": sigma}],
+            lambda best: best["mean"],
+            {"maximize": "value", "within": WITHIN},
+        )
+        for sigma in (1.5, 2)
+    },
     "A ratio, 5 rivals": Problem(
         Replications(serving, vectorized=True, derived={"wait": "waited / served"}),
         [{"who": k, "wait": 2 - JUST_OUTSIDE * (k == 5)} for k in range(6)],

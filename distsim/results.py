@@ -195,7 +195,8 @@ class SelectionResult(_Outcome):
     best, scenario: its parameters and its label; None if the run ended before there was a leader.
     winner: the ``Result`` of its fresh replications, with all the model's outputs.
     contenders: the labels of the scenarios that are not ruled out, with the winner first.
-    n, cost, failures: the first two of all the replications, and the last of those before the choice.
+    n, cost: of all the replications, failed ones too.
+    failures: those before the choice.
     """
 
     best: dict[str, Any] | None = field(compare=False)  # once stored, each value is as JSON has it

@@ -42,7 +42,7 @@ def _tolerance(text: str) -> float | dict[str, float]:
     return {name.strip(): _number(value) for name, _, value in pairs}
 
 
-def _stopping(parser: Any) -> None:
+def _stopping(parser: Any) -> Any:
     group = parser.add_argument_group("when to stop")
     for flag, what in (
         ("--n", "limit on replications, outer points or steps"),
@@ -62,6 +62,7 @@ def _stopping(parser: Any) -> None:
         help="estimates that must reach the tolerance",
     )
     group.add_argument("--joint", action=_SWITCH, help="judge them by their confidence ellipsoid")
+    return group
 
 
 def _job(parser: Any) -> None:
@@ -87,7 +88,9 @@ def _run(parser: Any, address: str, out: str) -> None:
     parser.add_argument(
         "--on-interrupt", metavar="HOW", help="return (default) or raise; both store, and exit with 130"
     )
-    _stopping(parser)
+    _stopping(parser).add_argument(
+        "--within", type=_number, metavar="X", help="for [select]: by how much the choice may fall short"
+    )
     where = parser.add_argument_group("where to run")
     where.add_argument("--address", help=address)
     where.add_argument("--workers", type=_number, metavar="K", help="tasks at once (default: every core)")

@@ -36,6 +36,12 @@ def run_options(job: Job, args: Namespace) -> dict[str, Any]:
 
 def run(args: Namespace) -> int:
     job = jobs.read(args.job)
+    if args.within is not None:
+        if not job.select:
+            raise InputError(
+                "--within is for a job with a [select] table. For an interval's width, give --atol."
+            )
+        job.select["within"] = args.within
     given = run_options(job, args)
     out = given.get("out", "results")
     if isinstance(out, str) and out and "://" not in out:

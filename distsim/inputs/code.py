@@ -59,9 +59,12 @@ def called(reference: str, folder: Path, key: str) -> Any:
     found = function(reference, folder, key)
     try:
         made = found()
-        return list(islice(made, _MOST_YIELDED)) if isinstance(made, Iterator) else made
+        made = list(islice(made, _MOST_YIELDED)) if isinstance(made, Iterator) else made
     except (Exception, SystemExit) as error:
         raise InputError(f"{reference} was called for {key}, and failed:\n{_own_traceback(error)}") from None
+    if made is None:
+        raise InputError(f"{reference} was called for {key}, and returned None. Let it return or yield them.")
+    return made
 
 
 def _own_traceback(error: BaseException) -> str:

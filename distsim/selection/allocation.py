@@ -7,6 +7,8 @@ import numpy as np
 
 from distsim.engine.traits import MIN_N
 from distsim.selection import history
+from distsim.selection.standings import Round, mask_of
+from distsim.stats import Array
 
 GROWTH = 1.4  # of the count, from one look to the next
 FEWEST_UNITS = 2  # that give a variance
@@ -47,20 +49,33 @@ def whole_units(start: int, stop: int, together: int) -> tuple[int, int]:
     return size, start + ceil((stop - start) / size) * size
 
 
-def affordable_field(survivors: int, step: int, rows: float) -> int:
-    """How many may take the next ``step`` of replications each.
+def thinned(made: Round, values: Array, allowance: Allowance) -> Round:
+    """With only as many of the best as can be afforded.
 
-    As in successive halving, every round gets an equal share of the
-    ``rows``. So the field shrinks as the steps grow, until two are left.
+    As in successive halving, every round gets an equal share of the allowance. So the field shrinks as the
+    rounds grow, until two are left.
     """
-    sizes = np.arange(2, survivors + 1)
+    entrants = made.entrants
+    sizes = np.arange(2, len(entrants) + 1)
     rounds = 1 + np.log(sizes / 2) / log(GROWTH)
-    return int(sizes[sizes * step * rounds <= rows].max(initial=2))
+    most = sizes[sizes * made.each * rounds <= allowance.rows].max(initial=2)
+    return made._replace(mask=mask_of(entrants[np.argsort(-values[entrants], kind="stable")[:most]]))
 
 
-def affordable_step(step: int, size: int, count: int, entrants: int, allowance: Allowance) -> int:
-    """The ``step``, or as much of it as there is room for. 0 ends the race."""
-    if step * entrants <= allowance.in_one_round:
-        return step
-    shorter = int(allowance.in_one_round / entrants) // size * size
-    return shorter if allowance.is_exact or shorter >= _LEAST_GROWTH * count else 0
+def shortened(made: Round, allowance: Allowance) -> Round:
+    """To as much as there is room for, which may be nothing."""
+    room = allowance.in_one_round / len(made.entrants)
+    if room >= made.each:
+        return made
+    each = int(room) // made.size * made.size
+    is_worthwhile = allowance.is_exact or each >= _LEAST_GROWTH * made.start
+    return made._replace(stop=made.start + each * is_worthwhile)
+
+
+def warming_up(made: Round, allowance: Allowance, may_look_early: bool) -> Round:
+    """Before the first look, under a projected limit, the count doubles while it seems to fit."""
+    doubled = made.start + ceil(made.start / made.size) * made.size
+    made = shortened(made._replace(stop=min(doubled, made.stop)), allowance)
+    scenarios = len(made.entrants)
+    could_double_again = scenarios * made.stop <= _FIRST_SHARE * (allowance.rows - scenarios * made.each)
+    return made._replace(due=made.stop) if may_look_early and not could_double_again else made

@@ -6,11 +6,13 @@ from math import inf
 from typing import NamedTuple
 
 from distsim.engine.rule import BUDGET_ROUNDING, Rule
+from distsim.engine.stages.evidence import Evidence
 from distsim.engine.traits import MIN_N
 from distsim.errors import InputError
 from distsim.selection import allocation
 from distsim.selection.allocation import FEWEST_UNITS
 from distsim.selection.entrants import Entrants
+from distsim.selection.standings import Round, Standings
 
 # Of a limit, for the winner: MIN_N replications, but no less than the first share nor more than the second.
 _LEAST_SHARE, _MOST_SHARE = 0.02, 0.1
@@ -55,6 +57,17 @@ def _less_reserve(name: str, total: int, rule: Rule, entrants: Entrants) -> int:
         )
     reserve = max(min(MIN_N, int(_MOST_SHARE * total)), int(_LEAST_SHARE * total), fewest)
     return max(total - reserve, scenarios * each)
+
+
+def refuse_dear(rule: Rule, evidence: Evidence[Round, Standings], rows: int) -> None:
+    """A budget in the model's own cost has run out in the first round, after these ``rows``."""
+    assert evidence.stage and evidence.stage.rows and rule.budget
+    needed = rule.budget * evidence.stage.rows / max(rows, 1)
+    raise InputError(
+        f"budget={rule.budget:,.10g} is too small to try each scenario. It ran out after {rows:,} of the "
+        f"first {evidence.stage.rows:,} replications. In a selection it counts the cost of all of them: "
+        f"give {float(f'{needed:.2g}'):,.10g} at the very least, or fewer scenarios."
+    )
 
 
 def for_the_winner(rule: Rule, wanted: float, spent: Spent) -> Rule | None:

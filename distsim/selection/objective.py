@@ -11,6 +11,7 @@ from distsim.experiments.replications.experiment import Replications
 from distsim.inputs import curves
 from distsim.inputs.expressions import Formula
 from distsim.models.outputs import Names
+from distsim.selection.caution import Caution
 from distsim.selection.history import History
 from distsim.stats import Array, comparisons
 
@@ -26,9 +27,8 @@ class Scores(NamedTuple):
 
     @property
     def stderr(self) -> Array:
-        count = self.units.shape[1]
-        spread = self.units.std(axis=1, ddof=1) if count > 1 else np.nan
-        return np.where(np.isnan(self.value), np.nan, spread / count**0.5)
+        spread = self.units.std(axis=1, ddof=1)
+        return np.where(np.isnan(self.value), np.nan, spread / self.units.shape[1] ** 0.5)
 
     def of(self, scenarios: Array) -> "Scores":
         return Scores(*(part[scenarios] for part in self))
@@ -48,19 +48,30 @@ class Objective(NamedTuple):
         """A history has these first."""
         return self.formula.names if self.formula else (self.name,)
 
-    def scores(self, history: History, error: float) -> Scores:
+    def _by_output(self, history: History) -> tuple[Array, Array]:
+        """Each output's mean by scenario, and its error in each unit."""
         merged, used = history.merged(), slice(len(self.outputs))
         sums, counts, at = merged.sums[used], merged.counts[used], merged.means()[used]
         with np.errstate(all="ignore"):
-            errors = (sums - counts * at[..., None]) / counts.mean(axis=2, keepdims=True)
+            return at, (sums - counts * at[..., None]) / counts.mean(axis=2, keepdims=True)
+
+    def watching(self, history: History, caution: Caution) -> Caution:
+        """A step in a formula hides its output's jumps from the scores, so these are noted too."""
+        if not self.formula:
+            return caution
+        at, errors = self._by_output(history)
+        return caution.with_outputs(at[..., None] + errors)
+
+    def scores(self, history: History, caution: Caution) -> Scores:
+        at, errors = self._by_output(history)
         value, slopes, slack = at[0], np.ones_like(at), np.zeros(at.shape[1])
         if self.formula:
-            value, slopes, slack = _linearised(self.formula, at, _reach(errors, error))
+            value, slopes, slack = _linearised(self.formula, at, _reach(errors, caution))
         with np.errstate(all="ignore"):
             units = value[:, None] + (slopes[..., None] * errors).sum(axis=0)
         has_value = np.isfinite(units).all(axis=1)
         # A few values may agree by chance.
-        is_seldom = counts.sum(axis=2).min(axis=0) < min(history.n / 2, MIN_N)
+        is_seldom = history.counts[: len(at)].sum(axis=2).min(axis=0) < min(history.n / 2, MIN_N)
         return Scores(
             np.where(has_value, self.sign * value, np.nan),
             np.where(has_value[:, None], self.sign * units, 0.0),
@@ -68,11 +79,13 @@ class Objective(NamedTuple):
         )
 
 
-def _reach(errors: Array, error: float) -> Array:
+def _reach(errors: Array, caution: Caution) -> Array:
     """Of each output's own interval."""
-    if (units := errors.shape[2]) < 2:
-        return np.zeros(errors.shape[:2])
-    return np.asarray(comparisons.critical_value(units, error) * errors.std(axis=2, ddof=1) / units**0.5)
+    units = errors.shape[2]
+    reach = comparisons.critical_value(units, caution.error) * errors.std(axis=2, ddof=1) / units**0.5
+    return np.asarray(
+        np.maximum(reach, caution.waits * caution.if_missed(1.0) * caution.output_jumps[:, None])
+    )
 
 
 def _linearised(formula: Formula, at: Array, reach: Array) -> tuple[Array, Array, Array]:

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Sequence
-from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ from distsim.engine.runner import Conclusion
 from distsim.errors import InputError
 from distsim.running import describing
 from distsim.selection import choice as choosing
+from distsim.selection import doubts
 from distsim.selection.choice import Choice
 from distsim.selection.objective import Objective
 from distsim.selection.standings import Fate, Standings
@@ -35,25 +35,15 @@ class Outcome(NamedTuple):
 
 
 def of(
-    question: Question, standings: Standings | None, fresh: Conclusion | None, cut: str | None, limit: str
+    question: Question, standings: Standings | None, fresh: Conclusion | None, cut: str | None, ended: str
 ) -> Outcome:
-    """``cut`` is why the work was cut short, if it was. ``limit`` is the one that binds the race."""
+    """``cut`` is why the work was cut short, if it was. ``ended`` is why an unsettled race ended."""
     choice = choosing.of(standings, question.objective) if standings else None
     if standings is None or choice is None:
-        return _without_a_choice(question, standings, cut, limit)
+        return _without_a_choice(question, standings, cut, ended)
     is_met = question.within is not None and choice.within <= question.within and bool(standings.first_count)
-    reason = _reason(question, standings, is_met, fresh, cut, limit)
-    warnings = choosing.doubts(standings, choice, question.labels, question.objective.name)
-    if question.within is not None and not is_met:
-        warnings.insert(0, _shortfall(question.within, choice.within, reason))
-    if fresh and fresh.reading.n:
-        against = choosing.contradiction(
-            standings, choice, question.objective, fresh.reading, question.within or 0.0
-        )
-        warnings = [*filter(None, [against]), *warnings]
-        warnings += [f"In the winner's estimate: {warning}" for warning in fresh.reading.warnings]
-    else:
-        warnings.append("It ended before the winner had fresh replications, so there is no estimate of it.")
+    reason = cut if cut in _CUT_SHORT else _reason(question, is_met, fresh, cut or ended)
+    warnings = _warnings(question, standings, choice, is_met, fresh)
     constant = choice.ranking[choice.is_constant[choice.ranking]].tolist()
     details = {
         "best": describing.each(question.values[choice.winner]),
@@ -76,46 +66,34 @@ def _without_a_choice(
             "of each. An output that it uses was never defined, or its formula divides by zero. Mend that, "
             "or choose another."
         )
-    said = (
-        f"It ended before each of the {len(question.labels):,} scenarios had a value, so there is no choice."
-    )
-    return Outcome(
-        cut or limit,
-        [said + " Allow more work." * (cut not in _CUT_SHORT)],
-        {"within_asked": question.within},
-        [],
-    )
+    warning = f"It ended before all {len(question.labels):,} scenarios had been tried, so there is no choice."
+    if cut not in _CUT_SHORT:
+        warning += " Allow more work."
+    return Outcome(cut or limit, [warning], {"within_asked": question.within}, [])
 
 
-def _reason(
-    question: Question,
-    standings: Standings,
-    is_met: bool,
-    fresh: Conclusion | None,
-    cut: str | None,
-    limit: str,
-) -> str:
-    if cut in _CUT_SHORT:
-        return cut
+def _reason(question: Question, is_met: bool, fresh: Conclusion | None, limit: str) -> str:
     if question.within is None:
-        return fresh.reason if fresh else cut or limit
+        return fresh.reason if fresh else limit
     if not is_met:
-        return (
-            "stalled"
-            if standings.first_count and standings.margins.max() <= question.within
-            else cut or limit
-        )
-    if fresh and "work_needed" in fresh.reading.details:
-        return fresh.reason
-    return "precision"
+        return limit
+    is_imprecise = fresh and "work_needed" in fresh.reading.details
+    return fresh.reason if fresh and is_imprecise else "precision"
 
 
-def _shortfall(asked: float, vouched: float, reason: str) -> str:
-    amount = f"{vouched:.3g}" if vouched < inf else "any amount"
-    so_far = f"The choice may fall short of the best by {amount}, not {asked:g}."
-    if reason == "stalled":
-        return f"{so_far} Scenarios that an earlier limit set aside cannot come back. Start a new selection."
-    return f"{so_far} Allow more work, or loosen within."
+def _warnings(
+    question: Question, standings: Standings, choice: Choice, is_met: bool, fresh: Conclusion | None
+) -> list[str]:
+    labels, name = question.labels, question.objective.name
+    found = doubts.overtaken(standings, choice, labels, name)
+    if fresh:
+        found += doubts.contradiction(standings, choice, question.objective, fresh.reading)
+    if question.within is not None and not is_met:
+        found.append(doubts.shortfall(standings, choice, labels, question.within, name))
+    found += doubts.assumptions(standings, labels, name)
+    if fresh and fresh.reading.n:
+        return found + [f"In the winner's estimate: {warning}" for warning in fresh.reading.warnings]
+    return [*found, "It ended before the winner had fresh replications, so there is no estimate of it."]
 
 
 def _rows(question: Question, standings: Standings, choice: Choice) -> list[dict[str, Any]]:

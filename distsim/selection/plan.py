@@ -123,6 +123,8 @@ class SelectionPlan(Plan):
 
     def next_round(self) -> bool:
         standings = self._standings
+        if standings is None:
+            limits.refuse_dear(self._context.rule, self._race.evidence(), _spent(self._runs).rows)
         if self._is_estimating or standings is None or standings.leader is None:
             return False
         self._is_estimating, rule = True, self._context.rule
@@ -167,17 +169,21 @@ class SelectionPlan(Plan):
         standings, name = self._standings, self._question.objective.name
         by_scenario: dict[int | None, Conclusion] = dict(zip(self._winners, each, strict=True))
         fresh = by_scenario.get(standings.leader) if standings else None
-        made = outcome.of(self._question, standings, fresh, reason, self._binding_limit(raced.reason))
+        made = outcome.of(self._question, standings, fresh, reason, self._why_race_ended(raced.reason))
         whole = Reading(
             {name: fresh.reading.estimates.get(name, Estimate())} if fresh else {},
-            n=sum(one.reading.n for one in (raced, *each)),
+            n=_spent(self._runs).rows,
             cost=sum(one.reading.cost for one in (raced, *each)),
             warnings=list(dict.fromkeys([*self._notes, *made.warnings, *raced.reading.warnings])),
             details=made.details | raced.reading.details,
         )
         return Ending([Conclusion(made.reason, whole), *each], {"selections": made.rows})
 
-    def _binding_limit(self, reason: str) -> str:
-        """Between rounds, the runner knows only that there was no next one."""
-        evidence = self._race.evidence()
-        return reason if evidence.stage else self._estimator.allowance(evidence, self._race.rule).limit
+    def _why_race_ended(self, reason: str) -> str:
+        """If it is not settled. Between rounds, the runner knows only that there was no next one."""
+        evidence, rule, standings = self._race.evidence(), self._race.rule, self._standings
+        if evidence.stage:
+            return reason
+        if self._question.within and standings and self._estimator.has_ended(standings, evidence, rule):
+            return "stalled"
+        return self._estimator.allowance(evidence, rule).limit

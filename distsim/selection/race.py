@@ -13,7 +13,7 @@ from distsim.engine.stages.estimator import Estimator, Schemas
 from distsim.engine.stages.evidence import Evidence
 from distsim.engine.stages.stage import Cost, Looks, Stage
 from distsim.engine.stages.summary import Layout
-from distsim.engine.stopping import UNVARIED_BOUND
+from distsim.engine.stopping import HOPELESS_BOUND, UNVARIED_BOUND
 from distsim.engine.traits import MIN_N, Traits
 from distsim.errors import Failure, InputError
 from distsim.models.outputs import Names, may_be_undefined
@@ -22,7 +22,6 @@ from distsim.selection.allocation import FEWEST_UNITS, GROWTH, Allowance
 from distsim.selection.entrants import Entrants
 from distsim.selection.objective import Objective
 from distsim.selection.standings import Round, Standings
-from distsim.stats import Array
 
 RaceEvidence = Evidence[Round, Standings]
 
@@ -77,7 +76,7 @@ class Race(Estimator[Round, Standings]):
         sample = evidence.sample
         assert sample is not None and sample.summary.batches is not None
         new = history.of_round(sample.summary.batches, sample.layout, len(sample.setting.entrants))
-        before = standings_of(evidence) or elimination.opening(new, rule.confidence)
+        before = standings_of(evidence) or elimination.opening(new, self.objective, rule.confidence)
         return (elimination.after(before, sample.setting, new, self.objective),)
 
     def located(self, failure: Failure, setting: Round, rows_before: int) -> Failure:
@@ -90,7 +89,13 @@ class Race(Estimator[Round, Standings]):
 
     # The next round
 
-    def is_settled(self, now: Standings) -> bool:
+    def has_ended(self, now: Standings, evidence: RaceEvidence, rule: Rule) -> bool:
+        """For another reason than a limit."""
+        # On a step, it would never settle. With a limit, the user has said how long to wait.
+        is_stuck = not rule.limited and now.n >= HOPELESS_BOUND and bool(now.is_unsteady.any())
+        return is_stuck or self._is_settled(now) or _has_no_value(now, evidence)
+
+    def _is_settled(self, now: Standings) -> bool:
         """Whether no survivor can beat the leader by more than is allowed."""
         if now.first_count is None or now.leader is None:
             return False
@@ -116,7 +121,7 @@ class Race(Estimator[Round, Standings]):
 
     def next_stage(self, evidence: RaceEvidence, rule: Rule) -> Stage[Round] | None:
         now, allowance = standings_of(evidence), self.allowance(evidence, rule)
-        if now and (self.is_settled(now) or _is_hopeless(now, evidence)):
+        if now and self.has_ended(now, evidence, rule):
             return None
         made = self._later_round(now, allowance, rule) if now else self._first_round(allowance, rule)
         if made is None:
@@ -138,31 +143,19 @@ class Race(Estimator[Round, Standings]):
         return Round(everyone, 0, least, history.unit_size(least, together), least)
 
     def _later_round(self, now: Standings, allowance: Allowance, rule: Rule) -> Round | None:
-        entrants, start = now.survivors, now.n
-        due = now.due if start < now.due else self.entrants.end_of_block(ceil(GROWTH * start))
-        size, due = allocation.whole_units(start, due, self.entrants.together)
-        step = due - start
+        """The scheduled round, unless the limits call for less."""
+        due = now.due if now.n < now.due else self.entrants.end_of_block(ceil(GROWTH * now.n))
+        size, due = allocation.whole_units(now.n, due, self.entrants.together)
+        made = Round(standings.mask_of(now.survivors), now.n, due, size, due)
         if rule.seconds and self.by_the_clock(int(now.field.n.sum())) is None:
-            step = size  # to time it
-        elif now.first_count is None:
-            step, due = self._warming_up(now, size, due, allowance, rule)
+            return made._replace(stop=now.n + size)  # to time it
+        if now.first_count is None:
+            made = allocation.warming_up(made, allowance, may_look_early=not rule.min_n)
+        elif self.within is None:
+            made = allocation.shortened(allocation.thinned(made, now.field.value, allowance), allowance)
         else:
-            if self.within is None:
-                entrants = _most_promising(
-                    now, allocation.affordable_field(len(entrants), step, allowance.rows)
-                )
-            step = allocation.affordable_step(step, size, start, len(entrants), allowance)
-        return Round(standings.mask_of(entrants), start, start + step, size, due) if step else None
-
-    def _warming_up(
-        self, now: Standings, size: int, due: int, allowance: Allowance, rule: Rule
-    ) -> tuple[int, int]:
-        """The step, and the count of the first look. The count doubles while the limits seem to allow it."""
-        start, scenarios = now.n, len(now.survivors)
-        step = min(ceil(start / size) * size, due - start)
-        step = allocation.affordable_step(step, size, start, scenarios, allowance)
-        could_double_again = 3 * scenarios * (start + step) <= allowance.rows - scenarios * step
-        return step, due if rule.min_n or could_double_again else start + step
+            made = allocation.shortened(made, allowance)
+        return made if made.each else None
 
     def _projected(self, now: Standings | None, count: int) -> float:
         """The replications past ``count``, if each margin's reach shrinks like the root of the count."""
@@ -179,13 +172,8 @@ class Race(Estimator[Round, Standings]):
         return float(np.maximum(needed - count, 0.0).sum())
 
 
-def _is_hopeless(now: Standings, evidence: RaceEvidence) -> bool:
-    """No scenario has a value: every call has failed, or it has been undefined for as long as a run waits."""
+def _has_no_value(now: Standings, evidence: RaceEvidence) -> bool:
+    """In no scenario: every call has failed, or it has been undefined for as long as a run waits."""
     if now.leader is not None or now.first_count is None:
         return False
     return not evidence.successes or evidence.finished.rows >= UNVARIED_BOUND
-
-
-def _most_promising(now: Standings, most: int) -> Array:
-    values = now.field.value[now.survivors]
-    return np.sort(now.survivors[np.argsort(-values, kind="stable")[:most]])

@@ -55,7 +55,8 @@ class RaceSampler(Sampler[Round]):
                 end, made.problem = stop, rows.problem
             if end < made.data.shape[1] and self._entrants.families is None:  # the rest come later
                 break
-        counted = (one for one in made.failures if one.index < span.start + end + (not made.problem))
+        last = span.start + end - bool(made.problem)  # a failure that ends the rows lies just past them
+        counted = (one for one in made.failures if one.index <= last)
         return replace(made, data=made.data[:, :end], failures=sorted(counted, key=lambda one: one.index))
 
     def _needed_of(self, rows: Rows) -> Rows:

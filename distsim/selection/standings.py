@@ -7,10 +7,10 @@ import numpy as np
 
 from distsim.engine.schema import ARRAY, FLAG, INTEGER, REAL, record, sequence
 from distsim.engine.stages.estimator import Schemas
-from distsim.selection import history
+from distsim.selection import caution, history
+from distsim.selection.caution import Caution
 from distsim.selection.history import History
 from distsim.stats import Array
-from distsim.stats.comparisons import Caution
 
 
 class Round(NamedTuple):
@@ -76,8 +76,8 @@ class Standings(NamedTuple):
     field: Field
     history: History  # of the survivors
     margins: Array  # likewise: by how much each may be better than the leader
+    is_unsteady: Array  # likewise: whether its formula's bend is a larger doubt than its noise
     caution: Caution  # of the last look
-    jump: float  # the last that was seen, in the scale of one replication
     cohorts: tuple[Cohort, ...]
     looks: tuple[Look, ...]
     due: int
@@ -91,6 +91,11 @@ class Standings(NamedTuple):
         return self.looks[-1].replications
 
     @property
+    def units(self) -> int:
+        """On which the last look's bounds rest."""
+        return len(self.history.of([0]).merged().sizes)
+
+    @property
     def first_count(self) -> int | None:
         """At which a scenario could first be dropped."""
         return next((look.replications for look in self.looks if look.could_drop), None)
@@ -101,7 +106,6 @@ class Standings(NamedTuple):
         return None if np.isnan(values).all() else int(self.survivors[np.nanargmax(values)])
 
 
-_CAUTION = record("caution", Caution, error=REAL, jump=REAL, jump_if_constant=REAL)
 SCHEMAS = Schemas(
     record("round", Round, mask=ARRAY, start=INTEGER, stop=INTEGER, size=INTEGER, due=INTEGER),
     record(
@@ -111,9 +115,11 @@ SCHEMAS = Schemas(
         field=record("field", Field, fate=ARRAY, n=ARRAY, value=ARRAY, stderr=ARRAY),
         history=history.SCHEMA,
         margins=ARRAY,
-        caution=_CAUTION,
-        jump=REAL,
-        cohorts=sequence(record("cohort", Cohort, scenarios=ARRAY, history=history.SCHEMA, caution=_CAUTION)),
+        is_unsteady=ARRAY,
+        caution=caution.SCHEMA,
+        cohorts=sequence(
+            record("cohort", Cohort, scenarios=ARRAY, history=history.SCHEMA, caution=caution.SCHEMA)
+        ),
         looks=sequence(record("look", Look, entrants=INTEGER, replications=INTEGER, could_drop=FLAG)),
         due=INTEGER,
     ),

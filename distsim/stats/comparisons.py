@@ -3,7 +3,6 @@
 ``values`` has a row for each mean, and a column for each independent unit: a replication, or a batch.
 """
 
-from math import log
 from typing import NamedTuple
 
 import numpy as np
@@ -12,23 +11,24 @@ from distsim.stats import Array, intervals
 from distsim.stats.intervals import ConfidenceLevel
 
 _ROUNDING = 1e-12  # of the values' size
-# A departure of this many median departures is a jump. Of 100 normals the largest is about 4, and of 100
-# exponentials 9. In fewer units than that the median is too rough, and only exact repeats tell.
-_JUMP, _FEWEST_FOR_JUMPS = 10, 100
-
-
-class Caution(NamedTuple):
-    """How far a bound reaches. Jumps are in the scale of one unit."""
-
-    error: float  # the chance that one end of one interval is wrong
-    jump: float = 0.0  # that a difference may hide
-    jump_if_constant: float = 0.0  # that one which has not varied may hide
+# In median departures from the median. Of 100 normals the largest is about 4, of 100 exponentials 9, and of
+# 1,000 lognormals 40. In fewer units than 100 that median is too rough, and only exact repeats tell.
+_TAIL, _JUMP, _FEWEST_FOR_TAILS = 10, 50, 100
+# The longer a tail, the further its next value may lie, up to this factor. A benchmark chose it.
+_MOST_FURTHER = 3
 
 
 class Bounds(NamedTuple):
     mean: Array
     low: Array
     high: Array
+
+
+class Outliers(NamedTuple):
+    """Departures from the median: the largest of each kind among some rows, or 0."""
+
+    tail: float  # how far the next value of a long tail may lie
+    jump: float  # an event that is far from all the usual values
 
 
 def critical_value(units: int, error: float) -> float:
@@ -47,42 +47,39 @@ def differs_by_constant(values: Array, reference: Array) -> Array:
     return np.asarray(np.ptp(values - reference, axis=-1) <= _rounding(values) + _rounding(reference))
 
 
-def against(values: Array, reference: Array, slack: Array, caution: Caution) -> Bounds:
+def against(values: Array, reference: Array, error: float, least: Array | float = 0.0) -> Bounds:
     """Student's interval of each row minus ``reference``, lengthened on the side of its skew.
 
-    It reaches at least as far as a jump that could well have been missed: one with a chance of
-    -log(error) / units. ``slack`` is added to each side.
+    Each end is wrong with the chance ``error``, and lies at ``least`` so far from the mean.
     """
     units, differences = values.shape[1], values - reference
-    is_flat = differs_by_constant(values, reference)
     mean = differences.mean(axis=1)
     differences -= mean[:, None]
     squares = differences * differences
     variance = squares.mean(axis=1)
     with np.errstate(all="ignore"):
         skew = np.nan_to_num((squares * differences).mean(axis=1) / variance**1.5) / units**0.5
-    level = ConfidenceLevel(1 - 2 * caution.error, has_few_clusters=True)  # so that no side is shortened
+    level = ConfidenceLevel(1 - 2 * error, has_few_clusters=True)  # so that no side is shortened
     df = np.full(len(mean), units - 1)
     _, _, low, high = intervals.many(mean, variance / (units - 1), df, level, skew, np.zeros(1))
-    least = np.where(is_flat, caution.jump_if_constant, caution.jump) * -log(caution.error) / units
-    return Bounds(mean, np.minimum(low, mean - least) - slack, np.maximum(high, mean + least) + slack)
+    return Bounds(mean, np.minimum(low, mean - least), np.maximum(high, mean + least))
 
 
-def largest_jump(values: Array, leader: Array) -> float:
-    """Among the differences from the ``leader``, and in rows that mostly repeat one value. 0 if none.
+def outliers(values: Array, reference: Array | None = None, beside_constant: bool = False) -> Outliers:
+    """Of the rows, or of their differences from ``reference``.
 
-    Rare events show in the worse rows first, and the better ones may have them too.
+    ``beside_constant`` counts any variation as a jump, since it may be rare in a row that has shown none.
     """
-    tolerance = _rounding(values) + _rounding(leader)
-    largest, typical = _departures(values - leader)
-    if is_constant(leader):  # then whatever the others do may be rare in it
-        return float(largest[largest > tolerance].max(initial=0.0))
-    jumps = typical <= tolerance
-    if values.shape[1] >= _FEWEST_FOR_JUMPS:
-        jumps |= largest > _JUMP * typical
-    own, own_typical = _departures(values)
-    found = np.maximum(largest * jumps, own * (own_typical <= tolerance))
-    return float(found[found > tolerance].max(initial=0.0))
+    tolerance = _rounding(values) + (0.0 if reference is None else _rounding(reference))
+    largest, typical = _departures(values if reference is None else values - reference)
+    largest[largest <= tolerance] = 0.0
+    repeats = (typical <= tolerance) | beside_constant
+    in_typicals = largest / np.where(repeats | (values.shape[1] < _FEWEST_FOR_TAILS), np.inf, typical)
+    next_in_tail = largest * np.minimum(in_typicals / _TAIL, _MOST_FURTHER)
+    return Outliers(
+        float(next_in_tail[in_typicals > _TAIL].max(initial=0.0)),
+        float(largest[repeats | (in_typicals > _JUMP)].max(initial=0.0)),
+    )
 
 
 def _departures(values: Array) -> tuple[Array, Array]:

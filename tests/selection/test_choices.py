@@ -15,7 +15,6 @@ from distsim import Replications
 from distsim.selection import elimination, history
 from distsim.selection.history import History
 from distsim.stats import comparisons
-from distsim.stats.comparisons import Caution
 
 
 def apart(rng, mean, spread=1.0):
@@ -33,6 +32,7 @@ def best_of(model, grid, **options):
         ("Lognormal, 1 rival", 100),
         ("Chances of 0.2% and 0.5%", 40),
         ("A disaster that the cheapest meets first", 40),
+        ("A penalty on a chance above 0.2%", 20),
         ("A ratio, 5 rivals", 30),
         ("Normal, 20 rivals, budget = 5,000", 100),
     ],
@@ -44,7 +44,7 @@ def test_choices_are_good_and_the_estimate_covers(name, repeats):
 
 
 def test_without_the_allowance_for_jumps_a_disaster_is_missed(monkeypatch):
-    monkeypatch.setattr(comparisons, "largest_jump", lambda *args: 0.0)
+    monkeypatch.setattr(comparisons, "outliers", lambda *args: comparisons.Outliers(0.0, 0.0))
     assert choices.score(choices.PROBLEMS["A disaster that the cheapest meets first"], range(20)).good < 0.8
 
 
@@ -67,7 +67,7 @@ def test_the_estimate_has_no_winners_bias():
 
 
 def test_the_table_is_that_of_the_scenarios_run_alone():
-    found = best_of(apart, {"mean": [0.0, 0.25, 0.3, 0.5]}, within=0.02)
+    found = best_of(apart, {"mean": [0.0, 0.3, 0.45, 0.5]}, within=0.02)
     rows = found.table().to_pylist()
     assert rows[0]["mean"] == 0.5 and rows[1]["n"] > 512 > rows[3]["n"]
 
@@ -152,6 +152,31 @@ def test_a_step_in_a_formula_is_waited_out():
     assert all(best_of(model, scenarios, within=0.5, seed=seed).best["cost"] == 2 for seed in range(15))
 
 
+def test_a_scenario_right_on_a_step_stalls():
+    model = Replications(
+        lambda rng, size, wait: {"wait": rng.normal(wait, 1, size)},
+        vectorized=True,
+        derived={"value": "wait - 9 * (wait > 5)"},
+    )
+    found = best_of(model, {"wait": [4, 5]}, within=0.1)
+    assert found.reason == "stalled" and warned(found, "In wait=5, 'value' is too near a step")
+
+
+def test_a_limit_rules_out_nothing_while_nothing_has_varied():
+    model = Replications(lambda rng, size, k: 1000 * (rng.random(size) < 1e-9) - k, vectorized=True)
+    found = best_of(model, {"k": range(8)}, n=3000)
+    assert (len(found.contenders), found.within) == (8, np.inf)
+
+
+def test_a_winner_that_falls_below_one_that_was_ruled_out():
+    def plan(rng, size, gain, risk):
+        return gain + rng.normal(size=(3, size))[risk] - 50 * (size > 64 and risk > 0)  # only in later blocks
+
+    scenarios = [{"gain": 0, "risk": 0}, {"gain": 2, "risk": 1}, {"gain": 2, "risk": 2}]
+    found = best_of(Replications(plan, vectorized=True), scenarios, within=0.05)
+    assert warned(found, "When gain=0, risk=0 was ruled out")
+
+
 def test_fresh_replications_that_contradict_the_choice():
     def gamble(rng, risk):
         return rng.normal() + risk * (1 - 400 * (rng.random() < 0.01))
@@ -170,7 +195,7 @@ def test_the_errors_of_all_looks_and_scenarios_add_up_to_no_more_than_is_allowed
 def test_a_bound_is_students_on_symmetric_differences():
     half = np.random.default_rng(1).normal(size=20)
     reference, differences = np.arange(40.0), 0.3 + np.append(half, -half)
-    found = comparisons.against((reference + differences)[None], reference, np.zeros(1), Caution(0.001))
+    found = comparisons.against((reference + differences)[None], reference, 0.001)
     assert (found.low[0], found.high[0]) == pytest.approx(
         stats.ttest_1samp(differences, 0).confidence_interval(0.998)
     )

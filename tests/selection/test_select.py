@@ -249,6 +249,8 @@ def test_a_job(tmp_path, capsys):
         found = json.loads(capsys.readouterr().out)
         assert found["best"] == {"x": 2} and found["estimate"]["low"] < 3.5 < found["estimate"]["high"]
     assert main(["show", out]) == 0 and "Where the work went" in capsys.readouterr().out
+    assert main(["run", str(job), "--out", out, "--set", "y=3", "--resume", "--within", "0.01"]) == 0
+    assert distsim.load(out).within == 0.01
     assert main(["run", str(job), "--out", out, "--budget", "8"]) == 3
     for table, words in (
         ("x = [1, 2]\nwithn = 1", "Did you mean 'within'"),
@@ -286,6 +288,7 @@ def curve(rng, mean):
         (noisy, {"grid": {"mean": [1]}}, "two or more scenarios"),
         (noisy, {"grid": {"maen": [1, 2]}}, "Did you mean 'mean'"),
         (noisy, {"budget": 11}, "too small to try each of the 5 scenarios.*Give 12 or more"),
+        (Replications(curve, cost="wait"), {"maximize": "wait", "budget": 2}, "too small to try each"),
         (noisy, {"n": 400, "min_n": 100}, "Give 502 or more"),
         (Replications(noisy, sampling="sobol"), {}, "does not take"),
         (Replications(lambda seed, mean: mean, seeds=range(9)), {}, "Leave seeds out"),
