@@ -14,8 +14,9 @@ from distsim.selection.standings import Cohort, Fate, Field, Look, Round, Standi
 from distsim.stats import Array, comparisons
 from distsim.stats.comparisons import Bounds
 
-# A scenario is compared with this many leaders: one that resembles it shares more of its noise.
-_REFERENCES = 16
+# A scenario is compared with up to this many others, at ranks spread from the first to the last. One that
+# resembles it shares more of its noise, and the leaders alone may all be much alike.
+_REFERENCES = 32
 _EARLY_LOOKS = 4  # which take half of the error; a race to a fine tolerance has some 20 more
 # Of the error, for each of the two bounds in `unpaired_margins`. It lengthens a race by about 1%.
 _UNPAIRED_SHARE = 0.02
@@ -72,31 +73,30 @@ def _updated(field: Field, played: Round, scores: Scores) -> Field:
 
 
 def _judged(standings: Standings, scores: Scores, could_drop: bool) -> Standings:
-    leaders = np.argsort(-scores.value, kind="stable")[:_REFERENCES]
+    ranks = np.unique(np.geomspace(1, len(scores.value), _REFERENCES).round().astype(int)) - 1
+    references = np.argsort(-scores.value, kind="stable")[ranks]
     valued, replications = scores.units[~np.isnan(scores.value)], int(standings.field.n.sum())
-    caution = standings.caution.with_scores(valued, scores.units[leaders[0]], replications)
-    margins = compared(scores, scores.of(leaders[:1]), caution).high
-    margins[leaders[0]] = 0.0
+    caution = standings.caution.with_scores(valued, scores.units[references[0]], replications)
+    margins = compared(scores, scores.of(references[:1]), caution).high
+    margins[references[0]] = 0.0
     standings = standings._replace(margins=margins, caution=caution)
     if not could_drop:
         return standings
     is_worse = margins < 0
-    for leader in leaders[1:, None]:
-        if len(left := np.flatnonzero(~is_worse)) > 1:
-            is_worse[left] = compared(scores.of(left), scores.of(leader), caution).high < 0
+    for reference in references[1:, None]:
+        if len(left := np.flatnonzero(~is_worse & (scores.value < scores.value[reference]))):
+            is_worse[left] = compared(scores.of(left), scores.of(reference), caution).high < 0
     return _without(standings, is_worse, Fate.RULED_OUT, _MOST_KEPT)
 
 
 def compared(scores: Scores, reference: Scores, caution: Caution) -> Bounds:
     """Each minus the one ``reference``."""
-    slack, least = (
-        scores.slack + reference.slack,
-        np.full(len(scores.value), caution.if_missed(caution.hidden)),
-    )
+    slack, size = scores.slack + reference.slack, caution.n / scores.units.shape[1]
+    jump = np.full(len(slack), caution.hidden / size)
     if not caution.waits:
-        least[comparisons.differs_by_constant(scores.units, reference.units[0])] = 0.0
+        jump[comparisons.differs_by_constant(scores.units, reference.units[0])] = 0.0
         slack[(scores.units == reference.units).all(axis=1) & (slack < np.inf)] = 0.0
-    mean, low, high = comparisons.against(scores.units, reference.units[0], caution.error, least)
+    mean, low, high = comparisons.against(scores.units, reference.units[0], caution.error, jump)
     is_bounded = np.isfinite(high - low)
     return Bounds(
         mean, np.where(is_bounded, low - slack, -np.inf), np.where(is_bounded, high + slack, np.inf)

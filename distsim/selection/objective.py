@@ -83,9 +83,7 @@ def _reach(errors: Array, caution: Caution) -> Array:
     """Of each output's own interval."""
     units = errors.shape[2]
     reach = comparisons.critical_value(units, caution.error) * errors.std(axis=2, ddof=1) / units**0.5
-    return np.asarray(
-        np.maximum(reach, caution.waits * caution.if_missed(1.0) * caution.output_jumps[:, None])
-    )
+    return np.asarray(np.maximum(reach, caution.output_reach[:, None]))
 
 
 def _linearised(formula: Formula, at: Array, reach: Array) -> tuple[Array, Array, Array]:

@@ -3,6 +3,7 @@
 ``values`` has a row for each mean, and a column for each independent unit: a replication, or a batch.
 """
 
+from math import log
 from typing import NamedTuple
 
 import numpy as np
@@ -16,19 +17,13 @@ _ROUNDING = 1e-12  # of the values' size
 _TAIL, _JUMP, _FEWEST_FOR_TAILS = 10, 50, 100
 # The longer a tail, the further its next value may lie, up to this factor. A benchmark chose it.
 _MOST_FURTHER = 3
+_ORDINARY = 6  # standard deviations. A row's own variance allows for moves up to this size.
 
 
 class Bounds(NamedTuple):
     mean: Array
     low: Array
     high: Array
-
-
-class Outliers(NamedTuple):
-    """Departures from the median: the largest of each kind among some rows, or 0."""
-
-    tail: float  # how far the next value of a long tail may lie
-    jump: float  # an event that is far from all the usual values
 
 
 def critical_value(units: int, error: float) -> float:
@@ -47,10 +42,16 @@ def differs_by_constant(values: Array, reference: Array) -> Array:
     return np.asarray(np.ptp(values - reference, axis=-1) <= _rounding(values) + _rounding(reference))
 
 
-def against(values: Array, reference: Array, error: float, least: Array | float = 0.0) -> Bounds:
+def if_missed(size: Array | float, count: int, error: float) -> Array | float:
+    """How far an event of this size moves a mean, if ``count`` tries miss it with the chance ``error``."""
+    return size * -log(error) / count
+
+
+def against(values: Array, reference: Array, error: float, jump: Array | float = 0.0) -> Bounds:
     """Student's interval of each row minus ``reference``, lengthened on the side of its skew.
 
-    Each end is wrong with the chance ``error``, and lies at ``least`` so far from the mean.
+    Each end is wrong with the chance ``error``. It reaches at least as far as a missed event would move the
+    mean: the next value of the row's own long tail, or a ``jump`` that is beyond the row's ordinary moves.
     """
     units, differences = values.shape[1], values - reference
     mean = differences.mean(axis=1)
@@ -62,24 +63,31 @@ def against(values: Array, reference: Array, error: float, least: Array | float 
     level = ConfidenceLevel(1 - 2 * error, has_few_clusters=True)  # so that no side is shortened
     df = np.full(len(mean), units - 1)
     _, _, low, high = intervals.many(mean, variance / (units - 1), df, level, skew, np.zeros(1))
+    unseen = np.maximum(_next_in_tail(differences), np.where(jump > _ORDINARY * variance**0.5, jump, 0.0))
+    least = if_missed(unseen, units, error)
     return Bounds(mean, np.minimum(low, mean - least), np.maximum(high, mean + least))
 
 
-def outliers(values: Array, reference: Array | None = None, beside_constant: bool = False) -> Outliers:
-    """Of the rows, or of their differences from ``reference``.
+def _next_in_tail(values: Array) -> Array:
+    """How far from its median each row's next value may lie, or 0 if its tail is not long."""
+    if values.shape[1] < _FEWEST_FOR_TAILS:
+        return np.zeros(len(values))
+    largest, typical = _departures(values)
+    length = largest / np.where(typical > _ROUNDING * largest, _TAIL * typical, np.inf)
+    return np.where(length > 1, largest * np.minimum(length, _MOST_FURTHER), 0.0)
+
+
+def largest_jump(values: Array, reference: Array | None = None, beside_constant: bool = False) -> float:
+    """An event far from all the usual values of a row, or of its difference from ``reference``. 0 if none.
 
     ``beside_constant`` counts any variation as a jump, since it may be rare in a row that has shown none.
     """
     tolerance = _rounding(values) + (0.0 if reference is None else _rounding(reference))
     largest, typical = _departures(values if reference is None else values - reference)
-    largest[largest <= tolerance] = 0.0
-    repeats = (typical <= tolerance) | beside_constant
-    in_typicals = largest / np.where(repeats | (values.shape[1] < _FEWEST_FOR_TAILS), np.inf, typical)
-    next_in_tail = largest * np.minimum(in_typicals / _TAIL, _MOST_FURTHER)
-    return Outliers(
-        float(next_in_tail[in_typicals > _TAIL].max(initial=0.0)),
-        float(largest[repeats | (in_typicals > _JUMP)].max(initial=0.0)),
-    )
+    jumps = (typical <= tolerance) | beside_constant
+    if values.shape[1] >= _FEWEST_FOR_TAILS:
+        jumps |= largest > _JUMP * typical
+    return float(largest[jumps & (largest > tolerance)].max(initial=0.0))
 
 
 def _departures(values: Array) -> tuple[Array, Array]:

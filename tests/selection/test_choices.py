@@ -44,7 +44,7 @@ def test_choices_are_good_and_the_estimate_covers(name, repeats):
 
 
 def test_without_the_allowance_for_jumps_a_disaster_is_missed(monkeypatch):
-    monkeypatch.setattr(comparisons, "outliers", lambda *args: comparisons.Outliers(0.0, 0.0))
+    monkeypatch.setattr(comparisons, "largest_jump", lambda *args: 0.0)
     assert choices.score(choices.PROBLEMS["A disaster that the cheapest meets first"], range(20)).good < 0.8
 
 
