@@ -22,7 +22,7 @@ def summary(result: Any) -> str:
     done = f"{result.n:,} replications of {result.details['scenarios']:,} scenarios"
     ended = f"The selection {text.ending(result.reason)}."
     if result.scenario is None:
-        return f"No choice yet, after {done}. {ended}"
+        return f"There is no choice yet among the {result.details['scenarios']:,} scenarios. {ended}"
     extreme = f"the {'highest' if 'maximize' in result.details else 'lowest'} {objective(result)}"
     sure = f"With {100 * result.confidence:g}% confidence, it"
     if result.within == inf:

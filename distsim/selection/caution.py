@@ -1,7 +1,7 @@
 """What a look allows for, beyond the variance that it has seen.
 
-A rare event shows in the worse scenarios first, and the better ones may have it too. So no bound reaches
-less far than it would move the mean, if it were just rare enough to have been missed.
+A rare event shows in the worse scenarios first, and the better ones may have it too. So a bound reaches as
+far as it would move the mean, if it were just rare enough to have been missed.
 """
 
 from math import inf

@@ -37,12 +37,12 @@ def for_the_race(rule: Rule, entrants: Entrants, raced: Spent, on_winners: Spent
     """No less than it has taken before a resume."""
     n, budget = rule.n, rule.budget
     if n:
-        n = max(min(_less_reserve("n", n, rule, entrants), n - on_winners.rows), raced.rows)
+        n = max(_less_reserve("n", n, rule, entrants) - on_winners.rows, raced.rows)
     if budget:
         share = (1 - _MOST_SHARE) * budget
         if entrants.cost is None:
             share = _less_reserve("budget", int(budget * BUDGET_ROUNDING), rule, entrants)
-        budget = max(min(share, budget - on_winners.cost), raced.cost)
+        budget = max(share - on_winners.cost, raced.cost)
     return Rule(n, budget, rule.seconds, confidence=rule.confidence, min_n=rule.min_n)
 
 

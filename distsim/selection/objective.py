@@ -27,8 +27,7 @@ class Scores(NamedTuple):
 
     @property
     def stderr(self) -> Array:
-        spread = self.units.std(axis=1, ddof=1)
-        return np.where(np.isnan(self.value), np.nan, spread / self.units.shape[1] ** 0.5)
+        return np.where(np.isnan(self.value), np.nan, comparisons.stderr(self.units))
 
     def of(self, scenarios: Array) -> "Scores":
         return Scores(*(part[scenarios] for part in self))
@@ -81,8 +80,7 @@ class Objective(NamedTuple):
 
 def _reach(errors: Array, caution: Caution) -> Array:
     """Of each output's own interval."""
-    units = errors.shape[2]
-    reach = comparisons.critical_value(units, caution.error) * errors.std(axis=2, ddof=1) / units**0.5
+    reach = comparisons.critical_value(errors.shape[2], caution.error) * comparisons.stderr(errors)
     return np.asarray(np.maximum(reach, caution.output_reach[:, None]))
 
 

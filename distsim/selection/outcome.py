@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distsim.engine.runner import Conclusion
+from distsim.engine.stopping import UNVARIED_BOUND
 from distsim.errors import InputError
 from distsim.running import describing
 from distsim.selection import choice as choosing
@@ -60,13 +61,15 @@ def of(
 def _without_a_choice(
     question: Question, standings: Standings | None, cut: str | None, limit: str
 ) -> Outcome:
-    if standings and not cut:
+    if standings and not cut and standings.field.n.sum() >= UNVARIED_BOUND:
         raise InputError(
             f"{question.objective.name!r} had no value in any scenario, in {standings.n:,} replications "
             "of each. An output that it uses was never defined, or its formula divides by zero. Mend that, "
             "or choose another."
         )
     warning = f"It ended before all {len(question.labels):,} scenarios had been tried, so there is no choice."
+    if standings:
+        warning = f"{question.objective.name!r} has had no value in any scenario yet, so there is no choice."
     if cut not in _CUT_SHORT:
         warning += " Allow more work."
     return Outcome(cut or limit, [warning], {"within_asked": question.within}, [])

@@ -5,12 +5,14 @@ from typing import Any, cast
 
 from distsim.engine.reading import Reading
 from distsim.engine.rule import Rule
-from distsim.engine.stages.estimator import Estimator
+from distsim.engine.schema import INTEGER
+from distsim.engine.stages.estimator import Estimator, Schemas
 from distsim.engine.stages.evidence import Evidence
 from distsim.engine.stages.stage import Stage
 from distsim.engine.stages.summary import Layout
 from distsim.engine.traits import Traits
 from distsim.errors import Failure
+from distsim.experiments.replications import design
 from distsim.experiments.replications.design import Design, Pilot
 from distsim.experiments.replications.estimator import SampleMeans
 from distsim.models.outputs import Names
@@ -32,6 +34,10 @@ class WinnerMeans(Estimator[int, Pilot]):
     @property
     def traits(self) -> Traits:
         return self.own.traits
+
+    def schemas(self) -> Schemas[int, Pilot]:
+        """With its stage stored, it can be read after a resume that does not start it again."""
+        return Schemas(INTEGER, design.SCHEMAS.result)
 
     def next_stage(self, evidence: Evidence[int, Pilot], rule: Rule) -> Stage[int]:
         stage: Stage[Any] = self.own.next_stage(_as_its_own(evidence), rule)

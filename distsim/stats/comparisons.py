@@ -34,6 +34,17 @@ def _rounding(values: Array) -> Array:
     return np.asarray(_ROUNDING * np.abs(values).max(axis=-1))
 
 
+def _scale(values: Array) -> Array:
+    """A power of two near each row's size. Divided by that, its squares neither overflow nor vanish."""
+    return np.asarray(np.ldexp(1.0, np.frexp(np.abs(values).max(axis=-1))[1] - 1))
+
+
+def stderr(values: Array) -> Array:
+    """Of each row's mean."""
+    scale = _scale(values)
+    return np.asarray(scale * (values / scale[..., None]).std(axis=-1, ddof=1) / values.shape[-1] ** 0.5)
+
+
 def is_constant(values: Array) -> Array:
     return np.asarray(np.ptp(values, axis=-1) <= _rounding(values))
 
@@ -56,16 +67,20 @@ def against(values: Array, reference: Array, error: float, jump: Array | float =
     units, differences = values.shape[1], values - reference
     mean = differences.mean(axis=1)
     differences -= mean[:, None]
-    squares = differences * differences
+    scale = _scale(differences)
+    scaled = differences / scale[:, None]
+    squares = scaled * scaled
     variance = squares.mean(axis=1)
     with np.errstate(all="ignore"):
-        skew = np.nan_to_num((squares * differences).mean(axis=1) / variance**1.5) / units**0.5
+        skew = np.nan_to_num((squares * scaled).mean(axis=1) / variance**1.5) / units**0.5
     level = ConfidenceLevel(1 - 2 * error, has_few_clusters=True)  # so that no side is shortened
     df = np.full(len(mean), units - 1)
-    _, _, low, high = intervals.many(mean, variance / (units - 1), df, level, skew, np.zeros(1))
-    unseen = np.maximum(_next_in_tail(differences), np.where(jump > _ORDINARY * variance**0.5, jump, 0.0))
+    _, _, low, high = intervals.many(mean / scale, variance / (units - 1), df, level, skew, np.zeros(1))
+    unseen = np.maximum(
+        _next_in_tail(differences), np.where(jump > _ORDINARY * scale * variance**0.5, jump, 0.0)
+    )
     least = if_missed(unseen, units, error)
-    return Bounds(mean, np.minimum(low, mean - least), np.maximum(high, mean + least))
+    return Bounds(mean, np.minimum(low * scale, mean - least), np.maximum(high * scale, mean + least))
 
 
 def _next_in_tail(values: Array) -> Array:

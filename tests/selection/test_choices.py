@@ -84,6 +84,16 @@ def test_the_table_is_that_of_the_scenarios_run_alone():
     assert again.estimate == found.estimate and found.winner.seed != found.seed
 
 
+@pytest.mark.parametrize("unit", [2.0**-700, 2.0**700])
+def test_the_unit_of_the_output_does_not_matter(unit):
+    grid = {"mean": [0.0, 0.2, 0.4]}
+    usual = best_of(apart, grid, within=0.1).table().to_pandas()
+    scaled = best_of(lambda rng, mean: unit * apart(rng, mean), grid, within=0.1 * unit).table().to_pandas()
+    assert list(scaled["n"]) == list(usual["n"]) and list(scaled["high"] / unit) == pytest.approx(
+        list(usual["high"])
+    )
+
+
 def test_to_minimize_is_to_maximize_the_negative():
     up = best_of(apart, {"mean": [0.0, 0.2, 0.4]}, within=0.1).table().to_pandas()
     down = (

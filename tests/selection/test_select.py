@@ -84,6 +84,12 @@ def test_an_entry_that_may_be_undefined_by_a_seeded_model():
     assert found.best == {"mean": 0.6} and found.estimate.low < 0.6 < found.estimate.high
 
 
+def test_a_limit_that_ends_before_any_scenario_has_a_value():
+    found = best_of(Replications(lambda rng, mean: np.nan, undefined=True), n=100)
+    assert (found.best, found.within, found.estimate.value) == (None, np.inf, None)
+    assert warned(found, "no value in any scenario yet") and "no choice yet" in repr(found)
+
+
 def test_mirrored_pairs_are_the_units():
     def growth(rng, mean):
         return mean + np.exp(rng.random(4)[int(100 * mean)])
@@ -198,6 +204,18 @@ def test_a_resume_goes_on_to_what_a_fresh_run_gives(first, tmp_path):
     assert len(after.winner.observations()) == after.winner.n
     assert best_of(noisy, resume=True, **stored).table() == fresh.table()
     assert distsim.load(tmp_path).winner.estimates == fresh.winner.estimates
+
+
+def test_a_resume_that_changes_the_winner_keeps_the_first_ones_run(tmp_path):
+    def first(seed, **more):
+        return best_of(noisy, within=0.001, n=600, seed=seed, **more)
+
+    seed = next(seed for seed in range(20) if first(seed).best != {"mean": 0.3})
+    before = first(seed, out=tmp_path, keep=True)
+    after = best_of(noisy, within=0.001, n=30_000, seed=seed, out=tmp_path, resume=True)
+    assert after.best == {"mean": 0.3} and len(after.winner.observations()) == after.winner.n >= 100
+    assert after.n == sum(after.table()["n"].to_pylist()) + before.winner.n + after.winner.n <= 30_000
+    assert distsim.load(tmp_path, before.winner.run_id).estimates == before.winner.estimates
 
 
 def test_a_resume_that_would_void_the_guarantee(tmp_path):
