@@ -10,9 +10,10 @@ demo: $(VENV)/.installed
 	@echo "The Parquet files are in $(CURDIR)/results: estimates/, runs/, trace/ and observations/."
 
 # Hundreds of tests start a Python, which may be set not to cache its bytecode.
+# In the order of their names, the long files of the cluster come early, and both workers end together.
 test: $(VENV)/.installed-dev
 	$(BIN)/python -m compileall -q distsim
-	PATH="$(abspath $(BIN)):$$PATH" tests/offline $(BIN)/python -m pytest -q -n 2 --dist loadfile $(ARGS)
+	PATH="$(abspath $(BIN)):$$PATH" tests/offline $(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 # What depends most on the version of Python: bytecode, pickles, stored runs, seeds and signals.
 QUICK := tests/snapshot/test_fingerprint.py tests/store/test_formats.py tests/test_released.py tests/test_platforms.py

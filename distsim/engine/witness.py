@@ -27,6 +27,7 @@ _ROUNDING = 1e-9  # a smaller relative difference comes from the order of a sum
 # It may wait behind a task past the stop, which may never end.
 _PATIENCE_SECONDS, _PATIENCE_FACTOR = 5.0, 10.0
 _MOST_OVERTIME = 0.25  # of `seconds`, when that has ended the run
+_CHEAP_SECONDS, _MOST_COPIES = 0.1, 8
 _POLL_SECONDS = 0.05
 
 
@@ -105,8 +106,9 @@ class Witness:
         with ExitStack() as stack:
             if here is None and executor.can_run_here and trials:
                 here = stack.enter_context(closing(Threads(1)))
-            # Compiling for one replication would cost more than the check is worth.
             asked = [(executor, trial) for trial in trials if executor.on_workers]
+            asked += _copies(asked, executor)
+            # Compiling for one replication would cost more than the check is worth.
             asked += [
                 (here, _hushed(t))
                 for t in trials
@@ -122,6 +124,12 @@ class Witness:
             for name, gap in _differences(trial, outputs, excused):
                 found[name] = max(found.get(name, 0.0), gap)
         return _warnings(repeated, {name: gap for name, gap in moved.items() if name not in repeated})
+
+
+def _copies(asked: list[tuple[Executor, _Trial]], executor: Executor) -> list[tuple[Executor, _Trial]]:
+    """In a short run, a worker may have had no task, and so no state. Of these, some worker gets a second."""
+    is_cheap = asked and asked[0][1].seconds < _CHEAP_SECONDS and not asked[0][1].runner.kernel.compiled
+    return asked[:1] * min(executor.slots, _MOST_COPIES) if is_cheap and executor.slots > 1 else []
 
 
 def _hushed(trial: _Trial) -> _Trial:

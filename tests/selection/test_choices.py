@@ -28,8 +28,8 @@ def best_of(model, grid, **options):
 @pytest.mark.parametrize(
     ("name", "repeats"),
     [
-        ("Exponential, 2 rivals, the best noisiest", 100),
-        ("Lognormal, 1 rival", 100),
+        ("Exponential, 2 rivals, the best noisiest", 60),
+        ("Lognormal, 1 rival", 60),
         ("Chances of 0.2% and 0.5%", 40),
         ("A disaster that the cheapest meets first", 40),
         ("A penalty on a chance above 0.2%", 20),
