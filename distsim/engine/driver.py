@@ -207,7 +207,8 @@ class Driver:
                 and lane.runner.kernel.threads
                 and executor.now() - self._born < _TICK
             )
-            task = None if crowded or early else lane.plan(seconds, executor.slots)
+            slots = max(executor.slots, 1)  # a cluster may have none just now
+            task = None if crowded or early else lane.plan(seconds, slots)
             refused = 0 if task else refused + 1
             if task:
                 lane.queue.append(entry := _Entry(lane, task))

@@ -124,8 +124,10 @@ def test_workers_spoil_no_output_and_finish_their_own(tmp_path):
         open("out/header", "w").close()
         distsim.run(ward.day, n=50, **{ON_PROCESSES})
     """
-    assert script(tmp_path, main).count("y") == 52  # with the witness's two
-    assert (tmp_path / "out/header").exists() and sum(f.stat().st_size for f in tmp_path.glob("out/*")) == 52
+    calls = script(tmp_path, main).count("y")
+    assert calls in (52, 54)  # with the witness's two, and two more if the second worker is up
+    assert (tmp_path / "out/header").exists()
+    assert sum(f.stat().st_size for f in tmp_path.glob("out/*")) == calls
 
 
 def test_a_model_may_print_and_read():

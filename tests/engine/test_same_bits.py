@@ -73,5 +73,14 @@ def test_storing_changes_nothing_and_loads_whole(name, tmp_path):
     assert bits(distsim.load(tmp_path)) == bits(result)
 
 
+def test_a_cluster_that_has_lost_its_last_worker_as_a_task_is_planned(monkeypatch):
+    class Emptied(Unruly):
+        slots, window = 0, 2
+
+    alone = bits(perform("plain", workers=1))
+    monkeypatch.setattr(choice, "choose", lambda *args: Emptied(0))
+    assert bits(perform("plain")) == alone
+
+
 def test_another_seed_gives_other_bits():
     assert bits(perform("plain", workers=1, seed=0)) != bits(perform("plain", workers=1, seed=1))
