@@ -156,7 +156,7 @@ class SweepResult(_Outcome):
         table = _arrow("estimates", [row for result in self.results for row in result._estimate_rows()])
         scenarios = self.details["scenarios"]
         each = [s for s, result in zip(scenarios, self.results, strict=True) for _ in result.estimates]
-        table = _with_parameters(table, 1, [scenario["params"] for scenario in each])
+        table = _with_parameters(table, [scenario["params"] for scenario in each])
         return table.add_column(
             1, "scenario", pa.array([scenario["label"] for scenario in each], pa.string())
         )
@@ -217,7 +217,7 @@ class SelectionResult(_Outcome):
         """Each scenario against the winner, the best first, with a column for each parameter."""
         rows = self._rows("selections")
         table = _arrow("selections", rows).drop_columns(["run_id", "params"])
-        return _with_parameters(table, 1, [json.loads(row["params"]) for row in rows])
+        return _with_parameters(table, [json.loads(row["params"]) for row in rows])
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -239,8 +239,8 @@ def _arrow(name: str, rows: Sequence[Row]) -> Any:
     return schemas.table(name, rows)
 
 
-def _with_parameters(table: Any, place: int, each: Sequence[Mapping[str, Any]]) -> Any:
-    """With a column for each parameter. ``each`` has those of each row."""
+def _with_parameters(table: Any, each: Sequence[Mapping[str, Any]]) -> Any:
+    """With a column for each parameter, after its first. ``each`` has those of each row."""
     import pyarrow as pa
 
     for name in reversed(dict.fromkeys(name for params in each for name in params)):
@@ -250,7 +250,7 @@ def _with_parameters(table: Any, place: int, each: Sequence[Mapping[str, Any]]) 
         except (pa.ArrowException, OverflowError):
             column = pa.array(map(json.dumps, values), pa.string())
         is_taken = name in (*table.column_names, "scenario")
-        table = table.add_column(place, f"param_{name}" if is_taken else name, column)
+        table = table.add_column(1, f"param_{name}" if is_taken else name, column)
     return table
 
 

@@ -35,13 +35,7 @@ def run_options(job: Job, args: Namespace) -> dict[str, Any]:
 
 
 def run(args: Namespace) -> int:
-    job = jobs.read(args.job)
-    if args.within is not None:
-        if not job.select:
-            raise InputError(
-                "--within is for a job with a [select] table. For an interval's width, give --atol."
-            )
-        job.select["within"] = args.within
+    job = _with_within(jobs.read(args.job), args.within)
     given = run_options(job, args)
     out = given.get("out", "results")
     if isinstance(out, str) and out and "://" not in out:
@@ -71,6 +65,14 @@ def run(args: Namespace) -> int:
         return cli.INTERRUPTED
     has_tolerance = result._stored("options").keys() & {"atol", "rtol"} or result.details.get("within_asked")
     return cli.SHORT if has_tolerance and result.reason != "precision" else 0
+
+
+def _with_within(job: Job, within: float | None) -> Job:
+    if within is None:
+        return job
+    if not job.select:
+        raise InputError("--within is for a job with a [select] table. For an interval's width, give --atol.")
+    return replace(job, select=job.select | {"within": within})
 
 
 def _own_words(args: Namespace) -> list[str]:

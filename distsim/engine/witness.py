@@ -127,7 +127,10 @@ class Witness:
 
 
 def _copies(asked: list[tuple[Executor, _Trial]], executor: Executor) -> list[tuple[Executor, _Trial]]:
-    """In a short run, a worker may have had no task, and so no state. Of these, some worker gets a second."""
+    """In a short run, a worker may have had no task, and so no state.
+
+    With more repeats than workers, one of them makes the rows twice. On a large pool that is only likely.
+    """
     is_cheap = asked and asked[0][1].seconds < _CHEAP_SECONDS and not asked[0][1].runner.kernel.compiled
     return asked[:1] * min(executor.slots, _MOST_COPIES) if is_cheap and executor.slots > 1 else []
 

@@ -14,7 +14,6 @@ from distsim.selection.standings import Standings
 from distsim.stats import Array, comparisons
 
 _FALSE_ALARM = 0.005  # the chance that luck alone contradicts a sound choice
-_ROUNDING = 1e-12
 _MOST_NAMED = 5
 
 
@@ -75,7 +74,7 @@ def overtaken(standings: Standings, choice: Choice, labels: Sequence[str], name:
         + _luck(standings, standings.units) * field.stderr[choice.winner]
     )
     least = field.value[out] - _luck(standings, standings.first_count or standings.units) * field.stderr[out]
-    if not len(better := out[least > worth + _ROUNDING * abs(worth)]):
+    if not len(better := out[least > worth + comparisons.ROUNDING * abs(worth)]):
         return []
     return [
         f"When {_named(labels, better)} was ruled out, it had a clearly better {name!r} than the winner has "
@@ -93,7 +92,7 @@ def contradiction(standings: Standings, choice: Choice, objective: Objective, fr
         return []
     seen, lead = field.value[choice.winner], -choice.differences.mean[choice.ranking[1]]
     stderr = field.stderr[choice.winner] * (1 + standings.n / fresh.n) ** 0.5
-    fall = seen - objective.sign * estimate.value - _ROUNDING * abs(seen)
+    fall = seen - objective.sign * estimate.value - comparisons.ROUNDING * abs(seen)
     if not (fall > _luck(standings, standings.units) * stderr and fall > lead + choice.within):
         return []
     return [

@@ -11,7 +11,7 @@ import numpy as np
 from distsim.stats import Array, intervals
 from distsim.stats.intervals import ConfidenceLevel
 
-_ROUNDING = 1e-12  # of the values' size
+ROUNDING = 1e-12  # of the values' size
 # In median departures from the median. Of 100 normals the largest is about 4, of 100 exponentials 9, and of
 # 1,000 lognormals 40. In fewer units than 100 that median is too rough, and only exact repeats tell.
 _TAIL, _JUMP, _FEWEST_FOR_TAILS = 10, 50, 100
@@ -31,7 +31,7 @@ def critical_value(units: int, error: float) -> float:
 
 
 def _rounding(values: Array) -> Array:
-    return np.asarray(_ROUNDING * np.abs(values).max(axis=-1))
+    return np.asarray(ROUNDING * np.abs(values).max(axis=-1))
 
 
 def _scale(values: Array) -> Array:
@@ -88,7 +88,7 @@ def _next_in_tail(values: Array) -> Array:
     if values.shape[1] < _FEWEST_FOR_TAILS:
         return np.zeros(len(values))
     largest, typical = _departures(values)
-    length = largest / np.where(typical > _ROUNDING * largest, _TAIL * typical, np.inf)
+    length = largest / np.where(typical > ROUNDING * largest, _TAIL * typical, np.inf)
     return np.where(length > 1, largest * np.minimum(length, _MOST_FURTHER), 0.0)
 
 
