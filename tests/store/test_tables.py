@@ -68,7 +68,7 @@ def test_reading_while_others_write(tmp_path):
         "out=sys.argv[1])"
     )
     writers = [subprocess.Popen([sys.executable, "-c", program, tmp_path]) for _ in range(2)]
-    until((tmp_path / "runs").exists)
+    until(lambda: (tmp_path / "runs").exists() and (tmp_path / "estimates").exists())
     while any(writer.poll() is None for writer in writers):
         assert max(counts(tmp_path / "estimates") + counts(tmp_path / "runs")) <= 50
     assert counts(tmp_path / "estimates") == [50] * 4
