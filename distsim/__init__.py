@@ -11,12 +11,14 @@ from distsim._version import __version__
 if TYPE_CHECKING:
     from distsim.errors import ClusterError, InputError, ModelError, StoreError
     from distsim.experiments.derivative.experiment import Derivative
+    from distsim.experiments.information.experiment import ValueOfInformation
     from distsim.experiments.limit import Limit
     from distsim.experiments.multilevel.experiment import Multilevel
     from distsim.experiments.nested.experiment import Nested
     from distsim.experiments.replications.experiment import Replications
     from distsim.experiments.rotation import Rotation
     from distsim.experiments.search.experiment import KieferWolfowitz, RobbinsMonro
+    from distsim.experiments.sensitivity.experiment import Sensitivity
     from distsim.experiments.steady.experiment import SteadyState
     from distsim.results import Result, SelectionResult, StudyResult, SweepResult, load
     from distsim.running.analyze import analyze
@@ -41,10 +43,12 @@ __all__ = [
     "RobbinsMonro",
     "Rotation",
     "SelectionResult",
+    "Sensitivity",
     "SteadyState",
     "StoreError",
     "StudyResult",
     "SweepResult",
+    "ValueOfInformation",
     "__version__",
     "analyze",
     "load",
@@ -59,12 +63,14 @@ __all__ = [
 _HOMES = {
     "errors": ("ClusterError", "InputError", "ModelError", "StoreError"),
     "experiments.derivative.experiment": ("Derivative",),
+    "experiments.information.experiment": ("ValueOfInformation",),
     "experiments.limit": ("Limit",),
     "experiments.multilevel.experiment": ("Multilevel",),
     "experiments.nested.experiment": ("Nested",),
     "experiments.replications.experiment": ("Replications",),
     "experiments.rotation": ("Rotation",),
     "experiments.search.experiment": ("KieferWolfowitz", "RobbinsMonro"),
+    "experiments.sensitivity.experiment": ("Sensitivity",),
     "experiments.steady.experiment": ("SteadyState",),
     "results": ("Result", "SelectionResult", "StudyResult", "SweepResult", "load"),
     "running.analyze": ("analyze",),

@@ -65,6 +65,11 @@ class Reading:
     fault: str | None = None  # why there is no answer at all; a run that ends on this raises it
     unvaried: set[str] = field(default_factory=set)
     one_signed: set[str] = field(default_factory=set)  # cannot have a mean of zero
+    negligible: set[str] = field(
+        default_factory=set
+    )  # so small a part of a whole that no `rtol` waits for them
+    # How far down and up an interval was stretched, for a bias of which only bounds are known.
+    slack: dict[str, tuple[float, float]] = field(default_factory=dict)
     counts: dict[str, int] = field(default_factory=dict)  # of those that were defined in fewer rows than n
     sampling: str = INDEPENDENT  # otherwise `df` counts clusters of rows
     skipped: int = 0  # rows that failed, which `n` leaves out

@@ -57,14 +57,15 @@ def excused(rule: Rule, reading: Reading) -> set[str]:
 
 
 def awaited(rule: Rule, reading: Reading) -> Names:
-    left_out = excused(rule, reading)
+    left_out = excused(rule, reading) | reading.negligible
     return tuple(name for name in reading.targets if name not in left_out) if left_out else reading.targets
 
 
 def judge(rule: Rule, reading: Reading) -> Verdict:
     if not reading.targets:
         return Verdict(inf)
-    targets = awaited(rule, reading)
+    if not (targets := awaited(rule, reading)):
+        return Verdict(0.0, reading.doubt, _patience(rule, reading))
     deciding = _deciding(rule, reading, targets)
     if unknown := _precision_unknown(rule, reading, targets, deciding):
         return unknown

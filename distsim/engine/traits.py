@@ -25,6 +25,8 @@ class Traits(NamedTuple):
     extended_by_budget: bool = False  # whether a user would ask for more budget, rather than a larger n
     looks_need_batches: bool = True  # if not, batch means are made only for pairing and for the last reading
     hopeless_start: float = 100  # with this many failures and no success, skipping them is pointless
+    # Whether `n` counts the calls, of which a row has many. Each costs 1, and may fail on its own.
+    counts_calls: bool = False
     cure_for_missing: str = ""  # said of a call that failed because an output was NaN or None
     # A hopeless tolerance is given up after some number of replications. These say what counts as one.
     count_per_replication: float = 1
@@ -32,7 +34,10 @@ class Traits(NamedTuple):
 
     def least(self, rule: Rule) -> int:
         """The count before which no tolerance ends the run."""
-        return rule.min_n or self.min_n
+        return max(rule.min_n or 0, self.min_n) if self.counts_calls else rule.min_n or self.min_n
+
+    def most_cost(self, rule: Rule) -> float:
+        return min(rule.budget or inf, rule.n or inf if self.counts_calls else inf)
 
     def regular_looks(self, rule: Rule, traced: bool, per_position: int = 1) -> looks.Schedule:
         """Each position adds ``per_position`` to the count."""

@@ -21,7 +21,7 @@ _HDF, _CLASSIC = b"\x89HDF", (b"CDF\x01", b"CDF\x02", b"CDF\x05")  # how netCDF 
 _GROUP = "posterior"
 
 
-def read(source: Any) -> Table:
+def read(source: Any, option: str = "outer") -> Table:
     """A posterior, or any other table."""
     if isinstance(source, str | os.PathLike) and (
         _magic(Path(source)) in (_HDF, *_CLASSIC) or Path(source).suffix == ".nc"
@@ -30,7 +30,7 @@ def read(source: Any) -> Table:
     if hasattr(source, "dims") and hasattr(source, "coords") and not isinstance(source, Mapping):
         source = {source.name or "value": source}
     elif type(source).__module__.partition(".")[0] in ("xarray", "arviz"):
-        source = _variables(source, "outer")
+        source = _variables(source, option)
     if isinstance(source, Mapping) and any(_dimension(one, (*_CHAIN, *_DRAW)) for one in source.values()):
         return _stacked(source, "the posterior")
     index = getattr(source, "index", None)
@@ -89,7 +89,7 @@ def _variables(source: Any, origin: str) -> dict[str, Any]:
     elif groups and not getattr(source, "data_vars", None):
         raise InputError(
             f"{origin} has no group {_GROUP!r}, only {checks.listing(groups)}. Pass the group that you "
-            "mean, as in outer=data.prior."
+            "mean, such as data.prior."
         )
     return {str(name): variable for name, variable in source.data_vars.items()}
 

@@ -6,6 +6,7 @@ from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from functools import lru_cache
 from itertools import repeat
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,9 @@ FAULTS = (Exception, SystemExit, guard.TimedOut)
 CPU = "cpu"
 _DISTINCT_UNSEEDED = 8
 _FEW_CALLS = 128  # up to which hashing their states has more fixed cost than work
+
+Named = Mapping[str, Array]  # arguments that have an entry for each replication of a vectorized call
+NONE_NAMED: Named = MappingProxyType({})
 
 
 class Model:
@@ -74,6 +78,8 @@ class Model:
         with self.watching() as notes:
             rows = self._rows(calls, limits)
         rows = outputs.screen(rows, calls.start, limits.skip, self.undefined)
+        if calls.named:
+            self._unused_by = None  # its arguments are reason enough to vary
         if self._unused_by is not None and rows.names and not notes and not self.timed:
             self._note_unused(rows)
         rows.notes |= notes | self._notes | self.reader.notes
@@ -208,6 +214,7 @@ class Model:
         leading: tuple[Any, ...],
         timeout: float | None,
         family: Family | None = None,
+        named: Named = NONE_NAMED,
     ) -> Any:
         """One call, with whatever it returns or raises. A ``family`` supplies the draws that can invert."""
         if guard.place.cancelled[0]:
@@ -216,11 +223,12 @@ class Model:
         first = next(firsts) if family is None else head_of(family, next(firsts))
         given = deep_copy(leading) if self.params.is_sharing else leading  # it may have to be made again
         try:
-            return guard.limited(self.function, timeout)(first, *given, **self.params.fresh(streams, index))
+            keywords = self.params.fresh(streams, index) | {name: one.copy() for name, one in named.items()}
+            return guard.limited(self.function, timeout)(first, *given, **keywords)
         except Exception as error:
             if not self.params.start_copying(error):
                 raise
-        return self.once(streams, index, leading, timeout, family)
+        return self.once(streams, index, leading, timeout, family, named)
 
     def block(
         self,
@@ -230,6 +238,7 @@ class Model:
         limits: Guard,
         first: int,
         families: Sequence[Family | None] = (None,),
+        named: Named = NONE_NAMED,
     ) -> Rows:
         """One call of a vectorized model for the indices from ``start``; its rows from ``first`` on.
 
@@ -245,7 +254,7 @@ class Model:
                 each = size // len(families)
                 names, data = _alternating(
                     [
-                        self._read_block(streams, start + k, each, limits.timeout, family)
+                        self._read_block(streams, start + k, each, limits.timeout, family, named)
                         for k, family in enumerate(families)
                     ]
                 )
@@ -259,10 +268,19 @@ class Model:
         return outputs.screen(rows, first, limits.skip, self.undefined)
 
     def _read_block(
-        self, streams: Streams, index: int, size: int, timeout: float | None, family: Family | None
+        self,
+        streams: Streams,
+        index: int,
+        size: int,
+        timeout: float | None,
+        family: Family | None,
+        named: Named,
     ) -> tuple[Names, Array]:
-        value = self.once(streams, index, (size,), timeout, family)
-        return self.reader.block(value, size, lambda other: self.once(streams, index, (other,), timeout))
+        def resized(other: int) -> Any:
+            cycled = {name: one[np.arange(other) % size] for name, one in named.items()}
+            return self.once(streams, index, (other,), timeout, named=cycled)
+
+        return self.reader.block(self.once(streams, index, (size,), timeout, family, named), size, resized)
 
     def trial_block(self, streams: Streams, size: int, timeout: float | None, family: Family) -> Array | None:
         """The outputs of a vectorized call that does not count. The model need not work for this size."""

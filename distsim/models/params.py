@@ -59,7 +59,7 @@ class Signature:
         rest = [p for p in every[len(first) :] if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
         self.names = [p.name for p in rest]
         self.defaults = {p.name: p.default for p in rest if p.default is not p.empty}
-        self._leading = ", ".join(leading)
+        self.leading = ", ".join(leading)
         self._supplied = [p.name for p in first]
 
     def check(self, params: Mapping[str, Any], varying: Iterable[str] = ()) -> None:
@@ -68,7 +68,7 @@ class Signature:
             if name in self._supplied:
                 raise InputError(
                     f"distsim supplies {name!r}, as one of the first arguments of "
-                    f"{self.label}({self._leading}, ...). Leave it out of params, or move it after those."
+                    f"{self.label}({self.leading}, ...). Leave it out of params, or move it after those."
                 )
         if not self.takes_any:
             checks.known(given, self.names, f"parameter of {self.label}:")

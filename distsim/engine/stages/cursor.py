@@ -120,7 +120,7 @@ class Cursor(Generic[Setting, Result]):
         planned = finished.cost + (stage.rows or 0) * stage.cost.per_row
         if self._traits.self_limited:
             return planned + stage.later
-        ends = [rule.budget or inf, (rule.n or inf) * stage.cost.per_row]
+        ends = [self._traits.most_cost(rule), (rule.n or inf) * stage.cost.per_row]
         if rule.sequential and finished.stages:
             ends.append(max(growth * finished.cost, planned))
         return min(ends)

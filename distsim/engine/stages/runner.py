@@ -58,6 +58,8 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
         evidence = self._ledger.evidence(paired, self.reason if final else None, batched)
         reading = self._estimator.estimate(evidence, self.rule)
         reading.skipped = self.failures.count
+        if self.traits.counts_calls:
+            reading.n = int(reading.cost) - reading.skipped
         if axes := self._ledger.previews.axes:
             reading.figures["axes"] = axes
         return reading
@@ -84,6 +86,8 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
 
     def _begin(self) -> None:
         self._estimator.check(self._ledger.evidence(), self.rule)
+        if self.traits.counts_calls:
+            self._refuse_less(int(self._ledger.cost()))
         if self._ledger.stage is None:
             self._next_stage(is_new=False)
         else:
@@ -93,12 +97,13 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
             self._stop_if_met()
 
     def _refuse_smaller_budget(self) -> None:
-        stage, budget = self._ledger.current, self.rule.budget
-        if not (stage.rows and budget) or stage.cost.output:
+        stage, most = self._ledger.current, self.traits.most_cost(self.rule)
+        if not stage.rows or stage.cost.output:
             return
-        if self._ledger.finished.cost + stage.rows * stage.cost.per_row > budget * BUDGET_ROUNDING:
+        if self._ledger.finished.cost + stage.rows * stage.cost.per_row > most * BUDGET_ROUNDING:
+            limit = "budget" if most == self.rule.budget else "n"
             raise InputError(
-                "The stored run is part way through a stage that costs more than this budget. Raise it."
+                f"The stored run is part way through a stage that costs more than this {limit}. Raise it."
             )
 
     def _stop_if_met(self) -> None:
@@ -141,7 +146,7 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
             return
         ledger.stage = self._estimator.next_stage(ledger.evidence(self.context.paired), self.rule)
         if ledger.stage is None:
-            self.reason = "budget" if self.rule.budget else "n"
+            self.reason = "budget" if self.traits.most_cost(self.rule) == self.rule.budget else "n"
             return
         self.notes.update(ledger.stage.notes)
         self._set_cursor()
@@ -267,9 +272,16 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
             if start <= failure.index < self._ledger.prefix.position:
                 self.failures.add(located := self._located(failure))
                 self.unstored.failures.append(located)
-                calls = self._ledger.finished.rows + failure.index + 1
-                if self.failures.count == calls == self.traits.hopeless_start:
+                calls = self._calls_up_to(failure.index)
+                if self.failures.count == calls >= self.traits.hopeless_start:
                     raise self._error(self.failures.held[0], f"The first {calls} calls all failed, starting")
+
+    def _calls_up_to(self, row: int) -> int:
+        """Since the start of the run, with those of this row of the stage."""
+        finished = self._ledger.finished
+        if self.traits.counts_calls:
+            return int(finished.cost + (row + 1) * self._ledger.current.cost.per_row)
+        return finished.rows + row + 1
 
     # Making rows again
 
@@ -305,9 +317,8 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
             not (stage := ledger.stage) or stage.tuning or index >= ledger.finished.rows + (stage.rows or inf)
         ):
             if self.reason:
-                raise InputError(
-                    f"The run has only {ledger.rows:,} {traits.unit}, so there is no index {index}."
-                )
+                unit = "rows" if traits.counts_calls else traits.unit
+                raise InputError(f"The run has only {ledger.rows:,} {unit}, so there is no index {index}.")
             self.step()
         if index >= (stage.revised_at or inf):
             self._run_to_revision()

@@ -82,7 +82,7 @@ def add_tails(
             "a transform is far from straight in it, leave bias_order out."
         )
     if isinstance(outer, Draws):
-        _tell_of_draws(reading, {name: one.main.spread for name, one in pooled.items()}, False, outer)
+        tell_of_draws(reading, {name: one.main.spread for name, one in pooled.items()}, False, outer)
 
 
 def _of_retries(stages: Sequence[TailEstimate]) -> list[str]:
@@ -113,10 +113,10 @@ def _add_error_of_draws(
     """Of using the table in place of the distribution that it was drawn from."""
     # With no pilot, the spread of r cannot be told from the inner noise, and both count.
     spread = main.point_variance if pooled.spread is None else pooled.spread
-    _tell_of_draws(reading, dict(zip(names, spread.tolist(), strict=True)), pooled.spread is None, table)
+    tell_of_draws(reading, dict(zip(names, spread.tolist(), strict=True)), pooled.spread is None, table)
 
 
-def _tell_of_draws(reading: Reading, spreads: Mapping[str, float], is_bound: bool, table: Draws) -> None:
+def tell_of_draws(reading: Reading, spreads: Mapping[str, float], is_bound: bool, table: Draws) -> None:
     """``spreads`` has the variance that one draw would give to each estimate."""
     share = table.squared_masses * table.autocorrelation_time
     stderrs = dict(reading.figures.get("draws", {}).get("stderr", {}))

@@ -9,7 +9,14 @@ import numpy as np
 from distsim.errors import InputError
 from distsim.stats import Array
 
+NORMAL, DIRICHLET = "multivariate_normal_frozen", "dirichlet_frozen"  # the names of SciPy's classes
+_OTHER_WAYS = {
+    "outer": "give outer as a table of its draws, or as a function of uniforms",
+    "inputs": "let the model make it from independent or jointly normal inputs",
+}
 _ROUNDING = 1e-14  # of the largest eigenvalue of a correlation matrix
+
+Key = str | tuple[str, ...]  # a tuple of names takes a draw's entries, and one name all of it
 
 
 class Joint(NamedTuple):
@@ -17,32 +24,49 @@ class Joint(NamedTuple):
     dimension: int  # the uniforms that it takes
     at: Callable[[Array], Array]  # from those by point, to draws by point
 
+    def named(self, key: Key, uniforms: Array) -> dict[str, Array]:
+        draws = self.at(uniforms)
+        return dict(zip(key, draws.T.copy(), strict=True)) if isinstance(key, tuple) else {key: draws}
+
 
 def is_multivariate(value: Any) -> bool:
     return type(value).__module__.startswith("scipy.stats._multivariate")
 
 
-def of(distribution: Any, label: str) -> Joint:
+def of(key: Key, distribution: Any, option: str) -> Joint:
+    label = f"{option}[{key!r}]"
+    if (made := _by_kind(distribution)) is None:
+        raise InputError(
+            f"{label} must be multivariate_normal, multivariate_t or dirichlet from scipy.stats, called with "
+            f"its parameters. For any other, {_OTHER_WAYS[option]}."
+        )
+    if isinstance(key, tuple) and len(key) != made.size:
+        raise InputError(f"{label} has {made.size} dimensions, but {len(key)} names. Give one name for each.")
+    return made
+
+
+def _by_kind(distribution: Any) -> Joint | None:
     kind = type(distribution).__name__
-    if kind == "multivariate_normal_frozen":
-        factor = _factor(distribution.cov)
-        return Joint(len(factor), len(factor), partial(_normal, distribution.mean, factor))
+    if kind == NORMAL:
+        return normal(distribution.mean, principal_factor(distribution.cov))
     if kind == "multivariate_t_frozen":
-        factor = _factor(distribution.shape)
+        factor = principal_factor(distribution.shape)
         return Joint(
             len(factor), len(factor) + 1, partial(_student, distribution.loc, factor, distribution.df)
         )
-    if kind == "dirichlet_frozen":
-        return Joint(
-            len(distribution.alpha), len(distribution.alpha) - 1, partial(_dirichlet, distribution.alpha)
-        )
-    raise InputError(
-        f"{label} must be multivariate_normal, multivariate_t or dirichlet from scipy.stats, called with its "
-        "parameters. For any other, give outer as a table of its draws, or as a function of uniforms."
-    )
+    return dirichlet(distribution.alpha) if kind == DIRICHLET else None
 
 
-def _factor(covariance: Array) -> Array:
+def normal(mean: Array, factor: Array) -> Joint:
+    return Joint(len(factor), len(factor), partial(_normal, mean, factor))
+
+
+def dirichlet(alpha: Array) -> Joint:
+    """The first k uniforms settle the first k shares."""
+    return Joint(len(alpha), len(alpha) - 1, partial(_dirichlet, alpha))
+
+
+def principal_factor(covariance: Array) -> Array:
     """Principal components, the largest first, since the first coordinates are the best stratified.
 
     They are those of the correlations, so that units do not matter.

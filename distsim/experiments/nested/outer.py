@@ -51,14 +51,14 @@ class Outer:
 
 
 class Distributions(Outer):
-    def __init__(self, by_name: Mapping[str, Any]) -> None:
+    def __init__(self, by_name: Mapping[str, Any], option: str = "outer") -> None:
         super().__init__()
         self.by_name, self.dimension = dict(by_name), len(by_name)
         self.names = list(by_name)
         for name, distribution in by_name.items():
             if callable(distribution) and hasattr(distribution, "freeze"):
                 raise InputError(
-                    f"outer[{name!r}] is not frozen. Call it with its parameters, as in norm(0, 1)."
+                    f"{option}[{name!r}] is not frozen. Call it with its parameters, as in norm(0, 1)."
                 )
             middle = quantile(distribution)(np.array([0.5]))
             if np.shape(middle) != (1,) or not np.isfinite(middle).all():
@@ -100,15 +100,8 @@ class Correlated(Outer):
 
     def __init__(self, given: Mapping[Any, Any]) -> None:
         super().__init__()
-        self._single = Distributions({key: one for key, one in given.items() if not _is_joint(key, one)})
-        self._joint = {
-            key: joint.of(one, f"outer[{key!r}]") for key, one in given.items() if _is_joint(key, one)
-        }
-        for key, one in self._joint.items():
-            if isinstance(key, tuple) and len(key) != one.size:
-                raise InputError(
-                    f"outer[{key!r}] has {one.size} dimensions, but {len(key)} names. Give one name for each."
-                )
+        self._single = Distributions({key: one for key, one in given.items() if not is_joint(key, one)})
+        self._joint = {key: joint.of(key, one, "outer") for key, one in given.items() if is_joint(key, one)}
         every = [name for key in given for name in (key if isinstance(key, tuple) else [key])]
         self.names = list(checks.names("outer", every))
         self.dimension = self._single.dimension + sum(one.dimension for one in self._joint.values())
@@ -116,13 +109,13 @@ class Correlated(Outer):
     def at(self, uniforms: Array) -> dict[str, Array]:
         found, first = dict[str, Array](), 0
         for key, one in self._joint.items():
-            draws, first = one.at(uniforms[:, first : first + one.dimension]), first + one.dimension
-            found |= dict(zip(key, draws.T.copy(), strict=True)) if isinstance(key, tuple) else {key: draws}
+            found |= one.named(key, uniforms[:, first : first + one.dimension])
+            first += one.dimension
         found |= self._single.at(uniforms[:, first:])
         return {name: found[name] for name in self.names}
 
 
-def _is_joint(key: Any, value: Any) -> bool:
+def is_joint(key: Any, value: Any) -> bool:
     return isinstance(key, tuple) or joint.is_multivariate(value)
 
 
@@ -222,14 +215,14 @@ def build(
     if hasattr(given, "rvs") or hasattr(given, "icdf"):
         raise InputError('outer must name its parameter: write outer={"z": distribution}.')
     made: Outer
-    if isinstance(given, Mapping) and any(map(_is_prior, given, given.values())):
+    if isinstance(given, Mapping) and any(map(is_prior, given, given.values())):
         made = _priors(given)
         made.passed = [name for name in made.names if name in signature.names or name not in extra]
     elif callable(given):
         made = Function(given, dimension)
         made.passed = [name for name in made.names if signature.takes_any or name in signature.names]
     else:
-        made = _draws(given, signature, params, weights, extra)
+        made = draws(given, signature, params, weights, extra)
     if both := [name for name in made.names if name in params]:
         raise InputError(f"{checks.listing(both)} is in both outer and params. Leave it in only one.")
     if not made.passed:
@@ -246,25 +239,30 @@ def build(
     return made
 
 
-def _is_prior(key: Any, value: Any) -> bool:
-    return hasattr(value, "ppf") or hasattr(value, "icdf") or _is_joint(key, value)
+def is_prior(key: Any, value: Any) -> bool:
+    return hasattr(value, "ppf") or hasattr(value, "icdf") or is_joint(key, value)
 
 
 def _priors(given: Mapping[Any, Any]) -> Outer:
-    if odd := [name for name, value in given.items() if not _is_prior(name, value)]:
+    if odd := [name for name, value in given.items() if not is_prior(name, value)]:
         raise InputError(
             f"In outer, {checks.listing(odd)} is not a distribution of one number. Put constants in params; "
             'for correlated inputs, write {("a", "b"): multivariate_normal(...)}.'
         )
-    return Correlated(given) if any(map(_is_joint, given, given.values())) else Distributions(given)
+    return Correlated(given) if any(map(is_joint, given, given.values())) else Distributions(given)
 
 
-def _draws(
-    given: Any, signature: Signature, params: Mapping[str, Any], weights: str | None, extra: list[str]
+def draws(
+    given: Any,
+    signature: Signature,
+    params: Mapping[str, Any],
+    weights: str | None,
+    extra: list[str],
+    option: str = "outer",
 ) -> Draws:
     from distsim.inputs import posteriors
 
-    table = posteriors.read(given)
+    table = posteriors.read(given, option)
     wanted = list(signature.names)
     if signature.takes_any:  # CmdStan's own columns end in two underscores
         wanted += [name for name in table.numeric_names() if name != weights and not name.endswith("__")]
@@ -291,7 +289,7 @@ def _draws(
         masses = masses[masses > 0] / masses.max()
     made = Draws(columns, masses, order)
     made.passed = [name for name in columns if name in wanted]
-    made.notes = [*table.notes, *_chains_as_rows(columns)]
+    made.notes = [*table.notes, *_chains_as_rows(columns, option)]
     return made
 
 
@@ -308,14 +306,14 @@ def _masses(table: "Table", weights: object) -> Array:
     return masses
 
 
-def _chains_as_rows(columns: Mapping[str, Array]) -> list[str]:
+def _chains_as_rows(columns: Mapping[str, Array], option: str) -> list[str]:
     """Plain arrays do not say what their axes are."""
     shapes = {column.shape[:2] for column in columns.values()}
     rows, *length = shapes.pop()
     if shapes or not length or rows > _MOST_CHAINS or length[0] < _FEWEST_DRAWS:
         return []
     return [
-        f"outer was read as {rows} draws, each a vector of {length[0]:,}. If those are {rows} chains of "
+        f"{option} was read as {rows} draws, each a vector of {length[0]:,}. If those are {rows} chains of "
         f"{length[0]:,} draws, that is wrong: lay them end to end with np.concatenate, or pass an xarray "
         "Dataset."
     ]

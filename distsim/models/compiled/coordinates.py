@@ -145,6 +145,27 @@ def sobol(out: Array, key: Any, point: int, first: int, dimensions: Array, numbe
             run[i] = _unit(_U(first_digits) << _U(20) | _U(last_digits[i]) >> _U(12))
 
 
+@kernel("void(float64[:, ::1], uint64, int64[::1], int64[::1], uint32[:, ::1])")
+def sobol_at(out: Array, key: Any, sets: Array, indices: Array, numbers: Array) -> None:
+    """Column i gets point ``indices[i]`` of set ``sets[i]``, of which there may be any number.
+
+    ``out`` and ``numbers`` have a row for each dimension.
+    """
+    for j in range(len(out)):
+        first = second = third = _U(0)
+        digits = before = _U32(0)
+        for i in range(len(indices)):
+            if not i or sets[i] != sets[i - 1]:
+                first = _mix(_mix(key + _U(sets[i]) * _GOLDEN) + _U(j) * _GOLDEN)
+                second, third = _mix(first + _GOLDEN), _mix(first + _GOLDEN + _GOLDEN)
+            changed, before = _U32(_U32(indices[i]) ^ before), _U32(indices[i])
+            while changed:
+                digits = _U32(digits ^ numbers[j, trailing_zeros(changed)])
+                changed = _U32(changed & (changed - _U32(1)))
+            a, b, c, shift = _U32(first), _U32(first >> _U(32)), _U32(second), _U32(second >> _U(32))
+            out[j, i] = _unit(_U(_scrambled(digits, a, b, c, shift)) << _U(20) | third >> _U(44))
+
+
 @kernel("void(float64[:, ::1], uint64, int64, int64, int64[::1])")
 def mirrored(out: Array, key: Any, point: int, first: int, dimensions: Array) -> None:
     """For the pairs from ``first`` on. An even row has independent coordinates, and the next 1 less each."""

@@ -21,7 +21,7 @@ from distsim.models.compiled.forms import Form, Pattern
 from distsim.models.compiled.inline_rng import STREAM, TAPED
 from distsim.models.compiled.tape import Needs, Tape
 from distsim.models.guard import Guard, cpu_clock
-from distsim.models.model import FAULTS, Model
+from distsim.models.model import FAULTS, NONE_NAMED, Model, Named
 from distsim.models.outputs import Rows, Unusable
 from distsim.models.sampling import NORMAL
 from distsim.models.sampling.points import Points
@@ -291,11 +291,13 @@ class CompiledModel(Model):
         leading: tuple[Any, ...],
         timeout: float | None,
         family: Family | None = None,
+        named: Named = NONE_NAMED,
     ) -> Any:
         assert family is None
-        entry = self._entry(leading, {}, "=")
+        copies = {name: np.array(named[name], order="C") for name in self.signature.names if name in named}
+        entry, varying = self._entry(leading, copies, "="), (*leading, *copies.values())
         with source(streams) as held, guard.watched(np.zeros(1), timeout):
-            return self._run(entry, (held, streams, None), leading, forms.NO_PATTERN, loops.one, index, 0)
+            return self._run(entry, (held, streams, None), varying, forms.NO_PATTERN, loops.one, index, 0)
 
     def loop(
         self, body: Callable[..., Any], streams: Streams, point: Array, limits: Guard, *args: Any

@@ -1,0 +1,127 @@
+"""From what is known of each question to the estimates, the doubts and the details of a reading."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from distsim.engine import stopping
+from distsim.engine.reading import Reading
+from distsim.engine.rule import Rule
+from distsim.errors import InputError
+from distsim.experiments.information import bounds
+from distsim.experiments.information.bounds import Bounds
+from distsim.experiments.information.design import Measured
+from distsim.experiments.information.questions import EVERYTHING, EVPI, Questions
+from distsim.experiments.information.regrets import BENEFIT, UPPER
+from distsim.experiments.nested import details
+from distsim.experiments.nested.outer import Draws
+from distsim.experiments.uncertain import rounds
+from distsim.experiments.uncertain import sets as by_set
+from distsim.experiments.uncertain.sets import Linearised
+from distsim.inputs import checks, curves
+from distsim.models.outputs import Names
+from distsim.stats.intervals import Estimate
+
+_MOST_OPTIONS = 1000
+_ROUNDING = 1e-26  # of the squared benefits; a regret that varies less is the rounding of a difference
+
+
+def options(outputs: Names) -> Names:
+    """The entries of a single array or table go by their labels."""
+    if not 2 <= len(outputs) <= _MOST_OPTIONS:
+        count = f"the single option {outputs[0]!r}" if len(outputs) == 1 else f"{len(outputs):,} options"
+        raise InputError(
+            f"The model returned {count}, and a decision needs from 2 to {_MOST_OPTIONS:,}. Return each "
+            "option's "
+            'net benefit by name, such as {"usual care": 0.0, "new drug": gain}.'
+        )
+    is_one_array = len(curves.outputs(outputs)) == 1
+    return tuple(curves.labels(outputs)) if is_one_array else outputs
+
+
+def benefit_names(outputs: Names) -> Names:
+    return tuple(f"benefit[{option}]" for option in options(outputs))
+
+
+@dataclass(frozen=True)
+class Answer:
+    questions: Questions
+    outputs: Names
+    held: Mapping[int, Measured]  # by question
+    found: Mapping[int, Bounds]
+    rule: Rule
+
+    def add_estimates(self, reading: Reading, is_paired: bool) -> None:
+        """The benefits come from the calls for EVPI, which are draws of all the inputs."""
+        linearised = dict[str, Linearised]()
+        for name, k in self.questions.by_name.items():
+            reading.estimates[name] = self.found[k].estimate if k in self.found else Estimate()
+            if one := self.found.get(k):
+                linearised[name] = Linearised(one.errors, self.held[k].rounds)
+                value = one.estimate.value or 0.0
+                reading.slack[name] = max(value - one.lower, 0.0), max(one.upper - value, 0.0)
+        means = bounds.benefits(everything := self.held[EVERYTHING])
+        for name, figures, errors in zip(
+            benefit_names(self.outputs), means.figures(self.rule).T, means.errors, strict=True
+        ):
+            reading.estimates[name] = by_set.estimate(figures)
+            linearised[name] = Linearised(errors, everything.rounds)
+        reading.targets = self.rule.choose(tuple(self.questions.by_name), reading.estimates)
+        by_set.relate(reading, linearised, self.rule, is_paired)
+        if least_evpi := reading.estimates[EVPI].low:
+            parts = [
+                name for name in reading.targets if self.questions.by_name.get(name, EVERYTHING) != EVERYTHING
+            ]
+            reading.one_signed = set(parts)
+            rounds.excuse_negligible(reading, dict.fromkeys(parts, least_evpi), self.rule)
+
+    def add_doubts(self, reading: Reading, ending: str | None, min_n: int) -> None:
+        everything, best = self.held[EVERYTHING], self.found[EVERYTHING]
+        sets, option = everything.sets, options(self.outputs)[best.option]
+        if (sets.variance[UPPER] <= _ROUNDING * (sets.means[BENEFIT] ** 2).max()).all():
+            rounds.refuse_constant(
+                reading,
+                f"The differences between the options {checks.listing(options(self.outputs))} did not vary "
+                f"in {everything.points:,} draws of the inputs, so there is nothing to learn. Check that "
+                "the model uses its inputs. If they change only rarely, raise min_n.",
+                ending,
+                min_n,
+            )
+        elif (
+            not best.upper
+            and self.rule.sequential
+            and any(
+                name in self.questions.by_name and not self.rule.tolerances(name)[0]
+                for name in reading.targets
+            )
+        ):
+            reading.doubt = (
+                f"{option!r} was the best option in all {everything.points:,} draws of the inputs, so "
+                "information seems to be worth nothing, and no relative tolerance can be met. Give atol as "
+                "well. If another option wins only rarely, raise min_n."
+            )
+            reading.is_hopeless = reading.cost >= stopping.UNVARIED_BOUND
+
+    def add_details(self, reading: Reading, table: Draws | None) -> None:
+        best = self.found[EVERYTHING].option
+        reading.details |= {
+            "best": options(self.outputs)[best],
+            "groups": {name: list(members) for name, members in self.questions.groups.items()},
+            "splits": {name: self._split(k) for name, k in self.questions.by_name.items() if k in self.held},
+        }
+        if table:
+            variance = self.held[EVERYTHING].sets.variance
+            spreads = dict(zip(benefit_names(self.outputs), variance[BENEFIT], strict=True))
+            spreads |= dict.fromkeys(self.questions.by_name, variance[UPPER, best])
+            details.tell_of_draws(reading, spreads, bool(self.found[EVERYTHING].inner_share), table)
+
+    def _split(self, k: int) -> dict[str, Any]:
+        measured, found = self.held[k], self.found[k]
+        return {
+            "outer": measured.points,
+            "inner": 2 * measured.split.inner,
+            "sets": len(measured.sets.counts),
+            "shared": measured.split.is_tiled,
+            "lower": found.lower,
+            "upper": found.upper,
+        }

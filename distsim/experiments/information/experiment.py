@@ -1,0 +1,90 @@
+"""The ``ValueOfInformation`` experiment and its options."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from distsim.engine.stages.runner import Staged
+from distsim.errors import InputError
+from distsim.experiments.base import Experiment
+from distsim.experiments.information.design import Agenda, Knowledge
+from distsim.experiments.information.estimator import LeastRegrets
+from distsim.experiments.information.questions import Questions
+from distsim.experiments.information.sampler import RegretSampler
+from distsim.experiments.nested import outer
+from distsim.experiments.uncertain import priors
+from distsim.experiments.uncertain.calling import Caller
+from distsim.inputs import checks
+from distsim.models.outputs import Names
+
+_NO_CONDITIONALS = (
+    "A table of draws gives EVPI, but no EVPPI: that needs the distribution of the other inputs given those "
+    "learnt, which the rows do not tell. For EVPPI, give inputs as distributions, such as a "
+    "multivariate_normal fitted to the draws."
+)
+
+
+@dataclass(frozen=True)
+class ValueOfInformation(Experiment):
+    """What it is worth to learn the inputs of a decision before making it.
+
+    ``model(rng, **inputs)`` returns each option's net benefit by name, with or without noise. ``evpi`` is the
+    expected gain from learning every input, and ``evppi[trial]`` that from learning one group. They are the
+    default targets, and ``benefit[option]`` is each option's mean. The run chooses the sizes of its outer and
+    inner loops, and its intervals cover the bias of a maximum. Each call costs 1.
+
+    inputs: distributions from SciPy by parameter name, and multivariate ones by a tuple of names; or a table
+        of draws, which gives no EVPPI.
+    learn: groups of inputs, such as ``{"trial": ["effect", "harm"]}``. By default, each input alone.
+    outputs: the names of the options in a tuple that the model returns, or which of its keys are options.
+    vectorized: the model is ``model(rng, size, **inputs)``, and each input is an array of that length.
+    weights: the column that weights a table's rows.
+
+    >>> import distsim
+    >>> from scipy import stats
+    >>> def decision(rng, x, y):
+    ...     return {"stay": 0.0, "switch": x + y}
+    >>> inputs = {"x": stats.norm(), "y": stats.norm()}
+    >>> found = distsim.run(ValueOfInformation(decision, inputs), atol=0.01, seed=1)
+    >>> round(found["evppi[x]"].value, 1)
+    0.4
+    """
+
+    model: Callable[..., Any]
+    inputs: Any
+    learn: Mapping[str, Sequence[str]] | Sequence[str] | None = None
+    _: KW_ONLY
+    outputs: Sequence[str] | None = None
+    vectorized: bool = False
+    weights: str | None = None
+
+    _kind = "value_of_information"
+
+    def _check(self) -> None:
+        if not priors.is_table(self.inputs) and self.weights is not None:
+            raise InputError("weights names a column, so it needs inputs to be a table. Leave it out.")
+        self._set("learn", priors.named_groups("learn", self.learn))
+        self._set("vectorized", checks.flag("vectorized", self.vectorized))
+
+    def _procedure(self) -> Staged[Agenda, Knowledge]:
+        caller = Caller.of(self.model, self._params, self.vectorized, self.outputs)
+        signature, learn = caller.model.signature, priors.named_groups("learn", self.learn)
+        table, notes = None, tuple[str, ...]()
+        if priors.is_table(self.inputs):
+            table = outer.draws(self.inputs, signature, self._params, self.weights, [], "inputs")
+            prior = priors.of_table(table)
+            notes = (*table.notes, *_lacking(prior.names, learn))
+        else:
+            prior = priors.of_distributions(self.inputs)
+            learn = {name: (name,) for name in prior.names} if learn is None else learn
+        priors.check_taken(prior.names, signature, self._params)
+        questions = Questions(prior, learn or {})
+        return Staged(RegretSampler(caller, questions, table), LeastRegrets(questions, table, notes))
+
+
+def _lacking(columns: Names, learn: Mapping[str, Names] | None) -> list[str]:
+    """What a table cannot give is an error if it was asked for, and a warning if it is only the default."""
+    priors.check_members("learn", learn or {}, columns)
+    if any(set(members) != set(columns) for members in (learn or {}).values()):
+        raise InputError(f"{_NO_CONDITIONALS} For EVPI alone, give learn={{}}.")
+    return [f"{_NO_CONDITIONALS} To ask for EVPI alone, give learn={{}}."] if learn is None else []

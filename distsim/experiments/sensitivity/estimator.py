@@ -1,0 +1,169 @@
+"""The driver's side of a sensitivity analysis. Its estimates rest on the largest round so far."""
+
+from dataclasses import dataclass
+from math import inf
+
+import numpy as np
+
+from distsim.engine import stopping
+from distsim.engine.reading import Reading
+from distsim.engine.rule import Rule
+from distsim.engine.stages import summary
+from distsim.engine.stages.estimator import Estimator, Schemas
+from distsim.engine.stages.evidence import Evidence, Sample
+from distsim.engine.stages.stage import Cost, Looks, Stage
+from distsim.engine.stages.summary import Layout
+from distsim.engine.traits import Traits
+from distsim.errors import InputError
+from distsim.experiments.sensitivity import checkpoint, indices, planner
+from distsim.experiments.sensitivity.design import Design, Measured, Round
+from distsim.experiments.sensitivity.indices import Indices
+from distsim.experiments.sensitivity.surrogate import Lesson
+from distsim.experiments.uncertain import rounds
+from distsim.experiments.uncertain import sets as by_set
+from distsim.experiments.uncertain.sets import Linearised
+from distsim.inputs import curves
+from distsim.models.outputs import Names
+
+_MOST_ESTIMATES = 100_000
+
+SensitivityEvidence = Evidence[Round, Measured]
+
+
+@dataclass(frozen=True)
+class SobolIndices(Estimator[Round, Measured]):
+    design: Design
+    are_named: bool  # whether the user chose the outputs, so that each must vary
+
+    @property
+    def traits(self) -> Traits:
+        calls = self.design.calls_in_row(0)
+        return rounds.traits(planner.FIRST_ROWS * calls, calls)
+
+    def check(self, evidence: SensitivityEvidence, rule: Rule) -> None:
+        calls = self.design.calls_in_row(0)
+        why = f"the fewest rows that give an interval, {rounds.FEWEST_SETS} of {calls} calls,"
+        rounds.refuse_too_little(rounds.FEWEST_SETS * calls, rule, self.traits, why)
+
+    def layout(self, setting: Round, names: Names, rule: Rule) -> Layout:
+        if (count := len(names) * self.design.total.stop) > _MOST_ESTIMATES:
+            raise InputError(
+                f"{len(names):,} outputs and {len(self.design.groups):,} inputs make about {count:,} "
+                f"indices, and the limit is {_MOST_ESTIMATES:,}. Choose fewer outputs with of=[...], or use "
+                "groups."
+            )
+        rule.choose((), (name for j in range(len(names)) for name in indices.names(self.design, names, j)))
+        width = self.design.layers(setting, len(names)) * len(names)
+        return Layout(width, sets=setting.sets, leaf=summary.leaf_for(width))
+
+    def schemas(self) -> Schemas[Round, Measured]:
+        return checkpoint.SCHEMAS
+
+    def next_stage(self, evidence: SensitivityEvidence, rule: Rule) -> Stage[Round] | None:
+        number, spent = evidence.finished.stages, evidence.cost
+        if held := self._held(evidence):
+            excess = stopping.judge(rule, self.estimate(evidence, rule)).excess if rule.sequential else inf
+            made = planner.next_round(self.design, held, number, spent, excess, rule, self.traits)
+        else:
+            made = planner.first_round(self.design, number, spent, rule, self.traits)
+        return made and Stage(made, made.rows, Cost(self.design.calls_in_row(made.replicates)), Looks.NEVER)
+
+    def results_after(self, evidence: SensitivityEvidence, rule: Rule) -> tuple[Measured, ...]:
+        sample, before = evidence.sample, evidence.finished.results
+        if sample is None or (sets := by_set.of(sample, least=1 if sample.setting.adds else 2)) is None:
+            return before
+        sets = sets.layers(slice(self.design.total.stop))
+        if sample.setting.adds:
+            return (before[0]._replace(sets=by_set.joined(before[0].sets, sets)),)
+        return (Measured(sample.setting, sets, self._lesson(sample)),)
+
+    def _lesson(self, sample: Sample[Round]) -> Lesson | None:
+        if sample.rows is None or not self.design.teaches(sample.setting, len(sample.names)):
+            return None
+        rows = summary.successes(sample.rows)
+        layers = rows.reshape(-1, len(sample.names), rows.shape[1])[self.design.total.stop :]
+        dimension = self.design.prior.dimension
+        changes, uniforms = np.split(layers, [len(self.design.groups) + 1])
+        return Lesson.of(uniforms[:dimension, 0], uniforms[dimension:, 0], changes)
+
+    def _held(self, evidence: SensitivityEvidence) -> Measured | None:
+        """A round that was cut short counts, once it has outgrown the one before."""
+        held = evidence.finished.results[0] if evidence.finished.results else None
+        if evidence.sample and not evidence.sample.setting.adds and (sets := by_set.of(evidence.sample)):
+            partial = Measured(evidence.sample.setting, sets)
+            if held is None or self._calls(partial) > self._calls(held):
+                return partial
+        return held
+
+    def _calls(self, measured: Measured) -> int:
+        return measured.sets.rows * self.design.calls_in_row(measured.round.replicates)
+
+    def estimate(self, evidence: SensitivityEvidence, rule: Rule) -> Reading:
+        reading, outputs = Reading(cost=evidence.cost), evidence.names
+        if outputs is None or (held := self._held(evidence)) is None:
+            return rounds.without_rows(reading, evidence.finished.stages)
+        found = {name: indices.of_output(self.design, held.sets, j, rule) for j, name in enumerate(outputs)}
+        linearised, targets = dict[str, Linearised](), list[str]()
+        for j, one in enumerate(found.values()):
+            names = indices.names(self.design, outputs, j)
+            reading.estimates.update(zip(names, one.estimates, strict=True))
+            linearised.update(zip(names, map(Linearised, one.errors), strict=True))
+            targets += names if one.has_changed else ()
+        reading.targets = rule.choose(tuple(targets or reading.estimates), reading.estimates)
+        by_set.relate(reading, linearised, rule, evidence.paired)
+        self._tell_of_outputs(reading, found, evidence, rule)
+        reading.one_signed = set(reading.targets)
+        rounds.excuse_negligible(reading, dict.fromkeys(reading.targets, 1.0), rule)
+        if evidence.ending:
+            reading.details |= self._details(held, found)
+        return reading
+
+    def _tell_of_outputs(
+        self, reading: Reading, found: dict[str, Indices], evidence: SensitivityEvidence, rule: Rule
+    ) -> None:
+        if constant := [name for name, one in found.items() if not one.has_changed]:
+            listed = curves.listing(constant)
+            what = f"The output {listed} did not vary with the inputs in {reading.cost:,.0f} calls"
+            cure = "If it changes only rarely, raise min_n."
+            is_needed = len(constant) == len(found) or (
+                self.are_named and any(not curves.entry(x) for x in constant)
+            )
+            if not is_needed:
+                reading.warnings.append(
+                    f"{what}, so it has no indices. Choose the others with of=[...]. {cure}"
+                )
+            else:
+                rounds.refuse_constant(
+                    reading,
+                    f"{what}, so it has no variance to share out. Check that the model uses its inputs, or "
+                    f"choose another output with of=[...]. {cure}",
+                    evidence.ending,
+                    self.traits.least(rule),
+                )
+        blank = [
+            name for name, one in found.items() if one.has_changed and one.estimates[0].half_width is None
+        ]
+        if (
+            blank
+            and not reading.doubt
+            and any(reading.estimates[name].half_width is None for name in reading.targets)
+        ):
+            reading.doubt = (
+                f"The variance that the inputs cause in {curves.listing(blank)} cannot be told from zero, so "
+                "its shares have no interval. The noise may drown it, or rare values rule it. Allow more "
+                "work."
+            )
+
+    def _details(self, held: Measured, found: dict[str, Indices]) -> dict[str, object]:
+        last = held.round
+        return {
+            "groups": {name: list(members) for name, members in self.design.groups.items()},
+            "outputs": {
+                name: {"variance": one.variance.value, "noise_variance": one.noise_variance}
+                for name, one in found.items()
+            },
+            "rows": held.sets.rows,
+            "sets": len(held.sets.counts),
+            "calls_per_point": 2 * last.replicates or 1,
+            "surrogate_terms": len(last.surrogate.coefficients) if last.surrogate else 0,
+        }

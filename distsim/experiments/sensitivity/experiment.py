@@ -1,0 +1,69 @@
+"""The ``Sensitivity`` experiment and its options."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from distsim.engine.stages.runner import Staged
+from distsim.errors import InputError
+from distsim.experiments.base import Experiment
+from distsim.experiments.sensitivity.design import Design, Measured, Round
+from distsim.experiments.sensitivity.estimator import SobolIndices
+from distsim.experiments.sensitivity.sampler import PickAndFreeze
+from distsim.experiments.uncertain import priors
+from distsim.experiments.uncertain.calling import Caller
+from distsim.inputs import checks
+
+
+@dataclass(frozen=True)
+class Sensitivity(Experiment):
+    """Which inputs matter: Sobol's indices of the mean of ``model(rng, **inputs)``, free of its noise.
+
+    ``first[x]`` is the share of that mean's variance that x explains alone, and ``total[x]`` the share in
+    which it has any part. ``noise`` is the share of the output's own variance that no input explains. With
+    several outputs, they are ``first[cost,x]`` and ``noise[cost]``. Each call costs 1.
+
+    inputs: independent distributions from SciPy, by parameter name. Correlated ones go by a tuple of names,
+        and must be in one group.
+    of: the output or outputs; by default, all.
+    groups: inputs that get their indices together, such as ``{"demand": ["rate", "peak"]}``.
+    outputs: the names of the values in a tuple that the model returns.
+    vectorized: the model is ``model(rng, size, **inputs)``, and each input is an array of that length.
+
+    >>> import distsim
+    >>> from scipy import stats
+    >>> def model(rng, a, b):
+    ...     return 2 * a + b + rng.normal()
+    >>> found = distsim.run(Sensitivity(model, {"a": stats.norm(), "b": stats.norm()}), atol=0.02, seed=1)
+    >>> round(found["first[a]"].value, 1)
+    0.8
+    """
+
+    model: Callable[..., Any]
+    inputs: Mapping[Any, Any]
+    of: str | Sequence[str] | None = None
+    groups: Mapping[str, Sequence[str]] | None = None
+    _: KW_ONLY
+    outputs: Sequence[str] | None = None
+    vectorized: bool = False
+
+    _kind = "sensitivity"
+
+    def _check(self) -> None:
+        if priors.is_table(self.inputs):
+            raise InputError(
+                f"inputs must give a distribution for each name, such as {priors.EXAMPLE}. A table of draws "
+                "will not do: its columns may depend on each other, so none of them can vary alone. For a "
+                "column that is independent, use scipy.stats.rv_histogram."
+            )
+        if self.of is not None:
+            self._set("of", checks.names("of", self.of))
+        self._set("groups", priors.named_groups("groups", self.groups))
+        self._set("vectorized", checks.flag("vectorized", self.vectorized))
+
+    def _procedure(self) -> Staged[Round, Measured]:
+        prior = priors.of_distributions(self.inputs)
+        caller = Caller.of(self.model, self._params, self.vectorized, self.outputs, self.of)
+        priors.check_taken(prior.names, caller.model.signature, self._params)
+        design = Design(prior, {name: tuple(members) for name, members in (self.groups or {}).items()})
+        return Staged(PickAndFreeze(caller, design), SobolIndices(design, are_named=self.of is not None))

@@ -1,0 +1,85 @@
+"""How large the next round may be, and how it is divided into sets.
+
+Sobol points pay for being many in one set, so a larger round replaces the one before. For a small step, more
+sets of the same size are added to it.
+"""
+
+from collections.abc import Mapping
+from math import inf
+
+from distsim.engine.reading import Reading
+from distsim.engine.rule import BUDGET_ROUNDING, Rule
+from distsim.engine.traits import Traits
+from distsim.errors import InputError
+
+FEWEST_SETS = 16  # more would coarsen each one, and fewer would widen Student's interval
+MOST_SETS = 128  # with those that are added
+_GROWTH, _GROWTH_BY_CLOCK = 8, 3  # so an eighth of the work is replaced; the clock may cut a round anywhere
+_LAST_GROWTH = 3 * _GROWTH  # a round may take all that is left, if that is no more than this much
+LEAST_STEP = 0.02  # of the cost so far; less is not worth a stage
+AIM = 0.9  # of a tolerance, since a round that just misses it needs another
+
+
+def traits(min_n: int, count_per_replication: int) -> Traits:
+    return Traits(
+        unit="calls",
+        min_n=min_n,
+        plans_by_limits=True,
+        needs_limits_to_plan=True,
+        extended_by_budget=True,
+        counts_calls=True,
+        count_per_replication=count_per_replication,
+    )
+
+
+def left(spent: float, rule: Rule, traits: Traits) -> float:
+    return traits.most_cost(rule) * BUDGET_ROUNDING - spent
+
+
+def allowance(spent: float, rule: Rule, traits: Traits) -> float:
+    """For the next step. Under a limit, the last gets most of it."""
+    rest = left(spent, rule, traits)
+    if rule.seconds:
+        return min(_GROWTH_BY_CLOCK * spent, rest)
+    return rest if rest <= _LAST_GROWTH * spent else min(_GROWTH * spent, rest / _GROWTH)
+
+
+def shape(rows: float) -> tuple[int, int]:
+    """The sets, and the power of two of points in each, that leave the fewest of these rows unused."""
+    points = 1 << max(int(rows) // FEWEST_SETS, 1).bit_length() - 1
+    return max(int(rows) // points, FEWEST_SETS), points
+
+
+def refuse_too_little(least: int, rule: Rule, traits: Traits, why: str) -> None:
+    if (most := traits.most_cost(rule)) < inf and most * BUDGET_ROUNDING < least:
+        limit = "The budget" if most == rule.budget else "n"
+        raise InputError(f"{limit} of {most:,.0f} calls is too small: {why} take {least:,}. Raise it.")
+
+
+def without_rows(reading: Reading, stages: int) -> Reading:
+    """Only skipped failures can leave a finished round without rows."""
+    if stages:
+        reading.fault = (
+            "So many calls failed that no row of the first round is whole, and there is no estimate. Make "
+            "the model work wherever its inputs can fall, or narrow their distributions."
+        )
+    return reading
+
+
+def refuse_constant(reading: Reading, message: str, ending: str | None, min_n: int) -> None:
+    """A run waits for a rare change until ``min_n``, or until its limit."""
+    reading.doubt = message
+    if (ending is None and reading.cost >= min_n) or ending in ("n", "budget"):
+        raise InputError(message)
+
+
+def excuse_negligible(reading: Reading, wholes: Mapping[str, float], rule: Rule) -> None:
+    """No relative tolerance can be met at 0. So a part may instead be surely under ``rtol`` of its whole."""
+    for name, whole in wholes.items() if not rule.joint else ():
+        one, (_, relative) = reading.estimates[name], rule.tolerances(name)
+        if one.low is None or one.high is None or max(-one.low, one.high) >= relative * whole:
+            continue
+        if (one.half_width or 0.0) > rule.allowed(name, one.value or 0.0):
+            reading.negligible.add(name)
+    if reading.negligible:
+        reading.details["negligible"] = [name for name in wholes if name in reading.negligible]
