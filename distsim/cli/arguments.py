@@ -45,7 +45,7 @@ def _tolerance(text: str) -> float | dict[str, float]:
 def _stopping(parser: Any) -> Any:
     group = parser.add_argument_group("when to stop")
     for flag, what in (
-        ("--n", "limit on replications, outer points or steps"),
+        ("--n", "limit on replications, outer points, calls or steps"),
         ("--budget", "limit on the cost"),
         ("--seconds", "limit on the time"),
         ("--atol", "half-width wanted, for all or by name: cost=10,share=0.01"),

@@ -24,6 +24,8 @@ KINDS = {
     "limit": "Limit",
     "rotation": "Rotation",
     "multilevel": "Multilevel",
+    "sensitivity": "Sensitivity",
+    "value_of_information": "ValueOfInformation",
 }
 _MAY_BE_FUNCTIONS = ("outer", "m", "t", "transform", "derived")
 _MULTIVARIATE = {
@@ -124,7 +126,7 @@ def _value(key: str, value: Any, folder: Path) -> Any:
         return code.function(value, folder, key)
     if key in ("transform", "derived") and isinstance(value, dict):
         return {name: _value(key, item, folder) for name, item in value.items()}
-    if key == "outer" and isinstance(value, dict):  # nor a tuple as a key
+    if key in ("outer", "inputs") and isinstance(value, dict):  # nor a tuple as a key
         return {tuple(map(str.strip, k.split(","))) if "," in k else k: frozen(v) for k, v in value.items()}
     if key == "params" and isinstance(value, dict):
         return {name: frozen(item) for name, item in value.items()}

@@ -42,7 +42,7 @@ class Job:
             for key, value in _strings(table):
                 if code.is_reference(value) and (file := code.file_of(value)):
                     yield file
-                elif (key in ("outer", "scenarios") and not code.is_reference(value)) or (
+                elif (key in ("outer", "inputs", "scenarios") and not code.is_reference(value)) or (
                     len(value) < 200 and "\0" not in value and (self.folder / value).is_file()
                 ):
                     yield value

@@ -6,8 +6,8 @@ from typing import Any
 
 from distsim.inputs import curves
 from distsim.models.outputs import Names
-from distsim.report import selection
-from distsim.report.text import MISSING, Grid, figure, plus_minus, rounded, without_rounding
+from distsim.report import rankings, selection
+from distsim.report.text import MISSING, RANKED, Grid, figure, plus_minus, rounded, without_rounding
 from distsim.stats.intervals import Estimate
 
 _LONGEST_LINE = 76  # characters of a table's entries
@@ -52,6 +52,8 @@ def of(result: Any, most: int) -> list[Grid]:
     if result.kind == "selection":
         return _selection(result, most)
     level, first = f"{100 * result.confidence:g}% interval", leading(result)
+    if result.kind in RANKED:
+        return _ranked(result, level, most)
     axes = getattr(result, "results", [result])[0]._stored("figures").get("axes", {})
     if result.kind != "sweep":
         numbers, lines = _tables({"": result.estimates}, {"": _counts(result)}, first, most, _curve, axes)
@@ -81,6 +83,14 @@ def of(result: Any, most: int) -> list[Grid]:
     return [grid for grid in made if grid.rows]
 
 
+def _ranked(result: Any, level: str, most: int) -> list[Grid]:
+    header = ["name", "estimate", level, "std. error"]
+    return [
+        Grid(title, header, [[name, *_interval(result[name])] for name in names[:most]], 1, len(names[most:]))
+        for title, names in rankings.tables(result)
+    ]
+
+
 def _selection(result: Any, most: int) -> list[Grid]:
     fresh = of(result.winner, most) if result.winner else []
     fresh = [grid._replace(title=f"{grid.title} of the winner, from fresh replications") for grid in fresh]
@@ -90,7 +100,7 @@ def _selection(result: Any, most: int) -> list[Grid]:
 
 def entries(result: Any, most: int) -> list[Grid]:
     """Each curve in full, as far as ``most`` rows in all allow."""
-    if result.kind == "study":
+    if result.kind in ("study", *RANKED):
         return []
     if result.kind == "selection":
         return entries(result.winner, most) if result.winner else []

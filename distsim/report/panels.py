@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from distsim.inputs import curves
-from distsim.report import choosing, curve_panels, level_panels, selection_panels, text
+from distsim.report import choosing, curve_panels, level_panels, ranking_panels, selection_panels, text
 from distsim.report.choosing import Choice
 from distsim.report.drawing import (
     ACCENT,
@@ -33,6 +33,8 @@ def of(result: Any, names: Any = None) -> list[Panel]:
         fresh = of(result.winner, names) if result.winner else []
         own = [panel._replace(caption=f"The winner's fresh replications. {panel.caption}") for panel in fresh]
         return [*selection_panels.of(result), *own] if names is None else own
+    if result.kind in text.RANKED and names is None:
+        return list(ranking_panels.of(result))
     return list((_sweep if result.kind == "sweep" else _single)(result, choosing.choose(result, names)))
 
 

@@ -4,13 +4,15 @@ from math import floor, log10
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
-from distsim.inputs import curves
+from distsim.inputs import checks, curves
 from distsim.stats.intervals import Estimate
 
 MISSING = "-"
 _NOTABLE = 1 / 3  # of the half-width: an independent error of this size would add 5% to it
 _ROUNDING = 1e-13  # of a value: a few hundred times a float's precision
 _HARMLESS = "\u00a0\u200c\u200d\u202f\u3000"  # spaces and joiners, which many scripts need
+RANKED = ("sensitivity", "value_of_information")  # kinds whose tables rank the inputs, and are no curves
+_MOST_NAMED = 8
 _UNITS = {
     "nested": "outer points",
     "steady_state": "observations",
@@ -19,6 +21,8 @@ _UNITS = {
     "derivative": "differences",
     "limit": "terms",
     "multilevel": "calls",
+    "sensitivity": "calls",
+    "value_of_information": "calls",
 }
 _REASONS = {
     "n": "reached its count",
@@ -123,7 +127,17 @@ def summary(result: Any) -> str:
 def remarks(result: Any) -> list[str]:
     """Worth knowing, but no fault of the run."""
     runs = getattr(result, "results", [result])
-    return _of_gain(runs) + _of_draws(runs[0], result.confidence) if runs else []
+    return _of_gain(runs) + _of_draws(runs[0], result.confidence) + _of_shares(result) if runs else []
+
+
+def _of_shares(result: Any) -> list[str]:
+    said = []
+    if result.kind == "value_of_information" and (best := result.details.get("best")):
+        said.append(f"With no more information, {best} has the highest estimated benefit.")
+    if result.kind in RANKED and (small := result.details.get("negligible")):
+        whole = "the variance" if result.kind == "sensitivity" else "evpi"
+        said.append(f"Under rtol times {whole}, and so not waited for: {checks.joined(small, _MOST_NAMED)}.")
+    return said
 
 
 def _of_gain(runs: list[Any]) -> list[str]:

@@ -174,7 +174,17 @@ def _difference(
     if scenario.sampling == SOBOL:
         variance = _with_unseen_jumps(variance, scenario, baseline, name, a.stderr**2 + b.stderr**2)
     bias = None if scenario.bias_removed or a.bias is None or b.bias is None else a.bias - b.bias
-    return Difference(_interval(a.value - b.value, variance, df, level, together, bias), True, df)
+    made = _interval(a.value - b.value, variance, df, level, together, bias)
+    if baseline.slack:
+        down, up = _slack(scenario, baseline, name)
+        made = intervals.stretched(intervals.stretched(made, down), -up)
+    return Difference(made, True, df)
+
+
+def _slack(scenario: Reading, baseline: Reading, name: str) -> tuple[float, float]:
+    """Biases of which only bounds are known need not cancel."""
+    (down, up), (base_down, base_up) = (one.slack.get(name, (0.0, 0.0)) for one in (scenario, baseline))
+    return down + base_up, up + base_down
 
 
 def _with_unseen_jumps(
@@ -221,6 +231,11 @@ def of_differences(
     if radii.low is None or radii.high is None:
         return Difference(Estimate(found.value))
     made = _projected(formula, centre, found, covariance, (radii.low, radii.high), shift)
+    if baseline.slack:
+        slack = float(
+            (np.abs(found.gradient) * [max(_slack(scenario, baseline, x)) for x in formula.names]).sum()
+        )
+        made = intervals.stretched(intervals.stretched(made, slack), -slack)
     trouble = None if made.half_width is not None else _unbounded(formula)
     return Difference(made, errors is not None, df, trouble)
 

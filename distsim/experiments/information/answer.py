@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from math import isnan
 from typing import Any
 
 from distsim.engine import stopping
 from distsim.engine.reading import Reading
 from distsim.engine.rule import Rule
 from distsim.errors import InputError
+from distsim.experiments import heavy_tails
 from distsim.experiments.information import bounds
 from distsim.experiments.information.bounds import Bounds
 from distsim.experiments.information.design import Measured
@@ -101,6 +103,16 @@ class Answer:
                 "well. If another option wins only rarely, raise min_n."
             )
             reading.is_hopeless = reading.cost >= stopping.UNVARIED_BOUND
+
+    def add_heavy_tails(self, reading: Reading) -> None:
+        indices = self.held[EVERYTHING].sets.tail_index
+        of_benefits = zip(benefit_names(self.outputs), indices[BENEFIT], strict=True)
+        every = {name: index for name, index in of_benefits if name in reading.targets}
+        every[EVPI] = indices[UPPER, self.found[EVERYTHING].option]
+        heavy = {name: index for name, index in every.items() if not isnan(index)}
+        reading.warnings += heavy_tails.of_infinite_variance(
+            heavy, "Cap the net benefits at what is possible."
+        )
 
     def add_details(self, reading: Reading, table: Draws | None) -> None:
         best = self.found[EVERYTHING].option

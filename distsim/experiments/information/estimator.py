@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 
 from distsim.engine.reading import Reading
 from distsim.engine.rule import Rule
-from distsim.engine.stages import summary
 from distsim.engine.stages.estimator import Estimator, Schemas
 from distsim.engine.stages.evidence import Evidence, Sample
 from distsim.engine.stages.stage import Cost, Looks, Stage
@@ -16,7 +15,7 @@ from distsim.experiments.information.bounds import Bounds
 from distsim.experiments.information.design import Agenda, Gap, Knowledge, Measured
 from distsim.experiments.information.planner import FIRST_DOUBLINGS, Need
 from distsim.experiments.information.questions import EVERYTHING, Questions
-from distsim.experiments.information.regrets import LAYERS
+from distsim.experiments.information.regrets import BENEFIT, LAYERS, UPPER
 from distsim.experiments.nested.outer import Draws
 from distsim.experiments.uncertain import rounds
 from distsim.experiments.uncertain import sets as by_set
@@ -48,8 +47,9 @@ class LeastRegrets(Estimator[Agenda, Knowledge]):
 
     def layout(self, setting: Agenda, names: Names, rule: Rule) -> Layout:
         rule.choose((), (*self.questions.by_name, *answer.benefit_names(names)))
-        width = LAYERS * len(setting[0].questions) * len(names)
-        return Layout(width, sets=setting[0].sets, leaf=summary.leaf_for(width))
+        round = setting[0]
+        watched = (UPPER, BENEFIT) if round.questions == (EVERYTHING,) else ()
+        return by_set.layout(LAYERS * len(round.questions), len(names), round.sets, watched)
 
     def schemas(self) -> Schemas[Agenda, Knowledge]:
         return checkpoint.SCHEMAS
@@ -62,7 +62,7 @@ class LeastRegrets(Estimator[Agenda, Knowledge]):
     def results_after(self, evidence: InformationEvidence, rule: Rule) -> tuple[Knowledge, ...]:
         assert evidence.stage is not None
         (round, *later), measured = evidence.stage.setting, list(self._known(evidence).measured)
-        for k, new in _measured(evidence.sample):
+        for k, new in self._measured(evidence.sample):
             if (old := measured[k]) and round.adds:
                 new = old._replace(sets=by_set.joined(old.sets, new.sets), rounds=old.rounds + new.rounds)
             elif old and new.split.inner > old.split.inner:
@@ -72,12 +72,23 @@ class LeastRegrets(Estimator[Agenda, Knowledge]):
             measured[k] = new
         return (Knowledge(tuple(measured), tuple(later)),)
 
+    def _measured(self, sample: Sample[Agenda] | None) -> Iterator[tuple[int, Measured]]:
+        if sample is None:
+            return
+        round = sample.setting[0]
+        if sets := by_set.of(sample, 1 if round.adds else 2, self.questions.prior.has_heavy_tail()):
+            for place, k in enumerate(round.questions):
+                own = sets.layers(slice(place * LAYERS, (place + 1) * LAYERS))
+                yield k, Measured(round.split, own, (round.number,))
+
     def _held(self, evidence: InformationEvidence) -> dict[int, Measured]:
         """A round that was cut short counts, once it has outgrown the one before."""
         held = {k: one for k, one in enumerate(self._known(evidence).measured) if one}
         if evidence.sample and not evidence.sample.setting[0].adds:
             held |= {
-                k: one for k, one in _measured(evidence.sample) if k not in held or one.calls > held[k].calls
+                k: one
+                for k, one in self._measured(evidence.sample)
+                if k not in held or one.calls > held[k].calls
             }
         return held
 
@@ -98,6 +109,7 @@ class LeastRegrets(Estimator[Agenda, Knowledge]):
         given.add_estimates(reading, evidence.paired)
         given.add_doubts(reading, evidence.ending, self.traits.least(rule))
         if evidence.ending:
+            given.add_heavy_tails(reading)
             given.add_details(reading, self.table)
         return reading, found
 
@@ -152,11 +164,3 @@ class LeastRegrets(Estimator[Agenda, Knowledge]):
         return needs or {
             EVERYTHING: Need(held[EVERYTHING], found[EVERYTHING]._replace(reach=rounds.AIM), 1.0)
         }
-
-
-def _measured(sample: Sample[Agenda] | None) -> Iterator[tuple[int, Measured]]:
-    if sample and (sets := by_set.of(sample, least=1 if sample.setting[0].adds else 2)):
-        round = sample.setting[0]
-        for place, k in enumerate(round.questions):
-            own = sets.layers(slice(place * LAYERS, (place + 1) * LAYERS))
-            yield k, Measured(round.split, own, (round.number,))

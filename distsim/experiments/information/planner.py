@@ -29,6 +29,7 @@ _TILE_GAP = (
 )
 _MOST_DOUBLINGS = 32  # of the calls in one copy of a set, since Sobol's sequence ends there
 _FARTHEST = 1024  # times the calls that a prediction rests on
+_FEWEST_TILED = 4  # questions; for fewer, Sobol points inside gain more than sharing does
 _TILE_WORTH = 2  # times the cost of the first rounds that it replaces, since it tells far more
 _HALVINGS = 20  # of the range of the multiple, which starts as the ratio below
 _LEAST_MULTIPLE = 1e-4  # of the present one
@@ -59,7 +60,8 @@ def first_agenda(questions: Questions, doublings: int) -> Agenda:
     made = [Round((k,), own, FEWEST_SETS) for k in range(len(questions.each))]
     made[EVERYTHING] = Round((EVERYTHING,), Split(2**doublings, 1), FEWEST_SETS)
     orders = [q for q in tiles.ORDERS if q >= max(questions.prior.dimension, own.points)]
-    if orders and orders[0] ** 2 < _TILE_WORTH * len(questions.tileable) * 2**doublings:
+    count = len(questions.tileable)
+    if orders and count >= _FEWEST_TILED and orders[0] ** 2 < _TILE_WORTH * count * 2**doublings:
         tile = Round(tuple(sorted(questions.tileable)), Split(orders[0], orders[0], True), FEWEST_SETS)
         return (*(one for one in made if one.questions[0] not in questions.tileable), tile)
     return tuple(made)
@@ -146,6 +148,7 @@ class _Menu:
         serves = np.array([self._multiples[k] <= multiple for k in lagging])
         alone = np.where(serves & (options.is_tiled == 0), options.costs, inf)
         own_costs, tiled = alone.min(axis=1), np.flatnonzero(options.is_tiled)
+        tiled = tiled[serves[:, tiled].sum(axis=0) >= _FEWEST_TILED]
         with_tile = options.costs[tiled] + np.where(serves[:, tiled], 0.0, own_costs[:, None]).sum(axis=0)
         shared: Agenda = ()
         if len(tiled) and with_tile.min() < own_costs.sum():

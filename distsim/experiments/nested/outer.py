@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _MOST_JUDGED = 100  # entries of a vector, for the autocorrelation
 _STRATA = 4096  # to find a discrete input's masses
 # Over these chances, a tail with no variance grows 10 times or more, and a lognormal's of sigma 2 only 6.
-_FAR_OUT, _HEAVY_GROWTH = np.array([1e-6, 1e-8]), 9
+_FAR_OUT, HEAVY_GROWTH = np.array([1e-6, 1e-8]), 9
 _MOST_CHAINS, _FEWEST_DRAWS = 16, 100  # an array of this shape is more likely chains than a few long vectors
 
 
@@ -83,16 +83,25 @@ class Distributions(Outer):
 
     @cached_property
     def has_heavy_tail(self) -> bool:
-        return any(_has_heavy_tail(quantile(one)) for one in self.by_name.values() if not is_discrete(one))
+        return self.tail_growth > HEAVY_GROWTH
+
+    @cached_property
+    def tail_growth(self) -> float:
+        """The most that a tail grows, far out, as its chance falls a hundredfold."""
+        return max(
+            (_growth(quantile(one)) for one in self.by_name.values() if not is_discrete(one)), default=1
+        )
 
 
-def _has_heavy_tail(quantiles: Callable[[Array], Array]) -> bool:
+def _growth(quantiles: Callable[[Array], Array]) -> float:
     with suppress(ArithmeticError, RuntimeError, ValueError):  # a numerical inverse may not reach so far
         near, far = np.abs(
             quantiles(np.array([_FAR_OUT, 1 - _FAR_OUT]).T.ravel()) - quantiles(np.array([0.5]))
         ).reshape(2, 2)
-        return bool((far > _HEAVY_GROWTH * near).any())
-    return False
+        return max(
+            (b / a for a, b in zip(near.tolist(), far.tolist(), strict=True) if b > a > 0), default=1.0
+        )
+    return 1.0
 
 
 class Correlated(Outer):

@@ -13,7 +13,7 @@ from distsim.inputs import checks
 from distsim.models.outputs import Names
 
 # The layers that every row starts with. The first-order and the total variance of each group come next.
-VARIANCE, NOISE, UNSHARED_NOISE, CHANGE = range(_FIXED := 4)
+VARIANCE, NOISE, UNSHARED_NOISE, SQUARED_CHANGE = range(_FIXED := 4)
 _MOST_TAUGHT_ROWS, _MOST_TAUGHT_OUTPUTS = 4096, 16  # the driver holds those rows, and fits each output
 
 

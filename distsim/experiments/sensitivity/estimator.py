@@ -1,7 +1,7 @@
 """The driver's side of a sensitivity analysis. Its estimates rest on the largest round so far."""
 
 from dataclasses import dataclass
-from math import inf
+from math import inf, isnan
 
 import numpy as np
 
@@ -16,12 +16,12 @@ from distsim.engine.stages.summary import Layout
 from distsim.engine.traits import Traits
 from distsim.errors import InputError
 from distsim.experiments.sensitivity import checkpoint, indices, planner
-from distsim.experiments.sensitivity.design import Design, Measured, Round
+from distsim.experiments.sensitivity.design import NOISE, SQUARED_CHANGE, Design, Measured, Round
 from distsim.experiments.sensitivity.indices import Indices
 from distsim.experiments.sensitivity.surrogate import Lesson
 from distsim.experiments.uncertain import rounds
 from distsim.experiments.uncertain import sets as by_set
-from distsim.experiments.uncertain.sets import Linearised
+from distsim.experiments.uncertain.sets import Linearised, Sets
 from distsim.inputs import curves
 from distsim.models.outputs import Names
 
@@ -53,8 +53,8 @@ class SobolIndices(Estimator[Round, Measured]):
                 "groups."
             )
         rule.choose((), (name for j in range(len(names)) for name in indices.names(self.design, names, j)))
-        width = self.design.layers(setting, len(names)) * len(names)
-        return Layout(width, sets=setting.sets, leaf=summary.leaf_for(width))
+        layers = self.design.layers(setting, len(names))
+        return by_set.layout(layers, len(names), setting.sets, watched=(SQUARED_CHANGE, NOISE))
 
     def schemas(self) -> Schemas[Round, Measured]:
         return checkpoint.SCHEMAS
@@ -70,12 +70,15 @@ class SobolIndices(Estimator[Round, Measured]):
 
     def results_after(self, evidence: SensitivityEvidence, rule: Rule) -> tuple[Measured, ...]:
         sample, before = evidence.sample, evidence.finished.results
-        if sample is None or (sets := by_set.of(sample, least=1 if sample.setting.adds else 2)) is None:
+        if sample is None or (sets := self._sets(sample)) is None:
             return before
-        sets = sets.layers(slice(self.design.total.stop))
         if sample.setting.adds:
             return (before[0]._replace(sets=by_set.joined(before[0].sets, sets)),)
         return (Measured(sample.setting, sets, self._lesson(sample)),)
+
+    def _sets(self, sample: Sample[Round]) -> Sets | None:
+        sets = by_set.of(sample, 1 if sample.setting.adds else 2, self.design.prior.has_heavy_tail(power=2))
+        return sets and sets.layers(slice(self.design.total.stop))
 
     def _lesson(self, sample: Sample[Round]) -> Lesson | None:
         if sample.rows is None or not self.design.teaches(sample.setting, len(sample.names)):
@@ -89,7 +92,7 @@ class SobolIndices(Estimator[Round, Measured]):
     def _held(self, evidence: SensitivityEvidence) -> Measured | None:
         """A round that was cut short counts, once it has outgrown the one before."""
         held = evidence.finished.results[0] if evidence.finished.results else None
-        if evidence.sample and not evidence.sample.setting.adds and (sets := by_set.of(evidence.sample)):
+        if evidence.sample and not evidence.sample.setting.adds and (sets := self._sets(evidence.sample)):
             partial = Measured(evidence.sample.setting, sets)
             if held is None or self._calls(partial) > self._calls(held):
                 return partial
@@ -115,6 +118,7 @@ class SobolIndices(Estimator[Round, Measured]):
         reading.one_signed = set(reading.targets)
         rounds.excuse_negligible(reading, dict.fromkeys(reading.targets, 1.0), rule)
         if evidence.ending:
+            reading.warnings += _of_heavy_tails(found)
             reading.details |= self._details(held, found)
         return reading
 
@@ -167,3 +171,14 @@ class SobolIndices(Estimator[Round, Measured]):
             "calls_per_point": 2 * last.replicates or 1,
             "surrogate_terms": len(last.surrogate.coefficients) if last.surrogate else 0,
         }
+
+
+def _of_heavy_tails(found: dict[str, Indices]) -> list[str]:
+    heavy = {name: 2 * one.tail_index for name, one in found.items() if not isnan(one.tail_index)}
+    if not heavy:
+        return []
+    return [
+        f"{curves.listing(heavy)} has a heavy tail, of index about {min(heavy.values()):.1f}. Below 4, a "
+        "few rare values rule its variance, so the intervals may miss by far; below 2, it has none. Return "
+        "its logarithm, or cap it at the most that is possible."
+    ]

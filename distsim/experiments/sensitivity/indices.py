@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distsim.engine.rule import Rule
-from distsim.experiments.sensitivity.design import CHANGE, NOISE, VARIANCE, Design
+from distsim.experiments.sensitivity.design import NOISE, SQUARED_CHANGE, VARIANCE, Design
 from distsim.experiments.uncertain import sets as by_set
 from distsim.experiments.uncertain.sets import Means, Sets
 from distsim.models.outputs import Names
@@ -13,7 +13,7 @@ from distsim.stats import Array, intervals
 from distsim.stats.clusters import UNSEEN_JUMPS
 from distsim.stats.intervals import Estimate
 
-_ROUNDING = 1e-13  # of the output's noise; a smaller change is the rounding of a sum
+_ROUNDING = 1e-26  # of the noise's variance; a smaller change is the rounding of a sum
 
 
 class Indices(NamedTuple):
@@ -24,6 +24,7 @@ class Indices(NamedTuple):
     variance: Estimate  # of the model's mean
     noise_variance: float
     has_changed: bool  # with any input
+    tail_index: float  # of the output's squares, if they may have no variance; otherwise NaN
 
 
 def names(design: Design, outputs: Names, j: int) -> Names:
@@ -35,20 +36,28 @@ def names(design: Design, outputs: Names, j: int) -> Names:
 def of_output(design: Design, sets: Sets, j: int, rule: Rule) -> Indices:
     own = Sets(sets.counts, *(figures[:, j : j + 1] for figures in sets[1:]))
     mean, errors = (figures[:, 0] for figures in own.pooled())
-    every = Means(mean, errors, own.unseen()[:, 0], own.skewness[:, 0] / sets.rows**0.5)
+    unseen = own.unseen()[:, 0]
+    # A surrogate may explain every large value so far, and still not the next.
+    unseen[VARIANCE] = max(unseen[VARIANCE], unseen[SQUARED_CHANGE] / 2**2)
+    every = Means(mean, errors, unseen, own.skewness[:, 0] / sets.rows**0.5)
     parts = [*range(design.first.start, design.total.stop), NOISE]
     # The noise is a share of the output's variance, and the others of its mean's.
     wholes = _with_sum(every, VARIANCE, NOISE)
     which = [0] * (len(parts) - 1) + [1]
+    of_each = Means(*(one[which] for one in wholes))
     with np.errstate(all="ignore"):
-        shares = _ratios(
-            Means(*(one[parts] for one in every)), Means(*(one[which] for one in wholes)), sets.rows
-        )
-        figures = _widened(shares.figures(rule), _relative_errors(wholes, rule)[which])
-    has_changed = bool(mean[CHANGE] > _ROUNDING * abs(mean[NOISE]) ** 0.5)
+        shares = _ratios(Means(*(one[parts] for one in every)), of_each, sets.rows)
+        figures = shares.figures(rule)
+        # A rare large value raises a share if it lies in the part, and lowers it if it lies in the rest.
+        figures[2] = np.fmin(figures[2], shares._replace(skew_of_rows=-of_each.skew_of_rows).figures(rule)[2])
+        figures = _widened(figures, _relative_errors(wholes, rule)[which])
+    has_changed = bool(mean[SQUARED_CHANGE] > _ROUNDING * mean[NOISE])
     estimates = [by_set.estimate(column) if has_changed else Estimate() for column in figures.T]
     variance = by_set.estimate(wholes.figures(rule)[:, 0])
-    return Indices(estimates, np.nan_to_num(shares.errors), variance, float(mean[NOISE]), has_changed)
+    tail_index = float(np.fmin(*own.tail_index[[SQUARED_CHANGE, NOISE], 0]))
+    return Indices(
+        estimates, np.nan_to_num(shares.errors), variance, float(mean[NOISE]), has_changed, tail_index
+    )
 
 
 def _with_sum(every: Means, one: int, other: int) -> Means:
@@ -74,7 +83,7 @@ def _ratios(parts: Means, wholes: Means, rows: int) -> Means:
         share,
         (parts.errors - share[:, None] * wholes.errors) / whole[:, None],
         np.maximum(unseen, UNSEEN_JUMPS / rows**2),
-        parts.skew_of_rows * np.clip(1 - 2 * share, -1, 1),  # as for a proportion
+        parts.skew_of_rows,
     )
 
 

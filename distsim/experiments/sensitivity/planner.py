@@ -14,7 +14,7 @@ from distsim.experiments.uncertain.rounds import FEWEST_SETS, MOST_SETS
 FIRST_ROWS = 128  # enough to fit a first surrogate, and to tell the noise
 _FIRST_SHARE = 1 / 3  # of a limit, at most
 _WORTH_A_NEW_ROUND = 2  # times the cost of the one that it replaces, to be added to that
-_RATE = 1.25  # a variance is taken to fall with this power of the points in a set
+_RATE = 1.5  # a variance is taken to fall with this power of the points in a set
 _MOST_REPLICATES = 1024
 _NEGLIGIBLE_NOISE = 1e-12  # of the variance, as from sums in another order
 

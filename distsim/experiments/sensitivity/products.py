@@ -37,7 +37,7 @@ def layers(values: Array, replicates: int, control: Parts | None) -> Array:
         variance, total = variance - noise / 2, total - noise / 2
         first = first + noise / 2
     unshared_noise = replicates * (moves[0, 0] - moves[1, 0]) ** 2 / 4
-    return np.array([variance, noise, unshared_noise, np.abs(moves[0, 0]), *first, *total])
+    return np.array([variance, noise, unshared_noise, moves[0, 0] ** 2, *first, *total])
 
 
 def _variances(moves: Array) -> tuple[Array, Array, Array]:

@@ -26,6 +26,7 @@ class Block(NamedTuple):
     dimension: int
     at: Callable[[Array], Columns]  # from uniforms by point and coordinate
     distribution: Any = None  # SciPy's, if each of the names takes one entry of it
+    tail_growth: float = 1.0  # as far as it is known
 
 
 class Prior:
@@ -42,6 +43,10 @@ class Prior:
         for block, own in zip(self.blocks, self.coordinates, strict=True):
             found |= block.at(uniforms[own.start : own.stop].T)
         return found
+
+    def has_heavy_tail(self, power: int = 1) -> bool:
+        """Whether this power of an input is known to have no variance."""
+        return any(block.tail_growth > outer.HEAVY_GROWTH ** (1 / power) for block in self.blocks)
 
     def coordinates_of(self, names: Names) -> list[int]:
         """Of the blocks that lie wholly among these."""
@@ -84,7 +89,8 @@ def of_table(table: outer.Draws) -> Prior:
 
 def _blocks(key: joint.Key, distribution: Any) -> Iterator[Block]:
     if isinstance(key, str) and not outer.is_joint(key, distribution):
-        yield Block((key,), 1, outer.Distributions({key: distribution}, "inputs").at)
+        single = outer.Distributions({key: distribution}, "inputs")
+        yield Block((key,), 1, single.at, tail_growth=single.tail_growth)
         return
     whole = joint.of(key, distribution, "inputs")
     if isinstance(key, str):

@@ -1,6 +1,6 @@
 """What is kept of a round's rows, and the intervals that its independent sets give."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from math import isfinite
 from typing import Any, NamedTuple
 
@@ -9,11 +9,15 @@ import numpy as np
 from distsim.engine.reading import Reading
 from distsim.engine.rule import Rule
 from distsim.engine.schema import ARRAY, record
+from distsim.engine.stages import summary
 from distsim.engine.stages.evidence import Sample
+from distsim.engine.stages.summary import Layout
 from distsim.models.sampling import SOBOL
-from distsim.stats import Array, batches, clusters, intervals
+from distsim.stats import Array, batches, clusters, intervals, tails
 from distsim.stats.clusters import UNSEEN_JUMPS
 from distsim.stats.intervals import Estimate
+
+_MOST_WATCHED = 32  # outputs, whose extremes take 8 kB for each layer in every summary
 
 
 class Sets(NamedTuple):
@@ -24,6 +28,7 @@ class Sets(NamedTuple):
     variance: Array  # of the rows
     skewness: Array
     squared_jump: Array  # the size of a rare event that would explain the rows' kurtosis
+    tail_index: Array  # if the rows were watched, and may have no variance; otherwise NaN
 
     @property
     def rows(self) -> int:
@@ -43,10 +48,19 @@ class Sets(NamedTuple):
         return np.asarray(np.minimum(UNSEEN_JUMPS * self.squared_jump / self.rows, self.variance) / self.rows)
 
 
-SCHEMA = record("sets", Sets, counts=ARRAY, means=ARRAY, variance=ARRAY, skewness=ARRAY, squared_jump=ARRAY)
+SCHEMA = record(
+    "sets",
+    Sets,
+    counts=ARRAY,
+    means=ARRAY,
+    variance=ARRAY,
+    skewness=ARRAY,
+    squared_jump=ARRAY,
+    tail_index=ARRAY,
+)
 
 
-def of(sample: Sample[Any], least: int = 2) -> Sets | None:
+def of(sample: Sample[Any], least: int = 2, expects_heavy_tail: bool = False) -> Sets | None:
     """Of the sets that have a row. None if they are too few."""
     if (cut := sample.summary.batches) is None or np.count_nonzero(cut.n) < least:
         return None
@@ -54,8 +68,30 @@ def of(sample: Sample[Any], least: int = 2) -> Sets | None:
         figures.reshape(-1, len(sample.names))
         for figures in sample.layout.basis.marginals(sample.summary.moments)
     )
+    needed = tails.SLIGHT if expects_heavy_tail else tails.STRONG
     means = cut.mean[:, cut.n > 0].reshape(*variance.shape, -1)
-    return Sets(cut.n[cut.n > 0], means, variance, skewness, variance * (kurtosis + 3))
+    return Sets(
+        cut.n[cut.n > 0],
+        means,
+        variance,
+        skewness,
+        variance * (kurtosis + 3),
+        _tail_indices(sample, kurtosis, needed),
+    )
+
+
+def layout(layers: int, outputs: int, sets: int, watched: Sequence[int]) -> Layout:
+    """The tails of the ``watched`` layers are judged."""
+    columns = (layer * outputs + j for layer in watched for j in range(min(outputs, _MOST_WATCHED)))
+    return Layout(layers * outputs, sets=sets, leaf=summary.leaf_for(layers * outputs), tails=tuple(columns))
+
+
+def _tail_indices(sample: Sample[Any], kurtosis: Array, needed: tails.Evidence) -> Array:
+    found, moments = np.full(kurtosis.shape, np.nan), sample.summary.moments
+    for j, extremes in zip(sample.layout.tails, sample.summary.extremes, strict=True):
+        index = tails.heavy_index(extremes, moments.n, moments.mean[j], kurtosis.flat[j], needed)
+        found.flat[j] = index or np.nan
+    return found
 
 
 def joined(a: Sets, b: Sets) -> Sets:
@@ -67,6 +103,7 @@ def joined(a: Sets, b: Sets) -> Sets:
         a.variance + share * (b.variance - a.variance),
         a.skewness + share * (b.skewness - a.skewness),
         np.maximum(a.squared_jump, b.squared_jump),
+        np.fmin(a.tail_index, b.tail_index),
     )
 
 
