@@ -5,6 +5,7 @@ from dataclasses import replace
 import ar1
 import asian
 import european
+import ishigami
 import mm1
 import numba
 import numpy as np
@@ -22,7 +23,9 @@ from distsim import (
     Replications,
     RobbinsMonro,
     Rotation,
+    Sensitivity,
     SteadyState,
+    ValueOfInformation,
 )
 
 
@@ -75,6 +78,21 @@ def courses(rng, size):
 
 def noisy_course(rng, t, z):
     return {"path": z * np.arange(4) + np.append(0, rng.normal(size=3)) / t**0.5}
+
+
+def demand(rng, price, days, mix):
+    sold = rng.poisson(10 * days * mix[0] / price)
+    return {"sold": sold, "income": sold * price}
+
+
+def plans(rng, size, **inputs):
+    gain = sum(inputs.values()) + rng.normal(size=size)
+    return {"stay": np.zeros(size), "half": gain / 2 + 0.1, "all": gain}
+
+
+@numba.njit(cache=True)
+def wager(rng, odds, stake):
+    return 0.0, stake * (3 * (rng.random() < odds) - 1)
 
 
 PRIOR = {"z": stats.uniform(0.1, 0.4)}
@@ -146,6 +164,33 @@ CASES = {
     "rotation": (Rotation(recursive.density), {"atol": 1e-4}),
     "multilevel": (Multilevel(european.call), {"atol": 0.1}),
     "multilevel python": (Multilevel(refined, cost="3**level"), {"budget": 2e4}),
+    "sensitivity": (
+        Sensitivity(
+            demand,
+            {"price": stats.uniform(1, 2), "days": stats.randint(1, 4), "mix": stats.dirichlet([2, 3])},
+        ),
+        {"budget": 4000},
+    ),
+    "sensitivity compiled": (
+        Sensitivity(ishigami.response, dict.fromkeys(["x1", "x2", "x3"], stats.uniform(-3, 6))),
+        {"atol": 0.03},
+    ),
+    "information": (
+        ValueOfInformation(
+            plans,
+            dict.fromkeys("abcd", stats.norm())
+            | {("e", "f"): stats.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]])},
+            learn=list("abcde"),
+            vectorized=True,
+        ),
+        {"atol": 0.05},
+    ),
+    "information compiled": (
+        ValueOfInformation(
+            wager, {"odds": stats.beta(2, 4), "stake": stats.uniform(1, 1)}, ["odds"], outputs=["pass", "bet"]
+        ),
+        {"budget": 2e4},
+    ),
     "sweep": (Replications(plain), {"grid": {"scale": [1, 2]}, "atol": 0.1, "tolerance_on": "differences"}),
     "sweep by name": (
         Replications(course, undefined="top"),

@@ -59,6 +59,11 @@ def course(rng):
     return {"path": rng.normal(size=3).cumsum(), "top": rng.random() if rng.random() < 0.5 else None}
 
 
+def choice(rng, a, b):
+    return {"stay": a * b, "switch": a + b + rng.normal()}
+
+
+INPUTS = {"a": stats.norm(), "b": stats.uniform()}
 RICH = distsim.Replications(
     pair, derived={"ratio": "x / y"}, jackknife=True, quantiles={"x": [0.9]}, cost="y"
 )
@@ -78,6 +83,8 @@ RUNS = {
     "limit": (distsim.run, distsim.Limit(term), {"n": 500}),
     "rotation": (distsim.run, distsim.Rotation(np.exp), {"n": 200}),
     "multilevel": (distsim.run, distsim.Multilevel(refined), {"budget": 3000}),
+    "sensitivity": (distsim.run, distsim.Sensitivity(choice, INPUTS), {"budget": 3000}),
+    "information": (distsim.run, distsim.ValueOfInformation(choice, INPUTS), {"budget": 3000}),
     "curves": (distsim.run, distsim.Replications(course, undefined="top"), {"n": 300}),
     "sweep": (distsim.sweep, pair, {"grid": {"scale": [0.2, 0.3]}, "n": 200}),
     "selection": (
@@ -87,7 +94,8 @@ RUNS = {
     ),
     "study": (distsim.study, {"blocks": seeded}, {"budgets": [10, 40], "repeats": 100, "truth": 0.5}),
 }
-FIRST_FORMAT = {"multilevel": 2, "curves": 2, "selection": 2}  # of the kinds that format 1 lacks
+# Of the kinds that format 1 lacks.
+FIRST_FORMAT = dict.fromkeys(["multilevel", "curves", "selection", "sensitivity", "information"], 2)
 
 
 def perform(kind, **more):

@@ -3,7 +3,17 @@
 Usage: python -m benchmarks.honesty --help. docs/honesty.md has the figures.
 """
 
-from benchmarks.honesty import curves, levels, nested, recursions, replications, sampling, series, sweeps
+from benchmarks.honesty import (
+    curves,
+    inputs,
+    levels,
+    nested,
+    recursions,
+    replications,
+    sampling,
+    series,
+    sweeps,
+)
 
 FAMILIES = {
     "replications": replications.PROBLEMS,
@@ -14,6 +24,7 @@ FAMILIES = {
     "series": series.PROBLEMS,
     "recursions": recursions.PROBLEMS,
     "levels": levels.PROBLEMS,
+    "inputs": inputs.PROBLEMS,
 }
 PROBLEMS = {problem.name: problem for family in FAMILIES.values() for problem in family}
 # Leave these out while tuning, so that they can test the result.

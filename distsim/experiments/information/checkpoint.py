@@ -5,7 +5,7 @@ from distsim.engine.stages.estimator import Schemas
 from distsim.experiments.information.design import Gap, Knowledge, Measured, Round, Split
 from distsim.experiments.uncertain import sets
 
-_SPLIT = record("split", Split, points=INTEGER, inner=INTEGER, tiled=attribute("is_tiled", FLAG))
+_SPLIT = record("loops", Split, points=INTEGER, inner=INTEGER, tiled=attribute("is_tiled", FLAG))
 _AGENDA = sequence(
     record(
         "information round",

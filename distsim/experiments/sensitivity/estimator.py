@@ -65,7 +65,7 @@ class SobolIndices(Estimator[Round, Measured]):
             excess = stopping.judge(rule, self.estimate(evidence, rule)).excess if rule.sequential else inf
             made = planner.next_round(self.design, held, number, spent, excess, rule, self.traits)
         else:
-            made = planner.first_round(self.design, number, spent, rule, self.traits)
+            made = None if number else planner.first_round(self.design, rule, self.traits)
         return made and Stage(made, made.rows, Cost(self.design.calls_in_row(made.replicates)), Looks.NEVER)
 
     def results_after(self, evidence: SensitivityEvidence, rule: Rule) -> tuple[Measured, ...]:

@@ -19,12 +19,11 @@ _MOST_REPLICATES = 1024
 _NEGLIGIBLE_NOISE = 1e-12  # of the variance, as from sums in another order
 
 
-def first_round(design: Design, number: int, spent: float, rule: Rule, traits: Traits) -> Round | None:
-    left = rounds.left(spent, rule, traits) / design.calls_in_row(0)
-    if left < FEWEST_SETS:
-        return None
-    rows = left if _FIRST_SHARE * left < 2 * FEWEST_SETS else min(_FIRST_SHARE * left, FIRST_ROWS)
-    return Round(number, int(spent), *rounds.shape(rows))
+def first_round(design: Design, rule: Rule, traits: Traits) -> Round:
+    """A very small limit is spent on one round, which has no surrogate."""
+    most = rounds.left(0, rule, traits) / design.calls_in_row(0)
+    rows = most if _FIRST_SHARE * most < FEWEST_SETS else min(_FIRST_SHARE * most, FIRST_ROWS)
+    return Round(0, 0, *rounds.shape(rows))
 
 
 def next_round(
