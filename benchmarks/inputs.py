@@ -22,8 +22,11 @@ FIFTY = 0.8 ** np.arange(50)
 def figures(known: Known, seed: int, **options: float) -> np.ndarray:
     """For each estimate: its error, whether it is covered, and the run's cost."""
     result = distsim.run(known.experiment, seed=seed, workers=1, **options)
-    each = ((result[name], truth) for name, truth in known.truth.items())
-    return np.array([(one.value - truth, one.low <= truth <= one.high, result.cost) for one, truth in each])
+    value, _, low, high, _ = np.array([list(vars(result[name]).values()) for name in known.truth], float).T
+    truth = np.array(list(known.truth.values()))
+    return np.column_stack(
+        [value - truth, (low <= truth) & (truth <= high), np.full(len(truth), result.cost)]
+    )
 
 
 def _trial(make: Callable[[], Known], options: dict[str, float], seed: int) -> np.ndarray:

@@ -103,6 +103,18 @@ def linear(*slopes: float, gap: float = 0.0, sd: float = 0.0) -> Known:
     return Known(ValueOfInformation(_linear, inputs, vectorized=True, params=params), truth)
 
 
+def rare_harm(chance: float) -> Known:
+    """The second option gains 1.5 on average, but for a rare harm that costs it 1 on average."""
+
+    def model(rng, size, gain, harm):
+        return {"stay": np.zeros(size), "switch": 1 + gain - harm / chance}
+
+    experiment = ValueOfInformation(
+        model, {"gain": UNIFORM, "harm": stats.bernoulli(chance)}, vectorized=True
+    )
+    return Known(experiment, {"evpi": 1 - 1.5 * chance, "evppi[gain]": 0.0, "evppi[harm]": 1 - 1.5 * chance})
+
+
 def tied(options: int) -> Known:
     """Each option's benefit is its own standard normal input."""
 

@@ -29,5 +29,6 @@ PROBLEMS = [
     _problem(
         "Eight inputs on shared calls", SOUND, uncertain.linear(*[1] * 8, gap=1), "evppi[x7]", budget=50_000
     ),
+    _problem("A harm in 1 of 500 draws", HARD, uncertain.rare_harm(0.002), "evppi[harm]", budget=100_000),
     _problem("A switch in 1 of 740 draws", HARD, uncertain.linear(1, 1, gap=3), "evppi[x0]", budget=20_000),
 ]

@@ -60,12 +60,12 @@ class Signature:
         self.names = [p.name for p in rest]
         self.defaults = {p.name: p.default for p in rest if p.default is not p.empty}
         self.leading = ", ".join(leading)
-        self._supplied = [p.name for p in first]
+        self.supplied = [p.name for p in first]
 
     def check(self, params: Mapping[str, Any], varying: Iterable[str] = ()) -> None:
         given = [*params, *varying]
         for name in given:
-            if name in self._supplied:
+            if name in self.supplied:
                 raise InputError(
                     f"distsim supplies {name!r}, as one of the first arguments of "
                     f"{self.label}({self.leading}, ...). Leave it out of params, or move it after those."

@@ -173,7 +173,8 @@ def vector(name: str, value: Any, size: int) -> Array:
 
 
 def wrong_size(name: str, numbers: Array, size: int) -> InputError:
-    return InputError(f"The output {name!r} has shape {numbers.shape}. Return {size} values, as asked.")
+    cure = "" if numbers.shape else " For a constant, that is np.full(size, value)."
+    return InputError(f"The output {name!r} has shape {numbers.shape}. Return {size} values, as asked.{cure}")
 
 
 def _axis(index: Any) -> Axis:

@@ -4,6 +4,7 @@ A *question* is a set of inputs to learn. Its value is the least, over the optio
 the best option given those inputs gains over that one. ``questions`` has them, with the inputs conditioned.
 
 Each outer point gets two independent *copies* of its inner mean. ``regrets`` makes an upper and a lower bound
-of them, ``sampler`` and ``tiles`` make the calls, ``bounds`` gives the interval over both, and ``planner``
-chooses the next rounds, whose layout is in ``design``.
+of them, and ``sampler`` and ``tiles`` make the calls, in the rounds of ``design``. ``knowledge`` keeps what
+they found, ``bounds`` gives the interval over both, and ``answer`` the reading. ``schedule`` says what each
+question still needs, and ``planner`` chooses the rounds for that.
 """

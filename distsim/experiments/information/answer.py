@@ -13,6 +13,7 @@ from distsim.experiments import heavy_tails
 from distsim.experiments.information import bounds
 from distsim.experiments.information.bounds import Bounds
 from distsim.experiments.information.design import Measured
+from distsim.experiments.information.knowledge import Jumps
 from distsim.experiments.information.questions import EVERYTHING, EVPI, Questions
 from distsim.experiments.information.regrets import BENEFIT, UPPER
 from distsim.experiments.nested import details
@@ -30,15 +31,20 @@ _ROUNDING = 1e-26  # of the squared benefits; a regret that varies less is the r
 
 def options(outputs: Names) -> Names:
     """The entries of a single array or table go by their labels."""
+    cure = 'Return one net benefit for each option, by name, such as {"usual care": 0.0, "new drug": gain}.'
     if not 2 <= len(outputs) <= _MOST_OPTIONS:
         count = f"the single option {outputs[0]!r}" if len(outputs) == 1 else f"{len(outputs):,} options"
         raise InputError(
-            f"The model returned {count}, and a decision needs from 2 to {_MOST_OPTIONS:,}. Return each "
-            "option's "
-            'net benefit by name, such as {"usual care": 0.0, "new drug": gain}.'
+            f"The model returned {count}, and a decision needs from 2 to {_MOST_OPTIONS:,}. {cure}"
         )
-    is_one_array = len(curves.outputs(outputs)) == 1
-    return tuple(curves.labels(outputs)) if is_one_array else outputs
+    if len(curves.outputs(outputs)) == 1:
+        return tuple(curves.labels(outputs))
+    if several := curves.among(outputs):
+        raise InputError(
+            f"The option {next(iter(several))!r} is not one number. {cure} For several thresholds, use a "
+            "sweep."
+        )
+    return outputs
 
 
 def benefit_names(outputs: Names) -> Names:
@@ -50,6 +56,7 @@ class Answer:
     questions: Questions
     outputs: Names
     held: Mapping[int, Measured]  # by question
+    jumps: Jumps
     found: Mapping[int, Bounds]
     rule: Rule
 
@@ -62,10 +69,9 @@ class Answer:
                 linearised[name] = Linearised(one.errors, self.held[k].rounds)
                 value = one.estimate.value or 0.0
                 reading.slack[name] = max(value - one.lower, 0.0), max(one.upper - value, 0.0)
-        means = bounds.benefits(everything := self.held[EVERYTHING])
-        for name, figures, errors in zip(
-            benefit_names(self.outputs), means.figures(self.rule).T, means.errors, strict=True
-        ):
+        means = bounds.benefits(everything := self.held[EVERYTHING], self.jumps)
+        each = zip(benefit_names(self.outputs), means.figures(self.rule).T, means.errors, strict=True)
+        for name, figures, errors in each:
             reading.estimates[name] = by_set.estimate(figures)
             linearised[name] = Linearised(errors, everything.rounds)
         reading.targets = self.rule.choose(tuple(self.questions.by_name), reading.estimates)
@@ -77,34 +83,38 @@ class Answer:
             reading.one_signed = set(parts)
             rounds.excuse_negligible(reading, dict.fromkeys(parts, least_evpi), self.rule)
 
-    def add_doubts(self, reading: Reading, ending: str | None, min_n: int) -> None:
-        everything, best = self.held[EVERYTHING], self.found[EVERYTHING]
-        sets, option = everything.sets, options(self.outputs)[best.option]
-        if (sets.variance[UPPER] <= _ROUNDING * (sets.means[BENEFIT] ** 2).max()).all():
-            rounds.refuse_constant(
-                reading,
-                f"The differences between the options {checks.listing(options(self.outputs))} did not vary "
-                f"in {everything.points:,} draws of the inputs, so there is nothing to learn. Check that "
-                "the model uses its inputs. If they change only rarely, raise min_n.",
-                ending,
-                min_n,
-            )
-        elif (
-            not best.upper
-            and self.rule.sequential
-            and any(
-                name in self.questions.by_name and not self.rule.tolerances(name)[0]
-                for name in reading.targets
-            )
-        ):
+    def why_constant(self) -> str | None:
+        everything = self.held[EVERYTHING]
+        sets = everything.sets
+        has_varied = (sets.variance[UPPER] > _ROUNDING * (sets.means[BENEFIT] ** 2).max()).any()
+        if has_varied or self.jumps.unexplained.any():
+            return None
+        return (
+            f"The differences between the options {checks.listing(options(self.outputs))} did not vary in "
+            f"{everything.points:,} draws of the inputs, so there is nothing to learn. Check that the model "
+            "uses its inputs. If they change only rarely, raise min_n."
+        )
+
+    def doubt_if_worthless(self, reading: Reading) -> None:
+        best, rule = self.found[EVERYTHING], self.rule
+        targets = (name for name in reading.targets if name in self.questions.by_name)
+        is_relative = rule.sequential and any(not rule.tolerances(name)[0] for name in targets)
+        if is_relative and not best.upper and not self.jumps.of_call[best.option]:
             reading.doubt = (
-                f"{option!r} was the best option in all {everything.points:,} draws of the inputs, so "
-                "information seems to be worth nothing, and no relative tolerance can be met. Give atol as "
-                "well. If another option wins only rarely, raise min_n."
+                f"{options(self.outputs)[best.option]!r} was the best option in all {reading.cost:,.0f} "
+                "calls, so information seems to be worth nothing, and no relative tolerance can be met. "
+                "Give atol as well. If another option wins only rarely, raise min_n."
             )
             reading.is_hopeless = reading.cost >= stopping.UNVARIED_BOUND
 
-    def add_heavy_tails(self, reading: Reading) -> None:
+    def add_warnings(self, reading: Reading) -> None:
+        most = reading.estimates[EVPI].high or 0.0
+        if above := [name for name in self.questions.by_name if (reading.estimates[name].low or 0.0) > most]:
+            reading.warnings.append(
+                f"{curves.listing(above)} is clearly above evpi, which cannot be, so an interval is wrong. "
+                "Rare values may rule the answer: allow more work. Or failed calls were skipped, which "
+                "changes each estimate in its own way."
+            )
         indices = self.held[EVERYTHING].sets.tail_index
         of_benefits = zip(benefit_names(self.outputs), indices[BENEFIT], strict=True)
         every = {name: index for name, index in of_benefits if name in reading.targets}

@@ -7,6 +7,7 @@ import numpy as np
 from distsim.engine.rule import Rule
 from distsim.experiments.information import regrets
 from distsim.experiments.information.design import Measured
+from distsim.experiments.information.knowledge import Jumps
 from distsim.experiments.information.regrets import BENEFIT, LOWER, NOISE, SQUARED, UPPER
 from distsim.experiments.uncertain import sets as by_set
 from distsim.experiments.uncertain.sets import Means
@@ -33,13 +34,30 @@ class Bounds(NamedTuple):
         return self.reach + self.gap / 2
 
 
-def of(measured: Measured, rule: Rule) -> Bounds:
+class Remembered:
+    """Most rounds change only one of many questions."""
+
+    def __init__(self) -> None:
+        self._last: dict[int, tuple[Measured, tuple[bytes, Rule], Bounds]] = {}
+
+    def of(self, question: int, measured: Measured, jumps: Jumps, rule: Rule) -> Bounds:
+        last, setting = self._last.get(question), (np.array(jumps).tobytes(), rule)
+        if not (last and last[0] is measured and last[1] == setting):
+            last = self._last[question] = measured, setting, of(measured, jumps, rule)
+        return last[2]
+
+
+def of(measured: Measured, jumps: Jumps, rule: Rule) -> Bounds:
     sets = measured.sets
     (mean, errors), unseen, skew = sets.pooled(), sets.unseen(), sets.skewness / sets.rows**0.5
     weight = regrets.upper_weight(measured.split.is_tiled)
     values, own_errors = (one[LOWER] + weight * (one[UPPER] - one[LOWER]) for one in (mean, errors))
     best = int(values.argmin())
-    least = np.maximum(unseen, UNSEEN_JUMPS * _rival_variance(mean, best) / measured.points**2)
+    # An event that the outer points have missed can only add to a regret. A tile's calls repeat its draws.
+    draws = 2 * measured.points if measured.split.is_tiled else measured.calls
+    both_ways = np.maximum(_rival_variance(mean, best) / measured.points**2, (jumps.of_call / draws) ** 2)
+    least = np.maximum(unseen, UNSEEN_JUMPS * both_ways)
+    least[UPPER] = np.maximum(least[UPPER], UNSEEN_JUMPS * (jumps.of_point / measured.points) ** 2)
     lower, upper = (Means(mean[k], errors[k], least[k], skew[k]) for k in (LOWER, UPPER))
     low, high = float(lower.figures(rule)[2].min()), _least_high(upper, rule)
     variance, of_noise = by_set.variances(np.array([own_errors[best], errors[NOISE, best]]))
@@ -74,9 +92,8 @@ def _rival_variance(mean: Array, best: int) -> float:
     return 0.0 if np.isnan(distances).all() else float(variances[np.nanargmin(distances)])
 
 
-def benefits(measured: Measured) -> Means:
+def benefits(measured: Measured, jumps: Jumps) -> Means:
     sets = measured.sets
     mean, errors = sets.pooled()
-    return Means(
-        mean[BENEFIT], errors[BENEFIT], sets.unseen()[BENEFIT], sets.skewness[BENEFIT] / sets.rows**0.5
-    )
+    least = np.maximum(sets.unseen()[BENEFIT], UNSEEN_JUMPS * (jumps.unexplained / measured.points) ** 2)
+    return Means(mean[BENEFIT], errors[BENEFIT], least, sets.skewness[BENEFIT] / sets.rows**0.5)

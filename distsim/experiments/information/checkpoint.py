@@ -1,8 +1,9 @@
 """How a run for the value of information is stored: its agenda, and what is known of each question."""
 
-from distsim.engine.schema import FLAG, INTEGER, REAL, attribute, optional, record, sequence
+from distsim.engine.schema import ARRAY, FLAG, INTEGER, REAL, attribute, optional, record, sequence
 from distsim.engine.stages.estimator import Schemas
-from distsim.experiments.information.design import Gap, Knowledge, Measured, Round, Split
+from distsim.experiments.information.design import Gap, Measured, Round, Split
+from distsim.experiments.information.knowledge import Knowledge
 from distsim.experiments.uncertain import sets
 
 _SPLIT = record("loops", Split, points=INTEGER, inner=INTEGER, tiled=attribute("is_tiled", FLAG))
@@ -27,5 +28,7 @@ _MEASURED = record(
     rounds=sequence(INTEGER),
     before=optional(_GAP),
 )
-_KNOWLEDGE = record("knowledge", Knowledge, measured=sequence(optional(_MEASURED)), agenda=_AGENDA)
+_KNOWLEDGE = record(
+    "knowledge", Knowledge, measured=sequence(optional(_MEASURED)), largest=ARRAY, agenda=_AGENDA
+)
 SCHEMAS = Schemas(setting=_AGENDA, result=_KNOWLEDGE)

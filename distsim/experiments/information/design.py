@@ -63,8 +63,3 @@ class Measured(NamedTuple):
     @property
     def calls(self) -> int:
         return self.sets.rows * self.split.calls_in_row
-
-
-class Knowledge(NamedTuple):
-    measured: tuple[Measured | None, ...]  # by question
-    agenda: Agenda = ()  # still to come

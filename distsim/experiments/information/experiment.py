@@ -7,8 +7,9 @@ from typing import Any
 from distsim.engine.stages.runner import Staged
 from distsim.errors import InputError
 from distsim.experiments.base import Experiment
-from distsim.experiments.information.design import Agenda, Knowledge
+from distsim.experiments.information.design import Agenda
 from distsim.experiments.information.estimator import LeastRegrets
+from distsim.experiments.information.knowledge import Knowledge
 from distsim.experiments.information.questions import Questions
 from distsim.experiments.information.sampler import RegretSampler
 from distsim.experiments.nested import outer

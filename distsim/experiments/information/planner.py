@@ -24,9 +24,9 @@ FIRST_DOUBLINGS = 5  # of the smallest round, to give each question 128 outer po
 # Variances fall with the first power of a count on rough models, and with the second or third on smooth ones.
 _OUTER_RATE, _INNER_RATE = 1.5, 1.0
 _GAP_RATES = (0.5, 2.0)  # for noise on a tie, and for a smooth model with no noise
-_TILE_GAP = (
-    2.0  # times that of a question's own round, since a tile's copies differ in their outer points too
-)
+_TILE_GAP = 2.0  # times that of a question's own round, since a tile's copies differ in their outer points
+_OTHER_KIND = 2.0  # times the predicted variance, for safety, from a tile to a question's own round or back
+_MOST_SHRINKING = 4  # of the inner calls, in one step
 _MOST_DOUBLINGS = 32  # of the calls in one copy of a set, since Sobol's sequence ends there
 _FARTHEST = 1024  # times the calls that a prediction rests on
 _FEWEST_TILED = 4  # questions; for fewer, Sobol points inside gain more than sharing does
@@ -122,14 +122,15 @@ def _predicted(need: Need, options: _Options, is_tileable: bool) -> Array:
     share, all_sets = need.bounds.inner_share, options.sets + options.adds * sets
     of_inner = share * fewer_points * fewer_inner**_INNER_RATE
     variance = ((1 - share) * fewer_points**_OUTER_RATE + of_inner) * sets / all_sets
-    gap = need.bounds.gap * fewer_inner**need.gap_rate * _TILE_GAP ** (options.is_tiled - split.is_tiled)
+    variance *= np.where(options.is_tiled == split.is_tiled, 1, _OTHER_KIND)
+    gap = need.bounds.gap * fewer_inner ** np.where(fewer_inner > 1, _GAP_RATES[1], need.gap_rate)
+    gap *= _TILE_GAP ** (options.is_tiled - split.is_tiled)
     half_width = need.bounds.reach * np.sqrt(variance) + gap / 2
     is_same = (fewer_points == 1) & (fewer_inner == 1) & (options.is_tiled == split.is_tiled)
-    growth = options.costs / (2 * split.points * split.inner * sets)
-    is_larger = (growth >= 2) & (fewer_points < 2) & (fewer_inner < 2) & (growth <= _FARTHEST)
-    suits = np.where(
-        options.adds, is_same & (all_sets <= MOST_SETS), is_larger & (options.is_tiled <= is_tileable)
-    )
+    growth = 1 / (fewer_points * fewer_inner)
+    is_larger = (growth >= 2) & (growth <= _FARTHEST) & (fewer_points < 2) & (fewer_inner <= _MOST_SHRINKING)
+    may_replace = is_larger & (options.is_tiled <= is_tileable)
+    suits = np.where(options.adds, is_same & (all_sets <= MOST_SETS), may_replace)
     return np.where(suits, half_width / need.goal, inf)
 
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from distsim.stats import Array
 
-LAYERS = 5
-LOWER, UPPER, SQUARED, NOISE, BENEFIT = range(LAYERS)
+LAYERS = 6
+LOWER, UPPER, SQUARED, NOISE, BENEFIT, LARGEST = range(LAYERS)
 
 
 def layers(copies: Array, are_at_one_point: bool) -> Array:
-    """By layer, option and point. ``copies`` is by copy, option and point.
+    """All but the last, by layer, option and point. ``copies`` is by copy, option and point.
 
     The copies of a tile are at nearby points, so each then has its own maximum.
     """
@@ -24,6 +24,11 @@ def layers(copies: Array, are_at_one_point: bool) -> Array:
     crossed = np.take_along_axis(copies, choices[::-1], axis=1) - copies
     upper = mean.max(axis=0) - mean if are_at_one_point else (own[0] + own[1]) / 2
     return np.array([(crossed[0] + crossed[1]) / 2, upper, upper * upper, (own[0] - own[1]) / 2, mean])
+
+
+def largest(values: Array) -> Array:
+    """The last layer: the largest regret in any one call. ``values`` is by option, row and call."""
+    return np.asarray(np.fmax.reduce(values.max(axis=0) - values, axis=2))
 
 
 def upper_weight(is_tiled: bool) -> float:

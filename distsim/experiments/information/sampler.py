@@ -1,5 +1,7 @@
 """A row is one outer point of a question, with Sobol points inside it; or one tile, for many questions."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from distsim.experiments.information import regrets
@@ -14,6 +16,11 @@ from distsim.models.streams import Streams
 from distsim.stats import Array
 
 _MOST_UNIFORMS = 2**21  # in a batch of calls
+
+
+class _Copy(NamedTuple):
+    means: list[Array]  # for each question, by option, row and outer point
+    largest: Array  # of a call's regrets, by option and row
 
 
 class RegretSampler(RoundSampler[Agenda]):
@@ -31,52 +38,44 @@ class RegretSampler(RoundSampler[Agenda]):
 
     def _layers(self, setting: Agenda, seed: int, calls: RowCalls) -> Array | None:
         round = setting[0]
-        each = (
-            self._of_tiles(round, seed, calls)
-            if round.split.is_tiled
-            else self._of_points(round, seed, calls)
-        )
-        return np.concatenate(each) if calls.names else None
+        make = self._of_tiles if round.split.is_tiled else self._of_points
+        one, other = (make(round, seed, copy, calls) for copy in range(2))
+        if calls.names is None:
+            return None
+        largest, layers = np.fmax(one.largest, other.largest), list[Array]()
+        for pair in zip(one.means, other.means, strict=True):
+            own = regrets.layers(np.array(np.broadcast_arrays(*pair)), not round.split.is_tiled)
+            layers += [*own.mean(axis=-1), largest]
+        return np.array(layers)
 
-    def _of_points(self, round: Round, seed: int, calls: RowCalls) -> list[Array]:
-        copies = [self._inner_means(round, seed, copy, calls) for copy in range(2)]
-        return [regrets.layers(np.array(np.broadcast_arrays(*copies)), are_at_one_point=True)]
-
-    def _inner_means(self, round: Round, seed: int, copy: int, calls: RowCalls) -> Array:
-        """By option and point. The points take stretches of one sequence, so their errors cancel too."""
+    def _of_points(self, round: Round, seed: int, copy: int, calls: RowCalls) -> _Copy:
+        """The points take stretches of one inner sequence, so that their errors cancel too."""
         (prior, learnt), inner = self.questions.each[round.questions[0]], round.split.inner
         unlearnt, size = np.delete(np.arange(prior.dimension), learnt), min(inner, self._batch)
         points, sets = np.divmod(calls.indices, round.sets)
         uniforms = np.empty((prior.dimension, len(points) * size))
         outer = sobol(Streams(seed, f"outer/{round.number}"), sets, points, range(len(learnt)))
         uniforms[learnt] = np.repeat(outer, size, axis=1)
-        scramblings, dimensions = (
-            Streams(seed, f"inner/{round.number}/{copy}"),
-            range(len(learnt), prior.dimension),
-        )
-        total, count = np.zeros((2, 1, len(points)))
+        scramblings = Streams(seed, f"inner/{round.number}/{copy}")
+        dimensions = range(len(learnt), prior.dimension)
+        total, count, largest = np.zeros((3, 1, len(points)))
         for within in np.arange(inner).reshape(-1, size):
             indices = (points[:, None] * inner + within).ravel()
             uniforms[unlearnt] = sobol(scramblings, np.repeat(sets, size), indices, dimensions)
             numbers = (2 * calls.indices[:, None] + copy) * inner + within
-            more, made = calling.totals(calls.outputs(_streams(round, seed), numbers, prior.at(uniforms)))
-            total, count = total + more, count + made
-        return calling.quotients(total, count)
+            values = calls.outputs(_streams(round, seed), numbers, prior.at(uniforms))
+            more, made = calling.totals(values)
+            total, count, largest = total + more, count + made, np.fmax(largest, regrets.largest(values))
+        return _Copy([calling.quotients(total, count)[..., None]], largest)
 
-    def _of_tiles(self, round: Round, seed: int, calls: RowCalls) -> list[Array]:
+    def _of_tiles(self, round: Round, seed: int, copy: int, calls: RowCalls) -> _Copy:
         prior, order = self.questions.prior, round.split.inner
-        coordinates = [self.questions.each[k].learnt[0] for k in round.questions]
         numbers, sets = np.divmod(calls.indices, round.sets)
-        copies = []
-        for copy in range(2):
-            tiles = Tiles.of(
-                Streams(seed, f"tiles/{round.number}/{copy}"), sets, numbers, order, prior.dimension
-            )
-            indices = (2 * calls.indices[:, None] + copy) * order**2 + np.arange(order**2)
-            values = calls.outputs(_streams(round, seed), indices, tiles.inputs(prior))
-            copies.append([calling.means(tiles.by_stratum(values, at)) for at in coordinates])
-        by_question = (np.array(np.broadcast_arrays(*pair)) for pair in zip(*copies, strict=True))
-        return [regrets.layers(pair, are_at_one_point=False).mean(axis=-1) for pair in by_question]
+        tiles = Tiles.of(Streams(seed, f"tiles/{round.number}/{copy}"), sets, numbers, order, prior.dimension)
+        indices = (2 * calls.indices[:, None] + copy) * order**2 + np.arange(order**2)
+        values = calls.outputs(_streams(round, seed), indices, tiles.inputs(prior))
+        each = (tiles.by_stratum(values, self.questions.each[k].learnt[0]) for k in round.questions)
+        return _Copy(list(map(calling.means, each)), regrets.largest(values))
 
 
 def _streams(round: Round, seed: int) -> Streams:

@@ -56,7 +56,7 @@ class Distributions(Outer):
         self.by_name, self.dimension = dict(by_name), len(by_name)
         self.names = list(by_name)
         for name, distribution in by_name.items():
-            if callable(distribution) and hasattr(distribution, "freeze"):
+            if _needs_freezing(distribution):
                 raise InputError(
                     f"{option}[{name!r}] is not frozen. Call it with its parameters, as in norm(0, 1)."
                 )
@@ -91,6 +91,12 @@ class Distributions(Outer):
         return max(
             (_growth(quantile(one)) for one in self.by_name.values() if not is_discrete(one)), default=1
         )
+
+
+def _needs_freezing(distribution: Any) -> bool:
+    """One that was made from values or from a histogram has no parameters to be given."""
+    is_from_data = hasattr(distribution, "xk") or type(distribution).__name__ == "rv_histogram"
+    return callable(distribution) and hasattr(distribution, "freeze") and not is_from_data
 
 
 def _growth(quantiles: Callable[[Array], Array]) -> float:

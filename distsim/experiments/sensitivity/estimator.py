@@ -114,7 +114,8 @@ class SobolIndices(Estimator[Round, Measured]):
             targets += names if one.has_changed else ()
         reading.targets = rule.choose(tuple(targets or reading.estimates), reading.estimates)
         by_set.relate(reading, linearised, rule, evidence.paired)
-        self._tell_of_outputs(reading, found, evidence, rule)
+        _tell_of_blanks(reading, found)
+        self._tell_of_constants(reading, found, evidence, rule)
         reading.one_signed = set(reading.targets)
         rounds.excuse_negligible(reading, dict.fromkeys(reading.targets, 1.0), rule)
         if evidence.ending:
@@ -122,40 +123,22 @@ class SobolIndices(Estimator[Round, Measured]):
             reading.details |= self._details(held, found)
         return reading
 
-    def _tell_of_outputs(
+    def _tell_of_constants(
         self, reading: Reading, found: dict[str, Indices], evidence: SensitivityEvidence, rule: Rule
     ) -> None:
-        if constant := [name for name, one in found.items() if not one.has_changed]:
-            listed = curves.listing(constant)
-            what = f"The output {listed} did not vary with the inputs in {reading.cost:,.0f} calls"
-            cure = "If it changes only rarely, raise min_n."
-            is_needed = len(constant) == len(found) or (
-                self.are_named and any(not curves.entry(x) for x in constant)
-            )
-            if not is_needed:
-                reading.warnings.append(
-                    f"{what}, so it has no indices. Choose the others with of=[...]. {cure}"
-                )
-            else:
-                rounds.refuse_constant(
-                    reading,
-                    f"{what}, so it has no variance to share out. Check that the model uses its inputs, or "
-                    f"choose another output with of=[...]. {cure}",
-                    evidence.ending,
-                    self.traits.least(rule),
-                )
-        blank = [
-            name for name, one in found.items() if one.has_changed and one.estimates[0].half_width is None
-        ]
-        if (
-            blank
-            and not reading.doubt
-            and any(reading.estimates[name].half_width is None for name in reading.targets)
-        ):
-            reading.doubt = (
-                f"The variance that the inputs cause in {curves.listing(blank)} cannot be told from zero, so "
-                "its shares have no interval. The noise may drown it, or rare values rule it. Allow more "
-                "work."
+        if not (constant := [name for name, one in found.items() if not one.has_changed]):
+            return
+        what = (
+            f"The output {curves.listing(constant)} did not vary with the inputs in {reading.cost:,.0f} calls"
+        )
+        if_rare = "If it changes only rarely, raise min_n."
+        if len(constant) == len(found) or (self.are_named and not all(map(curves.entry, constant))):
+            cure = "Check that the model uses its inputs, or choose another output with of=[...]."
+            message = f"{what}, so it has no variance to share out. {cure} {if_rare}"
+            rounds.refuse_constant(reading, message, evidence, self.traits.least(rule))
+        else:
+            reading.warnings.append(
+                f"{what}, so it has no indices. Choose the others with of=[...]. {if_rare}"
             )
 
     def _details(self, held: Measured, found: dict[str, Indices]) -> dict[str, object]:
@@ -171,6 +154,21 @@ class SobolIndices(Estimator[Round, Measured]):
             "calls_per_point": 2 * last.replicates or 1,
             "surrogate_terms": len(last.surrogate.coefficients) if last.surrogate else 0,
         }
+
+
+def _tell_of_blanks(reading: Reading, found: dict[str, Indices]) -> None:
+    blank = [name for name, one in found.items() if one.has_changed and one.estimates[0].value is None]
+    if not blank:
+        return
+    message = (
+        f"The variance that the inputs cause in the mean of {curves.listing(blank)} cannot be told from "
+        "zero, so it has no indices. If noise or rare values hide it, allow more work. If the inputs "
+        "change only its spread, return a measure of that, such as its square."
+    )
+    if any(reading.estimates[name].value is None for name in reading.targets):
+        reading.doubt = message
+    else:
+        reading.warnings.append(message)
 
 
 def _of_heavy_tails(found: dict[str, Indices]) -> list[str]:

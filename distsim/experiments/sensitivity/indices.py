@@ -98,4 +98,4 @@ def _widened(figures: Array, relative_errors: Array) -> Array:
     factor = 1 / np.sqrt(np.where(relative_errors < 1, 1 - relative_errors**2, np.nan))
     low = np.maximum(value - factor * (value - low), np.minimum(value, 0))
     high = np.minimum(value + factor * (high - value), np.maximum(value, 1))
-    return np.array([value, stderr, low, high])
+    return np.where(np.isnan(factor), np.nan, [value, stderr, low, high])

@@ -29,30 +29,31 @@ def first_round(design: Design, rule: Rule, traits: Traits) -> Round:
 def next_round(
     design: Design, held: Measured, number: int, spent: float, excess: float, rule: Rule, traits: Traits
 ) -> Round | None:
-    """``excess`` is the widest half-width over what is allowed."""
-    last, sets = held.round, len(held.sets.counts)
-    set_cost = last.points * design.calls_in_row(last.replicates)
-    allowed = rounds.allowance(spent, rule, traits)
-    growth = max(
-        (excess / rounds.AIM) ** 2, 1 + (traits.least(rule) - spent) / (sets * set_cost), 1 + 1 / sets
-    )
-    more = ceil(min(growth - 1, allowed // set_cost / sets) * sets)
-    is_small_step = min(growth - 1, allowed / (sets * set_cost)) < _WORTH_A_NEW_ROUND
-    if is_small_step and sets + more <= MOST_SETS:
-        is_worth_it = more and (growth < inf or more * set_cost >= rounds.LEAST_STEP * spent)
-        return (
-            last._replace(number=number, first_call=int(spent), sets=more, adds=True) if is_worth_it else None
-        )
-    cost = min(allowed, sets * set_cost * max(growth ** (1 / _RATE), _WORTH_A_NEW_ROUND))
-    if cost <= max(sets, FEWEST_SETS) * set_cost:
+    """``excess`` is the widest half-width over what is allowed: infinite if either is lacking."""
+    sets, set_cost = len(held.sets.counts), held.round.points * design.calls_in_row(held.round.replicates)
+    allowance = rounds.allowance(spent, rule, traits)
+    if not rule.sequential and allowance < rounds.LEAST_STEP * spent:
         return None
-    replicates = _replicates(held)
-    while replicates > last.replicates and cost / design.calls_in_row(replicates) < sets * last.points:
+    # The sets of this size that would be enough.
+    needed = max(sets * (excess / rounds.AIM) ** 2, sets + (traits.least(rule) - spent) / set_cost, sets + 1)
+    more = ceil(min(needed - sets, allowance // set_cost))
+    made: Round | None
+    if more < _WORTH_A_NEW_ROUND * sets and sets + more <= MOST_SETS:
+        made = held.round._replace(sets=more, adds=True) if more else None
+    else:
+        cost = min(allowance, sets * set_cost * max((needed / sets) ** (1 / _RATE), _WORTH_A_NEW_ROUND))
+        made = _larger(design, held, cost) if cost > max(sets, FEWEST_SETS) * set_cost else None
+    return made and made._replace(number=number, first_call=int(spent))
+
+
+def _larger(design: Design, held: Measured, cost: float) -> Round:
+    """It has no fewer rows than the one that it replaces."""
+    last, replicates = held.round, _replicates(held)
+    rows = max(len(held.sets.counts), FEWEST_SETS) * last.points
+    while replicates > last.replicates and cost / design.calls_in_row(replicates) < rows:
         replicates //= 2
     surrogate = design.basis.fit(held.lesson) if held.lesson else last.surrogate
-    return Round(
-        number, int(spent), *rounds.shape(cost / design.calls_in_row(replicates)), replicates, surrogate
-    )
+    return Round(0, 0, *rounds.shape(cost / design.calls_in_row(replicates)), replicates, surrogate)
 
 
 def _replicates(held: Measured) -> int:

@@ -7,6 +7,9 @@ Write f for that mean, and M for a group's mixed point. Then
     first    = E (f(B) - f(A)) (f(M) - f(A)) - total
 
 Each product takes one factor from each of two copies, whose noise is independent. So noise adds no bias.
+If only A is called twice, the two factors of a square share the call at its far end. Half its noise's
+variance is then in ``variance`` and in ``total``, and so is missing from ``first``; the two calls at A
+measure it.
 """
 
 import numpy as np
@@ -33,7 +36,7 @@ def layers(values: Array, replicates: int, control: Parts | None) -> Array:
         total = total + shared[1:] + control.total
     if replicates:
         noise = (noise + replicates * (values[0, 1] - values[1, 1]) ** 2 / 2) / 2
-    else:  # a square then holds the noise of the one call at its far end
+    else:
         variance, total = variance - noise / 2, total - noise / 2
         first = first + noise / 2
     unshared_noise = replicates * (moves[0, 0] - moves[1, 0]) ** 2 / 4

@@ -25,6 +25,7 @@ class Caller(NamedTuple):
     model: Model
     is_vectorized: bool
     chosen: Names | None  # among its outputs
+    option: str  # that the model's outputs were named in
 
     @classmethod
     def of(
@@ -36,10 +37,11 @@ class Caller(NamedTuple):
         chosen: Sequence[str] | None = None,
     ) -> "Caller":
         """The model's other outputs are not even read, unless an entry of a curve is chosen."""
+        option = "outputs"
         if outputs is None and chosen and not any(map(curves.entry, chosen)):
-            outputs, chosen = chosen, None
+            outputs, chosen, option = chosen, None, "of"
         model = bind(function, params, ("rng", "size") if vectorized else ("rng",), outputs)
-        return cls(model, vectorized, tuple(chosen) if chosen else None)
+        return cls(model, vectorized, tuple(chosen) if chosen else None, option)
 
     def rows(self, streams: Streams, indices: Array, inputs: Columns, guard: Guard) -> Rows:
         """Its failures are numbered among these calls. A vectorized call goes on past them."""
@@ -51,6 +53,7 @@ class Caller(NamedTuple):
         return self._only_chosen(made)
 
     def _only_chosen(self, made: Rows) -> Rows:
+        made.problem = made.problem and made.problem.replace("name in outputs:", f"name in {self.option}:")
         if self.chosen is None or made.names is None:
             return made
         try:
@@ -94,7 +97,7 @@ class RowCalls:
         given = inputs if is_due.all() else {name: column[calls] for name, column in inputs.items()}
         made = self._call(streams, indices.ravel()[calls], given)
         self._take(made, self.indices[calls // each], given)
-        data = np.full((len(self.names or "?"), indices.size), np.nan)
+        data = np.full((len(self.names) if self.names else 1, indices.size), np.nan)
         if made.names and made.data.size:
             data[:, calls[: made.data.shape[1]]] = made.data
         if self._first_calls is None:

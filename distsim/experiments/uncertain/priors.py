@@ -117,6 +117,12 @@ def _normal_blocks(names: Names, mean: Array, covariance: Array) -> Iterator[Blo
 def check_taken(names: Names, signature: Signature, params: Mapping[str, Any]) -> None:
     if both := [name for name in names if name in params]:
         raise InputError(f"{checks.listing(both)} is in both inputs and params. Leave it in only one.")
+    if misplaced := [name for name in names if name in signature.supplied]:
+        raise InputError(
+            f"{signature.label} is called as {signature.label}({signature.leading}, **inputs), but has the "
+            f"input {misplaced[0]!r} in the place of those. Put {signature.leading} first among its "
+            "parameters."
+        )
     if not signature.takes_any and (unknown := [name for name in names if name not in signature.names]):
         raise InputError(
             f"{signature.label} does not take the input {unknown[0]!r}. "

@@ -6,9 +6,11 @@ sets of the same size are added to it.
 
 from collections.abc import Mapping
 from math import inf
+from typing import Any
 
 from distsim.engine.reading import Reading
 from distsim.engine.rule import BUDGET_ROUNDING, Rule
+from distsim.engine.stages.evidence import Evidence
 from distsim.engine.traits import Traits
 from distsim.errors import InputError
 
@@ -61,25 +63,34 @@ def without_rows(reading: Reading, stages: int) -> Reading:
     if stages:
         reading.fault = (
             "So many calls failed that no row of the first round is whole, and there is no estimate. Make "
-            "the model work wherever its inputs can fall, or narrow their distributions."
+            "the model work wherever its inputs can fall. A vectorized call that raises loses all its "
+            "rows, so return NaN for the bad ones."
         )
     return reading
 
 
-def refuse_constant(reading: Reading, message: str, ending: str | None, min_n: int) -> None:
-    """A run waits for a rare change until ``min_n``, or until its limit."""
+def refuse_constant(reading: Reading, message: str, evidence: Evidence[Any, Any], min_n: int) -> None:
+    """A run waits for a rare change until ``min_n``, or its limit. A scenario of a sweep only warns."""
     reading.doubt = message
-    if (ending is None and reading.cost >= min_n) or ending in ("n", "budget"):
+    reading.is_hopeless = reading.cost >= min_n
+    is_over = evidence.ending in ("n", "budget") if evidence.ending else reading.is_hopeless
+    if is_over and not evidence.paired:
         raise InputError(message)
 
 
+def negligible_share(name: str, rule: Rule) -> float:
+    """No relative tolerance can be met at 0. With no ``atol``, a part may be under ``rtol`` of its whole."""
+    absolute, relative = rule.tolerances(name)
+    return 0.0 if absolute or rule.joint else relative
+
+
 def excuse_negligible(reading: Reading, wholes: Mapping[str, float], rule: Rule) -> None:
-    """No relative tolerance can be met at 0. So a part may instead be surely under ``rtol`` of its whole."""
-    for name, whole in wholes.items() if not rule.joint else ():
-        one, (_, relative) = reading.estimates[name], rule.tolerances(name)
-        if one.low is None or one.high is None or max(-one.low, one.high) >= relative * whole:
+    for name, whole in wholes.items():
+        one = reading.estimates[name]
+        if one.low is None or one.high is None:
             continue
-        if (one.half_width or 0.0) > rule.allowed(name, one.value or 0.0):
+        is_small = max(-one.low, one.high) < negligible_share(name, rule) * whole
+        if is_small and (one.half_width or 0.0) > rule.allowed(name, one.value or 0.0):
             reading.negligible.add(name)
     if reading.negligible:
         reading.details["negligible"] = [name for name in wholes if name in reading.negligible]

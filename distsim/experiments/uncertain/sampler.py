@@ -14,10 +14,8 @@ from distsim.models.streams import Streams
 from distsim.stats import Array
 
 BATCH = 8192  # calls made at once: enough to hide the cost of asking, and few enough to stay in the cache
-_FEWEST_BLOCKS, _FEWEST_IN_BLOCK = (
-    16,
-    256,
-)  # a round is shared among workers, but not in needlessly small calls
+# A round is shared among workers, but not in needlessly small calls.
+_FEWEST_BLOCKS, _FEWEST_IN_BLOCK = 16, 256
 
 
 def sobol(streams: Streams, sets: Array, indices: Array, dimensions: range) -> Array:

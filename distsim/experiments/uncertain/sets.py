@@ -27,6 +27,7 @@ class Sets(NamedTuple):
     means: Array  # and then by set
     variance: Array  # of the rows
     skewness: Array
+    high: Array
     squared_jump: Array  # the size of a rare event that would explain the rows' kurtosis
     tail_index: Array  # if the rows were watched, and may have no variance; otherwise NaN
 
@@ -55,6 +56,7 @@ SCHEMA = record(
     means=ARRAY,
     variance=ARRAY,
     skewness=ARRAY,
+    high=ARRAY,
     squared_jump=ARRAY,
     tail_index=ARRAY,
 )
@@ -75,6 +77,7 @@ def of(sample: Sample[Any], least: int = 2, expects_heavy_tail: bool = False) ->
         means,
         variance,
         skewness,
+        sample.summary.moments.high.reshape(variance.shape),
         variance * (kurtosis + 3),
         _tail_indices(sample, kurtosis, needed),
     )
@@ -102,6 +105,7 @@ def joined(a: Sets, b: Sets) -> Sets:
         np.concatenate([a.means, b.means], axis=-1),
         a.variance + share * (b.variance - a.variance),
         a.skewness + share * (b.skewness - a.skewness),
+        np.maximum(a.high, b.high),
         np.maximum(a.squared_jump, b.squared_jump),
         np.fmin(a.tail_index, b.tail_index),
     )
