@@ -4,6 +4,7 @@ import subprocess
 import sys
 import textwrap
 import time
+import tracemalloc
 from pathlib import Path
 
 import psutil
@@ -31,6 +32,15 @@ def agrees(estimate, truth, sigmas=4):
 
 def warned(result, words):
     return any(words in warning for warning in result.warnings)
+
+
+def with_peak_memory(function, *args, **options):
+    """Compile what it needs beforehand, since tracing makes that ten times slower."""
+    tracemalloc.start()
+    try:
+        return function(*args, **options), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
 
 
 def write(path, text):

@@ -62,6 +62,7 @@ class Reading:
     bias_removed: bool = False  # whether each Estimate.bias has already been taken off its value
     doubt: str | None = None  # why the intervals cannot be trusted to stop on
     is_hopeless: bool = False  # whether more work cannot remove that doubt
+    refusal: str | None = None  # an error for a run alone; a sweep goes on with its other scenarios
     fault: str | None = None  # why there is no answer at all; a run that ends on this raises it
     unvaried: set[str] = field(default_factory=set)
     one_signed: set[str] = field(default_factory=set)  # cannot have a mean of zero

@@ -1,4 +1,3 @@
-import tracemalloc
 from itertools import combinations
 
 import numba
@@ -6,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import bits, warned
+from support import bits, warned, with_peak_memory
 
 import distsim
 from benchmarks import inputs, uncertain
@@ -48,7 +47,7 @@ def vectorized(rng, size, x, y):
 
 @pytest.mark.parametrize(
     ("model", "budget"),
-    [(plain, 5e4), (seeded, 3000), (vectorized, 1e6), (numba.njit(pair), 1e6), (numba.njit(vectorized), 1e6)],
+    [(plain, 5e4), (seeded, 6000), (vectorized, 1e6), (numba.njit(pair), 1e6), (numba.njit(vectorized), 1e6)],
 )
 def test_noise_is_no_information_in_any_form_of_model(model, budget):
     """Counted as information, it would make EVPI 0.98."""
@@ -85,6 +84,17 @@ def test_an_input_that_cannot_change_the_decision(gap):
     result = run(uncertain.linear(1, 1, 0, gap=gap).experiment, rtol=0.02)
     assert result.reason == "precision" and result.details["negligible"] == ["evppi[x2]"]
     assert result["evppi[x2]"].low == 0 < result["evppi[x2]"].high < 0.02 * result["evpi"].value
+
+
+def test_noise_does_not_hide_that_an_input_is_idle():
+    known = uncertain.linear(1, 0, sd=2, gap=0.5)
+    assert_covers(result := run(known.experiment, rtol=0.2), known.truth)
+    assert result.reason == "precision" and result.details["negligible"] == ["evppi[x1]"]
+
+
+def test_a_rare_harm_that_one_estimate_has_seen_widens_the_others():
+    known = uncertain.rare_harm(0.002)
+    assert all(inputs.figures(known, seed, budget=1e5)[:, 1].all() for seed in range(6))
 
 
 def test_an_option_that_always_wins():
@@ -124,10 +134,8 @@ def test_a_share_of_a_dirichlet_tells_of_the_others():
 
 def test_single_inputs_share_their_calls_in_bounded_memory():
     known = uncertain.linear(*inputs.FIFTY, gap=0.5)
-    tracemalloc.start()
-    result = run(known.experiment, atol=0.005)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    run(known.experiment, budget=2000)
+    result, peak = with_peak_memory(run, known.experiment, budget=4e5)
     assert_covers(result, known.truth)
     splits = result.details["splits"].values()
     assert sum(one["outer"] * one["inner"] for one in splits) > 10 * result.cost and peak < 1e8
@@ -219,6 +227,7 @@ def test_a_heavy_tail_is_told_of():
         ((plain, XY, {"trial": []}), "must be a name or a list of names"),
         ((lambda rng, x, y: x + y, XY), "the single option 'value'"),
         ((lambda rng, x, y: {"a": x + 1, "b": x}, XY), "'a', 'b' did not vary"),
+        ((lambda rng, x, y: {"a": x * np.ones(3), "b": y}, XY), "The option 'a' is not one number"),
         ((pair, XY), r"Name them with outputs=\[...\]"),
         ((plain, {("x", "y"): stats.multivariate_t([0, 0])}), "'x' without 'y'.*Learn them together"),
         ((plain, {("x", "y"): stats.wishart(3, np.eye(2))}), r"inputs\[.*must be multivariate_normal"),

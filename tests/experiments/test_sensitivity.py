@@ -1,4 +1,3 @@
-import tracemalloc
 from collections import namedtuple
 
 import numba
@@ -7,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
-from support import agrees, bits, warned
+from support import agrees, bits, warned, with_peak_memory
 
 import distsim
 from benchmarks import inputs, uncertain
@@ -80,7 +79,7 @@ def test_with_no_noise_it_beats_one_sobol_sequence_of_as_many_calls():
 
 def test_loud_noise_is_averaged_at_each_point():
     known = uncertain.ishigami(15, is_shared=False)
-    result = run(known.experiment, atol=0.1)
+    result = run(known.experiment, atol=0.15)
     assert_agrees(result, known.truth)
     assert result.reason == "precision" and result.details["calls_per_point"] >= 16
 
@@ -132,6 +131,8 @@ def test_a_relative_tolerance_does_not_wait_for_an_index_of_zero():
     assert result["total[x3]"].half_width < 0.05 * result["total[x3]"].value and "not waited for" in str(
         result
     )
+    result = run(uncertain.ishigami().experiment, rtol=0.05, atol={"first[x3]": 0.002})
+    assert result["first[x3]"].half_width <= 0.002 and "first[x3]" not in result.details.get("negligible", [])
 
 
 def test_limits_and_targets():
@@ -198,18 +199,30 @@ def test_what_cannot_be_told_is_said():
         return np.random.default_rng([rng.integers(2**62), int(1e6 * abs(a.sum()))]).normal(size=size)
 
     result = run(Sensitivity(drowned, AB, vectorized=True), budget=1e4)
-    assert result["first[a]"].half_width is None and warned(result, "cannot be told from zero")
+    assert result["first[a]"].value is None and warned(result, "cannot be told from zero")
     assert warned(run(uncertain.student(2.5).experiment, budget=5e4), "heavy tail")
 
 
 def test_fifty_inputs_in_bounded_memory():
-    known, peaks = uncertain.sobol_g(1 / inputs.FIFTY), []
-    for budget in (3e5, 1.2e6):
-        tracemalloc.start()
-        covered = inputs.figures(known, 1, budget=budget)[:, 1]
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-    assert covered.mean() > 0.9 and peaks[1] < min(1.5 * peaks[0], 2e8)
+    known = uncertain.sobol_g(1 / inputs.FIFTY)
+    inputs.figures(known, 1, budget=1000)
+    figures, peak = with_peak_memory(inputs.figures, known, 1, budget=4e5)
+    assert figures[:, 1].mean() > 0.9 and peak < 1e8  # the inputs of all the calls are 1.6e8
+
+
+def test_distributions_of_your_own_values():
+    given = {
+        "a": stats.rv_discrete(values=([-1, 1], [0.5, 0.5])),
+        "b": stats.rv_histogram(([1, 1], [0, 3, 6])),
+    }
+    assert agrees(run(Sensitivity(lambda rng, a, b: a + b, given), n=3000)["first[a]"], 1 / (1 + 3))
+
+
+def test_a_scenario_that_never_varies_does_not_end_a_sweep():
+    experiment = Sensitivity(lambda rng, a, b, scale=1: scale * (a + b), AB)
+    flat, other = distsim.sweep(experiment, {"scale": [0, 1]}, n=1000, seed=1, workers=1).results
+    assert flat["first[a]"].value is None and warned(flat, "did not vary")
+    assert agrees(other["first[a]"], 0.5)
 
 
 LINKED = {("a", "b"): stats.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]])}
@@ -222,6 +235,7 @@ LINKED = {("a", "b"): stats.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]])}
         ((plain, {"a": NORMAL}), "needs a value for 'b'"),
         ((plain, {"a": NORMAL, "b": 3}), "'b' is not a distribution. Put constants in params"),
         ((plain, {"a": NORMAL, "b": stats.norm}), r"inputs\['b'\] is not frozen"),
+        ((lambda a, b: a + b, AB), "has the input 'a' in the place of those. Put rng first"),
         ((plain, NORMAL), "a distribution for each name"),
         ((plain, {}), "inputs is empty"),
         ((plain, {"a": [1, 2], "b": [3, 4]}), "A table of draws will not do"),

@@ -57,6 +57,8 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
         batched = final or paired or self.traits.looks_need_batches
         evidence = self._ledger.evidence(paired, self.reason if final else None, batched)
         reading = self._estimator.estimate(evidence, self.rule)
+        if reading.refusal and not self.context.paired:
+            raise InputError(reading.refusal)
         reading.skipped = self.failures.count
         if self.traits.counts_calls:
             reading.n = int(reading.cost) - reading.skipped

@@ -13,6 +13,7 @@ from distsim.experiments.uncertain.rounds import FEWEST_SETS, MOST_SETS
 
 FIRST_ROWS = 128  # enough to fit a first surrogate, and to tell the noise
 _FIRST_SHARE = 1 / 3  # of a limit, at most
+_FEWEST_TO_FIT = 32  # rows; a surrogate from fewer does more harm than good
 _WORTH_A_NEW_ROUND = 2  # times the cost of the one that it replaces, to be added to that
 _RATE = 1.5  # a variance is taken to fall with this power of the points in a set
 _MOST_REPLICATES = 1024
@@ -22,7 +23,7 @@ _NEGLIGIBLE_NOISE = 1e-12  # of the variance, as from sums in another order
 def first_round(design: Design, rule: Rule, traits: Traits) -> Round:
     """A very small limit is spent on one round, which has no surrogate."""
     most = rounds.left(0, rule, traits) / design.calls_in_row(0)
-    rows = most if _FIRST_SHARE * most < FEWEST_SETS else min(_FIRST_SHARE * most, FIRST_ROWS)
+    rows = most if _FIRST_SHARE * most < _FEWEST_TO_FIT else min(_FIRST_SHARE * most, FIRST_ROWS)
     return Round(0, 0, *rounds.shape(rows))
 
 

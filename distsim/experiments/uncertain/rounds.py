@@ -70,12 +70,11 @@ def without_rows(reading: Reading, stages: int) -> Reading:
 
 
 def refuse_constant(reading: Reading, message: str, evidence: Evidence[Any, Any], min_n: int) -> None:
-    """A run waits for a rare change until ``min_n``, or its limit. A scenario of a sweep only warns."""
+    """A run waits for a rare change until ``min_n``, or its limit."""
     reading.doubt = message
     reading.is_hopeless = reading.cost >= min_n
     is_over = evidence.ending in ("n", "budget") if evidence.ending else reading.is_hopeless
-    if is_over and not evidence.paired:
-        raise InputError(message)
+    reading.refusal = message if is_over else None
 
 
 def negligible_share(name: str, rule: Rule) -> float:
