@@ -3,9 +3,8 @@
 Usage: python -m benchmarks.inputs [coverage] [salib] [many]. The second needs the `peers` extra.
 """
 
+import resource
 import sys
-import time
-import tracemalloc
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -86,23 +85,21 @@ def salib() -> None:
             )
 
 
+def _alone(make: Callable[[], Known], budget: float) -> str:
+    errors, covered, _ = figures(make(), 1, budget=budget).T
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    return f"peak {peak:.0f} MB, largest error {np.abs(errors).max():.2g}, {covered.mean():.0%} covered"
+
+
 def many() -> None:
-    """Fifty inputs."""
-    for title, known in (
-        ("Indices", uncertain.sobol_g(1 / FIFTY)),
-        ("EVPPI", uncertain.linear(*FIFTY, gap=0.5)),
+    """Fifty inputs, each run in a process of its own."""
+    for title, make in (
+        ("Indices", partial(uncertain.sobol_g, 1 / FIFTY)),
+        ("EVPPI", partial(uncertain.linear, *FIFTY, gap=0.5)),
     ):
-        figures(known, 0, budget=1e4)
-        for budget in (1e6, 1e7, 1e8):
-            tracemalloc.start()
-            began, (errors, covered, _) = time.perf_counter(), figures(known, 1, budget=budget).T
-            peak, seconds = tracemalloc.get_traced_memory()[1], time.perf_counter() - began
-            tracemalloc.stop()
-            print(
-                f"{title}, budget {budget:g}: {peak / 1e6:.0f} MB, {seconds:.0f} s, largest error "
-                f"{np.abs(errors).max():.2g}, {covered.mean():.0%} covered",
-                flush=True,
-            )
+        for budget in (1e5, 1e6, 1e7, 4e7):
+            with ProcessPoolExecutor(1) as pool:
+                print(f"{title}, budget {budget:g}: {pool.submit(_alone, make, budget).result()}", flush=True)
 
 
 if __name__ == "__main__":

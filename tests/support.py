@@ -3,8 +3,8 @@
 import subprocess
 import sys
 import textwrap
+import threading
 import time
-import tracemalloc
 from pathlib import Path
 
 import psutil
@@ -35,12 +35,19 @@ def warned(result, words):
 
 
 def with_peak_memory(function, *args, **options):
-    """Compile what it needs beforehand, since tracing makes that ten times slower."""
-    tracemalloc.start()
+    """The most that the process grew by, so compile beforehand. tracemalloc would be six times slower."""
+    memory, done = psutil.Process().memory_info, threading.Event()
+    sizes = [memory().rss]
+
+    def watch():
+        while not done.wait(0.02):
+            sizes.append(memory().rss)
+
+    threading.Thread(target=watch).start()
     try:
-        return function(*args, **options), tracemalloc.get_traced_memory()[1]
+        return function(*args, **options), max(sizes) - sizes[0]
     finally:
-        tracemalloc.stop()
+        done.set()
 
 
 def write(path, text):

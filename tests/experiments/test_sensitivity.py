@@ -206,8 +206,8 @@ def test_what_cannot_be_told_is_said():
 def test_fifty_inputs_in_bounded_memory():
     known = uncertain.sobol_g(1 / inputs.FIFTY)
     inputs.figures(known, 1, budget=1000)
-    figures, peak = with_peak_memory(inputs.figures, known, 1, budget=4e5)
-    assert figures[:, 1].mean() > 0.9 and peak < 1e8  # the inputs of all the calls are 1.6e8
+    figures, peak = with_peak_memory(inputs.figures, known, 1, budget=6e5)
+    assert figures[:, 1].mean() > 0.9 and peak < 1.5e8  # the inputs of all the calls are 2.4e8
 
 
 def test_distributions_of_your_own_values():
