@@ -76,11 +76,11 @@ def salib() -> None:
         for rows in (2**6, 2**7, 2**10, 2**14):
             calls = rows * (len(make().experiment.inputs) + 2)
             ours = _repeated(partial(_trial, make, {"budget": calls}), 40)[:, :-1, 0]
-            own, peer = (
-                np.sqrt((one**2).mean()) for one in (ours, _repeated(partial(_by_salib, make, rows), 40))
-            )
+            theirs = _repeated(partial(_by_salib, make, rows), 40)
+            own, peer = (np.sqrt(np.nanmean(errors**2)) for errors in (ours, theirs))
             print(
-                f"{title}, {calls:,} calls: RMSE {own:.2g}, SALib {peer:.2g}, ratio {own / peer:.2g}",
+                f"{title}, {calls:,} calls: RMSE {own:.2g}, SALib {peer:.2g}, ratio {own / peer:.2g}; "
+                f"{np.isnan(ours).any(axis=1).sum()} runs without a value",
                 flush=True,
             )
 
