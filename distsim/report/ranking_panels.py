@@ -47,12 +47,11 @@ def _of_information(result: Any, level: str) -> Iterator[Panel]:
         ("evpi", "evppi", *names[:2]),
     )
     options = rankings.among(result, "benefit")[:_MOST_BARS]
+    benefits = [vars(result[name]) for name in options]
     yield Panel(
         "The options",
         f"Each one's expected net benefit with no more information, and {level}.",
-        partial(
-            intervals, curves.labels(options), [vars(result[x]) for x in options], "net benefit", "", None
-        ),
+        partial(intervals, curves.labels(options), benefits, "net benefit", "option", None),
         rows_high(len(options)),
         ("benefit",),
     )
@@ -75,6 +74,6 @@ def _bars(labels: Sequence[str], series: Mapping[str, Sequence[Estimate]], acros
         axes.errorbar((low + high) / 2, at, xerr=(high - low) / 2, fmt="none", ecolor=ACCENT, capsize=2)
     axes.axvline(0, color=GREY, linewidth=1)
     axes.set_yticks(places, [label(one, 24) for one in labels])
-    axes.set(xlabel=across, ylim=(len(labels) - 0.5, -0.5))
+    axes.set(xlabel=across, ylabel="inputs", ylim=(len(labels) - 0.5, -0.5))
     if len(series) > 1:
         legend(axes, len(series), *axes.get_legend_handles_labels())

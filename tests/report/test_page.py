@@ -92,10 +92,14 @@ def test_every_job(job, opened, tmp_path):
         assert shown == list(pd.read_parquet(tmp_path / "selections")["scenario"][:10])
         return
     stored = pd.read_parquet(tmp_path / ("differences" if result.kind == "sweep" else "estimates"))
-    stored = stored[~stored["name"].str.endswith("]")]
+    tables = page.locator("table")
+    if result.kind in ("sensitivity", "value_of_information"):
+        tables = tables.filter(has=page.get_by_text("std. error"))
+    else:
+        stored, tables = stored[~stored["name"].str.endswith("]")], tables.first
     labels = stored[["name", "scenario"] if result.kind == "sweep" else ["name"]]
     by_label = dict(zip(labels.itertuples(index=False, name=None), stored.itertuples(), strict=True))
-    rows = page.locator("table").first.locator("tbody tr").all()
+    rows = tables.locator("tbody tr").all()
     assert len(rows) == len(stored)
     for row in rows:
         *label, value, ends, _ = row.locator("td").all_text_contents()
