@@ -47,7 +47,8 @@ def test_interrupted_again_and_again(name, tmp_path, monkeypatch):
     traces = [pd.read_parquet(tmp_path / side / "trace").drop(columns="run_id") for side in ("whole", "cut")]
     pairs = [traces, [observed(tmp_path / "whole"), observed(tmp_path / "cut")]] if keep else [traces]
     for pair in pairs:
-        a, b = (frame.sort_values(list(frame.columns), ignore_index=True) for frame in pair)
+        scalars = [name for name, column in pair[0].items() if not column.head(1).map(np.ndim).any()]
+        a, b = (frame.sort_values(scalars, ignore_index=True) for frame in pair)
         pd.testing.assert_frame_equal(a, b)
 
 
