@@ -5,7 +5,7 @@ import time
 import pytest
 from hypothesis import settings
 
-from distsim.engine.executors import connection
+from distsim.engine.executors import connection, promoting
 from distsim.engine.executors.embedded import Head
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
@@ -22,6 +22,12 @@ def own_home(tmp_path_factory):
         HOME=str(home), AWS_EC2_METADATA_DISABLED="true", RAY_USAGE_STATS_REPORT_URL="http://127.0.0.1:9"
     )
     return home
+
+
+@pytest.fixture(autouse=True)
+def patience_for_worker_processes(monkeypatch):
+    """A run that is to test worker processes must not begin here because a busy machine starts them late."""
+    monkeypatch.setattr(promoting, "_LONGEST_WAIT", 100)
 
 
 @pytest.fixture(autouse=True)

@@ -211,10 +211,11 @@ def test_when_the_head_dies_runs_store_themselves_and_end(cluster):
     (cluster.folder / "slow").touch()
     outs = [cluster.folder / name for name in ("left", "stopped")]
     with (
-        cluster.run("--n", 5000, "--out", outs[0]) as (left, said),
-        cluster.run("--n", 5000, "--out", outs[1]) as (stopped, _),
+        cluster.run("--n", 20_000, "--out", outs[0]) as (left, said),
+        cluster.run("--n", 20_000, "--out", outs[1]) as (stopped, _),
     ):
-        until(lambda: all(list(out.glob("trace/*part*")) for out in outs))
+        # Each run starts a worker on every node, which takes a busy machine over a minute.
+        until(lambda: all(list(out.glob("trace/*part*")) for out in outs), seconds=200)
         family = psutil.Process(cluster.head.pid).children(recursive=True)
         next(
             process for process in family if process.name() == "gcs_server"
@@ -227,7 +228,7 @@ def test_when_the_head_dies_runs_store_themselves_and_end(cluster):
     for out, reason in zip(outs, ("failed", "interrupted"), strict=True):
         assert distsim.load(out).reason == reason and distsim.load(out).n
         command("run", "m.py:day", "--resume", "--out", out, cwd=cluster.folder / "job")
-        assert bits(distsim.load(out)) == alone(5000)
+        assert bits(distsim.load(out)) == alone(20_000)
 
 
 @given(st.integers(0, 5000), st.integers(1, 20_000))

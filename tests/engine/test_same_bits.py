@@ -2,6 +2,7 @@ import pickle
 import random
 import re
 import time
+from functools import cache
 
 import cloudpickle
 import pytest
@@ -11,6 +12,11 @@ from support import ON_PROCESSES, bits
 import distsim
 from distsim.engine.executors import choice
 from distsim.engine.executors.base import Done, Executor, Lost
+
+
+@cache
+def in_process(name):
+    return perform(name, workers=1)
 
 
 class Unruly(Executor):
@@ -40,7 +46,7 @@ class Unruly(Executor):
 
 @pytest.mark.parametrize("name", CASES)
 def test_threads_and_any_order_of_finishing(name, monkeypatch):
-    alone = bits(perform(name, workers=1))
+    alone = bits(in_process(name))
     assert bits(perform(name, workers=3)) == alone
     for seed in range(2):
         monkeypatch.setattr(choice, "choose", lambda *args, seed=seed: Unruly(seed))
@@ -49,14 +55,14 @@ def test_threads_and_any_order_of_finishing(name, monkeypatch):
 
 @pytest.mark.parametrize("name", CASES)
 def test_worker_processes(name):
-    alone, result = perform(name, workers=1), perform(name, **ON_PROCESSES)
+    alone, result = in_process(name), perform(name, **ON_PROCESSES)
     assert re.match(r"\d process", result._row["executor"])
     assert (bits(result), result.warnings) == (bits(alone), alone.warnings)
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_ray_with_one_and_two_workers(name, running_ray):
-    alone = bits(perform(name, workers=1))
+    alone = bits(in_process(name))
     for workers in (1, 2):
         result = perform(name, workers=workers, address="local")
         assert f"Ray, {workers} worker" in result._row["executor"]
@@ -68,7 +74,7 @@ def test_storing_changes_nothing_and_loads_whole(name, tmp_path):
     result = perform(
         name, workers=1, out=tmp_path, keep=name not in ("study", "budget", "compiled", "sweep of many")
     )
-    assert bits(result) == bits(perform(name, workers=1))
+    assert bits(result) == bits(in_process(name))
     assert distsim.load(tmp_path) == result
     assert bits(distsim.load(tmp_path)) == bits(result)
 
@@ -77,7 +83,7 @@ def test_a_cluster_that_has_lost_its_last_worker_as_a_task_is_planned(monkeypatc
     class Emptied(Unruly):
         slots, window = 0, 2
 
-    alone = bits(perform("plain", workers=1))
+    alone = bits(in_process("plain"))
     monkeypatch.setattr(choice, "choose", lambda *args: Emptied(0))
     assert bits(perform("plain")) == alone
 
