@@ -77,6 +77,15 @@ def test_with_no_noise_it_beats_one_sobol_sequence_of_as_many_calls():
     assert np.square(ours).mean() < np.square([peer(seed) for seed in range(5)]).mean()
 
 
+def test_vectorized_draws_that_take_more_numbers_at_some_inputs_add_no_bias():
+    def claims(rng, size, rate, cost):
+        return rng.poisson(rate) * cost
+
+    ranges = {"rate": stats.uniform(2, 4), "cost": stats.uniform(1, 2)}
+    result = run(Sensitivity(claims, ranges, vectorized=True), atol=0.015)
+    assert_agrees(result, {"first[rate]": 0.48, "total[cost]": 0.52, "noise": 39 / 64})
+
+
 def test_loud_noise_is_averaged_at_each_point():
     known = uncertain.ishigami(15, is_shared=False)
     result = run(known.experiment, atol=0.15)

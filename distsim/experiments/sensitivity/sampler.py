@@ -63,11 +63,19 @@ class PickAndFreeze(RoundSampler[Round]):
     def _on_common_streams(
         self, calls: RowCalls, streams: Streams, a: Array, b: Array, replicates: int
     ) -> Array:
-        """By copy, point, output and row."""
-        indices = calls.indices[:, None] * 2 * replicates + np.arange(2 * replicates)
-        each = (calls.outputs(streams, indices, inputs) for inputs in self._points(a, b, 2 * replicates))
-        means = [calling.means(one.reshape(*one.shape[:2], 2, replicates)) for one in each]
-        return np.array(np.broadcast_arrays(*means)).transpose(3, 0, 1, 2)
+        """By copy, point, output and row.
+
+        Each copy is called apart. A vectorized call has one stream, of which a draw such as Poisson's takes
+        more at one point than at another: within one call, a copy would get numbers that the other has had.
+        """
+        first = calls.indices[:, None] * 2 * replicates + np.arange(replicates)
+        means = [
+            calling.means(calls.outputs(streams, indices, inputs))
+            for inputs in self._points(a, b, replicates)
+            for indices in (first, first + replicates)
+        ]
+        values = np.broadcast_arrays(*means)
+        return np.array([values[0::2], values[1::2]])
 
     def _on_own_streams(self, calls: RowCalls, streams: Streams, a: Array, b: Array) -> Array:
         points = list(self._points(a, b, 1))
