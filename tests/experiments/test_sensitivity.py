@@ -86,6 +86,17 @@ def test_vectorized_draws_that_take_more_numbers_at_some_inputs_add_no_bias():
     assert_agrees(result, {"first[rate]": 0.48, "total[cost]": 0.52, "noise": 39 / 64})
 
 
+def test_vectorized_draws_under_a_mask_are_covered():
+    def masked(rng, size, a, b):
+        value = a + b
+        value[a > 0] += 6 * rng.normal(size=(a > 0).sum())
+        return value
+
+    found = [run(Sensitivity(masked, AB, vectorized=True), budget=20_000, seed=seed) for seed in range(60)]
+    for name, truth in {"total[a]": 0.5, "total[b]": 0.5, "noise": 0.9}.items():
+        assert np.mean([one[name].low <= truth <= one[name].high for one in found]) >= 0.9
+
+
 def test_loud_noise_is_averaged_at_each_point():
     known = uncertain.ishigami(15, is_shared=False)
     result = run(known.experiment, atol=0.15)

@@ -23,7 +23,7 @@ def changes(values: Array) -> Array:
     return np.asarray(values[:, 1:] - values[:, :1])
 
 
-def layers(values: Array, replicates: int, control: Parts | None) -> Array:
+def layers(values: Array, replicates: int, control: Parts | None, is_vectorized: bool) -> Array:
     """In the order that ``design`` gives. With no ``replicates``, the copies differ only at A."""
     moves = changes(values)
     noise = max(replicates, 1) * (values[0, 0] - values[1, 0]) ** 2 / 2
@@ -34,11 +34,11 @@ def layers(values: Array, replicates: int, control: Parts | None) -> Array:
         variance = variance + shared[0] + control.variance
         first = first + control.own_changes * unexplained[1:] + control.first
         total = total + shared[1:] + control.total
-    if replicates:
-        noise = (noise + replicates * (values[0, 1] - values[1, 1]) ** 2 / 2) / 2
-    else:
+    if not replicates:
         variance, total = variance - noise / 2, total - noise / 2
         first = first + noise / 2
+    elif not is_vectorized:  # whose noise at B may be that of another set's row at A
+        noise = (noise + replicates * (values[0, 1] - values[1, 1]) ** 2 / 2) / 2
     unshared_noise = replicates * (moves[0, 0] - moves[1, 0]) ** 2 / 4
     return np.array([variance, noise, unshared_noise, moves[0, 0] ** 2, *first, *total])
 

@@ -44,7 +44,7 @@ class PickAndFreeze(RoundSampler[Round]):
             return None
         outputs = len(calls.names)
         control = setting.surrogate and design.basis.parts(setting.surrogate, a, b, outputs)
-        layers = products.layers(values, setting.replicates, control)
+        layers = products.layers(values, setting.replicates, control, self._is_vectorized)
         if not design.teaches(setting, outputs):
             return layers
         one, other = products.changes(values)
@@ -67,12 +67,14 @@ class PickAndFreeze(RoundSampler[Round]):
 
         Each copy is called apart. A vectorized call has one stream, of which a draw such as Poisson's takes
         more at one point than at another: within one call, a copy would get numbers that the other has had.
+        The second is shuffled, or a shift that both share would hand one row's pair of numbers to a row of
+        another set, and the sets would agree too well.
         """
         first = calls.indices[:, None] * 2 * replicates + np.arange(replicates)
         means = [
-            calling.means(calls.outputs(streams, indices, inputs))
+            calling.means(calls.outputs(streams, first + copy * replicates, inputs, shuffle=copy == 1))
             for inputs in self._points(a, b, replicates)
-            for indices in (first, first + replicates)
+            for copy in (0, 1)
         ]
         values = np.broadcast_arrays(*means)
         return np.array([values[0::2], values[1::2]])

@@ -86,15 +86,19 @@ class RowCalls:
     def names(self) -> Names | None:
         return self._found.names
 
-    def outputs(self, streams: Streams, indices: Array, inputs: Columns) -> Array:
+    def outputs(self, streams: Streams, indices: Array, inputs: Columns, shuffle: bool = False) -> Array:
         """By output, row and call, with NaN for a failure. Until a call has told the names, there is one.
 
         ``indices`` has each call's stream, by row and call, and ``inputs`` follow it in that order.
+        With ``shuffle``, a vectorized model gets the calls in another order, which only their number decides.
         """
         each = indices.shape[1]
         is_due = self._is_live if self._is_vectorized else self._is_live & (self.indices < self._end)
         calls = np.flatnonzero(np.repeat(is_due, each))
-        given = inputs if is_due.all() else {name: column[calls] for name, column in inputs.items()}
+        if shuffle := shuffle and self._is_vectorized:
+            calls = np.random.default_rng(0).permutation(calls)
+        is_as_given = is_due.all() and not shuffle
+        given = inputs if is_as_given else {name: column[calls] for name, column in inputs.items()}
         made = self._call(streams, indices.ravel()[calls], given)
         self._take(made, self.indices[calls // each], given)
         data = np.full((len(self.names) if self.names else 1, indices.size), np.nan)
