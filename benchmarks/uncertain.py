@@ -78,6 +78,27 @@ def coin() -> Known:
     return indices(model, inputs, [1 / 48] * 2, total, variance, 3 / 16 - variance)
 
 
+def claims() -> Known:
+    """A Poisson draw takes more of the stream at a higher rate."""
+
+    def model(rng, size, rate, cost):
+        return rng.poisson(rate) * cost
+
+    inputs = {"rate": stats.uniform(2, 4), "cost": stats.uniform(1, 2)}
+    return indices(model, inputs, [48 / 9] * 2, [52 / 9] * 2, 100 / 9, 52 / 3)
+
+
+def masked() -> Known:
+    """Only some calls draw, so the inputs decide which call gets which number."""
+
+    def model(rng, size, a, b):
+        value = a + b
+        value[a > 0] += 6 * rng.normal(size=(a > 0).sum())
+        return value
+
+    return indices(model, dict.fromkeys("ab", NORMAL), (1, 1), (1, 1), 2, 18)
+
+
 def student(df: float) -> Known:
     def model(rng, size, x, y):
         return x + y

@@ -14,6 +14,7 @@ import recursive
 from scipy import stats
 
 import distsim
+from benchmarks import uncertain
 from distsim import (
     Derivative,
     KieferWolfowitz,
@@ -175,6 +176,7 @@ CASES = {
         Sensitivity(ishigami.response, dict.fromkeys(["x1", "x2", "x3"], stats.uniform(-3, 6))),
         {"atol": 0.03},
     ),
+    "sensitivity vectorized": (uncertain.masked().experiment, {"budget": 60_000}),
     "information": (
         ValueOfInformation(
             plans,

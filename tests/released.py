@@ -1,6 +1,6 @@
 """What a release gave for each of the cases, in released.json. Later code must give the same bits.
 
-To record a new case, and leave the others as they are: PYTHONPATH=jobs python tests/released.py
+To record a new case, and leave the others as they are: PYTHONPATH=.:jobs python tests/released.py
 """
 
 import json

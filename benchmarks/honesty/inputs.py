@@ -31,4 +31,6 @@ PROBLEMS = [
     ),
     _problem("A harm in 1 of 500 draws", HARD, uncertain.rare_harm(0.002), "evppi[harm]", budget=100_000),
     _problem("A switch in 1 of 740 draws", HARD, uncertain.linear(1, 1, gap=3), "evppi[x0]", budget=20_000),
+    _problem("Poisson claims", SOUND, uncertain.claims(), "first[rate]", atol=0.02),
+    _problem("Draws under a mask", SOUND, uncertain.masked(), "total[a]", budget=20_000),
 ]

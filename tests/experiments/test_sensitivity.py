@@ -78,23 +78,13 @@ def test_with_no_noise_it_beats_one_sobol_sequence_of_as_many_calls():
 
 
 def test_vectorized_draws_that_take_more_numbers_at_some_inputs_add_no_bias():
-    def claims(rng, size, rate, cost):
-        return rng.poisson(rate) * cost
-
-    ranges = {"rate": stats.uniform(2, 4), "cost": stats.uniform(1, 2)}
-    result = run(Sensitivity(claims, ranges, vectorized=True), atol=0.015)
-    assert_agrees(result, {"first[rate]": 0.48, "total[cost]": 0.52, "noise": 39 / 64})
+    known = uncertain.claims()
+    assert_agrees(run(known.experiment, atol=0.015), known.truth)
 
 
 def test_vectorized_draws_under_a_mask_are_covered():
-    def masked(rng, size, a, b):
-        value = a + b
-        value[a > 0] += 6 * rng.normal(size=(a > 0).sum())
-        return value
-
-    found = [run(Sensitivity(masked, AB, vectorized=True), budget=20_000, seed=seed) for seed in range(60)]
-    for name, truth in {"total[a]": 0.5, "total[b]": 0.5, "noise": 0.9}.items():
-        assert np.mean([one[name].low <= truth <= one[name].high for one in found]) >= 0.9
+    covered = [inputs.figures(uncertain.masked(), seed, budget=20_000)[:, 1] for seed in range(60)]
+    assert np.mean(covered, axis=0).min() >= 0.9
 
 
 def test_loud_noise_is_averaged_at_each_point():
