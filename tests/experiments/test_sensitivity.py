@@ -13,6 +13,9 @@ from benchmarks import inputs, uncertain
 from benchmarks.honesty.trials import chance
 from distsim import InputError, ModelError, Sensitivity
 from distsim.experiments.sensitivity.surrogate import Basis, Surrogate
+from distsim.experiments.uncertain.calling import Caller, RowCalls
+from distsim.models.guard import Guard
+from distsim.models.streams import Streams
 from distsim.stats import pursuit
 
 NORMAL = stats.norm()
@@ -85,6 +88,16 @@ def test_vectorized_draws_that_take_more_numbers_at_some_inputs_add_no_bias():
 def test_vectorized_draws_under_a_mask_are_covered():
     covered = [inputs.figures(uncertain.masked(), seed, budget=20_000)[:, 1] for seed in range(60)]
     assert np.mean(covered, axis=0).min() >= 0.9
+
+
+@pytest.mark.parametrize("shuffle", [False, True])
+def test_a_vectorized_call_of_the_wrong_shape_leaves_none_of_its_rows(shuffle):
+    caller = Caller.of(lambda rng, size, a: a[1:], {"a": 0.0}, True, None)
+    calls = RowCalls(caller, range(64), range(64), None, Guard())
+    calls.outputs(Streams(1, "calls"), np.arange(64)[:, None], {"a": np.zeros(64)}, shuffle)
+    rows = calls.rows(None, keep=False)
+    assert "Return 64 values" in rows.problem
+    assert rows.data.shape[1] == 0
 
 
 def test_loud_noise_is_averaged_at_each_point():

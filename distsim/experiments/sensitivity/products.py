@@ -37,7 +37,8 @@ def layers(values: Array, replicates: int, control: Parts | None, is_vectorized:
     if not replicates:
         variance, total = variance - noise / 2, total - noise / 2
         first = first + noise / 2
-    elif not is_vectorized:  # whose noise at B may be that of another set's row at A
+    elif not is_vectorized:
+        # B gives a second look at the noise. In a vectorized call it may repeat another set's noise at A.
         noise = (noise + replicates * (values[0, 1] - values[1, 1]) ** 2 / 2) / 2
     unshared_noise = replicates * (moves[0, 0] - moves[1, 0]) ** 2 / 4
     return np.array([variance, noise, unshared_noise, moves[0, 0] ** 2, *first, *total])

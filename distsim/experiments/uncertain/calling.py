@@ -19,6 +19,7 @@ from distsim.models.streams import Streams
 from distsim.stats import Array
 
 _LONGEST_PLACE = 400  # characters, of the inputs at which a call failed
+_SHUFFLE_SEED = 0  # any will do, but points share their noise only if they share their order
 
 
 class Caller(NamedTuple):
@@ -96,7 +97,7 @@ class RowCalls:
         is_due = self._is_live if self._is_vectorized else self._is_live & (self.indices < self._end)
         calls = np.flatnonzero(np.repeat(is_due, each))
         if shuffle := shuffle and self._is_vectorized:
-            calls = np.random.default_rng(0).permutation(calls)
+            calls = np.random.default_rng(_SHUFFLE_SEED).permutation(calls)
         is_as_given = is_due.all() and not shuffle
         given = inputs if is_as_given else {name: column[calls] for name, column in inputs.items()}
         made = self._call(streams, indices.ravel()[calls], given)
@@ -123,7 +124,7 @@ class RowCalls:
                 # A vectorized call that raises does not say for which of its inputs.
                 place = _place(inputs, failure.index) if made.names or not self._is_vectorized else ""
                 self._fail(replace(failure, index=row, error=failure.error + place))
-        if made.problem and (row := int(row_of_call[made.data.shape[1]])) < self._end:
+        if made.problem and (row := int(row_of_call[made.data.shape[1] :].min())) < self._end:
             self._end_at(max(row, self._wanted.start))
             found.problem = made.problem
 
