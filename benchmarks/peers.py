@@ -17,6 +17,51 @@ def _pooled(parts):
     return total / n, ((squares / n - (total / n) ** 2) / n) ** 0.5
 
 
+def numba_loop(model, *args):
+    """The arguments are constants of the loop, which so can fold them into the model."""
+
+    @numba.njit(nogil=True)
+    def loop(rng, n):
+        total = squares = 0.0
+        for _ in range(n):
+            x = model(rng, *args)
+            total, squares = total + x, squares + x * x
+        return n, total, squares
+
+    return loop
+
+
+def numpy_loop(model, n, size=8192):
+    """Blocks that fit the cache."""
+    rng, total, squares = np.random.default_rng(1), 0.0, 0.0
+    for _ in range(n // size):
+        x = model(rng, size)
+        total, squares = total + x.sum(), squares + x @ x
+    return _pooled([(n, total, squares)])
+
+
+def numpy_quantile(model, n, size=8192):
+    rng, values = np.random.default_rng(1), np.empty((n // size, size))
+    for block in values:
+        block[:] = model(rng, size)
+    return np.quantile(values, 0.99, overwrite_input=True)
+
+
+def mm1_drjit(n, rho=0.9):
+    """In float64, on one thread, as one symbolic loop."""
+    import drjit as dr
+    from drjit.llvm import PCG32, Float64, UInt32
+
+    def step(i, rng, wait, total):
+        service, gap = (-dr.log(1 - rng.next_float64()) for _ in range(2))
+        return i + 1, rng, dr.maximum(wait + service - gap * (1 / rho), 0.0), total + wait
+
+    dr.set_thread_count(1)
+    start = UInt32(0), PCG32(n), dr.zeros(Float64, n), dr.zeros(Float64, n)
+    *_, total = dr.while_loop(start, lambda i, *state: i < STEPS, step)
+    return _pooled([_sums(total.numpy() / STEPS)])
+
+
 @numba.njit(nogil=True)
 def ar1_loop(rng, n):
     total = squares = 0.0

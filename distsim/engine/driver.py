@@ -12,6 +12,7 @@ from distsim.engine.executors.base import Done, Executor, Lost, Outcome
 from distsim.engine.runner import AnyRunner
 from distsim.engine.tasks import AnyTask
 from distsim.engine.witness import Witness
+from distsim.models import paths
 from distsim.models.messages import Tally
 
 _TICK = 0.1
@@ -266,6 +267,7 @@ class Driver:
 
     def _observe(self, runner: AnyRunner, task: AnyTask, done: Done) -> None:
         self.witness.see(runner, task, done)
+        runner.path = paths.telling(runner.path, done.path)
         if done.said:
             self.said.merge(done.said)
         if done.said and done.on_worker:

@@ -20,6 +20,7 @@ from distsim.engine.traits import Traits
 from distsim.errors import Failure, InputError, ModelError
 from distsim.models.guard import Guard
 from distsim.models.outputs import is_missing_output
+from distsim.models.paths import Path
 from distsim.stats import Array
 
 Columns = dict[str, Array]
@@ -71,6 +72,7 @@ class Runner(ABC, Generic[Work, Made]):
         self.reason: str | None = None  # why it has ended
         self.epoch = 0  # rises when the tasks handed out so far become void
         self.notes: set[str] = set()
+        self.path: Path | None = None  # of a compiled model
         self.failures = Failures()
         self.unstored = Unstored()
         self._growth = inf  # the projected final count over the count at the last look
@@ -126,6 +128,8 @@ class Runner(ABC, Generic[Work, Made]):
         if self.failures.count and not reading.n and self.reason in ("n", "budget"):
             raise self._error(self.failures.held[0], "Every call of the model failed, the first")
         reading.warnings += sorted(self.notes)
+        if self.path:
+            reading.details |= self.path.details()
         self.reason = conclusion.complete(reading, self.reason, self.rule, self.traits, self.failures)
         return Conclusion(self.reason, reading)
 

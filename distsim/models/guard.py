@@ -45,6 +45,7 @@ class _Place(threading.local):
     cancelled: list[bool] = [False]  # noqa: RUF012  (a worker thread sets its own)
     expendable = False  # a worker process, which may be killed to end a call
     raised: str | None = None  # the first exception of the model in the present task
+    path: Any = None  # the `paths.Path` of its compiled calls
 
 
 place = _Place()

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from distsim.engine.tasks import AnyKernel, AnyTask
 from distsim.errors import MAY_BE_STUCK
-from distsim.models import guard, messages
+from distsim.models import guard, messages, paths
 
 CRASHED = "it crashed its process, ran out of memory, or could not be stopped at its timeout"
 # For Popen. Ctrl-C is for the driver alone, which first stores its results.
@@ -40,6 +40,7 @@ class Done(NamedTuple):
     said: messages.Tally | None = None  # the model's warnings and log records
     raised: str | None = None  # its first exception
     on_worker: bool = False
+    path: paths.Path | None = None
 
 
 class Lost(NamedTuple):
@@ -98,10 +99,13 @@ class Executor(ABC):
 
 
 def perform(kernel: AnyKernel, task: AnyTask) -> Done:
-    began, guard.place.raised = time.perf_counter(), None
+    began, place = time.perf_counter(), guard.place
+    place.raised = place.path = None
     with messages.counted(task.hushed) as said:
         result = kernel(task.work, task.guard)
-    return Done(result, time.perf_counter() - began, said if said.first else None, guard.place.raised)
+    return Done(
+        result, time.perf_counter() - began, said if said.first else None, place.raised, path=place.path
+    )
 
 
 LEAVING = f"distsim leaving Ray {MAY_BE_STUCK}"  # the thread that does so

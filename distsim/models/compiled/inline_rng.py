@@ -1,8 +1,7 @@
 """The ``rng`` of compiled models: a NumPy Generator whose standard draws inline.
 
 Numba's own Generator calls through a function pointer for every draw. Here SFC64 and the
-accepting branch of the ziggurat are part of the model's code. A draw that the ziggurat would
-reject leaves the state untouched and goes to Numba's routine, so the numbers are NumPy's.
+accepting branch of the ziggurat are part of the model's code. The numbers are NumPy's.
 
 With other sampling than independent, the same draws first look for a coordinate on a tape.
 """
@@ -10,7 +9,6 @@ With other sampling than independent, the same draws first look for a coordinate
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -24,32 +22,22 @@ from numba.extending import (
     register_model,
     unbox,
 )
-from numba.np.random import _constants as ziggurat
-from numba.np.random import distributions, generator_core
+from numba.np.random import generator_core
 
-from distsim.models import streams
-from distsim.models.compiled import tape
+from distsim.models.compiled import sfc64, tape, ziggurat
 from distsim.models.sampling import EXPONENTIAL, NORMAL, UNIFORM
 
-_U = np.uint64
 INLINE = {"forceinline": True}
 _WORD = ir.IntType(64)
 _BITS = generator_core._bit_gen_type
 _GENERATOR = types.NumPyRandomGeneratorType("generator")
-# The sign bit follows the layer's eight bits, so a table of both signs saves a branch.
-_NORMAL_WIDTH = np.concatenate([ziggurat.wi_double, -ziggurat.wi_double])
-_NORMAL_EDGE = np.tile(ziggurat.ki_double, 2)
-_EXPONENTIAL_WIDTH, _EXPONENTIAL_EDGE = ziggurat.we_double, ziggurat.ke_double
-
-mix = register_jitable(**INLINE)(streams.mix)
-_GOLDEN = streams.GOLDEN
 
 
 class StreamType(types.NumPyRandomGeneratorType):
     def __init__(self) -> None:
         super().__init__("stream")
         # Users' cached models hold this code. Rename the type when the code changes.
-        self.name = "distsim_rng_2"
+        self.name = "distsim_rng_3"
 
     def can_convert_to(self, context: Any, other: Any) -> Any:
         from numba.core.typeconv import Conversion
@@ -60,7 +48,7 @@ class StreamType(types.NumPyRandomGeneratorType):
 class TapedType(StreamType):
     def __init__(self) -> None:
         super().__init__()
-        self.name = "distsim_taped_rng_1"  # likewise, and when the tape's code does
+        self.name = "distsim_taped_rng_2"  # likewise, and when the tape's code does
 
 
 STREAM, TAPED = StreamType(), TapedType()
@@ -149,41 +137,12 @@ def _state(typing: Any, rng: Any) -> Any:
         bits = cgutils.create_struct_proxy(_BITS)(context, builder, value=stream.bit_generator)
         return builder.inttoptr(bits.state, _WORD.as_pointer())
 
-    return types.CPointer(types.uint64)(rng), build
-
-
-@intrinsic
-def _usually(typing: Any, condition: Any) -> Any:
-    def build(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        bit = ir.IntType(1)
-        expect = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(bit, [bit, bit]), "llvm.expect.i1"
-        )
-        return builder.call(expect, [args[0], bit(1)])
-
-    return types.boolean(types.boolean), build
+    return sfc64.STATE(rng), build
 
 
 @register_jitable(**INLINE)
 def restart(rng: Any, key: Any, index: Any) -> None:
-    """The compiled twin of ``Streams.states``."""
-    state, step = _state(rng), _U(index) * _GOLDEN
-    state[0], state[1], state[2] = mix(key[0] + step), mix(key[1] + step), mix(key[2] + step)
-    state[3], state[4] = _U(1), _U(0)
-
-
-@register_jitable(**INLINE)
-def _peek(state: Any) -> Any:
-    return state[0] + state[1] + state[3]
-
-
-@register_jitable(**INLINE)
-def _advance(state: Any, word: Any) -> None:
-    b, c = state[1], state[2]
-    state[0] = b ^ (b >> _U(11))
-    state[1] = c + (c << _U(3))
-    state[2] = ((c << _U(24)) | (c >> _U(40))) + word
-    state[3] += _U(1)
+    sfc64.seed(_state(rng), key, index)
 
 
 def _standard_draw(kind: int) -> Callable[[Callable[[Any], Any]], Callable[[Any], Any]]:
@@ -207,29 +166,14 @@ def _standard_draw(kind: int) -> Callable[[Callable[[Any], Any]], Callable[[Any]
 
 @_standard_draw(UNIFORM)
 def uniform(rng: Any) -> Any:
-    state = _state(rng)
-    word = _peek(state)
-    _advance(state, word)
-    return np.int64(word >> _U(11)) * (1.0 / 9007199254740992.0)
+    return sfc64.next_double(_state(rng))
 
 
 @_standard_draw(NORMAL)
 def normal(rng: Any) -> Any:
-    state = _state(rng)
-    word = _peek(state)
-    layer, size = word & _U(0x1FF), (word >> _U(9)) & _U(0xFFFFFFFFFFFFF)
-    if _usually(size < _NORMAL_EDGE[layer]):
-        _advance(state, word)
-        return np.int64(size) * _NORMAL_WIDTH[layer]
-    return distributions.random_standard_normal(rng.bit_generator)
+    return ziggurat.normal(_state(rng))
 
 
 @_standard_draw(EXPONENTIAL)
 def exponential(rng: Any) -> Any:
-    state = _state(rng)
-    word = _peek(state)
-    layer, size = (word >> _U(3)) & _U(0xFF), word >> _U(11)
-    if _usually(size < _EXPONENTIAL_EDGE[layer]):
-        _advance(state, word)
-        return np.int64(size) * _EXPONENTIAL_WIDTH[layer]
-    return distributions.random_standard_exponential(rng.bit_generator)
+    return ziggurat.exponential(_state(rng))

@@ -22,7 +22,7 @@ from numba.extending import NativeValue, intrinsic, models, overload, register_j
 
 from distsim.models import streams
 from distsim.models.calls import evaluate
-from distsim.models.compiled import inline_rng, tape
+from distsim.models.compiled import inline_rng, sfc64, tape, ziggurat
 from distsim.models.compiled.inline_rng import TAPED, StreamType, from_handle, restart, taped
 
 _NUMBERS = (types.Number, types.Boolean, types.Optional)
@@ -302,15 +302,16 @@ def _allow_helpers(module: ModuleType) -> None:
 def _sources(body: Callable[..., Any]) -> list[Path]:
     """The files whose code or constants may be compiled into it: ours, and those of its own folder."""
     own = Path(inspect.getfile(body)).parent.glob("*.py")
-    return sorted({*map(Path, (__file__, inline_rng.__file__, tape.__file__, streams.__file__)), *own})
+    ours = (__file__, *map(inspect.getfile, (inline_rng, sfc64, streams, tape, ziggurat)))
+    return sorted({*map(Path, ours), *own})
 
 
-_built: dict[tuple[Any, ...], Callable[..., Any]] = {}
+_built: dict[tuple[Any, ...], Any] = {}
 _building = threading.Lock()
 
 
-def build(body: Callable[..., Any], kinds: tuple[Any, ...]) -> Callable[..., Any]:
-    """``body`` compiled for exactly these types. The result does not check its arguments."""
+def compiled(body: Callable[..., Any], kinds: tuple[Any, ...]) -> Any:
+    """What Numba makes of ``body`` for exactly these types."""
     with _building:
         if (body, kinds) not in _built:
             _allow_helpers(inspect.getmodule(body))
@@ -319,8 +320,13 @@ def build(body: Callable[..., Any], kinds: tuple[Any, ...]) -> Callable[..., Any
             # A cache file for each signature: workers that share one index overwrite each other's entries.
             twin.__qualname__ = f"{body.__name__}_{stamp.hexdigest()[:20]}"
             try:
-                compiled = numba.njit(nogil=True, cache=all(map(is_plain, kinds)))(twin).compile(kinds)
+                (dispatcher := numba.njit(nogil=True, cache=all(map(is_plain, kinds)))(twin)).compile(kinds)
             except (RuntimeError, OSError):  # nowhere to keep a cache
-                compiled = numba.njit(nogil=True)(twin).compile(kinds)
-            _built[body, kinds] = compiled
+                (dispatcher := numba.njit(nogil=True)(twin)).compile(kinds)
+            _built[body, kinds] = dispatcher.overloads[kinds]
         return _built[body, kinds]
+
+
+def build(body: Callable[..., Any], kinds: tuple[Any, ...]) -> Callable[..., Any]:
+    """The result does not check its arguments."""
+    return compiled(body, kinds).entry_point  # type: ignore[no-any-return]

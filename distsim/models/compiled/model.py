@@ -11,18 +11,22 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 from numba import types
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.errors import NumbaError
 
 from distsim.errors import Failure, InputError
-from distsim.models import guard, outputs
+from distsim.models import guard, outputs, paths
 from distsim.models.calls import Calls, Column, like, mapped
 from distsim.models.compiled import checked_draws, forms, inverted_draws, loops  # noqa: F401  (rng's methods)
 from distsim.models.compiled.forms import Form, Pattern
 from distsim.models.compiled.inline_rng import STREAM, TAPED
+from distsim.models.compiled.lanes import choice
+from distsim.models.compiled.lanes.arguments import Request
 from distsim.models.compiled.tape import Needs, Tape
 from distsim.models.guard import Guard, cpu_clock
 from distsim.models.model import FAULTS, NONE_NAMED, Model, Named
 from distsim.models.outputs import Rows, Unusable
+from distsim.models.paths import Path
 from distsim.models.sampling import NORMAL
 from distsim.models.sampling.points import Points
 from distsim.models.sampling.supply import Family
@@ -33,6 +37,7 @@ from distsim.stats import Array
 _WORDS = types.uint64[::1]
 _LINES_FOR_A_TRACEBACK = 2_000_000
 _MOST_TRACED = 3  # failures in one batch of calls; each traceback costs a run in Python
+_ONE_AT_A_TIME = Path(False, "this kind of run makes its calls one at a time")
 _compiling = threading.Lock()
 _array_kinds: dict[Any, Any] = {}
 
@@ -43,6 +48,11 @@ class _Entry(NamedTuple):
     argument_kinds: Any
     fixed: dict[int, Any]  # the parameters, by their place among the arguments
     returns: Any
+    compiled: Any  # what Numba made of the model
+
+    def arguments(self, varying: Sequence[Any]) -> tuple[Any, ...]:
+        rest = iter(varying)
+        return tuple(self.fixed[k] if k in self.fixed else next(rest) for k in range(len(self.kind.modes)))
 
 
 @dataclass
@@ -52,9 +62,11 @@ class _Batch:
     calls: Calls
     rows: Rows
     form: Form | None
-    returns: Any
+    entry: _Entry
+    varying: Sequence[Any]
     run: Callable[..., Any]
     tape: Tape | None
+    router: choice.Router | None  # if lanes may make some of the calls
 
 
 class CompiledModel(Model):
@@ -117,7 +129,7 @@ class CompiledModel(Model):
         bare = types.BaseTuple.from_types(list(returns)) if isinstance(returns, types.BaseTuple) else returns
         kind = loops.EntryType(bare if mode == "i" else returns, tuple(result.signature.args), modes)
         address = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
-        return _Entry(kind, address, types.BaseTuple.from_types(kinds), fixed, returns)
+        return _Entry(kind, address, types.BaseTuple.from_types(kinds), fixed, returns, result)
 
     def _overload(self, formals: tuple[Any, ...]) -> Any:
         dispatcher = self._dispatcher
@@ -141,11 +153,7 @@ class CompiledModel(Model):
         *args: Any,
     ) -> Any:
         held, streams, tape = stream
-        rest = iter(varying)
-        arguments = tuple(
-            entry.fixed[k] if k in entry.fixed else next(rest) for k in range(len(entry.kind.modes))
-        )
-        words = streams.key()
+        arguments, words = entry.arguments(varying), streams.key()
         if self.signature.seeded:
             words = np.append(streams.rounds(), np.uint64(streams.offset))
         elif tape:
@@ -170,7 +178,7 @@ class CompiledModel(Model):
         rows = Rows(form.names if form else None, np.empty((form.width if form else 0, count)))
         with source(calls.streams) as held:
             run = partial(self._run, entry, (held, calls.streams, tape), varying)
-            batch = _Batch(calls, rows, form, entry.returns, run, tape)
+            batch = _Batch(calls, rows, form, entry, varying, run, tape, self._router(entry, rows, limits))
             self._fill(batch, limits)
         if batch.form and batch.form.order is not None:
             rows.data = rows.data[batch.form.order]
@@ -178,6 +186,18 @@ class CompiledModel(Model):
             rows.data[(rows.names or ()).index(name)] = 0.0
             rows.data[:, [failure.index - calls.start for failure in rows.failures if limits.skip]] = np.nan
         return self._with_time(rows, slice(None), (cpu_clock() - began) / count)
+
+    def _router(self, entry: _Entry, rows: Rows, limits: Guard) -> choice.Router | None:
+        if self.signature.seeded:
+            reason = "it takes a seed, and draws from generators of its own"
+        elif limits.timeout or self.timed:
+            reason = 'a timeout, or cost="cpu", is about the time of one call alone'
+        elif "c" in entry.kind.modes:
+            reason = "it may change a parameter"
+        else:
+            return choice.Router(choice.record_of(entry.compiled), rows.notes)
+        paths.take(Path(False, reason))
+        return None
 
     def _tape(self, points: Points) -> Tape:
         return Tape(points, self._needs.setdefault((points.method, points.rotated), Needs()))
@@ -233,16 +253,31 @@ class CompiledModel(Model):
             at[0] = i
 
     def _call_up_to(self, stop: int, at: Array, batch: _Batch, limits: Guard) -> None:
-        i, indices = int(at[0]), batch.calls.indices.astype(np.int64, copy=False)
-        if batch.form:
-            many = partial(batch.run, batch.form.pattern, loops.many, indices, batch.rows.data, at)
-            if limits.timeout:  # compile before the clock starts
-                many(i)
-            with guard.watched(at, limits.timeout):
-                if many(stop):
-                    at[0] = stop
-                    return
+        indices = np.ascontiguousarray(batch.calls.indices, dtype=np.int64)
+        if batch.form and self._call_many(stop, at, batch, batch.form.pattern, indices, limits):
+            at[0] = stop
+            return
         self._inspect(batch, at, batch.run(forms.NO_PATTERN, loops.one, indices[at[0]], int(at[0])))
+
+    def _call_many(
+        self, stop: int, at: Array, batch: _Batch, pattern: Pattern, indices: Array, limits: Guard
+    ) -> bool:
+        """False if the value of call ``at[0]`` did not fit the pattern."""
+        i, entry, out = int(at[0]), batch.entry, batch.rows.data
+
+        def scalar(start: int, end: int) -> bool:
+            at[0] = start
+            return bool(batch.run(pattern, loops.many, indices, out, at, end))
+
+        if batch.router:
+            arguments = tuple(entry.argument_kinds), entry.kind.modes, entry.arguments(batch.varying)
+            tape = batch.tape.words if batch.tape else None
+            request = Request(entry.compiled, *arguments, batch.calls.streams.key(), indices, tape, out)
+            return batch.router.make(request, scalar, i, stop)
+        if limits.timeout:  # compile before the clock starts
+            scalar(i, i)
+        with guard.watched(at, limits.timeout):
+            return scalar(i, stop)
 
     def _inspect(self, batch: _Batch, at: Array, value: Any) -> None:
         """Learn the form from a value that is the batch's first; or deal with one that did not fit."""
@@ -250,10 +285,10 @@ class CompiledModel(Model):
         if value is None and rows.names and len(rows.names) == 1 and self.undefined.allows(rows.names[0]):
             rows.data[:, i], at[0] = np.nan, i + 1
             return
-        form = forms.of_value(value, batch.returns, self.reader, self.outputs)
+        form = forms.of_value(value, batch.entry.returns, self.reader, self.outputs)
         if batch.form and (i > len(rows.failures) or form.names == batch.form.names):
             raise outputs.changed(batch.form.names, form.names)
-        batch.form = self._forms[batch.returns] = form
+        batch.form = self._forms[batch.entry.returns] = form
         rows.names, rows.data = form.names, np.full((form.width, rows.data.shape[1]), np.nan)
 
     def _failure(self, calls: Calls, i: int, error: BaseException, traced: bool) -> Failure:
@@ -264,7 +299,8 @@ class CompiledModel(Model):
         lines = iter(range(_LINES_FOR_A_TRACEBACK))
 
         def count_lines(*event: Any) -> Any:
-            next(lines)
+            if not global_compiler_lock.is_locked():  # Numba must not be stopped half way through a helper
+                next(lines)
             return count_lines
 
         original = Model(self._dispatcher.py_func, *self._arguments[1:])
@@ -294,6 +330,7 @@ class CompiledModel(Model):
         named: Named = NONE_NAMED,
     ) -> Any:
         assert family is None
+        paths.take(_ONE_AT_A_TIME)
         copies = {name: np.array(named[name], order="C") for name in self.signature.names if name in named}
         entry, varying = self._entry(leading, copies, "="), (*leading, *copies.values())
         with source(streams) as held, guard.watched(np.zeros(1), timeout):
@@ -303,6 +340,7 @@ class CompiledModel(Model):
         self, body: Callable[..., Any], streams: Streams, point: Array, limits: Guard, *args: Any
     ) -> Any:
         entry = self._entry([point], {}, "i")
+        paths.take(_ONE_AT_A_TIME)
         if not forms.is_flat(entry.returns):
             raise InputError(f"{self.signature.label} must return a number, a tuple or a 1-D array.")
         with source(streams) as held, guard.watched(args[0], limits.timeout):

@@ -19,7 +19,7 @@ from distsim.stats import Array
 # present row in it, and its width, which is 0 if there is no table.
 _DRAWN, _LENGTH, _FIRST_ROW, _MISSED, _HAS_MISSED = range(5)
 _ROTATED_AT, _ROTATED_END, _ROTATED_WIDTH, _ROTATED_TABLE = range(5, 9)
-_TABLE, _ROW, _WIDTH, _WORDS = range(9, 9 + 4 * len(KINDS), len(KINDS))
+_TABLE, _ROW, _WIDTH, WORDS = range(9, 9 + 4 * len(KINDS), len(KINDS))
 _FLOAT_BYTES = 8
 _ENTRIES = 2**17  # of all the tables at once, which must hide the Python between them
 _INLINE = {"forceinline": True}
@@ -37,7 +37,7 @@ class Tape:
         self._points, self._lane, self._needs = points, points.lane(0), needs
         self._missed = np.zeros(self._lane.length, dtype=np.uint8)  # by draw, a bit for each kind
         self._rows, self._held = range(0), list[Array]()
-        self.words = np.zeros(_WORDS, dtype=np.int64)
+        self.words = np.zeros(WORDS, dtype=np.int64)
         self.words[_LENGTH], self.words[_ROTATED_WIDTH] = self._lane.length, points.rotated
         self.words[_MISSED] = self._missed.ctypes.data
 
@@ -75,7 +75,7 @@ class Tape:
         return np.flatnonzero(self._missed & 1 << kind)
 
 
-def _pointer_to(item: Any) -> Any:
+def pointer_to(item: Any) -> Any:
     pointer = types.CPointer(item)
 
     def build(context: Any, builder: Any, sig: Any, args: Any) -> Any:
@@ -84,7 +84,7 @@ def _pointer_to(item: Any) -> Any:
     return intrinsic(lambda typing, address: (pointer(types.int64), build))
 
 
-words_at, _floats_at, _bytes_at = map(_pointer_to, (types.int64, types.float64, types.uint8))
+words_at, _floats_at, _bytes_at = map(pointer_to, (types.int64, types.float64, types.uint8))
 
 
 @register_jitable(**_INLINE)
