@@ -1,6 +1,6 @@
 """distsim beside a hand-written loop, on one core and in alternation: ratios of medians.
 
-Usage: python -m benchmarks.loops [compiled] [drjit] [vectorized] [fixed]
+Usage: python -m benchmarks.loops [vectorized] [compiled] [drjit] [fixed]
 """
 
 import sys
@@ -54,6 +54,7 @@ def drjit() -> None:
 
 
 def vectorized(n: int = 2**24) -> None:
+    """It comes first, since a compiled model's run leaves a faster reduction behind for every model."""
     for name, quantiles, peer in (
         ("Vectorized European call: time over a loop's", None, peers.numpy_loop),
         ("With a 0.99 quantile: time over np.quantile's", {"value": [0.99]}, peers.numpy_quantile),
@@ -90,7 +91,7 @@ def fixed() -> None:
             )
 
 
-PARTS = {part.__name__: part for part in (compiled, drjit, vectorized, fixed)}
+PARTS = {part.__name__: part for part in (vectorized, compiled, drjit, fixed)}
 
 if __name__ == "__main__":
     for chosen in sys.argv[1:] or PARTS:

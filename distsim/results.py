@@ -270,8 +270,11 @@ def load(out: str | os.PathLike[str], run_id: str | None = None) -> Any:
     return result
 
 
-def assemble(tables: Tables, run_id: str, kept: observed.Source) -> Any:
-    by_run: dict[str, dict[str, list[Row]]] = {row["run_id"]: {} for row in tables["runs"]}
+def assemble(tables: Tables, run_id: str, kept: observed.Source, traces: Tables | None = None) -> Any:
+    """``traces`` are by run, and are not read here."""
+    by_run: dict[str, dict[str, Any]] = {row["run_id"]: {} for row in tables["runs"]}
+    for own_id, trace in (traces or {}).items():
+        by_run[own_id]["trace"] = trace
     for name, table in tables.items():
         for row in table:
             by_run[row["run_id"]].setdefault(name, []).append(row)

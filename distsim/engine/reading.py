@@ -57,6 +57,7 @@ class Reading:
     n: int = 0
     cost: float = 0.0
     df: float = 0.0
+    unmet_before: float = 0.0  # the count before which no rows whatever could meet the tolerance
     rate: float = 0.5  # half-widths shrink like n ** -rate
     covariance: Array | None = None  # of the targets' estimates, if `joint` asks for it
     bias_removed: bool = False  # whether each Estimate.bias has already been taken off its value

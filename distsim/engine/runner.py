@@ -6,6 +6,7 @@ runner of chains have in common; an experiment subclasses neither.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from math import inf
 from typing import Any, Generic, NamedTuple, Protocol
@@ -46,7 +47,7 @@ class Context:
 class Unstored:
     """Rows for the store that have come since it last took them."""
 
-    trace: list[Reading] = field(default_factory=list)
+    trace: list[Reading | Callable[[], Reading]] = field(default_factory=list)  # or what will give one
     failures: list[Failure] = field(default_factory=list)
     observations: list[Columns] = field(default_factory=list)
 
@@ -76,6 +77,7 @@ class Runner(ABC, Generic[Work, Made]):
         self.failures = Failures()
         self.unstored = Unstored()
         self._growth = inf  # the projected final count over the count at the last look
+        self._goes_on_until = 0.0  # the count before which no look could end the run
 
     @property
     def rule(self) -> Rule:
@@ -85,7 +87,7 @@ class Runner(ABC, Generic[Work, Made]):
         """Begin, or go on under another rule."""
         if rule is not None and rule is not self.rule:
             self.context = replace(self.context, rule=rule)
-        self.reason, self._growth = None, inf
+        self.reason, self._growth, self._goes_on_until = None, inf, 0.0
         self.epoch += 1
         self._begin()
 
@@ -202,6 +204,7 @@ class Runner(ABC, Generic[Work, Made]):
         self._growth = min(stopping.growth(verdict, reading.rate), self.traits.most_growth)
         if verdict.obstacle:
             self._growth = max(self._growth, _LEAST_GROWTH_IN_DOUBT)
+        self._goes_on_until = stopping.goes_on_until(reading, verdict)
         if reading.n < self.traits.least(self.rule):
             return
         if verdict.met:

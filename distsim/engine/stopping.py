@@ -203,6 +203,11 @@ def region(rule: Rule, reading: Reading) -> dict[str, Any] | str:
     }
 
 
+def goes_on_until(reading: Reading, verdict: Verdict) -> float:
+    """The count before which a look could neither meet the tolerance nor give it up."""
+    return min(reading.unmet_before, HOPELESS_BOUND) if verdict.bound >= HOPELESS_BOUND else 0.0
+
+
 def growth(verdict: Verdict, rate: float) -> float:
     """By what factor the count must grow to meet the tolerance."""
     return (

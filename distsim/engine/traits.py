@@ -24,6 +24,9 @@ class Traits(NamedTuple):
     needs_limits_to_plan: bool = False  # whether a replay without them is refused
     extended_by_budget: bool = False  # whether a user would ask for more budget, rather than a larger n
     looks_need_batches: bool = True  # if not, batch means are made only for pairing and for the last reading
+    reads_later: bool = (
+        False  # whether evidence can be read at any time, since that calls no code of the user's
+    )
     hopeless_start: float = 100  # with this many failures and no success, skipping them is pointless
     # Whether `n` counts the calls, of which a row has many. Each costs 1, and may fail on its own.
     counts_calls: bool = False

@@ -242,29 +242,30 @@ class Model:
     ) -> Rows:
         """One call of a vectorized model for the indices from ``start``; its rows from ``first`` on.
 
-        With several ``families`` there is a call for each, and their replications alternate.
+        With several ``families`` there is a call for each, and their replications alternate. Call it while
+        ``watching``, which costs too much for each block.
         """
-        began = guard.cpu_clock()
+        began = guard.cpu_clock() if self.timed else 0.0
         left = start + size - first
         rows = Rows(None, np.empty((0, left if limits.skip else 0)))
         try:
             if fatal := [why for index, why in limits.doomed.items() if start <= index < start + size]:
                 raise Unusable(fatal[0])
-            with self.watching() as notes:
-                each = size // len(families)
-                names, data = _alternating(
-                    [
-                        self._read_block(streams, start + k, each, limits.timeout, family, named)
-                        for k, family in enumerate(families)
-                    ]
-                )
-            rows = Rows(names, data[:, first - start :], notes=notes | self.reader.notes)
+            each = size // len(families)
+            names, data = _alternating(
+                [
+                    self._read_block(streams, start + k, each, limits.timeout, family, named)
+                    for k, family in enumerate(families)
+                ]
+            )
+            rows = Rows(names, data[:, first - start :], notes=set(self.reader.notes))
         except InputError as error:
             return Rows(None, np.empty((0, 0)), problem=str(error))
         except FAULTS as error:
             failure = guard.failure(first, error)
             rows.failures = [replace(failure, index=first + i) for i in range(left if limits.skip else 1)]
-        rows = self._with_time(rows, slice(None), (guard.cpu_clock() - began) / size)
+        if self.timed:
+            rows = self._with_time(rows, slice(None), (guard.cpu_clock() - began) / size)
         return outputs.screen(rows, first, limits.skip, self.undefined)
 
     def _read_block(
@@ -381,6 +382,8 @@ def _table(values: "array[float]", good: list[int], width: int, count: int) -> A
 
 
 def _state_bytes(streams: Streams, indices: Array) -> list[bytes]:
+    if len(indices) == 1:
+        return [streams.state(int(indices[0]))]
     if len(indices) <= _FEW_CALLS:
         return _few_states(streams, tuple(indices.tolist()))
     return list(streams.states(indices).view("V40").ravel().tolist())

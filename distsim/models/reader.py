@@ -43,6 +43,7 @@ class Reader:
         self._numbers: set[str] = set()  # those that are
         self._names: dict[Any, Names] = {}  # by the parts' names and axes
         self._call_axes: dict[tuple[str, int], int] = {}
+        self._plain_blocks: dict[Any, Names] = {}
 
     def one(self, value: Any, ignored: Names = ()) -> tuple[Names, Array]:
         """The ``ignored`` outputs may be anything, and come back as 0."""
@@ -69,8 +70,14 @@ class Reader:
                 self._block(resized(other := others.pop(0)), other)
 
     def _block(self, value: Any, size: int) -> tuple[Names, Array]:
+        keys, arrays = _plain_arrays(value, size)
+        if arrays and keys in self._plain_blocks:  # reading them again would take as long as a short model
+            return self._plain_blocks[keys], np.array(arrays, dtype=float)
         block = Block(size, self._call_axes)
-        return self._joined(self._split(value, block), block)
+        names, data = self._joined(self._split(value, block), block)
+        if arrays and (names == keys or len(names) == keys):
+            self._plain_blocks = {keys: names}
+        return names, data
 
     def _split(self, value: Any, block: Block | None) -> splitting.Named:
         only, *more = self._outputs or (UNNAMED,)
@@ -195,6 +202,13 @@ def _all_plain(value: Any) -> tuple[Names, Array] | None:
         if values.NUMBERS.issuperset(map(type, value.values())):
             return tuple(value), np.fromiter(value.values(), float, len(value))
     return None
+
+
+def _plain_arrays(value: Any, size: int) -> tuple[Any, list[Array] | None]:
+    """A dict's keys, or else the number of items; and the items, if each has one number for each call."""
+    items = list(value.values()) if type(value) is dict else list(value) if type(value) is tuple else [value]
+    are_plain = all(type(x) is np.ndarray and x.shape == (size,) and x.dtype.kind in "fiub" for x in items)
+    return tuple(value) if type(value) is dict else len(items), items if are_plain else None
 
 
 def _names_of(part: _Part) -> list[str]:

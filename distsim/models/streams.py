@@ -5,6 +5,7 @@ here changes every result, and needs a new VERSION.
 """
 
 import ctypes
+import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from hashlib import blake2b
@@ -19,12 +20,13 @@ from distsim.stats import Array
 VERSION = 1
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _U = np.uint64
+_MULTIPLIERS = 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
 
 
 def mix(z: Any) -> Any:
     """SplitMix64's finaliser, on an array of words or, compiled, on one."""
-    z = (z ^ (z >> _U(30))) * _U(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> _U(27))) * _U(0x94D049BB133111EB)
+    z = (z ^ (z >> _U(30))) * _U(_MULTIPLIERS[0])
+    z = (z ^ (z >> _U(27))) * _U(_MULTIPLIERS[1])
     return z ^ (z >> _U(31))
 
 
@@ -53,6 +55,16 @@ class Streams(NamedTuple):
         states[:, :3] = mix(self.key() + indices.astype(_U)[:, None] * GOLDEN)
         states[:, 3] = 1
         return states
+
+    def state(self, index: int) -> bytes:
+        """One row of ``states``, in a tenth of the time."""
+        words = []
+        for word in self.key().tolist():
+            z = (word + index * int(GOLDEN)) % 2**64
+            z = (z ^ z >> 30) * _MULTIPLIERS[0] % 2**64
+            z = (z ^ z >> 27) * _MULTIPLIERS[1] % 2**64
+            words.append(z ^ z >> 31)
+        return struct.pack("5Q", *words, 1, 0)
 
     def integers(self, indices: Array) -> Array:
         """Seeds below 2**32. Every step is invertible, so different indices get different seeds."""

@@ -65,7 +65,8 @@ class Record:
         self.is_resumed = self.must_stop = False
         self.is_hurried: Callable[[], bool] = lambda: False  # whether a signal has asked for the end
         self._stored_state: Plain = None
-        self._trace: list[Row] = []
+        self._trace: list[Row] = []  # of a stored run
+        self._looks: dict[str, list[Any]] = {}  # of any other, by member, as the runners gave them
         self._held = observed.Held()
         self._fingerprint: Fingerprint | None = None
         self._born = self._counted = time.monotonic()
@@ -240,7 +241,10 @@ class Record:
         for member in plan.members:
             if member.runner:
                 new = unstored[member.runner]
-                trace += [row for reading in new.trace for row in self._estimates(member, reading)]
+                if self.writer:
+                    trace += rows.trace(self.run_id + member.suffix, new.trace, self.options.rule.confidence)
+                elif new.trace:
+                    self._looks.setdefault(member.suffix, []).extend(new.trace)
                 failures += self._failures(member, new.failures)
                 observations[self.run_id + member.suffix] = new.observations
         self._trace += trace
@@ -291,15 +295,20 @@ class Record:
         if not self.writer:
             self._held.add(tails)
             self.notes += [_OVERFLOW] * self._held.overflowed
-        tables, last = self._final_tables(plan, ending)
+        tables = self._final_tables(plan, ending)
         held, fatal = list[Row](), list[Row]()
         for member in plan.members:
             if failures := member.runner and member.runner.failures:
                 held += self._failures(member, failures.held)
                 fatal += self._failures(member, [failures.fatal] if failures.fatal else [])
-        parts = {"trace": self._trace + last, "failures": held + fatal}
+        ends = [(m.suffix, reading) for m, (_, reading) in zip(plan.members, ending.outcomes, strict=True)]
         if not (writer := self.writer):
-            return results.assemble(tables | parts, self.run_id, observed.Source(chunks=self._held.chunks))
+            traces = {self.run_id + suffix: self._trace_later(suffix, reading) for suffix, reading in ends}
+            kept = observed.Source(chunks=self._held.chunks)
+            return results.assemble(tables | {"failures": held + fatal}, self.run_id, kept, traces)
+        readings = {self.run_id + suffix: reading.for_trace() for suffix, reading in ends}
+        last = _last_rows(self._trace, readings, self.options.rule.confidence)
+        parts = {"trace": self._trace + last, "failures": held + fatal}
         # After the last checkpoint, so that a resume takes these back.
         writer.append({"trace": last, "failures": fatal}, tails)
         writer.publish(tables)
@@ -307,12 +316,22 @@ class Record:
             raise self._rescued(writer, plan, ending, parts)
         return results.assemble(tables | parts, self.run_id, observed.Source(writer.folder.address))
 
+    def _trace_later(self, suffix: str, final: Reading) -> rows.Later:
+        run_id, confidence = self.run_id + suffix, self.options.rule.confidence
+        looks, final = self._looks.get(suffix, ()), final.for_trace()
+
+        def whole() -> list[Row]:
+            trace = rows.trace(run_id, looks, confidence)
+            return trace + _last_rows(trace, {run_id: final}, confidence)
+
+        return rows.Later(whole)
+
     def _rescued(self, writer: "RunWriter", plan: Plan, ending: Ending, parts: results.Tables) -> StoreError:
         """Save on this machine what the store would not take. The error says where, and has the result."""
         trouble = writer.trouble()
         if writer.has_stored_parts:
             self.lasting_notes.append(_split_note(writer.folder.address))
-        tables, _ = self._final_tables(plan, ending)
+        tables = self._final_tables(plan, ending)
         spare = writer.rescue(tables, list(dict.fromkeys(self.lasting_notes)))
         saved = (
             f"All that it lacks is saved in {spare.label}, which `distsim show` and `load` open. When the "
@@ -325,19 +344,16 @@ class Record:
         error._result = results.assemble({**tables, **parts}, self.run_id, source)
         return error
 
-    def _final_tables(self, plan: Plan, ending: Ending) -> tuple[dict[str, list[Row]], list[Row]]:
-        """Those that are published whole; and the trace's last rows, unless a look has given them."""
+    def _final_tables(self, plan: Plan, ending: Ending) -> dict[str, list[Row]]:
+        """Those that are published whole."""
         tables = {"runs": self._runs(plan, ending.outcomes), "estimates": [], "curves": [], "parameters": []}
         for name, own in ending.tables.items():
             tables[name] = [self._with_ids(row) for row in own]
-        last, traced = [], {(row["run_id"], row["n"]) for row in self._trace}
         for member, run, (_, reading) in zip(plan.members, tables["runs"], ending.outcomes, strict=True):
             tables["estimates"] += self._estimates(member, reading)
             tables["curves"] += rows.of_curves(run["run_id"], reading)
             tables["parameters"] += about.parameter_rows(run) if self.writer else []
-            if (run["run_id"], reading.n) not in traced:
-                last += self._estimates(member, reading.for_trace())
-        return tables, last
+        return tables
 
     def _with_ids(self, row: Row) -> Row:
         """A plan knows only the suffixes of its members' ids."""
@@ -347,6 +363,13 @@ class Record:
     def close(self) -> None:
         if self.writer:
             self.writer.close()
+
+
+def _last_rows(trace: list[Row], finals: dict[str, Reading], confidence: float) -> list[Row]:
+    """Of each run's trace, unless a look has given them."""
+    traced = {(row["run_id"], row["n"]) for row in trace}
+    new = ((run_id, reading) for run_id, reading in finals.items() if (run_id, reading.n) not in traced)
+    return [row for run_id, reading in new for row in rows.estimates(run_id, reading, confidence)]
 
 
 def _changed_libraries(before: dict[str, str]) -> list[str]:

@@ -44,8 +44,8 @@ def is_users(module: Any) -> bool:
     namespace = vars(module)
     if namespace.get("__name__") == "__main__" or module_of(namespace) is None:
         return True
-    if file := users_file(module):
-        return not file.name.endswith(tuple(EXTENSION_SUFFIXES))
+    if is_users_path(file := namespace.get("__file__")):
+        return not str(file).endswith(tuple(EXTENSION_SUFFIXES))
     return "__path__" in namespace and any(map(is_users_path, namespace["__path__"]))
 
 

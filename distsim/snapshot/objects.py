@@ -102,9 +102,7 @@ def compiled_inside(value: Any) -> list[Any]:
 def overloads_of(function: FunctionType) -> list[FunctionType]:
     """What ``numba.extending.overload`` has Numba compile in its place, if the user wrote that."""
     templates: Any = sys.modules.get("numba.core.typing.templates")
-    kinds = (
-        [kind for known, kind in templates.builtin_registry.globals if known is function] if templates else []
-    )
+    kinds = _numba_types(len(templates.builtin_registry.globals)).get(id(function), ()) if templates else ()
     found = (
         getattr(template, "_overload_func", None)
         for kind in kinds
@@ -113,6 +111,15 @@ def overloads_of(function: FunctionType) -> list[FunctionType]:
     return [
         one for one in found if isinstance(one, FunctionType) and not modules.is_librarys(one.__globals__)
     ]
+
+
+@functools.lru_cache(maxsize=1)
+def _numba_types(count: int) -> dict[int, list[Any]]:
+    """By the id of what they type. Numba's list only grows, and has thousands."""
+    found: dict[int, list[Any]] = {}
+    for known, kind in sys.modules["numba.core.typing.templates"].builtin_registry.globals[:count]:
+        found.setdefault(id(known), []).append(kind)
+    return found
 
 
 def library_object(module: str, name: str) -> Any:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from distsim.stats import Array
-from distsim.stats.intervals import ConfidenceLevel
+from distsim.stats.intervals import ConfidenceLevel, Estimate
 
 _FEW_EVENTS = 30  # the squared mean over its variance; with more, the gamma and Student's ends nearly agree
 _FEWEST_ROWS = 30  # the gamma interval takes the variance as known
@@ -18,6 +18,18 @@ def are_shares(mean: Array, variance: Array, counts: Array, greatest: Array) -> 
 
 def bounded(low: Array, high: Array, is_share: Array) -> Array:
     return np.array([np.maximum(low, 0.0), np.where(is_share, np.minimum(high, 1.0), high)])
+
+
+def is_left_alone(estimate: Estimate, greatest: float, level: ConfidenceLevel) -> bool:
+    """True only if ``mended`` would change nothing. It takes a hundredth of the time."""
+    value, stderr, low, high = (
+        figure or 0.0 for figure in (estimate.value, estimate.stderr, estimate.low, estimate.high)
+    )
+    if low <= 0:
+        return False
+    if level.sequential:
+        return greatest != 1 or high <= 1
+    return greatest != 1 and value > stderr * (_FEW_EVENTS + 1) ** 0.5
 
 
 def mended(figures: Array, counts: Array, greatest: Array, level: ConfidenceLevel) -> Array:

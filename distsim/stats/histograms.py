@@ -33,10 +33,12 @@ def _histogram(values: Array) -> Histogram:
     low, high = ordered[[outside, -1 - outside]]
     if low == high:
         low, high = ordered[[0, -1]]
-    if (values == np.round(values)).all() and high < 2**50:  # each bin gets as many whole numbers
+    if (values == np.rint(values)).all() and high < 2**50:  # each bin gets as many whole numbers
         step = np.ceil((high - low + 1) / _MOST_BINS)
         edges = np.arange(low - 0.5, high + step, step)
     else:
         bins = min(_MOST_BINS, int(len(values) ** 0.5) + 1)
-        edges = np.unique(np.linspace(low, high, bins + 1))
-    return Histogram(edges, np.histogram(values, edges)[0], len(values))
+        edges = np.array(sorted(set(np.linspace(low, high, bins + 1).tolist())))
+    below = ordered.searchsorted(edges)
+    below[-1] = ordered.searchsorted(edges[-1], "right")  # the last bin has both its ends
+    return Histogram(edges, below[1:] - below[:-1], len(values))

@@ -7,7 +7,7 @@ An output may be undefined in some rows. Its mean is then over the others, and i
 influence on that mean: over ``n``, as for any output, they are the variances of the means.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from math import factorial, inf, prod
 from typing import NamedTuple
@@ -21,6 +21,17 @@ UNDEFINED = inf  # in a row. NaN marks a failed call, and no output that counts 
 
 _VALUES_IN_CACHE = 2**15  # of a block of lone outputs, whose powers then stay in the processor's cache
 _SMALLEST_SUM, _LARGEST_SUM = 1e-150, 1e150  # of squares; beyond these, fourth powers are not floats
+
+
+# From rows, their centres, and each product's factors as `Products.factors` has them: the products' sums.
+ProductSums = Callable[[Array, Array, Array], Array]
+_compiled_sums: ProductSums | None = None
+
+
+def sum_products_with(routine: ProductSums) -> None:
+    """A faster one with the same bits. It takes Numba, which is too slow to import for this alone."""
+    global _compiled_sums
+    _compiled_sums = routine
 
 
 class Moments(NamedTuple):
@@ -84,8 +95,11 @@ class Basis:
             total = np.add.reduce(data, axis=1)
             mean = np.where(low == high, low, total / counts)
             sums[0] = n
-            self._sum_linked(sums, data, mean, defined)
-            self._sum_lone(sums, data, mean, defined)
+            if _compiled_sums and defined is None:
+                sums[1:] = _compiled_sums(np.ascontiguousarray(data), mean, self._products.factors[1:])
+            else:
+                self._sum_linked(sums, data, mean, defined)
+                self._sum_lone(sums, data, mean, defined)
         return Moments(n, mean, sums, low, high, total)
 
     def _sum_linked(self, sums: Array, data: Array, mean: Array, defined: Array | None) -> None:
@@ -106,12 +120,15 @@ class Basis:
         lone, step = self._products.lone, max(_VALUES_IN_CACHE // data.shape[1], 1)
         for start in range(0, len(lone), step):
             block = lone[start : start + step]
-            centred = data[block]
-            centred -= mean[block, None]
+            own = (
+                slice(block[0], block[-1] + 1) if block[-1] - block[0] < len(block) else block
+            )  # saves a copy
+            centred = np.subtract(data[own], mean[own, None], order="C")
             if defined is not None:
-                centred *= defined[block]
-            power = centred.copy()
-            for order, places in enumerate(self._products.powers[block, 1:].T):
+                centred *= defined[own]
+            first, *higher = self._products.powers[own, 1:].T
+            sums[first], power = np.add.reduce(centred, axis=1), centred * centred
+            for order, places in enumerate(higher):
                 if order:
                     power *= centred
                 sums[places] = np.add.reduce(power, axis=1)
@@ -123,19 +140,24 @@ class Basis:
         share = self.counts(b) / np.maximum(self.counts(a) + self.counts(b), 1)
         with np.errstate(over="ignore", invalid="ignore", under="ignore"):
             mean = a.mean + (b.mean - a.mean) * share
-            sums = self._about(a, mean) + self._about(b, mean)
+            sums = self._about(mean, a, b)
         low, high = np.minimum(a.low, b.low), np.maximum(a.high, b.high)
         return Moments(n, mean, sums, low, high, a.total + b.total)
 
-    def _about(self, moments: Moments, centre: Array) -> Array:
-        """The sums about another centre, by the binomial theorem."""
-        weights = np.ones((1, self._products.size))
-        for shift in np.append(moments.mean - centre, 0.0)[self._products.factors.T]:
-            weights = np.concatenate([weights * shift, weights])  # by subset of the factors so far
-        terms = moments.sums[self._products.parts]
-        terms *= weights.T
-        terms[weights.T == 0] = 0.0
-        return np.asarray(terms.sum(axis=1))
+    def _about(self, centre: Array, a: Moments, b: Moments) -> Array:
+        """The sums of both about another centre, by the binomial theorem."""
+        shifts = np.zeros((2, self.width + 1))
+        shifts[0, :-1], shifts[1, :-1] = a.mean - centre, b.mean - centre
+        by_factor = shifts.take(self._products.factors.T, axis=1)
+        weights = np.ones((*(2,) * HIGHEST_ORDER, 2, self._products.size))  # by whether each factor is kept
+        for k in range(HIGHEST_ORDER):
+            weights[(..., 0, *(slice(None),) * (k + 2))] *= by_factor[:, k]
+        weights = weights.reshape(-1, 2, self._products.size).transpose(1, 2, 0)
+        terms = np.array([a.sums, b.sums]).take(self._products.parts, axis=1)
+        terms *= weights
+        terms[weights == 0] = 0.0
+        of_a, of_b = np.add.reduce(terms, axis=2)
+        return np.asarray(of_a + of_b)
 
     def counts(self, moments: Moments) -> Array:
         """For each output, the rows in which it is defined."""

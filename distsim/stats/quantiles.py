@@ -30,9 +30,16 @@ class Sketch(NamedTuple):
 
 
 def reduce(values: Array, levels: tuple[float, ...]) -> Sketch:
-    ordered = np.sort(values) + 0.0  # one zero, whatever its sign
-    kept = np.unique(ordered[_ranks(len(ordered), levels) - 1])
+    ordered = np.sort(values)
+    kept = _distinct(ordered[_ranks(len(ordered), levels) - 1]) + 0.0  # one zero, whatever its sign
     return Sketch(len(ordered), kept, ordered.searchsorted(kept, "right"), ordered.searchsorted(kept))
+
+
+def _distinct(ordered: Array) -> Array:
+    """``np.unique`` would hash them, which takes several times as long."""
+    is_new = np.ones(len(ordered), dtype=bool)
+    np.not_equal(ordered[1:], ordered[:-1], out=is_new[1:])
+    return np.asarray(ordered[is_new])
 
 
 def with_sets(start: int, together: int, sketch: Sketch, values: Array) -> Sketch:
@@ -43,14 +50,13 @@ def with_sets(start: int, together: int, sketch: Sketch, values: Array) -> Sketc
 
 
 def merge(a: Sketch, b: Sketch, levels: tuple[float, ...]) -> Sketch:
-    values = np.union1d(a.values, b.values)
+    values = _distinct(np.sort(np.concatenate([a.values, b.values])))
     reached, under = (
         sum(np.append(0, s.reached)[s.values.searchsorted(values, "right")] for s in (a, b)),
         sum(np.append(s.under, s.n)[s.values.searchsorted(values)] for s in (a, b)),
     )
     reached, under = np.asarray(reached), np.asarray(under)
-    keep = reached.searchsorted(_ranks(a.n + b.n, levels))
-    keep = np.unique(keep)
+    keep = _distinct(reached.searchsorted(_ranks(a.n + b.n, levels)))
     by_set = None if a.by_set is None else _reached_by_set(a, values[keep]) + _reached_by_set(b, values[keep])
     return Sketch(a.n + b.n, values[keep], reached[keep], under[keep], by_set)
 
@@ -70,7 +76,7 @@ def _ranks(n: int, levels: tuple[float, ...]) -> Array:
         reach = int(_WINDOW_SIGMAS * sqrt(n * p * (1 - p))) + 30
         step = ceil(2 * reach / _MOST_IN_WINDOW)
         parts.append(np.arange(max(int(n * p) - reach, 1), min(int(n * p) + reach, n) + 1, step))
-    return np.concatenate(parts)
+    return np.sort(np.concatenate(parts))
 
 
 @lru_cache(maxsize=64)

@@ -57,7 +57,19 @@ def reduce(values: Array) -> Extremes:
     return Extremes(beyond[:KEPT], beyond[-KEPT:])
 
 
+def outside(values: Array, earlier: Extremes, low: float, high: float) -> Extremes:
+    """Only those that the extremes of ``earlier`` rows do not beat, which soon are few. The rest cannot matter."""
+    if min(map(len, earlier)) < KEPT:
+        return reduce(values)
+    floor, ceiling, none = earlier.least[-1], earlier.greatest[0], values[:0]
+    least = values[values < floor] if low < floor else none
+    greatest = values[values > ceiling] if high > ceiling else none
+    return Extremes(np.sort(least)[:KEPT] + 0.0, np.sort(greatest)[-KEPT:] + 0.0)
+
+
 def merge(a: Extremes, b: Extremes) -> Extremes:
+    if not (len(b.least) or len(b.greatest)):
+        return a
     least, greatest = (np.sort(np.concatenate(ends)) for ends in zip(a, b, strict=True))
     return Extremes(least[:KEPT], greatest[-KEPT:])
 

@@ -1,6 +1,7 @@
 """From a reading to the rows of the stored tables."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache
 from math import isfinite
 from typing import Any
 
@@ -11,6 +12,28 @@ from distsim.stats.intervals import Estimate
 Row = Mapping[str, Any]
 
 _AS_THEY_ARE = frozenset({str, int, bool, type(None)})
+
+
+class Later(Sequence[Row]):
+    """Rows that are made when they are first wanted. A copy or a pickle of them is a plain list."""
+
+    def __init__(self, make: Callable[[], list[Row]]) -> None:
+        self._made = cache(make)
+
+    def __getitem__(self, place: Any) -> Any:
+        return self._made()[place]
+
+    def __len__(self) -> int:
+        return len(self._made())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return list, (self._made(),)
+
+
+def trace(run_id: str, looks: Iterable[Reading | Callable[[], Reading]], confidence: float) -> list[Row]:
+    return [
+        row for look in looks for row in estimates(run_id, look() if callable(look) else look, confidence)
+    ]
 
 
 def estimates(run_id: str, reading: Reading, confidence: float) -> list[Row]:

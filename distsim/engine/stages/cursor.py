@@ -34,6 +34,10 @@ class Cursor(Generic[Setting, Result]):
         self.end, self.look_after = self._end(), self._schedule()
         self._looked = self._issued = ledger.prefix.position
         self.due = self.look_after(self._looked)
+        self._trace_after = self.look_after
+        if self._stage.looks is Looks.REGULAR:
+            self._trace_after = looks.regular(context.traced, None, traits.looks_per_octave)
+        self._least = traits.least(self._rule)  # the rows before which no tolerance ends the run
         self._raw_until = 0
 
     def _end(self) -> End:
@@ -59,8 +63,21 @@ class Cursor(Generic[Setting, Result]):
     def revise(self) -> None:
         self._stage = self._ledger.current
 
-    def pass_look(self) -> None:
-        self._looked, self.due = int(self.due), self.look_after(int(self.due))
+    def is_for_the_trace(self) -> bool:
+        """Of the look that is due."""
+        return self._trace_after(int(self.due) - 1) == self.due
+
+    def may_stop(self) -> bool:
+        return self._rule.sequential and self.due >= self._least
+
+    def pass_look(self, goes_on_until: float | None) -> None:
+        """To the next that can end the run or is for the trace. None means that nothing was read at this one."""
+        at = next_from = int(self.due)
+        if goes_on_until is not None:
+            self._looked, self._least = at, max(self._least, int(goes_on_until))
+        if self._least > self._traits.least(self._rule):
+            next_from = max(at, self._least - 1)
+        self.due = min(self._trace_after(at), self.look_after(next_from))
 
     def issue_again_raw(self, rows: int) -> None:
         """From the end of the prefix, to find the very row at which a budget ends."""
@@ -102,9 +119,8 @@ class Cursor(Generic[Setting, Result]):
                 position, ledger.cost() - spent, rule.budget - spent, cost.exponent
             )
         look_after = self.look_after if rule.sequential and self.due < inf else None
-        least = self._traits.least(rule)
         return pacing.Outlook(
-            position, self.end.position, look_after, self._looked, growth, least, budget_end
+            position, self.end.position, look_after, self._looked, growth, self._least, budget_end
         )
 
     def progress(self, growth: float) -> Progress:

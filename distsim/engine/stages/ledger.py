@@ -38,6 +38,18 @@ class Ledger(Generic[Setting, Result]):
         """Of all the stages, and so the index of the next."""
         return self.finished.rows + self.prefix.position
 
+    def as_it_stands(self) -> "Ledger[Setting, Result]":
+        """A copy that later rows do not change, and that keeps no task's larger array alive."""
+        prefix, tally = self.prefix, self.prefix.tally
+        copy = tally and summary.Tally(tally.layout, tally.stack, tally.raw.copy())
+        return Ledger(
+            self.names,
+            self.finished,
+            self.stage,
+            Prefix(prefix.position, copy, prefix.leaf_cost),
+            self.previews,
+        )
+
     def evidence(
         self, paired: bool = False, ending: str | None = None, batched: bool = True
     ) -> Evidence[Setting, Result]:

@@ -1,6 +1,7 @@
 """The runner of stages. It counts an unbroken prefix of each stage's rows, and then asks for the next."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from math import inf
 from typing import Any, Generic
@@ -8,7 +9,7 @@ from typing import Any, Generic
 import numpy as np
 
 from distsim.engine.reading import Reading
-from distsim.engine.rule import BUDGET_ROUNDING
+from distsim.engine.rule import BUDGET_ROUNDING, Rule
 from distsim.engine.runner import Columns, Context, Progress, Runner
 from distsim.engine.schema import Plain
 from distsim.engine.stages import checkpoint
@@ -26,6 +27,7 @@ from distsim.stats import bands
 _PAIRING_BATCHES = 16_384  # up to this many rows, a sweep pairs its scenarios row by row
 _PAIRING_VALUES = 2**21  # or fewer rows, so that a scenario's batches stay near 32 MB
 _MOST_ESTIMATES = 5_000_000  # of a sweep; each takes about 2 kB on its way into the result
+_MOST_POSTPONED = 1024  # values, which a result holds for each look until its trace is drawn
 _CRASH_PIECES = 8  # that a task which kills its worker is cut into, to find the row in a few steps
 
 
@@ -38,6 +40,10 @@ class Staged(Generic[Setting, Result]):
 
     def runner(self, context: Context) -> "StageRunner[Setting, Result]":
         return StageRunner(self.sampler, self.estimator, context)
+
+
+def _for_trace(estimator: Estimator[Setting, Result], ledger: Ledger[Setting, Result], rule: Rule) -> Reading:
+    return estimator.estimate(ledger.evidence(batched=estimator.traits.looks_need_batches), rule).for_trace()
 
 
 class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
@@ -250,14 +256,26 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
         if self.context.traced and prefix.tally and prefix.position == prefix.tally.layout.leaf:
             self._ledger.take_histograms()  # the last moment at which the first rows are at hand
         if prefix.position == cursor.due:
-            cursor.pass_look()
-            self._look()
+            self._look_or_postpone()
         if prefix.position == self._ledger.current.revised_at:
             self._revise(rows)
         if not self.reason and ran_out:
             self.reason = "budget"
         elif not self.reason and prefix.position >= cursor.end.position:
             self._reach_end()
+
+    def _look_or_postpone(self) -> None:
+        """The first looks for the trace would take longer than a small run, and most traces are never drawn."""
+        cursor, tally = self._cursor, self._ledger.prefix.tally
+        is_small = tally is not None and tally.count * tally.layout.width <= _MOST_POSTPONED
+        if is_small and self.traits.reads_later and not cursor.may_stop():
+            if cursor.is_for_the_trace():
+                later = partial(_for_trace, self._estimator, self._ledger.as_it_stands(), self.rule)
+                self.unstored.trace.append(later)
+            cursor.pass_look(None)
+        else:
+            self._look(is_new=cursor.is_for_the_trace())
+            cursor.pass_look(self._goes_on_until)
 
     def _revise(self, last: Rows) -> None:
         """Even if the run ends here, since a resume would no longer have what the last rows brought."""

@@ -14,6 +14,11 @@ from distsim.models import outputs
 from distsim.models.guard import Cancelled, Guard, place
 from distsim.models.model import CPU
 from distsim.models.outputs import Names, Rows
+from distsim.stats import tails
+
+# glibc hands freed memory back to the system above twice the largest block that it has seen freed. A leaf's
+# arrays would then be faulted in anew each time, which takes longer than filling them. This one is never touched.
+np.empty(2**23, dtype=np.uint8)
 
 Setting = TypeVar("Setting")  # what an estimator tells its sampler about a stage
 
@@ -57,8 +62,7 @@ class Sampler(Kernel[Span[Setting], list[Part]]):
     def __call__(self, work: Span[Setting], guard: Guard) -> list[Part]:
         layout = work.layout
         leaf = layout.leaf if layout else summary.LEAF
-        parts: list[Part] = []
-        start = work.start
+        parts, start = _Parts(layout), work.start
         while start < work.stop:
             if place.cancelled[0]:
                 raise Cancelled
@@ -68,46 +72,50 @@ class Sampler(Kernel[Span[Setting], list[Part]]):
             is_whole = rows.data.shape[1] == stop - start
             while layout and rows.data.shape[1] > (room := leaf - start % leaf):
                 first, rows = rows.cut(room, start)
-                _add_leaf(layout, parts, first, start)
+                parts.add_leaf(first, start)
                 start += room
-            _add_leaf(layout, parts, rows, start)
+            parts.add_leaf(rows, start)
             if not is_whole:
                 break
             start = stop
-        return parts
+        return parts.made
 
 
-def _add_leaf(layout: Layout | None, parts: list[Part], rows: Rows, start: int) -> None:
-    """As a node, if it is whole and the driver does not need its rows."""
-    has_ended = rows.problem or (rows.failures and rows.failures[-1].index >= start + rows.data.shape[1])
-    if (
-        not layout
-        or rows.data.shape != (layout.width, layout.leaf)
-        or has_ended
-        or not _is_node(start, layout.leaf)
-    ):
-        parts.append(Part(rows))
-        return
-    node = Node(layout.leaf, layout.reduce(start, rows.data))
-    rows.data = np.empty((layout.width, 0))
-    _append(layout, parts, Part(rows, node), start + layout.leaf)
+class _Parts:
+    """A task's result so far."""
+
+    def __init__(self, layout: Layout | None) -> None:
+        self._layout, self.made = layout, list[Part]()
+        self._extremes: tuple[tails.Extremes, ...] = ()  # of its nodes
+
+    def add_leaf(self, rows: Rows, start: int) -> None:
+        """As a node, if it is whole and the driver does not need its rows."""
+        layout, last = self._layout, rows.failures[-1].index if rows.failures else -1
+        is_whole = layout and rows.data.shape == (layout.width, layout.leaf)
+        has_ended = rows.problem or last >= start + rows.data.shape[1]
+        if not layout or not is_whole or has_ended or not _is_node(start, layout.leaf):
+            self.made.append(Part(rows))
+            return
+        own, rows.data = layout.reduce(start, rows.data, self._extremes), np.empty((layout.width, 0))
+        self._extremes = tuple(map(tails.merge, self._extremes, own.extremes)) or own.extremes
+        self._append(layout, Part(rows, Node(layout.leaf, own)), start + layout.leaf)
+
+    def _append(self, layout: Layout, part: Part, stop: int) -> None:
+        parts = self.made
+        while parts and (left := parts[-1].node) and (right := part.node) and left.size == right.size:
+            size = 2 * right.size
+            if not _is_node(stop - size, size):
+                break
+            rows = parts.pop().rows
+            rows.failures += part.rows.failures
+            rows.notes |= part.rows.notes
+            part = Part(rows, Node(size, layout.merge(left.summary, right.summary)))
+        parts.append(part)
 
 
 def _is_node(start: int, size: int) -> bool:
     """Whether this range is a subtree with no look inside it."""
     return start % size == 0 and start >= size * looks.PER_OCTAVE
-
-
-def _append(layout: Layout, parts: list[Part], part: Part, stop: int) -> None:
-    while parts and (left := parts[-1].node) and (right := part.node) and left.size == right.size:
-        size = 2 * right.size
-        if not _is_node(stop - size, size):
-            break
-        rows = parts.pop().rows
-        rows.failures += part.rows.failures
-        rows.notes |= part.rows.notes
-        part = Part(rows, Node(size, layout.merge(left.summary, right.summary)))
-    parts.append(part)
 
 
 def conform(rows: Rows, names: Names | None) -> Rows:

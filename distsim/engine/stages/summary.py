@@ -7,6 +7,7 @@ leaves are joined dyadically: however the work was cut up, the same merges happe
 from collections.abc import Iterable
 from functools import partial
 from functools import reduce as fold
+from math import isnan
 from typing import NamedTuple
 
 import numpy as np
@@ -71,8 +72,12 @@ class Layout(NamedTuple):
             return self._replace(tails=())
         return self._replace(batch_size=0, most_batches=0, octave_copies=0, tails=())
 
-    def reduce(self, start: int, data: Array) -> Summary:
-        good = successes(data)
+    def reduce(self, start: int, data: Array, earlier: tuple[Extremes, ...] = ()) -> Summary:
+        """With the extremes of some ``earlier`` rows, the summary may only be merged after theirs."""
+        basis, good = self.basis, np.ascontiguousarray(data)
+        sums = basis.reduce(good)
+        if isnan(sums.low[0]):  # some calls failed
+            sums = basis.reduce(good := successes(data))
         if self.idle:
             start, data = batches.spaced(start, data, self.sets, self.idle)
         cut = self._batches(start, data)
@@ -80,8 +85,15 @@ class Layout(NamedTuple):
         if self.is_clustered:
             rows = (data[j] for j, _ in self.quantiles)
             sketches = tuple(map(partial(quantiles.with_sets, start, self.together), sketches, rows))
-        extremes = tuple(tails.reduce(self._values(good, j)) for j in self.tails)
-        return Summary(self.basis.reduce(good), cut, sketches, extremes)
+        return Summary(sums, cut, sketches, self._extremes(good, sums, earlier))
+
+    def _extremes(self, good: Array, sums: Moments, earlier: tuple[Extremes, ...]) -> tuple[Extremes, ...]:
+        if not earlier:
+            return tuple(tails.reduce(self._values(good, j)) for j in self.tails)
+        pairs = zip(self.tails, earlier, strict=True)
+        return tuple(
+            tails.outside(self._values(good, j), ends, sums.low[j], sums.high[j]) for j, ends in pairs
+        )
 
     def _batches(self, start: int, data: Array) -> Batches | None:
         if not (self.has_batches and data.size):
@@ -156,7 +168,7 @@ class Tally:
     @property
     def raw(self) -> Array:
         if len(self.chunks) != 1:
-            self.chunks = [np.concatenate([np.empty((self.layout.width, 0)), *self.chunks], axis=1)]
+            self.chunks = [np.concatenate(self.chunks or [np.empty((self.layout.width, 0))], axis=1)]
         return self.chunks[0]
 
     def close_leaf(self) -> None:

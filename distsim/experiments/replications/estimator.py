@@ -24,7 +24,7 @@ from distsim.experiments.replications.fit import Fit, Weights, fit
 from distsim.inputs import curves
 from distsim.models.model import CPU
 from distsim.models.outputs import Names
-from distsim.stats import Array, bands, quantiles
+from distsim.stats import Array, bands, foresight, quantiles
 from distsim.stats.intervals import ConfidenceLevel, Estimate
 from distsim.stats.products import Group
 
@@ -58,6 +58,7 @@ class SampleMeans(Estimator[Design, Pilot]):
             most=self.seeds,
             self_limited=self.seeds < inf,
             looks_need_batches=False,
+            reads_later=not self.wanted.derived,
             cure_for_missing=_CURE_FOR_MISSING,
         )
 
@@ -146,7 +147,12 @@ class SampleMeans(Estimator[Design, Pilot]):
         evidence: Evidence[Design, Pilot],
         rule: Rule,
     ) -> None:
-        """For what another way of sampling adds."""
+        """For what depends on the way of sampling."""
+        is_plain = not (
+            self.wanted.controls or self.wanted.derived or self.wanted.undefined.names or rule.joint
+        )
+        if rule.sequential and is_plain and fitted.n:
+            reading.unmet_before = _least_count(reading.targets[:_MOST_ONE_BY_ONE], fitted, rule)
 
     def _fit(self, sample: Sample[Design], evidence: Evidence[Design, Pilot]) -> Fit:
         return fit(sample, self.wanted.controls)
@@ -228,6 +234,17 @@ def _needed(reading: Reading, evidence: Evidence[Design, Pilot], rule: Rule) -> 
     if evidence.ending or evidence.paired or len(reading.estimates) <= _MOST_ONE_BY_ONE:
         return reading.estimates
     return {*reading.traced(), *reading.targets[: None if rule.sequential or rule.joint else 1]}
+
+
+def _least_count(targets: Names, fitted: Fit, rule: Rule) -> float:
+    """Of those that are outputs."""
+    moments, places, least = fitted.sample.summary.moments, curves.places(fitted.sample.names), 0.0
+    for name, j in ((name, places[name]) for name in targets if name in places):
+        squares = fitted.output_shape(j).variance * (moments.n - 1)
+        mean, low, high = (float(figures[j]) for figures in (moments.mean, moments.low, moments.high))
+        so_far = foresight.SoFar(moments.n, mean, squares, low, high)
+        least = max(least, foresight.least_count(so_far, *rule.tolerances(name), rule.confidence))
+    return least
 
 
 def _explain_flat(reading: Reading, fitted: Fit, outputs: list[int]) -> None:

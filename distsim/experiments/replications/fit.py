@@ -115,6 +115,8 @@ class Fit:
         made = self.interval(float(self.mean[j]), self.output_shape(j), int(self.counts[j]), level)
         if self.controls or self.sample.summary.moments.low[j] != 0 or not made.stderr:
             return made
+        if counts.is_left_alone(made, self.sample.summary.moments.high[j], level):
+            return made
         figures = np.array([[made.value], [made.stderr], [made.low], [made.high]])
         return Estimate(*self._for_counts(figures, [j], level)[:, 0].tolist())
 

@@ -159,6 +159,12 @@ class BlockSampler(_ReplicationSampler):
         return index - index % size, index - index % size + size
 
     def _counted(self, span: Span[Design], guard: Guard) -> Rows:
+        with self.model.watching() as notes:
+            rows = self._blocks(span, guard)
+        rows.notes |= notes
+        return rows
+
+    def _blocks(self, span: Span[Design], guard: Guard) -> Rows:
         points = self._points(span)
         joined, pieces, at = Rows(span.names, np.empty((0, 0))), [], span.start
         while at < span.stop:

@@ -49,7 +49,11 @@ class Caller(NamedTuple):
         if not self.is_vectorized:
             return self._only_chosen(self.model.rows(Calls(streams, indices, named=inputs), guard))
         first = int(indices[0])
-        made = self.model.block(streams, first, len(indices), replace(guard, skip=True), first, named=inputs)
+        with self.model.watching() as notes:
+            made = self.model.block(
+                streams, first, len(indices), replace(guard, skip=True), first, named=inputs
+            )
+        made.notes |= notes
         made.failures = [replace(failure, index=failure.index - first) for failure in made.failures]
         return self._only_chosen(made)
 

@@ -17,7 +17,7 @@ from numba.core.errors import NumbaError
 from distsim.errors import Failure, InputError
 from distsim.models import guard, outputs, paths
 from distsim.models.calls import Calls, Column, like, mapped
-from distsim.models.compiled import checked_draws, forms, inverted_draws, loops  # noqa: F401  (rng's methods)
+from distsim.models.compiled import checked_draws, forms, inverted_draws, loops, sums  # noqa: F401  (they register)
 from distsim.models.compiled.forms import Form, Pattern
 from distsim.models.compiled.inline_rng import STREAM, TAPED
 from distsim.models.compiled.lanes import choice
