@@ -17,8 +17,9 @@ from distsim.models.messages import Tally
 
 _TICK = 0.1
 _ADAPT_EVERY = 0.05  # seconds: enough work to tell its pace
-_LARGEST_GROWTH = 64  # of a task over the largest one timed
+_LARGEST_GROWTH = 128  # of a task over the largest one timed
 _FIXED_SECONDS = 0.001  # about what a task takes before it does any work
+_LEAST_SHARE_OF_WORK = 1 / 64  # in a task that was hardly longer than that
 _WORTH_SHARING = 1 / 25  # of a full task
 _COMPILE_SECONDS = 60.0
 _WAITING_PER_SLOT = 64  # finished tasks held back by an earlier one
@@ -68,7 +69,7 @@ class _Lane:
     def time(self, units: float, seconds: float, slots: int) -> None:
         # The first task pays for imports and compiling, so the second replaces it.
         memory, pace = 0.0 if self.timed < 2 else 1 - 1 / (2 * slots + 2), self._pace
-        seconds = max(seconds - _FIXED_SECONDS * (1 if self.timed else 4), seconds / _LARGEST_GROWTH)
+        seconds = max(seconds - _FIXED_SECONDS * (1 if self.timed else 4), seconds * _LEAST_SHARE_OF_WORK)
         self._pace = _Pace(
             memory * pace.seconds + seconds, memory * pace.units + units, max(pace.largest, units)
         )

@@ -22,7 +22,7 @@ from distsim.models.sampling.calls import OnPoints, normal_places
 from distsim.models.sampling.generator import head_of
 from distsim.models.sampling.points import Points
 from distsim.models.sampling.supply import Family, Recorder
-from distsim.models.streams import Streams, source
+from distsim.models.streams import Source, Streams, source
 from distsim.models.values import NUMBERS
 from distsim.stats import Array
 
@@ -129,6 +129,13 @@ class Model:
                 ):
                     self._unused_by = None
 
+    def _first(self, held: Source, streams: Streams, index: int) -> Any:
+        """The same, for one call."""
+        if self.signature.seeded:
+            return next(self._firsts(streams, np.array([index])))
+        held.memory[:], held.lineage.index, held.lineage.spawned = streams.state(int(index)), index, 0
+        return held.rng
+
     def _rows(self, calls: Calls, limits: Guard) -> Rows:
         """The loop is one piece, since a Python call more would show in a short model's time."""
         function = guard.limited(self.function, limits.timeout)
@@ -219,15 +226,19 @@ class Model:
         """One call, with whatever it returns or raises. A ``family`` supplies the draws that can invert."""
         if guard.place.cancelled[0]:
             raise guard.Cancelled
-        firsts = self._firsts(streams, np.array([index]))
-        first = next(firsts) if family is None else head_of(family, next(firsts))
-        given = deep_copy(leading) if self.params.is_sharing else leading  # it may have to be made again
-        try:
-            keywords = self.params.fresh(streams, index) | {name: one.copy() for name, one in named.items()}
-            return guard.limited(self.function, timeout)(first, *given, **keywords)
-        except Exception as error:
-            if not self.params.start_copying(error):
-                raise
+        params = self.params
+        with source(streams) as held:
+            first = self._first(held, streams, index)
+            first = first if family is None else head_of(family, first)
+            given = deep_copy(leading) if params.is_sharing else leading  # it may have to be made again
+            try:
+                keywords = params.fresh(streams, index) if params.mutable else params.constant
+                if named:
+                    keywords = keywords | {name: one.copy() for name, one in named.items()}
+                return guard.limited(self.function, timeout)(first, *given, **keywords)
+            except Exception as error:
+                if not params.start_copying(error):
+                    raise
         return self.once(streams, index, leading, timeout, family, named)
 
     def block(
@@ -246,8 +257,6 @@ class Model:
         ``watching``, which costs too much for each block.
         """
         began = guard.cpu_clock() if self.timed else 0.0
-        left = start + size - first
-        rows = Rows(None, np.empty((0, left if limits.skip else 0)))
         try:
             if fatal := [why for index, why in limits.doomed.items() if start <= index < start + size]:
                 raise Unusable(fatal[0])
@@ -262,8 +271,9 @@ class Model:
         except InputError as error:
             return Rows(None, np.empty((0, 0)), problem=str(error))
         except FAULTS as error:
-            failure = guard.failure(first, error)
-            rows.failures = [replace(failure, index=first + i) for i in range(left if limits.skip else 1)]
+            failure, left = guard.failure(first, error), start + size - first
+            failures = [replace(failure, index=first + i) for i in range(left if limits.skip else 1)]
+            rows = Rows(None, np.empty((0, left if limits.skip else 0)), failures)
         if self.timed:
             rows = self._with_time(rows, slice(None), (guard.cpu_clock() - began) / size)
         return outputs.screen(rows, first, limits.skip, self.undefined)

@@ -6,8 +6,7 @@ here changes every result, and needs a new VERSION.
 
 import ctypes
 import struct
-from collections.abc import Iterator
-from contextlib import contextmanager
+from functools import lru_cache
 from hashlib import blake2b
 from typing import Any, NamedTuple
 
@@ -20,6 +19,7 @@ from distsim.stats import Array
 VERSION = 1
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _U = np.uint64
+_ALL_BITS = 2**64 - 1
 _MULTIPLIERS = 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
 
 
@@ -32,6 +32,11 @@ def mix(z: Any) -> Any:
 
 def _digest(text: str, size: int) -> bytes:
     return blake2b(text.encode(), digest_size=size, person=b"distsim").digest()
+
+
+@lru_cache(maxsize=256)
+def _key(seed: int, purpose: str) -> tuple[int, ...]:
+    return struct.unpack("<3Q", _digest(f"{seed}/{purpose}", 24))
 
 
 def child_seed(seed: int, purpose: str) -> int:
@@ -47,7 +52,7 @@ class Streams(NamedTuple):
     literal: bool = False  # whether a seeded model gets the index itself, which is then a seed of the user's
 
     def key(self) -> Array:
-        return np.frombuffer(_digest(f"{self.seed}/{self.purpose}", 24), dtype="<u8").astype(_U)
+        return np.array(_key(self.seed, self.purpose), dtype=_U)
 
     def states(self, indices: Array) -> Array:
         """One row an index: SFC64's a, b, c and counter, and an empty 32-bit buffer."""
@@ -58,11 +63,11 @@ class Streams(NamedTuple):
 
     def state(self, index: int) -> bytes:
         """One row of ``states``, in a tenth of the time."""
-        words = []
-        for word in self.key().tolist():
-            z = (word + index * int(GOLDEN)) % 2**64
-            z = (z ^ z >> 30) * _MULTIPLIERS[0] % 2**64
-            z = (z ^ z >> 27) * _MULTIPLIERS[1] % 2**64
+        words, step = [], index * int(GOLDEN)
+        for word in _key(self.seed, self.purpose):
+            z = word + step & _ALL_BITS
+            z = (z ^ z >> 30) * _MULTIPLIERS[0] & _ALL_BITS
+            z = (z ^ z >> 27) * _MULTIPLIERS[1] & _ALL_BITS
             words.append(z ^ z >> 31)
         return struct.pack("5Q", *words, 1, 0)
 
@@ -117,18 +122,21 @@ class Source:
         if bits.state["state"]["state"].tolist() != [2, 3, 5, 7]:
             raise RuntimeError(f"NumPy {np.__version__} lays out SFC64's state in an unknown way.")
 
+    def __enter__(self) -> "Source":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        _idle.append(self)
+
 
 _idle: list[Source] = []
 
 
-@contextmanager
-def source(streams: Streams) -> Iterator[Source]:
+def source(streams: Streams) -> Source:
+    """For a ``with`` block, after which another may have it."""
     try:
         held = _idle.pop()
     except IndexError:
         held = Source()
     held.lineage.streams = streams
-    try:
-        yield held
-    finally:
-        _idle.append(held)
+    return held

@@ -7,6 +7,7 @@ import time
 from collections import deque
 from contextlib import suppress
 from contextvars import copy_context
+from functools import partial
 from queue import Empty, SimpleQueue
 from typing import Any
 
@@ -79,14 +80,15 @@ class Threads(Executor):
         # Otherwise the driver waits 5 ms for the GIL after every system call.
         self._switch_interval = sys.getswitchinterval()
         sys.setswitchinterval(min(self._switch_interval, 1e-4))
-        # Daemons, so that a model that hangs cannot keep the program alive.
-        # They get the caller's context, which holds NumPy's error state.
-        self._threads = [
-            threading.Thread(target=copy_context().run, args=[self._work, k], name="distsim", daemon=True)
-            for k in range(count)
-        ]
-        for thread in self._threads:
-            thread.start()
+        self._threads: list[threading.Thread] = []
+        self._context = copy_context()  # the caller's, which holds NumPy's error state
+        self._unfinished: set[Ticket] = set()
+
+    def _add_thread(self) -> None:
+        """A daemon, so that a model that hangs cannot keep the program alive."""
+        work = partial(self._context.copy().run, self._work, len(self._threads))
+        self._threads.append(threading.Thread(target=work, name="distsim", daemon=True))
+        self._threads[-1].start()
 
     def _next(self, number: int) -> Ticket | None:
         """Wait on a core of its own.
@@ -108,9 +110,12 @@ class Threads(Executor):
             if not ticket.cancelled[0]:
                 place.cancelled = ticket.cancelled
                 try:
-                    self._done.put((ticket, perform(ticket.kernel, ticket.task)))
+                    outcome: Outcome = perform(ticket.kernel, ticket.task)
                 except BaseException as error:
-                    self._done.put((ticket, error))
+                    outcome = error
+                self._unfinished.discard(ticket)
+                self._done.put((ticket, outcome))
+            self._unfinished.discard(ticket)
 
     def submit(self, kernel: AnyKernel, task: AnyTask, spread: bool = False) -> Any:
         ticket = Ticket(kernel, task)
@@ -121,7 +126,11 @@ class Threads(Executor):
         return ticket
 
     def take(self, ticket: Ticket) -> None:
+        """A thread starts only when the others are busy, since that takes as long as a small run."""
+        self._unfinished.add(ticket)
         self._todo.put(ticket)
+        if len(self._threads) < min(len(self._unfinished), self.slots):
+            self._add_thread()
 
     def withdraw(self) -> list[Ticket]:
         """The tasks that have not begun."""
@@ -129,6 +138,7 @@ class Threads(Executor):
         with suppress(Empty):
             while ticket := self._todo.get_nowait():
                 waiting.append(ticket)
+        self._unfinished.difference_update(waiting)
         return [ticket for ticket in waiting if not ticket.cancelled[0]]
 
     def wait(self, seconds: float) -> list[tuple[Any, Outcome]]:

@@ -35,6 +35,7 @@ from distsim.models.streams import Source, Streams, source
 from distsim.stats import Array
 
 _WORDS = types.uint64[::1]
+_NO_KEYS = numba.typeof(tuple(forms.NO_PATTERN))
 _LINES_FOR_A_TRACEBACK = 2_000_000
 _MOST_TRACED = 3  # failures in one batch of calls; each traceback costs a run in Python
 _ONE_AT_A_TIME = Path(False, "this kind of run makes its calls one at a time")
@@ -113,7 +114,7 @@ class CompiledModel(Model):
                 modes += mode
                 continue
             fixed[len(kinds)] = value = _parameter(name, values[name], copy)
-            kinds.append(numba.typeof(value))
+            kinds.append(_kind(value))
             mutable = isinstance(value, numba.typed.List | numba.typed.Dict)
             modes += "c" if mutable or (copy and isinstance(value, np.ndarray)) else "="
         first = types.int64 if self.signature.seeded else rng
@@ -134,7 +135,8 @@ class CompiledModel(Model):
     def _overload(self, formals: tuple[Any, ...]) -> Any:
         dispatcher = self._dispatcher
         if dispatcher._can_compile:
-            dispatcher.compile(formals)
+            if formals not in dispatcher.overloads:
+                dispatcher.compile(formals)
             return dispatcher.overloads[formals]
         fit = dispatcher.typingctx.resolve_overload(
             dispatcher.py_func, dispatcher.nopython_signatures, formals, {}
@@ -160,7 +162,7 @@ class CompiledModel(Model):
             words = np.append(words, np.uint64(tape.words.ctypes.data))
         slot = (body, entry.address, entry.kind.modes, pattern.keys)
         if slot not in self._loops:
-            checked = numba.typeof(tuple(pattern))
+            checked = _NO_KEYS if pattern.keys is None else numba.typeof(tuple(pattern))
             caller = types.Tuple([entry.kind, _WORDS, _WORDS, entry.argument_kinds, checked])
             self._loops[slot] = loops.build(body, (caller, *map(_kind, args)))
         return self._loops[slot]((entry.address, held.handle, words, arguments, tuple(pattern)), *args)
@@ -349,8 +351,10 @@ class CompiledModel(Model):
 
 def _kind(value: Any) -> Any:
     """``numba.typeof``, which is slow enough to matter in a run of milliseconds."""
+    if type(value) is float or (type(value) is int and abs(value) < 2**63):
+        return types.float64 if type(value) is float else types.int64
     if type(value) is not np.ndarray:
-        return types.float64 if type(value) is float else numba.typeof(value)
+        return numba.typeof(value)
     key = value.dtype, value.ndim, value.flags.num
     return _array_kinds.get(key) or _array_kinds.setdefault(key, numba.typeof(value))
 
@@ -370,7 +374,7 @@ def _parameter(name: str, value: Any, copy: bool) -> Any:
     elif isinstance(value, tuple):
         value = like(value, (_parameter(name, item, False) for item in value))
     try:
-        numba.typeof(value)
+        _kind(value)
     except (ValueError, NumbaError):
         raise InputError(
             f"The parameter {name!r} is a {type(value).__name__}, which a compiled model cannot take. "
