@@ -1,7 +1,7 @@
 """The real driver against simulated workers, on a virtual clock. Every figure printed is simulated.
 
 The driver's own time (planning, merging, looking) is measured as it happens and added to the clock, as
-is the cost of sending and receiving a task, measured first on a real Ray.
+are the costs of sending and receiving a task, directly and through a relay, measured first on a real Ray.
 Usage: python -m benchmarks.scale
 """
 
@@ -10,12 +10,14 @@ import time
 from collections import deque
 from functools import cache
 from itertools import count
+from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 
 import distsim
 from distsim.engine.driver import Driver
-from distsim.engine.executors import on_ray
+from distsim.engine.executors import on_ray, relays
 from distsim.engine.executors.base import Done, Executor, Placement, perform
 from distsim.engine.executors.shipping import Cargo
 from distsim.engine.rule import Rule
@@ -29,23 +31,35 @@ from distsim.snapshot.graph import Snapshot
 LATENCY = 0.005  # each way
 
 
-def task_cost() -> float:
-    """Seconds of the driver for each task: the inverse of the rate at which it moves empty ones."""
+class Costs(NamedTuple):
+    """In seconds."""
+
+    call: float  # of Ray, to whoever makes it: the inverse of the rate at which one process moves empty tasks
+    relayed: float  # of the driver, for each task that a relay moves
+
+
+def measured() -> Costs:
     experiment = distsim.Replications(lambda rng: rng.random())
     runner = experiment._procedure().runner(Context(Rule(n=1), 1))
     kernel = runner.kernel
     runner.start()
     task, executor = runner.plan(1, 1), on_ray.OnRay(Placement(), "local", Cargo([kernel], Snapshot()))
-    try:
-        while not executor.ready():
-            time.sleep(0.05)
+
+    def each(clock):
         for tasks in (200, 3000):
-            began, done = time.perf_counter(), 0
+            began, done = clock(), 0
             for _ in range(tasks):
                 executor.submit(kernel, task)
             while done < tasks:
                 done += len(executor.wait(1))
-        return (time.perf_counter() - began) / tasks
+        return (clock() - began) / tasks
+
+    try:
+        while not executor.ready():
+            time.sleep(0.05)
+        call = each(time.perf_counter)
+        with mock.patch.object(relays, "FEWEST_SLOTS", 1):
+            return Costs(call, each(time.process_time))
     finally:
         executor.close()
 
@@ -84,10 +98,15 @@ class Simulated(Executor):
 
     name = "simulated"
 
-    def __init__(self, cores: int, each: float, overhead: float) -> None:
+    def __init__(self, cores: int, each: float, costs: Costs) -> None:
         super().__init__()
-        self.slots, self.nodes, self.task_seconds = cores, -(-cores // 64), on_ray.task_seconds(cores)
-        self.each, self.overhead, self.rng = each, overhead, np.random.default_rng(1)
+        self.relays_free_at, self.exchanged = [0.0] * relays.needed(cores), 0.0
+        self.slots, self.nodes = cores, -(-cores // 64)
+        self.task_seconds = on_ray.task_seconds(cores, bool(self.relays_free_at))
+        self.each, self.costs, self.rng = each, costs, np.random.default_rng(1)
+        self.overhead = costs.relayed if self.relays_free_at else costs.call
+        # An order, and then its outcome, each wait a whole exchange: the most that they can.
+        self.latency = LATENCY + (LATENCY + relays.EXCHANGE_SECONDS if self.relays_free_at else 0.0)
         self.clock, self.left = 0.0, time.thread_time()
         self.running, self.waiting, self.tickets = [], deque(), count()
         self.seconds, self.cancelled, self.drawn = {}, set(), {}
@@ -108,10 +127,18 @@ class Simulated(Executor):
             drawn = self.rng.lognormal(-1.125, 1.5, min(units, 2000))
             self.drawn[span] = self.each * (units + (drawn.mean() - 1) * (units * len(drawn)) ** 0.5)
         seconds = self.drawn[span] * (1 + self.rng.pareto(3)) / 1.5
-        self.waiting.append((ticket := next(self.tickets), self.clock + LATENCY, seconds, kernel, task))
+        ticket = next(self.tickets)
+        self.waiting.append((ticket, self._arrival(ticket), seconds, kernel, task))
         self._start(self.clock)
         self.left = time.thread_time()
         return ticket
+
+    def _arrival(self, ticket):
+        """A relay starts one task at a time."""
+        at, free_at = self.clock + self.latency, self.relays_free_at
+        if free_at:
+            at = free_at[ticket % len(free_at)] = max(at, free_at[ticket % len(free_at)]) + self.costs.call
+        return at
 
     def _start(self, at):
         while self.waiting and len(self.running) < self.slots:
@@ -120,10 +147,13 @@ class Simulated(Executor):
 
     def wait(self, seconds):
         self.clock = max(
-            self.now(), min(self.clock + seconds, self.running[0][0] + LATENCY if self.running else np.inf)
+            self.now(),
+            min(self.clock + seconds, self.running[0][0] + self.latency if self.running else np.inf),
         )
+        if self.clock - self.exchanged >= relays.EXCHANGE_SECONDS:
+            self.exchanged, self.clock = self.clock, self.clock + len(self.relays_free_at) * self.costs.call
         ended, until = [], self.clock
-        while self.running and self.running[0][0] + LATENCY <= until:
+        while self.running and self.running[0][0] + self.latency <= until:
             at, ticket, took, kernel, task = heapq.heappop(self.running)
             self._start(at)
             self.clock += self.overhead / 2
@@ -137,26 +167,26 @@ class Simulated(Executor):
         self.cancelled.add(ticket)  # as on Ray, it runs to its end
 
 
-def busy(cores: int, each: float, overhead: float, tolerance: bool = False, seconds: float = 600.0) -> float:
+def busy(cores: int, each: float, costs: Costs, tolerance: bool = False, seconds: float = 600.0) -> float:
     """The share of the cores' time, from start to end, that went into replications that counted."""
     n = int(cores * seconds / each)
     rule = Rule(atol=1.96 / n**0.5) if tolerance else Rule(n=n)
     estimator = distsim.Replications(lambda rng: 0)._procedure().estimator
     runner = Staged(Canned(), estimator).runner(Context(rule, 1, traced=True))
     runner.start()
-    executor = Simulated(cores, each, overhead)
+    executor = Simulated(cores, each, costs)
     Driver(executor).run([runner], lambda driver: None)
     counted = sum(took for (start, _), took in executor.seconds.items() if start < runner.progress().done)
     return counted / (cores * executor.clock)
 
 
 if __name__ == "__main__":
-    cost = task_cost()
+    costs = measured()
     print(
-        f"Measured: {cost * 1e3:.2f} ms of the driver for each task. Simulated share of cores busy, "
-        "ten-minute job:"
+        f"Measured: {costs.call * 1e3:.2f} ms for a task, and {costs.relayed * 1e3:.2f} ms of the driver's if relayed."
     )
+    print("Simulated share of cores busy, ten-minute job:")
     print(f"{'replication':>12}{'stop':>11}{100:>9}{1000:>9}{10_000:>9}")
     for mean, stop in ((1e-2, "count"), (1e-2, "tolerance"), (0.1, "count")):
-        shares = (busy(cores, mean, cost, stop == "tolerance") for cores in (100, 1000, 10_000))
+        shares = (busy(cores, mean, costs, stop == "tolerance") for cores in (100, 1000, 10_000))
         print(f"{mean:10g} s{stop:>11}" + "".join(f"{share:9.1%}" for share in shares), flush=True)

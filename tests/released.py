@@ -12,6 +12,7 @@ import numpy as np
 import scipy
 from cases import CASES, perform
 from scipy import special
+from support import findings
 
 FILE = Path(__file__).with_suffix(".json")
 
@@ -27,12 +28,11 @@ def figures(result):
             "reason": result.reason,
         }
     if result.kind == "selection":
-        own = {key: getattr(result, key) for key in ("n", "reason", "details")}
+        own = {key: getattr(result, key) for key in ("n", "reason")} | {"details": findings(result)}
         return own | {"table": result.table().to_pylist(), "winner": figures(result.winner)}
     estimates = {name: vars(estimate) for name, estimate in result.estimates.items()}
-    return {"estimates": estimates} | {
-        key: getattr(result, key) for key in ("n", "cost", "reason", "details")
-    }
+    own = {key: getattr(result, key) for key in ("n", "cost", "reason")}
+    return {"estimates": estimates} | own | {"details": findings(result)}
 
 
 def arithmetic():

@@ -21,9 +21,14 @@ def bits(result):
     if result.kind == "study":
         return result.table().to_pylist(), result.rates().to_pylist()
     if result.kind == "selection":
-        return result.table().to_pylist(), bits(result.winner), result.n, result.reason, result.details
+        return result.table().to_pylist(), bits(result.winner), result.n, result.reason, findings(result)
     bands = [(row["band_low"], row["band_high"]) for row in result._rows("curves")]
-    return result.estimates, bands, result.n, result.cost, result.reason, result.details
+    return result.estimates, bands, result.n, result.cost, result.reason, findings(result)
+
+
+def findings(result):
+    """Its details, but for a compiled model's path, which follows the clock."""
+    return {key: value for key, value in result.details.items() if key not in ("path", "path_reason")}
 
 
 def agrees(estimate, truth, sigmas=4):

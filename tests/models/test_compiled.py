@@ -18,6 +18,8 @@ def common(rng):
 
 def others(rng):
     total = rng.gamma(2.5) + rng.poisson(30) + rng.integers(0, 10) + rng.beta(2, 3) + rng.geometric(0.2)
+    total += rng.integers(-5, 5, endpoint=True) + rng.integers(3, 4) + rng.integers(0, 2**32 - 1) % 7
+    total += rng.integers(0, 2**32) % 7 + rng.integers(0, 2**40) % 7 + rng.integers(0, 9, 2)[1]
     return total + rng.lognormal(0, 1) + rng.weibull(2) + rng.permutation(np.arange(5))[0] + rng.random()
 
 

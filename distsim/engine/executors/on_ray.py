@@ -4,11 +4,12 @@ import time
 import uuid
 from collections.abc import Callable
 from contextlib import ExitStack, closing
+from functools import partial
 from math import inf
 from queue import SimpleQueue
 from typing import Any
 
-from distsim.engine.executors import autoscaling, connection, memory, waiting, worker
+from distsim.engine.executors import autoscaling, connection, memory, relays, waiting, worker
 from distsim.engine.executors.base import CRASHED, Executor, Lost, Outcome, Placement, cores, ray_is_up
 from distsim.engine.executors.census import Census
 from distsim.engine.executors.embedded import Head
@@ -18,11 +19,16 @@ from distsim.engine.tasks import AnyKernel, AnyTask
 from distsim.errors import ClusterError
 
 _TASKS_A_SECOND = 250  # a fifth of what one driver can move
+_RELAYED_A_SECOND = 1500  # and of what it can plan and count, if relays move them
+_SHORTEST_RELAYED = 8 * relays.EXCHANGE_SECONDS  # so that the tasks that wait cover an exchange each way
+_RELAY_POLL_SECONDS = 0.01
 _SURVEY_SECONDS = 0.25
 _WHOLE_HEAD = "node:__internal_head__"  # a resource of which the head has 1, in steps of 1e-4
 
 
-def task_seconds(slots: int) -> float:
+def task_seconds(slots: int, is_relayed: bool) -> float:
+    if is_relayed:
+        return max(_SHORTEST_RELAYED, slots / _RELAYED_A_SECOND)
     return max(0.25, slots / _TASKS_A_SECOND)
 
 
@@ -43,6 +49,15 @@ def _entry_point() -> Callable[..., bytes]:
     return distsim_task
 
 
+def _remotes(options: dict[str, Any]) -> tuple[Any, Any]:
+    """To start a task anywhere, and on another machine than last time."""
+    import ray
+
+    # The driver retries, since Ray would retry an out-of-memory task for ever.
+    remote = ray.remote(max_retries=0, max_calls=0, enable_task_events=False, **options)(_entry_point())
+    return remote, remote.options(scheduling_strategy="SPREAD")
+
+
 class OnRay(Executor):
     on_workers = True
 
@@ -57,6 +72,7 @@ class OnRay(Executor):
         self._shape = {name: amount for name, amount in asked.items() if amount}
         self._stack = ExitStack()
         self._done: SimpleQueue[tuple[Any, Any]] = SimpleQueue()
+        self._relays = relays.Relays(self._start_relay, self._done)
         self._header: dict[str, Any] = {}
         self._running: set[Any] = set()  # holding a reference keeps its result from being dropped
         self._unwanted: set[Any] = set()
@@ -110,15 +126,27 @@ class OnRay(Executor):
         options = {"num_cpus": placement.cpus, "num_gpus": placement.gpus, "memory": placement.memory or None}
         if placement.pip:
             options["runtime_env"] = {"pip": list(placement.pip)}  # type: ignore[assignment]
-        # The driver retries, since Ray would retry an out-of-memory task for ever.
-        remote = ray.remote(max_retries=0, max_calls=0, enable_task_events=False, **options)(_entry_point())
-        self._remote, self._spread = remote, remote.options(scheduling_strategy="SPREAD")
+        self._options, (self._remote, self._spread) = options, _remotes(options)
         folders = self._shipment.folders
         self._header = {"versions": worker.versions(), "run": run, "folders_key": folders.key}
         self._header |= {"folders": ray.put(folders), "load": ray.put(self._shipment.load)}
         refs = [self._remote.remote(self._header, None) for _ in range(max(min(self.slots, 64), 1))]
         self._running.update(refs)
         self._warming = [ref.future() for ref in refs]
+
+    def _start_relay(self) -> Any:
+        actor = self._ray.remote(num_cpus=0, scheduling_strategy="SPREAD", enable_task_events=False)(
+            relays.Relay
+        )
+        return actor.remote(partial(_remotes, self._options), self._header)
+
+    def _relays_wanted(self) -> int:
+        wanted = relays.needed(self.slots)
+        if wanted and self._relays.are_hopeless(wanted):
+            note = f"The driver started the tasks itself, since its relays died: {self._relays.trouble:.300}"
+            self.notes += [note] * (note not in self.notes)
+            return 0
+        return wanted
 
     def _survey(self) -> None:
         """Follow the cluster as it grows and shrinks."""
@@ -133,7 +161,7 @@ class OnRay(Executor):
         self.name = f"{'local ' if self._head else ''}Ray, {slots} worker{'s' * (slots != 1)}"
         self._shortage.relax(now, slots)
         self.slots = int(min(slots, self._shortage.allowed)) if self._is_one_machine else slots
-        self.task_seconds = task_seconds(self.slots)
+        self.task_seconds = task_seconds(self.slots, is_relayed=self._relays_wanted() > 0)
         self._had_workers |= slots > 0
         self._wait = None if slots else self._wait or waiting.Wait(self._shape, now)
         if self._wait:
@@ -156,12 +184,16 @@ class OnRay(Executor):
             self._demand.tasks = worth if worth > self.slots else 0
 
     def submit(self, kernel: AnyKernel, task: AnyTask, spread: bool = False) -> Any:
-        remote = self._spread if spread else self._remote
-        if self._is_one_machine and self._shortage.allowed < inf:
+        remote, order = self._spread if spread else self._remote, self._shipment.order(kernel, task)
+        is_rationed = self._is_one_machine and self._shortage.allowed < inf
+        if not is_rationed and (wanted := self._relays_wanted()):
+            self._running.add(ticket := self._relays.submit(order, spread, wanted))
+            return ticket
+        if is_rationed:
             # Just too much for one more to fit. Actors hold a little of it too, so a whole share might never.
             share = (10_000 // (self._shortage.allowed + 1) + 1) / 10_000
             remote = self._remote.options(resources={_WHOLE_HEAD: share})
-        ref = remote.remote(self._header, self._shipment.order(kernel, task))
+        ref = remote.remote(self._header, order)
         self._running.add(ref)
         ref.future().add_done_callback(lambda future: self._done.put((ref, future)))
         return ref
@@ -172,7 +204,8 @@ class OnRay(Executor):
         if not self._warm or self._shortage.needs_a_pause(self.now()):
             time.sleep(min(seconds, 0.02))
             return []
-        ended = drain(self._done, seconds)
+        self._relays.exchange()
+        ended = drain(self._done, min(seconds, _RELAY_POLL_SECONDS) if self._relays.actors() else seconds)
         self._unwanted.difference_update(ref for ref, _ in ended)
         finished = [(ref, future) for ref, future in ended if ref in self._running]
         self._running.difference_update(ref for ref, _ in finished)
@@ -196,7 +229,7 @@ class OnRay(Executor):
                     f"The package {error.cause.name!r} is missing on a worker. Install it there."
                 )
             return ClusterError(f"A task failed on a worker:\n{error}")
-        except errors.RayError:  # a lost node or object
+        except (errors.RayError, relays.RelayLost):  # a lost node or object
             return Lost()
         self._shortage.note_success()
         return outcome
@@ -221,10 +254,12 @@ class OnRay(Executor):
         with self._stack:
             if self._head and self._is_lost:
                 self._head.close()  # Ray leaves a dead head sooner than a silent one
+            for actor in self._relays.actors() if not self._is_lost else ():
+                self._ray.kill(actor)  # and with it, Ray ends the tasks that it started
             if self._header and self._demand and not self._is_lost:
                 self._census.close()  # or it might renew the demand
                 self._demand.release()
-                refs = [*self._unwanted, *self._running]
+                refs = [ref for ref in (*self._unwanted, *self._running) if not isinstance(ref, int)]
                 for ref in self._ray.wait(refs, num_returns=len(refs), timeout=0.5)[1] if refs else ():
                     self._ray.cancel(ref, force=True)
             self._running.clear()

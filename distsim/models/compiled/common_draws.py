@@ -7,7 +7,7 @@ import numpy as np
 from numba import types
 from numba.extending import overload, overload_method, register_jitable
 from numba.np.numpy_support import is_nonelike
-from numba.np.random import generator_methods
+from numba.np.random import generator_methods, random_methods
 
 from distsim.models.compiled import domains
 from distsim.models.compiled.inline_rng import INLINE, StreamType, exponential, normal, plain, uniform
@@ -138,3 +138,32 @@ def _(rng: Any, scale: Any = 1.0, size: Any = None) -> Any:
 
     check_scalars(scale)
     return draw
+
+
+def numbas_integers(dtype: Any) -> Callable[..., Any]:
+    def usual(
+        rng: Any, low: Any, high: Any, size: Any = None, dtype: Any = np.int64, endpoint: Any = False
+    ) -> Any:
+        return plain(rng).integers(low, high, size, endpoint=endpoint)
+
+    def typed(
+        rng: Any, low: Any, high: Any, size: Any = None, dtype: Any = np.int64, endpoint: Any = False
+    ) -> Any:
+        return plain(rng).integers(low, high, size, dtype, endpoint)
+
+    return usual if is_default(dtype) else typed
+
+
+@method("integers")
+def _(rng: Any, low: Any, high: Any, size: Any = None, dtype: Any = np.int64, endpoint: Any = False) -> Any:
+    def one(
+        rng: Any, low: Any, high: Any, size: Any = None, dtype: Any = np.int64, endpoint: Any = False
+    ) -> Any:
+        """Numba's own makes an array for it, which takes longer than the draw, and cannot run on lanes."""
+        steps = np.int64(high) - np.int64(low) - 1 + endpoint
+        if low < high and 0 < steps < 2**32 - 1:
+            return low + np.int64(random_methods.buffered_bounded_lemire_uint32(rng.bit_generator, steps))
+        return plain(rng).integers(low, high, endpoint=endpoint)
+
+    are_signed = all(isinstance(end, types.Integer) and end.signed for end in (low, high))
+    return one if are_signed and _absent(size) and is_default(dtype) else numbas_integers(dtype)

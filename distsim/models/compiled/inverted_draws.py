@@ -7,7 +7,7 @@ from numba import types
 from numba.extending import register_jitable
 
 from distsim.models.compiled import domains
-from distsim.models.compiled.common_draws import check_scalars, is_default, method, sized
+from distsim.models.compiled.common_draws import check_scalars, is_default, method, numbas_integers, sized
 from distsim.models.compiled.inline_rng import TapedType, exponential, plain, uniform
 from distsim.models.sampling import generator
 from distsim.models.sampling.arguments import MOST_INTEGERS
@@ -48,16 +48,5 @@ def _(rng: Any, low: Any, high: Any, size: Any = None, dtype: Any = np.int64, en
             return _integers(rng, (np.int64(low), count), size)
         return plain(rng).integers(low, high, size, endpoint=endpoint)
 
-    def usual(
-        rng: Any, low: Any, high: Any, size: Any = None, dtype: Any = np.int64, endpoint: Any = False
-    ) -> Any:
-        return plain(rng).integers(low, high, size, endpoint=endpoint)
-
-    def typed(
-        rng: Any, low: Any, high: Any, size: Any = None, dtype: Any = np.int64, endpoint: Any = False
-    ) -> Any:
-        return plain(rng).integers(low, high, size, dtype, endpoint)
-
-    if not is_default(dtype):
-        return typed
-    return inverted if isinstance(low, types.Integer) and isinstance(high, types.Integer) else usual
+    are_integers = isinstance(low, types.Integer) and isinstance(high, types.Integer)
+    return inverted if are_integers and is_default(dtype) else numbas_integers(dtype)

@@ -95,6 +95,8 @@ class Router:
     def make(self, request: Request, scalar: Scalar, start: int, stop: int) -> bool:
         """As ``scalar`` does. Whatever the model raises comes from there."""
         record = self._record
+        if not record.seconds:
+            scalar(start, start)  # compiles the loop, before the clock starts
         vectors = record.vectors(request) if stop - start >= WIDTH else None
         began = cpu_clock()
         try:

@@ -1,0 +1,126 @@
+"""Actors that start a large cluster's tasks for the driver, which alone could not start them fast enough.
+
+A relay only carries orders out and outcomes back, many in one call. The driver still plans, copies and retries
+each task, and counts the rows in order. If a relay dies, its tasks are lost, as those of a node would be.
+"""
+
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from itertools import count
+from queue import SimpleQueue
+from typing import Any, NamedTuple
+
+from distsim.engine.executors.local import drain
+
+SLOTS_EACH = 500  # at the end of a run, their short tasks then take about half of a relay's time
+FEWEST_SLOTS = 1000  # below which the driver keeps up by itself
+EXCHANGE_SECONDS = 0.25  # short beside a task, and long beside what a call costs the driver
+_MOST_DEATHS = 3
+_SILENT_SECONDS = 5.0  # after which a relay gets no new orders; it may be starting, or cut off
+
+
+class Order(NamedTuple):
+    ticket: int
+    message: bytes
+    spread: bool
+
+
+def needed(slots: int) -> int:
+    return -(-slots // SLOTS_EACH) if slots >= FEWEST_SLOTS else 0
+
+
+class Relay:
+    """The actor. ``remotes`` start a task anywhere, or on another machine than last time."""
+
+    def __init__(self, remotes: Callable[[], tuple[Any, Any]], header: dict[str, Any]) -> None:
+        self._remotes, self._header = remotes(), header
+        self._running: dict[int, Any] = {}  # holding a reference keeps its result from being dropped
+        self._done: SimpleQueue[tuple[int, Future[bytes]]] = SimpleQueue()
+
+    def exchange(self, orders: list[Order]) -> list[tuple[int, bytes | BaseException]]:
+        """Start these, and return all that have ended a moment later."""
+        until, ended = time.monotonic() + EXCHANGE_SECONDS, []
+        for order in orders:
+            self._start(order)
+        while self._running and (not ended or time.monotonic() < until):
+            if not (news := drain(self._done, max(until - time.monotonic(), 0))):
+                break
+            for ticket, future in news:
+                del self._running[ticket]
+                ended.append((ticket, future.exception() or future.result()))
+        return ended
+
+    def _start(self, order: Order) -> None:
+        ref = self._running[order.ticket] = self._remotes[order.spread].remote(self._header, order.message)
+        ref.future().add_done_callback(lambda future: self._done.put((order.ticket, future)))
+
+
+@dataclass(eq=False)
+class _Line:
+    """To one relay."""
+
+    actor: Any
+    unsent: list[Order] = field(default_factory=list)
+    tickets: set[int] = field(default_factory=set)  # those too
+    call: Any = None  # the exchange in progress: its reference, and its future
+    answer: Future[Any] | None = None
+    asked: float = 0.0
+
+
+class Relays:
+    """The driver's side. ``start`` makes an actor. Each ticket's future goes into ``done`` once it has ended."""
+
+    def __init__(self, start: Callable[[], Any], done: SimpleQueue[tuple[Any, Any]]) -> None:
+        self._start, self._done = start, done
+        self._lines: list[_Line] = []
+        self._answering: list[_Line] = []
+        self._tickets = count()
+        self._deaths, self.trouble = 0, ""  # since any answered, and the first one's cause
+
+    def are_hopeless(self, relays: int) -> bool:
+        """Whether all have died again and again, with no answer from any."""
+        return self._deaths >= _MOST_DEATHS * max(relays, 1)
+
+    def submit(self, message: bytes, spread: bool, relays: int) -> int:
+        while len(self._lines) < relays:
+            self._lines.append(_Line(self._start()))
+        ticket, lines = next(self._tickets), self._answering or self._lines
+        line = lines[ticket % len(lines)]
+        line.unsent.append(Order(ticket, message, spread))
+        line.tickets.add(ticket)
+        return ticket
+
+    def exchange(self) -> None:
+        """Take the answers that have come, and ask again. It does not wait."""
+        now = time.monotonic()
+        for line in list(self._lines):
+            if line.answer and line.answer.done():
+                self._take(line, line.answer)
+            if line.tickets and not line.answer:
+                line.call, line.unsent = line.actor.exchange.remote(line.unsent), []
+                line.answer, line.asked = line.call.future(), now
+        self._answering = [one for one in self._lines if not one.answer or now - one.asked < _SILENT_SECONDS]
+
+    def _take(self, line: _Line, answer: Future[Any]) -> None:
+        line.answer = None
+        if error := answer.exception():
+            self._lines.remove(line)
+            self._deaths += 1
+            self.trouble = self.trouble or str(error)
+        else:
+            self._deaths = 0
+        ended = [(ticket, RelayLost()) for ticket in line.tickets] if error else answer.result()
+        for ticket, outcome in ended:
+            line.tickets.remove(ticket)
+            future: Future[bytes] = Future()
+            (future.set_exception if isinstance(outcome, BaseException) else future.set_result)(outcome)
+            self._done.put((ticket, future))
+
+    def actors(self) -> list[Any]:
+        return [line.actor for line in self._lines]
+
+
+class RelayLost(Exception):
+    pass
