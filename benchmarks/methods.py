@@ -29,7 +29,7 @@ CONSISTENT = (
     "standardized",
     "regenerative",
 )
-REPEATS = dict.fromkeys(CONSISTENT, 400) | {f"s{k}": 10 for k in range(1, 6)}
+METHODS, REPEATS = (*CONSISTENT, "s1", "s2", "s3", "s4", "s5"), 400
 PUT_TAILS = (0.859387, 1.220534, 1.390181, 1.031644, 1.298791, 1.433686)  # by Black-Scholes
 FLOOR = 2.222  # the cost times the MSE of the inner noise alone, in the AR(1) example
 PUBLISHED = 3.356e6 * 0.01**2  # the cost times the MSE of R's mlmc package, on the European call
@@ -45,13 +45,13 @@ def cell(method: str, process: SteadyState, mean: float, variance: float, rtol: 
         return "no cycles"
     cycles = {"process": marked, "regenerations": "empty"} if method == "regenerative" else {}
     trial = trials.run(replace(process, method=method, **cycles), mean, rtol=rtol)
-    found = trials.score(map(trial, range(REPEATS[method])))
+    found = trials.score(map(trial, range(REPEATS)))
     return f"{found.coverage:.1%}, {found.work / variance * (rtol * mean / 1.96) ** 2:.2f}"
 
 
 def steady() -> None:
     print("Coverage at a nominal 95%, and the length over the oracle's")
-    for name in REPEATS:
+    for name in METHODS:
         print(f"| {name} | {' | '.join(cell(name, *one) for one in PROCESSES)} |", flush=True)
 
 

@@ -77,7 +77,7 @@ class Runner(ABC, Generic[Work, Made]):
         self.failures = Failures()
         self.unstored = Unstored()
         self._growth = inf  # the projected final count over the count at the last look
-        self._goes_on_until = 0.0  # the count before which no look could end the run
+        self._foresight = stopping.Foresight()  # from the last look
 
     @property
     def rule(self) -> Rule:
@@ -87,7 +87,7 @@ class Runner(ABC, Generic[Work, Made]):
         """Begin, or go on under another rule."""
         if rule is not None and rule is not self.rule:
             self.context = replace(self.context, rule=rule)
-        self.reason, self._growth, self._goes_on_until = None, inf, 0.0
+        self.reason, self._growth, self._foresight = None, inf, stopping.Foresight()
         self.epoch += 1
         self._begin()
 
@@ -204,7 +204,7 @@ class Runner(ABC, Generic[Work, Made]):
         self._growth = min(stopping.growth(verdict, reading.rate), self.traits.most_growth)
         if verdict.obstacle:
             self._growth = max(self._growth, _LEAST_GROWTH_IN_DOUBT)
-        self._goes_on_until = stopping.goes_on_until(reading, verdict)
+        self._foresight = stopping.foresight(reading, verdict)
         if reading.n < self.traits.least(self.rule):
             return
         if verdict.met:

@@ -33,6 +33,13 @@ class Verdict(NamedTuple):
         return self.excess <= 1 and self.obstacle is None
 
 
+class Foresight(NamedTuple):
+    """Counts that hold whatever the rows to come may be."""
+
+    goes_on_until: float = 0.0  # before it, a look could neither meet the tolerance nor give it up
+    unmet_before: float = 0.0
+
+
 class _Size(NamedTuple):
     half_width: float
     value: float
@@ -203,9 +210,11 @@ def region(rule: Rule, reading: Reading) -> dict[str, Any] | str:
     }
 
 
-def goes_on_until(reading: Reading, verdict: Verdict) -> float:
-    """The count before which a look could neither meet the tolerance nor give it up."""
-    return min(reading.unmet_before, HOPELESS_BOUND) if verdict.bound >= HOPELESS_BOUND else 0.0
+def foresight(reading: Reading, verdict: Verdict) -> Foresight:
+    if verdict.bound < HOPELESS_BOUND:
+        return Foresight()
+    goes_on_until = min(reading.unmet_before, HOPELESS_BOUND)
+    return Foresight(goes_on_until, goes_on_until if verdict.obstacle else reading.unmet_before)
 
 
 def growth(verdict: Verdict, rate: float) -> float:

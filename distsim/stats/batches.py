@@ -138,6 +138,19 @@ def coarsened(batches: Batches, size: int) -> Batches:
     return batches
 
 
+def whole_groups(batches: Batches, factor: int) -> Batches:
+    """Joined ``factor`` at a time from the first, in one step. The last few, which fill no group, are left out."""
+    end = (len(batches.n) - 1) // factor * factor
+    means, squares = (one[:, :end].reshape(len(one), -1, factor) for one in (batches.mean, batches.squares))
+    with np.errstate(over="ignore", invalid="ignore"):
+        offsets = means - means[:, :, :1]
+        shift = np.einsum("obk->ob", offsets) / factor
+        between = np.maximum(np.einsum("obk,obk->ob", offsets, offsets) - factor * shift**2, 0.0)
+        within = np.einsum("obk->ob", squares) + between * batches.size
+    size = batches.size * factor
+    return Batches(batches.first // factor, size, np.full(end // factor, size), means[:, :, 0] + shift, within)
+
+
 def merge(a: Batches, b: Batches, most: int | None = None) -> Batches:
     """``b`` continues ``a``, perhaps inside its last batch. The size doubles until ``most`` are left."""
     a, b = coarsened(a, b.size), coarsened(b, a.size)

@@ -56,12 +56,15 @@ def test_a_crash_is_narrowed_to_its_index(sent):
 
 
 def test_the_driver_goes_on_alone_if_relays_cannot_start(sent, monkeypatch):
+    class Broken:
+        def __init__(self, remotes, header):
+            raise ImportError("not here")
+
+        def exchange(self, orders):
+            return []
+
     monkeypatch.setattr(relays, "_MOST_DEATHS", 1)
-    monkeypatch.setattr(
-        relays,
-        "Relay",
-        type("Relay", (), {"exchange": lambda self, orders: 1 / 0, "__init__": lambda *args: None}),
-    )
+    monkeypatch.setattr(relays, "Relay", Broken)
     result = distsim.run(slow, n=20, seed=1)
     assert result.n == 20 and warned(result, "relays died")
 

@@ -138,7 +138,8 @@ def test_a_run_is_the_same_on_lanes(experiment, options, monkeypatch):
         lanes = distsim.run(experiment, seed=1, workers=1, **options)
     assert (scalar.details["path"], lanes.details["path"]) == ("scalar", "lanes")
     assert sum(made) > lanes.n / 2
-    assert (bits(lanes), lanes.failures, lanes.warnings) == (bits(scalar), scalar.failures, scalar.warnings)
+    assert (bits(lanes), lanes.warnings) == (bits(scalar), scalar.warnings)
+    assert [one.index for one in lanes.failures] == [one.index for one in scalar.failures]
 
 
 def test_a_failure_on_lanes_has_its_index_and_its_traceback():

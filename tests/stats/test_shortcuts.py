@@ -74,7 +74,7 @@ def test_leaving_looks_out_changes_no_stop(seed, kind, offset, log_tolerance, wh
     experiment = distsim.Replications(shifting, vectorized=True, params={"kind": kind, "offset": offset})
     options = {f"{one}tol": 10**log_tolerance for one in which} | {"n": 30_000, "seed": seed, "workers": 1}
     quick = distsim.run(experiment, **options)
-    with mock.patch.object(stopping, "goes_on_until", lambda *args: 0.0):
+    with mock.patch.object(stopping, "foresight", lambda *args: stopping.Foresight()):
         assert bits(distsim.run(experiment, **options)) == bits(quick)
 
 

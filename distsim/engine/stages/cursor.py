@@ -15,9 +15,11 @@ from distsim.engine.stages.ledger import Ledger
 from distsim.engine.stages.prefix import finishes_overrun
 from distsim.engine.stages.sampler import Sampler, Setting, Span
 from distsim.engine.stages.stage import Looks
+from distsim.engine.stopping import Foresight
 from distsim.engine.traits import Traits
 
 _WORTH_TRACING = 2**25  # a compiled stage this cheap is over in less time than a few looks would take
+_MOST_FORESEEN = 2.0**62
 
 
 class End(NamedTuple):
@@ -38,6 +40,7 @@ class Cursor(Generic[Setting, Result]):
         if self._stage.looks is Looks.REGULAR:
             self._trace_after = looks.regular(context.traced, None, traits.looks_per_octave)
         self._least = traits.least(self._rule)  # the rows before which no tolerance ends the run
+        self._needed = self._least  # and those before which it is not met, though it may be given up
         self._raw_until = 0
 
     def _end(self) -> End:
@@ -70,11 +73,12 @@ class Cursor(Generic[Setting, Result]):
     def may_stop(self) -> bool:
         return self._rule.sequential and self.due >= self._least
 
-    def pass_look(self, goes_on_until: float | None) -> None:
+    def pass_look(self, foresight: Foresight | None) -> None:
         """To the next that can end the run or is for the trace. None means that nothing was read at this one."""
         at = next_from = int(self.due)
-        if goes_on_until is not None:
-            self._looked, self._least = at, max(self._least, int(goes_on_until))
+        if foresight:
+            self._looked, self._least = at, max(self._least, int(foresight.goes_on_until))
+            self._needed = max(self._least, int(min(foresight.unmet_before, _MOST_FORESEEN)))
         if self._least > self._traits.least(self._rule):
             next_from = max(at, self._least - 1)
         self.due = min(self._trace_after(at), self.look_after(next_from))
@@ -120,7 +124,7 @@ class Cursor(Generic[Setting, Result]):
             )
         look_after = self.look_after if rule.sequential and self.due < inf else None
         return pacing.Outlook(
-            position, self.end.position, look_after, self._looked, growth, self._least, budget_end
+            position, self.end.position, look_after, self._looked, growth, self._needed, budget_end
         )
 
     def progress(self, growth: float) -> Progress:

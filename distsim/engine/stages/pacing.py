@@ -27,7 +27,7 @@ class Outlook(NamedTuple):
     look_after: Schedule | None  # if a tolerance may end the stage
     looked: int  # the last look
     growth: float  # the factor by which the count then had to grow, to meet the tolerance
-    least: int
+    least: int  # that the tolerance surely needs
     budget_end: float | None  # if the rows report their costs: where the budget will probably run out
 
     def projected(self) -> float:
@@ -43,7 +43,7 @@ class Outlook(NamedTuple):
         if self.look_after:
             aim = max(min(_AIM * self.growth, _MOST_GROWTH) * self.looked, self.least - 1, self.position)
             ahead = self.look_after(int(aim))
-            if slots > 1:  # so that the workers are busy during a look
+            if slots > 1 and ahead < self.growth * self.looked:  # so that the workers are busy during a look
                 ahead = self.look_after(int(ahead))
             end = min(end, max(ahead, one_each))
         if self.budget_end is not None:

@@ -275,7 +275,7 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
             cursor.pass_look(None)
         else:
             self._look(is_new=cursor.is_for_the_trace())
-            cursor.pass_look(self._goes_on_until)
+            cursor.pass_look(self._foresight)
 
     def _revise(self, last: Rows) -> None:
         """Even if the run ends here, since a resume would no longer have what the last rows brought."""

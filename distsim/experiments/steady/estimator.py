@@ -4,17 +4,23 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from math import floor
 
+from distsim.engine import stopping
 from distsim.engine.chains.estimator import ChainEstimator, ChainEvidence
 from distsim.engine.reading import Reading
 from distsim.engine.rule import BUDGET_ROUNDING, Rule
 from distsim.engine.traits import STEPS_PER_REPLICATION, Traits
 from distsim.experiments.steady import inference
-from distsim.experiments.steady.method import Method
+from distsim.experiments.steady.method import INCREMENTS, Method
 from distsim.experiments.steady.sampler import LOOKS_PER_OCTAVE, Chain
 from distsim.inputs.expressions import Formula
 from distsim.models import outputs
+from distsim.stats import batches
 
 _MIN_N = 4096  # a shorter series says too little of its own correlation to stop on
+# With so many batches in a window, an extreme increment is a few percent smaller at most. So a half-width
+# that is this far over the tolerance would seldom meet it with every observation; if so, the next look can.
+_BATCHES_A_WINDOW, _FAR = 16, 1.05
+_LEAST_SAVING, _FEWEST_BATCHES = 4, 1024
 
 
 @dataclass(frozen=True)
@@ -47,12 +53,25 @@ class TimeAverages(ChainEstimator[Chain]):
                 )
             return reading
         series = _series(evidence.chains, observations=count - warmup * len(evidence.chains))
-        found = inference.Inference(series, self.method, self.derived, rule)
-        reading = found.reading(final=evidence.ending is not None)
+        reading = None if evidence.ending or evidence.paired else self._rough(series, rule)
+        if reading is None:
+            found = inference.Inference(series, self.method, self.derived, rule)
+            reading = found.reading(final=evidence.ending is not None)
+            reading.pairing = found.pairing() if evidence.paired else {}
         reading.n = reading.cost = count
-        if evidence.paired:
-            reading.pairing = found.pairing()
         return reading
+
+    def _rough(self, series: inference.Series, rule: Rule) -> Reading | None:
+        """For s1 to s5, whose series is long: a reading of its batch means, unless that is near a stop."""
+        first = series.chains[0]
+        window = int((series.observations / len(series.chains)) ** self.method.p) // first.size
+        factor = 1 << max((window // _BATCHES_A_WINDOW).bit_length() - 1, 0)
+        if self.method.name not in INCREMENTS or factor < _LEAST_SAVING or len(first.n) < _FEWEST_BATCHES * factor:
+            return None
+        coarse = series._replace(chains=[batches.whole_groups(chain, factor) for chain in series.chains])
+        reading = inference.Inference(coarse, self.method, self.derived, rule).reading(final=False)
+        is_near = rule.sequential and not reading.doubt and stopping.judge(rule, reading).excess <= _FAR
+        return None if is_near else reading
 
 
 def _series(chains: tuple[Chain, ...], observations: int) -> inference.Series:
@@ -60,5 +79,5 @@ def _series(chains: tuple[Chain, ...], observations: int) -> inference.Series:
     for chain in chains:
         if chain.names != names:
             raise outputs.changed(names, chain.names or ())
-    batches = [chain.batches for chain in chains if chain.batches]
-    return inference.Series(names, batches, observations, [chain.cycles for chain in chains if chain.cycles])
+    held = [chain.batches for chain in chains if chain.batches]
+    return inference.Series(names, held, observations, [chain.cycles for chain in chains if chain.cycles])
