@@ -183,7 +183,7 @@ def busy(cores: int, each: float, costs: Costs, tolerance: bool = False, seconds
 if __name__ == "__main__":
     costs = measured()
     print(
-        f"Measured: {costs.call * 1e3:.2f} ms for a task, and {costs.relayed * 1e3:.2f} ms of the driver's if relayed."
+        f"Measured: {costs.call * 1e3:.2f} ms a task; the driver's part if relayed, {costs.relayed * 1e3:.2f} ms."
     )
     print("Simulated share of cores busy, ten-minute job:")
     print(f"{'replication':>12}{'stop':>11}{100:>9}{1000:>9}{10_000:>9}")

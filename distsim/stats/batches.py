@@ -139,7 +139,7 @@ def coarsened(batches: Batches, size: int) -> Batches:
 
 
 def whole_groups(batches: Batches, factor: int) -> Batches:
-    """Joined ``factor`` at a time from the first, in one step. The last few, which fill no group, are left out."""
+    """Joined ``factor`` at a time from the first, in one step. The last few, in no group, are left out."""
     end = (len(batches.n) - 1) // factor * factor
     means, squares = (one[:, :end].reshape(len(one), -1, factor) for one in (batches.mean, batches.squares))
     with np.errstate(over="ignore", invalid="ignore"):
@@ -148,7 +148,9 @@ def whole_groups(batches: Batches, factor: int) -> Batches:
         between = np.maximum(np.einsum("obk,obk->ob", offsets, offsets) - factor * shift**2, 0.0)
         within = np.einsum("obk->ob", squares) + between * batches.size
     size = batches.size * factor
-    return Batches(batches.first // factor, size, np.full(end // factor, size), means[:, :, 0] + shift, within)
+    return Batches(
+        batches.first // factor, size, np.full(end // factor, size), means[:, :, 0] + shift, within
+    )
 
 
 def merge(a: Batches, b: Batches, most: int | None = None) -> Batches:

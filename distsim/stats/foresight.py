@@ -1,7 +1,7 @@
 """How many rows a sequential interval for a mean needs at the least, whatever the rows to come may be.
 
-A sum of squares about the mean never falls, and it rises if the mean moves. So a look before that count cannot
-meet the tolerance, and leaving it out changes no stopping point.
+A sum of squares about the mean never falls, and it rises if the mean moves. So a look before that count
+cannot meet the tolerance, and leaving it out changes no stopping point.
 """
 
 from functools import lru_cache

@@ -149,10 +149,10 @@ class Basis:
         shifts = np.zeros((2, self.width + 1))
         shifts[0, :-1], shifts[1, :-1] = a.mean - centre, b.mean - centre
         by_factor = shifts.take(self._products.factors.T, axis=1)
-        weights = np.ones((*(2,) * HIGHEST_ORDER, 2, self._products.size))  # by whether each factor is kept
+        weights = np.ones((2**HIGHEST_ORDER, 2, self._products.size))  # by subset of the factors, and side
         for k in range(HIGHEST_ORDER):
-            weights[(..., 0, *(slice(None),) * (k + 2))] *= by_factor[:, k]
-        weights = weights.reshape(-1, 2, self._products.size).transpose(1, 2, 0)
+            weights.reshape(-1, 2, 2**k, *weights.shape[1:])[:, 0] *= by_factor[:, k]  # where it is left out
+        weights = weights.transpose(1, 2, 0)
         terms = np.array([a.sums, b.sums]).take(self._products.parts, axis=1)
         terms *= weights
         terms[weights == 0] = 0.0

@@ -58,7 +58,7 @@ def reduce(values: Array) -> Extremes:
 
 
 def outside(values: Array, earlier: Extremes, low: float, high: float) -> Extremes:
-    """Only those that the extremes of ``earlier`` rows do not beat, which soon are few. The rest cannot matter."""
+    """Only those that the extremes of ``earlier`` rows do not beat. They soon are few."""
     if min(map(len, earlier)) < KEPT:
         return reduce(values)
     floor, ceiling, none = earlier.least[-1], earlier.greatest[0], values[:0]

@@ -1,7 +1,7 @@
 """Actors that start a large cluster's tasks for the driver, which alone could not start them fast enough.
 
-A relay only carries orders out and outcomes back, many in one call. The driver still plans, copies and retries
-each task, and counts the rows in order. If a relay dies, its tasks are lost, as those of a node would be.
+A relay only carries orders out and outcomes back, many in one call. The driver still plans, copies and
+retries each task, and counts the rows in order. If a relay dies, its tasks are lost, as a node's would be.
 """
 
 import time
@@ -19,6 +19,13 @@ FEWEST_SLOTS = 1000  # below which the driver keeps up by itself
 EXCHANGE_SECONDS = 0.25  # short beside a task, and long beside what a call costs the driver
 _MOST_DEATHS = 3
 _SILENT_SECONDS = 5.0  # after which a relay gets no new orders; it may be starting, or cut off
+
+
+_Ended = tuple[int, bytes | BaseException]  # a ticket, and what its task returned or raised
+
+
+class RelayLost(Exception):
+    pass
 
 
 class Order(NamedTuple):
@@ -39,9 +46,9 @@ class Relay:
         self._running: dict[int, Any] = {}  # holding a reference keeps its result from being dropped
         self._done: SimpleQueue[tuple[int, Future[bytes]]] = SimpleQueue()
 
-    def exchange(self, orders: list[Order]) -> list[tuple[int, bytes | BaseException]]:
+    def exchange(self, orders: list[Order]) -> list[_Ended]:
         """Start these, and return all that have ended a moment later."""
-        until, ended = time.monotonic() + EXCHANGE_SECONDS, []
+        until, ended = time.monotonic() + EXCHANGE_SECONDS, list[_Ended]()
         for order in orders:
             self._start(order)
         while self._running and (not ended or time.monotonic() < until):
@@ -64,13 +71,13 @@ class _Line:
     actor: Any
     unsent: list[Order] = field(default_factory=list)
     tickets: set[int] = field(default_factory=set)  # those too
-    call: Any = None  # the exchange in progress: its reference, and its future
+    call: Any = None  # the reference of the exchange in progress
     answer: Future[Any] | None = None
     asked: float = 0.0
 
 
 class Relays:
-    """The driver's side. ``start`` makes an actor. Each ticket's future goes into ``done`` once it has ended."""
+    """The driver's side. ``start`` makes an actor. Each ticket goes into ``done`` with its future."""
 
     def __init__(self, start: Callable[[], Any], done: SimpleQueue[tuple[Any, Any]]) -> None:
         self._start, self._done = start, done
@@ -114,13 +121,9 @@ class Relays:
         ended = [(ticket, RelayLost()) for ticket in line.tickets] if error else answer.result()
         for ticket, outcome in ended:
             line.tickets.remove(ticket)
-            future: Future[bytes] = Future()
+            future: Future[Any] = Future()
             (future.set_exception if isinstance(outcome, BaseException) else future.set_result)(outcome)
             self._done.put((ticket, future))
 
     def actors(self) -> list[Any]:
         return [line.actor for line in self._lines]
-
-
-class RelayLost(Exception):
-    pass

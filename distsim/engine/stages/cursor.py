@@ -74,7 +74,7 @@ class Cursor(Generic[Setting, Result]):
         return self._rule.sequential and self.due >= self._least
 
     def pass_look(self, foresight: Foresight | None) -> None:
-        """To the next that can end the run or is for the trace. None means that nothing was read at this one."""
+        """To the next that can end the run or is for the trace. None if nothing was read at this one."""
         at = next_from = int(self.due)
         if foresight:
             self._looked, self._least = at, max(self._least, int(foresight.goes_on_until))

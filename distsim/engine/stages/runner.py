@@ -265,7 +265,7 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
             self._reach_end()
 
     def _look_or_postpone(self) -> None:
-        """The first looks for the trace would take longer than a small run, and most traces are never drawn."""
+        """The first looks for the trace would take longer than a small run, and few traces are drawn."""
         cursor, tally = self._cursor, self._ledger.prefix.tally
         is_small = tally is not None and tally.count * tally.layout.width <= _MOST_POSTPONED
         if is_small and self.traits.reads_later and not cursor.may_stop():

@@ -17,7 +17,7 @@ from distsim.models.outputs import Names, Rows
 from distsim.stats import tails
 
 # glibc hands freed memory back to the system above twice the largest block that it has seen freed. A leaf's
-# arrays would then be faulted in anew each time, which takes longer than filling them. This one is never touched.
+# arrays would then be faulted in anew each time, which takes longer than filling them. This is never used.
 np.empty(2**23, dtype=np.uint8)
 
 Setting = TypeVar("Setting")  # what an estimator tells its sampler about a stage

@@ -53,12 +53,16 @@ class TimeAverages(ChainEstimator[Chain]):
                 )
             return reading
         series = _series(evidence.chains, observations=count - warmup * len(evidence.chains))
-        reading = None if evidence.ending or evidence.paired else self._rough(series, rule)
-        if reading is None:
-            found = inference.Inference(series, self.method, self.derived, rule)
-            reading = found.reading(final=evidence.ending is not None)
-            reading.pairing = found.pairing() if evidence.paired else {}
+        rough = None if evidence.ending or evidence.paired else self._rough(series, rule)
+        reading = rough or self._exact(series, evidence, rule)
         reading.n = reading.cost = count
+        return reading
+
+    def _exact(self, series: inference.Series, evidence: ChainEvidence[Chain], rule: Rule) -> Reading:
+        found = inference.Inference(series, self.method, self.derived, rule)
+        reading = found.reading(final=evidence.ending is not None)
+        if evidence.paired:
+            reading.pairing = found.pairing()
         return reading
 
     def _rough(self, series: inference.Series, rule: Rule) -> Reading | None:
@@ -66,7 +70,11 @@ class TimeAverages(ChainEstimator[Chain]):
         first = series.chains[0]
         window = int((series.observations / len(series.chains)) ** self.method.p) // first.size
         factor = 1 << max((window // _BATCHES_A_WINDOW).bit_length() - 1, 0)
-        if self.method.name not in INCREMENTS or factor < _LEAST_SAVING or len(first.n) < _FEWEST_BATCHES * factor:
+        if (
+            self.method.name not in INCREMENTS
+            or factor < _LEAST_SAVING
+            or len(first.n) < _FEWEST_BATCHES * factor
+        ):
             return None
         coarse = series._replace(chains=[batches.whole_groups(chain, factor) for chain in series.chains])
         reading = inference.Inference(coarse, self.method, self.derived, rule).reading(final=False)

@@ -99,7 +99,7 @@ def of_products(data: Array, centres: Array, factors: Array) -> Array:
 
 
 def _adds_as_numpy_does() -> bool:
-    """A later NumPy may add in another order. The lengths have every kind of block, and pass its buffer's size."""
+    """A later NumPy may add in another order. The lengths have every kind of block, and pass its buffer's."""
     data, factors = (
         np.random.default_rng(0).standard_normal((2, 20_011)),
         np.array([[0, 2, 2, 2], [1, 2, 2, 2]]),

@@ -102,7 +102,7 @@ def _on_a_state(routine: Callable[[Any], float]) -> Any:
 
 
 def _whole(point: Any, wedge: Any, routine: Any) -> Any:
-    """Bounds on the density settle nearly every point in a wedge. Then the draw is that point, or the next."""
+    """Bounds on the density settle nearly every point in a wedge. The draw is then that or the next."""
 
     def draw(state: Any) -> Any:
         before = state[0], state[1], state[2], state[3]

@@ -1,7 +1,7 @@
 """Which calls of a model go to lanes. Nothing here can change a result.
 
-A model is compiled for lanes once the scalar path has spent about as long on it as that takes. From then on, a
-trial now and again makes a few calls both ways. It compares their bits, and the faster way gets the next calls.
+A model is compiled for lanes once the scalar path has spent about as long on it as that takes. From then on,
+a trial now and again makes a few calls both ways. It compares their bits, and the faster way gets the next.
 """
 
 import threading
@@ -29,8 +29,9 @@ _BETWEEN_TRIALS = 100  # times what the last one took
 _SLOWER = "lanes were no faster in a trial"
 _DIFFERED = "lanes gave other bits in a trial"
 _WARNING = (
-    "Some replications were made in vector lanes, and then a trial found that lanes give this model other bits "
-    "than the scalar path. The rest took that path. Run it again in this process, which now uses no lanes for it."
+    "Some replications were made in vector lanes, and then a trial found that lanes give this model other "
+    "bits than the scalar path, so the seed may not repeat them. To keep the whole run on the scalar path, "
+    "give a timeout that no call reaches."
 )
 
 

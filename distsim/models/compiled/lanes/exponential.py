@@ -1,6 +1,6 @@
 """``exp`` in vector arithmetic, with the bits of the C library's.
 
-glibc's is within 0.511 of a unit in the last place. So wherever the true value is not close to halfway between
+glibc's is within 0.511 of a unit in the last place. So unless the true value is close to halfway between
 two floats, it returns the nearer one, and so does this. The few lanes that are close call the library.
 """
 

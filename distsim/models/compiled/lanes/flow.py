@@ -42,7 +42,7 @@ class Flow:
         return [name for name in self.blocks if name in live]
 
     def why_given_up(self, start: str) -> str:
-        """For a block that is not live. One that leads to no end raises an exception, whatever else it does."""
+        """For a block that is not live. One that leads to no end raises, whatever else it does."""
         edges = {name: list(block.targets) for name, block in self.blocks.items()}
         ahead = reached([start], edges)
         ending = reached([name for name in ahead if self.blocks[name].returns], _reversed(edges))

@@ -36,7 +36,7 @@ def hide(code: str) -> str:
 
 
 def _with_pairs_marked(block: str) -> str:
-    """For the sine and cosine of one angle in one block, LLVM calls ``sincos``, which may round another way."""
+    """For a sine and a cosine of one angle in one block, LLVM calls ``sincos``, which may round otherwise."""
     angles = [
         {call["angle"] for call in _TRIGONOMETRY.finditer(block) if call["name"] == name}
         for name in ("sin", "cos")
@@ -59,7 +59,8 @@ def reveal(code: str) -> str:
         lines += [
             f"declare {real} @llvm.{name}.{suffix}({real})",
             f"define internal {real} @{HIDDEN}llvm.{name}.{suffix}({real} %x) {{\n{own}\nret {real} %own\n}}",
-            f"define internal {real} @{HIDDEN}paired.{name}.{suffix}({real} %x) {{\n%kept = alloca {real}\n{own}",
+            f"define internal {real} @{HIDDEN}paired.{name}.{suffix}({real} %x) {{",
+            f"%kept = alloca {real}\n{own}",
             f"%other = call {real} @llvm.{other}.{suffix}({real} %x)",
             f"store volatile {real} %other, ptr %kept\nret {real} %own\n}}",
         ]

@@ -20,7 +20,7 @@ from distsim.models.compiled.lanes.program import Unsuitable
 NAME = "replication"
 _KEY_WORDS, _STATE_WORDS, _WORD_BYTES = 3, 5, 8
 # Jump threading takes each exception straight to its trap. The first round of inlining makes the generator's
-# function pointers into calls, for the second. The last three give branches and loops the form that `flow` reads.
+# function pointers into calls, for the second. The last three put the graph in the form that `flow` reads.
 _TIDYING = ("sroa", "instruction_combine", "jump_threading", "simplify_cfg") * 2
 _PASSES = (*("always_inliner", *_TIDYING) * 2, "lower_switch", "loop_simplify", "lcssa")
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from distsim.models.compiled import ziggurat
 from distsim.models.compiled.lanes import functions
 
-# Two registers or more for each value hide the wait for one step's result. With more lanes, hardly a step would
-# pass without a rejected draw in one of them, and more would idle in a masked loop.
+# Two registers or more for each value hide the wait for one step's result. With more lanes, hardly a step
+# would pass without a rejected draw in one of them, and more would idle in a masked loop.
 WIDTH = 16
 MASK, MASK_BITS = f"<{WIDTH} x i1>", f"i{WIDTH}"
 _STATE = range(4)  # the words of a generator that a redraw changes
@@ -113,8 +113,9 @@ def _each_lane(kinds: Sequence[str], slots: list[str], body: list[str], end: lis
 
 
 def _calls(callee: str, returns: str, kinds: Sequence[str]) -> list[str]:
+    arguments = ", ".join(f"{kind} %argument{k}" for k, kind in enumerate(kinds))
     body = [
-        f"%made = call {returns} @{callee}({', '.join(f'{kind} %argument{k}' for k, kind in enumerate(kinds))})",
+        f"%made = call {returns} @{callee}({arguments})",
         f"%to = getelementptr {returns}, ptr %out, {MASK_BITS} %lane",
         f"store {returns} %made, ptr %to",
     ]

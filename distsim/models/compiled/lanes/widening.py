@@ -86,13 +86,16 @@ class Widener:
         if functions.is_idle(one.callee):
             return
         if one.callee == functions.OUTPUT:
-            address = self.add(f"inttoptr i64 {self.as_it_is(one.operands[0])} to ptr")
+            address = self._pointer(one.operands[0])
             self.lines.append(
                 f"store {self.wide('double')} {self.vector(one.operands[1])}, ptr {address}, align 8"
             )
             return
         text = self._widened(one, mask) if self.varies(one.result) else self._copied(one)
         self.store(one.result.text, self.type_of(one.result), self.add(text))
+
+    def _pointer(self, address: Value) -> str:
+        return self.add(f"inttoptr i64 {self.as_it_is(address)} to ptr")
 
     def _copied(self, one: Instruction) -> str:
         names = {operand.text: self.as_it_is(operand) for operand in one.operands}
@@ -146,7 +149,7 @@ class Widener:
         if callee == functions.LANE:
             return f"freeze {wide} <{', '.join(f'i64 {k}' for k in range(WIDTH))}>"
         if callee == functions.INDEX:
-            return f"load {wide}, ptr {self.add(f'inttoptr i64 {self.as_it_is(one.operands[0])} to ptr')}, align 8"
+            return f"load {wide}, ptr {self._pointer(one.operands[0])}, align 8"
         if callee.startswith(_WITH_A_FLAG):
             arguments = [self._typed(one.operands[0]), self._mixed(one.operands[1])]
         else:
