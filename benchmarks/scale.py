@@ -182,9 +182,7 @@ def busy(cores: int, each: float, costs: Costs, tolerance: bool = False, seconds
 
 if __name__ == "__main__":
     costs = measured()
-    print(
-        f"Measured: {costs.call * 1e3:.2f} ms a task; the driver's part if relayed, {costs.relayed * 1e3:.2f} ms."
-    )
+    print(f"Measured: {costs.call * 1e3:.2f} ms a task, or {costs.relayed * 1e3:.2f} ms if relayed.")
     print("Simulated share of cores busy, ten-minute job:")
     print(f"{'replication':>12}{'stop':>11}{100:>9}{1000:>9}{10_000:>9}")
     for mean, stop in ((1e-2, "count"), (1e-2, "tolerance"), (0.1, "count")):

@@ -42,6 +42,11 @@ class Rule:
     def with_own_tolerance(self) -> Names:
         return tuple(name for given in (self.atol, self.rtol) if isinstance(given, dict) for name in given)
 
+    @property
+    def named(self) -> Names:
+        """In the targets, or by a tolerance."""
+        return (*(self.targets or ()), *self.with_own_tolerance)
+
     def tolerances(self, name: str) -> tuple[float, float]:
         """Absolute and relative, with 0 for none. An entry's own comes before its curve's."""
         return _for(self.atol, name), _for(self.rtol, name)

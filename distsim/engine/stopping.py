@@ -57,9 +57,7 @@ def excused(rule: Rule, reading: Reading) -> set[str]:
     silent = silent and silent.intersection(reading.targets)
     if not silent or len(silent) == len(reading.targets):
         return set()
-    named = [
-        curves.meaning(name, reading.targets) for name in (*(rule.targets or ()), *rule.with_own_tolerance)
-    ]
+    named = [curves.meaning(name, reading.targets) for name in rule.named]
     return silent.difference(*(entries for entries in named if silent.issuperset(entries)))
 
 

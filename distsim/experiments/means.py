@@ -15,9 +15,11 @@ from distsim.stats.batches import Batches
 from distsim.stats.derivatives import Expansion
 
 
-def formulas(derived: Any) -> dict[str, Formula]:
-    sources = checks.mapping("derived", derived, '{"wait": "total / served"}')
-    made = {name: Formula(source, f"derived {name!r}") for name, source in sources.items()}
+def formulas(
+    given: Any, option: str = "derived", example: str = '{"wait": "total / served"}'
+) -> dict[str, Formula]:
+    sources = checks.mapping(option, given, example)
+    made = {name: Formula(source, f"{option} {name!r}") for name, source in sources.items()}
     for formula in made.values():
         if not formula.names:
             raise InputError(f"{formula.label} uses no output. Write it in terms of the model's outputs.")

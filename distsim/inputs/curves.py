@@ -228,3 +228,7 @@ def _real(text: str) -> float:
     if not re.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?(e[-+]\d+)?", text):
         raise ValueError(text)
     return float(text)
+
+
+def quantile_name(output: str, level: float) -> str:
+    return f"{output}_q{level}"

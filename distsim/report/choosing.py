@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from distsim.inputs import checks, curves
-from distsim.report import grids
+from distsim.report import grids, text
 from distsim.report.drawing import Panel
 
 MOST_NUMBERS, _MOST_CURVES = 4, 6  # unless they are named
@@ -19,7 +19,7 @@ class Choice(NamedTuple):
 
 
 def _estimates(result: Any) -> tuple[str, ...]:
-    own = (name for one in getattr(result, "results", [result]) for name in getattr(one, "estimates", ()))
+    own = (name for one in text.runs_of(result) for name in getattr(one, "estimates", ()))
     return tuple(dict.fromkeys((*own, *(row["name"] for row in result._rows("differences")))))
 
 
@@ -44,7 +44,7 @@ def choose(result: Any, names: Any) -> Choice:
 
 def _varies(result: Any, entries: Iterable[str]) -> bool:
     """A frame's column of times does not, in any scenario or between them."""
-    runs = getattr(result, "results", [result])
+    runs = text.runs_of(result)
     return any(
         name not in one or one[name].stderr or one[name] != runs[0].estimates.get(name)
         for name in entries

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib import colormaps, dates
 
 from distsim.inputs import curves
-from distsim.report import grids
+from distsim.report import grids, text
 from distsim.report.drawing import GREY, HEIGHT, MOST_LABELLED, SERIES, Panel, label, legend, rows_high
 from distsim.stats import Array
 
@@ -44,7 +44,7 @@ def _across(result: Any, curve: str) -> str:
 
 
 def of_run(result: Any, curve: str) -> Iterator[Panel]:
-    line, level = _line(curve, result._curve_rows(curve)), f"{100 * result.confidence:g}%"
+    line, level = _line(curve, result._curve_rows(curve)), text.percent(result)
     across, title = _across(result, curve.rpartition("_q")[0] or curve), label(curve)
     band = f"The estimate, with a {level} band that holds the whole curve at once."
     if curves.is_axis(line.labels):
@@ -70,7 +70,7 @@ def of_sweep(result: Any, curve: str) -> Iterator[Panel]:
     ]
     lines = [_line(one._row["scenario"], one._curve_rows(curve), k) for k, one in scenarios[:_MOST_LINES]]
     across = _across(result.results[0], curve.rpartition("_q")[0] or curve)
-    level, is_few = f"{100 * result.confidence:g}%", len(result.results) <= len(SERIES)
+    level, is_few = text.percent(result), len(result.results) <= len(SERIES)
     cut = f" The first {_MOST_LINES} of {len(scenarios):,} are drawn." * (len(scenarios) > _MOST_LINES)
     if lines:
         along = curves.is_axis(curves.first_indices(lines[0].labels))

@@ -7,7 +7,17 @@ from typing import Any
 from distsim.inputs import curves
 from distsim.models.outputs import Names
 from distsim.report import rankings, selection
-from distsim.report.text import MISSING, RANKED, Grid, figure, plus_minus, rounded, without_rounding
+from distsim.report.text import (
+    MISSING,
+    RANKED,
+    Grid,
+    figure,
+    percent,
+    plus_minus,
+    rounded,
+    runs_of,
+    without_rounding,
+)
 from distsim.stats.intervals import Estimate
 
 _LONGEST_LINE = 76  # characters of a table's entries
@@ -51,10 +61,10 @@ def of(result: Any, most: int) -> list[Grid]:
         return [grid for grid in _study(result._rows("studies"), result._rows("rates")) if grid.rows]
     if result.kind == "selection":
         return _selection(result, most)
-    level, first = f"{100 * result.confidence:g}% interval", leading(result)
+    level, first = f"{percent(result)} interval", leading(result)
     if result.kind in RANKED:
         return _ranked(result, level, most)
-    axes = getattr(result, "results", [result])[0]._stored("figures").get("axes", {})
+    axes = runs_of(result)[0]._stored("figures").get("axes", {})
     if result.kind != "sweep":
         numbers, lines = _tables({"": result.estimates}, {"": _counts(result)}, first, most, _curve, axes)
         made = [
@@ -104,8 +114,8 @@ def entries(result: Any, most: int) -> list[Grid]:
         return []
     if result.kind == "selection":
         return entries(result.winner, most) if result.winner else []
-    runs, made = getattr(result, "results", [result]), []
-    level = f"{100 * result.confidence:g}% interval"
+    runs, made = runs_of(result), []
+    level = f"{percent(result)} interval"
     curves_of = [(one, curves.among(tuple(one.estimates))) for one in runs]
     for curve in ordered(runs[0].estimates, leading(result)):
         own = [(one, whole[curve]) for one, whole in curves_of if curve in whole]

@@ -79,7 +79,7 @@ def _warmup_panel(result: Any, start: Any) -> Panel:
 
 
 def _trace_panels(result: Any, names: list[str]) -> Iterator[Panel]:
-    caption = f"The estimate and its {100 * result.confidence:g}% interval as the run went on."
+    caption = f"The estimate and its {text.percent(result)} interval as the run went on."
     drawable = [r for r in result._rows("trace") if None not in (r["low"], r["high"]) and r["cost"] > 0]
     for name in names:
         rows = [r for r in drawable if r["name"] == name]
@@ -94,9 +94,7 @@ def _interval_panels(result: Any, names: list[str]) -> Iterator[Panel]:
     """For a run that has no other picture of its estimates."""
     for name in (name for name in names if result[name].value is not None):
         draw = partial(intervals, [""], [vars(result[name])], label(name), "estimate", None)
-        yield Panel(
-            label(name), f"The estimate and its {100 * result.confidence:g}% interval.", draw, 1.6, (name,)
-        )
+        yield Panel(label(name), f"The estimate and its {text.percent(result)} interval.", draw, 1.6, (name,))
 
 
 def _histogram_panels(result: Any, histograms: dict[str, Any], chosen: Choice) -> Iterator[Panel]:

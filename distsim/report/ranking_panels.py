@@ -18,7 +18,7 @@ _LEGEND_HEIGHT = 0.4  # inches
 
 
 def of(result: Any) -> Iterator[Panel]:
-    level = f"{100 * result.confidence:g}% intervals"
+    level = f"{text.percent(result)} intervals"
     varying = (one for one in rankings.indices(result) if result[one.total[0]].value is not None)
     for one in islice(varying, _MOST_OUTPUTS):
         groups, noise = one.groups[:_MOST_BARS], result[one.noise]

@@ -24,7 +24,7 @@ def summary(result: Any) -> str:
     if result.scenario is None:
         return f"There is no choice yet among the {result.details['scenarios']:,} scenarios. {ended}"
     extreme = f"the {'highest' if 'maximize' in result.details else 'lowest'} {objective(result)}"
-    sure = f"With {100 * result.confidence:g}% confidence, it"
+    sure = f"With {text.percent(result)} confidence, it"
     if result.within == inf:
         claim = f"It seems to have {extreme}, but nothing can be vouched for."
     elif result.within:

@@ -126,7 +126,7 @@ def summary(result: Any) -> str:
 
 def remarks(result: Any) -> list[str]:
     """Worth knowing, but no fault of the run."""
-    runs = getattr(result, "results", [result])
+    runs = runs_of(result)
     return _of_gain(runs) + _of_draws(runs[0], result.confidence) + _of_shares(result) if runs else []
 
 
@@ -177,3 +177,13 @@ def aligned(grid: Grid) -> str:
         ).rstrip()
         for line in lines
     )
+
+
+def percent(result: Any) -> str:
+    """Its confidence."""
+    return f"{100 * result.confidence:g}%"
+
+
+def runs_of(result: Any) -> list[Any]:
+    """A sweep's scenarios, or else the result itself."""
+    return list(getattr(result, "results", [result]))

@@ -87,6 +87,13 @@ class Plan(ABC):
         for runner, stored in zip(self.runners, state["runs"], strict=True):
             runner.restore(stored)
 
+    def _conclusions(self, reason: str | None) -> list[Conclusion]:
+        """Of several runners, one of whose models may have ended the work."""
+        for runner in self.runners:
+            if runner.failures.fatal:
+                runner.abandon()
+        return [runner.conclude(reason) for runner in self.runners]
+
     @abstractmethod
     def end(self, reason: str | None) -> Ending:
         """``reason`` is given if the work was cut short."""

@@ -7,18 +7,17 @@ import numpy as np
 
 from distsim.engine.reading import Reading
 from distsim.engine.traits import MIN_N
-from distsim.inputs import checks
 from distsim.selection.choice import Choice
 from distsim.selection.objective import Objective
 from distsim.selection.standings import Standings
 from distsim.stats import Array, comparisons
+from distsim.studies.warnings import listed
 
 _FALSE_ALARM = 0.005  # the chance that luck alone contradicts a sound choice
-_MOST_NAMED = 5
 
 
 def _named(labels: Sequence[str], scenarios: Array) -> str:
-    return checks.joined([labels[k] for k in scenarios.tolist()], _MOST_NAMED, "; ")
+    return listed(labels[k] for k in scenarios.tolist())
 
 
 def shortfall(standings: Standings, choice: Choice, labels: Sequence[str], asked: float, name: str) -> str:

@@ -162,10 +162,7 @@ class SelectionPlan(Plan):
 
     def end(self, reason: str | None) -> Ending:
         self._list_members(has_ended=True)
-        for runner in self.runners:
-            if runner.failures.fatal:
-                runner.abandon()
-        raced, *each = (runner.conclude(reason) for runner in self.runners)
+        raced, *each = self._conclusions(reason)
         standings, name = self._standings, self._question.objective.name
         by_scenario: dict[int | None, Conclusion] = dict(zip(self._winners, each, strict=True))
         fresh = by_scenario.get(standings.leader) if standings else None

@@ -76,9 +76,7 @@ def select_with(
     with session.collection_paused():
         listed = family.of(experiment, grid, scenarios)
         _check_scenarios(experiment, listed)
-        entrants = Entrants(
-            experiment, listed.settings, objective, (*(rule.targets or ()), *rule.with_own_tolerance)
-        )
+        entrants = Entrants(experiment, listed.settings, objective, rule.named)
     one = about.about(experiment, entrants.first)
     whole = family.about_all("selection", one, listed.settings, {objective.goal: objective.name})
     question = Question(listed.labels, listed.values, objective, within, within is None and not rule.limited)

@@ -10,14 +10,14 @@ import numpy as np
 from distsim.engine.reading import Reading
 from distsim.engine.rule import Rule
 from distsim.experiments import means
-from distsim.inputs import checks, curves, expressions
+from distsim.inputs import curves, expressions
 from distsim.inputs.expressions import Formula
 from distsim.models.outputs import Names
 from distsim.stats import bands
 from distsim.stats.intervals import ConfidenceLevel
 from distsim.studies import pairing
 from distsim.studies.pairing import Difference
-from distsim.studies.warnings import MOST_NAMED, gathered
+from distsim.studies.warnings import gathered, listed
 
 _FEWEST_EVENTS = 30  # all the same in both scenarios, before the parameter is taken not to touch them
 _UNMATCHED = (
@@ -137,7 +137,7 @@ def _awaited(rule: Rule, idle: set[Pair], readings: Sequence[Reading], baseline:
 
     But a rare event may not have had the chance to differ yet, so it is waited for if it was named.
     """
-    named = {*(rule.targets or ()), *rule.with_own_tolerance}
+    named = set(rule.named)
     return {
         (k, name)
         for k, name in idle
@@ -215,14 +215,14 @@ def _warnings(question: Question, found: dict[Pair, Difference], fixed: set[Pair
             entries.setdefault((k, curves.output_of(name)), []).append(name)
         places = [f"{curves.listing(names)} at {question.labels[k]}" for (k, _), names in entries.items()]
         warnings.append(
-            f"The difference in {checks.joined(places, MOST_NAMED, '; ')} never varied, so its interval has "
+            f"The difference in {listed(places)} never varied, so its interval has "
             "no width. A rare event could change that."
         )
     if unpaired := dict.fromkeys(name for (_, name), one in found.items() if not one.paired):
         warnings.append(
             f"{curves.listing(unpaired)} could not be paired, so the intervals of the differences "
-            "assume the worst and are wider than they need be. Quantiles never can, and a recursion needs "
-            "3 chains."
+            "assume the worst and are wider than they need be. Quantiles of replications never can, and "
+            "a recursion needs 3 chains."
         )
     troubles = [(question.labels[k], one.trouble) for (k, _), one in found.items() if one.trouble]
     return warnings + gathered(troubles, everywhere=0)

@@ -7,6 +7,7 @@ from typing import Any
 from distsim.engine.rule import Rule
 from distsim.engine.runner import Context
 from distsim.errors import InputError, ModelError
+from distsim.experiments import means
 from distsim.inputs import checks, curves
 from distsim.inputs.expressions import Formula
 from distsim.results import SweepResult
@@ -67,7 +68,8 @@ def sweep_with(
     of_differences: Any = None,
     tolerance_on: str = "scenarios",
 ) -> SweepResult:
-    experiment, formulas = run.as_experiment(given), _formulas(of_differences)
+    experiment = run.as_experiment(given)
+    formulas = means.formulas(of_differences, "of_differences", '{"icer": "cost / qaly"}')
     on_differences = (
         checks.choice("tolerance_on", tolerance_on, ("scenarios", "differences")) == "differences"
     )
@@ -104,22 +106,13 @@ def sweep_with(
     return result
 
 
-def _formulas(given: Any) -> dict[str, Formula]:
-    sources = checks.mapping("of_differences", given, '{"icer": "cost / qaly"}')
-    made = {name: Formula(source, f"of_differences {name!r}") for name, source in sources.items()}
-    if constant := [formula.label for formula in made.values() if not formula.names]:
-        raise InputError(f"{constant[0]} uses no output. Write it in terms of the model's outputs.")
-    return made
-
-
 def _check_rule(rule: Rule, on_differences: bool, scenarios: int, formulas: Mapping[str, Formula]) -> None:
     if on_differences and (not rule.sequential or rule.joint or scenarios < 2):
         raise InputError(
             'tolerance_on="differences" needs atol or rtol and two or more scenarios, and does not go '
             "with joint."
         )
-    named = (*(rule.targets or ()), *rule.with_own_tolerance)
-    functions = [name for name in named if formulas.keys() & curves.owners(name)]
+    functions = [name for name in rule.named if formulas.keys() & curves.owners(name)]
     if functions and rule.sequential and not on_differences:
         raise InputError(
             f"{functions[0]!r} is a function of the differences, so no single scenario has it. Give "

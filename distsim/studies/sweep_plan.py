@@ -107,10 +107,7 @@ class SweepPlan(Plan):
         return "stalled" if first.traits.equivalent_replications(readings[0]) >= verdict.bound else None
 
     def end(self, reason: str | None) -> Ending:
-        for runner in self.runners:
-            if runner.failures.fatal:
-                runner.abandon()
-        each = [runner.conclude(reason) for runner in self.runners]
+        each = self._conclusions(reason)
         readings = [one.reading for one in each]
         question = self._question
         if reason == "failed":  # a name that is wrong must not hide the error that ended the work

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from distsim.inputs import checks
 
-MOST_NAMED = 5  # scenarios in one warning
+_MOST_NAMED = 5  # scenarios in one warning
 _MOST_ALIKE = 2  # warnings that differ only in their figures, before one stands for all
 _FIGURE = re.compile(r"(?<![\w.])-?\d[\d,]*(\.\d+)?(e[-+]?\d+)?")
 
@@ -21,13 +21,13 @@ def gathered(raised: Iterable[tuple[str, str]], everywhere: int) -> list[str]:
     said = []
     for alike in kinds.values():
         if len(alike) <= _MOST_ALIKE:
-            said += [w if len(labels[w]) == everywhere else f"At {_named(labels[w])}: {w}" for w in alike]
+            said += [w if len(labels[w]) == everywhere else f"At {listed(labels[w])}: {w}" for w in alike]
             continue
         first, *others = dict.fromkeys(label for warning in alike for label in labels[warning])
-        rest = f" The same holds, with other figures, at {_named(others)}." if others else ""
+        rest = f" The same holds, with other figures, at {listed(others)}." if others else ""
         said.append(f"At {first}: {alike[0]}{rest}")
     return said
 
 
-def _named(labels: Iterable[str]) -> str:
-    return checks.joined(list(labels), MOST_NAMED, "; ")
+def listed(labels: Iterable[str]) -> str:
+    return checks.joined(list(labels), _MOST_NAMED, "; ")

@@ -352,7 +352,7 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
         if ledger.current.revised_at:
             raise InputError(f"The run has only {ledger.rows:,} {self.traits.unit}. Give a smaller index.")
         may_differ = ledger.current.setting != first.setting and len(self.read().estimates) > 1
-        if may_differ and not (self.rule.targets or self.rule.with_own_tolerance):
+        if may_differ and not self.rule.named:
             tell(
                 f"From index {first.revised_at:,} on, the draws depend on the run's targets, and this replay "
                 "takes the default ones. If the run named others, give them as targets=[...]."

@@ -7,7 +7,7 @@ Those differences vary little, so the dear levels need few calls. After every st
 2. Extrapolate the last means, at their fitted rate, to the bias that remains.
 3. Add the means up, and stretch their interval over that bias.
 4. Give each level a count in proportion to sqrt(variance / cost). The total is the least that meets the rule,
-   or else the end of the present round: each round multiplies the run's cost by four.
+   or else the end of the present round: each round multiplies the run's cost, as a rule by four.
 5. Add a level if the levels are not yet seen to converge, or if that would narrow the interval for the same
    total. Otherwise extend the level that is furthest behind its count.
 """

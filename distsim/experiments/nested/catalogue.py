@@ -99,7 +99,7 @@ def _levels(wanted: Wanted, outer_means: Names) -> Iterator[Level]:
         yield Level(
             name,
             level,
-            quantile=f"{name}_q{level}" if (name, level) in quantiles else None,
+            quantile=curves.quantile_name(name, level) if (name, level) in quantiles else None,
             shortfall=f"{name}_es{level}" if (name, level) in shortfalls else None,
         )
 

@@ -133,7 +133,7 @@ class Nested(Experiment):
         orders = None
         if wanted.has_levels or (found and self.debias and not self._against_ladders()):
             orders = Orders(
-                min(self.bias_order or 1.0, 1.0),
+                self._transformed_order(),
                 self.bias_order if self.debias else None,
                 self.bias_order is None,
             )
@@ -142,9 +142,12 @@ class Nested(Experiment):
             NestedEstimator(method, prior, self.m, self.t, wanted, orders),
         )
 
+    def _transformed_order(self) -> float:
+        """A transform turns inner noise into a bias of order 1/t."""
+        return min(self.bias_order or 1.0, 1.0)
+
     def _method(self, has_transform: bool) -> Method:
-        # A transform turns inner noise into a bias of order 1/t.
-        order = min(self.bias_order or 1.0, 1.0) if has_transform else self.bias_order
+        order = self._transformed_order() if has_transform else self.bias_order
         chooses_split = self.m is None and self.t is None
         debias = order is not None and (chooses_split if self.debias == "auto" else bool(self.debias))
         rule = "sobol" if self.rule == "auto" and self.randomizations is not None else self.rule

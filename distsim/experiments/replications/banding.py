@@ -7,7 +7,7 @@ import numpy as np
 from distsim.engine.reading import Reading
 from distsim.experiments import means
 from distsim.experiments.replications import derived
-from distsim.experiments.replications.catalogue import Catalogue, quantile_name
+from distsim.experiments.replications.catalogue import Catalogue
 from distsim.experiments.replications.fit import Fit, Weights
 from distsim.inputs import curves
 from distsim.stats import Array, bands, batches, quantiles
@@ -81,5 +81,5 @@ def _add_for_quantiles(
     points = {name: len(entries) for entries in every.values() for name in entries}
     for sketch, (j, levels) in zip(fit.sample.summary.sketches, fit.sample.layout.quantiles, strict=True):
         for level in levels:
-            if (name := quantile_name(fit.sample.names[j], level)) in points:
+            if (name := curves.quantile_name(fit.sample.names[j], level)) in points:
                 reading.bands[name] = quantiles.estimate(sketch, level, bands.sidak(confidence, points[name]))

@@ -41,7 +41,7 @@ def of(wanted: Wanted, outputs: Names) -> Catalogue:
     derived = expressions.by_entry(wanted.derived, outputs)
     means.check_names(derived, outputs)
     quantiles = _quantiles(wanted.quantiles, outputs)
-    levels = [quantile_name(outputs[j], level) for j, levels in quantiles for level in levels]
+    levels = [curves.quantile_name(outputs[j], level) for j, levels in quantiles for level in levels]
     aside = {wanted.cost, *wanted.controls}
     return Catalogue(
         names=checks.names("The list of estimates", (*derived, *outputs, *levels)),
@@ -50,10 +50,6 @@ def of(wanted: Wanted, outputs: Names) -> Catalogue:
         quantiles=quantiles,
         undefined=may_be_undefined(wanted.undefined, outputs),
     )
-
-
-def quantile_name(output: str, level: float) -> str:
-    return f"{output}_q{level}"
 
 
 def _check_undefined(given: Names, wanted: Wanted, outputs: Names) -> None:

@@ -15,7 +15,6 @@ from distsim.engine.stages.summary import Layout
 from distsim.engine.traits import Traits
 from distsim.errors import InputError
 from distsim.experiments.replications import clustered, design, gains, pilot
-from distsim.experiments.replications.catalogue import quantile_name
 from distsim.experiments.replications.design import PILOT_ROWS, WITHOUT_PILOT_FROM, Design, Pilot
 from distsim.experiments.replications.estimator import SampleMeans
 from distsim.experiments.replications.fit import Fit, Weights, fit
@@ -128,7 +127,7 @@ class SobolMeans(ClusteredMeans):
         targets = rule.choose(listed.default_targets, listed.names)
         linear = self._add_derived(Reading(), fitted, listed, targets, rule.confidence_level)
         places = dict(curves.places(names)) | {
-            quantile_name(names[j], level): j for j, levels in listed.quantiles for level in levels
+            curves.quantile_name(names[j], level): j for j, levels in listed.quantiles for level in levels
         }
         return [
             linear.get(name) or fitted.weights(places[name])

@@ -18,7 +18,7 @@ from distsim.engine.traits import Traits
 from distsim.errors import InputError
 from distsim.experiments import heavy_tails, means
 from distsim.experiments.replications import banding, catalogue, derived, doubts
-from distsim.experiments.replications.catalogue import Catalogue, Wanted, quantile_name
+from distsim.experiments.replications.catalogue import Catalogue, Wanted
 from distsim.experiments.replications.design import Design, Pilot
 from distsim.experiments.replications.fit import Fit, Weights, fit
 from distsim.inputs import curves
@@ -292,7 +292,7 @@ def _add_quantiles(
     blank = []
     for sketch, (j, levels) in zip(sample.summary.sketches, sample.layout.quantiles, strict=True):
         for level in levels:
-            if (name := quantile_name(sample.names[j], level)) not in needed:
+            if (name := curves.quantile_name(sample.names[j], level)) not in needed:
                 continue
             reading.estimates[name] = made = quantiles.estimate(
                 sketch, level, confidence.confidence, confidence.sequential

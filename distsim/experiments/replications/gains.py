@@ -5,7 +5,6 @@ from math import inf
 from statistics import median
 
 from distsim.engine.reading import Reading
-from distsim.experiments.replications.catalogue import quantile_name
 from distsim.experiments.replications.fit import Fit, Weights
 from distsim.inputs import curves
 from distsim.models.sampling import ANTITHETIC, SOBOL
@@ -27,7 +26,7 @@ def variance_ratios(
     sample, by_row = fitted.sample, fitted.by_row
     places, of_outputs = curves.places(sample.names), by_row.shapes().variance
     sketches = {
-        quantile_name(sample.names[j], level): (sketch._replace(by_set=None), level)
+        curves.quantile_name(sample.names[j], level): (sketch._replace(by_set=None), level)
         for sketch, (j, levels) in zip(sample.summary.sketches, sample.layout.quantiles, strict=True)
         for level in levels
     }
