@@ -38,7 +38,7 @@ MANY_RUNNERS = 64
 
 @dataclass(eq=False)
 class _Entry:
-    lane: "_Lane"
+    track: "_Track"
     task: AnyTask
     tickets: list[Any] = field(default_factory=list)
     sent: float = 0.0
@@ -55,7 +55,7 @@ class _Pace(NamedTuple):
     largest: float = 0.0  # task
 
 
-class _Lane:
+class _Track:
     """One runner, its tasks in the order given out, and how fast they run."""
 
     def __init__(self, runner: AnyRunner) -> None:
@@ -75,7 +75,7 @@ class _Lane:
         )
         self.timed += 1
 
-    def follow(self, other: "_Lane") -> None:
+    def follow(self, other: "_Track") -> None:
         """Take its pace for a start. The first task stays small, in case this one is far slower."""
         if other._row_units == self.runner.row_units():
             self._pace = _Pace(other._pace.seconds, other._pace.units, largest=other._row_units)
@@ -102,7 +102,7 @@ class _Lane:
 
 def _patience(entry: _Entry, workers_idle: bool, copies_spare: bool) -> float:
     """The seconds after which a task is copied. They double with each copy."""
-    expected = entry.lane.seconds_for(entry.task.units) if entry.lane.timed else _UNTIMED_SECONDS
+    expected = entry.track.seconds_for(entry.task.units) if entry.track.timed else _UNTIMED_SECONDS
     seconds = ((_LATE_IF_IDLE if workers_idle else _LATE) * expected + _LATE_SECONDS) * 2.0**entry.copies
     return seconds if copies_spare else seconds * _FAR_LATER
 
@@ -120,9 +120,9 @@ class Driver:
         self.witness = Witness()
         self.said = said or Tally()  # the model's warnings and log records
         self.said_on_workers = Tally()  # those of them that no handler in this process has seen
-        self._lanes: dict[AnyRunner, _Lane] = {}
-        self._active: OrderedDict[_Lane, None] = OrderedDict()  # the next to be served first
-        self._typical: _Lane | None = None  # the latest whose pace was measured past its first task
+        self._tracks: dict[AnyRunner, _Track] = {}
+        self._active: OrderedDict[_Track, None] = OrderedDict()  # the next to be served first
+        self._typical: _Track | None = None  # the latest whose pace was measured past its first task
         self._flying: dict[Any, _Entry] = {}
         self._held = 0
         self._began: float | None = None
@@ -132,8 +132,8 @@ class Driver:
     def run(self, runners: Sequence[AnyRunner], tick: Callable[["Driver"], None]) -> str | None:
         """Go on until every runner has ended. Otherwise return "seconds" or "interrupted"."""
         for runner in runners:
-            self._lanes.setdefault(runner, _Lane(runner)).epoch = runner.epoch
-        self._active = OrderedDict.fromkeys(self._lanes[runner] for runner in runners if not runner.reason)
+            self._tracks.setdefault(runner, _Track(runner)).epoch = runner.epoch
+        self._active = OrderedDict.fromkeys(self._tracks[runner] for runner in runners if not runner.reason)
         try:
             while self._active:
                 if self.interrupted:
@@ -150,8 +150,8 @@ class Driver:
                 tick(self)
             return None
         finally:
-            for lane in self._lanes.values():
-                self._void(lane)
+            for track in self._tracks.values():
+                self._void(track)
 
     def _adapt(self) -> None:
         if (now := self.executor.now()) - self._adapted >= _ADAPT_EVERY:
@@ -162,32 +162,34 @@ class Driver:
         """The clock starts once workers are up and a compiled model is compiled."""
         now = self.executor.now()
         if self._began is None and self.executor.ready():
-            compiling = all(lane.runner.kernel.compiled and not lane.timed for lane in self._lanes.values())
+            compiling = all(
+                track.runner.kernel.compiled and not track.timed for track in self._tracks.values()
+            )
             if not compiling or now - self._born > _COMPILE_SECONDS:
                 self._began = now
         return (
             inf if self.seconds is None else self.seconds - (0 if self._began is None else now - self._began)
         )
 
-    def _sampled(self) -> tuple[list[_Lane], float]:
-        """Some of the active lanes, and how many each stands for."""
+    def _sampled(self) -> tuple[list[_Track], float]:
+        """Some of the active tracks, and how many each stands for."""
         some = list(islice(self._active, MANY_RUNNERS))
         return some, len(self._active) / max(len(some), 1)
 
     def width(self) -> float:
         """How many tasks could run side by side."""
         some, weight = self._sampled()
-        return weight * sum(lane.runner.width() for lane in some)
+        return weight * sum(track.runner.width() for track in some)
 
     def work_left(self) -> float:
         """Seconds that one worker would still need, as far as is known."""
         total, (some, weight) = 0.0, self._sampled()
-        for lane in some:
-            done, projected = lane.runner.progress()
-            pace = lane if lane.timed > 1 else self._typical or lane
+        for track in some:
+            done, projected = track.runner.progress()
+            pace = track if track.timed > 1 else self._typical or track
             if pace.timed > 1 and projected < inf:
                 total += pace.seconds_for(projected - done)
-            elif pace.timed > 1 and self.seconds is not None and not lane.runner.rule.sequential:
+            elif pace.timed > 1 and self.seconds is not None and not track.runner.rule.sequential:
                 total = inf
             else:  # with nothing to go by, expect about as long again
                 total += 2 * (self.executor.now() - self._born) / len(self._active)
@@ -200,35 +202,35 @@ class Driver:
         while self._post.has_room() and refused < len(self._active):
             if len(self._post) >= pause:
                 return True
-            lane = self._next_lane(was_refused=refused > 0)
-            crowded = self._held >= _WAITING_PER_SLOT * executor.window and lane.queue
+            track = self._next_track(was_refused=refused > 0)
+            crowded = self._held >= _WAITING_PER_SLOT * executor.window and track.queue
             # While one thread compiles, others would only queue for the GIL.
             early = (
-                not lane.timed
-                and lane.queue
-                and lane.runner.kernel.threads
+                not track.timed
+                and track.queue
+                and track.runner.kernel.threads
                 and executor.now() - self._born < _TICK
             )
             slots = max(executor.slots, 1)  # a cluster may have none just now
-            task = None if crowded or early else lane.plan(seconds, slots)
+            task = None if crowded or early else track.plan(seconds, slots)
             refused = 0 if task else refused + 1
             if task:
-                lane.queue.append(entry := _Entry(lane, task))
+                track.queue.append(entry := _Entry(track, task))
                 self._send(entry)
         return False
 
-    def _next_lane(self, was_refused: bool) -> _Lane:
+    def _next_track(self, was_refused: bool) -> _Track:
         """Each in turn. Of many, one keeps its turn until its pace is known, and the others start at that."""
-        lane, are_many = next(iter(self._active)), len(self._lanes) > MANY_RUNNERS
-        keeps_turn = are_many and not (self._typical or was_refused or lane.queue)
+        track, are_many = next(iter(self._active)), len(self._tracks) > MANY_RUNNERS
+        keeps_turn = are_many and not (self._typical or was_refused or track.queue)
         if not keeps_turn:
-            self._active.move_to_end(lane)
-        if are_many and self._typical and not lane.timed:
-            lane.follow(self._typical)
-        return lane
+            self._active.move_to_end(track)
+        if are_many and self._typical and not track.timed:
+            track.follow(self._typical)
+        return track
 
     def _send(self, entry: _Entry, spread: bool = False) -> None:
-        ticket = self._post.submit(entry.lane.runner.kernel, entry.task, spread)
+        ticket = self._post.submit(entry.track.runner.kernel, entry.task, spread)
         entry.tickets.append(ticket)
         entry.sent = self.executor.now()
         self._flying[ticket] = entry
@@ -243,7 +245,7 @@ class Driver:
         if (entry := self._flying.pop(ticket, None)) is None:
             return  # a copy that came second, or work past the stop
         entry.tickets.remove(ticket)
-        lane = entry.lane
+        track = entry.track
         if isinstance(outcome, Lost):
             self._retry(entry, outcome)
         else:
@@ -251,20 +253,20 @@ class Driver:
             entry.outcome = outcome
             self._held += 1
             if isinstance(outcome, Done):
-                lane.time(entry.task.units, outcome.seconds, self.executor.slots)
-                self._typical = lane if lane.timed > 1 else self._typical
+                track.time(entry.task.units, outcome.seconds, self.executor.slots)
+                self._typical = track if track.timed > 1 else self._typical
                 self._adapt()  # before the first look, so that workers start while it imports SciPy
-        while lane.queue and (first := lane.queue[0]).outcome is not None:
-            lane.queue.popleft()
+        while track.queue and (first := track.queue[0]).outcome is not None:
+            track.queue.popleft()
             self._held -= 1
             if isinstance(first.outcome, BaseException):
                 raise first.outcome
-            self._observe(lane.runner, first.task, first.outcome)
-            lane.runner.absorb(first.task, first.outcome.result)
-            if lane.runner.reason or lane.runner.epoch != lane.epoch:
-                self._void(lane)
-            if lane.runner.reason:
-                del self._active[lane]
+            self._observe(track.runner, first.task, first.outcome)
+            track.runner.absorb(first.task, first.outcome.result)
+            if track.runner.reason or track.runner.epoch != track.epoch:
+                self._void(track)
+            if track.runner.reason:
+                del self._active[track]
 
     def _observe(self, runner: AnyRunner, task: AnyTask, done: Done) -> None:
         self.witness.see(runner, task, done)
@@ -282,13 +284,13 @@ class Driver:
         if lost.crash is None or entry.crashes < _CRASHES_TO_BLAME:
             self._send(entry, spread=True)
             return
-        queue = entry.lane.queue
+        queue = entry.track.queue
         at = queue.index(entry)
-        tasks = entry.lane.runner.crashed(entry.task, lost.crash)
+        tasks = entry.track.runner.crashed(entry.task, lost.crash)
         del queue[at]
         for task in reversed(tasks):
             chances = 1 if task.units > 1 else 2  # a single call gets a second, since it is then given up
-            queue.insert(at, smaller := _Entry(entry.lane, task, crashes=_CRASHES_TO_BLAME - chances))
+            queue.insert(at, smaller := _Entry(entry.track, task, crashes=_CRASHES_TO_BLAME - chances))
             self._send(smaller)
 
     def _rescue(self, now: float) -> None:
@@ -297,8 +299,8 @@ class Driver:
         self._nodes = nodes
         if max(nodes, before) < 2:
             return
-        for lane in self._active:
-            for entry in list(lane.queue) if nodes < before else ():
+        for track in self._active:
+            for entry in list(track.queue) if nodes < before else ():
                 entry.copies = 0
         # A copy of a replication that is slow by nature is wasted, so copies mostly wait for idle workers.
         slots, idle = self.executor.slots, self.executor.slots - len(self._flying)
@@ -311,9 +313,9 @@ class Driver:
                 entry.copies, spare = entry.copies + 1, spare - 1
                 self._send(entry, spread=True)
 
-    def _void(self, lane: _Lane) -> None:
-        for entry in lane.queue:
+    def _void(self, track: _Track) -> None:
+        for entry in track.queue:
             self._held -= entry.outcome is not None
             self._recall(entry)
-        lane.queue.clear()
-        lane.epoch = lane.runner.epoch
+        track.queue.clear()
+        track.epoch = track.runner.epoch

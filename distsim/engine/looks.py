@@ -14,8 +14,12 @@ _FIRST_TRACED = 8
 _SPARSE_PER_OCTAVE = 2
 
 
+def between_looks(position: int, per_octave: int) -> int:
+    return 1 << max(position.bit_length() - per_octave.bit_length(), 0)
+
+
 def next_look(position: int, per_octave: int = PER_OCTAVE) -> int:
-    step = 1 << max(position.bit_length() - per_octave.bit_length(), 0)
+    step = between_looks(position, per_octave)
     return (position // step + 1) * step
 
 

@@ -22,6 +22,7 @@ from distsim.models.sampling.calls import OnPoints, normal_places
 from distsim.models.sampling.generator import head_of
 from distsim.models.sampling.points import Points
 from distsim.models.sampling.supply import Family, Recorder
+from distsim.models.splitting import UNNAMED
 from distsim.models.streams import Source, Streams, source
 from distsim.models.values import NUMBERS
 from distsim.stats import Array
@@ -161,7 +162,7 @@ class Model:
                     values.append(value)
                 else:
                     self._append(values, rows, value, calls.ignored)
-                    is_single = rows.names == (self.outputs or ("value",)) and len(rows.names) == 1
+                    is_single = rows.names == (self.outputs or (UNNAMED,)) and len(rows.names) == 1
             except FAULTS as error:
                 is_problem = returned and isinstance(error, InputError)
                 if not is_problem and params.start_copying(error):
@@ -209,10 +210,10 @@ class Model:
 
     def normal_places(self, points: Points, index: int, timeout: float | None) -> Array:
         """Which of the draws from ``rng`` are normal, in a trial call on the points' ordinary stream."""
-        recorder = Recorder(most=points.lane(0).length)
+        recorder = Recorder(most=points.strand(0).length)
         with suppress(*FAULTS):
             self.once(points.streams, index, (), timeout, recorder)
-        return normal_places(recorder.requests[0], points.lane(0))
+        return normal_places(recorder.requests[0], points.strand(0))
 
     def once(
         self,
@@ -373,7 +374,7 @@ def _plain_numbers(value: Any, names: Names | None, outputs: Names | None) -> li
     elif kind is tuple or kind is list:
         numbers = list(value) if names and names == outputs and len(value) == len(names) else []
     elif kind in NUMBERS:
-        numbers = [value] if names and names == (outputs or ("value",)) and len(names) == 1 else []
+        numbers = [value] if names and names == (outputs or (UNNAMED,)) and len(names) == 1 else []
     elif kind is np.ndarray and names and names == outputs and value.shape == (len(names),):
         numbers = value.tolist()
     else:
@@ -396,12 +397,16 @@ def _state_bytes(streams: Streams, indices: Array) -> list[bytes]:
         return [streams.state(int(indices[0]))]
     if len(indices) <= _FEW_CALLS:
         return _few_states(streams, tuple(indices.tolist()))
+    return _many_states(streams, indices)
+
+
+def _many_states(streams: Streams, indices: Array) -> list[bytes]:
     return list(streams.states(indices).view("V40").ravel().tolist())
 
 
 @lru_cache(maxsize=4)  # the scenarios of a sweep ask for the same ones
 def _few_states(streams: Streams, indices: tuple[int, ...]) -> list[bytes]:
-    return list(streams.states(np.array(indices, dtype=np.int64)).view("V40").ravel().tolist())
+    return _many_states(streams, np.array(indices, dtype=np.int64))
 
 
 def _entries(column: Column) -> list[Any]:

@@ -115,7 +115,7 @@ def module(about: dict[str, Any], is_listed: bool, is_importable: bool) -> Modul
 
 def _imported(name: str, file: str) -> ModuleType | None:
     """As much of the module as its file now gives."""
-    if getattr(known := sys.modules.get(name), "__file__", None) == file:
+    if _is_from(known := sys.modules.get(name), file):
         return known
     spec = importlib.util.spec_from_file_location(name, file)
     if spec is None or spec.loader is None:

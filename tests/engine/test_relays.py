@@ -55,16 +55,19 @@ def test_a_crash_is_narrowed_to_its_index(sent):
     assert sent and [(one.index, "crashed" in one.error) for one in result.failures] == [(0, True)]
 
 
-def test_the_driver_goes_on_alone_if_relays_cannot_start(sent, monkeypatch):
+@pytest.mark.parametrize("fault", ["not here", "did not answer"])
+def test_the_driver_goes_on_alone_if_relays_do_not_work(sent, monkeypatch, fault):
     class Broken:
         def __init__(self, remotes, header):
-            raise ImportError("not here")
+            time.sleep(60 if fault == "did not answer" else 0)
+            raise ImportError(fault)
 
         def exchange(self, orders):
             return []
 
     monkeypatch.setattr(relays, "_MOST_DEATHS", 1)
     monkeypatch.setattr(relays, "Relay", Broken)
+    monkeypatch.setattr(relays, "_DEAD_SECONDS", 0.5 if fault == "did not answer" else 60)
     result = distsim.run(slow, n=20, seed=1)
     assert result.n == 20 and warned(result, "relays died")
 

@@ -20,7 +20,7 @@ IDLE = Design(is_after_pilot=True).idle
 
 def table(rows, draws, method="sobol", seed=1, generator=0, **options):
     points = Points(method, Streams(seed), **options)
-    return points.uniforms(rows, points.lane(generator), draws)
+    return points.uniforms(rows, points.strand(generator), draws)
 
 
 def test_the_direction_numbers_give_scipys_points():

@@ -1,1 +1,1 @@
-"""Where tasks run: in this thread, on threads, or on Ray."""
+"""Where tasks run: in this thread, on threads, in worker processes, or on Ray."""

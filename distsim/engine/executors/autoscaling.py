@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 Shape = dict[str, float]  # the resources of one task
 
 ANSWER_SECONDS = 2.0  # allowed for a question to the head
+HEAD = "node:__internal_head__"  # a resource of which the head has 1, in steps of 1e-4
 _RECENT_SECONDS = 15.0  # three of the autoscaler's rounds
 _SECONDS_A_CORE = 30.0  # of work. A node takes a minute or more to boot, and is paid for until it has idled.
 _MOST_TASKS = 2**14  # that one driver can keep busy
@@ -84,7 +85,7 @@ class Demand:
             self._send(self.tasks)
 
     def _find_broker(self) -> Any:
-        on_the_head = {"num_cpus": 0, "resources": {"node:__internal_head__": 0.001}}
+        on_the_head = {"num_cpus": 0, "resources": {HEAD: 0.001}}
         shared = {"name": _BROKER, "namespace": "distsim", "lifetime": "detached", "get_if_exists": True}
         return self._ray.remote(Broker).options(**on_the_head, **shared).remote()
 

@@ -23,7 +23,6 @@ _RELAYED_A_SECOND = 1500  # and of what it can plan and count, if relays move th
 _SHORTEST_RELAYED = 8 * relays.EXCHANGE_SECONDS  # so that the tasks that wait cover an exchange each way
 _RELAY_POLL_SECONDS = 0.01
 _SURVEY_SECONDS = 0.25
-_WHOLE_HEAD = "node:__internal_head__"  # a resource of which the head has 1, in steps of 1e-4
 
 
 def task_seconds(slots: int, is_relayed: bool) -> float:
@@ -72,7 +71,7 @@ class OnRay(Executor):
         self._shape = {name: amount for name, amount in asked.items() if amount}
         self._stack = ExitStack()
         self._done: SimpleQueue[tuple[Any, Any]] = SimpleQueue()
-        self._relays = relays.Relays(self._start_relay, self._done)
+        self._relays = relays.Relays(self._start_relay, lambda actor: self._ray.kill(actor), self._done)
         self._header: dict[str, Any] = {}
         self._running: set[Any] = set()  # holding a reference keeps its result from being dropped
         self._unwanted: set[Any] = set()
@@ -192,7 +191,7 @@ class OnRay(Executor):
         if is_rationed:
             # Just too much for one more to fit. Actors hold a little of it too, so a whole share might never.
             share = (10_000 // (self._shortage.allowed + 1) + 1) / 10_000
-            remote = self._remote.options(resources={_WHOLE_HEAD: share})
+            remote = self._remote.options(resources={autoscaling.HEAD: share})
         ref = remote.remote(self._header, order)
         self._running.add(ref)
         ref.future().add_done_callback(lambda future: self._done.put((ref, future)))

@@ -17,7 +17,8 @@ from distsim.engine.executors.local import drain
 SLOTS_EACH = 500  # at the end of a run, their short tasks then take about half of a relay's time
 FEWEST_SLOTS = 1000  # below which the driver keeps up by itself
 EXCHANGE_SECONDS = 0.25  # short beside a task, and long beside what a call costs the driver
-_MOST_DEATHS = 3
+_DEAD_SECONDS = 60.0  # of silence; Ray takes about half of that to give up on a node
+_MOST_DEATHS = 3  # for each relay
 _SILENT_SECONDS = 5.0  # after which a relay gets no new orders; it may be starting, or cut off
 
 
@@ -77,17 +78,22 @@ class _Line:
 
 
 class Relays:
-    """The driver's side. ``start`` makes an actor. Each ticket goes into ``done`` with its future."""
+    """The driver's side. ``start`` makes an actor, and ``stop`` kills one.
 
-    def __init__(self, start: Callable[[], Any], done: SimpleQueue[tuple[Any, Any]]) -> None:
-        self._start, self._done = start, done
+    Each ticket goes into ``done`` with its future, once it has ended.
+    """
+
+    def __init__(
+        self, start: Callable[[], Any], stop: Callable[[Any], None], done: SimpleQueue[tuple[Any, Any]]
+    ) -> None:
+        self._start, self._stop, self._done = start, stop, done
         self._lines: list[_Line] = []
         self._answering: list[_Line] = []
         self._tickets = count()
-        self._deaths, self.trouble = 0, ""  # since any answered, and the first one's cause
+        self._deaths, self.trouble = 0, ""  # since any brought an outcome, and the first one's cause
 
     def are_hopeless(self, relays: int) -> bool:
-        """Whether all have died again and again, with no answer from any."""
+        """Whether all have died again and again, and none has brought an outcome meanwhile."""
         return self._deaths >= _MOST_DEATHS * max(relays, 1)
 
     def submit(self, message: bytes, spread: bool, relays: int) -> int:
@@ -105,6 +111,8 @@ class Relays:
         for line in list(self._lines):
             if line.answer and line.answer.done():
                 self._take(line, line.answer)
+            elif line.answer and now - line.asked > _DEAD_SECONDS:
+                self._drop(line, f"one did not answer for {_DEAD_SECONDS:g} s")
             if line.tickets and not line.answer:
                 line.call, line.unsent = line.actor.exchange.remote(line.unsent), []
                 line.answer, line.asked = line.call.future(), now
@@ -113,16 +121,25 @@ class Relays:
     def _take(self, line: _Line, answer: Future[Any]) -> None:
         line.answer = None
         if error := answer.exception():
-            self._lines.remove(line)
-            self._deaths += 1
-            self.trouble = self.trouble or str(error)
-        else:
+            self._drop(line, str(error))
+        elif ended := answer.result():
             self._deaths = 0
-        ended = [(ticket, RelayLost()) for ticket in line.tickets] if error else answer.result()
+            self._report(line, ended)
+
+    def _drop(self, line: _Line, why: str) -> None:
+        self._lines.remove(line)
+        self._stop(line.actor)
+        self._deaths, self.trouble = self._deaths + 1, self.trouble or why
+        self._report(line, [(ticket, RelayLost()) for ticket in line.tickets])
+
+    def _report(self, line: _Line, ended: list[_Ended]) -> None:
         for ticket, outcome in ended:
             line.tickets.remove(ticket)
-            future: Future[Any] = Future()
-            (future.set_exception if isinstance(outcome, BaseException) else future.set_result)(outcome)
+            future: Future[bytes] = Future()
+            if isinstance(outcome, BaseException):
+                future.set_exception(outcome)
+            else:
+                future.set_result(outcome)
             self._done.put((ticket, future))
 
     def actors(self) -> list[Any]:

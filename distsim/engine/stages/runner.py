@@ -27,7 +27,7 @@ from distsim.stats import bands
 _PAIRING_BATCHES = 16_384  # up to this many rows, a sweep pairs its scenarios row by row
 _PAIRING_VALUES = 2**21  # or fewer rows, so that a scenario's batches stay near 32 MB
 _MOST_ESTIMATES = 5_000_000  # of a sweep; each takes about 2 kB on its way into the result
-_MOST_POSTPONED = 1024  # values, which a result holds for each look until its trace is drawn
+_MOST_POSTPONED = 1024  # values, which a result then holds for each look
 _CRASH_PIECES = 8  # that a task which kills its worker is cut into, to find the row in a few steps
 
 

@@ -1,7 +1,8 @@
 """Summaries of index ranges, merged in a tree that the indices alone fix.
 
 Floating-point merges are not associative. So rows are reduced in leaves of fixed ranges, and the
-leaves are joined dyadically: however the work was cut up, the same merges happen.
+leaves are joined dyadically: however the work was cut up, the same merges happen. Only a node's
+extremes depend on the cuts, since it may leave out those that earlier rows beat.
 """
 
 from collections.abc import Iterable

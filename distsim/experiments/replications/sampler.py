@@ -81,7 +81,7 @@ class _ReplicationSampler(Sampler[Design]):
         places, points = self._normal_places(guard), self._points(span)
         if points is None or len(places) < 2:
             return None
-        uniforms = points.uniforms(range(PILOT_ROWS), points.lane(0), range(places[-1] + 1))
+        uniforms = points.uniforms(range(PILOT_ROWS), points.strand(0), range(places[-1] + 1))
         return inverted(NORMAL, np.ascontiguousarray(uniforms[:, places]))
 
 
@@ -152,7 +152,7 @@ class BlockSampler(_ReplicationSampler):
         return self.model.trial_block(trials.POINTS.streams, size, timeout, family)
 
     def _normal_places(self, guard: Guard) -> Array:
-        return normal_places(blocks.requests_of_one(self._script(guard)), trials.POINTS.lane(0))
+        return normal_places(blocks.requests_of_one(self._script(guard)), trials.POINTS.strand(0))
 
     def atom(self, setting: Design, index: int) -> tuple[int, int]:
         size = min(max(1 << max(index.bit_length() - 1, 0), _SMALLEST_BLOCK), _LARGEST_BLOCK)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from math import floor
+from math import floor, inf
 
 from distsim.engine import stopping
 from distsim.engine.chains.estimator import ChainEstimator, ChainEvidence
@@ -53,7 +53,8 @@ class TimeAverages(ChainEstimator[Chain]):
                 )
             return reading
         series = _series(evidence.chains, observations=count - warmup * len(evidence.chains))
-        rough = None if evidence.ending or evidence.paired else self._rough(series, rule)
+        is_last = evidence.ending or count >= min(rule.n or inf, rule.budget or inf)
+        rough = None if is_last or evidence.paired else self._rough(series, rule)
         reading = rough or self._exact(series, evidence, rule)
         reading.n = reading.cost = count
         return reading

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from distsim.engine import looks
 from distsim.engine.chains import user_state
 from distsim.engine.chains.sampler import Arrival, ChainSampler, Leg
 from distsim.engine.common_schemas import BATCHES, NAMES
@@ -72,8 +73,7 @@ class SeriesSampler(ChainSampler[Chain]):
 
     def boundary(self, position: int) -> tuple[int, int]:
         """The segment that makes this step. Segments lengthen, but never cross a look."""
-        between_looks = 1 << max(position.bit_length() - LOOKS_PER_OCTAVE.bit_length(), 0)
-        size = min(max(between_looks, _SHORTEST_SEGMENT), _LONGEST_SEGMENT)
+        size = min(max(looks.between_looks(position, LOOKS_PER_OCTAVE), _SHORTEST_SEGMENT), _LONGEST_SEGMENT)
         return position - position % size, position - position % size + size
 
     def __call__(self, work: Leg[Chain], guard: Guard) -> Arrival[Chain]:

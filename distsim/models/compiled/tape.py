@@ -34,11 +34,11 @@ class Needs:
 
 class Tape:
     def __init__(self, points: Points, needs: Needs) -> None:
-        self._points, self._lane, self._needs = points, points.lane(0), needs
-        self._missed = np.zeros(self._lane.length, dtype=np.uint8)  # by draw, a bit for each kind
+        self._points, self._strand, self._needs = points, points.strand(0), needs
+        self._missed = np.zeros(self._strand.length, dtype=np.uint8)  # by draw, a bit for each kind
         self._rows, self._held = range(0), list[Array]()
         self.words = np.zeros(WORDS, dtype=np.int64)
-        self.words[_LENGTH], self.words[_ROTATED_WIDTH] = self._lane.length, points.rotated
+        self.words[_LENGTH], self.words[_ROTATED_WIDTH] = self._strand.length, points.rotated
         self.words[_MISSED] = self._missed.ctypes.data
 
     def load(self, index: int, stop: int) -> int:
@@ -46,7 +46,7 @@ class Tape:
         if index not in self._rows:
             points, width, kinds = self._points, self._needs.width, sorted(self._needs.kinds)
             self._rows = rows = rows_from(index, stop, width * len(kinds) + points.rotated, points, _ENTRIES)
-            uniforms, self._held = points.uniforms(rows, self._lane, range(width)), []
+            uniforms, self._held = points.uniforms(rows, self._strand, range(width)), []
             self.words[_FIRST_ROW] = index
             for kind in kinds:
                 self.words[_WIDTH + kind] = width
@@ -66,7 +66,7 @@ class Tape:
         needs, needed = self._needs, int(np.flatnonzero(self._missed)[-1]) + 1
         needs.kinds |= {kind for kind in KINDS if len(self.missed(kind))}
         if needed > needs.width:
-            needs.width = widened(needs.width, needed, self._lane)
+            needs.width = widened(needs.width, needed, self._strand)
         self._missed[:], self.words[_HAS_MISSED], self._rows = 0, 0, range(0)
         return True
 

@@ -57,7 +57,7 @@ class _Scripted:
     def __init__(self, block: Block, generator: int, ordinary: Ordinary) -> None:
         points, rows = self._points, self._rows = block.points, block.rows
         self._script, self._block, self._ordinary = iter(block.script[generator]), block, ordinary
-        self._lane, self._drawn = points.lane(generator), 0
+        self._strand, self._drawn = points.strand(generator), 0
         has_rotation = points.rotated and not generator
         self._rotated = points.rotated_normals(rows) if has_rotation else np.empty((len(rows), 0))
 
@@ -89,8 +89,8 @@ class _Scripted:
         if kind == NORMAL and (turned := min(count, self._rotated.shape[1])):
             parts.append(self._rotated[:, :turned])
             self._rotated, count = self._rotated[:, turned:], count - turned
-        if draws := range(self._drawn, min(self._drawn + count, self._lane.length)):
-            parts.append(inverted(kind, self._points.uniforms(self._rows, self._lane, draws)))
+        if draws := range(self._drawn, min(self._drawn + count, self._strand.length)):
+            parts.append(inverted(kind, self._points.uniforms(self._rows, self._strand, draws)))
             self._drawn = draws.stop
         return parts
 

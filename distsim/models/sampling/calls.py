@@ -7,7 +7,7 @@ import numpy as np
 
 from distsim.models.sampling import NORMAL
 from distsim.models.sampling.generator import Inverting
-from distsim.models.sampling.points import MOST_CHILDREN, Lane, Points, inverted
+from distsim.models.sampling.points import MOST_CHILDREN, Points, Strand, inverted
 from distsim.models.sampling.supply import Ordinary, Request, Shape, Supply
 from distsim.stats import Array
 
@@ -22,8 +22,8 @@ def rows_from(index: int, stop: int, width: int, points: Points, entries: int = 
     return range(index, min((index // points.group + groups) * points.group, stop))
 
 
-def widened(width: int, needed: int, lane: Lane) -> int:
-    return min(max(needed, int(_SLACK * width) + 1), lane.length)
+def widened(width: int, needed: int, strand: Strand) -> int:
+    return min(max(needed, int(_SLACK * width) + 1), strand.length)
 
 
 class _Tables(dict[int, Any]):
@@ -45,7 +45,7 @@ class _Tape:
     """One generator's coordinates, for replication after replication. No draw depends on its width."""
 
     def __init__(self, points: Points, generator: int, stop: int, widths: dict[int, int]) -> None:
-        self._points, self._generator, self._lane = points, generator, points.lane(generator)
+        self._points, self._generator, self._strand = points, generator, points.strand(generator)
         self._stop, self._widths, self._width = stop, widths, widths.get(generator, 0)
         self._rows, self._tables = range(0), _Tables(np.empty(0))
         self._index = self._start = self._at = self._end = 0
@@ -64,18 +64,18 @@ class _Tape:
     def _load(self) -> None:
         entries = _ENTRIES_OF_A_CHILD if self._generator else ENTRIES
         self._rows = rows_from(self._index, self._stop, self._width, self._points, entries)
-        self._tables = _Tables(self._points.uniforms(self._rows, self._lane, range(self._width)))
+        self._tables = _Tables(self._points.uniforms(self._rows, self._strand, range(self._width)))
 
     def _make_room(self, count: int) -> None:
-        if self._width < self._lane.length:
+        if self._width < self._strand.length:
             drawn = self.drawn
-            self._widths[self._generator] = self._width = widened(self._width, drawn + count, self._lane)
+            self._widths[self._generator] = self._width = widened(self._width, drawn + count, self._strand)
             self._load()
             self._start, self._at, self._end = 0, drawn, self._width
 
     def one(self, kind: int) -> float:
         if (at := self._at) == self._end:
-            if self._width == self._lane.length:
+            if self._width == self._strand.length:
                 return self._ordinary.one(kind)
             self._make_room(1)
             at = self._at
@@ -162,8 +162,8 @@ class OnPoints:
         return tape
 
 
-def normal_places(requests: list[Request], lane: Lane) -> Array:
+def normal_places(requests: list[Request], strand: Strand) -> Array:
     """Which of a generator's draws are normal, if it is asked for these."""
-    counts = [min(prod(request.shape), lane.length) for request in requests]
-    kinds = np.repeat([request.kind for request in requests], counts)[: lane.length]
+    counts = [min(prod(request.shape), strand.length) for request in requests]
+    kinds = np.repeat([request.kind for request in requests], counts)[: strand.length]
     return np.flatnonzero(kinds == NORMAL)

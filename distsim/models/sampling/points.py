@@ -17,7 +17,7 @@ MOST_CHILDREN = 256  # of `spawn` in one replication, each of which holds a tabl
 _CHILDREN_TO_A_POINT = 4  # more would spread each one's draws over later coordinates
 
 
-class Lane(NamedTuple):
+class Strand(NamedTuple):
     """The coordinates of one generator: ``first``, and every ``stride``-th after it."""
 
     point: int  # a replication has several Sobol points, which are shuffled against each other
@@ -45,41 +45,41 @@ class Points:
         """The rows that are made together."""
         return SETS if self.method == SOBOL else 2
 
-    def lane(self, generator: int) -> Lane:
+    def strand(self, generator: int) -> Strand:
         """Generator 0 is ``rng``, and its descendants are numbered in the order of their birth."""
         length = _MOST_SOBOL if self.method == SOBOL else _MOST_MIRRORED
         if not generator:
-            return Lane(0, self.rotated, 1, length)
+            return Strand(0, self.rotated, 1, length)
         point, first = divmod(generator - 1, _CHILDREN_TO_A_POINT)
         share = length // _CHILDREN_TO_A_POINT if self.method == SOBOL else length
-        return Lane(point + 1, first, _CHILDREN_TO_A_POINT, share)
+        return Strand(point + 1, first, _CHILDREN_TO_A_POINT, share)
 
-    def uniforms(self, rows: range, lane: Lane, draws: range) -> Array:
+    def uniforms(self, rows: range, strand: Strand, draws: range) -> Array:
         if rows.step > 1:
             return np.ascontiguousarray(
-                self.uniforms(range(rows.start, rows.stop), lane, draws)[:: rows.step]
+                self.uniforms(range(rows.start, rows.stop), strand, draws)[:: rows.step]
             )
         if not self.idle:
-            return self._at_places(rows, lane, draws)
+            return self._at_places(rows, strand, draws)
         places, origin = batches.places(rows, SETS, self.idle), self.idle[0]
-        table = self._at_places(range(places[0] - origin, places[-1] + 1 - origin), lane, draws)
+        table = self._at_places(range(places[0] - origin, places[-1] + 1 - origin), strand, draws)
         return table if len(table) == len(rows) else np.asarray(table[np.asarray(places) - places[0]])
 
-    def _at_places(self, rows: range, lane: Lane, draws: range) -> Array:
+    def _at_places(self, rows: range, strand: Strand, draws: range) -> Array:
         coordinates, count = kernels()[0], len(draws)
-        dimensions = lane.first + lane.stride * np.arange(draws.start, draws.stop, dtype=np.int64)
+        dimensions = strand.first + strand.stride * np.arange(draws.start, draws.stop, dtype=np.int64)
         first, skipped = divmod(rows.start, self.group)
         table = np.empty((-(-(skipped + len(rows)) // self.group) * self.group, count))
         if count and self.method == SOBOL:
             numbers = coordinates.direction_numbers()
-            coordinates.sobol(table.reshape(-1), self._key, lane.point, first, dimensions, numbers)
+            coordinates.sobol(table.reshape(-1), self._key, strand.point, first, dimensions, numbers)
         elif count:
-            coordinates.mirrored(table, self._key, lane.point, first, dimensions)
+            coordinates.mirrored(table, self._key, strand.point, first, dimensions)
         return table[skipped : skipped + len(rows)]
 
     def rotated_normals(self, rows: range) -> Array:
         """Any rotation of independent normals is as many independent normals."""
-        table = inverted(NORMAL, self.uniforms(rows, Lane(0, 0, 1, self.rotated), range(self.rotated)))
+        table = inverted(NORMAL, self.uniforms(rows, Strand(0, 0, 1, self.rotated), range(self.rotated)))
         kernels()[0].reflect(table, self._mirror)
         return table
 
