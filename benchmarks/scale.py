@@ -109,7 +109,7 @@ class Simulated(Executor):
         self.latency = LATENCY + (LATENCY + relays.EXCHANGE_SECONDS if self.relays_free_at else 0.0)
         self.clock, self.left = 0.0, time.thread_time()
         self.running, self.waiting, self.tickets = [], deque(), count()
-        self.seconds, self.cancelled, self.drawn = {}, set(), {}
+        self.seconds, self.cancelled, self.drawn, self.slowest = {}, set(), {}, {}
 
     @property
     def window(self):
@@ -126,6 +126,7 @@ class Simulated(Executor):
         if span not in self.drawn:  # a copy repeats the same replications, but not the machine's noise
             drawn = self.rng.lognormal(-1.125, 1.5, min(units, 2000))
             self.drawn[span] = self.each * (units + (drawn.mean() - 1) * (units * len(drawn)) ** 0.5)
+            self.slowest[span[0]] = self.each * drawn.max()
         seconds = self.drawn[span] * (1 + self.rng.pareto(3)) / 1.5
         ticket = next(self.tickets)
         self.waiting.append((ticket, self._arrival(ticket), seconds, kernel, task))
@@ -167,8 +168,15 @@ class Simulated(Executor):
         self.cancelled.add(ticket)  # as on Ray, it runs to its end
 
 
-def busy(cores: int, each: float, costs: Costs, tolerance: bool = False, seconds: float = 600.0) -> float:
+class Busy(NamedTuple):
     """The share of the cores' time, from start to end, that went into replications that counted."""
+
+    share: float
+    # If each replication began at once in its turn, on the fastest machine: the slowest must still end.
+    ceiling: float
+
+
+def busy(cores: int, each: float, costs: Costs, tolerance: bool = False, seconds: float = 600.0) -> Busy:
     n = int(cores * seconds / each)
     rule = Rule(atol=1.96 / n**0.5) if tolerance else Rule(n=n)
     estimator = distsim.Replications(lambda rng: 0)._procedure().estimator
@@ -176,15 +184,19 @@ def busy(cores: int, each: float, costs: Costs, tolerance: bool = False, seconds
     runner.start()
     executor = Simulated(cores, each, costs)
     Driver(executor).run([runner], lambda driver: None)
-    counted = sum(took for (start, _), took in executor.seconds.items() if start < runner.progress().done)
-    return counted / (cores * executor.clock)
+    done = runner.progress().done
+    counted = sum(took for (start, _), took in executor.seconds.items() if start < done)
+    ends = (start * each / cores + took / 1.5 for start, took in executor.slowest.items() if start < done)
+    return Busy(counted / (cores * executor.clock), min(done * each / cores / max(ends), 1.0))
 
 
 if __name__ == "__main__":
     costs = measured()
     print(f"Measured: {costs.call * 1e3:.2f} ms a task, or {costs.relayed * 1e3:.2f} ms if relayed.")
-    print("Simulated share of cores busy, ten-minute job:")
-    print(f"{'replication':>12}{'stop':>11}{100:>9}{1000:>9}{10_000:>9}")
+    print("Simulated share of cores busy (and its ceiling), ten-minute job:")
+    print(f"{'replication':>12}{'stop':>11}{100:>16}{1000:>16}{10_000:>16}")
     for mean, stop in ((1e-2, "count"), (1e-2, "tolerance"), (0.1, "count")):
         shares = (busy(cores, mean, costs, stop == "tolerance") for cores in (100, 1000, 10_000))
-        print(f"{mean:10g} s{stop:>11}" + "".join(f"{share:9.1%}" for share in shares), flush=True)
+        print(
+            f"{mean:10g} s{stop:>11}" + "".join("{:8.1%} ({:.1%})".format(*one) for one in shares), flush=True
+        )

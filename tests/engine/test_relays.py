@@ -74,4 +74,4 @@ def test_the_driver_goes_on_alone_if_relays_do_not_work(sent, monkeypatch, fault
 
 def test_simulated_cores_are_kept_busy():
     """A short version of the benchmark, with the costs that it measured."""
-    assert scale.busy(1000, 0.01, scale.Costs(0.0017, 0.0001), seconds=100) > 0.85
+    assert scale.busy(1000, 0.01, scale.Costs(0.0017, 0.0001), seconds=100).share > 0.85
