@@ -140,7 +140,7 @@ def lanes_forced():
         return end, why
 
     def no_trial(router, vectors, kernel, request, scalar, start, stop):
-        vectors.obstacle = None
+        vectors.gain = math.inf
         return start
 
     with (

@@ -4,6 +4,7 @@ import os
 import platform
 import sys
 from typing import NamedTuple
+from unittest import mock
 
 import llvmlite.binding as llvm
 import mm1
@@ -164,16 +165,35 @@ def test_a_long_run_takes_lanes_by_itself_and_a_changed_global_counts():
     [
         (numba.njit(lambda rng: rng.random(3).sum()), "makes an array"),
         (numba.njit(fastmath=True)(lambda rng: rng.random() * 3 + 1), "fastmath"),
+        (numba.njit(lambda rng: np.uint8(300 * rng.random())), "another kind than int64"),
         (numba.njit(lambda rng: np.random.random()), "global generator"),
         (numba.njit(lambda seed: np.random.random()), "takes a seed"),
         (distsim.Replications(mm1.mean_wait, params={"customers": 2}, cost="cpu"), "one call alone"),
         (distsim.SteadyState(mm1.waits, 0.0), "one at a time"),
     ],
 )
-def test_details_say_why_not(model, reason):
-    with lanes_forced():
-        details = distsim.run(model, n=2000, seed=1, workers=1).details
+def test_details_say_why_not(model, reason, monkeypatch):
+    monkeypatch.setattr(choice, "COMPILE_SECONDS", 0.0)
+    details = distsim.run(model, n=2000, seed=1, workers=1).details
     assert details["path"] == "scalar" and reason in details["path_reason"]
+
+
+def test_a_trial_makes_no_call_twice_on_the_scalar_path(monkeypatch):
+    @numba.njit(debug=True)
+    def model(rng, t, z):
+        if rng.random() < 0.01:
+            if z[0] >= 2:
+                raise ValueError("twice")
+            z[0] += 2
+        return math.sqrt(z[0])
+
+    monkeypatch.setattr(choice, "COMPILE_SECONDS", 0.0)
+    monkeypatch.setattr(choice, "_BETWEEN_TRIALS", 0)
+    experiment = distsim.Nested(model, {"z": np.random.default_rng(1).random((50, 2))}, m=5000, t=1)
+    with mock.patch.object(choice, "_are_same", wraps=choice._are_same) as compared:
+        result = distsim.run(experiment, seed=1, workers=1)
+    assert result.n == 5000 and not warned(result, "other bits")
+    assert sum(call.args[0].size for call in compared.call_args_list) > 1000
 
 
 def test_a_trial_catches_other_bits_and_says_so_if_any_counted(monkeypatch):

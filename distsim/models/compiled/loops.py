@@ -6,7 +6,6 @@ machine, and afterwards comes from Numba's disk cache for every model of that si
 
 import inspect
 import random
-import threading
 from collections.abc import Callable
 from functools import cache
 from hashlib import sha256
@@ -18,6 +17,7 @@ import numba
 import numpy as np
 from numba import literal_unroll, types
 from numba.core import cgutils, imputils
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import NativeValue, intrinsic, models, overload, register_jitable, register_model, unbox
 
 from distsim.models import streams
@@ -307,12 +307,13 @@ def _sources(body: Callable[..., Any]) -> list[Path]:
 
 
 _built: dict[tuple[Any, ...], Any] = {}
-_building = threading.Lock()
 
 
 def compiled(body: Callable[..., Any], kinds: tuple[Any, ...]) -> Any:
     """What Numba makes of ``body`` for exactly these types."""
-    with _building:
+    if (body, kinds) in _built:
+        return _built[body, kinds]
+    with global_compiler_lock:  # a lock of our own would be taken both before and after this one
         if (body, kinds) not in _built:
             _allow_helpers(inspect.getmodule(body))
             stamp = sha256(repr(kinds).encode() + b"".join(file.read_bytes() for file in _sources(body)))

@@ -118,7 +118,7 @@ class Reader:
             return kind, context.get_constant_generic(builder, kind, next(self._texts))
         if isinstance(kind, types.NoneType | types.Dispatcher):
             return kind, context.get_dummy_value()
-        raise Unsuitable("a parameter is no number, string, array or tuple")
+        raise Unsuitable(f"it has a parameter of the type {kind}")
 
     def _item(self, kind: Any, address: Any) -> Any:
         pointer = self._builder.bitcast(address, self._context.get_data_type(kind).as_pointer())

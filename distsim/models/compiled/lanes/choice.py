@@ -40,10 +40,14 @@ class _Vectors:
     """A model's kernel for one plan, and how it has fared."""
 
     kernel: Kernel | None
-    obstacle: str | None = _SLOWER  # why calls do not go to it now
-    gain: float | None = None  # in the recent trials
+    refusal: str | None = None  # why there is none
+    given_up_for: str | None = None  # why it gave up a group in the last trial
+    gain: float = 0.0  # in the recent trials
     next_trial: float = 0.0  # in the model's seconds
     was_used: bool = False
+
+    def is_chosen(self) -> bool:
+        return self.gain > 1 and not self.refusal
 
 
 class Record:
@@ -90,8 +94,7 @@ class Router:
 
     def __init__(self, record: Record, notes: set[str]) -> None:
         self._record, self._notes = record, notes
-        self._given_up_until = 0  # after a failure in a group, the scalar path goes on with the rest of it
-        self._last_obstacle = ""
+        self._scalar_until = 0  # the end of the last group that was given up, inside which a call may fail
 
     def make(self, request: Request, scalar: Scalar, start: int, stop: int) -> bool:
         """As ``scalar`` does. Whatever the model raises comes from there."""
@@ -101,18 +104,21 @@ class Router:
         vectors = record.vectors(request) if stop - start >= WIDTH else None
         began = cpu_clock()
         try:
-            if vectors and vectors.kernel and record.seconds >= vectors.next_trial:
-                start = self._trial(vectors, vectors.kernel, request, scalar, start, stop)
-            if vectors and vectors.kernel and not vectors.obstacle:
-                vectors.was_used = True
-                paths.take(Path(True, f"{WIDTH} replications at once, in {registers()} registers"))
-                return self._on_lanes(vectors.kernel, request, scalar, start, stop)
-            paths.take(Path(False, vectors.obstacle) if vectors and vectors.obstacle else self._too_short())
+            if vectors and (kernel := vectors.kernel):
+                if record.seconds >= vectors.next_trial:
+                    start = self._trial(vectors, kernel, request, scalar, start, stop)
+                if vectors.is_chosen():
+                    vectors.was_used = True
+                    paths.take(Path(True, f"{WIDTH} replications at once, in {registers()} registers"))
+                    return self._on_lanes(kernel, request, scalar, start, stop)
+            paths.take(self._why_not(vectors))
             return self._on_scalar_path(scalar, start, stop)
         finally:
             record.seconds += cpu_clock() - began
 
-    def _too_short(self) -> Path:
+    def _why_not(self, vectors: _Vectors | None) -> Path:
+        if vectors:
+            return Path(False, vectors.refusal or vectors.given_up_for or _SLOWER)
         return paths.TOO_SHORT if self._record.seconds < COMPILE_SECONDS else paths.TOO_FEW
 
     def _on_scalar_path(self, scalar: Scalar, start: int, stop: int) -> bool:
@@ -124,37 +130,45 @@ class Router:
     def _on_lanes(self, kernel: Kernel, request: Request, scalar: Scalar, start: int, stop: int) -> bool:
         words = request.words()
         while start < stop:
-            if start >= self._given_up_until:
-                start, obstacle = kernel.run(words, start, stop)
-                self._given_up_until, self._last_obstacle = start + WIDTH, obstacle or self._last_obstacle
-            end = min(self._given_up_until, stop)
-            if start < end:
+            if not self._scalar_until - WIDTH < start < self._scalar_until:
+                start, _ = kernel.run(words, start, stop)
+                self._scalar_until = start + WIDTH
+            if start < (end := min(self._scalar_until, stop)):
                 scalar(start, end)
             start = end
-        self._given_up_until = 0
         return True
 
     def _trial(
         self, vectors: _Vectors, kernel: Kernel, request: Request, scalar: Scalar, start: int, stop: int
     ) -> int:
-        """Returns where its calls end."""
+        """Returns where its calls end. The scalar path comes last, so that its results stay."""
         record = self._record
         wanted = _TRIAL_SECONDS / max(record.scalar_seconds_each, 1e-9)
         end = start + int(min(max(wanted, WIDTH), stop - start)) // WIDTH * WIDTH
-        began = cpu_clock()
+        began, (is_made, vectors.given_up_for) = cpu_clock(), _attempt(kernel, request, start, end)
+        seconds, made = cpu_clock() - began, request.out[:, start:end].copy()
+        vectors.next_trial = record.seconds + _BETWEEN_TRIALS * seconds  # in case a call fails
         self._on_scalar_path(scalar, start, end)
-        scalar_seconds, expected = cpu_clock() - began, request.out[:, start:end].copy()
-        began, self._given_up_until, self._last_obstacle = cpu_clock(), 0, ""
-        self._on_lanes(kernel, request, scalar, start, end)
-        seconds = max(cpu_clock() - began, 1e-9)
-        # One trial may be unlucky, so it has half the say.
-        vectors.gain = (scalar_seconds / seconds * (vectors.gain or scalar_seconds / seconds)) ** 0.5
-        vectors.obstacle = None if vectors.gain > 1 else self._last_obstacle or _SLOWER
-        vectors.next_trial = record.seconds + _BETWEEN_TRIALS * max(scalar_seconds, seconds)
-        if not _are_same(expected, request.out[:, start:end]):
-            request.out[:, start:end], vectors.kernel, vectors.obstacle = expected, None, _DIFFERED
+        scalar_seconds = record.scalar_seconds_each * (end - start)
+        vectors.next_trial = record.seconds + _BETWEEN_TRIALS * max(seconds, scalar_seconds)
+        gain = scalar_seconds / max(seconds + scalar_seconds * (1 - is_made.mean()), 1e-9)
+        vectors.gain = (
+            gain * (vectors.gain or gain)
+        ) ** 0.5  # one trial may be unlucky, so it has half the say
+        if not _are_same(made[:, is_made], request.out[:, start:end][:, is_made]):
+            vectors.kernel, vectors.refusal = None, _DIFFERED
             self._notes.update([_WARNING] if vectors.was_used else [])
         return end
+
+
+def _attempt(kernel: Kernel, request: Request, start: int, stop: int) -> tuple[Array, str | None]:
+    """Which of these calls lanes can make, and why they gave any group up."""
+    is_made, words, at, why = np.ones(stop - start, dtype=bool), request.words(), start, None
+    while at < stop:
+        at, obstacle = kernel.run(words, at, stop)
+        is_made[at - start : at - start + WIDTH], why = False, obstacle or why
+        at += WIDTH
+    return is_made, why
 
 
 def _are_same(a: Array, b: Array) -> bool:

@@ -40,7 +40,7 @@ def obstacle(callee: str) -> str | None:
     if is_ours or is_exact(callee) or is_idle(callee) or _PURE.fullmatch(callee):
         return None
     if callee.startswith(("NRT_", "numba_list", "numba_dict")):
-        return "it makes an array, a list or a dict"
+        return "it or one of its draws makes an array, a list or a dict"
     if callee.startswith("llvm.mem"):
         return "it writes to an array or to other memory"
     if callee.startswith("numba_get_") and "random" in callee:

@@ -1,4 +1,8 @@
-"""Calls of the C library's mathematics, kept exactly as the scalar path makes them."""
+"""Calls of the C library's mathematics, kept exactly as the scalar path makes them.
+
+While LLVM optimises, ``@llvm.log.f64`` is ``@hidden.llvm.log.f64``, of which it knows nothing. The name is
+put back just before machine code is made.
+"""
 
 import re
 
@@ -7,9 +11,12 @@ from distsim.models.compiled.lanes.program import Unsuitable
 # The C library rounds these in its own way, so each lane calls it.
 _ROUNDED = (
     r"exp|exp2|exp10|expm1|log|log2|log10|log1p|pow|powi|a?(?:sin|cos|tan)h?|atan2|sincos|hypot|cbrt|erfc?"
-    r"|[lt]?gamma|sqrt|fmod|remainder|ldexp|nextafter|rint|round|floor|ceil|trunc"
+    r"|[lt]?gamma|fmod|remainder|ldexp|nextafter"
 )
-_LIBRARY = rf"llvm\.(?:{_ROUNDED})(?:\.[fi]\d+)+|(?:numba_)?(?:{_ROUNDED})f?|_?hypotf?|atan2_fixed"
+_BY_C_NAME = "sqrt|rint|round|floor|ceil|trunc"  # under LLVM's names, they have exact vector forms
+_LIBRARY = (
+    rf"llvm\.(?:{_ROUNDED})(?:\.[fi]\d+)+|(?:numba_)?(?:{_ROUNDED}|{_BY_C_NAME})f?|_?hypotf?|atan2_fixed"
+)
 _FAST_MATH = re.compile(r"= (?:tail )?\w+ (?:nnan |ninf )*(?:fast|reassoc|contract|arcp|afn|nsz) ")
 HIDDEN = "hidden."
 _TRIGONOMETRY = re.compile(rf"@{HIDDEN}llvm\.(?P<name>sin|cos)\.f(32|64)\(\w+ (?P<angle>%[^)]+)\)")
@@ -69,4 +76,6 @@ def reveal(code: str) -> str:
 
 def refuse_fast_math(code: str) -> None:
     if _FAST_MATH.search(code):
-        raise Unsuitable("it uses fastmath, under which lanes would give other bits")
+        raise Unsuitable(
+            "it or a function that it calls has fastmath, under which lanes would give other bits"
+        )

@@ -2,6 +2,9 @@
 
 Blocks that all lanes enter together keep their jumps. The others run one after another in the flow's order,
 each under the mask of the lanes that have come to it, and a masked loop goes round while any lane is in it.
+
+In ``y = a if x > 0 else b``, the first arm leaves ``a`` for all the lanes at the block where the arms meet.
+The second blends ``b`` in under its mask. An arm that no lane enters is skipped.
 """
 
 from distsim.models.compiled.lanes.divergence import Divergence

@@ -45,7 +45,7 @@ def blocks_of(function: Any) -> list[Block]:
         for place, instruction in enumerate(block.instructions):
             if str(instruction.type) != "void":
                 instruction.name = f"value{number}_{place}"
-    lines = (line.strip() for line in str(function).splitlines() if line.startswith("  "))
+    lines = (line.strip() for line in str(function).splitlines() if re.match("  [^ ]", line))
     return [
         _block(block.name, [_instruction(one, next(lines)) for one in block.instructions])
         for block in function.blocks

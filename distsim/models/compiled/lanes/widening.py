@@ -17,10 +17,11 @@ NO_VECTOR_FORM = "it does something with a random value that has no vector form"
 _NUMBER = r"(i\d+|double|float|ptr)"
 _HAS_VECTORS = re.compile(rf"{_NUMBER}|\{{ {_NUMBER}(, {_NUMBER})* \}}")
 _OWN_NAME = re.compile(r"%value\w+")
+_POINTEE = re.compile(r"^getelementptr(?: inbounds| nusw| nuw)* (.*?), ptr (?:[%@]|null|\w+ )")
 _ARITHMETIC = {"add", "sub", "mul", "and", "or", "xor", "fadd", "fsub", "fmul", "fdiv", "frem"}
 _DIVISIONS, _SHIFTS = {"sdiv", "udiv", "srem", "urem"}, {"shl", "lshr", "ashr"}
 _CASTS = {
-    *("trunc", "zext", "sext", "fptrunc", "fpext", "fptosi", "fptoui", "sitofp", "uitofp"),
+    *("trunc", "zext", "sext", "fptrunc", "fpext", "fptosi", "sitofp", "uitofp"),
     *("bitcast", "ptrtoint", "inttoptr"),
 }
 _TO_DOUBLE = {("sitofp", "i64", "double"), ("uitofp", "i64", "double")}
@@ -119,6 +120,9 @@ class Widener:
             return f"{opcode} {predicate} {self._typed(operands[0])}, {self.vector(operands[1])}"
         if (opcode, operands[0].type, one.result.type) in _TO_DOUBLE and not self._helpers.converts_integers:
             return f"call {wide} {self._helpers.to_double(opcode == 'sitofp')}({self._typed(operands[0])})"
+        if opcode == "fptoui" or (opcode == "fptosi" and one.result.type != "i64"):
+            # Out of range, a scalar wraps around where a vector may not.
+            raise Unsuitable("it turns a random float into an integer of another kind than int64")
         if opcode in _CASTS:
             return f"{opcode} {self._typed(operands[0])} to {wide}"
         if opcode in ("fneg", "freeze", "select") and not wide.startswith("{"):
@@ -126,8 +130,7 @@ class Widener:
         if opcode == "extractvalue":
             return f"extractvalue {self._typed(operands[0])}, {one.text.split()[-1]}"
         if opcode == "getelementptr":
-            pointee = re.sub(r"^getelementptr( inbounds| nusw| nuw)* ", "", one.text)
-            pointee = pointee[: pointee.rindex(", ptr " + operands[0].text.replace('"', "")[:1])]
+            pointee = _POINTEE.findall(one.text)[0]
             return f"getelementptr {pointee}, {', '.join(map(self._mixed, operands))}"
         if opcode == "load" and not wide.startswith("{"):
             gather = self._helpers.gather(one.result.type)
