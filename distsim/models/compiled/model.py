@@ -1,23 +1,22 @@
 """The tuned path: a Numba model called from a compiled loop, without the GIL."""
 
 import sys
-import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numba
 import numpy as np
 from numba import types
 from numba.core.compiler_lock import global_compiler_lock
-from numba.core.errors import NumbaError
 
 from distsim.errors import Failure, InputError
 from distsim.models import guard, outputs, paths
-from distsim.models.calls import Calls, Column, like, mapped
+from distsim.models.calls import Calls, mapped
 from distsim.models.compiled import checked_draws, forms, inverted_draws, loops, sums  # noqa: F401  (they register)
+from distsim.models.compiled.entries import Entries, Entry, kind_of
 from distsim.models.compiled.forms import Form, Pattern
 from distsim.models.compiled.inline_rng import STREAM, TAPED
 from distsim.models.compiled.lanes import choice
@@ -30,7 +29,6 @@ from distsim.models.paths import Path
 from distsim.models.sampling import NORMAL
 from distsim.models.sampling.points import Points
 from distsim.models.sampling.supply import Family
-from distsim.models.sharing import read_only
 from distsim.models.streams import Source, Streams, source
 from distsim.stats import Array
 
@@ -39,21 +37,6 @@ _NO_KEYS = numba.typeof(tuple(forms.NO_PATTERN))
 _LINES_FOR_A_TRACEBACK = 2_000_000
 _MOST_TRACED = 3  # failures in one batch of calls; each traceback costs a run in Python
 _ONE_AT_A_TIME = Path(False, "this kind of run makes its calls one at a time")
-_compiling = threading.Lock()
-_array_kinds: dict[Any, Any] = {}
-
-
-class _Entry(NamedTuple):
-    kind: loops.EntryType
-    address: int
-    argument_kinds: Any
-    fixed: dict[int, Any]  # the parameters, by their place among the arguments
-    returns: Any
-    compiled: Any  # what Numba made of the model
-
-    def arguments(self, varying: Sequence[Any]) -> tuple[Any, ...]:
-        rest = iter(varying)
-        return tuple(self.fixed[k] if k in self.fixed else next(rest) for k in range(len(self.kind.modes)))
 
 
 @dataclass
@@ -63,7 +46,7 @@ class _Batch:
     calls: Calls
     rows: Rows
     form: Form | None
-    entry: _Entry
+    entry: Entry
     varying: Sequence[Any]
     run: Callable[..., Any]
     tape: Tape | None
@@ -75,7 +58,7 @@ class CompiledModel(Model):
 
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
-        self._entries: dict[Any, _Entry] = {}
+        self._entries = Entries(self.function, self.signature, self.values)
         self._loops: dict[Any, Callable[..., Any]] = {}
         self._forms: dict[Any, Form] = {}  # by the type returned
         self._needs: dict[tuple[str, int], Needs] = {}  # by the method and the number of rotated draws
@@ -87,67 +70,9 @@ class CompiledModel(Model):
     def threads(self) -> bool:
         return not self._dispatcher.targetoptions.get("parallel")  # that has threads of its own
 
-    def _entry(
-        self, leading: Sequence[Any], named: Mapping[str, Column], mode: str, rng: Any = STREAM
-    ) -> _Entry:
-        """Compile the model for these arguments. ``mode`` is "i" if they hold one entry for each call."""
-        try:
-            key = (rng, mode, tuple(named), *(_kind(value) for value in (*leading, *named.values())))
-        except (ValueError, NumbaError) as error:
-            raise InputError(f"A compiled model takes numbers, arrays and tuples of them: {error}") from None
-        if key not in self._entries:
-            with _compiling:
-                try:
-                    self._entries[key] = self._compile(rng, key[3:], len(leading), list(named), mode)
-                except NumbaError as error:
-                    raise InputError(f"Numba cannot compile {self.signature.label}.\n{error}") from None
-        return self._entries[key]
-
-    def _compile(
-        self, rng: Any, varying: tuple[Any, ...], lead: int, named: list[str], mode: str, copy: bool = False
-    ) -> _Entry:
-        kinds, modes, fixed = list(varying[:lead]), mode * lead, {}
-        values = self.signature.defaults | self.values
-        for name in self.signature.names:
-            if name in named:
-                kinds.append(varying[lead + named.index(name)])
-                modes += mode
-                continue
-            fixed[len(kinds)] = value = _parameter(name, values[name], copy)
-            kinds.append(_kind(value))
-            mutable = isinstance(value, numba.typed.List | numba.typed.Dict)
-            modes += "c" if mutable or (copy and isinstance(value, np.ndarray)) else "="
-        first = types.int64 if self.signature.seeded else rng
-        formals = (first, *(loops.entry_of(k) if m == "i" else k for k, m in zip(kinds, modes, strict=True)))
-        try:
-            result = self._overload(formals)
-        except NumbaError:
-            if copy or not any(isinstance(value, np.ndarray) for value in fixed.values()):
-                raise
-            return self._compile(rng, varying, lead, named, mode, copy=True)  # it may write to an array
-        returns = result.signature.return_type
-        # A named tuple is laid out like a plain one, and only the plain one can be cached.
-        bare = types.BaseTuple.from_types(list(returns)) if isinstance(returns, types.BaseTuple) else returns
-        kind = loops.EntryType(bare if mode == "i" else returns, tuple(result.signature.args), modes)
-        address = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
-        return _Entry(kind, address, types.BaseTuple.from_types(kinds), fixed, returns, result)
-
-    def _overload(self, formals: tuple[Any, ...]) -> Any:
-        dispatcher = self._dispatcher
-        if dispatcher._can_compile:
-            if formals not in dispatcher.overloads:
-                dispatcher.compile(formals)
-            return dispatcher.overloads[formals]
-        fit = dispatcher.typingctx.resolve_overload(
-            dispatcher.py_func, dispatcher.nopython_signatures, formals, {}
-        )
-        if fit is None:
-            raise NumbaError(f"None of its declared signatures takes {formals}. Leave the signature out.")
-        return dispatcher.overloads[fit.args]
-
     def _run(
         self,
-        entry: _Entry,
+        entry: Entry,
         stream: tuple[Source, Streams, Tape | None],
         varying: Sequence[Any],
         pattern: Pattern,
@@ -164,7 +89,7 @@ class CompiledModel(Model):
         if slot not in self._loops:
             checked = _NO_KEYS if pattern.keys is None else numba.typeof(tuple(pattern))
             caller = types.Tuple([entry.kind, _WORDS, _WORDS, entry.argument_kinds, checked])
-            self._loops[slot] = loops.build(body, (caller, *map(_kind, args)))
+            self._loops[slot] = loops.build(body, (caller, *map(kind_of, args)))
         return self._loops[slot]((entry.address, held.handle, words, arguments, tuple(pattern)), *args)
 
     def _rows(self, calls: Calls, limits: Guard) -> Rows:
@@ -173,7 +98,7 @@ class CompiledModel(Model):
         lead, count = len(calls.leading), len(calls.indices)
         tape = self._tape(calls.points) if calls.points else None
         by_name = dict(zip(named, varying[lead:], strict=True))
-        entry = self._entry(varying[:lead], by_name, "i", TAPED if tape else STREAM)
+        entry = self._entries.of(varying[:lead], by_name, "i", TAPED if tape else STREAM)
         if self.signature.seeded:
             calls.streams.integers(calls.indices[-1:])  # refuses an index that has no seed of its own
         form, began = self._form(entry.returns), cpu_clock()
@@ -189,7 +114,7 @@ class CompiledModel(Model):
             rows.data[:, [failure.index - calls.start for failure in rows.failures if limits.skip]] = np.nan
         return self._with_time(rows, slice(None), (cpu_clock() - began) / count)
 
-    def _router(self, entry: _Entry, rows: Rows, limits: Guard) -> choice.Router | None:
+    def _router(self, entry: Entry, rows: Rows, limits: Guard) -> choice.Router | None:
         if self.signature.seeded:
             reason = "it takes a seed, and draws from generators of its own"
         elif limits.timeout or self.timed:
@@ -317,7 +242,10 @@ class CompiledModel(Model):
         return Failure(failure.index, failure.error, found[0].traceback) if same else failure
 
     def normal_places(self, points: Points, index: int, timeout: float | None) -> Array:
-        entry, tape = self._entry([], {}, "i", TAPED), Tape(points, Needs())  # with no tables, it misses all
+        entry, tape = (
+            self._entries.of([], {}, "i", TAPED),
+            Tape(points, Needs()),
+        )  # with no tables, it misses all
         with source(points.streams) as held, guard.watched(np.zeros(1), timeout), suppress(*FAULTS):
             self._run(entry, (held, points.streams, tape), [], forms.NO_PATTERN, loops.one, index, 0)
         return tape.missed(NORMAL)
@@ -334,14 +262,14 @@ class CompiledModel(Model):
         assert family is None
         paths.take(_ONE_AT_A_TIME)
         copies = {name: np.array(named[name], order="C") for name in self.signature.names if name in named}
-        entry, varying = self._entry(leading, copies, "="), (*leading, *copies.values())
+        entry, varying = self._entries.of(leading, copies, "="), (*leading, *copies.values())
         with source(streams) as held, guard.watched(np.zeros(1), timeout):
             return self._run(entry, (held, streams, None), varying, forms.NO_PATTERN, loops.one, index, 0)
 
     def loop(
         self, body: Callable[..., Any], streams: Streams, point: Array, limits: Guard, *args: Any
     ) -> Any:
-        entry = self._entry([point], {}, "i")
+        entry = self._entries.of([point], {}, "i")
         paths.take(_ONE_AT_A_TIME)
         if not forms.is_flat(entry.returns):
             raise InputError(f"{self.signature.label} must return a number, a tuple or a 1-D array.")
@@ -349,35 +277,6 @@ class CompiledModel(Model):
             return self._run(entry, (held, streams, None), [point], forms.NO_PATTERN, body, *args)
 
 
-def _kind(value: Any) -> Any:
-    """``numba.typeof``, which is slow enough to matter in a run of milliseconds."""
-    if type(value) is float or (type(value) is int and abs(value) < 2**63):
-        return types.float64 if type(value) is float else types.int64
-    if type(value) is not np.ndarray:
-        return numba.typeof(value)
-    key = value.dtype, value.ndim, value.flags.num
-    return _array_kinds.get(key) or _array_kinds.setdefault(key, numba.typeof(value))
-
-
 def _writable(column: Array) -> Array:
     """A row of a 2-D column goes to the model as a view, which it may change."""
     return np.array(column, order="C") if column.ndim > 1 else np.require(column, requirements=["C", "W"])
-
-
-def _parameter(name: str, value: Any, copy: bool) -> Any:
-    if isinstance(value, list):
-        numeric = all(isinstance(item, int | float | list) for item in value)
-        even = len({len(item) if isinstance(item, list) else -1 for item in value}) <= 1
-        value = np.array(value) if numeric and even else tuple(value)
-    if isinstance(value, np.ndarray):
-        value = np.array(value, order="C") if copy else read_only(value)
-    elif isinstance(value, tuple):
-        value = like(value, (_parameter(name, item, False) for item in value))
-    try:
-        _kind(value)
-    except (ValueError, NumbaError):
-        raise InputError(
-            f"The parameter {name!r} is a {type(value).__name__}, which a compiled model cannot take. "
-            "Pass numbers, strings, arrays or tuples."
-        ) from None
-    return value
