@@ -154,7 +154,8 @@ def lanes_forced():
 def both_ways(function, params, count=1000, sampling=None, outputs=None, **named):
     """The bits on the scalar path and on lanes, the share of the calls that lanes made, and the reason."""
     model, points = bind(function, params, ("rng",), outputs), sampling and Points(sampling, Streams(2))
-    calls = Calls(Streams(1), np.arange(count), named=named, points=points)
+    indices = range(count) if sampling or count % 2 else np.arange(count)[::-1]
+    calls = Calls(Streams(1), indices, named=named, points=points)
     with mock.patch.object(choice, "COMPILE_SECONDS", math.inf):
         scalar = model._rows(calls, Guard(skip=True))
     with lanes_forced() as made:

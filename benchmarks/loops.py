@@ -53,7 +53,7 @@ def drjit() -> None:
     )
 
 
-def vectorized(n: int = 2**24) -> None:
+def vectorized(n: int = 2**25) -> None:
     """It comes first, since a compiled model's run leaves a faster reduction behind for every model."""
     for name, quantiles, peer in (
         ("Vectorized European call: time over a loop's", None, peers.numpy_loop),

@@ -2,7 +2,10 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, cast
+
+import numpy as np
 
 from distsim.models.sampling.points import Points
 from distsim.models.streams import Streams
@@ -25,12 +28,19 @@ class Calls:
     """Calls to make. Call i uses the stream ``indices[i]`` and the i-th entry of each array."""
 
     streams: Streams
-    indices: Array
+    indices: Array | range  # with a step of 1
     start: int = 0  # what the first call is numbered in failures
     leading: Sequence[Array] = ()
     named: Mapping[str, Column] = field(default_factory=dict)
     ignored: tuple[str, ...] = ()  # outputs that may be anything, None and NaN too; they come back as 0
     points: Points | None = None  # to draw from before the streams; the indices must then be consecutive
+
+    @cached_property
+    def index_array(self) -> Array:
+        """A range is written out only if it must be, which takes a third of a short compiled call's time."""
+        if isinstance(self.indices, range):
+            return np.arange(self.indices.start, self.indices.stop, dtype=np.int64)
+        return np.ascontiguousarray(self.indices, dtype=np.int64)
 
     def only(self, i: int) -> "Calls":
         named = {name: mapped(lambda one: one[i : i + 1], column) for name, column in self.named.items()}

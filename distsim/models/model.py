@@ -184,7 +184,7 @@ class Model:
         """For each call: its first argument, the positional ones after that, and the named ones' values."""
         leading = zip(*map(_entries, calls.leading), strict=True) if calls.leading else repeat(())
         named = zip(*map(_entries, calls.named.values()), strict=True) if calls.named else repeat(())
-        return zip(self._firsts(calls.streams, calls.indices, calls.points), leading, named, strict=False)
+        return zip(self._firsts(calls.streams, calls.index_array, calls.points), leading, named, strict=False)
 
     def _append(self, values: "array[float]", rows: Rows, value: Any, ignored: Names) -> None:
         """The first outputs that a call gives become the names of the rows."""

@@ -23,15 +23,19 @@ _VALUES_IN_CACHE = 2**15  # of a block of lone outputs, whose powers then stay i
 _SMALLEST_SUM, _LARGEST_SUM = 1e-150, 1e150  # of squares; beyond these, fourth powers are not floats
 
 
-# From rows, their centres, and each product's factors as `Products.factors` has them: the products' sums.
-ProductSums = Callable[[Array, Array, Array], Array]
-_compiled_sums: ProductSums | None = None
+class Compiled(NamedTuple):
+    """Faster routines with the same bits. They take Numba, which is too slow to import for them alone."""
+
+    product_sums: Callable[[Array, Array, Array], Array]  # from rows, their centres and `Products.factors`
+    about: Callable[..., Array]  # from a new centre, a mean, the sums about it, the factors and the parts
 
 
-def sum_products_with(routine: ProductSums) -> None:
-    """A faster one with the same bits. It takes Numba, which is too slow to import for this alone."""
-    global _compiled_sums
-    _compiled_sums = routine
+_compiled: Compiled | None = None
+
+
+def use(routines: Compiled) -> None:
+    global _compiled
+    _compiled = routines
 
 
 class Moments(NamedTuple):
@@ -95,8 +99,10 @@ class Basis:
             total = np.add.reduce(data, axis=1)
             mean = np.where(low == high, low, total / counts)
             sums[0] = n
-            if _compiled_sums and defined is None:
-                sums[1:] = _compiled_sums(np.ascontiguousarray(data), mean, self._products.factors[1:])
+            if _compiled and defined is None:
+                sums[1:] = _compiled.product_sums(
+                    np.ascontiguousarray(data), mean, self._products.factors[1:]
+                )
             else:
                 self._sum_linked(sums, data, mean, defined)
                 self._sum_lone(sums, data, mean, defined)
@@ -146,6 +152,10 @@ class Basis:
 
     def _about(self, centre: Array, a: Moments, b: Moments) -> Array:
         """The sums of both about another centre, by the binomial theorem."""
+        if _compiled:
+            tables = self._products.factors, self._products.parts
+            of_a, of_b = (_compiled.about(centre, one.mean, one.sums, *tables) for one in (a, b))
+            return np.asarray(of_a + of_b)
         shifts = np.zeros((2, self.width + 1))
         shifts[0, :-1], shifts[1, :-1] = a.mean - centre, b.mean - centre
         by_factor = shifts.take(self._products.factors.T, axis=1)

@@ -22,11 +22,17 @@ seeds = st.integers(0, 2**32)
 @given(seeds, st.integers(1, 4), st.integers(1, 300) | st.integers(300, 70_000), st.booleans())
 def test_the_compiled_moments_have_numpys_bits(seed, width, n, linked):
     data = np.random.default_rng(seed).lognormal(size=(width, n))
-    basis = moments.basis(width, groups=(tuple(range(min(width, 3))),) if linked else ())
-    assert moments._compiled_sums is sums.of_products
-    compiled = basis.reduce(data)
-    with mock.patch.object(moments, "_compiled_sums", None):
-        assert basis.reduce(data).sums.tobytes() == compiled.sums.tobytes()
+    groups, undefined = (tuple(range(min(width, 3))),) if linked else (), (0,) if seed % 3 == 0 else ()
+    basis = moments.basis(width, groups, undefined=undefined)
+
+    def made():
+        first = basis.reduce(data)
+        return first.sums.tobytes(), basis.merge(first, basis.reduce(data[:, ::3] + 1)).sums.tobytes()
+
+    assert moments._compiled == (sums.of_products, sums.about)
+    compiled = made()
+    with mock.patch.object(moments, "_compiled", None):
+        assert made() == compiled
 
 
 @given(seeds, st.lists(st.integers(1, 3000), min_size=2, max_size=6), st.sampled_from([0, 1, 9]))

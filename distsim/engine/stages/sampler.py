@@ -20,6 +20,8 @@ from distsim.stats import tails
 # arrays would then be faulted in anew each time, which takes longer than filling them. This is never used.
 np.empty(2**23, dtype=np.uint8)
 
+_WORTH_MERGING = 64  # extremes of one leaf; with fewer, the earlier ones still keep most values out
+
 Setting = TypeVar("Setting")  # what an estimator tells its sampler about a stage
 
 
@@ -86,7 +88,7 @@ class _Parts:
 
     def __init__(self, layout: Layout | None) -> None:
         self._layout, self.made = layout, list[Part]()
-        self._extremes: tuple[tails.Extremes, ...] = ()  # of its nodes
+        self._extremes: tuple[tails.Extremes, ...] = ()  # of some of its nodes
 
     def add_leaf(self, rows: Rows, start: int) -> None:
         """As a node, if it is whole and the driver does not need its rows."""
@@ -97,7 +99,8 @@ class _Parts:
             self.made.append(Part(rows))
             return
         own, rows.data = layout.reduce(start, rows.data, self._extremes), np.empty((layout.width, 0))
-        self._extremes = tuple(map(tails.merge, self._extremes, own.extremes)) or own.extremes
+        if not self._extremes or sum(len(end) for ends in own.extremes for end in ends) > _WORTH_MERGING:
+            self._extremes = tuple(map(tails.merge, self._extremes, own.extremes)) or own.extremes
         self._append(layout, Part(rows, Node(layout.leaf, own)), start + layout.leaf)
 
     def _append(self, layout: Layout, part: Part, stop: int) -> None:

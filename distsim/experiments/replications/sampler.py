@@ -113,7 +113,7 @@ class CallSampler(_ReplicationSampler):
 
     def _rows(self, span: Span[Design], guard: Guard) -> Rows:
         if self._seeds is None:
-            indices = np.arange(span.start, span.stop)
+            indices = range(span.start, span.stop)
             return self.model.rows(
                 Calls(Streams(span.seed), indices, span.start, points=self._points(span)), guard
             )

@@ -100,7 +100,7 @@ class CompiledModel(Model):
         by_name = dict(zip(named, varying[lead:], strict=True))
         entry = self._entries.of(varying[:lead], by_name, "i", TAPED if tape else STREAM)
         if self.signature.seeded:
-            calls.streams.integers(calls.indices[-1:])  # refuses an index that has no seed of its own
+            calls.streams.integers(calls.index_array[-1:])  # refuses an index that has no seed of its own
         form, began = self._form(entry.returns), cpu_clock()
         rows = Rows(form.names if form else None, np.empty((form.width if form else 0, count)))
         with source(calls.streams) as held:
@@ -180,26 +180,26 @@ class CompiledModel(Model):
             at[0] = i
 
     def _call_up_to(self, stop: int, at: Array, batch: _Batch, limits: Guard) -> None:
-        indices = np.ascontiguousarray(batch.calls.indices, dtype=np.int64)
-        if batch.form and self._call_many(stop, at, batch, batch.form.pattern, indices, limits):
+        if batch.form and self._call_many(stop, at, batch, batch.form.pattern, limits):
             at[0] = stop
             return
-        self._inspect(batch, at, batch.run(forms.NO_PATTERN, loops.one, indices[at[0]], int(at[0])))
+        self._inspect(
+            batch, at, batch.run(forms.NO_PATTERN, loops.one, batch.calls.index_array[at[0]], int(at[0]))
+        )
 
-    def _call_many(
-        self, stop: int, at: Array, batch: _Batch, pattern: Pattern, indices: Array, limits: Guard
-    ) -> bool:
+    def _call_many(self, stop: int, at: Array, batch: _Batch, pattern: Pattern, limits: Guard) -> bool:
         """False if the value of call ``at[0]`` did not fit the pattern."""
-        i, entry, out = int(at[0]), batch.entry, batch.rows.data
+        i, calls, entry, out = int(at[0]), batch.calls, batch.entry, batch.rows.data
 
         def scalar(start: int, end: int) -> bool:
             at[0] = start
-            return bool(batch.run(pattern, loops.many, indices, out, at, end))
+            return bool(batch.run(pattern, loops.many, calls.index_array, out, at, end))
 
         if batch.router:
             arguments = tuple(entry.argument_kinds), entry.kind.modes, entry.arguments(batch.varying)
             tape = batch.tape.words if batch.tape else None
-            request = Request(entry.compiled, *arguments, batch.calls.streams.key(), indices, tape, out)
+            indices = calls.indices if isinstance(calls.indices, range) else calls.index_array
+            request = Request(entry.compiled, *arguments, calls.streams.key(), indices, tape, out)
             return batch.router.make(request, scalar, i, stop)
         if limits.timeout:  # compile before the clock starts
             scalar(i, i)

@@ -3,6 +3,7 @@
 They are not constants of the code, so one kernel serves every scenario.
 """
 
+import struct
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -25,6 +26,7 @@ class Plan(NamedTuple):
     """All that a kernel depends on, besides the model's code."""
 
     is_taped: bool
+    is_consecutive: bool  # whether the streams' indices are a range
     kinds: tuple[Any, ...]  # of the arguments after `rng`, or of their columns
     modes: str
     texts: tuple[str, ...]
@@ -38,7 +40,7 @@ class Request(NamedTuple):
     modes: str  # as in `loops.EntryType`
     arguments: tuple[Any, ...]
     key: Array
-    indices: Array
+    indices: Array | range
     tape: Array | None  # its words
     out: Array
 
@@ -47,14 +49,21 @@ class Request(NamedTuple):
             FIRST_ENTRY if _is_one_integer(*one) else one[0]
             for one in zip(self.modes, self.arguments, strict=True)
         )
-        return Plan(self.tape is not None, self.kinds, "".join(modes), tuple(_texts_of(self.arguments)))
+        return Plan(
+            self.tape is not None,
+            isinstance(self.indices, range),
+            self.kinds,
+            "".join(modes),
+            tuple(_texts_of(self.arguments)),
+        )
 
     def words(self) -> Array:
         """They hold addresses, so the request must outlive them."""
+        indices = self.indices.start if isinstance(self.indices, range) else self.indices.ctypes.data
         tape = 0 if self.tape is None else self.tape.ctypes.data
         words = [
             *self.key.view(np.int64),
-            self.indices.ctypes.data,
+            indices,
             tape,
             self.out.ctypes.data,
             self.out.strides[0],
@@ -71,7 +80,9 @@ def _is_one_integer(mode: str, column: Any) -> bool:
 
 
 def _words_of(kind: Any, value: Any) -> Iterator[int]:
-    if isinstance(kind, types.BaseTuple):
+    if type(value) is float:  # the commonest, in a fifth of the time
+        yield from struct.unpack("q", struct.pack("d", value))
+    elif isinstance(kind, types.BaseTuple):
         for item_kind, item in zip(kind, value, strict=True):
             yield from _words_of(item_kind, item)
     elif isinstance(kind, types.Array):

@@ -73,8 +73,11 @@ class _Writer:
         key = builder.ptrtoint(reader.address(_KEY_WORDS), WORD)
         indices, tape_address, out, row_bytes = (reader.word() for _ in range(4))
         offset = builder.mul(first, WORD(_WORD_BYTES))
-        index = self._declared(builder, functions.INDEX, WORD, builder.add(indices, offset))
         own = builder.add(first, self._declared(builder, functions.LANE, WORD))
+        if plan.is_consecutive:
+            index = builder.add(indices, own)
+        else:
+            index = self._declared(builder, functions.INDEX, WORD, builder.add(indices, offset))
         entries = {OWN_ENTRY: own, FIRST_ENTRY: WORD(0)}
         given = [self._generator(key, index, tape_address)]
         given += [reader.argument(k, entries.get(m)) for k, m in zip(plan.kinds, plan.modes, strict=True)]
