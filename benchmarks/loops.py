@@ -5,6 +5,7 @@ Usage: python -m benchmarks.loops [vectorized] [compiled] [drjit] [fixed]
 
 import sys
 from functools import partial
+from importlib.util import find_spec
 
 import ar1
 import mm1
@@ -42,7 +43,10 @@ def compiled() -> None:
 
 
 def drjit() -> None:
-    """Dr.Jit needs the library of an LLVM, which DRJIT_LIBLLVM_PATH may name."""
+    """Dr.Jit needs a recent LLVM's library, such as 19's, which DRJIT_LIBLLVM_PATH may name."""
+    if not find_spec("drjit"):
+        print("Dr.Jit comes with the `peers` extra.")
+        return
     model, params, n = COMPILED["M/M/1, 1,000 customers"]
     experiment = distsim.Replications(model, params=params)
     own, theirs = medians(partial(run, experiment, n=n), partial(peers.mm1_drjit, n))

@@ -75,8 +75,6 @@ def trivial(n: int = 400_000) -> None:
         f"{by_hand / own:.2f}x  ({own / n * 1e6:.2f} µs a replication)",
     )
     model = numba.njit(light.trivial)
-    (own,) = medians(lambda: distsim.run(model, n=3e7, seed=1, workers=1))
-    show("Trivial compiled model, on one core", f"{own / 3e7 * 1e9:.1f} ns a replication")
     few, many = medians(
         *(lambda k=k: distsim.study(model, budgets=[20], repeats=k, truth=0.5, workers=1) for k in (10, 2010))
     )
