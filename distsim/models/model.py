@@ -4,7 +4,6 @@ from array import array
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
-from functools import lru_cache
 from itertools import repeat
 from types import MappingProxyType
 from typing import Any
@@ -30,7 +29,6 @@ from distsim.stats import Array
 FAULTS = (Exception, SystemExit, guard.TimedOut)
 CPU = "cpu"
 _DISTINCT_UNSEEDED = 8
-_FEW_CALLS = 128  # up to which hashing their states has more fixed cost than work
 
 Named = Mapping[str, Array]  # arguments that have an entry for each replication of a vectorized call
 NONE_NAMED: Named = MappingProxyType({})
@@ -120,7 +118,7 @@ class Model:
             return
         with source(streams) as held:
             memory, lineage, rng = held.memory, held.lineage, held.rng
-            states = _state_bytes(streams, indices)
+            states = streams.state_bytes(indices)
             on_points = OnPoints(points, rng, int(indices[-1]) + 1, self._widths) if points else None
             for lineage.index, state in zip(indices.tolist(), states, strict=True):
                 memory[:], lineage.spawned = state, 0
@@ -320,7 +318,7 @@ class Model:
                 page, line = divmod(index, 256)
                 if page not in states:
                     states.clear()
-                    states[page] = _state_bytes(streams, np.arange(256 * page, 256 * page + 256))
+                    states[page] = streams.state_bytes(np.arange(256 * page, 256 * page + 256))
                 first, held.memory[:] = held.rng, states[page][line]
                 held.lineage.index, held.lineage.spawned = index, 0
             try:
@@ -390,23 +388,6 @@ def _table(values: "array[float]", good: list[int], width: int, count: int) -> A
     data = np.full((width, count), np.nan)
     data[:, good] = made
     return data
-
-
-def _state_bytes(streams: Streams, indices: Array) -> list[bytes]:
-    if len(indices) == 1:
-        return [streams.state(int(indices[0]))]
-    if len(indices) <= _FEW_CALLS:
-        return _few_states(streams, tuple(indices.tolist()))
-    return _many_states(streams, indices)
-
-
-def _many_states(streams: Streams, indices: Array) -> list[bytes]:
-    return list(streams.states(indices).view("V40").ravel().tolist())
-
-
-@lru_cache(maxsize=4)  # the scenarios of a sweep ask for the same ones
-def _few_states(streams: Streams, indices: tuple[int, ...]) -> list[bytes]:
-    return _many_states(streams, np.array(indices, dtype=np.int64))
 
 
 def _entries(column: Column) -> list[Any]:

@@ -19,6 +19,7 @@ from distsim.stats import Array
 VERSION = 1
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _U = np.uint64
+_FEW_CALLS = 128  # up to which hashing their states has more fixed cost than work
 _ALL_BITS = 2**64 - 1
 _MULTIPLIERS = 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
 
@@ -61,6 +62,12 @@ class Streams(NamedTuple):
         states[:, 3] = 1
         return states
 
+    def state_bytes(self, indices: Array) -> list[bytes]:
+        """Each row of ``states``, as it is written into a generator."""
+        if len(indices) <= _FEW_CALLS:
+            return _few_states(self, tuple(indices.tolist()))
+        return _as_bytes(self.states(indices))
+
     def state(self, index: int) -> bytes:
         """One row of ``states``, in a tenth of the time."""
         words, step = [], index * int(GOLDEN)
@@ -89,6 +96,15 @@ class Streams(NamedTuple):
 
     def sequence(self, *path: int) -> np.random.SeedSequence:
         return np.random.SeedSequence(child_seed(self.seed, self.purpose), spawn_key=path)
+
+
+def _as_bytes(states: Array) -> list[bytes]:
+    return list(states.view("V40").ravel().tolist())
+
+
+@lru_cache(maxsize=4)  # the scenarios of a sweep ask for the same ones
+def _few_states(streams: Streams, indices: tuple[int, ...]) -> list[bytes]:
+    return _as_bytes(streams.states(np.array(indices, dtype=np.int64)))
 
 
 class Lineage(ISpawnableSeedSequence):

@@ -126,9 +126,8 @@ class Basis:
         lone, step = self._products.lone, max(_VALUES_IN_CACHE // data.shape[1], 1)
         for start in range(0, len(lone), step):
             block = lone[start : start + step]
-            own = (
-                slice(block[0], block[-1] + 1) if block[-1] - block[0] < len(block) else block
-            )  # saves a copy
+            are_adjacent = block[-1] - block[0] < len(block)
+            own = slice(block[0], block[-1] + 1) if are_adjacent else block  # a slice saves a copy
             centred = np.subtract(data[own], mean[own, None], order="C")
             if defined is not None:
                 centred *= defined[own]

@@ -35,9 +35,10 @@ class Products:
     def __init__(self, width: int, groups: Iterable[Group], covaried: Group, undefined: Group) -> None:
         self.width, self._undefined = width, frozenset(undefined)
         shared = [group for group in groups if len(group) > 1]
-        linked = {*covaried[: None if len(covaried) > 1 else 0], *(j for group in shared for j in group)}
+        covaried = covaried if len(covaried) > 1 else ()  # one alone has no pairs, and is quicker as lone
+        linked = {*covaried, *(j for group in shared for j in group)}
         self.lone = np.array([j for j in range(width) if j not in linked], dtype=int)
-        among = _among(linked, shared, covaried if len(covaried) > 1 else ())
+        among = _among(linked, shared, covaried)
         if undefined:
             among = {part for product in among for part in self._parts_of(product)}
         self.linked = sorted(among)  # so each product directly follows those that it extends

@@ -19,7 +19,7 @@ from distsim.engine.stopping import Foresight
 from distsim.engine.traits import Traits
 
 _WORTH_TRACING = 2**25  # a compiled stage this cheap is over in less time than a few looks would take
-_MOST_FORESEEN = 2.0**62
+_MOST_FORESEEN = 2.0**62  # rows; the bound itself may be infinite
 
 
 class End(NamedTuple):
@@ -75,13 +75,11 @@ class Cursor(Generic[Setting, Result]):
 
     def pass_look(self, foresight: Foresight | None) -> None:
         """To the next that can end the run or is for the trace. None if nothing was read at this one."""
-        at = next_from = int(self.due)
+        at = int(self.due)
         if foresight:
             self._looked, self._least = at, max(self._least, int(foresight.goes_on_until))
             self._needed = max(self._least, int(min(foresight.unmet_before, _MOST_FORESEEN)))
-        if self._least > self._traits.least(self._rule):
-            next_from = max(at, self._least - 1)
-        self.due = min(self._trace_after(at), self.look_after(next_from))
+        self.due = min(self._trace_after(at), self.look_after(max(at, self._least - 1)))
 
     def issue_again_raw(self, rows: int) -> None:
         """From the end of the prefix, to find the very row at which a budget ends."""

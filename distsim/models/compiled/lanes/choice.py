@@ -152,9 +152,8 @@ class Router:
         scalar_seconds = record.scalar_seconds_each * (end - start)
         vectors.next_trial = record.seconds + _BETWEEN_TRIALS * max(seconds, scalar_seconds)
         gain = scalar_seconds / max(seconds + scalar_seconds * (1 - is_made.mean()), 1e-9)
-        vectors.gain = (
-            gain * (vectors.gain or gain)
-        ) ** 0.5  # one trial may be unlucky, so it has half the say
+        # One trial may be unlucky, so it has half the say.
+        vectors.gain = (gain * (vectors.gain or gain)) ** 0.5
         if not _are_same(made[:, is_made], request.out[:, start:end][:, is_made]):
             vectors.kernel, vectors.refusal = None, _DIFFERED
             self._notes.update([_WARNING] if vectors.was_used else [])

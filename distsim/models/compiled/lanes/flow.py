@@ -10,7 +10,6 @@ Edges = Mapping[str, list[str]]
 
 FAILS = "a replication failed"
 TANGLED = "its loops are too tangled"
-_WRITES = "it writes to an array or to other memory"
 _WRITING = {"alloca", "store", "atomicrmw", "cmpxchg", "fence"}
 
 
@@ -47,7 +46,7 @@ class Flow:
         ahead = reached([start], edges)
         ending = reached([name for name in ahead if self.blocks[name].returns], _reversed(edges))
         found = [why for name, why in self._obstacles.items() if why and name in ahead & ending]
-        return next((why for why in found if why != _WRITES), _WRITES if found else FAILS)
+        return next((why for why in found if why != functions.WRITES), functions.WRITES if found else FAILS)
 
     def _loops(self) -> dict[str, Loop]:
         before, loops = _dominators(self.entry, self.successors, self.predecessors), dict[str, Loop]()
@@ -101,7 +100,7 @@ class Flow:
 def _obstacle(block: Block) -> str | None:
     found = (functions.obstacle(one.callee) for one in block.body if one.opcode == "call")
     writes = any(one.opcode in _WRITING for one in block.body)
-    return next(filter(None, found), _WRITES if writes else None)
+    return next(filter(None, found), functions.WRITES if writes else None)
 
 
 def reached(starts: Iterable[str], edges: Edges, wall: str | None = None) -> set[str]:

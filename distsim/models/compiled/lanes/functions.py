@@ -10,6 +10,7 @@ LANE, INDEX, OUTPUT = "distsim.lane", "distsim.index", "distsim.output"
 BY_LANE = (LANE, INDEX)
 # For each draw that the ziggurat may reject: from the four words of a state, the draw and the next state.
 REDRAWS = {f"{symbol}.of_words": symbol for symbol in ziggurat.WHOLE_DRAWS}
+WRITES = "it writes to an array or to other memory"
 
 # Their results are exactly defined, so LLVM's vector forms give the same bits.
 _EXACT = re.compile(
@@ -36,13 +37,14 @@ def is_idle(callee: str) -> bool:
 
 def obstacle(callee: str) -> str | None:
     """Why lanes cannot call it."""
-    is_ours = callee in (*BY_LANE, OUTPUT, *REDRAWS) or callee.startswith(library.HIDDEN)
-    if is_ours or is_exact(callee) or is_idle(callee) or _PURE.fullmatch(callee):
+    if callee in (*BY_LANE, OUTPUT) or is_by_lane(callee):
+        return None
+    if is_exact(callee) or is_idle(callee) or _PURE.fullmatch(callee):
         return None
     if callee.startswith(("NRT_", "numba_list", "numba_dict")):
         return "it or one of its draws makes an array, a list or a dict"
     if callee.startswith("llvm.mem"):
-        return "it writes to an array or to other memory"
+        return WRITES
     if callee.startswith("numba_get_") and "random" in callee:
         return "it draws from a global generator"
     return "it calls code that has no vector form"
