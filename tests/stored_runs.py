@@ -1,6 +1,7 @@
 """The runs in store/format_N.zip. Their models must not change, or the stored runs cannot be resumed.
 
 For a new format version: python tests/stored_runs.py
+It stores each run three times: finished, interrupted at its start, and interrupted late.
 """
 
 import shutil
@@ -8,11 +9,13 @@ import tempfile
 from pathlib import Path
 from unittest.mock import patch
 
+import numba
 import numpy as np
 from scipy import stats
 
 import distsim
 from distsim.engine.driver import Driver
+from distsim.engine.stages.runner import StageRunner
 from distsim.store import FORMAT_VERSION
 
 
@@ -63,6 +66,27 @@ def choice(rng, a, b):
     return {"stay": a * b, "switch": a + b + rng.normal()}
 
 
+def shifted(rng, t, z, shift=0):
+    return inner(rng, t, z + shift)
+
+
+def basket(rng):
+    return max(np.exp(0.3 * rng.normal(size=6)).mean() - 1, 0.0)
+
+
+def baskets(rng, size):
+    return np.exp(0.3 * rng.normal(size=(size, 6))).mean(axis=1)
+
+
+@numba.njit(cache=True)
+def compiled(rng):
+    return rng.exponential() * rng.normal(2.0, 1.0)
+
+
+def choices(rng, size, a, b):
+    return {"stay": a * b, "switch": a + b + rng.normal(size=size)}
+
+
 INPUTS = {"a": stats.norm(), "b": stats.uniform()}
 RICH = distsim.Replications(
     pair, derived={"ratio": "x / y"}, jackknife=True, quantiles={"x": [0.9]}, cost="y"
@@ -93,9 +117,57 @@ RUNS = {
         {"grid": {"t": [4, 9], "z": [0, 0.1]}, "minimize": "value", "within": 0.02},
     ),
     "study": (distsim.study, {"blocks": seeded}, {"budgets": [10, 40], "repeats": 100, "truth": 0.5}),
+    "compiled": (distsim.run, compiled, {"n": 5000}),
+    "controls": (distsim.run, distsim.Replications(pair, controls={"x": 1}, undefined="y"), {"n": 2000}),
+    "sobol": (distsim.run, distsim.Replications(basket, sampling="sobol"), {"n": 4096}),
+    "sobol vectorized": (
+        distsim.run,
+        distsim.Replications(baskets, vectorized=True, sampling="sobol"),
+        {"n": 17_000},
+    ),
+    "antithetic": (distsim.run, distsim.Replications(basket, sampling="antithetic"), {"rtol": 0.05}),
+    "nested split": (
+        distsim.run,
+        distsim.Nested(inner, {"z": stats.norm()}, rule="lhs", t=30),
+        {"rtol": 0.3},
+    ),
+    "nested gauss": (distsim.run, distsim.Nested(inner, {"z": stats.norm()}, rule="gauss"), {"budget": 1e5}),
+    "nested draws": (distsim.run, distsim.Nested(inner, {"z": np.arange(40) % 7}), {"budget": 1e5}),
+    "nested tails": (
+        distsim.run,
+        distsim.Nested(inner, {"z": stats.norm()}, quantiles={"value": [0.9]}, shortfall={"value": [0.9]}),
+        {"budget": 1e5},
+    ),
+    "nested step": (
+        distsim.run,
+        distsim.Nested(inner, {"z": stats.norm()}, transform="value > 1"),
+        {"rtol": 0.15},
+    ),
+    "sensitivity vectorized": (
+        distsim.run,
+        distsim.Sensitivity(choices, INPUTS, vectorized=True),
+        {"atol": 0.02},
+    ),
+    "information draws": (
+        distsim.run,
+        distsim.ValueOfInformation(choice, {"a": np.arange(-20, 20) / 10, "b": np.arange(40) % 3}, learn={}),
+        {"budget": 5000},
+    ),
+    "sweep sobol": (
+        distsim.sweep,
+        distsim.Replications(pair, undefined="y", sampling="sobol"),
+        {"grid": {"scale": [0.2, 0.3]}, "atol": 0.0005, "tolerance_on": "differences"},
+    ),
+    "sweep nested": (
+        distsim.sweep,
+        distsim.Nested(shifted, {"z": stats.uniform()}),
+        {"grid": {"shift": [0, 1]}, "budget": 2e4},
+    ),
 }
-# Of the kinds that format 1 lacks.
-FIRST_FORMAT = dict.fromkeys(["multilevel", "curves", "selection", "sensitivity", "information"], 2)
+IN_FORMAT_1 = (
+    *("replications", "seeded", "vectorized", "nested", "steady", "robbins-monro", "kiefer-wolfowitz"),
+    *("derivative", "limit", "rotation", "sweep", "study"),
+)
 
 
 def perform(kind, **more):
@@ -103,20 +175,32 @@ def perform(kind, **more):
     return entry(experiment, seed=1, workers=1, **options, **more)
 
 
-def write(out):
-    receive, count = Driver._receive, []
+def count_tasks(kind, interrupt_after=None, **more):
+    """Make the run, and return how many of its tasks came back."""
+    receive, plan, received = Driver._receive, StageRunner.plan, []
 
-    def interrupting(driver, *args):
+    def counting(driver, *args):
         receive(driver, *args)
-        count.append(1)
-        driver.interrupted = len(count) >= 2
+        received.append(1)
+        driver.interrupted = len(received) == interrupt_after
 
+    def plan_without_the_clock(runner, units, slots, grain=0.0):
+        return plan(runner, max(runner.progress().done / 4, 16), slots)
+
+    with (
+        patch.object(Driver, "_receive", counting),
+        patch.object(StageRunner, "plan", plan_without_the_clock),
+    ):
+        perform(kind, **more)
+    return len(received)
+
+
+def write(out):
     distsim.analyze(np.arange(100) % 7, out=out, name="analysis")
     for kind in RUNS:
-        perform(kind, out=out, name=kind)
-        count.clear()
-        with patch.object(Driver, "_receive", interrupting):
-            perform(kind, out=out, name=f"{kind}, interrupted")
+        tasks = count_tasks(kind, out=out, name=kind)
+        count_tasks(kind, 2, out=out, name=f"{kind}, interrupted")
+        count_tasks(kind, tasks * 4 // 5, out=out, name=f"{kind}, interrupted late")
 
 
 if __name__ == "__main__":

@@ -31,6 +31,13 @@ def findings(result):
     return {key: value for key, value in result.details.items() if key not in ("path", "path_reason")}
 
 
+def flattened(value, path=""):
+    if not isinstance(value, dict | list):
+        return {path: value}
+    items = value.items() if isinstance(value, dict) else enumerate(value)
+    return {k: v for key, item in items for k, v in flattened(item, f"{path}/{key}").items()}
+
+
 def agrees(estimate, truth, sigmas=4):
     return abs(estimate.value - truth) <= sigmas * estimate.stderr
 

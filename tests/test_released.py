@@ -1,16 +1,10 @@
 import pytest
 from cases import CASES, perform
 from released import arithmetic, figures, recorded
+from support import flattened
 
 # Its intervals, from a thousand very skewed cycles, were too narrow. Its estimates hold.
 CORRECTED = {"overrun": ("/low", "/high")}
-
-
-def flattened(value, path=""):
-    if not isinstance(value, dict | list):
-        return {path: value}
-    items = value.items() if isinstance(value, dict) else enumerate(value)
-    return {k: v for key, item in items for k, v in flattened(item, f"{path}/{key}").items()}
 
 
 @pytest.mark.parametrize("name", CASES)

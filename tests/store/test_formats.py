@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 from cases import CASES
-from stored_runs import FIRST_FORMAT, RUNS, blocks, perform
+from stored_runs import IN_FORMAT_1, RUNS, blocks, perform
 from support import ROOT
 
 import distsim
@@ -20,14 +20,14 @@ from distsim.running.run import as_experiment
 from distsim.selection import standings
 from distsim.store import FORMAT_VERSION, checkpoints
 
-# The intervals of skewed outputs were too narrow. A study stores only whether each covered.
+# In format 1, the intervals of skewed outputs were too narrow. A study stores only whether each covered.
 CORRECTED = {"steady": ["low", "high"], "sweep": ["low", "high"], "study": ["coverage"]}
 VERSIONS = range(1, FORMAT_VERSION + 1)
 
 
 @pytest.fixture(scope="module")
 def store(request, tmp_path_factory):
-    out = tmp_path_factory.mktemp("old")
+    out = tmp_path_factory.mktemp(f"format_{request.param}_")
     shutil.unpack_archive(Path(__file__).parent / f"format_{request.param}.zip", out)
     return out
 
@@ -38,20 +38,22 @@ def figures(result):
 
 @pytest.mark.parametrize(
     ("store", "kind"),
-    [(version, kind) for version in VERSIONS for kind in RUNS if version >= FIRST_FORMAT.get(kind, 1)],
+    [(version, kind) for version in VERSIONS for kind in RUNS if version > 1 or kind in IN_FORMAT_1],
     indirect=["store"],
 )
 def test_each_kind(kind, store, tmp_path):
-    stored, cut = (distsim.load(store, name) for name in (kind, f"{kind}, interrupted"))
-    assert cut.reason == "interrupted" and stored.plot().axes
+    is_first_format = store.name.startswith("format_1")
+    endings = ["interrupted"] if is_first_format else ["interrupted", "interrupted late"]
+    stored, cut = distsim.load(store, kind), [distsim.load(store, f"{kind}, {end}") for end in endings]
+    assert {earlier.reason for earlier in cut} == {"interrupted"} and stored.plot().axes
     fresh = figures(perform(kind, out=tmp_path))
+    corrected = CORRECTED.get(kind, []) if is_first_format else []
     same = partial(pd.testing.assert_frame_equal, rtol=1e-6)  # across processors too
-    same(*(one.drop(columns=CORRECTED.get(kind, [])) for one in (fresh, figures(stored))))
-    for earlier in (cut, stored):
+    same(fresh.drop(columns=corrected), figures(stored).drop(columns=corrected))
+    left_out = corrected if kind == "study" else []
+    for earlier in (*cut, stored):
         again = figures(perform(kind, out=store, resume=earlier.run_id))
-        same(
-            *(one.drop(columns=CORRECTED.get(kind, []) if kind == "study" else []) for one in (again, fresh))
-        )
+        same(again.drop(columns=left_out), fresh.drop(columns=left_out))
 
 
 def test_a_changed_model_is_refused(tmp_path):
