@@ -13,13 +13,13 @@ from unittest import mock
 import numba
 import numpy as np
 
-from distsim.models.binding import bind
+from distsim.compiled.lanes import choice
+from distsim.compiled.lanes.kernel import Kernel
+from distsim.experiments.shared.binding import bind
 from distsim.models.calls import Calls
-from distsim.models.compiled.lanes import choice
-from distsim.models.compiled.lanes.kernel import Kernel
 from distsim.models.guard import Guard, place
-from distsim.models.sampling.points import Points
-from distsim.models.streams import Streams
+from distsim.sampling.rng.points import Points
+from distsim.sampling.streams import Streams
 
 STANDARD_DRAWS = ["rng.random()", "rng.standard_normal()", "rng.exponential(p)", "rng.normal({}, 2.0)"]
 STANDARD_DRAWS += ["rng.uniform(-1, 3)", "rng.lognormal(0.0, 0.5)"]

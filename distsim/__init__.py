@@ -9,6 +9,9 @@ from typing import TYPE_CHECKING, Any
 from distsim._version import __version__
 
 if TYPE_CHECKING:
+    from distsim.compare.selection.select import select
+    from distsim.compare.study.study import study
+    from distsim.compare.sweep.sweep import sweep
     from distsim.errors import ClusterError, InputError, ModelError, StoreError
     from distsim.experiments.derivative.experiment import Derivative
     from distsim.experiments.information.experiment import ValueOfInformation
@@ -20,13 +23,11 @@ if TYPE_CHECKING:
     from distsim.experiments.search.experiment import KieferWolfowitz, RobbinsMonro
     from distsim.experiments.sensitivity.experiment import Sensitivity
     from distsim.experiments.steady.experiment import SteadyState
-    from distsim.results import Result, SelectionResult, StudyResult, SweepResult, load
+    from distsim.results import Result, SelectionResult, StudyResult, SweepResult
+    from distsim.results.loading import load
     from distsim.running.analyze import analyze
     from distsim.running.run import replay, run
-    from distsim.selection.select import select
     from distsim.stats.intervals import Estimate
-    from distsim.studies.study import study
-    from distsim.studies.sweep import sweep
 
 __all__ = [
     "ClusterError",
@@ -72,13 +73,14 @@ _HOMES = {
     "experiments.search.experiment": ("KieferWolfowitz", "RobbinsMonro"),
     "experiments.sensitivity.experiment": ("Sensitivity",),
     "experiments.steady.experiment": ("SteadyState",),
-    "results": ("Result", "SelectionResult", "StudyResult", "SweepResult", "load"),
+    "results": ("Result", "SelectionResult", "StudyResult", "SweepResult"),
+    "results.loading": ("load",),
     "running.analyze": ("analyze",),
     "running.run": ("replay", "run"),
-    "selection.select": ("select",),
+    "compare.selection.select": ("select",),
     "stats.intervals": ("Estimate",),
-    "studies.study": ("study",),
-    "studies.sweep": ("sweep",),
+    "compare.study.study": ("study",),
+    "compare.sweep.sweep": ("sweep",),
 }
 
 if not TYPE_CHECKING:

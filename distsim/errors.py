@@ -3,6 +3,7 @@
 import sys
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 MAY_BE_STUCK = "(may be stuck)"  # ends the name of a thread that a run has given up waiting for
 
@@ -33,7 +34,7 @@ class ClusterError(RuntimeError):
 class StoreError(OSError):
     """Results could not be written after the run had begun."""
 
-    _result: object = None  # what the run found, if it got to its end
+    _result: Any = None  # what the run found, if it got to its end
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import pytest
 from support import ROOT, call, command
 
 import distsim
+from distsim import kinds
 from distsim.cli import arguments, building
 from distsim.inputs import jobs
 from distsim.running import options
@@ -49,7 +50,7 @@ def test_the_links_lead_somewhere(page):
 
 def test_the_reference_is_whole():
     reference, tables = ((ROOT / "docs" / name).read_text() for name in ("reference.md", "results.md"))
-    keys = [field.name for cls in building.KINDS.values() for field in fields(getattr(distsim, cls))]
+    keys = [field.name for cls in kinds.experiment_classes().values() for field in fields(cls)]
     assert all(
         f"`{name}" in reference for name in (*distsim.__all__, *options.KEYS, *keys) if name != "__version__"
     )

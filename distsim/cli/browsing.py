@@ -3,8 +3,8 @@
 from argparse import Namespace
 
 from distsim.cli import output
-from distsim.report import text
-from distsim.results import load
+from distsim.results import text
+from distsim.results.loading import load
 from distsim.store import listing, reading
 from distsim.store.files import Folder
 
@@ -29,7 +29,7 @@ def ls(args: Namespace) -> int:
         ]
         for r in runs
     ]
-    print(text.aligned(text.Grid("", ["run", "name", "kind", "ended by", "n"], rows, 4)))
+    print(text.aligned(text.TextTable("", ["run", "name", "kind", "ended by", "n"], rows, 4)))
     return 0
 
 

@@ -21,7 +21,7 @@ from distsim.cli import arguments, building, output, running, staging
 from distsim.engine.executors import connection
 from distsim.errors import ClusterError, InputError
 from distsim.inputs import checks, jobs
-from distsim.report import text
+from distsim.results import text
 from distsim.running import options
 
 _DEFAULT_ADDRESS = "http://127.0.0.1:8265"
@@ -152,7 +152,7 @@ def status(args: Namespace) -> int:
         listed = [dict(zip(header, row, strict=True)) for row in rows]
         output.print_json(listed[0] if args.id else {"jobs": listed})
     else:
-        print(text.aligned(text.Grid("", header, rows, 4)))
+        print(text.aligned(text.TextTable("", header, rows, 4)))
     if args.id:
         output.tell(
             found[0].message if _state(found[0]) == "failed" and found[0].driver_exit_code is None else last

@@ -13,7 +13,7 @@ from distsim.cli import arguments, building, output
 from distsim.errors import InputError, ModelError, StoreError
 from distsim.inputs import checks, code, jobs
 from distsim.inputs.jobs import Job
-from distsim.report import text
+from distsim.results import text
 from distsim.running import describing, options
 from distsim.running.run import run_with
 
@@ -82,7 +82,7 @@ def _own_words(args: Namespace) -> list[str]:
 def _execute(job: Job, settings: dict[str, Any], chosen: options.Options) -> Any:
     made = building.experiments(job, settings)
     if job.study:
-        from distsim.studies.study import study_with
+        from distsim.compare.study.study import study_with
 
         asked = dict(job.study)
         if isinstance(asked.get("loss"), str):
@@ -90,8 +90,8 @@ def _execute(job: Job, settings: dict[str, Any], chosen: options.Options) -> Any
         return study_with(made, chosen, **asked)
     if not job.comparison:
         return run_with(made[""], chosen)
-    from distsim.selection.select import select_with
-    from distsim.studies.sweep import sweep_with
+    from distsim.compare.selection.select import select_with
+    from distsim.compare.sweep.sweep import sweep_with
 
     table, compare = ("select", select_with) if job.select else ("sweep", sweep_with)
     if swept := [name for name in settings if name in job.always_swept()]:
@@ -136,7 +136,9 @@ def replay(args: Namespace) -> int:
     if args.json:
         output.print_json(outputs)
     else:
-        print(text.aligned(text.Grid("", ["name", "value"], [[k, repr(v)] for k, v in outputs.items()], 2)))
+        print(
+            text.aligned(text.TextTable("", ["name", "value"], [[k, repr(v)] for k, v in outputs.items()], 2))
+        )
     return 0
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from distsim.inputs import curves
 from distsim.models.outputs import Names
-from distsim.models.sampling import INDEPENDENT
+from distsim.sampling import INDEPENDENT
 from distsim.stats import Array
 from distsim.stats.batches import Batches
 from distsim.stats.intervals import Estimate

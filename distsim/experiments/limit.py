@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from distsim import kinds
 from distsim.engine.reading import Reading
 from distsim.engine.rule import Rule
 from distsim.engine.stages import summary
@@ -17,14 +18,15 @@ from distsim.engine.stages.sampler import Sampler, Span
 from distsim.engine.stages.stage import Cost, Stage
 from distsim.engine.stages.summary import Layout
 from distsim.engine.traits import Traits
-from distsim.experiments.base import Experiment, check_cost
-from distsim.inputs import checks
-from distsim.models.binding import bind
+from distsim.experiments.shared.base import Experiment, check_cost
+from distsim.experiments.shared.binding import bind
+from distsim.inputs import checks, job_values
 from distsim.models.calls import Calls
 from distsim.models.guard import Guard
 from distsim.models.model import CPU, Model
 from distsim.models.outputs import Names, Rows
-from distsim.models.streams import Streams
+from distsim.results.run_presenter import RunPresenter
+from distsim.sampling.streams import Streams
 from distsim.stats import intervals, limits
 from distsim.stats.intervals import ConfidenceLevel, Estimate
 
@@ -32,6 +34,11 @@ _CLEAR_TREND = 3  # standard errors between the mean and the limit
 _SLOWEST_RATE = 0.1  # so that a poor fit does not project an endless run
 
 
+class _Presenter(RunPresenter):
+    unit = "terms"
+
+
+@kinds.experiment("limit", _Presenter, bias_order=job_values.number_or_none)
 @dataclass(frozen=True)
 class Limit(Experiment):
     """The limit, as k grows, of the mean of ``term(rng, k, **params)``. The estimate averages k = 1, 2, ...
@@ -48,8 +55,6 @@ class Limit(Experiment):
     cost: str | None = None
     bias_order: float | None = None
     chains: int = 1
-
-    _kind = "limit"
 
     def _check(self) -> None:
         check_cost(self.cost)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from distsim import kinds
 from distsim.engine.reading import Reading
 from distsim.engine.rule import Rule
 from distsim.engine.stages.estimator import Estimator
@@ -16,17 +17,18 @@ from distsim.engine.stages.stage import Cost, Stage
 from distsim.engine.stages.summary import Layout
 from distsim.engine.traits import STEPS_PER_REPLICATION, Traits
 from distsim.errors import InputError
-from distsim.experiments import means
-from distsim.experiments.base import Experiment
+from distsim.experiments.shared import means
+from distsim.experiments.shared.base import Experiment
+from distsim.experiments.shared.binding import is_compiled
 from distsim.models import guard as guards
 from distsim.models import outputs
-from distsim.models.binding import is_compiled
 from distsim.models.guard import Guard
 from distsim.models.model import FAULTS
 from distsim.models.outputs import Names, Rows, Unusable
 from distsim.models.params import Params, Signature
-from distsim.models.streams import Streams
 from distsim.models.values import vector
+from distsim.results.run_presenter import RunPresenter
+from distsim.sampling.streams import Streams
 from distsim.stats import Array, intervals
 
 _NAMES = ("sum", "points")
@@ -34,6 +36,11 @@ _RATE = 1.5  # each sum's error stays bounded, while the points add up to n ** 2
 _ROUNDING = 1e-13  # below this relative variance, the noise is lost in the rounding of the sums
 
 
+class _Presenter(RunPresenter):
+    unit = "iterations"
+
+
+@kinds.experiment("rotation", _Presenter)
 @dataclass(frozen=True)
 class Rotation(Experiment):
     """The integral of ``f(x, **params)`` over [0, 1]; ``x`` is an array.
@@ -45,8 +52,6 @@ class Rotation(Experiment):
     f: Callable[..., Any]
     _: KW_ONLY
     chains: int = 1
-
-    _kind = "rotation"
 
     def _procedure(self) -> Staged[None, None]:
         if not isinstance(self.f, np.ufunc):

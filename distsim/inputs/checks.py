@@ -42,7 +42,11 @@ def known(names: Iterable[object], choices: Iterable[str], what: str) -> None:
     choices = dict.fromkeys(choices)
     for name in names:
         if not isinstance(name, Hashable) or name not in choices:
-            raise InputError(f"Unknown {what} {name!r}. {hint(name, choices)}")
+            raise not_a_choice(what, name, choices)
+
+
+def not_a_choice(what: str, name: object, choices: Iterable[str]) -> InputError:
+    return InputError(f"Unknown {what} {name!r}. {hint(name, choices)}")
 
 
 def choice(name: str, value: Any, choices: Iterable[str]) -> str:

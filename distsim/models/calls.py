@@ -7,8 +7,8 @@ from typing import Any, cast
 
 import numpy as np
 
-from distsim.models.sampling.points import Points
-from distsim.models.streams import Streams
+from distsim.sampling.rng.points import Points
+from distsim.sampling.streams import Streams
 from distsim.stats import Array
 
 Column = Array | tuple[Array, ...]  # of values that are tuples, it has an array for each item

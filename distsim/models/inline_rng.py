@@ -1,5 +1,5 @@
 """Numba's caches of users' models name the type of ``rng`` by this path, and cannot be read without it."""
 
-from distsim.models.compiled.inline_rng import StreamType
+from distsim.compiled.inline_rng import StreamType
 
 __all__ = ["StreamType"]

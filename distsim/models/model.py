@@ -17,13 +17,13 @@ from distsim.models.guard import Guard
 from distsim.models.outputs import Names, Rows, Undefined, Unusable
 from distsim.models.params import Params, deep_copy, has_state, signature_of
 from distsim.models.reader import Reader
-from distsim.models.sampling.calls import OnPoints, normal_places
-from distsim.models.sampling.generator import head_of
-from distsim.models.sampling.points import Points
-from distsim.models.sampling.supply import Family, Recorder
 from distsim.models.splitting import UNNAMED
-from distsim.models.streams import Source, Streams, source
 from distsim.models.values import NUMBERS
+from distsim.sampling.rng.calls import OnPoints, normal_places
+from distsim.sampling.rng.generator import head_of
+from distsim.sampling.rng.points import Points
+from distsim.sampling.rng.supply import Family, Recorder
+from distsim.sampling.streams import Source, Streams, source
 from distsim.stats import Array
 
 FAULTS = (Exception, SystemExit, guard.TimedOut)

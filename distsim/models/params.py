@@ -18,7 +18,7 @@ from distsim.inputs import checks
 from distsim.models import generators
 from distsim.models.anatomy import Memo, is_constant
 from distsim.models.sharing import Shared
-from distsim.models.streams import Streams
+from distsim.sampling.streams import Streams
 from distsim.snapshot import objects
 from distsim.snapshot.contents import ATOMS, survey
 from distsim.snapshot.objects import GENERATORS

@@ -11,10 +11,10 @@ from typing import Any
 
 from distsim._version import __version__
 from distsim.engine.tasks import AnyKernel
-from distsim.experiments.base import Experiment
-from distsim.models import streams
+from distsim.experiments.shared.base import Experiment
 from distsim.models.params import name_of
 from distsim.running import describing
+from distsim.sampling import streams
 
 MODEL = "the model's code"
 
@@ -26,6 +26,7 @@ class About:
     params: Mapping[str, Any] = field(default_factory=dict)
     experiment: Mapping[str, Any] = field(default_factory=dict)
     identity: dict[str, Any] = field(default_factory=dict)  # by the words that a message would use
+    has_seed: bool = True  # an analysis of saved data draws no random numbers
 
     def columns(self) -> dict[str, Any]:
         return {"kind": self.kind, "model": self.model} | {

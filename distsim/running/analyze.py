@@ -12,9 +12,10 @@ import numpy as np
 from distsim.engine.reading import Reading
 from distsim.engine.runner import Conclusion
 from distsim.errors import InputError
-from distsim.experiments import means
+from distsim.experiments.shared import means
 from distsim.experiments.steady import inference, recorded
 from distsim.experiments.steady import method as methods
+from distsim.experiments.steady.presenter import SAVED_SERIES
 from distsim.inputs import chains, checks, tables
 from distsim.results import Result
 from distsim.running import options
@@ -81,9 +82,8 @@ def analyze(
     }
     given |= {"derived": derived, "regenerations": regenerations, "p": p, "batches": batches}
     label = Path(data).name if isinstance(data, str | os.PathLike) else "series"
-    about = About(
-        "analysis", label, experiment={key: value for key, value in given.items() if value is not None}
-    )
+    given = {key: value for key, value in given.items() if value is not None}
+    about = About(SAVED_SERIES, label, experiment=given, has_seed=False)
     plan = _Finished(about, reading)
     with closing(Record(chosen, about, Snapshot())) as record:
         result: Result = record.finish(plan, plan.end(None))

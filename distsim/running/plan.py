@@ -11,7 +11,7 @@ from distsim.engine.reading import Reading
 from distsim.engine.runner import AnyRunner, Conclusion
 from distsim.engine.schema import Plain
 from distsim.engine.tasks import AnyKernel
-from distsim.report import text
+from distsim.results import text
 from distsim.running.about import About
 from distsim.stats.intervals import Estimate
 

@@ -8,7 +8,7 @@ from math import inf
 from typing import Any
 
 from distsim.engine.driver import Driver
-from distsim.report import text
+from distsim.results import text
 from distsim.running.plan import Plan
 
 _FIRST_AFTER = 0.3  # a run shorter than this shows nothing

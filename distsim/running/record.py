@@ -8,13 +8,13 @@ from dataclasses import replace
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
-from distsim import results
 from distsim.engine.chains.user_state import Unsavable
 from distsim.engine.reading import Reading
 from distsim.engine.runner import Conclusion
 from distsim.engine.schema import Plain
 from distsim.errors import Failure, InputError, StoreError
 from distsim.models.messages import Message, Tally
+from distsim.results import Tables, loading
 from distsim.running import about
 from distsim.running.about import About
 from distsim.running.options import Options
@@ -169,7 +169,7 @@ class Record:
         options, fingerprint = self.options, self._fingerprint
         shared = {
             "name": options.name or self.about.model,
-            "seed": None if self.about.kind == "analysis" else str(options.seed),
+            "seed": str(options.seed) if self.about.has_seed else None,
             "confidence": options.rule.confidence,
             "options": json.dumps(options.stored()),
             "started": self.started,
@@ -305,7 +305,7 @@ class Record:
         if not (writer := self.writer):
             traces = {self.run_id + suffix: self._trace_later(suffix, reading) for suffix, reading in ends}
             kept = observed.Source(chunks=self._held.chunks)
-            return results.assemble(tables | {"failures": held + fatal}, self.run_id, kept, traces)
+            return loading.assemble(tables | {"failures": held + fatal}, self.run_id, kept, traces)
         readings = {self.run_id + suffix: reading.for_trace() for suffix, reading in ends}
         last = _last_rows(self._trace, readings, self.options.rule.confidence)
         parts = {"trace": self._trace + last, "failures": held + fatal}
@@ -314,7 +314,7 @@ class Record:
         writer.publish(tables)
         if not writer.deliver(self.is_hurried):
             raise self._rescued(writer, plan, ending, parts)
-        return results.assemble(tables | parts, self.run_id, observed.Source(writer.folder.address))
+        return loading.assemble(tables | parts, self.run_id, observed.Source(writer.folder.address))
 
     def _trace_later(self, suffix: str, final: Reading) -> rows.Later:
         run_id, confidence = self.run_id + suffix, self.options.rule.confidence
@@ -326,7 +326,7 @@ class Record:
 
         return rows.Later(whole)
 
-    def _rescued(self, writer: "RunWriter", plan: Plan, ending: Ending, parts: results.Tables) -> StoreError:
+    def _rescued(self, writer: "RunWriter", plan: Plan, ending: Ending, parts: Tables) -> StoreError:
         """Save on this machine what the store would not take. The error says where, and has the result."""
         trouble = writer.trouble()
         if writer.has_stored_parts:
@@ -341,7 +341,7 @@ class Record:
         )
         error = StoreError(f"{trouble}. {saved}")
         source = observed.Source((spare or writer.folder).address)
-        error._result = results.assemble({**tables, **parts}, self.run_id, source)
+        error._result = loading.assemble({**tables, **parts}, self.run_id, source)
         return error
 
     def _final_tables(self, plan: Plan, ending: Ending) -> dict[str, list[Row]]:

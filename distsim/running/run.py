@@ -6,8 +6,8 @@ from typing import Any
 
 from distsim.engine.runner import AnyRunner, Context, Procedure
 from distsim.errors import InputError, ModelError
-from distsim.experiments.base import Experiment
 from distsim.experiments.replications.experiment import Replications
+from distsim.experiments.shared.base import Experiment
 from distsim.inputs import checks
 from distsim.results import Result
 from distsim.running import about, options, session

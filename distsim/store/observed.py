@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distsim.engine.runner import Columns
-from distsim.models.streams import Streams
+from distsim.sampling.streams import Streams
 
 MOST_IN_MEMORY = 2**25  # numbers, which take 256 MB
 

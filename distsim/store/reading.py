@@ -102,7 +102,7 @@ def tables(folder: Folder, run_id: str | None) -> Stored:
         except Damaged:
             if has_ended:  # otherwise it is of an earlier ending, and not used
                 raise
-    has_estimated = any(row["n"] and row["targets"] and row["kind"] != "study" for row in runs)
+    has_estimated = any(row["n"] and row["targets"] for row in runs)
     if has_estimated and not found["estimates"]:
         damage.append(
             f"{folder.label} lacks estimates/{owner}.parquet. Resume the run, which writes it again."

@@ -13,8 +13,8 @@ from benchmarks.honesty.trials import chance
 from benchmarks.uncertain import normal_loss
 from distsim import InputError, ValueOfInformation
 from distsim.experiments.information.tiles import Tiles
-from distsim.experiments.uncertain.sampler import sobol
-from distsim.models.streams import Streams
+from distsim.experiments.shared.uncertain.sampler import sobol
+from distsim.sampling.streams import Streams
 
 NORMAL = stats.norm()
 XY = {"x": NORMAL, "y": NORMAL}

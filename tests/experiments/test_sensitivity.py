@@ -13,9 +13,9 @@ from benchmarks import inputs, uncertain
 from benchmarks.honesty.trials import chance
 from distsim import InputError, ModelError, Sensitivity
 from distsim.experiments.sensitivity.surrogate import Basis, Surrogate
-from distsim.experiments.uncertain.calling import Caller, RowCalls
+from distsim.experiments.shared.uncertain.calling import Caller, RowCalls
 from distsim.models.guard import Guard
-from distsim.models.streams import Streams
+from distsim.sampling.streams import Streams
 from distsim.stats import pursuit
 
 NORMAL = stats.norm()

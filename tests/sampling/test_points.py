@@ -9,10 +9,10 @@ from scipy.stats import qmc
 
 from distsim.experiments.nested import points as literal
 from distsim.experiments.replications.design import Design
-from distsim.models.compiled import coordinates
-from distsim.models.sampling import EXPONENTIAL, NORMAL, SETS
-from distsim.models.sampling.points import Points, inverted
-from distsim.models.streams import Streams
+from distsim.sampling import EXPONENTIAL, NORMAL, SETS
+from distsim.sampling.kernels import coordinates
+from distsim.sampling.rng.points import Points, inverted
+from distsim.sampling.streams import Streams
 from distsim.stats import batches
 
 IDLE = Design(is_after_pilot=True).idle

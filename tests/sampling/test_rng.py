@@ -15,9 +15,9 @@ from support import agrees, warned
 
 import distsim
 from distsim import Replications
-from distsim.models.sampling.calls import OnPoints
-from distsim.models.sampling.points import Points
-from distsim.models.streams import Streams
+from distsim.sampling.rng.calls import OnPoints
+from distsim.sampling.rng.points import Points
+from distsim.sampling.streams import Streams
 
 compiled = cache(numba.njit)
 METHODS = ["sobol", "antithetic"]

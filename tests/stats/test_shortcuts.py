@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from support import bits
 
 import distsim
+from distsim.compiled import sums
 from distsim.engine import stopping
 from distsim.engine.stages import runner
-from distsim.models.compiled import sums
 from distsim.stats import counts, histograms, moments, tails
 from distsim.stats.intervals import ConfidenceLevel, interval
 

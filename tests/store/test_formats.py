@@ -14,10 +14,10 @@ from stored_runs import IN_FORMAT_1, RUNS, blocks, perform
 from support import ROOT
 
 import distsim
+from distsim.compare.selection import standings
 from distsim.engine.chains import runner as chains
 from distsim.engine.stages import checkpoint
 from distsim.running.run import as_experiment
-from distsim.selection import standings
 from distsim.store import FORMAT_VERSION, checkpoints
 
 # In format 1, the intervals of skewed outputs were too narrow. A study stores only whether each covered.

@@ -14,9 +14,9 @@ from distsim.engine.stages.evidence import Evidence, Sample
 from distsim.engine.stages.stage import Cost, Looks, Stage
 from distsim.engine.stages.summary import Layout
 from distsim.engine.traits import Traits
-from distsim.experiments import means
 from distsim.experiments.derivative import checkpoint, pilot
 from distsim.experiments.derivative.scheme import COST, RowParts, Scheme, Widths
+from distsim.experiments.shared import means
 from distsim.models.outputs import Names
 from distsim.stats import intervals
 from distsim.stats.intervals import ConfidenceLevel, Estimate

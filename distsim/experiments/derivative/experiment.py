@@ -4,16 +4,24 @@ from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from distsim import kinds
 from distsim.engine.stages.runner import Staged
-from distsim.experiments import vectors
-from distsim.experiments.base import Experiment
 from distsim.experiments.derivative.estimator import FiniteDifferences
 from distsim.experiments.derivative.sampler import DifferenceSampler
 from distsim.experiments.derivative.scheme import Scheme, Widths
+from distsim.experiments.shared import vectors
+from distsim.experiments.shared.base import Experiment
+from distsim.experiments.shared.binding import bind
 from distsim.inputs import checks
-from distsim.models.binding import bind
+from distsim.results.run_presenter import RunPresenter
 
 
+class _Presenter(RunPresenter):
+    unit = "differences"
+    method_details = (("width", "First width"),)
+
+
+@kinds.experiment("derivative", _Presenter)
 @dataclass(frozen=True)
 class Derivative(Experiment):
     """The derivative at ``at`` of the mean of ``model(rng, theta, **params)``; for a vector, its gradient.
@@ -31,8 +39,6 @@ class Derivative(Experiment):
     scheme: str = "central"
     common: bool = True
     chains: int = 1
-
-    _kind = "derivative"
 
     def _check(self) -> None:
         size = len(vectors.numbers("at", self.at))

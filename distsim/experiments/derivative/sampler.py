@@ -7,13 +7,13 @@ import numpy as np
 
 from distsim.engine.stages.sampler import Sampler, Span
 from distsim.errors import Failure, InputError
-from distsim.experiments import probes
 from distsim.experiments.derivative.scheme import RowParts, Scheme, Widths
+from distsim.experiments.shared import probes
 from distsim.models.calls import Calls
 from distsim.models.guard import Guard
 from distsim.models.model import Model
 from distsim.models.outputs import Rows
-from distsim.models.streams import Streams
+from distsim.sampling.streams import Streams
 from distsim.stats import Array
 
 _PROBE_POWER = 0.05  # probes narrow far more slowly than differences, so that the bias shows above the noise

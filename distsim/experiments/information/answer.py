@@ -9,18 +9,17 @@ from distsim.engine import stopping
 from distsim.engine.reading import Reading
 from distsim.engine.rule import Rule
 from distsim.errors import InputError
-from distsim.experiments import heavy_tails
 from distsim.experiments.information import bounds
 from distsim.experiments.information.bounds import Bounds
 from distsim.experiments.information.design import Measured
 from distsim.experiments.information.knowledge import Jumps
 from distsim.experiments.information.questions import EVERYTHING, EVPI, Questions
 from distsim.experiments.information.regrets import BENEFIT, UPPER
-from distsim.experiments.nested import details
 from distsim.experiments.nested.outer import Draws
-from distsim.experiments.uncertain import rounds
-from distsim.experiments.uncertain import sets as by_set
-from distsim.experiments.uncertain.sets import Linearised
+from distsim.experiments.shared import heavy_tails, table_error
+from distsim.experiments.shared.uncertain import rounds
+from distsim.experiments.shared.uncertain import sets as by_set
+from distsim.experiments.shared.uncertain.sets import Linearised
 from distsim.inputs import checks, curves
 from distsim.models.outputs import Names
 from distsim.stats.intervals import Estimate
@@ -135,7 +134,7 @@ class Answer:
             variance = self.held[EVERYTHING].sets.variance
             spreads = dict(zip(benefit_names(self.outputs), variance[BENEFIT], strict=True))
             spreads |= dict.fromkeys(self.questions.by_name, variance[UPPER, best])
-            details.tell_of_draws(reading, spreads, bool(self.found[EVERYTHING].inner_share), table)
+            table_error.record(reading, spreads, bool(self.found[EVERYTHING].inner_share), table)
 
     def _split(self, k: int) -> dict[str, Any]:
         measured, found = self.held[k], self.found[k]

@@ -9,8 +9,8 @@ from distsim.experiments.information import regrets
 from distsim.experiments.information.design import Measured
 from distsim.experiments.information.knowledge import Jumps
 from distsim.experiments.information.regrets import BENEFIT, LOWER, NOISE, SQUARED, UPPER
-from distsim.experiments.uncertain import sets as by_set
-from distsim.experiments.uncertain.sets import Means
+from distsim.experiments.shared.uncertain import sets as by_set
+from distsim.experiments.shared.uncertain.sets import Means
 from distsim.stats import Array
 from distsim.stats.clusters import UNSEEN_JUMPS
 from distsim.stats.intervals import Estimate

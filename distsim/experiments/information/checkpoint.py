@@ -4,7 +4,7 @@ from distsim.engine.schema import ARRAY, FLAG, INTEGER, REAL, attribute, optiona
 from distsim.engine.stages.estimator import Schemas
 from distsim.experiments.information.design import Gap, Measured, Round, Split
 from distsim.experiments.information.knowledge import Knowledge
-from distsim.experiments.uncertain import sets
+from distsim.experiments.shared.uncertain import sets
 
 _SPLIT = record("loops", Split, points=INTEGER, inner=INTEGER, tiled=attribute("is_tiled", FLAG))
 _AGENDA = sequence(

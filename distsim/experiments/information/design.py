@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from distsim.experiments.uncertain.sets import Sets
+from distsim.experiments.shared.uncertain.sets import Sets
 
 
 class Split(NamedTuple):

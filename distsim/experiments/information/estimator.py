@@ -16,8 +16,8 @@ from distsim.experiments.information.knowledge import Knowledge
 from distsim.experiments.information.questions import EVERYTHING, Questions
 from distsim.experiments.information.regrets import BENEFIT, LAYERS, UPPER
 from distsim.experiments.nested.outer import Draws
-from distsim.experiments.uncertain import rounds
-from distsim.experiments.uncertain import sets as by_set
+from distsim.experiments.shared.uncertain import rounds
+from distsim.experiments.shared.uncertain import sets as by_set
 from distsim.models.outputs import Names
 
 InformationEvidence = Evidence[Agenda, Knowledge]

@@ -4,18 +4,20 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from distsim import kinds
 from distsim.engine.stages.runner import Staged
 from distsim.errors import InputError
-from distsim.experiments.base import Experiment
 from distsim.experiments.information.design import Agenda
 from distsim.experiments.information.estimator import LeastRegrets
 from distsim.experiments.information.knowledge import Knowledge
+from distsim.experiments.information.presenter import InformationPresenter
 from distsim.experiments.information.questions import Questions
 from distsim.experiments.information.sampler import RegretSampler
 from distsim.experiments.nested import outer
-from distsim.experiments.uncertain import priors
-from distsim.experiments.uncertain.calling import Caller
-from distsim.inputs import checks
+from distsim.experiments.shared.base import Experiment
+from distsim.experiments.shared.uncertain import priors
+from distsim.experiments.shared.uncertain.calling import Caller
+from distsim.inputs import checks, job_values
 from distsim.models.outputs import Names
 
 _NO_CONDITIONALS = (
@@ -25,6 +27,7 @@ _NO_CONDITIONALS = (
 )
 
 
+@kinds.experiment("value_of_information", InformationPresenter, inputs=job_values.distributions)
 @dataclass(frozen=True)
 class ValueOfInformation(Experiment):
     """What it is worth to learn the inputs of a decision before making it.
@@ -58,8 +61,6 @@ class ValueOfInformation(Experiment):
     outputs: Sequence[str] | None = None
     vectorized: bool = False
     weights: str | None = None
-
-    _kind = "value_of_information"
 
     def _check(self) -> None:
         if not priors.is_table(self.inputs) and self.weights is not None:

@@ -9,7 +9,7 @@ from distsim.engine.stages.evidence import Sample
 from distsim.experiments.information.design import Agenda, Gap, Measured
 from distsim.experiments.information.questions import EVERYTHING, Questions
 from distsim.experiments.information.regrets import LARGEST, LAYERS, LOWER, UPPER
-from distsim.experiments.uncertain import sets as by_set
+from distsim.experiments.shared.uncertain import sets as by_set
 from distsim.stats import Array
 
 _FURTHER_OUT = 2  # times the largest so far, which more calls reach in an ordinary tail with no jump

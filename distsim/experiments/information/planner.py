@@ -16,8 +16,8 @@ from distsim.experiments.information import tiles
 from distsim.experiments.information.bounds import Bounds
 from distsim.experiments.information.design import Agenda, Measured, Round, Split
 from distsim.experiments.information.questions import EVERYTHING, Questions
-from distsim.experiments.uncertain import rounds
-from distsim.experiments.uncertain.rounds import FEWEST_SETS, MOST_SETS
+from distsim.experiments.shared.uncertain import rounds
+from distsim.experiments.shared.uncertain.rounds import FEWEST_SETS, MOST_SETS
 from distsim.stats import Array
 
 FIRST_DOUBLINGS = 5  # of the smallest round, to give each question 128 outer points or more

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from distsim.errors import InputError
-from distsim.experiments.nested import joint
-from distsim.experiments.uncertain import priors
-from distsim.experiments.uncertain.priors import Block, Prior
+from distsim.experiments.shared.uncertain import priors
+from distsim.experiments.shared.uncertain.priors import Block, Prior
 from distsim.inputs import checks
 from distsim.models.outputs import Names
+from distsim.sampling import multivariate as joint
 from distsim.stats import Array
 
 EVPI = "evpi"

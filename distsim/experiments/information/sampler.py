@@ -9,10 +9,10 @@ from distsim.experiments.information.design import Agenda, Round
 from distsim.experiments.information.questions import Questions
 from distsim.experiments.information.tiles import Tiles
 from distsim.experiments.nested.outer import Draws
-from distsim.experiments.uncertain import calling
-from distsim.experiments.uncertain.calling import Caller, RowCalls
-from distsim.experiments.uncertain.sampler import BATCH, RoundSampler, block_rows, sobol
-from distsim.models.streams import Streams
+from distsim.experiments.shared.uncertain import calling
+from distsim.experiments.shared.uncertain.calling import Caller, RowCalls
+from distsim.experiments.shared.uncertain.sampler import BATCH, RoundSampler, block_rows, sobol
+from distsim.sampling.streams import Streams
 from distsim.stats import Array
 
 _MOST_UNIFORMS = 2**21  # in a batch of calls

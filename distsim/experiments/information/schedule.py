@@ -13,7 +13,7 @@ from distsim.experiments.information.bounds import Bounds
 from distsim.experiments.information.design import Agenda, Measured, Round, Split
 from distsim.experiments.information.planner import FIRST_DOUBLINGS, Need
 from distsim.experiments.information.questions import EVERYTHING, EVPI, Questions
-from distsim.experiments.uncertain import rounds
+from distsim.experiments.shared.uncertain import rounds
 
 _FIRST_SHARE = 1 / 8  # of a limit, at most, unless the smallest rounds need more
 _ROUGHLY = 0.25  # of EVPI, which must be known so well to tell what is negligible beside it

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from distsim.engine.runner import Columns
-from distsim.experiments.uncertain.priors import Prior
-from distsim.experiments.uncertain.sampler import sobol
-from distsim.models.streams import Streams
+from distsim.experiments.shared.uncertain.priors import Prior
+from distsim.experiments.shared.uncertain.sampler import sobol
+from distsim.sampling.streams import Streams
 from distsim.stats import Array
 
 ORDERS = (3, 5, 7, 11, 17, 23, 31, 43, 53, 67, 89, 127, 179, 257)  # a larger tile would be too long a task

@@ -6,17 +6,20 @@ from math import inf
 from numbers import Real
 from typing import Any
 
+from distsim import kinds
 from distsim.engine.stages.runner import Staged
 from distsim.errors import InputError
-from distsim.experiments.base import Experiment
 from distsim.experiments.multilevel.estimator import TelescopingSum
 from distsim.experiments.multilevel.levels import FIRST_CALLS, Extension, Level
+from distsim.experiments.multilevel.presenter import MultilevelPresenter
 from distsim.experiments.multilevel.sampler import MOST_LEVELS, PAIR, LevelSampler
-from distsim.inputs import checks
+from distsim.experiments.shared.base import Experiment
+from distsim.experiments.shared.binding import bind
+from distsim.inputs import checks, job_values
 from distsim.inputs.expressions import Formula
-from distsim.models.binding import bind
 
 
+@kinds.experiment("multilevel", MultilevelPresenter, cost=job_values.function)
 @dataclass(frozen=True)
 class Multilevel(Experiment):
     """The limit of the mean of ever finer simulations, by multilevel Monte Carlo (Giles 2008).
@@ -39,8 +42,6 @@ class Multilevel(Experiment):
 
     model: Callable[..., Any]
     cost: str | Callable[[int], float] | None = None
-
-    _kind = "multilevel"
 
     def _check(self) -> None:
         if isinstance(self.cost, str):

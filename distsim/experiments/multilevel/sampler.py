@@ -11,7 +11,7 @@ from distsim.models.calls import Calls
 from distsim.models.guard import Guard
 from distsim.models.model import Model
 from distsim.models.outputs import Rows
-from distsim.models.streams import Streams
+from distsim.sampling.streams import Streams
 
 PAIR = ("fine", "coarse")
 MOST_LEVELS = 33

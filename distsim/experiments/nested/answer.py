@@ -8,9 +8,9 @@ import numpy as np
 
 from distsim.engine.reading import Reading
 from distsim.engine.rule import Rule
-from distsim.experiments import curved, heavy_tails, means
 from distsim.experiments.nested.catalogue import Catalogue
 from distsim.experiments.nested.errors import Error, Findings
+from distsim.experiments.shared import curved, heavy_tails, means
 from distsim.inputs import curves
 from distsim.stats import Array, bands, batches, intervals, projection
 from distsim.stats.intervals import ConfidenceLevel, Estimate

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from distsim.experiments import means
 from distsim.experiments.nested.tails.steps import Margin, Step
+from distsim.experiments.shared import means
 from distsim.inputs import checks, curves, expressions
 from distsim.inputs.expressions import Formula
 from distsim.models.outputs import Names

@@ -1,6 +1,6 @@
 """What a finished nested run says of itself: its split, where its error comes from, and its plot."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from distsim.experiments.nested.stage_estimate import StageEstimate
 from distsim.experiments.nested.tails import interval as tail_interval
 from distsim.experiments.nested.tails.ladder import Orders
 from distsim.experiments.nested.tails.stage_estimate import TailEstimate
+from distsim.experiments.shared import table_error
 from distsim.inputs import curves
 from distsim.models.outputs import Names
 
@@ -82,7 +83,7 @@ def add_tails(
             "a transform is far from straight in it, leave bias_order out."
         )
     if isinstance(outer, Draws):
-        tell_of_draws(reading, {name: one.main.spread for name, one in pooled.items()}, False, outer)
+        table_error.record(reading, {name: one.main.spread for name, one in pooled.items()}, False, outer)
 
 
 def _of_retries(stages: Sequence[TailEstimate]) -> list[str]:
@@ -113,21 +114,7 @@ def _add_error_of_draws(
     """Of using the table in place of the distribution that it was drawn from."""
     # With no pilot, the spread of r cannot be told from the inner noise, and both count.
     spread = main.point_variance if pooled.spread is None else pooled.spread
-    tell_of_draws(reading, dict(zip(names, spread.tolist(), strict=True)), pooled.spread is None, table)
-
-
-def tell_of_draws(reading: Reading, spreads: Mapping[str, float], is_bound: bool, table: Draws) -> None:
-    """``spreads`` has the variance that one draw would give to each estimate."""
-    share = table.squared_masses * table.autocorrelation_time
-    stderrs = dict(reading.figures.get("draws", {}).get("stderr", {}))
-    stderrs |= {name: np.sqrt(spreads[name] * share) for name in reading.targets if name in spreads}
-    reading.details["draws_stderr"] = stderrs.get(reading.targets[0])
-    reading.figures["draws"] = {
-        "rows": table.rows,
-        "effective": 1 / share,
-        "is_bound": is_bound,
-        "stderr": stderrs,
-    }
+    table_error.record(reading, dict(zip(names, spread.tolist(), strict=True)), pooled.spread is None, table)
 
 
 def _split(stage: StageEstimate | TailEstimate) -> dict[str, Any]:

@@ -4,25 +4,37 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from distsim import kinds
 from distsim.engine.stages.runner import Staged
 from distsim.errors import InputError
-from distsim.experiments import means
-from distsim.experiments.base import Experiment
 from distsim.experiments.nested import outer, quadrature
 from distsim.experiments.nested.catalogue import Wanted
 from distsim.experiments.nested.design import QUADRATURE, RANDOMISED, Design, Method
 from distsim.experiments.nested.estimator import NestedEstimator
+from distsim.experiments.nested.presenter import NestedPresenter
 from distsim.experiments.nested.sampler import NestedSampler
 from distsim.experiments.nested.schedule import Result
 from distsim.experiments.nested.tails import steps
 from distsim.experiments.nested.tails.ladder import Orders
-from distsim.inputs import checks
+from distsim.experiments.shared import means
+from distsim.experiments.shared.base import Experiment
+from distsim.experiments.shared.binding import bind
+from distsim.inputs import checks, job_values
 from distsim.inputs.expressions import Formula
-from distsim.models.binding import bind
 
 _HIGHEST_ORDER = 10  # t ** -order must stay within the range of a float
 
 
+@kinds.experiment(
+    "nested",
+    NestedPresenter,
+    outer=job_values.distributions_or_function,
+    m=job_values.function,
+    t=job_values.function,
+    bias_order=job_values.number_or_none,
+    transform=job_values.functions_by_name,
+    derived=job_values.functions_by_name,
+)
 @dataclass(frozen=True)
 class Nested(Experiment):
     """The mean of r(Z), or of a transform of it. ``inner(rng, t, **params)`` estimates r(z) with effort t.
@@ -60,8 +72,6 @@ class Nested(Experiment):
     derived: Mapping[str, str | Callable[..., float]] | None = None
     quantiles: Mapping[str, Sequence[float]] | None = None
     shortfall: Mapping[str, Sequence[float]] | None = None
-
-    _kind = "nested"
 
     def _check(self) -> None:
         checks.choice("rule", self.rule, ("auto", "iid", *RANDOMISED, *QUADRATURE))

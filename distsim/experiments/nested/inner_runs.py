@@ -13,7 +13,7 @@ from distsim.models.calls import Calls
 from distsim.models.guard import Guard
 from distsim.models.model import Model
 from distsim.models.outputs import Names, Rows
-from distsim.models.streams import Streams
+from distsim.sampling.streams import Streams
 from distsim.stats import Array
 
 _LONGEST_PLACE = 300  # characters, in a message

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from distsim.errors import InputError
-from distsim.experiments.nested import joint
 from distsim.inputs import checks
 from distsim.inputs.expressions import Formula
 from distsim.models.params import Signature
+from distsim.sampling import multivariate as joint
 from distsim.stats import Array, autocorrelation
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from distsim.experiments.nested.design import Design
-from distsim.models.streams import GOLDEN, Streams, mix
+from distsim.sampling.streams import GOLDEN, Streams, mix
 from distsim.stats import Array
 
 MOST_SOBOL_DIMENSIONS = 21_201  # SciPy has direction numbers for no more

@@ -19,7 +19,7 @@ from distsim.inputs.expressions import Formula
 from distsim.models.guard import Guard
 from distsim.models.model import Model
 from distsim.models.outputs import Names, Rows
-from distsim.models.streams import Streams
+from distsim.sampling.streams import Streams
 from distsim.stats import Array
 
 

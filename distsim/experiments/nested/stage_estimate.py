@@ -8,12 +8,12 @@ from distsim.engine.stages import summary
 from distsim.engine.stages.evidence import Sample
 from distsim.engine.stages.summary import Layout
 from distsim.errors import InputError
-from distsim.experiments import heavy_tails
 from distsim.experiments.nested import extrapolation, layers, sampling_error
 from distsim.experiments.nested.design import RANDOMISED, WEIGHTED, Design, Method
 from distsim.experiments.nested.extrapolation import MeasuredBias
 from distsim.experiments.nested.layers import Noise
 from distsim.experiments.nested.outer import Draws, Outer
+from distsim.experiments.shared import heavy_tails
 from distsim.inputs import curves
 from distsim.models.outputs import Names
 from distsim.stats import Array, bands, tails

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from distsim.engine.reading import Reading
-from distsim.experiments import means
 from distsim.experiments.replications import derived
 from distsim.experiments.replications.catalogue import Catalogue
 from distsim.experiments.replications.fit import Fit, Weights
+from distsim.experiments.shared import means
 from distsim.inputs import curves
 from distsim.stats import Array, bands, batches, quantiles
 from distsim.stats.batches import Batches

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from distsim.engine.stages.summary import Quantiles
 from distsim.errors import InputError
-from distsim.experiments import means
+from distsim.experiments.shared import means
 from distsim.inputs import checks, curves, expressions
 from distsim.inputs.expressions import Formula
 from distsim.models.outputs import Names, Undefined, may_be_undefined

@@ -13,7 +13,7 @@ from distsim.engine.stages.evidence import Sample
 from distsim.experiments.replications import fit as fits
 from distsim.experiments.replications.design import Design
 from distsim.experiments.replications.fit import Controls, Count, Fit, Weights
-from distsim.models.sampling import SETS
+from distsim.sampling import SETS
 from distsim.stats import Array, clusters, counts
 from distsim.stats.batches import Batches
 from distsim.stats.clusters import Clusters

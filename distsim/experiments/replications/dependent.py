@@ -20,7 +20,7 @@ from distsim.experiments.replications.estimator import SampleMeans
 from distsim.experiments.replications.fit import Fit, Weights, fit
 from distsim.inputs import curves
 from distsim.models.outputs import Names
-from distsim.models.sampling import ANTITHETIC, SETS, SOBOL
+from distsim.sampling import ANTITHETIC, SETS, SOBOL
 from distsim.stats import Array, bands, batches
 from distsim.stats.batches import Batches
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from distsim.engine.stages import summary
-from distsim.experiments import curved, means
 from distsim.experiments.replications.fit import Fit, Weights
+from distsim.experiments.shared import curved, means
 from distsim.inputs.expressions import Formula
 from distsim.stats import jackknife
 from distsim.stats.intervals import ConfidenceLevel, Estimate

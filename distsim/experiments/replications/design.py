@@ -10,7 +10,7 @@ from typing import NamedTuple
 from distsim.engine.common_schemas import BATCHES
 from distsim.engine.schema import ARRAY, FLAG, optional, record
 from distsim.engine.stages.estimator import Schemas
-from distsim.models.sampling import SETS
+from distsim.sampling import SETS
 from distsim.stats import Array
 from distsim.stats.batches import Batches
 

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from distsim.engine.reading import Reading
-from distsim.experiments import heavy_tails
 from distsim.experiments.replications.fit import Fit, Weights
+from distsim.experiments.shared import heavy_tails
 from distsim.inputs import curves
 from distsim.stats import tails
 

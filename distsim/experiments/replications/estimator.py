@@ -16,11 +16,11 @@ from distsim.engine.stages.stage import Cost, Stage
 from distsim.engine.stages.summary import Layout
 from distsim.engine.traits import Traits
 from distsim.errors import InputError
-from distsim.experiments import heavy_tails, means
 from distsim.experiments.replications import banding, catalogue, derived, doubts
 from distsim.experiments.replications.catalogue import Catalogue, Wanted
 from distsim.experiments.replications.design import Design, Pilot
 from distsim.experiments.replications.fit import Fit, Weights, fit
+from distsim.experiments.shared import heavy_tails, means
 from distsim.inputs import curves
 from distsim.models.model import CPU
 from distsim.models.outputs import Names

@@ -7,26 +7,34 @@ from typing import Any
 
 import numpy as np
 
+from distsim import kinds
 from distsim.engine.stages.runner import Staged
 from distsim.engine.stages.stage import Cost
 from distsim.errors import InputError
-from distsim.experiments import means
-from distsim.experiments.base import Experiment, check_cost
 from distsim.experiments.replications.catalogue import Wanted
 from distsim.experiments.replications.dependent import PairedMeans, SobolMeans
 from distsim.experiments.replications.design import Design, Pilot
 from distsim.experiments.replications.estimator import SampleMeans
+from distsim.experiments.replications.presenter import ReplicationsPresenter
 from distsim.experiments.replications.sampler import BlockSampler, CallSampler
-from distsim.inputs import checks
-from distsim.models.binding import bind
+from distsim.experiments.shared import means
+from distsim.experiments.shared.base import Experiment, check_cost
+from distsim.experiments.shared.binding import bind
+from distsim.inputs import checks, job_values
 from distsim.models.model import CPU, Model
 from distsim.models.outputs import Undefined
 from distsim.models.params import one_for_the_pool
-from distsim.models.sampling import ANTITHETIC, INDEPENDENT, METHODS, SOBOL
+from distsim.sampling import ANTITHETIC, INDEPENDENT, METHODS, SOBOL
 
 _ESTIMATORS = {INDEPENDENT: SampleMeans, ANTITHETIC: PairedMeans, SOBOL: SobolMeans}
 
 
+@kinds.experiment(
+    "replications",
+    ReplicationsPresenter,
+    derived=job_values.functions_by_name,
+    seeds=job_values.integer_range,
+)
 @dataclass(frozen=True)
 class Replications(Experiment):
     """Independent calls of ``model(rng, **params)``, each on its own random stream.
@@ -60,8 +68,6 @@ class Replications(Experiment):
     undefined: Sequence[str] | bool | None = None
     seeds: Sequence[int] | None = None
     sampling: str = "independent"
-
-    _kind = "replications"
 
     def _check(self) -> None:
         checks.flag("vectorized", self.vectorized)

@@ -8,8 +8,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from distsim.engine.stages.evidence import Sample
-from distsim.experiments import means
 from distsim.experiments.replications.design import Design
+from distsim.experiments.shared import means
 from distsim.inputs import checks
 from distsim.stats import Array, counts, intervals
 from distsim.stats.batches import Batches

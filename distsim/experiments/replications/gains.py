@@ -7,7 +7,7 @@ from statistics import median
 from distsim.engine.reading import Reading
 from distsim.experiments.replications.fit import Fit, Weights
 from distsim.inputs import curves
-from distsim.models.sampling import ANTITHETIC, SOBOL
+from distsim.sampling import ANTITHETIC, SOBOL
 from distsim.stats import quantiles
 
 _CHANCE = 0.025  # that a run with no gain passes for one with some

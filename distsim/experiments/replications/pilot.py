@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from distsim.experiments.replications.fit import Weights
-from distsim.models.sampling import SETS
+from distsim.sampling import SETS
 from distsim.stats import Array, single_index
 
 _MOST_TARGETS = 16  # of a long curve, so many stand for all

@@ -15,12 +15,13 @@ from distsim.models.calls import Calls
 from distsim.models.guard import Guard
 from distsim.models.model import Model
 from distsim.models.outputs import Rows
-from distsim.models.sampling import INDEPENDENT, NORMAL, SOBOL, blocks, trials
-from distsim.models.sampling.blocks import Block, Script
-from distsim.models.sampling.calls import normal_places
-from distsim.models.sampling.points import Points, inverted, kernels
-from distsim.models.sampling.supply import Family
-from distsim.models.streams import Streams
+from distsim.sampling import INDEPENDENT, NORMAL, SOBOL
+from distsim.sampling.rng import blocks, trials
+from distsim.sampling.rng.blocks import Block, Script
+from distsim.sampling.rng.calls import normal_places
+from distsim.sampling.rng.points import Points, inverted, kernels
+from distsim.sampling.rng.supply import Family
+from distsim.sampling.streams import Streams
 from distsim.stats import Array
 
 # Small at first, so that a short run wastes little; then large enough to hide a call, and still in cache.

@@ -9,12 +9,12 @@ from distsim.engine.chains.estimator import ChainEstimator, ChainEvidence
 from distsim.engine.reading import Reading
 from distsim.engine.rule import BUDGET_ROUNDING, Rule
 from distsim.engine.traits import MIN_N, Traits
-from distsim.experiments import probes
 from distsim.experiments.search import linearised, sums
 from distsim.experiments.search.iterate import Chain
 from distsim.experiments.search.linearised import Position, Slope
 from distsim.experiments.search.options import Search
 from distsim.experiments.search.sampler import DIVERGENCE_CURE
+from distsim.experiments.shared import probes
 from distsim.stats import Array, batches, intervals
 from distsim.stats.intervals import ConfidenceLevel, Estimate
 

@@ -7,16 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from distsim import kinds
 from distsim.engine.chains.runner import Chained
 from distsim.errors import InputError
-from distsim.experiments import vectors
-from distsim.experiments.base import Experiment
 from distsim.experiments.search.estimator import SearchEstimator
 from distsim.experiments.search.iterate import Chain
 from distsim.experiments.search.options import Search
 from distsim.experiments.search.sampler import SearchSampler
+from distsim.experiments.shared import vectors
+from distsim.experiments.shared.base import Experiment
+from distsim.experiments.shared.binding import bind
 from distsim.inputs import checks
-from distsim.models.binding import bind
+from distsim.results.run_presenter import RunPresenter
 from distsim.stats import Array
 
 Numbers = float | Sequence[float]
@@ -36,6 +38,12 @@ class _Approximation(Experiment):
         return Chained(SearchSampler(model, search, chains), SearchEstimator(search, chains))
 
 
+class _Presenter(RunPresenter):
+    unit = "iterations"
+    method_details = (("gain_times_slope", "Gain times slope"),)
+
+
+@kinds.experiment("robbins_monro", _Presenter)
 @dataclass(frozen=True)
 class RobbinsMonro(_Approximation):
     """The root of the mean of ``gradient(rng, theta, **params)``, by steps of ``-gain / n`` times it.
@@ -53,8 +61,6 @@ class RobbinsMonro(_Approximation):
     bounds: Any = None
     chains: int = 1
 
-    _kind = "robbins_monro"
-
     def _search(self) -> Search:
         search = _checked(self.start, self.gain, self.bounds)
         return search._replace(average=checks.flag("average", self.average))
@@ -63,6 +69,7 @@ class RobbinsMonro(_Approximation):
         return self._chained(self.chains)
 
 
+@kinds.experiment("kiefer_wolfowitz", _Presenter)
 @dataclass(frozen=True)
 class KieferWolfowitz(_Approximation):
     """The minimiser of the mean of ``objective(rng, theta, **params)``.
@@ -78,8 +85,6 @@ class KieferWolfowitz(_Approximation):
     width: float | Sequence[float] = 1.0
     bounds: Any = None
     chains: int = 1
-
-    _kind = "kiefer_wolfowitz"
 
     def _search(self) -> Search:
         search = _checked(self.start, self.gain, self.bounds)

@@ -7,14 +7,14 @@ import numpy as np
 from distsim.engine.chains.sampler import Arrival, ChainSampler, Leg
 from distsim.engine.schema import ARRAY, Schema, record
 from distsim.errors import Failure, InputError
-from distsim.experiments import probes
 from distsim.experiments.search import iterate, sums
 from distsim.experiments.search.iterate import Chain, Recursion, Scratch, Vector
 from distsim.experiments.search.options import Search
+from distsim.experiments.shared import probes
 from distsim.models import guard as guards
 from distsim.models.guard import Guard
 from distsim.models.model import FAULTS, Model
-from distsim.models.streams import Streams
+from distsim.sampling.streams import Streams
 from distsim.stats import Array
 
 DIVERGENCE_CURE = (

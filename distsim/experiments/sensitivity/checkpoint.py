@@ -4,7 +4,7 @@ from distsim.engine.schema import ARRAY, FLAG, INTEGER, optional, record
 from distsim.engine.stages.estimator import Schemas
 from distsim.experiments.sensitivity.design import Measured, Round
 from distsim.experiments.sensitivity.surrogate import Lesson, Surrogate
-from distsim.experiments.uncertain import sets
+from distsim.experiments.shared.uncertain import sets
 
 _SURROGATE = record("surrogate", Surrogate, outputs=ARRAY, factors=ARRAY, coefficients=ARRAY)
 _ROUND = record(

@@ -6,9 +6,9 @@ from typing import NamedTuple
 from distsim.engine.stages import summary
 from distsim.errors import InputError
 from distsim.experiments.sensitivity.surrogate import Basis, Lesson, Surrogate
-from distsim.experiments.uncertain import priors
-from distsim.experiments.uncertain.priors import Prior
-from distsim.experiments.uncertain.sets import Sets
+from distsim.experiments.shared.uncertain import priors
+from distsim.experiments.shared.uncertain.priors import Prior
+from distsim.experiments.shared.uncertain.sets import Sets
 from distsim.inputs import checks
 from distsim.models.outputs import Names
 

@@ -19,9 +19,9 @@ from distsim.experiments.sensitivity import checkpoint, indices, planner
 from distsim.experiments.sensitivity.design import NOISE, SQUARED_CHANGE, Design, Measured, Round
 from distsim.experiments.sensitivity.indices import Indices
 from distsim.experiments.sensitivity.surrogate import Lesson
-from distsim.experiments.uncertain import rounds
-from distsim.experiments.uncertain import sets as by_set
-from distsim.experiments.uncertain.sets import Linearised, Sets
+from distsim.experiments.shared.uncertain import rounds
+from distsim.experiments.shared.uncertain import sets as by_set
+from distsim.experiments.shared.uncertain.sets import Linearised, Sets
 from distsim.inputs import curves
 from distsim.models.outputs import Names
 

@@ -4,17 +4,20 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from distsim import kinds
 from distsim.engine.stages.runner import Staged
 from distsim.errors import InputError
-from distsim.experiments.base import Experiment
 from distsim.experiments.sensitivity.design import Design, Measured, Round
 from distsim.experiments.sensitivity.estimator import SobolIndices
+from distsim.experiments.sensitivity.presenter import SensitivityPresenter
 from distsim.experiments.sensitivity.sampler import PickAndFreeze
-from distsim.experiments.uncertain import priors
-from distsim.experiments.uncertain.calling import Caller
-from distsim.inputs import checks
+from distsim.experiments.shared.base import Experiment
+from distsim.experiments.shared.uncertain import priors
+from distsim.experiments.shared.uncertain.calling import Caller
+from distsim.inputs import checks, job_values
 
 
+@kinds.experiment("sensitivity", SensitivityPresenter, inputs=job_values.distributions)
 @dataclass(frozen=True)
 class Sensitivity(Experiment):
     """Which inputs matter: Sobol's indices of the mean of ``model(rng, **inputs)``, free of its noise.
@@ -46,8 +49,6 @@ class Sensitivity(Experiment):
     _: KW_ONLY
     outputs: Sequence[str] | None = None
     vectorized: bool = False
-
-    _kind = "sensitivity"
 
     def _check(self) -> None:
         if priors.is_table(self.inputs):

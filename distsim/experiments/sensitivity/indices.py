@@ -6,8 +6,8 @@ import numpy as np
 
 from distsim.engine.rule import Rule
 from distsim.experiments.sensitivity.design import NOISE, SQUARED_CHANGE, VARIANCE, Design
-from distsim.experiments.uncertain import sets as by_set
-from distsim.experiments.uncertain.sets import Means, Sets
+from distsim.experiments.shared.uncertain import sets as by_set
+from distsim.experiments.shared.uncertain.sets import Means, Sets
 from distsim.models.outputs import Names
 from distsim.stats import Array, intervals
 from distsim.stats.clusters import UNSEEN_JUMPS

@@ -7,9 +7,9 @@ import numpy as np
 from distsim.engine.rule import Rule
 from distsim.engine.traits import Traits
 from distsim.experiments.sensitivity.design import NOISE, UNSHARED_NOISE, VARIANCE, Design, Measured, Round
-from distsim.experiments.uncertain import rounds
-from distsim.experiments.uncertain import sets as by_set
-from distsim.experiments.uncertain.rounds import FEWEST_SETS, MOST_SETS
+from distsim.experiments.shared.uncertain import rounds
+from distsim.experiments.shared.uncertain import sets as by_set
+from distsim.experiments.shared.uncertain.rounds import FEWEST_SETS, MOST_SETS
 
 FIRST_ROWS = 128  # enough to fit a first surrogate, and to tell the noise
 _FIRST_SHARE = 1 / 3  # of a limit, at most

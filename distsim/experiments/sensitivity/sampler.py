@@ -7,10 +7,10 @@ import numpy as np
 from distsim.engine.runner import Columns
 from distsim.experiments.sensitivity import products
 from distsim.experiments.sensitivity.design import Design, Round
-from distsim.experiments.uncertain import calling
-from distsim.experiments.uncertain.calling import Caller, RowCalls
-from distsim.experiments.uncertain.sampler import BATCH, RoundSampler, block_rows, sobol
-from distsim.models.streams import Streams
+from distsim.experiments.shared.uncertain import calling
+from distsim.experiments.shared.uncertain.calling import Caller, RowCalls
+from distsim.experiments.shared.uncertain.sampler import BATCH, RoundSampler, block_rows, sobol
+from distsim.sampling.streams import Streams
 from distsim.stats import Array
 
 _MOST_VALUES = 2**17  # of each output in a block of rows

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsim.experiments.uncertain.priors import Prior
+from distsim.experiments.shared.uncertain.priors import Prior
 from distsim.stats import Array, pursuit
 
 # For terms in one, two and three coordinates: among how many of the most influential, and to what degree in

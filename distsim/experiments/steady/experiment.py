@@ -4,15 +4,19 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from distsim import kinds
 from distsim.engine.chains.runner import Chained
-from distsim.experiments import means
-from distsim.experiments.base import Experiment
+from distsim.experiments.shared import means
+from distsim.experiments.shared.base import Experiment
+from distsim.experiments.shared.binding import bind
 from distsim.experiments.steady.estimator import TimeAverages
 from distsim.experiments.steady.method import Method, method
+from distsim.experiments.steady.presenter import SteadyStatePresenter
 from distsim.experiments.steady.sampler import Chain, SeriesSampler
-from distsim.models.binding import bind
+from distsim.inputs import job_values
 
 
+@kinds.experiment("steady_state", SteadyStatePresenter, derived=job_values.functions_by_name)
 @dataclass(frozen=True)
 class SteadyState(Experiment):
     """Long-run averages. ``process(rng, state, n, **params)`` returns ``(the next n values, state)``.
@@ -37,8 +41,6 @@ class SteadyState(Experiment):
     regenerations: str | None = None
     p: float | None = None
     batches: int | None = None
-
-    _kind = "steady_state"
 
     def _method(self) -> Method:
         return method(self.method, self.warmup, self.regenerations, self.p, self.batches)

@@ -9,7 +9,7 @@ import numpy as np
 
 from distsim.engine.reading import Reading
 from distsim.engine.rule import Rule
-from distsim.experiments import curved, means
+from distsim.experiments.shared import curved, means
 from distsim.experiments.steady import troubles
 from distsim.experiments.steady.cycles import Cycles
 from distsim.experiments.steady.method import BATCHED, INCREMENTS, Method

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distsim.errors import InputError
-from distsim.experiments import means
+from distsim.experiments.shared import means
 from distsim.experiments.steady import cycles
 from distsim.experiments.steady.inference import Series
 from distsim.experiments.steady.method import INCREMENTS, Method

@@ -13,7 +13,7 @@ from distsim.engine.chains.sampler import Arrival, ChainSampler, Leg
 from distsim.engine.common_schemas import BATCHES, NAMES
 from distsim.engine.schema import Schema, optional, record
 from distsim.errors import Failure, InputError
-from distsim.experiments import means
+from distsim.experiments.shared import means
 from distsim.experiments.steady import cycles
 from distsim.experiments.steady.cycles import CYCLES, Cycles
 from distsim.experiments.steady.method import Method
@@ -25,7 +25,7 @@ from distsim.models.guard import Guard
 from distsim.models.model import FAULTS, Model
 from distsim.models.outputs import Names, Rows, Unusable
 from distsim.models.params import deep_copy, has_generator
-from distsim.models.streams import Streams
+from distsim.sampling.streams import Streams
 from distsim.stats import Array, batches
 from distsim.stats.batches import Batches
 

@@ -3,7 +3,7 @@
 A series here is by chain and batch, less its mean.
 """
 
-from distsim.experiments import heavy_tails
+from distsim.experiments.shared import heavy_tails
 from distsim.stats import Array, moments, settling, tails
 
 FEWEST = 16  # observations in a chain, below which correlation cannot be estimated at all

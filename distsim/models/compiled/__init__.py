@@ -1,1 +1,1 @@
-"""The tuned path for Numba models."""
+"""Only a path that earlier releases wrote into Numba's caches. The code is in ``distsim.compiled``."""

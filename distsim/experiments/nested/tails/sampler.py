@@ -15,7 +15,7 @@ from distsim.experiments.nested.tails.climb import Climb
 from distsim.experiments.nested.tails.columns import POINT, OfPoint
 from distsim.experiments.nested.tails.ladder import MOST_RUNGS, SHORTER, Ladder, extrapolated
 from distsim.inputs.expressions import Formula
-from distsim.models.streams import Streams
+from distsim.sampling.streams import Streams
 from distsim.stats import Array
 
 _FIRST_SEED = 2**31  # of a seeded model; uniform stages have the half below

@@ -1,0 +1,1 @@
+"""Functions that compare several runs: ``sweep``, ``select`` and ``study``, and the scenarios they share."""

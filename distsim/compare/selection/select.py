@@ -1,0 +1,145 @@
+"""``select``, and the checks of its input."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from distsim.compare.scenarios import family
+from distsim.compare.scenarios.family import Family
+from distsim.compare.selection import objective as objectives
+from distsim.compare.selection.entrants import Entrants
+from distsim.compare.selection.outcome import Question
+from distsim.compare.selection.plan import SelectionPlan
+from distsim.compare.selection.presenter import SELECTION
+from distsim.engine.runner import Context
+from distsim.errors import InputError, ModelError
+from distsim.experiments.replications.experiment import Replications
+from distsim.inputs import checks
+from distsim.results import SelectionResult
+from distsim.running import about, options, run, session
+from distsim.running.options import Options
+from distsim.running.plan import Plan
+from distsim.sampling import SOBOL
+from distsim.stats import intervals
+
+
+def select(
+    experiment: Any,
+    grid: Mapping[str, Iterable[Any]] | Sequence[Mapping[str, Any]] | None = None,
+    *,
+    scenarios: Any = None,
+    maximize: str | None = None,
+    minimize: str | None = None,
+    within: float | None = None,
+    **run_options: Any,
+) -> SelectionResult:
+    """Find the scenario with the best mean, by sequential elimination on common random numbers.
+
+    grid, scenarios: as in ``sweep``.
+    maximize, minimize: the output or derived value that decides; one of the two.
+    within: with the stated ``confidence``, the choice falls short of the best by no more than this.
+        Without it, the work goes on to a limit, and the result says what it can vouch for.
+    The other options are those of ``run``. ``n`` and ``budget`` count the replications of all scenarios.
+    ``min_n`` is how many each gets before any is dropped. ``atol``, ``rtol``, ``targets`` and ``keep`` are
+    for the winner's estimate, which comes from fresh replications.
+
+    >>> def profit(rng, stock):
+    ...     return 3 * min(rng.poisson(10), stock) - stock
+    >>> select(profit, {"stock": range(5, 20)}, maximize="value", within=0.05, seed=1).best
+    {'stock': 11}
+    """
+    chosen = options.parse(run_options)
+    result = select_with(
+        experiment,
+        chosen,
+        grid=grid,
+        scenarios=scenarios,
+        maximize=maximize,
+        minimize=minimize,
+        within=within,
+    )
+    return session.announced(result, chosen)
+
+
+def select_with(
+    given: Any,
+    chosen: Options,
+    *,
+    grid: Any = None,
+    scenarios: Any = None,
+    maximize: Any = None,
+    minimize: Any = None,
+    within: Any = None,
+) -> SelectionResult:
+    experiment, rule = _replications(given), chosen.rule
+    objective = objectives.parse(maximize, minimize, experiment)
+    within = None if within is None else _checked_within(within)
+    with session.collection_paused():
+        listed = family.of(experiment, grid, scenarios)
+        _check_scenarios(experiment, listed)
+        entrants = Entrants(experiment, listed.settings, objective, rule.named)
+    one = about.about(experiment, entrants.first)
+    whole = family.about_all(SELECTION, one, listed.settings, {objective.goal: objective.name})
+    question = Question(listed.labels, listed.values, objective, within, within is None and not rule.limited)
+    if rule.seconds:
+        intervals.student(1, rule.confidence)  # SciPy's import would pass for a slow first round
+    plans: list[SelectionPlan] = []
+
+    def make_plan(context: Context) -> Plan:
+        plans.append(SelectionPlan(whole, one, question, entrants, context, listed.notes))
+        return plans[0]
+
+    try:
+        result: SelectionResult = session.execute(
+            replace(chosen, has_own_end=within is not None), whole, make_plan
+        )
+    except ModelError as error:
+        if error.index is not None and (failed := plans[0].failed_scenario()) is not None:
+            error._scenario = listed.settings[failed]
+        raise
+    if result.scenario is None:
+        return result
+    return replace(result, best=dict(listed.values[listed.labels.index(result.scenario)]))
+
+
+def _replications(given: Any) -> Replications:
+    experiment = run.as_experiment(given)
+    if not isinstance(experiment, Replications):
+        raise InputError(
+            f"select pairs the scenarios' replications, and {type(experiment).__name__} has none. "
+            "Write one replication as a function of `rng`, or compare the scenarios with sweep."
+        )
+    if experiment.sampling == SOBOL:
+        raise InputError(
+            'select does not take sampling="sobol": 16 sets are too few for bounds that must hold at every '
+            'look. Leave it out, or give "antithetic"; then run the winner on Sobol points.'
+        )
+    if experiment.seeds is not None:
+        raise InputError(
+            "select cannot know how many seeds it needs, and keeps fresh ones for the winner. Leave seeds "
+            "out; its own seed repeats the selection."
+        )
+    return experiment
+
+
+def _checked_within(within: Any) -> float:
+    if checks.number("within", within) <= 0:
+        raise InputError(
+            f"within must be above 0, not {within!r}: no amount of work could tell the best from one that is "
+            "nearly as good. Give the smallest difference that matters, or give only a budget."
+        )
+    return float(within)
+
+
+def _check_scenarios(experiment: Replications, listed: Family) -> None:
+    """One of each set of names and types, since there may be very many."""
+    if len(listed.settings) < 2:
+        raise InputError(
+            "select needs two or more scenarios to choose from, and has one. To estimate it, use run."
+        )
+    kinds = {
+        (*setting, *map(type, setting.values())): k
+        for k, setting in reversed(list(enumerate(listed.settings)))
+    }
+    firsts = sorted(kinds.values())
+    family.procedures(experiment, [listed.settings[k] for k in firsts], [listed.labels[k] for k in firsts])

@@ -1,0 +1,147 @@
+"""What a study prints and draws: the ranking, each experiment's risk against its cost, and its coverage."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from distsim import kinds
+from distsim.results import StudyResult, text
+from distsim.results.drawing import HEIGHT, SERIES, Panel, intervals, label, legend, logarithmic, rows_high
+from distsim.results.presenter import NamesToDraw, Presenter
+from distsim.results.text import MISSING, TextTable, figure, rounded
+from distsim.store.rows import Row
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+STUDY = "study"
+_MARKERS = "osD^vP<X>"
+_LEGEND_MARGIN, _LEGEND_ROW = 0.3, 0.19  # inches
+
+
+@kinds.presenter(STUDY)
+class StudyPresenter(Presenter[StudyResult]):
+    result_type = StudyResult
+    full_tables = "table(), rates() and report()"
+
+    def summary(self) -> str:
+        result = self.result
+        count, repeats = len(result.details["experiments"]), result._stored("experiment")["repeats"]
+        noun = "experiments" if count > 1 else "experiment"
+        done = f"A study of {count} {noun}, with {repeats:,} runs at each level."
+        return done if result.reason == "n" else f"{done} It {text.ending(result.reason)}."
+
+    def tables(self, max_rows: int) -> list[TextTable]:
+        ranking = TextTable(
+            "Ranking",
+            ["experiment", "rank", "rate ± s.e.", "value", "rel. efficiency"],
+            list(map(_ranking_row, self.result._rows("rates"))),
+        )
+        risks = TextTable(
+            "Risk",
+            ["experiment", "run to", "risk", "bias", "coverage", "mean cost"],
+            list(map(_risk_row, self.result._rows("studies"))),
+            labels=2,
+        )
+        return [table for table in (ranking, risks) if table.rows]
+
+    def settings(self) -> dict[str, object]:
+        return {}  # its budgets and tolerances are listed with the experiment
+
+    def as_json(self) -> dict[str, object]:
+        return super().as_json() | {
+            "table": self.result._rows("studies"),
+            "rates": self.result._rows("rates"),
+        }
+
+    def panels(self, names: NamesToDraw = None) -> list[Panel]:
+        pairs = zip(self.result._rows("studies"), self.result.details["cells"], strict=True)
+        cells = [row | cell for row, cell in pairs if row["risk"] and cell["cost"]]
+        return [self._risk_panel(cells), self._coverage_panel(cells)] if cells else []
+
+    def _risk_panel(self, cells: Sequence[Row]) -> Panel:
+        rates = {row["experiment"]: row for row in self.result._rows("rates")}
+        if all(row["rate"] is None for row in rates.values()):
+            rows = [_two_standard_errors(cell["risk"], cell["risk_stderr"] or 0.0) for cell in cells]
+            names = [cell["experiment"] for cell in cells]
+            draw = partial(intervals, names, rows, "risk (mean loss)", "experiment", None)
+            return Panel(
+                "Risk", "Lower is better. The bars are two standard errors.", draw, rows_high(len(rows))
+            )
+        if self.result.details["cost"]:
+            across = "seconds of CPU"
+        elif all(cell["cost"] == cell["budget"] for cell in cells):
+            across = "budget"
+        else:
+            across = "mean cost"
+        caption = "Lower is better. Each line is a fit of risk to cost^-r; the bars are two standard errors."
+        height = HEIGHT + _LEGEND_MARGIN + _LEGEND_ROW * len(rates)
+        return Panel("Risk against cost", caption, partial(_draw_risks, cells, rates, across), height)
+
+    def _coverage_panel(self, cells: Sequence[Row]) -> Panel:
+        longest = {cell["experiment"]: cell for cell in sorted(cells, key=lambda cell: cell["cost"])}
+        rows = []
+        for cell in longest.values():
+            stderr = (cell["coverage"] * (1 - cell["coverage"]) / cell["repeats"]) ** 0.5
+            rows.append(_two_standard_errors(100 * cell["coverage"], 100 * stderr))
+        promised = 100 * self.result.confidence
+        draw = partial(intervals, list(longest), rows, "intervals that covered, %", "experiment", promised)
+        caption = "In each experiment's longest runs. The dashed line is the level promised."
+        return Panel("Coverage", caption, draw, rows_high(len(rows)))
+
+
+def _ranking_row(row: Row) -> list[str]:
+    rate, stderr = rounded(row["rate"], row["rate_stderr"]), row["rate_stderr"]
+    if stderr and row["rate"] is not None:
+        rate += f" ± {rounded(stderr, stderr)}"
+    return [
+        row["experiment"],
+        figure(row["rank"]),
+        rate,
+        figure(row["value"]),
+        figure(row["relative_efficiency"]),
+    ]
+
+
+def _risk_row(row: Row) -> list[str]:
+    level = ", ".join(
+        f"{key} {figure(row[key])}" for key in ("budget", "atol", "rtol") if row[key] is not None
+    )
+    coverage = MISSING if row["coverage"] is None else f"{row['coverage']:.1%}"
+    return [
+        row["experiment"],
+        level,
+        figure(row["risk"]),
+        figure(row["bias"], 2),
+        coverage,
+        figure(row["mean_cost"]),
+    ]
+
+
+def _two_standard_errors(value: float, stderr: float) -> dict[str, float]:
+    return {"value": value, "low": value - 2 * stderr, "high": value + 2 * stderr}
+
+
+def _draw_risks(cells: Sequence[Row], rates: Mapping[str, Row], across: str, axes: Axes) -> None:
+    handles, labels = [], []
+    for k, (name, fit) in enumerate(rates.items()):
+        points = [[c["cost"], c["risk"], c["risk_stderr"] or 0.0] for c in cells if c["experiment"] == name]
+        if not points:
+            continue
+        (cost, risk, stderr), colour = np.array(sorted(points)).T, SERIES[k % len(SERIES)]
+        log_reach = 2 * stderr / risk
+        axes.vlines(cost, risk * np.exp(-log_reach), risk * np.exp(log_reach), color=colour, linewidth=1)
+        handles += axes.plot(cost, risk, _MARKERS[k % len(_MARKERS)], color=colour, markersize=4)
+        labels.append(label(name))
+        if fit["rate"] is not None:
+            labels[-1] += f", r = {fit['rate']:.2f} ± {fit['rate_stderr']:.2f}"
+            line = -fit["rate"] * np.log(cost)
+            axes.plot(cost, np.exp(line + np.mean(np.log(risk) - line)), color=colour, linewidth=1)
+    axes.set(xlabel=across, ylabel="risk (mean loss)")
+    logarithmic(axes, "x")
+    logarithmic(axes, "y")
+    legend(axes, 1, handles, labels)

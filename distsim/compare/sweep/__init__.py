@@ -1,0 +1,1 @@
+"""``sweep`` runs several scenarios on common random numbers, and estimates their differences."""

@@ -1,0 +1,194 @@
+"""What a sweep prints and draws: the differences from the baseline first, and then each scenario."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import cast
+
+from distsim import kinds
+from distsim.inputs import checks, curves
+from distsim.results import Result, SweepResult, curve_panels, tables, text
+from distsim.results.drawing import SERIES, Panel, intervals, label, rows_high
+from distsim.results.presenter import MAX_NUMBERS_DRAWN, Chosen, EstimatesPresenter, NamesToDraw
+from distsim.results.run_presenter import RunPresenter
+from distsim.results.text import TextTable
+from distsim.stats.intervals import Estimate
+from distsim.store.rows import Row
+
+SWEEP = "sweep"
+_MAX_SCENARIOS_LISTED, _MAX_PARAMETERS_LISTED = 50, 8
+_MAX_LINES = 200  # in one panel; more would only fill it in
+
+
+@kinds.presenter(SWEEP)
+class SweepPresenter(EstimatesPresenter[SweepResult]):
+    result_type = SweepResult
+    full_tables = "table(), differences() and report()"
+
+    @property
+    def runs(self) -> Sequence[Result]:
+        return self.result.results
+
+    @property
+    def _of_scenarios(self) -> type[RunPresenter]:
+        return cast(type[RunPresenter], kinds.presenter_of(self.runs[0].kind))
+
+    @property
+    def _baseline(self) -> str:
+        return str(self.result.details["baseline"])
+
+    @property
+    def _formulas(self) -> Mapping[str, str]:
+        """Return the functions of the differences, by name."""
+        return dict(self.result._stored("experiment").get("of_differences", {}))
+
+    def _differences(self) -> dict[str, dict[str, Estimate]]:
+        """Return the differences by scenario and name."""
+        differences: dict[str, dict[str, Estimate]] = {}
+        for row in self.result._rows("differences"):
+            estimate = Estimate(row["value"], row["stderr"], row["low"], row["high"])
+            differences.setdefault(row["scenario"], {})[row["name"]] = estimate
+        return differences
+
+    def estimate_names(self) -> tuple[str, ...]:
+        of_differences = (row["name"] for row in self.result._rows("differences"))
+        return tuple(dict.fromkeys((*super().estimate_names(), *of_differences)))
+
+    def leading_names(self) -> list[str]:
+        rows, targets, formulas = (
+            self.result._rows("differences"),
+            self.result._row["targets"],
+            self._formulas,
+        )
+        compared = dict.fromkeys(row["name"] for row in rows) if formulas else ()
+        if "targets" not in self.result._stored("options"):  # what no scenario changes goes last
+            changed = {curves.output_of(row["name"]) for row in rows if row["value"]}
+            targets = sorted(targets, key=lambda name: curves.output_of(name) not in changed)
+        return [*(name for name in compared if formulas.keys() & curves.owners(name)), *targets]
+
+    def summary(self) -> str:
+        counts = [run.n for run in self.runs]
+        span = " to ".join(dict.fromkeys([f"{min(counts):,}", f"{max(counts):,}"]))
+        return (
+            f"{len(counts):,} scenarios on common random numbers, of {span} {self._of_scenarios.unit} each. "
+            f"The sweep {text.ending(self.result.reason)}."
+        )
+
+    def remarks(self) -> list[str]:
+        return self._of_scenarios.remarks_on(self.runs)
+
+    def tables(self, max_rows: int) -> list[TextTable]:
+        scenarios = [tables.Scenario(name, estimates, {}) for name, estimates in self._differences().items()]
+        header, rows = (
+            tables.interval_header("difference", self.result.confidence),
+            (scenarios, self.leading_names(), max_rows),
+        )
+        of_numbers = f"Differences from {self._baseline} (the intervals hold together)"
+        of_curves = f"Differences in curves and tables from {self._baseline}"
+        every = [
+            tables.of_numbers(of_numbers, header, *rows),
+            tables.of_curves(of_curves, _summarize_difference, self.curve_axes(), *rows),
+            *self.estimate_tables(max_rows),
+        ]
+        return [table for table in every if table.rows]
+
+    def settings(self) -> dict[str, object]:
+        lines = []
+        for scenario in self.result.details.get("scenarios", ()):
+            lines.append(scenario["label"])
+            if "=" not in scenario["label"]:  # a name does not say what the scenario sets
+                parameters = text.setting(scenario["params"]).splitlines()
+                lines[-1] += f": {checks.joined(parameters, _MAX_PARAMETERS_LISTED)}"
+        listed = checks.joined(lines, _MAX_SCENARIOS_LISTED, "\n") if lines else ""
+        return {"Scenarios": listed, **super().settings()}
+
+    def as_json(self) -> dict[str, object]:
+        pairs = zip(self.runs, self.result.details["scenarios"], strict=True)
+        results = [run._presenter().as_json() | scenario for run, scenario in pairs]
+        return super().as_json() | {"results": results, "differences": self.result._rows("differences")}
+
+    def panels(self, names: NamesToDraw = None) -> list[Panel]:
+        chosen = self.choose(names)
+        of_curves = [panel for curve in chosen.curves for panel in self._curve_panels(curve)]
+        return [*of_curves, *self._difference_panels(chosen), *self._scenario_panels(chosen.numbers)]
+
+    def _curve_panels(self, curve: str) -> Iterator[Panel]:
+        """Draw the curve in each scenario, then its differences, and then its quantiles."""
+        having = [run for run in self.runs if curve in curves.among(tuple(run.estimates))]
+        colours = {run._row["scenario"]: k for k, run in enumerate(self.runs)}
+        across, is_few = curve_panels.axis_label(self.runs[0], curve), len(self.runs) <= len(SERIES)
+        cut = f" The first {_MAX_LINES} of {len(having):,} are drawn." if len(having) > _MAX_LINES else ""
+        lines = [
+            curve_panels.line_of(run._row["scenario"], run._curve_rows(curve), colours[run._row["scenario"]])
+            for run in having[:_MAX_LINES]
+        ]
+        if lines:
+            level = text.percent(self.result.confidence)
+            if not is_few:
+                caption = f"Each scenario, from dark to light in order.{cut}"
+            elif curves.is_axis(curves.first_indices(lines[0].labels)):
+                caption = f"Each scenario, with a {level} band for its whole curve."
+            else:
+                caption = f"Each scenario, with {level} intervals."
+            title = f"{label(curve, 22)} in each scenario"
+            yield from curve_panels.compared(lines, title, caption, across, curve, is_few)
+        differences = []
+        for scenario, estimates in list(self._differences().items())[:_MAX_LINES]:
+            if entries := curves.among(tuple(estimates)).get(curve):
+                rows = [vars(estimates[name]) | {"name": name} for name in entries]
+                differences.append(curve_panels.line_of(scenario, rows, colours[scenario]))
+        if differences:
+            title, caption = f"Differences in {label(curve, 22)}", f"Each scenario minus {self._baseline}."
+            if is_few:
+                caption += " Where the shading is clear of the dashed line, the difference is real."
+            yield from curve_panels.compared(
+                differences, title, caption + cut, across, curve, is_few, mark=0.0
+            )
+        if len(having) <= curve_panels.MAX_FANS:
+            yield from curve_panels.fans(having, curve)
+
+    def _difference_panels(self, chosen: Chosen) -> Iterator[Panel]:
+        known = [row for row in self.result._rows("differences") if row["value"] is not None]
+        names = list(chosen.numbers)
+        if not chosen.is_named:
+            names += [row["name"] for row in known if not curves.entry(row["name"])]
+        for name in list(dict.fromkeys(names))[: max(MAX_NUMBERS_DRAWN, len(chosen.numbers))]:
+            if rows := [row for row in known if row["name"] == name]:
+                yield self._difference_panel(name, rows)
+
+    def _difference_panel(self, name: str, rows: Sequence[Row]) -> Panel:
+        draw = partial(intervals, [row["scenario"] for row in rows], rows)
+        if formula := self._formulas.get(name):
+            title, draw = label(name), partial(draw, label(name), "scenario", None)
+            caption = f"From each scenario's differences from {self._baseline}: {formula.replace('`', '')}."
+        else:
+            title = f"Differences in {label(name, 22)}"
+            draw = partial(draw, f"difference in {label(name, 18)}", "scenario", 0.0)
+            caption = (
+                f"Each scenario minus {self._baseline}. An interval clear of the dashed line shows a real "
+                "difference."
+            )
+        return Panel(title, caption, draw, rows_high(len(rows)), (name,))
+
+    def _scenario_panels(self, names: list[str]) -> Iterator[Panel]:
+        caption = (
+            "These errors move together, so compare scenarios by their differences, not by whether "
+            "these overlap."
+        )
+        for name in names:
+            if runs := [run for run in self.runs if name in run and run[name].value is not None]:
+                labels, rows = [run._row["scenario"] for run in runs], [vars(run[name]) for run in runs]
+                draw = partial(intervals, labels, rows, label(name), "scenario", None)
+                yield Panel(
+                    f"{label(name, 22)} in each scenario", caption, draw, rows_high(len(runs)), (name,)
+                )
+
+
+def _summarize_difference(entries: tables.Estimates, counts: Mapping[str, int], axis: str) -> str:
+    """Describe a curve of differences by its largest entry, and by how many entries differ from 0."""
+    labelled = tables.by_label(entries)
+    if line := tables.in_one_line(labelled):
+        return line
+    largest = max(labelled, key=lambda at: abs(labelled[at].value or 0.0))
+    clear = sum((entry.low or 0.0) > 0 or (entry.high or 0.0) < 0 for entry in labelled.values())
+    where = f"largest {tables.brief(labelled[largest])} at {axis}{largest}"
+    return f"{where}; {clear:,} of {len(entries):,} are clear of 0"

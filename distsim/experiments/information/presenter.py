@@ -1,0 +1,60 @@
+"""What a value of information prints and draws: EVPI, the groups' EVPPI in order, and the options."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+from distsim.experiments.shared import table_error
+from distsim.experiments.shared.uncertain.presenter import (
+    MAX_BARS,
+    RankingPresenter,
+    describe_left_out,
+    draw_bars,
+)
+from distsim.inputs import curves
+from distsim.results import Result, text
+from distsim.results.drawing import Panel, intervals, rows_high
+
+
+class InformationPresenter(RankingPresenter):
+    whole = "evpi"
+
+    @classmethod
+    def remarks_on(cls, runs: Sequence[Result]) -> list[str]:
+        return table_error.remarks(runs[0])
+
+    def remarks(self) -> list[str]:
+        remarks = super().remarks()
+        if best := self.result.details.get("best"):
+            remarks.append(f"With no more information, {best} has the highest estimated benefit.")
+        return remarks + self.remarks_on_negligible()
+
+    def _ranked(self, stem: str) -> list[str]:
+        return self.largest_first(curves.meaning(stem, tuple(self.result.estimates)))
+
+    def rankings(self) -> Iterator[tuple[str, list[str]]]:
+        if "evpi" in self.result:
+            yield "The value of information", ["evpi", *self._ranked("evppi")]
+            yield "Expected net benefits", self._ranked("benefit")
+
+    def ranking_panels(self) -> Iterator[Panel]:
+        if "evpi" not in self.result:
+            return
+        level, names = f"{text.percent(self.result.confidence)} intervals", ["evpi", *self._ranked("evppi")]
+        groups = ["everything (EVPI)", *curves.labels(names[1:MAX_BARS])]
+        yield Panel(
+            "What it is worth to learn",
+            f"The expected gain from learning these inputs before deciding, with {level}."
+            + describe_left_out(names),
+            partial(draw_bars, groups, {"": self.bars(names)}, "expected gain in net benefit"),
+            rows_high(len(groups)),
+            ("evpi", "evppi", *names[:2]),
+        )
+        options = self._ranked("benefit")[:MAX_BARS]
+        benefits = [vars(self.result[name]) for name in options]
+        yield Panel(
+            "The options",
+            f"Each one's expected net benefit with no more information, and {level}.",
+            partial(intervals, curves.labels(options), benefits, "net benefit", "option", None),
+            rows_high(len(options)),
+            ("benefit",),
+        )

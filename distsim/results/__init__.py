@@ -1,0 +1,324 @@
+"""The results that ``run``, ``sweep``, ``select``, ``study`` and ``load`` return, and how they are shown.
+
+A result is built from the rows of the stored tables, so a loaded one equals the one first returned. Users'
+pickles name these classes by this module, so they are defined here. ``loading`` builds them, and
+``presenter`` says how each kind is printed and drawn.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from math import inf
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from distsim import kinds
+from distsim.engine.reading import Reading
+from distsim.errors import Failure, InputError
+from distsim.inputs import checks, curves
+from distsim.results import screen
+from distsim.stats.intervals import Estimate
+from distsim.store import observed, rows
+from distsim.store.rows import Row
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+    from matplotlib.figure import Figure
+
+    from distsim.results.presenter import AnyPresenter
+
+Tables = Mapping[str, Sequence[Row]]
+_CURVE_FIGURES = ("value", "stderr", "low", "high", "band_low", "band_high")
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Outcome:
+    """What every result has."""
+
+    reason: str
+    seed: int | None
+    run_id: str
+    name: str
+    kind: str
+    confidence: float
+    warnings: list[str]
+    details: dict[str, Any]
+    _row: Row = field(compare=False)
+    _tables: Tables = field(compare=False)  # its own rows of each
+    _kept: observed.Source = field(default=observed.Source(), compare=False)
+
+    @classmethod
+    def _assemble(cls, shared: dict[str, Any], members: list[Result]) -> Self:
+        """Add this class's own fields to those above. ``members`` are the runs stored under this one."""
+        return cls(**shared)
+
+    def _presenter(self) -> AnyPresenter:
+        return kinds.presenter_of(self.kind)(self)
+
+    def _rows(self, table: str) -> list[Row]:
+        return [row for row in self._tables.get(table, ()) if row["run_id"] == self.run_id]
+
+    def _stored(self, column: str) -> dict[str, Any]:
+        return dict(json.loads(self._row[column]))
+
+    def plot(self, names: str | Iterable[str] | None = None) -> Figure:
+        """The report's plots, as the panels of one Matplotlib figure. It draws the ``names`` given."""
+        from distsim.results import plots
+
+        return plots.figure(self._presenter(), names)
+
+    def report(
+        self, path: str | os.PathLike[str] = "report.html", names: str | Iterable[str] | None = None
+    ) -> None:
+        """Write one HTML page that needs no network. It draws ``names``, by default the first targets."""
+        from distsim.results import page
+
+        markup = page.document(self._presenter(), names)
+        try:
+            Path(path).parent.mkdir(parents=True, exist_ok=True)
+            Path(path).write_text(markup, encoding="utf-8")
+        except OSError as error:
+            raise InputError(f"{path} cannot be written: {error.strerror}. Name another file.") from None
+
+    def __repr__(self) -> str:
+        return screen.render(self._presenter())
+
+    def _repr_html_(self) -> str:
+        from distsim.results import page
+
+        return page.fragment(self._presenter())
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Result(Outcome):
+    """The estimates of one run. ``result[name]`` is one ``Estimate``, and ``estimate`` the first target."""
+
+    estimates: dict[str, Estimate]
+    targets: list[str]
+    n: int
+    cost: float
+    failures: list[Failure]
+
+    @classmethod
+    def _assemble(cls, shared: dict[str, Any], members: list[Result]) -> Self:
+        row, tables = shared["_row"], shared["_tables"]
+        # A run that has not ended has no estimates yet, so the last rows of its trace stand in for them.
+        stored = tables.get("estimates" if row["reason"] else "trace", ())
+        estimates = {
+            r["name"]: Estimate(r["value"], r["stderr"], r["low"], r["high"], r["bias"]) for r in stored
+        }
+        counted = stored[-1] if stored and not row["reason"] else row
+        return cls(
+            **shared,
+            estimates=estimates,
+            targets=list(row["targets"] or estimates),
+            n=counted["n"] or 0,
+            cost=counted["cost"] or 0.0,
+            failures=_failures(tables),
+        )
+
+    @property
+    def estimate(self) -> Estimate:
+        """The estimate of the first target."""
+        return self.estimates[self.targets[0]] if self.targets else Estimate()
+
+    def __getitem__(self, name: str) -> Estimate:
+        if name in self.estimates:
+            return self.estimates[name]
+        if entries := curves.meaning(name, tuple(self.estimates)):
+            raise KeyError(
+                f"{name!r} is not one number. Use result.curve, or name an entry, such as {entries[0]!r}."
+            )
+        raise KeyError(
+            f"There is no estimate {name!r}. {checks.hint(name, curves.outputs(tuple(self.estimates)))}"
+        )
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.estimates
+
+    def table(self) -> pa.Table:
+        """The estimates as an Arrow table, as they are stored."""
+        return _arrow("estimates", self._estimate_rows())
+
+    def _estimate_rows(self) -> list[Row]:
+        reading = Reading(self.estimates, n=self.n, cost=self.cost, counts=self.details.get("defined", {}))
+        return rows.estimates(self.run_id, reading, self.confidence)
+
+    def curve(self, name: str) -> pa.Table:
+        """A curve's entries as an Arrow table. ``at`` has their labels. The band holds all at once."""
+        return _curve(self._curve_rows(name))
+
+    def _curve_rows(self, name: str) -> list[Row]:
+        every = self._rows("curves") or rows.of_curves(self.run_id, Reading(self.estimates, n=self.n))
+        if not (own := [row for row in every if row["curve"] == name]):
+            raise InputError(
+                f"There is no curve {name!r}. {checks.hint(name, dict.fromkeys(r['curve'] for r in every))}"
+            )
+        return own
+
+    def observations(self) -> pa.Table:
+        """The rows that ``keep`` kept, as an Arrow table. Those of a seeded model have their ``seed``."""
+        if not self._stored("options").get("keep"):
+            raise InputError(
+                "This run did not keep its observations. Run it again with keep=True and the same seed."
+            )
+        table, seeds = self._kept.table(self.run_id), self._stored("figures").get("seeds")
+        return observed.with_seeds(table, seeds, self.seed or 0) if seeds else table
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class SweepResult(Outcome):
+    """``results`` has a ``Result`` for each scenario, in order. ``result[label]`` is one of them."""
+
+    results: list[Result]
+
+    @classmethod
+    def _assemble(cls, shared: dict[str, Any], members: list[Result]) -> Self:
+        return cls(**shared, results=members)
+
+    def _labels(self) -> list[str]:
+        return [scenario["label"] for scenario in self.details["scenarios"]]
+
+    def __getitem__(self, label: str) -> Result:
+        if label not in (labels := self._labels()):
+            raise KeyError(f"There is no scenario {label!r}. {checks.hint(label, labels)}")
+        return self.results[labels.index(label)]
+
+    __iter__ = None  # Python would otherwise try the labels 0, 1 and so on
+
+    def table(self) -> pa.Table:
+        """Every scenario's estimates, with a column for each parameter that is swept."""
+        import pyarrow as pa
+
+        table = _arrow("estimates", [row for result in self.results for row in result._estimate_rows()])
+        scenarios = self.details["scenarios"]
+        each = [s for s, result in zip(scenarios, self.results, strict=True) for _ in result.estimates]
+        table = _with_parameters(table, [scenario["params"] for scenario in each])
+        return table.add_column(
+            1, "scenario", pa.array([scenario["label"] for scenario in each], pa.string())
+        )
+
+    def curve(self, name: str) -> pa.Table:
+        """As ``Result.curve``, for one scenario after another."""
+        each = [
+            one._curve_rows(name) if name in curves.among(tuple(one.estimates)) else []
+            for one in self.results
+        ]
+        if not any(each):
+            self.results[-1]._curve_rows(name)  # raises, with the choices
+        labels = [label for label, own in zip(self._labels(), each, strict=True) for _ in own]
+        return _curve([row for own in each for row in own]).add_column(0, "scenario", [labels])
+
+    def observations(self) -> pa.Table:
+        """As ``Result.observations``, for one scenario after another."""
+        import pyarrow as pa
+
+        each = []
+        for label, result in zip(self._labels(), self.results, strict=True):
+            table = result.observations()
+            each.append(observed.with_column(table, 0, "scenario", pa.repeat(label, len(table))))
+        return pa.concat_tables(each, promote_options="permissive")
+
+    def differences(self) -> pa.Table:
+        """Each scenario minus the baseline, and then ``of_differences``. The intervals hold all together."""
+        columns = ["scenario", "baseline", "name", "value", "stderr", "low", "high"]
+        return _arrow("differences", self._rows("differences")).select(columns)
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class SelectionResult(Outcome):
+    """The scenario that ``select`` chose. With the stated confidence, none is better by more than ``within``.
+
+    best, scenario: its parameters and its label; None if the run ended before there was a leader.
+    winner: the ``Result`` of its fresh replications, with all the model's outputs.
+    contenders: the labels of the scenarios that are not ruled out, with the winner first.
+    n, cost: of all the replications, failed ones too.
+    failures: those before the choice.
+    """
+
+    best: dict[str, Any] | None = field(compare=False)  # once stored, each value is as JSON has it
+    scenario: str | None
+    within: float
+    winner: Result | None
+    contenders: list[str]
+    n: int
+    cost: float
+    failures: list[Failure]
+
+    @classmethod
+    def _assemble(cls, shared: dict[str, Any], members: list[Result]) -> Self:
+        row, tables, details = shared["_row"], shared["_tables"], shared["details"]
+        label, within = details.get("scenario"), details.get("within")
+        ranked = tables.get("selections", ()) if label else ()  # an earlier ending may have left some
+        return cls(
+            **shared,
+            best=details.get("best"),
+            scenario=label,
+            within=inf if within is None else within,
+            winner=next((run for run in members if label and run._row["scenario"] == label), None),
+            contenders=[rival["scenario"] for rival in ranked if rival["status"] in ("best", "contender")],
+            n=row["n"] or 0,
+            cost=row["cost"] or 0.0,
+            failures=_failures(tables),
+        )
+
+    @property
+    def _objective(self) -> str:
+        return str(self.details.get("maximize") or self.details["minimize"])
+
+    @property
+    def estimate(self) -> Estimate:
+        """The winner's estimate. It comes from fresh replications, so the choice has not biased it."""
+        return self.winner.estimates.get(self._objective, Estimate()) if self.winner else Estimate()
+
+    def table(self) -> pa.Table:
+        """Each scenario against the winner, the best first, with a column for each parameter."""
+        rows = self._rows("selections")
+        table = _arrow("selections", rows).drop_columns(["run_id", "params"])
+        return _with_parameters(table, [json.loads(row["params"]) for row in rows])
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class StudyResult(Outcome):
+    """How well each experiment did, at each budget or tolerance."""
+
+    def table(self) -> pa.Table:
+        """Risk, efficiency, bias and coverage, as an Arrow table."""
+        return _arrow("studies", self._rows("studies")).drop_columns("run_id")
+
+    def rates(self) -> pa.Table:
+        """The fitted r and v of c^r R(c) -> 1/v (Glynn and Whitt 1992), best first."""
+        return _arrow("rates", self._rows("rates")).drop_columns("run_id")
+
+
+def _failures(tables: Tables) -> list[Failure]:
+    return [Failure(row["index"], row["error"], row["traceback"]) for row in tables.get("failures", ())]
+
+
+def _arrow(name: str, rows: Sequence[Row]) -> pa.Table:
+    from distsim.store import schemas
+
+    return schemas.table(name, rows)
+
+
+def _with_parameters(table: pa.Table, each: Sequence[Mapping[str, Any]]) -> pa.Table:
+    """Add a column for each parameter after the first column. ``each`` has the parameters of each row."""
+    import pyarrow as pa
+
+    for name in reversed(dict.fromkeys(name for params in each for name in params)):
+        values = [params.get(name) for params in each]
+        try:
+            column = pa.array(values)
+        except (pa.ArrowException, OverflowError):
+            column = pa.array(map(json.dumps, values), pa.string())
+        is_taken = name in (*table.column_names, "scenario")
+        table = table.add_column(1, f"param_{name}" if is_taken else name, column)
+    return table
+
+
+def _curve(entries: Sequence[Row]) -> pa.Table:
+    at = curves.positions([row["label"] for row in entries])
+    return _arrow("curves", entries).select(_CURVE_FIGURES).add_column(0, "at", [at])

@@ -1,1 +1,0 @@
-"""Comparisons: sweeps of scenarios, and efficiency studies of estimators."""
