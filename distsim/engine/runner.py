@@ -12,12 +12,15 @@ from math import inf
 from typing import Any, Generic, NamedTuple, Protocol
 
 from distsim.engine import conclusion, stopping
+from distsim.engine.analysis import Analysis
 from distsim.engine.failures import Failures
-from distsim.engine.reading import Reading
+from distsim.engine.policies import (
+    BaseEstimator,
+    PlanDependsOn,
+)
 from distsim.engine.rule import Rule
 from distsim.engine.schema import Plain
 from distsim.engine.tasks import AnyKernel, Kernel, Made, Task, Work
-from distsim.engine.traits import Traits
 from distsim.errors import Failure, InputError, ModelError
 from distsim.models.guard import Guard
 from distsim.models.outputs import is_missing_output
@@ -47,7 +50,7 @@ class Context:
 class Unstored:
     """Rows for the store that have come since it last took them."""
 
-    trace: list[Reading | Callable[[], Reading]] = field(default_factory=list)  # or what will give one
+    trace: list[Analysis | Callable[[], Analysis]] = field(default_factory=list)  # or what will give one
     failures: list[Failure] = field(default_factory=list)
     observations: list[Columns] = field(default_factory=list)
 
@@ -64,12 +67,12 @@ class Progress(NamedTuple):
 
 class Conclusion(NamedTuple):
     reason: str
-    reading: Reading
+    analysis: Analysis
 
 
 class Runner(ABC, Generic[Work, Made]):
-    def __init__(self, kernel: Kernel[Work, Made], traits: Traits, context: Context) -> None:
-        self.kernel, self.traits, self.context = kernel, traits, context
+    def __init__(self, kernel: Kernel[Work, Made], estimator: BaseEstimator, context: Context) -> None:
+        self.kernel, self.estimator, self.context = kernel, estimator, context
         self.reason: str | None = None  # why it has ended
         self.epoch = 0  # rises when the tasks handed out so far become void
         self.notes: set[str] = set()
@@ -117,23 +120,23 @@ class Runner(ABC, Generic[Work, Made]):
         return inf
 
     @abstractmethod
-    def read(self, final: bool = False, paired: bool = False) -> Reading:
-        """The estimator's reading of the evidence so far. ``paired`` asks for what a comparison needs."""
+    def analyze(self, final: bool = False, paired: bool = False) -> Analysis:
+        """The estimator's analysis of the evidence so far. ``paired`` asks for what a comparison needs."""
 
     def conclude(self, reason: str | None = None) -> Conclusion:
-        """The last reading, with all that the user should know. ``reason`` ends an unfinished run."""
+        """The final analysis, with all that the user should know. ``reason`` ends an unfinished run."""
         self.reason = self.reason or reason
         assert self.reason is not None
-        reading = self.read(final=True, paired=self.context.paired)
-        if reading.fault and self.reason not in ("failed", "interrupted"):
-            raise ModelError(reading.fault, self.context.seed)
-        if self.failures.count and not reading.n and self.reason in ("n", "budget"):
+        analysis = self.analyze(final=True, paired=self.context.paired)
+        if analysis.fatal_error and self.reason not in ("failed", "interrupted"):
+            raise ModelError(analysis.fatal_error, self.context.seed)
+        if self.failures.count and not analysis.n and self.reason in ("n", "budget"):
             raise self._error(self.failures.held[0], "Every call of the model failed, the first")
-        reading.warnings += sorted(self.notes)
+        analysis.warnings += sorted(self.notes)
         if self.path:
-            reading.details |= self.path.details()
-        self.reason = conclusion.complete(reading, self.reason, self.rule, self.traits, self.failures)
-        return Conclusion(self.reason, reading)
+            analysis.details |= self.path.details()
+        self.reason = conclusion.complete(analysis, self.reason, self.rule, self.estimator, self.failures)
+        return Conclusion(self.reason, analysis)
 
     def abandon(self) -> None:
         """An error has ended the run, whatever had ended the sampling."""
@@ -189,41 +192,54 @@ class Runner(ABC, Generic[Work, Made]):
     def _refuse_less(self, done: int) -> None:
         if self.rule.n is not None and self.rule.n < done:
             raise InputError(
-                f"The stored run already has {done:,} {self.traits.unit}, more than n={self.rule.n:,}. "
-                "Ask for at least that many, or start a new run."
+                f"The stored run already has {done:,} {self.estimator.work_unit.name}, more than "
+                f"n={self.rule.n:,}. Ask for at least that many, or start a new run."
             )
 
     def _look(self, is_new: bool = True) -> None:
         """Add to the trace, and stop if the tolerance is met or never will be."""
-        reading = self.read()
+        analysis = self.analyze()
         if is_new and self.context.traced:
-            self.unstored.trace.append(reading.for_trace())
+            self.unstored.trace.append(analysis.for_trace())
         if not self.rule.sequential:
             return
-        verdict = stopping.judge(self.rule, reading)
-        self._growth = min(stopping.growth(verdict, reading.rate), self.traits.most_growth)
+        verdict = stopping.judge(self.rule, analysis)
+        self._growth = min(
+            stopping.growth(verdict, analysis.convergence.rate),
+            self.estimator.sequential_policy.max_projected_growth,
+        )
         if verdict.obstacle:
             self._growth = max(self._growth, _LEAST_GROWTH_IN_DOUBT)
-        self._foresight = stopping.foresight(reading, verdict)
-        if reading.n < self.traits.least(self.rule):
+        self._foresight = stopping.foresight(analysis, verdict)
+        if analysis.n < self.estimator.min_count(self.rule):
             return
         if verdict.met:
             self.reason = "precision"
-        elif self.traits.equivalent_replications(reading) >= verdict.bound:
+        elif self.estimator.work_unit.in_replications(analysis) >= verdict.bound:
             self.reason = "stalled"
 
     def _error(self, failure: Failure, lead: str = "The model failed") -> ModelError:
         seed = self.context.seed
         self.failures.fatal = None if failure in self.failures.held else failure
-        more = self.traits.cure_for_missing if is_missing_output(failure) else failure.traceback
+        more = (
+            self.estimator.failure_policy.cure_for_missing
+            if is_missing_output(failure)
+            else failure.traceback
+        )
         message = f"{lead} at index {failure.index} (seed {seed}): {failure.error}\n\n{more}"
         error = ModelError(message.rstrip(), seed, failure.index, failure.traceback)
-        if self.traits.plans_by_limits or (self.traits.plans_by_targets and self.rule.with_own_tolerance):
-            defaults = asdict(Rule(joint=self.rule.joint))  # no plan depends on that
-            error._limits = {key: value for key, value in asdict(self.rule).items() if value != defaults[key]}
-        elif self.traits.plans_by_targets and self.rule.targets:
-            error._limits = {"targets": self.rule.targets}
+        error._limits = self._options_for_replay()
         return error
+
+    def _options_for_replay(self) -> dict[str, object]:
+        """Return the options of this run that decided its rows."""
+        rule, depends_on = self.rule, self.estimator.plan_depends_on
+        if depends_on is PlanDependsOn.NOTHING:
+            return {}
+        if depends_on is PlanDependsOn.TARGETS and not rule.with_own_tolerance:  # which names targets too
+            return {"targets": rule.targets} if rule.targets else {}
+        defaults = asdict(Rule(joint=rule.joint))  # no plan depends on `joint`
+        return {key: value for key, value in asdict(rule).items() if value != defaults[key]}
 
 
 AnyRunner = Runner[Any, Any]

@@ -8,7 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distsim import kinds
-from distsim.engine.reading import Reading
+from distsim.engine.analysis import Analysis, Convergence
+from distsim.engine.policies import (
+    WorkUnit,
+)
 from distsim.engine.rule import Rule
 from distsim.engine.stages import summary
 from distsim.engine.stages.estimator import Estimator
@@ -17,7 +20,6 @@ from distsim.engine.stages.runner import Staged
 from distsim.engine.stages.sampler import Sampler, Span
 from distsim.engine.stages.stage import Cost, Stage
 from distsim.engine.stages.summary import Layout
-from distsim.engine.traits import Traits
 from distsim.experiments.shared.base import Experiment, check_cost
 from distsim.experiments.shared.binding import bind
 from distsim.inputs import checks, job_values
@@ -90,9 +92,7 @@ class _MeanOfTerms(Estimator[None, None]):
     bias_order: float | None
     chains: int
 
-    @property
-    def traits(self) -> Traits:
-        return Traits(unit="terms")
+    work_unit = WorkUnit("terms")
 
     def next_stage(self, evidence: Evidence[None, None], rule: Rule) -> Stage[None]:
         return Stage(None, cost=Cost(output=self.cost))
@@ -103,40 +103,46 @@ class _MeanOfTerms(Estimator[None, None]):
         covaried = tuple(range(width)) if rule.joint else ()
         return Layout(width, covaried=covaried, octave_copies=self.chains, leaf=summary.leaf_for(width))
 
-    def estimate(self, evidence: Evidence[None, None], rule: Rule) -> Reading:
+    def estimate(self, evidence: Evidence[None, None], rule: Rule) -> Analysis:
         sample, n = evidence.sample, evidence.successes
         if sample is None or not n:
-            return Reading(cost=evidence.cost)
+            return Analysis(cost=evidence.cost)
         names = tuple(name for name in sample.names if name != self.cost) or sample.names
-        reading = Reading(targets=rule.choose(names, names), n=n, cost=evidence.cost, df=n - 1)
+        analysis = Analysis(targets=rule.choose(names, names), n=n, cost=evidence.cost, df=n - 1)
         for name in names:
-            self._add_estimate(reading, sample, name, rule.confidence_level)
+            self._add_estimate(analysis, sample, name, rule.confidence_level)
         if sample.layout.covaried:
-            chosen = [sample.names.index(name) for name in reading.targets]
+            chosen = [sample.names.index(name) for name in analysis.targets]
             covariance = sample.layout.basis.covariance(sample.summary.moments)
-            reading.covariance = covariance[np.ix_(chosen, chosen)] / n
-        return reading
+            analysis.covariance = covariance[np.ix_(chosen, chosen)] / n
+        return analysis
 
     def _add_estimate(
-        self, reading: Reading, sample: Sample[None], name: str, level: ConfidenceLevel
+        self, analysis: Analysis, sample: Sample[None], name: str, level: ConfidenceLevel
     ) -> None:
         j, moments = sample.names.index(name), sample.summary.moments
         made, variance, fit = self._output(sample, j, level)
-        reading.estimates[name] = made
+        analysis.estimates[name] = made
         if moments.low[j] == moments.high[j] and moments.n > 1:
-            reading.unvaried.add(name)
+            analysis.special.unvaried.add(name)
         elif fit is None or made.low is None or made.high is None:
-            reading.doubt = (
+            analysis.block_stop(
                 "There were too few terms to estimate their bias, and the interval leaves it out. Run longer."
             )
         else:
             bias = float(moments.mean[j]) - fit.limit
             low, high = min(made.low, fit.low), max(made.high, fit.high)
-            reading.estimates[name] = replace(made, low=low, high=high, bias=bias)
-            if name == reading.targets[0]:
-                reading.rate = _rate(fit, has_trend=abs(bias) > _CLEAR_TREND * sqrt(variance))
-                reading.details = {"limit": fit.limit, "bias_order": fit.order, "rate": reading.rate}
-                reading.details["last_k"] = self._last_k(sample)
+            analysis.estimates[name] = replace(made, low=low, high=high, bias=bias)
+            if name == analysis.targets[0]:
+                analysis.convergence = Convergence(
+                    rate=_rate(fit, has_trend=abs(bias) > _CLEAR_TREND * sqrt(variance))
+                )
+                analysis.details = {
+                    "limit": fit.limit,
+                    "bias_order": fit.order,
+                    "rate": analysis.convergence.rate,
+                }
+                analysis.details["last_k"] = self._last_k(sample)
 
     def _last_k(self, sample: Sample[None]) -> int:
         return -(-sample.taken // self.chains)

@@ -7,7 +7,11 @@ from typing import Any
 import numpy as np
 
 from distsim import kinds
-from distsim.engine.reading import Reading
+from distsim.engine.analysis import Analysis, Convergence
+from distsim.engine.policies import (
+    STEPS_PER_REPLICATION,
+    WorkUnit,
+)
 from distsim.engine.rule import Rule
 from distsim.engine.stages.estimator import Estimator
 from distsim.engine.stages.evidence import Evidence
@@ -15,7 +19,6 @@ from distsim.engine.stages.runner import Staged
 from distsim.engine.stages.sampler import Sampler, Span
 from distsim.engine.stages.stage import Cost, Stage
 from distsim.engine.stages.summary import Layout
-from distsim.engine.traits import STEPS_PER_REPLICATION, Traits
 from distsim.errors import InputError
 from distsim.experiments.shared import means
 from distsim.experiments.shared.base import Experiment
@@ -107,9 +110,7 @@ class _GridSampler(Sampler[None]):
 class _RatioOfSums(Estimator[None, None]):
     """The sum of f over all the points, divided by their number."""
 
-    @property
-    def traits(self) -> Traits:
-        return Traits(unit="iterations", cost_per_replication=STEPS_PER_REPLICATION)
+    work_unit = WorkUnit("iterations", cost_per_replication=STEPS_PER_REPLICATION)
 
     def next_stage(self, evidence: Evidence[None, None], rule: Rule) -> Stage[None]:
         return Stage(None, cost=Cost(output="points", exponent=1))
@@ -117,10 +118,10 @@ class _RatioOfSums(Estimator[None, None]):
     def layout(self, setting: None, names: Names, rule: Rule) -> Layout:
         return Layout(len(_NAMES), groups=((0, 1),))
 
-    def estimate(self, evidence: Evidence[None, None], rule: Rule) -> Reading:
+    def estimate(self, evidence: Evidence[None, None], rule: Rule) -> Analysis:
         sample, n = evidence.sample, evidence.successes
         if sample is None or not n:
-            return Reading(cost=evidence.cost, rate=_RATE)
+            return Analysis(cost=evidence.cost, convergence=Convergence(_RATE))
         moments = sample.summary.moments
         mean_sum, mean_points = moments.mean
         value = float(mean_sum / mean_points)
@@ -130,16 +131,17 @@ class _RatioOfSums(Estimator[None, None]):
         estimate = intervals.interval(
             value, variance / n, n - 1, rule.confidence_level, variance_of_variance=2 / n
         )
-        return Reading(
+        analysis = Analysis(
             {"value": estimate},
             rule.choose(("value",), ("value",)),
             n=n,
             cost=evidence.cost,
             df=n - 1,
-            rate=_RATE,
+            convergence=Convergence(_RATE),
             covariance=np.array([[variance / n]]),
-            unvaried={"value"} if not variance and n > 1 else set(),
-            pairing={"value": means.combined(batches, gradient)}
-            if (batches := sample.summary.batches)
-            else {},
         )
+        if not variance and n > 1:
+            analysis.special.unvaried.add("value")
+        if batches := sample.summary.batches:
+            analysis.pairing.batches["value"] = means.combined(batches, gradient)
+        return analysis

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from distsim import kinds
-from distsim.engine.reading import Reading
+from distsim.engine.analysis import Analysis
 from distsim.errors import Failure, InputError
 from distsim.inputs import checks, curves
 from distsim.results import screen
@@ -144,15 +144,15 @@ class Result(Outcome):
         return _arrow("estimates", self._estimate_rows())
 
     def _estimate_rows(self) -> list[Row]:
-        reading = Reading(self.estimates, n=self.n, cost=self.cost, counts=self.details.get("defined", {}))
-        return rows.estimates(self.run_id, reading, self.confidence)
+        analysis = Analysis(self.estimates, n=self.n, cost=self.cost, counts=self.details.get("defined", {}))
+        return rows.estimates(self.run_id, analysis, self.confidence)
 
     def curve(self, name: str) -> pa.Table:
         """A curve's entries as an Arrow table. ``at`` has their labels. The band holds all at once."""
         return _curve(self._curve_rows(name))
 
     def _curve_rows(self, name: str) -> list[Row]:
-        every = self._rows("curves") or rows.of_curves(self.run_id, Reading(self.estimates, n=self.n))
+        every = self._rows("curves") or rows.of_curves(self.run_id, Analysis(self.estimates, n=self.n))
         if not (own := [row for row in every if row["curve"] == name]):
             raise InputError(
                 f"There is no curve {name!r}. {checks.hint(name, dict.fromkeys(r['curve'] for r in every))}"

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from distsim.engine.reading import Reading
+from distsim.engine.analysis import Analysis
 from distsim.engine.runner import Conclusion
 from distsim.errors import InputError
 from distsim.experiments.shared import means
@@ -68,11 +68,11 @@ def analyze(
         for own, times in zip(rows, _times(table, time, rows), strict=True)
     ]
     series = recorded.series(names, each, how, formulas)
-    reading = inference.Inference(series, how, formulas, chosen.rule).reading(final=True)
-    reading.n = reading.cost = len(table)
-    notes += _of_uneven_chains(each) + _of_constants(reading) + table.notes
+    analysis = inference.Inference(series, how, formulas, chosen.rule).analyze(final=True)
+    analysis.n = analysis.cost = len(table)
+    notes += _of_uneven_chains(each) + _of_constants(analysis) + table.notes
     hints = _of_hidden_chains(table, () if columns is None else names) if chain is None else []
-    reading.warnings = list(dict.fromkeys([*hints, *reading.warnings, *notes]))
+    analysis.warnings = list(dict.fromkeys([*hints, *analysis.warnings, *notes]))
     given: dict[str, Any] = {
         "columns": names,
         "time": time if isinstance(time, str) else None,
@@ -84,15 +84,15 @@ def analyze(
     label = Path(data).name if isinstance(data, str | os.PathLike) else "series"
     given = {key: value for key, value in given.items() if value is not None}
     about = About(SAVED_SERIES, label, experiment=given, has_seed=False)
-    plan = _Finished(about, reading)
+    plan = _Finished(about, analysis)
     with closing(Record(chosen, about, Snapshot())) as record:
         result: Result = record.finish(plan, plan.end(None))
     return result
 
 
 class _Finished(Plan):
-    def __init__(self, about: About, reading: Reading) -> None:
-        self.members, self.runners, self._reading = [Member(about)], [], reading
+    def __init__(self, about: About, analysis: Analysis) -> None:
+        self.members, self.runners, self._reading = [Member(about)], [], analysis
 
     def end(self, reason: str | None) -> Ending:
         return Ending([Conclusion("n", self._reading)])
@@ -175,8 +175,8 @@ def _of_uneven_chains(each: Sequence[recorded.Chain]) -> list[str]:
     ]
 
 
-def _of_constants(reading: Reading) -> list[str]:
-    flat = [name for name in reading.targets if name in reading.unvaried]
+def _of_constants(analysis: Analysis) -> list[str]:
+    flat = [name for name in analysis.targets if name in analysis.special.unvaried]
     return [f"{checks.listing(flat)} is constant, so its interval has no width."] if flat else []
 
 

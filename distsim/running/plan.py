@@ -7,7 +7,7 @@ from math import inf
 from typing import Any, NamedTuple
 
 from distsim.engine import stopping
-from distsim.engine.reading import Reading
+from distsim.engine.analysis import Analysis
 from distsim.engine.runner import AnyRunner, Conclusion
 from distsim.engine.schema import Plain
 from distsim.engine.tasks import AnyKernel
@@ -63,18 +63,18 @@ class Plan(ABC):
 
     def status(self) -> Status:
         going = [runner for runner in self.runners if not runner.reason] or self.runners
-        reading, total = going[0].read(), len(self.runners)
+        analysis, total = going[0].analyze(), len(self.runners)
         phrases = [f"{total - len(going)} of {total} done"] if total > 1 else []
-        if shown := self.furthest(going[0], reading):
+        if shown := self.furthest(going[0], analysis):
             phrases.append(f"{shown[0]} {text.plus_minus(shown[1])}")
-        return Status(phrases, reading.n)
+        return Status(phrases, analysis.n)
 
-    def furthest(self, runner: AnyRunner, reading: Reading) -> tuple[str, Estimate] | None:
+    def furthest(self, runner: AnyRunner, analysis: Analysis) -> tuple[str, Estimate] | None:
         """To show: the target that is furthest from its tolerance, or else the first that varies."""
-        name = stopping.judge(runner.rule, reading).furthest if runner.rule.sequential else None
-        varied = (one for one in reading.targets if one not in reading.unvaried)
-        name = name or next(varied, None) or next(iter(reading.targets), None)
-        return None if name is None else (name, reading.estimates[name])
+        name = stopping.judge(runner.rule, analysis).furthest if runner.rule.sequential else None
+        varied = (one for one in analysis.targets if one not in analysis.special.unvaried)
+        name = name or next(varied, None) or next(iter(analysis.targets), None)
+        return None if name is None else (name, analysis.estimates[name])
 
     def has_worked(self) -> bool:
         return any(runner.progress().done for runner in self.runners)

@@ -8,8 +8,8 @@ from dataclasses import replace
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
+from distsim.engine.analysis import Analysis
 from distsim.engine.chains.user_state import Unsavable
-from distsim.engine.reading import Reading
 from distsim.engine.runner import Conclusion
 from distsim.engine.schema import Plain
 from distsim.errors import Failure, InputError, StoreError
@@ -180,14 +180,14 @@ class Record:
             "versions": json.dumps(about.versions()),
             "format_version": TABLES_VERSION,
         }
-        ends: Sequence[tuple[str | None, Reading]] = outcomes or [(None, Reading())] * len(plan.members)
+        ends: Sequence[tuple[str | None, Analysis]] = outcomes or [(None, Analysis())] * len(plan.members)
         return [shared | self._run(member, *end) for member, end in zip(plan.members, ends, strict=True)]
 
-    def _run(self, member: Member, reason: str | None, reading: Reading) -> dict[str, Any]:
+    def _run(self, member: Member, reason: str | None, analysis: Analysis) -> dict[str, Any]:
         is_seeded, seeds = (
             member.runner.kernel.seeds() if member.runner and self.options.keep else (False, None)
         )
-        figures = reading.figures | ({"seeds": observed.seeds_to_store(seeds)} if is_seeded else {})
+        figures = analysis.figures | ({"seeds": observed.seeds_to_store(seeds)} if is_seeded else {})
         own_seed = {} if member.seed is None else {"seed": str(member.seed)}
         return (
             member.about.columns()
@@ -197,11 +197,11 @@ class Record:
                 "parent_id": self.run_id if member.suffix else None,
                 "scenario": member.scenario,
                 "reason": reason,
-                "n": int(reading.n) if reason else None,
-                "cost": float(reading.cost) if reason else None,
-                "targets": list(reading.targets),
-                "warnings": [*reading.warnings, *([] if member.suffix else self._own_warnings())],
-                "details": json.dumps(rows.plain(member.details | reading.details)),
+                "n": int(analysis.n) if reason else None,
+                "cost": float(analysis.cost) if reason else None,
+                "targets": list(analysis.targets),
+                "warnings": [*analysis.warnings, *([] if member.suffix else self._own_warnings())],
+                "details": json.dumps(rows.plain(member.details | analysis.details)),
                 "figures": json.dumps(rows.plain(figures)) if figures else "{}",
             }
         )
@@ -209,8 +209,8 @@ class Record:
     def _own_warnings(self) -> list[str]:
         return [*dict.fromkeys(self.lasting_notes), *self.said.as_warnings(), *self.notes]
 
-    def _estimates(self, member: Member, reading: Reading) -> list[Row]:
-        return rows.estimates(self.run_id + member.suffix, reading, self.options.rule.confidence)
+    def _estimates(self, member: Member, analysis: Analysis) -> list[Row]:
+        return rows.estimates(self.run_id + member.suffix, analysis, self.options.rule.confidence)
 
     def _failures(self, member: Member, failures: list[Failure]) -> list[Row]:
         return [{"run_id": self.run_id + member.suffix} | vars(failure) for failure in failures]
@@ -301,12 +301,12 @@ class Record:
             if failures := member.runner and member.runner.failures:
                 held += self._failures(member, failures.held)
                 fatal += self._failures(member, [failures.fatal] if failures.fatal else [])
-        ends = [(m.suffix, reading) for m, (_, reading) in zip(plan.members, ending.outcomes, strict=True)]
+        ends = [(m.suffix, analysis) for m, (_, analysis) in zip(plan.members, ending.outcomes, strict=True)]
         if not (writer := self.writer):
-            traces = {self.run_id + suffix: self._trace_later(suffix, reading) for suffix, reading in ends}
+            traces = {self.run_id + suffix: self._trace_later(suffix, analysis) for suffix, analysis in ends}
             kept = observed.Source(chunks=self._held.chunks)
             return loading.assemble(tables | {"failures": held + fatal}, self.run_id, kept, traces)
-        readings = {self.run_id + suffix: reading.for_trace() for suffix, reading in ends}
+        readings = {self.run_id + suffix: analysis.for_trace() for suffix, analysis in ends}
         last = _last_rows(self._trace, readings, self.options.rule.confidence)
         parts = {"trace": self._trace + last, "failures": held + fatal}
         # After the last checkpoint, so that a resume takes these back.
@@ -316,7 +316,7 @@ class Record:
             raise self._rescued(writer, plan, ending, parts)
         return loading.assemble(tables | parts, self.run_id, observed.Source(writer.folder.address))
 
-    def _trace_later(self, suffix: str, final: Reading) -> rows.Later:
+    def _trace_later(self, suffix: str, final: Analysis) -> rows.Later:
         run_id, confidence = self.run_id + suffix, self.options.rule.confidence
         looks, final = self._looks.get(suffix, ()), final.for_trace()
 
@@ -349,9 +349,9 @@ class Record:
         tables = {"runs": self._runs(plan, ending.outcomes), "estimates": [], "curves": [], "parameters": []}
         for name, own in ending.tables.items():
             tables[name] = [self._with_ids(row) for row in own]
-        for member, run, (_, reading) in zip(plan.members, tables["runs"], ending.outcomes, strict=True):
-            tables["estimates"] += self._estimates(member, reading)
-            tables["curves"] += rows.of_curves(run["run_id"], reading)
+        for member, run, (_, analysis) in zip(plan.members, tables["runs"], ending.outcomes, strict=True):
+            tables["estimates"] += self._estimates(member, analysis)
+            tables["curves"] += rows.of_curves(run["run_id"], analysis)
             tables["parameters"] += about.parameter_rows(run) if self.writer else []
         return tables
 
@@ -365,11 +365,11 @@ class Record:
             self.writer.close()
 
 
-def _last_rows(trace: list[Row], finals: dict[str, Reading], confidence: float) -> list[Row]:
+def _last_rows(trace: list[Row], finals: dict[str, Analysis], confidence: float) -> list[Row]:
     """Of each run's trace, unless a look has given them."""
     traced = {(row["run_id"], row["n"]) for row in trace}
-    new = ((run_id, reading) for run_id, reading in finals.items() if (run_id, reading.n) not in traced)
-    return [row for run_id, reading in new for row in rows.estimates(run_id, reading, confidence)]
+    new = ((run_id, analysis) for run_id, analysis in finals.items() if (run_id, analysis.n) not in traced)
+    return [row for run_id, analysis in new for row in rows.estimates(run_id, analysis, confidence)]
 
 
 def _changed_libraries(before: dict[str, str]) -> list[str]:

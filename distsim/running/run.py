@@ -87,7 +87,7 @@ def as_experiment(given: Any) -> Experiment:
 
 def checked_runner(procedure: Procedure, context: Context) -> AnyRunner:
     runner = procedure.runner(context)
-    if not (context.rule.limited or context.rule.sequential or runner.traits.self_limited):
+    if not (context.rule.limited or context.rule.sequential or runner.estimator.own_limit.ends_by_itself):
         raise InputError(
             "Nothing says when to stop. Give a limit (n, budget or seconds) or a tolerance (atol or rtol)."
         )

@@ -1,11 +1,11 @@
-"""From a reading to the rows of the stored tables."""
+"""From an analysis to the rows of the stored tables."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache
 from math import isfinite
 from typing import Any
 
-from distsim.engine.reading import Reading
+from distsim.engine.analysis import Analysis
 from distsim.inputs import curves
 from distsim.stats.intervals import Estimate
 
@@ -30,36 +30,36 @@ class Later(Sequence[Row]):
         return list, (self._made(),)
 
 
-def trace(run_id: str, looks: Iterable[Reading | Callable[[], Reading]], confidence: float) -> list[Row]:
+def trace(run_id: str, looks: Iterable[Analysis | Callable[[], Analysis]], confidence: float) -> list[Row]:
     return [
         row for look in looks for row in estimates(run_id, look() if callable(look) else look, confidence)
     ]
 
 
-def estimates(run_id: str, reading: Reading, confidence: float) -> list[Row]:
+def estimates(run_id: str, analysis: Analysis, confidence: float) -> list[Row]:
     """An estimate that was not defined in every replication has its own count."""
-    n, cost, counts = int(reading.n), float(reading.cost), reading.counts
+    n, cost, counts = int(analysis.n), float(analysis.cost), analysis.counts
     return [
         {"run_id": run_id, "name": name, "confidence": confidence, "n": counts.get(name, n), "cost": cost}
         | {key: _finite(figure) for key, figure in vars(estimate).items()}
-        for name, estimate in reading.estimates.items()
+        for name, estimate in analysis.estimates.items()
     ]
 
 
-def of_curves(run_id: str, reading: Reading) -> list[Row]:
+def of_curves(run_id: str, analysis: Analysis) -> list[Row]:
     rows: list[Row] = []
-    for curve, entries in curves.among(tuple(reading.estimates)).items():
+    for curve, entries in curves.among(tuple(analysis.estimates)).items():
         labels = curves.labels(entries)
         for position, (name, label, at) in enumerate(
             zip(entries, labels, curves.positions(labels), strict=True)
         ):
-            estimate, band = reading.estimates[name], reading.bands.get(name, Estimate())
+            estimate, band = analysis.estimates[name], analysis.bands.get(name, Estimate())
             rows.append(
                 {"run_id": run_id, "curve": curve, "position": position, "label": label, "name": name}
                 | {"at": float(at) if isinstance(at, int | float) else None}
                 | {key: _finite(getattr(estimate, key)) for key in ("value", "stderr", "low", "high")}
                 | {"band_low": _finite(band.low), "band_high": _finite(band.high)}
-                | {"n": reading.counts.get(name, int(reading.n))}
+                | {"n": analysis.counts.get(name, int(analysis.n))}
             )
     return rows
 

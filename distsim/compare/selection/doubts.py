@@ -9,8 +9,10 @@ from distsim.compare.selection.choice import Choice
 from distsim.compare.selection.objective import Objective
 from distsim.compare.selection.standings import Standings
 from distsim.compare.sweep.warnings import listed
-from distsim.engine.reading import Reading
-from distsim.engine.traits import MIN_N
+from distsim.engine.analysis import Analysis
+from distsim.engine.policies import (
+    MIN_N,
+)
 from distsim.stats import Array, comparisons
 
 _FALSE_ALARM = 0.005  # the chance that luck alone contradicts a sound choice
@@ -81,7 +83,7 @@ def overtaken(standings: Standings, choice: Choice, labels: Sequence[str], name:
     ]
 
 
-def contradiction(standings: Standings, choice: Choice, objective: Objective, fresh: Reading) -> list[str]:
+def contradiction(standings: Standings, choice: Choice, objective: Objective, fresh: Analysis) -> list[str]:
     """If the winner now does worse than luck explains, and than the runner-up by more than was vouched for.
 
     The race's own spread is the measure, since the event that it missed would widen the fresh interval too.

@@ -9,9 +9,11 @@ from distsim.compare.selection import allocation
 from distsim.compare.selection.allocation import FEWEST_UNITS
 from distsim.compare.selection.entrants import Entrants
 from distsim.compare.selection.standings import Round, Standings
+from distsim.engine.policies import (
+    MIN_N,
+)
 from distsim.engine.rule import BUDGET_ROUNDING, Rule
 from distsim.engine.stages.evidence import Evidence
-from distsim.engine.traits import MIN_N
 from distsim.errors import InputError
 
 # Of a limit, for the winner: MIN_N replications, but no less than the first share nor more than the second.

@@ -80,7 +80,7 @@ def _reason(question: Question, is_met: bool, fresh: Conclusion | None, limit: s
         return fresh.reason if fresh else limit
     if not is_met:
         return limit
-    is_imprecise = fresh and "work_needed" in fresh.reading.details
+    is_imprecise = fresh and "work_needed" in fresh.analysis.details
     return fresh.reason if fresh and is_imprecise else "precision"
 
 
@@ -90,12 +90,12 @@ def _warnings(
     labels, name = question.labels, question.objective.name
     found = doubts.overtaken(standings, choice, labels, name)
     if fresh:
-        found += doubts.contradiction(standings, choice, question.objective, fresh.reading)
+        found += doubts.contradiction(standings, choice, question.objective, fresh.analysis)
     if question.within is not None and not is_met:
         found.append(doubts.shortfall(standings, choice, labels, question.within, name))
     found += doubts.assumptions(standings, labels, name)
-    if fresh and fresh.reading.n:
-        return found + [f"In the winner's estimate: {warning}" for warning in fresh.reading.warnings]
+    if fresh and fresh.analysis.n:
+        return found + [f"In the winner's estimate: {warning}" for warning in fresh.analysis.warnings]
     return [*found, "It ended before the winner had fresh replications, so there is no estimate of it."]
 
 

@@ -13,12 +13,14 @@ from distsim.compare.selection.race import Race
 from distsim.compare.selection.sampler import RaceSampler, WinnerSampler
 from distsim.compare.selection.standings import Standings
 from distsim.compare.selection.winner import WinnerMeans
-from distsim.engine.reading import Reading
+from distsim.engine.analysis import Analysis
+from distsim.engine.policies import (
+    MIN_N,
+)
 from distsim.engine.runner import Conclusion, Context
 from distsim.engine.schema import Plain
 from distsim.engine.stages.runner import StageRunner
 from distsim.engine.tasks import AnyKernel
-from distsim.engine.traits import MIN_N
 from distsim.errors import InputError
 from distsim.experiments.replications.design import Pilot
 from distsim.results import text
@@ -167,12 +169,12 @@ class SelectionPlan(Plan):
         by_scenario: dict[int | None, Conclusion] = dict(zip(self._winners, each, strict=True))
         fresh = by_scenario.get(standings.leader) if standings else None
         made = outcome.of(self._question, standings, fresh, reason, self._why_race_ended(raced.reason))
-        whole = Reading(
-            {name: fresh.reading.estimates.get(name, Estimate())} if fresh else {},
+        whole = Analysis(
+            {name: fresh.analysis.estimates.get(name, Estimate())} if fresh else {},
             n=_spent(self._runs).rows,
-            cost=sum(one.reading.cost for one in (raced, *each)),
-            warnings=list(dict.fromkeys([*self._notes, *made.warnings, *raced.reading.warnings])),
-            details=made.details | raced.reading.details,
+            cost=sum(one.analysis.cost for one in (raced, *each)),
+            warnings=list(dict.fromkeys([*self._notes, *made.warnings, *raced.analysis.warnings])),
+            details=made.details | raced.analysis.details,
         )
         return Ending([Conclusion(made.reason, whole), *each], {"selections": made.rows})
 

@@ -11,7 +11,13 @@ from distsim.compare.selection.allocation import FEWEST_UNITS, GROWTH, Allowance
 from distsim.compare.selection.entrants import Entrants
 from distsim.compare.selection.objective import Objective
 from distsim.compare.selection.standings import Round, Standings
-from distsim.engine.reading import Reading
+from distsim.engine.analysis import Analysis
+from distsim.engine.policies import (
+    MIN_N,
+    AnalysisNeeds,
+    FailurePolicy,
+    OwnLimit,
+)
 from distsim.engine.rule import BUDGET_ROUNDING, Rule
 from distsim.engine.stages import summary
 from distsim.engine.stages.estimator import Estimator, Schemas
@@ -19,7 +25,6 @@ from distsim.engine.stages.evidence import Evidence
 from distsim.engine.stages.stage import Cost, Looks, Stage
 from distsim.engine.stages.summary import Layout
 from distsim.engine.stopping import HOPELESS_BOUND, UNVARIED_BOUND
-from distsim.engine.traits import MIN_N, Traits
 from distsim.errors import Failure, InputError
 from distsim.models.outputs import Names, may_be_undefined
 
@@ -43,11 +48,13 @@ class Race(Estimator[Round, Standings]):
     # From the rows so far to those that the time still allows. A run by the clock does not repeat.
     by_the_clock: Callable[[int], float | None]
 
+    own_limit = OwnLimit(ends_by_itself=True)
+    analysis_needs = AnalysisNeeds(batch_means=False)
+
     @property
-    def traits(self) -> Traits:
-        cure = self.entrants.estimator.traits.cure_for_missing
+    def failure_policy(self) -> FailurePolicy:
         # The first scenario may fail in every call, and the others in none.
-        return Traits(self_limited=True, looks_need_batches=False, hopeless_start=inf, cure_for_missing=cure)
+        return self.entrants.estimator.failure_policy._replace(give_up_after=inf)
 
     def schemas(self) -> Schemas[Round, Standings]:
         return standings.SCHEMAS
@@ -84,8 +91,8 @@ class Race(Estimator[Round, Standings]):
         error = f"{failure.error} (in the scenario {self.labels[scenario]})"
         return replace(failure, index=int(index), error=error)
 
-    def estimate(self, evidence: RaceEvidence, rule: Rule) -> Reading:
-        return Reading(n=evidence.successes, cost=evidence.cost)
+    def estimate(self, evidence: RaceEvidence, rule: Rule) -> Analysis:
+        return Analysis(n=evidence.successes, cost=evidence.cost)
 
     # The next round
 

@@ -3,14 +3,17 @@
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
-from distsim.engine.reading import Reading
+from distsim.engine.analysis import Analysis
+from distsim.engine.policies import (
+    AnalysisNeeds,
+    FailurePolicy,
+)
 from distsim.engine.rule import Rule
 from distsim.engine.schema import INTEGER
 from distsim.engine.stages.estimator import Estimator, Schemas
 from distsim.engine.stages.evidence import Evidence
 from distsim.engine.stages.stage import Stage
 from distsim.engine.stages.summary import Layout
-from distsim.engine.traits import Traits
 from distsim.errors import Failure
 from distsim.experiments.replications import design
 from distsim.experiments.replications.design import Design, Pilot
@@ -31,9 +34,14 @@ class WinnerMeans(Estimator[int, Pilot]):
     scenario: int
     label: str
 
+    # `select` refuses seeds and Sobol points, so its estimator differs from the defaults in these two alone.
     @property
-    def traits(self) -> Traits:
-        return self.own.traits
+    def analysis_needs(self) -> AnalysisNeeds:
+        return self.own.analysis_needs
+
+    @property
+    def failure_policy(self) -> FailurePolicy:
+        return self.own.failure_policy
 
     def schemas(self) -> Schemas[int, Pilot]:
         """With its stage stored, it can be read after a resume that does not start it again."""
@@ -49,7 +57,7 @@ class WinnerMeans(Estimator[int, Pilot]):
     def located(self, failure: Failure, setting: int, rows_before: int) -> Failure:
         return replace(failure, error=f"{failure.error} (in the winner, {self.label})")
 
-    def estimate(self, evidence: Evidence[int, Pilot], rule: Rule) -> Reading:
+    def estimate(self, evidence: Evidence[int, Pilot], rule: Rule) -> Analysis:
         return self.own.estimate(_as_its_own(evidence), rule)
 
 

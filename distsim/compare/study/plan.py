@@ -7,7 +7,7 @@ import numpy as np
 
 from distsim.compare.study import rates, reference
 from distsim.compare.study.repeats import Cell, Repeats, Risk
-from distsim.engine.reading import Reading
+from distsim.engine.analysis import Analysis
 from distsim.engine.rule import Rule
 from distsim.engine.runner import AnyRunner, Conclusion, Context
 from distsim.engine.schema import Plain
@@ -73,35 +73,35 @@ class StudyPlan(Plan):
 
     def _stand_in(self) -> dict[str, float]:
         truth = reference.truth(
-            {name: runner.conclude().reading for name, runner in self._references.items()}
+            {name: runner.conclude().analysis for name, runner in self._references.items()}
         )
         self._warnings += truth.warnings
         return dict.fromkeys(self._grid.samplers, truth.value)
 
     def end(self, reason: str | None) -> Ending:
-        whole = Reading(warnings=list(self._warnings), details={"truth": self._truths, "cells": []})
+        whole = Analysis(warnings=list(self._warnings), details={"truth": self._truths, "cells": []})
         table, curves = [], {}
         for name, sampler in self._grid.samplers.items():
             runners, rules = self._cells.get(name, []), self._grid.rules
-            unstarted = [Reading(details={"repeats": 0, "missing": 0})] * len(rules)
-            readings = [runner.read() for runner in runners] or unstarted
-            rows = [_row(name, rule, reading) for rule, reading in zip(rules, readings, strict=True)]
+            unstarted = [Analysis(details={"repeats": 0, "missing": 0})] * len(rules)
+            analyses = [runner.analyze() for runner in runners] or unstarted
+            rows = [_row(name, rule, analysis) for rule, analysis in zip(rules, analyses, strict=True)]
             cells = [_cell(row, rule, sampler.costs_cpu) for row, rule in zip(rows, rules, strict=True)]
             curves[name] = rates.curve(
                 _column(cells, "cost"), _column(rows, "risk"), _column(rows, "risk_stderr")
             )
-            whole.n += sum(reading.n for reading in readings)
-            whole.cost += sum(reading.cost for reading in readings)
+            whole.n += sum(analysis.n for analysis in analyses)
+            whole.cost += sum(analysis.cost for analysis in analyses)
             whole.details["cells"] += cells
             whole.warnings += _remarks(name, rows, runners)
             table += rows
         return Ending([Conclusion(reason or "n", whole)], {"studies": table, "rates": rates.ranking(curves)})
 
 
-def _row(experiment: str, rule: Rule, reading: Reading) -> Row:
+def _row(experiment: str, rule: Rule, analysis: Analysis) -> Row:
     level = {"experiment": experiment, "budget": rule.budget}
     tolerances = {key: None if isinstance(v := getattr(rule, key), dict) else v for key in ("atol", "rtol")}
-    return level | tolerances | dict.fromkeys(_FIGURES) | reading.details
+    return level | tolerances | dict.fromkeys(_FIGURES) | analysis.details
 
 
 def _cell(row: Row, rule: Rule, costs_cpu: bool) -> Row:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from math import inf
 from typing import Any, NamedTuple
 
-from distsim.engine.reading import Reading
+from distsim.engine.analysis import Analysis
 from distsim.engine.rule import Rule, Tolerance
 from distsim.engine.runner import Context
 from distsim.errors import InputError
@@ -41,13 +41,13 @@ def _tighter(tolerance: float | Mapping[str, float]) -> Tolerance:
     return float(tolerance / _WORK_FACTOR**0.5)
 
 
-def truth(readings: Mapping[str, Reading]) -> Truth:
+def truth(analyses: Mapping[str, Analysis]) -> Truth:
     """The narrowest interval, from a run without warnings if there is one."""
-    found = {name: r.estimates[r.targets[0]] for name, r in readings.items() if r.targets}
+    found = {name: r.estimates[r.targets[0]] for name, r in analyses.items() if r.targets}
     found = {name: estimate for name, estimate in found.items() if estimate.half_width is not None}
     if not found:
         raise InputError("No reference run gave an interval, or a fixed m allows no longer one. Give truth.")
-    source = min(found, key=lambda name: (bool(readings[name].warnings), found[name].half_width))
+    source = min(found, key=lambda name: (bool(analyses[name].warnings), found[name].half_width))
     best = found[source]
     warnings = [
         f"No truth was given, so a reference run of {source!r} with about {_WORK_FACTOR} times the work "

@@ -7,7 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distsim.engine.reading import Reading
+from distsim.engine.analysis import Analysis
+from distsim.engine.policies import (
+    WorkUnit,
+)
 from distsim.engine.rule import Rule
 from distsim.engine.runner import Context, Procedure
 from distsim.engine.stages.estimator import Estimator
@@ -15,7 +18,6 @@ from distsim.engine.stages.evidence import Evidence
 from distsim.engine.stages.sampler import Sampler, Span
 from distsim.engine.stages.stage import Stage
 from distsim.engine.stages.summary import Layout
-from distsim.engine.traits import Traits
 from distsim.errors import InputError, ModelError
 from distsim.models import guard
 from distsim.models.guard import Cancelled, Guard, place
@@ -73,29 +75,29 @@ class Repeats(Sampler[Cell]):
                 raise ModelError(f"Repeat {index} of the study failed: {guard.doomed[index]}.", span.seed)
             # The same seeds for every experiment sharpen the comparison. Levels are independent, for the fit.
             seed = child_seed(span.seed, f"study/{cell.level}/{index}")
-            reading, cost = self._run(Context(cell.rule, seed, guard))
-            if row := self._row(reading, cost, cell.truth):
+            analysis, cost = self._run(Context(cell.rule, seed, guard))
+            if row := self._row(analysis, cost, cell.truth):
                 rows.data[:, i] = row
             if index == 0:
-                rows.notes.update(reading.warnings[:1])
+                rows.notes.update(analysis.warnings[:1])
         return rows
 
-    def _run(self, context: Context) -> tuple[Reading, float]:
+    def _run(self, context: Context) -> tuple[Analysis, float]:
         """One whole run, and its cost."""
         if self.costs_cpu and not self._warm:  # compiling and importing are not the estimator's cost
             self.procedure.runner(context).run_alone()
             self._warm = True
         began = guard.cpu_clock()
-        reading = self.procedure.runner(context).run_alone().reading
-        return reading, guard.cpu_clock() - began if self.costs_cpu else reading.cost
+        analysis = self.procedure.runner(context).run_alone().analysis
+        return analysis, guard.cpu_clock() - began if self.costs_cpu else analysis.cost
 
-    def _row(self, reading: Reading, cost: float, truth: float) -> _Row | None:
-        found = reading.estimates[reading.targets[0]] if reading.targets else Estimate()
+    def _row(self, analysis: Analysis, cost: float, truth: float) -> _Row | None:
+        found = analysis.estimates[analysis.targets[0]] if analysis.targets else Estimate()
         if found.value is None:
             return None
         covered = found.low is not None and found.high is not None and found.low <= truth <= found.high
         return _Row(
-            found.value, self._loss(found.value, truth), covered, cost, reading.n, bool(reading.warnings)
+            found.value, self._loss(found.value, truth), covered, cost, analysis.n, bool(analysis.warnings)
         )
 
     def _loss(self, estimate: float, truth: float) -> float:
@@ -116,13 +118,11 @@ class Repeats(Sampler[Cell]):
 
 @dataclass(frozen=True)
 class Risk(Estimator[Cell, None]):
-    """Its reading has no estimates: the details are a row of the study's table."""
+    """Its analysis has no estimates: the details are a row of the study's table."""
 
     cell: Cell
 
-    @property
-    def traits(self) -> Traits:
-        return Traits(unit="runs")
+    work_unit = WorkUnit("runs")
 
     def next_stage(self, evidence: Evidence[Cell, None], rule: Rule) -> Stage[Cell]:
         return Stage(self.cell)
@@ -130,17 +130,17 @@ class Risk(Estimator[Cell, None]):
     def layout(self, setting: Cell, names: Names, rule: Rule) -> Layout:
         return Layout(len(names))
 
-    def estimate(self, evidence: Evidence[Cell, None], rule: Rule) -> Reading:
+    def estimate(self, evidence: Evidence[Cell, None], rule: Rule) -> Analysis:
         sample, n = evidence.sample, evidence.successes
         runs = sample.taken if sample else 0
-        reading = Reading(n=runs, details={"repeats": runs, "missing": runs - n})
+        analysis = Analysis(n=runs, details={"repeats": runs, "missing": runs - n})
         if sample is None or not n:
-            return reading
+            return analysis
         moments, basis = sample.summary.moments, sample.layout.basis
         mean = _Row(*moments.mean.tolist())
         variance = _Row(*(basis.marginal(moments, j).variance for j in range(len(mean))))
-        reading.cost = _Row(*moments.total.tolist()).cost
-        reading.details |= {
+        analysis.cost = _Row(*moments.total.tolist()).cost
+        analysis.details |= {
             "mean": mean.estimate,
             "bias": mean.estimate - self.cell.truth,
             "variance": variance.estimate if n > 1 else None,
@@ -152,4 +152,4 @@ class Risk(Estimator[Cell, None]):
             "mean_n": mean.n,
             "warned": mean.warned,
         }
-        return reading
+        return analysis

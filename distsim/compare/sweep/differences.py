@@ -10,7 +10,7 @@ import numpy as np
 from distsim.compare.sweep import pairing
 from distsim.compare.sweep.pairing import Difference
 from distsim.compare.sweep.warnings import gathered, listed
-from distsim.engine.reading import Reading
+from distsim.engine.analysis import Analysis, Convergence, SpecialCases
 from distsim.engine.rule import Rule
 from distsim.experiments.shared import means
 from distsim.inputs import curves, expressions
@@ -43,7 +43,7 @@ class Question(NamedTuple):
 class Comparison(NamedTuple):
     differences: dict[Pair, Difference]
     # The same as the estimates of one run, and the rule in their terms, so that it can judge them.
-    reading: Reading
+    analysis: Analysis
     rule: Rule
 
 
@@ -53,7 +53,7 @@ class Compared(NamedTuple):
     formulas: dict[str, Formula]  # with one for each entry of a curve
 
 
-def compared(question: Question, baseline: Reading) -> Compared:
+def compared(question: Question, baseline: Analysis) -> Compared:
     """Refuses an unknown name."""
     names, rule = tuple(baseline.estimates), question.rule
     if not names:
@@ -66,24 +66,24 @@ def compared(question: Question, baseline: Reading) -> Compared:
     )
 
 
-def compare(question: Question, readings: Sequence[Reading]) -> Comparison:
-    baseline, chosen = readings[question.base], compared(question, readings[question.base])
-    others = [(k, reading) for k, reading in enumerate(readings) if k != question.base]
+def compare(question: Question, analyses: Sequence[Analysis]) -> Comparison:
+    baseline, chosen = analyses[question.base], compared(question, analyses[question.base])
+    others = [(k, analysis) for k, analysis in enumerate(analyses) if k != question.base]
     found: dict[Pair, Difference] = {}
-    for entries, level in _levels(question, chosen, [reading for _, reading in others]):
+    for entries, level in _levels(question, chosen, [analysis for _, analysis in others]):
         if entries[0] not in chosen.formulas:
             pairs = [(k, name) for name in entries for k, one in others if name in one.estimates]
-            made = pairing.differences([(readings[k], name) for k, name in pairs], baseline, level)
+            made = pairing.differences([(analyses[k], name) for k, name in pairs], baseline, level)
             found.update(zip(pairs, made, strict=True))
             continue
         for name, (k, one) in product(entries, others):
             if all(used in one.estimates for used in chosen.formulas[name].names):
                 found[k, name] = pairing.of_differences(one, baseline, chosen.formulas[name], level)
-    return _as_one_run(question, readings, chosen, found)
+    return _as_one_run(question, analyses, chosen, found)
 
 
 def _levels(
-    question: Question, chosen: Compared, others: Sequence[Reading]
+    question: Question, chosen: Compared, others: Sequence[Analysis]
 ) -> list[tuple[Names, ConfidenceLevel]]:
     """Šidák's correction. A curve's entries share one chance of a miss, so as not to widen the rest."""
     outputs = curves.outputs(chosen.names).values()
@@ -102,37 +102,37 @@ def _levels(
 
 
 def _as_one_run(
-    question: Question, readings: Sequence[Reading], chosen: Compared, found: dict[Pair, Difference]
+    question: Question, analyses: Sequence[Analysis], chosen: Compared, found: dict[Pair, Difference]
 ) -> Comparison:
-    baseline, wanted = readings[question.base], set(chosen.targets)
+    baseline, wanted = analyses[question.base], set(chosen.targets)
     keys = {(k, name): f"{name} at {question.labels[k]}" for k, name in found}
     counts = {
         keys[k, name]: min(own)
         for k, name in found
-        if (own := [one.counts[name] for one in (readings[k], baseline) if name in one.counts])
+        if (own := [one.counts[name] for one in (analyses[k], baseline) if name in one.counts])
     }
     fixed = {pair for pair, one in found.items() if one.estimate.stderr == 0}
     never_defined = {pair for pair in found if counts.get(keys[pair]) == 0}
-    idle = fixed | never_defined | _without_value(found, chosen, readings, baseline)
-    excused = idle - _awaited(question.rule, idle, readings, baseline)
+    idle = fixed | never_defined | _without_value(found, chosen, analyses, baseline)
+    excused = idle - _awaited(question.rule, idle, analyses, baseline)
     targets = [pair for pair in found if pair[1] in wanted]
     targets = [pair for pair in targets if pair not in excused] or targets
-    reading = Reading(
+    analysis = Analysis(
         {key: found[pair].estimate for pair, key in keys.items()},
         tuple(keys[pair] for pair in targets),
-        n=sum(one.n for one in readings),
-        cost=sum(one.cost for one in readings),
-        rate=baseline.rate,
-        doubt=next((one.doubt for one in readings if one.doubt), None),
-        unvaried={keys[pair] for pair in idle - never_defined},
+        n=sum(one.n for one in analyses),
+        cost=sum(one.cost for one in analyses),
+        convergence=Convergence(baseline.convergence.rate),
+        special=SpecialCases(unvaried={keys[pair] for pair in idle - never_defined}),
         counts=counts,
-        warnings=_warnings(question, found, _surprising(fixed, chosen.names, readings, baseline)),
+        warnings=_warnings(question, found, _surprising(fixed, chosen.names, analyses, baseline)),
     )
-    reading.warnings += _unmatched(question, readings)
-    return Comparison(found, reading, _rule_for(question.rule, {keys[pair]: pair[1] for pair in targets}))
+    analysis.block_stop(next((one.stop_blocker.reason for one in analyses if one.stop_blocker), None))
+    analysis.warnings += _unmatched(question, analyses)
+    return Comparison(found, analysis, _rule_for(question.rule, {keys[pair]: pair[1] for pair in targets}))
 
 
-def _awaited(rule: Rule, idle: set[Pair], readings: Sequence[Reading], baseline: Reading) -> set[Pair]:
+def _awaited(rule: Rule, idle: set[Pair], analyses: Sequence[Analysis], baseline: Analysis) -> set[Pair]:
     """A parameter often leaves an output untouched, which must not hold up the others.
 
     But a rare event may not have had the chance to differ yet, so it is waited for if it was named.
@@ -141,20 +141,20 @@ def _awaited(rule: Rule, idle: set[Pair], readings: Sequence[Reading], baseline:
     return {
         (k, name)
         for k, name in idle
-        if name in named and all(_is_rare(one, name) for one in (readings[k], baseline))
+        if name in named and all(_is_rare(one, name) for one in (analyses[k], baseline))
     }
 
 
-def _is_rare(reading: Reading, name: str) -> bool:
-    if name in reading.unvaried or reading.counts.get(name) == 0:
+def _is_rare(analysis: Analysis, name: str) -> bool:
+    if name in analysis.special.unvaried or analysis.counts.get(name) == 0:
         return True
-    if name not in reading.pairing or not (units := reading.pairing[name].mean).size:
+    if name not in analysis.pairing.batches or not (units := analysis.pairing.batches[name].mean).size:
         return False
     return bool(np.count_nonzero(units != np.median(units)) < min(_FEWEST_EVENTS, units.size / 4))
 
 
 def _without_value(
-    found: dict[Pair, Difference], chosen: Compared, readings: Sequence[Reading], baseline: Reading
+    found: dict[Pair, Difference], chosen: Compared, analyses: Sequence[Analysis], baseline: Analysis
 ) -> set[Pair]:
     """Functions such as 0 / 0, whose arguments are the same in both scenarios, so that no work would help."""
     return {
@@ -163,7 +163,7 @@ def _without_value(
         if one.trouble
         and one.estimate.value is None
         and any(
-            readings[k].estimates[used] == baseline.estimates[used] for used in chosen.formulas[name].names
+            analyses[k].estimates[used] == baseline.estimates[used] for used in chosen.formulas[name].names
         )
     }
 
@@ -177,10 +177,10 @@ def _rule_for(rule: Rule, targets: Mapping[str, str]) -> Rule:
     return replace(named, atol=atol, rtol=rtol)
 
 
-def _unmatched(question: Question, readings: Sequence[Reading]) -> list[str]:
+def _unmatched(question: Question, analyses: Sequence[Analysis]) -> list[str]:
     """Of outputs whose entries are not the baseline's."""
-    baseline, raised = readings[question.base], []
-    for label, one in zip(question.labels, readings, strict=True):
+    baseline, raised = analyses[question.base], []
+    for label, one in zip(question.labels, analyses, strict=True):
         if not (one.estimates and baseline.estimates):
             continue
         odd = [
@@ -197,13 +197,17 @@ def _unmatched(question: Question, readings: Sequence[Reading]) -> list[str]:
     return gathered(raised, everywhere=0)
 
 
-def _surprising(fixed: set[Pair], names: Names, readings: Sequence[Reading], baseline: Reading) -> set[Pair]:
+def _surprising(
+    fixed: set[Pair], names: Names, analyses: Sequence[Analysis], baseline: Analysis
+) -> set[Pair]:
     """Less the start of a curve, before the scenarios part, and its points that vary in neither."""
     expected: set[Pair] = set()
     for entries, k in product(curves.among(names).values(), {k for k, _ in fixed}):
         start = list(takewhile(fixed.__contains__, ((k, name) for name in entries)))
         expected.update(start if len(start) < len(entries) else ())
-        expected.update((k, x) for x in entries if x in baseline.unvaried and x in readings[k].unvaried)
+        expected.update(
+            (k, x) for x in entries if x in baseline.special.unvaried and x in analyses[k].special.unvaried
+        )
     return fixed - expected
 
 

@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsim.engine.reading import Reading
+from distsim.engine.analysis import Analysis, ErrorUnits
 from distsim.experiments.shared import means
 from distsim.inputs.expressions import Formula
-from distsim.sampling import INDEPENDENT, SOBOL
 from distsim.stats import Array, batches, clusters, intervals, moments, projection
 from distsim.stats.batches import Batches
 from distsim.stats.derivatives import Expansion
@@ -67,24 +66,27 @@ def _standardised(rows: Array) -> Array:
     return np.asarray(centred / np.where(spread > 0, spread, np.inf))
 
 
-def _units(scenario: Reading, baseline: Reading, name: str) -> tuple[Array, Array] | None:
-    if name not in scenario.pairing or name not in baseline.pairing:
+def _units(scenario: Analysis, baseline: Analysis, name: str) -> tuple[Array, Array] | None:
+    if name not in scenario.pairing.batches or name not in baseline.pairing.batches:
         return None
-    are_uneven = bool(scenario.skipped or baseline.skipped) or scenario.sampling == SOBOL
-    x, y = _aligned(scenario.pairing[name], baseline.pairing[name], are_uneven)
+    are_uneven = (
+        bool(scenario.pairing.skipped or baseline.pairing.skipped)
+        or scenario.error_units is ErrorUnits.RANDOMIZATIONS
+    )
+    x, y = _aligned(scenario.pairing.batches[name], baseline.pairing.batches[name], are_uneven)
     return (x, y) if len(x) >= _FEWEST_UNITS else None
 
 
-def _overlap(scenario: Reading, baseline: Reading) -> float:
+def _overlap(scenario: Analysis, baseline: Analysis) -> float:
     """What is left of the rows' correlation in the estimates, when one run is longer."""
-    if scenario.sampling == SOBOL:
+    if scenario.error_units is ErrorUnits.RANDOMIZATIONS:
         return 1.0  # each set spans its whole run, so theirs is the estimates' own correlation
-    shorter, longer = sorted(one.n + one.skipped for one in (scenario, baseline))
+    shorter, longer = sorted(one.n + one.pairing.skipped for one in (scenario, baseline))
     return sqrt(shorter / longer)
 
 
-def _has_gaps(reading: Reading, name: str) -> bool:
-    return bool(reading.skipped) or name in reading.counts
+def _has_gaps(analysis: Analysis, name: str) -> bool:
+    return bool(analysis.pairing.skipped) or name in analysis.counts
 
 
 def _interval(
@@ -111,11 +113,14 @@ def _interval(
 
 
 def differences(
-    pairs: Sequence[tuple[Reading, str]], baseline: Reading, level: ConfidenceLevel
+    pairs: Sequence[tuple[Analysis, str]], baseline: Analysis, level: ConfidenceLevel
 ) -> list[Difference]:
     """For each scenario and name. They are taken many at a time, since a sweep may have a great many."""
-    level = level._replace(has_few_clusters=baseline.sampling == SOBOL)
-    most = max((len(baseline.pairing[name].n) for _, name in pairs if name in baseline.pairing), default=1)
+    level = level._replace(has_few_clusters=baseline.error_units is ErrorUnits.RANDOMIZATIONS)
+    most = max(
+        (len(baseline.pairing.batches[name].n) for _, name in pairs if name in baseline.pairing.batches),
+        default=1,
+    )
     step, found = max(_VALUES_AT_ONCE // max(most, 1), 1), []
     for some in (pairs[start : start + step] for start in range(0, len(pairs), step)):
         ends = [(scenario.estimates[name], baseline.estimates[name]) for scenario, name in some]
@@ -152,8 +157,8 @@ def _together(
 
 
 def _difference(
-    scenario: Reading,
-    baseline: Reading,
+    scenario: Analysis,
+    baseline: Analysis,
     name: str,
     ends: tuple[Estimate, Estimate],
     together: _Together | None,
@@ -171,41 +176,51 @@ def _difference(
             together = together._replace(has_gaps=True)
         df, unlike = min(df, together.units - 1), 1 - overlap + overlap * together.unlike
     variance = (a.stderr - b.stderr) ** 2 + 2 * a.stderr * b.stderr * unlike
-    if scenario.sampling == SOBOL:
+    if scenario.error_units is ErrorUnits.RANDOMIZATIONS:
         variance = _with_unseen_jumps(variance, scenario, baseline, name, a.stderr**2 + b.stderr**2)
-    bias = None if scenario.bias_removed or a.bias is None or b.bias is None else a.bias - b.bias
+    bias = None if scenario.pairing.is_bias_removed or a.bias is None or b.bias is None else a.bias - b.bias
     made = _interval(a.value - b.value, variance, df, level, together, bias)
-    if baseline.slack:
+    if baseline.pairing.bias_bounds:
         down, up = _slack(scenario, baseline, name)
         made = intervals.stretched(intervals.stretched(made, down), -up)
     return Difference(made, True, df)
 
 
-def _slack(scenario: Reading, baseline: Reading, name: str) -> tuple[float, float]:
+def _slack(scenario: Analysis, baseline: Analysis, name: str) -> tuple[float, float]:
     """Biases of which only bounds are known need not cancel."""
-    (down, up), (base_down, base_up) = (one.slack.get(name, (0.0, 0.0)) for one in (scenario, baseline))
+    (down, up), (base_down, base_up) = (
+        one.pairing.bias_bounds.get(name, (0.0, 0.0)) for one in (scenario, baseline)
+    )
     return down + base_up, up + base_down
 
 
 def _with_unseen_jumps(
-    variance: float, scenario: Reading, baseline: Reading, name: str, unpaired: float
+    variance: float, scenario: Analysis, baseline: Analysis, name: str, unpaired: float
 ) -> float:
     """Noise that the two share may hide a jump in each, and then cancel. So the difference needs its own."""
-    if name not in scenario.first_rows or name not in baseline.first_rows:
+    if name not in scenario.pairing.first_rows or name not in baseline.pairing.first_rows:
         return max(variance, unpaired)
-    x, y, n = scenario.first_rows[name], baseline.first_rows[name], min(scenario.n, baseline.n)
+    x, y, n = (
+        scenario.pairing.first_rows[name],
+        baseline.pairing.first_rows[name],
+        min(scenario.n, baseline.n),
+    )
     shape = moments.shape_of(x[: len(y)] - y[: len(x)])
     variance = max(variance, shape.variance / n * float(clusters.least_share(shape.kurtosis, n)))
     return variance if variance > _ROUNDING * unpaired else 0.0
 
 
-def _df(reading: Reading, name: str) -> float:
-    count = reading.counts.get(name, reading.n)
-    return reading.df - (reading.n - count) if reading.sampling == INDEPENDENT else min(reading.df, count - 1)
+def _df(analysis: Analysis, name: str) -> float:
+    count = analysis.counts.get(name, analysis.n)
+    return (
+        analysis.df - (analysis.n - count)
+        if analysis.error_units is ErrorUnits.ROWS
+        else min(analysis.df, count - 1)
+    )
 
 
 def of_differences(
-    scenario: Reading, baseline: Reading, formula: Formula, level: ConfidenceLevel
+    scenario: Analysis, baseline: Analysis, formula: Formula, level: ConfidenceLevel
 ) -> Difference:
     parts = differences([(scenario, name) for name in formula.names], baseline, level)
     centre, stderr, bias = np.array(
@@ -218,7 +233,9 @@ def of_differences(
     if np.isnan(stderr).any():
         return Difference(Estimate(found.value))
     covariance, errors = _covariance(scenario, baseline, formula.names, stderr, found.gradient)
-    if scenario.sampling == SOBOL:  # the sets alone lack the allowance for unseen jumps
+    if (
+        scenario.error_units is ErrorUnits.RANDOMIZATIONS
+    ):  # the sets alone lack the allowance for unseen jumps
         np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), stderr**2))
         level = level._replace(has_few_clusters=True)
     df, shift = min(part.df for part in parts), float((found.gradient * bias).sum())
@@ -231,7 +248,7 @@ def of_differences(
     if radii.low is None or radii.high is None:
         return Difference(Estimate(found.value))
     made = _projected(formula, centre, found, covariance, (radii.low, radii.high), shift)
-    if baseline.slack:
+    if baseline.pairing.bias_bounds:
         slack = float(
             (np.abs(found.gradient) * [max(_slack(scenario, baseline, x)) for x in formula.names]).sum()
         )
@@ -241,7 +258,7 @@ def of_differences(
 
 
 def _covariance(
-    scenario: Reading, baseline: Reading, names: Sequence[str], stderr: Array, gradient: Array
+    scenario: Analysis, baseline: Analysis, names: Sequence[str], stderr: Array, gradient: Array
 ) -> tuple[Array, Array | None]:
     """Of the differences; and their errors by unit, if all could be paired."""
     each = [units for name in names if (units := _units(scenario, baseline, name))]

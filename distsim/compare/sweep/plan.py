@@ -9,7 +9,7 @@ from distsim.compare.sweep import differences
 from distsim.compare.sweep.differences import Comparison, Question
 from distsim.compare.sweep.warnings import gathered
 from distsim.engine import looks, stopping
-from distsim.engine.reading import Reading
+from distsim.engine.analysis import Analysis
 from distsim.engine.rule import Rule
 from distsim.engine.runner import AnyRunner, Conclusion
 from distsim.engine.schema import Plain
@@ -61,7 +61,7 @@ class SweepPlan(Plan):
 
     def begin(self) -> None:
         if self._on_differences:
-            self._run_to(self._count or self.runners[0].traits.least(self._rule))
+            self._run_to(self._count or self.runners[0].estimator.min_count(self._rule))
             return
         for runner in self.runners:
             runner.start(self._rule_of_each)
@@ -69,13 +69,13 @@ class SweepPlan(Plan):
     def check(self) -> None:
         baseline = self.runners[self._question.base]
         if not self._is_checked and baseline.progress().done:
-            self._is_checked = bool(differences.compared(self._question, baseline.read()).names)
+            self._is_checked = bool(differences.compared(self._question, baseline.analyze()).names)
 
-    def furthest(self, runner: AnyRunner, reading: Reading) -> tuple[str, Estimate] | None:
-        return self._furthest or super().furthest(runner, reading)
+    def furthest(self, runner: AnyRunner, analysis: Analysis) -> tuple[str, Estimate] | None:
+        return self._furthest or super().furthest(runner, analysis)
 
     def _run_to(self, count: int) -> None:
-        self._count = int(min(count, self._rule.n or count, self.runners[0].traits.most))
+        self._count = int(min(count, self._rule.n or count, self.runners[0].estimator.own_limit.max_count))
         rule = replace(self._rule_of_each, n=self._count, atol=None, rtol=None, seconds=None)
         for runner in self.runners:
             runner.start(rule)
@@ -83,52 +83,52 @@ class SweepPlan(Plan):
     def next_round(self) -> bool:
         if not self._on_differences:
             return False
-        readings = [runner.read(paired=True) for runner in self.runners]
-        _, found, rule = differences.compare(self._question, readings)
+        analyses = [runner.analyze(paired=True) for runner in self.runners]
+        _, found, rule = differences.compare(self._question, analyses)
         verdict = stopping.judge(rule, found)
         if verdict.furthest:
             self._furthest = f"difference in {verdict.furthest}", found.estimates[verdict.furthest]
-        self._reason = self._reason_to_stop(verdict, readings)
+        self._reason = self._reason_to_stop(verdict, analyses)
         if self._reason is None:
-            self._run_to(_next_count(self._count, stopping.growth(verdict, found.rate)))
+            self._run_to(_next_count(self._count, stopping.growth(verdict, found.convergence.rate)))
         return self._reason is None
 
-    def _reason_to_stop(self, verdict: stopping.Verdict, readings: Sequence[Reading]) -> str | None:
+    def _reason_to_stop(self, verdict: stopping.Verdict, analyses: Sequence[Analysis]) -> str | None:
         first = self.runners[0]
-        if verdict.met and self._count >= first.traits.least(self._rule):
+        if verdict.met and self._count >= first.estimator.min_count(self._rule):
             return "precision"
         is_spent = [
             one.reason == "budget"
-            or (one.traits.self_limited and reading.n + one.failures.count < self._count)
-            for one, reading in zip(self.runners, readings, strict=True)
+            or (one.estimator.own_limit.ends_by_itself and analysis.n + one.failures.count < self._count)
+            for one, analysis in zip(self.runners, analyses, strict=True)
         ]
-        if all(is_spent) or self._count >= min(self._rule.n or inf, first.traits.most):
+        if all(is_spent) or self._count >= min(self._rule.n or inf, first.estimator.own_limit.max_count):
             return first.reason
-        return "stalled" if first.traits.equivalent_replications(readings[0]) >= verdict.bound else None
+        return "stalled" if first.estimator.work_unit.in_replications(analyses[0]) >= verdict.bound else None
 
     def end(self, reason: str | None) -> Ending:
         each = self._conclusions(reason)
-        readings = [one.reading for one in each]
+        analyses = [one.analysis for one in each]
         question = self._question
         if reason == "failed":  # a name that is wrong must not hide the error that ended the work
             question = question._replace(formulas={}, rule=replace(self._rule_of_each, atol=None, rtol=None))
-        comparison = differences.compare(question, readings)
-        found = comparison.reading
+        comparison = differences.compare(question, analyses)
+        found = comparison.analysis
         reason = reason or self._reason or min((one.reason for one in each), key=_WORST_FIRST.index)
         if self._on_differences and reason not in ("precision", "failed"):
             found.warnings.append(self._shortfall(comparison))
         raised = (
-            (label, w) for label, one in zip(question.labels, readings, strict=True) for w in one.warnings
+            (label, w) for label, one in zip(question.labels, analyses, strict=True) for w in one.warnings
         )
-        warnings = [*self._notes, *found.warnings, *gathered(raised, everywhere=len(readings))]
-        whole = Reading(
-            targets=readings[question.base].targets, n=found.n, cost=found.cost, warnings=warnings
+        warnings = [*self._notes, *found.warnings, *gathered(raised, everywhere=len(analyses))]
+        whole = Analysis(
+            targets=analyses[question.base].targets, n=found.n, cost=found.cost, warnings=warnings
         )
         return Ending([Conclusion(reason, whole), *each], {"differences": self._rows(comparison)})
 
     def _shortfall(self, comparison: Comparison) -> str:
-        verdict = stopping.judge(comparison.rule, comparison.reading)
-        factor = stopping.growth(verdict, comparison.reading.rate)
+        verdict = stopping.judge(comparison.rule, comparison.analysis)
+        factor = stopping.growth(verdict, comparison.analysis.convergence.rate)
         short = f"The differences are short of their tolerance, and need about {factor:.2g} times the work."
         return verdict.obstacle or short
 

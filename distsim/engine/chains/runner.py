@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from math import inf
 from typing import Any, Generic, NamedTuple
 
+from distsim.engine.analysis import Analysis
 from distsim.engine.chains.estimator import ChainEstimator, ChainEvidence
 from distsim.engine.chains.sampler import PLACE_COLUMNS, Arrival, Chain, ChainSampler, Leg
 from distsim.engine.common_schemas import TEXTS
-from distsim.engine.reading import Reading
 from distsim.engine.runner import Columns, Context, Progress, Runner
 from distsim.engine.schema import INTEGER, Plain, Schema, record, sequence
 from distsim.engine.tasks import Task
@@ -71,17 +71,19 @@ class _End(NamedTuple):
 
 
 class ChainRunner(Runner[Leg[Chain], Arrival[Chain]]):
+    estimator: ChainEstimator[Chain]
+
     def __init__(
         self, sampler: ChainSampler[Chain], estimator: ChainEstimator[Chain], context: Context
     ) -> None:
-        super().__init__(sampler, estimator.traits, context)
+        super().__init__(sampler, estimator, context)
         if context.guard.skip:
             raise InputError(
                 'on_error="skip" needs independent replications: a chain cannot go on past a failed step. '
                 "Handle the failure inside the model."
             )
         self.notes.update(sampler.notes())
-        self._sampler, self._estimator = sampler, estimator
+        self._sampler = sampler
         self._position, self._chains = 0, (sampler.first_state(),) * sampler.chains
         self._overhang: _Overhang[Chain] | None = None
         self._rounds: deque[_Round[Chain]] = deque()
@@ -89,10 +91,10 @@ class ChainRunner(Runner[Leg[Chain], Arrival[Chain]]):
         self._end = _End(inf, "n")
         self._witnessed: Leg[Chain] | None = None  # the first leg, which is kept and made again
 
-    def read(self, final: bool = False, paired: bool = False) -> Reading:
+    def analyze(self, final: bool = False, paired: bool = False) -> Analysis:
         steps, chains = self._overhang[:2] if self._overhang else (self._position, self._chains)
         evidence = ChainEvidence(steps, chains, paired, self.reason if final else None)
-        return self._estimator.estimate(evidence, self.rule)
+        return self.estimator.estimate(evidence, self.rule)
 
     def provisional_observations(self) -> list[Columns]:
         return self._overhang.kept if self._overhang else []
@@ -109,7 +111,7 @@ class ChainRunner(Runner[Leg[Chain], Arrival[Chain]]):
         rule, position, count = self.rule, self._position, len(self._chains)
         self._refuse_less(position * count)
         by_n = inf if rule.n is None else rule.n // count
-        by_budget = inf if rule.budget is None else self._estimator.afforded(rule.budget / count)
+        by_budget = inf if rule.budget is None else self.estimator.afforded(rule.budget / count)
         self._end = _End(by_n, "n") if by_n <= by_budget else _End(by_budget, "budget")
         self._overhang = None
         self._rounds.clear()
@@ -120,7 +122,7 @@ class ChainRunner(Runner[Leg[Chain], Arrival[Chain]]):
             self.reason = self._end.reason
 
     def _next_look(self, position: int) -> float:
-        due = self.traits.regular_looks(self.rule, self.context.traced, len(self._chains))(position)
+        due = self.estimator.interim_schedule(self.rule, self.context.traced, len(self._chains))(position)
         return due if due == inf else self._sampler.boundary(int(due) - 1)[1]
 
     def _is_look(self, position: int) -> bool:
@@ -132,7 +134,7 @@ class ChainRunner(Runner[Leg[Chain], Arrival[Chain]]):
     def progress(self) -> Progress:
         end, position, count = self._end.position, self._position, len(self._chains)
         if self.rule.sequential:
-            least = self.traits.least(self.rule) / count
+            least = self.estimator.min_count(self.rule) / count
             end = min(end, max(self._growth * max(position, 1), least, position))
         return Progress(position * count, end * count)
 
@@ -168,7 +170,7 @@ class ChainRunner(Runner[Leg[Chain], Arrival[Chain]]):
         assert current is not None
         if result.state is not None:
             if not self._position:
-                self._estimator.check(result.state, self.rule)
+                self.estimator.check(result.state, self.rule)
             self._waiting.append(_Waiting(leg.chain, leg.stop, result.state))
         current.arrivals[leg.chain] = result
         while self._rounds and len(self._rounds[0].arrivals) == len(self._chains) and not self.reason:

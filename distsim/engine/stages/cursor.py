@@ -7,6 +7,9 @@ from math import inf
 from typing import Generic, NamedTuple
 
 from distsim.engine import looks
+from distsim.engine.policies import (
+    BaseEstimator,
+)
 from distsim.engine.rule import BUDGET_ROUNDING
 from distsim.engine.runner import Context, Progress
 from distsim.engine.stages import pacing
@@ -16,7 +19,6 @@ from distsim.engine.stages.prefix import finishes_overrun
 from distsim.engine.stages.sampler import Sampler, Setting, Span
 from distsim.engine.stages.stage import Looks
 from distsim.engine.stopping import Foresight
-from distsim.engine.traits import Traits
 
 _WORTH_TRACING = 2**25  # a compiled stage this cheap is over in less time than a few looks would take
 _MOST_FORESEEN = 2.0**62  # rows; the bound itself may be infinite
@@ -29,17 +31,23 @@ class End(NamedTuple):
 
 class Cursor(Generic[Setting, Result]):
     def __init__(
-        self, ledger: Ledger[Setting, Result], sampler: Sampler[Setting], traits: Traits, context: Context
+        self,
+        ledger: Ledger[Setting, Result],
+        sampler: Sampler[Setting],
+        estimator: BaseEstimator,
+        context: Context,
     ) -> None:
-        self._ledger, self._sampler, self._traits, self._context = ledger, sampler, traits, context
+        self._ledger, self._sampler, self._estimator, self._context = ledger, sampler, estimator, context
         self._stage, self._rule = ledger.current, context.rule
         self.end, self.look_after = self._end(), self._schedule()
         self._looked = self._issued = ledger.prefix.position
         self.due = self.look_after(self._looked)
         self._trace_after = self.look_after
         if self._stage.looks is Looks.REGULAR:
-            self._trace_after = looks.regular(context.traced, None, traits.looks_per_octave)
-        self._least = traits.least(self._rule)  # the rows before which no tolerance ends the run
+            self._trace_after = looks.regular(
+                context.traced, None, estimator.sequential_policy.analyses_per_doubling
+            )
+        self._least = estimator.min_count(self._rule)  # the rows before which no tolerance ends the run
         self._needed = self._least  # and those before which it is not met, though it may be given up
         self._raw_until = 0
 
@@ -48,7 +56,7 @@ class Cursor(Generic[Setting, Result]):
         stage, rule, finished = self._stage, self._rule, self._ledger.finished
         ends = [End(stage.rows or inf, None)]
         if not stage.tuning:
-            ends.append(End(min(rule.n or inf, self._traits.most) - finished.rows, "n"))
+            ends.append(End(min(rule.n or inf, self._estimator.own_limit.max_count) - finished.rows, "n"))
         if rule.budget and not stage.rows and not stage.cost.output:
             afforded = (rule.budget * BUDGET_ROUNDING - finished.cost) // stage.cost.per_row
             ends.append(End(afforded + finishes_overrun(stage.cost, afforded), "budget"))
@@ -57,7 +65,7 @@ class Cursor(Generic[Setting, Result]):
     def _schedule(self) -> looks.Schedule:
         stage, traced = self._stage, self._context.traced
         if stage.looks is Looks.REGULAR:
-            return self._traits.regular_looks(self._rule, traced)
+            return self._estimator.interim_schedule(self._rule, traced)
         if stage.looks is Looks.NEVER or not stage.rows or not traced or self._rule.sequential:
             return looks.never
         is_brief = self._sampler.compiled and stage.rows * stage.cost.per_row < _WORTH_TRACING
@@ -136,9 +144,9 @@ class Cursor(Generic[Setting, Result]):
         """Of a run in which more stages may follow this one."""
         stage, rule, finished = self._stage, self._rule, self._ledger.finished
         planned = finished.cost + (stage.rows or 0) * stage.cost.per_row
-        if self._traits.self_limited:
+        if self._estimator.own_limit.ends_by_itself:
             return planned + stage.later
-        ends = [self._traits.most_cost(rule), (rule.n or inf) * stage.cost.per_row]
+        ends = [self._estimator.max_cost(rule), (rule.n or inf) * stage.cost.per_row]
         if rule.sequential and finished.stages:
             ends.append(max(growth * finished.cost, planned))
         return min(ends)

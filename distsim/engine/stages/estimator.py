@@ -4,14 +4,16 @@ from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import Generic, NamedTuple
 
-from distsim.engine.reading import Reading
+from distsim.engine.analysis import Analysis
+from distsim.engine.policies import (
+    BaseEstimator,
+)
 from distsim.engine.rule import Rule
 from distsim.engine.schema import Schema
 from distsim.engine.stages.evidence import Evidence, Result, Sample
 from distsim.engine.stages.sampler import Setting
 from distsim.engine.stages.stage import Stage
 from distsim.engine.stages.summary import Layout
-from distsim.engine.traits import Traits
 from distsim.errors import Failure
 from distsim.models.outputs import Names
 from distsim.stats import Array
@@ -22,15 +24,11 @@ class Schemas(NamedTuple, Generic[Setting, Result]):
     result: Schema[Result]
 
 
-class Estimator(ABC, Generic[Setting, Result]):
+class Estimator(BaseEstimator, ABC, Generic[Setting, Result]):
     """It keeps no state, and knows nothing of tasks, workers or the store.
 
     One with a single endless stage needs only the three abstract methods.
     """
-
-    @property
-    def traits(self) -> Traits:
-        return Traits()
 
     @abstractmethod
     def next_stage(self, evidence: Evidence[Setting, Result], rule: Rule) -> Stage[Setting] | None:
@@ -41,7 +39,7 @@ class Estimator(ABC, Generic[Setting, Result]):
         """What to keep of a stage's rows. Also the place to check the outputs' names."""
 
     @abstractmethod
-    def estimate(self, evidence: Evidence[Setting, Result], rule: Rule) -> Reading: ...
+    def estimate(self, evidence: Evidence[Setting, Result], rule: Rule) -> Analysis: ...
 
     def stage_result(self, sample: Sample[Setting]) -> Result | None:
         """What to keep of a finished stage, in place of its summary."""

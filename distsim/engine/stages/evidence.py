@@ -39,8 +39,8 @@ class Evidence(NamedTuple, Generic[Setting, Result]):
     stage: Stage[Setting] | None  # in progress
     sample: Sample[Setting] | None  # of that stage
     cost: float  # of all the stages
-    paired: bool = False  # whether `Reading.pairing` is wanted
-    ending: str | None = None  # why the run ended, at its last reading, when the details are wanted
+    paired: bool = False  # whether `Analysis.pairing` is wanted
+    ending: str | None = None  # why the run ended, at its final analysis, when the details are wanted
     previews: Previews = Previews()
 
     @property

@@ -8,7 +8,8 @@ from typing import Any, Generic
 
 import numpy as np
 
-from distsim.engine.reading import Reading
+from distsim.engine.analysis import Analysis
+from distsim.engine.policies import PlanDependsOn
 from distsim.engine.rule import BUDGET_ROUNDING, Rule
 from distsim.engine.runner import Columns, Context, Progress, Runner
 from distsim.engine.schema import Plain
@@ -42,35 +43,38 @@ class Staged(Generic[Setting, Result]):
         return StageRunner(self.sampler, self.estimator, context)
 
 
-def _for_trace(estimator: Estimator[Setting, Result], ledger: Ledger[Setting, Result], rule: Rule) -> Reading:
-    return estimator.estimate(ledger.evidence(batched=estimator.traits.looks_need_batches), rule).for_trace()
+def _for_trace(
+    estimator: Estimator[Setting, Result], ledger: Ledger[Setting, Result], rule: Rule
+) -> Analysis:
+    return estimator.estimate(ledger.evidence(batched=estimator.analysis_needs.batch_means), rule).for_trace()
 
 
 class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
+    estimator: Estimator[Setting, Result]
     _cursor: Cursor[Setting, Result]  # from the start of the first stage
 
     def __init__(
         self, sampler: Sampler[Setting], estimator: Estimator[Setting, Result], context: Context
     ) -> None:
-        super().__init__(sampler, estimator.traits, context)
-        self._sampler, self._estimator = sampler, estimator
+        super().__init__(sampler, estimator, context)
+        self._sampler = sampler
         self._ledger: Ledger[Setting, Result] = Ledger()
         estimator.check(self._ledger.evidence(), context.rule)
 
-    def read(self, final: bool = False, paired: bool = False) -> Reading:
+    def analyze(self, final: bool = False, paired: bool = False) -> Analysis:
         if final and self.context.traced:
             self._ledger.take_histograms()
-        batched = final or paired or self.traits.looks_need_batches
+        batched = final or paired or self.estimator.analysis_needs.batch_means
         evidence = self._ledger.evidence(paired, self.reason if final else None, batched)
-        reading = self._estimator.estimate(evidence, self.rule)
-        if reading.refusal and not self.context.paired:
-            raise InputError(reading.refusal)
-        reading.skipped = self.failures.count
-        if self.traits.counts_calls:
-            reading.n = int(reading.cost) - reading.skipped
+        analysis = self.estimator.estimate(evidence, self.rule)
+        if analysis.input_error and not self.context.paired:
+            raise InputError(analysis.input_error)
+        analysis.pairing.skipped = self.failures.count
+        if self.estimator.work_unit.is_call_within_row:
+            analysis.n = int(analysis.cost) - analysis.pairing.skipped
         if axes := self._ledger.previews.axes:
-            reading.figures["axes"] = axes
-        return reading
+            analysis.figures["axes"] = axes
+        return analysis
 
     def evidence(self) -> Evidence[Setting, Result]:
         """For a plan that decides by it. The stage in progress has no batches."""
@@ -82,10 +86,10 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
 
     def state(self) -> Plain:
         state = checkpoint.State(tuple(sorted(self.notes)), self.failures, self._ledger)
-        return checkpoint.schema(self._estimator.schemas()).encode(state)
+        return checkpoint.schema(self.estimator.schemas()).encode(state)
 
     def restore(self, stored: Plain) -> None:
-        notes, self.failures, self._ledger = checkpoint.schema(self._estimator.schemas()).decode(stored)
+        notes, self.failures, self._ledger = checkpoint.schema(self.estimator.schemas()).decode(stored)
         self.notes = set(notes)
         if self._ledger.stage:
             self._set_cursor()
@@ -93,8 +97,8 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
     # From one stage to the next
 
     def _begin(self) -> None:
-        self._estimator.check(self._ledger.evidence(), self.rule)
-        if self.traits.counts_calls:
+        self.estimator.check(self._ledger.evidence(), self.rule)
+        if self.estimator.work_unit.is_call_within_row:
             self._refuse_less(int(self._ledger.cost()))
         if self._ledger.stage is None:
             self._next_stage(is_new=False)
@@ -105,7 +109,7 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
             self._stop_if_met()
 
     def _refuse_smaller_budget(self) -> None:
-        stage, most = self._ledger.current, self.traits.most_cost(self.rule)
+        stage, most = self._ledger.current, self.estimator.max_cost(self.rule)
         if not stage.rows or stage.cost.output:
             return
         if self._ledger.finished.cost + stage.rows * stage.cost.per_row > most * BUDGET_ROUNDING:
@@ -132,14 +136,14 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
         self.reason = self._cursor.end.reason
         if self.reason:
             return
-        assert self._estimator.schemas(), (
+        assert self.estimator.schemas(), (
             "An estimator whose stages end needs schemas(), or a resume loses them."
         )
         evidence = self._ledger.evidence()
         successes = evidence.successes - evidence.finished.successes
         if self._ledger.current.tuning and successes < 2:
             raise self._error(self.failures.held[0], "The pilot's calls all failed, the first")
-        self._ledger.close_stage(self._estimator.results_after(evidence, self.rule), successes)
+        self._ledger.close_stage(self.estimator.results_after(evidence, self.rule), successes)
         self.epoch += 1
         self._next_stage(is_new=True)
 
@@ -152,9 +156,9 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
             self.reason = "n"
         if self.reason:
             return
-        ledger.stage = self._estimator.next_stage(ledger.evidence(self.context.paired), self.rule)
+        ledger.stage = self.estimator.next_stage(ledger.evidence(self.context.paired), self.rule)
         if ledger.stage is None:
-            self.reason = "budget" if self.traits.most_cost(self.rule) == self.rule.budget else "n"
+            self.reason = "budget" if self.estimator.max_cost(self.rule) == self.rule.budget else "n"
             return
         self.notes.update(ledger.stage.notes)
         self._set_cursor()
@@ -162,17 +166,19 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
             self._open_prefix(ledger.names)
 
     def _set_cursor(self) -> None:
-        self._cursor = Cursor(self._ledger, self._sampler, self.traits, self.context)
+        self._cursor = Cursor(self._ledger, self._sampler, self.estimator, self.context)
 
     def _open_prefix(self, names: Names) -> None:
-        layout = self._estimator.layout(self._ledger.current.setting, names, self.rule)
+        layout = self.estimator.layout(self._ledger.current.setting, names, self.rule)
         if (estimates := len(names) * self.context.scenarios) > _MOST_ESTIMATES:
             raise InputError(
                 f"{self.context.scenarios:,} scenarios of {len(names):,} outputs make {estimates:,} "
                 f"estimates, and the limit is {_MOST_ESTIMATES:,}. Choose fewer with outputs=[...], or "
                 "split the sweep."
             )
-        has_own_units = layout.is_clustered or (layout.has_batches and self.traits.looks_need_batches)
+        has_own_units = layout.is_clustered or (
+            layout.has_batches and self.estimator.analysis_needs.batch_means
+        )
         if self.context.paired and not has_own_units:
             room = _PAIRING_VALUES >> (layout.width - 1).bit_length()
             layout = layout._replace(most_batches=max(min(_PAIRING_BATCHES, room), bands.MOST_UNITS))
@@ -246,7 +252,7 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
             raise self._error(self._located(replace(rows.failures[0], index=prefix.position)))
 
     def _located(self, failure: Failure) -> Failure:
-        return self._estimator.located(failure, self._ledger.current.setting, self._ledger.finished.rows)
+        return self.estimator.located(failure, self._ledger.current.setting, self._ledger.finished.rows)
 
     def _advanced(self, rows: Rows, start: int, ran_out: bool) -> None:
         """The prefix has grown from ``start``."""
@@ -268,9 +274,9 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
         """The first looks for the trace would take longer than a small run, and few traces are drawn."""
         cursor, tally = self._cursor, self._ledger.prefix.tally
         is_small = tally is not None and tally.count * tally.layout.width <= _MOST_POSTPONED
-        if is_small and self.traits.reads_later and not cursor.may_stop():
+        if is_small and not self.estimator.analysis_needs.user_code and not cursor.may_stop():
             if cursor.is_for_the_trace():
-                later = partial(_for_trace, self._estimator, self._ledger.as_it_stands(), self.rule)
+                later = partial(_for_trace, self.estimator, self._ledger.as_it_stands(), self.rule)
                 self.unstored.trace.append(later)
             cursor.pass_look(None)
         else:
@@ -280,11 +286,11 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
     def _revise(self, last: Rows) -> None:
         """Even if the run ends here, since a resume would no longer have what the last rows brought."""
         ledger = self._ledger
-        result = self._estimator.revision(ledger.evidence(self.context.paired), self.rule, last.for_revision)
+        result = self.estimator.revision(ledger.evidence(self.context.paired), self.rule, last.for_revision)
         ledger.finished = ledger.finished._replace(results=(*ledger.finished.results, result))
-        ledger.stage = self._estimator.next_stage(ledger.evidence(), self.rule)
+        ledger.stage = self.estimator.next_stage(ledger.evidence(), self.rule)
         if (tally := ledger.prefix.tally) and ledger.names and not tally.stack:  # nothing is reduced yet
-            tally.layout = self._estimator.layout(ledger.current.setting, ledger.names, self.rule)
+            tally.layout = self.estimator.layout(ledger.current.setting, ledger.names, self.rule)
         self._cursor.revise()
 
     def _skip_failures(self, rows: Rows, start: int) -> None:
@@ -293,13 +299,13 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
                 self.failures.add(located := self._located(failure))
                 self.unstored.failures.append(located)
                 calls = self._calls_up_to(failure.index)
-                if self.failures.count == calls >= self.traits.hopeless_start:
+                if self.failures.count == calls >= self.estimator.failure_policy.give_up_after:
                     raise self._error(self.failures.held[0], f"The first {calls} calls all failed, starting")
 
     def _calls_up_to(self, row: int) -> int:
         """Since the start of the run, with those of this row of the stage."""
         finished = self._ledger.finished
-        if self.traits.counts_calls:
+        if self.estimator.work_unit.is_call_within_row:
             return int(finished.cost + (row + 1) * self._ledger.current.cost.per_row)
         return finished.rows + row + 1
 
@@ -327,8 +333,10 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
 
     def _run_to_stage_of(self, index: int) -> None:
         """The stages before it are made again, since they chose it."""
-        ledger, rule, traits = self._ledger, self.rule, self.traits
-        if traits.needs_limits_to_plan and not (rule.limited or rule.sequential):
+        ledger, rule, estimator = self._ledger, self.rule, self.estimator
+        if estimator.plan_depends_on is PlanDependsOn.REQUIRED_LIMITS and not (
+            rule.limited or rule.sequential
+        ):
             raise InputError(
                 "The stages depend on the run's limits, so replay needs them too, such as budget."
             )
@@ -337,7 +345,7 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
             not (stage := ledger.stage) or stage.tuning or index >= ledger.finished.rows + (stage.rows or inf)
         ):
             if self.reason:
-                unit = "rows" if traits.counts_calls else traits.unit
+                unit = "rows" if estimator.work_unit.is_call_within_row else estimator.work_unit.name
                 raise InputError(f"The run has only {ledger.rows:,} {unit}, so there is no index {index}.")
             self.step()
         if index >= (stage.revised_at or inf):
@@ -350,8 +358,10 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
         while ledger.current.revised_at and not self.reason:
             self.step()
         if ledger.current.revised_at:
-            raise InputError(f"The run has only {ledger.rows:,} {self.traits.unit}. Give a smaller index.")
-        may_differ = ledger.current.setting != first.setting and len(self.read().estimates) > 1
+            raise InputError(
+                f"The run has only {ledger.rows:,} {self.estimator.work_unit.name}. Give a smaller index."
+            )
+        may_differ = ledger.current.setting != first.setting and len(self.analyze().estimates) > 1
         if may_differ and not self.rule.named:
             tell(
                 f"From index {first.revised_at:,} on, the draws depend on the run's targets, and this replay "

@@ -68,7 +68,7 @@ class Layout(NamedTuple):
         return bool(self.sets) or self.together > 1
 
     def for_a_look(self) -> "Layout":
-        """Without the parts that only the last reading needs."""
+        """Without the parts that only the final analysis needs."""
         if self.is_clustered:
             return self._replace(tails=())
         return self._replace(batch_size=0, most_batches=0, octave_copies=0, tails=())

@@ -6,14 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsim.engine.reading import Reading
+from distsim.engine.analysis import Analysis, Convergence
+from distsim.engine.policies import (
+    PlanDependsOn,
+    WorkUnit,
+)
 from distsim.engine.rule import Rule
 from distsim.engine.stages import summary
 from distsim.engine.stages.estimator import Estimator, Schemas
 from distsim.engine.stages.evidence import Evidence, Sample
 from distsim.engine.stages.stage import Cost, Looks, Stage
 from distsim.engine.stages.summary import Layout
-from distsim.engine.traits import Traits
 from distsim.experiments.derivative import checkpoint, pilot
 from distsim.experiments.derivative.scheme import COST, RowParts, Scheme, Widths
 from distsim.experiments.shared import means
@@ -34,10 +37,12 @@ class _Bias(NamedTuple):
 class FiniteDifferences(Estimator[Widths, Widths]):
     scheme: Scheme
 
+    work_unit = WorkUnit("differences")
+
     @property
-    def traits(self) -> Traits:
+    def plan_depends_on(self) -> PlanDependsOn:
         is_pilot_optional = self.scheme.width is not None and self.scheme.common  # the budget decides
-        return Traits(unit="differences", plans_by_limits=is_pilot_optional)
+        return PlanDependsOn.LIMITS if is_pilot_optional else PlanDependsOn.NOTHING
 
     def schemas(self) -> Schemas[Widths, Widths]:
         return checkpoint.SCHEMAS
@@ -61,36 +66,36 @@ class FiniteDifferences(Estimator[Widths, Widths]):
         rows = RowParts.of(summary.successes(sample.rows))
         return pilot.chosen_widths(self.scheme, sample.setting.first, rows)
 
-    def estimate(self, evidence: Evidence[Widths, Widths], rule: Rule) -> Reading:
+    def estimate(self, evidence: Evidence[Widths, Widths], rule: Rule) -> Analysis:
         sample, names, n = evidence.sample, self.scheme.names, evidence.successes
-        reading = Reading(cost=evidence.cost)
+        analysis = Analysis(cost=evidence.cost)
         if evidence.stage:
-            reading.rate = self.scheme.order * evidence.stage.setting.power
+            analysis.convergence = Convergence(rate=self.scheme.order * evidence.stage.setting.power)
         if sample is None or sample.setting.is_pilot or not n:
-            return reading
+            return analysis
         moments, batches, widths = sample.summary.moments, sample.summary.batches, sample.setting
-        reading.n, reading.df, reading.targets = n, n - 1, rule.choose(names, names)
+        analysis.n, analysis.df, analysis.targets = n, n - 1, rule.choose(names, names)
         for j, name in enumerate(names):
-            reading.estimates[name] = _interval(sample, j, self._bias(sample, j), rule.confidence_level)
+            analysis.estimates[name] = _interval(sample, j, self._bias(sample, j), rule.confidence_level)
             if moments.low[j] == moments.high[j] == 0:
-                reading.unvaried.add(name)
+                analysis.special.unvaried.add(name)
             if batches:
-                reading.pairing[name] = means.combined(batches, np.eye(len(moments.mean))[j])
+                analysis.pairing.batches[name] = means.combined(batches, np.eye(len(moments.mean))[j])
         if RowParts.of(moments.total).is_probe < _FEWEST_PROBES:
-            reading.doubt = (
+            analysis.block_stop(
                 "There were too few differences to estimate their bias, and the interval leaves it out. "
                 "Run longer."
             )
         if sample.layout.covaried:
-            chosen = [names.index(name) for name in reading.targets]
-            reading.covariance = sample.layout.basis.covariance(moments)[np.ix_(chosen, chosen)] / n
-        reading.details = {
+            chosen = [names.index(name) for name in analysis.targets]
+            analysis.covariance = sample.layout.basis.covariance(moments)[np.ix_(chosen, chosen)] / n
+        analysis.details = {
             "width": widths.first[0] if self.scheme.is_scalar else widths.first,
             "width_power": widths.power,
             "pilot_cost": evidence.finished.cost,
-            "rate": reading.rate,
+            "rate": analysis.convergence.rate,
         }
-        return reading
+        return analysis
 
     def _bias(self, sample: Sample[Widths], j: int) -> _Bias:
         """The probes' mean coefficient, times the mean of width ** order over all the differences."""

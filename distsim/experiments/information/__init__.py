@@ -5,6 +5,6 @@ the best option given those inputs gains over that one. ``questions`` has them, 
 
 Each outer point gets two independent *copies* of its inner mean. ``regrets`` makes an upper and a lower bound
 of them, and ``sampler`` and ``tiles`` make the calls, in the rounds of ``design``. ``knowledge`` keeps what
-they found, ``bounds`` gives the interval over both, and ``answer`` the reading. ``schedule`` says what each
+they found, ``bounds`` gives the interval over both, and ``answer`` the analysis. ``schedule`` says what each
 question still needs, and ``planner`` chooses the rounds for that.
 """

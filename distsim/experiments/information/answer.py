@@ -1,4 +1,4 @@
-"""From what is known of each question to the estimates, the doubts and the details of a reading."""
+"""From what is known of each question to the estimates, the doubts and the details of an analysis."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from math import isnan
 from typing import Any
 
 from distsim.engine import stopping
-from distsim.engine.reading import Reading
+from distsim.engine.analysis import Analysis
 from distsim.engine.rule import Rule
 from distsim.errors import InputError
 from distsim.experiments.information import bounds
@@ -59,28 +59,30 @@ class Answer:
     found: Mapping[int, Bounds]
     rule: Rule
 
-    def add_estimates(self, reading: Reading, is_paired: bool) -> None:
+    def add_estimates(self, analysis: Analysis, is_paired: bool) -> None:
         """The benefits come from the calls for EVPI, which are draws of all the inputs."""
         linearised = dict[str, Linearised]()
         for name, k in self.questions.by_name.items():
-            reading.estimates[name] = self.found[k].estimate if k in self.found else Estimate()
+            analysis.estimates[name] = self.found[k].estimate if k in self.found else Estimate()
             if one := self.found.get(k):
                 linearised[name] = Linearised(one.errors, self.held[k].rounds)
                 value = one.estimate.value or 0.0
-                reading.slack[name] = max(value - one.lower, 0.0), max(one.upper - value, 0.0)
+                analysis.pairing.bias_bounds[name] = max(value - one.lower, 0.0), max(one.upper - value, 0.0)
         means = bounds.benefits(everything := self.held[EVERYTHING], self.jumps)
         each = zip(benefit_names(self.outputs), means.figures(self.rule).T, means.errors, strict=True)
         for name, figures, errors in each:
-            reading.estimates[name] = by_set.estimate(figures)
+            analysis.estimates[name] = by_set.estimate(figures)
             linearised[name] = Linearised(errors, everything.rounds)
-        reading.targets = self.rule.choose(tuple(self.questions.by_name), reading.estimates)
-        by_set.relate(reading, linearised, self.rule, is_paired)
-        if least_evpi := reading.estimates[EVPI].low:
+        analysis.targets = self.rule.choose(tuple(self.questions.by_name), analysis.estimates)
+        by_set.relate(analysis, linearised, self.rule, is_paired)
+        if least_evpi := analysis.estimates[EVPI].low:
             parts = [
-                name for name in reading.targets if self.questions.by_name.get(name, EVERYTHING) != EVERYTHING
+                name
+                for name in analysis.targets
+                if self.questions.by_name.get(name, EVERYTHING) != EVERYTHING
             ]
-            reading.one_signed = set(parts)
-            rounds.excuse_negligible(reading, dict.fromkeys(parts, least_evpi), self.rule)
+            analysis.special.one_signed = set(parts)
+            rounds.excuse_negligible(analysis, dict.fromkeys(parts, least_evpi), self.rule)
 
     def why_constant(self) -> str | None:
         everything = self.held[EVERYTHING]
@@ -94,38 +96,38 @@ class Answer:
             "uses its inputs. If they change only rarely, raise min_n."
         )
 
-    def doubt_if_worthless(self, reading: Reading) -> None:
+    def doubt_if_worthless(self, analysis: Analysis) -> None:
         best, rule = self.found[EVERYTHING], self.rule
-        targets = (name for name in reading.targets if name in self.questions.by_name)
+        targets = (name for name in analysis.targets if name in self.questions.by_name)
         is_relative = rule.sequential and any(not rule.tolerances(name)[0] for name in targets)
         if is_relative and not best.upper and not self.jumps.of_call[best.option]:
-            reading.doubt = (
-                f"{options(self.outputs)[best.option]!r} was the best option in all {reading.cost:,.0f} "
+            analysis.block_stop(
+                f"{options(self.outputs)[best.option]!r} was the best option in all {analysis.cost:,.0f} "
                 "calls, so information seems to be worth nothing, and no relative tolerance can be met. "
-                "Give atol as well. If another option wins only rarely, raise min_n."
+                "Give atol as well. If another option wins only rarely, raise min_n.",
+                is_permanent=analysis.cost >= stopping.UNVARIED_BOUND,
             )
-            reading.is_hopeless = reading.cost >= stopping.UNVARIED_BOUND
 
-    def add_warnings(self, reading: Reading) -> None:
-        most = reading.estimates[EVPI].high or 0.0
-        if above := [name for name in self.questions.by_name if (reading.estimates[name].low or 0.0) > most]:
-            reading.warnings.append(
+    def add_warnings(self, analysis: Analysis) -> None:
+        most = analysis.estimates[EVPI].high or 0.0
+        if above := [name for name in self.questions.by_name if (analysis.estimates[name].low or 0.0) > most]:
+            analysis.warnings.append(
                 f"{curves.listing(above)} is clearly above evpi, which cannot be, so an interval is wrong. "
                 "Rare values may rule the answer: allow more work. Or failed calls were skipped, which "
                 "changes each estimate in its own way."
             )
         indices = self.held[EVERYTHING].sets.tail_index
         of_benefits = zip(benefit_names(self.outputs), indices[BENEFIT], strict=True)
-        every = {name: index for name, index in of_benefits if name in reading.targets}
+        every = {name: index for name, index in of_benefits if name in analysis.targets}
         every[EVPI] = indices[UPPER, self.found[EVERYTHING].option]
         heavy = {name: index for name, index in every.items() if not isnan(index)}
-        reading.warnings += heavy_tails.of_infinite_variance(
+        analysis.warnings += heavy_tails.of_infinite_variance(
             heavy, "Cap the net benefits at what is possible."
         )
 
-    def add_details(self, reading: Reading, table: Draws | None) -> None:
+    def add_details(self, analysis: Analysis, table: Draws | None) -> None:
         best = self.found[EVERYTHING].option
-        reading.details |= {
+        analysis.details |= {
             "best": options(self.outputs)[best],
             "groups": {name: list(members) for name, members in self.questions.groups.items()},
             "splits": {name: self._split(k) for name, k in self.questions.by_name.items() if k in self.held},
@@ -134,7 +136,7 @@ class Answer:
             variance = self.held[EVERYTHING].sets.variance
             spreads = dict(zip(benefit_names(self.outputs), variance[BENEFIT], strict=True))
             spreads |= dict.fromkeys(self.questions.by_name, variance[UPPER, best])
-            table_error.record(reading, spreads, bool(self.found[EVERYTHING].inner_share), table)
+            table_error.record(analysis, spreads, bool(self.found[EVERYTHING].inner_share), table)
 
     def _split(self, k: int) -> dict[str, Any]:
         measured, found = self.held[k], self.found[k]

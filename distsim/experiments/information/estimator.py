@@ -1,14 +1,19 @@
 """The driver's side of the value of information."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
-from distsim.engine.reading import Reading
+from distsim.engine.analysis import Analysis
+from distsim.engine.policies import (
+    PlanDependsOn,
+    SequentialPolicy,
+    WorkUnit,
+)
 from distsim.engine.rule import Rule
 from distsim.engine.stages.estimator import Estimator, Schemas
 from distsim.engine.stages.evidence import Evidence
 from distsim.engine.stages.stage import Cost, Looks, Stage
 from distsim.engine.stages.summary import Layout
-from distsim.engine.traits import Traits
 from distsim.experiments.information import answer, bounds, checkpoint, planner, schedule
 from distsim.experiments.information.answer import Answer
 from distsim.experiments.information.design import Agenda
@@ -30,15 +35,21 @@ class LeastRegrets(Estimator[Agenda, Knowledge]):
     notes: tuple[str, ...]
     _bounds: bounds.Remembered = field(default_factory=bounds.Remembered)  # only to save time
 
+    plan_depends_on = PlanDependsOn.REQUIRED_LIMITS
+
     @property
-    def traits(self) -> Traits:
-        first = planner.cost(planner.first_agenda(self.questions, planner.FIRST_DOUBLINGS))
-        return rounds.traits(first, len(self.questions.each))
+    def work_unit(self) -> WorkUnit:
+        return rounds.work_unit(calls_per_replication=len(self.questions.each))
+
+    @cached_property
+    def sequential_policy(self) -> SequentialPolicy:
+        first_agenda = planner.first_agenda(self.questions, planner.FIRST_DOUBLINGS)
+        return SequentialPolicy(min_n=planner.cost(first_agenda))
 
     def check(self, evidence: InformationEvidence, rule: Rule) -> None:
         least = planner.cost(planner.first_agenda(self.questions, 0))
         why = f"the fewest points that give {len(self.questions.each):,} interval(s)"
-        rounds.refuse_too_little(least, rule, self.traits, why)
+        rounds.refuse_too_little(least, rule, self, why)
 
     def layout(self, setting: Agenda, names: Names, rule: Rule) -> Layout:
         rule.choose((), (*self.questions.by_name, *answer.benefit_names(names)))
@@ -67,19 +78,19 @@ class LeastRegrets(Estimator[Agenda, Knowledge]):
         found = {k: self._bounds.of(k, one, jumps, rule) for k, one in held.items()}
         return Answer(self.questions, evidence.names, held, jumps, found, rule)
 
-    def estimate(self, evidence: InformationEvidence, rule: Rule) -> Reading:
-        reading = Reading(cost=evidence.cost)
+    def estimate(self, evidence: InformationEvidence, rule: Rule) -> Analysis:
+        analysis = Analysis(cost=evidence.cost)
         if (given := self._answer(evidence, rule)) is None:
-            return rounds.without_rows(reading, evidence.finished.stages)
-        given.add_estimates(reading, evidence.paired)
+            return rounds.without_rows(analysis, evidence.finished.stages)
+        given.add_estimates(analysis, evidence.paired)
         if constant := given.why_constant():
-            rounds.refuse_constant(reading, constant, evidence, self.traits.least(rule))
+            rounds.refuse_constant(analysis, constant, evidence, self.min_count(rule))
         else:
-            given.doubt_if_worthless(reading)
+            given.doubt_if_worthless(analysis)
         if evidence.ending:
-            given.add_warnings(reading)
-            given.add_details(reading, self.table)
-        return reading
+            given.add_warnings(analysis)
+            given.add_details(analysis, self.table)
+        return analysis
 
     def next_stage(self, evidence: InformationEvidence, rule: Rule) -> Stage[Agenda] | None:
         if not (agenda := self._agenda(evidence, rule)):
@@ -89,11 +100,11 @@ class LeastRegrets(Estimator[Agenda, Knowledge]):
         return Stage((round, *agenda[1:]), round.rows, cost, Looks.NEVER, notes=self.notes)
 
     def _agenda(self, evidence: InformationEvidence, rule: Rule) -> Agenda:
-        left, planned = rounds.left(evidence.cost, rule, self.traits), self._known(evidence).agenda
+        left, planned = rounds.left(evidence.cost, rule, self), self._known(evidence).agenda
         if not evidence.finished.stages:
             return schedule.first(self.questions, left)
         if planned and planned[0].cost <= left:
             return planned
         if (given := self._answer(evidence, rule)) is None or len(given.held) < len(self.questions.each):
             return ()
-        return schedule.following(given, self.estimate(evidence, rule), self.traits)
+        return schedule.following(given, self.estimate(evidence, rule), self)

@@ -4,9 +4,11 @@ from collections.abc import Mapping
 from functools import partial
 from math import inf
 
-from distsim.engine.reading import Reading
+from distsim.engine.analysis import Analysis
+from distsim.engine.policies import (
+    BaseEstimator,
+)
 from distsim.engine.rule import Rule
-from distsim.engine.traits import Traits
 from distsim.experiments.information import planner
 from distsim.experiments.information.answer import Answer
 from distsim.experiments.information.bounds import Bounds
@@ -26,16 +28,16 @@ def first(questions: Questions, left: float) -> Agenda:
     return next((one for one in choices if planner.cost(one) <= _FIRST_SHARE * left), choices[-1])
 
 
-def following(answer: Answer, reading: Reading, traits: Traits) -> Agenda:
-    rule, spent = answer.rule, reading.cost
-    left, allowance = rounds.left(spent, rule, traits), rounds.allowance(spent, rule, traits)
+def following(answer: Answer, analysis: Analysis, estimator: BaseEstimator) -> Agenda:
+    rule, spent = answer.rule, analysis.cost
+    left, allowance = rounds.left(spent, rule, estimator), rounds.allowance(spent, rule, estimator)
     if left < rounds.LEAST_STEP * spent and not rule.sequential:
         return ()
-    if not (needs := _needs(answer, reading)):
+    if not (needs := _needs(answer, analysis)):
         return _more_draws(answer.held[EVERYTHING], allowance)
     is_short = rule.sequential and max(need.multiple for need in needs.values()) > rounds.AIM
     if rule.sequential and not is_short:  # min_n or a joint region asks for more
-        allowance = min(max(traits.least(rule) - spent, _LEAST_FURTHER * spent), allowance)
+        allowance = min(max(estimator.min_count(rule) - spent, _LEAST_FURTHER * spent), allowance)
     plan = partial(planner.next_agenda, needs, answer.questions, has_tolerance=is_short)
     while not (agenda := plan(allowance)) and allowance < left:
         allowance = min(2 * allowance, left)
@@ -51,8 +53,8 @@ def _more_draws(held: Measured, allowance: float) -> Agenda:
     return (more,) if more.cost <= allowance else ()
 
 
-def _needs(answer: Answer, reading: Reading) -> dict[int, Need]:
-    goals = _goals(reading, answer.found, answer.questions, answer.rule)
+def _needs(answer: Answer, analysis: Analysis) -> dict[int, Need]:
+    goals = _goals(analysis, answer.found, answer.questions, answer.rule)
     if goals.get(EVERYTHING) == 0:  # until EVPI is told from 0, nothing can be measured against it
         goals = {k: goal for k, goal in goals.items() if goal or k == EVERYTHING}
     return {
@@ -63,12 +65,12 @@ def _needs(answer: Answer, reading: Reading) -> dict[int, Need]:
 
 
 def _goals(
-    reading: Reading, found: Mapping[int, Bounds], questions: Questions, rule: Rule
+    analysis: Analysis, found: Mapping[int, Bounds], questions: Questions, rule: Rule
 ) -> dict[int, float]:
     """By question, for those that a target rests on. Without a tolerance, all targets aim at one width."""
-    goals, evpi = dict[int, float](), reading.estimates[EVPI]
-    for name in reading.targets:
-        estimate, k = reading.estimates[name], questions.by_name.get(name, EVERYTHING)
+    goals, evpi = dict[int, float](), analysis.estimates[EVPI]
+    for name in analysis.targets:
+        estimate, k = analysis.estimates[name], questions.by_name.get(name, EVERYTHING)
         goal = rule.allowed(name, estimate.value or 0.0) if rule.sequential else 1.0
         if name not in questions.by_name:  # a benefit narrows as EVPI does
             reach, width = found[k].reach, estimate.half_width
@@ -78,7 +80,7 @@ def _goals(
             goals[EVERYTHING] = min(goals.get(EVERYTHING, inf), margin)
             least_evpi = max(evpi.low or 0.0, (evpi.value or 0.0) - margin)
             goal = max(goal, _to_be_under(share * least_evpi, found[k]))
-        if name not in reading.negligible:
+        if name not in analysis.special.negligible:
             goals[k] = min(goals.get(k, inf), goal)
     return goals
 

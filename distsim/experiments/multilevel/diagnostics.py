@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from distsim.engine.reading import Reading
+from distsim.engine.analysis import Analysis
 from distsim.engine.rule import Rule
 from distsim.experiments.multilevel import levels
 from distsim.experiments.multilevel.hierarchy import Fit, Hierarchy
@@ -29,39 +29,41 @@ _UNCOUPLED = 0.75  # of the variance that the difference would have with no corr
 _OUT_OF_REACH = 0.95  # of the tolerance, taken by the bias; the rest would cost 400 times the usual work
 
 
-def too_few_levels(reading: Reading, hierarchy: Hierarchy) -> Reading:
+def too_few_levels(analysis: Analysis, hierarchy: Hierarchy) -> Analysis:
     if hierarchy.levels:
-        reading.estimates[VALUE], reading.targets = Estimate(hierarchy.total), (VALUE,)
-        reading.covariance = np.zeros((1, 1))
+        analysis.estimates[VALUE], analysis.targets = Estimate(hierarchy.total), (VALUE,)
+        analysis.covariance = np.zeros((1, 1))
     if hierarchy.failed is not None:
-        _give_up(reading, f"Nearly every call at level {hierarchy.failed} failed, so there is no interval.")
-    elif reading.n:
-        reading.doubt = "The run ended before it had three levels, so its bias is unknown. Allow more work."
-    return reading
+        _give_up(analysis, f"Nearly every call at level {hierarchy.failed} failed, so there is no interval.")
+    elif analysis.n:
+        analysis.block_stop(
+            "The run ended before it had three levels, so its bias is unknown. Allow more work."
+        )
+    return analysis
 
 
-def check(reading: Reading, hierarchy: Hierarchy, fit: Fit, rule: Rule) -> None:
+def check(analysis: Analysis, hierarchy: Hierarchy, fit: Fit, rule: Rule) -> None:
     fine = [(level.moments.low[FINE], level.moments.high[FINE]) for level in hierarchy.levels]
     if np.min(fine) >= 0 or np.max(fine) <= 0:
-        reading.one_signed.add(VALUE)
+        analysis.special.one_signed.add(VALUE)
     if hierarchy.failed is not None:
-        reading.warnings.append(f"Nearly every call at level {hierarchy.failed} failed, so it was not used.")
+        analysis.warnings.append(f"Nearly every call at level {hierarchy.failed} failed, so it was not used.")
     if _variance_is_flat(hierarchy):
-        reading.warnings.append(
+        analysis.warnings.append(
             "The variance of fine - coarse does not fall with the level, so the levels save nothing. Compute "
             "both from the same random numbers."
         )
     if not hierarchy.reach:
-        reading.unvaried.add(VALUE)
+        analysis.special.unvaried.add(VALUE)
     if hierarchy.reach and not fit.has_variances:
-        reading.estimates[VALUE] = Estimate(hierarchy.total)
-        _give_up(reading, "The variance is beyond the range of a float. Rescale the model's output.")
+        analysis.estimates[VALUE] = Estimate(hierarchy.total)
+        _give_up(analysis, "The variance is beyond the range of a float. Rescale the model's output.")
     elif mismatch := _mismatch(hierarchy, fit):
-        _give_up(reading, mismatch)
+        _give_up(analysis, mismatch)
     elif doubt := _doubt_of_convergence(hierarchy, fit):
-        reading.doubt, reading.is_hopeless = (
+        analysis.block_stop(
             doubt,
-            hierarchy.next_cost == inf and _bias_is_flat(hierarchy, fit),
+            is_permanent=hierarchy.next_cost == inf and _bias_is_flat(hierarchy, fit),
         )
     elif (
         rule.sequential
@@ -69,15 +71,15 @@ def check(reading: Reading, hierarchy: Hierarchy, fit: Fit, rule: Rule) -> None:
         and _is_out_of_reach(fit, rule.allowed(VALUE, hierarchy.total))
     ):
         _give_up(
-            reading,
+            analysis,
             f"Level {hierarchy.levels[-1].number} is the model's last, and its bias of about "
             f"{fit.bias.size:.2g} is too large for the tolerance. Loosen that, or start a run with "
             "more levels.",
         )
 
 
-def _give_up(reading: Reading, why: str) -> None:
-    reading.doubt, reading.is_hopeless = why, True
+def _give_up(analysis: Analysis, why: str) -> None:
+    analysis.block_stop(why, is_permanent=True)
 
 
 def _is_out_of_reach(fit: Fit, allowed: float) -> bool:

@@ -20,14 +20,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsim.engine.reading import Reading
+from distsim.engine.analysis import Analysis
+from distsim.engine.policies import (
+    STEPS_PER_REPLICATION,
+    BaseEstimator,
+    PlanDependsOn,
+    WorkUnit,
+)
 from distsim.engine.rule import BUDGET_ROUNDING, Rule
 from distsim.engine.stages.estimator import Estimator, Schemas
 from distsim.engine.stages.evidence import Evidence, Sample
 from distsim.engine.stages.stage import Cost, Looks, Stage
 from distsim.engine.stages.summary import Layout
 from distsim.engine.stopping import HOPELESS_BOUND
-from distsim.engine.traits import STEPS_PER_REPLICATION, Traits
 from distsim.errors import InputError
 from distsim.experiments.multilevel import checkpoint, diagnostics, levels
 from distsim.experiments.multilevel.hierarchy import Bias, Fit, Hierarchy
@@ -65,27 +70,27 @@ class _Step(NamedTuple):
 class TelescopingSum(Estimator[Extension, Level]):
     cost: Callable[[int], float]  # of a call at each level; infinite if there is no such level
 
-    def estimate(self, evidence: MultilevelEvidence, rule: Rule) -> Reading:
-        reading, hierarchy = (
-            Reading(n=evidence.successes, cost=evidence.cost),
+    def estimate(self, evidence: MultilevelEvidence, rule: Rule) -> Analysis:
+        analysis, hierarchy = (
+            Analysis(n=evidence.successes, cost=evidence.cost),
             Hierarchy.of(evidence, self.cost),
         )
         if len(hierarchy.levels) < len(FIRST_CALLS):
-            return diagnostics.too_few_levels(reading, hierarchy)
-        fit, reading.targets = _fit(hierarchy), (VALUE,)
-        _add_interval(reading, hierarchy, fit, rule)
-        diagnostics.check(reading, hierarchy, fit, rule)
+            return diagnostics.too_few_levels(analysis, hierarchy)
+        fit, analysis.targets = _fit(hierarchy), (VALUE,)
+        _add_interval(analysis, hierarchy, fit, rule)
+        diagnostics.check(analysis, hierarchy, fit, rule)
         if evidence.paired:
-            reading.pairing[VALUE] = hierarchy.pairing()
+            analysis.pairing.batches[VALUE] = hierarchy.pairing()
         if evidence.ending:
-            reading.details |= diagnostics.details(hierarchy, fit, self.cost)
-        return reading
+            analysis.details |= diagnostics.details(hierarchy, fit, self.cost)
+        return analysis
 
     def next_stage(self, evidence: MultilevelEvidence, rule: Rule) -> Stage[Extension] | None:
         hierarchy = Hierarchy.of(evidence, self.cost)
         step: _Step | None = None
         if len(hierarchy.levels) >= len(FIRST_CALLS):
-            step = _next_step(hierarchy, self.estimate(evidence, rule), rule, self.traits)
+            step = _next_step(hierarchy, self.estimate(evidence, rule), rule, self)
         elif hierarchy.next_cost < inf:
             step = _Step(hierarchy.next_level(), FIRST_CALLS[len(hierarchy.levels)])
         if step is None:
@@ -103,13 +108,13 @@ class TelescopingSum(Estimator[Extension, Level]):
                 f"{len(FIRST_CALLS) - 1} cost {price:g}. Raise it."
             )
 
+    plan_depends_on = PlanDependsOn.REQUIRED_LIMITS
+
     @property
-    def traits(self) -> Traits:
-        return Traits(
-            unit="calls",
-            plans_by_limits=True,
-            needs_limits_to_plan=True,
-            extended_by_budget=True,
+    def work_unit(self) -> WorkUnit:
+        return WorkUnit(
+            "calls",
+            is_bought_by_budget=True,
             count_per_replication=inf,  # nearly all are at the coarsest level, and say nothing of the bias
             cost_per_replication=STEPS_PER_REPLICATION * self.cost(0),
         )
@@ -208,27 +213,27 @@ def _with_extrapolation(variances: Array, bias: Bias) -> Array:
     return np.append(variances[:-1], variances[-1] / (1 - bias.ratio) ** 2)
 
 
-def _add_interval(reading: Reading, hierarchy: Hierarchy, fit: Fit, rule: Rule) -> None:
+def _add_interval(analysis: Analysis, hierarchy: Hierarchy, fit: Fit, rule: Rule) -> None:
     """It allows for the error in the bias too, while ``stderr`` is the sum's own."""
     counts, skewness = hierarchy.counts, [level.shape().skewness for level in hierarchy.levels]
     parts = _with_extrapolation(fit.variances, fit.bias) / counts
     shares = parts / parts.sum() if 0 < parts.sum() < inf else counts / counts.sum()
     # A variance that rests on a bound, or on one rare call, may be off by all of itself.
     variance_errors = np.minimum([level.variance_error() for level in hierarchy.levels], 1.0)
-    reading.df = float(1 / (shares**2 / (counts - 1)).sum())  # Satterthwaite's
-    reading.covariance = np.array([[(fit.variances / counts).sum()]])
+    analysis.df = float(1 / (shares**2 / (counts - 1)).sum())  # Satterthwaite's
+    analysis.covariance = np.array([[(fit.variances / counts).sum()]])
     made = intervals.interval(
         hierarchy.total,
         float(parts.sum()),
-        reading.df,
+        analysis.df,
         rule.confidence_level,
         skew=float((shares**1.5 * skewness / np.sqrt(counts)).sum()),
         variance_of_variance=float(((shares * variance_errors) ** 2).sum()),
     )
     if made.low is not None and made.high is not None:
         low, high = made.low - fit.bias.reach_down, made.high + fit.bias.reach_up
-        made = Estimate(made.value, sqrt(reading.covariance[0, 0]), low, high, fit.bias.size)
-    reading.estimates[VALUE] = made
+        made = Estimate(made.value, sqrt(analysis.covariance[0, 0]), low, high, fit.bias.size)
+    analysis.estimates[VALUE] = made
 
 
 # 4. The counts
@@ -263,14 +268,14 @@ class _Allocation:
         return scaled(bisect_left(range(_SCALE_STEPS), True, key=lambda step: is_enough(scaled(step))))
 
 
-def _present_allocation(hierarchy: Hierarchy, fit: Fit, reading: Reading) -> _Allocation:
+def _present_allocation(hierarchy: Hierarchy, fit: Fit, analysis: Analysis) -> _Allocation:
     """All of the present half-width but the clear part of the bias is taken to shrink as the stderr does."""
     counts, variances = hierarchy.counts, _with_extrapolation(fit.variances, fit.bias)
     if not fit.has_variances:
         variances = 2.0 ** (-_USUAL_RATE * np.arange(len(counts)))
     of_bias = fit.bias.beyond_noise().half_width
-    per_stderr = ((reading.estimates[VALUE].half_width or inf) - of_bias) / sqrt((variances / counts).sum())
-    return _Allocation(counts, reading.cost, hierarchy.costs, variances, per_stderr, of_bias)
+    per_stderr = ((analysis.estimates[VALUE].half_width or inf) - of_bias) / sqrt((variances / counts).sum())
+    return _Allocation(counts, analysis.cost, hierarchy.costs, variances, per_stderr, of_bias)
 
 
 def _end_of_round(cost: float, unit: float, rule: Rule) -> float:
@@ -280,13 +285,13 @@ def _end_of_round(cost: float, unit: float, rule: Rule) -> float:
 
 
 def _planned_allocation(
-    now: _Allocation, hierarchy: Hierarchy, reading: Reading, rule: Rule, min_n: int
+    now: _Allocation, hierarchy: Hierarchy, analysis: Analysis, rule: Rule, min_n: int
 ) -> _Allocation:
     """The first to reach a limit, to end the round, or to meet the tolerance."""
     least_cost = _LEAST_GROWTH * now.cost
     most_cost = min(_end_of_round(least_cost, now.call_costs[0], rule), rule.budget or inf)
     most_calls = (rule.n or inf) - (hierarchy.calls - now.counts.sum())  # failed and unused calls count too
-    allowed = rule.allowed(VALUE, hierarchy.total) if rule.sequential and not reading.doubt else -inf
+    allowed = rule.allowed(VALUE, hierarchy.total) if rule.sequential and not analysis.stop_blocker else -inf
 
     def is_enough(plan: _Allocation) -> bool:
         if plan.cost >= most_cost or plan.counts.sum() >= most_calls:
@@ -299,18 +304,20 @@ def _planned_allocation(
 # 5. The next stage
 
 
-def _next_step(hierarchy: Hierarchy, reading: Reading, rule: Rule, traits: Traits) -> _Step | None:
-    left = (rule.budget or inf) * BUDGET_ROUNDING - reading.cost
-    if left < (_LEAST_GROWTH - 1) * reading.cost:
+def _next_step(
+    hierarchy: Hierarchy, analysis: Analysis, rule: Rule, estimator: BaseEstimator
+) -> _Step | None:
+    left = (rule.budget or inf) * BUDGET_ROUNDING - analysis.cost
+    if left < (_LEAST_GROWTH - 1) * analysis.cost:
         return None
     fit = _fit(hierarchy)
-    if not reading.is_hopeless and not diagnostics.converges(hierarchy, fit):
+    if not analysis.is_blocked_for_good and not diagnostics.converges(hierarchy, fit):
         step, price = _exploring_step(hierarchy)
-        if reading.cost + price <= _exploring_allowance(rule, traits):
+        if analysis.cost + price <= _exploring_allowance(rule, estimator):
             return step
-    now = _present_allocation(hierarchy, fit, reading)
-    planned = _planned_allocation(now, hierarchy, reading, rule, traits.least(rule))
-    if not reading.doubt and _deeper_pays(hierarchy, fit, now, planned, left):
+    now = _present_allocation(hierarchy, fit, analysis)
+    planned = _planned_allocation(now, hierarchy, analysis, rule, estimator.min_count(rule))
+    if not analysis.stop_blocker and _deeper_pays(hierarchy, fit, now, planned, left):
         return _Step(hierarchy.next_level(), _CALLS_AT_NEW_LEVEL)
     return _furthest_behind(hierarchy, now, planned, left)
 
@@ -326,10 +333,10 @@ def _exploring_step(hierarchy: Hierarchy) -> tuple[_Step, float]:
     return _Step(hierarchy.next_level(), _CALLS_AT_NEW_LEVEL), _CALLS_AT_NEW_LEVEL * hierarchy.next_cost
 
 
-def _exploring_allowance(rule: Rule, traits: Traits) -> float:
+def _exploring_allowance(rule: Rule, estimator: BaseEstimator) -> float:
     """Finer levels cost ever more, and the model may never converge. So even ``n`` bounds the cost here."""
     replications = min(rule.n or inf, 2 * HOPELESS_BOUND)  # past where a tolerance is given up
-    return min(replications * traits.cost_per_replication, _MOST_EXPLORED * (rule.budget or inf))
+    return min(replications * estimator.work_unit.cost_per_replication, _MOST_EXPLORED * (rule.budget or inf))
 
 
 def _deeper_pays(hierarchy: Hierarchy, fit: Fit, now: _Allocation, planned: _Allocation, left: float) -> bool:

@@ -1,4 +1,4 @@
-"""From what the stages have found to a reading: intervals within their bounds, derived values, and bands."""
+"""Turn what the stages have found into an analysis: bounded intervals, derived values, and bands."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from distsim.engine.reading import Reading
+from distsim.engine.analysis import Analysis
 from distsim.engine.rule import Rule
 from distsim.experiments.nested.catalogue import Catalogue
 from distsim.experiments.nested.errors import Error, Findings
@@ -29,41 +29,43 @@ class Answer:
         for name in listed.derived:
             self._linearise(name)
 
-    def add_estimates(self, reading: Reading) -> None:
+    def add_estimates(self, analysis: Analysis) -> None:
         listed, rule, sources = self._listed, self._rule, self._sources
-        reading.estimates = {name: self._estimate(name, rule.confidence_level) for name in listed.names}
-        reading.targets = rule.choose(listed.default_targets, listed.names)
-        reading.unvaried = {name for name, one in sources.items() if name in one.unvaried}
-        reading.unvaried |= {
-            name for name in self._curves if reading.unvaried.issuperset(listed.sources([name]))
+        analysis.estimates = {name: self._estimate(name, rule.confidence_level) for name in listed.names}
+        analysis.targets = rule.choose(listed.default_targets, listed.names)
+        analysis.special.unvaried = {name for name, one in sources.items() if name in one.unvaried}
+        analysis.special.unvaried |= {
+            name for name in self._curves if analysis.special.unvaried.issuperset(listed.sources([name]))
         }
-        reading.one_signed = {name for name, one in sources.items() if name in one.one_signed}
-        doubts = (sources[name].doubt(name) for name in listed.sources(reading.targets) if name in sources)
-        reading.doubt = next(filter(None, [*map(self._troubles.get, reading.targets), *doubts]), None)
-        reading.warnings += {listed.derived[name].label: why for name, why in self._troubles.items()}.values()
-        reading.df = min(
-            (self._errors[name].df for name in reading.targets if name in self._errors), default=0
+        analysis.special.one_signed = {name for name, one in sources.items() if name in one.one_signed}
+        doubts = (sources[name].doubt(name) for name in listed.sources(analysis.targets) if name in sources)
+        analysis.block_stop(next(filter(None, [*map(self._troubles.get, analysis.targets), *doubts]), None))
+        analysis.warnings += {
+            listed.derived[name].label: why for name, why in self._troubles.items()
+        }.values()
+        analysis.df = min(
+            (self._errors[name].df for name in analysis.targets if name in self._errors), default=0
         )
         if rule.joint:
-            reading.covariance = self._joint_covariance(reading.targets)
+            analysis.covariance = self._joint_covariance(analysis.targets)
 
-    def add_pairing(self, reading: Reading) -> None:
-        reading.pairing = {name: batches.singletons(self._units(name)) for name in self._errors}
+    def add_pairing(self, analysis: Analysis) -> None:
+        analysis.pairing.batches = {name: batches.singletons(self._units(name)) for name in self._errors}
 
-    def add_last(self, reading: Reading) -> None:
+    def add_last(self, analysis: Analysis) -> None:
         """The bands, and warnings that hold no run up."""
         level, sources = self._rule.confidence_level, self._sources
         for entries in curves.among(self._listed.names).values():
-            varying = [name for name in entries if name not in reading.unvaried]
+            varying = [name for name in entries if name not in analysis.special.unvaried]
             confidence = bands.sidak(level.confidence, max(len(varying), 1))
             if entries[0] in sources:
                 confidence = sources[entries[0]].band_confidence(varying, level.confidence)
-            reading.bands |= {
+            analysis.bands |= {
                 name: self._estimate(name, level._replace(confidence=confidence)) for name in entries
             }
-        used = [name for name in self._listed.sources(reading.targets) if name in sources]
+        used = [name for name in self._listed.sources(analysis.targets) if name in sources]
         heavy = {name: sources[name].heavy[name] for name in used if name in sources[name].heavy}
-        reading.warnings += heavy_tails.of_infinite_variance(heavy, _CURE)
+        analysis.warnings += heavy_tails.of_infinite_variance(heavy, _CURE)
 
     def _estimate(self, name: str, level: ConfidenceLevel) -> Estimate:
         if (error := self._errors.get(name)) is None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from distsim.engine.reading import Reading
+from distsim.engine.analysis import Analysis
 from distsim.engine.stages.previews import Previews
 from distsim.experiments.nested import observations, pooling
 from distsim.experiments.nested.catalogue import Catalogue
@@ -23,42 +23,44 @@ from distsim.models.outputs import Names
 _MOST_INPUTS_PLOTTED = 4
 
 
-def add(reading: Reading, names: Names, stages: Stages, pooled: Pooled, method: Method, outer: Outer) -> None:
+def add(
+    analysis: Analysis, names: Names, stages: Stages, pooled: Pooled, method: Method, outer: Outer
+) -> None:
     """Of the uniform stages. The figures at the top are of the first target, if that is an outer mean."""
-    main, first = stages[pooling.main_stage(stages)], curves.places(names).get(reading.targets[0], 0)
+    main, first = stages[pooling.main_stage(stages)], curves.places(names).get(analysis.targets[0], 0)
     errors = {name: _errors(pooled, j, main.design, method) for j, name in enumerate(names)}
-    reading.details |= _split(main) | errors[names[first]]
-    reading.details |= {"debias": method.debias, "bias_order": method.bias_order, "errors": errors}
-    reading.details["stages"] = [
+    analysis.details |= _split(main) | errors[names[first]]
+    analysis.details |= {"debias": method.debias, "bias_order": method.bias_order, "errors": errors}
+    analysis.details["stages"] = [
         _split(stage) | {"cost": stage.cost, "share": weights[first]}
         for stage, weights in zip(stages, pooled.weights, strict=True)
     ]
     if isinstance(outer, Draws):
-        _add_error_of_draws(reading, names, pooled, main, outer)
+        _add_error_of_draws(analysis, names, pooled, main, outer)
     if method.bias_order is not None and pooled.inner_bias is None:
-        reading.warnings.append(
+        analysis.warnings.append(
             "The interval leaves out the inner runs' bias, which shrinks as t grows. To include it, set "
             "debias=True, or leave m and t out. If the inner run is unbiased and there is no transform, "
             "set bias_order=None."
         )
     if pooled.df.min() + 1e-9 < 1 or not np.isfinite(pooled.value + pooled.variance).all():
-        reading.warnings.append("There are too few outer points for an interval. Allow more.")
+        analysis.warnings.append("There are too few outer points for an interval. Allow more.")
     if any(stage.design.is_plain_sequence for stage in stages):
-        reading.warnings.append(
+        analysis.warnings.append(
             "With randomizations=0 the interval covers the inner noise, but does not include the sequence's "
             "integration error. Leave randomizations out for one that does."
         )
 
 
 def add_tails(
-    reading: Reading,
+    analysis: Analysis,
     listed: Catalogue,
     stages: Sequence[TailEstimate],
     orders: Orders,
     outer: Outer,
 ) -> None:
     """After the uniform stages' details, which these replace where a tail is the first target."""
-    details, first = reading.details, listed.sources(reading.targets)[0]
+    details, first = analysis.details, listed.sources(analysis.targets)[0]
     pooled = {name: one for j, name in enumerate(listed.tails) if (one := tail_interval.pool(stages, j))}
     errors = {
         name: {"inner_noise": None, "inner_bias": one.error.bias, "outer_error": None}
@@ -75,15 +77,15 @@ def add_tails(
         details |= _ladder(max(stages, key=lambda stage: stage.cost)) | errors.get(first, {})
     details |= {"bias_order": details.get("bias_order", orders.at_boundary), "stages": [*uniform, *own]}
     details["errors"] = {k: v for k, v in details.get("errors", {}).items() if k not in listed.tails} | errors
-    reading.warnings += _of_retries(stages)
+    analysis.warnings += _of_retries(stages)
     if orders.is_said_unbiased and any(drift.is_sure for stage in stages for drift in stage.drifts):
-        reading.warnings.append(
+        analysis.warnings.append(
             "The inner estimates move with t as biased ones do, although bias_order is None. The tails' "
             "intervals allow for a bias of order 1/t, but the means' do not. If the inner run is biased, or "
             "a transform is far from straight in it, leave bias_order out."
         )
     if isinstance(outer, Draws):
-        table_error.record(reading, {name: one.main.spread for name, one in pooled.items()}, False, outer)
+        table_error.record(analysis, {name: one.main.spread for name, one in pooled.items()}, False, outer)
 
 
 def _of_retries(stages: Sequence[TailEstimate]) -> list[str]:
@@ -109,12 +111,12 @@ def _ladder(stage: TailEstimate) -> dict[str, Any]:
 
 
 def _add_error_of_draws(
-    reading: Reading, names: Names, pooled: Pooled, main: StageEstimate, table: Draws
+    analysis: Analysis, names: Names, pooled: Pooled, main: StageEstimate, table: Draws
 ) -> None:
     """Of using the table in place of the distribution that it was drawn from."""
     # With no pilot, the spread of r cannot be told from the inner noise, and both count.
     spread = main.point_variance if pooled.spread is None else pooled.spread
-    table_error.record(reading, dict(zip(names, spread.tolist(), strict=True)), pooled.spread is None, table)
+    table_error.record(analysis, dict(zip(names, spread.tolist(), strict=True)), pooled.spread is None, table)
 
 
 def _split(stage: StageEstimate | TailEstimate) -> dict[str, Any]:

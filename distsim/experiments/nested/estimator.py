@@ -2,13 +2,19 @@
 
 from dataclasses import dataclass, field
 
-from distsim.engine.reading import Reading
+from distsim.engine.analysis import Analysis
+from distsim.engine.policies import (
+    STEPS_PER_REPLICATION,
+    FailurePolicy,
+    OwnLimit,
+    PlanDependsOn,
+    WorkUnit,
+)
 from distsim.engine.rule import Rule
 from distsim.engine.stages.estimator import Estimator, Schemas
 from distsim.engine.stages.evidence import Sample
 from distsim.engine.stages.stage import Stage
 from distsim.engine.stages.summary import Layout
-from distsim.engine.traits import STEPS_PER_REPLICATION, Traits
 from distsim.errors import InputError
 from distsim.experiments.nested import (
     catalogue,
@@ -44,6 +50,11 @@ class NestedEstimator(Estimator[Design, Result]):
     ladders: Orders | None  # None unless there are tails, and the options leave the efforts free
     _catalogues: dict[Names, Catalogue] = field(default_factory=dict)  # only to save time
 
+    failure_policy = FailurePolicy(
+        cure_for_missing="Return a number from every inner run, or choose the other outputs with "
+        "outputs=[...]."
+    )
+
     def _catalogue(self, names: Names) -> Catalogue:
         if names not in self._catalogues:
             self._catalogues[names] = catalogue.of(self.wanted, names)
@@ -54,21 +65,28 @@ class NestedEstimator(Estimator[Design, Result]):
         return self.m is None and self.t is None
 
     @property
-    def traits(self) -> Traits:
-        passes_over_table = self.method.point_rule == "auto" and bool(self.outer.rows)
-        is_independent = self.method.point_rule in ("auto", "iid") and not passes_over_table
-        return Traits(
-            unit="outer points",
-            self_limited=self.m is not None or (passes_over_table and not self._chooses_split),
-            plans_by_limits=not (
-                is_independent and isinstance(self.t, int) and isinstance(self.m, int | None)
-            ),
-            needs_limits_to_plan=self._chooses_split,
-            extended_by_budget=self._chooses_split,
+    def _passes_over_table(self) -> bool:
+        return self.method.point_rule == "auto" and bool(self.outer.rows)
+
+    @property
+    def work_unit(self) -> WorkUnit:
+        return WorkUnit(
+            "outer points",
+            is_bought_by_budget=self._chooses_split,
             cost_per_replication=STEPS_PER_REPLICATION,
-            cure_for_missing="Return a number from every inner run, or choose the other outputs with "
-            "outputs=[...].",
         )
+
+    @property
+    def own_limit(self) -> OwnLimit:
+        return OwnLimit(self.m is not None or (self._passes_over_table and not self._chooses_split))
+
+    @property
+    def plan_depends_on(self) -> PlanDependsOn:
+        if self._chooses_split:
+            return PlanDependsOn.REQUIRED_LIMITS
+        has_independent_points = self.method.point_rule in ("auto", "iid") and not self._passes_over_table
+        has_fixed_sizes = isinstance(self.t, int) and isinstance(self.m, int | None)
+        return PlanDependsOn.NOTHING if has_independent_points and has_fixed_sizes else PlanDependsOn.LIMITS
 
     def schemas(self) -> Schemas[Design, Result]:
         return checkpoint.SCHEMAS
@@ -118,16 +136,16 @@ class NestedEstimator(Estimator[Design, Result]):
             return None
         return stage_estimate.of(sample, self.method, self.outer)
 
-    def estimate(self, evidence: NestedEvidence, rule: Rule) -> Reading:
-        reading, names = Reading(n=evidence.successes, cost=evidence.cost), evidence.names
+    def estimate(self, evidence: NestedEvidence, rule: Rule) -> Analysis:
+        analysis, names = Analysis(n=evidence.successes, cost=evidence.cost), evidence.names
         so_far = self.stage_result(evidence.sample) if evidence.sample else None
         uniform, ladders = by_kind(*evidence.finished.results, so_far)
         if not (uniform or ladders) or not names:
-            if reading.n:
-                reading.warnings.append(
+            if analysis.n:
+                analysis.warnings.append(
                     "The run ended before its rule had all its points, so there is no estimate. Allow more."
                 )
-            return reading
+            return analysis
         listed, sources = self._catalogue(names), dict[str, Findings]()
         pooled = pooling.pool(uniform, self.method, self.outer) if uniform else None
         if pooled:
@@ -136,19 +154,19 @@ class NestedEstimator(Estimator[Design, Result]):
         if self._has_ladders(evidence, rule):
             sources |= dict.fromkeys(listed.tails, tail_interval.findings(listed, ladders, rule.sequential))
         answer = Answer(listed, sources, rule)
-        answer.add_estimates(reading)
+        answer.add_estimates(analysis)
         if evidence.paired:
-            answer.add_pairing(reading)
+            answer.add_pairing(analysis)
         if evidence.ending:
-            answer.add_last(reading)
-            self._describe(reading, names, ByKind(uniform, ladders), pooled)
-            reading.figures["response"] = details.response(evidence.previews, self.outer)
-        return reading
+            answer.add_last(analysis)
+            self._describe(analysis, names, ByKind(uniform, ladders), pooled)
+            analysis.figures["response"] = details.response(evidence.previews, self.outer)
+        return analysis
 
     def _describe(
-        self, reading: Reading, names: Names, stages: ByKind, pooled: pooling.Pooled | None
+        self, analysis: Analysis, names: Names, stages: ByKind, pooled: pooling.Pooled | None
     ) -> None:
         if pooled:
-            details.add(reading, names, stages.uniform, pooled, self.method, self.outer)
+            details.add(analysis, names, stages.uniform, pooled, self.method, self.outer)
         if stages.ladders and self.ladders:
-            details.add_tails(reading, self._catalogue(names), stages.ladders, self.ladders, self.outer)
+            details.add_tails(analysis, self._catalogue(names), stages.ladders, self.ladders, self.outer)

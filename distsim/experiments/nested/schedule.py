@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from distsim.engine import stopping
-from distsim.engine.reading import Reading
+from distsim.engine.analysis import Analysis, SpecialCases
 from distsim.engine.rule import Rule
 from distsim.engine.stages.evidence import Evidence, Finished
 from distsim.engine.stages.previews import MOST_PREVIEWED
@@ -60,7 +60,7 @@ class Schedule(NamedTuple):
         return design and self._uniform(design._replace(split=split))
 
     def with_ladders(
-        self, orders: Orders, is_all_steps: bool, read: Callable[[], Reading]
+        self, orders: Orders, is_all_steps: bool, read: Callable[[], Analysis]
     ) -> Stage[Design] | None:
         finished, rule = self.evidence.finished, self.rule
         if is_all_steps and not finished.stages:
@@ -90,7 +90,7 @@ class Schedule(NamedTuple):
         names = self.evidence.names or ()
         smooth = [name for name in self._behind_targets if name not in left_to_ladders]
         smooth = smooth or [name for name in names if name not in left_to_ladders]
-        known = Reading(targets=tuple(smooth), unvaried=interval.unvaried(names, own.results))
+        known = Analysis(targets=tuple(smooth), special=SpecialCases(interval.unvaried(names, own.results)))
         # A budget goes on looking for a rare event in an output of its own, but not all along a curve.
         idle = {
             name for name in stopping.excused(self.rule, known) if self.rule.sequential or curves.entry(name)
@@ -98,7 +98,7 @@ class Schedule(NamedTuple):
         targets = [curves.places(names)[name] for name in smooth if name not in idle]
         return pilot_schedule.next_design(Planner(self.method, self.outer, own.results, targets), own, share)
 
-    def _demand(self, read: Callable[[], Reading]) -> sharing.Demand:
+    def _demand(self, read: Callable[[], Analysis]) -> sharing.Demand:
         if not (listed := self.listed):
             return sharing.Demand(uniform=False, ladders=True)  # so that little is spent blind
         is_tail = [name in listed.tails for name in self._behind_targets]

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from distsim.engine.reading import Reading
+from distsim.engine.analysis import Analysis
 from distsim.experiments.replications import derived
 from distsim.experiments.replications.catalogue import Catalogue
 from distsim.experiments.replications.fit import Fit, Weights
@@ -37,7 +37,7 @@ def _by_estimate(
 
 
 def add(
-    reading: Reading,
+    analysis: Analysis,
     fit: Fit,
     listed: Catalogue,
     linear: Mapping[str, Weights],
@@ -53,17 +53,19 @@ def add(
     units, shapes, places = fit.influences(held), fit.shapes(), curves.places(fit.sample.names)
     for entries in every.values():
         varying = [
-            name for name in entries if name not in reading.unvaried and reading.counts.get(name, 2) > 1
+            name
+            for name in entries
+            if name not in analysis.special.unvaried and analysis.counts.get(name, 2) > 1
         ]
         residuals = _residuals(list(_by_estimate(fit, units, linear, varying).values()), len(varying))
         raised = level._replace(confidence=bands.pointwise_level(residuals, level.confidence))
         if outputs := [name for name in entries if name in places]:
             figures = fit.intervals(shapes, [places[name] for name in outputs], raised)
-            reading.bands.update(zip(outputs, map(Estimate, *figures.tolist()), strict=True))
+            analysis.bands.update(zip(outputs, map(Estimate, *figures.tolist()), strict=True))
         for name in filter(linear.__contains__, entries):
             if not isinstance(made := derived.estimate(listed.derived[name], fit, raised, by_jackknife), str):
-                reading.bands[name] = made.estimate
-    _add_for_quantiles(reading, fit, every, level.confidence)
+                analysis.bands[name] = made.estimate
+    _add_for_quantiles(analysis, fit, every, level.confidence)
 
 
 def _residuals(each: list[Batches], points: int) -> Array:
@@ -76,10 +78,12 @@ def _residuals(each: list[Batches], points: int) -> Array:
 
 
 def _add_for_quantiles(
-    reading: Reading, fit: Fit, every: Mapping[str, tuple[str, ...]], confidence: float
+    analysis: Analysis, fit: Fit, every: Mapping[str, tuple[str, ...]], confidence: float
 ) -> None:
     points = {name: len(entries) for entries in every.values() for name in entries}
     for sketch, (j, levels) in zip(fit.sample.summary.sketches, fit.sample.layout.quantiles, strict=True):
         for level in levels:
             if (name := curves.quantile_name(fit.sample.names[j], level)) in points:
-                reading.bands[name] = quantiles.estimate(sketch, level, bands.sidak(confidence, points[name]))
+                analysis.bands[name] = quantiles.estimate(
+                    sketch, level, bands.sidak(confidence, points[name])
+                )

@@ -6,13 +6,16 @@ from typing import ClassVar
 
 import numpy as np
 
-from distsim.engine.reading import Reading
+from distsim.engine.analysis import Analysis, Convergence, ErrorUnits
+from distsim.engine.policies import (
+    PlanDependsOn,
+    SequentialPolicy,
+)
 from distsim.engine.rule import Rule
 from distsim.engine.stages.estimator import Schemas
 from distsim.engine.stages.evidence import Evidence, Sample
 from distsim.engine.stages.stage import Stage
 from distsim.engine.stages.summary import Layout
-from distsim.engine.traits import Traits
 from distsim.errors import InputError
 from distsim.experiments.replications import clustered, design, gains, pilot
 from distsim.experiments.replications.design import PILOT_ROWS, WITHOUT_PILOT_FROM, Design, Pilot
@@ -48,22 +51,22 @@ class ClusteredMeans(SampleMeans):
 
     def _complete(
         self,
-        reading: Reading,
+        analysis: Analysis,
         fitted: Fit,
         linear: dict[str, Weights],
         evidence: Evidence[Design, Pilot],
         rule: Rule,
     ) -> None:
-        reading.sampling = self.method
-        if reading.covariance is not None:  # its diagonal lacks the allowance for unseen jumps
-            variances = [(reading.estimates[name].stderr or 0.0) ** 2 for name in reading.targets]
-            np.fill_diagonal(reading.covariance, variances)
-        names = reading.estimates if evidence.ending else reading.targets[:1]
-        ratios = gains.variance_ratios(reading, fitted, linear, names, rule.confidence)
-        if reading.targets and (first := ratios.get(reading.targets[0], 1.0)) > 1 and reading.n > SETS:
-            reading.rate = self._rate(first, reading.n)
+        analysis.error_units = ErrorUnits.RANDOMIZATIONS if self.method == SOBOL else ErrorUnits.GROUPS
+        if analysis.covariance is not None:  # its diagonal lacks the allowance for unseen jumps
+            variances = [(analysis.estimates[name].stderr or 0.0) ** 2 for name in analysis.targets]
+            np.fill_diagonal(analysis.covariance, variances)
+        names = analysis.estimates if evidence.ending else analysis.targets[:1]
+        ratios = gains.variance_ratios(analysis, fitted, linear, names, rule.confidence)
+        if analysis.targets and (first := ratios.get(analysis.targets[0], 1.0)) > 1 and analysis.n > SETS:
+            analysis.convergence = Convergence(rate=self._rate(first, analysis.n))
         if evidence.ending:
-            gains.describe(reading, ratios, self.method)
+            gains.describe(analysis, ratios, self.method)
 
     def _rate(self, variance_ratio: float, n: int) -> float:
         return 0.5
@@ -83,11 +86,10 @@ class PairedMeans(ClusteredMeans):
 class SobolMeans(ClusteredMeans):
     method = SOBOL
 
-    def _own_traits(self) -> Traits:
-        usual = super()._own_traits()
-        return usual._replace(
-            most_growth=_MOST_GROWTH, looks_per_octave=_SOBOL_LOOKS_PER_OCTAVE, plans_by_targets=True
-        )
+    plan_depends_on = PlanDependsOn.TARGETS
+    sequential_policy = SequentialPolicy(
+        analyses_per_doubling=_SOBOL_LOOKS_PER_OCTAVE, max_projected_growth=_MOST_GROWTH
+    )
 
     def schemas(self) -> Schemas[Design, Pilot]:
         return design.SCHEMAS
@@ -125,7 +127,7 @@ class SobolMeans(ClusteredMeans):
         """Each as a sum of outputs. A quantile stands for its output."""
         names, listed = fitted.sample.names, self._catalogue(fitted.sample.names)
         targets = rule.choose(listed.default_targets, listed.names)
-        linear = self._add_derived(Reading(), fitted, listed, targets, rule.confidence_level)
+        linear = self._add_derived(Analysis(), fitted, listed, targets, rule.confidence_level)
         places = dict(curves.places(names)) | {
             curves.quantile_name(names[j], level): j for j, levels in listed.quantiles for level in levels
         }
@@ -141,26 +143,30 @@ class SobolMeans(ClusteredMeans):
             return every
         return batches.merge_sets(every, first, sign=-1)
 
-    def _describe(self, reading: Reading, fitted: Fit, evidence: Evidence[Design, Pilot], rule: Rule) -> None:
-        super()._describe(reading, fitted, evidence, rule)
+    def _describe(
+        self, analysis: Analysis, fitted: Fit, evidence: Evidence[Design, Pilot], rule: Rule
+    ) -> None:
+        super()._describe(analysis, fitted, evidence, rule)
         direction, is_past_pilot = fitted.sample.setting.direction, fitted.sample.taken > PILOT_ROWS
-        reading.details["rotated"] = len(direction) if direction is not None and is_past_pilot else 0
-        reading.details["pilot_left_out"] = PILOT_ROWS if _left_out(evidence) else 0
+        analysis.details["rotated"] = len(direction) if direction is not None and is_past_pilot else 0
+        analysis.details["pilot_left_out"] = PILOT_ROWS if _left_out(evidence) else 0
 
     def _complete(
         self,
-        reading: Reading,
+        analysis: Analysis,
         fitted: Fit,
         linear: dict[str, Weights],
         evidence: Evidence[Design, Pilot],
         rule: Rule,
     ) -> None:
-        super()._complete(reading, fitted, linear, evidence, rule)
+        super()._complete(analysis, fitted, linear, evidence, rule)
         rows = evidence.finished.results[0].rows if evidence.finished.results else fitted.sample.rows
         if rows is not None:
             places = curves.places(fitted.sample.names)
-            each = {name: linear.get(name) or fitted.weights(places[name]) for name in reading.pairing}
-            reading.first_rows = {
+            each = {
+                name: linear.get(name) or fitted.weights(places[name]) for name in analysis.pairing.batches
+            }
+            analysis.pairing.first_rows = {
                 name: pilot.deviations(_first_rows(rows), one) for name, one in each.items()
             }
 

@@ -7,14 +7,18 @@ from math import inf
 
 import numpy as np
 
-from distsim.engine.reading import EstimateTable, Reading
+from distsim.engine.analysis import Analysis, Convergence, EstimateTable, Pairing
+from distsim.engine.policies import (
+    AnalysisNeeds,
+    FailurePolicy,
+    OwnLimit,
+)
 from distsim.engine.rule import Rule
 from distsim.engine.stages import summary
 from distsim.engine.stages.estimator import Estimator
 from distsim.engine.stages.evidence import Evidence, Sample
 from distsim.engine.stages.stage import Cost, Stage
 from distsim.engine.stages.summary import Layout
-from distsim.engine.traits import Traits
 from distsim.errors import InputError
 from distsim.experiments.replications import banding, catalogue, derived, doubts
 from distsim.experiments.replications.catalogue import Catalogue, Wanted
@@ -49,18 +53,15 @@ class SampleMeans(Estimator[Design, Pilot]):
     _catalogues: dict[Names, Catalogue] = field(default_factory=dict)
     _layouts: dict[Hashable, Layout] = field(default_factory=dict)
 
-    @cached_property
-    def traits(self) -> Traits:
-        return self._own_traits()
+    failure_policy = FailurePolicy(cure_for_missing=_CURE_FOR_MISSING)
 
-    def _own_traits(self) -> Traits:
-        return Traits(
-            most=self.seeds,
-            self_limited=self.seeds < inf,
-            looks_need_batches=False,
-            reads_later=not self.wanted.derived,
-            cure_for_missing=_CURE_FOR_MISSING,
-        )
+    @cached_property
+    def own_limit(self) -> OwnLimit:
+        return OwnLimit(ends_by_itself=self.seeds < inf, max_count=self.seeds)
+
+    @cached_property
+    def analysis_needs(self) -> AnalysisNeeds:
+        return AnalysisNeeds(batch_means=False, user_code=bool(self.wanted.derived))
 
     def _catalogue(self, outputs: Names) -> Catalogue:
         if outputs not in self._catalogues:
@@ -107,41 +108,41 @@ class SampleMeans(Estimator[Design, Pilot]):
             )
         return tuple(sorted(places[name] for name in used.union(self.wanted.controls) if name in places))
 
-    def estimate(self, evidence: Evidence[Design, Pilot], rule: Rule) -> Reading:
+    def estimate(self, evidence: Evidence[Design, Pilot], rule: Rule) -> Analysis:
         if (sample := evidence.sample) is None:
-            return Reading(cost=evidence.cost)
+            return Analysis(cost=evidence.cost)
         listed, fitted = self._catalogue(sample.names), self._fit(sample, evidence)
         level = rule.confidence_level._replace(has_few_clusters=fitted.has_few_clusters)
         is_wide = len(sample.names) > _MOST_ONE_BY_ONE
-        reading = Reading(
+        analysis = Analysis(
             EstimateTable(listed.names) if is_wide else dict.fromkeys(listed.names, Estimate()),
             rule.choose(listed.default_targets, listed.names),
             n=fitted.n,
             cost=evidence.cost,
             df=fitted.df(fitted.n),
-            bias_removed=self.jackknife,
+            pairing=Pairing(is_bias_removed=self.jackknife),
             warnings=list(fitted.warnings),
         )
-        needed = _needed(reading, evidence, rule)
+        needed = _needed(analysis, evidence, rule)
         linear: dict[str, Weights] = {}
         if fitted.n:
-            self._add_means(reading, fitted, level, first=len(listed.derived))
-            linear = self._add_derived(reading, fitted, listed, needed, level)
-        _add_quantiles(reading, sample, needed, level)
+            self._add_means(analysis, fitted, level, first=len(listed.derived))
+            linear = self._add_derived(analysis, fitted, listed, needed, level)
+        _add_quantiles(analysis, sample, needed, level)
         if rule.joint:
-            reading.covariance = _covariance(reading.targets, fitted, listed, linear)
+            analysis.covariance = _covariance(analysis.targets, fitted, listed, linear)
         if evidence.paired:
-            reading.pairing = banding.pairing(fitted, linear)
+            analysis.pairing.batches = banding.pairing(fitted, linear)
         if evidence.ending:
-            banding.add(reading, fitted, listed, linear, level, self.jackknife)
-            self._describe(reading, fitted, evidence, rule)
-            reading.warnings += doubts.warnings(reading, fitted.by_row, linear, rule.sequential)
-        self._complete(reading, fitted, linear, evidence, rule)
-        return reading
+            banding.add(analysis, fitted, listed, linear, level, self.jackknife)
+            self._describe(analysis, fitted, evidence, rule)
+            analysis.warnings += doubts.warnings(analysis, fitted.by_row, linear, rule.sequential)
+        self._complete(analysis, fitted, linear, evidence, rule)
+        return analysis
 
     def _complete(
         self,
-        reading: Reading,
+        analysis: Analysis,
         fitted: Fit,
         linear: dict[str, Weights],
         evidence: Evidence[Design, Pilot],
@@ -152,32 +153,41 @@ class SampleMeans(Estimator[Design, Pilot]):
             self.wanted.controls or self.wanted.derived or self.wanted.undefined.names or rule.joint
         )
         if rule.sequential and is_plain and fitted.n:
-            reading.unmet_before = _least_count(reading.targets[:_MOST_ONE_BY_ONE], fitted, rule)
+            analysis.convergence = Convergence(
+                earliest_stop=_least_count(analysis.targets[:_MOST_ONE_BY_ONE], fitted, rule)
+            )
 
     def _fit(self, sample: Sample[Design], evidence: Evidence[Design, Pilot]) -> Fit:
         return fit(sample, self.wanted.controls)
 
-    def _add_means(self, reading: Reading, fitted: Fit, level: ConfidenceLevel, first: int) -> None:
+    def _add_means(self, analysis: Analysis, fitted: Fit, level: ConfidenceLevel, first: int) -> None:
         """The outputs come after the ``first`` estimates."""
         names, moments = fitted.sample.names, fitted.sample.summary.moments
         bias = 0.0 if self.jackknife else None
         counts = fitted.counts.astype(int).tolist()
-        if isinstance(reading.estimates, EstimateTable):
-            own = reading.estimates.figures[:, first : first + len(names)]
+        if isinstance(analysis.estimates, EstimateTable):
+            own = analysis.estimates.figures[:, first : first + len(names)]
             own[:-1], own[-1] = fitted.intervals(fitted.shapes(), slice(None), level), bias
             flat = np.flatnonzero(~(own[1] > 0)).tolist()
         else:
             for j, name in enumerate(names):
                 made = fitted.output_interval(j, level)
-                reading.estimates[name] = made if bias is None else replace(made, bias=bias)
-            flat = [j for j, name in enumerate(names) if not reading.estimates[name].stderr]
-        _explain_flat(reading, fitted, [j for j in flat if counts[j] > 1])
+                analysis.estimates[name] = made if bias is None else replace(made, bias=bias)
+            flat = [j for j, name in enumerate(names) if not analysis.estimates[name].stderr]
+        _explain_flat(analysis, fitted, [j for j in flat if counts[j] > 1])
         ends = zip(names, moments.low.tolist(), moments.high.tolist(), strict=True)
-        reading.one_signed = {name for name, low, high in ends if low >= 0 or high <= 0}
-        reading.counts = {names[j]: counts[j] for j in fitted.sample.layout.undefined if counts[j] < fitted.n}
+        analysis.special.one_signed = {name for name, low, high in ends if low >= 0 or high <= 0}
+        analysis.counts = {
+            names[j]: counts[j] for j in fitted.sample.layout.undefined if counts[j] < fitted.n
+        }
 
     def _add_derived(
-        self, reading: Reading, fitted: Fit, listed: Catalogue, needed: Container[str], level: ConfidenceLevel
+        self,
+        analysis: Analysis,
+        fitted: Fit,
+        listed: Catalogue,
+        needed: Container[str],
+        level: ConfidenceLevel,
     ) -> dict[str, Weights]:
         linear: dict[str, Weights] = {}
         warnings: dict[str, str] = {}  # the first of each formula, which may serve a whole curve
@@ -185,55 +195,61 @@ class SampleMeans(Estimator[Design, Pilot]):
             if name not in needed:
                 continue
             made = derived.estimate(formula, fitted, level, self.jackknife)
-            if fewest := [reading.counts[x] for x in formula.names if x in reading.counts]:
-                reading.counts[name] = min(fewest)
-            if isinstance(made, str) and curves.entry(name) and reading.unvaried.issuperset(formula.names):
-                reading.unvaried.add(name)  # such as 0 / 0 at the start of a curve
+            if fewest := [analysis.counts[x] for x in formula.names if x in analysis.counts]:
+                analysis.counts[name] = min(fewest)
+            if (
+                isinstance(made, str)
+                and curves.entry(name)
+                and analysis.special.unvaried.issuperset(formula.names)
+            ):
+                analysis.special.unvaried.add(name)  # such as 0 / 0 at the start of a curve
                 continue
             if isinstance(made, str):
                 warnings.setdefault(formula.label, made)
-                if reading.counts.get(name, 1) and name in curves.places(reading.targets):
-                    reading.doubt = made
+                if analysis.counts.get(name, 1) and name in curves.places(analysis.targets):
+                    analysis.block_stop(made)
                 continue
-            reading.estimates[name], linear[name] = made.estimate, made.weights
+            analysis.estimates[name], linear[name] = made.estimate, made.weights
             if made.is_constant:
-                reading.unvaried.add(name)
+                analysis.special.unvaried.add(name)
             if made.warning:
                 warnings.setdefault(formula.label, made.warning)
-            if made.is_doubtful and name in curves.places(reading.targets):
-                reading.doubt = made.warning
-            if made.jackknife and reading.details.get("jackknife") != "summary":
-                reading.details["jackknife"] = made.jackknife
-        reading.warnings += warnings.values()
+            if made.is_doubtful and name in curves.places(analysis.targets):
+                analysis.block_stop(made.warning)
+            if made.jackknife and analysis.details.get("jackknife") != "summary":
+                analysis.details["jackknife"] = made.jackknife
+        analysis.warnings += warnings.values()
         return linear
 
-    def _describe(self, reading: Reading, fitted: Fit, evidence: Evidence[Design, Pilot], rule: Rule) -> None:
+    def _describe(
+        self, analysis: Analysis, fitted: Fit, evidence: Evidence[Design, Pilot], rule: Rule
+    ) -> None:
         sample, covaried = fitted.sample, fitted.sample.layout.covaried
         if fitted.n == 1:
-            reading.warnings.append("One replication gives no interval. Run at least two.")
-        if reading.counts:
-            _describe_undefined(reading, sample.names)
+            analysis.warnings.append("One replication gives no interval. Run at least two.")
+        if analysis.counts:
+            _describe_undefined(analysis, sample.names)
         elif fitted.n > 1 and len(covaried) > 1:
             matrix = fitted.by_row.covariance(covaried).tolist()
-            reading.details["covariance"] = {"names": [sample.names[j] for j in covaried], "matrix": matrix}
+            analysis.details["covariance"] = {"names": [sample.names[j] for j in covaried], "matrix": matrix}
         if (histograms := evidence.previews.histograms) is not None:
-            reading.figures["histograms"] = {name: one._asdict() for name, one in histograms.items()}
+            analysis.figures["histograms"] = {name: one._asdict() for name, one in histograms.items()}
         if evidence.ending == "budget" and not sample.taken:
-            reading.warnings.append(
+            analysis.warnings.append(
                 f"The budget of {rule.budget:g} is too small for even the first replication, so there is no "
                 'estimate. Raise it, or set overrun="finish_first".'
             )
         if sample.taken == self.seeds < (rule.n or 0):
-            reading.warnings.append(
+            analysis.warnings.append(
                 f"The {sample.taken:,} seeds ran out before n={rule.n:,}. Give more seeds."
             )
 
 
-def _needed(reading: Reading, evidence: Evidence[Design, Pilot], rule: Rule) -> Container[str]:
+def _needed(analysis: Analysis, evidence: Evidence[Design, Pilot], rule: Rule) -> Container[str]:
     """Of the derived values and quantiles, which are dear: on the way, those of the rule and the trace."""
-    if evidence.ending or evidence.paired or len(reading.estimates) <= _MOST_ONE_BY_ONE:
-        return reading.estimates
-    return {*reading.traced(), *reading.targets[: None if rule.sequential or rule.joint else 1]}
+    if evidence.ending or evidence.paired or len(analysis.estimates) <= _MOST_ONE_BY_ONE:
+        return analysis.estimates
+    return {*analysis.traced(), *analysis.targets[: None if rule.sequential or rule.joint else 1]}
 
 
 def _least_count(targets: Names, fitted: Fit, rule: Rule) -> float:
@@ -247,25 +263,25 @@ def _least_count(targets: Names, fitted: Fit, rule: Rule) -> float:
     return least
 
 
-def _explain_flat(reading: Reading, fitted: Fit, outputs: list[int]) -> None:
+def _explain_flat(analysis: Analysis, fitted: Fit, outputs: list[int]) -> None:
     """These have no standard error above 0."""
     names, moments, beyond = fitted.sample.names, fitted.sample.summary.moments, []
     for j in outputs:
         if moments.low[j] == moments.high[j]:
-            reading.unvaried.add(names[j])
+            analysis.special.unvaried.add(names[j])
         elif not 0 < fitted.basis.marginal(moments, j).variance < inf:
-            reading.estimates[names[j]] = Estimate(reading.estimates[names[j]].value)
+            analysis.estimates[names[j]] = Estimate(analysis.estimates[names[j]].value)
             beyond.append(names[j])
     if beyond:
-        reading.warnings.append(
+        analysis.warnings.append(
             f"The variance of {curves.listing(beyond)} is beyond the range of a float. Rescale that output."
         )
 
 
-def _describe_undefined(reading: Reading, outputs: Names) -> None:
-    reading.details["defined"] = reading.counts
-    if rare := [name for name in outputs if reading.counts.get(name, 2) < 2]:
-        reading.warnings.append(
+def _describe_undefined(analysis: Analysis, outputs: Names) -> None:
+    analysis.details["defined"] = analysis.counts
+    if rare := [name for name in outputs if analysis.counts.get(name, 2) < 2]:
+        analysis.warnings.append(
             f"{curves.listing(rare)} was defined in fewer than two replications, so it has no interval. If "
             "it is only rare, run longer. A tolerance waits for it if it is named in targets."
         )
@@ -287,23 +303,23 @@ def _covariance(targets: Names, fitted: Fit, listed: Catalogue, linear: dict[str
 
 
 def _add_quantiles(
-    reading: Reading, sample: Sample[Design], needed: Container[str], confidence: ConfidenceLevel
+    analysis: Analysis, sample: Sample[Design], needed: Container[str], confidence: ConfidenceLevel
 ) -> None:
     blank = []
     for sketch, (j, levels) in zip(sample.summary.sketches, sample.layout.quantiles, strict=True):
         for level in levels:
             if (name := curves.quantile_name(sample.names[j], level)) not in needed:
                 continue
-            reading.estimates[name] = made = quantiles.estimate(
+            analysis.estimates[name] = made = quantiles.estimate(
                 sketch, level, confidence.confidence, confidence.sequential
             )
-            if sample.names[j] in reading.unvaried:
-                reading.unvaried.add(name)
-            if sketch.n < reading.n:
-                reading.counts[name] = sketch.n
-            if reading.n and made.half_width is None:
+            if sample.names[j] in analysis.special.unvaried:
+                analysis.special.unvaried.add(name)
+            if sketch.n < analysis.n:
+                analysis.counts[name] = sketch.n
+            if analysis.n and made.half_width is None:
                 blank.append(name)
     if blank:
-        reading.warnings.append(
+        analysis.warnings.append(
             f"{curves.listing(blank)} has no interval: too few replications lie beyond it. Run more."
         )

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from math import inf
 from statistics import median
 
-from distsim.engine.reading import Reading
+from distsim.engine.analysis import Analysis
 from distsim.experiments.replications.fit import Fit, Weights
 from distsim.inputs import curves
 from distsim.sampling import ANTITHETIC, SOBOL
@@ -20,7 +20,7 @@ _USUAL_CAUSES = {
 
 
 def variance_ratios(
-    reading: Reading, fitted: Fit, linear: Mapping[str, Weights], names: Iterable[str], confidence: float
+    analysis: Analysis, fitted: Fit, linear: Mapping[str, Weights], names: Iterable[str], confidence: float
 ) -> dict[str, float]:
     """The variance that as many independent replications would have, over each estimate's own."""
     sample, by_row = fitted.sample, fitted.by_row
@@ -39,21 +39,21 @@ def variance_ratios(
             / fitted.n
         )
 
-    variances = {name: (reading.estimates[name].stderr or 0.0) ** 2 for name in names}
+    variances = {name: (analysis.estimates[name].stderr or 0.0) ** 2 for name in names}
     ratios = {name: independent(name) / variance for name, variance in variances.items() if variance}
     return {name: ratio for name, ratio in ratios.items() if 0 < ratio < inf}
 
 
-def describe(reading: Reading, ratios: Mapping[str, float], method: str) -> None:
+def describe(analysis: Analysis, ratios: Mapping[str, float], method: str) -> None:
     from scipy.special import chdtri  # slow to import, and workers do not need it
 
-    of_targets = [ratios[name] for name in reading.targets if name in ratios]
-    reading.details |= {"variance_ratio": next(iter(of_targets), None), "variance_ratios": dict(ratios)}
-    if not of_targets or reading.n < _FEWEST:
+    of_targets = [ratios[name] for name in analysis.targets if name in ratios]
+    analysis.details |= {"variance_ratio": next(iter(of_targets), None), "variance_ratios": dict(ratios)}
+    if not of_targets or analysis.n < _FEWEST:
         return
-    by_chance = reading.df / float(chdtri(reading.df, 1 - _CHANCE))
+    by_chance = analysis.df / float(chdtri(analysis.df, 1 - _CHANCE))
     if median(of_targets) < max(by_chance, _LITTLE):
-        reading.warnings.append(
+        analysis.warnings.append(
             f'sampling="{method}" showed little or no gain over independent sampling. The intervals hold all '
             f"the same. {_USUAL_CAUSES[method]}, and only the draws that can be inverted take part, such as "
             "uniform, normal and exponential ones. Leaving sampling out would do about as well."

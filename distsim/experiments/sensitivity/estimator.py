@@ -6,14 +6,18 @@ from math import inf, isnan
 import numpy as np
 
 from distsim.engine import stopping
-from distsim.engine.reading import Reading
+from distsim.engine.analysis import Analysis
+from distsim.engine.policies import (
+    PlanDependsOn,
+    SequentialPolicy,
+    WorkUnit,
+)
 from distsim.engine.rule import Rule
 from distsim.engine.stages import summary
 from distsim.engine.stages.estimator import Estimator, Schemas
 from distsim.engine.stages.evidence import Evidence, Sample
 from distsim.engine.stages.stage import Cost, Looks, Stage
 from distsim.engine.stages.summary import Layout
-from distsim.engine.traits import Traits
 from distsim.errors import InputError
 from distsim.experiments.sensitivity import checkpoint, indices, planner
 from distsim.experiments.sensitivity.design import NOISE, SQUARED_CHANGE, Design, Measured, Round
@@ -35,15 +39,20 @@ class SobolIndices(Estimator[Round, Measured]):
     design: Design
     are_named: bool  # whether the user chose the outputs, so that each must vary
 
+    plan_depends_on = PlanDependsOn.REQUIRED_LIMITS
+
     @property
-    def traits(self) -> Traits:
-        calls = self.design.calls_in_row(0)
-        return rounds.traits(planner.FIRST_ROWS * calls, calls)
+    def work_unit(self) -> WorkUnit:
+        return rounds.work_unit(calls_per_replication=self.design.calls_in_row(0))
+
+    @property
+    def sequential_policy(self) -> SequentialPolicy:
+        return SequentialPolicy(min_n=planner.FIRST_ROWS * self.design.calls_in_row(0))
 
     def check(self, evidence: SensitivityEvidence, rule: Rule) -> None:
         calls = self.design.calls_in_row(0)
         why = f"the fewest rows that give an interval, {rounds.FEWEST_SETS} of {calls} calls,"
-        rounds.refuse_too_little(rounds.FEWEST_SETS * calls, rule, self.traits, why)
+        rounds.refuse_too_little(rounds.FEWEST_SETS * calls, rule, self, why)
 
     def layout(self, setting: Round, names: Names, rule: Rule) -> Layout:
         if (count := len(names) * self.design.total.stop) > _MOST_ESTIMATES:
@@ -63,9 +72,9 @@ class SobolIndices(Estimator[Round, Measured]):
         number, spent = evidence.finished.stages, evidence.cost
         if held := self._held(evidence):
             excess = stopping.judge(rule, self.estimate(evidence, rule)).excess if rule.sequential else inf
-            made = planner.next_round(self.design, held, number, spent, excess, rule, self.traits)
+            made = planner.next_round(self.design, held, number, spent, excess, rule, self)
         else:
-            made = None if number else planner.first_round(self.design, rule, self.traits)
+            made = None if number else planner.first_round(self.design, rule, self)
         return made and Stage(made, made.rows, Cost(self.design.calls_in_row(made.replicates)), Looks.NEVER)
 
     def results_after(self, evidence: SensitivityEvidence, rule: Rule) -> tuple[Measured, ...]:
@@ -101,43 +110,44 @@ class SobolIndices(Estimator[Round, Measured]):
     def _calls(self, measured: Measured) -> int:
         return measured.sets.rows * self.design.calls_in_row(measured.round.replicates)
 
-    def estimate(self, evidence: SensitivityEvidence, rule: Rule) -> Reading:
-        reading, outputs = Reading(cost=evidence.cost), evidence.names
+    def estimate(self, evidence: SensitivityEvidence, rule: Rule) -> Analysis:
+        analysis, outputs = Analysis(cost=evidence.cost), evidence.names
         if outputs is None or (held := self._held(evidence)) is None:
-            return rounds.without_rows(reading, evidence.finished.stages)
+            return rounds.without_rows(analysis, evidence.finished.stages)
         found = {name: indices.of_output(self.design, held.sets, j, rule) for j, name in enumerate(outputs)}
         linearised, targets = dict[str, Linearised](), list[str]()
         for j, one in enumerate(found.values()):
             names = indices.names(self.design, outputs, j)
-            reading.estimates.update(zip(names, one.estimates, strict=True))
+            analysis.estimates.update(zip(names, one.estimates, strict=True))
             linearised.update(zip(names, map(Linearised, one.errors), strict=True))
             targets += names if one.has_changed else ()
-        reading.targets = rule.choose(tuple(targets or reading.estimates), reading.estimates)
-        by_set.relate(reading, linearised, rule, evidence.paired)
-        _tell_of_blanks(reading, found)
-        self._tell_of_constants(reading, found, evidence, rule)
-        reading.one_signed = set(reading.targets)
-        rounds.excuse_negligible(reading, dict.fromkeys(reading.targets, 1.0), rule)
+        analysis.targets = rule.choose(tuple(targets or analysis.estimates), analysis.estimates)
+        by_set.relate(analysis, linearised, rule, evidence.paired)
+        _tell_of_blanks(analysis, found)
+        self._tell_of_constants(analysis, found, evidence, rule)
+        analysis.special.one_signed = set(analysis.targets)
+        rounds.excuse_negligible(analysis, dict.fromkeys(analysis.targets, 1.0), rule)
         if evidence.ending:
-            reading.warnings += _of_heavy_tails(found)
-            reading.details |= self._details(held, found)
-        return reading
+            analysis.warnings += _of_heavy_tails(found)
+            analysis.details |= self._details(held, found)
+        return analysis
 
     def _tell_of_constants(
-        self, reading: Reading, found: dict[str, Indices], evidence: SensitivityEvidence, rule: Rule
+        self, analysis: Analysis, found: dict[str, Indices], evidence: SensitivityEvidence, rule: Rule
     ) -> None:
         if not (constant := [name for name, one in found.items() if not one.has_changed]):
             return
         what = (
-            f"The output {curves.listing(constant)} did not vary with the inputs in {reading.cost:,.0f} calls"
+            f"The output {curves.listing(constant)} did not vary with the inputs in "
+            f"{analysis.cost:,.0f} calls"
         )
         if_rare = "If it changes only rarely, raise min_n."
         if len(constant) == len(found) or (self.are_named and not all(map(curves.entry, constant))):
             cure = "Check that the model uses its inputs, or choose another output with of=[...]."
             message = f"{what}, so it has no variance to share out. {cure} {if_rare}"
-            rounds.refuse_constant(reading, message, evidence, self.traits.least(rule))
+            rounds.refuse_constant(analysis, message, evidence, self.min_count(rule))
         else:
-            reading.warnings.append(
+            analysis.warnings.append(
                 f"{what}, so it has no indices. Choose the others with of=[...]. {if_rare}"
             )
 
@@ -156,7 +166,7 @@ class SobolIndices(Estimator[Round, Measured]):
         }
 
 
-def _tell_of_blanks(reading: Reading, found: dict[str, Indices]) -> None:
+def _tell_of_blanks(analysis: Analysis, found: dict[str, Indices]) -> None:
     blank = [name for name, one in found.items() if one.has_changed and one.estimates[0].value is None]
     if not blank:
         return
@@ -165,10 +175,10 @@ def _tell_of_blanks(reading: Reading, found: dict[str, Indices]) -> None:
         "zero, so it has no indices. If noise or rare values hide it, allow more work. If the inputs "
         "change only its spread, return a measure of that, such as its square."
     )
-    if any(reading.estimates[name].value is None for name in reading.targets):
-        reading.doubt = message
+    if any(analysis.estimates[name].value is None for name in analysis.targets):
+        analysis.block_stop(message)
     else:
-        reading.warnings.append(message)
+        analysis.warnings.append(message)
 
 
 def _of_heavy_tails(found: dict[str, Indices]) -> list[str]:

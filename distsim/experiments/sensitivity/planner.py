@@ -4,8 +4,10 @@ from math import ceil, inf
 
 import numpy as np
 
+from distsim.engine.policies import (
+    BaseEstimator,
+)
 from distsim.engine.rule import Rule
-from distsim.engine.traits import Traits
 from distsim.experiments.sensitivity.design import NOISE, UNSHARED_NOISE, VARIANCE, Design, Measured, Round
 from distsim.experiments.shared.uncertain import rounds
 from distsim.experiments.shared.uncertain import sets as by_set
@@ -20,23 +22,31 @@ _MOST_REPLICATES = 1024
 _NEGLIGIBLE_NOISE = 1e-12  # of the variance, as from sums in another order
 
 
-def first_round(design: Design, rule: Rule, traits: Traits) -> Round:
+def first_round(design: Design, rule: Rule, estimator: BaseEstimator) -> Round:
     """A very small limit is spent on one round, which has no surrogate."""
-    most = rounds.left(0, rule, traits) / design.calls_in_row(0)
+    most = rounds.left(0, rule, estimator) / design.calls_in_row(0)
     rows = most if _FIRST_SHARE * most < _FEWEST_TO_FIT else min(_FIRST_SHARE * most, FIRST_ROWS)
     return Round(0, 0, *rounds.shape(rows))
 
 
 def next_round(
-    design: Design, held: Measured, number: int, spent: float, excess: float, rule: Rule, traits: Traits
+    design: Design,
+    held: Measured,
+    number: int,
+    spent: float,
+    excess: float,
+    rule: Rule,
+    estimator: BaseEstimator,
 ) -> Round | None:
     """``excess`` is the widest half-width over what is allowed: infinite if either is lacking."""
     sets, set_cost = len(held.sets.counts), held.round.points * design.calls_in_row(held.round.replicates)
-    allowance = rounds.allowance(spent, rule, traits)
+    allowance = rounds.allowance(spent, rule, estimator)
     if not rule.sequential and allowance < rounds.LEAST_STEP * spent:
         return None
     # The sets of this size that would be enough.
-    needed = max(sets * (excess / rounds.AIM) ** 2, sets + (traits.least(rule) - spent) / set_cost, sets + 1)
+    needed = max(
+        sets * (excess / rounds.AIM) ** 2, sets + (estimator.min_count(rule) - spent) / set_cost, sets + 1
+    )
     more = ceil(min(needed - sets, allowance // set_cost))
     made: Round | None
     if more < _WORTH_A_NEW_ROUND * sets and sets + more <= MOST_SETS:

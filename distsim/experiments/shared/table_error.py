@@ -10,7 +10,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from distsim.engine.reading import Reading
+from distsim.engine.analysis import Analysis
 from distsim.experiments.nested.outer import Draws
 from distsim.inputs import curves
 from distsim.results import Result
@@ -19,13 +19,13 @@ from distsim.results.text import rounded
 _NOTABLE = 1 / 3  # of the half-width: an independent error of this size would add 5% to it
 
 
-def record(reading: Reading, variances: Mapping[str, float], is_bound: bool, table: Draws) -> None:
+def record(analysis: Analysis, variances: Mapping[str, float], is_bound: bool, table: Draws) -> None:
     """Store the targets' errors. ``variances`` are those of one draw, or bounds on them if ``is_bound``."""
     per_draw = table.squared_masses * table.autocorrelation_time
-    stderrs = dict(reading.figures.get("draws", {}).get("stderr", {}))
-    stderrs |= {name: np.sqrt(variances[name] * per_draw) for name in reading.targets if name in variances}
-    reading.details["draws_stderr"] = stderrs.get(reading.targets[0])
-    reading.figures["draws"] = {
+    stderrs = dict(analysis.figures.get("draws", {}).get("stderr", {}))
+    stderrs |= {name: np.sqrt(variances[name] * per_draw) for name in analysis.targets if name in variances}
+    analysis.details["draws_stderr"] = stderrs.get(analysis.targets[0])
+    analysis.figures["draws"] = {
         "rows": table.rows,
         "effective": 1 / per_draw,
         "is_bound": is_bound,

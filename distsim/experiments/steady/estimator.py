@@ -5,10 +5,14 @@ from dataclasses import dataclass
 from math import floor, inf
 
 from distsim.engine import stopping
+from distsim.engine.analysis import Analysis
 from distsim.engine.chains.estimator import ChainEstimator, ChainEvidence
-from distsim.engine.reading import Reading
+from distsim.engine.policies import (
+    STEPS_PER_REPLICATION,
+    SequentialPolicy,
+    WorkUnit,
+)
 from distsim.engine.rule import BUDGET_ROUNDING, Rule
-from distsim.engine.traits import STEPS_PER_REPLICATION, Traits
 from distsim.experiments.steady import inference
 from distsim.experiments.steady.method import INCREMENTS, Method
 from distsim.experiments.steady.sampler import LOOKS_PER_OCTAVE, Chain
@@ -28,14 +32,8 @@ class TimeAverages(ChainEstimator[Chain]):
     method: Method
     derived: Mapping[str, Formula]
 
-    @property
-    def traits(self) -> Traits:
-        return Traits(
-            unit="observations",
-            min_n=_MIN_N,
-            looks_per_octave=LOOKS_PER_OCTAVE,
-            count_per_replication=STEPS_PER_REPLICATION,
-        )
+    work_unit = WorkUnit("observations", count_per_replication=STEPS_PER_REPLICATION)
+    sequential_policy = SequentialPolicy(_MIN_N, LOOKS_PER_OCTAVE)
 
     def afforded(self, budget: float) -> int:
         return floor(budget * BUDGET_ROUNDING)
@@ -43,31 +41,31 @@ class TimeAverages(ChainEstimator[Chain]):
     def check(self, chain: Chain, rule: Rule) -> None:
         inference.default_targets(chain.names or (), self.derived, self.method, rule)
 
-    def estimate(self, evidence: ChainEvidence[Chain], rule: Rule) -> Reading:
+    def estimate(self, evidence: ChainEvidence[Chain], rule: Rule) -> Analysis:
         count, warmup = evidence.steps * len(evidence.chains), int(self.method.warmup or 0)
         if evidence.steps <= warmup:
-            reading = Reading(n=count, cost=count)
+            analysis = Analysis(n=count, cost=count)
             if evidence.ending and evidence.steps:
-                reading.warnings.append(
+                analysis.warnings.append(
                     f"The run ended inside its warm-up of {warmup:,}, so there is no estimate. Run longer."
                 )
-            return reading
+            return analysis
         series = _series(evidence.chains, observations=count - warmup * len(evidence.chains))
         is_last = evidence.ending or count >= min(rule.n or inf, rule.budget or inf)
         rough = None if is_last or evidence.paired else self._rough(series, rule)
-        reading = rough or self._exact(series, evidence, rule)
-        reading.n = reading.cost = count
-        return reading
+        analysis = rough or self._exact(series, evidence, rule)
+        analysis.n = analysis.cost = count
+        return analysis
 
-    def _exact(self, series: inference.Series, evidence: ChainEvidence[Chain], rule: Rule) -> Reading:
+    def _exact(self, series: inference.Series, evidence: ChainEvidence[Chain], rule: Rule) -> Analysis:
         found = inference.Inference(series, self.method, self.derived, rule)
-        reading = found.reading(final=evidence.ending is not None)
+        analysis = found.analyze(final=evidence.ending is not None)
         if evidence.paired:
-            reading.pairing = found.pairing()
-        return reading
+            analysis.pairing.batches = found.pairing()
+        return analysis
 
-    def _rough(self, series: inference.Series, rule: Rule) -> Reading | None:
-        """For s1 to s5, whose series is long: a reading of its batch means, unless that is near a stop."""
+    def _rough(self, series: inference.Series, rule: Rule) -> Analysis | None:
+        """For s1 to s5, whose series is long: an analysis of its batch means, unless that is near a stop."""
         first = series.chains[0]
         window = int((series.observations / len(series.chains)) ** self.method.p) // first.size
         factor = 1 << max((window // _BATCHES_A_WINDOW).bit_length() - 1, 0)
@@ -78,9 +76,11 @@ class TimeAverages(ChainEstimator[Chain]):
         ):
             return None
         coarse = series._replace(chains=[batches.whole_groups(chain, factor) for chain in series.chains])
-        reading = inference.Inference(coarse, self.method, self.derived, rule).reading(final=False)
-        is_near = rule.sequential and not reading.doubt and stopping.judge(rule, reading).excess <= _FAR
-        return None if is_near else reading
+        analysis = inference.Inference(coarse, self.method, self.derived, rule).analyze(final=False)
+        is_near = (
+            rule.sequential and not analysis.stop_blocker and stopping.judge(rule, analysis).excess <= _FAR
+        )
+        return None if is_near else analysis
 
 
 def _series(chains: tuple[Chain, ...], observations: int) -> inference.Series:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsim.engine.reading import Reading
+from distsim.engine.analysis import Analysis
 from distsim.engine.rule import Rule
 from distsim.experiments.shared import curved, means
 from distsim.experiments.steady import troubles
@@ -153,52 +153,59 @@ class Inference:
         apart = variance > error.variance * max(fdtri(chains - 1, min(error.df, 1e6), _UNLIKELY), _NOTABLE)
         return _Error(variance, chains - 1, variance_of_variance=2 / (chains - 1)) if apart else None
 
-    def reading(self, final: bool) -> Reading:
+    def analyze(self, final: bool) -> Analysis:
         names, rule = self.series.names, self.rule
-        out = Reading(targets=default_targets(names, self.derived, self.method, rule))
-        values = self._linearise_derived(out) | dict(zip(names, self.mean.tolist(), strict=True))
+        analysis = Analysis(targets=default_targets(names, self.derived, self.method, rule))
+        values = self._linearise_derived(analysis) | dict(zip(names, self.mean.tolist(), strict=True))
         self.weights |= zip(names, np.eye(len(names)), strict=True)
         for name in reversed(self.weights):
-            self._add_estimate(out, name, values[name], final)
-        out.estimates = {name: out.estimates[name] for name in (*self.derived, *names)}
-        out.df = min((self.errors[name].df for name in out.targets if name in self.errors), default=0)
+            self._add_estimate(analysis, name, values[name], final)
+        analysis.estimates = {name: analysis.estimates[name] for name in (*self.derived, *names)}
+        analysis.df = min(
+            (self.errors[name].df for name in analysis.targets if name in self.errors), default=0
+        )
         if rule.joint:
-            known = all(name in self.errors for name in out.targets)
-            out.covariance = self._covariance(out.targets) if known else np.zeros((len(out.targets),) * 2)
+            known = all(name in self.errors for name in analysis.targets)
+            analysis.covariance = (
+                self._covariance(analysis.targets) if known else np.zeros((len(analysis.targets),) * 2)
+            )
         if final:
-            self._describe(out)
-        return out
+            self._describe(analysis)
+        return analysis
 
-    def _linearise_derived(self, out: Reading) -> dict[str, float]:
+    def _linearise_derived(self, analysis: Analysis) -> dict[str, float]:
         """The values of those that have one."""
         values, names = {}, self.series.names
         for name, formula in self.derived.items():
             used = means.columns(formula, names)
             found = means.expand(formula, self.mean[used], np.sqrt(self.spread[used] / self.rows))
-            out.estimates[name] = Estimate()
+            analysis.estimates[name] = Estimate()
             if isinstance(found, str):
-                out.warnings.append(found)
-                out.doubt = found if name in out.targets else out.doubt
+                analysis.warnings.append(found)
+                if name in analysis.targets:
+                    analysis.block_stop(found)
             else:
                 values[name], self.expansions[name] = found.value, found
                 self.weights[name] = np.zeros(len(names))
                 self.weights[name][used] = found.gradient
         return values
 
-    def _checked_error(self, out: Reading, name: str, x: Array, final: bool) -> tuple[_Error, str | None]:
+    def _checked_error(
+        self, analysis: Analysis, name: str, x: Array, final: bool
+    ) -> tuple[_Error, str | None]:
         """And why it may not be trusted."""
         weights, trouble = self.weights[name], None
         with np.errstate(over="ignore", invalid="ignore"):
             error = self._error(x, weights)
         if not (self.spread * weights).any() and self.rows > 1:
-            out.unvaried.add(name)
+            analysis.special.unvaried.add(name)
         elif not isfinite(error.variance):
             trouble = (
                 f"{name!r} is too large for its variance to be computed: it may be drifting without bound. "
                 "Check the model."
             )
-        elif final or self._decides_stop(out, name):
-            trouble = self._trouble(name, x, weights, strict=self._decides_stop(out, name))
+        elif final or self._decides_stop(analysis, name):
+            trouble = self._trouble(name, x, weights, strict=self._decides_stop(analysis, name))
         if between := self._between(x, error):
             return between, trouble or (
                 f"The chains disagree about {name!r}: each is too short, or they settle in different "
@@ -206,12 +213,12 @@ class Inference:
             )
         return error, trouble
 
-    def _decides_stop(self, out: Reading, name: str) -> bool:
-        return self.rule.sequential and name in out.targets
+    def _decides_stop(self, analysis: Analysis, name: str) -> bool:
+        return self.rule.sequential and name in analysis.targets
 
-    def _add_estimate(self, out: Reading, name: str, value: float, final: bool) -> None:
+    def _add_estimate(self, analysis: Analysis, name: str, value: float, final: bool) -> None:
         x = self._linear(self.weights[name])
-        error, trouble = self._checked_error(out, name, x, final)
+        error, trouble = self._checked_error(analysis, name, x, final)
         self.errors[name] = error
         made = intervals.interval(
             value,
@@ -221,18 +228,18 @@ class Inference:
             skew=error.skew,
             variance_of_variance=error.variance_of_variance,
         )
-        if made.stderr and name in self.derived and (final or self._decides_stop(out, name)):
+        if made.stderr and name in self.derived and (final or self._decides_stop(analysis, name)):
             made, doubt = self._follow_curve(name, made)
             trouble = doubt or trouble
         if made.stderr and final:
             made = self._over_suspected_bias(x, made)
-            if name in out.targets and not trouble:
-                out.warnings += self._of_shape(name, x, made)
-        if trouble and name in out.targets:
-            out.doubt = trouble
+            if name in analysis.targets and not trouble:
+                analysis.warnings += self._of_shape(name, x, made)
+        if trouble and name in analysis.targets:
+            analysis.block_stop(trouble)
         if trouble and name != self.method.regenerations:
-            out.warnings.append(trouble)
-        out.estimates[name] = made
+            analysis.warnings.append(trouble)
+        analysis.estimates[name] = made
 
     def _follow_curve(self, name: str, straight: Estimate) -> curved.Followed:
         formula, expansion = self.derived[name], self.expansions[name]
@@ -295,7 +302,7 @@ class Inference:
                 )
         return made
 
-    def _describe(self, out: Reading) -> None:
+    def _describe(self, analysis: Analysis) -> None:
         series, method = self.series, self.method
         span = self.rows * series.step
         sigmas = {name: sqrt(error.variance * span) for name, error in self.errors.items() if error.df >= 1}
@@ -308,8 +315,8 @@ class Inference:
             series.cycles[0].before if self.cycles is not None else self.cut * self.size * series.step
         )
         cut = int(cut) if series.step == 1 else cut
-        first = out.targets[0]
-        out.details |= {
+        first = analysis.targets[0]
+        analysis.details |= {
             "method": method.name,
             "warmup": cut,
             "sigma": sigmas.get(first),
@@ -319,11 +326,11 @@ class Inference:
             "chains": len(series.chains),
         }
         if self.cycles is not None:
-            out.details["cycles"] = self.cycles.n
+            analysis.details["cycles"] = self.cycles.n
         elif method.name in BATCHED and method.name != "autoregressive":
-            out.details["batch_size"] = self.batch * self.size * series.step
+            analysis.details["batch_size"] = self.batch * self.size * series.step
         if len(series.names) > 1:
-            out.details["covariance"] = {
+            analysis.details["covariance"] = {
                 "names": list(series.names),
                 "matrix": self._covariance(series.names) * span,
             }
@@ -331,22 +338,22 @@ class Inference:
             coarse = " Here it also saw only batch means, which makes it smaller." * (
                 self.size * 30 > self.rows**method.p and self.size > 1
             )
-            out.warnings.append(
+            analysis.warnings.append(
                 f"The method {method.name!r} is not consistent in practice: its error shrinks only like "
                 f"(log t)^(-1/2), so intervals and stopping based on it can be well off.{coarse} Prefer "
                 'method="auto".'
             )
         if method.batches and self.rule.sequential:
-            out.warnings.append(
+            analysis.warnings.append(
                 "A fixed number of batches is not consistent, so stopping on it may not cover. Leave "
                 "batches out."
             )
-        if flat := [name for name in out.targets if name in out.unvaried and self.cut]:
-            out.warnings.append(
+        if flat := [name for name in analysis.targets if name in analysis.special.unvaried and self.cut]:
+            analysis.warnings.append(
                 f"{checks.listing(flat)} is constant after the first {cut:,}: the system may have stopped "
                 "or been absorbed."
             )
-        out.figures["warmup"] = self._picture(first, cut)
+        analysis.figures["warmup"] = self._picture(first, cut)
 
     def _picture(self, name: str, cut: float) -> dict[str, object] | None:
         """The start of the series, up to several times the cut."""

@@ -8,10 +8,13 @@ from collections.abc import Mapping
 from math import inf
 from typing import Any
 
-from distsim.engine.reading import Reading
+from distsim.engine.analysis import Analysis
+from distsim.engine.policies import (
+    BaseEstimator,
+    WorkUnit,
+)
 from distsim.engine.rule import BUDGET_ROUNDING, Rule
 from distsim.engine.stages.evidence import Evidence
-from distsim.engine.traits import Traits
 from distsim.errors import InputError
 
 FEWEST_SETS = 16  # more would coarsen each one, and fewer would widen Student's interval
@@ -22,25 +25,22 @@ LEAST_STEP = 0.02  # of the cost so far; less is not worth a stage
 AIM = 0.9  # of a tolerance, since a round that just misses it needs another
 
 
-def traits(min_n: int, count_per_replication: int) -> Traits:
-    return Traits(
-        unit="calls",
-        min_n=min_n,
-        plans_by_limits=True,
-        needs_limits_to_plan=True,
-        extended_by_budget=True,
-        counts_calls=True,
-        count_per_replication=count_per_replication,
+def work_unit(calls_per_replication: int) -> WorkUnit:
+    return WorkUnit(
+        "calls",
+        is_call_within_row=True,
+        is_bought_by_budget=True,
+        count_per_replication=calls_per_replication,
     )
 
 
-def left(spent: float, rule: Rule, traits: Traits) -> float:
-    return traits.most_cost(rule) * BUDGET_ROUNDING - spent
+def left(spent: float, rule: Rule, estimator: BaseEstimator) -> float:
+    return estimator.max_cost(rule) * BUDGET_ROUNDING - spent
 
 
-def allowance(spent: float, rule: Rule, traits: Traits) -> float:
+def allowance(spent: float, rule: Rule, estimator: BaseEstimator) -> float:
     """For the next step. Under a limit, the last gets most of it."""
-    rest = left(spent, rule, traits)
+    rest = left(spent, rule, estimator)
     if rule.seconds:
         return min(_GROWTH_BY_CLOCK * spent, rest)
     return rest if rest <= _LAST_GROWTH * spent else min(_GROWTH * spent, rest / _GROWTH)
@@ -52,29 +52,28 @@ def shape(rows: float) -> tuple[int, int]:
     return max(int(rows) // points, FEWEST_SETS), points
 
 
-def refuse_too_little(least: int, rule: Rule, traits: Traits, why: str) -> None:
-    if (most := traits.most_cost(rule)) < inf and most * BUDGET_ROUNDING < least:
+def refuse_too_little(least: int, rule: Rule, estimator: BaseEstimator, why: str) -> None:
+    if (most := estimator.max_cost(rule)) < inf and most * BUDGET_ROUNDING < least:
         limit = "The budget" if most == rule.budget else "n"
         raise InputError(f"{limit} of {most:,.0f} calls is too small: {why} take {least:,}. Raise it.")
 
 
-def without_rows(reading: Reading, stages: int) -> Reading:
+def without_rows(analysis: Analysis, stages: int) -> Analysis:
     """Only skipped failures can leave a finished round without rows."""
     if stages:
-        reading.fault = (
+        analysis.fatal_error = (
             "So many calls failed that no row of the first round is whole, and there is no estimate. Make "
             "the model work wherever its inputs can fall. A vectorized call that raises loses all its "
             "rows, so return NaN for the bad ones."
         )
-    return reading
+    return analysis
 
 
-def refuse_constant(reading: Reading, message: str, evidence: Evidence[Any, Any], min_n: int) -> None:
+def refuse_constant(analysis: Analysis, message: str, evidence: Evidence[Any, Any], min_n: int) -> None:
     """A run waits for a rare change until ``min_n``, or its limit."""
-    reading.doubt = message
-    reading.is_hopeless = reading.cost >= min_n
-    is_over = evidence.ending in ("n", "budget") if evidence.ending else reading.is_hopeless
-    reading.refusal = message if is_over else None
+    analysis.block_stop(message, is_permanent=analysis.cost >= min_n)
+    is_over = evidence.ending in ("n", "budget") if evidence.ending else analysis.is_blocked_for_good
+    analysis.input_error = message if is_over else None
 
 
 def negligible_share(name: str, rule: Rule) -> float:
@@ -83,13 +82,13 @@ def negligible_share(name: str, rule: Rule) -> float:
     return 0.0 if absolute or rule.joint else relative
 
 
-def excuse_negligible(reading: Reading, wholes: Mapping[str, float], rule: Rule) -> None:
+def excuse_negligible(analysis: Analysis, wholes: Mapping[str, float], rule: Rule) -> None:
     for name, whole in wholes.items():
-        one = reading.estimates[name]
+        one = analysis.estimates[name]
         if one.low is None or one.high is None:
             continue
         is_small = max(-one.low, one.high) < negligible_share(name, rule) * whole
         if is_small and (one.half_width or 0.0) > rule.allowed(name, one.value or 0.0):
-            reading.negligible.add(name)
-    if reading.negligible:
-        reading.details["negligible"] = [name for name in wholes if name in reading.negligible]
+            analysis.special.negligible.add(name)
+    if analysis.special.negligible:
+        analysis.details["negligible"] = [name for name in wholes if name in analysis.special.negligible]

@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distsim.engine.reading import Reading
+from distsim.engine.analysis import Analysis, ErrorUnits
 from distsim.engine.rule import Rule
 from distsim.engine.schema import ARRAY, record
 from distsim.engine.stages import summary
 from distsim.engine.stages.evidence import Sample
 from distsim.engine.stages.summary import Layout
-from distsim.sampling import SOBOL
 from distsim.stats import Array, batches, clusters, intervals, tails
 from distsim.stats.clusters import UNSEEN_JUMPS
 from distsim.stats.intervals import Estimate
@@ -148,17 +147,17 @@ class Linearised(NamedTuple):
     source: object = None  # the same for estimates from the same sets
 
 
-def relate(reading: Reading, linearised: Mapping[str, Linearised], rule: Rule, is_paired: bool) -> None:
+def relate(analysis: Analysis, linearised: Mapping[str, Linearised], rule: Rule, is_paired: bool) -> None:
     """Add what a joint region and a sweep need to know of the estimates' errors."""
-    reading.sampling = SOBOL
-    reading.df = min((len(one.errors) for one in linearised.values()), default=1) - 1
+    analysis.error_units = ErrorUnits.RANDOMIZATIONS
+    analysis.df = min((len(one.errors) for one in linearised.values()), default=1) - 1
     if is_paired:
-        reading.pairing = {name: batches.singletons(one.errors) for name, one in linearised.items()}
+        analysis.pairing.batches = {name: batches.singletons(one.errors) for name, one in linearised.items()}
     if rule.joint:
-        each = [linearised.get(name) for name in reading.targets]
-        reading.covariance = np.array([[_covariance(a, b) for a in each] for b in each])
-        stderrs = [reading.estimates[name].stderr or 0.0 for name in reading.targets]
-        np.fill_diagonal(reading.covariance, np.square(stderrs))
+        each = [linearised.get(name) for name in analysis.targets]
+        analysis.covariance = np.array([[_covariance(a, b) for a in each] for b in each])
+        stderrs = [analysis.estimates[name].stderr or 0.0 for name in analysis.targets]
+        np.fill_diagonal(analysis.covariance, np.square(stderrs))
 
 
 def _covariance(a: Linearised | None, b: Linearised | None) -> float:

@@ -1,0 +1,117 @@
+"""What a runner needs to know of an estimator before any work is done.
+
+Each small type answers one question. ``BaseEstimator`` gives the answers that suit independent replications,
+and an estimator overrides only those that differ.
+"""
+
+from enum import Enum, auto
+from math import inf
+from typing import NamedTuple
+
+from distsim.engine import looks
+from distsim.engine.analysis import Analysis
+from distsim.engine.rule import Rule
+
+MIN_N = 100  # with fewer, a tolerance is too often met by a variance that is low by chance
+# About how many steps of a series, or units of inner effort, take the time of one replication.
+STEPS_PER_REPLICATION = 64
+
+
+class WorkUnit(NamedTuple):
+    """What ``n`` counts."""
+
+    name: str = "replications"
+    # Whether it is one call of the model, of which a row has many. Each then costs 1, and may fail alone.
+    is_call_within_row: bool = False
+    is_bought_by_budget: bool = False  # whether a user would ask for more budget, rather than a larger n
+    # A hopeless tolerance is given up after some number of replications. These say what counts as one.
+    count_per_replication: float = 1
+    cost_per_replication: float = inf
+
+    def in_replications(self, analysis: Analysis) -> float:
+        """Return the work done so far, as an equivalent number of replications."""
+        return max(analysis.n / self.count_per_replication, analysis.cost / self.cost_per_replication)
+
+
+class SequentialPolicy(NamedTuple):
+    """How a tolerance is checked as the run goes on."""
+
+    min_n: int = MIN_N  # the default count before which no tolerance ends the run
+    analyses_per_doubling: int = looks.PER_OCTAVE
+    max_projected_growth: float = inf  # a projection of the final count is believed only up to this factor
+
+
+class OwnLimit(NamedTuple):
+    """How the experiment ends if no limit or tolerance ends it."""
+
+    ends_by_itself: bool = False
+    max_count: float = inf  # such as the number of seeds that the user gave
+
+
+class PlanDependsOn(Enum):
+    """What decides a row besides the seed and its index, and so what a replay must be told."""
+
+    NOTHING = auto()
+    TARGETS = auto()
+    LIMITS = auto()  # the run's limits and tolerances, if it had any
+    REQUIRED_LIMITS = auto()  # likewise, and there is no plan without some
+
+
+class AnalysisNeeds(NamedTuple):
+    """What an interim analysis uses. One that needs less can be made cheaply, or put off."""
+
+    batch_means: bool = True  # if not, they are made only for pairing and for the final analysis
+    user_code: bool = True  # if not, the trace can be worked out after the run has returned
+
+
+class FailurePolicy(NamedTuple):
+    """What to do when calls of the model fail."""
+
+    give_up_after: float = 100  # failures with no success, after which skipping them is pointless
+    cure_for_missing: str = ""  # said of a call that failed because an output was NaN or None
+
+
+class BaseEstimator:
+    """The part of an estimator that runs in stages and runs of chains have in common."""
+
+    @property
+    def work_unit(self) -> WorkUnit:
+        return WorkUnit()
+
+    @property
+    def sequential_policy(self) -> SequentialPolicy:
+        return SequentialPolicy()
+
+    @property
+    def own_limit(self) -> OwnLimit:
+        return OwnLimit()
+
+    @property
+    def plan_depends_on(self) -> PlanDependsOn:
+        return PlanDependsOn.NOTHING
+
+    @property
+    def analysis_needs(self) -> AnalysisNeeds:
+        return AnalysisNeeds()
+
+    @property
+    def failure_policy(self) -> FailurePolicy:
+        return FailurePolicy()
+
+    def min_count(self, rule: Rule) -> int:
+        """Return the count before which no tolerance ends the run."""
+        default = self.sequential_policy.min_n
+        if self.work_unit.is_call_within_row:  # the first round is made whole, whatever the user asks
+            return max(rule.min_n or 0, default)
+        return rule.min_n or default
+
+    def max_cost(self, rule: Rule) -> float:
+        """Return the most that the limits allow the run to cost."""
+        if self.work_unit.is_call_within_row:
+            return min(rule.budget or inf, rule.n or inf)
+        return rule.budget or inf
+
+    def interim_schedule(self, rule: Rule, traced: bool, per_position: int = 1) -> looks.Schedule:
+        """Return the positions of the interim analyses. Each position adds ``per_position`` to the count."""
+        first_stop = -(-self.min_count(rule) // per_position) if rule.sequential else None
+        return looks.regular(traced, first_stop, self.sequential_policy.analyses_per_doubling)
