@@ -18,6 +18,7 @@ from distsim.compiled.lanes.kernel import Kernel
 from distsim.experiments.shared.binding import bind
 from distsim.models.calls import Calls
 from distsim.models.guard import Guard, place
+from distsim.sampling import schemes
 from distsim.sampling.rng.points import Points
 from distsim.sampling.streams import Streams
 
@@ -153,7 +154,10 @@ def lanes_forced():
 
 def both_ways(function, params, count=1000, sampling=None, outputs=None, **named):
     """The bits on the scalar path and on lanes, the share of the calls that lanes made, and the reason."""
-    model, points = bind(function, params, ("rng",), outputs), sampling and Points(sampling, Streams(2))
+    model, points = (
+        bind(function, params, ("rng",), outputs),
+        sampling and Points(schemes.named(sampling), Streams(2)),
+    )
     indices = range(count) if sampling or count % 2 else np.arange(count)[::-1]
     calls = Calls(Streams(1), indices, named=named, points=points)
     with mock.patch.object(choice, "COMPILE_SECONDS", math.inf):

@@ -1,14 +1,17 @@
 import ast
 import os
 import pickle
+import re
 import shutil
 import sys
+from functools import cache
 from graphlib import TopologicalSorter
 
 import pytest
 from support import ROOT, call
 
 import distsim
+from distsim import kinds
 from distsim.engine.runner import Runner
 
 # Each may import only from those before it.
@@ -18,57 +21,74 @@ LAYERS = [
     "stats",
     "inputs",
     "snapshot",
+    "sampling",
     "models",
+    "compiled",
     "formats",
     "engine",
-    "experiments",
     "store",
-    "report",
+    "kinds",
     "results",
+    "experiments",
     "running",
-    "studies",
-    "selection",
+    "compare",
     "cli",
 ]
-LOOKS_INSIDE_NUMBA = ("distsim.snapshot", "distsim.models.global_state")
+MAY_IMPORT_NUMBA = (
+    *("distsim.compiled", "distsim.sampling.kernels"),
+    *("distsim.snapshot", "distsim.models.global_state"),  # these two only look inside it
+)
 THE_DOOR_TO_OLD_FORMATS = ("distsim.running.record", "distsim.formats")
+# Nothing imports these. They hold the paths by which users' Numba caches name the types of `rng`.
+OLD_PATHS = ("distsim.models.inline_rng", "distsim.models.compiled.inline_rng")
 FILES = sorted((ROOT / "distsim").rglob("*.py"))
 
 
-def imports(file):
-    for node in ast.walk(ast.parse(file.read_text())):
-        if isinstance(node, ast.Import | ast.ImportFrom):
+@cache
+def syntax(file):
+    return ast.parse(file.read_text())
+
+
+def imports(file, for_types=True):
+    """Yield each name that a file imports, inside functions too, as the list of its parts."""
+    guards = [node for node in syntax(file).body if isinstance(node, ast.If) and not for_types]
+    only_for_types = {
+        inner for guard in guards if ast.unparse(guard.test) == "TYPE_CHECKING" for inner in guard.body
+    }
+    for node in ast.walk(syntax(file)):
+        if isinstance(node, ast.Import | ast.ImportFrom) and node not in only_for_types:
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
             yield from ((prefix + alias.name).split(".") for alias in node.names)
-
-
-def test_imports_run_one_way():
-    for file in FILES:
-        layer = file.relative_to(ROOT / "distsim").parts[0].removesuffix(".py")
-        for parts in imports(file) if layer in LAYERS else ():
-            if parts[0] == "distsim":
-                assert LAYERS.index(parts[1] if parts[1:] else "selection") <= LAYERS.index(layer), (
-                    file,
-                    parts,
-                )
-                assert layer != "stats" or parts[1] == "stats", (file, parts)
-                assert layer != "experiments" or not {"executors", "driver"} & set(parts), (file, parts)
-            assert parts[0] != "ray" or file.parent.name == "executors" or file.name == "cluster.py", file
 
 
 def module_name(file):
     return ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
 
 
+def test_imports_run_one_way():
+    for file in FILES:
+        layer = file.relative_to(ROOT / "distsim").parts[0].removesuffix(".py")
+        if layer in ("__init__", "__main__") or module_name(file) in OLD_PATHS:
+            continue
+        # The registry names the types of what it holds, which lie above it.
+        for parts in imports(file, for_types=layer != "kinds"):
+            if parts[0] == "distsim":
+                imported = parts[1] if parts[1:] else "compare"
+                assert LAYERS.index(imported) <= LAYERS.index(layer), (file, parts)
+                assert layer != "stats" or imported == "stats", (file, parts)
+                assert layer != "experiments" or not {"executors", "driver"} & set(parts), (file, parts)
+            assert parts[0] != "ray" or file.parent.name == "executors" or file.name == "cluster.py", file
+
+
 def test_no_files_import_each_other_in_a_circle():
-    """Imports inside functions count too. The package's own front page, which loads lazily, does not."""
+    """Imports inside functions count too. Those for types alone, and the lazy front page, do not."""
     known = {module_name(file) for file in FILES} - {"distsim"}
 
     def source(parts):
         return next((name for name in (".".join(parts), ".".join(parts[:-1])) if name in known), None)
 
-    graph = {module_name(file): set(filter(None, map(source, imports(file)))) for file in FILES}
-    assert "distsim.models.compiled.model" in graph["distsim.models.binding"]
+    graph = {module_name(file): set(filter(None, map(source, imports(file, False)))) for file in FILES}
+    assert "distsim.compiled.model" in graph["distsim.experiments.shared.binding"]
     assert set(TopologicalSorter(graph).static_order()) >= known  # a circle raises CycleError, and names it
 
 
@@ -77,9 +97,59 @@ def test_who_may_know_of_whom():
         name = module_name(file)
         for imported in map(".".join, imports(file)):
             if imported.startswith(("numba", "llvmlite")):
-                assert name.startswith(("distsim.models.compiled", *LOOKS_INSIDE_NUMBA)), name
+                assert name.startswith(MAY_IMPORT_NUMBA), name
             if imported.startswith("distsim.formats"):
                 assert name.startswith("distsim.formats") or (name, imported) == THE_DOOR_TO_OLD_FORMATS
+
+
+def test_no_experiment_imports_another():
+    crossings = [
+        (module_name(file), ".".join(parts))
+        for file in (ROOT / "distsim/experiments").rglob("*.py")
+        for parts in imports(file)
+        if parts[:2] == ["distsim", "experiments"]
+        and parts[2] not in ("shared", module_name(file).split(".")[2])
+    ]
+    assert not crossings
+
+
+def branches_on_kind(tree, kinds, classes):
+    """Yield each test or lookup that sets a kind, or a class of result or of experiment, apart."""
+
+    def is_kind(node):
+        return ast.unparse(node).endswith((".kind", "._kind", "['kind']"))
+
+    def name_of(node):
+        return getattr(node, "id", getattr(node, "attr", None))
+
+    for node in ast.walk(tree):
+        inside = list(ast.walk(node)) if isinstance(node, ast.Compare | ast.Call) else []
+        if isinstance(node, ast.Compare) and any(map(is_kind, [node.left, *node.comparators])):
+            is_named = any(isinstance(one, ast.Constant) and one.value in kinds for one in inside)
+            is_listed = any(isinstance(one, ast.Name) and one.id.isupper() for one in inside)
+            if is_named or (is_listed and re.search(r"(result|run|about|row)\W+kind", ast.unparse(node))):
+                yield ast.unparse(node)
+        elif (
+            isinstance(node, ast.Dict) and sum(getattr(key, "value", None) in kinds for key in node.keys) > 1
+        ):
+            yield ast.unparse(node)
+        elif isinstance(node, ast.Match) and is_kind(node.subject):
+            yield ast.unparse(node.subject)
+        elif inside and ast.unparse(node).startswith("isinstance(") and classes & set(map(name_of, inside)):
+            yield ast.unparse(node)
+
+
+def test_nothing_outside_the_registry_branches_on_a_kind():
+    experiments = kinds.experiment_classes()
+    names = set(kinds._registered)
+    assert names >= {"nested", "sweep", "selection", "study", "analysis"}
+    classes = {cls.__name__ for cls in experiments.values()} | {n for n in distsim.__all__ if "Result" in n}
+    examples = ["x = result.kind == 'sweep'", "x = result.kind in RANKED", "isinstance(x, distsim.Nested)"]
+    examples += ["{'sweep': 1, 'study': 2}.get(row['kind'])"]
+    assert all(any(branches_on_kind(ast.parse(example), names, classes)) for example in examples)
+    found = {branch for file in FILES for branch in branches_on_kind(syntax(file), names, classes)}
+    # `select` checks its input: it pairs replications, so it refuses any other experiment.
+    assert found == {"isinstance(experiment, Replications)"}
 
 
 def test_no_experiment_extends_a_runner():

@@ -22,8 +22,9 @@ from distsim.compiled.tape import Needs, Tape
 from distsim.errors import Failure, InputError
 from distsim.models import guard, outputs, paths
 from distsim.models.calls import Calls, mapped
+from distsim.models.function_model import NONE_NAMED, FunctionModel, Named
 from distsim.models.guard import Guard, cpu_clock
-from distsim.models.model import FAULTS, NONE_NAMED, Model, Named
+from distsim.models.model import FAULTS
 from distsim.models.outputs import Rows, Unusable
 from distsim.models.paths import Path
 from distsim.sampling import NORMAL
@@ -53,7 +54,7 @@ class _Batch:
     router: choice.Router | None  # if lanes may make some of the calls
 
 
-class CompiledModel(Model):
+class CompiledModel(FunctionModel):
     compiled = True
 
     def __init__(self, *args: Any) -> None:
@@ -61,7 +62,7 @@ class CompiledModel(Model):
         self._entries = Entries(self.function, self.signature, self.values)
         self._loops: dict[Any, Callable[..., Any]] = {}
         self._forms: dict[Any, Form] = {}  # by the type returned
-        self._needs: dict[tuple[str, int], Needs] = {}  # by the method and the number of rotated draws
+        self._needs: dict[tuple[str, int], Needs] = {}  # by the scheme and the number of rotated draws
         self._dispatcher: Any = self.function
         if self.signature.takes_any:
             raise InputError(f"Numba cannot compile **kwargs. Name each parameter of {self.signature.label}.")
@@ -127,7 +128,7 @@ class CompiledModel(Model):
         return None
 
     def _tape(self, points: Points) -> Tape:
-        return Tape(points, self._needs.setdefault((points.method, points.rotated), Needs()))
+        return Tape(points, self._needs.setdefault((points.scheme.name, points.rotated), Needs()))
 
     def _form(self, returns: Any) -> Form | None:
         if returns not in self._forms and (
@@ -230,7 +231,7 @@ class CompiledModel(Model):
                 next(lines)
             return count_lines
 
-        original = Model(self._dispatcher.py_func, *self._arguments[1:])
+        original = FunctionModel(self._dispatcher.py_func, *self._arguments[1:])
         sys.settrace(count_lines)
         try:
             found = original._rows(calls.only(i), Guard()).failures
@@ -241,11 +242,9 @@ class CompiledModel(Model):
         same = found and found[0].error.startswith(f"it raised {type(error).__name__}:")
         return Failure(failure.index, failure.error, found[0].traceback) if same else failure
 
-    def normal_places(self, points: Points, index: int, timeout: float | None) -> Array:
-        entry, tape = (
-            self._entries.of([], {}, "i", TAPED),
-            Tape(points, Needs()),
-        )  # with no tables, it misses all
+    def _trial_normals(self, points: Points, index: int, timeout: float | None) -> Array:
+        entry = self._entries.of([], {}, "i", TAPED)
+        tape = Tape(points, Needs())  # with no tables, it misses every draw, and notes its kind
         with source(points.streams) as held, guard.watched(np.zeros(1), timeout), suppress(*FAULTS):
             self._run(entry, (held, points.streams, tape), [], forms.NO_PATTERN, loops.one, index, 0)
         return tape.missed(NORMAL)

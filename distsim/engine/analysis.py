@@ -6,7 +6,6 @@ asks for the final analysis when the run ends, and only that one has the details
 
 from collections.abc import Iterator, MutableMapping, Sequence
 from dataclasses import dataclass, field
-from enum import Enum
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ import numpy as np
 
 from distsim.inputs import curves
 from distsim.models.outputs import Names
+from distsim.sampling.schemes.base import ErrorUnits
 from distsim.stats import Array
 from distsim.stats.batches import Batches
 from distsim.stats.intervals import Estimate
@@ -73,14 +73,6 @@ class SpecialCases:
     unvaried: set[str] = field(default_factory=set)  # their precision is unknown
     one_signed: set[str] = field(default_factory=set)  # their mean cannot be zero
     negligible: set[str] = field(default_factory=set)  # no `rtol` waits for so small a part of a whole
-
-
-class ErrorUnits(Enum):
-    """The independent units whose spread gives the standard errors, and which ``df`` counts."""
-
-    ROWS = "rows"
-    GROUPS = "groups"  # many small groups of consecutive rows, such as antithetic pairs
-    RANDOMIZATIONS = "randomizations"  # a few randomizations of a point set, each of which spans the run
 
 
 @dataclass

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from math import floor, inf
 
 from distsim.errors import InputError
 from distsim.inputs import curves
@@ -46,6 +47,14 @@ class Rule:
     def named(self) -> Names:
         """In the targets, or by a tolerance."""
         return (*(self.targets or ()), *self.with_own_tolerance)
+
+    def budget_left(self, spent: float) -> float:
+        """Return what the budget still allows, which is infinite if there is no budget."""
+        return (self.budget or inf) * BUDGET_ROUNDING - spent
+
+    def whole_budget_left(self, spent: float) -> float:
+        """Return that in whole units."""
+        return inf if self.budget is None else floor(self.budget_left(spent))
 
     def tolerances(self, name: str) -> tuple[float, float]:
         """Absolute and relative, with 0 for none. An entry's own comes before its curve's."""

@@ -25,9 +25,7 @@ from distsim.errors import Failure, InputError, ModelError
 from distsim.models.guard import Guard
 from distsim.models.outputs import is_missing_output
 from distsim.models.paths import Path
-from distsim.stats import Array
-
-Columns = dict[str, Array]
+from distsim.stats import Array, Columns
 
 _LEAST_GROWTH_IN_DOUBT = 1.1  # narrow intervals do not end a run that is in doubt, so expect more work
 

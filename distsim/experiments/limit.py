@@ -77,7 +77,7 @@ class _TermSampler(Sampler[None]):
     def rows(self, span: Span[None], guard: Guard) -> Rows:
         index = np.arange(span.start, span.stop)
         k = index // self.chains + 1
-        return self.model.rows(Calls(Streams(span.seed), index, span.start, [k]), guard)
+        return self.model.evaluate(Calls(Streams(span.seed), index, span.start, [k]), guard)
 
 
 class _Output(NamedTuple):

@@ -1,4 +1,4 @@
-"""The two ways to ask for many calls of a model: as arrays, or one by one from a loop."""
+"""A batch of calls of a model, which is what ``Model.evaluate`` takes."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -34,10 +34,14 @@ class Calls:
     named: Mapping[str, Column] = field(default_factory=dict)
     ignored: tuple[str, ...] = ()  # outputs that may be anything, None and NaN too; they come back as 0
     points: Points | None = None  # to draw from before the streams; the indices must then be consecutive
+    # A vectorized model makes a batch in one call, on the stream of its first index. If the outputs must not
+    # depend on how a range of indices was cut into batches, it makes whole blocks that the indices fix.
+    in_fixed_blocks: bool = False
+    names: tuple[str, ...] | None = None  # the outputs that each of those blocks must have, if they are known
 
     @cached_property
     def index_array(self) -> Array:
-        """A range is written out only if it must be, which takes a third of a short compiled call's time."""
+        """Write a range out only when it is needed, since that takes a third of a short compiled call."""
         if isinstance(self.indices, range):
             return np.arange(self.indices.start, self.indices.stop, dtype=np.int64)
         return np.ascontiguousarray(self.indices, dtype=np.int64)
@@ -51,5 +55,5 @@ class Calls:
 
 
 def evaluate(caller: Any, index: int, i: int, out: Array) -> bool:
-    """For loops that run in Python or compiled: call the model on stream ``index``, into ``out[:, i]``."""
+    """Call the model from a body of ``FunctionModel.loop``, on stream ``index``, into ``out[:, i]``."""
     return bool(caller(index, i, out))

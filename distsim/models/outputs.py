@@ -1,6 +1,6 @@
 """The rows of floats that calls of a model make, and what counts as a failure among them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -118,6 +118,26 @@ def in_order(expected: Names, names: Names, values: Any) -> Any:
     if len(names) != len(expected) or not all(name in places for name in expected):
         raise changed(expected, names)
     return [values[places[name]] for name in expected]
+
+
+def conform(rows: Rows, names: Names | None) -> Rows:
+    """Put the outputs in the run's order. The data may hold several layers, each with every name."""
+    if names is None or rows.names is None or rows.names == names:
+        return rows
+    rows = fitted(rows, names)
+    count = rows.data.shape[1]
+    try:
+        order = in_order(names, rows.names or (), range(len(names)))
+    except InputError as error:
+        return Rows(names, np.empty((0, 0)), problem=str(error))
+    layers = rows.data.reshape(len(rows.data) // len(names), len(names), count)
+    rows.names, rows.data = names, layers[:, order].reshape(len(rows.data), count)
+    return rows
+
+
+def side_by_side(pieces: Sequence[Array], width: int) -> Array:
+    """Join the data of consecutive rows. A piece in which every call failed has no width, and becomes NaN."""
+    return np.hstack([one if len(one) == width else np.full((width, one.shape[1]), np.nan) for one in pieces])
 
 
 def screen(rows: Rows, start: int, skip: bool, undefined: Undefined = Undefined()) -> Rows:  # noqa: B008

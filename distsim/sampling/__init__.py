@@ -1,13 +1,12 @@
-"""The points behind an unchanged model: its ``rng`` turns their coordinates into draws.
+"""Where random numbers come from.
 
-A replication's coordinates are independent and uniform, and each serves one draw at most. So a replication
-has the model's own law, whatever it draws and however many. Only the replications depend on each other.
+``streams`` gives each call of a model its pseudo-random stream. ``sobol`` and ``point_sets`` give points in
+the unit cube, and ``distributions`` turns those into a model's uncertain inputs. A sampling scheme, in
+``schemes``, puts dependent points behind the ``rng`` of an unchanged model, through the generator in ``rng``.
 """
 
-INDEPENDENT, ANTITHETIC, SOBOL = METHODS = ("independent", "antithetic", "sobol")
+# Independent randomizations of a point set. Fewer would make the interval rough, and more would leave each
+# with fewer points, on which the gain depends.
+RANDOMIZATIONS = 16
 
-# Independent randomisations of Sobol's points; replication i belongs to set i % SETS. Fewer would make the
-# interval rough, and more would leave each set with fewer points, on which the gain depends.
-SETS = 16
-
-UNIFORM, NORMAL, EXPONENTIAL = KINDS = (0, 1, 2)  # of standard draw, from which the others are made
+UNIFORM, NORMAL, EXPONENTIAL = KINDS = (0, 1, 2)  # the standard draws, from which the others are made

@@ -1,4 +1,8 @@
-"""Correlated inputs: SciPy's multivariate distributions as maps from independent uniforms."""
+"""SciPy's multivariate distributions as maps from independent uniforms.
+
+A normal is made from its principal components, a Student's t from a normal over the root of a chi-square, and
+a Dirichlet by stick-breaking with beta quantiles.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -20,16 +24,14 @@ Key = str | tuple[str, ...]  # a tuple of names takes a draw's entries, and one 
 
 
 class Joint(NamedTuple):
+    """A multivariate distribution in the form that sampling needs."""
+
     size: int  # of a draw
     dimension: int  # the uniforms that it takes
     at: Callable[[Array], Array]  # from those by point, to draws by point
 
-    def named(self, key: Key, uniforms: Array) -> dict[str, Array]:
-        draws = self.at(uniforms)
-        return dict(zip(key, draws.T.copy(), strict=True)) if isinstance(key, tuple) else {key: draws}
 
-
-def is_multivariate(value: Any) -> bool:
+def is_multivariate(value: object) -> bool:
     return type(value).__module__.startswith("scipy.stats._multivariate")
 
 
@@ -67,7 +69,7 @@ def dirichlet(alpha: Array) -> Joint:
 
 
 def principal_factor(covariance: Array) -> Array:
-    """Principal components, the largest first, since the first coordinates are the best stratified.
+    """Return the principal components, the largest first, as the first coordinates are best stratified.
 
     They are those of the correlations, so that units do not matter.
     """
@@ -79,7 +81,7 @@ def principal_factor(covariance: Array) -> Array:
 
 
 def _normal(mean: Array, factor: Array, uniforms: Array) -> Array:
-    """Term by term, since a matrix product's last bits can depend on its shape."""
+    """Add term by term, since a matrix product's last bits can depend on its shape."""
     from scipy.special import ndtri
 
     total = np.zeros((len(uniforms), len(factor)))
@@ -97,7 +99,7 @@ def _student(centre: Array, factor: Array, df: float, uniforms: Array) -> Array:
 
 
 def _dirichlet(alpha: Array, uniforms: Array) -> Array:
-    """By breaking a stick, which holds for an alpha so small that a gamma draw would be 0."""
+    """Use stick-breaking, which holds even for an alpha so small that a gamma draw would be 0."""
     from scipy.special import betaincinv
 
     rest = np.cumsum(alpha[::-1])[::-1][1:]

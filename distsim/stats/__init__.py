@@ -5,3 +5,4 @@ from typing import Any
 import numpy.typing as npt
 
 Array = npt.NDArray[Any]
+Columns = dict[str, Array]  # arrays of one length, by name

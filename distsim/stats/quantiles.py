@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsim.stats import Array, batches, clusters, intervals
+from distsim.stats import Array, batches, intervals, randomizations
 from distsim.stats.intervals import ConfidenceLevel, Estimate
 
 _WINDOW_SIGMAS = 7
@@ -105,7 +105,7 @@ def _ranks_by_sets(sketch: Sketch, level: float, confidence: ConfidenceLevel) ->
     skew = (1 - 2 * level) / sqrt(sketch.n * level * (1 - level))
     count = intervals.interval(
         sketch.n * level,
-        max(variance, clusters.UNSEEN_JUMPS),
+        max(variance, randomizations.UNSEEN_JUMPS),
         sets - 1,
         confidence,
         skew=skew,

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distsim.engine.runner import Columns
 from distsim.sampling.streams import Streams
+from distsim.stats import Columns
 
 MOST_IN_MEMORY = 2**25  # numbers, which take 256 MB
 

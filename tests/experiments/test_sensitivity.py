@@ -13,7 +13,7 @@ from benchmarks import inputs, uncertain
 from benchmarks.honesty.trials import chance
 from distsim import InputError, ModelError, Sensitivity
 from distsim.experiments.sensitivity.surrogate import Basis, Surrogate
-from distsim.experiments.shared.uncertain.calling import Caller, RowCalls
+from distsim.experiments.shared.uncertain.calling import ChosenOutputs, RoundCalls
 from distsim.models.guard import Guard
 from distsim.sampling.streams import Streams
 from distsim.stats import pursuit
@@ -92,8 +92,8 @@ def test_vectorized_draws_under_a_mask_are_covered():
 
 @pytest.mark.parametrize("shuffle", [False, True])
 def test_a_vectorized_call_of_the_wrong_shape_leaves_none_of_its_rows(shuffle):
-    caller = Caller.of(lambda rng, size, a: a[1:], {"a": 0.0}, True, None)
-    calls = RowCalls(caller, range(64), range(64), None, Guard())
+    chosen = ChosenOutputs.of(lambda rng, size, a: a[1:], {"a": 0.0}, True, None)
+    calls = RoundCalls(chosen, range(64), range(64), None, Guard())
     calls.outputs(Streams(1, "calls"), np.arange(64)[:, None], {"a": np.zeros(64)}, shuffle)
     rows = calls.rows(None, keep=False)
     assert "Return 64 values" in rows.problem

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from scipy import special, stats
 from scipy.stats import qmc
 
-from distsim.experiments.nested import points as literal
 from distsim.experiments.replications.design import Design
-from distsim.sampling import EXPONENTIAL, NORMAL, SETS
+from distsim.sampling import EXPONENTIAL, NORMAL, RANDOMIZATIONS, schemes
+from distsim.sampling import sobol as literal
 from distsim.sampling.kernels import coordinates
 from distsim.sampling.rng.points import Points, inverted
 from distsim.sampling.streams import Streams
@@ -19,7 +19,7 @@ IDLE = Design(is_after_pilot=True).idle
 
 
 def table(rows, draws, method="sobol", seed=1, generator=0, **options):
-    points = Points(method, Streams(seed), **options)
+    points = Points(schemes.named(method), Streams(seed), **options)
     return points.uniforms(rows, points.strand(generator), draws)
 
 
@@ -35,22 +35,25 @@ def test_the_direction_numbers_give_scipys_points():
 
 @pytest.mark.parametrize("generator", [0, 1, 6])
 def test_each_set_has_a_point_in_every_cell(generator):
-    sets = table(range(256 * SETS), range(3), generator=generator).reshape(256, SETS, 3)
+    sets = table(range(256 * RANDOMIZATIONS), range(3), generator=generator).reshape(256, RANDOMIZATIONS, 3)
     assert (np.sort(np.floor(sets * 256), axis=0) == np.arange(256)[:, None, None]).all()
 
 
 def test_the_first_two_coordinates_are_a_net():
-    x, y = table(range(256 * SETS), range(2))[3::SETS].T
+    x, y = table(range(256 * RANDOMIZATIONS), range(2))[3::RANDOMIZATIONS].T
     for k in range(9):
         assert len(set(zip(np.floor(x * 2**k), np.floor(y * 2 ** (8 - k)), strict=True))) == 256
 
 
 def test_after_a_pilot_all_sets_but_the_last_are_whole_at_a_power_of_two():
     rows = range(IDLE[0], 2**16)
-    first, own = table(rows, range(1), idle=IDLE)[:, 0], batches.places(rows, SETS, IDLE) % SETS
-    for k in range(SETS - 1):
+    first, own = (
+        table(rows, range(1), idle=IDLE)[:, 0],
+        batches.places(rows, RANDOMIZATIONS, IDLE) % RANDOMIZATIONS,
+    )
+    for k in range(RANDOMIZATIONS - 1):
         assert (np.sort(np.floor(first[own == k] * 4096)) == np.arange(4096)).all()
-    assert np.count_nonzero(own == SETS - 1) == 4096 - IDLE[0]
+    assert np.count_nonzero(own == RANDOMIZATIONS - 1) == 4096 - IDLE[0]
 
 
 def test_the_hash_errs_as_a_literal_nested_scrambling_does():
@@ -58,13 +61,14 @@ def test_the_hash_errs_as_a_literal_nested_scrambling_does():
         return np.exp(u.sum(axis=-1))
 
     hashed = [
-        integrand(table(range(64 * SETS), range(3), seed=s)).reshape(64, SETS).mean(0) for s in range(125)
+        integrand(table(range(64 * RANDOMIZATIONS), range(3), seed=s)).reshape(64, RANDOMIZATIONS).mean(0)
+        for s in range(125)
     ]
     cells, keys = (
-        literal._sobol(3, 6).astype("u8"),
+        literal._cells(3, 6).astype("u8"),
         np.random.default_rng(1).integers(2**63, size=(2000, 1, 3)),
     )
-    slow = [integrand(literal._scrambled(cells, 6, key.astype("u8"))).mean() for key in keys]
+    slow = [integrand(literal.scrambled(cells, 6, key.astype("u8"))).mean() for key in keys]
     assert stats.ks_2samp(np.ravel(hashed), slow).pvalue > 0.001
     assert np.var(hashed) == pytest.approx(np.var(slow), rel=4 * (4 / 2000) ** 0.5)
 
@@ -115,7 +119,7 @@ def test_the_inverse_functions_out_to_the_last_coordinate():
     "direction", [[3.0, -4.0, 12.0], [1.0, 0.0, 0.0], [-1.0, 0.0, 0.0], [-1.0, 1e-6, 0.0]]
 )
 def test_the_rotation_keeps_lengths_and_puts_the_first_coordinate_on_the_direction(direction):
-    turned = Points("sobol", Streams(1), np.array(direction)).rotated_normals(range(64))
+    turned = Points(schemes.named("sobol"), Streams(1), np.array(direction)).rotated_normals(range(64))
     before = inverted(NORMAL, table(range(64), range(3)))
     assert np.linalg.norm(turned, axis=1) == pytest.approx(np.linalg.norm(before, axis=1), rel=1e-12)
     assert turned @ direction / np.linalg.norm(direction) == pytest.approx(-before[:, 0], abs=1e-8)

@@ -15,6 +15,7 @@ from support import agrees, warned
 
 import distsim
 from distsim import Replications
+from distsim.sampling import schemes
 from distsim.sampling.rng.calls import OnPoints
 from distsim.sampling.rng.points import Points
 from distsim.sampling.streams import Streams
@@ -65,7 +66,7 @@ GRIDS = {
 def test_numpys_types_shapes_and_errors(name):
     positional, keywords = GRIDS[name]
     ours, theirs = (
-        OnPoints(Points("antithetic", Streams(1)), np.random.default_rng(1), 1, {}).rng(0),
+        OnPoints(Points(schemes.named("antithetic"), Streams(1)), np.random.default_rng(1), 1, {}).rng(0),
         np.random.default_rng(1),
     )
     named = [

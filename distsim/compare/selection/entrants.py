@@ -15,7 +15,6 @@ from distsim.experiments.replications.experiment import Replications
 from distsim.inputs import curves
 from distsim.models import params
 from distsim.models.outputs import Names
-from distsim.sampling import INDEPENDENT
 
 _SAMPLERS_HELD = 512
 
@@ -35,9 +34,7 @@ class Entrants:
         self.estimator, self.cost = experiment._estimator(), experiment.cost
         # The outputs that the race uses.
         self.names = tuple(dict.fromkeys((*objective.outputs, *filter(None, [self.cost]))))
-        self.together = (
-            1 if experiment.sampling == INDEPENDENT else 2
-        )  # replications that depend on each other
+        self.together = experiment._scheme.group_size  # replications that depend on each other
         self.first = self.sampler(0)
         shares_loops = self.first.compiled and not experiment.vectorized and self.together == 1
         self.families = batching.families(settings) if shares_loops else None

@@ -113,7 +113,7 @@ class RaceSampler(Sampler[Round]):
             name: mapped(itemgetter(families.place[scenarios]), column)
             for name, column in family.columns.items()
         }
-        return model.rows(Calls(Streams(seed), indices, named=named), guard)
+        return model.evaluate(Calls(Streams(seed), indices, named=named), guard)
 
 
 def _grouped(keys: Array) -> list[Array]:

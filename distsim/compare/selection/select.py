@@ -19,7 +19,7 @@ from distsim.results import SelectionResult
 from distsim.running import about, options, run, session
 from distsim.running.options import Options
 from distsim.running.plan import Plan
-from distsim.sampling import SOBOL
+from distsim.sampling.schemes.base import ErrorUnits
 from distsim.stats import intervals
 
 
@@ -109,10 +109,11 @@ def _replications(given: Any) -> Replications:
             f"select pairs the scenarios' replications, and {type(experiment).__name__} has none. "
             "Write one replication as a function of `rng`, or compare the scenarios with sweep."
         )
-    if experiment.sampling == SOBOL:
+    if experiment._scheme.error_units is ErrorUnits.RANDOMIZATIONS:
         raise InputError(
-            'select does not take sampling="sobol": 16 sets are too few for bounds that must hold at every '
-            'look. Leave it out, or give "antithetic"; then run the winner on Sobol points.'
+            f'select does not take sampling="{experiment.sampling}": 16 sets are too few for bounds that '
+            'must hold at every look. Leave it out, or give "antithetic"; then run the winner on '
+            f"{experiment._scheme.description}."
         )
     if experiment.seeds is not None:
         raise InputError(

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsim.engine.analysis import Analysis, ErrorUnits
+from distsim.engine.analysis import Analysis
 from distsim.experiments.shared import means
 from distsim.inputs.expressions import Formula
-from distsim.stats import Array, batches, clusters, intervals, moments, projection
+from distsim.sampling.schemes.base import ErrorUnits
+from distsim.stats import Array, batches, intervals, moments, projection, randomizations
 from distsim.stats.batches import Batches
 from distsim.stats.derivatives import Expansion
 from distsim.stats.intervals import ConfidenceLevel, Estimate
@@ -206,7 +207,7 @@ def _with_unseen_jumps(
         min(scenario.n, baseline.n),
     )
     shape = moments.shape_of(x[: len(y)] - y[: len(x)])
-    variance = max(variance, shape.variance / n * float(clusters.least_share(shape.kurtosis, n)))
+    variance = max(variance, shape.variance / n * float(randomizations.least_share(shape.kurtosis, n)))
     return variance if variance > _ROUNDING * unpaired else 0.0
 
 

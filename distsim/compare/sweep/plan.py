@@ -15,18 +15,18 @@ from distsim.engine.runner import AnyRunner, Conclusion
 from distsim.engine.schema import Plain
 from distsim.inputs import curves
 from distsim.running.plan import Ending, Member, Plan
+from distsim.stats import growth
 from distsim.stats.intervals import Estimate
 
 _WORST_FIRST = ("failed", "interrupted", "stalled", "seconds", "budget", "n", "precision")
-# A round aims a little short of the projected count, since work past the stop is wasted on every scenario.
-_AIM, _LEAST_GROWTH, _MOST_GROWTH = 0.9, 1.05, 3
+# A smaller round is not worth its pause, and a projection from few replications is not trusted further.
+_LEAST_GROWTH, _MOST_GROWTH = 1.05, 3
 _COUNTS_PER_OCTAVE = 8
 
 
-def _next_count(count: int, growth: float) -> int:
-    return looks.next_look(
-        int(count * min(max(_AIM * growth, _LEAST_GROWTH), _MOST_GROWTH)), _COUNTS_PER_OCTAVE
-    )
+def _next_count(count: int, projected_factor: float) -> int:
+    factor = growth.towards(projected_factor, _MOST_GROWTH, _LEAST_GROWTH)
+    return looks.next_look(int(count * factor), _COUNTS_PER_OCTAVE)
 
 
 def _rule_of_each(question: Question) -> Rule:

@@ -9,10 +9,11 @@ from distsim.engine.analysis import Analysis
 from distsim.engine.chains.estimator import ChainEstimator, ChainEvidence
 from distsim.engine.chains.sampler import PLACE_COLUMNS, Arrival, Chain, ChainSampler, Leg
 from distsim.engine.common_schemas import TEXTS
-from distsim.engine.runner import Columns, Context, Progress, Runner
+from distsim.engine.runner import Context, Progress, Runner
 from distsim.engine.schema import INTEGER, Plain, Schema, record, sequence
 from distsim.engine.tasks import Task
 from distsim.errors import Failure, InputError
+from distsim.stats import Columns
 
 _MOST_ROUNDS_AHEAD = 3  # lets a fast chain run on, while the driver holds few states
 _MOST_KEPT = 2**17  # steps in a leg that returns them all

@@ -5,11 +5,12 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from distsim.engine.runner import Columns, numbered
+from distsim.engine.runner import numbered
 from distsim.engine.schema import Schema
 from distsim.engine.tasks import Kernel
 from distsim.errors import Failure
-from distsim.models.model import Model
+from distsim.models.function_model import FunctionModel
+from distsim.stats import Columns
 
 Chain = TypeVar("Chain")  # all that one chain carries from step to step, with its summary so far
 
@@ -36,7 +37,7 @@ class Arrival(NamedTuple, Generic[Chain]):
 
 
 class ChainSampler(Kernel[Leg[Chain], Arrival[Chain]]):
-    def __init__(self, model: Model, chains: int) -> None:
+    def __init__(self, model: FunctionModel, chains: int) -> None:
         super().__init__(model)
         self.model, self.chains = model, chains
 

@@ -8,7 +8,7 @@ from typing import Generic
 
 import numpy as np
 
-from distsim.engine.runner import Columns, numbered
+from distsim.engine.runner import numbered
 from distsim.engine.stages import summary
 from distsim.engine.stages.evidence import Evidence, Finished, Result, Sample
 from distsim.engine.stages.prefix import Meter, Prefix
@@ -17,7 +17,7 @@ from distsim.engine.stages.sampler import Setting
 from distsim.engine.stages.stage import Stage
 from distsim.inputs import curves
 from distsim.models.outputs import Names, Rows
-from distsim.stats import histograms
+from distsim.stats import Columns, histograms
 
 
 @dataclass

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from distsim.engine.looks import Schedule
 from distsim.engine.stages.summary import Layout
+from distsim.stats.growth import towards
 
-# Work past the stop is wasted, so aim a little short of the projected stop, and trust it only so far.
-_AIM, _MOST_GROWTH = 0.9, 4.0
+_MOST_GROWTH = 4.0  # a projected stop is trusted only so far
 _MOST_GROWTH_BY_COST = 8
 _FIRST_ROWS = 16  # before any row has told its cost
 _PAST_BUDGET = 1.01  # a second trip for the last few rows would cost more than these do
@@ -41,7 +41,7 @@ class Outlook(NamedTuple):
         """How far to hand out rows. Whatever lies past the stop is thrown away."""
         end, one_each = self.end, self.position + slots
         if self.look_after:
-            aim = max(min(_AIM * self.growth, _MOST_GROWTH) * self.looked, self.least - 1, self.position)
+            aim = max(towards(self.growth, _MOST_GROWTH) * self.looked, self.least - 1, self.position)
             ahead = self.look_after(int(aim))
             if slots > 1 and ahead < self.growth * self.looked:  # so that the workers are busy during a look
                 ahead = self.look_after(int(ahead))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsim.engine.runner import Columns
+from distsim.stats import Columns
 from distsim.stats.histograms import Histogram
 
 MOST_PREVIEWED = 600  # more points only blacken a scatter plot

@@ -11,19 +11,19 @@ import numpy as np
 from distsim.engine.analysis import Analysis
 from distsim.engine.policies import PlanDependsOn
 from distsim.engine.rule import BUDGET_ROUNDING, Rule
-from distsim.engine.runner import Columns, Context, Progress, Runner
+from distsim.engine.runner import Context, Progress, Runner
 from distsim.engine.schema import Plain
 from distsim.engine.stages import checkpoint
 from distsim.engine.stages.cursor import Cursor
 from distsim.engine.stages.estimator import Estimator
 from distsim.engine.stages.evidence import Evidence, Result
 from distsim.engine.stages.ledger import Ledger
-from distsim.engine.stages.sampler import Part, Sampler, Setting, Span, conform
+from distsim.engine.stages.sampler import Part, Sampler, Setting, Span
 from distsim.engine.stages.summary import Node
 from distsim.engine.tasks import Task
 from distsim.errors import Failure, InputError, tell
-from distsim.models.outputs import Names, Rows
-from distsim.stats import bands
+from distsim.models.outputs import Names, Rows, conform
+from distsim.stats import Columns, bands
 
 _PAIRING_BATCHES = 16_384  # up to this many rows, a sweep pairs its scenarios row by row
 _PAIRING_VALUES = 2**21  # or fewer rows, so that a scenario's batches stay near 32 MB

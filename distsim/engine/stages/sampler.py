@@ -9,11 +9,9 @@ from distsim.engine import looks
 from distsim.engine.stages import summary
 from distsim.engine.stages.summary import Layout, Node
 from distsim.engine.tasks import Kernel
-from distsim.errors import InputError
-from distsim.models import outputs
 from distsim.models.guard import Cancelled, Guard, place
 from distsim.models.model import CPU
-from distsim.models.outputs import Names, Rows
+from distsim.models.outputs import Names, Rows, conform
 from distsim.stats import tails
 
 # glibc hands freed memory back to the system above twice the largest block that it has seen freed. A leaf's
@@ -119,18 +117,3 @@ class _Parts:
 def _is_node(start: int, size: int) -> bool:
     """Whether this range is a subtree with no look inside it."""
     return start % size == 0 and start >= size * looks.PER_OCTAVE
-
-
-def conform(rows: Rows, names: Names | None) -> Rows:
-    """Put the outputs in the run's order. The data may hold several layers, each with every name."""
-    if names is None or rows.names is None or rows.names == names:
-        return rows
-    rows = outputs.fitted(rows, names)
-    count = rows.data.shape[1]
-    try:
-        order = outputs.in_order(names, rows.names or (), range(len(names)))
-    except InputError as error:
-        return Rows(names, np.empty((0, 0)), problem=str(error))
-    layers = rows.data.reshape(len(rows.data) // len(names), len(names), count)
-    rows.names, rows.data = names, layers[:, order].reshape(len(rows.data), count)
-    return rows

@@ -53,7 +53,7 @@ class _Evaluator:
         theta[:, j] += steps
         streams = Streams(self._seed, purpose, 0 if purpose == "model" else _OTHER_SEEDS)
         calls = Calls(streams, 2 * index + stream, 0, [theta[:, 0] if self._scheme.is_scalar else theta])
-        rows = self._model.rows(calls, self._guard_for(index))
+        rows = self._model.evaluate(calls, self._guard_for(index))
         if rows.problem or len(rows.data) > 1:
             label = self._model.signature.label
             raise InputError(rows.problem or f"{label} must return one number for Derivative.")

@@ -15,13 +15,13 @@ from distsim.experiments.information.design import Measured
 from distsim.experiments.information.knowledge import Jumps
 from distsim.experiments.information.questions import EVERYTHING, EVPI, Questions
 from distsim.experiments.information.regrets import BENEFIT, UPPER
-from distsim.experiments.nested.outer import Draws
 from distsim.experiments.shared import heavy_tails, table_error
 from distsim.experiments.shared.uncertain import rounds
 from distsim.experiments.shared.uncertain import sets as by_set
 from distsim.experiments.shared.uncertain.sets import Linearised
 from distsim.inputs import checks, curves
 from distsim.models.outputs import Names
+from distsim.sampling.distributions import Draws
 from distsim.stats.intervals import Estimate
 
 _MOST_OPTIONS = 1000
@@ -69,7 +69,12 @@ class Answer:
                 value = one.estimate.value or 0.0
                 analysis.pairing.bias_bounds[name] = max(value - one.lower, 0.0), max(one.upper - value, 0.0)
         means = bounds.benefits(everything := self.held[EVERYTHING], self.jumps)
-        each = zip(benefit_names(self.outputs), means.figures(self.rule).T, means.errors, strict=True)
+        each = zip(
+            benefit_names(self.outputs),
+            means.figures(self.rule.confidence_level).T,
+            means.errors,
+            strict=True,
+        )
         for name, figures, errors in each:
             analysis.estimates[name] = by_set.estimate(figures)
             linearised[name] = Linearised(errors, everything.rounds)

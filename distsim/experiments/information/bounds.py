@@ -9,11 +9,9 @@ from distsim.experiments.information import regrets
 from distsim.experiments.information.design import Measured
 from distsim.experiments.information.knowledge import Jumps
 from distsim.experiments.information.regrets import BENEFIT, LOWER, NOISE, SQUARED, UPPER
-from distsim.experiments.shared.uncertain import sets as by_set
-from distsim.experiments.shared.uncertain.sets import Means
-from distsim.stats import Array
-from distsim.stats.clusters import UNSEEN_JUMPS
+from distsim.stats import Array, randomizations
 from distsim.stats.intervals import Estimate
+from distsim.stats.randomizations import UNSEEN_JUMPS, Means
 
 
 class Bounds(NamedTuple):
@@ -59,8 +57,8 @@ def of(measured: Measured, jumps: Jumps, rule: Rule) -> Bounds:
     least = np.maximum(unseen, UNSEEN_JUMPS * both_ways)
     least[UPPER] = np.maximum(least[UPPER], UNSEEN_JUMPS * (jumps.of_point / measured.points) ** 2)
     lower, upper = (Means(mean[k], errors[k], least[k], skew[k]) for k in (LOWER, UPPER))
-    low, high = float(lower.figures(rule)[2].min()), _least_high(upper, rule)
-    variance, of_noise = by_set.variances(np.array([own_errors[best], errors[NOISE, best]]))
+    low, high = float(lower.figures(rule.confidence_level)[2].min()), _least_high(upper, rule)
+    variance, of_noise = randomizations.variances(np.array([own_errors[best], errors[NOISE, best]]))
     variance = max(variance, least[UPPER, best])
     value = max(float(values[best]), 0.0)  # information never does harm
     ends = float(mean[LOWER].min()), float(mean[UPPER].min())
@@ -76,9 +74,10 @@ def of(measured: Measured, jumps: Jumps, rule: Rule) -> Bounds:
 
 def _least_high(upper: Means, rule: Rule) -> float:
     """Any option that may be the best could pull this end too low, so those share the chance of that."""
-    _, _, low, high = upper.figures(rule)
+    _, _, low, high = upper.figures(rule.confidence_level)
     contenders = int((low <= high.min()).sum())
-    return float(upper.figures(rule, 1 - (1 - rule.confidence) / max(contenders, 1))[3].min())
+    bonferroni = 1 - (1 - rule.confidence) / max(contenders, 1)
+    return float(upper.figures(rule.confidence_level._replace(confidence=bonferroni))[3].min())
 
 
 def _rival_variance(mean: Array, best: int) -> float:

@@ -20,10 +20,10 @@ from distsim.experiments.information.design import Agenda
 from distsim.experiments.information.knowledge import Knowledge
 from distsim.experiments.information.questions import EVERYTHING, Questions
 from distsim.experiments.information.regrets import BENEFIT, LAYERS, UPPER
-from distsim.experiments.nested.outer import Draws
 from distsim.experiments.shared.uncertain import rounds
 from distsim.experiments.shared.uncertain import sets as by_set
 from distsim.models.outputs import Names
+from distsim.sampling.distributions import Draws
 
 InformationEvidence = Evidence[Agenda, Knowledge]
 

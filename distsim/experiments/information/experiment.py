@@ -13,12 +13,12 @@ from distsim.experiments.information.knowledge import Knowledge
 from distsim.experiments.information.presenter import InformationPresenter
 from distsim.experiments.information.questions import Questions
 from distsim.experiments.information.sampler import RegretSampler
-from distsim.experiments.nested import outer
+from distsim.experiments.shared import inputs
 from distsim.experiments.shared.base import Experiment
-from distsim.experiments.shared.uncertain import priors
-from distsim.experiments.shared.uncertain.calling import Caller
+from distsim.experiments.shared.uncertain.calling import ChosenOutputs
 from distsim.inputs import checks, job_values
 from distsim.models.outputs import Names
+from distsim.sampling.distributions import Independent
 
 _NO_CONDITIONALS = (
     "A table of draws gives EVPI, but no EVPPI: that needs the distribution of the other inputs given those "
@@ -63,30 +63,30 @@ class ValueOfInformation(Experiment):
     weights: str | None = None
 
     def _check(self) -> None:
-        if not priors.is_table(self.inputs) and self.weights is not None:
+        if not inputs.is_table(self.inputs) and self.weights is not None:
             raise InputError("weights names a column, so it needs inputs to be a table. Leave it out.")
-        self._set("learn", priors.named_groups("learn", self.learn))
+        self._set("learn", inputs.named_groups("learn", self.learn))
         self._set("vectorized", checks.flag("vectorized", self.vectorized))
 
     def _procedure(self) -> Staged[Agenda, Knowledge]:
-        caller = Caller.of(self.model, self._params, self.vectorized, self.outputs)
-        signature, learn = caller.model.signature, priors.named_groups("learn", self.learn)
+        chosen = ChosenOutputs.of(self.model, self._params, self.vectorized, self.outputs)
+        signature, learn = chosen.model.signature, inputs.named_groups("learn", self.learn)
         table, notes = None, tuple[str, ...]()
-        if priors.is_table(self.inputs):
-            table = outer.draws(self.inputs, signature, self._params, self.weights, [], "inputs")
-            prior = priors.of_table(table)
+        if inputs.is_table(self.inputs):
+            table = inputs.draws(self.inputs, signature, self._params, self.weights, [], "inputs")
+            prior = Independent([table])
             notes = (*table.notes, *_lacking(prior.names, learn))
         else:
-            prior = priors.of_distributions(self.inputs)
+            prior = inputs.in_smallest_blocks(self.inputs)
             learn = {name: (name,) for name in prior.names} if learn is None else learn
-        priors.check_taken(prior.names, signature, self._params)
+        inputs.check_taken(prior.names, signature, self._params)
         questions = Questions(prior, learn or {})
-        return Staged(RegretSampler(caller, questions, table), LeastRegrets(questions, table, notes))
+        return Staged(RegretSampler(chosen, questions, table), LeastRegrets(questions, table, notes))
 
 
 def _lacking(columns: Names, learn: Mapping[str, Names] | None) -> list[str]:
     """What a table cannot give is an error if it was asked for, and a warning if it is only the default."""
-    priors.check_members("learn", learn or {}, columns)
+    inputs.check_members("learn", learn or {}, columns)
     if any(set(members) != set(columns) for members in (learn or {}).values()):
         raise InputError(f"{_NO_CONDITIONALS} For EVPI alone, give learn={{}}.")
     return [f"{_NO_CONDITIONALS} To ask for EVPI alone, give learn={{}}."] if learn is None else []

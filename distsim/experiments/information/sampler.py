@@ -8,10 +8,11 @@ from distsim.experiments.information import regrets
 from distsim.experiments.information.design import Agenda, Round
 from distsim.experiments.information.questions import Questions
 from distsim.experiments.information.tiles import Tiles
-from distsim.experiments.nested.outer import Draws
 from distsim.experiments.shared.uncertain import calling
-from distsim.experiments.shared.uncertain.calling import Caller, RowCalls
-from distsim.experiments.shared.uncertain.sampler import BATCH, RoundSampler, block_rows, sobol
+from distsim.experiments.shared.uncertain.calling import ChosenOutputs, RoundCalls
+from distsim.experiments.shared.uncertain.sampler import BATCH, RoundSampler, block_rows
+from distsim.sampling.distributions import Draws
+from distsim.sampling.sobol import SobolPoints
 from distsim.sampling.streams import Streams
 from distsim.stats import Array
 
@@ -24,8 +25,8 @@ class _Copy(NamedTuple):
 
 
 class RegretSampler(RoundSampler[Agenda]):
-    def __init__(self, caller: Caller, questions: Questions, table: Draws | None) -> None:
-        super().__init__(caller)
+    def __init__(self, chosen: ChosenOutputs, questions: Questions, table: Draws | None) -> None:
+        super().__init__(chosen)
         self.questions, self._table = questions, table
         self._batch = min(BATCH, 1 << (_MOST_UNIFORMS // questions.prior.dimension).bit_length() - 1)
 
@@ -36,7 +37,7 @@ class RegretSampler(RoundSampler[Agenda]):
         rows, split = setting[0].rows, setting[0].split
         return rows, block_rows(rows, 2 * self._batch // split.calls_in_row)
 
-    def _layers(self, setting: Agenda, seed: int, calls: RowCalls) -> Array | None:
+    def _layers(self, setting: Agenda, seed: int, calls: RoundCalls) -> Array | None:
         round = setting[0]
         make = self._of_tiles if round.split.is_tiled else self._of_points
         one, other = (make(round, seed, copy, calls) for copy in range(2))
@@ -48,27 +49,27 @@ class RegretSampler(RoundSampler[Agenda]):
             layers += [*own.mean(axis=-1), largest]
         return np.array(layers)
 
-    def _of_points(self, round: Round, seed: int, copy: int, calls: RowCalls) -> _Copy:
+    def _of_points(self, round: Round, seed: int, copy: int, calls: RoundCalls) -> _Copy:
         """The points take stretches of one inner sequence, so that their errors cancel too."""
         (prior, learnt), inner = self.questions.each[round.questions[0]], round.split.inner
         unlearnt, size = np.delete(np.arange(prior.dimension), learnt), min(inner, self._batch)
         points, sets = np.divmod(calls.indices, round.sets)
         uniforms = np.empty((prior.dimension, len(points) * size))
-        outer = sobol(Streams(seed, f"outer/{round.number}"), sets, points, range(len(learnt)))
+        outer = SobolPoints(Streams(seed, f"outer/{round.number}")).at(sets, points, range(len(learnt))).T
         uniforms[learnt] = np.repeat(outer, size, axis=1)
         scramblings = Streams(seed, f"inner/{round.number}/{copy}")
         dimensions = range(len(learnt), prior.dimension)
         total, count, largest = np.zeros((3, 1, len(points)))
         for within in np.arange(inner).reshape(-1, size):
             indices = (points[:, None] * inner + within).ravel()
-            uniforms[unlearnt] = sobol(scramblings, np.repeat(sets, size), indices, dimensions)
+            uniforms[unlearnt] = SobolPoints(scramblings).at(np.repeat(sets, size), indices, dimensions).T
             numbers = (2 * calls.indices[:, None] + copy) * inner + within
-            values = calls.outputs(_streams(round, seed), numbers, prior.at(uniforms))
+            values = calls.outputs(_streams(round, seed), numbers, prior.at(uniforms.T))
             more, made = calling.totals(values)
             total, count, largest = total + more, count + made, np.fmax(largest, regrets.largest(values))
         return _Copy([calling.quotients(total, count)[..., None]], largest)
 
-    def _of_tiles(self, round: Round, seed: int, copy: int, calls: RowCalls) -> _Copy:
+    def _of_tiles(self, round: Round, seed: int, copy: int, calls: RoundCalls) -> _Copy:
         prior, order = self.questions.prior, round.split.inner
         numbers, sets = np.divmod(calls.indices, round.sets)
         tiles = Tiles.of(Streams(seed, f"tiles/{round.number}/{copy}"), sets, numbers, order, prior.dimension)

@@ -9,11 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsim.engine.runner import Columns
-from distsim.experiments.shared.uncertain.priors import Prior
-from distsim.experiments.shared.uncertain.sampler import sobol
+from distsim.sampling.distributions import Independent
+from distsim.sampling.sobol import SobolPoints
 from distsim.sampling.streams import Streams
-from distsim.stats import Array
+from distsim.stats import Array, Columns
 
 ORDERS = (3, 5, 7, 11, 17, 23, 31, 43, 53, 67, 89, 127, 179, 257)  # a larger tile would be too long a task
 _BELOW_ONE = 1 - 2.0**-53
@@ -30,16 +29,18 @@ class Tiles(NamedTuple):
         """Within each stratum, the values of one set's tiles follow Sobol's sequence."""
         shape, within = (dimension, len(sets), order), np.arange(order)
         of_strata = (sets[:, None] * order + within).ravel()
-        offsets = sobol(streams, of_strata, np.repeat(numbers, order), range(dimension)).reshape(shape)
+        offsets = (
+            SobolPoints(streams).at(of_strata, np.repeat(numbers, order), range(dimension)).T.reshape(shape)
+        )
         of_tiles = of_strata + (np.repeat(numbers, order) << 32)
         shuffling = streams._replace(purpose=f"{streams.purpose}/order")
-        keys = sobol(shuffling, of_tiles, np.zeros_like(of_tiles), range(dimension)).reshape(shape)
+        keys = SobolPoints(shuffling).at(of_tiles, np.zeros_like(of_tiles), range(dimension)).T.reshape(shape)
         row, column = np.divmod(np.arange(order * order), order)
         levels = (row + np.arange(dimension)[:, None] * column) % order  # Bose's construction
         strata = np.take_along_axis(keys.argsort(axis=2, kind="stable"), levels[:, None], axis=2)
         return cls(np.minimum((within + offsets) / order, _BELOW_ONE), strata)
 
-    def inputs(self, prior: Prior) -> Columns:
+    def inputs(self, prior: Independent) -> Columns:
         """By tile and call. An input of one coordinate is inverted once for each stratum."""
         _, tiles, order = self.uniforms.shape
         places = (self.strata + order * np.arange(tiles)[:, None]).reshape(prior.dimension, -1)

@@ -15,7 +15,7 @@ Those differences vary little, so the dear levels need few calls. After every st
 from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from math import ceil, floor, inf, log, sqrt
+from math import ceil, inf, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -38,7 +38,7 @@ from distsim.experiments.multilevel import checkpoint, diagnostics, levels
 from distsim.experiments.multilevel.hierarchy import Bias, Fit, Hierarchy
 from distsim.experiments.multilevel.levels import FIRST_CALLS, GROUPS, VALUE, Extension, Level
 from distsim.models.outputs import Names
-from distsim.stats import Array, decay, intervals
+from distsim.stats import Array, decay, growth, intervals
 from distsim.stats.decay import Decay
 from distsim.stats.intervals import Estimate
 
@@ -278,18 +278,13 @@ def _present_allocation(hierarchy: Hierarchy, fit: Fit, analysis: Analysis) -> _
     return _Allocation(counts, analysis.cost, hierarchy.costs, variances, per_stderr, of_bias)
 
 
-def _end_of_round(cost: float, unit: float, rule: Rule) -> float:
-    """The next power of the growth above this cost."""
-    growth = _ROUND_GROWTH_BY_CLOCK if rule.seconds else _ROUND_GROWTH
-    return float(unit * growth ** (floor(log(cost / unit, growth)) + 1))
-
-
 def _planned_allocation(
     now: _Allocation, hierarchy: Hierarchy, analysis: Analysis, rule: Rule, min_n: int
 ) -> _Allocation:
     """The first to reach a limit, to end the round, or to meet the tolerance."""
     least_cost = _LEAST_GROWTH * now.cost
-    most_cost = min(_end_of_round(least_cost, now.call_costs[0], rule), rule.budget or inf)
+    factor = _ROUND_GROWTH_BY_CLOCK if rule.seconds else _ROUND_GROWTH
+    most_cost = min(growth.next_power(least_cost, now.call_costs[0], factor), rule.budget or inf)
     most_calls = (rule.n or inf) - (hierarchy.calls - now.counts.sum())  # failed and unused calls count too
     allowed = rule.allowed(VALUE, hierarchy.total) if rule.sequential and not analysis.stop_blocker else -inf
 
@@ -307,7 +302,7 @@ def _planned_allocation(
 def _next_step(
     hierarchy: Hierarchy, analysis: Analysis, rule: Rule, estimator: BaseEstimator
 ) -> _Step | None:
-    left = (rule.budget or inf) * BUDGET_ROUNDING - analysis.cost
+    left = rule.budget_left(analysis.cost)
     if left < (_LEAST_GROWTH - 1) * analysis.cost:
         return None
     fit = _fit(hierarchy)

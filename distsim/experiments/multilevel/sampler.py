@@ -49,7 +49,7 @@ class LevelSampler(Sampler[Extension]):
         streams = Streams(span.seed, f"level/{level}", self._first_seed(span.setting))
         ignored = () if level else ("coarse",)
         calls = Calls(streams, indices, span.start, [np.full(len(indices), level)], ignored=ignored)
-        return self.model.rows(calls, guard)
+        return self.model.evaluate(calls, guard)
 
     def _first_seed(self, extension: Extension) -> int:
         level = extension.level

@@ -10,7 +10,6 @@ from distsim.engine.stages.previews import Previews
 from distsim.experiments.nested import observations, pooling
 from distsim.experiments.nested.catalogue import Catalogue
 from distsim.experiments.nested.design import RANDOMISED, Design, Method
-from distsim.experiments.nested.outer import Draws, Outer
 from distsim.experiments.nested.pooling import Pooled, Stages
 from distsim.experiments.nested.stage_estimate import StageEstimate
 from distsim.experiments.nested.tails import interval as tail_interval
@@ -19,12 +18,13 @@ from distsim.experiments.nested.tails.stage_estimate import TailEstimate
 from distsim.experiments.shared import table_error
 from distsim.inputs import curves
 from distsim.models.outputs import Names
+from distsim.sampling.distributions import Draws, InputDistribution
 
 _MOST_INPUTS_PLOTTED = 4
 
 
 def add(
-    analysis: Analysis, names: Names, stages: Stages, pooled: Pooled, method: Method, outer: Outer
+    analysis: Analysis, names: Names, stages: Stages, pooled: Pooled, method: Method, outer: InputDistribution
 ) -> None:
     """Of the uniform stages. The figures at the top are of the first target, if that is an outer mean."""
     main, first = stages[pooling.main_stage(stages)], curves.places(names).get(analysis.targets[0], 0)
@@ -57,7 +57,7 @@ def add_tails(
     listed: Catalogue,
     stages: Sequence[TailEstimate],
     orders: Orders,
-    outer: Outer,
+    outer: InputDistribution,
 ) -> None:
     """After the uniform stages' details, which these replace where a tail is the first target."""
     details, first = analysis.details, listed.sources(analysis.targets)[0]
@@ -149,7 +149,7 @@ def _errors(pooled: Pooled, j: int, main: Design, method: Method) -> dict[str, f
     }
 
 
-def response(previews: Previews, outer: Outer) -> dict[str, Any] | None:
+def response(previews: Previews, outer: InputDistribution) -> dict[str, Any] | None:
     """The first inner output against the inputs, at some of the points that were kept."""
     if not (columns := previews.columns):
         return None

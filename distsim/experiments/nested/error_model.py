@@ -13,8 +13,8 @@ from distsim.experiments.nested import extrapolation
 from distsim.experiments.nested.design import QUADRATURE, Design, Method
 from distsim.experiments.nested.extrapolation import Bias, MeasuredBias
 from distsim.experiments.nested.layers import Noise
-from distsim.experiments.nested.outer import Draws, Outer
 from distsim.experiments.nested.stage_estimate import StageEstimate
+from distsim.sampling.distributions import Draws, InputDistribution
 from distsim.stats import Array
 
 _STEP_DECAY, _MEAN_DECAY = 0.5, 1.0  # a step transform's noise falls like t^-1/2, and a mean's like 1/t
@@ -41,7 +41,7 @@ class _BiasLaw(NamedTuple):
 @dataclass(frozen=True)
 class ErrorModel:
     method: Method
-    outer: Outer
+    outer: InputDistribution
     spread: Array  # the variance of r(Z)
     noise: _NoiseLaw
     bias: _BiasLaw | None
@@ -93,7 +93,7 @@ class ErrorModel:
         return np.asarray(self.bias.measured.remainder.mean_square * (here / there) ** 2)
 
 
-def fit(stages: Sequence[StageEstimate], method: Method, outer: Outer) -> ErrorModel | None:
+def fit(stages: Sequence[StageEstimate], method: Method, outer: InputDistribution) -> ErrorModel | None:
     """To the latest stages that measured each part. None until one has been replicated."""
     pilot = next((stage for stage in reversed(stages) if stage.noise), None)
     if pilot is None or pilot.noise is None:

@@ -30,7 +30,6 @@ from distsim.experiments.nested.catalogue import Catalogue, Wanted
 from distsim.experiments.nested.design import Design, Method
 from distsim.experiments.nested.errors import Findings
 from distsim.experiments.nested.fixed_split import Size
-from distsim.experiments.nested.outer import Outer
 from distsim.experiments.nested.schedule import ByKind, NestedEvidence, Result, Schedule, by_kind
 from distsim.experiments.nested.tails import interval as tail_interval
 from distsim.experiments.nested.tails import measures
@@ -38,12 +37,13 @@ from distsim.experiments.nested.tails import stage_estimate as tail_estimate
 from distsim.experiments.nested.tails.ladder import Orders
 from distsim.experiments.nested.tails.schedule import LEAST_BUDGET
 from distsim.models.outputs import Names
+from distsim.sampling.distributions import InputDistribution
 
 
 @dataclass(frozen=True)
 class NestedEstimator(Estimator[Design, Result]):
     method: Method
-    outer: Outer
+    outer: InputDistribution
     m: Size
     t: Size
     wanted: Wanted

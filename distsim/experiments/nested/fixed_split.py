@@ -10,15 +10,16 @@ from distsim.errors import InputError
 from distsim.experiments.nested import point_sets
 from distsim.experiments.nested.design import MOST_WEIGHTED, Design, Method, Split
 from distsim.experiments.nested.extrapolation import SHORTEST_EFFORTS, efforts_within
-from distsim.experiments.nested.outer import Outer
 from distsim.experiments.nested.pilot_schedule import WORTH_A_STAGE
 from distsim.experiments.nested.stage_estimate import StageEstimate
 from distsim.inputs import checks
 from distsim.inputs.expressions import Formula
+from distsim.sampling.distributions import InputDistribution
+from distsim.stats.growth import Growth
 
 Size = float | str | Callable[[float], float] | None  # a whole number, or a function of the budget
 
-_FIRST_POINTS = 128  # of stages that double; the first power of two above the usual `min_n`
+_DOUBLING = Growth(1, smallest=128)  # in points, from the first power of two above the usual `min_n`
 
 
 def resolve(m: Size, t: Size, budget: float | None) -> Split:
@@ -66,7 +67,7 @@ class FixedSplit:
 
     split: Split
     method: Method
-    outer: Outer
+    outer: InputDistribution
     rule: Rule
 
     @property
@@ -101,7 +102,7 @@ class FixedSplit:
         if self.split.m:
             return self.split.m
         if self._is_open_ended:
-            return min(max(done, _FIRST_POINTS), room)
+            return _DOUBLING.next_budget(done, room)
         return self.outer.rows if room == inf and self.outer.rows else room
 
     def _point_rule(self, most: float) -> str:

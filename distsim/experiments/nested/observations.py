@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from distsim.engine.runner import Columns
 from distsim.experiments.nested.design import Design
-from distsim.stats import Array
+from distsim.stats import Array, Columns
 
 _OWN = ("weight", "stage", "effort")
 

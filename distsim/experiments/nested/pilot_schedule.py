@@ -6,14 +6,14 @@ They are the same whatever the tolerance, so that a tighter one can go on from a
 """
 
 from collections.abc import Iterator
-from math import floor, inf
 
-from distsim.engine.rule import BUDGET_ROUNDING, Rule
+from distsim.engine.rule import Rule
 from distsim.engine.stages.evidence import Finished
 from distsim.errors import InputError
 from distsim.experiments.nested.design import Design
 from distsim.experiments.nested.planner import Allowance, Planner
 from distsim.experiments.nested.stage_estimate import StageEstimate
+from distsim.stats.growth import Growth
 
 WORTH_A_STAGE = 0.05  # of the budget; what is left below this would narrow the interval by 2.5% at most
 
@@ -21,16 +21,14 @@ _PILOT_SHARES = (1 / 256, 1 / 16)  # each is 16 times the last, so the planner n
 _LARGEST_PILOT = 1 / 4  # for a budget so small that the usual shares buy no pilot
 _ENOUGH_PILOT = 1 / 32  # after one this large, a second would teach little
 
-_FIRST_STAGE = 4096  # buys the first pilot's 32 points, twice, with efforts that show a bias
-_OPENING_STAGES = 3
-# Of all that was spent before: fast while little is at stake, and then so as to overshoot a stop by little.
-_OPENING_GROWTH, _LATER_GROWTH = 3, 0.6
+# Stages grow fast while little is at stake, and then so as to overshoot a stop by little. The first buys the
+# first pilot's 32 points, twice, with efforts that show a bias.
+_GROWTH = Growth(0.6, first=4096, opening_stages=3, opening_factor=3, last_stretch=1.3)
 _PILOT_EVERY = 4  # stages, to keep the error model up to date with the efforts
-_MOST_STRETCH = 1.3  # a stage takes all that is left, rather than leave a scrap
 
 
 def next_design(planner: Planner, finished: Finished[StageEstimate], rule: Rule) -> Design | None:
-    left = inf if rule.budget is None else floor(rule.budget * BUDGET_ROUNDING - finished.cost)
+    left = rule.whole_budget_left(finished.cost)
     if finished.stages and left < WORTH_A_STAGE * (rule.budget or 0):
         return None
     for allowance in _allowances(finished, rule, left, planner.method.debias):
@@ -71,10 +69,8 @@ def _pilots(finished: Finished[StageEstimate], budget: float, debias: bool) -> I
 
 
 def _growing(finished: Finished[StageEstimate], left: float) -> Iterator[Allowance]:
-    is_opening = finished.stages < _OPENING_STAGES
-    is_pilot = is_opening or finished.stages % _PILOT_EVERY == 0
-    wanted = finished.cost * (_OPENING_GROWTH if is_opening else _LATER_GROWTH) or _FIRST_STAGE
-    budget = int(left if left < _MOST_STRETCH * wanted else wanted)
+    is_pilot = finished.stages < _GROWTH.opening_stages or finished.stages % _PILOT_EVERY == 0
+    budget = int(_GROWTH.next_budget(finished.cost, left, finished.stages))
     while budget < left:
         yield Allowance(budget, finished.cost + budget, is_pilot)
         budget *= 2

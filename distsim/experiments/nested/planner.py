@@ -12,12 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsim.experiments.nested import error_model, point_sets, points
+from distsim.experiments.nested import error_model, point_sets
 from distsim.experiments.nested.design import MOST_WEIGHTED, RANDOMISED, Design, Method
 from distsim.experiments.nested.error_model import ErrorModel
 from distsim.experiments.nested.extrapolation import efforts_within
-from distsim.experiments.nested.outer import Outer
 from distsim.experiments.nested.stage_estimate import StageEstimate
+from distsim.sampling import sobol
+from distsim.sampling.distributions import InputDistribution
 
 # Points in a pilot. They measure a variance to a quarter, and then to a sixth.
 _FEWEST_IN_FIRST_PILOT, _FEWEST_IN_LATER_PILOT = 32, 64
@@ -39,7 +40,7 @@ class Allowance(NamedTuple):
 @dataclass(frozen=True)
 class Planner:
     method: Method
-    outer: Outer
+    outer: InputDistribution
     stages: Sequence[StageEstimate]  # so far
     targets: list[int]  # their places among the estimates
 
@@ -47,7 +48,7 @@ class Planner:
     def _main_rule(self) -> str:
         if self.method.point_rule != "auto":
             return self.method.point_rule
-        return "sobol" if self.outer.dimension <= points.MOST_SOBOL_DIMENSIONS else "iid"
+        return "sobol" if self.outer.dimension <= sobol.MAX_DIMENSIONS else "iid"
 
     def best(self, allowance: Allowance) -> Design | None:
         """None if the allowance buys no design."""

@@ -3,7 +3,7 @@
 from distsim.errors import InputError
 from distsim.experiments.nested import points, quadrature
 from distsim.experiments.nested.design import MOST_WEIGHTED, RANDOMISED, Design
-from distsim.experiments.nested.outer import Outer
+from distsim.sampling.distributions import InputDistribution
 
 GROUPS = 16  # randomisations: more would coarsen each one, and fewer would widen Student's interval
 _LARGEST_GROUP = 2**16  # beyond this, add randomisations: a worker holds each one whole
@@ -17,7 +17,9 @@ _GAUSS_NODES = (3, 4, 6, 8, 12, 16, 20, 32, 48, 64, 128)
 _FEWEST_GAUSS, _MOST_GAUSS = 20, 2**16
 
 
-def largest(point_rule: str, most: int, randomizations: int | None, outer: Outer) -> Design | None:
+def largest(
+    point_rule: str, most: int, randomizations: int | None, outer: InputDistribution
+) -> Design | None:
     """The rule's largest set of at most this many points, without its efforts yet."""
     groups, size = 0, most
     if point_rule == "table":
@@ -38,7 +40,9 @@ def largest(point_rule: str, most: int, randomizations: int | None, outer: Outer
     return Design(point_rule, groups, size) if size else None
 
 
-def _randomised(point_rule: str, most: int, randomizations: int | None, outer: Outer) -> tuple[int, int]:
+def _randomised(
+    point_rule: str, most: int, randomizations: int | None, outer: InputDistribution
+) -> tuple[int, int]:
     """The number and the size of randomisations that leave the fewest points unused."""
     largest_group = min(_LARGEST_GROUP, points.most_in_sequence(outer.dimension))
     if randomizations:
@@ -53,7 +57,7 @@ def _randomised(point_rule: str, most: int, randomizations: int | None, outer: O
     return max(shapes, key=lambda shape: shape[0] * shape[1], default=(0, 0))
 
 
-def counts_worth_trying(point_rule: str, randomizations: int | None, outer: Outer) -> list[int]:
+def counts_worth_trying(point_rule: str, randomizations: int | None, outer: InputDistribution) -> list[int]:
     """In increasing order."""
     d, longest = outer.dimension, points.most_in_sequence(outer.dimension)
     if point_rule == "iid":

@@ -12,8 +12,8 @@ from distsim.experiments.nested import error_model
 from distsim.experiments.nested.design import Design, Method
 from distsim.experiments.nested.error_model import ErrorModel
 from distsim.experiments.nested.extrapolation import Bias
-from distsim.experiments.nested.outer import Outer
 from distsim.experiments.nested.stage_estimate import StageEstimate
+from distsim.sampling.distributions import InputDistribution
 from distsim.stats import Array
 
 # From 16 randomisations, a measured variance is this many times the true one less than once in 10,000.
@@ -44,7 +44,7 @@ def main_stage(stages: Stages) -> int:
     return int(np.argmax([stage.cost for stage in stages]))
 
 
-def pool(stages: Stages, method: Method, outer: Outer) -> Pooled:
+def pool(stages: Stages, method: Method, outer: InputDistribution) -> Pooled:
     model = error_model.fit(stages, method, outer)
     biases = _biases(stages, method, model)
     weights = _weights(stages, method, model, biases)

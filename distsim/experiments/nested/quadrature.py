@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distsim.errors import InputError
-from distsim.experiments.nested.outer import Distributions, Outer, is_discrete, quantile
+from distsim.sampling.distributions import InputDistribution, is_discrete, quantile
 from distsim.stats import Array
 
 MOST_GAUSS_DIMENSIONS = 4  # beyond that, a grid has too few nodes along each axis
@@ -24,12 +24,11 @@ class Error(NamedTuple):
     bias: Array
 
 
-def check(rule: str, outer: Outer) -> None:
+def check(rule: str, outer: InputDistribution) -> None:
     cure = 'Use rule="sobol".'
     if outer.rows:
         raise InputError(f'rule={rule!r} needs distributions, not a table of draws. Use rule="auto".')
-    priors = outer.by_name if isinstance(outer, Distributions) else {}
-    if discrete := [name for name, prior in priors.items() if is_discrete(prior)]:
+    if discrete := [name for name, prior in outer.marginals.items() if is_discrete(prior)]:
         raise InputError(f"rule={rule!r} needs continuous inputs, and {discrete[0]!r} is discrete. {cure}")
     if outer.dimension > (most := 1 if rule == "simpson" else MOST_GAUSS_DIMENSIONS):
         raise InputError(
@@ -45,15 +44,15 @@ def check(rule: str, outer: Outer) -> None:
             )
 
 
-def _unbounded(outer: Outer) -> list[bool]:
-    if isinstance(outer, Distributions):
-        return [not all(map(isfinite, prior.support())) for prior in outer.by_name.values()]
+def _unbounded(outer: InputDistribution) -> list[bool]:
+    if outer.marginals:
+        return [not all(map(isfinite, prior.support())) for prior in outer.marginals.values()]
     with np.errstate(all="ignore"):
         corners = outer.at(np.tile([[0.0], [1.0]], outer.dimension))
     return [not all(np.isfinite(values).all() for values in corners.values())] * outer.dimension
 
 
-def most_nodes(outer: Outer) -> int:
+def most_nodes(outer: InputDistribution) -> int:
     """Of a Gauss rule, along each axis."""
     return _MOST_NODES[any(_unbounded(outer))]
 
@@ -75,7 +74,7 @@ def _gauss(count: int, unbounded: bool) -> tuple[Array, Array]:
     return ndtr(nodes) if unbounded else (nodes + 1) / 2, vectors * vectors[0]
 
 
-def design(rule: str, outer: Outer, points: int) -> tuple[dict[str, Array], Array]:
+def design(rule: str, outer: InputDistribution, points: int) -> tuple[dict[str, Array], Array]:
     """The inputs at each point, and weights that add up to 1."""
     if rule == "gauss":
         axes = [_gauss(nodes_for(points, outer.dimension), unbounded) for unbounded in _unbounded(outer)]
@@ -83,8 +82,8 @@ def design(rule: str, outer: Outer, points: int) -> tuple[dict[str, Array], Arra
         weights = reduce(np.multiply.outer, (axis[1][0] for axis in axes)).ravel()
         return outer.at(grid.reshape(points, -1)), weights / weights.sum()
     weights, steps = _simpson(points), np.linspace(0, 1, points)
-    if isinstance(outer, Distributions):
-        ((name, prior),) = outer.by_name.items()
+    if outer.marginals:
+        ((name, prior),) = outer.marginals.items()
         low, high = quantile(prior)(np.array([0.0, 1.0]))
         z = np.linspace(low, high, points)
         with np.errstate(all="ignore"):
@@ -103,7 +102,7 @@ def _simpson(points: int) -> Array:
     return np.asarray(weights / weights.sum())
 
 
-def error(rule: str, outer: Outer, weights: Array, centred: Array) -> Error:
+def error(rule: str, outer: InputDistribution, weights: Array, centred: Array) -> Error:
     """``centred`` has the values at the points, less their weighted mean."""
     return _simpson_error(weights, centred) if rule == "simpson" else _gauss_error(outer, centred)
 
@@ -118,7 +117,7 @@ def _simpson_error(weights: Array, centred: Array) -> Error:
     return Error(np.diff(values, order) * scale, max((points - order) / _OVERLAP, 1.0), bias)
 
 
-def _gauss_error(outer: Outer, centred: Array) -> Error:
+def _gauss_error(outer: InputDistribution, centred: Array) -> Error:
     """The coefficients of the highest polynomials hold the noise, and whatever the rule fails to resolve."""
     rows, points = centred.shape
     count = nodes_for(points, outer.dimension)

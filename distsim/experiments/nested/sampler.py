@@ -5,13 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from distsim.engine.runner import Columns
 from distsim.engine.stages.sampler import Sampler, Span
 from distsim.experiments.nested import catalogue, layers, observations, points, quadrature, transforms
 from distsim.experiments.nested.catalogue import Level, Wanted
 from distsim.experiments.nested.design import QUADRATURE, Design, Method
 from distsim.experiments.nested.inner_runs import InnerRuns, Made
-from distsim.experiments.nested.outer import Draws, Outer
 from distsim.experiments.nested.tails import sampler as ladders
 from distsim.experiments.nested.tails.ladder import Ladder
 from distsim.inputs import curves
@@ -19,12 +17,13 @@ from distsim.inputs.expressions import Formula
 from distsim.models.guard import Guard
 from distsim.models.model import Model
 from distsim.models.outputs import Names, Rows
+from distsim.sampling.distributions import Draws, InputDistribution
 from distsim.sampling.streams import Streams
-from distsim.stats import Array
+from distsim.stats import Array, Columns
 
 
 class NestedSampler(Sampler[Design]):
-    def __init__(self, model: Model, outer: Outer, wanted: Wanted, method: Method) -> None:
+    def __init__(self, model: Model, outer: InputDistribution, wanted: Wanted, method: Method) -> None:
         super().__init__(model)
         self.model, self.outer, self.wanted, self.method = model, outer, wanted, method
         self._by_entry: dict[Names, dict[str, Formula]] = {}
@@ -39,12 +38,12 @@ class NestedSampler(Sampler[Design]):
         runs = InnerRuns(self.model, inputs, self.outer.passed, span.start, outputs, guard)
         ladder = span.setting.ladder
         made = self._up(ladder, span, runs) if ladder else self._uniform(span, runs)
-        if made is None or runs.outputs is None:
+        if made is None or runs.names is None:
             return runs.rows(None, np.empty((0, len(weights))))
-        formulas = tuple(self._formulas(runs.outputs, runs.known(slice(0))))
-        rows = runs.rows(formulas or runs.outputs, made.data)
+        formulas = tuple(self._formulas(runs.names, runs.known(slice(0))))
+        rows = runs.rows(formulas or runs.names, made.data)
         if span.keep:
-            inner = dict(zip(runs.outputs, made.inner, strict=True))
+            inner = dict(zip(runs.names, made.inner, strict=True))
             transformed = dict(zip(formulas, made.transformed, strict=False))
             rows.kept = observations.columns(span.setting, inputs, weights, made.efforts, inner, transformed)
         return rows
@@ -56,7 +55,7 @@ class NestedSampler(Sampler[Design]):
             for streams, t in _runs_at_a_point(design, span.seed)
             if runs.count
         ]
-        if (outputs := runs.outputs) is None:
+        if (outputs := runs.names) is None:
             return None
         # By replicate, effort, output and point.
         values = inner = np.full((design.replicates, len(design.efforts), len(outputs), count), np.nan)
@@ -64,7 +63,7 @@ class NestedSampler(Sampler[Design]):
             inner[divmod(k, len(design.efforts))][: len(data), : data.shape[1]] = data
         if formulas := self._formulas(outputs, runs.known(slice(0))):
             values = transforms.apply(formulas, outputs, inner, runs.known(slice(None)))
-            runs.refuse(transforms.not_finite(values, outputs, inner))
+            runs.fail_transforms(transforms.not_finite(values, outputs, inner))
         data = layers.of_runs(values, design, self.method).stacked()
         kept = layers.of_runs(inner, design, self.method).estimate if span.keep else data
         return Made(data, np.full(count, design.effort), kept, data)

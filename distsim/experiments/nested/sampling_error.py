@@ -7,13 +7,12 @@ import numpy as np
 from distsim.engine.stages.evidence import Sample
 from distsim.experiments.nested import layers, quadrature
 from distsim.experiments.nested.design import RANDOMISED, WEIGHTED, Design
-from distsim.experiments.nested.outer import Draws, Outer
-from distsim.stats import Array
+from distsim.sampling.distributions import Draws, InputDistribution
+from distsim.stats import Array, randomizations
 from distsim.stats.batches import Batches
 
 _FEWEST_GROUPS = 4  # of an unfinished stage; fewer give a Student interval too wide to be of use
 _MOST_COVARIED = 64  # estimates whose correlations are kept in case a resume asks for `joint`
-_TIED = 1e-9  # of one point's effect: randomisations that differ by less agree but for rounding
 
 
 class SamplingError(NamedTuple):
@@ -35,7 +34,7 @@ class _Residuals(NamedTuple):
     bias: Array | None = None
 
 
-def of(sample: Sample[Design], outer: Outer) -> SamplingError | None:
+def of(sample: Sample[Design], outer: InputDistribution) -> SamplingError | None:
     """None if the points so far give no estimate."""
     design, batches = sample.setting, sample.summary.batches
     is_whole = sample.taken >= design.points
@@ -100,24 +99,17 @@ def _from_residuals(found: _Residuals, sample: Sample[Design]) -> SamplingError:
 def _of_randomisations(sample: Sample[Design], counts: Array, means: Array) -> SamplingError:
     """By the spread of their means. A plain sequence is cut into blocks, which show its inner noise."""
     counts, means = counts[counts > 0], means[:, counts > 0]
-    mean = means[:, 0] + ((means - means[:, :1]) * counts).sum(axis=1) / counts.sum()
+    mean = randomizations.mean_by_counts(means, counts)
     residuals = (means - mean[:, None]) * np.sqrt(counts / counts.mean() / max(len(counts) - 1, 1))
     error = _from_residuals(_Residuals(mean, residuals, len(counts) - 1), sample)
     if sample.setting.groups:
         moments, width = sample.summary.moments, _estimates(sample)
         one_point = (moments.high - moments.low)[:width] / moments.n
-        error.variance[:width] += granularity(residuals[:width], one_point)
+        error.variance[:width] += randomizations.tie_variance(residuals[:width], one_point)
     return error
 
 
-def granularity(residuals: Array, one_point: Array) -> Array:
-    """With a step and no noise, the randomisations may agree by chance. One point more would part them."""
-    apart = np.diff(np.sort(residuals, axis=1), axis=1) > _TIED * one_point[:, None]
-    mostly_tied = 2 * apart.sum(axis=1) < residuals.shape[1] - 1
-    return np.where(mostly_tied, one_point**2, 0.0)
-
-
-def _of_weighted(design: Design, outer: Outer, points: Batches) -> _Residuals:
+def _of_weighted(design: Design, outer: InputDistribution, points: Batches) -> _Residuals:
     """Each batch is one point. The weights of those that failed go to the others."""
     good = points.n > 0
     if isinstance(outer, Draws):

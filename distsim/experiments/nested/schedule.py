@@ -13,7 +13,6 @@ from distsim.experiments.nested import interval, pilot_schedule, sharing
 from distsim.experiments.nested.catalogue import Catalogue
 from distsim.experiments.nested.design import QUADRATURE, Design, Method, Split
 from distsim.experiments.nested.fixed_split import FixedSplit
-from distsim.experiments.nested.outer import Outer
 from distsim.experiments.nested.planner import Planner
 from distsim.experiments.nested.stage_estimate import StageEstimate
 from distsim.experiments.nested.tails import columns
@@ -23,6 +22,7 @@ from distsim.experiments.nested.tails.planner import Planner as LadderPlanner
 from distsim.experiments.nested.tails.stage_estimate import TailEstimate
 from distsim.inputs import curves
 from distsim.models.outputs import Names
+from distsim.sampling.distributions import InputDistribution
 
 Result = StageEstimate | TailEstimate
 NestedEvidence = Evidence[Design, Result]
@@ -45,7 +45,7 @@ def by_kind(*results: Result | None) -> ByKind:
 
 class Schedule(NamedTuple):
     method: Method
-    outer: Outer
+    outer: InputDistribution
     evidence: NestedEvidence
     rule: Rule
     listed: Catalogue | None  # None until the outputs' names are known

@@ -1,10 +1,9 @@
 """How a run with tails divides its work between uniform stages, for the smooth means, and ladders."""
 
 from dataclasses import replace
-from math import floor, inf
 from typing import NamedTuple
 
-from distsim.engine.rule import BUDGET_ROUNDING, Rule
+from distsim.engine.rule import Rule
 from distsim.experiments.nested import pilot_schedule
 from distsim.experiments.nested.tails import schedule
 
@@ -17,7 +16,7 @@ class Spent(NamedTuple):
     ladders: float
 
     def left(self, rule: Rule) -> float:
-        return inf if rule.budget is None else floor(rule.budget * BUDGET_ROUNDING - sum(self))
+        return rule.whole_budget_left(sum(self))
 
 
 class Demand(NamedTuple):

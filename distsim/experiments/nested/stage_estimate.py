@@ -12,10 +12,10 @@ from distsim.experiments.nested import extrapolation, layers, sampling_error
 from distsim.experiments.nested.design import RANDOMISED, WEIGHTED, Design, Method
 from distsim.experiments.nested.extrapolation import MeasuredBias
 from distsim.experiments.nested.layers import Noise
-from distsim.experiments.nested.outer import Draws, Outer
 from distsim.experiments.shared import heavy_tails
 from distsim.inputs import curves
 from distsim.models.outputs import Names
+from distsim.sampling.distributions import Draws, InputDistribution
 from distsim.stats import Array, bands, tails
 
 _SEQUENCE_BLOCKS = 32  # of a plain sequence, which stand in for randomisations
@@ -64,7 +64,7 @@ def layout(design: Design, names: Names, joint: bool, has_derived: bool) -> Layo
     return made._replace(most_batches=bands.MOST_UNITS) if has_derived or curves.among(names) else made
 
 
-def of(sample: Sample[Design], method: Method, outer: Outer) -> StageEstimate | None:
+def of(sample: Sample[Design], method: Method, outer: InputDistribution) -> StageEstimate | None:
     """None if the points so far give no estimate."""
     if (error := sampling_error.of(sample, outer)) is None:
         return None
@@ -98,9 +98,10 @@ def of(sample: Sample[Design], method: Method, outer: Outer) -> StageEstimate | 
     return found
 
 
-def _tail_indices(sample: Sample[Design], kurtosis: Array, outer: Outer) -> Array:
+def _tail_indices(sample: Sample[Design], kurtosis: Array, outer: InputDistribution) -> Array:
     indices, moments = np.full(len(sample.names), np.nan), sample.summary.moments
-    needed = tails.SLIGHT if outer.has_heavy_tail else tails.STRONG
+    expects_heavy_tail = bool(outer.marginals) and outer.has_heavy_tail()
+    needed = tails.SLIGHT if expects_heavy_tail else tails.STRONG
     for j, extremes in zip(sample.layout.tails, sample.summary.extremes, strict=True):
         indices[j] = tails.heavy_index(extremes, moments.n, moments.mean[j], kurtosis[j], needed)
     return indices

@@ -13,12 +13,12 @@ from distsim.engine.stages.evidence import Sample
 from distsim.experiments.replications import fit as fits
 from distsim.experiments.replications.design import Design
 from distsim.experiments.replications.fit import Controls, Count, Fit, Weights
-from distsim.sampling import SETS
-from distsim.stats import Array, clusters, counts
+from distsim.sampling import RANDOMIZATIONS
+from distsim.stats import Array, counts, randomizations
 from distsim.stats.batches import Batches
-from distsim.stats.clusters import Clusters
 from distsim.stats.intervals import ConfidenceLevel
 from distsim.stats.moments import Shape, Shapes
+from distsim.stats.randomizations import Randomizations
 
 _FAR = 10  # standard errors, which the right mean of a control exceeds once in twenty million runs of 16 sets
 _CLUSTERS_PER_SLOPE = (
@@ -30,7 +30,7 @@ _CLUSTERS_PER_SLOPE = (
 class ClusteredFit(Fit):
     _: KW_ONLY
     cut: Batches
-    clusters: Clusters
+    clusters: Randomizations
 
     @property
     def batches(self) -> Batches:
@@ -38,7 +38,7 @@ class ClusteredFit(Fit):
 
     @property
     def units(self) -> int:
-        return self.clusters.units
+        return self.clusters.size
 
     @cached_property
     def by_row(self) -> Fit:
@@ -46,7 +46,7 @@ class ClusteredFit(Fit):
 
     @property
     def has_few_clusters(self) -> bool:
-        return self.units <= SETS
+        return self.units <= RANDOMIZATIONS
 
     def df(self, count: Count) -> Count:
         of_rows = super().df(count)
@@ -76,13 +76,13 @@ class ClusteredFit(Fit):
 
     def _equivalent(self, errors: Array, of_rows: Shapes) -> Shapes:
         """``errors`` has a row for each sum of outputs, and ``of_rows`` their shapes among the rows."""
-        own, rows_each = clusters.shapes(errors), self.n / self.units
+        own, rows_each = randomizations.shapes(errors), self.n / self.units
         with np.errstate(over="ignore", invalid="ignore"):
             measured = np.where(of_rows.variance > 0, own.variance * self.n, of_rows.variance)
-            variance = np.maximum(measured, of_rows.variance * clusters.least_share(of_rows.kurtosis, self.n))
-        # Few clusters may hide a skew that the rows show.
-        skewness = own.skewness * rows_each**0.5
-        skewness = np.where(np.abs(skewness) > np.abs(of_rows.skewness), skewness, of_rows.skewness)
+            variance = np.maximum(
+                measured, of_rows.variance * randomizations.least_share(of_rows.kurtosis, self.n)
+            )
+        skewness = randomizations.larger_skewness(own.skewness * rows_each**0.5, of_rows.skewness)
         return Shapes(variance, skewness, 1 + (own.kurtosis - 1) * rows_each)
 
     def _for_counts(self, figures: Array, outputs: list[int] | slice, level: ConfidenceLevel) -> Array:
@@ -99,7 +99,7 @@ class ClusteredFit(Fit):
 def fit(sample: Sample[Design], cut: Batches, controls: Mapping[str, float]) -> ClusteredFit:
     """``cut`` has the batches of the rows that the means are to rest on."""
     of_rows, basis = sample.summary.moments, sample.layout.basis
-    found = clusters.of(cut, sample.layout.undefined)
+    found = randomizations.pool(cut, sample.layout.undefined)
     mean = np.where(np.isnan(found.mean), of_rows.mean, found.mean)
     plain = ClusteredFit(sample, basis, mean, basis.counts(of_rows), cut=cut, clusters=found)
     if not controls:
@@ -115,7 +115,7 @@ def _controlled(plain: ClusteredFit, of_rows: Controls, given: Mapping[str, floa
         controls = of_rows
     else:
         # The rows' small part settles the slope of a control that the clusters balance exactly.
-        every, share = range(len(names)), clusters.least_share(3.0, plain.n)
+        every, share = range(len(names)), randomizations.least_share(3.0, plain.n)
         covariance = plain.covariance(used, every) + share * plain.by_row.covariance(used, every)
         slopes, _, rank = fits.regression(covariance, used, [names.index(name) for name in given])
         controls = Controls(used, slopes, rank, (plain.units - 1) / (plain.units - 1 - rank))

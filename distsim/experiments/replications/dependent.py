@@ -2,11 +2,10 @@
 
 from dataclasses import dataclass
 from math import log
-from typing import ClassVar
 
 import numpy as np
 
-from distsim.engine.analysis import Analysis, Convergence, ErrorUnits
+from distsim.engine.analysis import Analysis, Convergence
 from distsim.engine.policies import (
     PlanDependsOn,
     SequentialPolicy,
@@ -23,7 +22,7 @@ from distsim.experiments.replications.estimator import SampleMeans
 from distsim.experiments.replications.fit import Fit, Weights, fit
 from distsim.inputs import curves
 from distsim.models.outputs import Names
-from distsim.sampling import ANTITHETIC, SETS, SOBOL
+from distsim.sampling import RANDOMIZATIONS
 from distsim.stats import Array, bands, batches
 from distsim.stats.batches import Batches
 
@@ -31,14 +30,16 @@ from distsim.stats.batches import Batches
 _MOST_PAIRS = 4096
 _MOST_VALUES = 2**18  # of all the outputs, in those batches or in the first rows that a scenario keeps
 _SOBOL_LOOKS_PER_OCTAVE = 2  # each look falls on one whole net or two; between them, more points hardly help
-_MOST_JOINT = SETS // 2  # targets; the region of more would be vast, since the sets hardly fix its shape
+_MOST_JOINT = (
+    RANDOMIZATIONS // 2
+)  # targets; the region of more would be vast, since the sets hardly fix its shape
 _MOST_GROWTH = 64  # the first rows hardly show the gain to come, and would start workers for nothing
 _FASTEST_RATE = 1.0  # the allowance for unseen jumps shrinks no faster
 
 
 @dataclass(frozen=True)
 class ClusteredMeans(SampleMeans):
-    method: ClassVar[str]
+    """The standard errors come from the spread of independent units of rows, and not of single rows."""
 
     def _batches(self, sample: Sample[Design], evidence: Evidence[Design, Pilot]) -> Batches | None:
         return sample.summary.batches
@@ -57,34 +58,38 @@ class ClusteredMeans(SampleMeans):
         evidence: Evidence[Design, Pilot],
         rule: Rule,
     ) -> None:
-        analysis.error_units = ErrorUnits.RANDOMIZATIONS if self.method == SOBOL else ErrorUnits.GROUPS
+        analysis.error_units = self.scheme.error_units
         if analysis.covariance is not None:  # its diagonal lacks the allowance for unseen jumps
             variances = [(analysis.estimates[name].stderr or 0.0) ** 2 for name in analysis.targets]
             np.fill_diagonal(analysis.covariance, variances)
         names = analysis.estimates if evidence.ending else analysis.targets[:1]
         ratios = gains.variance_ratios(analysis, fitted, linear, names, rule.confidence)
-        if analysis.targets and (first := ratios.get(analysis.targets[0], 1.0)) > 1 and analysis.n > SETS:
+        if (
+            analysis.targets
+            and (first := ratios.get(analysis.targets[0], 1.0)) > 1
+            and analysis.n > RANDOMIZATIONS
+        ):
             analysis.convergence = Convergence(rate=self._rate(first, analysis.n))
         if evidence.ending:
-            gains.describe(analysis, ratios, self.method)
+            gains.describe(analysis, ratios, self.scheme)
 
     def _rate(self, variance_ratio: float, n: int) -> float:
         return 0.5
 
 
 @dataclass(frozen=True)
-class PairedMeans(ClusteredMeans):
-    method = ANTITHETIC
+class GroupMeans(ClusteredMeans):
+    """The replications come in independent groups, such as antithetic pairs."""
 
     def _layout(self, names: Names, rule: Rule) -> Layout:
         room = _MOST_VALUES >> (len(names) - 1).bit_length()
         most = max(min(_MOST_PAIRS, room), bands.MOST_UNITS)
-        return super()._layout(names, rule)._replace(most_batches=most, together=2)
+        return super()._layout(names, rule)._replace(most_batches=most, together=self.scheme.group_size)
 
 
 @dataclass(frozen=True)
-class SobolMeans(ClusteredMeans):
-    method = SOBOL
+class PointSetMeans(ClusteredMeans):
+    """The replications are the points of a few independent randomizations of a point set."""
 
     plan_depends_on = PlanDependsOn.TARGETS
     sequential_policy = SequentialPolicy(
@@ -107,10 +112,11 @@ class SobolMeans(ClusteredMeans):
         listed = self._catalogue(names)
         if rule.joint and len(rule.choose(listed.default_targets, listed.names)) > _MOST_JOINT:
             raise InputError(
-                f'With sampling="sobol", joint=True takes at most {_MOST_JOINT} targets, since the region '
-                f"comes from {SETS} sets of points. Name fewer in targets, or leave joint out."
+                f'With sampling="{self.scheme.name}", joint=True takes at most {_MOST_JOINT} targets, since '
+                f"the region comes from {RANDOMIZATIONS} sets of points. Name fewer in targets, or leave "
+                "joint out."
             )
-        return super()._layout(names, rule)._replace(most_batches=0, sets=SETS)
+        return super()._layout(names, rule)._replace(most_batches=0, sets=RANDOMIZATIONS)
 
     def revision(self, evidence: Evidence[Design, Pilot], rule: Rule, given: Array | None) -> Pilot:
         """``given`` has the normal draws of the rows. Very many outputs leave no rows to fit to them."""
@@ -172,7 +178,7 @@ class SobolMeans(ClusteredMeans):
 
     def _rate(self, variance_ratio: float, n: int) -> float:
         """As if the gain had grown evenly from one point in a set."""
-        return min(0.5 + 0.5 * log(variance_ratio) / log(n / SETS), _FASTEST_RATE)
+        return min(0.5 + 0.5 * log(variance_ratio) / log(n / RANDOMIZATIONS), _FASTEST_RATE)
 
 
 def _first_rows(rows: Array) -> Array:

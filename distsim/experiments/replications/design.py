@@ -10,14 +10,14 @@ from typing import NamedTuple
 from distsim.engine.common_schemas import BATCHES
 from distsim.engine.schema import ARRAY, FLAG, optional, record
 from distsim.engine.stages.estimator import Schemas
-from distsim.sampling import SETS
+from distsim.sampling import RANDOMIZATIONS
 from distsim.stats import Array
 from distsim.stats.batches import Batches
 
 PILOT_ROWS = 1024  # enough to fit some hundreds of weights, and to tell a gain from noise
 # The pilot's rows were not rotated, and their error may be larger than that of all the rest. From this count
 # on the means leave them out, which costs a run that gains nothing a sixteenth of its rows at most.
-WITHOUT_PILOT_FROM = SETS * PILOT_ROWS
+WITHOUT_PILOT_FROM = RANDOMIZATIONS * PILOT_ROWS
 
 
 class Design(NamedTuple):

@@ -28,6 +28,7 @@ from distsim.experiments.shared import heavy_tails, means
 from distsim.inputs import curves
 from distsim.models.model import CPU
 from distsim.models.outputs import Names
+from distsim.sampling.schemes.base import Scheme
 from distsim.stats import Array, bands, foresight, quantiles
 from distsim.stats.intervals import ConfidenceLevel, Estimate
 from distsim.stats.products import Group
@@ -48,6 +49,7 @@ class SampleMeans(Estimator[Design, Pilot]):
     wanted: Wanted
     jackknife: bool
     cost: Cost
+    scheme: Scheme
     seeds: float = inf  # how many were given
     # Only to save time, at each look and in each scenario:
     _catalogues: dict[Names, Catalogue] = field(default_factory=dict)

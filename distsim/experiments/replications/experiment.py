@@ -12,21 +12,26 @@ from distsim.engine.stages.runner import Staged
 from distsim.engine.stages.stage import Cost
 from distsim.errors import InputError
 from distsim.experiments.replications.catalogue import Wanted
-from distsim.experiments.replications.dependent import PairedMeans, SobolMeans
+from distsim.experiments.replications.dependent import GroupMeans, PointSetMeans
 from distsim.experiments.replications.design import Design, Pilot
 from distsim.experiments.replications.estimator import SampleMeans
 from distsim.experiments.replications.presenter import ReplicationsPresenter
-from distsim.experiments.replications.sampler import BlockSampler, CallSampler
+from distsim.experiments.replications.sampler import ReplicationSampler
 from distsim.experiments.shared import means
 from distsim.experiments.shared.base import Experiment, check_cost
-from distsim.experiments.shared.binding import bind
+from distsim.experiments.shared.binding import bind_replications
 from distsim.inputs import checks, job_values
 from distsim.models.model import CPU, Model
 from distsim.models.outputs import Undefined
 from distsim.models.params import one_for_the_pool
-from distsim.sampling import ANTITHETIC, INDEPENDENT, METHODS, SOBOL
+from distsim.sampling import schemes
+from distsim.sampling.schemes.base import ErrorUnits, Scheme
 
-_ESTIMATORS = {INDEPENDENT: SampleMeans, ANTITHETIC: PairedMeans, SOBOL: SobolMeans}
+_ESTIMATORS = {
+    ErrorUnits.ROWS: SampleMeans,
+    ErrorUnits.GROUPS: GroupMeans,
+    ErrorUnits.RANDOMIZATIONS: PointSetMeans,
+}
 
 
 @kinds.experiment(
@@ -73,7 +78,7 @@ class Replications(Experiment):
         checks.flag("vectorized", self.vectorized)
         checks.flag("jackknife", self.jackknife)
         checks.choice("overrun", self.overrun, ("drop", "finish", "finish_first"))
-        checks.choice("sampling", self.sampling, METHODS)
+        checks.choice("sampling", self.sampling, schemes.NAMES)
         check_cost(self.cost)
         means.formulas(self.derived)
         self._set("quantiles", checks.levels("quantiles", self.quantiles))
@@ -89,19 +94,21 @@ class Replications(Experiment):
 
     def _procedure(self) -> Staged[Design, Pilot]:
         estimator = one_for_the_pool(("estimator",), self._estimator)
-        leading, undefined = ("rng", "size") if self.vectorized else ("rng",), estimator.wanted.undefined
-        model = bind(self.model, self._params, leading, self.outputs, self.cost == CPU, undefined)
+        timed, undefined = self.cost == CPU, estimator.wanted.undefined
+        model = bind_replications(self.model, self._params, self.vectorized, self.outputs, timed, undefined)
         model.signature.check(self._params)
         if self.seeds is not None and (self.vectorized or not model.signature.seeded):
             raise InputError(
                 "seeds gives an integer to each call of a seeded model. Name the first parameter of "
                 f"{model.signature.label} `seed`, and leave vectorized out."
             )
-        if self.sampling != INDEPENDENT:
+        if estimator.scheme.uniforms:
             self._check_sampling(model)
-        if self.vectorized:
-            return Staged(BlockSampler(model, self.sampling), estimator)
-        return Staged(CallSampler(model, self.sampling, self.seeds), estimator)
+        return Staged(ReplicationSampler(model, estimator.scheme, self.seeds), estimator)
+
+    @property
+    def _scheme(self) -> Scheme:
+        return schemes.named(self.sampling)
 
     def _check_sampling(self, model: Model) -> None:
         asked, label = f'sampling="{self.sampling}"', model.signature.label
@@ -120,10 +127,11 @@ class Replications(Experiment):
     def _estimator(self) -> SampleMeans:
         names, controls = self.undefined or (), self.controls or {}
         undefined = Undefined(names is True or tuple(names), never=(*controls, *filter(None, [self.cost])))
-        return _ESTIMATORS[self.sampling](
+        return _ESTIMATORS[self._scheme.error_units](
             Wanted(means.formulas(self.derived), self.quantiles or {}, controls, self.cost, undefined),
             jackknife=self.jackknife,
             cost=Cost(output=self.cost, overrun=self.overrun),
+            scheme=self._scheme,
             seeds=inf if self.seeds is None else len(self.seeds),
         )
 

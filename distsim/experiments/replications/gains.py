@@ -1,4 +1,4 @@
-"""How much Sobol points or mirrored pairs gained, as a run measured it."""
+"""Measure how much variance a sampling scheme has saved, and warn if it has saved none."""
 
 from collections.abc import Iterable, Mapping
 from math import inf
@@ -7,16 +7,12 @@ from statistics import median
 from distsim.engine.analysis import Analysis
 from distsim.experiments.replications.fit import Fit, Weights
 from distsim.inputs import curves
-from distsim.sampling import ANTITHETIC, SOBOL
+from distsim.sampling.schemes.base import Scheme
 from distsim.stats import quantiles
 
 _CHANCE = 0.025  # that a run with no gain passes for one with some
 _LITTLE = 1.1
 _FEWEST = 100  # replications; fewer show little of a gain, which also grows with their number
-_USUAL_CAUSES = {
-    SOBOL: "Sobol points help where a few draws decide the output",
-    ANTITHETIC: "Mirrored pairs help where the output rises or falls with each draw",
-}
 
 
 def variance_ratios(
@@ -44,7 +40,7 @@ def variance_ratios(
     return {name: ratio for name, ratio in ratios.items() if 0 < ratio < inf}
 
 
-def describe(analysis: Analysis, ratios: Mapping[str, float], method: str) -> None:
+def describe(analysis: Analysis, ratios: Mapping[str, float], scheme: Scheme) -> None:
     from scipy.special import chdtri  # slow to import, and workers do not need it
 
     of_targets = [ratios[name] for name in analysis.targets if name in ratios]
@@ -54,7 +50,7 @@ def describe(analysis: Analysis, ratios: Mapping[str, float], method: str) -> No
     by_chance = analysis.df / float(chdtri(analysis.df, 1 - _CHANCE))
     if median(of_targets) < max(by_chance, _LITTLE):
         analysis.warnings.append(
-            f'sampling="{method}" showed little or no gain over independent sampling. The intervals hold all '
-            f"the same. {_USUAL_CAUSES[method]}, and only the draws that can be inverted take part, such as "
-            "uniform, normal and exponential ones. Leaving sampling out would do about as well."
+            f'sampling="{scheme.name}" showed little or no gain over independent sampling. The intervals '
+            f"hold all the same. {scheme.helps_where}, and only the draws that can be inverted take part, "
+            "such as uniform, normal and exponential ones. Leaving sampling out would do about as well."
         )

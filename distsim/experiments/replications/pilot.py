@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from distsim.experiments.replications.fit import Weights
-from distsim.sampling import SETS
+from distsim.sampling import RANDOMIZATIONS
 from distsim.stats import Array, single_index
 
 _MOST_TARGETS = 16  # of a long curve, so many stand for all
@@ -46,6 +46,9 @@ def _standardised(rows: Array, target: Weights) -> Array | None:
 
 def _variance_between_sets(values: Array) -> Array:
     """With that between their halves and quarters, which are nets too. Sixteen alone would be too rough."""
-    points = values.shape[1] // SETS
-    nets = (values.reshape(len(values), parts, points // parts, SETS).mean(axis=2) for parts in (1, 2, 4))
+    points = values.shape[1] // RANDOMIZATIONS
+    nets = (
+        values.reshape(len(values), parts, points // parts, RANDOMIZATIONS).mean(axis=2)
+        for parts in (1, 2, 4)
+    )
     return np.asarray(sum(one.var(axis=(1, 2)) / one.shape[1] for one in nets) + _ROUNDING)

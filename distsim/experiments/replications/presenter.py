@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from distsim.results import Result, text
 from distsim.results.run_presenter import RunPresenter
+from distsim.sampling import schemes
 
 
 class ReplicationsPresenter(RunPresenter):
@@ -18,5 +19,5 @@ class ReplicationsPresenter(RunPresenter):
         ends = (text.figure(float(f"{ratio:.2g}"), 2) for ratio in (min(ratios), max(ratios)))
         gains = " to ".join(dict.fromkeys(ends))
         name = next(name for run in runs for name in run.targets if name in run.details["variance_ratios"])
-        how = "Sobol points" if runs[0]._stored("experiment")["sampling"] == "sobol" else "mirrored pairs"
+        how = schemes.named(runs[0]._stored("experiment")["sampling"]).description
         return [f"Independent replications would have {gains} times the variance of these {how}, for {name}."]

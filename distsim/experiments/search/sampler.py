@@ -12,8 +12,9 @@ from distsim.experiments.search.iterate import Chain, Recursion, Scratch, Vector
 from distsim.experiments.search.options import Search
 from distsim.experiments.shared import probes
 from distsim.models import guard as guards
+from distsim.models.function_model import FunctionModel
 from distsim.models.guard import Guard
-from distsim.models.model import FAULTS, Model
+from distsim.models.model import FAULTS
 from distsim.sampling.streams import Streams
 from distsim.stats import Array
 
@@ -24,7 +25,7 @@ _FAR = 100  # times the start's own size: a model that fails so far away is not 
 
 
 class SearchSampler(ChainSampler[Chain]):
-    def __init__(self, model: Model, search: Search, chains: int) -> None:
+    def __init__(self, model: FunctionModel, search: Search, chains: int) -> None:
         super().__init__(model, chains)
         self.search = search
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 from distsim.engine.stages import summary
 from distsim.errors import InputError
 from distsim.experiments.sensitivity.surrogate import Basis, Lesson, Surrogate
-from distsim.experiments.shared.uncertain import priors
-from distsim.experiments.shared.uncertain.priors import Prior
+from distsim.experiments.shared import inputs
 from distsim.experiments.shared.uncertain.sets import Sets
 from distsim.inputs import checks
 from distsim.models.outputs import Names
+from distsim.sampling.distributions import Independent
 
 # The layers that every row starts with. The first-order and the total variance of each group come next.
 VARIANCE, NOISE, UNSHARED_NOISE, SQUARED_CHANGE = range(_FIXED := 4)
@@ -40,7 +40,7 @@ class Measured(NamedTuple):
 
 
 class Design:
-    def __init__(self, prior: Prior, given: Mapping[str, Names]) -> None:
+    def __init__(self, prior: Independent, given: Mapping[str, Names]) -> None:
         self.prior, self.groups = prior, _with_the_rest(given, prior.names)
         _refuse_parted(prior, self.groups)
         self.basis = Basis.of(prior, [prior.coordinates_of(members) for members in self.groups.values()])
@@ -66,14 +66,14 @@ class Design:
 
 def _with_the_rest(given: Mapping[str, Names], names: Names) -> dict[str, Names]:
     """An input that is in no group is one of its own."""
-    priors.check_members("groups", given, names)
+    inputs.check_members("groups", given, names)
     grouped = {name for members in given.values() for name in members}
     if clash := [name for name in names if name in given and name not in grouped]:
         raise InputError(f"{clash[0]!r} is both a group and an input outside it. Rename the group.")
     return dict(given) | {name: (name,) for name in names if name not in grouped}
 
 
-def _refuse_parted(prior: Prior, groups: Mapping[str, Names]) -> None:
+def _refuse_parted(prior: Independent, groups: Mapping[str, Names]) -> None:
     for members in groups.values():
         for block in prior.parted_by(members):
             raise InputError(

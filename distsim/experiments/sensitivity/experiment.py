@@ -11,9 +11,9 @@ from distsim.experiments.sensitivity.design import Design, Measured, Round
 from distsim.experiments.sensitivity.estimator import SobolIndices
 from distsim.experiments.sensitivity.presenter import SensitivityPresenter
 from distsim.experiments.sensitivity.sampler import PickAndFreeze
+from distsim.experiments.shared import inputs
 from distsim.experiments.shared.base import Experiment
-from distsim.experiments.shared.uncertain import priors
-from distsim.experiments.shared.uncertain.calling import Caller
+from distsim.experiments.shared.uncertain.calling import ChosenOutputs
 from distsim.inputs import checks, job_values
 
 
@@ -51,20 +51,20 @@ class Sensitivity(Experiment):
     vectorized: bool = False
 
     def _check(self) -> None:
-        if priors.is_table(self.inputs):
+        if inputs.is_table(self.inputs):
             raise InputError(
-                f"inputs must give a distribution for each name, such as {priors.EXAMPLE}. A table of draws "
+                f"inputs must give a distribution for each name, such as {inputs.EXAMPLE}. A table of draws "
                 "will not do: its columns may depend on each other, so none of them can vary alone. For a "
                 "column that is independent, use scipy.stats.rv_histogram."
             )
         if self.of is not None:
             self._set("of", checks.names("of", self.of))
-        self._set("groups", priors.named_groups("groups", self.groups))
+        self._set("groups", inputs.named_groups("groups", self.groups))
         self._set("vectorized", checks.flag("vectorized", self.vectorized))
 
     def _procedure(self) -> Staged[Round, Measured]:
-        prior = priors.of_distributions(self.inputs)
-        caller = Caller.of(self.model, self._params, self.vectorized, self.outputs, self.of)
-        priors.check_taken(prior.names, caller.model.signature, self._params)
+        prior = inputs.in_smallest_blocks(self.inputs)
+        chosen = ChosenOutputs.of(self.model, self._params, self.vectorized, self.outputs, self.of)
+        inputs.check_taken(prior.names, chosen.model.signature, self._params)
         design = Design(prior, {name: tuple(members) for name, members in (self.groups or {}).items()})
-        return Staged(PickAndFreeze(caller, design), SobolIndices(design, are_named=self.of is not None))
+        return Staged(PickAndFreeze(chosen, design), SobolIndices(design, are_named=self.of is not None))

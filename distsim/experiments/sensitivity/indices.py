@@ -7,11 +7,11 @@ import numpy as np
 from distsim.engine.rule import Rule
 from distsim.experiments.sensitivity.design import NOISE, SQUARED_CHANGE, VARIANCE, Design
 from distsim.experiments.shared.uncertain import sets as by_set
-from distsim.experiments.shared.uncertain.sets import Means, Sets
+from distsim.experiments.shared.uncertain.sets import Sets
 from distsim.models.outputs import Names
-from distsim.stats import Array, intervals
-from distsim.stats.clusters import UNSEEN_JUMPS
+from distsim.stats import Array, intervals, randomizations
 from distsim.stats.intervals import Estimate
+from distsim.stats.randomizations import UNSEEN_JUMPS, Means
 
 _ROUNDING = 1e-26  # of the noise's variance; a smaller change is the rounding of a sum
 
@@ -47,13 +47,15 @@ def of_output(design: Design, sets: Sets, j: int, rule: Rule) -> Indices:
     of_each = Means(*(one[which] for one in wholes))
     with np.errstate(all="ignore"):
         shares = _ratios(Means(*(one[parts] for one in every)), of_each, sets.rows)
-        figures = shares.figures(rule)
+        figures = shares.figures(rule.confidence_level)
         # A rare large value raises a share if it lies in the part, and lowers it if it lies in the rest.
-        figures[2] = np.fmin(figures[2], shares._replace(skew_of_rows=-of_each.skew_of_rows).figures(rule)[2])
+        figures[2] = np.fmin(
+            figures[2], shares._replace(skew_of_rows=-of_each.skew_of_rows).figures(rule.confidence_level)[2]
+        )
         figures = _widened(figures, _relative_errors(wholes, rule)[which])
     has_changed = bool(mean[SQUARED_CHANGE] > _ROUNDING * mean[NOISE])
     estimates = [by_set.estimate(column) if has_changed else Estimate() for column in figures.T]
-    variance = by_set.estimate(wholes.figures(rule)[:, 0])
+    variance = by_set.estimate(wholes.figures(rule.confidence_level)[:, 0])
     tail_index = float(np.fmin(*own.tail_index[[SQUARED_CHANGE, NOISE], 0]))
     return Indices(
         estimates, np.nan_to_num(shares.errors), variance, float(mean[NOISE]), has_changed, tail_index
@@ -89,7 +91,7 @@ def _ratios(parts: Means, wholes: Means, rows: int) -> Means:
 
 def _relative_errors(wholes: Means, rule: Rule) -> Array:
     quantile = intervals.student(wholes.errors.shape[1] - 1, rule.confidence)
-    return np.asarray(quantile * np.sqrt(by_set.variances(wholes.errors)) / wholes.value)
+    return np.asarray(quantile * np.sqrt(randomizations.variances(wholes.errors)) / wholes.value)
 
 
 def _widened(figures: Array, relative_errors: Array) -> Array:

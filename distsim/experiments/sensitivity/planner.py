@@ -10,8 +10,8 @@ from distsim.engine.policies import (
 from distsim.engine.rule import Rule
 from distsim.experiments.sensitivity.design import NOISE, UNSHARED_NOISE, VARIANCE, Design, Measured, Round
 from distsim.experiments.shared.uncertain import rounds
-from distsim.experiments.shared.uncertain import sets as by_set
 from distsim.experiments.shared.uncertain.rounds import FEWEST_SETS, MOST_SETS
+from distsim.stats import randomizations
 
 FIRST_ROWS = 128  # enough to fit a first surrogate, and to tell the noise
 _FIRST_SHARE = 1 / 3  # of a limit, at most
@@ -70,7 +70,7 @@ def _larger(design: Design, held: Measured, cost: float) -> Round:
 def _replicates(held: Measured) -> int:
     """Noise adds its square to the variance of a product. So replicate until it is the signal's size."""
     mean, errors = held.sets.pooled()
-    signal = np.maximum(mean[VARIANCE], np.sqrt(by_set.variances(errors[VARIANCE])))
+    signal = np.maximum(mean[VARIANCE], np.sqrt(randomizations.variances(errors[VARIANCE])))
     if not held.round.replicates:
         return int((mean[NOISE] > _NEGLIGIBLE_NOISE * signal).any())
     ratio = (mean[UNSHARED_NOISE] / np.where(signal > 0, signal, inf)).max()

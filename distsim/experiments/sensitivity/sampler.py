@@ -4,21 +4,21 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from distsim.engine.runner import Columns
 from distsim.experiments.sensitivity import products
 from distsim.experiments.sensitivity.design import Design, Round
 from distsim.experiments.shared.uncertain import calling
-from distsim.experiments.shared.uncertain.calling import Caller, RowCalls
-from distsim.experiments.shared.uncertain.sampler import BATCH, RoundSampler, block_rows, sobol
+from distsim.experiments.shared.uncertain.calling import ChosenOutputs, RoundCalls
+from distsim.experiments.shared.uncertain.sampler import BATCH, RoundSampler, block_rows
+from distsim.sampling.sobol import SobolPoints
 from distsim.sampling.streams import Streams
-from distsim.stats import Array
+from distsim.stats import Array, Columns
 
 _MOST_VALUES = 2**17  # of each output in a block of rows
 
 
 class PickAndFreeze(RoundSampler[Round]):
-    def __init__(self, caller: Caller, design: Design) -> None:
-        super().__init__(caller)
+    def __init__(self, chosen: ChosenOutputs, design: Design) -> None:
+        super().__init__(chosen)
         self.design = design
 
     def _sizes(self, setting: Round) -> tuple[int, int]:
@@ -26,11 +26,13 @@ class PickAndFreeze(RoundSampler[Round]):
         most = min(BATCH // max(2 * setting.replicates, 1), _MOST_VALUES // width)
         return setting.rows, block_rows(setting.rows, most)
 
-    def _layers(self, setting: Round, seed: int, calls: RowCalls) -> Array | None:
+    def _layers(self, setting: Round, seed: int, calls: RoundCalls) -> Array | None:
         design = self.design
         points, sets = np.divmod(calls.indices, setting.sets)
-        uniforms = sobol(
-            Streams(seed, f"points/{setting.number}"), sets, points, range(2 * design.prior.dimension)
+        uniforms = (
+            SobolPoints(Streams(seed, f"points/{setting.number}"))
+            .at(sets, points, range(2 * design.prior.dimension))
+            .T
         )
         a, b = np.split(uniforms, 2)
         streams = Streams(
@@ -52,7 +54,7 @@ class PickAndFreeze(RoundSampler[Round]):
 
     def _points(self, a: Array, b: Array, repeats: int) -> Iterator[Columns]:
         at_a, at_b = (
-            {name: np.repeat(column, repeats, axis=0) for name, column in self.design.prior.at(one).items()}
+            {name: np.repeat(column, repeats, axis=0) for name, column in self.design.prior.at(one.T).items()}
             for one in (a, b)
         )
         yield at_a
@@ -61,7 +63,7 @@ class PickAndFreeze(RoundSampler[Round]):
             yield at_a | {name: at_b[name] for name in members}
 
     def _on_common_streams(
-        self, calls: RowCalls, streams: Streams, a: Array, b: Array, replicates: int
+        self, calls: RoundCalls, streams: Streams, a: Array, b: Array, replicates: int
     ) -> Array:
         """By copy, point, output and row.
 
@@ -79,7 +81,7 @@ class PickAndFreeze(RoundSampler[Round]):
         values = np.broadcast_arrays(*means)
         return np.array([values[0::2], values[1::2]])
 
-    def _on_own_streams(self, calls: RowCalls, streams: Streams, a: Array, b: Array) -> Array:
+    def _on_own_streams(self, calls: RoundCalls, streams: Streams, a: Array, b: Array) -> Array:
         points = list(self._points(a, b, 1))
         first = calls.indices[:, None] * (len(points) + 1)
         each = [calls.outputs(streams, first + k, one)[..., 0] for k, one in enumerate([*points, points[0]])]

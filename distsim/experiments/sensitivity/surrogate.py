@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsim.experiments.shared.uncertain.priors import Prior
+from distsim.sampling.distributions import Independent
 from distsim.stats import Array, pursuit
 
 # For terms in one, two and three coordinates: among how many of the most influential, and to what degree in
@@ -69,7 +69,7 @@ class Basis(NamedTuple):
     groups: tuple[frozenset[int], ...]  # their coordinates
 
     @classmethod
-    def of(cls, prior: Prior, groups: Sequence[Sequence[int]]) -> "Basis":
+    def of(cls, prior: Independent, groups: Sequence[Sequence[int]]) -> "Basis":
         return cls(tuple(_are_nearer_normal(prior)), tuple(map(frozenset, groups)))
 
     def parts(self, surrogate: Surrogate, a: Array, b: Array, outputs: int) -> Parts:
@@ -163,7 +163,7 @@ def _recurrence(degree: int, is_normal: bool) -> float:
     return sqrt(degree) if is_normal else degree * sqrt(3 / (4 * degree**2 - 1))
 
 
-def _are_nearer_normal(prior: Prior) -> Iterator[bool]:
+def _are_nearer_normal(prior: Independent) -> Iterator[bool]:
     """Whether the inputs are straighter in each coordinate's normal score than in the uniform itself."""
     probes = (np.arange(_PROBES) + 0.5) / _PROBES
     scores = np.array([_standardised(probes, False), _standardised(probes, True)])

@@ -11,10 +11,10 @@ from statistics import NormalDist
 import numpy as np
 
 from distsim.engine.analysis import Analysis
-from distsim.experiments.nested.outer import Draws
 from distsim.inputs import curves
 from distsim.results import Result
 from distsim.results.text import rounded
+from distsim.sampling.distributions import Draws
 
 _NOTABLE = 1 / 3  # of the half-width: an independent error of this size would add 5% to it
 

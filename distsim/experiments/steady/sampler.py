@@ -21,8 +21,9 @@ from distsim.inputs import checks
 from distsim.inputs.expressions import Formula
 from distsim.models import guard as guards
 from distsim.models import outputs
+from distsim.models.function_model import FunctionModel
 from distsim.models.guard import Guard
-from distsim.models.model import FAULTS, Model
+from distsim.models.model import FAULTS
 from distsim.models.outputs import Names, Rows, Unusable
 from distsim.models.params import deep_copy, has_generator
 from distsim.sampling.streams import Streams
@@ -43,7 +44,7 @@ class Chain(NamedTuple):
 
 class SeriesSampler(ChainSampler[Chain]):
     def __init__(
-        self, model: Model, chains: int, method: Method, derived: Mapping[str, Formula], start: Any
+        self, model: FunctionModel, chains: int, method: Method, derived: Mapping[str, Formula], start: Any
     ) -> None:
         super().__init__(model, chains)
         self.method, self.derived, self.start = method, derived, start

@@ -13,7 +13,7 @@ from numba import types
 from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic, register_jitable
 
-from distsim.sampling import SETS, streams
+from distsim.sampling import RANDOMIZATIONS, streams
 from distsim.sampling.kernels.compiling import kernel
 from distsim.stats import Array
 
@@ -79,15 +79,15 @@ def _scrambled(digits: Any, a: Any, b: Any, c: Any, shift: Any) -> Any:
 def _scrambling_keys(key: Any, dimensions: Array, points: int) -> Array:
     """For each entry in the rows of so many points."""
     count = len(dimensions)
-    keys = np.empty((_KEYS, points * SETS * count), _U32)
-    for row in range(SETS):
+    keys = np.empty((_KEYS, points * RANDOMIZATIONS * count), _U32)
+    for row in range(RANDOMIZATIONS):
         for j in range(count):
-            start = _mix(key + _U(dimensions[j] * SETS + row) * _GOLDEN)
+            start = _mix(key + _U(dimensions[j] * RANDOMIZATIONS + row) * _GOLDEN)
             for k in range(_KEYS):
                 keys[k, row * count + j] = _mix(start + _U(k) * _GOLDEN) >> _U(32)
     for k in range(_KEYS):
-        for i in range(SETS * count, keys.shape[1]):
-            keys[k, i] = keys[k, i - SETS * count]
+        for i in range(RANDOMIZATIONS * count, keys.shape[1]):
+            keys[k, i] = keys[k, i - RANDOMIZATIONS * count]
     return keys
 
 
@@ -112,12 +112,12 @@ def _unscrambled(digits: Array, index: Any, by_digit: Array) -> None:
 def _to_every_set(spread: Array, digits: Array) -> None:
     """With the longer loop inside."""
     count = len(digits)
-    if count < 2 * SETS:
+    if count < 2 * RANDOMIZATIONS:
         for j in range(count):
-            for row in range(SETS):
+            for row in range(RANDOMIZATIONS):
                 spread[_U(row * count + j)] = digits[j]
     else:
-        for row in range(SETS):
+        for row in range(RANDOMIZATIONS):
             for j in range(count):
                 spread[_U(row * count + j)] = digits[j]
 
@@ -129,13 +129,13 @@ def sobol(out: Array, key: Any, point: int, first: int, dimensions: Array, numbe
     ``point`` 0 takes the sequence in its order. The others have their own order and their own scramblings.
     """
     count, key = len(dimensions), _mix(key + _U(point) * _GOLDEN)
-    keys = _scrambling_keys(key, dimensions, -(-_LEAST_RUN // (SETS * count)))
+    keys = _scrambling_keys(key, dimensions, -(-_LEAST_RUN // (RANDOMIZATIONS * count)))
     a, b, c, shift, last_digits = keys[0], keys[1], keys[2], keys[3], keys[4]
     digits, spread = np.empty(count, _U32), np.empty(keys.shape[1], _U32)
     by_digit = np.ascontiguousarray(numbers[dimensions].T)
     for start in range(0, len(out), len(spread)):
-        for place in range(0, len(spread), SETS * count):
-            index = _U32(first + (start + place) // (SETS * count))
+        for place in range(0, len(spread), RANDOMIZATIONS * count):
+            index = _U32(first + (start + place) // (RANDOMIZATIONS * count))
             _unscrambled(digits, _shuffled(index, key) if point else index, by_digit)
             _to_every_set(spread[place:], digits)
         run = out[start : start + len(spread)]

@@ -1,18 +1,16 @@
-"""Which coordinates each of a model's generators gets, and tables of standard draws made from them."""
+"""Share a scheme's uniforms among a model's generators, and turn them into tables of standard draws."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 
-from distsim.sampling import EXPONENTIAL, NORMAL, SETS, SOBOL
+from distsim.sampling import EXPONENTIAL, NORMAL, RANDOMIZATIONS, kernels
+from distsim.sampling.schemes.base import Scheme
 from distsim.sampling.streams import Streams
 from distsim.stats import Array, batches
 
-# Draws past these come from the ordinary stream. Later Sobol coordinates add little, and are less even.
-_MOST_SOBOL, _MOST_MIRRORED = 1000, 2**16
 MOST_CHILDREN = 256  # of `spawn` in one replication, each of which holds a table
 _CHILDREN_TO_A_POINT = 4  # more would spread each one's draws over later coordinates
 
@@ -20,7 +18,7 @@ _CHILDREN_TO_A_POINT = 4  # more would spread each one's draws over later coordi
 class Strand(NamedTuple):
     """The coordinates of one generator: ``first``, and every ``stride``-th after it."""
 
-    point: int  # a replication has several Sobol points, which are shuffled against each other
+    padding: int  # a replication has several points, which are independent of each other
     first: int
     stride: int
     length: int
@@ -28,31 +26,33 @@ class Strand(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """``direction`` has a weight for each of the first normal draws. The first coordinate follows it."""
+    """The uniforms of a run's replications.
 
-    method: str
+    If a pilot has found a ``direction``, which has a weight for each of the first normal draws, those draws
+    are rotated so that the first coordinate lies along it.
+    """
+
+    scheme: Scheme
     streams: Streams
     direction: Array | None = None
     idle: tuple[int, ...] = ()  # as `batches.places` has it; the first point is that of its first row
 
     @property
     def rotated(self) -> int:
-        """How many normal draws are."""
+        """Return how many normal draws are rotated."""
         return 0 if self.direction is None else len(self.direction)
 
     @property
     def group(self) -> int:
-        """The rows that are made together."""
-        return SETS if self.method == SOBOL else 2
+        """Return how many rows are made together."""
+        return self.scheme.group_size
 
     def strand(self, generator: int) -> Strand:
         """Generator 0 is ``rng``, and its descendants are numbered in the order of their birth."""
-        length = _MOST_SOBOL if self.method == SOBOL else _MOST_MIRRORED
         if not generator:
-            return Strand(0, self.rotated, 1, length)
-        point, first = divmod(generator - 1, _CHILDREN_TO_A_POINT)
-        share = length // _CHILDREN_TO_A_POINT if self.method == SOBOL else length
-        return Strand(point + 1, first, _CHILDREN_TO_A_POINT, share)
+            return Strand(0, self.rotated, 1, self.scheme.max_draws)
+        padding, first = divmod(generator - 1, _CHILDREN_TO_A_POINT)
+        return Strand(padding + 1, first, _CHILDREN_TO_A_POINT, self.scheme.max_draws_of_child)
 
     def uniforms(self, rows: range, strand: Strand, draws: range) -> Array:
         if rows.step > 1:
@@ -61,35 +61,31 @@ class Points:
             )
         if not self.idle:
             return self._at_places(rows, strand, draws)
-        places, origin = batches.places(rows, SETS, self.idle), self.idle[0]
+        places, origin = batches.places(rows, RANDOMIZATIONS, self.idle), self.idle[0]
         table = self._at_places(range(places[0] - origin, places[-1] + 1 - origin), strand, draws)
         return table if len(table) == len(rows) else np.asarray(table[np.asarray(places) - places[0]])
 
     def _at_places(self, rows: range, strand: Strand, draws: range) -> Array:
-        coordinates, count = kernels()[0], len(draws)
+        if not draws:
+            return np.empty((len(rows), 0))
+        assert self.scheme.uniforms is not None
         dimensions = strand.first + strand.stride * np.arange(draws.start, draws.stop, dtype=np.int64)
-        first, skipped = divmod(rows.start, self.group)
-        table = np.empty((-(-(skipped + len(rows)) // self.group) * self.group, count))
-        if count and self.method == SOBOL:
-            numbers = coordinates.direction_numbers()
-            coordinates.sobol(table.reshape(-1), self._key, strand.point, first, dimensions, numbers)
-        elif count:
-            coordinates.mirrored(table, self._key, strand.point, first, dimensions)
+        groups, skipped = (
+            range(rows.start // self.group, -(-rows.stop // self.group)),
+            rows.start % self.group,
+        )
+        table = self.scheme.uniforms(self.streams, groups, dimensions, strand.padding)
         return table[skipped : skipped + len(rows)]
 
     def rotated_normals(self, rows: range) -> Array:
         """Any rotation of independent normals is as many independent normals."""
         table = inverted(NORMAL, self.uniforms(rows, Strand(0, 0, 1, self.rotated), range(self.rotated)))
-        kernels()[0].reflect(table, self._mirror)
+        kernels.load_coordinates().reflect(table, self._mirror)
         return table
 
     @cached_property
-    def _key(self) -> int:
-        return int(self.streams.key()[0])
-
-    @cached_property
     def _mirror(self) -> Array:
-        """Householder's vector, which swaps the first axis and the direction's. Its length is root 2."""
+        """Return Householder's vector, which swaps the first axis and the direction. Its length is root 2."""
         assert self.direction is not None
         vector = self.direction / np.sqrt((self.direction**2).sum())
         vector[0] += 1.0
@@ -97,16 +93,9 @@ class Points:
 
 
 def inverted(kind: int, uniforms: Array) -> Array:
-    """In place."""
+    """Turn uniforms into standard draws of this kind, in place."""
     if kind == NORMAL:
-        kernels()[1].to_normal(uniforms.reshape(-1))
+        kernels.load_inversion().to_normal(uniforms.reshape(-1))
     elif kind == EXPONENTIAL:
-        kernels()[1].to_exponential(uniforms.reshape(-1))
+        kernels.load_inversion().to_exponential(uniforms.reshape(-1))
     return uniforms
-
-
-def kernels() -> tuple[ModuleType, ModuleType]:
-    """The first time on a machine, this compiles them."""
-    from distsim.sampling.kernels import coordinates, inversion  # Numba is slow to import
-
-    return coordinates, inversion

@@ -8,14 +8,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from distsim.sampling import SOBOL
 from distsim.sampling.rng.blocks import MOST_REQUESTS, Block, Clear, Script
 from distsim.sampling.rng.points import MOST_CHILDREN, Points
 from distsim.sampling.rng.supply import Family, Recorder, Request
+from distsim.sampling.schemes.base import Scheme
 from distsim.sampling.streams import Streams
 from distsim.stats import Array
 
-POINTS = Points(SOBOL, Streams(0, "trial"))
+STREAMS = Streams(0, "trial")
 
 # A model may need a multiple of 4. A random length, such as a count of claims, seldom matches all three.
 _SIZES = (12, 20, 28)
@@ -24,6 +24,11 @@ _NUDGE, _SHOVE = 1 - 1e-7, 0.5  # factors on the draws; the first is too slight 
 _COUPLING = 0.05  # of a change; less may pass between replications through a solver's shared steps
 
 Trial = Callable[[int, Family], Array | None]  # from a size to the outputs, by output and replication
+
+
+def points_of(scheme: Scheme) -> Points:
+    """Return the points of trial calls, which are the same whatever the run's seed."""
+    return Points(scheme, STREAMS)
 
 
 def script_of(trial: Trial) -> Script:
@@ -47,21 +52,21 @@ def _hardly_varies(outputs: Array) -> bool:
     return bool((outputs != np.median(outputs, axis=1, keepdims=True)).sum(axis=1).max() < _FEWEST_EVENTS)
 
 
-def mixes_replications(trial: Trial, script: Script) -> bool:
-    """Whether a change to the draws of some replications moves the outputs of the others."""
+def mixes_replications(trial: Trial, script: Script, points: Points) -> bool:
+    """Return whether a change to the draws of some replications moves the outputs of the others."""
     if not any(map(any, script)):
         return False
     size = _SIZES[-1]
-    before = trial(size, block := Block(POINTS, script, range(size)))
+    before = trial(size, block := Block(points, script, range(size)))
     if before is not None and _hardly_varies(before):
         size = _SIZE_FOR_RARE_EVENTS
-        before = trial(size, block := Block(POINTS, script, range(size)))
+        before = trial(size, block := Block(points, script, range(size)))
     if before is None:
         return False
     usual = block.ordinary_use()
     changed, unmoved = np.random.Generator(np.random.SFC64(0)).random(size) < 0.5, np.full(len(before), True)
     for factor in (_NUDGE, _SHOVE):  # the second is for the outputs that only jump
-        after = trial(size, other := Block(POINTS, script, range(size), np.where(changed, factor, 1.0)))
+        after = trial(size, other := Block(points, script, range(size), np.where(changed, factor, 1.0)))
         if after is None or after.shape != before.shape or other.ordinary_use() != usual:
             continue  # the ordinary stream has shifted under the others, so their outputs tell nothing
         with np.errstate(all="ignore"):

@@ -11,12 +11,10 @@ from distsim.experiments.nested.tails.ladder import BACK
 from distsim.experiments.nested.tails.measures import (
     FEWEST_POINTS,
     Measures,
-    mean_and_stderr,
-    units,
-    variance,
 )
 from distsim.experiments.nested.tails.survival import Survival
 from distsim.stats import Array, moments, tails
+from distsim.stats.randomizations import error_parts, mean_and_stderr, variance_of_mean
 
 _SURE = 3  # standard errors, before a finding warns or steers the plan
 # Standard errors of a change between rungs, over which a slow bias goes from ignored to allowed for in full.
@@ -66,7 +64,7 @@ class Estimates(NamedTuple):
         measures = self.measures
         values, shape = measures.groups[own.at_top], measures.shape(own.last)
         near = sum(measures.mean[measures.places.boundaries[k].is_near] for k in edges)
-        error = variance(values, one_point=height / measures.n * bool(shape.variance))
+        error = variance_of_mean(values, one_point=height / measures.n * bool(shape.variance))
         error += height**2 * self._of_atoms(near / (2 * NEAR))
         change, noise = mean_and_stderr(values - measures.groups[own.back])
         from_bound = shape.variance / height  # about that, if it has two values
@@ -79,7 +77,7 @@ class Estimates(NamedTuple):
             skewness=shape.skewness / sqrt(measures.n),
             spread=shape.variance,
             events=measures.n / (shape.skewness**2 + 4) if shape.variance else 0.0,  # n p (1 - p)
-            units=units(values),
+            units=error_parts(values),
             is_unresolved=is_moving or is_unclear,
         )
 
@@ -97,11 +95,11 @@ class Estimates(NamedTuple):
         q, q_back = at_top.crossing(share), back.crossing(share)
         if not isfinite(q + q_back):
             return OfLevel()
-        of_share = variance(at_top.at(q), one_point=1 / measures.n) or 1 / measures.n**2
+        of_share = variance_of_mean(at_top.at(q), one_point=1 / measures.n) or 1 / measures.n**2
         if not isfinite(density := at_top.density(share, sqrt(of_share))):
             return OfLevel()
         of_share += self._of_atoms(density * measures.noise_at_top(k))
-        change, noise = q - q_back, sqrt(variance(at_top.at(q) - back.at(q))) / density
+        change, noise = q - q_back, sqrt(variance_of_mean(at_top.at(q) - back.at(q))) / density
         is_moving = abs(change) > max(_STILL_NOISY * sqrt(measures.shape(own.last).variance), _SURE * noise)
         quantile = Tail(
             value=q,
@@ -109,7 +107,7 @@ class Estimates(NamedTuple):
             **self._bias(change, noise, _SLOW_OF_LEVEL)._asdict(),
             spread=share * (1 - share) / density**2,
             events=measures.n * min(share, 1 - share),
-            units=units(at_top.at(q)) / density,
+            units=error_parts(at_top.at(q)) / density,
             is_unresolved=is_moving or self._is_blurred(k),
         )
         if not level.shortfall:
@@ -120,12 +118,12 @@ class Estimates(NamedTuple):
         events = measures.n / max(excess.skewness**2 / _SKEW_OF_EXCESS, 1 / share)  # fewer, past an atom
         shortfall = quantile._replace(
             value=float(values.mean()),
-            variance=variance(values) + roughness**2,
+            variance=variance_of_mean(values) + roughness**2,
             **self._bias(*mean_and_stderr(changes), _SLOW_OF_LEVEL)._asdict(),
             skewness=_skewness_of_shortfall(values, events),
             events=min(events, quantile.events),
             spread=excess.variance / share**2,
-            units=units(values),
+            units=error_parts(values),
             heavy_index=tails.heavy_index(
                 *measures.extremes(own.last), measures.shape(own.last).kurtosis, tails.USUAL
             ),

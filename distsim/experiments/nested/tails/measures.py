@@ -7,12 +7,11 @@ import numpy as np
 from distsim.engine.stages import summary
 from distsim.engine.stages.evidence import Sample
 from distsim.engine.stages.summary import Layout, Quantiles
-from distsim.experiments.nested import sampling_error
 from distsim.experiments.nested.catalogue import Catalogue, Level, has_shortfall
 from distsim.experiments.nested.design import Design
 from distsim.experiments.nested.tails import columns
 from distsim.experiments.nested.tails.ladder import Ladder
-from distsim.stats import Array
+from distsim.stats import Array, randomizations
 from distsim.stats.moments import Shape
 from distsim.stats.quantiles import Sketch
 from distsim.stats.tails import Extremes
@@ -54,7 +53,7 @@ class Measures:
         self._layout, self._summary = sample.layout, sample.summary
         counts, means = batches.n[whole], batches.mean[:, whole]
         self.n = int(counts.sum())
-        self.mean: Array = means[:, 0] + ((means - means[:, :1]) * counts).sum(axis=1) / self.n
+        self.mean = randomizations.mean_by_counts(means, counts)
         # By column and randomisation. One in which some points failed counts for less.
         self.groups: Array = self.mean[:, None] + (means - self.mean[:, None]) * (counts / counts.mean())
 
@@ -83,21 +82,3 @@ class Measures:
 
     def noise_at_top(self, boundary: int) -> float:
         return self.noise(boundary) / sqrt(self.ladder.top_effort(boundary))
-
-
-# Each of these takes a value for each randomisation.
-
-
-def units(values: Array) -> Array:
-    """Each one's part in the error of their mean."""
-    return np.asarray((values - values.mean()) / sqrt(len(values) * (len(values) - 1)))
-
-
-def variance(values: Array, one_point: float = 0.0) -> float:
-    """Of their mean. ``one_point`` is what one point more or less would move it by."""
-    granularity = sampling_error.granularity(values[None, :], np.array([one_point]))
-    return float((units(values) ** 2).sum() + granularity[0])
-
-
-def mean_and_stderr(values: Array) -> tuple[float, float]:
-    return float(values.mean()), sqrt(variance(values))

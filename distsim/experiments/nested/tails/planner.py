@@ -17,7 +17,6 @@ import numpy as np
 from distsim.experiments.nested import point_sets
 from distsim.experiments.nested.catalogue import Boundary, Catalogue, Edge, Level
 from distsim.experiments.nested.design import Design
-from distsim.experiments.nested.outer import Draws, Outer
 from distsim.experiments.nested.tails.drifts import Drift
 from distsim.experiments.nested.tails.ladder import (
     AUDITED,
@@ -31,6 +30,7 @@ from distsim.experiments.nested.tails.ladder import (
 )
 from distsim.experiments.nested.tails.profiles import Profile
 from distsim.experiments.nested.tails.stage_estimate import TailEstimate, credible, latest_survey
+from distsim.sampling.distributions import Draws, InputDistribution
 from distsim.stats import Array
 
 _FEWEST_POINTS = 2 * point_sets.GROUPS
@@ -64,7 +64,7 @@ class _Law(NamedTuple):
 @dataclass(frozen=True)
 class Planner:
     listed: Catalogue
-    outer: Outer
+    outer: InputDistribution
     point_rule: str
     orders: Orders
     stages: Sequence[TailEstimate]  # so far

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 import numpy as np
 
 from distsim.engine.stages.sampler import Span
-from distsim.experiments.nested import points as unit_cube
 from distsim.experiments.nested import transforms
 from distsim.experiments.nested.catalogue import Catalogue, Edge
 from distsim.experiments.nested.design import Design
@@ -15,6 +14,7 @@ from distsim.experiments.nested.tails.climb import Climb
 from distsim.experiments.nested.tails.columns import POINT, OfPoint
 from distsim.experiments.nested.tails.ladder import MOST_RUNGS, SHORTER, Ladder, extrapolated
 from distsim.inputs.expressions import Formula
+from distsim.sampling import point_sets
 from distsim.sampling.streams import Streams
 from distsim.stats import Array
 
@@ -30,7 +30,7 @@ def climbed(
     count, points = runs.count, np.arange(runs.count)
     climb, log = Climb(ladder, listed, count), OfPoint(*np.zeros((len(POINT), count)))
     inner = _run(span, ladder, runs, 0, 0, points)
-    if (outputs := runs.outputs) is None:
+    if (outputs := runs.names) is None:
         return None
     log.cost[:] = ladder.cost(0)
     formulas = expand(outputs, runs.known(slice(0)))
@@ -48,7 +48,7 @@ def climbed(
         margins = _margins(listed, formulas, of_transforms | of_outputs, {**runs.known(points), **of_outputs})
         climb.reach(points, [of_transforms[name] for name in listed.steps], margins)
         audits = Streams(span.seed, f"audit/{span.setting.number}/{rung}")
-        if not len(points := climb.going_on(unit_cube.independent(audits, span.start + points, 1)[:, 0])):
+        if not len(points := climb.going_on(point_sets.independent(audits, span.start + points, 1)[:, 0])):
             break
     return Made(climb.rows(log), efforts, inner, transformed)
 
@@ -60,13 +60,13 @@ def _later_run(
 
     Points near a boundary have the most runs. To skip each whose run fails would thin out just those.
     """
-    fresh, is_due = np.empty((len(runs.outputs or ()), len(points))), np.ones(len(points), dtype=bool)
+    fresh, is_due = np.empty((len(runs.names or ()), len(points))), np.ones(len(points), dtype=bool)
     for attempt in range(_ATTEMPTS):
         fresh[:, is_due] = _run(span, ladder, runs, rung, attempt, points[is_due])
         log.cost[points[is_due]] += ladder.cost(rung)
         if ladder.is_survey and attempt == _ATTEMPTS - 1:  # it needs every rung, so the failure stands
             return points, fresh
-        if not (is_due := runs.forgive(points)).any():
+        if not (is_due := runs.clear_failures(points)).any():
             break
         log.is_retried[points[is_due]] = 1
     log.is_cut_short[points[is_due]] = 1
@@ -92,12 +92,12 @@ def _transformed(
     formulas: Mapping[str, Formula], listed: Catalogue, runs: InnerRuns, inner: Array, points: Array
 ) -> Array:
     """Only those with a boundary must be finite, since the others are left to the uniform stages."""
-    outputs, watched = runs.outputs or (), {boundary.name for boundary in listed.boundaries}
+    outputs, watched = runs.names or (), {boundary.name for boundary in listed.boundaries}
     values = transforms.apply(formulas, outputs, inner[None, None], runs.known(points))
     faults = transforms.not_finite(
         values[:, :, [name in watched for name in formulas]], outputs, inner[None, None]
     )
-    runs.refuse((int(points[i]), fault) for i, fault in faults)
+    runs.fail_transforms((int(points[i]), fault) for i, fault in faults)
     return np.asarray(values[0, 0])
 
 

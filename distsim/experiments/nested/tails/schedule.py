@@ -8,38 +8,41 @@ from math import inf
 from distsim.experiments.nested.design import Design
 from distsim.experiments.nested.tails.planner import Planner
 from distsim.experiments.nested.tails.stage_estimate import latest_survey
+from distsim.stats.growth import Growth
 
 LEAST_BUDGET = 4096  # of a run; less would be gone on the survey and the plain means
-_SMALLEST = 1024  # stage
 # Of a plain budget: the survey, if the inner run is said to be unbiased and if not; and the pilots.
 _BRIEF_SURVEY, _LONG_SURVEY, _PILOTS = 1 / 128, 1 / 12, (1 / 32, 1 / 8)
 _LONGER_SURVEY = 4  # times the last
 _SURVEY_AGAIN = 32  # times the last survey's cost, spent in a growing run: a slow bias may have come to light
-_FIRST_STAGE, _OPENING_STAGES = 2048, 3
-_OPENING_GROWTH, _LATER_GROWTH = 3, 0.6  # of all that was spent before
-_MOST_STRETCH = 1.5  # a stage takes all that is left, rather than leave a scrap
+# These are the factors of the uniform stages. A point's cost is less sure here, so the last may stretch more.
+_GROWTH = Growth(0.6, first=2048, smallest=1024, opening_stages=3, opening_factor=3, last_stretch=1.5)
 # The cost of a point is only a forecast. So the last stage has so many times the randomisations that the
 # budget should buy, and the budget ends it.
 _SPARE = 4
 
 
 def next_design(planner: Planner, spent: float, left: float, is_growing: bool) -> tuple[Design, float]:
-    """And the expected cost of a point. ``spent`` is on ladders alone."""
-    survey = _survey_due(planner, spent, left, is_growing)
-    budget = max(survey or _next_budget(planner, spent, left, is_growing), _SMALLEST)
-    is_last = bool(planner.stages) and left < (_LONGER_SURVEY if survey else _MOST_STRETCH) * budget
-    design, cost = (
-        planner.survey(budget) if survey and not is_last else planner.best(left if is_last else budget)
-    )
+    """Return the next design and its expected cost per point. ``spent`` counts the ladders alone."""
+    survey = _next_survey_budget(planner, spent, left, is_growing)
+    budget = max(survey or _next_budget(planner, spent, left, is_growing), _GROWTH.smallest)
+    growth = _GROWTH._replace(last_stretch=_LONGER_SURVEY) if survey else _GROWTH
+    is_last = bool(planner.stages) and growth.is_last(budget, left)
+    if is_last:
+        design, cost = planner.best(left)
+    elif survey:
+        design, cost = planner.survey(budget)
+    else:
+        design, cost = planner.best(budget)
     design = design._replace(weight=1 / design.points)
     return design._replace(groups=_SPARE * design.groups) if is_last else design, cost
 
 
-def _survey_due(planner: Planner, spent: float, left: float, is_growing: bool) -> float | None:
-    """Its budget."""
+def _next_survey_budget(planner: Planner, spent: float, left: float, is_growing: bool) -> float | None:
+    """Return the next survey's budget, or None if no survey is due."""
     is_unbiased = planner.orders.is_said_unbiased
     if not planner.stages:
-        first = _FIRST_STAGE if is_growing else (_BRIEF_SURVEY if is_unbiased else _LONG_SURVEY) * left
+        first = _GROWTH.first if is_growing else (_BRIEF_SURVEY if is_unbiased else _LONG_SURVEY) * left
         return max(first, spent)  # more, if one has failed
     last = latest_survey(planner.stages)
     is_stale = is_growing and not is_unbiased and spent > _SURVEY_AGAIN * last.cost
@@ -48,6 +51,6 @@ def _survey_due(planner: Planner, spent: float, left: float, is_growing: bool) -
 
 def _next_budget(planner: Planner, spent: float, left: float, is_growing: bool) -> float:
     if is_growing:
-        return spent * (_OPENING_GROWTH if len(planner.stages) < _OPENING_STAGES else _LATER_GROWTH)
+        return _GROWTH.wanted(spent, len(planner.stages))
     done = max((stage.cost for stage in planner.stages if not stage.drifts), default=0)
     return next((share * (spent + left) for share in _PILOTS if share * (spent + left) > 2 * done), inf)

@@ -6,13 +6,13 @@ from typing import NamedTuple
 from distsim.engine.stages.evidence import Sample
 from distsim.experiments.nested.catalogue import Catalogue, Edge
 from distsim.experiments.nested.design import Design
-from distsim.experiments.nested.outer import Outer
 from distsim.experiments.nested.tails import columns, drifts, profiles
 from distsim.experiments.nested.tails.drifts import Drift
 from distsim.experiments.nested.tails.estimates import Estimates, Tail
 from distsim.experiments.nested.tails.ladder import Ladder, Orders
 from distsim.experiments.nested.tails.measures import Measures, finished_groups
 from distsim.experiments.nested.tails.profiles import Profile
+from distsim.sampling.distributions import InputDistribution
 
 _FEWEST_GROUPS = 4  # fewer give a Student interval too wide to be of use
 
@@ -33,7 +33,9 @@ class TailEstimate(NamedTuple):
         return self.design.ladder
 
 
-def of(sample: Sample[Design], listed: Catalogue, outer: Outer, orders: Orders) -> TailEstimate | None:
+def of(
+    sample: Sample[Design], listed: Catalogue, outer: InputDistribution, orders: Orders
+) -> TailEstimate | None:
     """None if too few randomisations are finished."""
     if (groups := len(finished_groups(sample))) < _FEWEST_GROUPS:
         return None

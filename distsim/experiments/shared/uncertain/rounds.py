@@ -16,11 +16,13 @@ from distsim.engine.policies import (
 from distsim.engine.rule import BUDGET_ROUNDING, Rule
 from distsim.engine.stages.evidence import Evidence
 from distsim.errors import InputError
+from distsim.stats.growth import Growth
 
 FEWEST_SETS = 16  # more would coarsen each one, and fewer would widen Student's interval
 MOST_SETS = 128  # with those that are added
-_GROWTH, _GROWTH_BY_CLOCK = 8, 3  # so an eighth of the work is replaced; the clock may cut a round anywhere
-_LAST_GROWTH = 3 * _GROWTH  # a round may take all that is left, if that is no more than this much
+# A round replaces the one before, so a factor of 8 discards an eighth of the work. The clock may cut a round
+# anywhere, and so takes smaller steps.
+_GROWTH, _GROWTH_BY_CLOCK = Growth(8, last_stretch=3, max_share=1 / 8), Growth(3)
 LEAST_STEP = 0.02  # of the cost so far; less is not worth a stage
 AIM = 0.9  # of a tolerance, since a round that just misses it needs another
 
@@ -39,11 +41,9 @@ def left(spent: float, rule: Rule, estimator: BaseEstimator) -> float:
 
 
 def allowance(spent: float, rule: Rule, estimator: BaseEstimator) -> float:
-    """For the next step. Under a limit, the last gets most of it."""
-    rest = left(spent, rule, estimator)
-    if rule.seconds:
-        return min(_GROWTH_BY_CLOCK * spent, rest)
-    return rest if rest <= _LAST_GROWTH * spent else min(_GROWTH * spent, rest / _GROWTH)
+    """Return what the next step may cost. Under a limit, the last step gets most of it."""
+    growth = _GROWTH_BY_CLOCK if rule.seconds else _GROWTH
+    return growth.next_budget(spent, left(spent, rule, estimator))
 
 
 def shape(rows: float) -> tuple[int, int]:

@@ -6,24 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from distsim.engine.stages.sampler import Sampler, Setting, Span
-from distsim.experiments.shared.uncertain.calling import Caller, RowCalls
+from distsim.experiments.shared.uncertain.calling import ChosenOutputs, RoundCalls
 from distsim.models.guard import Guard
-from distsim.models.outputs import Rows
-from distsim.sampling.rng.points import kernels
-from distsim.sampling.streams import Streams
+from distsim.models.outputs import Rows, side_by_side
+from distsim.sampling import kernels
 from distsim.stats import Array
 
 BATCH = 8192  # calls made at once: enough to hide the cost of asking, and few enough to stay in the cache
 # A round is shared among workers, but not in needlessly small calls.
 _FEWEST_BLOCKS, _FEWEST_IN_BLOCK = 16, 256
-
-
-def sobol(streams: Streams, sets: Array, indices: Array, dimensions: range) -> Array:
-    """By dimension and point. Each of the ``streams``' families has its own scramblings."""
-    coordinates = kernels()[0]
-    made, numbers = np.empty((len(dimensions), len(indices))), coordinates.direction_numbers()
-    coordinates.sobol_at(made, streams.key()[0], sets, indices, numbers[dimensions.start : dimensions.stop])
-    return made
 
 
 def block_rows(rows: int, most: int) -> int:
@@ -32,21 +23,21 @@ def block_rows(rows: int, most: int) -> int:
 
 
 class RoundSampler(Sampler[Setting]):
-    def __init__(self, caller: Caller) -> None:
-        super().__init__(caller.model)
-        self._caller, self._is_vectorized = caller, caller.is_vectorized
-        kernels()  # before any clock starts
+    def __init__(self, chosen: ChosenOutputs) -> None:
+        super().__init__(chosen.model)
+        self._chosen, self._is_vectorized = chosen, chosen.model.vectorized
+        kernels.load()  # before any clock starts
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
-        kernels()
+        kernels.load()
 
     @abstractmethod
     def _sizes(self, setting: Setting) -> tuple[int, int]:
         """The rows in the round, and in each of its blocks."""
 
     @abstractmethod
-    def _layers(self, setting: Setting, seed: int, calls: RowCalls) -> Array | None:
+    def _layers(self, setting: Setting, seed: int, calls: RoundCalls) -> Array | None:
         """By layer, output and row. None if no call has told the outputs' names."""
 
     def _block(self, setting: Setting, index: int) -> range:
@@ -63,7 +54,7 @@ class RoundSampler(Sampler[Setting]):
             block = self._block(span.setting, at)
             wanted = range(at, min(block.stop, span.stop))
             made = block if self._is_vectorized else wanted
-            calls = RowCalls(self._caller, made, wanted, names, guard)
+            calls = RoundCalls(self._chosen, made, wanted, names, guard)
             pieces.append(calls.rows(self._layers(span.setting, span.seed, calls), span.keep))
             if pieces[-1].data.shape[1] < len(wanted):
                 break
@@ -80,15 +71,13 @@ def _joined(pieces: list[Rows]) -> Rows:
         blank = (np.zeros((piece.data.shape[1], *like.shape[1:]), like.dtype) for piece in pieces)
         return np.concatenate([zeros if one is None else one for one, zeros in zip(own, blank, strict=True)])
 
-    width = len(last.data)
-    data = [p.data if len(p.data) == width else np.full((width, p.data.shape[1]), np.nan) for p in pieces]
     kept = last.kept and {
         name: stacked([piece.kept[name] if piece.kept else None for piece in pieces], column)
         for name, column in last.kept.items()
     }
     return replace(
         last,
-        data=np.hstack(data),
+        data=side_by_side([piece.data for piece in pieces], len(last.data)),
         failures=[failure for piece in pieces for failure in piece.failures],
         notes=set().union(*(piece.notes for piece in pieces)),
         kept=kept,

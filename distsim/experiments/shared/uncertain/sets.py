@@ -6,15 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distsim.engine.analysis import Analysis, ErrorUnits
+from distsim.engine.analysis import Analysis
 from distsim.engine.rule import Rule
 from distsim.engine.schema import ARRAY, record
 from distsim.engine.stages import summary
 from distsim.engine.stages.evidence import Sample
 from distsim.engine.stages.summary import Layout
-from distsim.stats import Array, batches, clusters, intervals, tails
-from distsim.stats.clusters import UNSEEN_JUMPS
+from distsim.sampling.schemes.base import ErrorUnits
+from distsim.stats import Array, batches, randomizations, tails
 from distsim.stats.intervals import Estimate
+from distsim.stats.randomizations import UNSEEN_JUMPS
 
 _MOST_WATCHED = 32  # outputs, whose extremes take 8 kB for each layer in every summary
 
@@ -40,7 +41,7 @@ class Sets(NamedTuple):
     def pooled(self) -> tuple[Array, Array]:
         """The means, and what each set adds to their errors."""
         flat = self.means.reshape(-1, len(self.counts))
-        mean, errors = clusters.of(batches.Batches(0, 1, self.counts, flat, flat), ())
+        mean, errors = randomizations.pool(batches.Batches(0, 1, self.counts, flat, flat))
         return mean.reshape(self.variance.shape), errors.reshape(self.means.shape)
 
     def unseen(self) -> Array:
@@ -108,33 +109,6 @@ def joined(a: Sets, b: Sets) -> Sets:
         np.maximum(a.squared_jump, b.squared_jump),
         np.fmin(a.tail_index, b.tail_index),
     )
-
-
-def variances(errors: Array) -> Array:
-    """Of means, from their errors by set."""
-    return clusters.shapes(errors.reshape(-1, errors.shape[-1])).variance.reshape(errors.shape[:-1])
-
-
-class Means(NamedTuple):
-    """Several estimates from the same sets, with all that their intervals need."""
-
-    value: Array
-    errors: Array  # by estimate and set
-    least_variance: Array
-    skew_of_rows: Array  # the estimates' skewness, if the rows were independent
-
-    def figures(self, rule: Rule, confidence: float | None = None) -> Array:
-        """Rows of value, stderr, low and high."""
-        own, sets = clusters.shapes(self.errors), self.errors.shape[1]
-        skew = own.skewness / sets**0.5  # few sets may hide a skew that the rows show
-        return intervals.many(
-            self.value,
-            np.maximum(own.variance, self.least_variance),
-            np.full(len(self.value), sets - 1.0),
-            intervals.ConfidenceLevel(confidence or rule.confidence, rule.sequential, has_few_clusters=True),
-            np.where(np.abs(skew) > np.abs(self.skew_of_rows), skew, self.skew_of_rows),
-            (own.kurtosis - 1) / sets,
-        )
 
 
 def estimate(figures: Array) -> Estimate:

@@ -1,0 +1,5 @@
+"""Plain Monte Carlo: each replication draws from a pseudo-random stream of its own."""
+
+from distsim.sampling.schemes.base import ErrorUnits, Scheme
+
+SCHEME = Scheme("independent", ErrorUnits.ROWS)
