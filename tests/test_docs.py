@@ -6,6 +6,7 @@ import sys
 from dataclasses import fields
 
 import pytest
+from stored_runs import RUNS, perform
 from support import ROOT, call, command
 
 import distsim
@@ -58,3 +59,18 @@ def test_the_reference_is_whole():
         assert re.search(
             rf"\| `{name}` \|.*\| {', '.join(f'`{column}`' for column in schema.names[1:])} \|", tables
         )
+
+
+@pytest.mark.parametrize("run", [*RUNS, "analysis"])
+def test_every_key_of_details_is_documented_for_its_kind(run):
+    fresh = distsim.analyze(list(range(100))) if run == "analysis" else perform(run)
+    experiment = kinds.find(fresh.kind).experiment
+    title = (
+        experiment.__name__
+        if experiment
+        else {"selection": "select", "analysis": "analyze"}.get(run, fresh.kind)
+    )
+    sections = (ROOT / "docs/details.md").read_text().split("\n## ")
+    own = [text for text in sections if {title, "Any"} & set(text.partition("\n")[0].split())]
+    keys = "".join(re.findall(r"^\| (`.+?`) \|", "\n".join(own), re.MULTILINE))
+    assert not [key for key in fresh.details if f"`{key}`" not in keys]

@@ -43,12 +43,33 @@ class _Presenter(RunPresenter):
 @kinds.experiment("limit", _Presenter, bias_order=job_values.number_or_none)
 @dataclass(frozen=True)
 class Limit(Experiment):
-    """The limit, as k grows, of the mean of ``term(rng, k, **params)``. The estimate averages k = 1, 2, ...
+    """The limit of a sequence of ever better approximations, from the mean of one term at each k = 1, 2, ...
 
-    cost: the output that a budget is counted in, or ``"cpu"``.
-    bias_order: the terms' bias falls like ``k ** -bias_order``. Left out, it is fitted, and the
-        interval is wider.
-    chains: independent copies, whose results are averaged.
+    Parameters
+    ----------
+    term : callable
+        ``term(rng, k, **params)``, whose mean tends to the limit as k grows.
+    params : dict, optional
+        The function's other arguments, by name.
+    outputs : list of str, optional
+        Names for the values of a tuple or an array that the function returns, or the keys to take of a dict.
+    cost : str, optional
+        The output that a budget is counted in, or ``"cpu"`` for measured seconds.
+    bias_order : float, optional
+        The terms' bias falls like ``k ** -bias_order``. By default it is fitted, and the interval is wider.
+    chains : int, default 1
+        Independent copies, whose results are averaged. ``n`` and ``budget`` count all of them.
+
+    References
+    ----------
+    Glynn and Whitt (1992), The Asymptotic Efficiency of Simulation Estimators.
+
+    Examples
+    --------
+    >>> import distsim
+    >>> experiment = distsim.Limit(lambda rng, k: 2 + 1 / k + rng.normal(), bias_order=1)
+    >>> round(distsim.run(experiment, atol=0.02, seed=1).estimate.value, 1)
+    2.0
     """
 
     term: Callable[..., Any]

@@ -46,10 +46,28 @@ class _Presenter(RunPresenter):
 @kinds.experiment("rotation", _Presenter)
 @dataclass(frozen=True)
 class Rotation(Experiment):
-    """The integral of ``f(x, **params)`` over [0, 1]; ``x`` is an array.
+    """An integral over [0, 1] by randomly rotated grids, which converges faster than plain Monte Carlo.
 
-    Iteration k sums f over k evenly spaced points, shifted at random, and costs k (Glynn and Whitt
-    1992, example 10). ``chains`` independent copies are averaged.
+    Iteration k sums f over k evenly spaced points, shifted at random, and costs k.
+
+    Parameters
+    ----------
+    f : callable
+        ``f(x, **params)``, where ``x`` is an array of points.
+    params : dict, optional
+        The function's other arguments, by name.
+    chains : int, default 1
+        Independent copies, whose results are averaged. ``n`` and ``budget`` count all of them.
+
+    References
+    ----------
+    Glynn and Whitt (1992), The Asymptotic Efficiency of Simulation Estimators, example 10.
+
+    Examples
+    --------
+    >>> import distsim
+    >>> round(distsim.run(distsim.Rotation(lambda x: x**2), atol=1e-4, seed=1).estimate.value, 3)
+    0.333
     """
 
     f: Callable[..., Any]

@@ -65,7 +65,18 @@ class Outcome:
         return dict(json.loads(self._row[column]))
 
     def plot(self, names: str | Iterable[str] | None = None) -> Figure:
-        """The report's plots, as the panels of one Matplotlib figure. It draws the ``names`` given."""
+        """Draw the report's plots as the panels of one figure.
+
+        Parameters
+        ----------
+        names : str or list of str, optional
+            The estimates to draw. By default, the first targets and the curves that vary.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure, which shows itself in a notebook.
+        """
         from distsim.results import plots
 
         return plots.figure(self._presenter(), names)
@@ -73,7 +84,15 @@ class Outcome:
     def report(
         self, path: str | os.PathLike[str] = "report.html", names: str | Iterable[str] | None = None
     ) -> None:
-        """Write one HTML page that needs no network. It draws ``names``, by default the first targets."""
+        """Write one HTML page that needs no network.
+
+        Parameters
+        ----------
+        path : path, default "report.html"
+            The file to write.
+        names : str or list of str, optional
+            The estimates to draw. By default, the first targets and the curves that vary.
+        """
         from distsim.results import page
 
         markup = page.document(self._presenter(), names)
@@ -94,7 +113,39 @@ class Outcome:
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Result(Outcome):
-    """The estimates of one run. ``result[name]`` is one ``Estimate``, and ``estimate`` the first target."""
+    """The estimates of one run. ``result[name]`` is one of them.
+
+    Attributes
+    ----------
+    estimates : dict of Estimate
+        Every estimate, by name.
+    estimate : Estimate
+        That of the first target.
+    targets : list of str
+        The estimates that a tolerance applies to.
+    n : int
+        The replications, outer points, calls or steps that were counted.
+    cost : float
+        What they cost, in the experiment's units.
+    failures : list
+        The first 1,000 failed calls, each with its ``index``, ``error`` and ``traceback``.
+    reason : str
+        Why the work ended: ``"n"``, ``"budget"``, ``"seconds"``, ``"precision"``, ``"stalled"``,
+        ``"interrupted"`` or ``"failed"``.
+    warnings : list of str
+        What may make the figures wrong, and what to do about it.
+    details : dict
+        What the method chose and found. docs/details.md lists the keys for each kind.
+    seed, run_id, name, kind, confidence
+        What identifies the work, as the table ``runs`` stores it.
+
+    Examples
+    --------
+    >>> import distsim
+    >>> result = distsim.run(lambda rng: {"heads": rng.random() < 0.5}, n=10_000, seed=1)
+    >>> result.n, round(result["heads"].value, 1)
+    (10000, 0.5)
+    """
 
     estimates: dict[str, Estimate]
     targets: list[str]
@@ -140,7 +191,13 @@ class Result(Outcome):
         return name in self.estimates
 
     def table(self) -> pa.Table:
-        """The estimates as an Arrow table, as they are stored."""
+        """Return the estimates as they are stored.
+
+        Returns
+        -------
+        pyarrow.Table
+            A row for each estimate.
+        """
         return _arrow("estimates", self._estimate_rows())
 
     def _estimate_rows(self) -> list[Row]:
@@ -148,7 +205,19 @@ class Result(Outcome):
         return rows.estimates(self.run_id, analysis, self.confidence)
 
     def curve(self, name: str) -> pa.Table:
-        """A curve's entries as an Arrow table. ``at`` has their labels. The band holds all at once."""
+        """Return the entries of a curve.
+
+        Parameters
+        ----------
+        name : str
+            The output, such as ``"infected"``.
+
+        Returns
+        -------
+        pyarrow.Table
+            A row for each entry, with its label in ``at``. ``low`` and ``high`` hold for that entry, and
+            ``band_low`` and ``band_high`` for the whole curve at once.
+        """
         return _curve(self._curve_rows(name))
 
     def _curve_rows(self, name: str) -> list[Row]:
@@ -160,7 +229,13 @@ class Result(Outcome):
         return own
 
     def observations(self) -> pa.Table:
-        """The rows that ``keep`` kept, as an Arrow table. Those of a seeded model have their ``seed``."""
+        """Return the observations of a run that was made with ``keep=True``.
+
+        Returns
+        -------
+        pyarrow.Table
+            A row for each replication, outer point or step. Those of a seeded model have their ``seed``.
+        """
         if not self._stored("options").get("keep"):
             raise InputError(
                 "This run did not keep its observations. Run it again with keep=True and the same seed."
@@ -171,7 +246,22 @@ class Result(Outcome):
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class SweepResult(Outcome):
-    """``results`` has a ``Result`` for each scenario, in order. ``result[label]`` is one of them."""
+    """The results of several scenarios. ``result[label]`` is one of them.
+
+    Attributes
+    ----------
+    results : list of Result
+        One for each scenario, in order.
+    reason, warnings, details, seed, run_id, name, kind, confidence
+        As in ``Result``.
+
+    Examples
+    --------
+    >>> import distsim
+    >>> swept = distsim.sweep(lambda rng, mean: rng.normal(mean), {"mean": [0, 3]}, n=1000, seed=1)
+    >>> round(swept["mean=3"].estimate.value)
+    3
+    """
 
     results: list[Result]
 
@@ -190,7 +280,13 @@ class SweepResult(Outcome):
     __iter__ = None  # Python would otherwise try the labels 0, 1 and so on
 
     def table(self) -> pa.Table:
-        """Every scenario's estimates, with a column for each parameter that is swept."""
+        """Return every scenario's estimates.
+
+        Returns
+        -------
+        pyarrow.Table
+            A row for each scenario and estimate, with a column for each parameter that is swept.
+        """
         import pyarrow as pa
 
         table = _arrow("estimates", [row for result in self.results for row in result._estimate_rows()])
@@ -202,7 +298,18 @@ class SweepResult(Outcome):
         )
 
     def curve(self, name: str) -> pa.Table:
-        """As ``Result.curve``, for one scenario after another."""
+        """Return the entries of a curve in every scenario.
+
+        Parameters
+        ----------
+        name : str
+            The output.
+
+        Returns
+        -------
+        pyarrow.Table
+            The rows of ``Result.curve`` for one scenario after another, with a column ``scenario``.
+        """
         each = [
             one._curve_rows(name) if name in curves.among(tuple(one.estimates)) else []
             for one in self.results
@@ -213,7 +320,13 @@ class SweepResult(Outcome):
         return _curve([row for own in each for row in own]).add_column(0, "scenario", [labels])
 
     def observations(self) -> pa.Table:
-        """As ``Result.observations``, for one scenario after another."""
+        """Return the observations of a sweep that was made with ``keep=True``.
+
+        Returns
+        -------
+        pyarrow.Table
+            The rows of ``Result.observations`` for one scenario after another, with a column ``scenario``.
+        """
         import pyarrow as pa
 
         each = []
@@ -223,20 +336,50 @@ class SweepResult(Outcome):
         return pa.concat_tables(each, promote_options="permissive")
 
     def differences(self) -> pa.Table:
-        """Each scenario minus the baseline, and then ``of_differences``. The intervals hold all together."""
+        """Return each scenario minus the baseline, and then the functions in ``of_differences``.
+
+        Returns
+        -------
+        pyarrow.Table
+            A row for each scenario and name. The intervals hold all together.
+        """
         columns = ["scenario", "baseline", "name", "value", "stderr", "low", "high"]
         return _arrow("differences", self._rows("differences")).select(columns)
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class SelectionResult(Outcome):
-    """The scenario that ``select`` chose. With the stated confidence, none is better by more than ``within``.
+    """The scenario that ``select`` chose.
 
-    best, scenario: its parameters and its label; None if the run ended before there was a leader.
-    winner: the ``Result`` of its fresh replications, with all the model's outputs.
-    contenders: the labels of the scenarios that are not ruled out, with the winner first.
-    n, cost: of all the replications, failed ones too.
-    failures: those before the choice.
+    Attributes
+    ----------
+    best : dict or None
+        Its parameters, or None if the run ended before there was a leader.
+    scenario : str or None
+        Its label.
+    within : float
+        With the stated confidence, no scenario is better by more than this.
+    winner : Result or None
+        The result of its fresh replications, with all the model's outputs.
+    estimate : Estimate
+        The winner's estimate of the output that decided.
+    contenders : list of str
+        The labels of the scenarios that are not ruled out, with the winner first.
+    n, cost
+        The count and the cost of all the replications, including those that failed.
+    failures : list
+        The calls that failed before the choice was made.
+    reason, warnings, details, seed, run_id, name, kind, confidence
+        As in ``Result``.
+
+    Examples
+    --------
+    >>> import distsim
+    >>> def loss(rng, x):
+    ...     return (x - 2) ** 2 + rng.normal()
+    >>> chosen = distsim.select(loss, {"x": range(5)}, minimize="value", within=0.1, seed=1)
+    >>> chosen.scenario, chosen.within
+    ('x=2', 0.1)
     """
 
     best: dict[str, Any] | None = field(compare=False)  # once stored, each value is as JSON has it
@@ -275,7 +418,13 @@ class SelectionResult(Outcome):
         return self.winner.estimates.get(self._objective, Estimate()) if self.winner else Estimate()
 
     def table(self) -> pa.Table:
-        """Each scenario against the winner, the best first, with a column for each parameter."""
+        """Return each scenario against the winner.
+
+        Returns
+        -------
+        pyarrow.Table
+            A row for each scenario, the best first, with a column for each parameter.
+        """
         rows = self._rows("selections")
         table = _arrow("selections", rows).drop_columns(["run_id", "params"])
         return _with_parameters(table, [json.loads(row["params"]) for row in rows])
@@ -283,14 +432,39 @@ class SelectionResult(Outcome):
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class StudyResult(Outcome):
-    """How well each experiment did, at each budget or tolerance."""
+    """How well each experiment of a study did, at each budget or tolerance.
+
+    Attributes
+    ----------
+    reason, warnings, details, seed, run_id, name, kind, confidence
+        As in ``Result``.
+
+    Examples
+    --------
+    >>> import distsim
+    >>> found = distsim.study(lambda rng: rng.normal(), budgets=[50], repeats=400, truth=0.0, seed=1)
+    >>> 0.9 < found.table()["coverage"][0].as_py() < 0.99
+    True
+    """
 
     def table(self) -> pa.Table:
-        """Risk, efficiency, bias and coverage, as an Arrow table."""
+        """Return the risk, efficiency, bias and coverage.
+
+        Returns
+        -------
+        pyarrow.Table
+            A row for each experiment at each budget or tolerance.
+        """
         return _arrow("studies", self._rows("studies")).drop_columns("run_id")
 
     def rates(self) -> pa.Table:
-        """The fitted r and v of c^r R(c) -> 1/v (Glynn and Whitt 1992), best first."""
+        """Return the fitted r and v, where the risk at the cost c is about ``c ** -r / v``.
+
+        Returns
+        -------
+        pyarrow.Table
+            A row for each experiment, the best first.
+        """
         return _arrow("rates", self._rows("rates")).drop_columns("run_id")
 
 

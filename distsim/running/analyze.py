@@ -44,14 +44,51 @@ def analyze(
     p: float | None = None,
     batches: int | None = None,
 ) -> Result:
-    """Estimate long-run means from an array, a table, or a CSV, TSV, Parquet or .npy file.
+    """Estimate long-run means from a series that already exists, such as another simulator's output.
 
-    columns: the series to analyse; by default every column of numbers.
-    time: the column, or the array, of times. Each value then holds until the next time, and the
-        mean is weighted by time. A number given as ``warmup`` is then a length of time.
-    chain: the column, or the array, that tells stacked chains or replications apart. Each gets its own
-        warm-up, and they must agree.
-    The other options are those of ``SteadyState`` and ``run``.
+    Parameters
+    ----------
+    data : array, table or path
+        The observations, one to a row. A file may be CSV, TSV, Parquet or .npy.
+    columns : str or list of str, optional
+        The series to analyse; by default every column of numbers.
+    time : str or array, optional
+        The column, or the array, of times. Each value then holds until the next time, and the mean is
+        weighted by time.
+    chain : str or array, optional
+        The column, or the array, that tells stacked chains or replications apart. Each gets its own warm-up,
+        and they must agree.
+    warmup : float or "auto", default "auto"
+        How many rows to drop from the start of each chain. With ``time``, it is a length of time.
+    method : str, default "auto"
+        The estimator of the variance: ``"auto"``, ``"batch_means"``, ``"overlapping"``, ``"spectral"``,
+        ``"autoregressive"``, ``"standardized"``, ``"regenerative"``, or ``"s1"`` to ``"s5"`` of Glynn and
+        Iglehart.
+    regenerations : str, optional
+        The series that is true where a cycle starts, for the regenerative method.
+    p : float, optional
+        The exponent of the window of s1 to s5.
+    batches : int, optional
+        A fixed number of batches.
+    derived : dict, optional
+        Smooth functions of the means, as expressions or functions by name, such as ``{"wait": "total /
+        served"}``.
+    confidence, out, name
+        As in ``run``.
+
+    Returns
+    -------
+    Result
+        An estimate for each series, whose interval allows for the autocorrelation.
+
+    Examples
+    --------
+    >>> import distsim
+    >>> import numpy as np
+    >>> from scipy.signal import lfilter
+    >>> series = 5 + lfilter([1], [1, -0.9], np.random.default_rng(1).normal(size=100_000))
+    >>> round(distsim.analyze(series).estimate.stderr, 2)  # 10 / sqrt(100_000) in theory
+    0.03
     """
     how = methods.method(method, warmup, regenerations, p, batches, timed=time is not None)
     formulas = means.formulas(derived)

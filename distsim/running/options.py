@@ -1,7 +1,7 @@
 """The options that ``run``, ``sweep``, ``select`` and ``study`` share."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import Any
@@ -55,6 +55,17 @@ class Options:
         kept = {key: value for key, value in stored.items() if key not in (*replaced, *self.given)}
         now = parse({**self.stored(), **kept, "out": self.out})
         return replace(self, keep=bool(stored.get("keep")), rule=now.rule, guard=now.guard)
+
+
+def of_call(function: Callable[..., object], arguments: Mapping[str, Any]) -> Options:
+    """Parse the options of a call of ``run`` or its like, given the call's ``locals()``.
+
+    An option that is left at its default counts as not given, so that a resumed run takes it from the store.
+    The function gathers any other keyword in ``**unknown``, to be refused with a suggestion.
+    """
+    defaults = function.__kwdefaults__ or {}
+    given = {key: arguments[key] for key in KEYS if arguments[key] is not defaults[key]}
+    return parse(given | arguments["unknown"])
 
 
 def parse(given: Mapping[str, Any], folder: Path | None = None) -> Options:

@@ -2,8 +2,9 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal, Never
 
+from distsim.engine.rule import Tolerance
 from distsim.engine.runner import AnyRunner, Context, Procedure
 from distsim.errors import InputError, ModelError
 from distsim.experiments.replications.experiment import Replications
@@ -23,8 +24,8 @@ def run(
     n: float | None = None,
     budget: float | None = None,
     seconds: float | None = None,
-    atol: float | Mapping[str, float] | None = None,
-    rtol: float | Mapping[str, float] | None = None,
+    atol: Tolerance = None,
+    rtol: Tolerance = None,
     confidence: float = 0.95,
     targets: str | Sequence[str] | None = None,
     joint: bool = False,
@@ -36,38 +37,86 @@ def run(
     name: str | None = None,
     keep: bool = False,
     resume: str | bool | None = None,
-    on_error: str = "raise",
+    on_error: Literal["raise", "skip"] = "raise",
     timeout: float | None = None,
     progress: bool | None = None,
-    resources: Mapping[str, Any] | None = None,
+    resources: Mapping[str, float | str] | None = None,
     pip: Sequence[str] | None = None,
-    on_interrupt: str = "return",
-    **unknown: Any,
+    on_interrupt: Literal["return", "raise"] = "return",
+    **unknown: Never,
 ) -> Result:
-    """Run an experiment until a limit is reached or a tolerance is met. A bare function is replicated.
+    """Run an experiment until a limit is reached or a tolerance is met.
 
-    n, budget, seconds: limits on the count, the cost and the time; the first one reached ends the run.
-    atol, rtol: the half-width wanted, absolute or relative; with both, either suffices. Each may be a
-        dict with a tolerance for each name, and the names are then the default targets.
-    targets: the estimates that must all reach it; a curve's name means all its entries.
-        With ``joint``, their confidence ellipsoid must.
-    min_n: the count before which no tolerance ends the run.
-    seed: the same seed gives the same bits on any executor. None draws one and records it.
-    workers, address: how many tasks run at once, and where. ``workers=1`` stays in this thread.
-    out, name, keep, resume: where to store the run, what to call it, whether to keep each observation,
-        and which stored run to continue (an id, or True for the latest of this experiment).
-    on_error, timeout: ``"raise"`` or ``"skip"``, and the seconds allowed for one call of the model.
-    resources, pip: what each Ray task needs, such as ``{"memory": "4GB"}`` and ``["simpy"]``.
-    on_interrupt: after Ctrl-C, ``"return"`` the estimates so far, or store them and ``"raise"``
-        KeyboardInterrupt, so that a loop over runs ends.
+    At least one limit or tolerance is needed, unless the experiment ends by itself. Counts may be written
+    ``1e6``.
 
-    >>> result = run(lambda rng: rng.exponential(2.0), rtol=0.05, seed=1)
+    Parameters
+    ----------
+    experiment : experiment or callable
+        What to estimate. A bare function ``model(rng)`` means ``Replications(model)``.
+    n, budget, seconds : float, optional
+        Limits on the count, the cost and the time. The first one that is reached ends the run.
+    atol, rtol : float or dict, optional
+        The half-width that is wanted, absolute or relative. If both are given, either suffices. A dict has a
+        tolerance for each name, and those names are then the default targets.
+    confidence : float, default 0.95
+        The confidence level of the intervals.
+    targets : str or list of str, optional
+        The estimates that must all meet the tolerance. A curve's name means all its entries.
+    joint : bool, default False
+        Whether the targets' confidence ellipsoid must meet the tolerance, in place of each interval.
+    min_n : int, optional
+        The count before which no tolerance ends the run. For replications it is 100 by default.
+    seed : int, optional
+        The same seed gives the same bits on any executor. By default one is drawn, and recorded.
+    workers : int, optional
+        How many tasks run at once; by default, one for each core. ``workers=1`` stays in this thread.
+    address : str, optional
+        A Ray cluster to use: ``"local"``, ``"auto"`` or ``"HOST:PORT"``.
+    out : path or URI, optional
+        The folder in which to store the run as Parquet.
+    name : str, optional
+        What to call the run; by default, the name of the model.
+    keep : bool, default False
+        Whether to keep each observation, for ``Result.observations``.
+    resume : str or True, optional
+        The id of a stored run to continue, or True for the latest run of this experiment.
+    on_error : {"raise", "skip"}, default "raise"
+        What a failed call of the model does. Skipped calls are counted, and the result warns of them.
+    timeout : float, optional
+        The seconds allowed for one call of the model.
+    progress : bool, optional
+        Whether to show a progress bar. By default it shows on a terminal and in a notebook.
+    resources : dict, optional
+        What each Ray task needs, such as ``{"cpus": 2, "memory": "4GB"}``.
+    pip : list of str, optional
+        Packages to install on Ray's workers.
+    on_interrupt : {"return", "raise"}, default "return"
+        After Ctrl-C, return the estimates so far; or store them and raise KeyboardInterrupt, so that a loop
+        over runs ends.
+
+    Returns
+    -------
+    Result
+        The estimates with their intervals, and any warnings.
+
+    Raises
+    ------
+    InputError
+        If an option or the model cannot be used.
+    ModelError
+        If the model fails, and failures are not skipped.
+
+    Examples
+    --------
+    >>> import distsim
+    >>> result = distsim.run(lambda rng: rng.exponential(2.0), rtol=0.05, seed=1)
+    >>> result.reason
+    'precision'
     >>> result.estimate.low < 2.0 < result.estimate.high
     True
     """
-    given = {key: value for key, value in locals().items() if key in options.KEYS}
-    defaults = run.__kwdefaults__ or {}  # a resumed run takes these from the store
-    chosen = options.parse({k: v for k, v in given.items() if v is not defaults[k]} | unknown)
+    chosen = options.of_call(run, locals())
     try:
         return session.announced(run_with(experiment, chosen), chosen)
     except ModelError as error:
@@ -107,10 +156,33 @@ def run_with(given: Any, chosen: Options) -> Result:
 def replay(
     experiment: Experiment | Callable[..., Any], seed: int, index: int, **limits: Any
 ) -> dict[str, Any]:
-    """Run one replication alone, in this thread, and return its outputs by name.
+    """Make one replication of a run again, alone and in this thread, as for a debugger.
 
-    A run that planned its own stages also needs the ``limits`` that it ran under, such as ``budget``.
-    One on Sobol points needs its ``targets``, if it named any.
+    Parameters
+    ----------
+    experiment : experiment or callable
+        What was given to ``run``.
+    seed : int
+        The run's seed.
+    index : int
+        The replication, from 0. A ``ModelError`` gives both the seed and the index.
+    **limits
+        Options of ``run``. A run that planned its own stages needs the limits that it ran under, such as
+        ``budget``. A run on Sobol points needs its ``targets``, if it named any.
+
+    Returns
+    -------
+    dict
+        The outputs by name.
+
+    Examples
+    --------
+    >>> import distsim
+    >>> def model(rng):
+    ...     return rng.normal()
+    >>> kept = distsim.run(model, n=10, seed=1, keep=True).observations()
+    >>> distsim.replay(model, seed=1, index=7)["value"] == kept["value"][7].as_py()
+    True
     """
     experiment = as_experiment(experiment)
     chosen = options.parse(limits)

@@ -18,7 +18,27 @@ _SIDE_IN_DOUBT, _UNDERSTATED, _TIMES_MORE = (0.15, 0.2), (0.15, 0.5), 4
 
 @dataclass(frozen=True)
 class Estimate:
-    """A point estimate and its confidence interval. A figure that cannot be given is ``None``."""
+    """A point estimate and its confidence interval. A figure that cannot be given is ``None``.
+
+    Attributes
+    ----------
+    value : float or None
+        The point estimate.
+    stderr : float or None
+        Its standard error.
+    low, high : float or None
+        The ends of the interval. They allow for skewness and bias, so they need not be symmetric.
+    bias : float or None
+        The estimated bias, where the method has one.
+    half_width : float or None
+        Half the interval's length, which is what ``atol`` and ``rtol`` bound.
+
+    Examples
+    --------
+    >>> import distsim
+    >>> distsim.Estimate(value=2.0, stderr=0.25, low=1.5, high=2.5).half_width
+    0.5
+    """
 
     value: float | None = None
     stderr: float | None = None
@@ -28,7 +48,7 @@ class Estimate:
 
     @property
     def half_width(self) -> float | None:
-        """Half the interval's length: what ``atol`` and ``rtol`` bound."""
+        """Return half the interval's length."""
         return None if self.low is None or self.high is None else (self.high - self.low) / 2
 
 

@@ -1,8 +1,9 @@
 """``select``, and the checks of its input."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, Never
 
 from distsim.compare.scenarios import family
 from distsim.compare.scenarios.family import Family
@@ -11,6 +12,7 @@ from distsim.compare.selection.entrants import Entrants
 from distsim.compare.selection.outcome import Question
 from distsim.compare.selection.plan import SelectionPlan
 from distsim.compare.selection.presenter import SELECTION
+from distsim.engine.rule import Tolerance
 from distsim.engine.runner import Context
 from distsim.errors import InputError, ModelError
 from distsim.experiments.replications.experiment import Replications
@@ -24,31 +26,77 @@ from distsim.stats import intervals
 
 
 def select(
-    experiment: Any,
+    experiment: Replications | Callable[..., object],
     grid: Mapping[str, Iterable[Any]] | Sequence[Mapping[str, Any]] | None = None,
     *,
     scenarios: Any = None,
     maximize: str | None = None,
     minimize: str | None = None,
     within: float | None = None,
-    **run_options: Any,
+    n: float | None = None,
+    budget: float | None = None,
+    seconds: float | None = None,
+    atol: Tolerance = None,
+    rtol: Tolerance = None,
+    confidence: float = 0.95,
+    targets: str | Sequence[str] | None = None,
+    joint: bool | None = None,
+    min_n: float | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    address: str | None = None,
+    out: str | os.PathLike[str] | None = None,
+    name: str | None = None,
+    keep: bool = False,
+    resume: str | bool | None = None,
+    on_error: Literal["raise", "skip"] | None = None,
+    timeout: float | None = None,
+    progress: bool | None = None,
+    resources: Mapping[str, float | str] | None = None,
+    pip: Sequence[str] | None = None,
+    on_interrupt: Literal["return", "raise"] = "return",
+    **unknown: Never,
 ) -> SelectionResult:
     """Find the scenario with the best mean, by sequential elimination on common random numbers.
 
-    grid, scenarios: as in ``sweep``.
-    maximize, minimize: the output or derived value that decides; one of the two.
-    within: with the stated ``confidence``, the choice falls short of the best by no more than this.
-        Without it, the work goes on to a limit, and the result says what it can vouch for.
-    The other options are those of ``run``. ``n`` and ``budget`` count the replications of all scenarios.
-    ``min_n`` is how many each gets before any is dropped. ``atol``, ``rtol``, ``targets`` and ``keep`` are
-    for the winner's estimate, which comes from fresh replications.
+    Parameters
+    ----------
+    experiment : Replications or callable
+        The model whose scenarios are compared.
+    grid : dict or list of dict, optional
+        The values of each parameter, of which every combination is a scenario; or a list of scenarios.
+    scenarios : dict, data frame or path, optional
+        In place of ``grid``: the parameters of each scenario by its name, such as ``{"base": {}, "more beds":
+        {"beds": 2}}``, or a table with a row for each, named by its column ``scenario``. What a scenario
+        leaves out keeps its default.
+    maximize, minimize : str
+        The output or derived value that decides. Give one of the two.
+    within : float, optional
+        With the stated ``confidence``, the choice falls short of the best by no more than this. Without it,
+        the work goes on to a limit, and the result says what it can vouch for.
+    n, budget, seconds, atol, rtol, confidence, targets, joint, min_n
+        As in ``run``, but ``n`` and ``budget`` count the replications of all scenarios, and ``min_n`` is how
+        many each gets before any is dropped. The tolerances and targets, and ``keep``, are for the winner's
+        estimate, which comes from fresh replications.
+    seed, workers, address, resources, pip, on_error, timeout, on_interrupt, progress
+        How the work is run, as in ``run``.
+    out, name, keep, resume
+        How it is stored, as in ``run``.
 
+    Returns
+    -------
+    SelectionResult
+        The choice, its guarantee, and an unbiased estimate of its mean.
+
+    Examples
+    --------
+    >>> import distsim
     >>> def profit(rng, stock):
     ...     return 3 * min(rng.poisson(10), stock) - stock
-    >>> select(profit, {"stock": range(5, 20)}, maximize="value", within=0.05, seed=1).best
+    >>> distsim.select(profit, {"stock": range(5, 20)}, maximize="value", within=0.05, seed=1).best
     {'stock': 11}
     """
-    chosen = options.parse(run_options)
+    chosen = options.of_call(select, locals())
     result = select_with(
         experiment,
         chosen,

@@ -1,14 +1,15 @@
 """``study``: repeat whole runs, to measure how well each estimator turns cost into accuracy."""
 
-from collections.abc import Callable, Iterable, Mapping
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, Literal, Never
 
 from distsim.compare.study import reference
 from distsim.compare.study.plan import Grid, StudyPlan
 from distsim.compare.study.presenter import STUDY
 from distsim.compare.study.repeats import Repeats
-from distsim.engine.rule import Rule
+from distsim.engine.rule import Rule, Tolerance
 from distsim.engine.runner import Context
 from distsim.errors import InputError
 from distsim.experiments.shared.base import Experiment
@@ -23,7 +24,7 @@ from distsim.running.plan import Member, Plan
 
 
 def study(
-    experiments: Any,
+    experiments: Mapping[str, Experiment | Callable[..., object]] | Experiment | Callable[..., object],
     *,
     budgets: Iterable[float] | None = None,
     atols: Iterable[float] | None = None,
@@ -32,16 +33,73 @@ def study(
     truth: float | Mapping[str, float] | None = None,
     loss: float | Callable[[float, float], float] = 2,
     cost: str | None = None,
-    **run_options: Any,
+    n: float | None = None,
+    budget: float | None = None,
+    seconds: float | None = None,
+    atol: Tolerance = None,
+    rtol: Tolerance = None,
+    confidence: float = 0.95,
+    targets: str | Sequence[str] | None = None,
+    joint: bool | None = None,
+    min_n: float | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    address: str | None = None,
+    out: str | os.PathLike[str] | None = None,
+    name: str | None = None,
+    keep: bool = False,
+    resume: str | bool | None = None,
+    on_error: Literal["raise", "skip"] | None = None,
+    timeout: float | None = None,
+    progress: bool | None = None,
+    resources: Mapping[str, float | str] | None = None,
+    pip: Sequence[str] | None = None,
+    on_interrupt: Literal["return", "raise"] = "return",
+    **unknown: Never,
 ) -> StudyResult:
-    """Run each experiment ``repeats`` times at each budget or tolerance, and compare their first targets.
+    """Repeat whole runs, to compare estimators by their risk, coverage and rate of convergence.
 
-    experiments: a dict of experiments by name, or a single one.
-    truth: the true value, or one for each experiment. Without it, a longer reference run stands in.
-    loss: a power of the absolute error, or a function of (estimate, truth).
-    cost: ``"cpu"`` compares by measured seconds, in place of each experiment's own units.
-    The other options are those of ``run``. After ``seconds``, the study starts no more runs.
+    Each experiment is judged by its first target.
+
+    Parameters
+    ----------
+    experiments : dict, experiment or callable
+        The experiments by name, or a single one.
+    budgets, atols, rtols : list of float, optional
+        The budgets or tolerances at which each experiment is run.
+    repeats : int
+        How many runs to make at each of those.
+    truth : float or dict, optional
+        The true value, or one for each experiment. Without it, a longer reference run stands in.
+    loss : float or callable, default 2
+        A power of the absolute error, or a function of the estimate and the truth.
+    cost : "cpu", optional
+        Compare by measured seconds, in place of each experiment's own units.
+    n, budget, seconds, atol, rtol, confidence, targets, joint, min_n
+        These apply to each run, as in ``run``, but for ``seconds``, after which the study starts no more
+        runs. A study refuses ``keep``.
+    seed, workers, address, resources, pip, on_error, timeout, on_interrupt, progress
+        How the work is run, as in ``run``.
+    out, name, keep, resume
+        How it is stored, as in ``run``.
+
+    Returns
+    -------
+    StudyResult
+        A row for each experiment and level, and each experiment's fitted rate.
+
+    References
+    ----------
+    Glynn and Whitt (1992), The Asymptotic Efficiency of Simulation Estimators.
+
+    Examples
+    --------
+    >>> import distsim
+    >>> found = distsim.study(lambda rng: rng.random(), budgets=[10, 1000], repeats=200, truth=0.5, seed=1)
+    >>> round(found.rates()["rate"][0].as_py())  # the mean squared error falls like 1 / budget
+    1
     """
+    chosen = options.of_call(study, locals())
     given = {
         "budgets": budgets,
         "atols": atols,
@@ -51,7 +109,6 @@ def study(
         "loss": loss,
         "cost": cost,
     }
-    chosen = options.parse(run_options)
     return session.announced(study_with(experiments, chosen, **given), chosen)
 
 

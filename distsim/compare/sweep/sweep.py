@@ -1,18 +1,20 @@
 """``sweep``: several scenarios of one experiment, on common random numbers."""
 
+import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, Never
 
 from distsim.compare.scenarios import family
 from distsim.compare.sweep.baseline import find as find_baseline
 from distsim.compare.sweep.differences import Question
 from distsim.compare.sweep.plan import SweepPlan
 from distsim.compare.sweep.presenter import SWEEP
-from distsim.engine.rule import Rule
+from distsim.engine.rule import Rule, Tolerance
 from distsim.engine.runner import Context
 from distsim.errors import InputError, ModelError
 from distsim.experiments.shared import means
+from distsim.experiments.shared.base import Experiment
 from distsim.inputs import checks, curves
 from distsim.inputs.expressions import Formula
 from distsim.results import SweepResult
@@ -25,28 +27,78 @@ _MOST_TRACED = 100  # scenarios. With more, nobody looks at each one's trace and
 
 
 def sweep(
-    experiment: Any,
+    experiment: Experiment | Callable[..., object],
     grid: Mapping[str, Iterable[Any]] | Sequence[Mapping[str, Any]] | None = None,
     *,
     scenarios: Any = None,
-    baseline: Any = None,
+    baseline: str | Mapping[str, Any] | None = None,
     of_differences: Mapping[str, str | Callable[..., float]] | None = None,
-    tolerance_on: str = "scenarios",
-    **run_options: Any,
+    tolerance_on: Literal["scenarios", "differences"] = "scenarios",
+    n: float | None = None,
+    budget: float | None = None,
+    seconds: float | None = None,
+    atol: Tolerance = None,
+    rtol: Tolerance = None,
+    confidence: float = 0.95,
+    targets: str | Sequence[str] | None = None,
+    joint: bool | None = None,
+    min_n: float | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    address: str | None = None,
+    out: str | os.PathLike[str] | None = None,
+    name: str | None = None,
+    keep: bool = False,
+    resume: str | bool | None = None,
+    on_error: Literal["raise", "skip"] | None = None,
+    timeout: float | None = None,
+    progress: bool | None = None,
+    resources: Mapping[str, float | str] | None = None,
+    pip: Sequence[str] | None = None,
+    on_interrupt: Literal["return", "raise"] = "return",
+    **unknown: Never,
 ) -> SweepResult:
-    """Run each combination of ``grid``, which maps parameters to their values, with one seed.
+    """Run several scenarios on common random numbers, and estimate their differences from a baseline.
 
-    grid: may also be a list of scenarios, each a dict of parameters.
-    scenarios: in place of ``grid``, parameters by the scenario's name, such as ``{"base": {}, "more beds":
-        {"beds": 2}}``; or a data frame or a table file with a row each, named by its column ``scenario``.
-        What a scenario leaves out keeps its default.
-    baseline: the scenario to compare the others with, by its name or its values; by default the first.
-    of_differences: functions of the differences from the baseline, such as ``{"icer": "cost / qaly"}``.
-    tolerance_on: ``"scenarios"`` stops each as if it ran alone. With ``"differences"``, they all run to
-        one count, until every difference from the baseline meets ``atol`` or ``rtol``.
-    The other options are those of ``run``.
+    Parameters
+    ----------
+    experiment : experiment or callable
+        What to run in each scenario, as in ``run``.
+    grid : dict or list of dict, optional
+        The values of each parameter, of which every combination is a scenario; or a list of scenarios.
+    scenarios : dict, data frame or path, optional
+        In place of ``grid``: the parameters of each scenario by its name, such as ``{"base": {}, "more beds":
+        {"beds": 2}}``, or a table with a row for each, named by its column ``scenario``. What a scenario
+        leaves out keeps its default.
+    baseline : str or dict, optional
+        The scenario to compare the others with, by its name or its values; by default the first.
+    of_differences : dict, optional
+        Functions of the differences from the baseline, such as ``{"icer": "cost / qaly"}``.
+    tolerance_on : {"scenarios", "differences"}, default "scenarios"
+        By default each scenario stops as if it ran alone. With ``"differences"``, they all run to one count,
+        until every difference meets ``atol`` or ``rtol``.
+    n, budget, seconds, atol, rtol, confidence, targets, joint, min_n
+        When each scenario stops, as in ``run``.
+    seed, workers, address, resources, pip, on_error, timeout, on_interrupt, progress
+        How the work is run, as in ``run``.
+    out, name, keep, resume
+        How it is stored, as in ``run``.
+
+    Returns
+    -------
+    SweepResult
+        Each scenario's result, and the differences, whose intervals hold all together.
+
+    Examples
+    --------
+    >>> import distsim
+    >>> def delay(rng, servers=1):
+    ...     return rng.exponential(1 / servers)
+    >>> swept = distsim.sweep(delay, {"servers": [1, 2]}, n=10_000, seed=1)
+    >>> round(swept.differences()["value"][0].as_py(), 1)
+    -0.5
     """
-    chosen = options.parse(run_options)
+    chosen = options.of_call(sweep, locals())
     result = sweep_with(
         experiment,
         chosen,

@@ -24,12 +24,35 @@ class _Presenter(RunPresenter):
 @kinds.experiment("derivative", _Presenter)
 @dataclass(frozen=True)
 class Derivative(Experiment):
-    """The derivative at ``at`` of the mean of ``model(rng, theta, **params)``; for a vector, its gradient.
+    """The derivative, or the gradient, of a model's mean, by finite differences whose width shrinks.
 
-    width: the first difference's width; later ones shrink at the best rate. By default a pilot picks it.
-    scheme: ``"central"`` or ``"forward"``.
-    common: use the same random numbers at both ends of a difference.
-    chains: independent copies of the sequence, which is to say this many differences at each width.
+    Parameters
+    ----------
+    model : callable
+        ``model(rng, theta, **params)``, which returns one number.
+    at : float or list of float
+        The value of theta at which to differentiate.
+    params : dict, optional
+        The function's other arguments, by name.
+    width : float or list of float, optional
+        The first difference's width; later ones shrink at the best rate. By default a pilot chooses it.
+    scheme : {"central", "forward"}, default "central"
+        The kind of difference.
+    common : bool, default True
+        Whether both ends of a difference use the same random numbers.
+    chains : int, default 1
+        Independent copies of the sequence, and so the number of differences at each width.
+
+    References
+    ----------
+    Glynn and Whitt (1992), The Asymptotic Efficiency of Simulation Estimators.
+
+    Examples
+    --------
+    >>> import distsim
+    >>> experiment = distsim.Derivative(lambda rng, theta: rng.normal(theta) ** 2, at=1.5)
+    >>> round(distsim.run(experiment, atol=0.03, seed=1)["derivative"].value, 1)
+    3.0
     """
 
     model: Callable[..., Any]

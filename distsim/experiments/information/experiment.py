@@ -30,27 +30,38 @@ _NO_CONDITIONALS = (
 @kinds.experiment("value_of_information", InformationPresenter, inputs=job_values.distributions)
 @dataclass(frozen=True)
 class ValueOfInformation(Experiment):
-    """What it is worth to learn the inputs of a decision before making it.
+    """What it is worth to learn the inputs of a decision before making it: EVPI and EVPPI.
 
-    ``model(rng, **inputs)`` returns each option's net benefit by name, with or without noise. ``evpi`` is the
-    expected gain from learning every input, and ``evppi[trial]`` that from learning one group. They are the
-    default targets, and ``benefit[option]`` is each option's mean. The run chooses the sizes of its outer and
-    inner loops, and its intervals cover the bias of a maximum. Each call costs 1.
+    ``evpi`` is the expected gain from learning every input, and ``evppi[trial]`` that from learning one
+    group. They are the default targets, and ``benefit[option]`` is each option's mean. The run chooses the
+    sizes of its outer and inner loops, and its intervals cover the bias of a maximum. Each call costs 1.
 
-    inputs: distributions from SciPy by parameter name, and multivariate ones by a tuple of names; or a table
-        of draws, which gives no EVPPI.
-    learn: groups of inputs, such as ``{"trial": ["effect", "harm"]}``. By default, each input alone.
-    outputs: the names of the options in a tuple that the model returns, or which of its keys are options.
-    vectorized: the model is ``model(rng, size, **inputs)``, and each input is an array of that length.
-    weights: the column that weights a table's rows.
+    Parameters
+    ----------
+    model : callable
+        ``model(rng, **inputs)`` returns each option's net benefit by name, with or without noise.
+    inputs : dict, table or path
+        Distributions from SciPy by parameter name, with multivariate ones by a tuple of names; or a table of
+        draws, which gives no EVPPI.
+    learn : dict or list of str, optional
+        Groups of inputs, such as ``{"trial": ["effect", "harm"]}``. By default, each input alone.
+    params : dict, optional
+        The function's other arguments, by name.
+    outputs : list of str, optional
+        The names of the options in a tuple that the model returns, or which of its keys are options.
+    vectorized : bool, default False
+        Whether the model is ``model(rng, size, **inputs)``, where each input is an array of that length.
+    weights : str, optional
+        The column that weights the rows of a table of draws.
 
+    Examples
+    --------
     >>> import distsim
     >>> from scipy import stats
     >>> def decision(rng, x, y):
     ...     return {"stay": 0.0, "switch": x + y}
-    >>> inputs = {"x": stats.norm(), "y": stats.norm()}
-    >>> found = distsim.run(ValueOfInformation(decision, inputs), atol=0.01, seed=1)
-    >>> round(found["evppi[x]"].value, 1)
+    >>> experiment = distsim.ValueOfInformation(decision, {"x": stats.norm(), "y": stats.norm()})
+    >>> round(distsim.run(experiment, atol=0.01, seed=1)["evppi[x]"].value, 1)
     0.4
     """
 

@@ -22,20 +22,33 @@ from distsim.inputs.expressions import Formula
 @kinds.experiment("multilevel", MultilevelPresenter, cost=job_values.function)
 @dataclass(frozen=True)
 class Multilevel(Experiment):
-    """The limit of the mean of ever finer simulations, by multilevel Monte Carlo (Giles 2008).
+    """The limit of the mean of ever finer simulations, by multilevel Monte Carlo.
 
-    ``model(rng, level, **params)`` returns ``(fine, coarse)``: the output at this level and at the one
-    before, from the same random numbers. ``coarse`` is ignored at level 0. The run chooses the levels and
-    their counts, and the interval of ``value`` stretches over the bias that the finest level leaves.
+    The run chooses the levels and their counts. The interval of ``value`` is widened for the bias that the
+    finest level leaves.
 
-    cost: of one call, as an expression or a function of ``level``; by default ``2 ** level``. A budget is in
-        these units. Infinity says that the model has no such level.
+    Parameters
+    ----------
+    model : callable
+        ``model(rng, level, **params)`` returns ``(fine, coarse)``: the output at this level and at the one
+        before, from the same random numbers. ``coarse`` is ignored at level 0.
+    params : dict, optional
+        The function's other arguments, by name.
+    cost : str or callable, optional
+        The cost of one call, as an expression or a function of ``level``; by default ``2 ** level``. A budget
+        is in these units. Infinity says that the model has no such level.
 
+    References
+    ----------
+    Giles (2008), doi:10.1287/opre.1070.0496.
+
+    Examples
+    --------
     >>> import distsim
     >>> def rounded(rng, level):
     ...     u, cells = rng.random(), 2**level
     ...     return (u * cells // 1) / cells, (u * cells // 2) * 2 / cells
-    >>> found = distsim.run(Multilevel(rounded), atol=0.01, seed=1).estimate
+    >>> found = distsim.run(distsim.Multilevel(rounded), atol=0.01, seed=1).estimate
     >>> found.low < 0.5 < found.high
     True
     """

@@ -37,23 +37,58 @@ _HIGHEST_ORDER = 10  # t ** -order must stay within the range of a float
 )
 @dataclass(frozen=True)
 class Nested(Experiment):
-    """The mean of r(Z), or of a transform of it. ``inner(rng, t, **params)`` estimates r(z) with effort t.
+    """Nested simulation: the mean of r(Z) over uncertain inputs Z, where r itself must be simulated.
 
-    outer: Z, as frozen SciPy distributions by parameter name, or multivariate ones by a tuple of
-        names; a table of draws (a path, a data frame, a
-        dict of arrays, or a posterior from xarray or ArviZ); or a function from an ``(m, dimension)`` array
-        of uniforms to a dict of arrays.
-    rule: ``"auto"``, ``"iid"``, ``"sobol"``, ``"halton"``, ``"lhs"``, ``"simpson"`` or ``"gauss"``.
-    m, t: the number of outer points and the inner effort: whole numbers, or functions or expressions of
-        the budget ``c``. With neither, pilots choose them.
-    bias_order: the inner bias falls like ``t ** -bias_order``. None says that there is none.
-    debias: extrapolate that bias away. ``"auto"`` does so unless m or t is given.
-    transform: an expression or function of the inner outputs, applied inside the outer mean.
-    randomizations: independent randomisations of the rule. 0 takes the plain Sobol or Halton sequence.
-    derived: smooth functions of the outer means, such as ``{"icer": "cost / qaly"}``.
-    quantiles: levels of r(Z) itself, free of the inner noise, such as ``{"loss": [0.99]}``.
-    shortfall: likewise, for the mean of r(Z) above that quantile.
-    weights: the column that weights a table's rows.
+    Parameters
+    ----------
+    inner : callable
+        ``inner(rng, t, **params)`` estimates r(z) with the effort t, and gets z among its parameters.
+    outer : dict, table, path or callable
+        The distribution of Z. It may be frozen SciPy distributions by parameter name, with multivariate ones
+        by a tuple of names. It may be a table of draws: a path, a data frame, a dict of arrays, or a
+        posterior from xarray or ArviZ. Or it may be a function from an ``(m, dimension)`` array of uniforms
+        to a dict of arrays.
+    params : dict, optional
+        The function's other arguments, by name.
+    outputs : list of str, optional
+        Names for the values of a tuple or an array that the function returns, or the keys to take of a dict.
+    rule : {"auto", "iid", "sobol", "halton", "lhs", "simpson", "gauss"}, default "auto"
+        How the outer points are chosen.
+    m, t : int, str or callable, optional
+        The number of outer points and the inner effort: whole numbers, or functions or expressions of the
+        budget ``c``. If neither is given, pilot stages choose them.
+    bias_order : float or None, default 1
+        The inner bias falls like ``t ** -bias_order``. None says that there is no bias.
+    debias : bool or "auto", default "auto"
+        Whether to remove that bias by Richardson extrapolation. By default it is, unless m or t is given.
+    transform : str, callable or dict, optional
+        A function of the inner outputs, applied inside the outer mean, such as ``"loss > 1"``.
+    randomizations : int, optional
+        The independent randomizations of the rule. 0 takes the plain Sobol or Halton sequence.
+    weights : str, optional
+        The column that weights the rows of a table of draws.
+    dimension : int, optional
+        How many uniforms a point takes, if ``outer`` is a function.
+    derived : dict, optional
+        Smooth functions of the outer means, such as ``{"icer": "cost / qaly"}``.
+    quantiles : dict, optional
+        Levels of r(Z) itself, free of the inner noise, such as ``{"loss": [0.99]}``.
+    shortfall : dict, optional
+        Levels at which to estimate the expected shortfall: the mean of r(Z) above that quantile.
+
+    References
+    ----------
+    Andradóttir and Glynn, Computing Bayesian Means Using Simulation.
+
+    Examples
+    --------
+    >>> import distsim
+    >>> from scipy import stats
+    >>> def mean_demand(rng, t, rate):
+    ...     return rng.poisson(rate, t).mean()
+    >>> experiment = distsim.Nested(mean_demand, {"rate": stats.gamma(4)}, bias_order=None)
+    >>> round(distsim.run(experiment, budget=1e5, seed=1).estimate.value, 1)
+    4.0
     """
 
     inner: Callable[..., Any]

@@ -42,22 +42,55 @@ _ESTIMATORS = {
 )
 @dataclass(frozen=True)
 class Replications(Experiment):
-    """Independent calls of ``model(rng, **params)``, each on its own random stream.
+    """The means of a model's outputs, from replications that each have their own random stream.
 
-    An output may be a number, or a curve or table: an array, a list, a Series or a data frame.
+    Parameters
+    ----------
+    model : callable
+        ``model(rng, **params)``, or ``model(seed, **params)`` if it makes its own random numbers. It returns
+        a number, or several outputs. An output may be a curve or a table: an array, a list, a Series or a
+        data frame.
+    params : dict, optional
+        The function's other arguments, by name.
+    outputs : list of str, optional
+        Names for the values of a tuple or an array that the function returns, or the keys to take of a dict.
+    vectorized : bool, default False
+        Whether the model is ``model(rng, size, **params)``, and returns arrays of that length.
+    derived : dict, optional
+        Smooth functions of the means, as expressions or functions by name, such as ``{"wait": "total /
+        served"}``.
+    cost : str, optional
+        The output that a budget is counted in, or ``"cpu"`` for measured seconds.
+    overrun : {"drop", "finish", "finish_first"}, default "drop"
+        What becomes of the replication that crosses the budget. ``"finish_first"`` counts it only if it is
+        the first.
+    jackknife : bool, default False
+        Whether to remove the first-order bias of derived values.
+    quantiles : dict, optional
+        The levels to estimate for each output, such as ``{"wait": [0.5, 0.99]}``.
+    controls : dict, optional
+        Control variates: outputs whose true means are known, such as ``{"service": 1.0}``.
+    undefined : list of str or True, optional
+        The outputs that may be NaN or None, or True for all. Each is averaged where it is defined.
+    seeds : sequence of int, optional
+        The integers that a seeded model gets, in order. The run ends when they run out.
+    sampling : {"independent", "antithetic", "sobol"}, default "independent"
+        Antithetic pairs or scrambled Sobol points stand behind ``rng``, and the model stays as it is.
+        ``details["variance_ratio"]`` is the gain that the run measured.
 
-    outputs: names for a model that returns a tuple or an array; or the keys to take of a dict.
-    vectorized: the model is ``model(rng, size, **params)`` and returns arrays.
-    derived: smooth functions of the means, such as ``{"wait": "total / served"}``.
-    cost: the output that a budget is counted in, or ``"cpu"`` for measured seconds.
-    overrun: ``"drop"``, ``"finish"`` or ``"finish_first"``, for the replication that crosses the budget.
-    jackknife: remove the first-order bias of derived values (Glynn and Heidelberger 1992).
-    quantiles: levels by output, such as ``{"wait": [0.5, 0.99]}``.
-    controls: outputs whose true means are known, such as ``{"service": 1.0}``.
-    undefined: the outputs that may be NaN or None, or True for all. Each is averaged where it is defined.
-    seeds: the integers that ``model(seed, **params)`` gets, in order. The run ends when they run out.
-    sampling: ``"independent"``, ``"antithetic"`` for mirrored pairs, or ``"sobol"`` for scrambled Sobol
-        points. The model stays as it is. ``details["variance_ratio"]`` is the gain that the run measured.
+    References
+    ----------
+    Glynn and Heidelberger (1992), Jackknifing under a Budget Constraint.
+
+    Examples
+    --------
+    >>> import distsim
+    >>> def day(rng, rate):
+    ...     served = rng.poisson(rate)
+    ...     return {"served": served, "total": rng.exponential(3.0, served).sum()}
+    >>> experiment = distsim.Replications(day, params={"rate": 20}, derived={"wait": "total / served"})
+    >>> round(distsim.run(experiment, rtol=0.005, seed=1)["wait"].value, 1)
+    3.0
     """
 
     model: Callable[..., Any]

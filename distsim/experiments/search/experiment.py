@@ -46,11 +46,32 @@ class _Presenter(RunPresenter):
 @kinds.experiment("robbins_monro", _Presenter)
 @dataclass(frozen=True)
 class RobbinsMonro(_Approximation):
-    """The root of the mean of ``gradient(rng, theta, **params)``, by steps of ``-gain / n`` times it.
+    """The root of a function that is observed with noise, by Robbins and Monro's stochastic approximation.
 
-    average: take steps of ``gain / n**0.75`` and report the mean of the iterates, which needs less tuning.
-    bounds: ``(low, high)``, or such a pair for each coordinate.
-    chains: independent copies, whose results are averaged. ``n`` and ``budget`` count all of them.
+    Parameters
+    ----------
+    gradient : callable
+        ``gradient(rng, theta, **params)``, whose mean rises through 0 at the root.
+    start : float or list of float
+        The first value of theta.
+    params : dict, optional
+        The function's other arguments, by name.
+    gain : float or list of float, default 1
+        Step n subtracts ``gain / n`` times the gradient.
+    average : bool, default False
+        Whether to take steps of ``gain / n**0.75`` and report the mean of the iterates, which needs less
+        tuning.
+    bounds : pair or list of pairs, optional
+        ``(low, high)``, or such a pair for each coordinate.
+    chains : int, default 1
+        Independent copies, whose results are averaged. ``n`` and ``budget`` count all of them.
+
+    Examples
+    --------
+    >>> import distsim
+    >>> experiment = distsim.RobbinsMonro(lambda rng, theta: theta - rng.exponential(2.0), start=0.0)
+    >>> round(distsim.run(experiment, atol=0.02, seed=1)["theta"].value, 1)
+    2.0
     """
 
     gradient: Callable[..., Any]
@@ -72,10 +93,33 @@ class RobbinsMonro(_Approximation):
 @kinds.experiment("kiefer_wolfowitz", _Presenter)
 @dataclass(frozen=True)
 class KieferWolfowitz(_Approximation):
-    """The minimiser of the mean of ``objective(rng, theta, **params)``.
+    """The minimiser of a function that is observed with noise, by Kiefer and Wolfowitz's stochastic
+    approximation.
 
-    The gradient comes from central differences at ``width * n**(-1/6)`` either side, on independent
-    streams. The other options are those of ``RobbinsMonro``.
+    Parameters
+    ----------
+    objective : callable
+        ``objective(rng, theta, **params)``, whose mean is to be minimised.
+    start : float or list of float
+        The first value of theta.
+    params : dict, optional
+        The function's other arguments, by name.
+    gain : float or list of float, default 1
+        Step n subtracts ``gain / n`` times the gradient.
+    width : float or list of float, default 1
+        The gradient comes from central differences at ``width * n**(-1/6)`` on either side, on independent
+        streams.
+    bounds : pair or list of pairs, optional
+        ``(low, high)``, or such a pair for each coordinate.
+    chains : int, default 1
+        Independent copies, whose results are averaged. ``n`` and ``budget`` count all of them.
+
+    Examples
+    --------
+    >>> import distsim
+    >>> experiment = distsim.KieferWolfowitz(lambda rng, theta: (theta - 3) ** 2 + rng.normal(), start=2.0)
+    >>> round(distsim.run(experiment, n=20_000, seed=1)["theta"].value, 1)
+    3.0
     """
 
     objective: Callable[..., Any]

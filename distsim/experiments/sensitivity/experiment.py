@@ -20,25 +20,38 @@ from distsim.inputs import checks, job_values
 @kinds.experiment("sensitivity", SensitivityPresenter, inputs=job_values.distributions)
 @dataclass(frozen=True)
 class Sensitivity(Experiment):
-    """Which inputs matter: Sobol's indices of the mean of ``model(rng, **inputs)``, free of its noise.
+    """Which inputs matter: Sobol's indices of a model's mean, free of its noise.
 
     ``first[x]`` is the share of that mean's variance that x explains alone, and ``total[x]`` the share in
     which it has any part. ``noise`` is the share of the output's own variance that no input explains. With
     several outputs, they are ``first[cost,x]`` and ``noise[cost]``. Each call costs 1.
 
-    inputs: independent distributions from SciPy, by parameter name. Correlated ones go by a tuple of names,
-        and must be in one group.
-    of: the output or outputs; by default, all.
-    groups: inputs that get their indices together, such as ``{"demand": ["rate", "peak"]}``.
-    outputs: the names of the values in a tuple that the model returns.
-    vectorized: the model is ``model(rng, size, **inputs)``, and each input is an array of that length.
+    Parameters
+    ----------
+    model : callable
+        ``model(rng, **inputs)``, with or without noise.
+    inputs : dict
+        Independent distributions from SciPy, by parameter name. Correlated ones go by a tuple of names, and
+        must be in one group.
+    of : str or list of str, optional
+        The outputs to analyse; by default, all.
+    groups : dict, optional
+        Inputs that get their indices together, such as ``{"demand": ["rate", "peak"]}``.
+    params : dict, optional
+        The function's other arguments, by name.
+    outputs : list of str, optional
+        Names for the values of a tuple or an array that the function returns, or the keys to take of a dict.
+    vectorized : bool, default False
+        Whether the model is ``model(rng, size, **inputs)``, where each input is an array of that length.
 
+    Examples
+    --------
     >>> import distsim
     >>> from scipy import stats
     >>> def model(rng, a, b):
     ...     return 2 * a + b + rng.normal()
-    >>> found = distsim.run(Sensitivity(model, {"a": stats.norm(), "b": stats.norm()}), atol=0.02, seed=1)
-    >>> round(found["first[a]"].value, 1)
+    >>> experiment = distsim.Sensitivity(model, {"a": stats.norm(), "b": stats.norm()})
+    >>> round(distsim.run(experiment, atol=0.02, seed=1)["first[a]"].value, 1)
     0.8
     """
 

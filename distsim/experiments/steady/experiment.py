@@ -19,15 +19,52 @@ from distsim.inputs import job_values
 @kinds.experiment("steady_state", SteadyStatePresenter, derived=job_values.functions_by_name)
 @dataclass(frozen=True)
 class SteadyState(Experiment):
-    """Long-run averages. ``process(rng, state, n, **params)`` returns ``(the next n values, state)``.
+    """The long-run averages of a process, with intervals that allow for warm-up and autocorrelation.
 
-    start: the first state of every chain.
-    chains: independent copies, which run side by side. ``n`` and ``budget`` count all of them.
-    warmup: observations to drop from the start of each chain, or ``"auto"``.
-    method: ``"auto"``, ``"batch_means"``, ``"overlapping"``, ``"spectral"``, ``"autoregressive"``,
-        ``"standardized"``, ``"regenerative"``, or ``"s1"`` to ``"s5"`` (Glynn and Iglehart 1988).
-    regenerations: the output that is true where a cycle starts.
-    p: the exponent of the window of s1 to s5. batches: a fixed number of batches.
+    Parameters
+    ----------
+    process : callable
+        ``process(rng, state, n, **params)`` returns the next n values and the new state.
+    start : object
+        The first state of every chain.
+    params : dict, optional
+        The function's other arguments, by name.
+    outputs : list of str, optional
+        Names for the values of a tuple or an array that the function returns, or the keys to take of a dict.
+    derived : dict, optional
+        Smooth functions of the means, as expressions or functions by name, such as ``{"wait": "total /
+        served"}``.
+    chains : int, default 1
+        Independent copies, whose results are averaged. ``n`` and ``budget`` count all of them.
+    warmup : int or "auto", default "auto"
+        How many observations to drop from the start of each chain.
+    method : str, default "auto"
+        The estimator of the variance: ``"auto"``, ``"batch_means"``, ``"overlapping"``, ``"spectral"``,
+        ``"autoregressive"``, ``"standardized"``, ``"regenerative"``, or ``"s1"`` to ``"s5"`` of Glynn and
+        Iglehart.
+    regenerations : str, optional
+        The series that is true where a cycle starts, for the regenerative method.
+    p : float, optional
+        The exponent of the window of s1 to s5.
+    batches : int, optional
+        A fixed number of batches.
+
+    References
+    ----------
+    Glynn and Iglehart (1988), A New Class of Strongly Consistent Variance Estimators for Steady-State
+    Simulations.
+
+    Examples
+    --------
+    >>> import distsim
+    >>> def waits(rng, wait, n):
+    ...     values = []
+    ...     for step in rng.exponential(0.5, n) - rng.exponential(1.0, n):
+    ...         wait = max(wait + step, 0.0)
+    ...         values.append(wait)
+    ...     return values, wait
+    >>> round(distsim.run(distsim.SteadyState(waits, start=0.0), atol=0.02, seed=1).estimate.value, 1)
+    0.5
     """
 
     process: Callable[..., Any]
