@@ -38,6 +38,22 @@ def no_figures_left_open():
         pyplot.close("all")
 
 
+@pytest.fixture
+def own_clock(monkeypatch):
+    """Let the clock show this process's CPU time and its sleeps, which other work on the machine cannot move.
+
+    A sleep then takes no real time, so this suits only runs that stay in this process.
+    """
+    slept = [time.monotonic() - time.process_time()]
+
+    def sleep(seconds):
+        slept[0] += seconds
+
+    for clock in ("monotonic", "perf_counter"):
+        monkeypatch.setattr(time, clock, lambda: slept[0] + time.process_time())
+    monkeypatch.setattr(time, "sleep", sleep)
+
+
 @pytest.fixture(scope="module")
 def running_ray():
     """A real Ray with two workers, joined as if the caller had started it."""

@@ -11,6 +11,7 @@ import pytest
 from support import ROOT, call
 
 import distsim
+from benchmarks import mutations
 from distsim import kinds
 from distsim.engine.runner import Runner
 
@@ -232,3 +233,10 @@ def test_installed_it_runs_in_an_empty_folder(source, tmp_path):
     for words in ("init", "run job.toml", "report"):
         call([site / "bin/distsim", *words.split()], empty, env=env)
     assert "mean_wait" in (empty / "report.html").read_text()
+
+
+@pytest.mark.parametrize("mutation", mutations.MUTATIONS, ids=lambda mutation: mutation.file)
+def test_each_deliberate_error_still_has_its_place(mutation):
+    assert ast.dump(ast.parse(mutations.mutated(mutation))) != ast.dump(
+        syntax(ROOT / "distsim" / mutation.file)
+    )

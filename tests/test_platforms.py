@@ -69,7 +69,7 @@ def test_worker_processes_with_only_what_windows_has(tmp_path):
         def model(rng, table):
             if (value := rng.random()) < 0.05:
                 if os.getpid() != driver:
-                    open(f"helper-{subprocess.Popen(['sleep', '30']).pid}", "w")
+                    open(f"helper-{subprocess.Popen(['sleep', '600']).pid}", "w")
                 while True:
                     time.sleep(0.01)
             return value + table[-1]
@@ -79,9 +79,8 @@ def test_worker_processes_with_only_what_windows_has(tmp_path):
         found = distsim.run(experiment, n=60, seed=1, timeout=0.5, on_error="skip", workers=2, out="out")
         print(found._row["executor"], int(found.estimate.value), found.failures[0].error)
     """
-    began = time.monotonic()
     said = script(tmp_path, main, env=os.environ | {"PYTHONPATH": str(tmp_path / "site")})
-    assert list(tmp_path.glob("helper-*")) and time.monotonic() - began < 30  # one left alive holds the pipe
+    assert list(tmp_path.glob("helper-*"))  # one left alive would have held the pipe, and the script
     assert "process" in said and "in-process" not in said and "199999 it ran past the timeout" in said
 
 

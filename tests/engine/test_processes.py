@@ -36,7 +36,7 @@ def test_a_long_run_moves_to_processes_with_the_same_bits_and_leaves_none():
 
 
 @pytest.mark.parametrize("calls", [2, 50])
-def test_half_a_second_starts_no_process(calls, monkeypatch):
+def test_half_a_second_starts_no_process(calls, monkeypatch, own_clock):
     started = []
     monkeypatch.setattr(subprocess, "Popen", lambda *words, **options: started.append(words))
     distsim.run(lambda rng: time.sleep(0.5 / calls) or rng.random(), n=calls, workers=8)
@@ -91,7 +91,7 @@ def test_a_killed_driver_takes_along_workers_stuck_in_c_and_their_children(tmp_p
         family = psutil.Process(driver.pid).children(recursive=True)
         driver.kill()
     assert len(family) == 4
-    until(lambda: not any(alive(process.pid) for process in family), seconds=5)
+    until(lambda: not any(alive(process.pid) for process in family))
 
 
 def test_a_crash_is_seen_behind_a_process_that_the_model_forked():

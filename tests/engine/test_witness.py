@@ -1,5 +1,6 @@
 import functools
 import itertools
+import threading
 import time
 
 import numpy as np
@@ -63,9 +64,17 @@ def test_the_order_of_a_set_shows_between_processes(tmp_path):
 
 
 def test_it_keeps_close_to_a_limit_in_seconds():
-    calls, began = itertools.count(), time.monotonic()
-    distsim.run(lambda rng: time.sleep(8 * (next(calls) == 1)) or rng.random(), seconds=0.4, workers=2)
-    assert time.monotonic() - began < 3
+    """The second call ends only once the run has returned."""
+    calls, has_returned, waits = itertools.count(), threading.Event(), []
+
+    def model(rng):
+        if next(calls) == 1:
+            waits.append(has_returned.wait(60))
+        return rng.random()
+
+    distsim.run(model, seconds=0.4, workers=2)
+    has_returned.set()
+    assert False not in waits
 
 
 def test_a_clock_is_a_warning_and_no_error():

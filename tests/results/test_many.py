@@ -80,7 +80,7 @@ def test_a_report_says_what_it_left_and_folds_many_rows(tmp_path):
     assert all("x77" in title for title in re.findall(r'<img alt="(.*?)"', (tmp_path / "a.html").read_text()))
 
 
-def test_the_progress_bar_shows_the_furthest_target(capsys):
+def test_the_progress_bar_shows_the_furthest_target(capsys, own_clock):
     def model(rng):
         return {"easy": rng.random(), "flat": 0, "hard": 100 * rng.random()}
 

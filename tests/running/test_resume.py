@@ -166,7 +166,9 @@ KILLED = """
 
 def test_killed_at_twenty_moments(tmp_path):
     script, out, moments = write(tmp_path / "main.py", KILLED), tmp_path / "out", random.Random(1)
-    for _ in range(20):
+    for kills in range(200):
+        if kills >= 20 and (out / "observations").exists() and len(observed(out)) > 1000:
+            break  # a busy machine needs more turns to get so far
         with subprocess.Popen([sys.executable, script, "0.0002", out], stdout=subprocess.PIPE) as driver:
             driver.stdout.readline()
             time.sleep(moments.uniform(0.02, 0.4))

@@ -138,7 +138,7 @@ def test_a_budget_in_the_models_own_cost(budget):
     assert found.reason == "budget" and (budget < 100_000 or found.best == {"mean": 0.3})
 
 
-def test_by_the_clock_there_is_time_left_for_the_winner():
+def test_by_the_clock_there_is_time_left_for_the_winner(own_clock):
     def slow(rng, mean):
         time.sleep(0.001)
         return noisy(rng, mean, 0.2)
@@ -148,7 +148,7 @@ def test_by_the_clock_there_is_time_left_for_the_winner():
     assert found.winner.n > 20 and found.table()["n"][0].as_py() > 2 * found.table()["n"][-1].as_py()
 
 
-def test_a_slow_first_call_does_not_hurry_the_race():
+def test_a_slow_first_call_does_not_hurry_the_race(own_clock):
     waits = [0.5]
 
     def importing(rng, mean):

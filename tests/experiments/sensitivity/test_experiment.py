@@ -158,7 +158,7 @@ def test_a_relative_tolerance_does_not_wait_for_an_index_of_zero():
     assert result["first[x3]"].half_width <= 0.002 and "first[x3]" not in result.details.get("negligible", [])
 
 
-def test_limits_and_targets():
+def test_limits_and_targets(own_clock):
     experiment = uncertain.ishigami(3, is_shared=False).experiment
     for limit in (96, 700, 12_345):
         assert (

@@ -183,7 +183,7 @@ def test_a_table_gives_evpi_and_says_what_it_cannot_give(tmp_path):
         run(ValueOfInformation(plain, table, ["x"]), n=500)
 
 
-def test_only_the_targets_get_more_work(tmp_path):
+def test_only_the_targets_get_more_work(tmp_path, own_clock):
     experiment = uncertain.linear(1, 1).experiment
     result = run(experiment, rtol=0.01, targets="evppi[x1]", out=tmp_path)
     assert (

@@ -134,7 +134,7 @@ def test_under_a_tolerance_m_and_t_grow_and_every_stage_counts():
     assert sum(s["cost"] for s in stages if s["share"] > 0) > 0.99 * found.cost
 
 
-def test_a_deadline():
+def test_a_deadline(own_clock):
     found = run(NESTED, seconds=0.5)
     assert found.reason == "seconds" and agrees(found.estimate, 0.3, 6)
 

@@ -249,7 +249,7 @@ def test_a_failure_after_a_resume_says_that_replay_may_not_find_it(tmp_path):
         distsim.run(experiment, atol=0.01, out=tmp_path, resume=True)
 
 
-def test_runs_with_little_to_go_on():
+def test_runs_with_little_to_go_on(own_clock):
     short = distsim.run(CALL, n=150, seed=1)
     assert short.estimate.low is None and warned(short, "three levels")
     constant = distsim.run(Multilevel(lambda rng, level: (2.0, 2.0)), budget=5000)

@@ -1,0 +1,40 @@
+from math import inf
+
+from hypothesis import given
+from hypothesis import strategies as st
+
+from distsim.stats import growth
+from distsim.stats.growth import Growth
+
+
+def budgets(schedule, limit=inf, most_stages=200):
+    stages = []
+    while sum(stages) < limit and len(stages) < most_stages:
+        stages.append(schedule.next_budget(sum(stages), limit - sum(stages), len(stages)))
+    return stages
+
+
+def test_the_opening_stages_grow_faster():
+    assert budgets(Growth(0.5, first=10, opening_stages=3, opening_factor=3), most_stages=5) == [
+        10,
+        30,
+        120,
+        80,
+        120,
+    ]
+
+
+def test_the_last_stage_takes_a_scrap_and_can_be_kept_the_largest():
+    assert budgets(Growth(1, smallest=100), 450) == [100, 100, 200, 50]
+    assert budgets(Growth(1, smallest=100, last_stretch=1.3), 450) == [100, 100, 250]
+    assert budgets(Growth(8, first=100, last_stretch=3, max_share=1 / 8), 4100) == [100, 500, 3500]
+
+
+@given(st.integers(1, 8), st.integers(1, 3), st.integers(1, 10**9))
+def test_the_stages_spend_exactly_the_limit(factor, stretch, limit):
+    assert sum(budgets(Growth(factor, first=16, last_stretch=stretch), limit)) == limit
+
+
+def test_steps_to_a_power_and_towards_a_projection():
+    assert [growth.next_power(cost, unit=3, factor=4) for cost in (4, 11, 13, 50)] == [12, 12, 48, 192]
+    assert [growth.towards(needed, most=3, least=1.05) for needed in (1, 2, 100)] == [1.05, 1.8, 3]
