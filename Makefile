@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-quick lint bench
+.PHONY: demo test test-fast test-quick lint bench
 
 demo: $(VENV)/.installed
 	$(BIN)/distsim run jobs/ar1_nested.toml --address local --out results
@@ -15,8 +15,14 @@ test: $(VENV)/.installed-dev
 	$(BIN)/python -m compileall -q distsim
 	PATH="$(abspath $(BIN)):$$PATH" tests/offline $(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
+# What needs no cluster, browser or long simulation. It takes under two minutes.
+test-fast: $(VENV)/.installed-dev
+	$(BIN)/python -m compileall -q distsim
+	PATH="$(abspath $(BIN)):$$PATH" tests/offline $(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow" $(ARGS)
+
 # What depends most on the version of Python: bytecode, pickles, stored runs, seeds and signals.
-QUICK := tests/snapshot/test_fingerprint.py tests/store/test_formats.py tests/test_released.py tests/test_platforms.py
+QUICK := tests/snapshot/test_fingerprint.py tests/store/test_formats.py tests/test_released.py tests/test_pickles.py \
+	tests/test_platforms.py
 
 test-quick: $(VENV)/.installed-quick
 	$(BIN)/python -m compileall -q distsim

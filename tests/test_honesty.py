@@ -4,6 +4,8 @@ import pytest
 
 from benchmarks.honesty import PROBLEMS, trials
 
+pytestmark = pytest.mark.slow
+
 
 def scored(name, repeats):
     return trials.score(map(PROBLEMS[name].trial, range(repeats)))

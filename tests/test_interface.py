@@ -24,6 +24,7 @@ def described(thing, section):
     return {name for line in lines for name in re.findall(r"\w+", line)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [pytest.param(n, marks=pytest.mark.slow) if "Cluster" in n else n for n in NAMES]
 )

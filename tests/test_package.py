@@ -66,6 +66,7 @@ def module_name(file):
     return ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
 
 
+@pytest.mark.slow
 def test_imports_run_one_way():
     for file in FILES:
         layer = file.relative_to(ROOT / "distsim").parts[0].removesuffix(".py")
@@ -140,6 +141,7 @@ def branches_on_kind(tree, kinds, classes):
             yield ast.unparse(node)
 
 
+@pytest.mark.slow
 def test_nothing_outside_the_registry_branches_on_a_kind():
     experiments = kinds.experiment_classes()
     names = set(kinds._registered)
@@ -180,6 +182,7 @@ def test_an_experiment_pickled_by_an_earlier_release_finds_its_class(path):
     assert pickle.loads(f"cdistsim.experiments.{module}\n{name}\n.".encode()) is getattr(distsim, name)
 
 
+@pytest.mark.slow
 def test_nothing_heavy_is_loaded_until_it_is_needed():
     program = "import sys, distsim; [getattr(distsim, name) for name in distsim.__all__]; print(*sys.modules)"
     assert not {"ray", "numba", "scipy.stats", "matplotlib"} & set(
@@ -198,6 +201,7 @@ def test_the_examples_use_public_names_only():
     assert used <= set(distsim.__all__)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_installed_it_runs_in_an_empty_folder(source, tmp_path):
     checkout, site, empty = tmp_path / "checkout", tmp_path / "site", tmp_path / "empty"

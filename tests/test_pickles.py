@@ -34,6 +34,7 @@ def test_a_result_opens_and_prints(release, kind):
     assert result.name in repr(result) and result.table().num_rows
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("release", "kind"), [pair for pair in EVERY if pair[1] != "compiled"])
 def test_an_experiment_opens_and_runs_as_a_new_one_does(release, kind):
     entry, experiment, options = RUNS[kind]

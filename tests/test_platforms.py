@@ -19,6 +19,8 @@ from distsim.engine.executors import embedded
 from distsim.inputs import jobs
 from distsim.snapshot import modules
 
+pytestmark = pytest.mark.slow
+
 # Python imports this as it starts, in the driver and in each worker.
 LIKE_WINDOWS = """
     import os, signal

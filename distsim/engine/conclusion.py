@@ -6,9 +6,7 @@ from math import inf
 from distsim.engine import stopping
 from distsim.engine.analysis import Analysis
 from distsim.engine.failures import Failures
-from distsim.engine.policies import (
-    BaseEstimator,
-)
+from distsim.engine.policies import BaseEstimator
 from distsim.engine.rule import Rule
 from distsim.inputs import curves
 from distsim.models.outputs import is_missing_output
@@ -50,11 +48,13 @@ def complete(
 
 def _tell_of_failures(analysis: Analysis, failures: Failures, estimator: BaseEstimator) -> None:
     first = failures.held[0]
-    cure = estimator.failure_policy.cure_for_missing if is_missing_output(first) else ""
+    cause, cure = first.error, estimator.failure_policy.cure_for_missing
+    if cure and is_missing_output(first):
+        cause += f". {cure}"
     analysis.details["failed"] = failures.count
     analysis.warnings.append(
         f"{failures.count:,} of the {estimator.work_unit.name} failed and were left out, so the estimates "
-        f"are conditional on success. The first was index {first.index}: {first.error}{cure and '. '}{cure}"
+        f"are conditional on success. The first was index {first.index}: {cause}"
     )
 
 
@@ -95,11 +95,8 @@ def _constants(analysis: Analysis, among: Collection[str]) -> list[str]:
     constant = [name for name in analysis.targets if name in analysis.special.unvaried and name in among]
     if not constant:
         return []
-    varying = (
-        e
-        for e in curves.among(tuple(analysis.estimates)).values()
-        if not analysis.special.unvaried.issuperset(e)
-    )
+    every, unvaried = curves.among(tuple(analysis.estimates)).values(), analysis.special.unvaried
+    varying = (entries for entries in every if not unvaried.issuperset(entries))
     starts = curves.first_points(tuple(name for entries in varying for name in entries))
     return [name for name in constant if name not in starts]
 
@@ -130,9 +127,8 @@ def _tell_of_excused(analysis: Analysis, rule: Rule, estimator: BaseEstimator) -
 def _hidden(constant: list[str], analysis: Analysis, rule: Rule, estimator: BaseEstimator) -> str:
     """The likeliest event that could well have failed to happen: about 3 / n, by the rule of three."""
     count = min(analysis.counts.get(name, analysis.n) for name in constant)
-    if (
-        estimator.work_unit.count_per_replication != 1 or count < _FEWEST_TO_BOUND
-    ):  # the steps of a series are alike
+    are_independent = estimator.work_unit.count_per_replication == 1  # the steps of a series are not
+    if not are_independent or count < _FEWEST_TO_BOUND:
         return "a rare event"
     return f"a rare event, as likely as 1 in {_rounded(1 / (1 - (1 - rule.confidence) ** (1 / count)))}"
 
@@ -144,11 +140,9 @@ def _tell_of_shortfall(
         analysis.warnings.append(verdict.obstacle)
     elif analysis.n and (factor := stopping.growth(verdict, analysis.convergence.rate)) < inf:
         factor = max(factor, estimator.min_count(rule) / analysis.n)
-        done, unit = (
-            (analysis.cost, "units of budget")
-            if estimator.work_unit.is_bought_by_budget
-            else (analysis.n, estimator.work_unit.name)
-        )
+        done, unit = float(analysis.n), estimator.work_unit.name
+        if estimator.work_unit.is_bought_by_budget:
+            done, unit = analysis.cost, "units of budget"
         analysis.details["work_needed"] = factor
         which = (
             f" Furthest from it is {verdict.furthest!r}." if verdict.furthest and analysis.targets[1:] else ""

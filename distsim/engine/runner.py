@@ -14,10 +14,7 @@ from typing import Any, Generic, NamedTuple, Protocol
 from distsim.engine import conclusion, stopping
 from distsim.engine.analysis import Analysis
 from distsim.engine.failures import Failures
-from distsim.engine.policies import (
-    BaseEstimator,
-    PlanDependsOn,
-)
+from distsim.engine.policies import BaseEstimator, PlanDependsOn
 from distsim.engine.rule import Rule
 from distsim.engine.schema import Plain
 from distsim.engine.tasks import AnyKernel, Kernel, Made, Task, Work
@@ -219,11 +216,8 @@ class Runner(ABC, Generic[Work, Made]):
     def _error(self, failure: Failure, lead: str = "The model failed") -> ModelError:
         seed = self.context.seed
         self.failures.fatal = None if failure in self.failures.held else failure
-        more = (
-            self.estimator.failure_policy.cure_for_missing
-            if is_missing_output(failure)
-            else failure.traceback
-        )
+        cure = self.estimator.failure_policy.cure_for_missing
+        more = cure if is_missing_output(failure) else failure.traceback
         message = f"{lead} at index {failure.index} (seed {seed}): {failure.error}\n\n{more}"
         error = ModelError(message.rstrip(), seed, failure.index, failure.traceback)
         error._limits = self._options_for_replay()

@@ -6,9 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distsim.engine.analysis import Analysis, EstimateTable
-from distsim.engine.policies import (
-    MIN_N,
-)
+from distsim.engine.policies import MIN_N
 from distsim.engine.rule import Rule
 from distsim.errors import InputError
 from distsim.inputs import checks, curves
@@ -110,9 +108,8 @@ def _deciding(rule: Rule, analysis: Analysis, targets: Names) -> Names:
 
 
 def _precision_unknown(rule: Rule, analysis: Analysis, targets: Names, deciding: Names) -> Verdict | None:
-    if analysis.special.unvaried and (
-        constant := [name for name in targets if name in analysis.special.unvaried]
-    ):
+    unvaried = analysis.special.unvaried
+    if unvaried and (constant := [name for name in targets if name in unvaried]):
         return Verdict(
             inf,
             f"{curves.listing(constant)} has not varied, so its precision is unknown. If it is constant, "

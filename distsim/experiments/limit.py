@@ -9,9 +9,7 @@ import numpy as np
 
 from distsim import kinds
 from distsim.engine.analysis import Analysis, Convergence
-from distsim.engine.policies import (
-    WorkUnit,
-)
+from distsim.engine.policies import WorkUnit
 from distsim.engine.rule import Rule
 from distsim.engine.stages import summary
 from distsim.engine.stages.estimator import Estimator

@@ -8,10 +8,7 @@ import numpy as np
 
 from distsim import kinds
 from distsim.engine.analysis import Analysis, Convergence
-from distsim.engine.policies import (
-    STEPS_PER_REPLICATION,
-    WorkUnit,
-)
+from distsim.engine.policies import STEPS_PER_REPLICATION, WorkUnit
 from distsim.engine.rule import Rule
 from distsim.engine.stages.estimator import Estimator
 from distsim.engine.stages.evidence import Evidence

@@ -47,6 +47,7 @@ def test_help_fits_80_columns(words, capsys):
     assert max(map(len, shown.splitlines())) <= 80 and "\x1b" not in shown
 
 
+@pytest.mark.slow
 def test_init_run_ls_show_replay(tmp_path):
     command("init", "new", cwd=tmp_path)
     assert "exists already" in command("init", "new", cwd=tmp_path, status=2).stderr
@@ -61,24 +62,28 @@ def test_init_run_ls_show_replay(tmp_path):
     }
 
 
+@pytest.mark.slow
 def test_json_is_strict_and_alone(folder):
     found = strict(command("run", "m.py:noisy", "--n", 1, "--json", "--seed", 0, cwd=folder).stdout)
     (estimate,) = found["estimates"].values()
     assert (found["n"], found["seed"], found["reason"], estimate["low"]) == (1, 0, "n", None)
 
 
+@pytest.mark.slow
 def test_users_text_stays_text(folder):
     done = command("run", "m.py:noisy", "--n", 5, "--name", "[bold]\x07", "--progress", cwd=folder)
     assert r"[red]\x1b[2J" in done.stdout and r"[bold]\x07" in done.stdout
     assert not re.search("[\x00-\x09\x0b-\x1f]", done.stdout + done.stderr)
 
 
+@pytest.mark.slow
 def test_a_name_in_an_ascii_locale(folder):
     write(folder / "j.toml", 'name = "café"\n[experiment]\nmodel = "m.py:fragile"')
     command("run", "j.toml", "--n", 5, cwd=folder, env=os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0"})
     assert distsim.load(folder / "results").name == "café"
 
 
+@pytest.mark.slow
 def test_exit_codes(folder):
     assert (
         "would need about"
@@ -95,6 +100,7 @@ def test_exit_codes(folder):
         assert said in told and "Traceback" not in told
 
 
+@pytest.mark.slow
 def test_a_failed_scenario_prints_the_command_that_repeats_it(folder):
     write(
         folder / "j.toml", '[experiment]\nmodel = "m.py:fragile"\n[sweep]\nlimit = [1.0, 0.9]\n[run]\nn = 200'
@@ -104,6 +110,7 @@ def test_a_failed_scenario_prints_the_command_that_repeats_it(folder):
     assert "limit=0.9" in told and 'raise RuntimeError("too high")' in again
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["queue", "my-model", "pkg/inner"])
 def test_files_with_awkward_names_run_on_ray(name, tmp_path):
     write(tmp_path / "pkg/__init__.py", "")
@@ -115,12 +122,14 @@ def test_files_with_awkward_names_run_on_ray(name, tmp_path):
     assert strict(done.stdout)["estimates"]["value"]["value"] == 2
 
 
+@pytest.mark.slow
 def test_analyze(tmp_path):
     write(tmp_path / "q.csv", "Time;Queue\n" + "".join(f"{k},5;{k % 3}\n" for k in range(301)))
     found = strict(command("analyze", "q.csv", "--time", "time", "--json", cwd=tmp_path).stdout)
     assert found["estimates"]["Queue"]["value"] == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_a_terminal_shows_the_interval_and_the_time_left(folder):
     screen, terminal = pty.openpty()
     words, shown = [*DISTSIM, "run", "m.py:slow", "--n", "150", "--workers", "1"], b""

@@ -22,6 +22,8 @@ import distsim
 from distsim.engine.executors import autoscaling, waiting
 from distsim.engine.executors.autoscaling import Outlook
 
+pytestmark = pytest.mark.slow
+
 needs_namespaces = pytest.mark.skipif(
     not os.environ.get("DISTSIM_TESTS_OFFLINE"), reason="needs tests/offline"
 )

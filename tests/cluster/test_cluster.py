@@ -10,7 +10,10 @@ from support import DISTSIM, command, script, styles_in, until, write
 
 import distsim
 
-pytestmark = pytest.mark.skipif(not os.environ.get("DISTSIM_TESTS_OFFLINE"), reason="needs tests/offline")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not os.environ.get("DISTSIM_TESTS_OFFLINE"), reason="needs tests/offline"),
+]
 
 FILES = {
     "sibling.py": "SHIFT = 1.0",

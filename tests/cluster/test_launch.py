@@ -6,6 +6,8 @@ import yaml
 from botocore.validate import validate_parameters
 from support import ROOT
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def config():

@@ -24,6 +24,7 @@ def others(rng):
     return total + rng.lognormal(0, 1) + rng.weibull(2) + rng.permutation(np.arange(5))[0] + rng.random()
 
 
+@pytest.mark.slow
 def test_every_draw_is_numpys_own():
     for model in (common, others):
         python, compiled = (distsim.run(form, n=40, seed=1, workers=1) for form in (model, numba.njit(model)))
@@ -41,12 +42,14 @@ def test_no_python_call_for_each_replication():
     assert len(calls) < 2e6 / 20
 
 
+@pytest.mark.slow
 def test_a_helper_may_take_the_rng():
     helper = numba.njit(lambda rng, k: rng.gamma(k) + rng.normal())
     compiled, python = numba.njit(lambda rng: helper(rng, 2.0)), lambda rng: helper(rng, 2.0)
     assert distsim.replay(compiled, 1, 4) == distsim.replay(python, 1, 4)
 
 
+@pytest.mark.slow
 def test_a_second_run_of_a_cached_model_compiles_nothing(tmp_path):
     program = """
         import numba, distsim

@@ -43,6 +43,7 @@ def test_every_distribution_that_numba_has_is_listed():
     assert theirs - without_a_domain - standard == {name for name, _ in CALLS}
 
 
+@pytest.mark.slow
 def test_the_edges_of_every_domain(draw):
     from distsim.compiled import checked_draws  # noqa: F401
     from distsim.compiled.inline_rng import from_handle
@@ -69,6 +70,7 @@ def test_the_edges_of_every_domain(draw):
     assert refused > 1000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [

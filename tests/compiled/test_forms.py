@@ -24,6 +24,7 @@ def run(experiment, n=200, **options):
     return distsim.run(experiment, n=n, **{"seed": 0, "workers": 1} | options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compile_", [lambda f: f, numba.njit])
 @pytest.mark.parametrize(
     ("model", "outputs"),

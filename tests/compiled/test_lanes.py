@@ -31,6 +31,7 @@ def assert_same_on_lanes(model, params=None, count=2000, **options):
     return lanes.view(float)
 
 
+@pytest.mark.slow
 @settings(max_examples=8, phases=[Phase.generate])  # benchmarks/generated.py tries hundreds
 @given(st.randoms(use_true_random=True))
 def test_a_generated_model_has_the_same_bits_on_lanes(random):
@@ -55,6 +56,7 @@ def of_every_kind(rng, row, claim, table, flag, narrow, nothing=None):
     return total, years, rng.integers(-3, 4) + rng.integers(0, 2**31), total > 4
 
 
+@pytest.mark.slow
 def test_arguments_of_every_kind():
     table = np.arange(1.0, 13.0).reshape(2, 6)[:, ::2] / 8
     params = {"claim": Claim(0.7, "large"), "table": table, "flag": True, "narrow": np.float32(0.1)}
@@ -99,6 +101,7 @@ def test_the_librarys_functions_are_called_as_the_scalar_path_calls_them():
     assert paired.min() > 20 > 2 > alone.max()
 
 
+@pytest.mark.slow
 def test_the_same_bits_with_avx2_alone():
     if kernel.registers() != "AVX-512":
         pytest.skip("the other tests use it")
@@ -150,6 +153,7 @@ def test_a_failure_on_lanes_has_its_index_and_its_traceback():
     assert (raised.value.index, "in fragile" in str(raised.value)) == (first.index, True)
 
 
+@pytest.mark.slow
 def test_a_long_run_takes_lanes_by_itself_and_a_changed_global_counts():
     names = {"SHIFT": 0.0}
     model = numba.njit(eval("lambda rng: rng.random() + SHIFT", names))

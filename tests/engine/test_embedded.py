@@ -11,6 +11,8 @@ from support import alive, call, script, until, write
 
 import distsim
 
+pytestmark = pytest.mark.slow
+
 SCRIPT = """
     import json, os, psutil, distsim
     from helper import shifted

@@ -89,6 +89,7 @@ def test_a_swallowed_timeout_still_fails():
         distsim.run(stubborn, n=1, timeout=0.05, workers=1)
 
 
+@pytest.mark.slow
 def test_skipping_in_process(tmp_path):
     skipped(tmp_path, workers=1)
 

@@ -7,6 +7,8 @@ import pytest
 import distsim
 from distsim.engine.executors import memory
 
+pytestmark = pytest.mark.slow
+
 REPORT = (
     "Memory on the node (IP: 127.0.0.1) was 15.20GB used / 16.00GB limit (0.95)\n"
     "Selected to kill: (Task: task name=distsim_task, pid=1, actual memory used={}GB, worker ID=e2)\n"

@@ -13,6 +13,8 @@ from support import ON_PROCESSES, alive, script, until, write
 
 import distsim
 
+pytestmark = pytest.mark.slow
+
 
 def slow_here(rng, driver, pause):
     time.sleep(pause if os.getpid() == driver else 0)

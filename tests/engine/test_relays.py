@@ -11,6 +11,8 @@ import distsim
 from benchmarks import scale
 from distsim.engine.executors import on_ray, relays
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def sent(running_ray, monkeypatch):

@@ -44,6 +44,7 @@ class Unruly(Executor):
         self.waiting.pop(ticket, None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_threads_and_any_order_of_finishing(name, monkeypatch):
     alone = bits(in_process(name))
@@ -53,6 +54,7 @@ def test_threads_and_any_order_of_finishing(name, monkeypatch):
         assert bits(perform(name)) == alone
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_worker_processes(name):
     alone, result = in_process(name), perform(name, **ON_PROCESSES)
@@ -69,6 +71,7 @@ def test_ray_with_one_and_two_workers(name, running_ray):
         assert bits(result) == alone
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_storing_changes_nothing_and_loads_whole(name, tmp_path):
     result = perform(

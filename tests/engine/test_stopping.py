@@ -84,6 +84,7 @@ def test_collinear_targets_are_named():
     assert warned(found, "'a', 'b' are collinear")
 
 
+@pytest.mark.slow
 def test_a_deadline_stores_what_it_counts_and_its_count_repeats_it(tmp_path):
     def slow(rng):
         time.sleep(0.05)

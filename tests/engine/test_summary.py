@@ -1,6 +1,7 @@
 from itertools import pairwise
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -31,6 +32,7 @@ def summarised(edges):
     ]
 
 
+@pytest.mark.slow
 @given(st.integers(1, 900), st.sets(st.integers(1, 899), max_size=12))
 def test_a_summary_does_not_depend_on_how_the_range_is_split(end, cuts):
     assert summarised([0, *sorted(cut for cut in cuts if cut < end), end]) == summarised([0, end])

@@ -50,6 +50,7 @@ def test_every_experiment_has_one(make):
         assert warned(found, "made again") == expected
 
 
+@pytest.mark.slow
 def test_the_order_of_a_set_shows_between_processes(tmp_path):
     main = f"""
         import distsim
@@ -63,6 +64,7 @@ def test_the_order_of_a_set_shows_between_processes(tmp_path):
     assert "'first' came out differently" in unsorted and "order of a set" in unsorted and in_order == "[]"
 
 
+@pytest.mark.slow
 def test_it_keeps_close_to_a_limit_in_seconds():
     """The second call ends only once the run has returned."""
     calls, has_returned, waits = itertools.count(), threading.Event(), []
@@ -108,6 +110,7 @@ def test_a_cache_and_a_log_are_sound(where):
     assert not distsim.run(cached_and_logged, n=200, seed=1, **where).warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("file", sorted((ROOT / "jobs").glob("*.toml")), ids=lambda file: file.name)
 def test_the_jobs_are_sound(file, monkeypatch):
     monkeypatch.chdir(file.parent)

@@ -56,6 +56,7 @@ def test_a_huge_power_is_only_infinite():
     assert Formula("9**9**9**9", "it")() == float("inf")
 
 
+@pytest.mark.slow
 @given(st.text(min_size=1, max_size=12).filter(lambda name: "`" not in name))
 def test_backticks_quote_any_name(name):
     formula = Formula(f"`{name}`*2 - `{name}`/4", "it")

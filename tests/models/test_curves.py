@@ -78,6 +78,7 @@ def test_entries_are_matched_by_label():
     assert means(counts) == {"n[a]": 1, "n[b]": 2}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "outputs"),
     [
@@ -129,6 +130,7 @@ def test_so_does_a_series_whose_last_segment_is_square(arrange):
     assert means(SteadyState(process, 0, outputs=["a", "b"], warmup=0), n=66) == {"a": 1, "b": 2}
 
 
+@pytest.mark.slow
 def test_a_block_of_several_leaves_is_made_once_and_keeps_its_failures():
     sizes = []
 

@@ -41,6 +41,7 @@ def test_each_is_told_once_with_its_count(where, caplog):
         assert logged[:40] == ["patients left", "fitted"] * 20
 
 
+@pytest.mark.slow
 def test_from_ray_too(caplog):
     assert check({"address": "local"}, caplog) == ["patients left (20 times)", "fitted (20 times)"]
 

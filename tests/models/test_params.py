@@ -65,6 +65,7 @@ def test_what_is_only_read_is_not_copied(kind):
     assert len(set(map(id, seen))) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", LARGE)
 def test_a_rare_write_that_the_next_call_would_undo_does_not_leak(kind):
     make, part, key = LARGE[kind]
@@ -152,6 +153,7 @@ STEPS = st.lists(
 )
 
 
+@pytest.mark.slow
 @given(st.lists(STEPS, min_size=2, max_size=5))
 def test_any_calls_see_what_they_would_in_a_deep_copy(calls):
     def play(town, steps):
@@ -196,6 +198,7 @@ GENERATORS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", GENERATORS)
 def test_a_generator_inside_a_parameter_gets_a_stream_for_each_replication(kind):
     make, draw = GENERATORS[kind]

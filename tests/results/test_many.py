@@ -50,6 +50,7 @@ def test_printing_keeps_to_a_screen_and_leads_with_the_targets():
     assert "25 more warnings, in result.warnings" in repr(wide)
 
 
+@pytest.mark.slow
 def test_what_is_drawn():
     experiment = Replications(shapes, quantiles={"beds": [0.1, 0.5, 0.9]})
     found = distsim.run(experiment, n=50, seed=1)
@@ -71,6 +72,7 @@ def test_what_is_drawn():
         found.plot("bed")
 
 
+@pytest.mark.slow
 def test_a_report_says_what_it_left_and_folds_many_rows(tmp_path):
     found = distsim.run(WIDE, n=20, seed=1)
     found.report(tmp_path / "a.html")
@@ -80,6 +82,7 @@ def test_a_report_says_what_it_left_and_folds_many_rows(tmp_path):
     assert all("x77" in title for title in re.findall(r'<img alt="(.*?)"', (tmp_path / "a.html").read_text()))
 
 
+@pytest.mark.slow
 def test_the_progress_bar_shows_the_furthest_target(capsys, own_clock):
     def model(rng):
         return {"easy": rng.random(), "flat": 0, "hard": 100 * rng.random()}
@@ -88,6 +91,7 @@ def test_the_progress_bar_shows_the_furthest_target(capsys, own_clock):
     assert " hard " in capsys.readouterr().err.splitlines()[-1]
 
 
+@pytest.mark.slow
 def test_the_job_keys_and_flags(tmp_path):
     write(
         tmp_path / "m.py",

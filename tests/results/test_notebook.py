@@ -1,5 +1,8 @@
 import nbformat
+import pytest
 from nbclient import NotebookClient
+
+pytestmark = pytest.mark.slow
 
 CELLS = [
     "import time, distsim\ndef model(rng, scale=1):\n    time.sleep(0.001)\n    return "

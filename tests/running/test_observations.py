@@ -16,6 +16,7 @@ def run(experiment, **options):
     return distsim.run(experiment, **{"seed": 1, "workers": 1, "keep": True} | options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compile_", [lambda f: f, numba.njit])
 @pytest.mark.parametrize("seeds", [range(7, 500, 3), [5, 0, 2**40], np.arange(4), None])
 def test_the_model_gets_the_seeds_in_order(seeds, compile_, tmp_path):

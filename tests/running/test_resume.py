@@ -27,6 +27,7 @@ def observed(out):
     return pd.read_parquet(out / "observations").drop(columns="run_id")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_interrupted_again_and_again(name, tmp_path, monkeypatch):
     keep = name not in ("study", "budget", "compiled", "quantiles", "compiled curves", "sweep of many")
@@ -97,6 +98,7 @@ def test_a_change_is_refused_by_name(tmp_path):
     assert (distsim.load(tmp_path).n, distsim.load(tmp_path).reason) == (50, "n")
 
 
+@pytest.mark.slow
 def test_changed_data_or_a_changed_sibling_is_refused(tmp_path):
     model = """
         import pathlib, helper
@@ -125,6 +127,7 @@ def test_a_damaged_checkpoint_falls_back(tmp_path):
     assert list(observed(tmp_path)["index"]) == list(range(300))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_stores_prints_and_says_how_to_go_on(number, tmp_path):
     write(
@@ -164,6 +167,7 @@ KILLED = """
 """
 
 
+@pytest.mark.slow
 def test_killed_at_twenty_moments(tmp_path):
     script, out, moments = write(tmp_path / "main.py", KILLED), tmp_path / "out", random.Random(1)
     for kills in range(200):

@@ -119,6 +119,7 @@ def at_length(rng):
     return rng.random(700).sum() + rng.standard_normal(700).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "sampling"), [(every_kind, "sobol"), (every_kind, "antithetic"), (at_length, "sobol")]
 )
@@ -209,6 +210,7 @@ def test_the_clear_draws_beside_it_still_gain():
     assert agrees(result.estimate, 1) and result.details["variance_ratio"] > 100
 
 
+@pytest.mark.slow
 def test_children_have_coordinates_of_their_own():
     def model(rng):
         a, b = rng.spawn(2)
@@ -244,6 +246,7 @@ def test_a_model_that_ignores_rng_is_told_and_one_that_draws_is_not():
     assert not run(lambda rng: rng.random(), n=50).warnings
 
 
+@pytest.mark.slow
 def test_a_compiled_failure_has_its_traceback_and_replays():
     @numba.njit
     def fragile(rng):

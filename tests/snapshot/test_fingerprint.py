@@ -31,6 +31,7 @@ def resume(folder, n, before=""):
     return script(folder, RESUME.format(before, n), env=os.environ | {"PYTHONDONTWRITEBYTECODE": "1"})
 
 
+@pytest.mark.slow
 def test_every_style_of_setting_counts_and_the_process_does_not(tmp_path):
     main = """
         import styles
@@ -78,6 +79,7 @@ def test_code_has_one_digest_on_every_python(python, tmp_path):
     assert own == other and len(own) > 50 and not any(" None " in line for line in own)
 
 
+@pytest.mark.slow
 def test_the_code_in_memory_counts_and_not_the_file(tmp_path):
     write(tmp_path / "ward.py", first := "def day(rng): return 1 + rng.random()")
     edit = "open('ward.py', 'w').write('def day(rng): return 2 + rng.random()')"
@@ -87,6 +89,7 @@ def test_the_code_in_memory_counts_and_not_the_file(tmp_path):
     assert resume(tmp_path, 6) == "fine"
 
 
+@pytest.mark.slow
 def test_what_the_model_writes_to_blocks_no_resume_and_hides_no_change(tmp_path):
     ward = """
         LOG, CACHE, STATE, TABLE = [], {}, {"calls": 0, "rate": 1}, None
@@ -135,6 +138,7 @@ def test_warnings_about_the_work_done_outlast_a_resume(tmp_path):
     assert warned(distsim.run(day, n=10, out=tmp_path, resume=True), "remembers something")
 
 
+@pytest.mark.slow
 def test_a_resume_in_the_same_process_leaves_one_in_a_new_process_possible(tmp_path):
     ward = """
         WAITS = {"all": []}
@@ -156,6 +160,7 @@ VALUES = st.recursive(
 )
 
 
+@pytest.mark.slow
 @given(VALUES, VALUES)
 def test_values_have_the_same_digest_only_if_they_are_the_same(a, b):
     assert digest_of(a) == digest_of(eval(repr(a)))

@@ -10,6 +10,8 @@ from support import ON_PROCESSES, script, warned, write
 
 import distsim
 
+pytestmark = pytest.mark.slow
+
 RATE = 1.0
 
 

@@ -12,6 +12,8 @@ from support import ON_PROCESSES, script, styles_in, warned, write
 import distsim
 from distsim import InputError
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     "where", [ON_PROCESSES, {"address": "local", "workers": 1}], ids=["processes", "ray"]

@@ -76,6 +76,7 @@ def test_increments(p):
     assert [long_run.increments(X, kind, p) for kind in range(1, 6)] == pytest.approx(literal)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("p", "known"), [(0.5, [1.03, 1.07, 1.05, 1.09, 0.70]), (0.9, [0.90, 1.19, 1.13, 1.34, 0.52])]
 )

@@ -69,6 +69,7 @@ def shifting(rng, size, kind, offset):
     return offset + [rng.normal(size=size), u < 0.01, u < 0.99, jumps + u, u / 100 - jumps][kind]
 
 
+@pytest.mark.slow
 @given(
     seeds,
     st.integers(0, 4),

@@ -36,6 +36,7 @@ def figures(result):
     return result.table().to_pandas().drop(columns="run_id", errors="ignore")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("store", "kind"),
     [(version, kind) for version in VERSIONS for kind in RUNS if version > 1 or kind in IN_FORMAT_1],

@@ -24,6 +24,8 @@ from distsim.running import record
 from distsim.store import locks, outbox, writing
 from distsim.store.files import Folder
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def server():

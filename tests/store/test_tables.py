@@ -62,6 +62,7 @@ def test_a_name_is_never_a_path(store):
     assert distsim.load(store, row["run_id"]).seed == 2**70
 
 
+@pytest.mark.slow
 def test_reading_while_others_write(tmp_path):
     program = (
         "import distsim, sys\nfor k in range(25): distsim.run(lambda rng: rng.random(), n=50, "
@@ -94,6 +95,7 @@ def test_places_that_will_not_do(tmp_path):
         distsim.load(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not os.environ.get("DISTSIM_TESTS_OFFLINE"), reason="needs tests/offline")
 def test_a_full_disk_loses_nothing(tmp_path):
     call(["mount", "-t", "tmpfs", "-o", "size=400k", "none", tmp_path])

@@ -7,9 +7,7 @@ import numpy as np
 
 from distsim.compare.selection import history
 from distsim.compare.selection.standings import Round, mask_of
-from distsim.engine.policies import (
-    MIN_N,
-)
+from distsim.engine.policies import MIN_N
 from distsim.stats import Array
 
 GROWTH = 1.4  # of the count, from one look to the next

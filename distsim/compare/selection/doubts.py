@@ -10,9 +10,7 @@ from distsim.compare.selection.objective import Objective
 from distsim.compare.selection.standings import Standings
 from distsim.compare.sweep.warnings import listed
 from distsim.engine.analysis import Analysis
-from distsim.engine.policies import (
-    MIN_N,
-)
+from distsim.engine.policies import MIN_N
 from distsim.stats import Array, comparisons
 
 _FALSE_ALARM = 0.005  # the chance that luck alone contradicts a sound choice

@@ -9,9 +9,7 @@ from distsim.compare.selection import allocation
 from distsim.compare.selection.allocation import FEWEST_UNITS
 from distsim.compare.selection.entrants import Entrants
 from distsim.compare.selection.standings import Round, Standings
-from distsim.engine.policies import (
-    MIN_N,
-)
+from distsim.engine.policies import MIN_N
 from distsim.engine.rule import BUDGET_ROUNDING, Rule
 from distsim.engine.stages.evidence import Evidence
 from distsim.errors import InputError

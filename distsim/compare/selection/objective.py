@@ -6,9 +6,7 @@ import numpy as np
 
 from distsim.compare.selection.caution import Caution
 from distsim.compare.selection.history import History
-from distsim.engine.policies import (
-    MIN_N,
-)
+from distsim.engine.policies import MIN_N
 from distsim.errors import InputError
 from distsim.experiments.replications.experiment import Replications
 from distsim.experiments.shared import means

@@ -14,9 +14,7 @@ from distsim.compare.selection.sampler import RaceSampler, WinnerSampler
 from distsim.compare.selection.standings import Standings
 from distsim.compare.selection.winner import WinnerMeans
 from distsim.engine.analysis import Analysis
-from distsim.engine.policies import (
-    MIN_N,
-)
+from distsim.engine.policies import MIN_N
 from distsim.engine.runner import Conclusion, Context
 from distsim.engine.schema import Plain
 from distsim.engine.stages.runner import StageRunner

@@ -12,12 +12,7 @@ from distsim.compare.selection.entrants import Entrants
 from distsim.compare.selection.objective import Objective
 from distsim.compare.selection.standings import Round, Standings
 from distsim.engine.analysis import Analysis
-from distsim.engine.policies import (
-    MIN_N,
-    AnalysisNeeds,
-    FailurePolicy,
-    OwnLimit,
-)
+from distsim.engine.policies import MIN_N, AnalysisNeeds, FailurePolicy, OwnLimit
 from distsim.engine.rule import BUDGET_ROUNDING, Rule
 from distsim.engine.stages import summary
 from distsim.engine.stages.estimator import Estimator, Schemas

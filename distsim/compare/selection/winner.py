@@ -4,10 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, cast
 
 from distsim.engine.analysis import Analysis
-from distsim.engine.policies import (
-    AnalysisNeeds,
-    FailurePolicy,
-)
+from distsim.engine.policies import AnalysisNeeds, FailurePolicy
 from distsim.engine.rule import Rule
 from distsim.engine.schema import INTEGER
 from distsim.engine.stages.estimator import Estimator, Schemas

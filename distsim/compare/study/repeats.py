@@ -8,9 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distsim.engine.analysis import Analysis
-from distsim.engine.policies import (
-    WorkUnit,
-)
+from distsim.engine.policies import WorkUnit
 from distsim.engine.rule import Rule
 from distsim.engine.runner import Context, Procedure
 from distsim.engine.stages.estimator import Estimator

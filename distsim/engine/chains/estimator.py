@@ -5,9 +5,7 @@ from typing import Generic, NamedTuple
 
 from distsim.engine.analysis import Analysis
 from distsim.engine.chains.sampler import Chain
-from distsim.engine.policies import (
-    BaseEstimator,
-)
+from distsim.engine.policies import BaseEstimator
 from distsim.engine.rule import Rule
 
 

@@ -7,9 +7,7 @@ from math import inf
 from typing import Generic, NamedTuple
 
 from distsim.engine import looks
-from distsim.engine.policies import (
-    BaseEstimator,
-)
+from distsim.engine.policies import BaseEstimator
 from distsim.engine.rule import BUDGET_ROUNDING
 from distsim.engine.runner import Context, Progress
 from distsim.engine.stages import pacing

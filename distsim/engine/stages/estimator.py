@@ -5,9 +5,7 @@ from dataclasses import replace
 from typing import Generic, NamedTuple
 
 from distsim.engine.analysis import Analysis
-from distsim.engine.policies import (
-    BaseEstimator,
-)
+from distsim.engine.policies import BaseEstimator
 from distsim.engine.rule import Rule
 from distsim.engine.schema import Schema
 from distsim.engine.stages.evidence import Evidence, Result, Sample

@@ -176,9 +176,8 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
                 f"estimates, and the limit is {_MOST_ESTIMATES:,}. Choose fewer with outputs=[...], or "
                 "split the sweep."
             )
-        has_own_units = layout.is_clustered or (
-            layout.has_batches and self.estimator.analysis_needs.batch_means
-        )
+        needs_batches = self.estimator.analysis_needs.batch_means
+        has_own_units = layout.is_clustered or (layout.has_batches and needs_batches)
         if self.context.paired and not has_own_units:
             room = _PAIRING_VALUES >> (layout.width - 1).bit_length()
             layout = layout._replace(most_batches=max(min(_PAIRING_BATCHES, room), bands.MOST_UNITS))
@@ -334,9 +333,8 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
     def _run_to_stage_of(self, index: int) -> None:
         """The stages before it are made again, since they chose it."""
         ledger, rule, estimator = self._ledger, self.rule, self.estimator
-        if estimator.plan_depends_on is PlanDependsOn.REQUIRED_LIMITS and not (
-            rule.limited or rule.sequential
-        ):
+        has_limits = rule.limited or rule.sequential
+        if estimator.plan_depends_on is PlanDependsOn.REQUIRED_LIMITS and not has_limits:
             raise InputError(
                 "The stages depend on the run's limits, so replay needs them too, such as budget."
             )

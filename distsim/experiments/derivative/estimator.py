@@ -7,10 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distsim.engine.analysis import Analysis, Convergence
-from distsim.engine.policies import (
-    PlanDependsOn,
-    WorkUnit,
-)
+from distsim.engine.policies import PlanDependsOn, WorkUnit
 from distsim.engine.rule import Rule
 from distsim.engine.stages import summary
 from distsim.engine.stages.estimator import Estimator, Schemas

@@ -4,11 +4,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from distsim.engine.analysis import Analysis
-from distsim.engine.policies import (
-    PlanDependsOn,
-    SequentialPolicy,
-    WorkUnit,
-)
+from distsim.engine.policies import PlanDependsOn, SequentialPolicy, WorkUnit
 from distsim.engine.rule import Rule
 from distsim.engine.stages.estimator import Estimator, Schemas
 from distsim.engine.stages.evidence import Evidence

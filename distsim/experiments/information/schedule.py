@@ -5,9 +5,7 @@ from functools import partial
 from math import inf
 
 from distsim.engine.analysis import Analysis
-from distsim.engine.policies import (
-    BaseEstimator,
-)
+from distsim.engine.policies import BaseEstimator
 from distsim.engine.rule import Rule
 from distsim.experiments.information import planner
 from distsim.experiments.information.answer import Answer

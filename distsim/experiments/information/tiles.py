@@ -29,9 +29,8 @@ class Tiles(NamedTuple):
         """Within each stratum, the values of one set's tiles follow Sobol's sequence."""
         shape, within = (dimension, len(sets), order), np.arange(order)
         of_strata = (sets[:, None] * order + within).ravel()
-        offsets = (
-            SobolPoints(streams).at(of_strata, np.repeat(numbers, order), range(dimension)).T.reshape(shape)
-        )
+        points = SobolPoints(streams).at(of_strata, np.repeat(numbers, order), range(dimension))
+        offsets = points.T.reshape(shape)
         of_tiles = of_strata + (np.repeat(numbers, order) << 32)
         shuffling = streams._replace(purpose=f"{streams.purpose}/order")
         keys = SobolPoints(shuffling).at(of_tiles, np.zeros_like(of_tiles), range(dimension)).T.reshape(shape)

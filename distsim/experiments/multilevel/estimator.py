@@ -21,12 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distsim.engine.analysis import Analysis
-from distsim.engine.policies import (
-    STEPS_PER_REPLICATION,
-    BaseEstimator,
-    PlanDependsOn,
-    WorkUnit,
-)
+from distsim.engine.policies import STEPS_PER_REPLICATION, BaseEstimator, PlanDependsOn, WorkUnit
 from distsim.engine.rule import BUDGET_ROUNDING, Rule
 from distsim.engine.stages.estimator import Estimator, Schemas
 from distsim.engine.stages.evidence import Evidence, Sample

@@ -3,13 +3,7 @@
 from dataclasses import dataclass, field
 
 from distsim.engine.analysis import Analysis
-from distsim.engine.policies import (
-    STEPS_PER_REPLICATION,
-    FailurePolicy,
-    OwnLimit,
-    PlanDependsOn,
-    WorkUnit,
-)
+from distsim.engine.policies import STEPS_PER_REPLICATION, FailurePolicy, OwnLimit, PlanDependsOn, WorkUnit
 from distsim.engine.rule import Rule
 from distsim.engine.stages.estimator import Estimator, Schemas
 from distsim.engine.stages.evidence import Sample

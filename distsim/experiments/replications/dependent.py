@@ -6,10 +6,7 @@ from math import log
 import numpy as np
 
 from distsim.engine.analysis import Analysis, Convergence
-from distsim.engine.policies import (
-    PlanDependsOn,
-    SequentialPolicy,
-)
+from distsim.engine.policies import PlanDependsOn, SequentialPolicy
 from distsim.engine.rule import Rule
 from distsim.engine.stages.estimator import Schemas
 from distsim.engine.stages.evidence import Evidence, Sample

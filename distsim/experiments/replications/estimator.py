@@ -8,11 +8,7 @@ from math import inf
 import numpy as np
 
 from distsim.engine.analysis import Analysis, Convergence, EstimateTable, Pairing
-from distsim.engine.policies import (
-    AnalysisNeeds,
-    FailurePolicy,
-    OwnLimit,
-)
+from distsim.engine.policies import AnalysisNeeds, FailurePolicy, OwnLimit
 from distsim.engine.rule import Rule
 from distsim.engine.stages import summary
 from distsim.engine.stages.estimator import Estimator

@@ -7,11 +7,7 @@ import numpy as np
 
 from distsim.engine.analysis import Analysis, Convergence
 from distsim.engine.chains.estimator import ChainEstimator, ChainEvidence
-from distsim.engine.policies import (
-    MIN_N,
-    SequentialPolicy,
-    WorkUnit,
-)
+from distsim.engine.policies import MIN_N, SequentialPolicy, WorkUnit
 from distsim.engine.rule import BUDGET_ROUNDING, Rule
 from distsim.experiments.search import linearised, sums
 from distsim.experiments.search.iterate import Chain

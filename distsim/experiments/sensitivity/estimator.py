@@ -7,11 +7,7 @@ import numpy as np
 
 from distsim.engine import stopping
 from distsim.engine.analysis import Analysis
-from distsim.engine.policies import (
-    PlanDependsOn,
-    SequentialPolicy,
-    WorkUnit,
-)
+from distsim.engine.policies import PlanDependsOn, SequentialPolicy, WorkUnit
 from distsim.engine.rule import Rule
 from distsim.engine.stages import summary
 from distsim.engine.stages.estimator import Estimator, Schemas

@@ -4,9 +4,7 @@ from math import ceil, inf
 
 import numpy as np
 
-from distsim.engine.policies import (
-    BaseEstimator,
-)
+from distsim.engine.policies import BaseEstimator
 from distsim.engine.rule import Rule
 from distsim.experiments.sensitivity.design import NOISE, UNSHARED_NOISE, VARIANCE, Design, Measured, Round
 from distsim.experiments.shared.uncertain import rounds

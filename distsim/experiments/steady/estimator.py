@@ -7,11 +7,7 @@ from math import floor, inf
 from distsim.engine import stopping
 from distsim.engine.analysis import Analysis
 from distsim.engine.chains.estimator import ChainEstimator, ChainEvidence
-from distsim.engine.policies import (
-    STEPS_PER_REPLICATION,
-    SequentialPolicy,
-    WorkUnit,
-)
+from distsim.engine.policies import STEPS_PER_REPLICATION, SequentialPolicy, WorkUnit
 from distsim.engine.rule import BUDGET_ROUNDING, Rule
 from distsim.experiments.steady import inference
 from distsim.experiments.steady.method import INCREMENTS, Method

@@ -25,6 +25,7 @@ def best_of(model, grid, **options):
     return distsim.select(model, grid, **{"maximize": "value", "seed": 1, "workers": 1} | options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "repeats"),
     [
@@ -48,6 +49,7 @@ def test_without_the_allowance_for_jumps_a_disaster_is_missed(monkeypatch):
     assert choices.score(choices.PROBLEMS["A disaster that the cheapest meets first"], range(20)).good < 0.8
 
 
+@pytest.mark.slow
 def test_the_flow_line():
     best, designs = choices.steady_rate(6, 7, 7, 12, 8), list(flow_line.designs(20))
     assert best == pytest.approx(5.776122, abs=1e-6)
@@ -59,6 +61,7 @@ def test_the_flow_line():
     assert (limited.n, limited.reason) == (30 * len(designs), "budget") and 0 < limited.within < 0.1
 
 
+@pytest.mark.slow
 def test_the_estimate_has_no_winners_bias():
     model = Replications(choices.apart, vectorized=True, params={"mean": 0.0, "spread": 1.0, "law": "normal"})
     found = [best_of(model, {"who": range(30)}, within=1, seed=seed) for seed in range(25)]
@@ -66,6 +69,7 @@ def test_the_estimate_has_no_winners_bias():
     assert abs(stats.ttest_1samp([one.estimate.value for one in found], 0).statistic) < 3
 
 
+@pytest.mark.slow
 def test_the_table_is_that_of_the_scenarios_run_alone():
     found = best_of(apart, {"mean": [0.0, 0.3, 0.45, 0.5]}, within=0.02)
     rows = found.table().to_pylist()
@@ -151,6 +155,7 @@ def test_it_waits_for_an_event_that_no_scenario_has_met():
         assert found.best == {"p": 6e-4}
 
 
+@pytest.mark.slow
 def test_a_step_in_a_formula_is_waited_out():
     """The cheap one misses the limit on the wait by a third of a standard error of the first round."""
 
@@ -187,6 +192,7 @@ def test_a_winner_that_falls_below_one_that_was_ruled_out():
     assert warned(found, "When gain=0, risk=0 was ruled out")
 
 
+@pytest.mark.slow
 def test_fresh_replications_that_contradict_the_choice():
     def gamble(rng, risk):
         return rng.normal() + risk * (1 - 400 * (rng.random() < 0.01))

@@ -36,6 +36,7 @@ def mixed(rng, count, rate, is_on, weights, pair, named, policy):
     return level + rng.exponential(count), np.full(count, rng.random())
 
 
+@pytest.mark.slow
 def test_a_compiled_model_loops_over_scenarios_and_gives_pythons_numbers(monkeypatch):
     grid = {
         "count": [2, 3],
@@ -164,6 +165,7 @@ def fragile(rng, mean):
     return mean + rng.normal()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [fragile, numba.njit(fragile)], ids=["python", "compiled"])
 def test_failures_name_their_scenario_and_replay(model):
     with pytest.raises(ModelError, match=r"it broke \(in the scenario mean=0.25\)") as raised:
@@ -182,6 +184,7 @@ def test_failures_name_their_scenario_and_replay(model):
         best_of(model, {"mean": [0, 60]}, within=0.1, on_error="skip")
 
 
+@pytest.mark.slow
 def test_a_call_that_kills_its_worker_is_one_failure():
     def deadly(rng, mean):
         if mean == 0.1 and rng.random() == first:
@@ -254,6 +257,7 @@ def test_the_plot_has_the_differences():
     assert list(points) == found.table()["difference"].to_pylist()[1:]
 
 
+@pytest.mark.slow
 def test_a_job(tmp_path, capsys):
     write(
         tmp_path / "m.py",

@@ -21,6 +21,7 @@ def priced(sd, price):
     )
 
 
+@pytest.mark.slow
 def test_the_table_of_a_sample_mean():
     (row,) = study(priced(2, 1), budgets=[50], repeats=1500, truth=0, loss=1).table().to_pylist()
     assert row["risk"] == pytest.approx(2 * (2 / np.pi / 50) ** 0.5, abs=4 * row["risk_stderr"])
@@ -30,6 +31,7 @@ def test_the_table_of_a_sample_mean():
     assert 0.93 < row["coverage"] < 0.97
 
 
+@pytest.mark.slow
 def test_twice_the_variance_at_a_quarter_of_the_cost_wins():
     found = study(
         {"dear": priced(1, 4), "cheap": priced(2**0.5, 1)}, budgets=[100, 1000], repeats=400, truth=0
@@ -39,6 +41,7 @@ def test_twice_the_variance_at_a_quarter_of_the_cost_wins():
     assert (first["value"], second["relative_efficiency"]) == pytest.approx((0.5, 0.5), rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["Robbins-Monro", "Kiefer-Wolfowitz", "forward derivative", "rotation", "limit, bias leads"]
 )
@@ -48,6 +51,7 @@ def test_rates_and_values(name):
     assert found["value"] == pytest.approx(rates.CASES[name].value, rel=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", rates.COPIES)
 def test_copies_scale_the_risk_as_theorem_8_says(name):
     assert rates.copies(name, repeats=300, budget=1e4, workers=1) == pytest.approx(
@@ -60,6 +64,7 @@ def test_without_truth_a_reference_run_stands_in():
     assert warned(found, "reference run") and 0 < abs(found.details["truth"]["<lambda>"]) < 0.03
 
 
+@pytest.mark.slow
 def test_by_real_compute():
     def slow(rng):
         until = time.thread_time() + 2e-4

@@ -196,6 +196,7 @@ def test_a_sum_of_differences_equals_the_difference_of_a_sum_though_the_counts_d
     assert list(rows.loc["gain"]) == pytest.approx(list(rows.loc["net"]), rel=0.05)
 
 
+@pytest.mark.slow
 def test_cost_per_qaly_covers():
     covered = [sweeps.icer(0.5, n=500)(seed).covers for seed in range(300)]
     assert np.mean(covered) > 0.95 - 3 * (0.95 * 0.05 / 300) ** 0.5
@@ -236,6 +237,7 @@ def test_a_wrong_name_is_refused_before_the_work():
     assert len(calls) < 1000
 
 
+@pytest.mark.slow
 def test_among_many_scenarios_a_crash_is_laid_at_its_own_door():
     def model(rng, k):
         if (x := rng.random()) > 0.8 and k == 120:
@@ -310,6 +312,7 @@ def test_yes_and_no(tmp_path):
         assert found.table()["value"].to_pylist() == [0, 1, 1]
 
 
+@pytest.mark.slow
 def test_a_job_names_the_members_of_an_enum(tmp_path):
     model = """
         import enum
@@ -323,6 +326,7 @@ def test_a_job_names_the_members_of_an_enum(tmp_path):
     assert [one["estimates"]["value"]["value"] for one in found["results"]] == [21, 22]
 
 
+@pytest.mark.slow
 def test_slow_scenarios_among_many_fast_ones_are_shared_out():
     def model(rng, k):
         time.sleep(0.05 * (k >= 270))

@@ -60,6 +60,7 @@ def test_a_tolerance_on_the_differences():
     assert found.results[0].estimate.half_width > 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("experiment", "grid", "truth"),
     [

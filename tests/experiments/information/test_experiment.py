@@ -13,7 +13,7 @@ from benchmarks.honesty.trials import chance
 from benchmarks.uncertain import normal_loss
 from distsim import InputError, ValueOfInformation
 from distsim.experiments.information.tiles import Tiles
-from distsim.experiments.shared.uncertain.sampler import sobol
+from distsim.sampling.sobol import SobolPoints
 from distsim.sampling.streams import Streams
 
 NORMAL = stats.norm()
@@ -45,6 +45,7 @@ def vectorized(rng, size, x, y):
     return np.zeros(size), x + y + rng.normal(0, 2, size)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "budget"),
     [(plain, 5e4), (seeded, 6000), (vectorized, 1e6), (numba.njit(pair), 1e6), (numba.njit(vectorized), 1e6)],
@@ -59,11 +60,13 @@ def test_noise_is_no_information_in_any_form_of_model(model, budget):
     assert 0.9 * budget < result.n <= budget and result["evpi"].half_width < 30 / budget**0.5
 
 
+@pytest.mark.slow
 def test_the_error_at_a_budget_of_a_million():
     errors = [inputs.figures(uncertain.linear(1, 1), seed, budget=1e6)[:, 0] for seed in range(4)]
     assert np.sqrt(np.square(errors).mean()) < 3e-4
 
 
+@pytest.mark.slow
 def test_brennans_values():
     known = uncertain.brennan()
     assert_covers(result := run(known.experiment, rtol=0.02), known.truth)
@@ -71,6 +74,7 @@ def test_brennans_values():
     assert all(result[name].half_width <= 0.02 * result[name].value for name in known.truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "known", [uncertain.linear(1, 0, sd=3), uncertain.tied(4), uncertain.linear(1, 1, 1, 0.3, 0, gap=1)]
 )
@@ -121,6 +125,7 @@ def test_normal_inputs_are_conditioned_exactly(correlation):
         assert_covers(result, {f"evppi[{name}]": normal_loss(0.5, explained**0.5)})
 
 
+@pytest.mark.slow
 def test_a_share_of_a_dirichlet_tells_of_the_others():
     def model(rng, size, p, q, r):
         return {"stay": np.full(size, 0.2), "switch": p}
@@ -132,6 +137,7 @@ def test_a_share_of_a_dirichlet_tells_of_the_others():
     assert_covers(result, {"evppi[r]": stats.beta(3, 3).expect(lambda r: max((1 - r) / 3 - 0.2, 0))})
 
 
+@pytest.mark.slow
 def test_single_inputs_share_their_calls_in_bounded_memory():
     known = uncertain.linear(*inputs.FIFTY, gap=0.5)
     run(known.experiment, budget=2000)
@@ -156,15 +162,21 @@ def test_a_tile_is_an_orthogonal_array():
 
 def test_the_points_of_a_set_are_a_net_in_whatever_order_they_are_asked_for():
     indices, sets = np.arange(256), np.full(256, 20)
-    x, y = sobol(Streams(1), sets, indices, range(2))
+    x, y = SobolPoints(Streams(1)).at(sets, indices, range(2)).T
     for k in range(9):
         assert len(set(zip(x // 2.0**-k, y // 2.0 ** (k - 8), strict=True))) == 256
-    assert (sobol(Streams(1), sets[:86], indices[::-3].copy(), range(2))[0] == x[::-3]).all()
+    assert (SobolPoints(Streams(1)).at(sets[:86], indices[::-3].copy(), range(2)).T[0] == x[::-3]).all()
     assert (
-        abs(np.corrcoef(x * 16 % 1, sobol(Streams(1), sets + 1, indices, range(2))[0] * 16 % 1)[0, 1]) < 0.9
+        abs(
+            np.corrcoef(x * 16 % 1, SobolPoints(Streams(1)).at(sets + 1, indices, range(2)).T[0] * 16 % 1)[
+                0, 1
+            ]
+        )
+        < 0.9
     )
 
 
+@pytest.mark.slow
 def test_a_table_gives_evpi_and_says_what_it_cannot_give(tmp_path):
     rng = np.random.default_rng(1)
     table = pd.DataFrame(
@@ -183,6 +195,7 @@ def test_a_table_gives_evpi_and_says_what_it_cannot_give(tmp_path):
         run(ValueOfInformation(plain, table, ["x"]), n=500)
 
 
+@pytest.mark.slow
 def test_only_the_targets_get_more_work(tmp_path, own_clock):
     experiment = uncertain.linear(1, 1).experiment
     result = run(experiment, rtol=0.01, targets="evppi[x1]", out=tmp_path)
@@ -195,6 +208,7 @@ def test_only_the_targets_get_more_work(tmp_path, own_clock):
     assert run(experiment, seconds=0.3)["evppi[x1]"].half_width < 0.1
 
 
+@pytest.mark.slow
 def test_a_point_outlives_its_failed_calls():
     def fragile(rng, x, y):
         return {"stay": 0.0, "switch": (x + y) / int(rng.random() > 0.05)}

@@ -31,6 +31,7 @@ def levels(result):
     return pd.DataFrame(result.details["levels"])
 
 
+@pytest.mark.slow
 def test_it_covers_at_no_more_than_the_published_cost():
     """Cost x MSE hardly depends on the tolerance. 200 repeats measure it to 10%, and the coverage to 1.5%."""
     study = distsim.study(CALL, atol=0.2, repeats=200, truth=PRICE, seed=1, workers=1)
@@ -39,6 +40,7 @@ def test_it_covers_at_no_more_than_the_published_cost():
     assert row["mean_cost"] * row["risk"] < 1.3 * 3.356e6 * 0.01**2
 
 
+@pytest.mark.slow
 def test_the_levels_and_rates_are_those_of_the_model():
     result = distsim.run(Multilevel(known), atol=0.01, seed=1)
     table, details = levels(result), result.details
@@ -73,6 +75,7 @@ def test_the_estimate_is_the_sum_of_the_kept_differences(tmp_path):
     assert distsim.replay(CALL, 1, row["index"], n=5000) == row[["level", "fine", "coarse"]].to_dict()
 
 
+@pytest.mark.slow
 def test_the_interval_stretches_over_a_bias_that_is_larger_than_the_noise():
     three_levels = Multilevel(known, lambda level: 1 if level < 3 else inf, params={"noise": 0.01})
     found = distsim.run(three_levels, n=1e5, seed=1).estimate
@@ -83,6 +86,7 @@ def test_the_interval_stretches_over_a_bias_that_is_larger_than_the_noise():
     assert distsim.run(three_levels, atol=0.16, seed=1).reason == "precision"  # half the bias, and the noise
 
 
+@pytest.mark.slow
 def test_a_level_whose_differences_are_rare_keeps_a_variance():
     def digital(rng, level):
         u = rng.random()
@@ -113,6 +117,7 @@ def wrong_drift(rng, level):
     return x, x - 0.1 + 2.0**-level * rng.standard_normal()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "words"),
     [
@@ -128,6 +133,7 @@ def test_each_broken_premise_has_its_own_warning(model, words):
         assert warnings and all(re.search(words, warning) for warning in warnings)
 
 
+@pytest.mark.slow
 def test_a_variance_that_does_not_fall_is_named():
     def model(rng, level):
         x = 10 * rng.standard_normal()
@@ -143,6 +149,7 @@ def test_n_bounds_the_cost_of_a_model_that_never_converges():
     assert warned(result, "bias does not fall") and result.cost < 1000 * 1000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "truth", "atol"),
     [(problems.deaths, 200 * exp(-4), 1.0), (problems.passage, 0.0455003, 0.03)],
@@ -152,6 +159,7 @@ def test_first_levels_that_look_settled_are_not_believed(model, truth, atol):
     assert study.table()["coverage"][0].as_py() >= 0.95 - 2 * sqrt(0.95 * 0.05 / 40)
 
 
+@pytest.mark.slow
 def test_unstable_levels_are_left_out_of_the_sum():
     result = distsim.run(Multilevel(problems.stiff), atol=0.01, seed=1)
     table, first = levels(result), result.details["coarsest_level"]
@@ -169,6 +177,7 @@ def test_a_wrong_answer_never_meets_a_tolerance(model):
     assert distsim.run(Multilevel(model), atol=0.05, seed=1).reason == "stalled"
 
 
+@pytest.mark.slow
 def test_sound_models_get_no_warning():
     for experiment in (CALL, Multilevel(known), Multilevel(known, params={"bias_rate": 0.5})):
         study = distsim.study(experiment, budgets=[500, 4000], repeats=30, truth=1, seed=1, workers=1)
@@ -192,6 +201,7 @@ def by_name(rng, level):
     return {"coarse": x + 2.0 ** (1 - level) if level else np.inf, "fine": x + 2.0**-level}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [none_at_first, nan_at_first, by_name])
 def test_coarse_is_ignored_at_level_0_in_every_form(model):
     plain, compiled = (distsim.run(Multilevel(f), n=2000, seed=1) for f in (model, numba.njit(model)))
@@ -223,6 +233,7 @@ def test_failures_name_their_level():
     assert result.estimate.low < 1 < result.estimate.high
 
 
+@pytest.mark.slow
 def test_a_sweep_pairs_scenarios_whose_counts_differ():
     """The differences' intervals cover, and are far narrower than the scenarios' own."""
     grid = {"volatility": [0.2, 0.21]}
@@ -242,6 +253,7 @@ def test_a_tighter_tolerance_goes_on_from_the_stored_levels(tmp_path):
     assert (levels(second)["n"][: len(levels(first))] >= levels(first)["n"]).all()
 
 
+@pytest.mark.slow
 def test_a_failure_after_a_resume_says_that_replay_may_not_find_it(tmp_path):
     experiment = Multilevel(lambda rng, level: known(rng, range(7)[level]))
     distsim.run(experiment, budget=1000, seed=1, out=tmp_path)
@@ -249,6 +261,7 @@ def test_a_failure_after_a_resume_says_that_replay_may_not_find_it(tmp_path):
         distsim.run(experiment, atol=0.01, out=tmp_path, resume=True)
 
 
+@pytest.mark.slow
 def test_runs_with_little_to_go_on(own_clock):
     short = distsim.run(CALL, n=150, seed=1)
     assert short.estimate.low is None and warned(short, "three levels")
@@ -283,6 +296,7 @@ def test_bad_input(changes, options, words):
         distsim.run(replace(Multilevel(known), **changes), **{"budget": 1e4} | options)
 
 
+@pytest.mark.slow
 def test_a_job_may_name_a_function_as_its_cost(tmp_path):
     write(
         tmp_path / "m.py", "def f(rng, level): return (rng.random(),) * 2\ndef cost(level): return 3**level"

@@ -35,6 +35,7 @@ def test_given_m_and_t_it_is_the_papers_estimator(tmp_path):
     assert warned(found, "leaves out the inner runs' bias")
 
 
+@pytest.mark.slow
 def test_the_mse_is_the_exact_one():
     rows = ar1_grid.compare(1e4, 300, 1.0, [(0.5, 1), (2 / 3, 1), (2 / 3, 10)])
     assert len(rows) == 3 and all(abs(r["risk"] - r["exact"]) < 4 * r["risk_stderr"] for r in rows)
@@ -70,6 +71,7 @@ def test_each_rule_chooses_a_split_within_the_budget(rule):
     assert {"inner_noise", "inner_bias", "outer_error", "m", "t", "rule"} <= found.details.keys()
 
 
+@pytest.mark.slow
 def test_it_comes_near_the_floor_at_any_budget():
     table = distsim.study(NESTED, budgets=[1e4, 1e5], repeats=200, truth=0.3, seed=1, workers=1).table()
     for row in table.to_pylist():
@@ -134,6 +136,7 @@ def test_under_a_tolerance_m_and_t_grow_and_every_stage_counts():
     assert sum(s["cost"] for s in stages if s["share"] > 0) > 0.99 * found.cost
 
 
+@pytest.mark.slow
 def test_a_deadline(own_clock):
     found = run(NESTED, seconds=0.5)
     assert found.reason == "seconds" and agrees(found.estimate, 0.3, 6)
@@ -182,6 +185,7 @@ def test_inner_runs_too_short_for_their_transient_are_named():
     assert covers(found.estimate, 0.3) and not found.warnings
 
 
+@pytest.mark.slow
 def test_a_rare_event_is_covered_or_named():
     rare = Nested(lambda rng, t, z: z + rng.normal() / t**0.5, {"z": stats.norm()}, transform="value > 2.326")
     found = [run(rare, budget=1e5, seed=seed) for seed in range(40)]

@@ -79,6 +79,7 @@ def test_mistakes(tmp_path):
         run(POSTERIOR.rename(draw="step"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("phi", [0, 0.9])
 def test_the_error_of_the_draws_agrees_with_arviz(phi):
     chains = lfilter([1], [1, -phi], np.random.default_rng(1).normal(size=(4, 3000)))[:, 500:]

@@ -31,6 +31,7 @@ def test_entries_equal_the_same_outputs_returned_alone():
     assert run(walk, n=500)["x[7]"] == run(some, n=500)["a"]
 
 
+@pytest.mark.slow
 def test_a_band_holds_the_whole_mean_of_a_random_walk():
     """Pointwise intervals would cover about 60%, and Šidák's 99.6%."""
     trial = problems.band(problems.blocks(problems.walk), 0.1 * problems.STEPS, n=64)
@@ -47,6 +48,7 @@ def test_the_level_against_the_multivariate_normal(correlation):
     assert joint.cdf(np.full(5, z), lower_limit=np.full(5, -z)) == pytest.approx(0.95, abs=0.012)
 
 
+@pytest.mark.slow
 def test_the_table_of_a_curve_and_the_stored_one(tmp_path):
     def daily(rng):
         return {

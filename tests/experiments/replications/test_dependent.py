@@ -26,6 +26,7 @@ def run(experiment, **options):
     return distsim.run(experiment, **{"seed": 1, "workers": 1} | options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("experiment", [ASIAN, Replications(sampled.asian, sampling="sobol")])
 def test_the_asian_call_gains_ten_thousand_times(experiment):
     result = run(experiment, n=2**20)
@@ -67,6 +68,7 @@ def test_sets_merge_as_a_literal_deal_has_them(start, left, right, idle):
         assert (sketch.by_set[k] == (own[:, None] <= sketch.values).sum(axis=0)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -240,6 +242,7 @@ def test_what_cannot_combine_is_refused(experiment, options, words):
         run(experiment(), n=100, **options)
 
 
+@pytest.mark.slow
 def test_as_a_job(tmp_path):
     write(tmp_path / "m.py", "def area(rng):\n    return rng.random() ** 2")
     write(tmp_path / "j.toml", '[experiment]\nmodel = "m.py:area"\nsampling = "sobol"\n[run]\natol = 1e-3')

@@ -25,6 +25,7 @@ def test_the_asian_call():
     assert agrees(found.estimate, 13.120)
 
 
+@pytest.mark.slow
 def test_closed_forms_of_the_examples():
     variance = replace(
         CYCLES, derived={"wait": "total / count", "var": "squares / count - (total / count)**2"}
@@ -59,12 +60,14 @@ def test_the_jackknife(n, how, tmp_path):
     assert found["wait"].value == pytest.approx(plain - found["wait"].bias)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("table", "repeats"), [("I", 1500), ("II", 300)])
 def test_the_papers_tables(table, repeats):
     gaps = [gap for *_, gap in jackknife_tables.column(table, 500, repeats)]
     assert len(gaps) == 5 and max(map(abs, gaps)) < 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [777, 2e7])
 def test_a_budget_is_cut_at_the_exact_replication(budget, tmp_path):
     costs = kept(CYCLES, tmp_path, n=budget // 9 + 500)[1]["count"].cumsum()

@@ -73,6 +73,7 @@ def test_a_derived_value_equals_the_ratio_of_a_total_and_a_count(options):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case", ["Undefined in 4 of 5, n = 300", "An undefined output's difference, n = 300"]
 )
@@ -124,6 +125,7 @@ def outbreak(rng):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_none_may_stand_for_a_whole_curve_or_a_date(seed):
     experiment = Replications(outbreak, undefined=["path", "end"] if seed % 2 else True)

@@ -85,6 +85,7 @@ def test_vectorized_draws_that_take_more_numbers_at_some_inputs_add_no_bias():
     assert_agrees(run(known.experiment, atol=0.015), known.truth)
 
 
+@pytest.mark.slow
 def test_vectorized_draws_under_a_mask_are_covered():
     covered = [inputs.figures(uncertain.masked(), seed, budget=20_000)[:, 1] for seed in range(60)]
     assert np.mean(covered, axis=0).min() >= 0.9
@@ -158,6 +159,7 @@ def test_a_relative_tolerance_does_not_wait_for_an_index_of_zero():
     assert result["first[x3]"].half_width <= 0.002 and "first[x3]" not in result.details.get("negligible", [])
 
 
+@pytest.mark.slow
 def test_limits_and_targets(own_clock):
     experiment = uncertain.ishigami(3, is_shared=False).experiment
     for limit in (96, 700, 12_345):
@@ -226,6 +228,7 @@ def test_what_cannot_be_told_is_said():
     assert warned(run(uncertain.student(2.5).experiment, budget=5e4), "heavy tail")
 
 
+@pytest.mark.slow
 def test_fifty_inputs_in_bounded_memory():
     known = uncertain.sobol_g(1 / inputs.FIFTY)
     inputs.figures(known, 1, budget=1000)

@@ -75,6 +75,7 @@ def test_a_run_too_short_for_its_correlation():
     assert found.reason == "n" and (warned(found, "too short") or warned(found, "drifting"))
 
 
+@pytest.mark.slow
 def test_long_range_dependence_never_ends_as_precision():
     found = [run(long_memory(0.85), atol=0.5, n=2**18, seed=seed) for seed in range(8)]
     assert all(one.reason == "n" and one.warnings for one in found)

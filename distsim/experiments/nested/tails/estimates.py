@@ -8,10 +8,7 @@ import numpy as np
 from distsim.experiments.nested.catalogue import Level
 from distsim.experiments.nested.tails.columns import NEAR, OfStep
 from distsim.experiments.nested.tails.ladder import BACK
-from distsim.experiments.nested.tails.measures import (
-    FEWEST_POINTS,
-    Measures,
-)
+from distsim.experiments.nested.tails.measures import FEWEST_POINTS, Measures
 from distsim.experiments.nested.tails.survival import Survival
 from distsim.stats import Array, moments, tails
 from distsim.stats.randomizations import error_parts, mean_and_stderr, variance_of_mean

@@ -9,10 +9,7 @@ from math import inf
 from typing import Any
 
 from distsim.engine.analysis import Analysis
-from distsim.engine.policies import (
-    BaseEstimator,
-    WorkUnit,
-)
+from distsim.engine.policies import BaseEstimator, WorkUnit
 from distsim.engine.rule import BUDGET_ROUNDING, Rule
 from distsim.engine.stages.evidence import Evidence
 from distsim.errors import InputError

@@ -63,6 +63,7 @@ def test_what_is_no_step(source):
     assert steps.find(Formula(source, "transform"), {"limit"}) is None
 
 
+@pytest.mark.slow
 def test_a_rare_chance_is_accurate():
     """With the same effort at every point, the relative RMSE was about 100%."""
     found = [run(problems.RARE, budget=1e6, seed=seed) for seed in range(12)]
@@ -130,6 +131,7 @@ def test_a_biased_inner_run_is_extrapolated_or_told_of():
     assert warned(run(stuck, budget=1e5), "had not begun to fall")
 
 
+@pytest.mark.slow
 def test_an_r_on_the_threshold_is_told_of():
     result = run(Nested(problems.blurred, {"z": stats.poisson(3)}, transform="value > 3"), budget=1e6)
     assert warned(result, "move the threshold")
@@ -287,6 +289,7 @@ def test_bad_input(options, budget, words):
         run(replace(BLURRED, **options), budget=budget)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0, 1])
 def test_a_shortfall_whose_quantile_is_an_atom(noise):
     def loss(rng, t, z):
@@ -298,6 +301,7 @@ def test_a_shortfall_whose_quantile_is_an_atom(noise):
         assert result.estimate.value >= 0 and (holds(result.estimate, truth) or (noise and result.warnings))
 
 
+@pytest.mark.slow
 def test_a_quantile_of_a_discrete_r_covers():
     counts = replace(BLURRED, outer={"z": stats.poisson(3)}, params={"sd": 1.0}, quantiles={"value": 0.9})
     found = [run(counts, rtol=0.02, seed=seed).estimate for seed in range(12)]
@@ -355,6 +359,7 @@ def test_units_do_not_matter(shift, scale):
     assert holds(found, shift + scale * ES95) and found.half_width < 0.3 * scale
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [{"budget": 2e4}, {"n": 40}])
 def test_it_is_stored_and_drawn_with_or_without_estimates(limit, tmp_path):
     capital = replace(LEVELS, derived={"capital": "`value_es0.95` - value"})
