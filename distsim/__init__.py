@@ -6,6 +6,7 @@ The names in ``__all__`` are the public interface. Every submodule is private.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from distsim import _old_paths
 from distsim._version import __version__
 
 if TYPE_CHECKING:
@@ -59,6 +60,8 @@ __all__ = [
     "study",
     "sweep",
 ]
+
+_old_paths.install()
 
 # Loaded on first use, so that `distsim --help` need not wait for NumPy.
 _HOMES = {

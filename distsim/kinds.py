@@ -69,7 +69,7 @@ def presenter(name: str) -> Callable[[PresenterClass], PresenterClass]:
 
 def find(name: str) -> Kind | None:
     """Return the kind of this name, or None if there is none."""
-    modules = _registering_modules()
+    modules = _registering_modules(likely=name.partition("_")[0])
     while name not in _registered and (module := next(modules, None)):
         import_module(module)
     return _registered.get(name)
@@ -89,10 +89,16 @@ def experiment_classes() -> dict[str, type[Experiment]]:
     return {name: kind.experiment for name, kind in sorted(_registered.items()) if kind.experiment}
 
 
-def _registering_modules() -> Iterator[str]:
-    for package, module_in_folder in _REGISTERING_MODULES.items():
-        for child in pkgutil.iter_modules(import_module(package).__path__, f"{package}."):
-            if not child.ispkg:
-                yield child.name
-            elif find_spec(module := f"{child.name}.{module_in_folder}"):
-                yield module
+def _registering_modules(likely: str = "") -> Iterator[str]:
+    """Yield the modules that may register a kind. The ``likely`` one comes first, to save imports."""
+    children = [
+        (child, package)
+        for package in _REGISTERING_MODULES
+        for child in pkgutil.iter_modules(import_module(package).__path__)
+    ]
+    for child, package in sorted(children, key=lambda pair: pair[0].name != likely):
+        module = f"{package}.{child.name}"
+        if not child.ispkg:
+            yield module
+        elif find_spec(inner := f"{module}.{_REGISTERING_MODULES[package]}"):
+            yield inner

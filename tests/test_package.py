@@ -18,6 +18,7 @@ from distsim.engine.runner import Runner
 # Each may import only from those before it.
 LAYERS = [
     "_version",
+    "_old_paths",
     "errors",
     "stats",
     "inputs",
@@ -40,8 +41,6 @@ MAY_IMPORT_NUMBA = (
     *("distsim.snapshot", "distsim.models.global_state"),  # these two only look inside it
 )
 THE_DOOR_TO_OLD_FORMATS = ("distsim.running.record", "distsim.formats")
-# Nothing imports these. They hold the paths by which users' Numba caches name the types of `rng`.
-OLD_PATHS = ("distsim.models.inline_rng", "distsim.models.compiled.inline_rng")
 FILES = sorted((ROOT / "distsim").rglob("*.py"))
 
 
@@ -70,7 +69,7 @@ def module_name(file):
 def test_imports_run_one_way():
     for file in FILES:
         layer = file.relative_to(ROOT / "distsim").parts[0].removesuffix(".py")
-        if layer in ("__init__", "__main__") or module_name(file) in OLD_PATHS:
+        if layer in ("__init__", "__main__"):
             continue
         # The registry names the types of what it holds, which lie above it.
         for parts in imports(file, for_types=layer != "kinds"):
@@ -167,19 +166,14 @@ def test_no_experiment_extends_a_runner():
 @pytest.mark.parametrize(
     "path",
     [
-        "derivative.Derivative",
-        "limit.Limit",
-        "nested.experiment.Nested",
-        "replications.Replications",
-        "rotation.Rotation",
-        "search.experiment.KieferWolfowitz",
-        "search.experiment.RobbinsMonro",
-        "steady.experiment.SteadyState",
+        *("running.run.run", "running.run.replay", "running.analyze.analyze", "results.load"),
+        *("studies.sweep.sweep", "studies.study.study", "selection.select.select"),
     ],
 )
-def test_an_experiment_pickled_by_an_earlier_release_finds_its_class(path):
+def test_a_function_pickled_by_an_earlier_release_is_found(path):
+    """As in `functools.partial(distsim.sweep, n=100)`. test_pickles.py has the classes."""
     module, _, name = path.rpartition(".")
-    assert pickle.loads(f"cdistsim.experiments.{module}\n{name}\n.".encode()) is getattr(distsim, name)
+    assert pickle.loads(f"cdistsim.{module}\n{name}\n.".encode()) is getattr(distsim, name)
 
 
 @pytest.mark.slow

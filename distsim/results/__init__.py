@@ -11,6 +11,7 @@ import json
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from importlib import import_module
 from math import inf
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -496,3 +497,11 @@ def _with_parameters(table: pa.Table, each: Sequence[Mapping[str, Any]]) -> pa.T
 def _curve(entries: Sequence[Row]) -> pa.Table:
     at = curves.positions([row["label"] for row in entries])
     return _arrow("curves", entries).select(_CURVE_FIGURES).add_column(0, "at", [at])
+
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name == "load":  # a pickle of an earlier release may name the function by this module
+            return import_module("distsim.results.loading").load
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
