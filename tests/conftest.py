@@ -27,6 +27,8 @@ def own_home(tmp_path_factory):
     os.environ.update(
         HOME=str(home), AWS_EC2_METADATA_DISABLED="true", RAY_USAGE_STATS_REPORT_URL="http://127.0.0.1:9"
     )
+    # Ray lowers its workers' priority, so that on a busy machine they would hardly run at all.
+    os.environ["RAY_worker_niceness"] = "0"  # noqa: SIM112  (Ray's own spelling)
     return home
 
 
