@@ -50,6 +50,8 @@ def build(
 
 def _of_distributions(given: inputs.ByName) -> Independent:
     """Give the multivariate inputs the first coordinates, which a point set stratifies best."""
-    names = inputs.checked_names(given, "outer")
+    names = inputs.names_of(given, "outer")
+    if any(map(inputs.is_joint, given, given.values())):  # only a tuple of names can repeat one
+        checks.names("outer", list(names))
     joint_first = sorted(given, key=lambda key: not inputs.is_joint(key, given[key]))
     return Independent([inputs.block_of(key, given[key], "outer") for key in joint_first], names)

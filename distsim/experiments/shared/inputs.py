@@ -46,16 +46,14 @@ def is_table(given: object) -> bool:
     return not has_distributions(given)
 
 
-def checked_names(given: ByName, option: str) -> Names:
-    """Return the inputs' names. Refuse a value that is no distribution, and a name that is used twice."""
+def names_of(given: ByName, option: str) -> Names:
+    """Return the inputs' names, and refuse a value that is no distribution."""
     if odd := [name for name, value in given.items() if not _is_distribution(name, value)]:
         raise InputError(
             f"In {option}, {checks.listing(odd)} is not a distribution. Put constants in params; for "
             'correlated inputs, write {("a", "b"): multivariate_normal(...)}.'
         )
-    return checks.names(
-        option, [name for key in given for name in (key if isinstance(key, tuple) else [key])]
-    )
+    return tuple(name for key in given for name in (key if isinstance(key, tuple) else [key]))
 
 
 def block_of(key: multivariate.Key, distribution: Any, option: str) -> InputDistribution:
@@ -66,7 +64,7 @@ def block_of(key: multivariate.Key, distribution: Any, option: str) -> InputDist
 
 def in_smallest_blocks(given: ByName) -> Independent:
     """Read ``inputs`` as the smallest blocks that are independent, each of which can then vary alone."""
-    checked_names(given, "inputs")
+    checks.names("inputs", list(names_of(given, "inputs")))
     blocks: list[InputDistribution] = []
     for key, distribution in given.items():
         block = block_of(key, distribution, "inputs")

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy import stats
 from scipy.signal import lfilter
 from support import warned
 
@@ -110,3 +111,11 @@ def test_it_is_not_printed_when_it_is_small_and_a_sorted_table_is_no_chain():
     draws = np.sort(RNG.normal(size=200_000))
     found = run(pd.DataFrame({"mu": draws}), level, budget=2000)
     assert found.details["draws_stderr"] < 0.005 and "draws" not in repr(found)
+
+
+def test_an_input_may_have_any_name_that_the_inner_run_can_take():
+    def run(name):
+        experiment = distsim.Nested(lambda rng, t, **inputs: inputs[name], {name: stats.norm()}, m=20, t=1)
+        return distsim.run(experiment, seed=1, workers=1).estimate
+
+    assert run("") == run("z")
