@@ -71,7 +71,7 @@ def _experiment(table: CheckedTable, job: Job, settings: dict[str, Any]) -> Expe
 
 
 def _settings_for(function: Callable[..., Any], job: Job, settings: dict[str, Any]) -> dict[str, Any]:
-    """In a study, each setting goes only to the experiments whose function takes it."""
+    """Return the settings for this function. In a study, it gets only those that it takes."""
     if not (settings and job.study):
         return settings
     signature = Signature(function, ())

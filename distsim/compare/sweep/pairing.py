@@ -234,9 +234,8 @@ def of_differences(
     if np.isnan(stderr).any():
         return Difference(Estimate(found.value))
     covariance, errors = _covariance(scenario, baseline, formula.names, stderr, found.gradient)
-    if (
-        scenario.error_units is ErrorUnits.RANDOMIZATIONS
-    ):  # the sets alone lack the allowance for unseen jumps
+    if scenario.error_units is ErrorUnits.RANDOMIZATIONS:
+        # The randomizations alone lack the allowance for unseen jumps.
         np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), stderr**2))
         level = level._replace(has_few_clusters=True)
     df, shift = min(part.df for part in parts), float((found.gradient * bias).sum())

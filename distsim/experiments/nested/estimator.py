@@ -72,7 +72,8 @@ class NestedEstimator(Estimator[Design, Result]):
 
     @property
     def own_limit(self) -> OwnLimit:
-        return OwnLimit(self.m is not None or (self._passes_over_table and not self._chooses_split))
+        has_fixed_points = self.m is not None or (self._passes_over_table and not self._chooses_split)
+        return OwnLimit(ends_by_itself=has_fixed_points)
 
     @property
     def plan_depends_on(self) -> PlanDependsOn:

@@ -19,21 +19,10 @@ def build(
     dimension: int | None,
     transforms: Mapping[str, Formula],
 ) -> InputDistribution:
-    """Return the distribution, with the inputs marked that the inner run takes."""
-    extra = [name for formula in transforms.values() for name in formula.names]
-    if hasattr(given, "rvs") or hasattr(given, "icdf"):
-        raise InputError('outer must name its parameter: write outer={"z": distribution}.')
-    outer: InputDistribution
-    if inputs.has_distributions(given):
-        outer = _of_distributions(given)
-        outer.passed = tuple(name for name in outer.names if name in signature.names or name not in extra)
-    elif callable(given):
-        outer = FunctionOfUniforms(given, dimension, "outer")
-        outer.passed = tuple(name for name in outer.names if signature.takes_any or name in signature.names)
-    else:
-        outer = inputs.draws(given, signature, params, weights, extra, "outer")
-    if both := [name for name in outer.names if name in params]:
-        raise InputError(f"{checks.listing(both)} is in both outer and params. Leave it in only one.")
+    """Return the distribution, and refuse one that does not suit the inner run or the other options."""
+    in_transforms = [name for formula in transforms.values() for name in formula.names]
+    outer = _read(given, signature, params, weights, dimension, in_transforms)
+    inputs.refuse_params(outer.names, params, "outer")
     if not outer.passed:
         raise InputError(
             f"{signature.label} takes none of outer's {checks.listing(outer.names)}. Give it parameters of "
@@ -45,6 +34,31 @@ def build(
         raise InputError(
             f"dimension is {dimension}, but outer has {outer.dimension} distribution(s). Leave it out."
         )
+    return outer
+
+
+def _read(
+    given: Any,
+    signature: Signature,
+    params: Mapping[str, Any],
+    weights: str | None,
+    dimension: int | None,
+    in_transforms: list[str],
+) -> InputDistribution:
+    """Tell which form ``outer`` has, and read it. The inner run need not take what only a transform uses."""
+    if hasattr(given, "rvs") or hasattr(given, "icdf"):
+        raise InputError('outer must name its parameter: write outer={"z": distribution}.')
+    outer: InputDistribution
+    if inputs.has_distributions(given):
+        outer = _of_distributions(given)
+        outer.passed = tuple(
+            name for name in outer.names if name in signature.names or name not in in_transforms
+        )
+    elif callable(given):
+        outer = FunctionOfUniforms(given, dimension, "outer")
+        outer.passed = tuple(name for name in outer.names if signature.takes_any or name in signature.names)
+    else:
+        outer = inputs.draws(given, signature, params, weights, in_transforms, "outer")
     return outer
 
 

@@ -90,7 +90,8 @@ class Schedule(NamedTuple):
         names = self.evidence.names or ()
         smooth = [name for name in self._behind_targets if name not in left_to_ladders]
         smooth = smooth or [name for name in names if name not in left_to_ladders]
-        known = Analysis(targets=tuple(smooth), special=SpecialCases(interval.unvaried(names, own.results)))
+        special = SpecialCases(unvaried=interval.unvaried(names, own.results))
+        known = Analysis(targets=tuple(smooth), special=special)
         # A budget goes on looking for a rare event in an output of its own, but not all along a curve.
         idle = {
             name for name in stopping.excused(self.rule, known) if self.rule.sequential or curves.entry(name)

@@ -100,6 +100,7 @@ def of(sample: Sample[Design], method: Method, outer: InputDistribution) -> Stag
 
 def _tail_indices(sample: Sample[Design], kurtosis: Array, outer: InputDistribution) -> Array:
     indices, moments = np.full(len(sample.names), np.nan), sample.summary.moments
+    # Beside a multivariate input, a heavy-tailed one does not lower the evidence that a warning needs.
     expects_heavy_tail = bool(outer.marginals) and outer.has_heavy_tail()
     needed = tails.SLIGHT if expects_heavy_tail else tails.STRONG
     for j, extremes in zip(sample.layout.tails, sample.summary.extremes, strict=True):

@@ -27,9 +27,8 @@ from distsim.stats.batches import Batches
 _MOST_PAIRS = 4096
 _MOST_VALUES = 2**18  # of all the outputs, in those batches or in the first rows that a scenario keeps
 _SOBOL_LOOKS_PER_OCTAVE = 2  # each look falls on one whole net or two; between them, more points hardly help
-_MOST_JOINT = (
-    RANDOMIZATIONS // 2
-)  # targets; the region of more would be vast, since the sets hardly fix its shape
+# The joint region of more targets would be vast, since the randomizations hardly fix its shape.
+_MOST_JOINT = RANDOMIZATIONS // 2
 _MOST_GROWTH = 64  # the first rows hardly show the gain to come, and would start workers for nothing
 _FASTEST_RATE = 1.0  # the allowance for unseen jumps shrinks no faster
 

@@ -49,9 +49,8 @@ def of_output(design: Design, sets: Sets, j: int, rule: Rule) -> Indices:
         shares = _ratios(Means(*(one[parts] for one in every)), of_each, sets.rows)
         figures = shares.figures(rule.confidence_level)
         # A rare large value raises a share if it lies in the part, and lowers it if it lies in the rest.
-        figures[2] = np.fmin(
-            figures[2], shares._replace(skew_of_rows=-of_each.skew_of_rows).figures(rule.confidence_level)[2]
-        )
+        mirrored = shares._replace(skew_of_rows=-of_each.skew_of_rows)
+        figures[2] = np.fmin(figures[2], mirrored.figures(rule.confidence_level)[2])
         figures = _widened(figures, _relative_errors(wholes, rule)[which])
     has_changed = bool(mean[SQUARED_CHANGE] > _ROUNDING * mean[NOISE])
     estimates = [by_set.estimate(column) if has_changed else Estimate() for column in figures.T]

@@ -29,11 +29,8 @@ class PickAndFreeze(RoundSampler[Round]):
     def _layers(self, setting: Round, seed: int, calls: RoundCalls) -> Array | None:
         design = self.design
         points, sets = np.divmod(calls.indices, setting.sets)
-        uniforms = (
-            SobolPoints(Streams(seed, f"points/{setting.number}"))
-            .at(sets, points, range(2 * design.prior.dimension))
-            .T
-        )
+        sobol = SobolPoints(Streams(seed, f"points/{setting.number}"))
+        uniforms = sobol.at(sets, points, range(2 * design.prior.dimension)).T
         a, b = np.split(uniforms, 2)
         streams = Streams(
             seed, f"calls/{setting.number}/{setting.sets}/{setting.replicates}", setting.first_call

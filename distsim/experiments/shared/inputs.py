@@ -82,7 +82,7 @@ def in_smallest_blocks(given: ByName) -> Independent:
 
 
 def _normal_blocks(names: Names, mean: Array, covariance: Array) -> Iterator[Multivariate]:
-    """Jointly normal inputs are independent unless a chain of correlations links them."""
+    """Yield the groups of jointly normal inputs that a chain of correlations links."""
     from scipy import stats
     from scipy.sparse.csgraph import connected_components
 
@@ -111,16 +111,9 @@ def draws(
     wanted = list(signature.names)
     if signature.takes_any:  # CmdStan's own columns end in two underscores
         wanted += [name for name in table.numeric_names() if name != weights and not name.endswith("__")]
-    columns = {}
-    for name in dict.fromkeys([*wanted, *extra]):
-        # CmdStan writes a vector as theta.1, theta.2 and so on.
-        parts = list(takewhile(lambda part: table.find(part) is not None, (f"{name}.{k}" for k in count(1))))
-        if parts and table.find(name) is None:
-            columns[name] = np.column_stack([table.column(part) for part in parts])
-        elif table.find(name) is not None or not (
-            name in params or name in signature.defaults or name not in wanted
-        ):
-            columns[name] = np.array(table.column(name))
+    required = set(wanted) - set(params) - set(signature.defaults)
+    found = {name: _column(table, name, name in required) for name in dict.fromkeys([*wanted, *extra])}
+    columns = {name: column for name, column in found.items() if column is not None}
     if not set(columns) & set(wanted):
         raise InputError(
             f"{signature.label} takes none of the columns of {table.origin}: {checks.listing(table.names)}. "
@@ -138,6 +131,18 @@ def draws(
     return made
 
 
+def _column(table: "Table", name: str, is_required: bool) -> Array | None:
+    """Return an input's draws, or None if the table lacks them and the model can do without."""
+    if table.find(name) is None:
+        # CmdStan writes a vector as theta.1, theta.2 and so on.
+        parts = list(takewhile(lambda part: table.find(part) is not None, (f"{name}.{k}" for k in count(1))))
+        if parts:
+            return np.column_stack([table.column(part) for part in parts])
+        if not is_required:
+            return None
+    return np.array(table.column(name))  # for a missing column, the table's error lists those that it has
+
+
 def _masses(table: "Table", weights: object) -> Array:
     if not isinstance(weights, str):
         raise InputError("weights must be the name of a column of outer. Add the weights to the table.")
@@ -152,7 +157,7 @@ def _masses(table: "Table", weights: object) -> Array:
 
 
 def _chains_as_rows(columns: Mapping[str, Array], option: str) -> list[str]:
-    """Plain arrays do not say what their axes are."""
+    """Warn if the rows look like chains of draws, since plain arrays do not say what their axes are."""
     shapes = {column.shape[:2] for column in columns.values()}
     rows, *length = shapes.pop()
     if shapes or not length or rows > _MOST_CHAINS or length[0] < _FEWEST_DRAWS:
@@ -164,10 +169,15 @@ def _chains_as_rows(columns: Mapping[str, Array], option: str) -> list[str]:
     ]
 
 
+def refuse_params(names: Names, params: Mapping[str, Any], option: str) -> None:
+    """Refuse an uncertain input that is also given as a fixed parameter."""
+    if both := [name for name in names if name in params]:
+        raise InputError(f"{checks.listing(both)} is in both {option} and params. Leave it in only one.")
+
+
 def check_taken(names: Names, signature: Signature, params: Mapping[str, Any]) -> None:
     """Refuse inputs that the model cannot be called with."""
-    if both := [name for name in names if name in params]:
-        raise InputError(f"{checks.listing(both)} is in both inputs and params. Leave it in only one.")
+    refuse_params(names, params, "inputs")
     if misplaced := [name for name in names if name in signature.supplied]:
         raise InputError(
             f"{signature.label} is called as {signature.label}({signature.leading}, **inputs), but has the "

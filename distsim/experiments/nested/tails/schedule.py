@@ -15,7 +15,7 @@ LEAST_BUDGET = 4096  # of a run; less would be gone on the survey and the plain 
 _BRIEF_SURVEY, _LONG_SURVEY, _PILOTS = 1 / 128, 1 / 12, (1 / 32, 1 / 8)
 _LONGER_SURVEY = 4  # times the last
 _SURVEY_AGAIN = 32  # times the last survey's cost, spent in a growing run: a slow bias may have come to light
-# These are the factors of the uniform stages. A point's cost is less sure here, so the last may stretch more.
+# These are the factors of the uniform stages.
 _GROWTH = Growth(0.6, first=2048, smallest=1024, opening_stages=3, opening_factor=3, last_stretch=1.5)
 # The cost of a point is only a forecast. So the last stage has so many times the randomisations that the
 # budget should buy, and the budget ends it.
