@@ -19,6 +19,7 @@ from distsim.engine.runner import Runner
 LAYERS = [
     "_version",
     "_old_paths",
+    "_types",
     "errors",
     "stats",
     "inputs",
