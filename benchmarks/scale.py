@@ -43,7 +43,7 @@ def measured() -> Costs:
     runner = experiment._procedure().runner(Context(Rule(n=1), 1))
     kernel = runner.kernel
     runner.start()
-    task, executor = runner.plan(1, 1), on_ray.OnRay(Placement(), "local", Cargo([kernel], Snapshot()))
+    task, executor = runner.plan(1, 1), on_ray.RayExecutor(Placement(), "local", Cargo([kernel], Snapshot()))
 
     def each(clock):
         for tasks in (200, 3000):

@@ -22,7 +22,7 @@ from scipy import stats
 import distsim
 from benchmarks import light, peers
 from distsim.engine.executors import connection
-from distsim.engine.executors.embedded import Head
+from distsim.engine.executors.embedded import EmbeddedRay
 
 
 def medians(*contenders: Callable[[], object], rounds: int = 7, warm: bool = True) -> list[float]:
@@ -163,11 +163,11 @@ def cold() -> None:
 
 
 def ray() -> None:
-    head, n = Head(peers.CORES), _clinic_days(6 * peers.CORES)
+    head, n = EmbeddedRay(peers.CORES), _clinic_days(6 * peers.CORES)
     try:
         while (address := head.address()) is None:
             time.sleep(0.1)
-        with connection.joined(address, own=True):
+        with connection.joined(address, is_embedded=True):
             task = connection.load_ray().remote(peers.batch)
             ours, theirs, ideal = medians(
                 lambda: distsim.run(light.clinic_day, n=n),

@@ -4,7 +4,7 @@ The names in ``__all__`` are the public interface. Every submodule is private.
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from distsim import _old_paths
 from distsim._version import __version__
@@ -88,7 +88,7 @@ _HOMES = {
 
 if not TYPE_CHECKING:
 
-    def __getattr__(name: str) -> Any:
+    def __getattr__(name: str) -> object:
         for home, names in _HOMES.items():
             if name in names:
                 globals()[name] = value = getattr(import_module(f"distsim.{home}"), name)

@@ -1,3 +1,5 @@
+"""Run the command line, as `python -m distsim`."""
+
 import sys
 
 from distsim.cli import main

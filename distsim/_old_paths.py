@@ -19,7 +19,7 @@ _MOVED = {
 
 
 class _Finder:
-    """Python asks this last, for a module that it has not found. It is also the loader of those it knows."""
+    """A finder and loader of the old modules. Python asks it last, for a module that it has not found."""
 
     def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
         is_package = name.startswith("distsim.") and any(old.startswith(f"{name}.") for old in _MOVED)
@@ -39,4 +39,5 @@ class _Finder:
 
 
 def install() -> None:
+    """Make the old modules importable."""
     sys.meta_path.append(_Finder())

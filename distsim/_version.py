@@ -1,1 +1,3 @@
+"""Hold the version, which the build reads too."""
+
 __version__ = "0.1.0"

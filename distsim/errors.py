@@ -1,4 +1,4 @@
-"""The errors that distsim raises, the record of one failed call, and word of what holds a run up."""
+"""Define the errors that distsim raises, the record of one failed call, and urgent messages to the user."""
 
 import sys
 from contextlib import suppress
@@ -95,6 +95,6 @@ class Failure:
 
 
 def tell(message: str) -> None:
-    """Say now what cannot wait for the result's warnings. A log on a full disk must not end the run."""
+    """Print now what cannot wait for the result's warnings. A log on a full disk must not end the run."""
     with suppress(OSError, ValueError):
         print("".join(c if c.isprintable() else " " for c in message), file=sys.stderr, flush=True)

@@ -33,7 +33,7 @@ _REGISTERING_MODULES = {"distsim.experiments": "experiment", "distsim.compare": 
 
 @dataclass(frozen=True)
 class Kind:
-    """What the rest of the package may know about one kind."""
+    """The presenter of one kind, and for an experiment its class and the readers of its job keys."""
 
     presenter: type[AnyPresenter]
     experiment: type[Experiment] | None = None

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import settings
 
 from distsim.engine.executors import connection, promoting
-from distsim.engine.executors.embedded import Head
+from distsim.engine.executors.embedded import EmbeddedRay
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
@@ -65,11 +65,11 @@ def own_clock(monkeypatch):
 @pytest.fixture(scope="module")
 def running_ray():
     """A real Ray with two workers, joined as if the caller had started it."""
-    head = Head(2)
+    head = EmbeddedRay(2)
     try:
         while (address := head.address()) is None:
             time.sleep(0.1)
-        with connection.joined(address, own=True):
+        with connection.joined(address, is_embedded=True):
             yield address
     finally:
         head.close()

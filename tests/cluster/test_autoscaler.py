@@ -20,7 +20,7 @@ from support import DISTSIM, ROOT, bits, call, command, until, write
 
 import distsim
 from distsim.engine.executors import autoscaling, waiting
-from distsim.engine.executors.autoscaling import Outlook
+from distsim.engine.executors.autoscaling import AutoscalerStatus
 
 pytestmark = pytest.mark.slow
 
@@ -191,7 +191,7 @@ def test_a_killed_drivers_request_lapses(cluster):
         import os, ray
         from distsim.engine.executors import autoscaling
         ray.init({ADDRESS!r})
-        (demand := autoscaling.Demand(ray, "killed", {{"CPU": 1}})).tasks = 2
+        (demand := autoscaling.CoreRequest(ray, "killed", {{"CPU": 1}})).tasks = 2
         demand.renew()
         demand._receipt.result()
         os.kill(os.getpid(), 9)
@@ -235,24 +235,24 @@ def test_when_the_head_dies_runs_store_themselves_and_end(cluster):
 
 @given(st.integers(0, 5000), st.integers(1, 20_000))
 def test_a_request_settles_just_below_the_clusters_limit(limit, wanted):
-    known = autoscaling.Limit()
+    known = autoscaling.CapacitySearch()
     for _ in range(20):
-        known.learn(asked := known.allows(wanted), was_met=asked <= limit)
-    assert 0.94 * min(wanted, limit) <= known.allows(wanted) <= min(wanted, limit)
+        known.record(asked := known.next_request(wanted), was_met=asked <= limit)
+    assert 0.94 * min(wanted, limit) <= known.next_request(wanted) <= min(wanted, limit)
 
 
 @pytest.mark.parametrize(
     ("offers", "outlook", "is_refused"),
     [
-        ([{"memory": 1}], Outlook(), False),  # a head whose workers may yet be started by hand
-        ([{"CPU": 2}], Outlook(), True),
-        ([{"CPU": 2}], Outlook(scales=True), False),
-        ([{"memory": 1}], Outlook(scales=True, has_no_such_node=True), True),
+        ([{"memory": 1}], AutoscalerStatus(), False),  # a head whose workers may yet be started by hand
+        ([{"CPU": 2}], AutoscalerStatus(), True),
+        ([{"CPU": 2}], AutoscalerStatus(has_autoscaler=True), False),
+        ([{"memory": 1}], AutoscalerStatus(has_autoscaler=True, has_no_such_node=True), True),
     ],
 )
 def test_only_what_is_known_to_be_impossible_is_refused(offers, outlook, is_refused):
     try:
-        waiting.refuse_if_hopeless({"CPU": 4}, offers, outlook, waited=1e6)
+        waiting.check_tasks_can_fit({"CPU": 4}, offers, outlook, waited=1e6)
     except distsim.ClusterError:
         assert is_refused
     else:

@@ -18,31 +18,31 @@ REPORT = (
 
 @pytest.mark.parametrize(("held", "is_blamed"), [("0.04", False), ("7.00", False), ("12.50", True)])
 def test_a_task_is_blamed_only_if_it_held_most_of_the_memory(held, is_blamed):
-    assert memory.is_the_tasks_own(REPORT.format(held)) == is_blamed
-    assert not memory.is_the_tasks_own("in other words")
+    assert memory.is_caused_by_task(REPORT.format(held)) == is_blamed
+    assert not memory.is_caused_by_task("in other words")
 
 
 def test_the_limit_halves_with_kills_and_doubles_in_calm(capsys):
-    shortage, seen = memory.Shortage(), []
+    throttle, seen = memory.MemoryThrottle(), []
     for now in (0.0, 0.1, 3.0, 6.0, 9.0):
-        shortage.note_kill(now, REPORT, running=8, can_limit=True)
-        seen.append(shortage.allowed)
+        throttle.record_kill(now, REPORT, running=8, can_limit=True)
+        seen.append(throttle.allowed)
     for now in (10.0, 30.0, 31.0, 50.0, 70.0):
-        shortage.relax(now, slots=8)
-        seen.append(shortage.allowed)
+        throttle.relax(now, slots=8)
+        seen.append(throttle.allowed)
     assert seen == [4, 4, 2, 1, 1, 1, 2, 2, 4, float("inf")]
     assert capsys.readouterr().err.count("15.20 of 16.00 GB") == 1
 
 
 def test_kills_alone_for_ten_minutes_end_the_run():
-    shortage = memory.Shortage()
+    throttle = memory.MemoryThrottle()
     for now in range(0, 1200, 3):
-        shortage.note_kill(now, REPORT, running=1, can_limit=True)
+        throttle.record_kill(now, REPORT, running=1, can_limit=True)
         if now == 594:
-            shortage.note_success()
-        shortage.refuse_if_hopeless(now)
+            throttle.record_success()
+        throttle.check_progress(now)
     with pytest.raises(distsim.ClusterError, match="10 minutes"):
-        shortage.refuse_if_hopeless(1200)
+        throttle.check_progress(1200)
 
 
 def test_ray_keeps_to_the_limit(running_ray, tmp_path, monkeypatch):
@@ -59,7 +59,7 @@ def test_ray_keeps_to_the_limit(running_ray, tmp_path, monkeypatch):
     ).remote()
     ray.get(squatter.__ray_ready__.remote())
     monkeypatch.setattr(
-        memory.Shortage, "relax", lambda shortage, now, slots: setattr(shortage, "allowed", 1)
+        memory.MemoryThrottle, "relax", lambda throttle, now, slots: setattr(throttle, "allowed", 1)
     )
     assert distsim.run(distsim.Replications(model, params={"folder": str(tmp_path / "busy")}), n=80).n == 80
 

@@ -20,9 +20,9 @@ def sent(running_ray, monkeypatch):
     for name in ("FEWEST_SLOTS", "SLOTS_EACH"):
         monkeypatch.setattr(relays, name, 1)
     monkeypatch.setattr(on_ray, "_SHORTEST_RELAYED", 0.05)
-    found, submit = [], relays.Relays.submit
+    found, submit = [], relays.RelayPool.submit
     monkeypatch.setattr(
-        relays.Relays, "submit", lambda self, *args: found.append(self) or submit(self, *args)
+        relays.RelayPool, "submit", lambda self, *args: found.append(self) or submit(self, *args)
     )
     return found
 
@@ -37,14 +37,14 @@ def slow(rng, crashes=0.0):
 def test_the_same_bits_though_a_relay_is_killed(sent, monkeypatch):
     import ray
 
-    exchange, killed = relays.Relays.exchange, []
+    exchange, killed = relays.RelayPool.exchange, []
 
     def killing(self):
         if len(sent) >= 10 and not killed:
             killed.append(ray.kill(self.actors()[0]))
         exchange(self)
 
-    monkeypatch.setattr(relays.Relays, "exchange", killing)
+    monkeypatch.setattr(relays.RelayPool, "exchange", killing)
     result = distsim.run(slow, rtol=0.04, seed=1)
     assert killed and not result.warnings
     assert bits(result) == bits(distsim.run(lambda rng: rng.random(), rtol=0.04, seed=1, workers=1))

@@ -1,1 +1,12 @@
-"""Where tasks run: in this thread, on threads, in worker processes, or on Ray."""
+"""An executor runs the driver's tasks somewhere, and returns their outcomes.
+
+It knows nothing of statistics. A task is some rows of a stage or some steps of a chain, and its result does
+not depend on where it runs. So any task may be run twice, or moved.
+
+- ``base`` defines the interface, and ``choice`` picks the executor for a run.
+- ``local`` runs tasks in this process, and ``processes`` in worker processes on this machine, with ``child``
+  and ``child_main``. ``promoting`` starts with the first and moves to the second when that will pay.
+- ``on_ray`` runs them on Ray, with ``embedded``, ``connection``, ``monitor``, ``autoscaling``, ``waiting``,
+  ``memory`` and ``relays``.
+- ``shipping``, ``folders`` and ``ambient`` pack what a worker needs. ``worker`` unpacks it and runs tasks.
+"""

@@ -1,4 +1,7 @@
-"""The settings of Python and NumPy that change what a model does or says, as the driver has them."""
+"""Copy to a worker the driver's settings of Python and NumPy that change what a model computes or reports.
+
+A warning that the user has turned into an error, for example, must be an error on every worker too.
+"""
 
 import decimal
 import logging
@@ -12,18 +15,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 
-class Ambient(NamedTuple):
-    warning_filters: list[tuple[Any, ...]]
+class InterpreterSettings(NamedTuple):
+    """The process-wide settings that a model may depend on, in a form that can be pickled."""
+
+    warning_filters: list[tuple[Any, ...]]  # as in warnings.filters, with each category given by name
     log_levels: dict[str, int]
-    logs_disabled_to: int
-    float_errors: dict[str, Any]
+    logs_disabled_to: int  # the level that was passed to logging.disable
+    float_errors: dict[str, Any]  # the arguments of np.errstate
     decimals: decimal.Context
     recursion_limit: int
 
 
-def capture() -> Ambient:
-    return Ambient(
-        [(action, text, _name(kind), *place) for action, text, kind, *place in warnings.filters],
+def capture() -> InterpreterSettings:
+    """Return this process's settings. NumPy's error callbacks are left out, since they cannot be sent."""
+    return InterpreterSettings(
+        [(action, text, _category_name(kind), *place) for action, text, kind, *place in warnings.filters],
         _log_levels(),
         logging.root.manager.disable,
         {kind: how for kind, how in np.geterr().items() if how not in ("call", "log")},
@@ -33,8 +39,8 @@ def capture() -> Ambient:
 
 
 @contextmanager
-def applied(ambient: Ambient) -> Iterator[None]:
-    """Only for a while, since a Ray worker may also run the user's own tasks."""
+def applied(ambient: InterpreterSettings) -> Iterator[None]:
+    """Apply the settings for the length of a task, since a Ray worker may also run the user's own tasks."""
     levels, disabled = _log_levels(), logging.root.manager.disable
     with (
         warnings.catch_warnings(),
@@ -44,7 +50,8 @@ def applied(ambient: Ambient) -> Iterator[None]:
         warnings.resetwarnings()
         filters: Any = warnings.filters
         filters += [
-            (action, text, _category(name), *rest) for action, text, name, *rest in ambient.warning_filters
+            (action, text, _category_matching(name), *rest)
+            for action, text, name, *rest in ambient.warning_filters
         ]
         sys.setrecursionlimit(max(ambient.recursion_limit, sys.getrecursionlimit()))
         _set_logging(ambient.log_levels, ambient.logs_disabled_to)
@@ -55,28 +62,32 @@ def applied(ambient: Ambient) -> Iterator[None]:
 
 
 def _log_levels() -> dict[str, int]:
-    """Of the loggers that have one of their own."""
+    """Return the level of each logger that has one set, by the logger's name."""
     loggers = [logging.root, *logging.root.manager.loggerDict.values()]
-    return {one.name: one.level for one in loggers if isinstance(one, logging.Logger) and one.level}
+    return {
+        logger.name: logger.level for logger in loggers if isinstance(logger, logging.Logger) and logger.level
+    }
 
 
 def _set_logging(levels: dict[str, int], disabled_to: int) -> None:
+    """Give the loggers exactly these levels, and unset the level of every other logger."""
     for name in _log_levels().keys() | levels.keys():
         if (logger := logging.getLogger(name)).level != levels.get(name, logging.NOTSET):
             logger.setLevel(levels.get(name, logging.NOTSET))
     logging.disable(disabled_to)
 
 
-def _name(category: Any) -> tuple[str, str]:
+def _category_name(category: object) -> tuple[str, str]:
+    """Return the module and the name of a category of warning."""
     return getattr(category, "__module__", ""), getattr(category, "__qualname__", "")
 
 
 @cache
-def _category(name: tuple[str, str]) -> type:
-    """It matches by name, so that a worker need not import every library that has set a filter."""
+def _category_matching(name: tuple[str, str]) -> type:
+    """Return a category that matches warnings by name, so that a worker need not import the real one."""
 
     class ByName(type):
         def __subclasscheck__(cls, category: type) -> bool:
-            return name in map(_name, category.__mro__)
+            return name in map(_category_name, category.__mro__)
 
     return ByName(name[1], (Warning,), {"__module__": name[0]})

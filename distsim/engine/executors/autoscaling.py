@@ -1,49 +1,71 @@
-"""What a cluster's autoscaler is doing, and asking it for the cores that a run can use."""
+"""Read the status of a Ray cluster's autoscaler, and ask it for the cores that a run can use.
+
+Ray keeps one request for the whole cluster, and keeps it for ever, so a killed driver would leave its nodes
+running. Each run therefore renews a ``CoreRequest`` with a ``RequestBroker`` on the head. The broker adds up
+the requests of all runs, and drops any that is not renewed.
+"""
+
+from __future__ import annotations
 
 import json
 import os
 import threading
 import time
+from concurrent.futures import Future
 from contextlib import suppress
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import TYPE_CHECKING, NamedTuple
 
-Shape = dict[str, float]  # the resources of one task
+if TYPE_CHECKING:
+    from ray._raylet import GcsClient  # type: ignore[attr-defined]
+    from ray.actor import ActorHandle
+    from ray.core.generated.autoscaler_pb2 import AutoscalingState
+    from ray.core.generated.gcs_pb2 import GcsNodeInfo
 
-ANSWER_SECONDS = 2.0  # allowed for a question to the head
-HEAD = "node:__internal_head__"  # a resource of which the head has 1, in steps of 1e-4
-_RECENT_SECONDS = 15.0  # three of the autoscaler's rounds
-_SECONDS_A_CORE = 30.0  # of work. A node takes a minute or more to boot, and is paid for until it has idled.
-_MOST_TASKS = 2**14  # that one driver can keep busy
+Resources = dict[str, float]  # amounts by Ray's names, such as {"CPU": 1}, of one task or one node
+
+ANSWER_SECONDS = 2.0  # allowed for a question to the head; short, so that a dead head is soon noticed
+HEAD_RESOURCE = "node:__internal_head__"  # a resource of which the head has 1, in steps of 1e-4
+_RECENT_SECONDS = 15.0  # a failure to start a node counts for three of the autoscaler's rounds
+# A core is requested for this much work: a node takes a minute or more to boot, and is paid for until it
+# idles.
+_WORK_SECONDS_PER_CORE = 30.0
+_MOST_TASKS = 2**14  # about as many as one driver can keep busy
 _BROKER = "distsim-broker-1"  # rename it when its methods change
-_RENEW_SECONDS, _LAPSE_SECONDS = 2.0, 30.0
-_LINGER_SECONDS = 10.0  # of a broker that nobody needs
-_CLOSE_ENOUGH = 1 / 16  # to the cluster's limit. The queue of tasks asks for the rest.
+_RENEW_SECONDS = 2.0  # under the autoscaler's round of 5 s, so that each round sees a fresh request
+_LAPSE_SECONDS = 30.0  # many renewals, so that only a dead driver's request expires
+_LINGER_SECONDS = 10.0  # an idle broker waits this long for another run before it exits
+_BISECTION_TOLERANCE = 1 / 16  # as a share of the capacity; queued tasks make Ray add the rest
 
 
-class Outlook(NamedTuple):
-    scales: bool = False  # whether the cluster has an autoscaler
-    booting: int = 0  # nodes
-    is_failing: bool = False  # to start them. Only its log says why.
-    has_no_such_node: bool = False  # among the kinds that it may start
+class AutoscalerStatus(NamedTuple):
+    """A summary of what the autoscaler is doing for one run's tasks."""
+
+    has_autoscaler: bool = False
+    booting: int = 0  # the number of nodes that are starting
+    is_failing: bool = False  # whether it has just failed to start one; only its log says why
+    has_no_such_node: bool = False  # whether no kind of node that it may start fits the run's tasks
 
 
-def outlook(gcs: Any, nodes: list[Any], shape: Shape) -> Outlook:
-    """Ray has two autoscalers. The newer gives each node an instance's id."""
+def autoscaler_status(gcs: GcsClient, nodes: list[GcsNodeInfo], resources: Resources) -> AutoscalerStatus:
+    """Return the status of either of Ray's two autoscalers. The newer gives each node an instance id."""
     if not any(node.instance_id for node in nodes):
-        return _older_outlook(gcs)
-    state = _report(gcs)
+        return _status_of_older_autoscaler(gcs)
+    state = _autoscaling_state(gcs)
     infeasible = [dict(request.resources_bundle) for request in state.infeasible_resource_requests]
-    return Outlook(
-        scales=True,
-        booting=len(state.pending_instances) + sum(asked.count for asked in state.pending_instance_requests),
+    return AutoscalerStatus(
+        has_autoscaler=True,
+        booting=len(state.pending_instances)
+        + sum(requested.count for requested in state.pending_instance_requests),
         is_failing=any(
-            time.time() - one.failed_ts < _RECENT_SECONDS for one in state.failed_instance_requests
+            time.time() - request.failed_ts < _RECENT_SECONDS for request in state.failed_instance_requests
         ),
-        has_no_such_node=shape in infeasible,
+        has_no_such_node=resources in infeasible,
     )
 
 
-def _report(gcs: Any) -> Any:
+def _autoscaling_state(gcs: GcsClient) -> AutoscalingState:
+    """Return the newer autoscaler's latest report, from the head's global control store (GCS)."""
     from ray.core.generated.autoscaler_pb2 import GetClusterStatusReply
 
     return GetClusterStatusReply.FromString(
@@ -51,132 +73,154 @@ def _report(gcs: Any) -> Any:
     ).autoscaling_state
 
 
-def _older_outlook(gcs: Any) -> Outlook:
-    """It does not say what it cannot start. With nothing to scale, it calls each node's kind node_ID."""
+def _status_of_older_autoscaler(gcs: GcsClient) -> AutoscalerStatus:
+    """Return the status of the older autoscaler, which does not say what it cannot start.
+
+    On a cluster of fixed size it still reports, but calls each node's kind node_ID.
+    """
     status = gcs.internal_kv_get(b"__autoscaling_status", None, timeout=ANSWER_SECONDS)
     report = json.loads(status or "{}").get("autoscaler_report")
     if not report:
-        return Outlook()
+        return AutoscalerStatus()
     booting = len(report["pending_nodes"]) + sum(report["pending_launches"].values())
     kinds = report["node_availability_summary"]["node_availabilities"].values()
-    scales = any(not kind.startswith("node_") for kind in report["active_nodes"])
-    return Outlook(scales, booting if scales else 0, any(not kind["is_available"] for kind in kinds))
+    has_autoscaler = any(not kind.startswith("node_") for kind in report["active_nodes"])
+    return AutoscalerStatus(
+        has_autoscaler, booting if has_autoscaler else 0, any(not kind["is_available"] for kind in kinds)
+    )
 
 
-def tasks_worth_asking_for(work_left: float, width: float) -> int:
-    return int(min(work_left / _SECONDS_A_CORE, width, _MOST_TASKS))
+def tasks_worth_asking_for(work_left: float, parallelism: float) -> int:
+    """Return how many simultaneous tasks to request for ``work_left`` seconds of work."""
+    return int(min(work_left / _WORK_SECONDS_PER_CORE, parallelism, _MOST_TASKS))
 
 
-class Demand:
-    """One run's request. The driver sets ``tasks``, and another thread calls ``renew``."""
+class CoreRequest:
+    """One run's request for room to run ``tasks`` tasks at once.
 
-    def __init__(self, ray: Any, run: str, shape: Shape) -> None:
+    The driver sets ``tasks``, and the thread that monitors the cluster calls ``renew``.
+    """
+
+    def __init__(self, ray: ModuleType, run: str, resources: Resources) -> None:
         self.tasks = 0
-        self._ray, self._run, self._shape = ray, run, shape
-        self._broker: Any = None
-        self._receipt: Any = None
+        self._ray, self._run, self._resources = ray, run, resources
+        self._broker: ActorHandle | None = None
+        self._reply: Future[None] | None = None
         self._renewed = 0.0
 
     def renew(self) -> None:
+        """Send the request to the broker again, if that is due. Start a broker if there is none."""
         if (self.tasks or self._broker) and time.monotonic() - self._renewed >= _RENEW_SECONDS:
-            if self._receipt and self._receipt.done() and self._receipt.exception():
+            if self._reply and self._reply.done() and self._reply.exception():
                 self._broker = None  # it ended just as this run came
             self._broker = self._broker or self._find_broker()
             self._send(self.tasks)
 
-    def _find_broker(self) -> Any:
-        on_the_head = {"num_cpus": 0, "resources": {HEAD: 0.001}}
+    def _find_broker(self) -> ActorHandle:
+        on_the_head = {"num_cpus": 0, "resources": {HEAD_RESOURCE: 0.001}}
         shared = {"name": _BROKER, "namespace": "distsim", "lifetime": "detached", "get_if_exists": True}
-        return self._ray.remote(Broker).options(**on_the_head, **shared).remote()
+        return self._ray.remote(RequestBroker).options(**on_the_head, **shared).remote()
 
-    def _send(self, tasks: int) -> None:
-        self._receipt = self._broker.ask.remote(self._run, self._shape, tasks).future()
+    def _send(self, tasks: int) -> Future[None]:
+        assert self._broker is not None
+        self._reply = self._broker.ask.remote(self._run, self._resources, tasks).future()
         self._renewed = time.monotonic()
+        return self._reply
 
     def release(self) -> None:
+        """Withdraw the request at the end of the run."""
         if self._broker:
             with suppress(Exception):  # the request lapses by itself
-                self._send(0)
-                self._receipt.result(ANSWER_SECONDS)
+                self._send(0).result(ANSWER_SECONDS)
 
 
-class Limit:
-    """The newer autoscaler ignores a request that it cannot meet in full, and does not tell its limit."""
+class CapacitySearch:
+    """A bisection search for the largest request that the cluster can meet.
 
-    def __init__(self) -> None:
-        self._met, self._unmet = 0, _MOST_TASKS * 2**10
-
-    def allows(self, wanted: int) -> int:
-        """By bisection."""
-        if wanted < self._unmet:
-            return wanted
-        if self._unmet - self._met <= max(_CLOSE_ENOUGH * self._met, 1):
-            return self._met
-        return (self._met + self._unmet) // 2
-
-    def learn(self, asked: int, was_met: bool) -> None:
-        if was_met:
-            self._met = max(self._met, min(asked, self._unmet - 1))
-        else:
-            self._unmet = min(self._unmet, asked)
-            self._met = self._met if self._met < self._unmet else 0
-
-
-class _Request(NamedTuple):
-    shape: Shape
-    tasks: int
-    until: float
-
-
-class Broker:
-    """An actor on the head that adds up the requests of all runs, and drops any that is not renewed.
-
-    Ray keeps one request for the whole cluster, for ever. A killed driver's would keep its nodes running.
+    The newer autoscaler ignores a request that it cannot meet in full, and does not report its limit.
     """
 
     def __init__(self) -> None:
-        self._requests: dict[str, _Request] = {}
-        self._limit, self._lock = Limit(), threading.Lock()
-        self._standing: list[Shape] | None = None
-        self._reports: set[int] = set()  # the autoscaler's rounds that have been seen since that was asked
-        self._heard = time.monotonic()
-        threading.Thread(target=self._keep, daemon=True).start()
+        self._met = 0  # the largest request that is known to fit
+        self._unmet = _MOST_TASKS * 2**10  # the smallest that is known not to; at first, beyond any cluster
 
-    def ask(self, run: str, shape: Shape, tasks: int) -> None:
+    def next_request(self, wanted: int) -> int:
+        """Return how many of the ``wanted`` tasks to ask for next."""
+        if wanted < self._unmet:
+            return wanted
+        if self._unmet - self._met <= max(_BISECTION_TOLERANCE * self._met, 1):
+            return self._met
+        return (self._met + self._unmet) // 2
+
+    def record(self, requested: int, was_met: bool) -> None:
+        """Narrow the search with the autoscaler's answer to a request."""
+        if was_met:
+            self._met = max(self._met, min(requested, self._unmet - 1))
+        else:
+            self._unmet = min(self._unmet, requested)
+            if self._met >= self._unmet:  # the capacity has shrunk, so start the search again
+                self._met = 0
+
+
+class _ActiveRequest(NamedTuple):
+    """A run's request as the broker holds it, with the time at which it expires."""
+
+    resources: Resources
+    tasks: int
+    expiry: float
+
+
+class RequestBroker:
+    """An actor on the head that passes the sum of all unexpired requests to the autoscaler."""
+
+    def __init__(self) -> None:
+        self._requests: dict[str, _ActiveRequest] = {}
+        self._capacity, self._lock = CapacitySearch(), threading.Lock()
+        self._requested: list[Resources] | None = None
+        self._rounds_seen: set[int] = set()  # the autoscaler's rounds since that request
+        self._last_renewal = time.monotonic()
+        threading.Thread(target=self._maintain, daemon=True).start()
+
+    def ask(self, run: str, resources: Resources, tasks: int) -> None:
+        """Add or renew one run's request."""
         with self._lock:
-            self._heard = time.monotonic()
-            self._requests[run] = _Request(shape, tasks, self._heard + _LAPSE_SECONDS)
-            self._pass_on()
+            self._last_renewal = time.monotonic()
+            self._requests[run] = _ActiveRequest(resources, tasks, self._last_renewal + _LAPSE_SECONDS)
+            self._request_total()
 
-    def _keep(self) -> None:
+    def _maintain(self) -> None:
+        """Drop expired requests and search for the capacity, until no run needs the broker."""
         while True:
             time.sleep(1)
             with self._lock, suppress(Exception):  # the head may be slow to answer
-                self._learn()
-                self._pass_on()
-                if not self._standing and time.monotonic() - self._heard > _LINGER_SECONDS:
+                self._update_capacity()
+                self._request_total()
+                if not self._requested and time.monotonic() - self._last_renewal > _LINGER_SECONDS:
                     os._exit(0)
 
-    def _learn(self) -> None:
+    def _update_capacity(self) -> None:
+        """Record whether the autoscaler can meet the present request."""
         from ray.experimental.internal_kv import internal_kv_get_gcs_client
 
-        state = _report(internal_kv_get_gcs_client())
-        self._reports.add(state.last_seen_cluster_resource_state_version)
+        state = _autoscaling_state(internal_kv_get_gcs_client())
+        self._rounds_seen.add(state.last_seen_cluster_resource_state_version)
         for unmet in state.infeasible_cluster_resource_constraints:
-            self._limit.learn(sum(request.count for request in unmet.resource_requests), was_met=False)
+            self._capacity.record(sum(request.count for request in unmet.resource_requests), was_met=False)
         # The first report may be older than the request, and the second may have been under way.
-        if len(self._reports) > 2 and not state.infeasible_cluster_resource_constraints:
-            self._limit.learn(len(self._standing or ()), was_met=True)
+        if len(self._rounds_seen) > 2 and not state.infeasible_cluster_resource_constraints:
+            self._capacity.record(len(self._requested or ()), was_met=True)
 
-    def _pass_on(self) -> None:
+    def _request_total(self) -> None:
+        """Ask the autoscaler for the sum of the requests, if that has changed."""
         from ray.autoscaler.sdk import request_resources
 
-        self._requests = {run: one for run, one in self._requests.items() if one.until > time.monotonic()}
-        wanted = sum(one.tasks for one in self._requests.values())
-        allowed = self._limit.allows(wanted)
-        bundles = [
-            one.shape for one in self._requests.values() for _ in range(one.tasks * allowed // max(wanted, 1))
-        ]
-        if bundles != self._standing:
+        now = time.monotonic()
+        self._requests = {run: request for run, request in self._requests.items() if request.expiry > now}
+        wanted = sum(request.tasks for request in self._requests.values())
+        allowed = self._capacity.next_request(wanted)
+        bundles = []
+        for request in self._requests.values():  # the runs share what is allowed in proportion
+            bundles += [request.resources] * (request.tasks * allowed // max(wanted, 1))
+        if bundles != self._requested:
             request_resources(bundles=bundles)
-            self._standing, self._reports = bundles, set()
+            self._requested, self._rounds_seen = bundles, set()

@@ -1,10 +1,11 @@
-"""What the driver needs from an executor."""
+"""Define the interface through which the driver runs tasks, and what all executors share."""
 
 import os
 import sys
 import threading
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import dataclass
 from math import ceil
@@ -16,8 +17,9 @@ from distsim.errors import MAY_BE_STUCK
 from distsim.models import guard, messages, paths
 
 CRASHED = "it crashed its process, ran out of memory, or could not be stopped at its timeout"
-# For Popen. Ctrl-C is for the driver alone, which first stores its results.
-_NEW_PROCESS_GROUP = 0x200  # Windows's flag
+_NEW_PROCESS_GROUP = 0x200  # Windows's CREATE_NEW_PROCESS_GROUP
+# These arguments of Popen keep Ctrl-C from a child. It is for the driver alone, which first stores its
+# results.
 IN_OWN_GROUP: dict[str, Any] = (
     {"creationflags": _NEW_PROCESS_GROUP} if sys.platform == "win32" else {"start_new_session": True}
 )
@@ -25,38 +27,48 @@ IN_OWN_GROUP: dict[str, Any] = (
 
 @dataclass(frozen=True)
 class Placement:
+    """The user's options on where a run's tasks go, and on the resources that each needs."""
+
     workers: int | None = None
     address: str | None = None
-    cpus: float = 1.0
+    cpus: float = 1.0  # this, and the next two, are for each task
     gpus: float = 0.0
     memory: float = 0.0
-    pip: tuple[str, ...] = ()
+    pip: tuple[str, ...] = ()  # packages for Ray to install on the workers
     folder: Path | None = None  # the user's code and data
 
 
 class Done(NamedTuple):
+    """The result of a task that ran to its end, with its duration and what the model reported meanwhile."""
+
     result: Any
     seconds: float
     said: messages.Tally | None = None  # the model's warnings and log records
-    raised: str | None = None  # its first exception
-    on_worker: bool = False
-    path: paths.Path | None = None
+    raised: str | None = None  # the model's first exception, as text
+    on_worker: bool = False  # whether it ran in another process
+    path: paths.Path | None = None  # which compiled code made the calls
 
 
 class Lost(NamedTuple):
-    """The task must run again. ``crash`` says what happened if the task itself may be to blame."""
+    """The outcome of a task that must run again. ``crash`` is set if the task itself may be the cause."""
 
     crash: str | None = None
 
 
 Outcome = Done | Lost | BaseException
+Ticket = Hashable  # identifies a submitted task; each executor has its own kind
 
 
 class Executor(ABC):
+    """A place to run tasks. The driver submits them, and collects their outcomes in any order.
+
+    ``notes`` gathers warnings for the user, such as why the run kept to one core.
+    """
+
     name: str
     slots = 1  # tasks that run at once
     nodes = 1
-    task_seconds = 0.05
+    task_seconds = 0.05  # how long a task should take: long beside its overhead, yet soon cancelled
     on_workers = False  # whether tasks go to other processes
     can_run_here = True  # False if a task needs what only the workers have
 
@@ -65,66 +77,71 @@ class Executor(ABC):
 
     @property
     def window(self) -> int:
-        """Tasks to keep in flight, so that a worker finds its next one waiting."""
+        """Return how many tasks to keep in flight, so that a worker finds its next one waiting."""
         return 2 * self.slots
 
     @abstractmethod
-    def submit(self, kernel: AnyKernel, task: AnyTask, spread: bool = False) -> Any:
-        """Returns a ticket. ``spread`` asks for another machine than last time."""
+    def submit(self, kernel: AnyKernel, task: AnyTask, spread: bool = False) -> Ticket:
+        """Queue a task and return its ticket. ``spread`` asks for another machine than last time."""
 
     @abstractmethod
-    def wait(self, seconds: float) -> list[tuple[Any, Outcome]]: ...
+    def wait(self, seconds: float) -> list[tuple[Ticket, Outcome]]:
+        """Return the outcomes of the tasks that have ended, waiting up to ``seconds`` for the first."""
 
     @abstractmethod
-    def cancel(self, ticket: Any) -> None: ...
+    def cancel(self, ticket: Ticket) -> None:
+        """Abandon a task whose result is no longer needed. It may still run to its end."""
 
     def now(self) -> float:
+        """Return the time in seconds. A simulated cluster overrides this with its own clock."""
         return time.monotonic()
 
     def ready(self) -> bool:
+        """Return whether tasks can be submitted yet."""
         return True
 
     def in_process(self) -> "Executor | None":
-        """Where its tasks run, or ran, in this process."""
+        """Return the executor that runs, or ran, tasks in this process, if there is one."""
         return None if self.on_workers else self
 
-    def adapt(self, work_left: float, width: float) -> None:  # noqa: B027
-        """Told now and then how many seconds of work are left, and how many tasks could share it."""
+    def adapt(self, work_left: float, parallelism: float) -> None:  # noqa: B027
+        """Add workers if that pays, given the seconds of work left and how many tasks could share it."""
 
     def interrupt(self) -> None:  # noqa: B027
-        """Called from a signal handler."""
+        """Stop the task that is running in this thread, if any. A signal handler calls this."""
 
     def close(self) -> None:  # noqa: B027
-        pass
+        """Release the workers, and whatever else the executor holds."""
 
 
 def perform(kernel: AnyKernel, task: AnyTask) -> Done:
+    """Run a task in this thread, and record its duration and the model's messages."""
     began, place = time.perf_counter(), guard.place
     place.raised = place.path = None
-    with messages.counted(task.hushed) as said:
+    with messages.counted(task.hushed) as tally:
         result = kernel(task.work, task.guard)
-    return Done(
-        result, time.perf_counter() - began, said if said.first else None, place.raised, path=place.path
-    )
+    seconds = time.perf_counter() - began
+    return Done(result, seconds, tally if tally.first else None, place.raised, path=place.path)
 
 
-LEAVING = f"distsim leaving Ray {MAY_BE_STUCK}"  # the thread that does so
+LEAVING = f"distsim leaving Ray {MAY_BE_STUCK}"  # names the thread that disconnects from Ray
 
 
 def ray_is_up() -> bool:
+    """Return whether this process is connected to Ray, without importing Ray."""
     if "ray" not in sys.modules or any(thread.name == LEAVING for thread in threading.enumerate()):
         return False
     return bool(sys.modules["ray"].is_initialized())
 
 
 def preset_address() -> str | None:
-    """RAY_ADDRESS, unless it is a dashboard's URL, which is for `submit`."""
+    """Return RAY_ADDRESS, unless it is a dashboard's URL, which is for `distsim submit`."""
     address = os.environ.get("RAY_ADDRESS", "")
     return None if address.startswith(("http://", "https://")) else address or None
 
 
 def cores() -> int:
-    """The cores that this process may use, under taskset, Slurm or a container's quota."""
+    """Return how many cores this process may use, allowing for taskset, Slurm or a container's quota."""
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     with suppress(OSError, ValueError):
         quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_bytes().split())

@@ -1,4 +1,8 @@
-"""The program that a local worker process runs. ``child`` has the driver's side."""
+"""This is the program that a local worker process runs. ``child`` has the driver's side.
+
+It loads the model, and then answers each task on its standard input with an outcome on its standard output. A
+second thread reads the input, so that a cancellation arrives while a task is running.
+"""
 
 import atexit
 import gc
@@ -16,51 +20,61 @@ from pathlib import Path
 from queue import SimpleQueue
 from typing import IO, Any
 
-from distsim.engine.executors.child import CANCEL, DISMISSAL, GREETING, read_frame, write_frame
+from distsim.engine.executors.child import CANCEL, GREETING, SHUT_DOWN, read_frame, write_frame
 from distsim.engine.executors.worker import Worker
 from distsim.errors import ClusterError, InputError
 from distsim.models import guard
 from distsim.snapshot import modules, unpacking
 
-_Order = tuple[bytes, list[bool]]  # a frame, and whether it has been cancelled
+_Request = tuple[bytes, list[bool]]  # a frame, and a flag that is set if its task is cancelled
 
 
 def main(output: int, lifeline: int | None = None) -> None:
-    """What the model prints goes to the descriptor ``output``."""
+    """Serve the driver until it says to stop. What the model prints goes to the descriptor ``output``."""
     if lifeline is not None:
         _die_with(lifeline)
-    orders, replies = _take_pipes(output)
-    sys.addaudithook(_spare_files)
+    requests, replies = _take_pipes(output)
+    sys.addaudithook(_protect_users_files)
     atexit.register(_close_files)  # the first to be registered runs last
-    waiting: SimpleQueue[_Order] = SimpleQueue()
-    threading.Thread(target=_listen, args=(orders, waiting), daemon=True).start()
+    waiting: SimpleQueue[_Request] = SimpleQueue()
+    threading.Thread(target=_listen, args=(requests, waiting), daemon=True).start()
     try:
         replies.write(GREETING)
         replies.flush()
         worker = Worker()
         write_frame(replies, pickle.dumps(_load(worker, waiting.get()[0])))
-        while (order := waiting.get())[0] != DISMISSAL:
-            guard.place.cancelled = order[1]
-            reply = _reply(worker, order[0])
+        while True:
+            frame, guard.place.cancelled = waiting.get()
+            if frame == SHUT_DOWN:
+                break
+            reply = _reply(worker, frame)
             with suppress(OSError, ValueError):
                 sys.stdout.flush()
             write_frame(replies, reply)
     except BrokenPipeError:
-        _end()
+        _kill_process_group()
 
 
 def _take_pipes(output: int) -> tuple[IO[bytes], IO[bytes]]:
-    """Out of the way of the model, and of any process that it forks, which would hide this one's death."""
-    orders, replies, nothing = os.dup(0), os.dup(1), os.open(os.devnull, os.O_RDWR)
-    os.dup2(nothing, 0)
+    """Move the driver's pipes off standard input and output, and return them.
+
+    The model must not read or write them. Nor may a process that it forks keep them open, since the driver
+    would then not notice this one's death.
+    """
+    requests, replies, null_device = os.dup(0), os.dup(1), os.open(os.devnull, os.O_RDWR)
+    os.dup2(null_device, 0)
     os.dup2(output, 1)
     if hasattr(os, "register_at_fork"):
-        os.register_at_fork(after_in_child=lambda: [os.dup2(nothing, end) for end in (orders, replies)])
-    return open(orders, "rb"), open(replies, "wb")
+        os.register_at_fork(after_in_child=lambda: [os.dup2(null_device, end) for end in (requests, replies)])
+    return open(requests, "rb"), open(replies, "wb")
 
 
-def _spare_files(event: str, arguments: tuple[Any, ...]) -> None:
-    """End the import of a module of the user's where it would empty its log or its output folder again."""
+def _protect_users_files(event: str, arguments: tuple[Any, ...]) -> None:
+    """Cut short the import of a user's module that is about to empty or delete a file.
+
+    This is an audit hook. A module that clears its log or its output folder when imported has done so in the
+    driver already, and must not do it again on each worker.
+    """
     if event not in ("open", "os.remove", "shutil.rmtree") or not unpacking.importing.get():
         return
     path = arguments[0]
@@ -87,60 +101,65 @@ def _die_with(lifeline: int) -> None:
     fcntl.fcntl(lifeline, fcntl.F_SETFL, os.O_ASYNC)
 
 
-def _listen(orders: IO[bytes], waiting: SimpleQueue[_Order]) -> None:
+def _listen(requests: IO[bytes], waiting: SimpleQueue[_Request]) -> None:
+    """Queue the driver's requests, and flag the latest when it is cancelled. Exit if the driver has gone."""
     cancelled = [False]
     with suppress(EOFError, OSError):
         while True:
-            if (frame := read_frame(orders)) == CANCEL:
+            frame = read_frame(requests)
+            if frame == CANCEL:
                 cancelled[0] = True
             else:
-                waiting.put((frame, cancelled := [False]))
-            if frame == DISMISSAL:
+                cancelled = [False]
+                waiting.put((frame, cancelled))
+            if frame == SHUT_DOWN:
                 return
-    _end()
+    _kill_process_group()
 
 
 def _close_files() -> None:
-    """All that is left to do at the end. Python's own clean-up would keep the driver waiting 50 ms."""
+    """Close the model's open files and exit. Python's own clean-up would keep the driver waiting 50 ms."""
     files = [item for item in gc.get_objects() if issubclass(type(item), io.IOBase)]
-    for file in sorted(files, key=_depth):
+    for file in sorted(files, key=_closing_order):
         with suppress(Exception):
             file.close()
     os._exit(0)
 
 
-def _depth(file: Any) -> int:
-    """Text goes through a compressor, perhaps, and then a buffer, to the file itself."""
-    layers = io.TextIOBase, io.IOBase, io.BufferedWriter | io.BufferedRandom, io.RawIOBase
-    return (
-        0
-        if isinstance(file, io.TextIOBase)
-        else max(k for k, kind in enumerate(layers) if isinstance(file, kind))
-    )
+def _closing_order(file: object) -> int:
+    """Return a rank that closes outer layers first: text, then a compressor, a buffer and the raw file."""
+    if isinstance(file, io.TextIOBase):
+        return 0
+    if isinstance(file, io.RawIOBase):
+        return 3
+    return 2 if isinstance(file, io.BufferedWriter | io.BufferedRandom) else 1
 
 
-def _end() -> None:
+def _kill_process_group() -> None:
+    """End this process at once, with every program that the model has started."""
     if os.name == "posix":
         os.killpg(0, signal.SIGKILL)
     os._exit(0)
 
 
-def _load(worker: Worker, briefing: bytes) -> BaseException | None:
-    folders, load, descriptors, spans, sys.argv = pickle.loads(briefing)
+def _load(worker: Worker, startup: bytes) -> BaseException | None:
+    """Load the model from the first frame. Return the error if that fails, for the driver to raise."""
+    folders, load, descriptors, extents, sys.argv = pickle.loads(startup)
     for descriptor in descriptors:
         arrays = memoryview(mmap.mmap(descriptor, 0, access=mmap.ACCESS_COPY))
-        load.parcel.buffers.extend(arrays[start : start + size] for start, size in spans)
+        load.parcel.buffers.extend(arrays[start : start + size] for start, size in extents)
     try:
-        worker.enter(folders, Path(tempfile.gettempdir()))
+        worker.enter_folders(folders, Path(tempfile.gettempdir()))
         worker.load("", load)
     except (ClusterError, InputError) as error:
         return error
     return None
 
 
-def _reply(worker: Worker, order: bytes) -> bytes:
+def _reply(worker: Worker, request: bytes) -> bytes:
+    """Run one task, and return its pickled outcome, which is None if the task was cancelled."""
     try:
-        return worker.carry_out(order)
+        return worker.run_task(request)
     except guard.Cancelled:
         return pickle.dumps(None)
     except Exception:

@@ -1,18 +1,23 @@
-"""Which executor a run gets."""
+"""Choose the executor of a run, from the user's options and the form of the model."""
 
 from distsim.engine.executors.base import Executor, Placement, cores, preset_address, ray_is_up
 from distsim.engine.executors.local import Inline, Threads
-from distsim.engine.executors.processes import Processes
-from distsim.engine.executors.promoting import Promoting
+from distsim.engine.executors.processes import ProcessExecutor
+from distsim.engine.executors.promoting import PromotingExecutor
 from distsim.engine.executors.shipping import Cargo, Shipment
 from distsim.errors import InputError
 from distsim.models import guard
 
 
-def choose(placement: Placement, cargo: Cargo) -> Executor:
-    workers, address, kernels = placement.workers, placement.address, cargo.kernels
+def choose(placement: Placement, workload: Cargo) -> Executor:
+    """Return the lightest executor that can honour the options.
+
+    An address, or anything else that needs Ray, gets Ray. Models that release the GIL run on threads. Other
+    Python models begin in this process, and move to worker processes if the run proves long enough.
+    """
+    workers, address, kernels = placement.workers, placement.address, workload.kernels
     # Only a worker process can be stopped in the middle of compiled code.
-    stoppable = not cargo.timed or (guard.can_interrupt() and not any(k.compiled for k in kernels))
+    stoppable = not workload.timed or (guard.can_interrupt() and not any(k.compiled for k in kernels))
     if address is None and workers == 1:
         if not stoppable:
             raise InputError(
@@ -22,12 +27,12 @@ def choose(placement: Placement, cargo: Cargo) -> Executor:
         return Inline()
     address = address or preset_address()
     if address or ray_is_up() or placement.pip or placement.gpus:
-        from distsim.engine.executors.on_ray import OnRay
+        from distsim.engine.executors.on_ray import RayExecutor
 
-        return OnRay(placement, address or "local", cargo)
+        return RayExecutor(placement, address or "local", workload)
     count = workers or max(int(cores() / max(placement.cpus, 1)), 1)
     if not stoppable:
-        return Processes(Shipment(cargo), count, placement.cpus)
-    if all(kernel.threads for kernel in kernels) or (count == 1 and not cargo.timed):
+        return ProcessExecutor(Shipment(workload), count, placement.cpus)
+    if all(kernel.threads for kernel in kernels) or (count == 1 and not workload.timed):
         return Threads(count)
-    return Promoting(cargo, count, placement.cpus)
+    return PromotingExecutor(workload, count, placement.cpus)

@@ -1,4 +1,4 @@
-"""Joining a Ray cluster, with a quick and plain error when that cannot work."""
+"""Connect to a Ray cluster, and give a quick and plain error when that cannot work."""
 
 import atexit
 import logging
@@ -10,6 +10,7 @@ import threading
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
+from types import ModuleType
 from typing import Any
 
 from distsim.engine.executors import embedded
@@ -19,17 +20,19 @@ from distsim.errors import ClusterError, InputError
 TOKEN_CURE = "Put the cluster's token in the variable RAY_AUTH_TOKEN, or in ~/.ray/auth_token."
 _LEAVING_SECONDS = 8.0  # Ray takes 5 when the head's port is closed, and 60 when the head is only silent
 _LAST_SECONDS = 65.0  # at the program's exit, to outlast those 60
-_FOR_EVER = str(2**30)  # seconds
+_FOR_EVER = str(2**30)  # seconds, as the value of one of Ray's timeouts
 
 
 @contextmanager
 def _environment(values: Mapping[str, str | None]) -> Iterator[None]:
-    """None hides a variable."""
+    """Set environment variables for a while. A value of None removes the variable."""
 
     def put(values: Mapping[str, str | None]) -> None:
         for name, value in values.items():
-            os.environ.pop(name, None)
-            os.environ.update({} if value is None else {name: value})
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
 
     before = {name: os.environ.get(name) for name in values}
     put(values)
@@ -41,7 +44,7 @@ def _environment(values: Mapping[str, str | None]) -> Iterator[None]:
 
 @contextmanager
 def _quietly() -> Iterator[None]:
-    """In a notebook, importing Ray asks for widgets that distsim does not use."""
+    """Silence the import of Ray, which in a notebook asks for widgets that distsim does not use."""
     before = logging.root.manager.disable
     logging.disable(max(before, logging.INFO))
     try:
@@ -53,6 +56,7 @@ def _quietly() -> Iterator[None]:
 
 
 def load_ray() -> Any:
+    """Import Ray and return it. The import is slow, so only a run that needs Ray pays for it."""
     # Under `uv run`, Ray would otherwise upload the current folder and build a new environment.
     name = "RAY_ENABLE_UV_RUN_RUNTIME_ENV"
     with _environment({name: os.environ.get(name, "0")}), _quietly():
@@ -61,7 +65,7 @@ def load_ray() -> Any:
 
 
 def probe(host: str, port: int, address: str) -> None:
-    """Ray itself would retry for minutes."""
+    """Raise ClusterError if nothing accepts connections at this port. Ray itself would retry for minutes."""
     try:
         socket.create_connection((host.strip("[]"), port), timeout=5).close()
     except (OSError, OverflowError) as error:
@@ -71,7 +75,8 @@ def probe(host: str, port: int, address: str) -> None:
         ) from None
 
 
-def _check(address: str) -> None:
+def _check_address(address: str) -> None:
+    """Raise an error unless the address has the form host:port, and something answers there."""
     host, _, port = address.rpartition(":")
     if "://" in address or not host or not port.isdigit():
         raise InputError(
@@ -82,8 +87,11 @@ def _check(address: str) -> None:
 
 
 @contextmanager
-def joined(address: str, own: bool) -> Iterator[None]:
-    """``own`` marks the run's embedded Ray."""
+def joined(address: str, is_embedded: bool) -> Iterator[None]:
+    """Connect this process to the cluster for the length of the block.
+
+    ``is_embedded`` says that the cluster is the private one that this run has started.
+    """
     ray = load_ray()
     for thread in threading.enumerate():
         if thread.name == LEAVING:
@@ -91,19 +99,20 @@ def joined(address: str, own: bool) -> Iterator[None]:
     if address == "auto":
         address = preset_address() or address
     if address != "auto":
-        _check(address)
+        _check_address(address)
     settings = ExitStack()
     try:
-        if own:
-            settings.enter_context(_own_token(ray))
+        if is_embedded:
+            settings.enter_context(_embedded_token(ray))
         elif address != "auto":
             _check_is_a_node(ray, address)
         if address.startswith(("127.", "localhost:")):
             constants = ray._private.ray_constants
-            if own or not _has_other_interfaces(address):
+            if is_embedded or not _has_other_interfaces(address):
+                # Otherwise Ray would replace the loopback address with this machine's outward one.
                 settings.callback(setattr, constants, "ENABLE_RAY_CLUSTER", constants.ENABLE_RAY_CLUSTER)
                 constants.ENABLE_RAY_CLUSTER = False
-        settings.enter_context(_without_alarms(ray._private.worker))
+        settings.enter_context(_without_scheduling_warnings(ray._private.worker))
         _init(ray, address)
         yield
     finally:
@@ -111,8 +120,8 @@ def joined(address: str, own: bool) -> Iterator[None]:
 
 
 @contextmanager
-def _own_token(ray: Any) -> Iterator[None]:
-    """Ray keeps the first token that it reads."""
+def _embedded_token(ray: ModuleType) -> Iterator[None]:
+    """Use the embedded Ray's token for a while. Ray caches the first that it reads, so reset that."""
     forget = ray._raylet.AuthenticationTokenLoader.instance().reset_cache
     try:
         with _environment(embedded.ENVIRONMENT):
@@ -123,11 +132,14 @@ def _own_token(ray: Any) -> Iterator[None]:
 
 
 @contextmanager
-def _without_alarms(worker: Any) -> Iterator[None]:
-    """Ray prints that tasks cannot be scheduled even as a node boots. The run says what it knows."""
+def _without_scheduling_warnings(worker: Any) -> Iterator[None]:
+    """Hide Ray's warnings on resources and memory, which the run explains itself.
+
+    Ray would otherwise print that tasks cannot be scheduled, even while a node for them is booting.
+    """
     show = worker.print_to_stdstream
 
-    def show_others(data: Any, *args: Any, **kwargs: Any) -> None:
+    def show_others(data: object, *args: object, **kwargs: object) -> None:
         if not any(alarm in str(data) for alarm in ("infeasible resource requests", "memory pressure")):
             show(data, *args, **kwargs)
 
@@ -138,7 +150,8 @@ def _without_alarms(worker: Any) -> Iterator[None]:
         worker.print_to_stdstream = show
 
 
-def _init(ray: Any, address: str) -> None:
+def _init(ray: ModuleType, address: str) -> None:
+    """Call ``ray.init`` so that the driver keeps its signal handler, and outlives the cluster's failure."""
     # Ray would end this process, unstored, a minute after the head's death, or when it finds its raylet dead.
     outliving = {"RAY_gcs_rpc_server_reconnect_timeout_s": _FOR_EVER, "RAY_RAYLET_PID": str(os.getpid())}
     handler = signal.getsignal(signal.SIGTERM)
@@ -146,20 +159,21 @@ def _init(ray: Any, address: str) -> None:
         with _environment(outliving | {"RAY_ADDRESS": preset_address()}):
             ray.init(address, logging_level=logging.CRITICAL, log_to_driver=False)
     except Exception as error:
-        raise ClusterError(_explain(error, address)) from None
+        raise ClusterError(_explain_failure(error, address)) from None
     finally:
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, handler)  # Ray puts its own in place
 
 
-def _leave(ray: Any, settings: ExitStack) -> None:
-    """A head that does not answer must not hold up the storing of the run."""
+def _leave(ray: ModuleType, settings: ExitStack) -> None:
+    """Disconnect on another thread, so that a head that does not answer cannot delay storing the run."""
 
     def leave() -> None:
         with settings:  # they must outlast Ray's last request, or it aborts the process
             ray.shutdown()
 
-    (leaving := threading.Thread(target=leave, name=LEAVING, daemon=True)).start()
+    leaving = threading.Thread(target=leave, name=LEAVING, daemon=True)
+    leaving.start()
     leaving.join(_LEAVING_SECONDS)
     if leaving.is_alive():
         atexit.unregister(ray.shutdown)
@@ -168,8 +182,11 @@ def _leave(ray: Any, settings: ExitStack) -> None:
             sys.excepthook = ray._private.worker.normal_excepthook
 
 
-def _check_is_a_node(ray: Any, address: str) -> None:
-    """Ray would look for a minute. Any other trouble, such as a wrong token, is left for it to name."""
+def _check_is_a_node(ray: ModuleType, address: str) -> None:
+    """Raise ClusterError if this machine is not in the cluster, which Ray takes a minute to find.
+
+    Any other trouble, such as a wrong token, is left for Ray to name.
+    """
     nodes = set()
     with suppress(Exception):
         nodes = {node.hex() for node in ray._raylet.GcsClient(address).get_all_node_info(timeout=5)}
@@ -182,7 +199,7 @@ def _check_is_a_node(ray: Any, address: str) -> None:
 
 
 def _has_other_interfaces(address: str) -> bool:
-    """Whether the head on this machine also listens beyond loopback, for nodes elsewhere."""
+    """Return whether the head on this machine also listens beyond loopback, for other nodes."""
     import psutil
 
     port = int(address.rpartition(":")[2])
@@ -192,10 +209,11 @@ def _has_other_interfaces(address: str) -> bool:
         ]
     except psutil.Error:
         return True
-    return any("127.0.0.1" not in place.ip and place.ip != "::1" for place in listening)
+    return any("127.0.0.1" not in endpoint.ip and endpoint.ip != "::1" for endpoint in listening)
 
 
-def _explain(error: BaseException, address: str) -> str:
+def _explain_failure(error: BaseException, address: str) -> str:
+    """Return a message with the cause and the cure of a failure to connect."""
     text = f"{error} {error.__cause__ or ''}".strip()
     if "Authentication" in type(error).__name__ or "token" in text.lower():
         return f"The cluster at {address} needs a token, which is missing or wrong. {TOKEN_CURE}"

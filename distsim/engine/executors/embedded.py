@@ -1,7 +1,7 @@
-"""A Ray on this machine, owned by one run.
+"""Start and stop an embedded Ray, which is a private cluster on this machine that one run owns.
 
-It starts in a process of its own, so that the run works on meanwhile. That process ends Ray when its
-standard input closes, which also happens if the driver is killed.
+It starts in a process of its own, so that the run works on meanwhile. That process ends Ray when its standard
+input closes, which also happens if the driver is killed.
 """
 
 import os
@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 from contextlib import suppress
+from math import ceil
 from pathlib import Path
 
 import psutil
@@ -26,12 +27,12 @@ ENVIRONMENT = {
     "RAY_AUTH_TOKEN": secrets.token_hex(32),  # given none, Ray would write one to the home folder
 }
 _SOCKET_BYTES = 103  # of a socket's path on macOS; Linux allows 107
-_BYTES_ADDED = 11 + 64  # to the temporary folder's path: our folder's name, and Ray's own
+_BYTES_ADDED = 11 + 64  # what our folder's name and Ray's own paths add to the temporary folder's
 _SHORT_FOLDERS = ("/tmp", "/var/tmp")
 
 
 def _new_folder() -> Path:
-    """Ray puts its sockets there, except on Windows."""
+    """Make a temporary folder whose path is short enough for the Unix sockets that Ray puts there."""
     usual = tempfile.gettempdir()
     fits = sys.platform == "win32" or len(os.fsencode(usual)) + _BYTES_ADDED <= _SOCKET_BYTES
     for base in (usual,) if fits else _SHORT_FOLDERS:
@@ -43,12 +44,14 @@ def _new_folder() -> Path:
     )
 
 
-class Head:
+class EmbeddedRay:
+    """The driver's handle on the process that runs the embedded Ray."""
+
     def __init__(self, cpus: float) -> None:
         self._folder = _new_folder()
         inherited = {name: value for name, value in os.environ.items() if name != "RAY_ADDRESS"}
-        home = str(Path(__file__).parents[3])
-        program = f"import sys; sys.path.append({home!a}); from {__name__} import serve; serve()"
+        package_parent = str(Path(__file__).parents[3])
+        program = f"import sys; sys.path.append({package_parent!a}); from {__name__} import serve; serve()"
         with (self._folder / "head.log").open("wb") as log:
             self._process: subprocess.Popen[bytes] = subprocess.Popen(
                 [sys.executable, "-P", "-c", program, str(self._folder), str(cpus)],
@@ -61,7 +64,7 @@ class Head:
             )
 
     def address(self) -> str | None:
-        """None until Ray is up."""
+        """Return the head's address, or None until Ray is up. Raise ClusterError if it has failed."""
         if self.has_ended():
             log = (self._folder / "head.log").read_text(errors="replace")[-1500:]
             raise ClusterError(f"A local Ray did not start. Use workers=1, or mend the cause:\n{log}")
@@ -72,30 +75,32 @@ class Head:
         return self._process.poll() is not None
 
     def close(self) -> None:
+        """Kill all of Ray's processes, and delete its folder."""
         if not self.has_ended():
             with suppress(psutil.Error):
-                _end(psutil.Process(self._process.pid), itself=True)
+                _kill_descendants(psutil.Process(self._process.pid), itself=True)
         with self._process:  # closes its pipe, and waits for it
             pass
         shutil.rmtree(self._folder, ignore_errors=True)
 
 
-def _end(head: psutil.Process, itself: bool) -> None:
-    """Ray holds nothing worth an orderly shutdown, which takes over a second."""
-    family = {head} if itself else set()
+def _kill_descendants(head: psutil.Process, itself: bool) -> None:
+    """Kill the processes under ``head``. An orderly shutdown takes over a second, and saves nothing."""
+    processes = {head} if itself else set()
     while True:  # frozen first, so that none can start another unseen
-        for process in family:
+        for process in processes:
             with suppress(psutil.Error):
                 process.suspend()
-        if not (more := set(head.children(recursive=True)) - family):
+        if not (new_children := set(head.children(recursive=True)) - processes):
             break
-        family |= more
-    for process in family:
+        processes |= new_children
+    for process in processes:
         with suppress(psutil.Error):
             process.kill()
 
 
 def serve() -> None:
+    """Run Ray until standard input closes. This is the main function of the embedded Ray's process."""
     folder, cpus = Path(sys.argv[1]), float(sys.argv[2])
     try:
         import ray
@@ -106,13 +111,11 @@ def serve() -> None:
             assert hasattr(node.Node, unwanted), f"Ray {ray.__version__} is not supported"
             setattr(node.Node, unwanted, lambda *args, **kwargs: None)
         utils.get_dashboard_dependency_error = ImportError  # the node's agent then loads no dashboard
-        context = ray.init(
-            "local", num_cpus=int(-(-cpus // 1)), include_dashboard=False, _temp_dir=str(folder)
-        )
+        context = ray.init("local", num_cpus=ceil(cpus), include_dashboard=False, _temp_dir=str(folder))
         (folder / "address.new").write_text(context.address_info["gcs_address"])
         (folder / "address.new").rename(folder / "address")
         sys.stdin.buffer.read()
     finally:
-        _end(psutil.Process(), itself=False)
+        _kill_descendants(psutil.Process(), itself=False)
     shutil.rmtree(folder, ignore_errors=True)
     os._exit(0)

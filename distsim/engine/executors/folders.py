@@ -1,6 +1,7 @@
-"""The user's files, for workers that share no disk with the driver.
+"""Send the user's files to workers that share no disk with the driver.
 
-They are unpacked under their whole paths, so that every relative path between them still holds.
+The files are zipped, and unpacked under their whole paths, so that every relative path between them still
+holds. A ``Reach`` is the set of code and values that the model uses, as the snapshot found them.
 """
 
 import io
@@ -20,56 +21,67 @@ from distsim.snapshot.graph import Reach
 from distsim.snapshot.modules import import_root, is_users_path, module_of, users_file
 from distsim.snapshot.source import digest
 
+# Every worker fetches the whole archive. A folder larger than this is seldom only a model and its data.
 MOST_BYTES = 256 * 2**20
-MOST_FILES = 20_000
+MOST_FILES = 20_000  # likewise
 
 
 class Folders(NamedTuple):
-    """All paths are the driver's. There is no archive for workers on the driver's own machine."""
+    """The folders that a worker needs. All paths are as the driver has them."""
 
-    key: str
-    search_path: list[str]
-    working: str
-    archive: bytes | None = None
-    strays: tuple[str, ...] = ()  # data files that the model names outside the search path
+    key: str  # a hash, by which a worker knows whether it has these folders already
+    search_path: list[str]  # for sys.path
+    working: str  # the current directory
+    archive: bytes | None = None  # a zip file; None for workers on the driver's machine
+    outside_files: tuple[str, ...] = ()  # data files that the model names outside the search path
 
     def holds(self, path: str) -> bool:
-        """Whether this text is a path to something in the archive."""
+        """Return whether this text is a path to something in the archive."""
         if len(path) < 2 or not os.path.isabs(path):
             return False
-        return _root_of(path, self.search_path) is not None or any(_is_under(s, path) for s in self.strays)
+        return _root_of(path, self.search_path) is not None or any(
+            _is_under(s, path) for s in self.outside_files
+        )
 
 
 def _is_under(path: str, folder: str) -> bool:
+    """Return whether the path is this folder, or lies inside it."""
     return (os.path.normcase(path) + os.sep).startswith(os.path.normcase(folder).rstrip(os.sep) + os.sep)
 
 
 def _root_of(path: str, roots: Iterable[str]) -> str | None:
+    """Return the outermost of these folders that holds the path, or None if none does."""
     return min((root for root in roots if _is_under(path, root)), key=len, default=None)
 
 
-def _homes(reach: Reach) -> list[Path]:
-    """The folders from which the model's modules are imported."""
-    homes = []
+def _import_folders(reach: Reach) -> list[Path]:
+    """Return the folders from which the model's modules are imported."""
+    import_folders = []
     for namespace in reach.namespaces():
         if is_users_path(file := namespace.get("__file__")):
-            homes.append(import_root(module_of(namespace)) or Path(str(file)).absolute().parent)
-    return homes
+            import_folders.append(import_root(module_of(namespace)) or Path(str(file)).absolute().parent)
+    return import_folders
 
 
 def on_this_machine(reach: Reach) -> Folders:
-    paths, working = [*map(os.path.abspath, sys.path), *map(str, _homes(reach))], os.getcwd()
+    """Return the folders for workers that share the driver's disk, and so need no archive."""
+    paths, working = [*map(os.path.abspath, sys.path), *map(str, _import_folders(reach))], os.getcwd()
     return Folders(digest(repr((paths, working))), paths, working)
 
 
 def archived(reach: Reach, strings: Iterable[str], folder: Path | None, notes: list[str]) -> Folders:
-    """``folder``, or else the model's, goes whole. Of others, the Python files and the named files."""
-    homes = _homes(reach)
-    main = folder or (homes[0] if homes else Path.cwd())
-    roots = dict.fromkeys([main, *homes])
+    """Return the folders with an archive, for workers on other machines.
+
+    All of ``folder`` is sent, or else all of the model's folder. From other folders go the Python files, and
+    the data files that the model's ``strings`` name. A warning is added to ``notes`` if the main folder is
+    too large.
+    """
+    import_folders = _import_folders(reach)
+    main = folder or (import_folders[0] if import_folders else Path.cwd())
+    roots = dict.fromkeys([main, *import_folders])
     files = {file for root in roots for file in root.glob("*.py")}
     try:
-        files.update(list(folder_files(main)) if folder or homes else ())
+        files.update(list(folder_files(main)) if folder or import_folders else ())
     except InputError as error:
         notes.append(
             f"Only Python files and the files that the model names were sent to the workers. {error}"
@@ -78,44 +90,48 @@ def archived(reach: Reach, strings: Iterable[str], folder: Path | None, notes: l
         if (root := import_root(module)) and (file := users_file(module)):
             roots[root] = None
             files.add(file)
-    named = set(_within_limit({path for _, path in data_files.named(strings, reach)} - files))
+    named_files = set(_within_limit({path for _, path in data_files.named(strings, reach)} - files))
     archive = io.BytesIO()
     with zipfile.ZipFile(archive, "w") as zipped:
-        for file in sorted(files | named):
+        for file in sorted(files | named_files):
             with suppress(OSError):  # deleted since it was imported
-                entry = zipfile.ZipInfo(_mirrored(str(file)))  # no date, so that the hash is stable
+                entry = zipfile.ZipInfo(_archive_name(str(file)))  # no date, so that the hash is stable
                 entry.external_attr = file.stat().st_mode << 16
                 zipped.writestr(entry, file.read_bytes())
     paths, working = list(map(str, roots)), os.getcwd()
     key = digest(repr((paths, working)).encode() + archive.getvalue())
-    strays = tuple(str(file) for file in named if not _root_of(str(file), paths))
-    return Folders(key, paths, working, archive.getvalue(), strays)
+    outside_files = tuple(str(file) for file in named_files if not _root_of(str(file), paths))
+    return Folders(key, paths, working, archive.getvalue(), outside_files)
 
 
 def _within_limit(files: set[Path]) -> Iterator[Path]:
-    """Smallest first. A larger file must be at the same path on every node."""
+    """Yield the files that fit the size limit, smallest first. The rest must already be on every node."""
     room = MOST_BYTES
     for size, file in sorted((file.stat().st_size, file) for file in files):
-        if (room := room - size) >= 0 and not any(part.startswith(".") for part in file.parts[-2:]):
+        room -= size
+        is_hidden = any(part.startswith(".") for part in file.parts[-2:])
+        if room >= 0 and not is_hidden:
             yield file
 
 
-def _mirrored(path: str) -> str:
+def _archive_name(path: str) -> str:
+    """Return the name in the archive of an absolute path."""
     return os.path.splitdrive(path)[1].replace(os.sep, "/").lstrip("/")
 
 
 def is_left_out(folder: Path) -> bool:
-    """Results, virtual environments, caches and hidden folders."""
+    """Return whether a folder holds results, a virtual environment or a cache, or is hidden."""
     marks = ("pyvenv.cfg", "conda-meta", "runs/schema.parquet")
-    named = folder.name.startswith(".") or folder.name in ("__pycache__", "node_modules", "results")
-    return named or any(os.path.exists(folder / mark) for mark in marks)
+    is_known_name = folder.name.startswith(".") or folder.name in ("__pycache__", "node_modules", "results")
+    return is_known_name or any(os.path.exists(folder / mark) for mark in marks)
 
 
 def folder_files(root: Path, most_bytes: int = MOST_BYTES) -> Iterator[Path]:
+    """Yield the files to send from a folder. Raise InputError if they are too many or too large."""
     size = count = 0
-    for place, folders, names in os.walk(root):
-        folders[:] = [name for name in folders if not is_left_out(Path(place, name))]
-        for file in (Path(place, name) for name in names if not name.startswith(".")):
+    for location, folders, names in os.walk(root):
+        folders[:] = [name for name in folders if not is_left_out(Path(location, name))]
+        for file in (Path(location, name) for name in names if not name.startswith(".")):
             if file.is_file() and os.access(file, os.R_OK):
                 size, count = size + file.stat().st_size, count + 1
                 if size > most_bytes or count > MOST_FILES:
@@ -126,45 +142,52 @@ def folder_files(root: Path, most_bytes: int = MOST_BYTES) -> Iterator[Path]:
                 yield file
 
 
-class Mirror:
-    """The folders as a worker has them."""
+class WorkerFolders:
+    """A worker's copy of the driver's folders, which maps the driver's paths to its own."""
 
     def __init__(self, folders: Folders, scratch: Path) -> None:
-        self.folders, self._home = folders, scratch / f"distsim-{folders.key}"
+        self.folders, self._copy = folders, scratch / f"distsim-{folders.key}"
         self._entries: list[str] = []
         self._shared: dict[str, bool] = {}
         if folders.archive is not None:
             with zipfile.ZipFile(io.BytesIO(folders.archive)) as archive:
                 self._entries = archive.namelist()
-                if not self._home.exists():
+                if not self._copy.exists():
                     self._extract(archive, scratch)
 
     def _extract(self, archive: zipfile.ZipFile, scratch: Path) -> None:
+        """Unpack the archive in one atomic step, since several workers on a node may do so at once."""
         staging = Path(tempfile.mkdtemp(dir=scratch))
         for folder in (self.folders.working, *self.folders.search_path):
-            (staging / _mirrored(folder)).mkdir(parents=True, exist_ok=True)
+            (staging / _archive_name(folder)).mkdir(parents=True, exist_ok=True)
         for entry in archive.infolist():
-            os.chmod(archive.extract(entry, staging), entry.external_attr >> 16 & 0o777 | 0o600)
+            permissions = entry.external_attr >> 16 & 0o777
+            os.chmod(archive.extract(entry, staging), permissions | 0o600)  # its owner can always use it
         try:
-            staging.rename(self._home)
+            staging.rename(self._copy)
         except OSError:  # another worker was first
             shutil.rmtree(staging)
 
     def locate(self, path: str) -> str:
-        """Where to find what the driver has at this path."""
+        """Return where this worker finds what the driver has at this path."""
         if self.folders.archive is None or self._is_shared(_root_of(path, self.folders.search_path) or path):
             return path
-        copy = os.path.join(self._home, _mirrored(path))
+        copy = os.path.join(self._copy, _archive_name(path))
         return path if os.path.exists(path) and not os.path.exists(copy) else copy
 
-    def _is_shared(self, place: str) -> bool:
-        """Whether this node has the very same files there, so that what the model writes is not lost."""
-        if place not in self._shared:
-            top, start = os.path.splitdrive(place)[0] + os.sep, f"/{_mirrored(place)}".rstrip("/") + "/"
+    def _is_shared(self, location: str) -> bool:
+        """Return whether this node has the very same files there.
+
+        If so, the disk is taken to be shared and the original is used, so that what the model writes is not
+        lost.
+        """
+        if location not in self._shared:
+            top = os.path.splitdrive(location)[0] + os.sep
+            start = f"/{_archive_name(location)}".rstrip("/") + "/"
             inside = [name for name in self._entries if f"/{name}/".startswith(start)]
             try:
-                same = all(Path(top, n).read_bytes() == (self._home / n).read_bytes() for n in inside)
+                same = all(Path(top, n).read_bytes() == (self._copy / n).read_bytes() for n in inside)
             except OSError:
                 same = False
-            self._shared[place] = same and os.path.exists(place)
-        return self._shared[place]
+            self._shared[location] = same and os.path.exists(location)
+        return self._shared[location]

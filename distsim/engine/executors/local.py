@@ -1,4 +1,4 @@
-"""Executors inside the calling process."""
+"""Run tasks inside the calling process, either in the calling thread or on a pool of threads."""
 
 import os
 import sys
@@ -9,42 +9,49 @@ from contextlib import suppress
 from contextvars import copy_context
 from functools import partial
 from queue import Empty, SimpleQueue
-from typing import Any
+from typing import TypeVar
 
-from distsim.engine.executors.base import Executor, Outcome, perform
+from distsim.engine.executors.base import Executor, Outcome, Ticket, perform
 from distsim.engine.tasks import AnyKernel, AnyTask
 from distsim.models.guard import Cancelled, place
 
+Item = TypeVar("Item")
 
-class Ticket:
+
+class LocalTicket:
+    """A task that was submitted on this machine, with the sampler that runs it."""
+
     def __init__(self, kernel: AnyKernel, task: AnyTask) -> None:
         self.kernel, self.task = kernel, task
-        self.cancelled = [False]
+        self.cancelled = [False]  # a list, so that the thread that runs the task sees a change
 
 
 class Inline(Executor):
-    """In the calling thread, where a debugger and alarms work."""
+    """An executor that runs tasks one by one in the calling thread, where debuggers and alarms work."""
 
     name = "in-process"
     window = 1
 
     def __init__(self) -> None:
         super().__init__()
-        self._waiting: deque[Ticket] = deque()
+        self._waiting: deque[LocalTicket] = deque()
         self._busy = False
 
-    def submit(self, kernel: AnyKernel, task: AnyTask, spread: bool = False) -> Any:
-        self.take(ticket := Ticket(kernel, task))
+    def submit(self, kernel: AnyKernel, task: AnyTask, spread: bool = False) -> LocalTicket:
+        ticket = LocalTicket(kernel, task)
+        self.enqueue(ticket)
         return ticket
 
-    def take(self, ticket: Ticket) -> None:
+    def enqueue(self, ticket: LocalTicket) -> None:
         self._waiting.append(ticket)
 
-    def withdraw(self) -> list[Ticket]:
+    def withdraw(self) -> list[LocalTicket]:
+        """Remove and return the tasks that have not begun."""
         waiting, self._waiting = list(self._waiting), deque()
         return waiting
 
-    def wait(self, seconds: float) -> list[tuple[Any, Outcome]]:
+    def wait(self, seconds: float) -> list[tuple[Ticket, Outcome]]:
+        """Run the next task to its end, however long that takes, and return its outcome."""
         if not self._waiting:
             return []
         ticket = self._waiting.popleft()
@@ -58,7 +65,8 @@ class Inline(Executor):
             self._busy = False
         return [(ticket, done)]
 
-    def cancel(self, ticket: Any) -> None:
+    def cancel(self, ticket: Ticket) -> None:
+        assert isinstance(ticket, LocalTicket)
         if ticket in self._waiting:
             self._waiting.remove(ticket)
 
@@ -69,31 +77,34 @@ class Inline(Executor):
 
 
 class Threads(Executor):
-    """Side by side for compiled models. For Python, one thread keeps the driver free to watch the clock."""
+    """An executor with a pool of threads, on which compiled models run side by side.
+
+    A Python model gets a pool of one, which keeps the driver free to watch the clock.
+    """
 
     def __init__(self, count: int) -> None:
         super().__init__()
         self.slots = count
         self.name = f"{count} threads" if count > 1 else "in-process"
-        self._todo: SimpleQueue[Ticket | None] = SimpleQueue()
-        self._done: SimpleQueue[tuple[Any, Outcome]] = SimpleQueue()
+        self._todo: SimpleQueue[LocalTicket | None] = SimpleQueue()
+        self._done: SimpleQueue[tuple[Ticket, Outcome]] = SimpleQueue()
         # Otherwise the driver waits 5 ms for the GIL after every system call.
         self._switch_interval = sys.getswitchinterval()
         sys.setswitchinterval(min(self._switch_interval, 1e-4))
         self._threads: list[threading.Thread] = []
         self._context = copy_context()  # the caller's, which holds NumPy's error state
-        self._unfinished: set[Ticket] = set()
+        self._unfinished: set[LocalTicket] = set()
 
     def _add_thread(self) -> None:
-        """A daemon, so that a model that hangs cannot keep the program alive."""
+        """Start a thread. It is a daemon, so that a model that hangs cannot keep the program alive."""
         work = partial(self._context.copy().run, self._work, len(self._threads))
         self._threads.append(threading.Thread(target=work, name="distsim", daemon=True))
         self._threads[-1].start()
 
-    def _next(self, number: int) -> Ticket | None:
-        """Wait on a core of its own.
+    def _next_ticket(self, number: int) -> LocalTicket | None:
+        """Wait for the next task, pinned meanwhile to a core that no other thread of the pool uses.
 
-        Linux would wake two threads on one core, and take 10 ms to part them.
+        Otherwise Linux would wake two threads on one core, and take 10 ms to part them.
         """
         allowed = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_setaffinity") else []
         if self.slots == 1 or len(allowed) != self.slots or not self._todo.empty():
@@ -106,7 +117,8 @@ class Threads(Executor):
         return ticket
 
     def _work(self, number: int) -> None:
-        while ticket := self._next(number):
+        """Run tasks until the queue gives None. This is the main function of each thread."""
+        while ticket := self._next_ticket(number):
             if not ticket.cancelled[0]:
                 place.cancelled = ticket.cancelled
                 try:
@@ -117,23 +129,24 @@ class Threads(Executor):
                 self._done.put((ticket, outcome))
             self._unfinished.discard(ticket)
 
-    def submit(self, kernel: AnyKernel, task: AnyTask, spread: bool = False) -> Any:
-        ticket = Ticket(kernel, task)
+    def submit(self, kernel: AnyKernel, task: AnyTask, spread: bool = False) -> LocalTicket:
+        """Queue a task, or run it at once if it is too brief to be worth handing to a thread."""
+        ticket = LocalTicket(kernel, task)
         if task.brief and kernel.threads:
             self._done.put((ticket, perform(kernel, task)))
         else:
-            self.take(ticket)
+            self.enqueue(ticket)
         return ticket
 
-    def take(self, ticket: Ticket) -> None:
-        """A thread starts only when the others are busy, since that takes as long as a small run."""
+    def enqueue(self, ticket: LocalTicket) -> None:
+        """Queue a task. A thread is slow to start, so one is added only if the others are busy."""
         self._unfinished.add(ticket)
         self._todo.put(ticket)
         if len(self._threads) < min(len(self._unfinished), self.slots):
             self._add_thread()
 
-    def withdraw(self) -> list[Ticket]:
-        """The tasks that have not begun."""
+    def withdraw(self) -> list[LocalTicket]:
+        """Remove and return the tasks that have not begun."""
         waiting = []
         with suppress(Empty):
             while ticket := self._todo.get_nowait():
@@ -141,13 +154,15 @@ class Threads(Executor):
         self._unfinished.difference_update(waiting)
         return [ticket for ticket in waiting if not ticket.cancelled[0]]
 
-    def wait(self, seconds: float) -> list[tuple[Any, Outcome]]:
+    def wait(self, seconds: float) -> list[tuple[Ticket, Outcome]]:
         return drain(self._done, seconds)
 
-    def cancel(self, ticket: Any) -> None:
+    def cancel(self, ticket: Ticket) -> None:
+        assert isinstance(ticket, LocalTicket)
         ticket.cancelled[0] = True
 
     def close(self) -> None:
+        """Tell the threads to end, and wait briefly for them."""
         for _ in self._threads:
             self._todo.put(None)
         deadline = time.monotonic() + 0.25  # a call in progress cannot be stopped, only left behind
@@ -156,7 +171,8 @@ class Threads(Executor):
         sys.setswitchinterval(self._switch_interval)
 
 
-def drain(queue: SimpleQueue[Any], seconds: float) -> list[Any]:
+def drain(queue: SimpleQueue[Item], seconds: float) -> list[Item]:
+    """Return all that is in a queue, waiting up to ``seconds`` for the first item."""
     try:
         items = [queue.get(timeout=seconds)]
     except Empty:

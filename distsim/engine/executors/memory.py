@@ -1,4 +1,8 @@
-"""When a node's memory runs out, Ray kills tasks, whoever took the memory."""
+"""Respond when a node runs out of memory, and Ray kills tasks to free some.
+
+Ray kills them whoever took the memory, so a kill does not show that the model failed. The task runs again. On
+a single machine, the number of tasks at once is halved after a kill, and doubled again after a quiet spell.
+"""
 
 import re
 from math import inf
@@ -8,38 +12,44 @@ from distsim.errors import ClusterError, tell
 _USED = re.compile(r"was ([\d.]+)GB used / ([\d.]+)GB")
 _KILLED = re.compile(r"Selected to kill.*?memory used=([\d.]+)GB")
 _SETTLING_SECONDS = 2.0  # kills this close together have one cause
-_CALM_SECONDS = 15.0  # without a kill, after which twice as many tasks may run
-_REPEAT_SECONDS = 60.0
-_HOPELESS_SECONDS, _HOPELESS_KILLS = 600.0, 20  # both, with no task finished
+_CALM_SECONDS = 15.0  # after this long without a kill, twice as many tasks may run
+_REPEAT_SECONDS = 60.0  # between messages, so that a long shortage does not flood the log
+# The run fails once both are reached with no task finished. That gives the user time to free some memory.
+_HOPELESS_SECONDS, _HOPELESS_KILLS = 600.0, 20
 NOTE = (
     "A machine was short of memory, so Ray killed tasks and they ran again. That slowed the run, and changed "
     "no estimate."
 )
 
 
-def is_the_tasks_own(report: str) -> bool:
-    """Whether a killed task held more than everything else on its node together."""
+def is_caused_by_task(report: str) -> bool:
+    """Return whether Ray's report shows that a killed task held over half of the memory in use."""
     used = _USED.search(report)
-    return used is not None and any(float(held) > float(used[1]) / 2 for held in _KILLED.findall(report))
+    return used is not None and any(
+        float(task_gigabytes) > float(used[1]) / 2 for task_gigabytes in _KILLED.findall(report)
+    )
 
 
-class Shortage:
-    """How many tasks a machine that is short of memory should run: half as many after each kill."""
+class MemoryThrottle:
+    """A limit on the tasks that run at once on a machine that is short of memory."""
 
     def __init__(self) -> None:
-        self.allowed = inf
+        self.allowed = inf  # tasks at once
         self.kills = self._kills_in_a_row = 0
-        self._stalled = inf  # since when
-        self._killed = self._changed = self._told = -inf
+        self._stalled_since = inf
+        self._last_kill = self._last_change = self._last_message = -inf
 
-    def note_kill(self, now: float, report: str, running: int, can_limit: bool) -> None:
-        self.kills, self._killed = self.kills + 1, now
-        self._kills_in_a_row, self._stalled = self._kills_in_a_row + 1, min(self._stalled, now)
-        if can_limit and now - self._changed > _SETTLING_SECONDS:
-            self.allowed, self._changed = max(min(self.allowed, running) // 2, 1), now
-        if now - self._told > _REPEAT_SECONDS:
-            self._told = now
-            used = f" ({found[1]} of {found[2]} GB are in use)" if (found := _USED.search(report)) else ""
+    def record_kill(self, now: float, report: str, running: int, can_limit: bool) -> None:
+        """Halve the limit, if the run ``can_limit`` its tasks, and tell the user what is going on."""
+        self.kills += 1
+        self._kills_in_a_row += 1
+        self._last_kill, self._stalled_since = now, min(self._stalled_since, now)
+        if can_limit and now - self._last_change > _SETTLING_SECONDS:
+            self.allowed, self._last_change = max(min(self.allowed, running) // 2, 1), now
+        if now - self._last_message > _REPEAT_SECONDS:
+            self._last_message = now
+            match = _USED.search(report)
+            used = f" ({match[1]} of {match[2]} GB are in use)" if match else ""
             cure = (
                 "Fewer tasks run at once until there is room. Close other programs to make some."
                 if can_limit
@@ -47,23 +57,28 @@ class Shortage:
             )
             tell(f"A machine is short of memory{used}, so Ray is killing tasks, which then run again. {cure}")
 
-    def note_success(self) -> None:
-        self._kills_in_a_row, self._stalled = 0, inf
+    def record_success(self) -> None:
+        self._kills_in_a_row, self._stalled_since = 0, inf
 
-    def refuse_if_hopeless(self, now: float) -> None:
-        if now - self._stalled > _HOPELESS_SECONDS and self._kills_in_a_row >= _HOPELESS_KILLS:
+    def check_progress(self, now: float) -> None:
+        """Raise ClusterError if every task has been killed for a long time."""
+        if now - self._stalled_since > _HOPELESS_SECONDS and self._kills_in_a_row >= _HOPELESS_KILLS:
             raise ClusterError(
                 f"For {_HOPELESS_SECONDS / 60:g} minutes, Ray has killed every task for want of memory. Free "
                 "some, or use a machine with more; with out, resume goes on from here."
             )
 
     def relax(self, now: float, slots: int) -> None:
-        if self.allowed < inf and now - max(self._killed, self._changed) > _CALM_SECONDS:
-            self.allowed, self._changed = 2 * self.allowed if 2 * self.allowed < slots else inf, now
+        """Double the limit after a quiet spell, and lift it once it reaches all of the ``slots``."""
+        if self.allowed < inf and now - max(self._last_kill, self._last_change) > _CALM_SECONDS:
+            doubled = 2 * self.allowed
+            self.allowed = doubled if doubled < slots else inf
+            self._last_change = now
 
     def is_recent(self, now: float) -> bool:
-        return now - self._killed < _CALM_SECONDS
+        """Return whether Ray has killed a task for want of memory in the last few seconds."""
+        return now - self._last_kill < _CALM_SECONDS
 
     def needs_a_pause(self, now: float) -> bool:
-        """Even one task is too many, and each new try starts a process."""
-        return self.allowed == 1 and now - self._killed < _SETTLING_SECONDS
+        """Return whether even one task is too many. Each new try would start a process."""
+        return self.allowed == 1 and now - self._last_kill < _SETTLING_SECONDS

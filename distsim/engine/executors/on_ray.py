@@ -1,44 +1,74 @@
-"""Tasks on Ray: an embedded one, a cluster, or one that the caller started."""
+"""Run tasks on Ray: an embedded one on this machine, a cluster, or a Ray that the caller has started.
+
+The model and the user's files go into Ray's object store once. Each task then carries only its own small
+message, and a header that refers to them. The driver does its own retries, so a task whose worker or node
+dies is reported as lost.
+"""
+
+from __future__ import annotations
 
 import time
 import uuid
 from collections.abc import Callable
+from concurrent.futures import Future
 from contextlib import ExitStack, closing
 from functools import partial
 from math import inf
 from queue import SimpleQueue
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 from distsim.engine.executors import autoscaling, connection, memory, relays, waiting, worker
-from distsim.engine.executors.base import CRASHED, Executor, Lost, Outcome, Placement, cores, ray_is_up
-from distsim.engine.executors.census import Census
-from distsim.engine.executors.embedded import Head
+from distsim.engine.executors.base import (
+    CRASHED,
+    Executor,
+    Lost,
+    Outcome,
+    Placement,
+    Ticket,
+    cores,
+    ray_is_up,
+)
+from distsim.engine.executors.embedded import EmbeddedRay
 from distsim.engine.executors.local import drain
+from distsim.engine.executors.monitor import ClusterMonitor
 from distsim.engine.executors.shipping import Cargo, Shipment
 from distsim.engine.tasks import AnyKernel, AnyTask
 from distsim.errors import ClusterError
 
-_TASKS_A_SECOND = 250  # a fifth of what one driver can move
-_RELAYED_A_SECOND = 1500  # and of what it can plan and count, if relays move them
+if TYPE_CHECKING:
+    from ray.actor import ActorHandle
+    from ray.remote_function import RemoteFunction
+
+_TASKS_A_SECOND = 250  # a fifth of what one driver can start and collect
+_RELAYED_A_SECOND = 1500  # a fifth of what it can plan and count, if relays start them
+_SHORTEST_DIRECT = 0.25  # seconds; long beside the few milliseconds that Ray takes to start a task
 _SHORTEST_RELAYED = 8 * relays.EXCHANGE_SECONDS  # so that the tasks that wait cover an exchange each way
-_RELAY_POLL_SECONDS = 0.01
-_SURVEY_SECONDS = 0.25
+_RELAY_POLL_SECONDS = 0.01  # short beside an exchange, since a relay's answer does not wake the driver
+_REFRESH_SECONDS = 0.25  # well under the interval at which the monitor polls the head
+_MOST_WARM_UP_TASKS = 64  # the first to end shows that the model loads; other workers load it later
+_RESOURCE_STEPS = 10_000  # Ray divides one unit of a resource into this many
 
 
 def task_seconds(slots: int, is_relayed: bool) -> float:
+    """Return how long a task should take, so that the driver can keep this many slots busy."""
     if is_relayed:
         return max(_SHORTEST_RELAYED, slots / _RELAYED_A_SECOND)
-    return max(0.25, slots / _TASKS_A_SECOND)
+    return max(_SHORTEST_DIRECT, slots / _TASKS_A_SECOND)
 
 
 def window(slots: int) -> int:
-    """With no workers yet, the waiting tasks are what makes an autoscaler add some."""
+    """Return how many tasks to keep in flight: the slots, and up to about a quarter more as a queue.
+
+    With no workers yet there are still two, since waiting tasks are what makes an autoscaler add nodes.
+    """
     return max(min(2 * slots, slots + slots // 4 + 16), 2)
 
 
 def _entry_point() -> Callable[..., bytes]:
+    """Return the function that each Ray task runs."""
+
     # Nested, so that it travels by value and can report a worker without distsim.
-    def distsim_task(header: dict[str, Any], task: bytes | None) -> bytes:
+    def distsim_task(header: worker.TaskHeader, task: bytes | None) -> bytes:
         import ray
 
         from distsim.engine.executors.worker import serve
@@ -48,8 +78,8 @@ def _entry_point() -> Callable[..., bytes]:
     return distsim_task
 
 
-def _remotes(options: dict[str, Any]) -> tuple[Any, Any]:
-    """To start a task anywhere, and on another machine than last time."""
+def _remotes(options: dict[str, object]) -> tuple[RemoteFunction, RemoteFunction]:
+    """Return two remote functions: one starts a task anywhere, and one on another machine than last time."""
     import ray
 
     # The driver retries, since Ray would retry an out-of-memory task for ever.
@@ -57,36 +87,40 @@ def _remotes(options: dict[str, Any]) -> tuple[Any, Any]:
     return remote, remote.options(scheduling_strategy="SPREAD")
 
 
-class OnRay(Executor):
+class RayExecutor(Executor):
+    """An executor whose tasks are Ray tasks. Its slots follow the cluster as that grows and shrinks."""
+
     on_workers = True
 
-    def __init__(self, placement: Placement, address: str, cargo: Cargo) -> None:
+    def __init__(self, placement: Placement, address: str, workload: Cargo) -> None:
         super().__init__()
         self._placement, self._address = placement, address
         embedded = address == "local" and not ray_is_up()
-        self._shipment = Shipment(cargo, remote=not embedded, folder=placement.folder)
+        self._shipment = Shipment(workload, remote=not embedded, folder=placement.folder)
         self.notes += self._shipment.notes
         self.can_run_here = not (placement.pip or placement.gpus or placement.memory)
-        asked = {"CPU": placement.cpus, "GPU": placement.gpus, "memory": placement.memory}
-        self._shape = {name: amount for name, amount in asked.items() if amount}
+        requested = {"CPU": placement.cpus, "GPU": placement.gpus, "memory": placement.memory}
+        self._resources = {name: amount for name, amount in requested.items() if amount}
         self._stack = ExitStack()
-        self._done: SimpleQueue[tuple[Any, Any]] = SimpleQueue()
-        self._relays = relays.Relays(self._start_relay, lambda actor: self._ray.kill(actor), self._done)
-        self._header: dict[str, Any] = {}
-        self._running: set[Any] = set()  # holding a reference keeps its result from being dropped
-        self._unwanted: set[Any] = set()
-        self._warming: list[Any] = []
-        self._head: Head | None = None
-        self._demand: autoscaling.Demand | None = None
-        self._wait: waiting.Wait | None = None
-        self._shortage = memory.Shortage()
-        self._warm = self._had_workers = self._is_one_machine = self._is_lost = False
-        self._surveyed = 0.0
+        self._done: SimpleQueue[tuple[Ticket, Future[bytes]]] = SimpleQueue()
+        self._relays = relays.RelayPool(self._start_relay, lambda actor: self._ray.kill(actor), self._done)
+        self._header: worker.TaskHeader = {}
+        self._running: set[Ticket] = set()  # holding a reference keeps its result from being dropped
+        self._cancelled: set[Ticket] = set()
+        self._warming: list[Future[bytes]] = []
+        self._embedded: EmbeddedRay | None = None
+        self._core_request: autoscaling.CoreRequest | None = None
+        self._node_wait: waiting.NodeWait | None = None
+        self._throttle = memory.MemoryThrottle()
+        self._warm = self._had_workers = self._is_one_machine = self._has_failed = False
+        self._refreshed = 0.0
         self.slots, self.name = 0, "Ray"
         try:
             if embedded:
-                self._head = Head(placement.workers * placement.cpus if placement.workers else cores())
-                self._stack.callback(self._head.close)
+                self._embedded = EmbeddedRay(
+                    placement.workers * placement.cpus if placement.workers else cores()
+                )
+                self._stack.callback(self._embedded.close)
             self._ray = connection.load_ray()
         except BaseException:
             self.close()
@@ -97,16 +131,17 @@ class OnRay(Executor):
         if not self._warm:
             return 0
         # On a shared cluster, a waiting task would find a free core and exceed `workers`.
-        return max(self.slots, 1) if self._placement.workers and not self._head else window(self.slots)
+        return max(self.slots, 1) if self._placement.workers and not self._embedded else window(self.slots)
 
     def ready(self) -> bool:
+        """Connect as soon as Ray is up, and return whether some worker has loaded the model."""
         if not self._header:
-            address = self._head.address() if self._head else self._address
+            address = self._embedded.address() if self._embedded else self._address
             if address is None:
                 return False
             self._join(address)
         if not self._warm:
-            self._survey()
+            self._refresh()
             for future in [future for future in self._warming if future.done()]:
                 self._warming.remove(future)
                 if isinstance(outcome := self._outcome(future), BaseException):
@@ -115,109 +150,138 @@ class OnRay(Executor):
         return self._warm
 
     def _join(self, address: str) -> None:
+        """Connect to Ray, upload the model, and start empty tasks that make the workers load it."""
         ray, placement = self._ray, self._placement
         if not ray_is_up():
-            self._stack.enter_context(connection.joined(address, own=self._head is not None))
+            self._stack.enter_context(connection.joined(address, is_embedded=self._embedded is not None))
         run = uuid.uuid4().hex
-        self._demand = None if self._head else autoscaling.Demand(ray, run, self._shape)
-        self._census = self._stack.enter_context(closing(Census(ray, self._shape, self._demand)))
-        self._survey()
-        options = {"num_cpus": placement.cpus, "num_gpus": placement.gpus, "memory": placement.memory or None}
+        self._core_request = None if self._embedded else autoscaling.CoreRequest(ray, run, self._resources)
+        self._monitor = self._stack.enter_context(
+            closing(ClusterMonitor(ray, self._resources, self._core_request))
+        )
+        self._refresh()
+        options: dict[str, object] = {
+            "num_cpus": placement.cpus,
+            "num_gpus": placement.gpus,
+            "memory": placement.memory or None,
+        }
         if placement.pip:
-            options["runtime_env"] = {"pip": list(placement.pip)}  # type: ignore[assignment]
-        self._options, (self._remote, self._spread) = options, _remotes(options)
+            options["runtime_env"] = {"pip": list(placement.pip)}
+        self._options = options
+        self._remote, self._spread = _remotes(options)
         folders = self._shipment.folders
         self._header = {"versions": worker.versions(), "run": run, "folders_key": folders.key}
         self._header |= {"folders": ray.put(folders), "load": ray.put(self._shipment.load)}
-        refs = [self._remote.remote(self._header, None) for _ in range(max(min(self.slots, 64), 1))]
+        refs = [
+            self._remote.remote(self._header, None)
+            for _ in range(max(min(self.slots, _MOST_WARM_UP_TASKS), 1))
+        ]
         self._running.update(refs)
         self._warming = [ref.future() for ref in refs]
 
-    def _start_relay(self) -> Any:
+    def _start_relay(self) -> ActorHandle:
         actor = self._ray.remote(num_cpus=0, scheduling_strategy="SPREAD", enable_task_events=False)(
             relays.Relay
         )
         return actor.remote(partial(_remotes, self._options), self._header)
 
     def _relays_wanted(self) -> int:
+        """Return how many relay actors should start the tasks, or 0 if the driver should."""
         wanted = relays.needed(self.slots)
-        if wanted and self._relays.are_hopeless(wanted):
-            note = f"The driver started the tasks itself, since its relays died: {self._relays.trouble:.300}"
-            self.notes += [note] * (note not in self.notes)
+        if wanted and self._relays.keep_dying(wanted):
+            note = (
+                f"The driver started the tasks itself, since its relays died: {self._relays.first_error:.300}"
+            )
+            if note not in self.notes:
+                self.notes.append(note)
             return 0
         return wanted
 
-    def _survey(self) -> None:
-        """Follow the cluster as it grows and shrinks."""
-        if (now := self.now()) - self._surveyed < _SURVEY_SECONDS:
+    def _refresh(self) -> None:
+        """Update the slots from the monitor's latest poll, and report any wait for nodes."""
+        now = self.now()
+        if now - self._refreshed < _REFRESH_SECONDS:
             return
-        self._surveyed = now
+        self._refreshed = now
         self._check_head()
-        offers, outlook, _ = self._census.latest
-        rooms = [waiting.room(self._shape, offer) for offer in offers]
-        slots = min(sum(rooms), self._placement.workers or sum(rooms))
-        self.nodes, self._is_one_machine = sum(map(bool, rooms)), len(offers) == 1
-        self.name = f"{'local ' if self._head else ''}Ray, {slots} worker{'s' * (slots != 1)}"
-        self._shortage.relax(now, slots)
-        self.slots = int(min(slots, self._shortage.allowed)) if self._is_one_machine else slots
+        node_resources, autoscaler, _ = self._monitor.latest
+        slots_by_node = [waiting.tasks_that_fit(self._resources, offer) for offer in node_resources]
+        slots = min(sum(slots_by_node), self._placement.workers or sum(slots_by_node))
+        self.nodes, self._is_one_machine = sum(map(bool, slots_by_node)), len(node_resources) == 1
+        self.name = f"{'local ' if self._embedded else ''}Ray, {slots} worker{'s' * (slots != 1)}"
+        self._throttle.relax(now, slots)
+        self.slots = int(min(slots, self._throttle.allowed)) if self._is_one_machine else slots
         self.task_seconds = task_seconds(self.slots, is_relayed=self._relays_wanted() > 0)
         self._had_workers |= slots > 0
-        self._wait = None if slots else self._wait or waiting.Wait(self._shape, now)
-        if self._wait:
+        if slots:
+            self._node_wait = None
+        else:
+            self._node_wait = self._node_wait or waiting.NodeWait(self._resources, now)
             if not self._had_workers:
-                waiting.refuse_if_hopeless(self._shape, offers, outlook, now - self._wait.began)
-            self._wait.report(outlook, now)
+                waiting.check_tasks_can_fit(
+                    self._resources, node_resources, autoscaler, now - self._node_wait.began
+                )
+            self._node_wait.report(autoscaler, now)
 
     def _check_head(self) -> None:
-        has_ended = self._head is not None and self._head.has_ended()
-        if loss := "The local Ray has died" if has_ended else self._census.loss():
-            self._is_lost = True
-            again = "Run" if self._head else "Start the cluster again, and run"
-            raise ClusterError(f"{loss}. {again} again; with out, resume goes on from here.")
+        """Raise ClusterError if Ray's head, or this machine's node, has died."""
+        has_ended = self._embedded is not None and self._embedded.has_ended()
+        failure_reason = "The local Ray has died" if has_ended else self._monitor.failure_reason()
+        if failure_reason:
+            self._has_failed = True
+            again = "Run" if self._embedded else "Start the cluster again, and run"
+            raise ClusterError(f"{failure_reason}. {again} again; with out, resume goes on from here.")
 
-    def adapt(self, work_left: float, width: float) -> None:
-        if self._demand and self._warm:
+    def adapt(self, work_left: float, parallelism: float) -> None:
+        """Ask the autoscaler for more cores, if the work that is left would repay them."""
+        if self._core_request and self._warm:
             worth = autoscaling.tasks_worth_asking_for(
-                work_left, min(width, self._placement.workers or width)
+                work_left, min(parallelism, self._placement.workers or parallelism)
             )
-            self._demand.tasks = worth if worth > self.slots else 0
+            self._core_request.tasks = worth if worth > self.slots else 0
 
-    def submit(self, kernel: AnyKernel, task: AnyTask, spread: bool = False) -> Any:
-        remote, order = self._spread if spread else self._remote, self._shipment.order(kernel, task)
-        is_rationed = self._is_one_machine and self._shortage.allowed < inf
-        if not is_rationed and (wanted := self._relays_wanted()):
-            self._running.add(ticket := self._relays.submit(order, spread, wanted))
+    def submit(self, kernel: AnyKernel, task: AnyTask, spread: bool = False) -> Ticket:
+        message = self._shipment.pack_task(kernel, task)
+        remote = self._spread if spread else self._remote
+        is_throttled = self._is_one_machine and self._throttle.allowed < inf
+        if not is_throttled and (wanted := self._relays_wanted()):
+            ticket = self._relays.submit(message, spread, wanted)
+            self._running.add(ticket)
             return ticket
-        if is_rationed:
-            # Just too much for one more to fit. Actors hold a little of it too, so a whole share might never.
-            share = (10_000 // (self._shortage.allowed + 1) + 1) / 10_000
-            remote = self._remote.options(resources={autoscaling.HEAD: share})
-        ref = remote.remote(self._header, order)
+        if is_throttled:
+            # Each task claims a share of the head that is just too large for one more task to fit. An
+            # exact 1 / allowed might never fit, since actors hold a little of that resource too.
+            share = (_RESOURCE_STEPS // (self._throttle.allowed + 1) + 1) / _RESOURCE_STEPS
+            remote = self._remote.options(resources={autoscaling.HEAD_RESOURCE: share})
+        ref = remote.remote(self._header, message)
         self._running.add(ref)
         ref.future().add_done_callback(lambda future: self._done.put((ref, future)))
-        return ref
+        return cast(Ticket, ref)
 
-    def wait(self, seconds: float) -> list[tuple[Any, Outcome]]:
+    def wait(self, seconds: float) -> list[tuple[Ticket, Outcome]]:
         if self._warm:
-            self._survey()
-        if not self._warm or self._shortage.needs_a_pause(self.now()):
+            self._refresh()
+        if not self._warm or self._throttle.needs_a_pause(self.now()):
             time.sleep(min(seconds, 0.02))
             return []
         self._relays.exchange()
-        ended = drain(self._done, min(seconds, _RELAY_POLL_SECONDS) if self._relays.actors() else seconds)
-        self._unwanted.difference_update(ref for ref, _ in ended)
+        if self._relays.actors():
+            seconds = min(seconds, _RELAY_POLL_SECONDS)
+        ended = drain(self._done, seconds)
+        self._cancelled.difference_update(ref for ref, _ in ended)
         finished = [(ref, future) for ref, future in ended if ref in self._running]
         self._running.difference_update(ref for ref, _ in finished)
         return [(ref, self._outcome(future)) for ref, future in finished]
 
-    def _outcome(self, future: Any) -> Outcome:
+    def _outcome(self, future: Future[bytes]) -> Outcome:
+        """Return a finished task's outcome, with Ray's errors turned into distsim's."""
         errors = self._ray.exceptions
         try:
             outcome: Outcome = self._shipment.messages.loads(future.result())
         except errors.OutOfMemoryError as error:
             return self._killed_for_memory(str(error))
-        except errors.WorkerCrashedError:  # as which a kill may show, if it hits a worker between tasks
-            return Lost(None if self._shortage.is_recent(self.now()) else CRASHED)
+        except errors.WorkerCrashedError:  # a kill for memory looks like this if it falls between tasks
+            return Lost(None if self._throttle.is_recent(self.now()) else CRASHED)
         except errors.RuntimeEnvSetupError as error:
             return ClusterError(
                 f"The workers could not install {list(self._placement.pip)}:\n{str(error)[-1500:]}"
@@ -230,37 +294,48 @@ class OnRay(Executor):
             return ClusterError(f"A task failed on a worker:\n{error}")
         except (errors.RayError, relays.RelayLost):  # a lost node or object
             return Lost()
-        self._shortage.note_success()
+        self._throttle.record_success()
         return outcome
 
     def _killed_for_memory(self, report: str) -> Lost:
-        if memory.is_the_tasks_own(report):
+        """Return the outcome of a task that Ray killed, and slow down if others took the memory."""
+        if memory.is_caused_by_task(report):
             return Lost("it ran out of memory")
-        if not self._shortage.kills:
+        if not self._throttle.kills:
             self.notes.append(memory.NOTE)
-        self._shortage.note_kill(self.now(), report, self.slots, can_limit=self._is_one_machine)
-        self._shortage.refuse_if_hopeless(self.now())
+        self._throttle.record_kill(self.now(), report, self.slots, can_limit=self._is_one_machine)
+        self._throttle.check_progress(self.now())
         return Lost()
 
-    def cancel(self, ticket: Any) -> None:
+    def cancel(self, ticket: Ticket) -> None:
         # Only killing a worker stops compiled code. That is left until the end, for tasks that go on
         # too long.
         if ticket in self._running:
             self._running.remove(ticket)
-            self._unwanted.add(ticket)
+            self._cancelled.add(ticket)
 
     def close(self) -> None:
+        """Release the cluster, and disconnect from it if this run connected."""
         with self._stack:
-            if self._head and self._is_lost:
-                self._head.close()  # Ray leaves a dead head sooner than a silent one
-            for actor in self._relays.actors() if not self._is_lost else ():
-                self._ray.kill(actor)  # and with it, Ray ends the tasks that it started
-            if self._header and self._demand and not self._is_lost:
-                self._census.close()  # or it might renew the demand
-                self._demand.release()
-                refs = [ref for ref in (*self._unwanted, *self._running) if not isinstance(ref, int)]
-                for ref in self._ray.wait(refs, num_returns=len(refs), timeout=0.5)[1] if refs else ():
-                    self._ray.cancel(ref, force=True)
+            if self._embedded and self._has_failed:
+                self._embedded.close()  # Ray leaves a dead head sooner than a silent one
+            if not self._has_failed:
+                self._release_cluster()
             self._running.clear()
-            self._unwanted.clear()
+            self._cancelled.clear()
             self._header.clear()
+
+    def _release_cluster(self) -> None:
+        """Stop the relays, withdraw the request for cores, and kill the tasks that are still running."""
+        for actor in self._relays.actors():
+            self._ray.kill(actor)  # and with it, Ray ends the tasks that it started
+        if not (self._header and self._core_request):
+            return
+        self._monitor.close()  # or it might renew the request
+        self._core_request.release()
+        # A relayed task's ticket is an integer, and any other task's is Ray's reference to its result.
+        refs = [ref for ref in (*self._cancelled, *self._running) if not isinstance(ref, int)]
+        if refs:
+            _, unfinished = self._ray.wait(refs, num_returns=len(refs), timeout=0.5)
+            for ref in unfinished:
+                self._ray.cancel(ref, force=True)

@@ -1,61 +1,69 @@
-"""Tasks in worker processes on this machine, which start in a fraction of a second and end with the run."""
+"""Run tasks in worker processes on this machine, which start quickly and end with the run."""
 
 import threading
 from queue import SimpleQueue
-from typing import Any
 
-from distsim.engine.executors.base import CRASHED, Executor, Lost, Outcome
-from distsim.engine.executors.child import Briefing, Child
-from distsim.engine.executors.local import Ticket, drain
+from distsim.engine.executors.base import CRASHED, Executor, Lost, Outcome, Ticket
+from distsim.engine.executors.child import ChildProcess, StartupMessage
+from distsim.engine.executors.local import LocalTicket, drain
 from distsim.engine.executors.shipping import Shipment
 from distsim.engine.tasks import AnyKernel, AnyTask
 from distsim.errors import ClusterError, InputError
 
 
-class Processes(Executor):
-    """Each process has a thread here that feeds it, so none waits while the driver writes a checkpoint."""
+class ProcessExecutor(Executor):
+    """An executor with a pool of child processes.
 
-    task_seconds = 0.1
+    Each process has a thread in the driver that feeds it tasks, so that none waits while a checkpoint is
+    written.
+    """
+
+    task_seconds = 0.1  # twice that on threads, since each task is pickled and sent
     on_workers = True
 
-    def __init__(self, shipment: Shipment, most: int, cpus: float, first: int | None = None) -> None:
-        """It starts ``first`` processes, or all. Each has ``cpus`` threads for NumPy, as it would on Ray."""
+    def __init__(self, shipment: Shipment, max_processes: int, cpus: float, first: int | None = None) -> None:
+        """Start ``first`` processes, or all. Each gives NumPy ``cpus`` threads, as it would on Ray."""
         super().__init__()
         self.notes += shipment.notes
         self.slots, self.name = 0, "processes"
-        self.seats = threading.Semaphore(most)  # one for each task that may run at once
-        self._shipment, self._most, self._briefing = shipment, most, Briefing(shipment)
+        self.permits = threading.Semaphore(max_processes)  # one for each task that may run at once
+        self._shipment, self._max_processes, self._startup = shipment, max_processes, StartupMessage(shipment)
         self._threads = max(int(cpus), 1)
-        self._todo: SimpleQueue[tuple[Ticket, bytes] | None] = SimpleQueue()
-        self._done: SimpleQueue[tuple[Any, Any]] = SimpleQueue()
-        self._children: set[Child] = set()
+        self._todo: SimpleQueue[tuple[LocalTicket, bytes] | None] = SimpleQueue()
+        self._done: SimpleQueue[tuple[LocalTicket, bytes | Lost | InputError]] = SimpleQueue()
+        self._children: set[ChildProcess] = set()
         self._feeders: list[threading.Thread] = []
         self._lock, self._closed = threading.Lock(), False
         self._error: BaseException | None = None
-        self.grow(first or most)
+        self.grow(first or max_processes)
 
     def grow(self, count: int) -> None:
-        while len(self._feeders) < min(count, self._most):
+        """Start more processes, until there are ``count`` or the most that are allowed."""
+        while len(self._feeders) < min(count, self._max_processes):
             self._feeders.append(threading.Thread(target=self._feed, name="distsim", daemon=True))
             self._feeders[-1].start()
 
     def ready(self) -> bool:
+        """Return whether some process has loaded the model. Raise the error of one that could not."""
         if self._error:
             raise self._error
         return self.slots > 0
 
     def _feed(self) -> None:
-        first = True
+        """Keep one process supplied with tasks, and replace it whenever it dies."""
+        is_first_child = True
         while child := self._start():
             try:
-                if error := child.begin():
+                if error := child.wait_until_loaded():
                     self._error = error
                     return
                 with self._lock:
-                    self.slots += first
-                    self.name, first = f"{self.slots} process{'es' * (self.slots > 1)}", False
+                    if is_first_child:  # later ones only replace it
+                        self.slots += 1
+                    self.name = f"{self.slots} process{'es' * (self.slots > 1)}"
+                is_first_child = False
                 if not self._serve(child):
-                    child.dismiss()
+                    child.shut_down()
                     return
             except (EOFError, OSError):
                 self._error = ClusterError(
@@ -67,43 +75,47 @@ class Processes(Executor):
                     self._children.remove(child)
                 child.close()
 
-    def _start(self) -> Child | None:
+    def _start(self) -> ChildProcess | None:
+        """Start a process. Return None if the executor is closed, or if the start failed."""
         with self._lock:
             if self._closed:
                 return None
             try:
-                child = Child(self._briefing, self._threads)
+                child = ChildProcess(self._startup, self._threads)
             except OSError as error:
                 self._error = ClusterError(f"A worker process could not start: {error}. Run with workers=1.")
                 return None
             self._children.add(child)
             return child
 
-    def _serve(self, child: Child) -> bool:
-        """Until the end, or until the process dies: then True."""
+    def _serve(self, child: ChildProcess) -> bool:
+        """Pass tasks to a process. Return True if it dies, and False when the executor closes."""
         while True:
-            with self.seats:
-                if (item := self._todo.get()) is None or self._closed:
+            with self.permits:
+                item = self._todo.get()
+                if item is None or self._closed:
                     return False
-                ticket, order = item
+                ticket, message = item
                 try:
                     if not ticket.cancelled[0]:
-                        self._done.put((ticket, child.ask(ticket, order)))
+                        self._done.put((ticket, child.run_task(ticket, message)))
                 except (EOFError, OSError):
                     self._done.put((ticket, Lost(CRASHED)))
                     return True
 
-    def submit(self, kernel: AnyKernel, task: AnyTask, spread: bool = False) -> Any:
-        self.take(ticket := Ticket(kernel, task))
+    def submit(self, kernel: AnyKernel, task: AnyTask, spread: bool = False) -> LocalTicket:
+        ticket = LocalTicket(kernel, task)
+        self.enqueue(ticket)
         return ticket
 
-    def take(self, ticket: Ticket) -> None:
+    def enqueue(self, ticket: LocalTicket) -> None:
+        """Pickle a task and queue it for the next free process."""
         try:
-            self._todo.put((ticket, self._shipment.order(ticket.kernel, ticket.task)))
+            self._todo.put((ticket, self._shipment.pack_task(ticket.kernel, ticket.task)))
         except InputError as error:
             self._done.put((ticket, error))
 
-    def wait(self, seconds: float) -> list[tuple[Any, Outcome]]:
+    def wait(self, seconds: float) -> list[tuple[Ticket, Outcome]]:
         self.ready()
         return [
             (ticket, self._shipment.messages.loads(reply) if isinstance(reply, bytes) else reply)
@@ -111,7 +123,8 @@ class Processes(Executor):
             if not ticket.cancelled[0]
         ]
 
-    def cancel(self, ticket: Any) -> None:
+    def cancel(self, ticket: Ticket) -> None:
+        assert isinstance(ticket, LocalTicket)
         ticket.cancelled[0] = True
         with self._lock:
             children = list(self._children)
@@ -119,6 +132,7 @@ class Processes(Executor):
             child.cancel(ticket)
 
     def close(self) -> None:
+        """Kill the busy processes, and let the idle ones close their files and exit."""
         with self._lock:
             self._closed = True
             for child in self._children:
@@ -126,10 +140,10 @@ class Processes(Executor):
                     child.kill()
         for _ in self._feeders:
             self._todo.put(None)
-            self.seats.release()
+            self.permits.release()
         for feeder in self._feeders:
             feeder.join(2.0)  # a program that has left its process group may hold the pipe open
         with self._lock:
             for child in self._children:
                 child.kill()
-        self._briefing.close()
+        self._startup.close()

@@ -1,8 +1,10 @@
-"""Actors that start a large cluster's tasks for the driver, which alone could not start them fast enough.
+"""Start a large cluster's tasks through relay actors, since the driver alone cannot start them fast enough.
 
-A relay only carries orders out and outcomes back, many in one call. The driver still plans, copies and
-retries each task, and counts the rows in order. If a relay dies, its tasks are lost, as a node's would be.
+A relay only carries tasks out and outcomes back, many in one call. The driver still plans, copies and retries
+each task, and counts the rows in order. If a relay dies, its tasks are lost, as a node's would be.
 """
+
+from __future__ import annotations
 
 import time
 from collections.abc import Callable
@@ -10,131 +12,157 @@ from concurrent.futures import Future
 from dataclasses import dataclass, field
 from itertools import count
 from queue import SimpleQueue
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
+from distsim.engine.executors.base import Ticket
 from distsim.engine.executors.local import drain
+
+if TYPE_CHECKING:
+    from ray import ObjectRef
+    from ray.actor import ActorHandle
+    from ray.remote_function import RemoteFunction
+
+    from distsim.engine.executors.worker import TaskHeader
 
 SLOTS_EACH = 500  # at the end of a run, their short tasks then take about half of a relay's time
 FEWEST_SLOTS = 1000  # below which the driver keeps up by itself
 EXCHANGE_SECONDS = 0.25  # short beside a task, and long beside what a call costs the driver
 _DEAD_SECONDS = 60.0  # of silence; Ray takes about half of that to give up on a node
-_MOST_DEATHS = 3  # for each relay
-_SILENT_SECONDS = 5.0  # after which a relay gets no new orders; it may be starting, or cut off
+_MOST_DEATHS = 3  # for each relay; fewer may be the chance loss of nodes
+_SILENT_SECONDS = 5.0  # after which a relay gets no new tasks; it may be starting, or cut off
 
 
 _Ended = tuple[int, bytes | BaseException]  # a ticket, and what its task returned or raised
 
 
 class RelayLost(Exception):
-    pass
+    """The outcome of a task whose relay died."""
 
 
-class Order(NamedTuple):
+class RelayedTask(NamedTuple):
+    """A pickled task on its way to a relay. ``spread`` asks for another machine than last time."""
+
     ticket: int
     message: bytes
     spread: bool
 
 
 def needed(slots: int) -> int:
+    """Return how many relays a cluster with this many slots needs."""
     return -(-slots // SLOTS_EACH) if slots >= FEWEST_SLOTS else 0
 
 
 class Relay:
-    """The actor. ``remotes`` start a task anywhere, or on another machine than last time."""
+    """The actor that starts tasks for the driver, and collects their outcomes."""
 
-    def __init__(self, remotes: Callable[[], tuple[Any, Any]], header: dict[str, Any]) -> None:
+    def __init__(
+        self, remotes: Callable[[], tuple[RemoteFunction, RemoteFunction]], header: TaskHeader
+    ) -> None:
         self._remotes, self._header = remotes(), header
-        self._running: dict[int, Any] = {}  # holding a reference keeps its result from being dropped
+        self._running: dict[int, ObjectRef] = {}  # holding a reference keeps its result from being dropped
         self._done: SimpleQueue[tuple[int, Future[bytes]]] = SimpleQueue()
 
-    def exchange(self, orders: list[Order]) -> list[_Ended]:
-        """Start these, and return all that have ended a moment later."""
-        until, ended = time.monotonic() + EXCHANGE_SECONDS, list[_Ended]()
-        for order in orders:
-            self._start(order)
-        while self._running and (not ended or time.monotonic() < until):
-            if not (news := drain(self._done, max(until - time.monotonic(), 0))):
+    def exchange(self, tasks: list[RelayedTask]) -> list[_Ended]:
+        """Start these tasks, and return the outcomes of all that have ended a moment later."""
+        deadline, ended = time.monotonic() + EXCHANGE_SECONDS, list[_Ended]()
+        for task in tasks:
+            self._start(task)
+        while self._running and (not ended or time.monotonic() < deadline):
+            finished = drain(self._done, max(deadline - time.monotonic(), 0))
+            if not finished:
                 break
-            for ticket, future in news:
+            for ticket, future in finished:
                 del self._running[ticket]
                 ended.append((ticket, future.exception() or future.result()))
         return ended
 
-    def _start(self, order: Order) -> None:
-        ref = self._running[order.ticket] = self._remotes[order.spread].remote(self._header, order.message)
-        ref.future().add_done_callback(lambda future: self._done.put((order.ticket, future)))
+    def _start(self, task: RelayedTask) -> None:
+        anywhere, spread = self._remotes
+        remote = spread if task.spread else anywhere
+        ref = self._running[task.ticket] = remote.remote(self._header, task.message)
+        ref.future().add_done_callback(lambda future: self._done.put((task.ticket, future)))
 
 
 @dataclass(eq=False)
-class _Line:
-    """To one relay."""
+class _RelayLink:
+    """The driver's record of one relay, and of the tasks that it has been given."""
 
-    actor: Any
-    unsent: list[Order] = field(default_factory=list)
-    tickets: set[int] = field(default_factory=set)  # those too
-    call: Any = None  # the reference of the exchange in progress
-    answer: Future[Any] | None = None
-    asked: float = 0.0
+    actor: ActorHandle
+    unsent: list[RelayedTask] = field(default_factory=list)
+    tickets: set[int] = field(default_factory=set)  # of the sent and the unsent tasks
+    call: ObjectRef | None = None  # keeps alive the result of the exchange in progress
+    answer: Future[list[_Ended]] | None = None
+    called_at: float = 0.0
 
 
-class Relays:
-    """The driver's side. ``start`` makes an actor, and ``stop`` kills one.
+class RelayPool:
+    """The driver's side of the relays. ``start`` makes an actor, and ``stop`` kills one.
 
-    Each ticket goes into ``done`` with its future, once it has ended.
+    When a task has ended, its ticket goes into the queue ``done`` with a future that holds its outcome.
     """
 
     def __init__(
-        self, start: Callable[[], Any], stop: Callable[[Any], None], done: SimpleQueue[tuple[Any, Any]]
+        self,
+        start: Callable[[], ActorHandle],
+        stop: Callable[[ActorHandle], None],
+        done: SimpleQueue[tuple[Ticket, Future[bytes]]],
     ) -> None:
         self._start, self._stop, self._done = start, stop, done
-        self._lines: list[_Line] = []
-        self._answering: list[_Line] = []
+        self._links: list[_RelayLink] = []
+        self._answering: list[_RelayLink] = []
         self._tickets = count()
-        self._deaths, self.trouble = 0, ""  # since any brought an outcome, and the first one's cause
+        self._deaths = 0  # since any relay last brought an outcome
+        self.first_error = ""
 
-    def are_hopeless(self, relays: int) -> bool:
-        """Whether all have died again and again, and none has brought an outcome meanwhile."""
+    def keep_dying(self, relays: int) -> bool:
+        """Return whether the relays have died again and again, with no outcome in between."""
         return self._deaths >= _MOST_DEATHS * max(relays, 1)
 
     def submit(self, message: bytes, spread: bool, relays: int) -> int:
-        while len(self._lines) < relays:
-            self._lines.append(_Line(self._start()))
-        ticket, lines = next(self._tickets), self._answering or self._lines
-        line = lines[ticket % len(lines)]
-        line.unsent.append(Order(ticket, message, spread))
-        line.tickets.add(ticket)
+        """Give a task to one of the ``relays`` in turn, and return its ticket. ``exchange`` sends it."""
+        while len(self._links) < relays:
+            self._links.append(_RelayLink(self._start()))
+        ticket, links = next(self._tickets), self._answering or self._links
+        link = links[ticket % len(links)]
+        link.unsent.append(RelayedTask(ticket, message, spread))
+        link.tickets.add(ticket)
         return ticket
 
     def exchange(self) -> None:
-        """Take the answers that have come, and ask again. It does not wait."""
+        """Take the answers that have come, and send each free relay its new tasks, without waiting."""
         now = time.monotonic()
-        for line in list(self._lines):
-            if line.answer and line.answer.done():
-                self._take(line, line.answer)
-            elif line.answer and now - line.asked > _DEAD_SECONDS:
-                self._drop(line, f"one did not answer for {_DEAD_SECONDS:g} s")
-            if line.tickets and not line.answer:
-                line.call, line.unsent = line.actor.exchange.remote(line.unsent), []
-                line.answer, line.asked = line.call.future(), now
-        self._answering = [one for one in self._lines if not one.answer or now - one.asked < _SILENT_SECONDS]
+        for link in list(self._links):
+            if link.answer and link.answer.done():
+                self._take_answer(link, link.answer)
+            elif link.answer and now - link.called_at > _DEAD_SECONDS:
+                self._drop(link, f"one did not answer for {_DEAD_SECONDS:g} s")
+            if link.tickets and not link.answer:
+                link.call, link.unsent = link.actor.exchange.remote(link.unsent), []
+                link.answer, link.called_at = link.call.future(), now
+        self._answering = [
+            link for link in self._links if not link.answer or now - link.called_at < _SILENT_SECONDS
+        ]
 
-    def _take(self, line: _Line, answer: Future[Any]) -> None:
-        line.answer = None
+    def _take_answer(self, link: _RelayLink, answer: Future[list[_Ended]]) -> None:
+        """Report the outcomes in a relay's answer, or drop the relay if the call failed."""
+        link.answer = None
         if error := answer.exception():
-            self._drop(line, str(error))
+            self._drop(link, str(error))
         elif ended := answer.result():
             self._deaths = 0
-            self._report(line, ended)
+            self._report(link, ended)
 
-    def _drop(self, line: _Line, why: str) -> None:
-        self._lines.remove(line)
-        self._stop(line.actor)
-        self._deaths, self.trouble = self._deaths + 1, self.trouble or why
-        self._report(line, [(ticket, RelayLost()) for ticket in line.tickets])
+    def _drop(self, link: _RelayLink, why: str) -> None:
+        """Kill a relay, and report all of its tasks as lost."""
+        self._links.remove(link)
+        self._stop(link.actor)
+        self._deaths, self.first_error = self._deaths + 1, self.first_error or why
+        self._report(link, [(ticket, RelayLost()) for ticket in link.tickets])
 
-    def _report(self, line: _Line, ended: list[_Ended]) -> None:
+    def _report(self, link: _RelayLink, ended: list[_Ended]) -> None:
+        """Put outcomes into the driver's queue, as futures like those of tasks that it started itself."""
         for ticket, outcome in ended:
-            line.tickets.remove(ticket)
+            link.tickets.remove(ticket)
             future: Future[bytes] = Future()
             if isinstance(outcome, BaseException):
                 future.set_exception(outcome)
@@ -142,5 +170,5 @@ class Relays:
                 future.set_result(outcome)
             self._done.put((ticket, future))
 
-    def actors(self) -> list[Any]:
-        return [line.actor for line in self._lines]
+    def actors(self) -> list[ActorHandle]:
+        return [link.actor for link in self._links]

@@ -1,4 +1,4 @@
-"""All that a worker gets before its first task: the snapshot, the user's files and the ambient settings."""
+"""Pack what a worker needs before its first task: the model, the user's files and Python's settings."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -15,34 +15,41 @@ STATE_CURE = "Keep plain data in it: numbers, arrays, lists, dicts or simple obj
 
 
 class Cargo(NamedTuple):
-    """The distinct kernels of a run, and the snapshot that was taken of them."""
+    """The distinct samplers of a run, and the snapshot of the code and values that they use."""
 
     kernels: list[AnyKernel]
     snapshot: Snapshot
     timed: bool = False  # whether its calls have a timeout
 
 
-class Load(NamedTuple):
+class PackedModel(NamedTuple):
+    """The pickled samplers, with the settings to run them under and whether calls have a timeout."""
+
     parcel: Parcel
-    ambient: ambient.Ambient
+    ambient: ambient.InterpreterSettings
     timed: bool
 
 
 class Shipment:
-    """Packed before the model has run, so that workers get it as it stood when the call was made."""
+    """Everything that is sent to a run's workers.
 
-    def __init__(self, cargo: Cargo, remote: bool = False, folder: Path | None = None) -> None:
-        """``remote`` if the workers may be on other machines."""
-        snapshot, root = cargo.snapshot, cargo.snapshot.root(cargo.kernels)
+    It is packed before the model has run, so that workers get the model as it stood when the user started the
+    run. ``left_behind`` describes the values that could not be sent.
+    """
+
+    def __init__(self, workload: Cargo, remote: bool = False, folder: Path | None = None) -> None:
+        """Pack the workload. ``remote`` says that the workers may be on other machines."""
+        snapshot, root = workload.snapshot, workload.snapshot.root(workload.kernels)
         reach = snapshot.reach([root], whole_modules=True)
         self.notes: list[str] = []
         if remote:
-            (describer := Describer(snapshot, reach)).describe(cargo.kernels)
+            describer = Describer(snapshot, reach)
+            describer.describe(workload.kernels)  # for its strings, some of which name data files
             self.folders = folders.archived(reach, describer.strings, folder, self.notes)
         else:
             self.folders = folders.on_this_machine(reach)
         packed = packing.pack(snapshot, root, self.folders.holds if remote else None)
-        self.load = Load(packed.parcel, ambient.capture(), cargo.timed)
+        self.load = PackedModel(packed.parcel, ambient.capture(), workload.timed)
         self.left_behind = packed.left_behind
         self.notes += [
             f"{what} So each worker uses the one that importing its file makes, as it then is."
@@ -50,11 +57,12 @@ class Shipment:
         ]
         self.needs_compiling = bool(jit.dispatchers(reach))
         self.messages = packing.Messages(packed.definitions)
-        self._numbers = {kernel: k for k, kernel in enumerate(cargo.kernels)}
+        self._sampler_numbers = {kernel: k for k, kernel in enumerate(workload.kernels)}
 
-    def order(self, kernel: AnyKernel, task: AnyTask) -> bytes:
+    def pack_task(self, kernel: AnyKernel, task: AnyTask) -> bytes:
+        """Pickle a task, with the number by which a worker finds its sampler."""
         try:
-            return self.messages.dumps((self._numbers[kernel], task))
+            return self.messages.dumps((self._sampler_numbers[kernel], task))
         except Exception as error:
             raise InputError(
                 f"The model's state cannot be sent to a worker: {error}. {STATE_CURE}"

@@ -1,67 +1,78 @@
-"""A cluster with no node for the tasks: whether to wait, and what to say meanwhile."""
+"""Decide whether to wait when a cluster has no node for the run's tasks, and tell the user why."""
 
-from distsim.engine.executors.autoscaling import Outlook, Shape
+from distsim.engine.executors.autoscaling import AutoscalerStatus, Resources
 from distsim.errors import ClusterError, tell
 
-_FIRST_SECONDS, _REPEAT_SECONDS = 2.0, 300.0  # a wait is told of after the one, and again after the other
+_FIRST_SECONDS = 2.0  # a shorter wait is not worth a message
+_REPEAT_SECONDS = 300.0  # about the time that a slow node takes to boot
 _JOINING_SECONDS = 15.0  # an autoscaler's report may not yet know of nodes that others are starting
 
 
-def room(shape: Shape, offer: Shape) -> int:
-    """How many tasks a node can run at once."""
-    return int(min(offer.get(name, 0) / amount for name, amount in shape.items()) + 1e-9)
+def tasks_that_fit(needs: Resources, node: Resources) -> int:
+    """Return how many tasks with these needs a node can run at once."""
+    return int(min(node.get(name, 0) / amount for name, amount in needs.items()) + 1e-9)
 
 
-def refuse_if_hopeless(shape: Shape, offers: list[Shape], outlook: Outlook, waited: float) -> None:
-    """A head alone may yet be joined by any kind of node."""
-    has_workers = any(offer.get("CPU") for offer in offers)
-    is_modest = room(shape, {"CPU": 1}) > 0
-    if outlook.scales:
-        is_hopeless = outlook.has_no_such_node and (
-            has_workers or (not is_modest and waited > _JOINING_SECONDS)
+def check_tasks_can_fit(
+    needs: Resources, nodes: list[Resources], autoscaler: AutoscalerStatus, waited: float
+) -> None:
+    """Raise ClusterError if no node, now or later, can run a task with these needs.
+
+    A cluster that has only its head may yet be joined by any kind of node, so the run waits for that.
+    """
+    has_workers = any(node.get("CPU") for node in nodes)
+    fits_one_core = tasks_that_fit(needs, {"CPU": 1}) > 0
+    if autoscaler.has_autoscaler:
+        is_hopeless = autoscaler.has_no_such_node and (
+            has_workers or (not fits_one_core and waited > _JOINING_SECONDS)
         )
     else:
         is_hopeless = has_workers
     if is_hopeless:
-        most = _listed({name: max(offer.get(name, 0) for offer in offers) for name in shape})
+        most = _describe({name: max(node.get(name, 0) for node in nodes) for name in needs})
+        no_larger = ", and the autoscaler has no larger kind" if autoscaler.has_autoscaler else ""
         raise ClusterError(
-            f"No node can offer the resources that each task asks for ({_listed(shape)}); the most on any "
-            f"node is {most}{', and the autoscaler has no larger kind' * outlook.scales}. Ask for less in "
+            f"No node can offer the resources that each task asks for ({_describe(needs)}); the most on any "
+            f"node is {most}{no_larger}. Ask for less in "
             "`resources`, or add such a node."
         )
 
 
-def _listed(shape: Shape) -> str:
+def _describe(needs: Resources) -> str:
+    """Return amounts of resources as text for a message."""
     return ", ".join(
         f"{amount / 2**30:.3g} GB of memory" if name == "memory" else f"{amount:g} {name}"
-        for name, amount in shape.items()
+        for name, amount in needs.items()
     )
 
 
-class Wait:
-    """One spell without workers."""
+class NodeWait:
+    """One spell during which the run has no workers."""
 
-    def __init__(self, shape: Shape, now: float) -> None:
-        self.began = self._told = now
-        self._shape, self._said = shape, set[str]()
+    def __init__(self, needs: Resources, now: float) -> None:
+        self.began = self._last_report = now
+        self._needs, self._reported = needs, set[str]()
 
-    def report(self, outlook: Outlook, now: float) -> None:
-        if now - self._told > _REPEAT_SECONDS:
-            self._said.clear()
-        if (news := _news(outlook)) not in self._said and now - self.began >= _FIRST_SECONDS:
-            self._said.add(news)
-            self._told = now
-            tell(f"Waiting for a node with {_listed(self._shape)}. {news}")
+    def report(self, autoscaler: AutoscalerStatus, now: float) -> None:
+        """Tell the user what the autoscaler is doing, if that is new or was last said long ago."""
+        if now - self._last_report > _REPEAT_SECONDS:
+            self._reported.clear()
+        status = _describe_autoscaler(autoscaler)
+        if status not in self._reported and now - self.began >= _FIRST_SECONDS:
+            self._reported.add(status)
+            self._last_report = now
+            tell(f"Waiting for a node with {_describe(self._needs)}. {status}")
 
 
-def _news(outlook: Outlook) -> str:
-    if outlook.is_failing:
+def _describe_autoscaler(autoscaler: AutoscalerStatus) -> str:
+    """Return what the autoscaler is doing about the missing node, and what the user can do."""
+    if autoscaler.is_failing:
         return (
             "The autoscaler failed to start one, and will try again. Check the account's quota; "
             "`ray monitor cluster.yaml` shows the cause."
         )
-    if outlook.booting:
-        return f"The autoscaler is starting {outlook.booting}, which may take some minutes."
-    if outlook.scales and not outlook.has_no_such_node:
+    if autoscaler.booting:
+        return f"The autoscaler is starting {autoscaler.booting}, which may take some minutes."
+    if autoscaler.has_autoscaler and not autoscaler.has_no_such_node:
         return "The autoscaler has been asked for one."
     return "No autoscaler is starting one: add it with `ray start --address`, or stop the run."

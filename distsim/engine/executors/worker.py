@@ -1,4 +1,4 @@
-"""What a worker does, on Ray or in a local process: load a shipment, and carry out its tasks."""
+"""Load a run's model and carry out its tasks, on a Ray worker or in a local worker process."""
 
 import importlib
 import os
@@ -16,47 +16,57 @@ import numpy as np
 from distsim._version import __version__
 from distsim.engine.executors import ambient
 from distsim.engine.executors.base import perform
-from distsim.engine.executors.folders import Folders, Mirror
-from distsim.engine.executors.shipping import STATE_CURE, Load
+from distsim.engine.executors.folders import Folders, WorkerFolders
+from distsim.engine.executors.shipping import STATE_CURE, PackedModel
 from distsim.errors import ClusterError, InputError, ModelError
 from distsim.models import guard, messages, params
 from distsim.snapshot import jit, modules, packing, unpacking
 from distsim.snapshot.graph import Snapshot
 
+# Each Ray task gets the versions, the run's id, the folders' key, and references to the folders and the
+# model.
+TaskHeader = dict[str, Any]
+
 
 def versions() -> dict[str, str]:
-    """What must agree between driver and workers for the bits to agree."""
+    """Return the versions that must agree between the driver and the workers for the bits to agree."""
     return {"distsim": __version__, "NumPy": np.__version__}
 
 
 class Worker:
-    """A process has one, which serves one run at a time."""
+    """The state of a worker process. It serves one run at a time, and keeps that run's model loaded."""
 
     def __init__(self) -> None:
         self.run: str | None = None
-        self.mirror: Mirror | None = None
-        self._own_path = list(sys.path)
+        self.folder_copy: WorkerFolders | None = None
+        self._original_path = list(sys.path)
         self._loaded = ExitStack()
 
-    def enter(self, folders: Folders, scratch: Path) -> None:
-        """Stand where the driver does. Modules from other folders, or older files, are forgotten."""
-        self.mirror = mirror = Mirror(folders, scratch)
+    def enter_folders(self, folders: Folders, scratch: Path) -> None:
+        """Take on the driver's current directory and import path.
+
+        The user's modules are forgotten, since they may come from another run's folders or from older files.
+        """
+        self.folder_copy = folder_copy = WorkerFolders(folders, scratch)
         for name, module in list(sys.modules.items()):
             if name != "__main__" and modules.users_file(module):
                 del sys.modules[name]
         # A shipped file such as queue.py must not hide the standard library.
         first = [sysconfig.get_path("stdlib")] if folders.archive else []
-        sys.path[:] = dict.fromkeys([*first, *map(mirror.locate, folders.search_path), *self._own_path])
+        sys.path[:] = dict.fromkeys(
+            [*first, *map(folder_copy.locate, folders.search_path), *self._original_path]
+        )
         importlib.invalidate_caches()
-        os.chdir(mirror.locate(folders.working))
+        os.chdir(folder_copy.locate(folders.working))
 
-    def load(self, run: str, load: Load) -> None:
-        assert self.mirror is not None
+    def load(self, run: str, load: PackedModel) -> None:
+        """Unpickle a run's samplers. Raise ClusterError, with the cure, if that fails."""
+        assert self.folder_copy is not None
         guard.place.expendable, self.run = True, None
         self._loaded.close()
         try:
             with params.pooled(), messages.listening(muted=True):
-                self._kernels, definitions = unpacking.unpack(load.parcel, self.mirror.locate)
+                self._samplers, definitions = unpacking.unpack(load.parcel, self.folder_copy.locate)
         except ModuleNotFoundError as error:
             raise ClusterError(
                 f"The package {error.name!r} is missing on a worker. Install it on every node, or ask for "
@@ -69,16 +79,16 @@ class Worker:
         if "numba" in sys.modules:
             snapshot = Snapshot()
             self._loaded.enter_context(
-                jit.up_to_date(snapshot, snapshot.reach([snapshot.root(self._kernels)]), load.timed)
+                jit.up_to_date(snapshot, snapshot.reach([snapshot.root(self._samplers)]), load.timed)
             )
         self._messages, self._ambient, self.run = packing.Messages(definitions), load.ambient, run
 
-    def carry_out(self, order: bytes) -> bytes:
-        """The pickled outcome. distsim's own errors are returned, not raised."""
+    def run_task(self, message: bytes) -> bytes:
+        """Run a pickled task and return its pickled outcome. distsim's errors are returned, not raised."""
         try:
-            number, task = self._messages.loads(order)
+            number, task = self._messages.loads(message)
             with ambient.applied(self._ambient), messages.listening(muted=True):
-                outcome = perform(self._kernels[number], task)._replace(on_worker=True)
+                outcome = perform(self._samplers[number], task)._replace(on_worker=True)
         except (ClusterError, InputError, ModelError, KeyboardInterrupt) as error:
             return pickle.dumps(error)
         except unpacking.WasNotSent as error:
@@ -96,7 +106,7 @@ _on_ray = Worker()
 
 @contextmanager
 def _dying_at_sigterm() -> Iterator[None]:
-    """Ray ends a worker by raising SystemExit in it, which would pass for a failure of the model."""
+    """Let SIGTERM kill the process. Ray's handler raises SystemExit, which would pass for the model's."""
     before = signal.signal(signal.SIGTERM, signal.SIG_DFL)
     try:
         yield
@@ -105,8 +115,8 @@ def _dying_at_sigterm() -> Iterator[None]:
 
 
 @_dying_at_sigterm()
-def serve(header: dict[str, Any], fetch: Callable[[Any], Any], scratch: str, order: bytes | None) -> bytes:
-    """A Ray task: carry out an order, or with None only get ready."""
+def serve(header: TaskHeader, fetch: Callable[[object], Any], scratch: str, message: bytes | None) -> bytes:
+    """Run one Ray task, after loading the model if this worker has not. With no ``message``, only load it."""
     worker = _on_ray
     try:
         if header["versions"] != versions():
@@ -115,9 +125,9 @@ def serve(header: dict[str, Any], fetch: Callable[[Any], Any], scratch: str, ord
                 "versions on every node, or send the job with `distsim submit`."
             )
         if worker.run != header["run"]:
-            if worker.mirror is None or worker.mirror.folders.key != header["folders_key"]:
-                worker.enter(fetch(header["folders"]), Path(scratch))
+            if worker.folder_copy is None or worker.folder_copy.folders.key != header["folders_key"]:
+                worker.enter_folders(fetch(header["folders"]), Path(scratch))
             worker.load(header["run"], fetch(header["load"]))
     except (ClusterError, InputError) as error:
         return pickle.dumps(error)
-    return pickle.dumps(None) if order is None else worker.carry_out(order)
+    return pickle.dumps(None) if message is None else worker.run_task(message)
