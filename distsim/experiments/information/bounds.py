@@ -1,4 +1,15 @@
-"""A question's value, with an interval that reaches from its lower bound to its upper one."""
+"""This module gives the value of learning one subset of the inputs, with an interval that covers its bias.
+
+The value is the least mean regret over the options. The rows estimate a lower bound L_d and an upper bound
+U_d on the mean regret of each option d (see ``regrets.py``). Then
+
+    estimate = min_d (L_d + w * (U_d - L_d)),  where the weight w cancels the bounds' leading biases
+    low      = min_d (the lower end of Student's interval for L_d)
+    high     = min_d (the upper end of Student's interval for U_d, with Bonferroni's correction)
+
+The estimate and ``low`` are cut off at 0. The standard errors come from independent randomizations of Sobol's
+points. They have a floor, which is distsim's own, for a rare jump that every randomization may have missed.
+"""
 
 from typing import NamedTuple
 
@@ -6,22 +17,23 @@ import numpy as np
 
 from distsim.engine.rule import Rule
 from distsim.experiments.information import regrets
-from distsim.experiments.information.design import Measured
-from distsim.experiments.information.knowledge import Jumps
-from distsim.experiments.information.regrets import BENEFIT, LOWER, NOISE, SQUARED, UPPER
+from distsim.experiments.information.regrets import BENEFIT, LOWER, NOISE, UPPER, UPPER_SQUARED
+from distsim.experiments.information.state import RegretJumps, SubsetSummary
 from distsim.stats import Array, randomizations
-from distsim.stats.intervals import Estimate
+from distsim.stats.intervals import ConfidenceLevel, Estimate
 from distsim.stats.randomizations import UNSEEN_JUMPS, Means
 
 
-class Bounds(NamedTuple):
+class EvppiBounds(NamedTuple):
+    """The value of learning one subset, and the parts of its interval that the planner needs."""
+
     estimate: Estimate
-    errors: Array  # by set
-    option: int  # of the least regret: the best one without the information
-    lower: float
-    upper: float
-    reach: float  # half of what sampling adds to the interval, before it is cut at 0
-    inner_share: float  # of the sampling variance
+    errors: Array  # each randomization's part of the estimate's error
+    best_option: int  # the one of least regret, which is the best choice without the information
+    lower: float  # the estimate of the lower bound
+    upper: float  # the estimate of the upper bound
+    sampling_half_width: float  # half of what sampling error adds to the interval, before it is cut off at 0
+    inner_share: float  # of the sampling variance, that the noise of the inner means causes
 
     @property
     def gap(self) -> float:
@@ -29,70 +41,100 @@ class Bounds(NamedTuple):
 
     @property
     def half_width(self) -> float:
-        return self.reach + self.gap / 2
+        return self.sampling_half_width + self.gap / 2
 
 
-class Remembered:
-    """Most rounds change only one of many questions."""
+class BoundsCache:
+    """The last bounds of each subset, which are kept since most rounds change only one of many subsets."""
 
     def __init__(self) -> None:
-        self._last: dict[int, tuple[Measured, tuple[bytes, Rule], Bounds]] = {}
+        self._last: dict[int, tuple[SubsetSummary, tuple[bytes, Rule], EvppiBounds]] = {}
 
-    def of(self, question: int, measured: Measured, jumps: Jumps, rule: Rule) -> Bounds:
-        last, setting = self._last.get(question), (np.array(jumps).tobytes(), rule)
-        if not (last and last[0] is measured and last[1] == setting):
-            last = self._last[question] = measured, setting, of(measured, jumps, rule)
-        return last[2]
+    def get(self, k: int, subset: SubsetSummary, jumps: RegretJumps, rule: Rule) -> EvppiBounds:
+        """Return the bounds of subset k, and compute them only if an argument has changed."""
+        key = (np.array(jumps).tobytes(), rule)
+        if k in self._last:
+            last_subset, last_key, last_bounds = self._last[k]
+            if last_subset is subset and last_key == key:
+                return last_bounds
+        bounds = _estimate_bounds(subset, jumps, rule.confidence_level)
+        self._last[k] = subset, key, bounds
+        return bounds
 
 
-def of(measured: Measured, jumps: Jumps, rule: Rule) -> Bounds:
-    sets = measured.sets
-    (mean, errors), unseen, skew = sets.pooled(), sets.unseen(), sets.skewness / sets.rows**0.5
-    weight = regrets.upper_weight(measured.split.is_tiled)
-    values, own_errors = (one[LOWER] + weight * (one[UPPER] - one[LOWER]) for one in (mean, errors))
-    best = int(values.argmin())
-    # An event that the outer points have missed can only add to a regret. A tile's calls repeat its draws.
-    draws = 2 * measured.points if measured.split.is_tiled else measured.calls
-    both_ways = np.maximum(_rival_variance(mean, best) / measured.points**2, (jumps.of_call / draws) ** 2)
-    least = np.maximum(unseen, UNSEEN_JUMPS * both_ways)
-    least[UPPER] = np.maximum(least[UPPER], UNSEEN_JUMPS * (jumps.of_point / measured.points) ** 2)
-    lower, upper = (Means(mean[k], errors[k], least[k], skew[k]) for k in (LOWER, UPPER))
-    low, high = float(lower.figures(rule.confidence_level)[2].min()), _least_high(upper, rule)
-    variance, of_noise = randomizations.variances(np.array([own_errors[best], errors[NOISE, best]]))
-    variance = max(variance, least[UPPER, best])
-    value = max(float(values[best]), 0.0)  # information never does harm
-    ends = float(mean[LOWER].min()), float(mean[UPPER].min())
-    return Bounds(
-        Estimate(value, float(np.sqrt(variance)), max(low, 0.0), high),
-        own_errors[best],
-        best,
-        *ends,
-        reach=max(high - low - (ends[1] - ends[0]), 0.0) / 2,
-        inner_share=min(float(of_noise / variance), 1.0) if variance else 0.0,
+def _estimate_bounds(subset: SubsetSummary, jumps: RegretJumps, level: ConfidenceLevel) -> EvppiBounds:
+    """Return one subset's estimate and interval, by the formulas above."""
+    mean, errors = subset.summary.pooled()  # by statistic and option, and for the errors by randomization
+    weight = regrets.upper_weight(subset.loops.is_shared)
+    mean_regrets = mean[LOWER] + weight * (mean[UPPER] - mean[LOWER])
+    best = int(mean_regrets.argmin())
+    value = max(float(mean_regrets[best]), 0.0)  # information never does harm
+    value_errors = errors[LOWER, best] + weight * (errors[UPPER, best] - errors[LOWER, best])
+
+    floor = _variance_floor(subset, jumps, _rival_variance(mean, best))
+    skewness = subset.summary.skewness_of_means()
+    lower_bounds, upper_bounds = (Means(mean[k], errors[k], floor[k], skewness[k]) for k in (LOWER, UPPER))
+    _, _, lower_ends, _ = lower_bounds.figures(level)
+    low = float(lower_ends.min())
+    high = _least_upper_end(upper_bounds, level)
+
+    variance, inner_variance = randomizations.variances(np.array([value_errors, errors[NOISE, best]]))
+    variance = max(variance, floor[UPPER, best])
+    lower, upper = float(mean[LOWER].min()), float(mean[UPPER].min())
+    return EvppiBounds(
+        estimate=Estimate(value, float(np.sqrt(variance)), max(low, 0.0), high),
+        errors=value_errors,
+        best_option=best,
+        lower=lower,
+        upper=upper,
+        sampling_half_width=max(high - low - (upper - lower), 0.0) / 2,
+        inner_share=min(float(inner_variance / variance), 1.0) if variance else 0.0,
     )
 
 
-def _least_high(upper: Means, rule: Rule) -> float:
-    """Any option that may be the best could pull this end too low, so those share the chance of that."""
-    _, _, low, high = upper.figures(rule.confidence_level)
-    contenders = int((low <= high.min()).sum())
-    bonferroni = 1 - (1 - rule.confidence) / max(contenders, 1)
-    return float(upper.figures(rule.confidence_level._replace(confidence=bonferroni))[3].min())
+def _variance_floor(subset: SubsetSummary, jumps: RegretJumps, rival_variance: float) -> Array:
+    """Return the least variance to claim for each mean, with shape (statistics, options).
+
+    A jump of size J in one of n values moves their mean by J / n, and a few such may have been missed.
+    """
+    # The calls of an orthogonal array repeat its draws, of which each outer point has one in each copy.
+    draws = 2 * subset.points if subset.loops.is_shared else subset.calls
+    squared_shift = np.maximum(rival_variance / subset.points**2, (jumps.per_call / draws) ** 2)
+    floor: Array = np.maximum(subset.summary.variance_floor(), UNSEEN_JUMPS * squared_shift)
+    # An event that the outer points have missed can only add to a regret, so it widens only the upper side.
+    floor[UPPER] = np.maximum(floor[UPPER], UNSEEN_JUMPS * (jumps.per_point / subset.points) ** 2)
+    return floor
 
 
 def _rival_variance(mean: Array, best: int) -> float:
-    """Of the regret of the option that is likeliest to overtake the best.
+    """Return the variance, over outer points, of the regret of the option likeliest to overtake the best.
 
-    If it never has, a few points may yet have missed that, by a jump of about this size.
+    If it never has, a few points may yet have missed that, and would jump by about its standard deviation.
     """
-    variances = mean[SQUARED] - mean[UPPER] ** 2
+    variances = mean[UPPER_SQUARED] - mean[UPPER] ** 2
     variances[best] = 0.0
-    distances = mean[UPPER] ** 2 / np.where(variances > 0, variances, np.nan)
-    return 0.0 if np.isnan(distances).all() else float(variances[np.nanargmin(distances)])
+    squared_z_scores = mean[UPPER] ** 2 / np.where(variances > 0, variances, np.nan)
+    if np.isnan(squared_z_scores).all():
+        return 0.0
+    return float(variances[np.nanargmin(squared_z_scores)])
 
 
-def benefits(measured: Measured, jumps: Jumps) -> Means:
-    sets = measured.sets
-    mean, errors = sets.pooled()
-    least = np.maximum(sets.unseen()[BENEFIT], UNSEEN_JUMPS * (jumps.unexplained / measured.points) ** 2)
-    return Means(mean[BENEFIT], errors[BENEFIT], least, sets.skewness[BENEFIT] / sets.rows**0.5)
+def _least_upper_end(upper_bounds: Means, level: ConfidenceLevel) -> float:
+    """Return the least of the options' upper confidence limits.
+
+    Any option that may be the best could pull it too low by chance, so those share the chance of error.
+    """
+    _, _, low, high = upper_bounds.figures(level)
+    contenders = int((low <= high.min()).sum())
+    bonferroni = 1 - (1 - level.confidence) / max(contenders, 1)
+    _, _, _, corrected_high = upper_bounds.figures(level._replace(confidence=bonferroni))
+    return float(corrected_high.min())
+
+
+def mean_benefits(subset: SubsetSummary, jumps: RegretJumps) -> Means:
+    """Return each option's mean net benefit in this subset's calls, with all that its interval needs."""
+    summary = subset.summary
+    mean, errors = summary.pooled()
+    missed_jumps = UNSEEN_JUMPS * (jumps.unexplained / subset.points) ** 2
+    floor = np.maximum(summary.variance_floor()[BENEFIT], missed_jumps)
+    return Means(mean[BENEFIT], errors[BENEFIT], floor, summary.skewness_of_means()[BENEFIT])

@@ -1,65 +1,53 @@
-"""A round of calls for some questions, and what is kept of it."""
+"""This module has the settings of a round of nested simulation for the value of information.
+
+A round is one stage of the run, made of independent randomizations of Sobol's points. An ordinary round
+serves one subset of inputs to be learnt, and each of its rows is an outer point with two independent copies
+of its inner calls. A *shared* round serves many single inputs at once, and each of its rows is two copies of
+an orthogonal array (see ``orthogonal_arrays.py``).
+"""
 
 from typing import NamedTuple
 
-from distsim.experiments.shared.uncertain.sets import Sets
 
+class LoopSizes(NamedTuple):
+    """The division of one randomization's calls between the outer and the inner loop."""
 
-class Split(NamedTuple):
-    """Of the calls in one set."""
-
-    points: int  # outer ones
+    outer: int  # points for each subset
     inner: int  # calls in each of a point's two copies
-    is_tiled: bool = False  # whether a row is a tile, which has `inner` points for each of many questions
+    is_shared: bool = False  # whether a row is an orthogonal array, whose order is then `inner`
 
     @property
-    def points_in_row(self) -> int:
-        return self.inner if self.is_tiled else 1
+    def points_per_row(self) -> int:
+        return self.inner if self.is_shared else 1
 
     @property
-    def calls_in_row(self) -> int:
-        return 2 * self.inner * self.points_in_row
+    def calls_per_row(self) -> int:
+        return 2 * self.inner * self.points_per_row
 
 
-class Round(NamedTuple):
-    questions: tuple[int, ...]
-    split: Split
-    sets: int
-    adds: bool = False  # whether its sets join those that its questions have
-    number: int = 0
-    first_call: int = 0
+class EvppiRound(NamedTuple):
+    """The settings of one round."""
+
+    subsets: tuple[int, ...]  # the numbers of those that it serves; only a shared round has several
+    loops: LoopSizes
+    randomizations: int
+    is_extension: bool = False  # whether its randomizations join its subsets' own, instead of replacing them
+    number: int = 0  # of the stage, which gives it random numbers of its own
+    first_call: int = 0  # the calls made before it, so that a seeded model gets new seeds
 
     @property
     def rows(self) -> int:
-        return self.sets * self.split.points // self.split.points_in_row
+        return self.randomizations * self.loops.outer // self.loops.points_per_row
 
     @property
     def cost(self) -> int:
-        return self.rows * self.split.calls_in_row
+        return self.rows * self.loops.calls_per_row
 
 
-Agenda = tuple[Round, ...]  # a stage's setting: its own round, and then those planned with it
+# These rounds are planned together, and run in turn. As a stage's setting, the first is the stage's own.
+RoundPlan = tuple[EvppiRound, ...]
 
 
-class Gap(NamedTuple):
-    """Between the bounds, in a round with so many inner calls."""
-
-    inner: int
-    gap: float
-
-
-class Measured(NamedTuple):
-    """Of one question."""
-
-    split: Split
-    sets: Sets
-    rounds: tuple[int, ...]  # the numbers of those that the sets are from
-    before: Gap | None = None  # in the last round with fewer inner calls
-
-    @property
-    def points(self) -> int:
-        return self.sets.rows * self.split.points_in_row
-
-    @property
-    def calls(self) -> int:
-        return self.sets.rows * self.split.calls_in_row
+def plan_cost(plan: RoundPlan) -> int:
+    """Return the number of calls in all the rounds of a plan."""
+    return sum(round_.cost for round_ in plan)

@@ -1,4 +1,8 @@
-"""The driver's side of the value of information."""
+"""This module is the driver's side of the value of information: it starts the rounds and reports the results.
+
+Each subset of inputs to be learnt needs rounds of nested simulation, which are planned several at a time.
+Each round is one stage. After the last round of a plan, the results so far decide the next plan.
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,97 +14,114 @@ from distsim.engine.stages.estimator import Estimator, Schemas
 from distsim.engine.stages.evidence import Evidence
 from distsim.engine.stages.stage import Cost, Looks, Stage
 from distsim.engine.stages.summary import Layout
-from distsim.experiments.information import answer, bounds, checkpoint, planner, schedule
-from distsim.experiments.information.answer import Answer
-from distsim.experiments.information.design import Agenda
-from distsim.experiments.information.knowledge import Knowledge
-from distsim.experiments.information.questions import EVERYTHING, Questions
-from distsim.experiments.information.regrets import BENEFIT, LAYERS, UPPER
-from distsim.experiments.shared.uncertain import rounds
-from distsim.experiments.shared.uncertain import sets as by_set
+from distsim.experiments.information import planner, schedule
+from distsim.experiments.information.bounds import BoundsCache
+from distsim.experiments.information.design import RoundPlan, plan_cost
+from distsim.experiments.information.findings import EvppiFindings, benefit_names
+from distsim.experiments.information.regrets import BENEFIT, STATISTIC_COUNT, UPPER
+from distsim.experiments.information.state import SCHEMAS, EvppiState
+from distsim.experiments.information.subsets import ALL_INPUTS, InputSubsets
+from distsim.experiments.shared.uncertain import reporting, round_summary, rounds
 from distsim.models.outputs import Names
 from distsim.sampling.distributions import Draws
 
-InformationEvidence = Evidence[Agenda, Knowledge]
+InformationEvidence = Evidence[RoundPlan, EvppiState]
 
 
 @dataclass(frozen=True)
-class LeastRegrets(Estimator[Agenda, Knowledge]):
-    questions: Questions
-    table: Draws | None
-    notes: tuple[str, ...]
-    _bounds: bounds.Remembered = field(default_factory=bounds.Remembered)  # only to save time
+class EvppiEstimator(Estimator[RoundPlan, EvppiState]):
+    """The estimator of EVPI, of each group's EVPPI, and of each option's mean net benefit."""
+
+    subsets: InputSubsets
+    table: Draws | None  # the inputs, if the user gave them as a table of draws
+    notes: tuple[str, ...]  # warnings about that table
+    _cache: BoundsCache = field(default_factory=BoundsCache)  # saves time, and changes no result
 
     plan_depends_on = PlanDependsOn.REQUIRED_LIMITS
 
     @property
     def work_unit(self) -> WorkUnit:
-        return rounds.work_unit(calls_per_replication=len(self.questions.each))
+        return rounds.work_unit(calls_per_replication=len(self.subsets))
 
     @cached_property
     def sequential_policy(self) -> SequentialPolicy:
-        first_agenda = planner.first_agenda(self.questions, planner.FIRST_DOUBLINGS)
-        return SequentialPolicy(min_n=planner.cost(first_agenda))
+        return SequentialPolicy(min_n=plan_cost(planner.initial_plan(self.subsets)))
 
     def check(self, evidence: InformationEvidence, rule: Rule) -> None:
-        least = planner.cost(planner.first_agenda(self.questions, 0))
-        why = f"the fewest points that give {len(self.questions.each):,} interval(s)"
-        rounds.refuse_too_little(least, rule, self, why)
+        min_calls = plan_cost(planner.initial_plan(self.subsets, doublings=0))
+        purpose = f"the fewest points that give {len(self.subsets):,} interval(s)"
+        rounds.check_budget_covers(min_calls, rule, self, purpose)
 
-    def layout(self, setting: Agenda, names: Names, rule: Rule) -> Layout:
-        rule.choose((), (*self.questions.by_name, *answer.benefit_names(names)))
-        round = setting[0]
-        watched = (UPPER, BENEFIT) if round.questions == (EVERYTHING,) else ()
-        return by_set.layout(LAYERS * len(round.questions), len(names), round.sets, watched)
+    def layout(self, setting: RoundPlan, names: Names, rule: Rule) -> Layout:
+        """Check the options and the names of the targets, and return what to keep of the round's rows."""
+        rule.choose((), (*self.subsets.by_name, *benefit_names(names)))  # raises for an unknown target
+        round_ = setting[0]
+        monitored = (UPPER, BENEFIT) if round_.subsets == (ALL_INPUTS,) else ()
+        statistics = STATISTIC_COUNT * len(round_.subsets)
+        return round_summary.layout(statistics, len(names), round_.randomizations, monitored)
 
-    def schemas(self) -> Schemas[Agenda, Knowledge]:
-        return checkpoint.SCHEMAS
+    def schemas(self) -> Schemas[RoundPlan, EvppiState]:
+        return SCHEMAS
 
-    def _known(self, evidence: InformationEvidence) -> Knowledge:
-        return (evidence.finished.results or [Knowledge((None,) * len(self.questions.each))])[0]
+    def _state(self, evidence: InformationEvidence) -> EvppiState:
+        """Return the state after the last finished round."""
+        if evidence.finished.results:
+            return evidence.finished.results[0]
+        return EvppiState(by_subset=(None,) * len(self.subsets))
 
-    def results_after(self, evidence: InformationEvidence, rule: Rule) -> tuple[Knowledge, ...]:
+    def results_after(self, evidence: InformationEvidence, rule: Rule) -> tuple[EvppiState, ...]:
+        """Return the one state that is kept, with the finished round taken in and the rest of its plan."""
         assert evidence.stage is not None
-        known = self._known(evidence).after(evidence.sample, self.questions, is_whole=True)
-        return (known._replace(agenda=evidence.stage.setting[1:]),)
+        state = self._state(evidence).updated(evidence.sample, self.subsets, is_finished=True)
+        return (state._replace(pending=evidence.stage.setting[1:]),)
 
-    def _answer(self, evidence: InformationEvidence, rule: Rule) -> Answer | None:
-        """None until EVPI has an estimate; and if any question lacks one after the first agenda."""
-        known = self._known(evidence).after(evidence.sample, self.questions, is_whole=False)
-        held, is_planned = known.held, evidence.stage or known.agenda
-        if evidence.names is None or EVERYTHING not in held or not (is_planned or all(known.measured)):
+    def _findings(self, evidence: InformationEvidence, rule: Rule) -> EvppiFindings | None:
+        """Return the bounds so far, or None if EVPI has no rows, or if a finished plan left a subset none."""
+        state = self._state(evidence).updated(evidence.sample, self.subsets, is_finished=False)
+        summaries = state.summaries
+        if evidence.names is None or ALL_INPUTS not in summaries:
             return None
-        jumps = known.jumps()
-        found = {k: self._bounds.of(k, one, jumps, rule) for k, one in held.items()}
-        return Answer(self.questions, evidence.names, held, jumps, found, rule)
+        is_plan_finished = not (evidence.stage or state.pending)
+        if is_plan_finished and len(summaries) < len(self.subsets):
+            return None
+        jumps = state.jumps()
+        bounds = {k: self._cache.get(k, summary, jumps, rule) for k, summary in summaries.items()}
+        return EvppiFindings(self.subsets, evidence.names, summaries, bounds, jumps, rule)
 
     def estimate(self, evidence: InformationEvidence, rule: Rule) -> Analysis:
+        """Return the estimates so far. Only the final analysis has the warnings and the details."""
+        findings = self._findings(evidence, rule)
+        if findings is None:
+            return reporting.empty_analysis(evidence.cost, evidence.finished.stages)
         analysis = Analysis(cost=evidence.cost)
-        if (given := self._answer(evidence, rule)) is None:
-            return rounds.without_rows(analysis, evidence.finished.stages)
-        given.add_estimates(analysis, evidence.paired)
-        if constant := given.why_constant():
-            rounds.refuse_constant(analysis, constant, evidence, self.min_count(rule))
+        findings.add_estimates(analysis, evidence.paired)
+        if message := findings.constant_regrets_message():
+            reporting.report_constant_output(analysis, message, evidence.ending, self.min_count(rule))
         else:
-            given.doubt_if_worthless(analysis)
+            findings.block_stop_if_worthless(analysis)
         if evidence.ending:
-            given.add_warnings(analysis)
-            given.add_details(analysis, self.table)
+            findings.add_warnings(analysis)
+            findings.add_details(analysis, self.table)
         return analysis
 
-    def next_stage(self, evidence: InformationEvidence, rule: Rule) -> Stage[Agenda] | None:
-        if not (agenda := self._agenda(evidence, rule)):
+    def next_stage(self, evidence: InformationEvidence, rule: Rule) -> Stage[RoundPlan] | None:
+        """Return the next round, with the rest of its plan in its setting, or None if there is none."""
+        plan = self._remaining_plan(evidence, rule)
+        if not plan:
             return None
-        round = agenda[0]._replace(number=evidence.finished.stages, first_call=int(evidence.cost))
-        cost = Cost(round.split.calls_in_row)
-        return Stage((round, *agenda[1:]), round.rows, cost, Looks.NEVER, notes=self.notes)
+        round_ = plan[0]._replace(number=evidence.finished.stages, first_call=int(evidence.cost))
+        cost = Cost(round_.loops.calls_per_row)
+        return Stage((round_, *plan[1:]), round_.rows, cost, Looks.NEVER, notes=self.notes)
 
-    def _agenda(self, evidence: InformationEvidence, rule: Rule) -> Agenda:
-        left, planned = rounds.left(evidence.cost, rule, self), self._known(evidence).agenda
+    def _remaining_plan(self, evidence: InformationEvidence, rule: Rule) -> RoundPlan:
+        """Return the pending rounds if the next is affordable, or else a new plan, which may be empty."""
+        remaining = rounds.remaining_budget(evidence.cost, rule, self)
         if not evidence.finished.stages:
-            return schedule.first(self.questions, left)
-        if planned and planned[0].cost <= left:
-            return planned
-        if (given := self._answer(evidence, rule)) is None or len(given.held) < len(self.questions.each):
+            return schedule.first_plan(self.subsets, remaining)
+        pending = self._state(evidence).pending
+        if pending and pending[0].cost <= remaining:
+            return pending
+        findings = self._findings(evidence, rule)
+        if findings is None or len(findings.summaries) < len(self.subsets):
             return ()
-        return schedule.following(given, self.estimate(evidence, rule), self)
+        return schedule.next_plan(findings, self.estimate(evidence, rule), self)

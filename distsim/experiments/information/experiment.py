@@ -1,26 +1,27 @@
-"""The ``ValueOfInformation`` experiment and its options."""
+"""This module defines the class ``ValueOfInformation``, which checks its options and builds its parts."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from distsim import kinds
+from distsim._types import UserFunction
 from distsim.engine.stages.runner import Staged
 from distsim.errors import InputError
-from distsim.experiments.information.design import Agenda
-from distsim.experiments.information.estimator import LeastRegrets
-from distsim.experiments.information.knowledge import Knowledge
+from distsim.experiments.information.design import RoundPlan
+from distsim.experiments.information.estimator import EvppiEstimator
 from distsim.experiments.information.presenter import InformationPresenter
-from distsim.experiments.information.questions import Questions
 from distsim.experiments.information.sampler import RegretSampler
+from distsim.experiments.information.state import EvppiState
+from distsim.experiments.information.subsets import InputSubsets
 from distsim.experiments.shared import inputs
 from distsim.experiments.shared.base import Experiment
-from distsim.experiments.shared.uncertain.calling import ChosenOutputs
+from distsim.experiments.shared.uncertain.calls import ChosenOutputs
 from distsim.inputs import checks, job_values
 from distsim.models.outputs import Names
 from distsim.sampling.distributions import Independent
 
-_NO_CONDITIONALS = (
+_TABLE_GIVES_NO_EVPPI = (
     "A table of draws gives EVPI, but no EVPPI: that needs the distribution of the other inputs given those "
     "learnt, which the rows do not tell. For EVPPI, give inputs as distributions, such as a "
     "multivariate_normal fitted to the draws."
@@ -30,7 +31,7 @@ _NO_CONDITIONALS = (
 @kinds.experiment("value_of_information", InformationPresenter, inputs=job_values.distributions)
 @dataclass(frozen=True)
 class ValueOfInformation(Experiment):
-    """What it is worth to learn the inputs of a decision before making it: EVPI and EVPPI.
+    """The value of learning the inputs of a decision before making it: EVPI and EVPPI.
 
     ``evpi`` is the expected gain from learning every input, and ``evppi[trial]`` that from learning one
     group. They are the default targets, and ``benefit[option]`` is each option's mean. The run chooses the
@@ -65,7 +66,7 @@ class ValueOfInformation(Experiment):
     0.4
     """
 
-    model: Callable[..., Any]
+    model: UserFunction
     inputs: Any
     learn: Mapping[str, Sequence[str]] | Sequence[str] | None = None
     _: KW_ONLY
@@ -76,28 +77,34 @@ class ValueOfInformation(Experiment):
     def _check(self) -> None:
         if not inputs.is_table(self.inputs) and self.weights is not None:
             raise InputError("weights names a column, so it needs inputs to be a table. Leave it out.")
-        self._set("learn", inputs.named_groups("learn", self.learn))
+        self._set("learn", inputs.read_groups("learn", self.learn))
         self._set("vectorized", checks.flag("vectorized", self.vectorized))
 
-    def _procedure(self) -> Staged[Agenda, Knowledge]:
-        chosen = ChosenOutputs.of(self.model, self._params, self.vectorized, self.outputs)
-        signature, learn = chosen.model.signature, inputs.named_groups("learn", self.learn)
-        table, notes = None, tuple[str, ...]()
+    def _procedure(self) -> Staged[RoundPlan, EvppiState]:
+        """Read the inputs, check that the model takes them, and return the sampler and the estimator."""
+        chosen = ChosenOutputs.bind(self.model, self._params, self.vectorized, self.outputs)
+        signature = chosen.model.signature
+        learn = inputs.read_groups("learn", self.learn)
+        table = None
+        notes: tuple[str, ...] = ()
         if inputs.is_table(self.inputs):
             table = inputs.draws(self.inputs, signature, self._params, self.weights, [], "inputs")
             prior = Independent([table])
-            notes = (*table.notes, *_lacking(prior.names, learn))
+            notes = (*table.notes, *_check_groups_for_table(prior.names, learn))
         else:
             prior = inputs.in_smallest_blocks(self.inputs)
-            learn = {name: (name,) for name in prior.names} if learn is None else learn
-        inputs.check_taken(prior.names, signature, self._params)
-        questions = Questions(prior, learn or {})
-        return Staged(RegretSampler(chosen, questions, table), LeastRegrets(questions, table, notes))
+            if learn is None:
+                learn = {name: (name,) for name in prior.names}
+        inputs.check_model_accepts(prior.names, signature, self._params)
+        subsets = InputSubsets(prior, learn or {})
+        return Staged(RegretSampler(chosen, subsets, table), EvppiEstimator(subsets, table, notes))
 
 
-def _lacking(columns: Names, learn: Mapping[str, Names] | None) -> list[str]:
-    """What a table cannot give is an error if it was asked for, and a warning if it is only the default."""
-    inputs.check_members("learn", learn or {}, columns)
-    if any(set(members) != set(columns) for members in (learn or {}).values()):
-        raise InputError(f"{_NO_CONDITIONALS} For EVPI alone, give learn={{}}.")
-    return [f"{_NO_CONDITIONALS} To ask for EVPI alone, give learn={{}}."] if learn is None else []
+def _check_groups_for_table(columns: Names, learn: Mapping[str, Names] | None) -> list[str]:
+    """Raise InputError if ``learn`` asks a table for an EVPPI. Return a warning if only the default does."""
+    if learn is None:
+        return [f"{_TABLE_GIVES_NO_EVPPI} To ask for EVPI alone, give learn={{}}."]
+    inputs.check_group_members("learn", learn, columns)
+    if any(set(members) != set(columns) for members in learn.values()):
+        raise InputError(f"{_TABLE_GIVES_NO_EVPPI} For EVPI alone, give learn={{}}.")
+    return []

@@ -1,183 +1,262 @@
-"""The next rounds: for each question its split between outer points and inner calls, or a tile for many.
+"""This module finds the cheapest rounds of nested simulation that would give each subset its precision.
 
-A question's half-width is predicted from its last round. The plan is the cheapest that brings all of them to
-one multiple of their goals: 1, or else the least that the allowance pays for.
+A subset is some inputs whose value of information is sought. It can get more randomizations of its present
+round, a larger round of its own, or a part in a round that many single inputs share. Its half-width after
+each candidate is predicted from its present round. With p times the outer points, m times the inner calls and
+r times the randomizations,
+
+    half-width = h * sqrt(((1 - s) / p**1.5 + s / (p * m)) / r) + gap / (2 * m**rate)
+
+Here h is ``sampling_half_width``, s is ``inner_share``, ``gap`` is the distance between the upper and lower
+bounds, and ``rate`` is ``gap_rate``. A subset's *excess* is its half-width over its goal. The plan is the
+cheapest that meets all the goals, or else the one with the least largest excess that the budget pays for.
+These rules are distsim's own, and the constants are judgements.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache
-from itertools import product
 from math import inf, log
 from typing import NamedTuple
 
 import numpy as np
 
-from distsim.experiments.information import tiles
-from distsim.experiments.information.bounds import Bounds
-from distsim.experiments.information.design import Agenda, Measured, Round, Split
-from distsim.experiments.information.questions import EVERYTHING, Questions
-from distsim.experiments.shared.uncertain import rounds
-from distsim.experiments.shared.uncertain.rounds import FEWEST_SETS, MOST_SETS
+from distsim.experiments.information.bounds import EvppiBounds
+from distsim.experiments.information.design import EvppiRound, LoopSizes, RoundPlan, plan_cost
+from distsim.experiments.information.orthogonal_arrays import ORDERS
+from distsim.experiments.information.state import SubsetSummary
+from distsim.experiments.information.subsets import ALL_INPUTS, InputSubsets
+from distsim.experiments.shared.uncertain.rounds import MAX_RANDOMIZATIONS, MIN_RANDOMIZATIONS, TOLERANCE_AIM
 from distsim.stats import Array
 
-FIRST_DOUBLINGS = 5  # of the smallest round, to give each question 128 outer points or more
-# Variances fall with the first power of a count on rough models, and with the second or third on smooth ones.
+INITIAL_DOUBLINGS = 5  # of the smallest possible round, which gives each subset 128 outer points or more
+_MIN_SHARING = 4  # subsets in a shared round; for fewer, Sobol points in the inner loop gain more
+_INITIAL_SHARED_WORTH = 2  # times the cost of the first rounds that it replaces, since it tells far more
+
+# The prediction. Variances fall with the first power of a count on rough models, and with the second or third
+# on smooth ones.
 _OUTER_RATE, _INNER_RATE = 1.5, 1.0
-_GAP_RATES = (0.5, 2.0)  # for noise on a tie, and for a smooth model with no noise
-_TILE_GAP = 2.0  # times that of a question's own round, since a tile's copies differ in their outer points
-_OTHER_KIND = 2.0  # times the predicted variance, for safety, from a tile to a question's own round or back
-_MOST_SHRINKING = 4  # of the inner calls, in one step
-_MOST_DOUBLINGS = 32  # of the calls in one copy of a set, since Sobol's sequence ends there
-_FARTHEST = 1024  # times the calls that a prediction rests on
-_FEWEST_TILED = 4  # questions; for fewer, Sobol points inside gain more than sharing does
-_TILE_WORTH = 2  # times the cost of the first rounds that it replaces, since it tells far more
-_HALVINGS = 20  # of the range of the multiple, which starts as the ratio below
-_LEAST_MULTIPLE = 1e-4  # of the present one
+_SLOWEST_GAP_RATE = 0.5  # for noise on options that tie
+_FASTEST_GAP_RATE = 2.0  # for a smooth model with no noise
+_SHARED_GAP_FACTOR = 2.0  # a shared round's gap is larger, since its two copies differ in their outer points
+_SWITCH_SAFETY_FACTOR = 2.0  # on the predicted variance, from a shared round to an ordinary one or back
+
+# The candidates. A prediction is trusted only so far from the round that it rests on.
+_MAX_GROWTH = 1024  # of the calls in a randomization, in one step
+_MAX_INNER_REDUCTION = 4  # the factor by which the inner calls may fall in one step
+_MAX_DOUBLINGS = 32  # of the calls in one copy of a randomization, since Sobol's sequence ends there
+_MAX_SHARED_DOUBLINGS = (
+    _MAX_DOUBLINGS - 8
+)  # of the arrays in a randomization; each has up to about 2**8 points
+
+# The search for the least affordable excess, by bisection of its logarithm.
+_MIN_EXCESS_SHARE = 1e-4  # of the present excess, which is the lower end of the search
+_BISECTIONS = 20  # these fix the excess to about one part in 100,000
 
 
-class Need(NamedTuple):
-    measured: Measured
-    bounds: Bounds
-    goal: float  # for the half-width
+class PrecisionGoal(NamedTuple):
+    """One subset's present results, and the half-width that its interval should be brought to."""
+
+    present: SubsetSummary
+    bounds: EvppiBounds
+    half_width: float
 
     @property
-    def multiple(self) -> float:
-        return self.bounds.half_width / self.goal
+    def excess(self) -> float:
+        """Return the present half-width over the goal."""
+        return self.bounds.half_width / self.half_width
 
     @property
     def gap_rate(self) -> float:
-        """The power of the inner calls at which the gap has fallen."""
-        inner, before = self.measured.split.inner, self.measured.before
-        if before is None or min(before.gap, self.bounds.gap) <= 0:
+        """Return the power of the inner calls at which the gap has been falling, or a default if unknown."""
+        earlier = self.present.earlier_gap
+        if earlier is None or min(earlier.gap, self.bounds.gap) <= 0:
             return _INNER_RATE
-        return float(np.clip(log(before.gap / self.bounds.gap) / log(inner / before.inner), *_GAP_RATES))
+        rate = log(earlier.gap / self.bounds.gap) / log(self.present.loops.inner / earlier.inner)
+        return float(np.clip(rate, _SLOWEST_GAP_RATE, _FASTEST_GAP_RATE))
 
 
-def first_agenda(questions: Questions, doublings: int) -> Agenda:
-    """With 0 ``doublings``, each set has one point of two calls."""
-    inner = doublings // 2
-    own = Split(2 ** (doublings - inner), 2**inner)
-    made = [Round((k,), own, FEWEST_SETS) for k in range(len(questions.each))]
-    made[EVERYTHING] = Round((EVERYTHING,), Split(2**doublings, 1), FEWEST_SETS)
-    orders = [q for q in tiles.ORDERS if q >= max(questions.prior.dimension, own.points)]
-    count = len(questions.tileable)
-    if orders and count >= _FEWEST_TILED and orders[0] ** 2 < _TILE_WORTH * count * 2**doublings:
-        tile = Round(tuple(sorted(questions.tileable)), Split(orders[0], orders[0], True), FEWEST_SETS)
-        return (*(one for one in made if one.questions[0] not in questions.tileable), tile)
-    return tuple(made)
+def initial_plan(subsets: InputSubsets, doublings: int = INITIAL_DOUBLINGS) -> RoundPlan:
+    """Return a first round for every subset, with 2 * 2**doublings calls in each randomization.
+
+    The single inputs share one round instead, if they are many and that costs little more.
+    """
+    inner_doublings = doublings // 2
+    loops = LoopSizes(outer=2 ** (doublings - inner_doublings), inner=2**inner_doublings)
+    plan = [EvppiRound((k,), loops, MIN_RANDOMIZATIONS) for k in range(len(subsets))]
+    # EVPI leaves no inputs to average over, so its calls all go to outer points.
+    plan[ALL_INPUTS] = EvppiRound((ALL_INPUTS,), LoopSizes(outer=2**doublings, inner=1), MIN_RANDOMIZATIONS)
+
+    shareable = subsets.shareable
+    order = next((q for q in ORDERS if q >= max(subsets.prior.dimension, loops.outer)), None)
+    if order is None or len(shareable) < _MIN_SHARING:
+        return tuple(plan)
+    if order**2 >= _INITIAL_SHARED_WORTH * len(shareable) * 2**doublings:
+        return tuple(plan)
+    shared = EvppiRound(tuple(sorted(shareable)), LoopSizes(order, order, is_shared=True), MIN_RANDOMIZATIONS)
+    return (*(round_ for round_ in plan if round_.subsets[0] not in shareable), shared)
 
 
-def cost(agenda: Agenda) -> int:
-    return sum(one.cost for one in agenda)
+def best_plan(
+    goals: Mapping[int, PrecisionGoal], subsets: InputSubsets, budget: float, is_goal_enough: bool
+) -> RoundPlan:
+    """Return the rounds that bring the subsets nearest to their ``goals`` within the budget, if any help.
+
+    If ``is_goal_enough``, no more is spent than the goals need. Otherwise they only weigh the subsets against
+    each other.
+    """
+    search = _PlanSearch(goals, subsets, budget)
+    if is_goal_enough and (sufficient := search.cheapest_plan(TOLERANCE_AIM)):
+        return sufficient
+    best: RoundPlan = ()
+    reachable = max(goal.excess for goal in goals.values())
+    unreachable = _MIN_EXCESS_SHARE * reachable
+    for _ in range(_BISECTIONS):
+        excess = (unreachable * reachable) ** 0.5
+        plan = search.cheapest_plan(excess)
+        if plan is None:
+            unreachable = excess
+        else:
+            reachable = excess
+            best = plan
+    return best
 
 
-class _Options(NamedTuple):
-    """Rounds to choose from, with an entry for each."""
+class _CandidateRounds(NamedTuple):
+    """The rounds to choose from, as arrays of floats with an entry for each. A flag is 0 or 1."""
 
-    points: Array
+    outer: Array
     inner: Array
-    is_tiled: Array
-    sets: Array
-    adds: Array
+    is_shared: Array
+    randomizations: Array
+    is_extension: Array
 
     @classmethod
-    def of(cls, rows: list[tuple[int, ...]]) -> "_Options":
+    def product(cls, loops: Sequence[LoopSizes], counts: range, is_extension: bool) -> "_CandidateRounds":
+        """Return a candidate for each of these loop sizes with each of these counts of randomizations."""
+        rows = [(*sizes, count, is_extension) for sizes in loops for count in counts]
         return cls(*np.array(rows, dtype=float).reshape(-1, len(cls._fields)).T)
 
     @property
     def costs(self) -> Array:
-        return np.asarray(2 * self.points * self.inner * self.sets)
+        return np.asarray(2 * self.outer * self.inner * self.randomizations)
 
-    def round(self, k: int, questions: tuple[int, ...]) -> Round:
-        points, inner, is_tiled, sets, adds = (int(column[k]) for column in self)
-        return Round(questions, Split(points, inner, bool(is_tiled)), sets, bool(adds))
+    def to_round(self, index: int, subsets: tuple[int, ...]) -> EvppiRound:
+        """Return the candidate at this index as a round for these subsets."""
+        outer, inner, is_shared, randomizations, is_extension = (int(column[index]) for column in self)
+        return EvppiRound(
+            subsets, LoopSizes(outer, inner, bool(is_shared)), randomizations, bool(is_extension)
+        )
 
 
 @cache
-def _fresh() -> _Options:
-    doublings = [(a, b) for a in range(_MOST_DOUBLINGS + 1) for b in range(_MOST_DOUBLINGS + 1 - a)]
-    splits = [Split(2**a, 2**b) for a, b in doublings]
-    splits += [Split(q * 2**a, q, True) for q in tiles.ORDERS for a in range(_MOST_DOUBLINGS - 8)]
-    return _Options.of(
-        [(*one, sets, False) for one, sets in product(splits, range(FEWEST_SETS, 2 * FEWEST_SETS))]
+def _replacement_candidates() -> _CandidateRounds:
+    """Return every round that could replace a subset's present one. They are the same for all runs."""
+    ordinary = [
+        LoopSizes(2**outer_doublings, 2**inner_doublings)
+        for outer_doublings in range(_MAX_DOUBLINGS + 1)
+        for inner_doublings in range(_MAX_DOUBLINGS + 1 - outer_doublings)
+    ]
+    shared = [
+        LoopSizes(order * 2**doublings, order, is_shared=True)
+        for order in ORDERS
+        for doublings in range(_MAX_SHARED_DOUBLINGS)
+    ]
+    counts = range(MIN_RANDOMIZATIONS, 2 * MIN_RANDOMIZATIONS)  # these fill in between the doublings
+    return _CandidateRounds.product(ordinary + shared, counts, is_extension=False)
+
+
+def _affordable_candidates(
+    goals: Mapping[int, PrecisionGoal], dimension: int, budget: float
+) -> _CandidateRounds:
+    """Return the replacements and the extensions that the budget could pay for, with the cheapest first."""
+    present_loops = list(dict.fromkeys(goal.present.loops for goal in goals.values()))
+    extensions = _CandidateRounds.product(present_loops, range(1, MAX_RANDOMIZATIONS), is_extension=True)
+    candidates = _CandidateRounds(
+        *map(np.concatenate, zip(_replacement_candidates(), extensions, strict=True))
     )
+    # An orthogonal array of order q has room for q coordinates.
+    fits_inputs = (candidates.is_shared == 0) | (candidates.inner >= dimension)
+    possible = np.flatnonzero((candidates.costs <= budget) & fits_inputs)
+    cheapest_first = possible[candidates.costs[possible].argsort(kind="stable")]
+    return _CandidateRounds(*(column[cheapest_first] for column in candidates))
 
 
-def _options(needs: Mapping[int, Need], dimension: int, allowance: float) -> _Options:
-    """Those that the allowance could pay for, the cheapest first."""
-    held = dict.fromkeys(need.measured.split for need in needs.values())
-    added = _Options.of([(*one, sets, True) for one, sets in product(held, range(1, MOST_SETS))])
-    every = _Options(*map(np.concatenate, zip(_fresh(), added, strict=True)))
-    possible = np.flatnonzero(
-        (every.costs <= allowance) & ((every.is_tiled == 0) | (every.inner >= dimension))
-    )
-    order = possible[every.costs[possible].argsort(kind="stable")]
-    return _Options(*(column[order] for column in every))
+def _predicted_excess(goal: PrecisionGoal, candidates: _CandidateRounds, is_shareable: bool) -> Array:
+    """Return the subset's excess after each candidate, or infinity for a candidate that it cannot use."""
+    loops, bounds = goal.present.loops, goal.bounds
+    outer_ratio = loops.outer / candidates.outer  # 1 / p
+    inner_ratio = loops.inner / candidates.inner  # 1 / m
+    present_count = goal.present.summary.randomizations
+    new_count = candidates.randomizations + candidates.is_extension * present_count
+    is_same_kind = candidates.is_shared == loops.is_shared
+
+    outer_part = (1 - bounds.inner_share) * outer_ratio**_OUTER_RATE
+    inner_part = bounds.inner_share * outer_ratio * inner_ratio**_INNER_RATE
+    variance_ratio = (outer_part + inner_part) * present_count / new_count
+    variance_ratio *= np.where(is_same_kind, 1, _SWITCH_SAFETY_FACTOR)
+    # With fewer inner calls, the gap is taken to reopen as fast as it can.
+    gap = bounds.gap * inner_ratio ** np.where(inner_ratio > 1, _FASTEST_GAP_RATE, goal.gap_rate)
+    gap *= _SHARED_GAP_FACTOR ** (candidates.is_shared - loops.is_shared)
+    half_width = bounds.sampling_half_width * np.sqrt(variance_ratio) + gap / 2
+
+    can_extend = (outer_ratio == 1) & (inner_ratio == 1) & is_same_kind & (new_count <= MAX_RANDOMIZATIONS)
+    growth = 1 / (outer_ratio * inner_ratio)
+    is_larger = (growth >= 2) & (growth <= _MAX_GROWTH)
+    keeps_both_loops = (outer_ratio < 2) & (inner_ratio <= _MAX_INNER_REDUCTION)
+    can_replace = is_larger & keeps_both_loops & (is_shareable | (candidates.is_shared == 0))
+    is_usable = np.where(candidates.is_extension, can_extend, can_replace)
+    return np.where(is_usable, half_width / goal.half_width, inf)
 
 
-def _predicted(need: Need, options: _Options, is_tileable: bool) -> Array:
-    """The multiple of its goal after each option; infinite for those that do not suit it."""
-    split, sets = need.measured.split, len(need.measured.sets.counts)
-    fewer_points, fewer_inner = split.points / options.points, split.inner / options.inner
-    share, all_sets = need.bounds.inner_share, options.sets + options.adds * sets
-    of_inner = share * fewer_points * fewer_inner**_INNER_RATE
-    variance = ((1 - share) * fewer_points**_OUTER_RATE + of_inner) * sets / all_sets
-    variance *= np.where(options.is_tiled == split.is_tiled, 1, _OTHER_KIND)
-    gap = need.bounds.gap * fewer_inner ** np.where(fewer_inner > 1, _GAP_RATES[1], need.gap_rate)
-    gap *= _TILE_GAP ** (options.is_tiled - split.is_tiled)
-    half_width = need.bounds.reach * np.sqrt(variance) + gap / 2
-    is_same = (fewer_points == 1) & (fewer_inner == 1) & (options.is_tiled == split.is_tiled)
-    growth = 1 / (fewer_points * fewer_inner)
-    is_larger = (growth >= 2) & (growth <= _FARTHEST) & (fewer_points < 2) & (fewer_inner <= _MOST_SHRINKING)
-    may_replace = is_larger & (options.is_tiled <= is_tileable)
-    suits = np.where(options.adds, is_same & (all_sets <= MOST_SETS), may_replace)
-    return np.where(suits, half_width / need.goal, inf)
+class _PlanSearch:
+    """The candidate rounds within a budget, with each subset's predicted excess after each of them."""
 
-
-class _Menu:
-    def __init__(self, needs: Mapping[int, Need], questions: Questions, allowance: float) -> None:
-        self._needs, self._options = needs, _options(needs, questions.prior.dimension, allowance)
-        self._multiples = {
-            k: _predicted(need, self._options, k in questions.tileable) for k, need in needs.items()
+    def __init__(self, goals: Mapping[int, PrecisionGoal], subsets: InputSubsets, budget: float) -> None:
+        self._goals = goals
+        self._budget = budget
+        self._candidates = _affordable_candidates(goals, subsets.prior.dimension, budget)
+        self._predicted = {
+            k: _predicted_excess(goal, self._candidates, k in subsets.shareable) for k, goal in goals.items()
         }
 
-    def cheapest(self, multiple: float) -> Agenda | None:
-        """That brings every question to this multiple of its goal. None if nothing does."""
-        options, lagging = self._options, [k for k, need in self._needs.items() if need.multiple > multiple]
-        if not (lagging and len(options.sets)):
-            return None if lagging else ()
-        serves = np.array([self._multiples[k] <= multiple for k in lagging])
-        alone = np.where(serves & (options.is_tiled == 0), options.costs, inf)
-        own_costs, tiled = alone.min(axis=1), np.flatnonzero(options.is_tiled)
-        tiled = tiled[serves[:, tiled].sum(axis=0) >= _FEWEST_TILED]
-        with_tile = options.costs[tiled] + np.where(serves[:, tiled], 0.0, own_costs[:, None]).sum(axis=0)
-        shared: Agenda = ()
-        if len(tiled) and with_tile.min() < own_costs.sum():
-            tile = int(tiled[with_tile.argmin()])
-            shared = (options.round(tile, tuple(np.compress(serves[:, tile], lagging).tolist())),)
-        rest = [(row, k) for row, k in enumerate(lagging) if not (shared and k in shared[0].questions)]
-        if any(own_costs[row] == inf for row, _ in rest):
+    def cheapest_plan(self, max_excess: float) -> RoundPlan | None:
+        """Return the cheapest plan that brings every subset to this excess, or None if none is affordable.
+
+        It has at most one shared round. Each other subset that needs a round gets one of its own.
+        """
+        candidates = self._candidates
+        lagging = [k for k, goal in self._goals.items() if goal.excess > max_excess]
+        if not lagging:
+            return ()
+        if not len(candidates.outer):
             return None
-        return (*(options.round(int(alone[row].argmin()), (k,)) for row, k in rest), *shared)
+        # These two have shape (lagging subsets, candidates).
+        suffices = np.array([self._predicted[k] <= max_excess for k in lagging])
+        separate_costs = np.where(suffices & (candidates.is_shared == 0), candidates.costs, inf)
+        shared = self._shared_round(lagging, suffices, separate_costs.min(axis=1))
+        plan = []
+        for k, costs in zip(lagging, separate_costs, strict=True):
+            if shared and k in shared.subsets:
+                continue
+            cheapest = int(costs.argmin())
+            if costs[cheapest] == inf:
+                return None
+            plan.append(candidates.to_round(cheapest, (k,)))
+        if shared:
+            plan.append(shared)
+        return tuple(plan) if plan_cost(tuple(plan)) <= self._budget else None
 
+    def _shared_round(self, lagging: list[int], suffices: Array, separate_costs: Array) -> EvppiRound | None:
+        """Return the shared round that makes the plan cheapest, or None if separate rounds cost no more.
 
-def next_agenda(
-    needs: Mapping[int, Need], questions: Questions, allowance: float, has_tolerance: bool
-) -> Agenda:
-    """Without a tolerance, the goals only weigh the questions against each other."""
-    menu, present = _Menu(needs, questions, allowance), max(need.multiple for need in needs.values())
-
-    def affordable(multiple: float) -> Agenda | None:
-        agenda = menu.cheapest(multiple)
-        return agenda if agenda is not None and cost(agenda) <= allowance else None
-
-    if has_tolerance and (enough := affordable(rounds.AIM)):
-        return enough
-    too_low, high, best = _LEAST_MULTIPLE * present, present, Agenda()
-    for _ in range(_HALVINGS):
-        middle = (too_low * high) ** 0.5
-        if (agenda := affordable(middle)) is None:
-            too_low = middle
-        else:
-            high, best = middle, agenda
-    return best
+        ``separate_costs`` has the cost of the cheapest sufficient round for each lagging subset alone.
+        """
+        shared = np.flatnonzero(self._candidates.is_shared)
+        shared = shared[suffices[:, shared].sum(axis=0) >= _MIN_SHARING]
+        cost_of_the_rest = np.where(suffices[:, shared], 0.0, separate_costs[:, None]).sum(axis=0)
+        total_costs = self._candidates.costs[shared] + cost_of_the_rest
+        if not len(shared) or total_costs.min() >= separate_costs.sum():
+            return None
+        best = int(shared[total_costs.argmin()])
+        served = np.compress(suffices[:, best], lagging)
+        return self._candidates.to_round(best, tuple(served.tolist()))

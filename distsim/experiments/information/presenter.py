@@ -1,4 +1,4 @@
-"""What a value of information prints and draws: EVPI, the groups' EVPPI in order, and the options."""
+"""This module prints and draws the value of information: EVPI, each group's EVPPI, and the options."""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -16,6 +16,8 @@ from distsim.results.drawing import Panel, intervals, rows_high
 
 
 class InformationPresenter(RankingPresenter):
+    """The presenter that ranks the groups of inputs by their EVPPI, and the options by their benefit."""
+
     whole = "evpi"
 
     @classmethod
@@ -29,6 +31,7 @@ class InformationPresenter(RankingPresenter):
         return remarks + self.remarks_on_negligible()
 
     def _ranked(self, stem: str) -> list[str]:
+        """Return the names of the form ``stem[...]``, with the largest estimate first."""
         return self.largest_first(curves.meaning(stem, tuple(self.result.estimates)))
 
     def rankings(self) -> Iterator[tuple[str, list[str]]]:
@@ -37,9 +40,11 @@ class InformationPresenter(RankingPresenter):
             yield "Expected net benefits", self._ranked("benefit")
 
     def ranking_panels(self) -> Iterator[Panel]:
+        """Yield a bar chart of EVPI and the EVPPIs, and then a chart of the options' net benefits."""
         if "evpi" not in self.result:
             return
-        level, names = f"{text.percent(self.result.confidence)} intervals", ["evpi", *self._ranked("evppi")]
+        level = f"{text.percent(self.result.confidence)} intervals"
+        names = ["evpi", *self._ranked("evppi")]
         groups = ["everything (EVPI)", *curves.labels(names[1:MAX_BARS])]
         yield Panel(
             "What it is worth to learn",

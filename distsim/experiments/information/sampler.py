@@ -1,84 +1,128 @@
-"""A row is one outer point of a question, with Sobol points inside it; or one tile, for many questions."""
+"""This module is the workers' side of the value of information: it makes the calls of a nested simulation.
+
+In an ordinary round, a row is one outer point. That fixes the subset of inputs to be learnt, and inner Sobol
+points average the net benefits over the other inputs. In a shared round, a row is an orthogonal array, which
+gives many single inputs several outer points each. Either way the inner means are made in two independent
+copies, which ``regrets.py`` turns into the row's statistics for each subset.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from distsim.experiments.information import regrets
-from distsim.experiments.information.design import Agenda, Round
-from distsim.experiments.information.questions import Questions
-from distsim.experiments.information.tiles import Tiles
-from distsim.experiments.shared.uncertain import calling
-from distsim.experiments.shared.uncertain.calling import ChosenOutputs, RoundCalls
-from distsim.experiments.shared.uncertain.sampler import BATCH, RoundSampler, block_rows
+from distsim.experiments.information.design import EvppiRound, RoundPlan
+from distsim.experiments.information.orthogonal_arrays import OrthogonalArrays
+from distsim.experiments.information.subsets import InputSubsets
+from distsim.experiments.shared.uncertain.calls import (
+    ChosenOutputs,
+    RoundCalls,
+    average_successes,
+    mean_or_nan,
+    sum_successes,
+)
+from distsim.experiments.shared.uncertain.rounds import floor_power_of_two
+from distsim.experiments.shared.uncertain.sampler import CALLS_PER_BATCH, RoundSampler
 from distsim.sampling.distributions import Draws
 from distsim.sampling.sobol import SobolPoints
 from distsim.sampling.streams import Streams
 from distsim.stats import Array
 
-_MOST_UNIFORMS = 2**21  # in a batch of calls
+_MAX_UNIFORMS_PER_BATCH = 2**21  # these take 16 MB, which bounds the memory if there are very many inputs
 
 
-class _Copy(NamedTuple):
-    means: list[Array]  # for each question, by option, row and outer point
-    largest: Array  # of a call's regrets, by option and row
+class _InnerMeans(NamedTuple):
+    """One copy of the inner means of a block of rows."""
+
+    by_subset: list[Array]  # the mean net benefits, each with shape (options, rows, outer points in a row)
+    largest_regret: Array  # in any one call, with shape (options, rows)
 
 
-class RegretSampler(RoundSampler[Agenda]):
-    def __init__(self, chosen: ChosenOutputs, questions: Questions, table: Draws | None) -> None:
+class RegretSampler(RoundSampler[RoundPlan]):
+    """The sampler whose rows bound each option's regret. It runs the first round of its setting."""
+
+    def __init__(self, chosen: ChosenOutputs, subsets: InputSubsets, table: Draws | None) -> None:
         super().__init__(chosen)
-        self.questions, self._table = questions, table
-        self._batch = min(BATCH, 1 << (_MOST_UNIFORMS // questions.prior.dimension).bit_length() - 1)
+        self.subsets = subsets
+        self._table = table
+        # A power of two, so that it divides any larger number of inner calls.
+        max_calls = floor_power_of_two(_MAX_UNIFORMS_PER_BATCH // subsets.prior.dimension)
+        self._calls_per_batch = min(CALLS_PER_BATCH, max_calls)
 
     def data(self) -> dict[str, object]:
+        """Return the contents of a table of draws, so that a resume can check that they are unchanged."""
         return {"inputs": [self._table.columns, self._table.weights]} if self._table else {}
 
-    def _sizes(self, setting: Agenda) -> tuple[int, int]:
-        rows, split = setting[0].rows, setting[0].split
-        return rows, block_rows(rows, 2 * self._batch // split.calls_in_row)
+    def _row_counts(self, setting: RoundPlan) -> tuple[int, int]:
+        round_ = setting[0]
+        return round_.rows, 2 * self._calls_per_batch // round_.loops.calls_per_row  # a batch for each copy
 
-    def _layers(self, setting: Agenda, seed: int, calls: RoundCalls) -> Array | None:
-        round = setting[0]
-        make = self._of_tiles if round.split.is_tiled else self._of_points
-        one, other = (make(round, seed, copy, calls) for copy in range(2))
+    def _statistics(self, setting: RoundPlan, seed: int, calls: RoundCalls) -> Array | None:
+        """Return the statistics of the round's subsets in turn, averaged over each row's outer points."""
+        round_ = setting[0]
+        is_shared = round_.loops.is_shared
+        make_copy = self._shared_copy if is_shared else self._ordinary_copy
+        first, second = (make_copy(round_, seed, copy, calls) for copy in range(2))
         if calls.names is None:
             return None
-        largest, layers = np.fmax(one.largest, other.largest), list[Array]()
-        for pair in zip(one.means, other.means, strict=True):
-            own = regrets.layers(np.array(np.broadcast_arrays(*pair)), not round.split.is_tiled)
-            layers += [*own.mean(axis=-1), largest]
-        return np.array(layers)
+        largest_regret = np.fmax(first.largest_regret, second.largest_regret)
+        statistics: list[Array] = []
+        for pair in zip(first.by_subset, second.by_subset, strict=True):
+            copies = np.array(np.broadcast_arrays(*pair))  # a copy has one output if no call had succeeded
+            by_point = regrets.point_statistics(copies, are_at_one_point=not is_shared)
+            statistics += [*by_point.mean(axis=-1), largest_regret]
+        return np.array(statistics)
 
-    def _of_points(self, round: Round, seed: int, copy: int, calls: RoundCalls) -> _Copy:
-        """The points take stretches of one inner sequence, so that their errors cancel too."""
-        (prior, learnt), inner = self.questions.each[round.questions[0]], round.split.inner
-        unlearnt, size = np.delete(np.arange(prior.dimension), learnt), min(inner, self._batch)
-        points, sets = np.divmod(calls.indices, round.sets)
-        uniforms = np.empty((prior.dimension, len(points) * size))
-        outer = SobolPoints(Streams(seed, f"outer/{round.number}")).at(sets, points, range(len(learnt))).T
-        uniforms[learnt] = np.repeat(outer, size, axis=1)
-        scramblings = Streams(seed, f"inner/{round.number}/{copy}")
-        dimensions = range(len(learnt), prior.dimension)
-        total, count, largest = np.zeros((3, 1, len(points)))
-        for within in np.arange(inner).reshape(-1, size):
-            indices = (points[:, None] * inner + within).ravel()
-            uniforms[unlearnt] = SobolPoints(scramblings).at(np.repeat(sets, size), indices, dimensions).T
-            numbers = (2 * calls.indices[:, None] + copy) * inner + within
-            values = calls.outputs(_streams(round, seed), numbers, prior.at(uniforms.T))
-            more, made = calling.totals(values)
-            total, count, largest = total + more, count + made, np.fmax(largest, regrets.largest(values))
-        return _Copy([calling.quotients(total, count)[..., None]], largest)
+    def _ordinary_copy(self, round_: EvppiRound, seed: int, copy: int, calls: RoundCalls) -> _InnerMeans:
+        """Make one copy of the inner calls at each row's outer point.
 
-    def _of_tiles(self, round: Round, seed: int, copy: int, calls: RoundCalls) -> _Copy:
-        prior, order = self.questions.prior, round.split.inner
-        numbers, sets = np.divmod(calls.indices, round.sets)
-        tiles = Tiles.of(Streams(seed, f"tiles/{round.number}/{copy}"), sets, numbers, order, prior.dimension)
-        indices = (2 * calls.indices[:, None] + copy) * order**2 + np.arange(order**2)
-        values = calls.outputs(_streams(round, seed), indices, tiles.inputs(prior))
-        each = (tiles.by_stratum(values, self.questions.each[k].learnt[0]) for k in round.questions)
-        return _Copy(list(map(calling.means, each)), regrets.largest(values))
+        The outer points of a randomization take consecutive segments of one inner Sobol sequence, so that
+        their inner errors tend to cancel as well.
+        """
+        prior, learnt = self.subsets[round_.subsets[0]]
+        unlearnt = np.delete(np.arange(prior.dimension), learnt)
+        inner = round_.loops.inner
+        inner_per_batch = min(inner, self._calls_per_batch)
+        point_of_row, randomization_of_row = np.divmod(calls.indices, round_.randomizations)
+        randomization_of_call = np.repeat(randomization_of_row, inner_per_batch)
+
+        outer_sobol = SobolPoints(Streams(seed, f"outer/{round_.number}"))
+        outer_uniforms = outer_sobol.at(randomization_of_row, point_of_row, range(len(learnt))).T
+        uniforms = np.empty((prior.dimension, len(randomization_of_call)))
+        uniforms[learnt] = np.repeat(outer_uniforms, inner_per_batch, axis=1)
+
+        inner_sobol = SobolPoints(Streams(seed, f"inner/{round_.number}/{copy}"))
+        inner_dimensions = range(len(learnt), prior.dimension)
+        total, count, largest_regret = np.zeros((3, 1, len(point_of_row)))
+        for inner_indices in np.arange(inner).reshape(-1, inner_per_batch):
+            positions = (point_of_row[:, None] * inner + inner_indices).ravel()
+            uniforms[unlearnt] = inner_sobol.at(randomization_of_call, positions, inner_dimensions).T
+            stream_indices = (2 * calls.indices[:, None] + copy) * inner + inner_indices
+            values = calls.run_batch(_model_streams(round_, seed), stream_indices, prior.at(uniforms.T))
+            batch_total, batch_count = sum_successes(values)
+            total = total + batch_total
+            count = count + batch_count
+            largest_regret = np.fmax(largest_regret, regrets.largest_in_one_call(values))
+        return _InnerMeans([mean_or_nan(total, count)[..., None]], largest_regret)
+
+    def _shared_copy(self, round_: EvppiRound, seed: int, copy: int, calls: RoundCalls) -> _InnerMeans:
+        """Make the calls of one orthogonal array in each row, and average them by each subset's strata."""
+        prior, order = self.subsets.prior, round_.loops.inner
+        point_of_row, randomization_of_row = np.divmod(calls.indices, round_.randomizations)
+        streams = Streams(seed, f"tiles/{round_.number}/{copy}")
+        arrays = OrthogonalArrays.draw(streams, randomization_of_row, point_of_row, order, prior.dimension)
+        stream_indices = (2 * calls.indices[:, None] + copy) * order**2 + np.arange(order**2)
+        values = calls.run_batch(_model_streams(round_, seed), stream_indices, arrays.inputs(prior))
+        coordinates = [self.subsets[k].learnt_coordinates[0] for k in round_.subsets]
+        means = [average_successes(arrays.group_by_stratum(values, coordinate)) for coordinate in coordinates]
+        return _InnerMeans(means, regrets.largest_in_one_call(values))
 
 
-def _streams(round: Round, seed: int) -> Streams:
-    """Scenarios of a sweep share their numbers set by set, or not at all."""
-    return Streams(seed, f"calls/{round.number}/{round.sets}/{round.split.calls_in_row}", round.first_call)
+def _model_streams(round_: EvppiRound, seed: int) -> Streams:
+    """Return the streams behind the model's own ``rng`` in this round.
+
+    They depend on the round's shape, so the scenarios of a sweep share their random numbers randomization by
+    randomization, or not at all.
+    """
+    purpose = f"calls/{round_.number}/{round_.randomizations}/{round_.loops.calls_per_row}"
+    return Streams(seed, purpose, round_.first_call)

@@ -1,4 +1,9 @@
-"""What a run estimates, once a call has told the names of the outputs."""
+"""This module lists the estimates of a run of replications, and checks the options that name outputs.
+
+Neither can be done until a first call has returned the outputs' names. An output may be a curve, whose
+numbers are separate *entries* with names such as ``infected[3]``. An option that names a whole curve is
+expanded here to all its entries.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -12,59 +17,66 @@ from distsim.models.outputs import Names, Undefined, may_be_undefined
 from distsim.stats.products import Group
 
 
-class Wanted(NamedTuple):
-    """The options of ``Replications`` that name outputs, as the user gave them."""
+class OutputOptions(NamedTuple):
+    """The options of ``Replications`` that name outputs, before those names are checked or expanded."""
 
-    derived: Mapping[str, Formula]
-    quantiles: Mapping[str, Sequence[float]]
-    controls: Mapping[str, float]
-    cost: str | None
-    undefined: Undefined
+    derived: Mapping[str, Formula]  # functions of the means, by name
+    quantiles: Mapping[str, Sequence[float]]  # the levels for each output
+    controls: Mapping[str, float]  # the known mean of each control variate
+    cost: str | None  # the output that a budget is counted in
+    undefined: Undefined  # the outputs that a replication may leave without a value
 
 
-class Catalogue(NamedTuple):
-    """With an entry in the place of each curve."""
+class ReplicationCatalogue(NamedTuple):
+    """The estimates of a run, with every curve expanded to its entries."""
 
-    names: Names  # of the estimates: the derived values, the outputs, and the quantiles
-    default_targets: Names
+    names: Names  # of all the estimates: the derived values, then the outputs, then the quantiles
+    default_targets: Names  # the estimates that a tolerance applies to, unless the user names others
     derived: dict[str, Formula]
-    quantiles: tuple[Quantiles, ...]
-    undefined: Group
+    quantiles: tuple[Quantiles, ...]  # an output's column with its levels
+    undefined: Group  # the columns of the outputs that may lack a value
 
 
-def of(wanted: Wanted, outputs: Names) -> Catalogue:
-    """Refuses a name that is unknown, or is used twice."""
-    curves.single([wanted.cost] if wanted.cost else [], outputs, "output given as cost:")
-    curves.single(wanted.controls, outputs, "output in controls:")
-    if not isinstance(wanted.undefined.names, bool):
-        _check_undefined(wanted.undefined.names, wanted, outputs)
-    derived = expressions.by_entry(wanted.derived, outputs)
+def of(options: OutputOptions, outputs: Names) -> ReplicationCatalogue:
+    """Return the catalogue for these outputs. Raise InputError for a name that is unknown or used twice."""
+    if options.cost:
+        curves.single([options.cost], outputs, "output given as cost:")
+    curves.single(options.controls, outputs, "output in controls:")
+    _check_undefined(options.undefined, outputs)
+    derived = expressions.by_entry(options.derived, outputs)
     means.check_names(derived, outputs)
-    quantiles = _quantiles(wanted.quantiles, outputs)
-    levels = [curves.quantile_name(outputs[j], level) for j, levels in quantiles for level in levels]
-    aside = {wanted.cost, *wanted.controls}
-    return Catalogue(
-        names=checks.names("The list of estimates", (*derived, *outputs, *levels)),
-        default_targets=tuple(derived) or tuple(name for name in outputs if name not in aside) or outputs,
+    quantiles = _quantiles_by_entry(options.quantiles, outputs)
+    quantile_names = [curves.quantile_name(outputs[j], level) for j, levels in quantiles for level in levels]
+    auxiliary = {options.cost, *options.controls}
+    main_outputs = tuple(name for name in outputs if name not in auxiliary)
+    return ReplicationCatalogue(
+        names=checks.names("The list of estimates", (*derived, *outputs, *quantile_names)),
+        default_targets=tuple(derived) or main_outputs or outputs,
         derived=derived,
         quantiles=quantiles,
-        undefined=may_be_undefined(wanted.undefined, outputs),
+        undefined=may_be_undefined(options.undefined, outputs),
     )
 
 
-def _check_undefined(given: Names, wanted: Wanted, outputs: Names) -> None:
-    """The sampler refuses an unknown name, since only it knows those of text."""
-    entries = [entry for name in given for entry in curves.meaning(name, outputs)]
-    if needed := [name for name in entries if name in wanted.undefined.never]:
+def _check_undefined(undefined: Undefined, outputs: Names) -> None:
+    """Raise InputError if the option ``undefined`` names the cost or a control.
+
+    The sampler checks for unknown names, since only it knows the names of the outputs that are text.
+    """
+    if isinstance(undefined.names, bool):
+        return
+    entries = [entry for name in undefined.names for entry in curves.meaning(name, outputs)]
+    if required := [name for name in entries if name in undefined.never]:
         raise InputError(
-            f"{checks.listing(needed)} is the cost or a control, so every replication must have it. Leave "
+            f"{checks.listing(required)} is the cost or a control, so every replication must have it. Leave "
             "it out of undefined."
         )
 
 
-def _quantiles(given: Mapping[str, Sequence[float]], outputs: Names) -> tuple[Quantiles, ...]:
-    found: dict[str, dict[float, None]] = {}
-    for name, levels in given.items():
+def _quantiles_by_entry(requested: Mapping[str, Sequence[float]], outputs: Names) -> tuple[Quantiles, ...]:
+    """Return each entry's distinct levels. An entry may be named both alone and as part of its curve."""
+    levels_by_column: dict[int, list[float]] = {}
+    for name, levels in requested.items():
         for entry in curves.expand([name], outputs, "output in quantiles:"):
-            found.setdefault(entry, {}).update(dict.fromkeys(levels))
-    return tuple(Quantiles(curves.places(outputs)[name], tuple(levels)) for name, levels in found.items())
+            levels_by_column.setdefault(curves.places(outputs)[entry], []).extend(levels)
+    return tuple(Quantiles(j, tuple(dict.fromkeys(levels))) for j, levels in levels_by_column.items())

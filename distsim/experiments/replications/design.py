@@ -1,14 +1,21 @@
-"""The course of a run on Sobol points, and how it is stored.
+"""This module has the setting of a run of replications, which changes only in a run on Sobol points.
 
-Its first rows count as any others do, so a run that ends among them pays for no pilot. If the model draws
-normals, they then serve as one, and the rows after them get new scramblings. None of this depends on the
-run's limits, so a replay needs none, and a resume to a larger count gives what that count would have.
+Such a run deals its replications, or rows, in turn to 16 randomizations, each of which is an independent
+scrambling of the points. It goes through these steps:
+
+1. Its first 1,024 rows count as any others do, so a run that ends among them pays for no pilot.
+2. If the model draws normals, those rows then serve as a pilot, which may choose a rotation of the normal
+   draws (see ``pilot.py``). The later rows get new scramblings.
+3. From 16,384 rows on, the means leave the pilot's rows out.
+
+None of this depends on the run's limits. So a replay needs none, and a resume to a larger count gives what a
+run to that count would have given.
 """
 
 from typing import NamedTuple
 
 from distsim.engine.common_schemas import BATCHES
-from distsim.engine.schema import ARRAY, FLAG, optional, record
+from distsim.engine.schema import ARRAY, FLAG, attribute, optional, record
 from distsim.engine.stages.estimator import Schemas
 from distsim.sampling import RANDOMIZATIONS
 from distsim.stats import Array
@@ -17,34 +24,41 @@ from distsim.stats.batches import Batches
 PILOT_ROWS = 1024  # enough to fit some hundreds of weights, and to tell a gain from noise
 # The pilot's rows were not rotated, and their error may be larger than that of all the rest. From this count
 # on the means leave them out, which costs a run that gains nothing a sixteenth of its rows at most.
-WITHOUT_PILOT_FROM = RANDOMIZATIONS * PILOT_ROWS
+PILOT_LEFT_OUT_FROM = RANDOMIZATIONS * PILOT_ROWS
 
 
 class Design(NamedTuple):
-    """The stage's setting."""
+    """The setting that the sampler is told. Every sampling scheme but Sobol's keeps the defaults."""
 
     is_after_pilot: bool = False
-    direction: Array | None = None
+    direction: Array | None = None  # among the normal draws, that the first coordinate is rotated onto
 
     @property
     def idle(self) -> tuple[int, ...]:
-        """The rows that the last set sits out, which makes up for the pilot's.
+        """Return the start and the end of any rows in which the last randomization is skipped.
 
-        So at a power of two the other sets are whole nets. If each lacked a few points, the variance
-        could be twice as large.
+        Skipping it makes up for the pilot's rows. So when the run's count is a power of two, each other
+        randomization has a power of two of points after the pilot, which is a complete digital net. If each
+        lacked a few points, the variance could be twice as large.
         """
-        return (PILOT_ROWS, WITHOUT_PILOT_FROM) if self.is_after_pilot else ()
+        return (PILOT_ROWS, PILOT_LEFT_OUT_FROM) if self.is_after_pilot else ()
 
 
 class Pilot(NamedTuple):
-    """What the first rows showed."""
+    """The record that a run on Sobol points keeps of its first rows."""
 
-    design: Design
-    sets: Batches | None = None  # their own means, if they were a pilot
-    rows: Array | None = None  # themselves, or the first of them, in a scenario of a sweep
+    next_setting: Design  # for the rows after them
+    randomization_means: Batches | None = None  # of those rows, if they served as a pilot
+    rows: Array | None = None  # in a scenario of a sweep, the first of them, with shape (outputs, rows)
 
 
-_DESIGN = record("sobol design", Design, is_after_pilot=FLAG, direction=optional(ARRAY))
-SCHEMAS = Schemas(
-    _DESIGN, record("sobol pilot", Pilot, design=_DESIGN, sets=optional(BATCHES), rows=optional(ARRAY))
+# A checkpoint stores both records. The keywords are its keys.
+_SETTING_SCHEMA = record("sobol design", Design, is_after_pilot=FLAG, direction=optional(ARRAY))
+_PILOT_SCHEMA = record(
+    "sobol pilot",
+    Pilot,
+    design=attribute("next_setting", _SETTING_SCHEMA),
+    sets=attribute("randomization_means", optional(BATCHES)),
+    rows=optional(ARRAY),
 )
+SCHEMAS = Schemas(_SETTING_SCHEMA, _PILOT_SCHEMA)

@@ -1,4 +1,13 @@
-"""One endless stage, and from its summary to estimates with intervals."""
+"""This module is the driver's side of a run of replications: it turns their summary into estimates.
+
+The run is one endless stage, whose rows are the replications' outputs. The estimator first tells the engine
+which moments of the rows to keep. At each interim analysis, it then gives intervals for the outputs' means,
+for derived values, which are smooth functions of those means, and for quantiles. The final analysis also gets
+the bands of curves, the details and the warnings about tails.
+
+The estimator here is for independent rows, and ``randomized_estimators.py`` adapts it to dependent ones.
+Throughout, ``linearized`` holds each derived value as the combination of outputs that it errs like.
+"""
 
 from collections.abc import Container, Hashable
 from dataclasses import dataclass, field, replace
@@ -16,10 +25,18 @@ from distsim.engine.stages.evidence import Evidence, Sample
 from distsim.engine.stages.stage import Cost, Stage
 from distsim.engine.stages.summary import Layout
 from distsim.errors import InputError
-from distsim.experiments.replications import banding, catalogue, derived, doubts
-from distsim.experiments.replications.catalogue import Catalogue, Wanted
+from distsim.experiments.replications import derived
+from distsim.experiments.replications.catalogue import OutputOptions, ReplicationCatalogue, of
+from distsim.experiments.replications.curve_bands import add_bands
 from distsim.experiments.replications.design import Design, Pilot
-from distsim.experiments.replications.fit import Fit, Weights, fit
+from distsim.experiments.replications.fit import (
+    LinearCombination,
+    Linearizations,
+    MeansFit,
+    fit_means,
+    quantile_sketches,
+)
+from distsim.experiments.replications.tail_warnings import tail_warnings
 from distsim.experiments.shared import heavy_tails, means
 from distsim.inputs import curves
 from distsim.models.model import CPU
@@ -29,295 +46,340 @@ from distsim.stats import Array, bands, foresight, quantiles
 from distsim.stats.intervals import ConfidenceLevel, Estimate
 from distsim.stats.products import Group
 
-_MOST_COVARIED = 8  # with more outputs, covariances are tracked only where they are needed
-_MOST_COVARIED_IF_JOINT = 64  # up to this many, a resume may name other targets
-_MOST_ONE_BY_ONE = 16  # with more outputs, arrays give their intervals sooner
-_CPU_BUDGET = "A budget in CPU seconds ends at a count that differs between runs; n repeats this one."
-_CURE_FOR_MISSING = (
+# The work for a full covariance matrix grows with the square of the outputs. With more than this many, only
+# the covariances that are needed are tracked.
+_MAX_FULL_COVARIANCE = 8
+_MAX_FULL_COVARIANCE_IF_JOINT = 64  # up to this many outputs, a resume may then name other targets
+_MAX_ONE_BY_ONE = (
+    16  # with more estimates, arrays are faster than a loop, and needless ones are worth skipping
+)
+_CPU_BUDGET_WARNING = "A budget in CPU seconds ends at a count that differs between runs; n repeats this one."
+_MISSING_OUTPUT_ADVICE = (
     "If an output has no value in some replications, return NaN and name it in "
     "Replications(undefined=[...]), which averages it where it is defined. If you do not need it, choose "
     "the others with outputs=[...]."
 )
 
+ReplicationEvidence = Evidence[Design, Pilot]
+
 
 @dataclass(frozen=True)
 class SampleMeans(Estimator[Design, Pilot]):
-    wanted: Wanted
-    jackknife: bool
-    cost: Cost
-    scheme: Scheme
-    seeds: float = inf  # how many were given
-    # Only to save time, at each look and in each scenario:
-    _catalogues: dict[Names, Catalogue] = field(default_factory=dict)
+    """The estimator of means, derived values and quantiles from independent replications."""
+
+    wanted: OutputOptions
+    jackknife: bool  # whether to remove the bias of derived values
+    cost: Cost  # of one replication
+    scheme: Scheme  # of sampling
+    seed_count: float = inf  # how many seeds the user gave, after which the run ends
+    # These caches save time at each interim analysis and in each scenario of a sweep, and change no result.
+    _catalogues: dict[Names, ReplicationCatalogue] = field(default_factory=dict)
     _layouts: dict[Hashable, Layout] = field(default_factory=dict)
 
-    failure_policy = FailurePolicy(cure_for_missing=_CURE_FOR_MISSING)
+    failure_policy = FailurePolicy(cure_for_missing=_MISSING_OUTPUT_ADVICE)
 
     @cached_property
     def own_limit(self) -> OwnLimit:
-        return OwnLimit(ends_by_itself=self.seeds < inf, max_count=self.seeds)
+        return OwnLimit(ends_by_itself=self.seed_count < inf, max_count=self.seed_count)
 
     @cached_property
     def analysis_needs(self) -> AnalysisNeeds:
         return AnalysisNeeds(batch_means=False, user_code=bool(self.wanted.derived))
 
-    def _catalogue(self, outputs: Names) -> Catalogue:
+    def _catalogue(self, outputs: Names) -> ReplicationCatalogue:
         if outputs not in self._catalogues:
-            self._catalogues[outputs] = catalogue.of(self.wanted, outputs)
+            self._catalogues[outputs] = of(self.wanted, outputs)
         return self._catalogues[outputs]
 
-    def next_stage(self, evidence: Evidence[Design, Pilot], rule: Rule) -> Stage[Design]:
-        notes = (_CPU_BUDGET,) if self.cost.output == CPU and rule.budget else ()
+    def _targets(self, outputs: Names, rule: Rule) -> Names:
+        """Return the estimates that the rule's tolerance applies to. Raise InputError for an unknown one."""
+        catalogue = self._catalogue(outputs)
+        return rule.choose(catalogue.default_targets, catalogue.names)
+
+    def next_stage(self, evidence: ReplicationEvidence, rule: Rule) -> Stage[Design]:
+        notes = (_CPU_BUDGET_WARNING,) if self.cost.output == CPU and rule.budget else ()
         return Stage(Design(), cost=self.cost, histograms=True, notes=notes)
 
     def layout(self, setting: Design, names: Names, rule: Rule) -> Layout:
-        if (key := (names, rule.targets, rule.with_own_tolerance, rule.joint)) not in self._layouts:
-            self._layouts[key] = self._layout(names, rule)
+        key = (names, rule.targets, rule.with_own_tolerance, rule.joint)
+        if key not in self._layouts:
+            self._layouts[key] = self._build_layout(names, rule)
         return self._layouts[key]
 
-    def _layout(self, names: Names, rule: Rule) -> Layout:
-        listed, width = self._catalogue(names), len(names)
-        targets = rule.choose(listed.default_targets, listed.names)
+    def _build_layout(self, names: Names, rule: Rule) -> Layout:
+        """Return what the engine must keep of rows with these outputs."""
+        catalogue = self._catalogue(names)
+        targets = self._targets(names, rule)
+        width = len(names)
+        # The skewness and kurtosis of a combination need the joint moments of its outputs. A derived value is
+        # such a combination, and with control variates so is every output.
         controls = [names.index(name) for name in self.wanted.controls]
-        combined = [means.columns(formula, names) for formula in listed.derived.values()]
+        combinations = [means.columns(formula, names) for formula in catalogue.derived.values()]
         if controls:
-            combined += [[j] for j in range(width)]
+            combinations += [[j] for j in range(width)]
         return Layout(
             width,
-            groups=tuple(tuple(sorted({*outputs, *controls})) for outputs in combined),
-            covaried=self._covaried(names, targets, rule.joint),
-            quantiles=listed.quantiles,
-            most_batches=bands.MOST_UNITS if curves.among(listed.names) else 0,
+            groups=tuple(tuple(sorted({*outputs, *controls})) for outputs in combinations),
+            covaried=self._covariance_columns(names, targets, rule.joint),
+            quantiles=catalogue.quantiles,
+            most_batches=bands.MOST_UNITS if curves.among(catalogue.names) else 0,
             leaf=summary.leaf_for(width, exact_jackknife=self.jackknife),
-            undefined=listed.undefined,
+            undefined=catalogue.undefined,
             tails=heavy_tails.watched(names),
         )
 
-    def _covaried(self, names: Names, targets: Names, joint: bool) -> Group:
-        if len(names) <= (_MOST_COVARIED_IF_JOINT if joint else _MOST_COVARIED):
+    def _covariance_columns(self, names: Names, targets: Names, is_joint: bool) -> Group:
+        """Return the outputs whose covariances are all tracked. Of many, only a joint region needs any."""
+        max_full = _MAX_FULL_COVARIANCE_IF_JOINT if is_joint else _MAX_FULL_COVARIANCE
+        if len(names) <= max_full:
             return tuple(range(len(names)))
-        if not joint:
+        if not is_joint:
             return ()
-        formulas, places = self._catalogue(names).derived, curves.places(names)
-        used = {x for name in targets for x in (formulas[name].names if name in formulas else [name])}
+        formulas = self._catalogue(names).derived
+        used: set[str] = set()
+        for target in targets:
+            used.update(formulas[target].names if target in formulas else [target])
         if len(used) > summary.MOST_JOINT:
             raise InputError(
                 f"joint=True takes at most {summary.MOST_JOINT:,} outputs. Name fewer in targets."
             )
-        return tuple(sorted(places[name] for name in used.union(self.wanted.controls) if name in places))
+        columns = curves.places(names)
+        return tuple(sorted(columns[name] for name in used.union(self.wanted.controls) if name in columns))
 
-    def estimate(self, evidence: Evidence[Design, Pilot], rule: Rule) -> Analysis:
-        if (sample := evidence.sample) is None:
+    def estimate(self, evidence: ReplicationEvidence, rule: Rule) -> Analysis:
+        """Return the analysis of the replications so far."""
+        sample = evidence.sample
+        if sample is None:
             return Analysis(cost=evidence.cost)
-        listed, fitted = self._catalogue(sample.names), self._fit(sample, evidence)
-        level = rule.confidence_level._replace(has_few_clusters=fitted.has_few_clusters)
-        is_wide = len(sample.names) > _MOST_ONE_BY_ONE
+        catalogue = self._catalogue(sample.names)
+        fit = self._fit(sample, evidence)
+        level = rule.confidence_level._replace(has_few_clusters=fit.has_few_randomizations)
+        is_wide = len(sample.names) > _MAX_ONE_BY_ONE
+        estimates = EstimateTable(catalogue.names) if is_wide else dict.fromkeys(catalogue.names, Estimate())
         analysis = Analysis(
-            EstimateTable(listed.names) if is_wide else dict.fromkeys(listed.names, Estimate()),
-            rule.choose(listed.default_targets, listed.names),
-            n=fitted.n,
+            estimates,
+            rule.choose(catalogue.default_targets, catalogue.names),
+            n=fit.n,
             cost=evidence.cost,
-            df=fitted.df(fitted.n),
+            df=fit.df(fit.n),
             pairing=Pairing(is_bias_removed=self.jackknife),
-            warnings=list(fitted.warnings),
+            warnings=list(fit.warnings),
         )
-        needed = _needed(analysis, evidence, rule)
-        linear: dict[str, Weights] = {}
-        if fitted.n:
-            self._add_means(analysis, fitted, level, first=len(listed.derived))
-            linear = self._add_derived(analysis, fitted, listed, needed, level)
+        needed = _needed_estimates(analysis, evidence, rule)
+        linearized: dict[str, LinearCombination] = {}
+        if fit.n:
+            self._add_means(analysis, fit, level, offset=len(catalogue.derived))
+            linearized = self._add_derived(analysis, fit, needed, level)
         _add_quantiles(analysis, sample, needed, level)
         if rule.joint:
-            analysis.covariance = _covariance(analysis.targets, fitted, listed, linear)
-        if evidence.paired:
-            analysis.pairing.batches = banding.pairing(fitted, linear)
+            analysis.covariance = _target_covariance(analysis.targets, fit, catalogue, linearized)
+        if evidence.paired and fit.batches is not None:
+            names = (*sample.names, *linearized)
+            analysis.pairing.batches = fit.batches_by_estimate(fit.influences(fit.batches), linearized, names)
         if evidence.ending:
-            banding.add(analysis, fitted, listed, linear, level, self.jackknife)
-            self._describe(analysis, fitted, evidence, rule)
-            analysis.warnings += doubts.warnings(analysis, fitted.by_row, linear, rule.sequential)
-        self._complete(analysis, fitted, linear, evidence, rule)
+            add_bands(analysis, fit, catalogue, linearized, level, self.jackknife)
+            self._add_final_details(analysis, fit, evidence, rule)
+            analysis.warnings += tail_warnings(analysis, fit.as_independent, linearized, rule.sequential)
+        self._add_scheme_results(analysis, fit, linearized, evidence, rule)
         return analysis
 
-    def _complete(
+    def _fit(self, sample: Sample[Design], evidence: ReplicationEvidence) -> MeansFit:
+        return fit_means(sample, self.wanted.controls)
+
+    def _add_scheme_results(
         self,
         analysis: Analysis,
-        fitted: Fit,
-        linear: dict[str, Weights],
-        evidence: Evidence[Design, Pilot],
+        fit: MeansFit,
+        linearized: Linearizations,
+        evidence: ReplicationEvidence,
         rule: Rule,
     ) -> None:
-        """For what depends on the way of sampling."""
-        is_plain = not (
-            self.wanted.controls or self.wanted.derived or self.wanted.undefined.names or rule.joint
-        )
-        if rule.sequential and is_plain and fitted.n:
-            analysis.convergence = Convergence(
-                earliest_stop=_least_count(analysis.targets[:_MOST_ONE_BY_ONE], fitted, rule)
-            )
+        """Add the parts of an analysis that depend on the sampling scheme.
 
-    def _fit(self, sample: Sample[Design], evidence: Evidence[Design, Pilot]) -> Fit:
-        return fit(sample, self.wanted.controls)
+        For plain means of independent rows, that is a count before which no tolerance can be met, so that the
+        runner may skip the interim analyses until then.
+        """
+        options = self.wanted
+        are_plain_means = not (options.controls or options.derived or options.undefined.names or rule.joint)
+        if rule.sequential and are_plain_means and fit.n:
+            earliest_stop = _earliest_stop(analysis.targets[:_MAX_ONE_BY_ONE], fit, rule)
+            analysis.convergence = Convergence(earliest_stop=earliest_stop)
 
-    def _add_means(self, analysis: Analysis, fitted: Fit, level: ConfidenceLevel, first: int) -> None:
-        """The outputs come after the ``first`` estimates."""
-        names, moments = fitted.sample.names, fitted.sample.summary.moments
-        bias = 0.0 if self.jackknife else None
-        counts = fitted.counts.astype(int).tolist()
+    def _add_means(self, analysis: Analysis, fit: MeansFit, level: ConfidenceLevel, offset: int) -> None:
+        """Add the estimates of the outputs' means, which start at this ``offset`` among all the estimates."""
+        names, moments = fit.sample.names, fit.sample.summary.moments
+        bias = 0.0 if self.jackknife else None  # the jackknife finds no bias in a plain mean
         if isinstance(analysis.estimates, EstimateTable):
-            own = analysis.estimates.figures[:, first : first + len(names)]
-            own[:-1], own[-1] = fitted.intervals(fitted.shapes(), slice(None), level), bias
-            flat = np.flatnonzero(~(own[1] > 0)).tolist()
+            # This is a view of the table, whose rows are the value, stderr, low, high and bias.
+            figures = analysis.estimates.figures[:, offset : offset + len(names)]
+            figures[:-1] = fit.output_intervals(slice(None), level)
+            figures[-1] = bias
+            without_stderr = np.flatnonzero(~(figures[1] > 0)).tolist()
         else:
             for j, name in enumerate(names):
-                made = fitted.output_interval(j, level)
-                analysis.estimates[name] = made if bias is None else replace(made, bias=bias)
-            flat = [j for j, name in enumerate(names) if not analysis.estimates[name].stderr]
-        _explain_flat(analysis, fitted, [j for j in flat if counts[j] > 1])
-        ends = zip(names, moments.low.tolist(), moments.high.tolist(), strict=True)
-        analysis.special.one_signed = {name for name, low, high in ends if low >= 0 or high <= 0}
-        analysis.counts = {
-            names[j]: counts[j] for j in fitted.sample.layout.undefined if counts[j] < fitted.n
-        }
+                estimate = fit.output_interval(j, level)
+                analysis.estimates[name] = estimate if bias is None else replace(estimate, bias=bias)
+            without_stderr = [j for j, name in enumerate(names) if not analysis.estimates[name].stderr]
+        counts = fit.counts.astype(int).tolist()
+        _explain_missing_stderrs(analysis, fit, [j for j in without_stderr if counts[j] > 1])
+        ranges = zip(names, moments.low.tolist(), moments.high.tolist(), strict=True)
+        analysis.special.one_signed = {name for name, low, high in ranges if low >= 0 or high <= 0}
+        analysis.counts = {names[j]: counts[j] for j in fit.sample.layout.undefined if counts[j] < fit.n}
 
     def _add_derived(
-        self,
-        analysis: Analysis,
-        fitted: Fit,
-        listed: Catalogue,
-        needed: Container[str],
-        level: ConfidenceLevel,
-    ) -> dict[str, Weights]:
-        linear: dict[str, Weights] = {}
-        warnings: dict[str, str] = {}  # the first of each formula, which may serve a whole curve
-        for name, formula in listed.derived.items():
+        self, analysis: Analysis, fit: MeansFit, needed: Container[str], level: ConfidenceLevel
+    ) -> dict[str, LinearCombination]:
+        """Add the ``needed`` derived values, and return the linearizations of those that have a value."""
+        linearized: dict[str, LinearCombination] = {}
+        warnings: dict[str, str] = {}  # only the first of each formula, which may serve a whole curve
+        unvaried = analysis.special.unvaried
+        for name, formula in self._catalogue(fit.sample.names).derived.items():
             if name not in needed:
                 continue
-            made = derived.estimate(formula, fitted, level, self.jackknife)
-            if fewest := [analysis.counts[x] for x in formula.names if x in analysis.counts]:
-                analysis.counts[name] = min(fewest)
-            if (
-                isinstance(made, str)
-                and curves.entry(name)
-                and analysis.special.unvaried.issuperset(formula.names)
-            ):
-                analysis.special.unvaried.add(name)  # such as 0 / 0 at the start of a curve
+            outcome = derived.estimate(formula, fit, level, self.jackknife)
+            counts = [analysis.counts[output] for output in formula.names if output in analysis.counts]
+            if counts:
+                analysis.counts[name] = min(counts)
+            if isinstance(outcome, str):  # it has no value, and this says why
+                if curves.entry(name) and unvaried.issuperset(formula.names):
+                    unvaried.add(name)  # such as 0 / 0 at the start of a curve, which needs no warning
+                    continue
+                warnings.setdefault(formula.label, outcome)
+                was_ever_defined = analysis.counts.get(name, 1) > 0
+                if was_ever_defined and name in curves.places(analysis.targets):
+                    analysis.block_stop(outcome)
                 continue
-            if isinstance(made, str):
-                warnings.setdefault(formula.label, made)
-                if analysis.counts.get(name, 1) and name in curves.places(analysis.targets):
-                    analysis.block_stop(made)
-                continue
-            analysis.estimates[name], linear[name] = made.estimate, made.weights
-            if made.is_constant:
-                analysis.special.unvaried.add(name)
-            if made.warning:
-                warnings.setdefault(formula.label, made.warning)
-            if made.is_doubtful and name in curves.places(analysis.targets):
-                analysis.block_stop(made.warning)
-            if made.jackknife and analysis.details.get("jackknife") != "summary":
-                analysis.details["jackknife"] = made.jackknife
+            analysis.estimates[name] = outcome.estimate
+            linearized[name] = outcome.combination
+            if outcome.is_constant:
+                unvaried.add(name)
+            if outcome.warning:
+                warnings.setdefault(formula.label, outcome.warning)
+            if outcome.blocks_stop and name in curves.places(analysis.targets):
+                analysis.block_stop(outcome.warning)
+            # The run's jackknife is reported as exact only if every derived value's was.
+            if outcome.jackknife and analysis.details.get("jackknife") != "summary":
+                analysis.details["jackknife"] = outcome.jackknife
         analysis.warnings += warnings.values()
-        return linear
+        return linearized
 
-    def _describe(
-        self, analysis: Analysis, fitted: Fit, evidence: Evidence[Design, Pilot], rule: Rule
+    def _add_final_details(
+        self, analysis: Analysis, fit: MeansFit, evidence: ReplicationEvidence, rule: Rule
     ) -> None:
-        sample, covaried = fitted.sample, fitted.sample.layout.covaried
-        if fitted.n == 1:
+        """Add the details, the histograms, and the warnings about too few replications."""
+        sample = fit.sample
+        covaried = sample.layout.covaried
+        if fit.n == 1:
             analysis.warnings.append("One replication gives no interval. Run at least two.")
         if analysis.counts:
-            _describe_undefined(analysis, sample.names)
-        elif fitted.n > 1 and len(covaried) > 1:
-            matrix = fitted.by_row.covariance(covaried).tolist()
+            analysis.details["defined"] = analysis.counts
+            if rare := [name for name in sample.names if analysis.counts.get(name, 2) < 2]:
+                analysis.warnings.append(
+                    f"{curves.listing(rare)} was defined in fewer than two replications, so it has no "
+                    "interval. If it is only rare, run longer. A tolerance waits for it if it is named in "
+                    "targets."
+                )
+        elif fit.n > 1 and len(covaried) > 1:
+            matrix = fit.as_independent.covariance(covaried).tolist()
             analysis.details["covariance"] = {"names": [sample.names[j] for j in covaried], "matrix": matrix}
-        if (histograms := evidence.previews.histograms) is not None:
-            analysis.figures["histograms"] = {name: one._asdict() for name, one in histograms.items()}
+        histograms = evidence.previews.histograms
+        if histograms is not None:
+            analysis.figures["histograms"] = {name: bins._asdict() for name, bins in histograms.items()}
         if evidence.ending == "budget" and not sample.taken:
             analysis.warnings.append(
                 f"The budget of {rule.budget:g} is too small for even the first replication, so there is no "
                 'estimate. Raise it, or set overrun="finish_first".'
             )
-        if sample.taken == self.seeds < (rule.n or 0):
+        if sample.taken == self.seed_count < (rule.n or 0):
             analysis.warnings.append(
                 f"The {sample.taken:,} seeds ran out before n={rule.n:,}. Give more seeds."
             )
 
 
-def _needed(analysis: Analysis, evidence: Evidence[Design, Pilot], rule: Rule) -> Container[str]:
-    """Of the derived values and quantiles, which are dear: on the way, those of the rule and the trace."""
-    if evidence.ending or evidence.paired or len(analysis.estimates) <= _MOST_ONE_BY_ONE:
+def _needed_estimates(analysis: Analysis, evidence: ReplicationEvidence, rule: Rule) -> Container[str]:
+    """Return the names for which this analysis must compute a derived value or a quantile.
+
+    Those are expensive. So if there are many, an interim analysis has only what the trace and the rule use.
+    """
+    if evidence.ending or evidence.paired or len(analysis.estimates) <= _MAX_ONE_BY_ONE:
         return analysis.estimates
-    return {*analysis.traced(), *analysis.targets[: None if rule.sequential or rule.joint else 1]}
+    targets = analysis.targets if rule.sequential or rule.joint else analysis.targets[:1]
+    return {*analysis.traced(), *targets}
 
 
-def _least_count(targets: Names, fitted: Fit, rule: Rule) -> float:
-    """Of those that are outputs."""
-    moments, places, least = fitted.sample.summary.moments, curves.places(fitted.sample.names), 0.0
-    for name, j in ((name, places[name]) for name in targets if name in places):
-        squares = fitted.output_shape(j).variance * (moments.n - 1)
-        mean, low, high = (float(figures[j]) for figures in (moments.mean, moments.low, moments.high))
-        so_far = foresight.SoFar(moments.n, mean, squares, low, high)
-        least = max(least, foresight.least_count(so_far, *rule.tolerances(name), rule.confidence))
-    return least
+def _earliest_stop(targets: Names, fit: MeansFit, rule: Rule) -> float:
+    """Return a count before which some target's mean cannot meet its tolerance, whatever rows may come."""
+    moments = fit.sample.summary.moments
+    earliest = 0.0
+    for name in targets:
+        if name not in fit.columns:  # a quantile
+            continue
+        j = fit.columns[name]
+        sum_of_squares = fit.output_shape(j).variance * (moments.n - 1)
+        so_far = foresight.SoFar(
+            moments.n, float(moments.mean[j]), sum_of_squares, float(moments.low[j]), float(moments.high[j])
+        )
+        earliest = max(earliest, foresight.least_count(so_far, *rule.tolerances(name), rule.confidence))
+    return earliest
 
 
-def _explain_flat(analysis: Analysis, fitted: Fit, outputs: list[int]) -> None:
-    """These have no standard error above 0."""
-    names, moments, beyond = fitted.sample.names, fitted.sample.summary.moments, []
+def _explain_missing_stderrs(analysis: Analysis, fit: MeansFit, outputs: list[int]) -> None:
+    """Mark which of these outputs are constant, and warn of those whose variance overflows or underflows."""
+    names, moments = fit.sample.names, fit.sample.summary.moments
+    out_of_range = []
     for j in outputs:
         if moments.low[j] == moments.high[j]:
             analysis.special.unvaried.add(names[j])
-        elif not 0 < fitted.basis.marginal(moments, j).variance < inf:
+        elif not 0 < fit.basis.marginal(moments, j).variance < inf:
             analysis.estimates[names[j]] = Estimate(analysis.estimates[names[j]].value)
-            beyond.append(names[j])
-    if beyond:
+            out_of_range.append(names[j])
+    if out_of_range:
         analysis.warnings.append(
-            f"The variance of {curves.listing(beyond)} is beyond the range of a float. Rescale that output."
+            f"The variance of {curves.listing(out_of_range)} is beyond the range of a float. Rescale that "
+            "output."
         )
 
 
-def _describe_undefined(analysis: Analysis, outputs: Names) -> None:
-    analysis.details["defined"] = analysis.counts
-    if rare := [name for name in outputs if analysis.counts.get(name, 2) < 2]:
-        analysis.warnings.append(
-            f"{curves.listing(rare)} was defined in fewer than two replications, so it has no interval. If "
-            "it is only rare, run longer. A tolerance waits for it if it is named in targets."
-        )
+def _target_covariance(
+    targets: Names, fit: MeansFit, catalogue: ReplicationCatalogue, linearized: Linearizations
+) -> Array | None:
+    """Return the covariance matrix of the targets' estimates. A derived target with no value gets zeros.
 
-
-def _covariance(targets: Names, fitted: Fit, listed: Catalogue, linear: dict[str, Weights]) -> Array | None:
-    """None if it cannot be known. A derived target that has no value yet gets zeros."""
-    covaried, places = fitted.sample.layout.covaried, curves.places(fitted.sample.names)
-    if not all(name in places or name in listed.derived for name in targets):
+    Return None if a target is a quantile, or uses an output whose covariances were not tracked.
+    """
+    if not all(name in fit.columns or name in catalogue.derived for name in targets):
         return None
-    column, rows = {j: k for k, j in enumerate(covaried)}, np.zeros((len(targets), len(covaried)))
-    for row, name in zip(rows, targets, strict=True):
-        if weights := fitted.weights(places[name]) if name in places else linear.get(name):
-            if not all(j in column for j in weights.outputs):
+    covaried = fit.sample.layout.covaried
+    position = {j: k for k, j in enumerate(covaried)}
+    weights = np.zeros((len(targets), len(covaried)))
+    for target_weights, name in zip(weights, targets, strict=True):
+        if name in fit.columns or name in linearized:
+            combination = fit.combination(name, linearized)
+            if not all(j in position for j in combination.outputs):
                 return None
-            row[[column[j] for j in weights.outputs]] = weights.values
-    covariance = fitted.covariance(covaried) if covaried else np.zeros((0, 0))
-    return means.quadratic(rows, covariance) * fitted.inflation / max(fitted.n, 1)
+            target_weights[[position[j] for j in combination.outputs]] = combination.weights
+    covariance = fit.covariance(covaried) if covaried else np.zeros((0, 0))
+    return means.quadratic(weights, covariance) * fit.inflation / max(fit.n, 1)
 
 
 def _add_quantiles(
-    analysis: Analysis, sample: Sample[Design], needed: Container[str], confidence: ConfidenceLevel
+    analysis: Analysis, sample: Sample[Design], needed: Container[str], level: ConfidenceLevel
 ) -> None:
-    blank = []
-    for sketch, (j, levels) in zip(sample.summary.sketches, sample.layout.quantiles, strict=True):
-        for level in levels:
-            if (name := curves.quantile_name(sample.names[j], level)) not in needed:
-                continue
-            analysis.estimates[name] = made = quantiles.estimate(
-                sketch, level, confidence.confidence, confidence.sequential
-            )
-            if sample.names[j] in analysis.special.unvaried:
-                analysis.special.unvaried.add(name)
-            if sketch.n < analysis.n:
-                analysis.counts[name] = sketch.n
-            if analysis.n and made.half_width is None:
-                blank.append(name)
-    if blank:
+    """Add the estimates of the ``needed`` quantiles, and warn of those that have no interval yet."""
+    without_interval = []
+    for name, j, sketch, quantile_level in quantile_sketches(sample):
+        if name not in needed:
+            continue
+        estimate = quantiles.estimate(sketch, quantile_level, level.confidence, level.sequential)
+        analysis.estimates[name] = estimate
+        if sample.names[j] in analysis.special.unvaried:
+            analysis.special.unvaried.add(name)
+        if sketch.n < analysis.n:
+            analysis.counts[name] = sketch.n
+        if analysis.n and estimate.half_width is None:
+            without_interval.append(name)
+    if without_interval:
         analysis.warnings.append(
-            f"{curves.listing(blank)} has no interval: too few replications lie beyond it. Run more."
+            f"{curves.listing(without_interval)} has no interval: too few replications lie beyond it. Run "
+            "more."
         )

@@ -1,21 +1,21 @@
-"""The ``Replications`` experiment and its options."""
+"""This module defines the public class ``Replications``, which checks its options and builds its parts."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence, Set
 from dataclasses import KW_ONLY, dataclass
 from math import inf
-from typing import Any
 
 import numpy as np
 
 from distsim import kinds
+from distsim._types import UserFunction
 from distsim.engine.stages.runner import Staged
 from distsim.engine.stages.stage import Cost
 from distsim.errors import InputError
-from distsim.experiments.replications.catalogue import Wanted
-from distsim.experiments.replications.dependent import GroupMeans, PointSetMeans
+from distsim.experiments.replications.catalogue import OutputOptions
 from distsim.experiments.replications.design import Design, Pilot
 from distsim.experiments.replications.estimator import SampleMeans
 from distsim.experiments.replications.presenter import ReplicationsPresenter
+from distsim.experiments.replications.randomized_estimators import AntitheticMeans, PointSetMeans
 from distsim.experiments.replications.sampler import ReplicationSampler
 from distsim.experiments.shared import means
 from distsim.experiments.shared.base import Experiment, check_cost
@@ -27,9 +27,10 @@ from distsim.models.params import one_for_the_pool
 from distsim.sampling import schemes
 from distsim.sampling.schemes.base import ErrorUnits, Scheme
 
+# The estimator depends on what is independent under the sampling scheme.
 _ESTIMATORS = {
     ErrorUnits.ROWS: SampleMeans,
-    ErrorUnits.GROUPS: GroupMeans,
+    ErrorUnits.GROUPS: AntitheticMeans,
     ErrorUnits.RANDOMIZATIONS: PointSetMeans,
 }
 
@@ -93,7 +94,7 @@ class Replications(Experiment):
     3.0
     """
 
-    model: Callable[..., Any]
+    model: UserFunction
     _: KW_ONLY
     outputs: Sequence[str] | None = None
     vectorized: bool = False
@@ -108,6 +109,7 @@ class Replications(Experiment):
     sampling: str = "independent"
 
     def _check(self) -> None:
+        """Check all that can be checked before the outputs' names are known, and normalize the options."""
         checks.flag("vectorized", self.vectorized)
         checks.flag("jackknife", self.jackknife)
         checks.choice("overrun", self.overrun, ("drop", "finish", "finish_first"))
@@ -115,10 +117,10 @@ class Replications(Experiment):
         check_cost(self.cost)
         means.formulas(self.derived)
         self._set("quantiles", checks.levels("quantiles", self.quantiles))
-        known = checks.mapping("controls", self.controls, '{"service": 1.0}')
-        self._set(
-            "controls", {k: checks.number(f"The mean of control {k!r}", v) for k, v in known.items()} or None
-        )
+        controls = checks.mapping("controls", self.controls, '{"service": 1.0}')
+        for name, mean in controls.items():
+            controls[name] = checks.number(f"The mean of control {name!r}", mean)
+        self._set("controls", controls or None)
         if self.undefined is not True:
             is_empty = self.undefined is None or self.undefined is False or not np.size(self.undefined)
             self._set("undefined", None if is_empty else checks.names("undefined", self.undefined))
@@ -126,8 +128,10 @@ class Replications(Experiment):
             self._set("seeds", _checked_seeds(self.seeds))
 
     def _procedure(self) -> Staged[Design, Pilot]:
-        estimator = one_for_the_pool(("estimator",), self._estimator)
-        timed, undefined = self.cost == CPU, estimator.wanted.undefined
+        """Bind the model, check that it suits the options, and return the sampler and the estimator."""
+        estimator = one_for_the_pool(("estimator",), self._estimator)  # a sweep's scenarios share one
+        timed = self.cost == CPU
+        undefined = estimator.wanted.undefined
         model = bind_replications(self.model, self._params, self.vectorized, self.outputs, timed, undefined)
         model.signature.check(self._params)
         if self.seeds is not None and (self.vectorized or not model.signature.seeded):
@@ -144,46 +148,56 @@ class Replications(Experiment):
         return schemes.named(self.sampling)
 
     def _check_sampling(self, model: Model) -> None:
-        asked, label = f'sampling="{self.sampling}"', model.signature.label
+        """Raise InputError if antithetic or Sobol points cannot reach this form of model."""
+        option = f'sampling="{self.sampling}"'
+        label = model.signature.label
         if model.signature.seeded:
             raise InputError(
-                f"{asked} works through the `rng` that a model is given, and {label} takes a seed and makes "
+                f"{option} works through the `rng` that a model is given, and {label} takes a seed and makes "
                 "its own numbers. Let it take `rng` and draw from that, or leave sampling out."
             )
         if self.vectorized and model.compiled:
             raise InputError(
-                f"{asked} cannot tell which replication a draw of {label} is for, since it is both compiled "
+                f"{option} cannot tell which replication a draw of {label} is for, since it is both compiled "
                 "and vectorized. Let it make one replication in a call, which is as fast when compiled. Or "
                 f"give {label}.py_func, which NumPy runs."
             )
 
     def _estimator(self) -> SampleMeans:
-        names, controls = self.undefined or (), self.controls or {}
-        undefined = Undefined(names is True or tuple(names), never=(*controls, *filter(None, [self.cost])))
+        """Return the estimator for the sampling scheme. It does not depend on the model's parameters."""
+        controls = self.controls or {}
+        always_defined = (*controls, self.cost) if self.cost else tuple(controls)
+        undefined_names = True if self.undefined is True else tuple(self.undefined or ())
+        undefined = Undefined(undefined_names, never=always_defined)
         return _ESTIMATORS[self._scheme.error_units](
-            Wanted(means.formulas(self.derived), self.quantiles or {}, controls, self.cost, undefined),
+            OutputOptions(means.formulas(self.derived), self.quantiles or {}, controls, self.cost, undefined),
             jackknife=self.jackknife,
             cost=Cost(output=self.cost, overrun=self.overrun),
             scheme=self._scheme,
-            seeds=inf if self.seeds is None else len(self.seeds),
+            seed_count=inf if self.seeds is None else len(self.seeds),
         )
 
 
-def _checked_seeds(given: Any) -> Sequence[int]:
-    """A range or a tuple."""
-    if isinstance(given, str | Set | Mapping) or not isinstance(given, Collection) or not len(given):
+def _checked_seeds(value: object) -> Sequence[int]:
+    """Check the option ``seeds``, and return it as a tuple. A range stays a range, since it may be huge."""
+    if isinstance(value, str | Set | Mapping) or not isinstance(value, Collection) or not len(value):
         raise InputError(
-            f"seeds must be a list of one or more integers, such as range(1000), not {given!r:.80}."
+            f"seeds must be a list of one or more integers, such as range(1000), not {value!r:.80}."
         )
-    seeds = given if isinstance(given, range) else tuple(checks.count("Each seed", s, least=0) for s in given)
-    ends = (seeds[0], seeds[-1]) if isinstance(seeds, range) else seeds
-    if min(ends) < 0 or max(ends) >= 2**63:
+    seeds: Sequence[int]
+    if isinstance(value, range):
+        seeds = value
+        least, greatest = sorted((value[0], value[-1]))
+    else:
+        seeds = tuple(checks.count("Each seed", seed, least=0) for seed in value)
+        least, greatest = min(seeds), max(seeds)
+    if least < 0 or greatest >= 2**63:  # the sampler holds them as 64-bit integers
         raise InputError(
             "Each seed must be from 0 up, and below 2**63. For larger ones, look them up in the model."
         )
-    if not isinstance(seeds, range) and (twice := checks.repeated(seeds)):
+    if not isinstance(seeds, range) and (repeated := checks.repeated(seeds)):
         raise InputError(
-            f"seeds has {checks.listing(twice)} more than once, which would count one replication twice. "
+            f"seeds has {checks.listing(repeated)} more than once, which would count one replication twice. "
             "Give each seed once."
         )
     return seeds

@@ -1,6 +1,20 @@
-"""The outputs' means, as control variates adjust them, and an interval for any combination of them."""
+"""This module estimates the outputs' means, with any control variates, and gives intervals for sums of them.
 
-from collections.abc import Mapping, Sequence
+A *row* is the outputs of one replication. Without controls, the estimates are the means of the n rows.
+Control variates are outputs C with known true means mu. Every other output Y then has the estimator
+
+    mean(Y) - b . (mean(C) - mu),  where b = Cov(C)^-1 Cov(C, Y)
+
+In the code, b is ``slopes`` and mean(C) - mu is ``control_errors``. The estimator's variance is that of a
+regression's intercept: the variance of Y - b . C over n, times
+
+    inflation = (n - 1) / (n - 1 - rank) * (1 + n * D / (n - 1))
+
+Here ``rank`` is that of Cov(C), and D is the squared Mahalanobis distance of mean(C) from mu. Student's
+interval has n - 1 - rank degrees of freedom.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, TypeVar
@@ -10,44 +24,54 @@ import numpy as np
 from distsim.engine.stages.evidence import Sample
 from distsim.experiments.replications.design import Design
 from distsim.experiments.shared import means
-from distsim.inputs import checks
+from distsim.inputs import checks, curves
 from distsim.stats import Array, counts, intervals
 from distsim.stats.batches import Batches
 from distsim.stats.intervals import ConfidenceLevel, Estimate
 from distsim.stats.moments import Basis, Shape, Shapes
+from distsim.stats.quantiles import Sketch
 
-_SINGULAR = 1e-10  # an eigenvalue of the controls' correlations that is only rounding
-# The controls' squared distance from their given means is about chi-square, from this many replications.
-FEWEST_TO_TEST = 100
-_FAR, _FAR_PER_CONTROL = 30, 3  # which right means exceed about once in ten million runs
+_SINGULAR_EIGENVALUE = 1e-10  # of the controls' correlation matrix; a smaller one is only rounding error
+# The controls' given means are tested by n * D, which is about chi-square from this many replications on.
+MIN_N_TO_TEST_CONTROLS = 100
+# The test's limit is a base and a part for each control. Correct means exceed it about once in 10**7 runs.
+_CHI_SQUARE_BASE, _CHI_SQUARE_PER_CONTROL = 30, 3
 
 Count = TypeVar("Count", int, Array)
 
 
-class Weights(NamedTuple):
-    """A weighted sum of some outputs."""
+class LinearCombination(NamedTuple):
+    """A weighted sum of some outputs. To first order, an estimate errs as the mean of such a sum does."""
 
-    outputs: list[int]  # in increasing order
-    values: Array
+    outputs: list[int]  # their columns, in increasing order
+    weights: Array
 
 
-class Controls(NamedTuple):
-    outputs: list[int]
-    slopes: Array  # of each output on each of them
-    rank: int
-    inflation: float  # of a variance, because the slopes are estimated too
+Linearizations = Mapping[str, LinearCombination]  # the combination that each derived value errs like
+
+
+class ControlVariates(NamedTuple):
+    """The regression of every output on the control variates that varied."""
+
+    outputs: list[int]  # the columns of those controls
+    slopes: Array  # with shape (all outputs, controls); a control's own row is 0
+    rank: int  # of the controls' covariance matrix
+    inflation: float  # the factor on a variance, because the slopes are estimated too
 
 
 @dataclass(frozen=True)
-class Fit:
-    """Of independent rows."""
+class MeansFit:
+    """The estimated means of the outputs of independent rows, with the moments that their intervals need.
+
+    A ``Shape`` is the variance, skewness and kurtosis of one row's value.
+    """
 
     sample: Sample[Design]
-    basis: Basis
-    mean: Array
+    basis: Basis  # says which products of outputs the sample's moments hold, and reads them
+    mean: Array  # of each output, adjusted by the controls
     counts: Array  # for each output, the rows in which it is defined
-    controls: Controls | None = None
-    warnings: tuple[str, ...] = ()
+    controls: ControlVariates | None = None
+    warnings: tuple[str, ...] = ()  # about the controls
 
     @property
     def n(self) -> int:
@@ -59,52 +83,85 @@ class Fit:
 
     @property
     def batches(self) -> Batches | None:
+        """Return the means of independent batches of the rows, if those were kept."""
         return self.sample.summary.batches
 
+    @cached_property
+    def columns(self) -> Mapping[str, int]:
+        """Return the column of each output, by name."""
+        return curves.places(self.sample.names)
+
     @property
-    def by_row(self) -> "Fit":
-        """As if the rows were independent."""
+    def as_independent(self) -> "MeansFit":
+        """Return the fit that treats the rows as independent, which this one already does."""
         return self
 
     @property
-    def has_few_clusters(self) -> bool:
+    def has_few_randomizations(self) -> bool:
+        """Return whether the standard errors rest on only a few randomizations, as on Sobol points."""
         return False
 
     def df(self, count: Count) -> Count:
-        left: Count = count - 1 - (self.controls.rank if self.controls else 0)
-        return left
+        """Return the degrees of freedom of a mean of so many rows."""
+        df: Count = count - 1 - (self.controls.rank if self.controls else 0)
+        return df
 
     def covariance(self, rows: Sequence[int], columns: Sequence[int] | None = None) -> Array:
+        """Return a block of the outputs' covariance matrix in one row. ``columns`` defaults to ``rows``."""
         return self.basis.covariance(self.sample.summary.moments, rows, columns)
 
-    def adjusted(self, outputs: Sequence[int]) -> Weights:
-        """A row of weights for each: the sum that estimates its mean."""
-        used = sorted({*outputs, *(self.controls.outputs if self.controls else ())})
-        rows = np.equal.outer(outputs, used).astype(float)
+    # Estimates as combinations of the outputs
+
+    def adjustment_matrix(self, outputs: Sequence[int]) -> tuple[list[int], Array]:
+        """Return the columns that these outputs' estimates use, and each estimate's row of weights."""
+        control_columns = self.controls.outputs if self.controls else []
+        used = sorted({*outputs, *control_columns})
+        matrix = np.equal.outer(outputs, used).astype(float)
         if self.controls:
-            rows[:, [used.index(j) for j in self.controls.outputs]] -= self.controls.slopes[list(outputs)]
-        return Weights(used, rows)
+            matrix[:, [used.index(j) for j in control_columns]] -= self.controls.slopes[list(outputs)]
+        return used, matrix
 
-    def weights(self, output: int) -> Weights:
-        used, rows = self.adjusted([output])
-        return Weights(used, rows[0])
+    def output_combination(self, j: int) -> LinearCombination:
+        """Return output j less its regression on the controls."""
+        used, matrix = self.adjustment_matrix([j])
+        return LinearCombination(used, matrix[0])
 
-    def shape(self, weights: Weights) -> Shape:
-        return self.basis.combination(self.sample.summary.moments, weights.values, weights.outputs)
+    def combination(self, name: str, linearized: Linearizations) -> LinearCombination:
+        """Return the combination behind an output, or behind one of the ``linearized`` derived values."""
+        return linearized.get(name) or self.output_combination(self.columns[name])
+
+    def shape(self, combination: LinearCombination) -> Shape:
+        """Return the variance, skewness and kurtosis of this combination in one row."""
+        return self.basis.combination(self.sample.summary.moments, combination.weights, combination.outputs)
 
     def output_shape(self, j: int) -> Shape:
+        """Return the shape of output j, less its regression on any controls."""
         if self.controls:
-            return self.shape(self.weights(j))
+            return self.shape(self.output_combination(j))
         return self.basis.marginal(self.sample.summary.moments, j)
+
+    @cached_property
+    def output_shapes(self) -> Shapes:
+        """Return ``output_shape`` for all the outputs, as arrays."""
+        if self.controls:
+            return Shapes(*np.array([self.output_shape(j) for j in range(len(self.mean))]).T)
+        return self.basis.marginals(self.sample.summary.moments)
+
+    # Intervals
 
     def interval(
         self, value: float, shape: Shape, count: int, level: ConfidenceLevel, variance: float | None = None
     ) -> Estimate:
-        """``count`` gives the degrees of freedom. ``variance`` replaces the one that ``shape`` implies."""
+        """Return Student's interval, with the skewness correction, for a mean of rows of this shape.
+
+        ``count`` is the rows that define it. A ``variance`` replaces the one that ``shape`` implies.
+        """
         n = self.n
+        if variance is None:
+            variance = shape.variance * self.inflation / n
         return intervals.interval(
             value if count else np.nan,
-            shape.variance * self.inflation / n if variance is None else variance,
+            variance,
             self.df(count),
             level,
             skew=shape.skewness / n**0.5,
@@ -112,114 +169,156 @@ class Fit:
         )
 
     def output_interval(self, j: int, level: ConfidenceLevel) -> Estimate:
-        made = self.interval(float(self.mean[j]), self.output_shape(j), int(self.counts[j]), level)
-        if self.controls or self.sample.summary.moments.low[j] != 0 or not made.stderr:
-            return made
-        if counts.is_left_alone(made, self.sample.summary.moments.high[j], level):
-            return made
-        figures = np.array([[made.value], [made.stderr], [made.low], [made.high]])
-        return Estimate(*self._for_counts(figures, [j], level)[:, 0].tolist())
-
-    def _for_counts(self, figures: Array, outputs: list[int] | slice, level: ConfidenceLevel) -> Array:
-        """Mends the intervals of the outputs whose least value is 0."""
+        """Return the estimate of output j's mean. For a few outputs, this is faster than the arrays below."""
         moments = self.sample.summary.moments
-        chosen = (moments.low[outputs] == 0) & (figures[1] > 0)
-        if not self.controls and chosen.any():
-            rows, greatest = self.counts[outputs][chosen], moments.high[outputs][chosen]
-            figures[2:, chosen] = counts.mended(figures[:, chosen], rows, greatest, level)
-        return figures
+        estimate = self.interval(float(self.mean[j]), self.output_shape(j), int(self.counts[j]), level)
+        if self.controls or moments.low[j] != 0 or not estimate.stderr:
+            return estimate
+        if counts.is_left_alone(estimate, moments.high[j], level):
+            return estimate
+        figures = np.array([[estimate.value], [estimate.stderr], [estimate.low], [estimate.high]])
+        return Estimate(*self._correct_for_counts(figures, [j], level)[:, 0].tolist())
 
-    def shapes(self) -> Shapes:
-        return self._shapes
-
-    @cached_property
-    def _shapes(self) -> Shapes:
-        if self.controls:
-            return Shapes(*np.array([self.output_shape(j) for j in range(len(self.mean))]).T)
-        return self.basis.marginals(self.sample.summary.moments)
-
-    def intervals(self, shapes: Shapes, outputs: list[int] | slice, level: ConfidenceLevel) -> Array:
-        """For many outputs at once, as ``intervals.many`` gives them."""
-        n, rows = self.n, self.counts[outputs]
+    def output_intervals(self, outputs: list[int] | slice, level: ConfidenceLevel) -> Array:
+        """Return the value, stderr, low and high of many outputs' means, with shape (4, outputs)."""
+        n, shapes = self.n, self.output_shapes
+        defined_counts = self.counts[outputs]
         figures = intervals.many(
-            np.where(rows, self.mean[outputs], np.nan),
+            np.where(defined_counts, self.mean[outputs], np.nan),
             shapes.variance[outputs] * self.inflation / n,
-            self.df(rows),
+            self.df(defined_counts),
             level,
             skew=shapes.skewness[outputs] / n**0.5,
             variance_of_variance=(shapes.kurtosis[outputs] - 1) / n,
         )
-        return self._for_counts(figures, outputs, level)
+        return self._correct_for_counts(figures, outputs, level)
+
+    def _correct_for_counts(
+        self, figures: Array, outputs: list[int] | slice, level: ConfidenceLevel
+    ) -> Array:
+        """Give the outputs whose least value is 0 the intervals for proportions and counts, in place."""
+        moments = self.sample.summary.moments
+        is_count = (moments.low[outputs] == 0) & (figures[1] > 0)
+        if not self.controls and is_count.any():
+            defined_counts = self.counts[outputs][is_count]
+            greatest = moments.high[outputs][is_count]
+            figures[2:, is_count] = counts.mended(figures[:, is_count], defined_counts, greatest, level)
+        return figures
+
+    # Batch means, for the bands of curves and for the paired differences of a sweep
 
     def influences(self, batches: Batches) -> Batches:
-        """The batch means of what each output adds to the error of its mean, up to a constant."""
-        if not (undefined := list(self.sample.layout.undefined)):
+        """Return the batch means of what each output adds to the error of its mean, up to a constant.
+
+        That is the output itself, unless it is sometimes undefined. Then it is its deviation from its mean
+        where it is defined and 0 elsewhere, over the share of all rows in which it is defined.
+        """
+        undefined = list(self.sample.layout.undefined)
+        if not undefined:
             return batches
-        width, plain = len(self.mean), self.sample.summary.moments.mean
-        mean, share_defined = batches.mean[:width].copy(), batches.mean[width:]
-        mean[undefined] -= plain[undefined, None] * share_defined
-        mean[undefined] *= self.n / np.maximum(self.counts[undefined, None], 1)
-        return batches._replace(mean=mean, squares=batches.squares[:width])
+        width = len(self.mean)
+        batch_means = batches.mean[:width].copy()
+        share_defined = batches.mean[width:]
+        batch_means[undefined] -= self.sample.summary.moments.mean[undefined, None] * share_defined
+        batch_means[undefined] *= self.n / np.maximum(self.counts[undefined, None], 1)
+        return batches._replace(mean=batch_means, squares=batches.squares[:width])
+
+    def batches_by_estimate(
+        self, influences: Batches, linearized: Linearizations, names: Iterable[str]
+    ) -> dict[str, Batches]:
+        """Return the batch means behind each of these estimates, from the outputs' ``influences``.
+
+        A name that is neither an output nor a ``linearized`` derived value, such as a quantile, is left out.
+        """
+        columns = self.columns
+        by_name = {}
+        for name in names:
+            if name in linearized or (name in columns and self.controls):
+                outputs, weights = self.combination(name, linearized)
+                by_name[name] = means.combined(influences, weights, outputs)
+            elif name in columns:
+                first, size, n, mean, squares = influences
+                output = slice(columns[name], columns[name] + 1)
+                by_name[name] = Batches(first, size, n, mean[output], squares[output])
+        return by_name
 
 
-def fit(sample: Sample[Design], controls: Mapping[str, float]) -> Fit:
+def quantile_sketches(sample: Sample[Design]) -> Iterator[tuple[str, int, Sketch, float]]:
+    """Yield each quantile's name, its output's column, the sketch of that output, and its level."""
+    for sketch, (j, levels) in zip(sample.summary.sketches, sample.layout.quantiles, strict=True):
+        for level in levels:
+            yield curves.quantile_name(sample.names[j], level), j, sketch, level
+
+
+def fit_means(sample: Sample[Design], known_means: Mapping[str, float]) -> MeansFit:
+    """Fit independent rows. The controls in ``known_means`` are used once there are enough rows for them."""
     moments, basis = sample.summary.moments, sample.layout.basis
-    plain = Fit(sample, basis, moments.mean, basis.counts(moments))
-    return _controlled(plain, controls) if controls and moments.n > len(controls) + 1 else plain
+    unadjusted = MeansFit(sample, basis, moments.mean, basis.counts(moments))
+    if known_means and moments.n > len(known_means) + 1:
+        return _apply_controls(unadjusted, known_means)
+    return unadjusted
 
 
-def _controlled(plain: Fit, controls: Mapping[str, float]) -> Fit:
-    """Subtract each output's regression on the controls' errors."""
-    names, n = plain.sample.names, plain.n
-    every = [names.index(name) for name in controls]
-    used = [j for j in every if plain.output_shape(j).variance > 0]
-    warnings = _unusable(plain, every, used)
-    if not used:
-        return replace(plain, warnings=tuple(warnings))
-    slopes, inverse, rank = regression(plain.covariance(used, range(len(names))), used, every)
-    error = plain.mean[used] - [controls[names[j]] for j in used]
-    distance = float(means.quadratic(error[None, :], inverse)[0, 0])
-    if n >= FEWEST_TO_TEST and n * distance > _FAR + _FAR_PER_CONTROL * len(used):
-        warnings.append(of_wrong_means(controls))
-    inflation = (n - 1) / (n - 1 - rank) * (1 + n * distance / (n - 1))  # as for a regression's intercept
+def _apply_controls(unadjusted: MeansFit, known_means: Mapping[str, float]) -> MeansFit:
+    """Return the fit with each output's regression on the controls' errors subtracted."""
+    names, n = unadjusted.sample.names, unadjusted.n
+    all_controls = [names.index(name) for name in known_means]
+    varying = [j for j in all_controls if unadjusted.output_shape(j).variance > 0]
+    warnings = _useless_control_warnings(unadjusted, all_controls, varying)
+    if not varying:
+        return replace(unadjusted, warnings=tuple(warnings))
+    covariance = unadjusted.covariance(varying, range(len(names)))
+    slopes, inverse, rank = regress_on_controls(covariance, varying, all_controls)
+    control_errors = unadjusted.mean[varying] - [known_means[names[j]] for j in varying]
+    squared_distance = float(means.quadratic(control_errors[None, :], inverse)[0, 0])
+    limit = _CHI_SQUARE_BASE + _CHI_SQUARE_PER_CONTROL * len(varying)
+    if n >= MIN_N_TO_TEST_CONTROLS and n * squared_distance > limit:
+        warnings.append(wrong_means_warning(known_means))
+    inflation = (n - 1) / (n - 1 - rank) * (1 + n * squared_distance / (n - 1))
     return replace(
-        plain,
-        mean=plain.mean - (slopes * error).sum(axis=1),
-        controls=Controls(used, slopes, rank, inflation),
+        unadjusted,
+        mean=unadjusted.mean - (slopes * control_errors).sum(axis=1),
+        controls=ControlVariates(varying, slopes, rank, inflation),
         warnings=tuple(warnings),
     )
 
 
-def regression(covariance: Array, used: list[int], every: list[int]) -> tuple[Array, Array, int]:
-    """From the covariances of the controls ``used`` with every output: slopes, their inverse, its rank."""
-    inverse, rank = _inverse(covariance[:, used])
+def regress_on_controls(
+    covariance: Array, varying: list[int], all_controls: list[int]
+) -> tuple[Array, Array, int]:
+    """Return every output's slopes, and the pseudo-inverse and the rank of the controls' covariance matrix.
+
+    ``covariance`` has a row for each of the ``varying`` controls, and a column for every output. The rank is
+    judged from correlations, so that the controls' units do not matter.
+    """
+    among_controls = covariance[:, varying]
+    deviations = np.sqrt(np.diag(among_controls))
+    scale = np.outer(deviations, deviations)
+    correlation = among_controls / scale
+    inverse = np.linalg.pinv(correlation, rcond=_SINGULAR_EIGENVALUE, hermitian=True) / scale
+    rank = int(np.linalg.matrix_rank(correlation, tol=_SINGULAR_EIGENVALUE))
     slopes = np.einsum("ij,jk->ik", covariance.T, inverse)
-    slopes[every] = 0.0
+    slopes[all_controls] = 0.0  # a control's own estimate stays its sample mean
     return slopes, inverse, rank
 
 
-def of_wrong_means(controls: Mapping[str, float]) -> str:
+def wrong_means_warning(known_means: Mapping[str, float]) -> str:
+    """Return the warning that the controls' sample means contradict the means that the user gave."""
     return (
-        f"The sample means of the controls {checks.listing(controls)} are far from the means given for "
+        f"The sample means of the controls {checks.listing(known_means)} are far from the means given for "
         "them. If those are wrong, so is every estimate: check them."
     )
 
 
-def _inverse(covariance: Array) -> tuple[Array, int]:
-    """The pseudo-inverse and the rank, judged by correlations so that units do not matter."""
-    scale = np.outer(*[np.sqrt(np.diag(covariance))] * 2)
-    correlation = covariance / scale
-    inverse = np.linalg.pinv(correlation, rcond=_SINGULAR, hermitian=True) / scale
-    return inverse, int(np.linalg.matrix_rank(correlation, tol=_SINGULAR))
-
-
-def _unusable(plain: Fit, every: list[int], used: list[int]) -> list[str]:
-    names, warnings = plain.sample.names, []
-    if constant := [names[j] for j in every if j not in used]:
+def _useless_control_warnings(fit: MeansFit, all_controls: list[int], varying: list[int]) -> list[str]:
+    """Return warnings of the controls that are constant, and of those that are collinear."""
+    names = fit.sample.names
+    warnings = []
+    if constant := [names[j] for j in all_controls if j not in varying]:
         warnings.append(f"The control {checks.listing(constant)} did not vary, so it was not used.")
-    if used and (tied := intervals.dependent(plain.covariance(used))):
+    if varying and (collinear := intervals.dependent(fit.covariance(varying))):
         warnings.append(
-            f"The controls {checks.listing(names[used[j]] for j in tied)} are collinear, so one adds "
+            f"The controls {checks.listing(names[varying[k]] for k in collinear)} are collinear, so one adds "
             "nothing. Leave it out, and check that their given means agree."
         )
     return warnings

@@ -1,4 +1,4 @@
-"""What a run of replications prints, beyond what every run does."""
+"""This module adds the jackknife's method and the sampling scheme's gain to a printed run of replications."""
 
 from collections.abc import Sequence
 
@@ -8,6 +8,8 @@ from distsim.sampling import schemes
 
 
 class ReplicationsPresenter(RunPresenter):
+    """The presenter of replications, whose tables and plots are those that every run has."""
+
     method_details = (("jackknife", "Jackknife"),)
 
     @classmethod
@@ -16,8 +18,11 @@ class ReplicationsPresenter(RunPresenter):
         ratios = [run.details["variance_ratio"] for run in runs if run.details.get("variance_ratio")]
         if not ratios:
             return []
-        ends = (text.figure(float(f"{ratio:.2g}"), 2) for ratio in (min(ratios), max(ratios)))
-        gains = " to ".join(dict.fromkeys(ends))
-        name = next(name for run in runs for name in run.targets if name in run.details["variance_ratios"])
-        how = schemes.named(runs[0]._stored("experiment")["sampling"]).description
-        return [f"Independent replications would have {gains} times the variance of these {how}, for {name}."]
+        least, most = (text.figure(float(f"{ratio:.2g}"), 2) for ratio in (min(ratios), max(ratios)))
+        gain = least if least == most else f"{least} to {most}"
+        target = next(name for run in runs for name in run.targets if name in run.details["variance_ratios"])
+        scheme = schemes.named(runs[0]._stored("experiment")["sampling"])
+        return [
+            f"Independent replications would have {gain} times the variance of these {scheme.description}, "
+            f"for {target}."
+        ]

@@ -1,4 +1,9 @@
-"""A row is the outputs of one replication, on the stream of its index."""
+"""This module is the workers' side of a run of replications: it calls the model once for each row.
+
+Replication i uses the random stream of index i, or else the user's i-th seed. With antithetic pairs or Sobol
+points, the model's ``rng`` also takes its uniforms from the point of that index. So a row depends only on its
+index and the stage's setting, and not on how the rows are divided into tasks.
+"""
 
 from collections.abc import Sequence
 
@@ -18,13 +23,17 @@ from distsim.sampling.schemes.base import ErrorUnits, Scheme
 from distsim.sampling.streams import Streams
 from distsim.stats import Array
 
-_MOST_LOOKED_AHEAD = 24  # calls, which nearly always show an output that one in five defines
+_MAX_CALLS_TO_FIND_NAMES = 24  # these nearly always show an output that one replication in five defines
 
 
 class ReplicationSampler(Sampler[Design]):
+    """The sampler whose row is the outputs of one replication."""
+
     def __init__(self, model: Model, scheme: Scheme, seeds: Sequence[int] | None) -> None:
         super().__init__(model)
-        self.model, self._scheme, self._seeds = model, scheme, seeds
+        self.model = model
+        self._scheme = scheme
+        self._seeds = seeds
         self._load_kernels()
 
     def __setstate__(self, state: dict[str, object]) -> None:
@@ -32,32 +41,39 @@ class ReplicationSampler(Sampler[Design]):
         self._load_kernels()
 
     def _load_kernels(self) -> None:
-        """Load them before any clock starts, and before a worker says that it is ready."""
+        """Load the scheme's compiled routines before any task is timed, or a worker says that it is ready."""
         if self._scheme.uniforms:
             kernels.load()
 
     def seeds(self) -> tuple[bool, Sequence[int] | None]:
+        """Return whether each replication gets an integer seed, and the user's own seeds if there are any."""
         return self.model.signature.seeded and not self.model.vectorized, self._seeds
 
     def atom(self, setting: Design, index: int) -> tuple[int, int]:
         return self.model.block_of(index)
 
     def rows(self, span: Span[Design], guard: Guard) -> Rows:
+        """Make the replications. The rows that complete a Sobol pilot also carry its normal draws."""
         rows = self._evaluate(span, guard)
         if span.start == 0 and self.model.undefined.names:
-            rows = self._with_settled_names(rows, span, guard)
+            rows = self._settle_output_names(rows, span, guard)
             self._check_undefined(rows)
         has_pilot = self._scheme.error_units is ErrorUnits.RANDOMIZATIONS
-        ends_pilot = span.stop == PILOT_ROWS == span.start + rows.data.shape[1]
-        if has_pilot and ends_pilot and PILOT_ROWS - 1 not in guard.doomed:
+        completes_pilot = span.stop == PILOT_ROWS == span.start + rows.data.shape[1]
+        if has_pilot and completes_pilot and PILOT_ROWS - 1 not in guard.doomed:
             rows.for_revision = self._pilot_normals(span, guard)
         return rows
 
     def _evaluate(self, span: Span[Design], guard: Guard) -> Rows:
+        """Call the model for these rows, on the streams of their indices or on the user's seeds."""
         if self._seeds is None:
-            indices, points = range(span.start, span.stop), self._points(span)
             calls = Calls(
-                Streams(span.seed), indices, span.start, points=points, in_fixed_blocks=True, names=span.names
+                Streams(span.seed),
+                range(span.start, span.stop),
+                span.start,
+                points=self._points(span),
+                in_fixed_blocks=True,
+                names=span.names,
             )
         elif span.stop <= len(self._seeds):
             seeds = np.array(self._seeds[span.start : span.stop], dtype=np.int64)
@@ -68,36 +84,46 @@ class ReplicationSampler(Sampler[Design]):
             )
         return self.model.evaluate(calls, guard)
 
-    def _with_settled_names(self, rows: Rows, span: Span[Design], guard: Guard) -> Rows:
-        """The first rows fix the run's names. If an output was None, later calls show what it stands for."""
-        reader, known = self.model.reader, len(self.model.reader.compound)
-        last = min(_MOST_LOOKED_AHEAD, len(self._seeds)) if self._seeds else _MOST_LOOKED_AHEAD
-        for index in range(span.stop, last):
+    def _settle_output_names(self, rows: Rows, span: Span[Design], guard: Guard) -> Rows:
+        """Return the run's first rows, which fix the outputs' names, with any None in them understood.
+
+        An output that has only been None may stand for a whole curve, or for text. A few later replications
+        are tried to find out, and if one does, the first rows are made again.
+        """
+        reader = self.model.reader
+        compound_outputs_before = len(reader.compound)
+        stop = min(_MAX_CALLS_TO_FIND_NAMES, len(self._seeds)) if self._seeds else _MAX_CALLS_TO_FIND_NAMES
+        for index in range(span.stop, stop):
             if self.model.vectorized or not reader.only_none:
                 break
             self._evaluate(span._replace(start=index, stop=index + 1), guard)
-        return self._evaluate(span, guard) if len(reader.compound) > known else rows
+        if len(reader.compound) > compound_outputs_before:
+            return self._evaluate(span, guard)
+        return rows
 
     def _check_undefined(self, rows: Rows) -> None:
-        """Refuse a name in ``undefined`` that is no output. Only the model's reader knows those of text."""
-        given = self.model.undefined.names
-        if rows.names and not isinstance(given, bool):
-            numeric = [name for name in given if name not in self.model.reader.compound]
+        """Reject a name in ``undefined`` that is no output. Only the model's reader knows those of text."""
+        names = self.model.undefined.names
+        if rows.names and not isinstance(names, bool):
+            numeric = [name for name in names if name not in self.model.reader.compound]
             curves.expand(numeric, rows.names, "output in undefined:")
 
     def _points(self, span: Span[Design]) -> Points | None:
+        """Return the points behind the model's ``rng``, or None for independent sampling."""
         if self._scheme.uniforms is None:
             return None
         purpose = "points after the pilot" if span.setting.is_after_pilot else "points"
         return Points(self._scheme, Streams(span.seed, purpose), span.setting.direction, span.setting.idle)
 
     def _pilot_normals(self, span: Span[Design], guard: Guard) -> Array | None:
-        """Return the pilot's normal draws, by row and draw. A single one has no other direction to turn to.
+        """Return the pilot's normal draws, with shape (rows, draws), or None if there are too few to rotate.
 
-        Trial calls find them, since whether there is a pilot must not depend on the rows that count.
+        Trial calls find which draws are normal, since whether there is a pilot must not depend on the rows
+        that count.
         """
-        places, points = self.model.normal_places(self._scheme, guard.timeout), self._points(span)
-        if points is None or len(places) < 2:
+        coordinates = self.model.normal_places(self._scheme, guard.timeout)
+        points = self._points(span)
+        if points is None or len(coordinates) < 2:
             return None
-        uniforms = points.uniforms(range(PILOT_ROWS), points.strand(0), range(places[-1] + 1))
-        return inverted(NORMAL, np.ascontiguousarray(uniforms[:, places]))
+        uniforms = points.uniforms(range(PILOT_ROWS), points.strand(0), range(coordinates[-1] + 1))
+        return inverted(NORMAL, np.ascontiguousarray(uniforms[:, coordinates]))

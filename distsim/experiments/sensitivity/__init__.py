@@ -1,8 +1,24 @@
-"""Sobol's indices of a noisy model's mean, by pick and freeze.
+"""This package estimates Sobol's sensitivity indices of a noisy model's mean, by the pick-freeze method.
 
-A row has two independent points A and B, and for each group a *mixed* one, which is A with that group's
-inputs from B. ``design`` has a round's layout, ``sampler`` makes its calls, and ``products`` turns them into
-unbiased estimates of variances. ``surrogate`` is a polynomial that the round before has fitted, and which
-serves as a control variate. ``indices`` has the ratios and their intervals, and ``planner`` chooses the next
-round.
+Write f(X) for the model's mean at the inputs X. A group of inputs G has the indices
+
+    first-order = Var(E[f | G]) / Var(f)
+    total       = E[Var(f | all inputs but G)] / Var(f)
+
+The design is that of Jansen (1999) and of Saltelli and others (2010). Each sampling unit, or *row*, has two
+independent points A and B, and for each group a *mixed point*, which is A with that group's inputs taken from
+B. Products of the changes from A to the other points estimate the three variances.
+
+The points are Sobol's, in independent randomizations whose spread gives the intervals. A run grows in
+*rounds*, as ``shared/uncertain`` describes. A round that is small enough also fits a polynomial to its rows,
+and later rounds use that as a control variate.
+
+- ``experiment`` has the public class and checks its options.
+- ``design`` has the groups, the settings of a round, the layout of a row, and their checkpoint format.
+- ``sampler`` makes a row's calls, and ``products`` turns them into unbiased estimates of the variances.
+- ``surrogate`` fits and evaluates the polynomial.
+- ``indices`` forms the ratios of the variances, with their intervals.
+- ``planner`` chooses the size of the next round.
+- ``estimator`` joins those steps on the driver, and adds the warnings.
+- ``presenter`` prints and draws the result.
 """

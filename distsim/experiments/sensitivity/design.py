@@ -1,83 +1,136 @@
-"""The groups that get indices, a round of them, and the layers of its rows."""
+"""This module describes a pick-freeze design: its groups of inputs, its rounds, and the layout of a row.
+
+A row is one pair of independent points A and B, with a mixed point for each group. A round is one stage of
+the run, made of independent randomizations of Sobol's points. For each output, a row holds in this order:
+
+1. the four statistics that are numbered below;
+2. each group's first-order variance, and then each group's total variance;
+3. if the round gives training data for a surrogate: the changes in the output from A to B and to each mixed
+   point, and then the uniforms behind A and B.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from distsim.engine.schema import ARRAY, FLAG, INTEGER, attribute, optional, record
 from distsim.engine.stages import summary
+from distsim.engine.stages.estimator import Schemas
 from distsim.errors import InputError
-from distsim.experiments.sensitivity.surrogate import Basis, Lesson, Surrogate
+from distsim.experiments.sensitivity.surrogate import PolynomialBasis, Surrogate, TrainingData
 from distsim.experiments.shared import inputs
-from distsim.experiments.shared.uncertain.sets import Sets
+from distsim.experiments.shared.uncertain import round_summary
+from distsim.experiments.shared.uncertain.round_summary import RoundSummary
 from distsim.inputs import checks
 from distsim.models.outputs import Names
 from distsim.sampling.distributions import Independent
 
-# The layers that every row starts with. The first-order and the total variance of each group come next.
-VARIANCE, NOISE, UNSHARED_NOISE, SQUARED_CHANGE = range(_FIXED := 4)
-_MOST_TAUGHT_ROWS, _MOST_TAUGHT_OUTPUTS = 4096, 16  # the driver holds those rows, and fits each output
+# These are the positions of a row's first statistics. Each is named for what its mean estimates.
+VARIANCE = 0  # of the model's mean over the inputs
+NOISE = 1  # the variance of one call's output at fixed inputs
+UNSHARED_NOISE = 2  # the part of that which common random numbers do not cancel between A and B
+SQUARED_CHANGE = 3  # of the output from A to B, with no control variate
+_FIRST_GROUP = 4  # the position at which the groups' statistics begin
+
+# The driver holds a round's training rows in memory, and fits a polynomial for each output.
+_MAX_TRAINING_ROWS, _MAX_TRAINING_OUTPUTS = 4096, 16
 
 
-class Round(NamedTuple):
-    number: int
-    first_call: int
-    sets: int
-    points: int  # in each set
-    # Every point gets two copies of the same so many streams. With 0, each call has a stream of its own, and
-    # only A is called twice: that is as unbiased, and costs half as much if the model has no noise.
+class SensitivityRound(NamedTuple):
+    """The settings of one round, which are all that its sampler is told."""
+
+    randomizations: int
+    points: int  # in each randomization
+    # Every point is averaged over so many random streams, which all the points of a row share, and that is
+    # done in two independent copies. With 0, each call has a stream of its own, and only A is called twice.
+    # That is just as unbiased, and costs half as much if the model has no noise.
     replicates: int = 0
-    surrogate: Surrogate | None = None
-    adds: bool = False  # whether its sets join those of the round before
+    surrogate: Surrogate | None = None  # the control variate
+    is_extension: bool = False  # whether its randomizations join the last round's, instead of replacing them
+    number: int = 0  # of the stage, which gives it random numbers of its own
+    first_call: int = 0  # the calls made before it, so that a seeded model gets new seeds
 
     @property
     def rows(self) -> int:
-        return self.sets * self.points
+        return self.randomizations * self.points
 
 
-class Measured(NamedTuple):
-    round: Round
-    sets: Sets
-    lesson: Lesson | None = None
+class SensitivityState(NamedTuple):
+    """The round that the estimates rest on, summarized together with any rounds that extended it."""
+
+    round: SensitivityRound
+    summary: RoundSummary
+    training: TrainingData | None = None  # for the next round's surrogate
 
 
-class Design:
-    def __init__(self, prior: Independent, given: Mapping[str, Names]) -> None:
-        self.prior, self.groups = prior, _with_the_rest(given, prior.names)
-        _refuse_parted(prior, self.groups)
-        self.basis = Basis.of(prior, [prior.coordinates_of(members) for members in self.groups.values()])
-        count = len(self.groups)
-        self.first, self.total = slice(_FIXED, _FIXED + count), slice(_FIXED + count, _FIXED + 2 * count)
+class PickFreezeDesign:
+    """The inputs' distribution, the groups that get indices, and the sizes that follow from them."""
 
-    def calls_in_row(self, replicates: int) -> int:
+    def __init__(self, prior: Independent, user_groups: Mapping[str, Names]) -> None:
+        self.prior = prior
+        self.groups = _complete_groups(user_groups, prior.names)
+        _check_groups_can_vary(prior, self.groups)
+        coordinates = [prior.coordinates_of(members) for members in self.groups.values()]
+        self.basis = PolynomialBasis.for_prior(prior, coordinates)
+        self.statistic_count = _FIRST_GROUP + 2 * len(self.groups)  # in a row, without the training data
+        self.group_statistics = range(_FIRST_GROUP, self.statistic_count)
+        self._width_with_training = self.statistic_count + len(self.groups) + 1 + 2 * prior.dimension
+
+    def calls_per_row(self, replicates: int = 0) -> int:
+        """Return the cost of a row in a round with so many replicates."""
         points = len(self.groups) + 2
         return 2 * replicates * points if replicates else points + 1
 
-    def teaches(self, round: Round, outputs: int) -> bool:
-        """Whether its rows end with the layers of a ``Lesson``."""
-        is_small = round.rows <= min(summary.leaf_for(self._taught_layers * outputs), _MOST_TAUGHT_ROWS)
-        return is_small and outputs <= _MOST_TAUGHT_OUTPUTS and not round.adds
+    def has_training_data(self, round_: SensitivityRound, outputs: int) -> bool:
+        """Return whether this round's rows end with training data.
 
-    @property
-    def _taught_layers(self) -> int:
-        return self.total.stop + len(self.groups) + 1 + 2 * self.prior.dimension
+        The engine keeps raw rows only while they fit in one leaf of its merge tree.
+        """
+        max_rows = min(summary.leaf_for(self._width_with_training * outputs), _MAX_TRAINING_ROWS)
+        return round_.rows <= max_rows and outputs <= _MAX_TRAINING_OUTPUTS and not round_.is_extension
 
-    def layers(self, round: Round, outputs: int) -> int:
-        return self._taught_layers if self.teaches(round, outputs) else self.total.stop
-
-
-def _with_the_rest(given: Mapping[str, Names], names: Names) -> dict[str, Names]:
-    """An input that is in no group is one of its own."""
-    inputs.check_members("groups", given, names)
-    grouped = {name for members in given.values() for name in members}
-    if clash := [name for name in names if name in given and name not in grouped]:
-        raise InputError(f"{clash[0]!r} is both a group and an input outside it. Rename the group.")
-    return dict(given) | {name: (name,) for name in names if name not in grouped}
+    def row_width(self, round_: SensitivityRound, outputs: int) -> int:
+        """Return how many numbers a row of this round holds for each output."""
+        return self._width_with_training if self.has_training_data(round_, outputs) else self.statistic_count
 
 
-def _refuse_parted(prior: Independent, groups: Mapping[str, Names]) -> None:
+def _complete_groups(user_groups: Mapping[str, Names], names: Names) -> dict[str, Names]:
+    """Return the user's groups, followed by a group of its own for each input that is in none."""
+    inputs.check_group_members("groups", user_groups, names)
+    grouped = {name for members in user_groups.values() for name in members}
+    if clashes := [name for name in names if name in user_groups and name not in grouped]:
+        raise InputError(f"{clashes[0]!r} is both a group and an input outside it. Rename the group.")
+    return dict(user_groups) | {name: (name,) for name in names if name not in grouped}
+
+
+def _check_groups_can_vary(prior: Independent, groups: Mapping[str, Names]) -> None:
+    """Raise InputError if a group holds only some of a block of dependent inputs."""
     for members in groups.values():
-        for block in prior.parted_by(members):
+        if split_blocks := prior.parted_by(members):
+            names = split_blocks[0].names
             raise InputError(
-                f"The inputs {checks.listing(block.names)} depend on each other, so none of them can vary "
+                f"The inputs {checks.listing(names)} depend on each other, so none of them can vary "
                 "alone, and none has a share of the variance of its own. Put them in one group, as in "
-                f'groups={{"together": {list(block.names)}}}.'
+                f'groups={{"together": {list(names)}}}.'
             )
+
+
+# A checkpoint stores the round in progress and the state. The keywords are its keys.
+_ROUND_SCHEMA = record(
+    "sensitivity round",
+    SensitivityRound,
+    number=INTEGER,
+    first_call=INTEGER,
+    sets=attribute("randomizations", INTEGER),
+    points=INTEGER,
+    replicates=INTEGER,
+    surrogate=optional(record("surrogate", Surrogate, outputs=ARRAY, factors=ARRAY, coefficients=ARRAY)),
+    adds=attribute("is_extension", FLAG),
+)
+_STATE_SCHEMA = record(
+    "measured round",
+    SensitivityState,
+    round=_ROUND_SCHEMA,
+    sets=attribute("summary", round_summary.SCHEMA),
+    lesson=attribute("training", optional(record("lesson", TrainingData, a=ARRAY, b=ARRAY, changes=ARRAY))),
+)
+SCHEMAS = Schemas(setting=_ROUND_SCHEMA, result=_STATE_SCHEMA)

@@ -1,173 +1,228 @@
-"""The driver's side of a sensitivity analysis. Its estimates rest on the largest round so far."""
+"""This module is the driver's side of a sensitivity analysis: it starts the rounds and reports the indices.
+
+A round is one stage of randomized Sobol points. The estimates rest on the largest round so far, together with
+any later rounds that added randomizations to it.
+"""
 
 from dataclasses import dataclass
 from math import inf, isnan
 
 import numpy as np
 
+from distsim._types import JsonObject
 from distsim.engine import stopping
 from distsim.engine.analysis import Analysis
 from distsim.engine.policies import PlanDependsOn, SequentialPolicy, WorkUnit
 from distsim.engine.rule import Rule
-from distsim.engine.stages import summary
 from distsim.engine.stages.estimator import Estimator, Schemas
 from distsim.engine.stages.evidence import Evidence, Sample
 from distsim.engine.stages.stage import Cost, Looks, Stage
-from distsim.engine.stages.summary import Layout
+from distsim.engine.stages.summary import Layout, successes
 from distsim.errors import InputError
-from distsim.experiments.sensitivity import checkpoint, indices, planner
-from distsim.experiments.sensitivity.design import NOISE, SQUARED_CHANGE, Design, Measured, Round
-from distsim.experiments.sensitivity.indices import Indices
-from distsim.experiments.sensitivity.surrogate import Lesson
-from distsim.experiments.shared.uncertain import rounds
-from distsim.experiments.shared.uncertain import sets as by_set
-from distsim.experiments.shared.uncertain.sets import Linearised, Sets
+from distsim.experiments.sensitivity import planner
+from distsim.experiments.sensitivity.design import (
+    NOISE,
+    SCHEMAS,
+    SQUARED_CHANGE,
+    PickFreezeDesign,
+    SensitivityRound,
+    SensitivityState,
+)
+from distsim.experiments.sensitivity.indices import OutputIndices, estimate_indices, index_names
+from distsim.experiments.sensitivity.surrogate import TrainingData
+from distsim.experiments.shared.uncertain import reporting, round_summary, rounds
+from distsim.experiments.shared.uncertain.reporting import ErrorContributions
+from distsim.experiments.shared.uncertain.round_summary import RoundSummary
+from distsim.experiments.shared.uncertain.rounds import MIN_RANDOMIZATIONS
 from distsim.inputs import curves
 from distsim.models.outputs import Names
 
-_MOST_ESTIMATES = 100_000
+_MAX_ESTIMATES = 100_000  # bounds the width of a row, at as many numbers as one call of a model may return
 
-SensitivityEvidence = Evidence[Round, Measured]
+SensitivityEvidence = Evidence[SensitivityRound, SensitivityState]
 
 
 @dataclass(frozen=True)
-class SobolIndices(Estimator[Round, Measured]):
-    design: Design
-    are_named: bool  # whether the user chose the outputs, so that each must vary
+class SobolIndices(Estimator[SensitivityRound, SensitivityState]):
+    """The estimator of every output's first-order and total indices, and of its noise's share."""
+
+    design: PickFreezeDesign
+    are_outputs_named: bool  # whether the user chose the outputs, in which case each must vary
 
     plan_depends_on = PlanDependsOn.REQUIRED_LIMITS
 
     @property
     def work_unit(self) -> WorkUnit:
-        return rounds.work_unit(calls_per_replication=self.design.calls_in_row(0))
+        return rounds.work_unit(calls_per_replication=self.design.calls_per_row())
 
     @property
     def sequential_policy(self) -> SequentialPolicy:
-        return SequentialPolicy(min_n=planner.FIRST_ROWS * self.design.calls_in_row(0))
+        return SequentialPolicy(min_n=planner.FIRST_ROUND_ROWS * self.design.calls_per_row())
 
     def check(self, evidence: SensitivityEvidence, rule: Rule) -> None:
-        calls = self.design.calls_in_row(0)
-        why = f"the fewest rows that give an interval, {rounds.FEWEST_SETS} of {calls} calls,"
-        rounds.refuse_too_little(rounds.FEWEST_SETS * calls, rule, self, why)
+        calls = self.design.calls_per_row()
+        purpose = f"the fewest rows that give an interval, {MIN_RANDOMIZATIONS} of {calls} calls,"
+        rounds.check_budget_covers(MIN_RANDOMIZATIONS * calls, rule, self, purpose)
 
-    def layout(self, setting: Round, names: Names, rule: Rule) -> Layout:
-        if (count := len(names) * self.design.total.stop) > _MOST_ESTIMATES:
+    def layout(self, setting: SensitivityRound, names: Names, rule: Rule) -> Layout:
+        """Check the number of indices and the names of the targets, and return what to keep of the rows."""
+        count = len(names) * self.design.statistic_count
+        if count > _MAX_ESTIMATES:
             raise InputError(
                 f"{len(names):,} outputs and {len(self.design.groups):,} inputs make about {count:,} "
-                f"indices, and the limit is {_MOST_ESTIMATES:,}. Choose fewer outputs with of=[...], or use "
+                f"indices, and the limit is {_MAX_ESTIMATES:,}. Choose fewer outputs with of=[...], or use "
                 "groups."
             )
-        rule.choose((), (name for j in range(len(names)) for name in indices.names(self.design, names, j)))
-        layers = self.design.layers(setting, len(names))
-        return by_set.layout(layers, len(names), setting.sets, watched=(SQUARED_CHANGE, NOISE))
+        estimate_names = (name for j in range(len(names)) for name in index_names(self.design, names, j))
+        rule.choose((), estimate_names)  # raises for an unknown target
+        width = self.design.row_width(setting, len(names))
+        return round_summary.layout(width, len(names), setting.randomizations, (SQUARED_CHANGE, NOISE))
 
-    def schemas(self) -> Schemas[Round, Measured]:
-        return checkpoint.SCHEMAS
+    def schemas(self) -> Schemas[SensitivityRound, SensitivityState]:
+        return SCHEMAS
 
-    def next_stage(self, evidence: SensitivityEvidence, rule: Rule) -> Stage[Round] | None:
-        number, spent = evidence.finished.stages, evidence.cost
-        if held := self._held(evidence):
-            excess = stopping.judge(rule, self.estimate(evidence, rule)).excess if rule.sequential else inf
-            made = planner.next_round(self.design, held, number, spent, excess, rule, self)
+    def next_stage(self, evidence: SensitivityEvidence, rule: Rule) -> Stage[SensitivityRound] | None:
+        """Return the next round, or None if the limits allow no useful one."""
+        round_: SensitivityRound | None
+        if state := self._current_state(evidence):
+            excess = inf
+            if rule.sequential:
+                excess = stopping.judge(rule, self.estimate(evidence, rule)).excess
+            round_ = planner.next_round(self.design, state, evidence.cost, excess, rule, self)
+        elif evidence.finished.stages:
+            return None  # failures left the first round without rows
         else:
-            made = None if number else planner.first_round(self.design, rule, self)
-        return made and Stage(made, made.rows, Cost(self.design.calls_in_row(made.replicates)), Looks.NEVER)
-
-    def results_after(self, evidence: SensitivityEvidence, rule: Rule) -> tuple[Measured, ...]:
-        sample, before = evidence.sample, evidence.finished.results
-        if sample is None or (sets := self._sets(sample)) is None:
-            return before
-        if sample.setting.adds:
-            return (before[0]._replace(sets=by_set.joined(before[0].sets, sets)),)
-        return (Measured(sample.setting, sets, self._lesson(sample)),)
-
-    def _sets(self, sample: Sample[Round]) -> Sets | None:
-        sets = by_set.of(sample, 1 if sample.setting.adds else 2, self.design.prior.has_heavy_tail(power=2))
-        return sets and sets.layers(slice(self.design.total.stop))
-
-    def _lesson(self, sample: Sample[Round]) -> Lesson | None:
-        if sample.rows is None or not self.design.teaches(sample.setting, len(sample.names)):
+            round_ = planner.first_round(self.design, rule, self)
+        if round_ is None:
             return None
-        rows = summary.successes(sample.rows)
-        layers = rows.reshape(-1, len(sample.names), rows.shape[1])[self.design.total.stop :]
-        dimension = self.design.prior.dimension
-        changes, uniforms = np.split(layers, [len(self.design.groups) + 1])
-        return Lesson.of(uniforms[:dimension, 0], uniforms[dimension:, 0], changes)
+        round_ = round_._replace(number=evidence.finished.stages, first_call=int(evidence.cost))
+        return Stage(round_, round_.rows, Cost(self.design.calls_per_row(round_.replicates)), Looks.NEVER)
 
-    def _held(self, evidence: SensitivityEvidence) -> Measured | None:
-        """A round that was cut short counts, once it has outgrown the one before."""
-        held = evidence.finished.results[0] if evidence.finished.results else None
-        if evidence.sample and not evidence.sample.setting.adds and (sets := self._sets(evidence.sample)):
-            partial = Measured(evidence.sample.setting, sets)
-            if held is None or self._calls(partial) > self._calls(held):
-                return partial
-        return held
+    def results_after(self, evidence: SensitivityEvidence, rule: Rule) -> tuple[SensitivityState, ...]:
+        """Return the one state that is kept, which the finished round extends or replaces."""
+        sample, earlier = evidence.sample, evidence.finished.results
+        summary = self._summarize(sample) if sample else None
+        if sample is None or summary is None:
+            return earlier
+        if sample.setting.is_extension:
+            return (earlier[0]._replace(summary=earlier[0].summary.extended_by(summary)),)
+        return (SensitivityState(sample.setting, summary, self._training_data(sample)),)
 
-    def _calls(self, measured: Measured) -> int:
-        return measured.sets.rows * self.design.calls_in_row(measured.round.replicates)
+    def _summarize(self, sample: Sample[SensitivityRound]) -> RoundSummary | None:
+        """Return the summary of a round without its training data, or None if it has too few rows."""
+        # The statistics are squares of the output, so it is the inputs' squares whose tails matter.
+        expects_heavy_tail = self.design.prior.has_heavy_tail(power=2)
+        summary = round_summary.summarize(sample, sample.setting.is_extension, expects_heavy_tail)
+        return summary.select(slice(self.design.statistic_count)) if summary else None
+
+    def _training_data(self, sample: Sample[SensitivityRound]) -> TrainingData | None:
+        """Return the training data at the end of this round's rows, or None if they have none."""
+        if sample.rows is None or not self.design.has_training_data(sample.setting, len(sample.names)):
+            return None
+        rows = successes(sample.rows)
+        training = rows.reshape(-1, len(sample.names), rows.shape[1])[self.design.statistic_count :]
+        changes, uniforms = np.split(training, [len(self.design.groups) + 1])
+        a, b = np.split(uniforms[:, 0], 2)  # every output has the same uniforms
+        return TrainingData.from_first_rows(a, b, changes)
+
+    def _current_state(self, evidence: SensitivityEvidence) -> SensitivityState | None:
+        """Return the state to estimate from. An unfinished round counts once it has outgrown the last."""
+        finished = evidence.finished.results[0] if evidence.finished.results else None
+        sample = evidence.sample
+        if sample is None or sample.setting.is_extension:
+            return finished
+        if summary := self._summarize(sample):
+            unfinished = SensitivityState(sample.setting, summary)
+            if finished is None or self._call_count(unfinished) > self._call_count(finished):
+                return unfinished
+        return finished
+
+    def _call_count(self, state: SensitivityState) -> int:
+        return state.summary.rows * self.design.calls_per_row(state.round.replicates)
 
     def estimate(self, evidence: SensitivityEvidence, rule: Rule) -> Analysis:
-        analysis, outputs = Analysis(cost=evidence.cost), evidence.names
-        if outputs is None or (held := self._held(evidence)) is None:
-            return rounds.without_rows(analysis, evidence.finished.stages)
-        found = {name: indices.of_output(self.design, held.sets, j, rule) for j, name in enumerate(outputs)}
-        linearised, targets = dict[str, Linearised](), list[str]()
-        for j, one in enumerate(found.values()):
-            names = indices.names(self.design, outputs, j)
-            analysis.estimates.update(zip(names, one.estimates, strict=True))
-            linearised.update(zip(names, map(Linearised, one.errors), strict=True))
-            targets += names if one.has_changed else ()
-        analysis.targets = rule.choose(tuple(targets or analysis.estimates), analysis.estimates)
-        by_set.relate(analysis, linearised, rule, evidence.paired)
-        _tell_of_blanks(analysis, found)
-        self._tell_of_constants(analysis, found, evidence, rule)
+        """Return the indices of all the outputs. Those of the outputs that varied are the default targets."""
+        outputs, state = evidence.names, self._current_state(evidence)
+        if outputs is None or state is None:
+            return reporting.empty_analysis(evidence.cost, evidence.finished.stages)
+        analysis = Analysis(cost=evidence.cost)
+        by_output: dict[str, OutputIndices] = {}
+        contributions: dict[str, ErrorContributions] = {}
+        default_targets: list[str] = []
+        for j, output in enumerate(outputs):
+            indices = by_output[output] = estimate_indices(self.design, state.summary, j, rule)
+            names = index_names(self.design, outputs, j)
+            analysis.estimates.update(zip(names, indices.estimates, strict=True))
+            contributions.update(zip(names, map(ErrorContributions, indices.errors), strict=True))
+            if indices.has_varied:
+                default_targets += names
+        analysis.targets = rule.choose(tuple(default_targets or analysis.estimates), analysis.estimates)
+        reporting.add_error_structure(analysis, contributions, rule, evidence.paired)
+        _report_unresolved_variances(analysis, by_output)
+        self._report_constant_outputs(analysis, by_output, evidence.ending, rule)
         analysis.special.one_signed = set(analysis.targets)
-        rounds.excuse_negligible(analysis, dict.fromkeys(analysis.targets, 1.0), rule)
+        reporting.mark_negligible(analysis, list(analysis.targets), 1.0, rule)
         if evidence.ending:
-            analysis.warnings += _of_heavy_tails(found)
-            analysis.details |= self._details(held, found)
+            analysis.warnings += _heavy_tail_warnings(by_output)
+            analysis.details |= self._details(state, by_output)
         return analysis
 
-    def _tell_of_constants(
-        self, analysis: Analysis, found: dict[str, Indices], evidence: SensitivityEvidence, rule: Rule
+    def _report_constant_outputs(
+        self, analysis: Analysis, by_output: dict[str, OutputIndices], ending: str | None, rule: Rule
     ) -> None:
-        if not (constant := [name for name, one in found.items() if not one.has_changed]):
+        """Report the outputs that did not vary with the inputs.
+
+        That is an error if no output varied, or if the user named one that did not. Otherwise, and for mere
+        entries of a named curve, it is a warning.
+        """
+        constant = [name for name, indices in by_output.items() if not indices.has_varied]
+        if not constant:
             return
-        what = (
+        finding = (
             f"The output {curves.listing(constant)} did not vary with the inputs in "
             f"{analysis.cost:,.0f} calls"
         )
         if_rare = "If it changes only rarely, raise min_n."
-        if len(constant) == len(found) or (self.are_named and not all(map(curves.entry, constant))):
-            cure = "Check that the model uses its inputs, or choose another output with of=[...]."
-            message = f"{what}, so it has no variance to share out. {cure} {if_rare}"
-            rounds.refuse_constant(analysis, message, evidence, self.min_count(rule))
+        was_named = self.are_outputs_named and not all(map(curves.entry, constant))
+        if len(constant) == len(by_output) or was_named:
+            advice = "Check that the model uses its inputs, or choose another output with of=[...]."
+            message = f"{finding}, so it has no variance to share out. {advice} {if_rare}"
+            reporting.report_constant_output(analysis, message, ending, self.min_count(rule))
         else:
             analysis.warnings.append(
-                f"{what}, so it has no indices. Choose the others with of=[...]. {if_rare}"
+                f"{finding}, so it has no indices. Choose the others with of=[...]. {if_rare}"
             )
 
-    def _details(self, held: Measured, found: dict[str, Indices]) -> dict[str, object]:
-        last = held.round
+    def _details(self, state: SensitivityState, by_output: dict[str, OutputIndices]) -> JsonObject:
+        """Return the keys of ``result.details`` that docs/details.md lists for this experiment."""
+        surrogate = state.round.surrogate
         return {
             "groups": {name: list(members) for name, members in self.design.groups.items()},
             "outputs": {
-                name: {"variance": one.variance.value, "noise_variance": one.noise_variance}
-                for name, one in found.items()
+                name: {"variance": indices.variance.value, "noise_variance": indices.noise_variance}
+                for name, indices in by_output.items()
             },
-            "rows": held.sets.rows,
-            "sets": len(held.sets.counts),
-            "calls_per_point": 2 * last.replicates or 1,
-            "surrogate_terms": len(last.surrogate.coefficients) if last.surrogate else 0,
+            "rows": state.summary.rows,
+            "sets": state.summary.randomizations,
+            "calls_per_point": 2 * state.round.replicates or 1,
+            "surrogate_terms": len(surrogate.coefficients) if surrogate else 0,
         }
 
 
-def _tell_of_blanks(analysis: Analysis, found: dict[str, Indices]) -> None:
-    blank = [name for name, one in found.items() if one.has_changed and one.estimates[0].value is None]
-    if not blank:
+def _report_unresolved_variances(analysis: Analysis, by_output: dict[str, OutputIndices]) -> None:
+    """Report the outputs that varied, but whose mean's variance cannot yet be told from 0.
+
+    Their indices have no value. That forbids a stop if one of them is a target, and is a warning otherwise.
+    """
+    unresolved = [
+        name
+        for name, indices in by_output.items()
+        if indices.has_varied and indices.estimates[0].value is None
+    ]
+    if not unresolved:
         return
     message = (
-        f"The variance that the inputs cause in the mean of {curves.listing(blank)} cannot be told from "
+        f"The variance that the inputs cause in the mean of {curves.listing(unresolved)} cannot be told from "
         "zero, so it has no indices. If noise or rare values hide it, allow more work. If the inputs "
         "change only its spread, return a measure of that, such as its square."
     )
@@ -177,8 +232,12 @@ def _tell_of_blanks(analysis: Analysis, found: dict[str, Indices]) -> None:
         analysis.warnings.append(message)
 
 
-def _of_heavy_tails(found: dict[str, Indices]) -> list[str]:
-    heavy = {name: 2 * one.tail_index for name, one in found.items() if not isnan(one.tail_index)}
+def _heavy_tail_warnings(by_output: dict[str, OutputIndices]) -> list[str]:
+    """Return a warning if an output may have no fourth moment, which the interval of a variance needs."""
+    # An output's tail index is twice that of its square.
+    heavy = {
+        name: 2 * indices.tail_index for name, indices in by_output.items() if not isnan(indices.tail_index)
+    }
     if not heavy:
         return []
     return [

@@ -1,26 +1,27 @@
-"""The ``Sensitivity`` experiment and its options."""
+"""This module defines the public class ``Sensitivity``, which checks its options and builds its parts."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from distsim import kinds
+from distsim._types import UserFunction
 from distsim.engine.stages.runner import Staged
 from distsim.errors import InputError
-from distsim.experiments.sensitivity.design import Design, Measured, Round
+from distsim.experiments.sensitivity.design import PickFreezeDesign, SensitivityRound, SensitivityState
 from distsim.experiments.sensitivity.estimator import SobolIndices
 from distsim.experiments.sensitivity.presenter import SensitivityPresenter
-from distsim.experiments.sensitivity.sampler import PickAndFreeze
+from distsim.experiments.sensitivity.sampler import PickFreezeSampler
 from distsim.experiments.shared import inputs
 from distsim.experiments.shared.base import Experiment
-from distsim.experiments.shared.uncertain.calling import ChosenOutputs
+from distsim.experiments.shared.uncertain.calls import ChosenOutputs
 from distsim.inputs import checks, job_values
 
 
 @kinds.experiment("sensitivity", SensitivityPresenter, inputs=job_values.distributions)
 @dataclass(frozen=True)
 class Sensitivity(Experiment):
-    """Which inputs matter: Sobol's indices of a model's mean, free of its noise.
+    """Sobol's indices of a model's mean, free of its noise, which say which inputs matter.
 
     ``first[x]`` is the share of that mean's variance that x explains alone, and ``total[x]`` the share in
     which it has any part. ``noise`` is the share of the output's own variance that no input explains. With
@@ -55,7 +56,7 @@ class Sensitivity(Experiment):
     0.8
     """
 
-    model: Callable[..., Any]
+    model: UserFunction
     inputs: Mapping[Any, Any]
     of: str | Sequence[str] | None = None
     groups: Mapping[str, Sequence[str]] | None = None
@@ -64,6 +65,7 @@ class Sensitivity(Experiment):
     vectorized: bool = False
 
     def _check(self) -> None:
+        """Reject a table of draws, and normalize the other options."""
         if inputs.is_table(self.inputs):
             raise InputError(
                 f"inputs must give a distribution for each name, such as {inputs.EXAMPLE}. A table of draws "
@@ -72,12 +74,15 @@ class Sensitivity(Experiment):
             )
         if self.of is not None:
             self._set("of", checks.names("of", self.of))
-        self._set("groups", inputs.named_groups("groups", self.groups))
+        self._set("groups", inputs.read_groups("groups", self.groups))
         self._set("vectorized", checks.flag("vectorized", self.vectorized))
 
-    def _procedure(self) -> Staged[Round, Measured]:
+    def _procedure(self) -> Staged[SensitivityRound, SensitivityState]:
+        """Read the inputs, check that the model takes them, and return the sampler and the estimator."""
         prior = inputs.in_smallest_blocks(self.inputs)
-        chosen = ChosenOutputs.of(self.model, self._params, self.vectorized, self.outputs, self.of)
-        inputs.check_taken(prior.names, chosen.model.signature, self._params)
-        design = Design(prior, {name: tuple(members) for name, members in (self.groups or {}).items()})
-        return Staged(PickAndFreeze(chosen, design), SobolIndices(design, are_named=self.of is not None))
+        chosen = ChosenOutputs.bind(self.model, self._params, self.vectorized, self.outputs, self.of)
+        inputs.check_model_accepts(prior.names, chosen.model.signature, self._params)
+        groups = {name: tuple(members) for name, members in (self.groups or {}).items()}
+        design = PickFreezeDesign(prior, groups)
+        estimator = SobolIndices(design, are_outputs_named=self.of is not None)
+        return Staged(PickFreezeSampler(chosen, design), estimator)

@@ -1,102 +1,125 @@
-"""The indices of one output: ratios of the variances that the rows estimate, and their intervals."""
+"""This module turns the estimated variances of one output into Sobol's indices with confidence intervals.
+
+Each index is a ratio S = P / V of a part P to its whole V. For a group's first-order or total index, V is the
+variance of the model's mean. For the noise's share, P is the noise's variance and V is the sum of the two.
+
+The delta method gives each randomization's part of the error as (dP - S * dV) / V, and the spread of those
+gives Student's interval. Its sides are then lengthened by the factor
+
+    1 / sqrt(1 - g**2),  where g = t * stderr(V) / V
+
+and t is Student's quantile. That is like Fieller's interval for a ratio, which also grows without bound as
+the interval of V nears 0. If g is 1 or more, the index gets no value.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from distsim.engine.rule import Rule
-from distsim.experiments.sensitivity.design import NOISE, SQUARED_CHANGE, VARIANCE, Design
-from distsim.experiments.shared.uncertain import sets as by_set
-from distsim.experiments.shared.uncertain.sets import Sets
+from distsim.experiments.sensitivity.design import NOISE, SQUARED_CHANGE, VARIANCE, PickFreezeDesign
+from distsim.experiments.shared.uncertain.reporting import to_estimate
+from distsim.experiments.shared.uncertain.round_summary import RoundSummary
 from distsim.models.outputs import Names
 from distsim.stats import Array, intervals, randomizations
 from distsim.stats.intervals import Estimate
 from distsim.stats.randomizations import UNSEEN_JUMPS, Means
 
-_ROUNDING = 1e-26  # of the noise's variance; a smaller change is the rounding of a sum
+_ROUNDING = 1e-26  # of the noise's variance; a smaller squared change is only the rounding of a sum
 
 
-class Indices(NamedTuple):
-    """The first-order ones, the totals, and then the noise's share."""
+class OutputIndices(NamedTuple):
+    """The indices of one output, and the variances behind them."""
 
-    estimates: list[Estimate]
-    errors: Array  # by estimate and set
+    estimates: list[Estimate]  # the first-order indices, the total indices, and then the noise's share
+    errors: Array  # each randomization's part of their errors, with shape (estimates, randomizations)
     variance: Estimate  # of the model's mean
     noise_variance: float
-    has_changed: bool  # with any input
+    has_varied: bool  # whether the output changed with the inputs at all
     tail_index: float  # of the output's squares, if they may have no variance; otherwise NaN
 
 
-def names(design: Design, outputs: Names, j: int) -> Names:
-    lead = f"{outputs[j]}," if len(outputs) > 1 else ""
-    shares = (f"{kind}[{lead}{group}]" for kind in ("first", "total") for group in design.groups)
-    return (*shares, f"noise[{outputs[j]}]" if lead else "noise")
+def index_names(design: PickFreezeDesign, outputs: Names, j: int) -> Names:
+    """Return the names of the estimates for output j, in the order of ``OutputIndices.estimates``."""
+    prefix = f"{outputs[j]}," if len(outputs) > 1 else ""
+    names = [f"{kind}[{prefix}{group}]" for kind in ("first", "total") for group in design.groups]
+    names.append(f"noise[{outputs[j]}]" if prefix else "noise")
+    return tuple(names)
 
 
-def of_output(design: Design, sets: Sets, j: int, rule: Rule) -> Indices:
-    own = Sets(sets.counts, *(figures[:, j : j + 1] for figures in sets[1:]))
-    mean, errors = (figures[:, 0] for figures in own.pooled())
-    unseen = own.unseen()[:, 0]
-    # A surrogate may explain every large value so far, and still not the next.
-    unseen[VARIANCE] = max(unseen[VARIANCE], unseen[SQUARED_CHANGE] / 2**2)
-    every = Means(mean, errors, unseen, own.skewness[:, 0] / sets.rows**0.5)
-    parts = [*range(design.first.start, design.total.stop), NOISE]
-    # The noise is a share of the output's variance, and the others of its mean's.
-    wholes = _with_sum(every, VARIANCE, NOISE)
-    which = [0] * (len(parts) - 1) + [1]
-    of_each = Means(*(one[which] for one in wholes))
+def estimate_indices(design: PickFreezeDesign, summary: RoundSummary, j: int, rule: Rule) -> OutputIndices:
+    """Return the indices of output j."""
+    statistics = _means_of_output(summary, j)
+    parts = _select(statistics, [*design.group_statistics, NOISE])
+    variances = _whole_variances(statistics)
+    # The groups have shares of the mean's variance, and the noise has a share of the output's.
+    whole_of_part = [0] * len(design.group_statistics) + [1]
+    wholes = _select(variances, whole_of_part)
     with np.errstate(all="ignore"):
-        shares = _ratios(Means(*(one[parts] for one in every)), of_each, sets.rows)
-        figures = shares.figures(rule.confidence_level)
-        # A rare large value raises a share if it lies in the part, and lowers it if it lies in the rest.
-        mirrored = shares._replace(skew_of_rows=-of_each.skew_of_rows)
-        figures[2] = np.fmin(figures[2], mirrored.figures(rule.confidence_level)[2])
-        figures = _widened(figures, _relative_errors(wholes, rule)[which])
-    has_changed = bool(mean[SQUARED_CHANGE] > _ROUNDING * mean[NOISE])
-    estimates = [by_set.estimate(column) if has_changed else Estimate() for column in figures.T]
-    variance = by_set.estimate(wholes.figures(rule.confidence_level)[:, 0])
-    tail_index = float(np.fmin(*own.tail_index[[SQUARED_CHANGE, NOISE], 0]))
-    return Indices(
-        estimates, np.nan_to_num(shares.errors), variance, float(mean[NOISE]), has_changed, tail_index
+        shares = _delta_method_ratios(parts, wholes, summary.rows)
+        value, stderr, low, high = shares.figures(rule.confidence_level)
+        # A rare large value raises a share if it lies in the part, and lowers it if it lies in the rest of
+        # the whole. So the lower end also allows for the whole's skewness, with the opposite sign.
+        mirrored = shares._replace(skew_of_rows=-wholes.skew_of_rows)
+        _, _, mirrored_low, _ = mirrored.figures(rule.confidence_level)
+        low = np.fmin(low, mirrored_low)
+
+        factor = _fieller_factors(variances, rule)[whole_of_part]
+        # An interval stays within [0, 1], unless the estimate itself lies outside.
+        low = np.maximum(value - factor * (value - low), np.minimum(value, 0))
+        high = np.minimum(value + factor * (high - value), np.maximum(value, 1))
+        figures = np.where(np.isnan(factor), np.nan, [value, stderr, low, high])
+    has_varied = bool(statistics.value[SQUARED_CHANGE] > _ROUNDING * statistics.value[NOISE])
+    return OutputIndices(
+        estimates=[to_estimate(column) if has_varied else Estimate() for column in figures.T],
+        errors=np.nan_to_num(shares.errors),
+        variance=to_estimate(variances.figures(rule.confidence_level)[:, 0]),
+        noise_variance=float(statistics.value[NOISE]),
+        has_varied=has_varied,
+        tail_index=float(np.fmin(summary.tail_index[SQUARED_CHANGE, j], summary.tail_index[NOISE, j])),
     )
 
 
-def _with_sum(every: Means, one: int, other: int) -> Means:
-    value, errors, least_variance, skew = every
+def _means_of_output(summary: RoundSummary, j: int) -> Means:
+    """Return the mean of each statistic of output j, with all that its interval needs."""
+    output = RoundSummary(summary.counts, *(array[:, j : j + 1] for array in summary[1:]))
+    mean, errors = output.pooled()
+    floor = output.variance_floor()[:, 0]
+    # A surrogate may explain every large value so far, and still not the next. So the variance gets at least
+    # the floor that it would have without one, when it is half the squared change.
+    floor[VARIANCE] = max(floor[VARIANCE], floor[SQUARED_CHANGE] / 2**2)
+    return Means(mean[:, 0], errors[:, 0], floor, output.skewness_of_means()[:, 0])
+
+
+def _select(means: Means, positions: list[int]) -> Means:
+    """Return the estimates at these positions, which may repeat."""
+    return Means(*(array[positions] for array in means))
+
+
+def _whole_variances(statistics: Means) -> Means:
+    """Return two estimates: the variance of the model's mean, and that of its output, noise included."""
+    value, errors, floor, skewness = statistics
     return Means(
-        np.array([value[one], value[one] + value[other]]),
-        np.array([errors[one], errors[one] + errors[other]]),
-        np.array([least_variance[one], least_variance[one] + least_variance[other]]),
-        skew[[one, one]],
+        np.array([value[VARIANCE], value[VARIANCE] + value[NOISE]]),
+        np.array([errors[VARIANCE], errors[VARIANCE] + errors[NOISE]]),
+        np.array([floor[VARIANCE], floor[VARIANCE] + floor[NOISE]]),
+        skewness[[VARIANCE, VARIANCE]],
     )
 
 
-def _ratios(parts: Means, wholes: Means, rows: int) -> Means:
-    """By the delta method.
-
-    Even if a surrogate explains all that was seen, a few rows may have missed a jump of the output's own
-    size.
-    """
+def _delta_method_ratios(parts: Means, wholes: Means, rows: int) -> Means:
+    """Return each part over its whole, with linearized errors. A whole that is not positive gives NaN."""
     whole = np.where(wholes.value > 0, wholes.value, np.nan)
     share = parts.value / whole
-    unseen = (parts.least_variance + share**2 * wholes.least_variance) / whole**2
-    return Means(
-        share,
-        (parts.errors - share[:, None] * wholes.errors) / whole[:, None],
-        np.maximum(unseen, UNSEEN_JUMPS / rows**2),
-        parts.skew_of_rows,
-    )
+    errors = (parts.errors - share[:, None] * wholes.errors) / whole[:, None]
+    floor = (parts.least_variance + share**2 * wholes.least_variance) / whole**2
+    # Even if a surrogate explains all that was seen, a few rows may have missed a jump of the output's size.
+    floor = np.maximum(floor, UNSEEN_JUMPS / rows**2)
+    return Means(share, errors, floor, parts.skew_of_rows)
 
 
-def _relative_errors(wholes: Means, rule: Rule) -> Array:
-    quantile = intervals.student(wholes.errors.shape[1] - 1, rule.confidence)
-    return np.asarray(quantile * np.sqrt(randomizations.variances(wholes.errors)) / wholes.value)
-
-
-def _widened(figures: Array, relative_errors: Array) -> Array:
-    """As Fieller's interval is, when the whole is itself in doubt; and then cut to what a share can be."""
-    value, stderr, low, high = figures
-    factor = 1 / np.sqrt(np.where(relative_errors < 1, 1 - relative_errors**2, np.nan))
-    low = np.maximum(value - factor * (value - low), np.minimum(value, 0))
-    high = np.minimum(value + factor * (high - value), np.maximum(value, 1))
-    return np.where(np.isnan(factor), np.nan, [value, stderr, low, high])
+def _fieller_factors(wholes: Means, rule: Rule) -> Array:
+    """Return 1 / sqrt(1 - g**2) for each whole, where g is its relative half-width, or NaN if g >= 1."""
+    t = intervals.student(wholes.errors.shape[1] - 1, rule.confidence)
+    g = t * np.sqrt(randomizations.variances(wholes.errors)) / wholes.value
+    return np.asarray(1 / np.sqrt(np.where(g < 1, 1 - g**2, np.nan)))

@@ -1,4 +1,11 @@
-"""The next round of a sensitivity analysis: how many rows, and how many calls at each point."""
+"""This module chooses the next round of a sensitivity analysis: its rows, and its calls at each point.
+
+A round is one stage, made of independent randomizations of Sobol's points. The planner first works out how
+many randomizations of the present size would meet the tolerance, since a variance falls in proportion to
+their number. If a few more will do, they are added. Otherwise a round with more points in each randomization
+replaces the present one, since the variance then falls faster. These rules are distsim's own, and the
+constants are judgements.
+"""
 
 from math import ceil, inf
 
@@ -6,70 +13,96 @@ import numpy as np
 
 from distsim.engine.policies import BaseEstimator
 from distsim.engine.rule import Rule
-from distsim.experiments.sensitivity.design import NOISE, UNSHARED_NOISE, VARIANCE, Design, Measured, Round
+from distsim.experiments.sensitivity.design import (
+    NOISE,
+    UNSHARED_NOISE,
+    VARIANCE,
+    PickFreezeDesign,
+    SensitivityRound,
+    SensitivityState,
+)
 from distsim.experiments.shared.uncertain import rounds
-from distsim.experiments.shared.uncertain.rounds import FEWEST_SETS, MOST_SETS
+from distsim.experiments.shared.uncertain.rounds import MAX_RANDOMIZATIONS, MIN_RANDOMIZATIONS
 from distsim.stats import randomizations
 
-FIRST_ROWS = 128  # enough to fit a first surrogate, and to tell the noise
-_FIRST_SHARE = 1 / 3  # of a limit, at most
-_FEWEST_TO_FIT = 32  # rows; a surrogate from fewer does more harm than good
-_WORTH_A_NEW_ROUND = 2  # times the cost of the one that it replaces, to be added to that
-_RATE = 1.5  # a variance is taken to fall with this power of the points in a set
-_MOST_REPLICATES = 1024
-_NEGLIGIBLE_NOISE = 1e-12  # of the variance, as from sums in another order
+FIRST_ROUND_ROWS = 128  # enough to fit a first surrogate, and to measure the noise
+_MAX_FIRST_SHARE = 1 / 3  # of a limit, since the first round is replaced once it has given a surrogate
+_MIN_TRAINING_ROWS = 32  # a surrogate from fewer does more harm than good
+_MIN_GROWTH = 2  # a round discards the one that it replaces, so it should cost at least so many times as much
+# A variance is taken to fall with this power of the points in a randomization. Independent points give 1, and
+# Sobol's give 2 or more on a smooth model.
+_VARIANCE_RATE = 1.5
+_MAX_REPLICATES = 1024  # bounds the cost of a row when the inputs' effect is lost in the noise
+_NEGLIGIBLE_NOISE = 1e-12  # of the variance; so little is only rounding, as from sums in another order
 
 
-def first_round(design: Design, rule: Rule, estimator: BaseEstimator) -> Round:
-    """A very small limit is spent on one round, which has no surrogate."""
-    most = rounds.left(0, rule, estimator) / design.calls_in_row(0)
-    rows = most if _FIRST_SHARE * most < _FEWEST_TO_FIT else min(_FIRST_SHARE * most, FIRST_ROWS)
-    return Round(0, 0, *rounds.shape(rows))
+def first_round(design: PickFreezeDesign, rule: Rule, estimator: BaseEstimator) -> SensitivityRound:
+    """Return the first round. It takes the whole limit if that is too small to train a surrogate first."""
+    affordable_rows = rounds.remaining_budget(0, rule, estimator) / design.calls_per_row()
+    rows = min(_MAX_FIRST_SHARE * affordable_rows, FIRST_ROUND_ROWS)
+    if rows < _MIN_TRAINING_ROWS:
+        rows = affordable_rows
+    return SensitivityRound(*rounds.divide_rows(rows))
 
 
 def next_round(
-    design: Design,
-    held: Measured,
-    number: int,
+    design: PickFreezeDesign,
+    state: SensitivityState,
     spent: float,
     excess: float,
     rule: Rule,
     estimator: BaseEstimator,
-) -> Round | None:
-    """``excess`` is the widest half-width over what is allowed: infinite if either is lacking."""
-    sets, set_cost = len(held.sets.counts), held.round.points * design.calls_in_row(held.round.replicates)
-    allowance = rounds.allowance(spent, rule, estimator)
-    if not rule.sequential and allowance < rounds.LEAST_STEP * spent:
+) -> SensitivityRound | None:
+    """Return a round that extends or replaces the present one, or None if no useful one is affordable.
+
+    ``excess`` is the largest ratio of a target's half-width to its tolerance, or infinity if either is
+    lacking. The caller gives the round its number.
+    """
+    budget = rounds.step_budget(spent, rule, estimator)
+    if not rule.sequential and budget < rounds.MIN_STEP_SHARE * spent:
         return None
-    # The sets of this size that would be enough.
-    needed = max(
-        sets * (excess / rounds.AIM) ** 2, sets + (estimator.min_count(rule) - spent) / set_cost, sets + 1
-    )
-    more = ceil(min(needed - sets, allowance // set_cost))
-    made: Round | None
-    if more < _WORTH_A_NEW_ROUND * sets and sets + more <= MOST_SETS:
-        made = held.round._replace(sets=more, adds=True) if more else None
-    else:
-        cost = min(allowance, sets * set_cost * max((needed / sets) ** (1 / _RATE), _WORTH_A_NEW_ROUND))
-        made = _larger(design, held, cost) if cost > max(sets, FEWEST_SETS) * set_cost else None
-    return made and made._replace(number=number, first_call=int(spent))
+    cost_of_each = state.round.points * design.calls_per_row(state.round.replicates)
+    # The next five count randomizations of the present size, each of that cost.
+    present = state.summary.randomizations
+    for_tolerance = present * (excess / rounds.TOLERANCE_AIM) ** 2
+    for_min_n = present + (estimator.min_count(rule) - spent) / cost_of_each
+    needed = max(for_tolerance, for_min_n, present + 1)
+    extra = ceil(min(needed - present, budget // cost_of_each))
+
+    if extra < _MIN_GROWTH * present and present + extra <= MAX_RANDOMIZATIONS:
+        return state.round._replace(randomizations=extra, is_extension=True) if extra else None
+    growth = max((needed / present) ** (1 / _VARIANCE_RATE), _MIN_GROWTH)
+    cost = min(budget, present * cost_of_each * growth)
+    if cost > max(present, MIN_RANDOMIZATIONS) * cost_of_each:
+        return _replacement_round(design, state, cost)
+    return None
 
 
-def _larger(design: Design, held: Measured, cost: float) -> Round:
-    """It has no fewer rows than the one that it replaces."""
-    last, replicates = held.round, _replicates(held)
-    rows = max(len(held.sets.counts), FEWEST_SETS) * last.points
-    while replicates > last.replicates and cost / design.calls_in_row(replicates) < rows:
+def _replacement_round(design: PickFreezeDesign, state: SensitivityState, cost: float) -> SensitivityRound:
+    """Return a round of about this cost, with a new surrogate if there is training data.
+
+    It gets more replicates only as far as that leaves it no fewer rows than the round that it replaces.
+    """
+    min_rows = max(state.summary.randomizations, MIN_RANDOMIZATIONS) * state.round.points
+    replicates = _preferred_replicates(state)
+    while replicates > state.round.replicates and cost / design.calls_per_row(replicates) < min_rows:
         replicates //= 2
-    surrogate = design.basis.fit(held.lesson) if held.lesson else last.surrogate
-    return Round(0, 0, *rounds.shape(cost / design.calls_in_row(replicates)), replicates, surrogate)
+    surrogate = design.basis.fit(state.training) if state.training else state.round.surrogate
+    rows = cost / design.calls_per_row(replicates)
+    return SensitivityRound(*rounds.divide_rows(rows), replicates=replicates, surrogate=surrogate)
 
 
-def _replicates(held: Measured) -> int:
-    """Noise adds its square to the variance of a product. So replicate until it is the signal's size."""
-    mean, errors = held.sets.pooled()
+def _preferred_replicates(state: SensitivityState) -> int:
+    """Return how many streams to average at each point: 0 for a model with no noise, or a power of two.
+
+    Noise adds the square of its variance to the variance of a product of two changes. So it pays to average
+    until the noise that is left is about as large as the signal, which is the variance that the inputs cause.
+    """
+    mean, errors = state.summary.pooled()
     signal = np.maximum(mean[VARIANCE], np.sqrt(randomizations.variances(errors[VARIANCE])))
-    if not held.round.replicates:
-        return int((mean[NOISE] > _NEGLIGIBLE_NOISE * signal).any())
-    ratio = (mean[UNSHARED_NOISE] / np.where(signal > 0, signal, inf)).max()
-    return 1 << int(np.clip(2 * ratio, 1, _MOST_REPLICATES)).bit_length() - 1
+    if not state.round.replicates:  # without common random numbers, the unshared noise was not measured
+        has_noise = (mean[NOISE] > _NEGLIGIBLE_NOISE * signal).any()
+        return 1 if has_noise else 0
+    noise_to_signal = (mean[UNSHARED_NOISE] / np.where(signal > 0, signal, inf)).max()
+    # Doubling the ratio before rounding it down gives the next power of two above it.
+    return rounds.floor_power_of_two(int(np.clip(2 * noise_to_signal, 1, _MAX_REPLICATES)))

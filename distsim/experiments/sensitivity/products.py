@@ -1,50 +1,74 @@
-"""From a row's calls to unbiased estimates of the variances of the model's mean.
+"""This module turns the calls of one pick-freeze row into unbiased estimates of variances.
 
-Write f for that mean, and M for a group's mixed point. Then
+Write f for the model's mean, A and B for the row's independent points, and M for a group's mixed point, which
+is A with that group's inputs from B. The variance of f, and the group's total and first-order variances, are
 
     variance = E (f(B) - f(A))² / 2
     total    = E (f(M) - f(A))² / 2                    (Jansen 1999)
     first    = E (f(B) - f(A)) (f(M) - f(A)) - total
 
-Each product takes one factor from each of two copies, whose noise is independent. So noise adds no bias.
-If only A is called twice, the two factors of a square share the call at its far end. Half its noise's
-variance is then in ``variance`` and in ``total``, and so is missing from ``first``; the two calls at A
-measure it.
+The model gives f only with noise. So each product takes one factor from each of two *copies* of the calls,
+whose noise is independent, and noise adds no bias.
+
+In a round with no replicates, only A is called twice, and the two factors of a square share the call at B or
+M. Half the noise's variance is then in ``variance`` and in ``total``, and so is missing from ``first``. The
+two calls at A measure it, and it is corrected for.
+
+With a surrogate g as a control variate, f = g + r, and each variance is that of g, which is known exactly,
+plus that of the residual r, plus twice their covariance. Only the last two are sampled.
 """
 
 import numpy as np
 
-from distsim.experiments.sensitivity.surrogate import Parts
+from distsim.experiments.sensitivity.surrogate import SurrogateControl
 from distsim.stats import Array
 
 
-def changes(values: Array) -> Array:
-    """From A to B and to each mixed point. ``values`` is by copy, point, output and row."""
+def changes_from_a(values: Array) -> Array:
+    """Return the changes from A to B and to each mixed point.
+
+    ``values`` has shape (2 copies, points, outputs, rows), and its points are A, B and the mixed points.
+    """
     return np.asarray(values[:, 1:] - values[:, :1])
 
 
-def layers(values: Array, replicates: int, control: Parts | None, is_vectorized: bool) -> Array:
-    """In the order that ``design`` gives. With no ``replicates``, the copies differ only at A."""
-    moves = changes(values)
+def row_statistics(
+    values: Array, replicates: int, control: SurrogateControl | None, is_vectorized: bool
+) -> Array:
+    """Return an array of shape (statistics, outputs, rows), in the order that ``design.py`` gives.
+
+    ``values`` is as for ``changes_from_a``. Each is a mean of ``replicates`` calls. If that is 0, each is one
+    call, and the two copies differ only at A.
+    """
+    changes = changes_from_a(values)
+    if control is None:
+        variance, first, total = _pick_freeze_products(changes)
+    else:
+        variance, first, total = _pick_freeze_products(changes - control.changes)
+        residuals = (changes[0] + changes[1]) / 2 - control.changes
+        cross_terms = control.changes * residuals  # each estimates twice a covariance of g and r
+        variance = variance + cross_terms[0] + control.variance
+        first = first + control.first_order_changes * residuals[1:] + control.first
+        total = total + cross_terms[1:] + control.total
+
     noise = max(replicates, 1) * (values[0, 0] - values[1, 0]) ** 2 / 2
-    variance, first, total = _variances(moves if control is None else moves - control.changes)
-    if control is not None:
-        unexplained = (moves[0] + moves[1]) / 2 - control.changes
-        shared = control.changes * unexplained  # each is twice a covariance of the surrogate and the rest
-        variance = variance + shared[0] + control.variance
-        first = first + control.own_changes * unexplained[1:] + control.first
-        total = total + shared[1:] + control.total
     if not replicates:
-        variance, total = variance - noise / 2, total - noise / 2
+        variance = variance - noise / 2
+        total = total - noise / 2
         first = first + noise / 2
     elif not is_vectorized:
-        # B gives a second look at the noise. In a vectorized call it may repeat another set's noise at A.
-        noise = (noise + replicates * (values[0, 1] - values[1, 1]) ** 2 / 2) / 2
-    unshared_noise = replicates * (moves[0, 0] - moves[1, 0]) ** 2 / 4
-    return np.array([variance, noise, unshared_noise, moves[0, 0] ** 2, *first, *total])
+        # B measures the noise too. In a vectorized call it may repeat another randomization's noise at A.
+        noise_at_b = replicates * (values[0, 1] - values[1, 1]) ** 2 / 2
+        noise = (noise + noise_at_b) / 2
+    unshared_noise = replicates * (changes[0, 0] - changes[1, 0]) ** 2 / 4
+    squared_change = changes[0, 0] ** 2
+    return np.array([variance, noise, unshared_noise, squared_change, *first, *total])
 
 
-def _variances(moves: Array) -> tuple[Array, Array, Array]:
-    one, other = moves
-    squares = one * other / 2
-    return squares[0], (one[0] * other[1:] + other[0] * one[1:]) / 2 - squares[1:], squares[1:]
+def _pick_freeze_products(changes: Array) -> tuple[Array, Array, Array]:
+    """Return the products for the whole variance, and for each group's first-order and total variances."""
+    copy_1, copy_2 = changes
+    half_squares = copy_1 * copy_2 / 2
+    variance, total = half_squares[0], half_squares[1:]
+    first = (copy_1[0] * copy_2[1:] + copy_2[0] * copy_1[1:]) / 2 - total
+    return variance, first, total

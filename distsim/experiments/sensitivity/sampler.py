@@ -1,86 +1,102 @@
-"""A row's calls: at A, at B, and at each group's mixed point."""
+"""This module is the workers' side of a sensitivity analysis: it makes the calls of each pick-freeze row.
+
+A row takes one Sobol point of twice the inputs' dimension, whose halves give the independent points A and B.
+The model is called at A, at B, and at each group's mixed point, which is A with that group's inputs from B.
+The calls are made in two copies with independent noise, for the reason that ``products.py`` gives.
+"""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from distsim.experiments.sensitivity import products
-from distsim.experiments.sensitivity.design import Design, Round
-from distsim.experiments.shared.uncertain import calling
-from distsim.experiments.shared.uncertain.calling import ChosenOutputs, RoundCalls
-from distsim.experiments.shared.uncertain.sampler import BATCH, RoundSampler, block_rows
+from distsim.experiments.sensitivity.design import PickFreezeDesign, SensitivityRound
+from distsim.experiments.shared.uncertain.calls import ChosenOutputs, RoundCalls, average_successes
+from distsim.experiments.shared.uncertain.sampler import CALLS_PER_BATCH, RoundSampler
 from distsim.sampling.sobol import SobolPoints
 from distsim.sampling.streams import Streams
 from distsim.stats import Array, Columns
 
-_MOST_VALUES = 2**17  # of each output in a block of rows
+_MAX_VALUES_PER_BLOCK = 2**17  # for each output, which keeps each of a block's arrays to a few megabytes
 
 
-class PickAndFreeze(RoundSampler[Round]):
-    def __init__(self, chosen: ChosenOutputs, design: Design) -> None:
+class PickFreezeSampler(RoundSampler[SensitivityRound]):
+    """The sampler whose rows estimate the variances behind Sobol's indices."""
+
+    def __init__(self, chosen: ChosenOutputs, design: PickFreezeDesign) -> None:
         super().__init__(chosen)
         self.design = design
 
-    def _sizes(self, setting: Round) -> tuple[int, int]:
-        width = len(self.design.groups) + self.design.prior.dimension
-        most = min(BATCH // max(2 * setting.replicates, 1), _MOST_VALUES // width)
-        return setting.rows, block_rows(setting.rows, most)
+    def _row_counts(self, setting: SensitivityRound) -> tuple[int, int]:
+        calls_per_point = max(2 * setting.replicates, 1)
+        values_per_row = len(self.design.groups) + self.design.prior.dimension
+        return setting.rows, min(CALLS_PER_BATCH // calls_per_point, _MAX_VALUES_PER_BLOCK // values_per_row)
 
-    def _layers(self, setting: Round, seed: int, calls: RoundCalls) -> Array | None:
+    def _statistics(self, setting: SensitivityRound, seed: int, calls: RoundCalls) -> Array | None:
+        """Return the block's statistics, followed by the training data if this round gives any."""
         design = self.design
-        points, sets = np.divmod(calls.indices, setting.sets)
+        point_of_row, randomization_of_row = np.divmod(calls.indices, setting.randomizations)
         sobol = SobolPoints(Streams(seed, f"points/{setting.number}"))
-        uniforms = sobol.at(sets, points, range(2 * design.prior.dimension)).T
-        a, b = np.split(uniforms, 2)
-        streams = Streams(
-            seed, f"calls/{setting.number}/{setting.sets}/{setting.replicates}", setting.first_call
-        )
+        uniforms = sobol.at(randomization_of_row, point_of_row, range(2 * design.prior.dimension)).T
+        a, b = np.split(uniforms, 2)  # each has shape (coordinates, rows)
+        purpose = f"calls/{setting.number}/{setting.randomizations}/{setting.replicates}"
+        streams = Streams(seed, purpose, setting.first_call)
         if setting.replicates:
-            values = self._on_common_streams(calls, streams, a, b, setting.replicates)
+            values = self._call_on_common_streams(calls, streams, a, b, setting.replicates)
         else:
-            values = self._on_own_streams(calls, streams, a, b)
+            values = self._call_on_separate_streams(calls, streams, a, b)
         if calls.names is None:
             return None
-        outputs = len(calls.names)
-        control = setting.surrogate and design.basis.parts(setting.surrogate, a, b, outputs)
-        layers = products.layers(values, setting.replicates, control, self._is_vectorized)
-        if not design.teaches(setting, outputs):
-            return layers
-        one, other = products.changes(values)
-        return np.concatenate([layers, (one + other) / 2, np.repeat(uniforms[:, None], outputs, axis=1)])
 
-    def _points(self, a: Array, b: Array, repeats: int) -> Iterator[Columns]:
-        at_a, at_b = (
-            {name: np.repeat(column, repeats, axis=0) for name, column in self.design.prior.at(one.T).items()}
-            for one in (a, b)
-        )
+        outputs = len(calls.names)
+        control = design.basis.control(setting.surrogate, a, b, outputs) if setting.surrogate else None
+        statistics = products.row_statistics(values, setting.replicates, control, self._is_vectorized)
+        if not design.has_training_data(setting, outputs):
+            return statistics
+        copy_1, copy_2 = products.changes_from_a(values)
+        uniforms_by_output = np.repeat(uniforms[:, None], outputs, axis=1)
+        return np.concatenate([statistics, (copy_1 + copy_2) / 2, uniforms_by_output])
+
+    def _inputs_by_point(self, a: Array, b: Array, repeats: int) -> Iterator[Columns]:
+        """Yield the inputs at A, at B and at each mixed point, with every row's repeated so many times."""
+
+        def inputs_at(uniforms: Array) -> Columns:
+            columns = self.design.prior.at(uniforms.T)
+            return {name: np.repeat(column, repeats, axis=0) for name, column in columns.items()}
+
+        at_a, at_b = inputs_at(a), inputs_at(b)
         yield at_a
         yield at_b
         for members in self.design.groups.values():
             yield at_a | {name: at_b[name] for name in members}
 
-    def _on_common_streams(
+    def _call_on_common_streams(
         self, calls: RoundCalls, streams: Streams, a: Array, b: Array, replicates: int
     ) -> Array:
-        """By copy, point, output and row.
+        """Return means on common random numbers, with shape (2 copies, points, outputs, rows).
 
-        Each copy is called apart. A vectorized call has one stream, of which a draw such as Poisson's takes
-        more at one point than at another: within one call, a copy would get numbers that the other has had.
-        The second is shuffled, or a shift that both share would hand one row's pair of numbers to a row of
-        another set, and the sets would agree too well.
+        Each copy is a batch of its own. A vectorized call has one stream, and a draw such as Poisson's takes
+        more of it at one point than at another. So within one call, a copy could get numbers that the other
+        has had. The second copy is also shuffled. Otherwise a shift that both share would hand one row's pair
+        of numbers to a row of another randomization, and the randomizations would agree too well.
         """
-        first = calls.indices[:, None] * 2 * replicates + np.arange(replicates)
-        means = [
-            calling.means(calls.outputs(streams, first + copy * replicates, inputs, shuffle=copy == 1))
-            for inputs in self._points(a, b, replicates)
-            for copy in (0, 1)
-        ]
-        values = np.broadcast_arrays(*means)
-        return np.array([values[0::2], values[1::2]])
+        first_streams = calls.indices[:, None] * 2 * replicates + np.arange(replicates)
+        means = []
+        for inputs in self._inputs_by_point(a, b, replicates):
+            for copy in (0, 1):
+                stream_indices = first_streams + copy * replicates
+                values = calls.run_batch(streams, stream_indices, inputs, shuffle=copy == 1)
+                means.append(average_successes(values))
+        aligned = np.broadcast_arrays(*means)  # a batch has one output if no call had yet succeeded
+        return np.array([aligned[0::2], aligned[1::2]])
 
-    def _on_own_streams(self, calls: RoundCalls, streams: Streams, a: Array, b: Array) -> Array:
-        points = list(self._points(a, b, 1))
-        first = calls.indices[:, None] * (len(points) + 1)
-        each = [calls.outputs(streams, first + k, one)[..., 0] for k, one in enumerate([*points, points[0]])]
-        *values, again = np.broadcast_arrays(*each)
-        return np.array([values, [again, *values[1:]]])
+    def _call_on_separate_streams(self, calls: RoundCalls, streams: Streams, a: Array, b: Array) -> Array:
+        """Return single calls, with shape (2 copies, points, outputs, rows). The copies differ only at A."""
+        points = list(self._inputs_by_point(a, b, 1))
+        points.append(points[0])
+        first_streams = calls.indices[:, None] * len(points)
+        batches = [
+            calls.run_batch(streams, first_streams + k, inputs)[..., 0] for k, inputs in enumerate(points)
+        ]
+        at_a, *at_others, at_a_again = np.broadcast_arrays(*batches)
+        return np.array([[at_a, *at_others], [at_a_again, *at_others]])

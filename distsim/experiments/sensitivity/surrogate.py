@@ -1,7 +1,18 @@
-"""A sparse polynomial in the inputs, whose own variances are known exactly.
+"""This module fits a sparse polynomial chaos expansion, as a control variate for Sobol's indices.
 
-Its terms are orthonormal, so a group's variance is a sum of squared coefficients (Sudret 2008). Only what it
-fails to explain is sampled. So a poor fit costs precision, and no fit can cause a bias.
+The surrogate is g(u) = sum of c_k * psi_k(u), where u has the independent uniforms behind the inputs, which
+are called *coordinates*. Each term psi_k is a product of orthonormal polynomials in up to three coordinates:
+Legendre's in the uniform, or Hermite's in its normal score. So the variances of g are known exactly:
+
+    variance                       = the sum of all c_k**2
+    a group's first-order variance = the sum over the terms that lie wholly in the group
+    a group's total variance       = the sum over the terms that have any coordinate in it
+
+The terms are chosen by orthogonal matching pursuit, from the rows of an earlier round. Only what the
+surrogate fails to explain is sampled, so a poor fit costs precision, but no fit can cause a bias.
+
+A row has the independent points A and B, and each group's mixed point, which is A with that group's
+coordinates from B. Arrays of *changes* run from A to B at position 0, and then to each mixed point.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,163 +26,190 @@ import numpy as np
 from distsim.sampling.distributions import Independent
 from distsim.stats import Array, pursuit
 
-# For terms in one, two and three coordinates: among how many of the most influential, and to what degree in
-# all.
-_SEARCHED = ((64, 12), (8, 10), (5, 5))
-_MOST_HERMITE = 4  # a higher degree grows so fast in the tails that it adds rare, large errors
-_MOST_TERMS = 96  # each takes a few nanoseconds at every point
-_MOST_EQUATIONS = 4096  # so that a fit takes a fraction of a second
-_PROBES = 64  # along a coordinate, to see which polynomials suit it
+# For terms in one, two and three coordinates: how many of the most influential coordinates are tried, and the
+# highest total degree. These are judgements, which trade the reach of the search against the time of a fit.
+_SEARCH_LIMITS = ((64, 12), (8, 10), (5, 5))
+_MAX_HERMITE_DEGREE = 4  # a higher degree grows so fast in the tails that it adds rare, large errors
+_MAX_TERMS = 96  # for each output; each takes a few nanoseconds at every point
+_MAX_EQUATIONS = 4096  # so that a fit takes a fraction of a second
+_GRID_POINTS = 64  # along a coordinate, to choose its polynomials; a rough choice only costs precision
 
 Term = tuple[tuple[int, int], ...]  # a coordinate and a degree for each factor
 
 
 class Surrogate(NamedTuple):
-    """Of all the outputs, with an entry for each term."""
+    """The fitted polynomials of all the outputs, as arrays with an entry for each term."""
 
-    outputs: Array
-    factors: Array  # by term, factor, and then coordinate and degree. A degree of 0 pads.
+    outputs: Array  # the output that each term belongs to
+    factors: Array  # with shape (terms, factors, 2): a coordinate and a degree. A degree of 0 is padding.
     coefficients: Array
 
     def terms(self) -> Iterator[tuple[int, Term, float]]:
-        for output, factors, coefficient in zip(*(one.tolist() for one in self), strict=True):
-            yield output, tuple((at, degree) for at, degree in factors if degree), coefficient
+        """Yield each term's output, its factors without the padding, and its coefficient."""
+        for output, factors, coefficient in zip(*(array.tolist() for array in self), strict=True):
+            yield output, tuple((coordinate, degree) for coordinate, degree in factors if degree), coefficient
 
 
-class Lesson(NamedTuple):
-    """Rows to fit the next surrogate to."""
+class TrainingData(NamedTuple):
+    """The rows that the next surrogate is fitted to."""
 
-    a: Array  # uniforms, by coordinate and row
-    b: Array
-    changes: Array  # from A to B and then to each mixed point; by that, output and row
+    a: Array  # the uniforms behind A, with shape (coordinates, rows)
+    b: Array  # the same for B
+    changes: Array  # in the model's outputs, with shape (1 + groups, outputs, rows)
 
     @classmethod
-    def of(cls, a: Array, b: Array, changes: Array) -> "Lesson":
-        """Of as many of these rows as a fit can use."""
-        rows = _MOST_EQUATIONS // len(changes)
+    def from_first_rows(cls, a: Array, b: Array, changes: Array) -> "TrainingData":
+        """Keep a copy of as many of these rows as a fit can use. Each change is one equation."""
+        rows = _MAX_EQUATIONS // len(changes)
         return cls(a[:, :rows].copy(), b[:, :rows].copy(), changes[:, :, :rows].copy())
 
 
-class Parts(NamedTuple):
-    """A surrogate's share of some rows. The arrays are by point or group, output and row."""
+class SurrogateControl(NamedTuple):
+    """A surrogate's changes in some rows and its exact variances, which together make a control variate."""
 
-    changes: Array  # as a lesson has them
-    own_changes: Array  # from A to B, of the terms that lie wholly in each group
-    variance: Array
-    first: Array
-    total: Array
+    changes: Array  # with shape (1 + groups, outputs, rows)
+    first_order_changes: Array  # from A to B in the terms wholly in each group: (groups, outputs, rows)
+    variance: Array  # with shape (outputs, 1)
+    first: Array  # each group's first-order variance, with shape (groups, outputs, 1)
+    total: Array  # each group's total variance, with the same shape
 
 
-class Basis(NamedTuple):
-    is_normal: tuple[
-        bool, ...
-    ]  # for each coordinate: Hermite's polynomials in its normal score, or Legendre's
-    groups: tuple[frozenset[int], ...]  # their coordinates
+class PolynomialBasis(NamedTuple):
+    """The family of polynomials for each coordinate, and the coordinates of each group of inputs."""
+
+    is_hermite: tuple[bool, ...]  # for each coordinate; if not, its polynomials are Legendre's
+    groups: tuple[frozenset[int], ...]
 
     @classmethod
-    def of(cls, prior: Independent, groups: Sequence[Sequence[int]]) -> "Basis":
-        return cls(tuple(_are_nearer_normal(prior)), tuple(map(frozenset, groups)))
+    def for_prior(cls, prior: Independent, groups: Sequence[Sequence[int]]) -> "PolynomialBasis":
+        return cls(tuple(_prefers_hermite(prior)), tuple(map(frozenset, groups)))
 
-    def parts(self, surrogate: Surrogate, a: Array, b: Array, outputs: int) -> Parts:
-        """Term by term, since a matrix product's last bits can depend on its shape."""
-        values, count, rows = _Values(self, a, b), len(self.groups), a.shape[1]
-        shapes = (count + 1, outputs, rows), (count, outputs, rows), (outputs, 1), *[(count, outputs, 1)] * 2
-        made = Parts(*map(np.zeros, shapes))
+    def control(self, surrogate: Surrogate, a: Array, b: Array, outputs: int) -> SurrogateControl:
+        """Evaluate the surrogate in the rows whose uniforms are ``a`` and ``b``.
+
+        This goes term by term, since the last bits of a matrix product can depend on its shape.
+        """
+        evaluator = _TermEvaluator(self, a, b)
+        groups, rows = len(self.groups), a.shape[1]
+        control = SurrogateControl(
+            changes=np.zeros((groups + 1, outputs, rows)),
+            first_order_changes=np.zeros((groups, outputs, rows)),
+            variance=np.zeros((outputs, 1)),
+            first=np.zeros((groups, outputs, 1)),
+            total=np.zeros((groups, outputs, 1)),
+        )
         for j, term, coefficient in surrogate.terms():
-            changes = dict(values.changes(term))
-            made.variance[j] += coefficient**2
+            changes = dict(evaluator.changes(term))
+            control.variance[j] += coefficient**2
             for point, change in changes.items():
-                made.changes[point, j] += coefficient * change
-            for k in (point - 1 for point in changes if point):
-                made.total[k, j] += coefficient**2
-                if all(at in self.groups[k] for at, _ in term):
-                    made.first[k, j] += coefficient**2
-                    made.own_changes[k, j] += coefficient * changes[0]
-        return made
+                control.changes[point, j] += coefficient * change
+            groups_involved = [point - 1 for point in changes if point]
+            for k in groups_involved:
+                control.total[k, j] += coefficient**2
+                if all(coordinate in self.groups[k] for coordinate, _ in term):
+                    control.first[k, j] += coefficient**2
+                    control.first_order_changes[k, j] += coefficient * changes[0]
+        return control
 
-    def fit(self, lesson: Lesson) -> Surrogate | None:
-        """To the changes, in which noise that the calls share has cancelled. None if no term helps."""
-        values = _Values(self, lesson.a, lesson.b)
-        found = [
-            (j, term, coefficient)
-            for j, changes in enumerate(lesson.changes.transpose(1, 0, 2))
-            for term, coefficient in self._fit_one(values, changes)
-        ]
-        if not found:
+    def fit(self, training: TrainingData) -> Surrogate | None:
+        """Fit a polynomial to each output, or return None if no term helps.
+
+        The fit is to changes and not to values, since noise that a row's calls share cancels in them.
+        """
+        evaluator = _TermEvaluator(self, training.a, training.b)
+        outputs, factors, coefficients = [], [], []
+        for j, changes in enumerate(training.changes.transpose(1, 0, 2)):
+            for term, coefficient in self._fit_output(evaluator, changes):
+                padding = [(0, 0)] * (len(_SEARCH_LIMITS) - len(term))
+                outputs.append(j)
+                factors.append([*term, *padding])
+                coefficients.append(coefficient)
+        if not outputs:
             return None
-        outputs, terms, coefficients = zip(*found, strict=True)
-        padded = [(*term, *[(0, 0)] * (len(_SEARCHED) - len(term))) for term in terms]
-        return Surrogate(np.array(outputs), np.array(padded), np.array(coefficients))
+        return Surrogate(np.array(outputs), np.array(factors), np.array(coefficients))
 
-    def _fit_one(self, values: "_Values", changes: Array) -> list[tuple[Term, float]]:
-        terms = list(self._candidates(changes))
-        columns = np.zeros((len(terms), *changes.T.shape))  # a row's equations stay together
-        for column, term in zip(columns, terms, strict=True):
-            for point, change in values.changes(term):
-                column[:, point] = change
-        chosen = pursuit.fit(columns.reshape(len(terms), changes.size), changes.T.ravel(), _MOST_TERMS)
-        return [(terms[k], coefficient) for k, coefficient in chosen.items()]
+    def _fit_output(self, evaluator: "_TermEvaluator", changes: Array) -> list[tuple[Term, float]]:
+        """Return the terms and coefficients that best predict ``changes``, of shape (1 + groups, rows)."""
+        terms = list(self._candidate_terms(changes))
+        # A row's equations stay together, so that the last ones, which the pursuit holds out, are whole rows.
+        regressors = np.zeros((len(terms), *changes.T.shape))
+        for regressor, term in zip(regressors, terms, strict=True):
+            for point, change in evaluator.changes(term):
+                regressor[:, point] = change
+        selected = pursuit.fit(regressors.reshape(len(terms), changes.size), changes.T.ravel(), _MAX_TERMS)
+        return [(terms[k], coefficient) for k, coefficient in selected.items()]
 
-    def _candidates(self, changes: Array) -> Iterator[Term]:
-        sizes = (changes[1:] ** 2).sum(axis=1)
-        by_influence = (self.groups[k] for k in np.argsort(-sizes, kind="stable") if sizes[k])
-        ranked = list(dict.fromkeys(at for group in by_influence for at in sorted(group)))
-        for order, (among, most) in enumerate(_SEARCHED, 1):
-            for chosen in combinations(ranked[:among], order):
-                degrees = (range(1, 1 + (_MOST_HERMITE if self.is_normal[at] else most)) for at in chosen)
-                yield from (
-                    tuple(zip(chosen, each, strict=True)) for each in product(*degrees) if sum(each) <= most
-                )
+    def _candidate_terms(self, changes: Array) -> Iterator[Term]:
+        """Yield the terms to choose among, in the coordinates of the groups that change the output most."""
+        influence = (changes[1:] ** 2).sum(axis=1)
+        ranked_groups = (self.groups[k] for k in np.argsort(-influence, kind="stable") if influence[k])
+        ranked = list(dict.fromkeys(coordinate for group in ranked_groups for coordinate in sorted(group)))
+        for factor_count, (max_coordinates, max_degree) in enumerate(_SEARCH_LIMITS, 1):
+            for coordinates in combinations(ranked[:max_coordinates], factor_count):
+                limits = [_MAX_HERMITE_DEGREE if self.is_hermite[i] else max_degree for i in coordinates]
+                for degrees in product(*(range(1, limit + 1) for limit in limits)):
+                    if sum(degrees) <= max_degree:
+                        yield tuple(zip(coordinates, degrees, strict=True))
 
 
-class _Values:
-    """The polynomials at the points A and B of some rows."""
+class _TermEvaluator:
+    """An evaluator of terms at the points of some rows, which computes each polynomial only once."""
 
-    def __init__(self, basis: Basis, a: Array, b: Array) -> None:
+    def __init__(self, basis: PolynomialBasis, a: Array, b: Array) -> None:
         self._basis, self._a, self._b = basis, a, b
-        self._known: dict[int, list[Array]] = {}
+        self._polynomials: dict[int, list[Array]] = {}  # by coordinate, and then by degree
 
     def changes(self, term: Term) -> Iterator[tuple[int, Array]]:
-        """From A to B, which is point 0, and to each mixed point at which it differs."""
-        factors = [(at, self._polynomial(at, degree)) for at, degree in term]
-        at_a, at_b = reduce(np.multiply, (both for _, both in factors))
+        """Yield a position and the term's change in each row, for B and the mixed points that change it."""
+        factors = [(coordinate, self._polynomial(coordinate, degree)) for coordinate, degree in term]
+        at_a, at_b = reduce(np.multiply, (values for _, values in factors))
         yield 0, at_b - at_a
         for point, group in enumerate(self._basis.groups, 1):
-            if any(at in group for at, _ in term):
-                yield point, reduce(np.multiply, (both[int(at in group)] for at, both in factors)) - at_a
+            if any(coordinate in group for coordinate, _ in term):
+                mixed = (values[1 if coordinate in group else 0] for coordinate, values in factors)
+                yield point, reduce(np.multiply, mixed) - at_a
 
-    def _polynomial(self, at: int, degree: int) -> Array:
-        """At A and at B, by the three-term recurrence of the orthonormal polynomials."""
-        is_normal = self._basis.is_normal[at]
-        if at not in self._known:
-            uniforms = np.array([self._a[at], self._b[at]])
-            self._known[at] = [np.ones(uniforms.shape), _standardised(uniforms, is_normal)]
-        known = self._known[at]
-        for k in range(len(known) - 1, degree):
-            before, after = _recurrence(k, is_normal), _recurrence(k + 1, is_normal)
-            known.append((known[1] * known[k] - before * known[k - 1]) / after)
-        return known[degree]
+    def _polynomial(self, coordinate: int, degree: int) -> Array:
+        """Return an orthonormal polynomial at A and at B, with shape (2, rows).
+
+        It comes from the three-term recurrence p[k+1] = (x * p[k] - b(k) * p[k-1]) / b(k+1), where x = p[1].
+        """
+        is_hermite = self._basis.is_hermite[coordinate]
+        if coordinate not in self._polynomials:
+            uniforms = np.array([self._a[coordinate], self._b[coordinate]])
+            self._polynomials[coordinate] = [np.ones(uniforms.shape), _standard_score(uniforms, is_hermite)]
+        p = self._polynomials[coordinate]
+        for k in range(len(p) - 1, degree):
+            b_k, b_next = _recurrence_coefficient(k, is_hermite), _recurrence_coefficient(k + 1, is_hermite)
+            p.append((p[1] * p[k] - b_k * p[k - 1]) / b_next)
+        return p[degree]
 
 
-def _standardised(uniforms: Array, is_normal: bool) -> Array:
+def _standard_score(uniforms: Array, is_hermite: bool) -> Array:
+    """Return the polynomials' argument, of mean 0 and variance 1: the normal score or the scaled uniform."""
     from scipy.special import ndtri
 
-    return np.asarray(ndtri(uniforms) if is_normal else sqrt(12) * (uniforms - 0.5))
+    return np.asarray(ndtri(uniforms) if is_hermite else sqrt(12) * (uniforms - 0.5))
 
 
-def _recurrence(degree: int, is_normal: bool) -> float:
-    return sqrt(degree) if is_normal else degree * sqrt(3 / (4 * degree**2 - 1))
+def _recurrence_coefficient(k: int, is_hermite: bool) -> float:
+    """Return b(k) in the recurrence of Hermite's or Legendre's orthonormal polynomials."""
+    return sqrt(k) if is_hermite else k * sqrt(3 / (4 * k**2 - 1))
 
 
-def _are_nearer_normal(prior: Independent) -> Iterator[bool]:
-    """Whether the inputs are straighter in each coordinate's normal score than in the uniform itself."""
-    probes = (np.arange(_PROBES) + 0.5) / _PROBES
-    scores = np.array([_standardised(probes, False), _standardised(probes, True)])
+def _prefers_hermite(prior: Independent) -> Iterator[bool]:
+    """Yield, for each coordinate, whether the inputs are more nearly linear in its normal score than in it.
+
+    The coordinate runs over a grid, with the others at 0.5. The score with the larger covariances wins.
+    """
+    grid = (np.arange(_GRID_POINTS) + 0.5) / _GRID_POINTS
+    scores = np.array([_standard_score(grid, False), _standard_score(grid, True)])
     scores /= scores.std(axis=1, keepdims=True)
     for block in prior.blocks:
         for k in range(block.dimension):
-            uniforms = np.full((_PROBES, block.dimension), 0.5)
-            uniforms[:, k] = probes
-            values = np.column_stack(list(block.at(uniforms).values())).T.astype(float)
-            uniform, normal = np.abs((scores[:, None] * values).sum(axis=2)).sum(axis=1)
-            yield bool(normal > uniform)
+            uniforms = np.full((_GRID_POINTS, block.dimension), 0.5)
+            uniforms[:, k] = grid
+            inputs = np.column_stack(list(block.at(uniforms).values())).T.astype(float)
+            covariances = (scores[:, None] * inputs).sum(axis=2)  # with shape (2 scores, inputs)
+            with_uniform, with_normal = np.abs(covariances).sum(axis=1)
+            yield bool(with_normal > with_uniform)

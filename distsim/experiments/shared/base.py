@@ -1,10 +1,10 @@
-"""What every experiment has."""
+"""This module defines the base class of all experiments, and checks the options that they have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, fields
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
+from distsim._types import Params, UserFunction
 from distsim.engine.runner import Procedure
 from distsim.errors import InputError
 from distsim.inputs import checks
@@ -12,17 +12,24 @@ from distsim.inputs import checks
 
 @dataclass(frozen=True)
 class Experiment(ABC):
-    """An estimate that improves as cost is spent."""
+    """A description of an estimate that improves as more cost is spent.
+
+    A subclass is a frozen dataclass. Its first positional field is the user's function, and its other fields
+    are its options. ``params`` holds the function's fixed arguments, by name. The methods have leading
+    underscores because they are for the rest of distsim, and not for users.
+    """
 
     _: KW_ONLY
-    params: Mapping[str, Any] | None = None
+    params: Params | None = None
 
-    _kind: ClassVar[str]  # `kinds.experiment` sets it
+    _kind: ClassVar[str]  # the name in the registry, which the decorator `kinds.experiment` sets
 
     def __post_init__(self) -> None:
         checks.function(self._function_name(), self._function)
         self._set("params", checks.mapping("params", self.params, '{"servers": 3}'))
-        if (outputs := getattr(self, "outputs", None)) is not None:
+        # Only some kinds have the next two options, but they mean the same in all that do.
+        outputs = getattr(self, "outputs", None)
+        if outputs is not None:
             self._set("outputs", checks.names("outputs", outputs))
         if hasattr(self, "chains"):
             self._set("chains", checks.count("chains", self.chains))
@@ -30,34 +37,38 @@ class Experiment(ABC):
 
     @classmethod
     def _function_name(cls) -> str:
+        """Return the name of the field that holds the user's function, such as ``model``."""
         return next(field.name for field in fields(cls) if not field.kw_only)
 
     @property
-    def _function(self) -> Callable[..., Any]:
-        function: Callable[..., Any] = getattr(self, self._function_name())
+    def _function(self) -> UserFunction:
+        function: UserFunction = getattr(self, self._function_name())
         return function
 
     @property
-    def _params(self) -> Mapping[str, Any]:
+    def _params(self) -> Params:
         return self.params or {}
 
-    def _with_params(self, more: Mapping[str, Any]) -> Self:
-        made = object.__new__(type(self))  # the other options have been checked
-        vars(made).update(vars(self), params={**self._params, **more})
-        return made
+    def _with_params(self, overrides: Params) -> Self:
+        """Return a copy with these parameters added or replaced, as for one scenario of a sweep."""
+        copy = object.__new__(type(self))  # skips the checks, which the other options have already passed
+        vars(copy).update(vars(self), params={**self._params, **overrides})
+        return copy
 
-    def _set(self, name: str, value: Any) -> None:
+    def _set(self, name: str, value: object) -> None:
+        """Store the normalized value of an option, although the dataclass is frozen."""
         object.__setattr__(self, name, value)
 
     def _check(self) -> None:  # noqa: B027
-        """Refuse bad options, and put the rest in their standard form."""
+        """Raise InputError for an invalid option, and normalize the valid ones with ``_set``."""
 
     @abstractmethod
     def _procedure(self) -> Procedure:
-        """Its sampler and its estimator. Any number of runs may share them."""
+        """Return the sampler and the estimator of this experiment. Any number of runs may share them."""
 
 
 def check_cost(cost: object) -> None:
+    """Raise InputError unless the option ``cost`` is None or a string."""
     if cost is not None and not isinstance(cost, str):
         raise InputError(
             f'cost must name an output, or be "cpu", not {cost!r}. Return the cost from the model.'

@@ -1,8 +1,11 @@
-"""Bind a user's function to its parameters, in the form of model that suits it."""
+"""This module binds a user's function to its parameters, as a plain, vectorized or compiled model.
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+All three forms have the method ``Model.evaluate``, so a sampler need not know which one it has.
+"""
 
+from collections.abc import Sequence
+
+from distsim._types import Params, UserFunction
 from distsim.models.function_model import FunctionModel
 from distsim.models.model import Model
 from distsim.models.outputs import Undefined
@@ -10,19 +13,25 @@ from distsim.models.vectorized import VectorizedModel
 
 
 def is_compiled(function: object) -> bool:
+    """Return whether Numba compiles this function, other than in object mode, without importing Numba."""
     options = getattr(function, "targetoptions", None)
     return hasattr(function, "py_func") and options is not None and not options.get("forceobj")
 
 
 def bind(
-    function: Callable[..., Any],
-    params: Mapping[str, Any],
+    function: UserFunction,
+    params: Params,
     leading: tuple[str, ...],
     names: Sequence[str] | None = None,
     timed: bool = False,
     undefined: Undefined = Undefined(),  # noqa: B008
 ) -> FunctionModel:
-    """Bind a function whose first arguments are ``leading``, and whose outputs have these ``names``."""
+    """Return a model that calls ``function(*leading, **params)``.
+
+    ``leading`` names the positional arguments that the sampler supplies, such as ``("rng", "theta")``.
+    ``names`` is the user's option ``outputs``. With ``timed``, each call's CPU time becomes a further output.
+    ``undefined`` says which outputs a call may leave without a value.
+    """
     if is_compiled(function):
         from distsim.compiled.model import CompiledModel  # Numba is slow to import
 
@@ -31,8 +40,8 @@ def bind(
 
 
 def bind_replications(
-    function: Callable[..., Any],
-    params: Mapping[str, Any],
+    function: UserFunction,
+    params: Params,
     vectorized: bool,
     names: Sequence[str] | None = None,
     timed: bool = False,

@@ -1,4 +1,16 @@
-"""The interval of a derived value that is not straight at the scale of the noise: Fieller's, for a ratio."""
+"""This module gives the interval of a function of means that is nonlinear at the scale of their errors.
+
+The delta method treats the function f as linear near the estimated means m. Where that is too rough, the
+interval is the range of f over the confidence ellipsoid
+
+    (x - m)' C^-1 (x - m) <= r**2
+
+where m is ``centre`` and C is ``covariance``. For a ratio, this is Fieller's interval. Each end has its own
+radius r, which is the distance to that end of the delta method's interval, in standard errors. So it keeps
+that interval's allowances for a small sample, for skewness and for sequential stopping.
+
+``stats/projection.py`` finds the range. The rules here, for when to use it, are distsim's own.
+"""
 
 from dataclasses import replace
 from math import inf
@@ -9,78 +21,77 @@ from distsim.stats import Array, intervals, projection
 from distsim.stats.derivatives import Expansion
 from distsim.stats.intervals import ConfidenceLevel, Estimate
 
-# The gradient's relative change from the estimate to the interval's end. The first moves that end by a
-# twentieth of the half-width. Below the second, the straight interval still covers within half a point.
-_SLIGHT, _MARKED = 0.1, 0.4
-_LEANS = 1.15  # one side over the other, at a skewness of about 0.1
+# Nonlinearity is measured as the gradient's relative change from the estimate to the interval's end.
+_SLIGHT_NONLINEARITY = 0.1  # moves that end by a twentieth of the half-width
+_MARKED_NONLINEARITY = 0.4  # below this, the delta method's coverage is within half a percentage point
+_SKEWED_SIDE_RATIO = 1.15  # an interval's long side over its short side, at a skewness of about 0.1
 
 
 class Curve(NamedTuple):
-    """A formula near the estimates of its arguments."""
+    """A formula with its Taylor expansion at the estimates of its arguments."""
 
     formula: Formula
-    centre: Array
-    expansion: Expansion
-    covariance: Array
+    centre: Array  # the estimates, with shape (arguments,)
+    expansion: Expansion  # the value, gradient and Hessian there
+    covariance: Array  # of the estimates, with shape (arguments, arguments)
     one_signed: bool  # whether each argument has had values of one sign only
 
 
 class Followed(NamedTuple):
+    """An estimate with its final interval, and the reason, if any, why a run must not stop on it."""
+
     estimate: Estimate
     doubt: str | None = None
 
 
-def followed(
-    curve: Curve, straight: Estimate, level: ConfidenceLevel, by_jackknife: bool = False
-) -> Followed:
-    """``straight`` is the delta method's. It stands unless the formula bends enough to matter."""
+def followed(curve: Curve, delta: Estimate, level: ConfidenceLevel, by_jackknife: bool = False) -> Followed:
+    """Return the delta method's estimate ``delta``, with Fieller's interval if the nonlinearity matters."""
     formula, centre, expansion, covariance, one_signed = curve
-    if straight.value is None or straight.low is None or straight.high is None or not straight.stderr:
-        return Followed(straight)
-    q = intervals.student(inf, level.confidence)
-    is_near_zero = projection.may_divide_by_zero(expansion, covariance, q)
-    if not is_near_zero and q * projection.bend(expansion, covariance) < _least_bend(
-        level, one_signed, by_jackknife
-    ):
-        return Followed(straight)
-    # The radii carry the straight interval's allowances for few rows, for skew and for stopping.
-    down, up = ((end - straight.value) / straight.stderr for end in (straight.low, straight.high))
-    low, high = (projection.extreme(formula, centre, expansion, covariance, radius) for radius in (down, up))
-    if projection.may_divide_by_zero(expansion, covariance, min(-down, up)) and not one_signed:
-        return Followed(replace(straight, low=None, high=None), _unbounded(formula))
+    if delta.value is None or delta.low is None or delta.high is None or not delta.stderr:
+        return Followed(delta)
+    z = intervals.student(inf, level.confidence)
+    is_divisor_near_zero = projection.may_divide_by_zero(expansion, covariance, z)
+    if not is_divisor_near_zero:
+        nonlinearity = z * projection.bend(expansion, covariance)
+        if nonlinearity < _tolerated_nonlinearity(level, one_signed, by_jackknife):
+            return Followed(delta)
+
+    down = (delta.value - delta.low) / delta.stderr
+    up = (delta.high - delta.value) / delta.stderr
+    low = projection.extreme(formula, centre, expansion, covariance, -down)
+    high = projection.extreme(formula, centre, expansion, covariance, up)
+    if projection.may_divide_by_zero(expansion, covariance, min(down, up)) and not one_signed:
+        return Followed(
+            replace(delta, low=None, high=None),
+            f"{formula.label} has no interval: what it divides by, or takes the log or root of, cannot be "
+            "told from zero. Allow more work. For a cost per effect, a net benefit such as 30000 * qaly - "
+            "cost is always bounded.",
+        )
+
     if low is None or high is None:
-        return _where_it_fails(curve, straight, low, high, is_near_zero)
-    # The unseen part of a long tail moves the divisor as well, which the ellipsoid knows nothing of.
-    low = min(low, straight.low if -down > _LEANS * up else straight.value)
-    high = max(high, straight.high if up > -_LEANS * down else straight.value)
-    return Followed(replace(straight, low=low, high=high))
+        # The ellipsoid leaves the formula's domain, or the formula turns back inside it.
+        low = delta.low if low is None else min(low, delta.low)
+        high = delta.high if high is None else max(high, delta.high)
+        widened = replace(delta, low=low, high=high)
+        if one_signed and expansion.divisors and not is_divisor_near_zero:
+            return Followed(widened)  # only the skewness correction made the radius so large
+        return Followed(
+            widened,
+            f"{formula.label} is far from straight at the scale of the noise, so its interval may not "
+            "cover. Allow more work.",
+        )
+
+    # The long side of a skewed interval is never shortened. The unobserved part of a long tail moves the
+    # divisor as well, and the ellipsoid does not allow for that.
+    low = min(low, delta.low if down > _SKEWED_SIDE_RATIO * up else delta.value)
+    high = max(high, delta.high if up > _SKEWED_SIDE_RATIO * down else delta.value)
+    return Followed(replace(delta, low=low, high=high))
 
 
-def _least_bend(level: ConfidenceLevel, one_signed: bool, by_jackknife: bool) -> float:
+def _tolerated_nonlinearity(level: ConfidenceLevel, one_signed: bool, by_jackknife: bool) -> float:
+    """Return the nonlinearity below which the delta method's interval is kept."""
     if level.sequential and one_signed:
-        return inf  # the bound on the variance already allows for a ratio of positive sums
-    return _MARKED if level.sequential or by_jackknife else _SLIGHT
-
-
-def _where_it_fails(
-    curve: Curve, straight: Estimate, low: float | None, high: float | None, is_near_zero: bool
-) -> Followed:
-    """The ellipsoid leaves the formula's domain, or the formula turns back inside it."""
-    assert straight.low is not None and straight.high is not None
-    low = straight.low if low is None else min(low, straight.low)
-    high = straight.high if high is None else max(high, straight.high)
-    if curve.one_signed and curve.expansion.divisors and not is_near_zero:
-        return Followed(replace(straight, low=low, high=high))  # only the allowance for skew reached so far
-    return Followed(
-        replace(straight, low=low, high=high),
-        f"{curve.formula.label} is far from straight at the scale of the noise, so its interval may not "
-        "cover. Allow more work.",
-    )
-
-
-def _unbounded(formula: Formula) -> str:
-    return (
-        f"{formula.label} has no interval: what it divides by, or takes the log or root of, cannot be told "
-        "from zero. Allow more work. For a cost per effect, a net benefit such as 30000 * qaly - cost is "
-        "always bounded."
-    )
+        return inf  # a sequential interval's bound on the variance already covers a ratio of positive sums
+    if level.sequential or by_jackknife:
+        return _MARKED_NONLINEARITY
+    return _SLIGHT_NONLINEARITY

@@ -1,43 +1,32 @@
-"""What to say of outputs whose tails make an interval doubtful."""
+"""This module chooses the outputs whose tails are checked, and warns if a variance may be infinite.
 
-from collections.abc import Mapping, Sequence
+A tail that falls like x ** -index has a variance only if the index is above 2, and a mean only if it is above
+1. ``stats/tails.py`` estimates the index from an output's extreme values.
+"""
+
+from collections.abc import Mapping
 
 from distsim.inputs import curves
 from distsim.models.outputs import Names
 from distsim.stats.products import Group
 
-_MOST_WATCHED = 64  # outputs, whose extremes take 8 kB each in every summary
-# A mean's skewness is nearly 1 when one value carries all its variance. An exponential's sample skewness
-# seldom passes 4, so that a short run of an ordinary output does not warn.
-_ONE_CARRIES_ALL, _FAR_FROM_NORMAL = 0.7, 4.0
+_MAX_MONITORED = 64  # outputs, whose extremes take 8 kB each in every summary
+_MIN_INDEX_FOR_MEAN = 1.1  # the theoretical limit of 1, with a small margin since the index is estimated
 
 
 def watched(names: Names) -> Group:
-    """The outputs whose extremes are kept: the single numbers first, and then each curve's last entry."""
-    ends = [entries[-1] for entries in sorted(curves.outputs(names).values(), key=lambda one: len(one) > 1)]
-    return tuple(curves.places(names)[name] for name in ends[:_MOST_WATCHED])
+    """Return the columns of the outputs whose extremes are kept: scalars, then each curve's last entry."""
+    scalars_first = sorted(curves.outputs(names).values(), key=lambda entries: len(entries) > 1)
+    return tuple(curves.places(names)[entries[-1]] for entries in scalars_first[:_MAX_MONITORED])
 
 
-def is_too_skewed(skewness: float, n: int) -> bool:
-    return bool(abs(skewness) > max(_FAR_FROM_NORMAL, _ONE_CARRIES_ALL * n**0.5))
-
-
-def of_infinite_variance(indices: Mapping[str, float], cure: str) -> list[str]:
-    """``indices`` has the tail index of each output that is in doubt."""
-    if not indices:
+def of_infinite_variance(tail_indices: Mapping[str, float], advice: str) -> list[str]:
+    """Return one warning that names these heavy-tailed outputs and ends in ``advice``, if there are any."""
+    if not tail_indices:
         return []
-    index = min(indices.values())
-    what = "even its mean may not exist" if index < 1.1 else "its variance may be infinite"
+    index = min(tail_indices.values())
+    risk = "even its mean may not exist" if index < _MIN_INDEX_FOR_MEAN else "its variance may be infinite"
     return [
-        f"{curves.listing(list(indices))} has a heavy tail, of index about {index:.1f}, so {what} and the "
-        f"interval may miss by far. More work helps only if the tail ends further out. {cure}"
-    ]
-
-
-def of_skew(names: Sequence[str], n: int) -> list[str]:
-    if not names:
-        return []
-    return [
-        f"{n:,} replications are too few for the skew of {curves.listing(names)}: one of them carries most "
-        "of its variance, so the interval may not cover. Run ten times as many, or give a tolerance."
+        f"{curves.listing(list(tail_indices))} has a heavy tail, of index about {index:.1f}, so {risk} and "
+        f"the interval may miss by far. More work helps only if the tail ends further out. {advice}"
     ]

@@ -1,11 +1,17 @@
-"""Read a model's uncertain inputs in the forms that users give them, and match them to its parameters."""
+"""This module reads a model's uncertain inputs, and checks them against the model's parameters.
+
+Users give the inputs either as a dict of SciPy's distributions or as a table of draws, such as a posterior
+sample. Both become an ``InputDistribution``, which maps independent uniforms to inputs. A *block* is some
+inputs that may depend on each other, but are independent of all the rest. Throughout, ``option`` is the
+keyword under which the user gave a value, and serves only for messages.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import count, takewhile
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from distsim._types import Params
 from distsim.errors import InputError
 from distsim.inputs import checks
 from distsim.models.outputs import Names
@@ -19,164 +25,197 @@ if TYPE_CHECKING:
 
 EXAMPLE = '{"rate": stats.gamma(2), "cost": stats.norm(100, 10)}'
 _MAX_COORDINATES = 10_000  # Sobol's sequence has twice as many dimensions, and a pair of points needs them
-_MOST_CHAINS, _FEWEST_DRAWS = 16, 100  # an array of this shape is more likely chains than a few long vectors
+# An array with at most so many rows, each at least so long, is more likely to hold Markov chains than a few
+# draws of a long vector. These are judgements, and only decide a warning.
+_MAX_CHAINS, _MIN_CHAIN_LENGTH = 16, 100
 
 ByName = Mapping[multivariate.Key, Any]  # SciPy's distributions, by a name or a tuple of names
 
 
+# Distributions
+
+
 def is_joint(key: multivariate.Key, value: object) -> bool:
+    """Return whether this item of a dict of inputs is a multivariate distribution."""
     return isinstance(key, tuple) or multivariate.is_multivariate(value)
 
 
 def _is_distribution(key: multivariate.Key, value: object) -> bool:
+    """Return whether this item of a dict of inputs has a quantile function or is multivariate."""
     return hasattr(value, "ppf") or hasattr(value, "icdf") or is_joint(key, value)
 
 
-def has_distributions(given: object) -> bool:
+def has_distributions(source: object) -> bool:
     """Return whether this is a dict of distributions, and not of the columns of a table."""
-    return isinstance(given, Mapping) and any(map(_is_distribution, given, given.values()))
+    return isinstance(source, Mapping) and any(map(_is_distribution, source, source.values()))
 
 
-def is_table(given: object) -> bool:
-    """Return True for a table of draws and False for distributions by name. Refuse anything else."""
-    if hasattr(given, "rvs") or hasattr(given, "icdf") or callable(given) or isinstance(given, list | tuple):
+def is_table(source: object) -> bool:
+    """Return True for a table of draws and False for distributions by name. Reject anything else."""
+    is_bare_distribution = hasattr(source, "rvs") or hasattr(source, "icdf")
+    if is_bare_distribution or callable(source) or isinstance(source, list | tuple):
         raise InputError(f"inputs must give a distribution for each name, such as {EXAMPLE}.")
-    if isinstance(given, Mapping) and not given:
+    if isinstance(source, Mapping) and not source:
         raise InputError(f"inputs is empty. Give a distribution for each uncertain input, such as {EXAMPLE}.")
-    return not has_distributions(given)
+    return not has_distributions(source)
 
 
-def names_of(given: ByName, option: str) -> Names:
-    """Return the inputs' names, and refuse a value that is no distribution."""
-    if odd := [name for name, value in given.items() if not _is_distribution(name, value)]:
+def names_of(distributions: ByName, option: str) -> Names:
+    """Return the inputs' names. Raise InputError if a value is not a distribution."""
+    if invalid := [key for key, value in distributions.items() if not _is_distribution(key, value)]:
         raise InputError(
-            f"In {option}, {checks.listing(odd)} is not a distribution. Put constants in params; for "
+            f"In {option}, {checks.listing(invalid)} is not a distribution. Put constants in params; for "
             'correlated inputs, write {("a", "b"): multivariate_normal(...)}.'
         )
-    return tuple(name for key in given for name in (key if isinstance(key, tuple) else [key]))
+    names: list[str] = []
+    for key in distributions:
+        names += key if isinstance(key, tuple) else [key]
+    return tuple(names)
 
 
 def block_of(key: multivariate.Key, distribution: Any, option: str) -> InputDistribution:
+    """Return one item of a dict of distributions as a univariate or multivariate block."""
     if isinstance(key, str) and not is_joint(key, distribution):
         return Marginal(key, distribution, option)
     return Multivariate(key, multivariate.of(key, distribution, option), distribution)
 
 
-def in_smallest_blocks(given: ByName) -> Independent:
-    """Read ``inputs`` as the smallest blocks that are independent, each of which can then vary alone."""
-    checks.names("inputs", list(names_of(given, "inputs")))
+def in_smallest_blocks(distributions: ByName) -> Independent:
+    """Read the option ``inputs`` as the smallest independent blocks, each of which can then vary alone."""
+    checks.names("inputs", list(names_of(distributions, "inputs")))
     blocks: list[InputDistribution] = []
-    for key, distribution in given.items():
-        block = block_of(key, distribution, "inputs")
+    for key, distribution in distributions.items():
+        block = block_of(key, distribution, "inputs")  # this also checks a normal that is split below
         if isinstance(key, tuple) and type(distribution).__name__ == multivariate.NORMAL:
-            blocks += _normal_blocks(key, distribution.mean, distribution.cov)
+            blocks += _split_normal(key, distribution.mean, distribution.cov)
         else:
             blocks.append(block)
-    inputs = Independent(blocks)
-    if inputs.dimension > _MAX_COORDINATES:
+    prior = Independent(blocks)
+    if prior.dimension > _MAX_COORDINATES:
         raise InputError(
-            f"The inputs hold {inputs.dimension:,} numbers, and the limit is {_MAX_COORDINATES:,}. Let the "
+            f"The inputs hold {prior.dimension:,} numbers, and the limit is {_MAX_COORDINATES:,}. Let the "
             "model draw some of them from `rng`."
         )
-    return inputs
+    return prior
 
 
-def _normal_blocks(names: Names, mean: Array, covariance: Array) -> Iterator[Multivariate]:
-    """Yield the groups of jointly normal inputs that a chain of correlations links."""
+def _split_normal(names: Names, mean: Array, covariance: Array) -> Iterator[Multivariate]:
+    """Yield the independent blocks of a multivariate normal: the connected components of its covariance."""
     from scipy import stats
     from scipy.sparse.csgraph import connected_components
 
-    blocks, labels = connected_components(covariance != 0, directed=False)
-    for members in (np.flatnonzero(labels == label) for label in range(blocks)):
-        among = covariance[np.ix_(members, members)]
+    block_count, labels = connected_components(covariance != 0, directed=False)
+    for label in range(block_count):
+        members = np.flatnonzero(labels == label)
+        block_covariance = covariance[np.ix_(members, members)]
         yield Multivariate(
             tuple(names[k] for k in members),
-            multivariate.normal(mean[members], multivariate.principal_factor(among)),
-            stats.multivariate_normal(mean[members], among, allow_singular=True),
+            multivariate.normal(mean[members], multivariate.principal_factor(block_covariance)),
+            stats.multivariate_normal(mean[members], block_covariance, allow_singular=True),
         )
 
 
+# Tables of draws
+
+
 def draws(
-    given: object,
+    source: object,
     signature: Signature,
-    params: Mapping[str, Any],
+    params: Params,
     weights: str | None,
     extra: Sequence[str],
     option: str,
 ) -> Draws:
-    """Read a table, and keep the columns that the model takes or that ``extra`` names."""
+    """Read a table of draws, and keep the columns that the model takes or that ``extra`` names.
+
+    ``weights`` names the column of the rows' weights, if there is one. Rows of weight 0 are dropped.
+    """
     from distsim.inputs import posteriors
 
-    table = posteriors.read(given, option)
-    wanted = list(signature.names)
-    if signature.takes_any:  # CmdStan's own columns end in two underscores
-        wanted += [name for name in table.numeric_names() if name != weights and not name.endswith("__")]
-    required = set(wanted) - set(params) - set(signature.defaults)
-    found = {name: _column(table, name, name in required) for name in dict.fromkeys([*wanted, *extra])}
-    columns = {name: column for name, column in found.items() if column is not None}
-    if not set(columns) & set(wanted):
+    table = posteriors.read(source, option)
+    accepted = list(signature.names)
+    if signature.takes_any:  # CmdStan's diagnostic columns end in two underscores
+        accepted += [name for name in table.numeric_names() if name != weights and not name.endswith("__")]
+    required = set(accepted) - set(params) - set(signature.defaults)
+    columns = {}
+    for name in dict.fromkeys([*accepted, *extra]):
+        column = _read_column(table, name, name in required)
+        if column is not None:
+            columns[name] = column
+    if not set(columns) & set(accepted):
         raise InputError(
             f"{signature.label} takes none of the columns of {table.origin}: {checks.listing(table.names)}. "
             "Name its parameters after them."
         )
-    masses, order = None, posteriors.order_drawn(table)
+    order = posteriors.order_drawn(table)
+    row_weights = None
     if weights is not None:
-        masses = _masses(table, weights)
-        columns = {name: column[masses > 0] for name, column in columns.items()}
-        order = None if order is None else order.argsort()[masses > 0].argsort()
-        masses = masses[masses > 0] / masses.max()
-    made = Draws(columns, masses, order)
-    made.passed = tuple(name for name in columns if name in wanted)
-    made.notes = [*table.notes, *_chains_as_rows(columns, option)]
-    return made
+        row_weights = _read_weights(table, weights)
+        is_kept = row_weights > 0
+        columns = {name: column[is_kept] for name, column in columns.items()}
+        if order is not None:
+            order = order.argsort()[is_kept].argsort()  # the same order, among the rows that are kept
+        row_weights = row_weights[is_kept] / row_weights.max()
+    distribution = Draws(columns, row_weights, order)
+    distribution.passed = tuple(name for name in columns if name in accepted)
+    distribution.notes = [*table.notes, *_chain_layout_warnings(columns, option)]
+    return distribution
 
 
-def _column(table: "Table", name: str, is_required: bool) -> Array | None:
+def _read_column(table: "Table", name: str, is_required: bool) -> Array | None:
     """Return an input's draws, or None if the table lacks them and the model can do without."""
     if table.find(name) is None:
         # CmdStan writes a vector as theta.1, theta.2 and so on.
-        parts = list(takewhile(lambda part: table.find(part) is not None, (f"{name}.{k}" for k in count(1))))
-        if parts:
-            return np.column_stack([table.column(part) for part in parts])
+        entries: list[Array] = []
+        while table.find(f"{name}.{len(entries) + 1}") is not None:
+            entries.append(table.column(f"{name}.{len(entries) + 1}"))
+        if entries:
+            return np.column_stack(entries)
         if not is_required:
             return None
     return np.array(table.column(name))  # for a missing column, the table's error lists those that it has
 
 
-def _masses(table: "Table", weights: object) -> Array:
-    if not isinstance(weights, str):
+def _read_weights(table: "Table", name: object) -> Array:
+    """Return the named column of weights. Raise InputError if one is negative or all are zero."""
+    if not isinstance(name, str):
         raise InputError("weights must be the name of a column of outer. Add the weights to the table.")
-    masses = table.column(weights).astype(float)
-    if masses.min() < 0:
+    weights = table.column(name).astype(float)
+    if weights.min() < 0:
         raise InputError(
-            f"The weight at {table.where(int(masses.argmin()))} is negative. Weights must be 0 or more."
+            f"The weight at {table.where(int(weights.argmin()))} is negative. Weights must be 0 or more."
         )
-    if not masses.any():
-        raise InputError(f"The weights in {weights!r} are all zero. At least one must be above 0.")
-    return masses
+    if not weights.any():
+        raise InputError(f"The weights in {name!r} are all zero. At least one must be above 0.")
+    return weights
 
 
-def _chains_as_rows(columns: Mapping[str, Array], option: str) -> list[str]:
-    """Warn if the rows look like chains of draws, since plain arrays do not say what their axes are."""
-    shapes = {column.shape[:2] for column in columns.values()}
-    rows, *length = shapes.pop()
-    if shapes or not length or rows > _MOST_CHAINS or length[0] < _FEWEST_DRAWS:
+def _chain_layout_warnings(columns: Mapping[str, Array], option: str) -> list[str]:
+    """Return a warning if each row seems to be a whole Markov chain. Plain arrays do not name their axes."""
+    first_shape, *other_shapes = {column.shape[:2] for column in columns.values()}
+    if other_shapes or len(first_shape) < 2:
+        return []
+    rows, length = first_shape
+    if rows > _MAX_CHAINS or length < _MIN_CHAIN_LENGTH:
         return []
     return [
-        f"{option} was read as {rows} draws, each a vector of {length[0]:,}. If those are {rows} chains of "
-        f"{length[0]:,} draws, that is wrong: lay them end to end with np.concatenate, or pass an xarray "
+        f"{option} was read as {rows} draws, each a vector of {length:,}. If those are {rows} chains of "
+        f"{length:,} draws, that is wrong: lay them end to end with np.concatenate, or pass an xarray "
         "Dataset."
     ]
 
 
-def refuse_params(names: Names, params: Mapping[str, Any], option: str) -> None:
-    """Refuse an uncertain input that is also given as a fixed parameter."""
+# The inputs' names
+
+
+def refuse_params(names: Names, params: Params, option: str) -> None:
+    """Raise InputError if an uncertain input is also a fixed parameter."""
     if both := [name for name in names if name in params]:
         raise InputError(f"{checks.listing(both)} is in both {option} and params. Leave it in only one.")
 
 
-def check_taken(names: Names, signature: Signature, params: Mapping[str, Any]) -> None:
-    """Refuse inputs that the model cannot be called with."""
+def check_model_accepts(names: Names, signature: Signature, params: Params) -> None:
+    """Raise InputError unless the model can be called with these inputs and parameters."""
     refuse_params(names, params, "inputs")
     if misplaced := [name for name in names if name in signature.supplied]:
         raise InputError(
@@ -184,7 +223,8 @@ def check_taken(names: Names, signature: Signature, params: Mapping[str, Any]) -
             f"input {misplaced[0]!r} in the place of those. Put {signature.leading} first among its "
             "parameters."
         )
-    if not signature.takes_any and (unknown := [name for name in names if name not in signature.names]):
+    unknown = [name for name in names if name not in signature.names]
+    if unknown and not signature.takes_any:
         raise InputError(
             f"{signature.label} does not take the input {unknown[0]!r}. "
             f"{checks.guess(unknown[0], signature.names)}After {signature.leading}, its parameters are "
@@ -193,18 +233,20 @@ def check_taken(names: Names, signature: Signature, params: Mapping[str, Any]) -
     signature.check(params, names)
 
 
-def named_groups(option: str, given: object) -> dict[str, Names] | None:
-    """Read groups of inputs by name. A list of inputs stands for a group of each."""
-    if given is None:
+def read_groups(option: str, value: object) -> dict[str, Names] | None:
+    """Return the members of each named group of inputs. In a plain list, each input is a group of its own."""
+    if value is None:
         return None
-    if isinstance(given, str | list | tuple):
-        return {name: (name,) for name in (checks.names(option, given) if given else ())}
-    groups = checks.mapping(option, given, '{"trial": ["effect", "harm"]}')
+    if isinstance(value, str | list | tuple):
+        names = checks.names(option, value) if value else ()
+        return {name: (name,) for name in names}
+    groups = checks.mapping(option, value, '{"trial": ["effect", "harm"]}')
     if "" in groups:
         raise InputError(f"A group in {option} has an empty name. Give it one.")
     return {name: checks.names(f"{option}[{name!r}]", members) for name, members in groups.items()}
 
 
-def check_members(option: str, groups: Mapping[str, Names], names: Names) -> None:
+def check_group_members(option: str, groups: Mapping[str, Names], names: Names) -> None:
+    """Raise InputError if a member of a group is not among the inputs' ``names``."""
     for label, members in groups.items():
         checks.known(members, names, f"input in {option}[{label!r}]:")

@@ -1,8 +1,12 @@
-"""Smooth functions of means, shared by the experiments that have ``derived``."""
+"""This module parses and differentiates derived values, which are smooth functions of the outputs' means.
+
+By the delta method, the error of f(m) is about g . (m - mu), where m has the sample means, mu the true means,
+and g is the gradient of f at m. So a derived value errs like a weighted sum of the outputs, and has the
+variance g' C g, where C is the covariance matrix of m.
+"""
 
 from collections.abc import Mapping, Sequence
 from math import isfinite
-from typing import Any
 
 import numpy as np
 
@@ -16,17 +20,19 @@ from distsim.stats.derivatives import Expansion
 
 
 def formulas(
-    given: Any, option: str = "derived", example: str = '{"wait": "total / served"}'
+    value: object, option: str = "derived", example: str = '{"wait": "total / served"}'
 ) -> dict[str, Formula]:
-    sources = checks.mapping(option, given, example)
-    made = {name: Formula(source, f"{option} {name!r}") for name, source in sources.items()}
-    for formula in made.values():
+    """Parse the user's dict of expressions or functions. ``option`` and ``example`` are for messages."""
+    sources = checks.mapping(option, value, example)
+    parsed = {name: Formula(source, f"{option} {name!r}") for name, source in sources.items()}
+    for formula in parsed.values():
         if not formula.names:
             raise InputError(f"{formula.label} uses no output. Write it in terms of the model's outputs.")
-    return made
+    return parsed
 
 
 def check_names(derived: Mapping[str, Formula], names: Names) -> None:
+    """Raise InputError if a formula uses anything but single outputs, or has the name of an output."""
     for name, formula in derived.items():
         curves.single(formula.names, names, f"output in {formula.label}:")
         if name in curves.places(names):
@@ -34,33 +40,40 @@ def check_names(derived: Mapping[str, Formula], names: Names) -> None:
 
 
 def columns(formula: Formula, names: Names) -> list[int]:
-    places = curves.places(names)
-    return [places[name] for name in formula.names]
+    """Return the position of each of the formula's arguments among the outputs' ``names``."""
+    column_of = curves.places(names)
+    return [column_of[name] for name in formula.names]
 
 
-def expand(formula: Formula, at: Array, noise: Array) -> Expansion | str:
-    """The formula near these values of its own arguments, or why it has no value or slope there."""
+def expand(formula: Formula, at: Array, stderrs: Array) -> Expansion | str:
+    """Return the formula's value, gradient and Hessian, or a message if it has no finite value or gradient.
+
+    ``at`` has the estimates of its arguments. Their ``stderrs`` set the steps of any finite differences.
+    """
     try:
-        found = derivatives.expand(formula, at, noise)
+        expansion = derivatives.expand(formula, at, stderrs)
     except Exception as error:
         raise InputError(f"{formula.label} must give one number, but raised {error!r}.") from error
-    if not isfinite(found.value) or not np.isfinite(found.gradient).all():
-        place = ", ".join(f"{name} = {value:.6g}" for name, value in zip(formula.names, at, strict=True))
+    if not isfinite(expansion.value) or not np.isfinite(expansion.gradient).all():
+        point = ", ".join(f"{name} = {value:.6g}" for name, value in zip(formula.names, at, strict=True))
         return (
-            f"{formula.label} has no value or no slope at the means ({place}): a zero denominator, or a log "
+            f"{formula.label} has no value or no slope at the means ({point}): a zero denominator, or a log "
             "or root of a number that is not positive. Run longer if that is chance, or change the formula."
         )
-    return found._replace(hessian=np.nan_to_num(found.hessian, posinf=0.0, neginf=0.0))
+    return expansion._replace(hessian=np.nan_to_num(expansion.hessian, posinf=0.0, neginf=0.0))
 
 
 def combined(batches: Batches, weights: Array, outputs: Sequence[int] | None = None) -> Batches:
-    """The batch means of a weighted sum of ``outputs``, by default all."""
-    used = np.flatnonzero(weights)
-    rows = batches.mean[used if outputs is None else np.asarray(outputs)[used]]
-    mean = (rows * weights[used, None]).sum(axis=0)[None, :]
+    """Return the batch means of a weighted sum of ``outputs``, which by default are all of them.
+
+    The spread within each batch cannot be known without covariances, and is set to 0.
+    """
+    nonzero = np.flatnonzero(weights)
+    used_outputs = nonzero if outputs is None else np.asarray(outputs)[nonzero]
+    mean = (batches.mean[used_outputs] * weights[nonzero, None]).sum(axis=0)[None, :]
     return batches._replace(mean=mean, squares=np.zeros_like(mean))
 
 
 def quadratic(weights: Array, matrix: Array) -> Array:
-    """``weights @ matrix @ weights.T``, without BLAS."""
+    """Return ``weights @ matrix @ weights.T``. This avoids BLAS, whose last bits depend on its threads."""
     return np.asarray(np.einsum("ai,ij,bj->ab", weights, matrix, weights))

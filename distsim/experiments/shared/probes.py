@@ -1,24 +1,36 @@
-"""Iterations that make extra calls, to measure a slope or a curvature that an interval needs.
+"""This module schedules probes: iterations that make extra calls to measure a slope or a curvature.
 
-They thin out like n**0.6, so the measurement converges while its share of the cost vanishes.
+Stochastic approximation needs the slope of the mean gradient for its interval, and a finite difference needs
+a curvature to estimate its bias. Probe k, counted from 1, is made at the iteration
+
+    round((2 * k + 2) ** (5 / 3))
+
+so the first n iterations hold about n**0.6 / 2 probes. Their number grows without bound, so the measurement
+converges, while their share of the cost tends to 0. All powers between 0 and 1 do both. This schedule is
+distsim's own, and trades the precision of the measurement against its cost.
 """
 
 import numpy as np
 
 from distsim.stats import Array
 
+# The number of probes grows like n to the first of these powers. The second is its inverse.
+_COUNT_POWER, _ITERATION_POWER = 0.6, 5 / 3
 
-def _iteration(number: int) -> int:
-    return int((2 * number + 2) ** (5 / 3) + 0.5)
+
+def _probe_iteration(k: int) -> int:
+    """Return the iteration at which probe k is made."""
+    return int((2 * k + 2) ** _ITERATION_POWER + 0.5)
 
 
 def count(n: int) -> int:
-    """Among the iterations 1 to n."""
-    found = max(int(n**0.6 / 2) - 2, 0)
-    while _iteration(found + 1) <= n:
-        found += 1
-    return found
+    """Return the number of probes among the iterations 1 to n."""
+    probes = max(int(n**_COUNT_POWER / 2) - 2, 0)  # the inverse of the schedule, rounded well down
+    while _probe_iteration(probes + 1) <= n:
+        probes += 1
+    return probes
 
 
 def between(after: int, last: int) -> Array:
-    return np.array([_iteration(k + 1) for k in range(count(after), count(last))], dtype=np.int64)
+    """Return the iterations from ``after + 1`` to ``last`` that are probes."""
+    return np.array([_probe_iteration(k + 1) for k in range(count(after), count(last))], dtype=np.int64)

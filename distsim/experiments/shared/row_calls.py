@@ -1,4 +1,8 @@
-"""The calls of a model for rows that each need several, and the bookkeeping of their failures."""
+"""This module calls a model for rows that each need several calls, and keeps track of their failures.
+
+A row is one sampling unit, such as an outer point of a nested simulation. The model reports failures by call,
+but the engine counts and reports them by row, so each failed call is charged to its row.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -12,69 +16,79 @@ from distsim.models.model import Model
 from distsim.models.outputs import Names, Rows, conform
 from distsim.stats import Array, Columns
 
-_LONGEST_INPUTS = 400  # characters, of the inputs that a message gives for a failed call
+_MAX_DESCRIPTION_LENGTH = 400  # characters of a failed call's inputs, so that a message stays readable
 
 
 class RowCalls:
-    """The calls for the ``wanted`` rows of one task, in any number of batches.
+    """The calls for the ``requested`` rows of one task, which may be made in any number of batches.
 
-    A call that fails is a failure of its row. The rows end at the first that fails, unless failures are
-    skipped, and in any case at the first whose call shows bad input.
+    The task's rows end at the first one that has a failed call, unless ``guard`` says to skip failures. They
+    always end at the first one whose call reveals an input error, such as outputs of the wrong shape.
     """
 
-    def __init__(self, model: Model, wanted: range, names: Names | None, guard: Guard) -> None:
-        self._model, self._wanted, self._guard = model, wanted, guard
-        self.names = names  # of the model's outputs, once a call has told them
-        self.end = wanted.stop
+    def __init__(self, model: Model, requested: range, names: Names | None, guard: Guard) -> None:
+        self._model = model
+        self._requested = requested
+        self._guard = guard
+        self.names = names  # of the model's outputs; None until a call has returned them
+        self.end = requested.stop  # the index of the first row that will not be returned
         self._failures: dict[int, list[Failure]] = {}  # by row
-        self._notes: set[str] = set()
-        self._problem: str | None = None
-        self._axes: Mapping[str, str] = {}
+        self._notes: set[str] = set()  # warnings from the model
+        self._input_error: str | None = None
+        self._axes: Mapping[str, str] = {}  # the label of each curve's axis
 
     def evaluate(self, calls: Calls, row_of_call: Array, describe: Callable[[int], str]) -> Array:
-        """Return the outputs by output and call, with NaN for a call that failed or was not reached.
+        """Make a batch of calls, and return an array of shape (outputs, calls).
 
-        ``describe`` gives the inputs of a call, by its place in the batch.
+        It has NaN for a call that failed or was not reached. ``describe`` takes a call's position in the
+        batch, and returns its inputs as text for the message of a failure.
         """
-        made = conform(self._evaluate(calls), self.names)
-        self.names, self._axes = self.names or made.names, made.axes
-        self._notes |= made.notes
+        batch = conform(self._call_model(calls), self.names)
+        self.names = self.names or batch.names
+        self._axes = batch.axes
+        self._notes |= batch.notes
         # A vectorized call that raises does not say for which of its inputs.
-        is_located = made.names is not None or not self._model.vectorized
-        for failure in made.failures:
+        are_inputs_known = batch.names is not None or not self._model.vectorized
+        for failure in batch.failures:
             call = failure.index - calls.start
-            if self._wanted.start <= (row := int(row_of_call[call])) < self.end:
-                inputs = f" ({describe(call)})" if is_located else ""
+            row = int(row_of_call[call])
+            if self._requested.start <= row < self.end:
+                inputs = f" ({describe(call)})" if are_inputs_known else ""
                 self.fail(replace(failure, index=row, error=failure.error + inputs))
-        done = made.data.shape[1]
-        if made.problem and (row := int(row_of_call[done:].min())) < self.end:
-            self._end_at(max(row, self._wanted.start))
-            self._problem = made.problem
+        calls_done = batch.data.shape[1]
+        if batch.problem:
+            first_incomplete_row = int(row_of_call[calls_done:].min())
+            if first_incomplete_row < self.end:
+                self._end_at(max(first_incomplete_row, self._requested.start))
+                self._input_error = batch.problem
         data = np.full((len(self.names or ()), len(row_of_call)), np.nan)
-        if made.names and made.data.size:
-            data[:, :done] = made.data
+        if batch.names and batch.data.size:
+            data[:, :calls_done] = batch.data
         return data
 
-    def _evaluate(self, calls: Calls) -> Rows:
+    def _call_model(self, calls: Calls) -> Rows:
         return self._model.evaluate(calls, self._guard)
 
     def fail(self, failure: Failure) -> None:
-        """Record a failure of the row that it names."""
-        if self._wanted.start <= failure.index < self.end:
+        """Record a failure of the row ``failure.index``, and end there unless failures are skipped."""
+        if self._requested.start <= failure.index < self.end:
             if not self._guard.skip:
                 self._end_at(failure.index)
             self._failures.setdefault(failure.index, []).append(failure)
 
-    def _end_at(self, row: int) -> None:
-        self.end, self._problem = row, None
-        self._failures = {earlier: own for earlier, own in self._failures.items() if earlier < row}
+    def _end_at(self, end: int) -> None:
+        """End the rows before this one, and forget whatever went wrong from there on."""
+        self.end = end
+        self._input_error = None
+        self._failures = {row: failures for row, failures in self._failures.items() if row < end}
 
     def _rows(self, names: Names | None, data: Array) -> Rows:
-        """Return these rows with the failures, the notes and any bad input that the calls brought."""
+        """Return ``data`` as rows, with the failures, the warnings and any input error of the calls."""
         failures = [failure for row in sorted(self._failures) for failure in self._failures[row]]
-        return Rows(names, data, failures, self._notes, self._problem)
+        return Rows(names, data, failures, self._notes, self._input_error)
 
 
 def describe_inputs(inputs: Columns, call: int) -> str:
-    values = ", ".join(f"{name}={column[call].tolist()}" for name, column in inputs.items())
-    return values if len(values) <= _LONGEST_INPUTS else f"{values[:_LONGEST_INPUTS]}…"
+    """Return the inputs of one call as text, such as ``rate=0.5, cost=100.0``."""
+    text = ", ".join(f"{name}={column[call].tolist()}" for name, column in inputs.items())
+    return text if len(text) <= _MAX_DESCRIPTION_LENGTH else f"{text[:_MAX_DESCRIPTION_LENGTH]}…"

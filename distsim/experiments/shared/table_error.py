@@ -1,8 +1,13 @@
-"""The error of taking a table of draws for the distribution that it was drawn from.
+"""This module gives the error of treating a table of draws as the distribution that it was drawn from.
 
-More work does not reduce it, so it is no part of an interval. If one draw would give an estimate the variance
-v, it is sqrt(v * tau * sum(w**2)), where w are the weights of the rows and tau is their integrated
-autocorrelation time.
+More simulation does not reduce that error, so it is no part of an interval, and is reported beside it. If an
+estimate from a single draw would have the variance v, then the table causes the standard error
+
+    sqrt(v * tau * sum(w**2))
+
+Here w has the rows' weights, which add up to 1, and sum(w**2) is ``table.squared_masses``. tau is the rows'
+integrated autocorrelation time, which matters for draws from a Markov chain. So 1 / (tau * sum(w**2)) is the
+table's effective sample size.
 """
 
 from collections.abc import Mapping
@@ -16,38 +21,47 @@ from distsim.results import Result
 from distsim.results.text import rounded
 from distsim.sampling.distributions import Draws
 
-_NOTABLE = 1 / 3  # of the half-width: an independent error of this size would add 5% to it
+_NOTABLE_SHARE = 1 / 3  # of the half-width: an independent error of this size would add 5% to it
 
 
 def record(analysis: Analysis, variances: Mapping[str, float], is_bound: bool, table: Draws) -> None:
-    """Store the targets' errors. ``variances`` are those of one draw, or bounds on them if ``is_bound``."""
-    per_draw = table.squared_masses * table.autocorrelation_time
+    """Store the standard error that the table causes in each target, beside any that are already stored.
+
+    ``variances`` has v for each estimate, or an upper bound on v if ``is_bound``.
+    """
+    variance_factor = table.squared_masses * table.autocorrelation_time
     stderrs = dict(analysis.figures.get("draws", {}).get("stderr", {}))
-    stderrs |= {name: np.sqrt(variances[name] * per_draw) for name in analysis.targets if name in variances}
+    for name in analysis.targets:
+        if name in variances:
+            stderrs[name] = np.sqrt(variances[name] * variance_factor)
     analysis.details["draws_stderr"] = stderrs.get(analysis.targets[0])
     analysis.figures["draws"] = {
         "rows": table.rows,
-        "effective": 1 / per_draw,
+        "effective": 1 / variance_factor,
         "is_bound": is_bound,
         "stderr": stderrs,
     }
 
 
 def remarks(run: Result) -> list[str]:
-    """Tell the user of the stored error, if it is notable beside an interval."""
-    if not (draws := run._stored("figures").get("draws")):
+    """Return a remark on the error that ``record`` stored, if it is notable beside a target's interval."""
+    draws = run._stored("figures").get("draws")
+    if not draws:
         return []
-    quantile = NormalDist().inv_cdf((1 + run.confidence) / 2)
-    errors = {name: quantile * stderr for name, stderr in draws["stderr"].items() if stderr}
-    notable = [name for name, error in errors.items() if error > _NOTABLE * (run[name].half_width or 0.0)]
+    z = NormalDist().inv_cdf((1 + run.confidence) / 2)
+    errors = {name: z * stderr for name, stderr in draws["stderr"].items() if stderr}
+    notable = [name for name in errors if errors[name] > _NOTABLE_SHARE * (run[name].half_width or 0.0)]
     if not notable:
         return []
-    name = max(notable, key=errors.__getitem__) if curves.entry(notable[0]) else notable[0]
-    worth = ""
+    name = notable[0]
+    if curves.entry(name):  # a curve's first entry is no more important than the others
+        name = max(notable, key=errors.__getitem__)
+    effective_size = ""
     if round(draws["effective"]) < draws["rows"]:
-        worth = f", worth about {draws['effective']:,.0f} independent ones,"
-    size = f"{'at most' if draws['is_bound'] else 'about'} ± {rounded(errors[name], errors[name])}"
+        effective_size = f", worth about {draws['effective']:,.0f} independent ones,"
+    qualifier = "at most" if draws["is_bound"] else "about"
+    size = f"{qualifier} ± {rounded(errors[name], errors[name])}"
     return [
-        f"The intervals take the {draws['rows']:,} draws{worth} as the distribution itself. If they are a "
-        f"sample from it, {name} has a further error of {size}, which only more draws can reduce."
+        f"The intervals take the {draws['rows']:,} draws{effective_size} as the distribution itself. If they "
+        f"are a sample from it, {name} has a further error of {size}, which only more draws can reduce."
     ]

@@ -12,7 +12,7 @@ from benchmarks import inputs, uncertain
 from benchmarks.honesty.trials import chance
 from benchmarks.uncertain import normal_loss
 from distsim import InputError, ValueOfInformation
-from distsim.experiments.information.tiles import Tiles
+from distsim.experiments.information.orthogonal_arrays import OrthogonalArrays
 from distsim.sampling.sobol import SobolPoints
 from distsim.sampling.streams import Streams
 
@@ -153,14 +153,14 @@ def test_groups_of_the_same_inputs_cost_nothing_more():
     assert once["evppi[a]"] == twice["evppi[a]"] == twice["evppi[b]"] and twice["evppi[all]"] == once["evpi"]
 
 
-def test_a_tile_is_an_orthogonal_array():
-    tiles = Tiles.of(Streams(1), np.array([0, 1]), np.array([0, 5]), order=7, dimension=7)
-    for a, b in combinations(tiles.strata[:, 1], 2):
+def test_the_calls_of_a_shared_row_form_an_orthogonal_array():
+    arrays = OrthogonalArrays.draw(Streams(1), np.array([0, 1]), np.array([0, 5]), order=7, dimension=7)
+    for a, b in combinations(arrays.strata[:, 1], 2):
         assert len(set(zip(a, b, strict=True))) == 49
-    assert (np.floor(7 * tiles.uniforms) == np.arange(7)).all()
+    assert (np.floor(7 * arrays.uniforms) == np.arange(7)).all()
 
 
-def test_the_points_of_a_set_are_a_net_in_whatever_order_they_are_asked_for():
+def test_the_points_of_a_randomization_are_a_net_in_whatever_order_they_are_asked_for():
     indices, sets = np.arange(256), np.full(256, 20)
     x, y = SobolPoints(Streams(1)).at(sets, indices, range(2)).T
     for k in range(9):

@@ -10,7 +10,7 @@ def test_over_every_outcome_the_bounds_lie_on_either_side_of_the_regret():
     copies = np.array(
         [[np.zeros(4), 1 + 3 * signs] for signs in np.array(list(product([-1, 1], repeat=2))).T]
     )
-    of_staying = regrets.layers(copies, are_at_one_point=True).mean(axis=-1)[:, 0]
+    of_staying = regrets.point_statistics(copies, are_at_one_point=True).mean(axis=-1)[:, 0]
     # One copy chooses to switch half the time, and the other then pays 1 on average.
     assert of_staying[regrets.LOWER] == 0.5
     # The mean of the copies is 4, 1, 1 or -2, and its positive part is chosen with hindsight.

@@ -12,8 +12,8 @@ import distsim
 from benchmarks import inputs, uncertain
 from benchmarks.honesty.trials import chance
 from distsim import InputError, ModelError, Sensitivity
-from distsim.experiments.sensitivity.surrogate import Basis, Surrogate
-from distsim.experiments.shared.uncertain.calling import ChosenOutputs, RoundCalls
+from distsim.experiments.sensitivity.surrogate import PolynomialBasis, Surrogate
+from distsim.experiments.shared.uncertain.calls import ChosenOutputs, RoundCalls
 from distsim.models.guard import Guard
 from distsim.sampling.streams import Streams
 from distsim.stats import pursuit
@@ -93,9 +93,9 @@ def test_vectorized_draws_under_a_mask_are_covered():
 
 @pytest.mark.parametrize("shuffle", [False, True])
 def test_a_vectorized_call_of_the_wrong_shape_leaves_none_of_its_rows(shuffle):
-    chosen = ChosenOutputs.of(lambda rng, size, a: a[1:], {"a": 0.0}, True, None)
+    chosen = ChosenOutputs.bind(lambda rng, size, a: a[1:], {"a": 0.0}, True, None)
     calls = RoundCalls(chosen, range(64), range(64), None, Guard())
-    calls.outputs(Streams(1, "calls"), np.arange(64)[:, None], {"a": np.zeros(64)}, shuffle)
+    calls.run_batch(Streams(1, "calls"), np.arange(64)[:, None], {"a": np.zeros(64)}, shuffle)
     rows = calls.rows(None, keep=False)
     assert "Return 64 values" in rows.problem
     assert rows.data.shape[1] == 0
@@ -297,14 +297,14 @@ def test_a_surrogate_has_the_variances_that_it_claims():
     factors = np.array([[(0, 12), (0, 0)], [(0, 3), (1, 4)], [(1, 2), (0, 0)]])
     surrogate, basis = (
         Surrogate(np.zeros(3, int), factors, np.array([1.0, 2, 3])),
-        Basis((False, True), ({0}, {1})),
+        PolynomialBasis((False, True), ({0}, {1})),
     )
-    parts = basis.parts(surrogate, np.full(grid.shape, 0.3), grid, 1)
-    values = parts.changes[0, 0].reshape(weights.shape)
+    control = basis.control(surrogate, np.full(grid.shape, 0.3), grid, 1)
+    values = control.changes[0, 0].reshape(weights.shape)
     values = values - (values * weights).sum()
     first = [((values * weights).sum(axis=1 - k) ** 2 / weights.sum(axis=1 - k)).sum() for k in range(2)]
     assert [(values**2 * weights).sum(), *first] == pytest.approx([14, 1, 9])
-    assert [*parts.variance.flat, *parts.first.flat, *parts.total.flat] == [14, 1, 9, 5, 13]
+    assert [*control.variance.flat, *control.first.flat, *control.total.flat] == [14, 1, 9, 5, 13]
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)

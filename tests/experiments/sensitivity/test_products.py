@@ -12,6 +12,6 @@ def test_over_every_outcome_the_products_give_the_variances_free_of_noise():
     xa, ya, xb, yb, *noise = np.array(list(product([-1.0, 1.0], repeat=10))).T
     means = np.array([2 * x + y + 3 * x * y for x, y in ((xa, ya), (xb, yb), (xb, ya))])
     values = means[None, :, None, :] + 5 * np.reshape(noise, (2, 3, 1, -1))
-    layers = products.layers(values, replicates=1, control=None, is_vectorized=False)
-    variance, noise_variance, *_, first, total = layers.mean(axis=-1).ravel()
+    statistics = products.row_statistics(values, replicates=1, control=None, is_vectorized=False)
+    variance, noise_variance, *_, first, total = statistics.mean(axis=-1).ravel()
     assert (variance, noise_variance, first, total) == pytest.approx((14, 25, 4, 13))

@@ -1,8 +1,17 @@
-"""What ``Sensitivity`` and ``ValueOfInformation`` share: a model of uncertain inputs, called in rounds.
+"""This package holds the sampling of uncertain inputs that ``Sensitivity`` and ``ValueOfInformation`` share.
 
-A *round* is a stage on independently scrambled Sobol *sets*. Row i is point ``i // sets`` of set
-``i % sets``, so any prefix of a round is a fair sample. ``rounds`` says how large the next may be.
+Both use randomized quasi-Monte Carlo. A *randomization* is one independent scrambling of Sobol's points, and
+the spread among the randomizations' means gives Student's interval. A *round* is one stage of a run: R
+randomizations, each of the same number of points. A *row* is the work for one point, which takes many calls
+of the model. Row i is point ``i // R`` of randomization ``i % R``, so a round that is cut short is still a
+fair sample. A row's calls are reduced to a few *statistics* for each output, whose means are what is sought.
 
-``sampler`` and ``calling`` make the many calls of each row, ``sets`` summarises a round's rows, and
-``presenter`` ranks the estimates.
+A run grows by rounds. A larger round replaces the one before, or a small one adds randomizations to it.
+
+- ``rounds`` says how large the next round may be, and divides it into randomizations.
+- ``sampler`` is the base of both samplers, which cuts a task's rows into blocks.
+- ``calls`` makes the calls for one block of rows.
+- ``round_summary`` holds what the driver keeps of a round.
+- ``reporting`` fills in the parts of an analysis that are the same for both experiments.
+- ``presenter`` ranks the estimates in tables and bar charts.
 """

@@ -1,4 +1,4 @@
-"""The presenter of experiments that rank the inputs: sorted tables, and sorted bars with intervals."""
+"""This module presents results that rank a model's inputs, as sorted tables and as bars with intervals."""
 
 from __future__ import annotations
 
@@ -21,15 +21,19 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MAX_BARS = 20  # more would not be legible in one panel
-_MAX_LISTED = 8
-_PALE = "#a9c4e4"
+_MAX_NAMES_IN_REMARK = 8  # so that a remark takes only a line or two
+_MAX_LABEL_LENGTH = 24  # characters; longer labels would crowd out the bars
+_SERIES_COLOURS = (INK, "#a9c4e4")  # dark, then pale blue
 
 
 class RankingPresenter(RunPresenter):
-    """Its estimates are named like the entries of curves, but are shown with the largest first."""
+    """A presenter that shows the estimates with the largest first.
+
+    Names such as ``total[rate]`` have the form of a curve's entries, but they are not shown as a curve.
+    """
 
     unit = "calls"
-    whole: ClassVar[str]  # what the ranked estimates are parts of
+    whole: ClassVar[str]  # the quantity that the ranked estimates are parts of, as a remark names it
 
     @abstractmethod
     def rankings(self) -> Iterator[tuple[str, list[str]]]:
@@ -40,13 +44,13 @@ class RankingPresenter(RunPresenter):
         """Yield the plots that are drawn unless the user names some estimates."""
 
     def tables(self, max_rows: int) -> list[TextTable]:
+        """Return a table for each ranking, cut to its first ``max_rows`` rows."""
         header = ["name", *tables.interval_header("estimate", self.result.confidence)]
-        return [
-            TextTable(
-                title, header, [[name, *tables.interval_cells(self.result[name])] for name in names]
-            ).first(max_rows)
-            for title, names in self.rankings()
-        ]
+        ranked_tables = []
+        for title, names in self.rankings():
+            rows = [[name, *tables.interval_cells(self.result[name])] for name in names]
+            ranked_tables.append(TextTable(title, header, rows).first(max_rows))
+        return ranked_tables
 
     def curve_tables(self, max_rows: int) -> list[TextTable]:
         return []
@@ -55,37 +59,45 @@ class RankingPresenter(RunPresenter):
         return list(self.ranking_panels()) if names is None else super().panels(names)
 
     def remarks_on_negligible(self) -> list[str]:
-        if not (small := self.result.details.get("negligible")):
+        """Return a remark that names the estimates too small for a relative tolerance to wait for."""
+        negligible = self.result.details.get("negligible")
+        if not negligible:
             return []
-        return [f"Under rtol times {self.whole}, and so not waited for: {checks.joined(small, _MAX_LISTED)}."]
+        names = checks.joined(negligible, _MAX_NAMES_IN_REMARK)
+        return [f"Under rtol times {self.whole}, and so not waited for: {names}."]
 
     def largest_first(self, names: Iterable[str]) -> list[str]:
-        def rank(name: str) -> float:
+        """Sort these names by decreasing estimate, with those that have no value last."""
+
+        def sort_key(name: str) -> float:
             value = self.result[name].value
             return inf if value is None else -value
 
-        return sorted(names, key=rank)
+        return sorted(names, key=sort_key)
 
     def bars(self, names: Sequence[str]) -> list[Estimate]:
+        """Return the estimates of as many of these names as one chart can show."""
         return [self.result[name] for name in names[:MAX_BARS]]
 
 
 def describe_left_out(names: Sequence[str]) -> str:
+    """Return a sentence for a chart's caption if some of these names get no bar, or else an empty string."""
     return f" The {len(names) - MAX_BARS:,} smallest are left out." if len(names) > MAX_BARS else ""
 
 
 def draw_bars(
-    labels: Sequence[str], series: Mapping[str, Sequence[Estimate]], across: str, axes: Axes
+    labels: Sequence[str], series: Mapping[str, Sequence[Estimate]], x_label: str, axes: Axes
 ) -> None:
-    """Draw one or two series of horizontal bars, with their intervals."""
-    places, height = np.arange(len(labels)), 0.8 / len(series)
+    """Draw one or two series of horizontal bars with their intervals. Each has an estimate for each label."""
+    positions = np.arange(len(labels))
+    height = 0.8 / len(series)  # leaves a gap between one label's bars and the next's
     for k, (name, estimates) in enumerate(series.items()):
-        value, low, high = np.array([(one.value, one.low, one.high) for one in estimates], dtype=float).T
-        at = places + (k - (len(series) - 1) / 2) * height
-        axes.barh(at, value, 0.9 * height, color=(INK, _PALE)[k], label=name)
-        axes.errorbar((low + high) / 2, at, xerr=(high - low) / 2, fmt="none", ecolor=ACCENT, capsize=2)
+        value, low, high = np.array([(bar.value, bar.low, bar.high) for bar in estimates], dtype=float).T
+        y = positions + (k - (len(series) - 1) / 2) * height
+        axes.barh(y, value, 0.9 * height, color=_SERIES_COLOURS[k], label=name)
+        axes.errorbar((low + high) / 2, y, xerr=(high - low) / 2, fmt="none", ecolor=ACCENT, capsize=2)
     axes.axvline(0, color=GREY, linewidth=1)
-    axes.set_yticks(places, [label(one, 24) for one in labels])
-    axes.set(xlabel=across, ylabel="inputs", ylim=(len(labels) - 0.5, -0.5))
+    axes.set_yticks(positions, [label(text, _MAX_LABEL_LENGTH) for text in labels])
+    axes.set(xlabel=x_label, ylabel="inputs", ylim=(len(labels) - 0.5, -0.5))
     if len(series) > 1:
         legend(axes, len(series), *axes.get_legend_handles_labels())

@@ -1,4 +1,9 @@
-"""What the two samplers share: Sobol points by set and index, and the cutting of a span into blocks."""
+"""This module has the base of the samplers of ``Sensitivity`` and ``ValueOfInformation``.
+
+A row is the work for one Sobol point, and takes many calls of the model. The base class cuts a task's rows
+into blocks that fit in memory, has the subclass reduce each block's calls to statistics, and joins the
+results. Blocks are fixed by the rows' indices, so a vectorized model gets the same calls whatever the tasks.
+"""
 
 from abc import abstractmethod
 from dataclasses import replace
@@ -6,75 +11,92 @@ from dataclasses import replace
 import numpy as np
 
 from distsim.engine.stages.sampler import Sampler, Setting, Span
-from distsim.experiments.shared.uncertain.calling import ChosenOutputs, RoundCalls
+from distsim.experiments.shared.uncertain.calls import ChosenOutputs, RoundCalls
 from distsim.models.guard import Guard
 from distsim.models.outputs import Rows, side_by_side
 from distsim.sampling import kernels
 from distsim.stats import Array
 
-BATCH = 8192  # calls made at once: enough to hide the cost of asking, and few enough to stay in the cache
-# A round is shared among workers, but not in needlessly small calls.
-_FEWEST_BLOCKS, _FEWEST_IN_BLOCK = 16, 256
-
-
-def block_rows(rows: int, most: int) -> int:
-    """The rows that are made together, of a round of so many. Memory allows ``most``."""
-    return max(min(most, max(rows // _FEWEST_BLOCKS, _FEWEST_IN_BLOCK)), 1)
+CALLS_PER_BATCH = 8192  # enough to hide the overhead of a batch, and few enough to stay in the cache
+# A round has enough blocks to be shared among workers, unless that would make the calls needlessly small.
+_MIN_BLOCKS, _MIN_ROWS_PER_BLOCK = 16, 256
 
 
 class RoundSampler(Sampler[Setting]):
+    """A sampler whose stages are rounds of Sobol points, with many calls of the model in each row."""
+
     def __init__(self, chosen: ChosenOutputs) -> None:
         super().__init__(chosen.model)
-        self._chosen, self._is_vectorized = chosen, chosen.model.vectorized
-        kernels.load()  # before any clock starts
+        self._chosen = chosen
+        self._is_vectorized = chosen.model.vectorized
+        kernels.load()  # the compiled routines for Sobol points, before any task is timed
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
         kernels.load()
 
     @abstractmethod
-    def _sizes(self, setting: Setting) -> tuple[int, int]:
-        """The rows in the round, and in each of its blocks."""
+    def _row_counts(self, setting: Setting) -> tuple[int, int]:
+        """Return the number of rows in the round, and the most that memory allows in one block."""
 
     @abstractmethod
-    def _layers(self, setting: Setting, seed: int, calls: RoundCalls) -> Array | None:
-        """By layer, output and row. None if no call has told the outputs' names."""
+    def _statistics(self, setting: Setting, seed: int, calls: RoundCalls) -> Array | None:
+        """Make the calls for one block, and return an array of shape (statistics, outputs, rows).
+
+        Return None if no call has returned the names of the outputs.
+        """
 
     def _block(self, setting: Setting, index: int) -> range:
-        rows, size = self._sizes(setting)
-        return range(index - index % size, min(index - index % size + size, rows))
+        """Return the rows of the block that holds this one."""
+        round_rows, max_block_rows = self._row_counts(setting)
+        preferred_size = max(round_rows // _MIN_BLOCKS, _MIN_ROWS_PER_BLOCK)
+        size = max(min(max_block_rows, preferred_size), 1)
+        start = index - index % size
+        return range(start, min(start + size, round_rows))
 
     def atom(self, setting: Setting, index: int) -> tuple[int, int]:
-        block = self._block(setting, index) if self._is_vectorized else range(index, index + 1)
+        if not self._is_vectorized:
+            return index, index + 1
+        block = self._block(setting, index)
         return block.start, block.stop
 
     def rows(self, span: Span[Setting], guard: Guard) -> Rows:
-        pieces, names, at = list[Rows](), span.names, span.start
-        while at < span.stop:
-            block = self._block(span.setting, at)
-            wanted = range(at, min(block.stop, span.stop))
-            made = block if self._is_vectorized else wanted
-            calls = RoundCalls(self._chosen, made, wanted, names, guard)
-            pieces.append(calls.rows(self._layers(span.setting, span.seed, calls), span.keep))
-            if pieces[-1].data.shape[1] < len(wanted):
+        """Make the rows block by block, until they are done or a failure or an input error ends them."""
+        pieces: list[Rows] = []
+        names = span.names
+        start = span.start
+        while start < span.stop:
+            block = self._block(span.setting, start)
+            requested = range(start, min(block.stop, span.stop))
+            evaluated = block if self._is_vectorized else requested
+            calls = RoundCalls(self._chosen, evaluated, requested, names, guard)
+            statistics = self._statistics(span.setting, span.seed, calls)
+            pieces.append(calls.rows(statistics, span.keep))
+            if pieces[-1].data.shape[1] < len(requested):
                 break
-            names, at = calls.names, wanted.stop
-        return _joined(pieces)
+            names = calls.names
+            start = requested.stop
+        return _concatenate(pieces)
 
 
-def _joined(pieces: list[Rows]) -> Rows:
-    """A piece has no names if all the calls before its end failed. So the last has them, if any does."""
+def _concatenate(pieces: list[Rows]) -> Rows:
+    """Join the rows of consecutive blocks.
+
+    A piece has no names if all the calls up to its end failed. So the last piece has them, if any does.
+    """
     last = pieces[-1]
 
-    def stacked(own: list[Array | None], like: Array) -> Array:
-        """Along the first axis, with zeros for the rows of such a piece, which nothing reads."""
-        blank = (np.zeros((piece.data.shape[1], *like.shape[1:]), like.dtype) for piece in pieces)
-        return np.concatenate([zeros if one is None else one for one, zeros in zip(own, blank, strict=True)])
+    def observations_of(piece: Rows, name: str, like: Array) -> Array:
+        if piece.kept:
+            return piece.kept[name]
+        return np.zeros((piece.data.shape[1], *like.shape[1:]), like.dtype)  # failed rows, which are not read
 
-    kept = last.kept and {
-        name: stacked([piece.kept[name] if piece.kept else None for piece in pieces], column)
-        for name, column in last.kept.items()
-    }
+    kept = last.kept
+    if kept:
+        kept = {
+            name: np.concatenate([observations_of(piece, name, column) for piece in pieces])
+            for name, column in kept.items()
+        }
     return replace(
         last,
         data=side_by_side([piece.data for piece in pieces], len(last.data)),

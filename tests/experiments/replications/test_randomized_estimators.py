@@ -37,7 +37,7 @@ def test_the_asian_call_gains_ten_thousand_times(experiment):
 
 
 @pytest.mark.parametrize(("sampling", "members", "units"), [("antithetic", 2, 1000), ("sobol", 1, 16)])
-def test_the_standard_error_is_that_of_the_pairs_or_the_sets(sampling, members, units):
+def test_the_standard_error_is_that_of_the_randomizations(sampling, members, units):
     result = run(
         blocks(lambda rng, size: rng.exponential(size=(size, 30)).max(axis=1), sampling), n=2000, keep=True
     )
@@ -52,7 +52,7 @@ def test_the_standard_error_is_that_of_the_pairs_or_the_sets(sampling, members, 
 
 @settings(max_examples=40, derandomize=True, deadline=None)
 @given(st.integers(0, 200), st.integers(1, 200), st.integers(1, 200), st.sampled_from([(), (32, 272)]))
-def test_sets_merge_as_a_literal_deal_has_them(start, left, right, idle):
+def test_randomizations_merge_as_a_literal_deal_has_them(start, left, right, idle):
     rng = np.random.default_rng(start)
     data = rng.integers(0, 9, (1, left + right)) + np.where(rng.random(left + right) < 0.1, np.nan, 0)
     layout = Layout(1, quantiles=(Quantiles(0, (0.5,)),), sets=16, idle=idle)
@@ -104,7 +104,7 @@ def test_a_band_holds_its_curve():
     assert (low < curve["low"].to_numpy()).all() and (low < truth).all() and (truth < high).all()
 
 
-def test_sets_that_all_miss_a_jump_do_not_stop_a_run():
+def test_randomizations_that_all_miss_a_jump_do_not_stop_a_run():
     """Each set of 64 points has 32 events, in nine runs of ten."""
     result = run(blocks(event, params={"chance": 0.5001}), atol=2e-5)
     assert result.reason == "precision" and result.estimate.low < 0.5001 < result.estimate.high
@@ -237,7 +237,7 @@ def test_a_sweep_is_paired_and_its_scenarios_are_runs_alone(sampling):
         (lambda: blocks(lambda rng, size: rng.random((size, 9))), {"joint": True}, "at most 8 targets"),
     ],
 )
-def test_what_cannot_combine_is_refused(experiment, options, words):
+def test_what_cannot_combine_is_rejected(experiment, options, words):
     with pytest.raises(InputError, match=words):
         run(experiment(), n=100, **options)
 

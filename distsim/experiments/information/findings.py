@@ -1,0 +1,170 @@
+"""This module reports the value of information: an analysis's estimates, stop blockers, warnings and details.
+
+It starts from the bounds on the value of learning each subset of the inputs. The subset of all the inputs
+gives EVPI. Its calls are plain draws of all the inputs, so they also give each option's mean net benefit.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from math import isnan
+
+from distsim._types import JsonObject
+from distsim.engine import stopping
+from distsim.engine.analysis import Analysis
+from distsim.engine.rule import Rule
+from distsim.errors import InputError
+from distsim.experiments.information.bounds import EvppiBounds, mean_benefits
+from distsim.experiments.information.regrets import BENEFIT, UPPER
+from distsim.experiments.information.state import RegretJumps, SubsetSummary
+from distsim.experiments.information.subsets import ALL_INPUTS, EVPI, InputSubsets
+from distsim.experiments.shared import heavy_tails, table_error
+from distsim.experiments.shared.uncertain import reporting
+from distsim.experiments.shared.uncertain.reporting import ErrorContributions
+from distsim.inputs import checks, curves
+from distsim.models.outputs import Names
+from distsim.sampling.distributions import Draws
+from distsim.stats.intervals import Estimate
+
+_MAX_OPTIONS = 1000  # a judgement, which bounds the width of a row and so the memory of a batch of calls
+_ROUNDING = 1e-26  # of the squared benefits; a regret that varies less is only the rounding of a difference
+
+
+def _option_names(outputs: Names) -> Names:
+    """Check that the outputs are a decision's options, and name them. An array's entries go by label."""
+    advice = 'Return one net benefit for each option, by name, such as {"usual care": 0.0, "new drug": gain}.'
+    if not 2 <= len(outputs) <= _MAX_OPTIONS:
+        count = f"the single option {outputs[0]!r}" if len(outputs) == 1 else f"{len(outputs):,} options"
+        raise InputError(
+            f"The model returned {count}, and a decision needs from 2 to {_MAX_OPTIONS:,}. {advice}"
+        )
+    if len(curves.outputs(outputs)) == 1:
+        return tuple(curves.labels(outputs))
+    if arrays := curves.among(outputs):
+        raise InputError(
+            f"The option {next(iter(arrays))!r} is not one number. {advice} For several thresholds, use a "
+            "sweep."
+        )
+    return outputs
+
+
+def benefit_names(outputs: Names) -> Names:
+    """Return the names of the estimates of the options' mean net benefits."""
+    return tuple(f"benefit[{option}]" for option in _option_names(outputs))
+
+
+@dataclass(frozen=True)
+class EvppiFindings:
+    """The bounds on each subset's value so far, with the methods that write them into an analysis."""
+
+    subsets: InputSubsets
+    outputs: Names  # of the model, one for each option
+    summaries: Mapping[int, SubsetSummary]  # by subset, for those that have had a round; EVPI's always has
+    bounds: Mapping[int, EvppiBounds]  # for the same subsets
+    jumps: RegretJumps
+    rule: Rule
+
+    def add_estimates(self, analysis: Analysis, is_paired: bool) -> None:
+        """Add EVPI and the EVPPIs, which are the default targets, and then the options' benefits."""
+        contributions: dict[str, ErrorContributions] = {}
+        for name, k in self.subsets.by_name.items():
+            if k not in self.bounds:
+                analysis.estimates[name] = Estimate()
+                continue
+            bounds = self.bounds[k]
+            analysis.estimates[name] = bounds.estimate
+            contributions[name] = ErrorContributions(bounds.errors, self.summaries[k].rounds)
+            value = bounds.estimate.value or 0.0
+            analysis.pairing.bias_bounds[name] = (
+                max(value - bounds.lower, 0.0),
+                max(bounds.upper - value, 0.0),
+            )
+
+        evpi_summary = self.summaries[ALL_INPUTS]
+        benefits = mean_benefits(evpi_summary, self.jumps)
+        figures = benefits.figures(self.rule.confidence_level)
+        for option, name in enumerate(benefit_names(self.outputs)):
+            analysis.estimates[name] = reporting.to_estimate(figures[:, option])
+            contributions[name] = ErrorContributions(benefits.errors[option], evpi_summary.rounds)
+
+        analysis.targets = self.rule.choose(tuple(self.subsets.by_name), analysis.estimates)
+        reporting.add_error_structure(analysis, contributions, self.rule, is_paired)
+        if least_evpi := analysis.estimates[EVPI].low:
+            evppis = [name for name in analysis.targets if self.subsets.behind(name) != ALL_INPUTS]
+            analysis.special.one_signed = set(evppis)
+            reporting.mark_negligible(analysis, evppis, least_evpi, self.rule)
+
+    def constant_regrets_message(self) -> str | None:
+        """Return a message if the differences between the options have never varied, or else None."""
+        evpi_summary = self.summaries[ALL_INPUTS]
+        summary = evpi_summary.summary
+        rounding_variance = _ROUNDING * (summary.means[BENEFIT] ** 2).max()
+        if (summary.variance[UPPER] > rounding_variance).any() or self.jumps.unexplained.any():
+            return None
+        return (
+            f"The differences between the options {checks.listing(_option_names(self.outputs))} did not vary "
+            f"in {evpi_summary.points:,} draws of the inputs, so there is nothing to learn. Check that the "
+            "model uses its inputs. If they change only rarely, raise min_n."
+        )
+
+    def block_stop_if_worthless(self, analysis: Analysis) -> None:
+        """Forbid a stop under ``rtol`` alone if one option has won every call, so that EVPI seems to be 0."""
+        evpi, rule = self.bounds[ALL_INPUTS], self.rule
+        tolerances = (rule.tolerances(name) for name in analysis.targets if name in self.subsets.by_name)
+        lacks_atol = rule.sequential and any(not atol for atol, _ in tolerances)
+        if lacks_atol and not evpi.upper and not self.jumps.per_call[evpi.best_option]:
+            best = _option_names(self.outputs)[evpi.best_option]
+            analysis.block_stop(
+                f"{best!r} was the best option in all {analysis.cost:,.0f} "
+                "calls, so information seems to be worth nothing, and no relative tolerance can be met. "
+                "Give atol as well. If another option wins only rarely, raise min_n.",
+                is_permanent=analysis.cost >= stopping.UNVARIED_BOUND,
+            )
+
+    def add_warnings(self, analysis: Analysis) -> None:
+        """Warn of an EVPPI whose interval lies above EVPI's, and of heavy tails in the regret or benefits."""
+        evpi_high = analysis.estimates[EVPI].high or 0.0
+        too_high = [
+            name for name in self.subsets.by_name if (analysis.estimates[name].low or 0.0) > evpi_high
+        ]
+        if too_high:
+            analysis.warnings.append(
+                f"{curves.listing(too_high)} is clearly above evpi, which cannot be, so an interval is "
+                "wrong. Rare values may rule the answer: allow more work. Or failed calls were skipped, "
+                "which changes each estimate in its own way."
+            )
+        tail_index = self.summaries[ALL_INPUTS].summary.tail_index
+        of_benefits = zip(benefit_names(self.outputs), tail_index[BENEFIT], strict=True)
+        by_name = {name: index for name, index in of_benefits if name in analysis.targets}
+        by_name[EVPI] = tail_index[UPPER, self.bounds[ALL_INPUTS].best_option]
+        heavy = {name: index for name, index in by_name.items() if not isnan(index)}
+        advice = "Cap the net benefits at what is possible."
+        analysis.warnings += heavy_tails.of_infinite_variance(heavy, advice)
+
+    def add_details(self, analysis: Analysis, table: Draws | None) -> None:
+        """Add the keys of ``result.details``, and if the inputs are a ``table`` of draws, its own error."""
+        evpi = self.bounds[ALL_INPUTS]
+        analysis.details |= {
+            "best": _option_names(self.outputs)[evpi.best_option],
+            "groups": {name: list(members) for name, members in self.subsets.groups.items()},
+            "splits": {
+                name: self._subset_details(k) for name, k in self.subsets.by_name.items() if k in self.bounds
+            },
+        }
+        if table:
+            row_variance = self.summaries[ALL_INPUTS].summary.variance
+            variances = dict(zip(benefit_names(self.outputs), row_variance[BENEFIT], strict=True))
+            variances |= dict.fromkeys(self.subsets.by_name, row_variance[UPPER, evpi.best_option])
+            # If the model has noise, that is in the rows' variance too, which is then only an upper bound.
+            table_error.record(analysis, variances, bool(evpi.inner_share), table)
+
+    def _subset_details(self, k: int) -> JsonObject:
+        """Return the loop sizes and the bounds of subset k, under their public keys."""
+        subset = self.summaries[k]
+        return {
+            "outer": subset.points,
+            "inner": 2 * subset.loops.inner,
+            "sets": subset.summary.randomizations,
+            "shared": subset.loops.is_shared,
+            "lower": self.bounds[k].lower,
+            "upper": self.bounds[k].upper,
+        }

@@ -1,0 +1,76 @@
+"""This module gives each curve a simultaneous confidence band, which holds for all its entries at once.
+
+An entry is one number of a curve, such as ``infected[3]``. The band is each entry's ordinary interval at a
+higher confidence level. Neighbouring entries err together, so ``stats/bands.py`` finds that level from the
+batch means of the curve. Quantiles have no batch means, so a curve of k quantiles gets Šidák's level, which
+is ``confidence ** (1 / k)``.
+"""
+
+import numpy as np
+
+from distsim.engine.analysis import Analysis
+from distsim.experiments.replications import derived
+from distsim.experiments.replications.catalogue import ReplicationCatalogue
+from distsim.experiments.replications.fit import Linearizations, MeansFit, quantile_sketches
+from distsim.inputs import curves
+from distsim.stats import Array, bands, batches, quantiles
+from distsim.stats.batches import Batches
+from distsim.stats.intervals import ConfidenceLevel, Estimate
+
+
+def add_bands(
+    analysis: Analysis,
+    fit: MeansFit,
+    catalogue: ReplicationCatalogue,
+    linearized: Linearizations,
+    level: ConfidenceLevel,
+    by_jackknife: bool,
+) -> None:
+    """Fill in ``analysis.bands``. ``linearized`` has the derived values as combinations of the outputs."""
+    entries_by_curve = curves.among(catalogue.names)
+    batch_means = fit.batches
+    if not entries_by_curve or batch_means is None or not fit.n:
+        return
+    # Antithetic pairs and the scenarios of a sweep keep more batches than a band needs. Joining them also
+    # gives a scenario the band that it would have in a run of its own.
+    while len(batch_means.n) > bands.MOST_UNITS:
+        batch_means = batches.doubled(batch_means)
+    influences = fit.influences(batch_means)
+
+    for entries in entries_by_curve.values():
+        varying = [
+            name
+            for name in entries
+            if name not in analysis.special.unvaried and analysis.counts.get(name, 2) > 1
+        ]
+        by_entry = fit.batches_by_estimate(influences, linearized, varying)
+        residuals = _residuals(list(by_entry.values()), len(varying))
+        band_level = level._replace(confidence=bands.pointwise_level(residuals, level.confidence))
+        if outputs := [name for name in entries if name in fit.columns]:
+            figures = fit.output_intervals([fit.columns[name] for name in outputs], band_level)
+            analysis.bands.update(zip(outputs, map(Estimate, *figures.tolist()), strict=True))
+        for name in entries:
+            if name in linearized:
+                outcome = derived.estimate(catalogue.derived[name], fit, band_level, by_jackknife)
+                if not isinstance(outcome, str):
+                    analysis.bands[name] = outcome.estimate
+
+    curve_length = {name: len(entries) for entries in entries_by_curve.values() for name in entries}
+    for name, _, sketch, quantile_level in quantile_sketches(fit.sample):
+        if name in curve_length:
+            confidence = bands.sidak(level.confidence, curve_length[name])
+            analysis.bands[name] = quantiles.estimate(sketch, quantile_level, confidence)
+
+
+def _residuals(by_entry: list[Batches], entry_count: int) -> Array:
+    """Return each batch's total deviation from the entry's mean, with shape (entries, nonempty batches).
+
+    A curve of quantiles has no batch means, and gets an array with no columns.
+    """
+    if not by_entry:
+        return np.zeros((entry_count, 0))
+    has_rows = by_entry[0].n > 0
+    counts = by_entry[0].n[has_rows]
+    batch_means = np.concatenate([entry.mean for entry in by_entry])[:, has_rows]
+    overall_means = (batch_means * counts).sum(axis=1, keepdims=True) / counts.sum()
+    return np.asarray((batch_means - overall_means) * counts)

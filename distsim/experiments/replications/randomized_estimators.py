@@ -1,0 +1,213 @@
+"""This module has the estimators for replications in antithetic pairs and on scrambled Sobol points.
+
+Such replications, or rows, depend on each other, but fall into independent *randomizations*: each is one
+pair, or one scrambling of the points. These estimators have the engine keep the randomizations' means, take
+their standard errors from those, and report how much variance the scheme has saved. The estimator for Sobol
+points also runs the pilot that ``design.py`` describes.
+
+Throughout, ``linearized`` holds each derived value as the combination of outputs that it errs like.
+"""
+
+from dataclasses import dataclass
+from math import log
+
+import numpy as np
+
+from distsim.engine.analysis import Analysis, Convergence
+from distsim.engine.policies import PlanDependsOn, SequentialPolicy
+from distsim.engine.rule import Rule
+from distsim.engine.stages.estimator import Schemas
+from distsim.engine.stages.evidence import Sample
+from distsim.engine.stages.stage import Stage
+from distsim.engine.stages.summary import Layout
+from distsim.errors import InputError
+from distsim.experiments.replications import pilot, variance_ratios
+from distsim.experiments.replications.design import PILOT_LEFT_OUT_FROM, PILOT_ROWS, SCHEMAS, Design, Pilot
+from distsim.experiments.replications.estimator import ReplicationEvidence, SampleMeans
+from distsim.experiments.replications.fit import (
+    LinearCombination,
+    Linearizations,
+    MeansFit,
+    fit_means,
+    quantile_sketches,
+)
+from distsim.experiments.replications.randomized_fit import fit_randomizations
+from distsim.models.outputs import Names
+from distsim.sampling import RANDOMIZATIONS
+from distsim.stats import Array, bands, batches
+from distsim.stats.batches import Batches
+
+# Up to this many, each pair is a batch. After that, batches of pairs leave thousands of degrees of freedom.
+_MAX_PAIR_BATCHES = 4096
+_MAX_KEPT_VALUES = 2**18  # 2 MB of all the outputs, in those batches or in a scenario's first rows
+# Each interim analysis then falls on one whole digital net or two. Between those, more points hardly help.
+_SOBOL_ANALYSES_PER_DOUBLING = 2
+# The joint region of more targets would be vast, since the randomizations hardly fix its shape.
+_MAX_SOBOL_JOINT_TARGETS = RANDOMIZATIONS // 2
+# The first rows hardly show the gain to come, so an unbounded projection would start workers for nothing.
+_MAX_PROJECTED_GROWTH = 64
+_MAX_CONVERGENCE_RATE = 1.0  # the allowance for unobserved jumps shrinks like 1 / n, and no faster
+
+
+@dataclass(frozen=True)
+class RandomizedMeans(SampleMeans):
+    """An estimator whose standard errors come from the spread among randomizations, and not among rows."""
+
+    def _randomization_means(self, sample: Sample[Design], evidence: ReplicationEvidence) -> Batches | None:
+        """Return the randomizations' means of the rows that the estimates are to rest on."""
+        return sample.summary.batches
+
+    def _fit(self, sample: Sample[Design], evidence: ReplicationEvidence) -> MeansFit:
+        randomization_means = self._randomization_means(sample, evidence)
+        if randomization_means is None or not randomization_means.n.any():
+            return fit_means(sample, self.wanted.controls)
+        return fit_randomizations(sample, randomization_means, self.wanted.controls)
+
+    def _add_scheme_results(
+        self,
+        analysis: Analysis,
+        fit: MeansFit,
+        linearized: Linearizations,
+        evidence: ReplicationEvidence,
+        rule: Rule,
+    ) -> None:
+        """Add the rate of convergence that the first target's gain suggests, and at the end all the gains."""
+        analysis.error_units = self.scheme.error_units
+        if analysis.covariance is not None:  # its diagonal lacks the allowance for unobserved jumps
+            variances = [(analysis.estimates[name].stderr or 0.0) ** 2 for name in analysis.targets]
+            np.fill_diagonal(analysis.covariance, variances)
+        names = analysis.estimates if evidence.ending else analysis.targets[:1]
+        ratios = variance_ratios.measure(analysis, fit, linearized, names, rule.confidence)
+        first_ratio = ratios.get(analysis.targets[0], 1.0) if analysis.targets else 1.0
+        if first_ratio > 1 and analysis.n > RANDOMIZATIONS:
+            analysis.convergence = Convergence(rate=self._convergence_rate(first_ratio, analysis.n))
+        if evidence.ending:
+            variance_ratios.report(analysis, ratios, self.scheme)
+
+    def _convergence_rate(self, variance_ratio: float, n: int) -> float:
+        """Return r such that half-widths shrink like n ** -r. A gain that stays constant leaves it at 1/2."""
+        return 0.5
+
+
+@dataclass(frozen=True)
+class AntitheticMeans(RandomizedMeans):
+    """The estimator for antithetic pairs, or any scheme whose randomizations are a few consecutive rows."""
+
+    def _build_layout(self, names: Names, rule: Rule) -> Layout:
+        """Keep batch means that never split a pair, and as many as memory allows."""
+        # This divides by the number of outputs, rounded up to a power of two.
+        batches_that_fit = _MAX_KEPT_VALUES >> (len(names) - 1).bit_length()
+        max_batches = max(min(_MAX_PAIR_BATCHES, batches_that_fit), bands.MOST_UNITS)
+        layout = super()._build_layout(names, rule)
+        return layout._replace(most_batches=max_batches, together=self.scheme.group_size)
+
+
+@dataclass(frozen=True)
+class PointSetMeans(RandomizedMeans):
+    """The estimator for a few independent randomizations of a point set, such as Sobol's."""
+
+    plan_depends_on = PlanDependsOn.TARGETS  # the pilot fits its rotation to them
+    sequential_policy = SequentialPolicy(
+        analyses_per_doubling=_SOBOL_ANALYSES_PER_DOUBLING, max_projected_growth=_MAX_PROJECTED_GROWTH
+    )
+
+    def schemas(self) -> Schemas[Design, Pilot]:
+        return SCHEMAS
+
+    def next_stage(self, evidence: ReplicationEvidence, rule: Rule) -> Stage[Design]:
+        """Return the endless stage: first with a revision due, and then with the setting that that chose."""
+        stage = super().next_stage(evidence, rule)
+        if evidence.finished.results:
+            return stage._replace(setting=evidence.finished.results[0].next_setting)
+        return stage._replace(revised_at=PILOT_ROWS)
+
+    def layout(self, setting: Design, names: Names, rule: Rule) -> Layout:
+        return super().layout(setting, names, rule)._replace(idle=setting.idle)
+
+    def _build_layout(self, names: Names, rule: Rule) -> Layout:
+        """Check the number of joint targets, and keep a mean for each randomization."""
+        if rule.joint and len(self._targets(names, rule)) > _MAX_SOBOL_JOINT_TARGETS:
+            raise InputError(
+                f'With sampling="{self.scheme.name}", joint=True takes at most {_MAX_SOBOL_JOINT_TARGETS} '
+                f"targets, since the region comes from {RANDOMIZATIONS} sets of points. Name fewer in "
+                "targets, or leave joint out."
+            )
+        return super()._build_layout(names, rule)._replace(most_batches=0, sets=RANDOMIZATIONS)
+
+    def revision(self, evidence: ReplicationEvidence, rule: Rule, normals: Array | None) -> Pilot:
+        """Use the first rows as a pilot if that is possible, and return the setting for the later rows.
+
+        ``normals`` has the rows' normal draws, or None if the model has too few. With very many
+        outputs, the engine does not keep the rows, and there is no pilot either.
+        """
+        sample = evidence.sample
+        if sample is None or sample.rows is None:
+            return Pilot(Design())
+        kept_rows = _first_rows(sample.rows).copy() if evidence.paired else None
+        if normals is None or not sample.summary.moments.n:
+            return Pilot(Design(), rows=kept_rows)
+        targets = self._target_combinations(self._fit(sample, evidence), rule)
+        direction = pilot.choose_direction(normals, sample.rows, targets)
+        return Pilot(Design(is_after_pilot=True, direction=direction), sample.summary.batches, kept_rows)
+
+    def _target_combinations(self, fit: MeansFit, rule: Rule) -> list[LinearCombination]:
+        """Return the combination behind each target that has a value. A quantile counts as its output."""
+        targets = self._targets(fit.sample.names, rule)
+        linearized = self._add_derived(Analysis(), fit, targets, rule.confidence_level)
+        columns = dict(fit.columns) | {name: j for name, j, _, _ in quantile_sketches(fit.sample)}
+        return [
+            linearized.get(name) or fit.output_combination(columns[name])
+            for name in targets
+            if name in linearized or name in columns
+        ]
+
+    def _randomization_means(self, sample: Sample[Design], evidence: ReplicationEvidence) -> Batches | None:
+        """Take the pilot's rows out of the means once the run is long enough, unless no others succeeded."""
+        of_all_rows = sample.summary.batches
+        of_pilot = _pilot_to_leave_out(evidence)
+        if of_all_rows is None or of_pilot is None or of_all_rows.n.sum() == of_pilot.n.sum():
+            return of_all_rows
+        return batches.merge_sets(of_all_rows, of_pilot, sign=-1)
+
+    def _add_final_details(
+        self, analysis: Analysis, fit: MeansFit, evidence: ReplicationEvidence, rule: Rule
+    ) -> None:
+        """Add the usual details, the number of rotated draws, and the rows that the means leave out."""
+        super()._add_final_details(analysis, fit, evidence, rule)
+        direction = fit.sample.setting.direction
+        is_past_pilot = fit.sample.taken > PILOT_ROWS
+        analysis.details["rotated"] = len(direction) if direction is not None and is_past_pilot else 0
+        analysis.details["pilot_left_out"] = PILOT_ROWS if _pilot_to_leave_out(evidence) else 0
+
+    def _add_scheme_results(
+        self,
+        analysis: Analysis,
+        fit: MeansFit,
+        linearized: Linearizations,
+        evidence: ReplicationEvidence,
+        rule: Rule,
+    ) -> None:
+        """Add the errors of the first single rows too, from which a sweep sizes a difference's jumps."""
+        super()._add_scheme_results(analysis, fit, linearized, evidence, rule)
+        rows = evidence.finished.results[0].rows if evidence.finished.results else fit.sample.rows
+        if rows is not None:
+            analysis.pairing.first_rows = {
+                name: pilot.row_influences(_first_rows(rows), fit.combination(name, linearized))
+                for name in analysis.pairing.batches
+            }
+
+    def _convergence_rate(self, variance_ratio: float, n: int) -> float:
+        """Assume that the gain has grown as a power of the points, from 1 at one point per randomization."""
+        return min(0.5 + 0.5 * log(variance_ratio) / log(n / RANDOMIZATIONS), _MAX_CONVERGENCE_RATE)
+
+
+def _first_rows(rows: Array) -> Array:
+    """Return as many of these rows, of shape (outputs, rows), as a scenario of a sweep may keep."""
+    return rows[:, : _MAX_KEPT_VALUES // len(rows)]
+
+
+def _pilot_to_leave_out(evidence: ReplicationEvidence) -> Batches | None:
+    """Return the randomizations' means of the pilot, if there was one and the estimates now leave it out."""
+    if evidence.sample is None or evidence.sample.taken < PILOT_LEFT_OUT_FROM:
+        return None
+    return evidence.finished.results[0].randomization_means

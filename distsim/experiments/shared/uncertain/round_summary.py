@@ -1,0 +1,128 @@
+"""This module holds what the driver keeps of a round of randomized Sobol points.
+
+Each row of the round, which is the work for one point, gives a few statistics for each output. The summary
+has their means in each randomization, which is one independent scrambling of the points. The spread of those
+means gives the standard errors. It also has the moments of single rows, which reveal a skewness or a rare
+jump that a few randomizations would hide.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from distsim.engine.schema import ARRAY, record
+from distsim.engine.stages import summary
+from distsim.engine.stages.evidence import Sample
+from distsim.engine.stages.sampler import Setting
+from distsim.engine.stages.summary import Layout
+from distsim.stats import Array, batches, randomizations, tails
+from distsim.stats.randomizations import UNSEEN_JUMPS
+
+_MAX_MONITORED = 32  # outputs, whose extremes take 8 kB for each monitored statistic in every summary
+
+
+class RoundSummary(NamedTuple):
+    """The summary of a round's rows. The arrays have shape (statistics, outputs), except where noted."""
+
+    counts: Array  # of the rows in each randomization, with shape (randomizations,)
+    means: Array  # with shape (statistics, outputs, randomizations)
+    variance: Array  # of single rows
+    skewness: Array  # of single rows
+    high: Array  # the largest value in any row
+    squared_jump: Array  # variance * (kurtosis + 3), which for an output of two values is their squared gap
+    tail_index: Array  # if the tail was monitored and may have no variance; otherwise NaN
+
+    @property
+    def rows(self) -> int:
+        return int(self.counts.sum())
+
+    @property
+    def randomizations(self) -> int:
+        return len(self.counts)
+
+    def select(self, statistics: slice) -> "RoundSummary":
+        """Return the summary of these statistics alone."""
+        return RoundSummary(self.counts, *(array[statistics].copy() for array in self[1:]))
+
+    def pooled(self) -> tuple[Array, Array]:
+        """Return the overall means, and each randomization's part of their errors, shaped like ``means``."""
+        flat = self.means.reshape(-1, len(self.counts))
+        mean, errors = randomizations.pool(batches.Batches(0, 1, self.counts, flat, flat))
+        return mean.reshape(self.variance.shape), errors.reshape(self.means.shape)
+
+    def variance_floor(self) -> Array:
+        """Return the least variance to claim for each mean, since every randomization may miss a jump.
+
+        That is a few squared jumps over rows**2, but no more than independent rows would give.
+        """
+        per_row = np.minimum(UNSEEN_JUMPS * self.squared_jump / self.rows, self.variance)
+        return np.asarray(per_row / self.rows)
+
+    def skewness_of_means(self) -> Array:
+        """Return the skewness that each mean would have if the rows were independent."""
+        return np.asarray(self.skewness / self.rows**0.5)
+
+    def extended_by(self, other: "RoundSummary") -> "RoundSummary":
+        """Return the summary with the randomizations of another round of the same design added."""
+        weight = other.rows / (self.rows + other.rows)
+        return RoundSummary(
+            np.concatenate([self.counts, other.counts]),
+            np.concatenate([self.means, other.means], axis=-1),
+            self.variance + weight * (other.variance - self.variance),
+            self.skewness + weight * (other.skewness - self.skewness),
+            np.maximum(self.high, other.high),
+            np.maximum(self.squared_jump, other.squared_jump),
+            np.fmin(self.tail_index, other.tail_index),
+        )
+
+
+SCHEMA = record(
+    "sets",
+    RoundSummary,
+    counts=ARRAY,
+    means=ARRAY,
+    variance=ARRAY,
+    skewness=ARRAY,
+    high=ARRAY,
+    squared_jump=ARRAY,
+    tail_index=ARRAY,
+)
+
+
+def layout(statistics: int, outputs: int, randomization_count: int, monitored: Sequence[int]) -> Layout:
+    """Return what the engine must keep of a round. The ``monitored`` statistics have their tails checked."""
+    width = statistics * outputs
+    monitored_outputs = range(min(outputs, _MAX_MONITORED))
+    columns = tuple(statistic * outputs + j for statistic in monitored for j in monitored_outputs)
+    return Layout(width, sets=randomization_count, leaf=summary.leaf_for(width), tails=columns)
+
+
+def summarize(sample: Sample[Setting], is_extension: bool, expects_heavy_tail: bool) -> RoundSummary | None:
+    """Summarize the randomizations that have a row, or return None if they are too few.
+
+    A variance needs two, but a round that extends an earlier one needs only one. If the inputs are known to
+    have a heavy tail, less evidence is needed to report one in the outputs.
+    """
+    by_randomization, moments = sample.summary.batches, sample.summary.moments
+    min_randomizations = 1 if is_extension else 2
+    if by_randomization is None or np.count_nonzero(by_randomization.n) < min_randomizations:
+        return None
+    variance, skewness, kurtosis = (
+        array.reshape(-1, len(sample.names)) for array in sample.layout.basis.marginals(moments)
+    )
+    evidence_needed = tails.SLIGHT if expects_heavy_tail else tails.STRONG
+    tail_index = np.full(kurtosis.shape, np.nan)
+    for j, extremes in zip(sample.layout.tails, sample.summary.extremes, strict=True):
+        index = tails.heavy_index(extremes, moments.n, moments.mean[j], kurtosis.flat[j], evidence_needed)
+        tail_index.flat[j] = index or np.nan
+    has_rows = by_randomization.n > 0
+    return RoundSummary(
+        counts=by_randomization.n[has_rows],
+        means=by_randomization.mean[:, has_rows].reshape(*variance.shape, -1),
+        variance=variance,
+        skewness=skewness,
+        high=moments.high.reshape(variance.shape),
+        squared_jump=variance * (kurtosis + 3),
+        tail_index=tail_index,
+    )
