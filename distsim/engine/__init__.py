@@ -1,1 +1,12 @@
-"""Runners, stopping rules, the driver loop and the executors. Nothing here knows a particular estimator."""
+"""The engine runs an experiment: it hands out tasks, merges their results in order, and decides when to stop.
+
+Nothing here knows a particular statistical method. An experiment supplies two objects:
+
+- a *sampler* (tasks.py), which runs on the workers and calls the user's model;
+- an *estimator* (policies.py), which runs in the calling process and turns the data so far into estimates.
+
+A *runner* (runner.py) pairs them and holds everything that changes during a run. The *driver* (driver.py)
+moves tasks between any number of runners and one *executor* (executors/), which decides where they run.
+There are two kinds of runner: stages/ is for independent sampling, and chains/ for recursions and long
+series.
+"""

@@ -1,16 +1,18 @@
-"""An analysis is what an estimator concludes from the evidence so far: estimates, and how to treat them.
+"""An analysis is what an estimator concludes from the data so far: the estimates, and how to treat them.
 
-A runner asks for an interim analysis at fixed counts, to judge the stopping rule and to add to the trace. It
-asks for the final analysis when the run ends, and only that one has the details and the bands.
+A runner asks for an interim analysis at fixed counts, to check the stopping rule and to extend the trace (the
+history of the estimates over the run). It asks for the final analysis when the run ends, and only that one
+has the details and the simultaneous bands.
 """
 
 from collections.abc import Iterator, MutableMapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from distsim._types import JsonObject
 from distsim.inputs import curves
 from distsim.models.outputs import Names
 from distsim.sampling.schemes.base import ErrorUnits
@@ -18,49 +20,58 @@ from distsim.stats import Array
 from distsim.stats.batches import Batches
 from distsim.stats.intervals import Estimate
 
-_ALL_TRACED, _MOST_TRACED = 16, 256  # estimates in each row of the trace
+# These limits trade the detail of the trace against its size. Up to the first number of estimates, all are
+# traced. Beyond it, a curve is traced by its last entry alone, and the second number caps the total.
+_TRACE_ALL_UP_TO, _MAX_TRACED = 16, 256
+
+CANONICAL_RATE = 0.5  # the half-width of a sample mean shrinks like n ** -0.5
 
 
 class EstimateTable(MutableMapping[str, Estimate]):
-    """Estimates by name, held as arrays, since an object for each of thousands would be slow."""
+    """A mapping from names to estimates backed by one array, since thousands of objects would be slow.
+
+    ``figures`` has a row for each field of ``Estimate`` and a column for each name. NaN stands for None.
+    """
 
     def __init__(self, names: Names) -> None:
-        self._places = curves.places(names)
-        self.figures = np.full((len(vars(Estimate())), len(names)), np.nan)  # NaN stands for None
+        self._column_of = curves.places(names)
+        self.figures = np.full((len(vars(Estimate())), len(names)), np.nan)
 
     def __getitem__(self, name: str) -> Estimate:
-        return Estimate(*[None if x != x else x for x in self.figures[:, self._places[name]].tolist()])
+        column = self.figures[:, self._column_of[name]].tolist()
+        return Estimate(*[None if x != x else x for x in column])  # only NaN differs from itself
 
     def __setitem__(self, name: str, estimate: Estimate) -> None:
-        self.figures[:, self._places[name]] = np.array(list(vars(estimate).values()), dtype=float)
+        self.figures[:, self._column_of[name]] = np.array(list(vars(estimate).values()), dtype=float)
 
     def __delitem__(self, name: str) -> None:
         raise TypeError("The names of a table of estimates are fixed.")
 
     def __contains__(self, name: object) -> bool:
-        return name in self._places
+        return name in self._column_of
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._places)
+        return iter(self._column_of)
 
     def __len__(self) -> int:
-        return len(self._places)
+        return len(self._column_of)
 
-    def sizes(self, names: Sequence[str]) -> tuple[Array, Array]:
-        """Return the values and the half-widths of these estimates."""
-        value, _, low, high, _ = self.figures[:, list(map(self._places.__getitem__, names))]
+    def values_and_half_widths(self, names: Sequence[str]) -> tuple[Array, Array]:
+        """Return the values and the half-widths of these estimates, each of shape (len(names),)."""
+        columns = list(map(self._column_of.__getitem__, names))
+        value, _, low, high, _ = self.figures[:, columns]
         return value, (high - low) / 2
 
 
 class Convergence(NamedTuple):
-    """How soon the intervals will narrow, which is used to project the work that is left."""
+    """The speed at which the intervals will narrow, which is used to project the work that is left."""
 
-    rate: float = 0.5  # half-widths shrink like n ** -rate
-    earliest_stop: float = 0.0  # the count before which no rows whatever could meet the tolerance
+    rate: float = CANONICAL_RATE  # half-widths shrink like n ** -rate
+    earliest_stop: float = 0.0  # before this count the tolerance cannot be met, whatever data arrive
 
 
 class StopBlocker(NamedTuple):
-    """Why the intervals cannot be trusted to stop on, however narrow they are."""
+    """A reason why the run may not stop on precision, however narrow its intervals are."""
 
     reason: str
     is_permanent: bool = False  # whether more work cannot remove it, so that the run should give up
@@ -68,16 +79,16 @@ class StopBlocker(NamedTuple):
 
 @dataclass
 class SpecialCases:
-    """The names of the estimates that the stopping rule treats apart."""
+    """The names of the estimates that the stopping rule treats specially."""
 
-    unvaried: set[str] = field(default_factory=set)  # their precision is unknown
+    unvaried: set[str] = field(default_factory=set)  # constant so far, so their precision is unknown
     one_signed: set[str] = field(default_factory=set)  # their mean cannot be zero
-    negligible: set[str] = field(default_factory=set)  # no `rtol` waits for so small a part of a whole
+    negligible: set[str] = field(default_factory=set)  # too small a part of a whole for `rtol` to wait for
 
 
 @dataclass
 class Pairing:
-    """What a sweep needs to subtract one scenario's estimates from another's, on common random numbers."""
+    """The data with which a sweep takes differences between scenarios, on common random numbers."""
 
     # Each estimate, linearised, in batches that share their random numbers between scenarios.
     batches: dict[str, Batches] = field(default_factory=dict)
@@ -94,25 +105,25 @@ class Analysis:
     """The estimates of one run so far. An estimator fills it in step by step."""
 
     estimates: MutableMapping[str, Estimate] = field(default_factory=dict)
-    targets: tuple[str, ...] = ()
-    n: int = 0
-    cost: float = 0.0
+    targets: tuple[str, ...] = ()  # the estimates that a tolerance applies to
+    n: int = 0  # the work that succeeded, in the estimator's `work_unit`
+    cost: float = 0.0  # of all the work, in the units of the budget
     counts: dict[str, int] = field(default_factory=dict)  # of the estimates defined in fewer rows than n
     bands: dict[str, Estimate] = field(default_factory=dict)  # intervals that hold for a whole curve at once
-    df: float = 0.0
-    error_units: ErrorUnits = ErrorUnits.ROWS
-    covariance: Array | None = None  # of the targets' estimates, if `joint` asks for it
+    df: float = 0.0  # the degrees of freedom of the variance estimates
+    error_units: ErrorUnits = ErrorUnits.ROWS  # the independent units from which the errors are estimated
+    covariance: Array | None = None  # of the targets' estimates, (targets, targets), if `joint` asks for it
     pairing: Pairing = field(default_factory=Pairing)
 
     convergence: Convergence = Convergence()  # noqa: RUF009  (immutable)
     special: SpecialCases = field(default_factory=SpecialCases)
     stop_blocker: StopBlocker | None = None
-    input_error: str | None = None  # a run alone raises it; a sweep goes on with its other scenarios
+    input_error: str | None = None  # a single run raises it; a sweep goes on with its other scenarios
     fatal_error: str | None = None  # why there is no answer at all; a run that ends on this raises it
 
     warnings: list[str] = field(default_factory=list)
-    details: dict[str, Any] = field(default_factory=dict)
-    figures: dict[str, Any] = field(default_factory=dict)  # data for plots
+    details: JsonObject = field(default_factory=dict)  # becomes `Result.details`
+    figures: JsonObject = field(default_factory=dict)  # data for plots
 
     def block_stop(self, reason: str | None, is_permanent: bool = False) -> None:
         """Forbid a stop on precision, if there is a reason to. A later reason replaces an earlier one."""
@@ -124,19 +135,21 @@ class Analysis:
         return self.stop_blocker is not None and self.stop_blocker.is_permanent
 
     def traced(self) -> Names:
-        """Return the names to trace. Of many, these are the targets first, and each curve's last entry."""
+        """Return the names of the estimates that go into the trace."""
         names = tuple(self.estimates)
-        return _traced(names, self.targets) if len(names) > _ALL_TRACED else names
+        return _select_for_trace(names, self.targets) if len(names) > _TRACE_ALL_UP_TO else names
 
     def for_trace(self) -> "Analysis":
-        return Analysis(
-            {name: self.estimates[name] for name in self.traced()}, self.targets, self.n, self.cost
-        )
+        """Return a copy that holds only what the trace stores."""
+        estimates = {name: self.estimates[name] for name in self.traced()}
+        return Analysis(estimates, self.targets, self.n, self.cost)
 
 
 @lru_cache(maxsize=4)
-def _traced(names: Names, targets: Names) -> Names:
-    chosen, ends = set(targets), [entries[-1] for entries in curves.outputs(names).values()]
-    if len(ends) > _MOST_TRACED:
-        ends.sort(key=lambda name: name not in chosen)
-    return tuple(ends[:_MOST_TRACED])
+def _select_for_trace(names: Names, targets: Names) -> Names:
+    """Return the scalar estimates and each curve's last entry. If they are too many, prefer the targets."""
+    last_entries = [entries[-1] for entries in curves.outputs(names).values()]
+    if len(last_entries) > _MAX_TRACED:
+        target_set = set(targets)
+        last_entries.sort(key=lambda name: name not in target_set)
+    return tuple(last_entries[:_MAX_TRACED])

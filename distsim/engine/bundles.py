@@ -1,118 +1,156 @@
-"""Brief tasks of many runners, sent as one. Sending each alone would take longer than doing it."""
+"""Bundling sends the brief tasks of many runners to a worker as one task.
+
+In a sweep of thousands of short scenarios, sending each task alone would take longer than doing it.
+"""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from distsim.engine.executors.base import Done, Executor, Lost, Outcome, perform
 from distsim.engine.tasks import AnyKernel, AnyTask, Kernel, Task
 from distsim.models import guard
 from distsim.models.guard import Guard
 
-Order = tuple[int, AnyTask]  # with the number of its kernel
+_BundledTask = tuple[int, AnyTask]  # the position of a task's sampler among the bundled ones, and the task
 
-_FEWEST_TASKS, _MOST_TASKS = 16, 256  # in a full bundle, which should take as long as one full task
-_OVERTIME = 2  # times that, after which a bundle gives back the tasks that it has not begun
+# A bundle is sized to take as long as one full task, within these limits on its number of tasks. Larger
+# bundles save more overhead, and smaller ones spread more evenly over the workers.
+_MIN_BUNDLE_SIZE, _MAX_BUNDLE_SIZE = 16, 256
+# After this many times a full task's duration, a bundle returns without the tasks that it has not begun.
+# Some scenarios may be far slower than the rest, and should then be shared among the workers.
+_OVERTIME_FACTOR = 2
 
 
-class Orders(NamedTuple):
-    tasks: list[Order]
-    seconds: float  # allowed
+class BundleWork(NamedTuple):
+    """The work of a bundle: its tasks, and the seconds after which it starts no more of them."""
+
+    tasks: list[_BundledTask]
+    seconds: float
 
 
-class BundleKernel(Kernel[Orders, list[Done]]):
-    def __init__(self, kernels: Sequence[AnyKernel]) -> None:
+class BundleKernel(Kernel[BundleWork, list[Done]]):
+    """A sampler that runs the tasks of other samplers, one after another."""
+
+    def __init__(self, samplers: Sequence[AnyKernel]) -> None:
         super().__init__(None)
-        self.kernels = kernels
-        self.compiled = all(kernel.compiled for kernel in kernels)
-        self.threads = all(kernel.threads for kernel in kernels)
+        self.samplers = samplers
+        self.compiled = all(sampler.compiled for sampler in samplers)
+        self.threads = all(sampler.threads for sampler in samplers)
 
-    def __call__(self, work: Orders, limits: Guard) -> list[Done]:
-        """Some scenarios may be far slower than the rest, and should then be shared out."""
-        made, deadline = [], time.monotonic() + work.seconds
-        for number, task in work.tasks:
-            made.append(perform(self.kernels[number], task))
+    def __call__(self, work: BundleWork, limits: Guard) -> list[Done]:
+        """Run the tasks in order until the time is up, and return the outcomes of those that ran."""
+        outcomes = []
+        deadline = time.monotonic() + work.seconds
+        for sampler_index, task in work.tasks:
+            outcomes.append(perform(self.samplers[sampler_index], task))
             if time.monotonic() > deadline:
                 break
-        guard.place.raised = next((done.raised for done in made if done.raised), None)
-        return made
+        guard.place.raised = next((done.raised for done in outcomes if done.raised), None)
+        return outcomes
 
 
 @dataclass(eq=False)
 class _Bundle:
-    orders: list[Order] = field(default_factory=list)
-    wanted: dict[int, None] = field(default_factory=dict)  # the places of those that are not cancelled
-    ticket: Any = None
+    """The driver's record of one bundle."""
+
+    tasks: list[_BundledTask] = field(default_factory=list)
+    live_positions: dict[int, None] = field(default_factory=dict)  # of the tasks that are not cancelled
+    ticket: Hashable = None  # the executor's, once the bundle is submitted
 
 
-class _Share(NamedTuple):
+class _BundledTicket(NamedTuple):
     """The ticket of one task in a bundle."""
 
     bundle: _Bundle
-    place: int
+    position: int
 
 
-class Post:
-    """Between the driver and its executor. With no ``bundler``, it only passes things on."""
+class TaskDispatcher:
+    """A layer between the driver and the executor that bundles brief tasks, and unpacks their outcomes.
 
-    def __init__(self, executor: Executor, bundler: BundleKernel | None) -> None:
-        self._executor, self._bundler = executor, bundler
-        self._numbers = {kernel: k for k, kernel in enumerate(bundler.kernels if bundler else ())}
-        self._open, self._size = _Bundle(), _FEWEST_TASKS
-        self._sent: dict[Any, _Bundle | None] = {}  # by the executor's ticket
+    Like an executor, it identifies each submitted task by an opaque ticket. With no ``bundle_sampler``, it
+    passes every task straight on.
+    """
+
+    def __init__(self, executor: Executor, bundle_sampler: BundleKernel | None) -> None:
+        self._executor = executor
+        self._bundle_sampler = bundle_sampler
+        samplers = bundle_sampler.samplers if bundle_sampler else ()
+        self._sampler_index = {sampler: index for index, sampler in enumerate(samplers)}
+        self._filling = _Bundle()  # the next bundle to be submitted
+        self._bundle_size = _MIN_BUNDLE_SIZE
+        self._submitted: dict[Hashable, _Bundle | None] = {}  # by the executor's ticket; None for a lone task
 
     def __len__(self) -> int:
-        """Of what the executor holds."""
-        return len(self._sent)
+        """Return the number of tasks that the executor holds, counting a bundle as one."""
+        return len(self._submitted)
 
     def has_room(self) -> bool:
+        """Return whether the executor should be given another task now."""
         executor = self._executor
-        # One thread of Python beside the driver would only fight it for the GIL, so they take turns.
-        takes_turns = self._bundler and executor.slots == 1 and not executor.on_workers
-        return len(self._sent) < (1 if takes_turns else executor.window)
+        # One Python thread beside the driver would only compete with it for the GIL, so they take turns.
+        takes_turns = self._bundle_sampler and executor.slots == 1 and not executor.on_workers
+        return len(self._submitted) < (1 if takes_turns else executor.window)
 
-    def submit(self, kernel: AnyKernel, task: AnyTask, spread: bool) -> Any:
-        """A task that is sent again goes alone, so that a crash or an error can be laid at its door."""
-        if not (self._bundler and task.brief) or spread:
-            self._sent[ticket := self._executor.submit(kernel, task, spread)] = None
+    def submit(self, sampler: AnyKernel, task: AnyTask, is_retry: bool) -> Hashable:
+        """Submit a task, or add it to the next bundle, and return its ticket.
+
+        A retry goes alone, so that a crash or an error can be traced to it, and to another machine if
+        possible.
+        """
+        if is_retry or not (self._bundle_sampler and task.brief):
+            ticket: Hashable = self._executor.submit(sampler, task, is_retry)
+            self._submitted[ticket] = None
             return ticket
-        bundle, place = self._open, len(self._open.orders)
-        bundle.orders.append((self._numbers[kernel], task))
-        bundle.wanted[place] = None
-        if len(bundle.orders) >= self._size:
-            self._flush()
-        return _Share(bundle, place)
+        bundle = self._filling
+        position = len(bundle.tasks)
+        bundle.tasks.append((self._sampler_index[sampler], task))
+        bundle.live_positions[position] = None
+        if len(bundle.tasks) >= self._bundle_size:
+            self._submit_bundle()
+        return _BundledTicket(bundle, position)
 
-    def _flush(self) -> None:
-        bundle, self._open = self._open, _Bundle()
-        if self._bundler and bundle.wanted:
-            work = Orders(bundle.orders, _OVERTIME * self._executor.task_seconds)
-            task = Task(work, sum(task.units for _, task in bundle.orders), bundle.orders[0][1].guard)
-            bundle.ticket = self._executor.submit(self._bundler, task)
-            self._sent[bundle.ticket] = bundle
+    def _submit_bundle(self) -> None:
+        """Submit the bundle that is being filled, if any of its tasks is still wanted, and start another."""
+        bundle, self._filling = self._filling, _Bundle()
+        if self._bundle_sampler and bundle.live_positions:
+            work = BundleWork(bundle.tasks, _OVERTIME_FACTOR * self._executor.task_seconds)
+            tasks = [task for _, task in bundle.tasks]
+            size = sum(task.units for task in tasks)
+            bundle.ticket = self._executor.submit(self._bundle_sampler, Task(work, size, tasks[0].guard))
+            self._submitted[bundle.ticket] = bundle
 
-    def wait(self, seconds: float) -> list[tuple[Any, Outcome]]:
-        self._flush()
-        outcomes: list[tuple[Any, Outcome]] = []
+    def wait(self, seconds: float) -> list[tuple[Hashable, Outcome]]:
+        """Wait up to ``seconds`` for outcomes. A bundled task that did not run is reported as lost."""
+        self._submit_bundle()
+        outcomes: list[tuple[Hashable, Outcome]] = []
         for ticket, outcome in self._executor.wait(seconds):
-            if (bundle := self._sent.pop(ticket, None)) is None:
+            bundle = self._submitted.pop(ticket, None)
+            if bundle is None:
                 outcomes.append((ticket, outcome))
-            else:
-                made = self._unpacked(outcome) if isinstance(outcome, Done) else []
-                outcomes += [(_Share(bundle, k), made[k] if k < len(made) else Lost()) for k in bundle.wanted]
+                continue
+            finished = self._unpack(outcome) if isinstance(outcome, Done) else []
+            for position in bundle.live_positions:
+                task_outcome = finished[position] if position < len(finished) else Lost()
+                outcomes.append((_BundledTicket(bundle, position), task_outcome))
         return outcomes
 
-    def _unpacked(self, done: Done) -> list[Done]:
-        fitting = self._executor.task_seconds * len(done.result) / max(done.seconds, 1e-9)
-        self._size = int(min(max(fitting, _FEWEST_TASKS), _MOST_TASKS))
-        return [one._replace(on_worker=True) for one in done.result] if done.on_worker else list(done.result)
+    def _unpack(self, done: Done) -> list[Done]:
+        """Return the outcomes of a bundle's tasks, and size the later bundles by the time that it took."""
+        ideal_size = self._executor.task_seconds * len(done.result) / max(done.seconds, 1e-9)
+        self._bundle_size = int(min(max(ideal_size, _MIN_BUNDLE_SIZE), _MAX_BUNDLE_SIZE))
+        if done.on_worker:
+            return [outcome._replace(on_worker=True) for outcome in done.result]
+        return list(done.result)
 
-    def cancel(self, ticket: Any) -> None:
-        if isinstance(ticket, _Share):
-            del ticket.bundle.wanted[ticket.place]
-            if not ticket.bundle.wanted:
+    def cancel(self, ticket: Hashable) -> None:
+        """Cancel a task. A bundle is cancelled once all of its tasks are."""
+        if isinstance(ticket, _BundledTicket):
+            del ticket.bundle.live_positions[ticket.position]
+            if not ticket.bundle.live_positions:
                 self.cancel(ticket.bundle.ticket)
-        elif ticket in self._sent:
-            del self._sent[ticket]
+        elif ticket in self._submitted:
+            del self._submitted[ticket]
             self._executor.cancel(ticket)

@@ -1,11 +1,11 @@
-"""What the final analysis of any run gains: the warnings and details that no estimator has to repeat."""
+"""This module completes a run's final analysis with the warnings and details that all experiments share."""
 
 from collections.abc import Collection
-from math import inf
+from math import isfinite
 
 from distsim.engine import stopping
-from distsim.engine.analysis import Analysis
-from distsim.engine.failures import Failures
+from distsim.engine.analysis import CANONICAL_RATE, Analysis
+from distsim.engine.failures import FailureLog
 from distsim.engine.policies import BaseEstimator
 from distsim.engine.rule import Rule
 from distsim.inputs import curves
@@ -13,44 +13,55 @@ from distsim.models.outputs import is_missing_output
 from distsim.stats import bands, intervals
 from distsim.stats.intervals import Estimate
 
-_FEWEST_TO_BOUND = 30  # replications; fewer rule out hardly any chance
+# A warning bounds the chance of an unseen event only from this many replications on. Fewer rule out hardly
+# any.
+_MIN_COUNT_FOR_BOUND = 30
 
 
-def complete(
-    analysis: Analysis, reason: str, rule: Rule, estimator: BaseEstimator, failures: Failures
+def complete_analysis(
+    analysis: Analysis, reason: str, rule: Rule, estimator: BaseEstimator, failures: FailureLog
 ) -> str:
-    """Add to ``analysis``, and return the reason, which is "precision" if a limit came just in time."""
+    """Add the warnings and details to ``analysis``, and return the reason why the run ended.
+
+    That is ``reason``, or "precision" if the tolerance happens to be met where a limit ended the run.
+    """
     if failures.count and reason != "failed":
-        _tell_of_failures(analysis, failures, estimator)
+        _warn_of_failures(analysis, failures, estimator)
     _add_variance_cost(analysis)
     _add_missing_bands(analysis, rule)
     if rule.joint and analysis.targets:
-        _add_region(analysis, rule)
+        region = stopping.joint_region(rule, analysis)
+        if isinstance(region, str):
+            analysis.warnings.append(region)
+        else:
+            analysis.details["region"] = region
     if analysis.stop_blocker:
         analysis.warnings.append(analysis.stop_blocker.reason)
     if reason == "interrupted":
         analysis.warnings.append("The run was interrupted, so these are the estimates so far.")
     if not rule.sequential:
-        _tell_of_constants(analysis, rule, estimator)
+        _warn_of_constant_targets(analysis, rule, estimator)
     elif reason != "failed":
-        _tell_of_excused(analysis, rule, estimator)
+        _warn_of_exempt_targets(analysis, rule, estimator)
     if rule.sequential and reason not in ("precision", "failed"):
         verdict = stopping.judge(rule, analysis)
         if verdict.met and analysis.n >= estimator.min_count(rule) and reason != "interrupted":
             reason = "precision"
         else:
-            _tell_of_shortfall(analysis, verdict, rule, estimator)
+            _warn_of_unmet_tolerance(analysis, verdict, rule, estimator)
     if not analysis.warnings:
-        _explain_blanks(analysis, reason, estimator.work_unit.name)
+        _warn_of_missing_estimates(analysis, reason, estimator.work_unit.name)
     analysis.warnings = list(dict.fromkeys(analysis.warnings))
     return reason
 
 
-def _tell_of_failures(analysis: Analysis, failures: Failures, estimator: BaseEstimator) -> None:
+def _warn_of_failures(analysis: Analysis, failures: FailureLog, estimator: BaseEstimator) -> None:
+    """Report how many calls were skipped, and why the first one failed."""
     first = failures.held[0]
-    cause, cure = first.error, estimator.failure_policy.cure_for_missing
-    if cure and is_missing_output(first):
-        cause += f". {cure}"
+    cause = first.error
+    advice = estimator.failure_policy.cure_for_missing
+    if advice and is_missing_output(first):
+        cause += f". {advice}"
     analysis.details["failed"] = failures.count
     analysis.warnings.append(
         f"{failures.count:,} of the {estimator.work_unit.name} failed and were left out, so the estimates "
@@ -59,8 +70,12 @@ def _tell_of_failures(analysis: Analysis, failures: Failures, estimator: BaseEst
 
 
 def _add_variance_cost(analysis: Analysis) -> None:
-    """Hammersley and Handscomb's measure, which holds at the usual rate only. Lower is better."""
-    if analysis.convergence.rate == 0.5 and analysis.targets:
+    """Record each estimate's variance times the cost of the run. Lower is more efficient.
+
+    This is Hammersley and Handscomb's measure, which holds only at the canonical rate of convergence: see
+    Glynn and Whitt (1992), "The Asymptotic Efficiency of Simulation Estimators".
+    """
+    if analysis.convergence.rate == CANONICAL_RATE and analysis.targets:
         analysis.details["variance_cost"] = {
             name: estimate.stderr * estimate.stderr * analysis.cost
             for name, estimate in analysis.estimates.items()
@@ -69,96 +84,116 @@ def _add_variance_cost(analysis: Analysis) -> None:
 
 
 def _add_missing_bands(analysis: Analysis, rule: Rule) -> None:
-    """For a curve whose estimator gave none: its intervals, stretched to Šidák's level."""
+    """Give a simultaneous band to each curve that has none, by Šidák's correction.
+
+    The intervals of a curve's m entries are widened to the level confidence ** (1 / m).
+    """
     for entries in curves.among(tuple(analysis.estimates)).values():
         if entries[0] in analysis.bands or analysis.df < 1:
             continue
         level = bands.sidak(rule.confidence, len(entries))
-        stretch = intervals.student(analysis.df, level) / intervals.student(analysis.df, rule.confidence)
+        widening = intervals.student(analysis.df, level) / intervals.student(analysis.df, rule.confidence)
         for name in entries:
-            one = analysis.estimates[name]
-            if one.value is not None and one.low is not None and one.high is not None:
-                low, high = (one.value + stretch * (end - one.value) for end in (one.low, one.high))
-                analysis.bands[name] = Estimate(one.value, None, low, high)
+            estimate = analysis.estimates[name]
+            if estimate.value is not None and estimate.low is not None and estimate.high is not None:
+                low = estimate.value + widening * (estimate.low - estimate.value)
+                high = estimate.value + widening * (estimate.high - estimate.value)
+                analysis.bands[name] = Estimate(estimate.value, None, low, high)
 
 
-def _add_region(analysis: Analysis, rule: Rule) -> None:
-    region = stopping.region(rule, analysis)
-    if isinstance(region, str):
-        analysis.warnings.append(region)
-    else:
-        analysis.details["region"] = region
-
-
-def _constants(analysis: Analysis, among: Collection[str]) -> list[str]:
-    """But for the fixed start of a curve that then varies, which is no surprise."""
-    constant = [name for name in analysis.targets if name in analysis.special.unvaried and name in among]
+def _surprising_constants(analysis: Analysis, candidates: Collection[str]) -> list[str]:
+    """Return the constant targets among ``candidates``, except the fixed start of a varying curve."""
+    unvaried = analysis.special.unvaried
+    constant = [name for name in analysis.targets if name in unvaried and name in candidates]
     if not constant:
         return []
-    every, unvaried = curves.among(tuple(analysis.estimates)).values(), analysis.special.unvaried
-    varying = (entries for entries in every if not unvaried.issuperset(entries))
-    starts = curves.first_points(tuple(name for entries in varying for name in entries))
+    all_curves = curves.among(tuple(analysis.estimates)).values()
+    varying_curves = (entries for entries in all_curves if not unvaried.issuperset(entries))
+    starts = curves.first_points(tuple(name for entries in varying_curves for name in entries))
     return [name for name in constant if name not in starts]
 
 
-def _tell_of_constants(analysis: Analysis, rule: Rule, estimator: BaseEstimator) -> None:
-    if not (constant := _constants(analysis, analysis.special.unvaried)):
+def _warn_of_constant_targets(analysis: Analysis, rule: Rule, estimator: BaseEstimator) -> None:
+    """Warn, in a run with no tolerance, that an interval of zero width may hide a rare event."""
+    constant = _surprising_constants(analysis, analysis.special.unvaried)
+    if not constant:
         return
     advice = ""
     if analysis.special.unvaried.issuperset(analysis.targets):
         advice = " If it should vary, check that the model draws from `rng`, and fixes no seed of its own."
     analysis.warnings.append(
         f"{curves.listing(constant)} did not vary, so the interval has no width. It may still hide "
-        f"{_hidden(constant, analysis, rule, estimator)}.{advice}"
+        f"{_describe_unseen_event(constant, analysis, rule, estimator)}.{advice}"
     )
 
 
-def _tell_of_excused(analysis: Analysis, rule: Rule, estimator: BaseEstimator) -> None:
-    if constant := _constants(analysis, stopping.excused(rule, analysis)):
-        first, entries = next(iter(curves.outputs(tuple(constant)).items()))
-        is_whole = len(entries) == len(curves.meaning(first, analysis.targets))
-        analysis.warnings.append(
-            f"{curves.listing(constant)} did not vary in {analysis.n:,} {estimator.work_unit.name}, and the "
-            f"run did not wait for it. It may still hide {_hidden(constant, analysis, rule, estimator)}. To "
-            f"wait for it, name {first if is_whole else entries[-1]!r} in targets."
-        )
+def _warn_of_exempt_targets(analysis: Analysis, rule: Rule, estimator: BaseEstimator) -> None:
+    """Warn, in a run with a tolerance, of the constant targets that it did not wait for."""
+    constant = _surprising_constants(analysis, stopping.excused(rule, analysis))
+    if not constant:
+        return
+    output, entries = next(iter(curves.outputs(tuple(constant)).items()))
+    is_wholly_constant = len(entries) == len(curves.meaning(output, analysis.targets))
+    suggested_target = output if is_wholly_constant else entries[-1]
+    event = _describe_unseen_event(constant, analysis, rule, estimator)
+    analysis.warnings.append(
+        f"{curves.listing(constant)} did not vary in {analysis.n:,} {estimator.work_unit.name}, and the "
+        f"run did not wait for it. It may still hide {event}. To wait for it, name {suggested_target!r} in "
+        "targets."
+    )
 
 
-def _hidden(constant: list[str], analysis: Analysis, rule: Rule, estimator: BaseEstimator) -> str:
-    """The likeliest event that could well have failed to happen: about 3 / n, by the rule of three."""
+def _describe_unseen_event(
+    constant: list[str], analysis: Analysis, rule: Rule, estimator: BaseEstimator
+) -> str:
+    """Describe the likeliest event that the run could plausibly have missed.
+
+    Its probability p solves (1 - p) ** n = 1 - confidence. At 95% that is about 3 / n: the rule of three.
+    """
     count = min(analysis.counts.get(name, analysis.n) for name in constant)
     are_independent = estimator.work_unit.count_per_replication == 1  # the steps of a series are not
-    if not are_independent or count < _FEWEST_TO_BOUND:
+    if not are_independent or count < _MIN_COUNT_FOR_BOUND:
         return "a rare event"
-    return f"a rare event, as likely as 1 in {_rounded(1 / (1 - (1 - rule.confidence) ** (1 / count)))}"
+    probability = 1 - (1 - rule.confidence) ** (1 / count)
+    return f"a rare event, as likely as 1 in {_format_roughly(1 / probability)}"
 
 
-def _tell_of_shortfall(
+def _warn_of_unmet_tolerance(
     analysis: Analysis, verdict: stopping.Verdict, rule: Rule, estimator: BaseEstimator
 ) -> None:
+    """Report what blocked the stop, or else how much work the tolerance would need."""
     if verdict.obstacle:
         analysis.warnings.append(verdict.obstacle)
-    elif analysis.n and (factor := stopping.growth(verdict, analysis.convergence.rate)) < inf:
-        factor = max(factor, estimator.min_count(rule) / analysis.n)
+        return
+    factor = stopping.growth(verdict, analysis.convergence.rate)
+    if not analysis.n or not isfinite(factor):
+        return
+    factor = max(factor, estimator.min_count(rule) / analysis.n)
+    if estimator.work_unit.is_bought_by_budget:
+        done, unit = analysis.cost, "units of budget"
+    else:
         done, unit = float(analysis.n), estimator.work_unit.name
-        if estimator.work_unit.is_bought_by_budget:
-            done, unit = analysis.cost, "units of budget"
-        analysis.details["work_needed"] = factor
-        which = (
-            f" Furthest from it is {verdict.furthest!r}." if verdict.furthest and analysis.targets[1:] else ""
-        )
-        analysis.warnings.append(
-            f"The run ended short of its tolerance. It would need about {_rounded(factor * done)} {unit} "
-            f"in all, {_rounded(factor)} times the work. Allow more, or loosen the tolerance.{which}"
-        )
+    analysis.details["work_needed"] = factor
+    furthest = ""
+    if verdict.furthest and len(analysis.targets) > 1:
+        furthest = f" Furthest from it is {verdict.furthest!r}."
+    analysis.warnings.append(
+        f"The run ended short of its tolerance. It would need about {_format_roughly(factor * done)} {unit} "
+        f"in all, {_format_roughly(factor)} times the work. Allow more, or loosen the tolerance.{furthest}"
+    )
 
 
-def _explain_blanks(analysis: Analysis, reason: str, unit: str) -> None:
+def _warn_of_missing_estimates(analysis: Analysis, reason: str, unit: str) -> None:
+    """Explain why an interval or an estimate is missing."""
     if any(analysis.estimates[name].half_width is None for name in analysis.targets):
         analysis.warnings.append(f"There are too few {unit} for an interval. Allow more work.")
     elif not analysis.n and reason != "failed":
         analysis.warnings.append(f"No {unit} finished, so there is no estimate. Allow more work.")
 
 
-def _rounded(x: float) -> str:
-    return f"{float(f'{x:.2g}'):,.15g}" if x < 1e12 else f"{x:.1e}"
+def _format_roughly(x: float) -> str:
+    """Format a number to two significant digits, as in "12,000" or "1.2e+15"."""
+    if x < 1e12:
+        rounded = float(f"{x:.2g}")
+        return f"{rounded:,.15g}"
+    return f"{x:.1e}"

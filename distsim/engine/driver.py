@@ -1,321 +1,363 @@
-"""The one loop that drives every experiment on every executor."""
+"""The driver is the one loop that moves tasks between the runners and an executor, for every experiment.
+
+It asks the runners in turn for tasks, and keeps the executor's slots (the tasks that it can run at once)
+busy. It gives each runner its results in the order in which the tasks were issued, so that fast replications
+are not favoured. It also resubmits lost tasks, isolates those that crash their worker, and starts speculative
+copies of stragglers.
+
+The constants here are judgements about speed, which benchmarks/scale.py exercises on simulated workers. None
+of them affects the value of a replication.
+"""
 
 from collections import OrderedDict, deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from math import inf
-from typing import Any, NamedTuple
 
-from distsim.engine.bundles import BundleKernel, Post
+from distsim.engine.bundles import BundleKernel, TaskDispatcher
 from distsim.engine.executors.base import Done, Executor, Lost, Outcome
+from distsim.engine.reproducibility import ReproducibilityCheck
 from distsim.engine.runner import AnyRunner
+from distsim.engine.task_sizing import TaskSizer
 from distsim.engine.tasks import AnyTask
-from distsim.engine.witness import Witness
 from distsim.models import paths
 from distsim.models.messages import Tally
 
-_TICK = 0.1
-_ADAPT_EVERY = 0.05  # seconds: enough work to tell its pace
-_LARGEST_GROWTH = 128  # of a task over the largest one timed
-_FIXED_SECONDS = 0.001  # about what a task takes before it does any work
-_LEAST_SHARE_OF_WORK = 1 / 64  # in a task that was hardly longer than that
-_WORTH_SHARING = 1 / 25  # of a full task
-_COMPILE_SECONDS = 60.0
-_WAITING_PER_SLOT = 64  # finished tasks held back by an earlier one
-_CRASHES_TO_BLAME = 3  # a task; fewer may be its machines' fault
-# A straggler is copied after this many times its expected seconds, and a little more; sooner if workers idle.
-_LATE, _LATE_IF_IDLE, _LATE_SECONDS = 4, 2, 2.0
-_UNTIMED_SECONDS = 10.0  # expected of a first task
-_SLOTS_PER_COPY = 100  # that may run while no worker idles; beyond that, a task must be far later
-_FAR_LATER = 8
-_WATCHED_PER_COPY = 16  # only the oldest tasks are looked at, which keeps a tick cheap on a large cluster
-_MOST_COPIES = 3
-_SENT_AT_ONCE = 32
-# Of more runners than this, so many stand for all in a forecast, and a new one starts at the others' pace.
+# With more runners than this, a sample of this many stands for all in a forecast, and a new runner starts at
+# the others' speed. That keeps the cost of a pass through the loop independent of their number.
 MANY_RUNNERS = 64
 
+_TICK_SECONDS = 0.1  # the longest wait for results, so that interrupts and progress are handled promptly
+_ADAPT_SECONDS = 0.05  # between forecasts for the executor; this is enough work to tell its speed
+_MAX_COMPILE_SECONDS = 60.0  # a time limit starts after this long even if the model is still being compiled
+_MIN_TASK_SHARE = 1 / 25  # of a full task; less work than this is not worth dividing among workers
+# Near a time limit, a task may take only a share of the time that is left, so that little is lost at the
+# limit. It is never cut to less than a duration that is worth its overhead.
+_SHARE_OF_TIME_LEFT, _MIN_TASK_SECONDS = 1 / 4, 0.005
+_MAX_SUBMITTED_AT_ONCE = 32  # then the driver collects results, so that they can size the later tasks
+_MAX_BUFFERED_PER_TASK = 64  # results that wait for an earlier one, for each task in flight; bounds memory
+_CRASHES_TO_BLAME_TASK = 3  # fewer may be the fault of its machines
 
-@dataclass(eq=False)
-class _Entry:
-    track: "_Track"
-    task: AnyTask
-    tickets: list[Any] = field(default_factory=list)
-    sent: float = 0.0
-    copies: int = 0
-    crashes: int = 0
-    outcome: Done | BaseException | None = None
+# A straggler is copied once it has taken a multiple of its expected time, plus a margin for latency. Lower
+# values recover sooner from a dead link, and waste more work on replications that are slow by nature.
+_STRAGGLER_FACTOR, _STRAGGLER_FACTOR_IF_IDLE, _STRAGGLER_MARGIN_SECONDS = 4, 2, 2.0
+_FIRST_TASK_SECONDS = 10.0  # the expected time of a task before any has been timed
+_MAX_COPIES = 3  # of one task
+# While no worker is idle, the quota of running copies is one for so many slots, with a minimum. Beyond the
+# quota, a task must be later by the given factor.
+_SLOTS_PER_COPY, _MIN_COPY_QUOTA, _OVER_QUOTA_FACTOR = 100, 2, 8
+_EXAMINED_PER_COPY = 16  # only the oldest tasks are examined, which keeps a tick cheap on a large cluster
 
 
-class _Pace(NamedTuple):
-    """Of the recent tasks."""
-
-    seconds: float = 0.0
-    units: float = 0.0
-    largest: float = 0.0  # task
-
-
-class _Track:
-    """One runner, its tasks in the order given out, and how fast they run."""
+class _RunnerQueue:
+    """One runner, its unmerged tasks in the order in which it issued them, and the estimate of its speed."""
 
     def __init__(self, runner: AnyRunner) -> None:
         self.runner = runner
-        self.queue: deque[_Entry] = deque()
-        self.epoch = runner.epoch
-        self.timed = 0
-        self._pace, self._row_units = _Pace(), 0.0
-        self._other_paces: dict[float, _Pace] = {}  # by the size of a row, for stages that come back to one
+        self.pending: deque[_PendingTask] = deque()
+        self.epoch = runner.epoch  # the runner's epoch when it issued the pending tasks
+        self.sizer = TaskSizer()
 
-    def time(self, units: float, seconds: float, slots: int) -> None:
-        # The first task pays for imports and compiling, so the second replaces it.
-        memory, pace = 0.0 if self.timed < 2 else 1 - 1 / (2 * slots + 2), self._pace
-        seconds = max(seconds - _FIXED_SECONDS * (1 if self.timed else 4), seconds * _LEAST_SHARE_OF_WORK)
-        self._pace = _Pace(
-            memory * pace.seconds + seconds, memory * pace.units + units, max(pace.largest, units)
-        )
-        self.timed += 1
-
-    def follow(self, other: "_Track") -> None:
-        """Take its pace for a start. The first task stays small, in case this one is far slower."""
-        if other._row_units == self.runner.row_units():
-            self._pace = _Pace(other._pace.seconds, other._pace.units, largest=other._row_units)
-            self._row_units, self.timed = other._row_units, 1
-
-    def plan(self, seconds: float, slots: int) -> AnyTask | None:
-        if (row_units := self.runner.row_units()) != self._row_units:
-            if self.timed > 1:
-                self._other_paces[self._row_units] = self._pace
-            self._pace, self._row_units = self._other_paces.get(row_units, self._pace), row_units
-        grain = self._units_for(seconds * _WORTH_SHARING)
-        task = self.runner.plan(self._units_for(seconds), slots, grain)
-        return task._replace(brief=True) if task and self.timed and task.units <= grain else task
-
-    def _units_for(self, seconds: float) -> float:
-        if not self.timed:
-            return min(self._row_units, 1.0)
-        pace = self._pace
-        return min(seconds * pace.units / max(pace.seconds, 1e-9), _LARGEST_GROWTH * pace.largest)
-
-    def seconds_for(self, units: float) -> float:
-        return units * self._pace.seconds / self._pace.units if self.timed else inf
+    def next_task(self, seconds: float, slots: int) -> AnyTask | None:
+        """Ask the runner for a task that should take about this long."""
+        sizer = self.sizer
+        sizer.set_row_size(self.runner.row_size())
+        min_size = sizer.size_for(seconds * _MIN_TASK_SHARE)
+        task = self.runner.plan(sizer.size_for(seconds), slots, min_size)
+        if task and sizer.tasks_timed and task.units <= min_size:
+            return task._replace(brief=True)
+        return task
 
 
-def _patience(entry: _Entry, workers_idle: bool, copies_spare: bool) -> float:
-    """The seconds after which a task is copied. They double with each copy."""
-    expected = entry.track.seconds_for(entry.task.units) if entry.track.timed else _UNTIMED_SECONDS
-    seconds = ((_LATE_IF_IDLE if workers_idle else _LATE) * expected + _LATE_SECONDS) * 2.0**entry.copies
-    return seconds if copies_spare else seconds * _FAR_LATER
+@dataclass(eq=False)
+class _PendingTask:
+    """A task that has been issued, and whose result its runner has not yet merged."""
+
+    queue: _RunnerQueue
+    task: AnyTask
+    tickets: list[Hashable] = field(default_factory=list)  # one for each copy that is in flight
+    submitted_at: float = 0.0  # when the latest copy was submitted
+    copies: int = 0  # the speculative copies started so far
+    crashes: int = 0
+    outcome: Done | BaseException | None = None
+
+    def straggler_timeout(self, has_idle_workers: bool, is_within_quota: bool) -> float:
+        """Return the seconds after which the task should be copied. They double with each copy."""
+        sizer = self.queue.sizer
+        expected = sizer.seconds_for(self.task.units) if sizer.tasks_timed else _FIRST_TASK_SECONDS
+        factor = _STRAGGLER_FACTOR_IF_IDLE if has_idle_workers else _STRAGGLER_FACTOR
+        seconds = (factor * expected + _STRAGGLER_MARGIN_SECONDS) * 2.0**self.copies
+        return seconds if is_within_quota else seconds * _OVER_QUOTA_FACTOR
 
 
 class Driver:
+    """The loop that advances any number of runners on one executor.
+
+    ``seconds`` is the user's time limit. The model's warnings and log records are counted in ``messages``.
+    With a ``bundle_sampler``, brief tasks are sent in bundles. Setting ``interrupted`` ends the loop.
+    """
+
     def __init__(
         self,
         executor: Executor,
         seconds: float | None = None,
-        said: Tally | None = None,
-        bundler: BundleKernel | None = None,
+        messages: Tally | None = None,
+        bundle_sampler: BundleKernel | None = None,
     ) -> None:
-        self.executor, self.seconds, self._post = executor, seconds, Post(executor, bundler)
+        self.executor = executor
+        self.seconds = seconds
         self.interrupted = False
-        self.witness = Witness()
-        self.said = said or Tally()  # the model's warnings and log records
-        self.said_on_workers = Tally()  # those of them that no handler in this process has seen
-        self._tracks: dict[AnyRunner, _Track] = {}
-        self._active: OrderedDict[_Track, None] = OrderedDict()  # the next to be served first
-        self._typical: _Track | None = None  # the latest whose pace was measured past its first task
-        self._flying: dict[Any, _Entry] = {}
-        self._held = 0
-        self._began: float | None = None
-        self._born = self._ticked = self._adapted = executor.now()
+        self.witness = ReproducibilityCheck()
+        self._messages = messages or Tally()
+        self.said_on_workers = Tally()  # the messages that no handler in this process has seen
+        self._dispatcher = TaskDispatcher(executor, bundle_sampler)
+        self._queues: dict[AnyRunner, _RunnerQueue] = {}
+        self._active: OrderedDict[_RunnerQueue, None] = (
+            OrderedDict()
+        )  # unfinished; the next to serve is first
+        self._typical_sizer: TaskSizer | None = None  # the latest one to be updated that is warm
+        self._in_flight: dict[Hashable, _PendingTask] = {}  # by ticket, the oldest first
+        self._buffered_results = 0  # results that wait for an earlier task of their runner
+        self._clock_started_at: float | None = None  # for the time limit
+        self._created_at = self._ticked_at = self._adapted_at = executor.now()
         self._nodes = executor.nodes
 
     def run(self, runners: Sequence[AnyRunner], tick: Callable[["Driver"], None]) -> str | None:
-        """Go on until every runner has ended. Otherwise return "seconds" or "interrupted"."""
+        """Advance the runners until all have ended, and return None; or return "seconds" or "interrupted".
+
+        ``tick`` is called after each pass through the loop.
+        """
         for runner in runners:
-            self._tracks.setdefault(runner, _Track(runner)).epoch = runner.epoch
-        self._active = OrderedDict.fromkeys(self._tracks[runner] for runner in runners if not runner.reason)
+            queue = self._queues.setdefault(runner, _RunnerQueue(runner))
+            queue.epoch = runner.epoch
+        self._active = OrderedDict.fromkeys(self._queues[runner] for runner in runners if not runner.reason)
         try:
             while self._active:
                 if self.interrupted:
                     return "interrupted"
-                if (left := self.time_allowed()) <= 0:
+                seconds_left = self.time_allowed()
+                if seconds_left <= 0:
                     return "seconds"
-                more = self._fill(left)
-                for ticket, outcome in self._post.wait(0 if more else min(_TICK, left)):
+                has_more_to_submit = self._submit_tasks(seconds_left)
+                timeout = 0 if has_more_to_submit else min(_TICK_SECONDS, seconds_left)
+                for ticket, outcome in self._dispatcher.wait(timeout):
                     self._receive(ticket, outcome)
-                if (now := self.executor.now()) - self._ticked >= _TICK:
-                    self._ticked = now
-                    self._rescue(now)
-                self._adapt()
+                now = self.executor.now()
+                if now - self._ticked_at >= _TICK_SECONDS:
+                    self._ticked_at = now
+                    self._copy_stragglers(now)
+                self._adapt_executor()
                 tick(self)
             return None
         finally:
-            for track in self._tracks.values():
-                self._void(track)
+            for queue in self._queues.values():
+                self._discard_pending(queue)
 
-    def _adapt(self) -> None:
-        if (now := self.executor.now()) - self._adapted >= _ADAPT_EVERY:
-            self._adapted = now
-            self.executor.adapt(self.work_left(), self.width())
+    # Forecasts
 
     def time_allowed(self) -> float:
-        """The clock starts once workers are up and a compiled model is compiled."""
+        """Return the seconds left of the time limit. Its clock starts once workers and model are ready."""
         now = self.executor.now()
-        if self._began is None and self.executor.ready():
-            compiling = all(
-                track.runner.kernel.compiled and not track.timed for track in self._tracks.values()
+        if self._clock_started_at is None and self.executor.ready():
+            is_compiling = all(
+                queue.runner.kernel.compiled and not queue.sizer.tasks_timed
+                for queue in self._queues.values()
             )
-            if not compiling or now - self._born > _COMPILE_SECONDS:
-                self._began = now
-        return (
-            inf if self.seconds is None else self.seconds - (0 if self._began is None else now - self._began)
-        )
+            if not is_compiling or now - self._created_at > _MAX_COMPILE_SECONDS:
+                self._clock_started_at = now
+        if self.seconds is None:
+            return inf
+        elapsed = 0 if self._clock_started_at is None else now - self._clock_started_at
+        return self.seconds - elapsed
 
-    def _sampled(self) -> tuple[list[_Track], float]:
-        """Some of the active tracks, and how many each stands for."""
-        some = list(islice(self._active, MANY_RUNNERS))
-        return some, len(self._active) / max(len(some), 1)
+    def _sample_active(self) -> tuple[list[_RunnerQueue], float]:
+        """Return some of the active queues, and the number of queues that each one stands for."""
+        sample = list(islice(self._active, MANY_RUNNERS))
+        return sample, len(self._active) / max(len(sample), 1)
 
     def width(self) -> float:
-        """How many tasks could run side by side."""
-        some, weight = self._sampled()
-        return weight * sum(track.runner.width() for track in some)
+        """Return the number of tasks that the runners could have running at once."""
+        sample, weight = self._sample_active()
+        return weight * sum(queue.runner.max_parallel_tasks() for queue in sample)
 
     def work_left(self) -> float:
-        """Seconds that one worker would still need, as far as is known."""
-        total, (some, weight) = 0.0, self._sampled()
-        for track in some:
-            done, projected = track.runner.progress()
-            pace = track if track.timed > 1 else self._typical or track
-            if pace.timed > 1 and projected < inf:
-                total += pace.seconds_for(projected - done)
-            elif pace.timed > 1 and self.seconds is not None and not track.runner.rule.sequential:
-                total = inf
-            else:  # with nothing to go by, expect about as long again
-                total += 2 * (self.executor.now() - self._born) / len(self._active)
+        """Return an estimate of the seconds that one worker would need for all the remaining work."""
+        sample, weight = self._sample_active()
+        total = 0.0
+        for queue in sample:
+            done, projected = queue.runner.progress()
+            sizer = queue.sizer if queue.sizer.is_warm else self._typical_sizer
+            if sizer and projected < inf:
+                total += sizer.seconds_for(projected - done)
+            elif sizer and self.seconds is not None and not queue.runner.rule.sequential:
+                total = inf  # only the time limit ends this run
+            else:  # with nothing to go by, expect twice the time that has passed
+                total += 2 * (self.executor.now() - self._created_at) / len(self._active)
         return min(weight * total, self.time_allowed() * self.executor.slots)
 
-    def _fill(self, left: float) -> bool:
-        """True if it paused with room to spare, so that early results can size the later tasks."""
-        executor, refused, pause = self.executor, 0, len(self._post) + _SENT_AT_ONCE
-        seconds = min(executor.task_seconds, max(left / 4, 0.005))
-        while self._post.has_room() and refused < len(self._active):
-            if len(self._post) >= pause:
+    def _adapt_executor(self) -> None:
+        """Give the executor a new forecast if one is due, so that it can start or release workers."""
+        now = self.executor.now()
+        if now - self._adapted_at >= _ADAPT_SECONDS:
+            self._adapted_at = now
+            self.executor.adapt(self.work_left(), self.width())
+
+    # Submitting tasks
+
+    def _submit_tasks(self, seconds_left: float) -> bool:
+        """Submit tasks until the executor is full or no runner has one. Return True if it paused early."""
+        task_seconds = max(seconds_left * _SHARE_OF_TIME_LEFT, _MIN_TASK_SECONDS)
+        task_seconds = min(self.executor.task_seconds, task_seconds)
+        pause_at = len(self._dispatcher) + _MAX_SUBMITTED_AT_ONCE
+        misses = 0  # consecutive turns that gave no task
+        while self._dispatcher.has_room() and misses < len(self._active):
+            if len(self._dispatcher) >= pause_at:
                 return True
-            track = self._next_track(was_refused=refused > 0)
-            crowded = self._held >= _WAITING_PER_SLOT * executor.window and track.queue
-            # While one thread compiles, others would only queue for the GIL.
-            early = (
-                not track.timed
-                and track.queue
-                and track.runner.kernel.threads
-                and executor.now() - self._born < _TICK
-            )
-            slots = max(executor.slots, 1)  # a cluster may have none just now
-            task = None if crowded or early else track.plan(seconds, slots)
-            refused = 0 if task else refused + 1
+            queue = self._next_queue(after_miss=misses > 0)
+            slots = max(self.executor.slots, 1)  # a cluster may have none just now
+            task = None if self._must_wait(queue) else queue.next_task(task_seconds, slots)
             if task:
-                track.queue.append(entry := _Entry(track, task))
-                self._send(entry)
+                misses = 0
+                pending = _PendingTask(queue, task)
+                queue.pending.append(pending)
+                self._submit(pending)
+            else:
+                misses += 1
         return False
 
-    def _next_track(self, was_refused: bool) -> _Track:
-        """Each in turn. Of many, one keeps its turn until its pace is known, and the others start at that."""
-        track, are_many = next(iter(self._active)), len(self._tracks) > MANY_RUNNERS
-        keeps_turn = are_many and not (self._typical or was_refused or track.queue)
+    def _must_wait(self, queue: _RunnerQueue) -> bool:
+        """Return whether a runner should get no further task until one of its pending tasks is merged."""
+        if not queue.pending:
+            return False
+        if self._buffered_results >= _MAX_BUFFERED_PER_TASK * self.executor.window:
+            return True
+        # While one thread compiles the model, others would only queue for the GIL.
+        may_be_compiling = not queue.sizer.tasks_timed and queue.runner.kernel.threads
+        return may_be_compiling and self.executor.now() - self._created_at < _TICK_SECONDS
+
+    def _next_queue(self, after_miss: bool) -> _RunnerQueue:
+        """Return the queue to serve next, in round-robin order.
+
+        Among many runners, the first keeps its turn until its speed is known, and the others start from that.
+        """
+        queue = next(iter(self._active))
+        are_many = len(self._queues) > MANY_RUNNERS
+        keeps_turn = are_many and not (self._typical_sizer or after_miss or queue.pending)
         if not keeps_turn:
-            self._active.move_to_end(track)
-        if are_many and self._typical and not track.timed:
-            track.follow(self._typical)
-        return track
+            self._active.move_to_end(queue)
+        if are_many and self._typical_sizer and not queue.sizer.tasks_timed:
+            queue.sizer.start_from(self._typical_sizer, queue.runner.row_size())
+        return queue
 
-    def _send(self, entry: _Entry, spread: bool = False) -> None:
-        ticket = self._post.submit(entry.track.runner.kernel, entry.task, spread)
-        entry.tickets.append(ticket)
-        entry.sent = self.executor.now()
-        self._flying[ticket] = entry
+    def _submit(self, pending: _PendingTask, is_retry: bool = False) -> None:
+        """Submit one copy of a task."""
+        ticket = self._dispatcher.submit(pending.queue.runner.kernel, pending.task, is_retry)
+        pending.tickets.append(ticket)
+        pending.submitted_at = self.executor.now()
+        self._in_flight[ticket] = pending
 
-    def _recall(self, entry: _Entry) -> None:
-        for ticket in entry.tickets:
-            del self._flying[ticket]
-            self._post.cancel(ticket)
-        entry.tickets.clear()
+    def _cancel(self, pending: _PendingTask) -> None:
+        """Cancel every copy of a task that is still in flight."""
+        for ticket in pending.tickets:
+            del self._in_flight[ticket]
+            self._dispatcher.cancel(ticket)
+        pending.tickets.clear()
 
-    def _receive(self, ticket: Any, outcome: Outcome) -> None:
-        if (entry := self._flying.pop(ticket, None)) is None:
+    def _discard_pending(self, queue: _RunnerQueue) -> None:
+        """Cancel and forget all the pending tasks of a runner."""
+        for pending in queue.pending:
+            if pending.outcome is not None:
+                self._buffered_results -= 1
+            self._cancel(pending)
+        queue.pending.clear()
+        queue.epoch = queue.runner.epoch
+
+    # Receiving results
+
+    def _receive(self, ticket: Hashable, outcome: Outcome) -> None:
+        """Handle one outcome from the executor, and merge all the results that are then next in order."""
+        pending = self._in_flight.pop(ticket, None)
+        if pending is None:
             return  # a copy that came second, or work past the stop
-        entry.tickets.remove(ticket)
-        track = entry.track
+        pending.tickets.remove(ticket)
+        queue = pending.queue
         if isinstance(outcome, Lost):
-            self._retry(entry, outcome)
+            self._retry(pending, outcome)
         else:
-            self._recall(entry)
-            entry.outcome = outcome
-            self._held += 1
+            self._cancel(pending)
+            pending.outcome = outcome
+            self._buffered_results += 1
             if isinstance(outcome, Done):
-                track.time(entry.task.units, outcome.seconds, self.executor.slots)
-                self._typical = track if track.timed > 1 else self._typical
-                self._adapt()  # before the first look, so that workers start while it imports SciPy
-        while track.queue and (first := track.queue[0]).outcome is not None:
-            track.queue.popleft()
-            self._held -= 1
-            if isinstance(first.outcome, BaseException):
-                raise first.outcome
-            self._observe(track.runner, first.task, first.outcome)
-            track.runner.absorb(first.task, first.outcome.result)
-            if track.runner.reason or track.runner.epoch != track.epoch:
-                self._void(track)
-            if track.runner.reason:
-                del self._active[track]
+                queue.sizer.record(pending.task.units, outcome.seconds, self.executor.slots)
+                if queue.sizer.is_warm:
+                    self._typical_sizer = queue.sizer
+                self._adapt_executor()  # so that workers start while the first analysis imports SciPy
+        while queue.pending and queue.pending[0].outcome is not None:
+            self._merge_oldest(queue)
 
-    def _observe(self, runner: AnyRunner, task: AnyTask, done: Done) -> None:
-        self.witness.see(runner, task, done)
-        runner.path = paths.telling(runner.path, done.path)
+    def _merge_oldest(self, queue: _RunnerQueue) -> None:
+        """Give a runner the result of its oldest pending task, or raise that task's exception."""
+        oldest = queue.pending.popleft()
+        self._buffered_results -= 1
+        runner, done = queue.runner, oldest.outcome
+        if isinstance(done, BaseException):
+            raise done
+        assert done is not None
+        self.witness.observe(runner, oldest.task, done)
+        runner.compiled_path = paths.telling(runner.compiled_path, done.path)
         if done.said:
-            self.said.merge(done.said)
-        if done.said and done.on_worker:
-            self.said_on_workers.merge(done.said)
+            self._messages.merge(done.said)
+            if done.on_worker:
+                self.said_on_workers.merge(done.said)
+        runner.merge_result(oldest.task, done.result)
+        if runner.reason or runner.epoch != queue.epoch:
+            self._discard_pending(queue)
+        if runner.reason:
+            del self._active[queue]
 
-    def _retry(self, entry: _Entry, lost: Lost) -> None:
-        """Machines die too, so only a task that crashes again and again is blamed."""
-        entry.crashes += lost.crash is not None
-        if entry.tickets:
-            return
-        if lost.crash is None or entry.crashes < _CRASHES_TO_BLAME:
-            self._send(entry, spread=True)
-            return
-        queue = entry.track.queue
-        at = queue.index(entry)
-        tasks = entry.track.runner.crashed(entry.task, lost.crash)
-        del queue[at]
-        for task in reversed(tasks):
-            chances = 1 if task.units > 1 else 2  # a single call gets a second, since it is then given up
-            queue.insert(at, smaller := _Entry(entry.track, task, crashes=_CRASHES_TO_BLAME - chances))
-            self._send(smaller)
+    # Recovering from lost and slow tasks
 
-    def _rescue(self, now: float) -> None:
-        """Run a straggler again elsewhere. Behind a cut link, a task never fails by itself."""
-        nodes, before = self.executor.nodes, self._nodes
-        self._nodes = nodes
-        if max(nodes, before) < 2:
+    def _retry(self, pending: _PendingTask, lost: Lost) -> None:
+        """Resubmit a lost task. Machines die too, so a task is blamed only if it crashes repeatedly."""
+        if lost.crash is not None:
+            pending.crashes += 1
+        if pending.tickets:  # another copy may still finish
             return
-        for track in self._active:
-            for entry in list(track.queue) if nodes < before else ():
-                entry.copies = 0
+        if lost.crash is None or pending.crashes < _CRASHES_TO_BLAME_TASK:
+            self._submit(pending, is_retry=True)
+            return
+        queue = pending.queue
+        position = queue.pending.index(pending)
+        smaller_tasks = queue.runner.replace_crashed_task(pending.task, lost.crash)
+        del queue.pending[position]
+        for task in reversed(smaller_tasks):
+            attempts = 1 if task.units > 1 else 2  # a single call gets a second, since it is then given up
+            replacement = _PendingTask(queue, task, crashes=_CRASHES_TO_BLAME_TASK - attempts)
+            queue.pending.insert(position, replacement)
+            self._submit(replacement)
+
+    def _copy_stragglers(self, now: float) -> None:
+        """Copy overdue tasks to other machines. Behind a cut link, a task never fails by itself."""
+        nodes_before, self._nodes = self._nodes, self.executor.nodes
+        if max(self._nodes, nodes_before) < 2:
+            return
+        if self._nodes < nodes_before:  # the earlier copies may have been on a node that has gone
+            for queue in self._active:
+                for pending in queue.pending:
+                    pending.copies = 0
+        slots = self.executor.slots
+        if not slots:
+            return
         # A copy of a replication that is slow by nature is wasted, so copies mostly wait for idle workers.
-        slots, idle = self.executor.slots, self.executor.slots - len(self._flying)
-        share = max(slots // _SLOTS_PER_COPY, 2)
-        oldest = dict.fromkeys(islice(self._flying.values(), _WATCHED_PER_COPY * share))
-        spare = max(share - sum(len(entry.tickets) - 1 for entry in oldest), idle)
-        for entry in oldest if slots else ():
-            patience = _patience(entry, workers_idle=idle > 0, copies_spare=spare > 0)
-            if entry.copies < _MOST_COPIES and now - entry.sent > patience:
-                entry.copies, spare = entry.copies + 1, spare - 1
-                self._send(entry, spread=True)
-
-    def _void(self, track: _Track) -> None:
-        for entry in track.queue:
-            self._held -= entry.outcome is not None
-            self._recall(entry)
-        track.queue.clear()
-        track.epoch = track.runner.epoch
+        idle_slots = slots - len(self._in_flight)
+        quota = max(slots // _SLOTS_PER_COPY, _MIN_COPY_QUOTA)
+        oldest = dict.fromkeys(islice(self._in_flight.values(), _EXAMINED_PER_COPY * quota))
+        running_copies = sum(len(pending.tickets) - 1 for pending in oldest)
+        spare_copies = max(quota - running_copies, idle_slots)
+        for pending in oldest:
+            timeout = pending.straggler_timeout(idle_slots > 0, is_within_quota=spare_copies > 0)
+            if pending.copies < _MAX_COPIES and now - pending.submitted_at > timeout:
+                pending.copies += 1
+                spare_copies -= 1
+                self._submit(pending, is_retry=True)

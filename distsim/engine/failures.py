@@ -1,22 +1,26 @@
-"""The calls of the model that gave no usable output."""
+"""A run keeps a log of the calls of the model that gave no usable output."""
 
 from collections.abc import Iterable
 
 from distsim.errors import Failure
 
-MOST_HELD = 1_000  # the store has them all
+_MAX_LOGGED = 1_000  # bounds the size of a result and of a checkpoint; the store's table has every failure
 
 
-class Failures:
+class FailureLog:
+    """The failures that a run skipped, and the one that ended it, if any did."""
+
     def __init__(self, held: Iterable[Failure] = (), count: int = 0) -> None:
-        self.held, self.count = list(held), count  # those that were skipped
-        self.fatal: Failure | None = None  # the one that ended the run, unless it is also held
+        self.held = list(held)  # the earliest of the skipped failures
+        self.count = count  # the number of all the skipped failures
+        self.fatal: Failure | None = None  # the failure that ended the run, unless it is in the list too
 
     def add(self, failure: Failure) -> None:
+        """Log a failure that was skipped."""
         self.count += 1
-        if len(self.held) < MOST_HELD:
+        if len(self.held) < _MAX_LOGGED:
             self.held.append(failure)
 
     def caused(self, index: int | None) -> bool:
-        """Whether an error about this index came from here."""
+        """Return whether a ModelError about this index came from the run that owns this log."""
         return bool(self.fatal or (self.held and self.held[0].index == index))

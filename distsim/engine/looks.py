@@ -1,50 +1,61 @@
-"""The counts at which a run looks at its intervals.
+"""This module fixes the positions at which a run makes its interim analyses.
 
-They are fixed by index, so that they do not depend on how the work was shared out.
+A position is a number of rows, or of steps of a chain. The positions form a nearly geometric grid: each
+doubling, from 2**k to 2**(k + 1), is cut into a fixed number of equal steps. So the number of analyses grows
+only with the logarithm of the run's length, and the grid does not depend on how the work was shared out.
 """
 
 from collections.abc import Callable
 from math import inf
 
-Schedule = Callable[[int], float]  # from a position to the next look after it
+InterimSchedule = Callable[[int], float]  # from a position to that of the next analysis after it, or infinity
 
-PER_OCTAVE = 16  # so a run overshoots the count that it needs by 1/16 at most
-_TRACE_PER_OCTAVE = 4  # enough for a smooth plot on a log scale
-_FIRST_TRACED = 8
-_SPARSE_PER_OCTAVE = 2
-
-
-def between_looks(position: int, per_octave: int) -> int:
-    return 1 << max(position.bit_length() - per_octave.bit_length(), 0)
+# The counts for each doubling must be powers of two.
+ANALYSES_PER_DOUBLING = 16  # so a run overshoots the count that it needs by 1/16 at most
+_TRACE_POINTS_PER_DOUBLING = 4  # enough for a smooth plot on a log scale
+_SPARSE_POINTS_PER_DOUBLING = 2  # for a stage that is only one of many in the trace
+_FIRST_TRACE_POSITION = 8  # an interval from fewer rows is too rough to be worth plotting
 
 
-def next_look(position: int, per_octave: int = PER_OCTAVE) -> int:
-    step = between_looks(position, per_octave)
+def between_looks(position: int, per_doubling: int) -> int:
+    """Return the step of the grid at this position, which is a power of two."""
+    return 1 << max(position.bit_length() - per_doubling.bit_length(), 0)
+
+
+def next_look(position: int, per_doubling: int) -> int:
+    """Return the first point of the grid after this position."""
+    step = between_looks(position, per_doubling)
     return (position // step + 1) * step
 
 
 def never(position: int) -> float:
+    """Schedule no interim analysis after any position."""
     return inf
 
 
-def regular(traced: bool, first_stop: int | None, per_octave: int) -> Schedule:
-    """For the trace, and from ``first_stop`` on for a tolerance."""
-    for_trace = min(_TRACE_PER_OCTAVE, per_octave)
+def regular(traced: bool, first_stop: int | None, per_doubling: int) -> InterimSchedule:
+    """Return the union of a coarse grid for the trace and a fine one for checking the tolerance.
 
-    def after(position: int) -> float:
-        due = next_look(max(position, _FIRST_TRACED - 1), for_trace) if traced else inf
+    The first is used if ``traced``. The second begins at ``first_stop``, which is None without a tolerance.
+    """
+    trace_points = min(_TRACE_POINTS_PER_DOUBLING, per_doubling)
+
+    def next_after(position: int) -> float:
+        for_trace = inf
+        if traced:
+            for_trace = next_look(max(position, _FIRST_TRACE_POSITION - 1), trace_points)
         if first_stop is None:
-            return due
-        return min(due, next_look(max(position, first_stop - 1), per_octave))
+            return for_trace
+        return min(for_trace, next_look(max(position, first_stop - 1), per_doubling))
 
-    return after
+    return next_after
 
 
-def sparse(rows: int) -> Schedule:
-    """A few for the trace, in the last three quarters of a stage of this many rows."""
+def sparse(rows: int) -> InterimSchedule:
+    """Return a schedule of a few trace points, in the last three quarters of a stage of this many rows."""
 
-    def after(position: int) -> float:
-        due = next_look(max(position, rows // 4 - 1), _SPARSE_PER_OCTAVE)
+    def next_after(position: int) -> float:
+        due = next_look(max(position, rows // 4 - 1), _SPARSE_POINTS_PER_DOUBLING)
         return due if due < rows else inf
 
-    return after
+    return next_after

@@ -1,7 +1,8 @@
-"""What a runner needs to know of an estimator before any work is done.
+"""This module defines the base of all estimators, and the policies by which one configures its runner.
 
-Each small type answers one question. ``BaseEstimator`` gives the answers that suit independent replications,
-and an estimator overrides only those that differ.
+An estimator is the part of an experiment that turns data into estimates. Each policy is a small record that
+tells the runner one thing about it before any work is done. ``BaseEstimator`` gives the policies that suit
+independent replications, and an estimator overrides only those that differ.
 """
 
 from enum import Enum, auto
@@ -12,15 +13,15 @@ from distsim.engine import looks
 from distsim.engine.analysis import Analysis
 from distsim.engine.rule import Rule
 
-MIN_N = 100  # with fewer, a tolerance is too often met by a variance that is low by chance
+MIN_N = 100  # with fewer replications, a tolerance is too often met by a variance that is low by chance
 # About how many steps of a series, or units of inner effort, take the time of one replication.
 STEPS_PER_REPLICATION = 64
 
 
 class WorkUnit(NamedTuple):
-    """What ``n`` counts."""
+    """The unit of work that ``n`` counts."""
 
-    name: str = "replications"
+    name: str = "replications"  # in the plural, for messages
     # Whether it is one call of the model, of which a row has many. Each then costs 1, and may fail alone.
     is_call_within_row: bool = False
     is_bought_by_budget: bool = False  # whether a user would ask for more budget, rather than a larger n
@@ -34,22 +35,22 @@ class WorkUnit(NamedTuple):
 
 
 class SequentialPolicy(NamedTuple):
-    """How a tolerance is checked as the run goes on."""
+    """The settings for checking a tolerance as the run goes on."""
 
     min_n: int = MIN_N  # the default count before which no tolerance ends the run
-    analyses_per_doubling: int = looks.PER_OCTAVE
+    analyses_per_doubling: int = looks.ANALYSES_PER_DOUBLING
     max_projected_growth: float = inf  # a projection of the final count is believed only up to this factor
 
 
 class OwnLimit(NamedTuple):
-    """How the experiment ends if no limit or tolerance ends it."""
+    """The end that an experiment reaches even if the user gives no limit or tolerance."""
 
-    ends_by_itself: bool = False
-    max_count: float = inf  # such as the number of seeds that the user gave
+    ends_by_itself: bool = False  # if not, a run needs a limit or a tolerance
+    max_count: float = inf  # the number of rows that exist, such as the number of seeds that the user gave
 
 
 class PlanDependsOn(Enum):
-    """What decides a row besides the seed and its index, and so what a replay must be told."""
+    """The options that decide a row besides the seed and its index, which a replay must be given too."""
 
     NOTHING = auto()
     TARGETS = auto()
@@ -58,21 +59,21 @@ class PlanDependsOn(Enum):
 
 
 class AnalysisNeeds(NamedTuple):
-    """What an interim analysis uses. One that needs less can be made cheaply, or put off."""
+    """The inputs that an interim analysis uses. One that needs less can be made cheaply, or postponed."""
 
-    batch_means: bool = True  # if not, they are made only for pairing and for the final analysis
-    user_code: bool = True  # if not, the trace can be worked out after the run has returned
+    batch_means: bool = True  # if not, they are computed only for pairing and for the final analysis
+    user_code: bool = True  # if not, the trace can be computed after the run has returned
 
 
 class FailurePolicy(NamedTuple):
-    """What to do when calls of the model fail."""
+    """The response to calls of the model that fail."""
 
     give_up_after: float = 100  # failures with no success, after which skipping them is pointless
-    cure_for_missing: str = ""  # said of a call that failed because an output was NaN or None
+    cure_for_missing: str = ""  # advice for the user when a call failed because an output was NaN or None
 
 
 class BaseEstimator:
-    """The part of an estimator that runs in stages and runs of chains have in common."""
+    """The base of the estimators of staged runs and of chains. Each property returns one default policy."""
 
     @property
     def work_unit(self) -> WorkUnit:
@@ -101,7 +102,7 @@ class BaseEstimator:
     def min_count(self, rule: Rule) -> int:
         """Return the count before which no tolerance ends the run."""
         default = self.sequential_policy.min_n
-        if self.work_unit.is_call_within_row:  # the first round is made whole, whatever the user asks
+        if self.work_unit.is_call_within_row:  # the first round is always completed, whatever the user asks
             return max(rule.min_n or 0, default)
         return rule.min_n or default
 
@@ -111,7 +112,9 @@ class BaseEstimator:
             return min(rule.budget or inf, rule.n or inf)
         return rule.budget or inf
 
-    def interim_schedule(self, rule: Rule, traced: bool, per_position: int = 1) -> looks.Schedule:
+    def interim_schedule(self, rule: Rule, traced: bool, per_position: int = 1) -> looks.InterimSchedule:
         """Return the positions of the interim analyses. Each position adds ``per_position`` to the count."""
-        first_stop = -(-self.min_count(rule) // per_position) if rule.sequential else None
+        first_stop = None
+        if rule.sequential:
+            first_stop = -(-self.min_count(rule) // per_position)  # rounded up
         return looks.regular(traced, first_stop, self.sequential_policy.analyses_per_doubling)

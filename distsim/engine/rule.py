@@ -1,4 +1,7 @@
-"""What the user asked for: the limits, the tolerances and the estimates that must meet them."""
+"""A stopping rule holds what the user asked for: limits, tolerances, and the estimates that must meet them.
+
+stopping.py checks an analysis against the tolerances, and the runners and the driver enforce the limits.
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -10,29 +13,35 @@ from distsim.inputs import curves
 from distsim.models.outputs import Names
 from distsim.stats.intervals import ConfidenceLevel
 
-Tolerance = float | Mapping[str, float] | None  # one for all, or one for each name
+Tolerance = float | Mapping[str, float] | None  # one number for all the targets, or one for each name
 
-BUDGET_ROUNDING = 1 + 1e-12  # ten costs of 0.1 fit a budget of 1
+BUDGET_ROUNDING = (
+    1 + 1e-12
+)  # a factor that absorbs rounding error, so that ten costs of 0.1 fit a budget of 1
 
 
 @dataclass(frozen=True)
 class Rule:
-    n: int | None = None
-    budget: float | None = None
-    seconds: float | None = None
-    atol: Tolerance = None
-    rtol: Tolerance = None
+    """The conditions that end a run. The first limit that is reached ends it, and so does the tolerance."""
+
+    n: int | None = None  # the limit on the count
+    budget: float | None = None  # the limit on the cost
+    seconds: float | None = None  # the limit on the elapsed time
+    atol: Tolerance = None  # the absolute tolerance on a half-width
+    rtol: Tolerance = None  # the relative one; it suffices to meet either
     confidence: float = 0.95
-    targets: Names | None = None
-    joint: bool = False
-    min_n: int | None = None
+    targets: Names | None = None  # the estimates that must meet the tolerance; None for the default ones
+    joint: bool = False  # whether the tolerance applies to the targets' joint confidence region
+    min_n: int | None = None  # the count before which no tolerance ends the run; None for the default
 
     @property
     def sequential(self) -> bool:
+        """Return whether the rule has a tolerance, so that the data decide when the run stops."""
         return self.atol is not None or self.rtol is not None
 
     @property
     def limited(self) -> bool:
+        """Return whether the rule limits the count, the cost or the time."""
         return self.n is not None or self.budget is not None or self.seconds is not None
 
     @property
@@ -41,11 +50,13 @@ class Rule:
 
     @cached_property
     def with_own_tolerance(self) -> Names:
-        return tuple(name for given in (self.atol, self.rtol) if isinstance(given, dict) for name in given)
+        """Return the names that are keys of ``atol`` or ``rtol``."""
+        by_name = [tolerance for tolerance in (self.atol, self.rtol) if isinstance(tolerance, dict)]
+        return tuple(name for tolerance in by_name for name in tolerance)
 
     @property
     def named(self) -> Names:
-        """In the targets, or by a tolerance."""
+        """Return every name that the user gave, in ``targets`` or as a key of a tolerance."""
         return (*(self.targets or ()), *self.with_own_tolerance)
 
     def budget_left(self, spent: float) -> float:
@@ -53,37 +64,45 @@ class Rule:
         return (self.budget or inf) * BUDGET_ROUNDING - spent
 
     def whole_budget_left(self, spent: float) -> float:
-        """Return that in whole units."""
+        """Return what the budget still allows, rounded down to a whole number."""
         return inf if self.budget is None else floor(self.budget_left(spent))
 
     def tolerances(self, name: str) -> tuple[float, float]:
-        """Absolute and relative, with 0 for none. An entry's own comes before its curve's."""
-        return _for(self.atol, name), _for(self.rtol, name)
+        """Return the absolute and the relative tolerance of an estimate, with 0 for one that is not set."""
+        return _tolerance_for(self.atol, name), _tolerance_for(self.rtol, name)
 
-    def allowed(self, name: str, size: float) -> float:
-        """The half-width that suffices for an estimate of this size."""
+    def allowed(self, name: str, value: float) -> float:
+        """Return the largest half-width that meets the tolerance, for an estimate with this value."""
         absolute, relative = self.tolerances(name)
-        return max(absolute, relative * abs(size))
+        return max(absolute, relative * abs(value))
 
-    def choose(self, default: Names, every: Iterable[str]) -> Names:
-        """The targets."""
+    def choose(self, default: Names, available: Iterable[str]) -> Names:
+        """Return the targets among the ``available`` estimates, and raise InputError for an unknown name.
+
+        If the user gave no ``targets``, they are the names that have a tolerance of their own. The
+        experiment's ``default`` targets apply if there are no such names, or if one tolerance is a number.
+        """
         if self.targets is None and not self.with_own_tolerance:
             return default
-        names = tuple(every)
-        own = curves.expand(self.with_own_tolerance, names, "name in atol or rtol:")
+        names = tuple(available)
+        with_tolerance = curves.expand(self.with_own_tolerance, names, "name in atol or rtol:")
         if self.targets is None:
-            has_one_for_all = any(isinstance(given, float) for given in (self.atol, self.rtol))
-            return tuple(dict.fromkeys((*own, *default))) if has_one_for_all else own
-        chosen = curves.expand(self.targets, names, "target")
-        if own and (bare := [name for name in chosen if not any(self.tolerances(name))]):
-            raise InputError(
-                f"The target {curves.listing(bare)} has no tolerance. Add it to atol or rtol, or leave it "
-                "out of targets."
-            )
-        return chosen
+            if isinstance(self.atol, float) or isinstance(self.rtol, float):
+                return tuple(dict.fromkeys((*with_tolerance, *default)))
+            return with_tolerance
+        targets = curves.expand(self.targets, names, "target")
+        if with_tolerance:
+            without_tolerance = [name for name in targets if not any(self.tolerances(name))]
+            if without_tolerance:
+                raise InputError(
+                    f"The target {curves.listing(without_tolerance)} has no tolerance. Add it to atol or "
+                    "rtol, or leave it out of targets."
+                )
+        return targets
 
 
-def _for(tolerance: Tolerance, name: str) -> float:
+def _tolerance_for(tolerance: Tolerance, name: str) -> float:
+    """Return one estimate's tolerance, or 0. That of a curve's entry overrides that of the whole curve."""
     if tolerance is None or isinstance(tolerance, int | float):
         return tolerance or 0.0
     return next((tolerance[owner] for owner in curves.owners(name) if owner in tolerance), 0.0)

@@ -1,8 +1,9 @@
-"""A runner: the one mutable part of a run.
+"""A runner is the one mutable part of a run.
 
-It hands out tasks, takes their results back in the order it gave them out, and decides when to stop.
-Nothing that it reports may depend on the size of the tasks. This is what the runner of stages and the
-runner of chains have in common; an experiment subclasses neither.
+It hands out tasks, takes their results back in the order in which it gave them out, and decides when to stop.
+Nothing that it reports may depend on the sizes of the tasks, since those follow the clock. This module has
+what the two runners, in stages/ and chains/, have in common. An experiment subclasses neither: it supplies a
+sampler, which produces data on the workers, and an estimator, which turns the data into an analysis.
 """
 
 from abc import ABC, abstractmethod
@@ -11,201 +12,228 @@ from dataclasses import asdict, dataclass, field, replace
 from math import inf
 from typing import Any, Generic, NamedTuple, Protocol
 
-from distsim.engine import conclusion, stopping
+from distsim._types import JsonObject
+from distsim.engine import stopping
 from distsim.engine.analysis import Analysis
-from distsim.engine.failures import Failures
+from distsim.engine.conclusion import complete_analysis
+from distsim.engine.failures import FailureLog
 from distsim.engine.policies import BaseEstimator, PlanDependsOn
 from distsim.engine.rule import Rule
 from distsim.engine.schema import Plain
-from distsim.engine.tasks import AnyKernel, Kernel, Made, Task, Work
+from distsim.engine.tasks import AnyKernel, Kernel, Task, Work, WorkResult
 from distsim.errors import Failure, InputError, ModelError
 from distsim.models.guard import Guard
 from distsim.models.outputs import is_missing_output
 from distsim.models.paths import Path
 from distsim.stats import Array, Columns
 
-_LEAST_GROWTH_IN_DOUBT = 1.1  # narrow intervals do not end a run that is in doubt, so expect more work
+# Narrow intervals do not end a run whose stop is blocked, so expect at least this factor more work.
+_MIN_GROWTH_WHILE_BLOCKED = 1.1
 
 
 @dataclass(frozen=True)
 class Context:
+    """The options of one run that its runner needs."""
+
     rule: Rule
     seed: int
     guard: Guard = Guard()  # noqa: RUF009  (frozen)
-    keep: bool = False
-    traced: bool = False  # whether anyone will see the trace and the plots
-    scenarios: int = 0  # of the sweep that the run is one of
+    keep: bool = False  # whether the individual observations are kept
+    traced: bool = False  # whether anyone will see the plots and the trace, the history of the estimates
+    scenarios: int = 0  # the number of scenarios in the sweep that this run belongs to, if any
 
     @property
     def paired(self) -> bool:
+        """Return whether the run will be compared with others on common random numbers."""
         return self.scenarios > 0
 
 
 @dataclass
-class Unstored:
-    """Rows for the store that have come since it last took them."""
+class UnstoredRecords:
+    """The records that a runner has produced since the store last collected them."""
 
-    trace: list[Analysis | Callable[[], Analysis]] = field(default_factory=list)  # or what will give one
+    trace: list[Analysis | Callable[[], Analysis]] = field(default_factory=list)  # a callable is postponed
     failures: list[Failure] = field(default_factory=list)
     observations: list[Columns] = field(default_factory=list)
 
 
-_NOTHING = Unstored()
+_NO_RECORDS = UnstoredRecords()  # shared, to spare a sweep of many idle runners an allocation for each
 
 
-class Progress(NamedTuple):
-    """In the units of tasks."""
+class WorkProgress(NamedTuple):
+    """The work that a run has done and is projected to do, in the units of task sizes."""
 
     done: float
-    projected: float  # in all; infinite if unknown
+    projected: float  # the total, which is infinite if it is unknown
+
+
+class SamplingEnd(NamedTuple):
+    """The position at which a limit, or the end of a stage, will stop the sampling."""
+
+    position: float  # in rows of the stage, or in steps of each chain
+    reason: str | None  # why the run ends there; None if only the stage does
 
 
 class Conclusion(NamedTuple):
+    """The reason why a run ended, and its final analysis."""
+
     reason: str
     analysis: Analysis
 
 
-class Runner(ABC, Generic[Work, Made]):
-    def __init__(self, kernel: Kernel[Work, Made], estimator: BaseEstimator, context: Context) -> None:
-        self.kernel, self.estimator, self.context = kernel, estimator, context
-        self.reason: str | None = None  # why it has ended
-        self.epoch = 0  # rises when the tasks handed out so far become void
-        self.notes: set[str] = set()
-        self.path: Path | None = None  # of a compiled model
-        self.failures = Failures()
-        self.unstored = Unstored()
-        self._growth = inf  # the projected final count over the count at the last look
-        self._foresight = stopping.Foresight()  # from the last look
+class Runner(ABC, Generic[Work, WorkResult]):
+    """The state of one run, which the driver advances.
+
+    After ``start``, the driver calls ``next_task`` and ``merge_result`` until ``reason`` is set. Then
+    ``conclude`` gives the answer.
+    """
+
+    def __init__(self, sampler: Kernel[Work, WorkResult], estimator: BaseEstimator, context: Context) -> None:
+        self.kernel = sampler
+        self.estimator = estimator
+        self.context = context
+        self.reason: str | None = None  # why the run has ended, such as "n" or "precision"
+        self.epoch = 0  # rises whenever the tasks in flight become obsolete, so that the driver cancels them
+        self.notes: set[str] = set()  # warnings for the user that arose during the sampling
+        self.compiled_path: Path | None = None  # whether a compiled model ran on SIMD lanes, and if not, why
+        self.failures = FailureLog()
+        self.unstored = UnstoredRecords()
+        # The latest interim analysis sets these two.
+        self._required_growth = inf  # the projected final count divided by the count at that analysis
+        self._stop_bounds = stopping.Foresight()
 
     @property
     def rule(self) -> Rule:
         return self.context.rule
 
     def start(self, rule: Rule | None = None) -> None:
-        """Begin, or go on under another rule."""
+        """Begin the run, or continue it under another stopping rule."""
         if rule is not None and rule is not self.rule:
             self.context = replace(self.context, rule=rule)
-        self.reason, self._growth, self._foresight = None, inf, stopping.Foresight()
+        self.reason = None
+        self._required_growth = inf
+        self._stop_bounds = stopping.Foresight()
         self.epoch += 1
         self._begin()
 
     @abstractmethod
-    def plan(self, units: float, slots: int, grain: float = 0.0) -> Task[Work] | None:
-        """The next task, of about ``units`` or less. None if there is nothing to do until a result is in.
+    def _begin(self) -> None:
+        """Prepare to hand out tasks from the present state, or set ``reason`` if it meets the rule."""
 
-        Work of under ``grain`` units is not worth dividing among the ``slots``.
+    @abstractmethod
+    def plan(self, size: float, slots: int, min_size: float = 0.0) -> Task[Work] | None:
+        """Return the next task, of about this size or less, or None if a result must arrive first.
+
+        ``slots`` tasks can run at once. Work smaller than ``min_size`` is not worth dividing among them.
         """
 
     @abstractmethod
-    def absorb(self, task: Task[Work], result: Made) -> None: ...
+    def merge_result(self, task: Task[Work], result: WorkResult) -> None:
+        """Take the result of the oldest task in flight, and set ``reason`` if it ends the run."""
 
     @abstractmethod
-    def crashed(self, task: Task[Work], why: str) -> list[Task[Work]]:
-        """Tasks to run in place of one that keeps killing its worker."""
+    def replace_crashed_task(self, task: Task[Work], cause: str) -> list[Task[Work]]:
+        """Return the tasks to run in place of one that keeps killing its worker, or raise ModelError."""
 
     @abstractmethod
-    def progress(self) -> Progress: ...
+    def progress(self) -> WorkProgress: ...
 
-    def row_units(self) -> float:
-        """Of one row of the next task. Rows of different sizes seldom take the same time for each unit."""
+    def row_size(self) -> float:
+        """Return the task size of one row of the next task."""
         return 1.0
 
-    def width(self) -> float:
-        """How many tasks can run side by side."""
+    def max_parallel_tasks(self) -> float:
         return inf
 
     @abstractmethod
     def analyze(self, final: bool = False, paired: bool = False) -> Analysis:
-        """The estimator's analysis of the evidence so far. ``paired`` asks for what a comparison needs."""
+        """Return the estimator's analysis of the data so far. ``paired`` asks for its ``pairing`` too."""
 
     def conclude(self, reason: str | None = None) -> Conclusion:
-        """The final analysis, with all that the user should know. ``reason`` ends an unfinished run."""
+        """Return the final analysis with all its warnings. ``reason`` applies if the run has not ended."""
         self.reason = self.reason or reason
         assert self.reason is not None
         analysis = self.analyze(final=True, paired=self.context.paired)
         if analysis.fatal_error and self.reason not in ("failed", "interrupted"):
             raise ModelError(analysis.fatal_error, self.context.seed)
         if self.failures.count and not analysis.n and self.reason in ("n", "budget"):
-            raise self._error(self.failures.held[0], "Every call of the model failed, the first")
+            raise self._fatal_error(self.failures.held[0], "Every call of the model failed, the first")
         analysis.warnings += sorted(self.notes)
-        if self.path:
-            analysis.details |= self.path.details()
-        self.reason = conclusion.complete(analysis, self.reason, self.rule, self.estimator, self.failures)
+        if self.compiled_path:
+            analysis.details |= self.compiled_path.details()
+        self.reason = complete_analysis(analysis, self.reason, self.rule, self.estimator, self.failures)
         return Conclusion(self.reason, analysis)
 
     def abandon(self) -> None:
-        """An error has ended the run, whatever had ended the sampling."""
+        """Record that an error has ended the run, whatever had ended the sampling."""
         self.reason = "failed"
 
-    def take_unstored(self) -> Unstored:
-        taken = self.unstored
-        if not (taken.trace or taken.failures or taken.observations):
-            return _NOTHING
-        self.unstored = Unstored()
-        return taken
+    def take_unstored(self) -> UnstoredRecords:
+        """Return the records that have accumulated since the last call, and forget them."""
+        records = self.unstored
+        if not (records.trace or records.failures or records.observations):
+            return _NO_RECORDS
+        self.unstored = UnstoredRecords()
+        return records
 
     def provisional_observations(self) -> list[Columns]:
-        """Those past the checkpointed state, which a longer run would make again."""
+        """Return the observations beyond the checkpointed state, which a longer run would produce again."""
         return []
 
     @abstractmethod
     def state(self) -> Plain:
-        """For a checkpoint."""
+        """Return all that a checkpoint must hold for the run to be resumed."""
 
     @abstractmethod
-    def restore(self, stored: Plain) -> None: ...
+    def restore(self, stored: Plain) -> None:
+        """Take on the state that a checkpoint holds."""
 
     @abstractmethod
-    def replay(self, index: int) -> dict[str, Any]:
-        """The outputs at one index."""
+    def replay(self, index: int) -> JsonObject:
+        """Compute the row or step with this index again, in this thread, and return its outputs by name."""
 
     @abstractmethod
-    def outputs(self, task: Task[Work], result: Made) -> Columns:
-        """By name, what the first rows of a result hold that should repeat exactly. For the witness."""
+    def repeatable_outputs(self, task: Task[Work], result: WorkResult) -> Columns:
+        """Return the outputs in a result's first rows that the reproducibility check should compare."""
 
     @abstractmethod
-    def again(self, task: Task[Work], rows: int) -> tuple[Task[Work], int]:
-        """A task that makes about this many rows again, from the first of this one; and how many it does."""
+    def repeat_task(self, task: Task[Work], rows: int) -> tuple[Task[Work], int]:
+        """Return a task that repeats about this many of a task's first rows, and how many it repeats."""
 
-    def step(self) -> None:
-        """Make one task in this thread, with no clock."""
+    def _run_next_task(self) -> None:
+        """Run the next task in this thread, with no limit on its size."""
         task = self.plan(inf, 1)
         assert task is not None
-        self.absorb(task, self.kernel(task.work, task.guard))
+        self.merge_result(task, self.kernel(task.work, task.guard))
 
     def run_alone(self) -> Conclusion:
-        """The cheapest way to make a small run."""
+        """Make the whole run in this thread with no driver, which is the cheapest way to make a small one."""
         self.start()
         while not self.reason:
-            self.step()
+            self._run_next_task()
         return self.conclude()
 
-    @abstractmethod
-    def _begin(self) -> None:
-        """Get ready to plan from the present state, which may already meet the rule."""
-
-    def _refuse_less(self, done: int) -> None:
+    def _check_n_covers(self, done: int) -> None:
+        """Raise InputError if a resumed run has already done more than the new ``n``."""
         if self.rule.n is not None and self.rule.n < done:
             raise InputError(
                 f"The stored run already has {done:,} {self.estimator.work_unit.name}, more than "
                 f"n={self.rule.n:,}. Ask for at least that many, or start a new run."
             )
 
-    def _look(self, is_new: bool = True) -> None:
-        """Add to the trace, and stop if the tolerance is met or never will be."""
+    def _interim_analysis(self, add_to_trace: bool) -> None:
+        """Analyze the data so far, and end the run if the tolerance is met or appears out of reach."""
         analysis = self.analyze()
-        if is_new and self.context.traced:
+        if add_to_trace and self.context.traced:
             self.unstored.trace.append(analysis.for_trace())
         if not self.rule.sequential:
             return
         verdict = stopping.judge(self.rule, analysis)
-        self._growth = min(
-            stopping.growth(verdict, analysis.convergence.rate),
-            self.estimator.sequential_policy.max_projected_growth,
-        )
+        growth = stopping.growth(verdict, analysis.convergence.rate)
+        self._required_growth = min(growth, self.estimator.sequential_policy.max_projected_growth)
         if verdict.obstacle:
-            self._growth = max(self._growth, _LEAST_GROWTH_IN_DOUBT)
-        self._foresight = stopping.foresight(analysis, verdict)
+            self._required_growth = max(self._required_growth, _MIN_GROWTH_WHILE_BLOCKED)
+        self._stop_bounds = stopping.foresight(analysis, verdict)
         if analysis.n < self.estimator.min_count(self.rule):
             return
         if verdict.met:
@@ -213,22 +241,25 @@ class Runner(ABC, Generic[Work, Made]):
         elif self.estimator.work_unit.in_replications(analysis) >= verdict.bound:
             self.reason = "stalled"
 
-    def _error(self, failure: Failure, lead: str = "The model failed") -> ModelError:
+    def _fatal_error(self, failure: Failure, opening: str = "The model failed") -> ModelError:
+        """Log the failure that ends the run, and return the error to raise. ``opening`` starts its text."""
         seed = self.context.seed
         self.failures.fatal = None if failure in self.failures.held else failure
-        cure = self.estimator.failure_policy.cure_for_missing
-        more = cure if is_missing_output(failure) else failure.traceback
-        message = f"{lead} at index {failure.index} (seed {seed}): {failure.error}\n\n{more}"
+        advice = self.estimator.failure_policy.cure_for_missing
+        explanation = advice if is_missing_output(failure) else failure.traceback
+        message = f"{opening} at index {failure.index} (seed {seed}): {failure.error}\n\n{explanation}"
         error = ModelError(message.rstrip(), seed, failure.index, failure.traceback)
         error._limits = self._options_for_replay()
         return error
 
     def _options_for_replay(self) -> dict[str, object]:
         """Return the options of this run that decided its rows."""
-        rule, depends_on = self.rule, self.estimator.plan_depends_on
+        rule = self.rule
+        depends_on = self.estimator.plan_depends_on
         if depends_on is PlanDependsOn.NOTHING:
             return {}
-        if depends_on is PlanDependsOn.TARGETS and not rule.with_own_tolerance:  # which names targets too
+        # A tolerance by name also chooses targets, so in that case the whole rule is needed.
+        if depends_on is PlanDependsOn.TARGETS and not rule.with_own_tolerance:
             return {"targets": rule.targets} if rule.targets else {}
         defaults = asdict(Rule(joint=rule.joint))  # no plan depends on `joint`
         return {key: value for key, value in asdict(rule).items() if value != defaults[key]}
@@ -238,16 +269,18 @@ AnyRunner = Runner[Any, Any]
 
 
 class Procedure(Protocol):
-    """What an experiment hands to the engine: a sampler and an estimator, of stages or of chains."""
+    """A sampler and an estimator, which is all that an experiment hands to the engine."""
 
     @property
     def sampler(self) -> AnyKernel: ...
 
-    def runner(self, context: Context) -> AnyRunner: ...
+    def runner(self, context: Context) -> AnyRunner:
+        """Return a new runner for one run of the experiment."""
 
 
-def numbered(index: Array, columns: Columns) -> Columns:
-    """Observations to store. An output that is itself called "index" gains an underscore."""
-    return {"index": index} | {
-        f"{name}_" if name.rstrip("_") == "index" else name: v for name, v in columns.items()
+def with_index(index: Array, columns: Columns) -> Columns:
+    """Return observations with an "index" column in front. An output of that name gains an underscore."""
+    outputs = {
+        f"{name}_" if name.rstrip("_") == "index" else name: column for name, column in columns.items()
     }
+    return {"index": index} | outputs

@@ -1,10 +1,24 @@
-"""Whether an analysis meets the tolerances, and if not, what stands in the way."""
+"""This module checks whether an analysis meets the tolerances, and if not, what prevents a stop.
+
+The rule is fixed-width sequential stopping: Glynn and Whitt (1992), "The Asymptotic Validity of Sequential
+Stopping Rules for Stochastic Simulations". A run may stop once every target satisfies
+
+    half_width <= max(atol, rtol * |value|).
+
+The left side divided by the right is the ``tolerance_ratio``. With ``joint=True``, ``half_width`` is half the
+d-th root of the volume of the d targets' confidence ellipsoid, and ``value`` is the norm of its centre.
+
+The paper adds a vanishing penalty a(t) to the width, lest a poor early estimate of the variance end the run.
+distsim has three guards of its own instead: the runner enforces a minimum count, stats/intervals.py uses an
+upper bound on the variance, and here a target that has not varied never counts as precise.
+"""
 
 from math import inf
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from distsim._types import JsonObject
 from distsim.engine.analysis import Analysis, EstimateTable
 from distsim.engine.policies import MIN_N
 from distsim.engine.rule import Rule
@@ -13,200 +27,236 @@ from distsim.inputs import checks, curves
 from distsim.models.outputs import Names
 from distsim.stats import intervals
 
-# A tolerance that nothing suggests will be met is given up after this many replications, or their equivalent.
-UNVARIED_BOUND = 2**16
-HOPELESS_BOUND = 2**20
-_COLLINEAR_BOUND = 1024  # an exact relation among the targets does not go away
-_MOST_EXCESS, _SLOWEST_RATE = 1e12, 0.05  # so that a projected count stays within the range of a float
+# A run that shows no sign of ever meeting its tolerance ends as "stalled" after this many replications, or
+# their equivalent. The limits trade wasted work against giving up on a rare event or on a small mean.
+HOPELESS_BOUND = 2**20  # the general limit
+UNVARIED_BOUND = 2**16  # for a target that has been constant
+_COLLINEAR_STALL_LIMIT = 1024  # an exact linear relation among the targets does not go away
+_MAX_RATIO, _MIN_RATE = 1e12, 0.05  # so that a projected count stays within the range of a float
 
 
 class Verdict(NamedTuple):
-    """``excess`` is the widest half-width over what is allowed. An ``obstacle`` forbids stopping."""
+    """The outcome of checking one analysis against the tolerances."""
 
-    excess: float
-    obstacle: str | None = None
-    bound: float = inf  # the replications after which that obstacle ends the run
+    excess: float  # the largest ratio of a half-width to what its tolerance allows
+    obstacle: str | None = None  # why the run may not stop, whatever that ratio is
+    bound: float = inf  # the number of replications after which the run gives up on that account
     furthest: str | None = None  # the target that is furthest from its tolerance
 
     @property
     def met(self) -> bool:
+        """Return whether the run may stop on precision."""
         return self.excess <= 1 and self.obstacle is None
 
 
 class Foresight(NamedTuple):
-    """Counts that hold whatever the rows to come may be."""
+    """Lower bounds on the stopping count that hold whatever data arrive. They let a run skip analyses."""
 
-    goes_on_until: float = 0.0  # before it, a look could neither meet the tolerance nor give it up
-    unmet_before: float = 0.0
+    no_stop_before: float = 0.0  # before this count, an analysis can neither meet the tolerance nor stall
+    not_met_before: float = 0.0  # before this count, the tolerance cannot be met, though the run may stall
 
 
-class _Size(NamedTuple):
+class _Precision(NamedTuple):
+    """The half-width of an interval or region, and the value to which a relative tolerance refers."""
+
     half_width: float
     value: float
 
 
 def excused(rule: Rule, analysis: Analysis) -> set[str]:
-    """The targets that have not varied, and that the run does not wait for.
+    """Return the targets that have not varied, and that the run does not wait for.
 
-    It waits if none has varied; for one that was named; and for a named curve, until some entry varies.
+    The run does wait for a constant target if no target has varied, or if the user named it. It waits for a
+    named curve until some entry varies.
     """
-    silent = analysis.special.unvaried
+    constant = analysis.special.unvaried
     if analysis.counts:  # a few values may agree by chance, but one that is never defined is like a constant
-        seldom = {name for name, count in analysis.counts.items() if count < _least_defined(rule)}
-        silent = (silent - seldom) | {name for name in seldom if not analysis.counts[name]}
-    silent = silent and silent.intersection(analysis.targets)
-    if not silent or len(silent) == len(analysis.targets):
+        rarely_defined = {name for name, count in analysis.counts.items() if count < _min_defined_count(rule)}
+        never_defined = {name for name in rarely_defined if not analysis.counts[name]}
+        constant = (constant - rarely_defined) | never_defined
+    constant = constant and constant.intersection(analysis.targets)
+    if not constant or len(constant) == len(analysis.targets):
         return set()
-    named = [curves.meaning(name, analysis.targets) for name in rule.named]
-    return silent.difference(*(entries for entries in named if silent.issuperset(entries)))
+    named_outputs = [curves.meaning(name, analysis.targets) for name in rule.named]
+    wholly_constant = [entries for entries in named_outputs if constant.issuperset(entries)]
+    return constant.difference(*wholly_constant)
 
 
-def awaited(rule: Rule, analysis: Analysis) -> Names:
+def _required_targets(rule: Rule, analysis: Analysis) -> Names:
+    """Return the targets that must meet the tolerance."""
     left_out = excused(rule, analysis) | analysis.special.negligible
-    return tuple(name for name in analysis.targets if name not in left_out) if left_out else analysis.targets
+    if not left_out:
+        return analysis.targets
+    return tuple(name for name in analysis.targets if name not in left_out)
 
 
 def judge(rule: Rule, analysis: Analysis) -> Verdict:
+    """Check an analysis against the rule's tolerances. The caller must enforce the minimum count."""
     if not analysis.targets:
         return Verdict(inf)
-    if not (targets := awaited(rule, analysis)):
-        return Verdict(0.0, _blocker(analysis), _patience(rule, analysis))
-    deciding = _deciding(rule, analysis, targets)
-    if unknown := _precision_unknown(rule, analysis, targets, deciding):
+    targets = _required_targets(rule, analysis)
+    if not targets:
+        return Verdict(0.0, _blocker_reason(analysis), _stall_limit(rule, analysis))
+    candidates = _screen_targets(rule, analysis, targets)
+    if unknown := _check_precision_is_known(rule, analysis, targets, candidates):
         return unknown
-    sizes = _sizes(rule, analysis, deciding)
-    if isinstance(sizes, str):
-        return Verdict(inf, sizes, _COLLINEAR_BOUND)
-    excesses = {name: _excess(rule, name, size) for name, size in sizes.items()}
-    furthest = max(excesses, key=excesses.__getitem__)
-    verdict = Verdict(excesses[furthest], furthest=None if rule.joint else furthest)
+    precisions = _precisions(rule, analysis, candidates)
+    if isinstance(precisions, str):
+        return Verdict(inf, precisions, _COLLINEAR_STALL_LIMIT)
+
+    ratios = {name: _tolerance_ratio(rule, name, precision) for name, precision in precisions.items()}
+    worst = max(ratios, key=ratios.__getitem__)
+    ratio = ratios[worst]
+    furthest = None if rule.joint else worst
     if analysis.stop_blocker:
-        return verdict._replace(obstacle=_blocker(analysis), bound=_patience(rule, analysis))
-    if verdict.excess > 1 and (zero := _near_zero(rule, analysis, sizes)):
-        return verdict._replace(
-            obstacle=f"The mean of {curves.listing(zero)} cannot be told from zero, where no relative "
+        return Verdict(ratio, analysis.stop_blocker.reason, _stall_limit(rule, analysis), furthest)
+    near_zero = _near_zero_without_atol(rule, analysis, precisions) if ratio > 1 else []
+    if near_zero:
+        reason = (
+            f"The mean of {curves.listing(near_zero)} cannot be told from zero, where no relative "
             "tolerance can be met. Give atol as well, or leave it out of targets. If it is only small, "
-            "raise min_n.",
-            bound=HOPELESS_BOUND,
+            "raise min_n."
         )
-    return _seldom_defined(rule, analysis, targets, verdict) or verdict
+        return Verdict(ratio, reason, HOPELESS_BOUND, furthest)
+    return _check_defined_counts(rule, analysis, targets, ratio) or Verdict(ratio, furthest=furthest)
 
 
-def _deciding(rule: Rule, analysis: Analysis, targets: Names) -> Names:
-    """Of very many targets: the furthest, those with no interval, and those near zero with no ``atol``."""
+def _screen_targets(rule: Rule, analysis: Analysis, targets: Names) -> Names:
+    """Return the targets that can affect the verdict, which saves time when there are very many.
+
+    They are the one furthest from its tolerance, those with no interval, and those near zero with no
+    ``atol``.
+    """
     if not isinstance(analysis.estimates, EstimateTable):
         return targets
-    value, half_width = analysis.estimates.sizes(targets)
-    absolute, relative = np.array(
-        list(map(rule.tolerances, targets[: None if rule.with_own_tolerance else 1]))
-    ).T
+    value, half_width = analysis.estimates.values_and_half_widths(targets)
+    # If all the targets share their tolerances, those of the first are broadcast.
+    looked_up = targets if rule.with_own_tolerance else targets[:1]
+    absolute, relative = np.array(list(map(rule.tolerances, looked_up))).T
     with np.errstate(all="ignore"):
-        excess = np.nan_to_num(half_width / np.maximum(absolute, relative * np.abs(value)))
-    chosen = np.isnan(half_width) | ((np.abs(value) < half_width) & (absolute == 0))
-    chosen[excess.argmax()] = True
-    return tuple(targets[j] for j in np.flatnonzero(chosen).tolist())
+        ratios = np.nan_to_num(half_width / np.maximum(absolute, relative * np.abs(value)))
+    is_candidate = np.isnan(half_width) | ((np.abs(value) < half_width) & (absolute == 0))
+    is_candidate[ratios.argmax()] = True
+    return tuple(targets[j] for j in np.flatnonzero(is_candidate).tolist())
 
 
-def _precision_unknown(rule: Rule, analysis: Analysis, targets: Names, deciding: Names) -> Verdict | None:
+def _check_precision_is_known(
+    rule: Rule, analysis: Analysis, targets: Names, candidates: Names
+) -> Verdict | None:
+    """Return a blocking verdict if a target has not varied or has no interval, and otherwise None."""
     unvaried = analysis.special.unvaried
-    if unvaried and (constant := [name for name in targets if name in unvaried]):
-        return Verdict(
-            inf,
+    constant = [name for name in targets if name in unvaried] if unvaried else []
+    if constant:
+        reason = (
             f"{curves.listing(constant)} has not varied, so its precision is unknown. If it is constant, "
-            "leave it out of targets, or give n instead of a tolerance. If it is a rare event, raise min_n.",
-            UNVARIED_BOUND,
-            constant[0],
+            "leave it out of targets, or give n instead of a tolerance. If it is a rare event, raise min_n."
         )
-    if blank := [name for name in deciding if analysis.estimates[name].half_width is None]:
-        cause = f"{curves.listing(blank)} has no interval. Leave it out of targets, or raise min_n."
-        return Verdict(inf, _blocker(analysis) or cause, _patience(rule, analysis), blank[0])
+        return Verdict(inf, reason, UNVARIED_BOUND, constant[0])
+    no_interval = [name for name in candidates if analysis.estimates[name].half_width is None]
+    if no_interval:
+        reason = f"{curves.listing(no_interval)} has no interval. Leave it out of targets, or raise min_n."
+        return Verdict(inf, _blocker_reason(analysis) or reason, _stall_limit(rule, analysis), no_interval[0])
     return None
 
 
-def _near_zero(rule: Rule, analysis: Analysis, sizes: dict[str, _Size]) -> list[str]:
+def _near_zero_without_atol(rule: Rule, analysis: Analysis, precisions: dict[str, _Precision]) -> list[str]:
+    """Return the targets whose mean may be zero and that have only a relative tolerance."""
     return [
         name
-        for name, size in sizes.items()
-        if abs(size.value) < size.half_width
+        for name, precision in precisions.items()
+        if abs(precision.value) < precision.half_width
         and name not in analysis.special.one_signed
         and not rule.tolerances(name)[0]
     ]
 
 
-def _least_defined(rule: Rule) -> int:
+def _min_defined_count(rule: Rule) -> int:
+    """Return the number of rows in which a target must be defined before it can meet a tolerance."""
     return min(rule.min_n or MIN_N, MIN_N)
 
 
-def _seldom_defined(rule: Rule, analysis: Analysis, targets: Names, verdict: Verdict) -> Verdict | None:
-    """A target's own count must reach the least for a stop, as the run's must."""
+def _check_defined_counts(rule: Rule, analysis: Analysis, targets: Names, ratio: float) -> Verdict | None:
+    """Return a blocking verdict if the run is chiefly waiting for a target that is seldom defined.
+
+    The count must grow by the factor needed / count for that target, and by ``ratio`` squared for the
+    tolerance. If the second is larger, or every target is defined often enough, return None.
+    """
     if not analysis.counts:
         return None
-    least = _least_defined(rule)
+    needed = _min_defined_count(rule)
     rarest = min(targets, key=lambda name: analysis.counts.get(name, inf))
-    if (count := analysis.counts.get(rarest, inf)) >= least or verdict.excess**2 > least / count:
+    count = analysis.counts.get(rarest, inf)
+    if count >= needed or ratio**2 > needed / count:
         return None
-    return Verdict(
-        (least / count) ** 0.5,
-        f"{rarest!r} was defined only {count} times, and a tolerance needs {least}. Run longer, or leave it "
-        "out of targets.",
-        _patience(rule, analysis),
-        rarest,
+    reason = (
+        f"{rarest!r} was defined only {count} times, and a tolerance needs {needed}. Run longer, or leave it "
+        "out of targets."
     )
+    return Verdict((needed / count) ** 0.5, reason, _stall_limit(rule, analysis), rarest)
 
 
-def _blocker(analysis: Analysis) -> str | None:
+def _blocker_reason(analysis: Analysis) -> str | None:
+    """Return the estimator's own reason to forbid a stop, if it gave one."""
     return analysis.stop_blocker.reason if analysis.stop_blocker else None
 
 
-def _patience(rule: Rule, analysis: Analysis) -> float:
-    """With a limit, the user has said how long to wait."""
+def _stall_limit(rule: Rule, analysis: Analysis) -> float:
+    """Return the replications after which a blocked run gives up. A limit already says how long to wait."""
     if analysis.is_blocked_for_good:
         return 0
     return inf if rule.limited else HOPELESS_BOUND
 
 
-def _sizes(rule: Rule, analysis: Analysis, targets: Names) -> dict[str, _Size] | str:
-    """Of each target, or of their joint region; or why there is no such region."""
+def _precisions(rule: Rule, analysis: Analysis, targets: Names) -> dict[str, _Precision] | str:
+    """Return the precision of each target or of their joint region, or the reason why there is no region."""
     if not rule.joint:
-        chosen = {name: analysis.estimates[name] for name in targets}
-        return {name: _Size(one.half_width or 0.0, one.value or 0.0) for name, one in chosen.items()}
-    found = region(rule, analysis)
-    if isinstance(found, str):
-        return found
-    return {"the targets": _Size(found["size"], float(np.linalg.norm(found["center"])))}
+        estimates = {name: analysis.estimates[name] for name in targets}
+        return {name: _Precision(e.half_width or 0.0, e.value or 0.0) for name, e in estimates.items()}
+    region = joint_region(rule, analysis)
+    if isinstance(region, str):
+        return region
+    return {"the targets": _Precision(region["size"], float(np.linalg.norm(region["center"])))}
 
 
-def _excess(rule: Rule, name: str, size: _Size) -> float:
-    if allowed := rule.allowed(name, size.value):
-        return size.half_width / allowed
-    return inf if size.half_width else 0.0
+def _tolerance_ratio(rule: Rule, name: str, precision: _Precision) -> float:
+    """Return the half-width divided by the largest that the tolerance allows, with 0 / 0 taken as 0."""
+    if allowed := rule.allowed(name, precision.value):
+        return precision.half_width / allowed
+    return inf if precision.half_width else 0.0
 
 
-def region(rule: Rule, analysis: Analysis) -> dict[str, Any] | str:
-    """The targets' confidence ellipsoid, or why there is none."""
-    names = awaited(rule, analysis)
+def joint_region(rule: Rule, analysis: Analysis) -> JsonObject | str:
+    """Return Hotelling's confidence ellipsoid for the targets, or the reason why there is none.
+
+    The ellipsoid is {x: (x - center)' inv(covariance) (x - center) <= radius_squared}, and its ``size`` is
+    half the d-th root of its volume.
+    """
+    names = _required_targets(rule, analysis)
     if analysis.covariance is None:
         raise InputError(
             f"joint=True needs the covariance of {checks.listing(names)}, which is not known for these "
             "targets. Quantiles have none, nor has a resumed run that began without joint. Leave joint out."
         )
-    chosen = [analysis.estimates[name] for name in names]
-    if analysis.df <= len(names) or not all(estimate.stderr and estimate.half_width for estimate in chosen):
+    estimates = [analysis.estimates[name] for name in names]
+    if analysis.df <= len(names) or not all(e.stderr and e.half_width for e in estimates):
         return "There is no joint region: a target is constant, or has too few observations."
-    # Each axis widens as that target's own interval did, for bias or an uncertain variance.
-    q = intervals.student(analysis.df, rule.confidence)
-    stretch = np.array([max((e.half_width or 0.0) / (q * (e.stderr or 1.0)), 1.0) for e in chosen])
-    places = [curves.places(analysis.targets)[name] for name in names]
-    covariance = analysis.covariance[np.ix_(places, places)] * np.outer(stretch, stretch)
-    if tied := intervals.dependent(covariance):
+    # Each axis widens by as much as that target's interval exceeds Student's, for bias or an uncertain
+    # variance.
+    t_quantile = intervals.student(analysis.df, rule.confidence)
+    widening = np.array(
+        [max((e.half_width or 0.0) / (t_quantile * (e.stderr or 1.0)), 1.0) for e in estimates]
+    )
+    indices = [curves.places(analysis.targets)[name] for name in names]
+    covariance = analysis.covariance[np.ix_(indices, indices)] * np.outer(widening, widening)
+    if collinear := intervals.dependent(covariance):
         return (
-            f"The targets {checks.listing(names[j] for j in tied)} are collinear, so their joint region "
+            f"The targets {checks.listing(names[j] for j in collinear)} are collinear, so their joint region "
             "has no volume. Leave one of them out of targets, or leave joint out."
         )
     radius_squared, size = intervals.ellipsoid(covariance, analysis.df, rule.confidence)
     return {
         "names": list(names),
-        "center": [estimate.value for estimate in chosen],
+        "center": [estimate.value for estimate in estimates],
         "covariance": covariance.tolist(),
         "radius_squared": radius_squared,
         "size": size,
@@ -214,16 +264,19 @@ def region(rule: Rule, analysis: Analysis) -> dict[str, Any] | str:
 
 
 def foresight(analysis: Analysis, verdict: Verdict) -> Foresight:
-    if verdict.bound < HOPELESS_BOUND:
+    """Return lower bounds on the stopping count, from the estimator's own bound and the stall limits."""
+    if verdict.bound < HOPELESS_BOUND:  # the run may stall soon, so no analysis may be skipped
         return Foresight()
-    goes_on_until = min(analysis.convergence.earliest_stop, HOPELESS_BOUND)
-    return Foresight(goes_on_until, goes_on_until if verdict.obstacle else analysis.convergence.earliest_stop)
+    earliest_stop = analysis.convergence.earliest_stop
+    no_stop_before = min(earliest_stop, HOPELESS_BOUND)
+    return Foresight(no_stop_before, no_stop_before if verdict.obstacle else earliest_stop)
 
 
 def growth(verdict: Verdict, rate: float) -> float:
-    """By what factor the count must grow to meet the tolerance."""
-    return (
-        float(min(verdict.excess, _MOST_EXCESS) ** (1 / max(rate, _SLOWEST_RATE)))
-        if verdict.excess < inf
-        else inf
-    )
+    """Return the factor by which the count must grow to meet the tolerance.
+
+    Half-widths shrink like n ** -rate, so the factor is tolerance_ratio ** (1 / rate).
+    """
+    if verdict.excess < inf:
+        return float(min(verdict.excess, _MAX_RATIO) ** (1 / max(rate, _MIN_RATE)))
+    return inf

@@ -1,4 +1,4 @@
-"""What passes between the driver and the workers."""
+"""A task is one piece of work for a worker, and a sampler is the object that does it there."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -7,43 +7,52 @@ from typing import Any, Generic, NamedTuple, TypeVar
 from distsim.models.guard import Guard
 from distsim.models.model import Model
 
-Work = TypeVar("Work")
-Made = TypeVar("Made")
+Work = TypeVar("Work")  # what a task asks for, such as a range of rows
+WorkResult = TypeVar("WorkResult")  # what the sampler returns for it
 
 
-class Kernel(ABC, Generic[Work, Made]):
-    """The workers' side of an experiment. It holds the model, and gets the seed with each piece of work."""
+class Kernel(ABC, Generic[Work, WorkResult]):
+    """The base of all samplers. A sampler is the part of an experiment that runs on the workers.
+
+    It holds the user's model, and is sent to each worker once. The seed comes with each piece of work, so
+    one sampler can serve many runs.
+    """
 
     def __init__(self, model: Model | None) -> None:
         self._model = model
-        self.compiled = model is not None and model.compiled
-        self.threads = model is not None and model.threads  # whether tasks on threads run side by side
+        self.compiled = model is not None and model.compiled  # whether Numba compiles the model
+        self.threads = model is not None and model.threads  # whether tasks on threads run in parallel
 
     @property
     def defaults(self) -> Mapping[str, object]:
-        """Of the model's parameters."""
+        """Return the default values of the model's parameters."""
         return self._model.signature.defaults if self._model else {}
 
     @abstractmethod
-    def __call__(self, work: Work, guard: Guard) -> Made: ...
+    def __call__(self, work: Work, guard: Guard) -> WorkResult:
+        """Do one task's work. ``guard`` gives a model call's timeout, and says whether to skip failures."""
 
     def seeds(self) -> tuple[bool, Sequence[int] | None]:
-        """Whether each row is one call of a seeded model; and the seeds, if the user gave them."""
+        """Return whether each row is one call of a model that takes a seed, and the user's seeds, if any."""
         return False, None
 
     def data(self) -> dict[str, object]:
-        """By option, the data that it read. A resume compares this, rather than where it came from."""
+        """Return the data that were read for each option. A resume compares these, not their source."""
         return {}
 
 
 class Task(NamedTuple, Generic[Work]):
+    """A piece of work, with what the driver and the executor need to know about it."""
+
     work: Work
-    units: float  # in proportion to the time that it should take
+    units: float  # the task size, which is proportional to the time that the task should take
     guard: Guard
-    brief: bool = False  # expected to take no longer than handing it to a thread would
-    hushed: bool = False  # the user's handlers get its warnings and log records by another way
+    brief: bool = False  # whether it is expected to take no longer than handing it to a thread would
+    hushed: bool = (
+        False  # whether to hide the model's warnings and log records, which the user gets otherwise
+    )
 
 
-# The driver and the executors carry work and results without looking inside.
+# The driver and the executors pass work and results on without inspecting them.
 AnyKernel = Kernel[Any, Any]
 AnyTask = Task[Any]

@@ -1,4 +1,8 @@
-"""Results on disk or in S3: schemas, atomic writes, checkpoints, and reading back."""
+"""A store is a folder of results, on a disk or in an object store such as S3.
 
-FORMAT_VERSION = 2  # of a store as a whole; each checkpoint says it
-TABLES_VERSION = 1  # the format in which the tables last changed, which is what they say
+Each table is a subfolder of Parquet files (schemas.py), and state/ holds each run's checkpoints and lock.
+writing.py writes a run so that it survives crashes and outages, and reading.py and listing.py read runs back.
+"""
+
+FORMAT_VERSION = 2  # the version of the store as a whole, which each checkpoint records
+TABLES_VERSION = 1  # the version in which the tables last changed, which is the one that they record

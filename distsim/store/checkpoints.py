@@ -1,52 +1,69 @@
-"""A checkpoint's file: a JSON document and the arrays in it, as an .npz. Reading one runs no stored code."""
+"""This module converts a checkpoint to and from the bytes of its file, without pickle.
+
+The file is NumPy's .npz. One member is a JSON document, in which {"$array": name} stands for another member.
+So reading a checkpoint never runs stored code.
+"""
 
 import io
 import json
 import zipfile
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from distsim._types import JsonObject
+from distsim.engine.schema import Plain
 from distsim.stats import Array
 
-DAMAGE = (zipfile.BadZipFile, ValueError, KeyError, EOFError, OSError, NotImplementedError, RuntimeError)
-_REFERENCE = "$array"
+# Reading a damaged file raises one of these.
+DAMAGE_ERRORS = (
+    zipfile.BadZipFile,
+    ValueError,
+    KeyError,
+    EOFError,
+    OSError,
+    NotImplementedError,
+    RuntimeError,
+)
+_ARRAY_KEY = "$array"
 
 
 class Checkpoint(NamedTuple):
-    header: dict[str, Any]
-    tree: Any  # JSON's types, and arrays
-    arrays: Mapping[str, Array]  # by their names in the file
+    """The contents of a checkpoint's file."""
+
+    header: JsonObject  # the run's options, its fingerprint, and the number of parts accounted for
+    tree: Plain  # the runners' states; None before any work is done
+    arrays: Mapping[str, Array]  # every array, by its name in the file
 
 
-def dumps(header: dict[str, Any], tree: Any) -> bytes:
+def dumps(header: JsonObject, tree: Plain) -> bytes:
+    """Return the bytes of a checkpoint. ``tree`` may hold only JSON's types and NumPy arrays."""
     arrays: dict[str, Array] = {}
 
-    def refer(array: object) -> dict[str, str]:
+    def to_reference(array: object) -> dict[str, str]:
         if not isinstance(array, np.ndarray):
             raise TypeError(f"A checkpoint cannot hold a {type(array).__name__}.")
-        arrays[name := f"a{len(arrays)}"] = array
-        return {_REFERENCE: name}
+        name = f"a{len(arrays)}"
+        arrays[name] = array
+        return {_ARRAY_KEY: name}
 
-    document = json.dumps({"header": header, "tree": tree}, default=refer)
+    document = json.dumps({"header": header, "tree": tree}, default=to_reference)
     file = io.BytesIO()
     np.savez(file, allow_pickle=False, document=np.frombuffer(document.encode(), np.uint8), **arrays)
     return file.getvalue()
 
 
 def loads(data: bytes) -> Checkpoint:
-    """Raises one of DAMAGE unless the whole file passes its checksums."""
+    """Read a checkpoint, and raise one of ``DAMAGE_ERRORS`` unless the whole file passes its checksums."""
+    arrays = {}
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        arrays = {
-            name.removesuffix(".npy"): np.lib.format.read_array(
-                io.BytesIO(archive.read(name)), allow_pickle=False
-            )
-            for name in archive.namelist()
-        }
+        for name in archive.namelist():
+            member = io.BytesIO(archive.read(name))
+            arrays[name.removesuffix(".npy")] = np.lib.format.read_array(member, allow_pickle=False)
 
-    def resolve(node: dict[str, Any]) -> Any:
-        return arrays[node[_REFERENCE]] if node.keys() == {_REFERENCE} else node
+    def from_reference(node: JsonObject) -> JsonObject | Array:
+        return arrays[node[_ARRAY_KEY]] if node.keys() == {_ARRAY_KEY} else node
 
-    document = json.loads(arrays.pop("document").tobytes(), object_hook=resolve)
+    document = json.loads(arrays.pop("document").tobytes(), object_hook=from_reference)
     return Checkpoint(document["header"], document["tree"], arrays)

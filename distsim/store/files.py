@@ -1,4 +1,8 @@
-"""A results folder on any file system that PyArrow knows. Each file appears whole or not at all."""
+"""This module reads and writes a store's files, on any file system that PyArrow knows.
+
+Every write is atomic: a file appears whole or not at all. Names are relative to the store's root, with "/" as
+the separator.
+"""
 
 import copy
 import errno
@@ -7,7 +11,7 @@ import posixpath
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Self
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -15,178 +19,214 @@ from pyarrow import fs
 
 from distsim.errors import InputError, StoreError
 
-_OBJECT_STORES = ("s3", "gcs", "abfs")
-_HASTY_ATTEMPTS = 2  # at each request; left to itself, S3's client goes on for half a minute
-# By its folder. To move away any other file would leave a result that only looks whole.
-_CURES = dict.fromkeys(("runs", "state", "trace", "failures", "parameters"), "move it away") | {
+_OBJECT_STORES = ("s3", "gcs", "abfs")  # these have no atomic rename
+_FAIL_FAST_ATTEMPTS = 2  # at each request; left to itself, S3's client goes on for half a minute
+# This is the advice about a damaged file, by its top folder. Moving away a file of any other folder would
+# leave a result that only appears whole.
+_DAMAGE_ADVICE = dict.fromkeys(("runs", "state", "trace", "failures", "parameters"), "move it away") | {
     "observations": "make a new run with the same seed"
 }
-_REWRITE = "resume the run, which writes it again"
+_DEFAULT_DAMAGE_ADVICE = "resume the run, which writes it again"
 
 
-class Unreadable(StoreError, InputError):
-    """The store gave no answer, or refused. It may be down, or be the wrong place."""
+class UnreadableStoreError(StoreError, InputError):
+    """The store gave no answer, or denied access. It may be down, or be the wrong place."""
 
 
-class Damaged(InputError):
+class DamagedFileError(InputError):
     """One file is not what distsim wrote."""
 
 
-def cause_of(error: BaseException) -> str:
+def describe_cause(error: BaseException) -> str:
+    """Return the cause of a file system's error, as a clause for a message."""
     if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
         return "the disk is full"
-    return str(error.__cause__ if isinstance(error, Unreadable) else error).rstrip(". ")
+    cause = error.__cause__ if isinstance(error, UnreadableStoreError) else error
+    return str(cause).rstrip(". ")
 
 
-def parquet(table: Any) -> Any:
-    """A file's bytes. Its pages have checksums, so that a changed bit is not read as a figure."""
+def to_parquet(table: pa.Table) -> pa.Buffer:
+    """Return a table as the bytes of a Parquet file, with page checksums to detect a changed bit."""
     sink = pa.BufferOutputStream()
-    text = [field.name for field in table.schema if pa.types.is_string(field.type)]
-    counting = {"index": "DELTA_BINARY_PACKED"} if "index" in table.column_names else None
-    pq.write_table(table, sink, use_dictionary=text, column_encoding=counting, write_page_checksum=True)
+    text_columns = [field.name for field in table.schema if pa.types.is_string(field.type)]
+    # Consecutive indices take almost no space as differences.
+    encodings = {"index": "DELTA_BINARY_PACKED"} if "index" in table.column_names else None
+    pq.write_table(
+        table, sink, use_dictionary=text_columns, column_encoding=encodings, write_page_checksum=True
+    )
     return sink.getvalue()
 
 
 class Folder:
-    def __init__(self, out: Any) -> None:
+    """The root folder of a store, opened from the user's ``out``, which is a path or a URI."""
+
+    def __init__(self, out: object) -> None:
         if not isinstance(out, str | os.PathLike) or not os.fspath(out):
             raise InputError(f"out must be a folder or a URI, not {out!r}.")
-        self.label = os.fspath(out)
+        self.label: str = os.fspath(out)  # as the user wrote it, for messages
         try:
             if "://" in self.label:
-                self.system, root = fs.FileSystem.from_uri(_with_environment(self.label))
+                self.file_system, root = fs.FileSystem.from_uri(_with_region(self.label))
             else:
-                self.system, root = fs.LocalFileSystem(), os.path.abspath(os.path.expanduser(self.label))
+                self.file_system = fs.LocalFileSystem()
+                root = os.path.abspath(os.path.expanduser(self.label))
         except (OSError, ValueError, pa.ArrowException) as error:
             raise InputError(f"out={self.label!r} cannot be opened: {error}") from None
-        self.root = root.replace(os.sep, "/").rstrip("/")
-        self.local = self.system.type_name == "local"
+        self._root: str = root.replace(os.sep, "/").rstrip("/")
+        self.is_local = self.file_system.type_name == "local"
 
-    def hasty(self) -> "Folder":
-        """The same folder, for a caller that does its own waiting and trying again."""
-        if self.system.type_name != "s3":
+    def failing_fast(self) -> Self:
+        """Return the same folder with few automatic retries, for a caller that does its own retrying."""
+        if self.file_system.type_name != "s3":
             return self
-        settings = self.system.__reduce__()[1][0] | {
-            "retry_strategy": fs.AwsDefaultS3RetryStrategy(max_attempts=_HASTY_ATTEMPTS),
+        _, (options, *_) = self.file_system.__reduce__()  # the file system's options, as it would pickle them
+        options = options | {
+            "retry_strategy": fs.AwsDefaultS3RetryStrategy(max_attempts=_FAIL_FAST_ATTEMPTS),
             "allow_delayed_open": True,  # a small file takes one request, not three
         }
-        other = copy.copy(self)
-        other.system = fs.S3FileSystem(**settings)
-        return other
+        folder = copy.copy(self)
+        folder.file_system = fs.S3FileSystem(**options)
+        return folder
 
     @property
     def address(self) -> str:
-        """Opens it again from any working folder."""
-        return self.label if "://" in self.label else self.root or "/"
+        """Return a URI or an absolute path, which opens this store from any working folder."""
+        if "://" in self.label:
+            return self.label
+        return self._root or "/"
 
     def path(self, name: str) -> str:
-        return f"{self.root}/{name}"
+        """Return a file's full path on its file system."""
+        return f"{self._root}/{name}"
 
     @contextmanager
-    def _reading(self) -> Iterator[None]:
+    def _translating_read_errors(self) -> Iterator[None]:
         try:
             yield
         except OSError as error:
-            raise Unreadable(f"{self.label} cannot be read: {error}") from error
+            raise UnreadableStoreError(f"{self.label} cannot be read: {error}") from error
 
-    def listing(self, folder: str) -> list[Any]:
-        """Arrow's FileInfo of each entry."""
-        with self._reading():
-            return list(self.system.get_file_info(fs.FileSelector(self.path(folder), allow_not_found=True)))
+    def entries(self, subfolder: str) -> list[fs.FileInfo]:
+        """Return the entries of a subfolder, of which there are none if it does not exist."""
+        with self._translating_read_errors():
+            selector = fs.FileSelector(self.path(subfolder), allow_not_found=True)
+            return list(self.file_system.get_file_info(selector))
 
-    def names(self, folder: str) -> list[str]:
-        return sorted(info.base_name for info in self.listing(folder))
+    def names(self, subfolder: str) -> list[str]:
+        """Return the sorted base names of a subfolder's entries."""
+        return sorted(info.base_name for info in self.entries(subfolder))
 
     def read(self, name: str) -> bytes | None:
+        """Return a file's bytes, or None if there is no such file."""
         with (
-            self._reading(),
+            self._translating_read_errors(),
             suppress(FileNotFoundError),
-            self.system.open_input_stream(self.path(name), compression=None) as file,
+            self.file_system.open_input_stream(self.path(name), compression=None) as file,
         ):
             return bytes(file.read())
         return None
 
-    def read_table(self, name: str, needed: Sequence[str] = (), only: bool = False) -> Any:
-        """None if there is no such file. It must have the columns ``needed``; ``only`` reads no others."""
+    def read_table(
+        self, name: str, required: Sequence[str] = (), only_required: bool = False
+    ) -> pa.Table | None:
+        """Return the table in a Parquet file, or None if there is no such file.
+
+        Raise DamagedFileError if it cannot be parsed, fails a checksum, or lacks a ``required`` column.
+        """
         try:
             data = self.read(name)
-        except Unreadable as error:
-            if not self.local:  # an outage says nothing about the file
+        except UnreadableStoreError as error:
+            if not self.is_local:  # an outage says nothing about the file
                 raise
-            raise self._damaged(name, cause_of(error)) from None
+            raise self._damage_error(name, describe_cause(error)) from None
         if data is None:
             return None
+        columns = list(required) if only_required else None
         try:
             file = pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True)
-            table = file.read(list(needed) if only else None, use_threads=False)
+            table = file.read(columns, use_threads=False)
         except (OSError, ValueError, pa.ArrowException) as error:
-            raise self._damaged(name, cause_of(error)) from None
-        if missing := set(needed) - set(table.column_names):
-            raise self._damaged(name, f"it has no column {min(missing)!r}")
+            raise self._damage_error(name, describe_cause(error)) from None
+        if missing := set(required) - set(table.column_names):
+            raise self._damage_error(name, f"it has no column {min(missing)!r}")
         return table
 
-    def _damaged(self, name: str, why: str) -> Damaged:
-        place, why = self.label.partition("?")[0].rstrip("/"), " ".join(why.split())
-        return Damaged(
-            f"{place}/{name} is damaged ({why}). Restore it, or "
-            f"{_CURES.get(name.partition('/')[0], _REWRITE)}."
-        )
+    def _damage_error(self, name: str, cause: str) -> DamagedFileError:
+        """Return an error that names the file, says on one line what is wrong, and advises what to do."""
+        store = self.label.partition("?")[0].rstrip("/")
+        cause = " ".join(cause.split())
+        advice = _DAMAGE_ADVICE.get(name.partition("/")[0], _DEFAULT_DAMAGE_ADVICE)
+        return DamagedFileError(f"{store}/{name} is damaged ({cause}). Restore it, or {advice}.")
 
-    def write(self, name: str, data: Any, staging: str) -> None:
-        """It is made in ``staging``, a folder under state/ where no reader looks, and then put in place."""
+    def write(self, name: str, data: bytes | pa.Buffer, staging: str) -> None:
+        """Write a file atomically. It is first written in ``staging``, a subfolder that readers ignore."""
         staged = self.path(f"{staging}/{uuid.uuid4().hex}.tmp")
-        put = self._put_object if self.system.type_name in _OBJECT_STORES else self._put_file
-        put(self.path(name), data, staged)
+        if self.file_system.type_name in _OBJECT_STORES:
+            self._write_by_copying(self.path(name), data, staged)
+        else:
+            self._write_by_renaming(self.path(name), data, staged)
 
-    def _put_object(self, target: str, data: Any, staged: str) -> None:
-        """Arrow publishes whatever a stream has when an exception closes it. A copy is all or nothing."""
-        with self.system.open_output_stream(staged, compression=None) as stream:
+    def _write_by_copying(self, target: str, data: bytes | pa.Buffer, staged: str) -> None:
+        """Upload to the object ``staged``, and copy that to the target.
+
+        Arrow publishes whatever a stream holds when an exception closes it, but a copy is all or nothing.
+        """
+        with self.file_system.open_output_stream(staged, compression=None) as stream:
             stream.write(data)
-        self.system.copy_file(staged, target)
+        self.file_system.copy_file(staged, target)
         with suppress(OSError):
-            self.system.delete_file(staged)
+            self.file_system.delete_file(staged)
 
-    def _put_file(self, target: str, data: Any, staged: str) -> None:
+    def _write_by_renaming(self, target: str, data: bytes | pa.Buffer, staged: str) -> None:
+        """Write the file inside a new folder ``staged``, and move it to the target."""
         parent, name = posixpath.split(target)
+        staged_file = f"{staged}/{name}"
         try:
-            self.system.create_dir(staged)
-            with (
-                open(f"{staged}/{name}", "wb")
-                if self.local
-                else self.system.open_output_stream(f"{staged}/{name}") as file
-            ):
-                file.write(data)
-                if self.local:
+            self.file_system.create_dir(staged)
+            if self.is_local:
+                with open(staged_file, "wb") as file:
+                    file.write(data)
                     file.flush()
                     os.fsync(file.fileno())
-            if self.system.get_file_info(parent).type == fs.FileType.NotFound:
-                # Readers fail on an empty folder, so a new one arrives with its first file.
-                self.system.create_dir(posixpath.dirname(parent))
-                with suppress(OSError):  # another run made it just now
-                    return self.system.move(staged, parent)  # type: ignore[no-any-return]
-            self.system.move(f"{staged}/{name}", target)
+            else:
+                with self.file_system.open_output_stream(staged_file) as stream:
+                    stream.write(data)
+            if self.file_system.get_file_info(parent).type == fs.FileType.NotFound:
+                # Readers fail on an empty folder, so a new one arrives together with its first file.
+                self.file_system.create_dir(posixpath.dirname(parent))
+                with suppress(OSError):  # another run may have created it just now
+                    self.file_system.move(staged, parent)
+                    return
+            self.file_system.move(staged_file, target)
         finally:
             with suppress(OSError):
-                self.system.delete_dir(staged)
+                self.file_system.delete_dir(staged)
 
     def clear_staging(self, staging: str) -> None:
-        """Delete what writes that were cut short have left."""
-        for info in self.listing(staging):
+        """Delete what interrupted writes have left in a staging folder."""
+        for info in self.entries(staging):
             if info.base_name.endswith(".tmp"):
-                (self.delete if info.is_file else self.delete_folder)(f"{staging}/{info.base_name}")
+                delete = self.delete if info.is_file else self.delete_folder
+                delete(f"{staging}/{info.base_name}")
 
     def delete(self, name: str) -> None:
+        """Delete a file, if it exists."""
         with suppress(FileNotFoundError):
-            self.system.delete_file(self.path(name))
+            self.file_system.delete_file(self.path(name))
 
     def delete_folder(self, name: str) -> None:
+        """Delete a subfolder and its contents, if it exists."""
         with suppress(FileNotFoundError):
-            self.system.delete_dir(self.path(name))
+            self.file_system.delete_dir(self.path(name))
 
 
-def _with_environment(uri: str) -> str:
-    """Given no region, PyArrow would ask Amazon for it, even when the endpoint is elsewhere."""
+def _with_region(uri: str) -> str:
+    """Add the environment's AWS region to an S3 URI that has none.
+
+    Without one, PyArrow would ask Amazon for it, even when the endpoint is elsewhere.
+    """
     region = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
     if uri.startswith("s3://") and region and "region=" not in uri:
-        return f"{uri}{'&' if '?' in uri else '?'}region={region}"
+        separator = "&" if "?" in uri else "?"
+        return f"{uri}{separator}region={region}"
     return uri

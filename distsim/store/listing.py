@@ -1,37 +1,46 @@
-"""Which runs a store has."""
+"""This module lists the runs in a store, finished or not, and checks that their format can be read."""
 
 import json
 import zlib
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from datetime import datetime
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import pyarrow as pa
+from pyarrow import fs
+
+from distsim._types import JsonObject
 from distsim.errors import InputError
 from distsim.store import FORMAT_VERSION
-from distsim.store.files import Damaged, Folder
+from distsim.store.files import DamagedFileError, Folder
+from distsim.store.rows import Row
 
-# An unfinished run's row. In runs/ it would have to be replaced, which can trip a reader.
-LIVE = "state/unfinished"
-_COLUMNS = (
+# An unfinished run's row is kept here. In runs/ it would have to be replaced later, which can trip a reader.
+UNFINISHED_FOLDER = "state/unfinished"
+_LISTED_COLUMNS = (
     *("run_id", "parent_id", "name", "kind", "model", "reason", "seed", "n"),
     *("started", "finished", "fingerprint", "format_version"),
 )
-_TIMES = ("started", "finished")
+_TIME_COLUMNS = ("started", "finished")
 _REMOTE_READERS = 24  # S3's client keeps 25 connections
 
 
-class Listing(NamedTuple):
-    runs: list[dict[str, Any]]  # runs, sweeps and studies, the latest last; no scenarios
+class RunListing(NamedTuple):
+    """The runs in a store, and the files that could not be read."""
+
+    runs: list[JsonObject]  # a row for each run, sweep, selection or study, the latest last; no scenarios
     damage: list[str]  # a message for each file that had to be left out
 
     def passed_over(self) -> list[str]:
-        """The same, for a caller that chooses among the runs."""
+        """Return the messages about damage, worded for a caller that picks one of the runs."""
         return [f"{message} Its run was passed over." for message in self.damage]
 
 
 def check_version(folder: Folder, version: int) -> None:
+    """Raise InputError if this version of the format is newer than this release can read."""
     if version > FORMAT_VERSION:
         raise InputError(
             f"{folder.label} holds results in format {version}, which is newer than this distsim's "
@@ -39,82 +48,93 @@ def check_version(folder: Folder, version: int) -> None:
         )
 
 
-def check_format(folder: Folder, runs: Any) -> None:
+def check_table_version(folder: Folder, runs: pa.Table | None) -> None:
+    """Check the versions that a file of the runs table declares, in its metadata and in its rows."""
     if runs is not None:
-        marked = int((runs.schema.metadata or {}).get(b"distsim_format_version", 0))
-        versions = runs["format_version"].to_pylist() if "format_version" in runs.column_names else []
-        check_version(folder, max([marked, *filter(None, versions)]))
+        in_metadata = int((runs.schema.metadata or {}).get(b"distsim_format_version", 0))
+        in_rows = runs["format_version"].to_pylist() if "format_version" in runs.column_names else []
+        check_version(folder, max([in_metadata, *filter(None, in_rows)]))
 
 
-def list_runs(folder: Folder) -> Listing:
-    found: dict[str, dict[str, Any]] = {}
+def list_runs(folder: Folder) -> RunListing:
+    """List the runs in a store. One that is being resumed is listed as unfinished."""
+    runs: dict[str, JsonObject] = {}
     damage: list[str] = []
-    known = _Index(folder).read() if folder.local else {}
-    for place in (LIVE, "runs"):  # in this order, so that a run that ends meanwhile is not missed
+    indexed = _read_index(folder) if folder.is_local else {}
+    for subfolder in (UNFINISHED_FOLDER, "runs"):  # in this order, so that a run that ends meanwhile is seen
         files = {
-            _stamp(place, info): f"{place}/{info.base_name}"
-            for info in sorted(folder.listing(place), key=lambda info: info.path)
+            _file_key(subfolder, info): f"{subfolder}/{info.base_name}"
+            for info in sorted(folder.entries(subfolder), key=lambda info: info.path)
             if info.path.endswith(".parquet")
         }
-        new = _first_rows(folder, {stamp: name for stamp, name in files.items() if stamp not in known})
-        damage += [str(error) for error in new.values() if isinstance(error, Damaged)]
-        rows = {stamp: row for stamp, row in new.items() if isinstance(row, dict)}
-        if folder.local and place == "runs":
-            _Index(folder).add(rows)
-        for row in filter(None, (known.get(stamp) or rows.get(stamp) for stamp in files)):
-            check_version(folder, row["format_version"] or 0)
-            found.setdefault(row["parent_id"] or row["run_id"], row)
-    return Listing(sorted(found.values(), key=lambda row: row["finished"] or row["started"]), damage)
+        opened = _read_first_rows(folder, {key: name for key, name in files.items() if key not in indexed})
+        damage += [str(error) for error in opened.values() if isinstance(error, DamagedFileError)]
+        new_rows = {key: row for key, row in opened.items() if isinstance(row, dict)}
+        if folder.is_local and subfolder == "runs":
+            _append_to_index(folder, new_rows)
+        for key in files:
+            if row := indexed.get(key) or new_rows.get(key):
+                check_version(folder, row["format_version"] or 0)
+                runs.setdefault(row["parent_id"] or row["run_id"], row)
+    return RunListing(sorted(runs.values(), key=lambda row: row["finished"] or row["started"]), damage)
 
 
-def note_finished(folder: Folder, row: dict[str, Any]) -> None:
-    """Spare later listings the opening of this run's file."""
-    if folder.local:
-        info = folder.system.get_file_info(folder.path(f"runs/{row['run_id']}.parquet"))
-        _Index(folder).add({_stamp("runs", info): {name: row[name] for name in _COLUMNS}})
-
-
-def _stamp(place: str, info: Any) -> str:
-    return f"{place}/{info.base_name} {info.size} {info.mtime_ns}"
-
-
-def _first_rows(folder: Folder, files: dict[str, str]) -> dict[str, dict[str, Any] | Damaged | None]:
-    def first_row(name: str) -> dict[str, Any] | Damaged | None:
-        try:
-            runs = folder.read_table(name, _COLUMNS, only=True)
-        except Damaged as error:
-            return error
-        check_format(folder, runs)
-        return dict(runs.slice(0, 1).to_pylist()[0]) if runs else None
-
-    if folder.local:
-        return {stamp: first_row(name) for stamp, name in files.items()}
+def _read_first_rows(
+    folder: Folder, files: dict[str, str]
+) -> dict[str, JsonObject | DamagedFileError | None]:
+    """Read the first row of each of these files, under the same keys. Remote files are read in parallel."""
+    if folder.is_local:
+        return {key: _read_first_row(folder, name) for key, name in files.items()}
     with ThreadPoolExecutor(_REMOTE_READERS) as readers:
-        return dict(zip(files, readers.map(first_row, files.values()), strict=True))
+        return dict(zip(files, readers.map(partial(_read_first_row, folder), files.values()), strict=True))
 
 
-class _Index:
-    """The rows of a local store's runs, by their files' names, sizes and times. Opening a file takes 0.5 ms.
+def _read_first_row(folder: Folder, name: str) -> JsonObject | DamagedFileError | None:
+    """Return the first row in a file of the runs table, None if it has none, or the error if damaged."""
+    try:
+        runs = folder.read_table(name, _LISTED_COLUMNS, only_required=True)
+    except DamagedFileError as error:
+        return error
+    check_table_version(folder, runs)
+    return dict(runs.slice(0, 1).to_pylist()[0]) if runs else None
 
-    It only saves time: a line that is missing, torn or out of date is passed over, and the file is opened.
-    """
 
-    def __init__(self, folder: Folder) -> None:
-        self._file = Path(folder.path("state/index"))
+# Opening a file takes 0.5 ms, so a local store caches the listed columns of its finished runs in an index.
+# Each line is a CRC-32 and then the JSON of [file key, row]. The index only saves time: a line that is
+# missing, torn or out of date is ignored, and the file is opened.
 
-    def read(self) -> dict[str, dict[str, Any]]:
-        known = {}
-        with suppress(OSError):
-            for line in self._file.read_bytes().splitlines():
-                checksum, _, entry = line.partition(b" ")
-                if checksum == b"%x" % zlib.crc32(entry):
-                    stamp, row = json.loads(entry)
-                    known[stamp] = row | {name: datetime.fromisoformat(row[name]) for name in _TIMES}
-        return known
 
-    def add(self, rows: dict[str, dict[str, Any]]) -> None:
-        whole = [item for item in rows.items() if all(isinstance(item[1][name], datetime) for name in _TIMES)]
-        entries = [json.dumps(item, default=str).encode() for item in whole]
-        if entries:
-            with suppress(OSError), self._file.open("ab") as file:
-                file.write(b"".join(b"\n%x %s" % (zlib.crc32(entry), entry) for entry in entries))
+def add_to_index(folder: Folder, row: Row) -> None:
+    """Index a run that has just finished, so that later listings need not open its file."""
+    if folder.is_local:
+        info = folder.file_system.get_file_info(folder.path(f"runs/{row['run_id']}.parquet"))
+        _append_to_index(folder, {_file_key("runs", info): {name: row[name] for name in _LISTED_COLUMNS}})
+
+
+def _file_key(subfolder: str, info: fs.FileInfo) -> str:
+    """Return a key that changes whenever the file does: its name, its size and its time of modification."""
+    return f"{subfolder}/{info.base_name} {info.size} {info.mtime_ns}"
+
+
+def _read_index(folder: Folder) -> dict[str, JsonObject]:
+    """Return the rows on the intact lines of the index, by file key."""
+    rows = {}
+    with suppress(OSError):
+        for line in Path(folder.path("state/index")).read_bytes().splitlines():
+            checksum, _, entry = line.partition(b" ")
+            if checksum == b"%x" % zlib.crc32(entry):
+                key, row = json.loads(entry)
+                rows[key] = row | {name: datetime.fromisoformat(row[name]) for name in _TIME_COLUMNS}
+    return rows
+
+
+def _append_to_index(folder: Folder, rows: dict[str, JsonObject]) -> None:
+    """Append rows to the index, by file key. Those that lack a start or a finish time are left out."""
+    lines = []
+    for key, row in rows.items():
+        if all(isinstance(row[name], datetime) for name in _TIME_COLUMNS):
+            entry = json.dumps([key, row], default=str).encode()
+            lines.append(b"\n%x %s" % (zlib.crc32(entry), entry))  # the newline ends any torn line before it
+    if lines:
+        with suppress(OSError), open(folder.path("state/index"), "ab") as file:
+            file.write(b"".join(lines))

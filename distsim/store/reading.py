@@ -1,112 +1,131 @@
-"""Reading stored runs back. A damaged file spoils only its own run."""
+"""This module reads stored runs back. A damaged file spoils only its own run.
+
+Where a function takes ``damage``, it appends a message to that list for each file that it had to leave out.
+"""
 
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import pyarrow as pa
+
+from distsim._types import JsonObject
 from distsim.errors import InputError
 from distsim.inputs import checks
 from distsim.store import listing
-from distsim.store.files import Damaged, Folder
+from distsim.store.files import DamagedFileError, Folder
 from distsim.store.schemas import SCHEMAS
 
-Rows = list[dict[str, Any]]
-
-_RUN_ID = re.compile(r"(\d{8}-\d{6}-[0-9a-f]{6})(-.*)?")  # a scenario's adds to its sweep's
-_IN_PARTS = ("trace", "failures")
-_DISPENSABLE = (*_IN_PARTS, "parameters")  # the estimates stand without them
+_RUN_ID = re.compile(r"(\d{8}-\d{6}-[0-9a-f]{6})(-.*)?")  # a scenario's id is its sweep's with a suffix
+_TABLES_IN_PARTS = ("trace", "failures")  # a run appends numbered files to these
+_DISPENSABLE_TABLES = (*_TABLES_IN_PARTS, "parameters")  # the estimates stand without them
 
 
-class Stored(NamedTuple):
-    tables: dict[str, Rows]
-    run_id: str
+class StoredRun(NamedTuple):
+    """The stored rows of one run, or of a whole sweep if the run is one of its scenarios."""
+
+    tables: dict[str, list[JsonObject]]
+    run_id: str  # of the run or scenario that was asked for
     damage: list[str]  # a message for each file that had to be left out
 
 
 def locate(folder: Folder, run_id: str | None, damage: list[str]) -> str:
-    """The id of the stored run that holds ``run_id``: itself, its sweep, or the latest of that name."""
-    if (match := _RUN_ID.fullmatch(str(run_id))) and rows(folder, "runs", match[1], damage):
+    """Return the id under which a run's files are stored, which for a scenario is that of its sweep.
+
+    ``run_id`` may also be a name, which means the latest run of that name, or None for the latest of all.
+    """
+    match = _RUN_ID.fullmatch(str(run_id))
+    if match and rows(folder, "runs", match[1], damage):  # this spares a listing
         return match[1]
-    listed = listing.list_runs(folder)
-    runs, unreadable = listed
-    known = [row["run_id"] for row in runs]
-    if owners := [other for other in known if run_id == other or str(run_id).startswith(f"{other}-")]:
-        return str(owners[0])
-    damage += listed.passed_over()
-    if named := [row["run_id"] for row in runs if run_id in (None, row["name"])]:
-        return str(named[-1])
-    if not known and not unreadable:
-        raise InputError(f"There are no runs in {folder.label}. Name the folder that was given as out.")
-    missing = f"There is no run {run_id!r} in {folder.label}. {checks.hint(run_id, reversed(known))}"
-    raise InputError(" ".join([missing, *unreadable] if known else unreadable))
+    run_listing = listing.list_runs(folder)
+    stored_ids = [str(row["run_id"]) for row in run_listing.runs]
+    for stored_id in stored_ids:
+        if run_id == stored_id or str(run_id).startswith(f"{stored_id}-"):
+            return stored_id
+    damage += run_listing.passed_over()
+    for row in reversed(run_listing.runs):
+        if run_id in (None, row["name"]):
+            return str(row["run_id"])
+    if stored_ids:
+        message = f"There is no run {run_id!r} in {folder.label}. {checks.hint(run_id, reversed(stored_ids))}"
+        raise InputError(" ".join([message, *run_listing.damage]))
+    if run_listing.damage:
+        raise InputError(" ".join(run_listing.damage))
+    raise InputError(f"There are no runs in {folder.label}. Name the folder that was given as out.")
 
 
-def rows(folder: Folder, table: str, run_id: str, damage: list[str], parts: int | None = None) -> Rows:
-    """The run's rows in one table, from the first ``parts`` parts if that is given."""
+def rows(
+    folder: Folder, table: str, run_id: str, damage: list[str], parts: int | None = None
+) -> list[JsonObject]:
+    """Return a run's rows in one table. If it is in numbered files, ``parts`` limits how many are read."""
     if table == "runs":
-        return _own_rows(folder, run_id, damage)
+        return _read_runs_table(folder, run_id, damage)
     names = [f"{run_id}.parquet"]
-    if table in _IN_PARTS:
+    if table in _TABLES_IN_PARTS:
         names = [name for name in folder.names(table) if name.startswith(f"{run_id}-part-")]
         names = [name for name in names if parts is None or name < f"{run_id}-part-{parts:06}"]
-    found: Rows = []
+    table_rows: list[JsonObject] = []
     for name in names:
         try:
-            found += _rows_of(folder, f"{table}/{name}", table)
-        except Damaged as error:
-            if table not in _DISPENSABLE:
+            table_rows += _read_file(folder, f"{table}/{name}", table)
+        except DamagedFileError as error:
+            if table not in _DISPENSABLE_TABLES:
                 raise
             damage.append(f"{error} Its rows are missing here.")
-    return found
+    return table_rows
 
 
-def _own_rows(folder: Folder, run_id: str, damage: list[str]) -> Rows:
-    """Those of its latest start, if that has not ended. If these are damaged, those of its latest end."""
+def _read_runs_table(folder: Folder, run_id: str, damage: list[str]) -> list[JsonObject]:
+    """Return the rows written when the run last started, if it is unfinished, or else when it last ended.
+
+    The second also stand in for the first if those are damaged.
+    """
+    finished_name = f"runs/{run_id}.parquet"
     try:
-        live = _rows_of(folder, f"{listing.LIVE}/{run_id}.parquet", "runs")
-    except Damaged as error:
-        if not (ended := _rows_of(folder, f"runs/{run_id}.parquet", "runs")):
+        unfinished = _read_file(folder, f"{listing.UNFINISHED_FOLDER}/{run_id}.parquet", "runs")
+    except DamagedFileError as error:
+        finished = _read_file(folder, finished_name, "runs")
+        if not finished:
             raise
         damage.append(f"{error} The run's last ending was read in its place.")
-        return ended
-    return live or _rows_of(folder, f"runs/{run_id}.parquet", "runs")
+        return finished
+    return unfinished or _read_file(folder, finished_name, "runs")
 
 
-def _rows_of(folder: Folder, name: str, table: str) -> Rows:
+def _read_file(folder: Folder, name: str, table: str) -> list[JsonObject]:
+    """Return the rows in one file of a table, of which there are none if the file does not exist."""
     stored = folder.read_table(name, SCHEMAS[table].names)
     if table == "runs":
-        listing.check_format(folder, stored)
+        listing.check_table_version(folder, stored)
     return [] if stored is None else list(stored.to_pylist())
 
 
-def observations(out: Any, run_id: str) -> list[Any]:
-    """A run's kept rows, as an Arrow table for each part."""
-    folder, place = Folder(out), f"observations/{run_id}"
-    parts = (
-        folder.read_table(f"{place}/{name}", ["run_id", "index"])
-        for name in folder.names(place)
-        if name.endswith(".parquet")
-    )
+def read_observations(out: str, run_id: str) -> list[pa.Table]:
+    """Return a run's kept observations, as an Arrow table for each of its files."""
+    folder = Folder(out)
+    subfolder = f"observations/{run_id}"
+    names = [name for name in folder.names(subfolder) if name.endswith(".parquet")]
+    parts = (folder.read_table(f"{subfolder}/{name}", ["run_id", "index"]) for name in names)
     return [part for part in parts if part is not None]
 
 
-def tables(folder: Folder, run_id: str | None) -> Stored:
-    """Every table's rows for a run, by default the latest."""
+def tables(folder: Folder, run_id: str | None) -> StoredRun:
+    """Return a run's rows in every table but the observations. ``run_id`` may be an id, a name or None."""
     damage: list[str] = []
-    owner = locate(folder, run_id, damage)
-    runs = rows(folder, "runs", owner, damage)
+    stored_id = locate(folder, run_id, damage)
+    runs = rows(folder, "runs", stored_id, damage)
     has_ended = any(row["reason"] for row in runs)
-    found = {"runs": runs}
-    for table in SCHEMAS.keys() - found.keys():
+    rows_by_table = {"runs": runs}
+    for table in SCHEMAS.keys() - rows_by_table.keys():
         try:
-            found[table] = rows(folder, table, owner, damage)
-        except Damaged:
-            if has_ended:  # otherwise it is of an earlier ending, and not used
+            rows_by_table[table] = rows(folder, table, stored_id, damage)
+        except DamagedFileError:
+            if has_ended:  # otherwise the file dates from before a resume, and is not used
                 raise
-    has_estimated = any(row["n"] and row["targets"] for row in runs)
-    if has_estimated and not found["estimates"]:
+    should_have_estimates = any(row["n"] and row["targets"] for row in runs)
+    if should_have_estimates and not rows_by_table["estimates"]:
         damage.append(
-            f"{folder.label} lacks estimates/{owner}.parquet. Resume the run, which writes it again."
+            f"{folder.label} lacks estimates/{stored_id}.parquet. Resume the run, which writes it again."
         )
-    wanted = run_id if run_id and run_id.startswith(owner) else owner
-    checks.known([wanted], [row["run_id"] for row in runs], "run")
-    return Stored(found, wanted, sorted(set(damage)))
+    requested_id = run_id if run_id and run_id.startswith(stored_id) else stored_id
+    checks.known([requested_id], [row["run_id"] for row in runs], "run")
+    return StoredRun(rows_by_table, requested_id, sorted(set(damage)))

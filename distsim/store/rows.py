@@ -1,4 +1,8 @@
-"""From an analysis to the rows of the stored tables."""
+"""This module converts an analysis to the rows of the stored tables, whose columns schemas.py describes.
+
+Here a row is a record of a table, as a mapping from column names to values. It needs no PyArrow, so a run
+without a store builds its result from the same rows.
+"""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache
@@ -11,70 +15,78 @@ from distsim.stats.intervals import Estimate
 
 Row = Mapping[str, Any]
 
-_AS_THEY_ARE = frozenset({str, int, bool, type(None)})
+_JSON_SCALARS = frozenset({str, int, bool, type(None)})  # floats are too, but only finite ones
 
 
 class Later(Sequence[Row]):
-    """Rows that are made when they are first wanted. A copy or a pickle of them is a plain list."""
+    """A list of rows that is computed when it is first used. A copy or a pickle of it is a plain list."""
 
-    def __init__(self, make: Callable[[], list[Row]]) -> None:
-        self._made = cache(make)
+    def __init__(self, compute: Callable[[], list[Row]]) -> None:
+        self._rows = cache(compute)
 
-    def __getitem__(self, place: Any) -> Any:
-        return self._made()[place]
+    def __getitem__(self, index: int | slice) -> Any:
+        return self._rows()[index]
 
     def __len__(self) -> int:
-        return len(self._made())
+        return len(self._rows())
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return list, (self._made(),)
+    def __reduce__(self) -> tuple[type, tuple[list[Row]]]:
+        return list, (self._rows(),)
 
 
-def trace(run_id: str, looks: Iterable[Analysis | Callable[[], Analysis]], confidence: float) -> list[Row]:
-    return [
-        row for look in looks for row in estimates(run_id, look() if callable(look) else look, confidence)
-    ]
+def trace(run_id: str, analyses: Iterable[Analysis | Callable[[], Analysis]], confidence: float) -> list[Row]:
+    """Return the rows of the trace table for some interim analyses, computing any that were postponed."""
+    rows: list[Row] = []
+    for entry in analyses:
+        analysis = entry() if callable(entry) else entry
+        rows += estimates(run_id, analysis, confidence)
+    return rows
 
 
 def estimates(run_id: str, analysis: Analysis, confidence: float) -> list[Row]:
-    """An estimate that was not defined in every replication has its own count."""
+    """Return a row for each estimate. One that was not defined in every replication has its own ``n``."""
     n, cost, counts = int(analysis.n), float(analysis.cost), analysis.counts
     return [
         {"run_id": run_id, "name": name, "confidence": confidence, "n": counts.get(name, n), "cost": cost}
-        | {key: _finite(figure) for key, figure in vars(estimate).items()}
+        | {column: _finite_or_none(value) for column, value in vars(estimate).items()}
         for name, estimate in analysis.estimates.items()
     ]
 
 
 def of_curves(run_id: str, analysis: Analysis) -> list[Row]:
+    """Return a row for each entry of each curve, with its interval and its part of the simultaneous band."""
     rows: list[Row] = []
     for curve, entries in curves.among(tuple(analysis.estimates)).items():
         labels = curves.labels(entries)
-        for position, (name, label, at) in enumerate(
-            zip(entries, labels, curves.positions(labels), strict=True)
-        ):
-            estimate, band = analysis.estimates[name], analysis.bands.get(name, Estimate())
+        labelled_entries = zip(entries, labels, curves.positions(labels), strict=True)
+        for position, (name, label, coordinate) in enumerate(labelled_entries):
+            estimate = analysis.estimates[name]
+            band = analysis.bands.get(name, Estimate())
             rows.append(
                 {"run_id": run_id, "curve": curve, "position": position, "label": label, "name": name}
-                | {"at": float(at) if isinstance(at, int | float) else None}
-                | {key: _finite(getattr(estimate, key)) for key in ("value", "stderr", "low", "high")}
-                | {"band_low": _finite(band.low), "band_high": _finite(band.high)}
+                | {"at": float(coordinate) if isinstance(coordinate, int | float) else None}
+                | {key: _finite_or_none(getattr(estimate, key)) for key in ("value", "stderr", "low", "high")}
+                | {"band_low": _finite_or_none(band.low), "band_high": _finite_or_none(band.high)}
                 | {"n": analysis.counts.get(name, int(analysis.n))}
             )
     return rows
 
 
-def _finite(figure: float | None) -> float | None:
-    return float(figure) if figure is not None and isfinite(figure) else None
+def _finite_or_none(value: float | None) -> float | None:
+    """Return a number as a float, or None in place of NaN or infinity."""
+    return float(value) if value is not None and isfinite(value) else None
 
 
-def plain(value: Any) -> Any:
-    """Strict JSON's types only. A figure that is not finite is missing."""
-    if (kind := type(value)) in _AS_THEY_ARE or (kind is float and isfinite(value)):
+def plain(value: object) -> Any:
+    """Convert nested containers and NumPy values to strict JSON's types. NaN and infinity become None."""
+    if type(value) in _JSON_SCALARS or (type(value) is float and isfinite(value)):  # the commonest case
         return value
-    value = value.tolist() if hasattr(value, "tolist") else value
+    if hasattr(value, "tolist"):
+        value = value.tolist()
     if isinstance(value, float):
         return value if isfinite(value) else None
     if isinstance(value, dict | Mapping):
         return {str(key): plain(item) for key, item in value.items()}
-    return [plain(item) for item in value] if isinstance(value, list | tuple) else value
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return value

@@ -1,25 +1,30 @@
-"""The stored tables. Readers break on a column that appears or changes type, so these are fixed:
-a change needs a new FORMAT_VERSION and a migration."""
+"""This module defines the Arrow schemas of the stored tables. Each column carries its own description.
+
+Readers break on a column that appears or changes type, so these are fixed: a change needs a new
+FORMAT_VERSION and a migration.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from distsim.stats import Array
 from distsim.store import TABLES_VERSION
+from distsim.store.rows import Row
 
 _TEXT, _FLOAT, _INT = pa.string(), pa.float64(), pa.int64()
 _TIME = pa.timestamp("us")  # with a time zone, DuckDB needs an extra package to return it
 
 
-def _schema(*columns: tuple[str, Any, str]) -> Any:
-    every = (("run_id", _TEXT, "The run that this row belongs to."), *columns)
-    fields = [pa.field(name, kind, metadata={"description": text}) for name, kind, text in every]
+def _schema(*columns: tuple[str, pa.DataType, str]) -> pa.Schema:
+    """Return the schema of a table from each column's name, type and description. "run_id" is put first."""
+    columns = (("run_id", _TEXT, "The run that this row belongs to."), *columns)
+    fields = [pa.field(name, kind, metadata={"description": text}) for name, kind, text in columns]
     return pa.schema(fields, metadata={"distsim_format_version": str(TABLES_VERSION)})
 
 
+# Several tables share these columns.
 _INTERVAL = (
     ("name", _TEXT, "The output, derived value or quantile."),
     ("value", _FLOAT, "The point estimate."),
@@ -35,7 +40,7 @@ _COUNT = (
 _ESTIMATES = _schema(
     *_INTERVAL, ("bias", _FLOAT, "The estimated bias, where the method has one."), _CONFIDENCE, *_COUNT
 )
-_FAMILY = (
+_SCENARIO = (
     ("parent_id", _TEXT, "For a scenario, the run_id of its sweep."),
     ("scenario", _TEXT, "For a scenario, its label, such as servers=3."),
 )
@@ -43,7 +48,7 @@ _EXPERIMENT = ("experiment", _TEXT, "The experiment's name in the study.")
 
 SCHEMAS = {
     "runs": _schema(
-        *_FAMILY,
+        *_SCENARIO,
         ("name", _TEXT, "The name given to the run."),
         ("kind", _TEXT, "The experiment's kind, or sweep, study or analysis."),
         ("model", _TEXT, "The name of the user's function."),
@@ -80,7 +85,7 @@ SCHEMAS = {
         ("n", _INT, "The replications or outer points in which the entry was defined."),
     ),
     "parameters": _schema(
-        *_FAMILY,
+        *_SCENARIO,
         ("name", _TEXT, "The parameter."),
         ("number", _FLOAT, "Its value, if that is a number."),
         ("text", _TEXT, "Its value as text, or as JSON if it is a list or a table."),
@@ -138,8 +143,8 @@ SCHEMAS = {
         ("value_rate", _FLOAT, "The rate at which v is stated: a simple fraction, if the fit allows one."),
     ),
 }
-NEWEST = "selections"  # of the tables. It is laid out last, so a store that has it has them all.
-_OBSERVED = {
+NEWEST_TABLE = "selections"  # it is created last, so a store that has it has all the tables
+_OBSERVATION_DESCRIPTIONS = {
     "index": "The replication, outer point or step; `distsim replay` takes it.",
     "chain": "The chain, from 0.",
     "step": "The step within the chain, from 0.",
@@ -149,18 +154,26 @@ _OBSERVED = {
 }
 
 
-def table(name: str, rows: Iterable[Mapping[str, Any]]) -> Any:
+def table(name: str, rows: Iterable[Row]) -> pa.Table:
+    """Return these rows as an Arrow table, with the schema of the stored table of this name."""
     return pa.Table.from_pylist(list(rows), SCHEMAS[name])
 
 
-def observations(run_id: str, chunks: Sequence[Mapping[str, Array]]) -> Any:
-    columns = {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
-    arrays = {"run_id": pa.repeat(pa.scalar(run_id), len(columns["index"]))}
-    for name, values in columns.items():
-        flat = pa.array(values.ravel(), from_pandas=True)
-        column = flat if values.ndim == 1 else pa.FixedSizeListArray.from_arrays(flat, values[0].size)
-        arrays["run_id_" if name == "run_id" else name] = column
-    described = (
-        (n, a.type, _OBSERVED.get(n, f"The model's {n} at this index.")) for n, a in list(arrays.items())[1:]
-    )
-    return pa.table(arrays, _schema(*described))
+def observations_table(run_id: str, chunks: Sequence[Mapping[str, Array]]) -> pa.Table:
+    """Join chunks of a run's observations into an Arrow table, whose columns depend on the model.
+
+    NaN becomes null, and an output with several values in each row becomes a column of fixed-size lists.
+    """
+    arrays = {}
+    for name in chunks[0]:
+        values = np.concatenate([chunk[name] for chunk in chunks])
+        array = pa.array(values.ravel(), from_pandas=True)
+        if values.ndim != 1:
+            array = pa.FixedSizeListArray.from_arrays(array, values[0].size)
+        arrays["run_id_" if name == "run_id" else name] = array
+    columns = [
+        (name, array.type, _OBSERVATION_DESCRIPTIONS.get(name, f"The model's {name} at this index."))
+        for name, array in arrays.items()
+    ]
+    run_ids = pa.repeat(pa.scalar(run_id), len(arrays["index"]))
+    return pa.table({"run_id": run_ids} | arrays, _schema(*columns))

@@ -1,7 +1,9 @@
-"""Writing one run, so that it survives a crash at any moment.
+"""This module writes one run to its store, so that the run survives a crash at any moment.
 
-Rows that accumulate go into numbered parts. A checkpoint records how many parts it accounts for,
-and is written after them. A resume deletes the parts past that number, since it makes them again.
+The tables that grow during a run (the trace, the failures and the observations) are written as numbered
+files, called parts. A checkpoint records how many parts it accounts for, and is written after them. A resume
+deletes the parts beyond that number, since it will produce them again. The other tables are written whole at
+the end.
 """
 
 import os
@@ -9,78 +11,88 @@ import tempfile
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from typing import Any
 
+import pyarrow as pa
+
+from distsim._types import JsonObject
+from distsim.engine.schema import Plain
 from distsim.errors import InputError, StoreError, tell
 from distsim.stats import Array
-from distsim.store import FORMAT_VERSION, checkpoints, destination, listing, schemas
+from distsim.store import FORMAT_VERSION, checkpoints, listing, schemas
 from distsim.store.checkpoints import Checkpoint
-from distsim.store.destination import Destination
-from distsim.store.files import Damaged, Folder, cause_of, parquet
-from distsim.store.outbox import Outbox, Step
+from distsim.store.files import DamagedFileError, Folder, describe_cause, to_parquet
+from distsim.store.rows import Row
+from distsim.store.run_files import RunFiles, checkpoint_name, checkpoint_numbers
+from distsim.store.write_queue import QueuedWrite, WriteQueue
 
-Tables = Mapping[str, Sequence[Mapping[str, Any]]]
-Observations = Mapping[str, Sequence[Mapping[str, Array]]]  # by run_id
+_RowsByTable = Mapping[str, Sequence[Row]]
 
-# How long an outage may have lasted before a run that has to wait gives up. A disk does not mend itself.
-# After a signal, a scheduler may allow no more than half a minute in all.
-PATIENCE_SECONDS, HURRIED_SECONDS = 60.0, 10.0
-MOST_BYTES_WAITING = 256 * 2**20
-_SENDING_SECONDS = 0.2  # enough for a disk, and less than a task on Ray
+# A run that has to wait for a remote store gives up once the outage has lasted this long. The second limit
+# applies after a signal, when a cluster's scheduler may allow no more than half a minute in all.
+MAX_OUTAGE_SECONDS, _MAX_OUTAGE_SECONDS_IF_HURRIED = 60.0, 10.0
+MAX_BACKLOG_BYTES = 256 * 2**20  # trades the driver's memory against the outage that a run can work through
+_BRIEF_WAIT_SECONDS = 0.2  # enough for a disk to finish its writes, and less than a task on Ray takes
 
 
-def open_folder(out: Any) -> Folder:
-    """Fails now, rather than after the work, if results could not be kept."""
-    folder, probe = Folder(out), f"state/probe-{uuid.uuid4().hex}"
+def open_folder(out: object) -> Folder:
+    """Open a store for writing. Raise InputError now, rather than after the work, if it cannot be written."""
+    folder = Folder(out)
+    probe = f"state/probe-{uuid.uuid4().hex}"
     try:
         folder.write(probe, b"", "state")
         folder.delete(probe)
     except (OSError, ValueError) as error:
         raise InputError(
-            f"out={folder.label!r} cannot be written: {cause_of(error)}. Choose another place."
+            f"out={folder.label!r} cannot be written: {describe_cause(error)}. Choose another place."
         ) from None
-    with suppress(Damaged):  # a listing names it
-        listing.check_format(folder, folder.read_table("runs/schema.parquet"))
+    with suppress(DamagedFileError):  # a listing reports it
+        listing.check_table_version(folder, folder.read_table("runs/schema.parquet"))
     return folder
 
 
 class RunWriter:
-    """What it is given waits in an outbox until ``send`` or ``deliver``."""
+    """The writer of one run. Its writes wait in a queue until ``start_writing`` or ``flush`` is called."""
 
     def __init__(self, folder: Folder, run_id: str) -> None:
-        self.folder, self.run_id = folder, run_id
-        self.parts = 0
+        self.folder = folder
+        self.run_id = run_id
+        self.parts = 0  # the number of parts so far, stored or queued
         self.begun = False
-        self._outbox = Outbox(Destination(folder.hasty(), run_id))
-        self._resuming = self._told = False
-        self._damaged: list[int] = []
-        self._number = 0  # of the latest checkpoint
-        self._checkpoint = b""  # its bytes
-        self._checkpointing: Step[Destination] | None = None
+        self._queue = WriteQueue(RunFiles(folder.failing_fast(), run_id))
+        self._is_resuming = False
+        self._has_reported_outage = False
+        self._damaged_checkpoints: list[int] = []
+        # These three describe the latest checkpoint.
+        self._checkpoint_number = 0
+        self._checkpoint_bytes = b""
+        self._checkpoint_write: QueuedWrite | None = None
 
     def take_over(self, notes: list[str]) -> Checkpoint | None:
-        """Become the writer of a stored run. Returns its newest checkpoint that is whole."""
-        self._resuming = True
-        self._outbox.add(Step(lambda place: place.hold.take(contested=True)))
+        """Become the writer of a stored run, and return its newest intact checkpoint, or None if it has none.
+
+        A warning about each damaged checkpoint is appended to ``notes``.
+        """
+        self._is_resuming = True
+        self._queue.add(QueuedWrite(lambda files: files.lock.acquire(may_be_held=True)))
         if not self.deliver(lambda: False):
             raise StoreError(f"{self.trouble()}. Mend that, and run again with resume.")
-        numbers = destination.checkpoint_numbers(self.folder, self.run_id)
-        self._number = max(numbers, default=0)
+        numbers = checkpoint_numbers(self.folder, self.run_id)
+        self._checkpoint_number = max(numbers, default=0)
         for number in reversed(numbers):
-            data = self.folder.read(destination.checkpoint_name(self.run_id, number))
+            data = self.folder.read(checkpoint_name(self.run_id, number))
             try:
-                found = checkpoints.loads(data or b"")
-            except checkpoints.DAMAGE:
+                checkpoint = checkpoints.loads(data or b"")
+            except checkpoints.DAMAGE_ERRORS:
                 notes.append(
                     f"Checkpoint {number} of {self.run_id} is damaged, so the run went on from the one "
                     "before."
                 )
-                self._damaged.append(number)
+                self._damaged_checkpoints.append(number)
                 continue
-            listing.check_version(self.folder, found.header["format_version"])
-            self.parts = found.header["parts"]
-            self._outbox.place.has_parts = self.parts > 0
-            return found
+            listing.check_version(self.folder, checkpoint.header["format_version"])
+            self.parts = checkpoint.header["parts"]
+            self._queue.files.has_parts = self.parts > 0
+            return checkpoint
         if numbers:
             raise InputError(
                 f"Every checkpoint of {self.run_id} in {self.folder.label} is damaged, so it cannot be "
@@ -89,118 +101,143 @@ class RunWriter:
             )
         return None
 
-    def begin(self, runs: Sequence[Mapping[str, Any]], header: dict[str, Any] | None) -> None:
-        """List the run as live, and drop what its checkpoint does not account for.
+    def begin(self, runs: Sequence[Row], header: JsonObject | None) -> None:
+        """List the run as unfinished, with these rows, and delete what its checkpoint does not account for.
 
         A new run first gets an empty checkpoint with this ``header``, so that any listed run can be resumed.
         """
-        live, run_ids, parts = parquet(schemas.table("runs", runs)), [r["run_id"] for r in runs], self.parts
-        self._outbox.add(Step(Destination.open))
-        if header and not self._resuming:
+        runs_table = to_parquet(schemas.table("runs", runs))
+        self._queue.add(QueuedWrite(RunFiles.open))
+        if header and not self._is_resuming:
             self.checkpoint(header, None)
-        self._outbox.add(Step(lambda place: place.list_as_live(live), len(live)))
-        if self._resuming:
-            self._outbox.add(Step(lambda place: place.trim(run_ids, parts, self._damaged)))
+        self._queue.add(QueuedWrite(lambda files: files.mark_unfinished(runs_table), len(runs_table)))
+        if self._is_resuming:
+            run_ids = [row["run_id"] for row in runs]
+            parts = self.parts  # as it is now, and not when the write's turn comes
+            self._queue.add(
+                QueuedWrite(lambda files: files.roll_back(run_ids, parts, self._damaged_checkpoints))
+            )
         self.begun = True
 
-    def _put(self, name: str, table: Any) -> None:
-        data = parquet(table)
-        self._outbox.add(Step(lambda place: place.put(name, data), len(data)))
+    def _queue_table(self, name: str, table: pa.Table) -> None:
+        data = to_parquet(table)
+        self._queue.add(QueuedWrite(lambda files: files.write(name, data), len(data)))
 
     @property
     def has_stored_parts(self) -> bool:
-        return self._outbox.place.has_parts
+        """Return whether any part has reached the store."""
+        return self._queue.files.has_parts
 
-    def append(self, tables: Tables, observations: Observations) -> None:
+    def append(self, tables: _RowsByTable, observations: Mapping[str, Sequence[Mapping[str, Array]]]) -> None:
+        """Queue the next part, if there is anything in it. ``observations`` has the new chunks by run id."""
         if not any(tables.values()) and not any(observations.values()):
             return
         part = f"part-{self.parts:06}.parquet"
         for name, rows in tables.items():
             if rows:
-                self._put(f"{name}/{self.run_id}-{part}", schemas.table(name, rows))
+                self._queue_table(f"{name}/{self.run_id}-{part}", schemas.table(name, rows))
         for run_id, chunks in observations.items():
             if chunks:
-                self._put(f"observations/{run_id}/{part}", schemas.observations(run_id, chunks))
+                self._queue_table(f"observations/{run_id}/{part}", schemas.observations_table(run_id, chunks))
         self.parts += 1
 
-    def checkpoint(self, header: dict[str, Any], tree: Any) -> None:
-        self._put_checkpoint(header | {"parts": self.parts, "format_version": FORMAT_VERSION}, tree)
+    def checkpoint(self, header: JsonObject, tree: Plain) -> None:
+        """Queue a checkpoint that accounts for all the parts so far. ``tree`` has the runners' states."""
+        self._queue_checkpoint(header | {"parts": self.parts, "format_version": FORMAT_VERSION}, tree)
 
-    def _put_checkpoint(self, header: dict[str, Any], tree: Any) -> None:
-        self._checkpoint = data = checkpoints.dumps(header, tree)
-        self._number = number = self._number + 1
-        self._checkpointing = Step(lambda place: place.put_checkpoint(number, data), len(data))
-        self._outbox.add(self._checkpointing)
+    def _queue_checkpoint(self, header: JsonObject, tree: Plain) -> None:
+        self._checkpoint_bytes = data = checkpoints.dumps(header, tree)
+        self._checkpoint_number = number = self._checkpoint_number + 1
+        self._checkpoint_write = QueuedWrite(lambda files: files.write_checkpoint(number, data), len(data))
+        self._queue.add(self._checkpoint_write)
 
-    def publish(self, tables: Tables) -> None:
-        """Write whole tables. The run's own row goes last, since it says that the rest is there."""
+    def publish(self, tables: _RowsByTable) -> None:
+        """Queue the tables that are written whole. The runs table goes last, as it implies the rest."""
         for name in sorted(tables, key=lambda name: name == "runs"):
             if tables[name]:
-                self._put(f"{name}/{self.run_id}.parquet", schemas.table(name, tables[name]))
-        self._outbox.add(Step(lambda place: place.list_as_ended(tables["runs"][0])))
+                self._queue_table(f"{name}/{self.run_id}.parquet", schemas.table(name, tables[name]))
+        self._queue.add(QueuedWrite(lambda files: files.mark_finished(tables["runs"][0])))
 
     def send(self) -> None:
-        self._outbox.send(_SENDING_SECONDS)
+        """Start on the queued writes in the background, and wait for them only briefly."""
+        self._queue.start(_BRIEF_WAIT_SECONDS)
 
     def deliver(self, is_hurried: Callable[[], bool]) -> bool:
-        """Wait until all is stored. False if the store fails for too long."""
+        """Wait until everything is stored and return True, or return False if the store fails for too long.
 
-        def patience() -> float:
-            if self.folder.local:
+        ``is_hurried`` tells whether a signal has asked the run to end.
+        """
+
+        def max_outage() -> float:
+            if self.folder.is_local:  # a disk does not mend itself
                 return 0.0
-            self._report()
-            return HURRIED_SECONDS if is_hurried() else PATIENCE_SECONDS
+            self._report_outage()
+            return _MAX_OUTAGE_SECONDS_IF_HURRIED if is_hurried() else MAX_OUTAGE_SECONDS
 
-        return self._outbox.deliver(patience)
+        return self._queue.flush(max_outage)
 
     def is_behind(self) -> bool:
-        """Whether the latest checkpoint is still on its way."""
-        self._report()
-        return self._checkpointing in self._outbox.waiting()
+        """Return whether the latest checkpoint is still in the queue, and report any outage to the user."""
+        self._report_outage()
+        return self._checkpoint_write in self._queue.pending()
 
     def is_swamped(self) -> bool:
-        return sum(step.size for step in self._outbox.waiting()) > MOST_BYTES_WAITING
+        """Return whether the queued writes take so much memory that the run must wait for them."""
+        return sum(write.size for write in self._queue.pending()) > MAX_BACKLOG_BYTES
 
     def trouble(self) -> str:
-        cause = cause_of(outage.error) if (outage := self._outbox.outage) else "it failed for too long"
+        """Return a sentence, without its full stop, that says why the store cannot be written."""
+        outage = self._queue.outage
+        cause = describe_cause(outage.error) if outage else "it failed for too long"
         return f"Results cannot be written to {self.folder.label}: {cause}"
 
-    def _report(self) -> None:
-        is_failing = self._outbox.outage is not None
-        if is_failing and not self._told:
+    def _report_outage(self) -> None:
+        """Tell the user if an outage has begun or ended since the last call."""
+        is_failing = self._queue.outage is not None
+        if is_failing and not self._has_reported_outage:
             tell(f"{self.trouble()}. The work is kept, and the write will be tried again.")
-        elif self._told and not is_failing:
+        elif self._has_reported_outage and not is_failing:
             tell(f"Results are being written to {self.folder.label} again.")
-        self._told = is_failing
+        self._has_reported_outage = is_failing
 
-    def rescue(self, tables: Tables, lasting_notes: list[str]) -> Folder | None:
-        """Put all that the store did not get, and the whole ``tables``, in a new folder on this machine."""
-        unsent = self._outbox.waiting()
-        for base in _rescue_places():
+    def rescue(self, tables: _RowsByTable, lasting_notes: list[str]) -> Folder | None:
+        """Save the unwritten files and the final ``tables`` in a new store on this machine, and return it.
+
+        Its checkpoint carries ``lasting_notes``, the warnings that a resume keeps. Return None if that fails
+        too.
+        """
+        unwritten = self._queue.pending()
+        for parent in _fallback_folders():
             with suppress(OSError):
-                os.makedirs(base, exist_ok=True)
-                spare = RunWriter(Folder(tempfile.mkdtemp(prefix=f"{self.run_id}-", dir=base)), self.run_id)
-                spare._number = self._number
-                for step in (Step(Destination.open), *unsent):
-                    spare._outbox.add(step)
-                if self._checkpoint:
-                    header, tree, _ = checkpoints.loads(self._checkpoint)
-                    spare._put_checkpoint(header | {"notes": lasting_notes}, tree)
-                spare.publish(tables)
-                is_saved = spare.deliver(lambda: True)
-                spare.close()
+                os.makedirs(parent, exist_ok=True)
+                folder = Folder(tempfile.mkdtemp(prefix=f"{self.run_id}-", dir=parent))
+                writer = RunWriter(folder, self.run_id)
+                writer._checkpoint_number = self._checkpoint_number
+                for write in (QueuedWrite(RunFiles.open), *unwritten):
+                    writer._queue.add(write)
+                if self._checkpoint_bytes:
+                    header, tree, _ = checkpoints.loads(self._checkpoint_bytes)
+                    writer._queue_checkpoint(header | {"notes": lasting_notes}, tree)
+                writer.publish(tables)
+                is_saved = writer.deliver(lambda: True)
+                writer.close()
                 if is_saved:
-                    return spare.folder
-                spare.folder.delete_folder("")
+                    return folder
+                folder.delete_folder("")
         return None
 
     def close(self) -> None:
-        self._outbox.close(self._outbox.place.hold.release)
+        """Abandon any queued writes, and release the run's lock."""
+        self._queue.close()
 
 
-def _rescue_places() -> Iterator[str]:
-    """Not the working folder: a submitted job's is deleted when it ends."""
-    if (home := os.path.expanduser("~")) != "~":
+def _fallback_folders() -> Iterator[str]:
+    """Yield the places in which to save a run whose store has failed, best first.
+
+    The working folder is not one of them, since a submitted job's is deleted when it ends.
+    """
+    home = os.path.expanduser("~")
+    if home != "~":
         yield os.path.join(home, "distsim", "rescued")
     with suppress(OSError):
         yield tempfile.gettempdir()

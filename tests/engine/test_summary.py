@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from distsim.engine.stages.sampler import Sampler, Span
-from distsim.engine.stages.summary import Layout, Tally
+from distsim.engine.stages.summary import Layout, MergeTree
 from distsim.models.guard import Guard
 from distsim.models.outputs import Rows
 
@@ -14,20 +14,23 @@ LAYOUT = Layout(2, ((0, 1),), (0, 1), ((0, (0.5, 0.9)),), most_batches=16, leaf=
 DATA = np.random.default_rng(0).lognormal(size=(2, 900)) + np.array([[0], [1e6]])
 
 
-class Stored(Sampler):
+class FixedDataSampler(Sampler):
     def rows(self, span, guard):
         return Rows(("a", "b"), DATA[:, span.start : span.stop].copy())
 
 
 def summarised(edges):
-    tally = Tally(LAYOUT)
+    tree = MergeTree(LAYOUT)
     for start, stop in pairwise(edges):
-        for part in Stored(None)(Span(0, start, stop, None, layout=LAYOUT), Guard()):
-            tally.add_node(part.node) if part.node else tally.add_rows(part.rows.data)
-    found = tally.summary()
+        for part in FixedDataSampler(None)(Span(0, start, stop, None, layout=LAYOUT), Guard()):
+            if part.node:
+                tree.add_node(part.node)
+            else:
+                tree.add_rows(part.rows.data)
+    summary = tree.summary()
     return [
         np.asarray(part).tobytes()
-        for group in (found.moments, found.batches, *found.sketches)
+        for group in (summary.moments, summary.batches, *summary.sketches)
         for part in group
     ]
 
@@ -39,5 +42,5 @@ def test_a_summary_does_not_depend_on_how_the_range_is_split(end, cuts):
 
 
 def test_a_long_task_returns_few_parts():
-    parts = Stored(None)(Span(0, 512, 896, None, layout=LAYOUT), Guard())
+    parts = FixedDataSampler(None)(Span(0, 512, 896, None, layout=LAYOUT), Guard())
     assert [part.node.size for part in parts] == [32] * 12

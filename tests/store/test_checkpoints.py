@@ -87,7 +87,7 @@ def test_a_changed_byte_is_noticed_or_harmless(place, change):
     data[place % len(data)] ^= change
     try:
         found = checkpoints.loads(bytes(data))
-    except checkpoints.DAMAGE:
+    except checkpoints.DAMAGE_ERRORS:
         return
     assert found.header == {"n": 3} and list(found.tree) == list(range(50))
 

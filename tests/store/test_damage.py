@@ -57,7 +57,7 @@ def test_a_runs_own_row(harm, store, capsys):
 def test_a_run_that_was_cut_short_in_its_last_upload_resumes(store):
     out, _, cut = store
     file = out / "runs" / f"{cut.run_id}.parquet"
-    shutil.copy(file, out / listing.LIVE)
+    shutil.copy(file, out / listing.UNFINISHED_FOLDER)
     file.write_bytes(b"")
     assert bits(distsim.run(plain, out=out, resume=True)) == bits(cut)
     assert listing.list_runs(Folder(out)).damage == []

@@ -16,7 +16,7 @@ from support import ROOT
 import distsim
 from distsim.compare.selection import standings
 from distsim.engine.chains import runner as chains
-from distsim.engine.stages import checkpoint
+from distsim.engine.stages.checkpoint import checkpoint_schema
 from distsim.running.run import as_experiment
 from distsim.store import FORMAT_VERSION, checkpoints
 
@@ -66,13 +66,13 @@ def test_a_changed_model_is_refused(tmp_path):
 
 def stored_records():
     """The keys of every record that some experiment's checkpoint may hold."""
-    found = checkpoint.schema(standings.SCHEMAS).records
+    found = checkpoint_schema(standings.SCHEMAS).records
     for name in (name for name in CASES if name.split()[0] not in ("select", "study")):
         procedure = as_experiment(CASES[name][0])._procedure()
         if isinstance(procedure, chains.Chained):
-            found |= chains.schema(procedure.sampler.schema()).records
+            found |= chains.checkpoint_schema(procedure.sampler.schema()).records
         else:
-            found |= checkpoint.schema(procedure.estimator.schemas()).records
+            found |= checkpoint_schema(procedure.estimator.schemas()).records
     return found
 
 

@@ -21,7 +21,7 @@ from benchmarks.flaky_s3 import FlakyS3
 from benchmarks.soak import soak
 from distsim import InputError, StoreError
 from distsim.running import record
-from distsim.store import locks, outbox, writing
+from distsim.store import locks, write_queue, writing
 from distsim.store.files import Folder
 
 pytestmark = pytest.mark.slow
@@ -48,8 +48,8 @@ def s3(server):
 def quick(monkeypatch):
     monkeypatch.setattr(record, "CHECKPOINT_SECONDS", 0.1)
     monkeypatch.setattr(record, "CHECKPOINT_SHARE", 0.5)
-    monkeypatch.setattr(outbox, "RETRY_SECONDS", 0.05)
-    monkeypatch.setattr(writing, "PATIENCE_SECONDS", 1.0)
+    monkeypatch.setattr(write_queue, "RETRY_SECONDS", 0.05)
+    monkeypatch.setattr(writing, "MAX_OUTAGE_SECONDS", 1.0)
 
 
 class Cues:
@@ -136,7 +136,7 @@ def test_a_store_that_never_comes_back(s3, quick, monkeypatch, capsys, own_home)
 
 
 def test_rows_that_cannot_be_stored_do_not_fill_the_memory(s3, quick, monkeypatch):
-    monkeypatch.setattr(writing, "MOST_BYTES_WAITING", 2**20)
+    monkeypatch.setattr(writing, "MAX_BACKLOG_BYTES", 2**20)
     monkeypatch.setattr(record, "_MOST_VALUES_HELD", 2**16)
     fail_after_a_part(s3)
     endless = distsim.Replications(lambda rng, size: rng.random(size), vectorized=True)
@@ -183,11 +183,11 @@ def test_a_driver_whose_run_was_taken_over_stops(s3, quick, monkeypatch):
 
 
 def test_a_renewal_in_the_middle_of_a_read_does_not_tear_the_lease(s3):
-    hold, sizes = locks.Hold(Folder(s3.out), "run"), set()
+    lock, sizes = locks.WriterLock(Folder(s3.out), "run"), set()
     for _ in range(12):
-        hold._renew()
+        lock._renew()
         sizes.add(len(Folder(s3.out).read("state/run/lease.json")))
-    assert sizes == {locks._LEASE_BYTES} and hold._is_mine()
+    assert sizes == {locks._LEASE_BYTES} and lock._holds_lease()
 
 
 def test_a_model_that_fails_in_an_outage_still_says_where_the_run_is(s3, quick, monkeypatch, capsys):
@@ -276,16 +276,16 @@ def test_a_driver_with_a_lock_respects_a_lease(tmp_path):
     assert distsim.run(plain, n=9, out=tmp_path, resume=True).run_id == run_id
 
 
-def test_a_dear_first_checkpoint_does_not_delay_the_next(tmp_path, quick, monkeypatch):
+def test_a_slow_first_checkpoint_does_not_delay_the_next(tmp_path, quick, monkeypatch):
     monkeypatch.setattr(record, "CHECKPOINT_SHARE", 0.1)
     dumps, made = writing.checkpoints.dumps, []
 
-    def dear_at_first(*args):
+    def slow_at_first(*args):
         time.sleep(0 if made else 1)
         made.append(time.monotonic())
         return dumps(*args)
 
-    monkeypatch.setattr(writing.checkpoints, "dumps", dear_at_first)
+    monkeypatch.setattr(writing.checkpoints, "dumps", slow_at_first)
     Cues(monkeypatch)
     distsim.run(cued, n=600, workers=1, out=tmp_path)
     assert len(made) >= 5

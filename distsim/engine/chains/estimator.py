@@ -1,28 +1,33 @@
-"""The driver's side of an experiment of chains: pure functions of the chains and the rule."""
+"""The estimator of an experiment of chains turns the chains' states into estimates, on the driver."""
 
 from abc import ABC, abstractmethod
 from typing import Generic, NamedTuple
 
 from distsim.engine.analysis import Analysis
-from distsim.engine.chains.sampler import Chain
+from distsim.engine.chains.sampler import ChainState
 from distsim.engine.policies import BaseEstimator
 from distsim.engine.rule import Rule
 
 
-class ChainEvidence(NamedTuple, Generic[Chain]):
-    steps: int  # that every chain has made
-    chains: tuple[Chain, ...]
+class ChainEvidence(NamedTuple, Generic[ChainState]):
+    """The data for one analysis: every chain's state after the same number of steps."""
+
+    steps: int
+    chains: tuple[ChainState, ...]
     paired: bool = False  # whether `Analysis.pairing` is wanted
-    ending: str | None = None  # why the run ended, at its final analysis, when the details are wanted
+    ending: str | None = None  # why the run ended; set only for the final analysis, which needs the details
 
 
-class ChainEstimator(BaseEstimator, ABC, Generic[Chain]):
+class ChainEstimator(BaseEstimator, ABC, Generic[ChainState]):
+    """The base of the estimators of chains. Its methods are pure functions of their arguments."""
+
     @abstractmethod
     def afforded(self, budget: float) -> int:
-        """The steps of one chain that this budget pays for."""
+        """Return the number of steps of one chain that this budget pays for."""
 
     @abstractmethod
-    def estimate(self, evidence: ChainEvidence[Chain], rule: Rule) -> Analysis: ...
+    def estimate(self, evidence: ChainEvidence[ChainState], rule: Rule) -> Analysis:
+        """Return the estimates and their intervals."""
 
-    def check(self, chain: Chain, rule: Rule) -> None:
-        """Raise InputError if a chain's first leg shows that the rule does not suit the model."""
+    def check(self, chain: ChainState, rule: Rule) -> None:
+        """Raise InputError if a chain's first segment shows that the rule does not suit the model."""

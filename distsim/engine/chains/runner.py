@@ -1,81 +1,93 @@
-"""The runner of chains. They advance in rounds, and a round counts once every chain has finished it."""
+"""The runner of chains advances them in rounds. A round is the same range of steps for every chain.
+
+A round counts only once every chain has finished it, so an analysis always sees chains of equal length. A
+position is a number of steps of each chain. Rounds end at the sampler's pause points, except that a limit may
+cut the last one short.
+"""
 
 from collections import deque
 from dataclasses import dataclass, field
 from math import inf
-from typing import Any, Generic, NamedTuple
+from typing import Generic, NamedTuple
 
+from distsim._types import JsonObject
 from distsim.engine.analysis import Analysis
 from distsim.engine.chains.estimator import ChainEstimator, ChainEvidence
-from distsim.engine.chains.sampler import PLACE_COLUMNS, Arrival, Chain, ChainSampler, Leg
-from distsim.engine.common_schemas import TEXTS
-from distsim.engine.runner import Context, Progress, Runner
-from distsim.engine.schema import INTEGER, Plain, Schema, record, sequence
+from distsim.engine.chains.sampler import POSITION_COLUMNS, Arrival, ChainSampler, ChainState, Leg
+from distsim.engine.runner import Context, Runner, SamplingEnd, WorkProgress
+from distsim.engine.schema import INTEGER, TEXTS, Plain, Schema, record, sequence
 from distsim.engine.tasks import Task
 from distsim.errors import Failure, InputError
 from distsim.stats import Columns
 
-_MOST_ROUNDS_AHEAD = 3  # lets a fast chain run on, while the driver holds few states
-_MOST_KEPT = 2**17  # steps in a leg that returns them all
-_MOST_STEPS = 2**40
-_NEAR_STOP = 1.5  # with less growth than this to go, the next look may well be the last
+_MAX_OPEN_ROUNDS = 3  # lets a fast chain run ahead, while the driver holds few states
+_MAX_KEPT_STEPS = 2**17  # bounds the memory of a segment that returns every observation
+_MAX_STEPS = 2**40  # keeps a segment finite when no task size is given
+# If the count must grow by less than this factor, the next analysis may well be the last. No chain then runs
+# past it, which trades some idle time against work that would be discarded.
+_NEAR_STOP_GROWTH = 1.5
 
 
 @dataclass(frozen=True)
-class Chained(Generic[Chain]):
-    """What an experiment of chains hands to the engine."""
+class Chained(Generic[ChainState]):
+    """The sampler and the estimator that an experiment of chains hands to the engine."""
 
-    sampler: ChainSampler[Chain]
-    estimator: ChainEstimator[Chain]
+    sampler: ChainSampler[ChainState]
+    estimator: ChainEstimator[ChainState]
 
-    def runner(self, context: Context) -> "ChainRunner[Chain]":
+    def runner(self, context: Context) -> "ChainRunner[ChainState]":
         return ChainRunner(self.sampler, self.estimator, context)
 
 
-class _State(NamedTuple, Generic[Chain]):
+class _ChainsCheckpoint(NamedTuple, Generic[ChainState]):
+    """The stored state of a run: its warnings, and every chain's state after ``position`` steps."""
+
     notes: tuple[str, ...]
     position: int
-    chains: tuple[Chain, ...]
+    chains: tuple[ChainState, ...]
 
 
-def schema(chain: Schema[Chain]) -> Schema[_State[Chain]]:
-    """What a checkpoint holds of a run of chains."""
-    return record("chained run", _State, notes=TEXTS, position=INTEGER, chains=sequence(chain))
+def checkpoint_schema(chain: Schema[ChainState]) -> Schema[_ChainsCheckpoint[ChainState]]:
+    """Return the schema of a whole run, given that of one chain's state."""
+    return record("chained run", _ChainsCheckpoint, notes=TEXTS, position=INTEGER, chains=sequence(chain))
 
 
 @dataclass
-class _Round(Generic[Chain]):
-    """The same leg for every chain."""
+class _ChainRound(Generic[ChainState]):
+    """A range of steps for every chain, and the results so far by chain number."""
 
     start: int
     stop: int
-    arrivals: dict[int, Arrival[Chain]] = field(default_factory=dict)
+    results: dict[int, Arrival[ChainState]] = field(default_factory=dict)
 
 
-class _Waiting(NamedTuple, Generic[Chain]):
+class _IdleChain(NamedTuple, Generic[ChainState]):
+    """A chain that is ready for its next segment."""
+
     chain: int
     position: int
-    state: Chain
+    state: ChainState
 
 
-class _Overhang(NamedTuple, Generic[Chain]):
-    """The end of a last segment that a limit cut short. A longer run makes that segment again, whole."""
+class _TruncatedRound(NamedTuple, Generic[ChainState]):
+    """The outcome of a last round that a limit ended between two pause points.
+
+    It counts in the analysis but is never checkpointed, since a longer run must compute that block whole.
+    """
 
     position: int
-    chains: tuple[Chain, ...]
-    kept: list[Columns]
+    chains: tuple[ChainState, ...]
+    observations: list[Columns]
 
 
-class _End(NamedTuple):
-    position: float
-    reason: str
+class ChainRunner(Runner[Leg[ChainState], Arrival[ChainState]]):
+    """The runner of a fixed number of chains. A task's size is its number of steps."""
 
-
-class ChainRunner(Runner[Leg[Chain], Arrival[Chain]]):
-    estimator: ChainEstimator[Chain]
+    kernel: ChainSampler[ChainState]
+    estimator: ChainEstimator[ChainState]
 
     def __init__(
-        self, sampler: ChainSampler[Chain], estimator: ChainEstimator[Chain], context: Context
+        self, sampler: ChainSampler[ChainState], estimator: ChainEstimator[ChainState], context: Context
     ) -> None:
         super().__init__(sampler, estimator, context)
         if context.guard.skip:
@@ -84,142 +96,169 @@ class ChainRunner(Runner[Leg[Chain], Arrival[Chain]]):
                 "Handle the failure inside the model."
             )
         self.notes.update(sampler.notes())
-        self._sampler = sampler
-        self._position, self._chains = 0, (sampler.first_state(),) * sampler.chains
-        self._overhang: _Overhang[Chain] | None = None
-        self._rounds: deque[_Round[Chain]] = deque()
-        self._waiting: deque[_Waiting[Chain]] = deque()
-        self._end = _End(inf, "n")
-        self._witnessed: Leg[Chain] | None = None  # the first leg, which is kept and made again
+        self._position = 0  # the end of the last complete round
+        self._chains = (sampler.first_state(),) * sampler.chains  # the states at that position
+        self._truncated: _TruncatedRound[ChainState] | None = None
+        self._open_rounds: deque[_ChainRound[ChainState]] = deque()
+        self._idle_chains: deque[_IdleChain[ChainState]] = deque()
+        self._end = SamplingEnd(inf, "n")
+        self._first_segment: Leg[ChainState] | None = None  # the reproducibility check repeats it
 
     def analyze(self, final: bool = False, paired: bool = False) -> Analysis:
-        steps, chains = self._overhang[:2] if self._overhang else (self._position, self._chains)
-        evidence = ChainEvidence(steps, chains, paired, self.reason if final else None)
-        return self.estimator.estimate(evidence, self.rule)
+        """Analyze the chains as they stood at the end of the last round."""
+        steps, chains = self._position, self._chains
+        if self._truncated:
+            steps, chains = self._truncated.position, self._truncated.chains
+        stop_reason = self.reason if final else None
+        return self.estimator.estimate(ChainEvidence(steps, chains, paired, stop_reason), self.rule)
 
     def provisional_observations(self) -> list[Columns]:
-        return self._overhang.kept if self._overhang else []
+        return self._truncated.observations if self._truncated else []
 
     def state(self) -> Plain:
-        state = _State(tuple(sorted(self.notes)), self._position, self._chains)
-        return schema(self._sampler.schema()).encode(state)
+        state = _ChainsCheckpoint(tuple(sorted(self.notes)), self._position, self._chains)
+        return checkpoint_schema(self.kernel.schema()).encode(state)
 
     def restore(self, stored: Plain) -> None:
-        state = schema(self._sampler.schema()).decode(stored)
-        self.notes, self._position, self._chains = set(state.notes), state.position, state.chains
+        notes, self._position, self._chains = checkpoint_schema(self.kernel.schema()).decode(stored)
+        self.notes = set(notes)
 
     def _begin(self) -> None:
-        rule, position, count = self.rule, self._position, len(self._chains)
-        self._refuse_less(position * count)
-        by_n = inf if rule.n is None else rule.n // count
-        by_budget = inf if rule.budget is None else self.estimator.afforded(rule.budget / count)
-        self._end = _End(by_n, "n") if by_n <= by_budget else _End(by_budget, "budget")
-        self._overhang = None
-        self._rounds.clear()
-        self._waiting = deque(_Waiting(k, position, state) for k, state in enumerate(self._chains))
-        if position and rule.sequential and self._is_look(position):
-            self._look(is_new=False)
+        """Find where the limits end the chains, and check whether the present state meets the rule."""
+        rule, position = self.rule, self._position
+        chain_count = len(self._chains)
+        self._check_n_covers(position * chain_count)
+        by_n = inf if rule.n is None else rule.n // chain_count
+        by_budget = inf if rule.budget is None else self.estimator.afforded(rule.budget / chain_count)
+        self._end = SamplingEnd(by_n, "n") if by_n <= by_budget else SamplingEnd(by_budget, "budget")
+        self._truncated = None
+        self._open_rounds.clear()
+        self._idle_chains = deque(_IdleChain(k, position, state) for k, state in enumerate(self._chains))
+        if position and rule.sequential and self._is_analysis_due(position):
+            self._interim_analysis(add_to_trace=False)
         if not self.reason and position >= self._end.position:
             self.reason = self._end.reason
 
-    def _next_look(self, position: int) -> float:
-        due = self.estimator.interim_schedule(self.rule, self.context.traced, len(self._chains))(position)
-        return due if due == inf else self._sampler.boundary(int(due) - 1)[1]
+    def _next_analysis(self, position: int) -> float:
+        """Return the position of the next scheduled interim analysis, rounded up to a pause point."""
+        schedule = self.estimator.interim_schedule(self.rule, self.context.traced, len(self._chains))
+        due = schedule(position)
+        return due if due == inf else self.kernel.boundary(int(due) - 1)[1]
 
-    def _is_look(self, position: int) -> bool:
-        return self._next_look(self._sampler.boundary(position - 1)[0]) == position
+    def _is_analysis_due(self, position: int) -> bool:
+        previous_pause, _ = self.kernel.boundary(position - 1)
+        return self._next_analysis(previous_pause) == position
 
-    def width(self) -> float:
+    def max_parallel_tasks(self) -> float:
         return len(self._chains)
 
-    def progress(self) -> Progress:
-        end, position, count = self._end.position, self._position, len(self._chains)
+    def progress(self) -> WorkProgress:
+        """Return the steps of all the chains together."""
+        chain_count = len(self._chains)
+        end = self._end.position
         if self.rule.sequential:
-            least = self.estimator.min_count(self.rule) / count
-            end = min(end, max(self._growth * max(position, 1), least, position))
-        return Progress(position * count, end * count)
+            min_steps = self.estimator.min_count(self.rule) / chain_count
+            for_tolerance = self._required_growth * max(self._position, 1)
+            end = min(end, max(for_tolerance, min_steps, self._position))
+        return WorkProgress(self._position * chain_count, end * chain_count)
 
-    def plan(self, units: float, slots: int, grain: float = 0.0) -> Task[Leg[Chain]] | None:
-        if not self._waiting:
+    def plan(self, size: float, slots: int, min_size: float = 0.0) -> Task[Leg[ChainState]] | None:
+        """Return the next segment of the chain that has been idle for longest."""
+        if not self._idle_chains:
             return None
-        chain, start, state = self._waiting[0]
-        current = self._round_from(start) or self._new_round(start, units)
-        if current is None:
+        chain, start, state = self._idle_chains[0]
+        chain_round = self._round_starting_at(start) or self._open_round(start, size)
+        if chain_round is None:
             return None
-        self._waiting.popleft()
-        leg = Leg(self.context.seed, chain, start, current.stop, state, self.context.keep)
-        if self._witnessed is None:
-            leg = self._witnessed = leg._replace(keep=True)
-        return Task(leg, leg.stop - leg.start, self.context.guard)
+        self._idle_chains.popleft()
+        segment = Leg(self.context.seed, chain, start, chain_round.stop, state, self.context.keep)
+        if self._first_segment is None:
+            segment = self._first_segment = segment._replace(keep=True)
+        return Task(segment, segment.stop - segment.start, self.context.guard)
 
-    def _round_from(self, start: int) -> _Round[Chain] | None:
-        return next((one for one in self._rounds if one.start == start), None)
+    def _round_starting_at(self, start: int) -> _ChainRound[ChainState] | None:
+        return next((chain_round for chain_round in self._open_rounds if chain_round.start == start), None)
 
-    def _new_round(self, start: int, units: float) -> _Round[Chain] | None:
-        if start >= self._end.position or len(self._rounds) >= _MOST_ROUNDS_AHEAD:
+    def _open_round(self, start: int, size: float) -> _ChainRound[ChainState] | None:
+        """Open a round of about ``size`` steps, or return None if no chain should go past ``start`` yet."""
+        if start >= self._end.position or len(self._open_rounds) >= _MAX_OPEN_ROUNDS:
             return None
-        if self._rounds and self.rule.sequential and self._growth < _NEAR_STOP and self._is_look(start):
+        is_near_stop = self.rule.sequential and self._required_growth < _NEAR_STOP_GROWTH
+        if self._open_rounds and is_near_stop and self._is_analysis_due(start):
             return None
-        steps = min(units, _MOST_KEPT if self.context.keep else _MOST_STEPS)
-        aim = int(min(start + steps, self._next_look(start), self._end.position))
-        stop = max(self._sampler.boundary(aim)[0], self._sampler.boundary(start)[1])
-        self._rounds.append(_Round(start, int(min(stop, self._end.position))))
-        return self._rounds[-1]
+        max_steps = _MAX_KEPT_STEPS if self.context.keep else _MAX_STEPS
+        wanted_stop = int(min(start + min(size, max_steps), self._next_analysis(start), self._end.position))
+        last_pause, _ = self.kernel.boundary(wanted_stop)
+        _, first_pause = self.kernel.boundary(start)
+        stop = min(max(last_pause, first_pause), self._end.position)
+        self._open_rounds.append(_ChainRound(start, int(stop)))
+        return self._open_rounds[-1]
 
-    def absorb(self, task: Task[Leg[Chain]], result: Arrival[Chain]) -> None:
-        leg, current = task.work, self._round_from(task.work.start)
-        assert current is not None
+    def merge_result(self, task: Task[Leg[ChainState]], result: Arrival[ChainState]) -> None:
+        """Free the chain for its next segment, and commit the rounds that are now complete."""
+        segment = task.work
+        chain_round = self._round_starting_at(segment.start)
+        assert chain_round is not None
         if result.state is not None:
             if not self._position:
                 self.estimator.check(result.state, self.rule)
-            self._waiting.append(_Waiting(leg.chain, leg.stop, result.state))
-        current.arrivals[leg.chain] = result
-        while self._rounds and len(self._rounds[0].arrivals) == len(self._chains) and not self.reason:
-            self._commit(self._rounds.popleft())
+            self._idle_chains.append(_IdleChain(segment.chain, segment.stop, result.state))
+        chain_round.results[segment.chain] = result
+        rounds = self._open_rounds
+        while rounds and len(rounds[0].results) == len(self._chains) and not self.reason:
+            self._commit(rounds.popleft())
 
-    def _commit(self, done: _Round[Chain]) -> None:
-        arrivals = [done.arrivals[chain] for chain in range(len(self._chains))]
-        chains = self._states(arrivals)
-        self.notes.update(*(arrival.notes for arrival in arrivals))
-        kept = [arrival.kept for arrival in arrivals if arrival.kept and self.context.keep]
-        if self._sampler.boundary(done.stop)[0] == done.stop:
-            self._position, self._chains = done.stop, chains
-            self.unstored.observations += kept
-            if self._is_look(done.stop):
-                self._look()
+    def _commit(self, chain_round: _ChainRound[ChainState]) -> None:
+        """Count a round that every chain has finished, and end the run if the rule says so."""
+        stop = chain_round.stop
+        results = [chain_round.results[chain] for chain in range(len(self._chains))]
+        states = self._states_or_raise(results)
+        self.notes.update(*(result.notes for result in results))
+        observations = [result.kept for result in results if result.kept and self.context.keep]
+        last_pause, _ = self.kernel.boundary(stop)
+        if last_pause == stop:
+            self._position, self._chains = stop, states
+            self.unstored.observations += observations
+            if self._is_analysis_due(stop):
+                self._interim_analysis(add_to_trace=True)
         else:
-            self._overhang = _Overhang(done.stop, chains, kept)
-        if not self.reason and done.stop >= self._end.position:
+            self._truncated = _TruncatedRound(stop, states, observations)
+        if not self.reason and stop >= self._end.position:
             self.reason = self._end.reason
 
-    def _states(self, arrivals: list[Arrival[Chain]]) -> tuple[Chain, ...]:
-        """Raises the error that came first by index, if there was one."""
-        if problem := next((arrival.problem for arrival in arrivals if arrival.problem), None):
-            raise InputError(problem)
-        if failures := [arrival.failure for arrival in arrivals if arrival.failure]:
-            raise self._error(min(failures, key=lambda failure: failure.index))
-        return tuple(arrival.state for arrival in arrivals if arrival.state is not None)
+    def _states_or_raise(self, results: list[Arrival[ChainState]]) -> tuple[ChainState, ...]:
+        """Return the segments' final states. Raise for bad input, or else for the failure of lowest index."""
+        for result in results:
+            if result.problem:
+                raise InputError(result.problem)
+        if failures := [result.failure for result in results if result.failure]:
+            raise self._fatal_error(min(failures, key=lambda failure: failure.index))
+        return tuple(result.state for result in results if result.state is not None)
 
-    def crashed(self, task: Task[Leg[Chain]], why: str) -> list[Task[Leg[Chain]]]:
-        leg = task.work
-        where = f"{why}, in chain {leg.chain} between steps {leg.start} and {leg.stop}"
-        raise self._error(Failure(leg.start * len(self._chains) + leg.chain, where))
+    def replace_crashed_task(self, task: Task[Leg[ChainState]], cause: str) -> list[Task[Leg[ChainState]]]:
+        """Raise ModelError, since a chain cannot skip a step."""
+        segment = task.work
+        error = f"{cause}, in chain {segment.chain} between steps {segment.start} and {segment.stop}"
+        raise self._fatal_error(Failure(segment.start * len(self._chains) + segment.chain, error))
 
-    def outputs(self, task: Task[Leg[Chain]], result: Arrival[Chain]) -> Columns:
-        kept = result.kept if task.work is self._witnessed else None
-        return {name: column for name, column in (kept or {}).items() if name not in PLACE_COLUMNS}
+    def repeatable_outputs(self, task: Task[Leg[ChainState]], result: Arrival[ChainState]) -> Columns:
+        if task.work is not self._first_segment or not result.kept:
+            return {}
+        return {name: column for name, column in result.kept.items() if name not in POSITION_COLUMNS}
 
-    def again(self, task: Task[Leg[Chain]], rows: int) -> tuple[Task[Leg[Chain]], int]:
+    def repeat_task(self, task: Task[Leg[ChainState]], rows: int) -> tuple[Task[Leg[ChainState]], int]:
         return task, int(task.units)
 
-    def replay(self, index: int) -> dict[str, Any]:
-        """The steps before it in its chain are made again."""
+    def replay(self, index: int) -> JsonObject:
+        """Run one chain from its start, and return the outputs of the step with this index."""
         step, chain = divmod(index, len(self._chains))
-        start, stop = self._sampler.boundary(step)
-        state, seed, guard = self._chains[chain], self.context.seed, self.context.guard
+        start, stop = self.kernel.boundary(step)
+        seed, guard = self.context.seed, self.context.guard
+        state = self._chains[chain]
         if start:
-            (state,) = self._states([self._sampler(Leg(seed, chain, 0, start, state), guard)])
-        arrival = self._sampler(Leg(seed, chain, start, stop, state, keep=True), guard)
-        self._states([arrival])
-        kept = arrival.kept or {}
-        return {name: column[step - start].tolist() for name, column in kept.items() if name != "index"}
+            earlier_steps = self.kernel(Leg(seed, chain, 0, start, state), guard)
+            (state,) = self._states_or_raise([earlier_steps])
+        result = self.kernel(Leg(seed, chain, start, stop, state, keep=True), guard)
+        self._states_or_raise([result])
+        columns = result.kept or {}
+        return {name: column[step - start].tolist() for name, column in columns.items() if name != "index"}

@@ -1,64 +1,77 @@
-"""The workers' side: advancing one chain from one step to a later one."""
+"""The sampler of an experiment of chains advances one chain from one step to a later one, on a worker."""
 
 from abc import abstractmethod
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from distsim.engine.runner import numbered
+from distsim.engine.runner import with_index
 from distsim.engine.schema import Schema
 from distsim.engine.tasks import Kernel
 from distsim.errors import Failure
 from distsim.models.function_model import FunctionModel
 from distsim.stats import Columns
 
-Chain = TypeVar("Chain")  # all that one chain carries from step to step, with its summary so far
+ChainState = TypeVar("ChainState")  # all that one chain carries from step to step, with its summary so far
 
-PLACE_COLUMNS = ("index", "chain", "step")
+POSITION_COLUMNS = ("index", "chain", "step")  # the columns of the observations that are not outputs
 
 
-class Leg(NamedTuple, Generic[Chain]):
-    """A task's work: advance one chain from ``start`` to ``stop``."""
+class Leg(NamedTuple, Generic[ChainState]):
+    """The work of one task: the steps of one chain from ``start`` up to, but not including, ``stop``."""
 
     seed: int
-    chain: int
+    chain: int  # the chain's number, from 0
     start: int
     stop: int
-    state: Chain
-    keep: bool = False
+    state: ChainState  # after `start` steps
+    keep: bool = False  # whether to return the observation of each step
 
 
-class Arrival(NamedTuple, Generic[Chain]):
-    state: Chain | None  # None after a failure or a problem
-    notes: set[str]
-    kept: Columns | None = None
-    failure: Failure | None = None
-    problem: str | None = None  # bad input
+class Arrival(NamedTuple, Generic[ChainState]):
+    """The result of one chain segment."""
+
+    state: ChainState | None  # at the end of the segment; None after a failure or bad input
+    notes: set[str]  # warnings for the user
+    kept: Columns | None = None  # the observation of each step, if the segment asked for them
+    failure: Failure | None = None  # the call of the model that failed
+    problem: str | None = None  # the message of an InputError that the runner is to raise
 
 
-class ChainSampler(Kernel[Leg[Chain], Arrival[Chain]]):
+class ChainSampler(Kernel[Leg[ChainState], Arrival[ChainState]]):
+    """The base of the samplers of chains. Calling one with a chain segment runs its steps."""
+
     def __init__(self, model: FunctionModel, chains: int) -> None:
         super().__init__(model)
-        self.model, self.chains = model, chains
+        self.model = model
+        self.chains = chains
 
     @abstractmethod
-    def first_state(self) -> Chain: ...
+    def first_state(self) -> ChainState:
+        """Return the state in which every chain starts."""
 
     @abstractmethod
-    def schema(self) -> Schema[Chain]:
-        """How a chain is stored."""
+    def schema(self) -> Schema[ChainState]:
+        """Return the schema by which a checkpoint stores one chain's state."""
 
     def boundary(self, position: int) -> tuple[int, int]:
-        """The nearest positions, at or before this one and after it, where a chain can pause."""
+        """Return the nearest positions where a chain can pause: one at or before this one, and one after it.
+
+        The steps between the two are an indivisible block, such as those of one call of the model.
+        """
         return position, position + 1
 
     def notes(self) -> tuple[str, ...]:
-        """Warnings that are known before any step."""
+        """Return the warnings that are known before any step."""
         return ()
 
-    def observations(self, leg: Leg[Chain], values: Columns) -> Columns:
-        """Index i is step i // chains of chain i % chains."""
-        steps = np.arange(leg.start, leg.stop)
-        place = {"chain": np.full(len(steps), leg.chain), "step": steps}
-        named = {f"{name}_" if name in place else name: column for name, column in values.items()}
-        return numbered(steps * self.chains + leg.chain, place | named)
+    def observations(self, segment: Leg[ChainState], values: Columns) -> Columns:
+        """Return a segment's outputs with their position columns, as observations to keep.
+
+        Index i is step i // chains of chain i % chains. An output that has the name of a position column
+        gains an underscore.
+        """
+        steps = np.arange(segment.start, segment.stop)
+        position = {"chain": np.full(len(steps), segment.chain), "step": steps}
+        outputs = {f"{name}_" if name in position else name: column for name, column in values.items()}
+        return with_index(steps * self.chains + segment.chain, position | outputs)

@@ -1,4 +1,9 @@
-"""A model's own state in a checkpoint, as tagged plain data. Reading it runs no stored code."""
+"""This module stores the state of a user's chain in a checkpoint, without pickle.
+
+JSON's own values and lists are stored as they are. Anything else becomes ``{tag: content}``, where the tag
+names its type. An instance of one of the user's classes is stored by its class name and its attributes, and
+is rebuilt from a class that the caller supplies. So reading a checkpoint never runs stored code.
+"""
 
 import enum
 from collections import OrderedDict, deque
@@ -11,23 +16,28 @@ from distsim.engine.schema import Plain, Schema
 from distsim.errors import InputError
 from distsim.snapshot.objects import attributes
 
+# The built-in containers, by their tags.
 _SEQUENCES: dict[str, type] = {kind.__name__: kind for kind in (tuple, set, frozenset)}
 _MAPPINGS: dict[str, type] = {kind.__name__: kind for kind in (dict, OrderedDict)}
 
 
 class Unsavable(Exception):
-    """The state holds something that only a pickle could store."""
+    """The state holds something that only a pickle could store. The argument is the name of its class."""
 
 
 def schema(classes: Iterable[type]) -> Schema[Any]:
-    """Objects in the state must be of these classes. Of two with one name, the later counts."""
-    by_name = {kind.__qualname__: kind for kind in classes}
-    allowed = set(by_name.values())
-    return Schema(lambda state: _encode(state, allowed, set()), lambda stored: _decode(stored, by_name))
+    """Return the schema of a state that may hold these classes. Of two with one name, the later wins."""
+    classes_by_name = {kind.__qualname__: kind for kind in classes}
+    allowed = set(classes_by_name.values())
+    return Schema(
+        lambda state: _encode(state, allowed, set()), lambda stored: _decode(stored, classes_by_name)
+    )
 
 
 def _encode(value: Any, allowed: set[type], seen: set[int]) -> Plain:
-    def encode(item: Any) -> Plain:
+    """Return a value as tagged plain data. ``seen`` collects the ids of the user's objects encoded so far."""
+
+    def encode(item: object) -> Plain:
         return _encode(item, allowed, seen)
 
     kind = type(value)
@@ -36,58 +46,68 @@ def _encode(value: Any, allowed: set[type], seen: set[int]) -> Plain:
     if kind is list:
         return [encode(item) for item in value]
     if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
-        return {"array" if isinstance(value, np.ndarray) else "scalar": np.asarray(value)}
+        tag = "array" if isinstance(value, np.ndarray) else "scalar"
+        return {tag: np.asarray(value)}
     if kind in _SEQUENCES.values():
         return {kind.__name__: [encode(item) for item in value]}
     if kind in _MAPPINGS.values():
         return {kind.__name__: [[encode(k), encode(v)] for k, v in value.items()]}
     if kind is deque:
         return {"deque": [encode(list(value)), value.maxlen]}
-    if kind in allowed and isinstance(value, enum.Enum):
-        return {"enum": [kind.__qualname__, value.name]}
-    if kind in allowed and hasattr(value, "_asdict"):
-        return {"named": [kind.__qualname__, {k: encode(v) for k, v in value._asdict().items()}]}
-    if kind in allowed and _is_plain(kind) and (id(value) not in seen or _is_frozen(value)):
-        seen.add(id(value))  # a second reference to it would come back as a separate object
-        return {"object": [kind.__qualname__, {k: encode(v) for k, v in attributes(value).items()}]}
+    if kind in allowed:
+        if isinstance(value, enum.Enum):
+            return {"enum": [kind.__qualname__, value.name]}
+        if hasattr(value, "_asdict"):
+            return {"named": [kind.__qualname__, {k: encode(v) for k, v in value._asdict().items()}]}
+        # Decoding uses object.__new__. A second reference to an object would come back as a separate object,
+        # which is harmless only if it cannot change.
+        constructor: object = kind.__new__
+        if constructor is object.__new__ and (id(value) not in seen or _is_frozen_dataclass(value)):
+            seen.add(id(value))
+            return {"object": [kind.__qualname__, {k: encode(v) for k, v in attributes(value).items()}]}
     raise Unsavable(kind.__qualname__)
 
 
-def _is_plain(kind: Any) -> bool:
-    return kind.__new__ is object.__new__
+def _is_frozen_dataclass(value: object) -> bool:
+    """Return whether the value is an instance of a dataclass with ``frozen=True``."""
+    dataclass_options = getattr(value, "__dataclass_params__", None)
+    return bool(getattr(dataclass_options, "frozen", False))
 
 
-def _is_frozen(value: Any) -> bool:
-    return bool(getattr(getattr(value, "__dataclass_params__", None), "frozen", False))
-
-
-def _decode(stored: Plain, classes: Mapping[str, Any]) -> Any:
+def _decode(stored: Plain, classes: Mapping[str, type]) -> object:
+    """Rebuild a value from tagged plain data."""
     if isinstance(stored, list):
         return [_decode(item, classes) for item in stored]
     if not isinstance(stored, dict):
         return stored
-    ((tag, body),) = stored.items()
-    if tag in ("array", "scalar"):
-        return body if tag == "array" else body[()]
-    if tag in _SEQUENCES or tag in _MAPPINGS:
-        return (_SEQUENCES | _MAPPINGS)[tag](_decode(body, classes))
+    ((tag, content),) = stored.items()
+    if tag == "array":
+        return content
+    if tag == "scalar":
+        return content[()]
+    if container := _SEQUENCES.get(tag) or _MAPPINGS.get(tag):
+        return container(_decode(content, classes))
     if tag == "deque":
-        return deque(_decode(body[0], classes), body[1])
-    return _decode_object(tag, body[0], body[1], classes)
+        items, max_length = content
+        return deque([_decode(item, classes) for item in items], max_length)
+    class_name, fields = content
+    return _decode_instance(tag, class_name, fields, classes)
 
 
-def _decode_object(tag: str, name: str, content: Plain, classes: Mapping[str, Any]) -> Any:
-    if name not in classes:
+def _decode_instance(tag: str, class_name: str, content: Plain, classes: Mapping[str, Any]) -> object:
+    """Rebuild an enum member, a named tuple or an ordinary object (without calling its ``__init__``)."""
+    if class_name not in classes:
         raise InputError(
-            f"The stored state holds a {name}, and no such class is found beside the model. Define or "
+            f"The stored state holds a {class_name}, and no such class is found beside the model. Define or "
             "import it at the top of the model's file, or start a new run."
         )
+    kind = classes[class_name]
     if tag == "enum":
-        return classes[name][content]
+        return kind[content]
     fields = {key: _decode(item, classes) for key, item in content.items()}
     if tag == "named":
-        return classes[name](**fields)
-    made = object.__new__(classes[name])
+        return kind(**fields)
+    instance = object.__new__(kind)
     for key, item in fields.items():
-        object.__setattr__(made, key, item)
-    return made
+        object.__setattr__(instance, key, item)
+    return instance

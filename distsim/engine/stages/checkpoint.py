@@ -1,15 +1,22 @@
-"""What a checkpoint holds of a run in stages. docs/checkpoints.md explains each key."""
+"""This module defines how a checkpoint stores a staged run. docs/checkpoints.md explains each key.
+
+The keywords of each ``record`` are the stored keys, which must not change.
+"""
 
 from typing import Any, Generic, NamedTuple
 
-from distsim.engine.common_schemas import BATCHES, FAILURES, GROUPS, MOMENTS, NAMES, SKETCH, TEXTS
-from distsim.engine.failures import Failures
+from distsim.engine.failures import FailureLog
 from distsim.engine.schema import (
     ARRAY,
+    BATCHES,
     FLAG,
+    GROUPS,
     INTEGER,
+    MOMENTS,
+    NAMES,
     REAL,
     TEXT,
+    TEXTS,
     Schema,
     added,
     attribute,
@@ -20,23 +27,28 @@ from distsim.engine.schema import (
     sequence,
 )
 from distsim.engine.stages.estimator import Schemas
-from distsim.engine.stages.evidence import Finished, Result
-from distsim.engine.stages.ledger import Ledger
-from distsim.engine.stages.prefix import Prefix
-from distsim.engine.stages.previews import Previews
+from distsim.engine.stages.evidence import Finished, Previews, StageResult
+from distsim.engine.stages.prefix import CountedPrefix
 from distsim.engine.stages.sampler import Setting
 from distsim.engine.stages.stage import Cost, Looks, Stage
-from distsim.engine.stages.summary import Layout, Node, Quantiles, Summary, Tally
+from distsim.engine.stages.state import SamplingState
+from distsim.engine.stages.summary import Layout, MergeTree, Node, Quantiles, Summary
+from distsim.errors import Failure
 from distsim.stats.histograms import Histogram
+from distsim.stats.quantiles import Sketch
 from distsim.stats.tails import Extremes
 
 
-class State(NamedTuple, Generic[Setting, Result]):
+class StagedCheckpoint(NamedTuple, Generic[Setting, StageResult]):
+    """The stored state of a staged run: its warnings, its skipped failures and all that it has sampled."""
+
     notes: tuple[str, ...]
-    failures: Failures
-    ledger: Ledger[Setting, Result]
+    failures: FailureLog
+    state: SamplingState[Setting, StageResult]
 
 
+_FAILURE = record("failure", Failure, index=INTEGER, error=TEXT, traceback=TEXT)
+_FAILURES = record("failures", FailureLog, first=attribute("held", sequence(_FAILURE)), count=INTEGER)
 _LAYOUT = record(
     "layout",
     Layout,
@@ -45,14 +57,17 @@ _LAYOUT = record(
     covaried=sequence(INTEGER),
     quantiles=sequence(record("quantiles", Quantiles, output=INTEGER, levels=sequence(REAL))),
     batch_size=INTEGER,
-    most_batches=INTEGER,
-    octave_copies=INTEGER,
-    leaf=INTEGER,
+    most_batches=attribute("most_batches", INTEGER),
+    octave_copies=attribute("octave_copies", INTEGER),
+    leaf=attribute("leaf", INTEGER),
     undefined=added(sequence(INTEGER), []),
     tails=added(sequence(INTEGER), []),
-    together=added(INTEGER, 1),
-    sets=added(INTEGER, 0),
+    together=attribute("together", added(INTEGER, 1)),
+    sets=attribute("sets", added(INTEGER, 0)),
     idle=added(sequence(INTEGER), []),
+)
+_SKETCH = record(
+    "sketch", Sketch, n=INTEGER, values=ARRAY, reached=ARRAY, under=ARRAY, by_set=added(optional(ARRAY), None)
 )
 _EXTREMES = record("extremes", Extremes, least=ARRAY, greatest=ARRAY)
 _SUMMARY = record(
@@ -60,14 +75,20 @@ _SUMMARY = record(
     Summary,
     moments=MOMENTS,
     batches=optional(BATCHES),
-    sketches=sequence(SKETCH),
+    sketches=sequence(_SKETCH),
     extremes=added(sequence(_EXTREMES), []),
 )
 _NODE = record("node", Node, size=INTEGER, summary=_SUMMARY)
-_TALLY = record(
-    "tally", Tally, layout=_LAYOUT, nodes=attribute("stack", sequence(_NODE)), rows=attribute("raw", ARRAY)
+_MERGE_TREE = record(
+    "tally",
+    MergeTree,
+    layout=_LAYOUT,
+    nodes=attribute("roots", sequence(_NODE)),
+    rows=attribute("raw_rows", ARRAY),
 )
-_PREFIX = record("prefix", Prefix, position=INTEGER, tally=optional(_TALLY), leaf_cost=REAL)
+_PREFIX = record(
+    "prefix", CountedPrefix, position=INTEGER, tally=attribute("tree", optional(_MERGE_TREE)), leaf_cost=REAL
+)
 _COST = record(
     "cost",
     Cost,
@@ -90,37 +111,49 @@ _PREVIEWS = record(
 _NOT_STORED: Schema[Any] = Schema(lambda value: None, lambda stored: None)
 
 
-def schema(own: Schemas[Setting, Result] | None) -> Schema[State[Setting, Result]]:
-    """``own`` has the estimator's parts. Without them, the stage is left for it to give again."""
+def checkpoint_schema(
+    experiment_schemas: Schemas[Setting, StageResult] | None,
+) -> Schema[StagedCheckpoint[Setting, StageResult]]:
+    """Return the schema of a whole run, given those of the experiment's own types.
+
+    Without them the stage is not stored, and on a resume the estimator is asked for it again.
+    """
+    result_schema = stage_schema = _NOT_STORED
+    if experiment_schemas:
+        result_schema = experiment_schemas.result
+        stage_schema = optional(_stage_schema(experiment_schemas.setting))
     finished = record(
         "finished",
         Finished,
-        results=sequence(own.result if own else _NOT_STORED),
+        results=sequence(result_schema),
         stages=INTEGER,
         rows=INTEGER,
         successes=INTEGER,
         cost=REAL,
     )
-    evidence = record(
+    state = record(
         "evidence",
-        Ledger,
+        SamplingState,
         names=NAMES,
         finished=finished,
-        stage=optional(_stage(own.setting)) if own else _NOT_STORED,
+        stage=stage_schema,
         prefix=_PREFIX,
         previews=_PREVIEWS,
     )
-    return record("staged run", State, notes=TEXTS, failures=FAILURES, evidence=attribute("ledger", evidence))
+    return record(
+        "staged run", StagedCheckpoint, notes=TEXTS, failures=_FAILURES, evidence=attribute("state", state)
+    )
 
 
-def _stage(setting: Schema[Setting]) -> Schema[Stage[Setting]]:
+def _stage_schema(setting: Schema[Setting]) -> Schema[Stage[Setting]]:
+    """Return the schema of a stage, given that of its setting."""
     return record(
         "stage",
         Stage,
         setting=setting,
         rows=optional(INTEGER),
         cost=_COST,
-        looks=choice(Looks),
+        looks=attribute("looks", choice(Looks)),
         tuning=FLAG,
         revised_at=added(optional(INTEGER), None),
         histograms=FLAG,

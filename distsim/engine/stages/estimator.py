@@ -1,4 +1,12 @@
-"""The driver's side of an experiment: pure functions of the evidence and the rule."""
+"""An estimator is the statistical method of a staged experiment. It runs on the driver.
+
+It decides what to sample, one stage at a time, and turns the evidence (the data so far) into estimates. A
+stage is a sequence of rows that are drawn under one setting of its parameters, and a row is the outputs of
+one sampling unit, such as a replication.
+
+For each stage the runner calls ``next_stage``, then ``layout``, and, when the rows are complete,
+``results_after_stage``. It calls ``estimate`` for each interim analysis and for the final one.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
@@ -8,7 +16,7 @@ from distsim.engine.analysis import Analysis
 from distsim.engine.policies import BaseEstimator
 from distsim.engine.rule import Rule
 from distsim.engine.schema import Schema
-from distsim.engine.stages.evidence import Evidence, Result, Sample
+from distsim.engine.stages.evidence import Evidence, Sample, StageResult
 from distsim.engine.stages.sampler import Setting
 from distsim.engine.stages.stage import Stage
 from distsim.engine.stages.summary import Layout
@@ -17,48 +25,64 @@ from distsim.models.outputs import Names
 from distsim.stats import Array
 
 
-class Schemas(NamedTuple, Generic[Setting, Result]):
+class Schemas(NamedTuple, Generic[Setting, StageResult]):
+    """The checkpoint schemas of an experiment's own types: a stage's setting and its result."""
+
     setting: Schema[Setting]
-    result: Schema[Result]
+    result: Schema[StageResult]
 
 
-class Estimator(BaseEstimator, ABC, Generic[Setting, Result]):
-    """It keeps no state, and knows nothing of tasks, workers or the store.
+class Estimator(BaseEstimator, ABC, Generic[Setting, StageResult]):
+    """The base of the estimators of staged experiments.
 
-    One with a single endless stage needs only the three abstract methods.
+    Its methods are pure functions of the evidence and the stopping rule. It keeps no state, and knows nothing
+    of tasks, workers or the store, so a resumed run plans what an uninterrupted one would have. An estimator
+    with a single endless stage needs only the three abstract methods.
     """
 
     @abstractmethod
-    def next_stage(self, evidence: Evidence[Setting, Result], rule: Rule) -> Stage[Setting] | None:
-        """Asked at the start and after each stage. None if the limits leave room for no more."""
+    def next_stage(self, evidence: Evidence[Setting, StageResult], rule: Rule) -> Stage[Setting] | None:
+        """Return the stage to sample next, or None if the method is done or the limits leave no room."""
 
     @abstractmethod
     def layout(self, setting: Setting, names: Names, rule: Rule) -> Layout:
-        """What to keep of a stage's rows. Also the place to check the outputs' names."""
+        """Return the statistics to keep of a stage's rows. The outputs' names may be checked here too."""
 
     @abstractmethod
-    def estimate(self, evidence: Evidence[Setting, Result], rule: Rule) -> Analysis: ...
+    def estimate(self, evidence: Evidence[Setting, StageResult], rule: Rule) -> Analysis:
+        """Return the estimates and their intervals. The evidence may be empty, or end mid-stage."""
 
-    def stage_result(self, sample: Sample[Setting]) -> Result | None:
-        """What to keep of a finished stage, in place of its summary."""
+    def stage_result(self, sample: Sample[Setting]) -> StageResult | None:
+        """Return what to keep of a finished stage, whose summary is then discarded. None keeps nothing."""
         return None
 
-    def results_after(self, evidence: Evidence[Setting, Result], rule: Rule) -> tuple[Result, ...]:
-        """All that is kept once the stage in progress is over. By default, its result joins the others."""
+    def results_after(self, evidence: Evidence[Setting, StageResult], rule: Rule) -> tuple[StageResult, ...]:
+        """Return all the results to keep once the current stage is over. By default, add its result."""
         result = self.stage_result(evidence.sample) if evidence.sample else None
-        return evidence.finished.results if result is None else (*evidence.finished.results, result)
+        if result is None:
+            return evidence.finished.results
+        return (*evidence.finished.results, result)
 
     def located(self, failure: Failure, setting: Setting, rows_before: int) -> Failure:
-        """With the index that ``replay`` takes, in the place of its index within the stage."""
+        """Return the failure with its index within the stage replaced by the index that ``replay`` takes.
+
+        ``rows_before`` is the number of rows in the finished stages.
+        """
         return replace(failure, index=rows_before + failure.index)
 
-    def revision(self, evidence: Evidence[Setting, Result], rule: Rule, given: Array | None) -> Result:
-        """At a stage's ``revised_at``: a result for ``next_stage``. ``given`` is ``Rows.for_revision``."""
+    def revision(
+        self, evidence: Evidence[Setting, StageResult], rule: Rule, pilot_data: Array | None
+    ) -> StageResult:
+        """Return what a stage's first ``revised_at`` rows have shown. Only a stage that sets that needs this.
+
+        The result joins those of the finished stages, and ``next_stage`` then gives the stage its new
+        setting. ``pilot_data`` is what the sampler attached to the last of those rows for this purpose.
+        """
         raise NotImplementedError
 
-    def schemas(self) -> Schemas[Setting, Result] | None:
-        """How its stages are stored. None if there is only one, which ``next_stage`` gives again."""
+    def schemas(self) -> Schemas[Setting, StageResult] | None:
+        """Return the stages' schemas, or None if there is only one stage, which a resume asks for again."""
         return None
 
-    def check(self, evidence: Evidence[Setting, Result], rule: Rule) -> None:
-        """Raise InputError if the run cannot begin, or go on, under this rule."""
+    def check(self, evidence: Evidence[Setting, StageResult], rule: Rule) -> None:
+        """Raise InputError if the run cannot begin, or continue, under this rule."""

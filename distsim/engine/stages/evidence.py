@@ -1,48 +1,85 @@
-"""All that an estimator may know of a run."""
+"""The evidence is an immutable view of a staged run, and is all that its estimator may know of it.
 
-from typing import Generic, NamedTuple, TypeVar
+It has a result for each finished stage, and a summary of the current stage's rows. A stage is a sequence of
+rows that are drawn in the same way, and a row is the outputs of one sampling unit, such as a replication.
+"""
 
-from distsim.engine.stages.previews import Previews
+from typing import Generic, NamedTuple, Self, TypeVar
+
+import numpy as np
+
 from distsim.engine.stages.sampler import Setting
 from distsim.engine.stages.stage import Stage
 from distsim.engine.stages.summary import Layout, Summary
 from distsim.models.outputs import Names
-from distsim.stats import Array
+from distsim.stats import Array, Columns
+from distsim.stats.histograms import Histogram
 
-Result = TypeVar("Result")  # what an estimator keeps of a finished stage
+StageResult = TypeVar("StageResult")  # what an estimator keeps of a finished stage
+
+MOST_PREVIEWED = 600  # more points only blacken a scatter plot
 
 
 class Sample(NamedTuple, Generic[Setting]):
-    """The rows of one stage so far."""
+    """The rows of the current stage so far, in summary."""
 
-    setting: Setting
-    names: Names
-    taken: int  # rows, with those that failed; `summary.moments.n` is without
-    layout: Layout
+    setting: Setting  # the stage's parameters
+    names: Names  # of the outputs
+    taken: int  # the number of rows, including those that failed; `summary.moments.n` excludes them
+    layout: Layout  # says which statistics the summary has
     summary: Summary
-    rows: Array | None  # themselves, while they fit in one leaf; NaN for a failure
+    # The rows themselves, (outputs, rows), with NaN for a failure. None once they outgrow one leaf of the
+    # merge tree.
+    rows: Array | None
 
 
-class Finished(NamedTuple, Generic[Result]):
-    """The stages that are over."""
+class Finished(NamedTuple, Generic[StageResult]):
+    """The results and the totals of the stages that are over."""
 
-    results: tuple[Result, ...] = ()  # of those that gave one
+    results: tuple[
+        StageResult, ...
+    ] = ()  # as the estimator chose to keep them; not always one for each stage
     stages: int = 0
-    rows: int = 0
-    successes: int = 0
-    cost: float = 0.0
+    rows: int = 0  # including failed rows, but not those of tuning stages
+    successes: int = 0  # those of the rows that did not fail
+    cost: float = 0.0  # including that of tuning stages
 
 
-class Evidence(NamedTuple, Generic[Setting, Result]):
-    names: Names | None  # of the outputs, once a row has told them
-    finished: Finished[Result]
-    stage: Stage[Setting] | None  # in progress
-    sample: Sample[Setting] | None  # of that stage
-    cost: float  # of all the stages
+class Previews(NamedTuple):
+    """The little that plots need of the raw rows, which is collected as they stream past."""
+
+    histograms: dict[str, Histogram] | None = None  # of the first rows, by output
+    columns: Columns | None = None  # some observations of the latest stage that kept any
+    stage: int = 0  # the number of that stage
+    axes: dict[str, str] | None = None  # for each curve, the name of its index
+
+    def with_observations(self, observations: Columns, stage: int, stride: int) -> Self:
+        """Return a copy that has gained the observations whose index is a multiple of ``stride``.
+
+        Those of an earlier stage are dropped, and none are added once there are enough for a plot.
+        """
+        earlier = self.columns if self.stage == stage else None
+        earlier_count = len(next(iter(earlier.values()))) if earlier else 0
+        selected = np.flatnonzero(observations["index"] % stride == 0)[: MOST_PREVIEWED - earlier_count]
+        columns = {name: column[selected] for name, column in observations.items() if column.ndim == 1}
+        if earlier:
+            columns = {name: np.concatenate([column, columns[name]]) for name, column in earlier.items()}
+        return self._replace(columns=columns, stage=stage)
+
+
+class Evidence(NamedTuple, Generic[Setting, StageResult]):
+    """The data of a run so far, from which its estimator plans the next stage or makes an analysis."""
+
+    names: Names | None  # of the outputs; None until a row has succeeded
+    finished: Finished[StageResult]
+    stage: Stage[Setting] | None  # the current stage; None at the start and between stages
+    sample: Sample[Setting] | None  # its rows; None without a stage, or while the names are unknown
+    cost: float  # of all the stages, including the current one
     paired: bool = False  # whether `Analysis.pairing` is wanted
-    ending: str | None = None  # why the run ended, at its final analysis, when the details are wanted
+    ending: str | None = None  # why the run ended; set only for the final analysis, which needs the details
     previews: Previews = Previews()
 
     @property
     def successes(self) -> int:
+        """Return the number of rows that succeeded, in the finished stages and the current one."""
         return self.finished.successes + (self.sample.summary.moments.n if self.sample else 0)

@@ -1,4 +1,9 @@
-"""The unbroken prefix of a stage's rows that counts so far, its cost, and where a budget cuts it."""
+"""This module accumulates a stage's rows in index order, and finds the row at which a budget runs out.
+
+A row (the outputs of one sampling unit) counts only once all the rows before it have, so the rows that count
+are always a prefix of the stage. If each row reports its own cost, the prefix ends at the exact row that
+crosses the budget, however the work was divided.
+"""
 
 from collections.abc import Iterable
 from math import inf
@@ -7,105 +12,115 @@ from typing import NamedTuple
 import numpy as np
 
 from distsim.engine.rule import BUDGET_ROUNDING, Rule
-from distsim.engine.stages import summary
 from distsim.engine.stages.stage import Cost
-from distsim.engine.stages.summary import Layout, Node, Tally
+from distsim.engine.stages.summary import MAX_LEAF_SIZE, Layout, MergeTree, Node
 from distsim.engine.stopping import UNVARIED_BOUND
 from distsim.errors import InputError
 from distsim.stats import Array
 
-_NEAR_BUDGET = 1 - 1e-9  # a node's total is summed in another order than its rows are
+# A node's total cost is summed in another order than its rows' running cost is, so the two differ by
+# rounding. A node is accepted only if it stays within this share of the budget.
+_SAFE_SHARE_OF_BUDGET = 1 - 1e-9
 
 
-class Meter(NamedTuple):
-    """For a cost that each row reports."""
+class ReportedCost(NamedTuple):
+    """The means to total the costs in a stage whose rows each report their own."""
 
     cost: Cost
-    column: int
-    spent: float  # by earlier stages
+    column: int  # the position of the cost in a row
+    spent_before: float  # by the earlier stages
 
     def of_nodes(self, nodes: Iterable[Node]) -> float:
-        each = ((node.summary.moments, node.size) for node in nodes)
-        return float(
-            sum(own.total[self.column] + self.cost.per_failure * (size - own.n) for own, size in each)
-        )
+        """Return the total cost of the rows under these nodes of the merge tree, including failed rows."""
+        costs = []
+        for size, summary in nodes:
+            failed = size - summary.moments.n
+            costs.append(summary.moments.total[self.column] + self.cost.per_failure * failed)
+        return float(sum(costs))
 
 
-class Prefix:
-    def __init__(self, position: int = 0, tally: Tally | None = None, leaf_cost: float = 0.0) -> None:
+class CountedPrefix:
+    """The first ``position`` rows of the current stage, which are those that count so far.
+
+    In each method, ``reported`` is None if the rows have a fixed cost. The scheduler then enforces the
+    budget.
+    """
+
+    def __init__(self, position: int = 0, tree: MergeTree | None = None, leaf_cost: float = 0.0) -> None:
         self.position = position
-        self.tally = tally  # None until a row has told the outputs' names
-        self.leaf_cost = leaf_cost  # of the last leaf, summed row by row
+        self.tree = tree  # None until a row has succeeded and shown the outputs' names
+        self.leaf_cost = leaf_cost  # the reported cost of the tree's last leaf, summed row by row
 
-    def open(self, layout: Layout) -> None:
-        """Start the tally. Any rows before it were failures, which told no names."""
-        self.tally = Tally(layout)
+    def start_tree(self, layout: Layout) -> None:
+        """Create the merge tree. Any rows so far were failures, since they showed no names."""
+        self.tree = MergeTree(layout)
         if self.position:
-            self.tally.add_rows(np.full((layout.width, self.position), np.nan))
+            self.tree.add_rows(np.full((layout.width, self.position), np.nan))
 
     @property
     def leaf_end(self) -> int:
-        leaf = self.tally.layout.leaf if self.tally else summary.LEAF
-        return (self.position // leaf + 1) * leaf
+        """Return the end of the leaf of the merge tree that the next row belongs to."""
+        leaf_size = self.tree.layout.leaf if self.tree else MAX_LEAF_SIZE
+        return (self.position // leaf_size + 1) * leaf_size
 
-    def metered_cost(self, meter: Meter) -> float:
-        return meter.of_nodes(self.tally.stack) + self.leaf_cost if self.tally else 0.0
+    def total_cost(self, reported: ReportedCost) -> float:
+        """Return the sum of the costs that the rows have reported."""
+        return reported.of_nodes(self.tree.roots) + self.leaf_cost if self.tree else 0.0
 
-    def add_node(self, node: Node, meter: Meter | None, rule: Rule) -> bool:
-        """False, and nothing is added, if it takes the rows themselves to tell which of them count."""
-        assert self.tally is not None
-        if meter:
-            moments, column = node.summary.moments, meter.column
-            total = meter.spent + self.metered_cost(meter) + meter.of_nodes([node])
-            if total > (rule.budget or inf) * _NEAR_BUDGET or moments.low[column] < 0:
+    def try_add_node(self, node: Node, reported: ReportedCost | None, rule: Rule) -> bool:
+        """Add a node and return True, unless its raw rows are needed.
+
+        They are needed if the budget may run out among them, or to find one with a negative cost.
+        """
+        assert self.tree is not None
+        if reported:
+            total = reported.spent_before + self.total_cost(reported) + reported.of_nodes([node])
+            has_negative_cost = node.summary.moments.low[reported.column] < 0
+            if total > (rule.budget or inf) * _SAFE_SHARE_OF_BUDGET or has_negative_cost:
                 return False
-        self.tally.add_node(node)
-        self.position, self.leaf_cost = self.position + node.size, 0.0
+        self.tree.add_node(node)
+        self.position += node.size
+        self.leaf_cost = 0.0
         return True
 
-    def add_rows(self, data: Array, meter: Meter | None, rule: Rule) -> bool:
-        """Rows within one leaf. True if the budget ran out among them, so that some may be left out."""
-        count, ran_out = self._charge(data[meter.column], meter, rule) if meter else (data.shape[1], False)
-        if self.tally:
-            self.tally.add_rows(data[:, :count])
+    def add_rows(self, data: Array, reported: ReportedCost | None, rule: Rule) -> bool:
+        """Add rows that lie within one leaf, as far as the budget allows, and return whether it ran out."""
+        count, budget_ran_out = data.shape[1], False
+        if reported:
+            count, budget_ran_out = self._charge(data[reported.column], reported, rule)
+        if self.tree:
+            self.tree.add_rows(data[:, :count])
         self.position += count
-        return ran_out
+        return budget_ran_out
 
-    def _charge(self, costs: Array, meter: Meter, rule: Rule) -> tuple[int, bool]:
-        """How many of these rows count, and whether the budget ends there."""
-        assert self.tally is not None
-        self.tally.close_leaf()
-        if self.tally.count == self.tally.closed:
+    def _charge(self, costs: Array, reported: ReportedCost, rule: Rule) -> tuple[int, bool]:
+        """Add up the next rows' costs, and return how many rows count and whether the budget ends there."""
+        assert self.tree is not None
+        self.tree.reduce_full_leaf()
+        if self.tree.count == self.tree.reduced_count:  # these rows begin a leaf
             self.leaf_cost = 0.0
-        running = np.cumsum(
-            np.concatenate([[self.leaf_cost], np.where(np.isnan(costs), meter.cost.per_failure, costs)])
-        )
-        before = meter.spent + meter.of_nodes(self.tally.stack)
-        crossing = before + running[1:] > (rule.budget or inf) * BUDGET_ROUNDING
-        ran_out = bool(crossing.any())
-        count = int(crossing.argmax()) if ran_out else len(costs)
-        self._refuse_negative(costs[:count], meter)
-        if ran_out and finishes_overrun(meter.cost, within_budget=self.position + count):
+        charged = np.where(np.isnan(costs), reported.cost.per_failure, costs)
+        running_cost = np.cumsum(
+            np.concatenate([[self.leaf_cost], charged])
+        )  # of the leaf, after k more rows
+        before_leaf = reported.spent_before + reported.of_nodes(self.tree.roots)
+        is_over_budget = before_leaf + running_cost[1:] > (rule.budget or inf) * BUDGET_ROUNDING
+        budget_ran_out = bool(is_over_budget.any())
+        count = int(is_over_budget.argmax()) if budget_ran_out else len(costs)
+
+        is_negative = costs[:count] < 0
+        if is_negative.any():
+            first = int(is_negative.argmax())
+            raise InputError(
+                f"At index {self.position + first} the cost {reported.cost.output!r} is negative "
+                f"({costs[first]:g}). Name an output that measures the work done as cost."
+            )
+        if budget_ran_out and reported.cost.counts_overrun(rows_within_budget=self.position + count):
             count += 1
-        self.leaf_cost = float(running[count])
-        self._refuse_free(before + self.leaf_cost, meter, rule)
-        return count, ran_out
-
-    def _refuse_negative(self, costs: Array, meter: Meter) -> None:
-        if (negative := costs < 0).any():
-            at = int(negative.argmax())
+        self.leaf_cost = float(running_cost[count])
+        is_free = before_leaf + self.leaf_cost == 0
+        if is_free and rule.budget and not rule.n and self.position >= UNVARIED_BOUND:
             raise InputError(
-                f"At index {self.position + at} the cost {meter.cost.output!r} is negative ({costs[at]:g}). "
-                "Name an output that measures the work done as cost."
+                f"The cost {reported.cost.output!r} is always 0, so the budget would never run out. Give n."
             )
-
-    def _refuse_free(self, total: float, meter: Meter, rule: Rule) -> None:
-        if rule.budget and not rule.n and self.position >= UNVARIED_BOUND and not total:
-            raise InputError(
-                f"The cost {meter.cost.output!r} is always 0, so the budget would never run out. Give n."
-            )
-
-
-def finishes_overrun(cost: Cost, within_budget: float) -> bool:
-    """Whether the row that crosses the budget counts, after this many that did not cross it."""
-    return cost.overrun == "finish" or (cost.overrun == "finish_first" and not within_budget)
+        return count, budget_ran_out

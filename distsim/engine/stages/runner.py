@@ -1,338 +1,398 @@
-"""The runner of stages. It counts an unbroken prefix of each stage's rows, and then asks for the next."""
+"""The runner of a staged experiment samples one stage after another, until the stopping rule ends the run.
+
+A stage is a sequence of rows that are drawn in the same way, and a row is the outputs of one sampling unit,
+such as a replication. The runner asks the estimator for a stage, hands out ranges of its rows as tasks, and
+counts the results in index order. It pauses at fixed positions for interim analyses, so that where the run
+stops does not depend on the tasks. When a stage is complete, it asks the estimator for the next one.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from math import inf
-from typing import Any, Generic
+from typing import Generic
 
 import numpy as np
 
+from distsim._types import JsonObject
 from distsim.engine.analysis import Analysis
 from distsim.engine.policies import PlanDependsOn
 from distsim.engine.rule import BUDGET_ROUNDING, Rule
-from distsim.engine.runner import Context, Progress, Runner
+from distsim.engine.runner import Context, Runner, WorkProgress
 from distsim.engine.schema import Plain
-from distsim.engine.stages import checkpoint
-from distsim.engine.stages.cursor import Cursor
+from distsim.engine.stages.checkpoint import StagedCheckpoint, checkpoint_schema
 from distsim.engine.stages.estimator import Estimator
-from distsim.engine.stages.evidence import Evidence, Result
-from distsim.engine.stages.ledger import Ledger
+from distsim.engine.stages.evidence import Evidence, StageResult
 from distsim.engine.stages.sampler import Part, Sampler, Setting, Span
+from distsim.engine.stages.scheduler import StageScheduler
+from distsim.engine.stages.state import SamplingState
 from distsim.engine.stages.summary import Node
 from distsim.engine.tasks import Task
 from distsim.errors import Failure, InputError, tell
 from distsim.models.outputs import Names, Rows, conform
 from distsim.stats import Columns, bands
 
-_PAIRING_BATCHES = 16_384  # up to this many rows, a sweep pairs its scenarios row by row
-_PAIRING_VALUES = 2**21  # or fewer rows, so that a scenario's batches stay near 32 MB
-_MOST_ESTIMATES = 5_000_000  # of a sweep; each takes about 2 kB on its way into the result
-_MOST_POSTPONED = 1024  # values, which a result then holds for each look
-_CRASH_PIECES = 8  # that a task which kills its worker is cut into, to find the row in a few steps
+_MAX_PAIRING_BATCHES = 16_384  # up to this many rows, a sweep pairs its scenarios row by row
+_MAX_PAIRING_VALUES = 2**21  # wide rows get fewer batches, so that a scenario's stay near 32 MB
+_MAX_SWEEP_ESTIMATES = 5_000_000  # each takes about 2 kB on its way into the result
+_MOST_POSTPONED = 1024  # the most raw values that a result may hold for one postponed analysis
+_CRASH_PIECES = 8  # a task that kills its worker is cut into this many, to find the row in a few steps
 
 
 @dataclass(frozen=True)
-class Staged(Generic[Setting, Result]):
-    """What an experiment of independent rows hands to the engine."""
+class Staged(Generic[Setting, StageResult]):
+    """The sampler and the estimator that a staged experiment hands to the engine."""
 
     sampler: Sampler[Setting]
-    estimator: Estimator[Setting, Result]
+    estimator: Estimator[Setting, StageResult]
 
-    def runner(self, context: Context) -> "StageRunner[Setting, Result]":
+    def runner(self, context: Context) -> "StageRunner[Setting, StageResult]":
         return StageRunner(self.sampler, self.estimator, context)
 
 
-def _for_trace(
-    estimator: Estimator[Setting, Result], ledger: Ledger[Setting, Result], rule: Rule
+def _postponed_analysis(
+    estimator: Estimator[Setting, StageResult], state: SamplingState[Setting, StageResult], rule: Rule
 ) -> Analysis:
-    return estimator.estimate(ledger.evidence(batched=estimator.analysis_needs.batch_means), rule).for_trace()
+    """Make an analysis for the trace, from a copy of the state at the time when it was due."""
+    evidence = state.evidence(with_batches=estimator.analysis_needs.batch_means)
+    return estimator.estimate(evidence, rule).for_trace()
 
 
-class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
-    estimator: Estimator[Setting, Result]
-    _cursor: Cursor[Setting, Result]  # from the start of the first stage
+class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, StageResult]):
+    """The runner of a staged experiment. A task's size is its number of rows times the cost per row."""
+
+    kernel: Sampler[Setting]
+    estimator: Estimator[Setting, StageResult]
+    _scheduler: StageScheduler[Setting, StageResult]  # set when the first stage starts
 
     def __init__(
-        self, sampler: Sampler[Setting], estimator: Estimator[Setting, Result], context: Context
+        self, sampler: Sampler[Setting], estimator: Estimator[Setting, StageResult], context: Context
     ) -> None:
         super().__init__(sampler, estimator, context)
-        self._sampler = sampler
-        self._ledger: Ledger[Setting, Result] = Ledger()
-        estimator.check(self._ledger.evidence(), context.rule)
+        self._state: SamplingState[Setting, StageResult] = SamplingState()
+        estimator.check(self._state.evidence(), context.rule)
 
     def analyze(self, final: bool = False, paired: bool = False) -> Analysis:
+        """Ask the estimator for an analysis of the counted rows, and add what only the runner knows."""
         if final and self.context.traced:
-            self._ledger.take_histograms()
-        batched = final or paired or self.estimator.analysis_needs.batch_means
-        evidence = self._ledger.evidence(paired, self.reason if final else None, batched)
-        analysis = self.estimator.estimate(evidence, self.rule)
+            self._state.update_histograms()
+        with_batches = final or paired or self.estimator.analysis_needs.batch_means
+        stop_reason = self.reason if final else None
+        analysis = self.estimator.estimate(self._state.evidence(paired, stop_reason, with_batches), self.rule)
         if analysis.input_error and not self.context.paired:
             raise InputError(analysis.input_error)
         analysis.pairing.skipped = self.failures.count
         if self.estimator.work_unit.is_call_within_row:
             analysis.n = int(analysis.cost) - analysis.pairing.skipped
-        if axes := self._ledger.previews.axes:
+        if axes := self._state.previews.axes:
             analysis.figures["axes"] = axes
         return analysis
 
-    def evidence(self) -> Evidence[Setting, Result]:
-        """For a plan that decides by it. The stage in progress has no batches."""
-        return self._ledger.evidence(batched=False)
+    def evidence(self) -> Evidence[Setting, StageResult]:
+        """Return the evidence so far, without the batch means that only a final analysis needs."""
+        return self._state.evidence(with_batches=False)
 
-    def progress(self) -> Progress:
-        spent = self._ledger.finished.cost
-        return self._cursor.progress(self._growth) if self._ledger.stage else Progress(spent, spent)
+    def progress(self) -> WorkProgress:
+        if self._state.stage:
+            return self._scheduler.progress(self._required_growth)
+        return WorkProgress(self._state.finished.cost, self._state.finished.cost)
 
     def state(self) -> Plain:
-        state = checkpoint.State(tuple(sorted(self.notes)), self.failures, self._ledger)
-        return checkpoint.schema(self.estimator.schemas()).encode(state)
+        checkpoint = StagedCheckpoint(tuple(sorted(self.notes)), self.failures, self._state)
+        return checkpoint_schema(self.estimator.schemas()).encode(checkpoint)
 
     def restore(self, stored: Plain) -> None:
-        notes, self.failures, self._ledger = checkpoint.schema(self.estimator.schemas()).decode(stored)
+        notes, self.failures, self._state = checkpoint_schema(self.estimator.schemas()).decode(stored)
         self.notes = set(notes)
-        if self._ledger.stage:
-            self._set_cursor()
+        if self._state.stage:
+            self._reset_scheduler()
 
-    # From one stage to the next
+    # Starting and finishing stages
 
     def _begin(self) -> None:
-        self.estimator.check(self._ledger.evidence(), self.rule)
+        """Check that the rule suits the work so far, and continue the current stage or start the next."""
+        self.estimator.check(self._state.evidence(), self.rule)
         if self.estimator.work_unit.is_call_within_row:
-            self._refuse_less(int(self._ledger.cost()))
-        if self._ledger.stage is None:
-            self._next_stage(is_new=False)
+            self._check_n_covers(int(self._state.cost()))
+        if self._state.stage is None:
+            self._start_next_stage(add_to_trace=False)
         else:
-            self._refuse_smaller_budget()
-            self._set_cursor()
+            self._check_budget_covers_stage()
+            self._reset_scheduler()
         if not self.reason:
-            self._stop_if_met()
+            self._stop_if_rule_is_met()
 
-    def _refuse_smaller_budget(self) -> None:
-        stage, most = self._ledger.current, self.estimator.max_cost(self.rule)
+    def _check_budget_covers_stage(self) -> None:
+        """Raise InputError if the new limits cannot pay for a stage that was planned under earlier ones."""
+        stage = self._state.current_stage
         if not stage.rows or stage.cost.output:
             return
-        if self._ledger.finished.cost + stage.rows * stage.cost.per_row > most * BUDGET_ROUNDING:
-            limit = "budget" if most == self.rule.budget else "n"
+        max_cost = self.estimator.max_cost(self.rule)
+        if self._state.finished.cost + stage.rows * stage.cost.per_row > max_cost * BUDGET_ROUNDING:
             raise InputError(
-                f"The stored run is part way through a stage that costs more than this {limit}. Raise it."
+                f"The stored run is part way through a stage that costs more than this {self._cost_limit()}. "
+                "Raise it."
             )
 
-    def _stop_if_met(self) -> None:
-        """A run that goes on from a checkpoint may already have what the new rule asks for."""
-        ledger, rule, position = self._ledger, self.rule, self._ledger.prefix.position
-        if not ledger.current.tuning:
-            self._refuse_less(ledger.rows)
-        if rule.sequential and position and self._cursor.look_after(position - 1) == position:
-            self._look(is_new=False)
+    def _cost_limit(self) -> str:
+        """Return the name of the option that limits the run's cost."""
+        return "budget" if self.estimator.max_cost(self.rule) == self.rule.budget else "n"
+
+    def _stop_if_rule_is_met(self) -> None:
+        """End the run at once if it needs no more rows, as a resumed run may not."""
+        state, rule = self._state, self.rule
+        position = state.prefix.position
+        if not state.current_stage.tuning:
+            self._check_n_covers(state.total_rows)
+        if rule.sequential and position and self._scheduler.analysis_after(position - 1) == position:
+            self._interim_analysis(add_to_trace=False)
         if self.reason:
             return
-        if position >= self._cursor.end.position:
-            self._reach_end()
-        elif rule.budget and ledger.cost() > rule.budget * BUDGET_ROUNDING:
+        if position >= self._scheduler.end.position:
+            self._end_run_or_stage()
+        elif rule.budget and state.cost() > rule.budget * BUDGET_ROUNDING:
             self.reason = "budget"
 
-    def _reach_end(self) -> None:
-        self.reason = self._cursor.end.reason
+    def _end_run_or_stage(self) -> None:
+        """Act on reaching the scheduler's end. A limit ends the run, and a complete stage starts the next."""
+        self.reason = self._scheduler.end.reason
         if self.reason:
             return
         assert self.estimator.schemas(), (
             "An estimator whose stages end needs schemas(), or a resume loses them."
         )
-        evidence = self._ledger.evidence()
+        evidence = self._state.evidence()
         successes = evidence.successes - evidence.finished.successes
-        if self._ledger.current.tuning and successes < 2:
-            raise self._error(self.failures.held[0], "The pilot's calls all failed, the first")
-        self._ledger.close_stage(self.estimator.results_after(evidence, self.rule), successes)
+        if self._state.current_stage.tuning and successes < 2:  # too few for a variance
+            raise self._fatal_error(self.failures.held[0], "The pilot's calls all failed, the first")
+        self._state.finish_stage(self.estimator.results_after(evidence, self.rule), successes)
         self.epoch += 1
-        self._next_stage(is_new=True)
+        self._start_next_stage(add_to_trace=True)
 
-    def _next_stage(self, is_new: bool) -> None:
-        """``is_new`` if the last stage has only just finished, so that the trace lacks it."""
-        ledger = self._ledger
-        if ledger.finished.rows:
-            self._look(is_new)
-        if not self.reason and ledger.finished.rows >= (self.rule.n or inf):
+    def _start_next_stage(self, add_to_trace: bool) -> None:
+        """Analyze the finished stages, and ask the estimator for another unless the run is over."""
+        state = self._state
+        if state.finished.rows:
+            self._interim_analysis(add_to_trace)
+        if not self.reason and state.finished.rows >= (self.rule.n or inf):
             self.reason = "n"
         if self.reason:
             return
-        ledger.stage = self.estimator.next_stage(ledger.evidence(self.context.paired), self.rule)
-        if ledger.stage is None:
-            self.reason = "budget" if self.estimator.max_cost(self.rule) == self.rule.budget else "n"
+        state.stage = self.estimator.next_stage(state.evidence(self.context.paired), self.rule)
+        if state.stage is None:
+            self.reason = self._cost_limit()
             return
-        self.notes.update(ledger.stage.notes)
-        self._set_cursor()
-        if ledger.names and ledger.prefix.tally is None:
-            self._open_prefix(ledger.names)
+        self.notes.update(state.stage.notes)
+        self._reset_scheduler()
+        if state.names and state.prefix.tree is None:
+            self._start_merge_tree(state.names)
 
-    def _set_cursor(self) -> None:
-        self._cursor = Cursor(self._ledger, self._sampler, self.estimator, self.context)
+    def _reset_scheduler(self) -> None:
+        self._scheduler = StageScheduler(self._state, self.kernel, self.estimator, self.context)
 
-    def _open_prefix(self, names: Names) -> None:
-        layout = self.estimator.layout(self._ledger.current.setting, names, self.rule)
-        if (estimates := len(names) * self.context.scenarios) > _MOST_ESTIMATES:
+    def _start_merge_tree(self, names: Names) -> None:
+        """Begin to summarize the current stage, now that the outputs' names are known."""
+        layout = self.estimator.layout(self._state.current_stage.setting, names, self.rule)
+        estimate_count = len(names) * self.context.scenarios
+        if estimate_count > _MAX_SWEEP_ESTIMATES:
             raise InputError(
-                f"{self.context.scenarios:,} scenarios of {len(names):,} outputs make {estimates:,} "
-                f"estimates, and the limit is {_MOST_ESTIMATES:,}. Choose fewer with outputs=[...], or "
+                f"{self.context.scenarios:,} scenarios of {len(names):,} outputs make {estimate_count:,} "
+                f"estimates, and the limit is {_MAX_SWEEP_ESTIMATES:,}. Choose fewer with outputs=[...], or "
                 "split the sweep."
             )
+        # A sweep pairs its scenarios batch by batch. It chooses the batches unless the method depends on
+        # them.
         needs_batches = self.estimator.analysis_needs.batch_means
-        has_own_units = layout.is_clustered or (layout.has_batches and needs_batches)
-        if self.context.paired and not has_own_units:
-            room = _PAIRING_VALUES >> (layout.width - 1).bit_length()
-            layout = layout._replace(most_batches=max(min(_PAIRING_BATCHES, room), bands.MOST_UNITS))
-        self._ledger.names = names
-        self._ledger.prefix.open(layout)
+        method_fixes_batches = layout.has_dependent_rows or (layout.has_batches and needs_batches)
+        if self.context.paired and not method_fixes_batches:
+            batch_count = min(_MAX_PAIRING_BATCHES, _MAX_PAIRING_VALUES >> (layout.width - 1).bit_length())
+            layout = layout._replace(most_batches=max(batch_count, bands.MOST_UNITS))
+        self._state.names = names
+        self._state.prefix.start_tree(layout)
 
     # Handing out rows
 
-    def plan(self, units: float, slots: int, grain: float = 0.0) -> Task[Span[Setting]] | None:
-        span = self._cursor.issue(units, slots, grain, self._growth)
-        return self._task(span) if span else None
+    def plan(self, size: float, slots: int, min_size: float = 0.0) -> Task[Span[Setting]] | None:
+        row_range = self._scheduler.next_range(size, slots, min_size, self._required_growth)
+        return self._task_for(row_range) if row_range else None
 
-    def row_units(self) -> float:
-        return self._ledger.current.cost.per_row
+    def row_size(self) -> float:
+        return self._state.current_stage.cost.per_row
 
-    def _task(self, span: Span[Setting]) -> Task[Span[Setting]]:
-        return Task(span, (span.stop - span.start) * self.row_units(), self.context.guard)
+    def _task_for(self, row_range: Span[Setting]) -> Task[Span[Setting]]:
+        return Task(row_range, (row_range.stop - row_range.start) * self.row_size(), self.context.guard)
 
-    def crashed(self, task: Task[Span[Setting]], why: str) -> list[Task[Span[Setting]]]:
-        span = task.work
-        places = np.linspace(span.start, span.stop - 1, _CRASH_PIECES + 1)
-        cuts = {self._sampler.atom(span.setting, int(at))[0] for at in places}
-        edges = sorted({span.start, span.stop, *(cut for cut in cuts if cut > span.start)})
-        if len(edges) == 2:
-            return [task._replace(guard=replace(task.guard, doomed={span.start: why}))]
-        return [self._task(span._replace(start=a, stop=b)) for a, b in pairwise(edges)]
+    def replace_crashed_task(self, task: Task[Span[Setting]], cause: str) -> list[Task[Span[Setting]]]:
+        """Cut the task into pieces. If it is one indivisible block, have it fail with no model call."""
+        row_range = task.work
+        even_cuts = np.linspace(row_range.start, row_range.stop - 1, _CRASH_PIECES + 1)
+        block_starts = {self.kernel.atom(row_range.setting, int(cut))[0] for cut in even_cuts}
+        cuts = sorted(cut for cut in block_starts if cut > row_range.start)
+        if not cuts:
+            return [task._replace(guard=replace(task.guard, doomed={row_range.start: cause}))]
+        pieces = pairwise([row_range.start, *cuts, row_range.stop])
+        return [self._task_for(row_range._replace(start=start, stop=stop)) for start, stop in pieces]
 
-    # Taking rows back
+    # Counting the rows that come back
 
-    def absorb(self, task: Task[Span[Setting]], result: list[Part]) -> None:
+    def merge_result(self, task: Task[Span[Setting]], result: list[Part]) -> None:
+        """Count the parts of a result in order, until the run ends or the rest of them become obsolete."""
         epoch = self.epoch
         for part in result:
             if self.reason or self.epoch != epoch:
                 return
             self.notes |= part.rows.notes
             if part.node:
-                self._take_node(part.rows, part.node)
+                self._count_node(part.rows, part.node)
             else:
-                self._take_rows(conform(part.rows, self._ledger.names))
+                self._count_raw_rows(conform(part.rows, self._state.names))
 
-    def _take_node(self, rows: Rows, node: Node) -> None:
-        start = self._ledger.prefix.position
-        if self._ledger.prefix.add_node(node, self._ledger.meter(), self.rule):
-            self._advanced(rows, start, ran_out=False)
+    def _count_node(self, rows: Rows, node: Node) -> None:
+        """Count rows that a worker has summarized, or ask for them raw if their costs must be examined."""
+        start = self._state.prefix.position
+        if self._state.prefix.try_add_node(node, self._state.reported_cost(), self.rule):
+            self._after_counting(rows, start, budget_ran_out=False)
         else:
-            self._cursor.issue_again_raw(node.size)
+            self._scheduler.reissue_raw(node.size)
             self.epoch += 1
 
-    def _take_rows(self, rows: Rows) -> None:
-        """In pieces that end at each look and each leaf, until the run or the stage ends."""
-        ledger, prefix, epoch = self._ledger, self._ledger.prefix, self.epoch
-        first, end = prefix.position, prefix.position + rows.data.shape[1]
-        if rows.names and prefix.tally is None:
-            self._open_prefix(rows.names)
-        if rows.axes and not ledger.previews.axes:
-            ledger.previews = ledger.previews._replace(axes=dict(rows.axes))
-        if rows.names is None:
-            rows.data = np.full((prefix.tally.layout.width if prefix.tally else 1, end - first), np.nan)
-        while (start := prefix.position) < end:
-            stop = int(min(end, self._cursor.due, prefix.leaf_end))
-            ran_out = prefix.add_rows(rows.data[:, start - first : stop - first], ledger.meter(), self.rule)
-            if self.context.keep and (kept := ledger.keep(rows, first, start)):
-                self.unstored.observations.append(kept)
-            self._advanced(rows, start, ran_out)
+    def _count_raw_rows(self, rows: Rows) -> None:
+        """Count raw rows, in pieces that end at each interim analysis and at each leaf of the merge tree.
+
+        If the run gets past them all, raise the error that cut them short, if there was one.
+        """
+        state, prefix, epoch = self._state, self._state.prefix, self.epoch
+        first = prefix.position
+        end = first + rows.data.shape[1]
+        if rows.names and prefix.tree is None:
+            self._start_merge_tree(rows.names)
+        if rows.axes and not state.previews.axes:
+            state.previews = state.previews._replace(axes=dict(rows.axes))
+        if rows.names is None:  # every call failed, so the worker did not know the rows' width
+            width = prefix.tree.layout.width if prefix.tree else 1
+            rows.data = np.full((width, end - first), np.nan)
+        while prefix.position < end:
+            start = prefix.position
+            stop = int(min(end, self._scheduler.next_analysis, prefix.leaf_end))
+            piece = rows.data[:, start - first : stop - first]
+            budget_ran_out = prefix.add_rows(piece, state.reported_cost(), self.rule)
+            if self.context.keep:
+                observations = state.collect_observations(rows, first, start)
+                if observations:
+                    self.unstored.observations.append(observations)
+            self._after_counting(rows, start, budget_ran_out)
             if self.reason or self.epoch != epoch:
                 return
         if rows.problem:
-            at = self._located(Failure(prefix.position, rows.problem))
-            raise InputError(f"At index {at.index}: {at.error}")
+            bad_row = self._with_run_index(Failure(prefix.position, rows.problem))
+            raise InputError(f"At index {bad_row.index}: {bad_row.error}")
         if rows.failures and not self.context.guard.skip:
-            raise self._error(self._located(replace(rows.failures[0], index=prefix.position)))
+            raise self._fatal_error(self._with_run_index(replace(rows.failures[0], index=prefix.position)))
 
-    def _located(self, failure: Failure) -> Failure:
-        return self.estimator.located(failure, self._ledger.current.setting, self._ledger.finished.rows)
+    def _with_run_index(self, failure: Failure) -> Failure:
+        return self.estimator.located(failure, self._state.current_stage.setting, self._state.finished.rows)
 
-    def _advanced(self, rows: Rows, start: int, ran_out: bool) -> None:
-        """The prefix has grown from ``start``."""
-        cursor, prefix = self._cursor, self._ledger.prefix
+    def _after_counting(self, rows: Rows, start: int, budget_ran_out: bool) -> None:
+        """Do all that falls due now that the counted rows have grown from ``start``, by some of ``rows``."""
+        scheduler, prefix = self._scheduler, self._state.prefix
         if self.context.guard.skip:
-            self._skip_failures(rows, start)
-        if self.context.traced and prefix.tally and prefix.position == prefix.tally.layout.leaf:
-            self._ledger.take_histograms()  # the last moment at which the first rows are at hand
-        if prefix.position == cursor.due:
-            self._look_or_postpone()
-        if prefix.position == self._ledger.current.revised_at:
-            self._revise(rows)
-        if not self.reason and ran_out:
+            self._log_skipped_failures(rows, start)
+        if self.context.traced and prefix.tree and prefix.position == prefix.tree.layout.leaf:
+            self._state.update_histograms()  # the last moment at which the first rows are still raw
+        if prefix.position == scheduler.next_analysis:
+            self._analyze_or_postpone()
+        if prefix.position == self._state.current_stage.revised_at:
+            self._revise_stage(rows)
+        if self.reason:
+            return
+        if budget_ran_out:
             self.reason = "budget"
-        elif not self.reason and prefix.position >= cursor.end.position:
-            self._reach_end()
+        elif prefix.position >= scheduler.end.position:
+            self._end_run_or_stage()
 
-    def _look_or_postpone(self) -> None:
-        """The first looks for the trace would take longer than a small run, and few traces are drawn."""
-        cursor, tally = self._cursor, self._ledger.prefix.tally
-        is_small = tally is not None and tally.count * tally.layout.width <= _MOST_POSTPONED
-        if is_small and not self.estimator.analysis_needs.user_code and not cursor.may_stop():
-            if cursor.is_for_the_trace():
-                later = partial(_for_trace, self.estimator, self._ledger.as_it_stands(), self.rule)
-                self.unstored.trace.append(later)
-            cursor.pass_look(None)
+    def _analyze_or_postpone(self) -> None:
+        """Make the interim analysis that is due, or postpone an early one that only the trace needs.
+
+        The first analyses for the trace would take longer than a small run does, and few traces are drawn.
+        """
+        scheduler, tree = self._scheduler, self._state.prefix.tree
+        is_small = tree is not None and tree.count * tree.layout.width <= _MOST_POSTPONED
+        if (
+            is_small
+            and not self.estimator.analysis_needs.user_code
+            and not scheduler.can_next_analysis_stop()
+        ):
+            if scheduler.is_next_analysis_traced():
+                postponed = partial(_postponed_analysis, self.estimator, self._state.frozen_copy(), self.rule)
+                self.unstored.trace.append(postponed)
+            scheduler.schedule_next_analysis(None)
         else:
-            self._look(is_new=cursor.is_for_the_trace())
-            cursor.pass_look(self._foresight)
+            self._interim_analysis(add_to_trace=scheduler.is_next_analysis_traced())
+            scheduler.schedule_next_analysis(self._stop_bounds)
 
-    def _revise(self, last: Rows) -> None:
-        """Even if the run ends here, since a resume would no longer have what the last rows brought."""
-        ledger = self._ledger
-        result = self.estimator.revision(ledger.evidence(self.context.paired), self.rule, last.for_revision)
-        ledger.finished = ledger.finished._replace(results=(*ledger.finished.results, result))
-        ledger.stage = self.estimator.next_stage(ledger.evidence(), self.rule)
-        if (tally := ledger.prefix.tally) and ledger.names and not tally.stack:  # nothing is reduced yet
-            tally.layout = self.estimator.layout(ledger.current.setting, ledger.names, self.rule)
-        self._cursor.revise()
+    def _revise_stage(self, last_rows: Rows) -> None:
+        """Let the estimator change the stage's setting, now that its first rows have served as a pilot.
 
-    def _skip_failures(self, rows: Rows, start: int) -> None:
+        This is done even if the run ends here, since a resume would not have the data that came with the
+        rows.
+        """
+        state = self._state
+        evidence = state.evidence(self.context.paired)
+        result = self.estimator.revision(evidence, self.rule, last_rows.for_revision)
+        state.finished = state.finished._replace(results=(*state.finished.results, result))
+        state.stage = self.estimator.next_stage(state.evidence(), self.rule)
+        tree = state.prefix.tree
+        if tree and state.names and not tree.roots:  # nothing is reduced yet, so the layout can still change
+            tree.layout = self.estimator.layout(state.current_stage.setting, state.names, self.rule)
+        self._scheduler.stage = state.current_stage
+
+    def _log_skipped_failures(self, rows: Rows, start: int) -> None:
+        """Log the failures counted since ``start``, and give up if many calls have all failed."""
         for failure in rows.failures:
-            if start <= failure.index < self._ledger.prefix.position:
-                self.failures.add(located := self._located(failure))
-                self.unstored.failures.append(located)
-                calls = self._calls_up_to(failure.index)
-                if self.failures.count == calls >= self.estimator.failure_policy.give_up_after:
-                    raise self._error(self.failures.held[0], f"The first {calls} calls all failed, starting")
+            if start <= failure.index < self._state.prefix.position:
+                run_failure = self._with_run_index(failure)
+                self.failures.add(run_failure)
+                self.unstored.failures.append(run_failure)
+                calls = self._calls_through(failure.index)
+                if self.failures.count == calls and calls >= self.estimator.failure_policy.give_up_after:
+                    opening = f"The first {calls} calls all failed, starting"
+                    raise self._fatal_error(self.failures.held[0], opening)
 
-    def _calls_up_to(self, row: int) -> int:
-        """Since the start of the run, with those of this row of the stage."""
-        finished = self._ledger.finished
+    def _calls_through(self, row: int) -> int:
+        """Return the number of calls in the run, up to the end of this row of the current stage."""
+        finished = self._state.finished
         if self.estimator.work_unit.is_call_within_row:
-            return int(finished.cost + (row + 1) * self._ledger.current.cost.per_row)
+            return int(finished.cost + (row + 1) * self._state.current_stage.cost.per_row)
         return finished.rows + row + 1
 
-    # Making rows again
+    # Computing rows again
 
-    def outputs(self, task: Task[Span[Setting]], result: list[Part]) -> Columns:
+    def repeatable_outputs(self, task: Task[Span[Setting]], result: list[Part]) -> Columns:
         rows = result[0].rows
-        named = zip(rows.names or (), rows.data, strict=False)
-        return {name: row for name, row in named if self._sampler.is_repeatable(name)}
+        outputs = zip(rows.names or (), rows.data, strict=False)
+        return {name: values for name, values in outputs if self.kernel.is_repeatable(name)}
 
-    def again(self, task: Task[Span[Setting]], rows: int) -> tuple[Task[Span[Setting]], int]:
-        span = task.work
-        units = rows * task.units / (span.stop - span.start)
-        return Task(span._replace(stop=span.start + rows, layout=None), units, task.guard), rows
+    def repeat_task(self, task: Task[Span[Setting]], rows: int) -> tuple[Task[Span[Setting]], int]:
+        row_range = task.work
+        size = rows * task.units / (row_range.stop - row_range.start)
+        return Task(row_range._replace(stop=row_range.start + rows, layout=None), size, task.guard), rows
 
-    def replay(self, index: int) -> dict[str, Any]:
+    def replay(self, index: int) -> JsonObject:
+        """Run the earlier stages, since they decided this row's setting, and then compute the row alone."""
         self._run_to_stage_of(index)
-        at, guard = index - self._ledger.finished.rows, replace(self.context.guard, skip=False)
-        rows = self._sampler.rows(self._cursor.span(at, at + 1)._replace(keep=True), guard)
+        state = self._state
+        row = index - state.finished.rows
+        row_range = Span(self.context.seed, row, row + 1, state.current_stage.setting, state.names, keep=True)
+        rows = self.kernel.rows(row_range, replace(self.context.guard, skip=False))
         if rows.problem:
             raise InputError(rows.problem)
         if rows.failures:
-            raise self._error(replace(rows.failures[0], index=index))
+            raise self._fatal_error(replace(rows.failures[0], index=index))
         return {name: column[0].tolist() for name, column in rows.columns().items()}
 
     def _run_to_stage_of(self, index: int) -> None:
-        """The stages before it are made again, since they chose it."""
-        ledger, rule, estimator = self._ledger, self.rule, self.estimator
+        """Run from the start until the current stage and its setting are those of the row with this index."""
+        state, rule, estimator = self._state, self.rule, self.estimator
         has_limits = rule.limited or rule.sequential
         if estimator.plan_depends_on is PlanDependsOn.REQUIRED_LIMITS and not has_limits:
             raise InputError(
@@ -340,28 +400,32 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, Result]):
             )
         self.start()
         while (
-            not (stage := ledger.stage) or stage.tuning or index >= ledger.finished.rows + (stage.rows or inf)
+            not state.stage or state.stage.tuning or index >= state.finished.rows + (state.stage.rows or inf)
         ):
             if self.reason:
                 unit = "rows" if estimator.work_unit.is_call_within_row else estimator.work_unit.name
-                raise InputError(f"The run has only {ledger.rows:,} {unit}, so there is no index {index}.")
-            self.step()
-        if index >= (stage.revised_at or inf):
+                raise InputError(
+                    f"The run has only {state.total_rows:,} {unit}, so there is no index {index}."
+                )
+            self._run_next_task()
+        if index >= (state.stage.revised_at or inf):
             self._run_to_revision()
 
     def _run_to_revision(self) -> None:
-        """A run that got past it had skipped any failures before it."""
-        ledger, first = self._ledger, self._ledger.current
+        """Run until the stage is revised. Failures are skipped, as they were in any run that got so far."""
+        state = self._state
+        unrevised = state.current_stage
         self.context = replace(self.context, guard=replace(self.context.guard, skip=True))
-        while ledger.current.revised_at and not self.reason:
-            self.step()
-        if ledger.current.revised_at:
+        while state.current_stage.revised_at and not self.reason:
+            self._run_next_task()
+        if state.current_stage.revised_at:
             raise InputError(
-                f"The run has only {ledger.rows:,} {self.estimator.work_unit.name}. Give a smaller index."
+                f"The run has only {state.total_rows:,} {self.estimator.work_unit.name}. "
+                "Give a smaller index."
             )
-        may_differ = ledger.current.setting != first.setting and len(self.analyze().estimates) > 1
+        may_differ = state.current_stage.setting != unrevised.setting and len(self.analyze().estimates) > 1
         if may_differ and not self.rule.named:
             tell(
-                f"From index {first.revised_at:,} on, the draws depend on the run's targets, and this replay "
-                "takes the default ones. If the run named others, give them as targets=[...]."
+                f"From index {unrevised.revised_at:,} on, the draws depend on the run's targets, and this "
+                "replay takes the default ones. If the run named others, give them as targets=[...]."
             )

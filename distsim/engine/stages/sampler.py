@@ -1,4 +1,10 @@
-"""The workers' side: from a seed, a stage's setting and an index to a row."""
+"""A sampler computes rows on a worker, from a seed, a stage's setting and the rows' indices.
+
+A row is the outputs of one sampling unit, such as a replication. A stage is a sequence of rows that are drawn
+in the same way, and its setting is the parameters that say how. An experiment implements ``Sampler.rows``.
+The rest of this module reduces the rows to nodes of the merge tree (see summary.py) before they leave the
+worker.
+"""
 
 from abc import abstractmethod
 from typing import Generic, NamedTuple, TypeVar
@@ -6,8 +12,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from distsim.engine import looks
-from distsim.engine.stages import summary
-from distsim.engine.stages.summary import Layout, Node
+from distsim.engine.stages.summary import MAX_LEAF_SIZE, Layout, Node
 from distsim.engine.tasks import Kernel
 from distsim.models.guard import Cancelled, Guard, place
 from distsim.models.model import CPU
@@ -15,105 +20,126 @@ from distsim.models.outputs import Names, Rows, conform
 from distsim.stats import tails
 
 # glibc hands freed memory back to the system above twice the largest block that it has seen freed. A leaf's
-# arrays would then be faulted in anew each time, which takes longer than filling them. This is never used.
+# arrays would then be faulted in anew each time, which takes longer than filling them. Allocating and freeing
+# one large block raises that threshold.
 np.empty(2**23, dtype=np.uint8)
 
-_WORTH_MERGING = 64  # extremes of one leaf; with fewer, the earlier ones still keep most values out
+# A leaf's extreme values update the task's running extremes only if they are more than this many. With fewer,
+# the earlier extremes still screen out most values, and the merge would not repay its time.
+_MIN_EXTREMES_TO_MERGE = 64
 
-Setting = TypeVar("Setting")  # what an estimator tells its sampler about a stage
+Setting = TypeVar("Setting")  # a stage's parameters, which an estimator chooses and its sampler follows
 
 
 class Span(NamedTuple, Generic[Setting]):
-    """A task's work: the rows of one stage from ``start`` to ``stop``."""
+    """The work of one task: the rows of one stage from ``start`` up to, but not including, ``stop``."""
 
     seed: int
     start: int
     stop: int
     setting: Setting
-    names: Names | None = None
-    layout: Layout | None = None  # None asks for raw rows
-    keep: bool = False
+    names: Names | None = None  # the outputs in the run's order, once an earlier row has shown them
+    layout: Layout | None = None  # how to summarize the rows; None asks for the raw rows
+    keep: bool = False  # whether the rows will be stored as observations
 
 
 class Part(NamedTuple):
-    """Raw rows, or a node of the merge tree with the failures and notes of its rows."""
+    """A consecutive piece of a task's result: either raw rows, or a node of the merge tree.
+
+    With a node, ``rows`` has no data, and carries only the failures and notes of the summarized rows.
+    """
 
     rows: Rows
     node: Node | None = None
 
 
 class Sampler(Kernel[Span[Setting], list[Part]]):
+    """The base of the samplers of staged experiments. A subclass needs to implement only ``rows``."""
+
     @abstractmethod
     def rows(self, span: Span[Setting], guard: Guard) -> Rows:
-        """The rows from ``span.start`` to ``span.stop``. A row depends on its index, not on the span.
+        """Compute a range of rows. A row must depend on its index, and not on the range that it comes in.
 
         Each stage counts its rows from 0. So the setting must give each stage ``Streams`` of its own, by
         another purpose and, for a seeded model, another offset. Otherwise it repeats the first's numbers.
         """
 
     def atom(self, setting: Setting, index: int) -> tuple[int, int]:
-        """The indices that one call makes together with this one."""
+        """Return the start and stop of the rows that one call computes together with the row at ``index``."""
         return index, index + 1
 
     def is_repeatable(self, output: str) -> bool:
-        """Whether the same row, made again, must have the same bits in this output."""
+        """Return whether this output must have the same bits when a row is computed again."""
         return not (self._model and self._model.timed and output == CPU)
 
     def __call__(self, work: Span[Setting], guard: Guard) -> list[Part]:
+        """Compute the rows one leaf at a time, and summarize as many of them as possible."""
         layout = work.layout
-        leaf = layout.leaf if layout else summary.LEAF
-        parts, start = _Parts(layout), work.start
+        leaf_size = layout.leaf if layout else MAX_LEAF_SIZE
+        collector = _PartCollector(layout)
+        start = work.start
         while start < work.stop:
             if place.cancelled[0]:
                 raise Cancelled
-            # A call that makes several leaves at once is made once.
-            stop = min(max((start // leaf + 1) * leaf, self.atom(work.setting, start)[1]), work.stop)
-            rows = conform(self.rows(Span(work.seed, start, stop, *work[3:]), guard), work.names)
-            is_whole = rows.data.shape[1] == stop - start
-            while layout and rows.data.shape[1] > (room := leaf - start % leaf):
-                first, rows = rows.cut(room, start)
-                parts.add_leaf(first, start)
-                start += room
-            parts.add_leaf(rows, start)
-            if not is_whole:
+            leaf_end = (start // leaf_size + 1) * leaf_size
+            _, block_end = self.atom(work.setting, start)  # a call that spans several leaves is made once
+            stop = min(max(leaf_end, block_end), work.stop)
+            row_range = Span(work.seed, start, stop, work.setting, work.names, layout, work.keep)
+            rows = conform(self.rows(row_range, guard), work.names)
+            ended_early = rows.data.shape[1] != stop - start  # at a failure or at bad input
+            while layout and start + rows.data.shape[1] > leaf_end:
+                first_leaf, rows = rows.cut(leaf_end - start, start)
+                collector.add_leaf(first_leaf, start)
+                start = leaf_end
+                leaf_end += leaf_size
+            collector.add_leaf(rows, start)
+            if ended_early:
                 break
             start = stop
-        return parts.made
+        return collector.parts
 
 
-class _Parts:
-    """A task's result so far."""
+class _PartCollector:
+    """The result of one task so far, in which sibling nodes are merged as they arrive."""
 
     def __init__(self, layout: Layout | None) -> None:
-        self._layout, self.made = layout, list[Part]()
-        self._extremes: tuple[tails.Extremes, ...] = ()  # of some of its nodes
+        self._layout = layout
+        self.parts: list[Part] = []
+        self._extremes: tuple[tails.Extremes, ...] = ()  # of some of the earlier leaves
 
     def add_leaf(self, rows: Rows, start: int) -> None:
-        """As a node, if it is whole and the driver does not need its rows."""
-        layout, last = self._layout, rows.failures[-1].index if rows.failures else -1
-        is_whole = layout and rows.data.shape == (layout.width, layout.leaf)
-        has_ended = rows.problem or last >= start + rows.data.shape[1]
-        if not layout or not is_whole or has_ended or not _is_node(start, layout.leaf):
-            self.made.append(Part(rows))
+        """Add the rows from ``start``, as a node if they fill a leaf that the driver does not need raw."""
+        layout = self._layout
+        # A failure that is not skipped lies just past the data.
+        last_failure = rows.failures[-1].index if rows.failures else -1
+        ends_run = rows.problem or last_failure >= start + rows.data.shape[1]
+        is_full_leaf = layout and rows.data.shape == (layout.width, layout.leaf)
+        if not layout or not is_full_leaf or ends_run or not _can_be_node(start, layout.leaf):
+            self.parts.append(Part(rows))
             return
-        own, rows.data = layout.reduce(start, rows.data, self._extremes), np.empty((layout.width, 0))
-        if not self._extremes or sum(len(end) for ends in own.extremes for end in ends) > _WORTH_MERGING:
-            self._extremes = tuple(map(tails.merge, self._extremes, own.extremes)) or own.extremes
-        self._append(layout, Part(rows, Node(layout.leaf, own)), start + layout.leaf)
+        summary = layout.reduce(start, rows.data, self._extremes)
+        rows.data = np.empty((layout.width, 0))
+        if not self._extremes:
+            self._extremes = summary.extremes
+        elif sum(len(tail) for extremes in summary.extremes for tail in extremes) > _MIN_EXTREMES_TO_MERGE:
+            self._extremes = tuple(map(tails.merge, self._extremes, summary.extremes))
+        self._push_node(layout, rows, Node(layout.leaf, summary), start + layout.leaf)
 
-    def _append(self, layout: Layout, part: Part, stop: int) -> None:
-        parts = self.made
-        while parts and (left := parts[-1].node) and (right := part.node) and left.size == right.size:
-            size = 2 * right.size
-            if not _is_node(stop - size, size):
+    def _push_node(self, layout: Layout, rows: Rows, node: Node, stop: int) -> None:
+        """Append a node that ends at ``stop``, merged with its left siblings where that is allowed."""
+        while self.parts:
+            left_rows, left = self.parts[-1]
+            size = 2 * node.size
+            if not left or left.size != node.size or not _can_be_node(stop - size, size):
                 break
-            rows = parts.pop().rows
-            rows.failures += part.rows.failures
-            rows.notes |= part.rows.notes
-            part = Part(rows, Node(size, layout.merge(left.summary, right.summary)))
-        parts.append(part)
+            self.parts.pop()
+            left_rows.failures += rows.failures
+            left_rows.notes |= rows.notes
+            rows = left_rows
+            node = Node(size, layout.merge(left.summary, node.summary))
+        self.parts.append(Part(rows, node))
 
 
-def _is_node(start: int, size: int) -> bool:
-    """Whether this range is a subtree with no look inside it."""
-    return start % size == 0 and start >= size * looks.PER_OCTAVE
+def _can_be_node(start: int, size: int) -> bool:
+    """Return whether this range of rows is a subtree of the merge tree with no interim analysis inside it."""
+    return start % size == 0 and start >= size * looks.ANALYSES_PER_DOUBLING

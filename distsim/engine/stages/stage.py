@@ -1,4 +1,7 @@
-"""A stage: what to sample next, how many rows, and what a row costs."""
+"""A stage is a sequence of rows that are all drawn in the same way. An estimator describes each one here.
+
+A row is the outputs of one sampling unit, such as a replication.
+"""
 
 from enum import Enum
 from typing import Generic, NamedTuple
@@ -7,32 +10,39 @@ from distsim.engine.stages.sampler import Setting
 
 
 class Cost(NamedTuple):
-    per_row: float = 1
-    output: str | None = None  # holds each row's own cost, which then counts in place of `per_row`
-    overrun: str = "drop"  # what becomes of the row that crosses the budget
-    exponent: float = 0.0  # row k costs about k ** exponent; only for projecting the end
-    per_failure: float = 0.0  # of a row that failed, and so reports none
-    column: int | None = None  # of that output in a row, if it is none of the model's
+    """The amount that a row takes from the budget. It is either fixed, or reported by each row."""
+
+    per_row: float = 1  # the fixed cost; it is also a row's task size, even if rows report their costs
+    output: str | None = None  # the output in which each row reports its cost, which replaces `per_row`
+    overrun: str = "drop"  # the fate of the row that crosses the budget: "drop", "finish" or "finish_first"
+    exponent: float = 0.0  # row k costs about k ** exponent; this is used only to project the end
+    per_failure: float = 0.0  # the cost of a row that failed, and so reports none
+    column: int | None = None  # the position of `output` in a row, if it is not one of the model's outputs
+
+    def counts_overrun(self, rows_within_budget: float) -> bool:
+        """Return whether the row that crosses the budget counts, after this many that did not cross it."""
+        return self.overrun == "finish" or (self.overrun == "finish_first" and not rows_within_budget)
 
 
 class Looks(Enum):
-    """When the runner reads the evidence inside a stage. It always does at the end of one."""
+    """The frequency of interim analyses within a stage. The runner makes one between stages in any case."""
 
     REGULAR = "regular"  # any prefix of the rows is a fair sample, so a tolerance may end the run
-    SPARSE = "sparse"  # a few times, for the trace alone
+    SPARSE = "sparse"  # a few, for the trace alone
     NEVER = "never"
 
 
 class Stage(NamedTuple, Generic[Setting]):
-    setting: Setting
-    rows: int | None = None  # None goes on until the rule ends the run
+    """An estimator's instruction to the runner: what to sample next, how many rows, and at what cost."""
+
+    setting: Setting  # the stage's parameters, which the sampler receives with each task
+    rows: int | None = None  # None goes on until the stopping rule ends the run
     cost: Cost = Cost()
     looks: Looks = Looks.REGULAR
-    tuning: bool = False  # a pilot that only settles a setting: it is paid for, but not counted or kept
-    # After this many rows, which count as any do, the estimator gives the stage again with another setting.
+    tuning: bool = False  # marks a pilot that only chooses a setting: it is paid for, but not counted or kept
+    # After this many rows, which count like any others, the estimator gives the stage another setting.
     revised_at: int | None = None
-    # For plots: histograms of its first rows, and every so-manyth of the observations that are kept.
-    histograms: bool = False
-    preview_stride: int = 0
-    later: float = 0.0  # the cost expected of the stages after it, if the run limits itself
+    histograms: bool = False  # whether to make histograms of the first rows, for plots
+    preview_stride: int = 0  # if not 0, kept observations whose index is a multiple of this are plotted
+    later: float = 0.0  # the expected cost of the stages after this one, if the run ends by itself
     notes: tuple[str, ...] = ()  # warnings for the user

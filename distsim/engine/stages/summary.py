@@ -1,15 +1,17 @@
-"""Summaries of index ranges, merged in a tree that the indices alone fix.
+"""This module summarizes a stage's rows so that the result does not depend on how the work was divided.
 
-Floating-point merges are not associative. So rows are reduced in leaves of fixed ranges, and the
-leaves are joined dyadically: however the work was cut up, the same merges happen. Only a node's
-extremes depend on the cuts, since it may leave out those that earlier rows beat.
+A row is the outputs of one sampling unit, such as a replication. Floating-point merges are not associative,
+so the order of the merges is fixed by the rows' indices alone, in a binary *merge tree*. A leaf summarizes
+the rows from k * leaf_size to (k + 1) * leaf_size, and a higher node merges two adjacent nodes of equal size,
+as in pairwise summation. Whether a worker or the driver does a merge, the same merges happen.
+
+Only the extreme values in a node depend on the division, since it may omit those that earlier rows exceed.
 """
 
+import functools
 from collections.abc import Iterable
-from functools import partial
-from functools import reduce as fold
 from math import isnan
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -20,43 +22,53 @@ from distsim.stats.products import Group
 from distsim.stats.quantiles import Sketch
 from distsim.stats.tails import Extremes
 
-LEAF = 65_536
-MOST_JOINT = 2000  # outputs in `covaried`, whose pairs then take about 1 GB to list
+# Leaf sizes are powers of two. Larger leaves need fewer merges, and more memory for the one that is held raw.
+# Changing any of these four changes the last bits of results.
+MAX_LEAF_SIZE, _MIN_LEAF_SIZE = 65_536, 256  # in rows
+_VALUES_PER_LEAF = 2**21  # 16 MB
+_VALUES_PER_JACKKNIFE_LEAF = 2**25  # the jackknife is exact only within one leaf, which is worth more memory
+
+MOST_JOINT = 2000  # the most outputs that may be in `covaried`, whose pairs then take about 1 GB to list
 
 
 class Summary(NamedTuple):
+    """The mergeable statistics of a range of rows."""
+
     moments: Moments
-    batches: Batches | None
-    sketches: tuple[Sketch, ...]
-    extremes: tuple[Extremes, ...]
+    batches: Batches | None  # batch means, if the layout asks for them
+    sketches: tuple[Sketch, ...]  # a quantile sketch for each of the layout's `quantiles`
+    extremes: tuple[Extremes, ...]  # the least and greatest values of each of the layout's `tails`
 
 
 class Quantiles(NamedTuple):
-    output: int
+    """A request for some quantiles of one output."""
+
+    output: int  # its position in a row
     levels: tuple[float, ...]
 
 
 class Layout(NamedTuple):
-    """What to keep of the rows."""
+    """A specification of the statistics to keep of a stage's rows. Outputs are given by position in a row."""
 
-    width: int
-    groups: tuple[Group, ...] = ()  # of outputs, whose co-moments are tracked up to the fourth
+    width: int  # the number of values in a row
+    groups: tuple[Group, ...] = ()  # groups of outputs whose joint moments are tracked, up to the fourth
     covaried: Group = ()  # the outputs whose covariances are all tracked
     quantiles: tuple[Quantiles, ...] = ()
-    # Batch means, by one of: a fixed size, a largest number, or octaves of this many rows a term.
-    batch_size: int = 0
-    most_batches: int = 0
-    octave_copies: int = 0
-    leaf: int = LEAF
+    # Batch means are kept if one of these three is set.
+    batch_size: int = 0  # every batch has this many rows
+    most_batches: int = 0  # the size of the batches doubles as needed to keep their number within this
+    octave_copies: int = 0  # the first batch has this many rows, and each later one is twice the last
+    leaf: int = MAX_LEAF_SIZE  # the number of rows in a leaf of the merge tree
     undefined: Group = ()  # the outputs that a row may lack
-    tails: Group = ()  # the outputs whose extremes are kept
-    # For rows that depend on each other, one of these, by which the batches are then independent:
-    together: int = 1  # consecutive rows that a batch never parts
-    sets: int = 0  # row i is in batch i % sets, but for `idle`
-    idle: tuple[int, ...] = ()  # the first and the end of some rows that are dealt to all sets but the last
+    tails: Group = ()  # the outputs whose extreme values are kept
+    # If rows depend on each other within a randomization, one of these two keeps the batches independent.
+    together: int = 1  # this many consecutive rows, such as an antithetic pair, always share a batch
+    sets: int = 0  # there are this many interleaved randomizations, and row i goes to batch i % that number
+    idle: tuple[int, ...] = ()  # the start and stop of a range of rows that skips the last of those batches
 
     @property
     def basis(self) -> Basis:
+        """Return the products of outputs whose sums the moments track."""
         return moments.basis(self.width, self.groups, self.covaried, self.undefined)
 
     @property
@@ -64,39 +76,55 @@ class Layout(NamedTuple):
         return bool(self.batch_size or self.most_batches or self.octave_copies or self.sets)
 
     @property
-    def is_clustered(self) -> bool:
+    def has_dependent_rows(self) -> bool:
         return bool(self.sets) or self.together > 1
 
-    def for_a_look(self) -> "Layout":
-        """Without the parts that only the final analysis needs."""
-        if self.is_clustered:
+    def for_interim_analysis(self) -> Self:
+        """Return the layout without the extremes, and without batch means unless the intervals need them."""
+        if self.has_dependent_rows:
             return self._replace(tails=())
         return self._replace(batch_size=0, most_batches=0, octave_copies=0, tails=())
 
     def reduce(self, start: int, data: Array, earlier: tuple[Extremes, ...] = ()) -> Summary:
-        """With the extremes of some ``earlier`` rows, the summary may only be merged after theirs."""
-        basis, good = self.basis, np.ascontiguousarray(data)
-        sums = basis.reduce(good)
-        if isnan(sums.low[0]):  # some calls failed
-            sums = basis.reduce(good := successes(data))
+        """Summarize ``data``, of shape (width, rows), whose first row has the index ``start``.
+
+        If the extremes of some ``earlier`` rows are given, the values that they exceed are left out. The
+        summary may then be merged only after that of those rows.
+        """
+        basis = self.basis
+        successful = np.ascontiguousarray(data)
+        row_moments = basis.reduce(successful)
+        if isnan(row_moments.low[0]):  # some calls failed
+            successful = successes(data)
+            row_moments = basis.reduce(successful)
         if self.idle:
             start, data = batches.spaced(start, data, self.sets, self.idle)
-        cut = self._batches(start, data)
-        sketches = tuple(quantiles.reduce(self._values(good, j), levels) for j, levels in self.quantiles)
-        if self.is_clustered:
-            rows = (data[j] for j, _ in self.quantiles)
-            sketches = tuple(map(partial(quantiles.with_sets, start, self.together), sketches, rows))
-        return Summary(sums, cut, sketches, self._extremes(good, sums, earlier))
-
-    def _extremes(self, good: Array, sums: Moments, earlier: tuple[Extremes, ...]) -> tuple[Extremes, ...]:
-        if not earlier:
-            return tuple(tails.reduce(self._values(good, j)) for j in self.tails)
-        pairs = zip(self.tails, earlier, strict=True)
-        return tuple(
-            tails.outside(self._values(good, j), ends, sums.low[j], sums.high[j]) for j, ends in pairs
+        batch_means = self._batch_means(start, data)
+        sketches = []
+        for output, levels in self.quantiles:
+            sketch = quantiles.reduce(self._output_values(successful, output), levels)
+            if self.has_dependent_rows:
+                sketch = quantiles.with_sets(start, self.together, sketch, data[output])
+            sketches.append(sketch)
+        return Summary(
+            row_moments, batch_means, tuple(sketches), self._extremes(successful, row_moments, earlier)
         )
 
-    def _batches(self, start: int, data: Array) -> Batches | None:
+    def _extremes(
+        self, successful: Array, row_moments: Moments, earlier: tuple[Extremes, ...]
+    ) -> tuple[Extremes, ...]:
+        """Return the extreme values of each output in ``tails``, less those that ``earlier`` ones exceed."""
+        if not earlier:
+            return tuple(tails.reduce(self._output_values(successful, j)) for j in self.tails)
+        return tuple(
+            tails.outside(
+                self._output_values(successful, j), extremes, row_moments.low[j], row_moments.high[j]
+            )
+            for j, extremes in zip(self.tails, earlier, strict=True)
+        )
+
+    def _batch_means(self, start: int, data: Array) -> Batches | None:
+        """Cut the rows into batches in the way that the layout asks for, if it does."""
         if not (self.has_batches and data.size):
             return None
         if self.sets:
@@ -106,95 +134,123 @@ class Layout(NamedTuple):
         size = self.batch_size or batches.size_for(start + data.shape[1], self.most_batches)
         return batches.by_size(start, self._with_indicators(data), max(size, self.together))
 
-    def _merged_batches(self, a: Batches | None, b: Batches | None) -> Batches | None:
-        if not (a and b and self.has_batches):
-            return None
-        return batches.merge_sets(a, b) if self.sets else batches.merge(a, b, self.most_batches or None)
-
-    def _values(self, good: Array, output: int) -> Array:
-        return defined(good[output]) if self.undefined else np.asarray(good[output])
+    def _output_values(self, successful: Array, output: int) -> Array:
+        """Return one output's values, from the rows in which it is defined."""
+        values = np.asarray(successful[output])
+        return defined_values(values) if self.undefined else values
 
     def _with_indicators(self, data: Array) -> Array:
-        """With 0 where an output is undefined; and then a row of 1 and 0 for each, to say where."""
+        """Replace undefined values by 0, and append a 0/1 indicator for each output that may be undefined."""
         if not self.undefined:
             return np.ascontiguousarray(data)
-        lacking = data == UNDEFINED
-        return np.concatenate([np.where(lacking, 0.0, data), ~lacking[list(self.undefined)]])
+        is_undefined = data == UNDEFINED
+        return np.concatenate([np.where(is_undefined, 0.0, data), ~is_undefined[list(self.undefined)]])
 
-    def merge(self, a: Summary, b: Summary) -> Summary:
-        cut = self._merged_batches(a.batches, b.batches)
-        pairs = zip(a.sketches, b.sketches, self.quantiles, strict=True)
-        sketches = tuple(quantiles.merge(x, y, levels) for x, y, (_, levels) in pairs)
-        extremes = tuple(map(tails.merge, a.extremes, b.extremes)) if self.tails else ()
-        return Summary(self.basis.merge(a.moments, b.moments), cut, sketches, extremes)
+    def merge(self, left: Summary, right: Summary) -> Summary:
+        """Return the summary of two adjacent ranges of rows."""
+        if not (left.batches and right.batches and self.has_batches):
+            batch_means = None
+        elif self.sets:
+            batch_means = batches.merge_sets(left.batches, right.batches)
+        else:
+            batch_means = batches.merge(left.batches, right.batches, self.most_batches or None)
+        pairs = zip(left.sketches, right.sketches, self.quantiles, strict=True)
+        sketches = tuple(quantiles.merge(first, second, levels) for first, second, (_, levels) in pairs)
+        extremes = tuple(map(tails.merge, left.extremes, right.extremes)) if self.tails else ()
+        return Summary(self.basis.merge(left.moments, right.moments), batch_means, sketches, extremes)
 
 
 def leaf_for(width: int, exact_jackknife: bool = False) -> int:
-    """Shorter leaves for many outputs, so that one stays near 16 MB.
-
-    The jackknife is exact only within one leaf, which is worth 16 times the memory.
-    """
-    return max(min(LEAF, 2 ** (25 if exact_jackknife else 21) >> (width - 1).bit_length()), 256)
+    """Return the leaf size for rows of this width. Wide rows get shorter leaves, to bound a leaf's memory."""
+    values = _VALUES_PER_JACKKNIFE_LEAF if exact_jackknife else _VALUES_PER_LEAF
+    rows = values >> (width - 1).bit_length()  # divided by the width, rounded up to a power of two
+    return max(min(MAX_LEAF_SIZE, rows), _MIN_LEAF_SIZE)
 
 
 def successes(data: Array) -> Array:
+    """Return a contiguous array of shape (width, rows) without the rows that failed, which are NaN."""
     failed = np.isnan(data[0])
-    return np.ascontiguousarray(data[:, ~failed] if np.count_nonzero(failed) else data)
+    if np.count_nonzero(failed):
+        data = data[:, ~failed]
+    return np.ascontiguousarray(data)
 
 
-def defined(values: Array) -> Array:
+def defined_values(values: Array) -> Array:
+    """Return one output's values without those that are marked as undefined."""
     return np.asarray(values[values != UNDEFINED])
 
 
 class Node(NamedTuple):
+    """A node of the merge tree: the summary of ``size`` consecutive rows, counting those that failed."""
+
     size: int
     summary: Summary
 
 
-def push(layout: Layout, stack: list[Node], node: Node) -> None:
-    while stack and stack[-1].size == node.size:
-        node = Node(2 * node.size, layout.merge(stack.pop().summary, node.summary))
-    stack.append(node)
+def _push(layout: Layout, roots: list[Node], node: Node) -> None:
+    """Append a node to ``roots``, merging nodes of equal size like the carries of a binary counter."""
+    while roots and roots[-1].size == node.size:
+        node = Node(2 * node.size, layout.merge(roots.pop().summary, node.summary))
+    roots.append(node)
 
 
-class Tally:
-    """An unbroken prefix of the rows: the roots of its whole subtrees, and its last leaf raw."""
+class MergeTree:
+    """The merge tree of a stage's first ``count`` rows, which takes memory logarithmic in their number.
 
-    def __init__(self, layout: Layout, stack: Iterable[Node] = (), raw: Array | None = None) -> None:
-        self.layout, self.stack = layout, list(stack)
-        self.chunks = [] if raw is None else [raw]
-        self.closed = sum(node.size for node in self.stack)  # rows under the stack
-        self.count = self.closed + (0 if raw is None else raw.shape[1])
+    It holds the roots of the complete subtrees, largest first, and the raw rows of the last leaf.
+    """
+
+    def __init__(self, layout: Layout, roots: Iterable[Node] = (), raw_rows: Array | None = None) -> None:
+        self.layout = layout
+        self.roots = list(roots)
+        self.reduced_count = sum(node.size for node in self.roots)  # the rows under the roots
+        self.count = self.reduced_count
+        self._raw_chunks: list[Array] = []
+        if raw_rows is not None:
+            self._raw_chunks.append(raw_rows)
+            self.count += raw_rows.shape[1]
 
     @property
-    def raw(self) -> Array:
-        if len(self.chunks) != 1:
-            self.chunks = [np.concatenate(self.chunks or [np.empty((self.layout.width, 0))], axis=1)]
-        return self.chunks[0]
+    def raw_rows(self) -> Array:
+        """Return the rows of the last leaf, with shape (width, count - reduced_count)."""
+        if not self._raw_chunks:
+            return np.empty((self.layout.width, 0))
+        if len(self._raw_chunks) > 1:
+            self._raw_chunks = [np.concatenate(self._raw_chunks, axis=1)]
+        return self._raw_chunks[0]
 
-    def close_leaf(self) -> None:
-        """A full leaf stays raw until more arrives, for estimators that want the rows."""
-        if self.count - self.closed == self.layout.leaf:
-            push(self.layout, self.stack, Node(self.layout.leaf, self.layout.reduce(self.closed, self.raw)))
-            self.chunks, self.closed = [], self.count
+    def reduce_full_leaf(self) -> None:
+        """Turn the last leaf into a node if it is full.
+
+        This is put off until more rows arrive, so that an estimator can still read a full leaf's raw rows.
+        """
+        if self.count - self.reduced_count == self.layout.leaf:
+            summary = self.layout.reduce(self.reduced_count, self.raw_rows)
+            _push(self.layout, self.roots, Node(self.layout.leaf, summary))
+            self._raw_chunks = []
+            self.reduced_count = self.count
 
     def add_rows(self, data: Array) -> None:
+        """Append raw rows, of shape (width, rows)."""
         while data.shape[1]:
-            self.close_leaf()
-            room = self.closed + self.layout.leaf - self.count
-            self.chunks.append(data[:, :room])
-            self.count += self.chunks[-1].shape[1]
-            data = data[:, room:]
+            self.reduce_full_leaf()
+            room = self.reduced_count + self.layout.leaf - self.count
+            chunk, data = data[:, :room], data[:, room:]
+            self._raw_chunks.append(chunk)
+            self.count += chunk.shape[1]
 
     def add_node(self, node: Node) -> None:
-        self.close_leaf()
-        assert self.closed == self.count and self.count % node.size == 0
-        push(self.layout, self.stack, node)
-        self.closed = self.count = self.count + node.size
+        """Append a subtree that a worker has reduced. The rows so far must be a multiple of its size."""
+        self.reduce_full_leaf()
+        assert self.reduced_count == self.count and self.count % node.size == 0
+        _push(self.layout, self.roots, node)
+        self.reduced_count = self.count = self.count + node.size
 
-    def summary(self, batched: bool = True) -> Summary:
-        layout = self.layout if batched and self.count else self.layout.for_a_look()
-        stack = list(self.stack)
-        if self.count > self.closed or not stack:
-            push(layout, stack, Node(self.count - self.closed, layout.reduce(self.closed, self.raw)))
-        return fold(layout.merge, [node.summary for node in stack])
+    def summary(self, with_batches: bool = True) -> Summary:
+        """Summarize all the rows. Without ``with_batches``, skip what only a final analysis needs."""
+        layout = self.layout if with_batches and self.count else self.layout.for_interim_analysis()
+        roots = list(self.roots)
+        if self.count > self.reduced_count or not roots:
+            last_leaf = layout.reduce(self.reduced_count, self.raw_rows)
+            _push(layout, roots, Node(self.count - self.reduced_count, last_leaf))
+        return functools.reduce(layout.merge, [node.summary for node in roots])

@@ -1,0 +1,261 @@
+"""The reproducibility check tests that a replication depends on its random stream alone.
+
+When a run ends, a few of its first rows (the outputs of its first replications or steps) are computed again,
+both in this process and on a worker, and their bits are compared with the originals. This reveals whatever
+the snapshot of the model cannot see or send: state kept between calls, a clock, a library's settings, or the
+order of a set. A difference gives a warning and changes no estimate.
+"""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from distsim.engine.executors.base import Done, Executor, Lost
+from distsim.engine.executors.local import Threads
+from distsim.engine.runner import AnyRunner
+from distsim.engine.tasks import AnyTask
+from distsim.errors import ClusterError, InputError, ModelError
+from distsim.inputs import curves
+from distsim.stats import Array, Columns
+
+# These three trade the power of the check against the time that it adds to a run.
+_SHARE_REPEATED = 0.01  # of the run, in each of the two places; at least one replication is repeated
+_MAX_ROWS = 64  # enough that an output of 0 or 1 does not agree by chance
+_MAX_RUNNERS = 200  # the scenarios of a sweep all have one model, so the first ones suffice
+_ROUNDING_ERROR = 1e-9  # a smaller relative difference is put down to the order of a sum
+# A repeat may queue behind a task past the stop, which may never end. So the check waits only for a fixed
+# time plus a multiple of the repeats' expected time.
+_TIMEOUT_SECONDS, _TIMEOUT_FACTOR = 5.0, 10.0
+_MAX_OVERTIME = 0.25  # the share of the user's `seconds` that the check may add, if that limit ended the run
+# A repeat that takes less than this is cheap enough to submit several times, up to this many more.
+_CHEAP_SECONDS, _MAX_EXTRA_COPIES = 0.1, 8
+_POLL_SECONDS = 0.05  # short, so that an interrupt or the timeout is noticed promptly
+
+
+@dataclass
+class _OriginalRows:
+    """The first rows of one runner as the run produced them, up to the first failure."""
+
+    task: AnyTask  # the task that produced the first of them
+    names: tuple[str, ...]
+    data: Array  # (outputs, rows)
+    epoch: int  # the runner's at that time; rows of another epoch do not continue these
+    on_worker: bool  # whether a worker process produced them, rather than this one
+    seconds: float = 0.0  # the time that their tasks took
+    is_complete: bool = False  # whether no more rows are to be added
+
+    @property
+    def rows(self) -> int:
+        return int(self.data.shape[1])
+
+
+class _RepeatTask(NamedTuple):
+    """A task that computes the first ``rows`` of a runner's original rows again."""
+
+    runner: AnyRunner
+    original: _OriginalRows
+    task: AnyTask
+    rows: int
+
+    @property
+    def expected_seconds(self) -> float:
+        return self.original.seconds * self.rows / self.original.rows
+
+
+_Assignment = tuple[Executor, _RepeatTask]  # a repeat, and where it is to run
+
+
+class ReproducibilityCheck:
+    """A collector of each runner's first rows, which repeats them at the end and reports any difference."""
+
+    def __init__(self) -> None:
+        self._originals: dict[AnyRunner, _OriginalRows] = {}
+
+    def observe(self, runner: AnyRunner, task: AnyTask, done: Done) -> None:
+        """Keep a result's rows if they are among the runner's first. Call this before it is merged."""
+        original = self._originals.get(runner)
+        if original is None:
+            if len(self._originals) >= _MAX_RUNNERS:
+                return
+        elif original.is_complete or original.epoch != runner.epoch or original.on_worker != done.on_worker:
+            original.is_complete = True
+            return
+        outputs = runner.repeatable_outputs(task, done.result)
+        room = _MAX_ROWS - (original.rows if original else 0)
+        first_output = next(iter(outputs.values()), np.empty(0))[:room]
+        usable = int(np.isnan(np.append(first_output, np.nan)).argmax())  # the rows before the first failure
+        if original is None:
+            if not usable:
+                return
+            no_rows = np.empty((len(outputs), 0))
+            original = _OriginalRows(task, tuple(outputs), no_rows, runner.epoch, done.on_worker)
+            self._originals[runner] = original
+        if outputs.keys() == set(original.names):
+            original.data = np.hstack([original.data, [outputs[name][:usable] for name in original.names]])
+            original.seconds += done.seconds
+        original.is_complete = not usable or usable < len(first_output) or original.rows >= _MAX_ROWS
+
+    def _plan_repeats(self) -> Iterator[_RepeatTask]:
+        """Yield the repeats, of which the first has at least one row.
+
+        Each runner adds its share to an allowance of rows. What is unused carries over to the next runner, so
+        that a sweep of short scenarios checks some of them.
+        """
+        allowance = 0.0
+        min_rows = 1
+        for runner, original in self._originals.items():
+            one_row_task, _ = runner.repeat_task(original.task, 1)
+            allowance += _SHARE_REPEATED * runner.progress().done / one_row_task.units
+            rows = max(min(int(allowance), original.rows), min_rows)
+            if rows:
+                allowance = max(allowance - rows, 0.0)
+                min_rows = 0
+                yield _RepeatTask(runner, original, *runner.repeat_task(original.task, rows))
+
+    def check(self, executor: Executor, interrupted: Callable[[], bool], seconds: float | None) -> list[str]:
+        """Repeat the first rows, and return a warning for each kind of difference.
+
+        Call this when the run's own tasks are over. ``seconds`` is the user's time limit if that ended the
+        run.
+        """
+        repeats = list(self._plan_repeats())
+        timeout = _TIMEOUT_SECONDS + _TIMEOUT_FACTOR * sum(repeat.expected_seconds for repeat in repeats)
+        if seconds is not None:
+            timeout = min(timeout, _MAX_OVERTIME * seconds)
+            repeats = [repeat for repeat in repeats if repeat.expected_seconds < timeout]
+        deadline = time.monotonic() + timeout
+        local = executor.in_process()
+        with ExitStack() as stack:
+            if local is None and executor.can_run_here and repeats:
+                local = stack.enter_context(closing(Threads(1)))
+            assignments = _assign_to_workers(repeats, executor) + _assign_locally(repeats, local)
+            results = list(_run_repeats(assignments, lambda: interrupted() or time.monotonic() > deadline))
+
+        # Each maps an output to its largest relative difference.
+        same_place: dict[str, float] = {}
+        other_place: dict[str, float] = {}  # the original ran on a worker and the repeat here, or vice versa
+        for repeat, on_worker, outputs in results:
+            # This process may lack a package or a file that the workers have.
+            may_fail = repeat.original.on_worker and not on_worker
+            largest = same_place if on_worker == repeat.original.on_worker else other_place
+            for name, difference in _relative_differences(repeat, outputs, may_fail):
+                largest[name] = max(largest.get(name, 0.0), difference)
+        other_place_only = {name: size for name, size in other_place.items() if name not in same_place}
+        return _warnings(same_place, other_place_only)
+
+
+def _assign_to_workers(repeats: list[_RepeatTask], executor: Executor) -> list[_Assignment]:
+    """Assign the repeats to the worker processes, if there are any, with extra copies of a cheap first one.
+
+    In a short run, a worker may have had no task, and so have kept no state. With more copies than workers,
+    some worker computes the rows twice. On a large pool that is only likely.
+    """
+    if not (repeats and executor.on_workers):
+        return []
+    first = repeats[0]
+    if executor.slots > 1 and first.expected_seconds < _CHEAP_SECONDS and not first.runner.kernel.compiled:
+        repeats = repeats + [first] * min(executor.slots, _MAX_EXTRA_COPIES)
+    return [(executor, repeat) for repeat in repeats]
+
+
+def _assign_locally(repeats: list[_RepeatTask], local: Executor | None) -> list[_Assignment]:
+    """Assign the repeats to this process, if it can run them."""
+    assignments = []
+    for repeat in repeats:
+        was_on_worker = repeat.original.on_worker
+        # Compiling a model for one replication would cost more than the check is worth.
+        if local and not (was_on_worker and repeat.runner.kernel.compiled):
+            task = repeat.task._replace(hushed=was_on_worker)  # a worker's messages are passed on already
+            assignments.append((local, repeat._replace(task=task)))
+    return assignments
+
+
+def _run_repeats(
+    assignments: list[_Assignment], is_over: Callable[[], bool]
+) -> Iterator[tuple[_RepeatTask, bool, Columns]]:
+    """Yield each repeat that finishes in time, whether it ran on a worker, and its outputs."""
+    pending = {
+        executor.submit(repeat.runner.kernel, repeat.task): (executor, repeat)
+        for executor, repeat in assignments
+    }
+    while pending and not is_over():
+        executor, _ = next(reversed(pending.values()))
+        try:
+            outcomes = executor.wait(_POLL_SECONDS)
+        except (ClusterError, InputError, ModelError):
+            break
+        for ticket, outcome in outcomes:
+            if ticket not in pending:  # a task of the run itself, past the stop
+                continue
+            _, repeat = pending.pop(ticket)
+            if isinstance(outcome, Done):
+                yield repeat, outcome.on_worker, repeat.runner.repeatable_outputs(repeat.task, outcome.result)
+            elif outcome == Lost():  # through no fault of its own
+                pending[executor.submit(repeat.runner.kernel, repeat.task)] = executor, repeat
+    for ticket, (executor, _) in pending.items():
+        executor.cancel(ticket)
+
+
+def _relative_differences(
+    repeat: _RepeatTask, outputs: Columns, may_fail: bool
+) -> Iterator[tuple[str, float]]:
+    """Yield each output that differs from the original, with its largest relative difference.
+
+    A replication that now fails differs without bound, unless it ``may_fail`` or may have timed out.
+    """
+    names = repeat.original.names
+    before = repeat.original.data[:, : repeat.rows]
+    after = np.full(before.shape, np.nan)
+    for output_row, name in zip(after, names, strict=True):
+        if name in outputs:
+            values = outputs[name][: len(output_row)]
+            output_row[: len(values)] = values
+    differs = before != after
+    if may_fail or repeat.task.guard.timeout:
+        differs &= ~np.isnan(after)
+    with np.errstate(all="ignore"):
+        relative = np.abs(before - after) / np.maximum(np.abs(before), np.abs(after))
+        relative = np.nan_to_num(relative, nan=np.inf)
+    for j in np.flatnonzero(differs.any(axis=1)).tolist():
+        yield names[j], float(relative[j, differs[j]].max())
+
+
+def _warnings(same_place: dict[str, float], other_place: dict[str, float]) -> list[str]:
+    """Return the warnings about outputs that differed in the same kind of process, and only across kinds."""
+    warnings = []
+    if same_place:
+        warnings.append(
+            f"An early replication was made again after the others, and {_describe(same_place)}. So the "
+            "model remembers something between calls (state kept in a global, a class attribute or an "
+            "object), or reads a clock, the order of a set, or a generator of its own. Unless that is meant, "
+            "as for a run time, the interval may be wrong: build the state afresh in each call, and draw "
+            "from `rng`."
+        )
+    if not other_place:
+        return warnings
+    what_differed = _describe(other_place)
+    if max(other_place.values()) < _ROUNDING_ERROR:
+        warnings.append(
+            f"An early replication was made both in this process and on a worker, and {what_differed}. The "
+            "estimates stand, but one seed may not give the same bits twice. The likely cause is a sum in "
+            "the order of a set (use sorted), NumPy's linear algebra on several threads here (set "
+            "OMP_NUM_THREADS=1), or another kind of processor."
+        )
+    else:
+        warnings.append(
+            f"An early replication was made both in this process and on a worker, and {what_differed}. The "
+            "likely cause is the order of a set, which differs between processes (use sorted), or a library "
+            "that the script has patched or set up (do that in the model). Others are state kept between "
+            "calls, and a clock. Unless it is meant, the estimates are in doubt: mend it, or give workers=1."
+        )
+    return warnings
+
+
+def _describe(differences: dict[str, float]) -> str:
+    """Return a clause that names the outputs that differed."""
+    slightly = ", in the last digits only" if max(differences.values()) < _ROUNDING_ERROR else ""
+    return f"{curves.listing(differences)} came out differently{slightly}"

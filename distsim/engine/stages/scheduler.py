@@ -1,0 +1,223 @@
+"""The scheduler of a stage decides where the stage ends, when to analyze it, and which rows to hand out next.
+
+A position is a number of rows of the stage. The end and the interim analyses are at positions that do not
+depend on the tasks. The rest of this module decides how far to run ahead of the rows that are counted, and
+how large a task to make. That trades idle workers against work wasted past the stop, and changes no result.
+
+A scheduler is built from the sampling state for each stage and each resume, so it is never stored.
+"""
+
+from math import ceil, inf
+from typing import Generic
+
+from distsim.engine import looks
+from distsim.engine.policies import BaseEstimator
+from distsim.engine.rule import BUDGET_ROUNDING
+from distsim.engine.runner import Context, SamplingEnd, WorkProgress
+from distsim.engine.stages.evidence import StageResult
+from distsim.engine.stages.sampler import Sampler, Setting, Span
+from distsim.engine.stages.stage import Looks
+from distsim.engine.stages.state import SamplingState
+from distsim.engine.stopping import Foresight
+from distsim.stats.growth import towards
+
+_MIN_COST_TO_TRACE = 2**25  # a cheaper compiled stage is over in less time than a few analyses would take
+_MAX_STOP_BOUND = 2.0**62  # rows; a bound on the stop may be infinite, and must become an integer
+
+# A projected stop is trusted only up to a multiple of the rows that it was projected from. The first is for a
+# tolerance, and the second for a budget whose costs the rows report.
+_MAX_GROWTH_TO_TOLERANCE, _MAX_GROWTH_TO_BUDGET = 4.0, 8
+_ROWS_BEFORE_COST_KNOWN = 16  # few, since each might take the whole budget
+# Rows are handed out a little past the projected end of a budget, by a factor and a number of rows. A second
+# round trip for the last few would cost more than these do.
+_BUDGET_MARGIN_FACTOR, _BUDGET_MARGIN_ROWS = 1.01, 2
+
+# Tasks shrink towards the end, so that the workers finish together. That is worth its overhead only if a
+# worker's share of the rows is this many times the minimum task size.
+_MIN_SHARE_TO_TAPER = 8
+# The last tasks are up to this many times smaller. Many workers on small tasks would outrun the driver.
+_MAX_TAPER, _MAX_TAPER_FOR_MANY_SLOTS, _MANY_SLOTS = 8, 3, 32
+_MAX_RAW_LEAVES = 2  # bounds the memory of a task that returns its rows raw
+_PROVISIONAL_LEAF_SIZE = 4096  # stands in for the leaf size while the rows' width is unknown
+_MAX_TASK_ROWS = 2**40  # keeps a task finite when no size is given
+
+
+class StageScheduler(Generic[Setting, StageResult]):
+    """The schedule of the current stage under one stopping rule.
+
+    Where a method takes ``growth``, that is the factor by which the count had to grow to meet the tolerance,
+    as of the last interim analysis.
+    """
+
+    def __init__(
+        self,
+        state: SamplingState[Setting, StageResult],
+        sampler: Sampler[Setting],
+        estimator: BaseEstimator,
+        context: Context,
+    ) -> None:
+        self._state = state
+        self._sampler = sampler
+        self._estimator = estimator
+        self._context = context
+        self._rule = context.rule
+        self.stage = state.current_stage  # the runner replaces it when the stage is revised
+        self.end = self._find_end()
+
+        position = state.prefix.position
+        self.analysis_after = self._trace_point_after = self._interim_schedule()
+        if self.stage.looks is Looks.REGULAR:
+            per_doubling = estimator.sequential_policy.analyses_per_doubling
+            self._trace_point_after = looks.regular(context.traced, None, per_doubling)
+        self._last_analysis = position
+        self.next_analysis = self.analysis_after(position)
+        self._no_stop_before = estimator.min_count(self._rule)  # no analysis can end the run before this
+        self._not_met_before = self._no_stop_before  # nor meet the tolerance, though it may give it up
+
+        self._issued = position  # the rows before this have been handed out
+        self._raw_until = 0  # tasks that start before this return raw rows
+
+    def _find_end(self) -> SamplingEnd:
+        """Return the earliest of the stage's end, the limit on n and the budget, in that order in a tie."""
+        stage, rule, finished = self.stage, self._rule, self._state.finished
+        ends = [SamplingEnd(stage.rows or inf, None)]
+        if not stage.tuning:
+            max_rows = min(rule.n or inf, self._estimator.own_limit.max_count)
+            ends.append(SamplingEnd(max_rows - finished.rows, "n"))
+        # A stage of fixed size was planned to fit the budget, and reported costs are checked as they arrive.
+        if rule.budget and not stage.rows and not stage.cost.output:
+            affordable = (rule.budget * BUDGET_ROUNDING - finished.cost) // stage.cost.per_row
+            if stage.cost.counts_overrun(affordable):
+                affordable += 1
+            ends.append(SamplingEnd(affordable, "budget"))
+        return min(ends, key=lambda end: end.position)
+
+    # Interim analyses
+
+    def _interim_schedule(self) -> looks.InterimSchedule:
+        """Return the positions of all the stage's interim analyses, for the trace and for the tolerance."""
+        stage, traced = self.stage, self._context.traced
+        if stage.looks is Looks.REGULAR:
+            return self._estimator.interim_schedule(self._rule, traced)
+        if stage.looks is Looks.NEVER or not stage.rows or not traced or self._rule.sequential:
+            return looks.never
+        is_brief = self._sampler.compiled and stage.rows * stage.cost.per_row < _MIN_COST_TO_TRACE
+        return looks.never if is_brief else looks.sparse(stage.rows)
+
+    def is_next_analysis_traced(self) -> bool:
+        return self._trace_point_after(int(self.next_analysis) - 1) == self.next_analysis
+
+    def can_next_analysis_stop(self) -> bool:
+        return self._rule.sequential and self.next_analysis >= self._no_stop_before
+
+    def schedule_next_analysis(self, bounds: Foresight | None) -> None:
+        """Move past the analysis that was due, to the next one that is for the trace or could end the run.
+
+        ``bounds`` come from that analysis, and are None if it was postponed.
+        """
+        position = int(self.next_analysis)
+        if bounds:
+            self._last_analysis = position
+            self._no_stop_before = max(self._no_stop_before, int(bounds.no_stop_before))
+            self._not_met_before = max(self._no_stop_before, int(min(bounds.not_met_before, _MAX_STOP_BOUND)))
+        next_possible_stop = self.analysis_after(max(position, self._no_stop_before - 1))
+        self.next_analysis = min(self._trace_point_after(position), next_possible_stop)
+
+    # Handing out rows
+
+    def next_range(self, size: float, slots: int, min_size: float, growth: float) -> Span[Setting] | None:
+        """Return the rows of the next task, of about this size, or None if enough rows are in flight."""
+        start = self._issued
+        horizon = min(self._horizon(slots, growth), self.stage.revised_at or inf)
+        if start >= horizon:
+            return None
+        per_row = self.stage.cost.per_row
+        rows = self._task_rows(size / per_row, min_size / per_row, horizon, slots)
+
+        tree, keep = self._state.prefix.tree, self._context.keep
+        leaf_size = tree.layout.leaf if tree else _PROVISIONAL_LEAF_SIZE
+        if tree is None or keep or start < self._raw_until:
+            layout, max_rows = None, _MAX_RAW_LEAVES * leaf_size
+        else:
+            layout, max_rows = tree.layout, _MAX_TASK_ROWS
+        rows = max(min(rows, max_rows), 1)
+        stop = int(min(start + rows, horizon))
+        if stop - start >= leaf_size and stop < horizon:
+            stop -= stop % leaf_size  # a long task ends with a leaf, so that the worker can reduce all of it
+        _, block_end = self._sampler.atom(self.stage.setting, stop - 1)
+        self._issued = stop = int(min(block_end, self.end.position))
+        return Span(self._context.seed, start, stop, self.stage.setting, self._state.names, layout, keep)
+
+    def reissue_raw(self, rows: int) -> None:
+        """Go back to the first uncounted row, and ask for this many raw, to find where the budget ends."""
+        self._issued = self._state.prefix.position
+        self._raw_until = self._issued + rows
+
+    def _task_rows(self, rows: float, min_rows: float, horizon: float, slots: int) -> float:
+        """Reduce a task of this many rows to one slot's share, and taper it as the horizon comes near."""
+        share = (horizon - self._state.prefix.position) / slots + 1
+        if slots > 1 and share > _MIN_SHARE_TO_TAPER * min_rows:
+            max_taper = _MAX_TAPER if slots <= _MANY_SLOTS else _MAX_TAPER_FOR_MANY_SLOTS
+            half_share_of_unissued = (horizon - self._issued) / (2 * slots)
+            rows = min(rows, max(half_share_of_unissued, rows / max_taper, min_rows))
+        return min(rows, max(share, min_rows))
+
+    def _horizon(self, slots: int, growth: float) -> float:
+        """Return the position up to which rows may be handed out. Any past the stop are discarded."""
+        position = self._state.prefix.position
+        one_row_each = position + slots
+        horizon = self.end.position
+        if self._may_meet_tolerance():
+            trusted_stop = towards(growth, _MAX_GROWTH_TO_TOLERANCE) * self._last_analysis
+            analysis = self.analysis_after(int(max(trusted_stop, self._not_met_before - 1, position)))
+            if slots > 1 and analysis < growth * self._last_analysis:
+                analysis = self.analysis_after(int(analysis))  # keeps the workers busy during the first one
+            horizon = min(horizon, max(analysis, one_row_each))
+        if self.stage.cost.output and self._rule.budget:
+            trusted_stop = min(self._projected_end(growth), _MAX_GROWTH_TO_BUDGET * position)
+            trusted_stop = trusted_stop or _ROWS_BEFORE_COST_KNOWN
+            with_margin = ceil(_BUDGET_MARGIN_FACTOR * trusted_stop) + _BUDGET_MARGIN_ROWS
+            horizon = min(horizon, max(with_margin, one_row_each))
+        return horizon
+
+    # Projections
+
+    def _may_meet_tolerance(self) -> bool:
+        """Return whether a tolerance may end the run within this stage."""
+        return self._rule.sequential and self.next_analysis < inf
+
+    def _projected_end(self, growth: float) -> float:
+        """Return the position at which the stage's rows will probably end."""
+        state, cost, budget = self._state, self.stage.cost, self._rule.budget
+        end = self.end.position
+        if self._may_meet_tolerance():
+            end = min(end, max(growth * max(self._last_analysis, 1), self._not_met_before))
+        if cost.output and budget:
+            stage_cost = state.cost() - state.finished.cost
+            stage_budget = budget - state.finished.cost
+            if stage_cost > 0 and stage_budget > 0:
+                # If row k costs about k ** exponent, then n rows cost in proportion to n ** (1 + exponent).
+                budget_growth = (stage_budget / stage_cost) ** (1 / (1 + cost.exponent))
+                end = min(end, state.prefix.position * budget_growth + 1)
+        return end
+
+    def progress(self, growth: float) -> WorkProgress:
+        """Return the work done and projected in the whole run, with the current stage at its cost per row."""
+        stage, spent_before = self.stage, self._state.finished.cost
+        done = spent_before + self._state.prefix.position * stage.cost.per_row
+        if stage.looks is Looks.REGULAR or stage.tuning:
+            projected = spent_before + self._projected_end(growth) * stage.cost.per_row
+        else:
+            projected = self._projected_cost_of_all_stages(growth)
+        return WorkProgress(done, max(projected, done))
+
+    def _projected_cost_of_all_stages(self, growth: float) -> float:
+        """Return the projected cost of a run in which more stages may follow this one."""
+        stage, rule, finished = self.stage, self._rule, self._state.finished
+        planned = finished.cost + (stage.rows or 0) * stage.cost.per_row
+        if self._estimator.own_limit.ends_by_itself:
+            return planned + stage.later
+        limits = [self._estimator.max_cost(rule), (rule.n or inf) * stage.cost.per_row]
+        if rule.sequential and finished.stages:
+            limits.append(max(growth * finished.cost, planned))
+        return min(limits)

@@ -1,0 +1,118 @@
+"""The sampling state of a staged run is its finished stages, and the rows so far of the current one.
+
+The runner changes it, the estimator sees it only as immutable evidence, and a checkpoint stores it under the
+key "evidence".
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Generic, Self
+
+import numpy as np
+
+from distsim.engine.runner import with_index
+from distsim.engine.stages.evidence import Evidence, Finished, Previews, Sample, StageResult
+from distsim.engine.stages.prefix import CountedPrefix, ReportedCost
+from distsim.engine.stages.sampler import Setting
+from distsim.engine.stages.stage import Stage
+from distsim.engine.stages.summary import MergeTree, defined_values, successes
+from distsim.inputs import curves
+from distsim.models.outputs import Names, Rows
+from distsim.stats import Columns, histograms
+
+
+@dataclass
+class SamplingState(Generic[Setting, StageResult]):
+    """The mutable record of all that a staged run has sampled."""
+
+    names: Names | None = None  # of the outputs; None until a row has succeeded
+    finished: Finished[StageResult] = field(default_factory=Finished)
+    stage: Stage[Setting] | None = None  # None at the start and between stages
+    prefix: CountedPrefix = field(default_factory=CountedPrefix)  # the current stage's rows
+    previews: Previews = field(default_factory=Previews)
+
+    @property
+    def current_stage(self) -> Stage[Setting]:
+        """Return the stage in progress, for a caller that knows that there is one."""
+        assert self.stage is not None
+        return self.stage
+
+    @property
+    def total_rows(self) -> int:
+        """Return the number of rows in all the stages, which is also the next row's index within the run."""
+        return self.finished.rows + self.prefix.position
+
+    def frozen_copy(self) -> Self:
+        """Return a copy that later rows do not change, and that keeps no task's larger array alive."""
+        tree = self.prefix.tree
+        if tree:
+            tree = MergeTree(tree.layout, tree.roots, tree.raw_rows.copy())
+        return replace(self, prefix=CountedPrefix(self.prefix.position, tree, self.prefix.leaf_cost))
+
+    def evidence(
+        self, paired: bool = False, stop_reason: str | None = None, with_batches: bool = True
+    ) -> Evidence[Setting, StageResult]:
+        """Return the estimator's view. Without ``with_batches``, skip what only a final analysis needs."""
+        stage, tree = self.stage, self.prefix.tree
+        sample = None
+        if stage is not None and tree is not None and self.names is not None:
+            raw_rows = None if tree.roots else tree.raw_rows
+            summary = tree.summary(with_batches)
+            sample = Sample(stage.setting, self.names, self.prefix.position, tree.layout, summary, raw_rows)
+        return Evidence(
+            self.names, self.finished, stage, sample, self.cost(), paired, stop_reason, self.previews
+        )
+
+    def cost(self) -> float:
+        """Return the cost of all the rows so far."""
+        if self.stage is None:
+            return self.finished.cost
+        if self.stage.cost.output is None:
+            return self.finished.cost + self.prefix.position * self.stage.cost.per_row
+        reported = self.reported_cost()
+        return self.finished.cost + (self.prefix.total_cost(reported) if reported else 0.0)
+
+    def reported_cost(self) -> ReportedCost | None:
+        """Return where the rows report their costs, or None if the cost is fixed or no row has succeeded."""
+        cost = self.current_stage.cost
+        if cost.output is None or self.names is None or self.prefix.tree is None:
+            return None
+        column = self.names.index(cost.output) if cost.column is None else cost.column
+        return ReportedCost(cost, column, self.finished.cost)
+
+    def finish_stage(self, results: tuple[StageResult, ...], successful_rows: int) -> None:
+        """Add the current stage to the totals and discard its rows. ``results`` replaces the old ones."""
+        finished = self.finished._replace(results=results, stages=self.finished.stages + 1, cost=self.cost())
+        if not self.current_stage.tuning:
+            finished = finished._replace(rows=self.total_rows, successes=finished.successes + successful_rows)
+        self.finished = finished
+        self.stage = None
+        self.prefix = CountedPrefix()
+
+    def collect_observations(self, rows: Rows, first_index: int, start: int) -> Columns | None:
+        """Return the successful rows that have been counted since ``start``, and add them to the previews.
+
+        ``rows`` holds them, and begins at ``first_index``. A tuning stage has no observations.
+        """
+        stage = self.current_stage
+        offsets = np.arange(start - first_index, self.prefix.position - first_index)
+        offsets = offsets[~np.isnan(rows.data[0, offsets])]
+        if stage.tuning or not len(offsets):
+            return None
+        observations = with_index(self.finished.rows + first_index + offsets, rows.columns(offsets))
+        if stage.preview_stride:
+            self.previews = self.previews.with_observations(
+                observations, self.finished.stages, stage.preview_stride
+            )
+        return observations
+
+    def update_histograms(self) -> None:
+        """Make histograms of the scalar outputs, if the stage wants them and its first rows are still raw."""
+        tree = self.prefix.tree
+        if not (self.stage and self.stage.histograms and tree) or tree.roots:
+            return
+        names = self.names or ()
+        data = successes(tree.raw_rows)
+        scalars = [name for name, entries in curves.outputs(names).items() if len(entries) == 1]
+        position = curves.places(names)
+        values = {name: defined_values(data[position[name]]) for name in scalars[: histograms.MOST_OUTPUTS]}
+        self.previews = self.previews._replace(histograms=histograms.of_outputs(values))
