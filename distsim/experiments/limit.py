@@ -1,13 +1,27 @@
-"""The limit of a sequence of ever better approximations, by the mean of one term at each k."""
+"""The ``Limit`` experiment estimates the limit of a sequence of ever better approximations.
 
-from collections.abc import Callable, Sequence
+It draws one independent term X_k at each k = 1, 2, ..., and the estimate is their mean. This is the recursive
+estimator of Glynn and Whitt (1992), The Asymptotic Efficiency of Simulation Estimators, example 8 and
+theorem 5, which assume that
+
+    E[X_k] - limit ~ b * k ** -eta,    Var(X_k) ~ sigma**2 * k ** (1 - 2 * gamma)
+
+The error of the mean then falls like n ** -min(eta, gamma). In the code, eta is ``bias_order`` or the fit's
+``order``, and 1 - 2 * gamma is the fit's ``growth``.
+
+The interval is distsim's own. The terms are summarised in a batch for each doubling of k, and
+``stats.limits`` fits the two power laws to those batches. The usual interval of the mean is then widened to
+hold every limit that fits.
+"""
+
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from math import sqrt
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from distsim import kinds
+from distsim._types import UserFunction
 from distsim.engine.analysis import Analysis, Convergence
 from distsim.engine.policies import WorkUnit
 from distsim.engine.rule import Rule
@@ -28,17 +42,20 @@ from distsim.models.outputs import Names, Rows
 from distsim.results.run_presenter import RunPresenter
 from distsim.sampling.streams import Streams
 from distsim.stats import intervals, limits
-from distsim.stats.intervals import ConfidenceLevel, Estimate
+from distsim.stats.intervals import ConfidenceLevel
 
-_CLEAR_TREND = 3  # standard errors between the mean and the limit
-_SLOWEST_RATE = 0.1  # so that a poor fit does not project an endless run
+# The bias sets the projected rate only if it is so many standard errors. The order of a smaller one is noise.
+_CLEAR_BIAS_STDERRS = 3
+_MIN_NOISE_RATE = 0.1  # This floor keeps a poor fit from projecting an endless run.
 
 
-class _Presenter(RunPresenter):
+class LimitPresenter(RunPresenter):
+    """The presenter of a limit, which counts terms."""
+
     unit = "terms"
 
 
-@kinds.experiment("limit", _Presenter, bias_order=job_values.number_or_none)
+@kinds.experiment("limit", LimitPresenter, bias_order=job_values.number_or_none)
 @dataclass(frozen=True)
 class Limit(Experiment):
     """The limit of a sequence of ever better approximations, from the mean of one term at each k = 1, 2, ...
@@ -70,7 +87,7 @@ class Limit(Experiment):
     2.0
     """
 
-    term: Callable[..., Any]
+    term: UserFunction
     _: KW_ONLY
     outputs: Sequence[str] | None = None
     cost: str | None = None
@@ -85,28 +102,28 @@ class Limit(Experiment):
     def _procedure(self) -> Staged[None, None]:
         model = bind(self.term, self._params, ("rng", "k"), self.outputs, timed=self.cost == CPU)
         model.signature.check(self._params)
-        return Staged(_TermSampler(model, self.chains), _MeanOfTerms(self.cost, self.bias_order, self.chains))
+        estimator = _LimitEstimator(self.cost, self.bias_order, self.chains)
+        return Staged(_TermSampler(model, self.chains), estimator)
 
 
 class _TermSampler(Sampler[None]):
+    """The sampler of the terms. Row i is the term at k = i // chains + 1."""
+
     def __init__(self, model: Model, chains: int) -> None:
         super().__init__(model)
-        self.model, self.chains = model, chains
+        self.model = model
+        self.chains = chains
 
     def rows(self, span: Span[None], guard: Guard) -> Rows:
-        index = np.arange(span.start, span.stop)
-        k = index // self.chains + 1
-        return self.model.evaluate(Calls(Streams(span.seed), index, span.start, [k]), guard)
-
-
-class _Output(NamedTuple):
-    estimate: Estimate  # with no allowance for the bias
-    variance: float
-    fit: limits.Fit | None
+        indices = np.arange(span.start, span.stop)
+        k = indices // self.chains + 1
+        return self.model.evaluate(Calls(Streams(span.seed), indices, span.start, [k]), guard)
 
 
 @dataclass(frozen=True)
-class _MeanOfTerms(Estimator[None, None]):
+class _LimitEstimator(Estimator[None, None]):
+    """The estimator of the mean of the terms, in one endless stage. Its fields are those of ``Limit``."""
+
     cost: str | None
     bias_order: float | None
     chains: int
@@ -117,12 +134,15 @@ class _MeanOfTerms(Estimator[None, None]):
         return Stage(None, cost=Cost(output=self.cost))
 
     def layout(self, setting: None, names: Names, rule: Rule) -> Layout:
-        checks.known([self.cost] if self.cost else [], names, "output given as cost:")
+        """Keep a batch for each doubling of k, and check that ``cost`` names an output."""
+        if self.cost:
+            checks.known([self.cost], names, "output given as cost:")
         width = len(names)
         covaried = tuple(range(width)) if rule.joint else ()
         return Layout(width, covaried=covaried, octave_copies=self.chains, leaf=summary.leaf_for(width))
 
     def estimate(self, evidence: Evidence[None, None], rule: Rule) -> Analysis:
+        """Return the mean of each output. The cost is not estimated, unless it is the only output."""
         sample, n = evidence.sample, evidence.successes
         if sample is None or not n:
             return Analysis(cost=evidence.cost)
@@ -131,72 +151,78 @@ class _MeanOfTerms(Estimator[None, None]):
         for name in names:
             self._add_estimate(analysis, sample, name, rule.confidence_level)
         if sample.layout.covaried:
-            chosen = [sample.names.index(name) for name in analysis.targets]
+            targets = [sample.names.index(name) for name in analysis.targets]
             covariance = sample.layout.basis.covariance(sample.summary.moments)
-            analysis.covariance = covariance[np.ix_(chosen, chosen)] / n
+            analysis.covariance = covariance[np.ix_(targets, targets)] / n
         return analysis
 
     def _add_estimate(
         self, analysis: Analysis, sample: Sample[None], name: str, level: ConfidenceLevel
     ) -> None:
-        j, moments = sample.names.index(name), sample.summary.moments
-        made, variance, fit = self._output(sample, j, level)
-        analysis.estimates[name] = made
-        if moments.low[j] == moments.high[j] and moments.n > 1:
+        """Add one output's mean, with an interval that holds every limit that fits its terms."""
+        column = sample.names.index(name)
+        moments = sample.summary.moments
+        n = moments.n
+        mean = float(moments.mean[column])
+        shape = sample.layout.basis.marginal(moments, column)
+        variance_of_variance = (shape.kurtosis - 1) / n
+        quantile = intervals.student(max(n - 1, 1), level.confidence)
+        fit = self._fit_limit(sample, column, quantile * intervals.widening(level, variance_of_variance))
+        variance = shape.variance / n
+        if fit:  # The terms' spread about their mean includes their trend, which is not noise.
+            variance = min(fit.variance, variance)
+        skew = shape.skewness / sqrt(n)
+        estimate = intervals.interval(
+            mean, variance, n - 1, level, skew=skew, variance_of_variance=variance_of_variance
+        )
+        analysis.estimates[name] = estimate
+
+        if moments.low[column] == moments.high[column] and n > 1:
             analysis.special.unvaried.add(name)
-        elif fit is None or made.low is None or made.high is None:
+            return
+        if fit is None or estimate.low is None or estimate.high is None:
             analysis.block_stop(
                 "There were too few terms to estimate their bias, and the interval leaves it out. Run longer."
             )
-        else:
-            bias = float(moments.mean[j]) - fit.limit
-            low, high = min(made.low, fit.low), max(made.high, fit.high)
-            analysis.estimates[name] = replace(made, low=low, high=high, bias=bias)
-            if name == analysis.targets[0]:
-                analysis.convergence = Convergence(
-                    rate=_rate(fit, has_trend=abs(bias) > _CLEAR_TREND * sqrt(variance))
-                )
-                analysis.details = {
-                    "limit": fit.limit,
-                    "bias_order": fit.order,
-                    "rate": analysis.convergence.rate,
-                }
-                analysis.details["last_k"] = self._last_k(sample)
+            return
+        bias = mean - fit.limit
+        low, high = min(estimate.low, fit.low), max(estimate.high, fit.high)
+        analysis.estimates[name] = replace(estimate, low=low, high=high, bias=bias)
+        if name == analysis.targets[0]:
+            rate = _convergence_rate(fit, has_clear_bias=abs(bias) > _CLEAR_BIAS_STDERRS * sqrt(variance))
+            analysis.convergence = Convergence(rate=rate)
+            analysis.details = {
+                "limit": fit.limit,
+                "bias_order": fit.order,
+                "rate": rate,
+                "last_k": self._last_k(sample),
+            }
 
     def _last_k(self, sample: Sample[None]) -> int:
-        return -(-sample.taken // self.chains)
+        """Return the k of the last term that was drawn."""
+        return (sample.taken - 1) // self.chains + 1
 
-    def _output(self, sample: Sample[None], j: int, level: ConfidenceLevel) -> _Output:
-        moments = sample.summary.moments
-        n, shape = moments.n, sample.layout.basis.marginal(moments, j)
-        variance_of_variance = (shape.kurtosis - 1) / n
-        quantile = intervals.student(max(n - 1, 1), level.confidence)
-        fit = self._fit(sample, j, quantile * intervals.widening(level, variance_of_variance))
-        # The terms' spread about their mean includes their trend, which is not noise.
-        variance = min(fit.variance, shape.variance / n) if fit else shape.variance / n
-        made = intervals.interval(
-            float(moments.mean[j]),
-            variance,
-            n - 1,
-            level,
-            skew=shape.skewness / sqrt(n),
-            variance_of_variance=variance_of_variance,
-        )
-        return _Output(made, variance, fit)
-
-    def _fit(self, sample: Sample[None], j: int, quantile: float) -> limits.Fit | None:
-        octaves, last = sample.summary.batches, self._last_k(sample)
-        assert octaves is not None
-        fit = limits.fit(octaves.n, octaves.mean[j], octaves.squares[j], last, quantile, self.bias_order)
+    def _fit_limit(self, sample: Sample[None], column: int, quantile: float) -> limits.Fit | None:
+        """Return the fitted limit, and the range of those that fit within ``quantile`` standard errors."""
+        doublings = sample.summary.batches
+        assert doublings is not None
+        means, squares = doublings.mean[column], doublings.squares[column]
+        last_k = self._last_k(sample)
+        fit = limits.fit(doublings.n, means, squares, last_k, quantile, self.bias_order)
         if fit is None or self.bias_order is not None:
             return fit
-        # A fast term of the bias must not hide a slow one, so fit again without the first third.
-        late = np.where(np.arange(len(octaves.n)) >= len(octaves.n) // 3, octaves.n, 0)
-        other = limits.fit(late, octaves.mean[j], octaves.squares[j], last, quantile, None)
-        return fit._replace(low=min(fit.low, other.low), high=max(fit.high, other.high)) if other else fit
+        # A fast term of the bias must not hide a slow one, so fit again without the first third of the
+        # batches.
+        late_counts = doublings.n.copy()
+        late_counts[: len(late_counts) // 3] = 0
+        late_fit = limits.fit(late_counts, means, squares, last_k, quantile, None)
+        if late_fit is None:
+            return fit
+        return fit._replace(low=min(fit.low, late_fit.low), high=max(fit.high, late_fit.high))
 
 
-def _rate(fit: limits.Fit, has_trend: bool) -> float:
-    """The slower of the noise's and the bias's. A mean of terms cannot beat 1/n."""
-    of_noise = max((1 - fit.growth) / 2, _SLOWEST_RATE)
-    return min(of_noise, fit.order if has_trend else 1.0, 1.0)
+def _convergence_rate(fit: limits.Fit, has_clear_bias: bool) -> float:
+    """Return r such that the error falls like n ** -r: the slower of the noise's rate and the bias's."""
+    noise_rate = max((1 - fit.growth) / 2, _MIN_NOISE_RATE)
+    bias_rate = fit.order if has_clear_bias else 1.0
+    return min(noise_rate, bias_rate, 1.0)  # The first terms stay in the mean, so it cannot beat 1 / n.

@@ -1,12 +1,23 @@
-"""An integral over [0, 1] by randomly rotated grids, which converges faster than plain Monte Carlo."""
+"""The ``Rotation`` experiment integrates a function over [0, 1] on randomly shifted grids.
 
-from collections.abc import Callable, Mapping
+This is Monte Carlo integration with rotation, from Glynn and Whitt (1992), The Asymptotic Efficiency of
+Simulation Estimators, section 6, example 10. Iteration k sums f over k evenly spaced points, with one uniform
+shift U_k:
+
+    X_k = the sum of f((j + U_k) / k) over j = 0, ..., k - 1
+    estimate = (X_1 + ... + X_n) / (1 + ... + n)
+
+If f has a bounded derivative, the error of X_k stays bounded as k grows (their theorem 6). So the estimate's
+error falls like n ** (-3/2), which is the cost to the power -3/4. Plain Monte Carlo has the power -1/2.
+"""
+
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
 
 from distsim import kinds
+from distsim._types import UserFunction
 from distsim.engine.analysis import Analysis, Convergence
 from distsim.engine.policies import STEPS_PER_REPLICATION, WorkUnit
 from distsim.engine.rule import Rule
@@ -28,19 +39,22 @@ from distsim.models.outputs import Names, Rows, Unusable
 from distsim.models.params import Params, Signature
 from distsim.models.values import vector
 from distsim.results.run_presenter import RunPresenter
+from distsim.sampling.point_sets import to_unit_interval
 from distsim.sampling.streams import Streams
 from distsim.stats import Array, intervals
 
-_NAMES = ("sum", "points")
-_RATE = 1.5  # each sum's error stays bounded, while the points add up to n ** 2 / 2
-_ROUNDING = 1e-13  # below this relative variance, the noise is lost in the rounding of the sums
+_COLUMNS = ("sum", "points")  # The row of iteration k holds X_k and k.
+_RATE = 1.5  # The error falls like n to minus this power, by the paper's theorem 7.
+_MIN_RELATIVE_VARIANCE = 1e-13  # Below this, the noise is lost in the rounding of the sums.
 
 
-class _Presenter(RunPresenter):
+class RotationPresenter(RunPresenter):
+    """The presenter of a rotation estimate, which counts iterations."""
+
     unit = "iterations"
 
 
-@kinds.experiment("rotation", _Presenter)
+@kinds.experiment("rotation", RotationPresenter)
 @dataclass(frozen=True)
 class Rotation(Experiment):
     """An integral over [0, 1] by randomly rotated grids, which converges faster than plain Monte Carlo.
@@ -67,53 +81,57 @@ class Rotation(Experiment):
     0.333
     """
 
-    f: Callable[..., Any]
+    f: UserFunction
     _: KW_ONLY
     chains: int = 1
 
     def _procedure(self) -> Staged[None, None]:
         if not isinstance(self.f, np.ufunc):
             Signature(self.f, ("x",)).check(self._params)
-        return Staged(_GridSampler(self.f, self._params, self.chains), _RatioOfSums())
+        return Staged(_GridSampler(self.f, self._params, self.chains), _RotationEstimator())
 
 
 class _GridSampler(Sampler[None]):
-    def __init__(self, f: Callable[..., Any], params: Mapping[str, Any], chains: int) -> None:
+    """The sampler of sums over shifted grids. Row i has a grid of k = i // chains + 1 points.
+
+    ``f`` takes an array of points and no ``rng``, so this calls it directly and not through a ``Model``.
+    """
+
+    def __init__(self, f: UserFunction, param_values: Mapping[str, object], chains: int) -> None:
         super().__init__(None)
-        self.f, self.values, self.params, self.chains = f, params, Params(params, f), chains
+        self.f = f
+        self.param_values = param_values
+        self.params = Params(param_values, f)
+        self.chains = chains
         self.compiled = is_compiled(f)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.f, self.values, self.chains)
-
-    def _at(self, points: Array, streams: Streams, index: int, timeout: float | None) -> Any:
-        try:
-            return guards.limited(self.f, timeout)(points.copy(), **self.params.fresh(streams, index))
-        except Exception as error:
-            if not self.params.start_copying(error):
-                raise
-        return self._at(points, streams, index, timeout)
+    def __reduce__(self) -> tuple[object, ...]:
+        """Pickle the arguments alone, so that each worker prepares the parameters for itself."""
+        return type(self), (self.f, self.param_values, self.chains)
 
     def rows(self, span: Span[None], guard: Guard) -> Rows:
-        index, streams = np.arange(span.start, span.stop), Streams(span.seed)
-        shifts = (streams.states(index)[:, 0] >> np.uint64(12)).astype(float) * 2.0**-52 + 2.0**-53
-        rows = Rows(_NAMES, np.array([np.full(len(index), np.nan), index // self.chains + 1.0]))
-        grid = np.arange(rows.data[1, -1])
-        for i, (shift, k) in enumerate(
-            zip(shifts.tolist(), (index // self.chains + 1).tolist(), strict=True)
-        ):
+        """Return the sum of f over each iteration's grid, and the number of its points."""
+        indices = np.arange(span.start, span.stop)
+        streams = Streams(span.seed)
+        shifts = to_unit_interval(
+            streams.states(indices)[:, 0]
+        )  # This takes one word of each stream's state.
+        sizes = indices // self.chains + 1
+        rows = Rows(_COLUMNS, np.array([np.full(len(indices), np.nan), sizes]))
+        largest_grid = np.arange(sizes[-1], dtype=float)
+        for i, (shift, k) in enumerate(zip(shifts.tolist(), sizes.tolist(), strict=True)):
             if guards.place.cancelled[0]:
                 raise guards.Cancelled
+            index = span.start + i
             try:
-                if span.start + i in guard.doomed:
-                    raise Unusable(guard.doomed[span.start + i])
-                rotated = (grid[:k] + shift) / k
-                values = self._at(rotated, streams, span.start + i, guard.timeout)
+                if index in guard.doomed:
+                    raise Unusable(guard.doomed[index])
+                values = self._call_f((largest_grid[:k] + shift) / k, streams, index, guard.timeout)
                 rows.data[0, i] = vector("f", values, k).sum()
             except InputError as error:
-                return Rows(_NAMES, rows.data[:, :i], problem=str(error))
+                return Rows(_COLUMNS, rows.data[:, :i], problem=str(error))
             except FAULTS as error:
-                rows.failures.append(guards.failure(span.start + i, error))
+                rows.failures.append(guards.failure(index, error))
                 rows.data[:, i] = np.nan
                 if not guard.skip:
                     rows.data = rows.data[:, :i]
@@ -121,9 +139,18 @@ class _GridSampler(Sampler[None]):
         rows.notes.update(self.params.notes())
         return outputs.screen(rows, span.start, guard.skip)
 
+    def _call_f(self, points: Array, streams: Streams, index: int, timeout: float | None) -> object:
+        """Return f at the points. If it fails by writing to a shared parameter, call it again with a copy."""
+        try:
+            return guards.limited(self.f, timeout)(points.copy(), **self.params.fresh(streams, index))
+        except Exception as error:
+            if not self.params.start_copying(error):
+                raise
+        return self._call_f(points, streams, index, timeout)
 
-class _RatioOfSums(Estimator[None, None]):
-    """The sum of f over all the points, divided by their number."""
+
+class _RotationEstimator(Estimator[None, None]):
+    """The ratio estimator that divides the sum of f over all the points by their number."""
 
     work_unit = WorkUnit("iterations", cost_per_replication=STEPS_PER_REPLICATION)
 
@@ -131,30 +158,28 @@ class _RatioOfSums(Estimator[None, None]):
         return Stage(None, cost=Cost(output="points", exponent=1))
 
     def layout(self, setting: None, names: Names, rule: Rule) -> Layout:
-        return Layout(len(_NAMES), groups=((0, 1),))
+        return Layout(len(_COLUMNS), groups=((0, 1),))  # A ratio needs the joint moments of both columns.
 
     def estimate(self, evidence: Evidence[None, None], rule: Rule) -> Analysis:
+        """Return the ratio, with the delta method's interval from the residuals X_k - k * ratio."""
+        analysis = Analysis(cost=evidence.cost, convergence=Convergence(_RATE))
         sample, n = evidence.sample, evidence.successes
         if sample is None or not n:
-            return Analysis(cost=evidence.cost, convergence=Convergence(_RATE))
+            return analysis
         moments = sample.summary.moments
         mean_sum, mean_points = moments.mean
         value = float(mean_sum / mean_points)
         gradient = np.array([1.0, -value]) / mean_points
-        variance = max(sample.layout.basis.combination(moments, gradient).variance, _ROUNDING * value**2)
-        # The fourth moment of the residual drowns in that of the sums, so take a normal's.
-        estimate = intervals.interval(
+        variance = sample.layout.basis.combination(moments, gradient).variance
+        variance = max(variance, _MIN_RELATIVE_VARIANCE * value**2)
+        # The residuals' fourth moment is lost in the rounding of the sums', so take a normal distribution's.
+        analysis.estimates["value"] = intervals.interval(
             value, variance / n, n - 1, rule.confidence_level, variance_of_variance=2 / n
         )
-        analysis = Analysis(
-            {"value": estimate},
-            rule.choose(("value",), ("value",)),
-            n=n,
-            cost=evidence.cost,
-            df=n - 1,
-            convergence=Convergence(_RATE),
-            covariance=np.array([[variance / n]]),
-        )
+        analysis.targets = rule.choose(("value",), ("value",))
+        analysis.n = n
+        analysis.df = n - 1
+        analysis.covariance = np.array([[variance / n]])
         if not variance and n > 1:
             analysis.special.unvaried.add("value")
         if batches := sample.summary.batches:

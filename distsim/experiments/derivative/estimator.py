@@ -1,8 +1,16 @@
-"""A pilot, and then an endless stage of differences. The interval stretches over their bias."""
+"""The estimator of a ``Derivative`` runs a pilot, and then averages an endless stage of finite differences.
+
+The estimate is the mean of differences whose widths h_k shrink (Glynn and Whitt 1992, The Asymptotic
+Efficiency of Simulation Estimators, example 7). At the best widths its bias shrinks no faster than its noise,
+so the interval must allow for it. distsim estimates it as
+
+    bias = b * (the mean of h_k ** bias_order)
+
+where b is the mean coefficient of the probes, which are the few rows that take a difference at two widths.
+"""
 
 from dataclasses import dataclass, replace
 from math import sqrt
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,113 +22,137 @@ from distsim.engine.stages.estimator import Estimator, Schemas
 from distsim.engine.stages.evidence import Evidence, Sample
 from distsim.engine.stages.stage import Cost, Looks, Stage
 from distsim.engine.stages.summary import Layout
-from distsim.experiments.derivative import checkpoint, pilot
-from distsim.experiments.derivative.scheme import COST, RowParts, Scheme, Widths
+from distsim.experiments.derivative import pilot
+from distsim.experiments.derivative.scheme import (
+    COST_COLUMN,
+    SCHEMAS,
+    DifferenceColumns,
+    DifferenceScheme,
+    WidthSchedule,
+)
 from distsim.experiments.shared import means
 from distsim.models.outputs import Names
 from distsim.stats import intervals
 from distsim.stats.intervals import ConfidenceLevel, Estimate
 
-_ROUNDING = 1e-10  # what a difference may lose to it, even with no noise
-_FEWEST_PROBES = 2  # for a variance
+# Even with no noise, a difference of two close floats may lose this share of its value to rounding.
+_RELATIVE_ROUNDING = 1e-10
+_MIN_PROBES = 2  # The variance of the bias needs two.
 
-
-class _Bias(NamedTuple):
-    size: float | None = None
-    variance: float = 0.0
+_DerivativeEvidence = Evidence[WidthSchedule, WidthSchedule]
 
 
 @dataclass(frozen=True)
-class FiniteDifferences(Estimator[Widths, Widths]):
-    scheme: Scheme
+class DerivativeEstimator(Estimator[WidthSchedule, WidthSchedule]):
+    """The estimator of a mean of finite differences. The pilot's result is the main stage's setting."""
+
+    scheme: DifferenceScheme
 
     work_unit = WorkUnit("differences")
 
     @property
     def plan_depends_on(self) -> PlanDependsOn:
-        is_pilot_optional = self.scheme.width is not None and self.scheme.common  # the budget decides
+        """Return LIMITS if the budget decides whether there is a pilot."""
+        is_pilot_optional = self.scheme.width is not None and self.scheme.has_common_numbers
         return PlanDependsOn.LIMITS if is_pilot_optional else PlanDependsOn.NOTHING
 
-    def schemas(self) -> Schemas[Widths, Widths]:
-        return checkpoint.SCHEMAS
+    def schemas(self) -> Schemas[WidthSchedule, WidthSchedule]:
+        return SCHEMAS
 
-    def check(self, evidence: Evidence[Widths, Widths], rule: Rule) -> None:
+    def check(self, evidence: _DerivativeEvidence, rule: Rule) -> None:
         pilot.check_budget(self.scheme, rule.budget)
 
-    def next_stage(self, evidence: Evidence[Widths, Widths], rule: Rule) -> Stage[Widths]:
-        chosen = evidence.finished.results
-        widths = chosen[0] if chosen else pilot.first_widths(self.scheme, rule.budget)
-        if widths.is_pilot:
-            return Stage(widths, pilot.ROWS, Cost(output=COST), Looks.NEVER, tuning=True)
-        return Stage(widths, cost=Cost(output=COST))
+    def next_stage(self, evidence: _DerivativeEvidence, rule: Rule) -> Stage[WidthSchedule]:
+        """Return the pilot if one is still due, and otherwise the endless main stage."""
+        if evidence.finished.results:
+            schedule = evidence.finished.results[0]
+        else:
+            schedule = pilot.first_schedule(self.scheme, rule.budget)
+        if schedule.is_pilot:
+            return Stage(schedule, pilot.PILOT_ROWS, Cost(output=COST_COLUMN), Looks.NEVER, tuning=True)
+        return Stage(schedule, cost=Cost(output=COST_COLUMN))
 
-    def layout(self, setting: Widths, names: Names, rule: Rule) -> Layout:
+    def layout(self, setting: WidthSchedule, names: Names, rule: Rule) -> Layout:
         covaried = tuple(range(len(self.scheme.at))) if rule.joint else ()
         return Layout(len(names), covaried=covaried, leaf=summary.leaf_for(len(names)))
 
-    def stage_result(self, sample: Sample[Widths]) -> Widths:
+    def stage_result(self, sample: Sample[WidthSchedule]) -> WidthSchedule:
+        """Return the widths that the finished pilot chooses."""
         assert sample.rows is not None
-        rows = RowParts.of(summary.successes(sample.rows))
-        return pilot.chosen_widths(self.scheme, sample.setting.first, rows)
+        columns = DifferenceColumns.view(summary.successes(sample.rows))
+        return pilot.choose_schedule(self.scheme, sample.setting.first, columns)
 
-    def estimate(self, evidence: Evidence[Widths, Widths], rule: Rule) -> Analysis:
-        sample, names, n = evidence.sample, self.scheme.names, evidence.successes
+    def estimate(self, evidence: _DerivativeEvidence, rule: Rule) -> Analysis:
+        """Return the mean difference along each coordinate. During the pilot there is no estimate."""
         analysis = Analysis(cost=evidence.cost)
         if evidence.stage:
-            analysis.convergence = Convergence(rate=self.scheme.order * evidence.stage.setting.power)
+            analysis.convergence = Convergence(rate=self.scheme.bias_order * evidence.stage.setting.power)
+        sample, n = evidence.sample, evidence.successes
         if sample is None or sample.setting.is_pilot or not n:
             return analysis
-        moments, batches, widths = sample.summary.moments, sample.summary.batches, sample.setting
-        analysis.n, analysis.df, analysis.targets = n, n - 1, rule.choose(names, names)
+
+        names = self.scheme.names
+        moments, batches = sample.summary.moments, sample.summary.batches
+        analysis.n = n
+        analysis.df = n - 1
+        analysis.targets = rule.choose(names, names)
         for j, name in enumerate(names):
-            analysis.estimates[name] = _interval(sample, j, self._bias(sample, j), rule.confidence_level)
+            analysis.estimates[name] = self._interval(sample, j, rule.confidence_level)
             if moments.low[j] == moments.high[j] == 0:
                 analysis.special.unvaried.add(name)
             if batches:
                 analysis.pairing.batches[name] = means.combined(batches, np.eye(len(moments.mean))[j])
-        if RowParts.of(moments.total).is_probe < _FEWEST_PROBES:
+        if DifferenceColumns.view(moments.total).is_probe < _MIN_PROBES:
             analysis.block_stop(
                 "There were too few differences to estimate their bias, and the interval leaves it out. "
                 "Run longer."
             )
         if sample.layout.covaried:
-            chosen = [names.index(name) for name in analysis.targets]
-            analysis.covariance = sample.layout.basis.covariance(moments)[np.ix_(chosen, chosen)] / n
+            targets = [names.index(name) for name in analysis.targets]
+            analysis.covariance = sample.layout.basis.covariance(moments)[np.ix_(targets, targets)] / n
+        schedule = sample.setting
         analysis.details = {
-            "width": widths.first[0] if self.scheme.is_scalar else widths.first,
-            "width_power": widths.power,
+            "width": schedule.first[0] if self.scheme.is_scalar else schedule.first,
+            "width_power": schedule.power,
             "pilot_cost": evidence.finished.cost,
             "rate": analysis.convergence.rate,
         }
         return analysis
 
-    def _bias(self, sample: Sample[Widths], j: int) -> _Bias:
-        """The probes' mean coefficient, times the mean of width ** order over all the differences."""
+    def _interval(self, sample: Sample[WidthSchedule], j: int, level: ConfidenceLevel) -> Estimate:
+        """Return the estimate along coordinate j.
+
+        Its interval allows for the bias and for the error in that bias. Its ``stderr`` is the noise alone.
+        """
         moments = sample.summary.moments
-        totals, averages, n = RowParts.of(moments.total), RowParts.of(moments.mean), moments.n
-        if (probes := float(totals.is_probe)) < _FEWEST_PROBES:
-            return _Bias()
-        mean_power = sample.setting.first[j] ** self.scheme.order * averages.shrinkage
+        n = moments.n
+        shape = sample.layout.basis.marginal(moments, j)
+        bias, variance_of_bias = self._bias_and_its_variance(sample, j)
+        estimate = intervals.interval(
+            float(moments.mean[j]),
+            shape.variance / n + variance_of_bias + (_RELATIVE_ROUNDING * moments.mean[j]) ** 2,
+            n - 1,
+            level,
+            skew=shape.skewness / sqrt(n),
+            variance_of_variance=(shape.kurtosis - 1) / n,
+            bias=bias,
+        )
+        if estimate.stderr is None:
+            return estimate
+        return replace(estimate, stderr=sqrt(shape.variance / n))
+
+    def _bias_and_its_variance(self, sample: Sample[WidthSchedule], j: int) -> tuple[float | None, float]:
+        """Return the bias along coordinate j and its variance, or (None, 0) if there are too few probes."""
+        moments = sample.summary.moments
+        totals, averages = DifferenceColumns.view(moments.total), DifferenceColumns.view(moments.mean)
+        probes = float(totals.is_probe)
+        if probes < _MIN_PROBES:
+            return None, 0.0
         coefficient = totals.bias_coefficient[j] / probes
         # The rows that are not probes hold 0, so the sum of squares over all rows is that over the probes.
-        column = RowParts.of(np.arange(sample.layout.width)).bias_coefficient[j]
-        about_mean = sample.layout.basis.marginal(moments, column).variance * (n - 1)
-        squares = about_mean + n * averages.bias_coefficient[j] ** 2
-        variance = max(squares - probes * coefficient**2, 0.0) / (probes - 1) / probes
-        return _Bias(float(coefficient * mean_power), variance * mean_power**2)
-
-
-def _interval(sample: Sample[Widths], j: int, bias: _Bias, level: ConfidenceLevel) -> Estimate:
-    """The interval allows for the error in the bias, and ``stderr`` is the noise alone."""
-    moments = sample.summary.moments
-    n, shape = moments.n, sample.layout.basis.marginal(moments, j)
-    made = intervals.interval(
-        float(moments.mean[j]),
-        shape.variance / n + bias.variance + (_ROUNDING * moments.mean[j]) ** 2,
-        n - 1,
-        level,
-        skew=shape.skewness / sqrt(n),
-        variance_of_variance=(shape.kurtosis - 1) / n,
-        bias=bias.size,
-    )
-    return made if made.stderr is None else replace(made, stderr=sqrt(shape.variance / n))
+        column = DifferenceColumns.view(np.arange(sample.layout.width)).bias_coefficient[j]
+        squares_about_mean = sample.layout.basis.marginal(moments, column).variance * (moments.n - 1)
+        squares = squares_about_mean + moments.n * averages.bias_coefficient[j] ** 2
+        variance_of_coefficient = max(squares - probes * coefficient**2, 0.0) / (probes - 1) / probes
+        mean_width_power = sample.setting.first[j] ** self.scheme.bias_order * averages.relative_bias
+        return float(coefficient * mean_width_power), variance_of_coefficient * mean_width_power**2

@@ -1,14 +1,14 @@
-"""The ``Derivative`` experiment and its options."""
+"""This module defines ``Derivative``, which checks its options and builds a sampler and an estimator."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 from distsim import kinds
+from distsim._types import UserFunction
 from distsim.engine.stages.runner import Staged
-from distsim.experiments.derivative.estimator import FiniteDifferences
+from distsim.experiments.derivative.estimator import DerivativeEstimator
 from distsim.experiments.derivative.sampler import DifferenceSampler
-from distsim.experiments.derivative.scheme import Scheme, Widths
+from distsim.experiments.derivative.scheme import DifferenceScheme, WidthSchedule
 from distsim.experiments.shared import vectors
 from distsim.experiments.shared.base import Experiment
 from distsim.experiments.shared.binding import bind
@@ -16,12 +16,14 @@ from distsim.inputs import checks
 from distsim.results.run_presenter import RunPresenter
 
 
-class _Presenter(RunPresenter):
+class DerivativePresenter(RunPresenter):
+    """The presenter of a derivative, which counts differences and reports the first width."""
+
     unit = "differences"
     method_details = (("width", "First width"),)
 
 
-@kinds.experiment("derivative", _Presenter)
+@kinds.experiment("derivative", DerivativePresenter)
 @dataclass(frozen=True)
 class Derivative(Experiment):
     """The derivative, or the gradient, of a model's mean, by finite differences whose width shrinks.
@@ -55,7 +57,7 @@ class Derivative(Experiment):
     3.0
     """
 
-    model: Callable[..., Any]
+    model: UserFunction
     at: float | Sequence[float]
     _: KW_ONLY
     width: float | Sequence[float] | None = None
@@ -64,22 +66,24 @@ class Derivative(Experiment):
     chains: int = 1
 
     def _check(self) -> None:
+        """Reject a bad point, width or scheme."""
         size = len(vectors.numbers("at", self.at))
         if self.width is not None:
             vectors.numbers("width", self.width, size, positive=True)
         checks.choice("scheme", self.scheme, ("central", "forward"))
         checks.flag("common", self.common)
 
-    def _procedure(self) -> Staged[Widths, Widths]:
+    def _procedure(self) -> Staged[WidthSchedule, WidthSchedule]:
+        """Bind the model, and return the sampler and the estimator of its differences."""
         model = bind(self.model, self._params, ("rng", "theta"))
         model.signature.check(self._params)
         at = vectors.numbers("at", self.at)
-        scheme = Scheme(
+        scheme = DifferenceScheme(
             at=at,
             names=vectors.names("derivative", self.at),
-            order=2 if self.scheme == "central" else 1,
-            common=self.common,
+            bias_order=2 if self.scheme == "central" else 1,
+            has_common_numbers=self.common,
             chains=self.chains,
             width=None if self.width is None else vectors.numbers("width", self.width, len(at)),
         )
-        return Staged(DifferenceSampler(model, scheme), FiniteDifferences(scheme))
+        return Staged(DifferenceSampler(model, scheme), DerivativeEstimator(scheme))

@@ -1,6 +1,16 @@
-"""Choosing the widths, to balance noise against bias (Glynn and Whitt 1992, example 7).
+"""The pilot of a ``Derivative`` chooses the widths of its differences, to balance noise against bias.
 
-A difference's variance grows like ``width ** -noise_order``, and its bias shrinks like ``width ** order``.
+A difference of width h has a variance of about noise * h ** -q, and a squared bias of about
+bias * h ** (2 * r). In the code, q is ``noise_order`` and r is ``bias_order``. If the k-th width is
+h * k ** -power, the variance and the squared bias of the mean shrink alike when power = 1 / (2 * r + q). Its
+mean squared error is then in proportion to
+
+    noise * h ** -q / (1 + power * q)  +  bias * h ** (2 * r) / (1 - power * r) ** 2
+
+The pilot measures q, noise and bias at a trial width, and picks the h that minimises this.
+
+With q = 2 and r = 1, this is equation (23) of Glynn and Whitt (1992), The Asymptotic Efficiency of Simulation
+Estimators, example 7. The minimiser is the fourth root of what their equation (24) prints.
 """
 
 from math import inf
@@ -8,75 +18,97 @@ from math import inf
 import numpy as np
 
 from distsim.errors import InputError
-from distsim.experiments.derivative.scheme import RowParts, Scheme, Widths
+from distsim.experiments.derivative.scheme import DifferenceColumns, DifferenceScheme, WidthSchedule
 from distsim.stats import Array
 
-ROWS = 32  # the best width is a root of what they measure, so rough figures do
-_TRIAL_WIDTH = 0.1  # of |theta|, or of 1 at 0
-_MOST_NARROWING, _MOST_WIDENING = 100, 9  # of the trial width; theta keeps its sign
-_SMOOTH = 0.05  # halving the width changes a smooth model's differences by less of their mean square
-_NOISE_QUADRUPLES = 3  # halving the width doubles the variance at order 1, and quadruples it at order 2
+PILOT_ROWS = 32  # The best width is a root of what they measure, so rough figures will do.
+_MIN_BUDGET_IN_PILOTS = 2  # The pilot's rows do not enter the estimate, so it may take half a budget at most.
+# The trial width is this share of |theta|, or of 1 if theta is 0. A wider one would show the bias better
+# above the noise, but be further from where it follows a power law.
+_TRIAL_WIDTH = 0.1
+# The first width stays within these factors of the trial width. The second keeps theta from changing sign.
+_MAX_NARROWING, _MAX_WIDENING = 100, 9
+# Halving the width changes a smooth model's differences by less than this share of their mean square.
+_SMOOTH_CHANGE = 0.05
+# Halving the width doubles the variance at the noise order 1, and quadruples it at 2. This lies between.
+_VARIANCE_RATIO_FOR_ORDER_2 = 3
 
 
-def check_budget(scheme: Scheme, budget: float | None) -> None:
+def check_budget(scheme: DifferenceScheme, budget: float | None) -> None:
+    """Raise InputError if the width needs a pilot, and the budget cannot afford one."""
     if scheme.width is None and not _is_affordable(scheme, budget):
-        price = ROWS * scheme.probe_calls
+        calls = PILOT_ROWS * scheme.probe_calls
         raise InputError(
-            f"The budget is too small for a pilot of {price} calls. Give width, or a budget of {2 * price} "
-            "or more."
+            f"The budget is too small for a pilot of {calls} calls. Give width, or a budget of "
+            f"{_MIN_BUDGET_IN_PILOTS * calls} or more."
         )
 
 
-def _is_affordable(scheme: Scheme, budget: float | None) -> bool:
-    return (budget or inf) >= 2 * ROWS * scheme.probe_calls
+def _is_affordable(scheme: DifferenceScheme, budget: float | None) -> bool:
+    """Return whether the budget has room for a pilot."""
+    return (budget or inf) >= _MIN_BUDGET_IN_PILOTS * PILOT_ROWS * scheme.probe_calls
 
 
-def first_widths(scheme: Scheme, budget: float | None) -> Widths:
-    """With common numbers, a given width has a pilot too if the budget allows, to find its rate."""
-    power = _power(scheme, noise_order=1 if scheme.common else 2)
-    if scheme.width is None:
-        return Widths(_TRIAL_WIDTH * np.where(scheme.at, np.abs(scheme.at), 1.0), power, is_pilot=True)
-    return Widths(scheme.width, power, is_pilot=scheme.common and _is_affordable(scheme, budget))
+def first_schedule(scheme: DifferenceScheme, budget: float | None) -> WidthSchedule:
+    """Return the widths of the first stage, which is a pilot if the user gave no width.
 
-
-def chosen_widths(scheme: Scheme, trial: Array, pilot: RowParts) -> Widths:
-    """With first width h, the mean's squared error is in proportion to the sum that this minimises:
-
-    noise * h ** -noise_order / (1 + power * noise_order) + bias * h ** (2 * order) / (1 - power * order) ** 2
+    With common random numbers the noise order is unknown. So a width that the user gave has a pilot too, if
+    the budget allows, to choose the power.
     """
-    noise_order = _noise_order(pilot) if scheme.common else 2
-    power = _power(scheme, noise_order)
-    if scheme.width is not None or noise_order == 0:
-        return Widths(trial, power)
-    order, noise = scheme.order, _noise_coefficient(scheme, trial, pilot, noise_order)
-    bias = _squared_bias_coefficient(pilot.bias_coefficient)
+    power = _best_power(scheme, noise_order=1 if scheme.has_common_numbers else 2)
+    if scheme.width is None:
+        scale = np.where(scheme.at, np.abs(scheme.at), 1.0)
+        return WidthSchedule(_TRIAL_WIDTH * scale, power, is_pilot=True)
+    is_pilot = scheme.has_common_numbers and _is_affordable(scheme, budget)
+    return WidthSchedule(scheme.width, power, is_pilot)
+
+
+def choose_schedule(scheme: DifferenceScheme, trial_width: Array, pilot: DifferenceColumns) -> WidthSchedule:
+    """Return the widths of the main stage, which minimise the mean squared error that the pilot predicts."""
+    noise_order = _noise_order(pilot) if scheme.has_common_numbers else 2
+    power = _best_power(scheme, noise_order)
+    if scheme.width is not None or noise_order == 0:  # At order 0, the variance does not depend on the width.
+        return WidthSchedule(trial_width, power)
+    noise = _noise_coefficient(scheme, trial_width, pilot, noise_order)
+    squared_bias = _squared_bias_coefficient(pilot.bias_coefficient)
     with np.errstate(divide="ignore", invalid="ignore"):
-        gained = noise_order * noise * (1 - power * order) ** 2
-        best = (gained / ((1 + power * noise_order) * 2 * order * bias)) ** power
-    first = np.clip(np.where(noise > 0, best, trial), trial / _MOST_NARROWING, _MOST_WIDENING * trial)
-    return Widths(first, power)
+        numerator = noise_order * noise * (1 - power * scheme.bias_order) ** 2
+        denominator = (1 + power * noise_order) * 2 * scheme.bias_order * squared_bias
+        best = (numerator / denominator) ** power
+    best = np.where(noise > 0, best, trial_width)
+    return WidthSchedule(np.clip(best, trial_width / _MAX_NARROWING, _MAX_WIDENING * trial_width), power)
 
 
-def _power(scheme: Scheme, noise_order: int) -> float:
-    """At this rate, the variance and the squared bias of the mean shrink alike."""
-    return 1 / (2 * scheme.order + noise_order)
+def _best_power(scheme: DifferenceScheme, noise_order: int) -> float:
+    """Return the power of k at which the variance and the squared bias of the mean shrink alike."""
+    return 1 / (2 * scheme.bias_order + noise_order)
 
 
-def _noise_order(pilot: RowParts) -> int:
-    """0 on a smooth model, 1 on one with jumps, and 2 if the common numbers do not help at all."""
+def _noise_order(pilot: DifferenceColumns) -> int:
+    """Return 0 for a smooth model, 1 for one with jumps, and 2 if common random numbers do not help."""
     wide, narrow = pilot.difference, pilot.narrow_difference
-    if (((wide - narrow) ** 2).mean(axis=1) < _SMOOTH * (wide**2).mean(axis=1)).all():
+    mean_square_change = ((wide - narrow) ** 2).mean(axis=1)
+    if (mean_square_change < _SMOOTH_CHANGE * (wide**2).mean(axis=1)).all():
         return 0
-    return 2 if narrow.var(axis=1).sum() > _NOISE_QUADRUPLES * wide.var(axis=1).sum() else 1
+    if narrow.var(axis=1).sum() > _VARIANCE_RATIO_FOR_ORDER_2 * wide.var(axis=1).sum():
+        return 2
+    return 1
 
 
-def _noise_coefficient(scheme: Scheme, trial: Array, pilot: RowParts, noise_order: int) -> Array:
-    """The variance that a difference would have at width 1."""
-    if scheme.common:
-        return np.asarray(pilot.difference.var(axis=1, ddof=1) * trial**noise_order)
-    return np.asarray(2 * pilot.value.var(axis=1, ddof=1) / scheme.length**2)  # of two independent values
+def _noise_coefficient(
+    scheme: DifferenceScheme, trial_width: Array, pilot: DifferenceColumns, noise_order: int
+) -> Array:
+    """Return the variance that a difference would have at width 1, for each coordinate."""
+    if scheme.has_common_numbers:
+        return np.asarray(pilot.difference.var(axis=1, ddof=1) * trial_width**noise_order)
+    # The two ends are independent, so their variances add.
+    return np.asarray(2 * pilot.model_value.var(axis=1, ddof=1) / scheme.length**2)
 
 
-def _squared_bias_coefficient(probes: Array) -> Array:
-    """With its own variance added, so that a coefficient near 0 by chance does not make a huge width."""
-    return np.asarray(probes.mean(axis=1) ** 2 + probes.var(axis=1, ddof=1) / probes.shape[1])
+def _squared_bias_coefficient(coefficients: Array) -> Array:
+    """Return the squared mean of the probes' coefficients, (coordinates, probes), plus that mean's variance.
+
+    The variance keeps a coefficient that is near 0 by chance from making a huge width.
+    """
+    variance_of_mean = coefficients.var(axis=1, ddof=1) / coefficients.shape[1]
+    return np.asarray(coefficients.mean(axis=1) ** 2 + variance_of_mean)

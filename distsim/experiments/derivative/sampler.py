@@ -1,4 +1,11 @@
-"""A row is one finite difference along each coordinate, and now and then a probe of its bias."""
+"""The sampler of a ``Derivative`` takes finite differences, and now and then a probe of their bias.
+
+A row holds one difference along each coordinate of theta. A probe takes the difference D at the widths h and
+h / 2, with all its calls on the same random numbers. If the bias is b * h ** r, where r is ``bias_order``,
+then as in Richardson extrapolation
+
+    b = (D(h) - D(h / 2)) / (h ** r * (1 - 2 ** -r))
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,7 +14,7 @@ import numpy as np
 
 from distsim.engine.stages.sampler import Sampler, Span
 from distsim.errors import Failure, InputError
-from distsim.experiments.derivative.scheme import RowParts, Scheme, Widths
+from distsim.experiments.derivative.scheme import DifferenceColumns, DifferenceScheme, WidthSchedule
 from distsim.experiments.shared import probes
 from distsim.models.calls import Calls
 from distsim.models.guard import Guard
@@ -16,110 +23,160 @@ from distsim.models.outputs import Rows
 from distsim.sampling.streams import Streams
 from distsim.stats import Array
 
-_PROBE_POWER = 0.05  # probes narrow far more slowly than differences, so that the bias shows above the noise
-_OTHER_SEEDS = 2**31  # keeps a seeded model's seeds in probes apart from those in differences
+# The probes' widths shrink like k to minus this power. That is far more slowly than the differences' do, so
+# that the bias shows above the noise.
+_PROBE_POWER = 0.05
+_PROBE_SEED_OFFSET = (
+    2**31
+)  # A model that takes an integer seed gets other seeds in probes than in differences.
 
 
-class _Probe(NamedTuple):
-    wide: Array
-    narrow: Array
-    lowest: Array  # the model's value at the wide difference's lower end
+class _BiasProbe(NamedTuple):
+    """The results of probes along one coordinate, with an entry for each probe."""
+
+    wide: Array  # the difference at the full width
+    narrow: Array  # the difference at half the width
+    lower_value: Array  # the model's value at the wide difference's lower end
     bias_coefficient: Array
 
 
-class _Evaluator:
-    """Calls the model for some rows of one span, and gathers their failures and notes."""
+class _DifferenceEvaluator:
+    """The caller of the model for one range of rows, which gathers the rows' failures and notes.
 
-    def __init__(self, model: Model, scheme: Scheme, seed: int, guard: Guard) -> None:
-        self._model, self._scheme, self._seed, self._guard = model, scheme, seed, guard
-        self.failures: dict[int, Failure] = {}  # the first of each row
+    Its methods take ``indices`` of rows, a ``coordinate`` of theta, and a width or offset for each row.
+    """
+
+    def __init__(self, model: Model, scheme: DifferenceScheme, seed: int, guard: Guard) -> None:
+        self._model = model
+        self._scheme = scheme
+        self._seed = seed
+        self._guard = guard
+        self.failures: dict[int, Failure] = {}  # the first failure of each row, by its index
         self.notes: set[str] = set()
 
-    def difference(self, index: Array, j: int, width: Array) -> Array:
+    def difference(self, indices: Array, coordinate: int, widths: Array) -> Array:
+        """Return each row's finite difference."""
         scheme = self._scheme
-        lower = self._values("model", index, j, width * scheme.lower_end, stream=0 if scheme.common else 1)
-        return np.asarray((self._values("model", index, j, width) - lower) / (scheme.length * width))
+        lower_stream = 0 if scheme.has_common_numbers else 1
+        lower = self._model_values("model", indices, coordinate, widths * scheme.lower_end, lower_stream)
+        upper = self._model_values("model", indices, coordinate, widths)
+        return np.asarray((upper - lower) / (scheme.length * widths))
 
-    def probe(self, purpose: str, index: Array, j: int, width: Array) -> _Probe:
-        order, lower_end, length = self._scheme.order, self._scheme.lower_end, self._scheme.length * width
-        up, half_up, down = (self._values(purpose, index, j, width * share) for share in (1, 0.5, lower_end))
-        half_down = self._values(purpose, index, j, width * lower_end / 2) if lower_end else down
-        wide, narrow = (up - down) / length, (half_up - half_down) / (length / 2)
-        return _Probe(wide, narrow, down, (wide - narrow) / (width**order * (1 - 0.5**order)))
+    def probe(self, purpose: str, indices: Array, coordinate: int, widths: Array) -> _BiasProbe:
+        """Return a probe for each row, on the random streams of this ``purpose``."""
+        scheme = self._scheme
+        upper = self._model_values(purpose, indices, coordinate, widths)
+        half_upper = self._model_values(purpose, indices, coordinate, widths / 2)
+        lower = half_lower = self._model_values(purpose, indices, coordinate, widths * scheme.lower_end)
+        if scheme.lower_end:  # Two forward differences share their lower end, and central ones do not.
+            half_lower = self._model_values(purpose, indices, coordinate, widths * scheme.lower_end / 2)
+        lengths = scheme.length * widths
+        wide = (upper - lower) / lengths
+        narrow = (half_upper - half_lower) / (lengths / 2)
+        coefficient = (wide - narrow) / (widths**scheme.bias_order * (1 - 0.5**scheme.bias_order))
+        return _BiasProbe(wide, narrow, lower, coefficient)
 
-    def _values(self, purpose: str, index: Array, j: int, steps: Array, stream: int = 0) -> Array:
-        """With coordinate j moved by ``steps``; NaN for a failure. Each row has the streams 0 and 1."""
-        theta = np.tile(self._scheme.at, (len(index), 1))
-        theta[:, j] += steps
-        streams = Streams(self._seed, purpose, 0 if purpose == "model" else _OTHER_SEEDS)
-        calls = Calls(streams, 2 * index + stream, 0, [theta[:, 0] if self._scheme.is_scalar else theta])
-        rows = self._model.evaluate(calls, self._guard_for(index))
+    def _model_values(
+        self, purpose: str, indices: Array, coordinate: int, offsets: Array, stream: int = 0
+    ) -> Array:
+        """Return the model's value with the coordinate moved by each offset, or NaN where the call failed.
+
+        Each row has two random streams, 0 and 1.
+        """
+        theta = np.tile(self._scheme.at, (len(indices), 1))
+        theta[:, coordinate] += offsets
+        streams = Streams(self._seed, purpose, 0 if purpose == "model" else _PROBE_SEED_OFFSET)
+        arguments = theta[:, 0] if self._scheme.is_scalar else theta
+        calls = Calls(streams, 2 * indices + stream, 0, [arguments])
+        rows = self._model.evaluate(calls, self._guard_by_position(indices))
         if rows.problem or len(rows.data) > 1:
             label = self._model.signature.label
             raise InputError(rows.problem or f"{label} must return one number for Derivative.")
         self.notes |= rows.notes
         for failure in rows.failures:
-            at, where = int(index[failure.index]), theta[failure.index].squeeze().tolist()
-            why = f"{failure.error} at theta={where}. If that is out of range, give a smaller width"
-            self.failures.setdefault(at, Failure(at, why, failure.traceback))
-        values = np.full(len(index), np.nan)
+            index = int(indices[failure.index])
+            point = theta[failure.index].squeeze().tolist()
+            message = f"{failure.error} at theta={point}. If that is out of range, give a smaller width"
+            self.failures.setdefault(index, Failure(index, message, failure.traceback))
+        values = np.full(len(indices), np.nan)
         if len(rows.data):
             values[: rows.data.shape[1]] = rows.data[0]
         return values
 
-    def _guard_for(self, index: Array) -> Guard:
-        """The calls are numbered from 0, and doomed rows by their index."""
-        if not (doomed := self._guard.doomed):
+    def _guard_by_position(self, indices: Array) -> Guard:
+        """Return the guard with its crashing rows numbered as the calls are, by place in ``indices``."""
+        by_index = self._guard.doomed
+        if not by_index:
             return self._guard
-        return replace(
-            self._guard, doomed={i: doomed[at] for i, at in enumerate(index.tolist()) if at in doomed}
-        )
+        by_position = {i: by_index[index] for i, index in enumerate(indices.tolist()) if index in by_index}
+        return replace(self._guard, doomed=by_position)
 
 
-class DifferenceSampler(Sampler[Widths]):
-    def __init__(self, model: Model, scheme: Scheme) -> None:
+class DifferenceSampler(Sampler[WidthSchedule]):
+    """The sampler of finite differences. Row i takes the k-th width, where k = i // chains + 1."""
+
+    def __init__(self, model: Model, scheme: DifferenceScheme) -> None:
         super().__init__(model)
-        self.model, self.scheme = model, scheme
+        self.model = model
+        self.scheme = scheme
 
-    def rows(self, span: Span[Widths], guard: Guard) -> Rows:
-        scheme, widths, index = self.scheme, span.setting, np.arange(span.start, span.stop)
-        k = index // scheme.chains + 1
-        evaluator = _Evaluator(self.model, scheme, span.seed, guard)
-        data = np.zeros((RowParts.size(len(scheme.at)), len(index)))
-        parts = RowParts.of(data)
-        if widths.is_pilot:
-            self._fill_pilot(parts, evaluator, widths, index)
+    def rows(self, span: Span[WidthSchedule], guard: Guard) -> Rows:
+        """Return the range's rows. A row fails if any of its calls does."""
+        scheme, schedule = self.scheme, span.setting
+        indices = np.arange(span.start, span.stop)
+        k = indices // scheme.chains + 1
+        evaluator = _DifferenceEvaluator(self.model, scheme, span.seed, guard)
+        data = np.zeros((DifferenceColumns.size(len(scheme.at)), len(indices)))
+        columns = DifferenceColumns.view(data)
+        if schedule.is_pilot:
+            self._fill_pilot(columns, evaluator, schedule, indices)
         else:
-            self._fill_differences(parts, evaluator, widths, index, k)
-        parts.shrinkage[:] = k ** (-widths.power * scheme.order)
-        parts.cost[:] += scheme.probe_calls * parts.is_probe
-        failures = [evaluator.failures[at] for at in sorted(evaluator.failures)]
-        if failures and not guard.skip:
-            failures, data = failures[:1], data[:, : failures[0].index - span.start]
+            self._fill_differences(columns, evaluator, schedule, indices, k)
+        columns.relative_bias[:] = k ** (-schedule.power * scheme.bias_order)
+        columns.cost[:] += scheme.probe_calls * columns.is_probe
+
+        failures = [evaluator.failures[index] for index in sorted(evaluator.failures)]
+        if failures and not guard.skip:  # The rows end at the first failure.
+            failures = failures[:1]
+            data = data[:, : failures[0].index - span.start]
         else:
             data[:, [failure.index - span.start for failure in failures]] = np.nan
-        kept = dict(zip(scheme.names, parts.difference, strict=True))
-        kept["width"] = widths.first[0] * k**-widths.power
-        return Rows(scheme.row_names, data, failures, evaluator.notes, kept=kept)
+        observations = dict(zip(scheme.names, columns.difference, strict=True))
+        observations["width"] = schedule.first[0] * k**-schedule.power
+        return Rows(scheme.row_names, data, failures, evaluator.notes, kept=observations)
 
     def _fill_differences(
-        self, parts: RowParts, evaluator: _Evaluator, widths: Widths, index: Array, k: Array
+        self,
+        columns: DifferenceColumns,
+        evaluator: _DifferenceEvaluator,
+        schedule: WidthSchedule,
+        indices: Array,
+        k: Array,
     ) -> None:
-        probed = np.flatnonzero(np.isin(index + 1, probes.between(int(index[0]), int(index[-1]) + 1)))
-        for j, first in enumerate(widths.first):
-            parts.difference[j] = evaluator.difference(index, j, first * k**-widths.power)
+        """Write a difference into every row of the main stage, and a probe into the few that are due one."""
+        probe_numbers = probes.between(int(indices[0]), int(indices[-1]) + 1)  # These count rows from 1.
+        probed = np.flatnonzero(np.isin(indices + 1, probe_numbers))
+        for j, first_width in enumerate(schedule.first):
+            columns.difference[j] = evaluator.difference(indices, j, first_width * k**-schedule.power)
             if len(probed):
-                probe = evaluator.probe("probe", index[probed], j, first * k[probed] ** -_PROBE_POWER)
-                parts.bias_coefficient[j, probed] = probe.bias_coefficient
-        parts.is_probe[probed] = 1.0
-        parts.cost[:] = 2 * len(widths.first)
+                probe = evaluator.probe("probe", indices[probed], j, first_width * k[probed] ** -_PROBE_POWER)
+                columns.bias_coefficient[j, probed] = probe.bias_coefficient
+        columns.is_probe[probed] = 1.0
+        columns.cost[:] = 2 * len(schedule.first)
 
-    def _fill_pilot(self, parts: RowParts, evaluator: _Evaluator, widths: Widths, index: Array) -> None:
-        for j, first in enumerate(widths.first):
-            probe = evaluator.probe("pilot", index, j, np.full(len(index), first))
-            parts.bias_coefficient[j] = probe.bias_coefficient
-            if self.scheme.common:
-                parts.difference[j], parts.narrow_difference[j] = probe.wide, probe.narrow
-            else:
-                parts.value[j] = probe.lowest
-        parts.is_probe[:] = 1.0
+    def _fill_pilot(
+        self,
+        columns: DifferenceColumns,
+        evaluator: _DifferenceEvaluator,
+        schedule: WidthSchedule,
+        indices: Array,
+    ) -> None:
+        """Write a probe at the trial width into every row of the pilot."""
+        for j, trial_width in enumerate(schedule.first):
+            probe = evaluator.probe("pilot", indices, j, np.full(len(indices), trial_width))
+            columns.bias_coefficient[j] = probe.bias_coefficient
+            if self.scheme.has_common_numbers:
+                columns.difference[j], columns.narrow_difference[j] = probe.wide, probe.narrow
+            else:  # A probe's differences have common numbers, so they would understate the noise.
+                columns.model_value[j] = probe.lower_value
+        columns.is_probe[:] = 1.0

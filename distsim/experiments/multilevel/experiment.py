@@ -1,18 +1,18 @@
-"""The ``Multilevel`` experiment and its options."""
+"""This module defines ``Multilevel``, which checks its options and builds a sampler and an estimator."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import inf
 from numbers import Real
-from typing import Any
 
 from distsim import kinds
+from distsim._types import UserFunction
 from distsim.engine.stages.runner import Staged
 from distsim.errors import InputError
-from distsim.experiments.multilevel.estimator import TelescopingSum
-from distsim.experiments.multilevel.levels import FIRST_CALLS, Extension, Level
+from distsim.experiments.multilevel.estimator import MultilevelEstimator
+from distsim.experiments.multilevel.levels import MIN_LEVELS, LevelExtension, LevelSummary
 from distsim.experiments.multilevel.presenter import MultilevelPresenter
-from distsim.experiments.multilevel.sampler import MOST_LEVELS, PAIR, LevelSampler
+from distsim.experiments.multilevel.sampler import MAX_LEVELS, MODEL_OUTPUTS, LevelSampler
 from distsim.experiments.shared.base import Experiment
 from distsim.experiments.shared.binding import bind
 from distsim.inputs import checks, job_values
@@ -48,15 +48,16 @@ class Multilevel(Experiment):
     >>> def rounded(rng, level):
     ...     u, cells = rng.random(), 2**level
     ...     return (u * cells // 1) / cells, (u * cells // 2) * 2 / cells
-    >>> found = distsim.run(distsim.Multilevel(rounded), atol=0.01, seed=1).estimate
-    >>> found.low < 0.5 < found.high
+    >>> estimate = distsim.run(distsim.Multilevel(rounded), atol=0.01, seed=1).estimate
+    >>> estimate.low < 0.5 < estimate.high
     True
     """
 
-    model: Callable[..., Any]
+    model: UserFunction
     cost: str | Callable[[int], float] | None = None
 
     def _check(self) -> None:
+        """Reject a ``cost`` of the wrong kind, or one that rules out any of the first three levels."""
         if isinstance(self.cost, str):
             checks.known(Formula(self.cost, "cost").names, ["level"], "variable in cost:")
         elif self.cost is not None and not callable(self.cost):
@@ -64,21 +65,22 @@ class Multilevel(Experiment):
                 f'cost must be an expression such as "4 ** level", or a function of level, not '
                 f"{self.cost!r:.80}."
             )
-        if any(self._cost_at(level) == inf for level in range(len(FIRST_CALLS))):
+        if any(self._cost_at(level) == inf for level in range(MIN_LEVELS)):
             raise InputError(
-                f"cost must be finite up to level {len(FIRST_CALLS) - 1}: with fewer levels, the bias has no "
+                f"cost must be finite up to level {MIN_LEVELS - 1}: with fewer levels, the bias has no "
                 "rate. For one level, use Replications."
             )
 
     def _cost_at(self, level: int) -> float:
-        if level >= MOST_LEVELS:
+        """Return the cost of one call at this level, which is infinite if there is no such level."""
+        if level >= MAX_LEVELS:
             return inf
         if self.cost is None:
             return 2.0**level
         try:
             if isinstance(self.cost, str):
                 formula = Formula(self.cost, "cost")
-                cost = formula(*[float(level)] * len(formula.names))
+                cost = formula(float(level)) if formula.names else formula()
             else:
                 cost = self.cost(level)
         except Exception as error:
@@ -90,7 +92,7 @@ class Multilevel(Experiment):
             return inf
         return checks.positive(f"The cost at level {level}", cost)
 
-    def _procedure(self) -> Staged[Extension, Level]:
-        model = bind(self.model, self._params, ("rng", "level"), PAIR)
+    def _procedure(self) -> Staged[LevelExtension, LevelSummary]:
+        model = bind(self.model, self._params, ("rng", "level"), MODEL_OUTPUTS)
         model.signature.check(self._params)
-        return Staged(LevelSampler(model), TelescopingSum(self._cost_at))
+        return Staged(LevelSampler(model), MultilevelEstimator(self._cost_at))

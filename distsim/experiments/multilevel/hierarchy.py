@@ -1,139 +1,105 @@
-"""The levels that the estimate uses, taken together, and the figures that the estimator fits to them."""
+"""This module gathers the latest summary of every level, and chooses the level that the estimate starts from.
+
+The estimate is the mean output at the coarsest level in use, plus the mean of fine - coarse at each later
+one. Leaving out unstable first levels is distsim's own rule.
+"""
 
 from collections.abc import Callable, Sequence
-from math import copysign, inf, log2, sqrt
+from math import inf, log2, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from distsim.engine.stages.evidence import Evidence
-from distsim.experiments.multilevel import levels
-from distsim.experiments.multilevel.levels import DIFFERENCE, FINE, FIRST_CALLS, Extension, Level
+from distsim.experiments.multilevel.levels import FINE, MIN_LEVELS, LevelExtension, LevelSummary, extend_level
 from distsim.stats import Array, batches
 from distsim.stats.batches import Batches
-from distsim.stats.decay import Decay
 
-_FEWEST_SUCCESSES = 8  # a level with fewer says nothing of its variance, and is not used
-_RECENT_LEVELS = 4  # to which the rates are fitted; the first may be too coarse to follow any law
-_WORTH_SKIPPING = 8  # times the cost: far more than rough variances could suggest by chance
+MultilevelEvidence = Evidence[LevelExtension, LevelSummary]
+
+_MIN_SUCCESSES = 8  # A level with fewer successful calls says nothing of its variance, and is not used.
+# The rates are fitted to so many levels. More would be less noisy, but the first levels may be too coarse to
+# follow any law.
+_RECENT_LEVELS = 4
+# A later start must be this many times cheaper, which is far more than rough variances suggest by chance.
+_MIN_SAVING_TO_SKIP = 8
 
 
-class Hierarchy(NamedTuple):
-    levels: list[Level]  # from the coarsest in use
-    skipped: list[Level]  # coarser still, which would add more noise than they save
+class LevelHierarchy(NamedTuple):
+    """The levels of a multilevel run as they now stand, with their costs."""
+
+    levels: list[LevelSummary]  # those in use, from the coarsest to the finest
+    skipped: list[LevelSummary]  # still coarser ones, which would add more noise than they save
     costs: Array  # of one call at each of `levels`
-    next_cost: float  # infinite if there is no finer level
-    failed: int | None  # the level at which nearly every call failed and was skipped
-    calls: int  # in all, with those that failed
+    next_cost: float  # of one call at the next finer level; infinite if there is none
+    failed_level: int | None  # the level at which nearly every call failed, if any
+    total_calls: int  # at all levels, including failed calls and unused levels
 
     @classmethod
-    def of(cls, evidence: Evidence[Extension, Level], cost: Callable[[int], float]) -> "Hierarchy":
+    def from_evidence(cls, evidence: MultilevelEvidence, cost: Callable[[int], float]) -> "LevelHierarchy":
+        """Build the hierarchy from the finished stages and the one in progress."""
         latest = {level.number: level for level in evidence.finished.results}
-        failed = next((number for number, level in latest.items() if level.n < _FEWEST_SUCCESSES), None)
+        failed_level = next((number for number, level in latest.items() if level.n < _MIN_SUCCESSES), None)
         if evidence.sample:
-            latest[evidence.sample.setting.level.number] = levels.extended(evidence.sample)
-        known = [level for level in latest.values() if level.n >= _FEWEST_SUCCESSES]
-        costs = np.array([cost(level.number) for level in known])
-        first = _coarsest_worth_using(known, costs)
-        used = [level._replace(is_coarsest=level.number == first) for level in known[first:]]
-        next_cost = cost(len(known)) if failed is None else inf
+            latest[evidence.sample.setting.level.number] = extend_level(evidence.sample)
+        usable = [level for level in latest.values() if level.n >= _MIN_SUCCESSES]
+        costs = np.array([cost(level.number) for level in usable])
+        coarsest = _choose_coarsest_level(usable, costs)
         return cls(
-            used, known[:first], costs[first:], next_cost, failed, sum(one.calls for one in latest.values())
+            levels=[level._replace(is_coarsest=level.number == coarsest) for level in usable[coarsest:]],
+            skipped=usable[:coarsest],
+            costs=costs[coarsest:],
+            next_cost=cost(len(usable)) if failed_level is None else inf,
+            failed_level=failed_level,
+            total_calls=sum(level.calls for level in latest.values()),
         )
 
-    def next_level(self) -> Level:
-        return levels.empty(len(self.skipped) + len(self.levels))
+    def next_level(self) -> LevelSummary:
+        """Return an empty summary for the level after the finest."""
+        return LevelSummary.empty(len(self.skipped) + len(self.levels))
 
     @property
-    def recent(self) -> list[Level]:
-        """The last few of those that are differences."""
+    def recent_levels(self) -> list[LevelSummary]:
+        """Return the last few levels, to which rates are fitted. The coarsest level is never among them."""
         return self.levels[1:][-_RECENT_LEVELS:]
 
     @property
     def counts(self) -> Array:
+        """Return the number of successful calls at each level in use."""
         return np.array([level.n for level in self.levels], dtype=float)
 
     @property
-    def total(self) -> float:
+    def sum_of_means(self) -> float:
+        """Return the telescoping sum, which is the point estimate."""
         return sum(level.mean() for level in self.levels)
 
     @property
-    def reach(self) -> float:
-        """The widest range of the fine values within a level."""
+    def output_range(self) -> float:
+        """Return the widest range that the fine values have had within any one level."""
         return max(float(level.moments.high[FINE] - level.moments.low[FINE]) for level in self.levels)
 
     @property
     def cost_rate(self) -> float:
+        """Return the power of 2 by which the cost of a call grew at the last level."""
         return log2(self.costs[-1] / self.costs[-2])
 
-    def gap(self, variances: Array) -> float:
-        """The mean square of fine - coarse at the last level, over the variance of the output itself.
-
-        A difference may be too rare to have shown in few calls. So each of the last two levels gets one more
-        call, with the largest difference lately seen, and the level before the last counts for half.
-        """
-        seen = [(one.moments.low[DIFFERENCE], one.moments.high[DIFFERENCE]) for one in self.recent]
-        jump = float(np.abs(seen).max()) or self.reach
-        before, last = (
-            variance + level.mean() * level.mean() + jump * jump / level.n
-            for variance, level in zip(variances[-2:], self.levels[-2:], strict=True)
-        )
-        output = max(level.shape(FINE).variance for level in self.levels[-len(FIRST_CALLS) :])
-        return float(max(last, before / 2) / output) if 0 < output < inf else inf
-
-    def pairing(self) -> Batches:
-        """Each group's part in the error of the total."""
+    def pairing_batches(self) -> Batches:
+        """Return each pairing group's contribution to the error of the sum, for a sweep's differences."""
         return batches.singletons(np.sum([level.group_errors() for level in self.levels], axis=0))
 
 
-def _coarsest_worth_using(known: Sequence[Level], costs: Array) -> int:
-    """Level 0, unless the first levels are so wild, as an unstable scheme's are, that a later start pays.
+def _choose_coarsest_level(levels: Sequence[LevelSummary], costs: Array) -> int:
+    """Return 0, unless the first levels vary so wildly, as an unstable scheme's do, that a later start pays.
 
-    For a given precision, the cost goes like the square of the sum of sqrt(variance * cost) over the levels.
+    For a fixed precision, the cost of a run is in proportion to the square of the sum of
+    sqrt(variance * cost) over its levels. That sum is compared for each possible start.
     """
-    terms = np.sqrt([level.shape().variance for level in known] * costs)
-    outputs = [level.shape(FINE).variance for level in known]
-    starts = range(len(known) - len(FIRST_CALLS) + 1)
-    sums = [sqrt(max(outputs[k:]) * costs[k]) + terms[k + 1 :].sum() if k else terms.sum() for k in starts]
-    best = int(np.argmin(sums)) if sums else 0
-    return best if best and 0 < sqrt(_WORTH_SKIPPING) * sums[best] < sums[0] else 0
-
-
-class Bias(NamedTuple):
-    """Of the finest level."""
-
-    size: float
-    stderr: float
-    ratio: float  # of each further level's bias to the one before
-    has_known_sign: bool  # False if the means have lately changed sign
-
-    @property
-    def reach_down(self) -> float:
-        """How far below the estimate it may put the truth; likewise ``reach_up``."""
-        return max(self.size, 0.0) if self.has_known_sign else abs(self.size)
-
-    @property
-    def reach_up(self) -> float:
-        return max(-self.size, 0.0) if self.has_known_sign else abs(self.size)
-
-    @property
-    def half_width(self) -> float:
-        """What it adds to the interval's."""
-        return (self.reach_down + self.reach_up) / 2
-
-    def beyond_noise(self) -> "Bias":
-        size = sqrt(max(self.size * self.size - self.stderr * self.stderr, 0.0))
-        return self._replace(size=copysign(size, self.size))
-
-
-class Fit(NamedTuple):
-    variances: Array  # of one call at each level, with their lower bounds
-    bias: Bias
-    bias_decay: Decay | None  # these two, over the recent levels
-    variance_decay: Decay | None
-    gap: float  # as `Hierarchy.gap`
-
-    @property
-    def has_variances(self) -> bool:
-        """False if nothing has varied, or a float cannot hold them."""
-        return bool(((self.variances > 0) & (self.variances < inf)).all())
+    terms = np.sqrt(np.array([level.variance() for level in levels]) * costs)
+    fine_variances = [level.variance(FINE) for level in levels]
+    sum_by_start = [terms.sum()]
+    for start in range(1, len(levels) - MIN_LEVELS + 1):
+        coarsest_term = sqrt(max(fine_variances[start:]) * costs[start])
+        sum_by_start.append(coarsest_term + terms[start + 1 :].sum())
+    best = int(np.argmin(sum_by_start))
+    is_much_cheaper = 0 < sqrt(_MIN_SAVING_TO_SKIP) * sum_by_start[best] < sum_by_start[0]
+    return best if is_much_cheaper else 0

@@ -1,4 +1,8 @@
-"""A row is one call of the model at one level: the fine value, the coarse one and their difference."""
+"""The sampler of a multilevel run calls the model at one level, on the workers.
+
+Each call gives one row: fine - coarse, the fine value and the coarse value. Each level has random streams of
+its own, so the levels' means are independent.
+"""
 
 from dataclasses import replace
 
@@ -6,34 +10,40 @@ import numpy as np
 
 from distsim.engine.stages.sampler import Sampler, Span
 from distsim.errors import InputError
-from distsim.experiments.multilevel.levels import FIRST_CALLS, ROW, Extension
+from distsim.experiments.multilevel.levels import COLUMNS, MIN_LEVELS, LevelExtension
 from distsim.models.calls import Calls
 from distsim.models.guard import Guard
 from distsim.models.model import Model
 from distsim.models.outputs import Rows
 from distsim.sampling.streams import Streams
 
-PAIR = ("fine", "coarse")
-MOST_LEVELS = 33
-# A seeded model has 2**32 seeds. Level 0 gets half of them, and the other levels share the rest.
+MODEL_OUTPUTS = ("fine", "coarse")
+MAX_LEVELS = 33  # At the default cost, one call at the last of them costs 2**32 calls at level 0.
+# A model that takes an integer seed has 2**32 seeds. Level 0 gets half, and the other levels share the rest.
 _SEEDS_AT_LEVEL_0 = 2**31
-_SEEDS_AT_OTHERS = _SEEDS_AT_LEVEL_0 // (MOST_LEVELS - 1)
+_SEEDS_AT_OTHER_LEVELS = _SEEDS_AT_LEVEL_0 // (MAX_LEVELS - 1)
 
 
-class LevelSampler(Sampler[Extension]):
+class LevelSampler(Sampler[LevelExtension]):
+    """The sampler that calls ``model(rng, level)`` at the level that a stage extends."""
+
     def __init__(self, model: Model) -> None:
         super().__init__(model)
         self.model = model
 
-    def rows(self, span: Span[Extension], guard: Guard) -> Rows:
+    def rows(self, span: Span[LevelExtension], guard: Guard) -> Rows:
+        """Return a row for each call in the range. The message of a failed call names its level."""
         level = span.setting.level
-        pairs = self._pairs(span, guard)
-        fine, coarse = pairs.data if pairs.names else np.full((len(PAIR), pairs.data.shape[1]), np.nan)
-        where = f"(level={level.number})"
-        if level.number >= len(FIRST_CALLS) and not level.calls:
-            where += ". If the model has no such level, let cost be infinite from there on"
-        failures = [replace(failure, error=f"{failure.error} {where}") for failure in pairs.failures]
-        rows = Rows(ROW, np.array([fine - coarse, fine, coarse]), failures, pairs.notes)
+        pairs = self._call_model(span, guard)
+        if pairs.names:
+            fine, coarse = pairs.data
+        else:  # No call succeeded.
+            fine, coarse = np.full((len(MODEL_OUTPUTS), pairs.data.shape[1]), np.nan)
+        context = f"(level={level.number})"
+        if level.number >= MIN_LEVELS and not level.calls:
+            context += ". If the model has no such level, let cost be infinite from there on"
+        failures = [replace(failure, error=f"{failure.error} {context}") for failure in pairs.failures]
+        rows = Rows(COLUMNS, np.array([fine - coarse, fine, coarse]), failures, pairs.notes)
         if pairs.problem:
             rows.problem = (
                 f"{self.model.signature.label} must return the two numbers (fine, coarse), at level 0 too, "
@@ -43,19 +53,26 @@ class LevelSampler(Sampler[Extension]):
             rows.kept = {"level": np.full(len(fine), level.number), "fine": fine, "coarse": coarse}
         return rows
 
-    def _pairs(self, span: Span[Extension], guard: Guard) -> Rows:
-        level = span.setting.level.number
-        indices = span.setting.call_indices(np.arange(span.start, span.stop))
-        streams = Streams(span.seed, f"level/{level}", self._first_seed(span.setting))
+    def _call_model(self, row_range: Span[LevelExtension], guard: Guard) -> Rows:
+        """Return the model's (fine, coarse) for each row. At level 0, coarse is ignored and counts as 0."""
+        extension = row_range.setting
+        level = extension.level.number
+        indices = extension.call_indices(np.arange(row_range.start, row_range.stop))
+        streams = Streams(row_range.seed, f"level/{level}", self._first_seed(extension))
         ignored = () if level else ("coarse",)
-        calls = Calls(streams, indices, span.start, [np.full(len(indices), level)], ignored=ignored)
+        calls = Calls(streams, indices, row_range.start, [np.full(len(indices), level)], ignored=ignored)
         return self.model.evaluate(calls, guard)
 
-    def _first_seed(self, extension: Extension) -> int:
+    def _first_seed(self, extension: LevelExtension) -> int:
+        """Return where the level's share of the integer seeds begins, and check that the stage fits in it."""
         level = extension.level
-        seeds = _SEEDS_AT_OTHERS if level.number else _SEEDS_AT_LEVEL_0
+        if level.number == 0:
+            first, seeds = 0, _SEEDS_AT_LEVEL_0
+        else:
+            seeds = _SEEDS_AT_OTHER_LEVELS
+            first = _SEEDS_AT_LEVEL_0 + (level.number - 1) * seeds
         if self.model.signature.seeded and level.calls + extension.calls > seeds:
             raise InputError(
                 f"Level {level.number} needs more than {seeds:,} seeds. Let the model take `rng`."
             )
-        return _SEEDS_AT_LEVEL_0 + (level.number - 1) * _SEEDS_AT_OTHERS if level.number else 0
+        return first

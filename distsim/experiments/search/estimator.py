@@ -1,4 +1,10 @@
-"""The mean of the chains' iterates, its interval, and the reasons to doubt it."""
+"""The estimator of a stochastic approximation averages the chains' iterates, and forms their intervals.
+
+``linearised`` gives the covariance and the bias, from the slope and the noise of the gradient. That theory
+holds only near a single root, away from the bounds, and with a large enough gain. This module checks those
+conditions, and blocks a stop on precision while one of them fails. The checks are distsim's own, and
+docs/honesty.md has the coverage that they give.
+"""
 
 from bisect import bisect_right
 from dataclasses import dataclass
@@ -10,24 +16,29 @@ from distsim.engine.chains.estimator import ChainEstimator, ChainEvidence
 from distsim.engine.policies import MIN_N, SequentialPolicy, WorkUnit
 from distsim.engine.rule import BUDGET_ROUNDING, Rule
 from distsim.experiments.search import linearised, sums
-from distsim.experiments.search.iterate import Chain
-from distsim.experiments.search.linearised import Position, Slope
-from distsim.experiments.search.options import Search
-from distsim.experiments.search.sampler import DIVERGENCE_CURE
+from distsim.experiments.search.linearised import GradientSlope, IterateUncertainty, MeanIterate
+from distsim.experiments.search.options import SearchOptions
+from distsim.experiments.search.recursion import SearchChain
+from distsim.experiments.search.sampler import DIVERGENCE_ADVICE
 from distsim.experiments.shared import probes
 from distsim.stats import Array, batches, intervals
 from distsim.stats.intervals import ConfidenceLevel, Estimate
 
-_FEWEST_TO_PAIR = 3  # chains; two always have a correlation of 1 or -1
-_CLEARLY_NEGATIVE = 3  # standard errors of the slope
-# The chains disagree if their spread is this unlikely, even were the variance twice what it seems.
-_UNLIKELY, _VARIANCE_MARGIN = 1e-4, 2
-_RULED_BY_START = 30  # standard errors of bias, which is then too far out for its linear estimate
+_MIN_CHAINS_TO_PAIR = 3  # A sweep pairs scenarios chain by chain, and two always have a correlation of ±1.
+_DIVERGENCE_STDERRS = 3  # Divergence is an error, so the slope must be this far below 0 to show it.
+# The chains disagree if their spread has this p-value, even were the variance this many times its estimate.
+# Both are strict, since the test is made at every interim analysis.
+_DISAGREEMENT_P_VALUE, _VARIANCE_MARGIN = 1e-4, 2
+# An average whose bias is this many standard errors is too far out for the linear estimate of that bias.
+_MAX_BIAS_STDERRS = 30
+_MIN_DF = 2  # With fewer degrees of freedom, Student's quantile is too large to be of use.
 
 
 @dataclass(frozen=True)
-class SearchEstimator(ChainEstimator[Chain]):
-    search: Search
+class SearchEstimator(ChainEstimator[SearchChain]):
+    """The estimator of the root or the minimum, from independent chains of the recursion."""
+
+    options: SearchOptions
     chains: int
 
     work_unit = WorkUnit("iterations")
@@ -36,90 +47,102 @@ class SearchEstimator(ChainEstimator[Chain]):
     def sequential_policy(self) -> SequentialPolicy:
         return SequentialPolicy(min_n=MIN_N * self.chains)
 
-    def _calls(self, n: int) -> int:
-        """Of the model, in the first n iterations of one chain."""
-        d = len(self.search.names)
-        return (n + 2 * d * probes.count(n)) * (2 * d if self.search.takes_differences else 1)
+    def _model_calls(self, n: int) -> int:
+        """Return the calls of the model in the first n iterations of one chain, including the probes'."""
+        d = len(self.options.names)
+        gradients = n + 2 * d * probes.count(n)
+        return gradients * 2 * d if self.options.takes_differences else gradients
 
     def afforded(self, budget: float) -> int:
-        return bisect_right(range(int(budget) + 2), budget * BUDGET_ROUNDING, key=self._calls) - 1
+        return bisect_right(range(int(budget) + 2), budget * BUDGET_ROUNDING, key=self._model_calls) - 1
 
-    def estimate(self, evidence: ChainEvidence[Chain], rule: Rule) -> Analysis:
-        search, n, names, d = self.search, evidence.steps, self.search.names, len(self.search.names)
+    def estimate(self, evidence: ChainEvidence[SearchChain], rule: Rule) -> Analysis:
+        """Return the mean of the chains' estimates, with intervals once the slope is seen to be positive."""
+        options, names = self.options, self.options.names
+        n, d = evidence.steps, len(names)
         targets = rule.choose(names, names)
         if not n:
-            return Analysis(convergence=Convergence(search.rate))
-        each = np.array(
-            [chain.totals[:d] / n if search.average else chain.theta for chain in evidence.chains]
-        )
-        gradient = np.mean([chain.totals[d:] / n for chain in evidence.chains], axis=0)
-        position = Position(each.mean(axis=0), gradient, n, self.chains)
+            return Analysis(convergence=Convergence(options.rate))
+
+        totals = np.array([chain.totals for chain in evidence.chains])
+        if options.average:
+            by_chain = totals[:, :d] / n
+        else:
+            by_chain = np.array([chain.theta for chain in evidence.chains])
+        iterate = MeanIterate(by_chain.mean(axis=0), (totals[:, d:] / n).mean(axis=0), n, self.chains)
         analysis = Analysis(
-            {name: Estimate(float(value)) for name, value in zip(names, position.value, strict=True)},
+            {name: Estimate(float(value)) for name, value in zip(names, iterate.value, strict=True)},
             targets,
             n=n * self.chains,
-            cost=self._calls(n) * self.chains,
-            convergence=Convergence(search.rate),
+            cost=self._model_calls(n) * self.chains,
+            convergence=Convergence(options.rate),
             covariance=np.zeros((len(targets), len(targets))),
         )
         with np.errstate(all="ignore"):
-            recent = sums.unpack(np.sum([chain.sums for chain in evidence.chains], axis=0), d)
-            slope = linearised.slope(search, recent)
-            if slope and slope.slowest > 0:
-                self._add_intervals(
-                    analysis, each, linearised.error(search, recent, slope, position), rule.confidence_level
-                )
-        self._add_doubt(analysis, slope, position.value)
+            recent = sums.unpack(np.array([chain.sums for chain in evidence.chains]).sum(axis=0), d)
+            slope = linearised.fit_slope(options, recent)
+            if slope and slope.min_eigenvalue > 0:
+                uncertainty = linearised.uncertainty(options, recent, slope, iterate)
+                self._add_intervals(analysis, by_chain, uncertainty, rule.confidence_level)
+        self._add_stop_blocker(analysis, slope, iterate.value)
         if slope:
             analysis.details |= {
                 "slope": slope.matrix,
-                "gain_times_slope": slope.slowest,
-                "rate": search.rate,
+                "gain_times_slope": slope.min_eigenvalue,
+                "rate": options.rate,
             }
-            analysis.fatal_error = self._divergence(slope, position.value)
-        if evidence.paired and self.chains >= _FEWEST_TO_PAIR:
-            analysis.pairing.batches = {
-                name: batches.singletons(row) for name, row in zip(names, each.T, strict=True)
-            }
+            analysis.fatal_error = self._divergence_error(slope, iterate.value)
+        if evidence.paired and self.chains >= _MIN_CHAINS_TO_PAIR:
+            for name, values in zip(names, by_chain.T, strict=True):
+                analysis.pairing.batches[name] = batches.singletons(values)
         return analysis
 
     def _add_intervals(
-        self, analysis: Analysis, each: Array, error: linearised.Error, level: ConfidenceLevel
+        self, analysis: Analysis, by_chain: Array, uncertainty: IterateUncertainty, level: ConfidenceLevel
     ) -> None:
-        names = self.search.names
-        analysis.df = float(np.clip(2 / max(error.variance_of_variance, 1e-9), 2, analysis.n))
+        """Add an interval for each coordinate. ``by_chain`` has the chains' estimates, as (chains, d)."""
+        names = self.options.names
+        # A variance on df degrees of freedom has the relative variance 2 / df.
+        equivalent_df = 2 / max(uncertainty.variance_of_variance, 1e-9)
+        analysis.df = float(np.clip(equivalent_df, _MIN_DF, analysis.n))
         for j, name in enumerate(names):
-            variance, df = float(error.covariance[j, j]), analysis.df
-            if between := self._excess_spread(each[:, j], variance):
-                variance, df = between, self.chains - 1
+            variance, df = float(uncertainty.covariance[j, j]), analysis.df
+            if between_chains := self._excess_variance_between_chains(by_chain[:, j], variance):
+                variance, df = between_chains, self.chains - 1
                 analysis.block_stop(
                     f"The chains disagree about {name!r}: there may be several roots. Set bounds around "
                     "one, or run longer."
                 )
+            bias = float(uncertainty.bias[j])
             analysis.estimates[name] = intervals.interval(
-                float(each[:, j].mean()),
+                float(by_chain[:, j].mean()),
                 variance,
                 df,
                 level,
-                variance_of_variance=error.variance_of_variance,
-                bias=float(error.bias[j]) if np.isfinite(error.bias[j]) else None,
+                variance_of_variance=uncertainty.variance_of_variance,
+                bias=bias if np.isfinite(bias) else None,
             )
-        chosen = [names.index(name) for name in analysis.targets]
-        analysis.covariance = error.covariance[np.ix_(chosen, chosen)]
+        targets = [names.index(name) for name in analysis.targets]
+        analysis.covariance = uncertainty.covariance[np.ix_(targets, targets)]
 
-    def _excess_spread(self, values: Array, variance: float) -> float | None:
-        """The variance of the chains' mean by their spread, if that is far more than ``variance``."""
+    def _excess_variance_between_chains(self, values: Array, variance: float) -> float | None:
+        """Return the variance of the chains' mean by their spread, if that far exceeds ``variance``."""
         from scipy.special import chdtri
 
-        if (df := self.chains - 1) < 1:
+        df = self.chains - 1
+        if df < 1:
             return None
-        between = float(values.var(ddof=1)) / self.chains
-        return between if between > _VARIANCE_MARGIN * variance * chdtri(df, _UNLIKELY) / df else None
+        between_chains = float(values.var(ddof=1)) / self.chains
+        threshold = _VARIANCE_MARGIN * variance * chdtri(df, _DISAGREEMENT_P_VALUE) / df
+        return between_chains if between_chains > threshold else None
 
-    def _add_doubt(self, analysis: Analysis, slope: Slope | None, value: Array) -> None:
-        search, estimates = self.search, analysis.estimates.values()
-        stderr = np.array([estimate.stderr or 0.0 for estimate in estimates])
-        if (np.minimum(value - search.low, search.high - value) <= stderr).any():
+    def _add_stop_blocker(self, analysis: Analysis, slope: GradientSlope | None, theta: Array) -> None:
+        """Block a stop on precision for the first condition of the theory that fails, if any does."""
+        options = self.options
+        estimates = analysis.estimates.values()
+        stderrs = np.array([estimate.stderr or 0.0 for estimate in estimates])
+        distance_to_bound = np.minimum(theta - options.low, options.high - theta)
+        if (distance_to_bound <= stderrs).any():
             analysis.block_stop(
                 "The iterate is at or near a bound, where the interval does not apply. If the root may lie "
                 "beyond it, widen bounds."
@@ -129,32 +152,37 @@ class SearchEstimator(ChainEstimator[Chain]):
                 "There were too few iterations to measure the gradient's slope, so there is no interval. "
                 "Run longer."
             )
-        elif slope.slowest <= 0:
+        elif slope.min_eigenvalue <= 0:
             analysis.block_stop(
                 "The gradient does not rise through the iterate, so there is no interval. Raise the gain, "
                 "start nearer the root, or run longer."
             )
-        elif search.average and any(
-            abs(e.bias or 0) > _RULED_BY_START * (e.stderr or np.inf) for e in estimates
-        ):
+        elif options.average and any(map(_is_dominated_by_bias, estimates)):
             analysis.block_stop(
                 "The average is still ruled by the first iterates, which overshot or crept. Change the "
                 "gain, set bounds, or run longer."
             )
-        elif not search.average and slope.slowest <= search.rate:
-            other_cure = "" if search.takes_differences else ", or set average=True"
-            analysis.convergence = Convergence(rate=slope.slowest)
+        elif not options.average and slope.min_eigenvalue <= options.rate:
+            alternative = "" if options.takes_differences else ", or set average=True"
+            analysis.convergence = Convergence(rate=slope.min_eigenvalue)
             analysis.block_stop(
-                f"The gain is too small for the theory: gain x slope is about {slope.slowest:.2g}, and must "
-                f"exceed {search.rate:.2g}, or convergence is slow. Multiply the gain by "
-                f"{2 * search.rate / slope.slowest:.2g}{other_cure}."
+                f"The gain is too small for the theory: gain x slope is about {slope.min_eigenvalue:.2g}, "
+                f"and must exceed {options.rate:.2g}, or convergence is slow. Multiply the gain by "
+                f"{2 * options.rate / slope.min_eigenvalue:.2g}{alternative}."
             )
 
-    def _divergence(self, slope: Slope, value: Array) -> str | None:
-        is_at_bound = ((value == self.search.low) | (value == self.search.high)).any()
-        if is_at_bound or not slope.slowest < -_CLEARLY_NEGATIVE * slope.stderr:
+    def _divergence_error(self, slope: GradientSlope, theta: Array) -> str | None:
+        """Return a message if the slope is clearly negative and no bound holds theta, or else None."""
+        is_at_bound = ((theta == self.options.low) | (theta == self.options.high)).any()
+        is_clearly_negative = slope.min_eigenvalue < -_DIVERGENCE_STDERRS * slope.stderr
+        if is_at_bound or not is_clearly_negative:
             return None
         return (
-            f"The iterate diverges: at theta={value.tolist()} each step takes it further from a root. "
-            f"{DIVERGENCE_CURE}"
+            f"The iterate diverges: at theta={theta.tolist()} each step takes it further from a root. "
+            f"{DIVERGENCE_ADVICE}"
         )
+
+
+def _is_dominated_by_bias(estimate: Estimate) -> bool:
+    """Return whether an estimate has a standard error, and a bias that is far larger."""
+    return abs(estimate.bias or 0) > _MAX_BIAS_STDERRS * (estimate.stderr or np.inf)

@@ -1,18 +1,21 @@
-"""``RobbinsMonro`` and ``KieferWolfowitz``."""
+"""This module defines ``RobbinsMonro`` and ``KieferWolfowitz``, and checks their options.
+
+The two share one sampler and one estimator, and differ only in how they get a noisy gradient.
+"""
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
 
 from distsim import kinds
+from distsim._types import UserFunction
 from distsim.engine.chains.runner import Chained
 from distsim.errors import InputError
 from distsim.experiments.search.estimator import SearchEstimator
-from distsim.experiments.search.iterate import Chain
-from distsim.experiments.search.options import Search
+from distsim.experiments.search.options import SearchOptions
+from distsim.experiments.search.recursion import SearchChain
 from distsim.experiments.search.sampler import SearchSampler
 from distsim.experiments.shared import vectors
 from distsim.experiments.shared.base import Experiment
@@ -21,31 +24,36 @@ from distsim.inputs import checks
 from distsim.results.run_presenter import RunPresenter
 from distsim.stats import Array
 
-Numbers = float | Sequence[float]
-
 
 @dataclass(frozen=True)
-class _Approximation(Experiment):
+class _StochasticApproximation(Experiment):
+    """The base of the two experiments that step against a noisy gradient."""
+
     @abstractmethod
-    def _search(self) -> Search: ...
+    def _search_options(self) -> SearchOptions:
+        """Check the options, and return them as arrays."""
 
     def _check(self) -> None:
-        self._search()
+        self._search_options()
 
-    def _chained(self, chains: int) -> Chained[Chain]:
-        model, search = bind(self._function, self._params, ("rng", "theta")), self._search()
+    def _procedure_for(self, chains: int) -> Chained[SearchChain]:
+        """Bind the model, and return the sampler and the estimator of so many chains."""
+        model = bind(self._function, self._params, ("rng", "theta"))
         model.signature.check(self._params)
-        return Chained(SearchSampler(model, search, chains), SearchEstimator(search, chains))
+        options = self._search_options()
+        return Chained(SearchSampler(model, options, chains), SearchEstimator(options, chains))
 
 
-class _Presenter(RunPresenter):
+class SearchPresenter(RunPresenter):
+    """The presenter of a stochastic approximation, which reports whether its gain was large enough."""
+
     unit = "iterations"
     method_details = (("gain_times_slope", "Gain times slope"),)
 
 
-@kinds.experiment("robbins_monro", _Presenter)
+@kinds.experiment("robbins_monro", SearchPresenter)
 @dataclass(frozen=True)
-class RobbinsMonro(_Approximation):
+class RobbinsMonro(_StochasticApproximation):
     """The root of a function that is observed with noise, by Robbins and Monro's stochastic approximation.
 
     Parameters
@@ -74,25 +82,25 @@ class RobbinsMonro(_Approximation):
     2.0
     """
 
-    gradient: Callable[..., Any]
+    gradient: UserFunction
     start: float | Sequence[float]
     _: KW_ONLY
     gain: float | Sequence[float] = 1.0
     average: bool = False
-    bounds: Any = None
+    bounds: object = None
     chains: int = 1
 
-    def _search(self) -> Search:
-        search = _checked(self.start, self.gain, self.bounds)
-        return search._replace(average=checks.flag("average", self.average))
+    def _search_options(self) -> SearchOptions:
+        options = _common_options(self.start, self.gain, self.bounds)
+        return options._replace(average=checks.flag("average", self.average))
 
-    def _procedure(self) -> Chained[Chain]:
-        return self._chained(self.chains)
+    def _procedure(self) -> Chained[SearchChain]:
+        return self._procedure_for(self.chains)
 
 
-@kinds.experiment("kiefer_wolfowitz", _Presenter)
+@kinds.experiment("kiefer_wolfowitz", SearchPresenter)
 @dataclass(frozen=True)
-class KieferWolfowitz(_Approximation):
+class KieferWolfowitz(_StochasticApproximation):
     """The minimiser of a function that is observed with noise, by Kiefer and Wolfowitz's stochastic
     approximation.
 
@@ -122,44 +130,55 @@ class KieferWolfowitz(_Approximation):
     3.0
     """
 
-    objective: Callable[..., Any]
+    objective: UserFunction
     start: float | Sequence[float]
     _: KW_ONLY
     gain: float | Sequence[float] = 1.0
     width: float | Sequence[float] = 1.0
-    bounds: Any = None
+    bounds: object = None
     chains: int = 1
 
-    def _search(self) -> Search:
-        search = _checked(self.start, self.gain, self.bounds)
-        return search._replace(width=vectors.numbers("width", self.width, len(search.start), positive=True))
+    def _search_options(self) -> SearchOptions:
+        options = _common_options(self.start, self.gain, self.bounds)
+        width = vectors.numbers("width", self.width, len(options.start), positive=True)
+        return options._replace(width=width)
 
-    def _procedure(self) -> Chained[Chain]:
-        return self._chained(self.chains)
+    def _procedure(self) -> Chained[SearchChain]:
+        return self._procedure_for(self.chains)
 
 
-def _checked(start: Numbers, gain: Numbers, bounds: Any) -> Search:
-    """The options that the two have in common."""
+def _common_options(
+    start: float | Sequence[float], gain: float | Sequence[float], bounds: object
+) -> SearchOptions:
+    """Check the options that both experiments have, and return them as those of plain Robbins-Monro."""
     theta = vectors.numbers("start", start)
-    low, high = _bounds(bounds, len(theta))
+    d = len(theta)
+    low, high = _parse_bounds(bounds, d)
     if ((theta < low) | (theta > high)).any():
         raise InputError(f"start={start!r} lies outside bounds={bounds!r}. Move it inside.")
-    gains = vectors.numbers("gain", gain, len(theta), positive=True)
-    return Search(vectors.names("theta", start), theta, gains, np.zeros(len(theta)), low, high, average=False)
+    gains = vectors.numbers("gain", gain, d, positive=True)
+    return SearchOptions(vectors.names("theta", start), theta, gains, np.zeros(d), low, high, average=False)
 
 
-def _bounds(given: Any, d: int) -> tuple[Array, Array]:
-    """As in SciPy, two pairs are read as one for each coordinate. None leaves a side open."""
+def _parse_bounds(bounds: object, d: int) -> tuple[Array, Array]:
+    """Return the lower and the upper bounds of d coordinates. None leaves a side open.
+
+    ``bounds`` is one pair for all coordinates, a pair for each, or (lows, highs). If d is 2, two pairs are
+    read as one for each coordinate, as in SciPy.
+    """
     try:
-        ends = np.array((None, None) if given is None else given, dtype=float)
-        pairs = np.broadcast_to(ends if ends.shape in ((2,), (d, 2)) else ends.reshape(2, d).T, (d, 2))
+        ends = np.array((None, None) if bounds is None else bounds, dtype=float)  # None becomes NaN.
+        if ends.shape not in ((2,), (d, 2)):
+            ends = ends.reshape(2, d).T
+        pairs = np.broadcast_to(ends, (d, 2))
     except (TypeError, ValueError):
         raise InputError(
-            f"bounds must be (low, high), or such a pair for each coordinate, not {given!r:.80}."
+            f"bounds must be (low, high), or such a pair for each coordinate, not {bounds!r:.80}."
         ) from None
     low, high = np.where(np.isnan(pairs), [-np.inf, np.inf], pairs).T.copy()
     if (low >= high).any():
         raise InputError(
-            f"In bounds={given!r}, each low must be below its high. Give one (low, high) for each coordinate."
+            f"In bounds={bounds!r}, each low must be below its high. Give one (low, high) for each "
+            "coordinate."
         )
     return low, high

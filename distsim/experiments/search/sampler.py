@@ -1,4 +1,7 @@
-"""A leg of a search: set the recursion up, run it, and say what went wrong if it stopped early."""
+"""The sampler of a stochastic approximation advances one chain by some iterations, on a worker.
+
+It sets up the buffers for ``recursion``, runs that, and turns a bad status into a message for the user.
+"""
 
 from dataclasses import replace
 
@@ -7,9 +10,9 @@ import numpy as np
 from distsim.engine.chains.sampler import Arrival, ChainSampler, Leg
 from distsim.engine.schema import ARRAY, Schema, record
 from distsim.errors import Failure, InputError
-from distsim.experiments.search import iterate, sums
-from distsim.experiments.search.iterate import Chain, Recursion, Scratch, Vector
-from distsim.experiments.search.options import Search
+from distsim.experiments.search import recursion, sums
+from distsim.experiments.search.options import SearchOptions
+from distsim.experiments.search.recursion import RecursionScratch, RecursionSettings, SearchChain, Vector
 from distsim.experiments.shared import probes
 from distsim.models import guard as guards
 from distsim.models.function_model import FunctionModel
@@ -18,75 +21,89 @@ from distsim.models.model import FAULTS
 from distsim.sampling.streams import Streams
 from distsim.stats import Array
 
-DIVERGENCE_CURE = (
+DIVERGENCE_ADVICE = (
     "Lower the gain, set bounds, or check the sign: the recursion steps against the gradient, to a minimum."
 )
-_FAR = 100  # times the start's own size: a model that fails so far away is not the one to blame
+# If the model fails so many times 1 + |start| away from the start, the message blames the recursion instead.
+_DIVERGED_DISTANCE = 100
 
 
-class SearchSampler(ChainSampler[Chain]):
-    def __init__(self, model: FunctionModel, search: Search, chains: int) -> None:
+class SearchSampler(ChainSampler[SearchChain]):
+    """The sampler that runs the Robbins-Monro or Kiefer-Wolfowitz recursion."""
+
+    def __init__(self, model: FunctionModel, options: SearchOptions, chains: int) -> None:
         super().__init__(model, chains)
-        self.search = search
+        self.options = options
 
-    def first_state(self) -> Chain:
-        d = len(self.search.start)
-        return Chain(self.search.start, np.zeros(2 * d), np.zeros(sums.SLOTS * sums.offsets(d).size))
+    def first_state(self) -> SearchChain:
+        d = len(self.options.start)
+        return SearchChain(self.options.start, np.zeros(2 * d), np.zeros(sums.SLOTS * sums.offsets(d).size))
 
-    def schema(self) -> Schema[Chain]:
-        return record("search chain", Chain, theta=ARRAY, totals=ARRAY, sums=ARRAY)
+    def schema(self) -> Schema[SearchChain]:
+        return record("search chain", SearchChain, theta=ARRAY, totals=ARRAY, sums=ARRAY)
 
-    def __call__(self, work: Leg[Chain], guard: Guard) -> Arrival[Chain]:
-        search, d = self.search, len(self.search.start)
-        vector = self._vector
-        chain, done = Chain(*map(vector, work.state)), np.array([work.start])
-        point, out = (
-            np.zeros(1 if search.is_scalar else (1, d)),
-            np.zeros((1 if search.takes_differences else d, 1)),
-        )
-        scratch = Scratch(point.reshape(d), out, vector(np.zeros(3 * d)))
+    def __call__(self, work: Leg[SearchChain], guard: Guard) -> Arrival[SearchChain]:
+        """Make the iterations of one chain segment, and return the chain's new state or what went wrong."""
+        options = self.options
+        d = len(options.start)
+        chain = SearchChain(*map(self._copy_as_vector, work.state))
+        done = np.array([work.start])
+        # The model is passed point[0], which is a number or an array of d.
+        point = np.zeros(1 if options.is_scalar else (1, d))
+        outputs = 1 if options.takes_differences else d
+        z = self._copy_as_vector(np.zeros(3 * d))
+        scratch = RecursionScratch(point.reshape(d), np.zeros((outputs, 1)), z)
         path = np.zeros((work.stop - work.start if work.keep else 0, d))
-        probed = vector(probes.between(work.start, work.stop))
-        arguments = (done, work.stop, self._recursion(work.chain), chain, scratch, probed, path)
-        failure = None
+        probe_iterations = self._copy_as_vector(probes.between(work.start, work.stop))
+        arguments = (done, work.stop, self._settings(work.chain), chain, scratch, probe_iterations, path)
+
+        raised = None
         with self.model.watching() as notes:
             try:
-                status = self.model.loop(iterate.iterate, Streams(work.seed), point, guard, *arguments)
+                streams = Streams(work.seed)
+                status = self.model.loop(recursion.run_iterations, streams, point, guard, *arguments)
             except InputError as error:
                 return Arrival(None, notes, problem=str(error))
             except FAULTS as error:
-                status, failure = iterate.NOT_FINITE, guards.failure(0, error)
-        if status == iterate.MISSHAPEN:
+                status, raised = recursion.NOT_FINITE, guards.failure(0, error)
+        if status == recursion.WRONG_SHAPE:
             label = self.model.signature.label
-            return Arrival(None, notes, problem=f"{label} must return {len(out)} number(s) from every call.")
-        if status != iterate.FINE:
+            return Arrival(None, notes, problem=f"{label} must return {outputs} number(s) from every call.")
+        if status != recursion.SUCCESS:
             index = int(done[0]) * self.chains + work.chain
-            return Arrival(None, notes, failure=self._failure(index, status, failure, point))
-        kept = self.observations(work, dict(zip(search.names, path.T, strict=True))) if work.keep else None
-        return Arrival(Chain(*map(np.array, chain)), notes, kept)
+            return Arrival(None, notes, failure=self._describe_failure(index, status, raised, point))
+        observations = None
+        if work.keep:
+            observations = self.observations(work, dict(zip(options.names, path.T, strict=True)))
+        return Arrival(SearchChain(*map(np.array, chain)), notes, observations)
 
-    def _vector(self, values: Array) -> Vector:
-        """A copy, which the recursion may write to."""
-        return np.array(values) if self.compiled else values.tolist()
+    def _copy_as_vector(self, values: Vector) -> Vector:
+        """Return a copy that the recursion may write to: an array if it is compiled, and otherwise a list."""
+        array = np.array(values)
+        return array if self.compiled else array.tolist()
 
-    def _recursion(self, chain: int) -> Recursion:
-        search, vector = self.search, self._vector
-        return Recursion(
-            gain=vector(search.gain),
-            width=vector(search.width),
-            low=vector(search.low),
-            high=vector(search.high),
-            takes_differences=search.takes_differences,
-            step_power=search.step_power,
-            chain=chain,
+    def _settings(self, chain_index: int) -> RecursionSettings:
+        """Return the options in the form that the recursion takes."""
+        options = self.options
+        return RecursionSettings(
+            gain=self._copy_as_vector(options.gain),
+            width=self._copy_as_vector(options.width),
+            low=self._copy_as_vector(options.low),
+            high=self._copy_as_vector(options.high),
+            takes_differences=options.takes_differences,
+            step_power=options.step_power,
+            chain_index=chain_index,
             chains=self.chains,
-            offsets=sums.offsets(len(search.start)),
+            offsets=sums.offsets(len(options.start)),
         )
 
-    def _failure(self, index: int, status: int, raised: Failure | None, point: Array) -> Failure:
-        what = "it returned NaN or infinity" if status == iterate.NOT_FINITE else "the step was too large"
-        failure, start = raised or Failure(index, what), self.search.start
-        why = f"{failure.error} at theta={point[0].tolist()}"
-        if status == iterate.DIVERGED or not (np.abs(point - start) <= _FAR * (1 + np.abs(start))).all():
-            why = f"the iterate diverged: {why}. {DIVERGENCE_CURE}"
-        return replace(failure, index=index, error=why)
+    def _describe_failure(self, index: int, status: int, raised: Failure | None, point: Array) -> Failure:
+        """Return the failure of an iteration, which names theta. ``raised`` is the model's error, if any."""
+        cause = "it returned NaN or infinity" if status == recursion.NOT_FINITE else "the step was too large"
+        failure = raised or Failure(index, cause)
+        message = f"{failure.error} at theta={point[0].tolist()}"
+        start = self.options.start
+        max_distance = _DIVERGED_DISTANCE * (1 + np.abs(start))
+        if status == recursion.DIVERGED or not (np.abs(point - start) <= max_distance).all():
+            message = f"the iterate diverged: {message}. {DIVERGENCE_ADVICE}"
+        return replace(failure, index=index, error=message)

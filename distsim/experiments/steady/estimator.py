@@ -1,4 +1,8 @@
-"""From the chains of a steady-state run to a series, which ``inference`` reads."""
+"""The estimator of a steady-state run gathers the chains' batch means, and hands them to ``inference``.
+
+The increment estimators s1 to s5 keep up to a million values, which would make every interim analysis slow.
+So theirs is first made on coarser batches, and is repeated in full only if that comes near a stop.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,36 +13,46 @@ from distsim.engine.analysis import Analysis
 from distsim.engine.chains.estimator import ChainEstimator, ChainEvidence
 from distsim.engine.policies import STEPS_PER_REPLICATION, SequentialPolicy, WorkUnit
 from distsim.engine.rule import BUDGET_ROUNDING, Rule
-from distsim.experiments.steady import inference
-from distsim.experiments.steady.method import INCREMENTS, Method
-from distsim.experiments.steady.sampler import LOOKS_PER_OCTAVE, Chain
+from distsim.experiments.steady.inference import Inference, choose_targets
+from distsim.experiments.steady.method import SteadyStateMethod
+from distsim.experiments.steady.sampler import SERIES_ANALYSES_PER_DOUBLING, SeriesChain
+from distsim.experiments.steady.series import BatchedSeries
 from distsim.inputs.expressions import Formula
 from distsim.models import outputs
 from distsim.stats import batches
 
-_MIN_N = 4096  # a shorter series says too little of its own correlation to stop on
-# With so many batches in a window, an extreme increment is a few percent smaller at most. So a half-width
-# that is this far over the tolerance would seldom meet it with every observation; if so, the next look can.
-_BATCHES_A_WINDOW, _FAR = 16, 1.05
-_LEAST_SAVING, _FEWEST_BATCHES = 4, 1024
+_MIN_OBSERVATIONS = 4096  # A shorter series says too little of its own correlation to stop on.
+# With so many coarse batches in a window, an extreme increment is a few percent smaller at most.
+_COARSE_BATCHES_PER_WINDOW = 16
+# So a coarse half-width over this multiple of the tolerance would seldom meet it in full. If it would, the
+# next interim analysis can stop the run.
+_NEAR_TOLERANCE = 1.05
+# Coarsening must join at least so many batches to be worth its time, and must leave at least so many.
+_MIN_COARSENING, _MIN_COARSE_BATCHES = 4, 1024
 
 
 @dataclass(frozen=True)
-class TimeAverages(ChainEstimator[Chain]):
-    method: Method
+class SteadyStateEstimator(ChainEstimator[SeriesChain]):
+    """The estimator of the outputs' time averages, and of the ``derived`` functions of them."""
+
+    method: SteadyStateMethod
     derived: Mapping[str, Formula]
 
     work_unit = WorkUnit("observations", count_per_replication=STEPS_PER_REPLICATION)
-    sequential_policy = SequentialPolicy(_MIN_N, LOOKS_PER_OCTAVE)
+    sequential_policy = SequentialPolicy(_MIN_OBSERVATIONS, SERIES_ANALYSES_PER_DOUBLING)
 
     def afforded(self, budget: float) -> int:
         return floor(budget * BUDGET_ROUNDING)
 
-    def check(self, chain: Chain, rule: Rule) -> None:
-        inference.default_targets(chain.names or (), self.derived, self.method, rule)
+    def check(self, chain: SeriesChain, rule: Rule) -> None:
+        """Reject an unknown target, now that the names of the outputs are known."""
+        choose_targets(chain.names or (), self.derived, self.method, rule)
 
-    def estimate(self, evidence: ChainEvidence[Chain], rule: Rule) -> Analysis:
-        count, warmup = evidence.steps * len(evidence.chains), int(self.method.warmup or 0)
+    def estimate(self, evidence: ChainEvidence[SeriesChain], rule: Rule) -> Analysis:
+        """Return the time averages with their intervals. There are none until a fixed warm-up is over."""
+        chains = evidence.chains
+        count = evidence.steps * len(chains)
+        warmup = int(self.method.warmup or 0)
         if evidence.steps <= warmup:
             analysis = Analysis(n=count, cost=count)
             if evidence.ending and evidence.steps:
@@ -46,43 +60,48 @@ class TimeAverages(ChainEstimator[Chain]):
                     f"The run ended inside its warm-up of {warmup:,}, so there is no estimate. Run longer."
                 )
             return analysis
-        series = _series(evidence.chains, observations=count - warmup * len(evidence.chains))
+        series = _gather_series(chains, observations=count - warmup * len(chains))
         is_last = evidence.ending or count >= min(rule.n or inf, rule.budget or inf)
-        rough = None if is_last or evidence.paired else self._rough(series, rule)
-        analysis = rough or self._exact(series, evidence, rule)
+        coarse = None
+        if self.method.uses_increments and not is_last and not evidence.paired:
+            coarse = self._coarse_analysis(series, rule)
+        analysis = coarse or self._full_analysis(series, evidence, rule)
         analysis.n = analysis.cost = count
         return analysis
 
-    def _exact(self, series: inference.Series, evidence: ChainEvidence[Chain], rule: Rule) -> Analysis:
-        found = inference.Inference(series, self.method, self.derived, rule)
-        analysis = found.analyze(final=evidence.ending is not None)
+    def _full_analysis(
+        self, series: BatchedSeries, evidence: ChainEvidence[SeriesChain], rule: Rule
+    ) -> Analysis:
+        """Return the analysis of all the stored batches."""
+        inference = Inference(series, self.method, self.derived, rule)
+        analysis = inference.analyze(final=evidence.ending is not None)
         if evidence.paired:
-            analysis.pairing.batches = found.pairing()
+            analysis.pairing.batches = inference.pairing_batches()
         return analysis
 
-    def _rough(self, series: inference.Series, rule: Rule) -> Analysis | None:
-        """For s1 to s5, whose series is long: an analysis of its batch means, unless that is near a stop."""
+    def _coarse_analysis(self, series: BatchedSeries, rule: Rule) -> Analysis | None:
+        """Return an analysis of coarser batches, or None if that saves little or comes near a stop."""
         first = series.chains[0]
-        window = int((series.observations / len(series.chains)) ** self.method.p) // first.size
-        factor = 1 << max((window // _BATCHES_A_WINDOW).bit_length() - 1, 0)
-        if (
-            self.method.name not in INCREMENTS
-            or factor < _LEAST_SAVING
-            or len(first.n) < _FEWEST_BATCHES * factor
-        ):
+        chain_length = series.observations / len(series.chains)
+        batches_per_window = int(chain_length**self.method.p) // first.size
+        max_factor = max(batches_per_window // _COARSE_BATCHES_PER_WINDOW, 1)
+        factor = 1 << (max_factor.bit_length() - 1)  # This rounds it down to a power of two.
+        if factor < _MIN_COARSENING or len(first.n) < _MIN_COARSE_BATCHES * factor:
             return None
         coarse = series._replace(chains=[batches.whole_groups(chain, factor) for chain in series.chains])
-        analysis = inference.Inference(coarse, self.method, self.derived, rule).analyze(final=False)
-        is_near = (
-            rule.sequential and not analysis.stop_blocker and stopping.judge(rule, analysis).excess <= _FAR
-        )
-        return None if is_near else analysis
+        analysis = Inference(coarse, self.method, self.derived, rule).analyze(final=False)
+        may_stop = rule.sequential and not analysis.stop_blocker
+        if may_stop and stopping.judge(rule, analysis).excess <= _NEAR_TOLERANCE:
+            return None
+        return analysis
 
 
-def _series(chains: tuple[Chain, ...], observations: int) -> inference.Series:
+def _gather_series(chains: tuple[SeriesChain, ...], observations: int) -> BatchedSeries:
+    """Return the chains' summaries as one series, or raise an error if their outputs differ."""
     names = chains[0].names or ()
     for chain in chains:
         if chain.names != names:
             raise outputs.changed(names, chain.names or ())
-    held = [chain.batches for chain in chains if chain.batches]
-    return inference.Series(names, held, observations, [chain.cycles for chain in chains if chain.cycles])
+    chain_batches = [chain.batches for chain in chains if chain.batches]
+    chain_cycles = [chain.cycles for chain in chains if chain.cycles]
+    return BatchedSeries(names, chain_batches, observations, chain_cycles)

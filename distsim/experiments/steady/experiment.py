@@ -1,18 +1,18 @@
-"""The ``SteadyState`` experiment and its options."""
+"""This module defines ``SteadyState``, which checks its options and builds a sampler and an estimator."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 from distsim import kinds
+from distsim._types import UserFunction
 from distsim.engine.chains.runner import Chained
 from distsim.experiments.shared import means
 from distsim.experiments.shared.base import Experiment
 from distsim.experiments.shared.binding import bind
-from distsim.experiments.steady.estimator import TimeAverages
-from distsim.experiments.steady.method import Method, method
+from distsim.experiments.steady.estimator import SteadyStateEstimator
+from distsim.experiments.steady.method import SteadyStateMethod, method
 from distsim.experiments.steady.presenter import SteadyStatePresenter
-from distsim.experiments.steady.sampler import Chain, SeriesSampler
+from distsim.experiments.steady.sampler import SeriesChain, SeriesSampler
 from distsim.inputs import job_values
 
 
@@ -67,8 +67,8 @@ class SteadyState(Experiment):
     0.5
     """
 
-    process: Callable[..., Any]
-    start: Any
+    process: UserFunction
+    start: object
     _: KW_ONLY
     outputs: Sequence[str] | None = None
     derived: Mapping[str, str | Callable[..., float]] | None = None
@@ -79,17 +79,19 @@ class SteadyState(Experiment):
     p: float | None = None
     batches: int | None = None
 
-    def _method(self) -> Method:
+    def _method(self) -> SteadyStateMethod:
+        """Check and return the options that say how the series is analysed."""
         return method(self.method, self.warmup, self.regenerations, self.p, self.batches)
 
     def _check(self) -> None:
         self._method()
         means.formulas(self.derived)
 
-    def _procedure(self) -> Chained[Chain]:
+    def _procedure(self) -> Chained[SeriesChain]:
+        """Bind the process, and return the sampler and the estimator of its chains."""
         model = bind(self.process, self._params, ("rng", "state", "n"), self.outputs)
         model.signature.check(self._params)
-        how, derived = self._method(), means.formulas(self.derived)
-        return Chained(
-            SeriesSampler(model, self.chains, how, derived, self.start), TimeAverages(how, derived)
-        )
+        checked_method = self._method()
+        derived = means.formulas(self.derived)
+        sampler = SeriesSampler(model, self.chains, checked_method, derived, self.start)
+        return Chained(sampler, SteadyStateEstimator(checked_method, derived))

@@ -1,13 +1,20 @@
-"""The options that say how a series is analysed."""
+"""This module checks the options that say how a series is analysed, for ``SteadyState`` and ``analyze``.
+
+There are three families of estimators of the time-average variance constant. The batched ones work on batch
+means or lag windows. The regenerative method works on cycles. The increment estimators s1 to s5 work on the
+extreme increments of the partial sums (Glynn and Iglehart 1988, A New Class of Strongly Consistent Variance
+Estimators for Steady-State Simulations, section 2).
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from distsim.errors import InputError
 from distsim.inputs import checks
 from distsim.stats import Array, long_run
 
-BATCHED: dict[str, Callable[[Array, int], long_run.LongRun]] = {
+# Each takes a series of shape (chains, length), and a batch size.
+BATCHED_ESTIMATORS: dict[str, Callable[[Array, int], long_run.LongRun]] = {
     "auto": long_run.corrected,
     "batch_means": long_run.batch_means,
     "overlapping": long_run.overlapping,
@@ -15,46 +22,80 @@ BATCHED: dict[str, Callable[[Array, int], long_run.LongRun]] = {
     "autoregressive": long_run.autoregressive,
     "standardized": long_run.standardized,
 }
-INCREMENTS = ("s1", "s2", "s3", "s4", "s5")
-_MOST_BATCHES = 8192
-_MOST_FOR_INCREMENTS = 2**20  # they want the observations themselves
+INCREMENT_ESTIMATORS = ("s1", "s2", "s3", "s4", "s5")
+_DEFAULT_WINDOW_POWER = 0.5  # The paper allows any p between 0 and 1, and this is midway.
+# A series is kept as at most so many batch means. More would place the warm-up more finely, but make every
+# task's result, checkpoint and analysis larger.
+_MAX_STORED_BATCHES = 8192
+_MAX_STORED_FOR_INCREMENTS = 2**20  # The increment estimators are defined on the observations themselves.
 
 
-class Method(NamedTuple):
-    name: str
-    warmup: float | None  # None chooses it
-    regenerations: str | None
-    p: float
-    batches: int | None
+class SteadyStateMethod(NamedTuple):
+    """The checked options that say how a series is analysed."""
+
+    name: str  # of the estimator of the variance
+    warmup: float | None  # the observations, or the time, to cut from each chain; None chooses it
+    regenerations: str | None  # the output that is true where a cycle starts
+    p: float  # The increment estimators use windows of length t ** p, in a series of length t.
+    batches: int | None  # a fixed number of batches; None lets both their size and their number grow
 
     @property
-    def most_batches(self) -> int:
-        """That a series is held in."""
-        return _MOST_FOR_INCREMENTS if self.name in INCREMENTS else _MOST_BATCHES
+    def is_regenerative(self) -> bool:
+        return self.name == "regenerative"
+
+    @property
+    def uses_increments(self) -> bool:
+        return self.name in INCREMENT_ESTIMATORS
+
+    @property
+    def has_batch_size(self) -> bool:
+        return _has_batch_size(self.name)
+
+    @property
+    def max_stored_batches(self) -> int:
+        """Return the most batch means that a series is kept as."""
+        return _MAX_STORED_FOR_INCREMENTS if self.uses_increments else _MAX_STORED_BATCHES
 
 
-def method(name: Any, warmup: Any, regenerations: Any, p: Any, batches: Any, timed: bool = False) -> Method:
-    checks.choice("method", name, (*BATCHED, "regenerative", *INCREMENTS))
-    if isinstance(warmup, str):
-        checks.choice("warmup (it may also be a number)", warmup, ["auto"])
-    elif not timed:
-        warmup = checks.count("warmup", warmup, least=0)
-    elif checks.number("warmup", warmup) < 0:
-        raise InputError(f"warmup must not be negative, but is {warmup!r}.")
+def _has_batch_size(name: str) -> bool:
+    """Return whether the estimator of this name depends on a batch size."""
+    return name in BATCHED_ESTIMATORS and name != "autoregressive"
+
+
+def method(
+    name: str,
+    warmup: float | str,
+    regenerations: str | None,
+    p: float | None,
+    batches: int | None,
+    timed: bool = False,
+) -> SteadyStateMethod:
+    """Check the user's options, and return them. If ``timed``, the warm-up is a time and not a count."""
+    checks.choice("method", name, (*BATCHED_ESTIMATORS, "regenerative", *INCREMENT_ESTIMATORS))
+    fixed_warmup = _parse_warmup(warmup, timed)
     if name == "regenerative" and regenerations is None:
         raise InputError(
             'method="regenerative" needs regenerations: the output that is true where a cycle starts.'
         )
     if regenerations is not None and not isinstance(regenerations, str):
         raise InputError(f"regenerations must name an output, not {regenerations!r}.")
-    if p is not None and name not in INCREMENTS:
+    if p is not None and name not in INCREMENT_ESTIMATORS:
         raise InputError(f"p belongs to the methods s1 to s5, not to {name!r}. Leave it out.")
-    if batches is not None and (name not in BATCHED or name == "autoregressive"):
+    if batches is not None and not _has_batch_size(name):
         raise InputError(f"The method {name!r} has no batches. Leave batches out.")
-    return Method(
-        name,
-        None if isinstance(warmup, str) else warmup,
-        regenerations,
-        0.5 if p is None else checks.fraction("p", p),
-        None if batches is None else checks.count("batches", batches, least=2),
-    )
+    p = _DEFAULT_WINDOW_POWER if p is None else checks.fraction("p", p)
+    if batches is not None:
+        batches = checks.count("batches", batches, least=2)
+    return SteadyStateMethod(name, fixed_warmup, regenerations, p, batches)
+
+
+def _parse_warmup(warmup: float | str, timed: bool) -> float | None:
+    """Return the warm-up that the user fixed, or None for "auto"."""
+    if isinstance(warmup, str):
+        checks.choice("warmup (it may also be a number)", warmup, ["auto"])
+        return None
+    if not timed:
+        return checks.count("warmup", warmup, least=0)
+    if checks.number("warmup", warmup) < 0:
+        raise InputError(f"warmup must not be negative, but is {warmup!r}.")
+    return warmup

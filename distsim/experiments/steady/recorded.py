@@ -1,4 +1,8 @@
-"""From chains that were recorded elsewhere to the batch means that a run would have kept of them."""
+"""This module puts a series that was recorded elsewhere into the batch means that a run would have kept.
+
+``distsim.analyze`` uses it. A series may have times. Each value then holds until the next time, as a queue
+length does, and the batches are that step function's averages over equal bins of time.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -6,87 +10,103 @@ from typing import NamedTuple
 import numpy as np
 
 from distsim.errors import InputError
-from distsim.experiments.shared import means
-from distsim.experiments.steady import cycles
-from distsim.experiments.steady.inference import Series
-from distsim.experiments.steady.method import INCREMENTS, Method
+from distsim.experiments.steady.cycles import RegenerativeCycles
+from distsim.experiments.steady.method import SteadyStateMethod
+from distsim.experiments.steady.series import BatchedSeries
 from distsim.inputs.expressions import Formula
 from distsim.models.outputs import Names
 from distsim.stats import Array, batches
 from distsim.stats.batches import Batches
 
-_CHUNK = 2**16  # observations, which stay in the cache
+_CHUNK_OBSERVATIONS = 2**16  # So many are batched at a time, since they stay in the processor's cache.
 
 
 class Chain(NamedTuple):
-    data: Array  # by output and observation
-    marks: Array | None  # true where a cycle starts
-    times: Array | None  # from 0
+    """The recorded observations of one chain or replication."""
+
+    data: Array  # (outputs, observations)
+    is_cycle_start: Array | None  # (observations,), for the regenerative method
+    times: Array | None  # at which the values begin to hold, counted from 0
 
     @property
     def length(self) -> float:
+        """Return the number of observations, or the last time if there are times."""
         return self.data.shape[1] if self.times is None else float(self.times[-1])
 
 
-def series(names: Names, chains: Sequence[Chain], how: Method, formulas: Mapping[str, Formula]) -> Series:
-    """Of each chain, from the end of a warm-up that the user fixed to the end of the shortest."""
-    start, end = how.warmup or 0, min(chain.length for chain in chains)
+def series(
+    names: Names, chains: Sequence[Chain], method: SteadyStateMethod, derived: Mapping[str, Formula]
+) -> BatchedSeries:
+    """Return the chains' batch means, from the end of any fixed warm-up to the end of the shortest chain."""
+    start = method.warmup or 0
+    end = min(chain.length for chain in chains)
     if end <= start:
-        which = "series" if len(chains) == 1 else "shortest chain"
+        subject = "series" if len(chains) == 1 else "shortest chain"
         raise InputError(
-            f"The {which} has length {end:g}, so nothing is left after a warm-up of {start:g}. Give more "
+            f"The {subject} has length {end:g}, so nothing is left after a warm-up of {start:g}. Give more "
             "data."
         )
-    kept = [_between(chain, start, end) for chain in chains]
-    fewest, step = min(chain.data.shape[1] for chain in kept), 1.0
+    trimmed = [_trim(chain, start, end) for chain in chains]
+    counts = [chain.data.shape[1] for chain in trimmed]
     if chains[0].times is None:
-        size = 1 if how.name in INCREMENTS else batches.size_for(fewest, how.most_batches)
-        cut = [_in_batches(chain.data, size) for chain in kept]
+        size = 1 if method.uses_increments else batches.size_for(min(counts), method.max_stored_batches)
+        chain_batches = [_batch_by_count(chain.data, size) for chain in trimmed]
+        time_per_row = 1.0
     else:
-        count = min(fewest, how.most_batches)
-        cut, step = [_in_bins(chain, count) for chain in kept], (end - start) / count
-    found = [_cycles(chain, names, formulas) for chain in kept if chain.marks is not None]
-    return Series(names, cut, sum(chain.data.shape[1] for chain in kept), found, step)
+        bins = min(*counts, method.max_stored_batches)
+        chain_batches = [_batch_by_time(chain, bins) for chain in trimmed]
+        time_per_row = (end - start) / bins
+    chain_cycles = []
+    for data, is_cycle_start, times in trimmed:
+        if is_cycle_start is not None:
+            durations = None if times is None else np.diff(times)
+            no_cycles = RegenerativeCycles.empty(names, derived)
+            chain_cycles.append(no_cycles.extended(data, is_cycle_start, durations))
+    return BatchedSeries(names, chain_batches, sum(counts), chain_cycles, time_per_row)
 
 
-def _between(chain: Chain, start: float, end: float) -> Chain:
-    """If it is timed, it comes back with one time more than values."""
-    data, marks, times = chain
-    first, last = int(start), int(end)
-    if times is not None:
+def _trim(chain: Chain, start: float, end: float) -> Chain:
+    """Return the part of a chain from ``start`` to ``end``, which are counts or times.
+
+    With times, the part has one more time than values, so that every value has a duration.
+    """
+    data, is_cycle_start, times = chain
+    if times is None:
+        first, stop = int(start), int(end)
+    else:
         first = int(times.searchsorted(start, "right")) - 1
-        last = min(int(times.searchsorted(end, "right")), len(times) - 1)
-        times = np.clip(times[first : last + 1], start, end) - start
-    return Chain(data[:, first:last], None if marks is None else marks[first:last], times)
+        stop = min(int(times.searchsorted(end, "right")), len(times) - 1)
+        times = np.clip(times[first : stop + 1], start, end) - start
+    if is_cycle_start is not None:
+        is_cycle_start = is_cycle_start[first:stop]
+    return Chain(data[:, first:stop], is_cycle_start, times)
 
 
-def _cycles(chain: Chain, names: Names, formulas: Mapping[str, Formula]) -> cycles.Cycles:
-    assert chain.marks is not None
-    empty = cycles.start(len(names), [means.columns(formula, names) for formula in formulas.values()])
-    return cycles.extended(
-        empty, chain.data, chain.marks, None if chain.times is None else np.diff(chain.times)
-    )
-
-
-def _in_batches(data: Array, size: int) -> Batches:
+def _batch_by_count(data: Array, size: int) -> Batches:
+    """Return the means and sums of squares of consecutive batches of ``size``, which is a power of two."""
+    count = data.shape[1]
     if size == 1:
-        return Batches(0, 1, np.ones(data.shape[1], dtype=int), data, np.zeros_like(data))
-    chunk = max(size, _CHUNK)
-    parts = [batches.by_size(at, data[:, at : at + chunk], size) for at in range(0, data.shape[1], chunk)]
-    joined = (np.concatenate(arrays, axis=-1) for arrays in zip(*(part[2:] for part in parts), strict=True))
-    return Batches(0, size, *joined)
+        return Batches(0, 1, np.ones(count, dtype=int), data, np.zeros_like(data))
+    chunk = max(size, _CHUNK_OBSERVATIONS)
+    parts = [batches.by_size(start, data[:, start : start + chunk], size) for start in range(0, count, chunk)]
+    counts = np.concatenate([part.n for part in parts])
+    means = np.hstack([part.mean for part in parts])
+    squares = np.hstack([part.squares for part in parts])
+    return Batches(0, size, counts, means, squares)
 
 
-def _in_bins(chain: Chain, count: int) -> Batches:
-    """The exact time averages of a step function over equal bins."""
+def _batch_by_time(chain: Chain, bins: int) -> Batches:
+    """Return the exact time average and variance of a trimmed chain's step function, in each equal bin."""
     data, _, times = chain
     assert times is not None
-    edges, origin = np.linspace(0, times[-1], count + 1), data[:, :1]
+    edges = np.linspace(0, times[-1], bins + 1)
 
-    def averages(rows: Array) -> Array:
-        areas = [np.append(0.0, np.cumsum(row * np.diff(times))) for row in rows]
-        return np.diff([np.interp(edges, times, area) for area in areas]) * float(count / times[-1])
+    def bin_averages(outputs: Array) -> Array:
+        integrals = [np.append(0.0, np.cumsum(values * np.diff(times))) for values in outputs]
+        at_edges = [np.interp(edges, times, integral) for integral in integrals]
+        return np.diff(at_edges) * float(bins / times[-1])
 
-    mean = averages(data - origin)
-    squares = np.maximum(averages((data - origin) ** 2) - mean**2, 0.0)
-    return Batches(0, 1, np.ones(count, dtype=int), origin + mean, squares)
+    origin = data[:, :1]  # Measured from its first value, a constant comes out exact.
+    offsets = bin_averages(data - origin)
+    variances = np.maximum(bin_averages((data - origin) ** 2) - offsets**2, 0.0)
+    return Batches(0, 1, np.ones(bins, dtype=int), origin + offsets, variances)

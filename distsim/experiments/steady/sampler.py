@@ -1,4 +1,9 @@
-"""A leg of a steady-state run: the process is called in segments that the step count alone fixes."""
+"""The sampler of a steady-state run advances one chain of the user's process, on a worker.
+
+Each call of ``process(rng, state, n)`` makes a block of n observations, on a random stream of its own. The
+blocks depend on the step count alone, so the results do not depend on how the work is cut into tasks. The
+observations are merged into the chain's batch means at once, so the memory stays bounded.
+"""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -7,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from distsim._types import UserFunction
 from distsim.engine import looks
 from distsim.engine.chains import user_state
 from distsim.engine.chains.sampler import Arrival, ChainSampler, Leg
@@ -14,9 +20,8 @@ from distsim.engine.common_schemas import BATCHES, NAMES
 from distsim.engine.schema import Schema, optional, record
 from distsim.errors import Failure, InputError
 from distsim.experiments.shared import means
-from distsim.experiments.steady import cycles
-from distsim.experiments.steady.cycles import CYCLES, Cycles
-from distsim.experiments.steady.method import Method
+from distsim.experiments.steady.cycles import CYCLES, RegenerativeCycles
+from distsim.experiments.steady.method import SteadyStateMethod
 from distsim.inputs import checks
 from distsim.inputs.expressions import Formula
 from distsim.models import guard as guards
@@ -30,30 +35,47 @@ from distsim.sampling.streams import Streams
 from distsim.stats import Array, batches
 from distsim.stats.batches import Batches
 
-LOOKS_PER_OCTAVE = 8  # half the usual, since a look at a series costs more
-_SHORTEST_SEGMENT, _LONGEST_SEGMENT = 64, 65_536
-_FEWEST_BATCHES = 1024  # that each chain may hold, however many chains share the rest
+# A run makes so many interim analyses each time its length doubles. That is half the usual number, since the
+# analysis of a series costs more.
+SERIES_ANALYSES_PER_DOUBLING = 8
+# A longer block spreads the overhead of a call more thinly, but takes more memory and delays a pause.
+_MIN_BLOCK, _MAX_BLOCK = 64, 65_536
+# The chains share the limit on stored batches, but each may keep this many, to place its warm-up by.
+_MIN_BATCHES_PER_CHAIN = 1024
 
 
-class Chain(NamedTuple):
+class SeriesChain(NamedTuple):
+    """One chain so far: the state of the process, and the summaries of its observations."""
+
     state: Any  # the user's
-    names: Names | None = None
-    batches: Batches | None = None
-    cycles: Cycles | None = None
+    names: Names | None = None  # of the outputs; None before the first call
+    batches: Batches | None = None  # None until a warm-up that the user fixed is over
+    cycles: RegenerativeCycles | None = None  # for the regenerative method
 
 
-class SeriesSampler(ChainSampler[Chain]):
+class SeriesSampler(ChainSampler[SeriesChain]):
+    """The sampler that calls the process block by block, and summarises what it returns."""
+
     def __init__(
-        self, model: FunctionModel, chains: int, method: Method, derived: Mapping[str, Formula], start: Any
+        self,
+        model: FunctionModel,
+        chains: int,
+        method: SteadyStateMethod,
+        derived: Mapping[str, Formula],
+        start: object,
     ) -> None:
         super().__init__(model, chains)
-        self.method, self.derived, self.start = method, derived, start
-        self.most_batches = max(method.most_batches >> (chains - 1).bit_length(), _FEWEST_BATCHES)
+        self.method = method
+        self.derived = derived
+        self.start = start
+        sharing_chains = 1 << (chains - 1).bit_length()  # This rounds it up to a power of two.
+        self.max_batches = max(method.max_stored_batches // sharing_chains, _MIN_BATCHES_PER_CHAIN)
 
-    def first_state(self) -> Chain:
-        return Chain(self.start)
+    def first_state(self) -> SeriesChain:
+        return SeriesChain(self.start)
 
     def notes(self) -> tuple[str, ...]:
+        """Warn if the chains would all draw from copies of one generator, which the start holds."""
         if self.chains == 1 or not has_generator(self.start):
             return ()
         return (
@@ -61,58 +83,69 @@ class SeriesSampler(ChainSampler[Chain]):
             "interval may be too narrow. Draw from the `rng` argument.",
         )
 
-    def schema(self) -> Schema[Chain]:
-        state = user_state.schema([*_classes_beside(self.model.function), type(self.start)])
+    def schema(self) -> Schema[SeriesChain]:
+        """Return how a chain is stored. Its state may hold objects of the user's own classes."""
+        user_classes = [*_classes_visible_to(self.model.function), type(self.start)]
         return record(
             "series chain",
-            Chain,
-            state=state,
+            SeriesChain,
+            state=user_state.schema(user_classes),
             names=NAMES,
             batches=optional(BATCHES),
             cycles=optional(CYCLES),
         )
 
     def boundary(self, position: int) -> tuple[int, int]:
-        """The segment that makes this step. Segments lengthen, but never cross a look."""
-        size = min(max(looks.between_looks(position, LOOKS_PER_OCTAVE), _SHORTEST_SEGMENT), _LONGEST_SEGMENT)
-        return position - position % size, position - position % size + size
+        """Return the start and the stop of the block that holds this step.
 
-    def __call__(self, work: Leg[Chain], guard: Guard) -> Arrival[Chain]:
+        Blocks lengthen as the run goes on, but never cross an interim analysis.
+        """
+        between_analyses = looks.between_looks(position, SERIES_ANALYSES_PER_DOUBLING)
+        size = min(max(between_analyses, _MIN_BLOCK), _MAX_BLOCK)
+        start = position - position % size
+        return start, start + size
+
+    def __call__(self, work: Leg[SeriesChain], guard: Guard) -> Arrival[SeriesChain]:
+        """Make the steps of one chain segment, and return the chain as it then stands or what went wrong."""
         try:
-            chain = _with_own_state(work.state)  # the task may have to run again
+            chain = _with_copied_state(work.state)  # The task may have to run again from the same state.
         except Exception as error:
-            return Arrival(
-                None, set(), problem=f"The state cannot be copied ({error}). Keep plain data in it."
-            )
-        kept, at = [], work.start
+            problem = f"The state cannot be copied ({error}). Keep plain data in it."
+            return Arrival(None, set(), problem=problem)
+        kept_blocks = []
+        step = work.start
         with self.model.watching() as notes:
-            while at < work.stop:
+            while step < work.stop:
                 if guards.place.cancelled[0]:
                     raise guards.Cancelled
-                count, first = min(self.boundary(at)[1], work.stop) - at, at * self.chains + work.chain
+                count = min(self.boundary(step)[1], work.stop) - step
+                index = step * self.chains + work.chain  # of the block's first observation, in the whole run
                 try:
-                    returned = self.model.once(Streams(work.seed), first, (chain.state, count), guard.timeout)
-                    chain, data = self._unpacked(chain, returned, count, guard)
+                    returned = self.model.once(Streams(work.seed), index, (chain.state, count), guard.timeout)
+                    chain, data = self._read_block(chain, returned, count, guard)
                 except InputError as error:
                     return Arrival(None, notes, problem=str(error))
                 except FAULTS as error:
-                    return Arrival(None, notes, failure=guards.failure(first, error))
-                if failures := outputs.screen(Rows(chain.names, data), 0, skip=False).failures:
-                    why = f"{failures[0].error}. If the values grew without bound, the system is unstable"
-                    return Arrival(None, notes, failure=Failure(first + failures[0].index * self.chains, why))
-                chain, at = self._added(chain, at, data), at + count
+                    return Arrival(None, notes, failure=guards.failure(index, error))
+                if not_finite := outputs.screen(Rows(chain.names, data), 0, skip=False).failures:
+                    first = not_finite[0]
+                    message = f"{first.error}. If the values grew without bound, the system is unstable"
+                    return Arrival(None, notes, failure=Failure(index + first.index * self.chains, message))
+                chain = self._summarise_block(chain, step, data)
+                step += count
                 if work.keep:
-                    kept.append(data)
+                    kept_blocks.append(data)
         notes |= self.model.reader.notes
-        if self.model.params.mutable:
-            with suppress(Exception):  # the next leg says so
-                chain = _with_own_state(chain)  # it may hold a part of a shared parameter
+        if self.model.params.mutable:  # The state may hold a part of a parameter that other calls share.
+            with suppress(Exception):  # The next segment reports a state that cannot be copied.
+                chain = _with_copied_state(chain)
         if not work.keep:
             return Arrival(chain, notes)
-        values = dict(zip(chain.names or (), np.hstack(kept), strict=True))
+        values = dict(zip(chain.names or (), np.hstack(kept_blocks), strict=True))
         return Arrival(chain, notes, self.observations(work, values))
 
-    def _values_and_state(self, returned: Any) -> tuple[Any, Any]:
+    def _split_returned(self, returned: object) -> tuple[object, object]:
+        """Return the values and the new state that the process returned, or raise if it is no such pair."""
         if returned is None:
             raise Unusable("it returned None")
         if not isinstance(returned, tuple | list) or len(returned) != 2:
@@ -121,49 +154,66 @@ class SeriesSampler(ChainSampler[Chain]):
             )
         return returned[0], returned[1]
 
-    def _unpacked(self, chain: Chain, returned: Any, count: int, guard: Guard) -> tuple[Chain, Array]:
-        values, state = self._values_and_state(returned)
+    def _read_block(
+        self, chain: SeriesChain, returned: object, count: int, guard: Guard
+    ) -> tuple[SeriesChain, Array]:
+        """Return the chain with its new state, and the block's values with the shape (outputs, count)."""
+        values, state = self._split_returned(returned)
 
-        def resized(other: int) -> Any:
-            spare = _with_own_state(self.first_state()).state
-            return self._values_and_state(self.model.once(Streams(0), 0, (spare, other), guard.timeout))[0]
+        def values_for(other_count: int) -> object:
+            """Call the process for another count, which tells the axes of a square array apart."""
+            spare_state = _with_copied_state(self.first_state()).state
+            spare = self.model.once(Streams(0), 0, (spare_state, other_count), guard.timeout)
+            return self._split_returned(spare)[0]
 
-        names, data = self.model.reader.block(values, count, resized)
+        names, data = self.model.reader.block(values, count, values_for)
         if chain.names is None:
-            self._check_names(names)
+            means.check_names(self.derived, names)
+            if self.method.regenerations:
+                checks.known([self.method.regenerations], names, "output given as regenerations:")
         elif names != chain.names:
-            names, data = chain.names, np.array(outputs.in_order(chain.names, names, data))
+            data = np.array(outputs.in_order(chain.names, names, data))
+            names = chain.names
         return chain._replace(state=state, names=names), data
 
-    def _check_names(self, names: Names) -> None:
-        means.check_names(self.derived, names)
-        if self.method.regenerations:
-            checks.known([self.method.regenerations], names, "output given as regenerations:")
-
-    def _added(self, chain: Chain, at: int, data: Array) -> Chain:
-        """With the segment from step ``at`` in its summaries, but for any of it that is warm-up."""
-        warmup, names, most = int(self.method.warmup or 0), chain.names or (), self.most_batches
-        data, at = data[:, max(warmup - at, 0) :], max(at - warmup, 0)
+    def _summarise_block(self, chain: SeriesChain, step: int, data: Array) -> SeriesChain:
+        """Return the chain with the block from this step in its summaries, apart from any fixed warm-up."""
+        warmup = int(self.method.warmup or 0)
+        data = data[:, max(warmup - step, 0) :]
         if not data.shape[1]:
             return chain
-        new = batches.by_size(at, data, batches.size_for(at + data.shape[1], most))
-        chain = chain._replace(batches=batches.merge(chain.batches, new, most) if chain.batches else new)
-        if self.method.name != "regenerative":
+        first_row = max(step - warmup, 0)
+        batch_size = batches.size_for(first_row + data.shape[1], self.max_batches)
+        new_batches = batches.by_size(first_row, data, batch_size)
+        if chain.batches:
+            new_batches = batches.merge(chain.batches, new_batches, self.max_batches)
+        chain = chain._replace(batches=new_batches)
+        if not self.method.is_regenerative:
             return chain
-        used_together = [means.columns(formula, names) for formula in self.derived.values()]
-        so_far = chain.cycles or cycles.start(len(names), used_together)
-        starts = data[names.index(self.method.regenerations)] != 0
-        return chain._replace(cycles=cycles.extended(so_far, data, starts))
+        names = chain.names or ()
+        cycles = chain.cycles or RegenerativeCycles.empty(names, self.derived)
+        is_cycle_start = data[names.index(self.method.regenerations)] != 0
+        return chain._replace(cycles=cycles.extended(data, is_cycle_start))
 
 
-def _with_own_state(chain: Chain) -> Chain:
-    is_numbas = type(chain.state).__module__.startswith("numba.typed")
-    return chain._replace(state=chain.state.copy() if is_numbas else deep_copy(chain.state))
+def _with_copied_state(chain: SeriesChain) -> SeriesChain:
+    """Return the chain with a copy of its state. Numba's typed containers have to copy themselves."""
+    is_numba_container = type(chain.state).__module__.startswith("numba.typed")
+    state = chain.state.copy() if is_numba_container else deep_copy(chain.state)
+    return chain._replace(state=state)
 
 
-def _classes_beside(function: Any) -> list[type]:
-    """Those of the modules that its file imports, but for installed packages; and then its file's own."""
-    near = list(getattr(getattr(function, "py_func", function), "__globals__", {}).values())
-    modules = [vars(value) for value in near if isinstance(value, ModuleType)]
-    own = [names for names in modules if "site-packages" not in str(names.get("__file__", "site-packages"))]
-    return [kind for kind in (*(v for names in own for v in names.values()), *near) if isinstance(kind, type)]
+def _classes_visible_to(function: UserFunction) -> list[type]:
+    """Return the classes of the user's modules that a function's file imports, and then those of that file.
+
+    Installed packages are left out. Of two classes with one name, a checkpoint takes the later.
+    """
+    python_function = getattr(function, "py_func", function)  # A compiled function wraps the Python one.
+    global_values = list(getattr(python_function, "__globals__", {}).values())
+    candidates: list[object] = []
+    for value in global_values:
+        if isinstance(value, ModuleType):
+            namespace = vars(value)
+            if "__file__" in namespace and "site-packages" not in str(namespace["__file__"]):
+                candidates += namespace.values()
+    return [candidate for candidate in (*candidates, *global_values) if isinstance(candidate, type)]

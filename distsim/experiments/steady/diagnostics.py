@@ -1,0 +1,111 @@
+"""This module finds the reasons why a steady-state interval may not cover, and words them for the user.
+
+A stop blocker is a reason that a longer run can remove, such as a drift or a run that is too short for its
+correlation. A warning is a feature of the output that more work need not mend, so it holds no run up. The
+tests are in ``stats.settling``. The thresholds are distsim's own judgements, which trade false alarms against
+silent misses, and docs/honesty.md has the measured rates of both.
+
+The ``deviations`` of an estimate are its stored batch means after the warm-up, less the time average, with
+the shape (chains, batches). Its ``weights`` say what sum of the outputs it is.
+"""
+
+from distsim.experiments.shared import heavy_tails
+from distsim.experiments.steady.series import MIN_CHAIN_LENGTH, TruncatedSeries
+from distsim.stats import Array, moments, settling, tails
+
+_MIN_CYCLES = 30  # This is the usual rule of thumb for a normal approximation.
+# A trend is clear at this many standard errors. That is more than usual, since correlation makes them too
+# small.
+_CLEAR_TREND_STDERRS = 5
+# A queue that has not met a long excursion seems calm, and understates its correlation too. So a series that
+# is this skewed, and in which it takes this many values to be worth an independent one, needs this effective
+# size.
+_SKEWED, _CORRELATED, _MIN_EFFECTIVE_SIZE = 0.7, 10, 150
+
+_UNSETTLED_MESSAGES = {
+    settling.DRIFTS: (
+        "{} is drifting: it has a trend that the warm-up does not remove. If the system is unstable, as an "
+        "overloaded queue is, it has no steady-state mean. Otherwise run longer, or start nearer the "
+        "steady state."
+    ),
+    settling.LONG_MEMORY: (
+        "The variance of {} does not settle: it keeps growing with the batch size, as under long-range "
+        "dependence, so the interval is too narrow. Run much longer, or use independent replications of a "
+        "fixed length."
+    ),
+    settling.TOO_SHORT: (
+        "The run is too short for the correlation in {}, so the interval may be too narrow. Run longer."
+    ),
+}
+
+
+def find_stop_blocker(
+    name: str, series: TruncatedSeries, weights: Array, deviations: Array, strict: bool
+) -> str | None:
+    """Return why the series has not settled enough for this estimate's interval, or None if it has.
+
+    A ``strict`` test, for an estimate that decides when to stop, wants evidence that all is well. Otherwise
+    it takes evidence that something is wrong.
+    """
+    if deviations.shape[1] < MIN_CHAIN_LENGTH:
+        return (
+            "The series is too short to estimate its correlation, so the interval may be far too narrow. "
+            "Run longer."
+        )
+    finding = settling.trouble(deviations, series.observations, strict)
+    if finding is None and any(weights[j] for j in series.still_warming):
+        if abs(settling.trend(deviations.mean(axis=0))) > _CLEAR_TREND_STDERRS:
+            finding = settling.DRIFTS
+        elif strict:
+            finding = settling.TOO_SHORT
+    if finding:
+        return _UNSETTLED_MESSAGES[finding].format(repr(name))
+    if series.warmup_batches > series.whole_batches / 4:
+        return "The run is too short: over a quarter of it was cut as warm-up. Run longer, or give warmup."
+    if series.cycles and series.cycles.completed.n < _MIN_CYCLES:
+        return (
+            f"The run is too short: it has only {series.cycles.completed.n} whole cycle(s). Run longer, or "
+            "check regenerations."
+        )
+    return None
+
+
+def shape_warnings(
+    name: str, series: TruncatedSeries, weights: Array, deviations: Array, stderr: float, sequential: bool
+) -> list[str]:
+    """Return a warning of the first that applies: a second steady state, a heavy tail, a burst, or skew.
+
+    ``sequential`` says whether the run has a tolerance.
+    """
+    if deviations.shape[1] < MIN_CHAIN_LENGTH:
+        return []
+    if any(map(settling.is_plateau, series.weighted_warmup(weights), deviations)):
+        return [
+            f"{name!r} stayed at another level and then jumped, and that stretch was cut as warm-up. It may "
+            "have several steady states. If the series is chains laid end to end, give analyze their "
+            "column as chain. If it did only warm up, give warmup."
+        ]
+    values = deviations.ravel()
+    shape = moments.shape_of(values)
+    evidence_needed = tails.STRONG if sequential else tails.USUAL
+    tail_index = tails.heavy_index(
+        tails.reduce(values), values.size, values.mean(), shape.kurtosis, evidence_needed
+    )
+    if tail_index:
+        return heavy_tails.of_infinite_variance({name: tail_index}, "Cap it at the most that is possible.")
+    burst_position = settling.lone_burst(deviations.mean(axis=0), stderr)
+    if burst_position is not None:
+        return [
+            f"{name!r} has one burst, {burst_position:.0%} of the way through, far beyond all its other "
+            "values. It moves the mean, and one burst cannot tell how often they come. If it is an artefact, "
+            "cut it out or give warmup. Otherwise run much longer."
+        ]
+    effective_size = shape.variance / stderr**2
+    is_short = effective_size < min(_MIN_EFFECTIVE_SIZE, values.size / _CORRELATED)
+    if not sequential and abs(shape.skewness) > _SKEWED and is_short:
+        return [
+            f"The run is too short for the skew of {name!r}: it is worth only about {effective_size:.0f} "
+            "independent values, and may have missed the long excursions that raise the mean. Run ten times "
+            "as long."
+        ]
+    return []
