@@ -1,8 +1,17 @@
-"""The results that ``run``, ``sweep``, ``select``, ``study`` and ``load`` return, and how they are shown.
+"""This package holds and shows the results of ``run``, ``sweep``, ``select``, ``study`` and ``load``.
 
-A result is built from the rows of the stored tables, so a loaded one equals the one first returned. Users'
-pickles name these classes by this module, so they are defined here. ``loading`` builds them, and
-``presenter`` says how each kind is printed and drawn.
+A result is built from the rows of the stored tables, so a loaded one equals the one first returned. To show
+itself, it asks the registry for its kind's presenter. That supplies sentences, tables and panels (plots that
+are not yet drawn), which are then rendered for a terminal, a notebook, a figure or a report.
+
+The result classes are defined here, since users' pickles name them by this module. The other files are:
+
+- ``loading``: building a result from its rows, and the public function ``load``.
+- ``presenter``: the interface of a presenter, and the choice of the estimates to draw.
+- ``run_presenter``: the presenter of a single run, which each experiment extends.
+- ``text`` and ``tables``: the formatting of numbers, and the tables of estimates.
+- ``drawing`` and ``curve_panels``: the parts that plots share, and the plots of curves.
+- ``screen``, ``plots`` and ``page``: the rendering as text, as a figure, and as HTML from ``templates/``.
 """
 
 from __future__ import annotations
@@ -14,9 +23,10 @@ from dataclasses import dataclass, field
 from importlib import import_module
 from math import inf
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 from distsim import kinds
+from distsim._types import JsonObject, Params
 from distsim.engine.analysis import Analysis
 from distsim.errors import Failure, InputError
 from distsim.inputs import checks, curves
@@ -31,13 +41,13 @@ if TYPE_CHECKING:
 
     from distsim.results.presenter import AnyPresenter
 
-Tables = Mapping[str, Sequence[Row]]
-_CURVE_FIGURES = ("value", "stderr", "low", "high", "band_low", "band_high")
+Tables = Mapping[str, Sequence[Row]]  # the rows of each stored table, by its name
+_CURVE_COLUMNS = ("value", "stderr", "low", "high", "band_low", "band_high")
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Outcome:
-    """What every result has."""
+    """The base of all results: their common fields, which ``Result`` describes, and the ways to show them."""
 
     reason: str
     seed: int | None
@@ -46,23 +56,25 @@ class Outcome:
     kind: str
     confidence: float
     warnings: list[str]
-    details: dict[str, Any]
-    _row: Row = field(compare=False)
-    _tables: Tables = field(compare=False)  # its own rows of each
-    _kept: observed.Source = field(default=observed.Source(), compare=False)
+    details: JsonObject
+    _row: Row = field(compare=False)  # its row of the table `runs`
+    _tables: Tables = field(compare=False)  # its rows of every table
+    _kept: observed.Source = field(default=observed.Source(), compare=False)  # where its observations are
 
     @classmethod
-    def _assemble(cls, shared: dict[str, Any], members: list[Result]) -> Self:
-        """Add this class's own fields to those above. ``members`` are the runs stored under this one."""
-        return cls(**shared)
+    def _assemble(cls, common_fields: Row, children: list[Result]) -> Self:
+        """Build a result from the fields above, and the results of the runs that are stored under it."""
+        return cls(**common_fields)
 
     def _presenter(self) -> AnyPresenter:
         return kinds.presenter_of(self.kind)(self)
 
     def _rows(self, table: str) -> list[Row]:
+        """Return this result's rows of a stored table."""
         return [row for row in self._tables.get(table, ()) if row["run_id"] == self.run_id]
 
-    def _stored(self, column: str) -> dict[str, Any]:
+    def _stored(self, column: str) -> JsonObject:
+        """Return a JSON column of this result's row in ``runs``, such as "options" or "figures"."""
         return dict(json.loads(self._row[column]))
 
     def plot(self, names: str | Iterable[str] | None = None) -> Figure:
@@ -80,7 +92,7 @@ class Outcome:
         """
         from distsim.results import plots
 
-        return plots.figure(self._presenter(), names)
+        return plots.draw_figure(self._presenter(), names)
 
     def report(
         self, path: str | os.PathLike[str] = "report.html", names: str | Iterable[str] | None = None
@@ -96,7 +108,7 @@ class Outcome:
         """
         from distsim.results import page
 
-        markup = page.document(self._presenter(), names)
+        markup = page.render_report(self._presenter(), names)
         try:
             Path(path).parent.mkdir(parents=True, exist_ok=True)
             Path(path).write_text(markup, encoding="utf-8")
@@ -109,7 +121,7 @@ class Outcome:
     def _repr_html_(self) -> str:
         from distsim.results import page
 
-        return page.fragment(self._presenter())
+        return page.render_for_notebook(self._presenter())
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -155,20 +167,24 @@ class Result(Outcome):
     failures: list[Failure]
 
     @classmethod
-    def _assemble(cls, shared: dict[str, Any], members: list[Result]) -> Self:
-        row, tables = shared["_row"], shared["_tables"]
-        # A run that has not ended has no estimates yet, so the last rows of its trace stand in for them.
-        stored = tables.get("estimates" if row["reason"] else "trace", ())
+    def _assemble(cls, common_fields: Row, children: list[Result]) -> Self:
+        """Add the estimates. If the run has not ended, the last rows of its trace stand in for them."""
+        run_row, tables = common_fields["_row"], common_fields["_tables"]
+        if run_row["reason"]:
+            estimate_rows, totals = tables.get("estimates", ()), run_row
+        else:
+            estimate_rows = tables.get("trace", ())
+            totals = estimate_rows[-1] if estimate_rows else run_row
         estimates = {
-            r["name"]: Estimate(r["value"], r["stderr"], r["low"], r["high"], r["bias"]) for r in stored
+            row["name"]: Estimate(row["value"], row["stderr"], row["low"], row["high"], row["bias"])
+            for row in estimate_rows
         }
-        counted = stored[-1] if stored and not row["reason"] else row
         return cls(
-            **shared,
+            **common_fields,
             estimates=estimates,
-            targets=list(row["targets"] or estimates),
-            n=counted["n"] or 0,
-            cost=counted["cost"] or 0.0,
+            targets=list(run_row["targets"] or estimates),
+            n=totals["n"] or 0,
+            cost=totals["cost"] or 0.0,
             failures=_failures(tables),
         )
 
@@ -178,15 +194,15 @@ class Result(Outcome):
         return self.estimates[self.targets[0]] if self.targets else Estimate()
 
     def __getitem__(self, name: str) -> Estimate:
+        """Return the estimate of this name, or raise a KeyError that suggests another."""
         if name in self.estimates:
             return self.estimates[name]
         if entries := curves.meaning(name, tuple(self.estimates)):
             raise KeyError(
                 f"{name!r} is not one number. Use result.curve, or name an entry, such as {entries[0]!r}."
             )
-        raise KeyError(
-            f"There is no estimate {name!r}. {checks.hint(name, curves.outputs(tuple(self.estimates)))}"
-        )
+        outputs = curves.outputs(tuple(self.estimates))
+        raise KeyError(f"There is no estimate {name!r}. {checks.hint(name, outputs)}")
 
     def __contains__(self, name: object) -> bool:
         return name in self.estimates
@@ -199,9 +215,10 @@ class Result(Outcome):
         pyarrow.Table
             A row for each estimate.
         """
-        return _arrow("estimates", self._estimate_rows())
+        return _arrow_table("estimates", self._estimate_rows())
 
     def _estimate_rows(self) -> list[Row]:
+        """Return the estimates as rows of the table ``estimates``, even if the run has not ended."""
         analysis = Analysis(self.estimates, n=self.n, cost=self.cost, counts=self.details.get("defined", {}))
         return rows.estimates(self.run_id, analysis, self.confidence)
 
@@ -219,15 +236,16 @@ class Result(Outcome):
             A row for each entry, with its label in ``at``. ``low`` and ``high`` hold for that entry, and
             ``band_low`` and ``band_high`` for the whole curve at once.
         """
-        return _curve(self._curve_rows(name))
+        return _curve_table(self._curve_rows(name))
 
     def _curve_rows(self, name: str) -> list[Row]:
-        every = self._rows("curves") or rows.of_curves(self.run_id, Analysis(self.estimates, n=self.n))
-        if not (own := [row for row in every if row["curve"] == name]):
-            raise InputError(
-                f"There is no curve {name!r}. {checks.hint(name, dict.fromkeys(r['curve'] for r in every))}"
-            )
-        return own
+        """Return one curve's rows. If none were stored, they are made from the estimates, with no band."""
+        all_rows = self._rows("curves") or rows.of_curves(self.run_id, Analysis(self.estimates, n=self.n))
+        curve_rows = [row for row in all_rows if row["curve"] == name]
+        if not curve_rows:
+            names = dict.fromkeys(row["curve"] for row in all_rows)
+            raise InputError(f"There is no curve {name!r}. {checks.hint(name, names)}")
+        return curve_rows
 
     def observations(self) -> pa.Table:
         """Return the observations of a run that was made with ``keep=True``.
@@ -241,7 +259,8 @@ class Result(Outcome):
             raise InputError(
                 "This run did not keep its observations. Run it again with keep=True and the same seed."
             )
-        table, seeds = self._kept.table(self.run_id), self._stored("figures").get("seeds")
+        table = self._kept.table(self.run_id)
+        seeds = self._stored("figures").get("seeds")
         return observed.with_seeds(table, seeds, self.seed or 0) if seeds else table
 
 
@@ -267,18 +286,19 @@ class SweepResult(Outcome):
     results: list[Result]
 
     @classmethod
-    def _assemble(cls, shared: dict[str, Any], members: list[Result]) -> Self:
-        return cls(**shared, results=members)
+    def _assemble(cls, common_fields: Row, children: list[Result]) -> Self:
+        return cls(**common_fields, results=children)
 
     def _labels(self) -> list[str]:
         return [scenario["label"] for scenario in self.details["scenarios"]]
 
     def __getitem__(self, label: str) -> Result:
-        if label not in (labels := self._labels()):
+        labels = self._labels()
+        if label not in labels:
             raise KeyError(f"There is no scenario {label!r}. {checks.hint(label, labels)}")
         return self.results[labels.index(label)]
 
-    __iter__ = None  # Python would otherwise try the labels 0, 1 and so on
+    __iter__ = None  # Python would otherwise try the labels 0, 1 and so on.
 
     def table(self) -> pa.Table:
         """Return every scenario's estimates.
@@ -290,13 +310,13 @@ class SweepResult(Outcome):
         """
         import pyarrow as pa
 
-        table = _arrow("estimates", [row for result in self.results for row in result._estimate_rows()])
-        scenarios = self.details["scenarios"]
-        each = [s for s, result in zip(scenarios, self.results, strict=True) for _ in result.estimates]
-        table = _with_parameters(table, [scenario["params"] for scenario in each])
-        return table.add_column(
-            1, "scenario", pa.array([scenario["label"] for scenario in each], pa.string())
-        )
+        table = _arrow_table("estimates", [row for result in self.results for row in result._estimate_rows()])
+        row_scenarios = []
+        for scenario, result in zip(self.details["scenarios"], self.results, strict=True):
+            row_scenarios += [scenario] * len(result.estimates)
+        table = _with_parameters(table, [scenario["params"] for scenario in row_scenarios])
+        labels = pa.array([scenario["label"] for scenario in row_scenarios], pa.string())
+        return table.add_column(1, "scenario", labels)
 
     def curve(self, name: str) -> pa.Table:
         """Return the entries of a curve in every scenario.
@@ -311,14 +331,15 @@ class SweepResult(Outcome):
         pyarrow.Table
             The rows of ``Result.curve`` for one scenario after another, with a column ``scenario``.
         """
-        each = [
-            one._curve_rows(name) if name in curves.among(tuple(one.estimates)) else []
-            for one in self.results
-        ]
-        if not any(each):
-            self.results[-1]._curve_rows(name)  # raises, with the choices
-        labels = [label for label, own in zip(self._labels(), each, strict=True) for _ in own]
-        return _curve([row for own in each for row in own]).add_column(0, "scenario", [labels])
+        all_rows, labels = [], []
+        for label, result in zip(self._labels(), self.results, strict=True):
+            if name in curves.among(tuple(result.estimates)):
+                curve_rows = result._curve_rows(name)
+                all_rows += curve_rows
+                labels += [label] * len(curve_rows)
+        if not all_rows:
+            self.results[-1]._curve_rows(name)  # This raises the error that lists the choices.
+        return _curve_table(all_rows).add_column(0, "scenario", [labels])
 
     def observations(self) -> pa.Table:
         """Return the observations of a sweep that was made with ``keep=True``.
@@ -330,11 +351,11 @@ class SweepResult(Outcome):
         """
         import pyarrow as pa
 
-        each = []
+        tables = []
         for label, result in zip(self._labels(), self.results, strict=True):
             table = result.observations()
-            each.append(observed.with_column(table, 0, "scenario", pa.repeat(label, len(table))))
-        return pa.concat_tables(each, promote_options="permissive")
+            tables.append(observed.with_column(table, 0, "scenario", pa.repeat(label, len(table))))
+        return pa.concat_tables(tables, promote_options="permissive")
 
     def differences(self) -> pa.Table:
         """Return each scenario minus the baseline, and then the functions in ``of_differences``.
@@ -345,7 +366,7 @@ class SweepResult(Outcome):
             A row for each scenario and name. The intervals hold all together.
         """
         columns = ["scenario", "baseline", "name", "value", "stderr", "low", "high"]
-        return _arrow("differences", self._rows("differences")).select(columns)
+        return _arrow_table("differences", self._rows("differences")).select(columns)
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -383,7 +404,7 @@ class SelectionResult(Outcome):
     ('x=2', 0.1)
     """
 
-    best: dict[str, Any] | None = field(compare=False)  # once stored, each value is as JSON has it
+    best: JsonObject | None = field(compare=False)  # Once stored, each value is as JSON has it.
     scenario: str | None
     within: float
     winner: Result | None
@@ -393,16 +414,19 @@ class SelectionResult(Outcome):
     failures: list[Failure]
 
     @classmethod
-    def _assemble(cls, shared: dict[str, Any], members: list[Result]) -> Self:
-        row, tables, details = shared["_row"], shared["_tables"], shared["details"]
+    def _assemble(cls, common_fields: Row, children: list[Result]) -> Self:
+        """Add the choice from the details, the winner's own run, and the scenarios that still contend."""
+        row, tables, details = common_fields["_row"], common_fields["_tables"], common_fields["details"]
         label, within = details.get("scenario"), details.get("within")
-        ranked = tables.get("selections", ()) if label else ()  # an earlier ending may have left some
+        ranked = (
+            tables.get("selections", ()) if label else ()
+        )  # Without a choice, any rows are from before a resume.
         return cls(
-            **shared,
+            **common_fields,
             best=details.get("best"),
             scenario=label,
             within=inf if within is None else within,
-            winner=next((run for run in members if label and run._row["scenario"] == label), None),
+            winner=next((run for run in children if label and run._row["scenario"] == label), None),
             contenders=[rival["scenario"] for rival in ranked if rival["status"] in ("best", "contender")],
             n=row["n"] or 0,
             cost=row["cost"] or 0.0,
@@ -411,6 +435,7 @@ class SelectionResult(Outcome):
 
     @property
     def _objective(self) -> str:
+        """Return the name of the output that was maximised or minimised."""
         return str(self.details.get("maximize") or self.details["minimize"])
 
     @property
@@ -427,7 +452,7 @@ class SelectionResult(Outcome):
             A row for each scenario, the best first, with a column for each parameter.
         """
         rows = self._rows("selections")
-        table = _arrow("selections", rows).drop_columns(["run_id", "params"])
+        table = _arrow_table("selections", rows).drop_columns(["run_id", "params"])
         return _with_parameters(table, [json.loads(row["params"]) for row in rows])
 
 
@@ -443,8 +468,8 @@ class StudyResult(Outcome):
     Examples
     --------
     >>> import distsim
-    >>> found = distsim.study(lambda rng: rng.normal(), budgets=[50], repeats=400, truth=0.0, seed=1)
-    >>> 0.9 < found.table()["coverage"][0].as_py() < 0.99
+    >>> studied = distsim.study(lambda rng: rng.normal(), budgets=[50], repeats=400, truth=0.0, seed=1)
+    >>> 0.9 < studied.table()["coverage"][0].as_py() < 0.99
     True
     """
 
@@ -456,7 +481,7 @@ class StudyResult(Outcome):
         pyarrow.Table
             A row for each experiment at each budget or tolerance.
         """
-        return _arrow("studies", self._rows("studies")).drop_columns("run_id")
+        return _arrow_table("studies", self._rows("studies")).drop_columns("run_id")
 
     def rates(self) -> pa.Table:
         """Return the fitted r and v, where the risk at the cost c is about ``c ** -r / v``.
@@ -466,42 +491,46 @@ class StudyResult(Outcome):
         pyarrow.Table
             A row for each experiment, the best first.
         """
-        return _arrow("rates", self._rows("rates")).drop_columns("run_id")
+        return _arrow_table("rates", self._rows("rates")).drop_columns("run_id")
 
 
 def _failures(tables: Tables) -> list[Failure]:
+    """Return the failed calls that are stored in these tables."""
     return [Failure(row["index"], row["error"], row["traceback"]) for row in tables.get("failures", ())]
 
 
-def _arrow(name: str, rows: Sequence[Row]) -> pa.Table:
+def _arrow_table(name: str, rows: Sequence[Row]) -> pa.Table:
+    """Return rows as an Arrow table, with the schema of the stored table of this name."""
     from distsim.store import schemas
 
     return schemas.table(name, rows)
 
 
-def _with_parameters(table: pa.Table, each: Sequence[Mapping[str, Any]]) -> pa.Table:
-    """Add a column for each parameter after the first column. ``each`` has the parameters of each row."""
+def _with_parameters(table: pa.Table, params_by_row: Sequence[Params]) -> pa.Table:
+    """Add a column for each parameter after the first column. Values that Arrow cannot hold become JSON."""
     import pyarrow as pa
 
-    for name in reversed(dict.fromkeys(name for params in each for name in params)):
-        values = [params.get(name) for params in each]
+    for name in reversed(dict.fromkeys(name for params in params_by_row for name in params)):
+        values = [params.get(name) for params in params_by_row]
         try:
             column = pa.array(values)
         except (pa.ArrowException, OverflowError):
             column = pa.array(map(json.dumps, values), pa.string())
         is_taken = name in (*table.column_names, "scenario")
-        table = table.add_column(1, f"param_{name}" if is_taken else name, column)
+        column_name = f"param_{name}" if is_taken else name
+        table = table.add_column(1, column_name, column)
     return table
 
 
-def _curve(entries: Sequence[Row]) -> pa.Table:
-    at = curves.positions([row["label"] for row in entries])
-    return _arrow("curves", entries).select(_CURVE_FIGURES).add_column(0, "at", [at])
+def _curve_table(entries: Sequence[Row]) -> pa.Table:
+    """Return a curve's rows as an Arrow table, with their labels as numbers, dates or text in ``at``."""
+    positions = curves.positions([row["label"] for row in entries])
+    return _arrow_table("curves", entries).select(_CURVE_COLUMNS).add_column(0, "at", [positions])
 
 
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name == "load":  # a pickle of an earlier release may name the function by this module
+        if name == "load":  # A pickle of an earlier release may name the function by this module.
             return import_module("distsim.results.loading").load
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,6 +1,7 @@
-"""What all the plots share: a panel, the colours, labels, axes, legends, and rows of intervals.
+"""This module has what all the plots share: panels, colours, labels, scales, legends and interval plots.
 
 Matplotlib is slow to import, and every result has a presenter. So it is imported only when a panel is drawn.
+The sizes and limits here are chosen for legibility in a panel that is 4.6 inches wide.
 """
 
 from __future__ import annotations
@@ -16,11 +17,12 @@ if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
-INK, ACCENT, GREY = "#1f5fa8", "#c2560c", "#5f6670"
-SERIES = (INK, ACCENT, "#1b8a5a", "#a23b8c", "#7a6400", "#0f8fa8", "#b3262e", GREY)
-HEIGHT = 3.2
-MOST_LABELLED = 40  # rows
-_MOST_ANNOTATED = 5  # rows, which then leave room for a figure above each
+INK, ACCENT, GREY = "#1f5fa8", "#c2560c", "#5f6670"  # Data are blue, highlights orange, and references grey.
+SERIES = (INK, ACCENT, "#1b8a5a", "#a23b8c", "#7a6400", "#0f8fa8", "#b3262e", GREY)  # for lines in one panel
+HEIGHT = 3.2  # A panel is so many inches high, unless it needs more.
+MAX_LABELLED_ROWS = 40  # With more rows, a panel stops growing, and their labels would overlap.
+_MAX_ANNOTATED_ROWS = 5  # So few rows leave room to write the value above each.
+_ROW_HEIGHT, _MARGIN_HEIGHT, _MIN_HEIGHT = 0.22, 1.2, 2.4  # These inches size a panel of labelled rows.
 
 
 class Panel(NamedTuple):
@@ -29,28 +31,28 @@ class Panel(NamedTuple):
     title: str
     caption: str
     draw: Callable[[Axes], None]
-    height: float = HEIGHT  # inches
+    height: float = HEIGHT  # in inches
     names: tuple[str, ...] = ()  # of the estimates and curves that it shows
 
 
 def rows_high(count: int) -> float:
     """Return the height, in inches, of a panel with so many labelled rows."""
-    return max(1.2 + 0.22 * min(count, MOST_LABELLED), 2.4)
+    return max(_MARGIN_HEIGHT + _ROW_HEIGHT * min(count, MAX_LABELLED_ROWS), _MIN_HEIGHT)
 
 
-def label(name: object, most: int = 28) -> str:
-    """Shorten a user's text, and keep Matplotlib from reading it as a formula."""
+def label(name: object, max_length: int = 28) -> str:
+    """Shorten a user's text in the middle, and keep Matplotlib from reading it as a formula."""
     shown = text.safe(name)
-    shown = shown if len(shown) <= most else f"{shown[: most // 2 - 1]}…{shown[-most // 2 :]}"
+    if len(shown) > max_length:
+        shown = f"{shown[: max_length // 2 - 1]}…{shown[-max_length // 2 :]}"
     return shown.replace("$", r"\$")
 
 
-def _brief(value: float, position: object = None) -> str:
-    return (
-        f"{value:,.10g}"
-        if 1e-3 <= value < 1e5
-        else f"{value:.3g}".replace("e+0", "e").replace("e-0", "e-").replace("e+", "e")
-    )
+def _format_log_tick(value: float, position: object = None) -> str:
+    """Format a tick in full if it is short, and otherwise with a bare exponent, such as 1e6."""
+    if 1e-3 <= value < 1e5:
+        return f"{value:,.10g}"
+    return f"{value:.3g}".replace("e+0", "e").replace("e-0", "e-").replace("e+", "e")
 
 
 def logarithmic(axes: Axes, which: str) -> None:
@@ -60,11 +62,16 @@ def logarithmic(axes: Axes, which: str) -> None:
     getattr(axes, f"set_{which}scale")("log")
     axis = getattr(axes, f"{which}axis")
     low, high = axis.get_view_interval()
-    ticks = LogLocator(
-        subs=(1,) if high > 100 * low else (1, 3) if high > 20 * low else (1, 2, 5), numticks=7
-    )
-    axis.set_major_locator(ticks if high > 5 * low else MaxNLocator(4))
-    axis.set_major_formatter(FuncFormatter(_brief))
+    # The narrower the range, the more ticks it needs in each decade.
+    if high > 100 * low:
+        axis.set_major_locator(LogLocator(subs=(1,), numticks=7))
+    elif high > 20 * low:
+        axis.set_major_locator(LogLocator(subs=(1, 3), numticks=7))
+    elif high > 5 * low:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5), numticks=7))
+    else:
+        axis.set_major_locator(MaxNLocator(4))
+    axis.set_major_formatter(FuncFormatter(_format_log_tick))
     axis.set_minor_formatter(NullFormatter())
 
 
@@ -72,13 +79,13 @@ def legend(axes: Axes, columns: int, handles: Sequence[Artist], labels: Sequence
     """Put a legend under the axes, where it hides nothing."""
     from matplotlib.transforms import ScaledTranslation
 
-    under = axes.transAxes + ScaledTranslation(0, -0.45, axes.figure.dpi_scale_trans)
+    below_x_label = axes.transAxes + ScaledTranslation(0, -0.45, axes.figure.dpi_scale_trans)
     axes.legend(
         handles,
         labels,
         loc="upper center",
         bbox_to_anchor=(0.45, 0),
-        bbox_transform=under,
+        bbox_transform=below_x_label,
         ncols=columns,
         frameon=False,
         fontsize="small",
@@ -88,31 +95,37 @@ def legend(axes: Axes, columns: int, handles: Sequence[Artist], labels: Sequence
 def intervals(
     names: Sequence[str],
     rows: Sequence[Mapping[str, float | None]],
-    across: str,
-    down: str,
-    mark: float | None,
+    x_label: str,
+    y_label: str,
+    reference: float | None,
     axes: Axes,
     longest: int = 24,
 ) -> None:
-    """Draw a row for each name, with its value and interval, and a dashed line at ``mark``."""
-    value, low, high = np.array([[r[key] for key in ("value", "low", "high")] for r in rows], dtype=float).T
-    place = np.arange(len(rows))
-    if mark is not None:
-        axes.axvline(mark, color=GREY, linewidth=1, linestyle="--")
-    axes.hlines(place, low, high, color=INK, linewidth=2)
-    axes.plot(value, place, "o", color=INK, markersize=5 if len(rows) <= MOST_LABELLED else 2)
-    if len(rows) <= MOST_LABELLED:
-        axes.set_yticks(place, [label(name, longest) for name in names])
-    for k in np.flatnonzero(np.isfinite(value)) if len(rows) <= _MOST_ANNOTATED else ():
-        shown = text.rounded(value[k], np.nan_to_num(high[k] - low[k]) / 2)
-        axes.annotate(
-            shown,
-            (value[k], k),
-            (0, 5),
-            textcoords="offset points",
-            ha="center",
-            fontsize="small",
-            color=GREY,
-        )
+    """Draw each row's ``value`` as a dot, on a bar from its ``low`` to its ``high``, as in a forest plot.
+
+    A dashed line marks the ``reference`` value, if there is one. Long names are shortened.
+    """
+    numbers = np.array([[row[key] for key in ("value", "low", "high")] for row in rows], dtype=float)
+    value, low, high = numbers.T
+    y = np.arange(len(rows))
+    is_labelled = len(rows) <= MAX_LABELLED_ROWS
+    if reference is not None:
+        axes.axvline(reference, color=GREY, linewidth=1, linestyle="--")
+    axes.hlines(y, low, high, color=INK, linewidth=2)
+    axes.plot(value, y, "o", color=INK, markersize=5 if is_labelled else 2)
+    if is_labelled:
+        axes.set_yticks(y, [label(name, longest) for name in names])
+    if len(rows) <= _MAX_ANNOTATED_ROWS:
+        for k in np.flatnonzero(np.isfinite(value)):
+            half_width = np.nan_to_num(high[k] - low[k]) / 2
+            axes.annotate(
+                text.rounded(value[k], half_width),
+                xy=(value[k], k),
+                xytext=(0, 5),
+                textcoords="offset points",
+                ha="center",
+                fontsize="small",
+                color=GREY,
+            )
     axes.margins(x=0.12)
-    axes.set(xlabel=across, ylabel=down, ylim=(len(rows) - 0.5, -0.5))
+    axes.set(xlabel=x_label, ylabel=y_label, ylim=(len(rows) - 0.5, -0.5))

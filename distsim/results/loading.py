@@ -1,4 +1,7 @@
-"""Build a result from the rows of its tables, whether a store holds them or a run has just made them."""
+"""This module builds a result from the rows of its tables, which a store holds or a run has just made.
+
+Both go through ``assemble``, so a loaded result equals the one that was first returned.
+"""
 
 import json
 import os
@@ -35,7 +38,8 @@ def load(out: str | os.PathLike[str], run_id: str | None = None) -> Any:
     >>> distsim.load("results") == stored
     True
     """
-    from distsim.store import reading  # PyArrow is slow to import, and a run without a store does not need it
+    # PyArrow is slow to import, and a run without a store does not need it.
+    from distsim.store import reading
     from distsim.store.files import Folder
 
     folder = Folder(out)
@@ -46,28 +50,33 @@ def load(out: str | os.PathLike[str], run_id: str | None = None) -> Any:
 
 
 def assemble(tables: Tables, run_id: str, kept: observed.Source, traces: Tables | None = None) -> Outcome:
-    """Return the result of this run, with those of its scenarios. ``traces`` go by run, and are not read."""
-    by_run: dict[str, dict[str, list[Row]]] = {row["run_id"]: {} for row in tables["runs"]}
-    for name, table in tables.items():
-        for row in table:
-            by_run[row["run_id"]].setdefault(name, []).append(row)
+    """Return the result of this run, which holds the results of any runs stored under it.
 
-    def result_of(own_id: str, members: list[Result]) -> Outcome:
-        own: dict[str, Sequence[Row]] = dict(by_run[own_id])
-        if traces and own_id in traces:
-            own["trace"] = traces[own_id]
-        return _result(own, kept, members)
+    ``tables`` has the rows of all those runs, by the name of the table. ``kept`` says where their
+    observations are. ``traces`` has rows of the trace by run id, which are passed on without being read.
+    """
+    rows_by_run: dict[str, dict[str, list[Row]]] = {row["run_id"]: {} for row in tables["runs"]}
+    for name, rows in tables.items():
+        for row in rows:
+            rows_by_run[row["run_id"]].setdefault(name, []).append(row)
 
-    members = [result_of(row["run_id"], []) for row in tables["runs"] if row["parent_id"] == run_id]
-    return result_of(run_id, cast(list[Result], members))
+    def result_of(run_id: str, children: list[Result]) -> Outcome:
+        run_tables: dict[str, Sequence[Row]] = dict(rows_by_run[run_id])
+        if traces and run_id in traces:
+            run_tables["trace"] = traces[run_id]
+        return _build_result(run_tables, kept, children)
+
+    children = [result_of(row["run_id"], []) for row in tables["runs"] if row["parent_id"] == run_id]
+    return result_of(run_id, cast(list[Result], children))
 
 
-def _result(tables: Tables, kept: observed.Source, members: list[Result]) -> Outcome:
+def _build_result(tables: Tables, kept: observed.Source, children: list[Result]) -> Outcome:
+    """Return the result of the one run whose rows these are, in the class that its kind's presenter names."""
     (row,) = tables["runs"]
     warnings = list(row["warnings"])
     if not row["reason"]:
         warnings.append(_UNFINISHED)
-    shared = {name: row[name] for name in ("run_id", "name", "kind", "confidence")} | {
+    common_fields = {name: row[name] for name in ("run_id", "name", "kind", "confidence")} | {
         "reason": row["reason"] or "interrupted",
         "seed": None if row["seed"] is None else int(row["seed"]),
         "warnings": warnings,
@@ -76,4 +85,4 @@ def _result(tables: Tables, kept: observed.Source, members: list[Result]) -> Out
         "_tables": tables,
         "_kept": kept,
     }
-    return kinds.presenter_of(row["kind"]).result_type._assemble(shared, members)
+    return kinds.presenter_of(row["kind"]).result_type._assemble(common_fields, children)

@@ -1,4 +1,7 @@
-"""Render a result as HTML: a whole page that needs no network, or tables for a notebook."""
+"""This module renders a result as HTML: a whole report that needs no network, or tables for a notebook.
+
+The result's presenter supplies the content, and the Jinja files in ``templates/`` supply the markup.
+"""
 
 from base64 import b64encode
 from functools import cache
@@ -10,61 +13,114 @@ from distsim.results import screen, text
 from distsim.results.presenter import AnyPresenter, NamesToDraw
 from distsim.results.text import TextTable
 
-_MOST_FAILURES = 20
-_MOST_WARNINGS = 50
-_MOST_OPEN = 24  # rows of a table; the rest are folded away
-_MOST_ROWS = 5000  # of a table, which then takes 2 MB
-_MOST_IN_GROUP, _FEWEST_IN_GROUP = 200, 5
+# A report lists at most so many. More would seldom say anything new, and the stored tables have them all.
+_MAX_FAILURES, _MAX_WARNINGS = 20, 50
+_MAX_ROWS = 5000  # A table of so many rows takes 2 MB.
+_MAX_OPEN_ROWS = 24  # These fill about a screen. A table's other rows are folded into groups.
+# A smaller group of rows is not worth a click, and a larger one is too long to scroll through.
+_MIN_GROUP_ROWS, _MAX_GROUP_ROWS = 5, 200
+
+
+def render_for_notebook(presenter: AnyPresenter) -> str:
+    """Return the summary, the tables and the warnings that a notebook shows. It has no plots."""
+    return _template("notebook.html").render(
+        _common_context(presenter),
+        tables=screen.fitted_tables(presenter),
+        full_tables=presenter.full_tables,
+        warnings=screen.warning_lines(presenter.result.warnings),
+    )
+
+
+def render_report(presenter: AnyPresenter, names: NamesToDraw = None) -> str:
+    """Return the whole report as one page, with its plots inside it."""
+    from distsim.results import plots  # Matplotlib is slow to import, and a notebook's tables do not need it.
+
+    panels = presenter.panels(names)
+    pictures = []
+    for panel in panels:
+        title = panel.title.replace(r"\$", "$")  # Only Matplotlib needs dollar signs escaped.
+        pictures.append((panel.caption, title, b64encode(plots.draw_svg(panel)).decode()))
+    failures = presenter.failures()
+    return _template("page.html").render(
+        _common_context(presenter),
+        pictures=pictures,
+        not_drawn=presenter.undrawn(panels),
+        tables=[_fold(table) for table in presenter.tables(_MAX_ROWS)],
+        curve_tables=presenter.curve_tables(_MAX_ROWS),
+        warnings=presenter.result.warnings[:_MAX_WARNINGS],
+        method_choices=_method_choices(presenter),
+        provenance=_provenance(presenter),
+        failures=failures[:_MAX_FAILURES],
+        more_failures=len(failures) - _MAX_FAILURES,
+    )
 
 
 @cache
 def _template(name: str) -> jinja2.Template:
+    """Load a template, which escapes both markup and control characters in every value that it prints."""
     return jinja2.Environment(
         loader=jinja2.PackageLoader("distsim.results"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
-        finalize=lambda value: value if hasattr(value, "__html__") else text.safe(value, keep="\n"),
+        finalize=_escape_control_characters,
         trim_blocks=True,
         lstrip_blocks=True,
     ).get_template(name)
 
 
-def _lead(presenter: AnyPresenter) -> dict[str, object]:
+def _escape_control_characters(value: object) -> object:
+    """Return a value's text made safe to show, unless it is markup that a template's own macro made."""
+    return value if hasattr(value, "__html__") else text.safe(value, keep="\n")
+
+
+def _common_context(presenter: AnyPresenter) -> dict[str, object]:
+    """Return the variables that both templates use."""
     return {"result": presenter.result, "summary": presenter.summary(), "remarks": presenter.remarks()}
 
 
-def fragment(presenter: AnyPresenter) -> str:
-    """Return the tables that a notebook shows."""
-    return _template("notebook.html").render(
-        _lead(presenter),
-        grids=screen.fitted_tables(presenter),
-        rest=presenter.full_tables,
-        warnings=screen.warning_lines(presenter.result.warnings),
-    )
+def _fold(table: TextTable) -> tuple[TextTable, list[TextTable]]:
+    """Return a table's first rows, and its others in groups that the reader can open.
 
-
-def _folded(table: TextTable) -> tuple[TextTable, list[TextTable]]:
-    """Return a table's first rows, and the others in groups, which go by name if each has several rows."""
-    if len(table.rows) <= _MOST_OPEN + _FEWEST_IN_GROUP:
+    The groups go by the name in the first column, if the names have several rows each on average.
+    """
+    if len(table.rows) <= _MAX_OPEN_ROWS + _MIN_GROUP_ROWS:
         return table, []
-    rest = table.rows[_MOST_OPEN:]
-    runs = [list(rows) for _, rows in groupby(rest, key=lambda row: row[0])]
-    runs = runs if len(rest) >= _FEWEST_IN_GROUP * len(runs) else [rest]
-    groups = [rows[k : k + _MOST_IN_GROUP] for rows in runs for k in range(0, len(rows), _MOST_IN_GROUP)]
-    return table._replace(rows=table.rows[:_MOST_OPEN]), [
-        table._replace(title=_span(g), rows=g) for g in groups
-    ]
+    open_rows, folded_rows = table.rows[:_MAX_OPEN_ROWS], table.rows[_MAX_OPEN_ROWS:]
+    sections = [list(rows) for _, rows in groupby(folded_rows, key=lambda row: row[0])]
+    if len(folded_rows) < _MIN_GROUP_ROWS * len(sections):
+        sections = [folded_rows]
+    groups = []
+    for section in sections:
+        for start in range(0, len(section), _MAX_GROUP_ROWS):
+            rows = section[start : start + _MAX_GROUP_ROWS]
+            groups.append(table._replace(title=_group_title(rows), rows=rows))
+    return table._replace(rows=open_rows), groups
 
 
-def _span(rows: list[list[str]]) -> str:
+def _group_title(rows: list[list[str]]) -> str:
+    """Return a title such as "wait: a=1 to a=9" for rows of one name, and otherwise their range of names."""
     first, last = rows[0], rows[-1]
-    return f"{first[0]}: {first[1]} to {last[1]}" if first[0] == last[0] else f"{first[0]} to {last[0]}"
+    if first[0] == last[0]:
+        return f"{first[0]}: {first[1]} to {last[1]}"
+    return f"{first[0]} to {last[0]}"
 
 
-def _recipe(presenter: AnyPresenter) -> dict[str, object]:
-    """Return what the section "To repeat it" lists."""
+def _method_choices(presenter: AnyPresenter) -> dict[str, str]:
+    """Return the lines of the section "What the method chose", by their labels."""
+    choices = {}
+    for key, label in presenter.method_details:
+        value = presenter.result.details.get(key)
+        if isinstance(value, float):
+            choices[label] = text.figure(value, 4)
+        elif value is not None:
+            choices[label] = text.setting(value)
+    return choices
+
+
+def _provenance(presenter: AnyPresenter) -> dict[str, str]:
+    """Return the lines of the section "To repeat it", by their labels. Empty ones are left out."""
     result, row = presenter.result, presenter.result._row
-    return {
+    facts = {
         presenter.subject: row["model"],
         "Kind": result.kind,
         "Parameters": result._stored("params"),
@@ -77,34 +133,4 @@ def _recipe(presenter: AnyPresenter) -> dict[str, object]:
         "Fingerprint": row["fingerprint"],
         "Versions": ", ".join(f"{name} {version}" for name, version in result._stored("versions").items()),
     }
-
-
-def _method_choices(presenter: AnyPresenter) -> dict[str, str]:
-    choices = {}
-    for key, label in presenter.method_details:
-        value = presenter.result.details.get(key)
-        if value is not None:
-            choices[label] = text.figure(value, 4) if isinstance(value, float) else text.setting(value)
-    return choices
-
-
-def document(presenter: AnyPresenter, names: NamesToDraw = None) -> str:
-    """Return the whole page, with its plots inside it."""
-    from distsim.results import plots  # Matplotlib is slow to import, and a notebook's tables do not need it
-
-    panels, failures = presenter.panels(names), presenter.failures()
-    return _template("page.html").render(
-        _lead(presenter),
-        pictures=[
-            (panel.caption, panel.title.replace(r"\$", "$"), b64encode(plots.svg(panel)).decode())
-            for panel in panels
-        ],
-        undrawn=presenter.undrawn(panels),
-        grids=list(map(_folded, presenter.tables(_MOST_ROWS))),
-        entries=presenter.curve_tables(_MOST_ROWS),
-        warnings=presenter.result.warnings[:_MOST_WARNINGS],
-        chosen=_method_choices(presenter),
-        recipe={label: text.setting(value) for label, value in _recipe(presenter).items() if value},
-        failures=failures[:_MOST_FAILURES],
-        more_failures=len(failures) - _MOST_FAILURES,
-    )
+    return {label: text.setting(value) for label, value in facts.items() if value}

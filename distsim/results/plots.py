@@ -1,4 +1,7 @@
-"""Draw panels as one Matplotlib figure, or each as a picture for a page."""
+"""This module draws a presenter's panels: all in one Matplotlib figure, or each as a picture for a report.
+
+It imports Matplotlib, which is slow, so other modules import it only when they draw.
+"""
 
 import io
 import sys
@@ -13,60 +16,71 @@ from distsim.errors import InputError
 from distsim.results.drawing import GREY, Panel, label
 from distsim.results.presenter import AnyPresenter, NamesToDraw
 
-WIDTH = 4.6  # inches: still legible when a phone shrinks it
+_PANEL_WIDTH = 4.6  # At so many inches, a panel is still legible when a phone shrinks it.
+_NOTE_LENGTH_PER_PANEL = 64  # So many small characters fit under one panel.
+_MAX_CENTRED_TITLE = 30  # A longer title is aligned right, so that it can run over the labels on the left.
 
 
-class _Shown(Figure):
+class _NotebookFigure(Figure):
     """A figure that shows in a notebook even if pyplot was never imported."""
 
     def _repr_png_(self) -> bytes:
-        self.savefig(file := io.BytesIO(), format="png")
+        file = io.BytesIO()
+        self.savefig(file, format="png")
         return file.getvalue()
 
 
-def _draw(panel: Panel, axes: Axes) -> None:
+def _draw_panel(panel: Panel, axes: Axes) -> None:
+    """Give the axes the common style and the panel's title, and let the panel draw itself."""
     axes.spines[["top", "right"]].set_visible(False)
     axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
     axes.ticklabel_format(scilimits=(-3, 5))
+    is_long = len(panel.title) > _MAX_CENTRED_TITLE
     axes.set_title(
-        panel.title,
-        fontsize="medium",
-        fontweight="bold",
-        loc="right" if len(panel.title) > 30 else "center",
-        pad=14,
+        panel.title, fontsize="medium", fontweight="bold", loc="right" if is_long else "center", pad=14
     )
     panel.draw(axes)
 
 
-def figure(presenter: AnyPresenter, names: NamesToDraw = None) -> Figure:
-    chosen = presenter.panels(names)
-    if not chosen:
+def draw_figure(presenter: AnyPresenter, names: NamesToDraw = None) -> Figure:
+    """Return one figure with the result's panels in two columns. Raise InputError if there are none."""
+    panels = presenter.panels(names)
+    if not panels:
         raise InputError("This result has no estimate, so there is nothing to plot. See its warnings.")
-    columns = min(len(chosen), 2)
-    heights = [max(panel.height for panel in chosen[k : k + columns]) for k in range(0, len(chosen), columns)]
-    # Known to pyplot, plt.show() opens it. A notebook would then show it twice.
-    pyplot = None if "ipykernel" in sys.modules else sys.modules.get("matplotlib.pyplot")
-    made: Figure = (pyplot.figure if pyplot else _Shown)(
-        figsize=(WIDTH * columns, sum(heights)), layout="constrained"
-    )
-    grid = made.add_gridspec(len(heights), columns, height_ratios=heights)
-    for k, panel in enumerate(chosen):
-        _draw(panel, made.add_subplot(grid[divmod(k, columns)]))
-    if names is None and (left := presenter.undrawn(chosen)):
-        made.supxlabel(
-            label(f"{left} Name them in plot(names).", 16 * int(WIDTH) * columns),
-            fontsize="small",
-            color=GREY,
-        )
-    return made
+    columns = min(len(panels), 2)
+    rows = [panels[k : k + columns] for k in range(0, len(panels), columns)]
+    heights = [max(panel.height for panel in row) for row in rows]
+    figure = _new_figure((_PANEL_WIDTH * columns, sum(heights)))
+    grid = figure.add_gridspec(len(rows), columns, height_ratios=heights)
+    for k, panel in enumerate(panels):
+        _draw_panel(panel, figure.add_subplot(grid[divmod(k, columns)]))
+    if names is None and (not_drawn := presenter.undrawn(panels)):
+        note = label(f"{not_drawn} Name them in plot(names).", _NOTE_LENGTH_PER_PANEL * columns)
+        figure.supxlabel(note, fontsize="small", color=GREY)
+    return figure
 
 
-def svg(panel: Panel) -> bytes:
+def _new_figure(size: tuple[float, float]) -> Figure:
+    """Return an empty figure of so many inches.
+
+    If the user has imported pyplot, it makes the figure, so that ``plt.show()`` opens it. A notebook would
+    then show it twice, so there pyplot is left out.
+    """
+    if sys.modules.get("matplotlib.pyplot") and "ipykernel" not in sys.modules:
+        from matplotlib import pyplot
+
+        return pyplot.figure(figsize=size, layout="constrained")
+    return _NotebookFigure(figsize=size, layout="constrained")
+
+
+def draw_svg(panel: Panel) -> bytes:
+    """Return a panel as an SVG picture, whose bytes depend neither on the user's style nor on the clock."""
+    file = io.BytesIO()
     with matplotlib.rc_context(), warnings.catch_warnings():
         matplotlib.rcdefaults()
         matplotlib.rcParams.update({"svg.fonttype": "none", "svg.hashsalt": "distsim"})
-        warnings.filterwarnings("ignore", "Glyph")  # the browser's fonts draw the text
-        made = Figure(figsize=(WIDTH, panel.height), layout="constrained")
-        _draw(panel, made.add_subplot())
-        made.savefig(file := io.BytesIO(), format="svg", metadata={"Date": None, "Creator": None})
+        warnings.filterwarnings("ignore", "Glyph")  # The browser's fonts draw the text, so none is missing.
+        figure = Figure(figsize=(_PANEL_WIDTH, panel.height), layout="constrained")
+        _draw_panel(panel, figure.add_subplot())
+        figure.savefig(file, format="svg", metadata={"Date": None, "Creator": None})
     return file.getvalue()

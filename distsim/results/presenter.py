@@ -2,9 +2,9 @@
 
 The terminal, the notebook, the plots, the report and ``--json`` all ask a result's presenter for sentences,
 tables and panels, and know nothing of its kind. A presenter works from the stored rows alone, so a loaded
-result looks the same as the one that was first returned.
+result is shown just as the one that was first returned.
 
-An experiment starts from ``run_presenter.RunPresenter``, and overrides only what it adds.
+An experiment's presenter subclasses ``run_presenter.RunPresenter``, and overrides only what it adds.
 """
 
 from __future__ import annotations
@@ -25,16 +25,17 @@ if TYPE_CHECKING:
 Presented = TypeVar("Presented", bound="Outcome")
 NamesToDraw = str | Iterable[str] | None
 
-# A report draws so many unless the user names them, which keeps its pictures to a few screens.
+# A report draws so many numbers and curves unless the user names them, which keeps its pictures to a few
+# screens.
 MAX_NUMBERS_DRAWN, _MAX_CURVES_DRAWN = 4, 6
-_MAX_NAMED = 40
-_MAX_LISTED = 8
+_MAX_NAMED_DRAWN = 40  # A name may stand for thousands of entries, which would take too long to draw.
+_MAX_UNDRAWN_LISTED = 8  # The sentence that names what is not drawn then takes about a line.
 
 
 class Presenter(ABC, Generic[Presented]):
-    """What one kind of result shows to people."""
+    """The source of the sentences, tables and plots that one kind of result shows to people."""
 
-    result_type: ClassVar[type[Outcome]]
+    result_type: ClassVar[type[Outcome]]  # the class that this kind's stored rows are loaded into
     subject: ClassVar[str] = "Model"  # what the report calls the thing that was run
     full_tables: ClassVar[str] = "table() and report()"  # where the rows are that do not fit on a screen
     # The report lists these under "What the method chose". Each pair is a key of `details`, and its label.
@@ -72,6 +73,7 @@ class Presenter(ABC, Generic[Presented]):
         return {"Options": self.result._stored("options")}
 
     def failures(self) -> list[Failure]:
+        """Return the failed calls, which the report lists."""
         return []
 
     def as_json(self) -> dict[str, object]:
@@ -85,8 +87,8 @@ AnyPresenter = Presenter[Any]
 class Chosen(NamedTuple):
     """The estimates that a report draws."""
 
-    numbers: list[str]
-    curves: list[str]
+    numbers: list[str]  # the names of single estimates
+    curves: list[str]  # the names of whole curves
     is_named: bool  # whether the user named them, so that nothing else is drawn
 
 
@@ -103,13 +105,8 @@ class EstimatesPresenter(Presenter[Presented]):
         """Return the names that the user cares most about, in order."""
 
     def estimate_names(self) -> tuple[str, ...]:
+        """Return the name of every estimate that any scenario has."""
         return tuple(dict.fromkeys(name for run in self.runs for name in run.estimates))
-
-    def scenarios(self) -> list[tables.Scenario]:
-        return [
-            tables.Scenario(run._row["scenario"], run.estimates, run.details.get("defined", {}))
-            for run in self.runs
-        ]
 
     def curve_axes(self) -> Mapping[str, str]:
         """Return what the index of each curve is called, where the model gave it a name."""
@@ -118,51 +115,64 @@ class EstimatesPresenter(Presenter[Presented]):
     def estimate_tables(self, max_rows: int) -> list[TextTable]:
         """Return the table of single numbers, and that of curves. Both have a column for the scenario."""
         header = tables.interval_header("estimate", self.result.confidence)
-        rows = self.scenarios(), self.leading_names(), max_rows
+        scenarios = [
+            tables.Scenario(run._row["scenario"], run.estimates, run.details.get("defined", {}))
+            for run in self.runs
+        ]
+        leading, axes = self.leading_names(), self.curve_axes()
         return [
-            tables.of_numbers("Estimates", header, *rows),
-            tables.of_curves("Curves and tables", tables.summarize_curve, self.curve_axes(), *rows),
+            tables.of_numbers("Estimates", header, scenarios, leading, max_rows),
+            tables.of_curves("Curves and tables", tables.summarize_curve, axes, scenarios, leading, max_rows),
         ]
 
     def curve_tables(self, max_rows: int) -> list[TextTable]:
+        """Return a table of each curve's entries, up to the first curve that would exceed ``max_rows``."""
         header = ["name", "scenario", *tables.interval_header("estimate", self.result.confidence)]
         curves_by_run = [(run, curves.among(tuple(run.estimates))) for run in self.runs]
-        made = []
-        for curve in tables.ordered(self.runs[0].estimates, self.leading_names()):
+        curve_tables = []
+        for curve in tables.order_outputs(self.runs[0].estimates, self.leading_names()):
             entries = [(run, name) for run, by_curve in curves_by_run for name in by_curve.get(curve, ())]
             max_rows -= len(entries)
             if entries and max_rows >= 0:
                 rows = [
                     [name, run._row["scenario"], *tables.interval_cells(run[name])] for run, name in entries
                 ]
-                made.append(TextTable(curve, header, rows, labels=2))
-        return made
+                curve_tables.append(TextTable(curve, header, rows, labels=2))
+        return curve_tables
 
     def failures(self) -> list[Failure]:
         return [failure for run in self.runs for failure in run.failures]
 
     def choose(self, names: NamesToDraw) -> Chosen:
-        """Choose the names given, or else the first targets and the curves that vary."""
-        every, leading = self.estimate_names(), self.leading_names()
-        by_curve = curves.among(every)
+        """Choose the estimates to draw: those named, or else the first targets and the curves that vary."""
         if names is not None:
-            wanted = dict.fromkeys(curves.expand(checks.names("names", names), every, "name to draw:"))
-            whole = [curve for curve, entries in by_curve.items() if all(name in wanted for name in entries)]
-            covered = {name for curve in whole for name in by_curve[curve]}
-            numbers = [name for name in wanted if name not in covered]
-            return Chosen(numbers[:_MAX_NAMED], whole[:_MAX_NAMED], is_named=True)
-        outputs = tables.ordered(every, leading)
+            return self._choose_named(names)
+        all_names, leading = self.estimate_names(), self.leading_names()
+        by_curve = curves.among(all_names)
+        outputs = tables.order_outputs(all_names, leading)
         numbers = [name for name in leading if name in outputs and name not in by_curve]
         # A curve's quantiles are drawn with it, and not on their own.
         means = [name for name in outputs if name in by_curve and not curves.is_quantile(by_curve[name][0])]
         varying = [name for name in means if self._varies(by_curve[name])]
         max_numbers = MAX_NUMBERS_DRAWN
-        if "targets" in self.result._stored("options"):
+        if "targets" in self.result._stored("options"):  # The user chose these targets, so show more of them.
             max_numbers *= 2
         return Chosen(numbers[:max_numbers], (varying or means)[:_MAX_CURVES_DRAWN], is_named=False)
 
+    def _choose_named(self, names: str | Iterable[str]) -> Chosen:
+        """Choose what the user named. A curve is drawn whole if it is named, or all its entries are."""
+        all_names = self.estimate_names()
+        by_curve = curves.among(all_names)
+        wanted = dict.fromkeys(curves.expand(checks.names("names", names), all_names, "name to draw:"))
+        whole_curves = [
+            curve for curve, entries in by_curve.items() if all(name in wanted for name in entries)
+        ]
+        in_whole_curves = {name for curve in whole_curves for name in by_curve[curve]}
+        numbers = [name for name in wanted if name not in in_whole_curves]
+        return Chosen(numbers[:_MAX_NAMED_DRAWN], whole_curves[:_MAX_NAMED_DRAWN], is_named=True)
+
     def _varies(self, entries: Iterable[str]) -> bool:
-        """Return whether a curve varies in or between scenarios. A frame's column of times does not."""
+        """Return whether a curve varies in or between scenarios. A data frame's column of times does not."""
         first = self.runs[0].estimates
         return any(
             name not in run or run[name].stderr or run[name] != first.get(name)
@@ -172,6 +182,8 @@ class EstimatesPresenter(Presenter[Presented]):
 
     def undrawn(self, panels: Sequence[Panel]) -> str | None:
         drawn = {name for panel in panels for name in panel.names}
-        outputs = tables.ordered(self.estimate_names(), self.leading_names())
+        outputs = tables.order_outputs(self.estimate_names(), self.leading_names())
         left_out = [name for name in outputs if name not in drawn]
-        return f"Not drawn: {checks.joined(left_out, _MAX_LISTED)}." if left_out and panels else None
+        if not left_out or not panels:
+            return None
+        return f"Not drawn: {checks.joined(left_out, _MAX_UNDRAWN_LISTED)}."

@@ -1,4 +1,8 @@
-"""The presenter of a single run, which every kind of experiment starts from."""
+"""This module has the presenter of a single run, which the presenter of every experiment subclasses.
+
+It prints the estimates, and draws the curves, the trace of each estimate and the histograms of the outputs.
+The trace is the stored series of interim estimates and intervals, which shows how an estimate settled.
+"""
 
 from __future__ import annotations
 
@@ -20,18 +24,21 @@ if TYPE_CHECKING:
 
 # The start of a trace is not drawn where it would flatten the rest: before this share of the final cost, or
 # while the estimate is this many final intervals away, as it is in a warm-up.
-_TRACE_FROM_SHARE, _TRACE_FAR_OFF = 1 / 300, 40
-_MAX_MARKED = 11  # points of a trace; with more, the line is clear without markers
+_TRACE_MIN_COST_SHARE, _TRACE_MAX_DISTANCE = 1 / 300, 40
+_TRACE_KEPT_POINTS = 4  # So many last points are never left out for their distance, so that a line remains.
+_MAX_MARKED_POINTS = 11  # With more points, a trace is clear without markers.
 
 
-class _Histogram(TypedDict):
+class _StoredHistogram(TypedDict):
+    """The histogram of one output, as a run stores it for its plot."""
+
     edges: list[float]
-    counts: list[int]
-    n: int
+    counts: list[int]  # one fewer than the edges
+    n: int  # the replications that it covers, including any that lie outside the edges
 
 
 class RunPresenter(EstimatesPresenter[Result]):
-    """It shows the estimates, the curves, how each estimate settled, and the histograms of the outputs."""
+    """The presenter of one run. A subclass usually sets ``unit``, and may add ``method_panels``."""
 
     result_type = Result
     unit: ClassVar[str] = "replications"  # what `n` counts
@@ -48,7 +55,8 @@ class RunPresenter(EstimatesPresenter[Result]):
 
     def work_done(self) -> str:
         """Return the count, with the failures and the cost where those add anything."""
-        result, failed = self.result, self.result.details.get("failed", 0)
+        result = self.result
+        failed = result.details.get("failed", 0)
         words = f"{result.n:,} {self.unit}"
         if failed:
             words += f" ({failed:,} more failed)"
@@ -65,31 +73,36 @@ class RunPresenter(EstimatesPresenter[Result]):
         return []
 
     def tables(self, max_rows: int) -> list[TextTable]:
-        numbers, of_curves = map(tables.without_scenario, self.estimate_tables(max_rows))
+        """Return the table of numbers and that of curves. The one that has the first target comes first."""
+        of_numbers, of_curves = map(tables.without_scenario, self.estimate_tables(max_rows))
         targets, outputs = self.result.targets, curves.outputs(tuple(self.result.estimates))
         leads_with_curve = bool(targets) and targets[0] not in outputs
-        both = [of_curves, numbers] if leads_with_curve else [numbers, of_curves]
-        return [table for table in both if table.rows]
+        ordered = [of_curves, of_numbers] if leads_with_curve else [of_numbers, of_curves]
+        return [table for table in ordered if table.rows]
 
     def curve_tables(self, max_rows: int) -> list[TextTable]:
         return list(map(tables.without_scenario, super().curve_tables(max_rows)))
 
     def settings(self) -> dict[str, object]:
+        """Return the options, and the count if the clock ended the run, since only that repeats it."""
         settings = super().settings()
         if self.result.reason in ("seconds", "interrupted"):
             settings["Count"] = f"The clock ended this run. Its count was {self.result.n}."
         return settings
 
     def as_json(self) -> dict[str, object]:
-        result, fields = self.result, super().as_json()
+        """Return the result's fields as plain data, and the rows of its curves if it has any."""
+        result = self.result
+        fields = super().as_json()
         if rows := result._rows("curves"):
             fields["curves"] = rows
         fields["estimates"] = {name: vars(estimate) for name, estimate in result.estimates.items()}
         return fields | {"failures": [vars(failure) for failure in result.failures]}
 
     def panels(self, names: NamesToDraw = None) -> list[Panel]:
+        """Return the curves, the method's own plots, the traces or else the intervals, and the histograms."""
         chosen = self.choose(names)
-        panels = [panel for curve in chosen.curves for panel in curve_panels.of_run(self.result, curve)]
+        panels = [panel for curve in chosen.curves for panel in curve_panels.run_panels(self.result, curve)]
         panels += self.method_panels(chosen)
         traces = dict(self._trace_panels(chosen.numbers))
         panels += traces.values()
@@ -106,6 +119,7 @@ class RunPresenter(EstimatesPresenter[Result]):
         return False
 
     def _trace_panels(self, names: list[str]) -> Iterator[tuple[str, Panel]]:
+        """Yield each name whose trace has intervals at two or more costs, with the plot of that trace."""
         caption = f"The estimate and its {text.percent(self.result.confidence)} interval as the run went on."
         trace = self.result._rows("trace")
         drawable = [row for row in trace if None not in (row["low"], row["high"]) and row["cost"] > 0]
@@ -117,17 +131,18 @@ class RunPresenter(EstimatesPresenter[Result]):
                 yield name, Panel(f"How {label(name)} settled", caption, draw, names=(name,))
 
     def _interval_panels(self, names: list[str]) -> Iterator[Panel]:
+        """Yield a small plot of each estimate's final interval."""
         caption = f"The estimate and its {text.percent(self.result.confidence)} interval."
         for name in names:
             if self.result[name].value is not None:
-                draw = partial(
-                    drawing.intervals, [""], [vars(self.result[name])], label(name), "estimate", None
-                )
+                row = vars(self.result[name])
+                draw = partial(drawing.intervals, [""], [row], label(name), "estimate", None)
                 yield Panel(label(name), caption, draw, height=1.6, names=(name,))
 
     def _histogram_panels(self, chosen: Chosen) -> Iterator[Panel]:
-        histograms: dict[str, _Histogram] = self.result._stored("figures").get("histograms") or {}
-        names = sorted(histograms, key=lambda name: name not in self.result.targets)
+        """Yield the stored histograms of the outputs that the user named, or else of the first few."""
+        histograms: dict[str, _StoredHistogram] = self.result._stored("figures").get("histograms") or {}
+        names = sorted(histograms, key=lambda name: name not in self.result.targets)  # Targets come first.
         if chosen.is_named:
             names = [name for name in names if name in chosen.numbers]
         else:
@@ -142,26 +157,29 @@ class RunPresenter(EstimatesPresenter[Result]):
 
 
 def _draw_trace(name: str, rows: Sequence[Row], unit: str, axes: Axes) -> None:
-    figures = np.array([[row[key] for key in ("cost", "value", "low", "high")] for row in rows])
-    cost, value, low, high = figures.T
-    is_drawn = cost >= min(_TRACE_FROM_SHARE * cost[-1], cost[-2])
-    is_far_off = np.abs(value - value[-1]) > _TRACE_FAR_OFF * (high[-1] - low[-1])
-    is_drawn[: np.flatnonzero(is_far_off[:-4]).max(initial=-1) + 1] = False  # four points always stay
-    cost, value, low, high = figures[is_drawn].T
+    """Draw an estimate and its interval against the cost, on a log scale, without a start that is far off."""
+    points = np.array([[row[key] for key in ("cost", "value", "low", "high")] for row in rows])
+    cost, value, low, high = points.T
+    is_drawn = cost >= min(_TRACE_MIN_COST_SHARE * cost[-1], cost[-2])
+    is_far_off = np.abs(value - value[-1]) > _TRACE_MAX_DISTANCE * (high[-1] - low[-1])
+    last_far_off = np.flatnonzero(is_far_off[:-_TRACE_KEPT_POINTS]).max(initial=-1)
+    is_drawn[: last_far_off + 1] = False
+    cost, value, low, high = points[is_drawn].T
     axes.fill_between(cost, low, high, color=INK, alpha=0.18, linewidth=0)
-    axes.plot(cost, value, color=INK, marker="o" if len(cost) <= _MAX_MARKED else None, markersize=3)
+    marker = "o" if len(cost) <= _MAX_MARKED_POINTS else None
+    axes.plot(cost, value, color=INK, marker=marker, markersize=3)
     axes.set(xlabel=unit, ylabel=label(name))
     drawing.logarithmic(axes, "x")
 
 
-def _draw_histogram(name: str, bins: _Histogram, axes: Axes) -> None:
-    """Use a log scale if one bin holds most of the values, since the others would then be invisible."""
+def _draw_histogram(name: str, bins: _StoredHistogram, axes: Axes) -> None:
+    """Draw a histogram, on a log scale if one bin holds most of the values and would hide the others."""
     counts = bins["counts"]
     is_logarithmic = len(counts) > 4 and max(counts) > sum(counts) / 2
-    baseline = 0.5 if is_logarithmic else 0.0
-    axes.stairs(
-        np.maximum(counts, baseline), bins["edges"], baseline=baseline, fill=True, color=INK, alpha=0.75
-    )
-    axes.set(xlabel=label(name), ylabel="replications (log scale)" if is_logarithmic else "replications")
+    baseline = 0.5 if is_logarithmic else 0.0  # On a log scale, a count of 1 must still show as a bar.
+    heights = np.maximum(counts, baseline)
+    axes.stairs(heights, bins["edges"], baseline=baseline, fill=True, color=INK, alpha=0.75)
+    axes.set(xlabel=label(name), ylabel="replications")
     if is_logarithmic:
+        axes.set_ylabel("replications (log scale)")
         drawing.logarithmic(axes, "y")

@@ -1,4 +1,4 @@
-"""Print a result within one screen, and say where the rest is."""
+"""This module prints a result within one screen of a terminal, and says where to find what does not fit."""
 
 from collections.abc import Sequence
 
@@ -6,45 +6,53 @@ from distsim.results import text
 from distsim.results.presenter import AnyPresenter
 from distsim.results.text import TextTable
 
-_MAX_ROWS = 32  # of all the tables, which then fit a terminal with the summary and the warnings
-_MAX_WARNINGS = 6
-_LONGEST_WARNING = 600  # characters
+# With so many rows in all its tables, and so many warnings of so many characters, a result fits a terminal.
+_MAX_ROWS, _MAX_WARNINGS, _MAX_WARNING_LENGTH = 32, 6, 600
 
 
 def fitted_tables(presenter: AnyPresenter) -> list[TextTable]:
-    """Share the rows equally among the tables. What a short table leaves goes to the others."""
+    """Return the tables cut to fit a screen. They get equal shares, and split what short ones leave."""
     tables = presenter.tables(_MAX_ROWS)
-    room, allowed = _MAX_ROWS, {}
+    rows_left = _MAX_ROWS
+    row_counts = {}
     shortest_first = sorted(range(len(tables)), key=lambda k: len(tables[k].rows))
-    for done, k in enumerate(shortest_first):
-        allowed[k] = min(len(tables[k].rows), room // (len(tables) - done))
-        room -= allowed[k]
-    return [table.first(allowed[k]) for k, table in enumerate(tables)]
+    for tables_done, k in enumerate(shortest_first):
+        equal_share = rows_left // (len(tables) - tables_done)
+        row_counts[k] = min(len(tables[k].rows), equal_share)
+        rows_left -= row_counts[k]
+    return [table.first(row_counts[k]) for k, table in enumerate(tables)]
 
 
 def warning_lines(warnings: Sequence[str], rest: str = "result.warnings") -> list[str]:
     """Return the first warnings, shortened. ``rest`` says where they can be read in full."""
-    shown = warnings if len(warnings) <= _MAX_WARNINGS else warnings[: _MAX_WARNINGS - 1]
+    shown = warnings
+    if len(warnings) > _MAX_WARNINGS:
+        shown = warnings[: _MAX_WARNINGS - 1]  # The last line counts the others.
     lines = []
     for warning in shown:
-        lines.append(f"Warning: {text.safe(warning[:_LONGEST_WARNING])}")
-        if len(warning) > _LONGEST_WARNING:
-            lines[-1] += f"… ({rest} has the rest.)"
+        line = f"Warning: {text.safe(warning[:_MAX_WARNING_LENGTH])}"
+        if len(warning) > _MAX_WARNING_LENGTH:
+            line += f"… ({rest} has the rest.)"
+        lines.append(line)
     if more := len(warnings) - len(shown):
         lines.append(f"There are {more:,} more warnings, in {rest}.")
     return lines
 
 
 def render(presenter: AnyPresenter, warnings: bool = True, rest: str | None = None) -> str:
-    """Return the result as text. ``rest`` says where the rows that do not fit can be found."""
-    result, tables = presenter.result, fitted_tables(presenter)
+    """Return the summary, tables, remarks and warnings as text. ``rest`` says where any other rows are."""
+    result = presenter.result
     seed = "" if result.seed is None else f" Seed {result.seed}."
-    blocks = [text.safe(f"{result.name}: {presenter.summary()}{seed}")]
+    paragraphs = [text.safe(f"{result.name}: {presenter.summary()}{seed}")]
+    tables = fitted_tables(presenter)
     for table in tables:
-        title = f"{text.safe(table.title)}\n" if len(tables) > 1 else ""
-        more = f"\n… and {table.more:,} more, in {rest or presenter.full_tables}" if table.more else ""
-        blocks.append(title + text.aligned(table) + more)
-    blocks += map(text.safe, presenter.remarks())
+        paragraph = text.aligned(table)
+        if len(tables) > 1:
+            paragraph = f"{text.safe(table.title)}\n{paragraph}"
+        if table.more:
+            paragraph += f"\n… and {table.more:,} more, in {rest or presenter.full_tables}"
+        paragraphs.append(paragraph)
+    paragraphs += map(text.safe, presenter.remarks())
     if warnings and result.warnings:
-        blocks.append("\n".join(warning_lines(result.warnings)))
-    return "\n\n".join(blocks)
+        paragraphs.append("\n".join(warning_lines(result.warnings)))
+    return "\n\n".join(paragraphs)

@@ -1,4 +1,9 @@
-"""Build the tables of estimates that presenters print: a row for each number, and a line for each curve."""
+"""This module builds the tables of estimates that presenters print.
+
+An output of a model is either a single number or a curve. A curve has one estimate for each of its entries,
+with names such as ``infected[3]``. A number gets a row with its interval, and a curve is summarised in one
+line. The tables have a column for the scenario, so that they serve a sweep as well as a single run.
+"""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import islice
@@ -6,12 +11,16 @@ from typing import NamedTuple
 
 from distsim.inputs import curves
 from distsim.models.outputs import Names
-from distsim.results.text import MISSING, TextTable, percent, plus_minus, rounded, without_rounding
+from distsim.results import text
+from distsim.results.text import MISSING, TextTable, rounded, without_rounding_error
 from distsim.stats.intervals import Estimate
 
-LONGEST_LINE = 76  # characters, so that a curve's line fits a terminal beside its name
+_MAX_LINE_LENGTH = 76  # A curve's line then fits a terminal beside its name.
 
 Estimates = Mapping[str, Estimate]
+# Such a function describes a curve in one line. It takes the entries' estimates, the counts of those that
+# were sometimes undefined, and the name of the axis with a space after it (or "").
+CurveSummary = Callable[[Estimates, Mapping[str, int], str], str]
 
 
 class Scenario(NamedTuple):
@@ -19,45 +28,48 @@ class Scenario(NamedTuple):
 
     label: str
     estimates: Estimates
-    defined: Mapping[str, int]  # the replications that had a value, for the estimates that some lacked
+    defined: Mapping[str, int]  # how many replications had a value, for the estimates that some lacked
 
 
-# This describes a curve in one line, from its entries, their counts, and the name of its axis.
-CurveSummary = Callable[[Estimates, Mapping[str, int], str], str]
+def order_outputs(names: Iterable[str], leading: Sequence[str]) -> dict[str, Names]:
+    """Return the estimates' names by output. Outputs with a name in ``leading`` come first, in its order."""
+    ranks = curves.places(tuple(leading))
+    outputs = curves.outputs(tuple(dict.fromkeys(names)))
+
+    def rank(output: str) -> int:
+        return min(ranks.get(name, len(leading)) for name in outputs[output])
+
+    return {output: outputs[output] for output in sorted(outputs, key=rank)}
 
 
-def ordered(names: Iterable[str], first: Sequence[str]) -> dict[str, Names]:
-    """Return the entries of each output. The outputs that hold any of ``first`` come first."""
-    rank = curves.places(tuple(first))
-    outputs = curves.outputs(tuple(names)).items()
-    return dict(sorted(outputs, key=lambda item: min(rank.get(name, len(first)) for name in item[1])))
+def _outputs_of(scenarios: Sequence[Scenario], leading: Sequence[str]) -> dict[str, Names]:
+    """Return the ordered outputs that any of the scenarios has."""
+    return order_outputs((name for scenario in scenarios for name in scenario.estimates), leading)
 
 
-def _outputs(scenarios: Sequence[Scenario], first: Sequence[str]) -> dict[str, Names]:
-    return ordered(dict.fromkeys(name for scenario in scenarios for name in scenario.estimates), first)
-
-
-def interval_header(figure: str, confidence: float) -> list[str]:
+def interval_header(value_heading: str, confidence: float) -> list[str]:
     """Return the headings of the columns that ``interval_cells`` fills."""
-    return [figure, f"{percent(confidence)} interval", "std. error"]
+    return [value_heading, f"{text.percent(confidence)} interval", "std. error"]
 
 
 def interval_cells(estimate: Estimate) -> list[str]:
-    estimate = without_rounding(estimate)
-    width = estimate.half_width
-    ends = f"{rounded(estimate.low, width)} to {rounded(estimate.high, width)}"
+    """Return the cells for an estimate's value, interval and standard error, all rounded alike."""
+    estimate = without_rounding_error(estimate)
+    half_width = estimate.half_width
+    interval = f"{rounded(estimate.low, half_width)} to {rounded(estimate.high, half_width)}"
     if estimate.low is None and estimate.high is None:
-        ends = MISSING
-    return [rounded(estimate.value, width), ends, rounded(estimate.stderr, width)]
+        interval = MISSING
+    return [rounded(estimate.value, half_width), interval, rounded(estimate.stderr, half_width)]
 
 
 def of_numbers(
-    title: str, header: list[str], scenarios: Sequence[Scenario], first: Sequence[str], max_rows: int
+    title: str, header: list[str], scenarios: Sequence[Scenario], leading: Sequence[str], max_rows: int
 ) -> TextTable:
     """Tabulate the estimates that are single numbers, by name and then by scenario."""
-    numbers = [name for name, entries in _outputs(scenarios, first).items() if len(entries) == 1]
+    numbers = [name for name, entries in _outputs_of(scenarios, leading).items() if len(entries) == 1]
     pairs = [(name, scenario) for name in numbers for scenario in scenarios if name in scenario.estimates]
-    shown, header = pairs[:max_rows], ["name", "scenario", *header]
+    shown = pairs[:max_rows]
+    header = ["name", "scenario", *header]
     rows = [[name, scenario.label, *interval_cells(scenario.estimates[name])] for name, scenario in shown]
     if any(name in scenario.defined for name, scenario in shown):
         header.append("defined in")
@@ -69,70 +81,87 @@ def of_numbers(
 def of_curves(
     title: str,
     summarize: CurveSummary,
-    axes: Mapping[str, str],
+    axis_names: Mapping[str, str],
     scenarios: Sequence[Scenario],
-    first: Sequence[str],
+    leading: Sequence[str],
     max_rows: int,
 ) -> TextTable:
-    """Tabulate the curves, with one line for each. Curves of quantiles are left out, unless in ``first``."""
-    targets, pairs = curves.places(tuple(first)), list[tuple[str, Names, Scenario]]()
-    for name, entries in _outputs(scenarios, first).items():
-        is_wanted = not curves.is_quantile(entries[0]) or any(entry in targets for entry in entries)
+    """Tabulate the curves, each in one line. Curves of quantiles are left out, unless in ``leading``."""
+    leading_names = set(leading)
+    all_rows = []
+    for name, entries in _outputs_of(scenarios, leading).items():
+        is_wanted = not curves.is_quantile(entries[0]) or not leading_names.isdisjoint(entries)
         if len(entries) > 1 and is_wanted:
-            having = [one for one in scenarios if any(entry in one.estimates for entry in entries)]
-            pairs += [(name, entries, scenario) for scenario in having]
+            for scenario in scenarios:
+                if any(entry in scenario.estimates for entry in entries):
+                    all_rows.append((name, entries, scenario))
     rows = []
-    for name, entries, (label, estimates, defined) in pairs[:max_rows]:
-        curve = {entry: estimates[entry] for entry in entries if entry in estimates}
-        rows.append([name, label, summarize(curve, defined, f"{axes.get(name, '')} ".lstrip())])
-    return TextTable(title, ["name", "scenario", "in brief"], rows, labels=3, more=len(pairs) - len(rows))
+    for name, entries, scenario in all_rows[:max_rows]:
+        curve = {entry: scenario.estimates[entry] for entry in entries if entry in scenario.estimates}
+        axis = f"{axis_names.get(name, '')} ".lstrip()
+        rows.append([name, scenario.label, summarize(curve, scenario.defined, axis)])
+    return TextTable(title, ["name", "scenario", "in brief"], rows, labels=3, more=len(all_rows) - len(rows))
 
 
 def without_scenario(table: TextTable) -> TextTable:
-    """Drop the second column, which a single run does not need."""
+    """Drop the column for the scenario, which is the second, and which a single run does not need."""
     header, *rows = ([*row[:1], *row[2:]] for row in (table.header, *table.rows))
     return table._replace(header=header, rows=rows, labels=table.labels - 1)
 
 
 def brief(estimate: Estimate) -> str:
-    return plus_minus(estimate) if without_rounding(estimate).half_width else rounded(estimate.value, None)
+    """Format an estimate as "value ± half-width", or as its value alone if its interval has no width."""
+    if without_rounding_error(estimate).half_width:
+        return text.plus_minus(estimate)
+    return rounded(estimate.value, None)
 
 
 def by_label(entries: Estimates) -> dict[str, Estimate]:
+    """Return a curve's estimates by their labels: "3" in place of "infected[3]"."""
     return dict(zip(curves.labels(entries), entries.values(), strict=True))
 
 
 def in_one_line(labelled: Estimates) -> str | None:
-    """List every entry, or return None if they do not fit in a line."""
-    line = ", ".join(f"{label}: {brief(entry)}" for label, entry in islice(labelled.items(), LONGEST_LINE))
-    return line if len(line) <= LONGEST_LINE else None
+    """List every entry of a curve, or return None if they do not fit in a line."""
+    first_entries = islice(labelled.items(), _MAX_LINE_LENGTH)  # More than these could never fit.
+    line = ", ".join(f"{label}: {brief(estimate)}" for label, estimate in first_entries)
+    return line if len(line) <= _MAX_LINE_LENGTH else None
 
 
-def summarize_curve(entries: Estimates, counts: Mapping[str, int], axis: str) -> str:
-    """Describe a curve by its ends and its peak, and a table by its least and greatest entries."""
+def summarize_curve(entries: Estimates, defined: Mapping[str, int], axis: str) -> str:
+    """Describe a curve in one line, by all its entries if they fit.
+
+    Otherwise a curve along an axis is described by its ends and its peak or trough. One whose labels have no
+    order is described by its least and greatest entries.
+    """
     labelled = by_label(entries)
-    known = {label: entry for label, entry in labelled.items() if entry.value is not None}
-    defined = _describe_counts([counts[name] for name in entries if name in counts])
+    about_undefined = _describe_undefined([defined[name] for name in entries if name in defined])
     if line := in_one_line(labelled):
-        return line + defined
-    if not known:
-        return f"{len(entries):,} entries, with no estimate{defined}"
-    lowest, highest = (pick(known, key=lambda label: known[label].value or 0.0) for pick in (min, max))
+        return line + about_undefined
+    values = {label: estimate.value for label, estimate in labelled.items() if estimate.value is not None}
+    if not values:
+        return f"{len(entries):,} entries, with no estimate{about_undefined}"
+    lowest = min(values, key=values.__getitem__)
+    highest = max(values, key=values.__getitem__)
     if not curves.is_axis(list(labelled)):
-        ends = f"from {brief(known[lowest])} at [{lowest}] to {brief(known[highest])} at [{highest}]"
-        return f"{len(entries):,} entries, {ends}{defined}"
-    first, last = next(iter(known)), next(reversed(known))
-    at_ends = known[first].value, known[last].value
-    turning = [label for label in (highest, lowest) if known[label].value not in at_ends]
-    points = ", ".join(f"{brief(known[label])} at {axis}{label}" for label in (first, *turning[:1], last))
-    return f"{len(entries):,} points: {points}{defined}"
+        extremes = (
+            f"from {brief(labelled[lowest])} at [{lowest}] to {brief(labelled[highest])} at [{highest}]"
+        )
+        return f"{len(entries):,} entries, {extremes}{about_undefined}"
+    first, last = next(iter(values)), next(reversed(values))
+    inner_extremes = [
+        label for label in (highest, lowest) if values[label] not in (values[first], values[last])
+    ]
+    shown = (first, *inner_extremes[:1], last)
+    points = ", ".join(f"{brief(labelled[label])} at {axis}{label}" for label in shown)
+    return f"{len(entries):,} points: {points}{about_undefined}"
 
 
-def _describe_counts(counts: list[int]) -> str:
-    """Say how seldom the entries were defined that some replications lacked."""
+def _describe_undefined(counts: list[int]) -> str:
+    """Say how seldom some entries of a curve had a value, from the number of replications that had each."""
     words = ""
     if any(counts):
-        words += f"; some defined only {min(filter(None, counts)):,} times"
+        words += f"; some defined only {min(count for count in counts if count):,} times"
     if 0 in counts:
         words += f"; {counts.count(0):,} never defined"
     return words

@@ -1,4 +1,7 @@
-"""Format figures and tables as plain text. A figure is rounded to the digits that its interval supports."""
+"""This module formats numbers, options and tables as plain text, for every kind of result.
+
+An estimate is rounded to the digits that its confidence interval supports.
+"""
 
 import json
 from math import floor, log10
@@ -6,10 +9,12 @@ from typing import NamedTuple
 
 from distsim.stats.intervals import Estimate
 
-MISSING = "-"
-_ROUNDING = 1e-13  # of a value: a few hundred times a float's precision
-_HARMLESS = "\u00a0\u200c\u200d\u202f\u3000"  # spaces and joiners, which many scripts need
-_REASONS = {
+MISSING = "-"  # This stands for a number that is not known.
+# An interval narrower than this share of its value is rounding error: a few hundred times a float's
+# precision.
+_RELATIVE_ROUNDING = 1e-13
+_HARMLESS = "\u00a0\u200c\u200d\u202f\u3000"  # Many scripts need these unprintable spaces and joiners.
+_ENDINGS = {
     "n": "reached its count",
     "budget": "spent its budget",
     "seconds": "reached its time limit",
@@ -21,94 +26,112 @@ _REASONS = {
 
 
 class TextTable(NamedTuple):
-    """A table of text. The first ``labels`` columns are words, and the rest figures."""
+    """A table whose cells are already formatted, which can be shown as text or as HTML."""
 
     title: str
     header: list[str]
     rows: list[list[str]]
-    labels: int = 1
-    more: int = 0  # rows that are left out
+    labels: int = 1  # So many leading columns hold words, and are aligned left. The others hold numbers.
+    more: int = 0  # So many further rows are left out.
 
     def first(self, count: int) -> "TextTable":
+        """Return the table cut to its first rows, with the others counted in ``more``."""
         return self._replace(rows=self.rows[:count], more=self.more + len(self.rows[count:]))
 
 
 def safe(text: object, keep: str = "") -> str:
-    """Escape the characters of a user's text that a terminal would act on, but for those in ``keep``."""
-    return "".join(
-        c if c.isprintable() or c in keep or c in _HARMLESS else c.encode("unicode_escape").decode()
-        for c in str(text)
-    )
+    """Escape the characters of a user's text that a terminal would act on, except those in ``keep``."""
+    characters = []
+    for character in str(text):
+        if character.isprintable() or character in keep or character in _HARMLESS:
+            characters.append(character)
+        else:
+            characters.append(character.encode("unicode_escape").decode())
+    return "".join(characters)
 
 
 def rounded(value: float | None, half_width: float | None) -> str:
-    """Format a value to the second significant digit of the half-width."""
+    """Format a value to the second significant digit of the half-width, or to six digits if there is none."""
     if value is None:
         return MISSING
     if not half_width:
         return f"{value:.6g}"
-    place = floor(log10(float(f"{half_width:.1e}"))) - 1
-    size = floor(log10(max(abs(value), half_width)))
-    if -7 <= place <= 6 or (-10 <= place < 0 and size > -4):
-        return f"{round(value, -place) + 0.0:,.{max(-place, 0)}f}"
-    return f"{value:.{min(max(size - place, 0), 15)}e}"
+    # These are the powers of ten of the first digit to show and of the last.
+    first_place = floor(log10(max(abs(value), half_width)))
+    last_place = floor(log10(float(f"{half_width:.1e}"))) - 1  # Round first, so that 0.0999 counts as 0.10.
+    # Fixed notation is easier to read, unless it would need many leading or trailing zeros.
+    if -7 <= last_place <= 6 or (-10 <= last_place < 0 and first_place > -4):
+        decimals = max(-last_place, 0)
+        return f"{round(value, -last_place) + 0.0:,.{decimals}f}"  # Adding 0.0 turns -0.0 into 0.0.
+    decimals = min(max(first_place - last_place, 0), 15)
+    return f"{value:.{decimals}e}"
 
 
-def without_rounding(estimate: Estimate) -> Estimate:
+def without_rounding_error(estimate: Estimate) -> Estimate:
     """Give no width to an interval that is only rounding error, as for a fixed difference of noisy sums."""
-    if estimate.value and estimate.half_width and estimate.half_width < _ROUNDING * abs(estimate.value):
-        return Estimate(estimate.value, 0.0, estimate.value, estimate.value)
+    value, half_width = estimate.value, estimate.half_width
+    if value and half_width and half_width < _RELATIVE_ROUNDING * abs(value):
+        return Estimate(value, 0.0, value, value)
     return estimate
 
 
 def plus_minus(estimate: Estimate) -> str:
-    width = without_rounding(estimate).half_width
-    return rounded(estimate.value, width) + ("" if width is None else f" ± {rounded(width, width)}")
+    """Format an estimate as "value ± half-width", or as its value alone if it has no interval."""
+    half_width = without_rounding_error(estimate).half_width
+    value = rounded(estimate.value, half_width)
+    return value if half_width is None else f"{value} ± {rounded(half_width, half_width)}"
 
 
 def figure(value: float | None, digits: int = 3) -> str:
+    """Format a number to so many significant digits, but write out the whole of one under a billion."""
     if value is None:
         return MISSING
     return f"{value:,.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:.{digits}g}"
 
 
+def percent(confidence: float) -> str:
+    """Format a confidence level, such as 0.95, as "95%"."""
+    return f"{100 * confidence:g}%"
+
+
 def duration(seconds: float) -> str:
-    for unit, size in (("days", 86_400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * size:
-            return f"{figure(seconds / size, 2)} {unit}"
+    """Format a time in the largest unit of which it has at least two."""
+    for unit, unit_seconds in (("days", 86_400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * unit_seconds:
+            return f"{figure(seconds / unit_seconds, 2)} {unit}"
     return f"{seconds:.0f} s" if seconds >= 1 else f"{seconds:.1f} s"
 
 
 def ending(reason: str) -> str:
-    return _REASONS[reason]
+    """Return the words that complete "The run ..." for a result's ``reason``."""
+    return _ENDINGS[reason]
 
 
 def setting(value: object) -> str:
     """Format an option's value. A dict takes a line for each key, and for each key of a dict of dicts."""
+    if isinstance(value, str):
+        return value
     if not isinstance(value, dict):
-        return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
-    plain, nested = dict[str, object](), dict[str, object]()
+        return json.dumps(value, ensure_ascii=False)
+    plain: dict[str, object] = {}
+    nested: dict[str, object] = {}
     for key, item in value.items():
         if isinstance(item, dict) and any(isinstance(inner, dict) for inner in item.values()):
             nested |= {f"{key}.{inner_key}": inner for inner_key, inner in item.items()}
         else:
             plain[key] = item
-    return "\n".join(
-        f"{key} = {json.dumps(item, ensure_ascii=False)}" for key, item in (plain | nested).items()
-    )
+    lines = [f"{key} = {json.dumps(item, ensure_ascii=False)}" for key, item in (plain | nested).items()]
+    return "\n".join(lines)
 
 
 def aligned(table: TextTable) -> str:
-    lines = [[safe(cell) for cell in row] for row in (table.header, *table.rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join(
-        "  ".join(
-            c.ljust(w) if j < table.labels else c.rjust(w)
-            for j, (c, w) in enumerate(zip(line, widths, strict=True))
-        ).rstrip()
-        for line in lines
-    )
-
-
-def percent(confidence: float) -> str:
-    return f"{100 * confidence:g}%"
+    """Format a table's header and rows in columns, with words aligned left and numbers aligned right."""
+    rows = [[safe(cell) for cell in row] for row in (table.header, *table.rows)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = []
+    for row in rows:
+        cells = [
+            cell.ljust(widths[j]) if j < table.labels else cell.rjust(widths[j]) for j, cell in enumerate(row)
+        ]
+        lines.append("  ".join(cells).rstrip())
+    return "\n".join(lines)
