@@ -69,7 +69,7 @@ class FailurePolicy(NamedTuple):
     """The response to calls of the model that fail."""
 
     give_up_after: float = 100  # failures with no success, after which skipping them is pointless
-    cure_for_missing: str = ""  # advice for the user when a call failed because an output was NaN or None
+    cure_for_missing: str = ""  # shown when a call failed because an output was NaN or None
 
 
 class BaseEstimator:

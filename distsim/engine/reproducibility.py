@@ -169,7 +169,8 @@ def _assign_locally(repeats: list[_RepeatTask], local: Executor | None) -> list[
         was_on_worker = repeat.original.on_worker
         # Compiling a model for one replication would cost more than the check is worth.
         if local and not (was_on_worker and repeat.runner.kernel.compiled):
-            task = repeat.task._replace(hushed=was_on_worker)  # a worker's messages are passed on already
+            # The messages of the original's worker reach the user already.
+            task = repeat.task._replace(hushed=was_on_worker)
             assignments.append((local, repeat._replace(task=task)))
     return assignments
 

@@ -28,7 +28,7 @@ class Schema(NamedTuple, Generic[T]):
     encode: Callable[[T], Plain]
     decode: Callable[[Plain], T]
     # The next two matter only where this schema is a field of a record.
-    default: Plain = ...  # the stored value to assume if the key is missing; Ellipsis if the key is required
+    default: Plain = ...  # the stored value to assume if the key is missing; Ellipsis if it is required
     attribute: str | None = None  # the attribute's name, if it differs from the key
     # The keys of every record within this schema, by title. A test compares them with docs/checkpoints.md.
     records: Mapping[str, tuple[str, ...]] = MappingProxyType({})

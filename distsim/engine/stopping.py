@@ -5,7 +5,7 @@ Stopping Rules for Stochastic Simulations". A run may stop once every target sat
 
     half_width <= max(atol, rtol * |value|).
 
-The left side divided by the right is the ``tolerance_ratio``. With ``joint=True``, ``half_width`` is half the
+The left side divided by the right is its ``tolerance_ratio``. With ``joint=True``, ``half_width`` is half the
 d-th root of the volume of the d targets' confidence ellipsoid, and ``value`` is the norm of its centre.
 
 The paper adds a vanishing penalty a(t) to the width, lest a poor early estimate of the variance end the run.
@@ -243,9 +243,8 @@ def joint_region(rule: Rule, analysis: Analysis) -> JsonObject | str:
     # Each axis widens by as much as that target's interval exceeds Student's, for bias or an uncertain
     # variance.
     t_quantile = intervals.student(analysis.df, rule.confidence)
-    widening = np.array(
-        [max((e.half_width or 0.0) / (t_quantile * (e.stderr or 1.0)), 1.0) for e in estimates]
-    )
+    width_ratios = [(e.half_width or 0.0) / (t_quantile * (e.stderr or 1.0)) for e in estimates]
+    widening = np.maximum(width_ratios, 1.0)
     indices = [curves.places(analysis.targets)[name] for name in names]
     covariance = analysis.covariance[np.ix_(indices, indices)] * np.outer(widening, widening)
     if collinear := intervals.dependent(covariance):

@@ -48,9 +48,8 @@ class Task(NamedTuple, Generic[Work]):
     units: float  # the task size, which is proportional to the time that the task should take
     guard: Guard
     brief: bool = False  # whether it is expected to take no longer than handing it to a thread would
-    hushed: bool = (
-        False  # whether to hide the model's warnings and log records, which the user gets otherwise
-    )
+    # Whether to hide the model's warnings and log records, because they reach the user by another route.
+    hushed: bool = False
 
 
 # The driver and the executors pass work and results on without inspecting them.

@@ -15,7 +15,7 @@ class ChainEvidence(NamedTuple, Generic[ChainState]):
     steps: int
     chains: tuple[ChainState, ...]
     paired: bool = False  # whether `Analysis.pairing` is wanted
-    ending: str | None = None  # why the run ended; set only for the final analysis, which needs the details
+    ending: str | None = None  # set only for the final analysis, which is the one that needs details
 
 
 class ChainEstimator(BaseEstimator, ABC, Generic[ChainState]):

@@ -76,7 +76,7 @@ class Evidence(NamedTuple, Generic[Setting, StageResult]):
     sample: Sample[Setting] | None  # its rows; None without a stage, or while the names are unknown
     cost: float  # of all the stages, including the current one
     paired: bool = False  # whether `Analysis.pairing` is wanted
-    ending: str | None = None  # why the run ended; set only for the final analysis, which needs the details
+    ending: str | None = None  # set only for the final analysis, which is the one that needs details
     previews: Previews = Previews()
 
     @property

@@ -82,7 +82,8 @@ class Sampler(Kernel[Span[Setting], list[Part]]):
             if place.cancelled[0]:
                 raise Cancelled
             leaf_end = (start // leaf_size + 1) * leaf_size
-            _, block_end = self.atom(work.setting, start)  # a call that spans several leaves is made once
+            # A call that spans several leaves is made only once.
+            _, block_end = self.atom(work.setting, start)
             stop = min(max(leaf_end, block_end), work.stop)
             row_range = Span(work.seed, start, stop, work.setting, work.names, layout, work.keep)
             rows = conform(self.rows(row_range, guard), work.names)

@@ -4,8 +4,8 @@ The runner changes it, the estimator sees it only as immutable evidence, and a c
 key "evidence".
 """
 
-from dataclasses import dataclass, field, replace
-from typing import Generic, Self
+from dataclasses import dataclass, field
+from typing import Generic
 
 import numpy as np
 
@@ -41,12 +41,13 @@ class SamplingState(Generic[Setting, StageResult]):
         """Return the number of rows in all the stages, which is also the next row's index within the run."""
         return self.finished.rows + self.prefix.position
 
-    def frozen_copy(self) -> Self:
+    def frozen_copy(self) -> "SamplingState[Setting, StageResult]":
         """Return a copy that later rows do not change, and that keeps no task's larger array alive."""
         tree = self.prefix.tree
         if tree:
             tree = MergeTree(tree.layout, tree.roots, tree.raw_rows.copy())
-        return replace(self, prefix=CountedPrefix(self.prefix.position, tree, self.prefix.leaf_cost))
+        prefix = CountedPrefix(self.prefix.position, tree, self.prefix.leaf_cost)
+        return SamplingState(self.names, self.finished, self.stage, prefix, self.previews)
 
     def evidence(
         self, paired: bool = False, stop_reason: str | None = None, with_batches: bool = True
@@ -58,9 +59,8 @@ class SamplingState(Generic[Setting, StageResult]):
             raw_rows = None if tree.roots else tree.raw_rows
             summary = tree.summary(with_batches)
             sample = Sample(stage.setting, self.names, self.prefix.position, tree.layout, summary, raw_rows)
-        return Evidence(
-            self.names, self.finished, stage, sample, self.cost(), paired, stop_reason, self.previews
-        )
+        cost = self.cost()
+        return Evidence(self.names, self.finished, stage, sample, cost, paired, stop_reason, self.previews)
 
     def cost(self) -> float:
         """Return the cost of all the rows so far."""
@@ -79,11 +79,11 @@ class SamplingState(Generic[Setting, StageResult]):
         column = self.names.index(cost.output) if cost.column is None else cost.column
         return ReportedCost(cost, column, self.finished.cost)
 
-    def finish_stage(self, results: tuple[StageResult, ...], successful_rows: int) -> None:
+    def finish_stage(self, results: tuple[StageResult, ...], success_count: int) -> None:
         """Add the current stage to the totals and discard its rows. ``results`` replaces the old ones."""
         finished = self.finished._replace(results=results, stages=self.finished.stages + 1, cost=self.cost())
         if not self.current_stage.tuning:
-            finished = finished._replace(rows=self.total_rows, successes=finished.successes + successful_rows)
+            finished = finished._replace(rows=self.total_rows, successes=finished.successes + success_count)
         self.finished = finished
         self.stage = None
         self.prefix = CountedPrefix()
@@ -99,10 +99,8 @@ class SamplingState(Generic[Setting, StageResult]):
         if stage.tuning or not len(offsets):
             return None
         observations = with_index(self.finished.rows + first_index + offsets, rows.columns(offsets))
-        if stage.preview_stride:
-            self.previews = self.previews.with_observations(
-                observations, self.finished.stages, stage.preview_stride
-            )
+        if stride := stage.preview_stride:
+            self.previews = self.previews.with_observations(observations, self.finished.stages, stride)
         return observations
 
     def update_histograms(self) -> None:

@@ -28,7 +28,7 @@ MAX_LEAF_SIZE, _MIN_LEAF_SIZE = 65_536, 256  # in rows
 _VALUES_PER_LEAF = 2**21  # 16 MB
 _VALUES_PER_JACKKNIFE_LEAF = 2**25  # the jackknife is exact only within one leaf, which is worth more memory
 
-MOST_JOINT = 2000  # the most outputs that may be in `covaried`, whose pairs then take about 1 GB to list
+MOST_JOINT = 2000  # the pairs of this many outputs take about 1 GB to list
 
 
 class Summary(NamedTuple):
@@ -61,9 +61,10 @@ class Layout(NamedTuple):
     leaf: int = MAX_LEAF_SIZE  # the number of rows in a leaf of the merge tree
     undefined: Group = ()  # the outputs that a row may lack
     tails: Group = ()  # the outputs whose extreme values are kept
-    # If rows depend on each other within a randomization, one of these two keeps the batches independent.
-    together: int = 1  # this many consecutive rows, such as an antithetic pair, always share a batch
-    sets: int = 0  # there are this many interleaved randomizations, and row i goes to batch i % that number
+    # A randomization is a group of dependent rows: an antithetic pair, or one scrambling of a point set. One
+    # of the next two fields keeps each randomization within one batch, so that the batches are independent.
+    together: int = 1  # consecutive rows that share a batch, such as an antithetic pair
+    sets: int = 0  # if they are interleaved, their number R; row i goes to batch i % R
     idle: tuple[int, ...] = ()  # the start and stop of a range of rows that skips the last of those batches
 
     @property
@@ -106,9 +107,8 @@ class Layout(NamedTuple):
             if self.has_dependent_rows:
                 sketch = quantiles.with_sets(start, self.together, sketch, data[output])
             sketches.append(sketch)
-        return Summary(
-            row_moments, batch_means, tuple(sketches), self._extremes(successful, row_moments, earlier)
-        )
+        extremes = self._extremes(successful, row_moments, earlier)
+        return Summary(row_moments, batch_means, tuple(sketches), extremes)
 
     def _extremes(
         self, successful: Array, row_moments: Moments, earlier: tuple[Extremes, ...]
@@ -116,10 +116,9 @@ class Layout(NamedTuple):
         """Return the extreme values of each output in ``tails``, less those that ``earlier`` ones exceed."""
         if not earlier:
             return tuple(tails.reduce(self._output_values(successful, j)) for j in self.tails)
+        low, high = row_moments.low, row_moments.high
         return tuple(
-            tails.outside(
-                self._output_values(successful, j), extremes, row_moments.low[j], row_moments.high[j]
-            )
+            tails.outside(self._output_values(successful, j), extremes, low[j], high[j])
             for j, extremes in zip(self.tails, earlier, strict=True)
         )
 
