@@ -211,8 +211,7 @@ class _LimitEstimator(Estimator[None, None]):
         fit = limits.fit(doublings.n, means, squares, last_k, quantile, self.bias_order)
         if fit is None or self.bias_order is not None:
             return fit
-        # A fast term of the bias must not hide a slow one, so fit again without the first third of the
-        # batches.
+        # A fast term of the bias must not hide a slow one, so refit without the first third of the batches.
         late_counts = doublings.n.copy()
         late_counts[: len(late_counts) // 3] = 0
         late_fit = limits.fit(late_counts, means, squares, last_k, quantile, None)

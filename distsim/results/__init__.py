@@ -190,7 +190,7 @@ class Result(Outcome):
 
     @property
     def estimate(self) -> Estimate:
-        """The estimate of the first target."""
+        """Return the estimate of the first target."""
         return self.estimates[self.targets[0]] if self.targets else Estimate()
 
     def __getitem__(self, name: str) -> Estimate:
@@ -418,9 +418,8 @@ class SelectionResult(Outcome):
         """Add the choice from the details, the winner's own run, and the scenarios that still contend."""
         row, tables, details = common_fields["_row"], common_fields["_tables"], common_fields["details"]
         label, within = details.get("scenario"), details.get("within")
-        ranked = (
-            tables.get("selections", ()) if label else ()
-        )  # Without a choice, any rows are from before a resume.
+        # If there is no choice, any ranking that is stored was left by an earlier ending.
+        ranked = tables.get("selections", ()) if label else ()
         return cls(
             **common_fields,
             best=details.get("best"),
@@ -440,7 +439,7 @@ class SelectionResult(Outcome):
 
     @property
     def estimate(self) -> Estimate:
-        """The winner's estimate. It comes from fresh replications, so the choice has not biased it."""
+        """Return the winner's estimate. It comes from fresh replications, so the choice has not biased it."""
         return self.winner.estimates.get(self._objective, Estimate()) if self.winner else Estimate()
 
     def table(self) -> pa.Table:
@@ -458,7 +457,7 @@ class SelectionResult(Outcome):
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class StudyResult(Outcome):
-    """How well each experiment of a study did, at each budget or tolerance.
+    """The performance of each experiment of a study, at each budget or tolerance.
 
     Attributes
     ----------

@@ -6,7 +6,7 @@ an entry's label, and the labels decide the kind of plot:
 - Numbers, dates or durations lie along an axis, and are drawn as a line with its confidence band.
 - Several indices, of which the first lies along an axis, are sliced into a line for each value of the others.
   Too many slices are drawn as a heat map.
-- Any other labels are drawn as rows of dots with their intervals.
+- Other labels are drawn as rows of dots with their intervals.
 
 The quantiles of a curve are drawn as a fan chart. Where a function takes ``is_few``, that says whether each
 line can have a colour, a band and a legend entry of its own. Otherwise they are thin, and shade from dark to
@@ -167,7 +167,7 @@ def _quantile_curves(result: Result, curve: str) -> Mapping[float, str]:
 
 
 def _slices(line: CurveLine) -> list[CurveLine]:
-    """Cut a curve with several indices into lines along the first. Any other curve gives none."""
+    """Cut a curve with several indices into lines along the first. Return none for other curves."""
     first_indices = []
     places_by_slice: dict[str, list[int]] = {}
     for place, entry_label in enumerate(line.labels):

@@ -25,8 +25,7 @@ if TYPE_CHECKING:
 Presented = TypeVar("Presented", bound="Outcome")
 NamesToDraw = str | Iterable[str] | None
 
-# A report draws so many numbers and curves unless the user names them, which keeps its pictures to a few
-# screens.
+# A report draws so many numbers and curves by default, which keeps its pictures to a few screens.
 MAX_NUMBERS_DRAWN, _MAX_CURVES_DRAWN = 4, 6
 _MAX_NAMED_DRAWN = 40  # A name may stand for thousands of entries, which would take too long to draw.
 _MAX_UNDRAWN_LISTED = 8  # The sentence that names what is not drawn then takes about a line.
@@ -181,6 +180,7 @@ class EstimatesPresenter(Presenter[Presented]):
         )
 
     def undrawn(self, panels: Sequence[Panel]) -> str | None:
+        """Name the outputs that no panel shows, unless there are no panels at all."""
         drawn = {name for panel in panels for name in panel.names}
         outputs = tables.order_outputs(self.estimate_names(), self.leading_names())
         left_out = [name for name in outputs if name not in drawn]

@@ -144,14 +144,11 @@ def summarize_curve(entries: Estimates, defined: Mapping[str, int], axis: str) -
     lowest = min(values, key=values.__getitem__)
     highest = max(values, key=values.__getitem__)
     if not curves.is_axis(list(labelled)):
-        extremes = (
-            f"from {brief(labelled[lowest])} at [{lowest}] to {brief(labelled[highest])} at [{highest}]"
-        )
-        return f"{len(entries):,} entries, {extremes}{about_undefined}"
+        least, greatest = (f"{brief(labelled[label])} at [{label}]" for label in (lowest, highest))
+        return f"{len(entries):,} entries, from {least} to {greatest}{about_undefined}"
     first, last = next(iter(values)), next(reversed(values))
-    inner_extremes = [
-        label for label in (highest, lowest) if values[label] not in (values[first], values[last])
-    ]
+    at_ends = values[first], values[last]
+    inner_extremes = [label for label in (highest, lowest) if values[label] not in at_ends]
     shown = (first, *inner_extremes[:1], last)
     points = ", ".join(f"{brief(labelled[label])} at {axis}{label}" for label in shown)
     return f"{len(entries):,} points: {points}{about_undefined}"

@@ -10,8 +10,8 @@ from typing import NamedTuple
 from distsim.stats.intervals import Estimate
 
 MISSING = "-"  # This stands for a number that is not known.
-# An interval narrower than this share of its value is rounding error: a few hundred times a float's
-# precision.
+# An interval narrower than this share of its value is rounding error. The share is a few hundred times a
+# float's precision.
 _RELATIVE_ROUNDING = 1e-13
 _HARMLESS = "\u00a0\u200c\u200d\u202f\u3000"  # Many scripts need these unprintable spaces and joiners.
 _ENDINGS = {

@@ -26,9 +26,8 @@ from distsim.stats import Array
 # The probes' widths shrink like k to minus this power. That is far more slowly than the differences' do, so
 # that the bias shows above the noise.
 _PROBE_POWER = 0.05
-_PROBE_SEED_OFFSET = (
-    2**31
-)  # A model that takes an integer seed gets other seeds in probes than in differences.
+# A model that takes an integer seed gets other seeds in probes than in differences.
+_PROBE_SEED_OFFSET = 2**31
 
 
 class _BiasProbe(NamedTuple):
@@ -43,7 +42,7 @@ class _BiasProbe(NamedTuple):
 class _DifferenceEvaluator:
     """The caller of the model for one range of rows, which gathers the rows' failures and notes.
 
-    Its methods take ``indices`` of rows, a ``coordinate`` of theta, and a width or offset for each row.
+    Its methods take the ``indices`` of some rows. Widths, offsets and ``k`` have an entry for each of those.
     """
 
     def __init__(self, model: Model, scheme: DifferenceScheme, seed: int, guard: Guard) -> None:
@@ -54,7 +53,32 @@ class _DifferenceEvaluator:
         self.failures: dict[int, Failure] = {}  # the first failure of each row, by its index
         self.notes: set[str] = set()
 
-    def difference(self, indices: Array, coordinate: int, widths: Array) -> Array:
+    def fill_differences(
+        self, columns: DifferenceColumns, schedule: WidthSchedule, indices: Array, k: Array
+    ) -> None:
+        """Write a difference into every row of the main stage, and a probe into the few that are due one."""
+        probe_numbers = probes.between(int(indices[0]), int(indices[-1]) + 1)  # These count rows from 1.
+        probed = np.flatnonzero(np.isin(indices + 1, probe_numbers))
+        for j, first_width in enumerate(schedule.first):
+            columns.difference[j] = self._difference(indices, j, first_width * k**-schedule.power)
+            if len(probed):
+                probe = self._probe("probe", indices[probed], j, first_width * k[probed] ** -_PROBE_POWER)
+                columns.bias_coefficient[j, probed] = probe.bias_coefficient
+        columns.is_probe[probed] = 1.0
+        columns.cost[:] = 2 * len(schedule.first)
+
+    def fill_pilot(self, columns: DifferenceColumns, schedule: WidthSchedule, indices: Array) -> None:
+        """Write a probe at the trial width into every row of the pilot."""
+        for j, trial_width in enumerate(schedule.first):
+            probe = self._probe("pilot", indices, j, np.full(len(indices), trial_width))
+            columns.bias_coefficient[j] = probe.bias_coefficient
+            if self._scheme.has_common_numbers:
+                columns.difference[j], columns.narrow_difference[j] = probe.wide, probe.narrow
+            else:  # A probe's differences have common numbers, so they would understate the noise.
+                columns.model_value[j] = probe.lower_value
+        columns.is_probe[:] = 1.0
+
+    def _difference(self, indices: Array, coordinate: int, widths: Array) -> Array:
         """Return each row's finite difference."""
         scheme = self._scheme
         lower_stream = 0 if scheme.has_common_numbers else 1
@@ -62,7 +86,7 @@ class _DifferenceEvaluator:
         upper = self._model_values("model", indices, coordinate, widths)
         return np.asarray((upper - lower) / (scheme.length * widths))
 
-    def probe(self, purpose: str, indices: Array, coordinate: int, widths: Array) -> _BiasProbe:
+    def _probe(self, purpose: str, indices: Array, coordinate: int, widths: Array) -> _BiasProbe:
         """Return a probe for each row, on the random streams of this ``purpose``."""
         scheme = self._scheme
         upper = self._model_values(purpose, indices, coordinate, widths)
@@ -129,9 +153,9 @@ class DifferenceSampler(Sampler[WidthSchedule]):
         data = np.zeros((DifferenceColumns.size(len(scheme.at)), len(indices)))
         columns = DifferenceColumns.view(data)
         if schedule.is_pilot:
-            self._fill_pilot(columns, evaluator, schedule, indices)
+            evaluator.fill_pilot(columns, schedule, indices)
         else:
-            self._fill_differences(columns, evaluator, schedule, indices, k)
+            evaluator.fill_differences(columns, schedule, indices, k)
         columns.relative_bias[:] = k ** (-schedule.power * scheme.bias_order)
         columns.cost[:] += scheme.probe_calls * columns.is_probe
 
@@ -144,39 +168,3 @@ class DifferenceSampler(Sampler[WidthSchedule]):
         observations = dict(zip(scheme.names, columns.difference, strict=True))
         observations["width"] = schedule.first[0] * k**-schedule.power
         return Rows(scheme.row_names, data, failures, evaluator.notes, kept=observations)
-
-    def _fill_differences(
-        self,
-        columns: DifferenceColumns,
-        evaluator: _DifferenceEvaluator,
-        schedule: WidthSchedule,
-        indices: Array,
-        k: Array,
-    ) -> None:
-        """Write a difference into every row of the main stage, and a probe into the few that are due one."""
-        probe_numbers = probes.between(int(indices[0]), int(indices[-1]) + 1)  # These count rows from 1.
-        probed = np.flatnonzero(np.isin(indices + 1, probe_numbers))
-        for j, first_width in enumerate(schedule.first):
-            columns.difference[j] = evaluator.difference(indices, j, first_width * k**-schedule.power)
-            if len(probed):
-                probe = evaluator.probe("probe", indices[probed], j, first_width * k[probed] ** -_PROBE_POWER)
-                columns.bias_coefficient[j, probed] = probe.bias_coefficient
-        columns.is_probe[probed] = 1.0
-        columns.cost[:] = 2 * len(schedule.first)
-
-    def _fill_pilot(
-        self,
-        columns: DifferenceColumns,
-        evaluator: _DifferenceEvaluator,
-        schedule: WidthSchedule,
-        indices: Array,
-    ) -> None:
-        """Write a probe at the trial width into every row of the pilot."""
-        for j, trial_width in enumerate(schedule.first):
-            probe = evaluator.probe("pilot", indices, j, np.full(len(indices), trial_width))
-            columns.bias_coefficient[j] = probe.bias_coefficient
-            if self.scheme.has_common_numbers:
-                columns.difference[j], columns.narrow_difference[j] = probe.wide, probe.narrow
-            else:  # A probe's differences have common numbers, so they would understate the noise.
-                columns.model_value[j] = probe.lower_value
-        columns.is_probe[:] = 1.0

@@ -34,8 +34,7 @@ _MIN_SHARE_OF_PREDICTED = 0.5
 # The bias is extrapolated from each of so many means, since the last alone may be near 0 by chance, or
 # because the means are changing sign.
 _EXTRAPOLATED_LEVELS = 3
-# These are the slowest rates that the bias is assumed to have. A lower floor is safer, but widens the
-# interval.
+# The bias is assumed to fall at least at these rates. A lower floor is safer, but widens the interval.
 _MIN_RATE = 0.5  # This is the rate of a path's maximum, which is among the slowest common outputs.
 _MIN_RATE_WHILE_COARSE = 0.25  # The same output converges more slowly while its steps are still coarse.
 _MIN_MEASURED_RATE = 0.1  # This floor applies once a rate below the first has been measured.

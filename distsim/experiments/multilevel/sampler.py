@@ -21,7 +21,7 @@ MODEL_OUTPUTS = ("fine", "coarse")
 MAX_LEVELS = 33  # At the default cost, one call at the last of them costs 2**32 calls at level 0.
 # A model that takes an integer seed has 2**32 seeds. Level 0 gets half, and the other levels share the rest.
 _SEEDS_AT_LEVEL_0 = 2**31
-_SEEDS_AT_OTHER_LEVELS = _SEEDS_AT_LEVEL_0 // (MAX_LEVELS - 1)
+_SEEDS_AT_OTHER_LEVELS = _SEEDS_AT_LEVEL_0 // (MAX_LEVELS - 1)  # Each of them gets so many.
 
 
 class LevelSampler(Sampler[LevelExtension]):

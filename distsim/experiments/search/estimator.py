@@ -103,7 +103,7 @@ class SearchEstimator(ChainEstimator[SearchChain]):
         """Add an interval for each coordinate. ``by_chain`` has the chains' estimates, as (chains, d)."""
         names = self.options.names
         # A variance on df degrees of freedom has the relative variance 2 / df.
-        equivalent_df = 2 / max(uncertainty.variance_of_variance, 1e-9)
+        equivalent_df = 2 / max(uncertainty.variance_of_variance, 1e-9)  # This avoids dividing by 0.
         analysis.df = float(np.clip(equivalent_df, _MIN_DF, analysis.n))
         for j, name in enumerate(names):
             variance, df = float(uncertainty.covariance[j, j]), analysis.df

@@ -7,8 +7,7 @@ Iteration n takes a noisy gradient Z at theta, and steps against it:
 For Robbins-Monro, Z is what the model returns. For Kiefer-Wolfowitz, it is the central difference
 (f(theta + h) - f(theta - h)) / (2 * h) of the model f, with h = width * n ** -WIDTH_POWER. See Glynn and
 Whitt (1992), The Asymptotic Efficiency of Simulation Estimators, examples 5 and 6. A few iterations also make
-a probe, which takes Z at theta + delta and theta - delta to measure its slope. ``sums`` says what is
-recorded.
+a probe, which takes Z at theta + delta and theta - delta to measure its slope. ``sums`` has the results.
 
 The same functions run in Python for a plain model, and are compiled by Numba for a compiled one. So they loop
 over single numbers, and report trouble by a status. The helpers must be private, and must not allocate. Their

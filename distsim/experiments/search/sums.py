@@ -16,8 +16,7 @@ from typing import NamedTuple
 from distsim.stats import Array
 
 # The array has a slot of sums for each of the last so many doublings of n, and the oldest is overwritten. So
-# the sums cover at least the last three quarters of the run, and forget the start, which was far from the
-# root.
+# the sums cover at least the last three quarters of the run, and forget the start, which was far off.
 SLOTS = 3
 
 

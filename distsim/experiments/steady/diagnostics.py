@@ -14,13 +14,13 @@ from distsim.experiments.steady.series import MIN_CHAIN_LENGTH, TruncatedSeries
 from distsim.stats import Array, moments, settling, tails
 
 _MIN_CYCLES = 30  # This is the usual rule of thumb for a normal approximation.
-# A trend is clear at this many standard errors. That is more than usual, since correlation makes them too
-# small.
+# A trend is clear at this many standard errors. It takes more than usual, since correlation understates them.
 _CLEAR_TREND_STDERRS = 5
 # A queue that has not met a long excursion seems calm, and understates its correlation too. So a series that
-# is this skewed, and in which it takes this many values to be worth an independent one, needs this effective
-# size.
-_SKEWED, _CORRELATED, _MIN_EFFECTIVE_SIZE = 0.7, 10, 150
+# is both skewed and strongly correlated needs a large effective sample size.
+_SKEWED = 0.7  # A series counts as skewed above this skewness.
+_CORRELATED = 10  # It counts as strongly correlated if it takes so many values to match an independent one.
+_MIN_EFFECTIVE_SIZE = 150  # Below this, such a series gets a warning.
 
 _UNSETTLED_MESSAGES = {
     settling.DRIFTS: (
