@@ -1,1 +1,18 @@
-"""A run from start to end: its options, its executor, its record in the store and its progress."""
+"""This package takes a run from the user's call to its result.
+
+``run``, ``sweep``, ``select`` and ``study`` all take the same steps. They parse their options, describe the
+run, and hand the session a function that builds their plan, which is one or more of the engine's runners. The
+session opens or resumes the run's record, chooses an executor, and drives the plan to its end. Meanwhile it
+saves checkpoints and shows the progress. The result is built from the same rows that go to the store.
+
+- ``run.py`` has the public functions ``run`` and ``replay``. Start there.
+- ``analyze.py`` has the public function ``analyze``, which needs no simulation and so no session.
+- ``options.py`` checks the options that all the calls share.
+- ``plan.py`` defines the plan, and has the simplest one, of a single run.
+- ``session.py`` executes a plan, and handles Ctrl-C and errors.
+- ``record.py`` writes a run's rows and checkpoints, and resumes a stored run.
+- ``metadata.py`` says what a run is: its kind, model, parameters and options.
+- ``fingerprint.py`` checks that a resumed run has the same model and data as the stored one.
+- ``describing.py`` turns the user's values into JSON for people to read.
+- ``progress.py`` draws the progress bar.
+"""

@@ -1,11 +1,14 @@
-"""``analyze``: the steady-state estimators, on a series that already exists."""
+"""This module has the public function ``analyze``, for steady-state analysis of a series that already exists.
+
+It reads the user's table, splits it into chains, and hands them to the estimators that ``SteadyState`` uses.
+A chain is one independent run of the series. Nothing is simulated, but the result is recorded as a run's is.
+"""
 
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -18,22 +21,26 @@ from distsim.experiments.steady import method as methods
 from distsim.experiments.steady.presenter import SAVED_SERIES
 from distsim.inputs import chains, checks, tables
 from distsim.results import Result
-from distsim.running import options
-from distsim.running.about import About
-from distsim.running.plan import Ending, Member, Plan
-from distsim.running.record import Record
+from distsim.running.metadata import RunMetadata
+from distsim.running.options import parse
+from distsim.running.plan import ExecutionPlan, PlanMember, PlanOutcome
+from distsim.running.record import RunRecorder
 from distsim.snapshot.graph import Snapshot
 from distsim.stats import Array
 
-_UNEVEN = 0.01  # of timed chains' length, which seldom end at the very same time
+# Chains with times seldom end at the very same time, so they may differ in length by this share without a
+# warning. It is a judgement of how much data may be dropped in silence.
+_LENGTH_TOLERANCE = 0.01
+
+_ChainRows = Array | slice  # the rows of the table that belong to one chain
 
 
 def analyze(
-    data: Any,
+    data: object,
     *,
     columns: str | Sequence[str] | None = None,
     time: str | Sequence[float] | None = None,
-    chain: str | Sequence[Any] | None = None,
+    chain: str | Sequence[object] | None = None,
     method: str = "auto",
     warmup: float | str = "auto",
     confidence: float = 0.95,
@@ -90,121 +97,159 @@ def analyze(
     >>> round(distsim.analyze(series).estimate.stderr, 2)  # 10 / sqrt(100_000) in theory
     0.03
     """
-    how = methods.method(method, warmup, regenerations, p, batches, timed=time is not None)
+    estimator = methods.method(method, warmup, regenerations, p, batches, timed=time is not None)
     formulas = means.formulas(derived)
-    chosen = options.parse({"confidence": confidence, "out": out, "name": name})
+    options = parse({"confidence": confidence, "out": out, "name": name})
+
     table = tables.read(data)
-    rows = _rows_by_chain(table, chain)
-    aside = {table.find(other) for other in (time, regenerations, chain) if isinstance(other, str)}
-    names, notes = _chosen_columns(table, columns, aside, rows)
+    rows_by_chain = _rows_by_chain(table, chain)
+    reserved = {table.find(column) for column in (time, regenerations, chain) if isinstance(column, str)}
+    names, notes = _choose_columns(table, columns, reserved, rows_by_chain)
     means.check_names(formulas, names)
-    values = np.array([_series(table, column) for column in names], dtype=float)
-    marks = _series(table, regenerations) != 0 if method == "regenerative" and regenerations else None
-    each = [
-        recorded.Chain(values[:, own], None if marks is None else marks[own], times)
-        for own, times in zip(rows, _times(table, time, rows), strict=True)
-    ]
-    series = recorded.series(names, each, how, formulas)
-    analysis = inference.Inference(series, how, formulas, chosen.rule).analyze(final=True)
+    values = np.array([_numeric_column(table, column) for column in names], dtype=float)
+    cycle_starts = None
+    if method == "regenerative" and regenerations:
+        cycle_starts = _numeric_column(table, regenerations) != 0
+    all_chains = []
+    for rows, times in zip(rows_by_chain, _times_by_chain(table, time, rows_by_chain), strict=True):
+        starts = None if cycle_starts is None else cycle_starts[rows]
+        all_chains.append(recorded.Chain(values[:, rows], starts, times))
+
+    series = recorded.series(names, all_chains, estimator, formulas)
+    analysis = inference.Inference(series, estimator, formulas, options.rule).analyze(final=True)
     analysis.n = analysis.cost = len(table)
-    notes += _of_uneven_chains(each) + _of_constants(analysis) + table.notes
-    hints = _of_hidden_chains(table, () if columns is None else names) if chain is None else []
-    analysis.warnings = list(dict.fromkeys([*hints, *analysis.warnings, *notes]))
-    given: dict[str, Any] = {
+    notes += _uneven_length_warnings(all_chains) + _constant_series_warnings(analysis) + table.notes
+    if chain is None:
+        requested_columns = () if columns is None else names
+        analysis.warnings = _undeclared_chain_warnings(table, requested_columns) + analysis.warnings
+    analysis.warnings = list(dict.fromkeys([*analysis.warnings, *notes]))
+
+    arguments = {
         "columns": names,
         "time": time if isinstance(time, str) else None,
         "chain": chain if isinstance(chain, str) else None,
         "method": method,
         "warmup": warmup,
+        "derived": derived,
+        "regenerations": regenerations,
+        "p": p,
+        "batches": batches,
     }
-    given |= {"derived": derived, "regenerations": regenerations, "p": p, "batches": batches}
+    arguments = {key: value for key, value in arguments.items() if value is not None}
     label = Path(data).name if isinstance(data, str | os.PathLike) else "series"
-    given = {key: value for key, value in given.items() if value is not None}
-    about = About(SAVED_SERIES, label, experiment=given, has_seed=False)
-    plan = _Finished(about, analysis)
-    with closing(Record(chosen, about, Snapshot())) as record:
-        result: Result = record.finish(plan, plan.end(None))
+    metadata = RunMetadata(SAVED_SERIES, label, experiment=arguments, has_seed=False)
+    plan = _FinishedAnalysisPlan(metadata, analysis)
+    with closing(RunRecorder(options, metadata, Snapshot())) as recorder:
+        result: Result = recorder.finish(plan, plan.end(None))
     return result
 
 
-class _Finished(Plan):
-    def __init__(self, about: About, analysis: Analysis) -> None:
-        self.members, self.runners, self._reading = [Member(about)], [], analysis
+class _FinishedAnalysisPlan(ExecutionPlan):
+    """A plan with no runners, which only hands a finished analysis to the recorder."""
 
-    def end(self, reason: str | None) -> Ending:
-        return Ending([Conclusion("n", self._reading)])
+    def __init__(self, metadata: RunMetadata, analysis: Analysis) -> None:
+        self.members = [PlanMember(metadata)]
+        self.runners = []
+        self._analysis = analysis
+
+    def end(self, reason: str | None) -> PlanOutcome:
+        return PlanOutcome([Conclusion("n", self._analysis)])
 
 
-def _series(table: tables.Table, name: str) -> Array:
+def _numeric_column(table: tables.Table, name: str) -> Array:
+    """Return a column that has one number in each row."""
     values = table.column(name)
     if values.ndim != 1:
         raise InputError(f"The column {name!r} holds lists. Give each series a column of its own.")
     return values
 
 
-def _beside(table: tables.Table, given: Any, option: str) -> tuple[tables.Table, str]:
-    """Where to find an option that is a column's name, or an array."""
-    if isinstance(given, str):
-        return table, given
-    own = tables.read({option: given})
-    if len(own) != len(table):
+def _locate_column(table: tables.Table, column: object, option: str) -> tuple[tables.Table, str]:
+    """Return the table and the name under which to find an option that is a column's name, or an array."""
+    if isinstance(column, str):
+        return table, column
+    separate = tables.read({option: column})
+    if len(separate) != len(table):
         raise InputError(
-            f"There are {len(own):,} {option}s for {len(table):,} values. Give one {option} for each value."
+            f"There are {len(separate):,} {option}s for {len(table):,} values. "
+            f"Give one {option} for each value."
         )
-    return own, option
+    return separate, option
 
 
-def _rows_by_chain(table: tables.Table, chain: Any) -> list[Any]:
+def _rows_by_chain(table: tables.Table, chain: object) -> Sequence[_ChainRows]:
+    """Split the rows by the labels in ``chain``. Without it, they are all one chain."""
     if chain is None:
         return [slice(None)]
-    source, name = _beside(table, chain, "chain")
-    if (labels := source.labels(source.place(name))) is None:
+    source, name = _locate_column(table, chain, "chain")
+    labels = source.labels(source.place(name))
+    if labels is None:
         raise InputError(f"The column {name!r} has gaps or lists. Give each row the label of its chain.")
     rows = chains.rows_of_each(labels)
     if len(rows) > 1 and min(map(len, rows)) < 2:
+        place = source.where(int(min(rows, key=len)[0]))
         raise InputError(
-            f"By {name!r}, the chain at {source.where(int(min(rows, key=len)[0]))} has a single row. Check "
+            f"By {name!r}, the chain at {place} has a single row. Check "
             "that label. If each row is a replication of its own, leave chain out."
         )
     return rows
 
 
-def _chosen_columns(
-    table: tables.Table, columns: Any, aside: set[int | None], rows: list[Any]
+def _choose_columns(
+    table: tables.Table, columns: object, reserved: set[int | None], rows_by_chain: Sequence[_ChainRows]
 ) -> tuple[tuple[str, ...], list[str]]:
-    """And a note of any that were left out."""
+    """Return the columns to analyse, and a warning of any that were left out for holding no numbers.
+
+    By default they are all the numeric columns, except those at the ``reserved`` positions, which other
+    options use, and those that only count the steps of each chain.
+    """
     if columns is not None:
         return checks.names("columns", columns), []
-    others = [name for name in table.names if table.find(name) not in aside]
-    numeric = [name for name in table.numeric_names() if table.find(name) not in aside]
-    left = [name for name in others if name and name not in numeric] if numeric else []
-    if len(rows) > 1:
-        numeric = [name for name in numeric if not chains.is_counter(_series(table, name), rows)] or numeric
-    notes = [f"The column(s) {checks.listing(left)} hold no numbers, and were left out."] if left else []
-    return checks.names("columns", numeric or others), notes
+    candidates = [name for name in table.names if table.find(name) not in reserved]
+    numeric = [name for name in table.numeric_names() if table.find(name) not in reserved]
+    if not numeric:  # reading the candidates will say what is wrong with them
+        return checks.names("columns", candidates), []
+    left_out = [name for name in candidates if name and name not in numeric]
+    notes = (
+        [f"The column(s) {checks.listing(left_out)} hold no numbers, and were left out."] if left_out else []
+    )
+    if len(rows_by_chain) > 1:
+        row_numbers = [rows for rows in rows_by_chain if not isinstance(rows, slice)]
+        series = [
+            name for name in numeric if not chains.is_counter(_numeric_column(table, name), row_numbers)
+        ]
+        numeric = series or numeric
+    return checks.names("columns", numeric), notes
 
 
-def _times(table: tables.Table, time: Any, rows: list[Any]) -> Iterator[Array | None]:
-    """Of each chain, from 0."""
+def _times_by_chain(
+    table: tables.Table, time: object, rows_by_chain: Sequence[_ChainRows]
+) -> list[Array | None]:
+    """Return each chain's times, counted from its first one, or None for each if there are no times."""
     if time is None:
-        yield from [None] * len(rows)
-        return
-    source, name = _beside(table, time, "time")
-    every = _series(source, name)
-    for own in rows:
-        times = every[own]
-        if (back := times[1:] < times[:-1]).any():
-            row = int(np.arange(len(every))[own][back.argmax() + 1])
+        return [None] * len(rows_by_chain)
+    source, name = _locate_column(table, time, "time")
+    all_times = _numeric_column(source, name)
+    times_by_chain: list[Array | None] = []
+    for rows in rows_by_chain:
+        times = all_times[rows]
+        goes_back = times[1:] < times[:-1]
+        if goes_back.any():
+            row = int(np.arange(len(all_times))[rows][goes_back.argmax() + 1])
             raise InputError(
                 f"Time runs backwards at {source.where(row)}. Sort the rows by time. If they are of several "
                 "runs, give the column that tells those apart as chain."
             )
-        yield np.asarray(times - times[0], dtype=float)
+        times_by_chain.append(np.asarray(times - times[0], dtype=float))
+    return times_by_chain
 
 
-def _of_uneven_chains(each: Sequence[recorded.Chain]) -> list[str]:
-    shortest, longest = min(one.length for one in each), max(one.length for one in each)
-    if shortest >= longest * (1 if each[0].times is None else 1 - _UNEVEN):
+def _uneven_length_warnings(all_chains: Sequence[recorded.Chain]) -> list[str]:
+    """Warn if some chains were cut to the length of the shortest."""
+    lengths = [chain.length for chain in all_chains]
+    shortest, longest = min(lengths), max(lengths)
+    tolerance = 0 if all_chains[0].times is None else _LENGTH_TOLERANCE
+    if shortest >= longest * (1 - tolerance):
         return []
     return [
         f"The chains have lengths from {shortest:,.6g} to {longest:,.6g}, and only the first {shortest:,.6g} "
@@ -212,14 +257,16 @@ def _of_uneven_chains(each: Sequence[recorded.Chain]) -> list[str]:
     ]
 
 
-def _of_constants(analysis: Analysis) -> list[str]:
-    flat = [name for name in analysis.targets if name in analysis.special.unvaried]
-    return [f"{checks.listing(flat)} is constant, so its interval has no width."] if flat else []
+def _constant_series_warnings(analysis: Analysis) -> list[str]:
+    """Warn of the series that never varied."""
+    constant = [name for name in analysis.targets if name in analysis.special.unvaried]
+    return [f"{checks.listing(constant)} is constant, so its interval has no width."] if constant else []
 
 
-def _of_hidden_chains(table: tables.Table, analysed: Sequence[str]) -> list[str]:
+def _undeclared_chain_warnings(table: tables.Table, requested_columns: Sequence[str]) -> list[str]:
+    """Warn of the first column that seems to label chains. A requested one is suspected only by its name."""
     return [
         f"The column {name!r} seems to tell several chains or replications apart, but the rows were read as "
         f"one series, which hides chains that disagree. If it does, give chain={name!r}."
-        for name in islice(chains.suspects(table, analysed), 1)
+        for name in islice(chains.suspects(table, requested_columns), 1)
     ]

@@ -1,7 +1,11 @@
-"""What a resumed run must have in common with the stored one: the snapshot's code, values and data files.
+"""This module checks that a resumed run has the same code, values and data files as the stored one.
 
-Each part has two digests, and is unchanged if either is. The portable one holds on another version of
-Python and in another folder. The exact one holds where there is no source to read.
+A run's identity has several parts: the model, each parameter and each option. Each part has two digests, and
+is unchanged if either is. The portable digest holds on another version of Python and in another folder. The
+exact digest holds where there is no source to read.
+
+Variables that the model writes to, or might reach by a computed name, are its working state. A change there
+may be the model's own doing, so it gives a warning. Any other change forbids the resume.
 """
 
 import json
@@ -9,139 +13,188 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from hashlib import file_digest
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-from distsim.running.about import MODEL
+from distsim._types import JsonObject
+from distsim.running.metadata import MODEL_PHRASE
 from distsim.snapshot import data_files, writes
 from distsim.snapshot.digest import Describer
 from distsim.snapshot.graph import ABSENT, Snapshot
 from distsim.snapshot.source import digest
 
-_HELD = " (or a helper, a setting or a table that it uses)"
-_MOST_ENTRIES = 1000  # of a dict that the model writes to, which are compared one by one
+# A dict in the working state is compared entry by entry up to this size, and otherwise as a whole. It is a
+# judgement, which trades a precise warning against the size of each checkpoint.
+_MAX_DICT_ENTRIES = 1000
 
-Digests = list[str]  # portable, and exact
+# The portable digest, and the exact one. A short value is its own digest; a hashed one holds a "#".
+Digests = list[str]
 
 
-class _Reading:
-    """The digests of some values, at one moment."""
+class _IdentityDigests:
+    """The digests of a run's identity, and of its model's working state, at one moment.
 
-    def __init__(self, identity: Mapping[str, Any], snapshot: Snapshot, portable: bool = True) -> None:
+    Unless ``portable`` is true, the exact digest stands for both, which is quicker.
+    """
+
+    def __init__(self, identity: Mapping[str, object], snapshot: Snapshot, portable: bool = True) -> None:
         self._snapshot = snapshot
         self.reach = snapshot.reach([snapshot.root(value, part) for part, value in identity.items()])
-        self._home, written = data_files.home_of(self.reach) if portable else None, writes.written(self.reach)
-        self.strings: set[str] = set()
+        self._model_folder = data_files.home_of(self.reach) if portable else None
+        written = writes.written(self.reach)
+        self.strings: set[str] = set()  # all that were met, since any may name a data file
         self.parts: dict[str, Digests] = {}
-        # What the model writes to, or might reach by a computed name.
-        working = {v.label: v.value for v in self.reach.perhaps() if v.value is not ABSENT}
+        working_state = {
+            variable.label: variable.value
+            for variable in self.reach.perhaps()
+            if variable.value is not ABSENT
+        }
         for part, value in identity.items():
-            self.parts[part], found = self._digests(value, written, is_copied=not part.startswith(MODEL))
-            working |= found
-        self.working = {label: self._digests(value, set())[0] for label, value in _entries(working)}
+            is_copied = not part.startswith(MODEL_PHRASE)
+            self.parts[part], left_out = self._digests(value, written, is_copied)
+            working_state |= left_out
+        self.working_state = {
+            label: self._digests(value, set())[0] for label, value in _split_dicts(working_state)
+        }
 
     def _digests(
-        self, value: Any, written: set[writes.Place], is_copied: bool = False
-    ) -> tuple[Digests, dict[str, Any]]:
-        portable = Describer(self._snapshot, self.reach, self._home, written, is_copied)
+        self, value: object, written: set[writes.Place], is_copied: bool = False
+    ) -> tuple[Digests, Mapping[str, object]]:
+        """Return a value's two digests, and the working state that was left out of them, by label."""
+        portable = Describer(self._snapshot, self.reach, self._model_folder, written, is_copied)
         text = portable.describe(value)
         self.strings |= portable.strings
-        if portable.is_plain or self._home is None:
+        if portable.is_plain or self._model_folder is None:
             return [text, text], portable.working_state
         exact = Describer(self._snapshot, self.reach, None, written, is_copied)
         return [text, exact.describe(value)], portable.working_state
 
 
-def _entries(working: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
-    """One dict may hold both settings and counts."""
-    for label, value in working.items():
-        if isinstance(value, dict) and len(value) <= _MOST_ENTRIES:
+def _split_dicts(working_state: Mapping[str, object]) -> Iterator[tuple[str, object]]:
+    """Yield each label and value, with a dict split into its entries, since it may mix settings and counts."""
+    for label, value in working_state.items():
+        if isinstance(value, dict) and len(value) <= _MAX_DICT_ENTRIES:
             yield from ((f"{key!r:.40} of {label}", item) for key, item in list(value.items()))
         else:
             yield label, value
 
 
 def _agree(before: Digests, now: Digests) -> bool:
+    """Return whether either of the two digests is unchanged."""
     return any(a == b for a, b in zip(before, now, strict=True))
 
 
 class Fingerprint:
-    def __init__(self, identity: Mapping[str, Any], snapshot: Snapshot) -> None:
-        """``identity`` has the model, its parameters and its options, by what a message calls them."""
-        self._identity, start = identity, _Reading(identity, snapshot)
-        self._parts, self._working = start.parts, start.working
-        self._as_left: dict[str, Digests] = {}  # by the model's own work
-        self._files = _DataFiles(data_files.named(start.strings, start.reach))
-        self.digest = digest(json.dumps({part: both[0] for part, both in self._parts.items()}))
+    """The digests of a run's identity and data files, which a checkpoint stores and a resume compares.
 
-    def after_work(self, final: bool) -> None:
-        """Read the model again. What it has changed itself is no reason to refuse a resume."""
-        if not final and (self._as_left or not self._working):
+    ``identity`` is that of ``RunMetadata``. The attribute ``digest`` sums up all its portable digests.
+    """
+
+    def __init__(self, identity: Mapping[str, object], snapshot: Snapshot) -> None:
+        at_start = _IdentityDigests(identity, snapshot)
+        self._identity = identity
+        self._parts = at_start.parts
+        self._working_state = at_start.working_state
+        self._parts_after_work: dict[str, Digests] = {}  # the model as its own calls have left it
+        self._files = _DataFileHashes(data_files.named(at_start.strings, at_start.reach))
+        self.digest = digest(json.dumps({part: portable for part, (portable, _) in self._parts.items()}))
+
+    def note_changes_by_model(self, final: bool) -> None:
+        """Digest the model again after it has run. What it has changed itself must not forbid a resume.
+
+        Before the ``final`` call this is done only once, and only if the model has working state.
+        """
+        if not final and (self._parts_after_work or not self._working_state):
             return
+        models = {part: value for part, value in self._identity.items() if part.startswith(MODEL_PHRASE)}
         with suppress(RuntimeError):  # the model is still running, and has resized a dict
-            now = _Reading(
-                {k: v for k, v in self._identity.items() if k.startswith(MODEL)}, Snapshot(), portable=False
-            )
-            self._working = {k: v for k, v in self._working.items() if _agree(now.working.get(k, v), v)}
-            self._as_left = now.parts
+            now = _IdentityDigests(models, Snapshot(), portable=False)
+            self._working_state = {
+                label: digests
+                for label, digests in self._working_state.items()
+                if _agree(now.working_state.get(label, digests), digests)
+            }
+            self._parts_after_work = now.parts
 
-    def header(self) -> dict[str, Any]:
+    def header(self) -> JsonObject:
+        """Return the fingerprint's entries in a checkpoint's header."""
         return {
             "identity": self._parts,
-            "identity_as_left": self._as_left,
-            "working_state": self._working,
+            "identity_as_left": self._parts_after_work,
+            "working_state": self._working_state,
             "files": self._files.hashes(),
         }
 
-    def changes(self, header: Mapping[str, Any]) -> list[str]:
-        """Since the run that this header is of. Each forbids a resume."""
-        stored, missing, found = header["identity"], ["not given"] * 2, []
+    def changes(self, header: JsonObject) -> list[str]:
+        """Describe each change since the run with this checkpoint header. Any one forbids a resume."""
+        stored = header["identity"]
+        absent = ["not given"] * 2
+        changes = []
         for part in dict.fromkeys([*stored, *self._parts]):
-            before, now = stored.get(part, missing), self._parts.get(part, missing)
+            before, now = stored.get(part, absent), self._parts.get(part, absent)
             if _agree(before, now) or _agree(header["identity_as_left"].get(part, before), now):
                 continue
-            if "#" in before[0] + now[0]:
-                found.append(f"{part} changed{_HELD * part.startswith(MODEL)}")
+            if "#" not in before[0] + now[0]:
+                changes.append(f"{part} was {before[0]}, and is now {now[0]}")
+            elif part.startswith(MODEL_PHRASE):
+                changes.append(f"{part} changed (or a helper, a setting or a table that it uses)")
             else:
-                found.append(f"{part} was {before[0]}, and is now {now[0]}")
-        files = self._files.hashes().items()
-        return found + [
-            f"the file {name} changed" for name, now in files if header["files"].get(name, now) != now
-        ]
+                changes.append(f"{part} changed")
+        for name, file_hash in self._files.hashes().items():
+            if header["files"].get(name, file_hash) != file_hash:
+                changes.append(f"the file {name} changed")
+        return changes
 
-    def go_on_from(self, header: Mapping[str, Any]) -> None:
-        """The model as it first was stays the standard, though this process may have used it since."""
-        self._parts, self._working = header["identity"], header["working_state"]
+    def adopt(self, header: JsonObject) -> None:
+        """Keep the stored run's digests as the standard, since this process may have used the model since."""
+        self._parts = header["identity"]
+        self._working_state = header["working_state"]
 
-    def doubts(self, header: Mapping[str, Any]) -> list[str]:
-        """Warnings of changes that may be the user's or the model's own."""
+    def doubts(self, header: JsonObject) -> list[str]:
+        """Return a warning for each change in the working state, which may be the user's or the model's."""
         stored = header["working_state"]
         return [
             f"Since the run began, {label} has changed. The model may have done that itself, or may not use "
             "it. If you changed it and it matters, this result mixes two models: start a new run."
-            for label, now in self._working.items()
+            for label, now in self._working_state.items()
             if not _agree(stored.get(label, now), now)
         ]
 
 
-class _DataFiles:
-    """Hashes of the files that the model names. One that changes during the run is output, not data."""
+class _HashedFile(NamedTuple):
+    """A data file as it was when the run began."""
+
+    name: str  # as the model spells it
+    path: Path
+    stamp: tuple[int, int] | None
+    content_hash: str
+
+
+class _DataFileHashes:
+    """The hashes of the files that the model names. One that changes during the run is output, not data."""
 
     def __init__(self, files: list[tuple[str, Path]]) -> None:
-        self._watched: list[tuple[str, Path, Any, str]] = []
+        self._files: list[_HashedFile] = []
         for name, path in files:
             with suppress(OSError), path.open("rb") as file:
-                self._watched.append((name, path, _stamp(path), file_digest(file, "sha256").hexdigest()[:24]))
+                stamp = _file_stamp(path)
+                self._files.append(
+                    _HashedFile(name, path, stamp, file_digest(file, "sha256").hexdigest()[:24])
+                )
 
     def hashes(self) -> dict[str, str]:
-        """A name may lead to one file from the working folder, and to another from the model's."""
-        self._watched = [entry for entry in self._watched if _stamp(entry[1]) == entry[2]]
+        """Return the hashes of the files that are still unchanged, by name.
+
+        A name has two hashes if it leads to one file from the working folder and another from the model's.
+        """
+        self._files = [file for file in self._files if _file_stamp(file.path) == file.stamp]
         by_name: dict[str, set[str]] = {}
-        for name, _, _, content in self._watched:
-            by_name.setdefault(name, set()).add(content)
-        return {name: " ".join(sorted(contents)) for name, contents in by_name.items()}
+        for file in self._files:
+            by_name.setdefault(file.name, set()).add(file.content_hash)
+        return {name: " ".join(sorted(hashes)) for name, hashes in by_name.items()}
 
 
-def _stamp(path: Path) -> tuple[int, int] | None:
+def _file_stamp(path: Path) -> tuple[int, int] | None:
+    """Return a file's size and time of last change, or None if it cannot be read."""
     with suppress(OSError):
         return path.stat().st_size, path.stat().st_mtime_ns
     return None

@@ -1,16 +1,23 @@
-"""The options that ``run``, ``sweep``, ``select`` and ``study`` share."""
+"""This module checks the options that ``run``, ``sweep``, ``select`` and ``study`` share.
+
+The docstring of ``run`` says what each means. They come from a call's keywords, or from a job file and flags.
+"""
 
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, fields, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+from distsim._types import JsonObject
 from distsim.engine.executors.base import Placement
 from distsim.engine.rule import Rule
 from distsim.errors import InputError
 from distsim.inputs import checks
 from distsim.models.guard import Guard
+
+T = TypeVar("T")
 
 RULE_KEYS = tuple(field.name for field in fields(Rule))
 KEYS = (
@@ -18,132 +25,153 @@ KEYS = (
     *("seed", "workers", "address", "out", "name", "keep", "resume", "on_error", "timeout", "progress"),
     *("resources", "pip", "on_interrupt"),
 )
-_ENDS = ("n", "budget", "seconds", "atol", "rtol")
-_BYTES = {"": 1, "k": 2**10, "m": 2**20, "g": 2**30, "t": 2**40}
+_STOPPING_KEYS = ("n", "budget", "seconds", "atol", "rtol")
+_BYTES_BY_PREFIX = {"": 1, "k": 2**10, "m": 2**20, "g": 2**30, "t": 2**40}  # as in "4GB"
+_MIN_MEMORY = 2**20  # bytes; a smaller number was surely meant in another unit
+_MAX_TIMEOUT = 1e8  # seconds; three years is as good as none, and does not overflow a timer
 
 
 @dataclass(frozen=True)
 class Options:
-    rule: Rule
-    guard: Guard
-    placement: Placement
+    """The checked options of one call."""
+
+    rule: Rule  # when to stop
+    guard: Guard  # the timeout of one call of the model, and whether failed calls are skipped
+    placement: Placement  # where the work runs
     seed: int | None
-    out: Any
+    out: Any  # as the user gave it; the store checks it
     name: str | None
     keep: bool
-    resume: str | bool
+    resume: str | bool  # a run's id, or True for the latest run of this experiment
     progress: bool | None
     raises_interrupt: bool
-    given: frozenset[str]
-    has_own_end: bool = False  # whether the call says when to stop by other means than the rule
-    prints_unstored: bool = True  # a command prints the result itself
+    explicit_keys: frozenset[str]  # the options that the user set, which a resume does not inherit
+    has_other_stopping_rule: bool = (
+        False  # whether something outside `rule` says when to stop, as `within` does
+    )
+    prints_unstored: bool = (
+        True  # whether to print a result that could not be stored; a command does so itself
+    )
 
-    def stored(self) -> dict[str, Any]:
-        """The options that decide the answer, as keywords of ``run``."""
-        more = {
+    def to_stored(self) -> JsonObject:
+        """Return the options that decide the answer, as keywords of ``run``. Unset ones are left out."""
+        others = {
             "keep": self.keep,
             "on_error": "skip" if self.guard.skip else None,
             "timeout": self.guard.timeout,
         }
-        return {name: value for name, value in (asdict(self.rule) | more).items() if value}
+        return {name: value for name, value in (asdict(self.rule) | others).items() if value}
 
-    def inheriting(self, stored: Mapping[str, Any]) -> "Options":
-        """A resumed run keeps the options that it is not given. Limits and tolerances go as one."""
+    def inherit_from(self, stored: JsonObject) -> "Options":
+        """Return the options of a resumed run, which keeps each stored option that it is not given.
+
+        The limits and tolerances go together: giving any one of them replaces them all.
+        """
         if self.keep and not stored.get("keep"):
             raise InputError("The stored run did not keep its observations, so keep cannot be turned on now.")
-        replaced = _ENDS if self.rule.limited or self.rule.sequential or self.has_own_end else ()
-        kept = {key: value for key, value in stored.items() if key not in (*replaced, *self.given)}
-        now = parse({**self.stored(), **kept, "out": self.out})
-        return replace(self, keep=bool(stored.get("keep")), rule=now.rule, guard=now.guard)
+        replaced = set(self.explicit_keys)
+        if self.rule.limited or self.rule.sequential or self.has_other_stopping_rule:
+            replaced.update(_STOPPING_KEYS)
+        inherited = {key: value for key, value in stored.items() if key not in replaced}
+        merged = parse({**self.to_stored(), **inherited, "out": self.out})
+        return replace(self, keep=bool(stored.get("keep")), rule=merged.rule, guard=merged.guard)
 
 
-def of_call(function: Callable[..., object], arguments: Mapping[str, Any]) -> Options:
+def parse_call(function: Callable[..., object], arguments: Mapping[str, Any]) -> Options:
     """Parse the options of a call of ``run`` or its like, given the call's ``locals()``.
 
     An option that is left at its default counts as not given, so that a resumed run takes it from the store.
-    The function gathers any other keyword in ``**unknown``, to be refused with a suggestion.
+    The function gathers any other keyword in ``**unknown``, to be rejected with a suggestion.
     """
     defaults = function.__kwdefaults__ or {}
-    given = {key: arguments[key] for key in KEYS if arguments[key] is not defaults[key]}
-    return parse(given | arguments["unknown"])
+    explicit = {key: arguments[key] for key in KEYS if arguments[key] is not defaults[key]}
+    return parse(explicit | arguments["unknown"])
 
 
-def parse(given: Mapping[str, Any], folder: Path | None = None) -> Options:
-    for name in given.keys() - set(KEYS):
-        guess = (
+def parse(values: Mapping[str, object], folder: Path | None = None) -> Options:
+    """Check the options, of which any may be missing or None. ``folder`` is that of a job file."""
+    for name in values.keys() - set(KEYS):
+        advice = (
             checks.guess(name, KEYS)
             or "A model's parameters go in distsim.Replications(model, params={...}). "
         )
-        raise InputError(f"Unknown option {name!r}. {guess}The options are: {', '.join(KEYS)}.")
+        raise InputError(f"Unknown option {name!r}. {advice}The options are: {', '.join(KEYS)}.")
 
-    def get(name: str, check: Any, default: Any = None) -> Any:
-        return default if given.get(name) is None else check(name, given[name])
+    def get(name: str, check: Callable[[str, object], T]) -> T | None:
+        return None if values.get(name) is None else check(name, values[name])
 
     rule = Rule(
         n=get("n", checks.count),
         budget=get("budget", checks.positive),
         seconds=get("seconds", checks.positive),
-        atol=get("atol", _tolerance),
-        rtol=get("rtol", _tolerance),
-        confidence=get("confidence", checks.fraction, 0.95),
+        atol=get("atol", _checked_tolerance),
+        rtol=get("rtol", _checked_tolerance),
+        confidence=get("confidence", checks.fraction) or 0.95,
         targets=get("targets", checks.names),
-        joint=get("joint", checks.flag, False),
+        joint=get("joint", checks.flag) or False,
         min_n=get("min_n", checks.count),
     )
     if rule.joint and rule.with_own_tolerance:
         raise InputError(
             "joint=True judges one region, so atol and rtol must each be one number. Leave joint out."
         )
-    resume = given.get("resume") or False
+    resume = values.get("resume") or False
     if not isinstance(resume, str | bool):
         raise InputError(f"resume must be a run id or True, not {resume!r}.")
-    keep = get("keep", checks.flag, False)
-    if resume and given.get("out") is None:
+    keep = get("keep", checks.flag) or False
+    if resume and values.get("out") is None:
         raise InputError("resume needs a store. Give out, a folder or a URI.")
-    skip = get("on_error", lambda name, value: checks.choice(name, value, ("raise", "skip"))) == "skip"
-    placement = Placement(
-        get("workers", checks.count), get("address", _text), **_resources(given.get("resources")),
-        pip=get("pip", checks.names, ()) if given.get("pip") != [] else (), folder=folder,
-    )  # fmt: skip
+    skips_failures = get("on_error", partial(checks.choice, choices=("raise", "skip"))) == "skip"
+    workers = get("workers", checks.count)
+    address = get("address", _checked_text)
+    resources = _checked_resources(values.get("resources"))
+    pip = None if values.get("pip") == [] else get("pip", checks.names)
+    timeout = get("timeout", checks.positive)
     return Options(
         rule,
-        Guard(skip, get("timeout", lambda name, value: min(checks.positive(name, value), 1e8))),
-        placement,
-        get("seed", lambda name, value: checks.count(name, value, least=0)),
-        given.get("out"),
-        get("name", _text),
-        keep,
-        resume,
-        get("progress", checks.flag),
-        get("on_interrupt", lambda name, value: checks.choice(name, value, ("return", "raise"))) == "raise",
-        frozenset(key for key, value in given.items() if value is not None),
+        Guard(skips_failures, timeout and min(timeout, _MAX_TIMEOUT)),
+        Placement(workers, address, **resources, pip=pip or (), folder=folder),
+        seed=get("seed", partial(checks.count, least=0)),
+        out=values.get("out"),
+        name=get("name", _checked_text),
+        keep=keep,
+        resume=resume,
+        progress=get("progress", checks.flag),
+        raises_interrupt=get("on_interrupt", partial(checks.choice, choices=("return", "raise"))) == "raise",
+        explicit_keys=frozenset(key for key, value in values.items() if value is not None),
     )
 
 
-def _tolerance(name: str, value: Any) -> float | dict[str, float]:
+def _checked_tolerance(name: str, value: object) -> float | dict[str, float]:
+    """Return ``atol`` or ``rtol`` as one positive number, or as a dict of them by the estimates' names."""
     if not isinstance(value, Mapping):
         return checks.positive(name, value)
-    if not (by_name := checks.mapping(name, value, '{"cost": 10, "share": 0.01}')):
+    by_name = checks.mapping(name, value, '{"cost": 10, "share": 0.01}')
+    if not by_name:
         raise InputError(f"{name} is empty. Give a number, or one for each name.")
-    return {key: checks.positive(f"{name} of {key!r}", one) for key, one in by_name.items()}
+    return {key: checks.positive(f"{name} of {key!r}", tolerance) for key, tolerance in by_name.items()}
 
 
-def _text(name: str, value: Any) -> str:
+def _checked_text(name: str, value: object) -> str:
+    """Return a text that is not empty. Bytes that are not UTF-8, as a shell may pass, are replaced."""
     if not isinstance(value, str) or not value:
         raise InputError(f"{name} must be text, not {value!r}.")
     return value.encode(errors="surrogateescape").decode(errors="replace")
 
 
-def _resources(given: Any) -> dict[str, float]:
-    asked = checks.mapping("resources", given, '{"cpus": 2, "gpus": 1, "memory": "4GB"}')
-    checks.known(asked, ("cpus", "gpus", "memory"), "resource")
-    if match := re.fullmatch(r"(\d+\.?\d*) ?([kmgt]?)i?b?", str(asked.get("memory")).lower()):
-        asked["memory"] = int(float(match[1]) * _BYTES[match[2]])
-    asked = {
-        name: checks.positive(name, value) for name, value in asked.items() if value != 0 or name == "cpus"
+def _checked_resources(value: object) -> dict[str, float]:
+    """Return what each Ray task needs, with the memory in bytes. No GPUs, or no memory, is left out."""
+    requested = checks.mapping("resources", value, '{"cpus": 2, "gpus": 1, "memory": "4GB"}')
+    checks.known(requested, ("cpus", "gpus", "memory"), "resource")
+    if match := re.fullmatch(r"(\d+\.?\d*) ?([kmgt]?)i?b?", str(requested.get("memory")).lower()):
+        requested["memory"] = int(float(match[1]) * _BYTES_BY_PREFIX[match[2]])
+    resources = {
+        name: checks.positive(name, amount)
+        for name, amount in requested.items()
+        if amount != 0 or name == "cpus"
     }
-    if asked.get("memory", 2**20) < 2**20:
-        raise InputError(f'memory is in bytes, and {asked["memory"]:g} is too few. Write it like "4GB".')
-    if any(asked.get(name, 1) > 1 and asked[name] % 1 for name in ("cpus", "gpus")):
+    if resources.get("memory", _MIN_MEMORY) < _MIN_MEMORY:
+        raise InputError(f'memory is in bytes, and {resources["memory"]:g} is too few. Write it like "4GB".')
+    if any(resources.get(name, 1) > 1 and resources[name] % 1 for name in ("cpus", "gpus")):
         raise InputError("Above 1, cpus and gpus must be whole numbers.")
-    return asked
+    return resources

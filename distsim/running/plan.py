@@ -1,110 +1,132 @@
-"""What one call drives: a run, the scenarios of a sweep, a selection, or the cells of a study."""
+"""This module defines the execution plan: the runners that one call drives, and the rounds they run in.
+
+A runner is the engine's mutable state of one run. ``run`` has a single one. A sweep has one for each
+scenario, a study one for each cell, and a selection one for each phase.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from math import inf
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from distsim._types import JsonObject
 from distsim.engine import stopping
 from distsim.engine.analysis import Analysis
 from distsim.engine.runner import AnyRunner, Conclusion
 from distsim.engine.schema import Plain
 from distsim.engine.tasks import AnyKernel
 from distsim.results import text
-from distsim.running.about import About
+from distsim.running.metadata import RunMetadata
 from distsim.stats.intervals import Estimate
 
 
 @dataclass
-class Member:
-    """A row of the runs table. Its id is the whole run's id with ``suffix`` added."""
+class PlanMember:
+    """One row of the table ``runs``: the whole call, or a part of it such as a scenario."""
 
-    about: About
-    runner: AnyRunner | None = None  # whose trace, failures and observations are stored under it
-    suffix: str = ""
-    scenario: str | None = None
-    details: dict[str, Any] = field(default_factory=dict)  # known before the work starts
-    seed: int | None = None  # if it is not the whole run's
+    metadata: RunMetadata
+    runner: AnyRunner | None = None  # whose trace, failures and observations are stored under this row
+    suffix: str = ""  # its id is the whole call's id followed by this
+    scenario: str | None = None  # its label
+    details: JsonObject = field(default_factory=dict)  # those that are known before the work starts
+    seed: int | None = None  # if it differs from the whole call's
 
 
 @dataclass
-class Ending:
-    outcomes: list[Conclusion]  # of each member
-    tables: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
+class PlanOutcome:
+    """The final results of a plan."""
+
+    conclusions: list[Conclusion]  # one for each member
+    tables: dict[str, list[JsonObject]] = field(
+        default_factory=dict
+    )  # the rows of any further tables, by name
 
 
-class Status(NamedTuple):
-    """For the progress bar."""
+class PlanStatus(NamedTuple):
+    """The text that the progress bar shows, and the count so far."""
 
     phrases: list[str]
     n: int
 
 
-class Plan(ABC):
-    members: list[Member]
-    runners: list[AnyRunner]  # a round may add some
-    seconds_left: Callable[[], float] = staticmethod(lambda: inf)  # the driver's, once there is one
+class ExecutionPlan(ABC):
+    """The runners of one call, and the logic that starts them and combines their results.
 
-    def kernels(self) -> list[AnyKernel]:
-        """All that any round will need on the workers."""
+    The session calls ``restore`` if the run is resumed, and then ``begin``. It drives the runners until all
+    have ended, and asks for ``next_round``, until there is none. Last, it calls ``end``.
+    """
+
+    members: list[PlanMember]  # the first is the whole call
+    runners: list[AnyRunner]  # a round may add some
+    seconds_left: Callable[[], float] = staticmethod(lambda: inf)  # the session sets it, once it has a driver
+
+    def samplers(self) -> list[AnyKernel]:
+        """Return every sampler that any round will need, since they are sent to the workers only once."""
         return list(dict.fromkeys(runner.kernel for runner in self.runners))
 
     def begin(self) -> None:
+        """Start the runners of the first round."""
         for runner in self.runners:
             runner.start()
 
     def next_round(self) -> bool:
-        """Called when every runner has ended. True if it has started some."""
+        """Start any further runners, now that all have ended, and return whether there were some."""
         return False
 
-    def check(self) -> None:  # noqa: B027
-        """Called as the work goes on, to refuse early what the first rows show to be wrong."""
+    def check_early(self) -> None:  # noqa: B027
+        """Raise InputError for what the first rows show to be wrong. This is called as the work goes on."""
 
-    def status(self) -> Status:
-        going = [runner for runner in self.runners if not runner.reason] or self.runners
-        analysis, total = going[0].analyze(), len(self.runners)
-        phrases = [f"{total - len(going)} of {total} done"] if total > 1 else []
-        if shown := self.furthest(going[0], analysis):
-            phrases.append(f"{shown[0]} {text.plus_minus(shown[1])}")
-        return Status(phrases, analysis.n)
+    def status(self) -> PlanStatus:
+        """Return how many runners are done, and an estimate from the first one that is still running."""
+        running = [runner for runner in self.runners if not runner.reason] or self.runners
+        analysis = running[0].analyze()
+        total = len(self.runners)
+        phrases = [f"{total - len(running)} of {total} done"] if total > 1 else []
+        if shown := self.estimate_to_show(running[0], analysis):
+            name, estimate = shown
+            phrases.append(f"{name} {text.plus_minus(estimate)}")
+        return PlanStatus(phrases, analysis.n)
 
-    def furthest(self, runner: AnyRunner, analysis: Analysis) -> tuple[str, Estimate] | None:
-        """To show: the target that is furthest from its tolerance, or else the first that varies."""
-        name = stopping.judge(runner.rule, analysis).furthest if runner.rule.sequential else None
-        varied = (one for one in analysis.targets if one not in analysis.special.unvaried)
-        name = name or next(varied, None) or next(iter(analysis.targets), None)
+    def estimate_to_show(self, runner: AnyRunner, analysis: Analysis) -> tuple[str, Estimate] | None:
+        """Return the name and estimate of the target furthest from its tolerance, or the first to vary."""
+        furthest = stopping.judge(runner.rule, analysis).furthest if runner.rule.sequential else None
+        varying = (name for name in analysis.targets if name not in analysis.special.unvaried)
+        name = furthest or next(varying, None) or next(iter(analysis.targets), None)
         return None if name is None else (name, analysis.estimates[name])
 
-    def has_worked(self) -> bool:
+    def has_done_work(self) -> bool:
         return any(runner.progress().done for runner in self.runners)
 
     def state(self) -> dict[str, Plain]:
-        """The tree of a checkpoint, as docs/checkpoints.md has it."""
+        """Return the state for a checkpoint, in the format that docs/checkpoints.md describes."""
         return {"runs": [runner.state() for runner in self.runners]}
 
     def restore(self, state: dict[str, Plain]) -> None:
         for runner, stored in zip(self.runners, state["runs"], strict=True):
             runner.restore(stored)
 
-    def _conclusions(self, reason: str | None) -> list[Conclusion]:
-        """Of several runners, one of whose models may have ended the work."""
+    def _conclude_runners(self, reason: str | None) -> list[Conclusion]:
+        """Return each runner's final analysis. One whose model raised the fatal error is marked as failed."""
         for runner in self.runners:
             if runner.failures.fatal:
                 runner.abandon()
         return [runner.conclude(reason) for runner in self.runners]
 
     @abstractmethod
-    def end(self, reason: str | None) -> Ending:
-        """``reason`` is given if the work was cut short."""
+    def end(self, reason: str | None) -> PlanOutcome:
+        """Return the final results. ``reason`` is why the work was cut short, or None if it was not."""
 
 
-class Single(Plan):
-    def __init__(self, about: About, runner: AnyRunner) -> None:
-        self.members, self.runners = [Member(about, runner)], [runner]
+class SingleRunPlan(ExecutionPlan):
+    """The plan of ``run``, with one runner and one round."""
 
-    def end(self, reason: str | None) -> Ending:
+    def __init__(self, metadata: RunMetadata, runner: AnyRunner) -> None:
+        self.members = [PlanMember(metadata, runner)]
+        self.runners = [runner]
+
+    def end(self, reason: str | None) -> PlanOutcome:
         (runner,) = self.runners
         if reason == "failed":
             runner.abandon()
-        return Ending([runner.conclude(reason)])
+        return PlanOutcome([runner.conclude(reason)])

@@ -1,90 +1,126 @@
-"""The progress bar: the current interval and the time left."""
+"""This module shows a run's progress: its current estimate, its count and the time left.
+
+A terminal or a notebook gets a bar that is redrawn in place. A log gets plain lines, if the user asks.
+"""
 
 import html
 import shutil
 import sys
 import time
 from math import inf
-from typing import Any
+from typing import TYPE_CHECKING
 
 from distsim.engine.driver import Driver
 from distsim.results import text
-from distsim.running.plan import Plan
+from distsim.running.plan import ExecutionPlan
 
-_FIRST_AFTER = 0.3  # a run shorter than this shows nothing
+if TYPE_CHECKING:
+    from IPython.display import DisplayHandle
+    from rich.live import Live
+
+# These times, in seconds, are judgements that trade a lively display against clutter and the driver's time.
+_FIRST_UPDATE_AFTER = 0.3  # a shorter run shows nothing, unless the user asked
+_BAR_PAUSE = 0.2
+_LOG_PAUSE_SHARE, _MAX_LOG_PAUSE = 1 / 4, 60  # between lines: one second plus this share of the time so far
+# An update makes an analysis, which may be slow, so the pause is at least this many times as long as it took.
+_PAUSE_PER_UPDATE_COST = 30
+_START_UP_SECONDS = 2  # until then, a slow update may only have paid for imports
+
+_MIN_BAR_WIDTH, _MAX_BAR_WIDTH = 6, 24  # characters
 
 
 def _in_notebook() -> bool:
+    """Return whether this process is a Jupyter kernel, without importing IPython."""
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     return hasattr(shell, "kernel")
 
 
-class Progress:
-    def __init__(self, wanted: bool | None, name: str, plan: Plan) -> None:
-        self._name, self._plan = text.safe(name), plan
-        self._notebook, self._terminal = _in_notebook(), sys.stderr is not None and sys.stderr.isatty()
-        shown = (self._notebook or self._terminal) if wanted is None else wanted
+class ProgressDisplay:
+    """The progress display of one call. If ``wanted`` is None, only a terminal or a notebook shows it."""
+
+    def __init__(self, wanted: bool | None, name: str, plan: ExecutionPlan) -> None:
+        self._name = text.safe(name)
+        self._plan = plan
+        self._is_notebook = _in_notebook()
+        self._has_bar = self._is_notebook or (sys.stderr is not None and sys.stderr.isatty())
         self._began = time.monotonic()
-        self._due = self._began + (0 if wanted else _FIRST_AFTER) if shown else inf
-        self._view: Any = None
+        self._next_update = inf
+        if wanted:
+            self._next_update = self._began
+        elif wanted is None and self._has_bar:
+            self._next_update = self._began + _FIRST_UPDATE_AFTER
+        self._notebook_output: DisplayHandle | None = None
+        self._terminal_output: Live | None = None
 
     def tick(self, driver: Driver) -> None:
-        if (now := time.monotonic()) < self._due:
+        """Update the display, if an update is due."""
+        now = time.monotonic()
+        if now < self._next_update:
             return
         share, line = self._status(driver)
-        if self._notebook:
-            self._in_cell(f'<progress value="{share:.3f}"></progress> {html.escape(line)}')
-        elif self._terminal:
-            self._on_terminal(share, line)
+        if self._is_notebook:
+            self._show_in_notebook(f'<progress value="{share:.3f}"></progress> {html.escape(line)}')
+        elif self._has_bar:
+            self._show_on_terminal(share, line)
         else:
             print(f"{share:4.0%} {line}", file=sys.stderr, flush=True)
-        pause = 0.2 if self._notebook or self._terminal else min(1 + (now - self._began) / 4, 60)
-        self._due = time.monotonic() + max(
-            pause, 30 * (time.monotonic() - now) if now - self._began > 2 else 0
-        )
+        elapsed = now - self._began
+        pause = _BAR_PAUSE if self._has_bar else min(1 + elapsed * _LOG_PAUSE_SHARE, _MAX_LOG_PAUSE)
+        if elapsed > _START_UP_SECONDS:
+            pause = max(pause, _PAUSE_PER_UPDATE_COST * (time.monotonic() - now))
+        self._next_update = time.monotonic() + pause
 
     def _status(self, driver: Driver) -> tuple[float, str]:
+        """Return the share of the time that has passed, or 0 if that is unknown, and the text to show."""
         executor, runners = driver.executor, self._plan.runners
         if not executor.ready() or not executor.slots:
             return 0.0, f"{self._name}: waiting for workers"
-        going = [runner for runner in runners if not runner.reason] or runners
-        left = driver.work_left() / max(min(executor.slots, driver.width()), 1)
+        running = [runner for runner in runners if not runner.reason] or runners
+        seconds_left = driver.work_left() / max(min(executor.slots, driver.width()), 1)
         elapsed = time.monotonic() - self._began
-        known = driver.seconds is not None or all(runner.progress().projected < inf for runner in going)
+        is_end_known = driver.seconds is not None or all(
+            runner.progress().projected < inf for runner in running
+        )
         phrases, n = self._plan.status()
         parts = [*map(text.safe, phrases), f"n={n:,}"]
-        if known and n:
-            parts.append(f"{text.duration(left)} left")
-        return (elapsed / (elapsed + left) if known and n else 0.0), "  ".join(parts)
+        share = 0.0
+        if is_end_known and n:
+            parts.append(f"{text.duration(seconds_left)} left")
+            share = elapsed / (elapsed + seconds_left)
+        return share, "  ".join(parts)
 
-    def _in_cell(self, markup: str) -> None:
+    def _show_in_notebook(self, markup: str) -> None:
+        """Put this HTML in the cell's output, in place of the last."""
         from IPython.display import display
 
         content = {"text/html": markup, "text/plain": ""}
-        if self._view is None:
-            self._view = display(content, raw=True, display_id=True)
+        if self._notebook_output is None:
+            self._notebook_output = display(content, raw=True, display_id=True)
         else:
-            self._view.update(content, raw=True)
+            self._notebook_output.update(content, raw=True)
 
-    def _on_terminal(self, share: float, line: str) -> None:
+    def _show_on_terminal(self, share: float, line: str) -> None:
+        """Redraw the bar and its text on standard error. The bar shrinks to leave room for the text."""
         from rich.console import Console
         from rich.live import Live
         from rich.progress_bar import ProgressBar
         from rich.table import Table
         from rich.text import Text
 
-        if self._view is None:
-            self._view = Live(
+        if self._terminal_output is None:
+            self._terminal_output = Live(
                 console=Console(stderr=True), transient=True, auto_refresh=False, redirect_stdout=False
             )
-            self._view.start()
+            self._terminal_output.start()
+        room = shutil.get_terminal_size().columns - len(line) - 2
+        width = max(min(_MAX_BAR_WIDTH, room), _MIN_BAR_WIDTH)
         row = Table.grid(padding=(0, 1))
-        width = max(min(24, shutil.get_terminal_size().columns - len(line) - 2), 6)
         row.add_row(ProgressBar(1.0, share, width), Text(line, no_wrap=True, overflow="ellipsis"))
-        self._view.update(row, refresh=True)
+        self._terminal_output.update(row, refresh=True)
 
     def close(self) -> None:
-        if self._view is not None and self._notebook:
-            self._in_cell("")
-        elif self._view is not None:
-            self._view.stop()
+        """Erase the bar."""
+        if self._notebook_output is not None:
+            self._show_in_notebook("")
+        if self._terminal_output is not None:
+            self._terminal_output.stop()

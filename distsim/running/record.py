@@ -1,4 +1,9 @@
-"""A run's identity and its rows, and their way into the store."""
+"""This module records a run: it gives the run its id, resumes it, and turns its progress into rows.
+
+With a store (the option ``out``), new rows and a checkpoint are written every few seconds, and the final
+tables at the end. Without one, the rows stay in memory. Either way, the result is built from those rows, so
+it equals what ``load`` would give. docs/checkpoints.md describes the order of the writes.
+"""
 
 import json
 import secrets
@@ -8,6 +13,7 @@ from dataclasses import replace
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
+from distsim._types import JsonObject
 from distsim.engine.analysis import Analysis
 from distsim.engine.chains.user_state import Unsavable
 from distsim.engine.runner import Conclusion
@@ -15,365 +21,435 @@ from distsim.engine.schema import Plain
 from distsim.errors import Failure, InputError, StoreError
 from distsim.models.messages import Message, Tally
 from distsim.results import Tables, loading
-from distsim.running import about
-from distsim.running.about import About
+from distsim.running.metadata import RunMetadata, parameter_rows, versions
 from distsim.running.options import Options
-from distsim.running.plan import Ending, Member, Plan
+from distsim.running.plan import ExecutionPlan, PlanMember, PlanOutcome
 from distsim.snapshot.graph import Snapshot
 from distsim.store import TABLES_VERSION, observed, rows
 from distsim.store.rows import Row
 
+# These, like the imports inside the methods, are needed only with a store, and some are slow to import.
 if TYPE_CHECKING:
     from distsim.running.fingerprint import Fingerprint
+    from distsim.store.files import Folder
     from distsim.store.writing import RunWriter
 
-CHECKPOINT_SECONDS = 2.0
+SEED_BITS = 48  # of a seed that distsim chooses, so that it is exact in any JSON reader
+# These four are judgements. The first two trade the work that a crash loses against the time spent saving.
+CHECKPOINT_SECONDS = 2.0  # the shortest time between two checkpoints
 CHECKPOINT_SHARE = 0.1  # of the time, at most: slow storage must not take over the driver
-_MOST_VALUES_HELD = 2**21  # of observations, between two writes
-_COUNT_VALUES_EVERY = 0.02  # seconds
-_OVERFLOW = (
+_MOST_VALUES_HELD = 2**21  # observed numbers (16 MB) that may wait in memory before they are saved early
+_COUNT_VALUES_EVERY = 0.02  # seconds; counting them at every tick would slow the driver
+
+_OVERFLOW_NOTE = (
     f"Without out, keep holds at most {observed.MOST_IN_MEMORY:,} numbers, so observations() has only the "
     "first rows. The estimates use them all. Give out to keep every row."
 )
-_SWAMPED = (
+_BACKLOG_NOTE = (
     "The run stopped early, because the rows that its store would not take had begun to fill the memory."
 )
 
 
-def _split_note(store: str) -> str:
+def _split_store_note(store: str) -> str:
+    """Return the warning for a rescued run whose earlier rows are still in the store that failed."""
     return (
         f"{store} failed during this run, and has the first rows of its trace, failures and observations. "
         "To have them all, copy this folder's contents there, and resume the run there."
     )
 
 
-def _now() -> datetime:
+def _utc_now() -> datetime:
+    """Return the time in UTC without a time zone, as the store keeps it."""
     return datetime.now(UTC).replace(tzinfo=None)
 
 
-class Record:
-    """``options`` are the caller's, with the seed, and anything that a resumed run inherits, filled in."""
+class RunRecorder:
+    """The record of one call: its id, its warnings, its rows, and its connection to the store.
 
-    def __init__(self, options: Options, what: About, snapshot: Snapshot) -> None:
-        self.options, self.about = options, what
-        self.started, self.executor = _now(), "in-process"
+    Creating it opens the store, and finds and checks the run to resume. After that, ``options`` are the
+    caller's with the seed, and anything that a resumed run inherits, filled in.
+    """
+
+    def __init__(self, options: Options, metadata: RunMetadata, snapshot: Snapshot) -> None:
+        self.options = options
+        self.metadata = metadata
+        self.started = _utc_now()
         self.run_id = f"{self.started:%Y%m%d-%H%M%S}-{secrets.token_hex(3)}"
-        self.notes: list[str] = []
-        self.lasting_notes: list[str] = []  # about the work done, so a resume keeps them
-        self.said = Tally()  # the model's warnings and log records
-        self.writer: RunWriter | None = None
-        self.is_resumed = self.must_stop = False
-        self.is_hurried: Callable[[], bool] = lambda: False  # whether a signal has asked for the end
-        self._stored_state: Plain = None
-        self._trace: list[Row] = []  # of a stored run
-        self._looks: dict[str, list[Any]] = {}  # of any other, by member, as the runners gave them
-        self._held = observed.Held()
+        self.executor = "in-process"  # its name, for the run's row
+        self.notes: list[str] = []  # warnings about this call alone
+        self.lasting_notes: list[str] = []  # warnings about the work done, which a resume keeps
+        self.model_messages = Tally()  # the model's own warnings and log records
+        self.writer: RunWriter | None = None  # None without a store
+        self.is_resumed = False
+        self.must_stop = False  # set when rows that the store will not take begin to fill the memory
+        self.is_interrupted: Callable[[], bool] = lambda: False  # if so, a failing store gets less time
         self._fingerprint: Fingerprint | None = None
-        self._born = self._counted = time.monotonic()
-        self._due = self._born + CHECKPOINT_SECONDS
-        self._last_cost = 0.0  # of a checkpoint, in seconds
+        self._stored_state: Plain = None  # the plan's, from a checkpoint, until it is restored
+        self._trace_rows: list[Row] = []  # with a store
+        # Without a store, the interim analyses are kept by member, and become rows only if they are read.
+        self._interim_analyses: dict[str, list[Analysis | Callable[[], Analysis]]] = {}
+        self._observations = observed.Held()  # without a store
+        self._clock_start = time.monotonic()  # a resume moves it back by the time already spent
+        self._last_counted = self._clock_start
+        self._next_checkpoint = self._clock_start + CHECKPOINT_SECONDS
+        self._last_checkpoint_seconds = 0.0
         try:
             if options.out is not None:
-                self._open(snapshot)
+                self._open_store(snapshot)
         except BaseException:
             self.close()
             raise
         if self.options.seed is None:
-            self.options = replace(self.options, seed=secrets.randbits(48))  # exact in any JSON reader
+            self.options = replace(self.options, seed=secrets.randbits(SEED_BITS))
 
-    def _open(self, snapshot: Snapshot) -> None:
+    def close(self) -> None:
+        if self.writer:
+            self.writer.close()
+
+    # Opening and resuming
+
+    def _open_store(self, snapshot: Snapshot) -> None:
+        """Open the store for a new run, or take over the stored run that is to be resumed."""
         from distsim.running.fingerprint import Fingerprint
         from distsim.store import writing
 
-        self._fingerprint = fingerprint = Fingerprint(self.about.identity, snapshot)
+        self._fingerprint = Fingerprint(self.metadata.identity, snapshot)
         folder = writing.open_folder(self.options.out)
-        stored = self._find(folder, fingerprint) if self.options.resume else None
-        self.writer = writing.RunWriter(folder, stored or self.run_id)
-        if stored:
-            self._resume(self.writer, fingerprint)
+        stored_id = self._find_run_to_resume(folder, self._fingerprint) if self.options.resume else None
+        self.writer = writing.RunWriter(folder, stored_id or self.run_id)
+        if stored_id:
+            self._resume(self.writer, self._fingerprint)
 
-    def _find(self, folder: Any, fingerprint: "Fingerprint") -> str | None:
+    def _find_run_to_resume(self, folder: "Folder", fingerprint: "Fingerprint") -> str | None:
+        """Return the id of the run that ``resume`` means, or None if the store has no run of this model.
+
+        Among several, the same fingerprint counts most, then the same seed, then the same name, and then
+        being the latest.
+        """
         from distsim import formats
         from distsim.store import listing, reading
 
-        options = self.options
+        options, model = self.options, self.metadata.model
         if isinstance(options.resume, str):
             return reading.locate(folder, options.resume, self.notes)
-        listed = listing.list_runs(folder)
-        self.notes += listed.passed_over()
-        alike = [
+        stored = listing.list_runs(folder)
+        self.notes += stored.passed_over()
+        candidates = [
             row
-            for row in listed.runs
-            if row["kind"] == self.about.kind
-            and (row["model"] == self.about.model or row["name"] == options.name)
+            for row in stored.runs
+            if row["kind"] == self.metadata.kind and (row["model"] == model or row["name"] == options.name)
         ]
-        if not alike:
-            self.notes.append(
-                f"{folder.label} has no run of {self.about.model} to resume, so this is a new one."
-            )
+        if not candidates:
+            self.notes.append(f"{folder.label} has no run of {model} to resume, so this is a new one.")
             return None
+        if len(candidates) == 1:
+            return str(candidates[0]["run_id"])
+        digests = {fingerprint.digest, *formats.former_digests(self.metadata.identity)}
 
-        if len(alike) == 1:
-            return str(alike[0]["run_id"])
-        digests = {fingerprint.digest, *formats.former_digests(self.about.identity)}
-
-        def likeness(row: dict[str, Any]) -> tuple[bool, ...]:
+        def similarity(row: Row) -> tuple[bool, ...]:
             same_seed = options.seed is None or row["seed"] == str(options.seed)
             return row["fingerprint"] in digests, same_seed, options.name in (None, row["name"])
 
-        return str(max(reversed(alike), key=likeness)["run_id"])
+        return str(max(reversed(candidates), key=similarity)["run_id"])
 
     def _resume(self, writer: "RunWriter", fingerprint: "Fingerprint") -> None:
+        """Read the checkpoint, check that nothing has changed, and inherit the run's options and notes."""
         from distsim import formats
         from distsim.store import reading
 
-        self.run_id, self.is_resumed, options = writer.run_id, True, self.options
-        found = writer.take_over(self.notes)
-        row = next(
-            r for r in reading.rows(writer.folder, "runs", self.run_id, []) if r["run_id"] == self.run_id
-        )
-        if found is None:
+        options = self.options
+        self.run_id = writer.run_id
+        self.is_resumed = True
+        checkpoint = writer.take_over(self.notes)
+        member_rows = reading.rows(writer.folder, "runs", self.run_id, [])
+        run = next(row for row in member_rows if row["run_id"] == self.run_id)
+        if checkpoint is None:
             raise InputError(
                 f"The run {self.run_id} has no checkpoint in state/, so it cannot be resumed. Start a new "
                 "run."
             )
-        header, tree, changes = formats.upgraded(*found, self.about.identity, fingerprint.header())
+        header, state, changes = formats.upgraded(*checkpoint, self.metadata.identity, fingerprint.header())
         changes += fingerprint.changes(header)
-        if options.seed is not None and str(options.seed) != row["seed"]:
-            changes.append(f"the seed was {row['seed']}, and is now {options.seed}")
+        if options.seed is not None and str(options.seed) != run["seed"]:
+            changes.append(f"the seed was {run['seed']}, and is now {options.seed}")
         if changes:
+            notes = "".join(f" {note}" for note in self.notes)
             raise InputError(
                 f"The run {self.run_id} cannot be resumed: {'; '.join(changes)}. Undo that, or leave resume "
-                f"out to start a new run.{''.join(f' {note}' for note in self.notes)}"
+                f"out to start a new run.{notes}"
             )
-        self.lasting_notes += [note for note in header["notes"] if note != _split_note(writer.folder.address)]
+        obsolete_note = _split_store_note(writer.folder.address)  # the rows are now back together
+        self.lasting_notes += [note for note in header["notes"] if note != obsolete_note]
         self.lasting_notes += fingerprint.doubts(header)
-        fingerprint.go_on_from(header)
+        fingerprint.adopt(header)
         for message, count in header["said"]:
-            self.said.add(Message(*message), count)
-        self.notes += _changed_libraries(json.loads(row["versions"]))
-        self.options = replace(
-            options.inheriting(header["options"]), seed=int(row["seed"]), name=options.name or row["name"]
-        )
-        self.started, self._stored_state = row["started"], tree
-        self._born -= header["seconds"]
-        self._trace = list(reading.rows(writer.folder, "trace", self.run_id, self.notes, writer.parts))
+            self.model_messages.add(Message(*message), count)
+        self.notes += _library_warnings(json.loads(run["versions"]))
+        inherited = options.inherit_from(header["options"])
+        self.options = replace(inherited, seed=int(run["seed"]), name=options.name or run["name"])
+        self.started = run["started"]
+        self._stored_state = state
+        self._clock_start -= header["seconds"]
+        self._trace_rows = list(reading.rows(writer.folder, "trace", self.run_id, self.notes, writer.parts))
 
-    def restore(self, plan: Plan) -> None:
+    def restore(self, plan: ExecutionPlan) -> None:
+        """Give the plan its state from the checkpoint, if the run is resumed."""
         if self._stored_state:
             plan.restore(self._stored_state)
         self._stored_state = None
 
-    def _runs(self, plan: Plan, outcomes: Sequence[Conclusion] | None = None) -> list[Row]:
-        """The members' rows, which have no reason while the work goes on."""
-        options, fingerprint = self.options, self._fingerprint
-        shared = {
-            "name": options.name or self.about.model,
-            "seed": str(options.seed) if self.about.has_seed else None,
-            "confidence": options.rule.confidence,
-            "options": json.dumps(options.stored()),
-            "started": self.started,
-            "finished": _now() if outcomes else None,
-            "seconds": time.monotonic() - self._born,
-            "executor": self.executor,
-            "fingerprint": fingerprint.digest if fingerprint and self.about.identity else None,
-            "versions": json.dumps(about.versions()),
-            "format_version": TABLES_VERSION,
-        }
-        ends: Sequence[tuple[str | None, Analysis]] = outcomes or [(None, Analysis())] * len(plan.members)
-        return [shared | self._run(member, *end) for member, end in zip(plan.members, ends, strict=True)]
+    # Saving while the work goes on
 
-    def _run(self, member: Member, reason: str | None, analysis: Analysis) -> dict[str, Any]:
-        is_seeded, seeds = (
-            member.runner.kernel.seeds() if member.runner and self.options.keep else (False, None)
-        )
-        figures = analysis.figures | ({"seeds": observed.seeds_to_store(seeds)} if is_seeded else {})
-        own_seed = {} if member.seed is None else {"seed": str(member.seed)}
-        return (
-            member.about.columns()
-            | own_seed
-            | {
-                "run_id": self.run_id + member.suffix,
-                "parent_id": self.run_id if member.suffix else None,
-                "scenario": member.scenario,
-                "reason": reason,
-                "n": int(analysis.n) if reason else None,
-                "cost": float(analysis.cost) if reason else None,
-                "targets": list(analysis.targets),
-                "warnings": [*analysis.warnings, *([] if member.suffix else self._own_warnings())],
-                "details": json.dumps(rows.plain(member.details | analysis.details)),
-                "figures": json.dumps(rows.plain(figures)) if figures else "{}",
-            }
-        )
+    def tick(self, plan: ExecutionPlan) -> None:
+        """Save the new rows if a checkpoint is due, or if many observations are waiting."""
+        writer = self.writer
+        is_due = time.monotonic() >= self._next_checkpoint and not (writer and writer.is_behind())
+        if not is_due and not self._has_many_observations(plan):
+            return
+        if self._fingerprint and plan.has_done_work():
+            self._fingerprint.note_changes_by_model(final=False)
+        self._save(plan, checkpoint=is_due)
+        if writer and writer.is_swamped() and not writer.deliver(self.is_interrupted):
+            self.must_stop = True
+            self.notes.append(_BACKLOG_NOTE)
 
-    def _own_warnings(self) -> list[str]:
-        return [*dict.fromkeys(self.lasting_notes), *self.said.as_warnings(), *self.notes]
-
-    def _estimates(self, member: Member, analysis: Analysis) -> list[Row]:
-        return rows.estimates(self.run_id + member.suffix, analysis, self.options.rule.confidence)
-
-    def _failures(self, member: Member, failures: list[Failure]) -> list[Row]:
-        return [{"run_id": self.run_id + member.suffix} | vars(failure) for failure in failures]
-
-    def tick(self, plan: Plan) -> None:
-        is_due = time.monotonic() >= self._due and not (self.writer and self.writer.is_behind())
-        if is_due or self._holds_much(plan):
-            if self._fingerprint and plan.has_worked():
-                self._fingerprint.after_work(final=False)
-            self.save(plan, checkpoint=is_due)
-            if self.writer and self.writer.is_swamped() and not self.writer.deliver(self.is_hurried):
-                self.must_stop = True
-                self.notes.append(_SWAMPED)
-
-    def _holds_much(self, plan: Plan) -> bool:
-        if not self.options.keep or time.monotonic() < self._counted + _COUNT_VALUES_EVERY:
+    def _has_many_observations(self, plan: ExecutionPlan) -> bool:
+        """Return whether the runners hold too many unsaved observations, counting only now and then."""
+        if not self.options.keep or time.monotonic() < self._last_counted + _COUNT_VALUES_EVERY:
             return False
-        kept = (chunk for runner in plan.runners for chunk in runner.unstored.observations)
-        held, self._counted = sum(len(chunk["index"]) * len(chunk) for chunk in kept), time.monotonic()
-        return held > _MOST_VALUES_HELD
+        chunks = (chunk for runner in plan.runners for chunk in runner.unstored.observations)
+        value_count = sum(len(chunk["index"]) * len(chunk) for chunk in chunks)
+        self._last_counted = time.monotonic()
+        return value_count > _MOST_VALUES_HELD
 
-    def save(self, plan: Plan, checkpoint: bool = True) -> None:
+    def _save(self, plan: ExecutionPlan, checkpoint: bool = True) -> None:
+        """Take the runners' new trace, failures and observations, and write them or keep them in memory."""
         began = time.monotonic()
         trace: list[Row] = []
         failures: list[Row] = []
         observations = {}
         unstored = {runner: runner.take_unstored() for runner in plan.runners}
         for member in plan.members:
-            if member.runner:
-                new = unstored[member.runner]
-                if self.writer:
-                    trace += rows.trace(self.run_id + member.suffix, new.trace, self.options.rule.confidence)
-                elif new.trace:
-                    self._looks.setdefault(member.suffix, []).extend(new.trace)
-                failures += self._failures(member, new.failures)
-                observations[self.run_id + member.suffix] = new.observations
-        self._trace += trace
+            if not member.runner:
+                continue
+            new = unstored[member.runner]
+            member_id = self._id_of(member)
+            if self.writer:
+                trace += rows.trace(member_id, new.trace, self.options.rule.confidence)
+            elif new.trace:
+                self._interim_analyses.setdefault(member_id, []).extend(new.trace)
+            failures += _failure_rows(member_id, new.failures)
+            observations[member_id] = new.observations
+        self._trace_rows += trace
         if writer := self.writer:
             if not writer.begun:
-                writer.begin(self._runs(plan), self._header() if plan.runners else None)
+                writer.begin(self._run_rows(plan), self._checkpoint_header() if plan.runners else None)
             writer.append({"trace": trace, "failures": failures}, observations)
             if checkpoint and plan.runners:
                 self._write_checkpoint(writer, plan)
             writer.send()
         else:
-            self._held.add(observations)
+            self._observations.add(observations)
         if checkpoint:
-            self._schedule(time.monotonic() - began)
+            self._schedule_checkpoint(time.monotonic() - began)
 
-    def _schedule(self, cost: float) -> None:
-        """One dear checkpoint says little: the first pays for imports, and a disk may stall."""
-        usual, self._last_cost = min(cost, self._last_cost), cost
-        self._due = time.monotonic() + max(CHECKPOINT_SECONDS, usual / CHECKPOINT_SHARE)
+    def _schedule_checkpoint(self, seconds_taken: float) -> None:
+        """Set the time of the next checkpoint, by the quicker of the last two.
 
-    def _header(self) -> dict[str, Any]:
+        One slow checkpoint says little: the first pays for imports, and a disk may stall.
+        """
+        usual_seconds = min(seconds_taken, self._last_checkpoint_seconds)
+        self._last_checkpoint_seconds = seconds_taken
+        self._next_checkpoint = time.monotonic() + max(CHECKPOINT_SECONDS, usual_seconds / CHECKPOINT_SHARE)
+
+    def _checkpoint_header(self) -> JsonObject:
+        """Return all that a resume needs besides the plan's state."""
         assert self._fingerprint is not None
         return self._fingerprint.header() | {
-            "options": self.options.stored(),
-            "seconds": time.monotonic() - self._born,
+            "options": self.options.to_stored(),
+            "seconds": time.monotonic() - self._clock_start,
             "notes": list(dict.fromkeys(self.lasting_notes)),
-            "said": self.said.serious(),
+            "said": self.model_messages.serious(),
         }
 
-    def _write_checkpoint(self, writer: "RunWriter", plan: Plan) -> None:
+    def _write_checkpoint(self, writer: "RunWriter", plan: ExecutionPlan) -> None:
+        """Write a checkpoint, or warn once if the model's own state cannot be stored."""
         try:
-            writer.checkpoint(self._header(), plan.state())
+            writer.checkpoint(self._checkpoint_header(), plan.state())
         except (Unsavable, RecursionError) as error:
             what = error if isinstance(error, Unsavable) else "structure that refers to itself"
             note = (
                 f"The model's state holds a {what}, which a checkpoint cannot store, so a resume would "
                 "repeat work. Keep numbers, arrays, lists, dicts or your own simple classes in it."
             )
-            self.notes += [note] * (note not in self.notes)
+            if note not in self.notes:
+                self.notes.append(note)
 
-    def finish(self, plan: Plan, ending: Ending) -> Any:
+    # Finishing
+
+    def finish(self, plan: ExecutionPlan, outcome: PlanOutcome) -> Any:
+        """Save the rest, publish the final tables, and return the result of the plan's kind.
+
+        If the store will not take them, raise a StoreError that carries the result.
+        """
         if self._fingerprint:
-            self._fingerprint.after_work(final=True)
-        self.save(plan)
-        tails = {
-            self.run_id + m.suffix: m.runner.provisional_observations() for m in plan.members if m.runner
-        }
-        if not self.writer:
-            self._held.add(tails)
-            self.notes += [_OVERFLOW] * self._held.overflowed
-        tables = self._final_tables(plan, ending)
-        held, fatal = list[Row](), list[Row]()
-        for member in plan.members:
-            if failures := member.runner and member.runner.failures:
-                held += self._failures(member, failures.held)
-                fatal += self._failures(member, [failures.fatal] if failures.fatal else [])
-        ends = [(m.suffix, analysis) for m, (_, analysis) in zip(plan.members, ending.outcomes, strict=True)]
-        if not (writer := self.writer):
-            traces = {self.run_id + suffix: self._trace_later(suffix, analysis) for suffix, analysis in ends}
-            kept = observed.Source(chunks=self._held.chunks)
-            return loading.assemble(tables | {"failures": held + fatal}, self.run_id, kept, traces)
-        readings = {self.run_id + suffix: analysis.for_trace() for suffix, analysis in ends}
-        last = _last_rows(self._trace, readings, self.options.rule.confidence)
-        parts = {"trace": self._trace + last, "failures": held + fatal}
-        # After the last checkpoint, so that a resume takes these back.
-        writer.append({"trace": last, "failures": fatal}, tails)
+            self._fingerprint.note_changes_by_model(final=True)
+        self._save(plan)
+        provisional = {}  # observations past the checkpointed state, which a longer run would make again
+        skipped: list[Row] = []
+        fatal: list[Row] = []
+        final_analyses = {}
+        for member, conclusion in zip(plan.members, outcome.conclusions, strict=True):
+            member_id = self._id_of(member)
+            final_analyses[member_id] = conclusion.analysis.for_trace()
+            if runner := member.runner:
+                provisional[member_id] = runner.provisional_observations()
+                skipped += _failure_rows(member_id, runner.failures.held)
+                if runner.failures.fatal:
+                    fatal += _failure_rows(member_id, [runner.failures.fatal])
+        writer = self.writer
+        if not writer:
+            self._observations.add(provisional)
+            if self._observations.overflowed:
+                self.notes.append(_OVERFLOW_NOTE)
+            tables = self._final_tables(plan, outcome) | {"failures": skipped + fatal}
+            traces = {run_id: self._lazy_trace(run_id, final) for run_id, final in final_analyses.items()}
+            return loading.assemble(
+                tables, self.run_id, observed.Source(chunks=self._observations.chunks), traces
+            )
+        tables = self._final_tables(plan, outcome)
+        last_trace = _final_trace_rows(self._trace_rows, final_analyses, self.options.rule.confidence)
+        appended_tables = {"trace": self._trace_rows + last_trace, "failures": skipped + fatal}
+        # These come after the last checkpoint, so that a resume deletes them.
+        writer.append({"trace": last_trace, "failures": fatal}, provisional)
         writer.publish(tables)
-        if not writer.deliver(self.is_hurried):
-            raise self._rescued(writer, plan, ending, parts)
-        return loading.assemble(tables | parts, self.run_id, observed.Source(writer.folder.address))
+        if not writer.deliver(self.is_interrupted):
+            raise self._rescue(writer, plan, outcome, appended_tables)
+        return loading.assemble(tables | appended_tables, self.run_id, observed.Source(writer.folder.address))
 
-    def _trace_later(self, suffix: str, final: Analysis) -> rows.Later:
-        run_id, confidence = self.run_id + suffix, self.options.rule.confidence
-        looks, final = self._looks.get(suffix, ()), final.for_trace()
+    def _lazy_trace(self, run_id: str, final: Analysis) -> rows.Later:
+        """Return a member's trace as rows that are computed only when they are first read."""
+        confidence = self.options.rule.confidence
+        interim_analyses = self._interim_analyses.get(run_id, ())
 
-        def whole() -> list[Row]:
-            trace = rows.trace(run_id, looks, confidence)
-            return trace + _last_rows(trace, {run_id: final}, confidence)
+        def build() -> list[Row]:
+            trace = rows.trace(run_id, interim_analyses, confidence)
+            return trace + _final_trace_rows(trace, {run_id: final}, confidence)
 
-        return rows.Later(whole)
+        return rows.Later(build)
 
-    def _rescued(self, writer: "RunWriter", plan: Plan, ending: Ending, parts: Tables) -> StoreError:
-        """Save on this machine what the store would not take. The error says where, and has the result."""
-        trouble = writer.trouble()
+    def _rescue(
+        self, writer: "RunWriter", plan: ExecutionPlan, outcome: PlanOutcome, appended_tables: Tables
+    ) -> StoreError:
+        """Save locally what the store would not take. Return an error that says where, with the result."""
+        cause = writer.trouble()
         if writer.has_stored_parts:
-            self.lasting_notes.append(_split_note(writer.folder.address))
-        tables = self._final_tables(plan, ending)
-        spare = writer.rescue(tables, list(dict.fromkeys(self.lasting_notes)))
-        saved = (
-            f"All that it lacks is saved in {spare.label}, which `distsim show` and `load` open. When the "
-            "store is mended, copy that folder's contents into it, and run again with resume."
-            if spare
-            else "Nor could they be saved on this machine. Mend that, and run again with resume."
-        )
-        error = StoreError(f"{trouble}. {saved}")
-        source = observed.Source((spare or writer.folder).address)
-        error._result = loading.assemble({**tables, **parts}, self.run_id, source)
+            self.lasting_notes.append(_split_store_note(writer.folder.address))
+        tables = self._final_tables(plan, outcome)
+        local_folder = writer.rescue(tables, list(dict.fromkeys(self.lasting_notes)))
+        advice = "Nor could they be saved on this machine. Mend that, and run again with resume."
+        if local_folder:
+            advice = (
+                f"All that it lacks is saved in {local_folder.label}, which `distsim show` and `load` open. "
+                "When the store is mended, copy that folder's contents into it, and run again with resume."
+            )
+        error = StoreError(f"{cause}. {advice}")
+        source = observed.Source((local_folder or writer.folder).address)
+        error._result = loading.assemble({**tables, **appended_tables}, self.run_id, source)
         return error
 
-    def _final_tables(self, plan: Plan, ending: Ending) -> dict[str, list[Row]]:
-        """Those that are published whole."""
-        tables = {"runs": self._runs(plan, ending.outcomes), "estimates": [], "curves": [], "parameters": []}
-        for name, own in ending.tables.items():
-            tables[name] = [self._with_ids(row) for row in own]
-        for member, run, (_, analysis) in zip(plan.members, tables["runs"], ending.outcomes, strict=True):
-            tables["estimates"] += self._estimates(member, analysis)
+    # Building rows
+
+    def _id_of(self, member: PlanMember) -> str:
+        return self.run_id + member.suffix
+
+    def _final_tables(self, plan: ExecutionPlan, outcome: PlanOutcome) -> dict[str, list[Row]]:
+        """Return the tables that are published whole at the end, rather than appended to on the way."""
+        runs = self._run_rows(plan, outcome.conclusions)
+        tables = {"runs": runs, "estimates": [], "curves": [], "parameters": []}
+        for name, plan_rows in outcome.tables.items():
+            tables[name] = [self._with_full_ids(row) for row in plan_rows]
+        for run, (_, analysis) in zip(runs, outcome.conclusions, strict=True):
+            tables["estimates"] += rows.estimates(run["run_id"], analysis, self.options.rule.confidence)
             tables["curves"] += rows.of_curves(run["run_id"], analysis)
-            tables["parameters"] += about.parameter_rows(run) if self.writer else []
+            if self.writer:
+                tables["parameters"] += parameter_rows(run)
         return tables
 
-    def _with_ids(self, row: Row) -> Row:
-        """A plan knows only the suffixes of its members' ids."""
+    def _with_full_ids(self, row: Row) -> Row:
+        """Add the run's id to a row from the plan, which knows only the suffixes of its members' ids."""
         ids = {key: self.run_id + row[key] for key in ("scenario_id", "baseline_id") if key in row}
         return {"run_id": self.run_id, **rows.plain(row), **ids}
 
-    def close(self) -> None:
-        if self.writer:
-            self.writer.close()
+    def _run_rows(self, plan: ExecutionPlan, conclusions: Sequence[Conclusion] | None = None) -> list[Row]:
+        """Return the members' rows of the table ``runs``. Until the end, there are no ``conclusions``."""
+        options, fingerprint = self.options, self._fingerprint
+        shared = {
+            "name": options.name or self.metadata.model,
+            "seed": str(options.seed) if self.metadata.has_seed else None,
+            "confidence": options.rule.confidence,
+            "options": json.dumps(options.to_stored()),
+            "started": self.started,
+            "finished": _utc_now() if conclusions else None,
+            "seconds": time.monotonic() - self._clock_start,
+            "executor": self.executor,
+            "fingerprint": fingerprint.digest if fingerprint and self.metadata.identity else None,
+            "versions": json.dumps(versions()),
+            "format_version": TABLES_VERSION,
+        }
+        ends: Sequence[tuple[str | None, Analysis]] = conclusions or [(None, Analysis())] * len(plan.members)
+        return [
+            shared | self._member_columns(member, *end)
+            for member, end in zip(plan.members, ends, strict=True)
+        ]
+
+    def _member_columns(self, member: PlanMember, reason: str | None, analysis: Analysis) -> JsonObject:
+        """Return the columns of the table ``runs`` that differ between members."""
+        figures = analysis.figures
+        if member.runner and self.options.keep:
+            takes_seed, seeds = member.runner.kernel.seeds()
+            if takes_seed:
+                figures = figures | {"seeds": observed.seeds_to_store(seeds)}
+        warnings = list(analysis.warnings)
+        if not member.suffix:  # the whole call
+            warnings += [*dict.fromkeys(self.lasting_notes), *self.model_messages.as_warnings(), *self.notes]
+        columns = member.metadata.columns()
+        if member.seed is not None:
+            columns["seed"] = str(member.seed)
+        return columns | {
+            "run_id": self._id_of(member),
+            "parent_id": self.run_id if member.suffix else None,
+            "scenario": member.scenario,
+            "reason": reason,
+            "n": int(analysis.n) if reason else None,
+            "cost": float(analysis.cost) if reason else None,
+            "targets": list(analysis.targets),
+            "warnings": warnings,
+            "details": json.dumps(rows.plain(member.details | analysis.details)),
+            "figures": json.dumps(rows.plain(figures)) if figures else "{}",
+        }
 
 
-def _last_rows(trace: list[Row], finals: dict[str, Analysis], confidence: float) -> list[Row]:
-    """Of each run's trace, unless a look has given them."""
+def _failure_rows(run_id: str, failures: list[Failure]) -> list[Row]:
+    """Return rows of the table ``failures``."""
+    return [{"run_id": run_id} | vars(failure) for failure in failures]
+
+
+def _final_trace_rows(trace: list[Row], final_analyses: dict[str, Analysis], confidence: float) -> list[Row]:
+    """Return the rows that end each run's trace, unless an interim analysis at that count has given them."""
     traced = {(row["run_id"], row["n"]) for row in trace}
-    new = ((run_id, analysis) for run_id, analysis in finals.items() if (run_id, analysis.n) not in traced)
-    return [row for run_id, analysis in new for row in rows.estimates(run_id, analysis, confidence)]
+    final_rows: list[Row] = []
+    for run_id, analysis in final_analyses.items():
+        if (run_id, analysis.n) not in traced:
+            final_rows += rows.estimates(run_id, analysis, confidence)
+    return final_rows
 
 
-def _changed_libraries(before: dict[str, str]) -> list[str]:
-    now = about.versions()
-    names = [name for name in ("numpy", "scipy", "numba") if name in now and name in before]
-    moved = ", ".join(f"{name} {before[name]}" for name in names if before[name] != now[name])
-    return [f"The run began under {moved}, so its last bits may differ from a fresh run's."] if moved else []
+def _library_warnings(stored_versions: dict[str, str]) -> list[str]:
+    """Warn if a numerical library has changed its version since the run began."""
+    current = versions()
+    names = [name for name in ("numpy", "scipy", "numba") if name in current and name in stored_versions]
+    changed = [f"{name} {stored_versions[name]}" for name in names if stored_versions[name] != current[name]]
+    if not changed:
+        return []
+    return [f"The run began under {', '.join(changed)}, so its last bits may differ from a fresh run's."]

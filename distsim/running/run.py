@@ -1,9 +1,10 @@
-"""``run`` and ``replay``."""
+"""This module has the public functions ``run``, for one experiment, and ``replay``, for one replication."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Never
 
+from distsim._types import UserFunction
 from distsim.engine.rule import Tolerance
 from distsim.engine.runner import AnyRunner, Context, Procedure
 from distsim.errors import InputError, ModelError
@@ -11,15 +12,16 @@ from distsim.experiments.replications.experiment import Replications
 from distsim.experiments.shared.base import Experiment
 from distsim.inputs import checks
 from distsim.results import Result
-from distsim.running import about, options, session
-from distsim.running.options import Options
-from distsim.running.plan import Single
+from distsim.running import session
+from distsim.running.metadata import experiment_metadata
+from distsim.running.options import Options, parse, parse_call
+from distsim.running.plan import SingleRunPlan
 from distsim.snapshot import jit
 from distsim.snapshot.graph import Snapshot
 
 
 def run(
-    experiment: Experiment | Callable[..., Any],
+    experiment: Experiment | UserFunction,
     *,
     n: float | None = None,
     budget: float | None = None,
@@ -116,25 +118,29 @@ def run(
     >>> result.estimate.low < 2.0 < result.estimate.high
     True
     """
-    chosen = options.of_call(run, locals())
+    options = parse_call(run, locals())
     try:
-        return session.announced(run_with(experiment, chosen), chosen)
+        result = run_with(experiment, options)
     except ModelError as error:
         if error.index is not None:
             limits = "".join(f", {key}={value!r}" for key, value in error._limits.items())
             call = f"distsim.replay(experiment, {error.seed}, {error.index}{limits})"
             error.args = (f"{error}\n\nTo run it alone: {call}",)
         raise
+    session.report_interruption(result, options)
+    return result
 
 
-def as_experiment(given: Any) -> Experiment:
-    if isinstance(given, Experiment):
-        return given
-    checks.function("The experiment", given)
-    return Replications(given)
+def as_experiment(experiment: Any) -> Experiment:
+    """Return the user's experiment, with a bare function wrapped in ``Replications``."""
+    if isinstance(experiment, Experiment):
+        return experiment
+    checks.function("The experiment", experiment)
+    return Replications(experiment)
 
 
 def checked_runner(procedure: Procedure, context: Context) -> AnyRunner:
+    """Return a runner of this sampler and estimator, or raise InputError if nothing would ever stop it."""
     runner = procedure.runner(context)
     if not (context.rule.limited or context.rule.sequential or runner.estimator.own_limit.ends_by_itself):
         raise InputError(
@@ -143,19 +149,20 @@ def checked_runner(procedure: Procedure, context: Context) -> AnyRunner:
     return runner
 
 
-def run_with(given: Any, chosen: Options) -> Result:
-    experiment = as_experiment(given)
+def run_with(experiment: object, options: Options) -> Result:
+    """Run an experiment whose options are already parsed. The command line enters here."""
+    experiment = as_experiment(experiment)
     procedure = experiment._procedure()
-    what = about.about(experiment, procedure.sampler)
-    result: Result = session.execute(
-        chosen, what, lambda context: Single(what, checked_runner(procedure, context))
-    )
+    metadata = experiment_metadata(experiment, procedure.sampler)
+
+    def make_plan(context: Context) -> SingleRunPlan:
+        return SingleRunPlan(metadata, checked_runner(procedure, context))
+
+    result: Result = session.execute(options, metadata, make_plan)
     return result
 
 
-def replay(
-    experiment: Experiment | Callable[..., Any], seed: int, index: int, **limits: Any
-) -> dict[str, Any]:
+def replay(experiment: Experiment | UserFunction, seed: int, index: int, **limits: object) -> dict[str, Any]:
     """Make one replication of a run again, alone and in this thread, as for a debugger.
 
     Parameters
@@ -185,9 +192,10 @@ def replay(
     True
     """
     experiment = as_experiment(experiment)
-    chosen = options.parse(limits)
-    context = Context(chosen.rule, checks.count("seed", seed, least=0), chosen.guard)
-    procedure, snapshot = experiment._procedure(), Snapshot()
+    options = parse(limits)
+    context = Context(options.rule, checks.count("seed", seed, least=0), options.guard)
+    procedure = experiment._procedure()
+    snapshot = Snapshot()
     reach = snapshot.reach([snapshot.root(procedure.sampler)])
-    with jit.up_to_date(snapshot, reach, timed=chosen.guard.timeout is not None):
+    with jit.up_to_date(snapshot, reach, timed=options.guard.timeout is not None):
         return procedure.runner(context).replay(checks.count("index", index, least=0))

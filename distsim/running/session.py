@@ -1,4 +1,4 @@
-"""Driving a plan to its end, through signals, failures and checkpoints."""
+"""This module executes a plan: it drives its runners to their end, through signals and errors."""
 
 import gc
 import os
@@ -7,7 +7,8 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
-from typing import Any, TypeVar
+from types import FrameType
+from typing import Any
 
 from distsim.engine.bundles import BundleKernel
 from distsim.engine.driver import MANY_RUNNERS, Driver
@@ -18,185 +19,206 @@ from distsim.errors import ClusterError, InputError, ModelError, StoreError, tel
 from distsim.models import messages
 from distsim.models.generators import Outsiders
 from distsim.results import Result, SelectionResult, StudyResult, SweepResult
-from distsim.running.about import About
+from distsim.running.metadata import RunMetadata
 from distsim.running.options import Options
-from distsim.running.plan import Plan
-from distsim.running.progress import Progress
-from distsim.running.record import Record
+from distsim.running.plan import ExecutionPlan
+from distsim.running.progress import ProgressDisplay
+from distsim.running.record import RunRecorder
 from distsim.snapshot import jit, unpacking
 from distsim.snapshot.graph import Snapshot
 
-Outcome = TypeVar("Outcome", Result, SweepResult, SelectionResult, StudyResult)
+# After a pause in garbage collection, this many new objects are promoted without being examined. It is a
+# judgement: fewer are quick to collect in the usual way.
 _MANY_OBJECTS = 50_000
-_REPLANNED = (
+_RESUMED_REPLAY_NOTE = (
     "This run was resumed. A replay finds the same call only if its limits are those that it began with."
 )
 
+_SignalHandler = Callable[[int, FrameType | None], object] | int | None
 
-def execute(options: Options, about: About, make_plan: Callable[[Context], Plan]) -> Any:
-    if unpacking.importing.get():
+
+def execute(options: Options, metadata: RunMetadata, make_plan: Callable[[Context], ExecutionPlan]) -> Any:
+    """Run a plan to its end, store it if there is a store, and return the result of the plan's kind.
+
+    The plan comes from ``make_plan``, since its seed and stopping rule are known only once a stored run has
+    been found and its options inherited.
+    """
+    if unpacking.importing.get():  # a worker is importing the user's script, which must not start a run
         raise unpacking.ImportCutShort
     snapshot = Snapshot()
-    roots = [snapshot.root(value, part) for part, value in about.identity.items()]
-    reach = snapshot.reach(roots)
+    reach = snapshot.reach([snapshot.root(value, part) for part, value in metadata.identity.items()])
     with (
-        closing(Record(options, about, snapshot)) as record,
-        jit.up_to_date(snapshot, reach, timed=options.guard.timeout is not None) as stale,
+        closing(RunRecorder(options, metadata, snapshot)) as recorder,
+        jit.up_to_date(snapshot, reach, timed=options.guard.timeout is not None) as stale_code_notes,
     ):
-        record.lasting_notes += stale
-        outsiders = Outsiders(reach)
-        options = record.options
+        recorder.lasting_notes += stale_code_notes
+        outside_generators = Outsiders(reach)
+        options = recorder.options
         assert options.seed is not None
-        with collection_paused():
+        with garbage_collection_paused():
             plan = make_plan(Context(options.rule, options.seed, options.guard, options.keep, traced=True))
-            record.restore(plan)
+            recorder.restore(plan)
             plan.begin()
-        with _Signals() as signals:
-            record.is_hurried = lambda: signals.count > 0
+        with _InterruptHandler() as interrupts:
+            recorder.is_interrupted = lambda: interrupts.count > 0
             try:
-                reason = _drive(plan, record, snapshot, signals)
-                record.lasting_notes += outsiders.warnings()
-                with collection_paused():
-                    ending = plan.end(reason)
+                reason = _drive(plan, recorder, snapshot, interrupts)
+                recorder.lasting_notes += outside_generators.warnings()
+                with garbage_collection_paused():
+                    outcome = plan.end(reason)
             except (ModelError, ClusterError, InputError) as error:
-                worked = plan.has_worked() and isinstance(error, ClusterError)
-                if record.writer and (record.writer.begun or worked or isinstance(error, ModelError)):
-                    record.notes.append(str(error).partition("\n")[0])
-                    _store_failed(record, plan)
-                if isinstance(error, ModelError) and error._limits and record.is_resumed:
-                    error.args = (f"{error}\n\n{_REPLANNED}",)
+                _store_failed_run(recorder, plan, error)
+                if isinstance(error, ModelError) and error._limits and recorder.is_resumed:
+                    error.args = (f"{error}\n\n{_RESUMED_REPLAY_NOTE}",)
                 raise
-            with collection_paused(), _printing_unstored(options):
-                return record.finish(plan, ending)
+            try:
+                with garbage_collection_paused():
+                    return recorder.finish(plan, outcome)
+            except StoreError as error:
+                if error._result and options.prints_unstored:
+                    print(f"{error._result!r}\n", file=sys.stderr)
+                raise
 
 
-def _store_failed(record: Record, plan: Plan) -> None:
-    """The error that ended the run is the one to raise."""
-    try:
-        record.finish(plan, plan.end("failed"))
-    except StoreError as error:
-        tell(str(error))
-    except InputError:
-        pass
+def _store_failed_run(recorder: RunRecorder, plan: ExecutionPlan, error: Exception) -> None:
+    """Store the run as failed, if there is a store and something worth keeping.
+
+    A second error in doing so is not raised, so that the user sees the one that ended the run.
+    """
+    lost_cluster_after_work = isinstance(error, ClusterError) and plan.has_done_work()
+    if recorder.writer and (
+        recorder.writer.begun or lost_cluster_after_work or isinstance(error, ModelError)
+    ):
+        recorder.notes.append(str(error).partition("\n")[0])
+        try:
+            recorder.finish(plan, plan.end("failed"))
+        except StoreError as store_error:
+            tell(str(store_error))
+        except InputError:
+            pass
 
 
 @contextmanager
-def _printing_unstored(options: Options) -> Iterator[None]:
-    try:
-        yield
-    except StoreError as error:
-        if error._result and options.prints_unstored:
-            print(f"{error._result!r}\n", file=sys.stderr)
-        raise
-
-
-@contextmanager
-def collection_paused() -> Iterator[None]:
-    """While many scenarios' objects are made, the garbage collector would walk them again and again."""
+def garbage_collection_paused() -> Iterator[None]:
+    """Pause the garbage collector, which would walk many scenarios' new objects again and again."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
         yield
     finally:
-        if was_enabled and gc.get_count()[0] > _MANY_OBJECTS and not gc.get_freeze_count():
-            gc.freeze()  # with its undoing, this moves them to the oldest generation unwalked
-            gc.unfreeze()
         if was_enabled:
+            if gc.get_count()[0] > _MANY_OBJECTS and not gc.get_freeze_count():
+                # Freezing and unfreezing moves the objects to the oldest generation without a walk.
+                gc.freeze()
+                gc.unfreeze()
             gc.enable()
 
 
-def announced(result: Outcome, options: Options) -> Outcome:
-    """An interrupted call may return like any other, so say what happened. A command says it itself."""
-    if result.reason == "interrupted":
-        how = (
-            f"To go on, add resume={result.run_id!r}."
-            if options.out
-            else "With out, it could have been resumed."
-        )
-        print(f"{result!r}\n\n{how}", file=sys.stderr)
-        if options.raises_interrupt:
-            raise KeyboardInterrupt
-    return result
+def report_interruption(
+    result: Result | SweepResult | SelectionResult | StudyResult, options: Options
+) -> None:
+    """Print an interrupted result and how to resume it, and raise KeyboardInterrupt if that was asked.
+
+    An interrupted call may otherwise return like any other. The command line does its own reporting.
+    """
+    if result.reason != "interrupted":
+        return
+    advice = "With out, it could have been resumed."
+    if options.out:
+        advice = f"To go on, add resume={result.run_id!r}."
+    print(f"{result!r}\n\n{advice}", file=sys.stderr)
+    if options.raises_interrupt:
+        raise KeyboardInterrupt
 
 
-def _drive(plan: Plan, record: Record, snapshot: Snapshot, signals: "_Signals") -> str | None:
-    options = record.options
+def _drive(
+    plan: ExecutionPlan, recorder: RunRecorder, snapshot: Snapshot, interrupts: "_InterruptHandler"
+) -> str | None:
+    """Run all the plan's rounds on an executor. Return why the work was cut short, or None if it was not."""
+    options = recorder.options
+    # A resumed run may have nothing left to do, and then it needs no executor.
     while all(runner.reason for runner in plan.runners):
         if not plan.next_round():
             return None
-    kernels = plan.kernels()
-    bundler = BundleKernel(kernels) if len(kernels) > MANY_RUNNERS else None
-    cargo = Cargo(
-        [*kernels, bundler] if bundler else kernels, snapshot, timed=options.guard.timeout is not None
-    )
+    samplers = plan.samplers()
+    bundler = BundleKernel(samplers) if len(samplers) > MANY_RUNNERS else None
+    to_ship = [*samplers, bundler] if bundler else samplers
+    cargo = Cargo(to_ship, snapshot, timed=options.guard.timeout is not None)
     with ExitStack() as stack:
-        if bundler and not gc.get_freeze_count():  # the model's own garbage is still collected
-            gc.freeze()
+        if bundler and not gc.get_freeze_count():
+            gc.freeze()  # the collector skips the many runners, but still takes the model's own garbage
             stack.callback(gc.unfreeze)
         executor = stack.enter_context(closing(choice.choose(options.placement, cargo)))
-        progress = stack.enter_context(
-            closing(Progress(options.progress, options.name or record.about.model, plan))
-        )
-        driver = Driver(executor, options.rule.seconds, record.said, bundler)
+        name = options.name or recorder.metadata.model
+        progress = stack.enter_context(closing(ProgressDisplay(options.progress, name, plan)))
+        driver = Driver(executor, options.rule.seconds, recorder.model_messages, bundler)
         plan.seconds_left = driver.time_allowed
         stack.callback(driver.said_on_workers.emit)
         stack.enter_context(messages.listening())
-        stack.enter_context(signals.directed_at(driver))
-
-        path = ", compiled" if all(kernel.compiled for kernel in kernels) else ""
+        stack.enter_context(interrupts.directed_at(driver))
+        executor_suffix = ", compiled" if all(sampler.compiled for sampler in samplers) else ""
 
         def tick(driver: Driver) -> None:
-            record.executor = executor.name + path
-            plan.check()
-            record.tick(plan)
-            if record.must_stop:
+            recorder.executor = executor.name + executor_suffix
+            plan.check_early()
+            recorder.tick(plan)
+            if recorder.must_stop:
                 driver.interrupted = True
             progress.tick(driver)
 
         try:
-            while (reason := driver.run(plan.runners, tick)) is None and plan.next_round():
-                pass
+            reason = driver.run(plan.runners, tick)
+            while reason is None and plan.next_round():
+                reason = driver.run(plan.runners, tick)
             if reason != "interrupted":
-                record.lasting_notes += driver.witness.check(
-                    executor, lambda: driver.interrupted, driver.seconds if reason else None
+                # The reproducibility check makes a few early rows again, and compares their bits.
+                time_limit = driver.seconds if reason else None
+                recorder.lasting_notes += driver.witness.check(
+                    executor, lambda: driver.interrupted, time_limit
                 )
         except KeyboardInterrupt:
-            if signals.count > 1:
+            if interrupts.count > 1:
                 raise
             reason = "interrupted"  # the model raised it
-        record.notes += executor.notes
+        recorder.notes += executor.notes
         return reason
 
 
-class _Signals:
-    """The first Ctrl-C or SIGTERM ends the run in good order. The second ends it at once."""
+class _InterruptHandler:
+    """A context in which Ctrl-C or SIGTERM ends the run in good order, and a further Ctrl-C ends it at once.
+
+    Python lets only the main thread handle signals, so in any other thread this does nothing.
+    """
 
     def __init__(self) -> None:
-        self.count, self._pid = 0, os.getpid()
+        self.count = 0  # of the signals so far
+        self._pid = os.getpid()
         self._driver: Driver | None = None
-        self._before: dict[int, Any] = {}
+        self._previous_handlers: dict[int, _SignalHandler] = {}
 
-    def __enter__(self) -> "_Signals":
+    def __enter__(self) -> "_InterruptHandler":
         if threading.current_thread() is threading.main_thread():
-            self._before = {
-                number: signal.signal(number, self._handle) for number in (signal.SIGINT, signal.SIGTERM)
-            }
+            for number in (signal.SIGINT, signal.SIGTERM):
+                self._previous_handlers[number] = signal.signal(number, self._handle)
         return self
 
     def __exit__(self, *error: object) -> None:
-        for number, handler in self._before.items():
+        for number, handler in self._previous_handlers.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
     @contextmanager
     def directed_at(self, driver: Driver) -> Iterator[None]:
-        self._driver, driver.interrupted = driver, self.count > 0
+        """Make signals interrupt this driver, including any that came before it existed."""
+        self._driver = driver
+        driver.interrupted = self.count > 0
         try:
             yield
         finally:
             self._driver = None
 
-    def _handle(self, number: int, frame: Any) -> None:
-        if os.getpid() != self._pid:  # a process that the model has forked
+    def _handle(self, number: int, frame: FrameType | None) -> None:
+        """Count the signal, and ask the driver and its executor to stop."""
+        if os.getpid() != self._pid:  # a process that the model has forked should simply die
             signal.signal(number, signal.SIG_DFL)
             signal.raise_signal(number)
         self.count += 1

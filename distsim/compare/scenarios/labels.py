@@ -1,66 +1,127 @@
-"""What a scenario with no name is called."""
+"""This module labels scenarios by their parameters' values, and names scenarios in warnings."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+import re
+from collections.abc import Iterable, Mapping, Sequence
 
-from distsim.compare.scenarios.parsing import Setting
+from distsim._types import JsonObject, Params
+from distsim.inputs import checks
 from distsim.running import describing
 
-_LONGEST_VALUE = 40  # characters
-_MOST_ITEMS = 4
+# These limits are judgements. Each trades detail against text that is short enough to read.
+_MAX_VALUE_LENGTH = 40  # characters of one value in a label
+_MAX_LIST_ITEMS = 4  # in a label that spells out the items of lists
+_MAX_SCENARIOS_NAMED = 5  # in one warning
+_MAX_SIMILAR_WARNINGS = 2  # that differ only in their numbers, before the first stands for them all
+
+_NUMBER = re.compile(r"(?<![\w.])-?\d[\d,]*(\.\d+)?(e[-+]?\d+)?")
 
 
-def of(settings: Sequence[Setting]) -> list[str]:
-    """By the values. Of an object or a dict, only the fields that differ between scenarios."""
-    for by_item in (False, True):  # long lists may be alike for as much of them as is shown
-        labels = _labels(settings, by_item)
+def label_by_values(all_overrides: Sequence[Params]) -> list[str]:
+    """Return a distinct label for each scenario, such as ``servers=3, plan.beds=20``.
+
+    Of an object or a dict, a label shows only the fields that differ between scenarios. Long lists may be
+    alike for as much of them as is shown, so the second attempt shows only the items that differ. If the
+    labels still coincide, each gains its scenario's position.
+    """
+    for itemize_lists in (False, True):
+        labels = _candidate_labels(all_overrides, itemize_lists)
         if len(set(labels)) == len(labels) and all(labels):
             return labels
-    return [f"{label} #{k}".strip() for k, label in enumerate(_labels(settings, by_item=False))]
+    labels = _candidate_labels(all_overrides, itemize_lists=False)
+    return [f"{label} #{k}".strip() for k, label in enumerate(labels)]
 
 
-def _labels(settings: Sequence[Setting], by_item: bool) -> list[str]:
-    flat = [{name: _shown(value) for name, value in setting.items()} for setting in settings]
-    if by_item:
-        flat = [{name: _by_item(value) for name, value in one.items()} for one in flat]
-    for name in dict.fromkeys(name for setting in settings for name in setting):
-        having = [(one, setting[name]) for one, setting in zip(flat, settings, strict=True) if name in one]
-        if any(isinstance(one[name], dict) for one, _ in having):
-            _spread(name, having)
-    pairs = ([f"{name}={value!s:.{_LONGEST_VALUE}}" for name, value in one.items()] for one in flat)
-    return [
-        ", ".join(own[: _MOST_ITEMS if by_item else None]) if setting else "defaults"
-        for own, setting in zip(pairs, settings, strict=True)
-    ]
+def _candidate_labels(all_overrides: Sequence[Params], itemize_lists: bool) -> list[str]:
+    """Return a label for each scenario. Some may be empty, or the same as others."""
+    all_terms: list[JsonObject] = []  # for each scenario, the names and values that its label will show
+    for overrides in all_overrides:
+        terms = {name: _display_value(value) for name, value in overrides.items()}
+        if itemize_lists:
+            terms = {name: _lists_as_dicts(value) for name, value in terms.items()}
+        all_terms.append(terms)
+    scenarios = list(zip(all_terms, all_overrides, strict=True))
+    for name in dict.fromkeys(name for overrides in all_overrides for name in overrides):
+        uses = [(terms, overrides[name]) for terms, overrides in scenarios if name in terms]
+        _expand_differing_fields(name, uses)
+    labels = []
+    for terms, overrides in scenarios:
+        phrases = [f"{name}={value!s:.{_MAX_VALUE_LENGTH}}" for name, value in terms.items()]
+        if itemize_lists:
+            phrases = phrases[:_MAX_LIST_ITEMS]
+        labels.append(", ".join(phrases) if overrides else "defaults")
+    return labels
 
 
-def _by_item(described: Any) -> Any:
-    """With a table by position in the place of each list."""
-    if isinstance(described, dict | list):
-        items = described.items() if isinstance(described, dict) else enumerate(described)
-        return {key: _by_item(item) for key, item in items}
+def _lists_as_dicts(described: object) -> object:
+    """Replace each list, at any depth, with a dict of its items by position."""
+    if isinstance(described, list):
+        described = dict(enumerate(described))
+    if isinstance(described, dict):
+        return {key: _lists_as_dicts(item) for key, item in described.items()}
     return described
 
 
-def _spread(name: str, having: list[tuple[dict[str, Any], Any]]) -> None:
-    """Put the fields that differ in the place of the whole, after its class if the classes differ."""
-    tables = [
-        (one, value, describing.flattened(one[name], name))
-        for one, value in having
-        if isinstance(one[name], dict)
+def _expand_differing_fields(name: str, uses: list[tuple[JsonObject, object]]) -> None:
+    """Replace a parameter that has fields with those of its fields that differ between scenarios.
+
+    ``uses`` has the label's terms and the parameter's value, for each scenario that sets it. The terms are
+    changed in place. If the values are of different classes, each label also names the class.
+    """
+    compound = [
+        (terms, value, describing.flatten(terms[name], name))
+        for terms, value in uses
+        if isinstance(terms[name], dict)
     ]
-    first = tables[0][2]
-    differing = {
-        k for *_, table in tables for k in first.keys() | table.keys() if table.get(k) != first.get(k)
-    }
-    is_one_class = len({type(value) for _, value in having}) == 1
-    for one, value, table in tables:
-        del one[name]
+    if not compound:
+        return
+    first = compound[0][2]
+    differing: set[str] = set()
+    for _, _, fields in compound:
+        differing.update(key for key in first.keys() | fields.keys() if fields.get(key) != first.get(key))
+    is_one_class = len({type(value) for _, value in uses}) == 1
+    shows_all = len(compound) == 1
+    for terms, value, fields in compound:
+        del terms[name]
         if not is_one_class and not isinstance(value, Mapping):
-            one[name] = type(value).__name__
-        is_alone = len(tables) == 1
-        one.update({key: _shown(item) for key, item in table.items() if key in differing or is_alone})
+            terms[name] = type(value).__name__
+        terms.update(
+            {key: _display_value(item) for key, item in fields.items() if shows_all or key in differing}
+        )
 
 
-def _shown(value: Any) -> Any:
+def _display_value(value: object) -> object:
+    """Describe a value for a label. A float is rounded, so that 0.1 + 0.2 reads as 0.3."""
     return float(f"{value:.12g}") if isinstance(value, float) else describing.describe(value)
+
+
+def join_labels(labels: Iterable[str]) -> str:
+    """Join the first few labels for a message, by semicolons, since a label may itself hold commas."""
+    return checks.joined(list(labels), _MAX_SCENARIOS_NAMED, "; ")
+
+
+def merge_warnings(
+    labelled_warnings: Iterable[tuple[str, str]], scenario_count: int | None = None
+) -> list[str]:
+    """Merge (label, warning) pairs, so that each warning appears once and names its scenarios.
+
+    If ``scenario_count`` is given, a warning that all the scenarios share names none of them.
+    """
+    labels_of: dict[str, dict[str, None]] = {}  # each inner dict is an ordered set
+    for label, warning in labelled_warnings:
+        labels_of.setdefault(warning, {})[label] = None
+    by_wording: dict[str, list[str]] = {}
+    for warning in labels_of:
+        by_wording.setdefault(_NUMBER.sub("#", warning), []).append(warning)
+    merged = []
+    for similar in by_wording.values():
+        if len(similar) > _MAX_SIMILAR_WARNINGS:
+            first, *others = dict.fromkeys(label for warning in similar for label in labels_of[warning])
+            rest = f" The same holds, with other figures, at {join_labels(others)}." if others else ""
+            merged.append(f"At {first}: {similar[0]}{rest}")
+            continue
+        for warning in similar:
+            labels = labels_of[warning]
+            merged.append(
+                warning if len(labels) == scenario_count else f"At {join_labels(labels)}: {warning}"
+            )
+    return merged

@@ -1,138 +1,268 @@
-"""From the standings and one more round to the next standings.
+"""This module eliminates scenarios by paired confidence bounds, and makes a selection's final choice.
 
-One event carries the guarantee: at every look, the upper bound of the truly best scenario over each other
-one holds. Then the best is never ruled out, and its margin over the leader bounds what the choice loses.
-The error is shared among the other scenarios and the looks, so it holds for any configuration of means.
+After each round, a scenario is eliminated if the upper confidence bound on its mean minus another's is below
+0. The bounds are Student's, on paired batch means, widened for skewness, rare events and linearization error.
+
+The guarantee rests on one event: at every interim analysis, the upper bound of the true best over each other
+scenario holds. The best is then never eliminated, and its bound over the sample best limits what the choice
+loses. By Bonferroni's inequality, that event has the stated confidence for any configuration of the means,
+if each bound at analysis j = 0, 1, ... among k scenarios has the error probability
+
+    (1 - confidence) * _PAIRED_SHARE * m / ((j + m) * (j + m + 1)) / (k - 1),    m = _EARLY_ANALYSES.
+
+The factors that hold m add up to 1 over all j. This way of spending the error is distsim's own.
 """
+
+from math import inf
+from typing import NamedTuple
 
 import numpy as np
 
-from distsim.compare.selection.caution import Caution
-from distsim.compare.selection.history import History
-from distsim.compare.selection.objective import Objective, Scores
-from distsim.compare.selection.standings import Cohort, Fate, Field, Look, Round, Standings
+from distsim.compare.selection.objective import ObjectiveScores, SelectionObjective
+from distsim.compare.selection.rare_events import RareEventAllowance
+from distsim.compare.selection.state import (
+    BatchHistory,
+    FinishedRound,
+    RemovedGroup,
+    ScenarioEstimates,
+    ScenarioStatus,
+    SelectionRound,
+    SelectionState,
+)
 from distsim.stats import Array, comparisons
 from distsim.stats.comparisons import Bounds
 
 # A scenario is compared with up to this many others, at ranks spread from the first to the last. One that
-# resembles it shares more of its noise, and the leaders alone may all be much alike.
-_REFERENCES = 32
-_EARLY_LOOKS = 4  # which take half of the error; a race to a fine tolerance has some 20 more
-# Of the error, for each of the two bounds in `unpaired_margins`. It lengthens a race by about 1%.
+# resembles it shares more of its noise, and the best few may all be much alike. Spreading the ranks saved a
+# tenth of the work on the flow line of jobs/flow_line.py.
+_MAX_REFERENCES = 32
+_EARLY_ANALYSES = 4  # these spend half of the error; a narrow indifference zone takes some 20 more
+# The share of the error for each of the two bounds in `_unpaired_upper_bounds`. It adds about 1% of work.
 _UNPAIRED_SHARE = 0.02
 _PAIRED_SHARE = 1 - 2 * _UNPAIRED_SHARE
-_MOST_KEPT = 24  # of those that one look rules out, for the table of leaders
+# Of the scenarios that one analysis eliminates, this many keep their history, so that the result can compare
+# them with the winner. It is a judgement: more than are printed or drawn, yet little memory.
+_MAX_HISTORIES_KEPT = 24
 
 
-def error_at(look: int, scenarios: int, confidence: float) -> float:
-    """Of one paired bound, at the look with this number. Over all looks from 0, the shares add up to 1."""
-    share = _EARLY_LOOKS / ((look + _EARLY_LOOKS) * (look + _EARLY_LOOKS + 1))
-    return (1 - confidence) * _PAIRED_SHARE * share / (scenarios - 1)
+def error_probability_at(analysis_number: int, scenario_count: int, confidence: float) -> float:
+    """Return the error probability of one paired bound at an interim analysis. These count from 0."""
+    share = _EARLY_ANALYSES / ((analysis_number + _EARLY_ANALYSES) * (analysis_number + _EARLY_ANALYSES + 1))
+    return (1 - confidence) * _PAIRED_SHARE * share / (scenario_count - 1)
 
 
-def opening(new: History, objective: Objective, confidence: float) -> Standings:
-    """Before the first round, which all scenarios enter."""
-    scenarios = new.sums.shape[1]
-    empty = History(new.sizes[:0], new.sums[..., :0], new.counts[..., :0])
-    blank = np.full(scenarios, np.nan)
-    field = Field(np.full(scenarios, Fate.RACING, np.int8), np.zeros(scenarios, np.int64), blank, blank)
-    caution = Caution(error=0.0, n=0, jump=0.0, output_jumps=np.zeros(len(objective.outputs)))
-    return Standings(confidence, field, empty, blank, np.zeros(scenarios, dtype=bool), caution, (), (), 0)
-
-
-def after(before: Standings, played: Round, new: History, objective: Objective) -> Standings:
-    is_absent = ~np.isin(before.survivors, played.entrants)
-    standings = _without(before, is_absent, Fate.SET_ASIDE, most_kept=len(is_absent))
-    history, could_drop = standings.history.followed_by(new), played.stop == played.due
-    number = sum(look.could_drop for look in standings.looks)
-    error = error_at(number, len(standings.field.fate), standings.confidence)
-    caution = objective.watching(history, standings.caution._replace(error=error, n=played.stop))
-    scores = objective.scores(history, caution)
-    standings = standings._replace(
-        field=_updated(standings.field, played, scores),
-        history=history,
-        margins=np.full(len(scores.value), np.inf),
-        is_unsteady=scores.slack > comparisons.critical_value(scores.units.shape[1], error) * scores.stderr,
-        caution=caution,
-        looks=(*standings.looks, Look(len(scores.value), played.stop, could_drop)),
-        due=played.due,
+def initial_state(
+    first_round: BatchHistory, objective: SelectionObjective, confidence: float
+) -> SelectionState:
+    """Return the state before any round. The first round, which has every scenario, gives only the shapes."""
+    count = first_round.sums.shape[1]
+    unknown = np.full(count, np.nan)
+    status = np.full(count, ScenarioStatus.SURVIVING, np.int8)
+    return SelectionState(
+        confidence,
+        ScenarioEstimates(status, n=np.zeros(count, np.int64), value=unknown, stderr=unknown),
+        history=first_round.first_batches(0),
+        upper_bounds=unknown,
+        is_nonlinear=np.zeros(count, dtype=bool),
+        rare_events=RareEventAllowance(0.0, 0, 0.0, output_jumps=np.zeros(len(objective.outputs))),
+        removed=(),
+        rounds=(),
+        elimination_at=0,
     )
-    if standings.leader is None:
-        return standings
-    if could_drop:
-        has_none = np.isnan(scores.value)
-        standings, scores = _without(standings, has_none, Fate.NO_VALUE, most_kept=0), scores.of(~has_none)
-    return _judged(standings, scores, could_drop)
 
 
-def _updated(field: Field, played: Round, scores: Scores) -> Field:
-    made, entrants = Field(*map(np.copy, field)), played.entrants
-    made.n[entrants] = played.stop
-    made.value[entrants], made.stderr[entrants] = scores.value, scores.stderr
-    return made
+def analyze_round(
+    state: SelectionState, round_: SelectionRound, new_batches: BatchHistory, objective: SelectionObjective
+) -> SelectionState:
+    """Add a finished round to the state, and make its interim analysis.
+
+    Survivors that the round left out are set aside. A round that stopped short of ``elimination_at`` updates
+    the estimates and the bounds, but eliminates nothing.
+    """
+    is_left_out = ~np.isin(state.survivors, round_.scenarios)
+    state = _remove(state, is_left_out, ScenarioStatus.SET_ASIDE, max_histories=len(is_left_out))
+    history = state.history.followed_by(new_batches)
+    may_eliminate = round_.stop == round_.elimination_at
+    analysis_number = sum(past.could_eliminate for past in state.rounds)
+    error_probability = error_probability_at(analysis_number, len(state.estimates.status), state.confidence)
+    rare_events = state.rare_events._replace(error_probability=error_probability, n=round_.stop)
+    rare_events = objective.record_output_jumps(history, rare_events)
+    scores = objective.scores(history, rare_events)
+    critical_value = comparisons.critical_value(scores.batch_means.shape[1], error_probability)
+    state = state._replace(
+        estimates=_updated_estimates(state.estimates, round_, scores),
+        history=history,
+        upper_bounds=np.full(len(scores.value), np.inf),
+        is_nonlinear=scores.linearization_error > critical_value * scores.stderr,
+        rare_events=rare_events,
+        rounds=(*state.rounds, FinishedRound(len(scores.value), round_.stop, may_eliminate)),
+        elimination_at=round_.elimination_at,
+    )
+    if state.sample_best is None:
+        return state
+    if may_eliminate:
+        has_no_value = np.isnan(scores.value)
+        state = _remove(state, has_no_value, ScenarioStatus.NO_VALUE, max_histories=0)
+        scores = scores.subset(~has_no_value)
+    return _bound_and_eliminate(state, scores, may_eliminate)
 
 
-def _judged(standings: Standings, scores: Scores, could_drop: bool) -> Standings:
-    ranks = np.unique(np.geomspace(1, len(scores.value), _REFERENCES).round().astype(int)) - 1
+def _updated_estimates(
+    estimates: ScenarioEstimates, round_: SelectionRound, scores: ObjectiveScores
+) -> ScenarioEstimates:
+    """Return a copy of the estimates, with new ones for the scenarios of this round."""
+    updated = ScenarioEstimates(*map(np.copy, estimates))
+    scenarios = round_.scenarios
+    updated.n[scenarios] = round_.stop
+    updated.value[scenarios] = scores.value
+    updated.stderr[scenarios] = scores.stderr
+    return updated
+
+
+def _bound_and_eliminate(
+    state: SelectionState, scores: ObjectiveScores, may_eliminate: bool
+) -> SelectionState:
+    """Bound each survivor against the sample best, and eliminate those that some reference surely beats."""
+    ranks = np.unique(np.geomspace(1, len(scores.value), _MAX_REFERENCES).round().astype(int)) - 1
     references = np.argsort(-scores.value, kind="stable")[ranks]
-    valued, replications = scores.units[~np.isnan(scores.value)], int(standings.field.n.sum())
-    caution = standings.caution.with_scores(valued, scores.units[references[0]], replications)
-    margins = compared(scores, scores.of(references[:1]), caution).high
-    margins[references[0]] = 0.0
-    standings = standings._replace(margins=margins, caution=caution)
-    if not could_drop:
-        return standings
-    is_worse = margins < 0
+    best = references[0]
+    rare_events = state.rare_events.with_objective_jumps(
+        scores.batch_means[~np.isnan(scores.value)], scores.batch_means[best], int(state.estimates.n.sum())
+    )
+    upper_bounds = _paired_bounds(scores, scores.subset(references[:1]), rare_events).high
+    upper_bounds[best] = 0.0
+    state = state._replace(upper_bounds=upper_bounds, rare_events=rare_events)
+    if not may_eliminate:
+        return state
+    is_worse = upper_bounds < 0
     for reference in references[1:, None]:
-        if len(left := np.flatnonzero(~is_worse & (scores.value < scores.value[reference]))):
-            is_worse[left] = compared(scores.of(left), scores.of(reference), caution).high < 0
-    return _without(standings, is_worse, Fate.RULED_OUT, _MOST_KEPT)
+        undecided = np.flatnonzero(~is_worse & (scores.value < scores.value[reference]))
+        if len(undecided):
+            bounds = _paired_bounds(scores.subset(undecided), scores.subset(reference), rare_events)
+            is_worse[undecided] = bounds.high < 0
+    return _remove(state, is_worse, ScenarioStatus.ELIMINATED, _MAX_HISTORIES_KEPT)
 
 
-def compared(scores: Scores, reference: Scores, caution: Caution) -> Bounds:
-    """Each minus the one ``reference``."""
-    slack, size = scores.slack + reference.slack, caution.n / scores.units.shape[1]
-    jump = np.full(len(slack), caution.hidden / size)
-    if not caution.waits:
-        jump[comparisons.differs_by_constant(scores.units, reference.units[0])] = 0.0
-        slack[(scores.units == reference.units).all(axis=1) & (slack < np.inf)] = 0.0
-    mean, low, high = comparisons.against(scores.units, reference.units[0], caution.error, jump)
+def _paired_bounds(
+    scores: ObjectiveScores, reference: ObjectiveScores, rare_events: RareEventAllowance
+) -> Bounds:
+    """Return confidence bounds on each scenario's objective minus that of a single reference scenario."""
+    batch_means, reference_means = scores.batch_means, reference.batch_means[0]
+    widening = scores.linearization_error + reference.linearization_error
+    batch_size = rare_events.n / batch_means.shape[1]
+    jump = np.full(len(widening), rare_events.unobserved_jump / batch_size)
+    if not rare_events.awaits_rare_events:
+        # A difference that has been constant for so long is taken as exact, so that ties end.
+        jump[comparisons.differs_by_constant(batch_means, reference_means)] = 0.0
+        widening[(batch_means == reference_means).all(axis=1) & (widening < np.inf)] = 0.0
+    mean, low, high = comparisons.against(batch_means, reference_means, rare_events.error_probability, jump)
     is_bounded = np.isfinite(high - low)
     return Bounds(
-        mean, np.where(is_bounded, low - slack, -np.inf), np.where(is_bounded, high + slack, np.inf)
+        mean, np.where(is_bounded, low - widening, -np.inf), np.where(is_bounded, high + widening, np.inf)
     )
 
 
-def unpaired_margins(scores: Scores, caution: Caution, standings: Standings, leader: Scores) -> Array:
-    """By how much scenarios that left early may beat the ``leader``, from each one's own interval.
+def _remove(
+    state: SelectionState, is_removed: Array, reason: ScenarioStatus, max_histories: int
+) -> SelectionState:
+    """Remove the survivors that ``is_removed`` marks. The best ``max_histories`` keep their history."""
+    if not is_removed.any():
+        return state
+    survivors = state.survivors
+    positions = np.flatnonzero(is_removed)
+    status = state.estimates.status.copy()
+    status[survivors[positions]] = reason
+    removed = state.removed
+    if max_histories:
+        best_first = np.argsort(-state.estimates.value[survivors[positions]], kind="stable")
+        kept = positions[best_first[:max_histories]]
+        removed += (RemovedGroup(survivors[kept], state.history.subset(kept), state.rare_events),)
+    return state._replace(
+        estimates=state.estimates._replace(status=status),
+        history=state.history.subset(~is_removed),
+        upper_bounds=state.upper_bounds[~is_removed],
+        is_nonlinear=state.is_nonlinear[~is_removed],
+        removed=removed,
+    )
 
-    The leader's first few replications may be so noisy that the paired bound says nothing.
+
+class FinalChoice(NamedTuple):
+    """The selected scenario, and how the others compare with it. Each array has shape (scenarios,)."""
+
+    winner: int
+    ranking: Array  # scenario numbers: the winner first, then by how long each survived, then by value
+    differences: Bounds  # each scenario minus the winner, where higher is better; NaN if it kept no history
+    is_contender: Array  # whether the scenario may still be the best
+    is_constant: Array  # whether its difference from the winner never varied
+    max_shortfall: float  # the upper confidence bound on how far the winner is from the true best
+
+
+def final_choice(state: SelectionState, objective: SelectionObjective) -> FinalChoice | None:
+    """Select the sample best, or return None if no scenario has a value."""
+    winner = state.sample_best
+    if winner is None:
+        return None
+    estimates = state.estimates
+    differences, is_constant = _differences_from_winner(state, objective, winner)
+    is_surviving = estimates.status == ScenarioStatus.SURVIVING
+    is_set_aside = estimates.status == ScenarioStatus.SET_ASIDE
+    is_contender = is_surviving | (is_set_aside & ~(differences.high < 0))
+    max_shortfall = float(np.nan_to_num(differences.high[is_contender], nan=inf, posinf=inf).max())
+    ranking = np.lexsort((-estimates.value, ~is_surviving, -estimates.n, np.isnan(estimates.value)))
+    return FinalChoice(winner, ranking, differences, is_contender, is_constant, max_shortfall)
+
+
+def _differences_from_winner(
+    state: SelectionState, objective: SelectionObjective, winner: int
+) -> tuple[Bounds, Array]:
+    """Return the bounds on each scenario minus the winner, and whether that difference was constant.
+
+    Each scenario whose history was kept is paired with the winner on the replications that it had.
+    """
+    estimates, latest = state.estimates, state.rare_events
+    bounds = np.full((3, len(estimates.status)), np.nan)
+    mean, _, high = bounds  # views of its rows
+    is_constant = np.zeros(len(estimates.status), dtype=bool)
+    winner_history = state.history.subset(state.survivors == winner)
+    for scenarios, history, rare_events in (*state.removed, (state.survivors, state.history, latest)):
+        is_set_aside = estimates.status[scenarios[0]] == ScenarioStatus.SET_ASIDE
+        if is_set_aside:  # they may still be the best, so their bounds allow for the jumps seen since
+            jump = max(rare_events.unobserved_jump, latest.largest_jump)
+            rare_events = rare_events._replace(unobserved_jump=jump, output_jumps=latest.output_jumps)
+        scores = objective.scores(history, rare_events)
+        winner_then = objective.scores(winner_history.first_batches(len(history.sizes)), rare_events)
+        bounds[:, scenarios] = _paired_bounds(scores, winner_then, rare_events)
+        is_constant[scenarios] = comparisons.differs_by_constant(
+            scores.batch_means, winner_then.batch_means[0]
+        )
+        if is_set_aside:
+            winner_now = objective.scores(winner_history, latest)
+            unpaired = _unpaired_upper_bounds(scores, rare_events, winner_now, state)
+            high[scenarios] = np.fmin(high[scenarios], np.maximum(unpaired, mean[scenarios]))
+    has_no_value = np.isnan(estimates.value)
+    bounds[:, has_no_value] = np.nan
+    bounds[:, winner] = 0.0
+    is_constant[winner] = False
+    return Bounds(*bounds), is_constant & ~has_no_value
+
+
+def _unpaired_upper_bounds(
+    scores: ObjectiveScores, rare_events: RareEventAllowance, winner: ObjectiveScores, state: SelectionState
+) -> Array:
+    """Bound how much better than the winner some scenarios may be, from each one's separate interval.
+
+    This is for scenarios that were set aside early. The winner's first few replications may be so noisy that
+    the paired bound says nothing, whereas its own interval uses all its replications.
     """
 
-    def own(of: Scores, held: Caution, times: float) -> Bounds:
-        zero = Scores(np.zeros(1), np.zeros((1, of.units.shape[1])), np.zeros(1))
-        return compared(of, zero, held._replace(error=times * held.error * _UNPAIRED_SHARE / _PAIRED_SHARE))
+    def interval(of: ObjectiveScores, allowance: RareEventAllowance, error_factor: float) -> Bounds:
+        zero = ObjectiveScores(np.zeros(1), np.zeros((1, of.batch_means.shape[1])), np.zeros(1))
+        error_probability = error_factor * allowance.error_probability * _UNPAIRED_SHARE / _PAIRED_SHARE
+        return _paired_bounds(of, zero, allowance._replace(error_probability=error_probability))
 
-    # The upper bound need hold only for the best, and the lower one for whichever scenario leads.
-    others = len(standings.field.fate) - 1
-    return np.asarray(
-        own(scores, caution, others).high - own(leader, standings.caution, others / (others + 1)).low
-    )
-
-
-def _without(standings: Standings, is_leaving: Array, fate: Fate, most_kept: int) -> Standings:
-    """``is_leaving`` marks survivors. The best of them keep their history."""
-    if not is_leaving.any():
-        return standings
-    survivors, places = standings.survivors, np.flatnonzero(is_leaving)
-    fates = standings.field.fate.copy()
-    fates[survivors[places]] = fate
-    kept = places[np.argsort(-standings.field.value[survivors[places]], kind="stable")[:most_kept]]
-    cohort = Cohort(survivors[kept], standings.history.of(kept), standings.caution)
-    return standings._replace(
-        field=standings.field._replace(fate=fates),
-        history=standings.history.of(~is_leaving),
-        margins=standings.margins[~is_leaving],
-        is_unsteady=standings.is_unsteady[~is_leaving],
-        cohorts=(*standings.cohorts, cohort) if most_kept else standings.cohorts,
-    )
+    # A paired bound's error is divided by k - 1. The upper end here need hold only for the true best, so it
+    # is not divided. The lower end must hold for whichever scenario wins, so it is divided by k.
+    others = len(state.estimates.status) - 1
+    high = interval(scores, rare_events, others).high
+    low = interval(winner, state.rare_events, others / (others + 1)).low
+    return np.asarray(high - low)

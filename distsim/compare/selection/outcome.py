@@ -1,124 +1,257 @@
-"""What a selection tells its user: why it ended, its warnings, its details and a row for each scenario."""
+"""This module builds what a selection reports: why it ended, its warnings, its details and its table.
+
+Two of the warnings test the choice after the fact, for signs that a rare event or a long tail misled the
+bounds. Both tests are distsim's own. The messages call the elimination phase "the race".
+"""
 
 import json
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from math import inf
+from typing import NamedTuple
 
 import numpy as np
 
-from distsim.compare.scenarios.parsing import Setting
-from distsim.compare.selection import choice as choosing
-from distsim.compare.selection import doubts
-from distsim.compare.selection.choice import Choice
-from distsim.compare.selection.objective import Objective
-from distsim.compare.selection.standings import Fate, Standings
+from distsim._types import JsonObject, Params
+from distsim.compare.scenarios.labels import join_labels
+from distsim.compare.selection.elimination import FinalChoice, final_choice
+from distsim.compare.selection.objective import SelectionObjective
+from distsim.compare.selection.state import ScenarioStatus, SelectionState
+from distsim.engine.analysis import Analysis
+from distsim.engine.policies import MIN_N
 from distsim.engine.runner import Conclusion
 from distsim.engine.stopping import UNVARIED_BOUND
 from distsim.errors import InputError
 from distsim.running import describing
+from distsim.stats import Array, comparisons
 
-_CUT_SHORT = ("failed", "interrupted")
+_ABNORMAL_ENDS = ("failed", "interrupted")
+# The probability that chance alone makes a test contradict a sound choice. It is a judgement, which trades
+# needless warnings against missed ones.
+_FALSE_ALARM_PROBABILITY = 0.005
 
 
-class Question(NamedTuple):
+class SelectionProblem(NamedTuple):
+    """The scenarios of a selection, and what the user asked of them."""
+
     labels: Sequence[str]
-    values: Sequence[Setting]  # of each scenario, with the defaults of what only others set
-    objective: Objective
-    within: float | None
-    inherits_within: bool  # from the stored run, if there is one
+    values: Sequence[Params]  # each scenario's values of the swept parameters
+    objective: SelectionObjective
+    indifference_zone: float | None  # the user's `within`
+    inherits_indifference_zone: bool  # whether a resume takes it from the stored run
+
+    def name_scenarios(self, scenarios: Array) -> str:
+        """Join the labels of these scenarios, for a message."""
+        return join_labels(self.labels[k] for k in scenarios.tolist())
 
 
-class Outcome(NamedTuple):
-    reason: str
+class SelectionOutcome(NamedTuple):
+    """The parts of a selection's result, apart from the winner's estimates."""
+
+    reason: str  # why it ended
     warnings: list[str]
-    details: dict[str, Any]
-    rows: list[dict[str, Any]]
+    details: JsonObject
+    rows: list[JsonObject]  # of the table `selections`, in order of rank
 
 
-def of(
-    question: Question, standings: Standings | None, fresh: Conclusion | None, cut: str | None, ended: str
-) -> Outcome:
-    """``cut`` is why the work was cut short, if it was. ``ended`` is why an unsettled race ended."""
-    choice = choosing.of(standings, question.objective) if standings else None
-    if standings is None or choice is None:
-        return _without_a_choice(question, standings, cut, ended)
-    is_met = question.within is not None and choice.within <= question.within and bool(standings.first_count)
-    reason = cut if cut in _CUT_SHORT else _reason(question, is_met, fresh, cut or ended)
-    warnings = _warnings(question, standings, choice, is_met, fresh)
-    constant = choice.ranking[choice.is_constant[choice.ranking]].tolist()
+def build_outcome(
+    problem: SelectionProblem,
+    state: SelectionState | None,
+    winner_run: Conclusion | None,
+    cut_short_by: str | None,
+    elimination_reason: str,
+) -> SelectionOutcome:
+    """Make the final choice, and report it.
+
+    ``winner_run`` is the winner's fresh estimate, if it has one. ``cut_short_by`` is why the driver stopped
+    early, if it did. ``elimination_reason`` is reported if the elimination phase ended undecided.
+    """
+    reason = cut_short_by or elimination_reason
+    choice = final_choice(state, problem.objective) if state else None
+    if state is None or choice is None:
+        warning = _no_choice_warning(problem, state, cut_short_by)
+        return SelectionOutcome(reason, [warning], {"within_asked": problem.indifference_zone}, [])
+    zone = problem.indifference_zone
+    is_zone_met = zone is not None and choice.max_shortfall <= zone and bool(state.first_stage_size)
+    if cut_short_by not in _ABNORMAL_ENDS:
+        misses_tolerance = winner_run is not None and "work_needed" in winner_run.analysis.details
+        if is_zone_met and not misses_tolerance:
+            reason = "precision"
+        elif winner_run and (is_zone_met or zone is None):
+            reason = winner_run.reason
+    unvaried = choice.ranking[choice.is_constant[choice.ranking]].tolist()
     details = {
-        "best": describing.each(question.values[choice.winner]),
-        "scenario": question.labels[choice.winner],
-        "within": question.within if is_met else choice.within,
-        "within_asked": question.within,
-        "first_look": standings.first_count,
-        "rounds": [{"scenarios": look.entrants, "n": look.replications} for look in standings.looks],
-        "unvaried": [question.labels[k] for k in constant],
+        "best": describing.describe_values(problem.values[choice.winner]),
+        "scenario": problem.labels[choice.winner],
+        "within": zone if is_zone_met else choice.max_shortfall,
+        "within_asked": zone,
+        "first_look": state.first_stage_size,
+        "rounds": [{"scenarios": past.scenario_count, "n": past.replications} for past in state.rounds],
+        "unvaried": [problem.labels[k] for k in unvaried],
     }
-    return Outcome(reason, warnings, details, _rows(question, standings, choice))
+    warnings = _warnings(problem, state, choice, is_zone_met, winner_run)
+    return SelectionOutcome(reason, warnings, details, _table_rows(problem, state, choice))
 
 
-def _without_a_choice(
-    question: Question, standings: Standings | None, cut: str | None, limit: str
-) -> Outcome:
-    if standings and not cut and standings.field.n.sum() >= UNVARIED_BOUND:
-        raise InputError(
-            f"{question.objective.name!r} had no value in any scenario, in {standings.n:,} replications "
-            "of each. An output that it uses was never defined, or its formula divides by zero. Mend that, "
-            "or choose another."
-        )
-    warning = f"It ended before all {len(question.labels):,} scenarios had been tried, so there is no choice."
-    if standings:
-        warning = f"{question.objective.name!r} has had no value in any scenario yet, so there is no choice."
-    if cut not in _CUT_SHORT:
-        warning += " Allow more work."
-    return Outcome(cut or limit, [warning], {"within_asked": question.within}, [])
-
-
-def _reason(question: Question, is_met: bool, fresh: Conclusion | None, limit: str) -> str:
-    if question.within is None:
-        return fresh.reason if fresh else limit
-    if not is_met:
-        return limit
-    is_imprecise = fresh and "work_needed" in fresh.analysis.details
-    return fresh.reason if fresh and is_imprecise else "precision"
-
-
-def _warnings(
-    question: Question, standings: Standings, choice: Choice, is_met: bool, fresh: Conclusion | None
-) -> list[str]:
-    labels, name = question.labels, question.objective.name
-    found = doubts.overtaken(standings, choice, labels, name)
-    if fresh:
-        found += doubts.contradiction(standings, choice, question.objective, fresh.analysis)
-    if question.within is not None and not is_met:
-        found.append(doubts.shortfall(standings, choice, labels, question.within, name))
-    found += doubts.assumptions(standings, labels, name)
-    if fresh and fresh.analysis.n:
-        return found + [f"In the winner's estimate: {warning}" for warning in fresh.analysis.warnings]
-    return [*found, "It ended before the winner had fresh replications, so there is no estimate of it."]
-
-
-def _rows(question: Question, standings: Standings, choice: Choice) -> list[dict[str, Any]]:
-    field, sign, order = standings.field, question.objective.sign, choice.ranking
-    status = np.where(
-        choice.is_contender, "contender", np.where(field.fate == Fate.NO_VALUE, "no value", "ruled out")
-    )
+def _table_rows(problem: SelectionProblem, state: SelectionState, choice: FinalChoice) -> list[JsonObject]:
+    """Return a row for each scenario, in order of rank, with the objective back in the user's sign."""
+    estimates, sign = state.estimates, problem.objective.sign
+    status = np.where(estimates.status == ScenarioStatus.NO_VALUE, "no value", "ruled out")
+    status = np.where(choice.is_contender, "contender", status)
     status[choice.winner] = "best"
-    low, high = (choice.differences.low, choice.differences.high)[::sign]
+    difference, low, high = choice.differences
+    if sign < 0:
+        low, high = high, low
     columns = {
         "status": status,
-        "n": field.n,
-        "value": sign * field.value + 0.0,  # which makes 0 of -0
-        "stderr": field.stderr,
-        "difference": sign * choice.differences.mean + 0.0,
+        "n": estimates.n,
+        "value": sign * estimates.value + 0.0,  # adding 0 turns -0 into 0
+        "stderr": estimates.stderr,
+        "difference": sign * difference + 0.0,
         "low": sign * low + 0.0,
         "high": sign * high + 0.0,
     }
-    figures = zip(*(column[order].tolist() for column in columns.values()), strict=True)
+    cells_by_scenario = list(zip(*(column.tolist() for column in columns.values()), strict=True))
     return [
-        {"scenario": question.labels[k], "rank": rank, "name": question.objective.name}
-        | dict(zip(columns, own, strict=True))
-        | {"params": json.dumps(describing.each(question.values[k]))}
-        for rank, (k, own) in enumerate(zip(order.tolist(), figures, strict=True), 1)
+        {"scenario": problem.labels[k], "rank": rank, "name": problem.objective.name}
+        | dict(zip(columns, cells_by_scenario[k], strict=True))
+        | {"params": json.dumps(describing.describe_values(problem.values[k]))}
+        for rank, k in enumerate(choice.ranking.tolist(), 1)
+    ]
+
+
+def _no_choice_warning(
+    problem: SelectionProblem, state: SelectionState | None, cut_short_by: str | None
+) -> str:
+    """Say why nothing was selected. Raise InputError if the objective seems never to have a value."""
+    name = problem.objective.name
+    if state is None:
+        warning = (
+            f"It ended before all {len(problem.labels):,} scenarios had been tried, so there is no choice."
+        )
+    elif not cut_short_by and state.estimates.n.sum() >= UNVARIED_BOUND:
+        raise InputError(
+            f"{name!r} had no value in any scenario, in {state.n:,} replications of each. An output that it "
+            "uses was never defined, or its formula divides by zero. Mend that, or choose another."
+        )
+    else:
+        warning = f"{name!r} has had no value in any scenario yet, so there is no choice."
+    return warning if cut_short_by in _ABNORMAL_ENDS else warning + " Allow more work."
+
+
+def _warnings(
+    problem: SelectionProblem,
+    state: SelectionState,
+    choice: FinalChoice,
+    is_zone_met: bool,
+    winner_run: Conclusion | None,
+) -> list[str]:
+    """Return all the warnings about a choice, with the signs that it is wrong first."""
+    warnings = _wrong_elimination_warnings(problem, state, choice)
+    if winner_run:
+        warnings += _contradiction_warnings(problem.objective, state, choice, winner_run.analysis)
+    if problem.indifference_zone is not None and not is_zone_met:
+        warnings.append(_shortfall_warning(problem, state, choice, problem.indifference_zone))
+    warnings += _assumption_warnings(problem, state)
+    if winner_run and winner_run.analysis.n:
+        warnings += [f"In the winner's estimate: {warning}" for warning in winner_run.analysis.warnings]
+    else:
+        warnings.append("It ended before the winner had fresh replications, so there is no estimate of it.")
+    return warnings
+
+
+def _shortfall_warning(
+    problem: SelectionProblem, state: SelectionState, choice: FinalChoice, zone: float
+) -> str:
+    """Say that the guarantee is weaker than the indifference ``zone``, and what may help."""
+    amount = f"{choice.max_shortfall:.3g}" if choice.max_shortfall < inf else "any amount"
+    opening = f"The choice may fall short of the best by {amount}, not {zone:g}."
+    if state.first_stage_size and state.upper_bounds.max() <= zone:
+        return f"{opening} Scenarios that an earlier limit set aside cannot come back. Start a new selection."
+    if state.is_nonlinear.any():
+        nonlinear = problem.name_scenarios(state.survivors[state.is_nonlinear])
+        return (
+            f"{opening} In {nonlinear}, {problem.objective.name!r} is too near "
+            "a step or a zero denominator to tell which side it is on, or is too seldom defined. More work "
+            "helps only if it is not right on it. Otherwise move the step, or leave that scenario out."
+        )
+    return f"{opening} Allow more work, or loosen within."
+
+
+def _assumption_warnings(problem: SelectionProblem, state: SelectionState) -> list[str]:
+    """Warn if the first stage was too small to rely on normality, or if some scenarios had no value."""
+    name = problem.objective.name
+    warnings = []
+    first_stage_size = state.first_stage_size or state.n
+    if first_stage_size < MIN_N:
+        warnings.append(
+            f"The scenarios were first compared after only {first_stage_size} replications each. So the "
+            f"guarantee assumes that their differences in {name!r} are roughly normal, with no rare event or "
+            f"long tail. If that is in doubt, give min_n={MIN_N}, which takes "
+            f"{MIN_N * len(problem.labels):,} replications or more."
+        )
+    undefined = np.flatnonzero(np.isnan(state.estimates.value))
+    if len(undefined):
+        warnings.append(
+            f"{len(undefined):,} of the scenarios had no value of {name!r} in "
+            f"{state.estimates.n[undefined].min():,} replications, and are left out of the choice: "
+            f"{problem.name_scenarios(undefined)}. Their calls failed, or it was undefined. If it is only "
+            "seldom defined, raise min_n."
+        )
+    return warnings
+
+
+def _alarm_critical_value(state: SelectionState, batch_count: int) -> float:
+    """Return the number of standard errors that chance may explain, with Bonferroni's correction."""
+    return comparisons.critical_value(batch_count, _FALSE_ALARM_PROBABILITY / len(state.estimates.status))
+
+
+def _rerun_advice(state: SelectionState) -> str:
+    """Return the end of a warning that the choice seems wrong, which suggests a larger first stage."""
+    return (
+        "The race may have missed a rare event or a long tail. Run it again with "
+        f"min_n={10 * max(state.first_stage_size or 0, MIN_N):,} or more."
+    )
+
+
+def _wrong_elimination_warnings(
+    problem: SelectionProblem, state: SelectionState, choice: FinalChoice
+) -> list[str]:
+    """Warn if the winner has since fallen clearly below what some scenario had when it was eliminated."""
+    value, stderr = state.estimates.value, state.estimates.stderr
+    winner_noise = _alarm_critical_value(state, state.batch_count) * stderr[choice.winner]
+    best_at_most = value[choice.winner] + choice.max_shortfall + winner_noise
+    eliminated = np.flatnonzero(~choice.is_contender)
+    early_critical_value = _alarm_critical_value(state, state.first_stage_size or state.batch_count)
+    at_least = value[eliminated] - early_critical_value * stderr[eliminated]
+    better = eliminated[at_least > best_at_most + comparisons.ROUNDING * abs(best_at_most)]
+    if not len(better):
+        return []
+    return [
+        f"When {problem.name_scenarios(better)} was ruled out, it had a clearly better "
+        f"{problem.objective.name!r} than the winner has now. {_rerun_advice(state)}"
+    ]
+
+
+def _contradiction_warnings(
+    objective: SelectionObjective, state: SelectionState, choice: FinalChoice, fresh: Analysis
+) -> list[str]:
+    """Warn if the winner's fresh estimate is lower than chance explains, and below the guarantee too.
+
+    Chance is measured by the elimination phase's own variance, since an event that it missed would widen the
+    fresh interval too.
+    """
+    estimate = fresh.estimates.get(objective.name)
+    if estimate is None or estimate.value is None:
+        return []
+    earlier_value = state.estimates.value[choice.winner]
+    lead = -choice.differences.mean[choice.ranking[1]]  # over the second in rank
+    drop = earlier_value - objective.sign * estimate.value - comparisons.ROUNDING * abs(earlier_value)
+    drop_stderr = state.estimates.stderr[choice.winner] * (1 + state.n / fresh.n) ** 0.5
+    is_significant = drop > _alarm_critical_value(state, state.batch_count) * drop_stderr
+    if not (is_significant and drop > lead + choice.max_shortfall):
+        return []
+    return [
+        f"The fresh replications contradict the choice. They put the winner's {objective.name!r} at "
+        f"{estimate.value:.4g}, where the race saw {objective.sign * earlier_value:.4g}, with a lead of "
+        f"{lead:.3g}. {_rerun_advice(state)}"
     ]

@@ -1,18 +1,16 @@
-"""A selection's two runs: the race, and then the winner on fresh random numbers."""
+"""This module runs the two phases of a selection: elimination, and then a fresh estimate of the winner."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from math import inf
 from typing import Any
 
-from distsim.compare.selection import limits, outcome, race, winner
-from distsim.compare.selection.entrants import Entrants
-from distsim.compare.selection.limits import Spent
-from distsim.compare.selection.outcome import Question
-from distsim.compare.selection.race import Race
-from distsim.compare.selection.sampler import RaceSampler, WinnerSampler
-from distsim.compare.selection.standings import Standings
-from distsim.compare.selection.winner import WinnerMeans
+from distsim.compare.selection import allocation
+from distsim.compare.selection.allocation import TimeLimitProjection, WorkSpent
+from distsim.compare.selection.estimators import EliminationEstimator, WinnerEstimator, latest_state
+from distsim.compare.selection.outcome import SelectionProblem, build_outcome
+from distsim.compare.selection.samplers import EliminationSampler, ScenarioSamplers, WinnerSampler
+from distsim.compare.selection.state import SelectionState
 from distsim.engine.analysis import Analysis
 from distsim.engine.policies import MIN_N
 from distsim.engine.runner import Conclusion, Context
@@ -22,165 +20,207 @@ from distsim.engine.tasks import AnyKernel
 from distsim.errors import InputError
 from distsim.experiments.replications.design import Pilot
 from distsim.results import text
-from distsim.running.about import About
-from distsim.running.plan import Ending, Member, Plan, Status
+from distsim.running.metadata import RunMetadata
+from distsim.running.plan import ExecutionPlan, PlanMember, PlanOutcome, PlanStatus
+from distsim.running.record import SEED_BITS
+from distsim.sampling.streams import child_seed
 from distsim.stats.intervals import Estimate
 
-
-def _spent(runners: Sequence[StageRunner[Any, Any]]) -> Spent:
-    each = [runner.evidence() for runner in runners]
-    failed = sum(runner.failures.count for runner in runners)
-    return Spent(failed + sum(one.successes for one in each), sum(one.cost for one in each))
+_PhaseRunner = StageRunner[Any, Any]  # the two phases have different types of setting and result
 
 
-class SelectionPlan(Plan):
-    """A resume that takes the race further may change the winner. Each one that there was keeps its run."""
+def _work_spent(*runners: _PhaseRunner) -> WorkSpent:
+    """Add up the replications and the cost of these runners."""
+    evidences = [runner.evidence() for runner in runners]
+    failures = sum(runner.failures.count for runner in runners)
+    successes = sum(evidence.successes for evidence in evidences)
+    return WorkSpent(failures + successes, sum(evidence.cost for evidence in evidences))
+
+
+class SelectionPlan(ExecutionPlan):
+    """The plan of a selection: one runner for all the rounds of elimination, and then one for the winner.
+
+    A resume that continues the elimination may change the winner. Every past winner keeps its runner.
+    ``metadata`` describes the whole selection, and ``scenario_metadata`` what all its scenarios share.
+    ``notes`` are warnings from reading the scenarios.
+    """
 
     def __init__(
         self,
-        whole: About,
-        one: About,
-        question: Question,
-        entrants: Entrants,
+        metadata: RunMetadata,
+        scenario_metadata: RunMetadata,
+        problem: SelectionProblem,
+        samplers: ScenarioSamplers,
         context: Context,
         notes: Sequence[str],
     ) -> None:
-        """``one`` is about any one scenario, but for its parameters."""
-        self._whole, self._one, self._question, self._entrants = whole, one, question, entrants
-        self._context, self._notes = context, notes
-        self._samplers = RaceSampler(entrants), WinnerSampler(entrants)
-        self._winners: dict[int, StageRunner[int, Pilot]] = {}
-        self._is_estimating = False
-        self._open_race()
+        self._metadata = metadata
+        self._scenario_metadata = scenario_metadata
+        self._problem = problem
+        self._samplers = samplers
+        self._context = context
+        self._notes = notes
+        self._elimination_sampler = EliminationSampler(samplers)
+        self._winner_sampler = WinnerSampler(samplers)
+        self._winners: dict[int, StageRunner[int, Pilot]] = {}  # by scenario
+        self._is_estimating_winner = False
+        self._create_elimination_runner()
 
-    def _open_race(self) -> None:
-        question, context = self._question, self._context
-        stopwatch = limits.Stopwatch(context.rule.seconds, lambda: self.seconds_left())
-        self._estimator = Race(
-            self._entrants, question.labels, question.objective, question.within, stopwatch
+    def _create_elimination_runner(self) -> None:
+        """Create the elimination phase's estimator and runner, for the present indifference zone."""
+        problem = self._problem
+        # The lambda looks `seconds_left` up at each call, since the session replaces it once it has a driver.
+        time_limit = TimeLimitProjection(self._context.rule.seconds, lambda: self.seconds_left())
+        self._estimator = EliminationEstimator(
+            self._samplers, problem.labels, problem.objective, problem.indifference_zone, time_limit
         )
-        self._race = StageRunner(
-            self._samplers[0], self._estimator, replace(context, keep=False, traced=False)
-        )
-        self._list_members()
+        context = replace(self._context, keep=False, traced=False)
+        self._elimination = StageRunner(self._elimination_sampler, self._estimator, context)
+        self._update_members()
 
-    def _list_members(self, has_ended: bool = False) -> None:
-        """While a winner may still come, its place is held, so that a resume clears its files."""
-        question = self._question
-        details = {question.objective.goal: question.objective.name, "scenarios": len(question.labels)}
-        self.members = [Member(self._whole, self._race, details=details)]
+    def _update_members(self, has_ended: bool = False) -> None:
+        """List the runs to store: the selection itself, and each winner.
+
+        Until the end, a placeholder stands for the next winner, so that a resume clears that run's files.
+        """
+        problem, shared = self._problem, self._scenario_metadata
+        details = {problem.objective.goal: problem.objective.name, "scenarios": len(problem.labels)}
+        self.members = [PlanMember(self._metadata, self._elimination, details=details)]
         for k, (scenario, runner) in enumerate(self._winners.items()):
-            about = replace(self._one, params={**self._one.params, **question.values[scenario]})
-            self.members.append(
-                Member(about, runner, f"-{k}", question.labels[scenario], seed=runner.context.seed)
-            )
+            metadata = replace(shared, params={**shared.params, **problem.values[scenario]})
+            label = problem.labels[scenario]
+            self.members.append(PlanMember(metadata, runner, f"-{k}", label, seed=runner.context.seed))
         if not has_ended:
-            self.members.append(Member(self._one, None, f"-{len(self._winners)}"))
-        self.runners = list(self._runs)
+            self.members.append(PlanMember(shared, None, f"-{len(self._winners)}"))
+        self.runners = list(self._phase_runners)
 
     @property
-    def _runs(self) -> list[StageRunner[Any, Any]]:
-        return [self._race, *self._winners.values()]
+    def _phase_runners(self) -> list[_PhaseRunner]:
+        return [self._elimination, *self._winners.values()]
+
+    @property
+    def _selection_state(self) -> SelectionState | None:
+        return latest_state(self._elimination.evidence())
 
     def _add_winner(self, scenario: int) -> StageRunner[int, Pilot]:
-        context = replace(self._context, seed=winner.fresh_seed(self._context.seed))
-        estimator = WinnerMeans(self._entrants.estimator, scenario, self._question.labels[scenario])
-        self._winners[scenario] = runner = StageRunner(self._samplers[1], estimator, context)
-        runner.reason = "n"  # until it is started
-        self._list_members()
+        """Create a winner's runner. Its own seed makes its replications independent of the choice."""
+        seed = child_seed(self._context.seed, "winner") % 2**SEED_BITS
+        estimator = WinnerEstimator(self._samplers.estimator, scenario, self._problem.labels[scenario])
+        runner = StageRunner(self._winner_sampler, estimator, replace(self._context, seed=seed))
+        runner.reason = "n"  # it counts as ended until it is started
+        self._winners[scenario] = runner
+        self._update_members()
         return runner
 
-    @property
-    def _standings(self) -> Standings | None:
-        return race.standings_of(self._race.evidence())
-
-    def kernels(self) -> list[AnyKernel]:
-        return list(self._samplers)
+    def samplers(self) -> list[AnyKernel]:
+        return [self._elimination_sampler, self._winner_sampler]
 
     def state(self) -> dict[str, Plain]:
-        return super().state() | {"within": self._question.within, "winners": list(self._winners)}
+        return super().state() | {"within": self._problem.indifference_zone, "winners": list(self._winners)}
 
     def restore(self, state: dict[str, Plain]) -> None:
-        if self._question.inherits_within:
-            self._question = self._question._replace(within=state["within"])
-            self._open_race()
+        """Recreate the runners that the stored selection had, and then restore them."""
+        if self._problem.inherits_indifference_zone:
+            self._problem = self._problem._replace(indifference_zone=state["within"])
+            self._create_elimination_runner()
         for scenario in state["winners"]:
             self._add_winner(scenario)
         super().restore(state)
 
     def begin(self) -> None:
+        """Check the limits, and start the elimination phase with its share of them."""
         rule = self._context.rule
-        if self._question.within is None and not rule.limited:
+        if self._problem.indifference_zone is None and not rule.limited:
             aside = " atol and rtol are only for the winner's estimate." if rule.sequential else ""
             raise InputError(
                 "Nothing says when to stop. Give within, by how much the choice may fall short of the best, "
                 f"or a limit (n, budget or seconds).{aside}"
             )
-        limits.refuse_overspent(rule, _spent(self._runs))
-        self._race.start(
-            limits.for_the_race(rule, self._entrants, _spent(self._runs[:1]), _spent(self._runs[1:]))
-        )
+        allocation.check_not_overspent(rule, _work_spent(*self._phase_runners))
+        on_elimination = _work_spent(self._elimination)
+        on_winners = _work_spent(*self._winners.values())
+        self._elimination.start(allocation.elimination_rule(rule, self._samplers, on_elimination, on_winners))
 
     def next_round(self) -> bool:
-        standings = self._standings
-        if standings is None:
-            limits.refuse_dear(self._context.rule, self._race.evidence(), _spent(self._runs).rows)
-        if self._is_estimating or standings is None or standings.leader is None:
+        """Start the winner's estimate once the elimination phase is over, if the limits leave room for it."""
+        state, rule = self._selection_state, self._context.rule
+        if state is None:
+            stage = self._elimination.evidence().stage
+            assert stage and stage.rows and rule.budget
+            rows_done = _work_spent(*self._phase_runners).rows
+            raise allocation.first_round_budget_error(rule.budget, rows_done, stage.rows)
+        if self._is_estimating_winner or state.sample_best is None:
             return False
-        self._is_estimating, rule = True, self._context.rule
-        runner = self._winners.get(standings.leader) or self._add_winner(standings.leader)
-        wanted = inf  # it gets what the limits leave, or what its tolerance needs
-        if self._question.within is not None and not rule.sequential:
-            wanted = max(standings.n, MIN_N, _spent([runner]).rows)
-        spent = _spent([one for one in self._runs if one is not runner])
-        if own := limits.for_the_winner(rule, wanted, spent):
-            named = own.targets or own.with_own_tolerance
-            runner.start(own if named else replace(own, targets=(self._question.objective.name,)))
+        self._is_estimating_winner = True
+        runner = self._winners.get(state.sample_best) or self._add_winner(state.sample_best)
+        max_n = inf  # the winner gets what the limits leave, or what its tolerance needs
+        if self._problem.indifference_zone is not None and not rule.sequential:
+            max_n = max(state.n, MIN_N, _work_spent(runner).rows)
+        spent_elsewhere = _work_spent(*(other for other in self._phase_runners if other is not runner))
+        if winner_rule := allocation.winner_rule(rule, max_n, spent_elsewhere):
+            if not winner_rule.named:
+                winner_rule = replace(winner_rule, targets=(self._problem.objective.name,))
+            runner.start(winner_rule)
         return not runner.reason
 
     def failed_scenario(self) -> int | None:
-        """After a ``ModelError``."""
-        evidence, standings = self._race.evidence(), self._standings
-        if self._is_estimating and standings:
-            return standings.leader
-        if evidence.stage is None:  # every call has failed, and the error is of the first
+        """Return the scenario whose model raised the ``ModelError`` that ended the work."""
+        evidence, state = self._elimination.evidence(), self._selection_state
+        if self._is_estimating_winner and state:
+            return state.sample_best
+        if evidence.stage is None:  # every call has failed, and the error reports the first
             return 0
-        taken = evidence.sample.taken if evidence.sample else 0
-        return int(evidence.stage.setting.entrants[taken // evidence.stage.setting.each])
+        round_ = evidence.stage.setting
+        rows_done = evidence.sample.taken if evidence.sample else 0
+        return int(round_.scenarios[rows_done // round_.rows_per_scenario])
 
-    def status(self) -> Status:
-        question, standings = self._question, self._standings
-        n, total = _spent(self._runs).rows, len(question.labels)
-        if standings is None or (leader := standings.leader) is None:
-            return Status([f"first round of {total:,} scenarios"], n)
-        if self._is_estimating:
-            return Status([f"estimating the winner, {question.labels[leader]}"], n)
-        value, reach = question.objective.sign * standings.field.value[leader], standings.field.stderr[leader]
-        shown = text.rounded(value, reach if reach < inf else None)
-        racing = f"{len(standings.survivors):,} of {total:,} in the race"
-        return Status([racing, f"leader {question.labels[leader]}: {shown}"], n)
+    def status(self) -> PlanStatus:
+        """Show how many scenarios survive, and which is the sample best."""
+        state, labels = self._selection_state, self._problem.labels
+        n = _work_spent(*self._phase_runners).rows
+        best = state.sample_best if state else None
+        if state is None or best is None:
+            return PlanStatus([f"first round of {len(labels):,} scenarios"], n)
+        if self._is_estimating_winner:
+            return PlanStatus([f"estimating the winner, {labels[best]}"], n)
+        value = self._problem.objective.sign * state.estimates.value[best]
+        stderr = state.estimates.stderr[best]
+        rounded = text.rounded(value, stderr if stderr < inf else None)
+        survivors = f"{len(state.survivors):,} of {len(labels):,} in the race"
+        return PlanStatus([survivors, f"leader {labels[best]}: {rounded}"], n)
 
-    def end(self, reason: str | None) -> Ending:
-        self._list_members(has_ended=True)
-        raced, *each = self._conclusions(reason)
-        standings, name = self._standings, self._question.objective.name
-        by_scenario: dict[int | None, Conclusion] = dict(zip(self._winners, each, strict=True))
-        fresh = by_scenario.get(standings.leader) if standings else None
-        made = outcome.of(self._question, standings, fresh, reason, self._why_race_ended(raced.reason))
-        whole = Analysis(
-            {name: fresh.analysis.estimates.get(name, Estimate())} if fresh else {},
-            n=_spent(self._runs).rows,
-            cost=sum(one.analysis.cost for one in (raced, *each)),
-            warnings=list(dict.fromkeys([*self._notes, *made.warnings, *raced.analysis.warnings])),
-            details=made.details | raced.analysis.details,
+    def end(self, reason: str | None) -> PlanOutcome:
+        """Make the final choice. The selection's own estimate is the winner's fresh one."""
+        self._update_members(has_ended=True)
+        conclusions = self._conclude_runners(reason)
+        elimination_run, *winner_runs = conclusions
+        state, name = self._selection_state, self._problem.objective.name
+        by_scenario: dict[int | None, Conclusion] = dict(zip(self._winners, winner_runs, strict=True))
+        winner_run = by_scenario.get(state.sample_best) if state else None
+        elimination_reason = self._why_undecided(elimination_run.reason)
+        outcome = build_outcome(self._problem, state, winner_run, reason, elimination_reason)
+        estimates = {name: winner_run.analysis.estimates.get(name, Estimate())} if winner_run else {}
+        analysis = Analysis(
+            estimates,
+            n=_work_spent(*self._phase_runners).rows,
+            cost=sum(conclusion.analysis.cost for conclusion in conclusions),
+            warnings=list(
+                dict.fromkeys([*self._notes, *outcome.warnings, *elimination_run.analysis.warnings])
+            ),
+            details=outcome.details | elimination_run.analysis.details,
         )
-        return Ending([Conclusion(made.reason, whole), *each], {"selections": made.rows})
+        return PlanOutcome([Conclusion(outcome.reason, analysis), *winner_runs], {"selections": outcome.rows})
 
-    def _why_race_ended(self, reason: str) -> str:
-        """If it is not settled. Between rounds, the runner knows only that there was no next one."""
-        evidence, rule, standings = self._race.evidence(), self._race.rule, self._standings
+    def _why_undecided(self, runner_reason: str) -> str:
+        """Return why the elimination phase ended, supposing that it did not meet the indifference zone.
+
+        The runner's own reason holds if it stopped inside a round. Between rounds, it knows only that there
+        was no next one.
+        """
+        evidence, rule = self._elimination.evidence(), self._elimination.rule
         if evidence.stage:
-            return reason
-        if self._question.within and standings and self._estimator.has_ended(standings, evidence, rule):
+            return runner_reason
+        state = self._selection_state
+        if self._problem.indifference_zone and state and self._estimator.has_ended(state, evidence, rule):
             return "stalled"
-        return self._estimator.allowance(evidence, rule).limit
+        return self._estimator.remaining_rows(evidence, rule).limit

@@ -1,4 +1,8 @@
-"""What a selection prints and draws: the choice, the leaders against the winner, and where the work went."""
+"""This module prints and draws the result of a selection.
+
+It shows the choice and its guarantee, the top-ranked scenarios against the winner, the winner's fresh
+estimates, and how the replications were allocated.
+"""
 
 from __future__ import annotations
 
@@ -22,33 +26,41 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 SELECTION = "selection"
-_MAX_LEADERS_LISTED, _MAX_RIVALS_DRAWN, _MAX_NAMED = 10, 12, 4
-_MAX_LATER_PHASES = 4  # rows of the table of work, besides those of the first round and of the winner
+# These limits are judgements, which keep a table or a panel small enough to take in at once.
+_MAX_SCENARIOS_LISTED = 10
+_MAX_SCENARIOS_DRAWN = 12  # besides the winner
+_MAX_SCENARIOS_NAMED = 4  # in a remark
+_MAX_LATER_ROWS = 4  # of the allocation table, besides those of the first round and of the winner
 
 
-class _Phase(NamedTuple):
-    """A row of the table of work."""
+class _AllocationRow(NamedTuple):
+    """A row of the allocation table: some consecutive rounds, or the winner's fresh replications."""
 
     name: str
-    scenarios: list[int]  # in each of its rounds
-    count_reached: int
-    replications: int
+    scenario_counts: list[int]  # in each of its rounds
+    count_reached: int  # the replications of each scenario by its end
+    replications: int  # that it took, over all scenarios
 
 
 @kinds.presenter(SELECTION)
 class SelectionPresenter(Presenter[SelectionResult]):
+    """The presenter of a selection. It includes what the winner's own presenter shows."""
+
     result_type = SelectionResult
 
     @property
-    def _of_winner(self) -> AnyPresenter | None:
+    def _winner_presenter(self) -> AnyPresenter | None:
         return self.result.winner._presenter() if self.result.winner else None
 
     def summary(self) -> str:
-        result, scenarios = self.result, self.result.details["scenarios"]
+        """State the choice, the guarantee that holds for it, and the work that it took."""
+        result = self.result
+        scenarios = result.details["scenarios"]
         ended = f"The selection {text.ending(result.reason)}."
         if result.scenario is None:
             return f"There is no choice yet among the {scenarios:,} scenarios. {ended}"
-        extreme = f"the {'highest' if 'maximize' in result.details else 'lowest'} {result._objective}"
+        direction = "highest" if "maximize" in result.details else "lowest"
+        extreme = f"the {direction} {result._objective}"
         sure = f"With {text.percent(result.confidence)} confidence, it"
         if result.within == inf:
             claim = f"It seems to have {extreme}, but nothing can be vouched for."
@@ -61,30 +73,34 @@ class SelectionPresenter(Presenter[SelectionResult]):
 
     def remarks(self) -> list[str]:
         """Name the differences with no spread, which may be exact, or may hide a rare event."""
-        if not (unvaried := self.result.details.get("unvaried")):
+        unvaried = self.result.details.get("unvaried")
+        if not unvaried:
             return []
-        named = set(unvaried[:_MAX_NAMED])
+        named = set(unvaried[:_MAX_SCENARIOS_NAMED])
         count = min(row["n"] for row in self.result._rows("selections") if row["scenario"] in named)
+        labels = checks.joined(unvaried, _MAX_SCENARIOS_NAMED, "; ")
         return [
-            f"The winner's difference from {checks.joined(unvaried, _MAX_NAMED, '; ')} never varied in "
+            f"The winner's difference from {labels} never varied in "
             f"{count:,} replications or more. If a rare event could change it, raise min_n."
         ]
 
-    def _leaders(self, count: int) -> list[Row]:
+    def _top_ranked(self, count: int) -> list[Row]:
         """Return the first rows of the ranking, up to one that cannot be compared with the winner."""
         rows = self.result._rows("selections")[:count] if self.result.scenario else []
         return list(takewhile(lambda row: row["difference"] is not None, rows))
 
     def tables(self, max_rows: int) -> list[TextTable]:
-        fresh = self._of_winner.tables(max_rows) if self._of_winner else []
-        fresh = [
-            table._replace(title=f"{table.title} of the winner, from fresh replications") for table in fresh
-        ]
-        return [table for table in (self._table_of_leaders(), *fresh, self._table_of_work()) if table.rows]
+        every = [self._ranking_table()]
+        if self._winner_presenter:
+            for table in self._winner_presenter.tables(max_rows):
+                every.append(table._replace(title=f"{table.title} of the winner, from fresh replications"))
+        every.append(self._allocation_table())
+        return [table for table in every if table.rows]
 
-    def _table_of_leaders(self) -> TextTable:
+    def _ranking_table(self) -> TextTable:
+        """Tabulate the top-ranked scenarios, each with its difference from the winner."""
         rows = []
-        for row in self._leaders(_MAX_LEADERS_LISTED):
+        for row in self._top_ranked(_MAX_SCENARIOS_LISTED):
             difference = Estimate(row["difference"], None, row["low"], row["high"])
             value, interval, _ = tables.interval_cells(difference)
             if difference.half_width is None:
@@ -95,50 +111,51 @@ class SelectionPresenter(Presenter[SelectionResult]):
         title = f"The leaders' {self.result._objective}, minus the winner's"
         return TextTable(title, header, rows, labels=2, more=self.result.details["scenarios"] - len(rows))
 
-    def _table_of_work(self) -> TextTable:
-        phases = list(_phases(self.result.details.get("rounds", [])))
+    def _allocation_table(self) -> TextTable:
+        """Tabulate how the replications were divided among the rounds and the winner's estimate."""
+        phases = list(_allocation_rows(self.result.details.get("rounds", [])))
         if winner := self.result.winner:
-            phases.append(_Phase("the winner, afresh", [1], winner.n, winner.n))
+            phases.append(_AllocationRow("the winner, afresh", [1], winner.n, winner.n))
         total = sum(phase.replications for phase in phases)
         rows = [
-            [name, _span(scenarios), f"{count:,}", f"{replications:,}", f"{replications / total:.0%}"]
+            [name, _range_text(scenarios), f"{count:,}", f"{replications:,}", f"{replications / total:.0%}"]
             for name, scenarios, count, replications in phases
         ]
-        return TextTable(
-            "Where the work went", ["phase", "scenarios", "each up to", "replications", "share"], rows
-        )
+        header = ["phase", "scenarios", "each up to", "replications", "share"]
+        return TextTable("Where the work went", header, rows)
 
     def curve_tables(self, max_rows: int) -> list[TextTable]:
-        return self._of_winner.curve_tables(max_rows) if self._of_winner else []
+        return self._winner_presenter.curve_tables(max_rows) if self._winner_presenter else []
 
     def panels(self, names: NamesToDraw = None) -> list[Panel]:
-        fresh = self._of_winner.panels(names) if self._of_winner else []
-        fresh = [
-            panel._replace(caption=f"The winner's fresh replications. {panel.caption}") for panel in fresh
-        ]
-        return [*self._race_panels(), *fresh] if names is None else fresh
+        """Draw the elimination phase and then the winner, or only the winner's estimates that are named."""
+        panels = list(self._elimination_panels()) if names is None else []
+        if self._winner_presenter:
+            for panel in self._winner_presenter.panels(names):
+                panels.append(panel._replace(caption=f"The winner's fresh replications. {panel.caption}"))
+        return panels
 
-    def _race_panels(self) -> Iterator[Panel]:
+    def _elimination_panels(self) -> Iterator[Panel]:
+        """Draw the top-ranked scenarios against the winner, and the number of survivors in each round."""
         result = self.result
-        if rivals := self._leaders(_MAX_RIVALS_DRAWN + 1)[1:]:
+        if others := self._top_ranked(_MAX_SCENARIOS_DRAWN + 1)[1:]:
             better = "right" if "maximize" in result.details else "left"
             caption = (
                 f"Each minus {result.scenario}. Better is to the {better}. One that left the race early has "
                 "a wider interval."
             )
-            labels, across = (
-                [row["scenario"] for row in rivals],
-                f"difference in {label(result._objective, 18)}",
-            )
-            rows = [{**row, "value": row["difference"]} for row in rivals]
-            draw = partial(intervals, labels, rows, across, "scenario", 0.0, longest=36)
-            yield Panel("Against the winner", caption, draw, rows_high(len(rivals)))
-        if len(rounds := result.details.get("rounds", ())) > 1:
+            labels = [row["scenario"] for row in others]
+            x_label = f"difference in {label(result._objective, 18)}"
+            rows = [{**row, "value": row["difference"]} for row in others]
+            draw = partial(intervals, labels, rows, x_label, "scenario", 0.0, longest=36)
+            yield Panel("Against the winner", caption, draw, rows_high(len(others)))
+        rounds = result.details.get("rounds", ())
+        if len(rounds) > 1:
             caption = "How many scenarios were given at least so many replications."
             yield Panel("Where the work went", caption, partial(_draw_survivors, rounds))
 
     def undrawn(self, panels: Sequence[Panel]) -> str | None:
-        return self._of_winner.undrawn(panels) if self._of_winner else None
+        return self._winner_presenter.undrawn(panels) if self._winner_presenter else None
 
     def settings(self) -> dict[str, object]:
         details = self.result.details
@@ -154,29 +171,33 @@ class SelectionPresenter(Presenter[SelectionResult]):
     def as_json(self) -> dict[str, object]:
         return super().as_json() | {
             "estimate": vars(self.result.estimate),
-            "winner": self._of_winner.as_json() if self._of_winner else None,
+            "winner": self._winner_presenter.as_json() if self._winner_presenter else None,
             "table": self.result.table().to_pylist(),
             "failures": [vars(failure) for failure in self.result.failures],
         }
 
 
-def _phases(rounds: Sequence[Mapping[str, int]]) -> Iterator[_Phase]:
-    """Join the rounds into a few phases. The first round is a phase of its own."""
-    counts = [0, *(each["n"] for each in rounds)]
-    scenarios = [each["scenarios"] for each in rounds]
-    rounds_per_phase = max(ceil((len(rounds) - 1) / _MAX_LATER_PHASES), 1)
-    for start, stop in pairwise(sorted({0, *range(1, len(rounds), rounds_per_phase), len(rounds)})):
-        name = f"round {stop:,}" if stop == start + 1 else f"rounds {_span([start + 1, stop])}"
+def _allocation_rows(rounds: Sequence[Mapping[str, int]]) -> Iterator[_AllocationRow]:
+    """Join the rounds into a few rows of the allocation table. The first round has a row of its own."""
+    counts = [0, *(round_["n"] for round_ in rounds)]
+    scenarios = [round_["scenarios"] for round_ in rounds]
+    rounds_per_row = max(ceil((len(rounds) - 1) / _MAX_LATER_ROWS), 1)
+    edges = sorted({0, *range(1, len(rounds), rounds_per_row), len(rounds)})
+    for start, stop in pairwise(edges):
+        name = f"round {stop:,}" if stop == start + 1 else f"rounds {_range_text([start + 1, stop])}"
         replications = sum(scenarios[k] * (counts[k + 1] - counts[k]) for k in range(start, stop))
-        yield _Phase(name, scenarios[start:stop], counts[stop], replications)
+        yield _AllocationRow(name, scenarios[start:stop], counts[stop], replications)
 
 
-def _span(numbers: Sequence[int]) -> str:
+def _range_text(numbers: Sequence[int]) -> str:
+    """Write the first and the last number as "40 to 12", or as one number if they are equal."""
     return " to ".join(dict.fromkeys(f"{number:,}" for number in (numbers[0], numbers[-1])))
 
 
 def _draw_survivors(rounds: Sequence[Mapping[str, int]], axes: Axes) -> None:
-    sizes, edges = [each["scenarios"] for each in rounds], [1, *(each["n"] for each in rounds)]
+    """Draw the number of survivors against the replications of each, as steps on logarithmic axes."""
+    sizes = [round_["scenarios"] for round_ in rounds]
+    edges = [1, *(round_["n"] for round_ in rounds)]
     axes.stairs(sizes, edges, baseline=1, fill=True, color=INK, alpha=0.75)
     axes.set(xlabel="replications of each", ylabel="scenarios in the race", xlim=(1, edges[-1] * 1.1))
     axes.set_ylim(1, 1.3 * sizes[0])

@@ -1,35 +1,40 @@
-"""``select``, and the checks of its input."""
+"""This module has the public function ``select``, which checks its input and runs a ``SelectionPlan``."""
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Literal, Never
+from typing import Literal, Never
 
-from distsim.compare.scenarios import family
-from distsim.compare.scenarios.family import Family
-from distsim.compare.selection import objective as objectives
-from distsim.compare.selection.entrants import Entrants
-from distsim.compare.selection.outcome import Question
+from distsim._types import Params
+from distsim.compare.scenarios.scenario_set import (
+    ScenarioSet,
+    bind_scenarios,
+    comparison_metadata,
+    read_scenarios,
+)
+from distsim.compare.selection.objective import parse_objective
+from distsim.compare.selection.outcome import SelectionProblem
 from distsim.compare.selection.plan import SelectionPlan
 from distsim.compare.selection.presenter import SELECTION
+from distsim.compare.selection.samplers import ScenarioSamplers
 from distsim.engine.rule import Tolerance
 from distsim.engine.runner import Context
 from distsim.errors import InputError, ModelError
 from distsim.experiments.replications.experiment import Replications
 from distsim.inputs import checks
 from distsim.results import SelectionResult
-from distsim.running import about, options, run, session
-from distsim.running.options import Options
-from distsim.running.plan import Plan
+from distsim.running import run, session
+from distsim.running.metadata import experiment_metadata
+from distsim.running.options import Options, parse_call
 from distsim.sampling.schemes.base import ErrorUnits
 from distsim.stats import intervals
 
 
 def select(
     experiment: Replications | Callable[..., object],
-    grid: Mapping[str, Iterable[Any]] | Sequence[Mapping[str, Any]] | None = None,
+    grid: Mapping[str, Iterable[object]] | Sequence[Params] | None = None,
     *,
-    scenarios: Any = None,
+    scenarios: object = None,
     maximize: str | None = None,
     minimize: str | None = None,
     within: float | None = None,
@@ -96,62 +101,72 @@ def select(
     >>> distsim.select(profit, {"stock": range(5, 20)}, maximize="value", within=0.05, seed=1).best
     {'stock': 11}
     """
-    chosen = options.of_call(select, locals())
+    options = parse_call(select, locals())
     result = select_with(
         experiment,
-        chosen,
+        options,
         grid=grid,
         scenarios=scenarios,
         maximize=maximize,
         minimize=minimize,
         within=within,
     )
-    return session.announced(result, chosen)
+    session.report_interruption(result, options)
+    return result
 
 
 def select_with(
-    given: Any,
-    chosen: Options,
+    experiment: object,
+    options: Options,
     *,
-    grid: Any = None,
-    scenarios: Any = None,
-    maximize: Any = None,
-    minimize: Any = None,
-    within: Any = None,
+    grid: object = None,
+    scenarios: object = None,
+    maximize: object = None,
+    minimize: object = None,
+    within: object = None,
 ) -> SelectionResult:
-    experiment, rule = _replications(given), chosen.rule
-    objective = objectives.parse(maximize, minimize, experiment)
-    within = None if within is None else _checked_within(within)
-    with session.collection_paused():
-        listed = family.of(experiment, grid, scenarios)
-        _check_scenarios(experiment, listed)
-        entrants = Entrants(experiment, listed.settings, objective, rule.named)
-    one = about.about(experiment, entrants.first)
-    whole = family.about_all(SELECTION, one, listed.settings, {objective.goal: objective.name})
-    question = Question(listed.labels, listed.values, objective, within, within is None and not rule.limited)
+    """Run a selection whose shared options are already parsed. The command line enters here."""
+    experiment = _checked_experiment(experiment)
+    rule = options.rule
+    objective = parse_objective(maximize, minimize, experiment)
+    zone = _checked_indifference_zone(within)
+    with session.garbage_collection_paused():
+        scenario_set = read_scenarios(experiment, grid, scenarios)
+        _check_scenarios(experiment, scenario_set)
+        samplers = ScenarioSamplers(experiment, scenario_set.overrides, objective, rule.named)
+    shared = experiment_metadata(experiment, samplers.first)
+    metadata = comparison_metadata(
+        SELECTION, shared, scenario_set.overrides, {objective.goal: objective.name}
+    )
+    inherits_zone = zone is None and not rule.limited
+    problem = SelectionProblem(scenario_set.labels, scenario_set.values, objective, zone, inherits_zone)
     if rule.seconds:
-        intervals.student(1, rule.confidence)  # SciPy's import would pass for a slow first round
-    plans: list[SelectionPlan] = []
+        intervals.student(1, rule.confidence)  # imports SciPy now, which would pass for a slow first round
+    plan: SelectionPlan | None = None
 
-    def make_plan(context: Context) -> Plan:
-        plans.append(SelectionPlan(whole, one, question, entrants, context, listed.notes))
-        return plans[0]
+    def make_plan(context: Context) -> SelectionPlan:
+        nonlocal plan
+        plan = SelectionPlan(metadata, shared, problem, samplers, context, scenario_set.notes)
+        return plan
 
+    options = replace(options, has_other_stopping_rule=zone is not None)
     try:
-        result: SelectionResult = session.execute(
-            replace(chosen, has_own_end=within is not None), whole, make_plan
-        )
+        result: SelectionResult = session.execute(options, metadata, make_plan)
     except ModelError as error:
-        if error.index is not None and (failed := plans[0].failed_scenario()) is not None:
-            error._scenario = listed.settings[failed]
+        failed = plan.failed_scenario() if plan and error.index is not None else None
+        if failed is not None:
+            error._scenario = dict(scenario_set.overrides[failed])
         raise
     if result.scenario is None:
         return result
-    return replace(result, best=dict(listed.values[listed.labels.index(result.scenario)]))
+    # The stored parameters have passed through JSON. The caller gets the original objects.
+    winner = scenario_set.labels.index(result.scenario)
+    return replace(result, best=dict(scenario_set.values[winner]))
 
 
-def _replications(given: Any) -> Replications:
-    experiment = run.as_experiment(given)
+def _checked_experiment(experiment: object) -> Replications:
+    """Return the experiment, or raise InputError if its replications do not suit a selection."""
+    experiment = run.as_experiment(experiment)
     if not isinstance(experiment, Replications):
         raise InputError(
             f"select pairs the scenarios' replications, and {type(experiment).__name__} has none. "
@@ -171,24 +186,31 @@ def _replications(given: Any) -> Replications:
     return experiment
 
 
-def _checked_within(within: Any) -> float:
-    if checks.number("within", within) <= 0:
+def _checked_indifference_zone(within: object) -> float | None:
+    """Return ``within`` as a positive float, or None if it was not given."""
+    if within is None:
+        return None
+    zone = checks.number("within", within)
+    if zone <= 0:
         raise InputError(
             f"within must be above 0, not {within!r}: no amount of work could tell the best from one that is "
             "nearly as good. Give the smallest difference that matters, or give only a budget."
         )
-    return float(within)
+    return zone
 
 
-def _check_scenarios(experiment: Replications, listed: Family) -> None:
-    """One of each set of names and types, since there may be very many."""
-    if len(listed.settings) < 2:
+def _check_scenarios(experiment: Replications, scenario_set: ScenarioSet) -> None:
+    """Check that there are two or more scenarios, and that the model accepts their parameters.
+
+    There may be very many, so only the first with each combination of names and types is tried.
+    """
+    overrides, labels = scenario_set.overrides, scenario_set.labels
+    if len(overrides) < 2:
         raise InputError(
             "select needs two or more scenarios to choose from, and has one. To estimate it, use run."
         )
-    kinds = {
-        (*setting, *map(type, setting.values())): k
-        for k, setting in reversed(list(enumerate(listed.settings)))
-    }
-    firsts = sorted(kinds.values())
-    family.procedures(experiment, [listed.settings[k] for k in firsts], [listed.labels[k] for k in firsts])
+    first_by_signature: dict[tuple[object, ...], int] = {}
+    for k, parameters in enumerate(overrides):
+        first_by_signature.setdefault((*parameters, *map(type, parameters.values())), k)
+    examples = first_by_signature.values()
+    bind_scenarios(experiment, [overrides[k] for k in examples], [labels[k] for k in examples])

@@ -1,51 +1,67 @@
-"""A study's two rounds: the reference runs, if there is no truth, and then the cells."""
+"""This module runs a study in two rounds, and builds its tables.
+
+The first round has the reference runs, and is empty if the user gave the truth. The second has the cells. A
+cell is the repeated runs of one experiment under one stopping rule, and has a runner of its own.
+"""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from distsim.compare.study import rates, reference
-from distsim.compare.study.repeats import Cell, Repeats, Risk
+from distsim._types import JsonObject
+from distsim.compare.study.rates import RiskCurve, rank_experiments
+from distsim.compare.study.reference import estimate_truth
+from distsim.compare.study.repeats import RepeatSampler, RiskEstimator, StudyCell
 from distsim.engine.analysis import Analysis
 from distsim.engine.rule import Rule
 from distsim.engine.runner import AnyRunner, Conclusion, Context
 from distsim.engine.schema import Plain
 from distsim.engine.stages.runner import Staged
 from distsim.engine.tasks import AnyKernel
-from distsim.running.plan import Ending, Member, Plan
+from distsim.running.plan import ExecutionPlan, PlanMember, PlanOutcome
+from distsim.stats import Array
 
-_FIGURES = ("mean", "bias", "variance", "risk", "risk_stderr", "efficiency", "coverage", "mean_cost")
-_WORTH_A_REMARK = 0.05  # the share of runs with a warning
+_STATISTICS = ("mean", "bias", "variance", "risk", "risk_stderr", "efficiency", "coverage", "mean_cost")
+# The study warns if more than this share of an experiment's runs did. It is a judgement: among many sound
+# runs, a few warn by chance.
+_MAX_WARNED_SHARE = 0.05
 
-Row = dict[str, Any]
 
+class StudyDesign(NamedTuple):
+    """The cells of a study: each experiment under each stopping rule."""
 
-class Grid(NamedTuple):
-    """A cell for each experiment under each rule."""
-
-    samplers: dict[str, Repeats]
+    samplers: dict[str, RepeatSampler]  # by the experiment's name
     rules: list[Rule]
-    repeats: int
+    repeats: int  # the runs in each cell
 
 
-class StudyPlan(Plan):
+class StudyPlan(ExecutionPlan):
+    """The plan of a study. Its runners are those of the reference runs, followed by those of the cells.
+
+    ``truths`` and ``references`` are by the experiment's name. With truths, there are no references.
+    """
+
     def __init__(
         self,
-        member: Member,
-        grid: Grid,
+        member: PlanMember,
+        design: StudyDesign,
         context: Context,
         truths: dict[str, float] | None,
         references: dict[str, AnyRunner],
     ) -> None:
-        self.members, self.runners = [member], list(references.values())
-        self._grid, self._context, self._truths, self._references = grid, context, truths, references
-        self._cells: dict[str, list[AnyRunner]] = {}  # made once the truth is known
-        self._stored_cells: list[Plain] = []
+        self.members = [member]
+        self.runners = list(references.values())
+        self._design = design
+        self._context = context
+        self._truths = truths
+        self._references = references
+        self._cells: dict[str, list[AnyRunner]] = {}  # by experiment; they are made once the truth is known
+        self._stored_cells: list[Plain] = []  # their states from a checkpoint, until then
         self._warnings: list[str] = []
 
-    def kernels(self) -> list[AnyKernel]:
-        return [*(runner.kernel for runner in self._references.values()), *self._grid.samplers.values()]
+    def samplers(self) -> list[AnyKernel]:
+        return [*(runner.kernel for runner in self._references.values()), *self._design.samplers.values()]
 
     def restore(self, state: dict[str, Plain]) -> None:
         references = len(self._references)
@@ -56,75 +72,87 @@ class StudyPlan(Plan):
         return {"runs": [*super().state()["runs"], *self._stored_cells]}
 
     def next_round(self) -> bool:
+        """Settle the truth and start all the cells, unless that has been done."""
         if self._cells:
             return False
-        truths = self._truths = self._truths or self._stand_in()
-        context = replace(self._context, rule=Rule(n=self._grid.repeats), traced=False)
-        for name, sampler in self._grid.samplers.items():
-            cells = [Cell(level, rule, truths[name]) for level, rule in enumerate(self._grid.rules)]
-            self._cells[name] = [Staged(sampler, Risk(cell)).runner(context) for cell in cells]
-        new = [runner for runners in self._cells.values() for runner in runners]
-        for runner, stored in zip(new, self._stored_cells, strict=False):
+        design = self._design
+        if not self._truths:
+            analyses = {name: runner.conclude().analysis for name, runner in self._references.items()}
+            truth, self._warnings = estimate_truth(analyses)
+            self._truths = dict.fromkeys(design.samplers, truth)
+        context = replace(self._context, rule=Rule(n=design.repeats), traced=False)
+        for name, sampler in design.samplers.items():
+            cells = [StudyCell(level, rule, self._truths[name]) for level, rule in enumerate(design.rules)]
+            self._cells[name] = [Staged(sampler, RiskEstimator(cell)).runner(context) for cell in cells]
+        cell_runners = [runner for runners in self._cells.values() for runner in runners]
+        for runner, stored in zip(cell_runners, self._stored_cells, strict=False):
             runner.restore(stored)
-        self.runners, self._stored_cells = [*self.runners, *new], []
-        for runner in new:
+        self._stored_cells = []
+        self.runners = [*self.runners, *cell_runners]
+        for runner in cell_runners:
             runner.start()
         return True
 
-    def _stand_in(self) -> dict[str, float]:
-        truth = reference.truth(
-            {name: runner.conclude().analysis for name, runner in self._references.items()}
-        )
-        self._warnings += truth.warnings
-        return dict.fromkeys(self._grid.samplers, truth.value)
-
-    def end(self, reason: str | None) -> Ending:
-        whole = Analysis(warnings=list(self._warnings), details={"truth": self._truths, "cells": []})
-        table, curves = [], {}
-        for name, sampler in self._grid.samplers.items():
-            runners, rules = self._cells.get(name, []), self._grid.rules
-            unstarted = [Analysis(details={"repeats": 0, "missing": 0})] * len(rules)
+    def end(self, reason: str | None) -> PlanOutcome:
+        """Tabulate every cell, even one that never started, and rank the experiments."""
+        overall = Analysis(warnings=list(self._warnings), details={"truth": self._truths, "cells": []})
+        rules = self._design.rules
+        unstarted = [Analysis(details={"repeats": 0, "missing": 0})] * len(rules)
+        table: list[JsonObject] = []
+        curves = {}
+        for name, sampler in self._design.samplers.items():
+            runners = self._cells.get(name, [])
             analyses = [runner.analyze() for runner in runners] or unstarted
-            rows = [_row(name, rule, analysis) for rule, analysis in zip(rules, analyses, strict=True)]
-            cells = [_cell(row, rule, sampler.costs_cpu) for row, rule in zip(rows, rules, strict=True)]
-            curves[name] = rates.curve(
+            rows = [_table_row(name, rule, analysis) for rule, analysis in zip(rules, analyses, strict=True)]
+            cells = [
+                _cell_details(row, rule, sampler.measures_cpu) for row, rule in zip(rows, rules, strict=True)
+            ]
+            curves[name] = RiskCurve.from_cells(
                 _column(cells, "cost"), _column(rows, "risk"), _column(rows, "risk_stderr")
             )
-            whole.n += sum(analysis.n for analysis in analyses)
-            whole.cost += sum(analysis.cost for analysis in analyses)
-            whole.details["cells"] += cells
-            whole.warnings += _remarks(name, rows, runners)
+            overall.n += sum(analysis.n for analysis in analyses)
+            overall.cost += sum(analysis.cost for analysis in analyses)
+            overall.details["cells"] += cells
+            overall.warnings += _experiment_warnings(name, rows, runners)
             table += rows
-        return Ending([Conclusion(reason or "n", whole)], {"studies": table, "rates": rates.ranking(curves)})
+        tables = {"studies": table, "rates": rank_experiments(curves)}
+        return PlanOutcome([Conclusion(reason or "n", overall)], tables)
 
 
-def _row(experiment: str, rule: Rule, analysis: Analysis) -> Row:
-    level = {"experiment": experiment, "budget": rule.budget}
-    tolerances = {key: None if isinstance(v := getattr(rule, key), dict) else v for key in ("atol", "rtol")}
-    return level | tolerances | dict.fromkeys(_FIGURES) | analysis.details
+def _table_row(experiment: str, rule: Rule, analysis: Analysis) -> JsonObject:
+    """Return one cell's row of the table ``studies``."""
+    row: JsonObject = {"experiment": experiment, "budget": rule.budget}
+    for column, tolerance in (("atol", rule.atol), ("rtol", rule.rtol)):
+        row[column] = None if isinstance(tolerance, dict) else tolerance  # the column holds one number
+    return row | dict.fromkeys(_STATISTICS) | analysis.details
 
 
-def _cell(row: Row, rule: Rule, costs_cpu: bool) -> Row:
-    """What the details add to a row. A plain budget is the cost, whether or not a run spent all of it."""
-    is_plain_budget = rule.budget and not (rule.sequential or rule.n or costs_cpu)
+def _cell_details(row: JsonObject, rule: Rule, measures_cpu: bool) -> JsonObject:
+    """Return what the result's details add to a cell's row, above all the cost that its risk is fitted to.
+
+    If only a budget ends the runs, that is the cost, whether or not a run spent all of it.
+    """
+    is_plain_budget = rule.budget and not (rule.sequential or rule.n or measures_cpu)
     cost = rule.budget if is_plain_budget else row["mean_cost"]
     return {"cost": cost, "mean_n": row.get("mean_n"), "warned": row.get("warned")}
 
 
-def _column(rows: list[Row], name: str) -> Any:
+def _column(rows: list[JsonObject], name: str) -> Array:
+    """Return one column as floats, with NaN for None."""
     return np.array([row[name] for row in rows], dtype=float)
 
 
-def _remarks(name: str, rows: list[Row], runners: list[AnyRunner]) -> list[str]:
-    remarks, total = [], sum(row["repeats"] for row in rows)
+def _experiment_warnings(name: str, rows: list[JsonObject], runners: list[AnyRunner]) -> list[str]:
+    """Warn if some of an experiment's runs gave no estimate, or if many had warnings of their own."""
+    warnings = []
+    total = sum(row["repeats"] for row in rows)
     if missing := sum(row["missing"] for row in rows):
-        remarks.append(
+        warnings.append(
             f"{missing:,} of the {total:,} runs of {name!r} gave no estimate. Its figures leave them out."
         )
     warned = sum((row.get("warned") or 0) * (row["repeats"] - row["missing"]) for row in rows)
-    if warned > _WORTH_A_REMARK * total:
-        examples = [f", such as: {note}" for runner in reversed(runners) for note in sorted(runner.notes)]
-        remarks.append(
-            f"{warned / total:.0%} of the runs of {name!r} had a warning{next(iter(examples), '.')}"
-        )
-    return remarks
+    if warned > _MAX_WARNED_SHARE * total:
+        examples = [note for runner in reversed(runners) for note in sorted(runner.notes)]
+        ending = f", such as: {examples[0]}" if examples else "."
+        warnings.append(f"{warned / total:.0%} of the runs of {name!r} had a warning{ending}")
+    return warnings

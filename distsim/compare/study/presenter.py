@@ -1,4 +1,8 @@
-"""What a study prints and draws: the ranking, each experiment's risk against its cost, and its coverage."""
+"""This module prints and draws the result of a study.
+
+It shows the ranking of the experiments, each one's risk against its cost, and how often its intervals
+covered the truth. A cell is the repeated runs of one experiment at one budget or tolerance.
+"""
 
 from __future__ import annotations
 
@@ -20,22 +24,27 @@ if TYPE_CHECKING:
 
 STUDY = "study"
 _MARKERS = "osD^vP<X>"
-_LEGEND_MARGIN, _LEGEND_ROW = 0.3, 0.19  # inches
+_LEGEND_MARGIN, _LEGEND_ROW = 0.3, 0.19  # the heights, in inches, that the legend adds to its panel
 
 
 @kinds.presenter(STUDY)
 class StudyPresenter(Presenter[StudyResult]):
+    """The presenter of a study."""
+
     result_type = StudyResult
     full_tables = "table(), rates() and report()"
 
     def summary(self) -> str:
+        """State the size of the study, and why it ended if it did not finish."""
         result = self.result
-        count, repeats = len(result.details["experiments"]), result._stored("experiment")["repeats"]
+        count = len(result.details["experiments"])
+        repeats = result._stored("experiment")["repeats"]
         noun = "experiments" if count > 1 else "experiment"
         done = f"A study of {count} {noun}, with {repeats:,} runs at each level."
         return done if result.reason == "n" else f"{done} It {text.ending(result.reason)}."
 
     def tables(self, max_rows: int) -> list[TextTable]:
+        """Tabulate the ranking of the experiments, and the risk in each cell."""
         ranking = TextTable(
             "Ranking",
             ["experiment", "rank", "rate ± s.e.", "value", "rel. efficiency"],
@@ -64,6 +73,7 @@ class StudyPresenter(Presenter[StudyResult]):
         return [self._risk_panel(cells), self._coverage_panel(cells)] if cells else []
 
     def _risk_panel(self, cells: Sequence[Row]) -> Panel:
+        """Draw the risk against the cost, or only the risks if no experiment has a fitted rate."""
         rates = {row["experiment"]: row for row in self.result._rows("rates")}
         if all(row["rate"] is None for row in rates.values()):
             rows = [_two_standard_errors(cell["risk"], cell["risk_stderr"] or 0.0) for cell in cells]
@@ -73,29 +83,32 @@ class StudyPresenter(Presenter[StudyResult]):
                 "Risk", "Lower is better. The bars are two standard errors.", draw, rows_high(len(rows))
             )
         if self.result.details["cost"]:
-            across = "seconds of CPU"
+            x_label = "seconds of CPU"
         elif all(cell["cost"] == cell["budget"] for cell in cells):
-            across = "budget"
+            x_label = "budget"
         else:
-            across = "mean cost"
+            x_label = "mean cost"
         caption = "Lower is better. Each line is a fit of risk to cost^-r; the bars are two standard errors."
         height = HEIGHT + _LEGEND_MARGIN + _LEGEND_ROW * len(rates)
-        return Panel("Risk against cost", caption, partial(_draw_risks, cells, rates, across), height)
+        return Panel("Risk against cost", caption, partial(_draw_risks, cells, rates, x_label), height)
 
     def _coverage_panel(self, cells: Sequence[Row]) -> Panel:
+        """Draw each experiment's coverage in its most expensive cell, with binomial standard errors."""
         longest = {cell["experiment"]: cell for cell in sorted(cells, key=lambda cell: cell["cost"])}
         rows = []
         for cell in longest.values():
             stderr = (cell["coverage"] * (1 - cell["coverage"]) / cell["repeats"]) ** 0.5
             rows.append(_two_standard_errors(100 * cell["coverage"], 100 * stderr))
-        promised = 100 * self.result.confidence
-        draw = partial(intervals, list(longest), rows, "intervals that covered, %", "experiment", promised)
+        nominal = 100 * self.result.confidence
+        draw = partial(intervals, list(longest), rows, "intervals that covered, %", "experiment", nominal)
         caption = "In each experiment's longest runs. The dashed line is the level promised."
         return Panel("Coverage", caption, draw, rows_high(len(rows)))
 
 
 def _ranking_row(row: Row) -> list[str]:
-    rate, stderr = rounded(row["rate"], row["rate_stderr"]), row["rate_stderr"]
+    """Format one experiment's row of the table of rates."""
+    stderr = row["rate_stderr"]
+    rate = rounded(row["rate"], stderr)
     if stderr and row["rate"] is not None:
         rate += f" ± {rounded(stderr, stderr)}"
     return [
@@ -108,6 +121,7 @@ def _ranking_row(row: Row) -> list[str]:
 
 
 def _risk_row(row: Row) -> list[str]:
+    """Format one cell's row of the table of risks."""
     level = ", ".join(
         f"{key} {figure(row[key])}" for key in ("budget", "atol", "rtol") if row[key] is not None
     )
@@ -123,25 +137,28 @@ def _risk_row(row: Row) -> list[str]:
 
 
 def _two_standard_errors(value: float, stderr: float) -> dict[str, float]:
+    """Return a value with an error bar of two standard errors, as a row to draw."""
     return {"value": value, "low": value - 2 * stderr, "high": value + 2 * stderr}
 
 
-def _draw_risks(cells: Sequence[Row], rates: Mapping[str, Row], across: str, axes: Axes) -> None:
+def _draw_risks(cells: Sequence[Row], rates: Mapping[str, Row], x_label: str, axes: Axes) -> None:
+    """Draw each experiment's risks on logarithmic axes, with a line of its fitted slope through them."""
     handles, labels = [], []
     for k, (name, fit) in enumerate(rates.items()):
         points = [[c["cost"], c["risk"], c["risk_stderr"] or 0.0] for c in cells if c["experiment"] == name]
         if not points:
             continue
-        (cost, risk, stderr), colour = np.array(sorted(points)).T, SERIES[k % len(SERIES)]
-        log_reach = 2 * stderr / risk
-        axes.vlines(cost, risk * np.exp(-log_reach), risk * np.exp(log_reach), color=colour, linewidth=1)
+        cost, risk, stderr = np.array(sorted(points)).T
+        colour = SERIES[k % len(SERIES)]
+        half_width = 2 * stderr / risk  # of the log of the risk
+        axes.vlines(cost, risk * np.exp(-half_width), risk * np.exp(half_width), color=colour, linewidth=1)
         handles += axes.plot(cost, risk, _MARKERS[k % len(_MARKERS)], color=colour, markersize=4)
         labels.append(label(name))
         if fit["rate"] is not None:
             labels[-1] += f", r = {fit['rate']:.2f} ± {fit['rate_stderr']:.2f}"
             line = -fit["rate"] * np.log(cost)
             axes.plot(cost, np.exp(line + np.mean(np.log(risk) - line)), color=colour, linewidth=1)
-    axes.set(xlabel=across, ylabel="risk (mean loss)")
+    axes.set(xlabel=x_label, ylabel="risk (mean loss)")
     logarithmic(axes, "x")
     logarithmic(axes, "y")
     legend(axes, 1, handles, labels)

@@ -1,9 +1,12 @@
-"""A stand-in for the truth of a study, from one much longer run of each experiment."""
+"""This module estimates the true value for a study that was given none.
+
+Each experiment makes one reference run, with much more work than the study's longest runs and a seed of its
+own. The most precise of these stands in for the truth of all the experiments.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from math import inf
-from typing import Any, NamedTuple
 
 from distsim.engine.analysis import Analysis
 from distsim.engine.rule import Rule, Tolerance
@@ -14,53 +17,66 @@ from distsim.results import text
 from distsim.sampling.streams import child_seed
 from distsim.stats.intervals import Estimate
 
-_WORK_FACTOR = 100  # over the study's longest runs, so that its own error adds 1% to their risk
-_APART = 2  # times the sum of two half-widths
+_WORK_FACTOR = 100  # over the study's longest runs, so that the reference's own error adds 1% to their risk
+# Two reference runs disagree if they differ by this many times the sum of their half-widths. It is a
+# judgement, wide enough that chance alone almost never raises the warning.
+_DISAGREEMENT_FACTOR = 2
 
 
-class Truth(NamedTuple):
-    value: float
-    warnings: list[str]
+def reference_context(rules: Sequence[Rule], study: Context) -> Context:
+    """Return the context of a reference run: the most demanding of the rules, scaled up, and a new seed."""
+    rule = max(rules, key=lambda rule: (rule.budget or 0, -_as_number(rule.atol), -_as_number(rule.rtol)))
+    longer = replace(
+        rule,
+        n=rule.n and rule.n * _WORK_FACTOR,
+        budget=rule.budget and rule.budget * _WORK_FACTOR,
+        atol=_tightened(rule.atol),
+        rtol=_tightened(rule.rtol),
+    )
+    return Context(longer, child_seed(study.seed, "reference"), study.guard)
 
 
-def context(rules: Sequence[Rule], study: Context) -> Context:
-    rule = max(rules, key=lambda rule: (rule.budget or 0, -_common(rule.atol), -_common(rule.rtol)))
-    longer: dict[str, Any] = {key: v * _WORK_FACTOR for key in ("n", "budget") if (v := getattr(rule, key))}
-    longer |= {key: _tighter(v) for key in ("atol", "rtol") if (v := getattr(rule, key))}
-    return Context(replace(rule, **longer), child_seed(study.seed, "reference"), study.guard)
-
-
-def _common(tolerance: Tolerance) -> float:
-    """Tolerances by name are the same in all the rules."""
+def _as_number(tolerance: Tolerance) -> float:
+    """Return a tolerance as a sort key. Tolerances by name are the same in all the rules, so they tie."""
     return tolerance if isinstance(tolerance, float) else inf
 
 
-def _tighter(tolerance: float | Mapping[str, float]) -> Tolerance:
+def _tightened(tolerance: Tolerance) -> Tolerance:
+    """Return the tolerance that takes ``_WORK_FACTOR`` times the work, at the usual square-root rate."""
+    if tolerance is None:
+        return None
     if isinstance(tolerance, Mapping):
-        return {name: one / _WORK_FACTOR**0.5 for name, one in tolerance.items()}
+        return {name: value / _WORK_FACTOR**0.5 for name, value in tolerance.items()}
     return float(tolerance / _WORK_FACTOR**0.5)
 
 
-def truth(analyses: Mapping[str, Analysis]) -> Truth:
-    """The narrowest interval, from a run without warnings if there is one."""
-    found = {name: r.estimates[r.targets[0]] for name, r in analyses.items() if r.targets}
-    found = {name: estimate for name, estimate in found.items() if estimate.half_width is not None}
-    if not found:
+def estimate_truth(analyses: Mapping[str, Analysis]) -> tuple[float, list[str]]:
+    """Return the stand-in for the truth, and the warnings about it, from each experiment's reference run.
+
+    It is the estimate with the narrowest interval, among the runs without warnings if there are any.
+    """
+    first_targets = {name: run.estimates[run.targets[0]] for name, run in analyses.items() if run.targets}
+    estimates = {
+        name: estimate for name, estimate in first_targets.items() if estimate.half_width is not None
+    }
+    if not estimates:
         raise InputError("No reference run gave an interval, or a fixed m allows no longer one. Give truth.")
-    source = min(found, key=lambda name: (bool(analyses[name].warnings), found[name].half_width))
-    best = found[source]
+    source = min(estimates, key=lambda name: (bool(analyses[name].warnings), estimates[name].half_width))
+    best = estimates[source]
     warnings = [
         f"No truth was given, so a reference run of {source!r} with about {_WORK_FACTOR} times the work "
         f"stands in: {text.plus_minus(best)}. Bias, risk and coverage are measured against it, and miss any "
         "bias that it has."
     ]
-    if apart := [name for name, estimate in found.items() if _disagree(estimate, best)]:
+    if disagreeing := [name for name, estimate in estimates.items() if _disagree(estimate, best)]:
         warnings.append(
-            f"The reference run of {checks.listing(apart)} disagrees with it. One is biased, or they "
+            f"The reference run of {checks.listing(disagreeing)} disagrees with it. One is biased, or they "
             "estimate different things: give truth."
         )
-    return Truth(best.value or 0.0, warnings)
+    return best.value or 0.0, warnings
 
 
 def _disagree(a: Estimate, b: Estimate) -> bool:
-    return abs((a.value or 0.0) - (b.value or 0.0)) > _APART * ((a.half_width or 0.0) + (b.half_width or 0.0))
+    """Return whether two estimates are much further apart than their intervals allow."""
+    distance = abs((a.value or 0.0) - (b.value or 0.0))
+    return distance > _DISAGREEMENT_FACTOR * ((a.half_width or 0.0) + (b.half_width or 0.0))

@@ -1,9 +1,13 @@
-"""One cell of a study: whole runs of an experiment, as the rows of one stage."""
+"""This module samples and summarizes one cell of a study: the repeated runs of one experiment at one level.
+
+The engine treats a whole run as it would one replication. ``RepeatSampler`` makes the run on a worker, and
+reduces it to a row of six numbers. ``RiskEstimator`` averages those rows.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import isfinite, sqrt
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,49 +27,54 @@ from distsim.models.outputs import Names, Rows
 from distsim.sampling.streams import child_seed
 from distsim.stats.intervals import Estimate
 
-Loss = float | Callable[[float, float], float]
+Loss = float | Callable[[float, float], float]  # a power of the absolute error, or loss(estimate, truth)
 
 
-class _Row(NamedTuple):
-    """Of one run; or a figure for each of these over the runs."""
+class _RepeatRow(NamedTuple):
+    """The outputs of one run, or a statistic of each over the runs. Checkpoints store the fields' names."""
 
-    estimate: float
+    estimate: float  # of the run's first target
     loss: float
-    covered: float
+    covered: float  # 1 if the run's interval holds the truth
     cost: float
     n: float
-    warned: float
+    warned: float  # 1 if the run had a warning
 
 
-class Cell(NamedTuple):
-    level: int
+class StudyCell(NamedTuple):
+    """The stopping rule under which an experiment is repeated, and the truth that it is measured against."""
+
+    level: int  # the rule's position among those of the study
     rule: Rule
     truth: float
 
 
-class Repeats(Sampler[Cell]):
-    """Small runs spend most of their time in Python, so they gain from processes, not threads."""
+class RepeatSampler(Sampler[StudyCell]):
+    """A sampler whose every row is a whole run of one experiment.
 
-    def __init__(self, procedure: Procedure, loss: Loss, costs_cpu: bool, ends_by_clock: bool) -> None:
-        """``costs_cpu`` if the study measures cost so; ``ends_by_clock`` if the experiment itself does."""
+    Small runs spend most of their time in Python, so they gain from processes, not threads.
+    """
+
+    def __init__(self, procedure: Procedure, loss: Loss, measures_cpu: bool, ends_by_clock: bool) -> None:
         super().__init__(None)
-        self.procedure, self.loss, self.costs_cpu, self.ends_by_clock = (
-            procedure,
-            loss,
-            costs_cpu,
-            ends_by_clock,
-        )
-        self.compiled, self._warm = procedure.sampler.compiled, False
+        self.procedure = procedure
+        self.loss = loss
+        self.measures_cpu = measures_cpu  # whether the study measures a run's cost in CPU seconds
+        self.ends_by_clock = ends_by_clock  # whether the experiment's own cost is CPU seconds
+        self.compiled = procedure.sampler.compiled
+        self._is_warmed_up = False
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_warm": False}
+    def __getstate__(self) -> dict[str, object]:
+        """Make each worker warm up for itself."""
+        return vars(self) | {"_is_warmed_up": False}
 
     def is_repeatable(self, output: str) -> bool:
         return output == "estimate" and not self.ends_by_clock
 
-    def rows(self, span: Span[Cell], guard: Guard) -> Rows:
+    def rows(self, span: Span[StudyCell], guard: Guard) -> Rows:
+        """Make one run for each index. A run that gives no estimate leaves a row of NaN."""
         cell = span.setting
-        rows = Rows(_Row._fields, np.full((len(_Row._fields), span.stop - span.start), np.nan))
+        rows = Rows(_RepeatRow._fields, np.full((len(_RepeatRow._fields), span.stop - span.start), np.nan))
         for i, index in enumerate(range(span.start, span.stop)):
             if place.cancelled[0]:
                 raise Cancelled
@@ -76,33 +85,36 @@ class Repeats(Sampler[Cell]):
             analysis, cost = self._run(Context(cell.rule, seed, guard))
             if row := self._row(analysis, cost, cell.truth):
                 rows.data[:, i] = row
-            if index == 0:
+            if index == 0:  # one example is enough for the study's own warning
                 rows.notes.update(analysis.warnings[:1])
         return rows
 
     def _run(self, context: Context) -> tuple[Analysis, float]:
-        """One whole run, and its cost."""
-        if self.costs_cpu and not self._warm:  # compiling and importing are not the estimator's cost
+        """Make one whole run, and return its final analysis and its cost."""
+        if self.measures_cpu and not self._is_warmed_up:  # compiling and importing are not its cost
             self.procedure.runner(context).run_alone()
-            self._warm = True
+            self._is_warmed_up = True
         began = guard.cpu_clock()
         analysis = self.procedure.runner(context).run_alone().analysis
-        return analysis, guard.cpu_clock() - began if self.costs_cpu else analysis.cost
+        cost = guard.cpu_clock() - began if self.measures_cpu else analysis.cost
+        return analysis, cost
 
-    def _row(self, analysis: Analysis, cost: float, truth: float) -> _Row | None:
-        found = analysis.estimates[analysis.targets[0]] if analysis.targets else Estimate()
-        if found.value is None:
+    def _row(self, analysis: Analysis, cost: float, truth: float) -> _RepeatRow | None:
+        """Measure the run's first target against the truth, or return None if it has no value."""
+        target = analysis.estimates[analysis.targets[0]] if analysis.targets else Estimate()
+        if target.value is None:
             return None
-        covered = found.low is not None and found.high is not None and found.low <= truth <= found.high
-        return _Row(
-            found.value, self._loss(found.value, truth), covered, cost, analysis.n, bool(analysis.warnings)
-        )
+        covered = target.low is not None and target.high is not None and target.low <= truth <= target.high
+        loss = self._loss(target.value, truth)
+        return _RepeatRow(target.value, loss, covered, cost, analysis.n, bool(analysis.warnings))
 
     def _loss(self, estimate: float, truth: float) -> float:
+        """Return the loss of one estimate, and raise InputError if it is not a finite number."""
         try:
-            loss = float(
-                self.loss(estimate, truth) if callable(self.loss) else abs(estimate - truth) ** self.loss
-            )
+            if callable(self.loss):
+                loss = float(self.loss(estimate, truth))
+            else:
+                loss = float(abs(estimate - truth) ** self.loss)
         except Exception as error:
             raise InputError(
                 f"loss must take (estimate, truth) and give a number, but raised {error!r}."
@@ -115,29 +127,30 @@ class Repeats(Sampler[Cell]):
 
 
 @dataclass(frozen=True)
-class Risk(Estimator[Cell, None]):
-    """Its analysis has no estimates: the details are a row of the study's table."""
+class RiskEstimator(Estimator[StudyCell, None]):
+    """The estimator of one cell's risk, which is its mean loss, and of its bias, variance and coverage."""
 
-    cell: Cell
+    cell: StudyCell
 
     work_unit = WorkUnit("runs")
 
-    def next_stage(self, evidence: Evidence[Cell, None], rule: Rule) -> Stage[Cell]:
+    def next_stage(self, evidence: Evidence[StudyCell, None], rule: Rule) -> Stage[StudyCell]:
         return Stage(self.cell)
 
-    def layout(self, setting: Cell, names: Names, rule: Rule) -> Layout:
+    def layout(self, setting: StudyCell, names: Names, rule: Rule) -> Layout:
         return Layout(len(names))
 
-    def estimate(self, evidence: Evidence[Cell, None], rule: Rule) -> Analysis:
+    def estimate(self, evidence: Evidence[StudyCell, None], rule: Rule) -> Analysis:
+        """Return an analysis with no estimates, whose details are the cell's row of the study's table."""
         sample, n = evidence.sample, evidence.successes
         runs = sample.taken if sample else 0
         analysis = Analysis(n=runs, details={"repeats": runs, "missing": runs - n})
         if sample is None or not n:
             return analysis
         moments, basis = sample.summary.moments, sample.layout.basis
-        mean = _Row(*moments.mean.tolist())
-        variance = _Row(*(basis.marginal(moments, j).variance for j in range(len(mean))))
-        analysis.cost = _Row(*moments.total.tolist()).cost
+        mean = _RepeatRow(*moments.mean.tolist())
+        variance = _RepeatRow(*(basis.marginal(moments, j).variance for j in range(len(mean))))
+        analysis.cost = _RepeatRow(*moments.total.tolist()).cost
         analysis.details |= {
             "mean": mean.estimate,
             "bias": mean.estimate - self.cell.truth,

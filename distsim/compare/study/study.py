@@ -1,14 +1,14 @@
-"""``study``: repeat whole runs, to measure how well each estimator turns cost into accuracy."""
+"""This module has the public function ``study``, which checks its input and runs a ``StudyPlan``."""
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any, Literal, Never
 
-from distsim.compare.study import reference
-from distsim.compare.study.plan import Grid, StudyPlan
+from distsim.compare.study.plan import StudyDesign, StudyPlan
 from distsim.compare.study.presenter import STUDY
-from distsim.compare.study.repeats import Repeats
+from distsim.compare.study.reference import reference_context
+from distsim.compare.study.repeats import Loss, RepeatSampler
 from distsim.engine.rule import Rule, Tolerance
 from distsim.engine.runner import Context
 from distsim.errors import InputError
@@ -17,10 +17,10 @@ from distsim.inputs import checks
 from distsim.models.model import CPU
 from distsim.models.params import name_of
 from distsim.results import StudyResult
-from distsim.running import about, options, run, session
-from distsim.running.about import About
-from distsim.running.options import Options
-from distsim.running.plan import Member, Plan
+from distsim.running import run, session
+from distsim.running.metadata import RunMetadata, experiment_metadata
+from distsim.running.options import Options, parse_call
+from distsim.running.plan import PlanMember
 
 
 def study(
@@ -77,7 +77,7 @@ def study(
         Compare by measured seconds, in place of each experiment's own units.
     n, budget, seconds, atol, rtol, confidence, targets, joint, min_n
         These apply to each run, as in ``run``, but for ``seconds``, after which the study starts no more
-        runs. A study refuses ``keep``.
+        runs. A study rejects ``keep``.
     seed, workers, address, resources, pip, on_error, timeout, on_interrupt, progress
         How the work is run, as in ``run``.
     out, name, keep, resume
@@ -95,112 +95,133 @@ def study(
     Examples
     --------
     >>> import distsim
-    >>> found = distsim.study(lambda rng: rng.random(), budgets=[10, 1000], repeats=200, truth=0.5, seed=1)
-    >>> round(found.rates()["rate"][0].as_py())  # the mean squared error falls like 1 / budget
+    >>> result = distsim.study(lambda rng: rng.random(), budgets=[10, 1000], repeats=200, truth=0.5, seed=1)
+    >>> round(result.rates()["rate"][0].as_py())  # the mean squared error falls like 1 / budget
     1
     """
-    chosen = options.of_call(study, locals())
-    given = {
-        "budgets": budgets,
-        "atols": atols,
-        "rtols": rtols,
-        "repeats": repeats,
-        "truth": truth,
-        "loss": loss,
-        "cost": cost,
-    }
-    return session.announced(study_with(experiments, chosen, **given), chosen)
+    options = parse_call(study, locals())
+    result = study_with(
+        experiments,
+        options,
+        budgets=budgets,
+        atols=atols,
+        rtols=rtols,
+        repeats=repeats,
+        truth=truth,
+        loss=loss,
+        cost=cost,
+    )
+    session.report_interruption(result, options)
+    return result
 
 
 def study_with(
-    given: Any,
-    chosen: Options,
+    experiments: object,
+    options: Options,
     *,
-    repeats: Any,
-    truth: Any = None,
-    loss: Any = 2,
-    cost: Any = None,
-    **levels: Any,
+    repeats: object,
+    truth: object = None,
+    loss: Loss = 2,
+    cost: str | None = None,
+    **levels: object,
 ) -> StudyResult:
-    experiments = _named(given)
+    """Run a study whose shared options are already parsed. The command line enters here.
+
+    ``levels`` may have ``budgets``, ``atols`` and ``rtols``.
+    """
+    by_name = _experiments_by_name(experiments)
     count = checks.count("repeats", repeats)
-    if chosen.keep:
+    if options.keep:
         raise InputError("A study does not keep its runs' observations. Leave keep out.")
-    if fixed := [name for name, experiment in experiments.items() if getattr(experiment, "seeds", None)]:
+    if seeded := [name for name, experiment in by_name.items() if getattr(experiment, "seeds", None)]:
         raise InputError(
-            f"With seeds, every repeat of {checks.listing(fixed)} would be the same. Leave seeds out."
+            f"With seeds, every repeat of {checks.listing(seeded)} would be the same. Leave seeds out."
         )
     if not callable(loss):
         checks.positive("loss (a power, or a function of the estimate and the truth)", loss)
     if cost is not None:
         checks.choice("cost", cost, ["cpu"])
-    rules, truths = _rules(replace(chosen.rule, seconds=None), levels), _truths(truth, experiments)
-    procedures = {name: experiment._procedure() for name, experiment in experiments.items()}
-    each = {name: about.about(experiments[name], one.sampler) for name, one in procedures.items()}
-    asked = {
-        "levels": [{k: v for k, v in asdict(rule).items() if v} for rule in rules],
+    rules = _level_rules(replace(options.rule, seconds=None), levels)
+    truths = _checked_truths(truth, by_name)
+    procedures = {name: experiment._procedure() for name, experiment in by_name.items()}
+    fixed_options: dict[str, object] = {
+        "levels": [{key: value for key, value in asdict(rule).items() if value} for rule in rules],
         "truth": truths,
         "loss": loss,
         "cost": cost,
     }
-    identity = {
-        f"{part} of {name!r}": value for name, one in each.items() for part, value in one.identity.items()
-    }
-    described = {
-        name: {"kind": a.kind, "model": a.model, "params": a.params, **a.experiment}
-        for name, a in each.items()
-    }
-    whole = About(
-        STUDY,
-        ", ".join(experiments),
-        {},
-        asked | {"repeats": count, "experiments": described},
-        identity | asked,
-    )
+    each = {name: experiment_metadata(by_name[name], procedures[name].sampler) for name in by_name}
+    metadata = _study_metadata(each, fixed_options, count)
 
-    def make_plan(context: Context) -> Plan:
+    def make_plan(context: Context) -> StudyPlan:
         samplers, references = {}, {}
-        for name, experiment in experiments.items():
-            for rule in rules:
+        for name, experiment in by_name.items():
+            for rule in rules:  # only to reject a rule now, rather than on a worker
                 run.checked_runner(procedures[name], replace(context, rule=rule))
             ends_by_clock = getattr(experiment, "cost", None) == CPU
-            samplers[name] = Repeats(procedures[name], loss, cost == CPU, ends_by_clock)
-            if truths is None and not isinstance(getattr(experiment, "m", None), int):
-                references[name] = procedures[name].runner(reference.context(rules, context))
-        member = Member(whole, details={"experiments": list(experiments), "cost": cost})
-        return StudyPlan(member, Grid(samplers, rules, count), context, truths, references)
+            samplers[name] = RepeatSampler(procedures[name], loss, cost == CPU, ends_by_clock)
+            has_fixed_inner_size = isinstance(getattr(experiment, "m", None), int)  # so its bias would remain
+            if truths is None and not has_fixed_inner_size:
+                references[name] = procedures[name].runner(reference_context(rules, context))
+        member = PlanMember(metadata, details={"experiments": list(by_name), "cost": cost})
+        return StudyPlan(member, StudyDesign(samplers, rules, count), context, truths, references)
 
-    overall = Rule(n=count, seconds=chosen.rule.seconds, confidence=chosen.rule.confidence)
-    result: StudyResult = session.execute(replace(chosen, rule=overall), whole, make_plan)
+    overall = Rule(n=count, seconds=options.rule.seconds, confidence=options.rule.confidence)
+    result: StudyResult = session.execute(replace(options, rule=overall), metadata, make_plan)
     return result
 
 
-def _named(given: Any) -> dict[str, Experiment]:
-    if isinstance(given, Experiment) or callable(given):
-        given = {name_of(run.as_experiment(given)._function): given}
-    named = checks.mapping("experiments", given, '{"plain": plain, "antithetic": antithetic}')
-    if not named:
+def _study_metadata(
+    by_experiment: Mapping[str, RunMetadata], fixed_options: dict[str, object], repeats: int
+) -> RunMetadata:
+    """Return the metadata of a whole study. A resume may change ``repeats``, but no ``fixed_options``."""
+    identity: dict[str, object] = {}
+    descriptions = {}
+    for name, metadata in by_experiment.items():
+        identity |= {f"{part} of {name!r}": value for part, value in metadata.identity.items()}
+        description = {"kind": metadata.kind, "model": metadata.model, "params": metadata.params}
+        descriptions[name] = {**description, **metadata.experiment}
+    return RunMetadata(
+        STUDY,
+        ", ".join(by_experiment),
+        experiment=fixed_options | {"repeats": repeats, "experiments": descriptions},
+        identity=identity | fixed_options,
+    )
+
+
+def _experiments_by_name(experiments: object) -> dict[str, Experiment]:
+    """Check the user's experiments. A single one takes the name of its model."""
+    if isinstance(experiments, Experiment) or callable(experiments):
+        experiments = {name_of(run.as_experiment(experiments)._function): experiments}
+    by_name = checks.mapping("experiments", experiments, '{"plain": plain, "antithetic": antithetic}')
+    if not by_name:
         raise InputError("experiments is empty. Give at least one.")
-    return {name: run.as_experiment(experiment) for name, experiment in named.items()}
+    return {name: run.as_experiment(experiment) for name, experiment in by_name.items()}
 
 
-def _rules(shared: Rule, levels: Mapping[str, Any]) -> list[Rule]:
+def _level_rules(shared: Rule, levels: Mapping[str, object]) -> list[Rule]:
+    """Return a stopping rule for each of the budgets and tolerances, or the shared rule if there are none."""
     rules = []
     for key in ("budget", "atol", "rtol"):
-        if (values := levels.get(f"{key}s")) is not None:
-            listed = (
-                list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
-            )
-            if not listed or getattr(shared, key) is not None:
-                raise InputError(f"Give {key}s as a list of one or more numbers, and leave {key} out.")
-            rules += [replace(shared, **{key: checks.positive(f"Each of {key}s", value)}) for value in listed]  # type: ignore[arg-type]
+        values = levels.get(f"{key}s")
+        if values is None:
+            continue
+        items = list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+        if not items or getattr(shared, key) is not None:
+            raise InputError(f"Give {key}s as a list of one or more numbers, and leave {key} out.")
+        for item in items:
+            level: dict[str, Any] = {key: checks.positive(f"Each of {key}s", item)}
+            rules.append(replace(shared, **level))
     if not rules and not (shared.limited or shared.sequential):
         raise InputError("Nothing says how long each run is. Give budgets, atols or rtols.")
     return rules or [shared]
 
 
-def _truths(truth: Any, experiments: Mapping[str, Experiment]) -> dict[str, float] | None:
+def _checked_truths(truth: object, experiments: Mapping[str, Experiment]) -> dict[str, float] | None:
+    """Return the true value for each experiment, or None if the user gave none."""
+    if truth is None:
+        return None
     if not isinstance(truth, Mapping):
-        return None if truth is None else dict.fromkeys(experiments, checks.number("truth", truth))
+        return dict.fromkeys(experiments, checks.number("truth", truth))
     checks.known(truth, experiments, "experiment in truth:")
     return {name: checks.number(f"The truth of {name!r}", truth.get(name)) for name in experiments}

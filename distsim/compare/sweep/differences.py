@@ -1,4 +1,12 @@
-"""Every scenario against the baseline, in intervals that hold all together."""
+"""This module compares every scenario of a sweep with the baseline, in intervals that hold all together.
+
+By Šidák's correction, m intervals hold together with the probability ``confidence`` if each has the level
+confidence^(1 / m). Here m counts pairs of a scenario and an output. A curve is one output, and its share is
+divided again among its entries, so that a long curve does not widen the other intervals.
+
+The differences are then presented as the estimates of a single run, so that the ordinary stopping rule can
+judge them against a tolerance.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -7,9 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distsim.compare.scenarios.labels import join_labels, merge_warnings
 from distsim.compare.sweep import pairing
-from distsim.compare.sweep.pairing import Difference
-from distsim.compare.sweep.warnings import gathered, listed
+from distsim.compare.sweep.pairing import PairedDifference
 from distsim.engine.analysis import Analysis, Convergence, SpecialCases
 from distsim.engine.rule import Rule
 from distsim.experiments.shared import means
@@ -19,214 +27,239 @@ from distsim.models.outputs import Names
 from distsim.stats import bands
 from distsim.stats.intervals import ConfidenceLevel
 
-_FEWEST_EVENTS = 30  # all the same in both scenarios, before the parameter is taken not to touch them
-_UNMATCHED = (
+# An output is a rare event while it leaves its median in fewer batches than this count and this share. Both
+# are judgements: higher values wait longer before deciding that a parameter does not affect the event.
+_RARE_EVENT_COUNT = 30
+_RARE_EVENT_SHARE = 1 / 4
+
+_UNMATCHED_WARNING = (
     "{} is not in both this scenario and the baseline, so it has no difference. To compare it, return the "
     "same entries in every scenario."
 )
-_RELABELLED = (
+_RELABELLED_WARNING = (
     "{!r} has the single entry {!r} here, and {!r} in the baseline, and they were compared as one. If "
     "those are groups, reindex it so that every call has every group."
 )
 
-Pair = tuple[int, str]  # a scenario's place, and an estimate's name
+DifferenceKey = tuple[int, str]  # a scenario's position, and the name of an estimate or a formula
+Differences = dict[DifferenceKey, PairedDifference]
 
 
-class Question(NamedTuple):
+class SweepProblem(NamedTuple):
+    """The scenarios of a sweep, and what the user asked of their differences."""
+
     labels: Sequence[str]
-    base: int  # the baseline's place
-    formulas: Mapping[str, Formula]  # of the differences
+    baseline: int  # its position
+    formulas: Mapping[str, Formula]  # the user's `of_differences`
     rule: Rule
-    sequential: bool  # whether the tolerance is on the differences
+    tolerance_on_differences: bool
 
 
-class Comparison(NamedTuple):
-    differences: dict[Pair, Difference]
-    # The same as the estimates of one run, and the rule in their terms, so that it can judge them.
-    analysis: Analysis
-    rule: Rule
+class SweepComparison(NamedTuple):
+    """All the differences from the baseline, also in a form that the stopping rule can judge."""
+
+    differences: Differences
+    analysis: Analysis  # the same differences, as estimates with names such as "wait at servers=3"
+    rule: Rule  # the user's rule, with its targets and tolerances under those names
 
 
-class Compared(NamedTuple):
+class ComparedNames(NamedTuple):
+    """The estimates and formulas for which a sweep reports differences."""
+
     names: Names
-    targets: Names
-    formulas: dict[str, Formula]  # with one for each entry of a curve
+    targets: Names  # those that a tolerance applies to
+    formulas: dict[str, Formula]  # a formula of curves appears once for each entry
 
 
-def compared(question: Question, baseline: Analysis) -> Compared:
-    """Refuses an unknown name."""
-    names, rule = tuple(baseline.estimates), question.rule
+def choose_names(problem: SweepProblem, baseline: Analysis) -> ComparedNames:
+    """Choose what to compare, from the baseline's estimates. Raise InputError for an unknown name."""
+    names, rule = tuple(baseline.estimates), problem.rule
     if not names:
-        return Compared((), (), {})
-    formulas = expressions.by_entry(question.formulas, names)
+        return ComparedNames((), (), {})
+    formulas = expressions.by_entry(problem.formulas, names)
     means.check_names(formulas, names)
     targets = rule.choose(tuple(formulas) or baseline.targets, (*names, *formulas))
-    return Compared(
-        tuple(dict.fromkeys((*(targets if rule.targets else names), *formulas))), targets, formulas
+    estimates = targets if rule.targets else names
+    return ComparedNames(tuple(dict.fromkeys((*estimates, *formulas))), targets, formulas)
+
+
+def compare_with_baseline(problem: SweepProblem, analyses: Sequence[Analysis]) -> SweepComparison:
+    """Estimate every difference, from the analysis of each scenario."""
+    baseline = analyses[problem.baseline]
+    compared = choose_names(problem, baseline)
+    others = [(k, analysis) for k, analysis in enumerate(analyses) if k != problem.baseline]
+    outputs = curves.outputs(compared.names).values()  # the entries of each; a single number has one
+    comparison_count = sum(
+        first in compared.formulas or first in analysis.estimates
+        for first, *_ in outputs
+        for _, analysis in others
     )
+    differences: Differences = {}
+    for entries in outputs:
+        confidence = bands.sidak(problem.rule.confidence, comparison_count * len(entries))
+        level = ConfidenceLevel(confidence, problem.tolerance_on_differences)
+        if entries[0] in compared.formulas:
+            for name, (k, analysis) in product(entries, others):
+                formula = compared.formulas[name]
+                if all(argument in analysis.estimates for argument in formula.names):
+                    differences[k, name] = pairing.estimate_function_of_differences(
+                        analysis, baseline, formula, level
+                    )
+        else:
+            keys = [(k, name) for name in entries for k, analysis in others if name in analysis.estimates]
+            estimates = pairing.estimate_differences(
+                [(analyses[k], name) for k, name in keys], baseline, level
+            )
+            differences.update(zip(keys, estimates, strict=True))
+    return _as_single_run(problem, analyses, compared, differences)
 
 
-def compare(question: Question, analyses: Sequence[Analysis]) -> Comparison:
-    baseline, chosen = analyses[question.base], compared(question, analyses[question.base])
-    others = [(k, analysis) for k, analysis in enumerate(analyses) if k != question.base]
-    found: dict[Pair, Difference] = {}
-    for entries, level in _levels(question, chosen, [analysis for _, analysis in others]):
-        if entries[0] not in chosen.formulas:
-            pairs = [(k, name) for name in entries for k, one in others if name in one.estimates]
-            made = pairing.differences([(analyses[k], name) for k, name in pairs], baseline, level)
-            found.update(zip(pairs, made, strict=True))
-            continue
-        for name, (k, one) in product(entries, others):
-            if all(used in one.estimates for used in chosen.formulas[name].names):
-                found[k, name] = pairing.of_differences(one, baseline, chosen.formulas[name], level)
-    return _as_one_run(question, analyses, chosen, found)
+def _as_single_run(
+    problem: SweepProblem, analyses: Sequence[Analysis], compared: ComparedNames, differences: Differences
+) -> SweepComparison:
+    """Present the differences as the analysis of one run, and choose those that the tolerance waits for.
 
-
-def _levels(
-    question: Question, chosen: Compared, others: Sequence[Analysis]
-) -> list[tuple[Names, ConfidenceLevel]]:
-    """Šidák's correction. A curve's entries share one chance of a miss, so as not to widen the rest."""
-    outputs = curves.outputs(chosen.names).values()
-    shares = sum(
-        first in chosen.formulas or first in one.estimates for first, *_ in outputs for one in others
-    )
-    return [
-        (
-            entries,
-            ConfidenceLevel(
-                bands.sidak(question.rule.confidence, shares * len(entries)), question.sequential
-            ),
-        )
-        for entries in outputs
-    ]
-
-
-def _as_one_run(
-    question: Question, analyses: Sequence[Analysis], chosen: Compared, found: dict[Pair, Difference]
-) -> Comparison:
-    baseline, wanted = analyses[question.base], set(chosen.targets)
-    keys = {(k, name): f"{name} at {question.labels[k]}" for k, name in found}
-    counts = {
-        keys[k, name]: min(own)
-        for k, name in found
-        if (own := [one.counts[name] for one in (analyses[k], baseline) if name in one.counts])
-    }
-    fixed = {pair for pair, one in found.items() if one.estimate.stderr == 0}
-    never_defined = {pair for pair in found if counts.get(keys[pair]) == 0}
-    idle = fixed | never_defined | _without_value(found, chosen, analyses, baseline)
-    excused = idle - _awaited(question.rule, idle, analyses, baseline)
-    targets = [pair for pair in found if pair[1] in wanted]
-    targets = [pair for pair in targets if pair not in excused] or targets
-    analysis = Analysis(
-        {key: found[pair].estimate for pair, key in keys.items()},
-        tuple(keys[pair] for pair in targets),
-        n=sum(one.n for one in analyses),
-        cost=sum(one.cost for one in analyses),
-        convergence=Convergence(baseline.convergence.rate),
-        special=SpecialCases(unvaried={keys[pair] for pair in idle - never_defined}),
-        counts=counts,
-        warnings=_warnings(question, found, _surprising(fixed, chosen.names, analyses, baseline)),
-    )
-    analysis.block_stop(next((one.stop_blocker.reason for one in analyses if one.stop_blocker), None))
-    analysis.warnings += _unmatched(question, analyses)
-    return Comparison(found, analysis, _rule_for(question.rule, {keys[pair]: pair[1] for pair in targets}))
-
-
-def _awaited(rule: Rule, idle: set[Pair], analyses: Sequence[Analysis], baseline: Analysis) -> set[Pair]:
-    """A parameter often leaves an output untouched, which must not hold up the others.
-
-    But a rare event may not have had the chance to differ yet, so it is waited for if it was named.
+    A parameter often leaves an output untouched, and such a difference must not hold up the others. But a
+    rare event may not have had the chance to differ yet, so it is waited for if the user named it.
     """
-    named = set(rule.named)
-    return {
+    baseline = analyses[problem.baseline]
+    full_names = {(k, name): f"{name} at {problem.labels[k]}" for k, name in differences}
+    counts = {}  # of the rows in which a difference was defined, where that is not all of them
+    for (k, name), full_name in full_names.items():
+        if name in analyses[k].counts or name in baseline.counts:
+            counts[full_name] = min(run.counts[name] for run in (analyses[k], baseline) if name in run.counts)
+    constant = {key for key, difference in differences.items() if difference.estimate.stderr == 0}
+    never_defined = {key for key in differences if counts.get(full_names[key]) == 0}
+    uninformative = constant | never_defined | _indeterminate(differences, compared, analyses, baseline)
+    named = set(problem.rule.named)
+    excused = {
         (k, name)
-        for k, name in idle
-        if name in named and all(_is_rare(one, name) for one in (analyses[k], baseline))
+        for k, name in uninformative
+        if not (name in named and _is_rare_event(analyses[k], name) and _is_rare_event(baseline, name))
     }
+    target_names = set(compared.targets)
+    targets = [(k, name) for k, name in differences if name in target_names]
+    targets = [key for key in targets if key not in excused] or targets
+    unexpected = _unexpectedly_constant(constant, compared.names, analyses, baseline)
+    analysis = Analysis(
+        {full_name: differences[key].estimate for key, full_name in full_names.items()},
+        tuple(full_names[key] for key in targets),
+        n=sum(run.n for run in analyses),
+        cost=sum(run.cost for run in analyses),
+        convergence=Convergence(baseline.convergence.rate),
+        special=SpecialCases(unvaried={full_names[key] for key in uninformative - never_defined}),
+        counts=counts,
+        warnings=_interval_warnings(problem, differences, unexpected)
+        + _unmatched_warnings(problem, analyses),
+    )
+    analysis.block_stop(next((run.stop_blocker.reason for run in analyses if run.stop_blocker), None))
+    rule = _rule_for_differences(problem.rule, {full_names[k, name]: name for k, name in targets})
+    return SweepComparison(differences, analysis, rule)
 
 
-def _is_rare(analysis: Analysis, name: str) -> bool:
+def _is_rare_event(analysis: Analysis, name: str) -> bool:
+    """Return whether an estimate has seldom or never left its usual value in this run."""
     if name in analysis.special.unvaried or analysis.counts.get(name) == 0:
         return True
-    if name not in analysis.pairing.batches or not (units := analysis.pairing.batches[name].mean).size:
+    if name not in analysis.pairing.batches:
         return False
-    return bool(np.count_nonzero(units != np.median(units)) < min(_FEWEST_EVENTS, units.size / 4))
+    batch_means = analysis.pairing.batches[name].mean
+    if not batch_means.size:
+        return False
+    events = np.count_nonzero(batch_means != np.median(batch_means))
+    return bool(events < min(_RARE_EVENT_COUNT, batch_means.size * _RARE_EVENT_SHARE))
 
 
-def _without_value(
-    found: dict[Pair, Difference], chosen: Compared, analyses: Sequence[Analysis], baseline: Analysis
-) -> set[Pair]:
-    """Functions such as 0 / 0, whose arguments are the same in both scenarios, so that no work would help."""
-    return {
-        (k, name)
-        for (k, name), one in found.items()
-        if one.trouble
-        and one.estimate.value is None
-        and any(
-            analyses[k].estimates[used] == baseline.estimates[used] for used in chosen.formulas[name].names
-        )
-    }
+def _indeterminate(
+    differences: Differences, compared: ComparedNames, analyses: Sequence[Analysis], baseline: Analysis
+) -> set[DifferenceKey]:
+    """Find the formulas, such as 0 / 0, that have no value and use an estimate that equals the baseline's.
+
+    No amount of work would give them a value.
+    """
+    keys = set()
+    for (k, name), difference in differences.items():
+        if difference.warning and difference.estimate.value is None:
+            arguments = compared.formulas[name].names
+            if any(analyses[k].estimates[argument] == baseline.estimates[argument] for argument in arguments):
+                keys.add((k, name))
+    return keys
 
 
-def _rule_for(rule: Rule, targets: Mapping[str, str]) -> Rule:
-    """``targets`` has the name of the estimate that each difference is of."""
-    named = replace(rule, targets=tuple(targets))  # so that it waits for each
+def _rule_for_differences(rule: Rule, targets: Mapping[str, str]) -> Rule:
+    """Restate the rule for the differences. ``targets`` maps each one's name to the name of its estimate."""
+    restated = replace(rule, targets=tuple(targets))  # the rule waits for every target that is named
     if not rule.with_own_tolerance:
-        return named
-    atol, rtol = ({key: rule.tolerances(name)[k] for key, name in targets.items()} for k in (0, 1))
-    return replace(named, atol=atol, rtol=rtol)
+        return restated
+    atol, rtol = {}, {}
+    for full_name, name in targets.items():
+        atol[full_name], rtol[full_name] = rule.tolerances(name)
+    return replace(restated, atol=atol, rtol=rtol)
 
 
-def _unmatched(question: Question, analyses: Sequence[Analysis]) -> list[str]:
-    """Of outputs whose entries are not the baseline's."""
-    baseline, raised = analyses[question.base], []
-    for label, one in zip(question.labels, analyses, strict=True):
-        if not (one.estimates and baseline.estimates):
-            continue
-        odd = [
-            name
-            for a, b in ((one, baseline), (baseline, one))
-            for name in a.estimates
-            if name not in b.estimates
-        ]
-        if odd:
-            raised.append((label, _UNMATCHED.format(curves.listing(odd))))
-        for name, own in one.figures.get("axes", {}).items():
-            if name in one.estimates and own != (other := baseline.figures.get("axes", {}).get(name, own)):
-                raised.append((label, _RELABELLED.format(name, own, other)))
-    return gathered(raised, everywhere=0)
+def _unexpectedly_constant(
+    constant: set[DifferenceKey], names: Names, analyses: Sequence[Analysis], baseline: Analysis
+) -> set[DifferenceKey]:
+    """Return the constant differences that deserve a warning.
+
+    The start of a curve, before the scenarios diverge, does not. Nor do its entries that vary in neither.
+    """
+    expected: set[DifferenceKey] = set()
+    for entries, k in product(curves.among(names).values(), {k for k, _ in constant}):
+        constant_start = list(takewhile(constant.__contains__, ((k, name) for name in entries)))
+        if len(constant_start) < len(entries):
+            expected.update(constant_start)
+        for name in entries:
+            if name in baseline.special.unvaried and name in analyses[k].special.unvaried:
+                expected.add((k, name))
+    return constant - expected
 
 
-def _surprising(
-    fixed: set[Pair], names: Names, analyses: Sequence[Analysis], baseline: Analysis
-) -> set[Pair]:
-    """Less the start of a curve, before the scenarios part, and its points that vary in neither."""
-    expected: set[Pair] = set()
-    for entries, k in product(curves.among(names).values(), {k for k, _ in fixed}):
-        start = list(takewhile(fixed.__contains__, ((k, name) for name in entries)))
-        expected.update(start if len(start) < len(entries) else ())
-        expected.update(
-            (k, x) for x in entries if x in baseline.special.unvaried and x in analyses[k].special.unvaried
-        )
-    return fixed - expected
-
-
-def _warnings(question: Question, found: dict[Pair, Difference], fixed: set[Pair]) -> list[str]:
+def _interval_warnings(
+    problem: SweepProblem, differences: Differences, constant: set[DifferenceKey]
+) -> list[str]:
+    """Warn of intervals that have no width, that could not be paired, or that do not exist."""
     warnings = []
-    if fixed:
+    if constant:
         entries: dict[tuple[int, str], list[str]] = {}  # by scenario and output
-        for k, name in filter(fixed.__contains__, found):
+        for k, name in filter(constant.__contains__, differences):
             entries.setdefault((k, curves.output_of(name)), []).append(name)
-        places = [f"{curves.listing(names)} at {question.labels[k]}" for (k, _), names in entries.items()]
+        places = [f"{curves.listing(names)} at {problem.labels[k]}" for (k, _), names in entries.items()]
         warnings.append(
-            f"The difference in {listed(places)} never varied, so its interval has "
+            f"The difference in {join_labels(places)} never varied, so its interval has "
             "no width. A rare event could change that."
         )
-    if unpaired := dict.fromkeys(name for (_, name), one in found.items() if not one.paired):
+    unpaired = dict.fromkeys(
+        name for (_, name), difference in differences.items() if not difference.is_paired
+    )
+    if unpaired:
         warnings.append(
             f"{curves.listing(unpaired)} could not be paired, so the intervals of the differences "
             "assume the worst and are wider than they need be. Quantiles of replications never can, and "
             "a recursion needs 3 chains."
         )
-    troubles = [(question.labels[k], one.trouble) for (k, _), one in found.items() if one.trouble]
-    return warnings + gathered(troubles, everywhere=0)
+    return warnings + merge_warnings(
+        (problem.labels[k], difference.warning)
+        for (k, _), difference in differences.items()
+        if difference.warning
+    )
+
+
+def _unmatched_warnings(problem: SweepProblem, analyses: Sequence[Analysis]) -> list[str]:
+    """Warn of the outputs whose entries in some scenario are not those of the baseline."""
+    baseline = analyses[problem.baseline]
+    baseline_labels = baseline.figures.get("axes", {})
+    warnings = []
+    for label, analysis in zip(problem.labels, analyses, strict=True):
+        if not (analysis.estimates and baseline.estimates):
+            continue
+        unmatched = [name for name in analysis.estimates if name not in baseline.estimates]
+        unmatched += [name for name in baseline.estimates if name not in analysis.estimates]
+        if unmatched:
+            warnings.append((label, _UNMATCHED_WARNING.format(curves.listing(unmatched))))
+        # An output with a single labelled entry is estimated as a plain number, and "axes" has its label.
+        for name, entry_label in analysis.figures.get("axes", {}).items():
+            in_baseline = baseline_labels.get(name, entry_label)
+            if name in analysis.estimates and entry_label != in_baseline:
+                warnings.append((label, _RELABELLED_WARNING.format(name, entry_label, in_baseline)))
+    return merge_warnings(warnings)

@@ -1,4 +1,18 @@
-"""One scenario against the baseline: the difference in an estimate, or a function of several differences."""
+"""This module gives the confidence interval of a paired difference between one scenario and the baseline.
+
+Each run has its own standard error, s_a or s_b, by whatever method its experiment uses. All that is estimated
+here is the correlation rho of the two errors, from batches that share their random numbers. A batch is some
+replications, a randomization, a chain or part of one. The variance of the difference is
+
+    (s_a - s_b)^2 + 2 * s_a * s_b * (1 - rho),
+
+a form that loses no precision as the scenarios become alike. The code calls 1 - rho the ``decorrelation``.
+If one run is longer, only its first part is shared, so rho is the batches' correlation times the ``overlap``,
+sqrt(n_shorter / n_longer). Without batches to pair, the worst case rho = -1 is assumed.
+
+The interval for a function of several differences is its range over their confidence ellipsoid. For a ratio,
+that is Fieller's interval.
+"""
 
 from collections.abc import Sequence
 from math import sqrt
@@ -12,82 +26,96 @@ from distsim.inputs.expressions import Formula
 from distsim.sampling.schemes.base import ErrorUnits
 from distsim.stats import Array, batches, intervals, moments, projection, randomizations
 from distsim.stats.batches import Batches
-from distsim.stats.derivatives import Expansion
 from distsim.stats.intervals import ConfidenceLevel, Estimate
 from distsim.stats.moments import Shape
 
-_FEWEST_UNITS = 3
-_WORST_UNLIKE = 2.0  # one less a correlation of -1, which is assumed when there is nothing to pair by
-_ROUNDING = 1e-18  # of a variance
-_VALUES_AT_ONCE = 2**16  # so that they stay in the processor's cache
+_MIN_PAIRED_BATCHES = 3  # the correlation of two points is always 1 or -1
+_WORST_DECORRELATION = 2.0  # that of rho = -1
+_NEGLIGIBLE_VARIANCE = 1e-18  # as a share of the unpaired variance; less is only rounding
+_VALUES_AT_ONCE = 2**16  # batch means that are processed together, few enough for the processor's cache
 
 
-class _Together(NamedTuple):
-    """The error of a difference, in the units that the two runs share."""
+class PairedDifference(NamedTuple):
+    """The estimate of one difference from the baseline, or of a function of several."""
 
-    units: int
-    shape: Shape
-    unlike: float = 0.0  # one less the correlation of its two estimates
-    has_gaps: bool = False  # whether either failed or was undefined in some rows
-
-
-class Difference(NamedTuple):
     estimate: Estimate
-    paired: bool = True
+    is_paired: bool = True  # False if the worst correlation had to be assumed
     df: float = 0.0
-    trouble: str | None = None  # why a function of differences has no interval
+    warning: str | None = None  # why a function of differences has no interval
 
 
-def _aligned(a: Batches, b: Batches, are_uneven: bool) -> tuple[Array, Array]:
-    """The units that both runs have reached. Unless their sizes are uneven, only those that are full."""
+class _PairedErrors(NamedTuple):
+    """A summary of a difference's errors in the batches that the two runs share."""
+
+    batch_count: int
+    shape: Shape  # the skewness and kurtosis of those errors
+    decorrelation: float = 0.0  # 1 minus the correlation of the two runs' batches
+    has_missing_rows: bool = False  # whether either run failed, or was undefined, in some rows
+
+
+def _align_batches(a: Batches, b: Batches, are_uneven: bool) -> tuple[Array, Array]:
+    """Return a value for each batch that both runs have reached, at the coarser of their batch sizes.
+
+    If the batches ``are_uneven`` in their counts, the value is the batch's influence on the mean. Otherwise
+    it is the batch's mean, and a batch that is no more than half full is left out.
+    """
     if a.size == b.size == 1 and a.first == b.first and len(a.n) == len(b.n) == np.add.reduce(a.n * b.n):
-        return a.mean[0], b.mean[0]
+        return a.mean[0], b.mean[0]  # both runs have the very same rows
     a, b = batches.coarsened(a, b.size), batches.coarsened(b, a.size)
-    first, end = max(a.first, b.first), min(a.first + len(a.n), b.first + len(b.n))
-    own, other = (
-        slice(first - a.first, max(end, first) - a.first),
-        slice(first - b.first, max(end, first) - b.first),
-    )
+    start = max(a.first, b.first)
+    stop = max(min(a.first + len(a.n), b.first + len(b.n)), start)
+    in_a = slice(start - a.first, stop - a.first)
+    in_b = slice(start - b.first, stop - b.first)
     if are_uneven:
-        return _influence(a)[own], _influence(b)[other]
-    full = (a.n[own] > a.size // 2) & (b.n[other] > b.size // 2)
-    return a.mean[0, own][full], b.mean[0, other][full]
+        return _influence(a)[in_a], _influence(b)[in_b]
+    is_full = (a.n[in_a] > a.size // 2) & (b.n[in_b] > b.size // 2)
+    return a.mean[0, in_a][is_full], b.mean[0, in_b][is_full]
 
 
-def _influence(units: Batches) -> Array:
-    """What each unit adds to the error of the mean. A row that failed adds nothing."""
-    mean = np.where(units.n > 0, units.mean[0], 0.0)
-    return np.asarray(units.n * (mean - (mean * units.n).sum() / max(units.n.sum(), 1)))
+def _influence(summary: Batches) -> Array:
+    """Return each batch's sum of deviations from the overall mean. A row that failed adds nothing."""
+    batch_means = np.where(summary.n > 0, summary.mean[0], 0.0)
+    overall_mean = (batch_means * summary.n).sum() / max(summary.n.sum(), 1)
+    return np.asarray(summary.n * (batch_means - overall_mean))
 
 
-def _standardised(rows: Array) -> Array:
-    """Each row to a mean of 0 and a variance of 1; or to zeros, if it is constant."""
-    centred = rows - rows.mean(axis=-1, keepdims=True)
+def _standardize(values: Array) -> Array:
+    """Scale the values to mean 0 and variance 1 along the last axis. Constant values become zeros."""
+    centred = values - values.mean(axis=-1, keepdims=True)
     spread = np.sqrt((centred * centred).mean(axis=-1, keepdims=True))
     return np.asarray(centred / np.where(spread > 0, spread, np.inf))
 
 
-def _units(scenario: Analysis, baseline: Analysis, name: str) -> tuple[Array, Array] | None:
+def _paired_batches(scenario: Analysis, baseline: Analysis, name: str) -> tuple[Array, Array] | None:
+    """Return the two runs' values of an estimate in their shared batches, or None if there are too few."""
     if name not in scenario.pairing.batches or name not in baseline.pairing.batches:
         return None
-    are_uneven = (
-        bool(scenario.pairing.skipped or baseline.pairing.skipped)
-        or scenario.error_units is ErrorUnits.RANDOMIZATIONS
-    )
-    x, y = _aligned(scenario.pairing.batches[name], baseline.pairing.batches[name], are_uneven)
-    return (x, y) if len(x) >= _FEWEST_UNITS else None
+    has_failures = bool(scenario.pairing.skipped or baseline.pairing.skipped)
+    are_uneven = has_failures or scenario.error_units is ErrorUnits.RANDOMIZATIONS
+    x, y = _align_batches(scenario.pairing.batches[name], baseline.pairing.batches[name], are_uneven)
+    return (x, y) if len(x) >= _MIN_PAIRED_BATCHES else None
 
 
 def _overlap(scenario: Analysis, baseline: Analysis) -> float:
-    """What is left of the rows' correlation in the estimates, when one run is longer."""
+    """Return the share of the batches' correlation that is left in the estimates when one run is longer."""
     if scenario.error_units is ErrorUnits.RANDOMIZATIONS:
-        return 1.0  # each set spans its whole run, so theirs is the estimates' own correlation
-    shorter, longer = sorted(one.n + one.pairing.skipped for one in (scenario, baseline))
+        return 1.0  # each randomization covers its whole run, so their correlation is that of the estimates
+    shorter, longer = sorted(analysis.n + analysis.pairing.skipped for analysis in (scenario, baseline))
     return sqrt(shorter / longer)
 
 
-def _has_gaps(analysis: Analysis, name: str) -> bool:
-    return bool(analysis.pairing.skipped) or name in analysis.counts
+def _has_missing_rows(scenario: Analysis, baseline: Analysis, name: str) -> bool:
+    """Return whether some rows of either run failed, or left this estimate undefined."""
+    has_failures = bool(scenario.pairing.skipped or baseline.pairing.skipped)
+    return has_failures or name in scenario.counts or name in baseline.counts
+
+
+def _degrees_of_freedom(analysis: Analysis, name: str) -> float:
+    """Return one estimate's degrees of freedom, which are fewer if it was undefined in some rows."""
+    count = analysis.counts.get(name, analysis.n)
+    if analysis.error_units is ErrorUnits.ROWS:
+        return analysis.df - (analysis.n - count)
+    return min(analysis.df, count - 1)
 
 
 def _interval(
@@ -95,207 +123,203 @@ def _interval(
     variance: float,
     df: float,
     level: ConfidenceLevel,
-    together: _Together | None,
+    errors: _PairedErrors | None,
     bias: float | None,
 ) -> Estimate:
-    skew = excess = 0.0
-    if together:
-        skew, excess = (
-            together.shape.skewness / sqrt(together.units),
-            (together.shape.kurtosis - 1) / together.units,
-        )
-    if together and together.has_gaps and excess > 0:
-        # The few rows that only one scenario has carry the variance, in both tails. Their skewness is
-        # noise, and Satterthwaite's degrees of freedom cover where a lean does not.
-        skew, df = 0.0, min(df, 2 / excess)
+    """Return Student's interval, corrected for the skewness and kurtosis of the paired errors, if known."""
+    skew = variance_of_variance = 0.0  # the latter is relative to the square of the variance
+    if errors:
+        skew = errors.shape.skewness / sqrt(errors.batch_count)
+        variance_of_variance = (errors.shape.kurtosis - 1) / errors.batch_count
+        if errors.has_missing_rows and variance_of_variance > 0:
+            # The few rows that only one scenario has carry the variance, in both tails. Their skewness is
+            # noise, and Satterthwaite's degrees of freedom cover where a skewness correction does not.
+            skew = 0.0
+            df = min(df, 2 / variance_of_variance)
+    variance_of_variance = max(variance_of_variance, 2 / max(df, 1))
     return intervals.interval(
-        value, variance, df, level, skew=skew, variance_of_variance=max(excess, 2 / max(df, 1)), bias=bias
+        value, variance, df, level, skew=skew, variance_of_variance=variance_of_variance, bias=bias
     )
 
 
-def differences(
-    pairs: Sequence[tuple[Analysis, str]], baseline: Analysis, level: ConfidenceLevel
-) -> list[Difference]:
-    """For each scenario and name. They are taken many at a time, since a sweep may have a great many."""
+def estimate_differences(
+    requests: Sequence[tuple[Analysis, str]], baseline: Analysis, level: ConfidenceLevel
+) -> list[PairedDifference]:
+    """Estimate the difference from the baseline for each (scenario, name of an estimate).
+
+    A sweep may have a great many, so their correlations are computed in chunks, on arrays.
+    """
     level = level._replace(has_few_clusters=baseline.error_units is ErrorUnits.RANDOMIZATIONS)
-    most = max(
-        (len(baseline.pairing.batches[name].n) for _, name in pairs if name in baseline.pairing.batches),
-        default=1,
+    baseline_batches = baseline.pairing.batches
+    max_batches = max(
+        (len(baseline_batches[name].n) for _, name in requests if name in baseline_batches), default=1
     )
-    step, found = max(_VALUES_AT_ONCE // max(most, 1), 1), []
-    for some in (pairs[start : start + step] for start in range(0, len(pairs), step)):
-        ends = [(scenario.estimates[name], baseline.estimates[name]) for scenario, name in some]
-        units = [_units(scenario, baseline, name) for scenario, name in some]
-        together = _together(units, [(a.stderr or 0.0, b.stderr or 0.0) for a, b in ends])
-        for k, ((scenario, name), (a, b)) in enumerate(zip(some, ends, strict=True)):
-            made = _difference(scenario, baseline, name, (a, b), together.get(k), level)
-            found.append(made if units[k] or made.estimate.stderr is None else made._replace(paired=False))
-    return found
+    chunk_size = max(_VALUES_AT_ONCE // max(max_batches, 1), 1)
+    differences = []
+    for start in range(0, len(requests), chunk_size):
+        chunk = requests[start : start + chunk_size]
+        estimates = [(scenario.estimates[name], baseline.estimates[name]) for scenario, name in chunk]
+        batch_pairs = [_paired_batches(scenario, baseline, name) for scenario, name in chunk]
+        errors = _paired_errors(batch_pairs, [(a.stderr or 0.0, b.stderr or 0.0) for a, b in estimates])
+        for k, (scenario, name) in enumerate(chunk):
+            difference = _difference(scenario, baseline, name, estimates[k], errors.get(k), level)
+            if batch_pairs[k] is None and difference.estimate.stderr is not None:
+                difference = difference._replace(is_paired=False)
+            differences.append(difference)
+    return differences
 
 
-def _together(
-    units: list[tuple[Array, Array] | None], stderrs: list[tuple[float, float]]
-) -> dict[int, _Together]:
-    """By their places, for the pairs in which both vary."""
-    by_length: dict[int, list[int]] = {}
-    for k, pair in enumerate(units):
+def _paired_errors(
+    batch_pairs: list[tuple[Array, Array] | None], stderrs: list[tuple[float, float]]
+) -> dict[int, _PairedErrors]:
+    """Summarize the errors of each pair in which both runs vary, keyed by its position in the two lists."""
+    positions_by_length: dict[int, list[int]] = {}
+    for k, pair in enumerate(batch_pairs):
         if pair:
-            by_length.setdefault(len(pair[0]), []).append(k)
-    found: dict[int, _Together] = {}
-    for length, places in by_length.items():
-        x, y = _standardised(np.array([units[k] for k in places])).transpose(1, 0, 2)
-        a, b = np.array([stderrs[k] for k in places]).T[:, :, None]
-        unlike = ((x - y) ** 2).mean(axis=1) / 2  # in this form it stays exact as the scenarios become alike
-        each = zip(
-            places,
-            x.any(axis=1) & y.any(axis=1),
-            unlike.tolist(),
-            moments.shapes_of(a * x - b * y),
-            strict=True,
-        )
-        found |= {k: _Together(length, shape, one) for k, varies, one, shape in each if varies}
-    return found
+            positions_by_length.setdefault(len(pair[0]), []).append(k)
+    errors: dict[int, _PairedErrors] = {}
+    for length, positions in positions_by_length.items():
+        # x and y have shape (pairs, batches), and their standard errors (pairs, 1).
+        x, y = _standardize(np.array([batch_pairs[k] for k in positions])).transpose(1, 0, 2)
+        x_stderr, y_stderr = np.array([stderrs[k] for k in positions]).T[:, :, None]
+        decorrelations = (((x - y) ** 2).mean(axis=1) / 2).tolist()  # this stays exact as x approaches y
+        both_vary = x.any(axis=1) & y.any(axis=1)
+        shapes = moments.shapes_of(x_stderr * x - y_stderr * y)
+        for k, varies, shape, decorrelation in zip(positions, both_vary, shapes, decorrelations, strict=True):
+            if varies:
+                errors[k] = _PairedErrors(length, shape, decorrelation)
+    return errors
 
 
 def _difference(
     scenario: Analysis,
     baseline: Analysis,
     name: str,
-    ends: tuple[Estimate, Estimate],
-    together: _Together | None,
+    estimates: tuple[Estimate, Estimate],
+    errors: _PairedErrors | None,
     level: ConfidenceLevel,
-) -> Difference:
-    a, b = ends
+) -> PairedDifference:
+    """Return the interval of the first of the ``estimates`` minus the second, by the module's formula."""
+    a, b = estimates
     if a.value is None or b.value is None:
-        return Difference(Estimate())
+        return PairedDifference(Estimate())
     if a.stderr is None or b.stderr is None:
-        return Difference(Estimate(a.value - b.value))
-    df, unlike = min(_df(scenario, name), _df(baseline, name)), _WORST_UNLIKE
-    if together:
+        return PairedDifference(Estimate(a.value - b.value))
+    df = min(_degrees_of_freedom(scenario, name), _degrees_of_freedom(baseline, name))
+    decorrelation = _WORST_DECORRELATION
+    if errors:
+        if _has_missing_rows(scenario, baseline, name):
+            errors = errors._replace(has_missing_rows=True)
+        df = min(df, errors.batch_count - 1)
         overlap = _overlap(scenario, baseline)
-        if _has_gaps(scenario, name) or _has_gaps(baseline, name):
-            together = together._replace(has_gaps=True)
-        df, unlike = min(df, together.units - 1), 1 - overlap + overlap * together.unlike
-    variance = (a.stderr - b.stderr) ** 2 + 2 * a.stderr * b.stderr * unlike
+        decorrelation = 1 - overlap + overlap * errors.decorrelation
+    variance = (a.stderr - b.stderr) ** 2 + 2 * a.stderr * b.stderr * decorrelation
     if scenario.error_units is ErrorUnits.RANDOMIZATIONS:
-        variance = _with_unseen_jumps(variance, scenario, baseline, name, a.stderr**2 + b.stderr**2)
-    bias = None if scenario.pairing.is_bias_removed or a.bias is None or b.bias is None else a.bias - b.bias
-    made = _interval(a.value - b.value, variance, df, level, together, bias)
+        variance = _allow_for_unseen_jumps(variance, scenario, baseline, name, a.stderr**2 + b.stderr**2)
+    bias = None
+    if not scenario.pairing.is_bias_removed and a.bias is not None and b.bias is not None:
+        bias = a.bias - b.bias
+    estimate = _interval(a.value - b.value, variance, df, level, errors, bias)
     if baseline.pairing.bias_bounds:
-        down, up = _slack(scenario, baseline, name)
-        made = intervals.stretched(intervals.stretched(made, down), -up)
-    return Difference(made, True, df)
+        down, up = _bias_allowance(scenario, baseline, name)
+        estimate = intervals.stretched(intervals.stretched(estimate, down), -up)
+    return PairedDifference(estimate, True, df)
 
 
-def _slack(scenario: Analysis, baseline: Analysis, name: str) -> tuple[float, float]:
-    """Biases of which only bounds are known need not cancel."""
-    (down, up), (base_down, base_up) = (
-        one.pairing.bias_bounds.get(name, (0.0, 0.0)) for one in (scenario, baseline)
-    )
-    return down + base_up, up + base_down
+def _bias_allowance(scenario: Analysis, baseline: Analysis, name: str) -> tuple[float, float]:
+    """Return how far down and up to widen a difference, since biases known only by bounds may not cancel."""
+    down, up = scenario.pairing.bias_bounds.get(name, (0.0, 0.0))
+    baseline_down, baseline_up = baseline.pairing.bias_bounds.get(name, (0.0, 0.0))
+    return down + baseline_up, up + baseline_down
 
 
-def _with_unseen_jumps(
-    variance: float, scenario: Analysis, baseline: Analysis, name: str, unpaired: float
+def _allow_for_unseen_jumps(
+    variance: float, scenario: Analysis, baseline: Analysis, name: str, unpaired_variance: float
 ) -> float:
-    """Noise that the two share may hide a jump in each, and then cancel. So the difference needs its own."""
+    """Raise the variance of a difference on Sobol points to what a discontinuity could still cause.
+
+    A few randomizations may all miss a jump in the output. Each run allows for that, but noise that the two
+    share may hide a jump in each, and then cancel. So the difference needs an allowance of its own, which is
+    computed from the first single rows.
+    """
     if name not in scenario.pairing.first_rows or name not in baseline.pairing.first_rows:
-        return max(variance, unpaired)
-    x, y, n = (
-        scenario.pairing.first_rows[name],
-        baseline.pairing.first_rows[name],
-        min(scenario.n, baseline.n),
-    )
+        return max(variance, unpaired_variance)
+    x, y = scenario.pairing.first_rows[name], baseline.pairing.first_rows[name]
+    n = min(scenario.n, baseline.n)
     shape = moments.shape_of(x[: len(y)] - y[: len(x)])
     variance = max(variance, shape.variance / n * float(randomizations.least_share(shape.kurtosis, n)))
-    return variance if variance > _ROUNDING * unpaired else 0.0
+    return variance if variance > _NEGLIGIBLE_VARIANCE * unpaired_variance else 0.0
 
 
-def _df(analysis: Analysis, name: str) -> float:
-    count = analysis.counts.get(name, analysis.n)
-    return (
-        analysis.df - (analysis.n - count)
-        if analysis.error_units is ErrorUnits.ROWS
-        else min(analysis.df, count - 1)
-    )
-
-
-def of_differences(
+def estimate_function_of_differences(
     scenario: Analysis, baseline: Analysis, formula: Formula, level: ConfidenceLevel
-) -> Difference:
-    parts = differences([(scenario, name) for name in formula.names], baseline, level)
-    centre, stderr, bias = np.array(
-        [[p.estimate.value, p.estimate.stderr, p.estimate.bias or 0] for p in parts], float
-    ).T
+) -> PairedDifference:
+    """Estimate a formula in which each name stands for that estimate's difference from the baseline."""
+    arguments = estimate_differences([(scenario, name) for name in formula.names], baseline, level)
+    estimates = [argument.estimate for argument in arguments]
+    # As floats, None becomes NaN.
+    centre, stderr, bias = np.array([[e.value, e.stderr, e.bias or 0] for e in estimates], float).T
     if np.isnan(centre).any():
-        return Difference(Estimate())
-    if isinstance(found := means.expand(formula, centre, np.nan_to_num(stderr)), str):
-        return Difference(Estimate(), trouble=found.replace("at the means", "at the differences"))
+        return PairedDifference(Estimate())
+    expansion = means.expand(formula, centre, np.nan_to_num(stderr))
+    if isinstance(expansion, str):
+        return PairedDifference(Estimate(), warning=expansion.replace("at the means", "at the differences"))
     if np.isnan(stderr).any():
-        return Difference(Estimate(found.value))
-    covariance, errors = _covariance(scenario, baseline, formula.names, stderr, found.gradient)
+        return PairedDifference(Estimate(expansion.value))
+
+    gradient = expansion.gradient
+    covariance, batch_errors = _covariance(scenario, baseline, formula.names, stderr, gradient)
     if scenario.error_units is ErrorUnits.RANDOMIZATIONS:
         # The randomizations alone lack the allowance for unseen jumps.
         np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), stderr**2))
         level = level._replace(has_few_clusters=True)
-    df, shift = min(part.df for part in parts), float((found.gradient * bias).sum())
-    together = None
-    if errors is not None:
-        shape = moments.shape_of((found.gradient[:, None] * errors).sum(axis=0))
-        has_gaps = any(_has_gaps(one, name) for name in formula.names for one in (scenario, baseline))
-        together = _Together(errors.shape[1], shape, has_gaps=has_gaps)
-    radii = _interval(0.0, 1.0, df, level, together, None)  # in standard errors
+    errors = None
+    if batch_errors is not None:
+        shape = moments.shape_of((gradient[:, None] * batch_errors).sum(axis=0))
+        has_missing_rows = any(_has_missing_rows(scenario, baseline, name) for name in formula.names)
+        errors = _PairedErrors(batch_errors.shape[1], shape, has_missing_rows=has_missing_rows)
+    df = min(argument.df for argument in arguments)
+    radii = _interval(0.0, 1.0, df, level, errors, None)  # of the ellipsoid, in standard errors
     if radii.low is None or radii.high is None:
-        return Difference(Estimate(found.value))
-    made = _projected(formula, centre, found, covariance, (radii.low, radii.high), shift)
-    if baseline.pairing.bias_bounds:
-        slack = float(
-            (np.abs(found.gradient) * [max(_slack(scenario, baseline, x)) for x in formula.names]).sum()
+        return PairedDifference(Estimate(expansion.value))
+
+    is_paired = batch_errors is not None
+    low = projection.extreme(formula, centre, expansion, covariance, radii.low)
+    high = projection.extreme(formula, centre, expansion, covariance, radii.high)
+    if low is None or high is None:
+        warning = (
+            f"{formula.label} has no interval: a difference that it divides by cannot be told from zero, or "
+            "it is far from straight at the scale of the noise. Run more replications, or use a net benefit "
+            "such as 30000 * qaly - cost, which is always bounded."
         )
-        made = intervals.stretched(intervals.stretched(made, slack), -slack)
-    trouble = None if made.half_width is not None else _unbounded(formula)
-    return Difference(made, errors is not None, df, trouble)
+        return PairedDifference(Estimate(expansion.value), is_paired, df, warning)
+    estimate = Estimate(expansion.value, projection.spread(gradient, covariance), low, high)
+    estimate = intervals.stretched(estimate, float((gradient * bias).sum()))
+    if baseline.pairing.bias_bounds:
+        allowances = [max(_bias_allowance(scenario, baseline, name)) for name in formula.names]
+        allowance = float((np.abs(gradient) * allowances).sum())
+        estimate = intervals.stretched(intervals.stretched(estimate, allowance), -allowance)
+    return PairedDifference(estimate, is_paired, df)
 
 
 def _covariance(
     scenario: Analysis, baseline: Analysis, names: Sequence[str], stderr: Array, gradient: Array
 ) -> tuple[Array, Array | None]:
-    """Of the differences; and their errors by unit, if all could be paired."""
-    each = [units for name in names if (units := _units(scenario, baseline, name))]
-    if len(each) < len(names) or len({len(units[0]) for units in each}) > 1:
+    """Return the covariance matrix of several differences, and their errors of shape (names, batches).
+
+    If they cannot all be paired in the same batches, the errors are None, and the covariance is the one that
+    gives a function with this ``gradient`` the largest variance.
+    """
+    pairs = [_paired_batches(scenario, baseline, name) for name in names]
+    paired = [pair for pair in pairs if pair]
+    if len(paired) < len(names) or len({len(pair[0]) for pair in paired}) > 1:
         return projection.worst_covariance(gradient, stderr), None
-    x, y = (
-        np.array(
-            [
-                (one.estimates[name].stderr or 0.0) * _standardised(units[k])
-                for name, units in zip(names, each, strict=True)
-            ]
-        )
-        for k, one in enumerate((scenario, baseline))
-    )
+    scenario_errors, baseline_errors = [], []
+    for name, (scenario_values, baseline_values) in zip(names, paired, strict=True):
+        scenario_errors.append((scenario.estimates[name].stderr or 0.0) * _standardize(scenario_values))
+        baseline_errors.append((baseline.estimates[name].stderr or 0.0) * _standardize(baseline_values))
+    x, y = np.array(scenario_errors), np.array(baseline_errors)
+    # The share `overlap` of the variance is that of paired runs, and the rest is that of independent ones.
     overlap = _overlap(scenario, baseline)
-    pieces = np.hstack([sqrt(overlap) * (x - y), sqrt(1 - overlap) * x, sqrt(1 - overlap) * y])
-    return np.einsum("ak,bk->ab", pieces, pieces) / x.shape[1], x - y
-
-
-def _projected(
-    formula: Formula,
-    centre: Array,
-    found: Expansion,
-    covariance: Array,
-    radii: tuple[float, float],
-    bias: float,
-) -> Estimate:
-    low, high = (projection.extreme(formula, centre, found, covariance, radius) for radius in radii)
-    if low is None or high is None:
-        return Estimate(found.value)
-    stderr = projection.spread(found.gradient, covariance)
-    return intervals.stretched(Estimate(found.value, stderr, low, high), bias)
-
-
-def _unbounded(formula: Formula) -> str:
-    return (
-        f"{formula.label} has no interval: a difference that it divides by cannot be told from zero, or it "
-        "is far from straight at the scale of the noise. Run more replications, or use a net benefit such "
-        "as 30000 * qaly - cost, which is always bounded."
-    )
+    components = np.hstack([sqrt(overlap) * (x - y), sqrt(1 - overlap) * x, sqrt(1 - overlap) * y])
+    return np.einsum("ak,bk->ab", components, components) / x.shape[1], x - y

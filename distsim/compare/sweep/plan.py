@@ -1,56 +1,72 @@
-"""A sweep's rounds. With the tolerance on the differences, each round takes every scenario to one count."""
+"""This module starts the scenarios of a sweep, and decides when they stop.
+
+By default there is one round, in which each scenario follows the stopping rule alone. If the tolerance is on
+the differences, each round takes every scenario to the same count. The differences are then judged, and the
+next count is projected from how far they are from the tolerance.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from math import inf
-from typing import Any
 
-from distsim.compare.sweep import differences
-from distsim.compare.sweep.differences import Comparison, Question
-from distsim.compare.sweep.warnings import gathered
+from distsim._types import JsonObject
+from distsim.compare.scenarios.labels import merge_warnings
+from distsim.compare.sweep.differences import (
+    SweepComparison,
+    SweepProblem,
+    choose_names,
+    compare_with_baseline,
+)
 from distsim.engine import looks, stopping
 from distsim.engine.analysis import Analysis
 from distsim.engine.rule import Rule
 from distsim.engine.runner import AnyRunner, Conclusion
 from distsim.engine.schema import Plain
 from distsim.inputs import curves
-from distsim.running.plan import Ending, Member, Plan
+from distsim.running.plan import ExecutionPlan, PlanMember, PlanOutcome
 from distsim.stats import growth
 from distsim.stats.intervals import Estimate
 
-_WORST_FIRST = ("failed", "interrupted", "stalled", "seconds", "budget", "n", "precision")
-# A smaller round is not worth its pause, and a projection from few replications is not trusted further.
-_LEAST_GROWTH, _MOST_GROWTH = 1.05, 3
-_COUNTS_PER_OCTAVE = 8
+# The sweep reports the first of these reasons for which any scenario ended.
+_REASONS_WORST_FIRST = ("failed", "interrupted", "stalled", "seconds", "budget", "n", "precision")
+# These three are judgements about the growth of the count from one round to the next.
+_MIN_GROWTH = 1.05  # a smaller round is not worth the pause between rounds
+_MAX_GROWTH = 3  # a projection from few replications is not trusted further
+_COUNTS_PER_DOUBLING = 8  # counts are rounded up to a grid this fine; a coarser one overshoots more
 
 
-def _next_count(count: int, projected_factor: float) -> int:
-    factor = growth.towards(projected_factor, _MOST_GROWTH, _LEAST_GROWTH)
-    return looks.next_look(int(count * factor), _COUNTS_PER_OCTAVE)
-
-
-def _rule_of_each(question: Question) -> Rule:
-    """In the place of a function of the differences, a scenario's targets have the estimates that it uses."""
-    rule, formulas = question.rule, question.formulas
-    named = rule.targets or (rule.with_own_tolerance if question.sequential else ())
-    targets: dict[str, None] = {}
-    for name in named:
+def _scenario_rule(problem: SweepProblem) -> Rule:
+    """Return the rule of a single scenario, in whose targets a formula gives way to the estimates it uses."""
+    rule, formulas = problem.rule, problem.formulas
+    names = rule.targets or ()
+    if not names and problem.tolerance_on_differences:
+        names = rule.with_own_tolerance
+    targets: list[str] = []
+    for name in names:
         formula = next((formulas[owner] for owner in curves.owners(name) if owner in formulas), None)
-        targets |= dict.fromkeys(formula.names if formula else [name])
-    return replace(rule, targets=tuple(targets)) if targets else rule
+        targets += formula.names if formula else [name]
+    return replace(rule, targets=tuple(dict.fromkeys(targets))) if targets else rule
 
 
-class SweepPlan(Plan):
-    def __init__(self, members: list[Member], question: Question, notes: Sequence[str]) -> None:
-        """The first member is the sweep itself."""
-        self.members, self.runners = members, [member.runner for member in members if member.runner]
-        self._scenarios, self._question, self._notes = members[1:], question, notes
-        self._rule, self._on_differences = question.rule, question.sequential
-        self._rule_of_each = _rule_of_each(question)
-        self._is_checked = not question.formulas
-        self._furthest: tuple[str, Estimate] | None = None  # of the differences, after the last round
+class SweepPlan(ExecutionPlan):
+    """The plan of a sweep, with a runner for each scenario.
+
+    The first of the ``members`` is the sweep itself, and the rest are its scenarios. ``notes`` are warnings
+    from reading the scenarios.
+    """
+
+    def __init__(self, members: list[PlanMember], problem: SweepProblem, notes: Sequence[str]) -> None:
+        self.members = members
+        self.runners = [member.runner for member in members if member.runner]
+        self._scenarios = members[1:]
+        self._problem = problem
+        self._notes = notes
+        self._rule = problem.rule
+        self._scenario_rule = _scenario_rule(problem)
+        self._are_formulas_checked = not problem.formulas
+        self._furthest_difference: tuple[str, Estimate] | None = None  # from its tolerance, in the last round
         self._count = 0  # that every scenario is to reach in this round
-        self._reason: str | None = None
+        self._reason: str | None = None  # why the rounds ended
 
     def state(self) -> dict[str, Plain]:
         return super().state() | {"count": self._count}
@@ -60,80 +76,92 @@ class SweepPlan(Plan):
         self._count = state["count"]
 
     def begin(self) -> None:
-        if self._on_differences:
-            self._run_to(self._count or self.runners[0].estimator.min_count(self._rule))
-            return
-        for runner in self.runners:
-            runner.start(self._rule_of_each)
+        """Start the first round, or the one that a resumed sweep was in."""
+        if self._problem.tolerance_on_differences:
+            self._start_round(self._count or self.runners[0].estimator.min_count(self._rule))
+        else:
+            for runner in self.runners:
+                runner.start(self._scenario_rule)
 
-    def check(self) -> None:
-        baseline = self.runners[self._question.base]
-        if not self._is_checked and baseline.progress().done:
-            self._is_checked = bool(differences.compared(self._question, baseline.analyze()).names)
+    def check_early(self) -> None:
+        """Check the names in the formulas as soon as the baseline has shown its outputs."""
+        baseline = self.runners[self._problem.baseline]
+        if not self._are_formulas_checked and baseline.progress().done:
+            self._are_formulas_checked = bool(choose_names(self._problem, baseline.analyze()).names)
 
-    def furthest(self, runner: AnyRunner, analysis: Analysis) -> tuple[str, Estimate] | None:
-        return self._furthest or super().furthest(runner, analysis)
+    def estimate_to_show(self, runner: AnyRunner, analysis: Analysis) -> tuple[str, Estimate] | None:
+        return self._furthest_difference or super().estimate_to_show(runner, analysis)
 
-    def _run_to(self, count: int) -> None:
+    def _start_round(self, count: int) -> None:
+        """Start every scenario towards this count, or towards the limit if that is less."""
         self._count = int(min(count, self._rule.n or count, self.runners[0].estimator.own_limit.max_count))
-        rule = replace(self._rule_of_each, n=self._count, atol=None, rtol=None, seconds=None)
+        rule = replace(self._scenario_rule, n=self._count, atol=None, rtol=None, seconds=None)
         for runner in self.runners:
             runner.start(rule)
 
     def next_round(self) -> bool:
-        if not self._on_differences:
+        """Judge the differences against their tolerance, and start another round if they need one."""
+        if not self._problem.tolerance_on_differences:
             return False
         analyses = [runner.analyze(paired=True) for runner in self.runners]
-        _, found, rule = differences.compare(self._question, analyses)
-        verdict = stopping.judge(rule, found)
+        _, combined, rule = compare_with_baseline(self._problem, analyses)
+        verdict = stopping.judge(rule, combined)
         if verdict.furthest:
-            self._furthest = f"difference in {verdict.furthest}", found.estimates[verdict.furthest]
+            self._furthest_difference = (
+                f"difference in {verdict.furthest}",
+                combined.estimates[verdict.furthest],
+            )
         self._reason = self._reason_to_stop(verdict, analyses)
-        if self._reason is None:
-            self._run_to(_next_count(self._count, stopping.growth(verdict, found.convergence.rate)))
-        return self._reason is None
+        if self._reason is not None:
+            return False
+        factor = growth.towards(stopping.growth(verdict, combined.convergence.rate), _MAX_GROWTH, _MIN_GROWTH)
+        self._start_round(looks.next_look(int(self._count * factor), _COUNTS_PER_DOUBLING))
+        return True
 
     def _reason_to_stop(self, verdict: stopping.Verdict, analyses: Sequence[Analysis]) -> str | None:
+        """Return why there should be no further round, or None if there should be one."""
         first = self.runners[0]
         if verdict.met and self._count >= first.estimator.min_count(self._rule):
             return "precision"
-        is_spent = [
-            one.reason == "budget"
-            or (one.estimator.own_limit.ends_by_itself and analysis.n + one.failures.count < self._count)
-            for one, analysis in zip(self.runners, analyses, strict=True)
-        ]
-        if all(is_spent) or self._count >= min(self._rule.n or inf, first.estimator.own_limit.max_count):
+        is_at_limit = self._count >= min(self._rule.n or inf, first.estimator.own_limit.max_count)
+        if is_at_limit or all(map(self._is_exhausted, self.runners, analyses)):
             return first.reason
         return "stalled" if first.estimator.work_unit.in_replications(analyses[0]) >= verdict.bound else None
 
-    def end(self, reason: str | None) -> Ending:
-        each = self._conclusions(reason)
-        analyses = [one.analysis for one in each]
-        question = self._question
+    def _is_exhausted(self, runner: AnyRunner, analysis: Analysis) -> bool:
+        """Return whether a scenario has spent its budget, or has ended by itself short of the count."""
+        is_short = analysis.n + runner.failures.count < self._count
+        return runner.reason == "budget" or (runner.estimator.own_limit.ends_by_itself and is_short)
+
+    def end(self, reason: str | None) -> PlanOutcome:
+        """Conclude every scenario, and estimate the final differences."""
+        conclusions = self._conclude_runners(reason)
+        analyses = [conclusion.analysis for conclusion in conclusions]
+        problem = self._problem
         if reason == "failed":  # a name that is wrong must not hide the error that ended the work
-            question = question._replace(formulas={}, rule=replace(self._rule_of_each, atol=None, rtol=None))
-        comparison = differences.compare(question, analyses)
-        found = comparison.analysis
-        reason = reason or self._reason or min((one.reason for one in each), key=_WORST_FIRST.index)
-        if self._on_differences and reason not in ("precision", "failed"):
-            found.warnings.append(self._shortfall(comparison))
-        raised = (
-            (label, w) for label, one in zip(question.labels, analyses, strict=True) for w in one.warnings
+            problem = problem._replace(formulas={}, rule=replace(self._scenario_rule, atol=None, rtol=None))
+        comparison = compare_with_baseline(problem, analyses)
+        combined = comparison.analysis
+        reason = reason or self._reason
+        if not reason:
+            reason = min((conclusion.reason for conclusion in conclusions), key=_REASONS_WORST_FIRST.index)
+        warnings = [*self._notes, *combined.warnings]
+        if problem.tolerance_on_differences and reason not in ("precision", "failed"):
+            warnings.append(_shortfall_warning(comparison))
+        labelled = zip(problem.labels, analyses, strict=True)
+        scenario_warnings = [
+            (label, warning) for label, analysis in labelled for warning in analysis.warnings
+        ]
+        warnings += merge_warnings(scenario_warnings, len(analyses))
+        targets = analyses[problem.baseline].targets
+        overall = Conclusion(
+            reason, Analysis(targets=targets, n=combined.n, cost=combined.cost, warnings=warnings)
         )
-        warnings = [*self._notes, *found.warnings, *gathered(raised, everywhere=len(analyses))]
-        whole = Analysis(
-            targets=analyses[question.base].targets, n=found.n, cost=found.cost, warnings=warnings
-        )
-        return Ending([Conclusion(reason, whole), *each], {"differences": self._rows(comparison)})
+        return PlanOutcome([overall, *conclusions], {"differences": self._difference_rows(comparison)})
 
-    def _shortfall(self, comparison: Comparison) -> str:
-        verdict = stopping.judge(comparison.rule, comparison.analysis)
-        factor = stopping.growth(verdict, comparison.analysis.convergence.rate)
-        short = f"The differences are short of their tolerance, and need about {factor:.2g} times the work."
-        return verdict.obstacle or short
-
-    def _rows(self, comparison: Comparison) -> list[dict[str, Any]]:
-        baseline = self._scenarios[self._question.base]
+    def _difference_rows(self, comparison: SweepComparison) -> list[JsonObject]:
+        """Return the rows of the table ``differences``."""
+        baseline = self._scenarios[self._problem.baseline]
         return [
             {
                 "scenario": self._scenarios[k].scenario,
@@ -143,6 +171,14 @@ class SweepPlan(Plan):
                 "scenario_id": self._scenarios[k].suffix,
                 "baseline_id": baseline.suffix,
             }
-            | {figure: getattr(found.estimate, figure) for figure in ("value", "stderr", "low", "high")}
-            for (k, name), found in comparison.differences.items()
+            | {column: getattr(difference.estimate, column) for column in ("value", "stderr", "low", "high")}
+            for (k, name), difference in comparison.differences.items()
         ]
+
+
+def _shortfall_warning(comparison: SweepComparison) -> str:
+    """Say what kept the differences from their tolerance, or else how much more work they need."""
+    verdict = stopping.judge(comparison.rule, comparison.analysis)
+    factor = stopping.growth(verdict, comparison.analysis.convergence.rate)
+    short = f"The differences are short of their tolerance, and need about {factor:.2g} times the work."
+    return verdict.obstacle or short

@@ -1,4 +1,7 @@
-"""What a sweep prints and draws: the differences from the baseline first, and then each scenario."""
+"""This module prints and draws the result of a sweep.
+
+The differences from the baseline come first, since they are more precise than the scenarios' own estimates.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
@@ -15,12 +18,16 @@ from distsim.stats.intervals import Estimate
 from distsim.store.rows import Row
 
 SWEEP = "sweep"
-_MAX_SCENARIOS_LISTED, _MAX_PARAMETERS_LISTED = 50, 8
+# These limits are judgements, which keep the report's settings and panels readable.
+_MAX_SCENARIOS_LISTED = 50
+_MAX_PARAMETERS_LISTED = 8  # of each scenario
 _MAX_LINES = 200  # in one panel; more would only fill it in
 
 
 @kinds.presenter(SWEEP)
 class SweepPresenter(EstimatesPresenter[SweepResult]):
+    """The presenter of a sweep. Its ``runs`` are the results of the scenarios."""
+
     result_type = SweepResult
     full_tables = "table(), differences() and report()"
 
@@ -29,7 +36,7 @@ class SweepPresenter(EstimatesPresenter[SweepResult]):
         return self.result.results
 
     @property
-    def _of_scenarios(self) -> type[RunPresenter]:
+    def _scenario_presenter(self) -> type[RunPresenter]:
         return cast(type[RunPresenter], kinds.presenter_of(self.runs[0].kind))
 
     @property
@@ -54,11 +61,10 @@ class SweepPresenter(EstimatesPresenter[SweepResult]):
         return tuple(dict.fromkeys((*super().estimate_names(), *of_differences)))
 
     def leading_names(self) -> list[str]:
-        rows, targets, formulas = (
-            self.result._rows("differences"),
-            self.result._row["targets"],
-            self._formulas,
-        )
+        """Return the names to show first: the functions of the differences, and then the targets."""
+        rows = self.result._rows("differences")
+        targets = self.result._row["targets"]
+        formulas = self._formulas
         compared = dict.fromkeys(row["name"] for row in rows) if formulas else ()
         if "targets" not in self.result._stored("options"):  # what no scenario changes goes last
             changed = {curves.output_of(row["name"]) for row in rows if row["value"]}
@@ -66,40 +72,44 @@ class SweepPresenter(EstimatesPresenter[SweepResult]):
         return [*(name for name in compared if formulas.keys() & curves.owners(name)), *targets]
 
     def summary(self) -> str:
+        """State the size of the sweep, and why it ended."""
         counts = [run.n for run in self.runs]
-        span = " to ".join(dict.fromkeys([f"{min(counts):,}", f"{max(counts):,}"]))
+        sizes = " to ".join(dict.fromkeys([f"{min(counts):,}", f"{max(counts):,}"]))
+        unit = self._scenario_presenter.unit
         return (
-            f"{len(counts):,} scenarios on common random numbers, of {span} {self._of_scenarios.unit} each. "
+            f"{len(counts):,} scenarios on common random numbers, of {sizes} {unit} each. "
             f"The sweep {text.ending(self.result.reason)}."
         )
 
     def remarks(self) -> list[str]:
-        return self._of_scenarios.remarks_on(self.runs)
+        return self._scenario_presenter.remarks_on(self.runs)
 
     def tables(self, max_rows: int) -> list[TextTable]:
+        """Tabulate the differences in single numbers, then those in curves, and then each scenario."""
         scenarios = [tables.Scenario(name, estimates, {}) for name, estimates in self._differences().items()]
-        header, rows = (
-            tables.interval_header("difference", self.result.confidence),
-            (scenarios, self.leading_names(), max_rows),
-        )
-        of_numbers = f"Differences from {self._baseline} (the intervals hold together)"
-        of_curves = f"Differences in curves and tables from {self._baseline}"
+        header = tables.interval_header("difference", self.result.confidence)
+        names = self.leading_names()
+        numbers_title = f"Differences from {self._baseline} (the intervals hold together)"
+        curves_title = f"Differences in curves and tables from {self._baseline}"
         every = [
-            tables.of_numbers(of_numbers, header, *rows),
-            tables.of_curves(of_curves, _summarize_difference, self.curve_axes(), *rows),
+            tables.of_numbers(numbers_title, header, scenarios, names, max_rows),
+            tables.of_curves(
+                curves_title, _summarize_difference, self.curve_axes(), scenarios, names, max_rows
+            ),
             *self.estimate_tables(max_rows),
         ]
         return [table for table in every if table.rows]
 
     def settings(self) -> dict[str, object]:
+        """List the scenarios, ahead of the settings that any run has."""
         lines = []
         for scenario in self.result.details.get("scenarios", ()):
             lines.append(scenario["label"])
             if "=" not in scenario["label"]:  # a name does not say what the scenario sets
                 parameters = text.setting(scenario["params"]).splitlines()
                 lines[-1] += f": {checks.joined(parameters, _MAX_PARAMETERS_LISTED)}"
-        listed = checks.joined(lines, _MAX_SCENARIOS_LISTED, "\n") if lines else ""
-        return {"Scenarios": listed, **super().settings()}
+        scenarios = checks.joined(lines, _MAX_SCENARIOS_LISTED, "\n") if lines else ""
+        return {"Scenarios": scenarios, **super().settings()}
 
     def as_json(self) -> dict[str, object]:
         pairs = zip(self.runs, self.result.details["scenarios"], strict=True)
@@ -113,40 +123,42 @@ class SweepPresenter(EstimatesPresenter[SweepResult]):
 
     def _curve_panels(self, curve: str) -> Iterator[Panel]:
         """Draw the curve in each scenario, then its differences, and then its quantiles."""
-        having = [run for run in self.runs if curve in curves.among(tuple(run.estimates))]
+        runs = [run for run in self.runs if curve in curves.among(tuple(run.estimates))]
         colours = {run._row["scenario"]: k for k, run in enumerate(self.runs)}
-        across, is_few = curve_panels.axis_label(self.runs[0], curve), len(self.runs) <= len(SERIES)
-        cut = f" The first {_MAX_LINES} of {len(having):,} are drawn." if len(having) > _MAX_LINES else ""
+        x_label = curve_panels.axis_label(self.runs[0], curve)
+        is_few = len(self.runs) <= len(SERIES)  # so that each scenario has a colour of its own
+        omission = f" The first {_MAX_LINES} of {len(runs):,} are drawn." if len(runs) > _MAX_LINES else ""
         lines = [
             curve_panels.line_of(run._row["scenario"], run._curve_rows(curve), colours[run._row["scenario"]])
-            for run in having[:_MAX_LINES]
+            for run in runs[:_MAX_LINES]
         ]
         if lines:
             level = text.percent(self.result.confidence)
             if not is_few:
-                caption = f"Each scenario, from dark to light in order.{cut}"
+                caption = f"Each scenario, from dark to light in order.{omission}"
             elif curves.is_axis(curves.first_indices(lines[0].labels)):
                 caption = f"Each scenario, with a {level} band for its whole curve."
             else:
                 caption = f"Each scenario, with {level} intervals."
             title = f"{label(curve, 22)} in each scenario"
-            yield from curve_panels.compared(lines, title, caption, across, curve, is_few)
+            yield from curve_panels.compared(lines, title, caption, x_label, curve, is_few)
         differences = []
         for scenario, estimates in list(self._differences().items())[:_MAX_LINES]:
             if entries := curves.among(tuple(estimates)).get(curve):
                 rows = [vars(estimates[name]) | {"name": name} for name in entries]
                 differences.append(curve_panels.line_of(scenario, rows, colours[scenario]))
         if differences:
-            title, caption = f"Differences in {label(curve, 22)}", f"Each scenario minus {self._baseline}."
+            title = f"Differences in {label(curve, 22)}"
+            caption = f"Each scenario minus {self._baseline}."
             if is_few:
                 caption += " Where the shading is clear of the dashed line, the difference is real."
-            yield from curve_panels.compared(
-                differences, title, caption + cut, across, curve, is_few, mark=0.0
-            )
-        if len(having) <= curve_panels.MAX_FANS:
-            yield from curve_panels.fans(having, curve)
+            caption += omission
+            yield from curve_panels.compared(differences, title, caption, x_label, curve, is_few, mark=0.0)
+        if len(runs) <= curve_panels.MAX_FANS:
+            yield from curve_panels.fans(runs, curve)
 
     def _difference_panels(self, chosen: Chosen) -> Iterator[Panel]:
+        """Draw the differences in the chosen numbers. If the user named none, others fill the spare room."""
         known = [row for row in self.result._rows("differences") if row["value"] is not None]
         names = list(chosen.numbers)
         if not chosen.is_named:
@@ -156,9 +168,11 @@ class SweepPresenter(EstimatesPresenter[SweepResult]):
                 yield self._difference_panel(name, rows)
 
     def _difference_panel(self, name: str, rows: Sequence[Row]) -> Panel:
+        """Draw each scenario's interval for one difference, or for one function of the differences."""
         draw = partial(intervals, [row["scenario"] for row in rows], rows)
         if formula := self._formulas.get(name):
-            title, draw = label(name), partial(draw, label(name), "scenario", None)
+            title = label(name)
+            draw = partial(draw, title, "scenario", None)
             caption = f"From each scenario's differences from {self._baseline}: {formula.replace('`', '')}."
         else:
             title = f"Differences in {label(name, 22)}"
@@ -170,13 +184,15 @@ class SweepPresenter(EstimatesPresenter[SweepResult]):
         return Panel(title, caption, draw, rows_high(len(rows)), (name,))
 
     def _scenario_panels(self, names: list[str]) -> Iterator[Panel]:
+        """Draw the scenarios' own estimates of each of these numbers."""
         caption = (
             "These errors move together, so compare scenarios by their differences, not by whether "
             "these overlap."
         )
         for name in names:
             if runs := [run for run in self.runs if name in run and run[name].value is not None]:
-                labels, rows = [run._row["scenario"] for run in runs], [vars(run[name]) for run in runs]
+                labels = [run._row["scenario"] for run in runs]
+                rows = [vars(run[name]) for run in runs]
                 draw = partial(intervals, labels, rows, label(name), "scenario", None)
                 yield Panel(
                     f"{label(name, 22)} in each scenario", caption, draw, rows_high(len(runs)), (name,)

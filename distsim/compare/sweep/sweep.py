@@ -1,37 +1,39 @@
-"""``sweep``: several scenarios of one experiment, on common random numbers."""
+"""This module has the public function ``sweep``, which checks its input and runs a ``SweepPlan``."""
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Literal, Never
+from typing import Literal, Never
 
-from distsim.compare.scenarios import family
-from distsim.compare.sweep.baseline import find as find_baseline
-from distsim.compare.sweep.differences import Question
+from distsim._types import Params
+from distsim.compare.scenarios.scenario_set import bind_scenarios, comparison_metadata, read_scenarios
+from distsim.compare.sweep.baseline import find_baseline
+from distsim.compare.sweep.differences import SweepProblem
 from distsim.compare.sweep.plan import SweepPlan
 from distsim.compare.sweep.presenter import SWEEP
-from distsim.engine.rule import Rule, Tolerance
-from distsim.engine.runner import Context
+from distsim.engine.rule import Tolerance
+from distsim.engine.runner import AnyRunner, Context
 from distsim.errors import InputError, ModelError
 from distsim.experiments.shared import means
 from distsim.experiments.shared.base import Experiment
 from distsim.inputs import checks, curves
-from distsim.inputs.expressions import Formula
 from distsim.results import SweepResult
-from distsim.running import about, describing, options, run, session
-from distsim.running.about import About
-from distsim.running.options import Options
-from distsim.running.plan import Member, Plan
+from distsim.running import describing, run, session
+from distsim.running.metadata import RunMetadata, experiment_metadata
+from distsim.running.options import Options, parse_call
+from distsim.running.plan import PlanMember
 
-_MOST_TRACED = 100  # scenarios. With more, nobody looks at each one's trace and histograms.
+# With more scenarios than this, none keeps a trace or histograms. It is a judgement: they cost time and
+# memory, and nobody reads so many.
+_MAX_TRACED_SCENARIOS = 100
 
 
 def sweep(
     experiment: Experiment | Callable[..., object],
-    grid: Mapping[str, Iterable[Any]] | Sequence[Mapping[str, Any]] | None = None,
+    grid: Mapping[str, Iterable[object]] | Sequence[Params] | None = None,
     *,
-    scenarios: Any = None,
-    baseline: str | Mapping[str, Any] | None = None,
+    scenarios: object = None,
+    baseline: str | Params | None = None,
     of_differences: Mapping[str, str | Callable[..., float]] | None = None,
     tolerance_on: Literal["scenarios", "differences"] = "scenarios",
     n: float | None = None,
@@ -98,74 +100,85 @@ def sweep(
     >>> round(swept.differences()["value"][0].as_py(), 1)
     -0.5
     """
-    chosen = options.of_call(sweep, locals())
+    options = parse_call(sweep, locals())
     result = sweep_with(
         experiment,
-        chosen,
+        options,
         grid=grid,
         scenarios=scenarios,
         baseline=baseline,
         of_differences=of_differences,
         tolerance_on=tolerance_on,
     )
-    return session.announced(result, chosen)
+    session.report_interruption(result, options)
+    return result
 
 
 def sweep_with(
-    given: Any,
-    chosen: Options,
+    experiment: object,
+    options: Options,
     *,
-    grid: Any = None,
-    scenarios: Any = None,
-    baseline: Any = None,
-    of_differences: Any = None,
+    grid: object = None,
+    scenarios: object = None,
+    baseline: object = None,
+    of_differences: object = None,
     tolerance_on: str = "scenarios",
 ) -> SweepResult:
-    experiment = run.as_experiment(given)
+    """Run a sweep whose shared options are already parsed. The command line enters here."""
+    experiment = run.as_experiment(experiment)
     formulas = means.formulas(of_differences, "of_differences", '{"icer": "cost / qaly"}')
-    on_differences = (
-        checks.choice("tolerance_on", tolerance_on, ("scenarios", "differences")) == "differences"
-    )
-    settings, values, labels, defaults, notes = family.of(experiment, grid, scenarios)
-    procedures = family.procedures(experiment, settings, labels)
-    base = find_baseline(baseline, values, labels, defaults)
-    shared = about.about(experiment, procedures[0].sampler)
-    shown = {"of_differences": of_differences} if of_differences else {}
-    whole = family.about_all(SWEEP, shared, settings, {"tolerance_on": tolerance_on}, **shown)
-    listed = [{"label": label, "params": describing.each(v)} for label, v in zip(labels, values, strict=True)]
+    checks.choice("tolerance_on", tolerance_on, ("scenarios", "differences"))
+    scenario_set = read_scenarios(experiment, grid, scenarios)
+    overrides, labels = scenario_set.overrides, scenario_set.labels
+    procedures = bind_scenarios(experiment, overrides, labels)
+    baseline_position = find_baseline(baseline, scenario_set)
+    shared = experiment_metadata(experiment, procedures[0].sampler)
+    shown_options = {"of_differences": of_differences} if of_differences else {}
+    metadata = comparison_metadata(SWEEP, shared, overrides, {"tolerance_on": tolerance_on}, **shown_options)
+    descriptions = [
+        {"label": label, "params": describing.describe_values(values)}
+        for label, values in zip(labels, scenario_set.values, strict=True)
+    ]
+    runners: list[AnyRunner] = []
 
-    def make_plan(context: Context) -> Plan:
-        _check_rule(context.rule, on_differences, len(settings), formulas)
-        members = [Member(whole, details={"scenarios": listed, "baseline": labels[base]})]
-        each = replace(context, scenarios=len(settings), traced=len(settings) <= _MOST_TRACED)
-        digits = len(str(len(settings) - 1))
-        for k, procedure in enumerate(procedures):
-            own = About(shared.kind, shared.model, {**experiment._params, **values[k]}, shared.experiment)
-            members.append(Member(own, run.checked_runner(procedure, each), f"-{k:0{digits}}", labels[k]))
-        plans.append(
-            SweepPlan(members, Question(labels, base, formulas, context.rule, on_differences), notes)
+    def make_plan(context: Context) -> SweepPlan:
+        problem = SweepProblem(
+            labels, baseline_position, formulas, context.rule, tolerance_on == "differences"
         )
-        return plans[0]
+        _check_rule(problem)
+        members = [
+            PlanMember(metadata, details={"scenarios": descriptions, "baseline": labels[baseline_position]})
+        ]
+        context = replace(context, scenarios=len(labels), traced=len(labels) <= _MAX_TRACED_SCENARIOS)
+        digits = len(str(len(labels) - 1))
+        for k, procedure in enumerate(procedures):
+            params = {**experiment._params, **scenario_set.values[k]}
+            scenario_metadata = RunMetadata(shared.kind, shared.model, params, shared.experiment)
+            runners.append(run.checked_runner(procedure, context))
+            members.append(PlanMember(scenario_metadata, runners[k], f"-{k:0{digits}}", labels[k]))
+        return SweepPlan(members, problem, scenario_set.notes)
 
-    plans: list[Plan] = []
     try:
-        result: SweepResult = session.execute(chosen, whole, make_plan)
+        result: SweepResult = session.execute(options, metadata, make_plan)
     except ModelError as error:
-        for runner, setting, label in zip(plans[0].runners, settings, labels, strict=True):
+        for k, runner in enumerate(runners):
             if runner.failures.caused(error.index):
-                error._scenario, error.args = setting, (f"In the scenario {label}: {error}",)
+                error._scenario = dict(overrides[k])
+                error.args = (f"In the scenario {labels[k]}: {error}",)
                 break
         raise
     return result
 
 
-def _check_rule(rule: Rule, on_differences: bool, scenarios: int, formulas: Mapping[str, Formula]) -> None:
-    if on_differences and (not rule.sequential or rule.joint or scenarios < 2):
+def _check_rule(problem: SweepProblem) -> None:
+    """Raise InputError if the tolerance cannot apply where ``tolerance_on`` puts it."""
+    rule, on_differences = problem.rule, problem.tolerance_on_differences
+    if on_differences and (not rule.sequential or rule.joint or len(problem.labels) < 2):
         raise InputError(
             'tolerance_on="differences" needs atol or rtol and two or more scenarios, and does not go '
             "with joint."
         )
-    functions = [name for name in rule.named if formulas.keys() & curves.owners(name)]
+    functions = [name for name in rule.named if problem.formulas.keys() & curves.owners(name)]
     if functions and rule.sequential and not on_differences:
         raise InputError(
             f"{functions[0]!r} is a function of the differences, so no single scenario has it. Give "

@@ -12,8 +12,8 @@ import distsim
 from benchmarks import choices
 from benchmarks.honesty.trials import chance
 from distsim import Replications
-from distsim.compare.selection import elimination, history
-from distsim.compare.selection.history import History
+from distsim.compare.selection import elimination
+from distsim.compare.selection.state import BatchHistory, batch_size_for
 from distsim.stats import comparisons
 
 
@@ -203,8 +203,8 @@ def test_fresh_replications_that_contradict_the_choice():
     assert any(warned(one, "contradict") for one in fooled)
 
 
-def test_the_errors_of_all_looks_and_scenarios_add_up_to_no_more_than_is_allowed():
-    total = 6 * sum(elimination.error_at(look, 7, 0.9) for look in range(100_000))
+def test_the_errors_of_all_analyses_and_scenarios_add_up_to_no_more_than_is_allowed():
+    total = 6 * sum(elimination.error_probability_at(analysis, 7, 0.9) for analysis in range(100_000))
     assert 0.095 < total < 0.1
 
 
@@ -222,9 +222,9 @@ def test_a_bound_is_students_on_symmetric_differences():
 def test_a_history_merges_to_the_sums_of_its_replications(rounds, together):
     values, made, count = np.random.default_rng(1).integers(9, size=40_000).astype(float), None, 0
     for units in rounds:
-        size = history.unit_size(count + units, together)
+        size = batch_size_for(count + units, together)
         sums = values[count : count + units * size].reshape(1, 1, units, size).sum(axis=3)
-        new = History(np.full(units, size), sums, np.full(sums.shape, size))
+        new = BatchHistory(np.full(units, size), sums, np.full(sums.shape, size))
         made, count = made.followed_by(new) if made else new, count + units * size
     merged = made.merged()
     assert merged.n == count and (merged.counts == merged.sizes).all()

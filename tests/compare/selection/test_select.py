@@ -15,7 +15,7 @@ from support import ON_PROCESSES, bits, command, warned, write
 import distsim
 from distsim import InputError, ModelError, Replications
 from distsim.cli import main
-from distsim.compare.selection.sampler import RaceSampler
+from distsim.compare.selection.samplers import EliminationSampler
 
 MEANS = {"mean": [0.0, 0.1, 0.2, 0.25, 0.3]}
 
@@ -47,8 +47,8 @@ def test_a_compiled_model_loops_over_scenarios_and_gives_pythons_numbers(monkeyp
         "named": [Pair(1, 0.0), Pair(1, 0.25)],
         "policy": ["early", "late"],
     }
-    compiled, calls, of_family = numba.njit(mixed), [], RaceSampler._of_family
-    monkeypatch.setattr(RaceSampler, "_of_family", lambda *args: calls.append(1) or of_family(*args))
+    compiled, calls, group_rows = numba.njit(mixed), [], EliminationSampler._group_rows
+    monkeypatch.setattr(EliminationSampler, "_group_rows", lambda *args: calls.append(1) or group_rows(*args))
     found = [
         best_of(Replications(one, outputs=["value", "busy"]), grid, within=0.05) for one in (compiled, mixed)
     ]

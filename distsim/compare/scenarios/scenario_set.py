@@ -1,0 +1,80 @@
+"""This module reads the scenarios of a sweep or a selection, and binds each one to the experiment."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from distsim._types import Params
+from distsim.compare.scenarios.labels import label_by_values
+from distsim.compare.scenarios.parsing import parse_scenarios
+from distsim.engine.runner import Procedure
+from distsim.errors import InputError
+from distsim.experiments.shared.base import Experiment
+from distsim.models import params
+from distsim.running import session
+from distsim.running.metadata import RunMetadata, parameter_phrase
+
+
+class ScenarioSet(NamedTuple):
+    """The scenarios of one experiment. Each list has an item for each scenario."""
+
+    overrides: list[Params]  # the parameters that the scenario sets
+    values: list[Params]  # its overrides, plus the defaults of the parameters that only other scenarios set
+    labels: list[str]
+    defaults: Params  # of the swept parameters; empty if no scenario leaves one of them at its default
+    notes: tuple[str, ...]  # warnings about the file that the scenarios came from
+
+
+def read_scenarios(experiment: Experiment, grid: object, scenarios: object) -> ScenarioSet:
+    """Check the user's ``grid`` or ``scenarios``, and return the scenarios with their labels."""
+    signature = params.Signature(experiment._function, ())
+    defaults = {**signature.defaults, **experiment._params}
+    all_overrides, names, notes = parse_scenarios(grid, scenarios, defaults, signature)
+    swept = {name: defaults[name] for overrides in all_overrides for name in overrides if name in defaults}
+    values: list[Params] = []
+    needs_defaults = False
+    for overrides in all_overrides:
+        if swept.keys() <= overrides.keys():
+            values.append(overrides)
+        else:
+            values.append({**swept, **overrides})
+            needs_defaults = True
+    labels = names or label_by_values(all_overrides)
+    return ScenarioSet(all_overrides, values, labels, swept if needs_defaults else {}, notes)
+
+
+def bind_scenarios(
+    experiment: Experiment, all_overrides: Sequence[Params], labels: Sequence[str]
+) -> list[Procedure]:
+    """Return each scenario's sampler and estimator. An error in the parameters names its scenario."""
+    procedures: list[Procedure] = []
+    with params.pooled(), session.garbage_collection_paused():
+        for overrides, label in zip(all_overrides, labels, strict=True):
+            try:
+                procedures.append(experiment._with_params(overrides)._procedure())
+            except InputError as error:
+                raise InputError(f"In the scenario {label}: {error}") from error.__cause__
+    return procedures
+
+
+def comparison_metadata(
+    kind: str,
+    shared: RunMetadata,
+    all_overrides: list[Params],
+    fixed_options: Params,
+    **shown_options: object,
+) -> RunMetadata:
+    """Return the metadata of a whole sweep or selection, from the metadata that its scenarios share.
+
+    A resume may not change the scenarios or the ``fixed_options``. The ``shown_options`` are only recorded.
+    The experiment's own value of a parameter that every scenario overrides is never used, so it is left out.
+    """
+    always_set = set(all_overrides[0]).intersection(*all_overrides)
+    unused = {parameter_phrase(name) for name in always_set}
+    identity = {part: value for part, value in shared.identity.items() if part not in unused}
+    return RunMetadata(
+        kind,
+        shared.model,
+        params={name: value for name, value in shared.params.items() if name not in always_set},
+        experiment={"kind": shared.kind, **shared.experiment, **fixed_options, **shown_options},
+        identity=identity | {"the grid": all_overrides, **fixed_options},
+    )

@@ -1,0 +1,218 @@
+"""This module makes a selection's replications on the workers.
+
+``EliminationSampler`` makes those of a round, with many scenarios in one task, and ``WinnerSampler`` makes
+the winner's. Each replication is exactly the one that ``Replications`` would make with that scenario's
+parameters, the seed and the index. Scenarios therefore share their random numbers, index by index.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import lru_cache
+from operator import attrgetter, itemgetter
+from typing import Any
+
+import numpy as np
+
+from distsim._types import Params
+from distsim.compare.selection.compiled_groups import CompiledGroups
+from distsim.compare.selection.objective import SelectionObjective
+from distsim.compare.selection.state import SelectionRound
+from distsim.engine.stages.sampler import Sampler, Span
+from distsim.errors import InputError
+from distsim.experiments.replications import catalogue
+from distsim.experiments.replications.design import Design
+from distsim.experiments.replications.experiment import Replications
+from distsim.inputs import curves
+from distsim.models import outputs, params
+from distsim.models.calls import Calls, mapped
+from distsim.models.guard import Guard
+from distsim.models.outputs import Names, Rows
+from distsim.sampling.streams import Streams
+from distsim.stats import Array
+
+_CACHE_SIZE = 512  # samplers; a judgement that trades memory against binding a survivor again in each round
+
+
+class ScenarioSamplers:
+    """The scenarios of a selection, each with the sampler that ``Replications`` would give it.
+
+    ``sampler(k)`` builds scenario k's sampler only when it is needed, since most scenarios are soon removed.
+    ``targets`` are the names that the user gave for the winner's estimate.
+    """
+
+    def __init__(
+        self,
+        experiment: Replications,
+        overrides: Sequence[Params],
+        objective: SelectionObjective,
+        targets: Names,
+    ) -> None:
+        self._experiment = experiment
+        self._objective = objective
+        self._targets = targets
+        self._parameter_pool: dict[Any, Any] = {}
+        self.overrides = overrides
+        self.sampler = lru_cache(_CACHE_SIZE)(self._build_sampler)
+        self.check_outputs = lru_cache(_CACHE_SIZE)(self._check_outputs)
+        self.estimator = experiment._estimator()
+        self.cost_output = experiment.cost
+        # The elimination phase keeps only these outputs.
+        cost_outputs = [self.cost_output] if self.cost_output else []
+        self.output_names = tuple(dict.fromkeys((*objective.outputs, *cost_outputs)))
+        self.randomization_size = experiment._scheme.group_size  # 2 for antithetic pairs, and otherwise 1
+        self.first = self.sampler(0)  # it stands for all, in what does not depend on the parameters
+        can_share_loops = self.first.compiled and not experiment.vectorized and self.randomization_size == 1
+        self.compiled_groups = CompiledGroups(overrides) if can_share_loops else None
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """Send only the arguments to a worker, which builds its own caches."""
+        return type(self), (self._experiment, self.overrides, self._objective, self._targets)
+
+    def _build_sampler(self, scenario: int) -> Sampler[Design]:
+        with params.pooled(self._parameter_pool):
+            return self._experiment._with_params(self.overrides[scenario])._procedure().sampler
+
+    def round_up_to_block(self, count: int) -> int:
+        """Round a count up to the end of a vectorized model's block, unless it lies in the first block.
+
+        Such a model makes whole blocks anyway, so a round may as well use them.
+        """
+        start, stop = self.first.atom(Design(), count - 1)
+        return stop if start else count
+
+    def _check_outputs(self, names: Names) -> None:
+        """Check the objective against the model's outputs, and the winner's targets too, to fail early."""
+        objective = self._objective
+        available = catalogue.of(self.estimator.wanted, names)
+        if objective.name in available.names and objective.name not in (*names, *available.derived):
+            raise InputError(
+                f"{objective.name!r} is a quantile, and select compares means. Let the model return whether "
+                f"the output passed a level that matters, and {objective.goal} that."
+            )
+        curves.single([objective.name], available.names, f"name to {objective.goal}:")
+        curves.expand(self._targets, available.names, "target")
+
+
+class EliminationSampler(Sampler[SelectionRound]):
+    """The sampler of a round, whose rows are the replications of one scenario after another."""
+
+    def __init__(self, samplers: ScenarioSamplers) -> None:
+        super().__init__(samplers.first._model)
+        self._samplers = samplers
+
+    def atom(self, setting: SelectionRound, index: int) -> tuple[int, int]:
+        """Return the rows that one call makes together with this row, within its scenario and this round."""
+        offset = index - index % setting.rows_per_scenario - setting.start  # a row minus its replication
+        start, stop = self._samplers.first.atom(Design(), index - offset)
+        return offset + max(start, setting.start), offset + min(stop, setting.stop)
+
+    def rows(self, span: Span[SelectionRound], guard: Guard) -> Rows:
+        """Assemble the task's rows from its pieces. They end at the first row that could not be made."""
+        names = self._samplers.output_names
+        row_count = span.stop - span.start
+        end = row_count
+        result = Rows(names, np.full((len(names), row_count), np.nan))
+        for positions, piece in self._pieces(span, guard):
+            piece = self._keep_needed_outputs(piece)
+            completed = piece.data.shape[1]
+            result.data[:, positions[:completed]] = piece.data
+            result.notes |= piece.notes
+            for failure in piece.failures:
+                result.failures.append(replace(failure, index=span.start + int(positions[failure.index])))
+            if completed < len(positions) and positions[completed] < end:
+                end = int(positions[completed])
+                result.problem = piece.problem
+            if end < row_count and self._samplers.compiled_groups is None:
+                break  # without groups the pieces come in order, so the rest lie past the end
+        last = span.start + end - bool(result.problem)  # a failure that ends the rows lies just past them
+        failures = [failure for failure in result.failures if failure.index <= last]
+        return replace(result, data=result.data[:, :end], failures=sorted(failures, key=attrgetter("index")))
+
+    def _keep_needed_outputs(self, rows: Rows) -> Rows:
+        """Keep only the outputs that the elimination phase uses. Scenarios may differ in the others."""
+        names = self._samplers.output_names
+        if rows.names is None or not rows.data.shape[1]:
+            return replace(rows, data=np.full((len(names), rows.data.shape[1]), np.nan))
+        # An output that was None in all these calls may yet be a curve, so its names are not known.
+        are_names_known = np.isfinite(rows.data).any(axis=1).all()
+        fitted = outputs.fitted(rows, names)
+        try:
+            if are_names_known:
+                self._samplers.check_outputs(rows.names)
+            curves.single(names, fitted.names or (), "output")
+        except InputError as error:
+            return Rows(names, np.empty((len(names), 0)), problem=str(error))
+        position_of = curves.places(fitted.names or ())
+        return replace(rows, data=fitted.data[[position_of[name] for name in names]])
+
+    def _pieces(self, span: Span[SelectionRound], guard: Guard) -> Iterator[tuple[Array, Rows]]:
+        """Yield the rows of each scenario or compiled group, after their positions in the task.
+
+        The index of each failure counts from the start of its own piece.
+        """
+        scenarios, indices = span.setting.locate(np.arange(span.start, span.stop))
+        if guard.doomed:  # a task with a row that is known to crash has one call, and so one scenario
+            crashing = {int(indices[row - span.start]): why for row, why in guard.doomed.items()}
+            guard = replace(guard, doomed=crashing)
+        groups = self._samplers.compiled_groups
+        keys = scenarios if groups is None else groups.group_number[scenarios]
+        for positions in _positions_by_key(keys):
+            if scenarios[positions[0]] != scenarios[positions[-1]]:
+                rows = self._group_rows(span.seed, scenarios[positions], indices[positions], guard)
+                if not rows.problem:
+                    yield positions, rows
+                    continue
+                # The scenarios' outputs may differ, as a curve with an entry for each server does.
+            for members in _positions_by_key(scenarios[positions]):
+                part = positions[members]
+                yield part, self._scenario_rows(span.seed, int(scenarios[part[0]]), indices[part], guard)
+
+    def _scenario_rows(self, seed: int, scenario: int, indices: Array, guard: Guard) -> Rows:
+        """Make the replications of one scenario at these consecutive indices."""
+        start = int(indices[0])
+        try:
+            sampler = self._samplers.sampler(scenario)
+            rows = sampler.rows(Span(seed, start, start + len(indices), Design()), guard)
+        except InputError as error:
+            return Rows(None, np.empty((0, 0)), problem=str(error))
+        failures = [replace(failure, index=failure.index - start) for failure in rows.failures]
+        return replace(rows, failures=failures)
+
+    def _group_rows(self, seed: int, scenarios: Array, indices: Array, guard: Guard) -> Rows:
+        """Make replication ``indices[i]`` of ``scenarios[i]``, for each i, in one compiled loop."""
+        groups = self._samplers.compiled_groups
+        assert groups is not None
+        group = groups.groups[groups.group_number[scenarios[0]]]
+        model = self._samplers.sampler(group.first_scenario)._model
+        assert model is not None
+        take_members = itemgetter(groups.position_in_group[scenarios])
+        columns = {name: mapped(take_members, column) for name, column in group.columns.items()}
+        return model.evaluate(Calls(Streams(seed), indices, named=columns), guard)
+
+
+def _positions_by_key(keys: Array) -> list[Array]:
+    """Return the positions of each distinct key, with the keys in order of first appearance."""
+    order = np.argsort(keys, kind="stable")
+    group_starts = np.flatnonzero(np.diff(keys[order])) + 1
+    return sorted(np.split(order, group_starts), key=itemgetter(0))
+
+
+class WinnerSampler(Sampler[int]):
+    """The sampler of the winner's fresh replications.
+
+    Workers get their samplers before the winner is known, so its number comes as the stage's setting.
+    """
+
+    def __init__(self, samplers: ScenarioSamplers) -> None:
+        super().__init__(samplers.first._model)
+        self._samplers = samplers
+
+    def seeds(self) -> tuple[bool, Sequence[int] | None]:
+        return self._samplers.first.seeds()
+
+    def atom(self, setting: int, index: int) -> tuple[int, int]:
+        return self._samplers.first.atom(Design(), index)
+
+    def rows(self, span: Span[int], guard: Guard) -> Rows:
+        row_range = Span(span.seed, span.start, span.stop, Design(), span.names, span.layout, span.keep)
+        return self._samplers.sampler(span.setting).rows(row_range, guard)
