@@ -210,15 +210,13 @@ def _choose_columns(
     if not numeric:  # reading the candidates will say what is wrong with them
         return checks.names("columns", candidates), []
     left_out = [name for name in candidates if name and name not in numeric]
-    notes = (
-        [f"The column(s) {checks.listing(left_out)} hold no numbers, and were left out."] if left_out else []
-    )
+    notes = []
+    if left_out:
+        notes.append(f"The column(s) {checks.listing(left_out)} hold no numbers, and were left out.")
     if len(rows_by_chain) > 1:
         row_numbers = [rows for rows in rows_by_chain if not isinstance(rows, slice)]
-        series = [
-            name for name in numeric if not chains.is_counter(_numeric_column(table, name), row_numbers)
-        ]
-        numeric = series or numeric
+        counters = {name for name in numeric if chains.is_counter(_numeric_column(table, name), row_numbers)}
+        numeric = [name for name in numeric if name not in counters] or numeric
     return checks.names("columns", numeric), notes
 
 

@@ -70,7 +70,7 @@ class _IdentityDigests:
 
 
 def _split_dicts(working_state: Mapping[str, object]) -> Iterator[tuple[str, object]]:
-    """Yield each label and value, with a dict split into its entries, since it may mix settings and counts."""
+    """Yield each label and value, but a dict entry by entry, since it may mix settings and counts."""
     for label, value in working_state.items():
         if isinstance(value, dict) and len(value) <= _MAX_DICT_ENTRIES:
             yield from ((f"{key!r:.40} of {label}", item) for key, item in list(value.items()))
@@ -177,9 +177,8 @@ class _DataFileHashes:
         for name, path in files:
             with suppress(OSError), path.open("rb") as file:
                 stamp = _file_stamp(path)
-                self._files.append(
-                    _HashedFile(name, path, stamp, file_digest(file, "sha256").hexdigest()[:24])
-                )
+                content_hash = file_digest(file, "sha256").hexdigest()[:24]
+                self._files.append(_HashedFile(name, path, stamp, content_hash))
 
     def hashes(self) -> dict[str, str]:
         """Return the hashes of the files that are still unchanged, by name.

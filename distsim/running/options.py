@@ -27,6 +27,7 @@ KEYS = (
 )
 _STOPPING_KEYS = ("n", "budget", "seconds", "atol", "rtol")
 _BYTES_BY_PREFIX = {"": 1, "k": 2**10, "m": 2**20, "g": 2**30, "t": 2**40}  # as in "4GB"
+_PARAMETER_ADVICE = "A model's parameters go in distsim.Replications(model, params={...}). "
 _MIN_MEMORY = 2**20  # bytes; a smaller number was surely meant in another unit
 _MAX_TIMEOUT = 1e8  # seconds; three years is as good as none, and does not overflow a timer
 
@@ -46,12 +47,8 @@ class Options:
     progress: bool | None
     raises_interrupt: bool
     explicit_keys: frozenset[str]  # the options that the user set, which a resume does not inherit
-    has_other_stopping_rule: bool = (
-        False  # whether something outside `rule` says when to stop, as `within` does
-    )
-    prints_unstored: bool = (
-        True  # whether to print a result that could not be stored; a command does so itself
-    )
+    has_other_stopping_rule: bool = False  # whether something outside `rule` ends the work, as `within` does
+    prints_unstored: bool = True  # whether to print a result that the store failed to take
 
     def to_stored(self) -> JsonObject:
         """Return the options that decide the answer, as keywords of ``run``. Unset ones are left out."""
@@ -91,10 +88,7 @@ def parse_call(function: Callable[..., object], arguments: Mapping[str, Any]) ->
 def parse(values: Mapping[str, object], folder: Path | None = None) -> Options:
     """Check the options, of which any may be missing or None. ``folder`` is that of a job file."""
     for name in values.keys() - set(KEYS):
-        advice = (
-            checks.guess(name, KEYS)
-            or "A model's parameters go in distsim.Replications(model, params={...}). "
-        )
+        advice = checks.guess(name, KEYS) or _PARAMETER_ADVICE
         raise InputError(f"Unknown option {name!r}. {advice}The options are: {', '.join(KEYS)}.")
 
     def get(name: str, check: Callable[[str, object], T]) -> T | None:

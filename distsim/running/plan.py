@@ -38,9 +38,7 @@ class PlanOutcome:
     """The final results of a plan."""
 
     conclusions: list[Conclusion]  # one for each member
-    tables: dict[str, list[JsonObject]] = field(
-        default_factory=dict
-    )  # the rows of any further tables, by name
+    tables: dict[str, list[JsonObject]] = field(default_factory=dict)  # any further tables, by name
 
 
 class PlanStatus(NamedTuple):

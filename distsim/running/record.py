@@ -314,9 +314,8 @@ class RunRecorder:
                 self.notes.append(_OVERFLOW_NOTE)
             tables = self._final_tables(plan, outcome) | {"failures": skipped + fatal}
             traces = {run_id: self._lazy_trace(run_id, final) for run_id, final in final_analyses.items()}
-            return loading.assemble(
-                tables, self.run_id, observed.Source(chunks=self._observations.chunks), traces
-            )
+            source = observed.Source(chunks=self._observations.chunks)
+            return loading.assemble(tables, self.run_id, source, traces)
         tables = self._final_tables(plan, outcome)
         last_trace = _final_trace_rows(self._trace_rows, final_analyses, self.options.rule.confidence)
         appended_tables = {"trace": self._trace_rows + last_trace, "failures": skipped + fatal}

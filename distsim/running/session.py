@@ -86,9 +86,8 @@ def _store_failed_run(recorder: RunRecorder, plan: ExecutionPlan, error: Excepti
     A second error in doing so is not raised, so that the user sees the one that ended the run.
     """
     lost_cluster_after_work = isinstance(error, ClusterError) and plan.has_done_work()
-    if recorder.writer and (
-        recorder.writer.begun or lost_cluster_after_work or isinstance(error, ModelError)
-    ):
+    is_worth_storing = lost_cluster_after_work or isinstance(error, ModelError)
+    if recorder.writer and (recorder.writer.begun or is_worth_storing):
         recorder.notes.append(str(error).partition("\n")[0])
         try:
             recorder.finish(plan, plan.end("failed"))
@@ -173,9 +172,8 @@ def _drive(
             if reason != "interrupted":
                 # The reproducibility check makes a few early rows again, and compares their bits.
                 time_limit = driver.seconds if reason else None
-                recorder.lasting_notes += driver.witness.check(
-                    executor, lambda: driver.interrupted, time_limit
-                )
+                warnings = driver.witness.check(executor, lambda: driver.interrupted, time_limit)
+                recorder.lasting_notes += warnings
         except KeyboardInterrupt:
             if interrupts.count > 1:
                 raise

@@ -84,9 +84,8 @@ def _expand_differing_fields(name: str, uses: list[tuple[JsonObject, object]]) -
         del terms[name]
         if not is_one_class and not isinstance(value, Mapping):
             terms[name] = type(value).__name__
-        terms.update(
-            {key: _display_value(item) for key, item in fields.items() if shows_all or key in differing}
-        )
+        shown = [key for key in fields if shows_all or key in differing]
+        terms.update({key: _display_value(fields[key]) for key in shown})
 
 
 def _display_value(value: object) -> object:
@@ -121,7 +120,6 @@ def merge_warnings(
             continue
         for warning in similar:
             labels = labels_of[warning]
-            merged.append(
-                warning if len(labels) == scenario_count else f"At {join_labels(labels)}: {warning}"
-            )
+            prefix = "" if len(labels) == scenario_count else f"At {join_labels(labels)}: "
+            merged.append(prefix + warning)
     return merged

@@ -157,9 +157,9 @@ def _paired_bounds(
         widening[(batch_means == reference_means).all(axis=1) & (widening < np.inf)] = 0.0
     mean, low, high = comparisons.against(batch_means, reference_means, rare_events.error_probability, jump)
     is_bounded = np.isfinite(high - low)
-    return Bounds(
-        mean, np.where(is_bounded, low - widening, -np.inf), np.where(is_bounded, high + widening, np.inf)
-    )
+    low = np.where(is_bounded, low - widening, -np.inf)
+    high = np.where(is_bounded, high + widening, np.inf)
+    return Bounds(mean, low, high)
 
 
 def _remove(

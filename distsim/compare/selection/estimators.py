@@ -99,9 +99,8 @@ class EliminationEstimator(Estimator[SelectionRound, SelectionState]):
         """Make the interim analysis of the round that has just ended, and keep only the new state."""
         sample = evidence.sample
         assert sample is not None and sample.summary.batches is not None
-        batches = BatchHistory.from_round(
-            sample.summary.batches, sample.layout, len(sample.setting.scenarios)
-        )
+        scenario_count = len(sample.setting.scenarios)
+        batches = BatchHistory.from_round(sample.summary.batches, sample.layout, scenario_count)
         state = latest_state(evidence) or elimination.initial_state(batches, self.objective, rule.confidence)
         return (elimination.analyze_round(state, sample.setting, batches, self.objective),)
 
@@ -146,7 +145,7 @@ class EliminationEstimator(Estimator[SelectionRound, SelectionState]):
         return min(by_limit, key=lambda remaining: remaining.for_one_round)
 
     def _cost_per_replication(self, state: SelectionState) -> float:
-        """Return the survivors' mean cost. If it stays at 0, the engine soon rejects the budget."""
+        """Return the survivors' mean cost. If it stays at 0, the engine rejects the budget."""
         assert self.samplers.cost_output is not None
         costs = state.history.sums[self.samplers.output_names.index(self.samplers.cost_output)]
         return max(float(costs.sum()), np.finfo(float).tiny) / (len(costs) * state.n)
@@ -175,9 +174,8 @@ class EliminationEstimator(Estimator[SelectionRound, SelectionState]):
         if state.n >= stop:
             stop = self.samplers.round_up_to_block(ceil(ROUND_GROWTH * state.n))
         batch_size, stop = allocation.round_up_to_batches(state.n, stop, self.samplers.randomization_size)
-        round_ = SelectionRound(
-            scenario_mask(state.survivors), state.n, stop, batch_size, elimination_at=stop
-        )
+        mask = scenario_mask(state.survivors)
+        round_ = SelectionRound(mask, state.n, stop, batch_size, elimination_at=stop)
         if rule.seconds and self.time_limit.rows_left(int(state.estimates.n.sum())) is None:
             return round_._replace(stop=state.n + batch_size)  # one batch, to measure the pace
         if state.first_stage_size is None:

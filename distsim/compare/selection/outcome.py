@@ -125,9 +125,8 @@ def _no_choice_warning(
     """Say why nothing was selected. Raise InputError if the objective seems never to have a value."""
     name = problem.objective.name
     if state is None:
-        warning = (
-            f"It ended before all {len(problem.labels):,} scenarios had been tried, so there is no choice."
-        )
+        count = len(problem.labels)
+        warning = f"It ended before all {count:,} scenarios had been tried, so there is no choice."
     elif not cut_short_by and state.estimates.n.sum() >= UNVARIED_BOUND:
         raise InputError(
             f"{name!r} had no value in any scenario, in {state.n:,} replications of each. An output that it "

@@ -69,7 +69,7 @@ class SelectionPlan(ExecutionPlan):
     def _create_elimination_runner(self) -> None:
         """Create the elimination phase's estimator and runner, for the present indifference zone."""
         problem = self._problem
-        # The lambda looks `seconds_left` up at each call, since the session replaces it once it has a driver.
+        # The lambda reads `seconds_left` at each call, since the session replaces it once it has a driver.
         time_limit = TimeLimitProjection(self._context.rule.seconds, lambda: self.seconds_left())
         self._estimator = EliminationEstimator(
             self._samplers, problem.labels, problem.objective, problem.indifference_zone, time_limit

@@ -90,6 +90,7 @@ class SelectionPresenter(Presenter[SelectionResult]):
         return list(takewhile(lambda row: row["difference"] is not None, rows))
 
     def tables(self, max_rows: int) -> list[TextTable]:
+        """Tabulate the ranking, the winner's fresh estimates, and the allocation of the work."""
         every = [self._ranking_table()]
         if self._winner_presenter:
             for table in self._winner_presenter.tables(max_rows):

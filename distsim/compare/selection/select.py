@@ -135,9 +135,8 @@ def select_with(
         _check_scenarios(experiment, scenario_set)
         samplers = ScenarioSamplers(experiment, scenario_set.overrides, objective, rule.named)
     shared = experiment_metadata(experiment, samplers.first)
-    metadata = comparison_metadata(
-        SELECTION, shared, scenario_set.overrides, {objective.goal: objective.name}
-    )
+    fixed_options = {objective.goal: objective.name}
+    metadata = comparison_metadata(SELECTION, shared, scenario_set.overrides, fixed_options)
     inherits_zone = zone is None and not rule.limited
     problem = SelectionProblem(scenario_set.labels, scenario_set.values, objective, zone, inherits_zone)
     if rule.seconds:

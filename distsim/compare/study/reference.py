@@ -56,9 +56,7 @@ def estimate_truth(analyses: Mapping[str, Analysis]) -> tuple[float, list[str]]:
     It is the estimate with the narrowest interval, among the runs without warnings if there are any.
     """
     first_targets = {name: run.estimates[run.targets[0]] for name, run in analyses.items() if run.targets}
-    estimates = {
-        name: estimate for name, estimate in first_targets.items() if estimate.half_width is not None
-    }
+    estimates = {name: target for name, target in first_targets.items() if target.half_width is not None}
     if not estimates:
         raise InputError("No reference run gave an interval, or a fixed m allows no longer one. Give truth.")
     source = min(estimates, key=lambda name: (bool(analyses[name].warnings), estimates[name].half_width))

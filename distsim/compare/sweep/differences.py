@@ -56,7 +56,7 @@ class SweepProblem(NamedTuple):
 
 
 class SweepComparison(NamedTuple):
-    """All the differences from the baseline, also in a form that the stopping rule can judge."""
+    """The differences from the baseline, also in a form that the stopping rule can judge."""
 
     differences: Differences
     analysis: Analysis  # the same differences, as estimates with names such as "wait at servers=3"
@@ -102,14 +102,11 @@ def compare_with_baseline(problem: SweepProblem, analyses: Sequence[Analysis]) -
             for name, (k, analysis) in product(entries, others):
                 formula = compared.formulas[name]
                 if all(argument in analysis.estimates for argument in formula.names):
-                    differences[k, name] = pairing.estimate_function_of_differences(
-                        analysis, baseline, formula, level
-                    )
+                    differences[k, name] = pairing.estimate_formula(analysis, baseline, formula, level)
         else:
             keys = [(k, name) for name in entries for k, analysis in others if name in analysis.estimates]
-            estimates = pairing.estimate_differences(
-                [(analyses[k], name) for k, name in keys], baseline, level
-            )
+            requests = [(analyses[k], name) for k, name in keys]
+            estimates = pairing.estimate_differences(requests, baseline, level)
             differences.update(zip(keys, estimates, strict=True))
     return _as_single_run(problem, analyses, compared, differences)
 
@@ -229,20 +226,15 @@ def _interval_warnings(
             f"The difference in {join_labels(places)} never varied, so its interval has "
             "no width. A rare event could change that."
         )
-    unpaired = dict.fromkeys(
-        name for (_, name), difference in differences.items() if not difference.is_paired
-    )
+    unpaired = dict.fromkeys(name for k, name in differences if not differences[k, name].is_paired)
     if unpaired:
         warnings.append(
             f"{curves.listing(unpaired)} could not be paired, so the intervals of the differences "
             "assume the worst and are wider than they need be. Quantiles of replications never can, and "
             "a recursion needs 3 chains."
         )
-    return warnings + merge_warnings(
-        (problem.labels[k], difference.warning)
-        for (k, _), difference in differences.items()
-        if difference.warning
-    )
+    labelled = [(problem.labels[k], difference.warning) for (k, _), difference in differences.items()]
+    return warnings + merge_warnings((label, warning) for label, warning in labelled if warning)
 
 
 def _unmatched_warnings(problem: SweepProblem, analyses: Sequence[Analysis]) -> list[str]:

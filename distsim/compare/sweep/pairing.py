@@ -151,10 +151,8 @@ def estimate_differences(
     """
     level = level._replace(has_few_clusters=baseline.error_units is ErrorUnits.RANDOMIZATIONS)
     baseline_batches = baseline.pairing.batches
-    max_batches = max(
-        (len(baseline_batches[name].n) for _, name in requests if name in baseline_batches), default=1
-    )
-    chunk_size = max(_VALUES_AT_ONCE // max(max_batches, 1), 1)
+    batch_counts = [len(baseline_batches[name].n) for _, name in requests if name in baseline_batches]
+    chunk_size = max(_VALUES_AT_ONCE // max([1, *batch_counts]), 1)
     differences = []
     for start in range(0, len(requests), chunk_size):
         chunk = requests[start : start + chunk_size]
@@ -251,7 +249,7 @@ def _allow_for_unseen_jumps(
     return variance if variance > _NEGLIGIBLE_VARIANCE * unpaired_variance else 0.0
 
 
-def estimate_function_of_differences(
+def estimate_formula(
     scenario: Analysis, baseline: Analysis, formula: Formula, level: ConfidenceLevel
 ) -> PairedDifference:
     """Estimate a formula in which each name stands for that estimate's difference from the baseline."""

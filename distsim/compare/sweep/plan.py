@@ -106,11 +106,8 @@ class SweepPlan(ExecutionPlan):
         analyses = [runner.analyze(paired=True) for runner in self.runners]
         _, combined, rule = compare_with_baseline(self._problem, analyses)
         verdict = stopping.judge(rule, combined)
-        if verdict.furthest:
-            self._furthest_difference = (
-                f"difference in {verdict.furthest}",
-                combined.estimates[verdict.furthest],
-            )
+        if name := verdict.furthest:
+            self._furthest_difference = f"difference in {name}", combined.estimates[name]
         self._reason = self._reason_to_stop(verdict, analyses)
         if self._reason is not None:
             return False
@@ -154,10 +151,9 @@ class SweepPlan(ExecutionPlan):
         ]
         warnings += merge_warnings(scenario_warnings, len(analyses))
         targets = analyses[problem.baseline].targets
-        overall = Conclusion(
-            reason, Analysis(targets=targets, n=combined.n, cost=combined.cost, warnings=warnings)
-        )
-        return PlanOutcome([overall, *conclusions], {"differences": self._difference_rows(comparison)})
+        overall = Analysis(targets=targets, n=combined.n, cost=combined.cost, warnings=warnings)
+        tables = {"differences": self._difference_rows(comparison)}
+        return PlanOutcome([Conclusion(reason, overall), *conclusions], tables)
 
     def _difference_rows(self, comparison: SweepComparison) -> list[JsonObject]:
         """Return the rows of the table ``differences``."""

@@ -142,13 +142,11 @@ def sweep_with(
     runners: list[AnyRunner] = []
 
     def make_plan(context: Context) -> SweepPlan:
-        problem = SweepProblem(
-            labels, baseline_position, formulas, context.rule, tolerance_on == "differences"
-        )
+        on_differences = tolerance_on == "differences"
+        problem = SweepProblem(labels, baseline_position, formulas, context.rule, on_differences)
         _check_rule(problem)
-        members = [
-            PlanMember(metadata, details={"scenarios": descriptions, "baseline": labels[baseline_position]})
-        ]
+        details = {"scenarios": descriptions, "baseline": labels[baseline_position]}
+        members = [PlanMember(metadata, details=details)]
         context = replace(context, scenarios=len(labels), traced=len(labels) <= _MAX_TRACED_SCENARIOS)
         digits = len(str(len(labels) - 1))
         for k, procedure in enumerate(procedures):
