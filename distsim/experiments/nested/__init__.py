@@ -1,14 +1,38 @@
-"""Nested simulation: the mean of r(Z), from outer points z and an inner run of effort t at each.
+"""Nested (two-level) simulation estimates E[r(Z)], where the inputs Z are random and r must be simulated.
 
-"The paper" is Andradóttir and Glynn, Computing Bayesian Means Using Simulation.
+The method follows Andradóttir and Glynn, Computing Bayesian Means Using Simulation. Choose m *outer points*
+z_i with weights w_i, estimate r(z_i) by an *inner run* of *effort* t, and take
 
-Start at ``estimator`` and ``schedule``. The split between points and effort comes from ``fixed_split`` if the
-user gave m or t. Otherwise ``pilot_schedule`` gives each stage its share of the budget, and ``planner``
-spends it on the ``design`` of least error, by an ``error_model`` fitted to the stages before.
+    estimate = sum(w_i * r_t(z_i)),    at the cost c = m * t.
 
-``sampler`` makes a stage's rows, ``stage_estimate`` reads them, ``pooling`` weights the stages together, and
-``interval`` gives each mean's error. Those stages are *uniform*: every point gets the same effort.
+Its error has three parts (their equation 9): the inner noise, the inner bias, which is of order t ** -gamma,
+and the outer error of integrating with m points. The *split* of c between m and t trades these against each
+other. distsim adds pilots that choose the split, and Richardson extrapolation of the inner bias.
 
-Steps, quantiles and shortfalls have stages of their own, in ``tails``. ``sharing`` divides the work between
-the two kinds. ``answer`` joins what both have found. ``checkpoint`` says how the stages are stored.
+A run is a sequence of stages, each with its own outer points. In a *uniform* stage every point gets the same
+effort. Probabilities, quantiles and expected shortfalls of r(Z) use *adaptive* stages, which are in
+``tails``. Start reading at ``estimator``.
+
+Options
+    experiment       the public class ``Nested``
+    outer            reads the distribution of Z
+    catalogue        lists the estimates that a run makes
+Planning, on the driver
+    estimator        the interface to the engine
+    schedule         chooses the next stage, and divides the work between uniform and adaptive stages
+    fixed_split      designs the uniform stages if the user gave m or t
+    planner          designs them otherwise, for the least error that ``error_model`` predicts
+    design           the record of what a stage samples
+Sampling, on the workers
+    sampler          makes one row for each outer point, whose contents ``layers`` defines
+    outer_points     sizes and generates the point sets; ``quadrature`` has Simpson's and Gauss's rules
+    inner_runs       calls the user's model; ``transforms`` applies functions to its outputs
+    extrapolation    removes and measures the inner bias
+Estimation, on the driver
+    stage_estimate   summarises one uniform stage, whose variance comes from ``sampling_error``
+    pooling          weights the uniform stages together
+    mean_findings    gives each pooled mean its uncertainty and any warning
+    analysis         joins both kinds of stage into intervals, derived values and bands
+Reporting
+    details, presenter, checkpoint
 """

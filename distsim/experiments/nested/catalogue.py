@@ -1,116 +1,130 @@
-"""What a nested run estimates, once an inner run has told the names of its outputs."""
+"""This module lists the estimates of a nested run, and the thresholds that its tail estimates depend on.
+
+The user's options may name a whole curve (an array output), whose entries are known only after an inner run.
+``build_catalogue`` then expands the options into one estimate for each entry.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from distsim.experiments.nested.tails.steps import Margin, Step
+from distsim.experiments.nested.tails.steps import StepComparison, StepFunction
 from distsim.experiments.shared import means
 from distsim.inputs import checks, curves, expressions
 from distsim.inputs.expressions import Formula
 from distsim.models.outputs import Names
 
-Levels = Mapping[str, Sequence[float]]
+ProbabilitiesByName = Mapping[str, Sequence[float]]
 
 
-class Wanted(NamedTuple):
+class RequestedEstimates(NamedTuple):
     """The options of ``Nested`` that say what to estimate, by the names that the user gave."""
 
-    transforms: Mapping[str, Formula]
-    steps: Mapping[str, Step]  # those of the transforms that are steps
-    quantiles: Levels
-    shortfall: Levels
-    derived: Mapping[str, Formula]
+    transforms: Mapping[str, Formula]  # functions of the inner outputs, applied inside the outer mean
+    steps: Mapping[str, StepFunction]  # the transforms that are step functions, such as "loss > 2"
+    quantiles: ProbabilitiesByName
+    shortfall: ProbabilitiesByName
+    derived: Mapping[str, Formula]  # functions of the finished estimates
 
     @property
-    def has_levels(self) -> bool:
+    def has_quantiles(self) -> bool:
+        """Return whether any quantile must be found, for its own sake or for a shortfall."""
         return bool(self.quantiles or self.shortfall)
 
     @property
     def is_all_steps(self) -> bool:
+        """Return whether every outer mean is the mean of a step function."""
         return bool(self.transforms) and len(self.steps) == len(self.transforms)
 
-    def step_of(self, name: str) -> Step | None:
-        """Of a transform, or of an entry of one."""
+    def step_of(self, name: str) -> StepFunction | None:
+        """Return the step function behind a transform or an entry of one, or None if it is not a step."""
         return next((self.steps[owner] for owner in curves.owners(name) if owner in self.steps), None)
 
 
-class Edge(NamedTuple):
-    """A boundary at which a transform steps."""
+class StepThreshold(NamedTuple):
+    """A threshold at which a step function jumps."""
 
-    name: str
-    margin: Margin
-
-
-class Level(NamedTuple):
-    """A boundary at a quantile of an inner output, or of a transform."""
-
-    name: str
-    level: float
-    quantile: str | None  # the names of its estimates, if they are wanted
-    shortfall: str | None
+    name: str  # the name of the transform
+    comparison: StepComparison  # the comparison in it that changes its outcome there
 
 
-Boundary = Edge | Level
+class QuantileThreshold(NamedTuple):
+    """A threshold that lies at an unknown quantile of an inner output or of a transform."""
+
+    name: str  # the name of the output or the transform
+    probability: float  # the quantile's level, such as 0.99
+    quantile_name: str | None  # the names of the two estimates; None for one that was not requested
+    shortfall_name: str | None
 
 
-def has_shortfall(boundary: Boundary) -> bool:
-    return isinstance(boundary, Level) and bool(boundary.shortfall)
+TailThreshold = StepThreshold | QuantileThreshold
 
 
-class Catalogue(NamedTuple):
-    """With an entry in the place of each curve."""
+def has_shortfall(threshold: TailThreshold) -> bool:
+    """Return whether an expected shortfall is to be estimated above this threshold."""
+    return isinstance(threshold, QuantileThreshold) and bool(threshold.shortfall_name)
 
-    names: Names  # of the estimates: the derived values, the outer means, and those of the levels
-    default_targets: Names
+
+class NestedCatalogue(NamedTuple):
+    """The estimates of a run, with each curve expanded into its entries."""
+
+    names: Names  # the derived values, then the outer means, then the quantiles and shortfalls
+    default_targets: Names  # the estimates that a tolerance applies to, unless the user names others
     derived: dict[str, Formula]
-    steps: dict[str, Step]
-    boundaries: tuple[Boundary, ...]
-    tails: Names  # the estimates that ladders give: the steps, and then those of the levels
+    steps: dict[str, StepFunction]
+    thresholds: tuple[TailThreshold, ...]
+    tails: Names  # the estimates of adaptive stages: the steps, then the quantiles and shortfalls
 
-    def sources(self, names: Iterable[str]) -> Names:
-        """With each derived value's arguments in its place."""
-        each = (self.derived[name].names if name in self.derived else (name,) for name in names)
-        return tuple(dict.fromkeys(name for arguments in each for name in arguments))
+    def underlying(self, names: Iterable[str]) -> Names:
+        """Return these names without repeats, with each derived value replaced by its arguments."""
+        expanded: list[str] = []
+        for name in names:
+            expanded += self.derived[name].names if name in self.derived else (name,)
+        return tuple(dict.fromkeys(expanded))
 
 
-def of(wanted: Wanted, outer_means: Names) -> Catalogue:
-    """Refuses a name that is unknown, or is used twice."""
-    steps = {name: step for name in outer_means if (step := wanted.step_of(name))} if wanted.steps else {}
-    levels = tuple(_levels(wanted, outer_means))
-    of_levels = [name for name in (*(x.quantile for x in levels), *(x.shortfall for x in levels)) if name]
-    derived = expressions.by_entry(wanted.derived, (*outer_means, *of_levels))
-    means.check_names(derived, (*outer_means, *of_levels))
-    asked_for = (*(derived or (outer_means if wanted.transforms else ())), *of_levels)
-    edges = [Edge(name, margin) for name, step in steps.items() for margin in step.margins]
-    return Catalogue(
-        names=checks.names("The list of estimates", (*derived, *outer_means, *of_levels)),
+def build_catalogue(requested: RequestedEstimates, outer_means: Names) -> NestedCatalogue:
+    """Expand the requests over the names of the outer means. Reject a name that is unknown or repeated."""
+    steps = {}
+    if requested.steps:
+        steps = {name: step for name in outer_means if (step := requested.step_of(name))}
+    at_steps = [StepThreshold(name, test) for name, step in steps.items() for test in step.comparisons]
+    at_quantiles = list(_quantile_thresholds(requested, outer_means))
+    quantiles = [threshold.quantile_name for threshold in at_quantiles if threshold.quantile_name]
+    shortfalls = [threshold.shortfall_name for threshold in at_quantiles if threshold.shortfall_name]
+    estimated = (*outer_means, *quantiles, *shortfalls)
+    derived = expressions.by_entry(requested.derived, estimated)
+    means.check_names(derived, estimated)
+    transformed = outer_means if requested.transforms else ()
+    asked_for = (*(derived or transformed), *quantiles, *shortfalls)
+    return NestedCatalogue(
+        names=checks.names("The list of estimates", (*derived, *estimated)),
         default_targets=asked_for or outer_means,
         derived=derived,
         steps=steps,
-        boundaries=(*edges, *levels),
-        tails=(*steps, *of_levels),
+        thresholds=(*at_steps, *at_quantiles),
+        tails=(*steps, *quantiles, *shortfalls),
     )
 
 
-def _levels(wanted: Wanted, outer_means: Names) -> Iterator[Level]:
-    quantiles = _by_entry(wanted.quantiles, "quantiles", wanted, outer_means)
-    shortfalls = _by_entry(wanted.shortfall, "shortfall", wanted, outer_means)
-    for name, level in dict.fromkeys([*quantiles, *shortfalls]):
-        yield Level(
+def _quantile_thresholds(requested: RequestedEstimates, outer_means: Names) -> Iterator[QuantileThreshold]:
+    """Yield a threshold for each name and probability. A quantile and a shortfall may share one."""
+
+    def expand(option: str, by_name: ProbabilitiesByName) -> list[tuple[str, float]]:
+        pairs = []
+        for name, probabilities in by_name.items():
+            if requested.transforms:  # only the sampler then sees the inner outputs, so it checks the name
+                entries = curves.meaning(name, outer_means) or (name,)
+            else:
+                entries = curves.expand([name], outer_means, f"output in {option}:")
+            pairs += [(entry, p) for entry in entries for p in probabilities]
+        return pairs
+
+    quantiles = expand("quantiles", requested.quantiles)
+    shortfalls = expand("shortfall", requested.shortfall)
+    for name, p in dict.fromkeys([*quantiles, *shortfalls]):
+        yield QuantileThreshold(
             name,
-            level,
-            quantile=curves.quantile_name(name, level) if (name, level) in quantiles else None,
-            shortfall=f"{name}_es{level}" if (name, level) in shortfalls else None,
+            p,
+            quantile_name=curves.quantile_name(name, p) if (name, p) in quantiles else None,
+            shortfall_name=f"{name}_es{p}" if (name, p) in shortfalls else None,
         )
-
-
-def _by_entry(given: Levels, option: str, wanted: Wanted, outer_means: Names) -> list[tuple[str, float]]:
-    """Behind a transform, only the sampler knows the inner outputs, and so it checks their names."""
-    found = []
-    for name, levels in given.items():
-        if wanted.transforms:
-            entries = curves.meaning(name, outer_means) or (name,)
-        else:
-            entries = curves.expand([name], outer_means, f"output in {option}:")
-        found += [(entry, level) for entry in entries for level in levels]
-    return found

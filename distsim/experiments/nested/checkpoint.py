@@ -1,7 +1,8 @@
-"""How a nested run is stored: the design of the stage in progress, and the estimate of each finished one.
+"""These schemas store a nested run: the design of the stage in progress, and the result of each finished one.
 
-The engine adds the summary of the rows so far. Nothing of the planner is stored, since it is a function
-of these estimates.
+The engine adds the summary of the rows so far. Nothing of the planners is stored, since their choices are
+functions of these results. The titles and keys are a fixed format, which docs/checkpoints.md lists.
+``attribute`` gives the name in the code wherever it differs from the key.
 """
 
 from distsim.engine.schema import (
@@ -18,53 +19,61 @@ from distsim.engine.schema import (
     sequence,
 )
 from distsim.engine.stages.estimator import Schemas
-from distsim.experiments.nested.design import Design, Split
-from distsim.experiments.nested.extrapolation import Bias, MeasuredBias
-from distsim.experiments.nested.layers import Noise
-from distsim.experiments.nested.stage_estimate import StageEstimate
-from distsim.experiments.nested.tails.drifts import Drift
-from distsim.experiments.nested.tails.estimates import Tail
-from distsim.experiments.nested.tails.ladder import Ladder, Watch
-from distsim.experiments.nested.tails.profiles import Profile
-from distsim.experiments.nested.tails.stage_estimate import TailEstimate
+from distsim.experiments.nested.design import NestedDesign, UserSplit
+from distsim.experiments.nested.extrapolation import InnerBias, MeasuredBias
+from distsim.experiments.nested.layers import InnerNoise
+from distsim.experiments.nested.stage_estimate import UniformStageEstimate
+from distsim.experiments.nested.tails.bias_drift import BiasDrift
+from distsim.experiments.nested.tails.estimates import TailEstimate
+from distsim.experiments.nested.tails.levels import RefinementPlan, ThresholdPlan
+from distsim.experiments.nested.tails.profiles import ThresholdProfile
+from distsim.experiments.nested.tails.stage_estimate import AdaptiveStageEstimate
 
-_WATCH = record("watch", Watch, top=INTEGER, noise=REAL, low=REAL, high=REAL, nodes=sequence(REAL))
-_LADDER = record(
+_THRESHOLD_PLAN = record(
+    "watch",
+    ThresholdPlan,
+    top=attribute("finest_level", INTEGER),
+    noise=REAL,
+    low=REAL,
+    high=REAL,
+    nodes=sequence(REAL),
+)
+_REFINEMENT_PLAN = record(
     "ladder",
-    Ladder,
-    first=INTEGER,
-    rungs=INTEGER,
+    RefinementPlan,
+    first=attribute("base_effort", INTEGER),
+    rungs=attribute("levels", INTEGER),
     pooled=attribute("is_pooled", FLAG),
-    watches=sequence(_WATCH),
-    order=optional(REAL),
+    watches=attribute("thresholds", sequence(_THRESHOLD_PLAN)),
+    order=attribute("extrapolation_order", optional(REAL)),
 )
 _DESIGN = record(
     "nested design",
-    Design,
+    NestedDesign,
     rule=attribute("point_rule", TEXT),
-    groups=INTEGER,
+    groups=attribute("randomizations", INTEGER),
     size=INTEGER,
     efforts=sequence(INTEGER),
     replicated=FLAG,
-    number=INTEGER,
-    first=INTEGER,
+    number=attribute("stage_index", INTEGER),
+    first=attribute("points_before", INTEGER),
     weight=REAL,
-    split=record("split", Split, m=optional(INTEGER), t=optional(INTEGER), budget=optional(REAL)),
-    ladder=added(optional(_LADDER), None),
-    beside_ladders=added(FLAG, False),
+    split=record("split", UserSplit, m=optional(INTEGER), t=optional(INTEGER), budget=optional(REAL)),
+    ladder=attribute("refinement", added(optional(_REFINEMENT_PLAN), None)),
+    beside_ladders=attribute("tails_are_adaptive", added(FLAG, False)),
 )
-_BIAS = record("bias", Bias, size=ARRAY, stderr=ARRAY)
+_BIAS = record("bias", InnerBias, size=attribute("value", ARRAY), stderr=ARRAY)
 _MEASURED_BIAS = record(
     "measured bias",
     MeasuredBias,
     plain=_BIAS,
-    remainder=_BIAS,
+    remainder=attribute("residual", _BIAS),
     not_falling=attribute("is_not_falling", ARRAY),
 )
-_NOISE = record("noise", Noise, long=ARRAY, middle=optional(ARRAY), covariance=optional(ARRAY))
-_STAGE_ESTIMATE = record(
+_NOISE = record("noise", InnerNoise, long=ARRAY, middle=optional(ARRAY), covariance=optional(ARRAY))
+_UNIFORM_STAGE = record(
     "nested estimate",
-    StageEstimate,
+    UniformStageEstimate,
     design=_DESIGN,
     n=INTEGER,
     value=ARRAY,
@@ -76,7 +85,7 @@ _STAGE_ESTIMATE = record(
     low=ARRAY,
     high=ARRAY,
     point_variance=ARRAY,
-    units=ARRAY,
+    units=attribute("error_parts", ARRAY),
     quadrature_bias=ARRAY,
     bias=optional(_MEASURED_BIAS),
     noise=optional(_NOISE),
@@ -84,45 +93,45 @@ _STAGE_ESTIMATE = record(
 )
 _TAIL = record(
     "tail",
-    Tail,
+    TailEstimate,
     value=REAL,
     variance=REAL,
     bias=REAL,
-    clear_bias=REAL,
+    clear_bias=attribute("significant_bias", REAL),
     skewness=REAL,
-    spread=REAL,
+    spread=attribute("point_variance", REAL),
     events=REAL,
-    units=ARRAY,
+    units=attribute("error_parts", ARRAY),
     unresolved=attribute("is_unresolved", FLAG),
-    index=attribute("heavy_index", optional(REAL)),
+    index=attribute("tail_index", optional(REAL)),
 )
 _PROFILE = record(
     "profile",
-    Profile,
+    ThresholdProfile,
     mean=REAL,
-    spread=REAL,
+    spread=attribute("std", REAL),
     noise=REAL,
-    chance=REAL,
+    chance=attribute("probability_above", REAL),
     density=REAL,
     low=REAL,
     high=REAL,
-    open=attribute("is_open", FLAG),
-    within=REAL,
+    open=attribute("is_unbounded", FLAG),
+    within=attribute("share_in_bracket", REAL),
     shift=REAL,
 )
 _DRIFT = record(
     "drift",
-    Drift,
-    seen=attribute("is_seen", FLAG),
-    sure=attribute("is_sure", FLAG),
+    BiasDrift,
+    seen=attribute("is_detected", FLAG),
+    sure=attribute("is_certain", FLAG),
     not_falling=attribute("is_not_falling", FLAG),
-    first_effort=INTEGER,
-    at_top=REAL,
-    remainder=REAL,
+    first_effort=attribute("min_effort", INTEGER),
+    at_top=attribute("at_finest", REAL),
+    remainder=attribute("residual", REAL),
 )
-_TAIL_ESTIMATE = record(
+_ADAPTIVE_STAGE = record(
     "tail estimate",
-    TailEstimate,
+    AdaptiveStageEstimate,
     design=_DESIGN,
     n=INTEGER,
     cost=REAL,
@@ -132,4 +141,6 @@ _TAIL_ESTIMATE = record(
     profiles=sequence(_PROFILE),
     drifts=sequence(_DRIFT),
 )
-SCHEMAS = Schemas(setting=_DESIGN, result=either(TailEstimate, _TAIL_ESTIMATE, "tails", _STAGE_ESTIMATE))
+SCHEMAS = Schemas(
+    setting=_DESIGN, result=either(AdaptiveStageEstimate, _ADAPTIVE_STAGE, "tails", _UNIFORM_STAGE)
+)

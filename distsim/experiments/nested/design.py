@@ -1,60 +1,67 @@
-"""The design of a stage: one set of outer points, with the same inner efforts at each, or the same ladder."""
+"""These records describe what a nested run samples: the user's choices, and the design of each stage."""
 
 from typing import NamedTuple
 
-from distsim.experiments.nested.tails.ladder import Ladder
+from distsim.experiments.nested.tails.levels import RefinementPlan
 
-RANDOMISED = ("sobol", "halton", "lhs")
-QUADRATURE = ("simpson", "gauss")
-WEIGHTED = (*QUADRATURE, "table")  # "table" visits every row of a table
-MOST_WEIGHTED = 2**22  # their rows are held in the driver
+# A point rule is a way to choose the outer points. Besides these there is "iid", for independent points.
+RANDOMIZED_RULES = ("sobol", "halton", "lhs")
+QUADRATURE_RULES = ("simpson", "gauss")
+WEIGHTED_RULES = (*QUADRATURE_RULES, "table")  # "table" visits every row of a table of draws
+MAX_WEIGHTED_POINTS = 2**22  # a limit on memory, since the driver holds every row of a weighted rule
 
 
-class Method(NamedTuple):
-    """What the user's options fix."""
+class NestedMethod(NamedTuple):
+    """The choices that the user's options fix for the whole run."""
 
-    point_rule: str  # the option `rule`; in the code, a bare `rule` says when to stop
-    randomizations: int | None
-    bias_order: float | None  # None if the inner run has no bias
-    debias: bool
+    point_rule: str  # the option `rule`; in the code, a bare `rule` is the stopping rule
+    randomizations: int | None  # None lets the run choose, and 0 asks for the plain sequence
+    bias_order: float | None  # the bias falls like t ** -bias_order; None if there is no bias
+    debias: bool  # whether Richardson extrapolation removes that bias
 
     @property
     def leaves_bias(self) -> bool:
+        """Return whether the inner runs have a bias that is not extrapolated away."""
         return self.bias_order is not None and not self.debias
 
     @property
     def extrapolation_order(self) -> float:
+        """Return the order to assume when a bias is measured or removed."""
         return self.bias_order or 1.0
 
 
-class Split(NamedTuple):
-    """The user's m and t as numbers, and the budget if t follows from it. A resume must not change them."""
+class UserSplit(NamedTuple):
+    """The user's m and t, evaluated at the budget. A resumed run must not change them."""
 
-    m: int | None = None
-    t: int | None = None
-    budget: float | None = None
+    m: int | None = None  # the number of outer points, if it was given
+    t: int | None = None  # the inner effort, if it was given
+    budget: float | None = None  # recorded only if t follows from it
 
 
-class Design(NamedTuple):
+class NestedDesign(NamedTuple):
+    """The design of one stage: its outer points, and the inner runs to make at each of them."""
+
     point_rule: str
-    groups: int  # independent randomisations, or passes over a table; 0 for neither
-    size: int  # points in each; 0 for independent points without end
-    efforts: tuple[int, ...] = ()  # one; or three on the same stream, the longest first, which show the bias
-    replicated: bool = False  # two independent runs at each point, which tell inner noise from outer spread
-    number: int = 0  # of the stage
-    first: int = 0  # the points in earlier stages
-    weight: float = 1.0  # of a point, if the rule has no weights of its own
-    split: Split = Split()
-    ladder: Ladder | None = None  # `efforts` then has only that of its top
-    beside_ladders: bool = False  # whether the run's steps are left to ladders
+    randomizations: int  # independent randomizations of the point set, or passes over a table; 0 for neither
+    size: int  # the points in each of those; 0 for an endless stage of independent points
+    # There is one effort, or there are three (long, middle, short) on one stream, which measure the bias.
+    efforts: tuple[int, ...] = ()
+    replicated: bool = False  # whether each point is run twice independently, to measure the inner noise
+    stage_index: int = 0
+    points_before: int = 0  # the number of points in earlier stages
+    weight: float = 1.0  # the weight of a point, if the rule has no weights of its own
+    split: UserSplit = UserSplit()
+    refinement: RefinementPlan | None = None  # only in an adaptive stage, whose `efforts` has just the finest
+    tails_are_adaptive: bool = False  # whether this run leaves its tail estimates to adaptive stages
 
     @property
     def points(self) -> int:
-        return self.size * max(self.groups, 1)
+        """Return the number of outer points, or 0 for an endless stage."""
+        return self.size * max(self.randomizations, 1)
 
     @property
     def effort(self) -> int:
-        """Of the longest run."""
+        """Return the effort of the longest inner run."""
         return self.efforts[0]
 
     @property
@@ -63,6 +70,7 @@ class Design(NamedTuple):
 
     @property
     def point_cost(self) -> int:
+        """Return the total effort at one point of a uniform stage."""
         return sum(self.efforts) * self.replicates
 
     @property
@@ -71,4 +79,5 @@ class Design(NamedTuple):
 
     @property
     def is_plain_sequence(self) -> bool:
-        return self.point_rule in RANDOMISED and not self.groups
+        """Return whether the points are a Sobol or Halton sequence that is not randomized."""
+        return self.point_rule in RANDOMIZED_RULES and not self.randomizations

@@ -1,42 +1,55 @@
-"""What a finished nested run says of itself: its split, where its error comes from, and its plot."""
+"""This module fills in the ``details``, the plot data and the last warnings of a finished nested run.
+
+The details give the split between outer points and inner effort, each stage's cost and weight, and the size
+of each source of error. docs/details.md lists the keys.
+"""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from distsim._types import JsonObject
 from distsim.engine.analysis import Analysis
 from distsim.engine.stages.previews import Previews
-from distsim.experiments.nested import observations, pooling
-from distsim.experiments.nested.catalogue import Catalogue
-from distsim.experiments.nested.design import RANDOMISED, Design, Method
-from distsim.experiments.nested.pooling import Pooled, Stages
-from distsim.experiments.nested.stage_estimate import StageEstimate
-from distsim.experiments.nested.tails import interval as tail_interval
-from distsim.experiments.nested.tails.ladder import Orders
-from distsim.experiments.nested.tails.stage_estimate import TailEstimate
+from distsim.experiments.nested.catalogue import NestedCatalogue
+from distsim.experiments.nested.design import RANDOMIZED_RULES, NestedDesign, NestedMethod
+from distsim.experiments.nested.pooling import PooledMeans, UniformStages, main_stage
+from distsim.experiments.nested.sampler import first_output_name, input_column_name
+from distsim.experiments.nested.stage_estimate import UniformStageEstimate
+from distsim.experiments.nested.tails.levels import BiasAssumptions
+from distsim.experiments.nested.tails.pooling import pool_tails
+from distsim.experiments.nested.tails.stage_estimate import AdaptiveStageEstimate
 from distsim.experiments.shared import table_error
 from distsim.inputs import curves
 from distsim.models.outputs import Names
 from distsim.sampling.distributions import Draws, InputDistribution
 
-_MOST_INPUTS_PLOTTED = 4
+_MAX_INPUTS_PLOTTED = 4  # each takes a panel, and more would crowd the report
 
 
-def add(
-    analysis: Analysis, names: Names, stages: Stages, pooled: Pooled, method: Method, outer: InputDistribution
+def add_uniform(
+    analysis: Analysis,
+    names: Names,
+    stages: UniformStages,
+    pooled: PooledMeans,
+    method: NestedMethod,
+    outer: InputDistribution,
 ) -> None:
-    """Of the uniform stages. The figures at the top are of the first target, if that is an outer mean."""
-    main, first = stages[pooling.main_stage(stages)], curves.places(names).get(analysis.targets[0], 0)
-    errors = {name: _errors(pooled, j, main.design, method) for j, name in enumerate(names)}
-    analysis.details |= _split(main) | errors[names[first]]
+    """Describe the uniform stages. The top-level figures are for the first target, if it is an outer mean."""
+    main = stages[main_stage(stages)]
+    first = curves.places(names).get(analysis.targets[0], 0)
+    errors = {name: _error_sources(pooled, j, main.design, method) for j, name in enumerate(names)}
+    analysis.details |= _describe_stage(main) | errors[names[first]]
     analysis.details |= {"debias": method.debias, "bias_order": method.bias_order, "errors": errors}
     analysis.details["stages"] = [
-        _split(stage) | {"cost": stage.cost, "share": weights[first]}
+        _describe_stage(stage) | {"cost": stage.cost, "share": weights[first]}
         for stage, weights in zip(stages, pooled.weights, strict=True)
     ]
     if isinstance(outer, Draws):
-        _add_error_of_draws(analysis, names, pooled, main, outer)
+        # With no pilot, the variance of r cannot be told from the inner noise, so their sum is a bound.
+        is_bound = pooled.variance_of_r is None
+        variances = main.point_variance if pooled.variance_of_r is None else pooled.variance_of_r
+        table_error.record(analysis, dict(zip(names, variances.tolist(), strict=True)), is_bound, outer)
     if method.bias_order is not None and pooled.inner_bias is None:
         analysis.warnings.append(
             "The interval leaves out the inner runs' bias, which shrinks as t grows. To include it, set "
@@ -52,74 +65,75 @@ def add(
         )
 
 
-def add_tails(
+def add_adaptive(
     analysis: Analysis,
-    listed: Catalogue,
-    stages: Sequence[TailEstimate],
-    orders: Orders,
+    catalogue: NestedCatalogue,
+    stages: Sequence[AdaptiveStageEstimate],
+    bias: BiasAssumptions,
     outer: InputDistribution,
 ) -> None:
-    """After the uniform stages' details, which these replace where a tail is the first target."""
-    details, first = analysis.details, listed.sources(analysis.targets)[0]
-    pooled = {name: one for j, name in enumerate(listed.tails) if (one := tail_interval.pool(stages, j))}
-    errors = {
-        name: {"inner_noise": None, "inner_bias": one.error.bias, "outer_error": None}
-        | {"sampling_error": one.error.variance**0.5}
-        for name, one in pooled.items()
+    """Describe the adaptive stages. If the first target is a tail, replace ``add_uniform``'s top figures."""
+    details = analysis.details
+    first = catalogue.underlying(analysis.targets)[0]
+    pooled = pool_tails(catalogue, stages)
+    tail_errors = {
+        name: {
+            "inner_noise": None,
+            "inner_bias": tail.uncertainty.bias,
+            "outer_error": None,
+            "sampling_error": tail.uncertainty.variance**0.5,
+        }
+        for name, tail in pooled.items()
     }
     shares = pooled[first].weights if first in pooled else np.zeros(len(stages))
-    own = [
-        _ladder(stage) | {"cost": stage.cost, "share": share}
+    adaptive_stages = [
+        _describe_adaptive_stage(stage) | {"cost": stage.cost, "share": share}
         for stage, share in zip(stages, shares, strict=True)
     ]
-    uniform = [one | {"share": 0.0} if first in listed.tails else one for one in details.get("stages", ())]
-    if first in listed.tails:
-        details |= _ladder(max(stages, key=lambda stage: stage.cost)) | errors.get(first, {})
-    details |= {"bias_order": details.get("bias_order", orders.at_boundary), "stages": [*uniform, *own]}
-    details["errors"] = {k: v for k, v in details.get("errors", {}).items() if k not in listed.tails} | errors
-    analysis.warnings += _of_retries(stages)
-    if orders.is_said_unbiased and any(drift.is_sure for stage in stages for drift in stage.drifts):
+    uniform_stages = details.get("stages", [])
+    if first in catalogue.tails:
+        uniform_stages = [stage | {"share": 0.0} for stage in uniform_stages]
+        largest = max(stages, key=lambda stage: stage.cost)
+        details |= _describe_adaptive_stage(largest) | tail_errors.get(first, {})
+    details.setdefault("bias_order", bias.threshold_order)
+    details["stages"] = [*uniform_stages, *adaptive_stages]
+    mean_errors = {
+        name: row for name, row in details.get("errors", {}).items() if name not in catalogue.tails
+    }
+    details["errors"] = mean_errors | tail_errors
+
+    analysis.warnings += _retry_warnings(stages)
+    is_surely_biased = any(drift.is_certain for stage in stages for drift in stage.drifts)
+    if bias.is_declared_unbiased and is_surely_biased:
         analysis.warnings.append(
             "The inner estimates move with t as biased ones do, although bias_order is None. The tails' "
             "intervals allow for a bias of order 1/t, but the means' do not. If the inner run is biased, or "
             "a transform is far from straight in it, leave bias_order out."
         )
     if isinstance(outer, Draws):
-        table_error.record(analysis, {name: one.main.spread for name, one in pooled.items()}, False, outer)
+        variances_by_name = {name: tail.main.point_variance for name, tail in pooled.items()}
+        table_error.record(analysis, variances_by_name, False, outer)
 
 
-def _of_retries(stages: Sequence[TailEstimate]) -> list[str]:
-    if not (retried := sum(stage.retried for stage in stages)):
+def _retry_warnings(stages: Sequence[AdaptiveStageEstimate]) -> list[str]:
+    """Return a warning if any inner run at a later refinement level failed and was repeated."""
+    retried = sum(stage.retried for stage in stages)
+    if not retried:
         return []
     cut_short = sum(stage.cut_short for stage in stages)
-    rest = f" At {cut_short:,} it kept failing, so the tails rest on shorter runs there, and may be off."
+    remark = ""
+    if cut_short:
+        remark = (
+            f" At {cut_short:,} it kept failing, so the tails rest on shorter runs there, and may be off."
+        )
     return [
         f"At {retried:,} outer points a later inner run failed, and was made again on another stream."
-        f'{rest * bool(cut_short)} To see the error, use on_error="raise".'
+        f'{remark} To see the error, use on_error="raise".'
     ]
 
 
-def _ladder(stage: TailEstimate) -> dict[str, Any]:
-    ladder = stage.ladder
-    efforts = [ladder.effort(rung) for rung in reversed(range(ladder.rungs))]
-    return _split(stage) | {
-        "efforts": efforts,
-        "mean_effort": stage.cost / stage.n,
-        "pooled_runs": ladder.is_pooled,
-        "debias": bool(ladder.order),
-    }
-
-
-def _add_error_of_draws(
-    analysis: Analysis, names: Names, pooled: Pooled, main: StageEstimate, table: Draws
-) -> None:
-    """Of using the table in place of the distribution that it was drawn from."""
-    # With no pilot, the spread of r cannot be told from the inner noise, and both count.
-    spread = main.point_variance if pooled.spread is None else pooled.spread
-    table_error.record(analysis, dict(zip(names, spread.tolist(), strict=True)), pooled.spread is None, table)
-
-
-def _split(stage: StageEstimate | TailEstimate) -> dict[str, Any]:
+def _describe_stage(stage: UniformStageEstimate | AdaptiveStageEstimate) -> JsonObject:
+    """Return the details of a stage's points and efforts."""
     design = stage.design
     return {
         "rule": design.point_rule,
@@ -127,37 +141,52 @@ def _split(stage: StageEstimate | TailEstimate) -> dict[str, Any]:
         "t": design.effort,
         "efforts": list(design.efforts),
         "runs_per_point": design.replicates,
-        "randomizations": design.groups if design.point_rule in RANDOMISED else None,
+        "randomizations": design.randomizations if design.point_rule in RANDOMIZED_RULES else None,
     }
 
 
-def _errors(pooled: Pooled, j: int, main: Design, method: Method) -> dict[str, float | None]:
-    """On the scale of the estimate.
+def _describe_adaptive_stage(stage: AdaptiveStageEstimate) -> JsonObject:
+    """Return the details of an adaptive stage, whose efforts are those of its refinement levels."""
+    plan = stage.plan
+    return _describe_stage(stage) | {
+        "efforts": [plan.effort(level) for level in reversed(range(plan.levels))],
+        "mean_effort": stage.cost / stage.n,
+        "pooled_runs": plan.is_pooled,
+        "debias": bool(plan.extrapolation_order),
+    }
 
-    With one run at each point, a random rule's noise and outer error are one figure.
+
+def _error_sources(
+    pooled: PooledMeans, j: int, main: NestedDesign, method: NestedMethod
+) -> dict[str, float | None]:
+    """Return the size of each source of error in estimate ``j``, in its own units, or None if unknown.
+
+    With one run at each point of a random rule, the inner noise cannot be told from the outer error.
     """
-    noise = outer_error = None
+    inner_noise = outer_error = None
     if pooled.inner_variance is not None or main.point_rule == "simpson":
-        inner = pooled.variance[j] if pooled.inner_variance is None else pooled.inner_variance[j]
-        noise, outer_error = inner**0.5, (pooled.variance[j] - inner + pooled.quadrature_bias[j] ** 2) ** 0.5
+        inner_variance = pooled.variance[j] if pooled.inner_variance is None else pooled.inner_variance[j]
+        inner_noise = inner_variance**0.5
+        outer_error = (pooled.variance[j] - inner_variance + pooled.quadrature_bias[j] ** 2) ** 0.5
     unmeasured_bias = None if method.bias_order else 0.0
     return {
-        "inner_noise": noise,
+        "inner_noise": inner_noise,
         "inner_bias": unmeasured_bias if pooled.inner_bias is None else pooled.inner_bias[j],
         "outer_error": outer_error,
         "sampling_error": pooled.variance[j] ** 0.5,
     }
 
 
-def response(previews: Previews, outer: InputDistribution) -> dict[str, Any] | None:
-    """The first inner output against the inputs, at some of the points that were kept."""
-    if not (columns := previews.columns):
+def response_plot_data(previews: Previews, outer: InputDistribution) -> JsonObject | None:
+    """Return the first inner output and the inputs at some of the kept points, or None if none were kept."""
+    columns = previews.columns
+    if not columns:
         return None
-    name = observations.first_output(columns)
-    inputs = [(z, columns[key]) for z in outer.passed if (key := observations.input_column(z)) in columns]
+    output = first_output_name(columns)
+    plotted = [name for name in outer.passed if input_column_name(name) in columns][:_MAX_INPUTS_PLOTTED]
     return {
         "stage": previews.stage,
-        "inputs": dict(inputs[:_MOST_INPUTS_PLOTTED]),
-        "name": name,
-        "values": columns[name],
+        "inputs": {name: columns[input_column_name(name)] for name in plotted},
+        "name": output,
+        "values": columns[output],
     }

@@ -1,6 +1,13 @@
-"""The three errors of Andradóttir and Glynn, fitted to the stages so far: inner noise, outer error and bias.
+"""The error model predicts the mean squared error of any uniform design, from the stages so far.
 
-They predict the error of any design. Arrays have one entry for each estimate.
+It has the three parts of equation 9 of Andradóttir and Glynn, Computing Bayesian Means Using Simulation. For
+m outer points with the weights w, and the inner effort t, distsim models them as follows:
+
+    inner variance = noise(t) * sum(w**2),    where noise(t) is proportional to t ** -decay
+    outer variance = Var(r(Z)) / m for independent points, and less for the other point rules
+    squared bias   = the measured bias, scaled to the effort t, and squared
+
+Arrays have one entry for each estimate.
 """
 
 from collections.abc import Sequence
@@ -9,111 +16,123 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsim.experiments.nested import extrapolation
-from distsim.experiments.nested.design import QUADRATURE, Design, Method
-from distsim.experiments.nested.extrapolation import Bias, MeasuredBias
-from distsim.experiments.nested.layers import Noise
-from distsim.experiments.nested.stage_estimate import StageEstimate
+from distsim.experiments.nested.design import QUADRATURE_RULES, NestedDesign, NestedMethod
+from distsim.experiments.nested.extrapolation import InnerBias, residual_scale
+from distsim.experiments.nested.layers import InnerNoise
+from distsim.experiments.nested.stage_estimate import UniformStageEstimate
 from distsim.sampling.distributions import Draws, InputDistribution
 from distsim.stats import Array
 
-_STEP_DECAY, _MEAN_DECAY = 0.5, 1.0  # a step transform's noise falls like t^-1/2, and a mean's like 1/t
-# Unequal weights pass on more noise: m times the sum of their squares.
-_SIMPSON_NOISE = 10 / 9
-_GAUSS_NOISE_PER_DIMENSION = 1.3  # Legendre's tends to pi^2 / 8 = 1.23, and Hermite's is larger
-_QUADRATURE_RATE = 3  # of the squared error, in the points along an axis; a smooth r does better
+# A fitted decay is kept between these two.
+_STEP_DECAY = 0.5  # the inner variance of a step function falls like t ** -0.5
+_MEAN_DECAY = 1.0  # that of an average falls like 1 / t
+# Unequal weights pass on more noise, by the factor m * sum(w**2).
+_SIMPSON_NOISE = 10 / 9  # Lemma B.1 of the paper
+_GAUSS_NOISE_PER_DIMENSION = 1.3  # Legendre's factor tends to pi^2 / 8 = 1.23, and Hermite's is larger
+# A quadrature rule's squared error is taken to fall with this power of the nodes along an axis. That is
+# cautious, since a smooth r does better.
+_QUADRATURE_RATE = 3
 
 
-class _NoiseLaw(NamedTuple):
-    """A run of effort t has the variance ``variance * (effort / t) ** decay``."""
+class _InnerNoiseModel(NamedTuple):
+    """The power law by which a run of effort t has the variance ``variance * (effort / t) ** decay``."""
 
     effort: int
     variance: Array
     decay: Array
-    shared: Array  # its covariance with a shorter run on the same stream, over its own variance
-
-
-class _BiasLaw(NamedTuple):
-    efforts: tuple[int, ...]
-    measured: MeasuredBias  # at those
+    covariance_ratio: Array  # a run's covariance with a shorter one on the same stream, over its own variance
 
 
 @dataclass(frozen=True)
 class ErrorModel:
-    method: Method
+    """A fitted model of the inner noise, the outer error and the inner bias."""
+
+    method: NestedMethod
     outer: InputDistribution
-    spread: Array  # the variance of r(Z)
-    noise: _NoiseLaw
-    bias: _BiasLaw | None
+    variance_of_r: Array  # the variance of r(Z), without inner noise
+    noise: _InnerNoiseModel
+    bias_stage: UniformStageEstimate | None  # the latest stage that measured the bias
 
     @property
     def has_varied(self) -> Array:
-        return np.asarray(self.spread + self.noise.variance != 0)
+        """Return whether each estimate has shown any variance at all."""
+        return np.asarray(self.variance_of_r + self.noise.variance != 0)
 
-    def inner_variance(self, design: Design) -> Array:
-        law = self.noise
-        variance = law.variance * (law.effort / design.effort) ** law.decay
+    def inner_variance(self, design: NestedDesign) -> Array:
+        """Predict the variance that the inner noise gives the design's estimate."""
+        noise = self.noise
+        variance = noise.variance * (noise.effort / design.effort) ** noise.decay
         if design.measures_bias:
-            middle = variance * (design.effort / design.efforts[1]) ** law.decay
-            variance = Noise(variance, middle, variance * law.shared).of_estimate(design.efforts, self.method)
-        return np.asarray(variance * self._squared_weights(design) / design.replicates)
+            middle = variance * (design.effort / design.efforts[1]) ** noise.decay
+            by_effort = InnerNoise(variance, middle, variance * noise.covariance_ratio)
+            variance = by_effort.estimate_variance(design.efforts, self.method)
+        return np.asarray(variance * self._sum_of_squared_weights(design) / design.replicates)
 
-    def _squared_weights(self, design: Design) -> float:
+    def _sum_of_squared_weights(self, design: NestedDesign) -> float:
         if design.point_rule == "table" and isinstance(self.outer, Draws):
-            return self.outer.squared_masses / design.groups
-        unequal = {"simpson": _SIMPSON_NOISE, "gauss": _GAUSS_NOISE_PER_DIMENSION**self.outer.dimension}
-        return 1 / design.points * unequal.get(design.point_rule, 1.0)
+            return self.outer.squared_masses / design.randomizations
+        factors = {"simpson": _SIMPSON_NOISE, "gauss": _GAUSS_NOISE_PER_DIMENSION**self.outer.dimension}
+        return 1 / design.points * factors.get(design.point_rule, 1.0)
 
-    def outer_variance(self, design: Design) -> Array:
-        """Rates for an integrand with jumps: on a smooth one, every rule does better."""
-        d, size, rows = self.outer.dimension, design.size, self.outer.rows
+    def outer_variance(self, design: NestedDesign) -> Array:
+        """Predict the squared error of integration, at the cautious rates of an integrand with jumps."""
+        dimension, table_rows = self.outer.dimension, self.outer.rows
         if design.point_rule == "table":
-            return np.asarray(self.spread * 0.0)
-        if design.point_rule in QUADRATURE:
-            return np.asarray(self.spread * size ** (-_QUADRATURE_RATE / d))
-        independent = self.spread / design.points
-        if design.point_rule == "iid" or (design.point_rule == "lhs" and d > 1):
-            return np.asarray(independent)
-        # Stratified, only the cells that hold a jump vary.
-        return np.asarray(independent * (min(rows / size, 1.0) if rows else size ** (-1 / d)))
+            return np.asarray(self.variance_of_r * 0.0)
+        if design.point_rule in QUADRATURE_RULES:
+            return np.asarray(self.variance_of_r * design.size ** (-_QUADRATURE_RATE / dimension))
+        if_independent = self.variance_of_r / design.points
+        if design.point_rule == "iid" or (design.point_rule == "lhs" and dimension > 1):
+            return np.asarray(if_independent)
+        # With stratified points, only the strata that hold a jump vary.
+        if table_rows:
+            return np.asarray(if_independent * min(table_rows / design.size, 1.0))
+        return np.asarray(if_independent * design.size ** (-1 / dimension))
 
-    def plain_bias(self, design: Design) -> Bias:
-        """Without extrapolation."""
-        assert self.bias is not None
-        shortening = self.bias.efforts[0] / design.effort
-        return self.bias.measured.plain.scaled(shortening**self.method.extrapolation_order)
+    def plain_bias(self, design: NestedDesign) -> InnerBias:
+        """Predict the bias of the design's longest run, without extrapolation."""
+        stage = self.bias_stage
+        assert stage is not None and stage.bias is not None
+        factor = (stage.design.effort / design.effort) ** self.method.extrapolation_order
+        return InnerBias(stage.bias.plain.value * factor, stage.bias.plain.stderr * factor)
 
-    def squared_bias(self, design: Design) -> Array:
-        order = self.method.bias_order
-        if order is None or self.bias is None:
-            return np.zeros(len(self.spread))
+    def squared_bias(self, design: NestedDesign) -> Array:
+        """Predict the squared bias that remains in the design's estimate."""
+        order, stage = self.method.bias_order, self.bias_stage
+        if order is None or stage is None or stage.bias is None:
+            return np.zeros(len(self.variance_of_r))
         if not self.method.debias:
             return self.plain_bias(design).mean_square
-        here, there = (extrapolation.remainder_scale(one.efforts, order) for one in (design, self.bias))
-        return np.asarray(self.bias.measured.remainder.mean_square * (here / there) ** 2)
+        factor = residual_scale(design.efforts, order) / residual_scale(stage.design.efforts, order)
+        return np.asarray(stage.bias.residual.mean_square * factor**2)
 
 
-def fit(stages: Sequence[StageEstimate], method: Method, outer: InputDistribution) -> ErrorModel | None:
-    """To the latest stages that measured each part. None until one has been replicated."""
+def fit(
+    stages: Sequence[UniformStageEstimate], method: NestedMethod, outer: InputDistribution
+) -> ErrorModel | None:
+    """Fit each part to the latest stage that measured it. Return None until a stage has been replicated."""
     pilot = next((stage for stage in reversed(stages) if stage.noise), None)
     if pilot is None or pilot.noise is None:
         return None
-    noise = pilot.noise.of_estimate(pilot.design.efforts, method) / 2  # in the mean of the two replicates
-    # With one standard error added, a spread that is lost in the noise is not taken for none.
-    spread = np.maximum(pilot.point_variance - noise, 0.0) + noise * np.sqrt(2 / pilot.n)
-    biases = (_BiasLaw(stage.design.efforts, stage.bias) for stage in reversed(stages) if stage.bias)
-    return ErrorModel(method, outer, spread, _noise_law(pilot.noise, pilot.design), next(biases, None))
+    noise = pilot.noise.estimate_variance(pilot.design.efforts, method) / 2  # in the mean of two replicates
+    # One standard error is added, so that a variance of r that is lost in the noise is not taken for zero.
+    variance_of_r = np.maximum(pilot.point_variance - noise, 0.0) + noise * np.sqrt(2 / pilot.n)
+    bias_stage = next((stage for stage in reversed(stages) if stage.bias), None)
+    return ErrorModel(method, outer, variance_of_r, _fit_noise(pilot.noise, pilot.design), bias_stage)
 
 
-def _noise_law(noise: Noise, design: Design) -> _NoiseLaw:
+def _fit_noise(noise: InnerNoise, design: NestedDesign) -> _InnerNoiseModel:
+    """Fit the power law through the long and the middle run. With only one effort, assume 1 / t."""
     if noise.middle is None or noise.covariance is None:
-        return _NoiseLaw(design.effort, noise.long, np.ones_like(noise.long), np.zeros_like(noise.long))
+        return _InnerNoiseModel(
+            design.effort, noise.long, np.ones_like(noise.long), np.zeros_like(noise.long)
+        )
     is_noisy = (noise.long > 0) & (noise.middle > 0)
     long, middle, covariance = np.where(is_noisy, [noise.long, noise.middle, noise.covariance], 1.0)
     decay = np.log(middle / long) / np.log(design.effort / design.efforts[1])
-    return _NoiseLaw(
+    return _InnerNoiseModel(
         design.effort,
         noise.long,
         decay=np.where(is_noisy, np.clip(decay, _STEP_DECAY, _MEAN_DECAY), _MEAN_DECAY),
-        shared=np.where(is_noisy, np.clip(covariance / long, 0.0, 1.0), 0.0),
+        covariance_ratio=np.where(is_noisy, np.clip(covariance / long, 0.0, 1.0), 0.0),
     )

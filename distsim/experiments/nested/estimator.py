@@ -1,4 +1,9 @@
-"""What the engine asks of a nested run: its next stage, and what its stages say together."""
+"""This is the driver's side of a nested run, which connects the method to the engine.
+
+The engine asks for the next stage, for the statistics to keep of its rows, and for the estimates so far.
+Each question is passed on to the modules for uniform stages, where every outer point gets the same effort, or
+to those in ``tails`` for adaptive stages, where points near a threshold get more.
+"""
 
 from dataclasses import dataclass, field
 
@@ -11,47 +16,52 @@ from distsim.engine.stages.stage import Stage
 from distsim.engine.stages.summary import Layout
 from distsim.errors import InputError
 from distsim.experiments.nested import (
-    catalogue,
     checkpoint,
     details,
     fixed_split,
-    interval,
+    mean_findings,
     pooling,
     stage_estimate,
 )
-from distsim.experiments.nested.answer import Answer
-from distsim.experiments.nested.catalogue import Catalogue, Wanted
-from distsim.experiments.nested.design import Design, Method
-from distsim.experiments.nested.errors import Findings
-from distsim.experiments.nested.fixed_split import Size
-from distsim.experiments.nested.schedule import ByKind, NestedEvidence, Result, Schedule, by_kind
-from distsim.experiments.nested.tails import interval as tail_interval
-from distsim.experiments.nested.tails import measures
-from distsim.experiments.nested.tails import stage_estimate as tail_estimate
-from distsim.experiments.nested.tails.ladder import Orders
-from distsim.experiments.nested.tails.schedule import LEAST_BUDGET
+from distsim.experiments.nested.analysis import NestedAnalysisBuilder, NestedFindings
+from distsim.experiments.nested.catalogue import NestedCatalogue, RequestedEstimates, build_catalogue
+from distsim.experiments.nested.design import NestedDesign, NestedMethod
+from distsim.experiments.nested.fixed_split import SplitOption
+from distsim.experiments.nested.schedule import (
+    NestedEvidence,
+    NestedSchedule,
+    NestedStageResult,
+    split_by_kind,
+)
+from distsim.experiments.nested.tails import columns as adaptive_columns
+from distsim.experiments.nested.tails import pooling as adaptive_pooling
+from distsim.experiments.nested.tails.levels import BiasAssumptions
+from distsim.experiments.nested.tails.schedule import MIN_ADAPTIVE_RUN_BUDGET
+from distsim.experiments.nested.tails.stage_estimate import estimate_adaptive_stage
 from distsim.models.outputs import Names
 from distsim.sampling.distributions import InputDistribution
 
 
 @dataclass(frozen=True)
-class NestedEstimator(Estimator[Design, Result]):
-    method: Method
+class NestedEstimator(Estimator[NestedDesign, NestedStageResult]):
+    """The estimator of a nested run, which plans its stages and pools their results."""
+
+    method: NestedMethod
     outer: InputDistribution
-    m: Size
-    t: Size
-    wanted: Wanted
-    ladders: Orders | None  # None unless there are tails, and the options leave the efforts free
-    _catalogues: dict[Names, Catalogue] = field(default_factory=dict)  # only to save time
+    m: SplitOption  # the user's number of outer points and inner effort; None lets the run choose
+    t: SplitOption
+    requested: RequestedEstimates
+    tail_bias: BiasAssumptions | None  # None unless there are tails, and the options allow adaptive stages
+    _catalogues: dict[Names, NestedCatalogue] = field(default_factory=dict)  # a cache, by the outputs' names
 
     failure_policy = FailurePolicy(
         cure_for_missing="Return a number from every inner run, or choose the other outputs with "
         "outputs=[...]."
     )
 
-    def _catalogue(self, names: Names) -> Catalogue:
+    def _catalogue(self, names: Names) -> NestedCatalogue:
         if names not in self._catalogues:
-            self._catalogues[names] = catalogue.of(self.wanted, names)
+            self._catalogues[names] = build_catalogue(self.requested, names)
         return self._catalogues[names]
 
     @property
@@ -64,6 +74,7 @@ class NestedEstimator(Estimator[Design, Result]):
 
     @property
     def work_unit(self) -> WorkUnit:
+        """Count the work in outer points."""
         return WorkUnit(
             "outer points",
             is_bought_by_budget=self._chooses_split,
@@ -77,91 +88,99 @@ class NestedEstimator(Estimator[Design, Result]):
 
     @property
     def plan_depends_on(self) -> PlanDependsOn:
+        """Return which of the run's limits its stages depend on."""
         if self._chooses_split:
             return PlanDependsOn.REQUIRED_LIMITS
         has_independent_points = self.method.point_rule in ("auto", "iid") and not self._passes_over_table
         has_fixed_sizes = isinstance(self.t, int) and isinstance(self.m, int | None)
         return PlanDependsOn.NOTHING if has_independent_points and has_fixed_sizes else PlanDependsOn.LIMITS
 
-    def schemas(self) -> Schemas[Design, Result]:
+    def schemas(self) -> Schemas[NestedDesign, NestedStageResult]:
         return checkpoint.SCHEMAS
 
     def check(self, evidence: NestedEvidence, rule: Rule) -> None:
+        """Reject a budget that is too small for quantiles, or that changes the m or t of a resumed run."""
         split = fixed_split.resolve(self.m, self.t, rule.budget)
         designs = [stage.design for stage in evidence.finished.results]
         if evidence.stage:
             designs.append(evidence.stage.setting)
-        if self.wanted.has_levels and not self._has_ladders(evidence, rule):
-            raise InputError(f"quantiles and shortfall need a budget of at least {LEAST_BUDGET:,}. Raise it.")
+        if self.requested.has_quantiles and not self._has_adaptive_stages(evidence, rule):
+            raise InputError(
+                f"quantiles and shortfall need a budget of at least {MIN_ADAPTIVE_RUN_BUDGET:,}. Raise it."
+            )
         if any(design.split != split for design in designs):
             raise InputError(
                 "m or t depends on the budget, so this run cannot go on to another budget. Start a new run."
             )
 
-    def _has_ladders(self, evidence: NestedEvidence, rule: Rule) -> bool:
-        """A run goes on as it began."""
-        if not self.ladders:
+    def _has_adaptive_stages(self, evidence: NestedEvidence, rule: Rule) -> bool:
+        """Return whether the run samples its tails adaptively. A resumed run goes on as it began."""
+        if not self.tail_bias:
             return False
         if evidence.stage:
-            return evidence.stage.setting.beside_ladders
+            return evidence.stage.setting.tails_are_adaptive
         if evidence.finished.stages:
-            return all(one.design.beside_ladders for one in evidence.finished.results)
-        return rule.budget is None or rule.budget >= LEAST_BUDGET
+            return all(stage.design.tails_are_adaptive for stage in evidence.finished.results)
+        return rule.budget is None or rule.budget >= MIN_ADAPTIVE_RUN_BUDGET
 
-    def next_stage(self, evidence: NestedEvidence, rule: Rule) -> Stage[Design] | None:
-        listed = self._catalogue(evidence.names) if evidence.names else None
-        schedule = Schedule(self.method, self.outer, evidence, rule, listed)
-        if self.ladders and self._has_ladders(evidence, rule):
-            return schedule.with_ladders(
-                self.ladders, self.wanted.is_all_steps, lambda: self.estimate(evidence, rule)
+    def next_stage(self, evidence: NestedEvidence, rule: Rule) -> Stage[NestedDesign] | None:
+        """Return the next uniform or adaptive stage, or None if the run is over."""
+        catalogue = self._catalogue(evidence.names) if evidence.names else None
+        schedule = NestedSchedule(self.method, self.outer, evidence, rule, catalogue)
+        if self.tail_bias and self._has_adaptive_stages(evidence, rule):
+            return schedule.next_stage_with_tails(
+                self.tail_bias, self.requested.is_all_steps, lambda: self.estimate(evidence, rule)
             )
-        return schedule.without_ladders(fixed_split.resolve(self.m, self.t, rule.budget))
+        return schedule.next_uniform_stage(fixed_split.resolve(self.m, self.t, rule.budget))
 
-    def layout(self, setting: Design, names: Names, rule: Rule) -> Layout:
-        listed = self._catalogue(names)
-        rule.choose(listed.default_targets, listed.names)  # refuses an unknown target
-        if setting.ladder:
-            return measures.layout(setting, setting.ladder, listed)
-        return stage_estimate.layout(setting, names, rule.joint, has_derived=bool(listed.derived))
+    def layout(self, setting: NestedDesign, names: Names, rule: Rule) -> Layout:
+        """Check the targets' names, and return the statistics to keep of this stage's rows."""
+        catalogue = self._catalogue(names)
+        rule.choose(catalogue.default_targets, catalogue.names)  # raises InputError for an unknown target
+        if setting.refinement:
+            return adaptive_columns.layout(setting, setting.refinement, catalogue)
+        return stage_estimate.layout(setting, names, rule.joint, has_derived=bool(catalogue.derived))
 
-    def stage_result(self, sample: Sample[Design]) -> Result | None:
-        if sample.setting.ladder and self.ladders:
-            return tail_estimate.of(sample, self._catalogue(sample.names), self.outer, self.ladders)
-        if sample.setting.beside_ladders and self.wanted.is_all_steps:
+    def stage_result(self, sample: Sample[NestedDesign]) -> NestedStageResult | None:
+        """Return a stage's estimates, or None if it has too few points or only discovered the names."""
+        if sample.setting.refinement and self.tail_bias:
+            return estimate_adaptive_stage(sample, self._catalogue(sample.names), self.outer, self.tail_bias)
+        if sample.setting.tails_are_adaptive and self.requested.is_all_steps:
             return None
-        return stage_estimate.of(sample, self.method, self.outer)
+        return stage_estimate.estimate_stage(sample, self.method, self.outer)
 
     def estimate(self, evidence: NestedEvidence, rule: Rule) -> Analysis:
-        analysis, names = Analysis(n=evidence.successes, cost=evidence.cost), evidence.names
-        so_far = self.stage_result(evidence.sample) if evidence.sample else None
-        uniform, ladders = by_kind(*evidence.finished.results, so_far)
-        if not (uniform or ladders) or not names:
+        """Pool the finished stages and the one in progress into an analysis."""
+        analysis = Analysis(n=evidence.successes, cost=evidence.cost)
+        names = evidence.names
+        in_progress = self.stage_result(evidence.sample) if evidence.sample else None
+        uniform, adaptive = split_by_kind(*evidence.finished.results, in_progress)
+        if not (uniform or adaptive) or not names:
             if analysis.n:
                 analysis.warnings.append(
                     "The run ended before its rule had all its points, so there is no estimate. Allow more."
                 )
             return analysis
-        listed, sources = self._catalogue(names), dict[str, Findings]()
+
+        catalogue = self._catalogue(names)
+        findings: dict[str, NestedFindings] = {}
         pooled = pooling.pool(uniform, self.method, self.outer) if uniform else None
         if pooled:
-            of_means = interval.findings(names, uniform, pooled, listed.steps, rule.sequential)
-            sources |= dict.fromkeys(names, of_means)
-        if self._has_ladders(evidence, rule):
-            sources |= dict.fromkeys(listed.tails, tail_interval.findings(listed, ladders, rule.sequential))
-        answer = Answer(listed, sources, rule)
-        answer.add_estimates(analysis)
-        if evidence.paired:
-            answer.add_pairing(analysis)
-        if evidence.ending:
-            answer.add_last(analysis)
-            self._describe(analysis, names, ByKind(uniform, ladders), pooled)
-            analysis.figures["response"] = details.response(evidence.previews, self.outer)
-        return analysis
+            of_means = mean_findings.findings(names, uniform, pooled, catalogue.steps, rule.sequential)
+            findings |= dict.fromkeys(names, of_means)
+        if self._has_adaptive_stages(evidence, rule):  # these replace the uniform stages' means of steps
+            of_tails = adaptive_pooling.findings(catalogue, adaptive, rule.sequential)
+            findings |= dict.fromkeys(catalogue.tails, of_tails)
 
-    def _describe(
-        self, analysis: Analysis, names: Names, stages: ByKind, pooled: pooling.Pooled | None
-    ) -> None:
-        if pooled:
-            details.add(analysis, names, stages.uniform, pooled, self.method, self.outer)
-        if stages.ladders and self.ladders:
-            details.add_tails(analysis, self._catalogue(names), stages.ladders, self.ladders, self.outer)
+        builder = NestedAnalysisBuilder(catalogue, findings, rule)
+        builder.add_estimates(analysis)
+        if evidence.paired:
+            builder.add_pairing(analysis)
+        if evidence.ending:
+            builder.add_bands_and_warnings(analysis)
+            if pooled:
+                details.add_uniform(analysis, names, uniform, pooled, self.method, self.outer)
+            if adaptive and self.tail_bias:
+                details.add_adaptive(analysis, catalogue, adaptive, self.tail_bias, self.outer)
+            analysis.figures["response"] = details.response_plot_data(evidence.previews, self.outer)
+        return analysis

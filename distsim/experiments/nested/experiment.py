@@ -1,28 +1,29 @@
-"""The ``Nested`` experiment and its options."""
+"""This module defines the public ``Nested`` experiment, checks its options, and assembles its run."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from distsim import kinds
+from distsim._types import UserFunction
 from distsim.engine.stages.runner import Staged
 from distsim.errors import InputError
 from distsim.experiments.nested import outer, quadrature
-from distsim.experiments.nested.catalogue import Wanted
-from distsim.experiments.nested.design import QUADRATURE, RANDOMISED, Design, Method
+from distsim.experiments.nested.catalogue import RequestedEstimates
+from distsim.experiments.nested.design import QUADRATURE_RULES, RANDOMIZED_RULES, NestedDesign, NestedMethod
 from distsim.experiments.nested.estimator import NestedEstimator
 from distsim.experiments.nested.presenter import NestedPresenter
 from distsim.experiments.nested.sampler import NestedSampler
-from distsim.experiments.nested.schedule import Result
-from distsim.experiments.nested.tails import steps
-from distsim.experiments.nested.tails.ladder import Orders
+from distsim.experiments.nested.schedule import NestedStageResult
+from distsim.experiments.nested.tails.levels import BiasAssumptions
+from distsim.experiments.nested.tails.steps import find_step
 from distsim.experiments.shared import means
 from distsim.experiments.shared.base import Experiment
 from distsim.experiments.shared.binding import bind
 from distsim.inputs import checks, job_values
 from distsim.inputs.expressions import Formula
 
-_HIGHEST_ORDER = 10  # t ** -order must stay within the range of a float
+_MAX_BIAS_ORDER = 10  # t ** -order must stay within the range of a float
 
 
 @kinds.experiment(
@@ -91,7 +92,7 @@ class Nested(Experiment):
     4.0
     """
 
-    inner: Callable[..., Any]
+    inner: UserFunction
     outer: Any
     _: KW_ONLY
     outputs: Sequence[str] | None = None
@@ -100,7 +101,7 @@ class Nested(Experiment):
     t: float | str | Callable[[float], float] | None = None
     bias_order: float | None = 1
     debias: bool | str = "auto"
-    transform: str | Callable[..., Any] | Mapping[str, Any] | None = None
+    transform: str | UserFunction | Mapping[str, str | UserFunction] | None = None
     randomizations: int | None = None
     weights: str | None = None
     dimension: int | None = None
@@ -109,15 +110,17 @@ class Nested(Experiment):
     shortfall: Mapping[str, Sequence[float]] | None = None
 
     def _check(self) -> None:
-        checks.choice("rule", self.rule, ("auto", "iid", *RANDOMISED, *QUADRATURE))
+        """Check the options that need no model, and store them in a standard form."""
+        checks.choice("rule", self.rule, ("auto", "iid", *RANDOMIZED_RULES, *QUADRATURE_RULES))
         for name in ("m", "t"):
-            if isinstance(value := getattr(self, name), str):
+            value = getattr(self, name)
+            if isinstance(value, str):
                 checks.known(Formula(value, name).names, ["c"], f"variable in {name} (the budget is c):")
             elif value is not None and not callable(value):
                 self._set(name, checks.count(name, value))
-        if self.bias_order is not None and checks.positive("bias_order", self.bias_order) > _HIGHEST_ORDER:
+        if self.bias_order is not None and checks.positive("bias_order", self.bias_order) > _MAX_BIAS_ORDER:
             raise InputError(
-                f"bias_order may be {_HIGHEST_ORDER} at most. For a bias that is negligible, give None."
+                f"bias_order may be {_MAX_BIAS_ORDER} at most. For a bias that is negligible, give None."
             )
         if self.debias != "auto":
             checks.flag("debias, unless it is 'auto',", self.debias)
@@ -129,30 +132,34 @@ class Nested(Experiment):
         means.formulas(self.derived)
         self._set("quantiles", checks.levels("quantiles", self.quantiles))
         self._set("shortfall", checks.levels("shortfall", self.shortfall))
-        if (self.quantiles or self.shortfall) and (fixed := self._against_ladders()):
+        conflict = self._option_against_adaptation()
+        if (self.quantiles or self.shortfall) and conflict:
             raise InputError(
                 f"quantiles and shortfall choose their own points, and an effort for each, so they do not go "
-                f"with {fixed}. Leave that out, and give the run a budget or a tolerance."
+                f"with {conflict}. Leave that out, and give the run a budget or a tolerance."
             )
 
-    def _against_ladders(self) -> str | None:
-        """An option that fixes what a ladder must be free to choose."""
-        if self.rule in QUADRATURE:
+    def _option_against_adaptation(self) -> str | None:
+        """Return an option that fixes what adaptive inner sampling must be free to choose, or None."""
+        if self.rule in QUADRATURE_RULES:
             return f"rule={self.rule!r}"
         return next((name for name in ("m", "t", "randomizations") if getattr(self, name) is not None), None)
 
     def _check_randomizations(self) -> None:
-        self._set("randomizations", count := checks.count("randomizations", self.randomizations, least=0))
+        """Check that the number of randomizations gives an interval and suits the point rule."""
+        count = checks.count("randomizations", self.randomizations, least=0)
+        self._set("randomizations", count)
         if count == 1:
             raise InputError(
                 "One randomisation gives no interval. Use 2 or more, or 0 for the plain sequence."
             )
-        # A quadrature rule is never randomised, and a Latin hypercube always is.
-        suitable = RANDOMISED if count else ("sobol", "halton", *QUADRATURE)
+        # A quadrature rule is never randomized, and a Latin hypercube always is.
+        suitable = RANDOMIZED_RULES if count else ("sobol", "halton", *QUADRATURE_RULES)
         if self.rule not in ("auto", *suitable):
             raise InputError(f"randomizations={count} does not go with rule={self.rule!r}. Leave it out.")
 
     def _transforms(self) -> dict[str, Formula]:
+        """Parse ``transform`` into formulas by name. A single one is called "value"."""
         if self.transform is None:
             return {}
         if isinstance(self.transform, Mapping):
@@ -160,40 +167,44 @@ class Nested(Experiment):
             return {name: Formula(source, f"transform {name!r}") for name, source in named.items()}
         return {"value": Formula(self.transform, "transform")}
 
-    def _procedure(self) -> Staged[Design, Result]:
+    def _procedure(self) -> Staged[NestedDesign, NestedStageResult]:
+        """Read the model and the outer distribution, and return the run's sampler and estimator."""
         model = bind(self.inner, self._params, ("rng", "t"), self.outputs)
         transforms = self._transforms()
         prior = outer.build(
             self.outer, model.signature, self._params, self.weights, self.dimension, transforms
         )
         model.signature.check(self._params, prior.passed)
-        if self.rule in QUADRATURE:
+        if self.rule in QUADRATURE_RULES:
             quadrature.check(self.rule, prior)
         method = self._method(has_transform=bool(transforms))
-        known = {*prior.names, *model.signature.defaults, *self._params}
-        found = {name: step for name, formula in transforms.items() if (step := steps.find(formula, known))}
-        wanted = Wanted(
-            transforms, found, self.quantiles or {}, self.shortfall or {}, means.formulas(self.derived)
+        noiseless = {*prior.names, *model.signature.defaults, *self._params}
+        steps = {
+            name: step for name, formula in transforms.items() if (step := find_step(formula, noiseless))
+        }
+        requested = RequestedEstimates(
+            transforms, steps, self.quantiles or {}, self.shortfall or {}, means.formulas(self.derived)
         )
-        orders = None
-        if wanted.has_levels or (found and self.debias and not self._against_ladders()):
-            orders = Orders(
-                self._transformed_order(),
-                self.bias_order if self.debias else None,
-                self.bias_order is None,
+        tail_bias = None
+        if requested.has_quantiles or (steps and self.debias and not self._option_against_adaptation()):
+            tail_bias = BiasAssumptions(
+                threshold_order=self._transformed_order(),
+                extrapolation_order=self.bias_order if self.debias else None,
+                is_declared_unbiased=self.bias_order is None,
             )
         return Staged(
-            NestedSampler(model, prior, wanted, method),
-            NestedEstimator(method, prior, self.m, self.t, wanted, orders),
+            NestedSampler(model, prior, requested, method),
+            NestedEstimator(method, prior, self.m, self.t, requested, tail_bias),
         )
 
     def _transformed_order(self) -> float:
-        """A transform turns inner noise into a bias of order 1/t."""
+        """Return the bias's order after a transform, which turns inner noise into a bias of order 1/t."""
         return min(self.bias_order or 1.0, 1.0)
 
-    def _method(self, has_transform: bool) -> Method:
+    def _method(self, has_transform: bool) -> NestedMethod:
+        """Resolve the defaults of ``rule``, ``bias_order`` and ``debias``."""
         order = self._transformed_order() if has_transform else self.bias_order
         chooses_split = self.m is None and self.t is None
-        debias = order is not None and (chooses_split if self.debias == "auto" else bool(self.debias))
+        wants_debias = chooses_split if self.debias == "auto" else bool(self.debias)
         rule = "sobol" if self.rule == "auto" and self.randomizations is not None else self.rule
-        return Method(rule, self.randomizations, order, debias)
+        return NestedMethod(rule, self.randomizations, order, debias=wants_debias and order is not None)

@@ -1,6 +1,12 @@
-"""Richardson extrapolation of the inner bias, from three runs of different lengths on one stream.
+"""Richardson extrapolation removes the inner bias, and measures the bias that remains.
 
-The long and the middle run remove a bias of order ``t ** -order``. The short one shows what is left.
+Suppose that an inner run of effort t gives y(t), with the mean r + b * t ** -order. For two efforts,
+
+    y(long) + g * (y(long) - y(middle)),    where g = 1 / ((long / middle) ** order - 1),
+
+has the mean r. The code calls g the gain. Each outer point gets three runs on one random stream, with efforts
+near t, t / 16 and t / 64. The long and the middle run give the estimate. The middle and the short run give a
+second extrapolation, and the gap between the two estimates the residual bias, by a rule of distsim's own.
 """
 
 from typing import NamedTuple
@@ -9,104 +15,117 @@ import numpy as np
 
 from distsim.stats import Array
 
-SHORTEST_EFFORTS = (4, 2, 1)
-# The shorter runs cost little, and a large ratio keeps the extrapolation's extra noise small.
-_LONG_TO_MIDDLE, _MIDDLE_TO_SHORT = 16, 4
-_SLOWEST_ORDER = 0.25  # that is entertained; a slower bias can hardly be told from a constant
-_ORDERS_TRIED = 64
-# Standard errors. The first only widens an interval; the second warns, so it must be rarer by chance.
-_CLEAR_GAP, _CLEAR_STEP = 3, 4
-_ROUNDING = 1e-12
+SHORTEST_EFFORTS = (4, 2, 1)  # what `efforts_within` gives for the least cost that it accepts
+# These ratios are a judgement. Large ones make the shorter runs cheap and keep the extra noise of
+# extrapolation small, but the shorter runs must still be long enough to follow the bias's law.
+_LONG_TO_MIDDLE = 16
+_MIDDLE_TO_SHORT = 4
+_SLOWEST_ORDER = 0.25  # the least order that is considered; a slower bias can hardly be told from a constant
+_ORDER_GRID_SIZE = 64  # the orders between which the observed order is interpolated
+# These are significance levels, in standard errors. The first test only widens an interval. The second one
+# warns, so it must pass more rarely by chance.
+_SLOW_BIAS_STDERRS = 3
+_NOT_FALLING_STDERRS = 4
+_ROUNDING = 1e-12  # a relative difference below this may be floating-point error
 
 
-class Steps(NamedTuple):
-    upper: Array  # the long run's estimate less the middle one's
-    lower: Array  # the middle run's less the short one's
-    gap: Array  # the extrapolation from the shorter pair less that from the longer pair
+class EffortDifferences(NamedTuple):
+    """The differences between the runs at three efforts, which hold all that is known of the bias."""
+
+    upper: Array  # y(long) - y(middle)
+    lower: Array  # y(middle) - y(short)
+    gap: Array  # the extrapolation from the shorter pair minus that from the longer pair
 
 
-class Bias(NamedTuple):
-    size: Array
+class InnerBias(NamedTuple):
+    """An estimate of a bias, with its standard error."""
+
+    value: Array
     stderr: Array
-
-    def scaled(self, factor: float) -> "Bias":
-        return Bias(self.size * factor, self.stderr * factor)
 
     @property
     def mean_square(self) -> Array:
-        return np.asarray(self.size**2 + self.stderr**2)
+        """Return the expected square of the bias, allowing for the error in its estimate."""
+        return np.asarray(self.value**2 + self.stderr**2)
 
 
 class MeasuredBias(NamedTuple):
-    plain: Bias  # of the longest run
-    remainder: Bias  # after extrapolation
+    """The inner bias that one stage measured. Arrays have one entry for each estimate."""
+
+    plain: InnerBias  # the bias of the long run, without extrapolation
+    residual: InnerBias  # the bias that remains after extrapolation
     is_not_falling: Array  # whether the runs are too short for the bias to have begun to fall
 
 
-def efforts_within(allowance: int, to_measure_bias: bool) -> tuple[int, ...] | None:
-    """The longest efforts that add up to ``allowance`` or less."""
-    if not to_measure_bias:
-        return (allowance,) if allowance >= 1 else None
-    if allowance < sum(SHORTEST_EFFORTS):
+def efforts_within(cost: int, measures_bias: bool) -> tuple[int, ...] | None:
+    """Divide ``cost`` among three runs, or give it all to one. Return None if it is too small."""
+    if not measures_bias:
+        return (cost,) if cost >= 1 else None
+    if cost < sum(SHORTEST_EFFORTS):
         return None
-    middle = max(round(allowance / (_LONG_TO_MIDDLE + 1 + 1 / _MIDDLE_TO_SHORT)), 2)
+    middle = max(round(cost / (_LONG_TO_MIDDLE + 1 + 1 / _MIDDLE_TO_SHORT)), 2)
     short = max(round(middle / _MIDDLE_TO_SHORT), 1)
-    return allowance - middle - short, middle, short
+    return cost - middle - short, middle, short
 
 
 def gain(long: int, short: int, order: float) -> float:
-    """y(long) + gain * (y(long) - y(short)) has no bias of this order."""
+    """Return the g for which y(long) + g * (y(long) - y(short)) has no bias of this order."""
     return float(1 / ((long / short) ** order - 1))
 
 
-def extrapolate(runs: Array, efforts: tuple[int, ...], order: float) -> tuple[Array, Steps]:
-    """``runs`` has the estimates at each effort."""
+def extrapolate(runs: Array, efforts: tuple[int, ...], order: float) -> tuple[Array, EffortDifferences]:
+    """Return the extrapolated estimates and the differences. The first axis of ``runs`` is the effort."""
     long, middle, short = efforts
-    upper, lower = runs[0] - runs[1], runs[1] - runs[2]
+    upper = runs[0] - runs[1]
+    lower = runs[1] - runs[2]
     extrapolated = runs[0] + gain(long, middle, order) * upper
     gap = runs[1] + gain(middle, short, order) * lower - extrapolated
-    return extrapolated, Steps(upper, lower, gap)
+    return extrapolated, EffortDifferences(upper, lower, gap)
 
 
-def measure(
-    value: Array, steps: Steps, stderrs: Steps, efforts: tuple[int, ...], order: float
+def measure_bias(
+    value: Array, means: EffortDifferences, stderrs: EffortDifferences, efforts: tuple[int, ...], order: float
 ) -> MeasuredBias:
-    """From the means of a stage's steps."""
+    """Estimate the bias of a stage's ``value`` from its mean differences and their standard errors."""
     g = gain(efforts[0], efforts[1], order)
-    # Even a bias of half the slowest order would make the upper step smaller than this.
-    largest_step = _step_ratio(efforts, min(_SLOWEST_ORDER, order) / 2) * np.abs(steps.lower)
-    noise = _CLEAR_STEP * stderrs.upper + _ROUNDING * np.abs(value)
+    # Even a bias of half the slowest order would make the upper difference smaller than this.
+    largest_if_falling = _difference_ratio(efforts, min(_SLOWEST_ORDER, order) / 2) * np.abs(means.lower)
+    noise = _NOT_FALLING_STDERRS * stderrs.upper + _ROUNDING * np.abs(value)
     return MeasuredBias(
-        plain=Bias(-g * steps.upper, g * stderrs.upper),
-        remainder=Bias(_remainder(steps, stderrs, efforts, order), g * stderrs.gap),
-        is_not_falling=np.abs(steps.upper) > np.maximum(largest_step, noise),
+        plain=InnerBias(-g * means.upper, g * stderrs.upper),
+        residual=InnerBias(_residual_bias(means, stderrs, efforts, order), g * stderrs.gap),
+        is_not_falling=np.abs(means.upper) > np.maximum(largest_if_falling, noise),
     )
 
 
-def _remainder(steps: Steps, stderrs: Steps, efforts: tuple[int, ...], order: float) -> Array:
+def _residual_bias(
+    means: EffortDifferences, stderrs: EffortDifferences, efforts: tuple[int, ...], order: float
+) -> Array:
+    """Return a cautious estimate of the bias that extrapolation leaves in each estimate."""
     long, middle, _ = efforts
     g = gain(long, middle, order)
-    # If the next term is one order higher, this overstates it. That allows for an order that is not
-    # quite right.
-    remainder = g * steps.gap
-    # Where the steps clearly fall more slowly than the stated order, believe the steps.
-    orders = np.linspace(order, min(_SLOWEST_ORDER, order), _ORDERS_TRIED)
-    ratios = _step_ratio(efforts, orders)
-    is_clear = (np.abs(steps.gap) > _CLEAR_GAP * stderrs.gap) & (steps.upper * steps.lower > 0)
-    for j in np.flatnonzero(is_clear):
-        seen_order = float(np.interp(steps.upper[j] / steps.lower[j], ratios, orders))
-        slower = steps.upper[j] * (g - gain(long, middle, seen_order))
-        remainder[j] = max(remainder[j], slower, key=abs)
-    return remainder
+    # If the bias's next term is one order higher, this overstates it. That allows for a stated order that
+    # is not quite right.
+    residual = g * means.gap
+    # Where the differences fall significantly more slowly than stated, use the order that they show.
+    orders = np.linspace(order, min(_SLOWEST_ORDER, order), _ORDER_GRID_SIZE)
+    ratios = _difference_ratio(efforts, orders)
+    is_significant = np.abs(means.gap) > _SLOW_BIAS_STDERRS * stderrs.gap
+    is_monotone = means.upper * means.lower > 0
+    for j in np.flatnonzero(is_significant & is_monotone):
+        observed_order = float(np.interp(means.upper[j] / means.lower[j], ratios, orders))
+        at_observed_order = means.upper[j] * (g - gain(long, middle, observed_order))
+        residual[j] = max(residual[j], at_observed_order, key=abs)
+    return residual
 
 
-def _step_ratio(efforts: tuple[int, ...], order: float | Array) -> Array:
-    """The upper step over the lower one, for a bias of this order."""
+def _difference_ratio(efforts: tuple[int, ...], order: float | Array) -> Array:
+    """Return the ratio of the upper difference to the lower one that a bias of this order would give."""
     long, middle, short = efforts
     return np.asarray((long**-order - middle**-order) / (middle**-order - short**-order))
 
 
-def remainder_scale(efforts: tuple[int, ...], order: float) -> float:
-    """What a remainder is in proportion to, if the bias's next term is one order higher."""
+def residual_scale(efforts: tuple[int, ...], order: float) -> float:
+    """Return how the estimated residual bias scales with the efforts, if its order is ``order + 1``."""
     long, middle, short = efforts
     return float(gain(long, middle, order) / (middle * short) ** ((order + 1) / 2))

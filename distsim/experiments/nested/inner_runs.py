@@ -1,11 +1,16 @@
-"""Call the inner model at a task's outer points."""
+"""This module calls the user's inner model at the outer points of one task, and tracks their failures.
 
-from collections.abc import Iterator, Mapping
+A point gets several inner runs, and a failure of any of them, or of a transform, is a failure of the point.
+Unless failures are skipped, the task's rows end at the first point that fails.
+"""
+
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from distsim._types import Params
 from distsim.errors import Failure
 from distsim.experiments.shared.row_calls import RowCalls, describe_inputs
 from distsim.models.calls import Calls
@@ -16,40 +21,50 @@ from distsim.sampling.streams import Streams
 from distsim.stats import Array, Columns
 
 
-class Made(NamedTuple):
-    """A task's rows, and what ``keep`` stores of each point."""
+class PointResults(NamedTuple):
+    """The rows of one task, and the values that ``keep`` stores for each of its points."""
 
-    data: Array
-    efforts: Array  # of its last estimate
-    inner: Array  # that estimate, by output
-    transformed: Array  # and by transform
+    rows: Array  # (row width, points)
+    efforts: Array  # (points,): the effort behind each point's final inner estimate
+    inner: Array  # (outputs, points): that estimate
+    transformed: Array  # its first axis begins with the transforms of that estimate
 
 
 class InnerRuns(RowCalls):
-    """The inner runs of one task. Its points are numbered from 0, and each fails once at most."""
+    """The inner runs of one task. Its points are numbered from 0, and each fails once at most.
+
+    ``inputs`` has a value for each point, of which the model takes those named in ``passed``. ``start`` is
+    the row of the first point, and ``names`` are the model's outputs if they are known.
+    """
 
     def __init__(
         self, model: Model, inputs: Columns, passed: Names, start: int, names: Names | None, guard: Guard
     ) -> None:
-        super().__init__(model, range(start, start + len(next(iter(inputs.values())))), names, guard)
-        self._inputs, self._passed, self._start = inputs, passed, start
+        count = len(next(iter(inputs.values())))
+        super().__init__(model, range(start, start + count), names, guard)
+        self._inputs = inputs
+        self._passed = passed
+        self._start = start
 
     @property
     def count(self) -> int:
-        """Return how many points come before the end."""
+        """Return the number of points, which shrinks if a failure ends the task early."""
         return self.end - self._start
 
-    def known(self, points: Array | slice) -> Mapping[str, Any]:
+    def params_at(self, points: Array | slice) -> Params:
         """Return what a transform may use besides the outputs: the parameters, and these points' inputs."""
         inputs = {name: column[points] for name, column in self._inputs.items()}
         return {**self._model.signature.defaults, **self._model.values, **inputs}
 
-    def standing(self, points: Array) -> Array:
-        """Return whether each point comes before the end, and has not failed."""
+    def is_active(self, points: Array) -> Array:
+        """Return whether each point comes before the end of the task, and has not failed."""
         return np.asarray((points < self.count) & ~np.isin(self._start + points, list(self._failures)))
 
     def run(self, streams: Streams, indices: Array, t: int, points: Array) -> Array:
-        """Make a run of effort t at each of these points. ``indices`` has the stream of every point."""
+        """Make a run of effort t at each of these points, and return an array of shape (outputs, points).
+
+        ``indices`` has the index of the random stream for every point of the task.
+        """
         named = {name: self._inputs[name][points] for name in self._passed}
         calls = Calls(streams, indices[points], self._start, [np.full(len(points), t)], named)
         return self.evaluate(
@@ -60,11 +75,11 @@ class InnerRuns(RowCalls):
         if failure.index not in self._failures:
             super().fail(failure)
 
-    def fail_transforms(self, faults: Iterator[tuple[int, str]]) -> None:
-        """Turn the transforms' faults, by point, into failures."""
-        for point, fault in faults:
+    def fail_transforms(self, causes: Iterator[tuple[int, str]]) -> None:
+        """Record a failure for each pair of a point and a description of its non-finite transform."""
+        for point, cause in causes:
             error = (
-                f"{fault} at {describe_inputs(self._inputs, point)}. Inner estimates are noisy, so make the "
+                f"{cause} at {describe_inputs(self._inputs, point)}. Inner estimates are noisy, so make the "
                 "transform finite wherever they can fall."
             )
             self.fail(Failure(self._start + point, error))

@@ -1,24 +1,33 @@
-"""The row of one outer point. It holds several layers, each with a figure for every estimate."""
+"""This module defines the row of numbers that one outer point yields in a uniform stage.
+
+The engine averages the rows, so a row holds every quantity whose mean is needed. It consists of *layers*,
+which are consecutive blocks with one number for each estimate:
+
+1. the point's inner estimate, extrapolated if the method asks for it;
+2. if the stage measures the bias, the three ``EffortDifferences``;
+3. if the stage is replicated, one or three estimates of the ``InnerNoise``. From two independent runs y1 and
+   y2 at the same point, (y1 - y2) ** 2 / 2 is an unbiased estimate of a run's variance.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from distsim.experiments.nested import extrapolation
-from distsim.experiments.nested.design import Design, Method
-from distsim.experiments.nested.extrapolation import Steps
+from distsim.experiments.nested.design import NestedDesign, NestedMethod
+from distsim.experiments.nested.extrapolation import EffortDifferences
 from distsim.stats import Array
 
 
-class Noise(NamedTuple):
-    """The variance of the inner runs at a fixed point."""
+class InnerNoise(NamedTuple):
+    """The variances of the inner runs at a fixed point. The last two need a stage that measures the bias."""
 
-    long: Array
-    middle: Array | None = None  # these two, if the stage measures the bias
-    covariance: Array | None = None
+    long: Array  # the variance of the long run
+    middle: Array | None = None  # the variance of the middle run
+    covariance: Array | None = None  # the covariance of those two, which share a stream
 
-    def of_estimate(self, efforts: tuple[int, ...], method: Method) -> Array:
-        """The variance of one replicate's estimate, extrapolated or not."""
+    def estimate_variance(self, efforts: tuple[int, ...], method: NestedMethod) -> Array:
+        """Return the variance of one replicate's estimate: (1 + g) * long - g * middle, if extrapolated."""
         if self.middle is None or self.covariance is None or not method.debias:
             return self.long
         g = extrapolation.gain(efforts[0], efforts[1], method.extrapolation_order)
@@ -26,45 +35,56 @@ class Noise(NamedTuple):
         return np.asarray(np.maximum(variance, 0.0))
 
 
-class Layers(NamedTuple):
+class RowLayers(NamedTuple):
+    """The layers of some rows, or of a statistic of the rows. Each array's first axis is the estimate."""
+
     estimate: Array
-    steps: Steps | None  # if the stage measures the bias
-    noise: Noise | None  # if it is replicated
+    differences: EffortDifferences | None  # None unless the stage measures the bias
+    noise: InnerNoise | None  # None unless it is replicated
 
     def stacked(self) -> Array:
-        figures = [self.estimate, *(self.steps or ()), *(self.noise or ())]
-        return np.concatenate([figure for figure in figures if figure is not None])
+        """Return the layers joined along the first axis, in the order of a row."""
+        layers = [self.estimate, *(self.differences or ()), *(self.noise or ())]
+        return np.concatenate([layer for layer in layers if layer is not None])
 
 
-def count(design: Design) -> int:
-    steps = len(Steps._fields) if design.measures_bias else 0
-    noise = len(Noise._fields) if design.measures_bias else 1
-    return 1 + steps + (noise if design.replicated else 0)
+def count(design: NestedDesign) -> int:
+    """Return the number of layers in a row of this design."""
+    differences = len(EffortDifferences._fields) if design.measures_bias else 0
+    noise = len(InnerNoise._fields) if design.measures_bias else 1
+    return 1 + differences + (noise if design.replicated else 0)
 
 
-def of_runs(runs: Array, design: Design, method: Method) -> Layers:
-    """``runs`` has the inner estimates by replicate, effort, output and point."""
+def from_runs(runs: Array, design: NestedDesign, method: NestedMethod) -> RowLayers:
+    """Return the layers of inner estimates that have the shape (replicates, efforts, outputs, points)."""
     with np.errstate(invalid="ignore", over="ignore"):
-        mean = runs.mean(axis=0) if design.replicated else runs[0]
-        estimate, steps = mean[0], None
+        by_effort = runs.mean(axis=0) if design.replicated else runs[0]
+        estimate = by_effort[0]
+        differences = None
         if design.measures_bias:
-            extrapolated, steps = extrapolation.extrapolate(mean, design.efforts, method.extrapolation_order)
-            estimate = extrapolated if method.debias else estimate
-        return Layers(estimate, steps, _noise(runs[0] - runs[1]) if design.replicated else None)
+            order = method.extrapolation_order
+            extrapolated, differences = extrapolation.extrapolate(by_effort, design.efforts, order)
+            if method.debias:
+                estimate = extrapolated
+        noise = _noise(runs[0] - runs[1]) if design.replicated else None
+        return RowLayers(estimate, differences, noise)
 
 
-def _noise(apart: Array) -> Noise:
-    """From the differences between the replicates, by effort."""
-    if len(apart) == 1:
-        return Noise(apart[0] * apart[0] / 2)
-    long, middle, _ = apart
-    return Noise(long * long / 2, middle * middle / 2, long * middle / 2)
+def _noise(differences: Array) -> InnerNoise:
+    """Estimate the inner noise from the differences between two replicates, indexed by effort."""
+    if len(differences) == 1:
+        return InnerNoise(differences[0] * differences[0] / 2)
+    long, middle, _ = differences
+    return InnerNoise(long * long / 2, middle * middle / 2, long * middle / 2)
 
 
-def unstacked(figures: Array, design: Design) -> Layers:
-    """``figures`` has one entry for each place in a row."""
-    estimate, *rest = figures.reshape(count(design), -1)
-    steps = None
+def unstack(row: Array, design: NestedDesign) -> RowLayers:
+    """Split a vector that is laid out as a row, such as the mean of the rows, into its layers."""
+    estimate, *rest = row.reshape(count(design), -1)
+    differences = None
     if design.measures_bias:
-        steps, rest = Steps(*rest[: len(Steps._fields)]), rest[len(Steps._fields) :]
-    return Layers(estimate, steps, Noise(*rest) if design.replicated else None)
+        used = len(EffortDifferences._fields)
+        differences = EffortDifferences(*rest[:used])
+        rest = rest[used:]
+    noise = InnerNoise(*rest) if design.replicated else None
+    return RowLayers(estimate, differences, noise)

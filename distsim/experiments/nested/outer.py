@@ -1,8 +1,12 @@
-"""Read ``outer``, the distribution of the uncertain inputs, in any of its forms."""
+"""This module reads the option ``outer``, the distribution of a nested run's uncertain inputs.
+
+It may be SciPy distributions by name, a function of uniforms, or a table of draws. Each form becomes an
+``InputDistribution``, which maps points of the unit cube to values of the inputs.
+"""
 
 from collections.abc import Mapping
-from typing import Any
 
+from distsim._types import Params
 from distsim.errors import InputError
 from distsim.experiments.shared import inputs
 from distsim.inputs import checks
@@ -12,16 +16,16 @@ from distsim.sampling.distributions import FunctionOfUniforms, Independent, Inpu
 
 
 def build(
-    given: Any,
+    option: object,
     signature: Signature,
-    params: Mapping[str, Any],
+    params: Params,
     weights: str | None,
     dimension: int | None,
     transforms: Mapping[str, Formula],
 ) -> InputDistribution:
-    """Return the distribution, and refuse one that does not suit the inner run or the other options."""
+    """Return the distribution, and reject one that does not suit the inner run or the other options."""
     in_transforms = [name for formula in transforms.values() for name in formula.names]
-    outer = _read(given, signature, params, weights, dimension, in_transforms)
+    outer = _read(option, signature, params, weights, dimension, in_transforms)
     inputs.refuse_params(outer.names, params, "outer")
     if not outer.passed:
         raise InputError(
@@ -38,34 +42,36 @@ def build(
 
 
 def _read(
-    given: Any,
+    option: object,
     signature: Signature,
-    params: Mapping[str, Any],
+    params: Params,
     weights: str | None,
     dimension: int | None,
     in_transforms: list[str],
 ) -> InputDistribution:
     """Tell which form ``outer`` has, and read it. The inner run need not take what only a transform uses."""
-    if hasattr(given, "rvs") or hasattr(given, "icdf"):
+    if hasattr(option, "rvs") or hasattr(option, "icdf"):
         raise InputError('outer must name its parameter: write outer={"z": distribution}.')
     outer: InputDistribution
-    if inputs.has_distributions(given):
-        outer = _of_distributions(given)
+    if isinstance(option, Mapping) and inputs.has_distributions(option):
+        outer = _from_distributions(option)
         outer.passed = tuple(
             name for name in outer.names if name in signature.names or name not in in_transforms
         )
-    elif callable(given):
-        outer = FunctionOfUniforms(given, dimension, "outer")
+    elif callable(option):
+        outer = FunctionOfUniforms(option, dimension, "outer")
         outer.passed = tuple(name for name in outer.names if signature.takes_any or name in signature.names)
     else:
-        outer = inputs.draws(given, signature, params, weights, in_transforms, "outer")
+        outer = inputs.draws(option, signature, params, weights, in_transforms, "outer")
     return outer
 
 
-def _of_distributions(given: inputs.ByName) -> Independent:
-    """Give the multivariate inputs the first coordinates, which a point set stratifies best."""
-    names = inputs.names_of(given, "outer")
-    if any(map(inputs.is_joint, given, given.values())):  # only a tuple of names can repeat one
+def _from_distributions(distributions: inputs.ByName) -> Independent:
+    """Join the distributions. Multivariate ones get the first coordinates, which are stratified best."""
+    names = inputs.names_of(distributions, "outer")
+    # Only a tuple of names can repeat a name.
+    if any(map(inputs.is_joint, distributions, distributions.values())):
         checks.names("outer", list(names))
-    joint_first = sorted(given, key=lambda key: not inputs.is_joint(key, given[key]))
-    return Independent([inputs.block_of(key, given[key], "outer") for key in joint_first], names)
+    joint_first = sorted(distributions, key=lambda key: not inputs.is_joint(key, distributions[key]))
+    blocks = [inputs.block_of(key, distributions[key], "outer") for key in joint_first]
+    return Independent(blocks, names)

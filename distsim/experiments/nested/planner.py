@@ -1,163 +1,267 @@
-"""The split of one stage's budget between outer points and inner effort.
+"""The planner designs the uniform stages when the user gives neither m nor t.
 
-Once a pilot has measured the errors, the planner lists the designs that the budget buys, predicts the error
-of each, and takes the least. Before that it goes by the paper's theory, and while a target has not varied it
-explores.
+Each stage first gets a budget. A plain budget goes to two pilots and one main stage. With a tolerance,
+``seconds`` or ``n``, the budgets grow geometrically. They are the same whatever the tolerance, so that a run
+with a tighter one can go on from a looser one. A pilot runs each point twice, to measure the inner noise, and
+it counts in the estimate like any other stage.
+
+The stage's budget c is then split between m outer points and the inner effort t. Once a pilot has fitted the
+error model, the planner lists the designs that c can buy, and takes the one of least predicted mean squared
+error. Before that it uses the asymptotically optimal rates of Andradóttir and Glynn, Computing Bayesian Means
+Using Simulation, for a bias of order gamma (``bias_order``):
+
+    t = c ** (1 / (2 * gamma + 1))    for independent points (Theorem 3.4)
+    t = c ** (1 / 2)                  for quasi-random points (Theorem 4.9)
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from math import inf, isqrt
 from typing import NamedTuple
 
 import numpy as np
 
-from distsim.experiments.nested import error_model, point_sets
-from distsim.experiments.nested.design import MOST_WEIGHTED, RANDOMISED, Design, Method
+from distsim.engine.rule import Rule
+from distsim.engine.stages.evidence import Finished
+from distsim.errors import InputError
+from distsim.experiments.nested import error_model, outer_points
+from distsim.experiments.nested.design import (
+    MAX_WEIGHTED_POINTS,
+    RANDOMIZED_RULES,
+    NestedDesign,
+    NestedMethod,
+)
 from distsim.experiments.nested.error_model import ErrorModel
 from distsim.experiments.nested.extrapolation import efforts_within
-from distsim.experiments.nested.stage_estimate import StageEstimate
+from distsim.experiments.nested.stage_estimate import UniformStageEstimate
 from distsim.sampling import sobol
 from distsim.sampling.distributions import InputDistribution
+from distsim.stats import Array
+from distsim.stats.growth import Growth
 
-# Points in a pilot. They measure a variance to a quarter, and then to a sixth.
-_FEWEST_IN_FIRST_PILOT, _FEWEST_IN_LATER_PILOT = 32, 64
-# For an event of probability p, a point's squared skewness is about 1 / p: the points to each event.
-_SKEWED = 4  # beyond an exponential's
-_FEWEST_EVENTS_SEEN = 4  # to say how rare they are
-_EVENTS_WANTED = 16
-_GROUPS_IF_SKEWED = 4 * point_sets.GROUPS  # their means are then skewed too
-# Longer inner runs are safer against bias and cheaper to call, so take them at this price in squared error.
-_PRICE_OF_LENGTH = 1.05
+# These are shares of the whole budget.
+MIN_STAGE_SHARE = 0.05  # a smaller remainder would narrow the interval by 2.5% at most, so it is not spent
+_PILOT_SHARES = (1 / 256, 1 / 16)  # each stage is about 16 times the last, so no forecast reaches further
+_LARGEST_PILOT_SHARE = 1 / 4  # for a budget so small that the usual shares buy no pilot
+_SUFFICIENT_PILOT_SHARE = 1 / 32  # after a pilot this large, a second would teach little
+
+# Stages grow fast while little is at stake, and then slowly, so as to overshoot a stop by little. The first
+# budget buys the first pilot's 32 points, twice, with efforts that show a bias.
+_GROWTH = Growth(0.6, first=4096, opening_stages=3, opening_factor=3, last_stretch=1.3)
+_STAGES_PER_PILOT = 4  # later pilots keep the error model up to date as the efforts grow
+
+# These many points measure a variance to about a quarter, and to about a sixth.
+_MIN_FIRST_PILOT_POINTS = 32
+_MIN_LATER_PILOT_POINTS = 64
+
+# The indicator of a rare event of probability p has a squared skewness near 1 / p. So any estimate's squared
+# skewness is read as its number of points per event.
+_SKEWED_POINTS_PER_EVENT = 4  # the squared skewness of an exponential
+_MIN_EVENTS_SEEN = 4  # fewer do not say how rare the events are
+_EVENTS_WANTED = 16  # a judgement, which trades the interval's reliability against the length of the runs
+_RANDOMIZATIONS_IF_SKEWED = 4 * outer_points.DEFAULT_RANDOMIZATIONS  # their means are then skewed too
+
+# Longer inner runs are safer against bias and need fewer calls, so they are worth this factor in error.
+_PRICE_OF_LONGER_RUNS = 1.05
 
 
-class Allowance(NamedTuple):
-    budget: int  # of this stage
-    horizon: float  # the cost at which the stage's bias will count: as a rule, the whole run's so far planned
-    is_pilot: bool  # a pilot is replicated, so that it measures the inner noise
+class UniformStageBudget(NamedTuple):
+    """The work that one uniform stage may do."""
+
+    budget: int
+    horizon: float  # the cost at which the stage's bias will count: usually all that is planned so far
+    is_pilot: bool
+
+
+def has_growing_stages(rule: Rule) -> bool:
+    """Return whether the run may end before its budget does, so that it needs an estimate at every size."""
+    return rule.budget is None or rule.sequential or bool(rule.seconds or rule.n)
 
 
 @dataclass(frozen=True)
-class Planner:
-    method: Method
+class UniformPlanner:
+    """A planner of the next uniform stage, given the uniform stages so far."""
+
+    method: NestedMethod
     outer: InputDistribution
-    stages: Sequence[StageEstimate]  # so far
-    targets: list[int]  # their places among the estimates
+    finished: Finished[UniformStageEstimate]
+    targets: list[int]  # the indices of the estimates whose error is to be minimised
+
+    def next_design(self, rule: Rule) -> NestedDesign | None:
+        """Return the next stage's design, or None if what is left of the budget is not worth a stage."""
+        finished = self.finished
+        left = rule.whole_budget_left(finished.cost)
+        if finished.stages and left < MIN_STAGE_SHARE * (rule.budget or 0):
+            return None
+        for stage in self._stage_budgets(rule, left):
+            if design := self._best_design(stage):
+                return design
+        if finished.stages:
+            return None
+        raise InputError(
+            f"The budget of {rule.budget:g} is too small for rule={self.method.point_rule!r} to choose "
+            "its own split. Raise it to 1,000 or more, or give m and t."
+        )
+
+    def _stage_budgets(self, rule: Rule, left: float) -> Iterator[UniformStageBudget]:
+        """Yield ever larger budgets, since the first may buy no design. The last is all that is left."""
+        if has_growing_stages(rule) or rule.budget is None:
+            yield from self._growing_budgets(left)
+        else:
+            yield from self._pilot_budgets(rule.budget)
+        yield UniformStageBudget(int(left), self.finished.cost + left, is_pilot=False)
+
+    def _pilot_budgets(self, total: float) -> Iterator[UniformStageBudget]:
+        """Yield the budgets for the next pilot of a plain budget, if one is due."""
+        done = self.finished.stages
+        is_sufficient = any(stage.cost >= _SUFFICIENT_PILOT_SHARE * total for stage in self.finished.results)
+        if done >= len(_PILOT_SHARES) or is_sufficient:
+            return
+        for share in (*_PILOT_SHARES[done:], _LARGEST_PILOT_SHARE):
+            # A later pilot that extrapolates is planned as if it were the whole run.
+            horizon = total * share if done and self.method.debias else total
+            yield UniformStageBudget(int(share * total), horizon, is_pilot=True)
+
+    def _growing_budgets(self, left: float) -> Iterator[UniformStageBudget]:
+        """Yield the next budget of the geometric schedule, and then its doublings."""
+        done, spent = self.finished.stages, self.finished.cost
+        is_pilot = done < _GROWTH.opening_stages or done % _STAGES_PER_PILOT == 0
+        budget = int(_GROWTH.next_budget(spent, left, done))
+        while budget < left:
+            yield UniformStageBudget(budget, spent + budget, is_pilot)
+            budget *= 2
 
     @property
     def _main_rule(self) -> str:
+        """Return the point rule, with "auto" resolved."""
         if self.method.point_rule != "auto":
             return self.method.point_rule
         return "sobol" if self.outer.dimension <= sobol.MAX_DIMENSIONS else "iid"
 
-    def best(self, allowance: Allowance) -> Design | None:
-        """None if the allowance buys no design."""
-        model = error_model.fit(self.stages, self.method, self.outer)
+    def _best_design(self, stage: UniformStageBudget) -> NestedDesign | None:
+        """Return the best design within this budget, or None if it buys no design."""
+        model = error_model.fit(self.finished.results, self.method, self.outer)
         if model is None:
-            return self._by_theory(allowance)
-        if not model.has_varied[self.targets].all():
-            return self._exploring(allowance)
-        if allowance.is_pilot and self._main_rule == "iid" and self.method.leaves_bias:
-            return self._by_theory(allowance)  # its short runs show the bias best
-        candidates = self._candidates(allowance)
-        return self._least_error(candidates, model, allowance) if candidates else None
+            return self._asymptotic_design(stage)
+        if not model.has_varied[self.targets].all():  # a target may hide a rare event, so try many points
+            designs = self._affordable_designs(stage, self.method.bias_order is not None, min_points=1)
+            return _longest_within(_exploratory_effort(stage), designs)
+        if stage.is_pilot and self._main_rule == "iid" and self.method.leaves_bias:
+            return self._asymptotic_design(stage)  # its short runs show the bias best
+        candidates = self._candidates(stage)
+        return self._least_error_design(candidates, model, stage) if candidates else None
 
-    def _by_theory(self, allowance: Allowance) -> Design | None:
-        """With nothing measured, the effort has the order of the paper's optimum, and the constant 1."""
+    def _asymptotic_design(self, stage: UniformStageBudget) -> NestedDesign | None:
+        """Return the design whose effort follows the paper's optimal rate, with the constant 1."""
         order = self.method.bias_order
-        effort = isqrt(allowance.budget)  # Theorem 4.9
-        if self._main_rule == "iid":  # Theorem 3.4
-            effort = int(allowance.horizon ** (1 / (2 * order + 1))) if order else 1
-        fewest = _FEWEST_IN_FIRST_PILOT if allowance.is_pilot else 1
-        return _longest_within(effort, list(self._affordable(allowance, order is not None, fewest)))
+        if self._main_rule != "iid":
+            effort = isqrt(stage.budget)
+        elif order:
+            effort = int(stage.horizon ** (1 / (2 * order + 1)))
+        else:
+            effort = 1
+        min_points = _MIN_FIRST_PILOT_POINTS if stage.is_pilot else 1
+        return _longest_within(effort, self._affordable_designs(stage, order is not None, min_points))
 
-    def _exploring(self, allowance: Allowance) -> Design | None:
-        """A target has not varied yet, so look at many points."""
-        designs = list(self._affordable(allowance, self.method.bias_order is not None, fewest=1))
-        return _longest_within(_exploring_effort(allowance), designs)
-
-    def _candidates(self, allowance: Allowance) -> list[Design]:
-        method, points_per_event = self.method, self._points_per_event()
-        measure_bias = method.debias or (allowance.is_pilot and method.bias_order is not None)
-        fewest = _FEWEST_IN_LATER_PILOT if allowance.is_pilot else 1
-        designs = list(
-            self._affordable(allowance, measure_bias, fewest, is_skewed=points_per_event > _SKEWED)
-        )
-        designs = designs or list(self._affordable(allowance, measure_bias, fewest))
+    def _candidates(self, stage: UniformStageBudget) -> list[NestedDesign]:
+        """Return the affordable designs whose errors are to be compared."""
+        measure_bias = self.method.debias or (stage.is_pilot and self.method.bias_order is not None)
+        min_points = _MIN_LATER_PILOT_POINTS if stage.is_pilot else 1
+        points_per_event = self._points_per_event()
+        is_skewed = points_per_event > _SKEWED_POINTS_PER_EVENT
+        designs = self._affordable_designs(stage, measure_bias, min_points, is_skewed)
+        if not designs:
+            designs = self._affordable_designs(stage, measure_bias, min_points)
         # A rare event needs many points, whatever the few that were seen suggest about the errors.
-        enough, short = _EVENTS_WANTED * points_per_event, _exploring_effort(allowance)
-        designs = [one for one in designs if one.points >= enough or one.effort <= short] or designs
-        return [*designs, *self._whole_table(allowance)]
+        enough_points = _EVENTS_WANTED * points_per_event
+        short_effort = _exploratory_effort(stage)
+        safe = [
+            design for design in designs if design.points >= enough_points or design.effort <= short_effort
+        ]
+        return [*(safe or designs), *self._whole_table_design(stage)]
 
     def _points_per_event(self) -> float:
-        """Infinite if too few events have been seen to say."""
-        found = max(float((stage.skewness[self.targets] ** 2).max()) * stage.n for stage in self.stages)
-        return inf if _FEWEST_EVENTS_SEEN * found > max(stage.n for stage in self.stages) else found
+        """Return the largest squared skewness of one point, or infinity if too few events were seen."""
+        stages = self.finished.results
+        points_per_event = max(float((stage.skewness[self.targets] ** 2).max()) * stage.n for stage in stages)
+        if _MIN_EVENTS_SEEN * points_per_event > max(stage.n for stage in stages):
+            return inf
+        return points_per_event
 
-    def _whole_table(self, allowance: Allowance) -> Iterator[Design]:
-        """Every row of a table, twice. That has no outer error, and the replicates give its interval."""
+    def _whole_table_design(self, stage: UniformStageBudget) -> Iterator[NestedDesign]:
+        """Yield the design that runs every row of a table twice, if there is a table and it is affordable.
+
+        That design has no outer error, and its replicates give the interval.
+        """
         rows = self.outer.rows
-        if self.method.point_rule != "auto" or not _FEWEST_IN_FIRST_PILOT <= rows <= MOST_WEIGHTED:
+        if self.method.point_rule != "auto" or not _MIN_FIRST_PILOT_POINTS <= rows <= MAX_WEIGHTED_POINTS:
             return
-        if efforts := efforts_within(allowance.budget // (2 * rows), self.method.bias_order is not None):
-            yield Design("table", groups=1, size=rows, efforts=efforts, replicated=True)
+        if efforts := efforts_within(stage.budget // (2 * rows), self.method.bias_order is not None):
+            yield NestedDesign("table", randomizations=1, size=rows, efforts=efforts, replicated=True)
 
-    def _least_error(self, designs: list[Design], model: ErrorModel, allowance: Allowance) -> Design:
-        """With several targets, a design is judged by the one that it serves worst."""
-        # The stage's bias does not average out with the others, so it counts against the whole run's error.
-        errors = np.array(
-            [
-                model.inner_variance(one)
-                + model.outer_variance(one)
-                + model.squared_bias(one) * allowance.horizon / allowance.budget
-                for one in designs
-            ]
-        )[:, self.targets]
+    def _least_error_design(
+        self, designs: list[NestedDesign], model: ErrorModel, stage: UniformStageBudget
+    ) -> NestedDesign:
+        """Return the design with the longest runs among those whose predicted error is nearly the least.
+
+        With several targets, a design is judged by the one that it serves worst (minimax regret).
+        """
+
+        def predicted_error(design: NestedDesign) -> Array:
+            # The bias does not average out with the other stages, so it counts against the whole run's error.
+            bias_term = model.squared_bias(design) * stage.horizon / stage.budget
+            return np.asarray(model.inner_variance(design) + model.outer_variance(design) + bias_term)
+
+        errors = np.array([predicted_error(design) for design in designs])[:, self.targets]
         regrets = (errors / np.maximum(errors.min(axis=0), 1e-300)).max(axis=1)
-        # A bias that is left in already makes the error favour long runs.
-        tolerated = regrets.min() * (1.0 if self.method.leaves_bias else _PRICE_OF_LENGTH)
-        near = [one for one, regret in zip(designs, regrets, strict=True) if regret <= tolerated]
-        return max(near or designs, key=lambda one: one.effort)
+        # A bias that is left in the estimate already makes the error favour long runs.
+        price = 1.0 if self.method.leaves_bias else _PRICE_OF_LONGER_RUNS
+        max_regret = regrets.min() * price
+        near_best = [design for design, regret in zip(designs, regrets, strict=True) if regret <= max_regret]
+        return max(near_best or designs, key=lambda design: design.effort)
 
-    def _affordable(
-        self, allowance: Allowance, measure_bias: bool, fewest: int, is_skewed: bool = False
-    ) -> Iterator[Design]:
-        """From the fewest points to the most, each with the longest efforts that the budget allows."""
-        point_rule, randomizations = self._point_rule(allowance.is_pilot, is_skewed)
-        before = None
-        for count in point_sets.counts_worth_trying(point_rule, randomizations, self.outer):
-            shape = (
-                point_sets.largest(point_rule, count, randomizations, self.outer) if count >= fewest else None
-            )
-            if shape is None or shape == before:
+    def _affordable_designs(
+        self, stage: UniformStageBudget, measure_bias: bool, min_points: int, is_skewed: bool = False
+    ) -> list[NestedDesign]:
+        """Return designs from the fewest points to the most, each with the longest efforts that fit."""
+        point_rule, randomizations = self._point_rule(stage.is_pilot, is_skewed)
+        designs = []
+        previous = None
+        for count in outer_points.candidate_counts(point_rule, randomizations, self.outer):
+            if count < min_points:
                 continue
-            before, design = shape, shape._replace(replicated=allowance.is_pilot)
-            efforts = efforts_within(allowance.budget // (design.points * design.replicates), measure_bias)
+            point_set = outer_points.largest_design(point_rule, count, randomizations, self.outer)
+            if point_set is None or point_set == previous:
+                continue
+            previous = point_set
+            design = point_set._replace(replicated=stage.is_pilot)
+            efforts = efforts_within(stage.budget // (design.points * design.replicates), measure_bias)
             if efforts is None:
-                return
+                break
             design = design._replace(efforts=efforts)
-            yield (
-                design._replace(size=allowance.budget // design.point_cost) if point_rule == "iid" else design
-            )
+            if point_rule == "iid":  # spend on more points what rounding the efforts left over
+                design = design._replace(size=stage.budget // design.point_cost)
+            designs.append(design)
+        return designs
 
     def _point_rule(self, is_pilot: bool, is_skewed: bool) -> tuple[str, int | None]:
-        """The rule, and its number of randomisations."""
+        """Return the stage's point rule, and its number of randomizations if that is fixed."""
         point_rule, randomizations = self._main_rule, self.method.randomizations
-        if is_pilot and (point_rule not in ("iid", *RANDOMISED) or randomizations == 0):
-            point_rule, randomizations = (
-                "sobol",
-                None,
-            )  # a pilot needs an honest interval, and so a random rule
-        if is_skewed and point_rule in RANDOMISED and randomizations is None:
-            randomizations = _GROUPS_IF_SKEWED
+        is_random = point_rule in ("iid", *RANDOMIZED_RULES) and randomizations != 0
+        if is_pilot and not is_random:  # a pilot needs an interval that covers its outer error
+            point_rule, randomizations = "sobol", None
+        if is_skewed and point_rule in RANDOMIZED_RULES and randomizations is None:
+            randomizations = _RANDOMIZATIONS_IF_SKEWED
         return point_rule, randomizations
 
 
-def _exploring_effort(allowance: Allowance) -> float:
-    """The best for independent points and a bias of order 1/t, which leaves most of the budget to points."""
-    return float(allowance.budget ** (1 / 3))
+def _exploratory_effort(stage: UniformStageBudget) -> float:
+    """Return a short effort that leaves room for many points: Theorem 3.4's, for a bias of order 1 / t."""
+    return float(stage.budget ** (1 / 3))
 
 
-def _longest_within(effort: float, designs: list[Design]) -> Design | None:
-    """The design with the longest runs of at most this effort; or with the shortest, if all are longer."""
-    return next((one for one in designs if one.effort <= effort), designs[-1] if designs else None)
+def _longest_within(effort: float, designs: list[NestedDesign]) -> NestedDesign | None:
+    """Return the design with the longest runs of at most this effort, or the shortest if all are longer."""
+    if not designs:
+        return None
+    return next((design for design in designs if design.effort <= effort), designs[-1])

@@ -1,4 +1,13 @@
-"""Simpson and Gauss rules: their points and weights, and their error as judged from the values."""
+"""Simpson's rule and Gaussian quadrature integrate over the outer inputs with fixed points and weights.
+
+Simpson's rule has the weights 1, 4, 2, ..., 4, 1, as in Assumption B.1 of Andradóttir and Glynn, Computing
+Bayesian Means Using Simulation. The Gauss rule is a tensor product: Gauss-Legendre along a bounded input and
+Gauss-Hermite along an unbounded one, each mapped through the input's quantile function.
+
+Neither rule is random, so no spread of repetitions shows the error. Instead distsim uses combinations of the
+values that nearly cancel for a smooth integrand, and so leave the inner noise: third differences for
+Simpson's rule, and the coefficients of the highest orthogonal polynomials for Gauss's.
+"""
 
 from functools import lru_cache, reduce
 from math import comb, isfinite
@@ -8,43 +17,51 @@ import numpy as np
 
 from distsim.errors import InputError
 from distsim.sampling.distributions import InputDistribution, is_discrete, quantile
-from distsim.stats import Array
+from distsim.stats import Array, Columns
 
-MOST_GAUSS_DIMENSIONS = 4  # beyond that, a grid has too few nodes along each axis
-_MOST_NODES = {False: 1024, True: 20}  # further out than 20 Hermite nodes, a probability rounds to 1
-_MOST_MASS_MISSED = 0.01  # by Simpson's rule on the density itself
-_INSIDE = 1e-12  # of the range: at the very ends a density may be infinite
-_SIMPSON_ERROR = 180  # the rule is off by the mean fourth difference over this
-_OVERLAP = 2.31  # the sum of the squared correlations of third differences: so many make a degree of freedom
+_MAX_GAUSS_DIMENSIONS = 4  # beyond that, a grid has too few nodes along each axis
+_MAX_LEGENDRE_NODES = 1024  # a limit on work, since the rule needs a square matrix of this order
+_MAX_HERMITE_NODES = 20  # with more, the probability at the outermost node rounds to 1
+_MAX_MASS_ERROR = 0.01  # a judgement of how nearly Simpson's rule must integrate the density to 1
+_END_INSET = 1e-12  # the share of the range by which to avoid its ends, where a density may be infinite
+_SIMPSON_ERROR_DIVISOR = 180  # Simpson's error is the mean fourth difference divided by this
+# Neighbouring third differences are correlated, so this many make one degree of freedom. It is the sum of
+# their squared autocorrelations, 1 + 2 * (0.75**2 + 0.3**2 + 0.05**2).
+_DIFFERENCES_PER_DF = 2.31
 
 
-class Error(NamedTuple):
-    residuals: Array  # (rows, k): each has about the variance of the weighted sum
-    df: float
-    bias: Array
+class QuadratureError(NamedTuple):
+    """The error of a quadrature rule's weighted sum, for each of several quantities."""
+
+    residuals: Array  # (quantities, k); the mean of their squares estimates the variance of the sum
+    df: float  # the degrees of freedom of that estimate
+    bias: Array  # (quantities,); the rule's own error of integration
 
 
 def check(rule: str, outer: InputDistribution) -> None:
-    cure = 'Use rule="sobol".'
+    """Raise InputError if this quadrature rule cannot integrate over ``outer``."""
+    advice = 'Use rule="sobol".'
     if outer.rows:
         raise InputError(f'rule={rule!r} needs distributions, not a table of draws. Use rule="auto".')
     if discrete := [name for name, prior in outer.marginals.items() if is_discrete(prior)]:
-        raise InputError(f"rule={rule!r} needs continuous inputs, and {discrete[0]!r} is discrete. {cure}")
-    if outer.dimension > (most := 1 if rule == "simpson" else MOST_GAUSS_DIMENSIONS):
+        raise InputError(f"rule={rule!r} needs continuous inputs, and {discrete[0]!r} is discrete. {advice}")
+    limit = 1 if rule == "simpson" else _MAX_GAUSS_DIMENSIONS
+    if outer.dimension > limit:
         raise InputError(
-            f"rule={rule!r} works in at most {most} dimension(s), and outer has {outer.dimension}. {cure}"
+            f"rule={rule!r} works in at most {limit} dimension(s), and outer has {outer.dimension}. {advice}"
         )
     if rule == "simpson":
         with np.errstate(all="ignore"):
             ends = outer.at(np.array([[0.0], [1.0]]))
-        if endless := [name for name, values in ends.items() if not np.isfinite(values).all()]:
+        if unbounded := [name for name, values in ends.items() if not np.isfinite(values).all()]:
             raise InputError(
-                f"Simpson's rule needs a bounded prior, and {endless[0]!r} is unbounded: its end points "
+                f"Simpson's rule needs a bounded prior, and {unbounded[0]!r} is unbounded: its end points "
                 'would be infinite. Use rule="sobol" or "gauss".'
             )
 
 
-def _unbounded(outer: InputDistribution) -> list[bool]:
+def _unbounded_axes(outer: InputDistribution) -> list[bool]:
+    """Return whether each axis is unbounded. Inputs without separate marginals share one answer."""
     if outer.marginals:
         return [not all(map(isfinite, prior.support())) for prior in outer.marginals.values()]
     with np.errstate(all="ignore"):
@@ -52,84 +69,101 @@ def _unbounded(outer: InputDistribution) -> list[bool]:
     return [not all(np.isfinite(values).all() for values in corners.values())] * outer.dimension
 
 
-def most_nodes(outer: InputDistribution) -> int:
-    """Of a Gauss rule, along each axis."""
-    return _MOST_NODES[any(_unbounded(outer))]
+def max_nodes(outer: InputDistribution) -> int:
+    """Return the most nodes that a Gauss rule may have along each axis."""
+    return _MAX_HERMITE_NODES if any(_unbounded_axes(outer)) else _MAX_LEGENDRE_NODES
 
 
-def nodes_for(points: int, dimension: int) -> int:
+def nodes_per_axis(points: int, dimension: int) -> int:
+    """Return the side of the largest grid with at most this many points."""
     return int(points ** (1 / dimension) + 1e-9)
 
 
 @lru_cache(maxsize=16)
-def _gauss(count: int, unbounded: bool) -> tuple[Array, Array]:
-    """Probabilities at the nodes, and in row k the weights for the k-th orthonormal polynomial."""
+def _gauss_rule(count: int, is_unbounded: bool) -> tuple[Array, Array]:
+    """Return a one-dimensional Gauss rule, by the Golub-Welsch algorithm.
+
+    The first array holds the nodes, as probabilities. The second has the shape (count, count). Its row k
+    weights the values to give the coefficient of the k-th orthonormal polynomial. Row 0 gives the integral.
+    """
     from scipy.linalg import eigh_tridiagonal
     from scipy.special import ndtr
 
     k = np.arange(1.0, count)
-    nodes, vectors = eigh_tridiagonal(
-        np.zeros(count), np.sqrt(k) if unbounded else k / np.sqrt(4 * k * k - 1)
-    )
-    return ndtr(nodes) if unbounded else (nodes + 1) / 2, vectors * vectors[0]
+    off_diagonal = np.sqrt(k) if is_unbounded else k / np.sqrt(4 * k * k - 1)
+    nodes, vectors = eigh_tridiagonal(np.zeros(count), off_diagonal)
+    probabilities = ndtr(nodes) if is_unbounded else (nodes + 1) / 2
+    return probabilities, vectors * vectors[0]
 
 
-def design(rule: str, outer: InputDistribution, points: int) -> tuple[dict[str, Array], Array]:
-    """The inputs at each point, and weights that add up to 1."""
+def points_and_weights(rule: str, outer: InputDistribution, points: int) -> tuple[Columns, Array]:
+    """Return the inputs at each of the rule's points, and weights that add up to 1."""
     if rule == "gauss":
-        axes = [_gauss(nodes_for(points, outer.dimension), unbounded) for unbounded in _unbounded(outer)]
-        grid = np.stack(np.meshgrid(*(axis[0] for axis in axes), indexing="ij"), axis=-1)
-        weights = reduce(np.multiply.outer, (axis[1][0] for axis in axes)).ravel()
+        count = nodes_per_axis(points, outer.dimension)
+        axes = [_gauss_rule(count, is_unbounded) for is_unbounded in _unbounded_axes(outer)]
+        grid = np.stack(np.meshgrid(*(nodes for nodes, _ in axes), indexing="ij"), axis=-1)
+        weights = reduce(np.multiply.outer, (by_degree[0] for _, by_degree in axes)).ravel()
         return outer.at(grid.reshape(points, -1)), weights / weights.sum()
-    weights, steps = _simpson(points), np.linspace(0, 1, points)
+    # Simpson's rule takes equal steps in z, unless they miss part of the density or it is unknown.
+    # It then takes equal steps in probability.
+    weights = _simpson_weights(points)
     if outer.marginals:
         ((name, prior),) = outer.marginals.items()
         low, high = quantile(prior)(np.array([0.0, 1.0]))
         z = np.linspace(low, high, points)
         with np.errstate(all="ignore"):
-            density = np.asarray(
-                prior.pdf(np.clip(z, low + _INSIDE * (high - low), high - _INSIDE * (high - low)))
-            )
-        # Equal steps in z, unless they miss part of the density: then equal steps in probability.
-        if abs((weights * density).sum() * (high - low) - 1) < _MOST_MASS_MISSED:
-            return {name: z}, weights * density / (weights * density).sum()
-    return outer.at(steps[:, None]), weights
+            inset = _END_INSET * (high - low)
+            density = np.asarray(prior.pdf(np.clip(z, low + inset, high - inset)))
+        masses = weights * density
+        if abs(masses.sum() * (high - low) - 1) < _MAX_MASS_ERROR:
+            return {name: z}, masses / masses.sum()
+    return outer.at(np.linspace(0, 1, points)[:, None]), weights
 
 
-def _simpson(points: int) -> Array:
+def _simpson_weights(points: int) -> Array:
+    """Return the weights 1, 4, 2, ..., 4, 1, scaled to add up to 1."""
     weights = np.where(np.arange(points) % 2, 4.0, 2.0)
     weights[[0, -1]] = 1.0
     return np.asarray(weights / weights.sum())
 
 
-def error(rule: str, outer: InputDistribution, weights: Array, centred: Array) -> Error:
-    """``centred`` has the values at the points, less their weighted mean."""
+def estimate_error(rule: str, outer: InputDistribution, weights: Array, centred: Array) -> QuadratureError:
+    """Estimate the rule's error. ``centred`` holds the values minus their mean, as (quantities, points)."""
     return _simpson_error(weights, centred) if rule == "simpson" else _gauss_error(outer, centred)
 
 
-def _simpson_error(weights: Array, centred: Array) -> Error:
-    """Third differences lose a smooth curve and keep the noise. The rule's own error is in the fourth."""
-    rows, points = centred.shape
-    plain = _simpson(points)
-    values, order = centred * (weights / plain), min(3, points - 1)
-    scale = np.sqrt((plain**2).sum() / comb(2 * order, order))  # differencing multiplies the noise by that
-    bias = np.diff(values, 4).mean(axis=1) / _SIMPSON_ERROR if points > 4 else np.zeros(rows)
-    return Error(np.diff(values, order) * scale, max((points - order) / _OVERLAP, 1.0), bias)
+def _simpson_error(weights: Array, centred: Array) -> QuadratureError:
+    """Estimate the noise from third differences, and the rule's own error from fourth differences."""
+    quantities, points = centred.shape
+    plain_weights = _simpson_weights(points)
+    integrand = centred * (weights / plain_weights)
+    order = min(3, points - 1)
+    # Differencing multiplies the variance of independent noise by this binomial coefficient.
+    scale = np.sqrt((plain_weights**2).sum() / comb(2 * order, order))
+    bias = np.zeros(quantities)
+    if points > 4:
+        bias = np.diff(integrand, 4).mean(axis=1) / _SIMPSON_ERROR_DIVISOR
+    df = max((points - order) / _DIFFERENCES_PER_DF, 1.0)
+    return QuadratureError(np.diff(integrand, order) * scale, df, bias)
 
 
-def _gauss_error(outer: InputDistribution, centred: Array) -> Error:
-    """The coefficients of the highest polynomials hold the noise, and whatever the rule fails to resolve."""
-    rows, points = centred.shape
-    count = nodes_for(points, outer.dimension)
-    coefficients = centred.reshape(rows, *[count] * outer.dimension)
-    noise, degree = np.ones(()), np.zeros((), dtype=int)
-    for unbounded in _unbounded(outer):
-        rules = _gauss(count, unbounded)[1]
-        coefficients = np.einsum("ai...,ki->a...k", coefficients, rules)
-        noise, degree = (
-            np.multiply.outer(noise, (rules**2).sum(axis=1)),
-            np.add.outer(degree, np.arange(count)),
-        )
-    top = (degree >= (count * outer.dimension + 1) // 2).ravel()
-    residuals = (coefficients * np.sqrt(noise.flat[0] / noise)).reshape(rows, -1)[:, top]
-    return Error(residuals, max(top.sum() / 2, 1.0), np.zeros(rows))
+def _gauss_error(outer: InputDistribution, centred: Array) -> QuadratureError:
+    """Estimate the error from the polynomial coefficients of the upper half of the degrees.
+
+    They hold the noise, and also whatever the rule fails to resolve, so there is no separate bias.
+    """
+    quantities, points = centred.shape
+    count = nodes_per_axis(points, outer.dimension)
+    coefficients = centred.reshape(quantities, *[count] * outer.dimension)
+    noise_gain = np.ones(())  # the variance of each coefficient, if the values had unit variance
+    degree = np.zeros((), dtype=int)
+    for is_unbounded in _unbounded_axes(outer):
+        by_degree = _gauss_rule(count, is_unbounded)[1]
+        coefficients = np.einsum("ai...,ki->a...k", coefficients, by_degree)
+        noise_gain = np.multiply.outer(noise_gain, (by_degree**2).sum(axis=1))
+        degree = np.add.outer(degree, np.arange(count))
+    is_high = (degree >= (count * outer.dimension + 1) // 2).ravel()
+    # Scale every coefficient to the noise of the constant one, which is the integral.
+    scaled = coefficients * np.sqrt(noise_gain.flat[0] / noise_gain)
+    residuals = scaled.reshape(quantities, -1)[:, is_high]
+    return QuadratureError(residuals, max(is_high.sum() / 2, 1.0), np.zeros(quantities))

@@ -1,17 +1,20 @@
-"""A row is one outer point: make the point, run the inner model at it, and combine the runs."""
+"""This is the workers' side of a nested run, which makes one row of numbers for each outer point.
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+For a task's range of rows, the sampler generates the outer points, runs the inner model at each, applies any
+transforms, and combines the runs into a row (see ``layers``). It hands an adaptive stage's inner runs over to
+``tails.sampler``. This module also names the columns that ``keep=True`` stores.
+"""
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from distsim.engine.stages.sampler import Sampler, Span
-from distsim.experiments.nested import catalogue, layers, observations, points, quadrature, transforms
-from distsim.experiments.nested.catalogue import Level, Wanted
-from distsim.experiments.nested.design import QUADRATURE, Design, Method
-from distsim.experiments.nested.inner_runs import InnerRuns, Made
-from distsim.experiments.nested.tails import sampler as ladders
-from distsim.experiments.nested.tails.ladder import Ladder
+from distsim.experiments.nested import layers, outer_points, quadrature, transforms
+from distsim.experiments.nested.catalogue import QuantileThreshold, RequestedEstimates, build_catalogue
+from distsim.experiments.nested.design import QUADRATURE_RULES, NestedDesign, NestedMethod
+from distsim.experiments.nested.inner_runs import InnerRuns, PointResults
+from distsim.experiments.nested.tails.sampler import sample_adaptively
 from distsim.inputs import curves
 from distsim.inputs.expressions import Formula
 from distsim.models.guard import Guard
@@ -21,101 +24,162 @@ from distsim.sampling.distributions import Draws, InputDistribution
 from distsim.sampling.streams import Streams
 from distsim.stats import Array, Columns
 
+_DESIGN_COLUMNS = ("weight", "stage", "effort")  # stored between a point's inputs and its inner outputs
 
-class NestedSampler(Sampler[Design]):
-    def __init__(self, model: Model, outer: InputDistribution, wanted: Wanted, method: Method) -> None:
+
+class NestedSampler(Sampler[NestedDesign]):
+    """The sampler of a nested run, for both uniform and adaptive stages."""
+
+    def __init__(
+        self, model: Model, outer: InputDistribution, requested: RequestedEstimates, method: NestedMethod
+    ) -> None:
         super().__init__(model)
-        self.model, self.outer, self.wanted, self.method = model, outer, wanted, method
-        self._by_entry: dict[Names, dict[str, Formula]] = {}
+        self.model = model
+        self.outer = outer
+        self.requested = requested
+        self.method = method
+        self._transforms_by_outputs: dict[Names, dict[str, Formula]] = {}
 
     def data(self) -> dict[str, object]:
         outer = self.outer
         return {"outer": [outer.columns, outer.weights]} if isinstance(outer, Draws) else {}
 
-    def rows(self, span: Span[Design], guard: Guard) -> Rows:
-        inputs, weights = self._points(span)
-        outputs = None if self.wanted.transforms else span.names
+    def rows(self, span: Span[NestedDesign], guard: Guard) -> Rows:
+        """Run the inner model at the outer points of this range, and return their rows."""
+        inputs, weights = self._inputs_and_weights(span)
+        # With transforms, the run's names are those of the transforms, and not of the model's outputs.
+        outputs = None if self.requested.transforms else span.names
         runs = InnerRuns(self.model, inputs, self.outer.passed, span.start, outputs, guard)
-        ladder = span.setting.ladder
-        made = self._up(ladder, span, runs) if ladder else self._uniform(span, runs)
-        if made is None or runs.names is None:
+        if plan := span.setting.refinement:
+            assert span.names is not None  # a uniform stage always comes first
+            catalogue = build_catalogue(self.requested, span.names)
+            results = sample_adaptively(span, plan, catalogue, runs, self._expanded_transforms)
+        else:
+            results = self._sample_uniformly(span, runs)
+        if results is None or runs.names is None:
             return runs.rows(None, np.empty((0, len(weights))))
-        formulas = tuple(self._formulas(runs.names, runs.known(slice(0))))
-        rows = runs.rows(formulas or runs.names, made.data)
+        transform_names = tuple(self._expanded_transforms(runs.names, runs))
+        rows = runs.rows(transform_names or runs.names, results.rows)
         if span.keep:
-            inner = dict(zip(runs.names, made.inner, strict=True))
-            transformed = dict(zip(formulas, made.transformed, strict=False))
-            rows.kept = observations.columns(span.setting, inputs, weights, made.efforts, inner, transformed)
+            inner = dict(zip(runs.names, results.inner, strict=True))
+            transformed = dict(zip(transform_names, results.transformed, strict=False))
+            rows.kept = _kept_columns(span.setting, inputs, weights, results.efforts, inner, transformed)
         return rows
 
-    def _uniform(self, span: Span[Design], runs: InnerRuns) -> Made | None:
-        design, indices, count = span.setting, _stream_indices(span), runs.count
-        each = [
+    def _sample_uniformly(self, span: Span[NestedDesign], runs: InnerRuns) -> PointResults | None:
+        """Make the same inner runs at every point. Return None if none of them told the outputs' names."""
+        design, count = span.setting, runs.count
+        indices = _stream_indices(span)
+        # `runs.count` shrinks if a failure ends the task early.
+        run_outputs = [
             runs.run(streams, indices, t, np.arange(runs.count))
             for streams, t in _runs_at_a_point(design, span.seed)
             if runs.count
         ]
-        if (outputs := runs.names) is None:
+        outputs = runs.names
+        if outputs is None:
             return None
-        # By replicate, effort, output and point.
-        values = inner = np.full((design.replicates, len(design.efforts), len(outputs), count), np.nan)
-        for k, data in enumerate(each):
-            inner[divmod(k, len(design.efforts))][: len(data), : data.shape[1]] = data
-        if formulas := self._formulas(outputs, runs.known(slice(0))):
-            values = transforms.apply(formulas, outputs, inner, runs.known(slice(None)))
-            runs.fail_transforms(transforms.not_finite(values, outputs, inner))
-        data = layers.of_runs(values, design, self.method).stacked()
-        kept = layers.of_runs(inner, design, self.method).estimate if span.keep else data
-        return Made(data, np.full(count, design.effort), kept, data)
+        inner = np.full((design.replicates, len(design.efforts), len(outputs), count), np.nan)
+        for k, data in enumerate(run_outputs):
+            replicate, effort = divmod(k, len(design.efforts))
+            inner[replicate, effort, : len(data), : data.shape[1]] = data
+        values = inner
+        if formulas := self._expanded_transforms(outputs, runs):
+            values = transforms.apply(formulas, outputs, inner, runs.params_at(slice(None)))
+            runs.fail_transforms(transforms.find_non_finite(values, outputs, inner))
+        rows = layers.from_runs(values, design, self.method).stacked()
+        kept = layers.from_runs(inner, design, self.method).estimate if span.keep else rows
+        # A row begins with the estimates of the transforms.
+        return PointResults(rows, np.full(count, design.effort), inner=kept, transformed=rows)
 
-    def _up(self, ladder: Ladder, span: Span[Design], runs: InnerRuns) -> Made | None:
-        assert span.names is not None  # a uniform stage always comes first
-        return ladders.climbed(span, ladder, catalogue.of(self.wanted, span.names), runs, self._formulas)
+    def _expanded_transforms(self, outputs: Names, runs: InnerRuns) -> dict[str, Formula]:
+        """Return the transforms, with one for each entry of a curve, and check the quantiles' names."""
+        if self.requested.transforms and outputs not in self._transforms_by_outputs:
+            formulas = transforms.by_entry(self.requested.transforms, outputs, runs.params_at(slice(0)))
+            thresholds = build_catalogue(self.requested, tuple(formulas)).thresholds
+            names = [threshold.name for threshold in thresholds if isinstance(threshold, QuantileThreshold)]
+            curves.single(names, (*outputs, *formulas), "output or transform in quantiles or shortfall:")
+            self._transforms_by_outputs[outputs] = formulas
+        return self._transforms_by_outputs.get(outputs, {})
 
-    def _formulas(self, outputs: Names, known: Mapping[str, Any]) -> dict[str, Formula]:
-        """The transforms, with one for each entry of a curve."""
-        if self.wanted.transforms and outputs not in self._by_entry:
-            formulas = transforms.by_entry(self.wanted.transforms, outputs, known)
-            of_levels = [
-                b.name for b in catalogue.of(self.wanted, tuple(formulas)).boundaries if isinstance(b, Level)
-            ]
-            curves.single(of_levels, (*outputs, *formulas), "output or transform in quantiles or shortfall:")
-            self._by_entry[outputs] = formulas
-        return self._by_entry.get(outputs, {})
-
-    def _points(self, span: Span[Design]) -> tuple[Columns, Array]:
-        """The inputs at each point, and its weight."""
-        design, outer, start, stop = span.setting, self.outer, span.start, span.stop
+    def _inputs_and_weights(self, span: Span[NestedDesign]) -> tuple[Columns, Array]:
+        """Return the inputs at each outer point of this range, and the point's weight."""
+        design, outer = span.setting, self.outer
+        start, stop = span.start, span.stop
         if isinstance(outer, Draws) and design.point_rule == "table":
             rows = np.arange(start, stop) % outer.rows
-            return outer.take(rows), outer.weights[rows] / design.groups
-        if design.point_rule in QUADRATURE:
-            inputs, weights = quadrature.design(design.point_rule, outer, design.points)
+            return outer.take(rows), outer.weights[rows] / design.randomizations
+        if design.point_rule in QUADRATURE_RULES:
+            inputs, weights = quadrature.points_and_weights(design.point_rule, outer, design.points)
             return {name: column[start:stop] for name, column in inputs.items()}, weights[start:stop]
-        return self._random_points(span), np.full(stop - start, design.weight)
+        return self._inputs_from_uniforms(span), np.full(stop - start, design.weight)
 
-    def _random_points(self, span: Span[Design]) -> Columns:
-        design, outer, start, stop = span.setting, self.outer, span.start, span.stop
+    def _inputs_from_uniforms(self, span: Span[NestedDesign]) -> Columns:
+        """Map this range's points from the unit cube to the inputs."""
+        design, outer = span.setting, self.outer
 
         def between(start: int, stop: int) -> Columns:
-            return outer.at(points.uniforms(design, span.seed, outer.dimension, start, stop))
+            return outer.at(outer_points.uniforms(design, span.seed, outer.dimension, start, stop))
 
         if not outer.block:
-            return between(start, stop)
-        first, end = start - start % outer.block, design.points or stop + outer.block
-        blocks = [between(at, min(at + outer.block, end)) for at in range(first, stop, outer.block)]
-        return {k: np.concatenate([b[k] for b in blocks])[start - first : stop - first] for k in blocks[0]}
+            return between(span.start, span.stop)
+        # This distribution must be called on the same blocks of points, however the tasks are cut.
+        first = span.start - span.start % outer.block
+        end = design.points or span.stop + outer.block
+        blocks = [between(at, min(at + outer.block, end)) for at in range(first, span.stop, outer.block)]
+        wanted = slice(span.start - first, span.stop - first)
+        return {name: np.concatenate([block[name] for block in blocks])[wanted] for name in blocks[0]}
 
 
-def _runs_at_a_point(design: Design, seed: int) -> Iterator[tuple[Streams, int]]:
-    """The streams and the effort of each. The efforts of one replicate share their streams."""
+def _runs_at_a_point(design: NestedDesign, seed: int) -> Iterator[tuple[Streams, int]]:
+    """Yield the streams and the effort of each inner run. The runs of one replicate share their streams."""
     for replicate in range(design.replicates):
-        purpose = f"inner/{design.number}/{replicate}" if design.number or replicate else "model"
-        streams = Streams(seed, purpose, 2 * design.first + replicate * design.points)
+        purpose = "model"
+        if design.stage_index or replicate:
+            purpose = f"inner/{design.stage_index}/{replicate}"
+        streams = Streams(seed, purpose, offset=2 * design.points_before + replicate * design.points)
         yield from ((streams, t) for t in design.efforts)
 
 
-def _stream_indices(span: Span[Design]) -> Array:
-    """Interleaved, so that scenarios with different sizes still share numbers within a randomisation."""
-    design, indices = span.setting, np.arange(span.start, span.stop)
-    return indices % design.size * design.groups + indices // design.size if design.groups else indices
+def _stream_indices(span: Span[NestedDesign]) -> Array:
+    """Return the index of each point's stream.
+
+    The randomizations are interleaved, so that scenarios of different sizes still have common random numbers
+    within each randomization.
+    """
+    design = span.setting
+    rows = np.arange(span.start, span.stop)
+    if not design.randomizations:
+        return rows
+    return rows % design.size * design.randomizations + rows // design.size
+
+
+def _kept_columns(
+    design: NestedDesign,
+    inputs: Columns,
+    weights: Array,
+    efforts: Array,
+    inner: Columns,
+    transformed: Columns,
+) -> Columns:
+    """Return the columns that ``keep`` stores. A name that is already in use gains an underscore."""
+    kept = {input_column_name(name): column for name, column in inputs.items()}
+    stage = np.full(len(weights), design.stage_index)
+    kept |= zip(_DESIGN_COLUMNS, (weights, stage, efforts), strict=True)
+    estimates = list(inner.items())
+    for name, column in transformed.items():
+        estimates.append((f"{name}_transformed" if name in inner else name, column))
+    for name, column in estimates:
+        kept[f"{name}_" if name in kept else name] = column
+    return kept
+
+
+def input_column_name(name: str) -> str:
+    """Return the name under which ``keep`` stores this input."""
+    return f"{name}_" if name in _DESIGN_COLUMNS else name
+
+
+def first_output_name(kept: Columns) -> str:
+    """Return the name of the first inner output among the stored columns."""
+    names = list(kept)
+    return names[names.index(_DESIGN_COLUMNS[-1]) + 1]

@@ -1,4 +1,13 @@
-"""The mean of one stage's rows and its variance, as each kind of outer rule gives them."""
+"""This module estimates the mean of one uniform stage's rows, and the variance of that mean.
+
+The variance comes from a different source for each kind of point rule:
+
+- independent points: their sample variance;
+- randomized quasi-Monte Carlo: the spread of the means of the independent randomizations;
+- a plain sequence: the spread of the means of consecutive blocks, which leaves out its integration error;
+- passes over a table: the spread of each draw's results from one pass to the next;
+- quadrature: the smoothness of the values (see ``quadrature``).
+"""
 
 from typing import NamedTuple
 
@@ -6,133 +15,145 @@ import numpy as np
 
 from distsim.engine.stages.evidence import Sample
 from distsim.experiments.nested import layers, quadrature
-from distsim.experiments.nested.design import RANDOMISED, WEIGHTED, Design
+from distsim.experiments.nested.design import RANDOMIZED_RULES, WEIGHTED_RULES, NestedDesign
 from distsim.sampling.distributions import Draws, InputDistribution
 from distsim.stats import Array, randomizations
 from distsim.stats.batches import Batches
 
-_FEWEST_GROUPS = 4  # of an unfinished stage; fewer give a Student interval too wide to be of use
-_MOST_COVARIED = 64  # estimates whose correlations are kept in case a resume asks for `joint`
+MIN_FINISHED_RANDOMIZATIONS = 4  # in an unfinished stage; fewer give a t interval too wide to be of use
+# Covariances are kept in case a resumed run asks for `joint`, but their storage grows with the square.
+_MAX_ESTIMATES_WITH_COVARIANCE = 64
 
 
 class SamplingError(NamedTuple):
-    # For every layer of the row:
+    """The mean of a stage's rows, and its sampling error.
+
+    ``mean`` and ``variance`` cover the whole row. The other arrays cover its first layer, the estimates.
+    """
+
     mean: Array
-    variance: Array  # of that mean
-    # For the estimates alone:
+    variance: Array  # the variance of that mean
     df: float
-    variance_of_variance: Array
+    variance_of_variance: Array  # relative to the square of the variance
     covariance: Array  # up to a scale; empty for very many estimates, unless `joint` asks for it
-    units: Array  # independent pieces of the error, for pairing scenarios
-    quadrature_bias: Array
+    error_parts: Array  # (estimates, k): independent parts of the error, by which scenarios are paired
+    quadrature_bias: Array  # the integration error of a quadrature rule, and otherwise 0
 
 
-class _Residuals(NamedTuple):
-    mean: Array
-    residuals: Array  # the mean of their squares is the variance of `mean`
-    df: float
-    bias: Array | None = None
-
-
-def of(sample: Sample[Design], outer: InputDistribution) -> SamplingError | None:
-    """None if the points so far give no estimate."""
+def estimate(sample: Sample[NestedDesign], outer: InputDistribution) -> SamplingError | None:
+    """Return the stage's mean and sampling error, or None if its points so far give no estimate."""
     design, batches = sample.setting, sample.summary.batches
-    is_whole = sample.taken >= design.points
-    if not sample.summary.moments.n or (
-        not is_whole and (design.point_rule in WEIGHTED or design.is_plain_sequence)
-    ):
+    is_finished = sample.taken >= design.points
+    needs_all_points = design.point_rule in WEIGHTED_RULES or design.is_plain_sequence
+    if not sample.summary.moments.n or (needs_all_points and not is_finished):
         return None
-    if batches and design.point_rule in WEIGHTED:
-        return _from_residuals(_of_weighted(design, outer, batches), sample)
-    if batches and design.point_rule in RANDOMISED:
-        groups = len(batches.n) if is_whole else sample.taken // design.size
-        if not is_whole and groups < _FEWEST_GROUPS and design.number:
+    if batches and design.point_rule in WEIGHTED_RULES:
+        return _from_weighted_points(sample, outer, batches)
+    if batches and design.point_rule in RANDOMIZED_RULES:
+        count = len(batches.n) if is_finished else sample.taken // design.size
+        is_enough = is_finished or count >= MIN_FINISHED_RANDOMIZATIONS
+        if not is_enough and design.stage_index:
             return None  # the earlier stages give a better answer
-        if (is_whole or groups >= _FEWEST_GROUPS) and batches.n[:groups].any():
-            return _of_randomisations(sample, batches.n[:groups], batches.mean[:, :groups])
-    return _of_independent_points(sample)
+        if is_enough and batches.n[:count].any():
+            return _from_randomizations(sample, batches.n[:count], batches.mean[:, :count])
+    return _from_independent_points(sample)
 
 
-def _estimates(sample: Sample[Design]) -> int:
+def _estimate_count(sample: Sample[NestedDesign]) -> int:
+    """Return the number of estimates, which is the width of one layer of a row."""
     return sample.layout.width // layers.count(sample.setting)
 
 
-def _is_covaried(sample: Sample[Design]) -> bool:
-    return bool(sample.layout.covaried) or _estimates(sample) <= _MOST_COVARIED
+def _keeps_covariance(sample: Sample[NestedDesign]) -> bool:
+    """Return whether the covariance of the estimates is needed, or is cheap enough to keep anyway."""
+    return bool(sample.layout.covaried) or _estimate_count(sample) <= _MAX_ESTIMATES_WITH_COVARIANCE
 
 
-def _of_independent_points(sample: Sample[Design]) -> SamplingError:
-    """For too few randomisations of a rule, this errs on the wide side."""
+def _from_independent_points(sample: Sample[NestedDesign]) -> SamplingError:
+    """Treat the points as independent. For a rule with too few randomizations, this errs on the wide side."""
     moments, batches, basis = sample.summary.moments, sample.summary.batches, sample.layout.basis
-    width, n = _estimates(sample), moments.n
+    width, n = _estimate_count(sample), moments.n
     shapes = basis.marginals(moments)
-    units = np.zeros((width, 0))
+    error_parts = np.zeros((width, 0))
     if batches and sample.setting.point_rule == "iid":
-        units = (
-            np.where(batches.n > 0, batches.mean[:width] - moments.mean[:width, None], 0.0) * batches.n / n
-        )
+        deviations = np.where(batches.n > 0, batches.mean[:width] - moments.mean[:width, None], 0.0)
+        error_parts = deviations * batches.n / n
+    covariance = basis.covariance(moments, range(width)) if _keeps_covariance(sample) else np.zeros((0, 0))
     return SamplingError(
-        moments.mean,
-        shapes.variance / n,
-        n - 1,
-        (shapes.kurtosis[:width] - 1) / n,
-        basis.covariance(moments, range(width)) if _is_covaried(sample) else np.zeros((0, 0)),
-        units,
-        np.zeros(width),
+        mean=moments.mean,
+        variance=shapes.variance / n,
+        df=n - 1,
+        variance_of_variance=(shapes.kurtosis[:width] - 1) / n,
+        covariance=covariance,
+        error_parts=error_parts,
+        quadrature_bias=np.zeros(width),
     )
 
 
-def _from_residuals(found: _Residuals, sample: Sample[Design]) -> SamplingError:
-    width, count = _estimates(sample), max(found.residuals.shape[1], 1)
-    units = found.residuals[:width] / np.sqrt(count)
+def _from_residuals(sample: Sample[NestedDesign], mean: Array, residuals: Array, df: float) -> SamplingError:
+    """Build the error from ``residuals``, of shape (row width, k), whose mean square is the variance."""
+    width = _estimate_count(sample)
+    count = max(residuals.shape[1], 1)
+    parts = residuals[:width] / np.sqrt(count)
+    covariance = np.einsum("ak,bk->ab", parts, parts) if _keeps_covariance(sample) else np.zeros((0, 0))
     return SamplingError(
-        found.mean,
-        (found.residuals**2).sum(axis=1) / count,
-        found.df,
-        np.full(width, 2 / max(found.df, 1)),  # as for normal residuals
-        np.einsum("ak,bk->ab", units, units) if _is_covaried(sample) else np.zeros((0, 0)),
-        units,
-        np.zeros(width) if found.bias is None else found.bias[:width],
+        mean=mean,
+        variance=(residuals**2).sum(axis=1) / count,
+        df=df,
+        variance_of_variance=np.full(width, 2 / max(df, 1)),  # as for normal residuals
+        covariance=covariance,
+        error_parts=parts,
+        quadrature_bias=np.zeros(width),
     )
 
 
-def _of_randomisations(sample: Sample[Design], counts: Array, means: Array) -> SamplingError:
-    """By the spread of their means. A plain sequence is cut into blocks, which show its inner noise."""
-    counts, means = counts[counts > 0], means[:, counts > 0]
+def _from_randomizations(sample: Sample[NestedDesign], counts: Array, means: Array) -> SamplingError:
+    """Use the spread of ``means``, which has a column for each randomization or block of a plain sequence."""
+    means = means[:, counts > 0]
+    counts = counts[counts > 0]
     mean = randomizations.mean_by_counts(means, counts)
     residuals = (means - mean[:, None]) * np.sqrt(counts / counts.mean() / max(len(counts) - 1, 1))
-    error = _from_residuals(_Residuals(mean, residuals, len(counts) - 1), sample)
-    if sample.setting.groups:
-        moments, width = sample.summary.moments, _estimates(sample)
-        one_point = (moments.high - moments.low)[:width] / moments.n
-        error.variance[:width] += randomizations.tie_variance(residuals[:width], one_point)
+    error = _from_residuals(sample, mean, residuals, df=len(counts) - 1)
+    if sample.setting.randomizations:  # they may all agree by chance, as they can for a step with no noise
+        moments, width = sample.summary.moments, _estimate_count(sample)
+        effect_of_one_point = (moments.high - moments.low)[:width] / moments.n
+        error.variance[:width] += randomizations.tie_variance(residuals[:width], effect_of_one_point)
     return error
 
 
-def _of_weighted(design: Design, outer: InputDistribution, points: Batches) -> _Residuals:
-    """Each batch is one point. The weights of those that failed go to the others."""
-    good = points.n > 0
+def _from_weighted_points(
+    sample: Sample[NestedDesign], outer: InputDistribution, points: Batches
+) -> SamplingError:
+    """Take the weighted mean of single points. The weights of those that failed go to the others."""
+    design = sample.setting
+    succeeded = points.n > 0
     if isinstance(outer, Draws):
-        weights = np.tile(outer.weights, design.groups) * good
+        weights = np.tile(outer.weights, design.randomizations) * succeeded
     else:
-        weights = quadrature.design(design.point_rule, outer, design.points)[1] * good
+        weights = quadrature.points_and_weights(design.point_rule, outer, design.points)[1] * succeeded
     weights /= weights.sum()
-    origin = points.mean[:, [good.argmax()]]  # measured from one of them, a constant comes out exact
+    origin = points.mean[:, [succeeded.argmax()]]  # measured from one of the points, a constant stays exact
     mean = origin[:, 0] + ((points.mean - origin) * weights).sum(axis=1)
-    centred = np.where(good, points.mean - mean[:, None], 0.0)
+    centred = np.where(succeeded, points.mean - mean[:, None], 0.0)
     if isinstance(outer, Draws):
-        return _Residuals(mean, *_of_passes(design, weights, centred, int(good.sum())))
-    error = quadrature.error(design.point_rule, outer, weights, centred)
-    return _Residuals(mean, error.residuals, error.df, error.bias)
+        residuals, df = _residuals_of_passes(design, weights, centred, int(succeeded.sum()))
+        return _from_residuals(sample, mean, residuals, df)
+    residuals, df, bias = quadrature.estimate_error(design.point_rule, outer, weights, centred)
+    error = _from_residuals(sample, mean, residuals, df)
+    return error._replace(quadrature_bias=bias[: _estimate_count(sample)])
 
 
-def _of_passes(design: Design, weights: Array, centred: Array, successes: int) -> tuple[Array, float]:
-    """The residuals of passes over a table, and their degrees of freedom."""
-    terms = (centred * weights).reshape(len(centred), design.groups, -1)
-    effective = float((weights**2).sum() ** 2 / (weights**4).sum())  # Satterthwaite's
-    if design.groups == 1:  # the noise cannot be told from the spread of the draws, so both are counted
+def _residuals_of_passes(
+    design: NestedDesign, weights: Array, centred: Array, successes: int
+) -> tuple[Array, float]:
+    """Return the residuals of passes over a table, and their degrees of freedom."""
+    passes = design.randomizations
+    terms = (centred * weights).reshape(len(centred), passes, -1)
+    effective_count = float((weights**2).sum() ** 2 / (weights**4).sum())  # Satterthwaite's approximation
+    if passes == 1:  # the noise cannot be told from the spread of the draws, so both are counted
         count = max(successes, 2)
-        return terms[:, 0] * count / np.sqrt(count - 1), max(effective - 1, min(successes - 1, 1))
-    within = (terms - terms.mean(axis=1, keepdims=True)).reshape(len(centred), -1)
-    share = 1 - 1 / design.groups
-    return within * np.sqrt(design.points / share), effective * share
+        df = max(effective_count - 1, min(successes - 1, 1))
+        return terms[:, 0] * count / np.sqrt(count - 1), df
+    within_draws = (terms - terms.mean(axis=1, keepdims=True)).reshape(len(centred), -1)
+    free_share = 1 - 1 / passes  # each draw's mean uses up one degree of freedom
+    return within_draws * np.sqrt(design.points / free_share), effective_count * free_share

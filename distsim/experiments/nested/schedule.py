@@ -1,6 +1,13 @@
-"""Which stage a nested run makes next."""
+"""The schedule decides which stage a nested run makes next, and hands it to the engine.
+
+A run without tail estimates has only uniform stages, in which every outer point gets the same effort. A run
+with them has adaptive stages too, and divides its work between the two kinds. Each kind gets half if both
+have targets, and otherwise the kind without targets gets a sixteenth. Under a tolerance, the next stage goes
+to the kind whose target is further from it.
+"""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 from distsim.engine import stopping
@@ -9,139 +16,211 @@ from distsim.engine.rule import Rule
 from distsim.engine.stages.evidence import Evidence, Finished
 from distsim.engine.stages.previews import MOST_PREVIEWED
 from distsim.engine.stages.stage import Cost, Looks, Stage
-from distsim.experiments.nested import interval, pilot_schedule, sharing
-from distsim.experiments.nested.catalogue import Catalogue
-from distsim.experiments.nested.design import QUADRATURE, Design, Method, Split
-from distsim.experiments.nested.fixed_split import FixedSplit
-from distsim.experiments.nested.planner import Planner
-from distsim.experiments.nested.stage_estimate import StageEstimate
-from distsim.experiments.nested.tails import columns
-from distsim.experiments.nested.tails import schedule as ladder_schedule
-from distsim.experiments.nested.tails.ladder import Orders
-from distsim.experiments.nested.tails.planner import Planner as LadderPlanner
-from distsim.experiments.nested.tails.stage_estimate import TailEstimate
+from distsim.experiments.nested import mean_findings
+from distsim.experiments.nested.catalogue import NestedCatalogue
+from distsim.experiments.nested.design import QUADRATURE_RULES, NestedDesign, NestedMethod, UserSplit
+from distsim.experiments.nested.fixed_split import FixedSplitPlanner
+from distsim.experiments.nested.planner import MIN_STAGE_SHARE, UniformPlanner, has_growing_stages
+from distsim.experiments.nested.stage_estimate import UniformStageEstimate
+from distsim.experiments.nested.tails import schedule as adaptive_schedule
+from distsim.experiments.nested.tails.columns import POINT_COLUMNS
+from distsim.experiments.nested.tails.levels import BiasAssumptions
+from distsim.experiments.nested.tails.planner import AdaptivePlanner
+from distsim.experiments.nested.tails.stage_estimate import AdaptiveStageEstimate
 from distsim.inputs import curves
 from distsim.models.outputs import Names
 from distsim.sampling.distributions import InputDistribution
 
-Result = StageEstimate | TailEstimate
-NestedEvidence = Evidence[Design, Result]
+NestedStageResult = UniformStageEstimate | AdaptiveStageEstimate
+NestedEvidence = Evidence[NestedDesign, NestedStageResult]
 
-# If every estimate is a step, a few short runs tell the names, which ladders need.
-_NAMING = Design("iid", groups=0, size=16, efforts=(1,), beside_ladders=True)
+# These shares are a judgement. A kind of stage without targets still reports estimates, so it gets some.
+_EQUAL_SHARE = 1 / 2
+_MINOR_SHARE = 1 / 16
+_MIN_UNIFORM_BUDGET = 1024  # about the least with which the uniform planner can choose a split
 
-
-class ByKind(NamedTuple):
-    uniform: tuple[StageEstimate, ...]
-    ladders: tuple[TailEstimate, ...]
-
-
-def by_kind(*results: Result | None) -> ByKind:
-    return ByKind(
-        tuple(one for one in results if isinstance(one, StageEstimate)),
-        tuple(one for one in results if isinstance(one, TailEstimate)),
-    )
+# Adaptive stages need the outputs' names. If there is no uniform stage, a few short runs discover them.
+_NAMING_DESIGN = NestedDesign("iid", randomizations=0, size=16, efforts=(1,), tails_are_adaptive=True)
 
 
-class Schedule(NamedTuple):
-    method: Method
+def split_by_kind(
+    *results: NestedStageResult | None,
+) -> tuple[tuple[UniformStageEstimate, ...], tuple[AdaptiveStageEstimate, ...]]:
+    """Return the results of the uniform stages, and those of the adaptive stages."""
+    uniform = tuple(result for result in results if isinstance(result, UniformStageEstimate))
+    adaptive = tuple(result for result in results if isinstance(result, AdaptiveStageEstimate))
+    return uniform, adaptive
+
+
+class _CostByKind(NamedTuple):
+    """The work that each kind of stage has done so far."""
+
+    uniform: float
+    adaptive: float
+
+    def left(self, rule: Rule) -> float:
+        """Return what is left of the run's budget."""
+        return rule.whole_budget_left(self.uniform + self.adaptive)
+
+
+class NestedSchedule(NamedTuple):
+    """The chooser of the next stage, given the evidence so far and the stopping rule."""
+
+    method: NestedMethod
     outer: InputDistribution
     evidence: NestedEvidence
     rule: Rule
-    listed: Catalogue | None  # None until the outputs' names are known
+    catalogue: NestedCatalogue | None  # None until the outputs' names are known
 
-    def without_ladders(self, split: Split) -> Stage[Design] | None:
+    def next_uniform_stage(self, split: UserSplit) -> Stage[NestedDesign] | None:
+        """Return the next stage of a run that has no adaptive stages, or None if it is over."""
         finished = self.evidence.finished
-        own = Finished(by_kind(*finished.results).uniform, *finished[1:])
+        results, _ = split_by_kind(*finished.results)
+        uniform = Finished(results, *finished[1:])
         if split.m or split.t:
-            design = FixedSplit(split, self.method, self.outer, self.rule).next_design(own)
+            design = FixedSplitPlanner(split, self.method, self.outer, self.rule).next_design(uniform)
         else:
-            design = self._planned(own, self.rule, left_to_ladders=())
-        return design and self._uniform(design._replace(split=split))
+            design = self._plan_uniform(uniform, self.rule, excluded=())
+        return self._uniform_stage(design._replace(split=split)) if design else None
 
-    def with_ladders(
-        self, orders: Orders, is_all_steps: bool, read: Callable[[], Analysis]
-    ) -> Stage[Design] | None:
-        finished, rule = self.evidence.finished, self.rule
+    def next_stage_with_tails(
+        self, bias: BiasAssumptions, is_all_steps: bool, analyse: Callable[[], Analysis]
+    ) -> Stage[NestedDesign] | None:
+        """Return the next stage of either kind, or None if the run is over.
+
+        ``is_all_steps`` says that no mean needs uniform stages. ``analyse`` gives the estimates so far.
+        """
+        finished, rule, catalogue = self.evidence.finished, self.rule, self.catalogue
         if is_all_steps and not finished.stages:
-            return self._uniform(_NAMING)._replace(tuning=True, preview_stride=0)
-        uniform, ladders = by_kind(*finished.results)
-        cost = sum(stage.design.points * stage.design.point_cost for stage in uniform)
-        spent = sharing.Spent(cost, finished.cost - cost)
-        if not is_all_steps and (share := sharing.uniform_rule(rule, spent, self._demand(read))):
-            own = Finished(uniform, len(uniform), finished.rows, finished.successes, cost)
-            if design := self._planned(own, share, self.listed.tails if self.listed else ()):
-                return self._uniform(design._replace(beside_ladders=True))
-        if not self.listed or spent.left(rule) < pilot_schedule.WORTH_A_STAGE * (rule.budget or 0):
+            return self._uniform_stage(_NAMING_DESIGN)._replace(tuning=True, preview_stride=0)
+        uniform, adaptive = split_by_kind(*finished.results)
+        uniform_cost = sum(stage.design.points * stage.design.point_cost for stage in uniform)
+        spent = _CostByKind(uniform_cost, finished.cost - uniform_cost)
+
+        uniform_rule = None if is_all_steps else self._uniform_rule(spent, analyse)
+        if uniform_rule:
+            uniform_only = Finished(uniform, len(uniform), finished.rows, finished.successes, uniform_cost)
+            tails = catalogue.tails if catalogue else ()
+            if design := self._plan_uniform(uniform_only, uniform_rule, excluded=tails):
+                return self._uniform_stage(design._replace(tails_are_adaptive=True))
+
+        left = spent.left(rule)
+        if not catalogue or left < MIN_STAGE_SHARE * (rule.budget or 0):
             return None
-        planner = LadderPlanner(self.listed, self.outer, self.method.point_rule, orders, ladders)
-        is_growing = pilot_schedule.is_growing(rule)
-        return self._ladder(
-            *ladder_schedule.next_design(planner, spent.ladders, spent.left(rule), is_growing)
+        planner = AdaptivePlanner(catalogue, self.outer, self.method.point_rule, bias, adaptive)
+        design, point_cost = adaptive_schedule.next_design(
+            planner, spent.adaptive, left, has_growing_stages(rule)
         )
+        return self._adaptive_stage(design, point_cost)
 
     @property
-    def _behind_targets(self) -> Names:
-        listed = self.listed
-        return listed.sources(self.rule.choose(listed.default_targets, listed.names)) if listed else ()
+    def _estimates_behind_targets(self) -> Names:
+        """Return the targets, with each derived value replaced by its arguments."""
+        catalogue = self.catalogue
+        if not catalogue:
+            return ()
+        return catalogue.underlying(self.rule.choose(catalogue.default_targets, catalogue.names))
 
-    def _planned(self, own: Finished[StageEstimate], share: Rule, left_to_ladders: Names) -> Design | None:
-        """The next uniform stage, within the limits of ``share``."""
+    def _plan_uniform(
+        self, finished: Finished[UniformStageEstimate], rule: Rule, excluded: Names
+    ) -> NestedDesign | None:
+        """Plan a uniform stage within the limits of ``rule``, for the targets that are not ``excluded``."""
         names = self.evidence.names or ()
-        smooth = [name for name in self._behind_targets if name not in left_to_ladders]
-        smooth = smooth or [name for name in names if name not in left_to_ladders]
-        special = SpecialCases(unvaried=interval.unvaried(names, own.results))
-        known = Analysis(targets=tuple(smooth), special=special)
-        # A budget goes on looking for a rare event in an output of its own, but not all along a curve.
-        idle = {
-            name for name in stopping.excused(self.rule, known) if self.rule.sequential or curves.entry(name)
-        }
-        targets = [curves.places(names)[name] for name in smooth if name not in idle]
-        return pilot_schedule.next_design(Planner(self.method, self.outer, own.results, targets), own, share)
+        means = [name for name in self._estimates_behind_targets if name not in excluded]
+        if not means:
+            means = [name for name in names if name not in excluded]
+        special = SpecialCases(unvaried=mean_findings.unvaried(names, finished.results))
+        ignored = stopping.excused(self.rule, Analysis(targets=tuple(means), special=special))
+        if not self.rule.sequential:
+            # A plain budget keeps searching for a rare event in a constant output, but not all along a curve.
+            ignored = {name for name in ignored if curves.entry(name)}
+        targets = [curves.places(names)[name] for name in means if name not in ignored]
+        return UniformPlanner(self.method, self.outer, finished, targets).next_design(rule)
 
-    def _demand(self, read: Callable[[], Analysis]) -> sharing.Demand:
-        if not (listed := self.listed):
-            return sharing.Demand(uniform=False, ladders=True)  # so that little is spent blind
-        is_tail = [name in listed.tails for name in self._behind_targets]
-        demand = sharing.Demand(uniform=not all(is_tail), ladders=any(is_tail))
-        if not (demand.uniform and demand.ladders and self.rule.sequential):
-            return demand
-        furthest = stopping.judge(self.rule, read()).furthest
-        kinds = {name not in listed.tails for name in listed.sources([furthest] if furthest else [])}
-        return demand._replace(furthest_is_uniform=kinds.pop() if len(kinds) == 1 else None)
+    def _uniform_rule(self, spent: _CostByKind, analyse: Callable[[], Analysis]) -> Rule | None:
+        """Return the stopping rule with only the uniform stages' budget, or None if it is not their turn."""
+        rule = self.rule
+        share = self._uniform_share()
+        left = spent.left(rule)
+        if not has_growing_stages(rule):
+            assert rule.budget is not None
+            wanted = max(share * rule.budget, _MIN_UNIFORM_BUDGET)
+            budget = min(wanted, rule.budget - adaptive_schedule.MIN_ADAPTIVE_RUN_BUDGET / 2)
+            return replace(rule, budget=min(budget, spent.uniform + left))
+        if not self._is_uniform_turn(spent, share, analyse):
+            return None
+        if rule.budget is None:
+            return rule
+        if not spent.adaptive:  # until the adaptive stages have begun, their part is reserved
+            left = share * left
+        budget = spent.uniform + left if spent.uniform else max(left, _MIN_UNIFORM_BUDGET)
+        return replace(rule, budget=budget)
 
-    def _numbered(self, design: Design) -> Design:
-        return design._replace(number=self.evidence.finished.stages, first=self.evidence.finished.rows)
+    def _uniform_share(self) -> float:
+        """Return the share of the work that is meant for the uniform stages."""
+        if not self.catalogue:
+            return _MINOR_SHARE  # little is spent before the targets are known
+        is_tail = [name in self.catalogue.tails for name in self._estimates_behind_targets]
+        if all(is_tail):
+            return _MINOR_SHARE
+        return _EQUAL_SHARE if any(is_tail) else 1 - _MINOR_SHARE
 
-    def _uniform(self, design: Design) -> Stage[Design]:
-        notes, m = list(self.outer.notes), design.split.m
+    def _is_uniform_turn(self, spent: _CostByKind, share: float, analyse: Callable[[], Analysis]) -> bool:
+        """Return whether the next stage of a growing run should be a uniform one."""
+        catalogue = self.catalogue
+        total = spent.uniform + spent.adaptive
+        is_starved = min(spent) <= _MINOR_SHARE / 2 * total
+        both_have_targets = share == _EQUAL_SHARE
+        if catalogue and both_have_targets and self.rule.sequential and not is_starved:
+            furthest = stopping.judge(self.rule, analyse()).furthest
+            needed = catalogue.underlying([furthest]) if furthest else ()
+            is_uniform = {name not in catalogue.tails for name in needed}
+            if len(is_uniform) == 1:  # the target furthest from its tolerance needs only one kind
+                return is_uniform.pop()
+        return spent.uniform <= share * total
+
+    def _numbered(self, design: NestedDesign) -> NestedDesign:
+        """Give the design its position in the run, which keeps its random streams apart from the others."""
+        finished = self.evidence.finished
+        return design._replace(stage_index=finished.stages, points_before=finished.rows)
+
+    def _uniform_stage(self, design: NestedDesign) -> Stage[NestedDesign]:
+        """Wrap a uniform design as a stage for the engine."""
+        notes = list(self.outer.notes)
+        m = design.split.m
         if m and design.points != m:
             notes.append(
                 f"rule={design.point_rule!r} cannot take exactly m={m:,} points, so it took "
                 f"{design.points:,}."
             )
+        if design.points:
+            design = design._replace(weight=1 / design.points)
+        preview_stride = 1
+        if design.point_rule in QUADRATURE_RULES:  # its points come in order, and the plot must span them all
+            preview_stride = -(-design.points // MOST_PREVIEWED)
         return Stage(
-            self._numbered(design)._replace(weight=1 / design.points if design.points else design.weight),
+            self._numbered(design),
             rows=design.points or None,
             cost=Cost(per_row=design.point_cost),
-            looks=_looks(design),
-            # A quadrature rule's points come in order, so its plot needs some from all along them.
-            preview_stride=-(-design.points // MOST_PREVIEWED) if design.point_rule in QUADRATURE else 1,
+            looks=_interim_analyses(design),
+            preview_stride=preview_stride,
             notes=tuple(notes),
         )
 
-    def _ladder(self, design: Design, point_cost: float) -> Stage[Design]:
+    def _adaptive_stage(self, design: NestedDesign, point_cost: float) -> Stage[NestedDesign]:
+        """Wrap an adaptive design as a stage. ``point_cost`` is a forecast, since each row has its own."""
         return Stage(
-            self._numbered(design)._replace(beside_ladders=True),
+            self._numbered(design)._replace(tails_are_adaptive=True),
             rows=design.points,
-            cost=Cost(per_row=point_cost, output="effort", per_failure=point_cost, column=columns.POINT.cost),
+            cost=Cost(per_row=point_cost, output="effort", per_failure=point_cost, column=POINT_COLUMNS.cost),
             looks=Looks.NEVER,
             preview_stride=1,
             notes=tuple(self.outer.notes),
         )
 
 
-def _looks(design: Design) -> Looks:
+def _interim_analyses(design: NestedDesign) -> Looks:
+    """Return how often to analyse a stage in progress. Only independent points may stop at any count."""
     if design.point_rule == "iid" and (design.split.m or design.split.t):
         return Looks.REGULAR
-    return Looks.SPARSE if design.groups and not design.replicated else Looks.NEVER
+    return Looks.SPARSE if design.randomizations and not design.replicated else Looks.NEVER

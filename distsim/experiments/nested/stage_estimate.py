@@ -1,4 +1,8 @@
-"""What one stage found: its estimate, its sampling error, its inner noise and its bias."""
+"""This module reduces a uniform stage to its estimates, sampling error, inner noise and inner bias.
+
+``layout`` tells the engine which statistics of the rows to accumulate, and ``estimate_stage`` reads them. Its
+result is all that is kept of a finished stage, both for pooling and for planning the later stages.
+"""
 
 from typing import NamedTuple
 
@@ -9,73 +13,82 @@ from distsim.engine.stages.evidence import Sample
 from distsim.engine.stages.summary import Layout
 from distsim.errors import InputError
 from distsim.experiments.nested import extrapolation, layers, sampling_error
-from distsim.experiments.nested.design import RANDOMISED, WEIGHTED, Design, Method
+from distsim.experiments.nested.design import RANDOMIZED_RULES, WEIGHTED_RULES, NestedDesign, NestedMethod
 from distsim.experiments.nested.extrapolation import MeasuredBias
-from distsim.experiments.nested.layers import Noise
+from distsim.experiments.nested.layers import InnerNoise
 from distsim.experiments.shared import heavy_tails
 from distsim.inputs import curves
 from distsim.models.outputs import Names
 from distsim.sampling.distributions import Draws, InputDistribution
 from distsim.stats import Array, bands, tails
 
-_SEQUENCE_BLOCKS = 32  # of a plain sequence, which stand in for randomisations
+# A plain sequence is cut into at most this many blocks, which stand in for randomizations. This is a
+# judgement: more blocks give more degrees of freedom, but each is then less evenly spread.
+_SEQUENCE_BLOCKS = 32
 
 
-class StageEstimate(NamedTuple):
-    """Arrays have one entry for each estimate."""
+class UniformStageEstimate(NamedTuple):
+    """The results of a stage that gave every point the same effort. Arrays are indexed by estimate."""
 
-    design: Design
-    n: int  # points that succeeded
+    design: NestedDesign
+    n: int  # the points that succeeded
     value: Array
-    variance: Array
-    df: float
-    correlation: Array
-    skewness: Array  # of `value`
-    variance_of_variance: Array
-    low: Array
+    variance: Array  # the sampling variance of `value`
+    df: float  # the degrees of freedom of `variance`
+    correlation: Array  # (estimates, estimates), or empty if there are very many
+    skewness: Array  # the skewness of `value`, if the points were independent
+    variance_of_variance: Array  # relative to the square of `variance`
+    low: Array  # the least and the greatest estimate at any point
     high: Array
-    point_variance: Array  # of one point's estimate: the spread of r, and the inner noise
-    units: Array  # independent pieces of the error, for pairing scenarios
-    quadrature_bias: Array
-    bias: MeasuredBias | None  # if the design measures it
-    noise: Noise | None  # if the design is replicated
-    tail_indices: Array  # NaN unless the variance may be infinite
+    point_variance: Array  # the variance of one point's estimate: that of r(Z), plus the inner noise
+    error_parts: Array  # (estimates, k): independent parts of the error, by which scenarios are paired
+    quadrature_bias: Array  # the integration error of a quadrature rule
+    bias: MeasuredBias | None  # None unless the design measures it
+    noise: InnerNoise | None  # None unless the design is replicated
+    tail_indices: Array  # the index of a tail so heavy that the variance may be infinite, and otherwise NaN
 
     @property
     def cost(self) -> int:
         return self.n * self.design.point_cost
 
 
-def layout(design: Design, names: Names, joint: bool, has_derived: bool) -> Layout:
-    """Besides the moments: the mean of each randomisation, or each point itself if they have weights."""
+def layout(design: NestedDesign, names: Names, joint: bool, has_derived: bool) -> Layout:
+    """Return what to keep of the rows: their moments, and the batch means that the point rule needs."""
     if joint and len(names) > summary.MOST_JOINT:
         raise InputError(
             f"joint=True takes at most {summary.MOST_JOINT:,} outputs. Choose fewer with outputs=[...]."
         )
     width = len(names) * layers.count(design)
-    made = Layout(width, covaried=tuple(range(len(names))) if joint else (), leaf=summary.leaf_for(width))
-    made = made._replace(tails=heavy_tails.watched(names))
-    if design.point_rule in WEIGHTED:
-        return made._replace(batch_size=1)
+    covaried = tuple(range(len(names))) if joint else ()
+    moments = Layout(width, covaried=covaried, leaf=summary.leaf_for(width), tails=heavy_tails.watched(names))
+    if design.point_rule in WEIGHTED_RULES:
+        return moments._replace(batch_size=1)
     if design.is_plain_sequence:
-        return made._replace(most_batches=_SEQUENCE_BLOCKS)
-    if design.point_rule in RANDOMISED:
-        return made._replace(batch_size=design.size)
-    return made._replace(most_batches=bands.MOST_UNITS) if has_derived or curves.among(names) else made
+        return moments._replace(most_batches=_SEQUENCE_BLOCKS)
+    if design.point_rule in RANDOMIZED_RULES:
+        return moments._replace(batch_size=design.size)
+    if has_derived or curves.among(names):  # these need to know how the estimates err together
+        return moments._replace(most_batches=bands.MOST_UNITS)
+    return moments
 
 
-def of(sample: Sample[Design], method: Method, outer: InputDistribution) -> StageEstimate | None:
-    """None if the points so far give no estimate."""
-    if (error := sampling_error.of(sample, outer)) is None:
+def estimate_stage(
+    sample: Sample[NestedDesign], method: NestedMethod, outer: InputDistribution
+) -> UniformStageEstimate | None:
+    """Return the stage's results, or None if its points so far give no estimate."""
+    error = sampling_error.estimate(sample, outer)
+    if error is None:
         return None
     design, moments, width = sample.setting, sample.summary.moments, len(sample.names)
-    mean, stderr = layers.unstacked(error.mean, design), layers.unstacked(np.sqrt(error.variance), design)
+    mean = layers.unstack(error.mean, design)
+    stderr = layers.unstack(np.sqrt(error.variance), design)
     shapes = sample.layout.basis.marginals(moments)
     bias = None
-    if mean.steps and stderr.steps:
-        order = method.extrapolation_order
-        bias = extrapolation.measure(mean.estimate, mean.steps, stderr.steps, design.efforts, order)
-    found = StageEstimate(
+    if mean.differences and stderr.differences:
+        bias = extrapolation.measure_bias(
+            mean.estimate, mean.differences, stderr.differences, design.efforts, method.extrapolation_order
+        )
+    stage = UniformStageEstimate(
         design=design,
         n=moments.n,
         value=mean.estimate,
@@ -87,36 +100,42 @@ def of(sample: Sample[Design], method: Method, outer: InputDistribution) -> Stag
         low=moments.low[:width],
         high=moments.high[:width],
         point_variance=shapes.variance[:width],
-        units=error.units,
+        error_parts=error.error_parts,
         quadrature_bias=error.quadrature_bias,
         bias=bias,
-        noise=layers.unstacked(moments.mean, design).noise,
+        noise=layers.unstack(moments.mean, design).noise,
         tail_indices=_tail_indices(sample, shapes.kurtosis, outer),
     )
     if mean.noise and isinstance(outer, Draws) and design.point_rule == "table":
-        return _with_noise_alone(found, mean.noise.of_estimate(design.efforts, method), outer)
-    return found
+        return _with_inner_noise_only(stage, mean.noise.estimate_variance(design.efforts, method), outer)
+    return stage
 
 
-def _tail_indices(sample: Sample[Design], kurtosis: Array, outer: InputDistribution) -> Array:
-    indices, moments = np.full(len(sample.names), np.nan), sample.summary.moments
-    # Beside a multivariate input, a heavy-tailed one does not lower the evidence that a warning needs.
+def _tail_indices(sample: Sample[NestedDesign], kurtosis: Array, outer: InputDistribution) -> Array:
+    """Return each estimate's tail index where its variance may be infinite, and NaN elsewhere."""
+    indices = np.full(len(sample.names), np.nan)
+    moments = sample.summary.moments
+    # A heavy-tailed input lowers the evidence that a warning needs, unless some input is multivariate.
     expects_heavy_tail = bool(outer.marginals) and outer.has_heavy_tail()
-    needed = tails.SLIGHT if expects_heavy_tail else tails.STRONG
+    evidence_needed = tails.SLIGHT if expects_heavy_tail else tails.STRONG
     for j, extremes in zip(sample.layout.tails, sample.summary.extremes, strict=True):
-        indices[j] = tails.heavy_index(extremes, moments.n, moments.mean[j], kurtosis[j], needed)
+        indices[j] = tails.heavy_index(extremes, moments.n, moments.mean[j], kurtosis[j], evidence_needed)
     return indices
 
 
 def _correlation(covariance: Array) -> Array:
+    """Return the correlation matrix, with zeros for an estimate that has no variance."""
     scale = np.sqrt(np.diag(covariance))
     return np.asarray(covariance / np.maximum(np.outer(scale, scale), 1e-300))
 
 
-def _with_noise_alone(found: StageEstimate, noise: Array, table: Draws) -> StageEstimate:
-    """A pass over the whole table has no outer error, and its replicates tell the noise."""
-    squares = table.squared_masses
-    df = max(squares**2 / float((table.weights**4).sum()) / 2, 1.0)
-    return found._replace(
-        variance=noise * squares / 2, df=df, variance_of_variance=np.full(len(noise), 2 / df)
+def _with_inner_noise_only(stage: UniformStageEstimate, noise: Array, table: Draws) -> UniformStageEstimate:
+    """Replace the variance of a replicated pass over a whole table, which has no outer error.
+
+    ``noise`` is the variance of one replicate, so the mean of two has the variance noise * sum(w**2) / 2.
+    """
+    squared_weights = table.squared_masses
+    df = max(squared_weights**2 / float((table.weights**4).sum()) / 2, 1.0)
+    return stage._replace(
+        variance=noise * squared_weights / 2, df=df, variance_of_variance=np.full(len(noise), 2 / df)
     )

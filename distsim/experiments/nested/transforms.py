@@ -1,50 +1,55 @@
-"""Functions of the inner outputs, applied to each inner run."""
+"""This module applies the user's transforms g to the inner runs, so that a run can estimate E[g(r(Z))].
 
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+A transform may use the inner outputs, the uncertain inputs and the fixed parameters. It is applied to every
+inner run separately, before any extrapolation, so that the bias which it causes is extrapolated away too.
+"""
+
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from distsim._types import Params
 from distsim.errors import InputError
 from distsim.inputs import checks, curves, expressions
 from distsim.inputs.expressions import Formula
 from distsim.models.outputs import Names
 from distsim.stats import Array
 
-# From the inner outputs' names, and all else that is known, to a transform for each entry.
-Expander = Callable[[Names, Mapping[str, Any]], dict[str, Formula]]
 
+def by_entry(formulas: Mapping[str, Formula], outputs: Names, params: Params) -> dict[str, Formula]:
+    """Expand each transform of a curve (an array output) into one transform for each entry.
 
-def by_entry(
-    formulas: Mapping[str, Formula], outputs: Names, others: Mapping[str, Any]
-) -> dict[str, Formula]:
-    """A transform of a curve is a curve. A single output answers to any name."""
-    only, *more = curves.outputs(outputs)
+    If the model has only one output, a transform may call it by any name that is not among ``params``.
+    """
+    first_output, *other_outputs = curves.outputs(outputs)
     renamed = dict(formulas)
-    for name, formula in formulas.items() if not more else ():
-        unknown = [x for x in formula.names if x not in others and not curves.meaning(x, outputs)]
-        if len(unknown) == 1 and only not in formula.names and not curves.entry(unknown[0]):
-            renamed[name] = formula.of(only if x in unknown else x for x in formula.names)
+    if not other_outputs:
+        for name, formula in formulas.items():
+            unknown = [x for x in formula.names if x not in params and not curves.meaning(x, outputs)]
+            if len(unknown) == 1 and first_output not in formula.names and not curves.entry(unknown[0]):
+                renamed[name] = formula.of(first_output if x in unknown else x for x in formula.names)
     return expressions.by_entry(renamed, outputs)
 
 
-def apply(formulas: Mapping[str, Formula], outputs: Names, runs: Array, others: Mapping[str, Any]) -> Array:
-    """``runs`` and the result are by replicate, effort, output and point.
+def apply(formulas: Mapping[str, Formula], outputs: Names, runs: Array, params: Params) -> Array:
+    """Return the transforms of ``runs``, which has the shape (replicates, efforts, outputs, points).
 
-    ``others`` has the inputs and the parameters, which a transform may use too.
+    The result has transforms in place of outputs. ``params`` holds the points' inputs and the parameters.
     """
-    known = {**others, **{name: runs[:, :, j] for j, name in enumerate(outputs)}}
-    by_source: dict[str, list[Formula]] = {}  # the entries of a curve are done together
+    variables = {**params, **{name: runs[:, :, j] for j, name in enumerate(outputs)}}
+    by_label: dict[str, list[Formula]] = {}
     for formula in formulas.values():
-        by_source.setdefault(formula.label, []).append(formula)
-    return np.concatenate([_alike(group, outputs, known) for group in by_source.values()], axis=2)
+        by_label.setdefault(formula.label, []).append(formula)
+    values = [_apply_to_entries(entries, outputs, variables) for entries in by_label.values()]
+    return np.concatenate(values, axis=2)
 
 
-def _alike(formulas: list[Formula], outputs: Names, known: dict[str, Any]) -> Array:
-    """One function, of other arguments in each."""
-    first, shape = formulas[0], known[outputs[0]].shape
-    if unknown := [name for name in first.names if name not in known]:
-        raise curves.unknown(unknown[0], tuple(known), f"name in {first.label}:")
+def _apply_to_entries(formulas: list[Formula], outputs: Names, variables: Params) -> Array:
+    """Evaluate all entries of one transform in a single call, since they differ only in their arguments."""
+    first = formulas[0]
+    shape = variables[outputs[0]].shape
+    if unknown := [name for name in first.names if name not in variables]:
+        raise curves.unknown(unknown[0], tuple(variables), f"name in {first.label}:")
     if not first.names:
         raise InputError(
             f"{first.label} uses no output. Write it in terms of {checks.listing(curves.outputs(outputs))}."
@@ -53,21 +58,21 @@ def _alike(formulas: list[Formula], outputs: Names, known: dict[str, Any]) -> Ar
     try:
         for k, formula in enumerate(formulas):
             for argument, name in zip(arguments, formula.names, strict=True):
-                argument[k] = np.asarray(known[name], dtype=float)
+                argument[k] = np.asarray(variables[name], dtype=float)
     except (TypeError, ValueError):
         raise InputError(
             f"{first.label} can use only single numbers: outputs, inputs and parameters."
         ) from None
-    made = first.on_arrays(*arguments.reshape(len(arguments), -1))
-    return np.moveaxis(made.reshape(len(formulas), *shape), 0, 2)
+    values = first.on_arrays(*arguments.reshape(len(arguments), -1))
+    return np.moveaxis(values.reshape(len(formulas), *shape), 0, 2)
 
 
-def not_finite(values: Array, outputs: Names, runs: Array) -> Iterator[tuple[int, str]]:
-    """Each point at which a transform is NaN or infinite, and what it gave for which inner estimate."""
-    finite = np.isfinite(values)
-    for i in np.flatnonzero(~finite.all(axis=(0, 1, 2))).tolist():
-        replicate, effort, j = np.argwhere(~finite[..., i])[0]
-        what = "NaN" if np.isnan(values[replicate, effort, j, i]) else "infinity"
-        inner = zip(outputs, runs[replicate, effort, :, i], strict=True)
-        got = checks.joined([f"{name}={value:.6g}" for name, value in inner])
-        yield i, f"the transform gave {what} for the inner estimate {got}"
+def find_non_finite(values: Array, outputs: Names, runs: Array) -> Iterator[tuple[int, str]]:
+    """Yield each point whose ``values``, the transforms of ``runs``, are not finite, with a description."""
+    is_finite = np.isfinite(values)
+    for point in np.flatnonzero(~is_finite.all(axis=(0, 1, 2))).tolist():
+        replicate, effort, j = np.argwhere(~is_finite[..., point])[0]
+        kind = "NaN" if np.isnan(values[replicate, effort, j, point]) else "infinity"
+        inner = zip(outputs, runs[replicate, effort, :, point], strict=True)
+        arguments = checks.joined([f"{name}={value:.6g}" for name, value in inner])
+        yield point, f"the transform gave {kind} for the inner estimate {arguments}"

@@ -192,6 +192,6 @@ def test_a_rare_event_is_covered_or_named():
     assert sum(bool(one.warnings) or one.estimate.low < 0.01 < one.estimate.high for one in found) >= 36
 
 
-def test_randomisations_that_agree_by_chance_still_have_a_width():
+def test_randomizations_that_agree_by_chance_still_have_a_width():
     found = run(Nested(lambda rng, t, z: z, {"z": stats.bernoulli(0.501)}, rule="sobol", m=256, t=1)).estimate
     assert found.value == 0.5 and found.high > 0.501

@@ -15,4 +15,4 @@ def test_the_weights_minimise_the_mean_squared_error(biases):
         constraints={"type": "eq", "fun": lambda weights: weights.sum() - 1},
         tol=1e-13,
     )
-    assert pooling._least_squared_error(variances, biases) == pytest.approx(best.x, abs=1e-5)
+    assert pooling._minimum_mse_weights(variances, biases) == pytest.approx(best.x, abs=1e-5)

@@ -1,73 +1,196 @@
-"""The row of one point that has climbed a ladder.
+"""This module defines the row of one outer point in an adaptive stage, and reads the means of its columns.
 
-An estimate "at a rung" is its value at the lowest, plus each later change times the weight of the audit. Its
-mean is what it would be if every point climbed to that rung.
+A row has some columns for the point itself, some for each step function, and some for each threshold. The
+same records hold the columns' indices, on the driver, and their values, on the workers.
+
+A column that is *roulette-weighted* holds the value at level 0, plus each later change up to some level,
+times the point's Russian roulette weight. Its mean is what it would be if every point reached that level.
+Such columns come in pairs: one for the finest level, and one for the coarse level, which shows the bias.
 """
 
 from collections.abc import Iterator
 from functools import lru_cache
-from itertools import chain, count, islice
+from itertools import count, islice
+from math import sqrt
 from typing import Generic, NamedTuple, TypeVar
 
-T = TypeVar("T")  # a column's place, or its values
+import numpy as np
+
+from distsim.engine.stages import summary
+from distsim.engine.stages.evidence import Sample
+from distsim.engine.stages.summary import Layout, Quantiles
+from distsim.experiments.nested.catalogue import NestedCatalogue, QuantileThreshold, has_shortfall
+from distsim.experiments.nested.design import NestedDesign
+from distsim.experiments.nested.tails.levels import RefinementPlan
+from distsim.stats import Array, randomizations, tails
+from distsim.stats.moments import Shape
+from distsim.stats.quantiles import Sketch
+
+T = TypeVar("T")  # a column's index, or its values
+
+# The points within this many standard errors of a threshold measure the density there. The window is
+# narrower than the one in which points are refined, so nearly all of them reach the finest level.
+NEAR_STDERRS = 2
+MIN_POINTS_TO_MEASURE = 8  # a judgement of the fewest points that say much about a noise or a density
 
 
-class OfPoint(NamedTuple, Generic[T]):
+class PointColumns(NamedTuple, Generic[T]):
+    """The columns that record the work done at a point."""
+
     cost: T
     is_retried: T  # whether a run failed, and was made again
-    is_cut_short: T  # whether it kept failing, so that the point stayed on the rung below
+    is_cut_short: T  # whether it kept failing, so that the point stayed at the level below
 
 
-POINT = OfPoint(0, 1, 2)
+POINT_COLUMNS = PointColumns(0, 1, 2)  # they come first in every row
 
 
-class OfStep(NamedTuple, Generic[T]):
-    at_top: T
-    back: T  # the same, `BACK` rungs lower
-    last: T  # at the rung where the point stopped
+class StepColumns(NamedTuple, Generic[T]):
+    """The columns that hold the value of one step function."""
+
+    finest: T  # roulette-weighted, for the finest level
+    coarse: T  # roulette-weighted, for the coarse level
+    last: T  # unweighted, at the level where the point stopped
 
 
-class OfBoundary(NamedTuple, Generic[T]):
-    last: T  # the margin where the point stopped
-    is_above: T
-    at_top: T  # whether it reached the top
-    unit_variance: T  # if so
-    is_near: T  # at the top, within `NEAR` standard errors of the boundary
-    is_near_back: T
-    # By node: whether it is beyond; and for a shortfall, by how much.
-    beyond: list[T]
-    beyond_back: list[T]
-    excess: list[T]
-    excess_back: list[T]
-    # By rung, in a survey: the margin; and its distance from the top one, times the one below the top.
-    by_rung: list[T]
-    products: list[T]
+class ThresholdColumns(NamedTuple, Generic[T]):
+    """The columns that describe a point's distance d for one threshold."""
+
+    last: T  # d at the level where the point stopped
+    is_above: T  # whether that is above the threshold
+    reached_finest: T
+    unit_variance: T  # if it did, an estimate of the variance of d at an effort of 1
+    is_near: T  # whether d is within NEAR_STDERRS of the threshold at the finest level
+    is_near_coarse: T
+    # These are roulette-weighted, and have a column for each node x of a quantile's grid.
+    exceeds: list[T]  # whether d > x
+    exceeds_coarse: list[T]
+    excess: list[T]  # max(d - x, 0), only for a shortfall
+    excess_coarse: list[T]
+    # Only a pilot has these, with a column for each level l. L is the finest level.
+    by_level: list[T]  # d[l]
+    products: list[T]  # (d[l] - d[L]) * d[L - 1]
 
     def flat(self) -> Iterator[T]:
-        return chain.from_iterable(one if isinstance(one, list) else [one] for one in self)
+        """Yield the columns in the order of a row."""
+        for field in self:
+            yield from field if isinstance(field, list) else [field]
 
 
-NEAR = 2
-_SINGLE = len(OfBoundary._fields) - 6
+class AdaptiveRowIndex(NamedTuple):
+    """The index in a row of every column after the point's own."""
 
-
-class Places(NamedTuple):
-    steps: list[OfStep[int]]
-    boundaries: list[OfBoundary[int]]
+    steps: list[StepColumns[int]]
+    thresholds: list[ThresholdColumns[int]]
     width: int
 
 
+def _row_index(plan: RefinementPlan, catalogue: NestedCatalogue) -> AdaptiveRowIndex:
+    """Return the columns' indices for a stage with this plan."""
+    node_counts = []
+    for k, threshold in enumerate(catalogue.thresholds):
+        nodes = 0 if plan.is_pilot else len(plan.thresholds[k].nodes)
+        node_counts.append((nodes, nodes if has_shortfall(threshold) else 0))
+    return _number_columns(len(catalogue.steps), tuple(node_counts), plan.levels if plan.is_pilot else 0)
+
+
 @lru_cache(maxsize=8)
-def places(steps: int, nodes: tuple[tuple[int, int], ...], surveyed_rungs: int) -> Places:
-    """``nodes`` has their number at each boundary, for its quantile and for its shortfall."""
-    free = count(len(POINT))
+def _number_columns(steps: int, node_counts: tuple[tuple[int, int], ...], levels: int) -> AdaptiveRowIndex:
+    """Number the columns. ``node_counts`` has each threshold's nodes for its quantile and its shortfall."""
+    unused = count(len(POINT_COLUMNS))
 
     def take(columns: int) -> list[int]:
-        return list(islice(free, columns))
+        return list(islice(unused, columns))
 
-    of_steps: list[OfStep[int]] = [OfStep._make(take(len(OfStep._fields))) for _ in range(steps)]
-    of_boundaries: list[OfBoundary[int]] = [
-        OfBoundary._make([*take(_SINGLE), *map(take, (own, own, more, more, surveyed_rungs, surveyed_rungs))])
-        for own, more in nodes
-    ]
-    return Places(of_steps, of_boundaries, width=next(free))
+    step_columns = [StepColumns(*take(len(StepColumns._fields))) for _ in range(steps)]
+    threshold_columns: list[ThresholdColumns[int]] = []
+    for nodes, shortfall_nodes in node_counts:
+        list_lengths = (nodes, nodes, shortfall_nodes, shortfall_nodes, levels, levels)
+        single_columns = take(len(ThresholdColumns._fields) - len(list_lengths))
+        threshold_columns.append(ThresholdColumns._make([*single_columns, *map(take, list_lengths)]))
+    return AdaptiveRowIndex(step_columns, threshold_columns, width=next(unused))
+
+
+def layout(design: NestedDesign, plan: RefinementPlan, catalogue: NestedCatalogue) -> Layout:
+    """Return what to keep of the rows: each randomization's means, quantile sketches, and extreme values."""
+    index = _row_index(plan, catalogue)
+    quantiles = {
+        columns.last: threshold
+        for threshold, columns in zip(catalogue.thresholds, index.thresholds, strict=True)
+        if isinstance(threshold, QuantileThreshold)
+    }
+    return Layout(
+        index.width,
+        quantiles=tuple(Quantiles(column, (quantile.probability,)) for column, quantile in quantiles.items()),
+        batch_size=design.size,
+        leaf=summary.leaf_for(index.width),
+        tails=tuple(column for column, quantile in quantiles.items() if quantile.shortfall_name),
+    )
+
+
+def finished_randomizations(sample: Sample[NestedDesign]) -> Array:
+    """Return the indices of the randomizations that are complete, and in which some point succeeded."""
+    batches = sample.summary.batches
+    return np.flatnonzero(batches.n[: sample.taken // sample.setting.size] if batches else [])
+
+
+class ColumnStatistics:
+    """The statistics of each column of an adaptive stage. The means use only finished randomizations.
+
+    ``mean`` has the shape (columns,), and ``by_randomization`` has the shape (columns, randomizations).
+    """
+
+    def __init__(self, sample: Sample[NestedDesign], catalogue: NestedCatalogue) -> None:
+        plan, batches = sample.setting.refinement, sample.summary.batches
+        assert plan is not None and batches is not None
+        self.plan = plan
+        self.index = _row_index(plan, catalogue)
+        self._layout = sample.layout
+        self._summary = sample.summary
+        finished = finished_randomizations(sample)
+        counts, means = batches.n[finished], batches.mean[:, finished]
+        self.n = int(counts.sum())
+        self.mean = randomizations.mean_by_counts(means, counts)
+        # A randomization in which some points failed counts for less, so its deviation is scaled down.
+        deviations = (means - self.mean[:, None]) * (counts / counts.mean())
+        self.by_randomization: Array = self.mean[:, None] + deviations
+
+    def shape(self, column: int) -> Shape:
+        """Return the column's variance, skewness and kurtosis over single points."""
+        return self._layout.basis.marginal(self._summary.moments, column)
+
+    def std(self, column: int) -> float:
+        """Return the column's standard deviation over single points."""
+        return sqrt(self.shape(column).variance)
+
+    def is_constant(self, column: int) -> bool:
+        return bool(self._summary.moments.low[column] == self._summary.moments.high[column])
+
+    def sketch(self, column: int) -> Sketch:
+        """Return the column's quantile sketch, which holds some of its order statistics."""
+        sketched = [quantiles.output for quantiles in self._layout.quantiles]
+        return self._summary.sketches[sketched.index(column)]
+
+    def tail_index(self, column: int) -> float | None:
+        """Return the column's tail index if its variance may be infinite, and otherwise None."""
+        moments = self._summary.moments
+        extremes = self._summary.extremes[self._layout.tails.index(column)]
+        kurtosis = self.shape(column).kurtosis
+        return tails.heavy_index(extremes, moments.n, moments.mean[column], kurtosis, tails.USUAL)
+
+    def noise(self, threshold: int) -> float:
+        """Return the inner standard deviation at an effort of 1, from the points at the finest level.
+
+        There may be few of them, so the value that the stage was planned with counts as a few more.
+        """
+        columns = self.index.thresholds[threshold]
+        points = self.mean[columns.reached_finest] * self.n
+        total = self.mean[columns.unit_variance] * self.n
+        if self.plan.is_pilot:
+            return sqrt(total / points)
+        planned = self.plan.thresholds[threshold].noise
+        return sqrt((total + MIN_POINTS_TO_MEASURE * planned**2) / (points + MIN_POINTS_TO_MEASURE))
+
+    def noise_at_finest(self, threshold: int) -> float:
+        """Return the inner standard deviation at the threshold's finest level."""
+        return self.noise(threshold) / sqrt(self.plan.finest_effort(threshold))

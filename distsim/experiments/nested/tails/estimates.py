@@ -1,157 +1,224 @@
-"""A step's mean, a quantile and a shortfall from one stage, each with its error and its bias."""
+"""This module estimates a step function's mean, a quantile or an expected shortfall from one adaptive stage.
+
+The variance comes from the spread of the stage's independent randomizations. The bias comes from making each
+estimate twice, at the finest refinement level and at a coarse level with a quarter of the effort. If the bias
+is of order t ** -order, then
+
+    bias at the finest level = (coarse - finest) / (4 ** order - 1).
+
+The more significant that change is, the more the order is taken to be only half the usual one, as it is at a
+point mass of r(Z). So the figure errs on the large side. An estimate is marked as *unresolved* if the inner
+runs are too short for this to be trusted. These rules are distsim's own.
+"""
 
 from math import copysign, isfinite, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
-from distsim.experiments.nested.catalogue import Level
-from distsim.experiments.nested.tails.columns import NEAR, OfStep
-from distsim.experiments.nested.tails.ladder import BACK
-from distsim.experiments.nested.tails.measures import FEWEST_POINTS, Measures
-from distsim.experiments.nested.tails.survival import Survival
-from distsim.stats import Array, moments, tails
+from distsim.experiments.nested.catalogue import QuantileThreshold
+from distsim.experiments.nested.tails.columns import (
+    MIN_POINTS_TO_MEASURE,
+    NEAR_STDERRS,
+    ColumnStatistics,
+    StepColumns,
+)
+from distsim.experiments.nested.tails.levels import COARSE_OFFSET
+from distsim.experiments.nested.tails.survival import SurvivalGrid
+from distsim.stats import Array, moments
 from distsim.stats.randomizations import error_parts, mean_and_stderr, variance_of_mean
 
-_SURE = 3  # standard errors, before a finding warns or steers the plan
-# Standard errors of a change between rungs, over which a slow bias goes from ignored to allowed for in full.
-# A quantile may well sit on an atom, where it is slow. Of a step, only a slow inner run makes it so.
-_SLOW_OF_STEP, _SLOW_OF_LEVEL = (2.0, 5.0), (0.5, 1.5)
-# An estimate is unresolved if the last rungs moved it by this share of its distance from its bound; or if
-# the noise at the top is this share of the spread of the points; or if so many of those near the boundary
-# stayed near it as the noise halved, where a smooth density would keep half.
-_STILL_MOVING, _STILL_NOISY, _STILL_NEAR = 0.75, 0.5, 0.75
-_SKEW_OF_EXCESS = 9  # its square, times the tail's chance: twice that of an exponential tail
-_MISPLACED = 0.234  # the integral of (Phi(x) - 1{x > 0}) ** 2
+_SIGNIFICANT_STDERRS = (
+    3  # a finding must be this clear to warn or to steer the plan, so that few are by chance
+)
+# Over these ranges of the change between levels, in standard errors, a slow bias goes from being ignored to
+# being allowed for in full. A quantile may well sit on a point mass, so its range is low. For a step, only a
+# slowly converging inner run makes the bias slow.
+_SLOW_BIAS_RANGE_OF_STEP = (2.0, 5.0)
+_SLOW_BIAS_RANGE_OF_QUANTILE = (0.5, 1.5)
+# An estimate is unresolved beyond any of these three. They are judgements, which trade needless warnings
+# against intervals that miss.
+_MAX_RELATIVE_CHANGE = 0.75  # a step's change between levels, over its distance from its bound
+_MAX_RELATIVE_NOISE = 0.5  # the finest noise, or a quantile's change, over the points' standard deviation
+_MAX_SHARE_STILL_NEAR = (
+    0.75  # of the points near a threshold as the noise halves; a smooth density keeps half
+)
+# This is the squared skewness of the excess over a quantile, times the tail probability. It is twice the
+# value for an exponential tail.
+_EXCESS_SKEWNESS_FACTOR = 9
+_MISCLASSIFICATION_INTEGRAL = 0.234  # the integral of (Phi(x) - 1{x > 0}) ** 2 over all x
 
 
-class Tail(NamedTuple):
-    """One estimate. By default, there is none."""
+class TailEstimate(NamedTuple):
+    """One stage's estimate of a step's mean, a quantile or a shortfall. The defaults mean "no estimate"."""
 
     value: float = np.nan
     variance: float = np.inf
-    bias: float = 0.0
-    clear_bias: float = 0.0  # the size of what chance cannot explain, for planning
+    bias: float = 0.0  # a cautious estimate, for the interval
+    significant_bias: float = 0.0  # the size of the bias that chance cannot explain, for planning
     skewness: float = 0.0
-    spread: float = 0.0  # the variance that one independent point would give it
-    events: float = 0.0  # the points on its rarer side
-    units: Array = np.zeros(0)  # each randomisation's part in its error
+    point_variance: float = 0.0  # the variance that the estimate would have from one independent point
+    events: float = 0.0  # the effective number of points on the threshold's rarer side
+    error_parts: Array = np.zeros(0)  # each randomization's part in the error
     is_unresolved: bool = False
-    heavy_index: float | None = None  # of its tail, if that may have no variance
+    tail_index: float | None = None  # for a shortfall, if its tail may have no variance
 
 
-class _Bias(NamedTuple):
-    bias: float
-    clear_bias: float
+class QuantileAndShortfall(NamedTuple):
+    """The estimates at one quantile's threshold."""
+
+    quantile: TailEstimate = TailEstimate()
+    shortfall: TailEstimate = TailEstimate()
+    density: float = np.nan  # the density of r(Z) at the quantile
 
 
-class OfLevel(NamedTuple):
-    quantile: Tail = Tail()
-    shortfall: Tail = Tail()
-    density: float = np.nan  # at the quantile
+class TailEstimator(NamedTuple):
+    """The estimator of one adaptive stage's tails. In its methods, ``k`` is the index of a threshold."""
 
+    stats: ColumnStatistics
+    bias_order: float
+    tie_probability: float  # the probability that two outer points are equal, with a table or discrete inputs
 
-class Estimates(NamedTuple):
-    measures: Measures
-    order: float  # of the bias
-    squared_masses: float  # of a table's rows, or of discrete inputs' values
-
-    def of_step(self, own: OfStep[int], edges: list[int], height: float) -> Tail:
-        """``height`` is its greatest value less its least."""
-        measures = self.measures
-        values, shape = measures.groups[own.at_top], measures.shape(own.last)
-        near = sum(measures.mean[measures.places.boundaries[k].is_near] for k in edges)
-        error = variance_of_mean(values, one_point=height / measures.n * bool(shape.variance))
-        error += height**2 * self._of_atoms(near / (2 * NEAR))
-        change, noise = mean_and_stderr(values - measures.groups[own.back])
-        from_bound = shape.variance / height  # about that, if it has two values
-        is_moving = abs(change) > max(_STILL_MOVING * from_bound, _SURE * noise)
-        is_unclear = any(self._is_blurred(k) or self._is_stuck(k, sqrt(error) / height) for k in edges)
-        return Tail(
-            value=float(measures.mean[own.at_top]),
-            variance=error,
-            **self._bias(change, noise, _SLOW_OF_STEP)._asdict(),
-            skewness=shape.skewness / sqrt(measures.n),
-            spread=shape.variance,
-            events=measures.n / (shape.skewness**2 + 4) if shape.variance else 0.0,  # n p (1 - p)
-            units=error_parts(values),
+    def step_mean(self, columns: StepColumns[int], thresholds: list[int], height: float) -> TailEstimate:
+        """Estimate the mean of a step function. ``height`` is its greatest value minus its least."""
+        stats = self.stats
+        values = stats.by_randomization[columns.finest]
+        shape = stats.shape(columns.last)
+        share_near = sum(stats.mean[stats.index.thresholds[k].is_near] for k in thresholds)
+        variance = variance_of_mean(values, one_point=height / stats.n if shape.variance else 0.0)
+        variance += height**2 * self._point_mass_variance(share_near / (2 * NEAR_STDERRS))
+        change, stderr = mean_and_stderr(values - stats.by_randomization[columns.coarse])
+        bias, significant_bias = self._bias(change, stderr, _SLOW_BIAS_RANGE_OF_STEP)
+        distance_to_bound = shape.variance / height  # roughly, if the step has two values
+        is_moving = abs(change) > max(_MAX_RELATIVE_CHANGE * distance_to_bound, _SIGNIFICANT_STDERRS * stderr)
+        is_unclear = any(
+            self._is_too_noisy(k) or self._has_mass_on_threshold(k, sqrt(variance) / height)
+            for k in thresholds
+        )
+        return TailEstimate(
+            value=float(stats.mean[columns.finest]),
+            variance=variance,
+            bias=bias,
+            significant_bias=significant_bias,
+            skewness=shape.skewness / sqrt(stats.n),
+            point_variance=shape.variance,
+            events=stats.n / (shape.skewness**2 + 4)
+            if shape.variance
+            else 0.0,  # n p (1 - p) for an indicator
+            error_parts=error_parts(values),
             is_unresolved=is_moving or is_unclear,
         )
 
-    def of_level(self, k: int, level: Level) -> OfLevel:
-        measures, share = self.measures, 1 - level.level
-        own, groups = measures.places.boundaries[k], measures.groups
-        if measures.is_constant(own.last):
-            constant = Tail(float(measures.mean[own.last]), 0.0, units=0 * groups[own.last])
-            return OfLevel(constant, constant)
-        if measures.ladder.is_survey:
-            return OfLevel()
-        nodes = np.array(measures.ladder.watches[k].nodes)
-        at_top = Survival(nodes, groups[own.beyond], groups[own.excess])
-        back = Survival(nodes, groups[own.beyond_back], groups[own.excess_back])
-        q, q_back = at_top.crossing(share), back.crossing(share)
-        if not isfinite(q + q_back):
-            return OfLevel()
-        of_share = variance_of_mean(at_top.at(q), one_point=1 / measures.n) or 1 / measures.n**2
-        if not isfinite(density := at_top.density(share, sqrt(of_share))):
-            return OfLevel()
-        of_share += self._of_atoms(density * measures.noise_at_top(k))
-        change, noise = q - q_back, sqrt(variance_of_mean(at_top.at(q) - back.at(q))) / density
-        is_moving = abs(change) > max(_STILL_NOISY * sqrt(measures.shape(own.last).variance), _SURE * noise)
-        quantile = Tail(
+    def quantile_and_shortfall(self, k: int, threshold: QuantileThreshold) -> QuantileAndShortfall:
+        """Estimate a quantile, and its shortfall if wanted. Neither has a value if the grid misses it."""
+        stats = self.stats
+        columns, means = stats.index.thresholds[k], stats.by_randomization
+        if stats.is_constant(columns.last):
+            constant = TailEstimate(float(stats.mean[columns.last]), 0.0, error_parts=0 * means[columns.last])
+            return QuantileAndShortfall(constant, constant)
+        if stats.plan.is_pilot:  # it has no grid
+            return QuantileAndShortfall()
+        nodes = np.array(stats.plan.thresholds[k].nodes)
+        finest = SurvivalGrid(nodes, means[columns.exceeds], means[columns.excess])
+        coarse = SurvivalGrid(nodes, means[columns.exceeds_coarse], means[columns.excess_coarse])
+        p = 1 - threshold.probability
+        q, q_coarse = finest.quantile(p), coarse.quantile(p)
+        if not isfinite(q + q_coarse):
+            return QuantileAndShortfall()
+
+        survival = finest.survival_at(q)
+        survival_variance = variance_of_mean(survival, one_point=1 / stats.n) or 1 / stats.n**2
+        density = finest.density(p, sqrt(survival_variance))
+        if not isfinite(density):
+            return QuantileAndShortfall()
+        survival_variance += self._point_mass_variance(density * stats.noise_at_finest(k))
+        change = q - q_coarse
+        stderr = sqrt(variance_of_mean(survival - coarse.survival_at(q))) / density
+        bias, significant_bias = self._bias(change, stderr, _SLOW_BIAS_RANGE_OF_QUANTILE)
+        is_moving = abs(change) > max(
+            _MAX_RELATIVE_NOISE * stats.std(columns.last), _SIGNIFICANT_STDERRS * stderr
+        )
+        quantile = TailEstimate(
             value=q,
-            variance=of_share / density**2 + at_top.roughness(q) ** 2,
-            **self._bias(change, noise, _SLOW_OF_LEVEL)._asdict(),
-            spread=share * (1 - share) / density**2,
-            events=measures.n * min(share, 1 - share),
-            units=error_parts(at_top.at(q)) / density,
-            is_unresolved=is_moving or self._is_blurred(k),
+            variance=survival_variance / density**2 + finest.grid_error(q) ** 2,
+            bias=bias,
+            significant_bias=significant_bias,
+            point_variance=p * (1 - p) / density**2,
+            events=stats.n * min(p, 1 - p),
+            error_parts=error_parts(survival) / density,
+            is_unresolved=is_moving or self._is_too_noisy(k),
         )
-        if not level.shortfall:
-            return OfLevel(quantile, density=density)
-        values, roughness, node = at_top.shortfall(q, share)
-        changes = values - back.shortfall(q_back, share).values
-        excess = measures.shape(own.excess[node])
-        events = measures.n / max(excess.skewness**2 / _SKEW_OF_EXCESS, 1 / share)  # fewer, past an atom
-        shortfall = quantile._replace(
+        if not threshold.shortfall_name:
+            return QuantileAndShortfall(quantile, density=density)
+        return QuantileAndShortfall(quantile, self._shortfall(k, p, quantile, finest, coarse), density)
+
+    def _shortfall(
+        self, k: int, p: float, quantile: TailEstimate, finest: SurvivalGrid, coarse: SurvivalGrid
+    ) -> TailEstimate:
+        """Estimate the mean of r(Z) above ``quantile``, whose tail probability is ``p``."""
+        stats = self.stats
+        columns = stats.index.thresholds[k]
+        values, grid_error, node = finest.shortfall(quantile.value, p)
+        change, stderr = mean_and_stderr(values - coarse.shortfall(coarse.quantile(p), p).values)
+        bias, significant_bias = self._bias(change, stderr, _SLOW_BIAS_RANGE_OF_QUANTILE)
+        excess = stats.shape(columns.excess[node])
+        # If the quantile is a point mass, fewer than n * p points exceed it, which the skewness shows.
+        events = stats.n / max(excess.skewness**2 / _EXCESS_SKEWNESS_FACTOR, 1 / p)
+        # A few randomizations seldom show their skewness, so it is at least that of a Poisson count.
+        skewness = max(moments.shape_of(values).skewness / sqrt(len(values)), 1 / sqrt(max(events, 1)))
+        return TailEstimate(
             value=float(values.mean()),
-            variance=variance_of_mean(values) + roughness**2,
-            **self._bias(*mean_and_stderr(changes), _SLOW_OF_LEVEL)._asdict(),
-            skewness=_skewness_of_shortfall(values, events),
+            variance=variance_of_mean(values) + grid_error**2,
+            bias=bias,
+            significant_bias=significant_bias,
+            skewness=skewness,
+            point_variance=excess.variance / p**2,
             events=min(events, quantile.events),
-            spread=excess.variance / share**2,
-            units=error_parts(values),
-            heavy_index=tails.heavy_index(
-                *measures.extremes(own.last), measures.shape(own.last).kurtosis, tails.USUAL
-            ),
+            error_parts=error_parts(values),
+            is_unresolved=quantile.is_unresolved,
+            tail_index=stats.tail_index(columns.last),
         )
-        return OfLevel(quantile, shortfall, density)
 
-    def _bias(self, change: float, noise: float, slow_over: tuple[float, float]) -> _Bias:
-        """From the change over the last rungs. The clearer that is, the slower the bias may fall."""
-        usual, slow = (1 / (2 ** (BACK * order) - 1) for order in (self.order, self.order / 2))
-        weight = float(np.interp(abs(change) / noise if noise else np.inf, slow_over, (0, 1)))
-        size = (1 - weight) * usual * abs(change) + weight * slow * (abs(change) + noise / 2)
-        return _Bias(copysign(size, -change) if change else 0.0, slow * max(abs(change) - _SURE * noise, 0.0))
+    def _bias(self, change: float, stderr: float, slow_range: tuple[float, float]) -> tuple[float, float]:
+        """Return the bias and its significant size, from the finest estimate minus the coarse one."""
+        usual_gain = 1 / (2 ** (COARSE_OFFSET * self.bias_order) - 1)
+        slow_gain = 1 / (2 ** (COARSE_OFFSET * (self.bias_order / 2)) - 1)
+        z_score = abs(change) / stderr if stderr else np.inf
+        slow_weight = float(np.interp(z_score, slow_range, (0, 1)))
+        usual_part = (1 - slow_weight) * usual_gain * abs(change)
+        slow_part = slow_weight * slow_gain * (abs(change) + stderr / 2)
+        bias = copysign(usual_part + slow_part, -change) if change else 0.0
+        return bias, slow_gain * max(abs(change) - _SIGNIFICANT_STDERRS * stderr, 0.0)
 
-    def _of_atoms(self, share_per_stderr: float) -> float:
-        """Atoms near a boundary err the same way on every visit, which no spread shows."""
-        return float(_MISPLACED * share_per_stderr * self.squared_masses)
+    def _point_mass_variance(self, share_per_stderr: float) -> float:
+        """Return the variance that point masses of Z add to a tail probability.
 
-    def _is_blurred(self, k: int) -> bool:
-        measures, own = self.measures, self.measures.places.boundaries[k]
-        is_in_play = measures.mean[own.is_near] > 0 or 0 < measures.mean[own.is_above] < 1
-        spread = sqrt(measures.shape(own.last).variance)
-        return bool(is_in_play and measures.noise_at_top(k) > _STILL_NOISY * spread)
+        One near a threshold errs the same way on every visit, which the randomizations cannot show.
+        ``share_per_stderr`` is the density at the threshold times the inner standard error.
+        """
+        return float(_MISCLASSIFICATION_INTEGRAL * share_per_stderr * self.tie_probability)
 
-    def _is_stuck(self, k: int, stderr: float) -> bool:
-        """As points are whose r lies on the boundary itself: half of them then count on each side."""
-        measures, own = self.measures, self.measures.places.boundaries[k]
-        excess, noise = mean_and_stderr(measures.groups[own.is_near] - measures.groups[own.is_near_back] / 2)
-        stays = measures.mean[own.is_near] > _STILL_NEAR * measures.mean[own.is_near_back]
-        return bool(stays and excess > max(_SURE * noise, _SURE / 2 * stderr, FEWEST_POINTS / measures.n))
+    def _is_too_noisy(self, k: int) -> bool:
+        """Return whether the finest level's noise is large beside the spread of the points, and matters."""
+        stats = self.stats
+        columns = stats.index.thresholds[k]
+        is_among_points = stats.mean[columns.is_near] > 0 or 0 < stats.mean[columns.is_above] < 1
+        return bool(
+            is_among_points and stats.noise_at_finest(k) > _MAX_RELATIVE_NOISE * stats.std(columns.last)
+        )
 
+    def _has_mass_on_threshold(self, k: int, probability_stderr: float) -> bool:
+        """Return whether too many points stay near the threshold as the noise halves.
 
-def _skewness_of_shortfall(values: Array, events: float) -> float:
-    """At least a count's, since a few randomisations seldom show their own."""
-    return max(moments.shape_of(values).skewness / sqrt(len(values)), 1 / sqrt(max(events, 1)))
+        Points do that if their r equals the threshold, and half of them then fall on each side at any effort.
+        """
+        stats = self.stats
+        columns, means = stats.index.thresholds[k], stats.by_randomization
+        surplus, stderr = mean_and_stderr(means[columns.is_near] - means[columns.is_near_coarse] / 2)
+        negligible = max(
+            _SIGNIFICANT_STDERRS * stderr,
+            _SIGNIFICANT_STDERRS / 2 * probability_stderr,
+            MIN_POINTS_TO_MEASURE / stats.n,
+        )
+        most_stay = stats.mean[columns.is_near] > _MAX_SHARE_STILL_NEAR * stats.mean[columns.is_near_coarse]
+        return bool(most_stay and surplus > negligible)

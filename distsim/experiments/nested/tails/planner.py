@@ -1,8 +1,17 @@
-"""The ladder of one stage: as many points as its budget buys, with each top so high that the bias is small.
+"""The planner chooses an adaptive stage's number of outer points and its refinement levels.
 
-Near a boundary the margin has some density, and its rarer side some chance. The unit of distance is their
-ratio, which for an exponential tail is its mean. With a noise of u such units at the top, the chance has a
-relative bias of u ** 2 / 2, and a relative variance of u / sqrt(pi) over the points on the rarer side.
+It takes as many points as the budget buys, subject to each threshold's finest level being so high that the
+predicted bias is under half a standard error. The model behind the prediction is distsim's own.
+
+Let p be the probability of a threshold's rarer side, and f the density at the threshold. Distances are
+measured in the *tail scale* p / f, which for an exponential tail is its mean. If the inner noise at the
+finest level is u tail scales, then the estimate of p from m points has
+
+    relative bias     = u ** 2 / 2
+    relative variance = (u / sqrt(pi) + v) / (m * p),
+
+where m * p is the expected number of *events*, and v is 1 for independent points and less for stratified
+ones. The cost of a point is predicted from the share of points that is still unclear at each level.
 """
 
 from collections.abc import Sequence
@@ -14,251 +23,349 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsim.experiments.nested import point_sets
-from distsim.experiments.nested.catalogue import Boundary, Catalogue, Edge, Level
-from distsim.experiments.nested.design import Design
-from distsim.experiments.nested.tails.drifts import Drift
-from distsim.experiments.nested.tails.ladder import (
-    AUDITED,
-    BACK,
-    CLEAR,
-    MOST_RUNGS,
-    SHORTER,
-    Ladder,
-    Orders,
-    Watch,
+from distsim.experiments.nested.catalogue import (
+    NestedCatalogue,
+    QuantileThreshold,
+    StepThreshold,
+    TailThreshold,
 )
-from distsim.experiments.nested.tails.profiles import Profile
-from distsim.experiments.nested.tails.stage_estimate import TailEstimate, credible, latest_survey
+from distsim.experiments.nested.design import NestedDesign
+from distsim.experiments.nested.outer_points import DEFAULT_RANDOMIZATIONS, largest_design
+from distsim.experiments.nested.tails.levels import (
+    CLEAR_STDERRS,
+    COARSE_OFFSET,
+    MAX_LEVELS,
+    ROULETTE_WEIGHT,
+    SHORT_RUN_HALVINGS,
+    BiasAssumptions,
+    RefinementPlan,
+    ThresholdPlan,
+)
+from distsim.experiments.nested.tails.profiles import ThresholdProfile
+from distsim.experiments.nested.tails.stage_estimate import (
+    AdaptiveStageEstimate,
+    credible_stages,
+    latest_pilot,
+)
 from distsim.sampling.distributions import Draws, InputDistribution
 from distsim.stats import Array
 
-_FEWEST_POINTS = 2 * point_sets.GROUPS
-_FEWEST_SURVEY_RUNGS = 2 * BACK + 1  # to see whether a bias has begun to fall
-_BIAS_ALLOWED = 0.5  # standard errors
-# While the rarest tail would get fewer points than this, those that have far more make do with lower tops.
-_EVENTS_WANTED, _FAR_MORE, _MOST_LENIENCY = 12, 8, 4
-_MOST_NOISE = 0.6  # at the top, in units; beyond it the bias is no longer a square
-_ENOUGH_EVENTS = 4  # to go by their count, and not by a normal law
-_SHORTEST_UNIT = 1 / 8  # of a normal law's; at an atom, no effort would make the noise small beside it
-_LONGEST_CLIMB = 10  # doublings; lower rungs would save little but cost calls
-_FEWEST_PASSES = 8  # over a table, which then stand in for randomisations
-_MOST_TOP_EFFORT = 2**40
-_CENTRAL_NODES, _OUTER_NODES = 13, (0.25, 1, 4, 32)  # the latter in widths of the bracket
-_ROUNDING, _TINY = 1e-14, 1e-100  # the least width, relative and absolute, so that a constant has one
+_MIN_POINTS = 2 * DEFAULT_RANDOMIZATIONS  # two in each randomization
+_MIN_PILOT_LEVELS = 2 * COARSE_OFFSET + 1  # enough to see whether a bias has begun to fall
+_MIN_TABLE_PASSES = 8  # the passes stand in for randomizations, and fewer would give a wide t interval
+_SEARCH_STEP = 2**0.25  # the search reduces the points by at least this factor, so four steps halve them
+
+_BIAS_STDERRS = 0.5  # the bias that is allowed; a judgement, since a smaller bias leaves fewer points
+# While the rarest tail would get too few events, the far commoner tails accept more bias, to save work for
+# more points. These three are judgements too.
+_EVENTS_WANTED = 12
+_FAR_COMMONER = 8  # a ratio of probabilities
+_MAX_BIAS_RELAXATION = 4  # a factor on the allowed bias
+_MAX_NOISE = 0.6  # at the finest level, in tail scales; beyond it, the bias is no longer u ** 2 / 2
+_MAX_DOUBLINGS = 10  # from the base effort to the finest; lower levels would save little work but cost calls
+_MAX_EFFORT = 2**40  # this ends the search for a finest level if no effort would be enough
+# Very short runs cost less than the calls that make them, so the base effort is at least
+# budget ** _BASE_EFFORT_POWER / _BASE_EFFORT_DIVISOR. That is a judgement, and gives 4 for a budget of 1e6.
+_BASE_EFFORT_POWER, _BASE_EFFORT_DIVISOR = 0.25, 8
+
+_ENOUGH_EVENTS = 4  # with fewer, a step's probability is shrunk towards that of a normal distribution
+# A tail scale is at least this share of a normal distribution's. At a point mass it would be near 0, and no
+# effort would make the noise small beside it.
+_MIN_RELATIVE_SCALE = 1 / 8
+
+# A quantile's grid has evenly spaced nodes across its bracket, and a few far outside in case that is wrong.
+_CENTRAL_NODES = 13
+_OUTER_NODES = (0.25, 1, 4, 32)  # on each side, in widths of the bracket
+_MIN_RELATIVE_WIDTH, _MIN_WIDTH = 1e-14, 1e-100  # so that even a constant has a spread and a bracket
 _NORMAL = NormalDist()
 
 
-class _Law(NamedTuple):
-    """Of a boundary's margin."""
+class _ThresholdModel(NamedTuple):
+    """The planner's model of the outer points' signed distances for one threshold."""
 
-    chance: float  # of its rarer side
-    depth: float  # of the boundary, in the standard deviations of a normal law with that chance
-    unit: float
-    spread: float
-    noise: float
-    shift: float  # a bias that it is known to have at an effort of 1
-    always_in_doubt: float  # the share of the points within the bracket
+    probability: float  # the probability of the rarer side
+    z_score: float  # the threshold's depth in the tail, if the distribution were normal
+    tail_scale: float  # the probability over the density at the threshold
+    std: float  # the standard deviation over the points
+    noise: float  # the inner standard deviation at an effort of 1
+    shift: float  # the bias that the distances are known to have, scaled to an effort of 1
+    share_in_bracket: float  # the share of the points that are refined at any effort
 
 
 @dataclass(frozen=True)
-class Planner:
-    listed: Catalogue
+class AdaptivePlanner:
+    """A planner of the next adaptive stage, given the adaptive ``stages`` so far."""
+
+    catalogue: NestedCatalogue
     outer: InputDistribution
     point_rule: str
-    orders: Orders
-    stages: Sequence[TailEstimate]  # so far
-
-    @property
-    def drifts(self) -> Sequence[Drift]:
-        return latest_survey(self.stages).drifts
+    bias: BiasAssumptions
+    stages: Sequence[AdaptiveStageEstimate]
 
     @cached_property
-    def _basis(self) -> Sequence[TailEstimate]:
-        """The stages to plan from. A ladder tells more than a later survey, unless that discredits it."""
-        ladders = [stage for stage in credible(self.stages) if not stage.ladder.is_survey]
-        return [latest_survey(self.stages), *ladders]
+    def _pilot(self) -> AdaptiveStageEstimate:
+        return latest_pilot(self.stages)
 
     @cached_property
-    def _carried(self) -> Array:
-        each = self.listed.boundaries
-        return np.array([[one is other or _carries(one, other) for other in each] for one in each])
+    def _basis(self) -> Sequence[AdaptiveStageEstimate]:
+        """Return the stages to plan from, with the most informative last.
 
-    def survey(self, budget: float) -> tuple[Design, float]:
-        """Few points, and every run on its own. Returns the cost of a point too."""
-        longest = budget / 2 / _FEWEST_POINTS / (2 if self.orders.is_said_unbiased else 1)
-        rungs = max(floor(log2(max(longest, 1))) + 1, _FEWEST_SURVEY_RUNGS)
-        ladder = Ladder(1 << max(rungs - MOST_RUNGS, 0), min(rungs, MOST_RUNGS), is_pooled=False)
-        cost = ladder.full_cost
-        return self._design(ladder, budget / cost), cost
+        An ordinary stage says more about the thresholds than a later pilot does, unless that discredits it.
+        """
+        return [self._pilot, *(stage for stage in credible_stages(self.stages) if not stage.plan.is_pilot)]
 
-    def best(self, budget: float) -> tuple[Design, float]:
-        """And the expected cost of a point."""
-        laws, last = self._laws(), self._basis[-1]
-        correction = (
-            1.0
-            if last.ladder.is_survey
-            else last.cost / last.n / self._cost(last.ladder, self._as_planned(laws))
-        )
-        fewest, points, most = self._fewest_points(laws, budget), float(budget), budget / _FEWEST_POINTS / 2
-        while True:  # from the most points down, until the tops that they need are affordable
-            ladder = self._ladder(laws, points, budget, most)
-            cost = min(self._cost(ladder, laws) * correction, ladder.full_cost)
-            if points * cost <= budget or most <= 2**BACK:
+    @cached_property
+    def _raises_level(self) -> Array:
+        """Return a matrix whose entry [i, j] says whether threshold j is refined at least as far as i."""
+        thresholds = self.catalogue.thresholds
+        return np.array([[a is b or _shares_refinement(a, b) for b in thresholds] for a in thresholds])
+
+    def pilot_design(self, budget: float) -> tuple[NestedDesign, float]:
+        """Return a pilot of few points with long, unpooled runs, and the cost of a point."""
+        longest = budget / 2 / _MIN_POINTS  # all the levels together cost twice the finest
+        if self.bias.is_declared_unbiased:  # the runs then need not be long enough to show a bias
+            longest /= 2
+        levels = max(floor(log2(max(longest, 1))) + 1, _MIN_PILOT_LEVELS)
+        plan = RefinementPlan(1 << max(levels - MAX_LEVELS, 0), min(levels, MAX_LEVELS), is_pooled=False)
+        return self._design(plan, budget / plan.full_cost), plan.full_cost
+
+    def best_design(self, budget: float) -> tuple[NestedDesign, float]:
+        """Return the best affordable design and its expected cost per outer point.
+
+        More points need a smaller bias, and so longer runs. The search lowers the points until both are
+        affordable. If even the fewest points are not, it lowers the finest effort instead.
+        """
+        models = self._models()
+        calibration = self._cost_calibration(models)
+        min_points = self._min_points(models, budget)
+        points = float(budget)
+        max_effort = budget / _MIN_POINTS / 2
+        while True:
+            plan = self._plan(models, points, budget, max_effort)
+            cost = min(self._point_cost(plan, models) * calibration, plan.full_cost)
+            if points * cost <= budget or max_effort <= 2**COARSE_OFFSET:
                 break
-            if points <= fewest:
-                most = ladder.effort(ladder.rungs - 1) / 2
-            points = max(min(points / 2**0.25, sqrt(points * budget / cost)), fewest)
-        return self._design(self._with_brackets(ladder), budget / cost), cost
+            if points <= min_points:
+                max_effort = plan.effort(plan.levels - 1) / 2
+            towards_affordable = sqrt(points * budget / cost)  # a geometric mean
+            points = max(min(points / _SEARCH_STEP, towards_affordable), min_points)
+        return self._design(self._with_brackets(plan), budget / cost), cost
 
-    def _fewest_points(self, laws: list[_Law], budget: float) -> float:
-        """Until the rarest tail has enough, they must grow with the budget, whatever those few suggest."""
+    def _min_points(self, models: list[_ThresholdModel], budget: float) -> float:
+        """Return the fewest points. Until the rarest tail has enough events, they grow with the budget."""
         last = self._basis[-1]
-        grown = 0 if last.drifts else last.n * sqrt(budget / last.cost)
-        return max(min(grown, _EVENTS_WANTED / min(law.chance for law in laws)), _FEWEST_POINTS)
+        grown = 0 if last.plan.is_pilot else last.n * sqrt(budget / last.cost)
+        enough = _EVENTS_WANTED / min(model.probability for model in models)
+        return max(min(grown, enough), _MIN_POINTS)
 
-    def _design(self, ladder: Ladder, points: float) -> Design:
-        made = point_sets.largest("sobol", max(int(points), _FEWEST_POINTS), None, self.outer)
-        assert made is not None
-        made = made._replace(point_rule=self.point_rule.replace("auto", "sobol"))
-        if passes := self._passes(made.points):
-            each = max(passes // point_sets.GROUPS, 1)
-            made = Design("table", groups=passes // each, size=each * self.outer.rows)
-        return made._replace(efforts=(ladder.effort(ladder.rungs - 1),), ladder=ladder)
+    def _design(self, plan: RefinementPlan, points: float) -> NestedDesign:
+        """Return a design with this plan and about this many points. Every rule uses Sobol's sizes."""
+        design = largest_design("sobol", max(int(points), _MIN_POINTS), None, self.outer)
+        assert design is not None
+        if passes := self._table_passes(design.points):
+            per_batch = max(passes // DEFAULT_RANDOMIZATIONS, 1)
+            design = NestedDesign(
+                "table", randomizations=passes // per_batch, size=per_batch * self.outer.rows
+            )
+        elif self.point_rule != "auto":
+            design = design._replace(point_rule=self.point_rule)
+        return design._replace(efforts=(plan.effort(plan.levels - 1),), refinement=plan)
 
-    def _passes(self, points: float) -> int:
-        """Over a table of equal weights, which leave no outer error. 0 if they would be too few."""
+    def _table_passes(self, points: float) -> int:
+        """Count the whole passes over an unweighted table, which have no outer error; 0 if too few fit."""
         outer = self.outer
         is_table = self.point_rule == "auto" and isinstance(outer, Draws) and not outer.weighted
-        return int(points // outer.rows) if is_table and points >= _FEWEST_PASSES * outer.rows else 0
+        return int(points // outer.rows) if is_table and points >= _MIN_TABLE_PASSES * outer.rows else 0
 
-    # What the stages so far say of each boundary
-
-    def _laws(self) -> list[_Law]:
-        last, survey = self._basis[-1], latest_survey(self.stages)
-        laws = []
-        for k, (boundary, profile) in enumerate(zip(self.listed.boundaries, last.profiles, strict=True)):
+    def _models(self) -> list[_ThresholdModel]:
+        """Fit a model to each threshold, from the latest stage and the latest pilot."""
+        last, pilot = self._basis[-1], self._pilot
+        order = self.bias.threshold_order
+        models = []
+        for k, (threshold, profile) in enumerate(zip(self.catalogue.thresholds, last.profiles, strict=True)):
             shift = max(
-                profile.shift * last.ladder.top_effort(k) ** self.orders.at_boundary,
-                survey.drifts[k].remainder * survey.design.effort**self.orders.at_boundary,
+                profile.shift * last.plan.finest_effort(k) ** order,
+                pilot.drifts[k].residual * pilot.design.effort**order,
             )
-            laws.append(_law(boundary, profile, survey.profiles[k], last.n, shift))
-        return laws
+            models.append(_fit_model(threshold, profile, pilot.profiles[k], last.n, shift))
+        return models
 
-    def _as_planned(self, laws: list[_Law]) -> list[_Law]:
-        """With the noise and the brackets that the last stage went by."""
-        each = zip(laws, self._basis[-1].ladder.watches, self._basis[-2].profiles, strict=True)
-        return [law._replace(noise=watch.noise, always_in_doubt=before.within) for law, watch, before in each]
-
-    # The ladder
-
-    def _ladder(self, laws: list[_Law], points: float, budget: float, most: float) -> Ladder:
-        most = min(max(most, 2**BACK), _MOST_TOP_EFFORT)
-        rarest = min(law.chance for law in laws)
-        leniency = min(max(_EVENTS_WANTED / (points * rarest), 1.0) ** 2, _MOST_LENIENCY)
-        allowed = [_BIAS_ALLOWED * (leniency if law.chance > _FAR_MORE * rarest else 1) for law in laws]
-        tops = [
-            min(self._top(law, points, bias), floor(log2(most)))
-            for law, bias in zip(laws, allowed, strict=True)
+    def _cost_calibration(self, models: list[_ThresholdModel]) -> float:
+        """Return the last stage's true cost per point over the cost that these models predict for it."""
+        last = self._basis[-1]
+        if last.plan.is_pilot:
+            return 1.0
+        # The prediction must use the noise and the brackets with which that stage was run.
+        as_run = [
+            model._replace(noise=threshold.noise, share_in_bracket=profile.share_in_bracket)
+            for model, threshold, profile in zip(
+                models, last.plan.thresholds, self._basis[-2].profiles, strict=True
+            )
         ]
-        tops = np.where(self._carried, np.array(tops)[:, None], 0).max(axis=0).tolist()
-        first = max(
-            min(floor(log2(self._first_effort(laws, budget))), floor(log2(most)) - BACK),
-            max(tops) - _LONGEST_CLIMB,
-        )
-        watches = tuple(Watch(max(top - first, BACK), law.noise) for top, law in zip(tops, laws, strict=True))
-        is_pooled = not any(drift.is_seen for drift in self.drifts)
-        order = None if is_pooled or first < SHORTER else self.orders.inner
-        return Ladder(1 << first, max(watch.top for watch in watches) + 1, is_pooled, watches, order)
+        return last.cost / last.n / self._point_cost(last.plan, as_run)
 
-    def _top(self, law: _Law, points: float, bias_allowed: float) -> int:
-        """As a power of two."""
-        efforts = 2.0 ** np.arange(log2(_MOST_TOP_EFFORT) + 1)
-        noise, events = law.noise / np.sqrt(efforts) / law.unit, max(points * law.chance, 1.0)
-        bias = np.maximum(noise**2 / 2, law.shift / efforts**self.orders.at_boundary / law.unit)
+    def _plan(
+        self, models: list[_ThresholdModel], points: float, budget: float, max_effort: float
+    ) -> RefinementPlan:
+        """Return the levels that this many points need, without brackets. An effort is 2 ** its exponent."""
+        max_exponent = floor(log2(min(max(max_effort, 2**COARSE_OFFSET), _MAX_EFFORT)))
+        rarest = min(model.probability for model in models)
+        relaxation = min(max(_EVENTS_WANTED / (points * rarest), 1.0) ** 2, _MAX_BIAS_RELAXATION)
+        needed = []
+        for model in models:
+            bias_stderrs = _BIAS_STDERRS
+            if model.probability > _FAR_COMMONER * rarest:
+                bias_stderrs *= relaxation
+            needed.append(min(self._finest_exponent(model, points, bias_stderrs), max_exponent))
+        exponents = np.where(self._raises_level, np.array(needed)[:, None], 0).max(axis=0).tolist()
+
+        base_exponent = min(floor(log2(self._min_base_effort(models, budget))), max_exponent - COARSE_OFFSET)
+        base_exponent = max(base_exponent, max(exponents) - _MAX_DOUBLINGS)
+        thresholds = tuple(
+            ThresholdPlan(max(exponent - base_exponent, COARSE_OFFSET), model.noise)
+            for exponent, model in zip(exponents, models, strict=True)
+        )
+        is_pooled = not any(drift.is_detected for drift in self._pilot.drifts)
+        can_extrapolate = not is_pooled and base_exponent >= SHORT_RUN_HALVINGS
+        return RefinementPlan(
+            base_effort=1 << base_exponent,
+            levels=max(threshold.finest_level for threshold in thresholds) + 1,
+            is_pooled=is_pooled,
+            thresholds=thresholds,
+            extrapolation_order=self.bias.extrapolation_order if can_extrapolate else None,
+        )
+
+    def _finest_exponent(self, model: _ThresholdModel, points: float, bias_stderrs: float) -> int:
+        """Return log2 of the least effort whose bias is within so many standard errors."""
+        efforts = 2.0 ** np.arange(log2(_MAX_EFFORT) + 1)
+        noise = model.noise / np.sqrt(efforts) / model.tail_scale
+        events = max(points * model.probability, 1.0)
+        shift = model.shift / efforts**self.bias.threshold_order / model.tail_scale
+        bias = np.maximum(noise**2 / 2, shift)
         variance = (noise / sqrt(pi) + self._outer_variance(points, events)) / events
-        is_enough = (bias <= bias_allowed * np.sqrt(variance)) & (noise <= _MOST_NOISE)
+        is_enough = (bias <= bias_stderrs * np.sqrt(variance)) & (noise <= _MAX_NOISE)
         return int(is_enough.argmax()) if is_enough.any() else len(efforts) - 1
 
     def _outer_variance(self, points: float, events: float) -> float:
-        """For each event. Stratified, only the cells that hold the boundary vary."""
+        """Return v, the variance per event that the choice of the outer points gives the count of events."""
         if self.point_rule == "iid" or self.outer.rows:
-            return 0.0 if self._passes(points) else 1.0
-        return float(min((events / point_sets.GROUPS) ** (-1 / self.outer.dimension) / 4, 1.0))
+            return 0.0 if self._table_passes(points) else 1.0
+        # With stratified points, only the strata that the threshold cuts vary, each by at most 1/4.
+        share_of_strata_cut = (events / DEFAULT_RANDOMIZATIONS) ** (-1 / self.outer.dimension)
+        return float(min(share_of_strata_cut / 4, 1.0))
 
-    def _first_effort(self, laws: list[_Law], budget: float) -> float:
-        """Below it, noise or bias leaves most points in doubt, or the calls cost more than the runs."""
-        of_noise = min((law.noise / law.spread) ** 2 for law in laws) / 2
-        return float(max(of_noise, *(drift.first_effort for drift in self.drifts), budget**0.25 / 8, 1))
+    def _min_base_effort(self, models: list[_ThresholdModel], budget: float) -> float:
+        """Return the effort below which noise or bias leaves most points unclear, or calls cost too much."""
+        for_noise = min((model.noise / model.std) ** 2 for model in models) / 2
+        for_bias = max(drift.min_effort for drift in self._pilot.drifts)
+        for_calls = budget**_BASE_EFFORT_POWER / _BASE_EFFORT_DIVISOR
+        return float(max(for_noise, for_bias, for_calls, 1))
 
-    def _cost(self, ladder: Ladder, laws: list[_Law]) -> float:
-        """Of a point."""
-        rungs = np.arange(1, ladder.rungs - 1)
-        each = np.array([_in_doubt(law, ladder.first * 2.0**rungs) for law in laws])
-        is_watched = rungs < np.array([[watch.top] for watch in ladder.watches])
-        is_level = np.array([isinstance(one, Level) for one in self.listed.boundaries])
-        carriers = (self._carried[:, :, None] & is_watched[:, None, :]).sum(axis=0)
-        is_free = is_level[:, None] & (carriers > 1)  # its points are all in a lower shortfall's tail
-        cost, climbing = float(ladder.cost(0) + ladder.cost(1)), 1.0
-        for rung, share in enumerate((each * (is_watched & ~is_free)).sum(axis=0).tolist(), start=1):
-            climbing = min(share + max(climbing - share, 0.0) / AUDITED, climbing)
-            cost += climbing * ladder.cost(rung + 1)
+    def _point_cost(self, plan: RefinementPlan, models: list[_ThresholdModel]) -> float:
+        """Predict the mean cost of a point under this plan."""
+        levels = np.arange(1, plan.levels - 1)  # those after which a point may stop
+        # These arrays have the shape (thresholds, levels).
+        unclear = np.array([_share_unclear(model, plan.base_effort * 2.0**levels) for model in models])
+        is_refining = levels < np.array([[threshold.finest_level] for threshold in plan.thresholds])
+        refiners = (self._raises_level[:, :, None] & is_refining[:, None, :]).sum(axis=0)
+        # A quantile adds no cost if its points all lie in the tail of a lower shortfall, which refines them.
+        is_quantile = np.array(
+            [isinstance(threshold, QuantileThreshold) for threshold in self.catalogue.thresholds]
+        )
+        is_free = is_quantile[:, None] & (refiners > 1)
+        unclear_by_level = (unclear * (is_refining & ~is_free)).sum(axis=0).tolist()
+
+        cost = float(plan.cost(0) + plan.cost(1))
+        share_refined = 1.0
+        for level, share_unclear in enumerate(unclear_by_level, start=1):
+            survivors = max(share_refined - share_unclear, 0.0) / ROULETTE_WEIGHT
+            share_refined = min(share_unclear + survivors, share_refined)
+            cost += share_refined * plan.cost(level + 1)
         return cost
 
-    def _with_brackets(self, ladder: Ladder) -> Ladder:
-        each = zip(ladder.watches, self.listed.boundaries, self._basis[-1].profiles, strict=True)
-        drifts = self.drifts if self._basis[-1].ladder.is_survey else [Drift()] * len(ladder.watches)
-        watches = [
-            _bracketed(watch, one, profile, drift.at_top, ladder.effort(watch.top))
-            if isinstance(one, Level)
-            else watch
-            for (watch, one, profile), drift in zip(each, drifts, strict=True)
-        ]
-        return ladder._replace(watches=tuple(watches))
+    def _with_brackets(self, plan: RefinementPlan) -> RefinementPlan:
+        """Give each quantile's threshold its bracket and its grid."""
+        last = self._basis[-1]
+        plans = list(plan.thresholds)
+        for k, threshold in enumerate(self.catalogue.thresholds):
+            if isinstance(threshold, QuantileThreshold):
+                # A pilot's bracket does not allow for the inner bias, so it is widened by that.
+                widening = last.drifts[k].at_finest if last.plan.is_pilot else 0.0
+                plans[k] = _with_bracket(
+                    plans[k], threshold, last.profiles[k], widening, plan.finest_effort(k)
+                )
+        return plan._replace(thresholds=tuple(plans))
 
 
-def _law(boundary: Boundary, latest: Profile, surveyed: Profile, n: int, shift: float) -> _Law:
-    """A survey's points all reached its top, so theirs is the spread with the least noise in it."""
-    spread = max(surveyed.spread or latest.spread, _ROUNDING * abs(latest.mean), _TINY)
-    chance = min(latest.chance, 1 - latest.chance)
-    if isinstance(boundary, Edge) and chance * n < _ENOUGH_EVENTS:  # the normal law counts as one event more
-        by_law = min(_NORMAL.cdf(-abs(surveyed.mean) / spread), _ENOUGH_EVENTS / n)
-        chance = (chance * n + 1) / (n + 1 / max(by_law, 1e-12))
-    depth = -_NORMAL.inv_cdf(chance)
-    unit = spread * chance / _NORMAL.pdf(depth)
-    if latest.density > 0:  # noise makes a tail seem longer, so more heed is paid to a short one
-        measured = chance / latest.density
-        unit = max(min(measured, sqrt(measured * unit)), _SHORTEST_UNIT * unit)
-    noise = latest.noise if latest.spread else 0.0  # while nothing varies, more points are all that can help
-    return _Law(chance, depth, unit, spread, noise, shift, latest.within)
+def _fit_model(
+    threshold: TailThreshold, latest: ThresholdProfile, pilot: ThresholdProfile, n: int, shift: float
+) -> _ThresholdModel:
+    """Fit one threshold's model to its profiles from the latest stage, of ``n`` points, and the pilot."""
+    # A pilot's points all reached its finest level, so their spread has the least noise in it.
+    std = max(pilot.std or latest.std, _MIN_RELATIVE_WIDTH * abs(latest.mean), _MIN_WIDTH)
+    probability = min(latest.probability_above, 1 - latest.probability_above)
+    if isinstance(threshold, StepThreshold) and probability * n < _ENOUGH_EVENTS:
+        # The normal distribution's probability serves as a prior that is worth one event.
+        prior = min(_NORMAL.cdf(-abs(pilot.mean) / std), _ENOUGH_EVENTS / n)
+        probability = (probability * n + 1) / (n + 1 / max(prior, 1e-12))
+    z_score = -_NORMAL.inv_cdf(probability)
+    tail_scale = normal_scale = std * probability / _NORMAL.pdf(z_score)
+    if latest.density > 0:
+        # Noise makes a tail seem longer. So a measured scale is believed if it is shorter than the normal
+        # one, and is otherwise replaced by the geometric mean of the two.
+        measured = probability / latest.density
+        tail_scale = max(min(measured, sqrt(measured * normal_scale)), _MIN_RELATIVE_SCALE * normal_scale)
+    noise = latest.noise if latest.std else 0.0  # while nothing varies, only more points can help
+    return _ThresholdModel(probability, z_score, tail_scale, std, noise, shift, latest.share_in_bracket)
 
 
-def _carries(one: Boundary, other: Boundary) -> bool:
-    """Whether the other must be read as high as the one, or can be at no cost."""
-    if isinstance(one, Level) and isinstance(other, Level):
-        return one.name == other.name and bool(one.shortfall) and one.level < other.level
-    return isinstance(one, Edge) and isinstance(other, Edge) and one.name == other.name
+def _shares_refinement(first: TailThreshold, second: TailThreshold) -> bool:
+    """Return whether the second threshold is to be refined at least as far as the first.
+
+    The thresholds of one step function must be. A quantile above a shortfall's can be, at no cost.
+    """
+    if first.name != second.name:
+        return False
+    if isinstance(first, QuantileThreshold) and isinstance(second, QuantileThreshold):
+        return bool(first.shortfall_name) and first.probability < second.probability
+    return isinstance(first, StepThreshold) and isinstance(second, StepThreshold)
 
 
-def _in_doubt(law: _Law, efforts: Array) -> Array:
-    """The share of the points at each effort, if the margin were normal with its chance and its density."""
+def _share_unclear(model: _ThresholdModel, efforts: Array) -> Array:
+    """Predict the share of the points that are not clear of the threshold at each effort.
+
+    The distances are taken to be normal, with the model's probability and density at the threshold.
+    """
     from scipy.special import ndtr
 
-    noise = law.noise / np.sqrt(efforts) / (law.unit * _NORMAL.pdf(law.depth) / law.chance)
-    near, far = (ndtr((side * CLEAR * noise - law.depth) / np.sqrt(1 + noise**2)) for side in (1, -1))
-    return np.asarray(near - far + law.always_in_doubt)
+    matching_std = model.tail_scale * _NORMAL.pdf(model.z_score) / model.probability
+    noise = model.noise / np.sqrt(efforts) / matching_std
+    observed_std = np.sqrt(1 + noise**2)
+    beyond_near_edge = ndtr((CLEAR_STDERRS * noise - model.z_score) / observed_std)
+    beyond_far_edge = ndtr((-CLEAR_STDERRS * noise - model.z_score) / observed_std)
+    return np.asarray(beyond_near_edge - beyond_far_edge + model.share_in_bracket)
 
 
-def _bracketed(watch: Watch, boundary: Level, profile: Profile, slack: float, effort: int) -> Watch:
-    """A shortfall needs every point above the quantile; and so may a quantile that none has yet passed."""
+def _with_bracket(
+    plan: ThresholdPlan, threshold: QuantileThreshold, profile: ThresholdProfile, widening: float, effort: int
+) -> ThresholdPlan:
+    """Return one quantile's plan with its bracket and grid. ``effort`` is that of its finest level.
+
+    A shortfall needs every point above the quantile refined, so its bracket has no upper end. A quantile that
+    may lie beyond all the points so far has no end on that side.
+    """
     centre = (profile.low + profile.high) / 2
-    reach = max((profile.high - profile.low) / 2 + slack, _ROUNDING * abs(centre), _TINY)
-    outer = reach + np.array(_OUTER_NODES) * max(2 * reach, 2 * CLEAR * watch.noise / sqrt(effort))
-    nodes = centre + np.concatenate([-outer[::-1], np.linspace(-reach, reach, _CENTRAL_NODES), outer])
-    is_open_below = profile.is_open and boundary.level < 0.5
-    is_open_above = boundary.shortfall or (profile.is_open and not is_open_below)
-    return watch._replace(
-        low=-inf if is_open_below else centre - reach,
-        high=inf if is_open_above else centre + reach,
+    half_width = max(
+        (profile.high - profile.low) / 2 + widening, _MIN_RELATIVE_WIDTH * abs(centre), _MIN_WIDTH
+    )
+    outer_unit = max(2 * half_width, 2 * CLEAR_STDERRS * plan.noise / sqrt(effort))
+    outer = half_width + np.array(_OUTER_NODES) * outer_unit
+    central = np.linspace(-half_width, half_width, _CENTRAL_NODES)
+    nodes = centre + np.concatenate([-outer[::-1], central, outer])
+    is_open_below = profile.is_unbounded and threshold.probability < 0.5
+    is_open_above = threshold.shortfall_name or (profile.is_unbounded and not is_open_below)
+    return plan._replace(
+        low=-inf if is_open_below else centre - half_width,
+        high=inf if is_open_above else centre + half_width,
         nodes=tuple(nodes.tolist()),
     )

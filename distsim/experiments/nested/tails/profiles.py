@@ -1,84 +1,118 @@
-"""What a stage learns of each boundary, for planning the next."""
+"""This module measures the distribution of the outer points near each threshold, to plan the next stage.
+
+The planner needs the probability of each side, the density at the threshold, and the inner noise there. For
+a quantile it also needs a *bracket*: a wide confidence interval in which the threshold is expected to lie.
+The bracket comes from the stage's own estimate, or from order statistics if the stage has no good one.
+"""
 
 from math import isfinite, log, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
-from distsim.experiments.nested.catalogue import Level
-from distsim.experiments.nested.tails.columns import NEAR
-from distsim.experiments.nested.tails.estimates import OfLevel
-from distsim.experiments.nested.tails.measures import FEWEST_POINTS, Measures
+from distsim.experiments.nested.catalogue import QuantileThreshold
+from distsim.experiments.nested.tails.columns import MIN_POINTS_TO_MEASURE, NEAR_STDERRS, ColumnStatistics
+from distsim.experiments.nested.tails.estimates import QuantileAndShortfall
 from distsim.stats import quantiles
 
-_BRACKET, _BRACKET_STDERRS = 0.997, 4  # as a confidence of order statistics, and of a stage's own estimate
+# The width of a bracket is a judgement. A narrow one may miss the quantile, which costs a stage its
+# precision, and a wide one sends more points to the finest level.
+_BRACKET_CONFIDENCE = 0.997  # for a bracket from order statistics
+_BRACKET_STDERRS = 4  # for a bracket around a stage's estimate,
+_BRACKET_BIASES = 2  # to which this many times its bias is added
+_TAIL_FIT_RATIO = 4  # between the tail probabilities of the two order statistics that give a density
 
 
-class Profile(NamedTuple):
-    """Of a boundary's margin."""
+class ThresholdProfile(NamedTuple):
+    """The distribution over the outer points of their signed distances for one threshold."""
 
     mean: float
-    spread: float  # its standard deviation over the points, with the noise that they stopped at
-    noise: float  # at an effort of 1, near the boundary
-    chance: float  # of the side above
-    density: float = np.nan  # at the boundary, unless too few points were near it
-    low: float = 0.0  # the boundary lies between these
+    std: float  # includes the inner noise at the levels where the points stopped
+    noise: float  # the inner standard deviation near the threshold, at an effort of 1
+    probability_above: float
+    density: float = np.nan  # at the threshold; NaN if too few points were near it
+    low: float = 0.0  # the bracket in which the threshold lies
     high: float = 0.0
-    is_open: bool = False  # whether it may lie further out than any point so far
-    within: float = 0.0  # the share of the points that no effort would clear
-    shift: float = 0.0  # how far the inner runs clearly still put it from its place
+    is_unbounded: bool = False  # whether the threshold may lie further out than any point so far
+    share_in_bracket: float = 0.0  # the points that no effort would clear; for a shortfall, also those above
+    shift: float = 0.0  # how far a significant bias still moves the threshold, at the finest level
 
 
-def _plain(measures: Measures, k: int, chance: float) -> Profile:
-    last = measures.places.boundaries[k].last
-    return Profile(float(measures.mean[last]), sqrt(measures.shape(last).variance), measures.noise(k), chance)
+def _basic_profile(stats: ColumnStatistics, k: int, probability_above: float) -> ThresholdProfile:
+    """Return the profile of threshold ``k`` without a density or a bracket."""
+    last = stats.index.thresholds[k].last
+    return ThresholdProfile(float(stats.mean[last]), stats.std(last), stats.noise(k), probability_above)
 
 
-def of_edge(measures: Measures, k: int, clear_bias: float) -> Profile:
-    """``clear_bias`` is of the chance."""
-    ladder, own = measures.ladder, measures.places.boundaries[k]
-    plain, near = _plain(measures, k, float(measures.mean[own.is_above])), float(measures.mean[own.is_near])
-    if near * measures.n < FEWEST_POINTS:
-        return plain
-    density = near / (2 * NEAR * ladder.watches[k].noise / sqrt(ladder.top_effort(k)))
-    return plain._replace(density=density, shift=clear_bias / density)
+def step_profile(stats: ColumnStatistics, k: int, probability_bias: float) -> ThresholdProfile:
+    """Return the profile of a step's threshold ``k``, given the significant bias of its probability."""
+    columns = stats.index.thresholds[k]
+    profile = _basic_profile(stats, k, float(stats.mean[columns.is_above]))
+    share_near = float(stats.mean[columns.is_near])
+    if share_near * stats.n < MIN_POINTS_TO_MEASURE:
+        return profile
+    window = 2 * NEAR_STDERRS * stats.plan.thresholds[k].noise / sqrt(stats.plan.finest_effort(k))
+    density = share_near / window
+    return profile._replace(density=density, shift=probability_bias / density)
 
 
-def of_level(measures: Measures, k: int, boundary: Level, found: OfLevel) -> Profile:
-    sketch = measures.sketch(measures.places.boundaries[k].last)
-    made = _bracketed(measures, k, sketch, boundary.level, found)
-    if (
-        boundary.level > 0.5 and (mean_excess := found.shortfall.value - found.quantile.value) > 0
-    ):  # it tells the scale past an atom
-        made = made._replace(density=float(np.fmin(made.density, made.chance / mean_excess)))
-    below = np.append(0, sketch.reached)[sketch.values.searchsorted(made.low)]
-    up_to = np.append(sketch.under, sketch.n)[sketch.values.searchsorted(made.high, "right")]
-    return made._replace(within=float((sketch.n if boundary.shortfall else up_to) - below) / sketch.n)
+def quantile_profile(
+    stats: ColumnStatistics, k: int, threshold: QuantileThreshold, estimates: QuantileAndShortfall
+) -> ThresholdProfile:
+    """Return the profile of a quantile's threshold ``k``."""
+    sketch = stats.sketch(stats.index.thresholds[k].last)
+    profile = _basic_profile(stats, k, 1 - threshold.probability)
+    quantile = estimates.quantile
+    if isfinite(quantile.variance) and quantile.events >= 2 * MIN_POINTS_TO_MEASURE:
+        half_width = _BRACKET_STDERRS * sqrt(quantile.variance) + _BRACKET_BIASES * abs(quantile.bias)
+        profile = profile._replace(
+            density=estimates.density,
+            low=quantile.value - half_width,
+            high=quantile.value + half_width,
+            shift=quantile.significant_bias,
+        )
+    else:
+        profile = _with_bracket_from_ranks(profile, sketch, threshold.probability, stats.noise_at_finest(k))
+
+    # At a point mass the density is huge, but the mean excess still gives the scale of the tail beyond it.
+    mean_excess = estimates.shortfall.value - quantile.value
+    if threshold.probability > 0.5 and mean_excess > 0:
+        density = np.fmin(profile.density, profile.probability_above / mean_excess)
+        profile = profile._replace(density=float(density))
+
+    count_below = np.append(0, sketch.reached)[sketch.values.searchsorted(profile.low)]
+    count_to_end = sketch.n  # a shortfall needs every point above the quantile refined
+    if not threshold.shortfall_name:
+        count_to_end = np.append(sketch.under, sketch.n)[sketch.values.searchsorted(profile.high, "right")]
+    return profile._replace(share_in_bracket=float(count_to_end - count_below) / sketch.n)
 
 
-def _bracketed(measures: Measures, k: int, sketch: quantiles.Sketch, level: float, found: OfLevel) -> Profile:
-    plain, quantile = _plain(measures, k, 1 - level), found.quantile
-    if isfinite(quantile.variance) and quantile.events >= 2 * FEWEST_POINTS:
-        reach = _BRACKET_STDERRS * sqrt(quantile.variance) + 2 * abs(quantile.bias)
-        low, high = quantile.value - reach, quantile.value + reach
-        return plain._replace(density=found.density, low=low, high=high, shift=quantile.clear_bias)
-    ranked, noise = quantiles.estimate(sketch, level, _BRACKET), measures.noise_at_top(k)
-    low = float(sketch.values[0]) if ranked.low is None else ranked.low
-    high = float(sketch.values[-1]) if ranked.high is None else ranked.high
-    return plain._replace(
-        density=_density_by_ranks(sketch, level),
-        low=low - noise - (high - low) * (ranked.low is None),
-        high=high + noise + (high - low) * (ranked.high is None),
-        is_open=ranked.half_width is None,
+def _with_bracket_from_ranks(
+    profile: ThresholdProfile, sketch: quantiles.Sketch, probability: float, noise: float
+) -> ThresholdProfile:
+    """Bracket the quantile between order statistics, widened by the inner ``noise``.
+
+    If there are too few points to bound a side, the bracket passes the most extreme point by its own width.
+    """
+    interval = quantiles.estimate(sketch, probability, _BRACKET_CONFIDENCE)
+    low = float(sketch.values[0]) if interval.low is None else interval.low
+    high = float(sketch.values[-1]) if interval.high is None else interval.high
+    width = high - low
+    return profile._replace(
+        density=_density_from_ranks(sketch, probability),
+        low=low - noise - width * (interval.low is None),
+        high=high + noise + width * (interval.high is None),
+        is_unbounded=interval.half_width is None,
     )
 
 
-def _density_by_ranks(sketch: quantiles.Sketch, level: float) -> float:
-    """Of an exponential tail, through two order statistics that have enough points beyond them."""
-    rarer = min(level, 1 - level)
-    outer = max(rarer / 2, FEWEST_POINTS / 2 / sketch.n)
-    if (inner := min(4 * outer, 0.5)) <= outer:
+def _density_from_ranks(sketch: quantiles.Sketch, probability: float) -> float:
+    """Return the density at a quantile, from an exponential tail fitted to two order statistics, or NaN."""
+    tail = min(probability, 1 - probability)
+    far_tail = max(tail / 2, MIN_POINTS_TO_MEASURE / 2 / sketch.n)  # some points must lie beyond it
+    near_tail = min(_TAIL_FIT_RATIO * far_tail, 0.5)
+    if near_tail <= far_tail:
         return np.nan
-    levels = (1 - outer, 1 - inner) if level > 0.5 else (outer, inner)
-    far, near = (quantiles.order_statistic(sketch, one) for one in levels)
-    return rarer * log(inner / outer) / abs(far - near) if far != near else np.nan
+    probabilities = (1 - far_tail, 1 - near_tail) if probability > 0.5 else (far_tail, near_tail)
+    far, near = (quantiles.order_statistic(sketch, p) for p in probabilities)
+    return tail * log(near_tail / far_tail) / abs(far - near) if far != near else np.nan

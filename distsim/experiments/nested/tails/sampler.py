@@ -1,121 +1,174 @@
-"""Running the inner model up a ladder, rung by rung, for all of a task's points at once."""
+"""This module makes the inner runs of an adaptive stage, level by level, for all of a task's points at once.
 
-from collections.abc import Mapping
+At each refinement level it runs the model at the points that remain, applies the transforms, and computes
+each point's signed distance for every threshold. ``AdaptiveRefinement`` then selects the points that go on
+to the next level, which doubles their effort.
+"""
+
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from distsim.engine.stages.sampler import Span
 from distsim.experiments.nested import transforms
-from distsim.experiments.nested.catalogue import Catalogue, Edge
-from distsim.experiments.nested.design import Design
-from distsim.experiments.nested.inner_runs import InnerRuns, Made
+from distsim.experiments.nested.catalogue import NestedCatalogue, StepThreshold
+from distsim.experiments.nested.design import NestedDesign
+from distsim.experiments.nested.inner_runs import InnerRuns, PointResults
 from distsim.experiments.nested.tails import steps
-from distsim.experiments.nested.tails.climb import Climb
-from distsim.experiments.nested.tails.columns import POINT, OfPoint
-from distsim.experiments.nested.tails.ladder import MOST_RUNGS, SHORTER, Ladder, extrapolated
+from distsim.experiments.nested.tails.columns import POINT_COLUMNS, PointColumns
+from distsim.experiments.nested.tails.levels import (
+    MAX_LEVELS,
+    SHORT_RUN_HALVINGS,
+    RefinementPlan,
+    extrapolate,
+)
+from distsim.experiments.nested.tails.refinement import AdaptiveRefinement
 from distsim.inputs.expressions import Formula
+from distsim.models.outputs import Names
 from distsim.sampling import point_sets
 from distsim.sampling.streams import Streams
 from distsim.stats import Array
 
-_FIRST_SEED = 2**31  # of a seeded model; uniform stages have the half below
-_INFINITE_MARGIN = 1e60  # stands for one, and leaves the moments finite
-_ATTEMPTS = 3  # at a run that fails, when failures are skipped
+_SEED_OFFSET = 2**31  # for a model that takes integer seeds; uniform stages use the offsets below this
+_INFINITE_DISTANCE = 1e60  # stands for infinity, and is small enough to leave the moments finite
+# A failed run is tried this many times if failures are skipped. This also numbers the random streams.
+_MAX_ATTEMPTS = 3
 
 
-def climbed(
-    span: Span[Design], ladder: Ladder, listed: Catalogue, runs: InnerRuns, expand: transforms.Expander
-) -> Made | None:
-    """None if no run told the outputs' names."""
-    count, points = runs.count, np.arange(runs.count)
-    climb, log = Climb(ladder, listed, count), OfPoint(*np.zeros((len(POINT), count)))
-    inner = _run(span, ladder, runs, 0, 0, points)
-    if (outputs := runs.names) is None:
-        return None
-    log.cost[:] = ladder.cost(0)
-    formulas = expand(outputs, runs.known(slice(0)))
-    transformed, efforts = np.zeros((len(formulas), count)), np.zeros(count, dtype=np.int64)
-    for rung in range(ladder.rungs):
-        if rung:
-            points, fresh = _later_run(span, ladder, runs, rung, points, log)
-            inner[:, points] = (inner[:, points] + fresh) / 2 if ladder.is_pooled else fresh
-        efforts[points], points = ladder.effort(rung), points[runs.standing(points)]
-        if formulas and len(points):
-            transformed[:, points] = _transformed(formulas, listed, runs, inner[:, points], points)
-            points = points[runs.standing(points)]
-        of_transforms = dict(zip(formulas, transformed[:, points], strict=True))
-        of_outputs = dict(zip(outputs, inner[:, points], strict=True))
-        margins = _margins(listed, formulas, of_transforms | of_outputs, {**runs.known(points), **of_outputs})
-        climb.reach(points, [of_transforms[name] for name in listed.steps], margins)
-        audits = Streams(span.seed, f"audit/{span.setting.number}/{rung}")
-        if not len(points := climb.going_on(point_sets.independent(audits, span.start + points, 1)[:, 0])):
-            break
-    return Made(climb.rows(log), efforts, inner, transformed)
+def sample_adaptively(
+    span: Span[NestedDesign],
+    plan: RefinementPlan,
+    catalogue: NestedCatalogue,
+    runs: InnerRuns,
+    expand_transforms: Callable[[Names, InnerRuns], dict[str, Formula]],
+) -> PointResults | None:
+    """Take the task's points through the levels. Return None if no run told the outputs' names.
 
-
-def _later_run(
-    span: Span[Design], ladder: Ladder, runs: InnerRuns, rung: int, points: Array, log: OfPoint[Array]
-) -> tuple[Array, Array]:
-    """The points that go on, and their estimates.
-
-    Points near a boundary have the most runs. To skip each whose run fails would thin out just those.
+    ``expand_transforms`` gives the transforms once those names are known.
     """
-    fresh, is_due = np.empty((len(runs.names or ()), len(points))), np.ones(len(points), dtype=bool)
-    for attempt in range(_ATTEMPTS):
-        fresh[:, is_due] = _run(span, ladder, runs, rung, attempt, points[is_due])
-        log.cost[points[is_due]] += ladder.cost(rung)
-        if ladder.is_survey and attempt == _ATTEMPTS - 1:  # it needs every rung, so the failure stands
-            return points, fresh
-        if not (is_due := runs.clear_failures(points)).any():
+    count = runs.count
+    points = np.arange(count)
+    inner = _run_level(span, plan, runs, points, level=0, attempt=0)  # (outputs, points)
+    outputs = runs.names
+    if outputs is None:
+        return None
+    formulas = expand_transforms(outputs, runs)
+    refinement = AdaptiveRefinement(plan, catalogue, count)
+    work = PointColumns(*np.zeros((len(POINT_COLUMNS), count)))
+    work.cost[:] = plan.cost(0)
+    transformed = np.zeros((len(formulas), count))
+    efforts = np.zeros(count, dtype=np.int64)
+    for level in range(plan.levels):
+        if level:
+            points, fresh = _run_level_with_retries(span, plan, runs, points, level, work)
+            # A pooled level's new run is as long as all the earlier ones together.
+            inner[:, points] = (inner[:, points] + fresh) / 2 if plan.is_pooled else fresh
+        efforts[points] = plan.effort(level)
+        points = points[runs.is_active(points)]
+        if formulas and len(points):
+            transformed[:, points] = _apply_transforms(formulas, catalogue, runs, inner[:, points], points)
+            points = points[runs.is_active(points)]
+        transform_values = dict(zip(formulas, transformed[:, points], strict=True))
+        output_values = dict(zip(outputs, inner[:, points], strict=True))
+        variables = {**runs.params_at(points), **output_values}
+        distances = _distances(catalogue, formulas, transform_values | output_values, variables)
+        refinement.record_level(points, [transform_values[name] for name in catalogue.steps], distances)
+        roulette_streams = Streams(span.seed, f"audit/{span.setting.stage_index}/{level}")
+        uniforms = point_sets.independent(roulette_streams, span.start + points, 1)[:, 0]
+        points = refinement.select_for_refinement(uniforms)
+        if not len(points):
             break
-        log.is_retried[points[is_due]] = 1
-    log.is_cut_short[points[is_due]] = 1
-    return points[~is_due], fresh[:, ~is_due]
+    return PointResults(refinement.rows(work), efforts, inner, transformed)
 
 
-def _run(
-    span: Span[Design], ladder: Ladder, runs: InnerRuns, rung: int, attempt: int, points: Array
+def _run_level_with_retries(
+    span: Span[NestedDesign],
+    plan: RefinementPlan,
+    runs: InnerRuns,
+    points: Array,
+    level: int,
+    work: PointColumns[Array],
+) -> tuple[Array, Array]:
+    """Return the points that go on and their new estimates, and record the cost and the retries in ``work``.
+
+    Points near a threshold have the most runs, so skipping every point with a failure would thin out just
+    those. A failed run is therefore repeated, and a point that keeps failing stays at the level below.
+    """
+    estimates = np.empty((len(runs.names or ()), len(points)))
+    needs_run = np.ones(len(points), dtype=bool)
+    for attempt in range(_MAX_ATTEMPTS):
+        estimates[:, needs_run] = _run_level(span, plan, runs, points[needs_run], level, attempt)
+        work.cost[points[needs_run]] += plan.cost(level)
+        if plan.is_pilot and attempt == _MAX_ATTEMPTS - 1:  # a pilot needs every level, so the failure stands
+            return points, estimates
+        needs_run = runs.clear_failures(points)
+        if not needs_run.any():
+            break
+        work.is_retried[points[needs_run]] = 1
+    work.is_cut_short[points[needs_run]] = 1
+    return points[~needs_run], estimates[:, ~needs_run]
+
+
+def _run_level(
+    span: Span[NestedDesign], plan: RefinementPlan, runs: InnerRuns, points: Array, level: int, attempt: int
 ) -> Array:
-    """On streams of its own. A short run that extrapolates it shares them."""
-    design, indices, number = span.setting, np.arange(span.start, span.stop), rung + attempt * MOST_RUNGS
-    offset = _FIRST_SEED + _ATTEMPTS * MOST_RUNGS * design.first + number * design.points
-    streams = Streams(span.seed, f"inner/{design.number}/{number}", offset)
-    long = runs.run(streams, indices, ladder.run(rung), points)
-    if not ladder.order or not (standing := runs.standing(points)).any():
-        return long
-    short = runs.run(streams, indices, ladder.run(rung) >> SHORTER, points[standing])
-    long[:, standing] = extrapolated(long[:, standing], short, ladder.order)
-    return long
+    """Make one level's run at these points, and return the estimates, with the shape (outputs, points).
+
+    Each level and attempt has its own streams. A short run for extrapolation shares them.
+    """
+    design = span.setting
+    indices = np.arange(span.start, span.stop)
+    run_number = level + attempt * MAX_LEVELS
+    offset = _SEED_OFFSET + _MAX_ATTEMPTS * MAX_LEVELS * design.points_before + run_number * design.points
+    streams = Streams(span.seed, f"inner/{design.stage_index}/{run_number}", offset)
+    effort = plan.run_effort(level)
+    estimates = runs.run(streams, indices, effort, points)
+    if not plan.extrapolation_order:
+        return estimates
+    is_active = runs.is_active(points)
+    if is_active.any():
+        short = runs.run(streams, indices, effort >> SHORT_RUN_HALVINGS, points[is_active])
+        estimates[:, is_active] = extrapolate(estimates[:, is_active], short, plan.extrapolation_order)
+    return estimates
 
 
-def _transformed(
-    formulas: Mapping[str, Formula], listed: Catalogue, runs: InnerRuns, inner: Array, points: Array
+def _apply_transforms(
+    formulas: Mapping[str, Formula], catalogue: NestedCatalogue, runs: InnerRuns, inner: Array, points: Array
 ) -> Array:
-    """Only those with a boundary must be finite, since the others are left to the uniform stages."""
-    outputs, watched = runs.names or (), {boundary.name for boundary in listed.boundaries}
-    values = transforms.apply(formulas, outputs, inner[None, None], runs.known(points))
-    faults = transforms.not_finite(
-        values[:, :, [name in watched for name in formulas]], outputs, inner[None, None]
-    )
-    runs.fail_transforms((int(points[i]), fault) for i, fault in faults)
+    """Return the transforms of the ``inner`` estimates, with the shape (transforms, points).
+
+    Only those with a threshold must be finite, since the others are left to the uniform stages.
+    """
+    outputs = runs.names or ()
+    as_runs = inner[None, None]  # one replicate, at one effort
+    values = transforms.apply(formulas, outputs, as_runs, runs.params_at(points))
+    with_threshold = {threshold.name for threshold in catalogue.thresholds}
+    checked = values[:, :, [name in with_threshold for name in formulas]]
+    problems = transforms.find_non_finite(checked, outputs, as_runs)
+    runs.fail_transforms((int(points[i]), problem) for i, problem in problems)
     return np.asarray(values[0, 0])
 
 
-def _margins(
-    listed: Catalogue,
+def _distances(
+    catalogue: NestedCatalogue,
     formulas: Mapping[str, Formula],
     quantities: Mapping[str, Array],
-    known: Mapping[str, Array],
+    variables: Mapping[str, Array],
 ) -> Array:
-    """By boundary and point. One that is not a number is in doubt."""
-    found, shape = [], next(iter(quantities.values())).shape
-    for boundary in listed.boundaries:
-        if isinstance(boundary, Edge):
-            formula = formulas[boundary.name]
+    """Return the signed distances, with the shape (thresholds, points).
+
+    ``quantities`` holds whatever may have a quantile, and ``variables`` whatever a transform may use. A NaN
+    becomes 0, so that the point counts as lying on a step's threshold.
+    """
+    shape = next(iter(quantities.values())).shape
+    distances = []
+    for threshold in catalogue.thresholds:
+        if isinstance(threshold, StepThreshold):
+            formula = formulas[threshold.name]
             arguments = [
-                np.broadcast_to(np.asarray(known[name], dtype=float), shape) for name in formula.names
+                np.broadcast_to(np.asarray(variables[name], dtype=float), shape) for name in formula.names
             ]
-            found.append(steps.margin(formula, boundary.margin, arguments))
+            distances.append(steps.distance(formula, threshold.comparison, arguments))
         else:
-            found.append(quantities[boundary.name])
-    return np.asarray(np.nan_to_num(found, posinf=_INFINITE_MARGIN, neginf=-_INFINITE_MARGIN))
+            distances.append(quantities[threshold.name])
+    return np.asarray(np.nan_to_num(distances, posinf=_INFINITE_DISTANCE, neginf=-_INFINITE_DISTANCE))

@@ -1,56 +1,76 @@
-"""Each stage of ladders and its share of the budget.
+"""This module gives each adaptive stage its budget, and decides which stages are pilots.
 
-The first is a survey, which finds the noise and the inner bias. Each later one is planned from the last.
+The first stage is a pilot, in which a few outer points go through every refinement level, to measure the
+inner noise and bias. A longer pilot follows while the bias has not begun to fall, and from time to time in a
+growing run. A plain budget then goes to two preliminary stages and a main stage, each planned from the one
+before. In a growing run, which may stop at any size, the budgets grow geometrically instead.
 """
 
 from math import inf
 
-from distsim.experiments.nested.design import Design
-from distsim.experiments.nested.tails.planner import Planner
-from distsim.experiments.nested.tails.stage_estimate import latest_survey
+from distsim.experiments.nested.design import NestedDesign
+from distsim.experiments.nested.tails.planner import AdaptivePlanner
+from distsim.experiments.nested.tails.stage_estimate import latest_pilot
 from distsim.stats.growth import Growth
 
-LEAST_BUDGET = 4096  # of a run; less would be gone on the survey and the plain means
-# Of a plain budget: the survey, if the inner run is said to be unbiased and if not; and the pilots.
-_BRIEF_SURVEY, _LONG_SURVEY, _PILOTS = 1 / 128, 1 / 12, (1 / 32, 1 / 8)
-_LONGER_SURVEY = 4  # times the last
-_SURVEY_AGAIN = 32  # times the last survey's cost, spent in a growing run: a slow bias may have come to light
-# These are the factors of the uniform stages.
+MIN_ADAPTIVE_RUN_BUDGET = 4096  # a smaller budget would all go on the pilot and the plain means
+# These shares of a plain budget are judgements, which trade a good plan against the size of the main stage.
+_PILOT_SHARE = 1 / 12  # enough for long runs that can show a bias
+_PILOT_SHARE_IF_UNBIASED = 1 / 128
+_PRELIMINARY_SHARES = (1 / 32, 1 / 8)
+_PILOT_GROWTH = 4  # a repeated pilot costs this many times the last, which adds two levels
+# A growing run repeats its pilot once it has spent this many times the last one's cost, since a slow bias
+# may matter by then.
+_PILOT_INTERVAL = 32
+# The growth factors are those of the uniform stages.
 _GROWTH = Growth(0.6, first=2048, smallest=1024, opening_stages=3, opening_factor=3, last_stretch=1.5)
-# The cost of a point is only a forecast. So the last stage has so many times the randomisations that the
+# The cost of a point is only a forecast. So the last stage has this many times the randomizations that the
 # budget should buy, and the budget ends it.
-_SPARE = 4
+_LAST_STAGE_SURPLUS = 4
 
 
-def next_design(planner: Planner, spent: float, left: float, is_growing: bool) -> tuple[Design, float]:
-    """Return the next design and its expected cost per point. ``spent`` counts the ladders alone."""
-    survey = _next_survey_budget(planner, spent, left, is_growing)
-    budget = max(survey or _next_budget(planner, spent, left, is_growing), _GROWTH.smallest)
-    growth = _GROWTH._replace(last_stretch=_LONGER_SURVEY) if survey else _GROWTH
+def next_design(
+    planner: AdaptivePlanner, spent: float, left: float, is_growing: bool
+) -> tuple[NestedDesign, float]:
+    """Return the next design and its expected cost per point. ``spent`` counts only the adaptive stages."""
+    pilot_budget = next_pilot_budget(planner, spent, left, is_growing)
+    budget = max(pilot_budget or _next_stage_budget(planner, spent, left, is_growing), _GROWTH.smallest)
+    # A pilot is worthwhile only if what is left is several times its cost.
+    growth = _GROWTH._replace(last_stretch=_PILOT_GROWTH) if pilot_budget else _GROWTH
     is_last = bool(planner.stages) and growth.is_last(budget, left)
     if is_last:
-        design, cost = planner.best(left)
-    elif survey:
-        design, cost = planner.survey(budget)
+        design, point_cost = planner.best_design(left)
+    elif pilot_budget:
+        design, point_cost = planner.pilot_design(budget)
     else:
-        design, cost = planner.best(budget)
+        design, point_cost = planner.best_design(budget)
     design = design._replace(weight=1 / design.points)
-    return design._replace(groups=_SPARE * design.groups) if is_last else design, cost
+    if is_last:
+        design = design._replace(randomizations=_LAST_STAGE_SURPLUS * design.randomizations)
+    return design, point_cost
 
 
-def _next_survey_budget(planner: Planner, spent: float, left: float, is_growing: bool) -> float | None:
-    """Return the next survey's budget, or None if no survey is due."""
-    is_unbiased = planner.orders.is_said_unbiased
+def next_pilot_budget(planner: AdaptivePlanner, spent: float, left: float, is_growing: bool) -> float | None:
+    """Return the next pilot's budget, or None if no pilot is due."""
+    is_unbiased = planner.bias.is_declared_unbiased
     if not planner.stages:
-        first = _GROWTH.first if is_growing else (_BRIEF_SURVEY if is_unbiased else _LONG_SURVEY) * left
-        return max(first, spent)  # more, if one has failed
-    last = latest_survey(planner.stages)
-    is_stale = is_growing and not is_unbiased and spent > _SURVEY_AGAIN * last.cost
-    return _LONGER_SURVEY * last.cost if is_stale or any(one.is_not_falling for one in last.drifts) else None
+        share = _PILOT_SHARE_IF_UNBIASED if is_unbiased else _PILOT_SHARE
+        budget = _GROWTH.first if is_growing else share * left
+        return max(budget, spent)  # anything spent so far went on pilots that failed, so try a larger one
+    pilot = latest_pilot(planner.stages)
+    is_stale = is_growing and not is_unbiased and spent > _PILOT_INTERVAL * pilot.cost
+    if is_stale or any(drift.is_not_falling for drift in pilot.drifts):
+        return _PILOT_GROWTH * pilot.cost
+    return None
 
 
-def _next_budget(planner: Planner, spent: float, left: float, is_growing: bool) -> float:
+def _next_stage_budget(planner: AdaptivePlanner, spent: float, left: float, is_growing: bool) -> float:
+    """Return the budget of a stage that is not a pilot. Infinity asks for all that is left."""
     if is_growing:
         return _GROWTH.wanted(spent, len(planner.stages))
-    done = max((stage.cost for stage in planner.stages if not stage.drifts), default=0)
-    return next((share * (spent + left) for share in _PILOTS if share * (spent + left) > 2 * done), inf)
+    largest = max((stage.cost for stage in planner.stages if not stage.plan.is_pilot), default=0)
+    for share in _PRELIMINARY_SHARES:
+        budget = share * (spent + left)
+        if budget > 2 * largest:  # otherwise a stage of about this size has been made already
+            return budget
+    return inf

@@ -1,87 +1,99 @@
-"""What one stage of ladders found."""
+"""This module reduces an adaptive stage to its tail estimates, and to what the next stage is planned from.
+
+The result is all that is kept of a finished stage. A pilot, in which every outer point goes through every
+refinement level, also reports on the bias of the inner runs, and that may discredit earlier stages.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from distsim.engine.stages.evidence import Sample
-from distsim.experiments.nested.catalogue import Catalogue, Edge
-from distsim.experiments.nested.design import Design
-from distsim.experiments.nested.tails import columns, drifts, profiles
-from distsim.experiments.nested.tails.drifts import Drift
-from distsim.experiments.nested.tails.estimates import Estimates, Tail
-from distsim.experiments.nested.tails.ladder import Ladder, Orders
-from distsim.experiments.nested.tails.measures import Measures, finished_groups
-from distsim.experiments.nested.tails.profiles import Profile
+from distsim.experiments.nested.catalogue import NestedCatalogue, StepThreshold
+from distsim.experiments.nested.design import NestedDesign
+from distsim.experiments.nested.sampling_error import MIN_FINISHED_RANDOMIZATIONS
+from distsim.experiments.nested.tails import bias_drift
+from distsim.experiments.nested.tails.bias_drift import BiasDrift
+from distsim.experiments.nested.tails.columns import POINT_COLUMNS, ColumnStatistics, finished_randomizations
+from distsim.experiments.nested.tails.estimates import TailEstimate, TailEstimator
+from distsim.experiments.nested.tails.levels import BiasAssumptions, RefinementPlan
+from distsim.experiments.nested.tails.profiles import ThresholdProfile, quantile_profile, step_profile
 from distsim.sampling.distributions import InputDistribution
 
-_FEWEST_GROUPS = 4  # fewer give a Student interval too wide to be of use
 
+class AdaptiveStageEstimate(NamedTuple):
+    """The results of one adaptive stage."""
 
-class TailEstimate(NamedTuple):
-    design: Design  # with the randomisations that were finished
-    n: int
+    design: NestedDesign  # it counts only the randomizations that were finished
+    n: int  # the points that succeeded in those
     cost: float
-    retried: int  # points with a run that failed and was made again
-    cut_short: int  # those whose run kept failing
-    tails: tuple[Tail, ...]  # as the catalogue lists them
-    profiles: tuple[Profile, ...]  # by boundary
-    drifts: tuple[Drift, ...]  # likewise, if it was a survey
+    retried: int  # the points with a run that failed and was made again
+    cut_short: int  # the points whose run kept failing
+    tails: tuple[TailEstimate, ...]  # in the order of the catalogue's `tails`
+    profiles: tuple[ThresholdProfile, ...]  # one for each threshold
+    drifts: tuple[BiasDrift, ...]  # one for each threshold in a pilot, and otherwise none
 
     @property
-    def ladder(self) -> Ladder:
-        assert self.design.ladder is not None
-        return self.design.ladder
+    def plan(self) -> RefinementPlan:
+        assert self.design.refinement is not None
+        return self.design.refinement
 
 
-def of(
-    sample: Sample[Design], listed: Catalogue, outer: InputDistribution, orders: Orders
-) -> TailEstimate | None:
-    """None if too few randomisations are finished."""
-    if (groups := len(finished_groups(sample))) < _FEWEST_GROUPS:
+def estimate_adaptive_stage(
+    sample: Sample[NestedDesign], catalogue: NestedCatalogue, outer: InputDistribution, bias: BiasAssumptions
+) -> AdaptiveStageEstimate | None:
+    """Return the stage's results, or None if too few of its randomizations are finished."""
+    randomizations = len(finished_randomizations(sample))
+    if randomizations < MIN_FINISHED_RANDOMIZATIONS:
         return None
-    measures = Measures(sample, listed)
-    found, learnt = _by_boundary(Estimates(measures, orders.at_boundary, outer.squared_masses), listed)
-    surveyed = range(len(listed.boundaries) * measures.ladder.is_survey)
-    cost, retried, cut_short = (round(measures.mean[column] * measures.n) for column in columns.POINT)
-    return TailEstimate(
-        sample.setting._replace(groups=groups),
-        measures.n,
+    stats = ColumnStatistics(sample, catalogue)
+    estimator = TailEstimator(stats, bias.threshold_order, outer.squared_masses)
+    tails: dict[str | None, TailEstimate] = {}  # an estimate that was not requested goes under None
+    for (name, step), columns in zip(catalogue.steps.items(), stats.index.steps, strict=True):
+        thresholds = [
+            k
+            for k, threshold in enumerate(catalogue.thresholds)
+            if isinstance(threshold, StepThreshold) and threshold.name == name
+        ]
+        tails[name] = estimator.step_mean(columns, thresholds, step.height)
+    profiles = []
+    for k, threshold in enumerate(catalogue.thresholds):
+        if isinstance(threshold, StepThreshold):
+            probability_bias = tails[threshold.name].significant_bias / catalogue.steps[threshold.name].height
+            profiles.append(step_profile(stats, k, probability_bias))
+        else:
+            estimates = estimator.quantile_and_shortfall(k, threshold)
+            tails[threshold.quantile_name] = estimates.quantile
+            tails[threshold.shortfall_name] = estimates.shortfall
+            profiles.append(quantile_profile(stats, k, threshold, estimates))
+    drifts = []
+    if stats.plan.is_pilot:
+        drifts = [bias_drift.measure(stats, k, bias) for k in range(len(catalogue.thresholds))]
+    cost, retried, cut_short = (round(stats.mean[column] * stats.n) for column in POINT_COLUMNS)
+    return AdaptiveStageEstimate(
+        sample.setting._replace(randomizations=randomizations),
+        stats.n,
         cost,
         retried,
         cut_short,
-        tuple(found[name] for name in listed.tails),
-        tuple(learnt),
-        tuple(drifts.of(measures, k, orders) for k in surveyed),
+        tuple(tails[name] for name in catalogue.tails),
+        tuple(profiles),
+        tuple(drifts),
     )
 
 
-def _by_boundary(estimates: Estimates, listed: Catalogue) -> tuple[dict[str | None, Tail], list[Profile]]:
-    measures, found, learnt = estimates.measures, dict[str | None, Tail](), []
-    for (name, step), own in zip(listed.steps.items(), measures.places.steps, strict=True):
-        edges = [k for k, one in enumerate(listed.boundaries) if isinstance(one, Edge) and one.name == name]
-        found[name] = estimates.of_step(own, edges, step.height)
-    for k, one in enumerate(listed.boundaries):
-        if isinstance(one, Edge):
-            learnt.append(
-                profiles.of_edge(measures, k, found[one.name].clear_bias / listed.steps[one.name].height)
-            )
-        else:
-            made = estimates.of_level(k, one)
-            found |= {one.quantile: made.quantile, one.shortfall: made.shortfall}
-            learnt.append(profiles.of_level(measures, k, one, made))
-    return found, learnt
+def latest_pilot(stages: Sequence[AdaptiveStageEstimate]) -> AdaptiveStageEstimate:
+    """Return the most recent pilot. The first adaptive stage is always one."""
+    return next(stage for stage in reversed(stages) if stage.plan.is_pilot)
 
 
-def latest_survey(stages: Sequence[TailEstimate]) -> TailEstimate:
-    return next(stage for stage in reversed(stages) if stage.ladder.is_survey)
+def credible_stages(stages: Sequence[AdaptiveStageEstimate]) -> Sequence[AdaptiveStageEstimate]:
+    """Drop the stages before the latest pilot that found a bias for which one of them did not allow.
 
-
-def credible(stages: Sequence[TailEstimate]) -> Sequence[TailEstimate]:
-    """Those from the latest survey on, if that found a bias which the ladders before it did not allow for."""
+    A stage did not allow for it if it pooled its runs, or began at under half the effort that the bias needs.
+    """
     for k in reversed(range(len(stages))):
-        least = max((drift.first_effort for drift in stages[k].drifts if drift.is_seen), default=0)
-        if least and any(
-            one.ladder.is_pooled or 2 * one.ladder.first < least for one in stages[:k] if not one.drifts
-        ):
+        min_effort = max((drift.min_effort for drift in stages[k].drifts if drift.is_detected), default=0)
+        earlier_plans = [stage.plan for stage in stages[:k] if not stage.plan.is_pilot]
+        if min_effort and any(plan.is_pooled or 2 * plan.base_effort < min_effort for plan in earlier_plans):
             return stages[k:]
     return stages

@@ -1,37 +1,52 @@
-"""Finding out whether a transform is a step, and how far an inner estimate is from its edge.
+"""This module finds out whether a transform is a step function, and how far an estimate is from its jumps.
 
-The transform is called with stand-ins for its arguments. They note each comparison, and answer it as they
-are told, so that every branch is seen. It is a step if no branch computes its result from an argument.
+It does so by tracing. The transform is called with tracers in place of its arguments, which record each
+comparison and give it a prescribed outcome. Trying every sequence of outcomes, or *path*, visits every
+branch. The transform is a step function if each branch returns a constant.
+
+Each comparison gives a signed *distance* to a threshold, which changes sign where the comparison changes its
+outcome. For "loss > 2", it is loss - 2. A value is *noisy* if it depends on an inner output.
 """
 
-from collections.abc import Container, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Container, Sequence
+from typing import Any, NamedTuple, SupportsFloat
 
 import numpy as np
 
 from distsim.inputs.expressions import Formula
 from distsim.stats import Array
 
-Path = tuple[bool, ...]  # the answers to the comparisons, in order
+BranchPath = tuple[bool, ...]  # the outcomes of the comparisons, in order; any further ones are False
 
 _COMPARISONS = (np.less, np.less_equal, np.greater, np.greater_equal)
-_MOST_PATHS, _LONGEST_PATH = 256, 16
-_STAIRCASES = (np.floor, np.ceil, np.rint, np.trunc, np.sign, np.floor_divide)  # whose edges are not seen
-_INVERSES: dict[Any, np.ufunc] = {np.log: np.exp, np.log1p: np.expm1, np.log2: np.exp2, np.sqrt: np.square}
-_PROBES = 5  # points at which two margins must agree to be taken for one
+_ROUNDING_FUNCTIONS = (
+    np.floor,
+    np.ceil,
+    np.rint,
+    np.trunc,
+    np.sign,
+    np.floor_divide,
+)  # their jumps are hidden
+_INVERSES: dict[object, np.ufunc] = {np.log: np.exp, np.log1p: np.expm1, np.log2: np.exp2, np.sqrt: np.square}
+# These bound the search, which a loop could make endless. A transform beyond them is not treated as a step.
+_MAX_PATHS = 256
+_MAX_PATH_LENGTH = 16
+_PROBE_POINTS = 5  # two distances that agree at this many random points are taken to be the same
 
 
-class Margin(NamedTuple):
-    """What changes sign where a comparison does."""
+class StepComparison(NamedTuple):
+    """The location of one distance in a transform, by which ``distance`` can compute it again."""
 
-    path: Path
-    place: int  # among the margins on that path
-    noisy: tuple[bool, ...]  # by argument
+    path: BranchPath  # a path on which the comparison is made
+    position: int  # its position among the distances on that path
+    noisy_arguments: tuple[bool, ...]  # whether each argument of the transform is an inner output
 
 
-class Step(NamedTuple):
-    margins: tuple[Margin, ...]
-    least: float  # of its values
+class StepFunction(NamedTuple):
+    """A transform that depends on the inner outputs only through comparisons."""
+
+    comparisons: tuple[StepComparison, ...]  # one for each distinct threshold
+    least: float  # the least and the greatest value that it can take
     greatest: float
 
     @property
@@ -39,97 +54,115 @@ class Step(NamedTuple):
         return self.greatest - self.least
 
 
-class _Trace:
-    def __init__(self, path: Path) -> None:
-        self.path, self.answered, self.margins = (
-            path,
-            0,
-            list[Array | None](),
-        )  # None if it has no inner noise
+class _BranchTrace:
+    """The record of the comparisons in one call of a transform, which steers that call along ``path``."""
 
-    def answer(self, left: "_StandIn", right: "_StandIn") -> np.bool_:
-        self.margins += [one.values if one.is_noisy else None for one in _margins(left, right)]
-        self.answered += 1
-        if self.answered > _LONGEST_PATH:
+    def __init__(self, path: BranchPath) -> None:
+        self.path = path
+        self.comparison_count = 0
+        self.distances: list[Array | None] = []  # None for one that has no inner noise
+
+    def compare(self, left: "_BranchTracer", right: "_BranchTracer") -> np.bool_:
+        """Record a comparison's distances, and return the outcome that the path prescribes."""
+        self.distances += [tracer.values if tracer.is_noisy else None for tracer in _distances(left, right)]
+        position = self.comparison_count
+        self.comparison_count += 1
+        if self.comparison_count > _MAX_PATH_LENGTH:
             raise RecursionError
-        return np.bool_(self.answered <= len(self.path) and self.path[self.answered - 1])
+        return np.bool_(position < len(self.path) and self.path[position])
 
 
-class _StandIn(np.lib.mixins.NDArrayOperatorsMixin):
-    def __init__(self, values: Array, trace: _Trace, is_noisy: bool) -> None:
-        self.values, self.is_noisy, self._trace = values, is_noisy, trace
-        self.made_by: np.ufunc | None = None
-        self.operands: Sequence[_StandIn] = ()
+class _BranchTracer(np.lib.mixins.NDArrayOperatorsMixin):
+    """An array that does arithmetic as usual, but hands its comparisons over to a trace."""
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
-        operands = [one if isinstance(one, _StandIn) else _StandIn(one, self._trace, False) for one in inputs]
-        is_noisy = any(one.is_noisy for one in operands)
-        if method != "__call__" or kwargs or (is_noisy and ufunc in _STAIRCASES):
+    def __init__(self, values: Array, trace: _BranchTrace, is_noisy: bool) -> None:
+        self.values = values
+        self.is_noisy = is_noisy
+        self._trace = trace
+        self.operation: np.ufunc | None = None  # the operation that gave this value, and its operands
+        self.operands: Sequence[_BranchTracer] = ()
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: object) -> object:
+        operands = [
+            x if isinstance(x, _BranchTracer) else _BranchTracer(x, self._trace, False) for x in inputs
+        ]
+        is_noisy = any(operand.is_noisy for operand in operands)
+        if method != "__call__" or kwargs or (is_noisy and ufunc in _ROUNDING_FUNCTIONS):
             return NotImplemented
         if ufunc in _COMPARISONS:
-            return self._trace.answer(*operands)
+            return self._trace.compare(*operands)
         if ufunc is np.heaviside:
             return np.float64(operands[0] > 0)
-        made = _StandIn(ufunc(*(one.values for one in operands)), self._trace, is_noisy)
-        made.made_by, made.operands = ufunc, operands
-        return made
+        result = _BranchTracer(ufunc(*(operand.values for operand in operands)), self._trace, is_noisy)
+        result.operation, result.operands = ufunc, operands
+        return result
 
     def __bool__(self) -> bool:
         raise TypeError("It is not a comparison.")
 
 
-def _margins(left: _StandIn, right: _StandIn) -> list[_StandIn]:
-    """What changes sign where a comparison does, as straight in the outputs as can be told.
+def _distances(left: _BranchTracer, right: _BranchTracer) -> list[_BranchTracer]:
+    """Return the quantities that change sign with this comparison, as linear in the outputs as possible.
 
-    The noise of a log or a ratio varies wildly, and a maximum is flat on one side.
+    The noise of a logarithm or a ratio varies wildly, and a maximum is flat on one side. So log(x) > c
+    gives x - exp(c), max(x, a) > c gives x - c, and x / y > c gives both x - c * y and y.
     """
     if right.is_noisy:
-        return [left - right] if left.is_noisy else _margins(right, left)
-    noisy = [one for one in left.operands if one.is_noisy]
-    if left.made_by in _INVERSES and noisy:
-        return _margins(noisy[0], _INVERSES[left.made_by](right))
-    if left.made_by in (np.maximum, np.minimum) and len(noisy) == 1:
-        return _margins(noisy[0], right)
-    if left.made_by is np.divide and left.operands[1].is_noisy:
-        return [left.operands[0] - right * left.operands[1], left.operands[1]]
+        return [left - right] if left.is_noisy else _distances(right, left)
+    noisy = [operand for operand in left.operands if operand.is_noisy]
+    if left.operation in _INVERSES and noisy:
+        return _distances(noisy[0], _INVERSES[left.operation](right))
+    if left.operation in (np.maximum, np.minimum) and len(noisy) == 1:
+        return _distances(noisy[0], right)
+    if left.operation is np.divide and left.operands[1].is_noisy:
+        numerator, denominator = left.operands
+        return [numerator - right * denominator, denominator]
     return [left - right]
 
 
-def _traced(
-    formula: Formula, arguments: Sequence[Array], noisy: Sequence[bool], path: Path
-) -> tuple[Any, _Trace]:
-    trace = _Trace(path)
+def _call_along_path(
+    formula: Formula, arguments: Sequence[Array], noisy_arguments: Sequence[bool], path: BranchPath
+) -> tuple[SupportsFloat, _BranchTrace]:
+    """Call the transform with tracers, and return its result and the trace."""
+    trace = _BranchTrace(path)
+    tracers = [
+        _BranchTracer(x, trace, is_noisy) for x, is_noisy in zip(arguments, noisy_arguments, strict=True)
+    ]
     with np.errstate(all="ignore"):
-        return formula(*map(_StandIn, arguments, [trace] * len(noisy), noisy)), trace
+        return formula(*tracers), trace
 
 
-def find(formula: Formula, known: Container[str]) -> Step | None:
-    """``known`` has the inputs and the parameters, which have no inner noise. None if it is no step."""
-    probes = np.random.default_rng(0).random((len(formula.names), _PROBES))
-    noisy = [name not in known for name in formula.names]
-    values, margins, waiting = list[float](), dict[bytes, Margin](), list[Path]([()])
-    while waiting and len(values) < _MOST_PATHS:
-        path = waiting.pop()
+def find_step(formula: Formula, noiseless: Container[str]) -> StepFunction | None:
+    """Describe the transform as a step function, or return None if it is not one.
+
+    ``noiseless`` has the names of the inputs and the parameters.
+    """
+    probes = np.random.default_rng(0).random((len(formula.names), _PROBE_POINTS))
+    noisy_arguments = tuple(name not in noiseless for name in formula.names)
+    values: list[float] = []
+    comparisons: dict[bytes, StepComparison] = {}  # by the absolute distances at the probes
+    unexplored: list[BranchPath] = [()]
+    while unexplored and len(values) < _MAX_PATHS:
+        path = unexplored.pop()
         try:
-            value, trace = _traced(formula, list(probes), noisy, path)
+            value, trace = _call_along_path(formula, list(probes), noisy_arguments, path)
             values.append(float(value))
-        except Exception:  # it computes with an argument, or does what a stand-in cannot
+        except Exception:  # it computes its result from an argument, or does what a tracer cannot
             return None
-        for place, margin in enumerate(trace.margins):
-            if margin is not None:
-                margins.setdefault(np.abs(margin).tobytes(), Margin(path, place, tuple(noisy)))
-        waiting += _other_paths(path, trace.answered)
-    if waiting or not margins or not 0 < np.ptp(values) < np.inf:
+        for position, at_probes in enumerate(trace.distances):
+            if at_probes is not None:
+                comparison = StepComparison(path, position, noisy_arguments)
+                comparisons.setdefault(np.abs(at_probes).tobytes(), comparison)
+        # Each comparison past the end of the path came out False, so try it as True too.
+        unexplored += [(*path, *[False] * k, True) for k in range(trace.comparison_count - len(path))]
+    if unexplored or not comparisons or not 0 < np.ptp(values) < np.inf:
         return None
-    return Step(tuple(margins.values()), min(values), max(values))
+    return StepFunction(tuple(comparisons.values()), min(values), max(values))
 
 
-def _other_paths(path: Path, comparisons: int) -> Iterator[Path]:
-    """Past its end, a path answers no."""
-    return ((*path, *[False] * more, True) for more in range(comparisons - len(path)))
-
-
-def margin(formula: Formula, which: Margin, arguments: Sequence[Array]) -> Array:
-    found = _traced(formula, arguments, which.noisy, which.path)[1].margins[which.place]
-    assert found is not None
-    return found
+def distance(formula: Formula, comparison: StepComparison, arguments: Sequence[Array]) -> Array:
+    """Return each point's signed distance to the threshold of this comparison."""
+    _, trace = _call_along_path(formula, arguments, comparison.noisy_arguments, comparison.path)
+    distances = trace.distances[comparison.position]
+    assert distances is not None
+    return distances

@@ -1,8 +1,14 @@
-"""A quantile and a shortfall, from the share of the points beyond each of some nodes.
+"""This module reads a quantile and an expected shortfall from the empirical survival function on a grid.
 
-Arrays are by randomisation, so that their spread gives the errors. The quantile's is the share's over the
-density, as in Woodruff's interval. The shortfall is q + E(r - q)+ / (1 - level), which an error in q
-hardly moves.
+Keeping only S(x) = P(r > x) and the mean excess E[max(r - x, 0)] at some nodes x bounds the memory. For the
+tail probability p, which is 1 minus the quantile's level:
+
+- The quantile q solves S(q) = p, by linear interpolation. Its standard error is that of S(q) over the density
+  at q, as in Woodruff's interval.
+- The shortfall is the minimum over x of x + E[max(r - x, 0)] / p (the Rockafellar-Uryasev formula). The
+  minimum is at q, so an error in q hardly moves it.
+
+Both functions are kept for each randomization separately, so that their spread gives the errors.
 """
 
 from typing import NamedTuple
@@ -11,74 +17,89 @@ import numpy as np
 
 from distsim.stats import Array
 
-_SECANT = 2.5  # standard errors to each side, over which the density is taken: a little past the interval
+# The density is the slope of a secant, which reaches this many standard errors of S(q) to each side. That is
+# a little past the confidence interval.
+_SECANT_STDERRS = 2.5
+_MAX_SECANT_SHARE = 0.75  # its limit, as a share of the rarer side's probability, which keeps it off 0 and 1
 
 
-class Shortfall(NamedTuple):
-    values: Array
-    roughness: float  # how far the gap between two nodes may put them off
-    node: int  # that they were read at
+class GridShortfall(NamedTuple):
+    """An expected shortfall that was read from the grid."""
+
+    values: Array  # one for each randomization
+    grid_error: float  # how far the gap between two nodes may put them off
+    node: int  # the index of the node at which they were read
 
 
-class Survival(NamedTuple):
+class SurvivalGrid(NamedTuple):
+    """The empirical survival function and mean excess of r(Z), at increasing nodes."""
+
     nodes: Array
-    beyond: Array  # by node and randomisation
-    excess: Array  # likewise, if a shortfall is wanted
+    survival: Array  # (nodes, randomizations): the share of the points above each node
+    excess: Array  # (nodes, randomizations): the mean of max(r - node, 0); only for a shortfall
 
-    def crossing(self, share: float) -> float:
-        """Where that share of the points is beyond. NaN if that is outside the nodes."""
-        falling = self._falling()
-        if not falling[-1] <= share < falling[0]:
+    def quantile(self, tail_probability: float) -> float:
+        """Return the x at which S(x) is this probability, or NaN if that is outside the grid."""
+        survival = self._monotone_survival()
+        if not survival[-1] <= tail_probability < survival[0]:
             return np.nan
-        k = int(np.argmax(falling <= share))
-        return float(np.interp(share, falling[[k, k - 1]], self.nodes[[k, k - 1]]))
+        k = int(np.argmax(survival <= tail_probability))
+        return float(np.interp(tail_probability, survival[[k, k - 1]], self.nodes[[k, k - 1]]))
 
-    def at(self, x: float) -> Array:
+    def survival_at(self, x: float) -> Array:
+        """Return S(x) in each randomization, by linear interpolation."""
         k = self._cell(x)
-        part = (x - self.nodes[k]) / (self.nodes[k + 1] - self.nodes[k])
-        return np.asarray(self.beyond[k] + part * (self.beyond[k + 1] - self.beyond[k]))
+        fraction = (x - self.nodes[k]) / (self.nodes[k + 1] - self.nodes[k])
+        return np.asarray(self.survival[k] + fraction * (self.survival[k + 1] - self.survival[k]))
 
-    def density(self, share: float, stderr: float) -> float:
-        """At the crossing."""
-        reach = min(_SECANT * stderr, 0.75 * min(share, 1 - share))
-        width = self.crossing(share - reach) - self.crossing(share + reach)
-        return 2 * reach / width if width > 0 else np.nan
+    def density(self, tail_probability: float, stderr: float) -> float:
+        """Return the density at the quantile, or NaN if unknown. ``stderr`` is that of S at the quantile."""
+        p = tail_probability
+        half_range = min(_SECANT_STDERRS * stderr, _MAX_SECANT_SHARE * min(p, 1 - p))
+        width = self.quantile(p - half_range) - self.quantile(p + half_range)
+        return 2 * half_range / width if width > 0 else np.nan
 
-    def shortfall(self, quantile: float, share: float) -> Shortfall:
-        """The least value of x + E(r - x)+ / share, which is convex, and known with its slope at each node.
+    def shortfall(self, quantile: float, tail_probability: float) -> GridShortfall:
+        """Return the minimum of h(x) = x + E[max(r - x, 0)] / p, from the two nodes around the quantile.
 
-        It lies between the lower of the two nodes about the quantile and the meeting of their tangents.
+        h is convex, and its slope 1 - S(x) / p is known at each node. So its minimum lies between the lower
+        of the two values and the height at which the tangents meet. The estimate is halfway between those.
         """
         k = self._cell(quantile)
-        width, each = (
-            self.nodes[k + 1] - self.nodes[k],
-            self.nodes[k : k + 2, None] + self.excess[k : k + 2] / share,
-        )
-        (left, right), (falling, rising) = each.mean(axis=1), 1 - self._falling()[k : k + 2] / share
-        meeting = (
-            np.clip((right - left - rising * width) / (falling - rising), 0, width)
-            if falling < rising
-            else 0.0
-        )
-        gap = max(min(left, right) - (right - rising * (width - meeting)), 0.0) / 2
-        nearer = int(right < left)
-        return Shortfall(each[nearer] - gap, float(gap), k + nearer)
+        width = self.nodes[k + 1] - self.nodes[k]
+        h = self.nodes[k : k + 2, None] + self.excess[k : k + 2] / tail_probability
+        left, right = h.mean(axis=1)
+        left_slope, right_slope = 1 - self._monotone_survival()[k : k + 2] / tail_probability
+        meeting = 0.0  # measured from the left node
+        if left_slope < right_slope:
+            meeting = np.clip((right - left - right_slope * width) / (left_slope - right_slope), 0, width)
+        lower_bound = right - right_slope * (width - meeting)
+        half_gap = max(min(left, right) - lower_bound, 0.0) / 2
+        lower_node = int(right < left)
+        return GridShortfall(h[lower_node] - half_gap, float(half_gap), k + lower_node)
 
-    def roughness(self, x: float) -> float:
-        """How far a straight line between two nodes may put the crossing from its place.
+    def grid_error(self, x: float) -> float:
+        """Return how far linear interpolation may put a quantile at x from its true place.
 
-        That is half their distance if the density is not like that to each side, as at an atom.
+        That is up to half the cell's width, if its density is unlike its neighbours', as at a point mass.
         """
-        k, widths = self._cell(x), np.diff(self.nodes)
-        densities = np.pad(-np.diff(self.beyond.mean(axis=1)) / widths, 1)[k : k + 3]
-        unevenness = np.abs(densities - densities[1]).max() / densities[1] if densities[1] > 0 else 1.0
+        k = self._cell(x)
+        widths = np.diff(self.nodes)
+        densities = -np.diff(self.survival.mean(axis=1)) / widths
+        nearby = np.pad(densities, 1)[k : k + 3]  # this cell's, between those of its neighbours
+        unevenness = np.abs(nearby - nearby[1]).max() / nearby[1] if nearby[1] > 0 else 1.0
         return float(widths[k] / 2 * min(unevenness, 1.0))
 
-    def _falling(self) -> Array:
-        """Audits can make the share rise, and by much at the outer nodes. So it is mended from the centre."""
-        shares, centre = self.beyond.mean(axis=1), len(self.nodes) // 2
-        below = np.maximum.accumulate(shares[centre::-1])[:0:-1]
-        return np.concatenate([below, np.minimum.accumulate(shares[centre:])])
+    def _monotone_survival(self) -> Array:
+        """Return the mean of S over the randomizations, corrected so that it never rises.
+
+        Roulette weights can make it rise, mostly at the outer nodes, so the correction starts at the centre.
+        """
+        survival = self.survival.mean(axis=1)
+        centre = len(self.nodes) // 2
+        below = np.maximum.accumulate(survival[centre::-1])[:0:-1]
+        return np.concatenate([below, np.minimum.accumulate(survival[centre:])])
 
     def _cell(self, x: float) -> int:
+        """Return the index of the node to the left of x, or of the nearest cell if x is outside the grid."""
         return int(np.clip(self.nodes.searchsorted(x) - 1, 0, len(self.nodes) - 2))

@@ -28,7 +28,7 @@ def holds(estimate, truth):
 
 
 @pytest.mark.parametrize(
-    ("source", "margins", "bounds"),
+    ("source", "thresholds", "bounds"),
     [
         ("x > 3", 1, (0, 1)),
         ("1 < x <= 2", 2, (0, 1)),
@@ -42,9 +42,9 @@ def holds(estimate, truth):
         (lambda x: np.heaviside(x - 1, 0.5), 1, (0, 1)),
     ],
 )
-def test_a_step_is_found(source, margins, bounds):
-    found = steps.find(Formula(source, "transform"), {"limit"})
-    assert (len(found.margins), (found.least, found.greatest)) == (margins, bounds)
+def test_a_step_is_found(source, thresholds, bounds):
+    step = steps.find_step(Formula(source, "transform"), {"limit"})
+    assert (len(step.comparisons), (step.least, step.greatest)) == (thresholds, bounds)
 
 
 @pytest.mark.parametrize(
@@ -60,7 +60,7 @@ def test_a_step_is_found(source, margins, bounds):
     ],
 )
 def test_what_is_no_step(source):
-    assert steps.find(Formula(source, "transform"), {"limit"}) is None
+    assert steps.find_step(Formula(source, "transform"), {"limit"}) is None
 
 
 @pytest.mark.slow
@@ -186,7 +186,7 @@ def test_a_seeded_model_never_gets_a_seed_twice():
     assert len(seen) - len(set(seen)) < 0.05 * len(seen)  # only the witness repeats a call
 
 
-def test_failures_on_any_rung():
+def test_failures_at_any_refinement_level():
     def fragile(rng, t, z):
         if z > 1.5 and t > 64:
             raise ValueError("too long")
