@@ -1,50 +1,66 @@
-"""The commands and their flags."""
+"""Define and parse the subcommands of ``distsim`` and their flags.
+
+Flags are only converted to numbers and lists here. Their values are checked later, by the code that checks
+the same options from Python or from a job file. Nothing slow is imported, so that ``--help`` answers at once.
+"""
 
 import argparse
 import re
 import shlex
 import sys
-from typing import Any
+from argparse import ArgumentParser, BooleanOptionalAction
+from itertools import pairwise
 
 from distsim._version import __version__
 
-LATEST = "latest"
+LATEST = "latest"  # the value of --resume when it names no run
 _EXIT_CODES = """\
 exit codes:
   0 done   1 the model or the cluster failed   2 bad input
   3 ended short of the tolerance   130 interrupted"""
-_SWITCH = argparse.BooleanOptionalAction
+
+
+# The types of the flags' values
 
 
 def _number(text: str) -> float:
+    """Parse an integer exactly, and any other number as a float."""
     try:
         return int(text) if re.fullmatch(r"[+-]?[\d_]+", text) else float(text)
     except ValueError:
-        guess = f" For {text}, write {float(text[:-1]) / 100:g}." if re.fullmatch(r"\d+\.?\d*%", text) else ""
-        raise argparse.ArgumentTypeError(f"{text!r} is not a number.{guess}") from None
+        message = f"{text!r} is not a number."
+        if re.fullmatch(r"\d+\.?\d*%", text):
+            message += f" For {text}, write {float(text[:-1]) / 100:g}."
+        raise argparse.ArgumentTypeError(message) from None
 
 
 def _warmup(text: str) -> float | str:
+    """Parse a number, or the word "auto"."""
     return text if text == "auto" else _number(text)
 
 
 def _names(text: str) -> list[str]:
-    """A comma inside brackets, as in x[2,0], is part of the name."""
+    """Split names at commas. A comma inside brackets, as in x[2,0], is part of a name."""
     return [name.strip() for name in re.split(r",(?![^\[\]]*\])", text)]
 
 
 def _tolerance(text: str) -> float | dict[str, float]:
+    """Parse one tolerance for all the estimates, or tolerances by name, as in cost=10,share=0.01."""
     if "=" not in text:
         return _number(text)
-    pairs = [one.rpartition("=") for one in _names(text)]
+    pairs = [pair.rpartition("=") for pair in _names(text)]
     if not all(name for name, _, _ in pairs):
         raise argparse.ArgumentTypeError(f"{text!r} must be one number, or pairs such as cost=10,share=0.01.")
     return {name.strip(): _number(value) for name, _, value in pairs}
 
 
-def _stopping(parser: Any) -> Any:
+# The flags
+
+
+def _add_stopping_flags(parser: ArgumentParser) -> argparse._ArgumentGroup:
+    """Add the flags of the stopping rule, and return their group."""
     group = parser.add_argument_group("when to stop")
-    for flag, what in (
+    for flag, description in (
         ("--n", "limit on replications, outer points, calls or steps"),
         ("--budget", "limit on the cost"),
         ("--seconds", "limit on the time"),
@@ -53,7 +69,8 @@ def _stopping(parser: Any) -> Any:
         ("--confidence", "level of the intervals (default 0.95)"),
         ("--min-n", "count before which no tolerance ends the run"),
     ):
-        group.add_argument(flag, type=_tolerance if flag.endswith("tol") else _number, metavar="X", help=what)
+        parse_value = _tolerance if flag.endswith("tol") else _number
+        group.add_argument(flag, type=parse_value, metavar="X", help=description)
     group.add_argument(
         "--targets",
         type=_names,
@@ -61,11 +78,14 @@ def _stopping(parser: Any) -> Any:
         metavar="A,B",
         help="estimates that must reach the tolerance",
     )
-    group.add_argument("--joint", action=_SWITCH, help="judge them by their confidence ellipsoid")
+    group.add_argument(
+        "--joint", action=BooleanOptionalAction, help="judge them by their confidence ellipsoid"
+    )
     return group
 
 
-def _job(parser: Any) -> None:
+def _add_job_flags(parser: ArgumentParser) -> None:
+    """Add the job, and the flags that say how its model is called."""
     parser.add_argument("job", metavar="JOB", help="a job file, or FILE.py:FUNCTION")
     parser.add_argument(
         "--set",
@@ -82,17 +102,19 @@ def _job(parser: Any) -> None:
     )
 
 
-def _run(parser: Any, address: str, out: str) -> None:
-    _job(parser)
+def _add_run_flags(parser: ArgumentParser, address_help: str, out_help: str) -> None:
+    """Add all the flags that ``run`` and ``submit`` share."""
+    _add_job_flags(parser)
     parser.add_argument("--on-error", metavar="HOW", help="raise (default), or skip failed replications")
     parser.add_argument(
         "--on-interrupt", metavar="HOW", help="return (default) or raise; both store, and exit with 130"
     )
-    _stopping(parser).add_argument(
+    stopping = _add_stopping_flags(parser)
+    stopping.add_argument(
         "--within", type=_number, metavar="X", help="for [select]: by how much the choice may fall short"
     )
     where = parser.add_argument_group("where to run")
-    where.add_argument("--address", help=address)
+    where.add_argument("--address", help=address_help)
     where.add_argument("--workers", type=_number, metavar="K", help="tasks at once (default: every core)")
     where.add_argument(
         "--resources",
@@ -104,9 +126,9 @@ def _run(parser: Any, address: str, out: str) -> None:
         "--pip", action="append", metavar="PACKAGE", help="a package for Ray's workers; may be repeated"
     )
     store = parser.add_argument_group("what to store and show")
-    store.add_argument("--out", help=out)
+    store.add_argument("--out", help=out_help)
     store.add_argument("--name", help="the run's name in the store")
-    store.add_argument("--keep", action=_SWITCH, help="store each observation too")
+    store.add_argument("--keep", action=BooleanOptionalAction, help="store each observation too")
     store.add_argument(
         "--resume",
         nargs="?",
@@ -114,10 +136,13 @@ def _run(parser: Any, address: str, out: str) -> None:
         metavar="ID",
         help="continue or extend a run (default: the latest)",
     )
-    store.add_argument("--progress", action=_SWITCH, help="show progress (default: on a terminal)")
+    store.add_argument(
+        "--progress", action=BooleanOptionalAction, help="show progress (default: on a terminal)"
+    )
 
 
-def _analyze(parser: Any) -> None:
+def _add_analyze_flags(parser: ArgumentParser) -> None:
+    """Add the file and the flags of ``analyze``."""
     parser.add_argument("file", metavar="FILE", help="CSV, TSV, Parquet or .npy; one row an observation")
     parser.add_argument(
         "--columns",
@@ -147,116 +172,138 @@ def _analyze(parser: Any) -> None:
     parser.add_argument("--name", help="the run's name in the store")
 
 
-def _layout(prog: str) -> argparse.HelpFormatter:
+# The subcommands
+
+
+def _help_formatter(prog: str) -> argparse.HelpFormatter:
+    """Return a formatter that keeps the help within 80 columns, and keeps the lines of the exit codes."""
     return argparse.RawDescriptionHelpFormatter(prog, max_help_position=26, width=79)
 
 
-def _parser() -> argparse.ArgumentParser:
-    shared: dict[str, Any] = {"allow_abbrev": False, "formatter_class": _layout}
-    about = (
-        "Run a stochastic simulation in parallel, to the precision that you ask for.\nStart with `distsim "
-        "init`."
+def _build_parser() -> ArgumentParser:
+    """Return the parser of the whole command line."""
+    parser = ArgumentParser(
+        prog="distsim",
+        usage="distsim COMMAND [options]",
+        description="Run a stochastic simulation in parallel, to the precision that you ask for.\n"
+        "Start with `distsim init`.",
+        epilog=_EXIT_CODES,
+        allow_abbrev=False,
+        formatter_class=_help_formatter,
     )
-    parser = argparse.ArgumentParser("distsim", "distsim COMMAND [options]", about, _EXIT_CODES, **shared)
     parser.add_argument("--version", action="version", version=f"distsim {__version__}")
     commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND", prog="distsim")
 
-    def command(name: str, module: str, takes: str, what: str, json: bool = True) -> Any:
-        usage = f"distsim {name} {takes} [options]".replace("  ", " ")
-        made = commands.add_parser(
-            name, usage=usage, help=what, description=f"{what[0].upper()}{what[1:]}.", **shared
+    def add_command(name: str, module: str, operands: str, summary: str, json: bool = True) -> ArgumentParser:
+        """Add the subcommand that the function ``name`` in ``distsim.cli.<module>`` carries out."""
+        command = commands.add_parser(
+            name,
+            usage=f"distsim {name} {operands} [options]",
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            allow_abbrev=False,
+            formatter_class=_help_formatter,
         )
-        made.set_defaults(module=module, parser=made)
+        command.set_defaults(module=module, parser=command)
         if json:
-            made.add_argument("--json", action="store_true", help="print the answer as JSON")
-        return made
+            command.add_argument("--json", action="store_true", help="print the answer as JSON")
+        return command
 
-    init = command("init", "starting", "[FOLDER]", "write a starter model and job", json=False)
+    init = add_command("init", "starting", "[FOLDER]", "write a starter model and job", json=False)
     init.add_argument("folder", metavar="FOLDER", nargs="?", default=".", help="default: this one")
-    run = command("run", "running", "JOB", "run a job, print its estimates and store them")
-    _run(run, "local, auto or HOST:PORT: always use that Ray", "a folder or a URI (default: results)")
+
+    run = add_command("run", "running", "JOB", "run a job, print its estimates and store them")
+    _add_run_flags(
+        run, "local, auto or HOST:PORT: always use that Ray", "a folder or a URI (default: results)"
+    )
     run.epilog = f"A flag takes the place of the same key in the job file.\n\n{_EXIT_CODES}"
-    replay = command("replay", "running", "JOB --seed S --index I", "run one replication alone")
-    _job(replay)
+
+    replay = add_command("replay", "running", "JOB --seed S --index I", "run one replication alone")
+    _add_job_flags(replay)
     replay.add_argument("--index", type=_number, required=True, metavar="I", help="the replication, from 0")
-    _stopping(replay)
+    _add_stopping_flags(replay)
     replay.epilog = "A run that planned its own stages needs the limits that it ran under."
-    _analyze(command("analyze", "running", "FILE", "estimate long-run means from a saved series"))
-    for name, what in (
-        ("ls", "list stored runs"),
-        ("show", "print a stored run"),
-        ("report", "write a stored run as one HTML page"),
-    ):
-        made = command(name, "browsing", "[OUT]", what, json=name != "report")
-        made.add_argument(
+
+    analyze = add_command("analyze", "running", "FILE", "estimate long-run means from a saved series")
+    _add_analyze_flags(analyze)
+
+    ls = add_command("ls", "browsing", "[OUT]", "list stored runs")
+    show = add_command("show", "browsing", "[OUT]", "print a stored run")
+    report = add_command("report", "browsing", "[OUT]", "write a stored run as one HTML page", json=False)
+    for command in (ls, show, report):
+        command.add_argument(
             "out", metavar="OUT", nargs="?", default="results", help="a folder or a URI (default: results)"
         )
-        if name != "ls":
-            made.add_argument("--run", metavar="ID", help="a run's id or name (default: the latest)")
-    made.add_argument("--output", default="report.html", metavar="FILE", help="default: report.html")
-    made.add_argument(
+    for command in (show, report):
+        command.add_argument("--run", metavar="ID", help="a run's id or name (default: the latest)")
+    report.add_argument("--output", default="report.html", metavar="FILE", help="default: report.html")
+    report.add_argument(
         "--names",
         type=_names,
         action="extend",
         metavar="A,B",
         help="estimates to draw (default: the targets)",
     )
-    dashboard = "Ray's dashboard (default: http://127.0.0.1:8265)"
-    _run(
-        command("submit", "cluster", "JOB", "start a job on a cluster, and leave it running"),
-        dashboard,
-        "a URI, or a folder on the head node (default: ~/distsim/results)",
-    )
-    for name, what, default in (
-        ("status", "say how submitted jobs are doing", "all of them"),
-        ("logs", "print a submitted job's output", "the latest"),
-        ("stop", "stop a submitted job, keeping its work so far", "the only one running"),
-    ):
-        made = command(name, "cluster", "[ID]", what, json=name == "status")
-        made.add_argument("id", metavar="ID", nargs="?", help=f"as submit printed it (default: {default})")
-        made.add_argument("--address", help=dashboard)
-        if name == "logs":
-            made.add_argument("--follow", action="store_true", help="go on until the job ends")
+
+    dashboard_help = "Ray's dashboard (default: http://127.0.0.1:8265)"
+    submit = add_command("submit", "cluster", "JOB", "start a job on a cluster, and leave it running")
+    _add_run_flags(submit, dashboard_help, "a URI, or a folder on the head node (default: ~/distsim/results)")
+
+    status = add_command("status", "cluster", "[ID]", "say how submitted jobs are doing")
+    logs = add_command("logs", "cluster", "[ID]", "print a submitted job's output", json=False)
+    stop = add_command("stop", "cluster", "[ID]", "stop a submitted job, keeping its work so far", json=False)
+    for command, default in ((status, "all of them"), (logs, "the latest"), (stop, "the only one running")):
+        command.add_argument("id", metavar="ID", nargs="?", help=f"as submit printed it (default: {default})")
+        command.add_argument("--address", help=dashboard_help)
+    logs.add_argument("--follow", action="store_true", help="go on until the job ends")
     return parser
 
 
 def parse(argv: list[str]) -> argparse.Namespace:
-    # In `run --resume job.toml`, the job is not a run's id.
-    argv = [
-        f"--resume={LATEST}" if word == "--resume" and re.search(r"\.toml$|:", following) else word
-        for word, following in zip(argv, [*argv[1:], ""], strict=False)
-    ]
-    parser = _parser()
-    args, extra = parser.parse_known_args(argv)
-    if args.command is None and not extra:
+    """Parse the command line, or exit with help or with an error. The result keeps its words as ``argv``."""
+    argv = list(argv)
+    for k, (word, following) in enumerate(pairwise(argv)):
+        if word == "--resume" and re.search(r"\.toml$|:", following):
+            argv[k] = f"--resume={LATEST}"  # in `run --resume job.toml`, the job is not a run's id
+    parser = _build_parser()
+    args, unknown = parser.parse_known_args(argv)
+    if unknown:
+        _reject_unknown_word(getattr(args, "parser", parser), unknown[0])
+    if args.command is None:
         parser.print_help()
         parser.exit()
-    if extra:
-        from distsim.inputs import checks
-
-        parser = getattr(args, "parser", parser)
-        guess = checks.guess(extra[0].partition("=")[0], parser._option_string_actions)
-        cure = (
-            "Set a model's parameter by --set NAME=VALUE."
-            if extra[0].startswith("-")
-            else "Join names with commas."
-        )
-        parser.error(f"{extra[0]!r} is not understood. {guess or cure}".strip())
     args.argv = argv
     return args
 
 
-def without(argv: list[str], *flags: str) -> list[str]:
-    """The same words, less these flags and their values."""
-    return [
-        word
-        for before, word in zip(["", *argv], argv, strict=False)
-        if word.partition("=")[0] not in flags and (before not in flags or word.startswith("--"))
-    ]
+def _reject_unknown_word(parser: ArgumentParser, word: str) -> None:
+    """Exit with an error that suggests the nearest flag, or else the likeliest cure."""
+    from distsim.inputs import checks
+
+    advice = checks.guess(word.partition("=")[0], parser._option_string_actions)
+    if not advice and word.startswith("-"):
+        advice = "Set a model's parameter by --set NAME=VALUE."
+    elif not advice:
+        advice = "Join names with commas."
+    parser.error(f"{word!r} is not understood. {advice}".strip())
+
+
+# Command lines that are passed on, or printed for the user to run
+
+
+def without_flags(argv: list[str], *flags: str) -> list[str]:
+    """Return the words of a command line, less these flags and their values."""
+    kept = []
+    for previous, word in pairwise(["", *argv]):
+        is_flag = word.partition("=")[0] in flags
+        is_its_value = previous in flags and not word.startswith("--")
+        if not (is_flag or is_its_value):
+            kept.append(word)
+    return kept
 
 
 def command_line(words: list[str]) -> str:
-    """As the user's shell would read them back."""
+    """Join the words with the quoting that the user's shell needs to read them back."""
     import subprocess
 
     return subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words)

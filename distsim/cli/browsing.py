@@ -1,4 +1,4 @@
-"""The commands ls, show and report."""
+"""Carry out the subcommands ``ls``, ``show`` and ``report``, which read the runs stored in a folder."""
 
 from argparse import Namespace
 
@@ -10,35 +10,32 @@ from distsim.store.files import Folder
 
 
 def ls(args: Namespace) -> int:
+    """Print a table of the stored runs, and warn of any that are damaged."""
     folder = Folder(args.out)
     runs, damage = listing.list_runs(folder)
     if not runs:
-        reading.locate(folder, None, [])  # raises, with what to do
+        reading.locate(folder, None, [])  # this raises an error that says what to do
     for message in damage:
-        output.tell(f"Warning: {message}")
+        output.print_message(f"Warning: {message}")
     if args.json:
         output.print_json({"runs": runs})
         return 0
-    rows = [
-        [
-            r["run_id"],
-            r["name"],
-            r["kind"],
-            r["reason"] or "unfinished",
-            text.MISSING if r["n"] is None else f"{r['n']:,}",
-        ]
-        for r in runs
-    ]
+    rows = []
+    for run in runs:
+        count = text.MISSING if run["n"] is None else f"{run['n']:,}"
+        rows.append([run["run_id"], run["name"], run["kind"], run["reason"] or "unfinished", count])
     print(text.aligned(text.TextTable("", ["run", "name", "kind", "ended by", "n"], rows, 4)))
     return 0
 
 
 def show(args: Namespace) -> int:
+    """Print the result of one stored run."""
     output.print_result(load(args.out, args.run), args.json)
     return 0
 
 
 def report(args: Namespace) -> int:
+    """Write one stored run as an HTML page, and print that file's path."""
     load(args.out, args.run).report(args.output, args.names)
     print(text.safe(args.output))
     return 0

@@ -1,30 +1,38 @@
-"""Build the experiments that a job file describes, by the keys that their kinds have registered."""
+"""Build the experiments that a job file describes.
 
-from collections.abc import Callable
+The key ``kind`` of an ``[experiment]`` table picks a class from the registry, and the other keys are that
+class's fields. The kind also registers a reader for each key whose value TOML cannot express, such as a
+distribution. Throughout, ``overrides`` holds the model's parameters that ``--set`` gave.
+"""
+
 from contextlib import suppress
 from dataclasses import MISSING, fields
 from enum import Enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from distsim import kinds
+from distsim._types import Params, UserFunction
 from distsim.errors import InputError
 from distsim.experiments.shared.base import Experiment
-from distsim.inputs import checks, code, job_values
-from distsim.inputs.jobs import Job
+from distsim.inputs import checks, function_references, job_values
+from distsim.inputs.jobs import Job, TomlTable
 from distsim.models.params import Signature
 from distsim.running import options
 
 
-class CheckedTable(NamedTuple):
-    """An ``[experiment]`` table whose keys are known to suit its kind. None of the user's code is loaded."""
+class CheckedExperimentTable(NamedTuple):
+    """An ``[experiment]`` table whose keys are known to suit its kind."""
 
     kind: kinds.Kind
-    experiment: type[Experiment]
-    keywords: dict[str, Any]
+    experiment_class: type[Experiment]
+    keywords: TomlTable  # for that class, with their values still as the job file has them
 
 
-def checked(table: dict[str, Any]) -> CheckedTable:
-    """Refuse a key that is unknown or missing. ``model`` names the function in every kind."""
+def check_experiment_table(table: TomlTable) -> CheckedExperimentTable:
+    """Reject a key that is unknown or missing, without loading any of the user's code.
+
+    Each kind has its own name for the user's function, such as ``inner``, but accepts ``model`` for it too.
+    """
     keywords = dict(table)
     name = keywords.pop("kind", kinds.DEFAULT)
     kind = kinds.find(name) if isinstance(name, str) else None
@@ -39,75 +47,92 @@ def checked(table: dict[str, Any]) -> CheckedTable:
     checks.known(keywords, known, f"key for kind = {name!r}:")
     required = [field.name for field in fields(kind.experiment) if field.default is MISSING]
     if missing := [key for key in required if key not in keywords]:
-        wanted = 'model = "FILE.py:FUNCTION"' if missing[0] == function_key else missing[0]
-        raise InputError(f"An experiment of kind {name!r} needs {wanted}. Add it.")
-    return CheckedTable(kind, kind.experiment, keywords)
+        needed = 'model = "FILE.py:FUNCTION"' if missing[0] == function_key else missing[0]
+        raise InputError(f"An experiment of kind {name!r} needs {needed}. Add it.")
+    return CheckedExperimentTable(kind, kind.experiment, keywords)
 
 
-def experiments(job: Job, settings: dict[str, Any]) -> dict[str, Experiment]:
-    """Build the job's experiments by name. ``settings`` has the parameters that ``--set`` gave."""
-    built, unused = {}, set(settings)
+def experiments(job: Job, overrides: Params) -> dict[str, Experiment]:
+    """Load the user's code, and return the job's experiments by name."""
+    by_name = {}
+    unused = set(overrides)
     for name, table in job.experiments.items():
         try:
-            built[name] = _experiment(checked(table), job, settings)
+            by_name[name] = _build_experiment(table, job, overrides)
         except InputError as error:
-            raise InputError(f"In [experiments.{name}]: {error}" if job.study else str(error)) from None
-        unused -= set(_settings_for(built[name]._function, job, settings))
+            location = f"In [experiments.{name}]: " if job.study else ""
+            raise InputError(f"{location}{error}") from None
+        unused -= set(_overrides_for(by_name[name]._function, job, overrides))
     if unused:
         raise InputError(f"No experiment of the study takes {checks.listing(sorted(unused))}. Check --set.")
-    return built
+    return by_name
 
 
-def _experiment(table: CheckedTable, job: Job, settings: dict[str, Any]) -> Experiment:
-    keywords, function_key = table.keywords, table.experiment._function_name()
-    function = keywords[function_key] = code.function(keywords[function_key], job.folder, "model")
+def _build_experiment(table: TomlTable, job: Job, overrides: Params) -> Experiment:
+    """Return the experiment that one table describes."""
+    kind, experiment_class, keywords = check_experiment_table(table)
+    function_key = experiment_class._function_name()
+    function = function_references.load_function(keywords[function_key], job.folder, "model")
+    keywords[function_key] = function
     params = checks.mapping("params", keywords.get("params"), "{ servers = 3 }")
-    params = _with_members(params | _settings_for(function, job, settings), function)
-    keywords["params"] = {name: job_values.frozen(value) for name, value in params.items()}
-    for key, read in table.kind.job_keys.items():
+    params.update(_overrides_for(function, job, overrides))
+    params = _with_enum_members(params, function)
+    keywords["params"] = {name: job_values.with_distributions(value) for name, value in params.items()}
+    for key, read in kind.job_keys.items():
         if key in keywords:
             keywords[key] = read(key, keywords[key], job.folder)
-    return table.experiment(**keywords)
+    return experiment_class(**keywords)
 
 
-def _settings_for(function: Callable[..., Any], job: Job, settings: dict[str, Any]) -> dict[str, Any]:
-    """Return the settings for this function. In a study, it gets only those that it takes."""
-    if not (settings and job.study):
-        return settings
+def _overrides_for(function: UserFunction, job: Job, overrides: Params) -> Params:
+    """Return the overrides for one model. In a study, each model gets only those that it takes."""
+    if not (overrides and job.study):
+        return overrides
     signature = Signature(function, ())
-    return {name: value for name, value in settings.items() if signature.takes_any or name in signature.names}
+    return {
+        name: value for name, value in overrides.items() if signature.takes_any or name in signature.names
+    }
 
 
-def comparison(job: Job, experiment: Experiment) -> dict[str, Any]:
-    """Return the keywords of ``sweep`` or ``select``."""
-    keywords = {key: job_values.frozen(value) for key, value in job.comparison.items()}
+def comparison_keywords(job: Job, experiment: Experiment) -> TomlTable:
+    """Return the keyword arguments of ``sweep`` or ``select``, from the job's table of that name."""
+
+    def converted(scenario: object) -> object:
+        """Restore the enums in one scenario or grid. Other values are checked later."""
+        return _with_enum_members(scenario, experiment._function) if isinstance(scenario, dict) else scenario
+
+    keywords = {key: job_values.with_distributions(value) for key, value in job.comparison.items()}
     if "of_differences" in keywords:
         formulas = keywords["of_differences"]
         keywords["of_differences"] = job_values.functions_by_name("of_differences", formulas, job.folder)
     for key in keywords.keys() & {"grid", "scenarios"}:
-        given, function = keywords[key], experiment._function
-        if key == "scenarios" and code.is_reference(given):
-            keywords[key] = code.called(given, job.folder, key)
-        elif isinstance(given, list):
-            keywords[key] = [_with_members(scenario, function) for scenario in given]
-        elif isinstance(given, dict) and key == "scenarios":
-            keywords[key] = {name: _with_members(scenario, function) for name, scenario in given.items()}
+        value = keywords[key]
+        if key == "scenarios" and function_references.is_reference(value):
+            keywords[key] = function_references.load_and_call(value, job.folder, key)
+        elif key == "scenarios" and isinstance(value, dict):
+            keywords[key] = {name: converted(scenario) for name, scenario in value.items()}
+        elif isinstance(value, list):
+            keywords[key] = [converted(scenario) for scenario in value]
         else:
-            keywords[key] = _with_members(given, function)
+            keywords[key] = converted(value)
     return keywords
 
 
-def _with_members(params: Any, function: Any) -> Any:
-    """TOML has no enums, so text stands for a member where the parameter's default is one."""
-
-    def converted(name: str, value: Any) -> Any:
-        if isinstance(value, list):
-            return [converted(name, item) for item in value]
-        with suppress(InputError):  # the model may know what to do with other text
-            return checks.member(name, value, defaults[name]) if isinstance(value, str) else value
-        return value
-
-    if not isinstance(params, dict) or not params:
+def _with_enum_members(params: TomlTable, function: UserFunction) -> TomlTable:
+    """Replace text by an enum's member wherever the parameter's default is one, since TOML has no enums."""
+    if not params:
         return params
     defaults = Signature(function, ()).defaults
-    return {k: converted(k, v) if isinstance(defaults.get(k), Enum) else v for k, v in params.items()}
+    return {name: _as_enum_member(name, value, defaults.get(name)) for name, value in params.items()}
+
+
+def _as_enum_member(name: str, value: object, default: object) -> object:
+    """Return the value, or each item of a list, as a member of the default's enum if it names one."""
+    if not isinstance(default, Enum):
+        return value
+    if isinstance(value, list):
+        return [_as_enum_member(name, item, default) for item in value]
+    if isinstance(value, str):
+        with suppress(InputError):  # the model may know what to do with other text
+            return checks.enum_member(name, value, type(default))
+    return value

@@ -1,4 +1,8 @@
-"""The commands submit, status, logs and stop, on Ray's Jobs API."""
+"""Carry out the subcommands ``submit``, ``status``, ``logs`` and ``stop``, through Ray's Jobs API.
+
+``submit`` uploads a job's files and this copy of distsim to the cluster's dashboard. The head node then runs
+``distsim run`` on them, so the user's own machine may disconnect. The others watch or end that run.
+"""
 
 import json
 import logging
@@ -13,7 +17,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 from urllib.parse import urlsplit
 
 from distsim import cli
@@ -24,26 +28,38 @@ from distsim.inputs import checks, jobs
 from distsim.results import text
 from distsim.running import options
 
+if TYPE_CHECKING:
+    from ray.job_submission import JobDetails, JobSubmissionClient
+
 _DEFAULT_ADDRESS = "http://127.0.0.1:8265"
+_ADDRESS_VARIABLES = ("RAY_API_SERVER_ADDRESS", "RAY_ADDRESS")
+# Ray kills a job this long after asking it to stop. It is a judgement: long enough for the run to store its
+# work so far, and short enough to wait for.
 _SECONDS_TO_STOP = 30
-# A head that was started by its full path may not have its Python on PATH. The raylet, which is this
-# shell's grandparent, names it.
-_PYTHON = (
+# These are the pauses between requests to the dashboard, short enough that a person notices no delay.
+_LOG_POLL_SECONDS = 1
+_STOP_POLL_SECONDS = 0.3
+# This shell command starts the Python that has Ray. A head node that was started by its full path may not
+# have that on PATH. It is then read from the command line of the raylet, which is this shell's grandparent.
+_START_PYTHON = (
     r"py=python; $py -c 'import ray' 2> /dev/null || py=$(tr '\0' '\n' "
     r"< /proc/$(sed -n 's/^PPid:\s*//p' /proc/$PPID/status)/cmdline "
     r"""| sed -n 's/^--python_worker_command=\([^ ]*\).*/\1/p'); exec "${py:-python3}" -P"""
 )
 
 
-def _url(args: Namespace) -> str:
-    preset = (os.environ.get(name, "") for name in ("RAY_API_SERVER_ADDRESS", "RAY_ADDRESS"))
-    address = args.address or next((value for value in preset if value.startswith("http")), _DEFAULT_ADDRESS)
+def _dashboard_url(args: Namespace) -> str:
+    """Return the URL of Ray's dashboard: from --address, or else from Ray's variables, or the default."""
+    variables = (os.environ.get(name, "") for name in _ADDRESS_VARIABLES)
+    default = next((value for value in variables if value.startswith("http")), _DEFAULT_ADDRESS)
+    address = args.address or default
     return address if "://" in address else f"http://{address}"
 
 
 @contextmanager
-def _client(args: Namespace) -> Iterator[Any]:
-    url = _url(args)
+def _connect(args: Namespace) -> Iterator["JobSubmissionClient"]:
+    """Yield a client of the dashboard, and turn its errors inside the block into ones that say what to do."""
+    url = _dashboard_url(args)
     try:
         parts = urlsplit(url)
         port = parts.port or {"http": 80, "https": 443}[parts.scheme]
@@ -56,16 +72,16 @@ def _client(args: Namespace) -> Iterator[Any]:
     from ray.job_submission import JobSubmissionClient
 
     logging.disable(logging.WARNING)
-    for name in ("RAY_API_SERVER_ADDRESS", "RAY_ADDRESS"):  # Ray would prefer them to the flag
+    for name in _ADDRESS_VARIABLES:  # Ray would prefer them to the flag
         os.environ.pop(name, None)
     try:
         yield JobSubmissionClient(url)
     except (InputError, ClusterError, BrokenPipeError):
         raise
-    except Exception as error:
+    except Exception as error:  # Ray gives the HTTP status only in the text of its errors
         if re.search(r"\b413\b", str(error)):
             raise ClusterError(
-                f"{url} refused the job's files as too large. {staging.TOO_LARGE_CURE}"
+                f"{url} refused the job's files as too large. {staging.TOO_LARGE_ADVICE}"
             ) from None
         if "Authentication" in type(error).__name__ or re.search(r"\b40[13]\b|[Tt]oken", str(error)):
             raise ClusterError(
@@ -77,126 +93,146 @@ def _client(args: Namespace) -> Iterator[Any]:
 
 
 def submit(args: Namespace) -> int:
+    """Check a job as far as is possible without loading its code, upload it, start it, and print its id."""
     job = jobs.read(args.job)
     for table in job.experiments.values():
-        building.checked(table)
-    given = running.run_options(job, args) | {"address": None}
-    chosen = options.parse({"out": "results"} | given)
-    out = staging.out_there(chosen.out)
-    flags = arguments.without(args.argv[1:], "--address", "--out", "--pip")
+        building.check_experiment_table(table)
+    # Here --address is the dashboard's, and so no option of the run.
+    run_options = options.parse({"out": "results"} | running.merged_options(job, args) | {"address": None})
+    out = staging.out_there(run_options.out)
+    flags = arguments.without_flags(args.argv[1:], "--address", "--out", "--pip")
     flags.remove(args.job)
+    flags = [staging.flag_there(flag, job.folder) for flag in flags if flag != "--json"]
     job_id = f"distsim-{datetime.now():%Y%m%d-%H%M%S}-{secrets.token_hex(2)}"
     with tempfile.TemporaryDirectory() as upload:
-        words = [
-            "run",
-            staging.stage(job, args.job, Path(upload)),
-            "--progress",
-            *(staging.flag_there(flag, job.folder) for flag in flags if flag != "--json"),
-        ]
-        variables = {
-            running.SUBMITTED: json.dumps(args.argv),
-            "RAY_JOB_STOP_WAIT_TIME_S": str(_SECONDS_TO_STOP),
-        }
+        remote_job = staging.stage(job, args.job, Path(upload))
+        words = ["run", remote_job, "--progress", *flags, "--address", "auto", "--out", out]
         environment = {
             "working_dir": upload,
-            "py_modules": [str(Path(__file__).parents[1])],  # the cluster runs this very distsim
+            "py_modules": [str(Path(__file__).parents[1])],  # so that the cluster runs this very distsim
             "excludes": ["__pycache__"],
-            "env_vars": variables,
+            "env_vars": {
+                running.SUBMIT_ARGV_VARIABLE: json.dumps(args.argv),
+                "RAY_JOB_STOP_WAIT_TIME_S": str(_SECONDS_TO_STOP),
+            },
         }
-        with _client(args) as client:
+        if run_options.placement.pip:
+            environment["pip"] = list(run_options.placement.pip)
+        with _connect(args) as client:
             client.submit_job(
-                entrypoint=f"{_PYTHON} -m distsim {shlex.join([*words, '--address', 'auto', '--out', out])}",
+                entrypoint=f"{_START_PYTHON} -m distsim {shlex.join(words)}",
                 submission_id=job_id,
-                runtime_env=environment
-                | ({"pip": list(chosen.placement.pip)} if chosen.placement.pip else {}),
-                metadata={"distsim": chosen.name or args.job, "out": out},
+                runtime_env=environment,
+                metadata={"distsim": run_options.name or args.job, "out": out},
             )
+
     if args.json:
         output.print_json({"id": job_id, "out": out})
     else:
         print(job_id)
-    copy = (
-        ""
-        if "://" in out
-        else " on the head node. Copy them off before the cluster goes, or give --out s3://..."
-    )
-    output.tell(f"Results will be in {out}{copy}")
-    output.tell(
-        f"To watch it: distsim logs {job_id} --follow" + f" --address {_url(args)}" * bool(args.address)
-    )
+    where = f"Results will be in {out}"
+    if "://" not in out:
+        where += " on the head node. Copy them off before the cluster goes, or give --out s3://..."
+    output.print_message(where)
+    address_flag = f" --address {_dashboard_url(args)}" if args.address else ""
+    output.print_message(f"To watch it: distsim logs {job_id} --follow{address_flag}")
     return 0
 
 
-def _jobs(client: Any, wanted: str | None) -> list[Any]:
-    found = sorted(
-        (j for j in client.list_jobs() if "distsim" in (j.metadata or {})), key=lambda j: j.start_time or 0
-    )
-    if wanted is not None:
-        checks.known([wanted], [job.submission_id for job in reversed(found)], "job")
-    return [job for job in found if wanted in (None, job.submission_id)]
+def _submitted_jobs(client: "JobSubmissionClient", job_id: str | None) -> list["JobDetails"]:
+    """Return all the cluster's distsim jobs, oldest first, or only the one with this id, which must exist."""
+    submitted = [job for job in client.list_jobs() if "distsim" in (job.metadata or {})]
+    submitted.sort(key=lambda job: job.start_time or 0)
+    if job_id is None:
+        return submitted
+    checks.known([job_id], [job.submission_id for job in reversed(submitted)], "job")
+    return [job for job in submitted if job.submission_id == job_id]
 
 
-def _state(job: Any) -> str:
-    """Ray calls every exit code but 0 a failure."""
-    state = str(job.status.value).lower()
-    return "short" if job.driver_exit_code == cli.SHORT else state
+def _job_state(job: "JobDetails") -> str:
+    """Return Ray's state for a job, or "short" if it only missed its tolerance, which Ray calls a failure."""
+    if job.driver_exit_code == cli.EXIT_SHORT_OF_TOLERANCE:
+        return "short"
+    return str(job.status.value).lower()
+
+
+def _failed_to_start(job: "JobDetails") -> bool:
+    """Return whether a job failed without an exit code. Only Ray's own message then says why."""
+    return _job_state(job) == "failed" and job.driver_exit_code is None
+
+
+def _last_log_line(client: "JobSubmissionClient", job_id: str) -> str:
+    """Return the last line that a job has printed."""
+    return str(client.get_job_logs(job_id).strip().rpartition("\n")[2])
 
 
 def status(args: Namespace) -> int:
-    with _client(args) as client:
-        found = _jobs(client, args.id)
-        last = client.get_job_logs(args.id).strip().rpartition("\n")[2] if args.id else ""
-    rows = [[job.submission_id, job.metadata["distsim"], _state(job), job.metadata["out"]] for job in found]
+    """Print the state of every submitted job, or of one job with its latest line of output."""
+    with _connect(args) as client:
+        submitted = _submitted_jobs(client, args.id)
+        last_line = _last_log_line(client, args.id) if args.id else ""
     header = ["id", "name", "status", "out"]
+    rows = [[j.submission_id, j.metadata["distsim"], _job_state(j), j.metadata["out"]] for j in submitted]
     if args.json:
-        listed = [dict(zip(header, row, strict=True)) for row in rows]
-        output.print_json(listed[0] if args.id else {"jobs": listed})
+        records = [dict(zip(header, row, strict=True)) for row in rows]
+        output.print_json(records[0] if args.id else {"jobs": records})
     else:
         print(text.aligned(text.TextTable("", header, rows, 4)))
-    if args.id:
-        output.tell(
-            found[0].message if _state(found[0]) == "failed" and found[0].driver_exit_code is None else last
-        )
-    return cli.FAILED if args.id and _state(found[0]) == "failed" else 0
+    if not args.id:
+        return 0
+    job = submitted[0]
+    output.print_message(job.message if _failed_to_start(job) else last_line)
+    return cli.EXIT_FAILED if _job_state(job) == "failed" else 0
 
 
 def logs(args: Namespace) -> int:
-    with _client(args) as client:
-        if not (found := _jobs(client, args.id)):
+    """Print a job's output. With --follow, go on until the job ends, and return its exit code."""
+    with _connect(args) as client:
+        submitted = _submitted_jobs(client, args.id)
+        if not submitted:
             raise InputError("No job has been submitted to this cluster. Start one with `distsim submit`.")
-        job_id, shown = found[-1].submission_id, 0
+        job_id = submitted[-1].submission_id
+        printed_length = 0
         while True:
-            job = client.get_job_info(job_id)
+            job = client.get_job_info(job_id)  # before the log, so that an ended job's log is complete
             log = client.get_job_logs(job_id)
-            print(text.safe(log[shown:], keep="\n\t"), end="", flush=True)
-            shown = len(log)
+            print(text.safe(log[printed_length:], keep="\n\t"), end="", flush=True)
+            printed_length = len(log)
             if not args.follow or job.status.is_terminal():
                 break
-            time.sleep(1)
-    if _state(job) == "failed" and job.driver_exit_code is None:  # it never started
-        output.tell(job.message)
-    ends = {"failed": job.driver_exit_code or cli.FAILED, "short": cli.SHORT, "stopped": cli.INTERRUPTED}
-    return ends.get(_state(job), 0) if args.follow else 0
+            time.sleep(_LOG_POLL_SECONDS)
+    if _failed_to_start(job):
+        output.print_message(job.message)
+    exit_codes = {
+        "failed": job.driver_exit_code or cli.EXIT_FAILED,
+        "short": cli.EXIT_SHORT_OF_TOLERANCE,
+        "stopped": cli.EXIT_INTERRUPTED,
+    }
+    return exit_codes.get(_job_state(job), 0) if args.follow else 0
 
 
 def stop(args: Namespace) -> int:
-    with _client(args) as client:
-        going = [job.submission_id for job in _jobs(client, args.id) if not job.status.is_terminal()]
-        if len(going) > 1:
-            raise InputError(f"Several jobs are running: {checks.listing(going)}. Name the one to stop.")
-        if not going:
-            output.tell(f"{args.id} has ended already." if args.id else "No job is running.")
+    """Stop a running job, wait until it has ended, and pass on the command that resumes it."""
+    with _connect(args) as client:
+        active = [
+            job.submission_id for job in _submitted_jobs(client, args.id) if not job.status.is_terminal()
+        ]
+        if len(active) > 1:
+            raise InputError(f"Several jobs are running: {checks.listing(active)}. Name the one to stop.")
+        if not active:
+            output.print_message(f"{args.id} has ended already." if args.id else "No job is running.")
             return 0
-        client.stop_job(going[0])
+        job_id = active[0]
+        client.stop_job(job_id)
         deadline = time.monotonic() + 2 * _SECONDS_TO_STOP
-        while not client.get_job_status(going[0]).is_terminal():
+        while not client.get_job_status(job_id).is_terminal():
             if time.monotonic() > deadline:
                 raise ClusterError(
-                    f"{going[0]} was told to stop, but has not yet. Watch it with `distsim status`."
+                    f"{job_id} was told to stop, but has not yet. Watch it with `distsim status`."
                 )
-            time.sleep(0.3)
-        last = client.get_job_logs(going[0]).strip().rpartition("\n")[2]
-    print(f"Stopped {going[0]}.")
-    if last.startswith("To go on"):
-        output.tell(last)
+            time.sleep(_STOP_POLL_SECONDS)
+        last_line = _last_log_line(client, job_id)
+    print(f"Stopped {job_id}.")
+    if last_line.startswith("To go on"):
+        output.print_message(last_line)
     return 0

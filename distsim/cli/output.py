@@ -1,49 +1,52 @@
-"""Results go to standard output, and everything else to standard error."""
+"""Print for the command line: results go to standard output, and everything else to standard error."""
 
 import json
 import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from distsim.results import Outcome, screen, text
 from distsim.store import rows
 
 
-def tell(message: str) -> None:
+def print_message(message: str) -> None:
+    """Print a message to standard error, with any control characters in it made harmless."""
     print(text.safe(message, keep="\n"), file=sys.stderr, flush=True)
 
 
-def print_json(value: Any) -> None:
+def print_json(value: object) -> None:
+    """Print a value as strict JSON, which has no NaN or infinity."""
     print(json.dumps(rows.plain(value), indent=2, allow_nan=False, default=str))
 
 
 def print_result(result: Outcome, as_json: bool) -> None:
+    """Print a result as text or as JSON, and then its warnings to standard error."""
     if as_json:
         print_json(result._presenter().as_json())
     else:
-        print(
-            screen.render(result._presenter(), warnings=False, rest="--json and `distsim report`"),
-            end="\n\n" if result.warnings else "\n",
-            flush=True,
-        )
+        summary = screen.render(result._presenter(), warnings=False, rest="--json and `distsim report`")
+        ending = "\n\n" if result.warnings else "\n"
+        print(summary, end=ending, flush=True)
     for line in screen.warning_lines(result.warnings, rest="--json"):
-        tell(line)
+        print_message(line)
 
 
 @contextmanager
-def prints_diverted(wanted: bool) -> Iterator[None]:
-    """What a model prints, even from C or a child process, must not spoil the JSON."""
-    if not wanted:
+def stdout_to_stderr(enabled: bool) -> Iterator[None]:
+    """Send standard output to standard error inside the block, so that a model's prints cannot spoil JSON.
+
+    The file descriptor itself is redirected, which covers C code and child processes too.
+    """
+    if not enabled:
         yield
         return
     sys.stdout.flush()
-    saved = os.dup(1)
+    original_stdout = os.dup(1)
     os.dup2(2, 1)
     try:
         yield
     finally:
         sys.stdout.flush()
-        os.dup2(saved, 1)
-        os.close(saved)
+        os.dup2(original_stdout, 1)
+        os.close(original_stdout)

@@ -1,151 +1,180 @@
-"""The commands run, replay and analyze."""
+"""Carry out the subcommands ``run``, ``replay`` and ``analyze``, which compute estimates or outputs.
+
+Each turns its job and flags into a call of the Python API, and prints the result. After an interruption or a
+failure of the model, ``run`` also prints the command that resumes the run or repeats that replication.
+"""
 
 import json
 import os
 from argparse import Namespace
 from contextlib import chdir
 from dataclasses import replace
-from typing import Any
 
 import distsim
 from distsim import cli
+from distsim._types import Params
 from distsim.cli import arguments, building, output
 from distsim.errors import InputError, ModelError, StoreError
-from distsim.inputs import checks, code, jobs
-from distsim.inputs.jobs import Job
-from distsim.results import text
+from distsim.inputs import checks, function_references, jobs
+from distsim.inputs.jobs import Job, TomlTable
+from distsim.results import Outcome, text
 from distsim.running import describing, options
 from distsim.running.run import run_with
 
-SUBMITTED = "DISTSIM_SUBMITTED"  # holds the words of the submit command that started this run
+# On a cluster, this variable holds the words of the `submit` command that started the run, as JSON.
+SUBMIT_ARGV_VARIABLE = "DISTSIM_SUBMITTED"
 
 
-def run_options(job: Job, args: Namespace) -> dict[str, Any]:
-    """The job's [run] table, with the flags in the place of its keys."""
+def merged_options(job: Job, args: Namespace) -> TomlTable:
+    """Return the job's ``[run]`` table with the flags laid over it, and print any notes about its file."""
     for note in job.notes:
-        output.tell(f"Warning: {note}")
-    flags = {key: value for key in options.KEYS if (value := getattr(args, key, None)) is not None}
+        output.print_message(f"Warning: {note}")
+    flags = {key: getattr(args, key) for key in options.KEYS if getattr(args, key, None) is not None}
     if flags.get("resume") in (arguments.LATEST, "true"):
         flags["resume"] = True
     if "resources" in flags:
-        asked = checks.mapping("resources", job.run.get("resources"), "{ cpus = 2 }")
-        flags["resources"] = asked | dict(map(jobs.setting, flags["resources"]))
+        from_job = checks.mapping("resources", job.run.get("resources"), "{ cpus = 2 }")
+        flags["resources"] = from_job | _parse_assignments(flags["resources"])
     checks.known(job.run, options.KEYS, "key in [run]:")
     return job.run | flags
 
 
+def _parse_assignments(assignments: list[str]) -> dict[str, object]:
+    """Return the values of a repeated NAME=VALUE flag, by name."""
+    return dict(map(jobs.parse_assignment, assignments))
+
+
 def run(args: Namespace) -> int:
-    job = _with_within(jobs.read(args.job), args.within)
-    given = run_options(job, args)
-    out = given.get("out", "results")
+    """Run a job, print its result, and say where it was stored."""
+    job = jobs.read(args.job)
+    if args.within is not None:
+        if not job.select:
+            raise InputError(
+                "--within is for a job with a [select] table. For an interval's width, give --atol."
+            )
+        job = replace(job, select=job.select | {"within": args.within})
+    keywords = merged_options(job, args)
+    out = keywords.get("out", "results")
     if isinstance(out, str) and out and "://" not in out:
+        # A path in the job file starts from the job's folder, and any other from the current one.
         base = job.folder if args.out is None and "out" in job.run else os.getcwd()
         out = os.path.abspath(os.path.join(base, os.path.expanduser(out)))
-    if SUBMITTED in os.environ:
-        given.pop("pip", None)  # the whole job has them already
-    chosen = options.parse(given | {"out": out}, job.folder if args.job.endswith(".toml") else None)
+    if SUBMIT_ARGV_VARIABLE in os.environ:
+        keywords.pop("pip", None)  # `submit` has had the packages installed for the whole job
+    job_file_folder = job.folder if args.job.endswith(".toml") else None
+    run_options = replace(options.parse(keywords | {"out": out}, job_file_folder), prints_unstored=False)
+
     try:
         # A model opens its data by paths relative to the job, here as on a worker.
-        with chdir(job.folder), output.prints_diverted(args.json):
-            result = _execute(job, dict(map(jobs.setting, args.set)), replace(chosen, prints_unstored=False))
+        with chdir(job.folder), output.stdout_to_stderr(args.json):
+            result = _run_job(job, _parse_assignments(args.set), run_options)
     except StoreError as error:
-        if error._result:
+        if error._result:  # the run itself finished, so its result is not lost
             output.print_result(error._result, args.json)
         raise
     except ModelError as error:
         if error.index is not None and not job.study:
             error.args = (f"{error}\n\nTo run it alone: {_replay_command(args, error)}",)
         raise
+
     output.print_result(result, args.json)
-    place = os.path.relpath(out) if out.startswith(os.getcwd() + os.sep) else out
-    output.tell(f"Stored as {result.run_id} in {place}")
+    shown_out = os.path.relpath(out) if out.startswith(os.getcwd() + os.sep) else out
+    output.print_message(f"Stored as {result.run_id} in {shown_out}")
     if result.reason == "interrupted":
-        words = arguments.without(_own_words(args), "--resume")
-        output.tell(f"To go on: distsim {arguments.command_line([*words, '--resume', result.run_id])}")
-        return cli.INTERRUPTED
+        words = [*arguments.without_flags(_typed_words(args), "--resume"), "--resume", result.run_id]
+        output.print_message(f"To go on: distsim {arguments.command_line(words)}")
+        return cli.EXIT_INTERRUPTED
     has_tolerance = result._stored("options").keys() & {"atol", "rtol"} or result.details.get("within_asked")
-    return cli.SHORT if has_tolerance and result.reason != "precision" else 0
+    if has_tolerance and result.reason != "precision":
+        return cli.EXIT_SHORT_OF_TOLERANCE
+    return 0
 
 
-def _with_within(job: Job, within: float | None) -> Job:
-    if within is None:
-        return job
-    if not job.select:
-        raise InputError("--within is for a job with a [select] table. For an interval's width, give --atol.")
-    return replace(job, select=job.select | {"within": within})
-
-
-def _own_words(args: Namespace) -> list[str]:
-    return list(json.loads(os.environ.get(SUBMITTED, "null")) or args.argv)
-
-
-def _execute(job: Job, settings: dict[str, Any], chosen: options.Options) -> Any:
-    made = building.experiments(job, settings)
+def _run_job(job: Job, overrides: Params, run_options: options.Options) -> Outcome:
+    """Run the job as a study, a single run, a selection or a sweep. ``overrides`` come from ``--set``."""
+    experiments = building.experiments(job, overrides)
     if job.study:
         from distsim.compare.study.study import study_with
 
-        asked = dict(job.study)
-        if isinstance(asked.get("loss"), str):
-            asked["loss"] = code.function(asked["loss"], job.folder, "loss, unless it is a number,")
-        return study_with(made, chosen, **asked)
+        keywords = dict(job.study)
+        if isinstance(keywords.get("loss"), str):
+            key = "loss, unless it is a number,"
+            keywords["loss"] = function_references.load_function(keywords["loss"], job.folder, key)
+        return study_with(experiments, run_options, **keywords)
+    experiment = experiments[""]
     if not job.comparison:
-        return run_with(made[""], chosen)
+        return run_with(experiment, run_options)
     from distsim.compare.selection.select import select_with
     from distsim.compare.sweep.sweep import sweep_with
 
-    table, compare = ("select", select_with) if job.select else ("sweep", sweep_with)
-    if swept := [name for name in settings if name in job.always_swept()]:
+    if swept := [name for name in overrides if name in job.always_swept()]:
+        table = "select" if job.select else "sweep"
         raise InputError(f"{swept[0]!r} is swept, so --set cannot fix it. Change its values under [{table}].")
-    return compare(made[""], chosen, **building.comparison(job, made[""]))
+    compare = select_with if job.select else sweep_with
+    return compare(experiment, run_options, **building.comparison_keywords(job, experiment))
 
 
-def _toml(value: Any) -> str:
-    if isinstance(value, dict):
-        return "{" + ", ".join(f"{json.dumps(key)} = {_toml(item)}" for key, item in value.items()) + "}"
-    return f"[{', '.join(map(_toml, value))}]" if isinstance(value, list) else json.dumps(value)
+def _typed_words(args: Namespace) -> list[str]:
+    """Return the words that the user typed: those of ``submit`` if it started this run, or else its own."""
+    submit_argv = json.loads(os.environ.get(SUBMIT_ARGV_VARIABLE, "null"))
+    return list(submit_argv or args.argv)
 
 
 def _replay_command(args: Namespace, error: ModelError) -> str:
-    target = arguments.parse(_own_words(args)).job
+    """Return the command line that repeats the failed replication alone."""
+    target = arguments.parse(_typed_words(args)).job
     words = ["distsim", "replay", target, "--seed", str(error.seed), "--index", str(error.index)]
-    scenario = [f"{name}={_toml(describing.describe(value))}" for name, value in error._scenario.items()]
+    scenario = [f"{name}={_as_toml(describing.describe(value))}" for name, value in error._scenario.items()]
     for assignment in (*args.set, *scenario):
         words += ["--set", assignment]
     for key, value in error._limits.items():
-        words += [f"--{key.replace('_', '-')}", _flag_value(value)]
+        words += [f"--{key.replace('_', '-')}", _as_flag_value(value)]
     return arguments.command_line(words)
 
 
-def _flag_value(value: Any) -> str:
+def _as_toml(value: object) -> str:
+    """Write plain data as an inline TOML value, which ``--set`` reads back."""
     if isinstance(value, dict):
-        return ",".join(f"{name}={one}" for name, one in value.items())
-    return ",".join(value) if isinstance(value, tuple) else str(value)
+        return "{" + ", ".join(f"{json.dumps(key)} = {_as_toml(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_as_toml, value))}]"
+    return json.dumps(value)
+
+
+def _as_flag_value(value: object) -> str:
+    """Write an option of the stopping rule as its flag takes it: a number, names, or NAME=VALUE pairs."""
+    if isinstance(value, dict):
+        return ",".join(f"{name}={item}" for name, item in value.items())
+    if isinstance(value, tuple):
+        return ",".join(value)
+    return str(value)
 
 
 def replay(args: Namespace) -> int:
+    """Run one replication of a job alone, and print its outputs."""
     job = jobs.read(args.job)
     if job.study:
         raise InputError("A study has no single replication. Put the experiment in a job of its own.")
-    given = run_options(job, args)
-    if "seed" not in given:
+    keywords = merged_options(job, args)
+    if "seed" not in keywords:
         raise InputError("replay needs the run's seed. Give --seed; `distsim show` prints it.")
-    limits = {key: value for key, value in given.items() if key in (*options.RULE_KEYS, "timeout")}
-    with chdir(job.folder), output.prints_diverted(args.json):
-        experiment = building.experiments(job, dict(map(jobs.setting, args.set)))[""]
-        outputs = distsim.replay(experiment, given["seed"], args.index, **limits)
+    limits = {key: value for key, value in keywords.items() if key in (*options.RULE_KEYS, "timeout")}
+    with chdir(job.folder), output.stdout_to_stderr(args.json):
+        experiment = building.experiments(job, _parse_assignments(args.set))[""]
+        outputs = distsim.replay(experiment, keywords["seed"], args.index, **limits)
     if args.json:
         output.print_json(outputs)
     else:
-        print(
-            text.aligned(text.TextTable("", ["name", "value"], [[k, repr(v)] for k, v in outputs.items()], 2))
-        )
+        rows = [[name, repr(value)] for name, value in outputs.items()]
+        print(text.aligned(text.TextTable("", ["name", "value"], rows, 2)))
     return 0
 
 
 def analyze(args: Namespace) -> int:
+    """Estimate the long-run means of the series in a file, and print them."""
     keys = ("columns", "time", "chain", "method", "warmup", "regenerations", "p", "confidence", "out", "name")
     result = distsim.analyze(args.file, **{key: getattr(args, key) for key in keys})
     output.print_result(result, args.json)
     if args.out:
-        output.tell(f"Stored as {result.run_id} in {args.out}")
+        output.print_message(f"Stored as {result.run_id} in {args.out}")
     return 0

@@ -1,89 +1,121 @@
-"""What ``submit`` sends: the job's files, and their names as the cluster's Linux will read them."""
+"""Gather the files that ``submit`` uploads, and translate paths into those that the cluster will see.
+
+The cluster runs Linux, while the user's machine may run Windows. The job file is uploaded unchanged, so the
+files keep their places relative to it.
+"""
 
 import os
 import posixpath
 import shutil
 from pathlib import Path, PurePath, PureWindowsPath
-from typing import Any
 
 from distsim.cli import output
 from distsim.engine.executors import folders
 from distsim.errors import InputError
-from distsim.inputs import code, text
+from distsim.inputs import function_references, text_files
 from distsim.inputs.jobs import Job
 
-MOST_BYTES = 100 * 2**20  # that Ray's dashboard takes in one upload, which it does not compress
-TOO_LARGE_CURE = "Keep large data in S3, or at the same absolute path on every node."
-_ZIP_BYTES = 128  # that an archive adds for each file, besides its name twice
-_HOME = "~/distsim"  # on the head node; a job's own folder is deleted when it ends
+MOST_BYTES = 100 * 2**20  # the limit of Ray's dashboard on one upload, which Ray does not compress
+TOO_LARGE_ADVICE = "Keep large data in S3, or at the same absolute path on every node."
+_ZIP_OVERHEAD_BYTES = 128  # allowed for each file's headers in the archive, besides two copies of its name
+# A relative `out` goes under this folder on the head node, since a job's own is deleted when the job ends.
+_REMOTE_HOME = "~/distsim"
 
 
-def stage(job: Job, target: str, into: Path) -> str:
-    """Copy the job's folder, and whatever it names outside it. Returns what the job is called there."""
-    is_file = not code.is_reference(target)
-    own = Path(target if is_file else code.file_of(target) or ".").resolve()
-    wanted = {*folders.folder_files(job.folder, MOST_BYTES), *([own] if own.is_file() else [])}
-    for name in job.files():
-        if not is_file or _can_be_sent(name):
-            file = Path(os.path.normpath(text.existing(job.folder / name)))
-            wanted |= {file, *(file.parent.glob("*.py") if file.suffix == ".py" else ())}
+def stage(job: Job, target: str, destination: Path) -> str:
+    """Copy the job's folder, and whatever it names outside that, and return the job's name on the cluster.
+
+    ``target`` is the job as the user gave it: the path of a job file, or a reference to a function.
+    """
+    is_job_file = not function_references.is_reference(target)
+    # A reference to a module names no file, and then this is only the current folder.
+    target_path = target if is_job_file else function_references.file_of(target)
+    target_file = Path(target_path or ".").resolve()
+    files = set(folders.folder_files(job.folder, MOST_BYTES))
+    if target_file.is_file():
+        files.add(target_file)
+    for name in job.named_files():
+        if is_job_file and not _check_uploadable(name):
+            continue
+        file = Path(os.path.normpath(text_files.require_file(job.folder / name)))
+        files.add(file)
+        if file.suffix == ".py":
+            files.update(file.parent.glob("*.py"))  # it may import the files beside it
     try:
-        root = Path(os.path.commonpath([job.folder, *wanted]))
+        root = Path(os.path.commonpath([job.folder, *files]))
     except ValueError:
         raise InputError("The job's files are on several drives. Put them on one.") from None
-    _check_size(wanted, root)
-    for file in wanted:
-        (into / file.relative_to(root)).parent.mkdir(parents=True, exist_ok=True)
-        shutil.copy(file, into / file.relative_to(root))
-    if is_file:
-        return name_there(own, root)
-    return f"{name_there(own, root)}:{target.rpartition(':')[2]}" if own.is_file() else target
+    _check_size(files, root)
+    for file in files:
+        copy = destination / file.relative_to(root)
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(file, copy)
+    if is_job_file:
+        return name_there(target_file, root)
+    if target_file.is_file():
+        return f"{name_there(target_file, root)}:{target.rpartition(':')[2]}"
+    return target
 
 
-def name_there(file: PurePath, root: PurePath) -> str:
-    return f"./{file.relative_to(root).as_posix()}"
+def _check_uploadable(path: str) -> bool:
+    """Return whether to upload a file that a job file names, given that the path must work there unchanged.
 
-
-def _can_be_sent(name: str) -> bool:
-    """Of a path that a job file names. The file is sent as it stands, so the path must hold there."""
-    if "\\" in name or _has_drive(name):
+    A Windows path is an error. An absolute path gets a warning, and its file is not uploaded.
+    """
+    if "\\" in path or _is_absolute_on_windows(path):
         raise InputError(
-            f"The cluster cannot follow the path {name}. Write it with forward slashes, and from the job "
+            f"The cluster cannot follow the path {path}. Write it with forward slashes, and from the job "
             "file's folder."
         )
-    if posixpath.isabs(name):
-        output.tell(f"Warning: {name} is an absolute path, so it was not sent. It must exist on the cluster.")
-    return not posixpath.isabs(name)
+    if posixpath.isabs(path):
+        output.print_message(
+            f"Warning: {path} is an absolute path, so it was not sent. It must exist on the cluster."
+        )
+        return False
+    return True
 
 
-def _has_drive(path: str) -> bool:
+def _is_absolute_on_windows(path: str) -> bool:
+    """Return whether a path starts with a Windows drive or network share."""
     return not path.startswith("/") and PureWindowsPath(path).is_absolute()
 
 
 def _check_size(files: set[Path], root: Path) -> None:
+    """Check that the archive of these files will be within Ray's limit, before any is sent."""
     sizes = {
-        file: file.stat().st_size + _ZIP_BYTES + 2 * len(name_there(file, root).encode()) for file in files
+        file: file.stat().st_size + _ZIP_OVERHEAD_BYTES + 2 * len(name_there(file, root).encode())
+        for file in files
     }
-    if (total := sum(sizes.values())) > MOST_BYTES:
+    total = sum(sizes.values())
+    if total > MOST_BYTES:
+        largest = max(sizes, key=lambda file: sizes[file])
         raise InputError(
             f"The job's files take {total / 2**20:.1f} MB, and Ray accepts {MOST_BYTES >> 20}. The largest "
-            f"is {max(sizes, key=sizes.__getitem__)}. {TOO_LARGE_CURE}"
+            f"is {largest}. {TOO_LARGE_ADVICE}"
         )
 
 
-def out_there(out: Any) -> str:
+def name_there(file: PurePath, root: PurePath) -> str:
+    """Return a file's path on the cluster, where the uploaded copy of ``root`` is the working folder."""
+    return f"./{file.relative_to(root).as_posix()}"
+
+
+def out_there(out: object) -> str:
+    """Return where the cluster should store the results: a URI, or a folder that outlasts the job."""
     if not isinstance(out, str):
         raise InputError(f"out must be a folder or a URI, not {out!r}.")
     if "://" in out:
         return out
-    if _has_drive(out):
+    if _is_absolute_on_windows(out):
         raise InputError(f"out={out} is on this machine. Name a folder on the head node, or s3://...")
-    out = out.replace("\\", "/")
-    return out if out.startswith(("/", "~")) else posixpath.join(_HOME, out)
+    folder = out.replace("\\", "/")
+    return folder if folder.startswith(("/", "~")) else posixpath.join(_REMOTE_HOME, folder)
 
 
 def flag_there(word: str, folder: Path) -> str:
-    """A setting such as ``data=inputs\\beds.csv`` gets forward slashes, if it is a file of the job's."""
+    r"""Give forward slashes to a word such as ``data=inputs\beds.csv``, if it names a file in ``folder``."""
     name, _, value = word.rpartition("=")
     path = value.replace("\\", "/")
-    return f"{name}={path}" if name and path != value and os.path.isfile(folder / path) else word
+    if name and path != value and os.path.isfile(folder / path):
+        return f"{name}={path}"
+    return word

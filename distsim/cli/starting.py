@@ -1,4 +1,4 @@
-"""The command init."""
+"""Carry out the subcommand ``init``, which gives a new user a model and a job file that run as they are."""
 
 from argparse import Namespace
 from pathlib import Path
@@ -6,21 +6,25 @@ from pathlib import Path
 from distsim.cli.arguments import command_line
 from distsim.errors import InputError
 
-_FILES = ("model.py", "job.toml")
+_STARTER_FOLDER = Path(__file__).parent / "starter"
+_STARTER_FILES = ("model.py", "job.toml")
 
 
 def init(args: Namespace) -> int:
+    """Copy the starter files into a folder, unless that would overwrite one, and say how to run them."""
     folder = Path(args.folder)
-    if taken := [str(folder / name) for name in _FILES if (folder / name).exists()]:
-        raise InputError(
-            f"{taken[0]} exists already, and was left alone. Name a new folder: distsim init FOLDER"
-        )
+    files = [folder / name for name in _STARTER_FILES]
+    for file in files:
+        if file.exists():
+            raise InputError(
+                f"{file} exists already, and was left alone. Name a new folder: distsim init FOLDER"
+            )
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        for name in _FILES:
-            (folder / name).write_bytes((Path(__file__).parent / "starter" / name).read_bytes())
+        for file in files:
+            file.write_bytes((_STARTER_FOLDER / file.name).read_bytes())
     except OSError as error:
         raise InputError(f"{folder} cannot be written: {error.strerror}. Name another folder.") from None
-    print(f"Wrote {' and '.join(str(folder / name) for name in _FILES)}.")
+    print(f"Wrote {' and '.join(map(str, files))}.")
     print(f"Run it with: {command_line(['distsim', 'run', str(folder / 'job.toml')])}")
     return 0

@@ -1,1 +1,4 @@
-"""What users type and save: options, expressions, functions in files, tables."""
+"""This package reads and checks what users supply: options, expressions, job files and saved tables.
+
+Bad input raises ``InputError``, with a message that says what is wrong and what to do about it.
+"""

@@ -1,4 +1,8 @@
-"""Tables that stack several chains or replications: telling them apart, and noticing that they are there."""
+"""Split a table that stacks several chains or replications, and notice when a table seems to do so.
+
+``analyze`` treats a table as one long series unless the user names the column that tells the chains apart.
+That would be wrong for stacked chains, so it warns about any column that looks like such a label.
+"""
 
 import re
 from collections.abc import Collection, Iterator
@@ -8,44 +12,55 @@ import numpy as np
 from distsim.inputs.tables import Table
 from distsim.stats import Array
 
-_LIKE_A_CHAIN = re.compile(
+_CHAIN_NAME = re.compile(
     r"\W*(chains?|rep|reps|replicat(ion|e)|repetition|run|seed|walker|trajectory|path|sim|simulation)"
     r"[\W_]*(id|no|nr|num|number|index)?[\W_]*",
     re.IGNORECASE,
 )
-_LIKE_A_CALENDAR = re.compile(
+# Columns with these names are often constant in equal blocks within a single series.
+_CALENDAR_NAME = re.compile(
     "time|date|hour|day|week|month|quarter|year|period|shift|batch|block", re.IGNORECASE
 )
-_SHORTEST_NAMED, _SHORTEST_UNNAMED = 4, 50  # rows of a chain; a run's number with a row each is no chain
+# These two are judgements, which trade false warnings against missed ones.
+_MIN_CHAIN_ROWS = 4  # on average; a column that gives each row its own run number marks no chains
+_MIN_UNNAMED_CHAIN_ROWS = 50  # without a chain's name, only long blocks are evidence enough
 
 
 def rows_of_each(labels: Array) -> list[Array]:
-    """Each chain's rows, in the table's order."""
+    """Return the indices of each chain's rows, in the table's order, from an integer label for each row."""
     order = np.argsort(labels, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
 
 
 def suspects(table: Table, analysed: Collection[str]) -> Iterator[str]:
-    """Columns with a chain's name, and others that are constant in equal blocks."""
+    """Yield the names of the columns that seem to label chains.
+
+    Such a column either has a name like "chain", or is constant in long blocks of equal length and is
+    neither a calendar nor among the ``analysed`` columns.
+    """
     for j, name in enumerate(table.names):
-        is_named = bool(_LIKE_A_CHAIN.fullmatch(name))
-        if not is_named and (name in analysed or _LIKE_A_CALENDAR.search(name)):
+        has_chain_name = bool(_CHAIN_NAME.fullmatch(name))
+        if not has_chain_name and (name in analysed or _CALENDAR_NAME.search(name)):
             continue
-        head = table.labels(j, _SHORTEST_UNNAMED)
-        if head is None or (head.any() and not is_named) or (labels := table.labels(j)) is None:
+        # The first rows rule out most columns, without a pass over the whole table.
+        first_labels = table.labels(j, _MIN_UNNAMED_CHAIN_ROWS)
+        if first_labels is None or (first_labels.any() and not has_chain_name):
+            continue
+        labels = table.labels(j)
+        if labels is None:
             continue
         counts = np.bincount(labels)
-        if 1 < len(counts) <= len(labels) / _SHORTEST_NAMED and (
-            is_named or _are_equal_blocks(labels, counts)
-        ):
+        has_several_chains = 1 < len(counts) <= len(labels) / _MIN_CHAIN_ROWS
+        if has_several_chains and (has_chain_name or _are_equal_blocks(labels, counts)):
             yield name
 
 
 def _are_equal_blocks(labels: Array, counts: Array) -> bool:
+    """Return whether each label fills one unbroken block of rows, and all the blocks have one length."""
     return bool(np.count_nonzero(np.diff(labels)) == len(counts) - 1 and not np.ptp(counts))
 
 
 def is_counter(values: Array, chains: list[Array]) -> bool:
-    """Whether it only numbers each chain's draws."""
+    """Return whether a column only numbers the draws: it rises by one fixed step along every chain."""
     steps = np.concatenate([np.diff(values[rows].astype(float)) for rows in chains])
     return bool(len(steps) and steps[0] > 0 and not np.ptp(steps))

@@ -1,4 +1,8 @@
-"""Checks of single options. Each returns the value in its standard form or raises InputError."""
+"""Check the values of single options, and word the messages about bad ones.
+
+A check takes the option's ``name``, as the message should show it, and the user's value. It returns that
+value in its standard type, or raises ``InputError``.
+"""
 
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -8,96 +12,125 @@ from math import isfinite
 from numbers import Integral, Real
 from typing import Any
 
+from distsim._types import UserFunction
 from distsim.errors import InputError
 
-_MOST_LISTED = 20
+_MAX_LISTED = 20  # items in a message; a longer list would bury the advice
+_MIN_SIMILARITY = 0.6  # for a name to be suggested; this is difflib's default
+
+
+# Parts of messages
 
 
 def listing(names: Iterable[object]) -> str:
+    """Return the names in quotes, as a list for a message."""
     return joined([repr(name) for name in names])
 
 
-def joined(items: Sequence[str], most: int = _MOST_LISTED, by: str = ", ") -> str:
-    more = f" and {len(items) - most:,} more" if len(items) > most else ""
-    return by.join(items[:most]) + more or "none"
+def joined(items: Sequence[str], max_items: int = _MAX_LISTED, separator: str = ", ") -> str:
+    """Join the first items for a message, and say how many more there are. No items give "none"."""
+    text = separator.join(items[:max_items])
+    if len(items) > max_items:
+        text += f" and {len(items) - max_items:,} more"
+    return text or "none"
 
 
-def guess(name: object, known: Iterable[str]) -> str:
-    by_lower = {choice.lower(): choice for choice in known}
-    near = get_close_matches(str(name).lower(), by_lower, n=1, cutoff=0.6)
-    return f"Did you mean {by_lower[near[0]]!r}? " if near else ""
+def guess(name: object, choices: Iterable[str]) -> str:
+    """Return "Did you mean ...? " with the choice that is nearest to a name, or "" if none is near."""
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    nearest = get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=_MIN_SIMILARITY)
+    return f"Did you mean {by_lower_case[nearest[0]]!r}? " if nearest else ""
 
 
-def hint(name: object, known: Iterable[str]) -> str:
-    """The end of a message about an unknown name: the nearest known one, and all of them."""
-    choices = list(known)
+def hint(name: object, choices: Iterable[str]) -> str:
+    """Return the end of a message about an unknown name, with the nearest choice and a list of them all."""
+    choices = list(choices)
     return f"{guess(name, choices)}The choices are: {listing(choices)}."
 
 
+def not_a_choice(what: str, name: object, choices: Iterable[str]) -> InputError:
+    """Return the error for a name that is not among the choices. ``what`` says what kind of name it is."""
+    return InputError(f"Unknown {what} {name!r}. {hint(name, choices)}")
+
+
 def repeated(items: Iterable[Hashable]) -> list[Hashable]:
+    """Return the items that occur more than once."""
     return [item for item, count in Counter(items).items() if count > 1]
 
 
+# Checks
+
+
 def known(names: Iterable[object], choices: Iterable[str], what: str) -> None:
+    """Check that every name is among the choices. ``what`` says what kind of name they are."""
     choices = dict.fromkeys(choices)
     for name in names:
         if not isinstance(name, Hashable) or name not in choices:
             raise not_a_choice(what, name, choices)
 
 
-def not_a_choice(what: str, name: object, choices: Iterable[str]) -> InputError:
-    return InputError(f"Unknown {what} {name!r}. {hint(name, choices)}")
-
-
-def choice(name: str, value: Any, choices: Iterable[str]) -> str:
+def choice(name: str, value: object, choices: Iterable[str]) -> str:
+    """Return the value, which must be one of the choices."""
     known([value], choices, name)
     return str(value)
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
+    """Return the value as a bool. The integers 0 and 1 are accepted too."""
     if not isinstance(value, bool | Integral) or value not in (0, 1):
         raise InputError(f"{name} must be true or false, not {value!r}.")
     return bool(value)
 
 
-def number(name: str, value: Any) -> float:
+def number(name: str, value: object) -> float:
+    """Return the value as a float. It must be a finite number, and not a bool."""
     if isinstance(value, bool) or not isinstance(value, Real) or not isfinite(value):
         raise InputError(f"{name} must be a finite number, not {value!r}.")
     return float(value)
 
 
-def positive(name: str, value: Any) -> float:
-    if number(name, value) <= 0:
+def positive(name: str, value: object) -> float:
+    """Return the value as a float, which must be finite and above 0."""
+    x = number(name, value)
+    if x <= 0:
         raise InputError(f"{name} must be above 0, not {value!r}.")
-    return float(value)
+    return x
 
 
-def fraction(name: str, value: Any) -> float:
-    if not 0 < number(name, value) < 1:
-        guess = f" For {value:g}%, write {value / 100:g}." if 1 < value < 100 else ""
-        raise InputError(f"{name} must lie between 0 and 1, not {value!r}.{guess}")
-    return float(value)
+def fraction(name: str, value: object) -> float:
+    """Return the value as a float, which must lie strictly between 0 and 1."""
+    x = number(name, value)
+    if not 0 < x < 1:
+        if_percentage = f" For {x:g}%, write {x / 100:g}." if 1 < x < 100 else ""
+        raise InputError(f"{name} must lie between 0 and 1, not {value!r}.{if_percentage}")
+    return x
 
 
-def count(name: str, value: Any, least: int = 1) -> int:
-    """A whole number, which may be written as 1e6."""
-    whole = isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer())
-    if isinstance(value, bool) or not whole or value < least:
+def count(name: str, value: object, least: int = 1) -> int:
+    """Return the value as an int, which must not be below the minimum. A whole float, as 1e6, is accepted."""
+    whole = None
+    if isinstance(value, Integral):
+        whole = int(value)
+    elif isinstance(value, Real) and float(value).is_integer():
+        whole = int(float(value))
+    if isinstance(value, bool) or whole is None or whole < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
+    return whole
 
 
-def names(name: str, value: Any) -> tuple[str, ...]:
-    """One name or several, all distinct."""
-    items = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
-    if not items or not all(isinstance(item, str) and item for item in items):
+def names(name: str, value: object) -> tuple[str, ...]:
+    """Return one name, or several distinct ones, as a tuple."""
+    items = _one_or_several(value)
+    texts = tuple(item for item in items if isinstance(item, str) and item)
+    if not texts or len(texts) < len(items):
         raise InputError(f"{name} must be a name or a list of names, not {value!r}.")
-    if len(set(items)) < len(items):
-        raise InputError(f"{name} has the same name twice: {listing(items)}. Give each one once.")
-    return items
+    if repeated(texts):
+        raise InputError(f"{name} has the same name twice: {listing(texts)}. Give each one once.")
+    return texts
 
 
-def mapping(name: str, value: Any, example: str) -> dict[str, Any]:
+def mapping(name: str, value: object, example: str) -> dict[str, Any]:
+    """Return a mapping with text keys as a new dict. None gives an empty one."""
     if value is None:
         return {}
     if not isinstance(value, Mapping) or not all(isinstance(key, str) for key in value):
@@ -105,24 +138,35 @@ def mapping(name: str, value: Any, example: str) -> dict[str, Any]:
     return dict(value)
 
 
-def levels(name: str, value: Any) -> dict[str, tuple[float, ...]] | None:
-    """Of quantiles, by output. One may stand without a list."""
-    found = {}
-    for output, given in mapping(name, value, '{"wait": [0.5, 0.99]}').items():
-        several = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-        found[output] = tuple(dict.fromkeys(fraction(f"A quantile of {output!r}", p) for p in several))
-    return found or None
+def levels(name: str, value: object) -> dict[str, tuple[float, ...]] | None:
+    """Return each output's distinct quantile levels, or None if there are none. One level needs no list."""
+    by_output = {}
+    for output, requested in mapping(name, value, '{"wait": [0.5, 0.99]}').items():
+        checked = [fraction(f"A quantile of {output!r}", level) for level in _one_or_several(requested)]
+        by_output[output] = tuple(dict.fromkeys(checked))
+    return by_output or None
 
 
-def function(name: str, value: Any) -> None:
+def function(name: str, value: object) -> UserFunction:
+    """Return the value, which must be callable."""
     if not callable(value):
         raise InputError(f"{name} must be a function, not {value!r:.80}. Pass it without calling it.")
+    return value
 
 
-def member(name: str, cell: str, default: Enum) -> Enum:
-    """Of the default's enum, by its name or its value."""
-    members = type(default).__members__
-    by_text = {str(one.value): one for one in members.values()} | {str(one): one for one in members.values()}
-    if (found := members.get(cell, by_text.get(cell))) is None:
-        raise InputError(f"Unknown {name} {cell!r}. {hint(cell, members)}")
-    return found
+def enum_member(name: str, text: str, enum: type[Enum]) -> Enum:
+    """Return the member of an enum that the text gives by its name, or else its ``str`` or its value."""
+    members = enum.__members__
+    by_text = {str(member.value): member for member in members.values()}
+    by_text |= {str(member): member for member in members.values()}
+    by_text |= members
+    if text not in by_text:
+        raise not_a_choice(name, text, members)
+    return by_text[text]
+
+
+def _one_or_several(value: object) -> tuple[object, ...]:
+    """Return the items of an iterable, or else the value alone. Text counts as a single item."""
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return tuple(value)
+    return (value,)

@@ -1,7 +1,13 @@
-"""Curves and tables among the estimates. They are known by their entries' names alone.
+"""Parse and group the names of estimates that belong to curves and tables.
 
-``infected[3]`` is the entry labelled 3 of the curve ``infected``, and ``infected[3]_q0.9`` is that of the
-curve ``infected_q0.9``. The column ``I`` of a frame called ``history`` is the curve ``history.I``.
+A model's output may be a whole curve, such as a time series. distsim holds each of its numbers as a separate
+estimate, called an *entry*, and knows the curve only from the entries' names:
+
+- ``infected[3]`` is the entry with the *label* 3 of the curve ``infected``.
+- ``infected[3]_q0.9``, its 0.9 quantile, is an entry of the curve ``infected_q0.9``.
+- The column ``I`` of a data frame called ``history`` is the curve ``history.I``.
+
+Here ``names`` holds the names of all the estimates, and ``what`` is the kind of name that a message is about.
 """
 
 import re
@@ -18,116 +24,149 @@ from distsim.inputs import checks
 Names = tuple[str, ...]
 T = TypeVar("T")
 
-# The stem may hold closed brackets, as in "wait [min]", and the label any, as in "(0, 10]".
+# The stem may hold closed brackets, as in "wait [min]", and the label any brackets, as in "(0, 10]".
 _ENTRY = re.compile(r"((?:[^\[]|\[[^\[\]]*\](?=.*\[))++)\[(.*)\](_q[\d.e-]+)?", re.DOTALL)
-_NAME_LISTS_HELD = 16  # a run asks about the same few lists at every look
+_CACHED_TUPLES = 16  # a run asks about the same few tuples of names at every interim analysis
+_CACHED_ENTRIES = 2**17  # more than the 100,000 numbers that one call of a model may return
 
 
-def _remembered(function: Callable[[Names], T]) -> Callable[[Names], T]:
-    """By the tuple's identity first, since its hash takes time in proportion to its length."""
-    by_value, by_identity = lru_cache(_NAME_LISTS_HELD)(function), dict[int, tuple[Names, T]]()
+def _cached_by_identity(function: Callable[[Names], T]) -> Callable[[Names], T]:
+    """Cache a function of a tuple by the tuple's identity first, since hashing a long one is slow."""
+    cached_by_value = lru_cache(_CACHED_TUPLES)(function)
+    by_identity: dict[int, tuple[Names, T]] = {}  # it keeps each tuple alive, so that its id is not reused
 
     @wraps(function)
-    def remembering(names: Names) -> T:
-        if (held := by_identity.get(id(names))) is None:
-            if len(by_identity) >= _NAME_LISTS_HELD:
+    def cached(names: Names) -> T:
+        hit = by_identity.get(id(names))
+        if hit is None:
+            if len(by_identity) >= _CACHED_TUPLES:
                 by_identity.clear()
-            held = by_identity[id(names)] = names, by_value(names)
-        return held[1]
+            hit = by_identity[id(names)] = names, cached_by_value(names)
+        return hit[1]
 
-    return remembering
+    return cached
 
 
-class Entry(NamedTuple):
-    stem: str
-    label: str
-    quantile: str  # such as "_q0.9", or empty
+# Single names
+
+
+class CurveEntry(NamedTuple):
+    """The parts of an entry's name, such as ``infected[3]_q0.9``."""
+
+    stem: str  # "infected"
+    label: str  # "3"
+    quantile: str  # "_q0.9", or empty
 
     @property
     def curve(self) -> str:
+        """Return the name of the curve to which the entry belongs."""
         return self.stem + self.quantile
 
 
-@lru_cache(maxsize=2**17)
-def entry(name: str) -> Entry | None:
+@lru_cache(maxsize=_CACHED_ENTRIES)
+def entry(name: str) -> CurveEntry | None:
+    """Split an entry's name into its parts, or return None if the name is not in that form."""
     match = _ENTRY.fullmatch(name) if "[" in name else None
-    return Entry(match[1], match[2], match[3] or "") if match else None
+    return CurveEntry(match[1], match[2], match[3] or "") if match else None
+
+
+def quantile_name(output: str, level: float) -> str:
+    """Return the name of the estimate of an output's quantile."""
+    return f"{output}_q{level}"
 
 
 def is_quantile(name: str) -> bool:
-    return bool((found := entry(name)) and found.quantile)
+    """Return whether the name is that of a quantile of an entry."""
+    parts = entry(name)
+    return bool(parts and parts.quantile)
 
 
 def labels(entries: Iterable[str]) -> list[str]:
-    return [found.label for found in map(entry, entries) if found]
+    """Return the label of each of these names that is an entry's."""
+    return [parts.label for parts in map(entry, entries) if parts]
 
 
 def output_of(name: str) -> str:
-    """Its curve, or itself."""
-    return found.curve if (found := entry(name)) else name
+    """Return the name of an entry's curve. Other names are returned as they are."""
+    parts = entry(name)
+    return parts.curve if parts else name
 
 
 def owners(name: str) -> list[str]:
-    """The names that mean this estimate: its own, its curve's, and those of the tables that hold that."""
-    if (found := entry(name)) is None:
+    """Return the names that select this estimate: its own, its curve's, and its tables', innermost first."""
+    parts = entry(name)
+    if parts is None:
         return [name]
-    tables = [] if found.quantile else [found.stem[: dot.start()] for dot in re.finditer(r"\.", found.stem)]
-    return [name, found.curve, *reversed(tables)]
+    if parts.quantile:
+        return [name, parts.curve]
+    tables = [parts.stem[: dot.start()] for dot in re.finditer(r"\.", parts.stem)]
+    return [name, parts.curve, *reversed(tables)]
 
 
-@_remembered
-def among(names: Names) -> Mapping[str, Names]:
-    """The entries of each curve. A name such as "cost[EUR]" that stands alone is no curve."""
-    found: dict[str, list[str]] = {}
-    for name in names:
-        if one := entry(name):
-            found.setdefault(one.curve, []).append(name)
-    return {curve: tuple(entries) for curve, entries in found.items() if len(entries) > 1}
+# All the names of a run
 
 
-@_remembered
-def outputs(names: Names) -> Mapping[str, Names]:
-    """The estimates as the model's author thinks of them: each curve as one, and the rest one by one."""
-    curve_of = {name: curve for curve, entries in among(names).items() for name in entries}
-    found: dict[str, list[str]] = {}
-    for name in names:
-        curve = curve_of.get(name, name)
-        found.setdefault(f"{curve}[]" if curve != name and curve in places(names) else curve, []).append(name)
-    return {output: tuple(entries) for output, entries in found.items()}
-
-
-@_remembered
+@_cached_by_identity
 def places(names: Names) -> Mapping[str, int]:
+    """Return the index of each name."""
     return {name: j for j, name in enumerate(names)}
 
 
-@_remembered
-def _meanings(names: Names) -> Mapping[str, Sequence[str]]:
-    found: dict[str, list[str]] = {}
+@_cached_by_identity
+def among(names: Names) -> Mapping[str, Names]:
+    """Return the entries of each curve. A name such as "cost[EUR]" that has no fellow entries is no curve."""
+    by_curve: dict[str, list[str]] = {}
     for name in names:
-        for owner in owners(name)[1:]:
-            found.setdefault(owner, []).append(name)
-    return found | {name: [name] for name in names}
+        if parts := entry(name):
+            by_curve.setdefault(parts.curve, []).append(name)
+    return {curve: tuple(entries) for curve, entries in by_curve.items() if len(entries) > 1}
 
 
-def expand(wanted: Iterable[str], names: Names, what: str) -> Names:
-    """With all its entries in the place of a bare name. ``what`` is for the message about an unknown one."""
-    meanings, found = _meanings(names), dict[str, None]()
-    for name in wanted:
-        if name not in meanings:
-            raise unknown(name, names, what)
-        found |= dict.fromkeys(meanings[name])
-    return tuple(found)
+@_cached_by_identity
+def outputs(names: Names) -> Mapping[str, Names]:
+    """Group the estimates as the model's author thinks of them: each curve as one, and the rest singly.
+
+    A curve that has the same name as a single estimate gets "[]" after its name.
+    """
+    curve_of = {name: curve for curve, entries in among(names).items() for name in entries}
+    by_output: dict[str, list[str]] = {}
+    for name in names:
+        output = curve_of.get(name, name)
+        if output != name and output in places(names):
+            output += "[]"
+        by_output.setdefault(output, []).append(name)
+    return {output: tuple(entries) for output, entries in by_output.items()}
+
+
+@_cached_by_identity
+def _selections(names: Names) -> Mapping[str, Sequence[str]]:
+    """Return the estimates that each name selects. An estimate hides a curve or table of the same name."""
+    selected: dict[str, list[str]] = {}
+    for name in names:
+        for curve_or_table in owners(name)[1:]:
+            selected.setdefault(curve_or_table, []).append(name)
+    return selected | {name: [name] for name in names}
 
 
 def meaning(name: str, names: Names) -> Sequence[str]:
-    """Which of these a name stands for."""
-    return _meanings(names).get(name, ())
+    """Return the estimates that one name selects, which are none if it is unknown."""
+    return _selections(names).get(name, ())
 
 
-def single(wanted: Iterable[str], names: Names, what: str) -> None:
-    """Refuse any name that is not that of one number."""
-    for name in wanted:
+def expand(requested: Iterable[str], names: Names, what: str) -> Names:
+    """Return the requested names with each curve or table replaced by its entries. All must be known."""
+    selections = _selections(names)
+    expanded: list[str] = []
+    for name in requested:
+        if name not in selections:
+            raise unknown(name, names, what)
+        expanded += selections[name]
+    return tuple(dict.fromkeys(expanded))
+
+
+def single(requested: Iterable[str], names: Names, what: str) -> None:
+    """Check that each requested name is that of one number, and not of a whole curve or table."""
+    for name in requested:
         if name in places(names):
             continue
         if entries := meaning(name, names):
@@ -136,99 +175,103 @@ def single(wanted: Iterable[str], names: Names, what: str) -> None:
 
 
 def first_points(names: Names) -> set[str]:
-    """Of the curves along an axis of numbers or dates, where the model as a rule sets the value."""
-    found: set[str] = set()
+    """Return the entries at the start of each curve along numbers or dates, which a model usually fixes."""
+    initial: set[str] = set()
     for entries in among(names).values():
-        along = first_indices(labels(entries))
-        if is_axis(along[:1]):
-            found.update(name for name, at in zip(entries, along, strict=True) if at == along[0])
-    return found
+        indices = first_indices(labels(entries))
+        if is_axis(indices[:1]):
+            initial.update(name for name, index in zip(entries, indices, strict=True) if index == indices[0])
+    return initial
 
 
 def unknown(name: str, names: Names, what: str) -> InputError:
-    if (one := entry(name)) and (entries := among(names).get(one.curve)):
+    """Return the error for an unknown name. For an entry of a known curve, it gives that curve's range."""
+    parts = entry(name)
+    if parts and parts.curve in among(names):
+        entries = among(names)[parts.curve]
         return InputError(f"Unknown {what} {name!r}. The entries run from {entries[0]!r} to {entries[-1]!r}.")
-    return InputError(f"Unknown {what} {name!r}. {checks.hint(name, outputs(names))}")
+    return checks.not_a_choice(what, name, outputs(names))
 
 
 def listing(names: Iterable[str]) -> str:
-    """For a message, with several entries of one curve as one item."""
-    items = [
-        repr(entries[0])
-        if len(entries) == 1
-        else f"{entries[0]!r} and {len(entries) - 1:,} more of its entries"
-        for entries in outputs(tuple(names)).values()
-    ]
+    """Return the names as a list for a message, with all the entries of one curve as one item."""
+    items = []
+    for first, *others in outputs(tuple(names)).values():
+        items.append(f"{first!r} and {len(others):,} more of its entries" if others else repr(first))
     return checks.joined(items)
 
 
-def label(value: Any) -> str:
-    """An index's value as it stands in an entry's name."""
+# Labels
+
+
+def label(value: object) -> str:
+    """Return a value of an index as it is written between the brackets of an entry's name."""
     if isinstance(value, tuple):
         return ",".join(map(label, value))
     if isinstance(value, Enum):
         return str(value.name)
     if isinstance(value, float):
-        return repr(float(f"{value:.12g}"))  # 0.1 * 3 is 0.3
-    if isinstance(value, datetime) and value == value:  # NaT is not
-        is_day = value.tzinfo is None and value.time() == time()
-        return (value.date() if is_day else value).isoformat()
+        return repr(float(f"{value:.12g}"))  # rounded, so that 0.1 * 3 is written as 0.3
+    if isinstance(value, datetime) and value == value:  # pandas' NaT is a datetime that is unequal to itself
+        is_whole_day = value.tzinfo is None and value.time() == time()
+        return value.date().isoformat() if is_whole_day else value.isoformat()
     return str(value)
 
 
 def positions(labels: Sequence[str]) -> list[Any]:
-    """The labels as numbers, dates, times or durations if they all are, and otherwise as they are."""
-    for parse in (_whole, _real, _day, _moment, _duration):
+    """Return the labels as numbers, dates, times or durations if they all are such, and otherwise as text."""
+    for parse in (_parse_integer, _parse_float, _parse_date, _parse_datetime, _parse_duration):
         with suppress(ValueError):
-            return [parse(one) for one in labels]
+            return [parse(text) for text in labels]
     return list(labels)
 
 
 def is_axis(labels: Sequence[str]) -> bool:
-    """Whether they are numbers, dates or durations, rather than words."""
+    """Return whether the labels are numbers, dates, times or durations, rather than words."""
     return not isinstance(positions(labels)[0], str)
 
 
 def first_indices(labels: Iterable[str]) -> list[str]:
-    """Of labels such as "2,0"."""
-    return [one.partition(",")[0] for one in labels]
+    """Return the part of each label before any comma, such as "2" for "2,0"."""
+    return [text.partition(",")[0] for text in labels]
 
 
-def _day(text: str) -> date:
-    """A month, a quarter or a week stands at its first day."""
+def _match(pattern: str, text: str) -> re.Match[str]:
+    """Return the pattern's match with the whole text, or raise ValueError."""
+    match = re.fullmatch(pattern, text)
+    if match is None:
+        raise ValueError(text)
+    return match
+
+
+def _parse_integer(text: str) -> int:
+    """Parse an integer that fits in 64 bits. A code with leading zeros, such as "007", is not one."""
+    return int(_match(r"0|-?[1-9]\d{0,17}", text)[0])
+
+
+def _parse_float(text: str) -> float:
+    """Parse a number, but not a code such as "007", nor a word that ``float`` takes, such as "inf"."""
+    return float(_match(r"-?(0|[1-9]\d*)(\.\d+)?(e[-+]\d+)?", text)[0])
+
+
+def _parse_date(text: str) -> date:
+    """Parse a date. A quarter, a month or a week, as pandas writes those, gives its first day."""
     if quarter := re.fullmatch(r"(\d{4})Q([1-4])", text):
         return date(int(quarter[1]), 3 * int(quarter[2]) - 2, 1)
-    if not (found := re.fullmatch(r"(\d{4}-\d\d)(-\d\d)?(/[\d-]{10})?", text)):
-        raise ValueError(text)
-    return date.fromisoformat(found[1] + (found[2] or "-01"))
+    month, day, _ = _match(r"(\d{4}-\d\d)(-\d\d)?(/[\d-]{10})?", text).groups()
+    return date.fromisoformat(month + (day or "-01"))
 
 
-def _moment(text: str) -> datetime:
+def _parse_datetime(text: str) -> datetime:
+    """Parse an ISO date and time. One with a time zone is converted to UTC, and loses its zone."""
     if not re.match(r"\d{4}-\d\d-\d\d([T ]\d\d:|$)", text):
         raise ValueError(text)
-    made = datetime.fromisoformat(text)
-    return made.astimezone(UTC).replace(tzinfo=None) if made.tzinfo else made
+    moment = datetime.fromisoformat(text)
+    return moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment
 
 
-def _duration(text: str) -> timedelta:
-    if not (found := re.fullmatch(r"(?:(\d+) days?,? )?(\d+):(\d\d):(\d\d(?:\.\d+)?)", text)):
-        raise ValueError(text)
-    days, hours, minutes, seconds = (float(part or 0) for part in found.groups())
+def _parse_duration(text: str) -> timedelta:
+    """Parse a duration as Python or pandas writes it, such as "2 days, 3:04:05"."""
+    match = _match(r"(?:(\d+) days?,? )?(\d+):(\d\d):(\d\d(?:\.\d+)?)", text)
+    days, hours, minutes, seconds = (float(part or 0) for part in match.groups())
     return timedelta(days, seconds, minutes=minutes, hours=hours)
-
-
-def _whole(text: str) -> int:
-    if not re.fullmatch(r"0|-?[1-9]\d{0,17}", text):
-        raise ValueError(text)
-    return int(text)
-
-
-def _real(text: str) -> float:
-    """Not a code such as "007", nor the words that ``float`` takes."""
-    if not re.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?(e[-+]\d+)?", text):
-        raise ValueError(text)
-    return float(text)
-
-
-def quantile_name(output: str, level: float) -> str:
-    return f"{output}_q{level}"

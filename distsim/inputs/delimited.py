@@ -1,11 +1,17 @@
-"""CSV and TSV as they really come: find the delimiter and the header, and keep each row's line number."""
+"""Split delimited text, such as CSV or TSV, into columns of cells, as people and other programs save it.
+
+The delimiter and the header are inferred from a sample of the first lines. Only the later half of that sample
+is trusted to be data, since a title, a header and a row of units may come before. Comments, blank lines and
+totals are passed over, with notes for the user, and each row keeps its line number for messages. The cells
+stay text here, and ``tables.py`` turns them into numbers.
+"""
 
 import csv
 import re
 from collections import Counter
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -13,243 +19,304 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from distsim.errors import InputError
-from distsim.inputs import margins
+from distsim.inputs import units_and_totals
 from distsim.stats import Array
 
-MOST_COLUMNS = 100_000
-_SAMPLE = 300
+_MAX_COLUMNS = 100_000  # a wider file is most likely a series saved as one row, and would be very slow
+_SAMPLE_LINES = 300  # enough for the later half to lie past any title, and few enough to split in Python
+_MAX_NUMBER_LENGTH = 400  # more than any float needs; it bounds the time that the pattern can take
+_ARROW_BLOCK_BYTES = 2**24  # raised above Arrow's default, since no line may be longer than a block
+_NO_DELIMITER = "\0"  # for a file of one column; a text file never holds this character
+_CELL_PADDING = ' \t\u00a0"'
+
+# This is lax about the marks between digits, since a cell's decimal mark is not yet known.
 _NUMBER = re.compile(r"[+\-\u2212]?[\d.,'\s]*\d[.,]?([eE][+-]?\d+)?|true|false", re.IGNORECASE)
-_MISSING = re.compile(r"|-+|\.|\?|n/?a|[+-]?(nan|inf|infinity)|null|none|#.*", re.IGNORECASE)
-_SPREADSHEET_ERROR = r"^#+$|^#[A-Z/0]{2,8}[!?]?($|[,;\t])"  # such as #N/A, which is no comment
-_SPOILED = re.compile(r"^\W?\d|\s\d+[.,]\d")
-_ONE_NUMBER = re.compile(r"[+-]?(\d+|\d{1,3}(\.\d{3})+)(,\d+)?([eE][+-]?\d+)?")
+_MISSING_VALUE = re.compile(r"|-+|\.|\?|n/?a|[+-]?(nan|inf|infinity)|null|none|#.*", re.IGNORECASE)
+_SPREADSHEET_ERROR = r"^#+$|^#[A-Z/0]{2,8}[!?]?($|[,;\t])"  # such as #N/A or ####, which is no comment
+_DAMAGED_NUMBER = re.compile(r"^\W?\d|\s\d+[.,]\d")  # such as "3.5 kg" or "about 3.5", which is no name
+_DECIMAL_COMMA_NUMBER = re.compile(r"[+-]?(\d+|\d{1,3}(\.\d{3})+)(,\d+)?([eE][+-]?\d+)?")
+_SPACED_THOUSANDS_NUMBER = re.compile(r"\s*[+-]?\d{1,3}(\s\d{3})+([.,]\d+)?\s*")  # such as "1 234,5"
+_QUOTED = re.compile(r'"[^"]*"')
 
 
-class Cells(NamedTuple):
-    names: list[str] | None
-    columns: list[Any]  # Arrow text
-    lines: Array
+class DelimitedText(NamedTuple):
+    """The cells of a text file, by column, and what was inferred about its layout."""
+
+    names: list[str] | None  # None if it has no header
+    columns: list[pa.Array | pa.ChunkedArray]  # of text
+    line_numbers: Array  # of each row, from 1
     delimiter: str
-    notes: list[str]
-    other_names: list[str]  # the row of units; or the comment above the data, where numpy.savetxt puts names
+    notes: list[str]  # for the user
+    # Other text that may name the columns: the row taken for units, or, if there is no header, the comment
+    # just above the data, which is where numpy.savetxt puts the names.
+    alternative_names: list[str]
 
 
-def _split(line: str, delimiter: str) -> list[str]:
+class _FileLines(NamedTuple):
+    """The lines of a file, with masks of the blank ones and the comments."""
+
+    text: pa.Array
+    is_blank: Array  # it holds nothing but spaces, commas and semicolons
+    is_comment: Array
+
+    def take(self, indices: Array) -> list[str]:
+        """Return the lines at these indices, which count from 0."""
+        return list(self.text.take(indices).to_pylist())
+
+
+def is_number(cell: str) -> bool:
+    """Return whether a cell looks like a number, in any local style, or is true or false."""
+    return len(cell) < _MAX_NUMBER_LENGTH and bool(_NUMBER.fullmatch(cell))
+
+
+def parse(text: str, path: Path, expected_names: Collection[str] = ()) -> DelimitedText:
+    """Split a file's text into cells. The first line that holds any of ``expected_names`` is the header.
+
+    With ``expected_names``, the rows are sets of parameters, so none is taken for a total.
+    """
+    lines = _classify_lines(text)
+    used = np.flatnonzero(~lines.is_blank & ~lines.is_comment)  # it narrows down to the lines of data
+    if not len(used):
+        raise InputError(f"{path} holds no data.")
+    sample = lines.take(used[:_SAMPLE_LINES])
+    delimiter = _infer_delimiter(sample, path)
+    rows = _split_lines(sample, delimiter, path)
+    width, _ = Counter(map(len, rows[len(rows) // 2 :])).most_common(1)[0]
+
+    header, alternative_names = _find_header_and_units(rows, width, expected_names)
+    names = None
+    notes = []
+    if header is not None:
+        has_units = bool(alternative_names)
+        names = _checked_names(rows[header], width, path, int(used[header]) + 1)
+        notes += _header_notes(lines, used, header, has_units, bool(expected_names), path)
+        used = used[header + 1 + has_units :]
+    if not len(used):
+        raise InputError(f"{path} has a header, but no data under it.")
+    totals = 0 if expected_names else _count_misshapen_totals(lines, used, delimiter, path)
+    if totals:
+        where = f"line {used[-totals] + 1} of {path}"
+        notes.append(units_and_totals.note_about_totals(where, totals, units_and_totals.LABELLED_REASON))
+        used = used[:-totals]
+    notes += _check_blank_lines(lines, used, width, path)
+    if header is None and used[0] > 0 and lines.is_comment[used[0] - 1]:
+        [comment] = lines.take(used[:1] - 1)
+        alternative_names = _split_line(comment.lstrip("# "), delimiter)
+    line_numbers = used + 1
+    columns = _split_into_columns(lines.text.take(used), line_numbers, delimiter, width, path)
+    return DelimitedText(names, columns, line_numbers, delimiter, notes, alternative_names)
+
+
+def _classify_lines(text: str) -> _FileLines:
+    """Split the text into lines, and mark the blank ones and the comments, which start with #."""
+    lines = pc.split_pattern(pa.array([text], pa.large_string()), "\n")[0].values
+    trimmed = pc.utf8_trim(lines, " \t\u00a0,;")
+    is_blank = pc.equal(pc.binary_length(trimmed), 0).to_numpy(zero_copy_only=False)
+    is_comment = pc.starts_with(trimmed, "#").to_numpy(zero_copy_only=False).copy()
+    is_error = pc.match_substring_regex(trimmed.filter(is_comment), _SPREADSHEET_ERROR)
+    is_comment[is_comment] = ~is_error.to_numpy(zero_copy_only=False)
+    # A line of #s alone is a spreadsheet's cell that was too narrow. But next to a comment, it is a rule.
+    for i in np.flatnonzero(is_comment)[:_SAMPLE_LINES].tolist():
+        for neighbour in range(max(i - 1, 0), min(i + 2, len(lines))):
+            if set(lines[neighbour].as_py().strip()) == {"#"}:
+                is_comment[neighbour] = True
+    return _FileLines(lines, is_blank, is_comment)
+
+
+def _infer_delimiter(sample: list[str], path: Path) -> str:
+    """Return the delimiter that most lines of data hold: a tab, semicolon, bar, comma or space, or none."""
+    data = [_QUOTED.sub("0", line) for line in sample[len(sample) // 2 :]]
+
+    def is_in_most_lines(mark: str) -> bool:
+        return 2 * sum(mark in line.strip(" ") for line in data) > len(data)
+
+    for mark in "\t;|":
+        if is_in_most_lines(mark):
+            return mark
+
+    # If nine lines in ten are like "1,5", they may be two columns, or one with decimal commas.
+    single_numbers = sum(bool(_DECIMAL_COMMA_NUMBER.fullmatch(line.strip())) for line in data)
+    if any("," in line for line in data) and 10 * single_numbers >= 9 * len(data):
+        headings = [line for line in sample[: len(sample) // 2 + 1] if not is_number(line.strip())]
+        if headings and "," in _QUOTED.sub("", headings[-1]):
+            return ","
+        has_leading_zero = any(re.search(r",0\d", line) for line in data)  # "1,05" is not two numbers
+        if not headings and is_in_most_lines(",") and not has_leading_zero:
+            raise InputError(
+                f"In {path}, {data[0].strip()!r} could be two columns, or one number with a decimal comma. "
+                "Add a header line that names the column or columns."
+            )
+        if is_in_most_lines(",") or sum("," in line for line in sample) > 1:
+            return _NO_DELIMITER
+        return ","  # so that a single stray comma is reported, as a row with too many cells
+    if is_in_most_lines(","):
+        return ","
+
+    spaced = [line for line in data if len(line.split()) > 1]
+    if 2 * len(spaced) > len(data) and not all(map(_SPACED_THOUSANDS_NUMBER.fullmatch, spaced)):
+        return " "
+    return _NO_DELIMITER
+
+
+def _split_line(line: str, delimiter: str) -> list[str]:
+    """Return the trimmed cells of one line. If spaces are the delimiter, a run of them counts as one."""
     if delimiter == " ":
         line = " ".join(line.split())
     return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
 
 
-def is_number(cell: str) -> bool:
-    return len(cell) < 400 and bool(_NUMBER.fullmatch(cell))
-
-
-def _delimiter(sample: list[str], path: Path) -> str:
-    """Judged on the last lines of the sample, which are data. NUL stands for a single column."""
-    tail = [re.sub(r'"[^"]*"', "0", line) for line in sample[len(sample) // 2 :]]
-
-    def usual(mark: str) -> bool:
-        return 2 * sum(mark in line.strip(" ") for line in tail) > len(tail)
-
-    for mark in "\t;|":
-        if usual(mark):
-            return mark
-    if any("," in line for line in tail) and 10 * sum(
-        bool(_ONE_NUMBER.fullmatch(x.strip())) for x in tail
-    ) >= 9 * len(tail):
-        above = [line for line in sample[: len(sample) // 2 + 1] if not is_number(line.strip())]
-        if above and "," in re.sub(r'"[^"]*"', "", above[-1]):
-            return ","
-        if above or not usual(",") or any(re.search(r",0\d", line) for line in tail):
-            return "\0" if usual(",") or sum("," in line for line in sample) > 1 else ","
+def _split_lines(lines: list[str], delimiter: str, path: Path) -> list[list[str]]:
+    """Return the cells of a few lines, which may differ in length."""
+    if any(line.count(delimiter) >= _MAX_COLUMNS for line in lines):
         raise InputError(
-            f"In {path}, {tail[0].strip()!r} could be two columns, or one number with a decimal comma. "
-            "Add a header line that names the column or columns."
-        )
-    if usual(","):
-        return ","
-    spaced = [line for line in tail if len(line.split()) > 1]
-    grouped = all(re.fullmatch(r"\s*[+-]?\d{1,3}(\s\d{3})+([.,]\d+)?\s*", line) for line in spaced)
-    return " " if 2 * len(spaced) > len(tail) and not grouped else "\0"
-
-
-def _header(rows: list[list[str]], width: int) -> int | None:
-    """The last line above the data that has words where the data has numbers."""
-    tail = [row for row in rows[len(rows) // 2 :] if len(row) == width]
-    numeric = [j for j in range(width) if 2 * sum(is_number(row[j]) for row in tail) >= len(tail)]
-    found = None
-    for i, row in enumerate(rows):
-        cells = [row[j] if j < len(row) else "" for j in numeric]
-        if i == 0 and width > 1 and row == ["", *map(str, range(width - 1))]:
-            return 0  # a data frame with default names
-        if cells and all(map(is_number, cells)):
-            break
-        if found is not None and len(rows[found]) == width and any(map(_SPOILED.search, cells)):
-            break  # a bad first row of data, which is then reported
-        if any(not is_number(c) and not _MISSING.fullmatch(c) for c in cells):
-            found = i
-    return found if numeric else 0
-
-
-def _known_header(rows: list[list[str]], names: Collection[str]) -> int | None:
-    wanted = {name.casefold() for name in names}
-    return next((i for i, row in enumerate(rows) if wanted & {cell.casefold() for cell in row}), None)
-
-
-class _Lines(NamedTuple):
-    every: Any  # Arrow text
-    is_blank: Array
-    is_comment: Array
-
-    def at(self, places: Array) -> list[str]:
-        return list(self.every.take(places).to_pylist())
-
-
-def _lines(text: str) -> _Lines:
-    every = pc.split_pattern(pa.array([text], pa.large_string()), "\n")[0].values
-    bare = pc.utf8_trim(every, " \t\u00a0,;")
-    blank = pc.equal(pc.binary_length(bare), 0).to_numpy(zero_copy_only=False)
-    comment = pc.starts_with(bare, "#").to_numpy(zero_copy_only=False).copy()
-    comment[comment] = ~pc.match_substring_regex(bare.filter(comment), _SPREADSHEET_ERROR).to_numpy(
-        zero_copy_only=False
-    )
-    for i in np.flatnonzero(comment)[:_SAMPLE].tolist():  # a rule of #s above the data is a comment
-        comment[max(i - 1, 0) : i + 2] |= [
-            set(every[k].as_py().strip()) == {"#"} for k in range(max(i - 1, 0), min(i + 2, len(every)))
-        ]
-    return _Lines(every, blank, comment)
-
-
-def parse(text: str, path: Path, headed_by: Collection[str] = ()) -> Cells:
-    """The header is the first line with one of ``headed_by`` in it, if there is one."""
-    lines = _lines(text)
-    used = np.flatnonzero(~lines.is_blank & ~lines.is_comment)
-    if not len(used):
-        raise InputError(f"{path} holds no data.")
-    sample = lines.at(used[:_SAMPLE])
-    delimiter = _delimiter(sample, path)
-    rows = _rows(sample, delimiter, path)
-    width = Counter(map(len, rows[len(rows) // 2 :])).most_common(1)[0][0]
-    at, units = _header_and_units(rows, width, headed_by)
-    names, notes = None, []
-    if at is not None:
-        names = _fitted(rows[at], width, path, int(used[at]) + 1)
-        notes += _of_header(lines, used, at, bool(units), bool(headed_by), path)
-        used = used[at + 1 + bool(units) :]
-    if not len(used):
-        raise InputError(f"{path} has a header, but no data under it.")
-    if totals := 0 if headed_by else _labelled_totals(lines, used, delimiter, path):
-        where = f"line {used[-totals] + 1} of {path}"
-        notes.append(margins.note_of_totals(where, totals, margins.LABELLED))
-        used = used[:-totals]
-    notes += _of_blanks(lines, used, width, path)
-    if at is None and used[0] and lines.is_comment[used[0] - 1]:
-        units = _split(lines.at(used[:1] - 1)[0].lstrip("# "), delimiter)
-    columns = _columns(lines.every.take(used), used + 1, delimiter, width, path)
-    return Cells(names, columns, used + 1, delimiter, notes, units)
-
-
-def _rows(lines: list[str], delimiter: str, path: Path) -> list[list[str]]:
-    if max((line.count(delimiter) for line in lines), default=0) >= MOST_COLUMNS:
-        raise InputError(
-            f"{path} has more than {MOST_COLUMNS:,} columns. Save a series as one column, not one row."
+            f"{path} has more than {_MAX_COLUMNS:,} columns. Save a series as one column, not one row."
         )
     try:
-        return [_split(line, delimiter) for line in lines]
+        return [_split_line(line, delimiter) for line in lines]
     except csv.Error as error:
         raise InputError(f"{path} is not a table: {error}.") from None
 
 
-def _header_and_units(
-    rows: list[list[str]], width: int, headed_by: Collection[str]
+def _find_header_and_units(
+    rows: list[list[str]], width: int, expected_names: Collection[str]
 ) -> tuple[int | None, list[str]]:
-    """The header's place, and the row of units under it if there is one."""
-    if (at := _known_header(rows, headed_by)) is not None:
-        below = rows[at + 1 : at + 3]
-        has_units = len(below) == 2 and not any(map(is_number, below[0])) and any(map(is_number, below[1]))
-        return at, below[0] if has_units and margins.are_units(below[0], rows[at]) else []
-    at = _header(rows, width)
-    return (at - 1, rows[at]) if at and margins.are_units(rows[at], rows[at - 1]) else (at, [])
+    """Return the header's index among the rows, or None, and the row of units under it, or an empty list."""
+    expected = {name.casefold() for name in expected_names}
+    for i, row in enumerate(rows):
+        if any(cell.casefold() in expected for cell in row):
+            below = rows[i + 1 : i + 3]
+            has_words_then_numbers = (
+                len(below) == 2 and not any(map(is_number, below[0])) and any(map(is_number, below[1]))
+            )
+            if has_words_then_numbers and units_and_totals.are_units(below[0], row):
+                return i, below[0]
+            return i, []
+    last = _last_row_of_words(rows, width)
+    if last is not None and last > 0 and units_and_totals.are_units(rows[last], rows[last - 1]):
+        return last - 1, rows[last]
+    return last, []
 
 
-def _of_header(lines: _Lines, used: Array, at: int, has_units: bool, is_known: bool, path: Path) -> list[str]:
-    notes = []
-    if at:
-        notes.append(f"line {used[at] + 1} was taken as the header, and the text above it as a title")
-    if has_units:
-        notes.append(f"line {used[at + 1] + 1} was taken as the units of the columns named above it")
-    if is_known and (hidden := np.flatnonzero(lines.is_comment[used[at] :])).size:
-        notes.append(f"line {used[at] + hidden[0] + 1} starts with #, so it was taken as a comment")
-    return [f"In {path.name}, {note}." for note in notes]
+def _last_row_of_words(rows: list[list[str]], width: int) -> int | None:
+    """Return the index of the last row above the data that has words where the data has numbers, or None.
+
+    If no column is numeric, there is nothing to go by, and the first row is taken.
+    """
+    data = [row for row in rows[len(rows) // 2 :] if len(row) == width]
+    numeric_columns = [j for j in range(width) if 2 * sum(is_number(row[j]) for row in data) >= len(data)]
+    has_default_pandas_names = width > 1 and rows[0] == ["", *map(str, range(width - 1))]
+    if not numeric_columns or has_default_pandas_names:
+        return 0
+    last = None
+    for i, row in enumerate(rows):
+        cells = [row[j] if j < len(row) else "" for j in numeric_columns]
+        if all(map(is_number, cells)):
+            break
+        if last is not None and len(rows[last]) == width and any(map(_DAMAGED_NUMBER.search, cells)):
+            break  # this is a bad first row of data, which is reported when it is read
+        if any(not is_number(cell) and not _MISSING_VALUE.fullmatch(cell) for cell in cells):
+            last = i
+    return last
 
 
-def _labelled_totals(lines: _Lines, used: Array, delimiter: str, path: Path) -> int:
-    """Those that do not fit the data's cells, and so must go before it is split."""
-
-    def is_above(label: str, rows: int) -> bool:
-        return bool(pc.any(pc.match_substring(lines.every.take(used[:-rows]), label)).as_py())
-
-    last = _rows(lines.at(used[-margins.MOST_AT_FOOT - 1 :]), "," if delimiter == "\0" else delimiter, path)
-    if delimiter == "\0":  # as in "Total 12"
-        last = [re.split(r"\s+(?=[-+\d])", " ".join(row), maxsplit=1) for row in last]
-    count = margins.labelled_rows(last[1:], is_above)
-    kinds = [list(map(is_number, row)) for row in last[len(last) - count - 1 :]]
-    return count if any(one != kinds[0] for one in kinds) else 0
-
-
-def _of_blanks(lines: _Lines, used: Array, width: int, path: Path) -> list[str]:
-    gaps = used[0] + np.flatnonzero(lines.is_blank[used[0] : used[-1]])
-    if len(gaps) in (0, len(used) - 1):  # a blank after every line is only spacing
-        return []
-    if width == 1:
-        raise InputError(
-            f"Line {gaps[0] + 1} of {path} is blank. In a file of one column, that may be a missing value. "
-            "Fill it in, or delete the line."
-        )
-    return [f"In {path.name}, {len(gaps)} blank row(s) were passed over, the first at line {gaps[0] + 1}."]
-
-
-def _fitted(names: list[str], width: int, path: Path, line: int) -> list[str]:
+def _checked_names(names: list[str], width: int, path: Path, line_number: int) -> list[str]:
+    """Return the header's names, less any spare empty ones at its end. There must be one for each column."""
     while len(names) > width and not names[-1]:
         names = names[:-1]
     if len(names) != width:
         raise InputError(
-            f"The header on line {line} of {path} has {len(names)} name(s), but the rows have {width} "
+            f"The header on line {line_number} of {path} has {len(names)} name(s), but the rows have {width} "
             "cells. Give each column a name. If the numbers have decimal commas, separate the columns with "
             "semicolons."
         )
     return names
 
 
-def _columns(lines: Any, numbers: Array, delimiter: str, width: int, path: Path) -> list[Any]:
-    if delimiter == "\0":
-        return [pc.utf8_trim(lines, ' \t\u00a0"')]
+def _header_notes(
+    lines: _FileLines, used: Array, header: int, has_units: bool, report_comments: bool, path: Path
+) -> list[str]:
+    """Return notes on the lines that were taken as a title, as units, or as a comment among the rows."""
+    header_line = used[header] + 1
+    notes = []
+    if header > 0:
+        notes.append(f"line {header_line} was taken as the header, and the text above it as a title")
+    if has_units:
+        notes.append(f"line {used[header + 1] + 1} was taken as the units of the columns named above it")
+    if report_comments:  # a scenario may have been given a name such as "#1"
+        comment_lines = header_line + np.flatnonzero(lines.is_comment[used[header] :])
+        if len(comment_lines):
+            notes.append(f"line {comment_lines[0]} starts with #, so it was taken as a comment")
+    return [f"In {path.name}, {note}." for note in notes]
+
+
+def _count_misshapen_totals(lines: _FileLines, used: Array, delimiter: str, path: Path) -> int:
+    """Return how many last lines are labelled as totals, if their cells do not line up with the data's.
+
+    Those must go before the data is split into columns. Totals that do line up are judged later, by their
+    values too.
+    """
+
+    def occurs_above(label: str, rows: int) -> bool:
+        return bool(pc.any(pc.match_substring(lines.text.take(used[:-rows]), label)).as_py())
+
+    last_lines = lines.take(used[-units_and_totals.MAX_FOOTER_ROWS - 1 :])  # with at least one line of data
+    if delimiter == _NO_DELIMITER:  # part a label from its number, as in "Total 12" or "Total,12"
+        joined = map(" ".join, _split_lines(last_lines, ",", path))
+        rows = [re.split(r"\s+(?=[-+\d])", line, maxsplit=1) for line in joined]
+    else:
+        rows = _split_lines(last_lines, delimiter, path)
+    count = units_and_totals.count_labelled_totals(rows[1:], occurs_above)
+    data_pattern, *total_patterns = (list(map(is_number, row)) for row in rows[-count - 1 :])
+    return count if any(pattern != data_pattern for pattern in total_patterns) else 0
+
+
+def _check_blank_lines(lines: _FileLines, used: Array, width: int, path: Path) -> list[str]:
+    """Return a note about any blank lines inside the data. In a single column, they are an error."""
+    blanks = used[0] + np.flatnonzero(lines.is_blank[used[0] : used[-1]])
+    if len(blanks) in (0, len(used) - 1):  # a blank after every line is only double spacing
+        return []
+    if width == 1:
+        raise InputError(
+            f"Line {blanks[0] + 1} of {path} is blank. In a file of one column, that may be a missing value. "
+            "Fill it in, or delete the line."
+        )
+    return [
+        f"In {path.name}, {len(blanks)} blank row(s) were passed over, the first at line {blanks[0] + 1}."
+    ]
+
+
+def _split_into_columns(
+    lines: pa.Array, line_numbers: Array, delimiter: str, width: int, path: Path
+) -> list[pa.Array | pa.ChunkedArray]:
+    """Split all the lines of data into ``width`` columns of trimmed text, with Arrow's fast CSV reader."""
+    if delimiter == _NO_DELIMITER:
+        return [pc.utf8_trim(lines, _CELL_PADDING)]
     if delimiter == " ":
         lines = pc.replace_substring_regex(pc.utf8_trim_whitespace(lines), r"\s+", " ")
-    joined = pc.binary_join(
-        pa.LargeListArray.from_arrays([0, len(lines)], lines), pa.scalar("\n", pa.large_string())
-    )
-    ragged: list[Any] = []
+    as_one_list = pa.LargeListArray.from_arrays([0, len(lines)], lines)
+    text = pc.binary_join(as_one_list, pa.scalar("\n", pa.large_string()))[0]
+    ragged_rows: list[pyarrow.csv.InvalidRow] = []
 
-    def refuse(row: Any) -> str:
-        ragged.append(row)
+    def record_and_fail(row: pyarrow.csv.InvalidRow) -> str:
+        ragged_rows.append(row)
         return "error"
 
     names = [str(j) for j in range(width)]
     try:
         table = pyarrow.csv.read_csv(
-            pa.BufferReader(joined[0].as_buffer().to_pybytes() + b"\n"),
-            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=2**24),
-            pyarrow.csv.ParseOptions(delimiter=delimiter, invalid_row_handler=refuse),
+            pa.BufferReader(text.as_buffer().to_pybytes() + b"\n"),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=_ARROW_BLOCK_BYTES),
+            pyarrow.csv.ParseOptions(delimiter=delimiter, invalid_row_handler=record_and_fail),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
         )
     except pa.ArrowInvalid as error:
-        if not ragged:
+        if not ragged_rows:
             raise InputError(f"{path} is not a table: {error}") from None
+        row = ragged_rows[0]
         raise InputError(
-            f"Line {numbers[ragged[0].number - 1]} of {path} has {ragged[0].actual_columns} cell(s), but the "
-            f"other rows have {width}: {ragged[0].text!r:.80}. Mend or delete that line."
+            f"Line {line_numbers[row.number - 1]} of {path} has {row.actual_columns} cell(s), but the "
+            f"other rows have {width}: {row.text!r:.80}. Mend or delete that line."
         ) from None
-    if table.num_rows != len(numbers):
+    if table.num_rows != len(line_numbers):
         raise InputError(f"{path} has a quotation mark that is not closed on its line. Remove it.")
-    return [pc.utf8_trim(column, ' \t\u00a0"') for column in table.columns]
+    return [pc.utf8_trim(column, _CELL_PADDING) for column in table.columns]

@@ -1,4 +1,9 @@
-"""Formulas given as text or as functions. Text is parsed as arithmetic and never reaches ``eval``."""
+"""Turn a user's formula, given as text or as a Python function, into a function of named numbers.
+
+Formulas define derived values, such as "cost / qaly", and transforms. Text never reaches ``eval``. It is
+parsed into a syntax tree, in which only arithmetic, comparisons and a few NumPy functions are allowed, and
+each node of that tree becomes a closure. In messages, ``label`` says which option held the formula.
+"""
 
 import ast
 import copy
@@ -12,17 +17,23 @@ from typing import Any
 
 import numpy as np
 
+from distsim._types import UserFunction
 from distsim.errors import InputError
 from distsim.inputs import checks, curves
 from distsim.stats import Array
 
-MOST_CHARACTERS = 2_000
-MOST_DEPTH = 100
+# These are far beyond any formula that a person writes, and keep bad text from exhausting time or the stack.
+_MAX_CHARACTERS = 2_000
+_MAX_DEPTH = 100
 
-_QUOTING = "Put a name that is not a plain word in backticks, as in `mean wait`."
+_QUOTING_ADVICE = "Put a name that is not a plain word in backticks, as in `mean wait`."
 
-_Node = Callable[[Mapping[str, Any]], Any]
-_OPERATORS: dict[type, Callable[..., Any]] = {
+# An evaluator computes one node of the tree from the arguments, by name. Those may be numbers, arrays, or any
+# other objects that support the operators, such as the numbers that carry their derivatives.
+_Evaluator = Callable[[Mapping[str, object]], object]
+_Operation = Callable[..., Any]
+
+_OPERATORS: dict[type[ast.AST], _Operation] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -38,51 +49,58 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
 }
-_UNARY = (
+_UNARY_FUNCTIONS = (  # by their names in NumPy
     *("abs", "sqrt", "exp", "expm1", "log", "log1p", "log2", "log10"),
     *("sin", "cos", "tan", "tanh", "arctan", "floor", "ceil"),
 )
-_FOLDS: dict[str, Callable[..., Any]] = {"min": np.minimum, "max": np.maximum}
+_VARIADIC_FUNCTIONS: dict[str, _Operation] = {"min": np.minimum, "max": np.maximum}
 
 
 class Formula:
-    """A function of named numbers. ``names`` are its arguments, in order."""
+    """A function of named numbers, which is called with their values in the order of ``names``."""
 
-    def __init__(self, source: Any, label: str) -> None:
-        self.source, self.label = source, label
+    source: str | UserFunction  # as the user gave it
+    names: tuple[str, ...]
+
+    def __init__(self, source: object, label: str) -> None:
         if isinstance(source, str):
-            self.names = _parse(source, label)[1]
+            _, self.names = _compile(source, label)
         elif callable(source):
-            self.names, self._by_position = _parameters(source, label)
+            self.names, self._positional_count = _required_parameters(source, label)
         else:
             raise InputError(f"{label} must be an expression such as 'a / b' or a function, not {source!r}.")
-        self._written = self.names
+        self.source = source
+        self.label = label
+        self._source_names = self.names  # what the source calls its arguments, even after `with_names`
 
-    def __call__(self, *values: Any) -> Any:
+    def __call__(self, *values: object) -> Any:
         if isinstance(self.source, str):
+            # The closures are cached and not stored here, so that a formula can be pickled.
+            evaluate, _ = _compile(self.source, self.label)
             with np.errstate(all="ignore"):
-                return _parse(self.source, self.label)[0](dict(zip(self._written, values, strict=True)))
-        k = self._by_position
-        return self.source(*values[:k], **dict(zip(self._written[k:], values[k:], strict=True)))
+                return evaluate(dict(zip(self._source_names, values, strict=True)))
+        k = self._positional_count
+        return self.source(*values[:k], **dict(zip(self._source_names[k:], values[k:], strict=True)))
 
     def of(self, names: Iterable[str]) -> "Formula":
-        """The same function of other arguments."""
-        made = copy.copy(self)
-        made.names = tuple(names)
-        return made
+        """Return the same function, applied to the estimates with these names."""
+        renamed = copy.copy(self)
+        renamed.names = tuple(names)
+        return renamed
 
     def on_arrays(self, *arrays: Array) -> Array:
-        """Apply it element by element. Where it is undefined, the result is NaN or infinite."""
+        """Apply the formula element by element. Where it is undefined, the result is NaN or infinite."""
         with np.errstate(all="ignore"):
             try:
                 result = np.asarray(self(*arrays), dtype=float)
                 if result.shape == (len(arrays[0]),):
                     return result
-            except Exception:  # written for plain numbers; a real fault shows again below
+            except Exception:  # it may be written for plain numbers, and a real fault shows again below
                 pass
-            return np.array([self._or_nan(row) for row in zip(*arrays, strict=True)], dtype=float)
+            return np.array([self._value_or_nan(row) for row in zip(*arrays, strict=True)], dtype=float)
 
-    def _or_nan(self, values: tuple[Any, ...]) -> float:
+    def _value_or_nan(self, values: tuple[float, ...]) -> float:
+        """Return the formula's value at these numbers, or NaN if they lie outside its domain."""
         try:
             return float(self(*values))
         except (ArithmeticError, ValueError):
@@ -92,80 +110,99 @@ class Formula:
 
 
 def by_entry(formulas: Mapping[str, Formula], names: tuple[str, ...]) -> dict[str, Formula]:
-    """A formula of whole curves becomes a curve itself, with a formula for each entry."""
-    known, whole, made = curves.places(names), curves.among(names), {}
+    """Replace each formula that uses whole curves by a curve of formulas, one for each entry.
+
+    ``names`` are those of the estimates. So ``r = "a / b"`` becomes ``r[0] = "a[0] / b[0]"``, and so on.
+    """
+    single_names = curves.places(names)
+    entries_by_curve = curves.among(names)
+    expanded = {}
     for name, formula in formulas.items():
-        used = [one for one in formula.names if one in whole and one not in known]
+        used = [x for x in formula.names if x in entries_by_curve and x not in single_names]
         if not used:
-            made[name] = formula
+            expanded[name] = formula
             continue
         if not isinstance(formula.source, str):  # it could not be told from one that sums the curve
             raise InputError(
                 f"{formula.label} is a function, and {used[0]!r} is a whole curve. To apply it entry by "
                 "entry, write it as an expression. For a total or a peak, return that from the model."
             )
-        by_label = {one: dict(zip(curves.labels(whole[one]), whole[one], strict=True)) for one in used}
-        if any(entries.keys() != by_label[used[0]].keys() for entries in by_label.values()):
+        entry_at = {}  # by curve, and then by label
+        for curve in used:
+            entries = entries_by_curve[curve]
+            entry_at[curve] = dict(zip(curves.labels(entries), entries, strict=True))
+        labels = entry_at[used[0]].keys()
+        if any(entry_at[curve].keys() != labels for curve in used):
             raise InputError(
                 f"{formula.label} uses the curves {checks.listing(used)}, whose entries differ. Give them "
-                f"the same ones, or name single entries, such as {whole[used[0]][0]}."
+                f"the same ones, or name single entries, such as {entries_by_curve[used[0]][0]}."
             )
-        for at in by_label[used[0]]:
-            made[f"{name}[{at}]"] = formula.of(by_label[x][at] if x in used else x for x in formula.names)
-    return made
+        for label in labels:
+            arguments = [entry_at[x][label] if x in used else x for x in formula.names]
+            expanded[f"{name}[{label}]"] = formula.of(arguments)
+    return expanded
 
 
-def _parameters(function: Callable[..., Any], label: str) -> tuple[tuple[str, ...], int]:
+def _required_parameters(function: UserFunction, label: str) -> tuple[tuple[str, ...], int]:
+    """Return the names of the parameters that have no default, and how many of them go by position."""
     if isinstance(function, np.ufunc) and function.nin == 1:
         return ("x",), 1
     try:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
         raise InputError(f"The parameters of {label} have no names. Wrap it in a lambda.") from None
-    needed = [
+    required = [
         p for p in parameters if p.default is p.empty and p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
     ]
-    return tuple(p.name for p in needed), sum(p.kind is not p.KEYWORD_ONLY for p in needed)
+    return tuple(p.name for p in required), sum(p.kind is not p.KEYWORD_ONLY for p in required)
 
 
 @lru_cache(maxsize=256)
-def _parse(text: str, label: str) -> tuple[_Node, tuple[str, ...]]:
-    if len(text) > MOST_CHARACTERS:
-        raise InputError(f"{label} is longer than {MOST_CHARACTERS:,} characters. Use a function instead.")
-    plain, quoted = _without_quoted(text)
+def _compile(text: str, label: str) -> tuple[_Evaluator, tuple[str, ...]]:
+    """Return an expression's evaluator, and the names that it uses, in the order of their first use."""
+    if len(text) > _MAX_CHARACTERS:
+        raise InputError(f"{label} is longer than {_MAX_CHARACTERS:,} characters. Use a function instead.")
+    python_text, quoted_names = _replace_quoted_names(text)
     try:
-        tree = ast.parse(plain.strip(), mode="eval").body
+        tree = ast.parse(python_text.strip(), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         cause = error.msg if isinstance(error, SyntaxError) else "it is nested too deeply"
         raise InputError(
-            f"{label} is not an arithmetic expression ({cause}): {text!r:.200}. {_QUOTING}"
+            f"{label} is not an arithmetic expression ({cause}): {text!r:.200}. {_QUOTING_ADVICE}"
         ) from None
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
-            node.id = quoted.get(node.id, node.id)
-    names: dict[str, None] = {}
-    return _build(tree, label, names, 0), tuple(names)
+            node.id = quoted_names.get(node.id, node.id)
+    names: list[str] = []
+    evaluate = _compile_node(tree, label, names, depth=0)
+    return evaluate, tuple(dict.fromkeys(names))
 
 
-def _without_quoted(text: str) -> tuple[str, dict[str, str]]:
-    """With a plain name in the place of each that is in backticks; and what those stand for."""
-    prefix, quoted = "quoted", dict[str, str]()
+def _replace_quoted_names(text: str) -> tuple[str, dict[str, str]]:
+    """Replace each name in backticks by an identifier. Return the new text, and the names by identifier."""
+    prefix = "quoted"
     while prefix in text:
         prefix += "_"
+    quoted_names: dict[str, str] = {}
 
-    def stand_in(match: re.Match[str]) -> str:
-        quoted[name := f"{prefix}{len(quoted)}"] = match[1]
-        return f" {name} "
+    def placeholder(match: re.Match[str]) -> str:
+        identifier = f"{prefix}{len(quoted_names)}"
+        quoted_names[identifier] = match[1]
+        return f" {identifier} "
 
-    return re.sub(r"`([^`]+)`", stand_in, text), quoted
+    return re.sub(r"`([^`]+)`", placeholder, text), quoted_names
 
 
 def _entry_name(stem: ast.expr, index: ast.expr) -> str | None:
-    """``wait[adult]``, ``wait["adult"]`` and ``history.x[2, 0]`` name entries."""
+    """Return the name of the curve's entry that a subscript means, or None if it is not of that form.
+
+    The forms are ``wait[adult]``, ``wait["adult"]`` and ``history.x[2, 0]``.
+    """
     if not all(isinstance(part, ast.Name | ast.Attribute | ast.Load) for part in ast.walk(stem)):
         return None
+    parts = index.elts if isinstance(index, ast.Tuple) else [index]
     labels = []
-    for part in index.elts if isinstance(index, ast.Tuple) else [index]:
+    for part in parts:
         match part:
             case ast.Name(id=word):
                 labels.append(word)
@@ -178,49 +215,50 @@ def _entry_name(stem: ast.expr, index: ast.expr) -> str | None:
     return f"{ast.unparse(stem)}[{','.join(labels)}]"
 
 
-def _build(node: ast.expr, label: str, names: dict[str, None], depth: int) -> _Node:
-    if depth > MOST_DEPTH:
-        raise InputError(f"{label} is nested more than {MOST_DEPTH} deep. Use a function instead.")
+def _compile_node(node: ast.expr, label: str, names: list[str], depth: int) -> _Evaluator:
+    """Return the evaluator of one node of the syntax tree, and append the names that it uses to ``names``."""
+    if depth > _MAX_DEPTH:
+        raise InputError(f"{label} is nested more than {_MAX_DEPTH} deep. Use a function instead.")
 
-    def apply(function: Callable[..., Any], *operands: ast.expr) -> _Node:
-        parts = [_build(operand, label, names, depth + 1) for operand in operands]
-        return lambda values: function(*[part(values) for part in parts])
+    def apply(operation: _Operation, *operands: ast.expr) -> _Evaluator:
+        evaluators = [_compile_node(operand, label, names, depth + 1) for operand in operands]
+        return lambda values: operation(*[evaluate(values) for evaluate in evaluators])
 
     match node:
         case ast.Constant(value=int() | float() as value):
-            # As floats, 9**9**9 overflows at once instead of filling the memory.
-            constant = np.float64(value if abs(value) < 1e308 else np.inf)
+            # In floats, 9**9**9 overflows at once. In integers, it would fill the memory.
+            constant = np.float64(value) if abs(value) < 1e308 else np.float64(np.inf)
             return lambda values: constant
         case ast.Name(id=name):
-            names[name] = None
+            names.append(name)
             return operator.itemgetter(name)
         case ast.Subscript(stem, index) if entry := _entry_name(stem, index):
-            names[entry] = None
+            names.append(entry)
             return operator.itemgetter(entry)
         case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
             return apply(_OPERATORS[type(op)], left, right)
         case ast.UnaryOp(sign, operand) if type(sign) in _OPERATORS:
             return apply(_OPERATORS[type(sign)], operand)
-        case ast.Compare(left, ops, rest) if all(type(op) in _OPERATORS for op in ops):
-            tests = [_OPERATORS[type(op)] for op in ops]
+        case ast.Compare(left, ops, others) if all(type(op) in _OPERATORS for op in ops):
+            comparisons = [_OPERATORS[type(op)] for op in ops]
 
-            def compare(*sides: Any) -> Any:
-                holds = (test(a, b) for test, (a, b) in zip(tests, pairwise(sides), strict=True))
+            def indicator(*sides: object) -> object:
+                """Return 1.0 where every comparison of a chain such as ``a < b <= c`` holds, and else 0.0."""
+                holds = (compare(a, b) for compare, (a, b) in zip(comparisons, pairwise(sides), strict=True))
                 return reduce(operator.and_, holds) * 1.0
 
-            return apply(compare, left, *rest)
+            return apply(indicator, left, *others)
         case ast.Call(ast.Name(id=name), arguments, []):
-            checks.known([name], (*_UNARY, *_FOLDS), f"function in {label}:")
-            if name in _FOLDS and len(arguments) >= 2:
-                return apply(lambda *values: reduce(_FOLDS[name], values), *arguments)
-            if name in _UNARY and len(arguments) == 1:
+            checks.known([name], (*_UNARY_FUNCTIONS, *_VARIADIC_FUNCTIONS), f"function in {label}:")
+            if name in _VARIADIC_FUNCTIONS and len(arguments) >= 2:
+                return apply(lambda *values: reduce(_VARIADIC_FUNCTIONS[name], values), *arguments)
+            if name in _UNARY_FUNCTIONS and len(arguments) == 1:
                 return apply(getattr(np, name), *arguments)
-            raise InputError(
-                f"In {label}, {name} takes {'two or more arguments' if name in _FOLDS else 'one argument'}."
-            )
+            expected = "two or more arguments" if name in _VARIADIC_FUNCTIONS else "one argument"
+            raise InputError(f"In {label}, {name} takes {expected}.")
         case ast.BinOp(op=ast.BitXor()):
             raise InputError(f"{label} uses ^. Write ** for a power.")
     raise InputError(
         f"{label} may hold only arithmetic, comparisons and functions such as sqrt, "
-        f"not {ast.unparse(node)!r:.80}. For anything else, pass a Python function. {_QUOTING}"
+        f"not {ast.unparse(node)!r:.80}. For anything else, pass a Python function. {_QUOTING_ADVICE}"
     )

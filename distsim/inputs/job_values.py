@@ -1,19 +1,19 @@
-"""Readers for the values that TOML cannot express: functions, distributions, ranges and None.
+"""Read the values in a job file that TOML cannot express: functions, distributions, ranges and None.
 
-Each takes a key of a job file, its value and the job's folder. An experiment names the readers of its keys
-when it registers its kind.
+A reader takes a key of the job file, its value and the job's folder, and returns the value that the
+experiment's class expects. An experiment names the readers of its keys when it registers its kind.
 """
 
 from collections.abc import Callable
+from math import inf
 from pathlib import Path
-from typing import Any
 
 from distsim.errors import InputError
-from distsim.inputs import checks, code
+from distsim.inputs import checks, function_references
 
-ValueReader = Callable[[str, Any, Path], object]
+ValueReader = Callable[[str, object, Path], object]
 
-_MULTIVARIATE = {
+_MULTIVARIATE_PARAMETERS = {
     "multivariate_normal": ("mean", "cov"),
     "multivariate_t": ("loc", "shape", "df"),
     "dirichlet": ("alpha",),
@@ -21,8 +21,10 @@ _MULTIVARIATE = {
 
 
 def function(key: str, value: object, folder: Path) -> object:
-    """Load ``"FILE.py:FUNCTION"``. Any other value, such as an expression, is returned as it is."""
-    return code.function(value, folder, key) if code.is_reference(value) else value
+    """Load ``"FILE.py:FUNCTION"``. Other values, such as expressions, are returned as they are."""
+    if function_references.is_reference(value):
+        return function_references.load_function(value, folder, key)
+    return value
 
 
 def functions_by_name(key: str, value: object, folder: Path) -> object:
@@ -36,7 +38,7 @@ def distributions(key: str, value: object, folder: Path) -> object:
     """Read a table of distributions, in which the key ``"a, b"`` stands for the tuple of those names."""
     if not isinstance(value, dict):
         return value
-    return {_name_or_names(names): frozen(table) for names, table in value.items()}
+    return {_name_or_names(names): with_distributions(table) for names, table in value.items()}
 
 
 def distributions_or_function(key: str, value: object, folder: Path) -> object:
@@ -55,53 +57,66 @@ def integer_range(key: str, value: object, folder: Path) -> object:
         return value
     checks.known(value, ("start", "stop"), f"key in {key}:")
     start = checks.count(f"start of {key}", value.get("start", 0), least=0)
-    return range(start, checks.count(f"stop of {key}", value.get("stop"), least=0))
+    stop = checks.count(f"stop of {key}", value.get("stop"), least=0)
+    return range(start, stop)
 
 
 def _name_or_names(key: str) -> str | tuple[str, ...]:
+    """Split a key that has commas into a tuple of names."""
     return tuple(name.strip() for name in key.split(",")) if "," in key else key
 
 
-def frozen(value: Any) -> Any:
+def with_distributions(value: object) -> object:
     """Replace each table such as ``{ dist = "gamma", a = 2 }``, at any depth, by SciPy's distribution."""
     if isinstance(value, list):
-        return [frozen(item) for item in value]
+        return [with_distributions(item) for item in value]
     if not isinstance(value, dict):
         return value
     if not isinstance(value.get("dist"), str):
-        return {name: frozen(item) for name, item in value.items()}
-    from scipy import stats
+        return {name: with_distributions(item) for name, item in value.items()}
+    parameters = dict(value)
+    name = parameters.pop("dist")
+    if name in _MULTIVARIATE_PARAMETERS:
+        return _multivariate_distribution(name, parameters)
+    return _univariate_distribution(name, parameters)
+
+
+def _univariate_distribution(name: str, parameters: dict[str, object]) -> object:
+    """Return the frozen distribution of this name in ``scipy.stats``, after checking its parameters."""
+    from scipy import stats  # slow to import, and most jobs do not need it
 
     families = {
         k: v for k, v in vars(stats).items() if isinstance(v, stats.rv_continuous | stats.rv_discrete)
     }
-    given = dict(value)
-    if (name := given.pop("dist")) in _MULTIVARIATE:
-        return _multivariate(getattr(stats, name), name, given)
     if name not in families:
-        guess = checks.guess(name, [*families, *_MULTIVARIATE])
+        suggestion = checks.guess(name, [*families, *_MULTIVARIATE_PARAMETERS])
         raise InputError(
-            f"scipy.stats has no distribution {name!r}. {guess}Use SciPy's names, such as norm or expon."
+            f"scipy.stats has no distribution {name!r}. {suggestion}Use SciPy's names, such as norm or expon."
         )
-    shapes = (families[name].shapes or "").replace(",", " ").split()
-    placing = ["loc", "scale"] if isinstance(families[name], stats.rv_continuous) else ["loc"]
-    checks.known(given, [*shapes, *placing], f"parameter of {name}:")
-    if missing := [shape for shape in shapes if shape not in given]:
+    family = families[name]
+    required = (family.shapes or "").replace(",", " ").split()
+    optional = ["loc", "scale"] if isinstance(family, stats.rv_continuous) else ["loc"]
+    checks.known(parameters, [*required, *optional], f"parameter of {name}:")
+    if missing := [key for key in required if key not in parameters]:
         raise InputError(f"The distribution {name} needs {checks.listing(missing)}. Add it.")
-    for key, number in given.items():
-        if number not in (float("inf"), -float("inf")):  # a truncation may be open
+    for key, number in parameters.items():
+        if number not in (inf, -inf):  # a truncation may be open at one end
             checks.number(f"{key} of {name}", number)
-    made = families[name](**given)
-    if not made.support()[0] <= made.support()[1]:
-        raise InputError(f"{given} are not valid parameters of {name}. See scipy.stats.{name}.")
-    return made
+    distribution = family(**parameters)
+    low, high = distribution.support()
+    if not low <= high:  # SciPy gives NaN for invalid parameters
+        raise InputError(f"{parameters} are not valid parameters of {name}. See scipy.stats.{name}.")
+    return distribution
 
 
-def _multivariate(family: Any, name: str, given: dict[str, Any]) -> Any:
-    checks.known(given, _MULTIVARIATE[name], f"parameter of {name}:")
+def _multivariate_distribution(name: str, parameters: dict[str, object]) -> object:
+    """Return the frozen multivariate distribution of this name in ``scipy.stats``."""
+    from scipy import stats
+
+    checks.known(parameters, _MULTIVARIATE_PARAMETERS[name], f"parameter of {name}:")
     try:
-        return family(**given)
+        return getattr(stats, name)(**parameters)
     except (TypeError, ValueError) as error:
         raise InputError(
-            f"{given} are not valid parameters of {name}: {error} See scipy.stats.{name}."
+            f"{parameters} are not valid parameters of {name}: {error} See scipy.stats.{name}."
         ) from None

@@ -1,4 +1,8 @@
-"""Job files, read and checked as data. None of the user's code is loaded here."""
+"""Read a job file, and check its layout. None of the user's code is loaded here.
+
+A job file is TOML. Its ``[experiment]`` table says what to estimate, and ``[run]`` has the options of the
+run. It may also have one of ``[sweep]``, ``[select]`` and ``[study]``. docs/reference.md describes them.
+"""
 
 import re
 import tomllib
@@ -8,190 +12,223 @@ from pathlib import Path
 from typing import Any
 
 from distsim.errors import InputError
-from distsim.inputs import checks, code, text
+from distsim.inputs import checks, function_references, text_files
 
-MOST_BYTES = 2**20
-MOST_DEPTH = 32
+TomlTable = dict[str, Any]
+
+# These are far beyond any job that a person writes, and keep a bad file from exhausting time or the stack.
+_MAX_BYTES = 2**20
+_MAX_DEPTH = 32
+_MAX_PATH_LENGTH = 200  # longer text is not tried as a file's name, since the system may reject it
+
 _TABLES = ("experiment", "run", "sweep", "select", "study", "experiments")
 _SWEEP_KEYS = ("grid", "scenarios", "baseline", "of_differences", "tolerance_on")
 _SELECT_KEYS = ("grid", "scenarios", "maximize", "minimize", "within")
 _STUDY_KEYS = ("budgets", "atols", "rtols", "repeats", "truth", "loss", "cost")
+_DATA_FILE_KEYS = ("outer", "inputs", "scenarios")  # text here names a file of data, unless it is a function
 _STRINGS_AND_COMMENTS = re.compile(r'"(?:[^"\\\n]|\\.)*+"?|\'[^\'\n]*+\'?|#.*')
 
 
 @dataclass
 class Job:
-    """``experiments`` has one entry, except in a study."""
+    """The tables of a job file, as plain data."""
 
-    folder: Path
-    experiments: dict[str, dict[str, Any]]
-    run: dict[str, Any] = field(default_factory=dict)
-    sweep: dict[str, Any] | None = None
-    select: dict[str, Any] | None = None
-    study: dict[str, Any] | None = None
-    notes: list[str] = field(default_factory=list)
+    folder: Path  # from which its relative paths start
+    experiments: dict[str, TomlTable]  # by name; outside a study there is only one, named ""
+    run: TomlTable = field(default_factory=dict)
+    sweep: TomlTable | None = None
+    select: TomlTable | None = None
+    study: TomlTable | None = None
+    notes: list[str] = field(default_factory=list)  # warnings about how the file was read
 
     @property
-    def comparison(self) -> dict[str, Any]:
-        """The table that has its scenarios, if it has any."""
+    def comparison(self) -> TomlTable:
+        """Return the ``[sweep]`` or ``[select]`` table, or an empty one if the job has neither."""
         return self.sweep or self.select or {}
 
-    def files(self) -> Iterator[str]:
-        """The code and the data that it names, as they are written."""
+    def named_files(self) -> Iterator[str]:
+        """Yield the files of code and of data that the job names, as it writes them."""
         for table in (*self.experiments.values(), self.study or {}, self.comparison):
-            for key, value in _strings(table):
-                if code.is_reference(value) and (file := code.file_of(value)):
-                    yield file
-                elif (key in ("outer", "inputs", "scenarios") and not code.is_reference(value)) or (
-                    len(value) < 200 and "\0" not in value and (self.folder / value).is_file()
-                ):
-                    yield value
+            for key, text in _strings(table):
+                is_reference = function_references.is_reference(text)
+                code_file = function_references.file_of(text) if is_reference else None
+                if code_file:
+                    yield code_file
+                elif (key in _DATA_FILE_KEYS and not is_reference) or self._has_file(text):
+                    yield text
+
+    def _has_file(self, text: str) -> bool:
+        """Return whether the text is the path of an existing file, from the job's folder."""
+        return len(text) < _MAX_PATH_LENGTH and "\0" not in text and (self.folder / text).is_file()
 
     def always_swept(self) -> set[str]:
-        """The parameters that every scenario of the file itself sets."""
-        sweep = self.comparison
-        given = sweep.get("grid", sweep.get("scenarios"))
-        if isinstance(given, dict):
-            given = [given] if "grid" in sweep else list(given.values())
-        tables = [set(one) for one in given if isinstance(one, dict)] if isinstance(given, list) else []
-        return set.intersection(*tables) if tables else set()
+        """Return the parameters that every scenario sets, as far as the job file itself shows."""
+        table = self.comparison
+        scenarios = table.get("grid", table.get("scenarios"))
+        if isinstance(scenarios, dict):
+            scenarios = [scenarios] if "grid" in table else list(scenarios.values())
+        if not isinstance(scenarios, list):
+            return set()
+        parameters = [set(scenario) for scenario in scenarios if isinstance(scenario, dict)]
+        return set.intersection(*parameters) if parameters else set()
 
 
-def _strings(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
+def _strings(value: object, key: str = "") -> Iterator[tuple[str, str]]:
+    """Yield each string in a TOML value, at any depth, after its key, which is empty inside a list."""
     if isinstance(value, str):
         yield key, value
-    elif isinstance(value, dict | list):
-        for name, item in value.items() if isinstance(value, dict) else (("", item) for item in value):
+    elif isinstance(value, dict):
+        for name, item in value.items():
             yield from _strings(item, name)
+    elif isinstance(value, list):
+        for item in value:
+            yield from _strings(item)
 
 
 def read(target: str) -> Job:
-    """A job file, or ``FILE.py:FUNCTION`` as the simplest job."""
-    if code.is_reference(target) and not Path(target).is_file():
+    """Read a job file. ``FILE.py:FUNCTION`` is accepted too, as a job that only names its model."""
+    if function_references.is_reference(target) and not Path(target).is_file():
         return Job(Path.cwd(), {"": {"model": target}})
     path = Path(target)
     if path.suffix == ".py":
         raise InputError(f"Name the function too, as in {target}:FUNCTION.")
     notes: list[str] = []
-    data = text.read_bytes(path, MOST_BYTES, "Keep large data in a file of its own.")
-    document = parse(text.decode(data, path, notes), str(path))
+    data = text_files.read_bytes(path, _MAX_BYTES, "Keep large data in a file of its own.")
+    document = _parse_toml(text_files.decode(data, path, notes), str(path))
     try:
-        return replace(_job(document, path), notes=notes)
+        return replace(_job_from(document, path), notes=notes)
     except InputError as error:
         raise InputError(f"In {path}: {error}") from None
 
 
-def parse(source: str, label: str) -> dict[str, Any]:
+def _parse_toml(source: str, label: str) -> TomlTable:
+    """Parse TOML. An error quotes the line at fault, and calls the text ``label``."""
     _check_depth(source, label)
     try:
         return tomllib.loads(source)
     except (ValueError, RecursionError) as error:
-        found = re.search(r"at line (\d+)", str(error))
-        line = source.split("\n")[int(found[1]) - 1].strip()[:100] if found else ""
-        cure = (
+        line_number = re.search(r"at line (\d+)", str(error))
+        line = source.split("\n")[int(line_number[1]) - 1].strip()[:100] if line_number else ""
+        quotation = f": {line}" if line else ""
+        advice = (
             "Text needs straight quotes, numbers a decimal point, and paths forward slashes. Use plain "
             "spaces."
         )
-        raise InputError(f"{label} is not valid TOML: {error}{f': {line}' if line else ''}\n{cure}") from None
+        raise InputError(f"{label} is not valid TOML: {error}{quotation}\n{advice}") from None
 
 
 def _check_depth(source: str, label: str) -> None:
-    """Before parsing, since the parser is slow on deep keys and recursive on deep values."""
-    bare, depth = _STRINGS_AND_COMMENTS.sub("s", source), 0
-    deep = any(key.count(".") >= MOST_DEPTH for key in re.split(r"[\n,=\[\]{}]", bare))
-    for bracket in re.findall(r"[\[\]{}]", bare):
+    """Reject deep nesting before parsing, since the parser is slow on deep keys and recurses on values."""
+    structure = _STRINGS_AND_COMMENTS.sub("s", source)
+    is_too_deep = any(key.count(".") >= _MAX_DEPTH for key in re.split(r"[\n,=\[\]{}]", structure))
+    depth = 0
+    for bracket in re.findall(r"[\[\]{}]", structure):
         depth += 1 if bracket in "[{" else -1
-        deep |= depth > MOST_DEPTH
-    if deep:
+        is_too_deep |= depth > _MAX_DEPTH
+    if is_too_deep:
         raise InputError(
-            f"{label} nests more than {MOST_DEPTH} levels deep. Build such data in the model's file."
+            f"{label} nests more than {_MAX_DEPTH} levels deep. Build such data in the model's file."
         )
 
 
-def _job(document: dict[str, Any], path: Path) -> Job:
+def _job_from(document: TomlTable, path: Path) -> Job:
+    """Check the tables of a parsed job file, and return them as a job."""
     for key, value in document.items():
-        if key not in ("name", *_TABLES) and not isinstance(value, dict):
+        if key == "name":
+            continue
+        if key not in _TABLES and not isinstance(value, dict):
             raise InputError(f"{key!r} stands above every table. Move it under [experiment] or [run].")
         checks.known([key], ("name", *_TABLES), "table")
-        if key != "name" and not isinstance(value, dict):
+        if not isinstance(value, dict):
             raise InputError(
                 f"{key!r} must be a table. Write it as [{key}], with its keys on the lines below."
             )
-    run = {"name": document.get("name", path.stem)} | document.get("run", {})
-    job = Job(path.resolve().parent, {"": document.get("experiment", {})}, run)
-    if len(kinds := [kind for kind in ("sweep", "select", "study") if kind in document]) > 1:
+    kinds = [kind for kind in ("sweep", "select", "study") if kind in document]
+    if len(kinds) > 1:
         raise InputError(f"A job is a [{kinds[0]}] or a [{kinds[1]}], not both. Make two job files.")
+
+    run = {"name": document.get("name", path.stem)} | document.get("run", {})
+    experiment = document.get("experiment", {})
+    job = Job(path.resolve().parent, {"": experiment}, run)
     if "study" in document:
         job.study = document["study"]
         checks.known(job.study, _STUDY_KEYS, "key in [study]:")
         if "repeats" not in job.study:
             raise InputError("[study] needs repeats: how many times to run each experiment.")
-        named = document.get("experiments") or {str(run["name"]): {}}
-        # [experiment] holds what they share.
-        job.experiments = {
-            name: _merged(
-                job.experiments[""], checks.mapping(f"[experiments.{name}]", table, "[experiments.NAME]")
-            )
-            for name, table in named.items()
-        }
+        tables = document.get("experiments") or {str(run["name"]): {}}
+        job.experiments = {name: _study_experiment(name, table, experiment) for name, table in tables.items()}
     elif "experiments" in document:
         raise InputError(
             "[experiments.NAME] tables belong to a [study]. For one experiment, write [experiment]."
         )
     if "sweep" in document:
-        job.sweep = _sweep(document["sweep"])
+        job.sweep = _sweep_table(document["sweep"])
     if "select" in document:
-        job.select = _select(document["select"])
+        job.select = _select_table(document["select"])
     if not all(job.experiments.values()):
         raise InputError('There is no experiment. Add an [experiment] table with model = "FILE.py:FUNCTION".')
     return job
 
 
-def _merged(shared: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
-    both = shared | own
-    if isinstance(shared.get("params"), dict) and isinstance(own.get("params"), dict):
-        both["params"] = shared["params"] | own["params"]
-    return both
+def _study_experiment(name: str, table: object, shared: TomlTable) -> TomlTable:
+    """Lay one ``[experiments.NAME]`` table over the shared ``[experiment]``, and merge their ``params``."""
+    specific = checks.mapping(f"[experiments.{name}]", table, "[experiments.NAME]")
+    merged = shared | specific
+    if isinstance(shared.get("params"), dict) and isinstance(specific.get("params"), dict):
+        merged["params"] = shared["params"] | specific["params"]
+    return merged
 
 
-def _sweep(table: dict[str, Any]) -> dict[str, Any]:
-    """With neither a grid nor scenarios, the table is itself the grid."""
-    if "grid" in table or _has_scenarios(table):
+def _sweep_table(table: TomlTable) -> TomlTable:
+    """Return the checked ``[sweep]`` table. With no grid or scenarios, its other keys are the grid."""
+    if _has_grid_or_scenarios(table):
         checks.known(table, _SWEEP_KEYS, "key in [sweep]:")
         return table
-    own = {
-        "baseline",
-        "tolerance_on",
-        *(["of_differences"] if isinstance(table.get("of_differences"), dict) else []),
-    }
-    grid = {key: value for key, value in table.items() if key not in own}
-    return {key: value for key, value in table.items() if key in own} | {"grid": grid}
+    option_keys = ["baseline", "tolerance_on"]
+    if isinstance(table.get("of_differences"), dict):
+        option_keys.append("of_differences")
+    options = {key: value for key, value in table.items() if key in option_keys}
+    grid = {key: value for key, value in table.items() if key not in option_keys}
+    return options | {"grid": grid}
 
 
-def _select(table: dict[str, Any]) -> dict[str, Any]:
-    """As in a sweep, the grid may stand in the table itself."""
-    if "grid" in table or _has_scenarios(table):
+def _select_table(table: TomlTable) -> TomlTable:
+    """Return the checked ``[select]`` table. With no grid or scenarios, its lists are the grid."""
+    if _has_grid_or_scenarios(table):
         checks.known(table, _SELECT_KEYS, "key in [select]:")
         return table
-    own = {key: value for key, value in table.items() if not isinstance(value, list)}
-    checks.known(own, _SELECT_KEYS, "key in [select]:")
-    return own | {"grid": {key: value for key, value in table.items() if key not in own} or None}
+    options = {key: value for key, value in table.items() if not isinstance(value, list)}
+    checks.known(options, _SELECT_KEYS, "key in [select]:")
+    grid = {key: value for key, value in table.items() if key not in options}
+    return options | {"grid": grid or None}
 
 
-def _has_scenarios(table: dict[str, Any]) -> bool:
-    """A list with no names holds the values of a parameter that is called `scenarios`."""
-    given = table.get("scenarios", [])
-    return not isinstance(given, list) or any(isinstance(one, dict) and "scenario" in one for one in given)
+def _has_grid_or_scenarios(table: TomlTable) -> bool:
+    """Return whether the table gives its scenarios under the key ``grid`` or ``scenarios``.
+
+    A list in which no scenario has a name holds the values of a parameter that is itself called "scenarios".
+    """
+    scenarios = table.get("scenarios", [])
+    if "grid" in table or not isinstance(scenarios, list):
+        return True
+    return any(isinstance(scenario, dict) and "scenario" in scenario for scenario in scenarios)
 
 
-def setting(assignment: str) -> tuple[str, Any]:
-    """``servers=5``. The value is read as TOML if it can be, and otherwise is text."""
-    name, equals, value = (part.strip() for part in assignment.partition("="))
+def parse_assignment(assignment: str) -> tuple[str, object]:
+    """Split a flag's value such as ``servers=5``. The value is read as TOML if it can be, and else as text.
+
+    Python's spellings ``True``, ``False``, ``5.`` and ``.5`` are accepted too.
+    """
+    name, equals, text = (part.strip() for part in assignment.partition("="))
     if not equals or not name:
         raise InputError(f"--set takes NAME=VALUE, such as servers=5, not {assignment!r}.")
+    if text in ("True", "False"):
+        text = text.lower()
     try:
-        return name, parse(f"value = {value.lower() if value in ('True', 'False') else value}", name)["value"]
+        return name, _parse_toml(f"value = {text}", name)["value"]
     except InputError:
-        if value.startswith(("[", "{")):
+        if text.startswith(("[", "{")):  # it was meant as a list or a table
             raise
-    return name, float(value) if re.fullmatch(r"[+-]?(\d+\.|\.\d+)([eE][+-]?\d+)?", value) else value
+    if re.fullmatch(r"[+-]?(\d+\.|\.\d+)([eE][+-]?\d+)?", text):
+        return name, float(text)
+    return name, text

@@ -1,4 +1,9 @@
-"""One reader for the tables that people have: files, data frames, Arrow tables and arrays."""
+"""Read a user's table from a file, a data frame, an Arrow table, a dict of columns or an array.
+
+This one reader serves ``analyze``, the draws of a nested run and a sweep's scenarios. A file may be Parquet,
+``.npy`` or delimited text. A column is converted and checked only when it is asked for, so a flaw in an
+unused one does no harm. An error names the line at fault. docs/steady-state.md lists what is accepted.
+"""
 
 import os
 import re
@@ -6,276 +11,356 @@ import unicodedata
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from distsim.errors import InputError
-from distsim.inputs import checks, delimited, margins, text
+from distsim.inputs import checks, delimited, text_files, units_and_totals
 from distsim.stats import Array
 
-MOST_TEXT_BYTES = 2**30
+_ArrowColumn: TypeAlias = pa.Array | pa.ChunkedArray
+_Column: TypeAlias = Array | _ArrowColumn
+
+NUMERIC_KINDS = "biuf"  # NumPy's codes for bools, signed and unsigned integers, and floats
+MAX_TEXT_BYTES = 2**30  # since a text file is held in memory several times over while it is split
+# The next three bound the time spent on a large table. They are judgements of how much is enough to tell.
+_COLUMNS_TESTED_FOR_TOTALS = 8
+_CELLS_TESTED_FOR_NUMBERS = 100
+_CELLS_TESTED_FOR_COMMAS = 1000
+# An array with more columns than both this and its number of rows is most likely transposed.
+_MAX_WIDE_ARRAY_COLUMNS = 100
+
+# These match a number with a decimal point or a decimal comma, and with the other mark between any thousands.
 _EXPONENT = r"([eE][+-]?\d+)?$"
-_WITH_POINT = r"^[+-]?((\d+|[1-9]\d{0,2}(,\d{3})+)(\.\d*)?|\.\d+)" + _EXPONENT
-_WITH_COMMA = r"^[+-]?((\d+|[1-9]\d{0,2}(\.\d{3})+)(,\d*)?|,\d+)" + _EXPONENT
-_GAPS = ("NA", "N/A", "NAN")
-_MOST_SUMMED = 8  # columns, that are added up to see if the last row holds their totals
-_INFINITE = re.compile(r"[+-]?inf(inity)?$", re.IGNORECASE)
-_NOT_TABLES = {b"PK": "a spreadsheet or an archive", b"\xd0\xcf": "a spreadsheet", b"\x1f\x8b": "compressed"}
-
-
-def _folded(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+_WITH_DECIMAL_POINT = r"^[+-]?((\d+|[1-9]\d{0,2}(,\d{3})+)(\.\d*)?|\.\d+)" + _EXPONENT
+_WITH_DECIMAL_COMMA = r"^[+-]?((\d+|[1-9]\d{0,2}(\.\d{3})+)(,\d*)?|,\d+)" + _EXPONENT
+_SPACE_BETWEEN_THOUSANDS = "[ '\u00a0\u202f\u2019](\\d{3})\\b"  # or an apostrophe, as in 1'000
+_LIKE_A_NUMBER = r"(?i)^[^\pL]*\d[^\pL]*(e[+-]?\d+)?$|^(true|false)$"  # digits, and no letter but an exponent
+_LIKE_A_DATE_OR_TIME = r"\d[-/:]\d"
+_INFINITY = re.compile(r"[+-]?inf(inity)?$", re.IGNORECASE)
+_GAP_WORDS = ("NA", "N/A", "NAN")
+_TYPES_TO_TRY = (pa.int64(), pa.float64(), pa.bool_(), pa.timestamp("us"), pa.timestamp("us", "UTC"))
+# These are the first bytes of files that people mistake for tables that can be read.
+_UNSUPPORTED_SIGNATURES = {
+    b"PK": "a spreadsheet or an archive",
+    b"\xd0\xcf": "a spreadsheet",
+    b"\x1f\x8b": "compressed",
+}
 
 
 class Table:
-    """Named columns. A column is checked only when it is asked for."""
+    """Named columns of equal length, each of which is converted and checked when it is asked for."""
 
-    def __init__(self, names: list[str] | None, columns: list[Any], origin: str) -> None:
-        default = ["value"] if len(columns) == 1 else [f"column_{j + 1}" for j in range(len(columns))]
-        self.names, self._columns, self.origin = names or default, columns, origin
-        self.notes: list[str] = []
-        self._cells: delimited.Cells | None = None
-        if len(lengths := {len(column) for column in columns}) > 1:
+    names: list[str]
+    origin: str  # what messages call the table: its path, or a phrase such as "the data"
+    notes: list[str]  # for the user, about how it was read
+
+    def __init__(
+        self,
+        names: list[str] | None,
+        columns: list[_Column],
+        origin: str,
+        text_file: delimited.DelimitedText | None = None,
+    ) -> None:
+        lengths = {len(column) for column in columns}
+        if len(lengths) > 1:
             raise InputError(f"The columns of {origin} differ in length: {sorted(lengths)}. Make them equal.")
-        if not max(lengths, default=0):
+        if not any(lengths):
             raise InputError(f"There are no rows in {origin}.")
+        if not names:
+            names = ["value"] if len(columns) == 1 else [f"column_{j + 1}" for j in range(len(columns))]
+        self.names = names
+        self.origin = origin
+        self.notes = []
+        self._columns = columns
+        self._text_file = text_file
 
     def __len__(self) -> int:
         return len(self._columns[0])
 
     def find(self, name: str) -> int | None:
-        """The column of this name; failing that, of this name in another letter case."""
-        others = self._cells.other_names if self._cells else []
-        for names, wanted in (
-            (self.names, name),
-            (map(_folded, self.names), _folded(name)),
-            (others if len(others) == len(self.names) else [], name),
-        ):
-            places = [j for j, other in enumerate(names) if other == wanted]
-            if len(places) > 1:
-                raise InputError(f"{len(places)} columns of {self.origin} are called {name!r}. Rename one.")
-            if places:
-                return places[0]
-        return None
+        """Return the index of the column with this name, or None.
+
+        Failing an exact match, letter case and spacing are ignored. A file's alternative names come last.
+        """
+        matches = _indices_of(name, self.names)
+        if not matches:
+            matches = _indices_of(_normalized(name), list(map(_normalized, self.names)))
+        if not matches and self._text_file and len(self._text_file.alternative_names) == len(self.names):
+            matches = _indices_of(name, self._text_file.alternative_names)
+        if len(matches) > 1:
+            raise InputError(f"{len(matches)} columns of {self.origin} are called {name!r}. Rename one.")
+        return matches[0] if matches else None
 
     def place(self, name: str) -> int:
-        if (j := self.find(name)) is None:
+        """Return the index of the column with this name, which must exist."""
+        j = self.find(name)
+        if j is None:
             raise InputError(f"There is no column {name!r} in {self.origin}. {checks.hint(name, self.names)}")
         return j
 
-    def labels(self, j: int, rows: int | None = None) -> Array | None:
-        """The distinct values of the first rows, numbered from 0 as they come. None for gaps or lists."""
-        column = self._columns[j][:rows]
-        with suppress(pa.ArrowException):
-            whole = pa.chunked_array([column] if isinstance(column, np.ndarray) else column).combine_chunks()
-            whole = whole.dictionary_decode() if pa.types.is_dictionary(whole.type) else whole
-            gaps = pc.equal(whole, "") if _is_text(whole) else pc.is_null(whole, nan_is_null=True)
-            if not whole.null_count and not pc.any(gaps).as_py():
-                return np.asarray(whole.dictionary_encode().indices)
-        return None
-
-    def leave_out_totals(self, index: Sequence[Any] = ()) -> None:
-        """Of rows at the foot, by their labels or their values. ``index`` is a data frame's."""
-        count = self._labelled_rows(index)
-        if count and margins.could_be_totals(self._last_values(count)):
-            self._leave_out(count, margins.LABELLED)
-        elif len(self) > margins.FEWEST_TO_TELL and margins.ends_in_total(self._last_values(1), len(self)):
-            self._leave_out(1, "equals the sum or the mean of the rows above it")
-        elif count:
-            self.notes.append(
-                f"At {self.where(len(self) - count)} is a label like a total's, but no number of one, so the "
-                "row was kept. If it is no data, delete it."
-            )
-
-    def _leave_out(self, count: int, why: str) -> None:
-        self.notes.append(margins.note_of_totals(self.where(len(self) - count), count, why))
-        self._columns = [column[:-count] for column in self._columns]
-
-    def _labelled_rows(self, index: Sequence[Any]) -> int:
-        texts = [one for one in self._columns if not isinstance(one, np.ndarray) and _is_text(one)]
-        start = max(len(self) - margins.MOST_AT_FOOT, 1)
-        last = [*(one[start:].to_pylist() for one in texts), *([list(index[start:])] if len(index) else [])]
-
-        def is_above(label: str, rows: int) -> bool:
-            return label in index[:-rows] or any(pc.index(one[:-rows], label).as_py() >= 0 for one in texts)
-
-        return margins.labelled_rows(list(zip(*last, strict=True)), is_above)
-
-    def _last_values(self, rows: int) -> Iterator[tuple[Array, Array]]:
-        """Of the columns that are all numbers: the values above so many last rows, and in them."""
-        numeric = set(self.numeric_names()[:_MOST_SUMMED])
-        for name, column in zip(self.names, self._columns, strict=True):
-            with suppress(InputError):
-                if name in numeric:
-                    values = column if isinstance(column, np.ndarray) else self._numbers(name, column)
-                    if values.ndim == 1 and np.isfinite(values).all():
-                        yield np.asarray(values[:-rows], dtype=float), np.asarray(values[-rows:], dtype=float)
+    def where(self, row: int) -> str:
+        """Return a phrase that locates a row for the user: by its line in a text file, or else its number."""
+        if self._text_file:
+            return f"line {self._text_file.line_numbers[row]} of {self.origin}"
+        return f"row {row + 1} of {self.origin}"
 
     def numeric_names(self) -> list[str]:
-        """The named columns that hold numbers rather than text."""
-        found = []
-        for name, column in zip(self.names, self._columns, strict=True):
-            if isinstance(column, np.ndarray):
-                numeric = column.dtype.kind in "biuf"
-            elif _is_text(column):
-                numeric = pc.any(
-                    pc.match_substring_regex(
-                        column[:100], r"(?i)^[^\pL]*\d[^\pL]*(e[+-]?\d+)?$|^(true|false)$"
-                    )
-                ).as_py()
-                numeric &= not pc.any(pc.match_substring_regex(column[:100], r"\d[-/:]\d")).as_py()
-            else:
-                numeric = not pa.types.is_temporal(column.type) and not pa.types.is_dictionary(column.type)
-            if numeric and name and not name.startswith("__index_level"):
-                found.append(name)
-        return found
+        """Return the names of the columns that hold numbers, leaving out a data frame's saved index."""
+        columns = zip(self.names, self._columns, strict=True)
+        return [name for name, column in columns if _seems_numeric(column) and not is_saved_index(name)]
 
     def column(self, name: str) -> Array:
-        """Finite numbers: integers if they all are. Dates and durations become seconds."""
+        """Return a column as finite numbers, which are integers if all its cells are.
+
+        Dates and durations become seconds since the first row's. Lists of one length give a second axis.
+        """
         column = self._columns[self.place(name)]
-        values = column if isinstance(column, np.ndarray) else self._numbers(name, column)
-        finite = np.isfinite(values).reshape(len(values), -1).all(axis=1)
-        if not finite.all():
-            raise self._bad(name, column, int(finite.argmin()))
+        values = self._to_numbers(name, column)
+        is_finite = np.isfinite(values).reshape(len(values), -1).all(axis=1)
+        if not is_finite.all():
+            raise self._bad_cell_error(name, column, int(is_finite.argmin()))
         return np.asarray(values)
 
-    def cells(self, j: int, numeric: bool | None) -> list[Any]:
-        """As Python's values, with None for a gap. If ``numeric`` is not known, the cells must agree."""
+    def labels(self, j: int, rows: int | None = None) -> Array | None:
+        """Return an integer code for each cell of column j, or of its first ``rows``.
+
+        The distinct values are numbered from 0 as they first appear. A column with gaps or lists gives None.
+        """
+        column = self._columns[j][:rows]
+        chunks = [column] if isinstance(column, np.ndarray) else column
+        with suppress(pa.ArrowException):
+            values = pa.chunked_array(chunks).combine_chunks()
+            if pa.types.is_dictionary(values.type):
+                values = values.dictionary_decode()
+            is_gap = pc.equal(values, "") if _is_text(values) else pc.is_null(values, nan_is_null=True)
+            if not values.null_count and not pc.any(is_gap).as_py():
+                return np.asarray(values.dictionary_encode().indices)
+        return None
+
+    def cells(self, j: int, is_numeric: bool | None) -> list[object]:
+        """Return column j as Python's values, with None for a gap.
+
+        The cells of a text file are parsed as numbers if ``is_numeric`` is true, and not if it is false. If
+        it is None, they must be either all numbers or all words.
+        """
         column = self._columns[j]
         values = column.tolist() if isinstance(column, np.ndarray) else column.to_pylist()
         cells = [None if value != value or value == "" else value for value in values]
-        return (
-            cells if self._cells is None or numeric is False else self._parsed(self.names[j], cells, numeric)
-        )
-
-    def _parsed(self, name: str, cells: list[Any], must_be_numbers: bool | None) -> list[Any]:
-        given = {row: cell for row, cell in enumerate(cells) if cell and cell.upper() not in _GAPS}
-        words = [
-            row for row, cell in given.items() if not (delimited.is_number(cell) or _INFINITE.match(cell))
+        if self._text_file is None or is_numeric is False:
+            return cells
+        name = self.names[j]
+        filled = {row: cell for row, cell in enumerate(cells) if cell and cell.upper() not in _GAP_WORDS}
+        word_rows = [
+            row for row, cell in filled.items() if not (delimited.is_number(cell) or _INFINITY.match(cell))
         ]
-        if len(words) == len(given) and not must_be_numbers:
+        if len(word_rows) == len(filled) and not is_numeric:
             values = cells
-        elif words:
+        elif word_rows:
+            row = word_rows[0]
             raise InputError(
-                f"At {self.where(words[0])}, the column {name!r} has {cells[words[0]]!r:.60}, which is not a "
+                f"At {self.where(row)}, the column {name!r} has {cells[row]!r:.60}, which is not a "
                 "number. Write a number, or leave the cell empty for the default."
             )
-        elif {"true", "false"}.issuperset(map(str.lower, given.values())):
+        elif all(cell.lower() in ("true", "false") for cell in filled.values()):
             values = [str(cell).lower() == "true" for cell in cells]
         else:
-            values = self._numbers(
-                name, pa.chunked_array([[given.get(k, "0") for k in range(len(cells))]])
-            ).tolist()
-        return [value if row in given else None for row, value in enumerate(values)]
+            without_gaps = [filled.get(row, "0") for row in range(len(cells))]
+            values = self._to_numbers(name, pa.chunked_array([without_gaps])).tolist()
+        return [value if row in filled else None for row, value in enumerate(values)]
 
-    def where(self, row: int) -> str:
-        return f"{f'line {self._cells.lines[row]}' if self._cells else f'row {row + 1}'} of {self.origin}"
+    # Totals at the foot
 
-    def _bad(self, name: str, column: Any, row: int) -> InputError:
+    def drop_totals(self, index: Sequence[object] = ()) -> None:
+        """Drop any last rows that are totals, by their labels or values. ``index`` is a data frame's."""
+        labelled = self._count_labelled_totals(index)
+        is_long_enough = len(self) > units_and_totals.MIN_ROWS_ABOVE_TOTAL
+        if labelled and units_and_totals.could_be_totals(self._bodies_and_footers(labelled)):
+            self._drop_last_rows(labelled, units_and_totals.LABELLED_REASON)
+        elif is_long_enough and units_and_totals.ends_in_total(self._bodies_and_footers(1), len(self)):
+            self._drop_last_rows(1, "equals the sum or the mean of the rows above it")
+        elif labelled:
+            where = self.where(len(self) - labelled)
+            self.notes.append(
+                f"At {where} is a label like a total's, but no number of one, so the "
+                "row was kept. If it is no data, delete it."
+            )
+
+    def _drop_last_rows(self, count: int, reason: str) -> None:
+        self.notes.append(units_and_totals.note_about_totals(self.where(len(self) - count), count, reason))
+        self._columns = [column[:-count] for column in self._columns]
+
+    def _count_labelled_totals(self, index: Sequence[object]) -> int:
+        """Return how many last rows are labelled as totals, in a column of text or in the index."""
+        text_columns: list[_ArrowColumn] = [column for column in self._columns if _is_text(column)]
+        start = max(len(self) - units_and_totals.MAX_FOOTER_ROWS, 1)
+        footers = [column[start:].to_pylist() for column in text_columns]
+        if len(index):
+            footers.append(list(index[start:]))
+
+        def occurs_above(label: str, rows: int) -> bool:
+            if label in index[:-rows]:
+                return True
+            return any(pc.index(column[:-rows], label).as_py() >= 0 for column in text_columns)
+
+        return units_and_totals.count_labelled_totals(list(zip(*footers, strict=True)), occurs_above)
+
+    def _bodies_and_footers(self, rows: int) -> Iterator[tuple[Array, Array]]:
+        """Yield each of the first few columns of finite numbers, split before its last ``rows`` values."""
+        tested = self.numeric_names()[:_COLUMNS_TESTED_FOR_TOTALS]
+        for name, column in zip(self.names, self._columns, strict=True):
+            if name not in tested:
+                continue
+            with suppress(InputError):
+                values = self._to_numbers(name, column)
+                if values.ndim == 1 and np.isfinite(values).all():
+                    yield np.asarray(values[:-rows], dtype=float), np.asarray(values[-rows:], dtype=float)
+
+    # Conversion to numbers
+
+    def _to_numbers(self, name: str, column: _Column) -> Array:
+        """Convert a column as ``Table.column`` does, but without checking that the numbers are finite."""
+        if isinstance(column, np.ndarray):
+            return column
+        if column.null_count:
+            raise self._bad_cell_error(name, column, pc.index(column.is_null(), True).as_py())
+        if _is_text(column):
+            column = self._parse_text(name, column)
+        kind = column.type
+        if pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind):
+            if len(pc.unique(pc.list_value_length(column))) == 1:
+                return self._to_numbers(name, pc.list_flatten(column)).reshape(len(column), -1)
+        elif pa.types.is_decimal(kind):
+            column = column.cast(pa.float64(), safe=False)
+        values = np.asarray(column)
+        if values.dtype.kind in "mM":  # durations or dates
+            return np.asarray((values - values[0]) / np.timedelta64(1, "s"))
+        if values.dtype.kind not in NUMERIC_KINDS:
+            raise self._bad_cell_error(name, column, 0)
+        return values
+
+    def _parse_text(self, name: str, column: _ArrowColumn) -> _ArrowColumn:
+        """Parse text as numbers, bools or times. The whole column must agree on its decimal mark."""
+        uses_decimal_commas = self._uses_decimal_commas()
+        if not uses_decimal_commas:  # where it does, Arrow would misread "1.234", which is then 1234
+            for kind in _TYPES_TO_TRY:
+                with suppress(pa.ArrowInvalid):
+                    return column.cast(kind)
+
+        text = pc.replace_substring(pc.utf8_trim_whitespace(column), "\u2212", "-")  # a true minus sign
+        text = pc.replace_substring_regex(text, _SPACE_BETWEEN_THOUSANDS, "\\1")
+        text = pc.replace_substring_regex(text, "(?i)^true$", "1")
+        text = pc.replace_substring_regex(text, "(?i)^false$", "0")
+        fits_point = np.asarray(pc.match_substring_regex(text, _WITH_DECIMAL_POINT))
+        fits_comma = np.asarray(pc.match_substring_regex(text, _WITH_DECIMAL_COMMA))
+        if not fits_point.all() and not fits_comma.all():
+            better_fit = fits_point if fits_point.sum() >= fits_comma.sum() else fits_comma
+            raise self._bad_cell_error(name, column, int(better_fit.argmin()))
+        row = pc.index(pc.match_substring_regex(text, r"[.,]"), True).as_py()  # the first with a mark, or -1
+        is_ambiguous = fits_point.all() and fits_comma.all() and row >= 0
+        if is_ambiguous and not (uses_decimal_commas and "," in text[row].as_py()):
+            raise InputError(
+                f"At {self.where(row)}, {column[row].as_py()!r} in the column {name!r} could have a "
+                "decimal mark or a thousands separator. Save the numbers with decimal points and no "
+                "separators."
+            )
+        thousands_separator, decimal_mark = (".", ",") if fits_comma.all() else (",", ".")
+        text = pc.replace_substring(text, thousands_separator, "")
+        text = pc.utf8_ltrim(pc.replace_substring(text, decimal_mark, "."), "+")
+        are_integers = pc.all(pc.match_substring_regex(text, r"^-?\d{1,18}$")).as_py()  # that fit in 64 bits
+        return text.cast(pa.int64() if are_integers else pa.float64())
+
+    def _uses_decimal_commas(self) -> bool:
+        """Return whether this is a text file with semicolons between its cells, and commas in its numbers."""
+        if self._text_file is None or self._text_file.delimiter != ";":
+            return False
+        return any(
+            _any_match(cells[:_CELLS_TESTED_FOR_COMMAS], r"^[-+\d.]*\d,\d+$") for cells in self._columns
+        )
+
+    def _bad_cell_error(self, name: str, column: _Column, row: int) -> InputError:
+        """Return the error for a cell that is empty, or is not a finite number."""
         value = column[row].tolist() if isinstance(column, np.ndarray) else column[row].as_py()
         what = "a gap" if value in (None, "") else f"{value!r:.60}, which is not a finite number"
         return InputError(
             f"At {self.where(row)}, the column {name!r} has {what}. Fill it in, or cut the data there."
         )
 
-    def _numbers(self, name: str, column: Any) -> Array:
-        if column.null_count:
-            raise self._bad(name, column, pc.index(column.is_null(), True).as_py())
-        if _is_text(column):
-            column = self._from_text(name, column)
-        kind = column.type
-        if pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind):
-            if len(pc.unique(pc.list_value_length(column))) == 1:
-                return self._numbers(name, pc.list_flatten(column)).reshape(len(column), -1)
-        elif pa.types.is_decimal(kind):
-            column = column.cast(pa.float64(), safe=False)
-        values = np.asarray(column)
-        if values.dtype.kind in "mM":
-            return np.asarray((values - values[0]) / np.timedelta64(1, "s"))
-        if values.dtype.kind not in "biuf":
-            raise self._bad(name, column, 0)
-        return values
 
-    def _from_text(self, name: str, column: Any) -> Any:
-        european = (
-            self._cells is not None
-            and self._cells.delimiter == ";"
-            and any(
-                pc.any(pc.match_substring_regex(other[:1000], r"^[-+\d.]*\d,\d+$")).as_py()
-                for other in self._columns
-            )
-        )
-        for kind in (
-            ()
-            if european
-            else (pa.int64(), pa.float64(), pa.bool_(), pa.timestamp("us"), pa.timestamp("us", "UTC"))
-        ):
-            try:
-                return column.cast(kind)
-            except pa.ArrowInvalid:
-                continue
-        tidy = pc.replace_substring(pc.utf8_trim_whitespace(column), "\u2212", "-")
-        tidy = pc.replace_substring_regex(tidy, "[ '\u00a0\u202f\u2019](\\d{3})\\b", "\\1")
-        tidy = pc.replace_substring_regex(
-            pc.replace_substring_regex(tidy, "(?i)^true$", "1"), "(?i)^false$", "0"
-        )
-        point, comma = (
-            np.asarray(pc.match_substring_regex(tidy, form)) for form in (_WITH_POINT, _WITH_COMMA)
-        )
-        if not point.all() and not comma.all():
-            raise self._bad(name, column, int((point if point.sum() >= comma.sum() else comma).argmin()))
-        marked = pc.index(pc.match_substring_regex(tidy, r"[.,]"), True).as_py()
-        if point.all() and comma.all() and marked >= 0 and not (european and "," in tidy[marked].as_py()):
-            raise InputError(
-                f"At {self.where(marked)}, {column[marked].as_py()!r} in the column {name!r} could have a "
-                "decimal mark or a thousands separator. Save the numbers with decimal points and no "
-                "separators."
-            )
-        separator, mark = (".", ",") if comma.all() else (",", ".")
-        tidy = pc.utf8_ltrim(pc.replace_substring(pc.replace_substring(tidy, separator, ""), mark, "."), "+")
-        whole = pc.all(pc.match_substring_regex(tidy, r"^-?\d{1,18}$")).as_py()
-        return tidy.cast(pa.int64() if whole else pa.float64())
+def is_saved_index(name: str) -> bool:
+    """Return whether a column's name is one that pandas gives to a data frame's index when it saves it."""
+    return not name or name.startswith("__index_level")
 
 
-def _is_text(column: Any) -> bool:
+def _normalized(name: str) -> str:
+    """Return a name without its differences of letter case, spacing and Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def _indices_of(name: str, names: list[str]) -> list[int]:
+    """Return every index at which the name occurs."""
+    return [j for j, other in enumerate(names) if other == name]
+
+
+def _is_text(column: _Column) -> bool:
+    """Return whether the column is Arrow's text."""
+    if isinstance(column, np.ndarray):
+        return False
     return bool(pa.types.is_string(column.type) or pa.types.is_large_string(column.type))
 
 
-def read(source: Any, headed_by: Collection[str] = ()) -> Table:
-    """``headed_by`` has names that a text file's header should hold.
+def _any_match(cells: _ArrowColumn, pattern: str) -> bool:
+    """Return whether the regular expression matches in any of these cells of text."""
+    return bool(pc.any(pc.match_substring_regex(cells, pattern)).as_py())
 
-    Such a table is one of settings, whose rows may well be called "Average", so none is taken for a total.
+
+def _seems_numeric(column: _Column) -> bool:
+    """Return whether a column holds numbers, and not words, dates or categories. Text is only sampled."""
+    if isinstance(column, np.ndarray):
+        return column.dtype.kind in NUMERIC_KINDS
+    if _is_text(column):
+        sample = column[:_CELLS_TESTED_FOR_NUMBERS]
+        return _any_match(sample, _LIKE_A_NUMBER) and not _any_match(sample, _LIKE_A_DATE_OR_TIME)
+    return not pa.types.is_temporal(column.type) and not pa.types.is_dictionary(column.type)
+
+
+# Reading each kind of source
+
+
+def read(source: Any, expected_names: Collection[str] = ()) -> Table:
+    """Read a table, and drop any totals at the foot of a file or a data frame.
+
+    ``expected_names`` are names that a text file's header should hold. Such a table is one of parameters,
+    whose rows may well be called "Average", so none of them is taken for a total.
     """
-    table = _read(source, headed_by)
-    if not headed_by and (isinstance(source, str | os.PathLike) or hasattr(source, "columns")):
-        table.leave_out_totals(source.index if hasattr(source, "iloc") else ())
+    is_file = isinstance(source, str | os.PathLike)
+    has_columns = hasattr(source, "columns")
+    is_pandas = hasattr(source, "iloc")
+    if is_file:
+        table = _read_file(Path(source), expected_names)
+    elif isinstance(source, Mapping) or (has_columns and is_pandas):
+        names = [str(name).strip() for name in source]
+        table = Table(names, [_to_column(source[name], name) for name in source], "the data")
+    elif has_columns and hasattr(source, "__arrow_c_stream__"):
+        table = _from_arrow(pa.table(source), "the data")
+    else:
+        table = _from_array(source, "the data")
+    if not expected_names and (is_file or has_columns):
+        table.drop_totals(source.index if is_pandas else ())
     return table
 
 
-def _read(source: Any, headed_by: Collection[str]) -> Table:
-    if isinstance(source, str | os.PathLike):
-        return _file(Path(source), headed_by)
-    if isinstance(source, Mapping) or (hasattr(source, "columns") and hasattr(source, "iloc")):
-        return Table(
-            [str(name).strip() for name in source],
-            [_array(source[name], name) for name in source],
-            "the data",
-        )
-    if hasattr(source, "columns") and hasattr(source, "__arrow_c_stream__"):
-        return _arrow(pa.table(source), "the data")
-    label = getattr(source, "name", None)
-    return _matrix(source, "the data", label if isinstance(label, str) and label else None)
-
-
-def _array(values: Any, name: Any) -> Any:
+def _to_column(values: Any, name: object) -> _Column:
+    """Return a user's sequence as a NumPy array if it holds numbers, and otherwise as an Arrow array."""
     try:
-        array = np.asarray(
-            np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else values
-        )
-        if array.ndim and array.dtype.kind in "biuf":
+        if np.ma.isMaskedArray(values):
+            array = np.asarray(np.ma.filled(values.astype(float), np.nan))
+        else:
+            array = np.asarray(values)
+        if array.ndim and array.dtype.kind in NUMERIC_KINDS:
             return array
         if array.ndim == 1:
             return pa.array(array, from_pandas=True)
@@ -285,43 +370,52 @@ def _array(values: Any, name: Any) -> Any:
     raise InputError(f"{name!r} must be a sequence of numbers, not {values!r:.80}.")
 
 
-def _matrix(values: Any, origin: str, name: str | None = None) -> Table:
-    if names := getattr(getattr(values, "dtype", None), "names", None):
-        return Table(list(names), [_array(values[field], field) for field in names], origin)
-    array = _array(values, "The data")
+def _from_array(values: Any, origin: str) -> Table:
+    """Return the table of a structured array, a single series, or a matrix of observations by output."""
+    if fields := getattr(getattr(values, "dtype", None), "names", None):
+        return Table(list(fields), [_to_column(values[field], field) for field in fields], origin)
+    array = _to_column(values, "The data")
     if not isinstance(array, np.ndarray) or array.ndim == 1:
-        return Table([name] if name else None, [array], origin)
-    if array.ndim > 2 or array.shape[1] > max(array.shape[0], 100):
+        name = getattr(values, "name", None)  # as a pandas Series has
+        names = [name] if isinstance(name, str) and name else None
+        return Table(names, [array], origin)
+    if array.ndim > 2 or array.shape[1] > max(array.shape[0], _MAX_WIDE_ARRAY_COLUMNS):
         raise InputError(
             f"{origin} has shape {array.shape}. Give one row an observation, one column an output."
         )
     return Table(None, list(array.T), origin)
 
 
-def _arrow(table: Any, origin: str) -> Table:
+def _from_arrow(table: pa.Table, origin: str) -> Table:
+    """Return the table of an Arrow table. String views become plain text, which Arrow can search."""
     columns = [c.cast(pa.string()) if pa.types.is_string_view(c.type) else c for c in table.columns]
     return Table([name.strip() for name in table.column_names], columns, origin)
 
 
-def _file(path: Path, headed_by: Collection[str]) -> Table:
+def _read_file(path: Path, expected_names: Collection[str]) -> Table:
+    """Read a Parquet or ``.npy`` file, known by its first bytes or its suffix, or else delimited text."""
     try:
-        with text.existing(path).open("rb") as file:
-            magic = file.read(6)
-        if magic.startswith(b"PAR1") or path.suffix.lower() == ".parquet":
+        with text_files.require_file(path).open("rb") as file:
+            signature = file.read(6)
+        if signature.startswith(b"PAR1") or path.suffix.lower() == ".parquet":
             import pyarrow.parquet as pq
 
-            return _arrow(pq.ParquetFile(path).read(), str(path))
-        if magic == b"\x93NUMPY" or path.suffix.lower() == ".npy":
-            return _matrix(np.load(path, mmap_mode="r", allow_pickle=False), str(path))
+            return _from_arrow(pq.ParquetFile(path).read(), str(path))
+        if signature == b"\x93NUMPY" or path.suffix.lower() == ".npy":
+            return _from_array(np.load(path, mmap_mode="r", allow_pickle=False), str(path))
     except InputError:
         raise
     except (OSError, ValueError, EOFError, pa.ArrowException) as error:
         raise InputError(f"{path} cannot be read: {error}. Save it again, as plain numbers.") from None
-    if (kind := _NOT_TABLES.get(magic[:2])) and not magic.decode("latin-1").isprintable():
-        raise InputError(f"{path} is {kind}. Save the table as CSV, Parquet or .npy.")
-    data = text.read_bytes(path, MOST_TEXT_BYTES, "Save it as Parquet or .npy.")
-    notes: list[str] = []  # the encoding matters only where text is used
-    cells = delimited.parse(text.decode(data, path, notes if headed_by else None), path, headed_by)
-    table = Table(cells.names, cells.columns, str(path))
-    table._cells, table.notes = cells, notes + cells.notes
+    unsupported = _UNSUPPORTED_SIGNATURES.get(signature[:2])
+    if unsupported and not signature.decode("latin-1").isprintable():  # a header may start with "PK" too
+        raise InputError(f"{path} is {unsupported}. Save the table as CSV, Parquet or .npy.")
+
+    data = text_files.read_bytes(path, MAX_TEXT_BYTES, "Save it as Parquet or .npy.")
+    encoding_notes: list[str] = []
+    text_file = delimited.parse(text_files.decode(data, path, encoding_notes), path, expected_names)
+    table = Table(text_file.names, text_file.columns, str(path), text_file)
+    if expected_names:  # the encoding matters only in a table of parameters, whose text is used
+        table.notes += encoding_notes
+    table.notes += text_file.notes
     return table

@@ -1,6 +1,12 @@
-"""Bounds on the difference of each of many means from one other, all sampled on common random numbers.
+"""Bound the difference between each of many means and a reference mean, under common random numbers.
 
-``values`` has a row for each mean, and a column for each independent unit: a replication, or a batch.
+``values`` has the shape (scenarios, n), and ``reference`` the shape (n,). Each of the n observations is an
+independent replication or batch mean, paired across the scenarios.
+
+The bounds are those of the paired Student interval, with Johnson's skewness correction on the long side only.
+They also allow for an event that is too rare to have been seen yet, by a rule of distsim's own that extends
+the rule of three. An event that n observations all miss with the chance ``error`` has a probability of about
+-log(error) / n. So if its size is J, each bound lies at least J * -log(error) / n from the mean.
 """
 
 from math import log
@@ -11,102 +17,123 @@ import numpy as np
 from distsim.stats import Array, intervals
 from distsim.stats.intervals import ConfidenceLevel
 
-ROUNDING = 1e-12  # of the values' size
-# In median departures from the median. Of 100 normals the largest is about 4, of 100 exponentials 9, and of
-# 1,000 lognormals 40. In fewer units than 100 that median is too rough, and only exact repeats tell.
-_TAIL, _JUMP, _FEWEST_FOR_TAILS = 10, 50, 100
-# The longer a tail, the further its next value may lie, up to this factor. A benchmark chose it.
-_MOST_FURTHER = 3
-_ORDINARY = 6  # standard deviations. A row's own variance allows for moves up to this size.
+ROUNDING = 1e-12  # values that differ by less than this share of their size are taken as equal
+
+# The next two limits are on the largest absolute deviation from the median, over the median one. That ratio
+# is about 4 for 100 normal values, 9 for 100 exponential ones, and 40 for 1,000 lognormal ones.
+_LONG_TAIL_RATIO = 10
+_JUMP_RATIO = 50
+_MIN_COUNT_FOR_RATIO = 100  # with fewer, the median deviation is too rough, and only exact ties reveal a jump
+# The longer a tail is, the further beyond the largest value the next may lie, up to this factor. It was
+# chosen on the selection benchmark (docs/selecting.md).
+_MAX_TAIL_EXTENSION = 3
+_ORDINARY_MOVE = 6  # standard deviations; the sample variance already allows for moves up to this size
 
 
 class Bounds(NamedTuple):
+    """The mean difference of each scenario from the reference, with its lower and upper confidence bounds."""
+
     mean: Array
     low: Array
     high: Array
 
 
-def critical_value(units: int, error: float) -> float:
-    return intervals.student(units - 1, 1 - 2 * error)
-
-
-def _rounding(values: Array) -> Array:
-    return np.asarray(ROUNDING * np.abs(values).max(axis=-1))
-
-
-def _scale(values: Array) -> Array:
-    """A power of two near each row's size. Divided by that, its squares neither overflow nor vanish."""
-    return np.asarray(np.ldexp(1.0, np.frexp(np.abs(values).max(axis=-1))[1] - 1))
-
-
-def stderr(values: Array) -> Array:
-    """Of each row's mean."""
-    scale = _scale(values)
-    return np.asarray(scale * (values / scale[..., None]).std(axis=-1, ddof=1) / values.shape[-1] ** 0.5)
-
-
-def is_constant(values: Array) -> Array:
-    return np.asarray(np.ptp(values, axis=-1) <= _rounding(values))
-
-
-def differs_by_constant(values: Array, reference: Array) -> Array:
-    return np.asarray(np.ptp(values - reference, axis=-1) <= _rounding(values) + _rounding(reference))
-
-
-def if_missed(size: Array | float, count: int, error: float) -> Array | float:
-    """How far an event of this size moves a mean, if ``count`` tries miss it with the chance ``error``."""
-    return size * -log(error) / count
-
-
 def against(values: Array, reference: Array, error: float, jump: Array | float = 0.0) -> Bounds:
-    """Student's interval of each row minus ``reference``, lengthened on the side of its skew.
+    """Return bounds on each scenario's mean minus the reference's. Each bound fails with chance ``error``.
 
-    Each end is wrong with the chance ``error``. It reaches at least as far as a missed event would move the
-    mean: the next value of the row's own long tail, or a ``jump`` that is beyond the row's ordinary moves.
+    The unseen event that they allow for is the larger of two: the next value of the difference's own long
+    tail, and ``jump``, if that is beyond the difference's ordinary moves.
     """
-    units, differences = values.shape[1], values - reference
+    n = values.shape[1]
+    differences = values - reference
     mean = differences.mean(axis=1)
     differences -= mean[:, None]
-    scale = _scale(differences)
+    scale = _power_of_two_scale(differences)
     scaled = differences / scale[:, None]
     squares = scaled * scaled
     variance = squares.mean(axis=1)
     with np.errstate(all="ignore"):
-        skew = np.nan_to_num((squares * scaled).mean(axis=1) / variance**1.5) / units**0.5
-    level = ConfidenceLevel(1 - 2 * error, has_few_clusters=True)  # so that no side is shortened
-    df = np.full(len(mean), units - 1)
-    _, _, low, high = intervals.many(mean / scale, variance / (units - 1), df, level, skew, np.zeros(1))
-    unseen = np.maximum(
-        _next_in_tail(differences), np.where(jump > _ORDINARY * scale * variance**0.5, jump, 0.0)
-    )
-    least = if_missed(unseen, units, error)
-    return Bounds(mean, np.minimum(low * scale, mean - least), np.maximum(high * scale, mean + least))
+        skew = np.nan_to_num((squares * scaled).mean(axis=1) / variance**1.5) / n**0.5
+    level = ConfidenceLevel(1 - 2 * error, has_few_clusters=True)  # so that skewness shortens neither side
+    df = np.full(len(mean), n - 1)
+    _, _, low, high = intervals.many(mean / scale, variance / (n - 1), df, level, skew, np.zeros(1))
+
+    unusual_jump = np.where(jump > _ORDINARY_MOVE * scale * variance**0.5, jump, 0.0)
+    unseen_size = np.maximum(_next_tail_deviation(differences), unusual_jump)
+    allowance = if_missed(unseen_size, n, error)
+    return Bounds(mean, np.minimum(low * scale, mean - allowance), np.maximum(high * scale, mean + allowance))
 
 
-def _next_in_tail(values: Array) -> Array:
-    """How far from its median each row's next value may lie, or 0 if its tail is not long."""
-    if values.shape[1] < _FEWEST_FOR_TAILS:
-        return np.zeros(len(values))
-    largest, typical = _departures(values)
-    length = largest / np.where(typical > ROUNDING * largest, _TAIL * typical, np.inf)
-    return np.where(length > 1, largest * np.minimum(length, _MOST_FURTHER), 0.0)
+def critical_value(n: int, error: float) -> float:
+    """Return Student's one-sided critical value for n observations, with ``error`` in the tail."""
+    return intervals.student(n - 1, 1 - 2 * error)
+
+
+def if_missed(size: Array | float, n: int, error: float) -> Array | float:
+    """Return how far an event of this size moves a mean, if n observations miss it with chance ``error``."""
+    return size * -log(error) / n
+
+
+def stderr(values: Array) -> Array:
+    """Return the standard errors of the means along the last axis."""
+    scale = _power_of_two_scale(values)
+    return np.asarray(scale * (values / scale[..., None]).std(axis=-1, ddof=1) / values.shape[-1] ** 0.5)
+
+
+def is_constant(values: Array) -> Array:
+    """Return whether each scenario's values are all equal, but for rounding."""
+    return np.asarray(np.ptp(values, axis=-1) <= _rounding_error(values))
+
+
+def differs_by_constant(values: Array, reference: Array) -> Array:
+    """Return whether each scenario's differences from the reference are all equal, but for rounding."""
+    tolerance = _rounding_error(values) + _rounding_error(reference)
+    return np.asarray(np.ptp(values - reference, axis=-1) <= tolerance)
 
 
 def largest_jump(values: Array, reference: Array | None = None, beside_constant: bool = False) -> float:
-    """An event far from all the usual values of a row, or of its difference from ``reference``. 0 if none.
+    """Return the size of the largest jump in any scenario, or in its difference from ``reference``, or 0.
 
-    ``beside_constant`` counts any variation as a jump, since it may be rare in a row that has shown none.
+    A jump is a value far from all the usual ones. ``beside_constant`` says that some other scenario has not
+    varied at all. All variation then counts as a jump, since it may be a rare event in that scenario.
     """
-    tolerance = _rounding(values) + (0.0 if reference is None else _rounding(reference))
-    largest, typical = _departures(values if reference is None else values - reference)
-    jumps = (typical <= tolerance) | beside_constant
-    if values.shape[1] >= _FEWEST_FOR_TAILS:
-        jumps |= largest > _JUMP * typical
-    return float(largest[jumps & (largest > tolerance)].max(initial=0.0))
+    tolerance = _rounding_error(values)
+    if reference is not None:
+        tolerance = tolerance + _rounding_error(reference)
+        values = values - reference
+    largest, typical = _deviations_from_median(values)
+    is_jump = (typical <= tolerance) | beside_constant
+    if values.shape[1] >= _MIN_COUNT_FOR_RATIO:
+        is_jump |= largest > _JUMP_RATIO * typical
+    return float(largest[is_jump & (largest > tolerance)].max(initial=0.0))
 
 
-def _departures(values: Array) -> tuple[Array, Array]:
-    """Of each row from its median: the largest, and the median one. Each median is one of the entries."""
+def _next_tail_deviation(values: Array) -> Array:
+    """Return how far from its median each scenario's next extreme may lie, or 0 if its tail is not long."""
+    if values.shape[1] < _MIN_COUNT_FOR_RATIO:
+        return np.zeros(len(values))
+    largest, typical = _deviations_from_median(values)
+    long_tail_start = np.where(typical > ROUNDING * largest, _LONG_TAIL_RATIO * typical, np.inf)
+    extension = largest / long_tail_start
+    return np.where(extension > 1, largest * np.minimum(extension, _MAX_TAIL_EXTENSION), 0.0)
+
+
+def _deviations_from_median(values: Array) -> tuple[Array, Array]:
+    """Return each scenario's largest and median absolute deviation from its median.
+
+    Lower medians are used, so that each is one of the values and ties give exactly 0.
+    """
     middle = (values.shape[1] - 1) // 2
-    sizes = np.abs(values - np.partition(values, middle, axis=1)[:, middle, None])
-    return sizes.max(axis=1), np.partition(sizes, middle, axis=1)[:, middle]
+    deviations = np.abs(values - np.partition(values, middle, axis=1)[:, middle, None])
+    return deviations.max(axis=1), np.partition(deviations, middle, axis=1)[:, middle]
+
+
+def _rounding_error(values: Array) -> Array:
+    """Return, for each scenario, the largest difference that may be only rounding."""
+    return np.asarray(ROUNDING * np.abs(values).max(axis=-1))
+
+
+def _power_of_two_scale(values: Array) -> Array:
+    """Return a power of two near each scenario's size, to divide by so that squares stay within range."""
+    _, exponents = np.frexp(np.abs(values).max(axis=-1))
+    return np.asarray(np.ldexp(1.0, exponents - 1))

@@ -1,54 +1,68 @@
-"""Intervals for shares, and for counts and amounts that are often 0, where Student's is too rough."""
+"""Adjust the intervals of proportions, and of counts and amounts that are often 0.
+
+Student's interval is too rough for these. Every function here is for outputs whose least observed value is 0.
+With n rows, and a the probability in each tail:
+
+- An output that has only been 0 or 1, with k ones, gets the Clopper-Pearson interval: from the a quantile of
+  Beta(k, n - k + 1) to the 1 - a quantile of Beta(k + 1, n - k).
+- Another output has e = (mean / stderr)**2 effective events. If those are few, its lower end is that of the
+  Fay-Feuer gamma interval: mean / e times the a quantile of Gamma(e).
+"""
 
 import numpy as np
 
 from distsim.stats import Array
 from distsim.stats.intervals import ConfidenceLevel, Estimate
 
-_FEW_EVENTS = 30  # the squared mean over its variance; with more, the gamma and Student's ends nearly agree
-_FEWEST_ROWS = 30  # the gamma interval takes the variance as known
-_ROUNDING = 1e-9
+_FEW_EVENTS = 30  # with more effective events, the gamma and Student ends nearly agree
+_MIN_ROWS_FOR_GAMMA = 30  # the gamma interval takes the variance as known, which needs enough rows
+_ROUNDING = 1e-9  # the relative error allowed for in a computed variance
 
 
-def are_shares(mean: Array, variance: Array, counts: Array, greatest: Array) -> Array:
-    """Of outputs whose least value is 0. ``variance`` is that of the mean of independent rows."""
-    share_variance = mean * (1 - mean) / np.maximum(counts - 1, 1)  # only 0 and 1 can give so much
-    return np.asarray((greatest == 1) & (variance > (1 - _ROUNDING) * share_variance))
+def are_shares(mean: Array, variance: Array, counts: Array, maximum: Array) -> Array:
+    """Return whether each output has only been 0 or 1.
 
-
-def bounded(low: Array, high: Array, is_share: Array) -> Array:
-    return np.array([np.maximum(low, 0.0), np.where(is_share, np.minimum(high, 1.0), high)])
-
-
-def is_left_alone(estimate: Estimate, greatest: float, level: ConfidenceLevel) -> bool:
-    """True only if ``mended`` would change nothing. It takes a hundredth of the time."""
-    value, stderr, low, high = (
-        figure or 0.0 for figure in (estimate.value, estimate.stderr, estimate.low, estimate.high)
-    )
-    if low <= 0:
-        return False
-    if level.sequential:
-        return greatest != 1 or high <= 1
-    return greatest != 1 and value > stderr * (_FEW_EVENTS + 1) ** 0.5
-
-
-def mended(figures: Array, counts: Array, greatest: Array, level: ConfidenceLevel) -> Array:
-    """New lower and upper ends, for outputs whose least value is 0. ``figures`` is as ``many`` gives it.
-
-    A sequential interval already allows for a variance that is low by chance, so it is only kept in bounds.
+    ``variance`` is that of the mean of ``counts`` independent rows, and ``maximum`` the greatest value seen.
     """
-    from scipy.special import betaincinv, gammaincinv
+    # Of all the values from 0 to 1, only those two can give so large a variance.
+    binary_variance = mean * (1 - mean) / np.maximum(counts - 1, 1)
+    return np.asarray((maximum == 1) & (variance > (1 - _ROUNDING) * binary_variance))
+
+
+def bounded(low: Array, high: Array, is_proportion: Array) -> Array:
+    """Return the ends, with the shape (2, outputs), kept at or above 0 and for proportions at or below 1."""
+    return np.array([np.maximum(low, 0.0), np.where(is_proportion, np.minimum(high, 1.0), high)])
+
+
+def mended(figures: Array, counts: Array, maximum: Array, level: ConfidenceLevel) -> Array:
+    """Return the adjusted lower and upper ends, with the shape (2, outputs).
+
+    ``figures`` has the shape (4, outputs), and holds the mean, the standard error and Student's two ends.
+    A sequential interval already allows for a variance that is low by chance, so it is only kept in range.
+    """
+    from scipy.special import betaincinv, gammaincinv  # slow to import, and workers do not need it
 
     mean, stderr, low, high = figures
-    is_share = are_shares(mean, stderr**2, counts, greatest)
-    low, high = bounded(low, high, is_share)
+    is_proportion = are_shares(mean, stderr**2, counts, maximum)
+    low, high = bounded(low, high, is_proportion)
     if level.sequential:
         return np.array([low, high])
     tail = (1 - level.confidence) / 2
     with np.errstate(all="ignore"):
         events = (mean / stderr) ** 2
-        is_sparse = (events < _FEW_EVENTS) & (counts >= _FEWEST_ROWS)
-        low = np.where(is_sparse, gammaincinv(events, tail) * mean / events, low)  # Fay and Feuer's
-        ones = np.round(mean * counts)
-        exact = betaincinv(ones, counts - ones + 1, tail), betaincinv(ones + 1, counts - ones, 1 - tail)
-    return np.where(is_share, exact, [low, high])  # Clopper and Pearson's
+        is_sparse = (events < _FEW_EVENTS) & (counts >= _MIN_ROWS_FOR_GAMMA)
+        low = np.where(is_sparse, gammaincinv(events, tail) * mean / events, low)
+        successes = np.round(mean * counts)
+        exact_low = betaincinv(successes, counts - successes + 1, tail)
+        exact_high = betaincinv(successes + 1, counts - successes, 1 - tail)
+    return np.where(is_proportion, [exact_low, exact_high], [low, high])
+
+
+def is_left_alone(estimate: Estimate, maximum: float, level: ConfidenceLevel) -> bool:
+    """Return True only if ``adjusted_ends`` would change nothing. This takes a hundredth of its time."""
+    if (estimate.low or 0.0) <= 0:
+        return False
+    if level.sequential:
+        return maximum != 1 or (estimate.high or 0.0) <= 1
+    has_many_events = (estimate.value or 0.0) > (estimate.stderr or 0.0) * (_FEW_EVENTS + 1) ** 0.5
+    return maximum != 1 and has_many_events

@@ -1,18 +1,30 @@
-"""Gradients and Hessians of a user's function of a few numbers.
+"""Compute the gradient and Hessian of a user's function of a few numbers, for the delta method.
 
-Arithmetic and NumPy functions are differentiated exactly, in forward mode. Anything else,
-such as ``math.log``, falls back on differences with steps in units of each argument's own noise.
+Arithmetic and NumPy's functions are differentiated exactly, by second-order forward-mode automatic
+differentiation. The function is called with *jets*, which are numbers that carry their gradient g and Hessian
+H. By the chain rule, f(x) then has the gradient f'(x) g and the Hessian f'(x) H + f''(x) g g'.
+
+A function that does not accept jets, such as one that calls ``math.log``, is differentiated by central finite
+differences, with steps in proportion to each argument's own standard error.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, SupportsFloat
 
 import numpy as np
 
 from distsim.stats import Array
 
-# name: (x, f(x)) -> (first derivative, second derivative)
-_RULES: dict[str, Callable[[Any, Any], tuple[Any, Any]]] = {
+ScalarFunction = Callable[..., SupportsFloat]
+_Divisors = tuple[tuple[float, Array], ...]
+
+# A finite difference's step, in standard errors of its argument. It is a judgement: small enough to measure
+# the local slope, and large enough that rounding does not swamp a second difference.
+_STEP_IN_STDERRS = 0.05
+_MIN_STEP = 1e-10  # relative to the argument, or absolute if that is 0; for an argument with almost no error
+
+# By the name of a NumPy function f: from x and y = f(x), to the first and second derivatives of f at x.
+_UNARY_DERIVATIVES: dict[str, Callable[[np.float64, np.float64], tuple[float, float]]] = {
     "exp": lambda x, y: (y, y),
     "expm1": lambda x, y: (np.exp(x), np.exp(x)),
     "log": lambda x, y: (1 / x, -1 / x**2),
@@ -32,48 +44,70 @@ _RULES: dict[str, Callable[[Any, Any], tuple[Any, Any]]] = {
 
 
 class Expansion(NamedTuple):
+    """The second-order Taylor expansion of a function of d arguments, at one point."""
+
     value: float
-    gradient: Array
-    hessian: Array
-    # What it divides by, or takes the log or a root of, as far as forward mode can tell.
-    divisors: tuple[tuple[float, Array], ...] = ()  # a value, and its gradient
+    gradient: Array  # (d,)
+    hessian: Array  # (d, d)
+    # The value and gradient of each quantity that the function divides by, or takes the log or a root of.
+    # The function is singular where one of them is 0. Finite differences find none of them.
+    divisors: _Divisors = ()
+
+
+def expand(function: ScalarFunction, point: Array, stderrs: Array) -> Expansion:
+    """Return the expansion of ``function(*point)``. ``stderrs`` sets the steps of any finite differences."""
+    d = len(point)
+    zero_hessian = np.zeros((d, d))
+    jets = [_Jet(x, gradient, zero_hessian) for x, gradient in zip(point, np.eye(d), strict=True)]
+    with np.errstate(all="ignore"):
+        try:
+            result: object = function(*jets)
+        except (TypeError, AttributeError):
+            result = None
+        if isinstance(result, _Jet):
+            return Expansion(float(result.value), result.gradient, result.hessian, result.divisors)
+        return _by_finite_differences(function, point, stderrs)
 
 
 class _Jet(np.lib.mixins.NDArrayOperatorsMixin):
-    """A value with its first and second derivatives. Operators reach it as NumPy's functions."""
+    """A number with its gradient and Hessian. The base class turns Python's operators into NumPy's ufuncs."""
 
-    def __init__(self, value: Any, gradient: Array, hessian: Array) -> None:
-        self.value, self.gradient, self.hessian = np.float64(value), gradient, hessian
-        self.divisors: tuple[tuple[float, Array], ...] = ()
+    def __init__(self, value: float, gradient: Array, hessian: Array) -> None:
+        self.value = np.float64(value)
+        self.gradient = gradient
+        self.hessian = hessian
+        self.divisors: _Divisors = ()
 
-    def _chain(self, value: Any, first: Any, second: Any) -> "_Jet":
-        curve = second * self.gradient[:, None] * self.gradient
-        return _Jet(value, first * self.gradient, first * self.hessian + curve)
+    def __bool__(self) -> bool:
+        return bool(self.value)
 
-    def _lift(self, x: Any) -> "_Jet":
-        return x if isinstance(x, _Jet) else _Jet(float(x), 0 * self.gradient, 0 * self.hessian)
-
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: "_Operand", **kwargs: object) -> object:
+        """Apply a NumPy function to jets, and pass their divisors on to the result."""
         if method != "__call__" or kwargs:
             return NotImplemented
-        made = self._apply(ufunc, inputs)
-        if isinstance(made, _Jet) and not any(made is one for one in inputs):
-            made.divisors += tuple(d for one in inputs if isinstance(one, _Jet) for d in one.divisors)
-            if isinstance(divisor := _divisor(ufunc.__name__, inputs), _Jet):
-                made.divisors += ((float(divisor.value), divisor.gradient),)
-        return made
+        result = self._apply(ufunc, inputs)
+        if isinstance(result, _Jet) and not any(result is operand for operand in inputs):
+            for operand in inputs:
+                if isinstance(operand, _Jet):
+                    result.divisors += operand.divisors
+            divisor = _singular_operand(ufunc.__name__, inputs)
+            if isinstance(divisor, _Jet):
+                result.divisors += ((float(divisor.value), divisor.gradient),)
+        return result
 
-    def _apply(self, ufunc: np.ufunc, inputs: tuple[Any, ...]) -> Any:
+    def _apply(self, ufunc: np.ufunc, inputs: tuple["_Operand", ...]) -> object:
+        """Return the result as a jet, or a boolean for a comparison, or else ``NotImplemented``."""
         name = ufunc.__name__
-        if name in _RULES:
+        if name in _UNARY_DERIVATIVES:
             value = ufunc(self.value)
-            return self._chain(value, *_RULES[name](self.value, value))
+            return self._chain_rule(value, *_UNARY_DERIVATIVES[name](self.value, value))
         if len(inputs) != 2:
             return NotImplemented
-        a, b = self._lift(inputs[0]), self._lift(inputs[1])
+        a, b = map(self._as_jet, inputs)
         match name:
             case "add" | "subtract":
-                return _Jet(*map(ufunc, (a.value, a.gradient, a.hessian), (b.value, b.gradient, b.hessian)))
+                value = ufunc(a.value, b.value)
+                return _Jet(value, ufunc(a.gradient, b.gradient), ufunc(a.hessian, b.hessian))
             case "multiply":
                 cross = a.gradient[:, None] * b.gradient
                 hessian = a.value * b.hessian + b.value * a.hessian + cross + cross.T
@@ -87,54 +121,61 @@ class _Jet(np.lib.mixins.NDArrayOperatorsMixin):
                 return np.exp(b * np.log(a))
             case "power":
                 x, p = a.value, b.value
+                # A derivative that vanishes is set to 0, since its formula would give NaN at x = 0.
+                first = 0.0 if p == 0 else p * x ** (p - 1)
                 second = 0.0 if p in (0, 1) else p * (p - 1) * x ** (p - 2)
-                return a._chain(x**p, p * x ** (p - 1) if p else 0.0, second)
+                return a._chain_rule(x**p, first, second)
             case "maximum" | "minimum":
                 return a if ufunc(a.value, b.value) == a.value else b
             case "less" | "less_equal" | "greater" | "greater_equal" | "equal" | "not_equal":
                 return ufunc(a.value, b.value)
         return NotImplemented
 
-    def __bool__(self) -> bool:
-        return bool(self.value)
+    def _chain_rule(self, value: float, first: float, second: float) -> "_Jet":
+        """Return f of this jet, from f's value and its first and second derivatives here."""
+        curvature = second * self.gradient[:, None] * self.gradient
+        return _Jet(value, first * self.gradient, first * self.hessian + curvature)
+
+    def _as_jet(self, operand: "_Operand") -> "_Jet":
+        """Return the operand as a jet of this one's dimension. A plain number is a constant."""
+        if isinstance(operand, _Jet):
+            return operand
+        return _Jet(float(operand), 0 * self.gradient, 0 * self.hessian)
 
 
-def _divisor(operation: str, inputs: tuple[Any, ...]) -> Any:
+_Operand = _Jet | float
+
+
+def _singular_operand(operation: str, inputs: tuple[_Operand, ...]) -> _Operand | None:
+    """Return the operand at whose 0 this operation or its derivative is infinite, if there is one."""
     if operation == "divide":
         return inputs[1]
     is_singular_power = operation == "power" and not isinstance(inputs[1], _Jet) and inputs[1] < 1
-    return inputs[0] if is_singular_power or operation in ("log", "log2", "log10", "sqrt") else None
+    if is_singular_power or operation in ("log", "log2", "log10", "sqrt"):
+        return inputs[0]
+    return None
 
 
-def expand(function: Callable[..., Any], at: Array, noise: Array) -> Expansion:
-    """Differentiate ``function(*at)``. ``noise`` is how far each argument is expected to move."""
-    d = len(at)
-    flat = np.zeros((d, d))
-    with np.errstate(all="ignore"):
-        try:
-            jet = function(*(_Jet(x, unit, flat) for x, unit in zip(at, np.eye(d), strict=True)))
-        except (TypeError, AttributeError):
-            jet = None
-        if isinstance(jet, _Jet):
-            return Expansion(float(jet.value), jet.gradient, jet.hessian, jet.divisors)
-        return _by_differences(function, at, noise)
+def _by_finite_differences(function: ScalarFunction, point: Array, stderrs: Array) -> Expansion:
+    """Return the expansion by central differences: of fourth order for the gradient, second for the rest."""
 
-
-def _by_differences(function: Callable[..., Any], at: Array, noise: Array) -> Expansion:
     def f(x: Array) -> float:
         try:
             return float(function(*x))
         except (ArithmeticError, ValueError):
             return float("nan")
 
-    d = len(at)
-    value, gradient, hessian = f(at), np.zeros(d), np.zeros((d, d))
-    size = np.maximum(0.05 * noise, 1e-10 * np.abs(at))
-    size = 2.0 ** np.floor(np.log2(np.where(size > 0, size, 1e-10)))  # at + size is then exact
-    steps = np.diag(size)
+    value = f(point)
+    gradient = np.zeros(len(point))
+    hessian = np.zeros((len(point), len(point)))
+    h = np.maximum(_STEP_IN_STDERRS * stderrs, _MIN_STEP * np.abs(point))
+    h = 2.0 ** np.floor(np.log2(np.where(h > 0, h, _MIN_STEP)))  # powers of two, so that point + h is exact
+    steps = np.diag(h)
     for i, a in enumerate(steps):
-        gradient[i] = (8 * (f(at + a) - f(at - a)) - (f(at + 2 * a) - f(at - 2 * a))) / (12 * size[i])
+        near = f(point + a) - f(point - a)
+        far = f(point + 2 * a) - f(point - 2 * a)
+        gradient[i] = (8 * near - far) / (12 * h[i])
         for j, b in enumerate(steps[: i + 1]):
-            corners = f(at + a + b) - f(at + a - b) - f(at - a + b) + f(at - a - b)
-            hessian[i, j] = hessian[j, i] = corners / (4 * size[i] * size[j])
+            corners = f(point + a + b) - f(point + a - b) - f(point - a + b) + f(point - a - b)
+            hessian[i, j] = hessian[j, i] = corners / (4 * h[i] * h[j])
     return Expansion(value, gradient, hessian)

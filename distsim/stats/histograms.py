@@ -1,4 +1,8 @@
-"""Histograms for plots."""
+"""Make the histograms of outputs that a result plots.
+
+The bins have equal widths, and their number follows the square-root rule. For whole numbers, each bin covers
+equally many of them. The limits below are judgements of what a small plot can show; no estimate uses them.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -7,38 +11,44 @@ import numpy as np
 
 from distsim.stats import Array
 
-MOST_OUTPUTS = 12
-_MOST_BINS = 40
-_FEWEST_VALUES = 10
-_TAIL = 1000  # one value in this many, at each end, is left outside the bins
+MOST_OUTPUTS = 12  # that get a histogram, since each takes time, and space in every checkpoint
+_MAX_BINS = 40  # more would be too narrow to see
+_MIN_VALUES = 10  # fewer show no shape
+_VALUES_PER_OUTLIER = 1000  # one in this many is left out at each end, so that a long tail hides no detail
+_MAX_RANGE = 1e300  # beyond this, the edges could overflow
+_MAX_WHOLE_NUMBER = 2**50  # below this, a float holds an edge half way between whole numbers exactly
 
 
 class Histogram(NamedTuple):
-    edges: Array
-    counts: Array
-    n: int  # with the values outside the bins
+    """The counts of one output's values in consecutive bins."""
+
+    edges: Array  # (bins + 1,)
+    counts: Array  # (bins,)
+    n: int  # the number of values, including those outside the bins
 
 
 def of_outputs(outputs: Mapping[str, Array]) -> dict[str, Histogram]:
-    """Of those that vary."""
+    """Return a histogram for each of the outputs that varies and has enough values."""
     return {
         name: _histogram(values)
         for name, values in outputs.items()
-        if len(values) >= _FEWEST_VALUES and 0 < np.ptp(values) < 1e300
+        if len(values) >= _MIN_VALUES and 0 < np.ptp(values) < _MAX_RANGE
     }
 
 
 def _histogram(values: Array) -> Histogram:
-    ordered, outside = np.sort(values), len(values) // _TAIL
-    low, high = ordered[[outside, -1 - outside]]
+    """Return the histogram of values that are not all equal."""
+    ordered = np.sort(values)
+    outliers = len(values) // _VALUES_PER_OUTLIER
+    low, high = ordered[[outliers, -1 - outliers]]
     if low == high:
         low, high = ordered[[0, -1]]
-    if (values == np.rint(values)).all() and high < 2**50:  # each bin gets as many whole numbers
-        step = np.ceil((high - low + 1) / _MOST_BINS)
-        edges = np.arange(low - 0.5, high + step, step)
+    if (values == np.rint(values)).all() and high < _MAX_WHOLE_NUMBER:
+        width = np.ceil((high - low + 1) / _MAX_BINS)
+        edges = np.arange(low - 0.5, high + width, width)
     else:
-        bins = min(_MOST_BINS, int(len(values) ** 0.5) + 1)
-        edges = np.array(sorted(set(np.linspace(low, high, bins + 1).tolist())))
+        bins = min(_MAX_BINS, int(len(values) ** 0.5) + 1)
+        edges = np.array(sorted(set(np.linspace(low, high, bins + 1).tolist())))  # rounding may repeat some
     below = ordered.searchsorted(edges)
-    below[-1] = ordered.searchsorted(edges[-1], "right")  # the last bin has both its ends
+    below[-1] = ordered.searchsorted(edges[-1], "right")  # the last bin includes both its ends
     return Histogram(edges, below[1:] - below[:-1], len(values))

@@ -1,19 +1,44 @@
-"""Confidence intervals and regions."""
+"""Form confidence intervals by Student's method with Johnson's skewness correction, and confidence regions.
 
+Let s be an estimator's standard error, g the size of its skewness, and q Student's quantile. Johnson's
+correction moves the interval towards the long tail by c = g * (2 * q**2 + 1) / 6 standard errors. Here
+
+    the long side has the length     s * (q + c),
+    the short side has the length    s * q * (1 - limit * tanh(c / q / limit)).
+
+The second is s * (q - c) for a small c. A large c means that Johnson's expansion is poor, so the short side
+never loses more than the share ``limit``. That limit and the following rules are distsim's own:
+
+- A sequential run tends to stop just when its variance is underestimated. So its s comes from an upper bound:
+  the variance is raised by one or two of its own standard errors.
+- At a fixed sample size, a sample whose interval misses has seen too little of the long tail, and so
+  understates g too. So a large g lengthens the long side further, and does not shorten the short side.
+- The bias allowance extends one end by the estimated bias that remains in the value.
+
+docs/stopping.md describes these rules, and ``python -m benchmarks.honesty`` measures their coverage.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from math import exp, isfinite, lgamma, log, pi, sqrt, tanh
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from distsim.stats import Array
+from distsim.stats import Array, FloatOrArray
 
-_FEWEST_FOR_SKEW = 8  # degrees of freedom; with fewer, a sample's skewness is mostly noise
-# A sample that misses has seen too little of the long tail, and so understates the skewness too. Where the
-# estimator's is in the first range, the short side takes back what it gave up. The part of it that is in the
-# second counts so many times more on the long side. The benchmark of honesty chose them.
-_SIDE_IN_DOUBT, _UNDERSTATED, _TIMES_MORE = (0.15, 0.2), (0.15, 0.5), 4
+_MIN_DF_FOR_SKEW = 8  # with fewer degrees of freedom, a sample's skewness is mostly noise
+# The short side's `limit`. A sequential interval can spare more, since its variance bound has widened it.
+_SHORTENING_LIMIT = 1 / 8
+_SEQUENTIAL_SHORTENING_LIMIT = 1 / 4
+# These three apply at a fixed sample size, and were chosen on the coverage benchmark.
+_SHORTENING_FADES = (0.15, 0.2)  # as g crosses this range, the short side returns to its full length
+_UNDERSTATED_SKEW = (0.15, 0.5)  # the part of g in this range counts again on the long side,
+_UNDERSTATED_WEIGHT = 4  # this many more times
+# These two tell an exact linear relation from rounding, in the eigenvectors of a correlation matrix.
+_ZERO_EIGENVALUE = 1e-10
+_ZERO_COMPONENT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -53,29 +78,33 @@ class Estimate:
 
 
 class ConfidenceLevel(NamedTuple):
+    """A confidence level, with the facts about a run that decide how its intervals are formed."""
+
     confidence: float
-    # A run that stops on its own interval tends to stop when the variance is underestimated.
-    sequential: bool = False
-    # The moments of so few are rough. Their skew then only lengthens the long side; and a sequential interval
-    # needs a smaller allowance on top of that and of Student's.
+    sequential: bool = False  # whether the run stops when its own interval is narrow enough
+    # Whether the variance comes from only a few independent randomizations, whose moments are rough. Skewness
+    # then never shortens a side. On top of that and of Student's quantile, a smaller variance margin will do.
     has_few_clusters: bool = False
 
     @property
-    def allowance(self) -> float:
-        """The standard errors by which a sequential interval's variance is raised."""
+    def variance_margin(self) -> float:
+        """Return the number of its own standard errors by which a sequential run's variance is raised."""
         return 1 if self.has_few_clusters else 2
 
 
 @lru_cache(maxsize=4096)
 def student(df: float, confidence: float) -> float:
+    """Return the quantile of Student's t distribution for a two-sided interval at this level."""
     from scipy.special import stdtrit  # slow to import, and workers do not need it
 
     return float(stdtrit(df, (1 + confidence) / 2))
 
 
 def widening(level: ConfidenceLevel, variance_of_variance: float) -> float:
-    """A sequential interval uses an upper bound on the variance."""
-    return sqrt(1 + level.allowance * sqrt(max(variance_of_variance, 0.0))) if level.sequential else 1.0
+    """Return the factor by which the upper bound on the variance widens an interval: 1 unless sequential."""
+    if not level.sequential:
+        return 1.0
+    return sqrt(1 + level.variance_margin * sqrt(max(variance_of_variance, 0.0)))
 
 
 def interval(
@@ -88,78 +117,101 @@ def interval(
     variance_of_variance: float = 0.0,
     bias: float | None = None,
 ) -> Estimate:
-    """A Student interval for an estimator with this ``variance``.
+    """Return the estimate with its interval, or without one if ``variance`` or ``df`` allows none.
 
-    ``skew`` is the estimator's skewness; the interval leans by Johnson's correction.
-    ``variance_of_variance`` is that of the variance's estimate, relative to its square.
-    ``bias`` remains in ``value``, and the interval stretches over it.
+    ``variance`` and ``skew`` are those of the estimator, and not of one observation.
+    ``variance_of_variance`` is the variance of the estimate ``variance``, divided by its square.
+    ``bias`` is an estimated bias that remains in ``value``, and is added as a bias allowance.
     """
     if not isfinite(value):
         return Estimate()
     if df < 1 or not isfinite(variance):
         return Estimate(value, bias=bias)
     stderr = sqrt(max(variance, 0.0))
-    q = student(df, level.confidence)
     scale = stderr * widening(level, variance_of_variance)
-    short, long = _sides(scale, q, abs(skew) if df >= _FEWEST_FOR_SKEW else 0.0, level, tanh)
+    skew_size = abs(skew) if df >= _MIN_DF_FOR_SKEW else 0.0
+    short, long = _side_lengths(scale, student(df, level.confidence), skew_size, level, tanh)
     down, up = (short, long) if skew > 0 else (long, short)
     shift = bias or 0.0
     return Estimate(value, stderr, value - down - max(shift, 0.0), value + up - min(shift, 0.0), bias)
 
 
+def many(
+    value: Array, variance: Array, df: Array, level: ConfidenceLevel, skew: Array, variance_of_variance: Array
+) -> Array:
+    """Compute ``interval`` for many estimates at once, with the same bits.
+
+    The result has the shape (4, estimates), and holds the value, stderr, low and high, with NaN for None.
+    """
+    distinct_dfs, df_index = np.unique(df, return_inverse=True)
+    q = np.array([student(degrees, level.confidence) for degrees in distinct_dfs.tolist()])[df_index]
+    value = np.where(np.isfinite(value), value, np.nan)
+    has_interval = ~np.isnan(value) & (df >= 1) & np.isfinite(variance)
+    scale = stderr = np.sqrt(np.where(has_interval, np.maximum(variance, 0.0), np.nan))
+    if level.sequential:
+        scale = stderr * np.sqrt(1 + level.variance_margin * np.sqrt(np.maximum(variance_of_variance, 0.0)))
+    skew_size = np.where(df >= _MIN_DF_FOR_SKEW, np.abs(skew), 0.0)
+    short, long = _side_lengths(scale, q, skew_size, level, _tanh_of_each)
+    down, up = np.where(skew > 0, [short, long], [long, short])
+    return np.array([value, stderr, value - down, value + up])
+
+
 def stretched(estimate: Estimate, bias: float) -> Estimate:
-    """With its interval, if it has one, stretched over a bias that remains in its value."""
+    """Return the estimate with its interval, if it has one, extended to allow for a bias in its value."""
     if estimate.low is None or estimate.high is None:
         return estimate
     return replace(estimate, low=estimate.low - max(bias, 0.0), high=estimate.high - min(bias, 0.0))
 
 
-def _sides(scale: Any, q: Any, skew: Any, level: ConfidenceLevel, tanh: Any) -> tuple[Any, Any]:
-    """How far the interval reaches on its short side and on its long one. Floats or arrays."""
-    lean = skew * (2 * q * q + 1) / 6
-    # A large lean means that the expansion is poor, so the short side gives up only so much.
-    most = 1 / 4 if level.sequential else 1 / 8  # the variance's bound has already widened it
-    given_up = 0.0 * lean if level.has_few_clusters else most * tanh(lean / q / most)
+def _side_lengths(
+    scale: FloatOrArray,
+    q: FloatOrArray,
+    skew: FloatOrArray,
+    level: ConfidenceLevel,
+    tanh: Callable[[FloatOrArray], FloatOrArray],
+) -> tuple[FloatOrArray, FloatOrArray]:
+    """Return the lengths of the short side and the long side. ``scale`` is s, and ``skew`` is g."""
+    correction = skew * (2 * q * q + 1) / 6
+    limit = _SEQUENTIAL_SHORTENING_LIMIT if level.sequential else _SHORTENING_LIMIT
+    shortening = 0.0 * correction if level.has_few_clusters else limit * tanh(correction / q / limit)
     if not level.sequential:
-        given_up = given_up * (1 - _part_in(_SIDE_IN_DOUBT, skew) / (_SIDE_IN_DOUBT[1] - _SIDE_IN_DOUBT[0]))
-        lean = lean + _TIMES_MORE * _part_in(_UNDERSTATED, skew) * (2 * q * q + 1) / 6
-    return scale * q * (1 - given_up), scale * (q + lean)
+        faded = _part_within(_SHORTENING_FADES, skew) / (_SHORTENING_FADES[1] - _SHORTENING_FADES[0])
+        shortening = shortening * (1 - faded)
+        extra_skew = _UNDERSTATED_WEIGHT * _part_within(_UNDERSTATED_SKEW, skew)
+        correction = correction + extra_skew * (2 * q * q + 1) / 6
+    return scale * q * (1 - shortening), scale * (q + correction)
 
 
-def _part_in(span: tuple[float, float], x: Any) -> Any:
-    start, end = span
-    return (np.clip(x, start, end) if isinstance(x, np.ndarray) else min(max(x, start), end)) - start
+def _part_within(bounds: tuple[float, float], x: FloatOrArray) -> FloatOrArray:
+    """Return the length of the part of the range from 0 to x that lies within the bounds."""
+    start, end = bounds
+    if isinstance(x, np.ndarray):
+        return np.asarray(np.clip(x, start, end) - start)
+    return min(max(x, start), end) - start
 
 
-def many(
-    value: Array, variance: Array, df: Array, level: ConfidenceLevel, skew: Array, variance_of_variance: Array
-) -> Array:
-    """``interval`` for arrays, with the same bits: rows of value, stderr, low and high, with NaN for None."""
-    distinct, which = np.unique(df, return_inverse=True)
-    q = np.array([student(one, level.confidence) for one in distinct.tolist()])[which]
-    value = np.where(np.isfinite(value), value, np.nan)
-    has_interval = ~np.isnan(value) & (df >= 1) & np.isfinite(variance)
-    scale = stderr = np.sqrt(np.where(has_interval, np.maximum(variance, 0.0), np.nan))
-    if level.sequential:
-        scale = stderr * np.sqrt(1 + level.allowance * np.sqrt(np.maximum(variance_of_variance, 0.0)))
-    size = np.where(df >= _FEWEST_FOR_SKEW, np.abs(skew), 0.0)
-    short, long = _sides(scale, q, size, level, lambda x: np.array(list(map(tanh, x.tolist()))))
-    down, up = np.where(skew > 0, [short, long], [long, short])
-    return np.array([value, stderr, value - down, value + up])
+def _tanh_of_each(x: Array) -> Array:
+    """Apply ``math.tanh`` to each value, since NumPy's own may differ from it in the last bit."""
+    return np.array(list(map(tanh, x.tolist())))
 
 
 def ellipsoid(covariance: Array, df: float, confidence: float) -> tuple[float, float]:
-    """Hotelling's region {x: x' inv(covariance) x <= r2}: r2, and half the d-th root of its volume."""
+    """Return the squared radius and the size of Hotelling's confidence ellipsoid for d estimates.
+
+    The ellipsoid holds the errors x with x' inv(covariance) x <= d * df / (df - d + 1) * F, where F is the
+    quantile of the F(d, df - d + 1) law. Its size is half the d-th root of its volume, like a half-width.
+    """
     from scipy.special import fdtri
 
     d = len(covariance)
-    r2 = d * df / (df - d + 1) * float(fdtri(d, df - d + 1, confidence))
-    log_volume = d / 2 * log(pi * r2) - lgamma(d / 2 + 1) + np.linalg.slogdet(covariance)[1] / 2
-    return r2, exp(log_volume / d) / 2
+    radius_squared = d * df / (df - d + 1) * float(fdtri(d, df - d + 1, confidence))
+    log_volume = d / 2 * log(pi * radius_squared) - lgamma(d / 2 + 1) + np.linalg.slogdet(covariance)[1] / 2
+    return radius_squared, exp(log_volume / d) / 2
 
 
 def dependent(covariance: Array) -> list[int]:
-    """Which variables, none of them constant, take part in an exact linear relation."""
+    """Return the indices of the variables in any exact linear relation. No variable may be constant."""
     scale = np.sqrt(np.diag(covariance))
-    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-    return [int(j) for j in np.flatnonzero((np.abs(vectors[:, values < 1e-10]) > 1e-6).any(axis=1))]
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    relations = eigenvectors[:, eigenvalues < _ZERO_EIGENVALUE]
+    return [int(j) for j in np.flatnonzero((np.abs(relations) > _ZERO_COMPONENT).any(axis=1))]

@@ -1,10 +1,17 @@
-"""Central moments and co-moments up to the fourth, merged pairwise.
+"""Summarise rows by their central moments and co-moments up to the fourth order, and merge such summaries.
 
-Data is laid out one output a row. No BLAS routine touches it, since their
-results can depend on the number of threads.
+Data has the shape (outputs, rows). A summary holds the sums, over the rows, of products of the centred
+outputs; ``products.py`` says which. Two summaries are merged by the pairwise update, which moves each one's
+sums to the common mean by the binomial theorem and then adds them. For one output whose sums of k-th powers
+about its mean m are S_k, the sum of p-th powers about c is
 
-An output may be undefined in some rows. Its mean is then over the others, and its variances are those of its
-influence on that mean: over ``n``, as for any output, they are the variances of the means.
+    sum over k from 0 to p of binomial(p, k) * (m - c) ** (p - k) * S_k.
+
+No BLAS routine touches the data, since their results can depend on the number of threads.
+
+An output may be undefined in some rows. Its mean is then over the other rows, and its variance and
+covariances are those of its influence function. So, divided by the number of all the rows, as for any output,
+they give the variances and covariances of the means.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,40 +22,59 @@ from typing import NamedTuple
 import numpy as np
 
 from distsim.stats import Array
-from distsim.stats.products import HIGHEST_ORDER, LARGEST_FULL_GROUP, Group, Products, up_to_highest
+from distsim.stats.products import (
+    HIGHEST_ORDER,
+    LARGEST_FULL_GROUP,
+    Group,
+    Product,
+    ProductTable,
+    products_within,
+)
 
-UNDEFINED = inf  # in a row. NaN marks a failed call, and no output that counts is infinite.
+# This marks an undefined output in a row. NaN marks a failed call, and no valid value is infinite.
+UNDEFINED = inf
 
-_VALUES_IN_CACHE = 2**15  # of a block of lone outputs, whose powers then stay in the processor's cache
-_SMALLEST_SUM, _LARGEST_SUM = 1e-150, 1e150  # of squares; beyond these, fourth powers are not floats
+_VALUES_PER_BLOCK = 2**15  # of unlinked outputs summed at once, so that their powers stay in the CPU's cache
+# With a sum of squares outside this range, the fourth powers underflow or overflow.
+_MIN_SQUARES, _MAX_SQUARES = 1e-150, 1e150
+_CANCELLATION = 1e-14  # a sum below this share of the size of its terms is only rounding error
 
 
 class Compiled(NamedTuple):
-    """Faster routines with the same bits. They take Numba, which is too slow to import for them alone."""
+    """Faster versions of two routines, which give the same bits.
 
-    product_sums: Callable[[Array, Array, Array], Array]  # from rows, their centres and `Products.factors`
-    about: Callable[..., Array]  # from a new centre, a mean, the sums about it, the factors and the parts
+    They need Numba, which is too slow to import for them alone, so they are used only once it is loaded.
+    """
+
+    # From the data, its means and `ProductTable.factors`, to the sums of the products.
+    product_sums: Callable[[Array, Array, Array], Array]
+    # From a new centre, a mean, the sums about it, and the table's `factors` and `subproducts`, to the sums
+    # about the new centre.
+    recentred_sums: Callable[[Array, Array, Array, Array, Array], Array]
 
 
 _compiled: Compiled | None = None
 
 
 def use(routines: Compiled) -> None:
+    """Use these compiled routines from now on, in this process."""
     global _compiled
     _compiled = routines
 
 
 class Moments(NamedTuple):
+    """A mergeable summary of n rows. Each array but ``sums`` has an entry for each output."""
+
     n: int
     mean: Array
-    sums: Array  # for each product of the basis, its sum over the centred data
-    low: Array
-    high: Array
-    total: Array  # exact for whole numbers, which n * mean is not
+    sums: Array  # for each product that the basis tracks, its sum over the centred rows
+    low: Array  # the least value
+    high: Array  # the greatest value
+    total: Array  # the plain sum, which is exact for whole numbers, as n * mean is not
 
 
 class Shape(NamedTuple):
-    """One linear combination of the outputs."""
+    """The variance, skewness and kurtosis of one variable. The kurtosis of a normal variable is 3."""
 
     variance: float
     skewness: float
@@ -56,209 +82,262 @@ class Shape(NamedTuple):
 
 
 class Shapes(NamedTuple):
-    """Of every output."""
+    """The variance, skewness and kurtosis of several variables, with an entry for each."""
 
     variance: Array
     skewness: Array
     kurtosis: Array
 
 
-class _Terms(NamedTuple):
-    """The multinomial expansion of the powers of a weighted sum of some outputs."""
+_CONSTANT_SHAPE = Shape(0.0, 0.0, 3.0)  # a constant gets a normal's skewness and kurtosis
 
-    places: Array
-    factors: Array  # as positions among those outputs, padded with the position after them
-    ways: Array
-    orders: Array
-    is_whole: bool  # whether every product up to the fourth order is tracked
+
+class _MultinomialTerms(NamedTuple):
+    """The terms of the multinomial expansions of the first four powers of a weighted sum of some outputs."""
+
+    positions: Array  # of each term's product, in `Moments.sums`
+    factors: Array  # (terms, 4): as indices among those outputs, padded with the index after the last
+    coefficients: Array  # the multinomial coefficient of each term
+    orders: Array  # the power to which each term belongs
+    is_complete: bool  # whether every product up to the fourth order is tracked
 
 
 class Basis:
-    """The sums that are tracked, and all that can be done with them."""
+    """A choice of which products to sum, with the operations on the ``Moments`` that hold those sums.
+
+    Get one from ``basis``, which describes the arguments.
+    """
 
     def __init__(self, width: int, groups: tuple[Group, ...], covaried: Group, undefined: Group) -> None:
-        self.width, self._undefined = width, list(undefined)
-        self._products = Products(width, groups, covaried, undefined)
-        self._terms: dict[Group, _Terms] = {}
+        self.width = width
+        self._has_undefined = bool(undefined)
+        self._table = ProductTable(width, groups, covaried, undefined)
+        self._terms_by_outputs: dict[Group, _MultinomialTerms] = {}
 
     def reduce(self, data: Array) -> Moments:
+        """Return the summary of data with the shape (outputs, rows)."""
         n = data.shape[1]
-        sums = np.zeros(self._products.size)
+        sums = np.zeros(self._table.size)
         if n == 0:
             zero = np.zeros(self.width)
             return Moments(0, zero, sums, zero + np.inf, zero - np.inf, zero)
         with np.errstate(over="ignore", invalid="ignore", under="ignore"):
-            low, defined, counts = np.minimum.reduce(data, axis=1), None, n
-            if self._undefined:
+            low = np.minimum.reduce(data, axis=1)
+            if self._has_undefined:
                 defined = data != UNDEFINED
-                high, data = np.where(defined, data, -np.inf).max(axis=1), np.where(defined, data, 0.0)
-                sums[self._products.powers[:, 0]] = defined.sum(axis=1)
+                high = np.where(defined, data, -np.inf).max(axis=1)
+                data = np.where(defined, data, 0.0)
+                sums[self._table.powers[:, 0]] = defined.sum(axis=1)
                 counts = np.maximum(defined.sum(axis=1), 1)
             else:
+                defined = None
                 high = np.maximum.reduce(data, axis=1)
+                counts = n
             total = np.add.reduce(data, axis=1)
-            mean = np.where(low == high, low, total / counts)
+            mean = np.where(low == high, low, total / counts)  # so that a constant's mean is exact
             sums[0] = n
             if _compiled and defined is None:
-                sums[1:] = _compiled.product_sums(
-                    np.ascontiguousarray(data), mean, self._products.factors[1:]
-                )
+                sums[1:] = _compiled.product_sums(np.ascontiguousarray(data), mean, self._table.factors[1:])
             else:
                 self._sum_linked(sums, data, mean, defined)
-                self._sum_lone(sums, data, mean, defined)
+                self._sum_unlinked(sums, data, mean, defined)
         return Moments(n, mean, sums, low, high, total)
 
     def _sum_linked(self, sums: Array, data: Array, mean: Array, defined: Array | None) -> None:
-        linked, place = self._products.linked[1:], self._products.place
-        if not linked:
+        """Fill in the sums of the products among the outputs that have co-moments."""
+        products = self._table.linked_products[1:]
+        if not products:
             return
+        positions = self._table.linked_positions
         centred = data - mean[:, None]
         factors = centred if defined is None else np.concatenate([centred * defined, defined])
-        running = np.empty((HIGHEST_ORDER - 1, data.shape[1]))
-        for product in linked:
-            term = factors[product[-1]]
-            if (order := len(product)) > 1:
-                head = factors[product[0]] if order == 2 else running[order - 3]
-                term = np.multiply(head, term, out=running[order - 2])
-            sums[place[product]] = np.add.reduce(term)
+        # These are the latest products of the orders 2, 3 and 4. In sorted order, a product is the latest one
+        # of the order below it, times one more factor.
+        latest = np.empty((HIGHEST_ORDER - 1, data.shape[1]))
+        for product in products:
+            order = len(product)
+            values = factors[product[-1]]
+            if order > 1:
+                prefix = factors[product[0]] if order == 2 else latest[order - 3]
+                values = np.multiply(prefix, values, out=latest[order - 2])
+            sums[positions[product]] = np.add.reduce(values)
 
-    def _sum_lone(self, sums: Array, data: Array, mean: Array, defined: Array | None) -> None:
-        lone, step = self._products.lone, max(_VALUES_IN_CACHE // data.shape[1], 1)
-        for start in range(0, len(lone), step):
-            block = lone[start : start + step]
+    def _sum_unlinked(self, sums: Array, data: Array, mean: Array, defined: Array | None) -> None:
+        """Fill in the sums of the first four powers of the other outputs, a block of outputs at a time."""
+        unlinked = self._table.unlinked_outputs
+        block_size = max(_VALUES_PER_BLOCK // data.shape[1], 1)
+        for start in range(0, len(unlinked), block_size):
+            block = unlinked[start : start + block_size]
             are_adjacent = block[-1] - block[0] < len(block)
-            own = slice(block[0], block[-1] + 1) if are_adjacent else block  # a slice saves a copy
-            centred = np.subtract(data[own], mean[own, None], order="C")
+            outputs = slice(block[0], block[-1] + 1) if are_adjacent else block  # a slice saves a copy
+            centred = np.subtract(data[outputs], mean[outputs, None], order="C")
             if defined is not None:
-                centred *= defined[own]
-            first, *higher = self._products.powers[own, 1:].T
-            sums[first], power = np.add.reduce(centred, axis=1), centred * centred
-            for order, places in enumerate(higher):
-                if order:
-                    power *= centred
-                sums[places] = np.add.reduce(power, axis=1)
+                centred *= defined[outputs]
+            first, second, *higher = self._table.powers[outputs, 1:].T
+            sums[first] = np.add.reduce(centred, axis=1)
+            power = centred * centred
+            sums[second] = np.add.reduce(power, axis=1)
+            for positions in higher:
+                power *= centred
+                sums[positions] = np.add.reduce(power, axis=1)
 
     def merge(self, a: Moments, b: Moments) -> Moments:
+        """Return the summary of the rows of both ``a`` and ``b``."""
         if a.n == 0 or b.n == 0:
             return a if a.n else b
-        n = a.n + b.n
-        share = self.counts(b) / np.maximum(self.counts(a) + self.counts(b), 1)
+        share_of_b = self.counts(b) / np.maximum(self.counts(a) + self.counts(b), 1)
         with np.errstate(over="ignore", invalid="ignore", under="ignore"):
-            mean = a.mean + (b.mean - a.mean) * share
-            sums = self._about(mean, a, b)
+            mean = a.mean + (b.mean - a.mean) * share_of_b
+            sums = self._sums_about(mean, a, b)
         low, high = np.minimum(a.low, b.low), np.maximum(a.high, b.high)
-        return Moments(n, mean, sums, low, high, a.total + b.total)
+        return Moments(a.n + b.n, mean, sums, low, high, a.total + b.total)
 
-    def _about(self, centre: Array, a: Moments, b: Moments) -> Array:
-        """The sums of both about another centre, by the binomial theorem."""
+    def _sums_about(self, centre: Array, a: Moments, b: Moments) -> Array:
+        """Return the sums of the products over the rows of both summaries, about a new centre.
+
+        Each factor becomes its old self plus a shift. So a product expands into a term for each subset of its
+        factors: the old sum of that subset's product, times the shifts of the factors that it leaves out.
+        """
+        table = self._table
         if _compiled:
-            tables = self._products.factors, self._products.parts
-            of_a, of_b = (_compiled.about(centre, one.mean, one.sums, *tables) for one in (a, b))
-            return np.asarray(of_a + of_b)
-        shifts = np.zeros((2, self.width + 1))
-        shifts[0, :-1], shifts[1, :-1] = a.mean - centre, b.mean - centre
-        by_factor = shifts.take(self._products.factors.T, axis=1)
-        weights = np.ones((2**HIGHEST_ORDER, 2, self._products.size))  # by subset of the factors, and side
+            sums_a = _compiled.recentred_sums(centre, a.mean, a.sums, table.factors, table.subproducts)
+            sums_b = _compiled.recentred_sums(centre, b.mean, b.sums, table.factors, table.subproducts)
+            return np.asarray(sums_a + sums_b)
+        shifts = np.zeros((2, self.width + 1))  # the last column stays 0, for padding and indicators
+        shifts[0, :-1] = a.mean - centre
+        shifts[1, :-1] = b.mean - centre
+        factor_shifts = shifts.take(table.factors.T, axis=1)  # (summaries, factors, products)
+        weights = np.ones((2**HIGHEST_ORDER, 2, table.size))  # (subsets, summaries, products)
         for k in range(HIGHEST_ORDER):
-            weights.reshape(-1, 2, 2**k, *weights.shape[1:])[:, 0] *= by_factor[:, k]  # where it is left out
+            without_factor_k = weights.reshape(-1, 2, 2**k, 2, table.size)[:, 0]  # a view: bit k is not set
+            without_factor_k *= factor_shifts[:, k]
         weights = weights.transpose(1, 2, 0)
-        terms = np.array([a.sums, b.sums]).take(self._products.parts, axis=1)
+        terms = np.array([a.sums, b.sums]).take(table.subproducts, axis=1)
         terms *= weights
-        terms[weights == 0] = 0.0
-        of_a, of_b = np.add.reduce(terms, axis=2)
-        return np.asarray(of_a + of_b)
+        terms[weights == 0] = 0.0  # even where a sum has overflowed
+        sums_a, sums_b = np.add.reduce(terms, axis=2)
+        return np.asarray(sums_a + sums_b)
 
     def counts(self, moments: Moments) -> Array:
-        """For each output, the rows in which it is defined."""
-        return np.asarray(moments.sums[self._products.powers[:, 0]])
+        """Return, for each output, the number of rows in which it is defined."""
+        return np.asarray(moments.sums[self._table.powers[:, 0]])
 
-    def _influence(self, moments: Moments, outputs: Sequence[int] | slice) -> Array:
-        """Each output's factor from its deviations to its influence. It is 1 if it was always defined."""
-        own = moments.sums[self._products.powers[outputs, 0]]
-        return np.asarray(np.sqrt(max(moments.n * (moments.n - 1.0), 1) / np.maximum(own * (own - 1), 1)))
+    def _influence_scale(self, moments: Moments, outputs: Sequence[int] | slice) -> Array:
+        """Return the factor from each output's deviations to its influence: 1 if it was always defined.
+
+        For an output that is defined in m of the n rows, it is sqrt(n * (n - 1) / (m * (m - 1))).
+        """
+        n = moments.n
+        m = moments.sums[self._table.powers[outputs, 0]]
+        return np.asarray(np.sqrt(max(n * (n - 1.0), 1) / np.maximum(m * (m - 1), 1)))
 
     def covariance(
         self, moments: Moments, rows: Sequence[int] | None = None, columns: Sequence[int] | None = None
     ) -> Array:
-        """The sample covariances among ``rows``, or with ``columns``. A pair that is not tracked gets 0."""
+        """Return the block of the sample covariance matrix for these outputs. An untracked pair gets 0.
+
+        By default, ``rows`` is all the outputs, and ``columns`` is the same as ``rows``.
+        """
         rows = range(self.width) if rows is None else rows
         columns = rows if columns is None else columns
-        find = self._products.find
-        places = np.array([[find((i, j) if i < j else (j, i)) or 0 for j in columns] for i in rows], int)
-        matrix = np.where(places, moments.sums[places], 0.0) / max(moments.n - 1, 1)
-        if self._undefined:
-            matrix *= np.outer(self._influence(moments, rows), self._influence(moments, columns))
+        find = self._table.find
+        positions = np.array([[find((min(i, j), max(i, j))) or 0 for j in columns] for i in rows], int)
+        matrix = np.where(positions, moments.sums[positions], 0.0) / max(moments.n - 1, 1)
+        if self._has_undefined:
+            matrix *= np.outer(self._influence_scale(moments, rows), self._influence_scale(moments, columns))
         return np.asarray(matrix)
 
     def marginal(self, moments: Moments, output: int) -> Shape:
-        shape = _shape(moments.n, *moments.sums.take(self._products.powers[output, 2:]).tolist())
-        if not self._undefined:
+        """Return the variance, skewness and kurtosis of one output."""
+        shape = _shape_from_sums(moments.n, *moments.sums.take(self._table.powers[output, 2:]).tolist())
+        if not self._has_undefined:
             return shape
-        return shape._replace(variance=shape.variance * self._influence(moments, [output]).item() ** 2)
+        return shape._replace(variance=shape.variance * self._influence_scale(moments, [output]).item() ** 2)
 
     def marginals(self, moments: Moments) -> Shapes:
-        """As ``marginal`` gives them, but in a small part of the time for many outputs."""
-        n, (second, third, fourth) = moments.n, moments.sums[self._products.powers[:, 2:].T]
-        variance = second / max(n - 1, 1) * self._influence(moments, slice(None)) ** 2
-        in_range = (second > _SMALLEST_SUM) & (second < _LARGEST_SUM)
-        usable = np.where(in_range, second, 1.0).tolist()  # NumPy's powers may differ in the last bit
+        """Return what ``marginal`` gives for every output, with the same bits but much faster."""
+        n = moments.n
+        second, third, fourth = moments.sums[self._table.powers[:, 2:].T]
+        variance = second / max(n - 1, 1) * self._influence_scale(moments, slice(None)) ** 2
+        in_range = (second > _MIN_SQUARES) & (second < _MAX_SQUARES)
+        squares = np.where(in_range, second, 1.0).tolist()  # NumPy's powers may differ in the last bit
         with np.errstate(over="ignore", invalid="ignore"):
-            skewness = np.where(in_range, third * n**0.5 / [x**1.5 for x in usable], 0.0)
-            return Shapes(variance, skewness, np.where(in_range, fourth * n / [x**2 for x in usable], 3.0))
+            skewness = np.where(in_range, third * n**0.5 / [x**1.5 for x in squares], 0.0)
+            kurtosis = np.where(in_range, fourth * n / [x**2 for x in squares], 3.0)
+        return Shapes(variance, skewness, kurtosis)
 
     def combination(self, moments: Moments, weights: Array, outputs: Sequence[int] | None = None) -> Shape:
-        """The shape of a weighted sum of ``outputs``, which are in increasing order, and by default all.
+        """Return the variance, skewness and kurtosis of a weighted sum of outputs.
 
-        Those with weight must lie inside one group.
+        ``outputs`` are in increasing order, and by default are all of them. Those with a weight must lie in
+        one group. If their higher co-moments are not tracked, the skewness is taken as 0, and the kurtosis as
+        the largest of theirs.
         """
-        has_weight = np.flatnonzero(weights).tolist()
-        used = tuple(has_weight if outputs is None else (outputs[k] for k in has_weight))
+        nonzero = np.flatnonzero(weights).tolist()
+        used = tuple(nonzero) if outputs is None else tuple(outputs[k] for k in nonzero)
         if not used:
-            return Shape(0.0, 0.0, 3.0)
-        weights = weights[has_weight] * self._influence(moments, list(used))
-        expansion = self._terms.get(used) or self._terms.setdefault(used, self._expansion(used))
+            return _CONSTANT_SHAPE
+        weights = weights[nonzero] * self._influence_scale(moments, list(used))
+        if used not in self._terms_by_outputs:
+            self._terms_by_outputs[used] = self._multinomial_terms(used)
+        expansion = self._terms_by_outputs[used]
         with np.errstate(over="ignore", invalid="ignore", under="ignore"):
-            factors = np.append(weights, 1.0)[expansion.factors].prod(axis=1) * expansion.ways
-            terms = np.where(factors == 0, 0.0, factors * moments.sums[expansion.places])
+            multipliers = np.append(weights, 1.0)[expansion.factors].prod(axis=1) * expansion.coefficients
+            terms = np.where(multipliers == 0, 0.0, multipliers * moments.sums[expansion.positions])
         second, third, fourth = np.bincount(expansion.orders, terms, HIGHEST_ORDER + 1)[2:].tolist()
-        if second <= 1e-14 * np.abs(terms[expansion.orders == 2]).sum():
-            return Shape(0.0, 0.0, 3.0)  # all that is left is rounding
-        if expansion.is_whole:
-            return _shape(moments.n, second, third, fourth)
-        heaviest = max(self.marginal(moments, j).kurtosis for j in used)
-        return Shape(second / max(moments.n - 1, 1), 0.0, heaviest)
+        if second <= _CANCELLATION * np.abs(terms[expansion.orders == 2]).sum():
+            return _CONSTANT_SHAPE
+        if expansion.is_complete:
+            return _shape_from_sums(moments.n, second, third, fourth)
+        largest_kurtosis = max(self.marginal(moments, j).kurtosis for j in used)
+        return Shape(second / max(moments.n - 1, 1), 0.0, largest_kurtosis)
 
-    def _expansion(self, used: Group) -> _Terms:
-        wanted = sorted(up_to_highest(range(len(used))))
-        places = [self._products.find(tuple(used[k] for k in product)) for product in wanted]
-        tracked = [product for product, place in zip(wanted, places, strict=True) if place]
-        return _Terms(
-            places=np.array([place for place in places if place]),
-            factors=np.array([p + (len(used),) * (HIGHEST_ORDER - len(p)) for p in tracked]),
-            ways=np.array([factorial(len(p)) / prod(factorial(p.count(k)) for k in set(p)) for p in tracked]),
+    def _multinomial_terms(self, outputs: Group) -> _MultinomialTerms:
+        """Return those terms of the powers of a weighted sum of these outputs whose products are tracked."""
+        needed = sorted(products_within(range(len(outputs))))
+        tracked: dict[Product, int] = {}
+        for product in needed:
+            if position := self._table.find(tuple(outputs[k] for k in product)):
+                tracked[product] = position
+        return _MultinomialTerms(
+            positions=np.array(list(tracked.values())),
+            factors=np.array([p + (len(outputs),) * (HIGHEST_ORDER - len(p)) for p in tracked]),
+            coefficients=np.array([_multinomial_coefficient(product) for product in tracked]),
             orders=np.array([len(product) for product in tracked]),
-            is_whole=len(used) <= LARGEST_FULL_GROUP and all(places),
+            is_complete=len(outputs) <= LARGEST_FULL_GROUP and len(tracked) == len(needed),
         )
 
 
-def _shape(n: int, second: float, third: float, fourth: float) -> Shape:
+def _multinomial_coefficient(product: Product) -> float:
+    """Return the number of distinct orderings of the product's factors."""
+    return factorial(len(product)) / prod(factorial(product.count(k)) for k in set(product))
+
+
+def _shape_from_sums(n: int, second: float, third: float, fourth: float) -> Shape:
+    """Return the shape of n values, from the sums of the second to fourth powers of their deviations."""
     variance = second / max(n - 1, 1)
-    if not _SMALLEST_SUM < second < _LARGEST_SUM:
+    if not _MIN_SQUARES < second < _MAX_SQUARES:
         return Shape(variance, 0.0, 3.0)
     return Shape(variance, third * n**0.5 / second**1.5, fourth * n / second**2)
 
 
 @lru_cache(maxsize=64)
 def basis(width: int, groups: tuple[Group, ...] = (), covaried: Group = (), undefined: Group = ()) -> Basis:
-    """``groups`` get all their co-moments; the outputs in ``covaried`` get their covariances."""
+    """Return the basis for ``width`` outputs, which tracks the first four moments of each.
+
+    It also tracks the co-moments inside each of ``groups``, and the covariances among ``covaried``. The
+    outputs in ``undefined`` may be ``UNDEFINED`` in some rows.
+    """
     return Basis(width, groups, covaried, undefined)
 
 
-def shapes_of(rows: Array) -> list[Shape]:
-    """Of each row's values."""
-    whole = basis(len(rows))
-    return list(map(Shape, *(one.tolist() for one in whole.marginals(whole.reduce(rows)))))
+def shapes_of(data: Array) -> list[Shape]:
+    """Return the variance, skewness and kurtosis of each variable, in data shaped (variables, values)."""
+    plain = basis(len(data))
+    variance, skewness, kurtosis = plain.marginals(plain.reduce(data))
+    return list(map(Shape, variance.tolist(), skewness.tolist(), kurtosis.tolist()))
 
 
 def shape_of(values: Array) -> Shape:
+    """Return the variance, skewness and kurtosis of these values."""
     return shapes_of(values[None, :])[0]

@@ -1,61 +1,84 @@
-"""An interval for a function of estimates: its range over their confidence ellipsoid.
+"""Form an interval for a function of estimates by projection: its range over their confidence ellipsoid.
 
-With the radius of one dimension, that is the likelihood-ratio interval, and for a ratio it is Fieller's. It
-follows the function's curve, where the delta method follows only its slope.
+For estimates m with the covariance matrix C, the ends are the least and greatest values of f(x) subject to
+
+    (x - m)' inv(C) (x - m) <= radius**2.
+
+With the radius of a one-dimensional interval, that is the likelihood-ratio interval for normal estimates, and
+for a ratio it is Fieller's. It follows the function's curvature, where the delta method follows only its
+slope. With g the gradient at x, an end satisfies x = m + radius * C g / sqrt(g' C g), which is solved by
+fixed-point iteration.
 """
 
-from collections.abc import Callable
 from math import isfinite, sqrt
-from typing import Any
 
 import numpy as np
 
 from distsim.stats import Array, derivatives
-from distsim.stats.derivatives import Expansion
+from distsim.stats.derivatives import Expansion, ScalarFunction
 
-_MOST_STEPS = 50  # for a ratio this is Newton's method, and takes about five
-_SETTLED = 1e-9  # of the distance from the centre's value
+_MAX_ITERATIONS = 50  # for a ratio the iteration is Newton's method, and takes about five
+# The iteration ends when a step changes the value by less than this share of its distance from f(m),
+# plus a few units in its last place, which rounding alone can cause.
+_RELATIVE_TOLERANCE = 1e-9
+_ROUNDING_ULPS = 4
 
 
 def spread(gradient: Array, covariance: Array) -> float:
+    """Return the delta method's standard error, sqrt(g' C g)."""
     return sqrt(max(float(np.einsum("i,ij,j->", gradient, covariance, gradient)), 0.0))
 
 
 def worst_covariance(gradient: Array, stderrs: Array) -> Array:
-    """For estimates whose correlations are unknown: the one that spreads the function most."""
+    """Return the covariance with these standard errors that gives the function its largest variance.
+
+    It is for estimates whose correlations are unknown, and sets each of those to 1 or -1.
+    """
     signed = np.where(gradient < 0, -stderrs, stderrs)
     return np.outer(signed, signed)
 
 
 def bend(at_centre: Expansion, covariance: Array) -> float:
-    """How much the gradient changes, for its size, over one standard error of the function."""
-    if not (scale := spread(at_centre.gradient, covariance)):
+    """Return the relative change of the gradient over a step that moves f by one standard error."""
+    stderr = spread(at_centre.gradient, covariance)
+    if not stderr:
         return 0.0
-    step = (covariance * at_centre.gradient).sum(axis=1) / scale
-    return spread((at_centre.hessian * step).sum(axis=1), covariance) / scale
+    step = (covariance * at_centre.gradient).sum(axis=1) / stderr
+    gradient_change = (at_centre.hessian * step).sum(axis=1)
+    return spread(gradient_change, covariance) / stderr
 
 
 def may_divide_by_zero(at_centre: Expansion, covariance: Array, radius: float) -> bool:
-    return any(0 < abs(size) <= abs(radius) * spread(slope, covariance) for size, slope in at_centre.divisors)
+    """Return whether, to first order, any divisor in the function reaches 0 inside the ellipsoid."""
+    return any(
+        0 < abs(value) <= abs(radius) * spread(gradient, covariance) for value, gradient in at_centre.divisors
+    )
 
 
 def extreme(
-    function: Callable[..., Any], centre: Array, at_centre: Expansion, covariance: Array, radius: float
+    function: ScalarFunction, centre: Array, at_centre: Expansion, covariance: Array, radius: float
 ) -> float | None:
-    """The largest value within ``radius``, or the least if that is negative. None if it may be unbounded."""
+    """Return the function's greatest value on the ellipsoid, or its least if ``radius`` is negative.
+
+    Return None if it may be unbounded there, or if the iteration fails to find the value.
+    """
     if may_divide_by_zero(at_centre, covariance, radius):
         return None
     if not at_centre.gradient.any() and covariance.any():
-        return None  # flat here, as max(x, 0) is below 0, so nothing says where it ceases to be
-    here, noise = at_centre, np.sqrt(np.diag(covariance))
-    for _ in range(_MOST_STEPS):
-        if not (scale := spread(here.gradient, covariance)):
-            return here.value
-        point = centre + radius * (covariance * here.gradient).sum(axis=1) / scale
-        last, here = here, derivatives.expand(function, point, noise)
-        gain = (here.value - at_centre.value) * np.sign(radius)
-        if not (isfinite(gain) and gain >= 0 and np.isfinite(here.gradient).all()):
+        return None  # it is flat here, as max(x, 0) is below 0, so nothing says where it starts to change
+    stderrs = np.sqrt(np.diag(covariance))
+    current = at_centre
+    for _ in range(_MAX_ITERATIONS):
+        stderr = spread(current.gradient, covariance)
+        if not stderr:
+            return current.value
+        point = centre + radius * (covariance * current.gradient).sum(axis=1) / stderr
+        previous_value = current.value
+        current = derivatives.expand(function, point, stderrs)
+        distance = (current.value - at_centre.value) * np.sign(radius)
+        if not (isfinite(distance) and distance >= 0 and np.isfinite(current.gradient).all()):
             return None
-        if abs(here.value - last.value) <= _SETTLED * gain + 4 * np.spacing(abs(here.value)):
-            return here.value
+        tolerance = _RELATIVE_TOLERANCE * distance + _ROUNDING_ULPS * np.spacing(abs(current.value))
+        if abs(current.value - previous_value) <= tolerance:
+            return current.value
     return None

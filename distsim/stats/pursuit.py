@@ -1,48 +1,70 @@
-"""Sparse least squares by orthogonal matching pursuit. It avoids BLAS, whose bits depend on its threads."""
+"""Fit a sparse linear model by orthogonal matching pursuit.
+
+Each step adds the feature f with the largest (f . r)**2 / (f . f), where r is the residual, and refits all
+the chosen features by least squares. The refit is kept up to date by Gram-Schmidt, as a QR factorization.
+The last observations are held out of the fit, and their squared error decides how many features to keep.
+
+BLAS is avoided, since its bits depend on the number of threads.
+"""
 
 import numpy as np
 
 from distsim.stats import Array
 
-_HELD_OUT = 0.25  # of the equations, the last ones, which say how many columns to keep
-_EQUATIONS_PER_COLUMN = 3  # at the least; with fewer, the columns fit the noise
-_PATIENCE = 8  # columns in a row that do not help the equations held out
-_ROUNDING = 1e-20  # of a squared length
+# These three are judgements.
+_HELD_OUT_SHARE = 0.25  # more would choose the model's size better, but leave less to fit it with
+_MIN_OBSERVATIONS_PER_FEATURE = 3  # with fewer, the features fit the noise
+_PATIENCE = 8  # steps without a better held-out error; more would cost time, and seldom find one
+_ROUNDING = 1e-20  # a squared length below this share of another is only rounding error
 
 
-def fit(columns: Array, target: Array, most: int) -> dict[int, float]:
-    """The coefficients of the few ``columns``, one to a row, that best predict ``target``."""
-    taught = len(target) - int(_HELD_OUT * len(target))
-    most = min(most, taught // _EQUATIONS_PER_COLUMN, len(columns))
-    own, residual = columns[:, :taught], target.copy()
-    lengths = np.einsum("ki,ki->k", own, own)
-    # The chosen columns are `triangle.T @ units`, and the units are orthonormal in the equations taught.
-    units, triangle, loads = np.empty((most, len(target))), np.zeros((most, most)), np.empty(most)
-    chosen, errors = list[int](), [_squared(residual[taught:])]
-    for k in range(most):
-        gains = np.einsum("ki,i->k", own, residual[:taught]) ** 2 / np.where(lengths > 0, lengths, np.inf)
+def fit(features: Array, target: Array, most: int) -> dict[int, float]:
+    """Return the coefficients, by index, of the few features that best predict ``target``.
+
+    ``features`` has the shape (features, observations), and ``target`` the shape (observations,).
+    """
+    n_train = len(target) - int(_HELD_OUT_SHARE * len(target))
+    max_features = min(most, n_train // _MIN_OBSERVATIONS_PER_FEATURE, len(features))
+    training = features[:, :n_train]
+    squared_lengths = np.einsum("ki,ki->k", training, training)
+    # The chosen features equal `triangle.T @ orthonormal`. The rows of `orthonormal` are so on the training
+    # observations, and are carried along on the others.
+    orthonormal = np.empty((max_features, len(target)))
+    triangle = np.zeros((max_features, max_features))
+    projections = np.empty(max_features)  # of the target on those rows
+    chosen: list[int] = []
+    residual = target.copy()
+    held_out_errors = [_squared_length(residual[n_train:])]  # with 0, 1, 2, ... features
+    for k in range(max_features):
+        inner_products = np.einsum("ki,i->k", training, residual[:n_train])
+        gains = inner_products**2 / np.where(squared_lengths > 0, squared_lengths, np.inf)
         best = int(gains.argmax())
-        triangle[:k, k] = np.einsum("ki,i->k", units[:k, :taught], own[best])
-        new = columns[best] - np.einsum("k,ki->i", triangle[:k, k], units[:k])
-        is_spent = gains[best] <= _ROUNDING * _squared(target) or k - np.argmin(errors) >= _PATIENCE
-        if is_spent or _squared(new[:taught]) <= _ROUNDING * lengths[best]:
+        if gains[best] <= _ROUNDING * _squared_length(target) or k - np.argmin(held_out_errors) >= _PATIENCE:
             break
-        triangle[k, k] = _squared(new[:taught]) ** 0.5
-        units[k] = new / triangle[k, k]
-        loads[k] = (units[k, :taught] * residual[:taught]).sum()
-        residual -= loads[k] * units[k]
+        triangle[:k, k] = np.einsum("ki,i->k", orthonormal[:k, :n_train], training[best])
+        new_part = features[best] - np.einsum("k,ki->i", triangle[:k, k], orthonormal[:k])
+        new_squared_length = _squared_length(new_part[:n_train])
+        if new_squared_length <= _ROUNDING * squared_lengths[best]:
+            break  # it is a combination of those already chosen
+        triangle[k, k] = new_squared_length**0.5
+        orthonormal[k] = new_part / triangle[k, k]
+        projections[k] = (orthonormal[k, :n_train] * residual[:n_train]).sum()
+        residual -= projections[k] * orthonormal[k]
         chosen.append(best)
-        errors.append(_squared(residual[taught:]))
-    kept = int(np.argmin(errors))
-    return dict(zip(chosen, _solved(triangle[:kept, :kept], loads[:kept]).tolist(), strict=False))
+        held_out_errors.append(_squared_length(residual[n_train:]))
+    kept = int(np.argmin(held_out_errors))
+    coefficients = _back_substitute(triangle[:kept, :kept], projections[:kept])
+    return dict(zip(chosen[:kept], coefficients.tolist(), strict=True))
 
 
-def _squared(vector: Array) -> float:
+def _squared_length(vector: Array) -> float:
+    """Return the sum of the squares of the vector's entries."""
     return float((vector * vector).sum())
 
 
-def _solved(triangle: Array, right: Array) -> Array:
-    solution = np.zeros(len(right))
-    for k in reversed(range(len(right))):
-        solution[k] = (right[k] - (triangle[k] * solution).sum()) / triangle[k, k]
+def _back_substitute(triangle: Array, right_side: Array) -> Array:
+    """Solve ``triangle @ x = right_side`` for an upper triangular matrix."""
+    solution = np.zeros(len(right_side))
+    for k in reversed(range(len(right_side))):
+        solution[k] = (right_side[k] - (triangle[k] * solution).sum()) / triangle[k, k]
     return solution

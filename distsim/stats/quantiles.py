@@ -1,8 +1,14 @@
-"""A mergeable quantile sketch with guaranteed rank bounds.
+"""Estimate quantiles from a mergeable sketch, whose values carry guaranteed bounds on their ranks.
 
-The levels are known in advance, so the sketch keeps the order statistics near them and
-only a coarse outline of the rest. Each kept value carries bounds on its rank, after
-Greenwald and Khanna; the interval is read from the pessimistic side of those bounds.
+The bounds are in the manner of the Greenwald-Khanna sketch. But the levels are known in advance, so this
+sketch keeps the order statistics near them, and only a coarse outline of the rest.
+
+The estimate of the p quantile of n observations is the order statistic of rank ceil(n * p). Its interval runs
+between two other order statistics, each read from the pessimistic side of the rank bounds:
+
+- For independent observations, their ranks are quantiles of Binomial(n, p), which is exact for any law.
+- For Sobol points and antithetic pairs, it is Woodruff's interval. The ranks are the ends of a Student
+  interval for the count below the quantile, whose variance comes from independent randomizations.
 """
 
 from bisect import bisect_left
@@ -15,124 +21,161 @@ import numpy as np
 from distsim.stats import Array, batches, intervals, randomizations
 from distsim.stats.intervals import ConfidenceLevel, Estimate
 
+# The next four are judgements that trade memory against the tightness of the rank bounds.
+# The window of ranks kept around n * p reaches this many binomial standard deviations each way, so that the
+# final interval almost surely lies inside the window of every part that is merged.
 _WINDOW_SIGMAS = 7
-_MOST_IN_WINDOW = 16_384
-_OUTLINE = 65
-_SETS = 16  # Sobol's must divide them evenly
+_WINDOW_MARGIN = 30  # further ranks each way, for small counts, where the binomial law is far from normal
+_MAX_RANKS_IN_WINDOW = 16_384  # a wider window is thinned evenly
+_OUTLINE_RANKS = 65  # evenly spaced from the least value to the greatest, in case the window misses
+# Dependent rows are counted in this many independent parts, each of which is treated as one randomization.
+# The number of randomizations of Sobol points must be a multiple of it. Antithetic pairs are pooled into it.
+_RANDOMIZATIONS = 16
 
 
 class Sketch(NamedTuple):
+    """Some of the order statistics of n observations, with bounds on their ranks."""
+
     n: int
-    values: Array  # distinct and increasing; the first and last are the extremes
-    reached: Array  # at least this many observations are <= the value
-    under: Array  # at most this many are < the value
-    by_set: Array | None = None  # `reached` in each of some independent sets, if the observations are not
+    values: Array  # distinct and increasing; the first and the last are the extremes
+    reached: Array  # for each value, at least this many observations are at or below it
+    under: Array  # for each value, at most this many are below it
+    # (randomizations, values): the first of those bounds within each randomization, for dependent rows.
+    by_set: Array | None = None
 
 
 def reduce(values: Array, levels: tuple[float, ...]) -> Sketch:
+    """Return the sketch of these observations, for the quantiles at ``levels``."""
     ordered = np.sort(values)
-    kept = _distinct(ordered[_ranks(len(ordered), levels) - 1]) + 0.0  # one zero, whatever its sign
+    kept = _distinct(ordered[_ranks_to_keep(len(ordered), levels) - 1]) + 0.0  # turns -0.0 into 0.0
     return Sketch(len(ordered), kept, ordered.searchsorted(kept, "right"), ordered.searchsorted(kept))
 
 
+def with_sets(start: int, run_length: int, sketch: Sketch, values: Array) -> Sketch:
+    """Return the sketch of ``values`` with its counts in each randomization added. Only finite values count.
+
+    The first value has the index ``start``. They go to the randomizations in turn, ``run_length`` at a time.
+    """
+    by_turn = batches.split_by_remainder(start, values, _RANDOMIZATIONS * run_length, np.nan)
+    by_randomization = np.sort(by_turn.T.reshape(_RANDOMIZATIONS, -1), axis=1)
+    counts = [ordered.searchsorted(sketch.values, "right") for ordered in by_randomization]
+    return Sketch(sketch.n, sketch.values, sketch.reached, sketch.under, np.array(counts))
+
+
+def merge(a: Sketch, b: Sketch, levels: tuple[float, ...]) -> Sketch:
+    """Return the sketch of the observations of both, by adding their rank bounds and thinning the values."""
+    values = _distinct(np.sort(np.concatenate([a.values, b.values])))
+    at_or_below = _min_count_at_or_below(a, values) + _min_count_at_or_below(b, values)
+    below = _max_count_below(a, values) + _max_count_below(b, values)
+    keep = _distinct(at_or_below.searchsorted(_ranks_to_keep(a.n + b.n, levels)))
+    kept = values[keep]
+    by_randomization = None
+    if a.by_set is not None:
+        by_randomization = _counts_by_randomization(a, kept) + _counts_by_randomization(b, kept)
+    return Sketch(a.n + b.n, kept, at_or_below[keep], below[keep], by_randomization)
+
+
+def _min_count_at_or_below(sketch: Sketch, values: Array) -> Array:
+    """Return, for any values, a lower bound on the number of observations at or below each."""
+    return np.append(0, sketch.reached)[sketch.values.searchsorted(values, "right")]
+
+
+def _max_count_below(sketch: Sketch, values: Array) -> Array:
+    """Return, for any values, an upper bound on the number of observations below each."""
+    return np.append(sketch.under, sketch.n)[sketch.values.searchsorted(values)]
+
+
+def _counts_by_randomization(sketch: Sketch, values: Array) -> Array:
+    """Return ``_min_count_at_or_below`` within each randomization, shaped (randomizations, values)."""
+    assert sketch.by_set is not None
+    padded = np.hstack([np.zeros((_RANDOMIZATIONS, 1), dtype=np.int64), sketch.by_set])
+    return padded[:, sketch.values.searchsorted(values, "right")]
+
+
 def _distinct(ordered: Array) -> Array:
-    """``np.unique`` would hash them, which takes several times as long."""
+    """Drop the repeats from sorted values. ``np.unique`` would hash them, which is several times slower."""
     is_new = np.ones(len(ordered), dtype=bool)
     np.not_equal(ordered[1:], ordered[:-1], out=is_new[1:])
     return np.asarray(ordered[is_new])
 
 
-def with_sets(start: int, together: int, sketch: Sketch, values: Array) -> Sketch:
-    """``values`` begin at index ``start``, and are dealt ``together`` at a time. Only finite ones count."""
-    hands = batches.dealt(start, values, _SETS * together, np.nan).T.reshape(_SETS, -1)
-    counts = [hand.searchsorted(sketch.values, "right") for hand in np.sort(hands, axis=1)]
-    return sketch._replace(by_set=np.array(counts))
-
-
-def merge(a: Sketch, b: Sketch, levels: tuple[float, ...]) -> Sketch:
-    values = _distinct(np.sort(np.concatenate([a.values, b.values])))
-    reached, under = (
-        sum(np.append(0, s.reached)[s.values.searchsorted(values, "right")] for s in (a, b)),
-        sum(np.append(s.under, s.n)[s.values.searchsorted(values)] for s in (a, b)),
-    )
-    reached, under = np.asarray(reached), np.asarray(under)
-    keep = _distinct(reached.searchsorted(_ranks(a.n + b.n, levels)))
-    by_set = None if a.by_set is None else _reached_by_set(a, values[keep]) + _reached_by_set(b, values[keep])
-    return Sketch(a.n + b.n, values[keep], reached[keep], under[keep], by_set)
-
-
-def _reached_by_set(sketch: Sketch, values: Array) -> Array:
-    assert sketch.by_set is not None
-    padded = np.hstack([np.zeros((_SETS, 1), dtype=np.int64), sketch.by_set])
-    return padded[:, sketch.values.searchsorted(values, "right")]
-
-
-@lru_cache(maxsize=16)  # a curve's entries share them
-def _ranks(n: int, levels: tuple[float, ...]) -> Array:
+@lru_cache(maxsize=16)  # the entries of a curve all ask for the same ranks
+def _ranks_to_keep(n: int, levels: tuple[float, ...]) -> Array:
+    """Return the sorted ranks, from 1, of the outline and of the window around each level."""
     if n == 0:
         return np.zeros(0, dtype=np.int64)
-    parts = [np.linspace(1, n, _OUTLINE).astype(np.int64)]
+    ranks = [np.linspace(1, n, _OUTLINE_RANKS).astype(np.int64)]
     for p in levels:
-        reach = int(_WINDOW_SIGMAS * sqrt(n * p * (1 - p))) + 30
-        step = ceil(2 * reach / _MOST_IN_WINDOW)
-        parts.append(np.arange(max(int(n * p) - reach, 1), min(int(n * p) + reach, n) + 1, step))
-    return np.sort(np.concatenate(parts))
-
-
-@lru_cache(maxsize=64)
-def _binomial_ranks(n: int, level: float, tail: float) -> tuple[int, int]:
-    from scipy.special import betaincc
-
-    def below(k: int) -> float:
-        return float(betaincc(k + 1, n - k, level))  # P(Binomial(n, level) <= k)
-
-    return bisect_left(range(n), tail, key=below), bisect_left(range(n), 1 - tail, key=below) + 1
+        centre = int(n * p)
+        radius = int(_WINDOW_SIGMAS * sqrt(n * p * (1 - p))) + _WINDOW_MARGIN
+        step = ceil(2 * radius / _MAX_RANKS_IN_WINDOW)
+        ranks.append(np.arange(max(centre - radius, 1), min(centre + radius, n) + 1, step))
+    return np.sort(np.concatenate(ranks))
 
 
 def order_statistic(sketch: Sketch, level: float) -> float:
-    return float(sketch.values[sketch.reached.searchsorted(max(ceil(sketch.n * level * (1 - 1e-15)), 1))])
-
-
-def _ranks_by_sets(sketch: Sketch, level: float, confidence: ConfidenceLevel) -> tuple[int, int]:
-    """Woodruff's: how many observations lie below the quantile is known as well as the sets agree on it."""
-    assert sketch.by_set is not None
-    sizes, at = sketch.by_set[:, -1], int(sketch.values.searchsorted(order_statistic(sketch, level)))
-    below = sketch.by_set[:, max(at - 1, 0) : at + 1].T  # ties may put the quantile on either side
-    errors = (below - np.outer(below.sum(axis=1) / sketch.n, sizes))[:, sizes > 0]
-    if (sets := errors.shape[1]) < 2:
-        return 0, sketch.n + 1
-    variance = float((errors**2).sum(axis=1).max()) * sets / (sets - 1)
-    skew = (1 - 2 * level) / sqrt(sketch.n * level * (1 - level))
-    count = intervals.interval(
-        sketch.n * level,
-        max(variance, randomizations.UNSEEN_JUMPS),
-        sets - 1,
-        confidence,
-        skew=skew,
-        variance_of_variance=2 / (sets - 1),
-    )
-    assert count.low is not None and count.high is not None
-    return floor(count.low + 0.5), ceil(count.high + 0.5)
+    """Return the least kept value whose rank is sure to be at least ceil(n * level)."""
+    rank = max(ceil(sketch.n * level * (1 - 1e-15)), 1)  # so that a whole number is not rounded up
+    return float(sketch.values[sketch.reached.searchsorted(rank)])
 
 
 def estimate(sketch: Sketch, level: float, confidence: float, sequential: bool = False) -> Estimate:
-    """The order statistic at ``level``. Independent observations get the exact binomial interval."""
+    """Return the quantile at ``level`` with its interval. An end that lies beyond the sample is None.
+
+    The standard error is the one that the interval's length implies.
+    """
     n = sketch.n
     if n == 0:
         return Estimate()
     from scipy.special import ndtri  # slow to import, and workers do not need it
 
     tail = (1 - confidence) / 2
-    lower, upper = _binomial_ranks(n, level, tail)
-    reach = float(ndtri(1 - tail))
-    if sketch.by_set is not None and lower >= 1 and upper <= n:
-        lower, upper = _ranks_by_sets(
-            sketch, level, ConfidenceLevel(confidence, sequential, has_few_clusters=True)
-        )
-        reach = intervals.student(_SETS - 1, confidence)
+    low_rank, high_rank = _binomial_ranks(n, level, tail)
+    critical_value = float(ndtri(1 - tail))
+    if sketch.by_set is not None and low_rank >= 1 and high_rank <= n:
+        confidence_level = ConfidenceLevel(confidence, sequential, has_few_clusters=True)
+        low_rank, high_rank = _woodruff_ranks(sketch, level, confidence_level)
+        critical_value = intervals.student(_RANDOMIZATIONS - 1, confidence)
     value = order_statistic(sketch, level)
-    low = float(sketch.values[sketch.under.searchsorted(lower) - 1]) if lower >= 1 else None
-    high = float(sketch.values[sketch.reached.searchsorted(upper)]) if upper <= n else None
+    low = float(sketch.values[sketch.under.searchsorted(low_rank) - 1]) if low_rank >= 1 else None
+    high = float(sketch.values[sketch.reached.searchsorted(high_rank)]) if high_rank <= n else None
     if low is None or high is None:
         return Estimate(value, None, low, high)
-    return Estimate(value, (high - low) / (2 * reach), low, high)
+    return Estimate(value, (high - low) / (2 * critical_value), low, high)
+
+
+@lru_cache(maxsize=64)
+def _binomial_ranks(n: int, level: float, tail: float) -> tuple[int, int]:
+    """Return the ranks of the ends of the exact interval, which misses on each side with at most ``tail``."""
+    from scipy.special import betaincc
+
+    def binomial_cdf(k: int) -> float:
+        return float(betaincc(k + 1, n - k, level))
+
+    low_rank = bisect_left(range(n), tail, key=binomial_cdf)
+    high_rank = bisect_left(range(n), 1 - tail, key=binomial_cdf) + 1
+    return low_rank, high_rank
+
+
+def _woodruff_ranks(sketch: Sketch, level: float, confidence: ConfidenceLevel) -> tuple[int, int]:
+    """Return the ranks of the ends of Woodruff's interval, from how well the randomizations' counts agree."""
+    assert sketch.by_set is not None
+    sizes = sketch.by_set[:, -1]
+    index = int(sketch.values.searchsorted(order_statistic(sketch, level)))
+    # Ties may put the quantile on either side of the estimate. So the counts are taken both at it and at the
+    # value before it, and the larger of their variances is used.
+    counts = sketch.by_set[:, max(index - 1, 0) : index + 1].T
+    expected = np.outer(counts.sum(axis=1) / sketch.n, sizes)
+    residuals = (counts - expected)[:, sizes > 0]
+    nonempty = residuals.shape[1]
+    if nonempty < 2:
+        return 0, sketch.n + 1
+    df = nonempty - 1
+    variance = float((residuals**2).sum(axis=1).max()) * nonempty / df
+    variance = max(variance, randomizations.UNSEEN_JUMPS)  # a count jumps by 1
+    binomial_skew = (1 - 2 * level) / sqrt(sketch.n * level * (1 - level))
+    count = intervals.interval(
+        sketch.n * level, variance, df, confidence, skew=binomial_skew, variance_of_variance=2 / df
+    )
+    assert count.low is not None and count.high is not None
+    return floor(count.low + 0.5), ceil(count.high + 0.5)

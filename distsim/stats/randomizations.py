@@ -1,155 +1,171 @@
-"""Means and intervals from independent randomizations, inside which the rows depend on each other.
+"""Estimate means and their intervals from independent randomizations, inside which the rows are dependent.
 
-A randomization is one scrambling of a point set, or one antithetic pair. With R of them, whose means are m_r,
-the mean m has the variance sum((m_r - m)**2) / (R * (R - 1)), and Student's interval has R - 1 degrees of
-freedom. If failures leave them with unequal counts, each is weighted by its count.
+A randomization is one scrambling of a point set, as in randomized quasi-Monte Carlo, or one antithetic pair.
+With R of them, whose means are m_r, the overall mean m has the estimated variance
 
-A few randomizations can agree by chance and be wrong together, so there are three allowances: for a jump that
-all of them miss, for ties among them, and for a skewness that only the rows show.
+    sum((m_r - m)**2) / (R * (R - 1)),
+
+and Student's interval has R - 1 degrees of freedom. The code holds the ``errors`` e_r = w_r * (m_r - m),
+where w_r is a randomization's share of the rows: 1 / R, unless failures leave them with unequal counts. The
+variance is then sum(e_r**2) * R / (R - 1).
+
+A few randomizations can agree by chance and be wrong together. So distsim adds three allowances of its own:
+for a jump that all of them miss, for ties among them, and for a skewness that only the single rows show.
 """
 
 from collections.abc import Sequence
 from math import sqrt
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
-from distsim.stats import Array, intervals
+from distsim.stats import Array, FloatOrArray, intervals
 from distsim.stats.batches import Batches
 from distsim.stats.moments import Shapes
 
-Figure = TypeVar("Figure", float, Array)
-
-# Evenly spread points can all fall on the same side of a jump. By the rule of three, up to three rows may
-# have missed it. A total whose variance is this many squared jumps has an interval that reaches so far.
+# Evenly spread points can all fall on the same side of a jump. By the rule of three, the total of the rows
+# may then be wrong by up to three jumps. So its variance is never taken as less than this many squared jumps,
+# with which a 95% interval from 16 randomizations reaches that far: 2.13 * sqrt(2) = 3.
 UNSEEN_JUMPS = 2.0
-_TIED = 1e-9  # of one point's effect: randomizations that differ by less agree but for rounding
+_TIE_TOLERANCE = 1e-9  # means that differ by less than this share of one point's effect differ by rounding
 
 
 class Randomizations(NamedTuple):
-    """The means of some outputs, and their errors split among the randomizations."""
+    """The means of some outputs, with their errors split among the randomizations."""
 
-    mean: Array  # of each output, where it is defined; NaN if it never is
-    errors: Array  # by output and randomization: what that adds to the error of the mean
+    mean: Array  # (outputs,): over the rows in which each output is defined, or NaN if it never is
+    errors: Array  # (outputs, randomizations): the e_r
 
     @property
     def size(self) -> int:
+        """Return the number of randomizations, R."""
         return int(self.errors.shape[1])
 
     def covariance(self, rows: Sequence[int], columns: Sequence[int]) -> Array:
-        """Return the covariances of the means of these outputs."""
+        """Return the block of the covariance matrix of the means for these outputs."""
         products = np.einsum("ak,bk->ab", self.errors[list(rows)], self.errors[list(columns)])
         return np.asarray(products * self.size / max(self.size - 1, 1))
 
 
 def pool(batches: Batches, undefined: Sequence[int] = ()) -> Randomizations:
-    """Pool the batches, each of which is a randomization.
+    """Return the overall means and the errors, from one batch for each randomization. Empty ones are dropped.
 
-    After the outputs, ``batches`` has the share of its rows in which each of ``undefined`` has a value.
+    The outputs in ``undefined`` may lack a value in some rows, where they count as 0. After the means of the
+    outputs, ``batches`` has for each of these the share of the rows in which it is defined.
     """
-    used, width = batches.n > 0, len(batches.mean) - len(undefined)
-    means, counts = batches.mean[:width, used], batches.n[used]
+    nonempty = batches.n > 0
+    width = len(batches.mean) - len(undefined)
+    means, counts = batches.mean[:width, nonempty], batches.n[nonempty]
     with np.errstate(all="ignore"):
-        mean, errors = _weighted(means, counts / counts.sum(), means[:, :1])
+        mean, errors = _weighted_mean(means, counts / counts.sum(), means[:, :1])
         if partial := list(undefined):
-            shares = batches.mean[width:, used]
-            counts = np.round(counts * shares)
-            means = np.where(counts > 0, means[partial] / shares, 0.0)
-            origin = np.take_along_axis(means, counts.argmax(axis=1)[:, None], axis=1)
-            mean[partial], partial_errors = _weighted(
-                means, counts / counts.sum(axis=1, keepdims=True), origin
-            )
-            errors[partial] = np.where(counts > 0, partial_errors, 0.0)
+            defined_shares = batches.mean[width:, nonempty]
+            defined_counts = np.round(counts * defined_shares)
+            defined_means = np.where(defined_counts > 0, means[partial] / defined_shares, 0.0)
+            weights = defined_counts / defined_counts.sum(axis=1, keepdims=True)
+            origin = np.take_along_axis(defined_means, defined_counts.argmax(axis=1)[:, None], axis=1)
+            mean[partial], partial_errors = _weighted_mean(defined_means, weights, origin)
+            errors[partial] = np.where(defined_counts > 0, partial_errors, 0.0)
     return Randomizations(mean, errors)
 
 
-def _weighted(means: Array, weights: Array, origin: Array) -> Randomizations:
-    """Measure from one of the means, the ``origin``, so that a constant stays exact."""
+def _weighted_mean(means: Array, weights: Array, origin: Array) -> Randomizations:
+    """Pool the means. They are measured from one of them, the ``origin``, so that a constant stays exact."""
     mean = origin + ((means - origin) * weights).sum(axis=1, keepdims=True)
     return Randomizations(mean[:, 0], (means - mean) * weights)
 
 
 def mean_by_counts(means: Array, counts: Array) -> Array:
-    """Return the mean that ``pool`` gives, with the rounding that the seeds of nested runs fix."""
+    """Return the overall means, from means shaped (outputs, randomizations) and each randomization's count.
+
+    This differs from ``pool`` only in its rounding, on which the exact results of nested runs depend.
+    """
     return np.asarray(means[:, 0] + ((means - means[:, :1]) * counts).sum(axis=1) / counts.sum())
 
 
 def shapes(errors: Array) -> Shapes:
-    """Return, for each row of errors, the mean's variance, and one randomization's skewness and kurtosis."""
+    """Return the variance of each overall mean, and the skewness and kurtosis of one randomization's mean.
+
+    ``errors`` has the shape (outputs, randomizations).
+    """
+    size = errors.shape[1]
     with np.errstate(all="ignore"):
-        size, squares = errors.shape[1], (errors * errors).sum(axis=1)
-        standard = errors / np.sqrt(np.where(squares > 0, squares, np.inf) / size)[:, None]
-        cubes = standard * standard * standard
-    kurtosis = np.where(squares > 0, (cubes * standard).sum(axis=1) / size, 3.0)
+        squares = (errors * errors).sum(axis=1)
+        standardized = errors / np.sqrt(np.where(squares > 0, squares, np.inf) / size)[:, None]
+        cubes = standardized * standardized * standardized
+    kurtosis = np.where(squares > 0, (cubes * standardized).sum(axis=1) / size, 3.0)
     return Shapes(squares * size / max(size - 1, 1), cubes.sum(axis=1) / size, kurtosis)
 
 
 def variances(errors: Array) -> Array:
-    """Return the variances of means whose errors lie along the last axis."""
+    """Return the variances of the overall means, from errors whose last axis is the randomization."""
     return shapes(errors.reshape(-1, errors.shape[-1])).variance.reshape(errors.shape[:-1])
 
 
 # The three allowances
 
 
-def least_share(kurtosis: Figure, n: int) -> Figure:
-    """Return the share of the variance of independent rows that an unseen jump could still cause.
+def least_share(kurtosis: FloatOrArray, n: int) -> FloatOrArray:
+    """Return the least variance to allow for an unseen jump, as a share of that with n independent rows.
 
-    An output of two values has a squared jump of its variance times (kurtosis + 3). Others are taken to.
+    For an output with two values, the squared jump is its variance times (kurtosis + 3). The same is assumed
+    for any other output.
     """
     return np.minimum(UNSEEN_JUMPS * (kurtosis + 3) / n, 1.0)  # type: ignore[no-any-return]
 
 
-def tie_variance(values: Array, one_point: Array) -> Array:
+def tie_variance(values: Array, point_effect: Array) -> Array:
     """Return the variance to add where most randomizations tie, as they can for a step with no noise.
 
-    ``values`` is by output and randomization. One point more, which moves a mean by ``one_point``, would part
-    them.
+    ``values`` has the shape (outputs, randomizations). One more point beyond the step would break the tie,
+    and would move each output's mean by ``point_effect``. So the variance to add is the square of that.
     """
-    are_apart = np.diff(np.sort(values, axis=1), axis=1) > _TIED * one_point[:, None]
+    are_apart = np.diff(np.sort(values, axis=1), axis=1) > _TIE_TOLERANCE * point_effect[:, None]
     is_mostly_tied = 2 * are_apart.sum(axis=1) < values.shape[1] - 1
-    return np.where(is_mostly_tied, one_point**2, 0.0)
+    return np.where(is_mostly_tied, point_effect**2, 0.0)
 
 
-def larger_skewness(of_randomizations: Array, of_rows: Array) -> Array:
+def larger_skewness(from_randomizations: Array, from_rows: Array) -> Array:
     """Return whichever is further from 0, since a few randomizations may hide a skew that the rows show."""
-    return np.where(np.abs(of_randomizations) > np.abs(of_rows), of_randomizations, of_rows)
+    return np.where(np.abs(from_randomizations) > np.abs(from_rows), from_randomizations, from_rows)
 
 
 class Means(NamedTuple):
     """Several estimates from the same randomizations, with all that their intervals need."""
 
-    value: Array
-    errors: Array  # by estimate and randomization
-    least_variance: Array  # the allowance for unseen jumps
-    skew_of_rows: Array  # the estimates' skewness, if the rows were independent
+    value: Array  # (estimates,)
+    errors: Array  # (estimates, randomizations): the e_r
+    least_variance: Array  # the allowance for unseen jumps, below which no variance is taken
+    skew_of_rows: Array  # the skewness that the estimates would have if the rows were independent
 
     def figures(self, level: intervals.ConfidenceLevel) -> Array:
-        """Return rows of value, stderr, low and high, with a column for each estimate."""
-        shape, size = shapes(self.errors), self.errors.shape[1]
+        """Return the value, stderr, low and high of each estimate, with the shape (4, estimates)."""
+        shape = shapes(self.errors)
+        size = self.errors.shape[1]
         return intervals.many(
             self.value,
             np.maximum(shape.variance, self.least_variance),
             np.full(len(self.value), size - 1.0),
-            level._replace(has_few_clusters=True),
+            intervals.ConfidenceLevel(level.confidence, level.sequential, has_few_clusters=True),
             skew=larger_skewness(shape.skewness / size**0.5, self.skew_of_rows),
             variance_of_variance=(shape.kurtosis - 1) / size,
         )
 
 
-# These take one value for each randomization, and weight them equally.
+# The rest take one value for each randomization, and weight the values equally.
 
 
 def error_parts(values: Array) -> Array:
-    """Return each one's part in the error of their mean. The squares add up to its variance."""
+    """Return the values' deviations, scaled so that their squares add up to the variance of their mean."""
     return np.asarray((values - values.mean()) / sqrt(len(values) * (len(values) - 1)))
 
 
 def variance_of_mean(values: Array, one_point: float = 0.0) -> float:
-    """Return the variance of their mean, with the allowance for ties."""
+    """Return the variance of the values' mean, with the allowance for ties that ``tie_variance`` gives."""
     ties = tie_variance(values[None, :], np.array([one_point]))
     return float((error_parts(values) ** 2).sum() + ties[0])
 
 
 def mean_and_stderr(values: Array) -> tuple[float, float]:
+    """Return the mean of the values, and its standard error."""
     return float(values.mean()), sqrt(variance_of_mean(values))

@@ -1,155 +1,256 @@
-"""Where a series' warm-up ends, and whether it has settled enough for an interval."""
+"""Find where the warm-up of a series ends, and test whether the rest is stationary enough for an interval.
 
-from math import log, sqrt
+The warm-up is found by White's marginal standard error rule (MSER). It cuts the d first of n values, where d
+minimises
+
+    sum over i > d of (x_i - mean of those values)**2 / (n - d)**2.
+
+MSER overlooks a decay that is slow and faint, so a CUSUM test of the first part of the series follows it.
+
+The test of stationarity is a variance-time analysis. V(b) = b * Var(mean of b values) levels off once batches
+are longer than the correlation, and under long-range dependence it grows like a power of b at every scale.
+
+The safeguards around these methods are distsim's own, and docs/steady-state.md describes them. Their limits
+are judgements, which trade false alarms on stationary but skewed series against missed warnings.
+``python -m benchmarks.honesty`` measures both. ``x`` is a single series, except in ``diagnose``.
+"""
+
+from itertools import pairwise
+from math import inf, log, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from distsim.stats import Array, long_run
 
+# The problems that `diagnose` can find.
 DRIFTS, LONG_MEMORY, TOO_SHORT = "drifts", "long_memory", "too_short"
 
+# Which cuts of MSER are accepted
+_FADE_PARTS = 8  # the part to be cut is compared in this many pieces
+_ABOUT_AS_FAR = 0.7  # a piece is about as far from the final level as another, at this share of its distance
+_EARLY_SHARE = 1 / 32  # of a series; its largest excursion is there so seldom that cutting it biases little
+_EARLY_BURST_RATIO = 2  # an early burst is this many times as far out as any later value
 
-_EARLY = 1 / 32  # of a series; its largest excursion falls there so seldom that cutting it biases little
-_WILD, _LONE = 2, 4  # times as far out as any other value: early, and anywhere
-_STARTS_TRIED = 2.0 ** np.arange(-6, -1.9, 0.5)  # shares of a series, up to a quarter
-_FEWEST_TO_TEST, _BATCHES_TO_TEST = 128, 12
-# Standard errors. A stationary series passes the first in about one run of 6, and the second in one of 300.
-_SUSPECTED, _CLEAR = 2.0, 4.0
-_UNMATCHED = 1.5  # times as far out as any later stretch, since skewed output has large excursions too
-_LONG_STAY = 1 / 16  # of a series
-# Of the variance with the batch size, over two ranges. Correlation that dies away would flatten the second.
-_CLEAR_POWER, _SAME_POWER = 0.3, 0.82
-_FEWEST_IN_BATCH = 2.5  # observations; below it, any correlation looks like a power
-_AS_FAR = 0.7  # as a share of another stretch's distance from the level
+# The CUSUM test of the first part
+_MIN_LENGTH_TO_TEST = 128  # a shorter series gives too rough a standard error
+_BATCHES_TO_TEST = 12  # in the later half, which gives that standard error
+_PREFIX_SHARES = 2.0 ** np.arange(-6, -1.9, 0.5)  # the lengths tried, from 1/64 to 1/4 of the series
+# A stationary series passes the first of these in about one run of 6, and the second in one of 300.
+_SUSPECTED_STDERRS, _CLEAR_STDERRS = 2.0, 4.0
+_UNMATCHED_RATIO = 1.5  # times as far out as any later part, since skewed output has large excursions too
+
+# Plateaus and bursts
+_MIN_PLATEAU_SHARE = 1 / 16  # of a series; a shorter stay at another level is an ordinary warm-up
+_PLATEAU_PARTS = 4  # a plateau is compared in this many pieces,
+_MIN_PLATEAU_LENGTH = 8  # of at least two values each
+_MIN_PLATEAU_SPREAD = 1 / 4  # of the later standard deviation; a start that hardly varies is no steady state
+_ISOLATED_BURST_RATIO = 4  # an isolated burst is this many times as far out as any value away from it
+
+# The variance-time analysis. A slope is that of log V(b) against log b: 0 when V has levelled off, and 1 for
+# a series that does not mix at all.
+_MIN_BATCHES, _MAX_BATCHES = 8, 64  # of the largest size, in all the chains together
+_MIN_BATCHES_PER_CHAIN = 4  # since centring a chain uses up one
+_SIZE_RATIO = 4  # between one batch size and the next
+_SLOPE_NOISE = 0.75  # times sqrt(b / x.size), is the upper slope's standard error; the middle one has half
+_LENIENT_STDERRS = 1.5  # by which a slope may pass its limit, unless the test is strict
+_MAX_UPPER_SLOPE = 0.25  # for V to count as level
+_FLAT_SLOPE = 0.1  # the same for the middle slope, if there is no correlation at short range
+_CORRELATED_SLOPE = 0.15  # a lower slope from here up shows such correlation,
+_DYING_RATIO = 0.6  # and the middle slope must then be under this share of it
+_STRICT_STDERRS = 1.2  # a strict test lowers that limit by this many times the slope's standard error,
+_TOLERATED_NOISE = 0.1  # counting only the part of that error above this
+# V is a power law if the lower and middle slopes both pass the first of these, and their ratio the second.
+# Correlation that dies away would flatten the middle one.
+_POWER_LAW_SLOPE, _POWER_LAW_RATIO = 0.3, 0.82
+_MIN_POWER_LAW_BATCH = 2.5  # observations in the smallest batch; below it, any correlation looks like a power
+# The rest only choose which problem to report.
+_DRIFT_STDERRS, _DRIFT_SLOPE = 5, 0.5  # a drift has a clear linear trend, and a steep upper slope
+_LONG_MEMORY_RATIO = 0.75  # under long memory, the middle slope keeps this share of the lower one,
+_MAX_LONG_MEMORY_SLOPE = 0.9  # and the slopes stay below this
+_TREND_BATCHES = 8  # few, so that their means are nearly independent
 
 
-class Start(NamedTuple):
-    """The first part of a series that stands out most from the rest."""
+class _OutlyingPrefix(NamedTuple):
+    """The first part of a series whose mean differs most from that of the rest."""
 
     length: int = 0
-    stderrs: float = 0.0
-    is_unmatched: bool = False
+    stderrs: float = 0.0  # the size of that difference
+    is_unmatched: bool = False  # whether no later part of the same length is nearly as far out
 
     @property
-    def reach(self) -> int:
-        """An exponential decay stands out most over 1.26 time constants. Twice that leaves a twelfth."""
+    def transient_length(self) -> int:
+        """Return how many values to cut, if the prefix is the start of an exponential decay.
+
+        Such a decay stands out most over 1.26 time constants. A cut at twice that leaves a twelfth of it.
+        """
         return 2 * self.length
 
 
 def warmup(x: Array) -> int | None:
-    """How much to cut. None if the warm-up goes on past half way."""
-    if (cut := _mser(x)) is None:
+    """Return how many values to cut as warm-up, or None if the warm-up goes on past half way."""
+    cut = _mser_cut(x)
+    if cut is None:
         return None
-    start = _start(x[cut:])
-    return min(cut + start.reach, len(x) // 2) if start.stderrs > _CLEAR and start.is_unmatched else cut
+    prefix = _most_outlying_prefix(x[cut:])
+    if prefix.stderrs > _CLEAR_STDERRS and prefix.is_unmatched:
+        return min(cut + prefix.transient_length, len(x) // 2)
+    return cut
 
 
 def suspected_bias(x: Array) -> float:
-    """What a start that may still be warming up adds to the mean."""
-    start = _start(x)
-    return float(x.mean() - x[start.reach :].mean()) if start.stderrs > _SUSPECTED else 0.0
+    """Return what a first part that may still be warming up adds to the mean, or 0 if none is suspected."""
+    prefix = _most_outlying_prefix(x)
+    if prefix.stderrs > _SUSPECTED_STDERRS:
+        return float(x.mean() - x[prefix.transient_length :].mean())
+    return 0.0
 
 
-def _start(x: Array) -> Start:
-    """MSER weighs a decay against the variance of one value, and so overlooks one that is slow and faint.
+def _most_outlying_prefix(x: Array) -> _OutlyingPrefix:
+    """Return the prefix with the largest standardized CUSUM, or an empty one if the series cannot be tested.
 
-    This weighs it against the error of a mean, which the later half of the series gives.
+    MSER weighs a decay against the variance of one value. This weighs it against the standard error of a
+    mean, which the later half of the series gives, and so it finds fainter ones.
     """
-    n, later = len(x), x[None, len(x) // 2 :]
-    if n < _FEWEST_TO_TEST or not 0 < (scale := float(np.abs(x - x[-1]).max())) < np.inf:
-        return Start()
-    variance = long_run.corrected(later / scale, later.size // _BATCHES_TO_TEST).variance
+    n = len(x)
+    if n < _MIN_LENGTH_TO_TEST:
+        return _OutlyingPrefix()
+    scale = float(np.abs(x - x[-1]).max())  # divided by this, the squares stay within range
+    if not 0 < scale < inf:
+        return _OutlyingPrefix()
+    later_half = x[None, n // 2 :] / scale
+    variance = long_run.corrected(later_half, later_half.size // _BATCHES_TO_TEST).variance
     if variance <= 0:
-        return Start()
-    sums, lengths = long_run.partial_sums(x[None, :] / scale)[0], (n * _STARTS_TRIED).astype(int)
+        return _OutlyingPrefix()
+    sums = long_run.partial_sums(x[None, :] / scale)[0]
+    lengths = (n * _PREFIX_SHARES).astype(int)
     stderrs = np.abs(sums[lengths]) / np.sqrt(variance * lengths * (1 - lengths / n))
     length = int(lengths[stderrs.argmax()])
-    rest = long_run.partial_sums(x[None, 2 * length :] / scale)[0]
-    offset = abs(x[:length].mean() - x[2 * length :].mean()) / scale
-    furthest_later = np.abs(rest[length:] - rest[:-length]).max() / length
-    return Start(length, float(stderrs.max()), bool(offset > _UNMATCHED * furthest_later))
+
+    rest = x[2 * length :]
+    prefix_offset = abs(x[:length].mean() - rest.mean()) / scale
+    rest_sums = long_run.partial_sums(rest[None, :] / scale)[0]
+    largest_later_offset = np.abs(rest_sums[length:] - rest_sums[:-length]).max() / length
+    is_unmatched = bool(prefix_offset > _UNMATCHED_RATIO * largest_later_offset)
+    return _OutlyingPrefix(length, float(stderrs.max()), is_unmatched)
 
 
-def _mser(x: Array) -> int | None:
-    """White's rule: the cut that leaves the smallest marginal standard error."""
+def _mser_cut(x: Array) -> int | None:
+    """Return how many values MSER cuts, or None if its best cut is the last that it tries, at half way."""
     n = len(x)
-    tail = x[::-1] - x[-1]
-    tail /= np.abs(tail).max() or 1.0
-    left = np.arange(1.0, n + 1)
-    squares = np.maximum(np.cumsum(tail * tail) - np.cumsum(tail) ** 2 / left, 0.0)
-    scores = (squares / left**2)[::-1][: n // 2 + 1]
+    backwards = x[::-1] - x[-1]
+    backwards /= np.abs(backwards).max() or 1.0
+    kept = np.arange(1.0, n + 1)
+    squares = np.maximum(np.cumsum(backwards * backwards) - np.cumsum(backwards) ** 2 / kept, 0.0)
+    scores = (squares / kept**2)[::-1][: n // 2 + 1]  # by the number of values cut
     cut = int(scores.argmin())
-    if cut == n // 2 > 0:
+    if cut > 0 and cut == n // 2:
         return None
-    # MSER would also cut through any large excursion, and on skewed output that biases the mean.
-    while scores[cut] and cut > 1 and not (_fades(x[:cut] - x[cut:].mean()) or _is_early_burst(x, cut)):
+    # MSER would also cut through any large excursion, and on skewed output that biases the mean. So while the
+    # part to be cut does not look like a warm-up, take the best cut that is at least a quarter shorter.
+    while scores[cut] and cut > 1 and not (_starts_furthest_out(x, cut) or _is_early_burst(x, cut)):
         cut = int(scores[: 3 * cut // 4 + 1].argmin())
-    return cut if scores[cut] < (1 - 1 / sqrt(n)) * scores[0] else 0
+    gains_more_than_chance = scores[cut] < (1 - 1 / sqrt(n)) * scores[0]
+    return cut if gains_more_than_chance else 0
 
 
-def _fades(offsets: Array) -> bool:
-    """Whether the series is at its furthest from its level at the start, as it is in a warm-up."""
-    first, *later = (abs(float(part.mean())) for part in np.array_split(offsets, min(len(offsets), 8)))
-    return bool(first >= _AS_FAR * max(later))
+def _starts_furthest_out(x: Array, cut: int) -> bool:
+    """Return whether the part before ``cut`` is about furthest from the final level at its very start."""
+    pieces = np.array_split(x[:cut] - x[cut:].mean(), min(cut, _FADE_PARTS))
+    first, *later = (abs(float(piece.mean())) for piece in pieces)
+    return bool(first >= _ABOUT_AS_FAR * max(later))
 
 
 def _is_early_burst(x: Array, cut: int) -> bool:
+    """Return whether the part before ``cut`` is short, and holds a value far beyond all the later ones."""
     distances = np.abs(x - x[cut:].mean())
-    return bool(cut <= _EARLY * len(x) and distances[:cut].max() > _WILD * distances[cut:].max())
+    is_early = cut <= _EARLY_SHARE * len(x)
+    return bool(is_early and distances[:cut].max() > _EARLY_BURST_RATIO * distances[cut:].max())
 
 
 def is_plateau(cut_off: Array, kept: Array) -> bool:
-    """Whether what was cut looks like another steady state: it varies, but comes no nearer."""
-    if len(cut_off) < max(_LONG_STAY * (len(cut_off) + len(kept)), 8) or cut_off.std() < kept.std() / 4:
+    """Return whether the warm-up looks like another steady state: it varies, but comes no nearer."""
+    min_length = max(_MIN_PLATEAU_SHARE * (len(cut_off) + len(kept)), _MIN_PLATEAU_LENGTH)
+    if len(cut_off) < min_length or cut_off.std() < _MIN_PLATEAU_SPREAD * kept.std():
         return False
-    offsets = np.array([part.mean() for part in np.array_split(cut_off - kept.mean(), 4)])
-    return bool((offsets * np.sign(offsets[0])).min() > max(_AS_FAR * np.abs(offsets).max(), kept.std()))
+    offsets = np.array([piece.mean() for piece in np.array_split(cut_off - kept.mean(), _PLATEAU_PARTS)])
+    nearest = (offsets * np.sign(offsets[0])).min()  # negative if a piece is on the other side of the level
+    return bool(nearest > max(_ABOUT_AS_FAR * np.abs(offsets).max(), kept.std()))
 
 
 def lone_burst(x: Array, stderr: float) -> float | None:
-    """Where one short stretch is far beyond all else, and moves the mean by half a standard error."""
-    distances, reach = x - np.median(x), max(int(_EARLY * len(x) / 2), 1)
-    peak = int(np.abs(distances).argmax())
-    near = np.abs(np.arange(len(x)) - peak) <= reach
-    wild = np.abs(distances) > _LONE * np.abs(distances[~near]).max()
-    return peak / len(x) if abs(distances[wild].sum()) / len(x) > stderr / 2 else None
+    """Return where an isolated burst lies, as a share of the series' length, or None if there is none.
+
+    That is one short part, far beyond all the other values, that moves the mean by half of ``stderr``.
+    """
+    deviations = x - np.median(x)
+    peak = int(np.abs(deviations).argmax())
+    radius = max(int(_EARLY_SHARE * len(x) / 2), 1)  # so it may be as long as an early burst
+    is_near_peak = np.abs(np.arange(len(x)) - peak) <= radius
+    is_in_burst = np.abs(deviations) > _ISOLATED_BURST_RATIO * np.abs(deviations[~is_near_peak]).max()
+    effect_on_mean = abs(deviations[is_in_burst].sum()) / len(x)
+    return peak / len(x) if effect_on_mean > stderr / 2 else None
 
 
 def trend(x: Array) -> float:
-    """The t statistic of a straight line through eight consecutive means."""
-    means = x[len(x) % 8 :].reshape(8, -1).mean(axis=1)
-    time, means = np.arange(8) - 3.5, means - means.mean()
-    slope = float((time * means).sum()) / 42
-    noise = sqrt(float(((means - slope * time) ** 2).sum()) / 6 / 42)
-    return slope / noise if noise else slope and float("inf")
+    """Return the t statistic of the slope of a straight line through the means of a few long batches."""
+    means = x[len(x) % _TREND_BATCHES :].reshape(_TREND_BATCHES, -1).mean(axis=1)
+    means = means - means.mean()
+    time = np.arange(_TREND_BATCHES) - (_TREND_BATCHES - 1) / 2
+    time_squares = float((time * time).sum())
+    slope = float((time * means).sum()) / time_squares
+    residual_variance = float(((means - slope * time) ** 2).sum()) / (_TREND_BATCHES - 2)
+    stderr = sqrt(residual_variance / time_squares)
+    if stderr:
+        return slope / stderr
+    return inf if slope else 0.0
 
 
 def trouble(x: Array, observations: int, strict: bool) -> str | None:
-    """Judged by how b Var(batch mean) grows with the batch size b.
+    """Return ``DRIFTS``, ``LONG_MEMORY`` or ``TOO_SHORT`` if V(b) has not levelled off, and otherwise None.
 
-    It levels off once batches are longer than the correlation. Under long-range dependence it grows like a
-    power of b at every scale. ``strict`` wants evidence that all is well; otherwise, that something is wrong.
+    ``x`` has the shape (chains, n), and its entries may be batch means of ``observations`` in all. V is
+    estimated at up to four batch sizes, which give an upper, a middle and a lower slope, from long batches to
+    short. A ``strict`` test needs evidence that all is well. Otherwise it needs evidence of a problem.
     """
     chains, n = x.shape
-    batches = min(max(observations ** (1 / 3), 8), 64)
-    top = int(n / max(batches / chains, 4))
-    sizes = sorted({max(round(top / 4**k), 1) for k in range(4)}, reverse=True)
+    batches = min(max(observations ** (1 / 3), _MIN_BATCHES), _MAX_BATCHES)
+    largest_size = int(n / max(batches / chains, _MIN_BATCHES_PER_CHAIN))
+    sizes = sorted({max(round(largest_size / _SIZE_RATIO**k), 1) for k in range(4)}, reverse=True)
     sums = long_run.partial_sums(x)
-    levels = [long_run.overlapping_from(sums, b) for b in sizes]
-    if len(sizes) < 2 or min(levels) <= 0:
+    variances = {b: long_run.overlapping_from_sums(sums, b) for b in sizes}
+    if len(sizes) < 2 or min(variances.values()) <= 0:
         return None
-    slopes = [log(levels[k] / levels[k + 1]) / log(sizes[k] / sizes[k + 1]) for k in range(len(sizes) - 1)]
+    slopes = [log(variances[long] / variances[short]) / log(long / short) for long, short in pairwise(sizes)]
     upper, middle, lower = [*slopes, 0.0, 0.0][:3]
-    noise = 0.75 * sqrt(top / x.size)  # of the upper slope; the middle one has half of it
-    allowance = 0.0 if strict else noise
-    # Correlation at short range must be seen to die away, by more than chance when batches are few.
-    ceiling = 0.1 if lower < 0.15 else 0.6 * lower - strict * 1.2 * max(noise - 0.1, 0.0)
-    is_power_law = min(middle, lower) > _CLEAR_POWER and middle > _SAME_POWER * lower
-    is_power_law &= sizes[-1] * observations / x.size >= _FEWEST_IN_BATCH
-    if upper < 0.25 + 1.5 * allowance and middle < ceiling + 1.5 * allowance and not is_power_law:
+    noise = _SLOPE_NOISE * sqrt(largest_size / x.size)
+
+    leeway = 0.0 if strict else _LENIENT_STDERRS * noise
+    is_level = upper < _MAX_UPPER_SLOPE + leeway and middle < _max_middle_slope(lower, noise, strict) + leeway
+    is_power_law = (
+        min(middle, lower) > _POWER_LAW_SLOPE
+        and middle > _POWER_LAW_RATIO * lower
+        and sizes[-1] * observations / x.size >= _MIN_POWER_LAW_BATCH
+    )
+    if is_level and not is_power_law:
         return None
-    if abs(trend(x.mean(axis=0))) > 5 and upper > 0.5:
+    if abs(trend(x.mean(axis=0))) > _DRIFT_STDERRS and upper > _DRIFT_SLOPE:
         return DRIFTS
-    steady_power = min(middle, lower) > 0.1 + noise and lower < 0.9 and middle > 0.75 * lower
-    return LONG_MEMORY if steady_power and upper < 0.9 + noise and len(slopes) == 3 else TOO_SHORT
+    has_long_memory = (
+        len(slopes) == 3
+        and min(middle, lower) > _FLAT_SLOPE + noise
+        and middle > _LONG_MEMORY_RATIO * lower
+        and lower < _MAX_LONG_MEMORY_SLOPE
+        and upper < _MAX_LONG_MEMORY_SLOPE + noise
+    )
+    return LONG_MEMORY if has_long_memory else TOO_SHORT
+
+
+def _max_middle_slope(lower: float, noise: float, strict: bool) -> float:
+    """Return the limit on the middle slope, below which correlation at short range is seen to die away."""
+    if lower < _CORRELATED_SLOPE:
+        return _FLAT_SLOPE
+    limit = _DYING_RATIO * lower
+    if strict:  # with few batches, the slope must fall by more than chance would explain
+        limit -= _STRICT_STDERRS * max(noise - _TOLERATED_NOISE, 0.0)
+    return limit

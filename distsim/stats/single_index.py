@@ -1,6 +1,9 @@
-"""The direction that matters most: outputs fitted as a curve of one linear combination of normal draws.
+"""Fit a single-index model, to find the direction in the normal draws that matters most to the outputs.
 
-A linear regression starts it, and Gauss-Newton steps then take the curve's own shape out of the noise.
+The model is output = h(w . z) + noise, where z is a row's standard normal draws, w is a unit vector, and the
+link function h is a linear spline. The number w . z is the *index*. Linear regression gives the first w, and
+Gauss-Newton steps refine it, so that the curvature of h no longer acts as noise. A run on Sobol points turns
+its most even coordinate onto w (docs/sampling.md).
 """
 
 from math import inf
@@ -10,87 +13,110 @@ import numpy as np
 
 from distsim.stats import Array
 
-_KNOTS = np.linspace(-2.0, 2.0, 9)  # of the curve, in standard deviations of the combination
-_FINE_KNOTS = np.linspace(-2.5, 2.5, 41)  # once the direction is fixed, so that the curve can follow a step
-_MOST_STEPS = 6
-_PROGRESS = 0.9  # a step that leaves more of the residual than this is the last
-# The draws are often the steps of a path, whose weights change slowly. So few cosines then describe them.
+# These are judgements, which trade the flexibility of the fit against its noise and its time on a pilot of
+# about a thousand rows. The knots are in standard deviations of the index.
+_KNOTS = np.linspace(-2.0, 2.0, 9)  # while w is being fitted
+_FINE_KNOTS = np.linspace(-2.5, 2.5, 41)  # once w is fixed, so that h can follow a step
+_MAX_STEPS = 6  # of Gauss-Newton
+_SLOW_PROGRESS = 0.9  # a step that leaves at least this share of the squared error is the last
+# The draws are often the steps of a path, whose weights change slowly. This many cosines then describe w.
 _COSINES = 24
-_MOST_FREE = 0.4  # weights fitted one by one, as a share of the rows
-_RIDGE = 1e-9  # the length of the direction is not determined, nor the curve where it has no rows
-_GRID = 2.0**-20  # the direction is rounded to it, so that the last bits of BLAS cannot show
+_MAX_WEIGHTS_PER_ROW = 0.4  # with more draws than this for each row, their weights are not fitted one by one
+_RIDGE = 1e-9  # needed because the data determine neither the length of w, nor h where there are no rows
+_ROUNDING_GRID = 2.0**-20  # w is rounded to this, so that the last bits of BLAS cannot change a result
 
 
-class Index(NamedTuple):
-    direction: Array
-    residuals: Array  # by output and row, enlarged to what they would be on rows that were not fitted
+class SingleIndexFit(NamedTuple):
+    """The fitted direction w, and what the model leaves unexplained."""
+
+    direction: Array  # (draws,)
+    residuals: Array  # (outputs, rows), enlarged to the size that they would have on new rows
 
 
-class _Candidate(NamedTuple):
+class _TrialDirection(NamedTuple):
+    """One value of w during the iteration, with the fit of h along it."""
+
     weights: Array  # of length 1
-    slopes: Array  # of the curve, at each row
-    unexplained: float
+    slopes: Array  # of h, at each row's index
+    mean_squared_error: float
 
 
-def fit(normals: Array, outputs: Array) -> Index:
-    """``normals`` is by row and draw; ``outputs`` by output and row, each with mean 0 and variance 1."""
+def fit(normals: Array, outputs: Array) -> SingleIndexFit:
+    """Fit the model with a free weight for each draw, and with smooth weights, and return the better fit.
+
+    ``normals`` has the shape (rows, draws). ``outputs`` has the shape (outputs, rows), and each output has
+    mean 0 and variance 1.
+    """
     rows, draws = normals.shape
-    bases = [np.eye(draws)] if draws <= _MOST_FREE * rows else []
+    fits = []
+    if draws <= _MAX_WEIGHTS_PER_ROW * rows:
+        fits.append(_fit_in_basis(normals, outputs, np.eye(draws)))
     if draws > _COSINES:
-        bases.append(_cosines(draws))
-    found = [_in_basis(normals, outputs, basis) for basis in bases]
-    return min(found, key=lambda index: float((index.residuals**2).sum()))
+        fits.append(_fit_in_basis(normals, outputs, _cosine_basis(draws)))
+    return min(fits, key=lambda candidate: float((candidate.residuals**2).sum()))
 
 
-def _cosines(draws: int) -> Array:
+def _cosine_basis(draws: int) -> Array:
+    """Return the first vectors of the discrete cosine transform, as orthonormal columns."""
     waves = np.cos(np.pi * np.outer(np.arange(draws) + 0.5, np.arange(_COSINES)) / draws)
     return np.asarray(waves / np.linalg.norm(waves, axis=0))
 
 
-def _in_basis(normals: Array, outputs: Array, basis: Array) -> Index:
+def _fit_in_basis(normals: Array, outputs: Array, basis: Array) -> SingleIndexFit:
+    """Fit the model with w confined to combinations of the columns of ``basis``."""
     inputs = normals @ basis
-    slopes = _regression(inputs, outputs.T)
-    # With several outputs, follow the mixture of them that a line explains best.
-    mixture = np.linalg.svd(slopes, full_matrices=False)[2][0]
-    mixture *= np.copysign(1.0, mixture.sum())
-    weights = _refined(inputs, mixture @ outputs, slopes @ mixture)
-    pieces = _pieces(inputs @ weights, _FINE_KNOTS)
-    residuals = outputs - (pieces @ _regression(pieces, outputs.T)).T
-    fitted_share = (inputs.shape[1] + pieces.shape[1]) / len(inputs)  # as in generalised cross-validation
-    return Index(np.round(basis @ weights / _GRID) * _GRID, residuals / (1 - fitted_share))
+    slopes = _least_squares(inputs, outputs.T)
+    # With several outputs, w is fitted to the mixture of them that a linear model explains best.
+    _, _, right_singular_vectors = np.linalg.svd(slopes, full_matrices=False)
+    mixture = right_singular_vectors[0]
+    mixture *= np.copysign(1.0, mixture.sum())  # the sign of a singular vector is arbitrary
+    weights = _gauss_newton(inputs, mixture @ outputs, slopes @ mixture)
+    splines = _spline_basis(inputs @ weights, _FINE_KNOTS)
+    residuals = outputs - (splines @ _least_squares(splines, outputs.T)).T
+    parameters_per_row = (inputs.shape[1] + splines.shape[1]) / len(inputs)
+    direction = np.round(basis @ weights / _ROUNDING_GRID) * _ROUNDING_GRID
+    return SingleIndexFit(direction, residuals / (1 - parameters_per_row))  # generalised cross-validation
 
 
-def _refined(inputs: Array, output: Array, weights: Array) -> Array:
-    best = _candidate(inputs, output, weights)
-    for _ in range(_MOST_STEPS if best.unexplained < inf else 0):
-        pieces = _pieces(inputs @ best.weights)
-        step = _regression(np.hstack([pieces, inputs * best.slopes[:, None]]), output)[pieces.shape[1] :]
-        step -= (step @ best.weights) * best.weights
-        before, best = best, min(best, _candidate(inputs, output, best.weights + step), key=_unexplained)
-        if best.unexplained >= _PROGRESS * before.unexplained:
+def _gauss_newton(inputs: Array, output: Array, weights: Array) -> Array:
+    """Return the unit vector of weights that Gauss-Newton steps reach from these."""
+    best = _try_direction(inputs, output, weights)
+    if not best.mean_squared_error < inf:
+        return best.weights
+    for _ in range(_MAX_STEPS):
+        splines = _spline_basis(inputs @ best.weights, _KNOTS)
+        jacobian = np.hstack([splines, inputs * best.slopes[:, None]])  # for the coefficients of h, then w
+        step = _least_squares(jacobian, output)[splines.shape[1] :]
+        step -= (step @ best.weights) * best.weights  # a step along w would change only its length
+        trial = _try_direction(inputs, output, best.weights + step)
+        previous_error = best.mean_squared_error
+        if trial.mean_squared_error < previous_error:
+            best = trial
+        if best.mean_squared_error >= _SLOW_PROGRESS * previous_error:
             break
     return best.weights
 
 
-def _unexplained(candidate: _Candidate) -> float:
-    return candidate.unexplained
+def _try_direction(inputs: Array, output: Array, weights: Array) -> _TrialDirection:
+    """Fit h along these weights. If they are all 0, return the first axis with an infinite error."""
+    length = np.linalg.norm(weights)
+    if not length:
+        return _TrialDirection(np.eye(len(weights))[0], np.zeros(len(output)), inf)
+    weights = weights / length
+    index = inputs @ weights
+    splines = _spline_basis(index, _KNOTS)
+    coefficients = _least_squares(splines, output)
+    slopes = coefficients[1] + (index[:, None] > _KNOTS) @ coefficients[2:]
+    return _TrialDirection(weights, slopes, float(((output - splines @ coefficients) ** 2).mean()))
 
 
-def _candidate(inputs: Array, output: Array, weights: Array) -> _Candidate:
-    if not (length := np.linalg.norm(weights)):
-        return _Candidate(np.eye(len(weights))[0], np.zeros(len(output)), inf)
-    along = inputs @ (weights := weights / length)
-    curve = _regression(pieces := _pieces(along), output)
-    slopes = curve[1] + (along[:, None] > _KNOTS) @ curve[2:]
-    return _Candidate(weights, slopes, float(((output - pieces @ curve) ** 2).mean()))
+def _spline_basis(index: Array, knots: Array) -> Array:
+    """Return the columns 1, index, and max(index - knot, 0) for each knot, which span the linear splines."""
+    return np.column_stack([np.ones(len(index)), index, np.maximum(index[:, None] - knots, 0.0)])
 
 
-def _pieces(along: Array, knots: Array = _KNOTS) -> Array:
-    """Their combinations are the lines that bend at the knots."""
-    return np.column_stack([np.ones(len(along)), along, np.maximum(along[:, None] - knots, 0.0)])
-
-
-def _regression(inputs: Array, outputs: Array) -> Array:
+def _least_squares(inputs: Array, outputs: Array) -> Array:
+    """Return the coefficients of the regression of ``outputs`` on the columns of ``inputs``, with a ridge."""
     gram = inputs.T @ inputs
     gram[np.diag_indices_from(gram)] += _RIDGE * len(inputs)
     return np.asarray(np.linalg.solve(gram, inputs.T @ outputs))

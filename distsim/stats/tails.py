@@ -1,8 +1,16 @@
-"""Whether a sample's tail is so heavy that its variance may be infinite, judged from its extremes alone.
+"""Test whether a sample's tail is so heavy that its variance may be infinite, from its extreme values alone.
 
-A tail that falls like x ** -index has a variance only if the index is above 2. Two estimators of 1 / index
-must agree that it is not: Hill's, which is precise but takes any long tail for a power, and the shape of a
-generalised Pareto law, which is noisy but does not. The limits come from the benchmark of honesty.
+A tail with P(X > x) ~ x ** -index has a finite variance only if the index is above 2, that is, if its
+*shape*, 1 / index, is below 1/2. Two estimators of the shape, from the k values beyond a threshold u, must
+both find it large:
+
+- Hill's estimator is mean(log(x_i / u)). It is precise, but takes any long tail for a power law.
+- The Zhang-Stephens estimator fits a generalised Pareto law to the excesses x_i - u. It is noisy, but can
+  tell a power law from an exponential tail.
+
+The tail must also stay heavy in its outer quarter. This combination is distsim's own, and its limits were
+chosen on the coverage benchmark, ``python -m benchmarks.honesty``. The extreme values are kept in a summary
+that can be merged.
 """
 
 from math import isqrt, sqrt
@@ -12,114 +20,135 @@ import numpy as np
 
 from distsim.stats import Array
 
-KEPT = 513  # values at each end: a threshold, and enough beyond it to fix a shape to about 0.07
-_BLOCKS, _FEWEST_TO_SIFT = 2 * KEPT, 8 * KEPT
-_FEWEST = 16  # values in a tail
-# Each limit is a shape, and so many times 1 / sqrt(the values in the tail) more.
-_INFINITE_VARIANCE = 0.5
-_NOT_EXPONENTIAL = 0.3
-_LEAST_OUTER_SHAPE = 0.2  # in the outer quarter of the tail, where a mixture has left its gap behind
-_LEAST_CONCENTRATION = 0.02  # kurtosis over n; below it, fifty values or more share the variance
-_GRID = 30  # of Zhang and Stephens' estimator
+KEPT = 513  # values at each end: a threshold, and enough beyond it to estimate a shape to about 0.07
+_FILTER_BLOCKS = 2 * KEPT  # so that the middle one of the blocks' extremes is reached by KEPT values
+_MIN_VALUES_TO_FILTER = 8 * KEPT  # fewer are simply sorted, since filtering them would save little
+_MIN_TAIL_LENGTH = 16  # fewer values say too little of a shape
+
+_INFINITE_VARIANCE_SHAPE = 0.5  # the limit for Hill's estimate, before its margin
+_MIN_PARETO_SHAPE = 0.3  # the limit for the Pareto shape, before its margin; an exponential tail has 0
+_MIN_OUTER_PARETO_SHAPE = 0.2  # in the outer quarter, which is past the gap between the parts of a mixture
+_MIN_KURTOSIS_PER_VALUE = 0.02  # with kurtosis / n below this, fifty values or more share the variance
+_PARETO_GRID_POINTS = 30  # over which the Zhang-Stephens estimator averages
 
 
 class Evidence(NamedTuple):
-    """How much it takes to warn."""
+    """The strength of the evidence that is needed to call a tail heavy."""
 
+    # Each estimate must pass its limit by this many times 1 / sqrt(k), which is about its standard error.
     hill_margin: float
     pareto_margin: float
-    outer_share: (
-        float  # of Hill's estimate, left in the tail's outer quarter. A busy period's tail thins out.
-    )
+    # Hill's estimate in the outer quarter must be at least this share of that in the whole tail. This rules
+    # out a tail that thins out towards its end, as that of a queue's busy period does.
+    min_outer_share: float
 
 
-USUAL = Evidence(3.0, 1.8, 0.7)
-STRONG = Evidence(3.5, 1.8, 0.8)  # for an interval that allows for more by itself, or has it only as a part
-SLIGHT = Evidence(0.5, 0.0, 0.5)  # if there is another reason to expect it
+USUAL = Evidence(3.0, 1.8, 0.7)  # for the mean of a fixed number of values
+# This is for an interval that is already widened, as a sequential one is, or of which the mean is one part.
+STRONG = Evidence(3.5, 1.8, 0.8)
+SLIGHT = Evidence(0.5, 0.0, 0.5)  # for when there is another reason to expect a heavy tail
 
 
 class Extremes(NamedTuple):
-    """Each in increasing order. In a small sample they overlap."""
+    """The ``KEPT`` least and greatest values of a sample, each in increasing order. They may overlap."""
 
     least: Array
     greatest: Array
 
 
 def reduce(values: Array) -> Extremes:
-    if len(values) < _FEWEST_TO_SIFT:
-        ordered = np.sort(values) + 0.0  # one zero, whatever its sign
-        return Extremes(ordered[:KEPT], ordered[-KEPT:])
-    # Enough values reach the middle one of the blocks' own extremes, and few pass it. So few need sorting.
-    blocks = values[: len(values) - len(values) % _BLOCKS].reshape(-1, _BLOCKS)
-    low, high = np.sort(blocks.min(axis=0))[KEPT - 1], np.sort(blocks.max(axis=0))[-KEPT]
-    beyond = values.take(np.flatnonzero((values < low) | (values > high)))
-    beyond = np.sort(np.concatenate([beyond, np.repeat([low, high], KEPT)])) + 0.0
-    return Extremes(beyond[:KEPT], beyond[-KEPT:])
+    """Return the extremes of these values."""
+    if len(values) >= _MIN_VALUES_TO_FILTER:
+        # Split the values into blocks. At least KEPT values reach the middle one of the blocks' own extremes,
+        # and few pass it, so only those few need sorting. Copies of the two cut-offs stand for any ties.
+        blocks = values[: len(values) - len(values) % _FILTER_BLOCKS].reshape(-1, _FILTER_BLOCKS)
+        low = np.sort(blocks.min(axis=0))[KEPT - 1]
+        high = np.sort(blocks.max(axis=0))[-KEPT]
+        beyond = values.take(np.flatnonzero((values < low) | (values > high)))
+        values = np.concatenate([beyond, np.repeat([low, high], KEPT)])
+    ordered = np.sort(values) + 0.0  # turns -0.0 into 0.0
+    return Extremes(ordered[:KEPT], ordered[-KEPT:])
 
 
-def outside(values: Array, earlier: Extremes, low: float, high: float) -> Extremes:
-    """Only those that the extremes of ``earlier`` rows do not beat. They soon are few."""
+def outside(values: Array, earlier: Extremes, minimum: float, maximum: float) -> Extremes:
+    """Return only those extremes of ``values`` that a merge with ``earlier`` could keep, which soon are few.
+
+    ``minimum`` and ``maximum`` are those of the values, and often spare a pass over them.
+    """
     if min(map(len, earlier)) < KEPT:
         return reduce(values)
-    floor, ceiling, none = earlier.least[-1], earlier.greatest[0], values[:0]
-    least = values[values < floor] if low < floor else none
-    greatest = values[values > ceiling] if high > ceiling else none
+    low, high = earlier.least[-1], earlier.greatest[0]
+    least = values[values < low] if minimum < low else values[:0]
+    greatest = values[values > high] if maximum > high else values[:0]
     return Extremes(np.sort(least)[:KEPT] + 0.0, np.sort(greatest)[-KEPT:] + 0.0)
 
 
 def merge(a: Extremes, b: Extremes) -> Extremes:
+    """Return the extremes of the two samples together."""
     if not (len(b.least) or len(b.greatest)):
         return a
-    least, greatest = (np.sort(np.concatenate(ends)) for ends in zip(a, b, strict=True))
+    least = np.sort(np.concatenate([a.least, b.least]))
+    greatest = np.sort(np.concatenate([a.greatest, b.greatest]))
     return Extremes(least[:KEPT], greatest[-KEPT:])
 
 
 def heavy_index(extremes: Extremes, n: int, mean: float, kurtosis: float, needed: Evidence) -> float | None:
-    """The tail index, if the variance may be infinite."""
-    depth = min(n // 5, 3 * isqrt(n), KEPT - 1)  # as in Pareto smoothed importance sampling
-    if depth < _FEWEST or not kurtosis > _LEAST_CONCENTRATION * n:
+    """Return the index of the heavier tail of n values if their variance may be infinite, and else None."""
+    k = min(n // 5, 3 * isqrt(n), KEPT - 1)  # the length of a tail in Pareto smoothed importance sampling
+    if k < _MIN_TAIL_LENGTH or not kurtosis > _MIN_KURTOSIS_PER_VALUE * n:
         return None
-    least, greatest = extremes.least[: depth + 1], extremes.greatest[-depth - 1 :]
-    trimmed_mean = (n * mean - least.sum() - greatest.sum()) / (n - 2 * depth - 2)
+    least, greatest = extremes.least[: k + 1], extremes.greatest[-k - 1 :]
+    # Hill's estimator depends on the origin, so each tail is measured from a robust centre.
+    trimmed_mean = (n * mean - least.sum() - greatest.sum()) / (n - 2 * k - 2)
     centre = min(max(trimmed_mean, least[-1]), greatest[0])
-    shapes = [_heavy_shape(tail, needed) for tail in (greatest - centre, centre - least[::-1])]
+    shapes = [_shape_if_heavy(tail, needed) for tail in (greatest - centre, centre - least[::-1])]
     return 1 / max(shapes) if any(shapes) else None
 
 
-def _heavy_shape(tail: Array, needed: Evidence) -> float:
-    """Of increasing distances from the centre; or 0 if they are not heavy."""
-    if tail[0] <= 0:  # most values are the same, as most years have no claim
-        beyond = tail[tail > 0]
-        tail = beyond[len(beyond) // 2 :]
-    if len(tail) <= _FEWEST:
+def _shape_if_heavy(tail: Array, needed: Evidence) -> float:
+    """Return the shape of a tail, given as increasing distances from the centre, or 0 if it is not heavy."""
+    if tail[0] <= 0:
+        # Most values are the same, as when most years have no claim. Use the outer half of the others.
+        positive = tail[tail > 0]
+        tail = positive[len(positive) // 2 :]
+    k = len(tail) - 1
+    if k < _MIN_TAIL_LENGTH:
         return 0.0
-    outer, noise = tail[-(len(tail) // 4) - 1 :], 1 / sqrt(len(tail) - 1)
-    if hill(tail) < _INFINITE_VARIANCE + needed.hill_margin * noise or hill(
-        outer
-    ) < needed.outer_share * hill(tail):
+    outer_quarter = tail[-(len(tail) // 4) - 1 :]
+    noise = 1 / sqrt(k)
+    by_hill = hill_shape(tail)
+    if by_hill < _INFINITE_VARIANCE_SHAPE + needed.hill_margin * noise:
         return 0.0
-    shape = pareto_shape(tail)
-    is_heavy = (
-        shape > _NOT_EXPONENTIAL + needed.pareto_margin * noise and pareto_shape(outer) > _LEAST_OUTER_SHAPE
-    )
-    return min(shape, hill(tail)) if is_heavy else 0.0
+    if hill_shape(outer_quarter) < needed.min_outer_share * by_hill:
+        return 0.0
+    by_pareto = pareto_shape(tail)
+    is_power_law = by_pareto > _MIN_PARETO_SHAPE + needed.pareto_margin * noise
+    if is_power_law and pareto_shape(outer_quarter) > _MIN_OUTER_PARETO_SHAPE:
+        return min(by_pareto, by_hill)
+    return 0.0
 
 
-def hill(tail: Array) -> float:
-    """Of increasing positive values, the first of which is the threshold."""
+def hill_shape(tail: Array) -> float:
+    """Return Hill's estimate of the shape, from increasing positive values whose first is the threshold."""
     return float(np.log(tail[1:] / tail[0]).mean())
 
 
 def pareto_shape(tail: Array) -> float:
-    """Of the excesses over the first value, by Zhang and Stephens' (2009) posterior mean."""
+    """Return the Zhang-Stephens estimate of the shape, from increasing values whose first is the threshold.
+
+    For theta = -shape / scale, the likeliest shape is mean(log(1 - theta * excess)). Theta is estimated by
+    its posterior mean: an average over a grid of the prior's quantiles, weighted by the profile likelihood.
+    """
     excesses = tail[tail > tail[0]] - tail[0]
     if len(excesses) < 2:
         return 0.0
     excesses = excesses / excesses[-1]
     quartile = excesses[(len(excesses) - 1) // 4]
-    rates = 1 + (1 - np.sqrt(_GRID / (np.arange(_GRID) + 0.5))) / (3 * quartile)
-    rates = rates[rates != 0]
-    shapes = np.log1p(-rates[:, None] * excesses).mean(axis=1)
-    likelihoods = len(excesses) * (np.log(-rates / shapes) - shapes - 1)
-    weights = np.exp(likelihoods - likelihoods.max())
-    return float(np.log1p(-(rates * weights).sum() / weights.sum() * excesses).mean())
+    midpoints = np.arange(_PARETO_GRID_POINTS) + 0.5
+    thetas = 1 + (1 - np.sqrt(_PARETO_GRID_POINTS / midpoints)) / (3 * quartile)
+    thetas = thetas[thetas != 0]
+    shapes = np.log1p(-thetas[:, None] * excesses).mean(axis=1)
+    log_likelihoods = len(excesses) * (np.log(-thetas / shapes) - shapes - 1)
+    weights = np.exp(log_likelihoods - log_likelihoods.max())
+    theta = (thetas * weights).sum() / weights.sum()
+    return float(np.log1p(-theta * excesses).mean())

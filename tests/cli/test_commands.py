@@ -143,7 +143,7 @@ def test_a_terminal_shows_the_interval_and_the_time_left(folder):
 
 def test_resume_may_stand_before_the_job():
     assert arguments.parse(["run", "--resume", "job.toml"]).resume == arguments.LATEST
-    assert arguments.without(["run", "j", "--resume", "--n", "3", "--resume=x"], "--resume") == [
+    assert arguments.without_flags(["run", "j", "--resume", "--n", "3", "--resume=x"], "--resume") == [
         "run",
         "j",
         "--n",

@@ -99,7 +99,7 @@ def test_any_value_anywhere_is_taken_or_named(build, entries):
     ],
 )
 def test_set(text, value):
-    assert repr(jobs.setting(f"x={text}")) == repr(("x", value))
+    assert repr(jobs.parse_assignment(f"x={text}")) == repr(("x", value))
 
 
 def test_correlated_inputs(tmp_path):

@@ -101,7 +101,7 @@ def test_binary_files_and_frames(tmp_path):
 
 def test_a_file_over_the_limit_is_not_read(tmp_path):
     with (tmp_path / "big.csv").open("wb") as file:
-        file.truncate(tables.MOST_TEXT_BYTES + 1)
+        file.truncate(tables.MAX_TEXT_BYTES + 1)
     with pytest.raises(InputError, match=r"limit .* Parquet"):
         tables.read(tmp_path / "big.csv")
 

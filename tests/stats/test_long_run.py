@@ -47,18 +47,18 @@ def standardized():
 
 
 @pytest.mark.parametrize(
-    ("name", "literal"),
+    ("estimator", "literal"),
     [
-        ("batch_means", batch_means),
-        ("overlapping", lambda: overlapping(B)),
-        ("corrected", lambda: max(2 * overlapping(B) - overlapping(B // 2), overlapping(B))),
-        ("spectral", spectral),
-        ("autoregressive", autoregressive),
-        ("standardized", standardized),
+        (long_run.batch_means, batch_means),
+        (long_run.overlapping, lambda: overlapping(B)),
+        (long_run.corrected, lambda: max(2 * overlapping(B) - overlapping(B // 2), overlapping(B))),
+        (long_run.spectral, spectral),
+        (long_run.autoregressive, autoregressive),
+        (long_run.standardized, standardized),
     ],
 )
-def test_batched(name, literal):
-    assert getattr(long_run, name)(X[None, :], B).variance == pytest.approx(literal())
+def test_batched(estimator, literal):
+    assert estimator(X[None, :], B).variance == pytest.approx(literal())
 
 
 @pytest.mark.parametrize("p", [0.5, 0.65, 0.9])

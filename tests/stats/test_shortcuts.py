@@ -54,7 +54,7 @@ def test_a_histogram_is_numpys(seed, n, digits):
 
 
 @given(st.floats(0.01, 0.99), st.integers(5, 500), st.sampled_from([1.0, 3.0]), st.booleans())
-def test_an_interval_that_is_left_alone_needed_no_mending(mean, n, greatest, sequential):
+def test_an_interval_that_skips_adjustment_needed_none(mean, n, greatest, sequential):
     level = ConfidenceLevel(0.95, sequential)
     made = interval(mean, mean * (greatest - mean) / (n - 1), n - 1, level)
     figures = np.array([[made.value], [made.stderr], [made.low], [made.high]])
@@ -63,7 +63,7 @@ def test_an_interval_that_is_left_alone_needed_no_mending(mean, n, greatest, seq
 
 
 def shifting(rng, size, kind, offset):
-    """Rare jumps move the mean and the variance at once, which is what could upset a foresight."""
+    """Rare jumps move the mean and the variance at once, which is what could upset a bound on the count."""
     u = rng.random(size)
     jumps = np.where(u < 0.002, 300.0, 0.0)
     return offset + [rng.normal(size=size), u < 0.01, u < 0.99, jumps + u, u / 100 - jumps][kind]
@@ -77,7 +77,7 @@ def shifting(rng, size, kind, offset):
     st.floats(-2.5, 0),
     st.sampled_from(["a", "r", "ar"]),
 )
-def test_leaving_looks_out_changes_no_stop(seed, kind, offset, log_tolerance, which):
+def test_skipping_interim_analyses_changes_no_stop(seed, kind, offset, log_tolerance, which):
     experiment = distsim.Replications(shifting, vectorized=True, params={"kind": kind, "offset": offset})
     options = {f"{one}tol": 10**log_tolerance for one in which} | {"n": 30_000, "seed": seed, "workers": 1}
     quick = distsim.run(experiment, **options)
@@ -85,7 +85,7 @@ def test_leaving_looks_out_changes_no_stop(seed, kind, offset, log_tolerance, wh
         assert bits(distsim.run(experiment, **options)) == bits(quick)
 
 
-def test_most_looks_are_left_out():
+def test_most_interim_analyses_are_skipped():
     with mock.patch.object(stopping, "judge", wraps=stopping.judge) as judge:
         result = distsim.run(lambda rng: rng.exponential(), rtol=0.01, seed=1, workers=1)
     assert result.n > 30_000 and judge.call_count < 45  # of 150, and the trace needs 22

@@ -1,4 +1,4 @@
-"""A day at a counter with several servers. Put your own simulation in its place."""
+"""This model simulates a day at a counter with several servers. Put your own simulation in its place."""
 
 import heapq
 
@@ -6,7 +6,7 @@ import numpy as np
 
 
 def day(rng: np.random.Generator, servers: int = 3, customers: int = 200) -> dict[str, float]:
-    """One replication. Draw every random number from `rng`."""
+    """Simulate one day, which is one replication. Draw every random number from `rng`."""
     arrivals = rng.exponential(1.0, customers).cumsum()
     services = rng.exponential(2.5, customers)
     free_at, waits = [0.0] * servers, []
