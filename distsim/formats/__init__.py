@@ -1,37 +1,47 @@
-"""What earlier releases stored, brought up to the present format. No other code knows of those formats."""
+"""Migrate what earlier releases stored to the present format. No other package knows of the old formats."""
 
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from distsim._types import JsonObject
 from distsim.formats import checkpoint_1, fingerprint_1
 from distsim.stats import Array
 
 
-class Upgraded(NamedTuple):
-    header: dict[str, Any]
-    tree: Any
-    changes: list[str]  # to the model, which only the fingerprint of that time can tell
+class UpgradedCheckpoint(NamedTuple):
+    """A checkpoint in the present format."""
+
+    header: JsonObject  # the run's options, fingerprint and warnings
+    tree: JsonObject | None  # the state of its runners; None if no work has been done
+    changes: list[str]  # the changes to the model that the old fingerprint shows; each forbids a resume
 
 
 def upgraded(
-    header: dict[str, Any],
-    tree: Any,
+    header: JsonObject,
+    tree: JsonObject | None,
     arrays: Mapping[str, Array],
-    identity: Mapping[str, Any],
-    fingerprint: Mapping[str, Any],
-) -> Upgraded:
-    """A checkpoint of any format. ``identity`` and ``fingerprint`` are those of the model as it is now."""
+    identity: Mapping[str, object],
+    fingerprint: Mapping[str, object],
+) -> UpgradedCheckpoint:
+    """Bring a checkpoint of any format up to the present one.
+
+    ``arrays`` are those that the tree refers to by name. ``identity`` has the model, its parameters and its
+    options as they are now, and ``fingerprint`` has their digests as entries of a header.
+    """
     if header["format_version"] > 1:
-        return Upgraded(header, tree, [])
-    changes, header = [], {"notes": [], "said": []} | header
-    if "fingerprint_version" not in header:  # once checked by the first, it takes the present one
-        changes, header = fingerprint_1.changes(header, identity), header | dict(fingerprint)
-    return Upgraded(header, checkpoint_1.migrate(tree, arrays), changes)
+        return UpgradedCheckpoint(header, tree, [])
+    header = {"notes": [], "said": []} | header
+    changes = []
+    if "fingerprint_version" not in header:
+        # The model is checked by the old fingerprint, which the present one then replaces.
+        changes = fingerprint_1.changes(header, identity)
+        header |= fingerprint
+    return UpgradedCheckpoint(header, checkpoint_1.migrate(tree, arrays), changes)
 
 
-def former_digests(identity: Mapping[str, Any]) -> set[str]:
-    """What an earlier release would have put in the runs table for this model."""
-    with suppress(Exception):  # then it cannot have stored it
-        return {fingerprint_1.whole(identity)}
+def former_digests(identity: Mapping[str, object]) -> set[str]:
+    """Return the digests that earlier releases would have put in the runs table for this model."""
+    with suppress(Exception):  # if the old fingerprint fails on this model, no old release can have stored it
+        return {fingerprint_1.overall_digest(identity)}
     return set()

@@ -1,1 +1,5 @@
-"""Calling the user's function: its random streams, its parameters and its outputs."""
+"""Call the user's model: give each call its random stream and parameters, and read its outputs.
+
+``model`` has the interface, which ``function_model`` and ``vectorized`` implement. ``params`` prepares each
+call's parameters, ``reader`` turns returned values into named numbers, and ``guard`` applies the timeout.
+"""

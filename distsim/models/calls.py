@@ -1,9 +1,9 @@
-"""A batch of calls of a model, which is what ``Model.evaluate`` takes."""
+"""Describe a batch of calls of a model, which is what ``Model.evaluate`` takes."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, cast
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,29 +11,36 @@ from distsim.sampling.rng.points import Points
 from distsim.sampling.streams import Streams
 from distsim.stats import Array
 
-Column = Array | tuple[Array, ...]  # of values that are tuples, it has an array for each item
+T = TypeVar("T")
+
+# The values of one argument, with the calls along the first axis. An argument that is a tuple has an array
+# for each of its items.
+Column = Array | tuple[Array, ...]
 
 
 def mapped(function: Callable[[Array], Array], column: Column) -> Column:
+    """Apply a function to a column's array, or to each of its arrays."""
     return like(column, map(function, column)) if isinstance(column, tuple) else function(column)
 
 
-def like(example: tuple[Any, ...], items: Iterable[Any]) -> tuple[Any, ...]:
-    """A named tuple stays one."""
-    return cast(tuple[Any, ...], getattr(example, "_make", tuple)(items))
+def like(example: tuple[object, ...], items: Iterable[T]) -> tuple[T, ...]:
+    """Return the items as a named tuple of the example's class, or as a plain tuple if the example is one."""
+    make_tuple: Callable[[Iterable[T]], tuple[T, ...]] = getattr(example, "_make", tuple)
+    return make_tuple(items)
 
 
 @dataclass(frozen=True)
 class Calls:
-    """Calls to make. Call i uses the stream ``indices[i]`` and the i-th entry of each array."""
+    """A batch of calls to make. Call i uses the stream ``indices[i]`` and entry i of each column."""
 
     streams: Streams
-    indices: Array | range  # with a step of 1
-    start: int = 0  # what the first call is numbered in failures
-    leading: Sequence[Array] = ()
-    named: Mapping[str, Column] = field(default_factory=dict)
-    ignored: tuple[str, ...] = ()  # outputs that may be anything, None and NaN too; they come back as 0
-    points: Points | None = None  # to draw from before the streams; the indices must then be consecutive
+    indices: Array | range  # a range must have a step of 1
+    start: int = 0  # the number that the first call has in reports of failures
+    leading: Sequence[Array] = ()  # the columns of the positional arguments that follow `rng`
+    named: Mapping[str, Column] = field(default_factory=dict)  # the columns of keyword arguments
+    ignored: tuple[str, ...] = ()  # outputs that may be anything, even None or NaN; they come back as 0
+    # A sampling scheme's points, which supply draws before the streams do. They need consecutive indices.
+    points: Points | None = None
     # A vectorized model makes a batch in one call, on the stream of its first index. If the outputs must not
     # depend on how a range of indices was cut into batches, it makes whole blocks that the indices fix.
     in_fixed_blocks: bool = False
@@ -41,19 +48,23 @@ class Calls:
 
     @cached_property
     def index_array(self) -> Array:
-        """Write a range out only when it is needed, since that takes a third of a short compiled call."""
+        """Return the indices as an array, made on demand since that is a third of a short compiled call."""
         if isinstance(self.indices, range):
             return np.arange(self.indices.start, self.indices.stop, dtype=np.int64)
         return np.ascontiguousarray(self.indices, dtype=np.int64)
 
     def only(self, i: int) -> "Calls":
-        named = {name: mapped(lambda one: one[i : i + 1], column) for name, column in self.named.items()}
-        leading = [column[i : i + 1] for column in self.leading]
-        return replace(
-            self, indices=self.indices[i : i + 1], start=self.start + i, leading=leading, named=named
-        )
+        """Return the batch that holds just call i."""
+        call = slice(i, i + 1)
+        leading = [column[call] for column in self.leading]
+        named = {name: mapped(lambda array: array[call], column) for name, column in self.named.items()}
+        return replace(self, indices=self.indices[call], start=self.start + i, leading=leading, named=named)
 
 
-def evaluate(caller: Any, index: int, i: int, out: Array) -> bool:
-    """Call the model from a body of ``FunctionModel.loop``, on stream ``index``, into ``out[:, i]``."""
+def evaluate(caller: Callable[[int, int, Array], bool], index: int, i: int, out: Array) -> bool:
+    """Call the model from the body of ``FunctionModel.run_loop``, on stream ``index``, into ``out[:, i]``.
+
+    Return whether it gave ``len(out)`` numbers. ``compiled/loops.py`` overloads this function for Numba, so
+    that one body serves Python models and compiled ones.
+    """
     return bool(caller(index, i, out))

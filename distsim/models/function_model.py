@@ -1,11 +1,12 @@
-"""A Python function that makes one replication in a call, from an ``rng`` or from an integer seed.
+"""Call a Python function that makes one replication in a call, from an ``rng`` or from an integer seed.
 
-Besides ``evaluate``, it has two methods for chains, in which each call depends on the one before and so no
-batch can be asked for: ``once``, and ``loop``, which a compiled model runs without Python.
+``evaluate`` makes a batch of independent calls. In a chain, such as a series or a recursion, each call
+depends on the one before, so there is no batch. Chains use ``call_once``, or ``run_loop``, which a compiled
+model runs without Python.
 """
 
 from array import array
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from itertools import repeat
 from types import MappingProxyType
@@ -13,61 +14,75 @@ from typing import Any
 
 import numpy as np
 
+from distsim._types import UserFunction
 from distsim.errors import InputError
 from distsim.models import global_state, guard, outputs
 from distsim.models.calls import Calls, Column, like
 from distsim.models.guard import Guard
 from distsim.models.model import FAULTS, Model
 from distsim.models.outputs import Names, Rows, Undefined, Unusable
-from distsim.models.params import Params, deep_copy, has_state, signature_of
+from distsim.models.params import Params, deep_copy, is_mutable_default, signature_of
 from distsim.models.reader import Reader
-from distsim.models.splitting import UNNAMED
-from distsim.models.values import NUMBERS
+from distsim.models.splitting import DEFAULT_OUTPUT_NAME
+from distsim.models.values import NUMBER_TYPES
 from distsim.sampling.rng import trials
 from distsim.sampling.rng.calls import OnPoints, normal_places
 from distsim.sampling.rng.generator import head_of
 from distsim.sampling.rng.points import Points
 from distsim.sampling.rng.supply import Family, Recorder
 from distsim.sampling.schemes.base import Scheme
-from distsim.sampling.streams import Source, Streams, source
+from distsim.sampling.streams import Streams, source
 from distsim.stats import Array
 
-_DISTINCT_UNSEEDED = 8  # outputs that differ with no draw from `rng`, after which the run says so
-_TRIAL_CALLS = 4  # to find the normal draws, of which a model may make more in one call than in another
+# A model that gives this many distinct rows without a draw from `rng` gets a warning. The number is a
+# judgement: fewer would warn sooner, but also about a model that differs only in its first few calls.
+_DISTINCT_ROWS_FOR_WARNING = 8
+# The trial calls that look for the normal draws. It is a judgement, which trades their time against the
+# chance of seeing only calls with few such draws.
+_TRIAL_CALLS = 4
+# The streams whose states `run_loop` computes at a time. More would spread the fixed cost of doing so,
+# but waste more in a short loop.
+_STATES_PER_PAGE = 256
 
-Named = Mapping[str, Array]  # arguments that have an entry for each replication of a vectorized call
+Named = Mapping[str, Array]  # keyword arguments that have an entry for each replication of a vectorized call
 NONE_NAMED: Named = MappingProxyType({})
 
 
 class FunctionModel(Model):
-    """``leading`` names the function's positional arguments, for messages."""
+    """A Python function, bound to its parameters, that makes one replication in each call.
+
+    ``leading`` names the positional arguments that distsim supplies, such as ("rng", "theta"). ``names``
+    chooses or names the outputs. If ``timed``, each call's CPU time is added to them.
+    """
 
     def __init__(
         self,
-        function: Callable[..., Any],
-        params: Mapping[str, Any],
+        function: UserFunction,
+        params: Mapping[str, object],
         leading: tuple[str, ...],
         names: Sequence[str] | None = None,
         timed: bool = False,
         undefined: Undefined = Undefined(),  # noqa: B008
     ) -> None:
         self._arguments = (function, params, leading, names, timed, undefined)
-        self.function, self.outputs, self.timed = function, tuple(names) if names else None, timed
-        self.undefined, self.reader = undefined, Reader(self.outputs, undefined)
+        self.function = function
+        self.outputs = tuple(names) if names else None
+        self.timed = timed
+        self.undefined = undefined
+        self.reader = Reader(self.outputs, undefined)
         self.signature = signature_of(function, leading)
-        # A mutable default leaks between calls just as a parameter would.
-        self.values = {k: v for k, v in self.signature.defaults.items() if has_state(v)} | dict(params)
-        # Compiled code makes its own copies.
-        self.params = Params({} if self.compiled else self.values, function)
+        # A mutable default would leak between calls just as a parameter would, so it is copied too.
+        defaults = self.signature.defaults.items()
+        self.values = {name: value for name, value in defaults if is_mutable_default(value)} | dict(params)
+        self.params = Params({} if self.compiled else self.values, function)  # compiled code makes its copies
         self._notes: set[str] = set()
-        self._widths: dict[int, int] = {}  # the coordinates that each generator has needed
-        # The outputs seen, until a call draws from its stream.
-        watched = leading == ("rng",) and not (
-            self.compiled or self.signature.seeded or self.params.has_generators
-        )
-        self._unused_by: set[Any] | None = set() if watched else None
+        self._draw_counts: dict[int, int] = {}  # the coordinates of a point that each generator has needed
+        # The distinct rows seen while no call has drawn from `rng`. It is None if there is nothing to check.
+        self._rows_without_draws: set[tuple[float, ...]] | None = None
+        if leading == ("rng",) and not (self.compiled or self.signature.seeded or self.params.has_generators):
+            self._rows_without_draws = set()
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type["FunctionModel"], tuple[object, ...]]:
         return type(self), self._arguments
 
     def evaluate(self, calls: Calls, limits: Guard) -> Rows:
@@ -75,18 +90,19 @@ class FunctionModel(Model):
             rows = self._rows(calls, limits)
         rows = outputs.screen(rows, calls.start, limits.skip, self.undefined)
         if calls.named:
-            self._unused_by = None  # its arguments are reason enough to vary
-        if self._unused_by is not None and rows.names and not notes and not self.timed:
-            self._note_unused(rows)
+            self._rows_without_draws = None  # its arguments are reason enough to vary
+        if self._rows_without_draws is not None and rows.names and not notes and not self.timed:
+            self._check_for_uncontrolled_variation(rows, self._rows_without_draws)
         rows.notes |= notes | self._notes | self.reader.notes
         rows.axes = self.reader.axes
         return rows
 
-    def _note_unused(self, rows: Rows) -> None:
-        assert self._unused_by is not None
-        self._unused_by.update(map(tuple, rows.data.T[~np.isnan(rows.data[0])][:_DISTINCT_UNSEEDED].tolist()))
-        if len(self._unused_by) >= _DISTINCT_UNSEEDED:
-            self._unused_by = None
+    def _check_for_uncontrolled_variation(self, rows: Rows, distinct_rows: set[tuple[float, ...]]) -> None:
+        """Add to the distinct rows made without a draw from ``rng``, and warn once there are enough."""
+        successes = rows.data.T[~np.isnan(rows.data[0])]
+        distinct_rows.update(map(tuple, successes[:_DISTINCT_ROWS_FOR_WARNING].tolist()))
+        if len(distinct_rows) >= _DISTINCT_ROWS_FOR_WARNING:
+            self._rows_without_draws = None
             self._notes.add(
                 "The model varies without drawing from `rng`, so the seed does not control it, and the run "
                 "cannot be repeated. Draw from the `rng` argument, or name the first parameter `seed`."
@@ -94,114 +110,133 @@ class FunctionModel(Model):
 
     @contextmanager
     def watching(self) -> Iterator[set[str]]:
-        """Yield a set that gains warnings about the calls inside, as when they use a global generator."""
+        """Yield a set that gains warnings about the calls in the block, as when they use a global generator.
+
+        Calls of a seeded model reseed the global generators, so their states are restored afterwards.
+        """
         notes = set(self._notes)
         if self.signature.seeded:
             with nullcontext() if self.compiled else global_state.preserved():
                 yield notes
         else:
-            before = global_state.mark(self.compiled)
+            states_before = global_state.read_states(self.compiled)
             yield notes
-            if global_state.drawn_since(before, self.compiled):
+            if global_state.has_drawn_since(states_before, self.compiled):
                 notes.add(global_state.WARNING)
         notes.update(self.params.notes())
 
-    def _firsts(self, streams: Streams, indices: Array, points: Points | None = None) -> Iterator[Any]:
-        """Yield the first argument of each call: its ``rng`` or its seed."""
-        if self.signature.seeded:
-            for seed in streams.integers(indices).tolist():
-                global_state.seed_all(seed)
-                yield seed
-            return
-        with source(streams) as held:
-            memory, lineage, rng = held.memory, held.lineage, held.rng
-            states = streams.state_bytes(indices)
-            on_points = OnPoints(points, rng, int(indices[-1]) + 1, self._widths) if points else None
-            for lineage.index, state in zip(indices.tolist(), states, strict=True):
-                memory[:], lineage.spawned = state, 0
-                yield on_points.rng(lineage.index) if on_points else rng
-                if self._unused_by is not None and (
-                    lineage.spawned or memory != state or (on_points and on_points.own.drawn)
-                ):
-                    self._unused_by = None
-
-    def _first(self, held: Source, streams: Streams, index: int) -> Any:
-        """Return the first argument of one call."""
-        if self.signature.seeded:
-            return next(self._firsts(streams, np.array([index])))
-        held.memory[:], held.lineage.index, held.lineage.spawned = streams.state(int(index)), index, 0
-        return held.rng
-
     def _rows(self, calls: Calls, limits: Guard) -> Rows:
-        """The loop is one piece, since a Python call more would show in a short model's time."""
+        """Make the calls, and return their outputs before any check for NaN or infinity.
+
+        The loop is kept in one piece and uses local names, since one more Python call in it would show in
+        the time of a short model.
+        """
         function = guard.limited(self.function, limits.timeout)
-        params, cancelled, clock, timed = self.params, guard.place.cancelled, guard.cpu_clock, self.timed
+        params = self.params
+        timed = self.timed
+        clock = guard.cpu_clock
+        cancelled = guard.place.cancelled
+        compound_count = len(self.reader.compound)
+
         rows = Rows(None, np.empty((0, 0)))
-        values = array("d")
-        good: list[int] = []
+        numbers = array("d")  # the outputs of the successful calls, one call after another
+        successes: list[int] = []
         seconds: list[float] = []
-        is_single, count, compound = False, len(calls.indices), len(self.reader.compound)
-        for i, (first, leading, varying) in enumerate(self._arguments_of(calls)):
+        call_count = len(calls.indices)
+        has_one_output = False
+        for i, (rng_or_seed, leading, named_values) in enumerate(self._call_arguments(calls)):
             if cancelled[0]:
                 raise guard.Cancelled
             keywords = params.fresh(calls.streams, calls.indices[i]) if params.mutable else params.constant
-            if varying:
-                keywords = keywords | dict(zip(calls.named, varying, strict=True))
-            began, returned = clock() if timed else 0.0, False
+            if named_values:
+                keywords = keywords | dict(zip(calls.named, named_values, strict=True))
+            has_returned = False
+            start_time = clock() if timed else 0.0
             try:
                 if limits.doomed and calls.start + i in limits.doomed:
                     raise Unusable(limits.doomed[calls.start + i])
-                value, returned = function(first, *leading, **keywords), True
-                took = clock() - began if timed else 0.0
-                if is_single and type(value) is float:
-                    values.append(value)
+                value = function(rng_or_seed, *leading, **keywords)
+                elapsed = clock() - start_time if timed else 0.0
+                has_returned = True
+                if has_one_output and type(value) is float:
+                    numbers.append(value)
                 else:
-                    self._append(values, rows, value, calls.ignored)
-                    is_single = rows.names == (self.outputs or (UNNAMED,)) and len(rows.names) == 1
+                    self._append_outputs(numbers, rows, value, calls.ignored)
+                    expected_names = self.outputs or (DEFAULT_OUTPUT_NAME,)
+                    has_one_output = rows.names == expected_names and len(expected_names) == 1
             except FAULTS as error:
-                is_problem = returned and isinstance(error, InputError)
-                if not is_problem and params.start_copying(error):
-                    self._rows(calls.only(i), limits)  # settles whether the rest need copies too
+                if has_returned and isinstance(error, InputError):  # the returned value cannot be read
+                    if len(self.reader.compound) > compound_count and self.undefined.names:
+                        return self._rows(calls, limits)  # the reader now knows what an earlier None meant
+                    rows.problem = str(error)
+                elif params.start_copying(error):
+                    self._rows(calls.only(i), limits)  # this settles whether the other calls need copies too
                     return self._rows(calls, limits)
-                if is_problem and len(self.reader.compound) > compound and self.undefined.names:
-                    return self._rows(calls, limits)  # it now knows what an earlier None stood for
-                if _goes_on(rows, calls.start + i, error, is_problem, limits):
-                    continue
-                count = i
+                else:
+                    rows.failures.append(guard.failure(calls.start + i, error))
+                    if limits.skip:
+                        continue
+                call_count = i
                 break
-            good.append(i)
+            successes.append(i)
             if timed:
-                seconds.append(took)
-        rows.data = _table(values, good, len(rows.names or ()), count)
-        return self._with_time(rows, good, seconds)
+                seconds.append(elapsed)
+        rows.data = _to_table(numbers, successes, len(rows.names or ()), call_count)
+        return self._with_time(rows, successes, seconds)
 
-    def _arguments_of(self, calls: Calls) -> Iterator[tuple[Any, tuple[Any, ...], tuple[Any, ...]]]:
-        """Yield each call's first argument, the positional ones after that, and the named ones' values."""
-        leading = zip(*map(_entries, calls.leading), strict=True) if calls.leading else repeat(())
-        named = zip(*map(_entries, calls.named.values()), strict=True) if calls.named else repeat(())
-        return zip(self._firsts(calls.streams, calls.index_array, calls.points), leading, named, strict=False)
+    def _call_arguments(self, calls: Calls) -> Iterator[tuple[object, Sequence[object], Sequence[object]]]:
+        """Yield each call's ``rng`` or seed, its other positional arguments, and its keywords' values."""
+        if self.signature.seeded:
+            rngs_or_seeds: Iterator[object] = _seeds(calls.streams, calls.index_array)
+        else:
+            rngs_or_seeds = self._rngs(calls.streams, calls.index_array, calls.points)
+        leading = zip(*map(_column_values, calls.leading), strict=True) if calls.leading else repeat(())
+        named = zip(*map(_column_values, calls.named.values()), strict=True) if calls.named else repeat(())
+        return zip(rngs_or_seeds, leading, named, strict=False)
 
-    def _append(self, values: "array[float]", rows: Rows, value: Any, ignored: Names) -> None:
-        """The first outputs that a call gives become the names of the rows."""
-        if numbers := not ignored and _plain_numbers(value, rows.names, self.outputs):
+    def _rngs(self, streams: Streams, indices: Array, points: Points | None) -> Iterator[object]:
+        """Yield the ``rng`` of each call, and note whether the call drew from it.
+
+        One generator serves all the calls: each stream's state is written into its memory.
+        """
+        with source(streams) as generator:
+            memory, lineage, rng = generator.memory, generator.lineage, generator.rng
+            states = streams.state_bytes(indices)
+            on_points = OnPoints(points, rng, int(indices[-1]) + 1, self._draw_counts) if points else None
+            for index, state in zip(indices.tolist(), states, strict=True):
+                memory[:] = state
+                lineage.index = index  # so that rng.spawn follows the replication
+                lineage.spawned = 0
+                yield on_points.rng(index) if on_points else rng
+                if self._rows_without_draws is not None:
+                    has_drawn = lineage.spawned or memory != state or (on_points and on_points.own.drawn)
+                    if has_drawn:
+                        self._rows_without_draws = None
+
+    def _append_outputs(self, numbers: "array[float]", rows: Rows, value: object, ignored: Names) -> None:
+        """Append one call's outputs to ``numbers``. The first successful call sets ``rows.names``."""
+        plain_numbers = None if ignored else _plain_numbers(value, rows.names, self.outputs)
+        if plain_numbers:
             try:
-                return values.fromlist(numbers)
-            except OverflowError:  # the reader names the number
+                numbers.fromlist(plain_numbers)
+                return
+            except OverflowError:  # the reader says which integer is too large
                 pass
         names, row = self.reader.one(value, ignored)
-        if rows.names is not None and names is not rows.names and names != rows.names:
-            names, row = rows.names, np.array(outputs.in_order(rows.names, names, row))
-        values.frombytes(row.tobytes())
-        rows.names = names
-        return None
+        # On a long curve, the test of identity is much the quicker.
+        if rows.names is None or names is rows.names or names == rows.names:
+            rows.names = names
+        else:
+            row = np.array(outputs.in_order(rows.names, names, row))
+        numbers.frombytes(row.tobytes())
 
     def normal_places(self, scheme: Scheme, timeout: float | None) -> Array:
         points = trials.points_of(scheme)
         return max((self._trial_normals(points, index, timeout) for index in range(_TRIAL_CALLS)), key=len)
 
     def _trial_normals(self, points: Points, index: int, timeout: float | None) -> Array:
-        """Return which of the draws from ``rng`` are normal, in one call on the points' ordinary stream."""
-        recorder = Recorder(most=points.strand(0).length)
+        """Return the positions of the normal draws in one trial call, which uses pseudo-random numbers."""
+        recorder = Recorder(points.strand(0).length)
         with suppress(*FAULTS):
             self.once(points.streams, index, (), timeout, recorder)
         return normal_places(recorder.requests[0], points.strand(0))
@@ -210,113 +245,134 @@ class FunctionModel(Model):
         self,
         streams: Streams,
         index: int,
-        leading: tuple[Any, ...],
+        leading: tuple[object, ...],
         timeout: float | None,
         family: Family | None = None,
         named: Named = NONE_NAMED,
     ) -> Any:
-        """Make one call, and pass on what it returns or raises. A ``family`` supplies the inverted draws."""
+        """Make one call on stream ``index``, and pass on what it returns or raises.
+
+        ``leading`` has the positional arguments after ``rng``. If a ``family`` is given, it supplies the
+        draws of ``rng`` and of the generators spawned from it, as under a sampling scheme.
+        """
         if guard.place.cancelled[0]:
             raise guard.Cancelled
         params = self.params
-        with source(streams) as held:
-            first = self._first(held, streams, index)
-            first = first if family is None else head_of(family, first)
-            given = deep_copy(leading) if params.is_sharing else leading  # it may have to be made again
+        with source(streams) as generator:
+            if self.signature.seeded:
+                rng_or_seed: object = next(_seeds(streams, np.array([index])))
+            else:
+                generator.memory[:] = streams.state(int(index))
+                generator.lineage.index = index
+                generator.lineage.spawned = 0
+                rng_or_seed = generator.rng if family is None else head_of(family, generator.rng)
+            # While parameters are shared, the call may have to be made again with the same arguments.
+            arguments = deep_copy(leading) if params.is_sharing else leading
             try:
                 keywords = params.fresh(streams, index) if params.mutable else params.constant
                 if named:
-                    keywords = keywords | {name: one.copy() for name, one in named.items()}
-                return guard.limited(self.function, timeout)(first, *given, **keywords)
+                    keywords = keywords | {name: column.copy() for name, column in named.items()}
+                return guard.limited(self.function, timeout)(rng_or_seed, *arguments, **keywords)
             except Exception as error:
                 if not params.start_copying(error):
                     raise
         return self.once(streams, index, leading, timeout, family, named)
 
-    def loop(
-        self, body: Callable[..., Any], streams: Streams, point: Array, limits: Guard, *args: Any
-    ) -> Any:
-        """Run ``body(caller, *args)``. Each ``evaluate`` in it passes ``point[i]`` to the model.
+    def loop(self, body: UserFunction, streams: Streams, point: Array, limits: Guard, *args: Any) -> Any:
+        """Return ``body(caller, *args)``, where the body calls the model through ``calls.call_in_loop``.
 
-        ``args[0]`` is an array whose first entry the body advances, to show that it is not stuck.
+        Each ``call_in_loop(caller, index, i, out)`` passes the present ``point[i]`` to the model. ``args[0]``
+        is an array whose first entry the body advances, to show a compiled model's watchdog its progress.
         """
-        function, cancelled = guard.limited(self.function, limits.timeout), guard.place.cancelled
-        states: dict[int, list[bytes]] = {}
+        function = guard.limited(self.function, limits.timeout)
+        cancelled = guard.place.cancelled
+        states_by_page: dict[int, list[bytes]] = {}  # only the latest page is kept
 
         def caller(index: int, i: int, out: Array) -> bool:
             if cancelled[0]:
                 raise guard.Cancelled
             if self.signature.seeded:
-                first = next(self._firsts(streams, np.array([index])))
+                rng_or_seed: object = next(_seeds(streams, np.array([index])))
             else:
-                page, line = divmod(index, 256)
-                if page not in states:
-                    states.clear()
-                    states[page] = streams.state_bytes(np.arange(256 * page, 256 * page + 256))
-                first, held.memory[:] = held.rng, states[page][line]
-                held.lineage.index, held.lineage.spawned = index, 0
+                page, offset = divmod(index, _STATES_PER_PAGE)
+                if page not in states_by_page:
+                    page_start = page * _STATES_PER_PAGE
+                    page_indices = np.arange(page_start, page_start + _STATES_PER_PAGE)
+                    states_by_page.clear()
+                    states_by_page[page] = streams.state_bytes(page_indices)
+                generator.memory[:] = states_by_page[page][offset]
+                generator.lineage.index = index
+                generator.lineage.spawned = 0
+                rng_or_seed = generator.rng
+            argument = point[i].copy() if point.ndim > 1 else point[i].item()
             try:
-                value = function(
-                    first,
-                    point[i].copy() if point.ndim > 1 else point[i].item(),
-                    **self.params.fresh(streams, index),
-                )
+                value = function(rng_or_seed, argument, **self.params.fresh(streams, index))
             except Exception as error:
                 if not self.params.start_copying(error):
                     raise
                 return caller(index, i, out)
             if value is None:
                 raise Unusable("it returned None")
+            count = 1
             if not isinstance(value, float):
-                value = np.ravel(
-                    np.asarray(list(value.values()) if isinstance(value, dict) else value, float)
-                )
-            if fits := (1 if isinstance(value, float) else len(value)) == len(out):
-                out[:, i] = value
-            return fits
+                if isinstance(value, dict):
+                    value = list(value.values())
+                value = np.ravel(np.asarray(value, float))
+                count = len(value)
+            if count != len(out):
+                return False
+            out[:, i] = value
+            return True
 
-        with source(streams) as held, np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+        with source(streams) as generator, np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             return body(caller, *args)
 
 
-def _goes_on(rows: Rows, index: int, error: BaseException, is_problem: bool, limits: Guard) -> bool:
-    """Record what a call raised: bad input, which ends the rows, or a failure, which may be skipped."""
-    if is_problem:
-        rows.problem = str(error)
-        return False
-    rows.failures.append(guard.failure(index, error))
-    return limits.skip
+def _seeds(streams: Streams, indices: Array) -> Iterator[int]:
+    """Yield the integer seed of each call, after seeding the global generators from it."""
+    for seed in streams.integers(indices).tolist():
+        global_state.seed_all(seed)
+        yield seed
 
 
-def _plain_numbers(value: Any, names: Names | None, outputs: Names | None) -> list[Any] | None:
-    """The commonest values need no reader, which would take longer than a short model does."""
-    kind = type(value)
-    if kind is dict and names and names == outputs:
+def _plain_numbers(value: Any, names: Names | None, chosen_names: Names | None) -> list[float] | None:
+    """Return a value's numbers in the order of ``names``, if it has one of the commonest forms, or None.
+
+    This bypasses the reader, which would take longer than a short model does. ``names`` are those of the
+    earlier calls, and ``chosen_names`` are those that the user gave as ``outputs=``.
+    """
+    if not names:
+        return None
+    cls = type(value)
+    if cls is dict and names == chosen_names:
         numbers = list(map(value.get, names))
-    elif kind is dict:
-        numbers = list(value.values()) if tuple(value) == names else []
-    elif kind is tuple or kind is list:
-        numbers = list(value) if names and names == outputs and len(value) == len(names) else []
-    elif kind in NUMBERS:
-        numbers = [value] if names and names == (outputs or (UNNAMED,)) and len(names) == 1 else []
-    elif kind is np.ndarray and names and names == outputs and value.shape == (len(names),):
+    elif cls is dict and tuple(value) == names:
+        numbers = list(value.values())
+    elif (cls is tuple or cls is list) and names == chosen_names and len(value) == len(names):
+        numbers = list(value)
+    elif cls in NUMBER_TYPES and names == (chosen_names or (DEFAULT_OUTPUT_NAME,)) and len(names) == 1:
+        numbers = [value]
+    elif cls is np.ndarray and names == chosen_names and value.shape == (len(names),):
         numbers = value.tolist()
+    elif getattr(cls, "_fields", None) == names:  # a named tuple
+        numbers = list(value)
     else:
-        numbers = list(value) if names and getattr(kind, "_fields", None) == names else []
-    return numbers if NUMBERS.issuperset(map(type, numbers)) else None
+        return None
+    return numbers if NUMBER_TYPES.issuperset(map(type, numbers)) else None
 
 
-def _table(values: "array[float]", good: list[int], width: int, count: int) -> Array:
-    """``values`` has the outputs of the ``good`` calls, one call after another. The others get NaN."""
-    made = np.frombuffer(values).reshape(len(good), width).T
-    if len(good) == count:
-        return made.copy()
-    data = np.full((width, count), np.nan)
-    data[:, good] = made
+def _to_table(numbers: "array[float]", successes: list[int], width: int, call_count: int) -> Array:
+    """Arrange the outputs of the successful calls in an array (width, calls), with NaN for the others."""
+    table = np.frombuffer(numbers).reshape(len(successes), width).T
+    if len(successes) == call_count:
+        return table.copy()
+    data = np.full((width, call_count), np.nan)
+    data[:, successes] = table
     return data
 
 
-def _entries(column: Column) -> list[Any]:
+def _column_values(column: Column) -> list[object]:
+    """Return an argument's value for each call: a Python number, a row of a copied array, or a tuple."""
     if isinstance(column, tuple):
-        return [like(column, items) for items in zip(*map(_entries, column), strict=True)]
+        return [like(column, items) for items in zip(*map(_column_values, column), strict=True)]
     return list(column.copy()) if column.ndim > 1 else list(column.tolist())

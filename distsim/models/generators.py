@@ -1,115 +1,154 @@
-"""Random generators other than the model's ``rng``: inside its parameters, or outside it altogether."""
+"""Find the random generators that a model can use other than its ``rng``.
+
+A generator inside a parameter would give every replication the same numbers, since each call gets a copy of
+the parameter. So it is replaced in each call by one on a stream of its own. A generator in a global or a
+closure cannot be replaced, and the run warns about it.
+"""
 
 import copy
 import gc
 import pickle
 import random
-from collections.abc import Iterable
 from types import FrameType, FunctionType, ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from distsim.models.parameter_structure import Memo
 from distsim.snapshot import objects, writes
-from distsim.snapshot.contents import survey
-from distsim.snapshot.graph import Reach, Variable
-from distsim.snapshot.objects import GENERATORS
+from distsim.snapshot.contents import scan
+from distsim.snapshot.graph import Reach
+from distsim.snapshot.objects import GENERATOR_TYPES, RandomGenerator, SnapshotReducer
 
-_MOST_WATCHED = 256  # a population may have a generator for each member; a few tell as much as all
-_NOT_DATA = (type, ModuleType, FunctionType, FrameType)  # through these, all of Python can be reached
-_RESEEDING = frozenset({"seed", "setstate", "set_state"})
-
-
-class Inside(NamedTuple):
-    """The sources of random numbers in a parameter."""
-
-    renewable: list[Any]
-    repeating: set[str]  # the names of the classes of those that every copy starts at the same number
+# The generators of one variable whose states are compared. It is a judgement: a population may have one for
+# each member, which would be slow to compare, and a few of them tell as much as all.
+_MAX_COMPARED = 256
+_CODE_TYPES = (type, ModuleType, FunctionType, FrameType)  # through these, all of Python can be reached
+_RESEEDING_METHODS = frozenset({"seed", "setstate", "set_state"})
 
 
-def inside(value: Any, memo: dict[int, Any]) -> Inside:
-    """Found by making a deep copy, so that they come in the same order in every process."""
+class ParameterGenerators(NamedTuple):
+    """The sources of random numbers in one parameter."""
+
+    replaceable: list[RandomGenerator]
+    repeating: set[str]  # the class names of the other sources, which give every copy the same numbers
+
+
+def find_in_parameter(value: object, memo: Memo) -> ParameterGenerators:
+    """Return the sources of random numbers in a value, apart from those that ``memo`` already holds.
+
+    They are found by making a deep copy, so that they come in the same order in every process.
+    """
     copy.deepcopy(value, memo)
-    copied = memo.get(id(memo), ())
-    generators = [item for item in copied if isinstance(item, GENERATORS)]
-    # The bit generator inside a Generator is renewed with it, and so is its SeedSequence.
-    parts = {id(_bits(item)) for item in generators if _bits(item) is not item}
-    parts |= {id(getattr(_bits(item), "seed_seq", None)) for item in generators}
-    known = parts | set(map(id, generators))
-    repeating = {type(item).__name__ for item in copied if id(item) not in known and _repeats(item, known)}
-    return Inside([item for item in generators if id(item) not in parts], repeating)
+    originals = memo.get(id(memo), ())  # deepcopy lists here every object that it has copied
+    generators = [item for item in originals if isinstance(item, GENERATOR_TYPES)]
+    # The bit generator inside a Generator is replaced with it, and so is its SeedSequence.
+    part_ids = {id(_bit_generator(item)) for item in generators if _bit_generator(item) is not item}
+    part_ids |= {id(getattr(_bit_generator(item), "seed_seq", None)) for item in generators}
+    replaced_ids = part_ids | set(map(id, generators))
+    repeating = {
+        type(item).__name__
+        for item in originals
+        if id(item) not in replaced_ids and _repeats_in_copies(item, replaced_ids)
+    }
+    return ParameterGenerators([item for item in generators if id(item) not in part_ids], repeating)
 
 
-def _repeats(item: Any, renewed: set[int]) -> bool:
+def _repeats_in_copies(item: object, replaced_ids: set[int]) -> bool:
+    """Return whether every copy of this object would give the same random numbers.
+
+    That is so for a SeedSequence, for SciPy's quasi-Monte Carlo engines, and for a user's object whose own
+    ``__deepcopy__`` hides a generator.
+    """
     if isinstance(item, np.random.SeedSequence) or type(item).__module__ == "scipy.stats._qmc":
         return True
-    copies_itself = hasattr(item, "__deepcopy__") and objects.is_definition(type(item))
-    return copies_itself and any(id(one) not in renewed for one in survey(item, objects.Reducer()).generators)
+    if not (hasattr(item, "__deepcopy__") and objects.is_definition(type(item))):
+        return False
+    return any(id(generator) not in replaced_ids for generator in scan(item, SnapshotReducer()).generators)
 
 
-def seed_sequences(value: Any) -> set[str]:
-    """The entropy of each SeedSequence that it holds, but for those of its generators."""
-    found, seen, waiting = set(), {id(value)}, [value]
-    for item in waiting:  # it grows on the way
+def seed_entropies(value: object) -> set[str]:
+    """Return the entropy of each SeedSequence in a value, apart from those inside its generators."""
+    entropies = set()
+    seen_ids = {id(value)}
+    queue = [value]
+    for item in queue:  # the queue grows during the loop
         if isinstance(item, np.random.SeedSequence):
-            found.add(str(item.entropy))
-        elif not isinstance(item, (*GENERATORS, *_NOT_DATA)):
-            waiting += (new := [part for part in gc.get_referents(item) if id(part) not in seen])
-            seen.update(map(id, new))
-    return found
+            entropies.add(str(item.entropy))
+        elif not isinstance(item, (*GENERATOR_TYPES, *_CODE_TYPES)):
+            new_parts = [part for part in gc.get_referents(item) if id(part) not in seen_ids]
+            seen_ids.update(map(id, new_parts))
+            queue += new_parts
+    return entropies
 
 
-def _bits(generator: Any) -> Any:
+def _bit_generator(generator: RandomGenerator) -> Any:
+    """Return the bit generator inside a NumPy generator, or the object itself if it has none."""
     return getattr(generator, "_bit_generator", generator)
 
 
-def renewed(generator: Any, seed: np.random.SeedSequence) -> Any:
-    """A generator of the same kind, on the stream of this seed."""
+def reseeded_copy(generator: RandomGenerator, seed: np.random.SeedSequence) -> object:
+    """Return a generator of the same class and with the same attributes, on the stream of this seed."""
     if isinstance(generator, random.Random):
-        made = copy.deepcopy(generator) if type(generator) is not random.Random else random.Random(0)
-        made.seed(int.from_bytes(seed.generate_state(4).astype("<u4").tobytes(), "little"))
-        return made
-    bits = type(_bits(generator))(seed)
+        python_generator = random.Random(0) if type(generator) is random.Random else copy.deepcopy(generator)
+        python_generator.seed(int.from_bytes(seed.generate_state(4).astype("<u4").tobytes(), "little"))
+        return python_generator
+    bit_generator = type(_bit_generator(generator))(seed)
     if isinstance(generator, np.random.BitGenerator):
-        return bits
+        return bit_generator
+    # A subclass's constructor may take other arguments, so that of the base class is used.
     base: Any = np.random.Generator if isinstance(generator, np.random.Generator) else np.random.RandomState
-    made = base.__new__(type(generator))
-    base.__init__(made, bits)
-    getattr(made, "__dict__", {}).update(copy.deepcopy(getattr(generator, "__dict__", {})))
-    return made
+    numpy_generator = base.__new__(type(generator))
+    base.__init__(numpy_generator, bit_generator)
+    getattr(numpy_generator, "__dict__", {}).update(copy.deepcopy(getattr(generator, "__dict__", {})))
+    return numpy_generator
 
 
 class Outsiders:
-    """The generators that the model can reach and the seed does not control.
+    """The generators that the model can reach and that the seed does not control.
 
-    A variable that is one is reported outright. One inside an object may be idle, as a SciPy
-    distribution's is when it is given ``random_state``, so it is reported if it moves.
+    A variable that is itself a generator is always reported. A generator inside another object may be idle,
+    as a SciPy distribution's is when it is given ``random_state``. So it is reported only if its state has
+    changed by the end of the run, and not if the code may reseed it. A variable that the model assigns is not
+    reported.
     """
 
-    def __init__(self, reach: Reach) -> None:
-        holding = [variable for variable in reach.variables if variable.contents.generators]
-        replaced = writes.assigned(reach) if holding else set()
-        holding = [variable for variable in holding if variable.place not in replaced]
-        self._plain = [v for v in holding if v.holder is not None and isinstance(v.value, GENERATORS)]
-        nested = [v for v in holding if v not in self._plain and not reach.names & _RESEEDING]
-        self._before = {variable: _states(variable.contents.generators) for variable in nested}
+    def __init__(self, reachable: Reach) -> None:
+        variables = [variable for variable in reachable.variables if variable.contents.generators]
+        assigned = writes.assigned_places(reachable) if variables else set()
+        self._direct_names = []
+        self._initial_states = {}
+        for variable in variables:
+            if variable.place in assigned:
+                continue
+            if variable.holder is not None and isinstance(variable.value, GENERATOR_TYPES):
+                self._direct_names.append(variable.name)
+            elif not reachable.names & _RESEEDING_METHODS:
+                self._initial_states[variable] = _pickled_states(variable.contents.generators)
 
     def warnings(self) -> list[str]:
-        moved = [v for v, before in self._before.items() if _states(v.contents.generators) != before]
-        which = [f"the generator {v.name!r} from outside itself" for v in self._plain]
-        which += [f"a generator in {variable.label}" for variable in _named_best(moved)]
+        """Return a warning for each generator to report."""
+        # Several variables may hold one generator. The reverse order lets the first of them give the label.
+        labels = {}
+        for variable, initial_state in reversed(self._initial_states.items()):
+            generators = variable.contents.generators
+            if _pickled_states(generators) != initial_state:
+                labels[id(generators[0])] = variable.label
+        descriptions = [f"the generator {name!r} from outside itself" for name in self._direct_names]
+        descriptions += [f"a generator in {label}" for label in labels.values()]
         return [
-            f"The model uses {one}, which the seed does not control: the run cannot be repeated, and workers "
-            "may duplicate each other's numbers. Draw from its own `rng`."
-            for one in which
+            f"The model uses {description}, which the seed does not control: the run cannot be repeated, and "
+            "workers may duplicate each other's numbers. Draw from its own `rng`."
+            for description in descriptions
         ]
 
 
-def _named_best(variables: list[Variable]) -> Iterable[Variable]:
-    """The first that holds each generator."""
-    return {id(v.contents.generators[0]): v for v in reversed(variables)}.values()
-
-
-def _states(generators: list[Any]) -> bytes:
-    watched = (g for g in generators[:_MOST_WATCHED] if not isinstance(g, random.SystemRandom))
-    return pickle.dumps([g.getstate() if isinstance(g, random.Random) else _bits(g).state for g in watched])
+def _pickled_states(generators: list[RandomGenerator]) -> bytes:
+    """Return the states of the first few generators, as bytes that can be compared."""
+    states = []
+    for generator in generators[:_MAX_COMPARED]:
+        if not isinstance(generator, random.Random):
+            states.append(_bit_generator(generator).state)
+        elif not isinstance(generator, random.SystemRandom):  # which has no state
+            states.append(generator.getstate())
+    return pickle.dumps(states)

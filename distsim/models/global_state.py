@@ -1,15 +1,26 @@
-"""The global generators of ``random``, ``np.random`` and Numba, which a run's seed does not reach."""
+"""Watch and seed the global generators of ``random``, ``np.random`` and Numba.
+
+A run's seed does not control them, so a model that draws from one cannot be repeated. Comparing their states
+before and after a batch of calls detects that. For a model that takes ``seed``, they are seeded instead.
+"""
 
 import ctypes
 import random
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 
-_MT19937_BYTES = 4 * 625  # its words, and its position
+_MT19937_BYTES = 4 * 625  # the Mersenne Twister's 624 words of 32 bits, and its position among them
+_NUMBA_PREFIX_BYTES = 16  # the position and the first words of a Numba state; a draw changes one or the other
+# Arbitrary constants that are mixed into a seed, so that the four generators give different numbers.
+_PYTHON_SALT = 0x5BD1E995
+_NUMPY_SALT = 0x2545F491
+_NUMBA_SALTS = 0x68E31DA4, 0x1B56C4E9
+
+# The states of Python's and NumPy's generators, and those of Numba's.
+GlobalStates = tuple[list[bytes], list[bytes]]
 
 WARNING = (
     "The model draws from the global `random` or `np.random` generator, which the seed does not "
@@ -18,52 +29,58 @@ WARNING = (
 )
 
 
-def mark(compiled: bool) -> tuple[Any, list[bytes]]:
-    # A state of Numba's begins with its position and its first words. A draw changes the one or the other.
-    numbas = [ctypes.string_at(state, 16) for state in _numba_states()]
+def read_states(compiled: bool) -> GlobalStates:
+    """Return the present states of the global generators. A compiled model can use only Numba's."""
+    numba_states = [ctypes.string_at(address, _NUMBA_PREFIX_BYTES) for address in _numba_state_addresses()]
     if compiled:
-        return None, numbas
-    return (_python_state(), _numpy_state()), numbas
+        return [], numba_states
+    return [_python_state(), _numpy_state()], numba_states
+
+
+def has_drawn_since(before: GlobalStates, compiled: bool) -> bool:
+    """Return whether any global generator has moved since ``read_states`` returned ``before``."""
+    python_before, numba_before = before
+    python_now, numba_now = read_states(compiled)
+    # Numba may have been imported in between, and then there is nothing to compare its states with.
+    return python_now != python_before or numba_now[: len(numba_before)] != numba_before
 
 
 def _python_state() -> bytes:
-    """Read in place, since getstate makes 625 objects."""
-    generator = random.random.__self__  # type: ignore[attr-defined]
-    return ctypes.string_at(id(generator) + object.__basicsize__, _MT19937_BYTES)
+    """Read the state of ``random`` straight from memory, since ``getstate`` makes 625 objects."""
+    return ctypes.string_at(id(random._inst) + object.__basicsize__, _MT19937_BYTES)
 
 
-def _numpy_state() -> Any:
-    bits = np.random.mtrand.get_bit_generator()
-    if type(bits) is np.random.MT19937:  # read in place, since `state` takes as long as 50 short calls
-        return ctypes.string_at(bits.ctypes.state_address, _MT19937_BYTES)
-    legacy: Any = np.random.get_state(legacy=False)["state"]
-    return [np.asarray(part).tobytes() for part in legacy.values()]
+def _numpy_state() -> bytes:
+    """Read the state of ``np.random``, from memory if possible: ``get_state`` costs 50 short calls."""
+    bit_generator = np.random.mtrand.get_bit_generator()
+    if type(bit_generator) is np.random.MT19937:
+        return ctypes.string_at(bit_generator.ctypes.state_address, _MT19937_BYTES)
+    parts = np.random.get_state(legacy=False)["state"].values()
+    return b"".join(np.asarray(part).tobytes() for part in parts)
 
 
-def drawn_since(before: tuple[Any, list[bytes]], compiled: bool) -> bool:
-    in_python, numbas = mark(compiled)
-    return bool(in_python != before[0]) or numbas[: len(before[1])] != before[1]
-
-
-def _numba_states() -> list[int]:
-    """The addresses of this thread's. A Python model may reach them through a compiled helper."""
-    helper = sys.modules.get("numba._helperlib")
-    return [helper.rnd_get_np_state_ptr(), helper.rnd_get_py_state_ptr()] if helper else []
+def _numba_state_addresses() -> list[int]:
+    """Return where Numba's two states are for this thread. A Python model's compiled helper may use them."""
+    helperlib = sys.modules.get("numba._helperlib")
+    return [helperlib.rnd_get_np_state_ptr(), helperlib.rnd_get_py_state_ptr()] if helperlib else []
 
 
 def seed_all(seed: int) -> None:
-    """A model that takes ``seed`` repeats exactly even if it forgets to seed one of them."""
-    random.seed(seed ^ 0x5BD1E995)
-    np.random.seed(seed % 2**32 ^ 0x2545F491)
-    for state, salt in zip(_numba_states(), (0x68E31DA4, 0x1B56C4E9), strict=False):
-        sys.modules["numba._helperlib"].rnd_seed(state, seed % 2**32 ^ salt)
+    """Seed every global generator, so that a model that takes ``seed`` repeats even if it forgets one."""
+    seed_32_bits = seed % 2**32
+    random.seed(seed ^ _PYTHON_SALT)
+    np.random.seed(seed_32_bits ^ _NUMPY_SALT)
+    for address, salt in zip(_numba_state_addresses(), _NUMBA_SALTS, strict=False):
+        sys.modules["numba._helperlib"].rnd_seed(address, seed_32_bits ^ salt)
 
 
 @contextmanager
 def preserved() -> Iterator[None]:
-    states = random.getstate(), np.random.get_state(legacy=False)
+    """Restore the states of ``random`` and ``np.random`` at the end of the block."""
+    python_state = random.getstate()
+    numpy_state = np.random.get_state(legacy=False)
     try:
         yield
     finally:
-        random.setstate(states[0])
-        np.random.set_state(states[1])
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)

@@ -1,4 +1,8 @@
-"""What surrounds a call of the model: its time limit, its cancellation and its traceback."""
+"""Apply a time limit to the model's calls, and turn their exceptions into failures.
+
+A *guard* is the set of rules around a call: its timeout, and whether a failure is skipped. This module also
+holds the state by which a task is cancelled.
+"""
 
 import ctypes
 import faulthandler
@@ -12,71 +16,97 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
 from distsim.errors import Failure
 from distsim.models.outputs import Unusable
 from distsim.stats import Array
 
-_PACKAGE = str(Path(__file__).parent.parent) + os.sep
-GRACE_SECONDS = 2.0
+if TYPE_CHECKING:
+    from distsim.models import paths
+
+T = TypeVar("T")
+
+_PACKAGE_FOLDER = str(Path(__file__).parent.parent) + os.sep
+# The time past its timeout after which a call's worker is ended. It is a judgement: a longer one gives the
+# call more time to respond to the alarm, and a shorter one wastes less on a call that has hung.
+_GRACE_SECONDS = 2.0
+# The watchdog of compiled code checks this many times in each timeout, and at least this often. Both are
+# judgements, which trade how late it acts against how often it wakes.
+_CHECKS_PER_TIMEOUT = 4
+_MAX_SECONDS_BETWEEN_CHECKS = 0.5
 TIMED_OUT = "it ran past the timeout"
-# What a call costs in seconds. Windows counts a thread's time in steps of 16 ms, so there it is the clock's.
+# The clock for a call's cost. Windows counts a thread's time in steps of 16 ms, so there it is wall time.
 cpu_clock = time.perf_counter if sys.platform == "win32" else time.thread_time
 
 
 @dataclass(frozen=True)
 class Guard:
-    skip: bool = False
-    timeout: float | None = None
-    # Calls that are known to kill their process, and are recorded as failures without being made.
+    """The rules for a task's calls: how long each may take, and what happens when one fails."""
+
+    skip: bool = False  # whether the task goes on after a failed call
+    timeout: float | None = None  # in seconds, for one call
+    # The calls that are known to kill their process, each with the reason. They are recorded as failures
+    # without being made.
     doomed: Mapping[int, str] = field(default_factory=dict)
 
 
 class Cancelled(BaseException):
-    """The run no longer needs this task."""
+    """The signal that the run no longer needs this task."""
 
 
 class TimedOut(BaseException):
-    """Not an Exception, so that a model's own `except Exception` lets it through."""
+    """The signal that a call has run past its timeout.
+
+    It is not an ``Exception``, so that a model's own ``except Exception`` lets it through.
+    """
 
 
-class _Place(threading.local):
-    cancelled: list[bool] = [False]  # noqa: RUF012  (a worker thread sets its own)
-    expendable = False  # a worker process, which may be killed to end a call
-    raised: str | None = None  # the first exception of the model in the present task
-    path: Any = None  # the `paths.Path` of its compiled calls
+class _ThreadState(threading.local):
+    """The state of the task that this thread is running."""
+
+    # Another thread cancels the task by setting the one item. Each worker thread installs a list of its own.
+    cancelled: list[bool] = [False]  # noqa: RUF012
+    expendable = False  # whether this is a worker process, which may be killed to end a call
+    raised: str | None = None  # the description of the model's first exception in the task
+    path: "paths.Path | None" = None  # whether the task's compiled calls ran in SIMD lanes
 
 
-place = _Place()
+place = _ThreadState()
 
 
 def failure(index: int, error: BaseException) -> Failure:
+    """Return the record of a failed call, with distsim's own frames removed from its traceback."""
     if isinstance(error, Unusable):
         return Failure(index, str(error))
     report = traceback.TracebackException.from_exception(error)
-    own = [frame for frame in report.stack if not frame.filename.startswith(_PACKAGE)]
-    report.stack = traceback.StackSummary.from_list(own)
-    what = str(error) if isinstance(error, TimedOut) else f"it raised {type(error).__name__}: {error}"
-    place.raised = place.raised or what
-    return Failure(index, what, "".join(report.format()))
+    user_frames = [frame for frame in report.stack if not frame.filename.startswith(_PACKAGE_FOLDER)]
+    report.stack = traceback.StackSummary.from_list(user_frames)
+    description = str(error) if isinstance(error, TimedOut) else f"it raised {type(error).__name__}: {error}"
+    place.raised = place.raised or description
+    return Failure(index, description, "".join(report.format()))
 
 
 def can_interrupt() -> bool:
+    """Return whether a signal can interrupt a call here. Python handles signals only in the main thread."""
     return threading.current_thread() is threading.main_thread()
 
 
-def limited(function: Callable[..., Any], timeout: float | None) -> Callable[..., Any]:
-    """``function`` under an alarm. On a worker, a call that ignores the alarm ends the process."""
+def limited(function: Callable[..., T], timeout: float | None) -> Callable[..., T]:
+    """Wrap a function so that it raises ``TimedOut`` after ``timeout`` seconds, if that is not None.
+
+    On a worker, a call that does not respond, as inside C code, ends the process a little later.
+    """
     if timeout is None:
         return function
-    alarmed = _under_signal if hasattr(signal, "setitimer") and can_interrupt() else _under_timer
+    has_alarm_signal = hasattr(signal, "setitimer") and can_interrupt()
+    call_with_timeout = _call_with_alarm_signal if has_alarm_signal else _call_with_timer_thread
 
-    def call(*args: Any, **kwargs: Any) -> Any:
+    def call(*args: object, **kwargs: object) -> T:
         if place.expendable:
-            faulthandler.dump_traceback_later(timeout + GRACE_SECONDS, exit=True, file=2)
+            faulthandler.dump_traceback_later(timeout + _GRACE_SECONDS, exit=True, file=2)
         try:
-            return alarmed(lambda: function(*args, **kwargs), timeout)
+            return call_with_timeout(lambda: function(*args, **kwargs), timeout)
         finally:
             if place.expendable:
                 faulthandler.cancel_dump_traceback_later()
@@ -84,38 +114,48 @@ def limited(function: Callable[..., Any], timeout: float | None) -> Callable[...
     return call
 
 
-def _timed_out(timeout: float) -> TimedOut:
+def _timeout_error(timeout: float) -> TimedOut:
+    """Return the exception for a call that has taken longer than this."""
     return TimedOut(f"{TIMED_OUT} of {timeout:g} s")
 
 
-def _under_signal(call: Callable[[], Any], timeout: float) -> Any:
-    def ring(*signalled: Any) -> None:
-        raise _timed_out(timeout)
+def _call_with_alarm_signal(call: Callable[[], T], timeout: float) -> T:
+    """Make a call that SIGALRM interrupts at the timeout."""
 
-    previous = signal.signal(signal.SIGALRM, ring)
+    def on_alarm(signal_number: int, frame: object) -> None:
+        raise _timeout_error(timeout)
+
+    previous_handler = signal.signal(signal.SIGALRM, on_alarm)
     signal.setitimer(signal.ITIMER_REAL, timeout)
     try:
         value = call()
-        if not signal.getitimer(signal.ITIMER_REAL)[0]:
-            ring()  # the model swallowed the alarm, so its value is of a call cut short
+        seconds_left, _ = signal.getitimer(signal.ITIMER_REAL)
+        if not seconds_left:  # the model caught the exception, so its value is from a call cut short
+            raise _timeout_error(timeout)
         return value
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
-        signal.signal(signal.SIGALRM, previous)
+        signal.signal(signal.SIGALRM, previous_handler)
 
 
-def _under_timer(call: Callable[[], Any], timeout: float) -> Any:
-    """Windows has no alarm signal. Another thread can raise in this one, but cannot wake it."""
-    caller, lock = ctypes.c_ulong(threading.get_ident()), threading.Lock()
-    is_running, has_rung = True, False
+def _call_with_timer_thread(call: Callable[[], T], timeout: float) -> T:
+    """Make a call in which another thread raises at the timeout, for where there is no alarm signal.
 
-    def ring() -> None:
-        nonlocal has_rung
+    That is so on Windows, and outside the main thread. The exception cannot wake a call that is blocked.
+    """
+    thread_id = ctypes.c_ulong(threading.get_ident())
+    lock = threading.Lock()
+    is_running = True
+    has_expired = False
+
+    def on_expiry() -> None:
+        nonlocal has_expired
         with lock:
-            if has_rung := is_running:
-                ctypes.pythonapi.PyThreadState_SetAsyncExc(caller, ctypes.py_object(TimedOut))
+            if is_running:
+                has_expired = True
+                ctypes.pythonapi.PyThreadState_SetAsyncExc(thread_id, ctypes.py_object(TimedOut))
 
-    timer = threading.Timer(min(timeout, threading.TIMEOUT_MAX), ring)
+    timer = threading.Timer(min(timeout, threading.TIMEOUT_MAX), on_expiry)
     timer.daemon = True
     try:
         try:
@@ -126,29 +166,32 @@ def _under_timer(call: Callable[[], Any], timeout: float) -> Any:
                 is_running = False
             timer.cancel()  # an exception that is on its way arrives here at the latest
     except TimedOut as error:
-        raise _timed_out(timeout).with_traceback(error.__traceback__) from None
-    if has_rung:
-        raise _timed_out(timeout)
+        raise _timeout_error(timeout).with_traceback(error.__traceback__) from None
+    if has_expired:
+        raise _timeout_error(timeout)
     return value
 
 
 @contextmanager
 def watched(counter: Array, timeout: float | None) -> Iterator[None]:
-    """Compiled code cannot be interrupted: end the worker if ``counter[0]`` stands still too long."""
+    """End this worker process if ``counter[0]`` stays the same for longer than the timeout.
+
+    This watchdog is the timeout of compiled code, which cannot be interrupted. It acts only on a worker.
+    """
     if timeout is None or not place.expendable:
         yield
         return
     done = threading.Event()
 
-    def watch() -> None:
-        seen, since = counter[0], time.monotonic()
-        while not done.wait(min(timeout / 4, 0.5)):
-            if counter[0] != seen:
-                seen, since = counter[0], time.monotonic()
-            elif time.monotonic() - since > timeout:
+    def watchdog() -> None:
+        last_count, last_change = counter[0], time.monotonic()
+        while not done.wait(min(timeout / _CHECKS_PER_TIMEOUT, _MAX_SECONDS_BETWEEN_CHECKS)):
+            if counter[0] != last_count:
+                last_count, last_change = counter[0], time.monotonic()
+            elif time.monotonic() - last_change > timeout:
                 os._exit(1)
 
-    threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=watchdog, daemon=True).start()
     try:
         yield
     finally:

@@ -1,4 +1,9 @@
-"""The model's warnings and log records: counted where it runs, and told to the user once each."""
+"""Count the model's warnings and log records where it runs, and report each kind to the user once.
+
+A model may warn in each of millions of replications, and on other machines. So ``listening`` installs hooks
+in ``warnings`` and ``logging``, and ``counting`` collects what one task emits. The driver merges the tasks'
+counts. Messages that differ only in their numbers are of one kind.
+"""
 
 import logging
 import re
@@ -12,29 +17,40 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
-_MOST_KINDS = 200  # held in memory
-_MOST_TOLD = 10  # in a result
-_LONGEST_TEXT = 2000
-_STANDARD_FIELDS = frozenset(vars(logging.makeLogRecord({})))
+# These limits are judgements. They trade completeness against memory, and against a result's readability.
+_MAX_KINDS = 200  # that are counted; serious messages may take up as many places again
+_MAX_REPORTED_KINDS = 10  # that a result's warnings quote
+_MAX_TEXT_LENGTH = 2000  # in characters
+_STANDARD_FIELDS = frozenset(vars(logging.makeLogRecord({}))) | {"message", "asctime"}
 _NUMBER = re.compile(r"0x[0-9a-f]+|[-+]?\d+(\.\d*)?(e[-+]?\d+)?")
+
+_MessageKind = tuple[str, int | None, str, int, str]  # source, level, file name, line, text without numbers
 
 
 class Message(NamedTuple):
+    """One warning or log record of the model."""
+
     source: str  # a warning's category, or a logger's name
-    level: int | None  # None for a warning
+    level: int | None  # a log record's level; None for a warning
     file: str
     line: int
     text: str
-    extra: tuple[tuple[str, Any], ...] = ()  # a record's own fields, which a format or a filter may need
+    extra: tuple[tuple[str, object], ...] = ()  # a record's added fields, which a format or filter may need
 
     @property
-    def kind(self) -> tuple[Any, ...]:
-        return _kind(*self[:5])
+    def kind(self) -> _MessageKind:
+        """Return the key that this message shares with those that differ from it only in their numbers."""
+        return _message_kind(*self[:5])
+
+    @property
+    def is_serious(self) -> bool:
+        """Return whether this is a warning, or a log record at the level WARNING or above."""
+        return self.level is None or self.level >= logging.WARNING
 
 
-@lru_cache(maxsize=_MOST_KINDS)  # a warning may come from a model's innermost loop
-def _kind(source: str, level: int | None, file: str, line: int, text: str) -> tuple[Any, ...]:
-    """Messages that differ only in their numbers count as one."""
+@lru_cache(maxsize=_MAX_KINDS)  # a warning may come from a model's innermost loop
+def _message_kind(source: str, level: int | None, file: str, line: int, text: str) -> _MessageKind:
+    """Return a message's fields without the file's folder, and with "#" in the place of each number."""
     return source, level, Path(file).name, line, _NUMBER.sub("#", text)
 
 
@@ -43,192 +59,218 @@ _OVERFLOW = Message("UserWarning", None, "", 0, "(further messages, of too many 
 
 @dataclass
 class Tally:
-    first: dict[tuple[Any, ...], Message] = field(default_factory=dict)
-    counts: dict[tuple[Any, ...], int] = field(default_factory=dict)
+    """The first message of each kind, and the number of times that each kind has occurred."""
+
+    first: dict[_MessageKind, Message] = field(default_factory=dict)
+    counts: dict[_MessageKind, int] = field(default_factory=dict)
 
     def add(self, message: Message, count: int = 1) -> None:
+        """Count a message. Past the limits on kinds, minor ones are dropped and serious ones are pooled."""
         kind = message.kind
-        if kind not in self.first and len(self.first) >= _MOST_KINDS * (1 + _is_serious(message)):
-            if not _is_serious(message):
+        if kind not in self.first and len(self.first) >= _MAX_KINDS:
+            if not message.is_serious:
                 return
-            message, kind = _OVERFLOW, _OVERFLOW.kind
+            if len(self.first) >= 2 * _MAX_KINDS:
+                message, kind = _OVERFLOW, _OVERFLOW.kind
         self.first.setdefault(kind, message)
         self.counts[kind] = self.counts.get(kind, 0) + count
 
     def items(self) -> list[tuple[Message, int]]:
+        """Return the first message of each kind, with its count."""
         return [(message, self.counts[kind]) for kind, message in self.first.items()]
 
     def merge(self, other: "Tally") -> None:
+        """Add the other's counts to these."""
         for message, count in other.items():
             self.add(message, count)
 
     def serious(self) -> list[tuple[Message, int]]:
-        return [(message, count) for message, count in self.items() if _is_serious(message)]
+        """Return the items that are warnings, or log records at the level WARNING or above."""
+        return [(message, count) for message, count in self.items() if message.is_serious]
 
     def as_warnings(self) -> list[str]:
-        """For the result."""
-        told, rest = self.serious()[:_MOST_TOLD], self.serious()[_MOST_TOLD:]
-        lines = [
-            f"The model {_verb(message)} {_times(count)}: {_storable(message.text)}"
-            for message, count in told
-        ]
-        if rest:
+        """Return the lines for the result's warnings: one for each of the first serious kinds."""
+        serious = self.serious()
+        lines = []
+        for message, count in serious[:_MAX_REPORTED_KINDS]:
+            if message.level is None:
+                action = f"gave a {message.source}"
+            else:
+                action = f"logged at level {logging.getLevelName(message.level)}"
+            text = message.text.encode(errors="backslashreplace").decode()  # surrogates cannot be stored
+            lines.append(f"The model {action} {_how_often(count)}: {text}")
+        if rest := serious[_MAX_REPORTED_KINDS:]:
             lines.append(f"The model gave {sum(count for _, count in rest):,} more warnings, of other kinds.")
         return lines
 
     def emit(self) -> None:
-        """Hand what workers counted to this process's own handlers."""
+        """Pass one message of each kind, with its count, to this process's own handlers."""
         for message, count in self.items():
-            text = message.text if count == 1 else f"{message.text} ({_times(count)})"
+            text = message.text if count == 1 else f"{message.text} ({_how_often(count)})"
             if message.level is None:
-                warnings.showwarning(text, _category(message.source), message.file, message.line)
+                warnings.showwarning(text, _warning_category(message.source), message.file, message.line)
                 continue
             logger = logging.getLogger(message.source)
             record = logger.makeRecord(logger.name, message.level, message.file, message.line, text, (), None)
             vars(record).update(message.extra)
-            with suppress(Exception):  # a filter of the user's must not cost them a finished run
+            with suppress(Exception):  # an error in the user's filter must not cost them a finished run
                 logger.handle(record)
 
 
-def _is_serious(message: Message) -> bool:
-    return message.level is None or message.level >= logging.WARNING
-
-
-def _verb(message: Message) -> str:
-    if message.level is None:
-        return f"gave a {message.source}"
-    return f"logged at level {logging.getLevelName(message.level)}"
-
-
-def _storable(text: str) -> str:
-    return text.encode(errors="backslashreplace").decode()
-
-
-def _times(count: int) -> str:
+def _how_often(count: int) -> str:
+    """Return "once" or "n times"."""
     return "once" if count == 1 else f"{count:,} times"
 
 
-def _category(name: str) -> type[Warning]:
-    known: list[type[Warning]] = [Warning]
-    for category in known:  # it grows on the way
+def _warning_category(name: str) -> type[Warning]:
+    """Return the class of warning that has this name, or ``UserWarning`` if this process has none."""
+    queue: list[type[Warning]] = [Warning]
+    for category in queue:  # the queue grows during the loop
         if category.__name__ == name:
             return category
-        known += category.__subclasses__()
+        queue += category.__subclasses__()
     return UserWarning
 
 
-class _Current(threading.local):
-    tally: Tally | None = None
-    hushed = False
-    latest: logging.LogRecord | None = None  # not counted yet, since it gets its `extra` after it is made
+class _CountingState(threading.local):
+    """The count that this thread is making, if it is inside ``counting``."""
+
+    counts: Tally | None = None
+    is_silent = False  # whether its messages are kept from every handler
+    pending_record: logging.LogRecord | None = None  # counted late, since `extra` is set after its creation
 
 
-_current = _Current()
+_counting = _CountingState()
 
 
 @contextmanager
-def counted(hushed: bool = False) -> Iterator[Tally]:
-    """What this thread says meanwhile, if someone is ``listening``. When ``hushed``, no handler gets it."""
-    outer = _current.tally, _current.hushed
-    _current.tally, _current.hushed = Tally(), hushed
+def counted(silent: bool = False) -> Iterator[Tally]:
+    """Yield the counts of the messages that this thread emits in the block, provided ``listening`` is on.
+
+    If ``silent``, no handler gets those messages.
+    """
+    outer_state = _counting.counts, _counting.is_silent
+    _counting.counts = Tally()
+    _counting.is_silent = silent
     try:
-        yield _current.tally
+        yield _counting.counts
     finally:
-        _count_latest()
-        _current.tally, _current.hushed = outer
+        _count_pending_record()
+        _counting.counts, _counting.is_silent = outer_state
 
 
-def _count_latest() -> None:
-    record, _current.latest = _current.latest, None
-    if record and _current.tally is not None:
-        own = vars(record).keys() - _STANDARD_FIELDS - {"message", "asctime"}
-        values = ((name, getattr(record, name)) for name in sorted(own))
-        extra = tuple((k, v if type(v) in (int, float, bool, type(None)) else str(v)) for k, v in values)
-        _current.tally.add(
-            Message(record.name, record.levelno, record.pathname, record.lineno, _text(record), extra)
-        )
+def _count_pending_record() -> None:
+    """Count this thread's latest log record, which by now has all its fields."""
+    record = _counting.pending_record
+    _counting.pending_record = None
+    if record is None or _counting.counts is None:
+        return
+    extra = []
+    for name in sorted(vars(record).keys() - _STANDARD_FIELDS):
+        value = getattr(record, name)
+        is_plain = type(value) in (int, float, bool, type(None))
+        extra.append((name, value if is_plain else str(value)))
+    message = Message(record.name, record.levelno, record.pathname, record.lineno, _record_text(record))
+    _counting.counts.add(message._replace(extra=tuple(extra)))
 
 
-class _Listener:
-    """The hooks are the whole process's, so runs on several threads share them."""
+def _record_text(record: logging.LogRecord) -> str:
+    """Return a log record's message, followed by its exception if it has one."""
+    try:
+        text = record.getMessage()
+    except Exception:  # its arguments do not fit its format, which logging tolerates too
+        text = str(record.msg)
+    error = record.exc_info[1] if isinstance(record.exc_info, tuple) else None
+    if error:
+        text = f"{text} ({error!r})"
+    return text[:_MAX_TEXT_LENGTH]
+
+
+class _SharedHooks:
+    """The hooks that count messages. They are process-wide, so runs on several threads share them."""
 
     def __init__(self) -> None:
-        self._lock, self._users, self._hooks = threading.Lock(), 0, ExitStack()
+        self._lock = threading.Lock()
+        self._user_count = 0
+        self._hooks = ExitStack()
 
     @contextmanager
     def __call__(self, muted: bool = False) -> Iterator[None]:
-        """Messages also take their usual course, unless this is a worker, whose console is ``muted``."""
+        """Keep the hooks installed during the block.
+
+        Messages still reach their usual handlers. But a worker is ``muted``: none goes to its console.
+        """
         with self._lock:
-            if not self._users:
-                self._hooks.enter_context(_counting_warnings(muted))
-                self._hooks.enter_context(_counting_records(muted))
-            self._users += 1
+            if not self._user_count:
+                self._hooks.enter_context(_warnings_hook(muted))
+                self._hooks.enter_context(_logging_hook(muted))
+            self._user_count += 1
         try:
             yield
         finally:
             with self._lock:
-                self._users -= 1
-                if not self._users:
+                self._user_count -= 1
+                if not self._user_count:
                     self._hooks.close()
 
 
-listening = _Listener()
+listening = _SharedHooks()
 
 
 @contextmanager
-def _counting_warnings(muted: bool) -> Iterator[None]:
-    show, shown = warnings.showwarning, set[Any]()
+def _warnings_hook(muted: bool) -> Iterator[None]:
+    """Count every warning during the block, and show only the first of each kind."""
+    show = warnings.showwarning
+    shown_kinds: set[_MessageKind] = set()
 
-    def count(text: Any, category: Any, file: str, line: int, *rest: Any) -> None:
-        message = Message(category.__name__, None, file, line, str(text)[:_LONGEST_TEXT])
-        # What Numba says as it compiles is about speed, and is said once in each process.
-        if _current.tally is not None and not category.__module__.startswith("numba"):
-            _current.tally.add(message)
-        if not (muted or _current.hushed) and message.kind not in shown and len(shown) < _MOST_KINDS:
-            shown.add(message.kind)
+    def count_and_show(text: Any, category: type[Warning], file: str, line: int, *rest: Any) -> None:
+        message = Message(category.__name__, None, file, line, str(text)[:_MAX_TEXT_LENGTH])
+        # Numba's warnings as it compiles are about speed, and come once in each process.
+        if _counting.counts is not None and not category.__module__.startswith("numba"):
+            _counting.counts.add(message)
+        if muted or _counting.is_silent:
+            return
+        if message.kind not in shown_kinds and len(shown_kinds) < _MAX_KINDS:
+            shown_kinds.add(message.kind)
             show(text, category, file, line, *rest)
 
     with warnings.catch_warnings():
         # What the user ignores, or has made an error, stays so. The rest must reach the count every time.
         filters: Any = warnings.filters
-        filters[:] = [(a if a in ("ignore", "error") else "always", *rest) for a, *rest in filters]
+        for k, (action, *conditions) in enumerate(filters):
+            if action not in ("ignore", "error"):
+                filters[k] = ("always", *conditions)
         warnings.simplefilter("always", append=True)
-        warnings.showwarning, ours = count, list(filters)  # type: ignore[assignment]
+        warnings.showwarning = count_and_show  # type: ignore[assignment]
+        initial_filters = list(filters)
         yield
-        added = [entry for entry in warnings.filters if entry not in ours]  # as a library does at its import
+        added_filters = [entry for entry in warnings.filters if entry not in initial_filters]
+    # A filter that was added during the block, as by a library at its import, must outlast it.
     filters = warnings.filters
-    filters[:0] = [entry for entry in added if entry not in filters]
+    filters[:0] = [entry for entry in added_filters if entry not in filters]
 
 
 @contextmanager
-def _counting_records(muted: bool) -> Iterator[None]:
-    make = logging.getLogRecordFactory()
+def _logging_hook(muted: bool) -> Iterator[None]:
+    """Count log records during the block: all of them if ``muted``, and otherwise the serious ones."""
+    original_factory = logging.getLogRecordFactory()
 
-    def count(*arguments: Any, **keywords: Any) -> logging.LogRecord:
-        record = make(*arguments, **keywords)
+    def make_and_count(*arguments: object, **keywords: object) -> logging.LogRecord:
+        record = original_factory(*arguments, **keywords)
         is_warning = record.name == "py.warnings"  # counted already, if logging captures warnings
-        if _current.tally is not None and not is_warning and (muted or record.levelno >= logging.WARNING):
-            _count_latest()
-            _current.latest = record
+        if _counting.counts is not None and not is_warning and (muted or record.levelno >= logging.WARNING):
+            _count_pending_record()
+            _counting.pending_record = record
         return record
 
-    def is_wanted(handler: logging.Handler, record: logging.LogRecord) -> Any:
+    def filter_unless_silenced(handler: logging.Handler, record: logging.LogRecord) -> object:
         consoles = sys.stdout, sys.stderr, sys.__stdout__, sys.__stderr__
-        silent = _current.hushed or (muted and getattr(handler, "stream", handler) in consoles)
-        return not silent and logging.Filterer.filter(handler, record)
+        is_silenced = _counting.is_silent or (muted and getattr(handler, "stream", handler) in consoles)
+        return not is_silenced and logging.Filterer.filter(handler, record)
 
     with ExitStack() as stack:
-        logging.setLogRecordFactory(count)
-        stack.callback(logging.setLogRecordFactory, make)
-        logging.Handler.filter = is_wanted  # type: ignore[assignment, method-assign]
+        logging.setLogRecordFactory(make_and_count)
+        stack.callback(logging.setLogRecordFactory, original_factory)
+        logging.Handler.filter = filter_unless_silenced  # type: ignore[assignment, method-assign]
         stack.callback(delattr, logging.Handler, "filter")
         yield
-
-
-def _text(record: logging.LogRecord) -> str:
-    try:
-        text = record.getMessage()
-    except Exception:  # its arguments do not fit, which logging forgives too
-        text = str(record.msg)
-    error = record.exc_info[1] if isinstance(record.exc_info, tuple) else None
-    return (f"{text} ({error!r})" if error else text)[:_LONGEST_TEXT]

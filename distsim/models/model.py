@@ -1,17 +1,16 @@
-"""The one interface through which an experiment calls a user's model: ``Model.evaluate``.
+"""Define the one interface through which an experiment calls a user's model: ``Model.evaluate``.
 
 An experiment describes a batch of calls, and gets back a table of their outputs with the failures among them.
-It need not know the form of the model. ``function_model`` has a function that makes one replication in a
-call, from ``rng`` or from a seed, and ``compiled.model`` the same under Numba. ``vectorized`` has a function
-that makes many replications in a call.
+It need not know the form of the model. ``function_model`` handles a function that makes one replication in a
+call, from ``rng`` or from a seed, and ``compiled.model`` the same under Numba. ``vectorized`` handles a
+function that makes many replications in a call.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
+from distsim._types import Params
 from distsim.models import guard
 from distsim.models.calls import Calls
 from distsim.models.guard import Guard
@@ -21,7 +20,7 @@ from distsim.models.reader import Reader
 from distsim.sampling.schemes.base import Scheme
 from distsim.stats import Array
 
-FAULTS = (Exception, SystemExit, guard.TimedOut)  # what a call may raise that counts as its failure
+FAULTS = (Exception, SystemExit, guard.TimedOut)  # the exceptions that count as the failure of a call
 CPU = "cpu"  # the name of the output that holds a call's measured seconds
 
 
@@ -29,35 +28,38 @@ class Model(ABC):
     """A user's model, bound to its parameters."""
 
     signature: Signature
-    values: Mapping[str, Any]  # of its parameters
+    values: Params  # the values of its parameters
     reader: Reader  # turns what a call returns into numbers
-    undefined: Undefined
+    undefined: Undefined  # the outputs that may have no value
     timed: bool  # whether each call's CPU time is added as an output
     compiled = False
     vectorized = False
 
     @abstractmethod
     def evaluate(self, calls: Calls, limits: Guard) -> Rows:
-        """Make the calls. The outputs end at the first failure, unless failures are skipped."""
+        """Make the calls, and return their outputs. These end at the first failure, unless it is skipped."""
 
     @abstractmethod
     def normal_places(self, scheme: Scheme, timeout: float | None) -> Array:
-        """Return which of a replication's draws are normal, as trial calls show. Those calls do not count."""
+        """Return the positions of the normal draws among all a replication's draws from ``rng``.
+
+        They are found by trial calls, which do not count as replications.
+        """
 
     @property
     def threads(self) -> bool:
-        """Return whether calls from several threads run side by side."""
+        """Return whether calls from several threads would run in parallel, as they do without the GIL."""
         return False
 
     def block_of(self, index: int) -> tuple[int, int]:
-        """Return the start and the end of the replications that one call makes together with this one."""
+        """Return the start and the stop of the replications that one call makes together with this one."""
         return index, index + 1
 
-    def _with_time(self, rows: Rows, where: list[int] | slice, seconds: list[float] | float) -> Rows:
-        """Add the output "cpu", if it is wanted and the model has none of that name."""
+    def _with_time(self, rows: Rows, positions: list[int] | slice, seconds: list[float] | float) -> Rows:
+        """Add the output "cpu" for the calls at these positions, if it is wanted and its name is free."""
         if not self.timed or rows.names is None or CPU in rows.names:
             return rows
         rows.names += (CPU,)
         rows.data = np.vstack([rows.data, np.full(rows.data.shape[1], np.nan)])
-        rows.data[-1, where] = seconds
+        rows.data[-1, positions] = seconds
         return rows

@@ -1,4 +1,9 @@
-"""The rows of floats that calls of a model make, and what counts as a failure among them."""
+"""Hold the outputs of a batch of calls as a table of floats, and decide which calls count as failures.
+
+A *row* is the outputs of one call or other sampling unit. It is stored as a column of ``Rows.data``, so that
+each output is contiguous. NaN there marks a failed call, and infinity (``UNDEFINED``) an output that the user
+allows to have no value. A curve is stored as one output for each of its entries, such as ``infected[3]``.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -14,151 +19,178 @@ from distsim.stats.moments import UNDEFINED
 
 Names = tuple[str, ...]
 
-_MISSING = ("it returned NaN for ", "it returned None for ", "it returned infinity for ")
+_MISSING_OUTPUT_PREFIXES = ("it returned NaN for ", "it returned None for ", "it returned infinity for ")
 
 
 class Unusable(Exception):
-    """One call's output is missing. It counts as a failure of the model."""
+    """The error for a call that has no usable output. It counts as a failure, with no traceback."""
 
 
 @dataclass
 class Rows:
     """The outputs of consecutive calls. A failed call has NaN in every output."""
 
-    names: Names | None  # None while every call has failed
-    data: Array  # (outputs, calls); it ends early at a failure that is not skipped
+    names: Names | None  # of the outputs; None while every call has failed
+    data: Array  # shape (outputs, calls); it ends before a failure that is not skipped
     failures: list[Failure] = field(default_factory=list)
-    notes: set[str] = field(default_factory=set)
-    # Bad input found just past the data. It is raised only if the run gets that far.
+    notes: set[str] = field(default_factory=set)  # warnings for the result
+    # The text of an InputError in the call just after the data. It is raised only if the run gets that far.
     problem: str | None = None
-    kept: dict[str, Array] | None = None  # the columns to store, if they are not the data's own
-    axes: Mapping[str, str] = field(default_factory=dict)  # by curve, what its index is called
-    for_revision: Array | None = None  # what the estimator needs to know, if the stage is revised after these
+    kept: dict[str, Array] | None = None  # the columns to store for keep=True, if they differ from the data
+    axes: Mapping[str, str] = field(default_factory=dict)  # the name of each curve's index
+    for_revision: Array | None = None  # what the estimator needs to revise the stage's setting after these
 
     def columns(self, calls: Array | slice = slice(None)) -> dict[str, Array]:
-        """For users, with NaN where an output is undefined."""
+        """Return these calls' columns as users see them, with NaN where an output is undefined."""
         if self.kept:
             return {name: column[calls] for name, column in self.kept.items()}
         data = self.data[:, calls]
         return dict(zip(self.names or (), np.where(data == UNDEFINED, np.nan, data), strict=False))
 
-    def cut(self, calls: int, start: int) -> tuple["Rows", "Rows"]:
-        """The first calls and the rest. ``start`` is the index of the first."""
-        early = [failure for failure in self.failures if failure.index < start + calls]
-        rest = replace(self, data=self.data[:, calls:], failures=self.failures[len(early) :], notes=set())
-        return Rows(self.names, self.data[:, :calls], early, self.notes, axes=self.axes), rest
+    def cut(self, count: int, start: int) -> tuple["Rows", "Rows"]:
+        """Return the first ``count`` rows, and the rest. ``start`` is the index of the first row."""
+        early_failures = [failure for failure in self.failures if failure.index < start + count]
+        late_failures = self.failures[len(early_failures) :]
+        first = Rows(self.names, self.data[:, :count], early_failures, self.notes, axes=self.axes)
+        rest = replace(self, data=self.data[:, count:], failures=late_failures, notes=set())
+        return first, rest
 
 
 class Undefined(NamedTuple):
-    """Which outputs a call may leave without a value."""
+    """The set of outputs that a call may leave without a value."""
 
-    names: Names | bool = False  # True for all
-    never: Names = ()
+    names: Names | bool = False  # True for all outputs, and False for none
+    never: Names = ()  # the exceptions when `names` is True, such as the cost and the controls
 
     def allows(self, name: str) -> bool:
+        """Return whether this output, or a curve or table that it belongs to, is in the set."""
         if isinstance(self.names, bool):
             return self.names and name not in self.never
-        tables = (name[:end] for end, mark in enumerate(name) if mark in ".[")
-        return name in self.names or any(table in self.names for table in tables)
+        enclosing_names = (name[:end] for end, character in enumerate(name) if character in ".[")
+        return name in self.names or any(enclosing in self.names for enclosing in enclosing_names)
 
 
 @lru_cache(maxsize=16)
 def may_be_undefined(undefined: Undefined, names: Names) -> tuple[int, ...]:
-    return tuple(j for j, name in enumerate(names) if undefined.allows(name)) if undefined.names else ()
+    """Return the positions in ``names`` of the outputs that may have no value."""
+    if not undefined.names:
+        return ()
+    return tuple(j for j, name in enumerate(names) if undefined.allows(name))
 
 
 def is_missing_output(failure: Failure) -> bool:
-    return failure.error.startswith(_MISSING)
+    """Return whether a call failed because one of its outputs was NaN, None or infinite."""
+    return failure.error.startswith(_MISSING_OUTPUT_PREFIXES)
 
 
 def changed(before: Names, now: Names) -> InputError:
+    """Return the error for a model that gave different outputs in two calls."""
     old, new = curves.outputs(before), curves.outputs(now)
-    if uneven := [name for name in old if name in new and set(old[name]) != set(new[name])]:
-        return _uneven(uneven[0], old[uneven[0]], new[uneven[0]])
-    gone, come = [name for name in old if name not in new], [name for name in new if name not in old]
+    for name in old:
+        if name in new and set(old[name]) != set(new[name]):
+            return _entries_changed_error(name, old[name], new[name])
+    removed = [name for name in old if name not in new]
+    added = [name for name in new if name not in old]
     return InputError(
         f"The model's outputs changed from {checks.listing(old)} to {checks.listing(new)}. Return the same "
-        f"outputs from every call, with NaN where {checks.listing(gone or come)} has no number, and name it "
-        "in `undefined`. Or choose the outputs that every call has, with outputs=[...]."
+        f"outputs from every call, with NaN where {checks.listing(removed or added)} has no number, and name "
+        "it in `undefined`. Or choose the outputs that every call has, with outputs=[...]."
     )
 
 
-def _uneven(name: str, before: Names, now: Names) -> InputError:
-    odd = min(set(before) ^ set(now), key=lambda entry: (entry == name, len(entry), entry))
-    sizes = (
-        f"{len(before):,} entries in one call and {len(now):,}"
-        if len(before) != len(now)
-        else "other entries in one call than"
-    )
+def _entries_changed_error(name: str, before: Names, now: Names) -> InputError:
+    """Return the error for a curve that had different entries in two calls."""
+    example = min(set(before) ^ set(now), key=lambda entry: (entry == name, len(entry), entry))
+    if len(before) != len(now):
+        difference = f"{len(before):,} entries in one call and {len(now):,}"
+    else:
+        difference = "other entries in one call than"
     return InputError(
-        f"The output {name!r} has {sizes} in another: only one has {odd!r}. Give it the same entries in "
-        "every call: pad it with np.pad, reindex a Series, or put event times on a grid. Fill with the "
-        "value that it would have had, such as 0 or the last one. Where it has none, fill with NaN and "
-        f"give Replications(undefined=[{name!r}]), which averages each entry where it is defined."
+        f"The output {name!r} has {difference} in another: only one has {example!r}. Give it the same "
+        "entries in every call: pad it with np.pad, reindex a Series, or put event times on a grid. Fill "
+        "with the value that it would have had, such as 0 or the last one. Where it has none, fill with NaN "
+        f"and give Replications(undefined=[{name!r}]), which averages each entry where it is defined."
     )
 
 
 def fitted(rows: Rows, names: Names) -> Rows:
-    """An output that was None in all these calls was taken for one number, but may be a curve, or text."""
+    """Replace each output that is blank in all these rows by what it stands for in the run's ``names``.
+
+    An output that was always None has been read as one number. If other calls have shown it to be a curve, it
+    is repeated for each entry. If they have shown it to be text, it is dropped.
+    """
     assert rows.names is not None
-    blank = [
-        x
-        for x, row in zip(rows.names, rows.data, strict=False)
-        if not np.isfinite(row).any() and x not in curves.places(names)
+    blank_names = [
+        name
+        for name, values in zip(rows.names, rows.data, strict=False)
+        if not np.isfinite(values).any() and name not in curves.places(names)
     ]
-    if not blank or len(rows.data) != len(rows.names):
+    if not blank_names or len(rows.data) != len(rows.names):
         return rows
-    source = {name: j for j, name in enumerate(rows.names) if name not in blank}
-    source |= {entry: rows.names.index(name) for name in blank for entry in curves.meaning(name, names)}
-    return replace(rows, names=tuple(source), data=rows.data[list(source.values())])
+    positions = {name: j for j, name in enumerate(rows.names) if name not in blank_names}
+    for name in blank_names:
+        positions |= dict.fromkeys(curves.meaning(name, names), rows.names.index(name))
+    return replace(rows, names=tuple(positions), data=rows.data[list(positions.values())])
 
 
-def in_order(expected: Names, names: Names, values: Any) -> Any:
-    places = curves.places(names)
-    if len(names) != len(expected) or not all(name in places for name in expected):
+def in_order(expected: Names, names: Names, values: Array | range) -> list[Any]:
+    """Put the values of ``names`` in the order of ``expected``. Raise ``InputError`` if the names differ."""
+    positions = curves.places(names)
+    if len(names) != len(expected) or not all(name in positions for name in expected):
         raise changed(expected, names)
-    return [values[places[name]] for name in expected]
+    return [values[positions[name]] for name in expected]
 
 
 def conform(rows: Rows, names: Names | None) -> Rows:
-    """Put the outputs in the run's order. The data may hold several layers, each with every name."""
+    """Put the outputs in the order of the run's ``names``. If they differ, return no data and an input error.
+
+    The data may stack several layers, each of which has every name.
+    """
     if names is None or rows.names is None or rows.names == names:
         return rows
     rows = fitted(rows, names)
-    count = rows.data.shape[1]
     try:
         order = in_order(names, rows.names or (), range(len(names)))
     except InputError as error:
         return Rows(names, np.empty((0, 0)), problem=str(error))
-    layers = rows.data.reshape(len(rows.data) // len(names), len(names), count)
-    rows.names, rows.data = names, layers[:, order].reshape(len(rows.data), count)
+    width, count = rows.data.shape
+    layers = rows.data.reshape(width // len(names), len(names), count)
+    rows.names = names
+    rows.data = layers[:, order].reshape(width, count)
     return rows
 
 
 def side_by_side(pieces: Sequence[Array], width: int) -> Array:
-    """Join the data of consecutive rows. A piece in which every call failed has no width, and becomes NaN."""
-    return np.hstack([one if len(one) == width else np.full((width, one.shape[1]), np.nan) for one in pieces])
+    """Join the data of consecutive batches into an array of shape (width, calls).
+
+    A batch in which every call failed has no outputs, and is filled with NaN.
+    """
+    filled = [piece if len(piece) == width else np.full((width, piece.shape[1]), np.nan) for piece in pieces]
+    return np.hstack(filled)
 
 
 def screen(rows: Rows, start: int, skip: bool, undefined: Undefined = Undefined()) -> Rows:  # noqa: B008
-    """Turn NaN and infinity into failures, or mark NaN as undefined. ``start`` is the first call's index."""
+    """Turn each call with a NaN or infinite output into a failure, unless that NaN may stand for undefined.
+
+    ``start`` is the first call's index. Unless failures are skipped, the rows end before the first.
+    """
     usable = np.isfinite(rows.data)
     if np.count_nonzero(usable) == usable.size:
         return rows
     assert rows.names is not None
-    failed = [failure.index - start for failure in rows.failures if skip]
-    usable[:, failed] = True
+    if skip:  # the calls that have failed already are NaN, and need no second failure
+        usable[:, [failure.index - start for failure in rows.failures]] = True
     if optional := list(may_be_undefined(undefined, rows.names)):
-        missing = np.isnan(rows.data[optional]) & ~usable[optional]
-        rows.data[optional] = np.where(missing, UNDEFINED, rows.data[optional])
-        usable[optional] |= missing
-    for i in np.flatnonzero(~usable.all(axis=0)).tolist():
-        j = int(np.argmin(usable[:, i]))
-        what = "NaN" if np.isnan(rows.data[j, i]) else "infinity"
-        failure = Failure(start + i, f"it returned {what} for {rows.names[j]!r}")
+        is_undefined = np.isnan(rows.data[optional]) & ~usable[optional]
+        rows.data[optional] = np.where(is_undefined, UNDEFINED, rows.data[optional])
+        usable[optional] |= is_undefined
+    for call in np.flatnonzero(~usable.all(axis=0)).tolist():
+        output = int(np.argmin(usable[:, call]))
+        bad_value = "NaN" if np.isnan(rows.data[output, call]) else "infinity"
+        failure = Failure(start + call, f"it returned {bad_value} for {rows.names[output]!r}")
         if not skip:
-            return Rows(rows.names, rows.data[:, :i], [failure], rows.notes)
+            return Rows(rows.names, rows.data[:, :call], [failure], rows.notes)
         rows.failures.append(failure)
-        rows.data[:, i] = np.nan
+        rows.data[:, call] = np.nan
     rows.failures.sort(key=lambda failure: failure.index)
     return rows

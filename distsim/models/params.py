@@ -1,11 +1,16 @@
-"""Parameters, handed to each call so that nothing leaks from one replication into the next."""
+"""Check a model's parameters against its signature, and give each call its own copy of them.
+
+If a call could change a parameter, one replication would leak into the next, and the results would depend on
+how the work was divided. So each call gets the constants as they are and a copy of all else, except for the
+large parts that ``sharing.py`` can share safely.
+"""
 
 import copy
 import inspect
 import re
 import traceback
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import is_dataclass
@@ -13,228 +18,228 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from distsim._types import UserFunction
 from distsim.errors import InputError
 from distsim.inputs import checks
 from distsim.models import generators
-from distsim.models.anatomy import Memo, is_constant
-from distsim.models.sharing import Shared
+from distsim.models.parameter_structure import Memo, is_constant
+from distsim.models.sharing import SharedParts
 from distsim.sampling.streams import Streams
 from distsim.snapshot import objects
-from distsim.snapshot.contents import ATOMS, survey
-from distsim.snapshot.objects import GENERATORS
+from distsim.snapshot.contents import SCALAR_TYPES, scan
+from distsim.snapshot.objects import GENERATOR_TYPES
 
 T = TypeVar("T")
 
 _SEED_SEQUENCE = np.random.SeedSequence.__name__
-_POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
-_prepared: ContextVar[dict[tuple[Any, ...], Any] | None] = ContextVar("prepared", default=None)
+_POSITIONAL_KINDS = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+_COMPARED_ERROR_LENGTH = 200  # characters; a judgement of how much of a message tells two errors apart
+
+_pool: ContextVar[dict[Any, Any] | None] = ContextVar("prepared", default=None)
 
 
-def name_of(function: Any) -> str:
+@contextmanager
+def pooled(pool: dict[Any, Any] | None = None) -> Iterator[None]:
+    """Let the scenarios that are built in this block share prepared objects, such as a parameter's copy."""
+    token = _pool.set({} if pool is None else pool)
+    try:
+        yield
+    finally:
+        _pool.reset(token)
+
+
+def one_for_the_pool(key: Hashable, make: Callable[[], T]) -> T:
+    """Return the pool's object for this key, making it if need be. Outside ``pooled``, always make one."""
+    pool = _pool.get()
+    if pool is None:
+        return make()
+    if key not in pool:
+        pool[key] = make()
+    prepared: T = pool[key]
+    return prepared
+
+
+def name_of(function: object) -> str:
+    """Return the name that messages use for a function, a partial or a callable object."""
     function = getattr(function, "func", function)
     return str(getattr(function, "__name__", type(function).__name__))
 
 
-def is_distribution(value: Any) -> bool:
-    return type(value).__module__.startswith("scipy.stats")
-
-
 class Signature:
-    """How a function is called: ``leading`` arguments by position, and the rest by name."""
+    """The parameters of a user's function, which is called as ``function(*leading, **params)``.
 
-    def __init__(self, function: Callable[..., Any], leading: tuple[str, ...]) -> None:
-        self._function, self.label = function, name_of(function)  # held, since its id is a key of the pool
+    ``leading`` has distsim's names for the positional arguments that it supplies, such as ("rng", "size").
+    """
+
+    def __init__(self, function: UserFunction, leading: tuple[str, ...]) -> None:
+        self._function = function  # kept alive, since its id is a key of the pool
+        self.leading = ", ".join(leading)  # for messages
+        self.label = name_of(function)
         try:
-            every = list(inspect.signature(getattr(function, "py_func", function)).parameters.values())
+            parameters = list(inspect.signature(getattr(function, "py_func", function)).parameters.values())
         except (TypeError, ValueError):
             raise InputError(f"The parameters of {self.label} have no names. Wrap it in a def.") from None
-        first = [p for p in every if p.kind in _POSITIONAL][: len(leading)]
-        if len(first) < len(leading) and not any(p.kind is p.VAR_POSITIONAL for p in every):
+        supplied = [p for p in parameters if p.kind in _POSITIONAL_KINDS][: len(leading)]
+        if len(supplied) < len(leading) and not any(p.kind is p.VAR_POSITIONAL for p in parameters):
             raise InputError(
-                f"{self.label} is called as {self.label}({', '.join(leading)}, **params), but takes "
-                f"{len(first)} positional argument(s). Add the missing ones."
+                f"{self.label} is called as {self.label}({self.leading}, **params), but takes "
+                f"{len(supplied)} positional argument(s). Add the missing ones."
             )
-        self.seeded = bool(first) and leading[0] == "rng" and first[0].name == "seed"
-        self.takes_any = any(p.kind is p.VAR_KEYWORD for p in every)
-        rest = [p for p in every[len(first) :] if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
-        self.names = [p.name for p in rest]
-        self.defaults = {p.name: p.default for p in rest if p.default is not p.empty}
-        self.leading = ", ".join(leading)
-        self.supplied = [p.name for p in first]
+        others = [p for p in parameters[len(supplied) :] if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
+        self.supplied = [p.name for p in supplied]  # the function's own names for the leading arguments
+        self.names = [p.name for p in others]  # the parameters that the user can set
+        self.defaults = {p.name: p.default for p in others if p.default is not p.empty}
+        self.takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters)  # whether it has **kwargs
+        # Whether it takes an integer seed in the place of a generator.
+        self.seeded = bool(supplied) and leading[0] == "rng" and supplied[0].name == "seed"
 
-    def check(self, params: Mapping[str, Any], varying: Iterable[str] = ()) -> None:
-        given = [*params, *varying]
-        for name in given:
+    def check(self, params: Mapping[str, object], varying: Iterable[str] = ()) -> None:
+        """Raise ``InputError`` unless these fixed ``params`` and ``varying`` names make a valid call."""
+        names = [*params, *varying]
+        for name in names:
             if name in self.supplied:
                 raise InputError(
                     f"distsim supplies {name!r}, as one of the first arguments of "
                     f"{self.label}({self.leading}, ...). Leave it out of params, or move it after those."
                 )
         if not self.takes_any:
-            checks.known(given, self.names, f"parameter of {self.label}:")
-        if missing := [name for name in self.names if name not in given and name not in self.defaults]:
+            checks.known(names, self.names, f"parameter of {self.label}:")
+        if missing := [name for name in self.names if name not in names and name not in self.defaults]:
             raise InputError(f"{self.label} needs a value for {checks.listing(missing)}. Add it to params.")
         for name, value in params.items():
-            if isinstance(value, GENERATORS):
+            if isinstance(value, GENERATOR_TYPES):
                 raise InputError(
                     f"The parameter {name!r} is a random generator, so every replication would draw the "
                     "same numbers from it. Use the model's `rng`, or rng.spawn(k) for several streams."
                 )
 
 
-def has_state(default: Any) -> bool:
-    """Whether a default could carry something from one call to the next. A bare sentinel cannot."""
-    if is_constant(default) or isinstance(default, GENERATORS):
-        return False
-    try:
-        stateful = isinstance(default, list | dict | set | deque | np.ndarray) or getattr(
-            default, "__dict__", None
-        )
-        return bool(stateful or is_dataclass(default)) and deep_copy(default) is not default
-    except Exception:  # such as a file
-        return False
-
-
-@contextmanager
-def pooled(pool: dict[tuple[Any, ...], Any] | None = None) -> Iterator[None]:
-    """Meanwhile, the scenarios of one experiment share what they can, such as the copy of a parameter."""
-    token = _prepared.set({} if pool is None else pool)
-    try:
-        yield
-    finally:
-        _prepared.reset(token)
-
-
-def one_for_the_pool(key: tuple[Any, ...], make: Callable[[], T]) -> T:
-    if (pool := _prepared.get()) is None:
-        return make()
-    if key not in pool:
-        pool[key] = make()
-    made: T = pool[key]
-    return made
-
-
-def signature_of(function: Callable[..., Any], leading: tuple[str, ...]) -> Signature:
+def signature_of(function: UserFunction, leading: tuple[str, ...]) -> Signature:
+    """Return a function's signature, which is inspected only once for all the scenarios of a pool."""
     return one_for_the_pool((id(function), leading), lambda: Signature(function, leading))
 
 
-class _Mutable:
-    """One parameter that a call could change."""
-
-    def __init__(self, value: Any, function: Any) -> None:
-        self._value, self._function = value, function  # held, since their ids are the pool's key
-        self._last_copy: Any = None
-        self._is_reseeded: bool | None = None
-        self._shallow = _shallow_copier(value)
-        objects.mend_pickling()
-        self.shared = Shared(value, function)
-        if self._shallow and self.shared.is_watched:
-            self.shared.written = True  # a shallow copy is quicker than the comparison
-        try:
-            self.generators, self.repeating = generators.inside(value, _memo() | self.shared.entries())
-        except Exception:
-            self.shared.written = True  # an object may write to its parts as it is copied
-            self.generators, self.repeating = generators.inside(value, _memo())
-
-    def fresh(self, name: str, streams: Streams, index: int, sharing: bool) -> Any:
-        memo = self.shared.memo() if sharing else {}
-        if self._shallow and not memo:
-            return self._shallow(self._value)
-        own = Streams(streams.seed, f"{streams.purpose}/parameter {name}")
-        for k, generator in enumerate(self.generators):
-            memo[id(generator)] = generators.renewed(generator, own.sequence(int(index), k))
-        made = copy.deepcopy(self._value, _memo() | memo)
-        if _SEED_SEQUENCE in self.repeating and self._is_reseeded is None:
-            self._last_copy = made
-        return made
-
-    def is_reseeded(self) -> bool:
-        """Whether a call put other seeds in the place of all the SeedSequences in its copy."""
-        if self._is_reseeded is None and (last := self._last_copy) is not None:
-            before, now = map(generators.seed_sequences, (self._value, last))
-            self._is_reseeded, self._last_copy = bool(before and now) and not before & now, None
-        return bool(self._is_reseeded)
-
-
-def _shallow_copier(value: Any) -> Callable[[Any], Any] | None:
-    """Where that is as good as a deep copy."""
-    if type(value) is np.ndarray and value.dtype != object:
-        return np.copy
-    if type(value) not in (list, dict, set):
-        return None
-    items = tuple(value.values() if isinstance(value, dict) else value)
-    flat = ATOMS.issuperset(map(type, items)) or (is_constant(items) and not has_generator(items))
-    return type(value).copy if flat else None
-
-
-def has_generator(value: Any) -> bool:
-    return bool(survey(value, objects.Reducer()).generators)
-
-
-def _is_given_as_it_is(value: Any) -> bool:
-    if type(value) in ATOMS:
-        return True
-    if is_distribution(value) and not hasattr(value, "rvs"):
-        return True  # such as a Sobol sequence, of which every copy would give the first point
-    return (is_constant(value) or is_distribution(value)) and not has_generator(value)
-
-
 class Params:
-    """Constants are shared, and so is what is large until the model writes to it. The rest is copied.
+    """The source of each call's parameter values.
 
-    A generator inside a parameter is put on a stream of its own in each call.
+    Constants are passed as they are. Large parts are shared until the model writes to them, and the rest is
+    copied. A generator inside a parameter is put on a stream of its own in each call.
     """
 
-    def __init__(self, values: Mapping[str, Any], function: Any) -> None:
-        self.constant = {name: value for name, value in values.items() if _is_given_as_it_is(value)}
-        self.mutable = {k: _prepare(k, v, function) for k, v in values.items() if k not in self.constant}
-        self.has_generators = any(one.generators for one in self.mutable.values())
-        self._suspect: Any = None  # the symptom for which sharing has stopped
-        self._cleared: set[Any] = set()  # those that copies did not cure
+    def __init__(self, values: Mapping[str, object], function: UserFunction) -> None:
+        self.constant = {name: value for name, value in values.items() if _needs_no_copy(value)}
+        self.mutable = {
+            name: _prepare_mutable(name, value, function)
+            for name, value in values.items()
+            if name not in self.constant
+        }
+        self.has_generators = any(parameter.generators for parameter in self.mutable.values())
+        self._suspect_error: Hashable = None  # the error for which sharing is suspended, if it is
+        self._unrelated_errors: set[Hashable] = set()  # those that also occurred without sharing
+
+    @property
+    def is_sharing(self) -> bool:
+        """Return whether the next call will share any part of a parameter."""
+        if self._suspect_error is not None:
+            return False
+        return any(parameter.shared.is_active for parameter in self.mutable.values())
+
+    def fresh(self, streams: Streams, index: int) -> dict[str, object]:
+        """Return the parameter values for the call on stream ``index``."""
+        may_share = self._suspect_error is None
+        return self.constant | {
+            name: parameter.copy_for_call(name, streams, index, may_share)
+            for name, parameter in self.mutable.items()
+        }
+
+    def start_copying(self, error: BaseException) -> bool:
+        """Return whether to retry a failed call on full copies, as it may have written to a read-only array.
+
+        If so, sharing is suspended. If the retry fails in the same way, sharing was not the cause. It then
+        resumes, and that error is not retried again.
+        """
+        if not isinstance(error, Exception) or (self._suspect_error is None and not self.is_sharing):
+            return False
+        key = _error_key(error)
+        if self._suspect_error is None and key not in self._unrelated_errors:
+            self._suspect_error = key
+            return True
+        if key == self._suspect_error:
+            self._unrelated_errors.add(key)
+            self._suspect_error = None
+        return False
 
     def notes(self) -> Iterator[str]:
-        for name, one in self.mutable.items():
-            for kind in one.repeating - ({_SEED_SEQUENCE} if one.is_reseeded() else set()):
+        """Yield a warning for each parameter through which replications may depend on each other."""
+        for name, parameter in self.mutable.items():
+            harmless = {_SEED_SEQUENCE} if parameter.is_reseeded_by_model() else set()
+            for class_name in parameter.repeating - harmless:
                 yield (
-                    f"The parameter {name!r} holds a {kind}, from which every replication gets the same "
-                    "numbers. Unless that is meant, draw from the model's `rng`, or from rng.spawn(k)."
+                    f"The parameter {name!r} holds a {class_name}, from which every replication gets the "
+                    "same numbers. Unless that is meant, draw from the model's `rng`, or from rng.spawn(k)."
                 )
-            if one.shared.leaked:
+            if parameter.shared.write_was_seen_late:
                 yield (
                     f"The model wrote to a read-only array in the parameter {name!r}, and later replications "
                     "may have seen the change. Copy the array in the model before you write to it."
                 )
 
-    @property
-    def is_sharing(self) -> bool:
-        return self._suspect is None and any(one.shared for one in self.mutable.values())
 
-    def fresh(self, streams: Streams, index: int) -> dict[str, Any]:
-        """For the call on this stream."""
-        sharing = self._suspect is None
-        return self.constant | {k: one.fresh(k, streams, index, sharing) for k, one in self.mutable.items()}
-
-    def start_copying(self, error: BaseException) -> bool:
-        """Whether to make a failed call again, on copies: it may have written to a read-only array.
-
-        If it then fails in the same way, sharing was not the cause, and goes on.
-        """
-        if not isinstance(error, Exception) or (self._suspect is None and not self.is_sharing):
-            return False
-        frames = [(frame.f_code, line) for frame, line in traceback.walk_tb(error.__traceback__)]
-        symptom = type(error), re.sub(r"[\d.]+", "", str(error))[:200], *frames[-1:]
-        if self._suspect is None and symptom not in self._cleared:
-            self._suspect = symptom
-            return True
-        if symptom == self._suspect:
-            self._cleared.add(symptom)
-            self._suspect = None
-        return False
+def _error_key(error: Exception) -> Hashable:
+    """Return what two occurrences of one error share: its class, its text without numbers, and its line."""
+    text = re.sub(r"[\d.]+", "", str(error))[:_COMPARED_ERROR_LENGTH]
+    lines = [(frame.f_code, line) for frame, line in traceback.walk_tb(error.__traceback__)]
+    return type(error), text, *lines[-1:]
 
 
-def _prepare(name: str, value: Any, function: Any) -> _Mutable:
+class _MutableParameter:
+    """One parameter that a call could change, prepared so that copies of it are quick to make."""
+
+    def __init__(self, value: object, function: UserFunction) -> None:
+        self._value = value
+        self._function = function  # kept alive, since its id is a key of the pool
+        self._shallow_copy = _shallow_copier(value)
+        self._last_copy: object = None  # kept only until _is_reseeded is known
+        self._is_reseeded: bool | None = None
+        objects.fix_scipy_pickling()
+        self.shared = SharedParts(value, function)
+        if self._shallow_copy and self.shared.compares_each_call:
+            self.shared.is_stopped = True  # a shallow copy is quicker than the comparison
+        try:
+            sources = generators.find_in_parameter(value, _base_memo() | self.shared.memo())
+        except Exception:
+            self.shared.is_stopped = True  # an object may write to its parts as it is copied
+            sources = generators.find_in_parameter(value, _base_memo())
+        self.generators, self.repeating = sources
+
+    def copy_for_call(self, name: str, streams: Streams, index: int, may_share: bool) -> object:
+        """Return the value for the call on stream ``index``, with each generator in it on a new stream."""
+        memo = self.shared.memo_for_next_call() if may_share else {}
+        if self._shallow_copy and not memo:
+            return self._shallow_copy(self._value)
+        parameter_streams = Streams(streams.seed, f"{streams.purpose}/parameter {name}")
+        for k, generator in enumerate(self.generators):
+            seed = parameter_streams.sequence(int(index), k)
+            memo[id(generator)] = generators.reseeded_copy(generator, seed)
+        value = copy.deepcopy(self._value, _base_memo() | memo)
+        if _SEED_SEQUENCE in self.repeating and self._is_reseeded is None:
+            self._last_copy = value
+        return value
+
+    def is_reseeded_by_model(self) -> bool:
+        """Return whether a call replaced all the SeedSequences in its copy, so that they do no harm."""
+        if self._is_reseeded is None and self._last_copy is not None:
+            before = generators.seed_entropies(self._value)
+            after = generators.seed_entropies(self._last_copy)
+            self._is_reseeded = bool(before and after) and before.isdisjoint(after)
+            self._last_copy = None
+        return bool(self._is_reseeded)
+
+
+def _prepare_mutable(name: str, value: object, function: UserFunction) -> _MutableParameter:
+    """Prepare a parameter once for the pool, and raise ``InputError`` if it cannot be copied."""
     try:
-        return one_for_the_pool((id(value), id(function)), lambda: _Mutable(value, function))
+        return one_for_the_pool((id(value), id(function)), lambda: _MutableParameter(value, function))
     except Exception as error:
         raise InputError(
             f"The parameter {name!r} cannot be copied for each replication or sent to a "
@@ -242,10 +247,56 @@ def _prepare(name: str, value: Any, function: Any) -> _Mutable:
         ) from error
 
 
-def _memo() -> Memo:
-    # A private copy of a global generator would give every replication the same numbers, unseen.
+def _shallow_copier(value: Any) -> Callable[..., object] | None:
+    """Return a function that makes a shallow copy, if for this value that is as good as a deep one."""
+    if type(value) is np.ndarray and value.dtype != object:
+        return np.copy
+    if type(value) not in (list, dict, set):
+        return None
+    items = tuple(value.values() if isinstance(value, dict) else value)
+    is_flat = SCALAR_TYPES.issuperset(map(type, items)) or (is_constant(items) and not has_generator(items))
+    return type(value).copy if is_flat else None
+
+
+def _needs_no_copy(value: object) -> bool:
+    """Return whether every call can be given this very object."""
+    if type(value) in SCALAR_TYPES:
+        return True
+    if is_distribution(value) and not hasattr(value, "rvs"):
+        return True  # such as a Sobol sequence, of which every copy would give the first point
+    return (is_constant(value) or is_distribution(value)) and not has_generator(value)
+
+
+def is_distribution(value: object) -> bool:
+    """Return whether the value is an object from ``scipy.stats``, without importing that package."""
+    return type(value).__module__.startswith("scipy.stats")
+
+
+def has_generator(value: object) -> bool:
+    """Return whether the value holds a random generator, other than a global one, at any depth."""
+    return bool(scan(value, objects.SnapshotReducer()).generators)
+
+
+def is_mutable_default(default: object) -> bool:
+    """Return whether a default argument could carry state between calls. A bare sentinel cannot."""
+    if is_constant(default) or isinstance(default, GENERATOR_TYPES):
+        return False
+    try:
+        is_container = isinstance(default, list | dict | set | deque | np.ndarray)
+        has_state = is_container or bool(getattr(default, "__dict__", None)) or is_dataclass(default)
+        return has_state and deep_copy(default) is not default
+    except Exception:  # it cannot be copied, as a file cannot
+        return False
+
+
+def _base_memo() -> Memo:
+    """Return a memo that keeps ``copy.deepcopy`` from copying the global generators.
+
+    A private copy of one would give every replication the same numbers, with no warning.
+    """
     return {id(generator): generator for generator in objects.global_generators()}
 
 
-def deep_copy(value: Any) -> Any:
-    return copy.deepcopy(value, _memo())
+def deep_copy(value: T) -> T:
+    """Return a deep copy that still refers to the global generators, and not to copies of them."""
+    return copy.deepcopy(value, _base_memo())

@@ -1,4 +1,7 @@
-"""Whether a compiled model's calls ran in vector lanes, and why. Each task reports it, for ``details``."""
+"""Record whether a compiled model's calls ran in SIMD lanes or one at a time, and why.
+
+Each task reports its execution path, and the most informative one goes into the result's ``details``.
+"""
 
 from typing import NamedTuple
 
@@ -6,10 +9,13 @@ from distsim.models.guard import place
 
 
 class Path(NamedTuple):
-    on_lanes: bool
+    """The way in which compiled calls were made, with the reason for it."""
+
+    on_lanes: bool  # true for several calls at once in vector registers, and false for the scalar path
     reason: str
 
     def details(self) -> dict[str, str]:
+        """Return the entries for the result's ``details``."""
         return {"path": "lanes" if self.on_lanes else "scalar", "path_reason": self.reason}
 
 
@@ -17,12 +23,21 @@ TOO_SHORT = Path(False, "the run was too short to repay compiling the model for 
 TOO_FEW = Path(False, "too few replications came at a time to fill the lanes")
 
 
-def telling(a: Path | None, b: Path | None) -> Path | None:
-    """Of two parts of a run, the one that says most about the whole. Every run begins on the scalar path."""
-    if a is None or b is None:
-        return a or b
-    return max(b, a, key=lambda path: (path.on_lanes, path not in (TOO_SHORT, TOO_FEW), path == TOO_FEW))
+def telling(earlier: Path | None, later: Path | None) -> Path | None:
+    """Return whichever of two parts' paths says more about the whole run. The later one wins a tie.
+
+    Every run begins on the scalar path. So any use of lanes ranks first, then a specific reason against them,
+    then ``TOO_FEW``, and last ``TOO_SHORT``.
+    """
+    if earlier is None or later is None:
+        return earlier or later
+
+    def rank(path: Path) -> tuple[bool, bool, bool]:
+        return path.on_lanes, path not in (TOO_SHORT, TOO_FEW), path == TOO_FEW
+
+    return max(later, earlier, key=rank)
 
 
 def take(path: Path) -> None:
+    """Record that some calls of this thread's present task took this path."""
     place.path = telling(place.path, path)

@@ -1,7 +1,9 @@
-"""What a model returns, turned into named numbers.
+"""Flatten what a model returns into named numbers.
 
-A single call gives one number for each name, and a block gives an array for each. The reader remembers
-what it has seen: to name entries only once, and to know what a None stands for.
+The value is first split into outputs. Each output is then broken into *parts*, each of which is one number
+or one curve. Last, the parts are joined into a row, with a name for each entry, such as ``infected[3]``.
+A single call gives one number for each name. A *block*, which is one value that holds many calls, gives an
+array for each.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,99 +16,132 @@ import numpy as np
 
 from distsim.errors import InputError
 from distsim.inputs import curves
-from distsim.models import orientation, splitting, values
-from distsim.models.orientation import Block
+from distsim.models import values
 from distsim.models.outputs import Names, Undefined, Unusable
-from distsim.models.splitting import UNNAMED
-from distsim.models.values import Axis, Labelled
+from distsim.models.splitting import DEFAULT_OUTPUT_NAME, split_outputs
+from distsim.models.values import AxisLabels, BlockLayout, LabelledArray, LabelledColumn, Members
 from distsim.stats import Array
 
-MOST_OUTPUTS = 100_000  # a leaf of rows then takes 200 MB
-_FORMS_HELD = 8
+_MAX_OUTPUTS = 100_000  # the rows in one leaf of the merge tree then take 200 MB
+# The layouts of parts whose entry names are cached. It is a judgement: a model seldom has more than a few,
+# and the names of each may take much memory.
+_MAX_CACHED_LAYOUTS = 8
 
 
-class _Part(NamedTuple):
-    """A number, or the entries of a curve."""
+class _OutputPart(NamedTuple):
+    """One number or one curve within an output."""
 
     name: str
-    axes: tuple[Axis, ...]
-    numbers: Array | None  # None if it is set aside. In a block, the last axis is the calls'.
+    axes: tuple[AxisLabels, ...]  # empty for a single number
+    numbers: Array | None  # None for text, which is left out; in a block, the last axis is that of the calls
 
 
 class Reader:
+    """The converter of one model's returned values into rows of numbers.
+
+    It remembers what it has seen, so that it names the entries only once, and knows what a None stands for.
+    ``outputs`` is the user's option of that name, which chooses or names the outputs.
+    """
+
     def __init__(self, outputs: Names | None, undefined: Undefined) -> None:
-        self._outputs, self._undefined = outputs, undefined
-        self.notes: set[str] = set()
-        self.axes: dict[str, str] = {}  # what a curve's index is called; and the label of a lone entry
-        self.only_none: set[str] = set()  # outputs that have been nothing else so far
-        self.compound: dict[str, list[_Part]] = {}  # as last seen, those that are not one number
-        self._numbers: set[str] = set()  # those that are
-        self._names: dict[Any, Names] = {}  # by the parts' names and axes
-        self._call_axes: dict[tuple[str, int], int] = {}
-        self._plain_blocks: dict[Any, Names] = {}
+        self.notes: set[str] = set()  # warnings for the result
+        self.axes: dict[str, str] = {}  # the name of each curve's index, or the label of its only entry
+        self.only_none: set[str] = set()  # the outputs that have been None in every call so far
+        self.compound: dict[str, list[_OutputPart]] = {}  # the latest parts of each output but single numbers
+        self._outputs = outputs
+        self._undefined = undefined
+        self._scalar_outputs: set[str] = set()  # those that have been a single number
+        self._names_by_layout: dict[object, Names] = {}
+        self._call_axes: dict[tuple[str, int], int] = {}  # see BlockLayout
+        self._plain_block_names: dict[object, Names] = {}  # by the keys or the length of the last plain block
 
-    def one(self, value: Any, ignored: Names = ()) -> tuple[Names, Array]:
-        """The ``ignored`` outputs may be anything, and come back as 0."""
-        if not (self._outputs or self.compound) and (plain := _all_plain(value)):
-            self.only_none.difference_update(plain[0])
-            return plain
-        named = self._split(value, None)
-        return self._joined([(name, 0.0 if name in ignored else one) for name, one in named], None)
+    def one(self, value: object, ignored: Names = ()) -> tuple[Names, Array]:
+        """Return the names in one call's value, and their numbers in an array of shape (names,).
 
-    def block(self, value: Any, size: int, resized: Callable[[int], Any]) -> tuple[Names, Array]:
-        """``resized`` calls the model for another size, which tells the axes of a square output apart."""
-        others = orientation.other_sizes(size)
+        The ``ignored`` outputs may be anything, and come back as 0.
+        """
+        if not (self._outputs or self.compound):
+            plain = _read_plain_numbers(value)
+            if plain:
+                self.only_none.difference_update(plain[0])
+                return plain
+        return self._read(value, None, ignored)
+
+    def block(self, value: object, size: int, call_with_size: Callable[[int], object]) -> tuple[Names, Array]:
+        """Return the names in a value of ``size`` calls, and their numbers in an array (names, size).
+
+        If two axes of an output have that length, ``call_with_size`` calls the model for other sizes, the
+        cheapest first, until it is clear which axis follows the size.
+        """
+        other_sizes = [smaller for smaller in (size // 2, size // 4) if smaller >= 2] + [2 * size, 3 * size]
         while True:
             try:
-                return self._block(value, size)
-            except orientation.Square as square:
-                if not others:
+                return self._read_one_size(value, size)
+            except values.AmbiguousCallAxis as ambiguous:
+                if not other_sizes:
                     raise InputError(
-                        f"The output {square} has two axes of length {size}, and other sizes do not show "
+                        f"The output {ambiguous} has two axes of length {size}, and other sizes do not show "
                         "which of them is for the calls. Return a dict with one array of that length for "
                         "each output."
                     ) from None
+            other_size = other_sizes.pop(0)
             with suppress(Exception):  # the model need not work for that size
-                self._block(resized(other := others.pop(0)), other)
+                self._read_one_size(call_with_size(other_size), other_size)
 
-    def _block(self, value: Any, size: int) -> tuple[Names, Array]:
-        keys, arrays = _plain_arrays(value, size)
-        if arrays and keys in self._plain_blocks:  # reading them again would take as long as a short model
-            return self._plain_blocks[keys], np.array(arrays, dtype=float)
-        block = Block(size, self._call_axes)
-        names, data = self._joined(self._split(value, block), block)
-        if arrays and (names == keys or len(names) == keys):
-            self._plain_blocks = {keys: names}
+    def _read_one_size(self, value: object, size: int) -> tuple[Names, Array]:
+        """Read a block. A plain one, with a vector for each output, is read in full only the first time."""
+        layout, vectors = _plain_vectors(value, size)
+        if vectors and layout in self._plain_block_names:  # a full reading takes as long as a short model
+            return self._plain_block_names[layout], np.array(vectors, dtype=float)
+        names, data = self._read(value, BlockLayout(size, self._call_axes))
+        if vectors and layout in (names, len(names)):
+            self._plain_block_names = {layout: names}
         return names, data
 
-    def _split(self, value: Any, block: Block | None) -> splitting.Named:
-        only, *more = self._outputs or (UNNAMED,)
-        if values.is_missing(value) and (more or not self._undefined.allows(only)):
-            raise Unusable("it returned None")
-        return splitting.split(value, self._outputs, block)
+    def _read(self, value: object, block: BlockLayout | None, ignored: Names = ()) -> tuple[Names, Array]:
+        """Read any value: split it into outputs, break those into parts, and join the parts' numbers."""
+        if values.is_missing(value):
+            expected = self._outputs or (DEFAULT_OUTPUT_NAME,)
+            if len(expected) > 1 or not self._undefined.allows(expected[0]):
+                raise Unusable("it returned None")
+        parts: list[_OutputPart] = []
+        for name, output in split_outputs(value, self._outputs, block):
+            parts += self._read_output(name, 0.0 if name in ignored else output, block)
+        layout = tuple((part.name, part.axes, part.numbers is None) for part in parts)
+        names = self._names_by_layout.get(layout)
+        if names is None:
+            if len(self._names_by_layout) >= _MAX_CACHED_LAYOUTS:
+                self._names_by_layout = {}
+            names = self._names_by_layout[layout] = self._name_entries(parts)
+        shape = (-1, block.size) if block else (-1,)
+        pieces = [part.numbers.reshape(shape) for part in parts if part.numbers is not None]
+        return names, np.concatenate(pieces)
 
-    # One output, as numbers and curves
-
-    def _output(self, name: str, value: Any, block: Block | None) -> list[_Part]:
-        is_missing = values.is_missing(value) or (isinstance(value, float) and value != value)
-        if is_missing and name in self.compound:
-            return [self._without_value(part, block) for part in self.compound[name]]
-        if values.is_missing(value) and name not in self._numbers:
-            self.only_none.add(name)
+    def _read_output(self, name: str, value: object, block: BlockLayout | None) -> list[_OutputPart]:
+        """Return the parts of one output, and remember its form. None or NaN takes the form last seen."""
+        is_none = values.is_missing(value)
+        is_nan = isinstance(value, float) and value != value
+        if is_none or is_nan:
+            if name in self.compound:
+                return [self._undefined_part(part, block) for part in self.compound[name]]
+            if is_none and name not in self._scalar_outputs:
+                self.only_none.add(name)
+            return list(self._parts(name, value, block))
         parts = list(self._parts(name, value, block))
-        if is_missing:
-            return parts
-        if len(parts) == 1 and parts[0][:2] == (name, ()) and parts[0].numbers is not None:
-            self._numbers.add(name)
+        if len(parts) == 1 and parts[0].name == name and not parts[0].axes and parts[0].numbers is not None:
+            self._scalar_outputs.add(name)
         else:
             self.compound[name] = parts
             if name in self.only_none:
-                self._refuse_missing_text(parts)
+                self._check_text_may_be_missing(parts)
         self.only_none.discard(name)
         return parts
 
-    def _refuse_missing_text(self, parts: list[_Part]) -> None:
-        """Those calls would count as failures, and skipping them would bias the other outputs."""
+    def _check_text_may_be_missing(self, parts: list[_OutputPart]) -> None:
+        """Reject text that is sometimes missing, unless it is named in ``undefined``.
+
+        Those calls would count as failures, and skipping them would bias the other outputs.
+        """
         for part in parts:
             if part.numbers is None and not self._undefined.allows(part.name):
                 raise InputError(
@@ -114,128 +149,139 @@ class Reader:
                     "it in `undefined`, or choose the other outputs with outputs=[...]."
                 )
 
-    def _without_value(self, part: _Part, block: Block | None) -> _Part:
+    def _undefined_part(self, part: _OutputPart, block: BlockLayout | None) -> _OutputPart:
+        """Return a part of the same form that is all NaN, or raise if the part must have a value."""
         if part.numbers is None:
-            self._refuse_missing_text([part])
+            self._check_text_may_be_missing([part])
             return part
         if not self._undefined.allows(part.name):
             raise Unusable(f"it returned None for {part.name!r}")
-        return part._replace(
-            numbers=np.full((*map(len, part.axes), *([block.size] if block else [])), np.nan)
-        )
+        shape = [len(labels) for labels in part.axes]
+        if block:
+            shape.append(block.size)
+        return part._replace(numbers=np.full(shape, np.nan))
 
-    def _parts(self, name: str, value: Any, block: Block | None) -> Iterator[_Part]:
+    def _parts(self, name: str, value: object, block: BlockLayout | None) -> Iterator[_OutputPart]:
+        """Yield the numbers and curves in a value, going down through its dicts, records and tables."""
         if isinstance(value, float) and not block:
-            yield _Part(name, (), np.asarray(value))
+            yield _OutputPart(name, (), np.asarray(value))
         elif values.is_missing(value):
-            yield self._without_value(_Part(name, (), np.empty(0)), block)
-        elif (members := _members_of(value, block)) is not None:
-            for key, member in members.items():  # a number is an entry, and anything else a curve of its own
-                own = "{}[{}]" if _is_number(member, block) else "{}.{}"
-                yield from self._parts(own.format(name, curves.label(key)), member, block)
-        elif (found := orientation.array(name, value, block)) is None:
-            yield _Part(name, (), None)
+            yield self._undefined_part(_OutputPart(name, (), np.empty(0)), block)
+        elif (members := _nested_members(value, block)) is not None:
+            for key, member in members.items():
+                # A number is an entry of this curve, and anything else is a curve of its own.
+                label = curves.label(key)
+                member_name = f"{name}[{label}]" if _is_one_number(member, block) else f"{name}.{label}"
+                yield from self._parts(member_name, member, block)
+        elif (array := values.to_labelled_array(name, value, block)) is not None:
+            yield self._array_part(name, array)
         else:
-            yield self._array_part(name, found)
+            yield _OutputPart(name, (), None)
 
-    def _array_part(self, name: str, found: Labelled) -> _Part:
-        if not (entries := prod(map(len, found.axes))):
+    def _array_part(self, name: str, array: LabelledArray) -> _OutputPart:
+        """Return an array as a curve, or as a single number if it has just one entry."""
+        entry_count = prod(map(len, array.axes))
+        if not entry_count:
             raise InputError(
                 f"The output {name!r} is empty. Give it the same entries in every call: pad it with 0, or "
                 f"with NaN and Replications(undefined=[{name!r}])."
             )
-        if entries > 1:
-            if found.title:
-                self.axes[name] = found.title
-            found = values.in_order(found)
-            return _Part(name, found.axes, found.numbers)
-        label = found.axes[0][0] if found.axes else None
-        is_group = isinstance(label, str) and not curves.is_axis([label])
-        if is_group and self.axes.setdefault(name, str(label)) != label:
+        if entry_count > 1:
+            if array.title:
+                self.axes[name] = array.title
+            array = values.sort_by_label(array)
+            return _OutputPart(name, array.axes, array.numbers)
+        label = array.axes[0][0] if array.axes else None
+        is_category = isinstance(label, str) and not curves.is_axis([label])
+        if is_category and self.axes.setdefault(name, str(label)) != label:
             self.notes.add(
                 f"The output {name!r} has a single entry, whose label differs between calls, and they were "
                 "averaged as one. If those are groups, reindex it so that every call has every group."
             )
-        return _Part(name, (), found.numbers)
+        return _OutputPart(name, (), array.numbers)
 
-    # All of them, as one row
-
-    def _joined(self, named: splitting.Named, block: Block | None) -> tuple[Names, Array]:
-        parts = [part for name, value in named for part in self._output(name, value, block)]
-        form = tuple((part.name, part.axes, part.numbers is None) for part in parts)
-        if (names := self._names.get(form)) is None:
-            if len(self._names) >= _FORMS_HELD:
-                self._names = {}
-            names = self._names[form] = self._entry_names(parts)
-        shape = (-1, block.size) if block else (-1,)
-        return names, np.concatenate([p.numbers.reshape(shape) for p in parts if p.numbers is not None])
-
-    def _entry_names(self, parts: list[_Part]) -> Names:
-        usable = [part for part in parts if part.numbers is not None]
-        aside = curves.listing(part.name for part in parts if part.numbers is None)
-        if not usable:
-            cause = f"{aside} is text or a date" if parts else "it is empty"
+    def _name_entries(self, parts: list[_OutputPart]) -> Names:
+        """Return a name for each number in the parts, after checking that they make a valid row."""
+        numeric_parts = [part for part in parts if part.numbers is not None]
+        text_names = curves.listing(part.name for part in parts if part.numbers is None)
+        if not numeric_parts:
+            cause = f"{text_names} is text or a date" if parts else "it is empty"
             raise InputError(f"What the model returns must hold a real number, but {cause}.")
-        if (count := sum(prod(map(len, part.axes)) for part in usable)) > MOST_OUTPUTS:
+        count = sum(prod(map(len, part.axes)) for part in numeric_parts)
+        if count > _MAX_OUTPUTS:
             raise InputError(
-                f"The model returned {count:,} numbers, and the limit is {MOST_OUTPUTS:,}. Thin its curves, "
+                f"The model returned {count:,} numbers, and the limit is {_MAX_OUTPUTS:,}. Thin its curves, "
                 "as in x[::10], or choose some of them with outputs=[...]."
             )
-        names = tuple(name for part in usable for name in _names_of(part))
+        names = tuple(name for part in numeric_parts for name in _entry_names(part))
         if len(set(names)) < len(names):
-            raise values.repeated(names)
-        if len(usable) < len(parts):
+            raise values.repeated_names_error(names)
+        if len(numeric_parts) < len(parts):
             self.notes.add(
-                f"Text, dates and durations have no mean, so the run set aside {aside}. Return a number in "
-                "its place, or choose the outputs with outputs=[...]."
+                f"Text, dates and durations have no mean, so the run set aside {text_names}. Return a number "
+                "in its place, or choose the outputs with outputs=[...]."
             )
         return names
 
 
-def _all_plain(value: Any) -> tuple[Names, Array] | None:
-    """A float, or a dict of numbers, needs nothing more."""
+def _read_plain_numbers(value: object) -> tuple[Names, Array] | None:
+    """Read a float, or a dict of numbers under string keys, directly. Return None for anything else."""
     if type(value) is float:
-        return (UNNAMED,), np.array([value])
-    if type(value) is not dict or not 0 < len(value) <= MOST_OUTPUTS or set(map(type, value)) != {str}:
+        return (DEFAULT_OUTPUT_NAME,), np.array([value])
+    if type(value) is not dict or not 0 < len(value) <= _MAX_OUTPUTS or set(map(type, value)) != {str}:
         return None
-    with suppress(OverflowError):
-        if values.NUMBERS.issuperset(map(type, value.values())):
+    with suppress(OverflowError):  # the full reading says which integer is too large
+        if values.NUMBER_TYPES.issuperset(map(type, value.values())):
             return tuple(value), np.fromiter(value.values(), float, len(value))
     return None
 
 
-def _plain_arrays(value: Any, size: int) -> tuple[Any, list[Array] | None]:
-    """A dict's keys, or else the number of items; and the items, if each has one number for each call."""
-    items = list(value.values()) if type(value) is dict else list(value) if type(value) is tuple else [value]
-    are_plain = all(type(x) is np.ndarray and x.shape == (size,) and x.dtype.kind in "fiub" for x in items)
-    return tuple(value) if type(value) is dict else len(items), items if are_plain else None
+def _plain_vectors(value: object, size: int) -> tuple[object, list[object] | None]:
+    """Return a block's layout (a dict's keys, or else the number of items), and its items if they are plain.
+
+    They are plain if each is an array with one number for each call. Otherwise None takes their place.
+    """
+    layout: object
+    if type(value) is dict:
+        items = list(value.values())
+        layout = tuple(value)
+    else:
+        items = list(value) if type(value) is tuple else [value]
+        layout = len(items)
+    for item in items:
+        if type(item) is not np.ndarray or item.shape != (size,) or item.dtype.kind not in "fiub":
+            return layout, None
+    return layout, items
 
 
-def _names_of(part: _Part) -> list[str]:
+def _entry_names(part: _OutputPart) -> list[str]:
+    """Return the name of each number in a part, such as "x", "x[3]" or "x[2,0]"."""
     if not part.axes:
         return [part.name]
     return [f"{part.name}[{','.join(map(str, labels))}]" for labels in product(*part.axes)]
 
 
-def _members_of(value: Any, block: Block | None) -> dict[Any, Any] | None:
-    """None for an array, which a frame is too if its columns have no names."""
-    if isinstance(value, Labelled | values.Column):
+def _nested_members(value: Any, block: BlockLayout | None) -> Members | None:
+    """Return the members to read one by one, or None if the value is to be read as one array."""
+    if isinstance(value, LabelledArray | LabelledColumn):
         return None
-    if hasattr(value, "iloc") and value.ndim == 1:  # a row of a frame may mix numbers with text
-        return values.by_key(value) if value.dtype == object and not block and len(value) > 1 else None
-    if hasattr(value, "iloc") and (value.size == 1 or all(isinstance(key, int) for key in value.columns)):
-        return None
-    members = values.members(value, labels_rows=not block)
-    return (
-        dict(sorted(members.items()))
-        if members and values.NUMBERS.issuperset(map(type, members))
-        else members
-    )
+    if hasattr(value, "iloc"):
+        if value.ndim == 1:
+            may_mix_in_text = value.dtype == object and not block and len(value) > 1  # as a frame's row may
+            return values.as_dict(value) if may_mix_in_text else None
+        if value.size == 1 or all(isinstance(key, int) for key in value.columns):
+            return None  # a frame of one cell, or with unnamed columns, is an array
+    members = values.members_of(value, label_rows=not block)
+    if members and values.NUMBER_TYPES.issuperset(map(type, members)):
+        return dict(sorted(members.items()))  # numeric keys may come in another order in each call
+    return members
 
 
-def _is_number(value: Any, block: Block | None) -> bool:
+def _is_one_number(value: object, block: BlockLayout | None) -> bool:
+    """Return whether the value holds just one item for each call. A missing value does."""
     if isinstance(value, int | float) or values.is_missing(value):
         return True
-    if isinstance(value, values.Column) or values.members(value) is not None:
+    if isinstance(value, LabelledColumn) or values.members_of(value) is not None:
         return False
-    return bool(np.asarray(value, dtype=object).size == (block.size if block else 1))
+    call_count = block.size if block else 1
+    return np.asarray(value, dtype=object).size == call_count

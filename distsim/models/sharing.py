@@ -1,9 +1,15 @@
-"""The large parts of a parameter, which every call shares until one of them writes there.
+"""Share the large parts of a parameter between calls, until one of the calls writes to them.
 
-Calls get a private copy, never the user's own. A write to it goes ahead, since the call that makes it
-found the data untouched, and later calls get copies. Lists, dicts and sets report a write themselves.
-Other objects are compared before each call. Arrays are read-only, so a write is an error, and the call
-is made again. Some C code ignores that flag, so arrays are also compared after calls 1, 2, 4, 8 and so on.
+Every call must find its parameters as the user gave them, but a deep copy of a large one can take longer than
+the call. So the calls share one private copy, and never get the user's own object. The first write to it may
+go ahead, since that call found the data untouched. Later calls then get full copies.
+
+A write is detected in one of three ways:
+
+- Lists, dicts and sets are replaced by subclasses whose methods report a write.
+- Other objects are compared with their earlier state before each call.
+- Arrays are read-only, so a write is an error, and the call is made again on a copy. Some C code ignores that
+  flag, so arrays are also compared with the originals after calls 1, 2, 4, 8 and so on.
 """
 
 import copy
@@ -15,157 +21,193 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distsim.models import anatomy
-from distsim.models.anatomy import Memo, is_constant
+from distsim.models import parameter_structure
+from distsim.models.parameter_structure import COLLECTION_TYPES, Memo, is_constant, is_immutable
 from distsim.snapshot import bytecode, jit, modules
-from distsim.snapshot.contents import ATOMS
+from distsim.snapshot.contents import SCALAR_TYPES
 from distsim.snapshot.graph import Snapshot
+from distsim.snapshot.objects import Reduction
+from distsim.stats import Array
 
-_LARGEST_PRIVATE = 2**26  # bytes; every worker reads a larger array in place, and it is not compared
-_WRITERS: dict[type, str] = {
+# A parameter that is a larger array than this (64 MB) is read in place, and is not compared. The size is a
+# judgement, which trades the memory of a copy in each worker against catching a write by C code.
+_MAX_PRIVATE_ARRAY_BYTES = 2**26
+_WRITING_METHODS: dict[type, str] = {
     list: "__setitem__ __delitem__ __iadd__ __imul__ append extend insert pop remove clear sort reverse",
     dict: "__setitem__ __delitem__ __ior__ update setdefault pop popitem clear",
     set: "__ior__ __iand__ __isub__ __ixor__ add discard remove pop clear update difference_update "
     "intersection_update symmetric_difference_update",
 }
-# Code that uses these could tell a subclass from a list or dict, or write to one unreported.
-_SEES_THROUGH = frozenset(
+# Code that uses these names could tell a subclass from a list or dict, or write to one without its methods.
+_BYPASSING_NAMES = frozenset(
     {"type", "__class__", "heapq", "heappush", "heappop", "heapify", "heapreplace", "heappushpop"}
 )
 
 
-def read_only(array: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:
+def read_only(array: Array) -> Array:
+    """Return a view of the array that cannot be written to."""
     view = array.view()
     view.flags.writeable = False
     return view
 
 
-class Habits(NamedTuple):
-    """What a model's code does that the cheap ways of seeing a write would miss."""
+class _WriteRisks(NamedTuple):
+    """The ways in which a model's code could defeat the cheap methods of detecting a write."""
 
-    sees_through_subclasses: bool
-    ignores_read_only: bool  # as np.add.at does
+    bypasses_subclasses: bool  # so lists, dicts and sets must be compared before each call
+    ignores_read_only: bool  # as np.add.at does; so arrays must be compared before each call
 
 
-def habits(function: Any, classes: Iterable[type]) -> Habits:
-    """``classes`` are those whose methods the function may call."""
+def _find_write_risks(function: object, classes: Iterable[type]) -> _WriteRisks:
+    """Inspect the code that a model can reach, with the methods of the ``classes`` in its parameter."""
     snapshot = Snapshot()
-    reach = snapshot.reach([snapshot.root(function), snapshot.root([*classes])])
-    own = [f for f in reach.functions() if not f.__code__.co_qualname.startswith("__create_fn__")]
-    used = [bytecode.usage(f.__code__) for f in own if not modules.is_librarys(f.__globals__)]
-    ufuncs = (
-        path
-        for code in used
-        for path in code.reads
-        if path[-1] == "at" and isinstance(getattr(np, ("", *path)[-2], None), np.ufunc)
-    )
-    in_c = jit.dispatchers(reach) or any(
-        getattr(v.value, "__module__", "") == "_heapq" for v in reach.variables if inspect.isbuiltin(v.value)
-    )
-    return Habits(bool(in_c) or any(code.names & _SEES_THROUGH for code in used), any(ufuncs))
+    reachable = snapshot.reach([snapshot.root(function), snapshot.root([*classes])])
+    usages = [
+        bytecode.usage(item.__code__)
+        for item in reachable.functions()
+        if not item.__code__.co_qualname.startswith("__create_fn__")  # a dataclass's generated method
+        and not modules.is_library_namespace(item.__globals__)
+    ]
+    values = [variable.value for variable in reachable.variables]
+    uses_heapq = any(inspect.isbuiltin(value) and value.__module__ == "_heapq" for value in values)
+    uses_numba = bool(jit.dispatchers(reachable))
+    uses_bypassing_name = any(usage.names & _BYPASSING_NAMES for usage in usages)
+    uses_ufunc_at = any(_is_ufunc_at(name) for usage in usages for name in usage.reads)
+    return _WriteRisks(uses_heapq or uses_numba or uses_bypassing_name, uses_ufunc_at)
 
 
-class Shared:
-    """The large parts of one parameter, if it has any."""
+def _is_ufunc_at(name: bytecode.DottedName) -> bool:
+    """Return whether a dotted name is the ``at`` method of a NumPy ufunc, as ``np.add.at`` is."""
+    return len(name) > 1 and name[-1] == "at" and isinstance(getattr(np, name[-2], None), np.ufunc)
 
-    def __init__(self, value: Any, function: Any) -> None:
-        self.written = False
-        self.leaked = False  # whether a write was seen only after other calls had run
-        self._calls, self._arrays_each_call = 0, False
-        self._entries: Memo = {}
-        self._watched: list[Any] = []
-        self._arrays: list[tuple[Any, Any]] = []  # each private one, and the user's own
-        shell, nodes = anatomy.divide(value)
-        self._frames = {id(item): _frozen_frame(item) for item in shell if anatomy.is_large_frame(item)}
-        if anatomy.is_large(nodes):
-            self._share(value, shell, nodes, habits(function, {*map(type, chain(shell, nodes.values()))}))
-        self._before = self._state()
 
-    def __bool__(self) -> bool:
-        return bool(self._entries or self._frames) and not self.written
+class SharedParts:
+    """The private copy of one parameter's large parts, if it has any, and the checks for a write to them."""
+
+    def __init__(self, value: object, function: object) -> None:
+        self.is_stopped = False  # whether sharing has ended, as it does at the first write
+        self.write_was_seen_late = False  # whether other calls may have run between a write and its detection
+        self._call_count = 0
+        self._compares_arrays_each_call = False
+        self._memo: Memo = {}  # the private copies of the objects that the shell refers to
+        self._arrays: list[tuple[Array, Array]] = []  # each private array, with the user's original
+        self._compared: list[object] = []  # the private objects that are compared before each call
+        shell, shareable = parameter_structure.divide(value)
+        frames = filter(parameter_structure.is_shareable_frame, shell)
+        self._frames = {id(frame): _read_only_frame(frame) for frame in frames}
+        if parameter_structure.is_worth_sharing(shareable):
+            classes = set(map(type, chain(shell, shareable.values())))
+            self._copy_shareable(value, shell, shareable, _find_write_risks(function, classes))
+
+        # The compared objects are sorted once here, so that _read_state needs no loop in Python.
+        self._dicts = [
+            item if isinstance(item, dict) else getattr(item, "__dict__", {}) for item in self._compared
+        ]
+        self._non_dicts = [item for item in self._compared if not isinstance(item, dict)]
+        self._sized: list[Any] = [item for item in self._non_dicts if type(item) in COLLECTION_TYPES]
+        self._sized += self._dicts
+        self._initial_state = self._read_state()
 
     @property
-    def is_watched(self) -> bool:
-        """Whether each call pays for a comparison."""
-        return bool(self._watched or (self._arrays and self._arrays_each_call))
+    def is_active(self) -> bool:
+        """Return whether anything is being shared."""
+        return bool(self._memo or self._frames) and not self.is_stopped
+
+    @property
+    def compares_each_call(self) -> bool:
+        """Return whether each call pays for a comparison."""
+        return bool(self._compared or (self._arrays and self._compares_arrays_each_call))
+
+    def memo_for_next_call(self) -> Memo:
+        """Check for a write by the earlier calls, and return the memo for the next call's deep copy."""
+        if self._compared and self.is_active and not self._is_state_unchanged():
+            self.is_stopped = True
+        is_due = self._compares_arrays_each_call or self._call_count.bit_count() == 1  # a power of two
+        if is_due and self.is_active and self._has_changed_array():
+            self.is_stopped = True
+            # Up to the second call, there has been a comparison after each one.
+            self.write_was_seen_late = self._call_count > 2 and not self._compares_arrays_each_call
+        self._call_count += 1
+        return self.memo()
 
     def memo(self) -> Memo:
-        """For deepcopy: what need not be copied for the next call."""
-        if self and self._watched and not self._is_untouched():
-            self.written = True
-        is_due = self._arrays_each_call or self._calls.bit_count() == 1
-        if self and is_due and any(own.tobytes() != given.tobytes() for own, given in self._arrays):
-            self.written, self.leaked = True, self._calls > 2 and not self._arrays_each_call
-        self._calls += 1
-        return self.entries()
-
-    def entries(self) -> Memo:
-        if not self:
+        """Return a memo that makes ``copy.deepcopy`` use the shared parts instead of copying them."""
+        if not self.is_active:
             return {}
-        # pandas copies a column when it is written to.
-        return self._entries | {key: frame.copy(deep=False) for key, frame in self._frames.items()}
+        # A shallow copy of a frame suffices, since pandas copies a column when it is written to.
+        return self._memo | {key: frame.copy(deep=False) for key, frame in self._frames.items()}
 
-    def _share(self, value: Any, shell: list[Any], nodes: Memo, code: Habits) -> None:
-        kinds = {kind: kind if code.sees_through_subclasses else self._reporting(kind) for kind in _WRITERS}
-        memo: Memo = {key: kinds[type(node)]() for key, node in nodes.items() if type(node) in kinds}
-        self._arrays_each_call = code.ignores_read_only
-        for key, node in nodes.items():
-            if type(node) is np.ndarray:
-                memo[key] = self._array(node, is_root=node is value)
-        for key, node in nodes.items():
-            if type(node) in kinds:
-                _fill(memo[key], node, memo, is_root=node is value)
-        private = {key: _private(node, memo) for key, node in nodes.items()}
-        reporting = () if code.sees_through_subclasses else tuple(kinds.values())
-        self._watched = [
-            n for n in private.values() if type(n) not in reporting and not anatomy.is_immutable(n)
+    def _copy_shareable(
+        self, value: object, shell: list[object], shareable: Memo, risks: _WriteRisks
+    ) -> None:
+        """Copy the shareable objects into forms in which a write can be detected."""
+        self._compares_arrays_each_call = risks.ignores_read_only
+        reporting_classes = {}
+        if not risks.bypasses_subclasses:
+            reporting_classes = {cls: self._reporting_subclass(cls) for cls in _WRITING_METHODS}
+
+        # The containers are made empty and filled afterwards, since they may refer to each other.
+        containers = {key: item for key, item in shareable.items() if type(item) in _WRITING_METHODS}
+        memo = {key: reporting_classes.get(type(item), type(item))() for key, item in containers.items()}
+        for key, item in shareable.items():
+            if type(item) is np.ndarray:
+                memo[key] = self._shared_array(item, is_whole_parameter=item is value)
+        for key, item in containers.items():
+            _fill_container(memo[key], item, memo, is_whole_parameter=item is value)
+        copies = {key: _private_copy(item, memo) for key, item in shareable.items()}
+
+        reporting = tuple(reporting_classes.values())
+        self._compared = [
+            item for item in copies.values() if type(item) not in reporting and not is_immutable(item)
         ]
-        reachable = [value, *chain.from_iterable(map(anatomy.parts_of, shell))]
-        self._entries = {id(item): private[id(item)] for item in reachable if id(item) in private}
-        self._mappings = [n if isinstance(n, dict) else getattr(n, "__dict__", {}) for n in self._watched]
-        self._others = [node for node in self._watched if not isinstance(node, dict)]
-        self._sized = self._mappings + [node for node in self._others if type(node) in anatomy.COLLECTIONS]
+        entry_points = [value, *chain.from_iterable(map(parameter_structure.shell_children, shell))]
+        self._memo = {id(item): copies[id(item)] for item in entry_points if id(item) in copies}
 
-    def _array(self, given: np.ndarray[Any, Any], is_root: bool) -> np.ndarray[Any, Any]:
-        # A copy of a strided array is laid out otherwise, which can change the last bits of a sum.
-        if (
-            is_root
-            and not self._arrays_each_call
-            and (given.nbytes > _LARGEST_PRIVATE or not given.flags.forc)
-        ):
-            return read_only(given)
-        self._arrays.append((private := read_only(np.copy(given)), given))
+    def _shared_array(self, original: Array, is_whole_parameter: bool) -> Array:
+        """Return the read-only array that calls get in the place of the user's: as a rule, a copy."""
+        # A copy of a strided array has another layout, which can change the last bits of a sum.
+        is_better_not_copied = original.nbytes > _MAX_PRIVATE_ARRAY_BYTES or not original.flags.forc
+        if is_whole_parameter and is_better_not_copied and not self._compares_arrays_each_call:
+            return read_only(original)
+        private = read_only(np.copy(original))
+        self._arrays.append((private, original))
         return private
 
-    def _reporting(self, kind: Any) -> type:
-        def reporter(method: Callable[..., Any]) -> Callable[..., Any]:
-            def write(*arguments: Any, **keywords: Any) -> Any:
-                self.written = True
+    def _reporting_subclass(self, base: type) -> type:
+        """Return a subclass of list, dict or set that stops the sharing when it is written to."""
+
+        def reporting(method: Callable[..., object]) -> Callable[..., object]:
+            def write(*arguments: object, **keywords: object) -> object:
+                self.is_stopped = True
                 return method(*arguments, **keywords)
 
             return write
 
-        body: dict[str, Any] = {name: reporter(getattr(kind, name)) for name in _WRITERS[kind].split()}
-        body["__repr__"] = lambda container: repr(kind(container))
-        return type(kind.__name__, (kind,), body | {"__slots__": (), "__reduce_ex__": _reduce_to_base})
+        methods = {name: reporting(getattr(base, name)) for name in _WRITING_METHODS[base].split()}
+        methods["__repr__"] = lambda container: repr(base(container))
+        methods["__reduce_ex__"] = _reduce_to_base
+        return type(base.__name__, (base,), {**methods, "__slots__": ()})
 
-    def _state(self) -> list[list[Any]]:
-        """What each watched object refers to. Lists compare identical entries at the speed of memory."""
-        if not self._watched:
+    def _read_state(self) -> list[list[object]]:
+        """Return what the compared objects refer to. Lists compare identical items at the speed of memory."""
+        if not self._compared:
             return []
-        keys = chain.from_iterable(self._mappings)
-        values = chain.from_iterable(map(dict.values, self._mappings))
-        return [[*map(len, self._sized)], [*keys], [*values], gc.get_referents(*self._others)]
+        keys = chain.from_iterable(self._dicts)
+        values = chain.from_iterable(map(dict.values, self._dicts))
+        return [[*map(len, self._sized)], [*keys], [*values], gc.get_referents(*self._non_dicts)]
 
-    def _is_untouched(self) -> bool:
+    def _is_state_unchanged(self) -> bool:
         try:
-            return self._state() == self._before
-        except Exception:  # a new entry, such as an array, that cannot be compared
+            return self._read_state() == self._initial_state
+        except Exception:  # there is a new item, such as an array, that cannot be compared
             return False
 
+    def _has_changed_array(self) -> bool:
+        return any(private.tobytes() != original.tobytes() for private, original in self._arrays)
 
-def _reduce_to_base(container: Any, protocol: int) -> tuple[Any, ...]:
-    """A copy or a pickle of a reporting container is a plain one."""
+
+def _reduce_to_base(container: Iterable[object], protocol: int) -> Reduction:
+    """Reduce a reporting container, so that a copy or a pickle of it is a plain list, dict or set."""
     if isinstance(container, set):
         return set, (list(container),)
     if isinstance(container, dict):
@@ -173,30 +215,38 @@ def _reduce_to_base(container: Any, protocol: int) -> tuple[Any, ...]:
     return list, (), None, iter(container)
 
 
-def _fill(container: Any, original: Any, memo: Memo, is_root: bool) -> None:
-    """In the way that a copy would be filled, so that a set has the same order."""
-    kind, items = type(original), original
-    if not ATOMS.issuperset(map(type, gc.get_referents(original))):
-        if kind is dict:
-            items = [(_private(key, memo), _private(item, memo)) for key, item in original.items()]
-        elif not (is_root and is_constant(tuple(original))):
-            items = [_private(item, memo) for item in original]
-    if kind is list:
+def _fill_container(container: Any, original: Any, memo: Memo, is_whole_parameter: bool) -> None:
+    """Fill a private list, dict or set from the original, without reporting a write.
+
+    It is filled just as an unshared copy would be, so that a set iterates in the same order either way. That
+    copy is shallow for a whole parameter whose items are constants, and otherwise deep.
+    """
+    items = original
+    if not SCALAR_TYPES.issuperset(map(type, gc.get_referents(original))):
+        if type(original) is dict:
+            items = [(_private_copy(key, memo), _private_copy(item, memo)) for key, item in original.items()]
+        elif not (is_whole_parameter and is_constant(tuple(original))):
+            items = [_private_copy(item, memo) for item in original]
+    if type(original) is list:
         list.extend(container, items)
+    elif type(original) is dict:
+        dict.update(container, items)
     else:
-        kind.update(container, list(items) if kind is set and not is_root else items)
+        set.update(container, items if is_whole_parameter else list(items))
 
 
-def _private(item: Any, memo: Memo) -> Any:
-    if type(item) in ATOMS:
+def _private_copy(item: object, memo: Memo) -> object:
+    """Return ``copy.deepcopy(item, memo)``, more quickly for a scalar or an object already in the memo."""
+    if type(item) in SCALAR_TYPES:
         return item
     return memo[id(item)] if id(item) in memo else copy.deepcopy(item, memo)
 
 
-def _frozen_frame(frame: Any) -> Any:
-    """A private copy, to which even ``column.array[0] = 1`` cannot write."""
+def _read_only_frame(frame: Any) -> Any:
+    """Return a copy of a pandas frame or Series to which even ``column.array[0] = 1`` cannot write."""
     private = frame.copy()
     for block in private._mgr.blocks:
-        if isinstance(array := getattr(block.values, "_ndarray", block.values), np.ndarray):
+        array = getattr(block.values, "_ndarray", block.values)
+        if isinstance(array, np.ndarray):
             array.flags.writeable = False
     return private

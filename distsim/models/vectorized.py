@@ -1,4 +1,9 @@
-"""A function that makes many replications in one call, as ``model(rng, size, **params)``."""
+"""Call a function that makes many replications at once, as ``model(rng, size, **params)``.
+
+The replications of one call are a *block*. They share one random stream, so their values depend on where the
+block starts and ends. For results that do not depend on how the work is divided into tasks, the blocks are
+fixed by the indices alone: 0 to 63, 64 to 127, 128 to 255, and so on, doubling up to a largest size.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -22,23 +27,28 @@ from distsim.sampling.rng.calls import normal_places
 from distsim.sampling.rng.points import Points
 from distsim.sampling.rng.supply import Family
 from distsim.sampling.schemes.base import ErrorUnits, Scheme
-from distsim.sampling.streams import Streams
 from distsim.stats import Array
 
-# Small at first, so that a short run wastes little; then large enough to hide a call, and still in cache.
-_SMALLEST_BLOCK, _LARGEST_BLOCK = 64, 8192
+# These sizes are judgements, and changing either changes the results. The first blocks are small, so that a
+# short run wastes little. The largest hides the overhead of a call, and its arrays still fit in the cache.
+_MIN_BLOCK_SIZE = 64
+_MAX_BLOCK_SIZE = 8192
 
 
 class VectorizedModel(Model):
-    """It makes its calls through ``function``, which may be compiled."""
+    """A model that makes a block of replications in each call of ``function``, which may be compiled."""
 
     vectorized = True
 
     def __init__(self, function: FunctionModel) -> None:
         self._function = function
-        self.signature, self.values, self.reader = function.signature, function.values, function.reader
-        self.undefined, self.timed, self.compiled = function.undefined, function.timed, function.compiled
-        self._script: Script | None = None  # along which axis of each draw the replications lie
+        self.signature = function.signature
+        self.values = function.values
+        self.reader = function.reader
+        self.undefined = function.undefined
+        self.timed = function.timed
+        self.compiled = function.compiled
+        self._draw_layout: Script | None = None  # along which axis of each draw the replications lie
         self._notes: set[str] = set()
 
     def __reduce__(self) -> tuple[type["VectorizedModel"], tuple[FunctionModel]]:
@@ -49,136 +59,153 @@ class VectorizedModel(Model):
         return self._function.threads
 
     def block_of(self, index: int) -> tuple[int, int]:
-        size = min(max(1 << max(index.bit_length() - 1, 0), _SMALLEST_BLOCK), _LARGEST_BLOCK)
-        return index - index % size, index - index % size + size
+        power_of_two = 1 << max(index.bit_length() - 1, 0)  # the largest that is at most the index
+        size = min(max(power_of_two, _MIN_BLOCK_SIZE), _MAX_BLOCK_SIZE)
+        start = index - index % size
+        return start, start + size
 
     def evaluate(self, calls: Calls, limits: Guard) -> Rows:
         with self._function.watching() as notes:
-            rows = (
-                self._in_fixed_blocks(calls, limits)
-                if calls.in_fixed_blocks
-                else self._as_one_block(calls, limits)
-            )
+            if calls.in_fixed_blocks:
+                rows = self._evaluate_in_fixed_blocks(calls, limits)
+            else:
+                rows = self._evaluate_as_one_block(calls, limits)
         rows.notes |= notes | self._notes
         return rows
 
-    def _as_one_block(self, calls: Calls, limits: Guard) -> Rows:
+    def _evaluate_as_one_block(self, calls: Calls, limits: Guard) -> Rows:
+        """Make the whole batch in one call, on the stream of its first index."""
         first = int(calls.indices[0])
-        rows = self._block(calls, range(first, first + len(calls.indices)), first, [None], limits)
-        rows.failures = [replace(one, index=one.index - first + calls.start) for one in rows.failures]
+        rows = self._evaluate_block(calls, range(first, first + len(calls.indices)), first, [None], limits)
+        rows.failures = [replace(item, index=item.index - first + calls.start) for item in rows.failures]
         return rows
 
-    def _in_fixed_blocks(self, calls: Calls, limits: Guard) -> Rows:
-        """Make each block whole, and keep the part of it that the batch asks for."""
-        joined, pieces = Rows(calls.names, np.empty((0, 0))), []
-        first, stop = calls.start, calls.start + len(calls.indices)
+    def _evaluate_in_fixed_blocks(self, calls: Calls, limits: Guard) -> Rows:
+        """Make each block that the batch overlaps in full, and keep the part that the batch asks for."""
+        joined = Rows(calls.names, np.empty((0, 0)))
+        pieces = []
+        first = calls.start
+        stop = calls.start + len(calls.indices)
         while first < stop:
             block = range(*self.block_of(first))
-            rows = self._block(calls, block, first, self._families(calls.points, block, limits), limits)
-            rows, wanted = outputs.conform(rows, joined.names), min(block.stop, stop) - first
-            pieces.append(rows.data[:, :wanted])
+            draw_sources = self._draw_sources(calls.points, block, limits.timeout)
+            rows = self._evaluate_block(calls, block, first, draw_sources, limits)
+            rows = outputs.conform(rows, joined.names)
+            wanted_count = min(block.stop, stop) - first
+            pieces.append(rows.data[:, :wanted_count])
             joined.names = joined.names or rows.names
             joined.notes |= rows.notes
             joined.failures += [failure for failure in rows.failures if failure.index < stop]
-            if pieces[-1].shape[1] < wanted:
+            if pieces[-1].shape[1] < wanted_count:  # a failure or an input error has ended the rows
                 joined.problem = rows.problem
                 break
             first = block.stop
         joined.data = outputs.side_by_side(pieces, len(joined.names or ()))
         return joined
 
-    def _block(
-        self, calls: Calls, block: range, first: int, families: Sequence[Family | None], limits: Guard
+    def _evaluate_block(
+        self, calls: Calls, block: range, first: int, draw_sources: Sequence[Family | None], limits: Guard
     ) -> Rows:
-        """Return a block's rows from ``first`` on. Each family gets a call, and their rows alternate."""
-        began = guard.cpu_clock() if self.timed else 0.0
+        """Return a block's rows from index ``first`` on. If a call fails, all those rows fail.
+
+        The model is called once for each source of draws, and the rows of those calls are interleaved.
+        """
+        start_time = guard.cpu_clock() if self.timed else 0.0
+        size = len(block) // len(draw_sources)
         try:
-            if causes := [why for index, why in limits.doomed.items() if index in block]:
-                raise Unusable(causes[0])
-            call = partial(
-                self._call,
-                calls.streams,
-                len(block) // len(families),
-                cast(Named, calls.named),
-                limits.timeout,
-            )
-            names, data = _alternating([call(block.start + k, family) for k, family in enumerate(families)])
+            for index, reason in limits.doomed.items():
+                if index in block:
+                    raise Unusable(reason)
+            results = [
+                self._call(calls, block.start + k, size, draw_source, limits.timeout)
+                for k, draw_source in enumerate(draw_sources)
+            ]
+            names, data = _interleave(results)
             rows = Rows(names, data[:, first - block.start :], notes=set(self.reader.notes))
         except InputError as error:
             return Rows(None, np.empty((0, 0)), problem=str(error))
         except FAULTS as error:
-            failure, lost = (
-                guard.failure(first, error),
-                range(first, block.stop if limits.skip else first + 1),
-            )
-            failures = [replace(failure, index=index) for index in lost]
-            rows = Rows(None, np.empty((0, len(lost) if limits.skip else 0)), failures)
+            failure = guard.failure(first, error)
+            if limits.skip:
+                failures = [replace(failure, index=index) for index in range(first, block.stop)]
+                rows = Rows(None, np.empty((0, len(failures))), failures)
+            else:
+                rows = Rows(None, np.empty((0, 0)), [failure])
         if self.timed:
-            rows = self._with_time(rows, slice(None), (guard.cpu_clock() - began) / len(block))
+            seconds_per_row = (guard.cpu_clock() - start_time) / len(block)
+            rows = self._with_time(rows, slice(None), seconds_per_row)
         return outputs.screen(rows, first, limits.skip, self.undefined)
 
     def _call(
-        self,
-        streams: Streams,
-        size: int,
-        named: Named,
-        timeout: float | None,
-        index: int,
-        family: Family | None,
+        self, calls: Calls, index: int, size: int, draw_source: Family | None, timeout: float | None
     ) -> tuple[Names, Array]:
-        def with_size(other: int) -> object:
-            """The reader asks for another size where it cannot tell which axis holds the replications."""
-            cycled = {name: column[np.arange(other) % size] for name, column in named.items()}
-            return self._function.once(streams, index, (other,), timeout, named=cycled)
+        """Call the model on stream ``index``, and return its outputs' names and an array (outputs, size)."""
+        named = cast(Named, calls.named)  # a vectorized model is never given a column of tuples
 
-        value = self._function.once(streams, index, (size,), timeout, family, named)
-        return self.reader.block(value, size, with_size)
+        def call_with_size(other_size: int) -> object:
+            """Make an extra call, which shows the reader along which axis the replications lie."""
+            cycled = {name: column[np.arange(other_size) % size] for name, column in named.items()}
+            return self._function.once(calls.streams, index, (other_size,), timeout, named=cycled)
 
-    # Under a sampling scheme
+        value = self._function.once(calls.streams, index, (size,), timeout, draw_source, named)
+        return self.reader.block(value, size, call_with_size)
+
+    # The rest applies under a sampling scheme, such as antithetic pairs or Sobol points.
 
     def normal_places(self, scheme: Scheme, timeout: float | None) -> Array:
-        requests = blocks.requests_of_one(self._script_for(scheme, timeout))
+        requests = blocks.requests_of_one(self._find_draw_layout(scheme, timeout))
         return normal_places(requests, trials.points_of(scheme).strand(0))
 
-    def _families(self, points: Points | None, block: range, limits: Guard) -> Sequence[Family | None]:
-        """Give the members of a group to separate calls, so that no model can mix their draws."""
+    def _draw_sources(
+        self, points: Points | None, block: range, timeout: float | None
+    ) -> Sequence[Family | None]:
+        """Return the source of draws for each of a block's calls. None stands for the ordinary stream.
+
+        The members of an antithetic pair go to separate calls, so that no model can mix their draws.
+        """
         if points is None:
             return [None]
-        calls = points.group if points.scheme.error_units is ErrorUnits.GROUPS else 1
-        script = self._script_for(points.scheme, limits.timeout)
-        return [Block(points, script, block[k::calls]) for k in range(calls)]
+        call_count = points.group if points.scheme.error_units is ErrorUnits.GROUPS else 1
+        layout = self._find_draw_layout(points.scheme, timeout)
+        return [Block(points, layout, block[k::call_count]) for k in range(call_count)]
 
-    def _script_for(self, scheme: Scheme, timeout: float | None) -> Script:
-        """Find the script by trial calls. A model that mixes the points of one call gets none of them."""
-        if self._script is None:
-            trial = partial(self._trial, timeout)
-            script, is_point_set = trials.script_of(trial), scheme.error_units is ErrorUnits.RANDOMIZATIONS
-            if is_point_set and trials.mixes_replications(trial, script, trials.points_of(scheme)):
-                script = ()
-                self._notes.add(_describe_mixing(scheme))
-            self._script = script
-        return self._script
+    def _find_draw_layout(self, scheme: Scheme, timeout: float | None) -> Script:
+        """Find by trial calls, once, along which axis of each draw the replications lie.
 
-    def _trial(self, timeout: float | None, size: int, family: Family) -> Array | None:
-        """Return the outputs of a call that does not count. The model need not work for this size."""
+        A model that mixes the replications of one call gets an empty layout, and so no points of a point set.
+        """
+        if self._draw_layout is None:
+            trial = partial(self._trial_call, timeout)
+            layout = trials.script_of(trial)
+            is_point_set = scheme.error_units is ErrorUnits.RANDOMIZATIONS
+            if is_point_set and trials.mixes_replications(trial, layout, trials.points_of(scheme)):
+                layout = ()
+                self._notes.add(
+                    "In a trial call, the draws of some replications changed the outputs of others, as after "
+                    f"a reshape, a sort or a mean over the block. So the run used no {scheme.description}. "
+                    "Draw each array with `size` as one of its axes, and keep the replications apart along "
+                    "it."
+                )
+            self._draw_layout = layout
+        return self._draw_layout
+
+    def _trial_call(self, timeout: float | None, size: int, draw_source: Family) -> Array | None:
+        """Return the outputs of a call that does not count, or None if the model fails for this size."""
         with suppress(*FAULTS):
-            value = self._function.once(trials.STREAMS, 0, (size,), timeout, family)
-            return Reader(self._function.outputs, self.undefined).block(value, size, lambda other: None)[1]
+            value = self._function.once(trials.STREAMS, 0, (size,), timeout, draw_source)
+            reader = Reader(self._function.outputs, self.undefined)  # the run's own must not learn from it
+            _, data = reader.block(value, size, lambda other_size: None)
+            return data
         return None
 
 
-def _alternating(calls: list[tuple[Names, Array]]) -> tuple[Names, Array]:
+def _interleave(results: list[tuple[Names, Array]]) -> tuple[Names, Array]:
     """Join the outputs of several calls, taking a replication from each in turn."""
-    (names, data), *others = calls
-    if others:
-        layers = [data, *(one if own == names else outputs.in_order(names, own, one) for own, one in others)]
-        data = np.stack(layers, axis=-1).reshape(len(names), -1)
-    return names, data
-
-
-def _describe_mixing(scheme: Scheme) -> str:
-    return (
-        "In a trial call, the draws of some replications changed the outputs of others, as after a reshape, "
-        f"a sort or a mean over the block. So the run used no {scheme.description}. Draw each array with "
-        "`size` as one of its axes, and keep the replications apart along it."
-    )
+    if len(results) == 1:
+        return results[0]
+    first_names = results[0][0]
+    layers = [
+        data if names == first_names else outputs.in_order(first_names, names, data)
+        for names, data in results
+    ]
+    return first_names, np.stack(layers, axis=-1).reshape(len(first_names), -1)

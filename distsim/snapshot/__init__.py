@@ -1,5 +1,10 @@
-"""What the model is: its code as it is in memory, and all that this code reaches in the user's modules.
+"""A snapshot is the model as it is in memory: its code, and every value that this code can reach.
 
-``graph`` finds it. ``packing`` sends it to workers, ``digest`` compares it, and ``jit`` keys compiled
-code on it.
+A run takes one snapshot, so that workers, the check at a resume and Numba's cache all see the same model.
+``graph`` builds it. ``packing`` and ``unpacking`` send it to workers, ``digest`` turns it into text that can
+be compared, and ``jit`` recompiles Numba functions when it changes.
+
+Two terms are used throughout. A *definition* is a module, class or function that a worker cannot get from a
+library, so that it must be sent by value. A *variable* is a named place that holds a value, such as a global,
+a class attribute or a closure's cell.
 """

@@ -1,4 +1,4 @@
-"""What a code object reads, writes and imports, from its instructions. No source file is needed."""
+"""Find what a function reads, writes and imports, from its bytecode. No source file is needed."""
 
 import dis
 import re
@@ -7,58 +7,72 @@ from functools import lru_cache
 from types import CodeType
 from typing import NamedTuple
 
-Dotted = tuple[str, ...]  # a variable, and the attributes taken from it in turn
+DottedName = tuple[str, ...]  # a variable and the attributes taken from it: a.b.c is ("a", "b", "c")
+_Position = tuple[int | None, int | None]  # a line and a column of the source
 
 _GLOBAL_READS = ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS")
 _ATTRIBUTE_READS = ("LOAD_ATTR", "LOAD_METHOD")
 _ATTRIBUTE_WRITES = ("STORE_ATTR", "DELETE_ATTR")
 _ITEM_WRITES = ("STORE_SUBSCR", "DELETE_SUBSCR", "STORE_SLICE")
 # The methods by which a list, dict, set or deque changes itself.
-_MUTATORS = frozenset(
+_MUTATING_METHODS = frozenset(
     {"append", "appendleft", "extend", "insert", "add", "update", "setdefault"}
     | {"pop", "popleft", "popitem", "remove", "discard", "clear"}
 )
 _PANDAS_VARIABLE = re.compile(r"@([A-Za-z_]\w*)")  # frame.query("age > @LIMIT") reads a global
 
 
-class Import(NamedTuple):
-    module: str  # with leading dots if it is relative
-    members: tuple[str, ...]  # of `from module import ...`
+class ImportStatement(NamedTuple):
+    """One ``import`` or ``from ... import`` inside a function."""
+
+    module: str  # with leading dots if the import is relative
+    members: tuple[str, ...]  # the names after `from module import`; empty for a plain import
 
 
-class Write(NamedTuple):
-    target: Dotted
-    is_global: bool  # otherwise it starts from a local variable or a closure's
-    in_place: bool = False  # what the target holds is changed, rather than replaced
+class VariableWrite(NamedTuple):
+    """One assignment, deletion or change in place."""
+
+    target: DottedName
+    is_global: bool  # otherwise the target starts from a local or closure variable
+    in_place: bool = False  # whether the target's contents change, as in a[k] = v or a.append(v)
 
 
-class Usage(NamedTuple):
-    """Of a code object and those nested in it. Sorted, so that it is the same on every Python."""
+class CodeUsage(NamedTuple):
+    """The names that a code object uses, with those of the functions and comprehensions nested in it.
 
-    reads: tuple[Dotted, ...]  # of globals
-    writes: tuple[Write, ...]
-    imports: tuple[Import, ...]
-    names: frozenset[str]  # every global and attribute that it mentions
-    strings: frozenset[str]
+    The tuples are sorted, so that they are the same on every version of Python.
+    """
+
+    reads: tuple[DottedName, ...]  # those that start from a global
+    writes: tuple[VariableWrite, ...]
+    imports: tuple[ImportStatement, ...]
+    names: frozenset[str]  # every global and attribute that the code mentions
+    strings: frozenset[str]  # its string literals
 
 
 @lru_cache(maxsize=4096)
-def usage(code: CodeType) -> Usage:
-    reads: set[Dotted] = set()
-    writes: set[Write] = set()
-    imports: set[Import] = set()
+def usage(code: CodeType) -> CodeUsage:
+    """Return what the code reads, writes and imports."""
+    reads: set[DottedName] = set()
+    writes: set[VariableWrite] = set()
+    imports: set[ImportStatement] = set()
     names: set[str] = set()
     strings: set[str] = set()
-    for block in blocks(code):
-        steps = [step for step in dis.get_instructions(block) if step.opname != "EXTENDED_ARG"]
-        reads.update(_dotted(steps, k) for k, step in enumerate(steps) if step.opname in _GLOBAL_READS)
-        writes.update(_writes(steps))
-        imports.update(_imports(steps))
+    for block in walk_code(code):
+        instructions = [item for item in dis.get_instructions(block) if item.opname != "EXTENDED_ARG"]
+        for k, instruction in enumerate(instructions):
+            if instruction.opname in _GLOBAL_READS:
+                reads.add(_dotted_name(instructions, k))
+            elif instruction.opname == "IMPORT_NAME":
+                level = instructions[k - 2].argval
+                members = instructions[k - 1].argval
+                imports.add(ImportStatement("." * level + instruction.argval, tuple(members or ())))
+        writes.update(_find_writes(instructions))
         names.update(block.co_names)
-        strings.update(_strings(block.co_consts))
+        strings.update(_string_literals(block.co_consts))
     if names & {"query", "eval"}:
         reads.update((name,) for text in strings for name in _PANDAS_VARIABLE.findall(text))
-    return Usage(
+    return CodeUsage(
         tuple(sorted(reads)),
         tuple(sorted(writes)),
         tuple(sorted(imports)),
@@ -67,60 +81,70 @@ def usage(code: CodeType) -> Usage:
     )
 
 
-def blocks(code: CodeType) -> Iterator[CodeType]:
+def walk_code(code: CodeType) -> Iterator[CodeType]:
+    """Yield the code object and every code object nested in it."""
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from blocks(constant)
+            yield from walk_code(constant)
 
 
-def _strings(constant: object) -> Iterator[str]:
+def _string_literals(constant: object) -> Iterator[str]:
+    """Yield the strings in a constant, which may be a nested tuple or frozenset."""
     if isinstance(constant, str):
         yield constant
     elif isinstance(constant, tuple | frozenset):
         for item in constant:
-            yield from _strings(item)
+            yield from _string_literals(item)
 
 
-def _dotted(steps: Sequence[dis.Instruction], at: int) -> Dotted:
-    variable = steps[at].argval
-    path = [variable[-1] if isinstance(variable, tuple) else variable]  # 3.13 loads two locals in one step
-    while steps[at + len(path)].opname in _ATTRIBUTE_READS:
-        path.append(steps[at + len(path)].argval)
-    return tuple(path)
+def _dotted_name(instructions: Sequence[dis.Instruction], start: int) -> DottedName:
+    """Return the variable that instruction ``start`` loads, and the attributes loaded straight after it."""
+    variable = instructions[start].argval
+    if isinstance(variable, tuple):  # Python 3.13 loads two locals in one instruction
+        variable = variable[-1]
+    parts = [variable]
+    while instructions[start + len(parts)].opname in _ATTRIBUTE_READS:
+        parts.append(instructions[start + len(parts)].argval)
+    return tuple(parts)
 
 
-def _start(step: dis.Instruction) -> tuple[int | None, int | None]:
-    return (step.positions.lineno, step.positions.col_offset) if step.positions else (None, None)
+def _source_position(instruction: dis.Instruction) -> _Position:
+    """Return where the instruction's expression starts in the source."""
+    if not instruction.positions:
+        return None, None
+    return instruction.positions.lineno, instruction.positions.col_offset
 
 
-def _writes(steps: Sequence[dis.Instruction]) -> Iterator[Write]:
-    # The store of `a.b[k] += v` comes long after `a.b` is loaded, but starts at the same column.
-    loaded: dict[tuple[int | None, int | None], Write] = {}
-    last: Write | None = None
-    after_last = -1
-    for k, step in enumerate(steps):
-        name = step.opname
-        if name in ("STORE_GLOBAL", "DELETE_GLOBAL", "STORE_DEREF"):
-            yield Write((step.argval,), name != "STORE_DEREF")
-        elif name in _GLOBAL_READS or name == "LOAD_DEREF" or "LOAD_FAST" in name:
-            last = Write(_dotted(steps, k), name in _GLOBAL_READS)
-            after_last = k + len(last.target)
-            loaded[_start(steps[after_last - 1])] = last
-            if len(last.target) > 1 and last.target[-1] in _MUTATORS:
-                yield last._replace(target=last.target[:-1], in_place=True)
-        elif k >= after_last and _changes_its_object(step) and _start(step) in loaded:
-            yield loaded[_start(step)]._replace(in_place=True)  # a[k] = v, or a[k].append(v)
-        elif name in _ATTRIBUTE_WRITES and (owner := last if k == after_last else loaded.get(_start(step))):
-            yield owner._replace(target=(*owner.target, step.argval))
+def _find_writes(instructions: Sequence[dis.Instruction]) -> Iterator[VariableWrite]:
+    """Yield the writes to globals and closure variables, and to the attributes and items of any variable."""
+    # In `a.b[k] += v`, the store comes long after `a.b` is loaded. Both start at the same place in the
+    # source, so each load is filed under its position, as a write that may follow.
+    loads: dict[_Position, VariableWrite] = {}
+    last_load: VariableWrite | None = None
+    after_last_load = -1  # the first instruction after that load and its attributes
+    for k, instruction in enumerate(instructions):
+        opname = instruction.opname
+        position = _source_position(instruction)
+        if opname in ("STORE_GLOBAL", "DELETE_GLOBAL", "STORE_DEREF"):
+            yield VariableWrite((instruction.argval,), is_global=opname != "STORE_DEREF")
+        elif opname in _GLOBAL_READS or opname == "LOAD_DEREF" or "LOAD_FAST" in opname:
+            target = _dotted_name(instructions, k)
+            last_load = VariableWrite(target, is_global=opname in _GLOBAL_READS)
+            after_last_load = k + len(target)
+            loads[_source_position(instructions[after_last_load - 1])] = last_load
+            if len(target) > 1 and target[-1] in _MUTATING_METHODS:  # a.append(v)
+                yield last_load._replace(target=target[:-1], in_place=True)
+        elif k >= after_last_load and _mutates_operand(instruction) and position in loads:
+            yield loads[position]._replace(in_place=True)  # a[k] = v, or a[k].append(v)
+        elif opname in _ATTRIBUTE_WRITES:  # a.b = v
+            owner = last_load if k == after_last_load else loads.get(position)
+            if owner:
+                yield owner._replace(target=(*owner.target, instruction.argval))
 
 
-def _changes_its_object(step: dis.Instruction) -> bool:
-    return step.opname in _ITEM_WRITES or (step.opname in _ATTRIBUTE_READS and step.argval in _MUTATORS)
-
-
-def _imports(steps: Sequence[dis.Instruction]) -> Iterator[Import]:
-    for k, step in enumerate(steps):
-        if step.opname == "IMPORT_NAME":
-            level, members = steps[k - 2].argval, steps[k - 1].argval
-            yield Import("." * level + step.argval, tuple(members or ()))
+def _mutates_operand(instruction: dis.Instruction) -> bool:
+    """Return whether the instruction writes an item, or loads a method such as ``append``."""
+    if instruction.opname in _ATTRIBUTE_READS:
+        return instruction.argval in _MUTATING_METHODS
+    return instruction.opname in _ITEM_WRITES

@@ -1,102 +1,123 @@
-"""What a value holds, at any depth. Pickle does the walking, so plain data costs little."""
+"""Scan a value, to any depth, for the code and the random generators that it holds.
+
+The scan pickles the value and throws the bytes away. So plain data is traversed at the speed of C, and the
+scan also shows whether the value can be sent to another process.
+"""
+
+from __future__ import annotations
 
 import pickle
 from dataclasses import dataclass, field
-from types import FunctionType, ModuleType
-from typing import Any
+from types import FunctionType, ModuleType, SimpleNamespace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from distsim.snapshot import objects
+from distsim.snapshot import numba_objects, objects
+from distsim.snapshot.objects import Definition, RandomGenerator, Reduction, SnapshotReducer
 
-ATOMS = frozenset({type(None), bool, int, float, complex, str, bytes})
-_NOTHING = (tuple, ())
+if TYPE_CHECKING:
+    from numba.core.registry import CPUDispatcher
+    from numba.experimental.jitclass.base import JitClassType
+
+SCALAR_TYPES = frozenset({type(None), bool, int, float, complex, str, bytes})
+
+# Nothing is ever unpickled, so a reduction serves only to say what to scan next. `(tuple, (x,))` goes on
+# with x, and this one stops.
+_STOP_HERE = (tuple, ())
+_NULL_FILE = SimpleNamespace(write=lambda data: None)
 
 
 @dataclass
-class Contents:
-    definitions: list[Any] = field(default_factory=list)  # the user's modules, classes and functions
-    dispatchers: list[Any] = field(default_factory=list)  # Numba's
-    sealed: list[Any] = field(default_factory=list)  # what else Numba compiles, such as a ufunc
-    jitclasses: list[Any] = field(default_factory=list)
-    generators: list[Any] = field(default_factory=list)
-    runs_users_code: bool = False  # whether building it again calls code of the user's
-    obstacle: str | None = None  # why it cannot be sent to another process
+class ValueContents:
+    """The objects of interest that one value holds, at any depth."""
+
+    definitions: list[Definition] = field(default_factory=list)  # the user's modules, classes and functions
+    dispatchers: list[CPUDispatcher] = field(default_factory=list)  # the user's functions under numba.njit
+    ufuncs_and_cfuncs: list[object] = field(default_factory=list)  # Numba cannot compile these again
+    jitclasses: list[JitClassType] = field(default_factory=list)
+    generators: list[RandomGenerator] = field(default_factory=list)  # the global ones are left out
+    runs_user_code: bool = False  # whether unpickling the value may call the user's code
+    pickle_error: str | None = None  # why the value cannot be sent to another process
 
 
-class _Discard:
-    def write(self, data: Any) -> None:
-        pass
+class _ContentsScanner(pickle.Pickler):
+    """A pickler that writes nothing, and records what it meets in ``contents``."""
 
+    def __init__(self, reducer: SnapshotReducer) -> None:
+        super().__init__(_NULL_FILE, protocol=5, buffer_callback=lambda buffer: None)
+        self.contents = ValueContents()
+        self._reducer = reducer
+        self._is_user_class: dict[type, bool] = {}
 
-class _Survey(pickle.Pickler):
-    def __init__(self, reducer: objects.Reducer) -> None:
-        super().__init__(_Discard(), protocol=5, buffer_callback=lambda buffer: None)
-        self.found, self._reducer = Contents(), reducer
-        self._is_users: dict[type, bool] = {}
-
-    def reducer_override(self, value: Any) -> Any:
-        if (type(value) in self._reducer.ordinary and type(value) in self._is_users) or value is tuple:
+    def reducer_override(self, value: object) -> Any:
+        """Record the value if it is of interest, and return a reduction that says what to scan next."""
+        cls = type(value)
+        if (cls in self._reducer.ordinary_types and cls in self._is_user_class) or value is tuple:
             return NotImplemented
         if type(value) is np.ndarray and not value.dtype.hasobject:
-            return _NOTHING
-        if inside := objects.compiled_inside(value):
-            return self._sealed(value, inside)
+            return _STOP_HERE
+        if functions := numba_objects.wrapped_functions(value):
+            self._record_numba_wrapper(value)
+            return tuple, (functions,)
         if isinstance(value, ModuleType | FunctionType | type):
             if objects.is_definition(value):
-                self.found.definitions.append(value)
-            return _NOTHING
-        if objects.is_dispatcher(value):
-            if not objects.is_definition(value.py_func) or objects.is_librarys_by_name(value):
-                return _NOTHING
-            self.found.dispatchers.append(value)
+                self.contents.definitions.append(value)
+            return _STOP_HERE
+        if numba_objects.is_dispatcher(value):
+            if not objects.is_definition(value.py_func) or objects.is_library_member(value):
+                return _STOP_HERE
+            self.contents.dispatchers.append(value)
             return tuple, (value.py_func,)
-        if isinstance(value, objects.GENERATORS) and value not in objects.global_generators():
-            self.found.generators.append(value)
-            if not self._of_users_class(value):
-                return _NOTHING
-        return self._instance(value)
+        if isinstance(value, objects.GENERATOR_TYPES) and value not in objects.global_generators():
+            self.contents.generators.append(value)
+            if not self._has_user_class(value):
+                return _STOP_HERE
+        return self._reduce_instance(value)
 
-    def _of_users_class(self, value: Any) -> bool:
-        if (kind := type(value)) not in self._is_users:
-            self._is_users[kind] = objects.is_definition(kind)
-        return self._is_users[kind]
+    def _has_user_class(self, value: object) -> bool:
+        cls = type(value)
+        if cls not in self._is_user_class:
+            self._is_user_class[cls] = objects.is_definition(cls)
+        return self._is_user_class[cls]
 
-    def _sealed(self, value: Any, inside: list[Any]) -> Any:
+    def _record_numba_wrapper(self, value: object) -> None:
+        """Record a jitclass, a ufunc or a cfunc."""
         if isinstance(value, type):
-            self.found.jitclasses.append(value)
-            if not objects.jitclass_name(value):
-                self._blocked("a jitclass must be at the top of a module that can be imported")
-        elif not objects.is_librarys_by_name(value):
-            self.found.sealed.append(value)
-            self.found.runs_users_code = True  # it is compiled as it is unpickled
-        return tuple, (inside,)
+            self.contents.jitclasses.append(value)
+            if not numba_objects.jitclass_location(value):
+                self._record_error("a jitclass must be at the top of a module that can be imported")
+        elif not objects.is_library_member(value):
+            self.contents.ufuncs_and_cfuncs.append(value)
+            self.contents.runs_user_code = True  # it is compiled as it is unpickled
 
-    def _instance(self, value: Any) -> Any:
-        self.found.runs_users_code |= self._of_users_class(value)
+    def _reduce_instance(self, value: object) -> Reduction:
+        """Return the parts of any other object, and record the error if it cannot be pickled."""
+        self.contents.runs_user_code |= self._has_user_class(value)
         try:
-            reduced = self._reducer.reduce(value)
+            reduction = self._reducer.reduce(value)
         except Exception as error:
-            self._blocked(str(error))
-            return _NOTHING
-        if not isinstance(reduced, str):
-            return reduced
-        if not objects.is_found_by_name(value, reduced):
-            self._blocked(f"a {type(value).__name__} can be sent only by its name")
+            self._record_error(str(error))
+            return _STOP_HERE
+        if not isinstance(reduction, str):
+            return reduction
+        if not objects.is_importable_as(value, reduction):
+            self._record_error(f"a {type(value).__name__} can be sent only by its name")
         return tuple, (getattr(value, "__wrapped__", None),)
 
-    def _blocked(self, why: str) -> None:
-        self.found.obstacle = self.found.obstacle or why
+    def _record_error(self, reason: str) -> None:
+        self.contents.pickle_error = self.contents.pickle_error or reason
 
 
-def survey(value: Any, reducer: objects.Reducer) -> Contents:
-    if type(value) in ATOMS:
-        return Contents()
-    walker = _Survey(reducer)
+def scan(value: object, reducer: SnapshotReducer) -> ValueContents:
+    """Return what the value holds. The scan does not enter modules, classes or functions."""
+    if type(value) in SCALAR_TYPES:
+        return ValueContents()
+    scanner = _ContentsScanner(reducer)
     try:
-        walker.dump(value)
+        scanner.dump(value)
     except RecursionError:
-        walker.found.obstacle = "its objects are nested too deeply"
+        scanner.contents.pickle_error = "its objects are nested too deeply"
     except Exception as error:
-        walker.found.obstacle = str(error)
-    return walker.found
+        scanner.contents.pickle_error = str(error)
+    return scanner.contents

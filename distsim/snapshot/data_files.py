@@ -1,62 +1,86 @@
-"""The data files that a model names: those that its strings and paths, or several joined, lead to."""
+"""Find the data files that a model may read, so that they can be sent to a cluster and checked at a resume.
+
+Each string or path in the model's code or values may name a file, either alone or joined to others, as in
+``ROOT / "data" / "beds.csv"``. So the search starts from the working folder and the folders of the user's
+code, and joins on those strings level by level, as long as the result exists on disk.
+"""
 
 import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from distsim.snapshot.digest import relative
+from distsim.snapshot.digest import relative_path
 from distsim.snapshot.graph import Reach
 
-_LONGEST_PATH = 1000
-_MOST_PIECES = 4  # as in ROOT / "data" / scenario / "beds.csv"
-_MOST_FOLDERS = 20_000  # two for each scenario of the largest sweep
-_LEVELS_ABOVE = 3  # that code may climb from its own __file__
+# The name that a file or folder has wherever the project is moved to, and its absolute path here.
+_NamedPath = tuple[str, Path]
+
+# These limits are judgements. Each trades the time of the search against the chance of missing a file.
+_MAX_PATH_LENGTH = 1000  # in characters
+_MAX_JOINED_STRINGS = 4  # enough for ROOT / "data" / scenario / "beds.csv"
+_MAX_FOLDERS_PER_LEVEL = 20_000  # two for each scenario of the largest sweep
+_MAX_PARENT_LEVELS = 3  # how far above its own __file__ code may go
 
 
-def named(strings: Iterable[str], reach: Reach) -> list[tuple[str, Path]]:
-    """Each file with its whole path, from the working folder or else from the model's."""
-    names = {name for name in (*strings, *reach.strings) if name.strip("/\\") and _could_be_path(name)}
-    home = home_of(reach)
-    starts = [("", Path.cwd()), *((relative(str(folder), home), folder) for folder in _code_folders(reach))]
-    found = [(relative(name, home), Path(name)) for name in names if os.path.isabs(name)]
-    by_first_piece: dict[str, list[str]] = {}
-    for name in (name for name in names if not os.path.isabs(name)):
-        by_first_piece.setdefault(name.replace(os.sep, "/").partition("/")[0], []).append(name)
-    folders = starts + [(key, path) for key, path in found if os.path.isdir(path)]
-    seen = {(os.path.normpath(key), path) for key, path in folders}
-    for _ in range(_MOST_PIECES):
-        inside = {
-            entry for folder in sorted(folders)[:_MOST_FOLDERS] for entry in _joined(folder, by_first_piece)
-        }
-        found += inside - seen
-        folders = [(key, path) for key, path in inside - seen if os.path.isdir(path)]
-        seen |= inside
-    code = {Path(str(namespace.get("__file__"))).absolute() for namespace in reach.namespaces()}
-    return sorted({(key, path) for key, path in found if os.path.isfile(path) and path not in code})
+def named(strings: Iterable[str], reachable: Reach) -> list[_NamedPath]:
+    """Return the name and path of each file that these strings, or the code's string literals, lead to.
+
+    A name is relative to the working folder if the file was found from there, and otherwise to the model's
+    folder. The user's source files are left out.
+    """
+    candidates = {text for text in (*strings, *reachable.strings) if _could_be_path(text)}
+    home = home_of(reachable)
+    paths: list[_NamedPath] = []
+    by_first_component: dict[str, list[str]] = {}
+    for text in candidates:
+        if os.path.isabs(text):
+            paths.append((relative_path(text, home), Path(text)))
+        else:
+            first_component = text.replace(os.sep, "/").partition("/")[0]
+            by_first_component.setdefault(first_component, []).append(text)
+
+    folders = [("", Path.cwd())]
+    folders += [(relative_path(str(folder), home), folder) for folder in _code_folders(reachable)]
+    folders += [(name, path) for name, path in paths if os.path.isdir(path)]
+    seen = {(os.path.normpath(name), path) for name, path in folders}
+    for _ in range(_MAX_JOINED_STRINGS):
+        new_paths: set[_NamedPath] = set()
+        for folder in sorted(folders)[:_MAX_FOLDERS_PER_LEVEL]:
+            new_paths.update(_join_strings(folder, by_first_component))
+        new_paths -= seen
+        seen |= new_paths
+        paths += new_paths
+        folders = [(name, path) for name, path in new_paths if os.path.isdir(path)]
+
+    source_files = {Path(str(namespace.get("__file__"))).absolute() for namespace in reachable.namespaces()}
+    return sorted({(name, path) for name, path in paths if os.path.isfile(path) and path not in source_files})
 
 
-def home_of(reach: Reach) -> Path:
-    """The model's folder."""
-    return next(iter(reach.folders()), Path.cwd())
+def home_of(reachable: Reach) -> Path:
+    """Return the folder of the model's source file, or the working folder if it has no file."""
+    return next(iter(reachable.folders()), Path.cwd())
 
 
-def _could_be_path(name: str) -> bool:
-    return len(name) < _LONGEST_PATH and "\0" not in name and "\n" not in name
+def _could_be_path(text: str) -> bool:
+    """Return whether a string is worth looking for on disk. Separators alone are not."""
+    return bool(text.strip("/\\")) and len(text) < _MAX_PATH_LENGTH and "\0" not in text and "\n" not in text
 
 
-def _code_folders(reach: Reach) -> list[Path]:
-    folders = reach.folders()
-    if "__file__" in reach.names:
-        folders += [above for folder in folders for above in folder.parents[:_LEVELS_ABOVE]]
+def _code_folders(reachable: Reach) -> list[Path]:
+    """Return the folders of the user's code and, if the code uses ``__file__``, the nearest ones above."""
+    folders = reachable.folders()
+    if "__file__" in reachable.names:
+        folders += [parent for folder in folders for parent in folder.parents[:_MAX_PARENT_LEVELS]]
     return folders
 
 
-def _joined(folder: tuple[str, Path], by_first_piece: dict[str, list[str]]) -> Iterator[tuple[str, Path]]:
-    key, path = folder
+def _join_strings(folder: _NamedPath, by_first_component: dict[str, list[str]]) -> Iterator[_NamedPath]:
+    """Yield the folder joined to each string whose first component exists in it."""
+    name, path = folder
     try:
         entries = {*os.listdir(path), os.curdir, os.pardir}
     except OSError:
         return
-    for piece in entries & by_first_piece.keys():
-        for name in by_first_piece[piece]:
-            yield Path(os.path.normpath(Path(key, name))).as_posix(), Path(os.path.normpath(path / name))
+    for component in entries & by_first_component.keys():
+        for text in by_first_component[component]:
+            yield Path(os.path.normpath(Path(name, text))).as_posix(), Path(os.path.normpath(path / text))

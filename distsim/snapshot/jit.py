@@ -1,223 +1,260 @@
-"""Keeps Numba's compiled code in step with the snapshot.
+"""Keep Numba's compiled code in step with the snapshot.
 
-Numba freezes a function's globals and helpers when it compiles it, and its disk cache looks at the
-function's own file alone. Here, code is kept only while all that the function reaches is unchanged.
+Numba freezes a function's globals and helpers into the code when it compiles it, and its disk cache checks
+only the function's own file. So a run could silently use an old value of a global. To prevent that, each
+dispatcher (a function under ``numba.njit``) gets a *key*, which is a digest of all that the function reaches.
+Its *overloads* (its compiled versions, one for each signature) are kept only while that key is unchanged.
 """
 
+from __future__ import annotations
+
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from types import FunctionType
+from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
 from distsim.errors import InputError
-from distsim.snapshot import modules, objects
+from distsim.snapshot import modules, numba_objects
 from distsim.snapshot.digest import Describer
 from distsim.snapshot.graph import ABSENT, Reach, Snapshot
 from distsim.snapshot.source import digest
 
-MARK = "__keyed_"  # between a function's name and its key
-_VERSIONS_KEPT = 16  # of one function on disk, so that a loop over a global's values fills no disk
+if TYPE_CHECKING:
+    from numba import types
+    from numba.core.caching import FunctionCache
+    from numba.core.compiler import CompileResult
+    from numba.core.registry import CPUDispatcher
+    from numba.core.typing.templates import Signature
+
+_KEY_SEPARATOR = "__keyed_"  # during a run, a function's qualified name is followed by this and its key
+# The versions of one function that stay on disk. More would save compiling when a user goes back to an old
+# value of a global, but a loop over such values must not fill the disk.
+_MAX_CACHED_VERSIONS = 16
 
 
 @dataclass
-class _History:
-    """What is known of one dispatcher."""
+class _DispatcherHistory:
+    """The record of how one dispatcher has been compiled in this process."""
 
     key: str | None = None
-    overloads: list[Any] = field(default_factory=list)  # those compiled under that key
-    declared: list[Any] = field(default_factory=list)  # signatures to compile at the next run
-    used: list[Any] = field(default_factory=list)  # signatures that it had, and may be called with again
-    company: frozenset[str] = frozenset()  # the keys of all the compiled functions in its last run
-    cached: bool = False
-    runs: int = 0  # that are using it now
+    overloads: list[CompileResult] = field(default_factory=list)  # those compiled under that key
+    pending_signatures: list[Signature] = field(default_factory=list)  # declared, and not yet compiled
+    used_signatures: list[tuple[types.Type, ...]] = field(default_factory=list)  # may be needed again
+    run_keys: frozenset[str] = frozenset()  # the keys of all the dispatchers in its last run
+    is_cached: bool = False  # whether the user asked for a cache on disk
+    active_runs: int = 0
 
 
-_histories: WeakKeyDictionary[Any, _History] = WeakKeyDictionary()
-_first_keys: WeakKeyDictionary[Any, str] = WeakKeyDictionary()  # by the function inside a ufunc or cfunc
-_changing = threading.RLock()
+_histories: WeakKeyDictionary[CPUDispatcher, _DispatcherHistory] = WeakKeyDictionary()
+# The key that each ufunc or cfunc had when it was first seen, by the Python function inside it.
+_first_keys: WeakKeyDictionary[FunctionType, str] = WeakKeyDictionary()
+_lock = threading.RLock()
 
 
-def dispatchers(reach: Reach) -> list[Any]:
-    return list({id(d): d for variable in reach.variables for d in variable.contents.dispatchers}.values())
+def dispatchers(reachable: Reach) -> list[CPUDispatcher]:
+    """Return the user's reachable functions under ``numba.njit``, each once."""
+    by_id = {id(item): item for variable in reachable.variables for item in variable.contents.dispatchers}
+    return list(by_id.values())
 
 
-def key_of(compiled: Any, snapshot: Snapshot) -> str:
-    reach = snapshot.reach([snapshot.root(compiled)])
-    return digest(Describer(snapshot, reach).describe(compiled))
+def compute_key(compiled: object, snapshot: Snapshot) -> str:
+    """Return the digest of a dispatcher, ufunc or cfunc, and of all that it reaches."""
+    reachable = snapshot.reach([snapshot.root(compiled)])
+    return digest(Describer(snapshot, reachable).describe(compiled))
 
 
-def is_cached(dispatcher: Any) -> bool:
-    return type(dispatcher._cache).__name__ != "NullCache"
+def qualname_without_key(definition: type | FunctionType) -> str:
+    """Return a definition's qualified name, less the key that a run in progress may have appended."""
+    return definition.__qualname__.partition(_KEY_SEPARATOR)[0]
 
 
-def plain_signatures(dispatcher: Any) -> list[Any]:
-    """Those that it has been called with, and that hold no class or function of the user's."""
-    from numba import types
-
-    def is_plain(kind: Any) -> bool:
-        if isinstance(kind, types.Tuple | types.UniTuple):
-            return all(map(is_plain, kind))
-        simple = types.Number | types.Boolean | types.Array | types.NumPyRandomGeneratorType
-        return isinstance(kind, simple) and type(kind).__module__.startswith("numba")
-
-    return [signature for signature in dispatcher.signatures if all(map(is_plain, signature))]
-
-
-def postpone(dispatcher: Any, declared: list[Any], used: list[Any], cached: bool) -> None:
-    """For a dispatcher whose function is not whole yet."""
-    _histories[dispatcher] = _History(declared=declared, used=used, cached=cached)
+def defer_compilation(
+    dispatcher: CPUDispatcher, declared: list[Signature], used: list[tuple[types.Type, ...]], is_cached: bool
+) -> None:
+    """Note how to compile a dispatcher that is being unpacked, whose globals have not all arrived yet."""
+    _histories[dispatcher] = _DispatcherHistory(
+        pending_signatures=declared, used_signatures=used, is_cached=is_cached
+    )
 
 
 @contextmanager
-def up_to_date(snapshot: Snapshot, reach: Reach, timed: bool = False) -> Iterator[list[str]]:
-    """Meanwhile, compiled functions agree with the snapshot. Yields a warning for each that cannot.
+def up_to_date(snapshot: Snapshot, reachable: Reach, timed: bool = False) -> Iterator[list[str]]:
+    """Make the reachable compiled functions agree with the snapshot, for the length of a ``with`` block.
 
-    If calls are ``timed``, what was compiled before is compiled now, so that no call pays for it.
+    Yield a warning for each function that cannot be made to. If calls are ``timed`` (they have a timeout),
+    the signatures that were used before are compiled now, so that no call pays for that.
     """
     with ExitStack() as stack:
-        with _changing:
-            reaches = {d: snapshot.reach([snapshot.root(d)]) for d in dispatchers(reach)}
-            keys = {dispatcher: key_of(dispatcher, snapshot) for dispatcher in reaches}
-            if stale := [d for d in reaches if _histories.get(d, _History()).key != keys[d]]:
-                _forget_overloads(reaches[d] for d in stale)
-                _forget_entry_points(reach)
-            # A helper reaches less than its callers do, and so comes before them.
-            for dispatcher in sorted(reaches, key=lambda d: len(reaches[d].variables)):
-                _drop_specialised(dispatcher, frozenset(keys.values()))
-                stack.enter_context(_keyed(dispatcher, keys[dispatcher], _is_constant(reaches[dispatcher])))
-            for dispatcher in reaches if timed else ():
-                for signature in _histories[dispatcher].used if dispatcher._can_compile else ():
-                    with suppress(Exception):  # the call that needs it will say why
-                        dispatcher.compile(signature)
-        yield list(_sealed_and_stale(snapshot, reach))
+        with _lock:
+            dependencies = {item: snapshot.reach([snapshot.root(item)]) for item in dispatchers(reachable)}
+            keys = {dispatcher: compute_key(dispatcher, snapshot) for dispatcher in dependencies}
+            for dispatcher in keys:
+                _histories.setdefault(dispatcher, _DispatcherHistory())
+            if stale := [dispatcher for dispatcher, key in keys.items() if _histories[dispatcher].key != key]:
+                _clear_jitable_caches(dependencies[dispatcher] for dispatcher in stale)
+                _clear_jitclass_wrappers(reachable)
+            # A helper reaches less than its callers do, so this order puts it before them.
+            for dispatcher in sorted(dependencies, key=lambda item: len(dependencies[item].variables)):
+                _drop_overloads_that_take_code(_histories[dispatcher], frozenset(keys.values()))
+                is_self_contained = _is_self_contained(dependencies[dispatcher])
+                stack.enter_context(_under_key(dispatcher, keys[dispatcher], is_self_contained))
+            for dispatcher in dependencies:
+                if timed and dispatcher._can_compile:
+                    for signature in _histories[dispatcher].used_signatures:
+                        with suppress(Exception):  # the call that needs it will report the error
+                            dispatcher.compile(signature)
+        yield list(_stale_ufunc_warnings(snapshot, reachable))
 
 
-def _takes_code(signature: Any) -> bool:
-    """A function or a jitclass that is passed as an argument is frozen in too, but is not in the key."""
+def _takes_code(signature: Signature) -> bool:
+    """Return whether an argument is a dispatcher or a jitclass, which is frozen in but is not in the key."""
     return "Dispatcher" in str(signature) or "jitclass" in str(signature)
 
 
-def _drop_specialised(dispatcher: Any, company: frozenset[str]) -> None:
-    history = _histories.setdefault(dispatcher, _History())
-    if history.company != company:
-        history.overloads = [result for result in history.overloads if not _takes_code(result.signature)]
-    history.company = company
+def _without_code_arguments(overloads: Iterable[CompileResult]) -> list[CompileResult]:
+    """Return the overloads that take no dispatcher or jitclass as an argument."""
+    return [overload for overload in overloads if not _takes_code(overload.signature)]
 
 
-def _is_constant(reach: Reach) -> bool:
-    """Whether nothing that Numba froze can have changed since."""
-    values = (v.value for v in reach.variables if v.holder is not None and v.name[:2] != "__")
-    return all(value is ABSENT or modules.is_library(value) for value in values)
+def _drop_overloads_that_take_code(history: _DispatcherHistory, run_keys: frozenset[str]) -> None:
+    """Forget the overloads that take code as an argument, if any dispatcher of the run has changed."""
+    if history.run_keys != run_keys:
+        history.overloads = _without_code_arguments(history.overloads)
+    history.run_keys = run_keys
+
+
+def _is_self_contained(reachable: Reach) -> bool:
+    """Return whether a function uses only libraries, so that nothing frozen into it can have changed."""
+    return all(
+        variable.value is ABSENT or modules.is_library_module(variable.value)
+        for variable in reachable.variables
+        if variable.holder is not None and not variable.name.startswith("__")
+    )
 
 
 @contextmanager
-def _keyed(dispatcher: Any, key: str, constant: bool) -> Iterator[None]:
-    history = _histories.setdefault(dispatcher, _History())
-    function, own_cache = dispatcher.py_func, dispatcher._cache
-    history.runs += 1
+def _under_key(dispatcher: CPUDispatcher, key: str, is_self_contained: bool) -> Iterator[None]:
+    """Let the dispatcher use only code compiled under this key, and restore its name and cache afterwards."""
+    history = _histories[dispatcher]
+    function = dispatcher.py_func
+    original_cache = dispatcher._cache
+    history.active_runs += 1
     try:
-        if history.runs == 1:
-            history.cached |= is_cached(dispatcher)
-            # The name goes into the cache's files and the symbols, which two versions must not share.
-            function.__qualname__ += f"{MARK}{key}"
-            if history.cached:
-                _use_cache(dispatcher)
-            if history.key is None and constant and not history.cached:
+        if history.active_runs == 1:
+            history.is_cached |= numba_objects.is_cached(dispatcher)
+            # The name goes into the cache's file names and the symbols, which two versions must not share.
+            function.__qualname__ += f"{_KEY_SEPARATOR}{key}"
+            if history.is_cached:
+                _open_keyed_cache(dispatcher)
+            elif history.key is None and is_self_contained:  # what the user has compiled is still valid
                 history.key = key
-                history.overloads = [r for r in dispatcher.overloads.values() if not _takes_code(r.signature)]
-            _retain(dispatcher, history, key)
+                history.overloads = _without_code_arguments(dispatcher.overloads.values())
+            _discard_stale_overloads(dispatcher, history, key)
         yield
     finally:
-        with _changing:
-            history.runs -= 1
+        with _lock:
+            history.active_runs -= 1
             if history.key == key:
                 history.overloads = list(dispatcher.overloads.values())
-            if not history.runs:
-                function.__qualname__ = function.__qualname__.partition(MARK)[0]
-            if dispatcher._cache is not own_cache:
-                _prune(dispatcher._cache)
-                dispatcher._cache = own_cache
+            if not history.active_runs:
+                function.__qualname__ = qualname_without_key(function)
+            if dispatcher._cache is not original_cache:
+                _prune_cache(dispatcher._cache)
+                dispatcher._cache = original_cache
 
 
-def _use_cache(dispatcher: Any) -> None:
+def _open_keyed_cache(dispatcher: CPUDispatcher) -> None:
+    """Give the dispatcher a disk cache under its function's present name, which holds the key."""
     from numba.core.caching import FunctionCache, NullCache
 
-    class Cache(FunctionCache):  # type: ignore[misc]
-        def load_overload(self, signature: Any, context: Any) -> Any:
+    class KeyedCache(FunctionCache):  # type: ignore[misc]
+        """A cache that never loads an overload that takes code, since the key does not cover that code."""
+
+        def load_overload(self, signature: Signature, context: object) -> CompileResult | None:
             return None if _takes_code(signature) else super().load_overload(signature, context)
 
     try:
-        dispatcher._cache = Cache(dispatcher.py_func)
-    except (RuntimeError, OSError):  # its file is gone, or there is nowhere to write
+        dispatcher._cache = KeyedCache(dispatcher.py_func)
+    except (RuntimeError, OSError):  # the source file is gone, or there is nowhere to write
         dispatcher._cache = NullCache()
 
 
-def _retain(dispatcher: Any, history: _History, key: str) -> None:
-    """Drop all code but that which is known to have been compiled under this key."""
-    known = history.overloads if history.key == key else []
-    if not history.declared and len(known) == len(dispatcher.overloads):
+def _discard_stale_overloads(dispatcher: CPUDispatcher, history: _DispatcherHistory, key: str) -> None:
+    """Keep only the overloads known to be compiled under this key, and compile the declared signatures."""
+    valid_overloads = history.overloads if history.key == key else []
+    if not history.pending_signatures and len(valid_overloads) == len(dispatcher.overloads):
         history.key = key
         return
-    history.declared = history.declared or objects.declared_signatures(dispatcher)
-    history.key, history.used = None, history.used or plain_signatures(dispatcher)
+    history.pending_signatures = history.pending_signatures or numba_objects.declared_signatures(dispatcher)
+    history.used_signatures = history.used_signatures or numba_objects.portable_signatures(dispatcher)
+    history.key = None  # so that a failure below leaves the dispatcher marked as stale
     dispatcher._reset_overloads()
     dispatcher._can_compile = True
-    for result in known:
-        dispatcher.add_overload(result)
+    for overload in valid_overloads:
+        dispatcher.add_overload(overload)
     try:
-        for signature in history.declared:
+        for signature in history.pending_signatures:
             dispatcher.compile(signature)
     except Exception as error:
         raise InputError(f"Numba cannot compile {dispatcher.__name__} as it now stands.\n{error}") from None
-    dispatcher._can_compile = not history.declared
-    history.key, history.declared = key, []
+    dispatcher._can_compile = not history.pending_signatures
+    history.pending_signatures = []
+    history.key = key
 
 
-def _forget_overloads(reaches: Iterator[Reach]) -> None:
-    """Numba also keeps what it compiled for a plain function under ``register_jitable``."""
+def _clear_jitable_caches(dependencies: Iterable[Reach]) -> None:
+    """Clear the code that Numba keeps for plain functions under ``register_jitable`` or ``overload``."""
     from numba.core.registry import cpu_target
 
     context = cpu_target.typing_context
     context.refresh()
-    for function in {function for reach in reaches for function in reach.functions()}:
-        kind = context._lookup_global(function)
-        for template in getattr(kind, "templates", ()):
+    for function in {function for reachable in dependencies for function in reachable.functions()}:
+        numba_type = context._lookup_global(function)
+        for template in getattr(numba_type, "templates", ()):
             getattr(template, "_impl_cache", {}).clear()
 
 
-def _forget_entry_points(reach: Reach) -> None:
-    """Python calls a jitclass through compiled wrappers, which have its methods frozen in."""
-    for kind in {kind for variable in reach.variables for kind in variable.contents.jitclasses}:
-        from numba.experimental.jitclass.boxing import _cache_specialized_box as boxes
+def _clear_jitclass_wrappers(reachable: Reach) -> None:
+    """Clear the compiled wrappers through which Python calls a jitclass, which have its methods frozen in."""
+    for jitclass in {item for variable in reachable.variables for item in variable.contents.jitclasses}:
+        from numba.experimental.jitclass.boxing import _cache_specialized_box as box_classes
 
-        members = vars(boxes.get(kind.class_type.instance_type, object)).values()
-        functions = [getattr(m, part, m) for m in members for part in ("fget", "fset", "__func__")]
+        # A box is the Python class of the instances. Its methods and properties hold the wrappers in cells.
+        members = vars(box_classes.get(jitclass.class_type.instance_type, object)).values()
+        functions = [
+            getattr(member, part, member) for member in members for part in ("fget", "fset", "__func__")
+        ]
         cells = [cell for function in functions for cell in getattr(function, "__closure__", None) or ()]
-        for wrapper in filter(objects.is_dispatcher, [kind._ctor, *(cell.cell_contents for cell in cells)]):
-            wrapper._reset_overloads()
+        for wrapper in (jitclass._ctor, *(cell.cell_contents for cell in cells)):
+            if numba_objects.is_dispatcher(wrapper):
+                wrapper._reset_overloads()
 
 
-def _prune(cache: Any) -> None:
+def _prune_cache(cache: FunctionCache) -> None:
+    """Delete the files of all but the most recent keyed versions of a function."""
     if cache.cache_path is None:
         return
-    stem = cache._impl.filename_base.partition(MARK)[0] + MARK
+    prefix = cache._impl.filename_base.partition(_KEY_SEPARATOR)[0] + _KEY_SEPARATOR
     with suppress(OSError):
-        files = [file for file in Path(cache.cache_path).iterdir() if file.name.startswith(stem)]
-        indexes = sorted(
-            (file for file in files if file.suffix == ".nbi"), key=lambda file: file.stat().st_mtime
-        )
-        old = tuple(index.stem for index in indexes[:-_VERSIONS_KEPT])
-        for file in (file for file in files if file.name.startswith(old)):
-            file.unlink()
+        files = [file for file in Path(cache.cache_path).iterdir() if file.name.startswith(prefix)]
+        index_files = [file for file in files if file.suffix == ".nbi"]  # each version has one
+        index_files.sort(key=lambda file: file.stat().st_mtime)
+        old_versions = tuple(file.stem for file in index_files[:-_MAX_CACHED_VERSIONS])
+        for file in files:
+            if file.name.startswith(old_versions):
+                file.unlink()
 
 
-def _sealed_and_stale(snapshot: Snapshot, reach: Reach) -> Iterator[str]:
-    for variable in reach.variables:
-        for sealed in variable.contents.sealed:
-            (function,), key = objects.compiled_inside(sealed), key_of(sealed, snapshot)
+def _stale_ufunc_warnings(snapshot: Snapshot, reachable: Reach) -> Iterator[str]:
+    """Yield a warning for each ufunc or cfunc whose key has changed since it was first seen."""
+    for variable in reachable.variables:
+        for compiled in variable.contents.ufuncs_and_cfuncs:
+            (function,) = numba_objects.wrapped_functions(compiled)
+            key = compute_key(compiled, snapshot)
             if _first_keys.setdefault(function, key) != key:
                 yield (
                     f"A global or a helper of `{function.__name__}` has changed since Numba compiled it, and "

@@ -1,10 +1,11 @@
-"""The snapshot as bytes for a worker, and the messages that refer to it.
+"""Pickle the snapshot for workers, and pickle the tasks and results that refer to it.
 
-Modules, classes and functions are pickled empty. Then come the assignments that fill them: code before
-data, since building an object again may call its class's methods. ``unpacking`` has the other side.
+The user's modules, classes and functions may refer to each other in cycles, so they are pickled empty. Then
+come the assignments that fill in their variables. Code is assigned before data, since rebuilding an object
+may call the methods of its class. The root value comes last. ``unpacking`` has the functions that these
+pickles call on the worker.
 """
 
-import enum
 import io
 import marshal
 import os
@@ -20,262 +21,318 @@ import cloudpickle
 import numpy as np
 
 from distsim.errors import InputError
-from distsim.snapshot import jit, modules, objects, unpacking, writes
-from distsim.snapshot.graph import ABSENT, Reach, Snapshot, Variable
+from distsim.snapshot import jit, modules, numba_objects, objects, unpacking, writes
+from distsim.snapshot.graph import ABSENT, Reach, Snapshot, Variable, enum_members
 from distsim.snapshot.modules import Namespace
+from distsim.snapshot.objects import Definition, Reduction
 from distsim.snapshot.unpacking import ClassOutline, Parcel
+from distsim.stats import Array
 
-_APART_FROM = 2**20  # the bytes of an array this large go beside the pickle, and are not copied into it
-_CURE = "Create it inside the model, or run with workers=1."
-
-
-class Packed(NamedTuple):
-    parcel: Parcel
-    definitions: list[Any]  # by position, as the worker has them too
-    left_behind: list[str]  # what cannot travel, and that a worker makes for itself by importing
+# An array of this many bytes goes beside the pickle (out of band), and is not copied into it. The size is a
+# judgement, which trades that copy against the overhead of a separate buffer.
+_MIN_OUT_OF_BAND_BYTES = 2**20
+_ADVICE = "Create it inside the model, or run with workers=1."
 
 
-class _Call:
-    """Pickles as the result of a call."""
+class PackedSnapshot(NamedTuple):
+    """The pickled snapshot, with what the driver needs to know about it."""
 
-    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+    parcel: Parcel  # what is sent to each worker
+    definitions: list[Definition]  # in the order in which the worker has them too
+    left_behind: list[str]  # a message for each variable that a worker gets only by importing its module
+
+
+class _CallOnLoad:
+    """An object that unpickles as the result of ``function(*arguments)``."""
+
+    def __init__(self, function: Callable[..., object], *arguments: object) -> None:
         self._reduction = function, arguments
 
-    def __reduce__(self) -> objects.Reduction:
+    def __reduce__(self) -> Reduction:
         return self._reduction
 
 
-def pack(snapshot: Snapshot, root: Variable, is_shipped: Callable[[str], bool] | None = None) -> Packed:
-    """``is_shipped`` tells the absolute paths that a worker may have to find in another place."""
-    reach = snapshot.reach([root], whole_modules=True)
-    needed = snapshot.reach([root])
-    assigned = writes.assigned(needed)
-    stuck = [v for v in needed.variables if v.contents.obstacle and _is_read(v, needed, assigned)]
-    for variable in stuck:
-        if not _comes_with_import(variable, reach):
-            raise InputError(f"{_cannot_travel(snapshot.culprit(variable))} {_CURE}")
-    by_name = {id(function) for variable in stuck for function in _functions_of(variable, reach)}
-    pickler = (
-        _RelocatingPickler(snapshot, by_name, is_shipped)
-        if is_shipped
-        else _SnapshotPickler(snapshot, by_name)
-    )
-    definitions = list(reach.definitions.values())
-    variables = [variable for variable in reversed(reach.variables) if variable is not root]
-    steps = [
-        _assignment(variable, pickler.holder(variable), _comes_with_import(variable, reach))
-        for variable in sorted(variables, key=lambda variable: variable.contents.runs_users_code)
-        if not (isinstance(variable.holder, CellType) and _only_in(variable, by_name, reach))
-    ]
+def pack(
+    snapshot: Snapshot, root: Variable, is_shipped: Callable[[str], bool] | None = None
+) -> PackedSnapshot:
+    """Pickle the root's value with all that it could reach.
+
+    ``is_shipped`` tells whether a string is an absolute path that a worker may find in another place. Raise
+    ``InputError`` if the model needs a value that can neither be pickled nor be made by importing a module.
+    """
+    reachable = snapshot.reach([root], whole_modules=True)
+    unsendable = _needed_but_unsendable(snapshot.reach([root]))
+    for variable in unsendable:
+        if not _is_made_by_import(variable, reachable):
+            raise InputError(f"{_unsendable_message(snapshot.variable_to_blame(variable))} {_ADVICE}")
+    # A function whose closure or defaults cannot be sent is taken whole from the imported module.
+    imported_ids = {id(owner) for variable in unsendable for owner in _owning_functions(variable, reachable)}
+    if is_shipped:
+        pickler: _SnapshotPickler = _RelocatingPickler(snapshot, imported_ids, is_shipped)
+    else:
+        pickler = _SnapshotPickler(snapshot, imported_ids)
+
+    # The search found each variable after its users, so the reverse order puts dependencies first.
+    variables = [variable for variable in reversed(reachable.variables) if variable is not root]
+    variables.sort(key=lambda variable: variable.contents.runs_user_code)
+    assignments = []
+    for variable in variables:
+        holder = variable.holder
+        if isinstance(holder, CellType) and imported_ids:
+            owner_ids = set(map(id, _owning_functions(variable, reachable)))
+            if owner_ids <= imported_ids:
+                continue  # the cell comes with those functions
+        if isinstance(holder, dict):
+            holder = pickler.module_reference(holder)
+        assignments.append(_assignment(variable, holder, _is_made_by_import(variable, reachable)))
+
+    definitions = list(reachable.definitions.values())
     try:
-        pickler.dump([[pickler.module(own) for own in reach.namespaces()], definitions, steps])
-        of_globals = len(pickler.buffers)
+        user_modules = [pickler.module_reference(namespace) for namespace in reachable.namespaces()]
+        pickler.dump([user_modules, definitions, assignments])
+        writable_count = len(pickler.buffers)
         pickler.dump(root.value)
     except Exception as error:
-        raise InputError(f"The model cannot be sent to a worker: {error}. {_CURE}") from error
-    parcel = Parcel(pickler.file.getvalue(), pickler.buffers, of_globals)
-    return Packed(parcel, definitions, list(map(_cannot_travel, stuck)))
+        raise InputError(f"The model cannot be sent to a worker: {error}. {_ADVICE}") from error
+    serialized = Parcel(pickler.file.getvalue(), pickler.buffers, writable_count)
+    return PackedSnapshot(serialized, definitions, list(map(_unsendable_message, unsendable)))
 
 
-def _cannot_travel(variable: Variable) -> str:
+def _needed_but_unsendable(reachable: Reach) -> list[Variable]:
+    """Return the variables that cannot be pickled, and that a worker would need.
+
+    It needs none that the model assigns itself, and no class attribute that the code never mentions.
+    """
+    assigned = writes.assigned_places(reachable)
+    mentioned = reachable.names | reachable.strings
+    return [
+        variable
+        for variable in reachable.variables
+        if variable.contents.pickle_error
+        and variable.place not in assigned
+        and (variable.name in mentioned or not isinstance(variable.holder, type))
+    ]
+
+
+def _unsendable_message(variable: Variable) -> str:
+    """Return the sentence that says why a variable cannot be sent."""
     label = variable.label[0].upper() + variable.label[1:]
-    return f"{label} cannot be sent to a worker ({variable.contents.obstacle})."
+    return f"{label} cannot be sent to a worker ({variable.contents.pickle_error})."
 
 
-def _is_read(variable: Variable, reach: Reach, assigned: set[writes.Place]) -> bool:
-    """False if the model sets it itself, or if it is a class's attribute that no code mentions."""
-    if isinstance(variable.holder, type) and variable.name not in reach.names | reach.strings:
-        return False
-    return variable.place not in assigned
-
-
-def _functions_of(variable: Variable, reach: Reach) -> Iterator[FunctionType]:
-    """Those whose closure or defaults it is."""
-    for function in reach.functions() if isinstance(variable.holder, CellType | FunctionType) else ():
-        if variable.holder is function or any(variable.holder is cell for cell in function.__closure__ or ()):
-            yield function
-
-
-def _only_in(variable: Variable, by_name: set[int], reach: Reach) -> bool:
-    return bool(by_name) and all(id(function) in by_name for function in _functions_of(variable, reach))
-
-
-def _comes_with_import(variable: Variable, reach: Reach) -> bool:
+def _owning_functions(variable: Variable, reachable: Reach) -> Iterator[FunctionType]:
+    """Yield the functions that have this variable as a closure cell, a default or an attribute."""
     holder = variable.holder
-    if holder is None or not variable.contents.obstacle:
+    if isinstance(holder, CellType | FunctionType):
+        for function in reachable.functions():
+            if holder is function or any(holder is cell for cell in function.__closure__ or ()):
+                yield function
+
+
+def _is_made_by_import(variable: Variable, reachable: Reach) -> bool:
+    """Return whether a variable cannot be pickled, but a worker gets one by importing the user's module."""
+    holder = variable.holder
+    if holder is None or not variable.contents.pickle_error:
         return False
     if isinstance(holder, dict):
         return modules.import_root(modules.module_of(holder)) is not None
     if isinstance(holder, CellType | FunctionType):
-        return all(map(_is_importable, _functions_of(variable, reach)))
+        return all(map(_is_importable, _owning_functions(variable, reachable)))
     return _is_importable(holder if isinstance(holder, type) else type(holder))
 
 
-def _is_importable(definition: Any) -> bool:
-    home = sys.modules.get(definition.__module__ or "")
-    return modules.import_root(home) is not None and modules.lookup(home, _qualname(definition)) is definition
+def _is_importable(definition: type | FunctionType) -> bool:
+    """Return whether importing a user module defines this class or function under its own name."""
+    module = sys.modules.get(definition.__module__ or "")
+    if modules.import_root(module) is None:
+        return False
+    return modules.lookup(module, jit.qualname_without_key(definition)) is definition
 
 
-def _qualname(definition: Any) -> str:
-    return str(definition.__qualname__).partition(jit.MARK)[0]
-
-
-def _assignment(variable: Variable, holder: Any, imported: bool) -> _Call | None:
+def _assignment(variable: Variable, holder: object, is_made_by_import: bool) -> _CallOnLoad | None:
+    """Return the call that restores a variable on the worker, or None if there is nothing to do."""
     name, value = variable.name, variable.value
     if holder is None:
-        return _Call(unpacking.preload, value.__name__) if modules.is_library(value) else None
+        return _CallOnLoad(unpacking.preload, value.__name__) if modules.is_library_module(value) else None
     if value is ABSENT:
-        return _Call(unpacking.unset, holder, name)
-    if not variable.contents.obstacle:
-        return None if name == "__bases__" else _Call(unpacking.assign, holder, name, value)
-    if imported or isinstance(variable.holder, FunctionType):
-        return None
-    return _Call(
-        unpacking.assign, holder, name, _Call(unpacking.Missing, f"{_cannot_travel(variable)} {_CURE}")
-    )
+        return _CallOnLoad(unpacking.unset, holder, name)
+    if variable.contents.pickle_error:
+        if is_made_by_import or isinstance(holder, FunctionType):
+            return None
+        value = _CallOnLoad(unpacking.Missing, f"{_unsendable_message(variable)} {_ADVICE}")
+    elif name == "__bases__":
+        return None  # they were given when the class was made
+    return _CallOnLoad(unpacking.assign, holder, name, value)
 
 
 class _SnapshotPickler(cloudpickle.Pickler):  # type: ignore[misc]
-    def __init__(self, snapshot: Snapshot, by_name: set[int]) -> None:
+    """A pickler that writes the user's modules, classes, functions and closure cells without their variables.
+
+    The functions whose ids are in ``imported_ids`` are written by name. The pickle goes to ``file``, and the
+    bytes of large arrays to ``buffers``.
+    """
+
+    def __init__(self, snapshot: Snapshot, imported_ids: set[int]) -> None:
+        buffers: list[Array] = []
+
+        def is_in_band(buffer: pickle.PickleBuffer) -> bool:
+            if buffer.raw().nbytes < _MIN_OUT_OF_BAND_BYTES:
+                return True
+            buffers.append(np.frombuffer(buffer.raw(), dtype=np.uint8))
+            return False
+
         self.file = io.BytesIO()
-        self.buffers: list[Any] = []
-        self._snapshot, self._by_name = snapshot, by_name
-        self._modules: dict[int, _Call] = {}
-        buffers = self.buffers
+        self.buffers = buffers
+        self._snapshot = snapshot
+        self._imported_ids = imported_ids
+        self._module_references: dict[int, _CallOnLoad] = {}
+        super().__init__(self.file, protocol=5, buffer_callback=is_in_band)
 
-        def in_band(buffer: pickle.PickleBuffer) -> bool:
-            if buffer.raw().nbytes >= _APART_FROM:
-                buffers.append(np.frombuffer(buffer.raw(), dtype=np.uint8))
-            return buffer.raw().nbytes < _APART_FROM
+    def module_reference(self, namespace: Namespace) -> _CallOnLoad:
+        """Return the one object that unpickles as the worker's module for these globals."""
+        if id(namespace) in self._module_references:
+            return self._module_references[id(namespace)]
+        module = modules.module_of(namespace)
+        if modules.is_library_module(module):
+            reference = _CallOnLoad(import_module, namespace["__name__"])
+        else:
+            keys = "__name__", "__file__", "__package__"
+            metadata = {key: namespace[key] for key in keys if key in namespace}
+            if "__path__" in namespace:
+                metadata["__path__"] = list(namespace["__path__"])
+            is_importable = modules.import_root(module) is not None
+            reference = _CallOnLoad(unpacking.make_module, metadata, module is not None, is_importable)
+        self._module_references[id(namespace)] = reference
+        return reference
 
-        super().__init__(self.file, protocol=5, buffer_callback=in_band)
-
-    def module(self, namespace: Namespace) -> _Call:
-        if id(namespace) not in self._modules:
-            module = modules.module_of(namespace)
-            if modules.is_library(module):
-                made = _Call(import_module, namespace["__name__"])
-            else:
-                about: Namespace = {
-                    k: namespace[k] for k in ("__name__", "__file__", "__package__") if k in namespace
-                }
-                about |= {"__path__": list(namespace["__path__"])} if "__path__" in namespace else {}
-                made = _Call(unpacking.module, about, module is not None, bool(modules.import_root(module)))
-            self._modules[id(namespace)] = made
-        return self._modules[id(namespace)]
-
-    def holder(self, variable: Variable) -> Any:
-        return self.module(variable.holder) if isinstance(variable.holder, dict) else variable.holder
-
-    def reducer_override(self, value: Any) -> Any:
-        if type(value) in self._snapshot.reducer.ordinary or type(value) in (_Call, np.ndarray):
+    def reducer_override(self, value: object) -> object:
+        """Return a reduction or a name for the value, or ``NotImplemented`` to leave it to pickle."""
+        if type(value) in self._snapshot.reducer.ordinary_types or type(value) in (_CallOnLoad, np.ndarray):
             return NotImplemented
         if isinstance(value, CellType):
-            return unpacking.cell, ()
-        if (
-            isinstance(value, type)
-            and objects.compiled_inside(value)
-            and (named := objects.jitclass_name(value))
-        ):
-            return getattr, named
-        if objects.is_definition(value):
-            return self._definition(value)
+            return unpacking.make_cell, ()
+        if numba_objects.is_jitclass(value) and (location := numba_objects.jitclass_location(value)):
+            return getattr, location
         if isinstance(value, ModuleType | FunctionType | type):
+            if objects.is_definition(value):
+                return self._reduce_definition(value)
             return super().reducer_override(value)
-        if objects.is_dispatcher(value) or objects.compiled_inside(value):
-            return self._compiled(value)
+        if numba_objects.is_dispatcher(value) or numba_objects.wrapped_functions(value):
+            return self._reduce_compiled(value)
         return self._snapshot.reducer.reduce(value)
 
-    def _home(self, definition: Any) -> _Call | None:
-        """The module in which importing defines it."""
-        return self.module(vars(sys.modules[definition.__module__])) if _is_importable(definition) else None
+    def _defining_module(self, definition: type | FunctionType) -> _CallOnLoad | None:
+        """Return the module that defines this class or function when it is imported, if there is one."""
+        if not _is_importable(definition):
+            return None
+        return self.module_reference(vars(sys.modules[definition.__module__]))
 
-    def _definition(self, value: Any) -> objects.Reduction:
-        if isinstance(value, ModuleType):
-            return unpacking.same, (self.module(vars(value)),)
-        if isinstance(value, type):
-            return unpacking.class_, (_outline(value), self._home(value))
-        if id(value) in self._by_name:
-            return modules.lookup, (self._home(value), _qualname(value))
-        about = {"__qualname__": _qualname(value)}
-        about |= {name: getattr(value, name) for name in ("__name__", "__module__", "__doc__")}
-        code = marshal.dumps(value.__code__), value.__code__.co_filename
-        return unpacking.function, (
-            *code,
-            self.module(value.__globals__),
-            value.__closure__,
-            about,
-            self._home(value),
+    def _reduce_definition(self, definition: Definition) -> Reduction:
+        """Reduce a module, class or function of the user's to an empty one."""
+        if isinstance(definition, ModuleType):
+            return unpacking.identity, (self.module_reference(vars(definition)),)
+        defining_module = self._defining_module(definition)
+        if isinstance(definition, type):
+            return unpacking.make_class, (_class_outline(definition), defining_module)
+        qualname = jit.qualname_without_key(definition)
+        if id(definition) in self._imported_ids:
+            return modules.lookup, (defining_module, qualname)
+        metadata = {"__qualname__": qualname}
+        metadata |= {name: getattr(definition, name) for name in ("__name__", "__module__", "__doc__")}
+        return unpacking.make_function, (
+            marshal.dumps(definition.__code__),
+            definition.__code__.co_filename,
+            self.module_reference(definition.__globals__),
+            definition.__closure__,
+            metadata,
+            defining_module,
         )
 
-    def _compiled(self, value: Any) -> Any:
-        if objects.is_librarys_by_name(value):
-            return objects.library_object, (value.__module__, value.__qualname__)
-        if not objects.is_dispatcher(value):
+    def _reduce_compiled(self, compiled: Any) -> object:
+        """Reduce a Numba function. A ufunc or cfunc of the user's is left to Numba's own pickling."""
+        if objects.is_library_member(compiled):
+            return objects.import_member, (compiled.__module__, compiled.__qualname__)
+        if not numba_objects.is_dispatcher(compiled):
             return NotImplemented
-        identity = str(value._uuid), jit.key_of(value, self._snapshot)
-        options = type(value), value.py_func, value.py_func.__defaults__, value.locals, value.targetoptions
-        return unpacking.dispatcher, (
-            identity,
-            *options,
-            objects.declared_signatures(value),
-            jit.plain_signatures(value),
-            jit.is_cached(value),
+        return unpacking.make_dispatcher, (
+            (str(compiled._uuid), jit.compute_key(compiled, self._snapshot)),
+            type(compiled),
+            compiled.py_func,
+            compiled.py_func.__defaults__,
+            compiled.locals,
+            compiled.targetoptions,
+            numba_objects.declared_signatures(compiled),
+            numba_objects.portable_signatures(compiled),
+            numba_objects.is_cached(compiled),
         )
 
 
 class _RelocatingPickler(_SnapshotPickler):
-    def __init__(self, snapshot: Snapshot, by_name: set[int], is_shipped: Callable[[str], bool]) -> None:
-        self._is_shipped = is_shipped
-        super().__init__(snapshot, by_name)
+    """A pickler for workers on other machines, which marks the paths that they must map to their own."""
 
-    def persistent_id(self, value: Any) -> bytes | None:
+    def __init__(self, snapshot: Snapshot, imported_ids: set[int], is_shipped: Callable[[str], bool]) -> None:
+        self._is_shipped = is_shipped
+        super().__init__(snapshot, imported_ids)
+
+    def persistent_id(self, value: object) -> bytes | None:
         return os.fsencode(value) if type(value) is str and self._is_shipped(value) else None
 
 
-def _outline(kind: type) -> ClassOutline:
-    own = vars(kind)
-    body = {name: own[name] for name in ("__module__", "__slots__", "__orig_bases__") if name in own}
-    members: Any = kind.__members__ if isinstance(kind, enum.EnumType) else {}
-    registered = sys.modules["_abc"]._get_dump(kind)[0] if isinstance(kind, ABCMeta) else ()
+def _class_outline(cls: type) -> ClassOutline:
+    """Return what a worker needs to create the class, before any attribute is assigned."""
+    attributes = vars(cls)
+    creation_keys = "__module__", "__slots__", "__orig_bases__"
+    body = {key: attributes[key] for key in creation_keys if key in attributes}
+    weak_references = sys.modules["_abc"]._get_dump(cls)[0] if isinstance(cls, ABCMeta) else ()
+    virtual_subclasses = [reference() for reference in weak_references]
     return ClassOutline(
-        identity=(os.getpid(), id(kind)),
-        metaclass=type(kind),
-        name=kind.__name__,
-        bases=kind.__bases__,
-        body=body | {"__qualname__": kind.__qualname__},
-        members={name: member.value for name, member in members.items()},
-        attributes=frozenset(own),
-        registered=[subclass for reference in registered if (subclass := reference())],
+        key=(os.getpid(), id(cls)),
+        metaclass=type(cls),
+        name=cls.__name__,
+        bases=cls.__bases__,
+        body=body | {"__qualname__": cls.__qualname__},
+        enum_values={name: member.value for name, member in enum_members(cls).items()},
+        attribute_names=frozenset(attributes),
+        virtual_subclasses=list(filter(None, virtual_subclasses)),
     )
 
 
 class Messages:
-    """Pickles tasks and results. A class or function of the snapshot goes by its position."""
+    """The serializer of tasks and results between the driver and a worker that has unpacked the snapshot.
 
-    def __init__(self, definitions: Sequence[Any]) -> None:
+    Both sides have the snapshot's definitions in the same order, so a definition is sent as its position.
+    """
+
+    def __init__(self, definitions: Sequence[Definition]) -> None:
         positions = {id(definition): k for k, definition in enumerate(definitions)}
 
-        class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-            def reducer_override(self, value: Any) -> Any:
+        class PositionPickler(cloudpickle.Pickler):  # type: ignore[misc]
+            """A pickler that writes a definition as a call of ``_definition_at``."""
+
+            def reducer_override(self, value: object) -> object:
                 if id(value) in positions:
                     return _definition_at, (positions[id(value)],)
                 return super().reducer_override(value)
 
-        class Unpickler(pickle.Unpickler):
-            def find_class(self, module: str, name: str) -> Any:
-                found = super().find_class(module, name)
-                return definitions.__getitem__ if found is _definition_at else found
+        class PositionUnpickler(pickle.Unpickler):
+            """An unpickler that turns that call into an index into this side's definitions."""
 
-        self._pickler, self._unpickler = Pickler, Unpickler
+            def find_class(self, module: str, name: str) -> object:
+                member = super().find_class(module, name)
+                return definitions.__getitem__ if member is _definition_at else member
 
-    def dumps(self, message: Any) -> bytes:
-        self._pickler(file := io.BytesIO()).dump(message)
+        self._pickler_class = PositionPickler
+        self._unpickler_class = PositionUnpickler
+
+    def dumps(self, message: object) -> bytes:
+        file = io.BytesIO()
+        self._pickler_class(file).dump(message)
         return file.getvalue()
 
     def loads(self, data: bytes) -> Any:
-        return self._unpickler(io.BytesIO(data)).load()
+        return self._unpickler_class(io.BytesIO(data)).load()
 
 
-def _definition_at(position: int) -> Any:
+def _definition_at(position: int) -> Definition:
+    """Stand in a pickle for the definition at this position. The unpickler replaces this function."""
     raise NotImplementedError("Messages.loads puts the snapshot's own list in the place of this")

@@ -1,8 +1,11 @@
-"""Building the snapshot again on a worker.
+"""Rebuild the snapshot on a worker. Most of these functions are called by the pickles that ``packing`` makes.
 
-A module of the user's is imported first, for what it does to libraries and for what cannot travel. Then
-all that the model reaches is written over it, so the file may have been edited since, or be gone.
+Each user module is imported first, for its side effects on libraries and for the values that cannot be
+pickled. Then all that the model reaches is assigned over it. So the worker gets what the driver has in
+memory, even if the file has since been edited or deleted.
 """
+
+from __future__ import annotations
 
 import builtins
 import enum
@@ -17,224 +20,274 @@ from collections.abc import Callable
 from contextlib import redirect_stdout, suppress
 from contextvars import ContextVar
 from types import CellType, CodeType, FunctionType, ModuleType
-from typing import Any, NamedTuple, NoReturn
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 from distsim.snapshot import jit, modules
+from distsim.snapshot.graph import enum_members
+from distsim.snapshot.modules import Namespace
+from distsim.snapshot.objects import Definition
+from distsim.stats import Array
 
-_MOST_KEPT = 1024  # classes and compiled functions from earlier runs
+if TYPE_CHECKING:
+    from numba import types
+    from numba.core.registry import CPUDispatcher
+    from numba.core.typing.templates import Signature
 
-importing: ContextVar[bool] = ContextVar("importing", default=False)
-_kept: dict[Any, Any] = {}  # so that a worker that serves many runs need not compile again for each
-_replaced: list[ModuleType | None] = []  # held, since a module's end may clear its globals
+# A worker that serves many runs keeps their classes and dispatchers, so that it need not compile again for
+# each. The limit is a judgement, which trades that time against memory.
+_MAX_REMEMBERED = 1024
+_remembered: dict[tuple[int, int] | tuple[str, str], type | CPUDispatcher] = {}
+
+importing: ContextVar[bool] = ContextVar("importing", default=False)  # true while a user module is imported
+# The worker's own __main__ is kept alive here, since deleting a module may clear its globals.
+_original_main: list[ModuleType | None] = []
 
 
 class Parcel(NamedTuple):
-    payload: bytes
-    buffers: list[Any]  # the bytes of large arrays
-    of_globals: int  # how many of them, from the first, the model may write to
+    """A snapshot in the form in which it is sent to a worker."""
+
+    payload: bytes  # two pickles: the definitions with their variables, and then the root value
+    buffers: list[Array]  # the bytes of large arrays, which are kept out of the pickles
+    writable_count: int  # the first so many buffers belong to variables, so the model may write to them
 
 
 class ClassOutline(NamedTuple):
-    """What must be known when a class is made. The rest can be assigned to it."""
+    """The parts of a class that must be known when it is created. The rest are assigned afterwards."""
 
-    identity: tuple[int, int]
+    key: tuple[int, int]  # the driver's process id, and the class's id there
     metaclass: Any
     name: str
     bases: tuple[type, ...]
-    body: dict[str, Any]
-    members: dict[str, Any]  # of an enum
-    attributes: frozenset[str]
-    registered: list[type]  # with an abstract base class
+    body: Namespace  # its module and qualified name, and any slots and generic bases
+    enum_values: dict[str, object]  # by the member's name; empty unless it is an enum
+    attribute_names: frozenset[str]  # all that it has on the driver
+    virtual_subclasses: list[type]  # those registered with it, if it is an abstract base class
 
 
 class ImportCutShort(BaseException):
-    """Ends the import of a module where it would do again what must be done once, such as start a run."""
+    """The signal that ends a module's import before it repeats a side effect, such as starting a run."""
 
 
 class WasNotSent(BaseException):
-    """Not an Exception, so that it passes through the model and is not taken for its failure."""
+    """The error for using a variable that could not be sent.
+
+    It is not an ``Exception``, so that it passes through the model and is not taken for the model's failure.
+    """
 
 
 class Missing:
-    """In the place of a variable that could not travel, and that the model was expected to set itself."""
+    """A placeholder for a value that could not be pickled, and that the model was not expected to read.
+
+    Using it raises ``WasNotSent`` with the message.
+    """
 
     def __init__(self, message: str) -> None:
-        vars(self)["_message"] = message
+        self._message = message
 
-    def _refuse(self, *arguments: Any, **keywords: Any) -> NoReturn:
+    def _raise(self, *arguments: object, **keywords: object) -> NoReturn:
         raise WasNotSent(self._message)
 
     def __getattr__(self, name: str) -> NoReturn:
         if name.startswith("__"):
             raise AttributeError(name)
-        self._refuse()
+        self._raise()
 
-    __call__ = __bool__ = __len__ = __iter__ = __next__ = __getitem__ = __setitem__ = __enter__ = _refuse
+    __call__ = __bool__ = __len__ = __iter__ = __next__ = __getitem__ = __setitem__ = __enter__ = _raise
 
 
-def unpack(parcel: Parcel, locate: Callable[[str], str] = str) -> tuple[Any, list[Any]]:
-    """The root value and the definitions. ``locate`` finds here what the driver had at a path."""
-    buffers = [
-        bytearray(buffer) if k < parcel.of_globals and memoryview(buffer).readonly else buffer
-        for k, buffer in enumerate(parcel.buffers)
-    ]
+def unpack(serialized: Parcel, locate: Callable[[str], str] = str) -> tuple[Any, list[Definition]]:
+    """Rebuild a snapshot, and return its root value and its definitions.
 
-    class Unpickler(pickle.Unpickler):
+    ``locate`` maps a path on the driver's machine to the same file or folder on this one.
+    """
+    buffers: list[Any] = list(serialized.buffers)
+    for k in range(serialized.writable_count):
+        if memoryview(buffers[k]).readonly:
+            buffers[k] = bytearray(buffers[k])
+
+    class RelocatingUnpickler(pickle.Unpickler):
+        """An unpickler that maps each path that the driver marked to its place on this machine."""
+
         def persistent_load(self, path: bytes) -> str:
             return locate(os.fsdecode(path))
 
-    unpickler = Unpickler(io.BytesIO(parcel.payload), buffers=buffers)
+    unpickler = RelocatingUnpickler(io.BytesIO(serialized.payload), buffers=buffers)
     _, definitions, _ = unpickler.load()
     return unpickler.load(), definitions
 
 
-def same(value: Any) -> Any:
+def identity(value: object) -> object:
+    """Return the value. A reduction must be a call, even where its argument is already the result."""
     return value
 
 
 def preload(library: str) -> None:
-    with suppress(Exception):  # it may be for a plot that no worker makes
+    """Import a library that the model uses, if this worker has it."""
+    with suppress(Exception):  # it may be needed only for a plot, which no worker makes
         importlib.import_module(library)
 
 
-def cell() -> CellType:
+def make_cell() -> CellType:
+    """Return an empty closure cell. Pickle cannot refer to the class of cells by name."""
     return CellType()
 
 
-def module(about: dict[str, Any], is_listed: bool, is_importable: bool) -> ModuleType:
-    name = about.get("__name__", "")
-    made = (_imported(name, about["__file__"]) if is_importable else None) or ModuleType(name)
-    vars(made).update(about)
-    vars(made).setdefault("__builtins__", builtins)  # C code imports through its caller's
-    if is_listed and sys.modules.get(name) is not made:
-        if name == "__main__" and not _replaced:
-            _replaced.append(sys.modules.get(name))
-        sys.modules[name] = made
-    return made
+def make_module(metadata: Namespace, is_in_sys_modules: bool, is_importable: bool) -> ModuleType:
+    """Return a user module: imported from its file if that is possible, and otherwise empty."""
+    name = metadata.get("__name__", "")
+    module = _import_from_file(name, metadata["__file__"]) if is_importable else None
+    if module is None:
+        module = ModuleType(name)
+    vars(module).update(metadata)
+    vars(module).setdefault("__builtins__", builtins)  # C code imports through its caller's builtins
+    if is_in_sys_modules and sys.modules.get(name) is not module:
+        if name == "__main__" and not _original_main:
+            _original_main.append(sys.modules.get(name))
+        sys.modules[name] = module
+    return module
 
 
-def _imported(name: str, file: str) -> ModuleType | None:
-    """As much of the module as its file now gives."""
-    if _is_from(known := sys.modules.get(name), file):
-        return known
+def _import_from_file(name: str, file: str) -> ModuleType | None:
+    """Import a module from this file, and return as much of it as was defined before any error."""
+
+    def is_loaded() -> bool:
+        return getattr(sys.modules.get(name), "__file__", None) == file
+
+    if is_loaded():
+        return sys.modules[name]
     spec = importlib.util.spec_from_file_location(name, file)
     if spec is None or spec.loader is None:
         return None
     token = importing.set(True)
     # The user has seen what it prints, and whatever it fails to define is about to be assigned.
     with redirect_stdout(io.TextIOWrapper(io.BytesIO())), suppress(Exception, SystemExit, ImportCutShort):
-        package, _, own_name = name.rpartition(".")
-        parent = importlib.import_module(package) if package else None
-        if not _is_from(sys.modules.get(name), file):
+        package_name, _, short_name = name.rpartition(".")
+        package = importlib.import_module(package_name) if package_name else None
+        if not is_loaded():  # the package may have imported it
             sys.modules[name] = importlib.util.module_from_spec(spec)
-            if parent:
-                setattr(parent, own_name, sys.modules[name])
+            if package:
+                setattr(package, short_name, sys.modules[name])
             spec.loader.exec_module(sys.modules[name])
     importing.reset(token)
-    return sys.modules[name] if _is_from(sys.modules.get(name), file) else None
+    return sys.modules[name] if is_loaded() else None
 
 
-def _is_from(found: ModuleType | None, file: str) -> bool:
-    return getattr(found, "__file__", None) == file
-
-
-def function(
-    marshalled: bytes,
+def make_function(
+    marshalled_code: bytes,
     file: str,
-    namespace: ModuleType,
+    globals_module: ModuleType,
     cells: tuple[CellType, ...] | None,
-    about: dict[str, Any],
-    home: ModuleType | None,
+    metadata: Namespace,
+    defining_module: ModuleType | None,
 ) -> FunctionType:
-    code = _in_file(marshal.loads(marshalled), file)
-    made = modules.lookup(home, about["__qualname__"])
-    # The imported one is changed in place if it can be, since a library may have it on a register.
+    """Return a function that has the driver's code. Its defaults and closure are assigned later."""
+    code = _with_filename(marshal.loads(marshalled_code), file)
+    function = modules.lookup(defining_module, metadata["__qualname__"])
+    # The imported function is changed in place if it can be, since a library may have registered it.
     if (
-        isinstance(made, FunctionType)
-        and made.__globals__ is vars(namespace)
-        and made.__qualname__ == about["__qualname__"]
-        and not (cells or made.__closure__)
+        isinstance(function, FunctionType)
+        and function.__globals__ is vars(globals_module)
+        and function.__qualname__ == metadata["__qualname__"]
+        and not (cells or function.__closure__)
     ):
-        made.__code__ = code
+        function.__code__ = code
     else:
-        made = FunctionType(code, vars(namespace), closure=cells)
-    for name, value in about.items():
-        setattr(made, name, value)
-    return made
+        function = FunctionType(code, vars(globals_module), closure=cells)
+    for name, value in metadata.items():
+        setattr(function, name, value)
+    return function
 
 
-def _in_file(code: CodeType, file: str) -> CodeType:
-    """Tracebacks and Numba's cache look for the source."""
+def _with_filename(code: CodeType, file: str) -> CodeType:
+    """Return the code with this machine's path to its source, which tracebacks and Numba's cache need."""
     if code.co_filename == file:
         return code
-    constants = tuple(_in_file(item, file) if isinstance(item, CodeType) else item for item in code.co_consts)
-    return code.replace(co_filename=file, co_consts=constants)
+    constants = [
+        _with_filename(item, file) if isinstance(item, CodeType) else item for item in code.co_consts
+    ]
+    return code.replace(co_filename=file, co_consts=tuple(constants))
 
 
-def class_(outline: ClassOutline, home: ModuleType | None) -> type:
-    candidates = modules.lookup(home, outline.body["__qualname__"]), _kept.get(outline.identity)
-    made: Any = next((kind for kind in candidates if _fits(kind, outline)), None)
-    if made is None:
-        made = _keep(outline.identity, _empty_class(outline))
-    for name in vars(made).keys() - outline.attributes:
+def make_class(outline: ClassOutline, defining_module: ModuleType | None) -> type:
+    """Return a class that fits the outline: the imported one, one from an earlier run, or a new one."""
+    imported = modules.lookup(defining_module, outline.body["__qualname__"])
+    for cls in (imported, _remembered.get(outline.key)):
+        if isinstance(cls, type) and _fits_outline(cls, outline):
+            break
+    else:
+        cls = _create_class(outline)
+        _remember(outline.key, cls)
+    for name in vars(cls).keys() - outline.attribute_names:
         with suppress(AttributeError, TypeError):
-            type.__delattr__(made, name)
-    for subclass in outline.registered:
-        made.register(subclass)
-    return made  # type: ignore[no-any-return]
+            type.__delattr__(cls, name)
+    if isinstance(cls, ABCMeta):
+        for subclass in outline.virtual_subclasses:
+            cls.register(subclass)
+    return cls
 
 
-def _fits(kind: Any, outline: ClassOutline) -> bool:
-    if type(kind) is not outline.metaclass or kind.__bases__ != outline.bases:
+def _fits_outline(cls: type, outline: ClassOutline) -> bool:
+    """Return whether a class agrees with the outline in all that cannot be assigned afterwards."""
+    if type(cls) is not outline.metaclass or cls.__bases__ != outline.bases:
         return False
-    if any(getattr(kind, name) != outline.body[name] for name in ("__module__", "__qualname__")):
+    if any(getattr(cls, name) != outline.body[name] for name in ("__module__", "__qualname__")):
         return False
-    members = list(kind.__members__) if isinstance(kind, enum.EnumType) else []
-    values = (repr(kind[name].value) == repr(value) for name, value in outline.members.items())
-    same_members = members == list(outline.members) and all(values)
-    return same_members and vars(kind).get("__slots__") == outline.body.get("__slots__")
+    members = enum_members(cls)
+    return (
+        list(members) == list(outline.enum_values)
+        and all(repr(members[name].value) == repr(value) for name, value in outline.enum_values.items())
+        and vars(cls).get("__slots__") == outline.body.get("__slots__")
+    )
 
 
-def _empty_class(outline: ClassOutline) -> Any:
+def _create_class(outline: ClassOutline) -> Any:
+    """Create a class that has only what is in the outline."""
     metaclass, name, bases = outline.metaclass, outline.name, outline.bases
     if issubclass(metaclass, enum.EnumType):
         body = metaclass.__prepare__(name, bases)
-        for key, value in (outline.body | outline.members).items():
+        for key, value in (outline.body | outline.enum_values).items():
             body[key] = value
         return metaclass(name, bases, body)
-    # A metaclass has done its work already, and what it made comes with the attributes.
-    plainest: Any = ABCMeta if issubclass(metaclass, ABCMeta) else type
+    # A custom metaclass is bypassed. It ran on the driver, and what it made arrives with the attributes.
+    base_metaclass: type[type] = ABCMeta if issubclass(metaclass, ABCMeta) else type
     try:
-        return plainest.__new__(metaclass, name, bases, dict(outline.body))
-    except TypeError:  # one written in C
+        return base_metaclass.__new__(metaclass, name, bases, dict(outline.body))
+    except TypeError:  # the metaclass is written in C
         return metaclass(name, bases, dict(outline.body))
 
 
-def dispatcher(
-    identity: tuple[str, str],
-    kind: Any,
-    original: FunctionType,
-    defaults: tuple[Any, ...] | None,
-    local_types: dict[str, Any],
-    options: dict[str, Any],
-    declared: list[Any],
-    used: list[Any],
-    cached: bool,
-) -> Any:
-    if identity not in _kept:
-        original.__defaults__ = defaults  # Numba reads them now, before the assignments
-        jit.postpone(_keep(identity, kind(original, local_types, options)), declared, used, cached)
-    return _kept[identity]
+def make_dispatcher(
+    key: tuple[str, str],
+    dispatcher_class: type[CPUDispatcher],
+    function: FunctionType,
+    defaults: tuple[object, ...] | None,
+    local_types: dict[str, types.Type],
+    options: dict[str, object],
+    declared_signatures: list[Signature],
+    used_signatures: list[tuple[types.Type, ...]],
+    is_cached: bool,
+) -> CPUDispatcher:
+    """Return the function under ``numba.njit``, with its code from an earlier run if that is still valid.
+
+    The ``key`` is the dispatcher's UUID on the driver, and the digest of all that it reaches.
+    """
+    if key not in _remembered:
+        function.__defaults__ = defaults  # Numba reads them now, before the assignments are made
+        dispatcher = dispatcher_class(function, local_types, options)
+        _remember(key, dispatcher)
+        jit.defer_compilation(dispatcher, declared_signatures, used_signatures, is_cached)
+    return _remembered[key]
 
 
-def _keep(identity: Any, made: Any) -> Any:
-    if len(_kept) >= _MOST_KEPT:
-        del _kept[next(iter(_kept))]
-    _kept[identity] = made
-    return made
+def _remember(key: tuple[int, int] | tuple[str, str], value: type | CPUDispatcher) -> None:
+    """Keep a class or dispatcher for later runs, and drop the oldest if there are too many."""
+    if len(_remembered) >= _MAX_REMEMBERED:
+        del _remembered[next(iter(_remembered))]
+    _remembered[key] = value
 
 
-def assign(holder: Any, name: str, value: Any) -> None:
+def assign(holder: object, name: str, value: object) -> None:
+    """Set a variable, bypassing any ``__setattr__`` of a module, an enum member or a metaclass."""
     if isinstance(holder, CellType):
         holder.cell_contents = value
     elif isinstance(holder, ModuleType | enum.Enum):
@@ -242,13 +295,14 @@ def assign(holder: Any, name: str, value: Any) -> None:
     elif isinstance(holder, type):
         try:
             type.__setattr__(holder, name, value)
-        except TypeError:  # its metaclass is written in C, and has set what it allows
+        except TypeError:  # its metaclass is written in C, and has already set what it allows
             with suppress(AttributeError, TypeError):
                 setattr(holder, name, value)
     else:
         setattr(holder, name, value)
 
 
-def unset(holder: Any, name: str) -> None:
+def unset(holder: object, name: str) -> None:
+    """Delete a global that the driver does not have, in case importing its module has defined it."""
     if isinstance(holder, ModuleType):
         vars(holder).pop(name, None)

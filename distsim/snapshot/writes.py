@@ -1,60 +1,79 @@
-"""The variables that the model's own code can change: its logs, counters, caches and the like."""
+"""Find the variables that the model's own code can change, such as its logs, counters and caches.
+
+A change in one of these is no reason to reject a resume, and one that the model assigns need not be sent to a
+worker. They are found from the bytecode, so a write through an alias is missed.
+"""
 
 import inspect
 from collections.abc import Iterator
 from types import FunctionType, ModuleType
-from typing import Any
 
 from distsim.snapshot import bytecode, modules
-from distsim.snapshot.graph import Reach, cell_contents
+from distsim.snapshot.graph import Reach, cell_contents, closure_cells
 
 Place = tuple[int, str]  # the id of a namespace, class, object or cell, and a name in it
 
 _CONSTRUCTORS = ("__init__", "__post_init__", "__new__", "__setstate__", "__init_subclass__")
 
 
-def assigned(reach: Reach) -> set[Place]:
-    """Those that it gives a new value outright."""
-    return {place for function in reach.functions() for place in _written_by(function, in_place=False)}
+def assigned_places(reachable: Reach) -> set[Place]:
+    """Return the places to which the code assigns a new value."""
+    return {place for function in reachable.functions() for place in _write_targets(function, in_place=False)}
 
 
-def written(reach: Reach) -> set[Place]:
-    """Those too whose contents it changes. A class's place stands for that attribute of its instances."""
-    places = assigned(reach)
-    places.update(place for function in reach.functions() for place in _written_by(function, in_place=True))
-    # The model may itself be a method.
-    called = reach.names | {getattr(v.value, "__name__", "") for v in reach.variables if v.holder is None}
-    for variable in reach.variables:
-        name, method = variable.name, getattr(variable.value, "__func__", variable.value)
+def written(reachable: Reach) -> set[Place]:
+    """Return the places that the code assigns, and those whose contents it changes.
+
+    If a method writes to ``self.name``, the place is that of ``name`` in the class and in each of its bases.
+    It stands for that attribute of every instance.
+    """
+    places = assigned_places(reachable)
+    for function in reachable.functions():
+        places.update(_write_targets(function, in_place=True))
+    # The model may itself be a method, whose name no code mentions.
+    roots = [variable.value for variable in reachable.variables if variable.holder is None]
+    called_names = reachable.names | {getattr(root, "__name__", "") for root in roots}
+    for variable in reachable.variables:
+        method = getattr(variable.value, "__func__", variable.value)
         if not (isinstance(variable.holder, type) and isinstance(method, FunctionType)):
             continue
-        if name not in _CONSTRUCTORS and (name in called or name.startswith("__")):
-            places.update((id(kind), own) for own in _of_self(method) for kind in variable.holder.__mro__)
+        may_be_called = variable.name in called_names or variable.name.startswith("__")
+        if may_be_called and variable.name not in _CONSTRUCTORS:
+            for attribute in _attributes_written_on_self(method):
+                places.update((id(base), attribute) for base in variable.holder.__mro__)
     return places
 
 
-def _of_self(method: FunctionType) -> Iterator[str]:
+def _attributes_written_on_self(method: FunctionType) -> Iterator[str]:
+    """Yield the attributes of its first argument that a method assigns or changes."""
     code = method.__code__
     for write in bytecode.usage(code).writes:
         if not write.is_global and len(write.target) > 1 and write.target[:1] == code.co_varnames[:1]:
             yield write.target[1]
 
 
-def _written_by(function: FunctionType, in_place: bool) -> Iterator[Place]:
-    if modules.is_librarys(function.__globals__):
+def _write_targets(function: FunctionType, in_place: bool) -> Iterator[Place]:
+    """Yield the places, reached from its globals or closure, that a function changes in place or assigns."""
+    if modules.is_library_namespace(function.__globals__):
         return
-    cells = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
+    cells = closure_cells(function)
     for write in bytecode.usage(function.__code__).writes:
-        (name, *attributes), is_global = write.target, write.is_global
-        holder: Any = function.__globals__ if is_global else cells.get(name)
-        if holder is None or write.in_place != in_place:
+        if write.in_place != in_place:
             continue
-        value = holder.get(name) if is_global else cell_contents(holder)
-        for attribute in attributes:
-            name = attribute
+        name, *attributes = write.target
+        holder: object
+        if write.is_global:
+            holder, value = function.__globals__, function.__globals__.get(name)
+        elif name in cells:
+            holder, value = cells[name], cell_contents(cells[name])
+        else:
+            continue  # a local variable
+        for name in attributes:
             holder = vars(value) if isinstance(value, ModuleType) else value
             value = inspect.getattr_static(value, name, None)
-        if not isinstance(value, ModuleType):  # np.append(...) changes nothing in np
-            yield id(holder), name
-            inherited = getattr(holder if isinstance(holder, type) else type(holder), "__mro__", ())
-            yield from ((id(kind), name) for kind in inherited if in_place and name in vars(kind))
+        if isinstance(value, ModuleType):
+            continue  # np.append(...) changes nothing in np
+        yield id(holder), name
+        if in_place:  # the object that changes may be an attribute that the holder inherits
+            cls = holder if isinstance(holder, type) else type(holder)
+            yield from ((id(base), name) for base in cls.__mro__ if name in vars(base))

@@ -65,11 +65,11 @@ def test_code_has_one_digest_on_every_python(python, tmp_path):
         import pathlib, sys
         from distsim.snapshot import bytecode, source
         for file in sys.argv[1:]:
-            for code in bytecode.blocks(compile(pathlib.Path(file).read_text(), file, "exec")):
+            for code in bytecode.walk_code(compile(pathlib.Path(file).read_text(), file, "exec")):
                 if code.co_flags & 2 and (code.co_name[0] != "<" or code.co_name == "<lambda>"):
                     used = bytecode.usage(code)
                     reads = [path for path in used.reads if path[0] != "super" and path[0][:2] != "__"]
-                    print(code.co_name, source.of_syntax(code), reads, used.imports)
+                    print(code.co_name, source.syntax_digest(code), reads, used.imports)
     """
     files = [ROOT / "tests/snapshot/styles.py", *sorted((ROOT / "jobs").glob("*.py"))]
     words, env = [write(tmp_path / "digests.py", program), *files], os.environ | {"PYTHONPATH": str(ROOT)}
