@@ -26,7 +26,6 @@ from distsim.snapshot import jit, modules
 from distsim.snapshot.graph import enum_members
 from distsim.snapshot.modules import Namespace
 from distsim.snapshot.objects import Definition
-from distsim.stats import Array
 
 if TYPE_CHECKING:
     from numba import types
@@ -47,7 +46,7 @@ class Parcel(NamedTuple):
     """A snapshot in the form in which it is sent to a worker."""
 
     payload: bytes  # two pickles: the definitions with their variables, and then the root value
-    buffers: list[Array]  # the bytes of large arrays, which are kept out of the pickles
+    buffers: list[Any]  # bytes-like objects with the data of large arrays, which are kept out of the pickles
     writable_count: int  # the first so many buffers belong to variables, so the model may write to them
 
 
@@ -100,7 +99,7 @@ def unpack(serialized: Parcel, locate: Callable[[str], str] = str) -> tuple[Any,
 
     ``locate`` maps a path on the driver's machine to the same file or folder on this one.
     """
-    buffers: list[Any] = list(serialized.buffers)
+    buffers = list(serialized.buffers)
     for k in range(serialized.writable_count):
         if memoryview(buffers[k]).readonly:
             buffers[k] = bytearray(buffers[k])
