@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -61,10 +61,10 @@ class Calls:
         return replace(self, indices=self.indices[call], start=self.start + i, leading=leading, named=named)
 
 
-def evaluate(caller: Callable[[int, int, Array], bool], index: int, i: int, out: Array) -> bool:
+def evaluate(caller: Any, index: int, i: int, out: Array) -> bool:
     """Call the model from the body of ``FunctionModel.run_loop``, on stream ``index``, into ``out[:, i]``.
 
     Return whether it gave ``len(out)`` numbers. ``compiled/loops.py`` overloads this function for Numba, so
-    that one body serves Python models and compiled ones.
+    that one body serves both forms of model. The ``caller`` of a compiled one is a tuple, and not a function.
     """
     return bool(caller(index, i, out))
