@@ -1,333 +1,263 @@
-"""Compiled loops that call a compiled model through its address.
+"""This module has the compiled loops that call a compiled model, and compiles them for each signature.
 
-A loop depends on the model's signature only, not on its code. So it is compiled once on a
-machine, and afterwards comes from Numba's disk cache for every model of that signature.
+A loop calls the model through its address, so it depends only on the model's signature and not on its code.
+It is therefore compiled once on a machine, and afterwards comes from Numba's disk cache for every model with
+that signature. An experiment may bring a loop body of its own, which calls ``models.calls.evaluate``.
 """
 
 import inspect
 import random
-from collections.abc import Callable
 from functools import cache
 from hashlib import sha256
 from pathlib import Path
 from types import FunctionType, ModuleType
-from typing import Any
 
 import numba
 import numpy as np
-from numba import literal_unroll, types
+from llvmlite import ir
+from numba import types
 from numba.core import cgutils, imputils
+from numba.core.base import BaseContext
+from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
-from numba.extending import NativeValue, intrinsic, models, overload, register_jitable, register_model, unbox
+from numba.core.datamodel import DataModelManager
+from numba.core.pythonapi import _UnboxContext
+from numba.core.typing import Signature
+from numba.extending import NativeValue, intrinsic, models, overload, register_model, unbox
 
-from distsim.compiled import inline_rng, sfc64, tape, ziggurat
-from distsim.compiled.inline_rng import TAPED, StreamType, from_handle, restart, taped
+from distsim.compiled import inline_rng, return_values, sfc64, tape, ziggurat
+from distsim.compiled.inline_rng import TAPED, StreamType, from_handle, restart, with_tape
+from distsim.compiled.return_values import store
 from distsim.models.calls import evaluate
 from distsim.sampling import streams
+from distsim.sampling.kernels import compiling
+from distsim.sampling.kernels.compiling import INLINE, Implementation, Intrinsic, Values, by_argument_types
+from distsim.stats import Array
 
-_NUMBERS = (types.Number, types.Boolean, types.Optional)
-_SEQUENCES = (types.Array, types.List, types.ListType)
+# An argument's mode says how a loop passes it to the model.
+SHARED = "="  # every call gets the same value
+PER_CALL = "i"  # call i gets element i of a column
+COPIED = "c"  # every call gets a fresh copy, since it may change the value
 
-
-class EntryType(types.Type):
-    """The address of a compiled model. ``modes`` says how each argument after the first is made:
-    "=" as it is, "i" its i-th entry, "c" a copy."""
-
-    def __init__(self, returns: Any, formals: tuple[Any, ...], modes: str) -> None:
-        self.returns, self.formals, self.modes = returns, formals, modes
-        super().__init__(f"entry[{returns}, {formals}, {modes}]")
-
-
-@register_model(EntryType)
-class _EntryModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, cgutils.intp_t)
+# A loop's first argument has all that a call needs: the model's address; the handle of a reusable generator;
+# the key words (see `_first_argument`); the model's other arguments; and the `ReturnPattern`, as a tuple.
+Caller = tuple[int, Array, Array, tuple[object, ...], tuple[object, ...]]
 
 
-@unbox(EntryType)
-def _unbox_entry(kind: Any, value: Any, c: Any) -> Any:
-    return NativeValue(c.pyapi.long_as_longlong(value))
+class ModelPointerType(types.Type):
+    """The Numba type of a compiled model's address. ``modes`` covers the arguments after the first."""
+
+    def __init__(self, return_type: types.Type, parameter_types: tuple[types.Type, ...], modes: str) -> None:
+        self.return_type, self.parameter_types, self.modes = return_type, parameter_types, modes
+        super().__init__(f"entry[{return_type}, {parameter_types}, {modes}]")
 
 
-def entry_of(kind: Any) -> Any:
-    if isinstance(kind, types.BaseTuple):
-        return types.BaseTuple.from_types(list(map(entry_of, kind)), getattr(kind, "instance_class", None))
-    return kind.dtype if kind.ndim == 1 else kind.copy(ndim=kind.ndim - 1)
+@register_model(ModelPointerType)
+class _ModelPointerModel(models.PrimitiveModel):
+    """The memory layout of a model's address, which is one integer."""
+
+    def __init__(self, manager: DataModelManager, pointer_type: ModelPointerType) -> None:
+        super().__init__(manager, pointer_type, cgutils.intp_t)
 
 
-def _entry_at(context: Any, builder: Any, kind: Any, column: Any, i: Any, place: Any) -> Any:
-    if isinstance(kind, types.BaseTuple):
-        items = zip(kind, cgutils.unpack_tuple(builder, column), strict=True)
-        return context.make_tuple(
-            builder, entry_of(kind), [_entry_at(context, builder, *item, i, place) for item in items]
-        )
-    return context.compile_internal(builder, lambda a, i: a[i], entry_of(kind)(kind, i), [column, place])
+@unbox(ModelPointerType)
+def _unbox_address(pointer_type: ModelPointerType, value: ir.Value, unboxer: _UnboxContext) -> NativeValue:
+    """Emit the conversion of a Python integer to a model's address."""
+    return NativeValue(unboxer.pyapi.long_as_longlong(value))
+
+
+def element_type(column_type: types.Type) -> types.Type:
+    """Return the type of one call's element of a column, which is an array or a tuple of columns."""
+    if isinstance(column_type, types.BaseTuple):
+        tuple_class = getattr(column_type, "instance_class", None)
+        return types.BaseTuple.from_types(list(map(element_type, column_type)), tuple_class)
+    if column_type.ndim == 1:
+        return column_type.dtype
+    return column_type.copy(ndim=column_type.ndim - 1)
 
 
 @intrinsic
-def _invoke(typing: Any, entry: Any, first: Any, args: Any, i: Any) -> Any:
-    def build(context: Any, builder: Any, sig: Any, values: Any) -> Any:
-        given, owned = [(first, values[1])], []
-        for kind, value, mode in zip(
-            args, cgutils.unpack_tuple(builder, values[2]), entry.modes, strict=True
-        ):
-            if mode == "i":
-                made, value = entry_of(kind), _entry_at(context, builder, kind, value, i, values[3])
-            elif mode == "c":
-                made, value = kind, context.compile_internal(builder, lambda a: a.copy(), kind(kind), [value])
-            else:
-                given.append((kind, value))
-                continue
-            given.append((made, value))
-            owned.append((made, value))
-        cast = [
-            context.cast(builder, v, k, formal) for (k, v), formal in zip(given, entry.formals, strict=True)
+def _invoke(
+    typing_context: object, model: ModelPointerType, first: types.Type, args: types.Type, i: types.Type
+) -> Intrinsic:
+    """Make call i, with ``first`` and then ``args`` as their modes say. Pass on any exception."""
+
+    def codegen(context: BaseContext, builder: ir.IRBuilder, sig: Signature, values: Values) -> ir.Value:
+        address, first_value, args_value, i_value = values
+
+        def element(column_type: types.Type, column: ir.Value) -> ir.Value:
+            result_type = element_type(column_type)
+            if isinstance(column_type, types.BaseTuple):
+                items = map(element, column_type, cgutils.unpack_tuple(builder, column))
+                return context.make_tuple(builder, result_type, list(items))
+            signature = result_type(column_type, i)
+            return context.compile_internal(builder, lambda array, i: array[i], signature, [column, i_value])
+
+        arguments = [(first, first_value)]  # each with its type
+        temporaries = []  # those that are made for this call, and released after it
+        unpacked = cgutils.unpack_tuple(builder, args_value)
+        for arg_type, value, mode in zip(args, unpacked, model.modes, strict=True):
+            if mode == PER_CALL:
+                value = element(arg_type, value)
+                arg_type = element_type(arg_type)
+            elif mode == COPIED:
+                value = context.compile_internal(builder, lambda arg: arg.copy(), arg_type(arg_type), [value])
+            arguments.append((arg_type, value))
+            if mode != SHARED:
+                temporaries.append((arg_type, value))
+        converted = [
+            context.cast(builder, value, arg_type, parameter_type)
+            for (arg_type, value), parameter_type in zip(arguments, model.parameter_types, strict=True)
         ]
-        pointer = context.call_conv.get_function_type(entry.returns, entry.formals).as_pointer()
-        function = builder.inttoptr(values[0], pointer)
+        function_type = context.call_conv.get_function_type(model.return_type, model.parameter_types)
+        function = builder.inttoptr(address, function_type.as_pointer())
         status, result = context.call_conv.call_function(
-            builder, function, entry.returns, entry.formals, cast
+            builder, function, model.return_type, model.parameter_types, converted
         )
-        for kind, value in owned:
-            context.nrt.decref(builder, kind, value)
+        for arg_type, value in temporaries:
+            context.nrt.decref(builder, arg_type, value)
         with cgutils.if_unlikely(builder, status.is_error):
             context.call_conv.return_status_propagate(builder, status)
         return imputils.fix_returning_optional(context, builder, sig, status, result)
 
-    return entry.returns(entry, first, args, i), build
+    return model.return_type(model, first, args, i), codegen
 
 
-def _first(entry: Any, handle: Any, key: Any, index: Any) -> Any:
-    raise NotImplementedError("only compiled code calls this")
+@by_argument_types
+def _first_argument(
+    model: ModelPointerType, handle: types.Type, key: types.Type, index: types.Type
+) -> Implementation:
+    """Return the ``rng``, or the integer seed, of the replication with this index.
 
+    For ``rng``, ``key`` has the three words of the streams' key, and then the address of any tape's header.
+    For a seed, it has the streams' round keys, and then their offset.
+    """
 
-@overload(_first, strict=False, jit_options={"forceinline": True})
-def _(entry: Any, handle: Any, key: Any, index: Any) -> Any:
-    def stream(entry: Any, handle: Any, key: Any, index: Any) -> Any:
+    def stream_rng(model: int, handle: Array, key: Array, index: int) -> object:
         rng = from_handle(handle)
         restart(rng, key, index)
         return rng
 
-    def on_tape(entry: Any, handle: Any, key: Any, index: Any) -> Any:
-        rng, address = from_handle(handle), np.int64(key[-1])
+    def taped_rng(model: int, handle: Array, key: Array, index: int) -> object:
+        rng = from_handle(handle)
         restart(rng, key, index)
-        tape.begin(tape.words_at(address), index)
-        return taped(rng, address)
+        header_address = int(np.int64(key[-1]))
+        tape.begin_replication(tape.header_at(header_address), index)
+        return with_tape(rng, header_address)
 
-    def seed(entry: Any, handle: Any, key: Any, index: Any) -> Any:
-        x = np.uint64(index) + key[-1]  # the compiled twin of Streams.integers
-        for word in key[:-1]:
-            x = ((x ^ word) * np.uint64(0x7FEB352D)) & np.uint64(0xFFFFFFFF)
-            x ^= x >> np.uint64(15)
-        random.seed(int(np.int64(x) % 2**32 ^ 0x5BD1E995))
-        np.random.seed(np.int64(x) % 2**32 ^ 0x2545F491)
-        return np.int64(x)
+    def integer_seed(model: int, handle: Array, key: Array, index: int) -> np.int64:
+        seed = np.uint64(index) + key[-1]  # this repeats `Streams.integer_seeds`
+        for round_key in key[:-1]:
+            seed = ((seed ^ round_key) * np.uint64(0x7FEB352D)) & np.uint64(0xFFFFFFFF)
+            seed ^= seed >> np.uint64(15)
+        # The model may use Numba's two global generators. Different masks keep their streams apart.
+        random.seed(int((np.int64(seed) % 2**32) ^ 0x5BD1E995))
+        np.random.seed((np.int64(seed) % 2**32) ^ 0x2545F491)
+        return np.int64(seed)
 
-    if isinstance(entry.formals[0], types.Integer):
-        return seed
-    return on_tape if entry.formals[0] == TAPED else stream
-
-
-def _store(out: Any, i: Any, value: Any, pattern: Any) -> Any:
-    raise NotImplementedError("only compiled code calls this")
-
-
-@overload(_store, strict=False, jit_options={"forceinline": True})
-def _(out: Any, i: Any, value: Any, pattern: Any) -> Any:
-    """Write one call's outputs into ``out[:, i]``. False if they do not fit it, or the ``forms.Pattern``."""
-
-    def number(out: Any, i: Any, value: Any, pattern: Any) -> bool:
-        out[0, i] = value
-        return len(out) == 1
-
-    def optional(out: Any, i: Any, value: Any, pattern: Any) -> Any:
-        return False if value is None else _store(out, i, _present(value), pattern)
-
-    def sequence(out: Any, i: Any, value: Any, pattern: Any) -> bool:
-        if len(value) != len(out):
-            return False
-        for j in range(len(value)):
-            out[j, i] = _or_nan(value[j])
-        return True
-
-    def numbers(out: Any, i: Any, value: Any, pattern: Any) -> bool:
-        j = 0
-        if len(value) == len(out):
-            for item in literal_unroll(value):
-                out[j, i] = _or_nan(item)
-                j += 1
-        return j > 0
-
-    def array(out: Any, i: Any, value: Any, pattern: Any) -> Any:
-        return _put(out, i, value, pattern[2], 0, 0)[0] == len(out)
-
-    def items(out: Any, i: Any, value: Any, pattern: Any) -> bool:
-        row = axis = 0
-        for item in literal_unroll(value):
-            row, axis = _put(out, i, item, pattern[2], row, axis)
-        return row == len(out)
-
-    def mapping(out: Any, i: Any, value: Any, pattern: Any) -> bool:
-        keys, takes_all_keys, lengths = pattern
-        row = axis = 0
-        for key in keys:
-            if key not in value:
-                return False
-            row, axis = _put(out, i, value[key], lengths, row, axis)
-        return row == len(out) and not (takes_all_keys and len(value) > len(keys))
-
-    if isinstance(value, types.Optional):
-        return optional
-    if isinstance(value, types.DictType):
-        return mapping
-    if isinstance(value, types.Number | types.Boolean):
-        return number
-    if isinstance(value, types.Array) and value.ndim != 1:
-        return array
-    if isinstance(value, types.Tuple | types.NamedTuple):
-        return numbers if all(isinstance(item, _NUMBERS) for item in value) else items
-    return items if isinstance(value.dtype, _SEQUENCES) else sequence
+    first_type = model.parameter_types[0]
+    if isinstance(first_type, types.Integer):
+        return integer_seed
+    return taped_rng if first_type == TAPED else stream_rng
 
 
-def _put(out: Any, i: Any, item: Any, lengths: Any, row: Any, axis: Any) -> Any:
-    raise NotImplementedError("only compiled code calls this")
+@overload(evaluate, strict=False, jit_options=INLINE | {"_nrt": True})  # a model may allocate
+def _compiled_evaluate(
+    caller: types.Type, index: types.Type, i: types.Type, out: types.Type
+) -> Implementation:
+    """Return the compiled form of ``evaluate``, which makes one call and stores its outputs."""
 
-
-@overload(_put, strict=False, jit_options={"forceinline": True})
-def _(out: Any, i: Any, item: Any, lengths: Any, row: Any, axis: Any) -> Any:
-    """Write one item from ``row`` on, and return the next row and axis. A misfit gives a row past all."""
-
-    def number(out: Any, i: Any, item: Any, lengths: Any, row: Any, axis: Any) -> Any:
-        if row < len(out):
-            out[row, i] = _or_nan(item)
-        return row + 1, axis
-
-    def text(out: Any, i: Any, item: Any, lengths: Any, row: Any, axis: Any) -> Any:
-        return row, axis
-
-    def array(out: Any, i: Any, item: Any, lengths: Any, row: Any, axis: Any) -> Any:
-        for k in range(item.ndim):
-            if row > len(out) or item.shape[k] != lengths[axis + k]:
-                return len(out) + 1, axis
-        for value in item.flat:
-            out[row, i] = value
-            row += 1
-        return row, axis + item.ndim
-
-    def sequence(out: Any, i: Any, item: Any, lengths: Any, row: Any, axis: Any) -> Any:
-        if row > len(out) or len(item) != lengths[axis]:
-            return len(out) + 1, axis
-        for k in range(len(item)):
-            out[row + k, i] = item[k]
-        return row + len(item), axis + 1
-
-    if isinstance(item, types.UnicodeType | types.StringLiteral):
-        return text
-    if isinstance(item, types.Array):
-        return array
-    return sequence if isinstance(item, _SEQUENCES) else number
-
-
-def _or_nan(value: Any) -> Any:
-    raise NotImplementedError("only compiled code calls this")
-
-
-@overload(_or_nan, strict=False, jit_options={"forceinline": True})
-def _(value: Any) -> Any:
-    if isinstance(value, types.Optional):
-        return lambda value: np.nan if value is None else float(_present(value))
-    return lambda value: value
-
-
-@intrinsic
-def _present(typing: Any, value: Any) -> Any:
-    def build(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        inner = context.cast(builder, args[0], value, value.type)
-        context.nrt.incref(builder, value.type, inner)
-        return inner
-
-    return value.type(value), build
-
-
-@overload(evaluate, strict=False, jit_options={"forceinline": True, "_nrt": True})  # a model may allocate
-def _(caller: Any, index: Any, i: Any, out: Any) -> Any:
-    def call(caller: Any, index: Any, i: Any, out: Any) -> Any:
-        entry, handle, key, args, pattern = caller
-        return _store(out, i, _invoke(entry, _first(entry, handle, key, index), args, i), pattern)
+    def call(caller: Caller, index: int, i: int, out: Array) -> object:
+        model, handle, key, args, pattern = caller
+        return store(out, i, _invoke(model, _first_argument(model, handle, key, index), args, i), pattern)
 
     return call
 
 
-def many(caller: Any, indices: Any, out: Any, at: Any, stop: Any) -> bool:
-    """Make the calls from ``at[0]`` to ``stop``. ``at[0]`` tells where an exception came from."""
-    entry, handle, key, args, pattern = caller
-    for i in range(at[0], stop):
-        at[0] = i
-        if not _store(out, i, _invoke(entry, _first(entry, handle, key, indices[i]), args, i), pattern):
+def call_many(caller: Caller, indices: Array, out: Array, progress: Array, stop: int) -> bool:
+    """Make the calls from ``progress[0]`` to ``stop``, and return False if a value does not fit the pattern.
+
+    Call i uses the stream ``indices[i]`` and fills ``out[:, i]``. ``progress[0]`` follows the present call,
+    so that after an exception or a misfit it shows which call that was.
+    """
+    model, handle, key, args, pattern = caller
+    for i in range(progress[0], stop):
+        progress[0] = i
+        value = _invoke(model, _first_argument(model, handle, key, indices[i]), args, i)
+        if not store(out, i, value, pattern):
             return False
     return True
 
 
-def one(caller: Any, index: Any, i: Any) -> Any:
-    entry, handle, key, args, _ = caller
-    return _invoke(entry, _first(entry, handle, key, index), args, i)
+def call_once(caller: Caller, index: int, i: int) -> object:
+    """Make call i on the stream with this index, and return the model's value as it is."""
+    model, handle, key, args, _ = caller
+    return _invoke(model, _first_argument(model, handle, key, index), args, i)
 
 
-def is_plain(kind: Any) -> bool:
-    """Whether a type means the same in every process, so that code for it can be cached."""
-    if isinstance(kind, EntryType):
-        return all(map(is_plain, (kind.returns, *kind.formals)))
-    if isinstance(kind, types.Tuple | types.UniTuple):
-        return all(map(is_plain, kind))
-    if isinstance(kind, types.BaseNamedTuple):
-        return kind.instance_class.__module__.startswith("distsim.") and all(map(is_plain, kind))
-    if isinstance(kind, types.DictType):
-        return is_plain(kind.key_type) and is_plain(kind.value_type)
-    if isinstance(kind, types.Array):
-        return is_plain(kind.dtype)
-    return isinstance(kind, StreamType | types.Number | types.Boolean | types.NoneType | types.UnicodeType)
+def _is_cacheable(value_type: types.Type) -> bool:
+    """Return whether a type means the same in every process, so that code for it can be cached on disk."""
+    if isinstance(value_type, ModelPointerType):
+        return all(map(_is_cacheable, (value_type.return_type, *value_type.parameter_types)))
+    if isinstance(value_type, types.Tuple | types.UniTuple):
+        return all(map(_is_cacheable, value_type))
+    if isinstance(value_type, types.BaseNamedTuple):
+        is_ours = value_type.instance_class.__module__.startswith("distsim.")
+        return is_ours and all(map(_is_cacheable, value_type))
+    if isinstance(value_type, types.DictType):
+        return _is_cacheable(value_type.key_type) and _is_cacheable(value_type.value_type)
+    if isinstance(value_type, types.Array):
+        return _is_cacheable(value_type.dtype)
+    return isinstance(
+        value_type, (StreamType, types.Number, types.Boolean, types.NoneType, types.UnicodeType)
+    )
 
 
 @cache
-def _allow_helpers(module: ModuleType) -> None:
-    """A body may call the private functions of its own module, which so need not import Numba.
+def _register_helpers(module: ModuleType) -> None:
+    """Let a loop body call the private functions of its own module, which then need not import Numba.
 
     They may not allocate: counting references to their arrays would double the time of a short step.
     """
-    for name, value in vars(module).items() if module.__name__ != __name__ else ():
+    if module.__name__ == __name__:
+        return
+    for name, value in vars(module).items():
         if name.startswith("_") and isinstance(value, FunctionType) and value.__module__ == module.__name__:
-            register_jitable(forceinline=True, _nrt=False)(value)
+            compiling.inline_without_refcounts(value)
 
 
-def _sources(body: Callable[..., Any]) -> list[Path]:
-    """The files whose code or constants may be compiled into it: ours, and those of its own folder."""
-    own = Path(inspect.getfile(body)).parent.glob("*.py")
-    ours = (__file__, *map(inspect.getfile, (inline_rng, sfc64, streams, tape, ziggurat)))
-    return sorted({*map(Path, ours), *own})
+def _cache_name(body: Implementation, arg_types: tuple[types.Type, ...]) -> str:
+    """Return a name that changes with the types, and with any source file that may be compiled into a body.
+
+    Numba's cache notices changes only in the body's own file. It also keeps one index for each name, in which
+    workers that compiled different signatures would overwrite each other's entries.
+    """
+    inlined_modules = (compiling, inline_rng, return_values, sfc64, streams, tape, ziggurat)
+    files = {Path(__file__), *(Path(inspect.getfile(module)) for module in inlined_modules)}
+    files.update(Path(inspect.getfile(body)).parent.glob("*.py"))
+    digest = sha256(repr(arg_types).encode() + b"".join(file.read_bytes() for file in sorted(files)))
+    return f"{body.__name__}_{digest.hexdigest()[:20]}"
 
 
-_built: dict[tuple[Any, ...], Any] = {}
+_compiled_bodies: dict[tuple[Implementation, tuple[types.Type, ...]], CompileResult] = {}
 
 
-def compiled(body: Callable[..., Any], kinds: tuple[Any, ...]) -> Any:
-    """What Numba makes of ``body`` for exactly these types."""
-    if (body, kinds) in _built:
-        return _built[body, kinds]
-    with global_compiler_lock:  # a lock of our own would be taken both before and after this one
-        if (body, kinds) not in _built:
-            _allow_helpers(inspect.getmodule(body))
-            stamp = sha256(repr(kinds).encode() + b"".join(file.read_bytes() for file in _sources(body)))
-            twin = FunctionType(body.__code__, body.__globals__)
-            # A cache file for each signature: workers that share one index overwrite each other's entries.
-            twin.__qualname__ = f"{body.__name__}_{stamp.hexdigest()[:20]}"
-            try:
-                (dispatcher := numba.njit(nogil=True, cache=all(map(is_plain, kinds)))(twin)).compile(kinds)
-            except (RuntimeError, OSError):  # nowhere to keep a cache
-                (dispatcher := numba.njit(nogil=True)(twin)).compile(kinds)
-            _built[body, kinds] = dispatcher.overloads[kinds]
-        return _built[body, kinds]
+def compile_body(body: Implementation, arg_types: tuple[types.Type, ...]) -> CompileResult:
+    """Compile a function for exactly these types. The result's ``entry_point`` checks no arguments."""
+    key = body, arg_types
+    if key in _compiled_bodies:
+        return _compiled_bodies[key]
+    with global_compiler_lock:  # a lock of our own would be taken both before and after this, and could hang
+        if key not in _compiled_bodies:
+            _register_helpers(inspect.getmodule(body))
+            renamed = FunctionType(body.__code__, body.__globals__)
+            renamed.__qualname__ = _cache_name(body, arg_types)
+            is_cacheable = all(map(_is_cacheable, arg_types))
 
+            def compile_renamed(cache: bool) -> CompileResult:
+                dispatcher = numba.njit(nogil=True, cache=cache and is_cacheable)(renamed)
+                dispatcher.compile(arg_types)
+                return dispatcher.overloads[arg_types]
 
-def build(body: Callable[..., Any], kinds: tuple[Any, ...]) -> Callable[..., Any]:
-    """The result does not check its arguments."""
-    return compiled(body, kinds).entry_point  # type: ignore[no-any-return]
+            _compiled_bodies[key] = compiling.with_disk_cache(compile_renamed)
+        return _compiled_bodies[key]

@@ -1,4 +1,10 @@
-"""The tuned path: a Numba model called from a compiled loop, without the GIL."""
+"""This module runs a Numba model from a compiled loop, without the GIL.
+
+``CompiledModel`` gives the same outputs and failures as ``FunctionModel`` does for a Python function. Python
+takes over from the loop only when a call raises, when a returned value has a new shape, or when the tape (the
+tables of a sampling scheme's draws) must be refilled. Where it pays, ``lanes`` makes 16 calls at a time in
+SIMD registers. The ordinary loop, which makes one at a time, is called the scalar path.
+"""
 
 import sys
 from collections.abc import Callable, Sequence
@@ -11,14 +17,16 @@ import numba
 import numpy as np
 from numba import types
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import CPUDispatcher
 
-from distsim.compiled import checked_draws, forms, inverted_draws, loops, sums  # noqa: F401  (they register)
-from distsim.compiled.entries import Entries, Entry, kind_of
-from distsim.compiled.forms import Form, Pattern
+from distsim.compiled import loops, return_values, rng_methods, sums  # noqa: F401  (the last two register)
 from distsim.compiled.inline_rng import STREAM, TAPED
-from distsim.compiled.lanes import choice
-from distsim.compiled.lanes.arguments import Request
-from distsim.compiled.tape import Needs, Tape
+from distsim.compiled.lanes.arguments import LaneRequest
+from distsim.compiled.lanes.choice import Router
+from distsim.compiled.loops import COPIED, PER_CALL, SHARED
+from distsim.compiled.return_values import NO_PATTERN, ReturnLayout, ReturnPattern
+from distsim.compiled.specializations import Specialization, SpecializationCache, numba_type
+from distsim.compiled.tape import Tape, TapeNeeds
 from distsim.errors import Failure, InputError
 from distsim.models import guard, outputs, paths
 from distsim.models.calls import Calls, mapped
@@ -28,254 +36,313 @@ from distsim.models.model import FAULTS
 from distsim.models.outputs import Rows, Unusable
 from distsim.models.paths import Path
 from distsim.sampling import NORMAL
+from distsim.sampling.kernels.compiling import Implementation
 from distsim.sampling.rng.points import Points
 from distsim.sampling.rng.supply import Family
 from distsim.sampling.streams import Source, Streams, source
 from distsim.stats import Array
 
-_WORDS = types.uint64[::1]
-_NO_KEYS = numba.typeof(tuple(forms.NO_PATTERN))
-_LINES_FOR_A_TRACEBACK = 2_000_000
-_MOST_TRACED = 3  # failures in one batch of calls; each traceback costs a run in Python
+_WORD_ARRAY_TYPE = types.uint64[::1]
+_KEYLESS_PATTERN_TYPE = numba.typeof(tuple(NO_PATTERN))
+# A traceback costs a run of the model in Python. These bound that time: only the first failures in a batch
+# get one, and the search for it stops after so many lines of Python.
+_MAX_TRACEBACKS = 3
+_MAX_TRACED_LINES = 2_000_000
 _ONE_AT_A_TIME = Path(False, "this kind of run makes its calls one at a time")
 
 
 @dataclass
-class _Batch:
-    """Calls in progress. Its form is its own, since other threads may learn another meanwhile."""
+class _CompiledBatch:
+    """A batch of calls in progress."""
 
     calls: Calls
-    rows: Rows
-    form: Form | None
-    entry: Entry
-    varying: Sequence[Any]
-    run: Callable[..., Any]
-    tape: Tape | None
-    router: choice.Router | None  # if lanes may make some of the calls
+    limits: Guard
+    rows: Rows  # receives the outputs and the failures
+    layout: ReturnLayout | None  # kept here, since other threads may learn another one meanwhile
+    specialization: Specialization
+    varying: Sequence[object]  # the columns of the arguments that differ between calls
+    run_loop: Callable[..., object]  # takes a pattern, a loop body and the body's further arguments
+    tape: Tape | None  # under a sampling scheme
+    router: Router | None  # if SIMD lanes may make some of the calls
+    progress: Array  # its one element is the position of the present call, and the compiled loop updates it
 
 
 class CompiledModel(FunctionModel):
+    """A model that the user compiled with ``numba.njit``, bound to its parameters."""
+
     compiled = True
 
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
-        self._entries = Entries(self.function, self.signature, self.values)
-        self._loops: dict[Any, Callable[..., Any]] = {}
-        self._forms: dict[Any, Form] = {}  # by the type returned
-        self._needs: dict[tuple[str, int], Needs] = {}  # by the scheme and the number of rotated draws
-        self._dispatcher: Any = self.function
+        self._dispatcher: CPUDispatcher = self.function
+        self._specializations = SpecializationCache(self.function, self.signature, self.values)
+        self._loops: dict[tuple[object, ...], Implementation] = {}
+        self._layouts: dict[types.Type, ReturnLayout] = {}  # by the type returned
+        self._tape_needs: dict[tuple[str, int], TapeNeeds] = {}  # by scheme and number of rotated draws
         if self.signature.takes_any:
             raise InputError(f"Numba cannot compile **kwargs. Name each parameter of {self.signature.label}.")
 
     @property
     def threads(self) -> bool:
-        return not self._dispatcher.targetoptions.get("parallel")  # that has threads of its own
+        return not self._dispatcher.targetoptions.get("parallel")  # such a model has threads of its own
 
-    def _run(
+    def _run_loop(
         self,
-        entry: Entry,
-        stream: tuple[Source, Streams, Tape | None],
-        varying: Sequence[Any],
-        pattern: Pattern,
-        body: Callable[..., Any],
-        *args: Any,
-    ) -> Any:
-        held, streams, tape = stream
-        arguments, words = entry.arguments(varying), streams.key()
+        specialization: Specialization,
+        generator: Source,
+        streams: Streams,
+        tape: Tape | None,
+        varying: Sequence[object],
+        pattern: ReturnPattern,
+        body: Implementation,
+        *args: object,
+    ) -> object:
+        """Return ``body(caller, *args)``, compiling the body if need be. ``loops.Caller`` describes that."""
+        key = streams.key()
         if self.signature.seeded:
-            words = np.append(streams.rounds(), np.uint64(streams.offset))
+            key = np.append(streams.round_keys(), np.uint64(streams.offset))
         elif tape:
-            words = np.append(words, np.uint64(tape.words.ctypes.data))
-        slot = (body, entry.address, entry.kind.modes, pattern.keys)
-        if slot not in self._loops:
-            checked = _NO_KEYS if pattern.keys is None else numba.typeof(tuple(pattern))
-            caller = types.Tuple([entry.kind, _WORDS, _WORDS, entry.argument_kinds, checked])
-            self._loops[slot] = loops.build(body, (caller, *map(kind_of, args)))
-        return self._loops[slot]((entry.address, held.handle, words, arguments, tuple(pattern)), *args)
+            key = np.append(key, np.uint64(tape.header.ctypes.data))
+        address, pointer_type = specialization.address, specialization.pointer_type
+        loop_id = (body, address, pointer_type.modes, pattern.keys)
+        if loop_id not in self._loops:
+            pattern_type = _KEYLESS_PATTERN_TYPE if pattern.keys is None else numba.typeof(tuple(pattern))
+            caller_type = types.Tuple(
+                [
+                    pointer_type,
+                    _WORD_ARRAY_TYPE,
+                    _WORD_ARRAY_TYPE,
+                    specialization.argument_types,
+                    pattern_type,
+                ]
+            )
+            self._loops[loop_id] = loops.compile_body(body, (caller_type, *map(numba_type, args))).entry_point
+        caller = (address, generator.handle, key, specialization.arguments(varying), tuple(pattern))
+        return self._loops[loop_id](caller, *args)
 
     def _rows(self, calls: Calls, limits: Guard) -> Rows:
-        named = {name: calls.named[name] for name in self.signature.names if name in calls.named}
-        varying = [mapped(_writable, column) for column in (*calls.leading, *named.values())]
-        lead, count = len(calls.leading), len(calls.indices)
-        tape = self._tape(calls.points) if calls.points else None
-        by_name = dict(zip(named, varying[lead:], strict=True))
-        entry = self._entries.of(varying[:lead], by_name, "i", TAPED if tape else STREAM)
+        """Make a batch of calls, and return their outputs in the order of their names."""
+        names = [name for name in self.signature.names if name in calls.named]
+        leading = [mapped(_writable, column) for column in calls.leading]
+        named = {name: mapped(_writable, calls.named[name]) for name in names}
+        varying = [*leading, *named.values()]
+        tape = self._new_tape(calls.points) if calls.points else None
+        specialization = self._specializations.get(leading, named, PER_CALL, TAPED if tape else STREAM)
         if self.signature.seeded:
-            calls.streams.integers(calls.index_array[-1:])  # refuses an index that has no seed of its own
-        form, began = self._form(entry.returns), cpu_clock()
-        rows = Rows(form.names if form else None, np.empty((form.width if form else 0, count)))
-        with source(calls.streams) as held:
-            run = partial(self._run, entry, (held, calls.streams, tape), varying)
-            batch = _Batch(calls, rows, form, entry, varying, run, tape, self._router(entry, rows, limits))
-            self._fill(batch, limits)
-        if batch.form and batch.form.order is not None:
-            rows.data = rows.data[batch.form.order]
-        for name in calls.ignored if rows.names else ():
-            rows.data[(rows.names or ()).index(name)] = 0.0
-            rows.data[:, [failure.index - calls.start for failure in rows.failures if limits.skip]] = np.nan
+            calls.streams.integers(calls.index_array[-1:])  # rejects an index that has no seed of its own
+        layout = self._known_layout(specialization.return_type)
+        count = len(calls.indices)
+        began = cpu_clock()
+        if layout:
+            rows = Rows(layout.names, np.empty((layout.width, count)))
+        else:
+            rows = Rows(None, np.empty((0, count)))
+        with source(calls.streams) as generator:
+            run_loop = partial(self._run_loop, specialization, generator, calls.streams, tape, varying)
+            router = self._lane_router(specialization, rows, limits)
+            progress = np.zeros(1, dtype=np.int64)
+            batch = _CompiledBatch(
+                calls, limits, rows, layout, specialization, varying, run_loop, tape, router, progress
+            )
+            self._make_calls(batch)
+        if batch.layout and batch.layout.order is not None:
+            rows.data = rows.data[batch.layout.order]
+        if rows.names and calls.ignored:
+            rows.data[[rows.names.index(name) for name in calls.ignored]] = 0.0
+            if limits.skip:  # a failed call must keep NaN in every output
+                rows.data[:, [failure.index - calls.start for failure in rows.failures]] = np.nan
         return self._with_time(rows, slice(None), (cpu_clock() - began) / count)
 
-    def _router(self, entry: Entry, rows: Rows, limits: Guard) -> choice.Router | None:
+    def _lane_router(self, specialization: Specialization, rows: Rows, limits: Guard) -> Router | None:
+        """Return a router that may send calls to SIMD lanes, or report why they cannot go there."""
         if self.signature.seeded:
             reason = "it takes a seed, and draws from generators of its own"
         elif limits.timeout or self.timed:
             reason = 'a timeout, or cost="cpu", is about the time of one call alone'
-        elif "c" in entry.kind.modes:
+        elif COPIED in specialization.pointer_type.modes:
             reason = "it may change a parameter"
         else:
-            return choice.Router(choice.record_of(entry.compiled), rows.notes)
+            return Router(specialization.compiled, rows.notes)
         paths.take(Path(False, reason))
         return None
 
-    def _tape(self, points: Points) -> Tape:
-        return Tape(points, self._needs.setdefault((points.scheme.name, points.rotated), Needs()))
+    def _new_tape(self, points: Points) -> Tape:
+        needs = self._tape_needs.setdefault((points.scheme.name, points.rotated_count), TapeNeeds())
+        return Tape(points, needs)
 
-    def _form(self, returns: Any) -> Form | None:
-        if returns not in self._forms and (
-            form := forms.of_type(returns, self.reader, self.outputs, self.signature.label)
-        ):
-            self._forms[returns] = form
-        return self._forms.get(returns)
+    def _known_layout(self, return_type: types.Type) -> ReturnLayout | None:
+        """Return the layout of the outputs, if the type or an earlier call shows it."""
+        if return_type not in self._layouts:
+            layout = return_values.layout_from_type(
+                return_type, self.reader, self.outputs, self.signature.label
+            )
+            if layout:
+                self._layouts[return_type] = layout
+        return self._layouts.get(return_type)
 
-    def _fill(self, batch: _Batch, limits: Guard) -> None:
-        """The compiled loop stops at each failure, and starts again after it if failures are skipped."""
-        calls, rows = batch.calls, batch.rows
-        at = np.zeros(1, dtype=np.int64)
-        while at[0] < len(calls.indices):
+    def _make_calls(self, batch: _CompiledBatch) -> None:
+        """Run the compiled loop, which stops at each failure. If failures are skipped, restart it."""
+        calls, rows, progress = batch.calls, batch.rows, batch.progress
+        while progress[0] < len(calls.indices):
             if guard.place.cancelled[0]:
                 raise guard.Cancelled
             try:
-                self._call_from(at, batch, limits)
+                self._advance(batch)
                 continue
             except InputError as error:
                 rows.problem = str(error)
             except FAULTS as error:
-                fault = error  # traced outside the handler, so that the two errors are not chained
+                fault = error  # it is traced outside the handler, so that the two errors are not chained
             if not rows.problem:
-                traced = len(rows.failures) < _MOST_TRACED
-                rows.failures.append(self._failure(calls, int(at[0]), fault, traced))
-            if rows.problem or not limits.skip:
-                rows.data = rows.data[:, : at[0]]
+                wants_traceback = len(rows.failures) < _MAX_TRACEBACKS
+                rows.failures.append(self._failure(calls, int(progress[0]), fault, wants_traceback))
+            if rows.problem or not batch.limits.skip:
+                rows.data = rows.data[:, : progress[0]]
                 return
-            rows.data[:, at[0]] = np.nan
-            at[0] += 1
+            rows.data[:, progress[0]] = np.nan
+            progress[0] += 1
 
-    def _call_from(self, at: Array, batch: _Batch, limits: Guard) -> None:
-        """Make the calls from ``at[0]`` up to the next doomed one. After an error, ``at[0]`` is its place."""
-        calls = batch.calls
-        i, indices = int(at[0]), calls.indices
-        doomed = [index - calls.start for index in limits.doomed if index - calls.start >= i]
-        if (stop := min([len(indices), *doomed])) == i:
-            raise Unusable(limits.doomed[calls.start + i])
-        if batch.tape is None:
-            self._call_up_to(stop, at, batch, limits)
+    def _advance(self, batch: _CompiledBatch) -> None:
+        """Make calls until the tape's rows run out, or until a call that is known to crash its process."""
+        calls, tape, crashes = batch.calls, batch.tape, batch.limits.doomed
+        start = int(batch.progress[0])
+        crash_positions = [index - calls.start for index in crashes if index - calls.start >= start]
+        stop = min([len(calls.indices), *crash_positions])
+        if stop == start:
+            raise Unusable(crashes[calls.start + start])
+        if tape is None:
+            self._call_up_to(stop, batch)
             return
-        stop = batch.tape.load(first := int(indices[i]), first + stop - i) - first + i
+        offset = int(calls.indices[start]) - start  # from a position in the batch to a replication's index
+        stop = tape.load(start + offset, stop + offset) - offset
+        # If the tape lacked some draws, neither the outputs nor an error count, and the calls are redone.
         try:
-            self._call_up_to(stop, at, batch, limits)
+            self._call_up_to(stop, batch)
         except FAULTS:
-            if not batch.tape.was_short():
+            if not tape.grow_if_short():
                 raise
-            at[0] = i
-        if batch.tape.was_short():
-            at[0] = i
+            batch.progress[0] = start
+        if tape.grow_if_short():
+            batch.progress[0] = start
 
-    def _call_up_to(self, stop: int, at: Array, batch: _Batch, limits: Guard) -> None:
-        if batch.form and self._call_many(stop, at, batch, batch.form.pattern, limits):
-            at[0] = stop
+    def _call_up_to(self, stop: int, batch: _CompiledBatch) -> None:
+        """Make the calls before ``stop``, or end early at a value whose layout is not yet known."""
+        if batch.layout and self._call_many(stop, batch, batch.layout.pattern):
+            batch.progress[0] = stop
             return
-        self._inspect(
-            batch, at, batch.run(forms.NO_PATTERN, loops.one, batch.calls.index_array[at[0]], int(at[0]))
-        )
+        i = int(batch.progress[0])
+        value = batch.run_loop(NO_PATTERN, loops.call_once, batch.calls.index_array[i], i)
+        self._learn_layout(batch, value)
 
-    def _call_many(self, stop: int, at: Array, batch: _Batch, pattern: Pattern, limits: Guard) -> bool:
-        """False if the value of call ``at[0]`` did not fit the pattern."""
-        i, calls, entry, out = int(at[0]), batch.calls, batch.entry, batch.rows.data
+    def _call_many(self, stop: int, batch: _CompiledBatch, pattern: ReturnPattern) -> bool:
+        """Make the calls before ``stop``. Return False if the present one's value did not fit the pattern."""
+        calls, progress, specialization = batch.calls, batch.progress, batch.specialization
+        start = int(progress[0])
+        out = batch.rows.data
 
-        def scalar(start: int, end: int) -> bool:
-            at[0] = start
-            return bool(batch.run(pattern, loops.many, calls.index_array, out, at, end))
+        def scalar_path(first: int, end: int) -> bool:
+            progress[0] = first
+            return bool(batch.run_loop(pattern, loops.call_many, calls.index_array, out, progress, end))
 
         if batch.router:
-            arguments = tuple(entry.argument_kinds), entry.kind.modes, entry.arguments(batch.varying)
-            tape = batch.tape.words if batch.tape else None
-            indices = calls.indices if isinstance(calls.indices, range) else calls.index_array
-            request = Request(entry.compiled, *arguments, calls.streams.key(), indices, tape, out)
-            return batch.router.make(request, scalar, i, stop)
-        if limits.timeout:  # compile before the clock starts
-            scalar(i, i)
-        with guard.watched(at, limits.timeout):
-            return scalar(i, stop)
+            request = LaneRequest(
+                argument_types=tuple(specialization.argument_types),
+                modes=specialization.pointer_type.modes,
+                arguments=specialization.arguments(batch.varying),
+                key=calls.streams.key(),
+                indices=calls.indices if isinstance(calls.indices, range) else calls.index_array,
+                tape_header=batch.tape.header if batch.tape else None,
+                out=out,
+            )
+            return batch.router.make_calls(request, scalar_path, start, stop)
+        if batch.limits.timeout:
+            scalar_path(start, start)  # compiles the loop before the clock starts
+        with guard.watched(progress, batch.limits.timeout):
+            return scalar_path(start, stop)
 
-    def _inspect(self, batch: _Batch, at: Array, value: Any) -> None:
-        """Learn the form from a value that is the batch's first; or deal with one that did not fit."""
-        rows, i = batch.rows, int(at[0])
+    def _learn_layout(self, batch: _CompiledBatch, value: object) -> None:
+        """Take the layout from the batch's first successful value, or deal with a value that did not fit."""
+        rows, return_type = batch.rows, batch.specialization.return_type
+        i = int(batch.progress[0])
         if value is None and rows.names and len(rows.names) == 1 and self.undefined.allows(rows.names[0]):
-            rows.data[:, i], at[0] = np.nan, i + 1
+            rows.data[:, i] = np.nan
+            batch.progress[0] = i + 1
             return
-        form = forms.of_value(value, batch.entry.returns, self.reader, self.outputs)
-        if batch.form and (i > len(rows.failures) or form.names == batch.form.names):
-            raise outputs.changed(batch.form.names, form.names)
-        batch.form = self._forms[batch.entry.returns] = form
-        rows.names, rows.data = form.names, np.full((form.width, rows.data.shape[1]), np.nan)
+        layout = return_values.layout_from_value(value, return_type, self.reader, self.outputs)
+        has_successes = i > len(rows.failures)
+        if batch.layout and (has_successes or layout.names == batch.layout.names):
+            raise outputs.changed(batch.layout.names, layout.names)
+        batch.layout = self._layouts[return_type] = layout
+        rows.names = layout.names
+        rows.data = np.full((layout.width, rows.data.shape[1]), np.nan)
 
-    def _failure(self, calls: Calls, i: int, error: BaseException, traced: bool) -> Failure:
-        """Compiled code keeps no traceback, so look for the same error in the Python original."""
+    def _failure(self, calls: Calls, i: int, error: BaseException, wants_traceback: bool) -> Failure:
+        """Describe the failure of call i. Compiled code keeps no traceback, so repeat the call in Python."""
         failure = guard.failure(calls.start + i, error)
-        if isinstance(error, Unusable) or not traced or sys.gettrace():
+        if isinstance(error, Unusable) or not wants_traceback or sys.gettrace():
             return failure
-        lines = iter(range(_LINES_FOR_A_TRACEBACK))
+        lines_left = iter(range(_MAX_TRACED_LINES))
 
-        def count_lines(*event: Any) -> Any:
+        def count_lines(*event: object) -> Any:
             if not global_compiler_lock.is_locked():  # Numba must not be stopped half way through a helper
-                next(lines)
+                next(lines_left)  # raises StopIteration in the model when they run out
             return count_lines
 
-        original = FunctionModel(self._dispatcher.py_func, *self._arguments[1:])
+        python_model = FunctionModel(self._dispatcher.py_func, *self._arguments[1:])
         sys.settrace(count_lines)
         try:
-            found = original._rows(calls.only(i), Guard()).failures
+            python_failures = python_model._rows(calls.only(i), Guard()).failures
         except StopIteration:
-            found = []
+            return failure
         finally:
             sys.settrace(None)
-        same = found and found[0].error.startswith(f"it raised {type(error).__name__}:")
-        return Failure(failure.index, failure.error, found[0].traceback) if same else failure
+        if python_failures and python_failures[0].error.startswith(f"it raised {type(error).__name__}:"):
+            return Failure(failure.index, failure.error, python_failures[0].traceback)
+        return failure
 
     def _trial_normals(self, points: Points, index: int, timeout: float | None) -> Array:
-        entry = self._entries.of([], {}, "i", TAPED)
-        tape = Tape(points, Needs())  # with no tables, it misses every draw, and notes its kind
-        with source(points.streams) as held, guard.watched(np.zeros(1), timeout), suppress(*FAULTS):
-            self._run(entry, (held, points.streams, tape), [], forms.NO_PATTERN, loops.one, index, 0)
-        return tape.missed(NORMAL)
+        """Return the positions of the normal draws in one trial call."""
+        specialization = self._specializations.get([], {}, PER_CALL, TAPED)
+        tape = Tape(points, TapeNeeds())  # with no tables, it misses every draw, and records its kind
+        streams = points.streams
+        with source(streams) as generator, guard.watched(np.zeros(1), timeout), suppress(*FAULTS):
+            self._run_loop(
+                specialization, generator, streams, tape, [], NO_PATTERN, loops.call_once, index, 0
+            )
+        return tape.missed_positions(NORMAL)
 
     def once(
         self,
         streams: Streams,
         index: int,
-        leading: tuple[Any, ...],
+        leading: tuple[object, ...],
         timeout: float | None,
         family: Family | None = None,
         named: Named = NONE_NAMED,
     ) -> Any:
+        """Make one call on the stream with this index, and pass on what it returns or raises."""
         assert family is None
         paths.take(_ONE_AT_A_TIME)
         copies = {name: np.array(named[name], order="C") for name in self.signature.names if name in named}
-        entry, varying = self._entries.of(leading, copies, "="), (*leading, *copies.values())
-        with source(streams) as held, guard.watched(np.zeros(1), timeout):
-            return self._run(entry, (held, streams, None), varying, forms.NO_PATTERN, loops.one, index, 0)
+        specialization = self._specializations.get(leading, copies, SHARED)
+        varying = (*leading, *copies.values())
+        with source(streams) as generator, guard.watched(np.zeros(1), timeout):
+            return self._run_loop(
+                specialization, generator, streams, None, varying, NO_PATTERN, loops.call_once, index, 0
+            )
 
-    def loop(
-        self, body: Callable[..., Any], streams: Streams, point: Array, limits: Guard, *args: Any
-    ) -> Any:
-        entry = self._entries.of([point], {}, "i")
+    def loop(self, body: Implementation, streams: Streams, point: Array, limits: Guard, *args: Any) -> Any:
+        """Compile and run ``body(caller, *args)``, whose ``evaluate`` gives the model ``point[i]``."""
+        specialization = self._specializations.get([point], {}, PER_CALL)
         paths.take(_ONE_AT_A_TIME)
-        if not forms.is_flat(entry.returns):
+        if not return_values.is_flat(specialization.return_type):
             raise InputError(f"{self.signature.label} must return a number, a tuple or a 1-D array.")
-        with source(streams) as held, guard.watched(args[0], limits.timeout):
-            return self._run(entry, (held, streams, None), [point], forms.NO_PATTERN, body, *args)
+        with source(streams) as generator, guard.watched(args[0], limits.timeout):
+            return self._run_loop(specialization, generator, streams, None, [point], NO_PATTERN, body, *args)
 
 
 def _writable(column: Array) -> Array:
-    """A row of a 2-D column goes to the model as a view, which it may change."""
-    return np.array(column, order="C") if column.ndim > 1 else np.require(column, requirements=["C", "W"])
+    """Return a contiguous, writable column. A 2-D one is copied, since the model may change its rows."""
+    if column.ndim > 1:
+        return np.array(column, order="C")
+    return np.require(column, requirements=["C", "W"])

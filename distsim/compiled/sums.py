@@ -1,99 +1,118 @@
-"""The sums of products behind the moments, in one pass over the rows, with the bits of NumPy's many.
+"""This module computes the sums behind the outputs' moments in one pass, with the same bits as NumPy.
 
-NumPy halves a row until at most 128 values are left, and adds those in eight running sums. The same eight are
-one vector here. So a summary does not depend on whether the process that made it has loaded this.
+``stats.moments`` needs sums of products of up to four centred outputs, for which NumPy makes many passes over
+the data. Importing this module makes it use the kernels here. A result must not depend on whether a process
+has done that, so the kernels copy NumPy's pairwise summation exactly: halve the range until at most 128
+values are left, and add those in eight running sums. The eight sums are one SIMD vector here.
+
+``data`` has shape (outputs, replications). Each row of ``factors`` lists the four outputs in one product,
+and a product of fewer is padded with the number of outputs.
 """
 
 from itertools import accumulate
-from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, register_jitable
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
+from numba.extending import intrinsic
 
-from distsim.sampling.kernels.compiling import kernel
+from distsim.sampling.kernels.compiling import Intrinsic, Values, inline_without_refcounts, kernel
 from distsim.stats import Array, moments
 
-_RUNNING, _BLOCK = 8, 128
-_MOST_HALVINGS = 64
-_ANY = "Array(float64, 1, 'A', readonly=True)"
-_VECTOR = ir.VectorType(ir.DoubleType(), _RUNNING)
+_VECTOR_LENGTH, _BLOCK_LENGTH = 8, 128  # both are NumPy's
+_MAX_DEPTH = 64  # no array is long enough to be halved more often
+_VECTOR = ir.VectorType(ir.DoubleType(), _VECTOR_LENGTH)
+_READ_ONLY_1D = "Array(float64, 1, 'A', readonly=True)"
 
 
 @intrinsic
-def _running_sums(typing: Any, addresses: Any, centres: Any, vectors: Any) -> Any:
-    """Over so many whole vectors of centred values: of those at the first address, of their products with
-    those at the second, and so on. LLVM drops the sums that are not used."""
+def _cumulative_product_sums(
+    typing_context: object, addresses: types.Type, centres: types.Type, count: types.Type
+) -> Intrinsic:
+    """Return the sums of a, a * b, a * b * c and so on, over ``count`` whole vectors of values.
 
-    def build(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        rows = [builder.inttoptr(one, _VECTOR.as_pointer()) for one in cgutils.unpack_tuple(builder, args[0])]
-        spread = [_spread(builder, centre) for centre in cgutils.unpack_tuple(builder, args[1])]
-        zeros = _VECTOR([-0.0] * _RUNNING)  # which add nothing at all
-        running = [cgutils.alloca_once_value(builder, zeros) for _ in rows]
+    Here a is the values at ``addresses[0]`` less ``centres[0]``, and likewise for b, c and d. LLVM drops the
+    sums that the caller does not use.
+    """
+
+    def codegen(context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Values) -> ir.Value:
+        starts = cgutils.unpack_tuple(builder, args[0])
+        pointers = [builder.inttoptr(address, _VECTOR.as_pointer()) for address in starts]
+        centre_vectors = [_broadcast(builder, centre) for centre in cgutils.unpack_tuple(builder, args[1])]
+        zeros = _VECTOR([-0.0] * _VECTOR_LENGTH)  # unlike 0.0, adding -0.0 changes no value's sign
+        totals = [cgutils.alloca_once_value(builder, zeros) for _ in pointers]
         with cgutils.for_range(builder, args[2]) as loop:
-            values = (builder.load(builder.gep(row, [loop.index]), align=8) for row in rows)
-            for own, product in zip(
-                running, accumulate(map(builder.fsub, values, spread), builder.fmul), strict=True
-            ):
-                builder.store(builder.fadd(builder.load(own), product), own)
-        return context.make_tuple(builder, centres, [_total(builder, builder.load(own)) for own in running])
+            values = (builder.load(builder.gep(pointer, [loop.index]), align=8) for pointer in pointers)
+            products = accumulate(map(builder.fsub, values, centre_vectors), builder.fmul)
+            for total, product in zip(totals, products, strict=True):
+                builder.store(builder.fadd(builder.load(total), product), total)
+        sums = [_add_elements(builder, builder.load(total)) for total in totals]
+        return context.make_tuple(builder, centres, sums)
 
-    return centres(addresses, centres, types.int64), build
+    return centres(addresses, centres, types.int64), codegen
 
 
-def _total(builder: Any, vector: Any) -> Any:
-    sums = [builder.extract_element(vector, ir.IntType(32)(k)) for k in range(_RUNNING)]
+def _add_elements(builder: ir.IRBuilder, vector: ir.Value) -> ir.Value:
+    """Emit the sum of a vector's elements, adding neighbours in pairs as NumPy does."""
+    sums = [builder.extract_element(vector, ir.IntType(32)(k)) for k in range(_VECTOR_LENGTH)]
     while len(sums) > 1:
         sums = list(map(builder.fadd, sums[::2], sums[1::2]))
     return sums[0]
 
 
-def _spread(builder: Any, value: Any) -> Any:
+def _broadcast(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
+    """Emit a vector with this value in every element."""
     vector = _VECTOR(ir.Undefined)
-    for k in range(_RUNNING):
+    for k in range(_VECTOR_LENGTH):
         vector = builder.insert_element(vector, value, ir.IntType(32)(k))
     return vector
 
 
-@register_jitable(forceinline=True, _nrt=False)
-def _block_sum(data: Array, centres: Array, factors: Any, start: int, stop: int) -> float:
-    width, vectors = len(data), (stop - start) // _RUNNING
+@inline_without_refcounts
+def _block_sum(
+    data: Array, centres: Array, factors: tuple[int, int, int, int], start: int, stop: int
+) -> float:
+    """Return the sum of one product over a block of at most 128 replications."""
+    padding = len(data)
+    vectors = (stop - start) // _VECTOR_LENGTH
     a, b, c, d = factors
-    first, step = np.int64(data.ctypes.data) + start * data.itemsize, data.strides[0]
-    at = first + a * step, first + b * step, first + c * step, first + d * step
-    if b == width:
-        total = _running_sums(at[:1], (centres[a],), vectors)[-1]
-    elif c == width:
-        total = _running_sums(at[:2], (centres[a], centres[b]), vectors)[-1]
-    elif d == width:
-        total = _running_sums(at[:3], (centres[a], centres[b], centres[c]), vectors)[-1]
+    first = np.int64(data.ctypes.data) + start * data.itemsize
+    stride = data.strides[0]
+    addresses = first + a * stride, first + b * stride, first + c * stride, first + d * stride
+    if b == padding:
+        total = _cumulative_product_sums(addresses[:1], (centres[a],), vectors)[-1]
+    elif c == padding:
+        total = _cumulative_product_sums(addresses[:2], (centres[a], centres[b]), vectors)[-1]
+    elif d == padding:
+        total = _cumulative_product_sums(addresses[:3], (centres[a], centres[b], centres[c]), vectors)[-1]
     else:
-        total = _running_sums(at, (centres[a], centres[b], centres[c], centres[d]), vectors)[-1]
-    for i in range(start + vectors * _RUNNING, stop):
+        all_centres = centres[a], centres[b], centres[c], centres[d]
+        total = _cumulative_product_sums(addresses, all_centres, vectors)[-1]
+    for i in range(start + vectors * _VECTOR_LENGTH, stop):  # the values after the last whole vector
         product = 1.0
         for j in factors:
-            product *= data[j, i] - centres[j] if j < width else 1.0
+            product *= (data[j, i] - centres[j]) if j < padding else 1.0
         total += product
     return float(total)
 
 
-@register_jitable(forceinline=True, _nrt=False)
+@inline_without_refcounts
 def _block_sums(sums: Array, data: Array, centres: Array, factors: Array, start: int, stop: int) -> None:
+    """Write the sum of each product over one block into ``sums``."""
+    vectors, leftover = divmod(stop - start, _VECTOR_LENGTH)
     k = 0
     while k < len(factors):
         j = factors[k, 0]
-        # An output's four powers lie side by side, and one loop gives them all.
-        if (
-            k + 3 < len(factors)
-            and factors[k + 3, 0] == factors[k + 3, 3] == j
-            and not (stop - start) % _RUNNING
-        ):
-            at = np.int64(data.ctypes.data) + start * data.itemsize + j * data.strides[0]
-            centre, vectors = centres[j], (stop - start) // _RUNNING
-            sums[k], sums[k + 1], sums[k + 2], sums[k + 3] = _running_sums(
-                (at, at, at, at), (centre, centre, centre, centre), vectors
+        # An output's first four powers are consecutive products, and one loop gives them all.
+        starts_powers = k + 3 < len(factors) and factors[k + 3, 0] == factors[k + 3, 3] == j
+        if starts_powers and not leftover:
+            address = np.int64(data.ctypes.data) + start * data.itemsize + j * data.strides[0]
+            centre = centres[j]
+            sums[k], sums[k + 1], sums[k + 2], sums[k + 3] = _cumulative_product_sums(
+                (address, address, address, address), (centre, centre, centre, centre), vectors
             )
             k += 4
         else:
@@ -103,56 +122,73 @@ def _block_sums(sums: Array, data: Array, centres: Array, factors: Array, start:
 
 @kernel("float64[::1](Array(float64, 2, 'C', readonly=True), float64[::1], int64[:, ::1])")
 def of_products(data: Array, centres: Array, factors: Array) -> Array:
-    """As ``moments.Compiled.product_sums``. Ranges that are being halved wait on a stack, with left sums."""
-    lefts, sums = (
-        np.empty((_MOST_HALVINGS if data.shape[1] > _BLOCK else 0, len(factors))),
-        np.empty(len(factors)),
-    )
-    ends, is_in_right = np.empty(_MOST_HALVINGS, np.int64), np.empty(_MOST_HALVINGS, np.bool_)
-    start, stop, depth = 0, data.shape[1], 0
+    """Return the sum of each product of centred outputs over all the replications.
+
+    A stack replaces NumPy's recursion. For each range that is being halved, it holds the range's end,
+    whether the work has reached its right half, and if so the sums of its left half.
+    """
+    stack_size = _MAX_DEPTH if data.shape[1] > _BLOCK_LENGTH else 0
+    left_sums = np.empty((stack_size, len(factors)))
+    ends = np.empty(_MAX_DEPTH, np.int64)
+    is_in_right_half = np.empty(_MAX_DEPTH, np.bool_)
+    sums = np.empty(len(factors))
+    start, stop = 0, data.shape[1]
+    depth = 0
     while True:
-        while stop - start > _BLOCK:
-            ends[depth], is_in_right[depth], depth = stop, False, depth + 1
-            stop = start + (stop - start) // 2 // _RUNNING * _RUNNING
+        while stop - start > _BLOCK_LENGTH:  # descend into left halves, which end at a whole vector
+            ends[depth] = stop
+            is_in_right_half[depth] = False
+            depth += 1
+            stop = start + (stop - start) // 2 // _VECTOR_LENGTH * _VECTOR_LENGTH
         _block_sums(sums, data, centres, factors, start, stop)
-        while depth and is_in_right[depth - 1]:
+        while depth and is_in_right_half[depth - 1]:  # join each range whose two halves are done
             depth -= 1
             for k in range(len(sums)):
-                sums[k] = lefts[depth, k] + sums[k]
+                sums[k] = left_sums[depth, k] + sums[k]
         if not depth:
-            return sums + 0.0
+            return sums + 0.0  # NumPy starts from 0.0, which turns a sum of -0.0 into 0.0
         for k in range(len(sums)):
-            lefts[depth - 1, k] = sums[k]
-        start, stop, is_in_right[depth - 1] = stop, ends[depth - 1], True
+            left_sums[depth - 1, k] = sums[k]
+        is_in_right_half[depth - 1] = True
+        start, stop = stop, ends[depth - 1]
 
 
-@kernel(f"float64[::1]({_ANY}, {_ANY}, {_ANY}, int64[:, ::1], int64[:, ::1])")
-def about(centre: Array, mean: Array, sums: Array, factors: Array, parts: Array) -> Array:
-    """As ``moments.Compiled.about``."""
-    moved, terms = np.empty(len(sums)), np.empty(parts.shape[1])
+@kernel(f"float64[::1]({_READ_ONLY_1D}, {_READ_ONLY_1D}, {_READ_ONLY_1D}, int64[:, ::1], int64[:, ::1])")
+def about(centre: Array, mean: Array, sums: Array, factors: Array, subproducts: Array) -> Array:
+    """Turn sums of products about ``mean`` into sums about ``centre``, by the binomial theorem.
+
+    Product k has a term for each of the 16 subsets of its four factors, numbered by their bit masks. The term
+    is ``sums[subproducts[k, subset]]``, times ``mean[j] - centre[j]`` for each factor j outside the subset.
+    """
+    shifted_sums = np.empty(len(sums))
+    terms = np.empty(subproducts.shape[1])
     for k in range(len(sums)):
         for subset in range(len(terms)):
             weight = 1.0
-            for place, j in enumerate(factors[k]):
-                if not subset >> place & 1:
-                    weight *= mean[j] - centre[j] if j < len(mean) else 0.0
-            terms[subset] = sums[parts[k, subset]] * weight if weight != 0 else 0.0
-        for i in range(_RUNNING):
-            terms[i] += terms[i + _RUNNING]
+            for bit, j in enumerate(factors[k]):
+                if not (subset >> bit) & 1:
+                    weight *= (mean[j] - centre[j]) if j < len(mean) else 0.0
+            terms[subset] = sums[subproducts[k, subset]] * weight if weight != 0 else 0.0
+        # The 16 terms are added in NumPy's order.
+        for i in range(_VECTOR_LENGTH):
+            terms[i] += terms[i + _VECTOR_LENGTH]
         a, b, c, d = terms[0] + terms[1], terms[2] + terms[3], terms[4] + terms[5], terms[6] + terms[7]
-        moved[k] = (a + b) + (c + d) + 0.0
-    return moved
+        shifted_sums[k] = (a + b) + (c + d) + 0.0
+    return shifted_sums
 
 
-def _adds_as_numpy_does() -> bool:
-    """A later NumPy may add in another order. The lengths have every kind of block, and pass its buffer's."""
-    data, factors = (
-        np.random.default_rng(0).standard_normal((2, 20_011)),
-        np.array([[0, 2, 2, 2], [1, 2, 2, 2]]),
+def _matches_numpy() -> bool:
+    """Return whether the installed NumPy adds in the same order, which a later version might not.
+
+    The lengths tried are under one vector, under one block, and over the size of NumPy's buffer.
+    """
+    data = np.random.default_rng(0).standard_normal((2, 20_011))
+    plain_sums = np.array([[0, 2, 2, 2], [1, 2, 2, 2]])
+    samples = (np.ascontiguousarray(data[:, :length]) for length in (7, 100, None))
+    return all(
+        np.array_equal(of_products(sample, np.zeros(2), plain_sums), sample.sum(axis=1)) for sample in samples
     )
-    parts = (np.ascontiguousarray(data[:, :length]) for length in (7, 100, None))
-    return all(np.array_equal(of_products(part, np.zeros(2), factors), part.sum(axis=1)) for part in parts)
 
 
-if _adds_as_numpy_does():
+if _matches_numpy():
     moments.use(moments.Compiled(of_products, about))

@@ -1,113 +1,152 @@
-"""Tables of standard draws that a compiled model reads in turn, and the words that say where it has got to.
+"""This module feeds a sampling scheme's draws to a compiled model, which cannot call back into Python.
 
-A draw that the tables should have and lack is noted, and comes from the ordinary stream. The caller then
-widens them and makes those replications again. So no result depends on their width.
+A tape is a set of tables of standard draws, one for each kind (uniform, normal, exponential), all inverted
+from the same uniforms. They have a row for each replication, which the model reads from left to right. A
+small integer array, the header, holds the tables' addresses and the model's position.
+
+How much a model draws is not known beforehand. A draw that the tables should have but lack is recorded as
+missed, and comes from the pseudo-random stream. The caller then widens the tables and makes those
+replications again, so no result depends on their width.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, register_jitable
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
+from numba.extending import intrinsic
 
 from distsim.sampling import KINDS, NORMAL
-from distsim.sampling.rng.calls import rows_from, widened
+from distsim.sampling.kernels.compiling import RawPointer, Values, inline
+from distsim.sampling.rng.calls import next_width, table_rows
 from distsim.sampling.rng.points import Points, inverted
 from distsim.stats import Array
 
-# The places of the words. The last three begin a word for each kind: the address of its table, that of the
-# present row in it, and its width, which is 0 if there is no table.
-_DRAWN, _LENGTH, _FIRST_ROW, _MISSED, _HAS_MISSED = range(5)
-_ROTATED_AT, _ROTATED_END, _ROTATED_WIDTH, _ROTATED_TABLE = range(5, 9)
-_TABLE, _ROW, _WIDTH, WORDS = range(9, 9 + 4 * len(KINDS), len(KINDS))
+# These are the positions of the header's fields.
+_DRAWN = 0  # the number of unrotated draws that the present replication has made
+_MAX_DRAWS = 1  # the number of those for which the scheme has coordinates
+_FIRST_ROW = 2  # the index of the replication in the tables' first row
+_MISSED = 3  # the address of an array with a byte for each draw, in which a missed kind sets its bit
+_HAS_MISSED = 4  # 1 if any of those bits is set
+# The first normal draws may be rotated (see `sampling.rng.points`), and then have their own table. These are
+# the addresses of the next one and of the row's end, the table's width, and its address.
+_ROTATED_NEXT, _ROTATED_END, _ROTATED_WIDTH, _ROTATED_TABLE = range(5, 9)
+# Each of the next three starts a field for each kind: the address of its table, the address of the present
+# row, and the table's width, which is 0 if there is no table.
+_TABLE, _ROW, _WIDTH, HEADER_LENGTH = range(9, 9 + 4 * len(KINDS), len(KINDS))
+
 _FLOAT_BYTES = 8
-_ENTRIES = 2**17  # of all the tables at once, which must hide the Python between them
-_INLINE = {"forceinline": True}
+_TOTAL_ENTRIES = 2**17  # in all the tables; enough that the Python between two loads takes little of the time
 
 
-class Needs:
-    """What the model has drawn so far in this process."""
+@dataclass
+class TapeNeeds:
+    """The most draws that a replication has needed so far in this process, and their kinds."""
 
-    def __init__(self) -> None:
-        self.width, self.kinds = 0, frozenset[int]()
+    width: int = 0
+    kinds: frozenset[int] = frozenset()
 
 
 class Tape:
-    def __init__(self, points: Points, needs: Needs) -> None:
-        self._points, self._strand, self._needs = points, points.strand(0), needs
-        self._missed = np.zeros(self._strand.length, dtype=np.uint8)  # by draw, a bit for each kind
-        self._rows, self._held = range(0), list[Array]()
-        self.words = np.zeros(WORDS, dtype=np.int64)
-        self.words[_LENGTH], self.words[_ROTATED_WIDTH] = self._strand.length, points.rotated
-        self.words[_MISSED] = self._missed.ctypes.data
+    """The Python side of a tape, which owns the tables and the header."""
+
+    def __init__(self, points: Points, needs: TapeNeeds) -> None:
+        self._points, self._needs = points, needs
+        self._coordinates = points.strand(0)
+        self._missed = np.zeros(self._coordinates.length, dtype=np.uint8)
+        self._rows = range(0)  # the replications in the present tables
+        self._tables: list[Array] = []  # kept alive here, since the header has only their addresses
+        self.header = np.zeros(HEADER_LENGTH, dtype=np.int64)
+        self.header[_MAX_DRAWS] = self._coordinates.length
+        self.header[_ROTATED_WIDTH] = points.rotated_count
+        self.header[_MISSED] = self._missed.ctypes.data
 
     def load(self, index: int, stop: int) -> int:
-        """Get ready for some of the replications from ``index`` to ``stop``. Returns where those end."""
+        """Make tables for the first of the replications from ``index`` to ``stop``. Return where they end."""
         if index not in self._rows:
-            points, width, kinds = self._points, self._needs.width, sorted(self._needs.kinds)
-            self._rows = rows = rows_from(index, stop, width * len(kinds) + points.rotated, points, _ENTRIES)
-            uniforms, self._held = points.uniforms(rows, self._strand, range(width)), []
-            self.words[_FIRST_ROW] = index
+            points, width = self._points, self._needs.width
+            kinds = sorted(self._needs.kinds)
+            total_width = width * len(kinds) + points.rotated_count
+            self._rows = table_rows(index, stop, total_width, points, _TOTAL_ENTRIES)
+            uniforms = points.uniforms(self._rows, self._coordinates, range(width))
+            self._tables = []
+            self.header[_FIRST_ROW] = index
             for kind in kinds:
-                self.words[_WIDTH + kind] = width
-                self._hold(_TABLE + kind, inverted(kind, uniforms if kind == kinds[-1] else uniforms.copy()))
-            if points.rotated:
-                self._hold(_ROTATED_TABLE, points.rotated_normals(rows))
+                self.header[_WIDTH + kind] = width
+                table = uniforms if kind == kinds[-1] else uniforms.copy()  # inversion overwrites it
+                self._attach(_TABLE + kind, inverted(kind, table))
+            if points.rotated_count:
+                self._attach(_ROTATED_TABLE, points.rotated_normals(self._rows))
         return min(self._rows.stop, stop)
 
-    def _hold(self, place: int, table: Array) -> None:
-        self._held.append(table)
-        self.words[place] = table.ctypes.data
+    def _attach(self, field: int, table: Array) -> None:
+        self._tables.append(table)
+        self.header[field] = table.ctypes.data
 
-    def was_short(self) -> bool:
-        """Whether some draws were missed. If so, the next tables will have them."""
-        if not self.words[_HAS_MISSED]:
+    def grow_if_short(self) -> bool:
+        """Return whether any draws were missed. If so, make sure that the next ``load`` includes them."""
+        if not self.header[_HAS_MISSED]:
             return False
-        needs, needed = self._needs, int(np.flatnonzero(self._missed)[-1]) + 1
-        needs.kinds |= {kind for kind in KINDS if len(self.missed(kind))}
-        if needed > needs.width:
-            needs.width = widened(needs.width, needed, self._strand)
-        self._missed[:], self.words[_HAS_MISSED], self._rows = 0, 0, range(0)
+        needs = self._needs
+        needs.kinds |= {kind for kind in KINDS if len(self.missed_positions(kind))}
+        needed_width = int(np.flatnonzero(self._missed)[-1]) + 1
+        if needed_width > needs.width:
+            needs.width = next_width(needs.width, needed_width, self._coordinates)
+        self._missed[:] = 0
+        self.header[_HAS_MISSED] = 0
+        self._rows = range(0)
         return True
 
-    def missed(self, kind: int) -> Array:
-        """The places of those draws in a replication."""
-        return np.flatnonzero(self._missed & 1 << kind)
+    def missed_positions(self, kind: int) -> Array:
+        """Return the positions, among a replication's draws, at which a draw of this kind was missed."""
+        return np.flatnonzero(self._missed & (1 << kind))
 
 
-def pointer_to(item: Any) -> Any:
-    pointer = types.CPointer(item)
+def pointer_cast(item_type: types.Type) -> Callable[[int], RawPointer[Any]]:
+    """Return a function with which compiled code turns an integer address into a pointer to this type."""
+    pointer_type = types.CPointer(item_type)
 
-    def build(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        return builder.inttoptr(args[0], context.get_value_type(pointer))
+    def codegen(context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Values) -> ir.Value:
+        return builder.inttoptr(args[0], context.get_value_type(pointer_type))
 
-    return intrinsic(lambda typing, address: (pointer(types.int64), build))
+    to_pointer: Callable[[int], RawPointer[Any]]
+    to_pointer = intrinsic(lambda typing_context, address: (pointer_type(types.int64), codegen))
+    return to_pointer
 
 
-words_at, _floats_at, _bytes_at = map(pointer_to, (types.int64, types.float64, types.uint8))
+header_at = pointer_cast(types.int64)
+_floats_at = pointer_cast(types.float64)
+_bytes_at = pointer_cast(types.uint8)
 
 
-@register_jitable(**_INLINE)
-def begin(words: Any, index: Any) -> None:
-    row = index - words[_FIRST_ROW]
-    words[_DRAWN] = 0
+@inline
+def begin_replication(header: RawPointer[int], index: int) -> None:
+    """Move to the start of this replication's row in each table."""
+    row = index - header[_FIRST_ROW]
+    header[_DRAWN] = 0
     for kind in KINDS:
-        words[_ROW + kind] = words[_TABLE + kind] + row * words[_WIDTH + kind] * _FLOAT_BYTES
-    words[_ROTATED_AT] = words[_ROTATED_TABLE] + row * words[_ROTATED_WIDTH] * _FLOAT_BYTES
-    words[_ROTATED_END] = words[_ROTATED_AT] + words[_ROTATED_WIDTH] * _FLOAT_BYTES
+        header[_ROW + kind] = header[_TABLE + kind] + row * header[_WIDTH + kind] * _FLOAT_BYTES
+    header[_ROTATED_NEXT] = header[_ROTATED_TABLE] + row * header[_ROTATED_WIDTH] * _FLOAT_BYTES
+    header[_ROTATED_END] = header[_ROTATED_NEXT] + header[_ROTATED_WIDTH] * _FLOAT_BYTES
 
 
-@register_jitable(**_INLINE)
-def take(words: Any, kind: Any) -> Any:
-    """Whether there is a coordinate for the next draw, and the draw."""
-    at, drawn = words[_ROTATED_AT], words[_DRAWN]
-    if kind == NORMAL and at < words[_ROTATED_END]:
-        words[_ROTATED_AT] = at + _FLOAT_BYTES
-        return True, _floats_at(at)[0]
-    if drawn < words[_WIDTH + kind]:
-        words[_DRAWN] = drawn + 1
-        return True, _floats_at(words[_ROW + kind])[drawn]
-    if drawn < words[_LENGTH]:
-        _bytes_at(words[_MISSED])[drawn] |= 1 << kind
-        words[_DRAWN], words[_HAS_MISSED] = drawn + 1, 1
+@inline
+def next_draw(header: RawPointer[int], kind: int) -> tuple[bool, float]:
+    """Return True and the next draw, or False and 0.0 if the pseudo-random stream must supply it."""
+    rotated_address = header[_ROTATED_NEXT]
+    drawn = header[_DRAWN]
+    if kind == NORMAL and rotated_address < header[_ROTATED_END]:
+        header[_ROTATED_NEXT] = rotated_address + _FLOAT_BYTES
+        return True, _floats_at(rotated_address)[0]
+    if drawn < header[_WIDTH + kind]:
+        header[_DRAWN] = drawn + 1
+        return True, _floats_at(header[_ROW + kind])[drawn]
+    if drawn < header[_MAX_DRAWS]:
+        _bytes_at(header[_MISSED])[drawn] |= 1 << kind
+        header[_DRAWN] = drawn + 1
+        header[_HAS_MISSED] = 1
     return False, 0.0

@@ -1,12 +1,15 @@
-"""Where random numbers come from.
+"""This package supplies every random number that a run uses.
 
 ``streams`` gives each call of a model its pseudo-random stream. ``sobol`` and ``point_sets`` give points in
 the unit cube, and ``distributions`` turns those into a model's uncertain inputs. A sampling scheme, in
-``schemes``, puts dependent points behind the ``rng`` of an unchanged model, through the generator in ``rng``.
+``schemes``, makes the replications of an unchanged model depend on each other, as antithetic pairs do. The
+subpackage ``rng`` passes the scheme's uniforms to the model through a NumPy Generator.
 """
 
-# Independent randomizations of a point set. Fewer would make the interval rough, and more would leave each
-# with fewer points, on which the gain depends.
+# The number of independent randomizations of a point set. Fewer would leave the interval too few degrees of
+# freedom. More would leave each randomization fewer points, on which the variance reduction depends.
 RANDOMIZATIONS = 16
 
-UNIFORM, NORMAL, EXPONENTIAL = KINDS = (0, 1, 2)  # the standard draws, from which the others are made
+# These codes name the three standard distributions, from whose draws the others are computed. The code calls
+# them the kinds of draw, and uses them as array indices.
+UNIFORM, NORMAL, EXPONENTIAL = KINDS = (0, 1, 2)

@@ -1,4 +1,4 @@
-"""Distributions of a model's uncertain inputs, each as a map from independent uniforms to the inputs.
+"""This module represents the distribution of a model's uncertain inputs as a map from independent uniforms.
 
 Every form is sampled by inversion, so any point set in the unit cube can drive it: independent points, Sobol
 points, or the nodes of a quadrature rule. The forms are one of SciPy's distributions, a multivariate one, a
@@ -7,7 +7,6 @@ table of draws, a user's function of uniforms, and an independent product of any
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from functools import cached_property
 from itertools import accumulate, pairwise
 from math import prod
@@ -20,46 +19,52 @@ from distsim.inputs import checks
 from distsim.sampling import multivariate
 from distsim.stats import Array, Columns, autocorrelation
 
-_MAX_ENTRIES_JUDGED = 100  # of a vector, for its autocorrelation; more would only take time
+# Only the first entries of a vector input are checked for autocorrelation. More would only take time.
+_MAX_AUTOCORRELATION_ENTRIES = 100
 _STRATA = 4096  # equal steps in probability, which find a discrete input's masses to a part in 4,096
 # From the first of these tail probabilities to the second, the quantile of a tail with no variance grows 10
-# times or more, and that of a lognormal of sigma 2 only 6 times.
-_FAR_OUT, _HEAVY_GROWTH = np.array([1e-6, 1e-8]), 9
+# times or more, and that of a lognormal of sigma 2 only 6 times. The threshold lies between the two.
+_TAIL_PROBABILITIES = np.array([1e-6, 1e-8])
+_HEAVY_TAIL_GROWTH = 9
 
 
 class InputDistribution(ABC):
-    """The joint distribution of some inputs."""
+    """The joint distribution of some named inputs, a draw of which takes ``dimension`` uniforms."""
 
-    rows = 0  # of a table; 0 for any other form
-    block = 0  # if it is set, `at` must be called on the same blocks of so many points whatever the task
-    notes: Sequence[str] = ()  # warnings about how it was read
+    rows = 0  # the number of rows in a table of draws; 0 for any other form
+    block = 0  # if it is set, `at` must be called on the same blocks of this many points whatever the task
+    notes: Sequence[str] = ()  # warnings about how the user's input was read
 
     def __init__(self, names: Sequence[str], dimension: int) -> None:
-        self.names, self.dimension = tuple(names), dimension
-        self.passed = self.names  # those that the model takes; the others serve only a transform
+        self.names = tuple(names)
+        self.dimension = dimension
+        self.passed = self.names  # the inputs that the model takes; the others serve only a transform
 
     @abstractmethod
     def at(self, uniforms: Array) -> Columns:
-        """Return the inputs at each point. ``uniforms`` has a row for each, of ``dimension`` entries."""
+        """Return the inputs at each point, by name. ``uniforms`` has shape (points, dimension)."""
 
     @property
     def marginals(self) -> Mapping[str, Any]:
-        """Return SciPy's distributions by name, if the inputs are all independent numbers."""
+        """Return SciPy's distributions by name if the inputs are all independent numbers, or else nothing."""
         return {}
 
     @property
     def squared_masses(self) -> float:
-        """Return the probability that two draws are equal, as far as it is known."""
+        """Return the probability that two independent draws are equal, or 0 if it is not known."""
         return 0.0
 
     @property
     def tail_growth(self) -> float:
-        """Return the most that a far quantile is known to grow as its probability falls a hundredfold."""
+        """Return the largest known factor by which a tail quantile's distance from the median grows.
+
+        The tail probability falls from 1e-6 to 1e-8, so a Pareto tail of index a grows by 100**(1 / a).
+        """
         return 1.0
 
     def has_heavy_tail(self, power: int = 1) -> bool:
-        """Return whether this power of some input is known to have no variance."""
-        return bool(self.tail_growth > _HEAVY_GROWTH ** (1 / power))
+        """Return whether this power of some input is known to have no finite variance."""
+        return bool(self.tail_growth > _HEAVY_TAIL_GROWTH ** (1 / power))
 
 
 class Marginal(InputDistribution):
@@ -80,8 +85,11 @@ class Marginal(InputDistribution):
             )
 
     def at(self, uniforms: Array) -> Columns:
-        values = np.asarray(quantile(self._distribution)(np.ascontiguousarray(uniforms[:, 0])), dtype=float)
-        return {self.names[0]: values.astype(np.int64) if _is_whole(self._distribution) else values}
+        inverse_cdf = quantile(self._distribution)
+        values: Array = np.asarray(inverse_cdf(np.ascontiguousarray(uniforms[:, 0])), dtype=float)
+        if _is_integer_valued(self._distribution):
+            values = values.astype(np.int64)
+        return {self.names[0]: values}
 
     @property
     def marginals(self) -> Mapping[str, Any]:
@@ -89,6 +97,7 @@ class Marginal(InputDistribution):
 
     @cached_property
     def squared_masses(self) -> float:
+        """Return the sum of the squared probability masses, as measured on a grid of quantiles."""
         if not is_discrete(self._distribution):
             return 0.0
         values = quantile(self._distribution)((np.arange(_STRATA) + 0.5) / _STRATA)
@@ -97,22 +106,26 @@ class Marginal(InputDistribution):
 
     @cached_property
     def tail_growth(self) -> float:
+        """Return the growth of the heavier of the two tails, or 1 if it cannot be computed."""
         if is_discrete(self._distribution):
             return 1.0
-        inverse, probabilities = quantile(self._distribution), np.array([_FAR_OUT, 1 - _FAR_OUT]).T.ravel()
-        with suppress(ArithmeticError, RuntimeError, ValueError):  # a numerical inverse may not reach so far
-            near, far = np.abs(inverse(probabilities) - inverse(np.array([0.5]))).reshape(2, 2).tolist()
-            return max((b / a for a, b in zip(near, far, strict=True) if b > a > 0), default=1.0)
-        return 1.0
+        inverse_cdf = quantile(self._distribution)
+        probabilities = np.array([_TAIL_PROBABILITIES, 1 - _TAIL_PROBABILITIES]).T.ravel()
+        try:
+            distances = np.abs(inverse_cdf(probabilities) - inverse_cdf(np.array([0.5])))
+            by_tail = distances.reshape(2, 2).T.tolist()
+            return max((far / near for near, far in by_tail if far > near > 0), default=1.0)
+        except (ArithmeticError, RuntimeError, ValueError):  # a numerical inverse may not reach so far
+            return 1.0
 
 
 class Multivariate(InputDistribution):
-    """Inputs that depend on each other. A tuple of names takes a draw's entries, and one name all of it."""
+    """Inputs that depend on each other: either several named numbers, or one named vector."""
 
     def __init__(self, key: multivariate.Key, joint: multivariate.Joint, distribution: Any = None) -> None:
         super().__init__(key if isinstance(key, tuple) else [key], joint.dimension)
         self._key, self._joint = key, joint
-        self.distribution = distribution  # SciPy's, where a caller may need to condition on some entries
+        self.distribution = distribution  # SciPy's, for a caller that needs to condition on some entries
 
     def at(self, uniforms: Array) -> Columns:
         draws = self._joint.at(uniforms)
@@ -122,10 +135,12 @@ class Multivariate(InputDistribution):
 
 
 class Independent(InputDistribution):
-    """Blocks of inputs that are independent of each other. Each takes the next coordinates of a point."""
+    """A product of independent blocks of inputs. Each block takes the next coordinates of a point.
+
+    ``names`` may put the inputs in another order than that of the blocks.
+    """
 
     def __init__(self, blocks: Sequence[InputDistribution], names: Sequence[str] | None = None) -> None:
-        """``names`` may put the inputs in another order than that of the blocks."""
         ends = list(accumulate((block.dimension for block in blocks), initial=0))
         super().__init__(names or [name for block in blocks for name in block.names], ends[-1])
         self.blocks = blocks
@@ -139,7 +154,7 @@ class Independent(InputDistribution):
 
     @cached_property
     def marginals(self) -> Mapping[str, Any]:
-        marginals = {name: one for block in self.blocks for name, one in block.marginals.items()}
+        marginals = {name: marginal for block in self.blocks for name, marginal in block.marginals.items()}
         return marginals if len(marginals) == len(self.names) else {}
 
     @cached_property
@@ -151,19 +166,21 @@ class Independent(InputDistribution):
         return max(block.tail_growth for block in self.blocks)
 
     def coordinates_of(self, names: Sequence[str]) -> list[int]:
-        """Return the coordinates of the blocks that lie wholly among these inputs."""
+        """Return the coordinates of the blocks whose inputs are all among these names."""
         pairs = zip(self.blocks, self.coordinates, strict=True)
         return [k for block, coordinates in pairs if set(block.names) <= set(names) for k in coordinates]
 
     def parted_by(self, names: Sequence[str]) -> list[InputDistribution]:
-        """Return the blocks that lie only partly among these inputs."""
+        """Return the blocks that have some inputs among these names, and some not."""
         return [block for block in self.blocks if 0 < len(set(block.names) & set(names)) < len(block.names)]
 
 
 class FunctionOfUniforms(InputDistribution):
     """A user's function from an array of uniforms to the inputs by name."""
 
-    block = 1024  # a matrix product's last bits can depend on its shape
+    # The function may use a matrix product, whose last bits can depend on its shape. A larger block would
+    # spread the cost of a call further, but waste more points at the ends of a task.
+    block = 1024
 
     def __init__(self, function: Callable[[Array], object], dimension: int | None, option: str) -> None:
         if dimension is None:
@@ -171,10 +188,12 @@ class FunctionOfUniforms(InputDistribution):
                 f"When {option} is a function of uniforms, give dimension: how many uniforms a point takes."
             )
         self._function, self._option = function, option
+        # A trial call on a few central points reveals the inputs' names.
         trial_points = np.tile(np.linspace(0.3, 0.7, 7)[:, None], dimension)
         super().__init__(list(self.at(trial_points)), dimension)
 
     def at(self, uniforms: Array) -> Columns:
+        """Call the function on a copy of the uniforms, and check what it returns."""
         try:
             returned = self._function(uniforms.copy())
         except Exception as error:
@@ -194,18 +213,23 @@ class FunctionOfUniforms(InputDistribution):
 
 
 class Draws(InputDistribution):
-    """A table of draws, taken as the distribution itself. One uniform chooses a row."""
+    """The empirical distribution of a table of draws, which may be weighted. One uniform chooses a row.
+
+    ``order``, if it is known, lists the rows in the order in which the user's MCMC sampler drew them.
+    """
 
     def __init__(self, columns: Columns, weights: Array | None, order: Array | None = None) -> None:
         super().__init__(list(columns), 1)
-        self._order = order  # in which a sampler drew the rows, if that is known
-        self.columns, self.rows = columns, len(next(iter(columns.values())))
+        self._order = order
+        self.columns = columns
+        self.rows = len(next(iter(columns.values())))
         self.weighted = weights is not None
         self.weights = np.full(self.rows, 1 / self.rows) if weights is None else weights / weights.sum()
         self._cumulative = np.cumsum(self.weights)
         self._cumulative /= self._cumulative[-1]
 
     def take(self, rows: Array) -> Columns:
+        """Return the inputs in these rows of the table."""
         return {name: column[rows] for name, column in self.columns.items()}
 
     def at(self, uniforms: Array) -> Columns:
@@ -217,17 +241,20 @@ class Draws(InputDistribution):
 
     @cached_property
     def autocorrelation_time(self) -> float:
-        """Return the integrated time of the input that mixes slowest, in its level or in its spread."""
-        entries = (
-            column.reshape(self.rows, -1)[:, :_MAX_ENTRIES_JUDGED].T for column in self.columns.values()
-        )
-        inputs = [entry for block in entries for entry in block.astype(float) if np.ptp(entry)]
-        is_sorted = any(np.ptp(np.sign(steps[steps != 0])) == 0 for steps in map(np.diff, inputs))
+        """Return the longest integrated autocorrelation time of any input, or of its absolute deviation."""
+        inputs: list[Array] = []
+        for column in self.columns.values():
+            entries = column.reshape(self.rows, -1)[:, :_MAX_AUTOCORRELATION_ENTRIES].T.astype(float)
+            inputs += [values for values in entries if np.ptp(values)]
+        is_sorted = any(map(_is_monotonic, inputs))
         if not inputs or (is_sorted and self._order is None):  # a sorted table is no Markov chain
             return 1.0
         order = slice(None) if self._order is None else self._order
-        series = (one for x in inputs for one in (x[order], np.abs(x - np.median(x))[order]))
-        return max(map(autocorrelation.integrated_time, series))
+        times = []
+        for values in inputs:
+            deviations = np.abs(values - np.median(values))
+            times += [autocorrelation.integrated_time(series[order]) for series in (values, deviations)]
+        return max(times)
 
 
 def quantile(distribution: Any) -> Callable[[Array], Array]:
@@ -237,18 +264,27 @@ def quantile(distribution: Any) -> Callable[[Array], Array]:
 
 
 def is_discrete(distribution: object) -> bool:
+    """Return whether a SciPy distribution is discrete, going by the names of its classes."""
     family = getattr(distribution, "dist", distribution)
-    return any("discrete" in kind.__name__.lower() for kind in type(family).__mro__)
+    return any("discrete" in base.__name__.lower() for base in type(family).__mro__)
 
 
-def _is_whole(distribution: object) -> bool:
+def _is_integer_valued(distribution: object) -> bool:
+    """Return whether a SciPy distribution takes only integers. A discrete one may list other values."""
     if not is_discrete(distribution):
         return False
-    listed = getattr(getattr(distribution, "dist", distribution), "xk", 0)
-    return not np.any(np.mod(listed, 1)) and not getattr(distribution, "kwds", {}).get("loc", 0) % 1
+    support = getattr(getattr(distribution, "dist", distribution), "xk", 0)
+    shift = getattr(distribution, "kwds", {}).get("loc", 0)
+    return not np.any(np.mod(support, 1)) and not shift % 1
 
 
 def _needs_freezing(distribution: object) -> bool:
-    """A distribution that was made from values or from a histogram has no parameters to be given."""
+    """Return whether a SciPy distribution still lacks its parameters. One made from data needs none."""
     is_from_data = hasattr(distribution, "xk") or type(distribution).__name__ == "rv_histogram"
     return callable(distribution) and hasattr(distribution, "freeze") and not is_from_data
+
+
+def _is_monotonic(values: Array) -> bool:
+    """Return whether a series that is not constant only rises, or only falls."""
+    steps = np.diff(values)
+    return bool(np.ptp(np.sign(steps[steps != 0])) == 0)

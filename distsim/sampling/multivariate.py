@@ -1,7 +1,10 @@
-"""SciPy's multivariate distributions as maps from independent uniforms.
+"""This module turns SciPy's multivariate distributions into maps from independent uniforms u to draws x.
 
-A normal is made from its principal components, a Student's t from a normal over the root of a chi-square, and
-a Dirichlet by stick-breaking with beta quantiles.
+normal       x = mean + factor @ z, where z[k] is the normal quantile of u[k], and the columns of
+             ``factor`` are the principal components, so that factor @ factor.T is the covariance
+Student's t  x = centre + factor @ z * sqrt(df / c), where c is a chi-square quantile of one more uniform
+Dirichlet    x[k] = b[k] * (1 - b[0]) * ... * (1 - b[k-1]), where b[k] is the quantile of u[k] under
+             Beta(alpha[k], sum(alpha[k+1:])) and the last b is 1; this is stick-breaking
 """
 
 from collections.abc import Callable
@@ -13,75 +16,82 @@ import numpy as np
 from distsim.errors import InputError
 from distsim.stats import Array
 
-NORMAL, DIRICHLET = "multivariate_normal_frozen", "dirichlet_frozen"  # the names of SciPy's classes
-_OTHER_WAYS = {
+# SciPy's classes are private, so they are recognised by name.
+NORMAL, DIRICHLET = "multivariate_normal_frozen", "dirichlet_frozen"
+_ADVICE_BY_OPTION = {
     "outer": "give outer as a table of its draws, or as a function of uniforms",
     "inputs": "let the model make it from independent or jointly normal inputs",
 }
-_ROUNDING = 1e-14  # of the largest eigenvalue of a correlation matrix
+# An eigenvalue below this share of the largest, some 50 machine epsilons, is taken to be rounding error.
+_EIGENVALUE_TOLERANCE = 1e-14
 
-Key = str | tuple[str, ...]  # a tuple of names takes a draw's entries, and one name all of it
+# A tuple of names gives each entry of a draw its own name. A single name stands for the whole vector.
+Key = str | tuple[str, ...]
 
 
 class Joint(NamedTuple):
-    """A multivariate distribution in the form that sampling needs."""
+    """A multivariate distribution, as a map from independent uniforms to draws."""
 
-    size: int  # of a draw
-    dimension: int  # the uniforms that it takes
-    at: Callable[[Array], Array]  # from those by point, to draws by point
+    size: int  # the number of entries in a draw
+    dimension: int  # the number of uniforms that a draw takes
+    at: Callable[[Array], Array]  # from shape (points, dimension) to shape (points, size)
 
 
 def is_multivariate(value: object) -> bool:
+    """Return whether this is one of SciPy's multivariate distributions."""
     return type(value).__module__.startswith("scipy.stats._multivariate")
 
 
 def of(key: Key, distribution: Any, option: str) -> Joint:
+    """Return the map for the SciPy distribution that the user gave as ``option[key]``, or reject it."""
     label = f"{option}[{key!r}]"
-    if (made := _by_kind(distribution)) is None:
+    class_name = type(distribution).__name__
+    if class_name == NORMAL:
+        joint = normal(distribution.mean, principal_factor(distribution.cov))
+    elif class_name == "multivariate_t_frozen":
+        factor = principal_factor(distribution.shape)
+        draw = partial(_student_draws, distribution.loc, factor, distribution.df)
+        joint = Joint(len(factor), len(factor) + 1, draw)
+    elif class_name == DIRICHLET:
+        joint = dirichlet(distribution.alpha)
+    else:
         raise InputError(
             f"{label} must be multivariate_normal, multivariate_t or dirichlet from scipy.stats, called with "
-            f"its parameters. For any other, {_OTHER_WAYS[option]}."
+            f"its parameters. For any other, {_ADVICE_BY_OPTION[option]}."
         )
-    if isinstance(key, tuple) and len(key) != made.size:
-        raise InputError(f"{label} has {made.size} dimensions, but {len(key)} names. Give one name for each.")
-    return made
-
-
-def _by_kind(distribution: Any) -> Joint | None:
-    kind = type(distribution).__name__
-    if kind == NORMAL:
-        return normal(distribution.mean, principal_factor(distribution.cov))
-    if kind == "multivariate_t_frozen":
-        factor = principal_factor(distribution.shape)
-        return Joint(
-            len(factor), len(factor) + 1, partial(_student, distribution.loc, factor, distribution.df)
+    if isinstance(key, tuple) and len(key) != joint.size:
+        raise InputError(
+            f"{label} has {joint.size} dimensions, but {len(key)} names. Give one name for each."
         )
-    return dirichlet(distribution.alpha) if kind == DIRICHLET else None
+    return joint
 
 
 def normal(mean: Array, factor: Array) -> Joint:
-    return Joint(len(factor), len(factor), partial(_normal, mean, factor))
+    """Return the map for a normal distribution whose covariance is ``factor @ factor.T``."""
+    return Joint(len(factor), len(factor), partial(_normal_draws, mean, factor))
 
 
 def dirichlet(alpha: Array) -> Joint:
-    """The first k uniforms settle the first k shares."""
-    return Joint(len(alpha), len(alpha) - 1, partial(_dirichlet, alpha))
+    """Return the map for a Dirichlet distribution. The first k uniforms determine the first k entries."""
+    return Joint(len(alpha), len(alpha) - 1, partial(_dirichlet_draws, alpha))
 
 
 def principal_factor(covariance: Array) -> Array:
-    """Return the principal components, the largest first, as the first coordinates are best stratified.
+    """Return a matrix whose columns are the principal components, and whose square is the covariance.
 
-    They are those of the correlations, so that units do not matter.
+    The largest component comes first, since a point set's first coordinates are the best stratified. The
+    components are those of the correlation matrix, so that the inputs' units do not matter.
     """
-    scale = np.sqrt(np.diag(covariance))
-    safe = np.where(scale > 0, scale, 1.0)
-    values, vectors = np.linalg.eigh(covariance / np.outer(safe, safe))
-    values = np.where(values > _ROUNDING * values.max(), values, 0.0)
-    return np.asarray((scale[:, None] * vectors * np.sqrt(values))[:, ::-1])
+    deviations = np.sqrt(np.diag(covariance))
+    divisors = np.where(deviations > 0, deviations, 1.0)
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance / np.outer(divisors, divisors))
+    eigenvalues = np.where(eigenvalues > _EIGENVALUE_TOLERANCE * eigenvalues.max(), eigenvalues, 0.0)
+    smallest_first = deviations[:, None] * eigenvectors * np.sqrt(eigenvalues)
+    return np.asarray(smallest_first[:, ::-1])
 
 
-def _normal(mean: Array, factor: Array, uniforms: Array) -> Array:
-    """Add term by term, since a matrix product's last bits can depend on its shape."""
+def _normal_draws(mean: Array, factor: Array, uniforms: Array) -> Array:
+    """Return normal draws, added term by term, since a matrix product's last bits can depend on its shape."""
     from scipy.special import ndtri
 
     total = np.zeros((len(uniforms), len(factor)))
@@ -90,19 +100,20 @@ def _normal(mean: Array, factor: Array, uniforms: Array) -> Array:
     return np.asarray(mean + total)
 
 
-def _student(centre: Array, factor: Array, df: float, uniforms: Array) -> Array:
+def _student_draws(centre: Array, factor: Array, df: float, uniforms: Array) -> Array:
+    """Return draws of Student's t. The first uniform gives the chi-square, and the others the normal."""
     from scipy.special import chdtri
 
-    return np.asarray(
-        centre + _normal(0 * centre, factor, uniforms[:, 1:]) * np.sqrt(df / chdtri(df, uniforms[:, :1]))
-    )
+    normals = _normal_draws(0 * centre, factor, uniforms[:, 1:])
+    return np.asarray(centre + normals * np.sqrt(df / chdtri(df, uniforms[:, :1])))
 
 
-def _dirichlet(alpha: Array, uniforms: Array) -> Array:
-    """Use stick-breaking, which holds even for an alpha so small that a gamma draw would be 0."""
+def _dirichlet_draws(alpha: Array, uniforms: Array) -> Array:
+    """Return Dirichlet draws by stick-breaking, which works even where a gamma draw would underflow to 0."""
     from scipy.special import betaincinv
 
-    rest = np.cumsum(alpha[::-1])[::-1][1:]
-    shares = betaincinv(alpha[:-1], rest, uniforms)
-    whole = np.ones((len(uniforms), 1))
-    return np.asarray(np.hstack([shares, whole]) * np.hstack([whole, np.cumprod(1 - shares, axis=1)]))
+    later_alpha = np.cumsum(alpha[::-1])[::-1][1:]
+    shares = betaincinv(alpha[:-1], later_alpha, uniforms)
+    ones_column = np.ones((len(uniforms), 1))
+    remaining = np.hstack([ones_column, np.cumprod(1 - shares, axis=1)])
+    return np.asarray(np.hstack([shares, ones_column]) * remaining)

@@ -1,12 +1,14 @@
-"""Sobol points with Owen's nested scrambling, for randomized quasi-Monte Carlo.
+"""This module makes Sobol points with Owen's nested scrambling, for randomized quasi-Monte Carlo.
 
-Each binary digit of a coordinate is flipped by a coin that the digits before it choose. Every point is then
-uniform, and the first 2**k points of a randomization are still a net. Independent randomizations give the
-interval. SciPy's linear scrambling has the same variance, but its heavy tails spoil an interval from 16
-randomizations, and its engine cannot make a point from its index alone.
+Each binary digit of a coordinate is flipped by a random bit that depends on the digits before it. Every point
+is then uniform, and the first 2**k points are still a digital net. One independent scrambling of the sequence
+is a randomization, and the spread between randomizations gives the confidence interval.
 
-A point is named by its randomization and its index. New code should use ``SobolPoints.at``. The other two
-methods scramble in other ways, which the seeds of released experiments fix.
+SciPy's linear scrambling has the same variance, but its heavy tails spoil an interval from 16 randomizations,
+and its engine cannot make a point from its index alone.
+
+New code should use ``SobolPoints.at``. The other two methods scramble in other ways, and remain because the
+seeds of released experiments must keep giving the same points.
 """
 
 from functools import lru_cache
@@ -16,67 +18,82 @@ import numpy as np
 
 from distsim.sampling import RANDOMIZATIONS, kernels
 from distsim.sampling.point_sets import random_words, to_unit_interval
-from distsim.sampling.streams import GOLDEN, Streams, mix
+from distsim.sampling.streams import GOLDEN_GAMMA, Streams, mix
 from distsim.stats import Array
 
 MAX_DIMENSIONS = 21_201  # SciPy has direction numbers for no more
-_U = np.uint64
+_U64 = np.uint64
 
 
 class SobolPoints(NamedTuple):
-    """The randomizations that one family of streams gives. Each method returns a row for each point."""
+    """The randomizations of the Sobol sequence that one family of streams determines.
+
+    Each method returns an array with shape (points, dimensions).
+    """
 
     streams: Streams
 
     def at(self, randomizations: Array, indices: Array, dimensions: range) -> Array:
-        """Return any points of any randomizations. A hash stands in for the coins."""
+        """Return point ``indices[i]`` of ``randomizations[i]`` for each i, scrambled by a hash."""
         coordinates = kernels.load_coordinates()
-        numbers = coordinates.direction_numbers()[dimensions.start : dimensions.stop]
+        directions = coordinates.direction_numbers()[dimensions.start : dimensions.stop]
         by_dimension = np.empty((len(dimensions), len(indices)))
-        coordinates.sobol_at(by_dimension, self.streams.key()[0], randomizations, indices, numbers)
+        coordinates.fill_sobol_at(by_dimension, self.streams.key()[0], randomizations, indices, directions)
         return by_dimension.T
 
     def interleaved(self, indices: range, dimensions: Array, padding: int) -> Array:
-        """Return these indices of all 16 randomizations, which change fastest. This is the quickest method.
+        """Return these points of all 16 randomizations. This is the quickest method.
 
-        Each ``padding`` after 0 gives further coordinates for the same points, from the same dimensions in
-        another order and with other scramblings.
+        Row i is point ``indices[i // 16]`` of randomization ``i % 16``. Each ``padding`` above 0 gives
+        further coordinates for the same rows, from the same dimensions with the points in another order and
+        with other scramblings.
         """
-        coordinates, key = kernels.load_coordinates(), int(self.streams.key()[0])
+        coordinates = kernels.load_coordinates()
+        key = int(self.streams.key()[0])
         table = np.empty((len(indices) * RANDOMIZATIONS, len(dimensions)))
-        numbers = coordinates.direction_numbers()
-        coordinates.sobol(table.reshape(-1), key, padding, indices.start, dimensions, numbers)
+        coordinates.fill_sobol_interleaved(
+            table.reshape(-1), key, padding, indices.start, dimensions, coordinates.direction_numbers()
+        )
         return table
 
     def of_nets(self, randomizations: Array, indices: Array, dimension: int, digits: int) -> Array:
-        """Return points of nets of ``2**digits`` points. Every coin is its own, and Numba is not needed."""
-        cells, keys = (
-            _cells(dimension, digits)[indices].astype(_U),
-            random_words(self.streams, randomizations, dimension),
-        )
-        return scrambled(cells, digits, keys)
+        """Return point ``indices[i]`` of ``randomizations[i]`` of the net of ``2**digits`` points.
+
+        This draws a separate random bit for each flip, as Owen's definition does, and does not need Numba.
+        """
+        cells = _net_cells(dimension, digits)[indices].astype(_U64)
+        keys = random_words(self.streams, randomizations, dimension)
+        return owen_scramble(cells, digits, keys)
 
 
 def plain(dimension: int, size: int, start: int, stop: int) -> Array:
-    """Return part of the unscrambled sequence. It starts at 0, so each point moves to its cell's middle."""
+    """Return the points from ``start`` to ``stop`` of an unscrambled Sobol sequence of ``size`` points.
+
+    The sequence starts at 0, whose quantile may be infinite, so each point moves to the middle of its cell.
+    """
     digits = max((size - 1).bit_length(), 1)
-    return np.asarray((_cells(dimension, digits)[start:stop] + 0.5) / 2**digits)
+    return np.asarray((_net_cells(dimension, digits)[start:stop] + 0.5) / 2**digits)
 
 
-def scrambled(cells: Array, digits: int, keys: Array) -> Array:
-    """Scramble the first digits of each coordinate, and draw the rest uniformly."""
-    marked = cells | _U(1 << digits)  # a leading 1 tells prefixes of different lengths apart
+def owen_scramble(cells: Array, digits: int, keys: Array) -> Array:
+    """Scramble the first ``digits`` binary digits of each coordinate, and draw the rest uniformly.
+
+    ``cells`` has those digits as integers, and ``keys`` has the 64-bit key of each one's scrambling.
+    """
+    marked = cells | _U64(1 << digits)  # a leading 1 tells prefixes of different lengths apart
     flips = np.zeros_like(cells)
-    for below in range(digits, 0, -1):
-        coins = mix(keys + (marked >> _U(below)) * GOLDEN) >> _U(63)
-        flips |= coins << _U(below - 1)
-    points = ((cells ^ flips) + to_unit_interval(mix(keys + marked * GOLDEN))) / 2**digits
+    for remaining in range(digits, 0, -1):
+        prefixes = marked >> _U64(remaining)
+        random_bits = mix(keys + prefixes * GOLDEN_GAMMA) >> _U64(63)
+        flips |= random_bits << _U64(remaining - 1)
+    within_cell = to_unit_interval(mix(keys + marked * GOLDEN_GAMMA))
+    points = ((cells ^ flips) + within_cell) / 2**digits
     return np.asarray(np.minimum(points, 1 - 2.0**-53))
 
 
 @lru_cache(maxsize=32)
-def _cells(dimension: int, digits: int) -> Array:
-    """Return the first ``2**digits`` points, as the numbers of their cells."""
+def _net_cells(dimension: int, digits: int) -> Array:
+    """Return the first ``2**digits`` unscrambled points, multiplied by ``2**digits`` to make integers."""
     from scipy.stats import qmc
 
     return np.asarray(qmc.Sobol(dimension, scramble=False).random_base2(digits) * 2**digits, dtype=np.uint32)

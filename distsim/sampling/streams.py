@@ -1,7 +1,12 @@
-"""Random streams as a function of (seed, purpose, index).
+"""This module defines each pseudo-random stream as a function of a seed, a purpose and an index.
 
-A stream is NumPy's SFC64 with its three state words set by hashing. Changing anything
-here changes every result, and needs a new VERSION.
+A stream is NumPy's SFC64 generator. BLAKE2b hashes the seed and the purpose into a key of three 64-bit words,
+and the generator's three state words are then
+
+    state[k] = mix(key[k] + index * GOLDEN_GAMMA),  for k = 0, 1, 2,
+
+where ``mix`` is the output function of SplitMix64. So any worker can start any replication's stream directly.
+A change to these formulas changes every result, and needs a new ``VERSION``.
 """
 
 import ctypes
@@ -16,143 +21,174 @@ from numpy.random.bit_generator import ISpawnableSeedSequence
 from distsim.errors import InputError
 from distsim.stats import Array
 
-VERSION = 1
-GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-_U = np.uint64
-_FEW_CALLS = 128  # up to which hashing their states has more fixed cost than work
-_ALL_BITS = 2**64 - 1
-_MULTIPLIERS = 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
+VERSION = 1  # of the formulas above; it is stored with each run
+GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)  # SplitMix64's increment: 2**64 over the golden ratio
+_MULTIPLIERS = 0xBF58476D1CE4E5B9, 0x94D049BB133111EB  # SplitMix64's
+_WORD_MASK = 2**64 - 1  # reduces a Python integer to 64 bits
+# Up to this many states, NumPy's fixed cost outweighs the hashing itself, so the states are worth caching.
+_MAX_CACHED_STATES = 128
+_U64 = np.uint64
 
 
 def mix(z: Any) -> Any:
-    """SplitMix64's finaliser, on an array of words or, compiled, on one."""
-    z = (z ^ (z >> _U(30))) * _U(_MULTIPLIERS[0])
-    z = (z ^ (z >> _U(27))) * _U(_MULTIPLIERS[1])
-    return z ^ (z >> _U(31))
+    """Hash an array of 64-bit words, or in compiled code one word, with SplitMix64's output function."""
+    z = (z ^ (z >> _U64(30))) * _U64(_MULTIPLIERS[0])
+    z = (z ^ (z >> _U64(27))) * _U64(_MULTIPLIERS[1])
+    return z ^ (z >> _U64(31))
 
 
-def _digest(text: str, size: int) -> bytes:
-    return blake2b(text.encode(), digest_size=size, person=b"distsim").digest()
+def _digest(seed: int, purpose: str, size: int) -> bytes:
+    """Hash a seed and a purpose into ``size`` bytes."""
+    return blake2b(f"{seed}/{purpose}".encode(), digest_size=size, person=b"distsim").digest()
 
 
 @lru_cache(maxsize=256)
-def _key(seed: int, purpose: str) -> tuple[int, ...]:
-    return struct.unpack("<3Q", _digest(f"{seed}/{purpose}", 24))
+def _key_words(seed: int, purpose: str) -> tuple[int, ...]:
+    """Return the three 64-bit words of the key, as Python integers."""
+    return struct.unpack("<3Q", _digest(seed, purpose, 24))
 
 
 def child_seed(seed: int, purpose: str) -> int:
-    return int.from_bytes(_digest(f"{seed}/{purpose}", 8), "little") >> 1
+    """Derive a 63-bit seed for one purpose from the seed of a run."""
+    return int.from_bytes(_digest(seed, purpose, 8), "little") >> 1
 
 
 class Streams(NamedTuple):
-    """A family of streams, one for each index."""
+    """A family of pseudo-random streams, one for each index.
+
+    The last two fields matter only to a seeded model, which takes an integer seed in place of ``rng``.
+    """
 
     seed: int
-    purpose: str = "model"
-    offset: int = 0  # keeps the integer seeds of different purposes apart
-    literal: bool = False  # whether a seeded model gets the index itself, which is then a seed of the user's
+    purpose: str = "model"  # a label; families with different purposes are independent
+    offset: int = 0  # added to each index, which keeps the integer seeds of different purposes apart
+    literal: bool = False  # true if the indices are the user's own seeds, which the model gets unchanged
 
     def key(self) -> Array:
-        return np.array(_key(self.seed, self.purpose), dtype=_U)
+        """Return the three 64-bit words that identify this family."""
+        return np.array(_key_words(self.seed, self.purpose), dtype=_U64)
 
     def states(self, indices: Array) -> Array:
-        """One row an index: SFC64's a, b, c and counter, and an empty 32-bit buffer."""
-        states = np.zeros((len(indices), 5), dtype=_U)
-        states[:, :3] = mix(self.key() + indices.astype(_U)[:, None] * GOLDEN)
+        """Return the initial SFC64 state of each stream, with shape (indices, 5).
+
+        The columns are the state words a, b and c, the counter, and NumPy's buffer for 32-bit draws.
+        """
+        states = np.zeros((len(indices), 5), dtype=_U64)
+        states[:, :3] = mix(self.key() + indices.astype(_U64)[:, None] * GOLDEN_GAMMA)
         states[:, 3] = 1
         return states
 
     def state_bytes(self, indices: Array) -> list[bytes]:
-        """Each row of ``states``, as it is written into a generator."""
-        if len(indices) <= _FEW_CALLS:
-            return _few_states(self, tuple(indices.tolist()))
-        return _as_bytes(self.states(indices))
+        """Return each row of ``states`` as the 40 bytes that are written into a generator."""
+        if len(indices) <= _MAX_CACHED_STATES:
+            return _cached_state_bytes(self, tuple(indices.tolist()))
+        return _rows_as_bytes(self.states(indices))
 
     def state(self, index: int) -> bytes:
-        """One row of ``states``, in a tenth of the time."""
-        words, step = [], index * int(GOLDEN)
-        for word in _key(self.seed, self.purpose):
-            z = word + step & _ALL_BITS
-            z = (z ^ z >> 30) * _MULTIPLIERS[0] & _ALL_BITS
-            z = (z ^ z >> 27) * _MULTIPLIERS[1] & _ALL_BITS
-            words.append(z ^ z >> 31)
+        """Return one entry of ``state_bytes``. Python's integers compute it in a tenth of NumPy's time."""
+        words = []
+        step = index * int(GOLDEN_GAMMA)
+        for key_word in _key_words(self.seed, self.purpose):
+            z = (key_word + step) & _WORD_MASK
+            z = ((z ^ (z >> 30)) * _MULTIPLIERS[0]) & _WORD_MASK
+            z = ((z ^ (z >> 27)) * _MULTIPLIERS[1]) & _WORD_MASK
+            words.append(z ^ (z >> 31))
         return struct.pack("5Q", *words, 1, 0)
 
     def integers(self, indices: Array) -> Array:
-        """Seeds below 2**32. Every step is invertible, so different indices get different seeds."""
+        """Return an integer seed below 2**32 for each index.
+
+        Each round of xor, odd multiplier and xor-shift permutes the 32-bit integers, so different indices
+        get different seeds.
+        """
         if self.literal:
             return indices
-        x = indices.astype(_U) + _U(self.offset)
-        if len(x) and x.max() >= 2**32:
+        seeds = indices.astype(_U64) + _U64(self.offset)
+        if len(seeds) and seeds.max() >= 2**32:
             raise InputError("The run needs more than 2**32 distinct seeds. Let the model take `rng`.")
-        for word in self.rounds():
-            x = ((x ^ word) * _U(0x7FEB352D)) & _U(0xFFFFFFFF)
-            x ^= x >> _U(15)
-        return x.astype(np.int64)
+        for round_key in self.round_keys():
+            seeds = ((seeds ^ round_key) * _U64(0x7FEB352D)) & _U64(0xFFFFFFFF)
+            seeds ^= seeds >> _U64(15)
+        return seeds.astype(np.int64)
 
-    def rounds(self) -> Array:
-        """The words that turn an index into a seed."""
-        return Streams(self.seed, "seeds").key()[: 0 if self.literal else None]
+    def round_keys(self) -> Array:
+        """Return a key for each round that turns an index into an integer seed. A user's seeds need none."""
+        keys = Streams(self.seed, "seeds").key()
+        return keys[:0] if self.literal else keys
 
-    def sequence(self, *path: int) -> np.random.SeedSequence:
-        return np.random.SeedSequence(child_seed(self.seed, self.purpose), spawn_key=path)
+    def sequence(self, *spawn_key: int) -> np.random.SeedSequence:
+        """Return the NumPy SeedSequence that these integers select within the family."""
+        return np.random.SeedSequence(child_seed(self.seed, self.purpose), spawn_key=spawn_key)
 
 
-def _as_bytes(states: Array) -> list[bytes]:
+def _rows_as_bytes(states: Array) -> list[bytes]:
+    """Return the 40 bytes of each five-word state."""
     return list(states.view("V40").ravel().tolist())
 
 
-@lru_cache(maxsize=4)  # the scenarios of a sweep ask for the same ones
-def _few_states(streams: Streams, indices: tuple[int, ...]) -> list[bytes]:
-    return _as_bytes(streams.states(np.array(indices, dtype=np.int64)))
+@lru_cache(maxsize=4)
+def _cached_state_bytes(streams: Streams, indices: tuple[int, ...]) -> list[bytes]:
+    """Return the states of a few streams, and keep them, since a sweep's scenarios ask for the same ones."""
+    return _rows_as_bytes(streams.states(np.array(indices, dtype=np.int64)))
 
 
-class Lineage(ISpawnableSeedSequence):
-    """Makes ``rng.spawn`` follow the replication, although one generator serves them all."""
+class ReplicationSeedSequence(ISpawnableSeedSequence):
+    """A seed sequence that is pointed at each replication in turn.
+
+    One generator serves all replications. Setting these fields before each call makes the children of
+    ``rng.spawn`` depend on the present replication alone.
+    """
 
     streams = Streams(0)
-    index = 0
-    spawned = 0
+    index = 0  # of the present replication
+    spawned = 0  # the number of children that it has spawned so far
 
     def generate_state(self, n_words: int, dtype: Any = np.uint32) -> Array:
         return self.streams.sequence(self.index).generate_state(n_words, dtype)
 
     def spawn(self, n_children: int) -> list[Any]:
-        first, self.spawned = self.spawned, self.spawned + n_children
+        first = self.spawned
+        self.spawned += n_children
         return [self.streams.sequence(self.index, child) for child in range(first, self.spawned)]
 
 
 class Source:
-    """One generator whose state is written in place: fifty times cheaper than making a new one."""
+    """A NumPy Generator that moves to another stream when its state is overwritten in place.
+
+    That is fifty times cheaper than making a new generator. ``state_memory`` is a writable view of the state.
+    ``handle`` has the seven addresses from which ``compiled.inline_rng.from_handle`` builds the generator in
+    compiled code. Leaving a ``with`` block returns the generator to the pool of ``borrow_generator``.
+    """
 
     def __init__(self) -> None:
-        self.lineage = Lineage()
-        bits = np.random.SFC64(self.lineage)  # type: ignore[arg-type]
-        self.rng = np.random.Generator(bits)
-        api = bits.ctypes
+        self.lineage = ReplicationSeedSequence()
+        bit_generator = np.random.SFC64(self.lineage)  # type: ignore[arg-type]
+        self.rng = np.random.Generator(bit_generator)
+        api = bit_generator.ctypes
         self.memory = memoryview((ctypes.c_char * 40).from_address(api.state_address)).cast("B")
-        functions = (api.next_uint64, api.next_uint32, api.next_double, api.bit_generator)
-        pointers = [ctypes.cast(function, ctypes.c_void_p).value for function in functions]
-        self.handle = np.array([api.state_address, *pointers, id(bits), id(self.rng)], dtype=_U)
-        self.memory[:] = np.array([2, 3, 5, 7, 0], dtype=_U).tobytes()
-        if bits.state["state"]["state"].tolist() != [2, 3, 5, 7]:
+        pointers = (api.next_uint64, api.next_uint32, api.next_double, api.bit_generator)
+        addresses = [ctypes.cast(pointer, ctypes.c_void_p).value for pointer in pointers]
+        self.handle = np.array([api.state_address, *addresses, id(bit_generator), id(self.rng)], dtype=_U64)
+        # The layout of the state is private to NumPy, so check that a known state reads back.
+        self.memory[:] = np.array([2, 3, 5, 7, 0], dtype=_U64).tobytes()
+        if bit_generator.state["state"]["state"].tolist() != [2, 3, 5, 7]:
             raise RuntimeError(f"NumPy {np.__version__} lays out SFC64's state in an unknown way.")
 
     def __enter__(self) -> "Source":
         return self
 
     def __exit__(self, *error: object) -> None:
-        _idle.append(self)
+        _idle_generators.append(self)
 
 
-_idle: list[Source] = []
+_idle_generators: list[Source] = []
 
 
 def source(streams: Streams) -> Source:
-    """For a ``with`` block, after which another may have it."""
+    """Take a generator from the pool for the length of a ``with`` block. The caller must set its state."""
     try:
-        held = _idle.pop()
+        generator = _idle_generators.pop()
     except IndexError:
-        held = Source()
-    held.lineage.streams = streams
-    return held
+        generator = Source()
+    generator.lineage.streams = streams
+    return generator

@@ -45,7 +45,7 @@ def test_every_distribution_that_numba_has_is_listed():
 
 @pytest.mark.slow
 def test_the_edges_of_every_domain(draw):
-    from distsim.compiled import checked_draws  # noqa: F401
+    from distsim.compiled import rng_methods  # noqa: F401
     from distsim.compiled.inline_rng import from_handle
     from distsim.sampling.streams import Streams, source
 
@@ -59,13 +59,13 @@ def test_the_edges_of_every_domain(draw):
             return type(error), str(error)
 
     refused = 0
-    with source(Streams(1)) as held:
+    with source(Streams(1)) as generator:
         for k, (name, arguments) in enumerate(CALLS):
             ranges = [EDGES if letter in arguments else [1.0] for letter in "xyz"]
             ranges[0] = [-2.0, 0.0, 3.0] if "int" in arguments else ranges[0]
             for values in product(*ranges):
                 expected = verdict(draw, np.random.default_rng(1), k, *values)
-                assert verdict(on_our_rng, held.handle, k, *values) == expected, (name, values)
+                assert verdict(on_our_rng, generator.handle, k, *values) == expected, (name, values)
                 refused += expected is not None
     assert refused > 1000
 

@@ -21,7 +21,7 @@ from benchmarks import generated, models
 from benchmarks.generated import both_ways, lanes_forced
 from distsim.compiled.lanes import choice, exponential, kernel
 
-pytestmark = pytest.mark.skipif(not kernel.registers(), reason="this processor has no lanes")
+pytestmark = pytest.mark.skipif(not kernel.instruction_set(), reason="this processor has no lanes")
 
 
 def assert_same_on_lanes(model, params=None, count=2000, **options):
@@ -70,12 +70,12 @@ def test_exp_has_the_librarys_bits():
         np.random.default_rng(1),
         [0.0, -0.0, np.inf, -np.inf, np.nan, 709.7, 710, -708.5, -745, 5e-324],
     )
-    near_octaves = math.log(2) * rng.integers(-900, 900, 10**5) / 2 + rng.normal(0, 1e-14, 10**5)
+    near_doublings = math.log(2) * rng.integers(-900, 900, 10**5) / 2 + rng.normal(0, 1e-14, 10**5)
     x = np.concatenate(
-        [edges, near_octaves, rng.normal(size=2 * 10**6) * 10 ** rng.uniform(-3, 2.5, 2 * 10**6)]
+        [edges, near_doublings, rng.normal(size=2 * 10**6) * 10 ** rng.uniform(-3, 2.5, 2 * 10**6)]
     )
     assert_same_on_lanes(numba.njit(lambda rng, x: math.exp(x)), count=len(x), x=x)
-    assert exponential.has_bound() == (platform.libc_ver()[0] == "glibc")
+    assert exponential.libm_is_accurate() == (platform.libc_ver()[0] == "glibc")
 
 
 def test_the_librarys_functions_are_called_as_the_scalar_path_calls_them():
@@ -103,7 +103,7 @@ def test_the_librarys_functions_are_called_as_the_scalar_path_calls_them():
 
 @pytest.mark.slow
 def test_the_same_bits_with_avx2_alone():
-    if kernel.registers() != "AVX-512":
+    if kernel.instruction_set() != "AVX-512":
         pytest.skip("the other tests use it")
     features = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi,+bmi2"}
     done = call([sys.executable, "-m", "benchmarks.generated", 1, 2], ROOT, env=os.environ | features)
@@ -192,9 +192,9 @@ def test_a_trial_makes_no_call_twice_on_the_scalar_path(monkeypatch):
         return math.sqrt(z[0])
 
     monkeypatch.setattr(choice, "COMPILE_SECONDS", 0.0)
-    monkeypatch.setattr(choice, "_BETWEEN_TRIALS", 0)
+    monkeypatch.setattr(choice, "_TRIAL_SPACING", 0)
     experiment = distsim.Nested(model, {"z": np.random.default_rng(1).random((50, 2))}, m=5000, t=1)
-    with mock.patch.object(choice, "_are_same", wraps=choice._are_same) as compared:
+    with mock.patch.object(choice, "_have_same_bits", wraps=choice._have_same_bits) as compared:
         result = distsim.run(experiment, seed=1, workers=1)
     assert result.n == 5000 and not warned(result, "other bits")
     assert sum(call.args[0].size for call in compared.call_args_list) > 1000
@@ -208,7 +208,7 @@ def test_a_trial_catches_other_bits_and_says_so_if_any_counted(monkeypatch):
 
     monkeypatch.setattr(kernel.Kernel, "run", spoiled)
     monkeypatch.setattr(choice, "COMPILE_SECONDS", 0.0)
-    monkeypatch.setattr(choice, "_BETWEEN_TRIALS", 0)
+    monkeypatch.setattr(choice, "_TRIAL_SPACING", 0)
     sound = distsim.run(model, n=3e6, seed=1, workers=1)
     spoil[0] = True
     caught = distsim.run(model, n=3e6, seed=1, workers=1)

@@ -1,4 +1,4 @@
-"""The coordinates, and the standard draws that are made of them."""
+"""The coordinates, and the standard draws that are draws of them."""
 
 import numpy as np
 import pytest
@@ -34,9 +34,9 @@ def test_the_direction_numbers_give_scipys_points():
 
 
 @pytest.mark.parametrize("generator", [0, 1, 6])
-def test_each_set_has_a_point_in_every_cell(generator):
-    sets = table(range(256 * RANDOMIZATIONS), range(3), generator=generator).reshape(256, RANDOMIZATIONS, 3)
-    assert (np.sort(np.floor(sets * 256), axis=0) == np.arange(256)[:, None, None]).all()
+def test_each_randomization_has_a_point_in_every_cell(generator):
+    points = table(range(256 * RANDOMIZATIONS), range(3), generator=generator).reshape(256, RANDOMIZATIONS, 3)
+    assert (np.sort(np.floor(points * 256), axis=0) == np.arange(256)[:, None, None]).all()
 
 
 def test_the_first_two_coordinates_are_a_net():
@@ -45,15 +45,13 @@ def test_the_first_two_coordinates_are_a_net():
         assert len(set(zip(np.floor(x * 2**k), np.floor(y * 2 ** (8 - k)), strict=True))) == 256
 
 
-def test_after_a_pilot_all_sets_but_the_last_are_whole_at_a_power_of_two():
+def test_after_a_pilot_all_randomizations_but_the_last_are_whole_at_a_power_of_two():
     rows = range(IDLE[0], 2**16)
-    first, own = (
-        table(rows, range(1), idle=IDLE)[:, 0],
-        batches.places(rows, RANDOMIZATIONS, IDLE) % RANDOMIZATIONS,
-    )
+    first = table(rows, range(1), idle=IDLE)[:, 0]
+    randomization = batches.places(rows, RANDOMIZATIONS, IDLE) % RANDOMIZATIONS
     for k in range(RANDOMIZATIONS - 1):
-        assert (np.sort(np.floor(first[own == k] * 4096)) == np.arange(4096)).all()
-    assert np.count_nonzero(own == RANDOMIZATIONS - 1) == 4096 - IDLE[0]
+        assert (np.sort(np.floor(first[randomization == k] * 4096)) == np.arange(4096)).all()
+    assert np.count_nonzero(randomization == RANDOMIZATIONS - 1) == 4096 - IDLE[0]
 
 
 def test_the_hash_errs_as_a_literal_nested_scrambling_does():
@@ -65,10 +63,10 @@ def test_the_hash_errs_as_a_literal_nested_scrambling_does():
         for s in range(125)
     ]
     cells, keys = (
-        literal._cells(3, 6).astype("u8"),
+        literal._net_cells(3, 6).astype("u8"),
         np.random.default_rng(1).integers(2**63, size=(2000, 1, 3)),
     )
-    slow = [integrand(literal.scrambled(cells, 6, key.astype("u8"))).mean() for key in keys]
+    slow = [integrand(literal.owen_scramble(cells, 6, key.astype("u8"))).mean() for key in keys]
     assert stats.ks_2samp(np.ravel(hashed), slow).pvalue > 0.001
     assert np.var(hashed) == pytest.approx(np.var(slow), rel=4 * (4 / 2000) ** 0.5)
 
@@ -111,8 +109,8 @@ def test_the_inverse_functions_out_to_the_last_coordinate():
     tail = (2 * np.unique(np.geomspace(1, 2**51, 20_000).astype(int)) - 1) * 2.0**-53
     u = np.concatenate([tail, 1 - tail, table(range(20_000), range(1))[:, 0]])
     assert inverted(NORMAL, u.copy()) == pytest.approx(special.ndtri(u), abs=1e-11)
-    made = inverted(EXPONENTIAL, u.copy())
-    assert made == pytest.approx(-np.log1p(-u), abs=1e-11) and made.min() >= 0
+    draws = inverted(EXPONENTIAL, u.copy())
+    assert draws == pytest.approx(-np.log1p(-u), abs=1e-11) and draws.min() >= 0
 
 
 @pytest.mark.parametrize(

@@ -97,7 +97,7 @@ LAWS = {
 @pytest.mark.parametrize("vectorized", [False, True])
 @pytest.mark.parametrize("name", LAWS)
 def test_it_inverts(name, vectorized):
-    """Each of the 16 sets has a point in every 64th, which independent draws would miss by 3% or so."""
+    """Each randomization has a point in every 64th, which independent draws would miss by 3% or so."""
     draw, law = LAWS[name]
     values = rows(draw if vectorized else lambda rng: draw(rng, None), n=1024, vectorized=vectorized)[:, 0]
     cuts = law.ppf(np.arange(1, 64) / 64)

@@ -1,18 +1,21 @@
-"""Several replications of a compiled model at once, each in its own lane of the vector registers.
+"""This package runs a compiled model 16 replications at a time, one in each SIMD lane of the processor.
 
-The input is the very LLVM code that the scalar path runs, so each lane does the same operations in the same
-order, and gets the same bits. In the order in which a model passes through them:
+The technique is whole-function vectorization. Its input is the very LLVM code that the scalar path runs (the
+ordinary loop, which makes one replication at a time). So each lane does the same operations in the same
+order, and gets the same bits. The 16 replications that run together are a group.
 
-    choice.py       when to compile, and whether to go on: the way in
-    kernel.py       the steps below, and the machine code that comes of them
-    replication.py  one flat function that seeds a stream and calls the model, with `arguments.py`, `steps.py`
-                    and `exponential.py`; `linking.py` joins the pieces
-    program.py      that function as blocks of instructions
-    flow.py         the order of the blocks, their loops, and where branches meet again
-    divergence.py   which values differ between lanes, and which blocks only some lanes enter
-    masking.py      the vector function's control flow
-    widening.py     its instructions, with `functions.py`, `library.py` and `routines.py` for the calls
+A model passes through these modules in turn:
+
+    routing       decides when to compile for lanes, and whether they pay; this is the entry point
+    kernel        runs the steps below, and holds the machine code that results
+    replication   builds one flat scalar function that seeds a stream and calls the model, with the help of
+                  ``arguments``, ``steps``, ``exponential`` and ``linking``
+    parsing       reads that function as basic blocks of instructions
+    control_flow  orders the blocks, and finds their loops and where branches meet again
+    divergence    finds the values that differ between lanes, and the blocks that only some lanes enter
+    masking       writes the vector function's control flow
+    widening      writes its instructions, with ``callees``, ``libm`` and ``routines`` for the calls
 
 Lanes write nothing but outputs. So whenever one of them raises an exception, or reaches code that has no
-vector form, the whole group is given up, and the scalar path makes it again.
+vector form, the whole group can be abandoned and made again on the scalar path.
 """

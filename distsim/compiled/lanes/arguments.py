@@ -1,6 +1,7 @@
-"""A model's arguments as 64-bit words: how Python lays them out, and the code that reads them back.
+"""This module passes a batch's arguments to the SIMD kernel, as one array of 64-bit words.
 
-They are not constants of the code, so one kernel serves every scenario.
+``LaneRequest.words`` packs the array in Python, and ``ArgumentReader`` emits the code that unpacks it. The
+arguments' values are not constants of the kernel, so one kernel serves every scenario of a sweep.
 """
 
 import struct
@@ -11,140 +12,158 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
 from numba.np.numpy_support import as_dtype
 
-from distsim.compiled.lanes.program import Unsuitable
+from distsim.compiled.lanes.parsing import NotVectorizable
+from distsim.compiled.loops import PER_CALL
+from distsim.compiled.return_values import REAL_TYPES
 from distsim.stats import Array
 
 WORD = ir.IntType(64)
-NUMBERS = (types.Integer, types.Float, types.Boolean)
-# How a call gets an argument from a column: its own entry; or the first, since all are equal.
-OWN_ENTRY, FIRST_ENTRY = "i", "0"
+# Lanes add this to the argument modes in `loops`: every call gets a column's first element, as all are equal.
+CONSTANT_COLUMN = "0"
+
+TypedValue = tuple[types.Type, ir.Value]  # an LLVM value with its Numba type
 
 
-class Plan(NamedTuple):
-    """All that a kernel depends on, besides the model's code."""
+class KernelVariant(NamedTuple):
+    """Everything that a SIMD kernel depends on, besides the model's code."""
 
-    is_taped: bool
-    is_consecutive: bool  # whether the streams' indices are a range
-    kinds: tuple[Any, ...]  # of the arguments after `rng`, or of their columns
+    has_tape: bool  # true under a sampling scheme, whose draws come from tables
+    is_consecutive: bool  # true if the streams' indices are a range
+    argument_types: tuple[types.Type, ...]
     modes: str
-    texts: tuple[str, ...]
+    strings: tuple[str, ...]  # the arguments that are strings, which become constants of the code
 
 
-class Request(NamedTuple):
-    """Calls to make. Call i uses the stream ``indices[i]``, and its outputs go to ``out[:, i]``."""
+class LaneRequest(NamedTuple):
+    """A batch of calls. Call i uses the stream ``indices[i]``, and its outputs go to ``out[:, i]``."""
 
-    model: Any  # as Numba compiled it
-    kinds: tuple[Any, ...]
-    modes: str  # as in `loops.EntryType`
-    arguments: tuple[Any, ...]
-    key: Array
+    argument_types: tuple[types.Type, ...]  # of the arguments after `rng`, or of their columns
+    modes: str  # a letter for each of them, as in `loops`
+    arguments: tuple[object, ...]
+    key: Array  # the three words of the streams' key
     indices: Array | range
-    tape: Array | None  # its words
+    tape_header: Array | None
     out: Array
 
-    def plan(self) -> Plan:
-        modes = (
-            FIRST_ENTRY if _is_one_integer(*one) else one[0]
-            for one in zip(self.modes, self.arguments, strict=True)
-        )
-        return Plan(
-            self.tape is not None,
-            isinstance(self.indices, range),
-            self.kinds,
-            "".join(modes),
-            tuple(_texts_of(self.arguments)),
+    def variant(self) -> KernelVariant:
+        """Return the variant of the kernel that can make these calls."""
+        modes = ""
+        for mode, argument in zip(self.modes, self.arguments, strict=True):
+            is_constant = mode == PER_CALL and _is_constant_integer_column(argument)
+            modes += CONSTANT_COLUMN if is_constant else mode
+        return KernelVariant(
+            has_tape=self.tape_header is not None,
+            is_consecutive=isinstance(self.indices, range),
+            argument_types=self.argument_types,
+            modes=modes,
+            strings=tuple(_strings_in(self.arguments)),
         )
 
     def words(self) -> Array:
-        """They hold addresses, so the request must outlive them."""
+        """Pack the request into words. Some are addresses, so the request must outlive them.
+
+        They are the key, the first index or the indices' address, the address of the tape's header, the
+        address of ``out``, the bytes in a row of ``out``, and then the arguments.
+        """
         indices = self.indices.start if isinstance(self.indices, range) else self.indices.ctypes.data
-        tape = 0 if self.tape is None else self.tape.ctypes.data
-        words = [
-            *self.key.view(np.int64),
-            indices,
-            tape,
-            self.out.ctypes.data,
-            self.out.strides[0],
-        ]
-        for kind, value in zip(self.kinds, self.arguments, strict=True):
-            words += _words_of(kind, value)
+        tape_address = 0 if self.tape_header is None else self.tape_header.ctypes.data
+        words = [*self.key.view(np.int64), indices, tape_address, self.out.ctypes.data, self.out.strides[0]]
+        for argument_type, argument in zip(self.argument_types, self.arguments, strict=True):
+            words += _pack(argument_type, argument)
         return np.array(words, dtype=np.int64)
 
 
-def _is_one_integer(mode: str, column: Any) -> bool:
-    """Such as the length of a nested run. As a scalar, it leaves the model's loop unmasked."""
-    is_of_integers = mode == OWN_ENTRY and isinstance(column, np.ndarray) and column.dtype.kind in "iu"
-    return is_of_integers and bool((column == column[0]).all())
+def _is_constant_integer_column(column: object) -> bool:
+    """Return whether every call gets the same integer, such as the length of a nested experiment's runs.
+
+    If the kernel knows that, a loop over that length needs no mask.
+    """
+    return isinstance(column, np.ndarray) and column.dtype.kind in "iu" and bool((column == column[0]).all())
 
 
-def _words_of(kind: Any, value: Any) -> Iterator[int]:
-    if type(value) is float:  # the commonest, in a fifth of the time
+def _pack(value_type: types.Type, value: Any) -> Iterator[int]:
+    """Yield the words of an argument: a number's bits, or an array's address, shape and strides."""
+    if type(value) is float:  # the commonest case, in a fifth of the time
         yield from struct.unpack("q", struct.pack("d", value))
-    elif isinstance(kind, types.BaseTuple):
-        for item_kind, item in zip(kind, value, strict=True):
-            yield from _words_of(item_kind, item)
-    elif isinstance(kind, types.Array):
+    elif isinstance(value_type, types.BaseTuple):
+        for item_type, item in zip(value_type, value, strict=True):
+            yield from _pack(item_type, item)
+    elif isinstance(value_type, types.Array):
         yield from (value.ctypes.data, *value.shape, *value.strides)
-    elif isinstance(kind, NUMBERS):
-        yield int.from_bytes(np.array(value, as_dtype(kind)).tobytes(), "little", signed=True)
+    elif isinstance(value_type, REAL_TYPES):
+        yield int.from_bytes(np.array(value, as_dtype(value_type)).tobytes(), "little", signed=True)
 
 
-def _texts_of(value: Any) -> Iterator[str]:
-    """Strings are constants of the code, so each set of them needs its own kernel."""
+def _strings_in(value: object) -> Iterator[str]:
+    """Yield the strings in a value, which may be nested in tuples."""
     if isinstance(value, str):
         yield value
-    for item in value if isinstance(value, tuple) else ():
-        yield from _texts_of(item)
+    elif isinstance(value, tuple):
+        for item in value:
+            yield from _strings_in(item)
 
 
-class Reader:
-    """Builds the code that reads the words in turn."""
+class ArgumentReader:
+    """An emitter of the LLVM code that reads a request's words, from first to last."""
 
-    def __init__(self, context: Any, builder: Any, words: Any, texts: tuple[str, ...]) -> None:
-        self._context, self._builder, self._words, self._count = context, builder, words, 0
-        self._texts = iter(texts)
+    def __init__(
+        self, context: BaseContext, builder: ir.IRBuilder, words: ir.Value, strings: tuple[str, ...]
+    ):
+        self._context, self._builder, self._words = context, builder, words
+        self._strings = iter(strings)
+        self._position = 0
 
-    def address(self, words: int = 1) -> Any:
-        """Of the next so many."""
-        self._count += words
-        return self._builder.gep(self._words, [WORD(self._count - words)])
+    def take_pointer(self, count: int = 1) -> ir.Value:
+        """Return a pointer to the next ``count`` words, and move past them."""
+        pointer = self._builder.gep(self._words, [WORD(self._position)])
+        self._position += count
+        return pointer
 
-    def word(self) -> Any:
-        return self._builder.load(self.address())
+    def read_word(self) -> ir.Value:
+        return self._builder.load(self.take_pointer())
 
-    def argument(self, kind: Any, entry: Any = None) -> tuple[Any, Any]:
-        """Its type and value. With ``entry``, it is that entry of a column of this ``kind``."""
+    def read_argument(self, value_type: types.Type, element: ir.Value | None = None) -> TypedValue:
+        """Read the next argument. If it is a column, ``element`` is the position to take from it."""
         context, builder = self._context, self._builder
-        if isinstance(kind, types.BaseTuple):
-            items = [self.argument(item, entry) for item in kind]
-            made = types.BaseTuple.from_types([k for k, _ in items], getattr(kind, "instance_class", None))
-            return made, context.make_tuple(builder, made, [value for _, value in items])
-        if isinstance(kind, types.Array):
-            return self._array(kind, entry)
-        if isinstance(kind, NUMBERS):
-            return kind, self._item(kind, self.address())
-        if isinstance(kind, types.UnicodeType):
-            return kind, context.get_constant_generic(builder, kind, next(self._texts))
-        if isinstance(kind, types.NoneType | types.Dispatcher):
-            return kind, context.get_dummy_value()
-        raise Unsuitable(f"it has a parameter of the type {kind}")
+        if isinstance(value_type, types.BaseTuple):
+            items = [self.read_argument(item_type, element) for item_type in value_type]
+            tuple_class = getattr(value_type, "instance_class", None)
+            tuple_type = types.BaseTuple.from_types([item_type for item_type, _ in items], tuple_class)
+            return tuple_type, context.make_tuple(builder, tuple_type, [value for _, value in items])
+        if isinstance(value_type, types.Array):
+            return self._read_array(value_type, element)
+        if isinstance(value_type, REAL_TYPES):
+            return value_type, self._load_number(value_type, self.take_pointer())
+        if isinstance(value_type, types.UnicodeType):
+            return value_type, context.get_constant_generic(builder, value_type, next(self._strings))
+        if isinstance(value_type, types.NoneType | types.Dispatcher):
+            return value_type, context.get_dummy_value()
+        raise NotVectorizable(f"it has a parameter of the type {value_type}")
 
-    def _item(self, kind: Any, address: Any) -> Any:
-        pointer = self._builder.bitcast(address, self._context.get_data_type(kind).as_pointer())
-        return self._context.unpack_value(self._builder, kind, pointer, align=1)
+    def _load_number(self, number_type: types.Type, address: ir.Value) -> ir.Value:
+        pointer = self._builder.bitcast(address, self._context.get_data_type(number_type).as_pointer())
+        return self._context.unpack_value(self._builder, number_type, pointer, align=1)
 
-    def _array(self, kind: Any, entry: Any) -> tuple[Any, Any]:
+    def _read_array(self, array_type: types.Array, element: ir.Value | None) -> TypedValue:
+        """Read the next array as a view of Python's memory, or take ``array[element]`` from it."""
         context, builder = self._context, self._builder
-        data = builder.inttoptr(self.word(), cgutils.voidptr_t)
-        shape, strides = ([self.word() for _ in range(kind.ndim)] for _ in range(2))
-        if entry is not None:
-            data = builder.gep(data, [builder.mul(entry, strides[0])])
-            if kind.ndim == 1:
-                return kind.dtype, self._item(kind.dtype, data)
-            kind, shape, strides = kind.copy(ndim=kind.ndim - 1), shape[1:], strides[1:]
-        array, item = context.make_array(kind)(context, builder), context.get_data_type(kind.dtype)
-        data, size = builder.bitcast(data, item.as_pointer()), context.get_abi_sizeof(item)
-        context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=size, meminfo=None)
-        return kind, array._getvalue()
+        data = builder.inttoptr(self.read_word(), cgutils.voidptr_t)
+        shape = [self.read_word() for _ in range(array_type.ndim)]
+        strides = [self.read_word() for _ in range(array_type.ndim)]
+        if element is not None:
+            data = builder.gep(data, [builder.mul(element, strides[0])])
+            if array_type.ndim == 1:
+                return array_type.dtype, self._load_number(array_type.dtype, data)
+            array_type = array_type.copy(ndim=array_type.ndim - 1)
+            shape, strides = shape[1:], strides[1:]
+        array = context.make_array(array_type)(context, builder)
+        item_type = context.get_data_type(array_type.dtype)
+        data = builder.bitcast(data, item_type.as_pointer())
+        itemsize = context.get_abi_sizeof(item_type)
+        context.populate_array(
+            array, data=data, shape=shape, strides=strides, itemsize=itemsize, meminfo=None
+        )
+        return array_type, array._getvalue()

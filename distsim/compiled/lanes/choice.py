@@ -1,31 +1,36 @@
-"""Which calls of a model go to lanes. Nothing here can change a result.
+"""This module decides which calls of a compiled model run in SIMD lanes. Nothing here can change a result.
 
-A model is compiled for lanes once the scalar path has spent about as long on it as that takes. From then on,
-a trial now and again makes a few calls both ways. It compares their bits, and the faster way gets the next.
+The alternative is the scalar path, the ordinary loop that makes one call at a time. A model is compiled for
+lanes once the scalar path has spent about as long on it as that compilation takes. From then on, an
+occasional trial makes a few calls both ways. It checks that their bits agree, and the faster way gets the
+calls that follow. The rule is distsim's own.
 """
 
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from numba.core.codegen import CodeLibrary
+from numba.core.compiler import CompileResult
 
-from distsim.compiled.lanes.arguments import Plan, Request
-from distsim.compiled.lanes.kernel import Kernel, registers
-from distsim.compiled.lanes.program import Unsuitable
-from distsim.compiled.lanes.routines import WIDTH
+from distsim.compiled.lanes.arguments import KernelVariant, LaneRequest
+from distsim.compiled.lanes.kernel import Kernel, instruction_set
+from distsim.compiled.lanes.parsing import NotVectorizable
+from distsim.compiled.lanes.routines import LANE_COUNT
 from distsim.models import paths
 from distsim.models.guard import cpu_clock
 from distsim.models.paths import Path
 from distsim.stats import Array
 
-Scalar = Callable[[int, int], bool]  # makes the calls from a start to a stop; False if a value did not fit
+# This makes the calls from a start to a stop, and returns False if a value did not have the expected shape.
+ScalarPath = Callable[[int, int], bool]
 
-COMPILE_SECONDS = 0.15  # for a model of a page; a larger one's calls take longer too
-_TRIAL_SECONDS = 0.001  # on the scalar path: enough to hide the Python around the calls
-_BETWEEN_TRIALS = 100  # times what the last one took
+COMPILE_SECONDS = 0.15  # what compiling takes for a model of one page; a larger one's calls take longer too
+_TRIAL_SECONDS = 0.001  # a trial's length on the scalar path: enough to hide the Python around the calls
+_TRIAL_SPACING = 100  # the wait between trials over the length of one, so that they take about 1% of the time
+_MIN_SECONDS = 1e-9  # keeps a measured time of zero out of a divisor
 _SLOWER = "lanes were no faster in a trial"
 _DIFFERED = "lanes gave other bits in a trial"
 _WARNING = (
@@ -36,140 +41,176 @@ _WARNING = (
 
 
 @dataclass
-class _Vectors:
-    """A model's kernel for one plan, and how it has fared."""
+class _KernelStatus:
+    """One variant of a model's SIMD kernel, and how it has done in trials."""
 
     kernel: Kernel | None
-    refusal: str | None = None  # why there is none
-    given_up_for: str | None = None  # why it gave up a group in the last trial
-    gain: float = 0.0  # in the recent trials
-    next_trial: float = 0.0  # in the model's seconds
-    was_used: bool = False
-
-    def is_chosen(self) -> bool:
-        return self.gain > 1 and not self.refusal
+    rejection: str | None = None  # why there is no kernel
+    abandon_reason: str | None = None  # why it abandoned a group of calls in the last trial, if it did
+    gain: float = 0.0  # its speed over that of the scalar path, averaged over recent trials
+    next_trial: float = 0.0  # the value of the model's `total_seconds` at which a trial is due
+    was_used: bool = False  # true once it has made calls that counted
 
 
-class Record:
-    """Of one compiled model, in this process. Threads share it, and may lose each other's counts."""
+class _LaneHistory:
+    """The time that this process has spent on one compiled model, and the model's SIMD kernels.
+
+    Threads share it without a lock, and may lose each other's counts, which affects only the timing.
+    """
 
     def __init__(self) -> None:
-        self.seconds, self.scalar_seconds_each = 0.0, 0.0
-        self._vectors: dict[Plan, _Vectors] = {}
-        self._compiling = threading.Lock()
+        self.total_seconds = 0.0
+        self.scalar_seconds_per_call = 0.0
+        self._kernels: dict[KernelVariant, _KernelStatus] = {}
+        self._compile_lock = threading.Lock()
 
-    def vectors(self, request: Request) -> _Vectors | None:
-        """None until the model has taken long enough."""
-        if self.seconds < COMPILE_SECONDS:
+    def kernel_status(self, model: CompileResult, request: LaneRequest) -> _KernelStatus | None:
+        """Return the kernel for a request, or None until the model has run long enough to pay for it."""
+        if self.total_seconds < COMPILE_SECONDS:
             return None
-        plan = request.plan()
-        is_due = plan not in self._vectors and self.seconds >= COMPILE_SECONDS * (len(self._vectors) + 1)
-        if is_due and self._compiling.acquire(blocking=False):  # the other threads work on meanwhile
+        variant = request.variant()
+        is_affordable = self.total_seconds >= COMPILE_SECONDS * (len(self._kernels) + 1)
+        # While one thread compiles, the others go on with the scalar path.
+        if variant not in self._kernels and is_affordable and self._compile_lock.acquire(blocking=False):
             try:
-                self._vectors[plan] = self._vectors.get(plan) or _compiled(request.model, plan)
+                if variant not in self._kernels:
+                    self._kernels[variant] = _try_compiling(model, variant)
             finally:
-                self._compiling.release()
-        return self._vectors.get(plan)
+                self._compile_lock.release()
+        return self._kernels.get(variant)
 
 
-_records: WeakKeyDictionary[Any, Record] = WeakKeyDictionary()
+# A history lasts as long as Numba's code for the model does, which is dropped when the model changes.
+_histories: WeakKeyDictionary[CodeLibrary, _LaneHistory] = WeakKeyDictionary()
 
 
-def record_of(model: Any) -> Record:
-    """It lasts as long as Numba's code does, which is dropped when the model changes."""
-    return _records.setdefault(model.library, Record())
-
-
-def _compiled(model: Any, plan: Plan) -> _Vectors:
+def _try_compiling(model: CompileResult, variant: KernelVariant) -> _KernelStatus:
+    """Compile a kernel, or record why that failed. The scalar path can go on whatever the error is."""
     try:
-        return _Vectors(Kernel(model, plan))
-    except Unsuitable as error:
-        return _Vectors(None, str(error))
-    except Exception as error:  # whatever it is, the scalar path can go on
-        return _Vectors(None, f"compiling it for lanes failed: {str(error).strip().partition(chr(10))[0]}")
+        return _KernelStatus(Kernel(model, variant))
+    except NotVectorizable as error:
+        return _KernelStatus(None, str(error))
+    except Exception as error:
+        first_line = str(error).strip().partition("\n")[0]
+        return _KernelStatus(None, f"compiling it for lanes failed: {first_line}")
 
 
 class Router:
-    """For one batch of calls."""
+    """The dispatcher of one batch of calls to SIMD lanes or the scalar path. Warnings go into ``notes``."""
 
-    def __init__(self, record: Record, notes: set[str]) -> None:
-        self._record, self._notes = record, notes
-        self._scalar_until = 0  # the end of the last group that was given up, inside which a call may fail
+    def __init__(self, model: CompileResult, notes: set[str]) -> None:
+        self._model, self._notes = model, notes
+        self._history = _histories.setdefault(model.library, _LaneHistory())
+        self._abandoned_end = 0  # the end of the last group that lanes abandoned
 
-    def make(self, request: Request, scalar: Scalar, start: int, stop: int) -> bool:
-        """As ``scalar`` does. Whatever the model raises comes from there."""
-        record = self._record
-        if not record.seconds:
-            scalar(start, start)  # compiles the loop, before the clock starts
-        vectors = record.vectors(request) if stop - start >= WIDTH else None
+    def make_calls(self, request: LaneRequest, scalar_path: ScalarPath, start: int, stop: int) -> bool:
+        """Do what ``scalar_path(start, stop)`` does, the faster way. Any exception comes from that path."""
+        history = self._history
+        if not history.total_seconds:
+            scalar_path(start, start)  # compiles the loop before the clock starts
+        status = history.kernel_status(self._model, request) if stop - start >= LANE_COUNT else None
+        kernel = status.kernel if status else None
         began = cpu_clock()
         try:
-            if vectors and (kernel := vectors.kernel):
-                if record.seconds >= vectors.next_trial:
-                    start = self._trial(vectors, kernel, request, scalar, start, stop)
-                if vectors.is_chosen():
-                    vectors.was_used = True
-                    paths.take(Path(True, f"{WIDTH} replications at once, in {registers()} registers"))
-                    return self._on_lanes(kernel, request, scalar, start, stop)
-            paths.take(self._why_not(vectors))
-            return self._on_scalar_path(scalar, start, stop)
+            if status and kernel:
+                if history.total_seconds >= status.next_trial:
+                    start = self._trial(status, kernel, request, scalar_path, start, stop)
+                if status.gain > 1 and not status.rejection:
+                    status.was_used = True
+                    reason = f"{LANE_COUNT} replications at once, in {instruction_set()} registers"
+                    paths.take(Path(True, reason))
+                    self._run_lanes(kernel, request, scalar_path, start, stop)
+                    return True
+            paths.take(self._scalar_reason(status))
+            return self._run_scalar(scalar_path, start, stop)
         finally:
-            record.seconds += cpu_clock() - began
+            history.total_seconds += cpu_clock() - began
 
-    def _why_not(self, vectors: _Vectors | None) -> Path:
-        if vectors:
-            return Path(False, vectors.refusal or vectors.given_up_for or _SLOWER)
-        return paths.TOO_SHORT if self._record.seconds < COMPILE_SECONDS else paths.TOO_FEW
+    def _scalar_reason(self, status: _KernelStatus | None) -> Path:
+        """Return the report of why these calls take the scalar path."""
+        if status:
+            return Path(False, status.rejection or status.abandon_reason or _SLOWER)
+        return paths.TOO_SHORT if self._history.total_seconds < COMPILE_SECONDS else paths.TOO_FEW
 
-    def _on_scalar_path(self, scalar: Scalar, start: int, stop: int) -> bool:
-        began, fits = cpu_clock(), scalar(start, stop)
-        if stop - start >= WIDTH:
-            self._record.scalar_seconds_each = (cpu_clock() - began) / (stop - start)
-        return fits
+    def _run_scalar(self, scalar_path: ScalarPath, start: int, stop: int) -> bool:
+        """Make the calls on the scalar path, and record its speed if there are enough of them."""
+        began = cpu_clock()
+        values_fit = scalar_path(start, stop)
+        if stop - start >= LANE_COUNT:
+            self._history.scalar_seconds_per_call = (cpu_clock() - began) / (stop - start)
+        return values_fit
 
-    def _on_lanes(self, kernel: Kernel, request: Request, scalar: Scalar, start: int, stop: int) -> bool:
+    def _run_lanes(
+        self, kernel: Kernel, request: LaneRequest, scalar_path: ScalarPath, start: int, stop: int
+    ) -> None:
+        """Make the calls in lanes, except for abandoned groups and for a last one that is not full."""
         words = request.words()
         while start < stop:
-            if not self._scalar_until - WIDTH < start < self._scalar_until:
+            # After a skipped failure, the batch resumes inside the abandoned group, whose rest stays scalar.
+            is_in_abandoned_group = self._abandoned_end - LANE_COUNT < start < self._abandoned_end
+            if not is_in_abandoned_group:
                 start, _ = kernel.run(words, start, stop)
-                self._scalar_until = start + WIDTH
-            if start < (end := min(self._scalar_until, stop)):
-                scalar(start, end)
+                self._abandoned_end = start + LANE_COUNT
+            end = min(self._abandoned_end, stop)
+            if start < end:
+                scalar_path(start, end)
             start = end
-        return True
 
     def _trial(
-        self, vectors: _Vectors, kernel: Kernel, request: Request, scalar: Scalar, start: int, stop: int
+        self,
+        status: _KernelStatus,
+        kernel: Kernel,
+        request: LaneRequest,
+        scalar_path: ScalarPath,
+        start: int,
+        stop: int,
     ) -> int:
-        """Returns where its calls end. The scalar path comes last, so that its results stay."""
-        record = self._record
-        wanted = _TRIAL_SECONDS / max(record.scalar_seconds_each, 1e-9)
-        end = start + int(min(max(wanted, WIDTH), stop - start)) // WIDTH * WIDTH
-        began, (is_made, vectors.given_up_for) = cpu_clock(), _attempt(kernel, request, start, end)
-        seconds, made = cpu_clock() - began, request.out[:, start:end].copy()
-        vectors.next_trial = record.seconds + _BETWEEN_TRIALS * seconds  # in case a call fails
-        self._on_scalar_path(scalar, start, end)
-        scalar_seconds = record.scalar_seconds_each * (end - start)
-        vectors.next_trial = record.seconds + _BETWEEN_TRIALS * max(seconds, scalar_seconds)
-        gain = scalar_seconds / max(seconds + scalar_seconds * (1 - is_made.mean()), 1e-9)
-        # One trial may be unlucky, so it has half the say.
-        vectors.gain = (gain * (vectors.gain or gain)) ** 0.5
-        if not _are_same(made[:, is_made], request.out[:, start:end][:, is_made]):
-            vectors.kernel, vectors.refusal = None, _DIFFERED
-            self._notes.update([_WARNING] if vectors.was_used else [])
+        """Make some calls both ways, update the kernel's status, and return where those calls end.
+
+        The scalar path runs last, so that its outputs are the ones that stay.
+        """
+        history = self._history
+        wanted_calls = _TRIAL_SECONDS / max(history.scalar_seconds_per_call, _MIN_SECONDS)
+        count = int(min(max(wanted_calls, LANE_COUNT), stop - start))
+        end = start + count // LANE_COUNT * LANE_COUNT
+
+        began = cpu_clock()
+        is_done, status.abandon_reason = _run_lanes_only(kernel, request, start, end)
+        lane_seconds = cpu_clock() - began
+        lane_outputs = request.out[:, start:end].copy()
+        status.next_trial = history.total_seconds + _TRIAL_SPACING * lane_seconds  # in case a call now raises
+
+        self._run_scalar(scalar_path, start, end)
+        scalar_seconds = history.scalar_seconds_per_call * (end - start)
+        status.next_trial = history.total_seconds + _TRIAL_SPACING * max(lane_seconds, scalar_seconds)
+
+        redo_seconds = scalar_seconds * (1 - is_done.mean())  # for the groups that lanes abandoned
+        gain = scalar_seconds / max(lane_seconds + redo_seconds, _MIN_SECONDS)
+        # One trial may be unlucky, so take its geometric mean with the earlier estimate.
+        status.gain = (gain * (status.gain or gain)) ** 0.5
+        if not _have_same_bits(lane_outputs[:, is_done], request.out[:, start:end][:, is_done]):
+            status.kernel = None
+            status.rejection = _DIFFERED
+            if status.was_used:
+                self._notes.add(_WARNING)
         return end
 
 
-def _attempt(kernel: Kernel, request: Request, start: int, stop: int) -> tuple[Array, str | None]:
-    """Which of these calls lanes can make, and why they gave any group up."""
-    is_made, words, at, why = np.ones(stop - start, dtype=bool), request.words(), start, None
-    while at < stop:
-        at, obstacle = kernel.run(words, at, stop)
-        is_made[at - start : at - start + WIDTH], why = False, obstacle or why
-        at += WIDTH
-    return is_made, why
+def _run_lanes_only(kernel: Kernel, request: LaneRequest, start: int, stop: int) -> tuple[Array, str | None]:
+    """Run whole groups in lanes. Return whether each call was made, and why a group was last abandoned."""
+    is_done = np.ones(stop - start, dtype=bool)
+    words = request.words()
+    position = start
+    last_reason = None
+    while position < stop:
+        position, reason = kernel.run(words, position, stop)
+        last_reason = reason or last_reason
+        is_done[position - start : position - start + LANE_COUNT] = False
+        position += LANE_COUNT
+    return is_done, last_reason
 
 
-def _are_same(a: Array, b: Array) -> bool:
-    """Any NaN is a failure, or an undefined value, whatever its bits."""
-    return bool(((a.view(np.uint64) == b.view(np.uint64)) | (np.isnan(a) & np.isnan(b))).all())
+def _have_same_bits(a: Array, b: Array) -> bool:
+    """Return whether two arrays agree bit for bit. All NaNs count as equal, since each means no value."""
+    is_same = (a.view(np.uint64) == b.view(np.uint64)) | (np.isnan(a) & np.isnan(b))
+    return bool(is_same.all())

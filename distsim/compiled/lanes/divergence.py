@@ -1,60 +1,74 @@
-"""Which values may differ between lanes, and which blocks only some of the lanes may enter.
+"""This module does divergence analysis: it finds what may differ between the SIMD lanes of one group.
 
-A value that cannot differ, such as a parameter or the counter of a fixed loop, stays a scalar, and a branch
-on it stays a branch.
+A value is varying if it may differ between lanes. Any other, such as a parameter or the counter of a fixed
+loop, is uniform: it stays a scalar, and a branch on it stays a branch. A branch on a varying value is
+divergent, and the blocks from there to the point where all lanes meet again must run under a mask.
+
+The analysis starts from the lane's own number, and spreads these properties until nothing changes.
 """
 
-from distsim.compiled.lanes import functions
-from distsim.compiled.lanes.flow import TANGLED, Flow
-from distsim.compiled.lanes.program import Instruction, Unsuitable, Value
+from distsim.compiled.lanes import callees
+from distsim.compiled.lanes.control_flow import IRREGULAR_LOOPS, ControlFlow
+from distsim.compiled.lanes.parsing import Instruction, LlvmValue, NotVectorizable
 
 
 class Divergence:
-    def __init__(self, flow: Flow) -> None:
-        self._flow = flow
-        self._varying: set[str] = set()
-        self.parting: set[str] = set()  # the blocks whose lanes may take different ways
-        self.masked: set[str] = set()
-        while self._spread():
-            pass
-        self._refuse_loose_ends()
+    """The varying values, divergent branches and masked blocks of one function."""
 
-    def varies(self, value: Value) -> bool:
+    def __init__(self, flow: ControlFlow) -> None:
+        self._flow = flow
+        self._varying: set[str] = set()  # the names of the values
+        self.divergent_blocks: set[str] = set()  # those at whose end the lanes may go different ways
+        self.masked_blocks: set[str] = set()  # those that only some of the lanes may enter
+        while self._propagate():
+            pass
+        self._check_loop_exits()
+
+    def varies(self, value: LlvmValue) -> bool:
+        """Return whether a value may differ between lanes."""
         return value.text in self._varying
 
-    def _spread(self) -> bool:
-        """One pass. True if it found more."""
-        flow, before = self._flow, len(self._varying) + len(self.parting)
-        for name, one in flow.instructions():
-            if one.result.text and self._is_varying(name, one):
-                self._varying.add(one.result.text)
-        for name in flow.successors.keys() - self.parting:
-            condition = flow.blocks[name].condition
-            if condition and self.varies(condition) and len(flow.successors[name]) > 1:
-                self.parting.add(name)
-                self.masked |= flow.arms(name)
-        return len(self._varying) + len(self.parting) > before
+    def _propagate(self) -> bool:
+        """Make one pass over the function, and return whether it found anything new."""
+        flow = self._flow
+        count_before = len(self._varying) + len(self.divergent_blocks)
+        for block, instruction in flow.instructions():
+            if instruction.result.text and self._has_varying_result(block, instruction):
+                self._varying.add(instruction.result.text)
+        for block in flow.successors.keys() - self.divergent_blocks:
+            condition = flow.blocks[block].condition
+            if condition and self.varies(condition) and len(flow.successors[block]) > 1:
+                self.divergent_blocks.add(block)
+                self.masked_blocks |= flow.divergent_region(block)
+        return len(self._varying) + len(self.divergent_blocks) > count_before
 
-    def _is_varying(self, block: str, one: Instruction) -> bool:
-        if one.callee in functions.BY_LANE or any(map(self.varies, one.operands)):
+    def _has_varying_result(self, block: str, instruction: Instruction) -> bool:
+        if instruction.callee in callees.LANE_IDENTITIES or any(map(self.varies, instruction.operands)):
             return True
-        return one.opcode == "phi" and not self._come_together(block)
+        return instruction.opcode == "phi" and not self._lanes_arrive_together(block)
 
-    def _come_together(self, block: str) -> bool:
-        """Whether the lanes in this block all came by one edge, and at one time."""
+    def _lanes_arrive_together(self, block: str) -> bool:
+        """Return whether the lanes in a block all came by one edge, and at one time."""
         sources = self._flow.predecessors[block]
         if block in self._flow.loops and len(sources) == 2:
-            return True  # the lanes that are still in a loop are all in the same round
-        return self.masked.isdisjoint(sources) and self.parting.isdisjoint(sources)
+            return True  # the lanes that are still in a loop are all in the same iteration
+        return self.masked_blocks.isdisjoint(sources) and self.divergent_blocks.isdisjoint(sources)
 
-    def _refuse_loose_ends(self) -> None:
-        """Lanes leave a masked loop in different rounds, so only a phi at its exit can take a value out."""
+    def _check_loop_exits(self) -> None:
+        """Reject a value that is defined in a masked loop and used outside it, except by a phi at its exit.
+
+        Lanes leave such a loop in different iterations, and only a phi keeps each lane's last value.
+        """
         flow = self._flow
-        home = {one.result.text: name for name, one in flow.instructions()}
-        uses = [(name, flow.blocks[name].condition) for name in flow.order]
-        for name, one in flow.instructions():
-            uses += zip(one.sources or [name] * len(one.operands), one.operands, strict=True)
-        for loop in (flow.loops[header] for header in self.masked.intersection(flow.loops)):
-            outside = (value for name, value in uses if name in flow.successors and name not in loop.blocks)
-            if any(value and home.get(value.text) in loop.blocks for value in outside):
-                raise Unsuitable(TANGLED)
+        defining_block = {instruction.result.text: block for block, instruction in flow.instructions()}
+        uses = [(block, flow.blocks[block].condition) for block in flow.order]
+        for block, instruction in flow.instructions():
+            # A phi's operand counts as used in the block that it comes from.
+            using_blocks = instruction.sources or [block] * len(instruction.operands)
+            uses += zip(using_blocks, instruction.operands, strict=True)
+        for header in self.masked_blocks.intersection(flow.loops):
+            loop_blocks = flow.loops[header].blocks
+            for block, value in uses:
+                is_outside = block in flow.successors and block not in loop_blocks
+                if is_outside and value and defining_block.get(value.text) in loop_blocks:
+                    raise NotVectorizable(IRREGULAR_LOOPS)

@@ -1,145 +1,183 @@
-"""One replication as one flat LLVM function, in which the generator's state is a few local values.
+"""This module builds one replication as a single scalar LLVM function, ready to be widened to SIMD lanes.
 
-The function is ``replication(words, first)``. It makes call ``first + lane()``, and hands each number to
-``output``. Its words are as ``arguments.Request.words`` lays them out.
+The function is ``replication(words, first)``, where ``words`` is packed by ``LaneRequest.words``. It seeds a
+stream, makes call number ``first + lane()``, and hands each returned number to ``output``. Those two are
+placeholders from ``callees``. Everything else is inlined, so that the generator's state becomes a few local
+values and the function writes to no memory.
 """
 
-from typing import Any
-
+import llvmlite.binding as llvm
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.codegen import CodeLibrary
+from numba.core.compiler import CompileResult
 from numba.core.registry import cpu_target
 
 from distsim.compiled import loops, tape
 from distsim.compiled.inline_rng import STREAM, TAPED
-from distsim.compiled.lanes import exponential, functions, library, linking, steps
-from distsim.compiled.lanes.arguments import FIRST_ENTRY, NUMBERS, OWN_ENTRY, WORD, Plan, Reader
-from distsim.compiled.lanes.program import Unsuitable
+from distsim.compiled.lanes import callees, exponential, libm, linking, steps
+from distsim.compiled.lanes.arguments import CONSTANT_COLUMN, WORD, ArgumentReader, KernelVariant, TypedValue
+from distsim.compiled.lanes.parsing import NotVectorizable
+from distsim.compiled.return_values import REAL_TYPES
 
-NAME = "replication"
-_KEY_WORDS, _STATE_WORDS, _WORD_BYTES = 3, 5, 8
-# Jump threading takes each exception straight to its trap. The first round of inlining makes the generator's
-# function pointers into calls, for the second. The last three put the graph in the form that `flow` reads.
-_TIDYING = ("sroa", "instruction_combine", "jump_threading", "simplify_cfg") * 2
-_PASSES = (*("always_inliner", *_TIDYING) * 2, "lower_switch", "loop_simplify", "lcssa")
-
-
-def flattened(model: Any, plan: Plan, machine: Any) -> Any:
-    """A module that has the function. ``model`` is what Numba made of the user's."""
-    writer, code = _Writer(model, plan), linking.code_of(model.library)
-    library.refuse_fast_math(code)
-    if exponential.has_bound() and library.EXP in code:
-        own_exp = writer.as_in_c(loops.compiled(exponential.exp, (types.float64,)))
-        code = code.replace(library.EXP, f"@{own_exp.name}(")
-    own = linking.joined(str(writer.module), *(_whole_draw(*names) for names in functions.REDRAWS.items()))
-    ours = (linking.code_of(one) for one in writer.called if one is not model.library)
-    return linking.inlined(NAME, [own, code, *ours], _PASSES, machine)
+FUNCTION_NAME = "replication"
+_KEY_WORDS = 3  # in the key of a family of streams
+_STATE_WORDS = 5  # in the state of SFC64
+_WORD_BYTES = 8
+# Among these LLVM passes, jump threading takes each exception straight to its trap. The first round of
+# inlining turns the generator's function pointers into direct calls, which the second round can inline. The
+# last three passes put the graph in the form that `control_flow` expects.
+_SIMPLIFY = ("sroa", "instruction_combine", "jump_threading", "simplify_cfg") * 2
+_PASSES = (*("always_inliner", *_SIMPLIFY) * 2, "lower_switch", "loop_simplify", "lcssa")
 
 
-def _whole_draw(redraw: str, symbol: str) -> str:
-    """In place of the routine that takes the state's address, which would keep the state in memory."""
-    words, returns = range(4), "{double, i64, i64, i64, i64}"
+def build_module(model: CompileResult, variant: KernelVariant, machine: llvm.TargetMachine) -> llvm.ModuleRef:
+    """Return a module that holds the function for this model, with all its calls inlined."""
+    writer = _ReplicationWriter(model, variant)
+    model_code = linking.library_code(model.library)
+    libm.check_no_fast_math(model_code)
+    if exponential.libm_is_accurate() and libm.HIDDEN_EXP_CALL in model_code:
+        vectorizable_exp = writer.c_wrapper(loops.compile_body(exponential.exp, (types.float64,)))
+        model_code = model_code.replace(libm.HIDDEN_EXP_CALL, f"@{vectorizable_exp.name}(")
+    adapters = (_slow_draw_adapter(placeholder, symbol) for placeholder, symbol in callees.SLOW_DRAWS.items())
+    main_code = linking.join_code(str(writer.module), *adapters)
+    helpers = (linking.library_code(library) for library in writer.libraries if library is not model.library)
+    return linking.link_and_inline(FUNCTION_NAME, [main_code, model_code, *helpers], _PASSES, machine)
+
+
+def _slow_draw_adapter(placeholder: str, symbol: str) -> str:
+    """Return code that redefines a slow path of the ziggurat to pass the state, by value, to a placeholder.
+
+    The real slow path takes the state's address, which would keep the state in memory.
+    """
+    words = range(4)
+    result_type = "{double, i64, i64, i64, i64}"
     return "\n".join(
         [
-            f"declare {returns} @{redraw}(i64, i64, i64, i64) nounwind",
+            f"declare {result_type} @{placeholder}(i64, i64, i64, i64) nounwind",
             f"define double @{symbol}(ptr %state) {{",
             *(f"%at{k} = getelementptr i64, ptr %state, i64 {k}" for k in words),
             *(f"%old{k} = load i64, ptr %at{k}" for k in words),
-            f"%made = call {returns} @{redraw}({', '.join(f'i64 %old{k}' for k in words)})",
-            *(f"%new{k} = extractvalue {returns} %made, {k + 1}" for k in words),
+            f"%made = call {result_type} @{placeholder}({', '.join(f'i64 %old{k}' for k in words)})",
+            *(f"%new{k} = extractvalue {result_type} %made, {k + 1}" for k in words),
             *(f"store i64 %new{k}, ptr %at{k}" for k in words),
-            f"%draw = extractvalue {returns} %made, 0",
+            f"%draw = extractvalue {result_type} %made, 0",
             "ret double %draw",
             "}",
         ]
     )
 
 
-class _Writer:
-    """Writes the function, with calls in it that are yet to be inlined."""
+class _ReplicationWriter:
+    """The writer of the function into ``module``. The code that it calls is collected in ``libraries``."""
 
-    def __init__(self, model: Any, plan: Plan) -> None:
-        self._model, self._plan, self._context = model, plan, cpu_target.target_context
-        self.module, self.called = self._context.create_module("lanes"), list[Any]()
-        function = ir.Function(self.module, ir.FunctionType(ir.VoidType(), [WORD.as_pointer(), WORD]), NAME)
+    def __init__(self, model: CompileResult, variant: KernelVariant) -> None:
+        self._model, self._variant = model, variant
+        self._context = cpu_target.target_context
+        self.module = self._context.create_module("lanes")
+        self.libraries: list[CodeLibrary] = []
+        function_type = ir.FunctionType(ir.VoidType(), [WORD.as_pointer(), WORD])
+        function = ir.Function(self.module, function_type, FUNCTION_NAME)
         words, first = function.args
         words.name, first.name = "words", "first"
         self._builder = ir.IRBuilder(function.append_basic_block())
-        self._write(Reader(self._context, self._builder, words, plan.texts), first)
+        self._write_body(ArgumentReader(self._context, self._builder, words, variant.strings), first)
 
-    def _write(self, reader: Reader, first: Any) -> None:
-        context, builder, plan = self._context, self._builder, self._plan
-        key = builder.ptrtoint(reader.address(_KEY_WORDS), WORD)
-        indices, tape_address, out, row_bytes = (reader.word() for _ in range(4))
-        offset = builder.mul(first, WORD(_WORD_BYTES))
-        own = builder.add(first, self._declared(builder, functions.LANE, WORD))
-        if plan.is_consecutive:
-            index = builder.add(indices, own)
+    def _write_body(self, reader: ArgumentReader, first: ir.Value) -> None:
+        """Emit the code that reads the request, calls the model and hands over its outputs."""
+        context, builder, variant = self._context, self._builder, self._variant
+        key_address = builder.ptrtoint(reader.take_pointer(_KEY_WORDS), WORD)
+        indices, tape_address, out_address, row_bytes = (reader.read_word() for _ in range(4))
+        group_offset = builder.mul(first, WORD(_WORD_BYTES))  # in bytes, in the indices and in a row of `out`
+        position = builder.add(first, self._call_external(builder, callees.LANE, WORD))
+        if variant.is_consecutive:  # `indices` is the first index, and otherwise the address of them all
+            index = builder.add(indices, position)
         else:
-            index = self._declared(builder, functions.INDEX, WORD, builder.add(indices, offset))
-        entries = {OWN_ENTRY: own, FIRST_ENTRY: WORD(0)}
-        given = [self._generator(key, index, tape_address)]
-        given += [reader.argument(k, entries.get(m)) for k, m in zip(plan.kinds, plan.modes, strict=True)]
-        formals = self._model.signature.args
-        cast = [context.cast(builder, v, k, formal) for (k, v), formal in zip(given, formals, strict=True)]
-        for number in self._numbers(self._call(builder, self._model, *cast)):
-            self._declared(builder, functions.OUTPUT, ir.VoidType(), builder.add(out, offset), number)
-            out = builder.add(out, row_bytes)
+            index = self._call_external(builder, callees.INDEX, WORD, builder.add(indices, group_offset))
+
+        element_by_mode = {loops.PER_CALL: position, CONSTANT_COLUMN: WORD(0)}
+        arguments = [self._build_rng(key_address, index, tape_address)]
+        for argument_type, mode in zip(variant.argument_types, variant.modes, strict=True):
+            arguments.append(reader.read_argument(argument_type, element_by_mode.get(mode)))
+        converted = [
+            context.cast(builder, value, value_type, parameter_type)
+            for (value_type, value), parameter_type in zip(arguments, self._model.signature.args, strict=True)
+        ]
+        returned = self._call_compiled(builder, self._model, *converted)
+        for number in self._as_doubles(returned):
+            address = builder.add(out_address, group_offset)
+            self._call_external(builder, callees.OUTPUT, ir.VoidType(), address, number)
+            out_address = builder.add(out_address, row_bytes)
         builder.ret_void()
 
-    def _declared(self, builder: Any, name: str, returns: Any, *args: Any) -> Any:
-        kind = ir.FunctionType(returns, [arg.type for arg in args])
-        return builder.call(cgutils.get_or_insert_function(self.module, kind, name), args)
+    def _call_external(
+        self, builder: ir.IRBuilder, name: str, result_type: ir.Type, *args: ir.Value
+    ) -> ir.Value:
+        """Emit a call of a function that is only declared: a placeholder, or one of LLVM's own."""
+        function_type = ir.FunctionType(result_type, [arg.type for arg in args])
+        return builder.call(cgutils.get_or_insert_function(self.module, function_type, name), args)
 
-    def _call(self, builder: Any, compiled: Any, *args: Any) -> Any:
+    def _call_compiled(self, builder: ir.IRBuilder, compiled: CompileResult, *args: ir.Value) -> ir.Value:
+        """Emit a call of a function that Numba compiled. An exception leads to a trap."""
         context, signature = self._context, compiled.signature
-        self.called.append(compiled.library)
+        self.libraries.append(compiled.library)
         callee = context.declare_function(self.module, compiled.fndesc)
         status, value = context.call_conv.call_function(
             builder, callee, signature.return_type, signature.args, args
         )
         with builder.if_then(status.is_error):
-            self._declared(builder, "llvm.trap", ir.VoidType())
+            self._call_external(builder, "llvm.trap", ir.VoidType())
             builder.unreachable()
         return value
 
-    def _numbers(self, value: Any) -> list[Any]:
-        builder, returns = self._builder, self._model.signature.return_type
-        items = [(returns, value)]
-        if isinstance(returns, types.BaseTuple):
-            items = list(zip(returns, cgutils.unpack_tuple(builder, value), strict=True))
-        if not all(isinstance(kind, NUMBERS) for kind, _ in items):
-            raise Unsuitable("it returns something other than a number, or a tuple or named tuple of numbers")
-        return [self._context.cast(builder, item, kind, types.float64) for kind, item in items]
+    def _as_doubles(self, returned: ir.Value) -> list[ir.Value]:
+        """Emit the conversion of the model's returned value to a float for each output."""
+        builder, return_type = self._builder, self._model.signature.return_type
+        items = [(return_type, returned)]
+        if isinstance(return_type, types.BaseTuple):
+            items = list(zip(return_type, cgutils.unpack_tuple(builder, returned), strict=True))
+        if not all(isinstance(item_type, REAL_TYPES) for item_type, _ in items):
+            raise NotVectorizable(
+                "it returns something other than a number, or a tuple or named tuple of numbers"
+            )
+        return [self._context.cast(builder, item, item_type, types.float64) for item_type, item in items]
 
-    def _generator(self, key: Any, index: Any, tape_address: Any) -> tuple[Any, Any]:
-        """Even Numba's own distributions then draw from the local state, through functions that inline."""
-        context, builder, kind = self._context, self._builder, TAPED if self._plan.is_taped else STREAM
+    def _build_rng(self, key_address: ir.Value, index: ir.Value, tape_address: ir.Value) -> TypedValue:
+        """Emit an ``rng`` whose state is local to the function, and seed it.
+
+        Its function pointers lead to code that can be inlined, so Numba's own distributions run in lanes too.
+        """
+        context, builder = self._context, self._builder
+        rng_type = TAPED if self._variant.has_tape else STREAM
         state = builder.ptrtoint(cgutils.alloca_once(builder, ir.ArrayType(WORD, _STATE_WORDS)), WORD)
-        self._call(builder, steps.compiled(steps.seed), state, key, index)
-        rng = cgutils.create_struct_proxy(kind)(context, builder)
+        self._call_compiled(builder, steps.compile_step(steps.seed), state, key_address, index)
+        rng = cgutils.create_struct_proxy(rng_type)(context, builder)
         bits = cgutils.create_struct_proxy(rng._datamodel.get_type("bit_generator"))(context, builder)
         bits.state_address = bits.state = state
         for step in (steps.next_uint64, steps.next_uint32, steps.next_double):
-            address = builder.ptrtoint(self.as_in_c(steps.compiled(step)), WORD)
+            address = builder.ptrtoint(self.c_wrapper(steps.compile_step(step)), WORD)
             setattr(bits, f"fnptr_{step.__name__}", address)
         rng.bit_generator = bits._getvalue()
-        if self._plan.is_taped:
-            rng.tape = self._own_tape(tape_address, index)
-        return kind, rng._getvalue()
+        if self._variant.has_tape:
+            rng.tape = self._copy_tape_header(tape_address, index)
+        return rng_type, rng._getvalue()
 
-    def _own_tape(self, address: Any, index: Any) -> Any:
-        builder, words = self._builder, ir.ArrayType(WORD, tape.WORDS)
-        copy = cgutils.alloca_once_value(builder, builder.load(builder.inttoptr(address, words.as_pointer())))
-        self._call(builder, steps.compiled(steps.begin_tape), own := builder.ptrtoint(copy, WORD), index)
-        return own
+    def _copy_tape_header(self, address: ir.Value, index: ir.Value) -> ir.Value:
+        """Emit a local copy of the tape's header, which gives each lane a position. Return its address."""
+        builder = self._builder
+        header_type = ir.ArrayType(WORD, tape.HEADER_LENGTH)
+        header = builder.load(builder.inttoptr(address, header_type.as_pointer()))
+        copy_address = builder.ptrtoint(cgutils.alloca_once_value(builder, header), WORD)
+        self._call_compiled(builder, steps.compile_step(steps.begin_tape), copy_address, index)
+        return copy_address
 
-    def as_in_c(self, compiled: Any) -> Any:
-        """A function that calls it, and takes and returns plain values."""
+    def c_wrapper(self, compiled: CompileResult) -> ir.Function:
+        """Define a function that calls Numba's code, and takes and returns plain values as in C."""
         signature = compiled.signature
-        returns, *params = map(self._context.get_value_type, (signature.return_type, *signature.args))
-        function = ir.Function(self.module, ir.FunctionType(returns, params), f"plain.{len(self.called)}")
+        result_type = self._context.get_value_type(signature.return_type)
+        function_type = ir.FunctionType(result_type, list(map(self._context.get_value_type, signature.args)))
+        function = ir.Function(self.module, function_type, f"plain.{len(self.libraries)}")
         builder = ir.IRBuilder(function.append_basic_block())
-        builder.ret(self._call(builder, compiled, *function.args))
+        builder.ret(self._call_compiled(builder, compiled, *function.args))
         return function

@@ -1,37 +1,46 @@
-"""The pieces of a replication that are the same for every model. They take addresses as integers."""
+"""This module has the steps of a replication that are the same for every model, for ``replication`` to call.
 
-from collections.abc import Callable
+Numba compiles each step separately. Every argument is an int64, so pointers are passed as addresses.
+"""
+
 from functools import cache
-from typing import Any
 
 import numpy as np
 from numba import types
+from numba.core.compiler import CompileResult
 
 from distsim.compiled import loops, sfc64, tape
+from distsim.sampling.kernels.compiling import Implementation
 
-_words_at = tape.pointer_to(types.uint64)
-
-
-def seed(state: int, key: int, index: int) -> None:
-    sfc64.seed(_words_at(state), _words_at(key), index)
+_words_at = tape.pointer_cast(types.uint64)
 
 
-def begin_tape(words: int, index: int) -> None:
-    tape.begin(tape.words_at(words), index)
+def seed(state_address: int, key_address: int, index: int) -> None:
+    """Start the pseudo-random stream with this key and index."""
+    sfc64.seed(_words_at(state_address), _words_at(key_address), index)
 
 
-def next_uint64(state: int) -> Any:
-    return sfc64.next_uint64(_words_at(state))
+def begin_tape(header_address: int, index: int) -> None:
+    """Move to this replication's row in the tables of a sampling scheme's draws."""
+    tape.begin_replication(tape.header_at(header_address), index)
 
 
-def next_uint32(state: int) -> Any:
-    return np.uint32(sfc64.next_uint32(_words_at(state)))
+def next_uint64(state_address: int) -> np.uint64:
+    """Return the stream's next 64 random bits."""
+    return sfc64.next_uint64(_words_at(state_address))
 
 
-def next_double(state: int) -> Any:
-    return sfc64.next_double(_words_at(state))
+def next_uint32(state_address: int) -> np.uint32:
+    """Return the stream's next 32 random bits."""
+    return np.uint32(sfc64.next_uint32(_words_at(state_address)))
+
+
+def next_double(state_address: int) -> float:
+    """Return the stream's next uniform draw."""
+    return sfc64.next_double(_words_at(state_address))
 
 
 @cache
-def compiled(step: Callable[..., Any]) -> Any:
-    return loops.compiled(step, (types.int64,) * step.__code__.co_argcount)
+def compile_step(step: Implementation) -> CompileResult:
+    """Compile one of the functions above, or load it from Numba's disk cache."""
+    return loops.compile_body(step, (types.int64,) * step.__code__.co_argcount)

@@ -1,11 +1,15 @@
-"""Tables of uniform coordinates, a row for each replication: scrambled Sobol points, or mirrored pairs.
+"""These kernels fill tables of uniforms with scrambled Sobol points or antithetic pairs.
 
-An entry depends on the key, its row and its dimension alone, and not on the table that it is made in.
+A coordinate of Sobol point i is the xor of that dimension's direction numbers at the set bits of i. Its 32
+binary digits get Owen's nested scrambling, done by a hash, and 20 random digits follow them. Before the
+scrambling, digits are held in reverse order: a coordinate's first digit is the lowest bit of its word.
+
+An entry depends only on the key, its row and its dimension, and not on the table that it is made in. Numba
+widens 32-bit arithmetic to 64 bits, so each step is cast back with ``_U32``.
 """
 
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import scipy
@@ -14,40 +18,45 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic, register_jitable
 
 from distsim.sampling import RANDOMIZATIONS, streams
-from distsim.sampling.kernels.compiling import kernel
+from distsim.sampling.kernels.compiling import Intrinsic, inline, inline_without_refcounts, kernel
+from distsim.sampling.streams import GOLDEN_GAMMA
 from distsim.stats import Array
 
-DIGITS = 32  # of a Sobol coordinate, so a set has 2**32 points
-_U, _U32 = np.uint64, np.uint32
-_GOLDEN = streams.GOLDEN
-_mix = register_jitable(forceinline=True)(streams.mix)
-_KEYS = 5  # for each set and dimension: four to scramble by, and the digits past the 32nd
-_LEAST_RUN = 256  # entries scrambled in one loop; a shorter one would not repay its vector registers
+DIGITS = 32  # in a Sobol coordinate, so a randomization has 2**32 points
+_KEY_COUNT = 5  # for each randomization and dimension: four for the scrambling, and one for the last digits
+_MIN_CHUNK = 256  # entries scrambled in one loop; a shorter loop would gain too little from SIMD instructions
+_U64, _U32 = np.uint64, np.uint32
+_mix = inline(streams.mix)
 
 
 @intrinsic
-def _reversed(typing: Any, word: Any) -> Any:
+def _reverse_bits(typing_context: object, word: types.Integer) -> Intrinsic:
+    """Reverse the order of the bits in a 32-bit word."""
     return types.uint32(types.uint32), lambda context, builder, sig, args: builder.bitreverse(args[0])
 
 
-@register_jitable(forceinline=True)
-def _unit(bits: Any) -> Any:
-    """From 52 bits, the middle of their cell, which is strictly between 0 and 1."""
-    return _U(bits | _U(0x3FF0000000000000)).view(np.float64) - (1.0 - 2.0**-53)
+@inline
+def _to_unit_interval(bits: np.uint64) -> np.float64:
+    """Map a 52-bit integer k to (k + 1/2) / 2**52, by making it the mantissa of a float in [1, 2)."""
+    return _U64(bits | _U64(0x3FF0000000000000)).view(np.float64) - (1.0 - 2.0**-53)
 
 
 @cache
 def direction_numbers() -> Array:
-    """Joe and Kuo's, by dimension and digit. Here a coordinate's first digit is its lowest bit."""
+    """Return Joe and Kuo's direction numbers, with shape (dimensions, DIGITS) and their bits reversed."""
     # They are read from SciPy's file, since importing scipy.stats would take each worker a second.
     with np.load(Path(scipy.__file__).parent / "stats" / "_sobol_direction_numbers.npz") as stored:
-        return np.asarray(_extended(stored["poly"].astype(np.int64), stored["vinit"].astype(np.int64)))
+        return _extend_direction_numbers(stored["poly"].astype(np.int64), stored["vinit"].astype(np.int64))
 
 
 @kernel("uint32[:, ::1](int64[:], int64[:, :])")
-def _extended(polynomials: Array, initial: Array) -> Array:
-    """By Sobol's recurrence. The first dimension is van der Corput's."""
-    numbers, m = np.empty((len(polynomials), DIGITS), _U32), np.ones(DIGITS, np.int64)
+def _extend_direction_numbers(polynomials: Array, initial: Array) -> Array:
+    """Extend each dimension's initial integers m by Sobol's recurrence for its primitive polynomial.
+
+    The first dimension has degree 0 and keeps m = 1, which gives van der Corput's sequence.
+    """
+    directions = np.empty((len(polynomials), DIGITS), _U32)
+    m = np.ones(DIGITS, np.int64)
     for dimension, polynomial in enumerate(polynomials):
         degree = int(np.log2(polynomial))
         for k in range(DIGITS):
@@ -55,133 +64,159 @@ def _extended(polynomials: Array, initial: Array) -> Array:
                 m[k] = initial[dimension, k]
             elif degree:
                 m[k] = m[k - degree]
-                for back in range(1, degree + 1):
-                    m[k] ^= (polynomial >> (degree - back) & 1) * m[k - back] << back
-            numbers[dimension, k] = _reversed(_U32(m[k] << (DIGITS - 1 - k)))
-    return numbers
+                for lag in range(1, degree + 1):
+                    coefficient = (polynomial >> (degree - lag)) & 1
+                    m[k] ^= (coefficient * m[k - lag]) << lag
+            directions[dimension, k] = _reverse_bits(_U32(m[k] << (DIGITS - 1 - k)))
+    return directions
 
 
-@register_jitable(forceinline=True)
-def _scrambled(digits: Any, a: Any, b: Any, c: Any, shift: Any) -> Any:
-    """Owen's nested scrambling by a hash, after Laine and Karras.
+@inline
+def _scramble(digits: np.uint32, a: np.uint32, b: np.uint32, c: np.uint32, shift: np.uint32) -> np.uint32:
+    """Apply Owen's nested scrambling by a hash with the keys a, b and c, after Laine and Karras.
 
-    A sum or a product carries upwards only, so each digit flips by a function of the digits before it. The
-    last step makes the result exactly uniform, whatever the hash is worth.
+    ``digits`` is in reverse order, and the result in the usual order. A sum or a product carries only towards
+    higher bits, so each digit is flipped by a function of the digits before it. The final digital ``shift``
+    makes the result exactly uniform, however good the hash is.
     """
     x = _U32(_U32(digits + a) * _U32(b | _U32(1)))
     x = _U32(x ^ _U32(x * _U32(c << _U32(1))))
     x = _U32(_U32(x + b) * _U32(a >> _U32(7) | _U32(1)))
     x = _U32(x ^ _U32(x * _U32(c >> _U32(9) << _U32(1))))
-    return _reversed(_U32(x ^ shift))
+    return _U32(_reverse_bits(_U32(x ^ shift)))
 
 
 @register_jitable
-def _scrambling_keys(key: Any, dimensions: Array, points: int) -> Array:
-    """For each entry in the rows of so many points."""
-    count = len(dimensions)
-    keys = np.empty((_KEYS, points * RANDOMIZATIONS * count), _U32)
-    for row in range(RANDOMIZATIONS):
-        for j in range(count):
-            start = _mix(key + _U(dimensions[j] * RANDOMIZATIONS + row) * _GOLDEN)
-            for k in range(_KEYS):
-                keys[k, row * count + j] = _mix(start + _U(k) * _GOLDEN) >> _U(32)
-    for k in range(_KEYS):
-        for i in range(RANDOMIZATIONS * count, keys.shape[1]):
-            keys[k, i] = keys[k, i - RANDOMIZATIONS * count]
+def _scrambling_keys(key: np.uint64, dimensions: Array, points: int) -> Array:
+    """Return the keys of each entry in a chunk, with shape (_KEY_COUNT, points * randomizations * width).
+
+    Each point repeats the keys of the first, so that one flat loop can scramble the whole chunk.
+    """
+    width = len(dimensions)
+    point_size = RANDOMIZATIONS * width
+    keys = np.empty((_KEY_COUNT, points * point_size), _U32)
+    for randomization in range(RANDOMIZATIONS):
+        for j in range(width):
+            entry_key = _mix(key + _U64(dimensions[j] * RANDOMIZATIONS + randomization) * GOLDEN_GAMMA)
+            for k in range(_KEY_COUNT):
+                keys[k, randomization * width + j] = _mix(entry_key + _U64(k) * GOLDEN_GAMMA) >> _U64(32)
+    for k in range(_KEY_COUNT):
+        for i in range(point_size, keys.shape[1]):
+            keys[k, i] = keys[k, i - point_size]
     return keys
 
 
-@register_jitable(forceinline=True)
-def _shuffled(index: Any, key: Any) -> Any:
-    """Each bit flips by those above it, so the first 2**k indices still go to the points of one net."""
-    a, b, c = _U32(key), _U32(key >> _U(32)), _U32(_mix(key))
-    return _scrambled(_reversed(index), a, b, c, _U32(0))
+@inline
+def _shuffle_index(index: np.uint32, key: np.uint64) -> np.uint32:
+    """Permute the indices by scrambling their bits, so that the first 2**k still select one digital net."""
+    a, b, c = _U32(key), _U32(key >> _U64(32)), _U32(_mix(key))
+    return _scramble(_reverse_bits(index), a, b, c, _U32(0))
 
 
-@register_jitable(forceinline=True, _nrt=False)
-def _unscrambled(digits: Array, index: Any, by_digit: Array) -> None:
+@inline_without_refcounts
+def _fill_unscrambled(digits: Array, index: np.uint32, directions: Array) -> None:
+    """Write the coordinates of one Sobol point into ``digits``. ``directions`` has shape (DIGITS, width)."""
     for j in range(len(digits)):
         digits[j] = 0
     while index:
-        k, index = trailing_zeros(index), _U32(index & (index - _U32(1)))
+        lowest_bit = trailing_zeros(index)
+        index = _U32(index & (index - _U32(1)))  # clears that bit
         for j in range(len(digits)):
-            digits[j] ^= by_digit[k, j]
+            digits[j] ^= directions[lowest_bit, j]
 
 
-@register_jitable(forceinline=True, _nrt=False)
-def _to_every_set(spread: Array, digits: Array) -> None:
-    """With the longer loop inside."""
-    count = len(digits)
-    if count < 2 * RANDOMIZATIONS:
-        for j in range(count):
-            for row in range(RANDOMIZATIONS):
-                spread[_U(row * count + j)] = digits[j]
+@inline_without_refcounts
+def _copy_to_each_randomization(chunk: Array, digits: Array) -> None:
+    """Write one point's digits 16 times at the start of ``chunk``. For speed, the longer loop is inside."""
+    width = len(digits)
+    if width < 2 * RANDOMIZATIONS:
+        for j in range(width):
+            for randomization in range(RANDOMIZATIONS):
+                chunk[_U64(randomization * width + j)] = digits[j]
     else:
-        for row in range(RANDOMIZATIONS):
-            for j in range(count):
-                spread[_U(row * count + j)] = digits[j]
+        for randomization in range(RANDOMIZATIONS):
+            for j in range(width):
+                chunk[_U64(randomization * width + j)] = digits[j]
 
 
 @kernel("void(float64[::1], uint64, int64, int64, int64[::1], uint32[:, ::1])")
-def sobol(out: Array, key: Any, point: int, first: int, dimensions: Array, numbers: Array) -> None:
-    """Each index from ``first`` on gives a row to every set, and each set has its own scrambling.
+def fill_sobol_interleaved(
+    out: Array, key: np.uint64, padding: int, first_point: int, dimensions: Array, directions: Array
+) -> None:
+    """Fill ``out``, a flattened array of shape (points, randomizations, dimensions), with Sobol points.
 
-    ``point`` 0 takes the sequence in its order. The others have their own order and their own scramblings.
+    Padding 0 takes the points in order from ``first_point``. Any other padding has its own order of the
+    points and its own scramblings.
     """
-    count, key = len(dimensions), _mix(key + _U(point) * _GOLDEN)
-    keys = _scrambling_keys(key, dimensions, -(-_LEAST_RUN // (RANDOMIZATIONS * count)))
+    key = _mix(key + _U64(padding) * GOLDEN_GAMMA)
+    point_size = RANDOMIZATIONS * len(dimensions)
+    points_per_chunk = -(-_MIN_CHUNK // point_size)  # rounded up
+    keys = _scrambling_keys(key, dimensions, points_per_chunk)
     a, b, c, shift, last_digits = keys[0], keys[1], keys[2], keys[3], keys[4]
-    digits, spread = np.empty(count, _U32), np.empty(keys.shape[1], _U32)
-    by_digit = np.ascontiguousarray(numbers[dimensions].T)
-    for start in range(0, len(out), len(spread)):
-        for place in range(0, len(spread), RANDOMIZATIONS * count):
-            index = _U32(first + (start + place) // (RANDOMIZATIONS * count))
-            _unscrambled(digits, _shuffled(index, key) if point else index, by_digit)
-            _to_every_set(spread[place:], digits)
-        run = out[start : start + len(spread)]
-        for i in range(len(run)):
-            first_digits = _scrambled(spread[i], a[i], b[i], c[i], shift[i])
-            run[i] = _unit(_U(first_digits) << _U(20) | _U(last_digits[i]) >> _U(12))
+    digits = np.empty(len(dimensions), _U32)
+    chunk = np.empty(keys.shape[1], _U32)
+    directions_by_digit = np.ascontiguousarray(directions[dimensions].T)
+    for start in range(0, len(out), len(chunk)):
+        for offset in range(0, len(chunk), point_size):
+            index = _U32(first_point + (start + offset) // point_size)
+            if padding:
+                index = _shuffle_index(index, key)
+            _fill_unscrambled(digits, index, directions_by_digit)
+            _copy_to_each_randomization(chunk[offset:], digits)
+        target = out[start : start + len(chunk)]
+        for i in range(len(target)):
+            first_digits = _scramble(chunk[i], a[i], b[i], c[i], shift[i])
+            target[i] = _to_unit_interval(_U64(first_digits) << _U64(20) | _U64(last_digits[i]) >> _U64(12))
 
 
 @kernel("void(float64[:, ::1], uint64, int64[::1], int64[::1], uint32[:, ::1])")
-def sobol_at(out: Array, key: Any, sets: Array, indices: Array, numbers: Array) -> None:
-    """Column i gets point ``indices[i]`` of set ``sets[i]``, of which there may be any number.
+def fill_sobol_at(
+    out: Array, key: np.uint64, randomizations: Array, indices: Array, directions: Array
+) -> None:
+    """Fill column i of ``out`` with point ``indices[i]`` of ``randomizations[i]``, which may be any number.
 
-    ``out`` and ``numbers`` have a row for each dimension.
+    ``out`` and ``directions`` have a row for each dimension. The scrambling follows the row's number.
     """
     for j in range(len(out)):
-        first = second = third = _U(0)
-        digits = before = _U32(0)
+        key_ab = key_c_shift = last_digits = _U64(0)
+        digits = previous_index = _U32(0)
         for i in range(len(indices)):
-            if not i or sets[i] != sets[i - 1]:
-                first = _mix(_mix(key + _U(sets[i]) * _GOLDEN) + _U(j) * _GOLDEN)
-                second, third = _mix(first + _GOLDEN), _mix(first + _GOLDEN + _GOLDEN)
-            changed, before = _U32(_U32(indices[i]) ^ before), _U32(indices[i])
-            while changed:
-                digits = _U32(digits ^ numbers[j, trailing_zeros(changed)])
-                changed = _U32(changed & (changed - _U32(1)))
-            a, b, c, shift = _U32(first), _U32(first >> _U(32)), _U32(second), _U32(second >> _U(32))
-            out[j, i] = _unit(_U(_scrambled(digits, a, b, c, shift)) << _U(20) | third >> _U(44))
+            if not i or randomizations[i] != randomizations[i - 1]:
+                key_ab = _mix(_mix(key + _U64(randomizations[i]) * GOLDEN_GAMMA) + _U64(j) * GOLDEN_GAMMA)
+                key_c_shift = _mix(key_ab + GOLDEN_GAMMA)
+                last_digits = _mix(key_ab + GOLDEN_GAMMA + GOLDEN_GAMMA)
+            # Update the previous point's digits, only for the bits in which the two indices differ.
+            changed_bits = _U32(_U32(indices[i]) ^ previous_index)
+            previous_index = _U32(indices[i])
+            while changed_bits:
+                digits = _U32(digits ^ directions[j, trailing_zeros(changed_bits)])
+                changed_bits = _U32(changed_bits & (changed_bits - _U32(1)))
+            a, b = _U32(key_ab), _U32(key_ab >> _U64(32))
+            c, shift = _U32(key_c_shift), _U32(key_c_shift >> _U64(32))
+            first_digits = _scramble(digits, a, b, c, shift)
+            out[j, i] = _to_unit_interval(_U64(first_digits) << _U64(20) | last_digits >> _U64(44))
 
 
 @kernel("void(float64[:, ::1], uint64, int64, int64, int64[::1])")
-def mirrored(out: Array, key: Any, point: int, first: int, dimensions: Array) -> None:
-    """For the pairs from ``first`` on. An even row has independent coordinates, and the next 1 less each."""
-    key = _mix(key + _U(point) * _GOLDEN)
+def fill_antithetic(out: Array, key: np.uint64, padding: int, first_pair: int, dimensions: Array) -> None:
+    """Fill each even row of ``out`` with independent uniforms u, and the row after it with 1 - u."""
+    key = _mix(key + _U64(padding) * GOLDEN_GAMMA)
     for pair in range(len(out) // 2):
-        start = _mix(key + _U(first + pair) * _GOLDEN)
+        pair_key = _mix(key + _U64(first_pair + pair) * GOLDEN_GAMMA)
         for j in range(len(dimensions)):
-            u = _unit(_mix(start + _U(dimensions[j]) * _GOLDEN) >> _U(12))
+            u = _to_unit_interval(_mix(pair_key + _U64(dimensions[j]) * GOLDEN_GAMMA) >> _U64(12))
             out[2 * pair, j], out[2 * pair + 1, j] = u, 1.0 - u
 
 
 @kernel("void(float64[:, ::1], float64[::1])")
-def reflect(table: Array, mirror: Array) -> None:
-    """Each row, in the plane normal to ``mirror``. BLAS's bits would depend on a row's place in the table."""
+def reflect_rows(table: Array, vector: Array) -> None:
+    """Apply the Householder reflection x - (x . vector) * vector to each row x, in place.
+
+    ``vector`` has the length sqrt(2). With BLAS, a row's last bits would depend on its place in the table.
+    """
     for i in range(len(table)):
-        along = 0.0
-        for j in range(len(mirror)):
-            along += table[i, j] * mirror[j]
-        for j in range(len(mirror)):
-            table[i, j] -= along * mirror[j]
+        projection = 0.0
+        for j in range(len(vector)):
+            projection += table[i, j] * vector[j]
+        for j in range(len(vector)):
+            table[i, j] -= projection * vector[j]

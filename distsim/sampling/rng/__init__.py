@@ -1,1 +1,8 @@
-"""The ``rng`` that a sampling scheme hands to an unchanged model. It makes its draws by inversion."""
+"""This package provides the ``rng`` through which an unchanged model draws a sampling scheme's uniforms.
+
+generator          a NumPy Generator that computes each draw by inversion, with ``arguments`` for its checks
+sources            the interface through which it gets standard uniform, normal and exponential draws
+points             the assignment of the scheme's uniforms to replications, generators and draws
+plain_models       the sources for a model that makes one replication in a call
+vectorized_models  the sources for a model that makes many, with ``trials`` to learn how it draws
+"""

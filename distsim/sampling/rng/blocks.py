@@ -1,6 +1,8 @@
-"""The coordinates of a vectorized model: each array that it draws takes the next for every replication.
+"""This module feeds a sampling scheme's uniforms to a vectorized model, which makes a block of replications.
 
-`trials.py` finds the script: along which axis of each draw the replications lie.
+Each array that the model draws takes the next coordinates of every replication's point. That needs a draw
+plan, which says along which axis of each array the replications lie. ``trials`` infers the plan. A draw that
+has no such axis, or that departs from the plan, comes from the pseudo-random stream.
 """
 
 from math import prod
@@ -10,91 +12,114 @@ import numpy as np
 
 from distsim.sampling import NORMAL
 from distsim.sampling.rng.points import Points, inverted
-from distsim.sampling.rng.supply import Ordinary, Request, Shape, Supply
+from distsim.sampling.rng.supply import DrawRequest, DrawShape, DrawSource, RecordingSource, StreamSource
 from distsim.stats import Array
 
-MOST_REQUESTS = 2**14  # that are noted; a model that makes more draws single numbers in a loop
+# Only this many requests are recorded. A model that makes more is drawing single numbers in a loop.
+MAX_REQUESTS = 2**14
 
 
-class Clear(NamedTuple):
-    """A draw with a known axis for the replications."""
+class PlannedDraw(NamedTuple):
+    """An array of draws in which the replications lie along a known axis."""
 
     kind: int
     axis: int
-    each: Shape  # of one replication's part
+    replication_shape: DrawShape  # the array's shape without that axis
 
-    def shape(self, size: int) -> Shape:
-        return (*self.each[: self.axis], size, *self.each[self.axis :])
+    def shape(self, size: int) -> DrawShape:
+        """Return the array's shape in a block of ``size`` replications."""
+        return (*self.replication_shape[: self.axis], size, *self.replication_shape[self.axis :])
 
 
-Script = tuple[tuple[Clear | None, ...], ...]  # for each generator, its draws in order
+# A draw plan lists each generator's draws in order, with None for a draw that has no axis of replications.
+Script = tuple[tuple[PlannedDraw | None, ...], ...]
 
 
 class Block:
-    """The family of one call."""
+    """The ``DrawSourceFactory`` for one call of a vectorized model, which makes the replications ``rows``.
 
-    def __init__(self, points: Points, script: Script, rows: range, factors: Array | None = None) -> None:
-        """A trial may give ``factors``, by which each row's draws are multiplied."""
-        self.points, self.script, self.rows, self.factors = points, script, rows, factors
-        self.requests: list[Request] = []  # that were not clear
-        self._streams: list[np.random.BitGenerator] = []
+    A trial call may give ``factors``, by which each replication's planned draws are multiplied.
+    """
 
-    def begin(self, ordinary: Ordinary) -> Supply:
-        self.requests, self._streams = [], []
-        return self.child(ordinary)
+    def __init__(self, points: Points, plan: Script, rows: range, factors: Array | None = None) -> None:
+        self.points, self.plan, self.rows, self.factors = points, plan, rows, factors
+        self.unplanned_requests: list[DrawRequest] = []
+        self._bit_generators: list[np.random.BitGenerator] = []
 
-    def child(self, ordinary: Ordinary) -> Supply:
-        generator = len(self._streams)
-        self._streams.append(ordinary.rng.bit_generator)
-        return _Scripted(self, generator, ordinary) if generator < len(self.script) else ordinary
+    def root_source(self, stream: StreamSource) -> DrawSource:
+        self.unplanned_requests, self._bit_generators = [], []
+        return self.child_source(stream)
 
-    def ordinary_use(self) -> tuple[list[Request], list[list[int]]]:
-        """Ask as soon as the call is over, since the next one has the same bit generator."""
-        return self.requests, [list(bits.state["state"]["state"]) for bits in self._streams]
+    def child_source(self, stream: StreamSource) -> DrawSource:
+        generator = len(self._bit_generators)
+        self._bit_generators.append(stream.rng.bit_generator)
+        return _PlannedSource(self, generator, stream) if generator < len(self.plan) else stream
+
+    def stream_usage(self) -> tuple[list[DrawRequest], list[list[int]]]:
+        """Return the unplanned requests, and the state in which the call left each pseudo-random stream.
+
+        Call this as soon as the model returns, since its next call reuses the bit generator.
+        """
+        states = [list(bit_generator.state["state"]["state"]) for bit_generator in self._bit_generators]
+        return self.unplanned_requests, states
 
 
-class _Scripted:
-    def __init__(self, block: Block, generator: int, ordinary: Ordinary) -> None:
-        points, rows = self._points, self._rows = block.points, block.rows
-        self._script, self._block, self._ordinary = iter(block.script[generator]), block, ordinary
-        self._strand, self._drawn = points.strand(generator), 0
-        has_rotation = points.rotated and not generator
-        self._rotated = points.rotated_normals(rows) if has_rotation else np.empty((len(rows), 0))
+class _PlannedSource:
+    """The ``DrawSource`` of one generator in a block, which follows that generator's part of the plan."""
 
-    def one(self, kind: int) -> float:
+    def __init__(self, block: Block, generator: int, stream: StreamSource) -> None:
+        self._block, self._stream = block, stream
+        self._unplanned = RecordingSource(stream, block.unplanned_requests, MAX_REQUESTS)
+        self._plan = iter(block.plan[generator])
+        self._coordinates = block.points.strand(generator)
+        self._drawn = 0  # the number of those coordinates that have been used
+        # The rotated normal draws that are still unused have shape (replications, draws).
+        if generator == 0 and block.points.rotated_count:
+            self._rotated = block.points.rotated_normals(block.rows)
+        else:
+            self._rotated = np.empty((len(block.rows), 0))
+
+    def scalar(self, kind: int) -> float:
         return float(self.array(kind, ()))
 
-    def array(self, kind: int, shape: Shape) -> Array:
-        if (expected := next(self._script, None)) is None:
-            return self._unclear(kind, shape)
-        size, count = len(self._rows), prod(expected.each)
-        # They are used up even if the draw is not as expected, so that later draws keep their coordinates.
-        parts = self._next_columns(expected.kind, count)
+    def array(self, kind: int, shape: DrawShape) -> Array:
+        """Return the next draws: from the points if the plan expects this request, else from the stream."""
+        expected = next(self._plan, None)
+        if expected is None:
+            return self._unplanned.array(kind, shape)
+        size = len(self._block.rows)
+        count = prod(expected.replication_shape)
+        # The coordinates are used up even if the request is not as expected, so that later draws keep theirs.
+        parts = self._take_columns(expected.kind, count)
         if (kind, shape) != (expected.kind, expected.shape(size)) or not parts:
-            return self._unclear(kind, shape)
-        if lacking := count - sum(part.shape[1] for part in parts):
-            parts.append(self._ordinary.array(kind, (size, lacking)))
-        table = (parts[0] if len(parts) == 1 else np.hstack(parts)).reshape(size, *expected.each)
-        if (factors := self._block.factors) is not None:
-            table = (table.T * factors).T
-        return np.ascontiguousarray(np.moveaxis(table, 0, expected.axis) if expected.axis else table)
+            return self._unplanned.array(kind, shape)
+        if missing := count - sum(part.shape[1] for part in parts):
+            parts.append(self._stream.array(kind, (size, missing)))
+        table = parts[0] if len(parts) == 1 else np.hstack(parts)
+        table = table.reshape(size, *expected.replication_shape)
+        if self._block.factors is not None:
+            table = (table.T * self._block.factors).T
+        if expected.axis:
+            table = np.moveaxis(table, 0, expected.axis)
+        return np.ascontiguousarray(table)
 
-    def _unclear(self, kind: int, shape: Shape) -> Array:
-        if len(self._block.requests) < MOST_REQUESTS:
-            self._block.requests.append(Request(kind, shape))
-        return self._ordinary.array(kind, shape)
-
-    def _next_columns(self, kind: int, count: int) -> list[Array]:
+    def _take_columns(self, kind: int, count: int) -> list[Array]:
+        """Return up to ``count`` draws for each replication, in tables of shape (replications, draws)."""
         parts = []
-        if kind == NORMAL and (turned := min(count, self._rotated.shape[1])):
-            parts.append(self._rotated[:, :turned])
-            self._rotated, count = self._rotated[:, turned:], count - turned
-        if draws := range(self._drawn, min(self._drawn + count, self._strand.length)):
-            parts.append(inverted(kind, self._points.uniforms(self._rows, self._strand, draws)))
+        rotated_count = min(count, self._rotated.shape[1])
+        if kind == NORMAL and rotated_count:
+            parts.append(self._rotated[:, :rotated_count])
+            self._rotated = self._rotated[:, rotated_count:]
+            count -= rotated_count
+        draws = range(self._drawn, min(self._drawn + count, self._coordinates.length))
+        if draws:
+            uniforms = self._block.points.uniforms(self._block.rows, self._coordinates, draws)
+            parts.append(inverted(kind, uniforms))
             self._drawn = draws.stop
         return parts
 
 
-def requests_of_one(script: Script) -> list[Request]:
-    """What ``rng`` gives coordinates for, in each replication."""
-    return [Request(draw.kind, draw.each) for own in script[:1] for draw in own if draw]
+def requests_of_one(plan: Script) -> list[DrawRequest]:
+    """Return the planned draws of ``rng`` itself, as the requests that a single replication would make."""
+    root_draws = plan[0] if plan else ()
+    return [DrawRequest(draw.kind, draw.replication_shape) for draw in root_draws if draw]

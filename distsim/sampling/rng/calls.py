@@ -1,4 +1,9 @@
-"""The coordinates of a Python model that makes one replication in a call: each draw takes the next."""
+"""This module feeds a sampling scheme's uniforms to a Python model that makes one replication in a call.
+
+Each draw takes the next coordinate of the replication's point. Computing them one by one would be slow, so
+they are read from tables with a row for each replication and a column for each draw. A table is widened when
+the model draws more than it holds. No draw depends on the shape of the table that it came from.
+"""
 
 from math import prod
 from typing import Any
@@ -6,164 +11,205 @@ from typing import Any
 import numpy as np
 
 from distsim.sampling import NORMAL
-from distsim.sampling.rng.generator import Inverting
-from distsim.sampling.rng.points import MOST_CHILDREN, Points, Strand, inverted
-from distsim.sampling.rng.supply import Ordinary, Request, Shape, Supply
+from distsim.sampling.rng.generator import InversionGenerator
+from distsim.sampling.rng.points import MAX_CHILDREN, CoordinateSlice, Points, inverted
+from distsim.sampling.rng.supply import DrawRequest, DrawShape, DrawSource, StreamSource
 from distsim.stats import Array
 
-# Entries of a table: enough to hide the cost of making one, and few enough for the processor's cache.
-ENTRIES, _ENTRIES_OF_A_CHILD = 2**16, 2**12
-_SLACK = 1.25  # when a table proves narrow for a second time, since the number of draws then varies
+# A table has enough entries to hide the cost of making it, and few enough for the processor's cache. The
+# tables of spawned generators are smaller, since there may be hundreds of them.
+_ROOT_TABLE_ENTRIES, _CHILD_TABLE_ENTRIES = 2**16, 2**12
+# A table that proves too narrow again grows by at least this factor, since the number of draws then varies.
+# A larger factor would rebuild fewer tables, but compute more draws that are never used.
+_WIDTH_GROWTH = 1.25
 
 
-def rows_from(index: int, stop: int, width: int, points: Points, entries: int = ENTRIES) -> range:
-    """Of the next table, which ends with a whole group."""
+def table_rows(index: int, stop: int, width: int, points: Points, entries: int) -> range:
+    """Return the replications from ``index`` that fill about ``entries`` entries and end a whole group."""
     groups = max(entries // (max(width, 1) * points.group), 1)
-    return range(index, min((index // points.group + groups) * points.group, stop))
+    end = (index // points.group + groups) * points.group
+    return range(index, min(end, stop))
 
 
-def widened(width: int, needed: int, strand: Strand) -> int:
-    return min(max(needed, int(_SLACK * width) + 1), strand.length)
+def next_width(width: int, needed: int, coordinates: CoordinateSlice) -> int:
+    """Return the new width of a table that proved too narrow for ``needed`` draws."""
+    grown = int(_WIDTH_GROWTH * width) + 1
+    return min(max(needed, grown), coordinates.length)
 
 
-class _Tables(dict[int, Any]):
-    """By kind, a flat table of standard draws. Each is made when it is first asked for."""
+class _TablesByKind(dict[int, Any]):
+    """Flat tables of standard draws, by kind. Each is inverted from the uniforms when it is first needed."""
 
     def __init__(self, uniforms: Array) -> None:
         self._uniforms = uniforms
 
     def __missing__(self, kind: int) -> Any:
-        return self.setdefault(kind, _flat(inverted(kind, self._uniforms.copy())))
+        return self.setdefault(kind, _flat_view(inverted(kind, self._uniforms.copy())))
 
 
-def _flat(table: Array) -> Any:
-    """A memoryview, which gives single floats several times as fast as the array, its ``obj``, does."""
+def _flat_view(table: Array) -> Any:
+    """Return a flat memoryview, which gives single floats several times as fast as its array, ``obj``."""
     return memoryview(table.reshape(-1))  # type: ignore[arg-type]
 
 
-class _Tape:
-    """One generator's coordinates, for replication after replication. No draw depends on its width."""
+class _TableSource:
+    """The ``DrawSource`` that reads one generator's draws from tables, for one replication after another."""
 
     def __init__(self, points: Points, generator: int, stop: int, widths: dict[int, int]) -> None:
-        self._points, self._generator, self._strand = points, generator, points.strand(generator)
-        self._stop, self._widths, self._width = stop, widths, widths.get(generator, 0)
-        self._rows, self._tables = range(0), _Tables(np.empty(0))
-        self._index = self._start = self._at = self._end = 0
+        self._points, self._generator, self._stop, self._widths = points, generator, stop, widths
+        self._coordinates = points.strand(generator)
+        self._width = widths.get(generator, 0)
+        self._rows = range(0)  # the replications in the present tables
+        self._tables = _TablesByKind(np.empty(0))
+        self._index = 0  # of the present replication
+        self._row_start = self._position = self._row_end = 0  # offsets into the flat tables
 
     @property
     def drawn(self) -> int:
-        return self._at - self._start
+        """Return how many coordinates the present replication has used."""
+        return self._position - self._row_start
 
-    def begin(self, index: int, ordinary: Ordinary) -> None:
-        self._index, self._ordinary = index, ordinary
+    def begin(self, index: int, stream: StreamSource) -> None:
+        """Move to the first draw of this replication. ``stream`` serves the draws that get no coordinate."""
+        self._index, self._stream = index, stream
         if index not in self._rows:
-            self._load()
-        self._at = self._start = start = (index - self._rows.start) * self._width
-        self._end = start + self._width
+            self._load_tables()
+        self._position = self._row_start = start = (index - self._rows.start) * self._width
+        self._row_end = start + self._width
 
-    def _load(self) -> None:
-        entries = _ENTRIES_OF_A_CHILD if self._generator else ENTRIES
-        self._rows = rows_from(self._index, self._stop, self._width, self._points, entries)
-        self._tables = _Tables(self._points.uniforms(self._rows, self._strand, range(self._width)))
+    def _load_tables(self) -> None:
+        """Make new tables whose first row is the present replication."""
+        entries = _CHILD_TABLE_ENTRIES if self._generator else _ROOT_TABLE_ENTRIES
+        self._rows = table_rows(self._index, self._stop, self._width, self._points, entries)
+        self._tables = _TablesByKind(self._points.uniforms(self._rows, self._coordinates, range(self._width)))
 
-    def _make_room(self, count: int) -> None:
-        if self._width < self._strand.length:
+    def _widen(self, count: int) -> None:
+        """Make room for ``count`` more draws in this replication, as far as the scheme has coordinates."""
+        if self._width < self._coordinates.length:
             drawn = self.drawn
-            self._widths[self._generator] = self._width = widened(self._width, drawn + count, self._strand)
-            self._load()
-            self._start, self._at, self._end = 0, drawn, self._width
+            self._width = next_width(self._width, drawn + count, self._coordinates)
+            self._widths[self._generator] = self._width
+            self._load_tables()
+            self._row_start, self._position, self._row_end = 0, drawn, self._width
 
-    def one(self, kind: int) -> float:
-        if (at := self._at) == self._end:
-            if self._width == self._strand.length:
-                return self._ordinary.one(kind)
-            self._make_room(1)
-            at = self._at
-        self._at = at + 1
-        return self._tables[kind][at]  # type: ignore[no-any-return]
+    def scalar(self, kind: int) -> float:
+        """Return the next draw, from the pseudo-random stream if the coordinates have run out."""
+        position = self._position
+        if position == self._row_end:
+            if self._width == self._coordinates.length:
+                return self._stream.scalar(kind)
+            self._widen(1)
+            position = self._position
+        self._position = position + 1
+        return self._tables[kind][position]  # type: ignore[no-any-return]
 
-    def array(self, kind: int, shape: Shape) -> Array:
-        if self._at + (count := prod(shape)) > self._end:
-            self._make_room(count)
-        if (at := self._at) == self._end:
-            return self._ordinary.array(kind, shape)
-        self._at = stop = at + count if at + count < self._end else self._end
-        return _completed(self._tables[kind].obj[at:stop], self._ordinary, kind, shape, count)
+    def array(self, kind: int, shape: DrawShape) -> Array:
+        """Return the next draws, from the pseudo-random stream once the coordinates have run out."""
+        count = prod(shape)
+        if self._position + count > self._row_end:
+            self._widen(count)
+        start = self._position
+        if start == self._row_end:
+            return self._stream.array(kind, shape)
+        stop = start + count
+        if stop > self._row_end:
+            stop = self._row_end
+        self._position = stop
+        return _complete_array(self._tables[kind].obj[start:stop], self._stream, kind, shape, count)
 
 
-class _Rotated:
-    """In front of ``rng``'s tape: it serves the first normal draws."""
+class _RotatedSource:
+    """The ``DrawSource`` that serves the first normal draws of ``rng``, rotated, and passes on the rest."""
 
-    def __init__(self, points: Points, stop: int, tape: _Tape) -> None:
-        self._points, self._stop, self._tape, self._width = points, stop, tape, points.rotated
-        self._rows, self._at, self._end = range(0), 0, 0
+    def __init__(self, points: Points, stop: int, unrotated: _TableSource) -> None:
+        self._points, self._stop, self._unrotated = points, stop, unrotated
+        self._width = points.rotated_count
+        self._rows = range(0)  # the replications in the present table
+        self._position = self._row_end = 0  # offsets into the flat table
 
     @property
     def drawn(self) -> int:
-        return self._at - self._end + self._width + self._tape.drawn
+        """Return how many coordinates the present replication has used."""
+        row_start = self._row_end - self._width
+        return self._position - row_start + self._unrotated.drawn
 
-    def begin(self, index: int, ordinary: Ordinary) -> None:
-        self._tape.begin(index, ordinary)
+    def begin(self, index: int, stream: StreamSource) -> None:
+        """Move to the first draw of this replication."""
+        self._unrotated.begin(index, stream)
         if index not in self._rows:
-            self._rows = rows_from(index, self._stop, self._width, self._points)
-            self._table = _flat(self._points.rotated_normals(self._rows))
-        self._at = (index - self._rows.start) * self._width
-        self._end = self._at + self._width
+            self._rows = table_rows(index, self._stop, self._width, self._points, _ROOT_TABLE_ENTRIES)
+            self._table = _flat_view(self._points.rotated_normals(self._rows))
+        self._position = (index - self._rows.start) * self._width
+        self._row_end = self._position + self._width
 
-    def one(self, kind: int) -> float:
-        if kind != NORMAL or (at := self._at) == self._end:
-            return self._tape.one(kind)
-        self._at = at + 1
-        return self._table[at]  # type: ignore[no-any-return]
+    def scalar(self, kind: int) -> float:
+        """Return the next draw, which is a rotated one if it is normal and any of those are left."""
+        position = self._position
+        if kind != NORMAL or position == self._row_end:
+            return self._unrotated.scalar(kind)
+        self._position = position + 1
+        return self._table[position]  # type: ignore[no-any-return]
 
-    def array(self, kind: int, shape: Shape) -> Array:
-        if kind != NORMAL or (at := self._at) == self._end:
-            return self._tape.array(kind, shape)
-        self._at = min(at + (count := prod(shape)), self._end)
-        return _completed(self._table.obj[at : self._at], self._tape, kind, shape, count)
+    def array(self, kind: int, shape: DrawShape) -> Array:
+        """Return the next draws, which begin with the remaining rotated ones if they are normal."""
+        start = self._position
+        if kind != NORMAL or start == self._row_end:
+            return self._unrotated.array(kind, shape)
+        count = prod(shape)
+        self._position = min(start + count, self._row_end)
+        return _complete_array(self._table.obj[start : self._position], self._unrotated, kind, shape, count)
 
 
-def _completed(first: Array, rest: Supply, kind: int, shape: Shape, count: int) -> Array:
+def _complete_array(first: Array, fallback: DrawSource, kind: int, shape: DrawShape, count: int) -> Array:
+    """Return a new array of ``count`` draws in this shape: ``first``, and then any more from ``fallback``."""
     if len(first) < count:
-        return np.concatenate([first, rest.array(kind, (count - len(first),))]).reshape(shape)
+        rest = fallback.array(kind, (count - len(first),))
+        return np.concatenate([first, rest]).reshape(shape)
     return first.copy() if len(shape) == 1 else first.reshape(shape).copy()
 
 
 class OnPoints:
-    """The ``rng`` of consecutive replications, up to ``stop``."""
+    """The provider of ``rng`` for consecutive replications up to ``stop``, and its ``DrawSourceFactory``.
+
+    The caller moves ``rng``, the pseudo-random generator, to each replication's stream. ``widths`` has the
+    table width that each generator needed in earlier tasks, which saves widening again. It is updated here.
+    """
 
     def __init__(self, points: Points, rng: np.random.Generator, stop: int, widths: dict[int, int]) -> None:
-        """``widths`` has the draws that each generator made in earlier tasks, which saves time."""
-        self._points, self._stop, self._widths, self._ordinary = points, stop, widths, Ordinary(rng)
-        tape = _Tape(points, 0, stop, widths)
-        self.own = _Rotated(points, stop, tape) if points.rotated else tape
-        self._rng = Inverting(self._ordinary, self, self.own)
-        self._children: list[_Tape] = []
-        self._index = self._born = 0
+        self._points, self._stop, self._widths = points, stop, widths
+        self._stream = StreamSource(rng)
+        unrotated = _TableSource(points, 0, stop, widths)
+        self.own = _RotatedSource(points, stop, unrotated) if points.rotated_count else unrotated
+        self._rng = InversionGenerator(self._stream, self, self.own)
+        self._children: list[_TableSource] = []  # kept between replications, with their tables
+        self._index = 0  # of the present replication
+        self._spawned = 0  # the number of children that it has spawned
 
-    def rng(self, index: int) -> Inverting:
+    def rng(self, index: int) -> InversionGenerator:
+        """Return the generator, moved to the first draw of this replication."""
         self._index = index
-        self._rng._supply = self.begin(self._ordinary)
+        self._rng._source = self.root_source(self._stream)
         return self._rng
 
-    def begin(self, ordinary: Ordinary) -> Supply:
-        self._born = 0
-        self.own.begin(self._index, ordinary)
+    def root_source(self, stream: StreamSource) -> DrawSource:
+        self._spawned = 0
+        self.own.begin(self._index, stream)
         return self.own
 
-    def child(self, ordinary: Ordinary) -> Supply:
-        if self._born == MOST_CHILDREN:
-            return ordinary
-        self._born += 1
-        if self._born > len(self._children):
-            self._children.append(_Tape(self._points, self._born, self._stop, self._widths))
-        tape = self._children[self._born - 1]
-        tape.begin(self._index, ordinary)
-        return tape
+    def child_source(self, stream: StreamSource) -> DrawSource:
+        """Return the source of the next spawned generator, or just its stream if there are too many."""
+        if self._spawned == MAX_CHILDREN:
+            return stream
+        self._spawned += 1
+        if self._spawned > len(self._children):
+            self._children.append(_TableSource(self._points, self._spawned, self._stop, self._widths))
+        child = self._children[self._spawned - 1]
+        child.begin(self._index, stream)
+        return child
 
 
-def normal_places(requests: list[Request], strand: Strand) -> Array:
-    """Which of a generator's draws are normal, if it is asked for these."""
-    counts = [min(prod(request.shape), strand.length) for request in requests]
-    kinds = np.repeat([request.kind for request in requests], counts)[: strand.length]
+def normal_places(requests: list[DrawRequest], coordinates: CoordinateSlice) -> Array:
+    """Return the positions of the normal draws among those that get a coordinate, given these requests."""
+    counts = [min(prod(request.shape), coordinates.length) for request in requests]
+    kinds = np.repeat([request.kind for request in requests], counts)[: coordinates.length]
     return np.flatnonzero(kinds == NORMAL)

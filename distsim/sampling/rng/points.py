@@ -1,4 +1,15 @@
-"""Share a scheme's uniforms among a model's generators, and turn them into tables of standard draws."""
+"""This module assigns a sampling scheme's uniforms to the draws of a model, and inverts them.
+
+Each replication has a point in the unit cube, and each draw of ``rng`` takes that point's next coordinate.
+The generators that ``rng`` spawns take theirs from further, independent points, a technique called padding.
+
+The first coordinate of a Sobol point is the most evenly spread. So if a pilot has found the unit vector d
+along which the first normal draws z matter most, they are replaced by the Householder reflection
+
+    z - 2 * v * (v . z) / (v . v),  where v = d + (1, 0, ..., 0).
+
+Their component along d is then minus the first of them, and they are still independent standard normals.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,89 +22,101 @@ from distsim.sampling.schemes.base import Scheme
 from distsim.sampling.streams import Streams
 from distsim.stats import Array, batches
 
-MOST_CHILDREN = 256  # of `spawn` in one replication, each of which holds a table
-_CHILDREN_TO_A_POINT = 4  # more would spread each one's draws over later coordinates
+# Only this many spawned generators in a replication get the scheme's uniforms, since each holds a table.
+MAX_CHILDREN = 256
+# This many children share one point. More would push each one's draws onto later, less even coordinates.
+_CHILDREN_PER_PADDING = 4
 
 
-class Strand(NamedTuple):
-    """The coordinates of one generator: ``first``, and every ``stride``-th after it."""
+class CoordinateSlice(NamedTuple):
+    """The coordinates that one generator draws: its draw k takes coordinate ``first + k * stride``."""
 
-    padding: int  # a replication has several points, which are independent of each other
+    padding: int  # selects one of the replication's independent points
     first: int
     stride: int
-    length: int
+    length: int  # the most draws that get a coordinate
 
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """The uniforms of a run's replications.
-
-    If a pilot has found a ``direction``, which has a weight for each of the first normal draws, those draws
-    are rotated so that the first coordinate lies along it.
-    """
+    """The uniforms of a run's replications under a sampling scheme."""
 
     scheme: Scheme
     streams: Streams
-    direction: Array | None = None
-    idle: tuple[int, ...] = ()  # as `batches.places` has it; the first point is that of its first row
+    direction: Array | None = None  # from a pilot: a weight for each of the first normal draws
+    # After a pilot, this is the (start, stop) of the replications that skip the last randomization, so that
+    # the others are whole nets at a power of two. Replication `start` then has the sequence's first point.
+    idle: tuple[int, ...] = ()
 
     @property
-    def rotated(self) -> int:
-        """Return how many normal draws are rotated."""
+    def rotated_count(self) -> int:
+        """Return how many normal draws are rotated towards the pilot's direction."""
         return 0 if self.direction is None else len(self.direction)
 
     @property
     def group(self) -> int:
-        """Return how many rows are made together."""
+        """Return the number of consecutive replications whose uniforms are made together."""
         return self.scheme.group_size
 
-    def strand(self, generator: int) -> Strand:
-        """Generator 0 is ``rng``, and its descendants are numbered in the order of their birth."""
-        if not generator:
-            return Strand(0, self.rotated, 1, self.scheme.max_draws)
-        padding, first = divmod(generator - 1, _CHILDREN_TO_A_POINT)
-        return Strand(padding + 1, first, _CHILDREN_TO_A_POINT, self.scheme.max_draws_of_child)
+    def strand(self, generator: int) -> CoordinateSlice:
+        """Return a generator's coordinates. ``rng`` is generator 0, and the rest count up as spawned."""
+        if generator == 0:  # the rotated normal draws have taken the first coordinates
+            return CoordinateSlice(0, self.rotated_count, 1, self.scheme.max_draws)
+        padding, first = divmod(generator - 1, _CHILDREN_PER_PADDING)
+        return CoordinateSlice(padding + 1, first, _CHILDREN_PER_PADDING, self.scheme.max_draws_of_child)
 
-    def uniforms(self, rows: range, strand: Strand, draws: range) -> Array:
+    def uniforms(self, rows: range, coordinates: CoordinateSlice, draws: range) -> Array:
+        """Return one generator's uniforms for these replications and draws, with shape (rows, draws)."""
         if rows.step > 1:
-            return np.ascontiguousarray(
-                self.uniforms(range(rows.start, rows.stop), strand, draws)[:: rows.step]
-            )
+            table = self.uniforms(range(rows.start, rows.stop), coordinates, draws)
+            return np.ascontiguousarray(table[:: rows.step])
         if not self.idle:
-            return self._at_places(rows, strand, draws)
-        places, origin = batches.places(rows, RANDOMIZATIONS, self.idle), self.idle[0]
-        table = self._at_places(range(places[0] - origin, places[-1] + 1 - origin), strand, draws)
-        return table if len(table) == len(rows) else np.asarray(table[np.asarray(places) - places[0]])
-
-    def _at_places(self, rows: range, strand: Strand, draws: range) -> Array:
-        if not draws:
-            return np.empty((len(rows), 0))
-        assert self.scheme.uniforms is not None
-        dimensions = strand.first + strand.stride * np.arange(draws.start, draws.stop, dtype=np.int64)
-        groups, skipped = (
-            range(rows.start // self.group, -(-rows.stop // self.group)),
-            rows.start % self.group,
+            return self._uniforms_at(rows, coordinates, draws)
+        positions = batches.places(rows, RANDOMIZATIONS, self.idle)
+        origin = self.idle[0]
+        table = self._uniforms_at(
+            range(positions[0] - origin, positions[-1] + 1 - origin), coordinates, draws
         )
-        table = self.scheme.uniforms(self.streams, groups, dimensions, strand.padding)
-        return table[skipped : skipped + len(rows)]
+        if len(table) == len(rows):
+            return table
+        return np.asarray(table[np.asarray(positions) - positions[0]])
+
+    def _uniforms_at(self, positions: range, coordinates: CoordinateSlice, draws: range) -> Array:
+        """Return consecutive rows of the scheme's own table, by making the whole groups that cover them."""
+        if not draws:
+            return np.empty((len(positions), 0))
+        assert self.scheme.uniforms is not None
+        dimensions = coordinates.first + coordinates.stride * np.arange(
+            draws.start, draws.stop, dtype=np.int64
+        )
+        first_group, skipped = divmod(positions.start, self.group)
+        stop_group = -(-positions.stop // self.group)  # rounded up
+        table = self.scheme.uniforms(
+            self.streams, range(first_group, stop_group), dimensions, coordinates.padding
+        )
+        return table[skipped : skipped + len(positions)]
 
     def rotated_normals(self, rows: range) -> Array:
-        """Any rotation of independent normals is as many independent normals."""
-        table = inverted(NORMAL, self.uniforms(rows, Strand(0, 0, 1, self.rotated), range(self.rotated)))
-        kernels.load_coordinates().reflect(table, self._mirror)
+        """Return the rotated normal draws of these replications, with shape (rows, rotated_count)."""
+        count = self.rotated_count
+        table = inverted(NORMAL, self.uniforms(rows, CoordinateSlice(0, 0, 1, count), range(count)))
+        kernels.load_coordinates().reflect_rows(table, self._householder_vector)
         return table
 
     @cached_property
-    def _mirror(self) -> Array:
-        """Return Householder's vector, which swaps the first axis and the direction. Its length is root 2."""
+    def _householder_vector(self) -> Array:
+        """Return the vector v of the reflection, scaled to the length sqrt(2) unless it is zero."""
         assert self.direction is not None
         vector = self.direction / np.sqrt((self.direction**2).sum())
         vector[0] += 1.0
-        return np.asarray(vector * np.sqrt(2 / squared) if (squared := (vector**2).sum()) else vector)
+        squared_length = (vector**2).sum()
+        if squared_length:
+            vector = vector * np.sqrt(2 / squared_length)
+        return np.asarray(vector)
 
 
 def inverted(kind: int, uniforms: Array) -> Array:
-    """Turn uniforms into standard draws of this kind, in place."""
+    """Turn a contiguous array of uniforms into standard draws of this kind, in place, and return it."""
     if kind == NORMAL:
         kernels.load_inversion().to_normal(uniforms.reshape(-1))
     elif kind == EXPONENTIAL:

@@ -1,4 +1,9 @@
-"""Where a generator's standard draws come from."""
+"""This module defines the sources from which a model's generator gets its standard draws.
+
+A draw's ``kind`` is ``UNIFORM``, ``NORMAL`` or ``EXPONENTIAL``. The two simplest sources are here: the
+replication's pseudo-random stream, and a wrapper that records what a model asks of that stream. The sources
+that use a sampling scheme's uniforms fall back on the stream for any draw that they cannot serve.
+"""
 
 from typing import NamedTuple, Protocol
 
@@ -6,71 +11,77 @@ import numpy as np
 
 from distsim.stats import Array
 
-Shape = tuple[int, ...]
+DrawShape = tuple[int, ...]
 
 
-class Supply(Protocol):
-    def one(self, kind: int) -> float: ...
+class DrawSource(Protocol):
+    """A source of standard draws for one generator."""
 
-    def array(self, kind: int, shape: Shape) -> Array:
-        """A new one, which the caller may change."""
+    def scalar(self, kind: int) -> float:
+        """Return the next draw."""
 
-
-class Family(Protocol):
-    """The supplies of one call of a model."""
-
-    def begin(self, ordinary: "Ordinary") -> Supply:
-        """For ``rng`` itself, at the start of the call or of another try at it."""
-
-    def child(self, ordinary: "Ordinary") -> Supply:
-        """For the next generator to be spawned."""
+    def array(self, kind: int, shape: DrawShape) -> Array:
+        """Return the next draws in a new array, which the caller may change."""
 
 
-class Ordinary:
-    """The pseudo-random stream, as independent sampling has it."""
+class StreamSource:
+    """The source that draws from a pseudo-random stream, exactly as independent sampling does."""
 
     def __init__(self, rng: np.random.Generator) -> None:
         self.rng = rng
-        self._by_kind = (rng.random, rng.standard_normal, rng.standard_exponential)
+        self._methods_by_kind = (rng.random, rng.standard_normal, rng.standard_exponential)
 
-    def one(self, kind: int) -> float:
-        return self._by_kind[kind]()
+    def scalar(self, kind: int) -> float:
+        return self._methods_by_kind[kind]()
 
-    def array(self, kind: int, shape: Shape) -> Array:
-        return self._by_kind[kind](shape)
+    def array(self, kind: int, shape: DrawShape) -> Array:
+        return self._methods_by_kind[kind](shape)
 
 
-class Request(NamedTuple):
+class Family(Protocol):
+    """A maker of sources for the generators of one model call. Each is given its generator's stream."""
+
+    def root_source(self, stream: StreamSource) -> DrawSource:
+        """Start a call, or another attempt at it, and return the source for ``rng`` itself."""
+
+    def child_source(self, stream: StreamSource) -> DrawSource:
+        """Return the source for the next generator that the model spawns."""
+
+
+class DrawRequest(NamedTuple):
+    """One request that a model made for standard draws. A single draw has the shape ()."""
+
     kind: int
-    shape: Shape
+    shape: DrawShape
 
 
 class Recorder:
-    """A family of ordinary streams that notes what each is asked for."""
+    """A ``DrawSourceFactory`` that uses the pseudo-random streams, and records each one's first requests."""
 
     def __init__(self, most: int) -> None:
-        """It notes so many requests for each generator."""
-        self.requests: list[list[Request]] = []  # by generator
-        self._most = most
+        self.requests: list[list[DrawRequest]] = []  # a list for `rng`, and then one for each child
+        self._max_requests = most
 
-    def begin(self, ordinary: Ordinary) -> Supply:
+    def root_source(self, stream: StreamSource) -> DrawSource:
         self.requests = []
-        return self.child(ordinary)
+        return self.child_source(stream)
 
-    def child(self, ordinary: Ordinary) -> Supply:
+    def child_source(self, stream: StreamSource) -> DrawSource:
         self.requests.append([])
-        return _Recorded(ordinary, self.requests[-1], self._most)
+        return RecordingSource(stream, self.requests[-1], self._max_requests)
 
 
-class _Recorded(NamedTuple):
-    ordinary: Ordinary
-    requests: list[Request]
-    most: int
+class RecordingSource(NamedTuple):
+    """A source that draws from a pseudo-random stream, and adds each request to a list until that is full."""
 
-    def one(self, kind: int) -> float:
+    stream: StreamSource
+    requests: list[DrawRequest]
+    max_requests: int
+
+    def scalar(self, kind: int) -> float:
         return float(self.array(kind, ()))
 
-    def array(self, kind: int, shape: Shape) -> Array:
-        if len(self.requests) < self.most:
-            self.requests.append(Request(kind, shape))
-        return self.ordinary.array(kind, shape)
+    def array(self, kind: int, shape: DrawShape) -> Array:
+        if len(self.requests) < self.max_requests:
+            self.requests.append(DrawRequest(kind, shape))
+        return self.stream.array(kind, shape)

@@ -1,29 +1,41 @@
-"""Small trial calls of a vectorized model, which show which entries of its draws are whose.
+"""This module makes small trial calls of a vectorized model, to learn which replication each draw is for.
 
-An axis may have the block's length by chance. Taking it for the replications' would give one replication
-numbers that depend on each other. So would a model that reshapes its draws across that axis.
+A sampling scheme's points depend on each other, so a replication must get all its draws from its own point.
+Two things could break that, and the tests for both are distsim's own:
+
+- An axis of a draw may have the block's length by chance. So the model is called with three sizes, and an
+  axis counts as that of the replications only if it follows the size each time.
+- The model may mix its draws across that axis, as a reshape does. So the draws of half the replications are
+  perturbed, and the outputs of the other half must stay as they were.
 """
 
 from collections.abc import Callable
 
 import numpy as np
 
-from distsim.sampling.rng.blocks import MOST_REQUESTS, Block, Clear, Script
-from distsim.sampling.rng.points import MOST_CHILDREN, Points
-from distsim.sampling.rng.supply import Family, Recorder, Request
+from distsim.sampling.rng.blocks import MAX_REQUESTS, Block, PlannedDraw, Script
+from distsim.sampling.rng.points import MAX_CHILDREN, Points
+from distsim.sampling.rng.supply import DrawRequest, Family, Recorder
 from distsim.sampling.schemes.base import Scheme
 from distsim.sampling.streams import Streams
 from distsim.stats import Array
 
-STREAMS = Streams(0, "trial")
+STREAMS = Streams(0, "trial")  # fixed, so that the trials' findings do not depend on the run's seed
 
 # A model may need a multiple of 4. A random length, such as a count of claims, seldom matches all three.
-_SIZES = (12, 20, 28)
-_FEWEST_EVENTS, _SIZE_FOR_RARE_EVENTS = 6, 1020
-_NUDGE, _SHOVE = 1 - 1e-7, 0.5  # factors on the draws; the first is too slight to change a branch
-_COUPLING = 0.05  # of a change; less may pass between replications through a solver's shared steps
+_TRIAL_SIZES = (12, 20, 28)
+# If no output leaves its median in this many replications, a perturbation could go unseen. The test then uses
+# the larger size, which sees rarer events but takes longer.
+_MIN_EVENTS, _SIZE_FOR_RARE_EVENTS = 6, 1020
+# The draws are multiplied by these in turn. The first is too slight to change a branch of the model. The
+# second is for outputs that only jump, and so did not respond to the first.
+_PERTURBATION_FACTORS = (1 - 1e-7, 0.5)
+# The other replications may move by this share of the perturbed ones' change, since a little can pass between
+# replications through the shared steps of a solver.
+_COUPLING_TOLERANCE = 0.05
 
-Trial = Callable[[int, Family], Array | None]  # from a size to the outputs, by output and replication
+# This calls the model with a size. It returns shape (outputs, size), or None if the call failed.
+TrialCall = Callable[[int, Family], Array | None]
 
 
 def points_of(scheme: Scheme) -> Points:
@@ -31,48 +43,60 @@ def points_of(scheme: Scheme) -> Points:
     return Points(scheme, STREAMS)
 
 
-def script_of(trial: Trial) -> Script:
-    recorders = [Recorder(MOST_REQUESTS) for _ in _SIZES]
-    for size, recorder in zip(_SIZES, recorders, strict=True):
+def script_of(trial: TrialCall) -> Script:
+    """Call the model with each trial size, and return which axis of each draw follows the size."""
+    requests_by_size = []
+    for size in _TRIAL_SIZES:
+        recorder = Recorder(MAX_REQUESTS)
         trial(size, recorder)
-    by_generator = zip(*(recorder.requests for recorder in recorders), strict=False)
-    return tuple(tuple(map(_clear, *own)) for own in by_generator)[: MOST_CHILDREN + 1]
+        requests_by_size.append(recorder.requests)
+    by_generator = zip(*requests_by_size, strict=False)
+    plan = tuple(tuple(map(_planned_draw, *request_lists)) for request_lists in by_generator)
+    return plan[: MAX_CHILDREN + 1]
 
 
-def _clear(*requests: Request) -> Clear | None:
+def _planned_draw(*requests: DrawRequest) -> PlannedDraw | None:
+    """Find the axis that follows the size in one draw's requests at the trial sizes, if there is one."""
     kind, shape = requests[0]
     for axis in range(len(shape)):
-        guess = Clear(kind, axis, shape[:axis] + shape[axis + 1 :])
-        if requests == tuple(Request(kind, guess.shape(size)) for size in _SIZES):
-            return guess
+        candidate = PlannedDraw(kind, axis, shape[:axis] + shape[axis + 1 :])
+        if requests == tuple(DrawRequest(kind, candidate.shape(size)) for size in _TRIAL_SIZES):
+            return candidate
     return None
 
 
 def _hardly_varies(outputs: Array) -> bool:
-    return bool((outputs != np.median(outputs, axis=1, keepdims=True)).sum(axis=1).max() < _FEWEST_EVENTS)
+    """Return whether every output equals its median in all but a few replications."""
+    events = (outputs != np.median(outputs, axis=1, keepdims=True)).sum(axis=1)
+    return bool(events.max() < _MIN_EVENTS)
 
 
-def mixes_replications(trial: Trial, script: Script, points: Points) -> bool:
+def mixes_replications(trial: TrialCall, plan: Script, points: Points) -> bool:
     """Return whether a change to the draws of some replications moves the outputs of the others."""
-    if not any(map(any, script)):
+    if not any(map(any, plan)):
         return False
-    size = _SIZES[-1]
-    before = trial(size, block := Block(points, script, range(size)))
-    if before is not None and _hardly_varies(before):
-        size = _SIZE_FOR_RARE_EVENTS
-        before = trial(size, block := Block(points, script, range(size)))
-    if before is None:
+    for size in (_TRIAL_SIZES[-1], _SIZE_FOR_RARE_EVENTS):
+        block = Block(points, plan, range(size))
+        baseline = trial(size, block)
+        if baseline is None or not _hardly_varies(baseline):
+            break
+    if baseline is None:
         return False
-    usual = block.ordinary_use()
-    changed, unmoved = np.random.Generator(np.random.SFC64(0)).random(size) < 0.5, np.full(len(before), True)
-    for factor in (_NUDGE, _SHOVE):  # the second is for the outputs that only jump
-        after = trial(size, other := Block(points, script, range(size), np.where(changed, factor, 1.0)))
-        if after is None or after.shape != before.shape or other.ordinary_use() != usual:
-            continue  # the ordinary stream has shifted under the others, so their outputs tell nothing
+    baseline_usage = block.stream_usage()
+    is_perturbed = np.random.Generator(np.random.SFC64(0)).random(size) < 0.5  # by replication
+    is_undecided = np.full(len(baseline), True)  # by output: no perturbation has moved it yet
+    for factor in _PERTURBATION_FACTORS:
+        block = Block(points, plan, range(size), np.where(is_perturbed, factor, 1.0))
+        outputs = trial(size, block)
+        if outputs is None or outputs.shape != baseline.shape or block.stream_usage() != baseline_usage:
+            continue  # the pseudo-random draws have shifted, so the others' outputs tell nothing
         with np.errstate(all="ignore"):
-            moves = np.nan_to_num(np.abs(after - before))
-        if (moves[:, ~changed].max(axis=1) > _COUPLING * moves[:, changed].max(axis=1))[unmoved].any():
+            changes = np.nan_to_num(np.abs(outputs - baseline))
+        direct_change = changes[:, is_perturbed].max(axis=1)
+        leaked_change = changes[:, ~is_perturbed].max(axis=1)
+        if (leaked_change > _COUPLING_TOLERANCE * direct_change)[is_undecided].any():
             return True
-        if not (unmoved := unmoved & ~moves.any(axis=1)).any():
+        is_undecided &= ~changes.any(axis=1)
+        if not is_undecided.any():
             break
     return False

@@ -1,4 +1,7 @@
-"""The values of ``Replications(sampling=...)``. A new scheme is a module here, and its name in this list."""
+"""This package has a module for each sampling scheme, which is a value of ``Replications(sampling=...)``.
+
+To add a scheme, write a module here that defines ``SCHEME``, and add the module's name to ``NAMES``.
+"""
 
 from importlib import import_module
 
@@ -8,5 +11,6 @@ NAMES = ("independent", "antithetic", "sobol")
 
 
 def named(name: str) -> Scheme:
+    """Import and return the scheme with this name."""
     scheme: Scheme = import_module(f"{__name__}.{name}").SCHEME
     return scheme

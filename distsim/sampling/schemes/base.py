@@ -1,10 +1,11 @@
-"""A sampling scheme says which uniforms lie behind a model's draws, and how replications then depend.
+"""This module defines a sampling scheme, which supplies the uniforms from which a model's draws are made.
 
-A replication's own uniforms must be independent, and each serves one draw at most. So a replication has the
-model's own distribution, whatever it draws and however many draws it makes. Only different replications
-depend on each other, and the scheme says which, so that the interval can come from independent units.
+The uniforms of one replication must be independent, and each serves one draw at most. So a replication has
+the model's own distribution, whatever it draws and however many draws it makes. Only different replications
+depend on each other. The scheme says how they fall into independent randomizations, such as antithetic pairs
+or scramblings of a point set, from whose spread the confidence interval comes.
 
-The rest follows from that for plain, vectorized and compiled models, and for sweeps.
+That is all that a scheme must define to work with plain, vectorized and compiled models, and with sweeps.
 """
 
 from collections.abc import Callable
@@ -16,31 +17,35 @@ from distsim.stats import Array
 
 
 class ErrorUnits(Enum):
-    """The independent units whose spread gives the standard errors, and which degrees of freedom count."""
+    """The independent units whose spread gives the standard error, and whose number its degrees of freedom.
 
-    ROWS = "rows"
-    GROUPS = "groups"  # many small groups of consecutive rows, such as antithetic pairs
-    RANDOMIZATIONS = "randomizations"  # of a point set; row i belongs to randomization i % 16
+    A row is the outputs of one replication.
+    """
+
+    ROWS = "rows"  # every row is independent of the others
+    GROUPS = "groups"  # there are many small randomizations of consecutive rows, such as antithetic pairs
+    RANDOMIZATIONS = "randomizations"  # there are 16 of a point set, and row i belongs to number i % 16
 
 
-# This is called with the streams, a range of groups, an array of dimensions and a padding number. It returns
-# uniforms strictly between 0 and 1, with a row for each replication of those groups and a column for each
-# dimension. An entry must not depend on which other groups and dimensions are asked for. Different padding
-# numbers, which serve spawned generators, must give independent uniforms.
+# A scheme's function is called as `uniforms(streams, groups, dimensions, padding)`. It returns uniforms
+# strictly between 0 and 1, with a row for each replication of those groups and a column for each dimension.
+# An entry must not depend on which other groups and dimensions are asked for. The padding is 0 for `rng`
+# itself and higher for the generators that it spawns. Different paddings must give independent uniforms.
 Uniforms = Callable[[Streams, range, Array, int], Array]
 
 
 class Scheme(NamedTuple):
-    """One value of the option ``sampling``."""
+    """A sampling scheme, which is one value of the option ``sampling``."""
 
     name: str
     error_units: ErrorUnits
-    uniforms: Uniforms | None = None  # None leaves every draw to the replication's own stream
-    # The consecutive replications whose uniforms are made together: a power of two up to 16. A point set has
-    # one for each of its 16 randomizations.
+    uniforms: Uniforms | None = None  # None leaves every draw to the replication's pseudo-random stream
+    # A group is the consecutive replications whose uniforms are made together: an antithetic pair, or one
+    # point from each of a point set's 16 randomizations. Its size is a power of two up to 16.
     group_size: int = 1
-    # So many draws of `rng`, and of each generator that it spawns, get uniforms. Later ones use the stream.
+    # This many draws of `rng`, and of each generator that it spawns, get the scheme's uniforms. Later draws
+    # use the pseudo-random stream. The default only bounds the memory that a table of uniforms takes.
     max_draws: int = 2**16
     max_draws_of_child: int = 2**16
     description: str = ""  # for messages, as in "the variance of these mirrored pairs"
-    helps_where: str = ""  # a sentence without its full stop, for a run that gained nothing
+    helps_where: str = ""  # advice for a run that gained nothing, as a sentence without its full stop

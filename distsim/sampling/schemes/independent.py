@@ -1,4 +1,4 @@
-"""Plain Monte Carlo: each replication draws from a pseudo-random stream of its own."""
+"""This scheme is plain Monte Carlo: each replication draws from a pseudo-random stream of its own."""
 
 from distsim.sampling.schemes.base import ErrorUnits, Scheme
 
