@@ -13,13 +13,13 @@ from unittest import mock
 import numba
 import numpy as np
 
-from distsim.compiled.lanes import choice
-from distsim.compiled.lanes.kernel import Kernel
+from distsim.compiled.lanes import routing
+from distsim.compiled.lanes.kernel import LaneKernel
 from distsim.experiments.shared.binding import bind
 from distsim.models.calls import Calls
-from distsim.models.guard import Guard, place
+from distsim.models.guard import Guard, thread_state
 from distsim.sampling import schemes
-from distsim.sampling.rng.points import Points
+from distsim.sampling.rng.points import SchemePoints
 from distsim.sampling.streams import Streams
 
 STANDARD_DRAWS = ["rng.random()", "rng.standard_normal()", "rng.exponential(p)", "rng.normal({}, 2.0)"]
@@ -133,7 +133,7 @@ class Author:
 @contextmanager
 def lanes_forced():
     """Every whole group goes to lanes, with no trial. Yields a list that counts the calls that they made."""
-    made, run = [], Kernel.run
+    made, run = [], LaneKernel.run
 
     def counted(kernel, words, start, stop):
         end, why = run(kernel, words, start, stop)
@@ -145,9 +145,9 @@ def lanes_forced():
         return start
 
     with (
-        mock.patch.object(choice, "COMPILE_SECONDS", 0.0),
-        mock.patch.object(choice.Router, "_trial", no_trial),
-        mock.patch.object(Kernel, "run", counted),
+        mock.patch.object(routing, "COMPILE_SECONDS", 0.0),
+        mock.patch.object(routing.LaneRouter, "_trial", no_trial),
+        mock.patch.object(LaneKernel, "run", counted),
     ):
         yield made
 
@@ -156,18 +156,18 @@ def both_ways(function, params, count=1000, sampling=None, outputs=None, **named
     """The bits on the scalar path and on lanes, the share of the calls that lanes made, and the reason."""
     model, points = (
         bind(function, params, ("rng",), outputs),
-        sampling and Points(schemes.named(sampling), Streams(2)),
+        sampling and SchemePoints(schemes.by_name(sampling), Streams(2)),
     )
     indices = range(count) if sampling or count % 2 else np.arange(count)[::-1]
     calls = Calls(Streams(1), indices, named=named, points=points)
-    with mock.patch.object(choice, "COMPILE_SECONDS", math.inf):
-        scalar = model._rows(calls, Guard(skip=True))
+    with mock.patch.object(routing, "COMPILE_SECONDS", math.inf):
+        scalar = model._call_batch(calls, Guard(skip=True))
     with lanes_forced() as made:
-        place.path = None
-        lanes = model._rows(calls, Guard(skip=True))
+        thread_state.path = None
+        lanes = model._call_batch(calls, Guard(skip=True))
     assert lanes.failures == scalar.failures
     bits = (np.where(np.isnan(rows.data), np.nan, rows.data).view(np.uint64) for rows in (scalar, lanes))
-    return *bits, sum(made) / count, place.path.reason
+    return *bits, sum(made) / count, thread_state.path.reason
 
 
 def check(random: Random, count: int = 1000) -> tuple[float, str]:

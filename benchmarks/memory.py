@@ -70,7 +70,9 @@ def waste(workers: int, seeds: int = 20) -> list[float]:
         return rng.exponential()
 
     shares, choose = [], choice.choose
-    choice.choose = lambda *args: local.Threads(workers)  # one process, so that the calls can be counted
+    choice.choose = lambda *args: local.ThreadExecutor(
+        workers
+    )  # one process, so that the calls can be counted
     for seed in range(seeds):
         calls = itertools.count()
         counted = distsim.run(model, rtol=0.02, seed=seed).n

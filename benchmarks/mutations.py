@@ -25,9 +25,9 @@ class Mutation(NamedTuple):
 
 
 MUTATIONS = [
-    Mutation("experiments/nested/tails/climb.py", "[is_audited]] *= AUDITED", "[is_audited]] *= 1"),
+    Mutation("experiments/nested/tails/refinement.py", "[survives]] *= ROULETTE_WEIGHT", "[survives]] *= 1"),
     Mutation(
-        "experiments/nested/tails/ladder.py", "1 if self.is_pooled else 3", "1 if self.is_pooled else 2"
+        "experiments/nested/tails/levels.py", "1 if self.is_pooled else 3", "1 if self.is_pooled else 2"
     ),
     Mutation("experiments/nested/extrapolation.py", "(long / short) ** order - 1", "(long / short) ** order"),
     Mutation("experiments/nested/quadrature.py", "% 2, 4.0, 2.0)", "% 2, 2.0, 4.0)"),
@@ -38,18 +38,26 @@ MUTATIONS = [
     ),
     Mutation("experiments/nested/layers.py", "- 2 * g * (1 + g)", "- g * (1 + g)"),
     Mutation(
-        "experiments/replications/fit.py", "plain.mean - (slopes * error)", "plain.mean + (slopes * error)"
+        "experiments/replications/fit.py",
+        "unadjusted.mean - (slopes * control_errors)",
+        "unadjusted.mean + (slopes * control_errors)",
     ),
-    Mutation("experiments/sensitivity/products.py", "squares = one * other / 2", "squares = one * one / 2"),
+    Mutation(
+        "experiments/sensitivity/products.py",
+        "half_squares = copy_1 * copy_2 / 2",
+        "half_squares = copy_1 * copy_1 / 2",
+    ),
     Mutation("experiments/information/regrets.py", "choices[::-1], axis=1", "choices, axis=1"),
-    Mutation("experiments/multilevel/estimator.py", "/ (1 - bias.ratio) ** 2", "/ (1 - bias.ratio)"),
-    Mutation("experiments/multilevel/estimator.py", "self.variances / self.call_costs", "self.variances"),
+    Mutation("experiments/multilevel/fit.py", "/ (1 - bias.ratio) ** 2", "/ (1 - bias.ratio)"),
+    Mutation("experiments/multilevel/allocation.py", "self.variances / self.call_costs", "self.variances"),
     Mutation("experiments/derivative/scheme.py", "return 1 - self.lower_end", "return 1"),
     Mutation("experiments/rotation.py", "np.array([1.0, -value])", "np.array([1.0, value])"),
-    Mutation("experiments/shared/table_error.py", "masses * table.autocorrelation_time", "masses"),
+    Mutation("experiments/shared/table_error.py", "probability * table.autocorrelation_time", "probability"),
     Mutation("sampling/multivariate.py", "np.sqrt(df / chdtri(", "np.sqrt((df - 1) / chdtri("),
     Mutation(
-        "compare/sweep/pairing.py", "+ 2 * a.stderr * b.stderr * unlike", "+ a.stderr * b.stderr * unlike"
+        "compare/sweep/pairing.py",
+        "+ 2 * a.stderr * b.stderr * decorrelation",
+        "+ a.stderr * b.stderr * decorrelation",
     ),
     Mutation("stats/comparisons.py", "1 - 2 * error)", "1 - 4 * error)"),
     Mutation("stats/long_run.py", "* n / (b * (n - b))", "/ b"),

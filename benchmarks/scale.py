@@ -18,13 +18,13 @@ import numpy as np
 import distsim
 from distsim.engine.driver import Driver
 from distsim.engine.executors import on_ray, relays
-from distsim.engine.executors.base import Done, Executor, Placement, perform
-from distsim.engine.executors.shipping import Cargo
-from distsim.engine.rule import Rule
-from distsim.engine.runner import Context
-from distsim.engine.stages.runner import Staged
-from distsim.engine.stages.sampler import Part, Sampler
-from distsim.engine.stages.summary import Node
+from distsim.engine.executors.base import CompletedTask, Executor, Placement, run_task
+from distsim.engine.executors.shipping import Workload
+from distsim.engine.rule import StoppingRule
+from distsim.engine.runner import RunContext
+from distsim.engine.stages.runner import StagedProcedure
+from distsim.engine.stages.sampler import ResultPart, Sampler
+from distsim.engine.stages.summary import MergeTreeNode
 from distsim.models.outputs import Rows
 from distsim.snapshot.graph import Snapshot
 
@@ -40,10 +40,13 @@ class Costs(NamedTuple):
 
 def measured() -> Costs:
     experiment = distsim.Replications(lambda rng: rng.random())
-    runner = experiment._procedure().runner(Context(Rule(n=1), 1))
-    kernel = runner.kernel
+    runner = experiment._procedure().runner(RunContext(StoppingRule(n=1), 1))
+    kernel = runner.sampler
     runner.start()
-    task, executor = runner.plan(1, 1), on_ray.RayExecutor(Placement(), "local", Cargo([kernel], Snapshot()))
+    task, executor = (
+        runner.next_task(1, 1),
+        on_ray.RayExecutor(Placement(), "local", Workload([kernel], Snapshot())),
+    )
 
     def each(clock):
         for tasks in (200, 3000):
@@ -72,23 +75,23 @@ class Canned(Sampler):
         self.values = np.random.default_rng(1).normal(size=(1, 2**16))
         self.node = cache(self._node)
 
-    def rows(self, span, guard):
-        return Rows(("value",), self.values[:, : span.stop - span.start])
+    def rows(self, row_range, guard):
+        return Rows(("value",), self.values[:, : row_range.stop - row_range.start])
 
     def _node(self, layout, size):
-        if size == layout.leaf:
-            return Node(size, layout.reduce(0, self.values[:, :size]))
-        return Node(size, layout.merge(*[self.node(layout, size // 2).summary] * 2))
+        if size == layout.leaf_size:
+            return MergeTreeNode(size, layout.reduce(0, self.values[:, :size]))
+        return MergeTreeNode(size, layout.merge(*[self.node(layout, size // 2).summary] * 2))
 
     def __call__(self, work, guard):
         parts, at, layout = [], work.start, work.layout
         while at < work.stop:
             size = min(at & -at, 1 << (work.stop - at).bit_length() - 1, 1 << max(at.bit_length() - 5, 0))
-            if layout and size >= layout.leaf:
-                parts.append(Part(Rows(("value",), np.empty((1, 0))), self.node(layout, size)))
+            if layout and size >= layout.leaf_size:
+                parts.append(ResultPart(Rows(("value",), np.empty((1, 0))), self.node(layout, size)))
             else:
                 size = min((at // 2**16 + 1) * 2**16, work.stop) - at
-                parts.append(Part(self.rows(work._replace(start=at, stop=at + size), guard)))
+                parts.append(ResultPart(self.rows(work._replace(start=at, stop=at + size), guard)))
             at += size
         return parts
 
@@ -112,8 +115,8 @@ class Simulated(Executor):
         self.seconds, self.cancelled, self.drawn, self.slowest = {}, set(), {}, {}
 
     @property
-    def window(self):
-        return on_ray.window(self.slots)
+    def max_in_flight(self):
+        return on_ray.max_in_flight(self.slots)
 
     def now(self):
         self.clock += time.thread_time() - self.left
@@ -122,7 +125,7 @@ class Simulated(Executor):
 
     def submit(self, kernel, task, spread=False):
         self.clock = self.now() + self.overhead / 2
-        units, span = int(task.units), task.work[1:3]
+        units, span = int(task.size), task.work[1:3]
         if span not in self.drawn:  # a copy repeats the same replications, but not the machine's noise
             drawn = self.rng.lognormal(-1.125, 1.5, min(units, 2000))
             self.drawn[span] = self.each * (units + (drawn.mean() - 1) * (units * len(drawn)) ** 0.5)
@@ -160,7 +163,7 @@ class Simulated(Executor):
             self.clock += self.overhead / 2
             if ticket not in self.cancelled:
                 self.seconds.setdefault(task.work[1:3], took)
-                ended.append((ticket, Done(perform(kernel, task).result, took)))
+                ended.append((ticket, CompletedTask(run_task(kernel, task).result, took)))
         self.left = time.thread_time()
         return ended
 
@@ -178,9 +181,9 @@ class Busy(NamedTuple):
 
 def busy(cores: int, each: float, costs: Costs, tolerance: bool = False, seconds: float = 600.0) -> Busy:
     n = int(cores * seconds / each)
-    rule = Rule(atol=1.96 / n**0.5) if tolerance else Rule(n=n)
+    rule = StoppingRule(atol=1.96 / n**0.5) if tolerance else StoppingRule(n=n)
     estimator = distsim.Replications(lambda rng: 0)._procedure().estimator
-    runner = Staged(Canned(), estimator).runner(Context(rule, 1, traced=True))
+    runner = StagedProcedure(Canned(), estimator).runner(RunContext(rule, 1, traced=True))
     runner.start()
     executor = Simulated(cores, each, costs)
     Driver(executor).run([runner], lambda driver: None)

@@ -177,7 +177,7 @@ def perform(kind, **more):
 
 def count_tasks(kind, interrupt_after=None, **more):
     """Make the run, and return how many of its tasks came back."""
-    receive, plan, received = Driver._receive, StageRunner.plan, []
+    receive, plan, received = Driver._receive, StageRunner.next_task, []
 
     def counting(driver, *args):
         receive(driver, *args)
@@ -189,7 +189,7 @@ def count_tasks(kind, interrupt_after=None, **more):
 
     with (
         patch.object(Driver, "_receive", counting),
-        patch.object(StageRunner, "plan", plan_without_the_clock),
+        patch.object(StageRunner, "next_task", plan_without_the_clock),
     ):
         perform(kind, **more)
     return len(received)

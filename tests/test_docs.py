@@ -40,7 +40,7 @@ def test_the_code_runs(page, tmp_path):
         (tmp_path / "page.toml").write_text(source)
         job = jobs.read(str(tmp_path / "page.toml"))
         job.folder = ROOT / "jobs"
-        assert building.experiments(job, {}) and options.parse(job.run)
+        assert building.build_experiments(job, {}) and options.parse(job.run)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

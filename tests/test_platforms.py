@@ -108,21 +108,23 @@ def test_the_standard_library_is_not_the_users_on_windows(monkeypatch):
     )
     monkeypatch.setattr(modules, "_installed", modules._installed.__wrapped__)
     paths = r"c:\python\lib\queue.py", r"C:\Python\DLLs\_ctypes.pyd", r"C:\Users\me\model.py"
-    assert list(map(modules.is_users_path, paths)) == [False, False, True]
+    assert list(map(modules.is_user_path, paths)) == [False, False, True]
 
 
 def test_submit_sends_no_backslash(tmp_path):
-    assert staging.name_there(PureWindowsPath(r"C:\a\b\job.toml"), PureWindowsPath(r"C:\a")) == "./b/job.toml"
-    assert staging.out_there(r"results\first") == "~/distsim/results/first"
+    assert (
+        staging.remote_path(PureWindowsPath(r"C:\a\b\job.toml"), PureWindowsPath(r"C:\a")) == "./b/job.toml"
+    )
+    assert staging.remote_out(r"results\first") == "~/distsim/results/first"
     with pytest.raises(InputError, match="on this machine"):
-        staging.out_there(r"C:\results")
+        staging.remote_out(r"C:\results")
     write(tmp_path / "inputs/beds.csv", "")
-    assert staging.flag_there(r"data=inputs\beds.csv", tmp_path) == "data=inputs/beds.csv"
-    assert staging.flag_there(r"pattern=a\d", tmp_path) == r"pattern=a\d"
+    assert staging.remote_flag(r"data=inputs\beds.csv", tmp_path) == "data=inputs/beds.csv"
+    assert staging.remote_flag(r"pattern=a\d", tmp_path) == r"pattern=a\d"
     for path in (r"src\m.py", "C:/src/m.py"):
         job = write(tmp_path / "job.toml", f"[experiment]\nmodel = '{path}:f'")
         with pytest.raises(InputError, match="forward slashes"):
-            staging.stage(jobs.read(str(job)), str(job), tmp_path / "sent")
+            staging.copy_job_files(jobs.read(str(job)), str(job), tmp_path / "sent")
 
 
 def test_a_printed_command_suits_the_shell(monkeypatch):

@@ -280,7 +280,7 @@ def _reject_unknown_word(parser: ArgumentParser, word: str) -> None:
     """Exit with an error that suggests the nearest flag, or else the likeliest cure."""
     from distsim.inputs import checks
 
-    advice = checks.guess(word.partition("=")[0], parser._option_string_actions)
+    advice = checks.did_you_mean(word.partition("=")[0], parser._option_string_actions)
     if not advice and word.startswith("-"):
         advice = "Set a model's parameter by --set NAME=VALUE."
     elif not advice:

@@ -6,15 +6,15 @@ from distsim.cli import output
 from distsim.results import text
 from distsim.results.loading import load
 from distsim.store import listing, reading
-from distsim.store.files import Folder
+from distsim.store.files import StoreFolder
 
 
 def ls(args: Namespace) -> int:
     """Print a table of the stored runs, and warn of any that are damaged."""
-    folder = Folder(args.out)
+    folder = StoreFolder(args.out)
     runs, damage = listing.list_runs(folder)
     if not runs:
-        reading.locate(folder, None, [])  # this raises an error that says what to do
+        reading.find_stored_id(folder, None, [])  # this raises an error that says what to do
     for message in damage:
         output.print_message(f"Warning: {message}")
     if args.json:
@@ -24,7 +24,7 @@ def ls(args: Namespace) -> int:
     for run in runs:
         count = text.MISSING if run["n"] is None else f"{run['n']:,}"
         rows.append([run["run_id"], run["name"], run["kind"], run["reason"] or "unfinished", count])
-    print(text.aligned(text.TextTable("", ["run", "name", "kind", "ended by", "n"], rows, 4)))
+    print(text.format_table(text.TextTable("", ["run", "name", "kind", "ended by", "n"], rows, 4)))
     return 0
 
 
@@ -37,5 +37,5 @@ def show(args: Namespace) -> int:
 def report(args: Namespace) -> int:
     """Write one stored run as an HTML page, and print that file's path."""
     load(args.out, args.run).report(args.output, args.names)
-    print(text.safe(args.output))
+    print(text.escape(args.output))
     return 0

@@ -37,14 +37,14 @@ def check_experiment_table(table: TomlTable) -> CheckedExperimentTable:
     name = keywords.pop("kind", kinds.DEFAULT)
     kind = kinds.find(name) if isinstance(name, str) else None
     if kind is None or kind.experiment is None:
-        raise checks.not_a_choice("kind", name, kinds.experiment_classes())
+        raise checks.unknown_choice_error("kind", name, kinds.experiment_classes())
     known = [field.name for field in fields(kind.experiment)]
     function_key = kind.experiment._function_name()
     if "model" in keywords and function_key not in keywords:
         keywords[function_key] = keywords.pop("model")
     if misplaced := [key for key in keywords if key in options.KEYS and key not in known]:
         raise InputError(f"{misplaced[0]!r} is an option of the run. Move it under [run].")
-    checks.known(keywords, known, f"key for kind = {name!r}:")
+    checks.require_known(keywords, known, f"key for kind = {name!r}:")
     required = [field.name for field in fields(kind.experiment) if field.default is MISSING]
     if missing := [key for key in required if key not in keywords]:
         needed = 'model = "FILE.py:FUNCTION"' if missing[0] == function_key else missing[0]
@@ -52,7 +52,7 @@ def check_experiment_table(table: TomlTable) -> CheckedExperimentTable:
     return CheckedExperimentTable(kind, kind.experiment, keywords)
 
 
-def experiments(job: Job, overrides: Params) -> dict[str, Experiment]:
+def build_experiments(job: Job, overrides: Params) -> dict[str, Experiment]:
     """Load the user's code, and return the job's experiments by name."""
     by_name = {}
     unused = set(overrides)
@@ -64,7 +64,9 @@ def experiments(job: Job, overrides: Params) -> dict[str, Experiment]:
             raise InputError(f"{location}{error}") from None
         unused -= set(_overrides_for(by_name[name]._function, job, overrides))
     if unused:
-        raise InputError(f"No experiment of the study takes {checks.listing(sorted(unused))}. Check --set.")
+        raise InputError(
+            f"No experiment of the study takes {checks.quoted_list(sorted(unused))}. Check --set."
+        )
     return by_name
 
 
@@ -90,7 +92,7 @@ def _overrides_for(function: UserFunction, job: Job, overrides: Params) -> Param
         return overrides
     signature = Signature(function, ())
     return {
-        name: value for name, value in overrides.items() if signature.takes_any or name in signature.names
+        name: value for name, value in overrides.items() if signature.takes_kwargs or name in signature.names
     }
 
 

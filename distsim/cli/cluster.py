@@ -99,13 +99,13 @@ def submit(args: Namespace) -> int:
         building.check_experiment_table(table)
     # Here --address is the dashboard's, and so no option of the run.
     run_options = options.parse({"out": "results"} | running.merged_options(job, args) | {"address": None})
-    out = staging.out_there(run_options.out)
+    out = staging.remote_out(run_options.out)
     flags = arguments.without_flags(args.argv[1:], "--address", "--out", "--pip")
     flags.remove(args.job)
-    flags = [staging.flag_there(flag, job.folder) for flag in flags if flag != "--json"]
+    flags = [staging.remote_flag(flag, job.folder) for flag in flags if flag != "--json"]
     job_id = f"distsim-{datetime.now():%Y%m%d-%H%M%S}-{secrets.token_hex(2)}"
     with tempfile.TemporaryDirectory() as upload:
-        remote_job = staging.stage(job, args.job, Path(upload))
+        remote_job = staging.copy_job_files(job, args.job, Path(upload))
         words = ["run", remote_job, "--progress", *flags, "--address", "auto", "--out", out]
         environment = {
             "working_dir": upload,
@@ -145,7 +145,7 @@ def _submitted_jobs(client: "JobSubmissionClient", job_id: str | None) -> list["
     submitted.sort(key=lambda job: job.start_time or 0)
     if job_id is None:
         return submitted
-    checks.known([job_id], [job.submission_id for job in reversed(submitted)], "job")
+    checks.require_known([job_id], [job.submission_id for job in reversed(submitted)], "job")
     return [job for job in submitted if job.submission_id == job_id]
 
 
@@ -177,7 +177,7 @@ def status(args: Namespace) -> int:
         records = [dict(zip(header, row, strict=True)) for row in rows]
         output.print_json(records[0] if args.id else {"jobs": records})
     else:
-        print(text.aligned(text.TextTable("", header, rows, 4)))
+        print(text.format_table(text.TextTable("", header, rows, 4)))
     if not args.id:
         return 0
     job = submitted[0]
@@ -196,7 +196,7 @@ def logs(args: Namespace) -> int:
         while True:
             job = client.get_job_info(job_id)  # before the log, so that an ended job's log is complete
             log = client.get_job_logs(job_id)
-            print(text.safe(log[printed_length:], keep="\n\t"), end="", flush=True)
+            print(text.escape(log[printed_length:], keep="\n\t"), end="", flush=True)
             printed_length = len(log)
             if not args.follow or job.status.is_terminal():
                 break
@@ -218,7 +218,7 @@ def stop(args: Namespace) -> int:
             job.submission_id for job in _submitted_jobs(client, args.id) if not job.status.is_terminal()
         ]
         if len(active) > 1:
-            raise InputError(f"Several jobs are running: {checks.listing(active)}. Name the one to stop.")
+            raise InputError(f"Several jobs are running: {checks.quoted_list(active)}. Name the one to stop.")
         if not active:
             output.print_message(f"{args.id} has ended already." if args.id else "No job is running.")
             return 0

@@ -6,21 +6,21 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from distsim.results import Outcome, screen, text
+from distsim.results import BaseResult, screen, text
 from distsim.store import rows
 
 
 def print_message(message: str) -> None:
     """Print a message to standard error, with any control characters in it made harmless."""
-    print(text.safe(message, keep="\n"), file=sys.stderr, flush=True)
+    print(text.escape(message, keep="\n"), file=sys.stderr, flush=True)
 
 
 def print_json(value: object) -> None:
     """Print a value as strict JSON, which has no NaN or infinity."""
-    print(json.dumps(rows.plain(value), indent=2, allow_nan=False, default=str))
+    print(json.dumps(rows.to_json_types(value), indent=2, allow_nan=False, default=str))
 
 
-def print_result(result: Outcome, as_json: bool) -> None:
+def print_result(result: BaseResult, as_json: bool) -> None:
     """Print a result as text or as JSON, and then its warnings to standard error."""
     if as_json:
         print_json(result._presenter().as_json())

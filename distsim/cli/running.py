@@ -17,9 +17,9 @@ from distsim.cli import arguments, building, output
 from distsim.errors import InputError, ModelError, StoreError
 from distsim.inputs import checks, function_references, jobs
 from distsim.inputs.jobs import Job, TomlTable
-from distsim.results import Outcome, text
+from distsim.results import BaseResult, text
 from distsim.running import describing, options
-from distsim.running.run import run_with
+from distsim.running.run import run_with_options
 
 # On a cluster, this variable holds the words of the `submit` command that started the run, as JSON.
 SUBMIT_ARGV_VARIABLE = "DISTSIM_SUBMITTED"
@@ -35,7 +35,7 @@ def merged_options(job: Job, args: Namespace) -> TomlTable:
     if "resources" in flags:
         from_job = checks.mapping("resources", job.run.get("resources"), "{ cpus = 2 }")
         flags["resources"] = from_job | _parse_assignments(flags["resources"])
-    checks.known(job.run, options.KEYS, "key in [run]:")
+    checks.require_known(job.run, options.KEYS, "key in [run]:")
     return job.run | flags
 
 
@@ -90,27 +90,27 @@ def run(args: Namespace) -> int:
     return 0
 
 
-def _run_job(job: Job, overrides: Params, run_options: options.Options) -> Outcome:
+def _run_job(job: Job, overrides: Params, run_options: options.RunOptions) -> BaseResult:
     """Run the job as a study, a single run, a selection or a sweep. ``overrides`` come from ``--set``."""
-    experiments = building.experiments(job, overrides)
+    experiments = building.build_experiments(job, overrides)
     if job.study:
-        from distsim.compare.study.study import study_with
+        from distsim.compare.study.study import study_with_options
 
         keywords = dict(job.study)
         if isinstance(keywords.get("loss"), str):
             key = "loss, unless it is a number,"
             keywords["loss"] = function_references.load_function(keywords["loss"], job.folder, key)
-        return study_with(experiments, run_options, **keywords)
+        return study_with_options(experiments, run_options, **keywords)
     experiment = experiments[""]
     if not job.comparison:
-        return run_with(experiment, run_options)
-    from distsim.compare.selection.select import select_with
-    from distsim.compare.sweep.sweep import sweep_with
+        return run_with_options(experiment, run_options)
+    from distsim.compare.selection.select import select_with_options
+    from distsim.compare.sweep.sweep import sweep_with_options
 
     if swept := [name for name in overrides if name in job.always_swept()]:
         table = "select" if job.select else "sweep"
         raise InputError(f"{swept[0]!r} is swept, so --set cannot fix it. Change its values under [{table}].")
-    compare = select_with if job.select else sweep_with
+    compare = select_with_options if job.select else sweep_with_options
     return compare(experiment, run_options, **building.comparison_keywords(job, experiment))
 
 
@@ -160,13 +160,13 @@ def replay(args: Namespace) -> int:
         raise InputError("replay needs the run's seed. Give --seed; `distsim show` prints it.")
     limits = {key: value for key, value in keywords.items() if key in (*options.RULE_KEYS, "timeout")}
     with chdir(job.folder), output.stdout_to_stderr(args.json):
-        experiment = building.experiments(job, _parse_assignments(args.set))[""]
+        experiment = building.build_experiments(job, _parse_assignments(args.set))[""]
         outputs = distsim.replay(experiment, keywords["seed"], args.index, **limits)
     if args.json:
         output.print_json(outputs)
     else:
         rows = [[name, repr(value)] for name, value in outputs.items()]
-        print(text.aligned(text.TextTable("", ["name", "value"], rows, 2)))
+        print(text.format_table(text.TextTable("", ["name", "value"], rows, 2)))
     return 0
 
 

@@ -15,14 +15,14 @@ from distsim.errors import InputError
 from distsim.inputs import function_references, text_files
 from distsim.inputs.jobs import Job
 
-MOST_BYTES = 100 * 2**20  # the limit of Ray's dashboard on one upload, which Ray does not compress
+MAX_UPLOAD_BYTES = 100 * 2**20  # the limit of Ray's dashboard on one upload, which Ray does not compress
 TOO_LARGE_ADVICE = "Keep large data in S3, or at the same absolute path on every node."
 _ZIP_OVERHEAD_BYTES = 128  # allowed for each file's headers in the archive, besides two copies of its name
 # A relative `out` goes under this folder on the head node, since a job's own is deleted when the job ends.
 _REMOTE_HOME = "~/distsim"
 
 
-def stage(job: Job, target: str, destination: Path) -> str:
+def copy_job_files(job: Job, target: str, destination: Path) -> str:
     """Copy the job's folder, and whatever it names outside that, and return the job's name on the cluster.
 
     ``target`` is the job as the user gave it: the path of a job file, or a reference to a function.
@@ -31,7 +31,7 @@ def stage(job: Job, target: str, destination: Path) -> str:
     # A reference to a module names no file, and then this is only the current folder.
     target_path = target if is_job_file else function_references.file_of(target)
     target_file = Path(target_path or ".").resolve()
-    files = set(folders.folder_files(job.folder, MOST_BYTES))
+    files = set(folders.folder_files(job.folder, MAX_UPLOAD_BYTES))
     if target_file.is_file():
         files.add(target_file)
     for name in job.named_files():
@@ -51,9 +51,9 @@ def stage(job: Job, target: str, destination: Path) -> str:
         copy.parent.mkdir(parents=True, exist_ok=True)
         shutil.copy(file, copy)
     if is_job_file:
-        return name_there(target_file, root)
+        return remote_path(target_file, root)
     if target_file.is_file():
-        return f"{name_there(target_file, root)}:{target.rpartition(':')[2]}"
+        return f"{remote_path(target_file, root)}:{target.rpartition(':')[2]}"
     return target
 
 
@@ -83,24 +83,24 @@ def _is_absolute_on_windows(path: str) -> bool:
 def _check_size(files: set[Path], root: Path) -> None:
     """Check that the archive of these files will be within Ray's limit, before any is sent."""
     sizes = {
-        file: file.stat().st_size + _ZIP_OVERHEAD_BYTES + 2 * len(name_there(file, root).encode())
+        file: file.stat().st_size + _ZIP_OVERHEAD_BYTES + 2 * len(remote_path(file, root).encode())
         for file in files
     }
     total = sum(sizes.values())
-    if total > MOST_BYTES:
+    if total > MAX_UPLOAD_BYTES:
         largest = max(sizes, key=lambda file: sizes[file])
         raise InputError(
-            f"The job's files take {total / 2**20:.1f} MB, and Ray accepts {MOST_BYTES >> 20}. The largest "
-            f"is {largest}. {TOO_LARGE_ADVICE}"
+            f"The job's files take {total / 2**20:.1f} MB, and Ray accepts {MAX_UPLOAD_BYTES >> 20}. The "
+            f"largest is {largest}. {TOO_LARGE_ADVICE}"
         )
 
 
-def name_there(file: PurePath, root: PurePath) -> str:
+def remote_path(file: PurePath, root: PurePath) -> str:
     """Return a file's path on the cluster, where the uploaded copy of ``root`` is the working folder."""
     return f"./{file.relative_to(root).as_posix()}"
 
 
-def out_there(out: object) -> str:
+def remote_out(out: object) -> str:
     """Return where the cluster should store the results: a URI, or a folder that outlasts the job."""
     if not isinstance(out, str):
         raise InputError(f"out must be a folder or a URI, not {out!r}.")
@@ -112,7 +112,7 @@ def out_there(out: object) -> str:
     return folder if folder.startswith(("/", "~")) else posixpath.join(_REMOTE_HOME, folder)
 
 
-def flag_there(word: str, folder: Path) -> str:
+def remote_flag(word: str, folder: Path) -> str:
     r"""Give forward slashes to a word such as ``data=inputs\beds.csv``, if it names a file in ``folder``."""
     name, _, value = word.rpartition("=")
     path = value.replace("\\", "/")

@@ -28,7 +28,7 @@ from numba.extending import NativeValue, intrinsic, models, overload, register_m
 from distsim.compiled import inline_rng, return_values, sfc64, tape, ziggurat
 from distsim.compiled.inline_rng import TAPED, StreamType, from_handle, restart, with_tape
 from distsim.compiled.return_values import store
-from distsim.models.calls import evaluate
+from distsim.models.calls import call_in_loop
 from distsim.sampling import streams
 from distsim.sampling.kernels import compiling
 from distsim.sampling.kernels.compiling import INLINE, Implementation, Intrinsic, Values, by_argument_types
@@ -161,7 +161,7 @@ def _first_argument(
     return taped_rng if first_type == TAPED else stream_rng
 
 
-@overload(evaluate, strict=False, jit_options=INLINE | {"_nrt": True})  # a model may allocate
+@overload(call_in_loop, strict=False, jit_options=INLINE | {"_nrt": True})  # a model may allocate
 def _compiled_evaluate(
     caller: types.Type, index: types.Type, i: types.Type, out: types.Type
 ) -> Implementation:

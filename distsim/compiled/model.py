@@ -22,24 +22,24 @@ from numba.core.registry import CPUDispatcher
 from distsim.compiled import loops, return_values, rng_methods, sums  # noqa: F401  (the last two register)
 from distsim.compiled.inline_rng import STREAM, TAPED
 from distsim.compiled.lanes.arguments import LaneRequest
-from distsim.compiled.lanes.choice import Router
+from distsim.compiled.lanes.routing import LaneRouter
 from distsim.compiled.loops import COPIED, PER_CALL, SHARED
 from distsim.compiled.return_values import NO_PATTERN, ReturnLayout, ReturnPattern
 from distsim.compiled.specializations import Specialization, SpecializationCache, numba_type
 from distsim.compiled.tape import Tape, TapeNeeds
 from distsim.errors import Failure, InputError
-from distsim.models import guard, outputs, paths
-from distsim.models.calls import Calls, mapped
-from distsim.models.function_model import NONE_NAMED, FunctionModel, Named
+from distsim.models import execution_paths, guard, outputs
+from distsim.models.calls import Calls, map_column
+from distsim.models.execution_paths import ExecutionPath
+from distsim.models.function_model import NO_NAMED_COLUMNS, FunctionModel, NamedColumns
 from distsim.models.guard import Guard, cpu_clock
-from distsim.models.model import FAULTS
-from distsim.models.outputs import Rows, Unusable
-from distsim.models.paths import Path
+from distsim.models.model import CALL_EXCEPTIONS
+from distsim.models.outputs import Rows, UnusableOutput
 from distsim.sampling import NORMAL
 from distsim.sampling.kernels.compiling import Implementation
-from distsim.sampling.rng.points import Points
-from distsim.sampling.rng.supply import Family
-from distsim.sampling.streams import Source, Streams, source
+from distsim.sampling.rng.points import SchemePoints
+from distsim.sampling.rng.sources import DrawSourceFactory
+from distsim.sampling.streams import ReusableGenerator, Streams, borrow_generator
 from distsim.stats import Array
 
 _WORD_ARRAY_TYPE = types.uint64[::1]
@@ -48,7 +48,7 @@ _KEYLESS_PATTERN_TYPE = numba.typeof(tuple(NO_PATTERN))
 # get one, and the search for it stops after so many lines of Python.
 _MAX_TRACEBACKS = 3
 _MAX_TRACED_LINES = 2_000_000
-_ONE_AT_A_TIME = Path(False, "this kind of run makes its calls one at a time")
+_ONE_AT_A_TIME = ExecutionPath(False, "this kind of run makes its calls one at a time")
 
 
 @dataclass
@@ -63,7 +63,7 @@ class _CompiledBatch:
     varying: Sequence[object]  # the columns of the arguments that differ between calls
     run_loop: Callable[..., object]  # takes a pattern, a loop body and the body's further arguments
     tape: Tape | None  # under a sampling scheme
-    router: Router | None  # if SIMD lanes may make some of the calls
+    router: LaneRouter | None  # if SIMD lanes may make some of the calls
     progress: Array  # its one element is the position of the present call, and the compiled loop updates it
 
 
@@ -79,17 +79,17 @@ class CompiledModel(FunctionModel):
         self._loops: dict[tuple[object, ...], Implementation] = {}
         self._layouts: dict[types.Type, ReturnLayout] = {}  # by the type returned
         self._tape_needs: dict[tuple[str, int], TapeNeeds] = {}  # by scheme and number of rotated draws
-        if self.signature.takes_any:
+        if self.signature.takes_kwargs:
             raise InputError(f"Numba cannot compile **kwargs. Name each parameter of {self.signature.label}.")
 
     @property
-    def threads(self) -> bool:
+    def supports_threads(self) -> bool:
         return not self._dispatcher.targetoptions.get("parallel")  # such a model has threads of its own
 
     def _run_loop(
         self,
         specialization: Specialization,
-        generator: Source,
+        generator: ReusableGenerator,
         streams: Streams,
         tape: Tape | None,
         varying: Sequence[object],
@@ -120,16 +120,18 @@ class CompiledModel(FunctionModel):
         caller = (address, generator.handle, key, specialization.arguments(varying), tuple(pattern))
         return self._loops[loop_id](caller, *args)
 
-    def _rows(self, calls: Calls, limits: Guard) -> Rows:
+    def _call_batch(self, calls: Calls, limits: Guard) -> Rows:
         """Make a batch of calls, and return their outputs in the order of their names."""
         names = [name for name in self.signature.names if name in calls.named]
-        leading = [mapped(_writable, column) for column in calls.leading]
-        named = {name: mapped(_writable, calls.named[name]) for name in names}
+        leading = [map_column(_writable, column) for column in calls.leading]
+        named = {name: map_column(_writable, calls.named[name]) for name in names}
         varying = [*leading, *named.values()]
         tape = self._new_tape(calls.points) if calls.points else None
         specialization = self._specializations.get(leading, named, PER_CALL, TAPED if tape else STREAM)
         if self.signature.seeded:
-            calls.streams.integers(calls.index_array[-1:])  # rejects an index that has no seed of its own
+            calls.streams.integer_seeds(
+                calls.index_array[-1:]
+            )  # rejects an index that has no seed of its own
         layout = self._known_layout(specialization.return_type)
         count = len(calls.indices)
         began = cpu_clock()
@@ -137,7 +139,7 @@ class CompiledModel(FunctionModel):
             rows = Rows(layout.names, np.empty((layout.width, count)))
         else:
             rows = Rows(None, np.empty((0, count)))
-        with source(calls.streams) as generator:
+        with borrow_generator(calls.streams) as generator:
             run_loop = partial(self._run_loop, specialization, generator, calls.streams, tape, varying)
             router = self._lane_router(specialization, rows, limits)
             progress = np.zeros(1, dtype=np.int64)
@@ -151,9 +153,9 @@ class CompiledModel(FunctionModel):
             rows.data[[rows.names.index(name) for name in calls.ignored]] = 0.0
             if limits.skip:  # a failed call must keep NaN in every output
                 rows.data[:, [failure.index - calls.start for failure in rows.failures]] = np.nan
-        return self._with_time(rows, slice(None), (cpu_clock() - began) / count)
+        return self._add_cpu_output(rows, slice(None), (cpu_clock() - began) / count)
 
-    def _lane_router(self, specialization: Specialization, rows: Rows, limits: Guard) -> Router | None:
+    def _lane_router(self, specialization: Specialization, rows: Rows, limits: Guard) -> LaneRouter | None:
         """Return a router that may send calls to SIMD lanes, or report why they cannot go there."""
         if self.signature.seeded:
             reason = "it takes a seed, and draws from generators of its own"
@@ -162,11 +164,11 @@ class CompiledModel(FunctionModel):
         elif COPIED in specialization.pointer_type.modes:
             reason = "it may change a parameter"
         else:
-            return Router(specialization.compiled, rows.notes)
-        paths.take(Path(False, reason))
+            return LaneRouter(specialization.compiled, rows.notes)
+        execution_paths.record_path(ExecutionPath(False, reason))
         return None
 
-    def _new_tape(self, points: Points) -> Tape:
+    def _new_tape(self, points: SchemePoints) -> Tape:
         needs = self._tape_needs.setdefault((points.scheme.name, points.rotated_count), TapeNeeds())
         return Tape(points, needs)
 
@@ -184,19 +186,19 @@ class CompiledModel(FunctionModel):
         """Run the compiled loop, which stops at each failure. If failures are skipped, restart it."""
         calls, rows, progress = batch.calls, batch.rows, batch.progress
         while progress[0] < len(calls.indices):
-            if guard.place.cancelled[0]:
+            if guard.thread_state.cancelled[0]:
                 raise guard.Cancelled
             try:
                 self._advance(batch)
                 continue
             except InputError as error:
-                rows.problem = str(error)
-            except FAULTS as error:
+                rows.input_error = str(error)
+            except CALL_EXCEPTIONS as error:
                 fault = error  # it is traced outside the handler, so that the two errors are not chained
-            if not rows.problem:
+            if not rows.input_error:
                 wants_traceback = len(rows.failures) < _MAX_TRACEBACKS
                 rows.failures.append(self._failure(calls, int(progress[0]), fault, wants_traceback))
-            if rows.problem or not batch.limits.skip:
+            if rows.input_error or not batch.limits.skip:
                 rows.data = rows.data[:, : progress[0]]
                 return
             rows.data[:, progress[0]] = np.nan
@@ -204,12 +206,12 @@ class CompiledModel(FunctionModel):
 
     def _advance(self, batch: _CompiledBatch) -> None:
         """Make calls until the tape's rows run out, or until a call that is known to crash its process."""
-        calls, tape, crashes = batch.calls, batch.tape, batch.limits.doomed
+        calls, tape, crashes = batch.calls, batch.tape, batch.limits.crashing_indices
         start = int(batch.progress[0])
         crash_positions = [index - calls.start for index in crashes if index - calls.start >= start]
         stop = min([len(calls.indices), *crash_positions])
         if stop == start:
-            raise Unusable(crashes[calls.start + start])
+            raise UnusableOutput(crashes[calls.start + start])
         if tape is None:
             self._call_up_to(stop, batch)
             return
@@ -218,7 +220,7 @@ class CompiledModel(FunctionModel):
         # If the tape lacked some draws, neither the outputs nor an error count, and the calls are redone.
         try:
             self._call_up_to(stop, batch)
-        except FAULTS:
+        except CALL_EXCEPTIONS:
             if not tape.grow_if_short():
                 raise
             batch.progress[0] = start
@@ -257,7 +259,7 @@ class CompiledModel(FunctionModel):
             return batch.router.make_calls(request, scalar_path, start, stop)
         if batch.limits.timeout:
             scalar_path(start, start)  # compiles the loop before the clock starts
-        with guard.watched(progress, batch.limits.timeout):
+        with guard.exit_if_stalled(progress, batch.limits.timeout):
             return scalar_path(start, stop)
 
     def _learn_layout(self, batch: _CompiledBatch, value: object) -> None:
@@ -271,15 +273,15 @@ class CompiledModel(FunctionModel):
         layout = return_values.layout_from_value(value, return_type, self.reader, self.outputs)
         has_successes = i > len(rows.failures)
         if batch.layout and (has_successes or layout.names == batch.layout.names):
-            raise outputs.changed(batch.layout.names, layout.names)
+            raise outputs.outputs_changed_error(batch.layout.names, layout.names)
         batch.layout = self._layouts[return_type] = layout
         rows.names = layout.names
         rows.data = np.full((layout.width, rows.data.shape[1]), np.nan)
 
     def _failure(self, calls: Calls, i: int, error: BaseException, wants_traceback: bool) -> Failure:
         """Describe the failure of call i. Compiled code keeps no traceback, so repeat the call in Python."""
-        failure = guard.failure(calls.start + i, error)
-        if isinstance(error, Unusable) or not wants_traceback or sys.gettrace():
+        failure = guard.record_failure(calls.start + i, error)
+        if isinstance(error, UnusableOutput) or not wants_traceback or sys.gettrace():
             return failure
         lines_left = iter(range(_MAX_TRACED_LINES))
 
@@ -291,7 +293,7 @@ class CompiledModel(FunctionModel):
         python_model = FunctionModel(self._dispatcher.py_func, *self._arguments[1:])
         sys.settrace(count_lines)
         try:
-            python_failures = python_model._rows(calls.only(i), Guard()).failures
+            python_failures = python_model._call_batch(calls.single_call(i), Guard()).failures
         except StopIteration:
             return failure
         finally:
@@ -300,44 +302,50 @@ class CompiledModel(FunctionModel):
             return Failure(failure.index, failure.error, python_failures[0].traceback)
         return failure
 
-    def _trial_normals(self, points: Points, index: int, timeout: float | None) -> Array:
+    def _trial_normals(self, points: SchemePoints, index: int, timeout: float | None) -> Array:
         """Return the positions of the normal draws in one trial call."""
         specialization = self._specializations.get([], {}, PER_CALL, TAPED)
         tape = Tape(points, TapeNeeds())  # with no tables, it misses every draw, and records its kind
         streams = points.streams
-        with source(streams) as generator, guard.watched(np.zeros(1), timeout), suppress(*FAULTS):
+        with (
+            borrow_generator(streams) as generator,
+            guard.exit_if_stalled(np.zeros(1), timeout),
+            suppress(*CALL_EXCEPTIONS),
+        ):
             self._run_loop(
                 specialization, generator, streams, tape, [], NO_PATTERN, loops.call_once, index, 0
             )
         return tape.missed_positions(NORMAL)
 
-    def once(
+    def call_once(
         self,
         streams: Streams,
         index: int,
         leading: tuple[object, ...],
         timeout: float | None,
-        family: Family | None = None,
-        named: Named = NONE_NAMED,
+        family: DrawSourceFactory | None = None,
+        named: NamedColumns = NO_NAMED_COLUMNS,
     ) -> Any:
         """Make one call on the stream with this index, and pass on what it returns or raises."""
         assert family is None
-        paths.take(_ONE_AT_A_TIME)
+        execution_paths.record_path(_ONE_AT_A_TIME)
         copies = {name: np.array(named[name], order="C") for name in self.signature.names if name in named}
         specialization = self._specializations.get(leading, copies, SHARED)
         varying = (*leading, *copies.values())
-        with source(streams) as generator, guard.watched(np.zeros(1), timeout):
+        with borrow_generator(streams) as generator, guard.exit_if_stalled(np.zeros(1), timeout):
             return self._run_loop(
                 specialization, generator, streams, None, varying, NO_PATTERN, loops.call_once, index, 0
             )
 
-    def loop(self, body: Implementation, streams: Streams, point: Array, limits: Guard, *args: Any) -> Any:
+    def run_loop(
+        self, body: Implementation, streams: Streams, point: Array, limits: Guard, *args: Any
+    ) -> Any:
         """Compile and run ``body(caller, *args)``, whose ``evaluate`` gives the model ``point[i]``."""
         specialization = self._specializations.get([point], {}, PER_CALL)
-        paths.take(_ONE_AT_A_TIME)
+        execution_paths.record_path(_ONE_AT_A_TIME)
         if not return_values.is_flat(specialization.return_type):
             raise InputError(f"{self.signature.label} must return a number, a tuple or a 1-D array.")
-        with source(streams) as generator, guard.watched(args[0], limits.timeout):
+        with borrow_generator(streams) as generator, guard.exit_if_stalled(args[0], limits.timeout):
             return self._run_loop(specialization, generator, streams, None, [point], NO_PATTERN, body, *args)
 
 

@@ -16,8 +16,8 @@ from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 from distsim.errors import InputError
-from distsim.models.outputs import Names, Unusable
-from distsim.models.reader import Reader
+from distsim.models.outputs import Names, UnusableOutput
+from distsim.models.reader import OutputReader
 from distsim.sampling.kernels.compiling import Implementation, Intrinsic, Values, by_argument_types
 from distsim.stats import Array
 
@@ -51,7 +51,7 @@ NO_PATTERN = ReturnPattern(None, True, np.zeros(0, dtype=np.int64))
 
 
 def layout_from_type(
-    return_type: types.Type, reader: Reader, outputs: Names | None, label: str
+    return_type: types.Type, reader: OutputReader, outputs: Names | None, label: str
 ) -> ReturnLayout | None:
     """Return the layout that a Numba type implies, or None if only a returned value can show it.
 
@@ -74,11 +74,11 @@ def layout_from_type(
 
 
 def layout_from_value(
-    value: object, return_type: types.Type, reader: Reader, outputs: Names | None
+    value: object, return_type: types.Type, reader: OutputReader, outputs: Names | None
 ) -> ReturnLayout:
     """Return the layout of a value that the model returned."""
     if value is None:
-        raise Unusable("it returned None")
+        raise UnusableOutput("it returned None")
     numbering = _PositionNumbering()
     keys = None
     stand_in: object
@@ -93,7 +93,7 @@ def layout_from_value(
         stand_in = dict(zip(fields, items, strict=True)) if fields else items
     else:
         stand_in = numbering.positions(value)
-    names, positions = reader.one(stand_in)
+    names, positions = reader.read_call(stand_in)
     is_in_order = np.array_equal(positions, np.arange(numbering.count))
     order = None if is_in_order else positions.astype(int)
     pattern = ReturnPattern(keys, keys != outputs, np.array(numbering.lengths, dtype=np.int64))

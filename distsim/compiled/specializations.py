@@ -19,7 +19,7 @@ from distsim._types import Params
 from distsim.compiled.inline_rng import STREAM, StreamType
 from distsim.compiled.loops import COPIED, PER_CALL, SHARED, ModelPointerType, element_type
 from distsim.errors import InputError
-from distsim.models.calls import Column, like
+from distsim.models.calls import ArgumentColumn, tuple_like
 from distsim.models.params import Signature
 from distsim.models.sharing import read_only
 
@@ -52,7 +52,11 @@ class SpecializationCache:
         self._by_types: dict[tuple[object, ...], Specialization] = {}
 
     def get(
-        self, leading: Sequence[object], named: Mapping[str, Column], mode: str, rng_type: StreamType = STREAM
+        self,
+        leading: Sequence[object],
+        named: Mapping[str, ArgumentColumn],
+        mode: str,
+        rng_type: StreamType = STREAM,
     ) -> Specialization:
         """Return the specialization for these varying arguments, given by position and by name.
 
@@ -157,7 +161,7 @@ def _prepare_parameter(name: str, value: object, copy_arrays: bool) -> object:
     if isinstance(value, np.ndarray):
         value = np.array(value, order="C") if copy_arrays else read_only(value)
     elif isinstance(value, tuple):
-        value = like(value, (_prepare_parameter(name, item, copy_arrays=False) for item in value))
+        value = tuple_like(value, (_prepare_parameter(name, item, copy_arrays=False) for item in value))
     try:
         numba_type(value)
     except (ValueError, NumbaError):

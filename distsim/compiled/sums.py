@@ -121,7 +121,7 @@ def _block_sums(sums: Array, data: Array, centres: Array, factors: Array, start:
 
 
 @kernel("float64[::1](Array(float64, 2, 'C', readonly=True), float64[::1], int64[:, ::1])")
-def of_products(data: Array, centres: Array, factors: Array) -> Array:
+def product_sums(data: Array, centres: Array, factors: Array) -> Array:
     """Return the sum of each product of centred outputs over all the replications.
 
     A stack replaces NumPy's recursion. For each range that is being halved, it holds the range's end,
@@ -154,7 +154,7 @@ def of_products(data: Array, centres: Array, factors: Array) -> Array:
 
 
 @kernel(f"float64[::1]({_READ_ONLY_1D}, {_READ_ONLY_1D}, {_READ_ONLY_1D}, int64[:, ::1], int64[:, ::1])")
-def about(centre: Array, mean: Array, sums: Array, factors: Array, subproducts: Array) -> Array:
+def shift_sums(centre: Array, mean: Array, sums: Array, factors: Array, subproducts: Array) -> Array:
     """Turn sums of products about ``mean`` into sums about ``centre``, by the binomial theorem.
 
     Product k has a term for each of the 16 subsets of its four factors, numbered by their bit masks. The term
@@ -186,9 +186,10 @@ def _matches_numpy() -> bool:
     plain_sums = np.array([[0, 2, 2, 2], [1, 2, 2, 2]])
     samples = (np.ascontiguousarray(data[:, :length]) for length in (7, 100, None))
     return all(
-        np.array_equal(of_products(sample, np.zeros(2), plain_sums), sample.sum(axis=1)) for sample in samples
+        np.array_equal(product_sums(sample, np.zeros(2), plain_sums), sample.sum(axis=1))
+        for sample in samples
     )
 
 
 if _matches_numpy():
-    moments.use(moments.Compiled(of_products, about))
+    moments.use_compiled(moments.CompiledMomentRoutines(product_sums, shift_sums))

@@ -22,8 +22,8 @@ from numba.extending import intrinsic
 
 from distsim.sampling import KINDS, NORMAL
 from distsim.sampling.kernels.compiling import RawPointer, Values, inline
-from distsim.sampling.rng.calls import next_width, table_rows
-from distsim.sampling.rng.points import Points, inverted
+from distsim.sampling.rng.plain_models import next_width, table_rows
+from distsim.sampling.rng.points import SchemePoints, invert_in_place
 from distsim.stats import Array
 
 # These are the positions of the header's fields.
@@ -54,9 +54,9 @@ class TapeNeeds:
 class Tape:
     """The Python side of a tape, which owns the tables and the header."""
 
-    def __init__(self, points: Points, needs: TapeNeeds) -> None:
+    def __init__(self, points: SchemePoints, needs: TapeNeeds) -> None:
         self._points, self._needs = points, needs
-        self._coordinates = points.strand(0)
+        self._coordinates = points.coordinate_slice(0)
         self._missed = np.zeros(self._coordinates.length, dtype=np.uint8)
         self._rows = range(0)  # the replications in the present tables
         self._tables: list[Array] = []  # kept alive here, since the header has only their addresses
@@ -78,7 +78,7 @@ class Tape:
             for kind in kinds:
                 self.header[_WIDTH + kind] = width
                 table = uniforms if kind == kinds[-1] else uniforms.copy()  # inversion overwrites it
-                self._attach(_TABLE + kind, inverted(kind, table))
+                self._attach(_TABLE + kind, invert_in_place(kind, table))
             if points.rotated_count:
                 self._attach(_ROTATED_TABLE, points.rotated_normals(self._rows))
         return min(self._rows.stop, stop)

@@ -34,7 +34,7 @@ class EstimateTable(MutableMapping[str, Estimate]):
     """
 
     def __init__(self, names: Names) -> None:
-        self._column_of = curves.places(names)
+        self._column_of = curves.index_by_name(names)
         self.figures = np.full((len(vars(Estimate())), len(names)), np.nan)
 
     def __getitem__(self, name: str) -> Estimate:
@@ -128,27 +128,27 @@ class Analysis:
     def block_stop(self, reason: str | None, is_permanent: bool = False) -> None:
         """Forbid a stop on precision, if there is a reason to. A later reason replaces an earlier one."""
         if reason:
-            self.stop_blocker = StopBlocker(reason, is_permanent or self.is_blocked_for_good)
+            self.stop_blocker = StopBlocker(reason, is_permanent or self.is_blocked_permanently)
 
     @property
-    def is_blocked_for_good(self) -> bool:
+    def is_blocked_permanently(self) -> bool:
         return self.stop_blocker is not None and self.stop_blocker.is_permanent
 
-    def traced(self) -> Names:
+    def traced_names(self) -> Names:
         """Return the names of the estimates that go into the trace."""
         names = tuple(self.estimates)
         return _select_for_trace(names, self.targets) if len(names) > _TRACE_ALL_UP_TO else names
 
     def for_trace(self) -> "Analysis":
         """Return a copy that holds only what the trace stores."""
-        estimates = {name: self.estimates[name] for name in self.traced()}
+        estimates = {name: self.estimates[name] for name in self.traced_names()}
         return Analysis(estimates, self.targets, self.n, self.cost)
 
 
 @lru_cache(maxsize=4)
 def _select_for_trace(names: Names, targets: Names) -> Names:
     """Return the scalar estimates and each curve's last entry. If they are too many, prefer the targets."""
-    last_entries = [entries[-1] for entries in curves.outputs(names).values()]
+    last_entries = [entries[-1] for entries in curves.entries_by_output(names).values()]
     if len(last_entries) > _MAX_TRACED:
         target_set = set(targets)
         last_entries.sort(key=lambda name: name not in target_set)

@@ -8,8 +8,8 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from distsim.engine.executors.base import Done, Executor, Lost, Outcome, perform
-from distsim.engine.tasks import AnyKernel, AnyTask, Kernel, Task
+from distsim.engine.executors.base import CompletedTask, Executor, LostTask, TaskOutcome, run_task
+from distsim.engine.tasks import AnySampler, AnyTask, BaseSampler, Task
 from distsim.models import guard
 from distsim.models.guard import Guard
 
@@ -30,24 +30,26 @@ class BundleWork(NamedTuple):
     seconds: float
 
 
-class BundleKernel(Kernel[BundleWork, list[Done]]):
+class BundleSampler(BaseSampler[BundleWork, list[CompletedTask]]):
     """A sampler that runs the tasks of other samplers, one after another."""
 
-    def __init__(self, samplers: Sequence[AnyKernel]) -> None:
+    def __init__(self, samplers: Sequence[AnySampler]) -> None:
         super().__init__(None)
         self.samplers = samplers
         self.compiled = all(sampler.compiled for sampler in samplers)
         self.threads = all(sampler.threads for sampler in samplers)
 
-    def __call__(self, work: BundleWork, limits: Guard) -> list[Done]:
+    def __call__(self, work: BundleWork, limits: Guard) -> list[CompletedTask]:
         """Run the tasks in order until the time is up, and return the outcomes of those that ran."""
         outcomes = []
         deadline = time.monotonic() + work.seconds
         for sampler_index, task in work.tasks:
-            outcomes.append(perform(self.samplers[sampler_index], task))
+            outcomes.append(run_task(self.samplers[sampler_index], task))
             if time.monotonic() > deadline:
                 break
-        guard.place.raised = next((done.raised for done in outcomes if done.raised), None)
+        guard.thread_state.first_error = next(
+            (done.first_exception for done in outcomes if done.first_exception), None
+        )
         return outcomes
 
 
@@ -74,7 +76,7 @@ class TaskDispatcher:
     passes every task straight on.
     """
 
-    def __init__(self, executor: Executor, bundle_sampler: BundleKernel | None) -> None:
+    def __init__(self, executor: Executor, bundle_sampler: BundleSampler | None) -> None:
         self._executor = executor
         self._bundle_sampler = bundle_sampler
         samplers = bundle_sampler.samplers if bundle_sampler else ()
@@ -92,15 +94,15 @@ class TaskDispatcher:
         executor = self._executor
         # One Python thread beside the driver would only compete with it for the GIL, so they take turns.
         takes_turns = self._bundle_sampler and executor.slots == 1 and not executor.on_workers
-        return len(self._submitted) < (1 if takes_turns else executor.window)
+        return len(self._submitted) < (1 if takes_turns else executor.max_in_flight)
 
-    def submit(self, sampler: AnyKernel, task: AnyTask, is_retry: bool) -> Hashable:
+    def submit(self, sampler: AnySampler, task: AnyTask, is_retry: bool) -> Hashable:
         """Submit a task, or add it to the next bundle, and return its ticket.
 
         A retry goes alone, so that a crash or an error can be traced to it, and to another machine if
         possible.
         """
-        if is_retry or not (self._bundle_sampler and task.brief):
+        if is_retry or not (self._bundle_sampler and task.is_brief):
             ticket: Hashable = self._executor.submit(sampler, task, is_retry)
             self._submitted[ticket] = None
             return ticket
@@ -118,26 +120,26 @@ class TaskDispatcher:
         if self._bundle_sampler and bundle.live_positions:
             work = BundleWork(bundle.tasks, _OVERTIME_FACTOR * self._executor.task_seconds)
             tasks = [task for _, task in bundle.tasks]
-            size = sum(task.units for task in tasks)
+            size = sum(task.size for task in tasks)
             bundle.ticket = self._executor.submit(self._bundle_sampler, Task(work, size, tasks[0].guard))
             self._submitted[bundle.ticket] = bundle
 
-    def wait(self, seconds: float) -> list[tuple[Hashable, Outcome]]:
+    def wait(self, seconds: float) -> list[tuple[Hashable, TaskOutcome]]:
         """Wait up to ``seconds`` for outcomes. A bundled task that did not run is reported as lost."""
         self._submit_bundle()
-        outcomes: list[tuple[Hashable, Outcome]] = []
+        outcomes: list[tuple[Hashable, TaskOutcome]] = []
         for ticket, outcome in self._executor.wait(seconds):
             bundle = self._submitted.pop(ticket, None)
             if bundle is None:
                 outcomes.append((ticket, outcome))
                 continue
-            finished = self._unpack(outcome) if isinstance(outcome, Done) else []
+            finished = self._unpack(outcome) if isinstance(outcome, CompletedTask) else []
             for position in bundle.live_positions:
-                task_outcome = finished[position] if position < len(finished) else Lost()
+                task_outcome = finished[position] if position < len(finished) else LostTask()
                 outcomes.append((_BundledTicket(bundle, position), task_outcome))
         return outcomes
 
-    def _unpack(self, done: Done) -> list[Done]:
+    def _unpack(self, done: CompletedTask) -> list[CompletedTask]:
         """Return the outcomes of a bundle's tasks, and size the later bundles by the time that it took."""
         ideal_size = self._executor.task_seconds * len(done.result) / max(done.seconds, 1e-9)
         self._bundle_size = int(min(max(ideal_size, _MIN_BUNDLE_SIZE), _MAX_BUNDLE_SIZE))

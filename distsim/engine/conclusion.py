@@ -7,7 +7,7 @@ from distsim.engine import stopping
 from distsim.engine.analysis import CANONICAL_RATE, Analysis
 from distsim.engine.failures import FailureLog
 from distsim.engine.policies import BaseEstimator
-from distsim.engine.rule import Rule
+from distsim.engine.rule import StoppingRule
 from distsim.inputs import curves
 from distsim.models.outputs import is_missing_output
 from distsim.stats import bands, intervals
@@ -19,7 +19,7 @@ _MIN_COUNT_FOR_BOUND = 30
 
 
 def complete_analysis(
-    analysis: Analysis, reason: str, rule: Rule, estimator: BaseEstimator, failures: FailureLog
+    analysis: Analysis, reason: str, rule: StoppingRule, estimator: BaseEstimator, failures: FailureLog
 ) -> str:
     """Add the warnings and details to ``analysis``, and return the reason why the run ended.
 
@@ -44,7 +44,7 @@ def complete_analysis(
     elif reason != "failed":
         _warn_of_exempt_targets(analysis, rule, estimator)
     if rule.sequential and reason not in ("precision", "failed"):
-        verdict = stopping.judge(rule, analysis)
+        verdict = stopping.check_tolerance(rule, analysis)
         if verdict.met and analysis.n >= estimator.min_count(rule) and reason != "interrupted":
             reason = "precision"
         else:
@@ -57,9 +57,9 @@ def complete_analysis(
 
 def _warn_of_failures(analysis: Analysis, failures: FailureLog, estimator: BaseEstimator) -> None:
     """Report how many calls were skipped, and why the first one failed."""
-    first = failures.held[0]
+    first = failures.skipped[0]
     cause = first.error
-    advice = estimator.failure_policy.cure_for_missing
+    advice = estimator.failure_policy.missing_output_advice
     if advice and is_missing_output(first):
         cause += f". {advice}"
     analysis.details["failed"] = failures.count
@@ -83,16 +83,18 @@ def _add_variance_cost(analysis: Analysis) -> None:
         }
 
 
-def _add_missing_bands(analysis: Analysis, rule: Rule) -> None:
+def _add_missing_bands(analysis: Analysis, rule: StoppingRule) -> None:
     """Give a simultaneous band to each curve that has none, by Šidák's correction.
 
     The intervals of a curve's m entries are widened to the level confidence ** (1 / m).
     """
-    for entries in curves.among(tuple(analysis.estimates)).values():
+    for entries in curves.entries_by_curve(tuple(analysis.estimates)).values():
         if entries[0] in analysis.bands or analysis.df < 1:
             continue
-        level = bands.sidak(rule.confidence, len(entries))
-        widening = intervals.student(analysis.df, level) / intervals.student(analysis.df, rule.confidence)
+        level = bands.sidak_level(rule.confidence, len(entries))
+        widening = intervals.student_quantile(analysis.df, level) / intervals.student_quantile(
+            analysis.df, rule.confidence
+        )
         for name in entries:
             estimate = analysis.estimates[name]
             if estimate.value is not None and estimate.low is not None and estimate.high is not None:
@@ -107,13 +109,13 @@ def _surprising_constants(analysis: Analysis, candidates: Collection[str]) -> li
     constant = [name for name in analysis.targets if name in unvaried and name in candidates]
     if not constant:
         return []
-    all_curves = curves.among(tuple(analysis.estimates)).values()
+    all_curves = curves.entries_by_curve(tuple(analysis.estimates)).values()
     varying_curves = (entries for entries in all_curves if not unvaried.issuperset(entries))
-    starts = curves.first_points(tuple(name for entries in varying_curves for name in entries))
+    starts = curves.initial_entries(tuple(name for entries in varying_curves for name in entries))
     return [name for name in constant if name not in starts]
 
 
-def _warn_of_constant_targets(analysis: Analysis, rule: Rule, estimator: BaseEstimator) -> None:
+def _warn_of_constant_targets(analysis: Analysis, rule: StoppingRule, estimator: BaseEstimator) -> None:
     """Warn, in a run with no tolerance, that an interval of zero width may hide a rare event."""
     constant = _surprising_constants(analysis, analysis.special.unvaried)
     if not constant:
@@ -122,29 +124,29 @@ def _warn_of_constant_targets(analysis: Analysis, rule: Rule, estimator: BaseEst
     if analysis.special.unvaried.issuperset(analysis.targets):
         advice = " If it should vary, check that the model draws from `rng`, and fixes no seed of its own."
     analysis.warnings.append(
-        f"{curves.listing(constant)} did not vary, so the interval has no width. It may still hide "
+        f"{curves.abbreviated_list(constant)} did not vary, so the interval has no width. It may still hide "
         f"{_describe_unseen_event(constant, analysis, rule, estimator)}.{advice}"
     )
 
 
-def _warn_of_exempt_targets(analysis: Analysis, rule: Rule, estimator: BaseEstimator) -> None:
+def _warn_of_exempt_targets(analysis: Analysis, rule: StoppingRule, estimator: BaseEstimator) -> None:
     """Warn, in a run with a tolerance, of the constant targets that it did not wait for."""
-    constant = _surprising_constants(analysis, stopping.excused(rule, analysis))
+    constant = _surprising_constants(analysis, stopping.exempt_targets(rule, analysis))
     if not constant:
         return
-    output, entries = next(iter(curves.outputs(tuple(constant)).items()))
-    is_wholly_constant = len(entries) == len(curves.meaning(output, analysis.targets))
+    output, entries = next(iter(curves.entries_by_output(tuple(constant)).items()))
+    is_wholly_constant = len(entries) == len(curves.selected_by(output, analysis.targets))
     suggested_target = output if is_wholly_constant else entries[-1]
     event = _describe_unseen_event(constant, analysis, rule, estimator)
     analysis.warnings.append(
-        f"{curves.listing(constant)} did not vary in {analysis.n:,} {estimator.work_unit.name}, and the "
-        f"run did not wait for it. It may still hide {event}. To wait for it, name {suggested_target!r} in "
-        "targets."
+        f"{curves.abbreviated_list(constant)} did not vary in {analysis.n:,} {estimator.work_unit.name}, and "
+        f"the run did not wait for it. It may still hide {event}. To wait for it, name {suggested_target!r} "
+        "in targets."
     )
 
 
 def _describe_unseen_event(
-    constant: list[str], analysis: Analysis, rule: Rule, estimator: BaseEstimator
+    constant: list[str], analysis: Analysis, rule: StoppingRule, estimator: BaseEstimator
 ) -> str:
     """Describe the likeliest event that the run could plausibly have missed.
 
@@ -159,13 +161,13 @@ def _describe_unseen_event(
 
 
 def _warn_of_unmet_tolerance(
-    analysis: Analysis, verdict: stopping.Verdict, rule: Rule, estimator: BaseEstimator
+    analysis: Analysis, verdict: stopping.ToleranceVerdict, rule: StoppingRule, estimator: BaseEstimator
 ) -> None:
     """Report what blocked the stop, or else how much work the tolerance would need."""
-    if verdict.obstacle:
-        analysis.warnings.append(verdict.obstacle)
+    if verdict.stop_blocker:
+        analysis.warnings.append(verdict.stop_blocker)
         return
-    factor = stopping.growth(verdict, analysis.convergence.rate)
+    factor = stopping.required_growth(verdict, analysis.convergence.rate)
     if not analysis.n or not isfinite(factor):
         return
     factor = max(factor, estimator.min_count(rule) / analysis.n)

@@ -15,14 +15,14 @@ from dataclasses import dataclass, field
 from itertools import islice
 from math import inf
 
-from distsim.engine.bundles import BundleKernel, TaskDispatcher
-from distsim.engine.executors.base import Done, Executor, Lost, Outcome
+from distsim.engine.bundles import BundleSampler, TaskDispatcher
+from distsim.engine.executors.base import CompletedTask, Executor, LostTask, TaskOutcome
 from distsim.engine.reproducibility import ReproducibilityCheck
 from distsim.engine.runner import AnyRunner
 from distsim.engine.task_sizing import TaskSizer
 from distsim.engine.tasks import AnyTask
-from distsim.models import paths
-from distsim.models.messages import Tally
+from distsim.models import execution_paths
+from distsim.models.messages import MessageCounts
 
 # With more runners than this, a sample of this many stands for all in a forecast, and a new runner starts at
 # the others' speed. That keeps the cost of a pass through the loop independent of their number.
@@ -64,9 +64,9 @@ class _RunnerQueue:
         sizer = self.sizer
         sizer.set_row_size(self.runner.row_size())
         min_size = sizer.size_for(seconds * _MIN_TASK_SHARE)
-        task = self.runner.plan(sizer.size_for(seconds), slots, min_size)
-        if task and sizer.tasks_timed and task.units <= min_size:
-            return task._replace(brief=True)
+        task = self.runner.next_task(sizer.size_for(seconds), slots, min_size)
+        if task and sizer.tasks_timed and task.size <= min_size:
+            return task._replace(is_brief=True)
         return task
 
 
@@ -80,12 +80,12 @@ class _PendingTask:
     submitted_at: float = 0.0  # when the latest copy was submitted
     copies: int = 0  # the speculative copies started so far
     crashes: int = 0
-    outcome: Done | BaseException | None = None
+    outcome: CompletedTask | BaseException | None = None
 
     def straggler_timeout(self, has_idle_workers: bool, is_within_quota: bool) -> float:
         """Return the seconds after which the task should be copied. They double with each copy."""
         sizer = self.queue.sizer
-        expected = sizer.seconds_for(self.task.units) if sizer.tasks_timed else _FIRST_TASK_SECONDS
+        expected = sizer.seconds_for(self.task.size) if sizer.tasks_timed else _FIRST_TASK_SECONDS
         factor = _STRAGGLER_FACTOR_IF_IDLE if has_idle_workers else _STRAGGLER_FACTOR
         seconds = (factor * expected + _STRAGGLER_MARGIN_SECONDS) * 2.0**self.copies
         return seconds if is_within_quota else seconds * _OVER_QUOTA_FACTOR
@@ -102,15 +102,15 @@ class Driver:
         self,
         executor: Executor,
         seconds: float | None = None,
-        messages: Tally | None = None,
-        bundle_sampler: BundleKernel | None = None,
+        messages: MessageCounts | None = None,
+        bundle_sampler: BundleSampler | None = None,
     ) -> None:
         self.executor = executor
         self.seconds = seconds
         self.interrupted = False
-        self.witness = ReproducibilityCheck()
-        self._messages = messages or Tally()
-        self.said_on_workers = Tally()  # the messages that no handler in this process has seen
+        self.reproducibility_check = ReproducibilityCheck()
+        self._messages = messages or MessageCounts()
+        self.worker_messages = MessageCounts()  # the messages that no handler in this process has seen
         self._dispatcher = TaskDispatcher(executor, bundle_sampler)
         self._queues: dict[AnyRunner, _RunnerQueue] = {}
         self._active: OrderedDict[_RunnerQueue, None] = (
@@ -136,7 +136,7 @@ class Driver:
             while self._active:
                 if self.interrupted:
                     return "interrupted"
-                seconds_left = self.time_allowed()
+                seconds_left = self.seconds_left()
                 if seconds_left <= 0:
                     return "seconds"
                 has_more_to_submit = self._submit_tasks(seconds_left)
@@ -156,12 +156,12 @@ class Driver:
 
     # Forecasts
 
-    def time_allowed(self) -> float:
+    def seconds_left(self) -> float:
         """Return the seconds left of the time limit. Its clock starts once workers and model are ready."""
         now = self.executor.now()
         if self._clock_started_at is None and self.executor.ready():
             is_compiling = all(
-                queue.runner.kernel.compiled and not queue.sizer.tasks_timed
+                queue.runner.sampler.compiled and not queue.sizer.tasks_timed
                 for queue in self._queues.values()
             )
             if not is_compiling or now - self._created_at > _MAX_COMPILE_SECONDS:
@@ -176,12 +176,12 @@ class Driver:
         sample = list(islice(self._active, MANY_RUNNERS))
         return sample, len(self._active) / max(len(sample), 1)
 
-    def width(self) -> float:
+    def max_parallel_tasks(self) -> float:
         """Return the number of tasks that the runners could have running at once."""
         sample, weight = self._sample_active()
         return weight * sum(queue.runner.max_parallel_tasks() for queue in sample)
 
-    def work_left(self) -> float:
+    def worker_seconds_left(self) -> float:
         """Return an estimate of the seconds that one worker would need for all the remaining work."""
         sample, weight = self._sample_active()
         total = 0.0
@@ -194,14 +194,14 @@ class Driver:
                 total = inf  # only the time limit ends this run
             else:  # with nothing to go by, expect twice the time that has passed
                 total += 2 * (self.executor.now() - self._created_at) / len(self._active)
-        return min(weight * total, self.time_allowed() * self.executor.slots)
+        return min(weight * total, self.seconds_left() * self.executor.slots)
 
     def _adapt_executor(self) -> None:
         """Give the executor a new forecast if one is due, so that it can start or release workers."""
         now = self.executor.now()
         if now - self._adapted_at >= _ADAPT_SECONDS:
             self._adapted_at = now
-            self.executor.adapt(self.work_left(), self.width())
+            self.executor.adapt(self.worker_seconds_left(), self.max_parallel_tasks())
 
     # Submitting tasks
 
@@ -230,10 +230,10 @@ class Driver:
         """Return whether a runner should get no further task until one of its pending tasks is merged."""
         if not queue.pending:
             return False
-        if self._buffered_results >= _MAX_BUFFERED_PER_TASK * self.executor.window:
+        if self._buffered_results >= _MAX_BUFFERED_PER_TASK * self.executor.max_in_flight:
             return True
         # While one thread compiles the model, others would only queue for the GIL.
-        may_be_compiling = not queue.sizer.tasks_timed and queue.runner.kernel.threads
+        may_be_compiling = not queue.sizer.tasks_timed and queue.runner.sampler.threads
         return may_be_compiling and self.executor.now() - self._created_at < _TICK_SECONDS
 
     def _next_queue(self, after_miss: bool) -> _RunnerQueue:
@@ -252,7 +252,7 @@ class Driver:
 
     def _submit(self, pending: _PendingTask, is_retry: bool = False) -> None:
         """Submit one copy of a task."""
-        ticket = self._dispatcher.submit(pending.queue.runner.kernel, pending.task, is_retry)
+        ticket = self._dispatcher.submit(pending.queue.runner.sampler, pending.task, is_retry)
         pending.tickets.append(ticket)
         pending.submitted_at = self.executor.now()
         self._in_flight[ticket] = pending
@@ -275,21 +275,21 @@ class Driver:
 
     # Receiving results
 
-    def _receive(self, ticket: Hashable, outcome: Outcome) -> None:
+    def _receive(self, ticket: Hashable, outcome: TaskOutcome) -> None:
         """Handle one outcome from the executor, and merge all the results that are then next in order."""
         pending = self._in_flight.pop(ticket, None)
         if pending is None:
             return  # a copy that came second, or work past the stop
         pending.tickets.remove(ticket)
         queue = pending.queue
-        if isinstance(outcome, Lost):
+        if isinstance(outcome, LostTask):
             self._retry(pending, outcome)
         else:
             self._cancel(pending)
             pending.outcome = outcome
             self._buffered_results += 1
-            if isinstance(outcome, Done):
-                queue.sizer.record(pending.task.units, outcome.seconds, self.executor.slots)
+            if isinstance(outcome, CompletedTask):
+                queue.sizer.record(pending.task.size, outcome.seconds, self.executor.slots)
                 if queue.sizer.is_warm:
                     self._typical_sizer = queue.sizer
                 self._adapt_executor()  # so that workers start while the first analysis imports SciPy
@@ -304,12 +304,12 @@ class Driver:
         if isinstance(done, BaseException):
             raise done
         assert done is not None
-        self.witness.observe(runner, oldest.task, done)
-        runner.compiled_path = paths.telling(runner.compiled_path, done.path)
-        if done.said:
-            self._messages.merge(done.said)
+        self.reproducibility_check.observe(runner, oldest.task, done)
+        runner.compiled_path = execution_paths.more_informative(runner.compiled_path, done.path)
+        if done.model_messages:
+            self._messages.merge(done.model_messages)
             if done.on_worker:
-                self.said_on_workers.merge(done.said)
+                self.worker_messages.merge(done.model_messages)
         runner.merge_result(oldest.task, done.result)
         if runner.reason or runner.epoch != queue.epoch:
             self._discard_pending(queue)
@@ -318,7 +318,7 @@ class Driver:
 
     # Recovering from lost and slow tasks
 
-    def _retry(self, pending: _PendingTask, lost: Lost) -> None:
+    def _retry(self, pending: _PendingTask, lost: LostTask) -> None:
         """Resubmit a lost task. Machines die too, so a task is blamed only if it crashes repeatedly."""
         if lost.crash is not None:
             pending.crashes += 1
@@ -332,7 +332,7 @@ class Driver:
         smaller_tasks = queue.runner.replace_crashed_task(pending.task, lost.crash)
         del queue.pending[position]
         for task in reversed(smaller_tasks):
-            attempts = 1 if task.units > 1 else 2  # a single call gets a second, since it is then given up
+            attempts = 1 if task.size > 1 else 2  # a single call gets a second, since it is then given up
             replacement = _PendingTask(queue, task, crashes=_CRASHES_TO_BLAME_TASK - attempts)
             queue.pending.insert(position, replacement)
             self._submit(replacement)

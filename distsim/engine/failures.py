@@ -10,17 +10,17 @@ _MAX_LOGGED = 1_000  # bounds the size of a result and of a checkpoint; the stor
 class FailureLog:
     """The failures that a run skipped, and the one that ended it, if any did."""
 
-    def __init__(self, held: Iterable[Failure] = (), count: int = 0) -> None:
-        self.held = list(held)  # the earliest of the skipped failures
+    def __init__(self, skipped: Iterable[Failure] = (), count: int = 0) -> None:
+        self.skipped = list(skipped)  # the earliest of the skipped failures
         self.count = count  # the number of all the skipped failures
         self.fatal: Failure | None = None  # the failure that ended the run, unless it is in the list too
 
     def add(self, failure: Failure) -> None:
         """Log a failure that was skipped."""
         self.count += 1
-        if len(self.held) < _MAX_LOGGED:
-            self.held.append(failure)
+        if len(self.skipped) < _MAX_LOGGED:
+            self.skipped.append(failure)
 
     def caused(self, index: int | None) -> bool:
         """Return whether a ModelError about this index came from the run that owns this log."""
-        return bool(self.fatal or (self.held and self.held[0].index == index))
+        return bool(self.fatal or (self.skipped and self.skipped[0].index == index))

@@ -9,9 +9,9 @@ from enum import Enum, auto
 from math import inf
 from typing import NamedTuple
 
-from distsim.engine import looks
+from distsim.engine import interim
 from distsim.engine.analysis import Analysis
-from distsim.engine.rule import Rule
+from distsim.engine.rule import StoppingRule
 
 MIN_N = 100  # with fewer replications, a tolerance is too often met by a variance that is low by chance
 # About how many steps of a series, or units of inner effort, take the time of one replication.
@@ -38,11 +38,11 @@ class SequentialPolicy(NamedTuple):
     """The settings for checking a tolerance as the run goes on."""
 
     min_n: int = MIN_N  # the default count before which no tolerance ends the run
-    analyses_per_doubling: int = looks.ANALYSES_PER_DOUBLING
+    analyses_per_doubling: int = interim.ANALYSES_PER_DOUBLING
     max_projected_growth: float = inf  # a projection of the final count is believed only up to this factor
 
 
-class OwnLimit(NamedTuple):
+class IntrinsicLimit(NamedTuple):
     """The end that an experiment reaches even if the user gives no limit or tolerance."""
 
     ends_by_itself: bool = False  # if not, a run needs a limit or a tolerance
@@ -69,7 +69,7 @@ class FailurePolicy(NamedTuple):
     """The response to calls of the model that fail."""
 
     give_up_after: float = 100  # failures with no success, after which skipping them is pointless
-    cure_for_missing: str = ""  # shown when a call failed because an output was NaN or None
+    missing_output_advice: str = ""  # shown when a call failed because an output was NaN or None
 
 
 class BaseEstimator:
@@ -84,8 +84,8 @@ class BaseEstimator:
         return SequentialPolicy()
 
     @property
-    def own_limit(self) -> OwnLimit:
-        return OwnLimit()
+    def intrinsic_limit(self) -> IntrinsicLimit:
+        return IntrinsicLimit()
 
     @property
     def plan_depends_on(self) -> PlanDependsOn:
@@ -99,22 +99,24 @@ class BaseEstimator:
     def failure_policy(self) -> FailurePolicy:
         return FailurePolicy()
 
-    def min_count(self, rule: Rule) -> int:
+    def min_count(self, rule: StoppingRule) -> int:
         """Return the count before which no tolerance ends the run."""
         default = self.sequential_policy.min_n
         if self.work_unit.is_call_within_row:  # the first round is always completed, whatever the user asks
             return max(rule.min_n or 0, default)
         return rule.min_n or default
 
-    def max_cost(self, rule: Rule) -> float:
+    def max_cost(self, rule: StoppingRule) -> float:
         """Return the most that the limits allow the run to cost."""
         if self.work_unit.is_call_within_row:
             return min(rule.budget or inf, rule.n or inf)
         return rule.budget or inf
 
-    def interim_schedule(self, rule: Rule, traced: bool, per_position: int = 1) -> looks.InterimSchedule:
+    def interim_schedule(
+        self, rule: StoppingRule, traced: bool, per_position: int = 1
+    ) -> interim.InterimSchedule:
         """Return the positions of the interim analyses. Each position adds ``per_position`` to the count."""
         first_stop = None
         if rule.sequential:
             first_stop = -(-self.min_count(rule) // per_position)  # rounded up
-        return looks.regular(traced, first_stop, self.sequential_policy.analyses_per_doubling)
+        return interim.regular(traced, first_stop, self.sequential_policy.analyses_per_doubling)

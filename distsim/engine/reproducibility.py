@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsim.engine.executors.base import Done, Executor, Lost
-from distsim.engine.executors.local import Threads
+from distsim.engine.executors.base import CompletedTask, Executor, LostTask
+from distsim.engine.executors.local import ThreadExecutor
 from distsim.engine.runner import AnyRunner
 from distsim.engine.tasks import AnyTask
 from distsim.errors import ClusterError, InputError, ModelError
@@ -75,7 +75,7 @@ class ReproducibilityCheck:
     def __init__(self) -> None:
         self._originals: dict[AnyRunner, _OriginalRows] = {}
 
-    def observe(self, runner: AnyRunner, task: AnyTask, done: Done) -> None:
+    def observe(self, runner: AnyRunner, task: AnyTask, done: CompletedTask) -> None:
         """Keep a result's rows if they are among the runner's first. Call this before it is merged."""
         original = self._originals.get(runner)
         if original is None:
@@ -109,14 +109,14 @@ class ReproducibilityCheck:
         min_rows = 1
         for runner, original in self._originals.items():
             one_row_task, _ = runner.repeat_task(original.task, 1)
-            allowance += _SHARE_REPEATED * runner.progress().done / one_row_task.units
+            allowance += _SHARE_REPEATED * runner.progress().done / one_row_task.size
             rows = max(min(int(allowance), original.rows), min_rows)
             if rows:
                 allowance = max(allowance - rows, 0.0)
                 min_rows = 0
                 yield _RepeatTask(runner, original, *runner.repeat_task(original.task, rows))
 
-    def check(self, executor: Executor, interrupted: Callable[[], bool], seconds: float | None) -> list[str]:
+    def run(self, executor: Executor, interrupted: Callable[[], bool], seconds: float | None) -> list[str]:
         """Repeat the first rows, and return a warning for each kind of difference.
 
         Call this when the run's own tasks are over. ``seconds`` is the user's time limit if that ended the
@@ -131,7 +131,7 @@ class ReproducibilityCheck:
         local = executor.in_process()
         with ExitStack() as stack:
             if local is None and executor.can_run_here and repeats:
-                local = stack.enter_context(closing(Threads(1)))
+                local = stack.enter_context(closing(ThreadExecutor(1)))
             assignments = _assign_to_workers(repeats, executor) + _assign_locally(repeats, local)
             results = list(_run_repeats(assignments, lambda: interrupted() or time.monotonic() > deadline))
 
@@ -157,7 +157,7 @@ def _assign_to_workers(repeats: list[_RepeatTask], executor: Executor) -> list[_
     if not (repeats and executor.on_workers):
         return []
     first = repeats[0]
-    if executor.slots > 1 and first.expected_seconds < _CHEAP_SECONDS and not first.runner.kernel.compiled:
+    if executor.slots > 1 and first.expected_seconds < _CHEAP_SECONDS and not first.runner.sampler.compiled:
         repeats = repeats + [first] * min(executor.slots, _MAX_EXTRA_COPIES)
     return [(executor, repeat) for repeat in repeats]
 
@@ -168,9 +168,9 @@ def _assign_locally(repeats: list[_RepeatTask], local: Executor | None) -> list[
     for repeat in repeats:
         was_on_worker = repeat.original.on_worker
         # Compiling a model for one replication would cost more than the check is worth.
-        if local and not (was_on_worker and repeat.runner.kernel.compiled):
+        if local and not (was_on_worker and repeat.runner.sampler.compiled):
             # The messages of the original's worker reach the user already.
-            task = repeat.task._replace(hushed=was_on_worker)
+            task = repeat.task._replace(suppress_messages=was_on_worker)
             assignments.append((local, repeat._replace(task=task)))
     return assignments
 
@@ -180,7 +180,7 @@ def _run_repeats(
 ) -> Iterator[tuple[_RepeatTask, bool, Columns]]:
     """Yield each repeat that finishes in time, whether it ran on a worker, and its outputs."""
     pending = {
-        executor.submit(repeat.runner.kernel, repeat.task): (executor, repeat)
+        executor.submit(repeat.runner.sampler, repeat.task): (executor, repeat)
         for executor, repeat in assignments
     }
     while pending and not is_over():
@@ -193,10 +193,10 @@ def _run_repeats(
             if ticket not in pending:  # a task of the run itself, past the stop
                 continue
             _, repeat = pending.pop(ticket)
-            if isinstance(outcome, Done):
+            if isinstance(outcome, CompletedTask):
                 yield repeat, outcome.on_worker, repeat.runner.repeatable_outputs(repeat.task, outcome.result)
-            elif outcome == Lost():  # through no fault of its own
-                pending[executor.submit(repeat.runner.kernel, repeat.task)] = executor, repeat
+            elif outcome == LostTask():  # through no fault of its own
+                pending[executor.submit(repeat.runner.sampler, repeat.task)] = executor, repeat
     for ticket, (executor, _) in pending.items():
         executor.cancel(ticket)
 
@@ -259,4 +259,4 @@ def _warnings(same_place: dict[str, float], other_place: dict[str, float]) -> li
 def _describe(differences: dict[str, float]) -> str:
     """Return a clause that names the outputs that differed."""
     slightly = ", in the last digits only" if max(differences.values()) < _ROUNDING_ERROR else ""
-    return f"{curves.listing(differences)} came out differently{slightly}"
+    return f"{curves.abbreviated_list(differences)} came out differently{slightly}"

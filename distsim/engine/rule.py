@@ -21,7 +21,7 @@ BUDGET_ROUNDING = (
 
 
 @dataclass(frozen=True)
-class Rule:
+class StoppingRule:
     """The conditions that end a run. The first limit that is reached ends it, and so does the tolerance."""
 
     n: int | None = None  # the limit on the count
@@ -40,7 +40,7 @@ class Rule:
         return self.atol is not None or self.rtol is not None
 
     @property
-    def limited(self) -> bool:
+    def has_limit(self) -> bool:
         """Return whether the rule limits the count, the cost or the time."""
         return self.n is not None or self.budget is not None or self.seconds is not None
 
@@ -49,15 +49,15 @@ class Rule:
         return ConfidenceLevel(self.confidence, self.sequential)
 
     @cached_property
-    def with_own_tolerance(self) -> Names:
+    def names_with_tolerance(self) -> Names:
         """Return the names that are keys of ``atol`` or ``rtol``."""
         by_name = [tolerance for tolerance in (self.atol, self.rtol) if isinstance(tolerance, dict)]
         return tuple(name for tolerance in by_name for name in tolerance)
 
     @property
-    def named(self) -> Names:
+    def named_estimates(self) -> Names:
         """Return every name that the user gave, in ``targets`` or as a key of a tolerance."""
-        return (*(self.targets or ()), *self.with_own_tolerance)
+        return (*(self.targets or ()), *self.names_with_tolerance)
 
     def budget_left(self, spent: float) -> float:
         """Return what the budget still allows, which is infinite if there is no budget."""
@@ -71,32 +71,32 @@ class Rule:
         """Return the absolute and the relative tolerance of an estimate, with 0 for one that is not set."""
         return _tolerance_for(self.atol, name), _tolerance_for(self.rtol, name)
 
-    def allowed(self, name: str, value: float) -> float:
+    def allowed_half_width(self, name: str, value: float) -> float:
         """Return the largest half-width that meets the tolerance, for an estimate with this value."""
         absolute, relative = self.tolerances(name)
         return max(absolute, relative * abs(value))
 
-    def choose(self, default: Names, available: Iterable[str]) -> Names:
+    def resolve_targets(self, default: Names, available: Iterable[str]) -> Names:
         """Return the targets among the ``available`` estimates, and raise InputError for an unknown name.
 
         If the user gave no ``targets``, they are the names that have a tolerance of their own. The
         experiment's ``default`` targets apply if there are no such names, or if one tolerance is a number.
         """
-        if self.targets is None and not self.with_own_tolerance:
+        if self.targets is None and not self.names_with_tolerance:
             return default
         names = tuple(available)
-        with_tolerance = curves.expand(self.with_own_tolerance, names, "name in atol or rtol:")
+        with_tolerance = curves.expand_names(self.names_with_tolerance, names, "name in atol or rtol:")
         if self.targets is None:
             if isinstance(self.atol, float) or isinstance(self.rtol, float):
                 return tuple(dict.fromkeys((*with_tolerance, *default)))
             return with_tolerance
-        targets = curves.expand(self.targets, names, "target")
+        targets = curves.expand_names(self.targets, names, "target")
         if with_tolerance:
             without_tolerance = [name for name in targets if not any(self.tolerances(name))]
             if without_tolerance:
                 raise InputError(
-                    f"The target {curves.listing(without_tolerance)} has no tolerance. Add it to atol or "
-                    "rtol, or leave it out of targets."
+                    f"The target {curves.abbreviated_list(without_tolerance)} has no tolerance. Add it to "
+                    "atol or rtol, or leave it out of targets."
                 )
         return targets
 
@@ -105,4 +105,4 @@ def _tolerance_for(tolerance: Tolerance, name: str) -> float:
     """Return one estimate's tolerance, or 0. That of a curve's entry overrides that of the whole curve."""
     if tolerance is None or isinstance(tolerance, int | float):
         return tolerance or 0.0
-    return next((tolerance[owner] for owner in curves.owners(name) if owner in tolerance), 0.0)
+    return next((tolerance[owner] for owner in curves.selecting_names(name) if owner in tolerance), 0.0)

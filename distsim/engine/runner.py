@@ -18,13 +18,13 @@ from distsim.engine.analysis import Analysis
 from distsim.engine.conclusion import complete_analysis
 from distsim.engine.failures import FailureLog
 from distsim.engine.policies import BaseEstimator, PlanDependsOn
-from distsim.engine.rule import Rule
-from distsim.engine.schema import Plain
-from distsim.engine.tasks import AnyKernel, Kernel, Task, Work, WorkResult
+from distsim.engine.rule import StoppingRule
+from distsim.engine.schema import PlainData
+from distsim.engine.tasks import AnySampler, BaseSampler, Task, Work, WorkResult
 from distsim.errors import Failure, InputError, ModelError
+from distsim.models.execution_paths import ExecutionPath
 from distsim.models.guard import Guard
 from distsim.models.outputs import is_missing_output
-from distsim.models.paths import Path
 from distsim.stats import Array, Columns
 
 # Narrow intervals do not end a run whose stop is blocked, so expect at least this factor more work.
@@ -32,10 +32,10 @@ _MIN_GROWTH_WHILE_BLOCKED = 1.1
 
 
 @dataclass(frozen=True)
-class Context:
+class RunContext:
     """The options of one run that its runner needs."""
 
-    rule: Rule
+    rule: StoppingRule
     seed: int
     guard: Guard = Guard()  # noqa: RUF009  (frozen)
     keep: bool = False  # whether the individual observations are kept
@@ -88,31 +88,35 @@ class Runner(ABC, Generic[Work, WorkResult]):
     ``conclude`` gives the answer.
     """
 
-    def __init__(self, sampler: Kernel[Work, WorkResult], estimator: BaseEstimator, context: Context) -> None:
-        self.kernel = sampler
+    def __init__(
+        self, sampler: BaseSampler[Work, WorkResult], estimator: BaseEstimator, context: RunContext
+    ) -> None:
+        self.sampler = sampler
         self.estimator = estimator
         self.context = context
         self.reason: str | None = None  # why the run has ended, such as "n" or "precision"
         self.epoch = 0  # rises whenever the tasks in flight become obsolete, so that the driver cancels them
         self.notes: set[str] = set()  # warnings for the user that arose during the sampling
-        self.compiled_path: Path | None = None  # whether a compiled model ran on SIMD lanes, and if not, why
+        self.compiled_path: ExecutionPath | None = (
+            None  # whether a compiled model ran on SIMD lanes, and if not, why
+        )
         self.failures = FailureLog()
         self.unstored = UnstoredRecords()
         # The latest interim analysis sets these two.
         self._required_growth = inf  # the projected final count divided by the count at that analysis
-        self._stop_bounds = stopping.Foresight()
+        self._stop_bounds = stopping.StopBounds()
 
     @property
-    def rule(self) -> Rule:
+    def rule(self) -> StoppingRule:
         return self.context.rule
 
-    def start(self, rule: Rule | None = None) -> None:
+    def start(self, rule: StoppingRule | None = None) -> None:
         """Begin the run, or continue it under another stopping rule."""
         if rule is not None and rule is not self.rule:
             self.context = replace(self.context, rule=rule)
         self.reason = None
         self._required_growth = inf
-        self._stop_bounds = stopping.Foresight()
+        self._stop_bounds = stopping.StopBounds()
         self.epoch += 1
         self._begin()
 
@@ -121,7 +125,7 @@ class Runner(ABC, Generic[Work, WorkResult]):
         """Prepare to hand out tasks from the present state, or set ``reason`` if it meets the rule."""
 
     @abstractmethod
-    def plan(self, size: float, slots: int, min_size: float = 0.0) -> Task[Work] | None:
+    def next_task(self, size: float, slots: int, min_size: float = 0.0) -> Task[Work] | None:
         """Return the next task, of about this size or less, or None if a result must arrive first.
 
         ``slots`` tasks can run at once. Work smaller than ``min_size`` is not worth dividing among them.
@@ -157,14 +161,14 @@ class Runner(ABC, Generic[Work, WorkResult]):
         if analysis.fatal_error and self.reason not in ("failed", "interrupted"):
             raise ModelError(analysis.fatal_error, self.context.seed)
         if self.failures.count and not analysis.n and self.reason in ("n", "budget"):
-            raise self._fatal_error(self.failures.held[0], "Every call of the model failed, the first")
+            raise self._fatal_error(self.failures.skipped[0], "Every call of the model failed, the first")
         analysis.warnings += sorted(self.notes)
         if self.compiled_path:
             analysis.details |= self.compiled_path.details()
         self.reason = complete_analysis(analysis, self.reason, self.rule, self.estimator, self.failures)
         return Conclusion(self.reason, analysis)
 
-    def abandon(self) -> None:
+    def mark_failed(self) -> None:
         """Record that an error has ended the run, whatever had ended the sampling."""
         self.reason = "failed"
 
@@ -181,11 +185,11 @@ class Runner(ABC, Generic[Work, WorkResult]):
         return []
 
     @abstractmethod
-    def state(self) -> Plain:
+    def state(self) -> PlainData:
         """Return all that a checkpoint must hold for the run to be resumed."""
 
     @abstractmethod
-    def restore(self, stored: Plain) -> None:
+    def restore(self, stored: PlainData) -> None:
         """Take on the state that a checkpoint holds."""
 
     @abstractmethod
@@ -202,11 +206,11 @@ class Runner(ABC, Generic[Work, WorkResult]):
 
     def _run_next_task(self) -> None:
         """Run the next task in this thread, with no limit on its size."""
-        task = self.plan(inf, 1)
+        task = self.next_task(inf, 1)
         assert task is not None
-        self.merge_result(task, self.kernel(task.work, task.guard))
+        self.merge_result(task, self.sampler(task.work, task.guard))
 
-    def run_alone(self) -> Conclusion:
+    def run_inline(self) -> Conclusion:
         """Make the whole run in this thread with no driver, which is the cheapest way to make a small one."""
         self.start()
         while not self.reason:
@@ -228,24 +232,24 @@ class Runner(ABC, Generic[Work, WorkResult]):
             self.unstored.trace.append(analysis.for_trace())
         if not self.rule.sequential:
             return
-        verdict = stopping.judge(self.rule, analysis)
-        growth = stopping.growth(verdict, analysis.convergence.rate)
+        verdict = stopping.check_tolerance(self.rule, analysis)
+        growth = stopping.required_growth(verdict, analysis.convergence.rate)
         self._required_growth = min(growth, self.estimator.sequential_policy.max_projected_growth)
-        if verdict.obstacle:
+        if verdict.stop_blocker:
             self._required_growth = max(self._required_growth, _MIN_GROWTH_WHILE_BLOCKED)
-        self._stop_bounds = stopping.foresight(analysis, verdict)
+        self._stop_bounds = stopping.stop_bounds(analysis, verdict)
         if analysis.n < self.estimator.min_count(self.rule):
             return
         if verdict.met:
             self.reason = "precision"
-        elif self.estimator.work_unit.in_replications(analysis) >= verdict.bound:
+        elif self.estimator.work_unit.in_replications(analysis) >= verdict.stall_limit:
             self.reason = "stalled"
 
     def _fatal_error(self, failure: Failure, opening: str = "The model failed") -> ModelError:
         """Log the failure that ends the run, and return the error to raise. ``opening`` starts its text."""
         seed = self.context.seed
-        self.failures.fatal = None if failure in self.failures.held else failure
-        advice = self.estimator.failure_policy.cure_for_missing
+        self.failures.fatal = None if failure in self.failures.skipped else failure
+        advice = self.estimator.failure_policy.missing_output_advice
         explanation = advice if is_missing_output(failure) else failure.traceback
         message = f"{opening} at index {failure.index} (seed {seed}): {failure.error}\n\n{explanation}"
         error = ModelError(message.rstrip(), seed, failure.index, failure.traceback)
@@ -259,9 +263,9 @@ class Runner(ABC, Generic[Work, WorkResult]):
         if depends_on is PlanDependsOn.NOTHING:
             return {}
         # A tolerance by name also chooses targets, so in that case the whole rule is needed.
-        if depends_on is PlanDependsOn.TARGETS and not rule.with_own_tolerance:
+        if depends_on is PlanDependsOn.TARGETS and not rule.names_with_tolerance:
             return {"targets": rule.targets} if rule.targets else {}
-        defaults = asdict(Rule(joint=rule.joint))  # no plan depends on `joint`
+        defaults = asdict(StoppingRule(joint=rule.joint))  # no plan depends on `joint`
         return {key: value for key, value in asdict(rule).items() if value != defaults[key]}
 
 
@@ -272,9 +276,9 @@ class Procedure(Protocol):
     """A sampler and an estimator, which is all that an experiment hands to the engine."""
 
     @property
-    def sampler(self) -> AnyKernel: ...
+    def sampler(self) -> AnySampler: ...
 
-    def runner(self, context: Context) -> AnyRunner:
+    def runner(self, context: RunContext) -> AnyRunner:
         """Return a new runner for one run of the experiment."""
 
 

@@ -16,7 +16,7 @@ from distsim.stats import Array
 from distsim.stats.batches import Batches
 from distsim.stats.moments import Moments
 
-Plain = Any  # nested JSON values, among which there may be NumPy arrays
+PlainData = Any  # nested JSON values, among which there may be NumPy arrays
 T = TypeVar("T")
 Other = TypeVar("Other")
 EnumT = TypeVar("EnumT", bound=Enum)
@@ -25,10 +25,10 @@ EnumT = TypeVar("EnumT", bound=Enum)
 class Schema(NamedTuple, Generic[T]):
     """A pair of functions that encode a value as plain data, and decode it again."""
 
-    encode: Callable[[T], Plain]
-    decode: Callable[[Plain], T]
+    encode: Callable[[T], PlainData]
+    decode: Callable[[PlainData], T]
     # The next two matter only where this schema is a field of a record.
-    default: Plain = ...  # the stored value to assume if the key is missing; Ellipsis if it is required
+    default: PlainData = ...  # the stored value to assume if the key is missing; Ellipsis if it is required
     attribute: str | None = None  # the attribute's name, if it differs from the key
     # The keys of every record within this schema, by title. A test compares them with docs/checkpoints.md.
     records: Mapping[str, tuple[str, ...]] = MappingProxyType({})
@@ -75,10 +75,10 @@ def either(kind: type[T], schema: Schema[T], key: str, other: Schema[Other]) -> 
     since that tells the stored forms apart.
     """
 
-    def encode(value: T | Other) -> Plain:
+    def encode(value: T | Other) -> PlainData:
         return schema.encode(value) if isinstance(value, kind) else other.encode(cast(Other, value))
 
-    def decode(stored: Plain) -> T | Other:
+    def decode(stored: PlainData) -> T | Other:
         return schema.decode(stored) if key in stored else other.decode(stored)
 
     return Schema(encode, decode, records={**schema.records, **other.records})
@@ -94,7 +94,7 @@ def attribute(name: str, schema: Schema[T]) -> Schema[T]:
     return schema._replace(attribute=name)
 
 
-def added(schema: Schema[T], default: Plain) -> Schema[T]:
+def with_default(schema: Schema[T], default: PlainData) -> Schema[T]:
     """Give a record's field a stored value to fall back on, for checkpoints that lack its key."""
     return schema._replace(default=default)
 
@@ -106,10 +106,10 @@ def record(title: str, constructor: Callable[..., T], /, **fields: Schema[Any]) 
     """
     named_fields = [(key, schema.attribute or key, schema) for key, schema in fields.items()]
 
-    def encode(value: T) -> Plain:
+    def encode(value: T) -> PlainData:
         return {key: schema.encode(getattr(value, name)) for key, name, schema in named_fields}
 
-    def decode(stored: Plain) -> T:
+    def decode(stored: PlainData) -> T:
         arguments = {}
         for key, name, schema in named_fields:
             item = stored[key] if schema.default is ... else stored.get(key, schema.default)

@@ -21,7 +21,7 @@ import numpy as np
 from distsim._types import JsonObject
 from distsim.engine.analysis import Analysis, EstimateTable
 from distsim.engine.policies import MIN_N
-from distsim.engine.rule import Rule
+from distsim.engine.rule import StoppingRule
 from distsim.errors import InputError
 from distsim.inputs import checks, curves
 from distsim.models.outputs import Names
@@ -29,27 +29,27 @@ from distsim.stats import intervals
 
 # A run that shows no sign of ever meeting its tolerance ends as "stalled" after this many replications, or
 # their equivalent. The limits trade wasted work against giving up on a rare event or on a small mean.
-HOPELESS_BOUND = 2**20  # the general limit
-UNVARIED_BOUND = 2**16  # for a target that has been constant
+STALL_LIMIT = 2**20  # the general limit
+CONSTANT_STALL_LIMIT = 2**16  # for a target that has been constant
 _COLLINEAR_STALL_LIMIT = 1024  # an exact linear relation among the targets does not go away
 _MAX_RATIO, _MIN_RATE = 1e12, 0.05  # so that a projected count stays within the range of a float
 
 
-class Verdict(NamedTuple):
+class ToleranceVerdict(NamedTuple):
     """The outcome of checking one analysis against the tolerances."""
 
-    excess: float  # the largest ratio of a half-width to what its tolerance allows
-    obstacle: str | None = None  # why the run may not stop, whatever that ratio is
-    bound: float = inf  # the number of replications after which the run gives up on that account
+    tolerance_ratio: float  # the largest ratio of a half-width to what its tolerance allows
+    stop_blocker: str | None = None  # why the run may not stop, whatever that ratio is
+    stall_limit: float = inf  # the number of replications after which the run gives up on that account
     furthest: str | None = None  # the target that is furthest from its tolerance
 
     @property
     def met(self) -> bool:
         """Return whether the run may stop on precision."""
-        return self.excess <= 1 and self.obstacle is None
+        return self.tolerance_ratio <= 1 and self.stop_blocker is None
 
 
-class Foresight(NamedTuple):
+class StopBounds(NamedTuple):
     """Lower bounds on the stopping count that hold whatever data arrive. They let a run skip analyses."""
 
     no_stop_before: float = 0.0  # before this count, an analysis can neither meet the tolerance nor stall
@@ -63,7 +63,7 @@ class _Precision(NamedTuple):
     value: float
 
 
-def excused(rule: Rule, analysis: Analysis) -> set[str]:
+def exempt_targets(rule: StoppingRule, analysis: Analysis) -> set[str]:
     """Return the targets that have not varied, and that the run does not wait for.
 
     The run does wait for a constant target if no target has varied, or if the user named it. It waits for a
@@ -77,51 +77,51 @@ def excused(rule: Rule, analysis: Analysis) -> set[str]:
     constant = constant and constant.intersection(analysis.targets)
     if not constant or len(constant) == len(analysis.targets):
         return set()
-    named_outputs = [curves.meaning(name, analysis.targets) for name in rule.named]
+    named_outputs = [curves.selected_by(name, analysis.targets) for name in rule.named_estimates]
     wholly_constant = [entries for entries in named_outputs if constant.issuperset(entries)]
     return constant.difference(*wholly_constant)
 
 
-def _required_targets(rule: Rule, analysis: Analysis) -> Names:
+def _required_targets(rule: StoppingRule, analysis: Analysis) -> Names:
     """Return the targets that must meet the tolerance."""
-    left_out = excused(rule, analysis) | analysis.special.negligible
+    left_out = exempt_targets(rule, analysis) | analysis.special.negligible
     if not left_out:
         return analysis.targets
     return tuple(name for name in analysis.targets if name not in left_out)
 
 
-def judge(rule: Rule, analysis: Analysis) -> Verdict:
+def check_tolerance(rule: StoppingRule, analysis: Analysis) -> ToleranceVerdict:
     """Check an analysis against the rule's tolerances. The caller must enforce the minimum count."""
     if not analysis.targets:
-        return Verdict(inf)
+        return ToleranceVerdict(inf)
     targets = _required_targets(rule, analysis)
     if not targets:
-        return Verdict(0.0, _blocker_reason(analysis), _stall_limit(rule, analysis))
+        return ToleranceVerdict(0.0, _blocker_reason(analysis), _stall_limit(rule, analysis))
     candidates = _screen_targets(rule, analysis, targets)
     if unknown := _check_precision_is_known(rule, analysis, targets, candidates):
         return unknown
     precisions = _precisions(rule, analysis, candidates)
     if isinstance(precisions, str):
-        return Verdict(inf, precisions, _COLLINEAR_STALL_LIMIT)
+        return ToleranceVerdict(inf, precisions, _COLLINEAR_STALL_LIMIT)
 
     ratios = {name: _tolerance_ratio(rule, name, precision) for name, precision in precisions.items()}
     worst = max(ratios, key=ratios.__getitem__)
     ratio = ratios[worst]
     furthest = None if rule.joint else worst
     if analysis.stop_blocker:
-        return Verdict(ratio, analysis.stop_blocker.reason, _stall_limit(rule, analysis), furthest)
+        return ToleranceVerdict(ratio, analysis.stop_blocker.reason, _stall_limit(rule, analysis), furthest)
     near_zero = _near_zero_without_atol(rule, analysis, precisions) if ratio > 1 else []
     if near_zero:
         reason = (
-            f"The mean of {curves.listing(near_zero)} cannot be told from zero, where no relative "
+            f"The mean of {curves.abbreviated_list(near_zero)} cannot be told from zero, where no relative "
             "tolerance can be met. Give atol as well, or leave it out of targets. If it is only small, "
             "raise min_n."
         )
-        return Verdict(ratio, reason, HOPELESS_BOUND, furthest)
-    return _check_defined_counts(rule, analysis, targets, ratio) or Verdict(ratio, furthest=furthest)
+        return ToleranceVerdict(ratio, reason, STALL_LIMIT, furthest)
+    return _check_defined_counts(rule, analysis, targets, ratio) or ToleranceVerdict(ratio, furthest=furthest)
 
 
-def _screen_targets(rule: Rule, analysis: Analysis, targets: Names) -> Names:
+def _screen_targets(rule: StoppingRule, analysis: Analysis, targets: Names) -> Names:
     """Return the targets that can affect the verdict, which saves time when there are very many.
 
     They are the one furthest from its tolerance, those with no interval, and those near zero with no
@@ -131,7 +131,7 @@ def _screen_targets(rule: Rule, analysis: Analysis, targets: Names) -> Names:
         return targets
     value, half_width = analysis.estimates.values_and_half_widths(targets)
     # If all the targets share their tolerances, those of the first are broadcast.
-    looked_up = targets if rule.with_own_tolerance else targets[:1]
+    looked_up = targets if rule.names_with_tolerance else targets[:1]
     absolute, relative = np.array(list(map(rule.tolerances, looked_up))).T
     with np.errstate(all="ignore"):
         ratios = np.nan_to_num(half_width / np.maximum(absolute, relative * np.abs(value)))
@@ -141,25 +141,31 @@ def _screen_targets(rule: Rule, analysis: Analysis, targets: Names) -> Names:
 
 
 def _check_precision_is_known(
-    rule: Rule, analysis: Analysis, targets: Names, candidates: Names
-) -> Verdict | None:
+    rule: StoppingRule, analysis: Analysis, targets: Names, candidates: Names
+) -> ToleranceVerdict | None:
     """Return a blocking verdict if a target has not varied or has no interval, and otherwise None."""
     unvaried = analysis.special.unvaried
     constant = [name for name in targets if name in unvaried] if unvaried else []
     if constant:
         reason = (
-            f"{curves.listing(constant)} has not varied, so its precision is unknown. If it is constant, "
-            "leave it out of targets, or give n instead of a tolerance. If it is a rare event, raise min_n."
+            f"{curves.abbreviated_list(constant)} has not varied, so its precision is unknown. If it is "
+            "constant, leave it out of targets, or give n instead of a tolerance. If it is a rare event, "
+            "raise min_n."
         )
-        return Verdict(inf, reason, UNVARIED_BOUND, constant[0])
+        return ToleranceVerdict(inf, reason, CONSTANT_STALL_LIMIT, constant[0])
     no_interval = [name for name in candidates if analysis.estimates[name].half_width is None]
     if no_interval:
-        reason = f"{curves.listing(no_interval)} has no interval. Leave it out of targets, or raise min_n."
-        return Verdict(inf, _blocker_reason(analysis) or reason, _stall_limit(rule, analysis), no_interval[0])
+        names = curves.abbreviated_list(no_interval)
+        reason = f"{names} has no interval. Leave it out of targets, or raise min_n."
+        return ToleranceVerdict(
+            inf, _blocker_reason(analysis) or reason, _stall_limit(rule, analysis), no_interval[0]
+        )
     return None
 
 
-def _near_zero_without_atol(rule: Rule, analysis: Analysis, precisions: dict[str, _Precision]) -> list[str]:
+def _near_zero_without_atol(
+    rule: StoppingRule, analysis: Analysis, precisions: dict[str, _Precision]
+) -> list[str]:
     """Return the targets whose mean may be zero and that have only a relative tolerance."""
     return [
         name
@@ -170,12 +176,14 @@ def _near_zero_without_atol(rule: Rule, analysis: Analysis, precisions: dict[str
     ]
 
 
-def _min_defined_count(rule: Rule) -> int:
+def _min_defined_count(rule: StoppingRule) -> int:
     """Return the number of rows in which a target must be defined before it can meet a tolerance."""
     return min(rule.min_n or MIN_N, MIN_N)
 
 
-def _check_defined_counts(rule: Rule, analysis: Analysis, targets: Names, ratio: float) -> Verdict | None:
+def _check_defined_counts(
+    rule: StoppingRule, analysis: Analysis, targets: Names, ratio: float
+) -> ToleranceVerdict | None:
     """Return a blocking verdict if the run is chiefly waiting for a target that is seldom defined.
 
     The count must grow by the factor needed / count for that target, and by ``ratio`` squared for the
@@ -192,7 +200,7 @@ def _check_defined_counts(rule: Rule, analysis: Analysis, targets: Names, ratio:
         f"{rarest!r} was defined only {count} times, and a tolerance needs {needed}. Run longer, or leave it "
         "out of targets."
     )
-    return Verdict((needed / count) ** 0.5, reason, _stall_limit(rule, analysis), rarest)
+    return ToleranceVerdict((needed / count) ** 0.5, reason, _stall_limit(rule, analysis), rarest)
 
 
 def _blocker_reason(analysis: Analysis) -> str | None:
@@ -200,14 +208,14 @@ def _blocker_reason(analysis: Analysis) -> str | None:
     return analysis.stop_blocker.reason if analysis.stop_blocker else None
 
 
-def _stall_limit(rule: Rule, analysis: Analysis) -> float:
+def _stall_limit(rule: StoppingRule, analysis: Analysis) -> float:
     """Return the replications after which a blocked run gives up. A limit already says how long to wait."""
-    if analysis.is_blocked_for_good:
+    if analysis.is_blocked_permanently:
         return 0
-    return inf if rule.limited else HOPELESS_BOUND
+    return inf if rule.has_limit else STALL_LIMIT
 
 
-def _precisions(rule: Rule, analysis: Analysis, targets: Names) -> dict[str, _Precision] | str:
+def _precisions(rule: StoppingRule, analysis: Analysis, targets: Names) -> dict[str, _Precision] | str:
     """Return the precision of each target or of their joint region, or the reason why there is no region."""
     if not rule.joint:
         estimates = {name: analysis.estimates[name] for name in targets}
@@ -218,14 +226,14 @@ def _precisions(rule: Rule, analysis: Analysis, targets: Names) -> dict[str, _Pr
     return {"the targets": _Precision(region["size"], float(np.linalg.norm(region["center"])))}
 
 
-def _tolerance_ratio(rule: Rule, name: str, precision: _Precision) -> float:
+def _tolerance_ratio(rule: StoppingRule, name: str, precision: _Precision) -> float:
     """Return the half-width divided by the largest that the tolerance allows, with 0 / 0 taken as 0."""
-    if allowed := rule.allowed(name, precision.value):
+    if allowed := rule.allowed_half_width(name, precision.value):
         return precision.half_width / allowed
     return inf if precision.half_width else 0.0
 
 
-def joint_region(rule: Rule, analysis: Analysis) -> JsonObject | str:
+def joint_region(rule: StoppingRule, analysis: Analysis) -> JsonObject | str:
     """Return Hotelling's confidence ellipsoid for the targets, or the reason why there is none.
 
     The ellipsoid is {x: (x - center)' inv(covariance) (x - center) <= radius_squared}, and its ``size`` is
@@ -234,7 +242,7 @@ def joint_region(rule: Rule, analysis: Analysis) -> JsonObject | str:
     names = _required_targets(rule, analysis)
     if analysis.covariance is None:
         raise InputError(
-            f"joint=True needs the covariance of {checks.listing(names)}, which is not known for these "
+            f"joint=True needs the covariance of {checks.quoted_list(names)}, which is not known for these "
             "targets. Quantiles have none, nor has a resumed run that began without joint. Leave joint out."
         )
     estimates = [analysis.estimates[name] for name in names]
@@ -242,17 +250,17 @@ def joint_region(rule: Rule, analysis: Analysis) -> JsonObject | str:
         return "There is no joint region: a target is constant, or has too few observations."
     # Each axis widens by as much as that target's interval exceeds Student's, for bias or an uncertain
     # variance.
-    t_quantile = intervals.student(analysis.df, rule.confidence)
+    t_quantile = intervals.student_quantile(analysis.df, rule.confidence)
     width_ratios = [(e.half_width or 0.0) / (t_quantile * (e.stderr or 1.0)) for e in estimates]
     widening = np.maximum(width_ratios, 1.0)
-    indices = [curves.places(analysis.targets)[name] for name in names]
+    indices = [curves.index_by_name(analysis.targets)[name] for name in names]
     covariance = analysis.covariance[np.ix_(indices, indices)] * np.outer(widening, widening)
-    if collinear := intervals.dependent(covariance):
+    if collinear := intervals.collinear_variables(covariance):
         return (
-            f"The targets {checks.listing(names[j] for j in collinear)} are collinear, so their joint region "
-            "has no volume. Leave one of them out of targets, or leave joint out."
+            f"The targets {checks.quoted_list(names[j] for j in collinear)} are collinear, so their joint "
+            "region has no volume. Leave one of them out of targets, or leave joint out."
         )
-    radius_squared, size = intervals.ellipsoid(covariance, analysis.df, rule.confidence)
+    radius_squared, size = intervals.hotelling_ellipsoid(covariance, analysis.df, rule.confidence)
     return {
         "names": list(names),
         "center": [estimate.value for estimate in estimates],
@@ -262,20 +270,20 @@ def joint_region(rule: Rule, analysis: Analysis) -> JsonObject | str:
     }
 
 
-def foresight(analysis: Analysis, verdict: Verdict) -> Foresight:
+def stop_bounds(analysis: Analysis, verdict: ToleranceVerdict) -> StopBounds:
     """Return lower bounds on the stopping count, from the estimator's own bound and the stall limits."""
-    if verdict.bound < HOPELESS_BOUND:  # the run may stall soon, so no analysis may be skipped
-        return Foresight()
+    if verdict.stall_limit < STALL_LIMIT:  # the run may stall soon, so no analysis may be skipped
+        return StopBounds()
     earliest_stop = analysis.convergence.earliest_stop
-    no_stop_before = min(earliest_stop, HOPELESS_BOUND)
-    return Foresight(no_stop_before, no_stop_before if verdict.obstacle else earliest_stop)
+    no_stop_before = min(earliest_stop, STALL_LIMIT)
+    return StopBounds(no_stop_before, no_stop_before if verdict.stop_blocker else earliest_stop)
 
 
-def growth(verdict: Verdict, rate: float) -> float:
+def required_growth(verdict: ToleranceVerdict, rate: float) -> float:
     """Return the factor by which the count must grow to meet the tolerance.
 
     Half-widths shrink like n ** -rate, so the factor is tolerance_ratio ** (1 / rate).
     """
-    if verdict.excess < inf:
-        return float(min(verdict.excess, _MAX_RATIO) ** (1 / max(rate, _MIN_RATE)))
+    if verdict.tolerance_ratio < inf:
+        return float(min(verdict.tolerance_ratio, _MAX_RATIO) ** (1 / max(rate, _MIN_RATE)))
     return inf

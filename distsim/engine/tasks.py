@@ -11,7 +11,7 @@ Work = TypeVar("Work")  # what a task asks for, such as a range of rows
 WorkResult = TypeVar("WorkResult")  # what the sampler returns for it
 
 
-class Kernel(ABC, Generic[Work, WorkResult]):
+class BaseSampler(ABC, Generic[Work, WorkResult]):
     """The base of all samplers. A sampler is the part of an experiment that runs on the workers.
 
     It holds the user's model, and is sent to each worker once. The seed comes with each piece of work, so
@@ -21,7 +21,9 @@ class Kernel(ABC, Generic[Work, WorkResult]):
     def __init__(self, model: Model | None) -> None:
         self._model = model
         self.compiled = model is not None and model.compiled  # whether Numba compiles the model
-        self.threads = model is not None and model.threads  # whether tasks on threads run in parallel
+        self.threads = (
+            model is not None and model.supports_threads
+        )  # whether tasks on threads run in parallel
 
     @property
     def defaults(self) -> Mapping[str, object]:
@@ -32,11 +34,11 @@ class Kernel(ABC, Generic[Work, WorkResult]):
     def __call__(self, work: Work, guard: Guard) -> WorkResult:
         """Do one task's work. ``guard`` gives a model call's timeout, and says whether to skip failures."""
 
-    def seeds(self) -> tuple[bool, Sequence[int] | None]:
+    def seed_info(self) -> tuple[bool, Sequence[int] | None]:
         """Return whether each row is one call of a model that takes a seed, and the user's seeds, if any."""
         return False, None
 
-    def data(self) -> dict[str, object]:
+    def input_data(self) -> dict[str, object]:
         """Return the data that were read for each option. A resume compares these, not their source."""
         return {}
 
@@ -45,13 +47,13 @@ class Task(NamedTuple, Generic[Work]):
     """A piece of work, with what the driver and the executor need to know about it."""
 
     work: Work
-    units: float  # the task size, which is proportional to the time that the task should take
+    size: float  # the task size, which is proportional to the time that the task should take
     guard: Guard
-    brief: bool = False  # whether it is expected to take no longer than handing it to a thread would
+    is_brief: bool = False  # whether it is expected to take no longer than handing it to a thread would
     # Whether to hide the model's warnings and log records, because they reach the user by another route.
-    hushed: bool = False
+    suppress_messages: bool = False
 
 
 # The driver and the executors pass work and results on without inspecting them.
-AnyKernel = Kernel[Any, Any]
+AnySampler = BaseSampler[Any, Any]
 AnyTask = Task[Any]

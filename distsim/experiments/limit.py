@@ -7,7 +7,7 @@ theorem 5, which assume that
     E[X_k] - limit ~ b * k ** -eta,    Var(X_k) ~ sigma**2 * k ** (1 - 2 * gamma)
 
 The error of the mean then falls like n ** -min(eta, gamma). In the code, eta is ``bias_order`` or the fit's
-``order``, and 1 - 2 * gamma is the fit's ``growth``.
+``order``, and 1 - 2 * gamma is the fit's ``variance_exponent``.
 
 The interval is distsim's own. The terms are summarised in a batch for each doubling of k, and
 ``stats.limits`` fits the two power laws to those batches. The usual interval of the mean is then widened to
@@ -24,14 +24,14 @@ from distsim import kinds
 from distsim._types import UserFunction
 from distsim.engine.analysis import Analysis, Convergence
 from distsim.engine.policies import WorkUnit
-from distsim.engine.rule import Rule
+from distsim.engine.rule import StoppingRule
 from distsim.engine.stages import summary
 from distsim.engine.stages.estimator import Estimator
-from distsim.engine.stages.evidence import Evidence, Sample
-from distsim.engine.stages.runner import Staged
-from distsim.engine.stages.sampler import Sampler, Span
-from distsim.engine.stages.stage import Cost, Stage
-from distsim.engine.stages.summary import Layout
+from distsim.engine.stages.evidence import Evidence, StageSample
+from distsim.engine.stages.runner import StagedProcedure
+from distsim.engine.stages.sampler import RowRange, Sampler
+from distsim.engine.stages.stage import RowCost, Stage
+from distsim.engine.stages.summary import SummaryLayout
 from distsim.experiments.shared.base import Experiment, check_cost
 from distsim.experiments.shared.binding import bind
 from distsim.inputs import checks, job_values
@@ -41,7 +41,7 @@ from distsim.models.model import CPU, Model
 from distsim.models.outputs import Names, Rows
 from distsim.results.run_presenter import RunPresenter
 from distsim.sampling.streams import Streams
-from distsim.stats import intervals, limits
+from distsim.stats import intervals, power_law_limit
 from distsim.stats.intervals import ConfidenceLevel
 
 # The bias sets the projected rate only if it is so many standard errors. The order of a smaller one is noise.
@@ -99,11 +99,11 @@ class Limit(Experiment):
         if self.bias_order is not None:
             checks.positive("bias_order", self.bias_order)
 
-    def _procedure(self) -> Staged[None, None]:
+    def _procedure(self) -> StagedProcedure[None, None]:
         model = bind(self.term, self._params, ("rng", "k"), self.outputs, timed=self.cost == CPU)
         model.signature.check(self._params)
         estimator = _LimitEstimator(self.cost, self.bias_order, self.chains)
-        return Staged(_TermSampler(model, self.chains), estimator)
+        return StagedProcedure(_TermSampler(model, self.chains), estimator)
 
 
 class _TermSampler(Sampler[None]):
@@ -114,10 +114,10 @@ class _TermSampler(Sampler[None]):
         self.model = model
         self.chains = chains
 
-    def rows(self, span: Span[None], guard: Guard) -> Rows:
-        indices = np.arange(span.start, span.stop)
+    def rows(self, row_range: RowRange[None], guard: Guard) -> Rows:
+        indices = np.arange(row_range.start, row_range.stop)
         k = indices // self.chains + 1
-        return self.model.evaluate(Calls(Streams(span.seed), indices, span.start, [k]), guard)
+        return self.model.evaluate(Calls(Streams(row_range.seed), indices, row_range.start, [k]), guard)
 
 
 @dataclass(frozen=True)
@@ -130,24 +130,26 @@ class _LimitEstimator(Estimator[None, None]):
 
     work_unit = WorkUnit("terms")
 
-    def next_stage(self, evidence: Evidence[None, None], rule: Rule) -> Stage[None]:
-        return Stage(None, cost=Cost(output=self.cost))
+    def next_stage(self, evidence: Evidence[None, None], rule: StoppingRule) -> Stage[None]:
+        return Stage(None, cost=RowCost(output=self.cost))
 
-    def layout(self, setting: None, names: Names, rule: Rule) -> Layout:
+    def layout(self, setting: None, names: Names, rule: StoppingRule) -> SummaryLayout:
         """Keep a batch for each doubling of k, and check that ``cost`` names an output."""
         if self.cost:
-            checks.known([self.cost], names, "output given as cost:")
+            checks.require_known([self.cost], names, "output given as cost:")
         width = len(names)
         covaried = tuple(range(width)) if rule.joint else ()
-        return Layout(width, covaried=covaried, octave_copies=self.chains, leaf=summary.leaf_for(width))
+        return SummaryLayout(
+            width, covaried=covaried, doubling_batch_size=self.chains, leaf_size=summary.leaf_size_for(width)
+        )
 
-    def estimate(self, evidence: Evidence[None, None], rule: Rule) -> Analysis:
+    def estimate(self, evidence: Evidence[None, None], rule: StoppingRule) -> Analysis:
         """Return the mean of each output. The cost is not estimated, unless it is the only output."""
         sample, n = evidence.sample, evidence.successes
         if sample is None or not n:
             return Analysis(cost=evidence.cost)
         names = tuple(name for name in sample.names if name != self.cost) or sample.names
-        analysis = Analysis(targets=rule.choose(names, names), n=n, cost=evidence.cost, df=n - 1)
+        analysis = Analysis(targets=rule.resolve_targets(names, names), n=n, cost=evidence.cost, df=n - 1)
         for name in names:
             self._add_estimate(analysis, sample, name, rule.confidence_level)
         if sample.layout.covaried:
@@ -157,7 +159,7 @@ class _LimitEstimator(Estimator[None, None]):
         return analysis
 
     def _add_estimate(
-        self, analysis: Analysis, sample: Sample[None], name: str, level: ConfidenceLevel
+        self, analysis: Analysis, sample: StageSample[None], name: str, level: ConfidenceLevel
     ) -> None:
         """Add one output's mean, with an interval that holds every limit that fits its terms."""
         column = sample.names.index(name)
@@ -166,8 +168,10 @@ class _LimitEstimator(Estimator[None, None]):
         mean = float(moments.mean[column])
         shape = sample.layout.basis.marginal(moments, column)
         variance_of_variance = (shape.kurtosis - 1) / n
-        quantile = intervals.student(max(n - 1, 1), level.confidence)
-        fit = self._fit_limit(sample, column, quantile * intervals.widening(level, variance_of_variance))
+        quantile = intervals.student_quantile(max(n - 1, 1), level.confidence)
+        fit = self._fit_limit(
+            sample, column, quantile * intervals.sequential_widening(level, variance_of_variance)
+        )
         variance = shape.variance / n
         if fit:  # The terms' spread about their mean includes their trend, which is not noise.
             variance = min(fit.variance, variance)
@@ -198,30 +202,32 @@ class _LimitEstimator(Estimator[None, None]):
                 "last_k": self._last_k(sample),
             }
 
-    def _last_k(self, sample: Sample[None]) -> int:
+    def _last_k(self, sample: StageSample[None]) -> int:
         """Return the k of the last term that was drawn."""
-        return (sample.taken - 1) // self.chains + 1
+        return (sample.row_count - 1) // self.chains + 1
 
-    def _fit_limit(self, sample: Sample[None], column: int, quantile: float) -> limits.Fit | None:
+    def _fit_limit(
+        self, sample: StageSample[None], column: int, quantile: float
+    ) -> power_law_limit.PowerLawLimitFit | None:
         """Return the fitted limit, and the range of those that fit within ``quantile`` standard errors."""
         doublings = sample.summary.batches
         assert doublings is not None
         means, squares = doublings.mean[column], doublings.squares[column]
         last_k = self._last_k(sample)
-        fit = limits.fit(doublings.n, means, squares, last_k, quantile, self.bias_order)
+        fit = power_law_limit.fit_limit(doublings.n, means, squares, last_k, quantile, self.bias_order)
         if fit is None or self.bias_order is not None:
             return fit
         # A fast term of the bias must not hide a slow one, so refit without the first third of the batches.
         late_counts = doublings.n.copy()
         late_counts[: len(late_counts) // 3] = 0
-        late_fit = limits.fit(late_counts, means, squares, last_k, quantile, None)
+        late_fit = power_law_limit.fit_limit(late_counts, means, squares, last_k, quantile, None)
         if late_fit is None:
             return fit
         return fit._replace(low=min(fit.low, late_fit.low), high=max(fit.high, late_fit.high))
 
 
-def _convergence_rate(fit: limits.Fit, has_clear_bias: bool) -> float:
+def _convergence_rate(fit: power_law_limit.PowerLawLimitFit, has_clear_bias: bool) -> float:
     """Return r such that the error falls like n ** -r: the slower of the noise's rate and the bias's."""
-    noise_rate = max((1 - fit.growth) / 2, _MIN_NOISE_RATE)
+    noise_rate = max((1 - fit.variance_exponent) / 2, _MIN_NOISE_RATE)
     bias_rate = fit.order if has_clear_bias else 1.0
     return min(noise_rate, bias_rate, 1.0)  # The first terms stay in the mean, so it cannot beat 1 / n.

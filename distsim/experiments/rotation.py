@@ -20,13 +20,13 @@ from distsim import kinds
 from distsim._types import UserFunction
 from distsim.engine.analysis import Analysis, Convergence
 from distsim.engine.policies import STEPS_PER_REPLICATION, WorkUnit
-from distsim.engine.rule import Rule
+from distsim.engine.rule import StoppingRule
 from distsim.engine.stages.estimator import Estimator
 from distsim.engine.stages.evidence import Evidence
-from distsim.engine.stages.runner import Staged
-from distsim.engine.stages.sampler import Sampler, Span
-from distsim.engine.stages.stage import Cost, Stage
-from distsim.engine.stages.summary import Layout
+from distsim.engine.stages.runner import StagedProcedure
+from distsim.engine.stages.sampler import RowRange, Sampler
+from distsim.engine.stages.stage import RowCost, Stage
+from distsim.engine.stages.summary import SummaryLayout
 from distsim.errors import InputError
 from distsim.experiments.shared import means
 from distsim.experiments.shared.base import Experiment
@@ -34,10 +34,10 @@ from distsim.experiments.shared.binding import is_compiled
 from distsim.models import guard as guards
 from distsim.models import outputs
 from distsim.models.guard import Guard
-from distsim.models.model import FAULTS
-from distsim.models.outputs import Names, Rows, Unusable
-from distsim.models.params import Params, Signature
-from distsim.models.values import vector
+from distsim.models.model import CALL_EXCEPTIONS
+from distsim.models.outputs import Names, Rows, UnusableOutput
+from distsim.models.params import ParameterCopier, Signature
+from distsim.models.values import to_vector
 from distsim.results.run_presenter import RunPresenter
 from distsim.sampling.point_sets import to_unit_interval
 from distsim.sampling.streams import Streams
@@ -85,10 +85,10 @@ class Rotation(Experiment):
     _: KW_ONLY
     chains: int = 1
 
-    def _procedure(self) -> Staged[None, None]:
+    def _procedure(self) -> StagedProcedure[None, None]:
         if not isinstance(self.f, np.ufunc):
             Signature(self.f, ("x",)).check(self._params)
-        return Staged(_GridSampler(self.f, self._params, self.chains), _RotationEstimator())
+        return StagedProcedure(_GridSampler(self.f, self._params, self.chains), _RotationEstimator())
 
 
 class _GridSampler(Sampler[None]):
@@ -101,7 +101,7 @@ class _GridSampler(Sampler[None]):
         super().__init__(None)
         self.f = f
         self.param_values = param_values
-        self.params = Params(param_values, f)
+        self.params = ParameterCopier(param_values, f)
         self.chains = chains
         self.compiled = is_compiled(f)
 
@@ -109,10 +109,10 @@ class _GridSampler(Sampler[None]):
         """Pickle the arguments alone, so that each worker prepares the parameters for itself."""
         return type(self), (self.f, self.param_values, self.chains)
 
-    def rows(self, span: Span[None], guard: Guard) -> Rows:
+    def rows(self, row_range: RowRange[None], guard: Guard) -> Rows:
         """Return the sum of f over each iteration's grid, and the number of its points."""
-        indices = np.arange(span.start, span.stop)
-        streams = Streams(span.seed)
+        indices = np.arange(row_range.start, row_range.stop)
+        streams = Streams(row_range.seed)
         shifts = to_unit_interval(
             streams.states(indices)[:, 0]
         )  # This takes one word of each stream's state.
@@ -120,31 +120,33 @@ class _GridSampler(Sampler[None]):
         rows = Rows(_COLUMNS, np.array([np.full(len(indices), np.nan), sizes]))
         largest_grid = np.arange(sizes[-1], dtype=float)
         for i, (shift, k) in enumerate(zip(shifts.tolist(), sizes.tolist(), strict=True)):
-            if guards.place.cancelled[0]:
+            if guards.thread_state.cancelled[0]:
                 raise guards.Cancelled
-            index = span.start + i
+            index = row_range.start + i
             try:
-                if index in guard.doomed:
-                    raise Unusable(guard.doomed[index])
+                if index in guard.crashing_indices:
+                    raise UnusableOutput(guard.crashing_indices[index])
                 values = self._call_f((largest_grid[:k] + shift) / k, streams, index, guard.timeout)
-                rows.data[0, i] = vector("f", values, k).sum()
+                rows.data[0, i] = to_vector("f", values, k).sum()
             except InputError as error:
-                return Rows(_COLUMNS, rows.data[:, :i], problem=str(error))
-            except FAULTS as error:
-                rows.failures.append(guards.failure(index, error))
+                return Rows(_COLUMNS, rows.data[:, :i], input_error=str(error))
+            except CALL_EXCEPTIONS as error:
+                rows.failures.append(guards.record_failure(index, error))
                 rows.data[:, i] = np.nan
                 if not guard.skip:
                     rows.data = rows.data[:, :i]
                     break
         rows.notes.update(self.params.notes())
-        return outputs.screen(rows, span.start, guard.skip)
+        return outputs.fail_non_finite(rows, row_range.start, guard.skip)
 
     def _call_f(self, points: Array, streams: Streams, index: int, timeout: float | None) -> object:
         """Return f at the points. If it fails by writing to a shared parameter, call it again with a copy."""
         try:
-            return guards.limited(self.f, timeout)(points.copy(), **self.params.fresh(streams, index))
+            return guards.with_timeout(self.f, timeout)(
+                points.copy(), **self.params.values_for_call(streams, index)
+            )
         except Exception as error:
-            if not self.params.start_copying(error):
+            if not self.params.should_retry_on_copies(error):
                 raise
         return self._call_f(points, streams, index, timeout)
 
@@ -154,13 +156,15 @@ class _RotationEstimator(Estimator[None, None]):
 
     work_unit = WorkUnit("iterations", cost_per_replication=STEPS_PER_REPLICATION)
 
-    def next_stage(self, evidence: Evidence[None, None], rule: Rule) -> Stage[None]:
-        return Stage(None, cost=Cost(output="points", exponent=1))
+    def next_stage(self, evidence: Evidence[None, None], rule: StoppingRule) -> Stage[None]:
+        return Stage(None, cost=RowCost(output="points", exponent=1))
 
-    def layout(self, setting: None, names: Names, rule: Rule) -> Layout:
-        return Layout(len(_COLUMNS), groups=((0, 1),))  # A ratio needs the joint moments of both columns.
+    def layout(self, setting: None, names: Names, rule: StoppingRule) -> SummaryLayout:
+        return SummaryLayout(
+            len(_COLUMNS), groups=((0, 1),)
+        )  # A ratio needs the joint moments of both columns.
 
-    def estimate(self, evidence: Evidence[None, None], rule: Rule) -> Analysis:
+    def estimate(self, evidence: Evidence[None, None], rule: StoppingRule) -> Analysis:
         """Return the ratio, with the delta method's interval from the residuals X_k - k * ratio."""
         analysis = Analysis(cost=evidence.cost, convergence=Convergence(_RATE))
         sample, n = evidence.sample, evidence.successes
@@ -176,12 +180,12 @@ class _RotationEstimator(Estimator[None, None]):
         analysis.estimates["value"] = intervals.interval(
             value, variance / n, n - 1, rule.confidence_level, variance_of_variance=2 / n
         )
-        analysis.targets = rule.choose(("value",), ("value",))
+        analysis.targets = rule.resolve_targets(("value",), ("value",))
         analysis.n = n
         analysis.df = n - 1
         analysis.covariance = np.array([[variance / n]])
         if not variance and n > 1:
             analysis.special.unvaried.add("value")
         if batches := sample.summary.batches:
-            analysis.pairing.batches["value"] = means.combined(batches, gradient)
+            analysis.pairing.batches["value"] = means.combine_batches(batches, gradient)
         return analysis

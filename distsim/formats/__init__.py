@@ -17,7 +17,7 @@ class UpgradedCheckpoint(NamedTuple):
     changes: list[str]  # the changes to the model that the old fingerprint shows; each forbids a resume
 
 
-def upgraded(
+def upgrade_checkpoint(
     header: JsonObject,
     tree: JsonObject | None,
     arrays: Mapping[str, Array],

@@ -32,7 +32,7 @@ from distsim._types import JsonObject
 from distsim.models.params import is_distribution
 from distsim.snapshot.bytecode import walk_code
 from distsim.snapshot.graph import closure_cells
-from distsim.snapshot.modules import users_file
+from distsim.snapshot.modules import user_module_file
 from distsim.snapshot.source import digest
 
 # All these constants have the values that they had in format 1.
@@ -242,7 +242,7 @@ class _Format1Describer:
 
     def _add_module_members(self, values: dict[str, object], attribute_names: list[str]) -> None:
         """Add "module.attribute" to ``values`` for each user module in it that has such an attribute."""
-        queue = [(name, value) for name, value in values.items() if users_file(value)]
+        queue = [(name, value) for name, value in values.items() if user_module_file(value)]
         for name, module in queue:  # the queue grows as submodules turn up
             if name.count(".") >= _MAX_SUBMODULE_DEPTH:
                 continue
@@ -250,7 +250,7 @@ class _Format1Describer:
             for attribute in attribute_names:
                 if attribute in namespace and (id(namespace), attribute) not in self._written_places:
                     values[f"{name}.{attribute}"] = namespace[attribute]
-                    if users_file(namespace[attribute]):
+                    if user_module_file(namespace[attribute]):
                         queue.append((f"{name}.{attribute}", namespace[attribute]))
 
     def _record_writes_to_self(self, model: object) -> None:
@@ -310,7 +310,7 @@ def _globals_and_closure(function: FunctionType) -> dict[str, object]:
 def _is_user_defined(definition: type | FunctionType) -> bool:
     """Return whether a class or function comes from the user's code and not from a library."""
     module = sys.modules.get(getattr(definition, "__module__", None) or "")
-    return module is None or module.__name__ == "__main__" or users_file(module) is not None
+    return module is None or module.__name__ == "__main__" or user_module_file(module) is not None
 
 
 def _is_handwritten_function(member: object) -> bool:

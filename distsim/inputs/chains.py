@@ -26,13 +26,13 @@ _MIN_CHAIN_ROWS = 4  # on average; a column that gives each row its own run numb
 _MIN_UNNAMED_CHAIN_ROWS = 50  # without a chain's name, only long blocks are evidence enough
 
 
-def rows_of_each(labels: Array) -> list[Array]:
+def rows_by_chain(labels: Array) -> list[Array]:
     """Return the indices of each chain's rows, in the table's order, from an integer label for each row."""
     order = np.argsort(labels, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
 
 
-def suspects(table: Table, analysed: Collection[str]) -> Iterator[str]:
+def likely_chain_columns(table: Table, analysed: Collection[str]) -> Iterator[str]:
     """Yield the names of the columns that seem to label chains.
 
     Such a column either has a name like "chain", or is constant in long blocks of equal length and is
@@ -43,10 +43,10 @@ def suspects(table: Table, analysed: Collection[str]) -> Iterator[str]:
         if not has_chain_name and (name in analysed or _CALENDAR_NAME.search(name)):
             continue
         # The first rows rule out most columns, without a pass over the whole table.
-        first_labels = table.labels(j, _MIN_UNNAMED_CHAIN_ROWS)
+        first_labels = table.label_codes(j, _MIN_UNNAMED_CHAIN_ROWS)
         if first_labels is None or (first_labels.any() and not has_chain_name):
             continue
-        labels = table.labels(j)
+        labels = table.label_codes(j)
         if labels is None:
             continue
         counts = np.bincount(labels)
@@ -60,7 +60,7 @@ def _are_equal_blocks(labels: Array, counts: Array) -> bool:
     return bool(np.count_nonzero(np.diff(labels)) == len(counts) - 1 and not np.ptp(counts))
 
 
-def is_counter(values: Array, chains: list[Array]) -> bool:
+def is_draw_counter(values: Array, chains: list[Array]) -> bool:
     """Return whether a column only numbers the draws: it rises by one fixed step along every chain."""
     steps = np.concatenate([np.diff(values[rows].astype(float)) for rows in chains])
     return bool(len(steps) and steps[0] > 0 and not np.ptp(steps))

@@ -22,12 +22,12 @@ _MIN_SIMILARITY = 0.6  # for a name to be suggested; this is difflib's default
 # Parts of messages
 
 
-def listing(names: Iterable[object]) -> str:
+def quoted_list(names: Iterable[object]) -> str:
     """Return the names in quotes, as a list for a message."""
-    return joined([repr(name) for name in names])
+    return join_truncated([repr(name) for name in names])
 
 
-def joined(items: Sequence[str], max_items: int = _MAX_LISTED, separator: str = ", ") -> str:
+def join_truncated(items: Sequence[str], max_items: int = _MAX_LISTED, separator: str = ", ") -> str:
     """Join the first items for a message, and say how many more there are. No items give "none"."""
     text = separator.join(items[:max_items])
     if len(items) > max_items:
@@ -35,25 +35,25 @@ def joined(items: Sequence[str], max_items: int = _MAX_LISTED, separator: str = 
     return text or "none"
 
 
-def guess(name: object, choices: Iterable[str]) -> str:
+def did_you_mean(name: object, choices: Iterable[str]) -> str:
     """Return "Did you mean ...? " with the choice that is nearest to a name, or "" if none is near."""
     by_lower_case = {choice.lower(): choice for choice in choices}
     nearest = get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=_MIN_SIMILARITY)
     return f"Did you mean {by_lower_case[nearest[0]]!r}? " if nearest else ""
 
 
-def hint(name: object, choices: Iterable[str]) -> str:
+def choices_hint(name: object, choices: Iterable[str]) -> str:
     """Return the end of a message about an unknown name, with the nearest choice and a list of them all."""
     choices = list(choices)
-    return f"{guess(name, choices)}The choices are: {listing(choices)}."
+    return f"{did_you_mean(name, choices)}The choices are: {quoted_list(choices)}."
 
 
-def not_a_choice(what: str, name: object, choices: Iterable[str]) -> InputError:
+def unknown_choice_error(what: str, name: object, choices: Iterable[str]) -> InputError:
     """Return the error for a name that is not among the choices. ``what`` says what kind of name it is."""
-    return InputError(f"Unknown {what} {name!r}. {hint(name, choices)}")
+    return InputError(f"Unknown {what} {name!r}. {choices_hint(name, choices)}")
 
 
-def repeated(items: Iterable[Hashable]) -> list[Hashable]:
+def duplicates(items: Iterable[Hashable]) -> list[Hashable]:
     """Return the items that occur more than once."""
     return [item for item, count in Counter(items).items() if count > 1]
 
@@ -61,17 +61,17 @@ def repeated(items: Iterable[Hashable]) -> list[Hashable]:
 # Checks
 
 
-def known(names: Iterable[object], choices: Iterable[str], what: str) -> None:
+def require_known(names: Iterable[object], choices: Iterable[str], what: str) -> None:
     """Check that every name is among the choices. ``what`` says what kind of name they are."""
     choices = dict.fromkeys(choices)
     for name in names:
         if not isinstance(name, Hashable) or name not in choices:
-            raise not_a_choice(what, name, choices)
+            raise unknown_choice_error(what, name, choices)
 
 
 def choice(name: str, value: object, choices: Iterable[str]) -> str:
     """Return the value, which must be one of the choices."""
-    known([value], choices, name)
+    require_known([value], choices, name)
     return str(value)
 
 
@@ -106,15 +106,15 @@ def fraction(name: str, value: object) -> float:
     return x
 
 
-def count(name: str, value: object, least: int = 1) -> int:
+def count(name: str, value: object, minimum: int = 1) -> int:
     """Return the value as an int, which must not be below the minimum. A whole float, as 1e6, is accepted."""
     whole = None
     if isinstance(value, Integral):
         whole = int(value)
     elif isinstance(value, Real) and float(value).is_integer():
         whole = int(float(value))
-    if isinstance(value, bool) or whole is None or whole < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if isinstance(value, bool) or whole is None or whole < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
     return whole
 
 
@@ -124,8 +124,8 @@ def names(name: str, value: object) -> tuple[str, ...]:
     texts = tuple(item for item in items if isinstance(item, str) and item)
     if not texts or len(texts) < len(items):
         raise InputError(f"{name} must be a name or a list of names, not {value!r}.")
-    if repeated(texts):
-        raise InputError(f"{name} has the same name twice: {listing(texts)}. Give each one once.")
+    if duplicates(texts):
+        raise InputError(f"{name} has the same name twice: {quoted_list(texts)}. Give each one once.")
     return texts
 
 
@@ -138,7 +138,7 @@ def mapping(name: str, value: object, example: str) -> dict[str, Any]:
     return dict(value)
 
 
-def levels(name: str, value: object) -> dict[str, tuple[float, ...]] | None:
+def quantile_levels(name: str, value: object) -> dict[str, tuple[float, ...]] | None:
     """Return each output's distinct quantile levels, or None if there are none. One level needs no list."""
     by_output = {}
     for output, requested in mapping(name, value, '{"wait": [0.5, 0.99]}').items():
@@ -161,7 +161,7 @@ def enum_member(name: str, text: str, enum: type[Enum]) -> Enum:
     by_text |= {str(member): member for member in members.values()}
     by_text |= members
     if text not in by_text:
-        raise not_a_choice(name, text, members)
+        raise unknown_choice_error(name, text, members)
     return by_text[text]
 
 

@@ -64,7 +64,7 @@ class CurveEntry(NamedTuple):
 
 
 @lru_cache(maxsize=_CACHED_ENTRIES)
-def entry(name: str) -> CurveEntry | None:
+def parse_entry(name: str) -> CurveEntry | None:
     """Split an entry's name into its parts, or return None if the name is not in that form."""
     match = _ENTRY.fullmatch(name) if "[" in name else None
     return CurveEntry(match[1], match[2], match[3] or "") if match else None
@@ -77,24 +77,24 @@ def quantile_name(output: str, level: float) -> str:
 
 def is_quantile(name: str) -> bool:
     """Return whether the name is that of a quantile of an entry."""
-    parts = entry(name)
+    parts = parse_entry(name)
     return bool(parts and parts.quantile)
 
 
-def labels(entries: Iterable[str]) -> list[str]:
+def entry_labels(entries: Iterable[str]) -> list[str]:
     """Return the label of each of these names that is an entry's."""
-    return [parts.label for parts in map(entry, entries) if parts]
+    return [parts.label for parts in map(parse_entry, entries) if parts]
 
 
 def output_of(name: str) -> str:
     """Return the name of an entry's curve. Other names are returned as they are."""
-    parts = entry(name)
+    parts = parse_entry(name)
     return parts.curve if parts else name
 
 
-def owners(name: str) -> list[str]:
+def selecting_names(name: str) -> list[str]:
     """Return the names that select this estimate: its own, its curve's, and its tables', innermost first."""
-    parts = entry(name)
+    parts = parse_entry(name)
     if parts is None:
         return [name]
     if parts.quantile:
@@ -107,32 +107,32 @@ def owners(name: str) -> list[str]:
 
 
 @_cached_by_identity
-def places(names: Names) -> Mapping[str, int]:
+def index_by_name(names: Names) -> Mapping[str, int]:
     """Return the index of each name."""
     return {name: j for j, name in enumerate(names)}
 
 
 @_cached_by_identity
-def among(names: Names) -> Mapping[str, Names]:
+def entries_by_curve(names: Names) -> Mapping[str, Names]:
     """Return the entries of each curve. A name such as "cost[EUR]" that has no fellow entries is no curve."""
     by_curve: dict[str, list[str]] = {}
     for name in names:
-        if parts := entry(name):
+        if parts := parse_entry(name):
             by_curve.setdefault(parts.curve, []).append(name)
     return {curve: tuple(entries) for curve, entries in by_curve.items() if len(entries) > 1}
 
 
 @_cached_by_identity
-def outputs(names: Names) -> Mapping[str, Names]:
+def entries_by_output(names: Names) -> Mapping[str, Names]:
     """Group the estimates as the model's author thinks of them: each curve as one, and the rest singly.
 
     A curve that has the same name as a single estimate gets "[]" after its name.
     """
-    curve_of = {name: curve for curve, entries in among(names).items() for name in entries}
+    curve_of = {name: curve for curve, entries in entries_by_curve(names).items() for name in entries}
     by_output: dict[str, list[str]] = {}
     for name in names:
         output = curve_of.get(name, name)
-        if output != name and output in places(names):
+        if output != name and output in index_by_name(names):
             output += "[]"
         by_output.setdefault(output, []).append(name)
     return {output: tuple(entries) for output, entries in by_output.items()}
@@ -143,71 +143,71 @@ def _selections(names: Names) -> Mapping[str, Sequence[str]]:
     """Return the estimates that each name selects. An estimate hides a curve or table of the same name."""
     selected: dict[str, list[str]] = {}
     for name in names:
-        for curve_or_table in owners(name)[1:]:
+        for curve_or_table in selecting_names(name)[1:]:
             selected.setdefault(curve_or_table, []).append(name)
     return selected | {name: [name] for name in names}
 
 
-def meaning(name: str, names: Names) -> Sequence[str]:
+def selected_by(name: str, names: Names) -> Sequence[str]:
     """Return the estimates that one name selects, which are none if it is unknown."""
     return _selections(names).get(name, ())
 
 
-def expand(requested: Iterable[str], names: Names, what: str) -> Names:
+def expand_names(requested: Iterable[str], names: Names, what: str) -> Names:
     """Return the requested names with each curve or table replaced by its entries. All must be known."""
     selections = _selections(names)
     expanded: list[str] = []
     for name in requested:
         if name not in selections:
-            raise unknown(name, names, what)
+            raise unknown_name_error(name, names, what)
         expanded += selections[name]
     return tuple(dict.fromkeys(expanded))
 
 
-def single(requested: Iterable[str], names: Names, what: str) -> None:
+def require_single_numbers(requested: Iterable[str], names: Names, what: str) -> None:
     """Check that each requested name is that of one number, and not of a whole curve or table."""
     for name in requested:
-        if name in places(names):
+        if name in index_by_name(names):
             continue
-        if entries := meaning(name, names):
+        if entries := selected_by(name, names):
             raise InputError(f"The {what} {name!r} is not one number. Name an entry, such as {entries[0]!r}.")
-        raise unknown(name, names, what)
+        raise unknown_name_error(name, names, what)
 
 
-def first_points(names: Names) -> set[str]:
+def initial_entries(names: Names) -> set[str]:
     """Return the entries at the start of each curve along numbers or dates, which a model usually fixes."""
     initial: set[str] = set()
-    for entries in among(names).values():
-        indices = first_indices(labels(entries))
+    for entries in entries_by_curve(names).values():
+        indices = first_indices(entry_labels(entries))
         if is_axis(indices[:1]):
             initial.update(name for name, index in zip(entries, indices, strict=True) if index == indices[0])
     return initial
 
 
-def unknown(name: str, names: Names, what: str) -> InputError:
+def unknown_name_error(name: str, names: Names, what: str) -> InputError:
     """Return the error for an unknown name. For an entry of a known curve, it gives that curve's range."""
-    parts = entry(name)
-    if parts and parts.curve in among(names):
-        entries = among(names)[parts.curve]
+    parts = parse_entry(name)
+    if parts and parts.curve in entries_by_curve(names):
+        entries = entries_by_curve(names)[parts.curve]
         return InputError(f"Unknown {what} {name!r}. The entries run from {entries[0]!r} to {entries[-1]!r}.")
-    return checks.not_a_choice(what, name, outputs(names))
+    return checks.unknown_choice_error(what, name, entries_by_output(names))
 
 
-def listing(names: Iterable[str]) -> str:
+def abbreviated_list(names: Iterable[str]) -> str:
     """Return the names as a list for a message, with all the entries of one curve as one item."""
     items = []
-    for first, *others in outputs(tuple(names)).values():
+    for first, *others in entries_by_output(tuple(names)).values():
         items.append(f"{first!r} and {len(others):,} more of its entries" if others else repr(first))
-    return checks.joined(items)
+    return checks.join_truncated(items)
 
 
 # Labels
 
 
-def label(value: object) -> str:
+def format_label(value: object) -> str:
     """Return a value of an index as it is written between the brackets of an entry's name."""
     if isinstance(value, tuple):
-        return ",".join(map(label, value))
+        return ",".join(map(format_label, value))
     if isinstance(value, Enum):
         return str(value.name)
     if isinstance(value, float):
@@ -218,7 +218,7 @@ def label(value: object) -> str:
     return str(value)
 
 
-def positions(labels: Sequence[str]) -> list[Any]:
+def parse_labels(labels: Sequence[str]) -> list[Any]:
     """Return the labels as numbers, dates, times or durations if they all are such, and otherwise as text."""
     for parse in (_parse_integer, _parse_float, _parse_date, _parse_datetime, _parse_duration):
         with suppress(ValueError):
@@ -228,7 +228,7 @@ def positions(labels: Sequence[str]) -> list[Any]:
 
 def is_axis(labels: Sequence[str]) -> bool:
     """Return whether the labels are numbers, dates, times or durations, rather than words."""
-    return not isinstance(positions(labels)[0], str)
+    return not isinstance(parse_labels(labels)[0], str)
 
 
 def first_indices(labels: Iterable[str]) -> list[str]:

@@ -82,7 +82,7 @@ class Formula:
         k = self._positional_count
         return self.source(*values[:k], **dict(zip(self._source_names[k:], values[k:], strict=True)))
 
-    def of(self, names: Iterable[str]) -> "Formula":
+    def with_names(self, names: Iterable[str]) -> "Formula":
         """Return the same function, applied to the estimates with these names."""
         renamed = copy.copy(self)
         renamed.names = tuple(names)
@@ -109,13 +109,13 @@ class Formula:
             raise InputError(f"{self.label} must give one number, but raised {error!r}.") from error
 
 
-def by_entry(formulas: Mapping[str, Formula], names: tuple[str, ...]) -> dict[str, Formula]:
+def expand_curve_formulas(formulas: Mapping[str, Formula], names: tuple[str, ...]) -> dict[str, Formula]:
     """Replace each formula that uses whole curves by a curve of formulas, one for each entry.
 
     ``names`` are those of the estimates. So ``r = "a / b"`` becomes ``r[0] = "a[0] / b[0]"``, and so on.
     """
-    single_names = curves.places(names)
-    entries_by_curve = curves.among(names)
+    single_names = curves.index_by_name(names)
+    entries_by_curve = curves.entries_by_curve(names)
     expanded = {}
     for name, formula in formulas.items():
         used = [x for x in formula.names if x in entries_by_curve and x not in single_names]
@@ -130,16 +130,16 @@ def by_entry(formulas: Mapping[str, Formula], names: tuple[str, ...]) -> dict[st
         entry_at = {}  # by curve, and then by label
         for curve in used:
             entries = entries_by_curve[curve]
-            entry_at[curve] = dict(zip(curves.labels(entries), entries, strict=True))
+            entry_at[curve] = dict(zip(curves.entry_labels(entries), entries, strict=True))
         labels = entry_at[used[0]].keys()
         if any(entry_at[curve].keys() != labels for curve in used):
             raise InputError(
-                f"{formula.label} uses the curves {checks.listing(used)}, whose entries differ. Give them "
-                f"the same ones, or name single entries, such as {entries_by_curve[used[0]][0]}."
+                f"{formula.label} uses the curves {checks.quoted_list(used)}, whose entries differ. Give "
+                f"them the same ones, or name single entries, such as {entries_by_curve[used[0]][0]}."
             )
         for label in labels:
             arguments = [entry_at[x][label] if x in used else x for x in formula.names]
-            expanded[f"{name}[{label}]"] = formula.of(arguments)
+            expanded[f"{name}[{label}]"] = formula.with_names(arguments)
     return expanded
 
 
@@ -207,9 +207,9 @@ def _entry_name(stem: ast.expr, index: ast.expr) -> str | None:
             case ast.Name(id=word):
                 labels.append(word)
             case ast.Constant(value=value):
-                labels.append(curves.label(value))
+                labels.append(curves.format_label(value))
             case ast.UnaryOp(ast.USub(), ast.Constant(value=value)):
-                labels.append(f"-{curves.label(value)}")
+                labels.append(f"-{curves.format_label(value)}")
             case _:
                 return None
     return f"{ast.unparse(stem)}[{','.join(labels)}]"
@@ -249,7 +249,7 @@ def _compile_node(node: ast.expr, label: str, names: list[str], depth: int) -> _
 
             return apply(indicator, left, *others)
         case ast.Call(ast.Name(id=name), arguments, []):
-            checks.known([name], (*_UNARY_FUNCTIONS, *_VARIADIC_FUNCTIONS), f"function in {label}:")
+            checks.require_known([name], (*_UNARY_FUNCTIONS, *_VARIADIC_FUNCTIONS), f"function in {label}:")
             if name in _VARIADIC_FUNCTIONS and len(arguments) >= 2:
                 return apply(lambda *values: reduce(_VARIADIC_FUNCTIONS[name], values), *arguments)
             if name in _UNARY_FUNCTIONS and len(arguments) == 1:

@@ -57,7 +57,7 @@ def load_function(reference: object, folder: Path, key: str) -> UserFunction:
     for part in name.split("."):
         if not hasattr(target, part):
             functions = [k for k, v in vars(target).items() if callable(v) and not k.startswith("_")]
-            raise InputError(f"{location} has no function {name!r}. {checks.hint(part, functions)}")
+            raise InputError(f"{location} has no function {name!r}. {checks.choices_hint(part, functions)}")
         target = getattr(target, part)
     return checks.function(reference, target)
 

@@ -55,9 +55,9 @@ def integer_range(key: str, value: object, folder: Path) -> object:
     """Read ``{ start = 5, stop = 100 }`` as a range. A list is returned as it is."""
     if not isinstance(value, dict):
         return value
-    checks.known(value, ("start", "stop"), f"key in {key}:")
-    start = checks.count(f"start of {key}", value.get("start", 0), least=0)
-    stop = checks.count(f"stop of {key}", value.get("stop"), least=0)
+    checks.require_known(value, ("start", "stop"), f"key in {key}:")
+    start = checks.count(f"start of {key}", value.get("start", 0), minimum=0)
+    stop = checks.count(f"stop of {key}", value.get("stop"), minimum=0)
     return range(start, stop)
 
 
@@ -89,16 +89,16 @@ def _univariate_distribution(name: str, parameters: dict[str, object]) -> object
         k: v for k, v in vars(stats).items() if isinstance(v, stats.rv_continuous | stats.rv_discrete)
     }
     if name not in families:
-        suggestion = checks.guess(name, [*families, *_MULTIVARIATE_PARAMETERS])
+        suggestion = checks.did_you_mean(name, [*families, *_MULTIVARIATE_PARAMETERS])
         raise InputError(
             f"scipy.stats has no distribution {name!r}. {suggestion}Use SciPy's names, such as norm or expon."
         )
     family = families[name]
     required = (family.shapes or "").replace(",", " ").split()
     optional = ["loc", "scale"] if isinstance(family, stats.rv_continuous) else ["loc"]
-    checks.known(parameters, [*required, *optional], f"parameter of {name}:")
+    checks.require_known(parameters, [*required, *optional], f"parameter of {name}:")
     if missing := [key for key in required if key not in parameters]:
-        raise InputError(f"The distribution {name} needs {checks.listing(missing)}. Add it.")
+        raise InputError(f"The distribution {name} needs {checks.quoted_list(missing)}. Add it.")
     for key, number in parameters.items():
         if number not in (inf, -inf):  # a truncation may be open at one end
             checks.number(f"{key} of {name}", number)
@@ -113,7 +113,7 @@ def _multivariate_distribution(name: str, parameters: dict[str, object]) -> obje
     """Return the frozen multivariate distribution of this name in ``scipy.stats``."""
     from scipy import stats
 
-    checks.known(parameters, _MULTIVARIATE_PARAMETERS[name], f"parameter of {name}:")
+    checks.require_known(parameters, _MULTIVARIATE_PARAMETERS[name], f"parameter of {name}:")
     try:
         return getattr(stats, name)(**parameters)
     except (TypeError, ValueError) as error:

@@ -138,7 +138,7 @@ def _job_from(document: TomlTable, path: Path) -> Job:
             continue
         if key not in _TABLES and not isinstance(value, dict):
             raise InputError(f"{key!r} stands above every table. Move it under [experiment] or [run].")
-        checks.known([key], ("name", *_TABLES), "table")
+        checks.require_known([key], ("name", *_TABLES), "table")
         if not isinstance(value, dict):
             raise InputError(
                 f"{key!r} must be a table. Write it as [{key}], with its keys on the lines below."
@@ -152,7 +152,7 @@ def _job_from(document: TomlTable, path: Path) -> Job:
     job = Job(path.resolve().parent, {"": experiment}, run)
     if "study" in document:
         job.study = document["study"]
-        checks.known(job.study, _STUDY_KEYS, "key in [study]:")
+        checks.require_known(job.study, _STUDY_KEYS, "key in [study]:")
         if "repeats" not in job.study:
             raise InputError("[study] needs repeats: how many times to run each experiment.")
         tables = document.get("experiments") or {str(run["name"]): {}}
@@ -182,7 +182,7 @@ def _study_experiment(name: str, table: object, shared: TomlTable) -> TomlTable:
 def _sweep_table(table: TomlTable) -> TomlTable:
     """Return the checked ``[sweep]`` table. With no grid or scenarios, its other keys are the grid."""
     if _has_grid_or_scenarios(table):
-        checks.known(table, _SWEEP_KEYS, "key in [sweep]:")
+        checks.require_known(table, _SWEEP_KEYS, "key in [sweep]:")
         return table
     option_keys = ["baseline", "tolerance_on"]
     if isinstance(table.get("of_differences"), dict):
@@ -195,10 +195,10 @@ def _sweep_table(table: TomlTable) -> TomlTable:
 def _select_table(table: TomlTable) -> TomlTable:
     """Return the checked ``[select]`` table. With no grid or scenarios, its lists are the grid."""
     if _has_grid_or_scenarios(table):
-        checks.known(table, _SELECT_KEYS, "key in [select]:")
+        checks.require_known(table, _SELECT_KEYS, "key in [select]:")
         return table
     options = {key: value for key, value in table.items() if not isinstance(value, list)}
-    checks.known(options, _SELECT_KEYS, "key in [select]:")
+    checks.require_known(options, _SELECT_KEYS, "key in [select]:")
     grid = {key: value for key, value in table.items() if key not in options}
     return options | {"grid": grid or None}
 

@@ -58,7 +58,7 @@ def read(source: Any, option: str = "outer") -> Table:
     return tables.read(source)
 
 
-def order_drawn(table: Table) -> Array | None:
+def draw_order(table: Table) -> Array | None:
     """Return the row indices sorted by chain and then by draw, or None if no column gives the chain."""
     chain = _first_column(table, _CHAIN_NAMES)
     if chain is None:
@@ -119,8 +119,8 @@ def _posterior_variables(source: "Dataset | DataTree", origin: str) -> dict[str,
         source = source[_POSTERIOR_GROUP]
     elif groups and not getattr(source, "data_vars", None):
         raise InputError(
-            f"{origin} has no group {_POSTERIOR_GROUP!r}, only {checks.listing(groups)}. Pass the group that "
-            "you mean, such as data.prior."
+            f"{origin} has no group {_POSTERIOR_GROUP!r}, only {checks.quoted_list(groups)}. Pass the group "
+            "that you mean, such as data.prior."
         )
     return {str(name): variable for name, variable in source.data_vars.items()}
 
@@ -139,8 +139,8 @@ def _stack_chains(variables: Mapping[str, "DataArray"], origin: str) -> Table:
             d for variable in variables.values() for d in getattr(variable, "dims", ())
         )
         raise InputError(
-            f"No variable of {origin} has a dimension 'draw', only {checks.listing(dimensions)}. Rename the "
-            "one that counts the draws, as in data.rename(step='draw')."
+            f"No variable of {origin} has a dimension 'draw', only {checks.quoted_list(dimensions)}. Rename "
+            "the one that counts the draws, as in data.rename(step='draw')."
         )
     # The layout is that of the first variable that has chains, if any has.
     template = next((v for v in with_draws if _find_dimension(v, _CHAIN_NAMES)), with_draws[0])

@@ -39,7 +39,8 @@ def read(
     remarks = [name for name, cells in columns.items() if not takes_any and _is_remark(name, cells, known)]
     if remarks:
         notes.append(
-            f"The scenarios' column {checks.listing(remarks)} is text and no parameter, so it was left out."
+            f"The scenarios' column {checks.quoted_list(remarks)} is text and no parameter, so it was left "
+            "out."
         )
     if _ends_in_sums(columns):
         notes.append("The last row of the scenarios holds the sums of the others, so it was left out.")
@@ -106,7 +107,9 @@ def _ends_in_sums(columns: _CellsByColumn) -> bool:
 
 def _is_remark(name: str, cells: list[object], known: list[str]) -> bool:
     """Return whether a column is only text for people. A misspelt parameter is not, and is rejected later."""
-    return not checks.guess(name, known) and all(cell is None or isinstance(cell, str) for cell in cells)
+    return not checks.did_you_mean(name, known) and all(
+        cell is None or isinstance(cell, str) for cell in cells
+    )
 
 
 def _is_number(value: object) -> TypeGuard[float]:
@@ -138,5 +141,5 @@ def _restore_types(name: str, cells: list[object], default: object) -> list[obje
 
 def _parse_flag(name: str, cell: str) -> bool | None:
     """Return the bool that a word such as "yes" stands for, or None for "NA"."""
-    checks.known([cell.lower()], _FLAG_WORDS, f"value of {name} among the scenarios:")
+    checks.require_known([cell.lower()], _FLAG_WORDS, f"value of {name} among the scenarios:")
     return _FLAG_WORDS[cell.lower()]

@@ -95,14 +95,16 @@ class Table:
             raise InputError(f"{len(matches)} columns of {self.origin} are called {name!r}. Rename one.")
         return matches[0] if matches else None
 
-    def place(self, name: str) -> int:
+    def index_of(self, name: str) -> int:
         """Return the index of the column with this name, which must exist."""
         j = self.find(name)
         if j is None:
-            raise InputError(f"There is no column {name!r} in {self.origin}. {checks.hint(name, self.names)}")
+            raise InputError(
+                f"There is no column {name!r} in {self.origin}. {checks.choices_hint(name, self.names)}"
+            )
         return j
 
-    def where(self, row: int) -> str:
+    def describe_row(self, row: int) -> str:
         """Return a phrase that locates a row for the user: by its line in a text file, or else its number."""
         if self._text_file:
             return f"line {self._text_file.line_numbers[row]} of {self.origin}"
@@ -118,14 +120,14 @@ class Table:
 
         Dates and durations become seconds since the first row's. Lists of one length give a second axis.
         """
-        column = self._columns[self.place(name)]
+        column = self._columns[self.index_of(name)]
         values = self._to_numbers(name, column)
         is_finite = np.isfinite(values).reshape(len(values), -1).all(axis=1)
         if not is_finite.all():
             raise self._bad_cell_error(name, column, int(is_finite.argmin()))
         return np.asarray(values)
 
-    def labels(self, j: int, rows: int | None = None) -> Array | None:
+    def label_codes(self, j: int, rows: int | None = None) -> Array | None:
         """Return an integer code for each cell of column j, or of its first ``rows``.
 
         The distinct values are numbered from 0 as they first appear. A column with gaps or lists gives None.
@@ -162,7 +164,7 @@ class Table:
         elif word_rows:
             row = word_rows[0]
             raise InputError(
-                f"At {self.where(row)}, the column {name!r} has {cells[row]!r:.60}, which is not a "
+                f"At {self.describe_row(row)}, the column {name!r} has {cells[row]!r:.60}, which is not a "
                 "number. Write a number, or leave the cell empty for the default."
             )
         elif all(cell.lower() in ("true", "false") for cell in filled.values()):
@@ -183,14 +185,16 @@ class Table:
         elif is_long_enough and units_and_totals.ends_in_total(self._bodies_and_footers(1), len(self)):
             self._drop_last_rows(1, "equals the sum or the mean of the rows above it")
         elif labelled:
-            where = self.where(len(self) - labelled)
+            where = self.describe_row(len(self) - labelled)
             self.notes.append(
                 f"At {where} is a label like a total's, but no number of one, so the "
                 "row was kept. If it is no data, delete it."
             )
 
     def _drop_last_rows(self, count: int, reason: str) -> None:
-        self.notes.append(units_and_totals.note_about_totals(self.where(len(self) - count), count, reason))
+        self.notes.append(
+            units_and_totals.note_about_totals(self.describe_row(len(self) - count), count, reason)
+        )
         self._columns = [column[:-count] for column in self._columns]
 
     def _count_labelled_totals(self, index: Sequence[object]) -> int:
@@ -263,7 +267,7 @@ class Table:
         is_ambiguous = fits_point.all() and fits_comma.all() and row >= 0
         if is_ambiguous and not (uses_decimal_commas and "," in text[row].as_py()):
             raise InputError(
-                f"At {self.where(row)}, {column[row].as_py()!r} in the column {name!r} could have a "
+                f"At {self.describe_row(row)}, {column[row].as_py()!r} in the column {name!r} could have a "
                 "decimal mark or a thousands separator. Save the numbers with decimal points and no "
                 "separators."
             )
@@ -286,7 +290,7 @@ class Table:
         value = column[row].tolist() if isinstance(column, np.ndarray) else column[row].as_py()
         what = "a gap" if value in (None, "") else f"{value!r:.60}, which is not a finite number"
         return InputError(
-            f"At {self.where(row)}, the column {name!r} has {what}. Fill it in, or cut the data there."
+            f"At {self.describe_row(row)}, the column {name!r} has {what}. Fill it in, or cut the data there."
         )
 
 

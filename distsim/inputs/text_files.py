@@ -33,7 +33,7 @@ def require_file(path: Path) -> Path:
             similar = sorted(other.name for other in path.parent.iterdir() if other.suffix == path.suffix)
     except (OSError, ValueError) as error:
         raise InputError(f"{path} cannot be read: {error}.") from None
-    advice = checks.hint(path.name, similar) if similar else "Check the path."
+    advice = checks.choices_hint(path.name, similar) if similar else "Check the path."
     raise InputError(f"There is no file {path}. {advice}")
 
 

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from distsim.sampling.rng.points import Points
+from distsim.sampling.rng.points import SchemePoints
 from distsim.sampling.streams import Streams
 from distsim.stats import Array
 
@@ -15,15 +15,15 @@ T = TypeVar("T")
 
 # The values of one argument, with the calls along the first axis. An argument that is a tuple has an array
 # for each of its items.
-Column = Array | tuple[Array, ...]
+ArgumentColumn = Array | tuple[Array, ...]
 
 
-def mapped(function: Callable[[Array], Array], column: Column) -> Column:
+def map_column(function: Callable[[Array], Array], column: ArgumentColumn) -> ArgumentColumn:
     """Apply a function to a column's array, or to each of its arrays."""
-    return like(column, map(function, column)) if isinstance(column, tuple) else function(column)
+    return tuple_like(column, map(function, column)) if isinstance(column, tuple) else function(column)
 
 
-def like(example: tuple[object, ...], items: Iterable[T]) -> tuple[T, ...]:
+def tuple_like(example: tuple[object, ...], items: Iterable[T]) -> tuple[T, ...]:
     """Return the items as a named tuple of the example's class, or as a plain tuple if the example is one."""
     make_tuple: Callable[[Iterable[T]], tuple[T, ...]] = getattr(example, "_make", tuple)
     return make_tuple(items)
@@ -37,10 +37,10 @@ class Calls:
     indices: Array | range  # a range must have a step of 1
     start: int = 0  # the number that the first call has in reports of failures
     leading: Sequence[Array] = ()  # the columns of the positional arguments that follow `rng`
-    named: Mapping[str, Column] = field(default_factory=dict)  # the columns of keyword arguments
+    named: Mapping[str, ArgumentColumn] = field(default_factory=dict)  # the columns of keyword arguments
     ignored: tuple[str, ...] = ()  # outputs that may be anything, even None or NaN; they come back as 0
     # A sampling scheme's points, which supply draws before the streams do. They need consecutive indices.
-    points: Points | None = None
+    points: SchemePoints | None = None
     # A vectorized model makes a batch in one call, on the stream of its first index. If the outputs must not
     # depend on how a range of indices was cut into batches, it makes whole blocks that the indices fix.
     in_fixed_blocks: bool = False
@@ -53,15 +53,15 @@ class Calls:
             return np.arange(self.indices.start, self.indices.stop, dtype=np.int64)
         return np.ascontiguousarray(self.indices, dtype=np.int64)
 
-    def only(self, i: int) -> "Calls":
+    def single_call(self, i: int) -> "Calls":
         """Return the batch that holds just call i."""
         call = slice(i, i + 1)
         leading = [column[call] for column in self.leading]
-        named = {name: mapped(lambda array: array[call], column) for name, column in self.named.items()}
+        named = {name: map_column(lambda array: array[call], column) for name, column in self.named.items()}
         return replace(self, indices=self.indices[call], start=self.start + i, leading=leading, named=named)
 
 
-def evaluate(caller: Any, index: int, i: int, out: Array) -> bool:
+def call_in_loop(caller: Any, index: int, i: int, out: Array) -> bool:
     """Call the model from the body of ``FunctionModel.run_loop``, on stream ``index``, into ``out[:, i]``.
 
     Return whether it gave ``len(out)`` numbers. ``compiled/loops.py`` overloads this function for Numba, so

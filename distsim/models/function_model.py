@@ -17,21 +17,21 @@ import numpy as np
 from distsim._types import UserFunction
 from distsim.errors import InputError
 from distsim.models import global_state, guard, outputs
-from distsim.models.calls import Calls, Column, like
+from distsim.models.calls import ArgumentColumn, Calls, tuple_like
 from distsim.models.guard import Guard
-from distsim.models.model import FAULTS, Model
-from distsim.models.outputs import Names, Rows, Undefined, Unusable
-from distsim.models.params import Params, deep_copy, is_mutable_default, signature_of
-from distsim.models.reader import Reader
+from distsim.models.model import CALL_EXCEPTIONS, Model
+from distsim.models.outputs import Names, Rows, UndefinedOutputs, UnusableOutput
+from distsim.models.params import ParameterCopier, deep_copy, is_mutable_default, signature_of
+from distsim.models.reader import OutputReader
 from distsim.models.splitting import DEFAULT_OUTPUT_NAME
 from distsim.models.values import NUMBER_TYPES
 from distsim.sampling.rng import trials
-from distsim.sampling.rng.calls import OnPoints, normal_places
-from distsim.sampling.rng.generator import head_of
-from distsim.sampling.rng.points import Points
-from distsim.sampling.rng.supply import Family, Recorder
-from distsim.sampling.schemes.base import Scheme
-from distsim.sampling.streams import Streams, source
+from distsim.sampling.rng.generator import root_generator
+from distsim.sampling.rng.plain_models import ReplicationSources, find_normal_draws
+from distsim.sampling.rng.points import SchemePoints
+from distsim.sampling.rng.sources import DrawRecorder, DrawSourceFactory
+from distsim.sampling.schemes.base import SamplingScheme
+from distsim.sampling.streams import Streams, borrow_generator
 from distsim.stats import Array
 
 # A model that gives this many distinct rows without a draw from `rng` gets a warning. The number is a
@@ -44,8 +44,10 @@ _TRIAL_CALLS = 4
 # but waste more in a short loop.
 _STATES_PER_PAGE = 256
 
-Named = Mapping[str, Array]  # keyword arguments that have an entry for each replication of a vectorized call
-NONE_NAMED: Named = MappingProxyType({})
+NamedColumns = Mapping[
+    str, Array
+]  # keyword arguments that have an entry for each replication of a vectorized call
+NO_NAMED_COLUMNS: NamedColumns = MappingProxyType({})
 
 
 class FunctionModel(Model):
@@ -62,19 +64,21 @@ class FunctionModel(Model):
         leading: tuple[str, ...],
         names: Sequence[str] | None = None,
         timed: bool = False,
-        undefined: Undefined = Undefined(),  # noqa: B008
+        undefined: UndefinedOutputs = UndefinedOutputs(),  # noqa: B008
     ) -> None:
         self._arguments = (function, params, leading, names, timed, undefined)
         self.function = function
         self.outputs = tuple(names) if names else None
         self.timed = timed
         self.undefined = undefined
-        self.reader = Reader(self.outputs, undefined)
+        self.reader = OutputReader(self.outputs, undefined)
         self.signature = signature_of(function, leading)
         # A mutable default would leak between calls just as a parameter would, so it is copied too.
         defaults = self.signature.defaults.items()
         self.values = {name: value for name, value in defaults if is_mutable_default(value)} | dict(params)
-        self.params = Params({} if self.compiled else self.values, function)  # compiled code makes its copies
+        self.params = ParameterCopier(
+            {} if self.compiled else self.values, function
+        )  # compiled code makes its copies
         self._notes: set[str] = set()
         self._draw_counts: dict[int, int] = {}  # the coordinates of a point that each generator has needed
         # The distinct rows seen while no call has drawn from `rng`. It is None if there is nothing to check.
@@ -86,9 +90,9 @@ class FunctionModel(Model):
         return type(self), self._arguments
 
     def evaluate(self, calls: Calls, limits: Guard) -> Rows:
-        with self.watching() as notes:
-            rows = self._rows(calls, limits)
-        rows = outputs.screen(rows, calls.start, limits.skip, self.undefined)
+        with self.collecting_warnings() as notes:
+            rows = self._call_batch(calls, limits)
+        rows = outputs.fail_non_finite(rows, calls.start, limits.skip, self.undefined)
         if calls.named:
             self._rows_without_draws = None  # its arguments are reason enough to vary
         if self._rows_without_draws is not None and rows.names and not notes and not self.timed:
@@ -109,7 +113,7 @@ class FunctionModel(Model):
             )
 
     @contextmanager
-    def watching(self) -> Iterator[set[str]]:
+    def collecting_warnings(self) -> Iterator[set[str]]:
         """Yield a set that gains warnings about the calls in the block, as when they use a global generator.
 
         Calls of a seeded model reseed the global generators, so their states are restored afterwards.
@@ -125,18 +129,18 @@ class FunctionModel(Model):
                 notes.add(global_state.WARNING)
         notes.update(self.params.notes())
 
-    def _rows(self, calls: Calls, limits: Guard) -> Rows:
+    def _call_batch(self, calls: Calls, limits: Guard) -> Rows:
         """Make the calls, and return their outputs before any check for NaN or infinity.
 
         The loop is kept in one piece and uses local names, since one more Python call in it would show in
         the time of a short model.
         """
-        function = guard.limited(self.function, limits.timeout)
+        function = guard.with_timeout(self.function, limits.timeout)
         params = self.params
         timed = self.timed
         clock = guard.cpu_clock
-        cancelled = guard.place.cancelled
-        compound_count = len(self.reader.compound)
+        cancelled = guard.thread_state.cancelled
+        compound_count = len(self.reader.compound_outputs)
 
         rows = Rows(None, np.empty((0, 0)))
         numbers = array("d")  # the outputs of the successful calls, one call after another
@@ -147,14 +151,16 @@ class FunctionModel(Model):
         for i, (rng_or_seed, leading, named_values) in enumerate(self._call_arguments(calls)):
             if cancelled[0]:
                 raise guard.Cancelled
-            keywords = params.fresh(calls.streams, calls.indices[i]) if params.mutable else params.constant
+            keywords = (
+                params.values_for_call(calls.streams, calls.indices[i]) if params.mutable else params.constant
+            )
             if named_values:
                 keywords = keywords | dict(zip(calls.named, named_values, strict=True))
             has_returned = False
             start_time = clock() if timed else 0.0
             try:
-                if limits.doomed and calls.start + i in limits.doomed:
-                    raise Unusable(limits.doomed[calls.start + i])
+                if limits.crashing_indices and calls.start + i in limits.crashing_indices:
+                    raise UnusableOutput(limits.crashing_indices[calls.start + i])
                 value = function(rng_or_seed, *leading, **keywords)
                 elapsed = clock() - start_time if timed else 0.0
                 has_returned = True
@@ -164,16 +170,20 @@ class FunctionModel(Model):
                     self._append_outputs(numbers, rows, value, calls.ignored)
                     expected_names = self.outputs or (DEFAULT_OUTPUT_NAME,)
                     has_one_output = rows.names == expected_names and len(expected_names) == 1
-            except FAULTS as error:
+            except CALL_EXCEPTIONS as error:
                 if has_returned and isinstance(error, InputError):  # the returned value cannot be read
-                    if len(self.reader.compound) > compound_count and self.undefined.names:
-                        return self._rows(calls, limits)  # the reader now knows what an earlier None meant
-                    rows.problem = str(error)
-                elif params.start_copying(error):
-                    self._rows(calls.only(i), limits)  # this settles whether the other calls need copies too
-                    return self._rows(calls, limits)
+                    if len(self.reader.compound_outputs) > compound_count and self.undefined.names:
+                        return self._call_batch(
+                            calls, limits
+                        )  # the reader now knows what an earlier None meant
+                    rows.input_error = str(error)
+                elif params.should_retry_on_copies(error):
+                    self._call_batch(
+                        calls.single_call(i), limits
+                    )  # this settles whether the other calls need copies too
+                    return self._call_batch(calls, limits)
                 else:
-                    rows.failures.append(guard.failure(calls.start + i, error))
+                    rows.failures.append(guard.record_failure(calls.start + i, error))
                     if limits.skip:
                         continue
                 call_count = i
@@ -182,7 +192,7 @@ class FunctionModel(Model):
             if timed:
                 seconds.append(elapsed)
         rows.data = _to_table(numbers, successes, len(rows.names or ()), call_count)
-        return self._with_time(rows, successes, seconds)
+        return self._add_cpu_output(rows, successes, seconds)
 
     def _call_arguments(self, calls: Calls) -> Iterator[tuple[object, Sequence[object], Sequence[object]]]:
         """Yield each call's ``rng`` or seed, its other positional arguments, and its keywords' values."""
@@ -194,22 +204,24 @@ class FunctionModel(Model):
         named = zip(*map(_column_values, calls.named.values()), strict=True) if calls.named else repeat(())
         return zip(rngs_or_seeds, leading, named, strict=False)
 
-    def _rngs(self, streams: Streams, indices: Array, points: Points | None) -> Iterator[object]:
+    def _rngs(self, streams: Streams, indices: Array, points: SchemePoints | None) -> Iterator[object]:
         """Yield the ``rng`` of each call, and note whether the call drew from it.
 
         One generator serves all the calls: each stream's state is written into its memory.
         """
-        with source(streams) as generator:
-            memory, lineage, rng = generator.memory, generator.lineage, generator.rng
+        with borrow_generator(streams) as generator:
+            memory, lineage, rng = generator.state_memory, generator.seed_sequence, generator.rng
             states = streams.state_bytes(indices)
-            on_points = OnPoints(points, rng, int(indices[-1]) + 1, self._draw_counts) if points else None
+            on_points = (
+                ReplicationSources(points, rng, int(indices[-1]) + 1, self._draw_counts) if points else None
+            )
             for index, state in zip(indices.tolist(), states, strict=True):
                 memory[:] = state
                 lineage.index = index  # so that rng.spawn follows the replication
                 lineage.spawned = 0
-                yield on_points.rng(index) if on_points else rng
+                yield on_points.rng_for(index) if on_points else rng
                 if self._rows_without_draws is not None:
-                    has_drawn = lineage.spawned or memory != state or (on_points and on_points.own.drawn)
+                    has_drawn = lineage.spawned or memory != state or (on_points and on_points.root.drawn)
                     if has_drawn:
                         self._rows_without_draws = None
 
@@ -222,70 +234,70 @@ class FunctionModel(Model):
                 return
             except OverflowError:  # the reader says which integer is too large
                 pass
-        names, row = self.reader.one(value, ignored)
+        names, row = self.reader.read_call(value, ignored)
         # On a long curve, the test of identity is much the quicker.
         if rows.names is None or names is rows.names or names == rows.names:
             rows.names = names
         else:
-            row = np.array(outputs.in_order(rows.names, names, row))
+            row = np.array(outputs.reorder_outputs(rows.names, names, row))
         numbers.frombytes(row.tobytes())
 
-    def normal_places(self, scheme: Scheme, timeout: float | None) -> Array:
-        points = trials.points_of(scheme)
+    def normal_draw_positions(self, scheme: SamplingScheme, timeout: float | None) -> Array:
+        points = trials.trial_points(scheme)
         return max((self._trial_normals(points, index, timeout) for index in range(_TRIAL_CALLS)), key=len)
 
-    def _trial_normals(self, points: Points, index: int, timeout: float | None) -> Array:
+    def _trial_normals(self, points: SchemePoints, index: int, timeout: float | None) -> Array:
         """Return the positions of the normal draws in one trial call, which uses pseudo-random numbers."""
-        recorder = Recorder(points.strand(0).length)
-        with suppress(*FAULTS):
-            self.once(points.streams, index, (), timeout, recorder)
-        return normal_places(recorder.requests[0], points.strand(0))
+        recorder = DrawRecorder(points.coordinate_slice(0).length)
+        with suppress(*CALL_EXCEPTIONS):
+            self.call_once(points.streams, index, (), timeout, recorder)
+        return find_normal_draws(recorder.requests[0], points.coordinate_slice(0))
 
-    def once(
+    def call_once(
         self,
         streams: Streams,
         index: int,
         leading: tuple[object, ...],
         timeout: float | None,
-        family: Family | None = None,
-        named: Named = NONE_NAMED,
+        family: DrawSourceFactory | None = None,
+        named: NamedColumns = NO_NAMED_COLUMNS,
     ) -> Any:
         """Make one call on stream ``index``, and pass on what it returns or raises.
 
         ``leading`` has the positional arguments after ``rng``. If a ``family`` is given, it supplies the
         draws of ``rng`` and of the generators spawned from it, as under a sampling scheme.
         """
-        if guard.place.cancelled[0]:
+        if guard.thread_state.cancelled[0]:
             raise guard.Cancelled
         params = self.params
-        with source(streams) as generator:
+        with borrow_generator(streams) as generator:
             if self.signature.seeded:
                 rng_or_seed: object = next(_seeds(streams, np.array([index])))
             else:
-                generator.memory[:] = streams.state(int(index))
-                generator.lineage.index = index
-                generator.lineage.spawned = 0
-                rng_or_seed = generator.rng if family is None else head_of(family, generator.rng)
+                generator.state_memory[:] = streams.state(int(index))
+                generator.seed_sequence.index = index
+                generator.seed_sequence.spawned = 0
+                rng_or_seed = generator.rng if family is None else root_generator(family, generator.rng)
             # While parameters are shared, the call may have to be made again with the same arguments.
             arguments = deep_copy(leading) if params.is_sharing else leading
             try:
-                keywords = params.fresh(streams, index) if params.mutable else params.constant
+                keywords = params.values_for_call(streams, index) if params.mutable else params.constant
                 if named:
                     keywords = keywords | {name: column.copy() for name, column in named.items()}
-                return guard.limited(self.function, timeout)(rng_or_seed, *arguments, **keywords)
+                return guard.with_timeout(self.function, timeout)(rng_or_seed, *arguments, **keywords)
             except Exception as error:
-                if not params.start_copying(error):
+                if not params.should_retry_on_copies(error):
                     raise
-        return self.once(streams, index, leading, timeout, family, named)
+        return self.call_once(streams, index, leading, timeout, family, named)
 
-    def loop(self, body: UserFunction, streams: Streams, point: Array, limits: Guard, *args: Any) -> Any:
+    def run_loop(self, body: UserFunction, streams: Streams, point: Array, limits: Guard, *args: Any) -> Any:
         """Return ``body(caller, *args)``, where the body calls the model through ``calls.call_in_loop``.
 
         Each ``call_in_loop(caller, index, i, out)`` passes the present ``point[i]`` to the model. ``args[0]``
         is an array whose first entry the body advances, to show a compiled model's watchdog its progress.
         """
-        function = guard.limited(self.function, limits.timeout)
-        cancelled = guard.place.cancelled
+        function = guard.with_timeout(self.function, limits.timeout)
+        cancelled = guard.thread_state.cancelled
         states_by_page: dict[int, list[bytes]] = {}  # only the latest page is kept
 
         def caller(index: int, i: int, out: Array) -> bool:
@@ -300,19 +312,19 @@ class FunctionModel(Model):
                     page_indices = np.arange(page_start, page_start + _STATES_PER_PAGE)
                     states_by_page.clear()
                     states_by_page[page] = streams.state_bytes(page_indices)
-                generator.memory[:] = states_by_page[page][offset]
-                generator.lineage.index = index
-                generator.lineage.spawned = 0
+                generator.state_memory[:] = states_by_page[page][offset]
+                generator.seed_sequence.index = index
+                generator.seed_sequence.spawned = 0
                 rng_or_seed = generator.rng
             argument = point[i].copy() if point.ndim > 1 else point[i].item()
             try:
-                value = function(rng_or_seed, argument, **self.params.fresh(streams, index))
+                value = function(rng_or_seed, argument, **self.params.values_for_call(streams, index))
             except Exception as error:
-                if not self.params.start_copying(error):
+                if not self.params.should_retry_on_copies(error):
                     raise
                 return caller(index, i, out)
             if value is None:
-                raise Unusable("it returned None")
+                raise UnusableOutput("it returned None")
             count = 1
             if not isinstance(value, float):
                 if isinstance(value, dict):
@@ -324,13 +336,16 @@ class FunctionModel(Model):
             out[:, i] = value
             return True
 
-        with source(streams) as generator, np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+        with (
+            borrow_generator(streams) as generator,
+            np.errstate(over="ignore", invalid="ignore", divide="ignore"),
+        ):
             return body(caller, *args)
 
 
 def _seeds(streams: Streams, indices: Array) -> Iterator[int]:
     """Yield the integer seed of each call, after seeding the global generators from it."""
-    for seed in streams.integers(indices).tolist():
+    for seed in streams.integer_seeds(indices).tolist():
         global_state.seed_all(seed)
         yield seed
 
@@ -371,8 +386,8 @@ def _to_table(numbers: "array[float]", successes: list[int], width: int, call_co
     return data
 
 
-def _column_values(column: Column) -> list[object]:
+def _column_values(column: ArgumentColumn) -> list[object]:
     """Return an argument's value for each call: a Python number, a row of a copied array, or a tuple."""
     if isinstance(column, tuple):
-        return [like(column, items) for items in zip(*map(_column_values, column), strict=True)]
+        return [tuple_like(column, items) for items in zip(*map(_column_values, column), strict=True)]
     return list(column.copy()) if column.ndim > 1 else list(column.tolist())

@@ -17,7 +17,7 @@ import numpy as np
 from distsim.models.parameter_structure import Memo
 from distsim.snapshot import objects, writes
 from distsim.snapshot.contents import scan
-from distsim.snapshot.graph import Reach
+from distsim.snapshot.graph import ReachableSet
 from distsim.snapshot.objects import GENERATOR_TYPES, RandomGenerator, SnapshotReducer
 
 # The generators of one variable whose states are compared. It is a judgement: a population may have one for
@@ -104,7 +104,7 @@ def reseeded_copy(generator: RandomGenerator, seed: np.random.SeedSequence) -> o
     return numpy_generator
 
 
-class Outsiders:
+class UncontrolledGenerators:
     """The generators that the model can reach and that the seed does not control.
 
     A variable that is itself a generator is always reported. A generator inside another object may be idle,
@@ -113,7 +113,7 @@ class Outsiders:
     reported.
     """
 
-    def __init__(self, reachable: Reach) -> None:
+    def __init__(self, reachable: ReachableSet) -> None:
         variables = [variable for variable in reachable.variables if variable.contents.generators]
         assigned = writes.assigned_places(reachable) if variables else set()
         self._direct_names = []

@@ -19,11 +19,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
 from distsim.errors import Failure
-from distsim.models.outputs import Unusable
+from distsim.models.outputs import UnusableOutput
 from distsim.stats import Array
 
 if TYPE_CHECKING:
-    from distsim.models import paths
+    from distsim.models.execution_paths import ExecutionPath
 
 T = TypeVar("T")
 
@@ -48,7 +48,7 @@ class Guard:
     timeout: float | None = None  # in seconds, for one call
     # The calls that are known to kill their process, each with the reason. They are recorded as failures
     # without being made.
-    doomed: Mapping[int, str] = field(default_factory=dict)
+    crashing_indices: Mapping[int, str] = field(default_factory=dict)
 
 
 class Cancelled(BaseException):
@@ -67,23 +67,23 @@ class _ThreadState(threading.local):
 
     # Another thread cancels the task by setting the one item. Each worker thread installs a list of its own.
     cancelled: list[bool] = [False]  # noqa: RUF012
-    expendable = False  # whether this is a worker process, which may be killed to end a call
-    raised: str | None = None  # the description of the model's first exception in the task
-    path: "paths.Path | None" = None  # whether the task's compiled calls ran in SIMD lanes
+    is_worker_process = False  # whether this is a worker process, which may be killed to end a call
+    first_error: str | None = None  # the description of the model's first exception in the task
+    path: "ExecutionPath | None" = None  # whether the task's compiled calls ran in SIMD lanes
 
 
-place = _ThreadState()
+thread_state = _ThreadState()
 
 
-def failure(index: int, error: BaseException) -> Failure:
+def record_failure(index: int, error: BaseException) -> Failure:
     """Return the record of a failed call, with distsim's own frames removed from its traceback."""
-    if isinstance(error, Unusable):
+    if isinstance(error, UnusableOutput):
         return Failure(index, str(error))
     report = traceback.TracebackException.from_exception(error)
     user_frames = [frame for frame in report.stack if not frame.filename.startswith(_PACKAGE_FOLDER)]
     report.stack = traceback.StackSummary.from_list(user_frames)
     description = str(error) if isinstance(error, TimedOut) else f"it raised {type(error).__name__}: {error}"
-    place.raised = place.raised or description
+    thread_state.first_error = thread_state.first_error or description
     return Failure(index, description, "".join(report.format()))
 
 
@@ -92,7 +92,7 @@ def can_interrupt() -> bool:
     return threading.current_thread() is threading.main_thread()
 
 
-def limited(function: Callable[..., T], timeout: float | None) -> Callable[..., T]:
+def with_timeout(function: Callable[..., T], timeout: float | None) -> Callable[..., T]:
     """Wrap a function so that it raises ``TimedOut`` after ``timeout`` seconds, if that is not None.
 
     On a worker, a call that does not respond, as inside C code, ends the process a little later.
@@ -103,12 +103,12 @@ def limited(function: Callable[..., T], timeout: float | None) -> Callable[..., 
     call_with_timeout = _call_with_alarm_signal if has_alarm_signal else _call_with_timer_thread
 
     def call(*args: object, **kwargs: object) -> T:
-        if place.expendable:
+        if thread_state.is_worker_process:
             faulthandler.dump_traceback_later(timeout + _GRACE_SECONDS, exit=True, file=2)
         try:
             return call_with_timeout(lambda: function(*args, **kwargs), timeout)
         finally:
-            if place.expendable:
+            if thread_state.is_worker_process:
                 faulthandler.cancel_dump_traceback_later()
 
     return call
@@ -173,12 +173,12 @@ def _call_with_timer_thread(call: Callable[[], T], timeout: float) -> T:
 
 
 @contextmanager
-def watched(counter: Array, timeout: float | None) -> Iterator[None]:
+def exit_if_stalled(counter: Array, timeout: float | None) -> Iterator[None]:
     """End this worker process if ``counter[0]`` stays the same for longer than the timeout.
 
     This watchdog is the timeout of compiled code, which cannot be interrupted. It acts only on a worker.
     """
-    if timeout is None or not place.expendable:
+    if timeout is None or not thread_state.is_worker_process:
         yield
         return
     done = threading.Event()

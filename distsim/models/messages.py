@@ -27,7 +27,7 @@ _NUMBER = re.compile(r"0x[0-9a-f]+|[-+]?\d+(\.\d*)?(e[-+]?\d+)?")
 _MessageKind = tuple[str, int | None, str, int, str]  # source, level, file name, line, text without numbers
 
 
-class Message(NamedTuple):
+class ModelMessage(NamedTuple):
     """One warning or log record of the model."""
 
     source: str  # a warning's category, or a logger's name
@@ -54,43 +54,43 @@ def _message_kind(source: str, level: int | None, file: str, line: int, text: st
     return source, level, Path(file).name, line, _NUMBER.sub("#", text)
 
 
-_OVERFLOW = Message("UserWarning", None, "", 0, "(further messages, of too many kinds to list)")
+_OVERFLOW = ModelMessage("UserWarning", None, "", 0, "(further messages, of too many kinds to list)")
 
 
 @dataclass
-class Tally:
+class MessageCounts:
     """The first message of each kind, and the number of times that each kind has occurred."""
 
-    first: dict[_MessageKind, Message] = field(default_factory=dict)
+    first_messages: dict[_MessageKind, ModelMessage] = field(default_factory=dict)
     counts: dict[_MessageKind, int] = field(default_factory=dict)
 
-    def add(self, message: Message, count: int = 1) -> None:
+    def add(self, message: ModelMessage, count: int = 1) -> None:
         """Count a message. Past the limits on kinds, minor ones are dropped and serious ones are pooled."""
         kind = message.kind
-        if kind not in self.first and len(self.first) >= _MAX_KINDS:
+        if kind not in self.first_messages and len(self.first_messages) >= _MAX_KINDS:
             if not message.is_serious:
                 return
-            if len(self.first) >= 2 * _MAX_KINDS:
+            if len(self.first_messages) >= 2 * _MAX_KINDS:
                 message, kind = _OVERFLOW, _OVERFLOW.kind
-        self.first.setdefault(kind, message)
+        self.first_messages.setdefault(kind, message)
         self.counts[kind] = self.counts.get(kind, 0) + count
 
-    def items(self) -> list[tuple[Message, int]]:
+    def items(self) -> list[tuple[ModelMessage, int]]:
         """Return the first message of each kind, with its count."""
-        return [(message, self.counts[kind]) for kind, message in self.first.items()]
+        return [(message, self.counts[kind]) for kind, message in self.first_messages.items()]
 
-    def merge(self, other: "Tally") -> None:
+    def merge(self, other: "MessageCounts") -> None:
         """Add the other's counts to these."""
         for message, count in other.items():
             self.add(message, count)
 
-    def serious(self) -> list[tuple[Message, int]]:
+    def serious_items(self) -> list[tuple[ModelMessage, int]]:
         """Return the items that are warnings, or log records at the level WARNING or above."""
         return [(message, count) for message, count in self.items() if message.is_serious]
 
     def as_warnings(self) -> list[str]:
         """Return the lines for the result's warnings: one for each of the first serious kinds."""
-        serious = self.serious()
+        serious = self.serious_items()
         lines = []
         for message, count in serious[:_MAX_REPORTED_KINDS]:
             if message.level is None:
@@ -135,7 +135,7 @@ def _warning_category(name: str) -> type[Warning]:
 class _CountingState(threading.local):
     """The count that this thread is making, if it is inside ``counting``."""
 
-    counts: Tally | None = None
+    counts: MessageCounts | None = None
     is_silent = False  # whether its messages are kept from every handler
     pending_record: logging.LogRecord | None = None  # counted late, since `extra` is set after its creation
 
@@ -144,13 +144,13 @@ _counting = _CountingState()
 
 
 @contextmanager
-def counted(silent: bool = False) -> Iterator[Tally]:
+def counting(silent: bool = False) -> Iterator[MessageCounts]:
     """Yield the counts of the messages that this thread emits in the block, provided ``listening`` is on.
 
     If ``silent``, no handler gets those messages.
     """
     outer_state = _counting.counts, _counting.is_silent
-    _counting.counts = Tally()
+    _counting.counts = MessageCounts()
     _counting.is_silent = silent
     try:
         yield _counting.counts
@@ -170,7 +170,7 @@ def _count_pending_record() -> None:
         value = getattr(record, name)
         is_plain = type(value) in (int, float, bool, type(None))
         extra.append((name, value if is_plain else str(value)))
-    message = Message(record.name, record.levelno, record.pathname, record.lineno, _record_text(record))
+    message = ModelMessage(record.name, record.levelno, record.pathname, record.lineno, _record_text(record))
     _counting.counts.add(message._replace(extra=tuple(extra)))
 
 
@@ -224,7 +224,7 @@ def _warnings_hook(muted: bool) -> Iterator[None]:
     shown_kinds: set[_MessageKind] = set()
 
     def count_and_show(text: Any, category: type[Warning], file: str, line: int, *rest: Any) -> None:
-        message = Message(category.__name__, None, file, line, str(text)[:_MAX_TEXT_LENGTH])
+        message = ModelMessage(category.__name__, None, file, line, str(text)[:_MAX_TEXT_LENGTH])
         # Numba's warnings as it compiles are about speed, and come once in each process.
         if _counting.counts is not None and not category.__module__.startswith("numba"):
             _counting.counts.add(message)

@@ -14,13 +14,17 @@ from distsim._types import Params
 from distsim.models import guard
 from distsim.models.calls import Calls
 from distsim.models.guard import Guard
-from distsim.models.outputs import Rows, Undefined
+from distsim.models.outputs import Rows, UndefinedOutputs
 from distsim.models.params import Signature
-from distsim.models.reader import Reader
-from distsim.sampling.schemes.base import Scheme
+from distsim.models.reader import OutputReader
+from distsim.sampling.schemes.base import SamplingScheme
 from distsim.stats import Array
 
-FAULTS = (Exception, SystemExit, guard.TimedOut)  # the exceptions that count as the failure of a call
+CALL_EXCEPTIONS = (
+    Exception,
+    SystemExit,
+    guard.TimedOut,
+)  # the exceptions that count as the failure of a call
 CPU = "cpu"  # the name of the output that holds a call's measured seconds
 
 
@@ -29,8 +33,8 @@ class Model(ABC):
 
     signature: Signature
     values: Params  # the values of its parameters
-    reader: Reader  # turns what a call returns into numbers
-    undefined: Undefined  # the outputs that may have no value
+    reader: OutputReader  # turns what a call returns into numbers
+    undefined: UndefinedOutputs  # the outputs that may have no value
     timed: bool  # whether each call's CPU time is added as an output
     compiled = False
     vectorized = False
@@ -40,22 +44,22 @@ class Model(ABC):
         """Make the calls, and return their outputs. These end at the first failure, unless it is skipped."""
 
     @abstractmethod
-    def normal_places(self, scheme: Scheme, timeout: float | None) -> Array:
+    def normal_draw_positions(self, scheme: SamplingScheme, timeout: float | None) -> Array:
         """Return the positions of the normal draws among all a replication's draws from ``rng``.
 
         They are found by trial calls, which do not count as replications.
         """
 
     @property
-    def threads(self) -> bool:
+    def supports_threads(self) -> bool:
         """Return whether calls from several threads would run in parallel, as they do without the GIL."""
         return False
 
-    def block_of(self, index: int) -> tuple[int, int]:
+    def block_bounds(self, index: int) -> tuple[int, int]:
         """Return the start and the stop of the replications that one call makes together with this one."""
         return index, index + 1
 
-    def _with_time(self, rows: Rows, positions: list[int] | slice, seconds: list[float] | float) -> Rows:
+    def _add_cpu_output(self, rows: Rows, positions: list[int] | slice, seconds: list[float] | float) -> Rows:
         """Add the output "cpu" for the calls at these positions, if it is wanted and its name is free."""
         if not self.timed or rows.names is None or CPU in rows.names:
             return rows

@@ -22,7 +22,7 @@ Names = tuple[str, ...]
 _MISSING_OUTPUT_PREFIXES = ("it returned NaN for ", "it returned None for ", "it returned infinity for ")
 
 
-class Unusable(Exception):
+class UnusableOutput(Exception):
     """The error for a call that has no usable output. It counts as a failure, with no traceback."""
 
 
@@ -35,7 +35,7 @@ class Rows:
     failures: list[Failure] = field(default_factory=list)
     notes: set[str] = field(default_factory=set)  # warnings for the result
     # The text of an InputError in the call just after the data. It is raised only if the run gets that far.
-    problem: str | None = None
+    input_error: str | None = None
     kept: dict[str, Array] | None = None  # the columns to store for keep=True, if they differ from the data
     axes: Mapping[str, str] = field(default_factory=dict)  # the name of each curve's index
     for_revision: Array | None = None  # what the estimator needs to revise the stage's setting after these
@@ -47,7 +47,7 @@ class Rows:
         data = self.data[:, calls]
         return dict(zip(self.names or (), np.where(data == UNDEFINED, np.nan, data), strict=False))
 
-    def cut(self, count: int, start: int) -> tuple["Rows", "Rows"]:
+    def split(self, count: int, start: int) -> tuple["Rows", "Rows"]:
         """Return the first ``count`` rows, and the rest. ``start`` is the index of the first row."""
         early_failures = [failure for failure in self.failures if failure.index < start + count]
         late_failures = self.failures[len(early_failures) :]
@@ -56,7 +56,7 @@ class Rows:
         return first, rest
 
 
-class Undefined(NamedTuple):
+class UndefinedOutputs(NamedTuple):
     """The set of outputs that a call may leave without a value."""
 
     names: Names | bool = False  # True for all outputs, and False for none
@@ -71,7 +71,7 @@ class Undefined(NamedTuple):
 
 
 @lru_cache(maxsize=16)
-def may_be_undefined(undefined: Undefined, names: Names) -> tuple[int, ...]:
+def undefined_positions(undefined: UndefinedOutputs, names: Names) -> tuple[int, ...]:
     """Return the positions in ``names`` of the outputs that may have no value."""
     if not undefined.names:
         return ()
@@ -83,18 +83,18 @@ def is_missing_output(failure: Failure) -> bool:
     return failure.error.startswith(_MISSING_OUTPUT_PREFIXES)
 
 
-def changed(before: Names, now: Names) -> InputError:
+def outputs_changed_error(before: Names, now: Names) -> InputError:
     """Return the error for a model that gave different outputs in two calls."""
-    old, new = curves.outputs(before), curves.outputs(now)
+    old, new = curves.entries_by_output(before), curves.entries_by_output(now)
     for name in old:
         if name in new and set(old[name]) != set(new[name]):
             return _entries_changed_error(name, old[name], new[name])
     removed = [name for name in old if name not in new]
     added = [name for name in new if name not in old]
     return InputError(
-        f"The model's outputs changed from {checks.listing(old)} to {checks.listing(new)}. Return the same "
-        f"outputs from every call, with NaN where {checks.listing(removed or added)} has no number, and name "
-        "it in `undefined`. Or choose the outputs that every call has, with outputs=[...]."
+        f"The model's outputs changed from {checks.quoted_list(old)} to {checks.quoted_list(new)}. Return "
+        f"the same outputs from every call, with NaN where {checks.quoted_list(removed or added)} has no "
+        "number, and name it in `undefined`. Or choose the outputs that every call has, with outputs=[...]."
     )
 
 
@@ -113,7 +113,7 @@ def _entries_changed_error(name: str, before: Names, now: Names) -> InputError:
     )
 
 
-def fitted(rows: Rows, names: Names) -> Rows:
+def expand_blank_outputs(rows: Rows, names: Names) -> Rows:
     """Replace each output that is blank in all these rows by what it stands for in the run's ``names``.
 
     An output that was always None has been read as one number. If other calls have shown it to be a curve, it
@@ -123,36 +123,36 @@ def fitted(rows: Rows, names: Names) -> Rows:
     blank_names = [
         name
         for name, values in zip(rows.names, rows.data, strict=False)
-        if not np.isfinite(values).any() and name not in curves.places(names)
+        if not np.isfinite(values).any() and name not in curves.index_by_name(names)
     ]
     if not blank_names or len(rows.data) != len(rows.names):
         return rows
     positions = {name: j for j, name in enumerate(rows.names) if name not in blank_names}
     for name in blank_names:
-        positions |= dict.fromkeys(curves.meaning(name, names), rows.names.index(name))
+        positions |= dict.fromkeys(curves.selected_by(name, names), rows.names.index(name))
     return replace(rows, names=tuple(positions), data=rows.data[list(positions.values())])
 
 
-def in_order(expected: Names, names: Names, values: Array | range) -> list[Any]:
+def reorder_outputs(expected: Names, names: Names, values: Array | range) -> list[Any]:
     """Put the values of ``names`` in the order of ``expected``. Raise ``InputError`` if the names differ."""
-    positions = curves.places(names)
+    positions = curves.index_by_name(names)
     if len(names) != len(expected) or not all(name in positions for name in expected):
-        raise changed(expected, names)
+        raise outputs_changed_error(expected, names)
     return [values[positions[name]] for name in expected]
 
 
-def conform(rows: Rows, names: Names | None) -> Rows:
+def conform_to_names(rows: Rows, names: Names | None) -> Rows:
     """Put the outputs in the order of the run's ``names``. If they differ, return no data and an input error.
 
     The data may stack several layers, each of which has every name.
     """
     if names is None or rows.names is None or rows.names == names:
         return rows
-    rows = fitted(rows, names)
+    rows = expand_blank_outputs(rows, names)
     try:
-        order = in_order(names, rows.names or (), range(len(names)))
+        order = reorder_outputs(names, rows.names or (), range(len(names)))
     except InputError as error:
-        return Rows(names, np.empty((0, 0)), problem=str(error))
+        return Rows(names, np.empty((0, 0)), input_error=str(error))
     width, count = rows.data.shape
     layers = rows.data.reshape(width // len(names), len(names), count)
     rows.names = names
@@ -160,7 +160,7 @@ def conform(rows: Rows, names: Names | None) -> Rows:
     return rows
 
 
-def side_by_side(pieces: Sequence[Array], width: int) -> Array:
+def concatenate_data(pieces: Sequence[Array], width: int) -> Array:
     """Join the data of consecutive batches into an array of shape (width, calls).
 
     A batch in which every call failed has no outputs, and is filled with NaN.
@@ -169,7 +169,12 @@ def side_by_side(pieces: Sequence[Array], width: int) -> Array:
     return np.hstack(filled)
 
 
-def screen(rows: Rows, start: int, skip: bool, undefined: Undefined = Undefined()) -> Rows:  # noqa: B008
+def fail_non_finite(
+    rows: Rows,
+    start: int,
+    skip: bool,
+    undefined: UndefinedOutputs = UndefinedOutputs(),  # noqa: B008
+) -> Rows:
     """Turn each call with a NaN or infinite output into a failure, unless that NaN may stand for undefined.
 
     ``start`` is the first call's index. Unless failures are skipped, the rows end before the first.
@@ -180,7 +185,7 @@ def screen(rows: Rows, start: int, skip: bool, undefined: Undefined = Undefined(
     assert rows.names is not None
     if skip:  # the calls that have failed already are NaN, and need no second failure
         usable[:, [failure.index - start for failure in rows.failures]] = True
-    if optional := list(may_be_undefined(undefined, rows.names)):
+    if optional := list(undefined_positions(undefined, rows.names)):
         is_undefined = np.isnan(rows.data[optional]) & ~usable[optional]
         rows.data[optional] = np.where(is_undefined, UNDEFINED, rows.data[optional])
         usable[optional] |= is_undefined

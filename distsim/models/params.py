@@ -48,7 +48,7 @@ def pooled(pool: dict[Any, Any] | None = None) -> Iterator[None]:
         _pool.reset(token)
 
 
-def one_for_the_pool(key: Hashable, make: Callable[[], T]) -> T:
+def make_once_per_pool(key: Hashable, make: Callable[[], T]) -> T:
     """Return the pool's object for this key, making it if need be. Outside ``pooled``, always make one."""
     pool = _pool.get()
     if pool is None:
@@ -89,7 +89,7 @@ class Signature:
         self.supplied = [p.name for p in supplied]  # the function's own names for the leading arguments
         self.names = [p.name for p in others]  # the parameters that the user can set
         self.defaults = {p.name: p.default for p in others if p.default is not p.empty}
-        self.takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters)  # whether it has **kwargs
+        self.takes_kwargs = any(p.kind is p.VAR_KEYWORD for p in parameters)  # whether it has **kwargs
         # Whether it takes an integer seed in the place of a generator.
         self.seeded = bool(supplied) and leading[0] == "rng" and supplied[0].name == "seed"
 
@@ -102,10 +102,12 @@ class Signature:
                     f"distsim supplies {name!r}, as one of the first arguments of "
                     f"{self.label}({self.leading}, ...). Leave it out of params, or move it after those."
                 )
-        if not self.takes_any:
-            checks.known(names, self.names, f"parameter of {self.label}:")
+        if not self.takes_kwargs:
+            checks.require_known(names, self.names, f"parameter of {self.label}:")
         if missing := [name for name in self.names if name not in names and name not in self.defaults]:
-            raise InputError(f"{self.label} needs a value for {checks.listing(missing)}. Add it to params.")
+            raise InputError(
+                f"{self.label} needs a value for {checks.quoted_list(missing)}. Add it to params."
+            )
         for name, value in params.items():
             if isinstance(value, GENERATOR_TYPES):
                 raise InputError(
@@ -116,10 +118,10 @@ class Signature:
 
 def signature_of(function: UserFunction, leading: tuple[str, ...]) -> Signature:
     """Return a function's signature, which is inspected only once for all the scenarios of a pool."""
-    return one_for_the_pool((id(function), leading), lambda: Signature(function, leading))
+    return make_once_per_pool((id(function), leading), lambda: Signature(function, leading))
 
 
-class Params:
+class ParameterCopier:
     """The source of each call's parameter values.
 
     Constants are passed as they are. Large parts are shared until the model writes to them, and the rest is
@@ -144,7 +146,7 @@ class Params:
             return False
         return any(parameter.shared.is_active for parameter in self.mutable.values())
 
-    def fresh(self, streams: Streams, index: int) -> dict[str, object]:
+    def values_for_call(self, streams: Streams, index: int) -> dict[str, object]:
         """Return the parameter values for the call on stream ``index``."""
         may_share = self._suspect_error is None
         return self.constant | {
@@ -152,7 +154,7 @@ class Params:
             for name, parameter in self.mutable.items()
         }
 
-    def start_copying(self, error: BaseException) -> bool:
+    def should_retry_on_copies(self, error: BaseException) -> bool:
         """Return whether to retry a failed call on full copies, as it may have written to a read-only array.
 
         If so, sharing is suspended. If the retry fails in the same way, sharing was not the cause. It then
@@ -219,7 +221,7 @@ class _MutableParameter:
             return self._shallow_copy(self._value)
         parameter_streams = Streams(streams.seed, f"{streams.purpose}/parameter {name}")
         for k, generator in enumerate(self.generators):
-            seed = parameter_streams.sequence(int(index), k)
+            seed = parameter_streams.seed_sequence(int(index), k)
             memo[id(generator)] = generators.reseeded_copy(generator, seed)
         value = copy.deepcopy(self._value, _base_memo() | memo)
         if _SEED_SEQUENCE in self.repeating and self._is_reseeded is None:
@@ -239,7 +241,7 @@ class _MutableParameter:
 def _prepare_mutable(name: str, value: object, function: UserFunction) -> _MutableParameter:
     """Prepare a parameter once for the pool, and raise ``InputError`` if it cannot be copied."""
     try:
-        return one_for_the_pool((id(value), id(function)), lambda: _MutableParameter(value, function))
+        return make_once_per_pool((id(value), id(function)), lambda: _MutableParameter(value, function))
     except Exception as error:
         raise InputError(
             f"The parameter {name!r} cannot be copied for each replication or sent to a "

@@ -17,7 +17,7 @@ import numpy as np
 from distsim.errors import InputError
 from distsim.inputs import curves
 from distsim.models import values
-from distsim.models.outputs import Names, Undefined, Unusable
+from distsim.models.outputs import Names, UndefinedOutputs, UnusableOutput
 from distsim.models.splitting import DEFAULT_OUTPUT_NAME, split_outputs
 from distsim.models.values import AxisLabels, BlockLayout, LabelledArray, LabelledColumn, Members
 from distsim.stats import Array
@@ -36,18 +36,20 @@ class _OutputPart(NamedTuple):
     numbers: Array | None  # None for text, which is left out; in a block, the last axis is that of the calls
 
 
-class Reader:
+class OutputReader:
     """The converter of one model's returned values into rows of numbers.
 
     It remembers what it has seen, so that it names the entries only once, and knows what a None stands for.
     ``outputs`` is the user's option of that name, which chooses or names the outputs.
     """
 
-    def __init__(self, outputs: Names | None, undefined: Undefined) -> None:
+    def __init__(self, outputs: Names | None, undefined: UndefinedOutputs) -> None:
         self.notes: set[str] = set()  # warnings for the result
         self.axes: dict[str, str] = {}  # the name of each curve's index, or the label of its only entry
-        self.only_none: set[str] = set()  # the outputs that have been None in every call so far
-        self.compound: dict[str, list[_OutputPart]] = {}  # the latest parts of each output but single numbers
+        self.always_none_outputs: set[str] = set()  # the outputs that have been None in every call so far
+        self.compound_outputs: dict[
+            str, list[_OutputPart]
+        ] = {}  # the latest parts of each output but single numbers
         self._outputs = outputs
         self._undefined = undefined
         self._scalar_outputs: set[str] = set()  # those that have been a single number
@@ -55,19 +57,21 @@ class Reader:
         self._call_axes: dict[tuple[str, int], int] = {}  # see BlockLayout
         self._plain_block_names: dict[object, Names] = {}  # by the keys or the length of the last plain block
 
-    def one(self, value: object, ignored: Names = ()) -> tuple[Names, Array]:
+    def read_call(self, value: object, ignored: Names = ()) -> tuple[Names, Array]:
         """Return the names in one call's value, and their numbers in an array of shape (names,).
 
         The ``ignored`` outputs may be anything, and come back as 0.
         """
-        if not (self._outputs or self.compound):
+        if not (self._outputs or self.compound_outputs):
             plain = _read_plain_numbers(value)
             if plain:
-                self.only_none.difference_update(plain[0])
+                self.always_none_outputs.difference_update(plain[0])
                 return plain
         return self._read(value, None, ignored)
 
-    def block(self, value: object, size: int, call_with_size: Callable[[int], object]) -> tuple[Names, Array]:
+    def read_block(
+        self, value: object, size: int, call_with_size: Callable[[int], object]
+    ) -> tuple[Names, Array]:
         """Return the names in a value of ``size`` calls, and their numbers in an array (names, size).
 
         If two axes of an output have that length, ``call_with_size`` calls the model for other sizes, the
@@ -103,7 +107,7 @@ class Reader:
         if values.is_missing(value):
             expected = self._outputs or (DEFAULT_OUTPUT_NAME,)
             if len(expected) > 1 or not self._undefined.allows(expected[0]):
-                raise Unusable("it returned None")
+                raise UnusableOutput("it returned None")
         parts: list[_OutputPart] = []
         for name, output in split_outputs(value, self._outputs, block):
             parts += self._read_output(name, 0.0 if name in ignored else output, block)
@@ -122,19 +126,19 @@ class Reader:
         is_none = values.is_missing(value)
         is_nan = isinstance(value, float) and value != value
         if is_none or is_nan:
-            if name in self.compound:
-                return [self._undefined_part(part, block) for part in self.compound[name]]
+            if name in self.compound_outputs:
+                return [self._undefined_part(part, block) for part in self.compound_outputs[name]]
             if is_none and name not in self._scalar_outputs:
-                self.only_none.add(name)
+                self.always_none_outputs.add(name)
             return list(self._parts(name, value, block))
         parts = list(self._parts(name, value, block))
         if len(parts) == 1 and parts[0].name == name and not parts[0].axes and parts[0].numbers is not None:
             self._scalar_outputs.add(name)
         else:
-            self.compound[name] = parts
-            if name in self.only_none:
+            self.compound_outputs[name] = parts
+            if name in self.always_none_outputs:
                 self._check_text_may_be_missing(parts)
-        self.only_none.discard(name)
+        self.always_none_outputs.discard(name)
         return parts
 
     def _check_text_may_be_missing(self, parts: list[_OutputPart]) -> None:
@@ -155,7 +159,7 @@ class Reader:
             self._check_text_may_be_missing([part])
             return part
         if not self._undefined.allows(part.name):
-            raise Unusable(f"it returned None for {part.name!r}")
+            raise UnusableOutput(f"it returned None for {part.name!r}")
         shape = [len(labels) for labels in part.axes]
         if block:
             shape.append(block.size)
@@ -170,7 +174,7 @@ class Reader:
         elif (members := _nested_members(value, block)) is not None:
             for key, member in members.items():
                 # A number is an entry of this curve, and anything else is a curve of its own.
-                label = curves.label(key)
+                label = curves.format_label(key)
                 member_name = f"{name}[{label}]" if _is_one_number(member, block) else f"{name}.{label}"
                 yield from self._parts(member_name, member, block)
         elif (array := values.to_labelled_array(name, value, block)) is not None:
@@ -203,7 +207,7 @@ class Reader:
     def _name_entries(self, parts: list[_OutputPart]) -> Names:
         """Return a name for each number in the parts, after checking that they make a valid row."""
         numeric_parts = [part for part in parts if part.numbers is not None]
-        text_names = curves.listing(part.name for part in parts if part.numbers is None)
+        text_names = curves.abbreviated_list(part.name for part in parts if part.numbers is None)
         if not numeric_parts:
             cause = f"{text_names} is text or a date" if parts else "it is empty"
             raise InputError(f"What the model returns must hold a real number, but {cause}.")

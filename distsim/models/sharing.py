@@ -61,7 +61,7 @@ class _WriteRisks(NamedTuple):
 def _find_write_risks(function: object, classes: Iterable[type]) -> _WriteRisks:
     """Inspect the code that a model can reach, with the methods of the ``classes`` in its parameter."""
     snapshot = Snapshot()
-    reachable = snapshot.reach([snapshot.root(function), snapshot.root([*classes])])
+    reachable = snapshot.reachable_from([snapshot.root(function), snapshot.root([*classes])])
     usages = [
         bytecode.usage(item.__code__)
         for item in reachable.functions()

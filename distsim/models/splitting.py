@@ -58,7 +58,7 @@ def _choose_member(members: Members, name: str) -> object:
         table = values.members_of(members[key]) if key in members else None
         if table and column in table:
             return table[column]
-        checks.known([name], members, "name in outputs:")  # raises, with a hint of what was meant
+        checks.require_known([name], members, "name in outputs:")  # raises, with a hint of what was meant
     return members[name]
 
 
@@ -91,7 +91,7 @@ def _wrong_count_error(count: int, outputs: Names) -> InputError:
     """Return the error for a call that gave ``count`` values for these outputs."""
     return InputError(
         f"The model returned {count} value(s), but its outputs are {len(outputs)}: "
-        f"{checks.listing(outputs)}. Return one value for each, in every call."
+        f"{checks.quoted_list(outputs)}. Return one value for each, in every call."
     )
 
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from distsim.errors import InputError
 from distsim.inputs import checks, curves
-from distsim.models.outputs import Unusable
+from distsim.models.outputs import UnusableOutput
 from distsim.stats import Array
 
 AxisLabels = Sequence[Hashable]  # a range or a tuple
@@ -108,7 +108,7 @@ def as_dict(value: Any) -> Members:
 
 def repeated_names_error(names: Sequence[Hashable]) -> InputError:
     """Return the error for outputs or labels that occur more than once."""
-    repeats = checks.listing(checks.repeated(names))
+    repeats = checks.quoted_list(checks.duplicates(names))
     return InputError(f"The model returned {repeats} more than once. Give each its own label.")
 
 
@@ -125,8 +125,8 @@ def _columns_of_records(records: Sequence[object], wanted: Sequence[str] | None)
         for row in rows:
             if row.keys() != rows[0].keys():
                 raise InputError(
-                    f"The model's outputs changed from {checks.listing(rows[0])} to {checks.listing(row)} in "
-                    "one list. Give every record the same keys."
+                    f"The model's outputs changed from {checks.quoted_list(rows[0])} to "
+                    f"{checks.quoted_list(row)} in one list. Give every record the same keys."
                 )
     return {key: [row[key] for row in rows] for key in common_keys}
 
@@ -142,7 +142,7 @@ def _label_by_leading_text(columns: Members) -> Members:
     """Label a table's rows by its first columns, if they hold distinct text, as after a groupby."""
     keys = list(takewhile(lambda name: _is_text_column(columns[name]), columns))
     key_cells = [_python_cells(columns[name]) for name in keys]
-    labels = tuple(map(curves.label, zip(*key_cells, strict=True)))
+    labels = tuple(map(curves.format_label, zip(*key_cells, strict=True)))
     if not keys or len(keys) == len(columns) or len(set(labels)) < len(labels):
         return columns
     title = str(keys[0])
@@ -219,7 +219,7 @@ def _index_labels(index: Any) -> AxisLabels:
     if hasattr(index, "step"):
         return range(index.start, index.stop, index.step)
     labels = index.tolist()
-    return tuple(labels if index.dtype.kind == "i" else map(curves.label, labels))
+    return tuple(labels if index.dtype.kind == "i" else map(curves.format_label, labels))
 
 
 def sort_by_label(array: LabelledArray) -> LabelledArray:
@@ -233,17 +233,17 @@ def sort_by_label(array: LabelledArray) -> LabelledArray:
 @lru_cache(maxsize=64)
 def _sorted_labels(labels: tuple[Hashable, ...]) -> tuple[Array, AxisLabels]:
     """Return the order that sorts the labels, and the sorted labels. Words are left in their order."""
-    positions = curves.positions(list(map(str, labels)))
+    positions = curves.parse_labels(list(map(str, labels)))
     order = list(range(len(positions)))
     if not isinstance(positions[0], str):
         order.sort(key=positions.__getitem__)
     return np.array(order), tuple(labels[k] for k in order)
 
 
-def vector(name: str, value: object, size: int) -> Array:
+def to_vector(name: str, value: object, size: int) -> Array:
     """Return an output that must be ``size`` numbers as an array of floats, or raise if it is not."""
     if value is None:
-        raise Unusable(f"it returned None for {name!r}")
+        raise UnusableOutput(f"it returned None for {name!r}")
     numbers = _to_floats(name, value)
     if numbers is None:
         raise InputError(f"The output {name!r} must be a real number, not {value!r:.80}.")

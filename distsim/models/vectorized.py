@@ -16,17 +16,17 @@ import numpy as np
 from distsim.errors import InputError
 from distsim.models import guard, outputs
 from distsim.models.calls import Calls
-from distsim.models.function_model import FunctionModel, Named
+from distsim.models.function_model import FunctionModel, NamedColumns
 from distsim.models.guard import Guard
-from distsim.models.model import FAULTS, Model
-from distsim.models.outputs import Names, Rows, Unusable
-from distsim.models.reader import Reader
-from distsim.sampling.rng import blocks, trials
-from distsim.sampling.rng.blocks import Block, Script
-from distsim.sampling.rng.calls import normal_places
-from distsim.sampling.rng.points import Points
-from distsim.sampling.rng.supply import Family
-from distsim.sampling.schemes.base import ErrorUnits, Scheme
+from distsim.models.model import CALL_EXCEPTIONS, Model
+from distsim.models.outputs import Names, Rows, UnusableOutput
+from distsim.models.reader import OutputReader
+from distsim.sampling.rng import trials, vectorized_models
+from distsim.sampling.rng.plain_models import find_normal_draws
+from distsim.sampling.rng.points import SchemePoints
+from distsim.sampling.rng.sources import DrawSourceFactory
+from distsim.sampling.rng.vectorized_models import BlockSources, DrawPlan
+from distsim.sampling.schemes.base import ErrorUnits, SamplingScheme
 from distsim.stats import Array
 
 # These sizes are judgements, and changing either changes the results. The first blocks are small, so that a
@@ -48,24 +48,24 @@ class VectorizedModel(Model):
         self.undefined = function.undefined
         self.timed = function.timed
         self.compiled = function.compiled
-        self._draw_layout: Script | None = None  # along which axis of each draw the replications lie
+        self._draw_layout: DrawPlan | None = None  # along which axis of each draw the replications lie
         self._notes: set[str] = set()
 
     def __reduce__(self) -> tuple[type["VectorizedModel"], tuple[FunctionModel]]:
         return type(self), (self._function,)
 
     @property
-    def threads(self) -> bool:
-        return self._function.threads
+    def supports_threads(self) -> bool:
+        return self._function.supports_threads
 
-    def block_of(self, index: int) -> tuple[int, int]:
+    def block_bounds(self, index: int) -> tuple[int, int]:
         power_of_two = 1 << max(index.bit_length() - 1, 0)  # the largest that is at most the index
         size = min(max(power_of_two, _MIN_BLOCK_SIZE), _MAX_BLOCK_SIZE)
         start = index - index % size
         return start, start + size
 
     def evaluate(self, calls: Calls, limits: Guard) -> Rows:
-        with self._function.watching() as notes:
+        with self._function.collecting_warnings() as notes:
             if calls.in_fixed_blocks:
                 rows = self._evaluate_in_fixed_blocks(calls, limits)
             else:
@@ -87,24 +87,29 @@ class VectorizedModel(Model):
         first = calls.start
         stop = calls.start + len(calls.indices)
         while first < stop:
-            block = range(*self.block_of(first))
+            block = range(*self.block_bounds(first))
             draw_sources = self._draw_sources(calls.points, block, limits.timeout)
             rows = self._evaluate_block(calls, block, first, draw_sources, limits)
-            rows = outputs.conform(rows, joined.names)
+            rows = outputs.conform_to_names(rows, joined.names)
             wanted_count = min(block.stop, stop) - first
             pieces.append(rows.data[:, :wanted_count])
             joined.names = joined.names or rows.names
             joined.notes |= rows.notes
             joined.failures += [failure for failure in rows.failures if failure.index < stop]
             if pieces[-1].shape[1] < wanted_count:  # a failure or an input error has ended the rows
-                joined.problem = rows.problem
+                joined.input_error = rows.input_error
                 break
             first = block.stop
-        joined.data = outputs.side_by_side(pieces, len(joined.names or ()))
+        joined.data = outputs.concatenate_data(pieces, len(joined.names or ()))
         return joined
 
     def _evaluate_block(
-        self, calls: Calls, block: range, first: int, draw_sources: Sequence[Family | None], limits: Guard
+        self,
+        calls: Calls,
+        block: range,
+        first: int,
+        draw_sources: Sequence[DrawSourceFactory | None],
+        limits: Guard,
     ) -> Rows:
         """Return a block's rows from index ``first`` on. If a call fails, all those rows fail.
 
@@ -113,9 +118,9 @@ class VectorizedModel(Model):
         start_time = guard.cpu_clock() if self.timed else 0.0
         size = len(block) // len(draw_sources)
         try:
-            for index, reason in limits.doomed.items():
+            for index, reason in limits.crashing_indices.items():
                 if index in block:
-                    raise Unusable(reason)
+                    raise UnusableOutput(reason)
             results = [
                 self._call(calls, block.start + k, size, draw_source, limits.timeout)
                 for k, draw_source in enumerate(draw_sources)
@@ -123,9 +128,9 @@ class VectorizedModel(Model):
             names, data = _interleave(results)
             rows = Rows(names, data[:, first - block.start :], notes=set(self.reader.notes))
         except InputError as error:
-            return Rows(None, np.empty((0, 0)), problem=str(error))
-        except FAULTS as error:
-            failure = guard.failure(first, error)
+            return Rows(None, np.empty((0, 0)), input_error=str(error))
+        except CALL_EXCEPTIONS as error:
+            failure = guard.record_failure(first, error)
             if limits.skip:
                 failures = [replace(failure, index=index) for index in range(first, block.stop)]
                 rows = Rows(None, np.empty((0, len(failures))), failures)
@@ -133,52 +138,59 @@ class VectorizedModel(Model):
                 rows = Rows(None, np.empty((0, 0)), [failure])
         if self.timed:
             seconds_per_row = (guard.cpu_clock() - start_time) / len(block)
-            rows = self._with_time(rows, slice(None), seconds_per_row)
-        return outputs.screen(rows, first, limits.skip, self.undefined)
+            rows = self._add_cpu_output(rows, slice(None), seconds_per_row)
+        return outputs.fail_non_finite(rows, first, limits.skip, self.undefined)
 
     def _call(
-        self, calls: Calls, index: int, size: int, draw_source: Family | None, timeout: float | None
+        self,
+        calls: Calls,
+        index: int,
+        size: int,
+        draw_source: DrawSourceFactory | None,
+        timeout: float | None,
     ) -> tuple[Names, Array]:
         """Call the model on stream ``index``, and return its outputs' names and an array (outputs, size)."""
-        named = cast(Named, calls.named)  # a vectorized model is never given a column of tuples
+        named = cast(NamedColumns, calls.named)  # a vectorized model is never given a column of tuples
 
         def call_with_size(other_size: int) -> object:
             """Make an extra call, which shows the reader along which axis the replications lie."""
             cycled = {name: column[np.arange(other_size) % size] for name, column in named.items()}
-            return self._function.once(calls.streams, index, (other_size,), timeout, named=cycled)
+            return self._function.call_once(calls.streams, index, (other_size,), timeout, named=cycled)
 
-        value = self._function.once(calls.streams, index, (size,), timeout, draw_source, named)
-        return self.reader.block(value, size, call_with_size)
+        value = self._function.call_once(calls.streams, index, (size,), timeout, draw_source, named)
+        return self.reader.read_block(value, size, call_with_size)
 
     # The rest applies under a sampling scheme, such as antithetic pairs or Sobol points.
 
-    def normal_places(self, scheme: Scheme, timeout: float | None) -> Array:
-        requests = blocks.requests_of_one(self._find_draw_layout(scheme, timeout))
-        return normal_places(requests, trials.points_of(scheme).strand(0))
+    def normal_draw_positions(self, scheme: SamplingScheme, timeout: float | None) -> Array:
+        requests = vectorized_models.requests_per_replication(self._find_draw_layout(scheme, timeout))
+        return find_normal_draws(requests, trials.trial_points(scheme).coordinate_slice(0))
 
     def _draw_sources(
-        self, points: Points | None, block: range, timeout: float | None
-    ) -> Sequence[Family | None]:
+        self, points: SchemePoints | None, block: range, timeout: float | None
+    ) -> Sequence[DrawSourceFactory | None]:
         """Return the source of draws for each of a block's calls. None stands for the ordinary stream.
 
         The members of an antithetic pair go to separate calls, so that no model can mix their draws.
         """
         if points is None:
             return [None]
-        call_count = points.group if points.scheme.error_units is ErrorUnits.GROUPS else 1
+        call_count = (
+            points.group_size if points.scheme.error_units is ErrorUnits.CONSECUTIVE_RANDOMIZATIONS else 1
+        )
         layout = self._find_draw_layout(points.scheme, timeout)
-        return [Block(points, layout, block[k::call_count]) for k in range(call_count)]
+        return [BlockSources(points, layout, block[k::call_count]) for k in range(call_count)]
 
-    def _find_draw_layout(self, scheme: Scheme, timeout: float | None) -> Script:
+    def _find_draw_layout(self, scheme: SamplingScheme, timeout: float | None) -> DrawPlan:
         """Find by trial calls, once, along which axis of each draw the replications lie.
 
         A model that mixes the replications of one call gets an empty layout, and so no points of a point set.
         """
         if self._draw_layout is None:
             trial = partial(self._trial_call, timeout)
-            layout = trials.script_of(trial)
-            is_point_set = scheme.error_units is ErrorUnits.RANDOMIZATIONS
-            if is_point_set and trials.mixes_replications(trial, layout, trials.points_of(scheme)):
+            layout = trials.infer_draw_plan(trial)
+            is_point_set = scheme.error_units is ErrorUnits.INTERLEAVED_RANDOMIZATIONS
+            if is_point_set and trials.mixes_replications(trial, layout, trials.trial_points(scheme)):
                 layout = ()
                 self._notes.add(
                     "In a trial call, the draws of some replications changed the outputs of others, as after "
@@ -189,12 +201,14 @@ class VectorizedModel(Model):
             self._draw_layout = layout
         return self._draw_layout
 
-    def _trial_call(self, timeout: float | None, size: int, draw_source: Family) -> Array | None:
+    def _trial_call(self, timeout: float | None, size: int, draw_source: DrawSourceFactory) -> Array | None:
         """Return the outputs of a call that does not count, or None if the model fails for this size."""
-        with suppress(*FAULTS):
-            value = self._function.once(trials.STREAMS, 0, (size,), timeout, draw_source)
-            reader = Reader(self._function.outputs, self.undefined)  # the run's own must not learn from it
-            _, data = reader.block(value, size, lambda other_size: None)
+        with suppress(*CALL_EXCEPTIONS):
+            value = self._function.call_once(trials.TRIAL_STREAMS, 0, (size,), timeout, draw_source)
+            reader = OutputReader(
+                self._function.outputs, self.undefined
+            )  # the run's own must not learn from it
+            _, data = reader.read_block(value, size, lambda other_size: None)
             return data
         return None
 
@@ -205,7 +219,7 @@ def _interleave(results: list[tuple[Names, Array]]) -> tuple[Names, Array]:
         return results[0]
     first_names = results[0][0]
     layers = [
-        data if names == first_names else outputs.in_order(first_names, names, data)
+        data if names == first_names else outputs.reorder_outputs(first_names, names, data)
         for names, data in results
     ]
     return first_names, np.stack(layers, axis=-1).reshape(len(first_names), -1)

@@ -46,7 +46,7 @@ _CURVE_COLUMNS = ("value", "stderr", "low", "high", "band_low", "band_high")
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class Outcome:
+class BaseResult:
     """The base of all results: their common fields, which ``Result`` describes, and the ways to show them."""
 
     reason: str
@@ -125,7 +125,7 @@ class Outcome:
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class Result(Outcome):
+class Result(BaseResult):
     """The estimates of one run. ``result[name]`` is one of them.
 
     Attributes
@@ -197,12 +197,12 @@ class Result(Outcome):
         """Return the estimate of this name, or raise a KeyError that suggests another."""
         if name in self.estimates:
             return self.estimates[name]
-        if entries := curves.meaning(name, tuple(self.estimates)):
+        if entries := curves.selected_by(name, tuple(self.estimates)):
             raise KeyError(
                 f"{name!r} is not one number. Use result.curve, or name an entry, such as {entries[0]!r}."
             )
-        outputs = curves.outputs(tuple(self.estimates))
-        raise KeyError(f"There is no estimate {name!r}. {checks.hint(name, outputs)}")
+        outputs = curves.entries_by_output(tuple(self.estimates))
+        raise KeyError(f"There is no estimate {name!r}. {checks.choices_hint(name, outputs)}")
 
     def __contains__(self, name: object) -> bool:
         return name in self.estimates
@@ -220,7 +220,7 @@ class Result(Outcome):
     def _estimate_rows(self) -> list[Row]:
         """Return the estimates as rows of the table ``estimates``, even if the run has not ended."""
         analysis = Analysis(self.estimates, n=self.n, cost=self.cost, counts=self.details.get("defined", {}))
-        return rows.estimates(self.run_id, analysis, self.confidence)
+        return rows.estimate_rows(self.run_id, analysis, self.confidence)
 
     def curve(self, name: str) -> pa.Table:
         """Return the entries of a curve.
@@ -240,11 +240,11 @@ class Result(Outcome):
 
     def _curve_rows(self, name: str) -> list[Row]:
         """Return one curve's rows. If none were stored, they are made from the estimates, with no band."""
-        all_rows = self._rows("curves") or rows.of_curves(self.run_id, Analysis(self.estimates, n=self.n))
+        all_rows = self._rows("curves") or rows.curve_rows(self.run_id, Analysis(self.estimates, n=self.n))
         curve_rows = [row for row in all_rows if row["curve"] == name]
         if not curve_rows:
             names = dict.fromkeys(row["curve"] for row in all_rows)
-            raise InputError(f"There is no curve {name!r}. {checks.hint(name, names)}")
+            raise InputError(f"There is no curve {name!r}. {checks.choices_hint(name, names)}")
         return curve_rows
 
     def observations(self) -> pa.Table:
@@ -265,7 +265,7 @@ class Result(Outcome):
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class SweepResult(Outcome):
+class SweepResult(BaseResult):
     """The results of several scenarios. ``result[label]`` is one of them.
 
     Attributes
@@ -295,7 +295,7 @@ class SweepResult(Outcome):
     def __getitem__(self, label: str) -> Result:
         labels = self._labels()
         if label not in labels:
-            raise KeyError(f"There is no scenario {label!r}. {checks.hint(label, labels)}")
+            raise KeyError(f"There is no scenario {label!r}. {checks.choices_hint(label, labels)}")
         return self.results[labels.index(label)]
 
     __iter__ = None  # Python would otherwise try the labels 0, 1 and so on.
@@ -333,7 +333,7 @@ class SweepResult(Outcome):
         """
         all_rows, labels = [], []
         for label, result in zip(self._labels(), self.results, strict=True):
-            if name in curves.among(tuple(result.estimates)):
+            if name in curves.entries_by_curve(tuple(result.estimates)):
                 curve_rows = result._curve_rows(name)
                 all_rows += curve_rows
                 labels += [label] * len(curve_rows)
@@ -370,7 +370,7 @@ class SweepResult(Outcome):
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class SelectionResult(Outcome):
+class SelectionResult(BaseResult):
     """The scenario that ``select`` chose.
 
     Attributes
@@ -456,7 +456,7 @@ class SelectionResult(Outcome):
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class StudyResult(Outcome):
+class StudyResult(BaseResult):
     """The performance of each experiment of a study, at each budget or tolerance.
 
     Attributes
@@ -523,7 +523,7 @@ def _with_parameters(table: pa.Table, params_by_row: Sequence[Params]) -> pa.Tab
 
 def _curve_table(entries: Sequence[Row]) -> pa.Table:
     """Return a curve's rows as an Arrow table, with their labels as numbers, dates or text in ``at``."""
-    positions = curves.positions([row["label"] for row in entries])
+    positions = curves.parse_labels([row["label"] for row in entries])
     return _arrow_table("curves", entries).select(_CURVE_COLUMNS).add_column(0, "at", [positions])
 
 

@@ -24,7 +24,16 @@ import numpy as np
 
 from distsim.inputs import curves
 from distsim.results import text
-from distsim.results.drawing import GREY, HEIGHT, MAX_LABELLED_ROWS, SERIES, Panel, label, legend, rows_high
+from distsim.results.drawing import (
+    GREY,
+    MAX_LABELLED_ROWS,
+    PALETTE,
+    PANEL_HEIGHT,
+    Panel,
+    add_legend,
+    height_for_rows,
+    label,
+)
 from distsim.stats import Array
 from distsim.store.rows import Row
 
@@ -56,9 +65,9 @@ class CurveLine(NamedTuple):
     colour_index: int = 0  # its place among the scenarios or the slices
 
 
-def line_of(title: str, rows: Sequence[Row], colour_index: int = 0) -> CurveLine:
+def read_curve_line(title: str, rows: Sequence[Row], colour_index: int = 0) -> CurveLine:
     """Read a curve's stored rows. Along an axis it gets the band, and otherwise each entry's own interval."""
-    labels = curves.labels(row["name"] for row in rows)
+    labels = curves.entry_labels(row["name"] for row in rows)
     has_band = any(row.get("band_low") is not None for row in rows)
     columns = ("value", "low", "high")
     if has_band and curves.is_axis(curves.first_indices(labels)):
@@ -76,15 +85,15 @@ def axis_label(result: Result, curve: str) -> str:
 
 def run_panels(result: Result, curve: str) -> Iterator[Panel]:
     """Yield the panel of one run's curve, and the fan chart of its quantiles if it has any."""
-    line = line_of(curve, result._curve_rows(curve))
+    line = read_curve_line(curve, result._curve_rows(curve))
     slices = _slices(line)
     confidence = text.percent(result.confidence)
     x_label, title = axis_label(result, curve), label(curve)
     caption = f"The estimate, with a {confidence} band that holds the whole curve at once."
-    height = HEIGHT
+    height = PANEL_HEIGHT
     if curves.is_axis(line.labels):
         draw = partial(_draw_lines, [line], x_label, title)
-    elif slices and len(slices) <= len(SERIES):
+    elif slices and len(slices) <= len(PALETTE):
         draw = partial(_draw_lines, slices, x_label, title)
         height = _height_with_legend(slices)
     elif len({len(part.labels) for part in slices}) == 1:
@@ -93,29 +102,29 @@ def run_panels(result: Result, curve: str) -> Iterator[Panel]:
     else:
         draw = partial(_draw_dots, [line], title)
         caption = f"Each entry's estimate and its {confidence} interval."
-        height = rows_high(len(line.labels))
+        height = height_for_rows(len(line.labels))
     yield Panel(title, caption, draw, height, (curve,))
-    yield from fans([result], curve)
+    yield from fan_panels([result], curve)
 
 
-def compared(
+def comparison_panels(
     lines: list[CurveLine],
     title: str,
     caption: str,
     x_label: str,
     curve: str,
     is_few: bool,
-    mark: float | None = None,
+    reference: float | None = None,
 ) -> Iterator[Panel]:
     """Yield the panels that draw one curve of several scenarios together, from a line for each scenario.
 
     If there is a ``reference``, the lines are differences between scenarios.
     """
-    value_label = label(curve) if mark is None else f"difference in {label(curve, 18)}"
+    value_label = label(curve) if reference is None else f"difference in {label(curve, 18)}"
     height = _height_with_legend(lines if is_few else lines[-3:])  # The legend of many lists only three.
     slices_by_line = [{part.title: part for part in _slices(line)} for line in lines]
     if curves.is_axis(lines[0].labels):
-        draw = partial(_draw_lines, lines, x_label, value_label, reference=mark, is_few=is_few)
+        draw = partial(_draw_lines, lines, x_label, value_label, reference=reference, is_few=is_few)
         yield Panel(title, caption, draw, height, (curve,))
     elif 0 < len(slices_by_line[0]) <= _MAX_SLICE_PANELS:
         for key in slices_by_line[0]:
@@ -125,42 +134,43 @@ def compared(
                 if key in slices
             ]
             slice_title = f"{title} [{label(key, 10)}]"
-            yield from compared(same_slice, slice_title, caption, x_label, curve, is_few, mark)
+            yield from comparison_panels(same_slice, slice_title, caption, x_label, curve, is_few, reference)
     else:
         rows = len(lines[0].labels) * min(len(lines), 2)  # Several scenarios need rows of twice the height.
-        draw = partial(_draw_dots, lines, value_label, reference=mark, is_few=is_few)
-        yield Panel(title, caption, draw, rows_high(rows) + height - HEIGHT, (curve,))
+        draw = partial(_draw_dots, lines, value_label, reference=reference, is_few=is_few)
+        yield Panel(title, caption, draw, height_for_rows(rows) + height - PANEL_HEIGHT, (curve,))
 
 
-def fans(runs: Sequence[Result], curve: str) -> Iterator[Panel]:
+def fan_panels(runs: Sequence[Result], curve: str) -> Iterator[Panel]:
     """Yield a fan chart of the curve's quantiles for each run, all on one scale."""
     names = _quantile_curves(runs[0], curve) if runs else {}
     if not names:
         return
     quantiles_by_run = [
-        [line_of(text.percent(level), run._curve_rows(name)) for level, name in names.items()] for run in runs
+        [read_curve_line(text.percent(level), run._curve_rows(name)) for level, name in names.items()]
+        for run in runs
     ]
     if not curves.is_axis(quantiles_by_run[0][0].labels):
         return
     values = np.concatenate([line.value for quantiles in quantiles_by_run for line in quantiles])
     y_range = np.nanmin(values, initial=np.inf), np.nanmax(values, initial=-np.inf)
     caption = "Quantiles over the replications, point by point: how far a single run may fall from the mean."
-    height = HEIGHT + _LEGEND_ROW_HEIGHT * (1 + len(names) // _MAX_LEGEND_COLUMNS)
+    height = PANEL_HEIGHT + _LEGEND_ROW_HEIGHT * (1 + len(names) // _MAX_LEGEND_COLUMNS)
     for k, (run, quantiles) in enumerate(zip(runs, quantiles_by_run, strict=True)):
         if scenario := run._row["scenario"]:
             title = f"{label(scenario, 20)}: spread of {label(curve, 16)}"
         else:
             title = f"The spread of {label(curve)}"
-        mean = line_of("mean", run._curve_rows(curve))
-        draw = partial(_draw_fan, quantiles, mean, axis_label(run, curve), label(curve), SERIES[k], y_range)
+        mean = read_curve_line("mean", run._curve_rows(curve))
+        draw = partial(_draw_fan, quantiles, mean, axis_label(run, curve), label(curve), PALETTE[k], y_range)
         yield Panel(title, caption, draw, height, tuple(names.values()))
 
 
 def _quantile_curves(result: Result, curve: str) -> Mapping[float, str]:
     """Return the names of the curves that are this curve's quantiles, by increasing level."""
     names = {}
-    for name, entries in curves.among(tuple(result.estimates)).items():
-        entry = curves.entry(entries[0])
+    for name, entries in curves.entries_by_curve(tuple(result.estimates)).items():
+        entry = curves.parse_entry(entries[0])
         if entry and entry.quantile and entry.stem == curve:
             names[float(entry.quantile.removeprefix("_q"))] = name
     return dict(sorted(names.items()))
@@ -194,14 +204,14 @@ def _legend_columns(lines: Sequence[CurveLine]) -> int:
 def _height_with_legend(lines: Sequence[CurveLine]) -> float:
     """Return the height, in inches, of a panel whose legend lists these lines."""
     legend_rows = 1 + (len(lines) - 1) // _legend_columns(lines)
-    return HEIGHT + _LEGEND_ROW_HEIGHT * legend_rows
+    return PANEL_HEIGHT + _LEGEND_ROW_HEIGHT * legend_rows
 
 
 def _place_on_x_axis(labels: Sequence[str], axes: Axes) -> tuple[Array, Array]:
     """Return the labels' sorted positions, and the order that sorts them. Set the ticks if they are times."""
     from matplotlib import dates
 
-    positions = curves.positions(labels)
+    positions = curves.parse_labels(labels)
     if isinstance(positions[0], timedelta):
         axes.xaxis.set_major_formatter(_format_days)
         positions = [duration / timedelta(days=1) for duration in positions]
@@ -224,7 +234,7 @@ def _colour(line: CurveLine, lines: Sequence[CurveLine], is_few: bool) -> ColorT
     from matplotlib import colormaps
 
     if is_few:
-        return SERIES[line.colour_index]
+        return PALETTE[line.colour_index]
     return colormaps["viridis"](0.9 * line.colour_index / max(lines[-1].colour_index, 1))
 
 
@@ -282,7 +292,7 @@ def _add_line_legend(axes: Axes, lines: Sequence[CurveLine], handles: list[Line2
     """List every line of a few. Of many, the first, the middle and the last show how the colours run."""
     shown = range(len(lines)) if is_few else sorted({0, len(lines) // 2, len(lines) - 1})
     titles = [label(lines[k].title, _MAX_TITLE_LENGTH) for k in shown]
-    legend(axes, _legend_columns(lines), [handles[k] for k in shown], titles)
+    add_legend(axes, _legend_columns(lines), [handles[k] for k in shown], titles)
 
 
 def _draw_heat_map(slices: Sequence[CurveLine], x_label: str, value_label: str, axes: Axes) -> None:
@@ -328,4 +338,4 @@ def _draw_fan(
         axes.update_datalim([(x[0], y_range[0]), (x[0], y_range[1])])
         axes.autoscale_view()
     axes.set(xlabel=x_label, ylabel=y_label)
-    legend(axes, _MAX_LEGEND_COLUMNS, *axes.get_legend_handles_labels())
+    add_legend(axes, _MAX_LEGEND_COLUMNS, *axes.get_legend_handles_labels())

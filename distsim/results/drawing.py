@@ -17,9 +17,22 @@ if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
-INK, ACCENT, GREY = "#1f5fa8", "#c2560c", "#5f6670"  # Data are blue, highlights orange, and references grey.
-SERIES = (INK, ACCENT, "#1b8a5a", "#a23b8c", "#7a6400", "#0f8fa8", "#b3262e", GREY)  # for lines in one panel
-HEIGHT = 3.2  # A panel is so many inches high, unless it needs more.
+DATA_COLOUR, ACCENT, GREY = (
+    "#1f5fa8",
+    "#c2560c",
+    "#5f6670",
+)  # Data are blue, highlights orange, and references grey.
+PALETTE = (
+    DATA_COLOUR,
+    ACCENT,
+    "#1b8a5a",
+    "#a23b8c",
+    "#7a6400",
+    "#0f8fa8",
+    "#b3262e",
+    GREY,
+)  # for lines in one panel
+PANEL_HEIGHT = 3.2  # A panel is so many inches high, unless it needs more.
 MAX_LABELLED_ROWS = 40  # With more rows, a panel stops growing, and their labels would overlap.
 _MAX_ANNOTATED_ROWS = 5  # So few rows leave room to write the value above each.
 _ROW_HEIGHT, _MARGIN_HEIGHT, _MIN_HEIGHT = 0.22, 1.2, 2.4  # These inches size a panel of labelled rows.
@@ -31,18 +44,18 @@ class Panel(NamedTuple):
     title: str
     caption: str
     draw: Callable[[Axes], None]
-    height: float = HEIGHT  # in inches
+    height: float = PANEL_HEIGHT  # in inches
     names: tuple[str, ...] = ()  # of the estimates and curves that it shows
 
 
-def rows_high(count: int) -> float:
+def height_for_rows(count: int) -> float:
     """Return the height, in inches, of a panel with so many labelled rows."""
     return max(_MARGIN_HEIGHT + _ROW_HEIGHT * min(count, MAX_LABELLED_ROWS), _MIN_HEIGHT)
 
 
 def label(name: object, max_length: int = 28) -> str:
     """Shorten a user's text in the middle, and keep Matplotlib from reading it as a formula."""
-    shown = text.safe(name)
+    shown = text.escape(name)
     if len(shown) > max_length:
         shown = f"{shown[: max_length // 2 - 1]}…{shown[-max_length // 2 :]}"
     return shown.replace("$", r"\$")
@@ -55,7 +68,7 @@ def _format_log_tick(value: float, position: object = None) -> str:
     return f"{value:.3g}".replace("e+0", "e").replace("e-0", "e-").replace("e+", "e")
 
 
-def logarithmic(axes: Axes, which: str) -> None:
+def set_log_scale(axes: Axes, which: str) -> None:
     """Put the axis "x" or "y" on a log scale, with few ticks and short labels."""
     from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
@@ -75,7 +88,7 @@ def logarithmic(axes: Axes, which: str) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
-def legend(axes: Axes, columns: int, handles: Sequence[Artist], labels: Sequence[str]) -> None:
+def add_legend(axes: Axes, columns: int, handles: Sequence[Artist], labels: Sequence[str]) -> None:
     """Put a legend under the axes, where it hides nothing."""
     from matplotlib.transforms import ScaledTranslation
 
@@ -92,14 +105,14 @@ def legend(axes: Axes, columns: int, handles: Sequence[Artist], labels: Sequence
     )
 
 
-def intervals(
+def draw_intervals(
     names: Sequence[str],
     rows: Sequence[Mapping[str, float | None]],
     x_label: str,
     y_label: str,
     reference: float | None,
     axes: Axes,
-    longest: int = 24,
+    max_name_length: int = 24,
 ) -> None:
     """Draw each row's ``value`` as a dot, on a bar from its ``low`` to its ``high``, as in a forest plot.
 
@@ -111,10 +124,10 @@ def intervals(
     is_labelled = len(rows) <= MAX_LABELLED_ROWS
     if reference is not None:
         axes.axvline(reference, color=GREY, linewidth=1, linestyle="--")
-    axes.hlines(y, low, high, color=INK, linewidth=2)
-    axes.plot(value, y, "o", color=INK, markersize=5 if is_labelled else 2)
+    axes.hlines(y, low, high, color=DATA_COLOUR, linewidth=2)
+    axes.plot(value, y, "o", color=DATA_COLOUR, markersize=5 if is_labelled else 2)
     if is_labelled:
-        axes.set_yticks(y, [label(name, longest) for name in names])
+        axes.set_yticks(y, [label(name, max_name_length) for name in names])
     if len(rows) <= _MAX_ANNOTATED_ROWS:
         for k in np.flatnonzero(np.isfinite(value)):
             half_width = np.nan_to_num(high[k] - low[k]) / 2

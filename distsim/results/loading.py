@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any, cast
 
 from distsim import kinds
-from distsim.results import Outcome, Result, Tables
+from distsim.results import BaseResult, Result, Tables
 from distsim.store import observed
 from distsim.store.rows import Row
 
@@ -40,16 +40,16 @@ def load(out: str | os.PathLike[str], run_id: str | None = None) -> Any:
     """
     # PyArrow is slow to import, and a run without a store does not need it.
     from distsim.store import reading
-    from distsim.store.files import Folder
+    from distsim.store.files import StoreFolder
 
-    folder = Folder(out)
-    stored = reading.tables(folder, run_id)
+    folder = StoreFolder(out)
+    stored = reading.read_run(folder, run_id)
     result = assemble(stored.tables, stored.run_id, observed.Source(folder.address))
     result.warnings.extend(stored.damage)
     return result
 
 
-def assemble(tables: Tables, run_id: str, kept: observed.Source, traces: Tables | None = None) -> Outcome:
+def assemble(tables: Tables, run_id: str, kept: observed.Source, traces: Tables | None = None) -> BaseResult:
     """Return the result of this run, which holds the results of any runs stored under it.
 
     ``tables`` has the rows of all those runs, by the name of the table. ``kept`` says where their
@@ -60,7 +60,7 @@ def assemble(tables: Tables, run_id: str, kept: observed.Source, traces: Tables 
         for row in rows:
             rows_by_run[row["run_id"]].setdefault(name, []).append(row)
 
-    def result_of(run_id: str, children: list[Result]) -> Outcome:
+    def result_of(run_id: str, children: list[Result]) -> BaseResult:
         run_tables: dict[str, Sequence[Row]] = dict(rows_by_run[run_id])
         if traces and run_id in traces:
             run_tables["trace"] = traces[run_id]
@@ -70,7 +70,7 @@ def assemble(tables: Tables, run_id: str, kept: observed.Source, traces: Tables 
     return result_of(run_id, cast(list[Result], children))
 
 
-def _build_result(tables: Tables, kept: observed.Source, children: list[Result]) -> Outcome:
+def _build_result(tables: Tables, kept: observed.Source, children: list[Result]) -> BaseResult:
     """Return the result of the one run whose rows these are, in the class that its kind's presenter names."""
     (row,) = tables["runs"]
     warnings = list(row["warnings"])

@@ -44,7 +44,7 @@ def render_report(presenter: AnyPresenter, names: NamesToDraw = None) -> str:
     return _template("page.html").render(
         _common_context(presenter),
         pictures=pictures,
-        not_drawn=presenter.undrawn(panels),
+        not_drawn=presenter.describe_undrawn(panels),
         tables=[_fold(table) for table in presenter.tables(_MAX_ROWS)],
         curve_tables=presenter.curve_tables(_MAX_ROWS),
         warnings=presenter.result.warnings[:_MAX_WARNINGS],
@@ -70,7 +70,7 @@ def _template(name: str) -> jinja2.Template:
 
 def _escape_control_characters(value: object) -> object:
     """Return a value's text made safe to show, unless it is markup that a template's own macro made."""
-    return value if hasattr(value, "__html__") else text.safe(value, keep="\n")
+    return value if hasattr(value, "__html__") else text.escape(value, keep="\n")
 
 
 def _common_context(presenter: AnyPresenter) -> dict[str, object]:
@@ -111,9 +111,9 @@ def _method_choices(presenter: AnyPresenter) -> dict[str, str]:
     for key, label in presenter.method_details:
         value = presenter.result.details.get(key)
         if isinstance(value, float):
-            choices[label] = text.figure(value, 4)
+            choices[label] = text.format_number(value, 4)
         elif value is not None:
-            choices[label] = text.setting(value)
+            choices[label] = text.format_option(value)
     return choices
 
 
@@ -133,4 +133,4 @@ def _provenance(presenter: AnyPresenter) -> dict[str, str]:
         "Fingerprint": row["fingerprint"],
         "Versions": ", ".join(f"{name} {version}" for name, version in result._stored("versions").items()),
     }
-    return {label: text.setting(value) for label, value in facts.items() if value}
+    return {label: text.format_option(value) for label, value in facts.items() if value}

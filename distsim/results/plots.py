@@ -54,7 +54,7 @@ def draw_figure(presenter: AnyPresenter, names: NamesToDraw = None) -> Figure:
     grid = figure.add_gridspec(len(rows), columns, height_ratios=heights)
     for k, panel in enumerate(panels):
         _draw_panel(panel, figure.add_subplot(grid[divmod(k, columns)]))
-    if names is None and (not_drawn := presenter.undrawn(panels)):
+    if names is None and (not_drawn := presenter.describe_undrawn(panels)):
         note = label(f"{not_drawn} Name them in plot(names).", _NOTE_LENGTH_PER_PANEL * columns)
         figure.supxlabel(note, fontsize="small", color=GREY)
     return figure

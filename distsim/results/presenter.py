@@ -20,9 +20,9 @@ from distsim.results.drawing import Panel
 from distsim.results.text import TextTable
 
 if TYPE_CHECKING:
-    from distsim.results import Outcome, Result
+    from distsim.results import BaseResult, Result
 
-Presented = TypeVar("Presented", bound="Outcome")
+Presented = TypeVar("Presented", bound="BaseResult")
 NamesToDraw = str | Iterable[str] | None
 
 # A report draws so many numbers and curves by default, which keeps its pictures to a few screens.
@@ -34,7 +34,7 @@ _MAX_UNDRAWN_LISTED = 8  # The sentence that names what is not drawn then takes 
 class Presenter(ABC, Generic[Presented]):
     """The source of the sentences, tables and plots that one kind of result shows to people."""
 
-    result_type: ClassVar[type[Outcome]]  # the class that this kind's stored rows are loaded into
+    result_type: ClassVar[type[BaseResult]]  # the class that this kind's stored rows are loaded into
     subject: ClassVar[str] = "Model"  # what the report calls the thing that was run
     full_tables: ClassVar[str] = "table() and report()"  # where the rows are that do not fit on a screen
     # The report lists these under "What the method chose". Each pair is a key of `details`, and its label.
@@ -63,7 +63,7 @@ class Presenter(ABC, Generic[Presented]):
         """Return each curve point by point, as far as ``max_rows`` in all allow."""
         return []
 
-    def undrawn(self, panels: Sequence[Panel]) -> str | None:
+    def describe_undrawn(self, panels: Sequence[Panel]) -> str | None:
         """Return a sentence that names the estimates that these panels leave out, if there are any."""
         return None
 
@@ -83,7 +83,7 @@ class Presenter(ABC, Generic[Presented]):
 AnyPresenter = Presenter[Any]
 
 
-class Chosen(NamedTuple):
+class PlotSelection(NamedTuple):
     """The estimates that a report draws."""
 
     numbers: list[str]  # the names of single estimates
@@ -115,19 +115,21 @@ class EstimatesPresenter(Presenter[Presented]):
         """Return the table of single numbers, and that of curves. Both have a column for the scenario."""
         header = tables.interval_header("estimate", self.result.confidence)
         scenarios = [
-            tables.Scenario(run._row["scenario"], run.estimates, run.details.get("defined", {}))
+            tables.ScenarioRow(run._row["scenario"], run.estimates, run.details.get("defined", {}))
             for run in self.runs
         ]
         leading, axes = self.leading_names(), self.curve_axes()
         return [
-            tables.of_numbers("Estimates", header, scenarios, leading, max_rows),
-            tables.of_curves("Curves and tables", tables.summarize_curve, axes, scenarios, leading, max_rows),
+            tables.tabulate_numbers("Estimates", header, scenarios, leading, max_rows),
+            tables.tabulate_curves(
+                "Curves and tables", tables.summarize_curve, axes, scenarios, leading, max_rows
+            ),
         ]
 
     def curve_tables(self, max_rows: int) -> list[TextTable]:
         """Return a table of each curve's entries, up to the first curve that would exceed ``max_rows``."""
         header = ["name", "scenario", *tables.interval_header("estimate", self.result.confidence)]
-        curves_by_run = [(run, curves.among(tuple(run.estimates))) for run in self.runs]
+        curves_by_run = [(run, curves.entries_by_curve(tuple(run.estimates))) for run in self.runs]
         curve_tables = []
         for curve in tables.order_outputs(self.runs[0].estimates, self.leading_names()):
             entries = [(run, name) for run, by_curve in curves_by_run for name in by_curve.get(curve, ())]
@@ -142,12 +144,12 @@ class EstimatesPresenter(Presenter[Presented]):
     def failures(self) -> list[Failure]:
         return [failure for run in self.runs for failure in run.failures]
 
-    def choose(self, names: NamesToDraw) -> Chosen:
+    def choose_plotted(self, names: NamesToDraw) -> PlotSelection:
         """Choose the estimates to draw: those named, or else the first targets and the curves that vary."""
         if names is not None:
             return self._choose_named(names)
         all_names, leading = self.estimate_names(), self.leading_names()
-        by_curve = curves.among(all_names)
+        by_curve = curves.entries_by_curve(all_names)
         outputs = tables.order_outputs(all_names, leading)
         numbers = [name for name in leading if name in outputs and name not in by_curve]
         # A curve's quantiles are drawn with it, and not on their own.
@@ -156,19 +158,19 @@ class EstimatesPresenter(Presenter[Presented]):
         max_numbers = MAX_NUMBERS_DRAWN
         if "targets" in self.result._stored("options"):  # The user chose these targets, so show more of them.
             max_numbers *= 2
-        return Chosen(numbers[:max_numbers], (varying or means)[:_MAX_CURVES_DRAWN], is_named=False)
+        return PlotSelection(numbers[:max_numbers], (varying or means)[:_MAX_CURVES_DRAWN], is_named=False)
 
-    def _choose_named(self, names: str | Iterable[str]) -> Chosen:
+    def _choose_named(self, names: str | Iterable[str]) -> PlotSelection:
         """Choose what the user named. A curve is drawn whole if it is named, or all its entries are."""
         all_names = self.estimate_names()
-        by_curve = curves.among(all_names)
-        wanted = dict.fromkeys(curves.expand(checks.names("names", names), all_names, "name to draw:"))
+        by_curve = curves.entries_by_curve(all_names)
+        wanted = dict.fromkeys(curves.expand_names(checks.names("names", names), all_names, "name to draw:"))
         whole_curves = [
             curve for curve, entries in by_curve.items() if all(name in wanted for name in entries)
         ]
         in_whole_curves = {name for curve in whole_curves for name in by_curve[curve]}
         numbers = [name for name in wanted if name not in in_whole_curves]
-        return Chosen(numbers[:_MAX_NAMED_DRAWN], whole_curves[:_MAX_NAMED_DRAWN], is_named=True)
+        return PlotSelection(numbers[:_MAX_NAMED_DRAWN], whole_curves[:_MAX_NAMED_DRAWN], is_named=True)
 
     def _varies(self, entries: Iterable[str]) -> bool:
         """Return whether a curve varies in or between scenarios. A data frame's column of times does not."""
@@ -179,11 +181,11 @@ class EstimatesPresenter(Presenter[Presented]):
             for run in self.runs
         )
 
-    def undrawn(self, panels: Sequence[Panel]) -> str | None:
+    def describe_undrawn(self, panels: Sequence[Panel]) -> str | None:
         """Name the outputs that no panel shows, unless there are no panels at all."""
         drawn = {name for panel in panels for name in panel.names}
         outputs = tables.order_outputs(self.estimate_names(), self.leading_names())
         left_out = [name for name in outputs if name not in drawn]
         if not left_out or not panels:
             return None
-        return f"Not drawn: {checks.joined(left_out, _MAX_UNDRAWN_LISTED)}."
+        return f"Not drawn: {checks.join_truncated(left_out, _MAX_UNDRAWN_LISTED)}."

@@ -14,8 +14,8 @@ import numpy as np
 
 from distsim.inputs import curves
 from distsim.results import Result, curve_panels, drawing, tables, text
-from distsim.results.drawing import INK, Panel, label
-from distsim.results.presenter import MAX_NUMBERS_DRAWN, Chosen, EstimatesPresenter, NamesToDraw
+from distsim.results.drawing import DATA_COLOUR, Panel, label
+from distsim.results.presenter import MAX_NUMBERS_DRAWN, EstimatesPresenter, NamesToDraw, PlotSelection
 from distsim.results.text import TextTable
 from distsim.store.rows import Row
 
@@ -51,7 +51,7 @@ class RunPresenter(EstimatesPresenter[Result]):
         return list(self.result.targets)
 
     def summary(self) -> str:
-        return f"{self.work_done()}. The run {text.ending(self.result.reason)}."
+        return f"{self.work_done()}. The run {text.describe_ending(self.result.reason)}."
 
     def work_done(self) -> str:
         """Return the count, with the failures and the cost where those add anything."""
@@ -61,7 +61,7 @@ class RunPresenter(EstimatesPresenter[Result]):
         if failed:
             words += f" ({failed:,} more failed)"
         if result.cost != result.n + failed:
-            words += f" at a cost of {text.figure(result.cost, 4)}"
+            words += f" at a cost of {text.format_number(result.cost, 4)}"
         return words
 
     def remarks(self) -> list[str]:
@@ -75,7 +75,7 @@ class RunPresenter(EstimatesPresenter[Result]):
     def tables(self, max_rows: int) -> list[TextTable]:
         """Return the table of numbers and that of curves. The one that has the first target comes first."""
         of_numbers, of_curves = map(tables.without_scenario, self.estimate_tables(max_rows))
-        targets, outputs = self.result.targets, curves.outputs(tuple(self.result.estimates))
+        targets, outputs = self.result.targets, curves.entries_by_output(tuple(self.result.estimates))
         leads_with_curve = bool(targets) and targets[0] not in outputs
         ordered = [of_curves, of_numbers] if leads_with_curve else [of_numbers, of_curves]
         return [table for table in ordered if table.rows]
@@ -101,7 +101,7 @@ class RunPresenter(EstimatesPresenter[Result]):
 
     def panels(self, names: NamesToDraw = None) -> list[Panel]:
         """Return the curves, the method's own plots, the traces or else the intervals, and the histograms."""
-        chosen = self.choose(names)
+        chosen = self.choose_plotted(names)
         panels = [panel for curve in chosen.curves for panel in curve_panels.run_panels(self.result, curve)]
         panels += self.method_panels(chosen)
         traces = dict(self._trace_panels(chosen.numbers))
@@ -110,7 +110,7 @@ class RunPresenter(EstimatesPresenter[Result]):
             panels += self._interval_panels([name for name in chosen.numbers if name not in traces])
         return [*panels, *self._histogram_panels(chosen)]
 
-    def method_panels(self, chosen: Chosen) -> Iterator[Panel]:
+    def method_panels(self, chosen: PlotSelection) -> Iterator[Panel]:
         """Yield the plots that are particular to the method. They come after the curves."""
         yield from ()
 
@@ -136,10 +136,10 @@ class RunPresenter(EstimatesPresenter[Result]):
         for name in names:
             if self.result[name].value is not None:
                 row = vars(self.result[name])
-                draw = partial(drawing.intervals, [""], [row], label(name), "estimate", None)
+                draw = partial(drawing.draw_intervals, [""], [row], label(name), "estimate", None)
                 yield Panel(label(name), caption, draw, height=1.6, names=(name,))
 
-    def _histogram_panels(self, chosen: Chosen) -> Iterator[Panel]:
+    def _histogram_panels(self, chosen: PlotSelection) -> Iterator[Panel]:
         """Yield the stored histograms of the outputs that the user named, or else of the first few."""
         histograms: dict[str, _StoredHistogram] = self.result._stored("figures").get("histograms") or {}
         names = sorted(histograms, key=lambda name: name not in self.result.targets)  # Targets come first.
@@ -165,11 +165,11 @@ def _draw_trace(name: str, rows: Sequence[Row], unit: str, axes: Axes) -> None:
     last_far_off = np.flatnonzero(is_far_off[:-_TRACE_KEPT_POINTS]).max(initial=-1)
     is_drawn[: last_far_off + 1] = False
     cost, value, low, high = points[is_drawn].T
-    axes.fill_between(cost, low, high, color=INK, alpha=0.18, linewidth=0)
+    axes.fill_between(cost, low, high, color=DATA_COLOUR, alpha=0.18, linewidth=0)
     marker = "o" if len(cost) <= _MAX_MARKED_POINTS else None
-    axes.plot(cost, value, color=INK, marker=marker, markersize=3)
+    axes.plot(cost, value, color=DATA_COLOUR, marker=marker, markersize=3)
     axes.set(xlabel=unit, ylabel=label(name))
-    drawing.logarithmic(axes, "x")
+    drawing.set_log_scale(axes, "x")
 
 
 def _draw_histogram(name: str, bins: _StoredHistogram, axes: Axes) -> None:
@@ -178,8 +178,8 @@ def _draw_histogram(name: str, bins: _StoredHistogram, axes: Axes) -> None:
     is_logarithmic = len(counts) > 4 and max(counts) > sum(counts) / 2
     baseline = 0.5 if is_logarithmic else 0.0  # On a log scale, a count of 1 must still show as a bar.
     heights = np.maximum(counts, baseline)
-    axes.stairs(heights, bins["edges"], baseline=baseline, fill=True, color=INK, alpha=0.75)
+    axes.stairs(heights, bins["edges"], baseline=baseline, fill=True, color=DATA_COLOUR, alpha=0.75)
     axes.set(xlabel=label(name), ylabel="replications")
     if is_logarithmic:
         axes.set_ylabel("replications (log scale)")
-        drawing.logarithmic(axes, "y")
+        drawing.set_log_scale(axes, "y")

@@ -30,7 +30,7 @@ def warning_lines(warnings: Sequence[str], rest: str = "result.warnings") -> lis
         shown = warnings[: _MAX_WARNINGS - 1]  # The last line counts the others.
     lines = []
     for warning in shown:
-        line = f"Warning: {text.safe(warning[:_MAX_WARNING_LENGTH])}"
+        line = f"Warning: {text.escape(warning[:_MAX_WARNING_LENGTH])}"
         if len(warning) > _MAX_WARNING_LENGTH:
             line += f"… ({rest} has the rest.)"
         lines.append(line)
@@ -43,16 +43,16 @@ def render(presenter: AnyPresenter, warnings: bool = True, rest: str | None = No
     """Return the summary, tables, remarks and warnings as text. ``rest`` says where any other rows are."""
     result = presenter.result
     seed = "" if result.seed is None else f" Seed {result.seed}."
-    paragraphs = [text.safe(f"{result.name}: {presenter.summary()}{seed}")]
+    paragraphs = [text.escape(f"{result.name}: {presenter.summary()}{seed}")]
     tables = fitted_tables(presenter)
     for table in tables:
-        paragraph = text.aligned(table)
+        paragraph = text.format_table(table)
         if len(tables) > 1:
-            paragraph = f"{text.safe(table.title)}\n{paragraph}"
+            paragraph = f"{text.escape(table.title)}\n{paragraph}"
         if table.more:
             paragraph += f"\n… and {table.more:,} more, in {rest or presenter.full_tables}"
         paragraphs.append(paragraph)
-    paragraphs += map(text.safe, presenter.remarks())
+    paragraphs += map(text.escape, presenter.remarks())
     if warnings and result.warnings:
         paragraphs.append("\n".join(warning_lines(result.warnings)))
     return "\n\n".join(paragraphs)

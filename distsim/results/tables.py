@@ -23,7 +23,7 @@ Estimates = Mapping[str, Estimate]
 CurveSummary = Callable[[Estimates, Mapping[str, int], str], str]
 
 
-class Scenario(NamedTuple):
+class ScenarioRow(NamedTuple):
     """The estimates of one run, or of one scenario of a sweep."""
 
     label: str
@@ -33,8 +33,8 @@ class Scenario(NamedTuple):
 
 def order_outputs(names: Iterable[str], leading: Sequence[str]) -> dict[str, Names]:
     """Return the estimates' names by output. Outputs with a name in ``leading`` come first, in its order."""
-    ranks = curves.places(tuple(leading))
-    outputs = curves.outputs(tuple(dict.fromkeys(names)))
+    ranks = curves.index_by_name(tuple(leading))
+    outputs = curves.entries_by_output(tuple(dict.fromkeys(names)))
 
     def rank(output: str) -> int:
         return min(ranks.get(name, len(leading)) for name in outputs[output])
@@ -42,7 +42,7 @@ def order_outputs(names: Iterable[str], leading: Sequence[str]) -> dict[str, Nam
     return {output: outputs[output] for output in sorted(outputs, key=rank)}
 
 
-def _outputs_of(scenarios: Sequence[Scenario], leading: Sequence[str]) -> dict[str, Names]:
+def _outputs_of(scenarios: Sequence[ScenarioRow], leading: Sequence[str]) -> dict[str, Names]:
     """Return the ordered outputs that any of the scenarios has."""
     return order_outputs((name for scenario in scenarios for name in scenario.estimates), leading)
 
@@ -62,8 +62,8 @@ def interval_cells(estimate: Estimate) -> list[str]:
     return [rounded(estimate.value, half_width), interval, rounded(estimate.stderr, half_width)]
 
 
-def of_numbers(
-    title: str, header: list[str], scenarios: Sequence[Scenario], leading: Sequence[str], max_rows: int
+def tabulate_numbers(
+    title: str, header: list[str], scenarios: Sequence[ScenarioRow], leading: Sequence[str], max_rows: int
 ) -> TextTable:
     """Tabulate the estimates that are single numbers, by name and then by scenario."""
     numbers = [name for name, entries in _outputs_of(scenarios, leading).items() if len(entries) == 1]
@@ -78,11 +78,11 @@ def of_numbers(
     return TextTable(title, header, rows, labels=2, more=len(pairs) - len(rows))
 
 
-def of_curves(
+def tabulate_curves(
     title: str,
     summarize: CurveSummary,
     axis_names: Mapping[str, str],
-    scenarios: Sequence[Scenario],
+    scenarios: Sequence[ScenarioRow],
     leading: Sequence[str],
     max_rows: int,
 ) -> TextTable:
@@ -109,7 +109,7 @@ def without_scenario(table: TextTable) -> TextTable:
     return table._replace(header=header, rows=rows, labels=table.labels - 1)
 
 
-def brief(estimate: Estimate) -> str:
+def format_briefly(estimate: Estimate) -> str:
     """Format an estimate as "value ± half-width", or as its value alone if its interval has no width."""
     if without_rounding_error(estimate).half_width:
         return text.plus_minus(estimate)
@@ -118,13 +118,13 @@ def brief(estimate: Estimate) -> str:
 
 def by_label(entries: Estimates) -> dict[str, Estimate]:
     """Return a curve's estimates by their labels: "3" in place of "infected[3]"."""
-    return dict(zip(curves.labels(entries), entries.values(), strict=True))
+    return dict(zip(curves.entry_labels(entries), entries.values(), strict=True))
 
 
-def in_one_line(labelled: Estimates) -> str | None:
+def list_in_one_line(labelled: Estimates) -> str | None:
     """List every entry of a curve, or return None if they do not fit in a line."""
     first_entries = islice(labelled.items(), _MAX_LINE_LENGTH)  # More than these could never fit.
-    line = ", ".join(f"{label}: {brief(estimate)}" for label, estimate in first_entries)
+    line = ", ".join(f"{label}: {format_briefly(estimate)}" for label, estimate in first_entries)
     return line if len(line) <= _MAX_LINE_LENGTH else None
 
 
@@ -136,7 +136,7 @@ def summarize_curve(entries: Estimates, defined: Mapping[str, int], axis: str) -
     """
     labelled = by_label(entries)
     about_undefined = _describe_undefined([defined[name] for name in entries if name in defined])
-    if line := in_one_line(labelled):
+    if line := list_in_one_line(labelled):
         return line + about_undefined
     values = {label: estimate.value for label, estimate in labelled.items() if estimate.value is not None}
     if not values:
@@ -144,13 +144,13 @@ def summarize_curve(entries: Estimates, defined: Mapping[str, int], axis: str) -
     lowest = min(values, key=values.__getitem__)
     highest = max(values, key=values.__getitem__)
     if not curves.is_axis(list(labelled)):
-        least, greatest = (f"{brief(labelled[label])} at [{label}]" for label in (lowest, highest))
+        least, greatest = (f"{format_briefly(labelled[label])} at [{label}]" for label in (lowest, highest))
         return f"{len(entries):,} entries, from {least} to {greatest}{about_undefined}"
     first, last = next(iter(values)), next(reversed(values))
     at_ends = values[first], values[last]
     inner_extremes = [label for label in (highest, lowest) if values[label] not in at_ends]
     shown = (first, *inner_extremes[:1], last)
-    points = ", ".join(f"{brief(labelled[label])} at {axis}{label}" for label in shown)
+    points = ", ".join(f"{format_briefly(labelled[label])} at {axis}{label}" for label in shown)
     return f"{len(entries):,} points: {points}{about_undefined}"
 
 

@@ -39,7 +39,7 @@ class TextTable(NamedTuple):
         return self._replace(rows=self.rows[:count], more=self.more + len(self.rows[count:]))
 
 
-def safe(text: object, keep: str = "") -> str:
+def escape(text: object, keep: str = "") -> str:
     """Escape the characters of a user's text that a terminal would act on, except those in ``keep``."""
     characters = []
     for character in str(text):
@@ -82,7 +82,7 @@ def plus_minus(estimate: Estimate) -> str:
     return value if half_width is None else f"{value} ± {rounded(half_width, half_width)}"
 
 
-def figure(value: float | None, digits: int = 3) -> str:
+def format_number(value: float | None, digits: int = 3) -> str:
     """Format a number to so many significant digits, but write out the whole of one under a billion."""
     if value is None:
         return MISSING
@@ -98,16 +98,16 @@ def duration(seconds: float) -> str:
     """Format a time in the largest unit of which it has at least two."""
     for unit, unit_seconds in (("days", 86_400), ("h", 3600), ("min", 60)):
         if seconds >= 2 * unit_seconds:
-            return f"{figure(seconds / unit_seconds, 2)} {unit}"
+            return f"{format_number(seconds / unit_seconds, 2)} {unit}"
     return f"{seconds:.0f} s" if seconds >= 1 else f"{seconds:.1f} s"
 
 
-def ending(reason: str) -> str:
+def describe_ending(reason: str) -> str:
     """Return the words that complete "The run ..." for a result's ``reason``."""
     return _ENDINGS[reason]
 
 
-def setting(value: object) -> str:
+def format_option(value: object) -> str:
     """Format an option's value. A dict takes a line for each key, and for each key of a dict of dicts."""
     if isinstance(value, str):
         return value
@@ -124,9 +124,9 @@ def setting(value: object) -> str:
     return "\n".join(lines)
 
 
-def aligned(table: TextTable) -> str:
+def format_table(table: TextTable) -> str:
     """Format a table's header and rows in columns, with words aligned left and numbers aligned right."""
-    rows = [[safe(cell) for cell in row] for row in (table.header, *table.rows)]
+    rows = [[escape(cell) for cell in row] for row in (table.header, *table.rows)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = []
     for row in rows:

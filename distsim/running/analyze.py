@@ -97,8 +97,8 @@ def analyze(
     >>> round(distsim.analyze(series).estimate.stderr, 2)  # 10 / sqrt(100_000) in theory
     0.03
     """
-    estimator = methods.method(method, warmup, regenerations, p, batches, timed=time is not None)
-    formulas = means.formulas(derived)
+    estimator = methods.parse_method(method, warmup, regenerations, p, batches, timed=time is not None)
+    formulas = means.parse_formulas(derived)
     options = parse({"confidence": confidence, "out": out, "name": name})
 
     table = tables.read(data)
@@ -113,10 +113,10 @@ def analyze(
     all_chains = []
     for rows, times in zip(rows_by_chain, _times_by_chain(table, time, rows_by_chain), strict=True):
         starts = None if cycle_starts is None else cycle_starts[rows]
-        all_chains.append(recorded.Chain(values[:, rows], starts, times))
+        all_chains.append(recorded.RecordedChain(values[:, rows], starts, times))
 
-    series = recorded.series(names, all_chains, estimator, formulas)
-    analysis = inference.Inference(series, estimator, formulas, options.rule).analyze(final=True)
+    series = recorded.batch_series(names, all_chains, estimator, formulas)
+    analysis = inference.SteadyStateInference(series, estimator, formulas, options.rule).analyze(final=True)
     analysis.n = analysis.cost = len(table)
     notes += _uneven_length_warnings(all_chains) + _constant_series_warnings(analysis) + table.notes
     if chain is None:
@@ -182,12 +182,12 @@ def _rows_by_chain(table: tables.Table, chain: object) -> Sequence[_ChainRows]:
     if chain is None:
         return [slice(None)]
     source, name = _locate_column(table, chain, "chain")
-    labels = source.labels(source.place(name))
+    labels = source.label_codes(source.index_of(name))
     if labels is None:
         raise InputError(f"The column {name!r} has gaps or lists. Give each row the label of its chain.")
-    rows = chains.rows_of_each(labels)
+    rows = chains.rows_by_chain(labels)
     if len(rows) > 1 and min(map(len, rows)) < 2:
-        place = source.where(int(min(rows, key=len)[0]))
+        place = source.describe_row(int(min(rows, key=len)[0]))
         raise InputError(
             f"By {name!r}, the chain at {place} has a single row. Check "
             "that label. If each row is a replication of its own, leave chain out."
@@ -212,10 +212,12 @@ def _choose_columns(
     left_out = [name for name in candidates if name and name not in numeric]
     notes = []
     if left_out:
-        notes.append(f"The column(s) {checks.listing(left_out)} hold no numbers, and were left out.")
+        notes.append(f"The column(s) {checks.quoted_list(left_out)} hold no numbers, and were left out.")
     if len(rows_by_chain) > 1:
         row_numbers = [rows for rows in rows_by_chain if not isinstance(rows, slice)]
-        counters = {name for name in numeric if chains.is_counter(_numeric_column(table, name), row_numbers)}
+        counters = {
+            name for name in numeric if chains.is_draw_counter(_numeric_column(table, name), row_numbers)
+        }
         numeric = [name for name in numeric if name not in counters] or numeric
     return checks.names("columns", numeric), notes
 
@@ -235,14 +237,14 @@ def _times_by_chain(
         if goes_back.any():
             row = int(np.arange(len(all_times))[rows][goes_back.argmax() + 1])
             raise InputError(
-                f"Time runs backwards at {source.where(row)}. Sort the rows by time. If they are of several "
-                "runs, give the column that tells those apart as chain."
+                f"Time runs backwards at {source.describe_row(row)}. Sort the rows by time. If they are of "
+                "several runs, give the column that tells those apart as chain."
             )
         times_by_chain.append(np.asarray(times - times[0], dtype=float))
     return times_by_chain
 
 
-def _uneven_length_warnings(all_chains: Sequence[recorded.Chain]) -> list[str]:
+def _uneven_length_warnings(all_chains: Sequence[recorded.RecordedChain]) -> list[str]:
     """Warn if some chains were cut to the length of the shortest."""
     lengths = [chain.length for chain in all_chains]
     shortest, longest = min(lengths), max(lengths)
@@ -258,7 +260,7 @@ def _uneven_length_warnings(all_chains: Sequence[recorded.Chain]) -> list[str]:
 def _constant_series_warnings(analysis: Analysis) -> list[str]:
     """Warn of the series that never varied."""
     constant = [name for name in analysis.targets if name in analysis.special.unvaried]
-    return [f"{checks.listing(constant)} is constant, so its interval has no width."] if constant else []
+    return [f"{checks.quoted_list(constant)} is constant, so its interval has no width."] if constant else []
 
 
 def _undeclared_chain_warnings(table: tables.Table, requested_columns: Sequence[str]) -> list[str]:
@@ -266,5 +268,5 @@ def _undeclared_chain_warnings(table: tables.Table, requested_columns: Sequence[
     return [
         f"The column {name!r} seems to tell several chains or replications apart, but the rows were read as "
         f"one series, which hides chains that disagree. If it does, give chain={name!r}."
-        for name in islice(chains.suspects(table, requested_columns), 1)
+        for name in islice(chains.likely_chain_columns(table, requested_columns), 1)
     ]

@@ -48,7 +48,7 @@ def describe(value: object, depth: int = 0, object_depth: int = 0) -> object:
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, date | time | timedelta | Decimal | Fraction):
-        return curves.label(value)
+        return curves.format_label(value)
     contents = _describe_contents(value, depth + 1, object_depth) if depth < _MAX_DEPTH else None
     return _placeholder(value) if contents is None else contents
 

@@ -18,7 +18,7 @@ from typing import NamedTuple
 from distsim._types import JsonObject
 from distsim.running.metadata import MODEL_PHRASE
 from distsim.snapshot import data_files, writes
-from distsim.snapshot.digest import Describer
+from distsim.snapshot.digest import ValueDescriber
 from distsim.snapshot.graph import ABSENT, Snapshot
 from distsim.snapshot.source import digest
 
@@ -38,14 +38,14 @@ class _IdentityDigests:
 
     def __init__(self, identity: Mapping[str, object], snapshot: Snapshot, portable: bool = True) -> None:
         self._snapshot = snapshot
-        self.reach = snapshot.reach([snapshot.root(value, part) for part, value in identity.items()])
-        self._model_folder = data_files.home_of(self.reach) if portable else None
-        written = writes.written(self.reach)
+        self.reach = snapshot.reachable_from([snapshot.root(value, part) for part, value in identity.items()])
+        self._model_folder = data_files.model_folder(self.reach) if portable else None
+        written = writes.written_places(self.reach)
         self.strings: set[str] = set()  # all that were met, since any may name a data file
         self.parts: dict[str, Digests] = {}
         working_state = {
             variable.label: variable.value
-            for variable in self.reach.perhaps()
+            for variable in self.reach.possibly_reached()
             if variable.value is not ABSENT
         }
         for part, value in identity.items():
@@ -60,12 +60,12 @@ class _IdentityDigests:
         self, value: object, written: set[writes.Place], is_copied: bool = False
     ) -> tuple[Digests, Mapping[str, object]]:
         """Return a value's two digests, and the working state that was left out of them, by label."""
-        portable = Describer(self._snapshot, self.reach, self._model_folder, written, is_copied)
+        portable = ValueDescriber(self._snapshot, self.reach, self._model_folder, written, is_copied)
         text = portable.describe(value)
         self.strings |= portable.strings
-        if portable.is_plain or self._model_folder is None:
+        if portable.is_independent_of_home or self._model_folder is None:
             return [text, text], portable.working_state
-        exact = Describer(self._snapshot, self.reach, None, written, is_copied)
+        exact = ValueDescriber(self._snapshot, self.reach, None, written, is_copied)
         return [text, exact.describe(value)], portable.working_state
 
 
@@ -95,7 +95,7 @@ class Fingerprint:
         self._parts = at_start.parts
         self._working_state = at_start.working_state
         self._parts_after_work: dict[str, Digests] = {}  # the model as its own calls have left it
-        self._files = _DataFileHashes(data_files.named(at_start.strings, at_start.reach))
+        self._files = _DataFileHashes(data_files.find_named_files(at_start.strings, at_start.reach))
         self.digest = digest(json.dumps({part: portable for part, (portable, _) in self._parts.items()}))
 
     def note_changes_by_model(self, final: bool) -> None:
@@ -149,7 +149,7 @@ class Fingerprint:
         self._parts = header["identity"]
         self._working_state = header["working_state"]
 
-    def doubts(self, header: JsonObject) -> list[str]:
+    def working_state_warnings(self, header: JsonObject) -> list[str]:
         """Return a warning for each change in the working state, which may be the user's or the model's."""
         stored = header["working_state"]
         return [

@@ -10,7 +10,7 @@ from numbers import Real
 
 from distsim._types import JsonObject, Params
 from distsim._version import __version__
-from distsim.engine.tasks import AnyKernel
+from distsim.engine.tasks import AnySampler
 from distsim.experiments.shared.base import Experiment
 from distsim.models.params import name_of
 from distsim.running.describing import describe_values
@@ -47,7 +47,7 @@ class RunMetadata:
         }
 
 
-def experiment_metadata(experiment: Experiment, sampler: AnyKernel) -> RunMetadata:
+def experiment_metadata(experiment: Experiment, sampler: AnySampler) -> RunMetadata:
     """Describe a run of this experiment.
 
     Options at their defaults are left out, so that a later release may add options and still resume the run.
@@ -67,7 +67,7 @@ def experiment_metadata(experiment: Experiment, sampler: AnyKernel) -> RunMetada
     for name, value in sorted(experiment._params.items()):
         if not _is_default(value, sampler.defaults.get(name, MISSING)):
             identity[parameter_phrase(name)] = value
-    identity |= {f"the option {name!r}": value for name, value in (options | sampler.data()).items()}
+    identity |= {f"the option {name!r}": value for name, value in (options | sampler.input_data()).items()}
     return RunMetadata(experiment._kind, name_of(experiment._function), experiment._params, options, identity)
 
 

@@ -12,14 +12,14 @@ from typing import Any, TypeVar
 
 from distsim._types import JsonObject
 from distsim.engine.executors.base import Placement
-from distsim.engine.rule import Rule
+from distsim.engine.rule import StoppingRule
 from distsim.errors import InputError
 from distsim.inputs import checks
 from distsim.models.guard import Guard
 
 T = TypeVar("T")
 
-RULE_KEYS = tuple(field.name for field in fields(Rule))
+RULE_KEYS = tuple(field.name for field in fields(StoppingRule))
 KEYS = (
     *RULE_KEYS,
     *("seed", "workers", "address", "out", "name", "keep", "resume", "on_error", "timeout", "progress"),
@@ -33,10 +33,10 @@ _MAX_TIMEOUT = 1e8  # seconds; three years is as good as none, and does not over
 
 
 @dataclass(frozen=True)
-class Options:
+class RunOptions:
     """The checked options of one call."""
 
-    rule: Rule  # when to stop
+    rule: StoppingRule  # when to stop
     guard: Guard  # the timeout of one call of the model, and whether failed calls are skipped
     placement: Placement  # where the work runs
     seed: int | None
@@ -59,7 +59,7 @@ class Options:
         }
         return {name: value for name, value in (asdict(self.rule) | others).items() if value}
 
-    def inherit_from(self, stored: JsonObject) -> "Options":
+    def inherit_from(self, stored: JsonObject) -> "RunOptions":
         """Return the options of a resumed run, which keeps each stored option that it is not given.
 
         The limits and tolerances go together: giving any one of them replaces them all.
@@ -67,14 +67,14 @@ class Options:
         if self.keep and not stored.get("keep"):
             raise InputError("The stored run did not keep its observations, so keep cannot be turned on now.")
         replaced = set(self.explicit_keys)
-        if self.rule.limited or self.rule.sequential or self.has_other_stopping_rule:
+        if self.rule.has_limit or self.rule.sequential or self.has_other_stopping_rule:
             replaced.update(_STOPPING_KEYS)
         inherited = {key: value for key, value in stored.items() if key not in replaced}
         merged = parse({**self.to_stored(), **inherited, "out": self.out})
         return replace(self, keep=bool(stored.get("keep")), rule=merged.rule, guard=merged.guard)
 
 
-def parse_call(function: Callable[..., object], arguments: Mapping[str, Any]) -> Options:
+def parse_call(function: Callable[..., object], arguments: Mapping[str, Any]) -> RunOptions:
     """Parse the options of a call of ``run`` or its like, given the call's ``locals()``.
 
     An option that is left at its default counts as not given, so that a resumed run takes it from the store.
@@ -85,16 +85,16 @@ def parse_call(function: Callable[..., object], arguments: Mapping[str, Any]) ->
     return parse(explicit | arguments["unknown"])
 
 
-def parse(values: Mapping[str, object], folder: Path | None = None) -> Options:
+def parse(values: Mapping[str, object], folder: Path | None = None) -> RunOptions:
     """Check the options, of which any may be missing or None. ``folder`` is that of a job file."""
     for name in values.keys() - set(KEYS):
-        advice = checks.guess(name, KEYS) or _PARAMETER_ADVICE
+        advice = checks.did_you_mean(name, KEYS) or _PARAMETER_ADVICE
         raise InputError(f"Unknown option {name!r}. {advice}The options are: {', '.join(KEYS)}.")
 
     def get(name: str, check: Callable[[str, object], T]) -> T | None:
         return None if values.get(name) is None else check(name, values[name])
 
-    rule = Rule(
+    rule = StoppingRule(
         n=get("n", checks.count),
         budget=get("budget", checks.positive),
         seconds=get("seconds", checks.positive),
@@ -105,7 +105,7 @@ def parse(values: Mapping[str, object], folder: Path | None = None) -> Options:
         joint=get("joint", checks.flag) or False,
         min_n=get("min_n", checks.count),
     )
-    if rule.joint and rule.with_own_tolerance:
+    if rule.joint and rule.names_with_tolerance:
         raise InputError(
             "joint=True judges one region, so atol and rtol must each be one number. Leave joint out."
         )
@@ -121,11 +121,11 @@ def parse(values: Mapping[str, object], folder: Path | None = None) -> Options:
     resources = _checked_resources(values.get("resources"))
     pip = None if values.get("pip") == [] else get("pip", checks.names)
     timeout = get("timeout", checks.positive)
-    return Options(
+    return RunOptions(
         rule,
         Guard(skips_failures, timeout and min(timeout, _MAX_TIMEOUT)),
         Placement(workers, address, **resources, pip=pip or (), folder=folder),
-        seed=get("seed", partial(checks.count, least=0)),
+        seed=get("seed", partial(checks.count, minimum=0)),
         out=values.get("out"),
         name=get("name", _checked_text),
         keep=keep,
@@ -156,7 +156,7 @@ def _checked_text(name: str, value: object) -> str:
 def _checked_resources(value: object) -> dict[str, float]:
     """Return what each Ray task needs, with the memory in bytes. No GPUs, or no memory, is left out."""
     requested = checks.mapping("resources", value, '{"cpus": 2, "gpus": 1, "memory": "4GB"}')
-    checks.known(requested, ("cpus", "gpus", "memory"), "resource")
+    checks.require_known(requested, ("cpus", "gpus", "memory"), "resource")
     if match := re.fullmatch(r"(\d+\.?\d*) ?([kmgt]?)i?b?", str(requested.get("memory")).lower()):
         requested["memory"] = int(float(match[1]) * _BYTES_BY_PREFIX[match[2]])
     resources = {

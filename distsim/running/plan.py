@@ -14,8 +14,8 @@ from distsim._types import JsonObject
 from distsim.engine import stopping
 from distsim.engine.analysis import Analysis
 from distsim.engine.runner import AnyRunner, Conclusion
-from distsim.engine.schema import Plain
-from distsim.engine.tasks import AnyKernel
+from distsim.engine.schema import PlainData
+from distsim.engine.tasks import AnySampler
 from distsim.results import text
 from distsim.running.metadata import RunMetadata
 from distsim.stats.intervals import Estimate
@@ -59,9 +59,9 @@ class ExecutionPlan(ABC):
     runners: list[AnyRunner]  # a round may add some
     seconds_left: Callable[[], float] = staticmethod(lambda: inf)  # the session sets it, once it has a driver
 
-    def samplers(self) -> list[AnyKernel]:
+    def samplers(self) -> list[AnySampler]:
         """Return every sampler that any round will need, since they are sent to the workers only once."""
-        return list(dict.fromkeys(runner.kernel for runner in self.runners))
+        return list(dict.fromkeys(runner.sampler for runner in self.runners))
 
     def begin(self) -> None:
         """Start the runners of the first round."""
@@ -88,7 +88,9 @@ class ExecutionPlan(ABC):
 
     def estimate_to_show(self, runner: AnyRunner, analysis: Analysis) -> tuple[str, Estimate] | None:
         """Return the name and estimate of the target furthest from its tolerance, or the first to vary."""
-        furthest = stopping.judge(runner.rule, analysis).furthest if runner.rule.sequential else None
+        furthest = (
+            stopping.check_tolerance(runner.rule, analysis).furthest if runner.rule.sequential else None
+        )
         varying = (name for name in analysis.targets if name not in analysis.special.unvaried)
         name = furthest or next(varying, None) or next(iter(analysis.targets), None)
         return None if name is None else (name, analysis.estimates[name])
@@ -96,11 +98,11 @@ class ExecutionPlan(ABC):
     def has_done_work(self) -> bool:
         return any(runner.progress().done for runner in self.runners)
 
-    def state(self) -> dict[str, Plain]:
+    def state(self) -> dict[str, PlainData]:
         """Return the state for a checkpoint, in the format that docs/checkpoints.md describes."""
         return {"runs": [runner.state() for runner in self.runners]}
 
-    def restore(self, state: dict[str, Plain]) -> None:
+    def restore(self, state: dict[str, PlainData]) -> None:
         for runner, stored in zip(self.runners, state["runs"], strict=True):
             runner.restore(stored)
 
@@ -108,7 +110,7 @@ class ExecutionPlan(ABC):
         """Return each runner's final analysis. One whose model raised the fatal error is marked as failed."""
         for runner in self.runners:
             if runner.failures.fatal:
-                runner.abandon()
+                runner.mark_failed()
         return [runner.conclude(reason) for runner in self.runners]
 
     @abstractmethod
@@ -126,5 +128,5 @@ class SingleRunPlan(ExecutionPlan):
     def end(self, reason: str | None) -> PlanOutcome:
         (runner,) = self.runners
         if reason == "failed":
-            runner.abandon()
+            runner.mark_failed()
         return PlanOutcome([runner.conclude(reason)])

@@ -39,7 +39,7 @@ class ProgressDisplay:
     """The progress display of one call. If ``wanted`` is None, only a terminal or a notebook shows it."""
 
     def __init__(self, wanted: bool | None, name: str, plan: ExecutionPlan) -> None:
-        self._name = text.safe(name)
+        self._name = text.escape(name)
         self._plan = plan
         self._is_notebook = _in_notebook()
         self._has_bar = self._is_notebook or (sys.stderr is not None and sys.stderr.isatty())
@@ -76,13 +76,13 @@ class ProgressDisplay:
         if not executor.ready() or not executor.slots:
             return 0.0, f"{self._name}: waiting for workers"
         running = [runner for runner in runners if not runner.reason] or runners
-        seconds_left = driver.work_left() / max(min(executor.slots, driver.width()), 1)
+        seconds_left = driver.worker_seconds_left() / max(min(executor.slots, driver.max_parallel_tasks()), 1)
         elapsed = time.monotonic() - self._began
         is_end_known = driver.seconds is not None or all(
             runner.progress().projected < inf for runner in running
         )
         phrases, n = self._plan.status()
-        parts = [*map(text.safe, phrases), f"n={n:,}"]
+        parts = [*map(text.escape, phrases), f"n={n:,}"]
         share = 0.0
         if is_end_known and n:
             parts.append(f"{text.duration(seconds_left)} left")

@@ -15,14 +15,14 @@ from typing import TYPE_CHECKING, Any
 
 from distsim._types import JsonObject
 from distsim.engine.analysis import Analysis
-from distsim.engine.chains.user_state import Unsavable
+from distsim.engine.chains.user_state import UnstorableStateError
 from distsim.engine.runner import Conclusion
-from distsim.engine.schema import Plain
+from distsim.engine.schema import PlainData
 from distsim.errors import Failure, InputError, StoreError
-from distsim.models.messages import Message, Tally
+from distsim.models.messages import MessageCounts, ModelMessage
 from distsim.results import Tables, loading
 from distsim.running.metadata import RunMetadata, parameter_rows, versions
-from distsim.running.options import Options
+from distsim.running.options import RunOptions
 from distsim.running.plan import ExecutionPlan, PlanMember, PlanOutcome
 from distsim.snapshot.graph import Snapshot
 from distsim.store import TABLES_VERSION, observed, rows
@@ -31,19 +31,19 @@ from distsim.store.rows import Row
 # These, like the imports inside the methods, are needed only with a store, and some are slow to import.
 if TYPE_CHECKING:
     from distsim.running.fingerprint import Fingerprint
-    from distsim.store.files import Folder
+    from distsim.store.files import StoreFolder
     from distsim.store.writing import RunWriter
 
 SEED_BITS = 48  # of a seed that distsim chooses, so that it is exact in any JSON reader
 # These four are judgements. The first two trade the work that a crash loses against the time spent saving.
 CHECKPOINT_SECONDS = 2.0  # the shortest time between two checkpoints
 CHECKPOINT_SHARE = 0.1  # of the time, at most: slow storage must not take over the driver
-_MOST_VALUES_HELD = 2**21  # observed numbers (16 MB) that may wait in memory before they are saved early
+_MAX_UNSAVED_VALUES = 2**21  # observed numbers (16 MB) that may wait in memory before they are saved early
 _COUNT_VALUES_EVERY = 0.02  # seconds; counting them at every tick would slow the driver
 
 _OVERFLOW_NOTE = (
-    f"Without out, keep holds at most {observed.MOST_IN_MEMORY:,} numbers, so observations() has only the "
-    "first rows. The estimates use them all. Give out to keep every row."
+    f"Without out, keep holds at most {observed.MAX_VALUES_IN_MEMORY:,} numbers, so observations() has only "
+    "the first rows. The estimates use them all. Give out to keep every row."
 )
 _BACKLOG_NOTE = (
     "The run stopped early, because the rows that its store would not take had begun to fill the memory."
@@ -70,7 +70,7 @@ class RunRecorder:
     caller's with the seed, and anything that a resumed run inherits, filled in.
     """
 
-    def __init__(self, options: Options, metadata: RunMetadata, snapshot: Snapshot) -> None:
+    def __init__(self, options: RunOptions, metadata: RunMetadata, snapshot: Snapshot) -> None:
         self.options = options
         self.metadata = metadata
         self.started = _utc_now()
@@ -78,17 +78,17 @@ class RunRecorder:
         self.executor = "in-process"  # its name, for the run's row
         self.notes: list[str] = []  # warnings about this call alone
         self.lasting_notes: list[str] = []  # warnings about the work done, which a resume keeps
-        self.model_messages = Tally()  # the model's own warnings and log records
+        self.model_messages = MessageCounts()  # the model's own warnings and log records
         self.writer: RunWriter | None = None  # None without a store
         self.is_resumed = False
         self.must_stop = False  # set when rows that the store will not take begin to fill the memory
         self.is_interrupted: Callable[[], bool] = lambda: False  # if so, a failing store gets less time
         self._fingerprint: Fingerprint | None = None
-        self._stored_state: Plain = None  # the plan's, from a checkpoint, until it is restored
+        self._stored_state: PlainData = None  # the plan's, from a checkpoint, until it is restored
         self._trace_rows: list[Row] = []  # with a store
         # Without a store, the interim analyses are kept by member, and become rows only if they are read.
         self._interim_analyses: dict[str, list[Analysis | Callable[[], Analysis]]] = {}
-        self._observations = observed.Held()  # without a store
+        self._observations = observed.ObservationBuffer()  # without a store
         self._clock_start = time.monotonic()  # a resume moves it back by the time already spent
         self._last_counted = self._clock_start
         self._next_checkpoint = self._clock_start + CHECKPOINT_SECONDS
@@ -120,7 +120,7 @@ class RunRecorder:
         if stored_id:
             self._resume(self.writer, self._fingerprint)
 
-    def _find_run_to_resume(self, folder: "Folder", fingerprint: "Fingerprint") -> str | None:
+    def _find_run_to_resume(self, folder: "StoreFolder", fingerprint: "Fingerprint") -> str | None:
         """Return the id of the run that ``resume`` means, or None if the store has no run of this model.
 
         Among several, the same fingerprint counts most, then the same seed, then the same name, and then
@@ -131,9 +131,9 @@ class RunRecorder:
 
         options, model = self.options, self.metadata.model
         if isinstance(options.resume, str):
-            return reading.locate(folder, options.resume, self.notes)
+            return reading.find_stored_id(folder, options.resume, self.notes)
         stored = listing.list_runs(folder)
-        self.notes += stored.passed_over()
+        self.notes += stored.damage_warnings()
         candidates = [
             row
             for row in stored.runs
@@ -161,14 +161,16 @@ class RunRecorder:
         self.run_id = writer.run_id
         self.is_resumed = True
         checkpoint = writer.take_over(self.notes)
-        member_rows = reading.rows(writer.folder, "runs", self.run_id, [])
+        member_rows = reading.read_rows(writer.folder, "runs", self.run_id, [])
         run = next(row for row in member_rows if row["run_id"] == self.run_id)
         if checkpoint is None:
             raise InputError(
                 f"The run {self.run_id} has no checkpoint in state/, so it cannot be resumed. Start a new "
                 "run."
             )
-        header, state, changes = formats.upgraded(*checkpoint, self.metadata.identity, fingerprint.header())
+        header, state, changes = formats.upgrade_checkpoint(
+            *checkpoint, self.metadata.identity, fingerprint.header()
+        )
         changes += fingerprint.changes(header)
         if options.seed is not None and str(options.seed) != run["seed"]:
             changes.append(f"the seed was {run['seed']}, and is now {options.seed}")
@@ -180,17 +182,19 @@ class RunRecorder:
             )
         obsolete_note = _split_store_note(writer.folder.address)  # the rows are now back together
         self.lasting_notes += [note for note in header["notes"] if note != obsolete_note]
-        self.lasting_notes += fingerprint.doubts(header)
+        self.lasting_notes += fingerprint.working_state_warnings(header)
         fingerprint.adopt(header)
         for message, count in header["said"]:
-            self.model_messages.add(Message(*message), count)
+            self.model_messages.add(ModelMessage(*message), count)
         self.notes += _library_warnings(json.loads(run["versions"]))
         inherited = options.inherit_from(header["options"])
         self.options = replace(inherited, seed=int(run["seed"]), name=options.name or run["name"])
         self.started = run["started"]
         self._stored_state = state
         self._clock_start -= header["seconds"]
-        self._trace_rows = list(reading.rows(writer.folder, "trace", self.run_id, self.notes, writer.parts))
+        self._trace_rows = list(
+            reading.read_rows(writer.folder, "trace", self.run_id, self.notes, writer.parts)
+        )
 
     def restore(self, plan: ExecutionPlan) -> None:
         """Give the plan its state from the checkpoint, if the run is resumed."""
@@ -203,13 +207,13 @@ class RunRecorder:
     def tick(self, plan: ExecutionPlan) -> None:
         """Save the new rows if a checkpoint is due, or if many observations are waiting."""
         writer = self.writer
-        is_due = time.monotonic() >= self._next_checkpoint and not (writer and writer.is_behind())
+        is_due = time.monotonic() >= self._next_checkpoint and not (writer and writer.is_checkpoint_pending())
         if not is_due and not self._has_many_observations(plan):
             return
         if self._fingerprint and plan.has_done_work():
             self._fingerprint.note_changes_by_model(final=False)
         self._save(plan, checkpoint=is_due)
-        if writer and writer.is_swamped() and not writer.deliver(self.is_interrupted):
+        if writer and writer.is_backlog_full() and not writer.flush(self.is_interrupted):
             self.must_stop = True
             self.notes.append(_BACKLOG_NOTE)
 
@@ -220,7 +224,7 @@ class RunRecorder:
         chunks = (chunk for runner in plan.runners for chunk in runner.unstored.observations)
         value_count = sum(len(chunk["index"]) * len(chunk) for chunk in chunks)
         self._last_counted = time.monotonic()
-        return value_count > _MOST_VALUES_HELD
+        return value_count > _MAX_UNSAVED_VALUES
 
     def _save(self, plan: ExecutionPlan, checkpoint: bool = True) -> None:
         """Take the runners' new trace, failures and observations, and write them or keep them in memory."""
@@ -235,19 +239,19 @@ class RunRecorder:
             new = unstored[member.runner]
             member_id = self._id_of(member)
             if self.writer:
-                trace += rows.trace(member_id, new.trace, self.options.rule.confidence)
+                trace += rows.trace_rows(member_id, new.trace, self.options.rule.confidence)
             elif new.trace:
                 self._interim_analyses.setdefault(member_id, []).extend(new.trace)
             failures += _failure_rows(member_id, new.failures)
             observations[member_id] = new.observations
         self._trace_rows += trace
         if writer := self.writer:
-            if not writer.begun:
+            if not writer.has_begun:
                 writer.begin(self._run_rows(plan), self._checkpoint_header() if plan.runners else None)
             writer.append({"trace": trace, "failures": failures}, observations)
             if checkpoint and plan.runners:
                 self._write_checkpoint(writer, plan)
-            writer.send()
+            writer.start_writing()
         else:
             self._observations.add(observations)
         if checkpoint:
@@ -269,15 +273,15 @@ class RunRecorder:
             "options": self.options.to_stored(),
             "seconds": time.monotonic() - self._clock_start,
             "notes": list(dict.fromkeys(self.lasting_notes)),
-            "said": self.model_messages.serious(),
+            "said": self.model_messages.serious_items(),
         }
 
     def _write_checkpoint(self, writer: "RunWriter", plan: ExecutionPlan) -> None:
         """Write a checkpoint, or warn once if the model's own state cannot be stored."""
         try:
             writer.checkpoint(self._checkpoint_header(), plan.state())
-        except (Unsavable, RecursionError) as error:
-            what = error if isinstance(error, Unsavable) else "structure that refers to itself"
+        except (UnstorableStateError, RecursionError) as error:
+            what = error if isinstance(error, UnstorableStateError) else "structure that refers to itself"
             note = (
                 f"The model's state holds a {what}, which a checkpoint cannot store, so a resume would "
                 "repeat work. Keep numbers, arrays, lists, dicts or your own simple classes in it."
@@ -304,7 +308,7 @@ class RunRecorder:
             final_analyses[member_id] = conclusion.analysis.for_trace()
             if runner := member.runner:
                 provisional[member_id] = runner.provisional_observations()
-                skipped += _failure_rows(member_id, runner.failures.held)
+                skipped += _failure_rows(member_id, runner.failures.skipped)
                 if runner.failures.fatal:
                     fatal += _failure_rows(member_id, [runner.failures.fatal])
         writer = self.writer
@@ -322,30 +326,30 @@ class RunRecorder:
         # These come after the last checkpoint, so that a resume deletes them.
         writer.append({"trace": last_trace, "failures": fatal}, provisional)
         writer.publish(tables)
-        if not writer.deliver(self.is_interrupted):
+        if not writer.flush(self.is_interrupted):
             raise self._rescue(writer, plan, outcome, appended_tables)
         return loading.assemble(tables | appended_tables, self.run_id, observed.Source(writer.folder.address))
 
-    def _lazy_trace(self, run_id: str, final: Analysis) -> rows.Later:
+    def _lazy_trace(self, run_id: str, final: Analysis) -> rows.LazyRows:
         """Return a member's trace as rows that are computed only when they are first read."""
         confidence = self.options.rule.confidence
         interim_analyses = self._interim_analyses.get(run_id, ())
 
         def build() -> list[Row]:
-            trace = rows.trace(run_id, interim_analyses, confidence)
+            trace = rows.trace_rows(run_id, interim_analyses, confidence)
             return trace + _final_trace_rows(trace, {run_id: final}, confidence)
 
-        return rows.Later(build)
+        return rows.LazyRows(build)
 
     def _rescue(
         self, writer: "RunWriter", plan: ExecutionPlan, outcome: PlanOutcome, appended_tables: Tables
     ) -> StoreError:
         """Save locally what the store would not take. Return an error that says where, with the result."""
-        cause = writer.trouble()
+        cause = writer.describe_outage()
         if writer.has_stored_parts:
             self.lasting_notes.append(_split_store_note(writer.folder.address))
         tables = self._final_tables(plan, outcome)
-        local_folder = writer.rescue(tables, list(dict.fromkeys(self.lasting_notes)))
+        local_folder = writer.save_locally(tables, list(dict.fromkeys(self.lasting_notes)))
         advice = "Nor could they be saved on this machine. Mend that, and run again with resume."
         if local_folder:
             advice = (
@@ -369,8 +373,8 @@ class RunRecorder:
         for name, plan_rows in outcome.tables.items():
             tables[name] = [self._with_full_ids(row) for row in plan_rows]
         for run, (_, analysis) in zip(runs, outcome.conclusions, strict=True):
-            tables["estimates"] += rows.estimates(run["run_id"], analysis, self.options.rule.confidence)
-            tables["curves"] += rows.of_curves(run["run_id"], analysis)
+            tables["estimates"] += rows.estimate_rows(run["run_id"], analysis, self.options.rule.confidence)
+            tables["curves"] += rows.curve_rows(run["run_id"], analysis)
             if self.writer:
                 tables["parameters"] += parameter_rows(run)
         return tables
@@ -378,7 +382,7 @@ class RunRecorder:
     def _with_full_ids(self, row: Row) -> Row:
         """Add the run's id to a row from the plan, which knows only the suffixes of its members' ids."""
         ids = {key: self.run_id + row[key] for key in ("scenario_id", "baseline_id") if key in row}
-        return {"run_id": self.run_id, **rows.plain(row), **ids}
+        return {"run_id": self.run_id, **rows.to_json_types(row), **ids}
 
     def _run_rows(self, plan: ExecutionPlan, conclusions: Sequence[Conclusion] | None = None) -> list[Row]:
         """Return the members' rows of the table ``runs``. Until the end, there are no ``conclusions``."""
@@ -406,7 +410,7 @@ class RunRecorder:
         """Return the columns of the table ``runs`` that differ between members."""
         figures = analysis.figures
         if member.runner and self.options.keep:
-            takes_seed, seeds = member.runner.kernel.seeds()
+            takes_seed, seeds = member.runner.sampler.seed_info()
             if takes_seed:
                 figures = figures | {"seeds": observed.seeds_to_store(seeds)}
         warnings = list(analysis.warnings)
@@ -424,8 +428,8 @@ class RunRecorder:
             "cost": float(analysis.cost) if reason else None,
             "targets": list(analysis.targets),
             "warnings": warnings,
-            "details": json.dumps(rows.plain(member.details | analysis.details)),
-            "figures": json.dumps(rows.plain(figures)) if figures else "{}",
+            "details": json.dumps(rows.to_json_types(member.details | analysis.details)),
+            "figures": json.dumps(rows.to_json_types(figures)) if figures else "{}",
         }
 
 
@@ -440,7 +444,7 @@ def _final_trace_rows(trace: list[Row], final_analyses: dict[str, Analysis], con
     final_rows: list[Row] = []
     for run_id, analysis in final_analyses.items():
         if (run_id, analysis.n) not in traced:
-            final_rows += rows.estimates(run_id, analysis, confidence)
+            final_rows += rows.estimate_rows(run_id, analysis, confidence)
     return final_rows
 
 

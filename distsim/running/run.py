@@ -6,7 +6,7 @@ from typing import Any, Literal, Never
 
 from distsim._types import UserFunction
 from distsim.engine.rule import Tolerance
-from distsim.engine.runner import AnyRunner, Context, Procedure
+from distsim.engine.runner import AnyRunner, Procedure, RunContext
 from distsim.errors import InputError, ModelError
 from distsim.experiments.replications.experiment import Replications
 from distsim.experiments.shared.base import Experiment
@@ -14,7 +14,7 @@ from distsim.inputs import checks
 from distsim.results import Result
 from distsim.running import session
 from distsim.running.metadata import experiment_metadata
-from distsim.running.options import Options, parse, parse_call
+from distsim.running.options import RunOptions, parse, parse_call
 from distsim.running.plan import SingleRunPlan
 from distsim.snapshot import jit
 from distsim.snapshot.graph import Snapshot
@@ -120,7 +120,7 @@ def run(
     """
     options = parse_call(run, locals())
     try:
-        result = run_with(experiment, options)
+        result = run_with_options(experiment, options)
     except ModelError as error:
         if error.index is not None:
             limits = "".join(f", {key}={value!r}" for key, value in error._limits.items())
@@ -139,23 +139,25 @@ def as_experiment(experiment: Any) -> Experiment:
     return Replications(experiment)
 
 
-def checked_runner(procedure: Procedure, context: Context) -> AnyRunner:
+def checked_runner(procedure: Procedure, context: RunContext) -> AnyRunner:
     """Return a runner of this sampler and estimator, or raise InputError if nothing would ever stop it."""
     runner = procedure.runner(context)
-    if not (context.rule.limited or context.rule.sequential or runner.estimator.own_limit.ends_by_itself):
+    if not (
+        context.rule.has_limit or context.rule.sequential or runner.estimator.intrinsic_limit.ends_by_itself
+    ):
         raise InputError(
             "Nothing says when to stop. Give a limit (n, budget or seconds) or a tolerance (atol or rtol)."
         )
     return runner
 
 
-def run_with(experiment: object, options: Options) -> Result:
+def run_with_options(experiment: object, options: RunOptions) -> Result:
     """Run an experiment whose options are already parsed. The command line enters here."""
     experiment = as_experiment(experiment)
     procedure = experiment._procedure()
     metadata = experiment_metadata(experiment, procedure.sampler)
 
-    def make_plan(context: Context) -> SingleRunPlan:
+    def make_plan(context: RunContext) -> SingleRunPlan:
         return SingleRunPlan(metadata, checked_runner(procedure, context))
 
     result: Result = session.execute(options, metadata, make_plan)
@@ -193,9 +195,9 @@ def replay(experiment: Experiment | UserFunction, seed: int, index: int, **limit
     """
     experiment = as_experiment(experiment)
     options = parse(limits)
-    context = Context(options.rule, checks.count("seed", seed, least=0), options.guard)
+    context = RunContext(options.rule, checks.count("seed", seed, minimum=0), options.guard)
     procedure = experiment._procedure()
     snapshot = Snapshot()
-    reach = snapshot.reach([snapshot.root(procedure.sampler)])
+    reach = snapshot.reachable_from([snapshot.root(procedure.sampler)])
     with jit.up_to_date(snapshot, reach, timed=options.guard.timeout is not None):
-        return procedure.runner(context).replay(checks.count("index", index, least=0))
+        return procedure.runner(context).replay(checks.count("index", index, minimum=0))

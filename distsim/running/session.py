@@ -10,17 +10,17 @@ from contextlib import ExitStack, closing, contextmanager
 from types import FrameType
 from typing import Any
 
-from distsim.engine.bundles import BundleKernel
+from distsim.engine.bundles import BundleSampler
 from distsim.engine.driver import MANY_RUNNERS, Driver
 from distsim.engine.executors import choice
-from distsim.engine.executors.shipping import Cargo
-from distsim.engine.runner import Context
+from distsim.engine.executors.shipping import Workload
+from distsim.engine.runner import RunContext
 from distsim.errors import ClusterError, InputError, ModelError, StoreError, tell
 from distsim.models import messages
-from distsim.models.generators import Outsiders
+from distsim.models.generators import UncontrolledGenerators
 from distsim.results import Result, SelectionResult, StudyResult, SweepResult
 from distsim.running.metadata import RunMetadata
-from distsim.running.options import Options
+from distsim.running.options import RunOptions
 from distsim.running.plan import ExecutionPlan
 from distsim.running.progress import ProgressDisplay
 from distsim.running.record import RunRecorder
@@ -37,7 +37,9 @@ _RESUMED_REPLAY_NOTE = (
 _SignalHandler = Callable[[int, FrameType | None], object] | int | None
 
 
-def execute(options: Options, metadata: RunMetadata, make_plan: Callable[[Context], ExecutionPlan]) -> Any:
+def execute(
+    options: RunOptions, metadata: RunMetadata, make_plan: Callable[[RunContext], ExecutionPlan]
+) -> Any:
     """Run a plan to its end, store it if there is a store, and return the result of the plan's kind.
 
     The plan comes from ``make_plan``, since its seed and stopping rule are known only once a stored run has
@@ -46,17 +48,17 @@ def execute(options: Options, metadata: RunMetadata, make_plan: Callable[[Contex
     if unpacking.importing.get():  # a worker is importing the user's script, which must not start a run
         raise unpacking.ImportCutShort
     snapshot = Snapshot()
-    reach = snapshot.reach([snapshot.root(value, part) for part, value in metadata.identity.items()])
+    reach = snapshot.reachable_from([snapshot.root(value, part) for part, value in metadata.identity.items()])
     with (
         closing(RunRecorder(options, metadata, snapshot)) as recorder,
         jit.up_to_date(snapshot, reach, timed=options.guard.timeout is not None) as stale_code_notes,
     ):
         recorder.lasting_notes += stale_code_notes
-        outside_generators = Outsiders(reach)
+        outside_generators = UncontrolledGenerators(reach)
         options = recorder.options
         assert options.seed is not None
         with garbage_collection_paused():
-            plan = make_plan(Context(options.rule, options.seed, options.guard, options.keep, traced=True))
+            plan = make_plan(RunContext(options.rule, options.seed, options.guard, options.keep, traced=True))
             recorder.restore(plan)
             plan.begin()
         with _InterruptHandler() as interrupts:
@@ -87,7 +89,7 @@ def _store_failed_run(recorder: RunRecorder, plan: ExecutionPlan, error: Excepti
     """
     lost_cluster_after_work = isinstance(error, ClusterError) and plan.has_done_work()
     is_worth_storing = lost_cluster_after_work or isinstance(error, ModelError)
-    if recorder.writer and (recorder.writer.begun or is_worth_storing):
+    if recorder.writer and (recorder.writer.has_begun or is_worth_storing):
         recorder.notes.append(str(error).partition("\n")[0])
         try:
             recorder.finish(plan, plan.end("failed"))
@@ -114,7 +116,7 @@ def garbage_collection_paused() -> Iterator[None]:
 
 
 def report_interruption(
-    result: Result | SweepResult | SelectionResult | StudyResult, options: Options
+    result: Result | SweepResult | SelectionResult | StudyResult, options: RunOptions
 ) -> None:
     """Print an interrupted result and how to resume it, and raise KeyboardInterrupt if that was asked.
 
@@ -140,9 +142,9 @@ def _drive(
         if not plan.next_round():
             return None
     samplers = plan.samplers()
-    bundler = BundleKernel(samplers) if len(samplers) > MANY_RUNNERS else None
+    bundler = BundleSampler(samplers) if len(samplers) > MANY_RUNNERS else None
     to_ship = [*samplers, bundler] if bundler else samplers
-    cargo = Cargo(to_ship, snapshot, timed=options.guard.timeout is not None)
+    cargo = Workload(to_ship, snapshot, timed=options.guard.timeout is not None)
     with ExitStack() as stack:
         if bundler and not gc.get_freeze_count():
             gc.freeze()  # the collector skips the many runners, but still takes the model's own garbage
@@ -151,8 +153,8 @@ def _drive(
         name = options.name or recorder.metadata.model
         progress = stack.enter_context(closing(ProgressDisplay(options.progress, name, plan)))
         driver = Driver(executor, options.rule.seconds, recorder.model_messages, bundler)
-        plan.seconds_left = driver.time_allowed
-        stack.callback(driver.said_on_workers.emit)
+        plan.seconds_left = driver.seconds_left
+        stack.callback(driver.worker_messages.emit)
         stack.enter_context(messages.listening())
         stack.enter_context(interrupts.directed_at(driver))
         executor_suffix = ", compiled" if all(sampler.compiled for sampler in samplers) else ""
@@ -172,7 +174,7 @@ def _drive(
             if reason != "interrupted":
                 # The reproducibility check makes a few early rows again, and compares their bits.
                 time_limit = driver.seconds if reason else None
-                warnings = driver.witness.check(executor, lambda: driver.interrupted, time_limit)
+                warnings = driver.reproducibility_check.run(executor, lambda: driver.interrupted, time_limit)
                 recorder.lasting_notes += warnings
         except KeyboardInterrupt:
             if interrupts.count > 1:

@@ -32,13 +32,17 @@ class InputDistribution(ABC):
     """The joint distribution of some named inputs, a draw of which takes ``dimension`` uniforms."""
 
     rows = 0  # the number of rows in a table of draws; 0 for any other form
-    block = 0  # if it is set, `at` must be called on the same blocks of this many points whatever the task
+    fixed_block_size = (
+        0  # if it is set, `at` must be called on the same blocks of this many points whatever the task
+    )
     notes: Sequence[str] = ()  # warnings about how the user's input was read
 
     def __init__(self, names: Sequence[str], dimension: int) -> None:
         self.names = tuple(names)
         self.dimension = dimension
-        self.passed = self.names  # the inputs that the model takes; the others serve only a transform
+        self.model_input_names = (
+            self.names
+        )  # the inputs that the model takes; the others serve only a transform
 
     @abstractmethod
     def at(self, uniforms: Array) -> Columns:
@@ -50,7 +54,7 @@ class InputDistribution(ABC):
         return {}
 
     @property
-    def squared_masses(self) -> float:
+    def collision_probability(self) -> float:
         """Return the probability that two independent draws are equal, or 0 if it is not known."""
         return 0.0
 
@@ -67,7 +71,7 @@ class InputDistribution(ABC):
         return bool(self.tail_growth > _HEAVY_TAIL_GROWTH ** (1 / power))
 
 
-class Marginal(InputDistribution):
+class UnivariateInput(InputDistribution):
     """One input with a univariate distribution from SciPy. ``option`` names the keyword, for messages."""
 
     def __init__(self, name: str, distribution: Any, option: str) -> None:
@@ -77,7 +81,7 @@ class Marginal(InputDistribution):
             raise InputError(
                 f"{option}[{name!r}] is not frozen. Call it with its parameters, as in norm(0, 1)."
             )
-        median = quantile(distribution)(np.array([0.5]))
+        median = quantile_function(distribution)(np.array([0.5]))
         if np.shape(median) != (1,) or not np.isfinite(median).all():
             raise InputError(
                 f"The distribution of {name!r} has invalid or non-scalar parameters. Check them; "
@@ -85,7 +89,7 @@ class Marginal(InputDistribution):
             )
 
     def at(self, uniforms: Array) -> Columns:
-        inverse_cdf = quantile(self._distribution)
+        inverse_cdf = quantile_function(self._distribution)
         values: Array = np.asarray(inverse_cdf(np.ascontiguousarray(uniforms[:, 0])), dtype=float)
         if _is_integer_valued(self._distribution):
             values = values.astype(np.int64)
@@ -96,11 +100,11 @@ class Marginal(InputDistribution):
         return {self.names[0]: self._distribution}
 
     @cached_property
-    def squared_masses(self) -> float:
+    def collision_probability(self) -> float:
         """Return the sum of the squared probability masses, as measured on a grid of quantiles."""
         if not is_discrete(self._distribution):
             return 0.0
-        values = quantile(self._distribution)((np.arange(_STRATA) + 0.5) / _STRATA)
+        values = quantile_function(self._distribution)((np.arange(_STRATA) + 0.5) / _STRATA)
         masses = np.unique(values, return_counts=True)[1] / _STRATA
         return float((masses**2).sum())
 
@@ -109,7 +113,7 @@ class Marginal(InputDistribution):
         """Return the growth of the heavier of the two tails, or 1 if it cannot be computed."""
         if is_discrete(self._distribution):
             return 1.0
-        inverse_cdf = quantile(self._distribution)
+        inverse_cdf = quantile_function(self._distribution)
         probabilities = np.array([_TAIL_PROBABILITIES, 1 - _TAIL_PROBABILITIES]).T.ravel()
         try:
             distances = np.abs(inverse_cdf(probabilities) - inverse_cdf(np.array([0.5])))
@@ -119,10 +123,12 @@ class Marginal(InputDistribution):
             return 1.0
 
 
-class Multivariate(InputDistribution):
+class MultivariateInputs(InputDistribution):
     """Inputs that depend on each other: either several named numbers, or one named vector."""
 
-    def __init__(self, key: multivariate.Key, joint: multivariate.Joint, distribution: Any = None) -> None:
+    def __init__(
+        self, key: multivariate.InputKey, joint: multivariate.MultivariateMap, distribution: Any = None
+    ) -> None:
         super().__init__(key if isinstance(key, tuple) else [key], joint.dimension)
         self._key, self._joint = key, joint
         self.distribution = distribution  # SciPy's, for a caller that needs to condition on some entries
@@ -134,7 +140,7 @@ class Multivariate(InputDistribution):
         return {self._key: draws}
 
 
-class Independent(InputDistribution):
+class IndependentInputs(InputDistribution):
     """A product of independent blocks of inputs. Each block takes the next coordinates of a point.
 
     ``names`` may put the inputs in another order than that of the blocks.
@@ -158,8 +164,8 @@ class Independent(InputDistribution):
         return marginals if len(marginals) == len(self.names) else {}
 
     @cached_property
-    def squared_masses(self) -> float:
-        return prod(block.squared_masses for block in self.blocks)
+    def collision_probability(self) -> float:
+        return prod(block.collision_probability for block in self.blocks)
 
     @cached_property
     def tail_growth(self) -> float:
@@ -170,7 +176,7 @@ class Independent(InputDistribution):
         pairs = zip(self.blocks, self.coordinates, strict=True)
         return [k for block, coordinates in pairs if set(block.names) <= set(names) for k in coordinates]
 
-    def parted_by(self, names: Sequence[str]) -> list[InputDistribution]:
+    def blocks_split_by(self, names: Sequence[str]) -> list[InputDistribution]:
         """Return the blocks that have some inputs among these names, and some not."""
         return [block for block in self.blocks if 0 < len(set(block.names) & set(names)) < len(block.names)]
 
@@ -180,7 +186,7 @@ class FunctionOfUniforms(InputDistribution):
 
     # The function may use a matrix product, whose last bits can depend on its shape. A larger block would
     # spread the cost of a call further, but waste more points at the ends of a task.
-    block = 1024
+    fixed_block_size = 1024
 
     def __init__(self, function: Callable[[Array], object], dimension: int | None, option: str) -> None:
         if dimension is None:
@@ -212,7 +218,7 @@ class FunctionOfUniforms(InputDistribution):
         return columns
 
 
-class Draws(InputDistribution):
+class EmpiricalDistribution(InputDistribution):
     """The empirical distribution of a table of draws, which may be weighted. One uniform chooses a row.
 
     ``order``, if it is known, lists the rows in the order in which the user's MCMC sampler drew them.
@@ -236,7 +242,7 @@ class Draws(InputDistribution):
         return self.take(self._cumulative.searchsorted(uniforms[:, 0], "right"))
 
     @cached_property
-    def squared_masses(self) -> float:
+    def collision_probability(self) -> float:
         return float((self.weights**2).sum())
 
     @cached_property
@@ -257,7 +263,7 @@ class Draws(InputDistribution):
         return max(times)
 
 
-def quantile(distribution: Any) -> Callable[[Array], Array]:
+def quantile_function(distribution: Any) -> Callable[[Array], Array]:
     """Return the inverse distribution function, which SciPy's two interfaces name differently."""
     function: Callable[[Array], Array] = getattr(distribution, "ppf", None) or distribution.icdf
     return function

@@ -17,7 +17,7 @@ from distsim.errors import InputError
 from distsim.stats import Array
 
 # SciPy's classes are private, so they are recognised by name.
-NORMAL, DIRICHLET = "multivariate_normal_frozen", "dirichlet_frozen"
+NORMAL_CLASS_NAME, DIRICHLET_CLASS_NAME = "multivariate_normal_frozen", "dirichlet_frozen"
 _ADVICE_BY_OPTION = {
     "outer": "give outer as a table of its draws, or as a function of uniforms",
     "inputs": "let the model make it from independent or jointly normal inputs",
@@ -26,10 +26,10 @@ _ADVICE_BY_OPTION = {
 _EIGENVALUE_TOLERANCE = 1e-14
 
 # A tuple of names gives each entry of a draw its own name. A single name stands for the whole vector.
-Key = str | tuple[str, ...]
+InputKey = str | tuple[str, ...]
 
 
-class Joint(NamedTuple):
+class MultivariateMap(NamedTuple):
     """A multivariate distribution, as a map from independent uniforms to draws."""
 
     size: int  # the number of entries in a draw
@@ -42,17 +42,17 @@ def is_multivariate(value: object) -> bool:
     return type(value).__module__.startswith("scipy.stats._multivariate")
 
 
-def of(key: Key, distribution: Any, option: str) -> Joint:
+def from_scipy(key: InputKey, distribution: Any, option: str) -> MultivariateMap:
     """Return the map for the SciPy distribution that the user gave as ``option[key]``, or reject it."""
     label = f"{option}[{key!r}]"
     class_name = type(distribution).__name__
-    if class_name == NORMAL:
+    if class_name == NORMAL_CLASS_NAME:
         joint = normal(distribution.mean, principal_factor(distribution.cov))
     elif class_name == "multivariate_t_frozen":
         factor = principal_factor(distribution.shape)
         draw = partial(_student_draws, distribution.loc, factor, distribution.df)
-        joint = Joint(len(factor), len(factor) + 1, draw)
-    elif class_name == DIRICHLET:
+        joint = MultivariateMap(len(factor), len(factor) + 1, draw)
+    elif class_name == DIRICHLET_CLASS_NAME:
         joint = dirichlet(distribution.alpha)
     else:
         raise InputError(
@@ -66,14 +66,14 @@ def of(key: Key, distribution: Any, option: str) -> Joint:
     return joint
 
 
-def normal(mean: Array, factor: Array) -> Joint:
+def normal(mean: Array, factor: Array) -> MultivariateMap:
     """Return the map for a normal distribution whose covariance is ``factor @ factor.T``."""
-    return Joint(len(factor), len(factor), partial(_normal_draws, mean, factor))
+    return MultivariateMap(len(factor), len(factor), partial(_normal_draws, mean, factor))
 
 
-def dirichlet(alpha: Array) -> Joint:
+def dirichlet(alpha: Array) -> MultivariateMap:
     """Return the map for a Dirichlet distribution. The first k uniforms determine the first k entries."""
-    return Joint(len(alpha), len(alpha) - 1, partial(_dirichlet_draws, alpha))
+    return MultivariateMap(len(alpha), len(alpha) - 1, partial(_dirichlet_draws, alpha))
 
 
 def principal_factor(covariance: Array) -> Array:

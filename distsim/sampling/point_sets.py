@@ -30,7 +30,7 @@ def to_unit_interval(words: Array) -> Array:
 
 
 @lru_cache(maxsize=2)
-def plain_halton(dimension: int, size: int) -> Array:
+def unscrambled_halton(dimension: int, size: int) -> Array:
     """Return ``size`` points of the unscrambled Halton sequence, skipping its first point, which is 0."""
     from scipy.stats import qmc
 
@@ -42,7 +42,7 @@ def randomized(rule: str, streams: Streams, randomization: int, dimension: int, 
     """Return one whole randomization: scrambled Halton points for "halton", a Latin hypercube for "lhs"."""
     from scipy.stats import qmc
 
-    rng = np.random.Generator(np.random.SFC64(streams.sequence(randomization)))
+    rng = np.random.Generator(np.random.SFC64(streams.seed_sequence(randomization)))
     engine = qmc.Halton if rule == "halton" else qmc.LatinHypercube
     points = engine(dimension, rng=rng).random(size)
     return np.asarray(np.clip(points, 2.0**-53, 1 - 2.0**-53))

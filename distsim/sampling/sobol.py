@@ -56,7 +56,7 @@ class SobolPoints(NamedTuple):
         )
         return table
 
-    def of_nets(self, randomizations: Array, indices: Array, dimension: int, digits: int) -> Array:
+    def from_nets(self, randomizations: Array, indices: Array, dimension: int, digits: int) -> Array:
         """Return point ``indices[i]`` of ``randomizations[i]`` of the net of ``2**digits`` points.
 
         This draws a separate random bit for each flip, as Owen's definition does, and does not need Numba.
@@ -66,7 +66,7 @@ class SobolPoints(NamedTuple):
         return owen_scramble(cells, digits, keys)
 
 
-def plain(dimension: int, size: int, start: int, stop: int) -> Array:
+def unscrambled(dimension: int, size: int, start: int, stop: int) -> Array:
     """Return the points from ``start`` to ``stop`` of an unscrambled Sobol sequence of ``size`` points.
 
     The sequence starts at 0, whose quantile may be infinite, so each point moves to the middle of its cell.

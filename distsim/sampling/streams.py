@@ -62,7 +62,9 @@ class Streams(NamedTuple):
     seed: int
     purpose: str = "model"  # a label; families with different purposes are independent
     offset: int = 0  # added to each index, which keeps the integer seeds of different purposes apart
-    literal: bool = False  # true if the indices are the user's own seeds, which the model gets unchanged
+    indices_are_seeds: bool = (
+        False  # true if the indices are the user's own seeds, which the model gets unchanged
+    )
 
     def key(self) -> Array:
         """Return the three 64-bit words that identify this family."""
@@ -95,13 +97,13 @@ class Streams(NamedTuple):
             words.append(z ^ (z >> 31))
         return struct.pack("5Q", *words, 1, 0)
 
-    def integers(self, indices: Array) -> Array:
+    def integer_seeds(self, indices: Array) -> Array:
         """Return an integer seed below 2**32 for each index.
 
         Each round of xor, odd multiplier and xor-shift permutes the 32-bit integers, so different indices
         get different seeds.
         """
-        if self.literal:
+        if self.indices_are_seeds:
             return indices
         seeds = indices.astype(_U64) + _U64(self.offset)
         if len(seeds) and seeds.max() >= 2**32:
@@ -114,9 +116,9 @@ class Streams(NamedTuple):
     def round_keys(self) -> Array:
         """Return a key for each round that turns an index into an integer seed. A user's seeds need none."""
         keys = Streams(self.seed, "seeds").key()
-        return keys[:0] if self.literal else keys
+        return keys[:0] if self.indices_are_seeds else keys
 
-    def sequence(self, *spawn_key: int) -> np.random.SeedSequence:
+    def seed_sequence(self, *spawn_key: int) -> np.random.SeedSequence:
         """Return the NumPy SeedSequence that these integers select within the family."""
         return np.random.SeedSequence(child_seed(self.seed, self.purpose), spawn_key=spawn_key)
 
@@ -144,15 +146,15 @@ class ReplicationSeedSequence(ISpawnableSeedSequence):
     spawned = 0  # the number of children that it has spawned so far
 
     def generate_state(self, n_words: int, dtype: Any = np.uint32) -> Array:
-        return self.streams.sequence(self.index).generate_state(n_words, dtype)
+        return self.streams.seed_sequence(self.index).generate_state(n_words, dtype)
 
     def spawn(self, n_children: int) -> list[Any]:
         first = self.spawned
         self.spawned += n_children
-        return [self.streams.sequence(self.index, child) for child in range(first, self.spawned)]
+        return [self.streams.seed_sequence(self.index, child) for child in range(first, self.spawned)]
 
 
-class Source:
+class ReusableGenerator:
     """A NumPy Generator that moves to another stream when its state is overwritten in place.
 
     That is fifty times cheaper than making a new generator. ``state_memory`` is a writable view of the state.
@@ -161,34 +163,34 @@ class Source:
     """
 
     def __init__(self) -> None:
-        self.lineage = ReplicationSeedSequence()
-        bit_generator = np.random.SFC64(self.lineage)  # type: ignore[arg-type]
+        self.seed_sequence = ReplicationSeedSequence()
+        bit_generator = np.random.SFC64(self.seed_sequence)  # type: ignore[arg-type]
         self.rng = np.random.Generator(bit_generator)
         api = bit_generator.ctypes
-        self.memory = memoryview((ctypes.c_char * 40).from_address(api.state_address)).cast("B")
+        self.state_memory = memoryview((ctypes.c_char * 40).from_address(api.state_address)).cast("B")
         pointers = (api.next_uint64, api.next_uint32, api.next_double, api.bit_generator)
         addresses = [ctypes.cast(pointer, ctypes.c_void_p).value for pointer in pointers]
         self.handle = np.array([api.state_address, *addresses, id(bit_generator), id(self.rng)], dtype=_U64)
         # The layout of the state is private to NumPy, so check that a known state reads back.
-        self.memory[:] = np.array([2, 3, 5, 7, 0], dtype=_U64).tobytes()
+        self.state_memory[:] = np.array([2, 3, 5, 7, 0], dtype=_U64).tobytes()
         if bit_generator.state["state"]["state"].tolist() != [2, 3, 5, 7]:
             raise RuntimeError(f"NumPy {np.__version__} lays out SFC64's state in an unknown way.")
 
-    def __enter__(self) -> "Source":
+    def __enter__(self) -> "ReusableGenerator":
         return self
 
     def __exit__(self, *error: object) -> None:
         _idle_generators.append(self)
 
 
-_idle_generators: list[Source] = []
+_idle_generators: list[ReusableGenerator] = []
 
 
-def source(streams: Streams) -> Source:
+def borrow_generator(streams: Streams) -> ReusableGenerator:
     """Take a generator from the pool for the length of a ``with`` block. The caller must set its state."""
     try:
         generator = _idle_generators.pop()
     except IndexError:
-        generator = Source()
-    generator.lineage.streams = streams
+        generator = ReusableGenerator()
+    generator.seed_sequence.streams = streams
     return generator

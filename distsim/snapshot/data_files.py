@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from distsim.snapshot.digest import relative_path
-from distsim.snapshot.graph import Reach
+from distsim.snapshot.graph import ReachableSet
 
 # The name that a file or folder has wherever the project is moved to, and its absolute path here.
 _NamedPath = tuple[str, Path]
@@ -22,14 +22,14 @@ _MAX_FOLDERS_PER_LEVEL = 20_000  # two for each scenario of the largest sweep
 _MAX_PARENT_LEVELS = 3  # how far above its own __file__ code may go
 
 
-def named(strings: Iterable[str], reachable: Reach) -> list[_NamedPath]:
+def find_named_files(strings: Iterable[str], reachable: ReachableSet) -> list[_NamedPath]:
     """Return the name and path of each file that these strings, or the code's string literals, lead to.
 
     A name is relative to the working folder if the file was found from there, and otherwise to the model's
     folder. The user's source files are left out.
     """
     candidates = {text for text in (*strings, *reachable.strings) if _could_be_path(text)}
-    home = home_of(reachable)
+    home = model_folder(reachable)
     paths: list[_NamedPath] = []
     by_first_component: dict[str, list[str]] = {}
     for text in candidates:
@@ -56,7 +56,7 @@ def named(strings: Iterable[str], reachable: Reach) -> list[_NamedPath]:
     return sorted({(name, path) for name, path in paths if os.path.isfile(path) and path not in source_files})
 
 
-def home_of(reachable: Reach) -> Path:
+def model_folder(reachable: ReachableSet) -> Path:
     """Return the folder of the model's source file, or the working folder if it has no file."""
     return next(iter(reachable.folders()), Path.cwd())
 
@@ -66,7 +66,7 @@ def _could_be_path(text: str) -> bool:
     return bool(text.strip("/\\")) and len(text) < _MAX_PATH_LENGTH and "\0" not in text and "\n" not in text
 
 
-def _code_folders(reachable: Reach) -> list[Path]:
+def _code_folders(reachable: ReachableSet) -> list[Path]:
     """Return the folders of the user's code and, if the code uses ``__file__``, the nearest ones above."""
     folders = reachable.folders()
     if "__file__" in reachable.names:

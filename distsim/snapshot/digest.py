@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from distsim.snapshot import modules, numba_objects, objects, source
-from distsim.snapshot.graph import ABSENT, Reach, Snapshot, Variable
+from distsim.snapshot.graph import ABSENT, ReachableSet, Snapshot, Variable
 from distsim.snapshot.objects import Definition
 from distsim.snapshot.source import digest
 from distsim.snapshot.writes import Place
@@ -36,7 +36,7 @@ _DECLARATION_ATTRIBUTES = ("__bases__", "__attrs_attrs__", "__pydantic_fields__"
 _CONTAINER_MODULES = ("builtins", "types", "collections", "functools", "argparse")
 
 
-class Describer:
+class ValueDescriber:
     """A builder of the canonical text of values in one snapshot.
 
     With a ``home`` folder, the text is portable to other machines and versions of Python: code is described
@@ -50,14 +50,16 @@ class Describer:
     def __init__(
         self,
         snapshot: Snapshot,
-        reachable: Reach,
+        reachable: ReachableSet,
         home: Path | None = None,
         written: Collection[Place] = (),
         is_copied: bool = False,
     ) -> None:
         self.working_state: dict[str, object] = {}  # the values that were left out, by label
         self.strings: set[str] = set()  # every string that was met, since any may name a file
-        self.is_plain = True  # true until code or an absolute path is met, for which `home` matters
+        self.is_independent_of_home = (
+            True  # true until code or an absolute path is met, for which `home` matters
+        )
         self._snapshot = snapshot
         self._reachable = reachable
         self._home = home
@@ -112,7 +114,7 @@ class Describer:
         """Return a string in quotes. An absolute path is made relative to ``home``, if there is one."""
         self.strings.add(string)
         if os.path.isabs(string) and len(string) > 1:
-            self.is_plain = False
+            self.is_independent_of_home = False
             if self._home:
                 string = relative_path(string, self._home)
         return repr(string)
@@ -139,7 +141,7 @@ class Describer:
         if cls is np.ndarray:
             return self._array_text(value)
         if objects.is_definition(value):
-            self.is_plain = False
+            self.is_independent_of_home = False
             return f"#{digest(self._definition_text(value))}"
         if functions := numba_objects.wrapped_functions(value):
             return self._text(functions)

@@ -47,7 +47,7 @@ class Variable:
 
 
 @dataclass
-class Reach:
+class ReachableSet:
     """The part of a snapshot that some roots can reach. The dicts keep the order in which it was found."""
 
     variables: dict[Variable, None] = field(default_factory=dict)
@@ -59,7 +59,7 @@ class Reach:
     # The globals that are open to reflection, as in globals()[name].
     reflected: dict[Variable, None] = field(default_factory=dict)
 
-    def perhaps(self) -> list[Variable]:
+    def possibly_reached(self) -> list[Variable]:
         """Return the variables that the code could reach only through a name that it computes."""
         candidates = self.module_members | self.reflected
         return [variable for variable in candidates if variable not in self.variables]
@@ -82,7 +82,7 @@ class Reach:
     def folders(self) -> list[Path]:
         """Return the folders of the user's source files. The model's own comes first."""
         files = [namespace.get("__file__") for namespace in self.namespaces()]
-        folders = [Path(file).absolute().parent for file in files if modules.is_users_path(file)]
+        folders = [Path(file).absolute().parent for file in files if modules.is_user_path(file)]
         return list(dict.fromkeys(folders))
 
 
@@ -114,13 +114,13 @@ class Snapshot:
             return unsendable
         return next((root for root in self._roots.values() if root.contents.pickle_error), unsendable)
 
-    def reach(self, roots: Iterable[Variable], whole_modules: bool = False) -> Reach:
+    def reachable_from(self, roots: Iterable[Variable], whole_modules: bool = False) -> ReachableSet:
         """Return all that can be reached from the roots.
 
         A member of a module that is used as a value counts if the code mentions its name, even in a string.
         With ``whole_modules``, so does every variable that a computed name could reach.
         """
-        reachable = Reach()
+        reachable = ReachableSet()
         queue = list(roots)
         while queue:
             for variable in queue:  # the queue grows during the loop
@@ -130,12 +130,12 @@ class Snapshot:
             mentioned = reachable.names | reachable.strings
             queue = [
                 member
-                for member in reachable.perhaps()
+                for member in reachable.possibly_reached()
                 if whole_modules or (member in reachable.module_members and member.name in mentioned)
             ]
         return reachable
 
-    def _follow(self, variable: Variable, reachable: Reach) -> Iterator[Variable]:
+    def _follow(self, variable: Variable, reachable: ReachableSet) -> Iterator[Variable]:
         """Add the new definitions in a variable's value to ``reachable``, and yield their variables."""
         for definition in variable.contents.definitions:
             if id(definition) in reachable.definitions:
@@ -281,7 +281,7 @@ def _namespaces_open_to_reflection(function: FunctionType, usage: bytecode.CodeU
     if not reaches_any_module:
         return
     for name, module in sorted(sys.modules.copy().items()):
-        if not (modules.users_file(module) and modules.is_user_module(module)):
+        if not (modules.user_module_file(module) and modules.is_user_module(module)):
             continue
         if module.__name__ != "__main__" or name in usage.strings:
             yield vars(module)

@@ -19,8 +19,8 @@ from weakref import WeakKeyDictionary
 
 from distsim.errors import InputError
 from distsim.snapshot import modules, numba_objects
-from distsim.snapshot.digest import Describer
-from distsim.snapshot.graph import ABSENT, Reach, Snapshot
+from distsim.snapshot.digest import ValueDescriber
+from distsim.snapshot.graph import ABSENT, ReachableSet, Snapshot
 from distsim.snapshot.source import digest
 
 if TYPE_CHECKING:
@@ -55,7 +55,7 @@ _first_keys: WeakKeyDictionary[FunctionType, str] = WeakKeyDictionary()
 _lock = threading.RLock()
 
 
-def dispatchers(reachable: Reach) -> list[CPUDispatcher]:
+def dispatchers(reachable: ReachableSet) -> list[CPUDispatcher]:
     """Return the user's reachable functions under ``numba.njit``, each once."""
     by_id = {id(item): item for variable in reachable.variables for item in variable.contents.dispatchers}
     return list(by_id.values())
@@ -63,8 +63,8 @@ def dispatchers(reachable: Reach) -> list[CPUDispatcher]:
 
 def compute_key(compiled: object, snapshot: Snapshot) -> str:
     """Return the digest of a dispatcher, ufunc or cfunc, and of all that it reaches."""
-    reachable = snapshot.reach([snapshot.root(compiled)])
-    return digest(Describer(snapshot, reachable).describe(compiled))
+    reachable = snapshot.reachable_from([snapshot.root(compiled)])
+    return digest(ValueDescriber(snapshot, reachable).describe(compiled))
 
 
 def qualname_without_key(definition: type | FunctionType) -> str:
@@ -82,7 +82,7 @@ def defer_compilation(
 
 
 @contextmanager
-def up_to_date(snapshot: Snapshot, reachable: Reach, timed: bool = False) -> Iterator[list[str]]:
+def up_to_date(snapshot: Snapshot, reachable: ReachableSet, timed: bool = False) -> Iterator[list[str]]:
     """Make the reachable compiled functions agree with the snapshot, for the length of a ``with`` block.
 
     Yield a warning for each function that cannot be made to. If calls are ``timed`` (they have a timeout),
@@ -90,7 +90,9 @@ def up_to_date(snapshot: Snapshot, reachable: Reach, timed: bool = False) -> Ite
     """
     with ExitStack() as stack:
         with _lock:
-            dependencies = {item: snapshot.reach([snapshot.root(item)]) for item in dispatchers(reachable)}
+            dependencies = {
+                item: snapshot.reachable_from([snapshot.root(item)]) for item in dispatchers(reachable)
+            }
             keys = {dispatcher: compute_key(dispatcher, snapshot) for dispatcher in dependencies}
             for dispatcher in keys:
                 _histories.setdefault(dispatcher, _DispatcherHistory())
@@ -127,7 +129,7 @@ def _drop_overloads_that_take_code(history: _DispatcherHistory, run_keys: frozen
     history.run_keys = run_keys
 
 
-def _is_self_contained(reachable: Reach) -> bool:
+def _is_self_contained(reachable: ReachableSet) -> bool:
     """Return whether a function uses only libraries, so that nothing frozen into it can have changed."""
     return all(
         variable.value is ABSENT or modules.is_library_module(variable.value)
@@ -206,7 +208,7 @@ def _discard_stale_overloads(dispatcher: CPUDispatcher, history: _DispatcherHist
     history.key = key
 
 
-def _clear_jitable_caches(dependencies: Iterable[Reach]) -> None:
+def _clear_jitable_caches(dependencies: Iterable[ReachableSet]) -> None:
     """Clear the code that Numba keeps for plain functions under ``register_jitable`` or ``overload``."""
     from numba.core.registry import cpu_target
 
@@ -218,7 +220,7 @@ def _clear_jitable_caches(dependencies: Iterable[Reach]) -> None:
             getattr(template, "_impl_cache", {}).clear()
 
 
-def _clear_jitclass_wrappers(reachable: Reach) -> None:
+def _clear_jitclass_wrappers(reachable: ReachableSet) -> None:
     """Clear the compiled wrappers through which Python calls a jitclass, which have its methods frozen in."""
     for jitclass in {item for variable in reachable.variables for item in variable.contents.jitclasses}:
         from numba.experimental.jitclass.boxing import _cache_specialized_box as box_classes
@@ -249,7 +251,7 @@ def _prune_cache(cache: FunctionCache) -> None:
                 file.unlink()
 
 
-def _stale_ufunc_warnings(snapshot: Snapshot, reachable: Reach) -> Iterator[str]:
+def _stale_ufunc_warnings(snapshot: Snapshot, reachable: ReachableSet) -> Iterator[str]:
     """Yield a warning for each ufunc or cfunc whose key has changed since it was first seen."""
     for variable in reachable.variables:
         for compiled in variable.contents.ufuncs_and_cfuncs:

@@ -28,7 +28,7 @@ def _installed() -> tuple[str, ...]:
     return tuple(os.path.normcase(folder) + os.sep for folder in folders)
 
 
-def is_users_path(path: object) -> TypeGuard[str]:
+def is_user_path(path: object) -> TypeGuard[str]:
     """Return whether this is the path of a file or folder outside every library."""
     if not isinstance(path, str) or os.path.normcase(path).startswith(_installed()):
         return False
@@ -36,12 +36,12 @@ def is_users_path(path: object) -> TypeGuard[str]:
     return is_real_path and "site-packages" not in path and "dist-packages" not in path
 
 
-def users_file(module: object) -> Path | None:
+def user_module_file(module: object) -> Path | None:
     """Return the module's file, or None if it has none or belongs to a library."""
     if not isinstance(module, ModuleType):
         return None
     file = vars(module).get("__file__")
-    return Path(file).absolute() if is_users_path(file) else None
+    return Path(file).absolute() if is_user_path(file) else None
 
 
 def is_user_module(module: object) -> bool:
@@ -52,9 +52,9 @@ def is_user_module(module: object) -> bool:
     if namespace.get("__name__") == "__main__" or module_of(namespace) is None:
         return True
     file = namespace.get("__file__")
-    if is_users_path(file):
+    if is_user_path(file):
         return not file.endswith(tuple(EXTENSION_SUFFIXES))
-    return "__path__" in namespace and any(map(is_users_path, namespace["__path__"]))
+    return "__path__" in namespace and any(map(is_user_path, namespace["__path__"]))
 
 
 def is_user_module_name(name: str) -> bool:
@@ -64,7 +64,7 @@ def is_user_module_name(name: str) -> bool:
     spec = find_spec(name)
     if spec is None:
         return False
-    return any(map(is_users_path, [spec.origin, *(spec.submodule_search_locations or ())]))
+    return any(map(is_user_path, [spec.origin, *(spec.submodule_search_locations or ())]))
 
 
 def module_of(namespace: Namespace) -> ModuleType | None:
@@ -93,7 +93,7 @@ def lookup(module: ModuleType | None, qualname: str) -> object:
 
 def import_root(module: ModuleType | None) -> Path | None:
     """Return the folder from which a fresh process could import this user module by name, or None."""
-    file = users_file(module)
+    file = user_module_file(module)
     if module is None or file is None or module.__name__ == "__main__":
         return None
     if getattr(module.__spec__, "_initializing", False):

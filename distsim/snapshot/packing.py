@@ -22,10 +22,10 @@ import numpy as np
 
 from distsim.errors import InputError
 from distsim.snapshot import jit, modules, numba_objects, objects, unpacking, writes
-from distsim.snapshot.graph import ABSENT, Reach, Snapshot, Variable, enum_members
+from distsim.snapshot.graph import ABSENT, ReachableSet, Snapshot, Variable, enum_members
 from distsim.snapshot.modules import Namespace
 from distsim.snapshot.objects import Definition, Reduction
-from distsim.snapshot.unpacking import ClassOutline, Parcel
+from distsim.snapshot.unpacking import ClassOutline, SerializedSnapshot
 from distsim.stats import Array
 
 # An array of this many bytes goes beside the pickle (out of band), and is not copied into it. The size is a
@@ -37,9 +37,9 @@ _ADVICE = "Create it inside the model, or run with workers=1."
 class PackedSnapshot(NamedTuple):
     """The pickled snapshot, with what the driver needs to know about it."""
 
-    parcel: Parcel  # what is sent to each worker
+    serialized: SerializedSnapshot  # what is sent to each worker
     definitions: list[Definition]  # in the order in which the worker has them too
-    left_behind: list[str]  # a message for each variable that a worker gets only by importing its module
+    unsent_variables: list[str]  # a message for each variable that a worker gets only by importing its module
 
 
 class _CallOnLoad:
@@ -60,8 +60,8 @@ def pack(
     ``is_shipped`` tells whether a string is an absolute path that a worker may find in another place. Raise
     ``InputError`` if the model needs a value that can neither be pickled nor be made by importing a module.
     """
-    reachable = snapshot.reach([root], whole_modules=True)
-    unsendable = _needed_but_unsendable(snapshot.reach([root]))
+    reachable = snapshot.reachable_from([root], whole_modules=True)
+    unsendable = _needed_but_unsendable(snapshot.reachable_from([root]))
     for variable in unsendable:
         if not _is_made_by_import(variable, reachable):
             raise InputError(f"{_unsendable_message(snapshot.variable_to_blame(variable))} {_ADVICE}")
@@ -94,11 +94,11 @@ def pack(
         pickler.dump(root.value)
     except Exception as error:
         raise InputError(f"The model cannot be sent to a worker: {error}. {_ADVICE}") from error
-    serialized = Parcel(pickler.file.getvalue(), pickler.buffers, writable_count)
+    serialized = SerializedSnapshot(pickler.file.getvalue(), pickler.buffers, writable_count)
     return PackedSnapshot(serialized, definitions, list(map(_unsendable_message, unsendable)))
 
 
-def _needed_but_unsendable(reachable: Reach) -> list[Variable]:
+def _needed_but_unsendable(reachable: ReachableSet) -> list[Variable]:
     """Return the variables that cannot be pickled, and that a worker would need.
 
     It needs none that the model assigns itself, and no class attribute that the code never mentions.
@@ -120,7 +120,7 @@ def _unsendable_message(variable: Variable) -> str:
     return f"{label} cannot be sent to a worker ({variable.contents.pickle_error})."
 
 
-def _owning_functions(variable: Variable, reachable: Reach) -> Iterator[FunctionType]:
+def _owning_functions(variable: Variable, reachable: ReachableSet) -> Iterator[FunctionType]:
     """Yield the functions that have this variable as a closure cell, a default or an attribute."""
     holder = variable.holder
     if isinstance(holder, CellType | FunctionType):
@@ -129,7 +129,7 @@ def _owning_functions(variable: Variable, reachable: Reach) -> Iterator[Function
                 yield function
 
 
-def _is_made_by_import(variable: Variable, reachable: Reach) -> bool:
+def _is_made_by_import(variable: Variable, reachable: ReachableSet) -> bool:
     """Return whether a variable cannot be pickled, but a worker gets one by importing the user's module."""
     holder = variable.holder
     if holder is None or not variable.contents.pickle_error:
@@ -297,7 +297,7 @@ def _class_outline(cls: type) -> ClassOutline:
     )
 
 
-class Messages:
+class TaskSerializer:
     """The serializer of tasks and results between the driver and a worker that has unpacked the snapshot.
 
     Both sides have the snapshot's definitions in the same order, so a definition is sent as its position.
@@ -335,4 +335,4 @@ class Messages:
 
 def _definition_at(position: int) -> Definition:
     """Stand in a pickle for the definition at this position. The unpickler replaces this function."""
-    raise NotImplementedError("Messages.loads puts the snapshot's own list in the place of this")
+    raise NotImplementedError("TaskSerializer.loads puts the snapshot's own list in the place of this")

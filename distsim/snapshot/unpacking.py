@@ -42,7 +42,7 @@ importing: ContextVar[bool] = ContextVar("importing", default=False)  # true whi
 _original_main: list[ModuleType | None] = []
 
 
-class Parcel(NamedTuple):
+class SerializedSnapshot(NamedTuple):
     """A snapshot in the form in which it is sent to a worker."""
 
     payload: bytes  # two pickles: the definitions with their variables, and then the root value
@@ -94,7 +94,9 @@ class Missing:
     __call__ = __bool__ = __len__ = __iter__ = __next__ = __getitem__ = __setitem__ = __enter__ = _raise
 
 
-def unpack(serialized: Parcel, locate: Callable[[str], str] = str) -> tuple[Any, list[Definition]]:
+def unpack(
+    serialized: SerializedSnapshot, locate: Callable[[str], str] = str
+) -> tuple[Any, list[Definition]]:
     """Rebuild a snapshot, and return its root value and its definitions.
 
     ``locate`` maps a path on the driver's machine to the same file or folder on this one.

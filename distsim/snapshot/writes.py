@@ -9,19 +9,19 @@ from collections.abc import Iterator
 from types import FunctionType, ModuleType
 
 from distsim.snapshot import bytecode, modules
-from distsim.snapshot.graph import Reach, cell_contents, closure_cells
+from distsim.snapshot.graph import ReachableSet, cell_contents, closure_cells
 
 Place = tuple[int, str]  # the id of a namespace, class, object or cell, and a name in it
 
 _CONSTRUCTORS = ("__init__", "__post_init__", "__new__", "__setstate__", "__init_subclass__")
 
 
-def assigned_places(reachable: Reach) -> set[Place]:
+def assigned_places(reachable: ReachableSet) -> set[Place]:
     """Return the places to which the code assigns a new value."""
     return {place for function in reachable.functions() for place in _write_targets(function, in_place=False)}
 
 
-def written(reachable: Reach) -> set[Place]:
+def written_places(reachable: ReachableSet) -> set[Place]:
     """Return the places that the code assigns, and those whose contents it changes.
 
     If a method writes to ``self.name``, the place is that of ``name`` in the class and in each of its bases.

@@ -19,14 +19,14 @@ import numpy as np
 
 from distsim.stats import Array
 
-MOST_UNITS = 128  # residuals for each point; more would cost time and hardly move the level
+MAX_BAND_RESIDUALS = 128  # residuals for each point; more would cost time and hardly move the level
 _MIN_RESIDUALS = 4  # fewer leave too few dimensions to show the correlation between the points
 _DIRECTIONS = 4096  # enough to put a 95% band's coverage within about a third of a percentage point
 _MIN_DIRECTIONS_BEYOND = 20  # past the quantile c; with fewer, c is too rough to use
 _POINTS_PER_CHUNK = 256  # bounds the memory of the matrix of cosines
 
 
-def sidak(confidence: float, count: int) -> float:
+def sidak_level(confidence: float, count: int) -> float:
     """Return Šidák's level for ``count`` intervals. It holds for normal estimates with any correlations."""
     return float(confidence ** (1 / max(count, 1)))
 
@@ -39,17 +39,17 @@ def pointwise_level(residuals: Array, confidence: float) -> float:
     """
     from scipy.special import betaincc  # slow to import, and workers do not need it
 
-    if residuals.shape[1] > MOST_UNITS:
-        starts = np.arange(MOST_UNITS) * residuals.shape[1] // MOST_UNITS
+    if residuals.shape[1] > MAX_BAND_RESIDUALS:
+        starts = np.arange(MAX_BAND_RESIDUALS) * residuals.shape[1] // MAX_BAND_RESIDUALS
         residuals = np.add.reduceat(residuals, starts, axis=1)
     m = residuals.shape[1]
     if m == 0:
-        return sidak(confidence, len(residuals))
+        return sidak_level(confidence, len(residuals))
     scale = np.abs(residuals).max(axis=1)
     varies = (scale > 0) & np.isfinite(scale)
     points = int(varies.sum())
     if points < 2 or m < _MIN_RESIDUALS or (1 - confidence) * _DIRECTIONS < _MIN_DIRECTIONS_BEYOND:
-        return sidak(confidence, points)
+        return sidak_level(confidence, points)
 
     unit_residuals = _centred_unit_vectors(residuals[varies] / scale[varies, None])
     largest_cosines = np.zeros(_DIRECTIONS)
@@ -59,7 +59,7 @@ def pointwise_level(residuals: Array, confidence: float) -> float:
     critical_cosine = np.sort(largest_cosines)[ceil((_DIRECTIONS + 1) * confidence) - 1]
     miss_chance = float(betaincc(0.5, (m - 2) / 2, min(critical_cosine**2, 1.0)))
     level = 1 - float(f"{miss_chance:.2g}")  # rounded, so that the last bits of BLAS cannot change a result
-    return min(max(level, confidence), sidak(confidence, points))
+    return min(max(level, confidence), sidak_level(confidence, points))
 
 
 def _centred_unit_vectors(matrix: Array) -> Array:

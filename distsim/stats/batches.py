@@ -47,7 +47,7 @@ def by_size(start: int, data: Array, size: int) -> Batches:
     return Batches(start // size, size, *_summarise(data, edges))
 
 
-def by_octave(start: int, data: Array, copies: int) -> Batches:
+def by_doubling(start: int, data: Array, copies: int) -> Batches:
     """Summarise a sequence of terms so that batch j holds the terms from 2**j up to 2**(j + 1).
 
     The terms are numbered from 1, and each has ``copies`` consecutive rows.
@@ -101,7 +101,7 @@ def coarsened(batches: Batches, size: int) -> Batches:
     return batches
 
 
-def whole_groups(batches: Batches, factor: int) -> Batches:
+def pool_full_batches(batches: Batches, factor: int) -> Batches:
     """Pool full batches ``factor`` at a time, from the first, in one step.
 
     The last batch, which may not be full, is left out, and so are those before it that fill no new batch.
@@ -163,7 +163,7 @@ def _concatenate(*parts: _Statistics) -> list[Array]:
 # the randomizations in turn, so the row at position p belongs to number p % randomizations.
 
 
-def by_set(start: int, data: Array, randomizations: int) -> Batches:
+def by_randomization(start: int, data: Array, randomizations: int) -> Batches:
     """Summarise the data with a batch for each randomization. The sums of squares are left at 0."""
     missing = np.isnan(data[0])
     first_columns = (np.arange(randomizations) - start) % randomizations
@@ -182,7 +182,7 @@ def by_set(start: int, data: Array, randomizations: int) -> Batches:
     return Batches(0, 1, n, mean, np.zeros_like(mean))
 
 
-def merge_sets(a: Batches, b: Batches, sign: int = 1) -> Batches:
+def merge_by_randomization(a: Batches, b: Batches, sign: int = 1) -> Batches:
     """Merge two summaries by randomization. A ``sign`` of -1 takes the rows of ``b`` out of ``a`` instead."""
     n = a.n + sign * b.n
     with np.errstate(over="ignore", invalid="ignore"):
@@ -191,7 +191,7 @@ def merge_sets(a: Batches, b: Batches, sign: int = 1) -> Batches:
     return a._replace(n=n, mean=mean)
 
 
-def places(indices: range, randomizations: int, idle: tuple[int, ...]) -> Array | range:
+def turn_positions(indices: range, randomizations: int, idle: tuple[int, ...]) -> Array | range:
     """Return the position of each of these rows in the turns of the randomizations.
 
     A row's position is its index, unless ``idle`` is a pair (first, stop). The last randomization then gets
@@ -205,9 +205,9 @@ def places(indices: range, randomizations: int, idle: tuple[int, ...]) -> Array 
     return np.asarray(rows + (np.clip(rows, first, stop) - first) // (randomizations - 1))
 
 
-def spaced(start: int, data: Array, randomizations: int, idle: tuple[int, ...]) -> tuple[int, Array]:
+def pad_idle_turns(start: int, data: Array, randomizations: int, idle: tuple[int, ...]) -> tuple[int, Array]:
     """Return the first row's position, and the data with a row of NaN at each turn that ``idle`` skips."""
-    positions = places(range(start, start + data.shape[1]), randomizations, idle)
+    positions = turn_positions(range(start, start + data.shape[1]), randomizations, idle)
     if not len(positions):
         return start, data
     first = int(positions[0])

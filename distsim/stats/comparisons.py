@@ -17,7 +17,7 @@ import numpy as np
 from distsim.stats import Array, intervals
 from distsim.stats.intervals import ConfidenceLevel
 
-ROUNDING = 1e-12  # values that differ by less than this share of their size are taken as equal
+RELATIVE_ROUNDING = 1e-12  # values that differ by less than this share of their size are taken as equal
 
 # The next two limits are on the largest absolute deviation from the median, over the median one. That ratio
 # is about 4 for 100 normal values, 9 for 100 exponential ones, and 40 for 1,000 lognormal ones.
@@ -30,7 +30,7 @@ _MAX_TAIL_EXTENSION = 3
 _ORDINARY_MOVE = 6  # standard deviations; the sample variance already allows for moves up to this size
 
 
-class Bounds(NamedTuple):
+class DifferenceBounds(NamedTuple):
     """The mean difference of each scenario from the reference, with its lower and upper confidence bounds."""
 
     mean: Array
@@ -38,7 +38,9 @@ class Bounds(NamedTuple):
     high: Array
 
 
-def against(values: Array, reference: Array, error: float, jump: Array | float = 0.0) -> Bounds:
+def difference_bounds(
+    values: Array, reference: Array, error: float, jump: Array | float = 0.0
+) -> DifferenceBounds:
     """Return bounds on each scenario's mean minus the reference's. Each bound fails with chance ``error``.
 
     The unseen event that they allow for is the larger of two: the next value of the difference's own long
@@ -54,22 +56,28 @@ def against(values: Array, reference: Array, error: float, jump: Array | float =
     variance = squares.mean(axis=1)
     with np.errstate(all="ignore"):
         skew = np.nan_to_num((squares * scaled).mean(axis=1) / variance**1.5) / n**0.5
-    level = ConfidenceLevel(1 - 2 * error, has_few_clusters=True)  # so that skewness shortens neither side
+    level = ConfidenceLevel(
+        1 - 2 * error, has_few_randomizations=True
+    )  # so that skewness shortens neither side
     df = np.full(len(mean), n - 1)
-    _, _, low, high = intervals.many(mean / scale, variance / (n - 1), df, level, skew, np.zeros(1))
+    _, _, low, high = intervals.interval_arrays(
+        mean / scale, variance / (n - 1), df, level, skew, np.zeros(1)
+    )
 
     unusual_jump = np.where(jump > _ORDINARY_MOVE * scale * variance**0.5, jump, 0.0)
     unseen_size = np.maximum(_next_tail_deviation(differences), unusual_jump)
-    allowance = if_missed(unseen_size, n, error)
-    return Bounds(mean, np.minimum(low * scale, mean - allowance), np.maximum(high * scale, mean + allowance))
+    allowance = unseen_event_shift(unseen_size, n, error)
+    return DifferenceBounds(
+        mean, np.minimum(low * scale, mean - allowance), np.maximum(high * scale, mean + allowance)
+    )
 
 
 def critical_value(n: int, error: float) -> float:
     """Return Student's one-sided critical value for n observations, with ``error`` in the tail."""
-    return intervals.student(n - 1, 1 - 2 * error)
+    return intervals.student_quantile(n - 1, 1 - 2 * error)
 
 
-def if_missed(size: Array | float, n: int, error: float) -> Array | float:
+def unseen_event_shift(size: Array | float, n: int, error: float) -> Array | float:
     """Return how far an event of this size moves a mean, if n observations miss it with chance ``error``."""
     return size * -log(error) / n
 
@@ -113,7 +121,7 @@ def _next_tail_deviation(values: Array) -> Array:
     if values.shape[1] < _MIN_COUNT_FOR_RATIO:
         return np.zeros(len(values))
     largest, typical = _deviations_from_median(values)
-    long_tail_start = np.where(typical > ROUNDING * largest, _LONG_TAIL_RATIO * typical, np.inf)
+    long_tail_start = np.where(typical > RELATIVE_ROUNDING * largest, _LONG_TAIL_RATIO * typical, np.inf)
     extension = largest / long_tail_start
     return np.where(extension > 1, largest * np.minimum(extension, _MAX_TAIL_EXTENSION), 0.0)
 
@@ -130,7 +138,7 @@ def _deviations_from_median(values: Array) -> tuple[Array, Array]:
 
 def _rounding_error(values: Array) -> Array:
     """Return, for each scenario, the largest difference that may be only rounding."""
-    return np.asarray(ROUNDING * np.abs(values).max(axis=-1))
+    return np.asarray(RELATIVE_ROUNDING * np.abs(values).max(axis=-1))
 
 
 def _power_of_two_scale(values: Array) -> Array:

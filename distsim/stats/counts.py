@@ -19,7 +19,7 @@ _MIN_ROWS_FOR_GAMMA = 30  # the gamma interval takes the variance as known, whic
 _ROUNDING = 1e-9  # the relative error allowed for in a computed variance
 
 
-def are_shares(mean: Array, variance: Array, counts: Array, maximum: Array) -> Array:
+def are_proportions(mean: Array, variance: Array, counts: Array, maximum: Array) -> Array:
     """Return whether each output has only been 0 or 1.
 
     ``variance`` is that of the mean of ``counts`` independent rows, and ``maximum`` the greatest value seen.
@@ -29,12 +29,12 @@ def are_shares(mean: Array, variance: Array, counts: Array, maximum: Array) -> A
     return np.asarray((maximum == 1) & (variance > (1 - _ROUNDING) * binary_variance))
 
 
-def bounded(low: Array, high: Array, is_proportion: Array) -> Array:
+def clip_to_range(low: Array, high: Array, is_proportion: Array) -> Array:
     """Return the ends, with the shape (2, outputs), kept at or above 0 and for proportions at or below 1."""
     return np.array([np.maximum(low, 0.0), np.where(is_proportion, np.minimum(high, 1.0), high)])
 
 
-def mended(figures: Array, counts: Array, maximum: Array, level: ConfidenceLevel) -> Array:
+def adjusted_ends(figures: Array, counts: Array, maximum: Array, level: ConfidenceLevel) -> Array:
     """Return the adjusted lower and upper ends, with the shape (2, outputs).
 
     ``figures`` has the shape (4, outputs), and holds the mean, the standard error and Student's two ends.
@@ -43,8 +43,8 @@ def mended(figures: Array, counts: Array, maximum: Array, level: ConfidenceLevel
     from scipy.special import betaincinv, gammaincinv  # slow to import, and workers do not need it
 
     mean, stderr, low, high = figures
-    is_proportion = are_shares(mean, stderr**2, counts, maximum)
-    low, high = bounded(low, high, is_proportion)
+    is_proportion = are_proportions(mean, stderr**2, counts, maximum)
+    low, high = clip_to_range(low, high, is_proportion)
     if level.sequential:
         return np.array([low, high])
     tail = (1 - level.confidence) / 2
@@ -58,7 +58,7 @@ def mended(figures: Array, counts: Array, maximum: Array, level: ConfidenceLevel
     return np.where(is_proportion, [exact_low, exact_high], [low, high])
 
 
-def is_left_alone(estimate: Estimate, maximum: float, level: ConfidenceLevel) -> bool:
+def needs_no_adjustment(estimate: Estimate, maximum: float, level: ConfidenceLevel) -> bool:
     """Return True only if ``adjusted_ends`` would change nothing. This takes a hundredth of its time."""
     if (estimate.low or 0.0) <= 0:
         return False

@@ -17,14 +17,14 @@ from distsim.stats import Array
 _MODEL_ERROR = 0.1
 
 
-class Decay(NamedTuple):
+class DecayRate(NamedTuple):
     """A fitted rate of decay, in halvings for each term."""
 
     rate: float
     stderr: float  # from the terms' sampling errors alone, and not from any misfit of the model
 
 
-def fit(terms: Array, stderrs: Array) -> Decay | None:
+def fit_rate(terms: Array, stderrs: Array) -> DecayRate | None:
     """Return the fitted rate, or None with fewer than two terms that are finite and not exactly 0.
 
     A term that is smaller than its standard error is replaced by that error, and so has little weight.
@@ -40,4 +40,4 @@ def fit(terms: Array, stderrs: Array) -> Decay | None:
     coefficients = weights * centred_k / (weights * centred_k**2).sum()
     rate = -(coefficients * np.log2(sizes[k] / sizes[k[0]])).sum()
     stderr = np.sqrt(((coefficients * relative_errors) ** 2).sum()) / log(2)
-    return Decay(float(rate), float(stderr))
+    return DecayRate(float(rate), float(stderr))

@@ -43,7 +43,7 @@ _UNARY_DERIVATIVES: dict[str, Callable[[np.float64, np.float64], tuple[float, fl
 }
 
 
-class Expansion(NamedTuple):
+class TaylorExpansion(NamedTuple):
     """The second-order Taylor expansion of a function of d arguments, at one point."""
 
     value: float
@@ -54,7 +54,7 @@ class Expansion(NamedTuple):
     divisors: _Divisors = ()
 
 
-def expand(function: ScalarFunction, point: Array, stderrs: Array) -> Expansion:
+def taylor_expansion(function: ScalarFunction, point: Array, stderrs: Array) -> TaylorExpansion:
     """Return the expansion of ``function(*point)``. ``stderrs`` sets the steps of any finite differences."""
     d = len(point)
     zero_hessian = np.zeros((d, d))
@@ -65,7 +65,7 @@ def expand(function: ScalarFunction, point: Array, stderrs: Array) -> Expansion:
         except (TypeError, AttributeError):
             result = None
         if isinstance(result, _Jet):
-            return Expansion(float(result.value), result.gradient, result.hessian, result.divisors)
+            return TaylorExpansion(float(result.value), result.gradient, result.hessian, result.divisors)
         return _by_finite_differences(function, point, stderrs)
 
 
@@ -156,7 +156,7 @@ def _singular_operand(operation: str, inputs: tuple[_Operand, ...]) -> _Operand 
     return None
 
 
-def _by_finite_differences(function: ScalarFunction, point: Array, stderrs: Array) -> Expansion:
+def _by_finite_differences(function: ScalarFunction, point: Array, stderrs: Array) -> TaylorExpansion:
     """Return the expansion by central differences: of fourth order for the gradient, second for the rest."""
 
     def f(x: Array) -> float:
@@ -178,4 +178,4 @@ def _by_finite_differences(function: ScalarFunction, point: Array, stderrs: Arra
         for j, b in enumerate(steps[: i + 1]):
             corners = f(point + a + b) - f(point + a - b) - f(point - a + b) + f(point - a - b)
             hessian[i, j] = hessian[j, i] = corners / (4 * h[i] * h[j])
-    return Expansion(value, gradient, hessian)
+    return TaylorExpansion(value, gradient, hessian)

@@ -14,33 +14,33 @@ from typing import NamedTuple
 _SHARE_OF_PROJECTION = 0.9
 
 
-class Growth(NamedTuple):
+class GrowthSchedule(NamedTuple):
     """A schedule in which each stage costs a multiple of all that was spent before it."""
 
     factor: float  # that multiple
-    first: float = 0.0  # the budget of the first stage
-    smallest: float = 0.0  # the least budget of any stage
+    first_budget: float = 0.0  # the budget of the first stage
+    min_budget: float = 0.0  # the least budget of any stage
     # This many stages at the start use `opening_factor` instead, to grow faster while little is at stake.
     opening_stages: int = 0
     opening_factor: float = 0.0
     # A stage takes all that is left if that is under this many times its budget, so that no tiny one follows.
-    last_stretch: float = 1.0
+    last_stage_ratio: float = 1.0
     # Other stages take at most this share of what is left, so that the last can be the largest.
     max_share: float = 1.0
 
-    def wanted(self, spent: float, stages: int = 0) -> float:
+    def unlimited_budget(self, spent: float, stages: int = 0) -> float:
         """Return the budget of the stage that follows ``stages`` finished ones, if the run had no limit."""
         factor = self.opening_factor if stages < self.opening_stages else self.factor
-        budget = factor * spent or self.first
-        return max(budget, self.smallest)
+        budget = factor * spent or self.first_budget
+        return max(budget, self.min_budget)
 
     def is_last(self, budget: float, left: float) -> bool:
         """Return whether a stage with this budget should take all that is left instead."""
-        return left < self.last_stretch * budget
+        return left < self.last_stage_ratio * budget
 
     def next_budget(self, spent: float, left: float = inf, stages: int = 0) -> float:
         """Return the budget of the next stage, out of what is left."""
-        budget = self.wanted(spent, stages)
+        budget = self.unlimited_budget(spent, stages)
         return left if self.is_last(budget, left) else min(budget, self.max_share * left)
 
 
@@ -49,6 +49,6 @@ def next_power(cost: float, unit: float, factor: float) -> float:
     return float(unit * factor ** (floor(log(cost / unit, factor)) + 1))
 
 
-def towards(projected_factor: float, max_factor: float, min_factor: float = 0.0) -> float:
+def step_factor(projected_factor: float, max_factor: float, min_factor: float = 0.0) -> float:
     """Return the factor by which to grow now, if the tolerance is projected to need ``projected_factor``."""
     return min(max(_SHARE_OF_PROJECTION * projected_factor, min_factor), max_factor)

@@ -84,23 +84,23 @@ class ConfidenceLevel(NamedTuple):
     sequential: bool = False  # whether the run stops when its own interval is narrow enough
     # Whether the variance comes from only a few independent randomizations, whose moments are rough. Skewness
     # then never shortens a side. On top of that and of Student's quantile, a smaller variance margin will do.
-    has_few_clusters: bool = False
+    has_few_randomizations: bool = False
 
     @property
     def variance_margin(self) -> float:
         """Return the number of its own standard errors by which a sequential run's variance is raised."""
-        return 1 if self.has_few_clusters else 2
+        return 1 if self.has_few_randomizations else 2
 
 
 @lru_cache(maxsize=4096)
-def student(df: float, confidence: float) -> float:
+def student_quantile(df: float, confidence: float) -> float:
     """Return the quantile of Student's t distribution for a two-sided interval at this level."""
     from scipy.special import stdtrit  # slow to import, and workers do not need it
 
     return float(stdtrit(df, (1 + confidence) / 2))
 
 
-def widening(level: ConfidenceLevel, variance_of_variance: float) -> float:
+def sequential_widening(level: ConfidenceLevel, variance_of_variance: float) -> float:
     """Return the factor by which the upper bound on the variance widens an interval: 1 unless sequential."""
     if not level.sequential:
         return 1.0
@@ -128,15 +128,15 @@ def interval(
     if df < 1 or not isfinite(variance):
         return Estimate(value, bias=bias)
     stderr = sqrt(max(variance, 0.0))
-    scale = stderr * widening(level, variance_of_variance)
+    scale = stderr * sequential_widening(level, variance_of_variance)
     skew_size = abs(skew) if df >= _MIN_DF_FOR_SKEW else 0.0
-    short, long = _side_lengths(scale, student(df, level.confidence), skew_size, level, tanh)
+    short, long = _side_lengths(scale, student_quantile(df, level.confidence), skew_size, level, tanh)
     down, up = (short, long) if skew > 0 else (long, short)
     shift = bias or 0.0
     return Estimate(value, stderr, value - down - max(shift, 0.0), value + up - min(shift, 0.0), bias)
 
 
-def many(
+def interval_arrays(
     value: Array, variance: Array, df: Array, level: ConfidenceLevel, skew: Array, variance_of_variance: Array
 ) -> Array:
     """Compute ``interval`` for many estimates at once, with the same bits.
@@ -144,7 +144,7 @@ def many(
     The result has the shape (4, estimates), and holds the value, stderr, low and high, with NaN for None.
     """
     distinct_dfs, df_index = np.unique(df, return_inverse=True)
-    q = np.array([student(degrees, level.confidence) for degrees in distinct_dfs.tolist()])[df_index]
+    q = np.array([student_quantile(degrees, level.confidence) for degrees in distinct_dfs.tolist()])[df_index]
     value = np.where(np.isfinite(value), value, np.nan)
     has_interval = ~np.isnan(value) & (df >= 1) & np.isfinite(variance)
     scale = stderr = np.sqrt(np.where(has_interval, np.maximum(variance, 0.0), np.nan))
@@ -156,7 +156,7 @@ def many(
     return np.array([value, stderr, value - down, value + up])
 
 
-def stretched(estimate: Estimate, bias: float) -> Estimate:
+def with_bias_allowance(estimate: Estimate, bias: float) -> Estimate:
     """Return the estimate with its interval, if it has one, extended to allow for a bias in its value."""
     if estimate.low is None or estimate.high is None:
         return estimate
@@ -173,7 +173,7 @@ def _side_lengths(
     """Return the lengths of the short side and the long side. ``scale`` is s, and ``skew`` is g."""
     correction = skew * (2 * q * q + 1) / 6
     limit = _SEQUENTIAL_SHORTENING_LIMIT if level.sequential else _SHORTENING_LIMIT
-    shortening = 0.0 * correction if level.has_few_clusters else limit * tanh(correction / q / limit)
+    shortening = 0.0 * correction if level.has_few_randomizations else limit * tanh(correction / q / limit)
     if not level.sequential:
         faded = _part_within(_SHORTENING_FADES, skew) / (_SHORTENING_FADES[1] - _SHORTENING_FADES[0])
         shortening = shortening * (1 - faded)
@@ -195,7 +195,7 @@ def _tanh_of_each(x: Array) -> Array:
     return np.array(list(map(tanh, x.tolist())))
 
 
-def ellipsoid(covariance: Array, df: float, confidence: float) -> tuple[float, float]:
+def hotelling_ellipsoid(covariance: Array, df: float, confidence: float) -> tuple[float, float]:
     """Return the squared radius and the size of Hotelling's confidence ellipsoid for d estimates.
 
     The ellipsoid holds the errors x with x' inv(covariance) x <= d * df / (df - d + 1) * F, where F is the
@@ -209,7 +209,7 @@ def ellipsoid(covariance: Array, df: float, confidence: float) -> tuple[float, f
     return radius_squared, exp(log_volume / d) / 2
 
 
-def dependent(covariance: Array) -> list[int]:
+def collinear_variables(covariance: Array) -> list[int]:
     """Return the indices of the variables in any exact linear relation. No variable may be constant."""
     scale = np.sqrt(np.diag(covariance))
     eigenvalues, eigenvectors = np.linalg.eigh(covariance / np.outer(scale, scale))

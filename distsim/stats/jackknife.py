@@ -22,7 +22,7 @@ class JackknifeEstimates(NamedTuple):
     variance: float
 
 
-def exact(function: Callable[..., Array], data: Array, mean: Array, value: float) -> JackknifeEstimates:
+def delete_one(function: Callable[..., Array], data: Array, mean: Array, value: float) -> JackknifeEstimates:
     """Apply the jackknife to data of the shape (outputs, rows), where ``value`` is ``function(*mean)``.
 
     ``function`` takes one array for each output, so that one call covers every row that is left out.

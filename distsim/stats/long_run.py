@@ -29,22 +29,22 @@ _CORRELATION_TIMES_PER_BATCH = 30  # the least length of a shorter batch, in int
 _AGREEMENT_MARGIN = 1.5
 
 
-class LongRun(NamedTuple):
+class LongRunVariance(NamedTuple):
     """An estimate of sigma**2, with the degrees of freedom of its approximate chi-squared law."""
 
     variance: float
     df: float
 
 
-def batch_means(x: Array, b: int) -> LongRun:
+def batch_means(x: Array, b: int) -> LongRunVariance:
     """Estimate by non-overlapping batch means: b times the sample variance of the batches' means."""
     means = _whole_batches(x, b).mean(axis=2)
-    return LongRun(b * float(means.var(axis=1, ddof=1).mean()), means.size - len(x))
+    return LongRunVariance(b * float(means.var(axis=1, ddof=1).mean()), means.size - len(x))
 
 
-def overlapping(x: Array, b: int) -> LongRun:
+def overlapping_batch_means(x: Array, b: int) -> LongRunVariance:
     """Estimate by Meketon and Schmeiser's overlapping batch means, which have 1.5 times the usual df."""
-    return LongRun(overlapping_from_sums(partial_sums(x), b), 1.5 * len(x) * (x.shape[1] / b - 1))
+    return LongRunVariance(overlapping_from_sums(partial_sums(x), b), 1.5 * len(x) * (x.shape[1] / b - 1))
 
 
 def overlapping_from_sums(sums: Array, b: int) -> float:
@@ -57,7 +57,7 @@ def overlapping_from_sums(sums: Array, b: int) -> float:
     return float((windows * windows).mean() * n / (b * (n - b)))
 
 
-def corrected(x: Array, b: int) -> LongRun:
+def extrapolated_batch_means(x: Array, b: int) -> LongRunVariance:
     """Estimate by overlapping batch means with Richardson extrapolation: 2 V(b) - V(b / 2) for an even b.
 
     That removes the bias of order 1 / b from the correlation between batches. The correction is made only
@@ -69,10 +69,10 @@ def corrected(x: Array, b: int) -> LongRun:
         half = b // 2
         rise = max(variance - overlapping_from_sums(sums, half), 0.0)
         variance += rise * half / (b - half)
-    return LongRun(variance, len(x) * (x.shape[1] / b - 1))
+    return LongRunVariance(variance, len(x) * (x.shape[1] / b - 1))
 
 
-def spectral(x: Array, b: int) -> LongRun:
+def spectral(x: Array, b: int) -> LongRunVariance:
     """Estimate by the spectral density at frequency 0, with Parzen's lag window w of width 2b.
 
     The estimate is the sum of w(|k| / 2b) times the autocovariance at lag k, for k from -2b to 2b.
@@ -82,10 +82,10 @@ def spectral(x: Array, b: int) -> LongRun:
     window = np.where(u <= 0.5, 1 - 6 * u**2 + 6 * u**3, 2 * (1 - u) ** 3)
     terms = window * _autocovariances(x, lags)
     variance = max(2 * float(terms.sum()) - float(terms[0]), 0.0)
-    return LongRun(variance, x.size / (_PARZEN_SQUARE_INTEGRAL * lags))
+    return LongRunVariance(variance, x.size / (_PARZEN_SQUARE_INTEGRAL * lags))
 
 
-def autoregressive(x: Array, b: int) -> LongRun:
+def autoregressive(x: Array, b: int) -> LongRunVariance:
     """Estimate by an autoregressive model: its innovation variance over (1 - sum of its coefficients)**2.
 
     The Levinson-Durbin recursion solves the Yule-Walker equations for each order in turn, and Akaike's
@@ -95,7 +95,7 @@ def autoregressive(x: Array, b: int) -> LongRun:
     covariances = _autocovariances(x, max_order)
     innovation = float(covariances[0])
     if innovation <= 0:
-        return LongRun(0.0, x.size - 1)
+        return LongRunVariance(0.0, x.size - 1)
     coefficients = np.zeros(0)
     # This is the sum of the entries of the inverse autocovariance matrix, built up one order at a time.
     # The variance of the sum of the coefficients is in proportion to it.
@@ -112,10 +112,10 @@ def autoregressive(x: Array, b: int) -> LongRun:
         criterion = x.size * np.log(innovation) + 2 * order
         candidates.append((criterion, innovation / (1 - coefficients.sum()) ** 2, precision_sum))
     _, variance, precision_sum = min(candidates)
-    return LongRun(float(variance), float(x.size / (1 + 2 * variance * precision_sum)))
+    return LongRunVariance(float(variance), float(x.size / (1 + 2 * variance * precision_sum)))
 
 
-def standardized(x: Array, b: int) -> LongRun:
+def standardized_time_series(x: Array, b: int) -> LongRunVariance:
     """Estimate by standardized time series: Schruben's area estimator, pooled with batch means.
 
     A batch with the area A = sum((i - (b - 1) / 2) * x_i), for i from 0, gives 12 * A**2 / (b**3 - b), with
@@ -127,10 +127,10 @@ def standardized(x: Array, b: int) -> LongRun:
     areas = (_whole_batches(_centred(x), b) * (np.arange(b) - (b - 1) / 2)).sum(axis=2)
     total = 12 / (b**3 - b) * float((areas**2).sum()) + by_means.variance * by_means.df
     df = areas.size + by_means.df
-    return LongRun(total / df, df)
+    return LongRunVariance(total / df, df)
 
 
-def increments(x: Array, kind: int, p: float, size: int = 1) -> float:
+def sigma_from_increments(x: Array, kind: int, p: float, size: int = 1) -> float:
     """Return Glynn and Iglehart's estimate s_1 to s_5, as ``kind`` says, of sigma and not of its square.
 
     ``x`` is a single chain of t observations, given as the means of batches of ``size``. The estimates use
@@ -163,7 +163,7 @@ def increments(x: Array, kind: int, p: float, size: int = 1) -> float:
     return float(max(largest, 0.0) / np.sqrt(2 * width * (1 - p) * np.log(t)))
 
 
-def batch_size(x: Array, observations: int) -> int:
+def choose_batch_size(x: Array, observations: int) -> int:
     """Return a batch size such that both it and the number of batches grow with the run, for consistency.
 
     ``observations`` counts all that ``x`` stands for, since its entries may be batch means themselves. The
@@ -187,7 +187,7 @@ def batch_size(x: Array, observations: int) -> int:
     return cautious
 
 
-def shape(x: Array, b: int) -> tuple[float, float]:
+def skewness_and_kurtosis(x: Array, b: int) -> tuple[float, float]:
     """Return the skewness of the overall mean, and the excess kurtosis of the mean of one batch."""
     sums = partial_sums(x)
     windows = sums[:, b:] - sums[:, :-b]

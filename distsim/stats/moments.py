@@ -25,7 +25,7 @@ from distsim.stats import Array
 from distsim.stats.products import (
     HIGHEST_ORDER,
     LARGEST_FULL_GROUP,
-    Group,
+    OutputIndices,
     Product,
     ProductTable,
     products_within,
@@ -40,7 +40,7 @@ _MIN_SQUARES, _MAX_SQUARES = 1e-150, 1e150
 _CANCELLATION = 1e-14  # a sum below this share of the size of its terms is only rounding error
 
 
-class Compiled(NamedTuple):
+class CompiledMomentRoutines(NamedTuple):
     """Faster versions of two routines, which give the same bits.
 
     They need Numba, which is too slow to import for them alone, so they are used only once it is loaded.
@@ -53,10 +53,10 @@ class Compiled(NamedTuple):
     recentred_sums: Callable[[Array, Array, Array, Array, Array], Array]
 
 
-_compiled: Compiled | None = None
+_compiled: CompiledMomentRoutines | None = None
 
 
-def use(routines: Compiled) -> None:
+def use_compiled(routines: CompiledMomentRoutines) -> None:
     """Use these compiled routines from now on, in this process."""
     global _compiled
     _compiled = routines
@@ -73,7 +73,7 @@ class Moments(NamedTuple):
     total: Array  # the plain sum, which is exact for whole numbers, as n * mean is not
 
 
-class Shape(NamedTuple):
+class DistributionShape(NamedTuple):
     """The variance, skewness and kurtosis of one variable. The kurtosis of a normal variable is 3."""
 
     variance: float
@@ -81,7 +81,7 @@ class Shape(NamedTuple):
     kurtosis: float
 
 
-class Shapes(NamedTuple):
+class DistributionShapes(NamedTuple):
     """The variance, skewness and kurtosis of several variables, with an entry for each."""
 
     variance: Array
@@ -89,7 +89,7 @@ class Shapes(NamedTuple):
     kurtosis: Array
 
 
-_CONSTANT_SHAPE = Shape(0.0, 0.0, 3.0)  # a constant gets a normal's skewness and kurtosis
+_CONSTANT_SHAPE = DistributionShape(0.0, 0.0, 3.0)  # a constant gets a normal's skewness and kurtosis
 
 
 class _MultinomialTerms(NamedTuple):
@@ -102,17 +102,19 @@ class _MultinomialTerms(NamedTuple):
     is_complete: bool  # whether every product up to the fourth order is tracked
 
 
-class Basis:
+class MomentBasis:
     """A choice of which products to sum, with the operations on the ``Moments`` that hold those sums.
 
     Get one from ``basis``, which describes the arguments.
     """
 
-    def __init__(self, width: int, groups: tuple[Group, ...], covaried: Group, undefined: Group) -> None:
+    def __init__(
+        self, width: int, groups: tuple[OutputIndices, ...], covaried: OutputIndices, undefined: OutputIndices
+    ) -> None:
         self.width = width
         self._has_undefined = bool(undefined)
         self._table = ProductTable(width, groups, covaried, undefined)
-        self._terms_by_outputs: dict[Group, _MultinomialTerms] = {}
+        self._terms_by_outputs: dict[OutputIndices, _MultinomialTerms] = {}
 
     def reduce(self, data: Array) -> Moments:
         """Return the summary of data with the shape (outputs, rows)."""
@@ -247,14 +249,14 @@ class Basis:
             matrix *= np.outer(self._influence_scale(moments, rows), self._influence_scale(moments, columns))
         return np.asarray(matrix)
 
-    def marginal(self, moments: Moments, output: int) -> Shape:
+    def marginal(self, moments: Moments, output: int) -> DistributionShape:
         """Return the variance, skewness and kurtosis of one output."""
         shape = _shape_from_sums(moments.n, *moments.sums.take(self._table.powers[output, 2:]).tolist())
         if not self._has_undefined:
             return shape
         return shape._replace(variance=shape.variance * self._influence_scale(moments, [output]).item() ** 2)
 
-    def marginals(self, moments: Moments) -> Shapes:
+    def marginals(self, moments: Moments) -> DistributionShapes:
         """Return what ``marginal`` gives for every output, with the same bits but much faster."""
         n = moments.n
         second, third, fourth = moments.sums[self._table.powers[:, 2:].T]
@@ -264,9 +266,11 @@ class Basis:
         with np.errstate(over="ignore", invalid="ignore"):
             skewness = np.where(in_range, third * n**0.5 / [x**1.5 for x in squares], 0.0)
             kurtosis = np.where(in_range, fourth * n / [x**2 for x in squares], 3.0)
-        return Shapes(variance, skewness, kurtosis)
+        return DistributionShapes(variance, skewness, kurtosis)
 
-    def combination(self, moments: Moments, weights: Array, outputs: Sequence[int] | None = None) -> Shape:
+    def combination(
+        self, moments: Moments, weights: Array, outputs: Sequence[int] | None = None
+    ) -> DistributionShape:
         """Return the variance, skewness and kurtosis of a weighted sum of outputs.
 
         ``outputs`` are in increasing order, and by default are all of them. Those with a weight must lie in
@@ -290,9 +294,9 @@ class Basis:
         if expansion.is_complete:
             return _shape_from_sums(moments.n, second, third, fourth)
         largest_kurtosis = max(self.marginal(moments, j).kurtosis for j in used)
-        return Shape(second / max(moments.n - 1, 1), 0.0, largest_kurtosis)
+        return DistributionShape(second / max(moments.n - 1, 1), 0.0, largest_kurtosis)
 
-    def _multinomial_terms(self, outputs: Group) -> _MultinomialTerms:
+    def _multinomial_terms(self, outputs: OutputIndices) -> _MultinomialTerms:
         """Return those terms of the powers of a weighted sum of these outputs whose products are tracked."""
         needed = sorted(products_within(range(len(outputs))))
         tracked: dict[Product, int] = {}
@@ -313,31 +317,36 @@ def _multinomial_coefficient(product: Product) -> float:
     return factorial(len(product)) / prod(factorial(product.count(k)) for k in set(product))
 
 
-def _shape_from_sums(n: int, second: float, third: float, fourth: float) -> Shape:
+def _shape_from_sums(n: int, second: float, third: float, fourth: float) -> DistributionShape:
     """Return the shape of n values, from the sums of the second to fourth powers of their deviations."""
     variance = second / max(n - 1, 1)
     if not _MIN_SQUARES < second < _MAX_SQUARES:
-        return Shape(variance, 0.0, 3.0)
-    return Shape(variance, third * n**0.5 / second**1.5, fourth * n / second**2)
+        return DistributionShape(variance, 0.0, 3.0)
+    return DistributionShape(variance, third * n**0.5 / second**1.5, fourth * n / second**2)
 
 
 @lru_cache(maxsize=64)
-def basis(width: int, groups: tuple[Group, ...] = (), covaried: Group = (), undefined: Group = ()) -> Basis:
+def basis(
+    width: int,
+    groups: tuple[OutputIndices, ...] = (),
+    covaried: OutputIndices = (),
+    undefined: OutputIndices = (),
+) -> MomentBasis:
     """Return the basis for ``width`` outputs, which tracks the first four moments of each.
 
     It also tracks the co-moments inside each of ``groups``, and the covariances among ``covaried``. The
     outputs in ``undefined`` may be ``UNDEFINED`` in some rows.
     """
-    return Basis(width, groups, covaried, undefined)
+    return MomentBasis(width, groups, covaried, undefined)
 
 
-def shapes_of(data: Array) -> list[Shape]:
+def shapes_of(data: Array) -> list[DistributionShape]:
     """Return the variance, skewness and kurtosis of each variable, in data shaped (variables, values)."""
     plain = basis(len(data))
     variance, skewness, kurtosis = plain.marginals(plain.reduce(data))
-    return list(map(Shape, variance.tolist(), skewness.tolist(), kurtosis.tolist()))
+    return list(map(DistributionShape, variance.tolist(), skewness.tolist(), kurtosis.tolist()))
 
 
-def shape_of(values: Array) -> Shape:
+def shape_of(values: Array) -> DistributionShape:
     """Return the variance, skewness and kurtosis of these values."""
     return shapes_of(values[None, :])[0]

@@ -19,7 +19,7 @@ import numpy as np
 
 from distsim.stats import Array
 
-Group = tuple[int, ...]  # the indices of some outputs
+OutputIndices = tuple[int, ...]  # the indices of some outputs
 Product = tuple[int, ...]  # sorted factors
 
 HIGHEST_ORDER = 4  # which the kurtosis needs
@@ -55,7 +55,9 @@ class ProductTable:
     # (size, 16): for each product and each subset of its factors, the position of the product of that subset.
     subproducts: Array
 
-    def __init__(self, width: int, groups: Iterable[Group], covaried: Group, undefined: Group) -> None:
+    def __init__(
+        self, width: int, groups: Iterable[OutputIndices], covaried: OutputIndices, undefined: OutputIndices
+    ) -> None:
         self._width = width
         self._undefined = frozenset(undefined)
         # An output that is alone in its group has no co-moments, and is summed faster as an unlinked one.

@@ -15,7 +15,7 @@ from math import isfinite, sqrt
 import numpy as np
 
 from distsim.stats import Array, derivatives
-from distsim.stats.derivatives import Expansion, ScalarFunction
+from distsim.stats.derivatives import ScalarFunction, TaylorExpansion
 
 _MAX_ITERATIONS = 50  # for a ratio the iteration is Newton's method, and takes about five
 # The iteration ends when a step changes the value by less than this share of its distance from f(m),
@@ -24,12 +24,12 @@ _RELATIVE_TOLERANCE = 1e-9
 _ROUNDING_ULPS = 4
 
 
-def spread(gradient: Array, covariance: Array) -> float:
+def delta_method_stderr(gradient: Array, covariance: Array) -> float:
     """Return the delta method's standard error, sqrt(g' C g)."""
     return sqrt(max(float(np.einsum("i,ij,j->", gradient, covariance, gradient)), 0.0))
 
 
-def worst_covariance(gradient: Array, stderrs: Array) -> Array:
+def worst_case_covariance(gradient: Array, stderrs: Array) -> Array:
     """Return the covariance with these standard errors that gives the function its largest variance.
 
     It is for estimates whose correlations are unknown, and sets each of those to 1 or -1.
@@ -38,25 +38,26 @@ def worst_covariance(gradient: Array, stderrs: Array) -> Array:
     return np.outer(signed, signed)
 
 
-def bend(at_centre: Expansion, covariance: Array) -> float:
+def relative_curvature(at_centre: TaylorExpansion, covariance: Array) -> float:
     """Return the relative change of the gradient over a step that moves f by one standard error."""
-    stderr = spread(at_centre.gradient, covariance)
+    stderr = delta_method_stderr(at_centre.gradient, covariance)
     if not stderr:
         return 0.0
     step = (covariance * at_centre.gradient).sum(axis=1) / stderr
     gradient_change = (at_centre.hessian * step).sum(axis=1)
-    return spread(gradient_change, covariance) / stderr
+    return delta_method_stderr(gradient_change, covariance) / stderr
 
 
-def may_divide_by_zero(at_centre: Expansion, covariance: Array, radius: float) -> bool:
+def may_divide_by_zero(at_centre: TaylorExpansion, covariance: Array, radius: float) -> bool:
     """Return whether, to first order, any divisor in the function reaches 0 inside the ellipsoid."""
     return any(
-        0 < abs(value) <= abs(radius) * spread(gradient, covariance) for value, gradient in at_centre.divisors
+        0 < abs(value) <= abs(radius) * delta_method_stderr(gradient, covariance)
+        for value, gradient in at_centre.divisors
     )
 
 
-def extreme(
-    function: ScalarFunction, centre: Array, at_centre: Expansion, covariance: Array, radius: float
+def extreme_value(
+    function: ScalarFunction, centre: Array, at_centre: TaylorExpansion, covariance: Array, radius: float
 ) -> float | None:
     """Return the function's greatest value on the ellipsoid, or its least if ``radius`` is negative.
 
@@ -69,12 +70,12 @@ def extreme(
     stderrs = np.sqrt(np.diag(covariance))
     current = at_centre
     for _ in range(_MAX_ITERATIONS):
-        stderr = spread(current.gradient, covariance)
+        stderr = delta_method_stderr(current.gradient, covariance)
         if not stderr:
             return current.value
         point = centre + radius * (covariance * current.gradient).sum(axis=1) / stderr
         previous_value = current.value
-        current = derivatives.expand(function, point, stderrs)
+        current = derivatives.taylor_expansion(function, point, stderrs)
         distance = (current.value - at_centre.value) * np.sign(radius)
         if not (isfinite(distance) and distance >= 0 and np.isfinite(current.gradient).all()):
             return None

@@ -33,25 +33,27 @@ _OUTLINE_RANKS = 65  # evenly spaced from the least value to the greatest, in ca
 _RANDOMIZATIONS = 16
 
 
-class Sketch(NamedTuple):
+class QuantileSketch(NamedTuple):
     """Some of the order statistics of n observations, with bounds on their ranks."""
 
     n: int
     values: Array  # distinct and increasing; the first and the last are the extremes
-    reached: Array  # for each value, at least this many observations are at or below it
-    under: Array  # for each value, at most this many are below it
+    min_at_or_below: Array  # for each value, at least this many observations are at or below it
+    max_below: Array  # for each value, at most this many are below it
     # (randomizations, values): the first of those bounds within each randomization, for dependent rows.
-    by_set: Array | None = None
+    by_randomization: Array | None = None
 
 
-def reduce(values: Array, levels: tuple[float, ...]) -> Sketch:
+def reduce(values: Array, levels: tuple[float, ...]) -> QuantileSketch:
     """Return the sketch of these observations, for the quantiles at ``levels``."""
     ordered = np.sort(values)
     kept = _distinct(ordered[_ranks_to_keep(len(ordered), levels) - 1]) + 0.0  # turns -0.0 into 0.0
-    return Sketch(len(ordered), kept, ordered.searchsorted(kept, "right"), ordered.searchsorted(kept))
+    return QuantileSketch(len(ordered), kept, ordered.searchsorted(kept, "right"), ordered.searchsorted(kept))
 
 
-def with_sets(start: int, run_length: int, sketch: Sketch, values: Array) -> Sketch:
+def with_randomization_counts(
+    start: int, run_length: int, sketch: QuantileSketch, values: Array
+) -> QuantileSketch:
     """Return the sketch of ``values`` with its counts in each randomization added. Only finite values count.
 
     The first value has the index ``start``. They go to the randomizations in turn, ``run_length`` at a time.
@@ -59,10 +61,10 @@ def with_sets(start: int, run_length: int, sketch: Sketch, values: Array) -> Ske
     by_turn = batches.split_by_remainder(start, values, _RANDOMIZATIONS * run_length, np.nan)
     by_randomization = np.sort(by_turn.T.reshape(_RANDOMIZATIONS, -1), axis=1)
     counts = [ordered.searchsorted(sketch.values, "right") for ordered in by_randomization]
-    return Sketch(sketch.n, sketch.values, sketch.reached, sketch.under, np.array(counts))
+    return QuantileSketch(sketch.n, sketch.values, sketch.min_at_or_below, sketch.max_below, np.array(counts))
 
 
-def merge(a: Sketch, b: Sketch, levels: tuple[float, ...]) -> Sketch:
+def merge(a: QuantileSketch, b: QuantileSketch, levels: tuple[float, ...]) -> QuantileSketch:
     """Return the sketch of the observations of both, by adding their rank bounds and thinning the values."""
     values = _distinct(np.sort(np.concatenate([a.values, b.values])))
     at_or_below = _min_count_at_or_below(a, values) + _min_count_at_or_below(b, values)
@@ -70,25 +72,25 @@ def merge(a: Sketch, b: Sketch, levels: tuple[float, ...]) -> Sketch:
     keep = _distinct(at_or_below.searchsorted(_ranks_to_keep(a.n + b.n, levels)))
     kept = values[keep]
     by_randomization = None
-    if a.by_set is not None:
+    if a.by_randomization is not None:
         by_randomization = _counts_by_randomization(a, kept) + _counts_by_randomization(b, kept)
-    return Sketch(a.n + b.n, kept, at_or_below[keep], below[keep], by_randomization)
+    return QuantileSketch(a.n + b.n, kept, at_or_below[keep], below[keep], by_randomization)
 
 
-def _min_count_at_or_below(sketch: Sketch, values: Array) -> Array:
+def _min_count_at_or_below(sketch: QuantileSketch, values: Array) -> Array:
     """Return, for any values, a lower bound on the number of observations at or below each."""
-    return np.append(0, sketch.reached)[sketch.values.searchsorted(values, "right")]
+    return np.append(0, sketch.min_at_or_below)[sketch.values.searchsorted(values, "right")]
 
 
-def _max_count_below(sketch: Sketch, values: Array) -> Array:
+def _max_count_below(sketch: QuantileSketch, values: Array) -> Array:
     """Return, for any values, an upper bound on the number of observations below each."""
-    return np.append(sketch.under, sketch.n)[sketch.values.searchsorted(values)]
+    return np.append(sketch.max_below, sketch.n)[sketch.values.searchsorted(values)]
 
 
-def _counts_by_randomization(sketch: Sketch, values: Array) -> Array:
+def _counts_by_randomization(sketch: QuantileSketch, values: Array) -> Array:
     """Return ``_min_count_at_or_below`` within each randomization, shaped (randomizations, values)."""
-    assert sketch.by_set is not None
-    padded = np.hstack([np.zeros((_RANDOMIZATIONS, 1), dtype=np.int64), sketch.by_set])
+    assert sketch.by_randomization is not None
+    padded = np.hstack([np.zeros((_RANDOMIZATIONS, 1), dtype=np.int64), sketch.by_randomization])
     return padded[:, sketch.values.searchsorted(values, "right")]
 
 
@@ -113,13 +115,13 @@ def _ranks_to_keep(n: int, levels: tuple[float, ...]) -> Array:
     return np.sort(np.concatenate(ranks))
 
 
-def order_statistic(sketch: Sketch, level: float) -> float:
+def order_statistic(sketch: QuantileSketch, level: float) -> float:
     """Return the least kept value whose rank is sure to be at least ceil(n * level)."""
     rank = max(ceil(sketch.n * level * (1 - 1e-15)), 1)  # so that a whole number is not rounded up
-    return float(sketch.values[sketch.reached.searchsorted(rank)])
+    return float(sketch.values[sketch.min_at_or_below.searchsorted(rank)])
 
 
-def estimate(sketch: Sketch, level: float, confidence: float, sequential: bool = False) -> Estimate:
+def estimate(sketch: QuantileSketch, level: float, confidence: float, sequential: bool = False) -> Estimate:
     """Return the quantile at ``level`` with its interval. An end that lies beyond the sample is None.
 
     The standard error is the one that the interval's length implies.
@@ -132,13 +134,13 @@ def estimate(sketch: Sketch, level: float, confidence: float, sequential: bool =
     tail = (1 - confidence) / 2
     low_rank, high_rank = _binomial_ranks(n, level, tail)
     critical_value = float(ndtri(1 - tail))
-    if sketch.by_set is not None and low_rank >= 1 and high_rank <= n:
-        confidence_level = ConfidenceLevel(confidence, sequential, has_few_clusters=True)
+    if sketch.by_randomization is not None and low_rank >= 1 and high_rank <= n:
+        confidence_level = ConfidenceLevel(confidence, sequential, has_few_randomizations=True)
         low_rank, high_rank = _woodruff_ranks(sketch, level, confidence_level)
-        critical_value = intervals.student(_RANDOMIZATIONS - 1, confidence)
+        critical_value = intervals.student_quantile(_RANDOMIZATIONS - 1, confidence)
     value = order_statistic(sketch, level)
-    low = float(sketch.values[sketch.under.searchsorted(low_rank) - 1]) if low_rank >= 1 else None
-    high = float(sketch.values[sketch.reached.searchsorted(high_rank)]) if high_rank <= n else None
+    low = float(sketch.values[sketch.max_below.searchsorted(low_rank) - 1]) if low_rank >= 1 else None
+    high = float(sketch.values[sketch.min_at_or_below.searchsorted(high_rank)]) if high_rank <= n else None
     if low is None or high is None:
         return Estimate(value, None, low, high)
     return Estimate(value, (high - low) / (2 * critical_value), low, high)
@@ -157,14 +159,14 @@ def _binomial_ranks(n: int, level: float, tail: float) -> tuple[int, int]:
     return low_rank, high_rank
 
 
-def _woodruff_ranks(sketch: Sketch, level: float, confidence: ConfidenceLevel) -> tuple[int, int]:
+def _woodruff_ranks(sketch: QuantileSketch, level: float, confidence: ConfidenceLevel) -> tuple[int, int]:
     """Return the ranks of the ends of Woodruff's interval, from how well the randomizations' counts agree."""
-    assert sketch.by_set is not None
-    sizes = sketch.by_set[:, -1]
+    assert sketch.by_randomization is not None
+    sizes = sketch.by_randomization[:, -1]
     index = int(sketch.values.searchsorted(order_statistic(sketch, level)))
     # Ties may put the quantile on either side of the estimate. So the counts are taken both at it and at the
     # value before it, and the larger of their variances is used.
-    counts = sketch.by_set[:, max(index - 1, 0) : index + 1].T
+    counts = sketch.by_randomization[:, max(index - 1, 0) : index + 1].T
     expected = np.outer(counts.sum(axis=1) / sketch.n, sizes)
     residuals = (counts - expected)[:, sizes > 0]
     nonempty = residuals.shape[1]
@@ -172,7 +174,7 @@ def _woodruff_ranks(sketch: Sketch, level: float, confidence: ConfidenceLevel) -
         return 0, sketch.n + 1
     df = nonempty - 1
     variance = float((residuals**2).sum(axis=1).max()) * nonempty / df
-    variance = max(variance, randomizations.UNSEEN_JUMPS)  # a count jumps by 1
+    variance = max(variance, randomizations.UNSEEN_SQUARED_JUMPS)  # a count jumps by 1
     binomial_skew = (1 - 2 * level) / sqrt(sketch.n * level * (1 - level))
     count = intervals.interval(
         sketch.n * level, variance, df, confidence, skew=binomial_skew, variance_of_variance=2 / df

@@ -21,12 +21,12 @@ import numpy as np
 
 from distsim.stats import Array, FloatOrArray, intervals
 from distsim.stats.batches import Batches
-from distsim.stats.moments import Shapes
+from distsim.stats.moments import DistributionShapes
 
 # Evenly spread points can all fall on the same side of a jump. By the rule of three, the total of the rows
 # may then be wrong by up to three jumps. So its variance is never taken as less than this many squared jumps,
 # with which a 95% interval from 16 randomizations reaches that far: 2.13 * sqrt(2) = 3.
-UNSEEN_JUMPS = 2.0
+UNSEEN_SQUARED_JUMPS = 2.0
 _TIE_TOLERANCE = 1e-9  # means that differ by less than this share of one point's effect differ by rounding
 
 
@@ -83,7 +83,7 @@ def mean_by_counts(means: Array, counts: Array) -> Array:
     return np.asarray(means[:, 0] + ((means - means[:, :1]) * counts).sum(axis=1) / counts.sum())
 
 
-def shapes(errors: Array) -> Shapes:
+def shapes(errors: Array) -> DistributionShapes:
     """Return the variance of each overall mean, and the skewness and kurtosis of one randomization's mean.
 
     ``errors`` has the shape (outputs, randomizations).
@@ -94,7 +94,7 @@ def shapes(errors: Array) -> Shapes:
         standardized = errors / np.sqrt(np.where(squares > 0, squares, np.inf) / size)[:, None]
         cubes = standardized * standardized * standardized
     kurtosis = np.where(squares > 0, (cubes * standardized).sum(axis=1) / size, 3.0)
-    return Shapes(squares * size / max(size - 1, 1), cubes.sum(axis=1) / size, kurtosis)
+    return DistributionShapes(squares * size / max(size - 1, 1), cubes.sum(axis=1) / size, kurtosis)
 
 
 def variances(errors: Array) -> Array:
@@ -105,13 +105,13 @@ def variances(errors: Array) -> Array:
 # The three allowances
 
 
-def least_share(kurtosis: FloatOrArray, n: int) -> FloatOrArray:
+def min_variance_share(kurtosis: FloatOrArray, n: int) -> FloatOrArray:
     """Return the least variance to allow for an unseen jump, as a share of that with n independent rows.
 
     For an output with two values, the squared jump is its variance times (kurtosis + 3). The same is assumed
     for any other output.
     """
-    return np.minimum(UNSEEN_JUMPS * (kurtosis + 3) / n, 1.0)  # type: ignore[no-any-return]
+    return np.minimum(UNSEEN_SQUARED_JUMPS * (kurtosis + 3) / n, 1.0)  # type: ignore[no-any-return]
 
 
 def tie_variance(values: Array, point_effect: Array) -> Array:
@@ -130,23 +130,23 @@ def larger_skewness(from_randomizations: Array, from_rows: Array) -> Array:
     return np.where(np.abs(from_randomizations) > np.abs(from_rows), from_randomizations, from_rows)
 
 
-class Means(NamedTuple):
+class RandomizationEstimates(NamedTuple):
     """Several estimates from the same randomizations, with all that their intervals need."""
 
     value: Array  # (estimates,)
     errors: Array  # (estimates, randomizations): the e_r
-    least_variance: Array  # the allowance for unseen jumps, below which no variance is taken
+    min_variance: Array  # the allowance for unseen jumps, below which no variance is taken
     skew_of_rows: Array  # the skewness that the estimates would have if the rows were independent
 
-    def figures(self, level: intervals.ConfidenceLevel) -> Array:
+    def interval_arrays(self, level: intervals.ConfidenceLevel) -> Array:
         """Return the value, stderr, low and high of each estimate, with the shape (4, estimates)."""
         shape = shapes(self.errors)
         size = self.errors.shape[1]
-        return intervals.many(
+        return intervals.interval_arrays(
             self.value,
-            np.maximum(shape.variance, self.least_variance),
+            np.maximum(shape.variance, self.min_variance),
             np.full(len(self.value), size - 1.0),
-            intervals.ConfidenceLevel(level.confidence, level.sequential, has_few_clusters=True),
+            intervals.ConfidenceLevel(level.confidence, level.sequential, has_few_randomizations=True),
             skew=larger_skewness(shape.skewness / size**0.5, self.skew_of_rows),
             variance_of_variance=(shape.kurtosis - 1) / size,
         )
@@ -155,15 +155,15 @@ class Means(NamedTuple):
 # The rest take one value for each randomization, and weight the values equally.
 
 
-def error_parts(values: Array) -> Array:
+def scaled_deviations(values: Array) -> Array:
     """Return the values' deviations, scaled so that their squares add up to the variance of their mean."""
     return np.asarray((values - values.mean()) / sqrt(len(values) * (len(values) - 1)))
 
 
-def variance_of_mean(values: Array, one_point: float = 0.0) -> float:
+def variance_of_mean(values: Array, point_effect: float = 0.0) -> float:
     """Return the variance of the values' mean, with the allowance for ties that ``tie_variance`` gives."""
-    ties = tie_variance(values[None, :], np.array([one_point]))
-    return float((error_parts(values) ** 2).sum() + ties[0])
+    ties = tie_variance(values[None, :], np.array([point_effect]))
+    return float((scaled_deviations(values) ** 2).sum() + ties[0])
 
 
 def mean_and_stderr(values: Array) -> tuple[float, float]:

@@ -32,7 +32,7 @@ _MIN_KURTOSIS_PER_VALUE = 0.02  # with kurtosis / n below this, fifty values or 
 _PARETO_GRID_POINTS = 30  # over which the Zhang-Stephens estimator averages
 
 
-class Evidence(NamedTuple):
+class HeavyTailCriteria(NamedTuple):
     """The strength of the evidence that is needed to call a tail heavy."""
 
     # Each estimate must pass its limit by this many times 1 / sqrt(k), which is about its standard error.
@@ -43,10 +43,10 @@ class Evidence(NamedTuple):
     min_outer_share: float
 
 
-USUAL = Evidence(3.0, 1.8, 0.7)  # for the mean of a fixed number of values
+USUAL_EVIDENCE = HeavyTailCriteria(3.0, 1.8, 0.7)  # for the mean of a fixed number of values
 # This is for an interval that is already widened, as a sequential one is, or of which the mean is one part.
-STRONG = Evidence(3.5, 1.8, 0.8)
-SLIGHT = Evidence(0.5, 0.0, 0.5)  # for when there is another reason to expect a heavy tail
+STRONG_EVIDENCE = HeavyTailCriteria(3.5, 1.8, 0.8)
+SLIGHT_EVIDENCE = HeavyTailCriteria(0.5, 0.0, 0.5)  # for when there is another reason to expect a heavy tail
 
 
 class Extremes(NamedTuple):
@@ -70,7 +70,7 @@ def reduce(values: Array) -> Extremes:
     return Extremes(ordered[:KEPT], ordered[-KEPT:])
 
 
-def outside(values: Array, earlier: Extremes, minimum: float, maximum: float) -> Extremes:
+def reduce_beyond(values: Array, earlier: Extremes, minimum: float, maximum: float) -> Extremes:
     """Return only those extremes of ``values`` that a merge with ``earlier`` could keep, which soon are few.
 
     ``minimum`` and ``maximum`` are those of the values, and often spare a pass over them.
@@ -92,7 +92,9 @@ def merge(a: Extremes, b: Extremes) -> Extremes:
     return Extremes(least[:KEPT], greatest[-KEPT:])
 
 
-def heavy_index(extremes: Extremes, n: int, mean: float, kurtosis: float, needed: Evidence) -> float | None:
+def heavy_tail_index(
+    extremes: Extremes, n: int, mean: float, kurtosis: float, needed: HeavyTailCriteria
+) -> float | None:
     """Return the index of the heavier tail of n values if their variance may be infinite, and else None."""
     k = min(n // 5, 3 * isqrt(n), KEPT - 1)  # the length of a tail in Pareto smoothed importance sampling
     if k < _MIN_TAIL_LENGTH or not kurtosis > _MIN_KURTOSIS_PER_VALUE * n:
@@ -105,7 +107,7 @@ def heavy_index(extremes: Extremes, n: int, mean: float, kurtosis: float, needed
     return 1 / max(shapes) if any(shapes) else None
 
 
-def _shape_if_heavy(tail: Array, needed: Evidence) -> float:
+def _shape_if_heavy(tail: Array, needed: HeavyTailCriteria) -> float:
     """Return the shape of a tail, given as increasing distances from the centre, or 0 if it is not heavy."""
     if tail[0] <= 0:
         # Most values are the same, as when most years have no claim. Use the outer half of the others.

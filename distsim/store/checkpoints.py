@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distsim._types import JsonObject
-from distsim.engine.schema import Plain
+from distsim.engine.schema import PlainData
 from distsim.stats import Array
 
 # Reading a damaged file raises one of these.
@@ -33,11 +33,11 @@ class Checkpoint(NamedTuple):
     """The contents of a checkpoint's file."""
 
     header: JsonObject  # the run's options, its fingerprint, and the number of parts accounted for
-    tree: Plain  # the runners' states; None before any work is done
+    tree: PlainData  # the runners' states; None before any work is done
     arrays: Mapping[str, Array]  # every array, by its name in the file
 
 
-def dumps(header: JsonObject, tree: Plain) -> bytes:
+def dumps(header: JsonObject, tree: PlainData) -> bytes:
     """Return the bytes of a checkpoint. ``tree`` may hold only JSON's types and NumPy arrays."""
     arrays: dict[str, Array] = {}
 

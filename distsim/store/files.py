@@ -57,7 +57,7 @@ def to_parquet(table: pa.Table) -> pa.Buffer:
     return sink.getvalue()
 
 
-class Folder:
+class StoreFolder:
     """The root folder of a store, opened from the user's ``out``, which is a path or a URI."""
 
     def __init__(self, out: object) -> None:

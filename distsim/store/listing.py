@@ -15,7 +15,7 @@ from pyarrow import fs
 from distsim._types import JsonObject
 from distsim.errors import InputError
 from distsim.store import FORMAT_VERSION
-from distsim.store.files import DamagedFileError, Folder
+from distsim.store.files import DamagedFileError, StoreFolder
 from distsim.store.rows import Row
 
 # An unfinished run's row is kept here. In runs/ it would have to be replaced later, which can trip a reader.
@@ -34,12 +34,12 @@ class RunListing(NamedTuple):
     runs: list[JsonObject]  # a row for each run, sweep, selection or study, the latest last; no scenarios
     damage: list[str]  # a message for each file that had to be left out
 
-    def passed_over(self) -> list[str]:
+    def damage_warnings(self) -> list[str]:
         """Return the messages about damage, worded for a caller that picks one of the runs."""
         return [f"{message} Its run was passed over." for message in self.damage]
 
 
-def check_version(folder: Folder, version: int) -> None:
+def check_version(folder: StoreFolder, version: int) -> None:
     """Raise InputError if this version of the format is newer than this release can read."""
     if version > FORMAT_VERSION:
         raise InputError(
@@ -48,7 +48,7 @@ def check_version(folder: Folder, version: int) -> None:
         )
 
 
-def check_table_version(folder: Folder, runs: pa.Table | None) -> None:
+def check_table_version(folder: StoreFolder, runs: pa.Table | None) -> None:
     """Check the versions that a file of the runs table declares, in its metadata and in its rows."""
     if runs is not None:
         in_metadata = int((runs.schema.metadata or {}).get(b"distsim_format_version", 0))
@@ -56,7 +56,7 @@ def check_table_version(folder: Folder, runs: pa.Table | None) -> None:
         check_version(folder, max([in_metadata, *filter(None, in_rows)]))
 
 
-def list_runs(folder: Folder) -> RunListing:
+def list_runs(folder: StoreFolder) -> RunListing:
     """List the runs in a store. One that is being resumed is listed as unfinished."""
     runs: dict[str, JsonObject] = {}
     damage: list[str] = []
@@ -80,7 +80,7 @@ def list_runs(folder: Folder) -> RunListing:
 
 
 def _read_first_rows(
-    folder: Folder, files: dict[str, str]
+    folder: StoreFolder, files: dict[str, str]
 ) -> dict[str, JsonObject | DamagedFileError | None]:
     """Read the first row of each of these files, under the same keys. Remote files are read in parallel."""
     if folder.is_local:
@@ -89,7 +89,7 @@ def _read_first_rows(
         return dict(zip(files, readers.map(partial(_read_first_row, folder), files.values()), strict=True))
 
 
-def _read_first_row(folder: Folder, name: str) -> JsonObject | DamagedFileError | None:
+def _read_first_row(folder: StoreFolder, name: str) -> JsonObject | DamagedFileError | None:
     """Return the first row in a file of the runs table, None if it has none, or the error if damaged."""
     try:
         runs = folder.read_table(name, _LISTED_COLUMNS, only_required=True)
@@ -104,7 +104,7 @@ def _read_first_row(folder: Folder, name: str) -> JsonObject | DamagedFileError 
 # missing, torn or out of date is ignored, and the file is opened.
 
 
-def add_to_index(folder: Folder, row: Row) -> None:
+def add_to_index(folder: StoreFolder, row: Row) -> None:
     """Index a run that has just finished, so that later listings need not open its file."""
     if folder.is_local:
         info = folder.file_system.get_file_info(folder.path(f"runs/{row['run_id']}.parquet"))
@@ -116,7 +116,7 @@ def _file_key(subfolder: str, info: fs.FileInfo) -> str:
     return f"{subfolder}/{info.base_name} {info.size} {info.mtime_ns}"
 
 
-def _read_index(folder: Folder) -> dict[str, JsonObject]:
+def _read_index(folder: StoreFolder) -> dict[str, JsonObject]:
     """Return the rows on the intact lines of the index, by file key."""
     rows = {}
     with suppress(OSError):
@@ -128,7 +128,7 @@ def _read_index(folder: Folder) -> dict[str, JsonObject]:
     return rows
 
 
-def _append_to_index(folder: Folder, rows: dict[str, JsonObject]) -> None:
+def _append_to_index(folder: StoreFolder, rows: dict[str, JsonObject]) -> None:
     """Append rows to the index, by file key. Those that lack a start or a finish time are left out."""
     lines = []
     for key, row in rows.items():

@@ -19,7 +19,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, NamedTuple
 
 from distsim.errors import InputError, StoreError, tell
-from distsim.store.files import Folder
+from distsim.store.files import StoreFolder
 
 if TYPE_CHECKING:
     from filelock import BaseFileLock
@@ -65,7 +65,7 @@ class _Lease(NamedTuple):
 class WriterLock:
     """The exclusive right to write one run: a lease, and an operating-system lock where there is one."""
 
-    def __init__(self, folder: Folder, run_id: str) -> None:
+    def __init__(self, folder: StoreFolder, run_id: str) -> None:
         self._folder = folder
         self._run_id = run_id
         self._state_folder = f"state/{run_id}"

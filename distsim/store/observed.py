@@ -16,10 +16,10 @@ from distsim.stats import Columns
 if TYPE_CHECKING:
     import pyarrow as pa  # slow to import, and a run without a store seldom needs it
 
-MOST_IN_MEMORY = 2**25  # numbers, which take 256 MB
+MAX_VALUES_IN_MEMORY = 2**25  # numbers, which take 256 MB
 
 
-class Held:
+class ObservationBuffer:
     """A bounded buffer of each run's first observations. The scenarios of a sweep share its room equally."""
 
     def __init__(self) -> None:
@@ -30,7 +30,7 @@ class Held:
     def add(self, observations: Mapping[str, Sequence[Columns]]) -> None:
         """Add the new chunks of every run, by run id, and drop whatever exceeds a run's share."""
         for run_id, chunks in observations.items():
-            share = MOST_IN_MEMORY // len(observations)
+            share = MAX_VALUES_IN_MEMORY // len(observations)
             for chunk in chunks:
                 rows = len(chunk["index"])
                 values_per_row = sum(column[:1].size for column in chunk.values())
@@ -87,7 +87,7 @@ def with_seeds(table: "pa.Table", stored: JsonObject, run_seed: int) -> "pa.Tabl
     elif stored["given"]:
         seeds = np.array(stored["given"])[index]
     else:
-        seeds = Streams(run_seed).integers(index)
+        seeds = Streams(run_seed).integer_seeds(index)
     return with_column(table, 1, "seed", [seeds])
 
 

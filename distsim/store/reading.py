@@ -12,7 +12,7 @@ from distsim._types import JsonObject
 from distsim.errors import InputError
 from distsim.inputs import checks
 from distsim.store import listing
-from distsim.store.files import DamagedFileError, Folder
+from distsim.store.files import DamagedFileError, StoreFolder
 from distsim.store.schemas import SCHEMAS
 
 _RUN_ID = re.compile(r"(\d{8}-\d{6}-[0-9a-f]{6})(-.*)?")  # a scenario's id is its sweep's with a suffix
@@ -28,33 +28,34 @@ class StoredRun(NamedTuple):
     damage: list[str]  # a message for each file that had to be left out
 
 
-def locate(folder: Folder, run_id: str | None, damage: list[str]) -> str:
+def find_stored_id(folder: StoreFolder, run_id: str | None, damage: list[str]) -> str:
     """Return the id under which a run's files are stored, which for a scenario is that of its sweep.
 
     ``run_id`` may also be a name, which means the latest run of that name, or None for the latest of all.
     """
     match = _RUN_ID.fullmatch(str(run_id))
-    if match and rows(folder, "runs", match[1], damage):  # this spares a listing
+    if match and read_rows(folder, "runs", match[1], damage):  # this spares a listing
         return match[1]
     run_listing = listing.list_runs(folder)
     stored_ids = [str(row["run_id"]) for row in run_listing.runs]
     for stored_id in stored_ids:
         if run_id == stored_id or str(run_id).startswith(f"{stored_id}-"):
             return stored_id
-    damage += run_listing.passed_over()
+    damage += run_listing.damage_warnings()
     for row in reversed(run_listing.runs):
         if run_id in (None, row["name"]):
             return str(row["run_id"])
     if stored_ids:
-        message = f"There is no run {run_id!r} in {folder.label}. {checks.hint(run_id, reversed(stored_ids))}"
+        hint = checks.choices_hint(run_id, reversed(stored_ids))
+        message = f"There is no run {run_id!r} in {folder.label}. {hint}"
         raise InputError(" ".join([message, *run_listing.damage]))
     if run_listing.damage:
         raise InputError(" ".join(run_listing.damage))
     raise InputError(f"There are no runs in {folder.label}. Name the folder that was given as out.")
 
 
-def rows(
-    folder: Folder, table: str, run_id: str, damage: list[str], parts: int | None = None
+def read_rows(
+    folder: StoreFolder, table: str, run_id: str, damage: list[str], parts: int | None = None
 ) -> list[JsonObject]:
     """Return a run's rows in one table. If it is in numbered files, ``parts`` limits how many are read."""
     if table == "runs":
@@ -74,7 +75,7 @@ def rows(
     return table_rows
 
 
-def _read_runs_table(folder: Folder, run_id: str, damage: list[str]) -> list[JsonObject]:
+def _read_runs_table(folder: StoreFolder, run_id: str, damage: list[str]) -> list[JsonObject]:
     """Return the rows written when the run last started, if it is unfinished, or else when it last ended.
 
     The second also stand in for the first if those are damaged.
@@ -91,7 +92,7 @@ def _read_runs_table(folder: Folder, run_id: str, damage: list[str]) -> list[Jso
     return unfinished or _read_file(folder, finished_name, "runs")
 
 
-def _read_file(folder: Folder, name: str, table: str) -> list[JsonObject]:
+def _read_file(folder: StoreFolder, name: str, table: str) -> list[JsonObject]:
     """Return the rows in one file of a table, of which there are none if the file does not exist."""
     stored = folder.read_table(name, SCHEMAS[table].names)
     if table == "runs":
@@ -101,23 +102,23 @@ def _read_file(folder: Folder, name: str, table: str) -> list[JsonObject]:
 
 def read_observations(out: str, run_id: str) -> list[pa.Table]:
     """Return a run's kept observations, as an Arrow table for each of its files."""
-    folder = Folder(out)
+    folder = StoreFolder(out)
     subfolder = f"observations/{run_id}"
     names = [name for name in folder.names(subfolder) if name.endswith(".parquet")]
     parts = (folder.read_table(f"{subfolder}/{name}", ["run_id", "index"]) for name in names)
     return [part for part in parts if part is not None]
 
 
-def tables(folder: Folder, run_id: str | None) -> StoredRun:
+def read_run(folder: StoreFolder, run_id: str | None) -> StoredRun:
     """Return a run's rows in every table but the observations. ``run_id`` may be an id, a name or None."""
     damage: list[str] = []
-    stored_id = locate(folder, run_id, damage)
-    runs = rows(folder, "runs", stored_id, damage)
+    stored_id = find_stored_id(folder, run_id, damage)
+    runs = read_rows(folder, "runs", stored_id, damage)
     has_ended = any(row["reason"] for row in runs)
     rows_by_table = {"runs": runs}
     for table in SCHEMAS.keys() - rows_by_table.keys():
         try:
-            rows_by_table[table] = rows(folder, table, stored_id, damage)
+            rows_by_table[table] = read_rows(folder, table, stored_id, damage)
         except DamagedFileError:
             if has_ended:  # otherwise the file dates from before a resume, and is not used
                 raise
@@ -127,5 +128,5 @@ def tables(folder: Folder, run_id: str | None) -> StoredRun:
             f"{folder.label} lacks estimates/{stored_id}.parquet. Resume the run, which writes it again."
         )
     requested_id = run_id if run_id and run_id.startswith(stored_id) else stored_id
-    checks.known([requested_id], [row["run_id"] for row in runs], "run")
+    checks.require_known([requested_id], [row["run_id"] for row in runs], "run")
     return StoredRun(rows_by_table, requested_id, sorted(set(damage)))

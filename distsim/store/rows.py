@@ -18,7 +18,7 @@ Row = Mapping[str, Any]
 _JSON_SCALARS = frozenset({str, int, bool, type(None)})  # floats are too, but only finite ones
 
 
-class Later(Sequence[Row]):
+class LazyRows(Sequence[Row]):
     """A list of rows that is computed when it is first used. A copy or a pickle of it is a plain list."""
 
     def __init__(self, compute: Callable[[], list[Row]]) -> None:
@@ -34,16 +34,18 @@ class Later(Sequence[Row]):
         return list, (self._rows(),)
 
 
-def trace(run_id: str, analyses: Iterable[Analysis | Callable[[], Analysis]], confidence: float) -> list[Row]:
+def trace_rows(
+    run_id: str, analyses: Iterable[Analysis | Callable[[], Analysis]], confidence: float
+) -> list[Row]:
     """Return the rows of the trace table for some interim analyses, computing any that were postponed."""
     rows: list[Row] = []
     for entry in analyses:
         analysis = entry() if callable(entry) else entry
-        rows += estimates(run_id, analysis, confidence)
+        rows += estimate_rows(run_id, analysis, confidence)
     return rows
 
 
-def estimates(run_id: str, analysis: Analysis, confidence: float) -> list[Row]:
+def estimate_rows(run_id: str, analysis: Analysis, confidence: float) -> list[Row]:
     """Return a row for each estimate. One that was not defined in every replication has its own ``n``."""
     n, cost, counts = int(analysis.n), float(analysis.cost), analysis.counts
     return [
@@ -53,12 +55,12 @@ def estimates(run_id: str, analysis: Analysis, confidence: float) -> list[Row]:
     ]
 
 
-def of_curves(run_id: str, analysis: Analysis) -> list[Row]:
+def curve_rows(run_id: str, analysis: Analysis) -> list[Row]:
     """Return a row for each entry of each curve, with its interval and its part of the simultaneous band."""
     rows: list[Row] = []
-    for curve, entries in curves.among(tuple(analysis.estimates)).items():
-        labels = curves.labels(entries)
-        labelled_entries = zip(entries, labels, curves.positions(labels), strict=True)
+    for curve, entries in curves.entries_by_curve(tuple(analysis.estimates)).items():
+        labels = curves.entry_labels(entries)
+        labelled_entries = zip(entries, labels, curves.parse_labels(labels), strict=True)
         for position, (name, label, coordinate) in enumerate(labelled_entries):
             estimate = analysis.estimates[name]
             band = analysis.bands.get(name, Estimate())
@@ -77,7 +79,7 @@ def _finite_or_none(value: float | None) -> float | None:
     return float(value) if value is not None and isfinite(value) else None
 
 
-def plain(value: object) -> Any:
+def to_json_types(value: object) -> Any:
     """Convert nested containers and NumPy values to strict JSON's types. NaN and infinity become None."""
     if type(value) in _JSON_SCALARS or (type(value) is float and isfinite(value)):  # the commonest case
         return value
@@ -86,7 +88,7 @@ def plain(value: object) -> Any:
     if isinstance(value, float):
         return value if isfinite(value) else None
     if isinstance(value, dict | Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
+        return {str(key): to_json_types(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [to_json_types(item) for item in value]
     return value

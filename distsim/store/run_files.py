@@ -10,7 +10,7 @@ from contextlib import suppress
 import pyarrow as pa
 
 from distsim.store import listing, schemas
-from distsim.store.files import Folder, to_parquet
+from distsim.store.files import StoreFolder, to_parquet
 from distsim.store.locks import WriterLock
 from distsim.store.rows import Row
 
@@ -19,7 +19,7 @@ _PART_NAME = re.compile(r"part-(\d+)\.parquet$")
 _CHECKPOINTS_KEPT = 2  # the older stands in for a newer one that is damaged
 
 
-def checkpoint_numbers(folder: Folder, run_id: str) -> list[int]:
+def checkpoint_numbers(folder: StoreFolder, run_id: str) -> list[int]:
     """Return the numbers of a run's stored checkpoints, oldest first."""
     matches = map(_CHECKPOINT_NAME.fullmatch, folder.names(f"state/{run_id}"))
     return sorted(int(match[1]) for match in matches if match)
@@ -36,7 +36,7 @@ class RunFiles:
     A part is one of the numbered files to which a run appends its trace, failures and observations.
     """
 
-    def __init__(self, folder: Folder, run_id: str) -> None:
+    def __init__(self, folder: StoreFolder, run_id: str) -> None:
         self._folder = folder
         self._run_id = run_id
         self._state_folder = f"state/{run_id}"

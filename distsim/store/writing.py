@@ -15,12 +15,12 @@ from contextlib import suppress
 import pyarrow as pa
 
 from distsim._types import JsonObject
-from distsim.engine.schema import Plain
+from distsim.engine.schema import PlainData
 from distsim.errors import InputError, StoreError, tell
 from distsim.stats import Array
 from distsim.store import FORMAT_VERSION, checkpoints, listing, schemas
 from distsim.store.checkpoints import Checkpoint
-from distsim.store.files import DamagedFileError, Folder, describe_cause, to_parquet
+from distsim.store.files import DamagedFileError, StoreFolder, describe_cause, to_parquet
 from distsim.store.rows import Row
 from distsim.store.run_files import RunFiles, checkpoint_name, checkpoint_numbers
 from distsim.store.write_queue import QueuedWrite, WriteQueue
@@ -34,9 +34,9 @@ MAX_BACKLOG_BYTES = 256 * 2**20  # trades the driver's memory against the outage
 _BRIEF_WAIT_SECONDS = 0.2  # enough for a disk to finish its writes, and less than a task on Ray takes
 
 
-def open_folder(out: object) -> Folder:
+def open_folder(out: object) -> StoreFolder:
     """Open a store for writing. Raise InputError now, rather than after the work, if it cannot be written."""
-    folder = Folder(out)
+    folder = StoreFolder(out)
     probe = f"state/probe-{uuid.uuid4().hex}"
     try:
         folder.write(probe, b"", "state")
@@ -53,11 +53,11 @@ def open_folder(out: object) -> Folder:
 class RunWriter:
     """The writer of one run. Its writes wait in a queue until ``start_writing`` or ``flush`` is called."""
 
-    def __init__(self, folder: Folder, run_id: str) -> None:
+    def __init__(self, folder: StoreFolder, run_id: str) -> None:
         self.folder = folder
         self.run_id = run_id
         self.parts = 0  # the number of parts so far, stored or queued
-        self.begun = False
+        self.has_begun = False
         self._queue = WriteQueue(RunFiles(folder.failing_fast(), run_id))
         self._is_resuming = False
         self._has_reported_outage = False
@@ -74,8 +74,8 @@ class RunWriter:
         """
         self._is_resuming = True
         self._queue.add(QueuedWrite(lambda files: files.lock.acquire(may_be_held=True)))
-        if not self.deliver(lambda: False):
-            raise StoreError(f"{self.trouble()}. Mend that, and run again with resume.")
+        if not self.flush(lambda: False):
+            raise StoreError(f"{self.describe_outage()}. Mend that, and run again with resume.")
         numbers = checkpoint_numbers(self.folder, self.run_id)
         self._checkpoint_number = max(numbers, default=0)
         for number in reversed(numbers):
@@ -117,7 +117,7 @@ class RunWriter:
             self._queue.add(
                 QueuedWrite(lambda files: files.roll_back(run_ids, parts, self._damaged_checkpoints))
             )
-        self.begun = True
+        self.has_begun = True
 
     def _queue_table(self, name: str, table: pa.Table) -> None:
         data = to_parquet(table)
@@ -141,11 +141,11 @@ class RunWriter:
                 self._queue_table(f"observations/{run_id}/{part}", schemas.observations_table(run_id, chunks))
         self.parts += 1
 
-    def checkpoint(self, header: JsonObject, tree: Plain) -> None:
+    def checkpoint(self, header: JsonObject, tree: PlainData) -> None:
         """Queue a checkpoint that accounts for all the parts so far. ``tree`` has the runners' states."""
         self._queue_checkpoint(header | {"parts": self.parts, "format_version": FORMAT_VERSION}, tree)
 
-    def _queue_checkpoint(self, header: JsonObject, tree: Plain) -> None:
+    def _queue_checkpoint(self, header: JsonObject, tree: PlainData) -> None:
         self._checkpoint_bytes = data = checkpoints.dumps(header, tree)
         self._checkpoint_number = number = self._checkpoint_number + 1
         self._checkpoint_write = QueuedWrite(lambda files: files.write_checkpoint(number, data), len(data))
@@ -158,11 +158,11 @@ class RunWriter:
                 self._queue_table(f"{name}/{self.run_id}.parquet", schemas.table(name, tables[name]))
         self._queue.add(QueuedWrite(lambda files: files.mark_finished(tables["runs"][0])))
 
-    def send(self) -> None:
+    def start_writing(self) -> None:
         """Start on the queued writes in the background, and wait for them only briefly."""
         self._queue.start(_BRIEF_WAIT_SECONDS)
 
-    def deliver(self, is_hurried: Callable[[], bool]) -> bool:
+    def flush(self, is_hurried: Callable[[], bool]) -> bool:
         """Wait until everything is stored and return True, or return False if the store fails for too long.
 
         ``is_hurried`` tells whether a signal has asked the run to end.
@@ -176,16 +176,16 @@ class RunWriter:
 
         return self._queue.flush(max_outage)
 
-    def is_behind(self) -> bool:
+    def is_checkpoint_pending(self) -> bool:
         """Return whether the latest checkpoint is still in the queue, and report any outage to the user."""
         self._report_outage()
         return self._checkpoint_write in self._queue.pending()
 
-    def is_swamped(self) -> bool:
+    def is_backlog_full(self) -> bool:
         """Return whether the queued writes take so much memory that the run must wait for them."""
         return sum(write.size for write in self._queue.pending()) > MAX_BACKLOG_BYTES
 
-    def trouble(self) -> str:
+    def describe_outage(self) -> str:
         """Return a sentence, without its full stop, that says why the store cannot be written."""
         outage = self._queue.outage
         cause = describe_cause(outage.error) if outage else "it failed for too long"
@@ -195,12 +195,12 @@ class RunWriter:
         """Tell the user if an outage has begun or ended since the last call."""
         is_failing = self._queue.outage is not None
         if is_failing and not self._has_reported_outage:
-            tell(f"{self.trouble()}. The work is kept, and the write will be tried again.")
+            tell(f"{self.describe_outage()}. The work is kept, and the write will be tried again.")
         elif self._has_reported_outage and not is_failing:
             tell(f"Results are being written to {self.folder.label} again.")
         self._has_reported_outage = is_failing
 
-    def rescue(self, tables: _RowsByTable, lasting_notes: list[str]) -> Folder | None:
+    def save_locally(self, tables: _RowsByTable, lasting_notes: list[str]) -> StoreFolder | None:
         """Save the unwritten files and the final ``tables`` in a new store on this machine, and return it.
 
         Its checkpoint carries ``lasting_notes``, the warnings that a resume keeps. Return None if that fails
@@ -210,7 +210,7 @@ class RunWriter:
         for parent in _fallback_folders():
             with suppress(OSError):
                 os.makedirs(parent, exist_ok=True)
-                folder = Folder(tempfile.mkdtemp(prefix=f"{self.run_id}-", dir=parent))
+                folder = StoreFolder(tempfile.mkdtemp(prefix=f"{self.run_id}-", dir=parent))
                 writer = RunWriter(folder, self.run_id)
                 writer._checkpoint_number = self._checkpoint_number
                 for write in (QueuedWrite(RunFiles.open), *unwritten):
@@ -219,7 +219,7 @@ class RunWriter:
                     header, tree, _ = checkpoints.loads(self._checkpoint_bytes)
                     writer._queue_checkpoint(header | {"notes": lasting_notes}, tree)
                 writer.publish(tables)
-                is_saved = writer.deliver(lambda: True)
+                is_saved = writer.flush(lambda: True)
                 writer.close()
                 if is_saved:
                     return folder

@@ -66,7 +66,7 @@ def test_the_limit_of_an_upload_is_rays():
 
     from distsim.cli import staging
 
-    assert staging.MOST_BYTES == ray_constants.DASHBOARD_CLIENT_MAX_SIZE
+    assert staging.MAX_UPLOAD_BYTES == ray_constants.DASHBOARD_CLIENT_MAX_SIZE
 
 
 def test_the_docs_ask_for_the_quota_that_the_cluster_needs(config):

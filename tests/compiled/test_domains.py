@@ -47,7 +47,7 @@ def test_every_distribution_that_numba_has_is_listed():
 def test_the_edges_of_every_domain(draw):
     from distsim.compiled import rng_methods  # noqa: F401
     from distsim.compiled.inline_rng import from_handle
-    from distsim.sampling.streams import Streams, source
+    from distsim.sampling.streams import Streams, borrow_generator
 
     compiled = numba.njit(draw)
     on_our_rng = numba.njit(lambda handle, *args: compiled(from_handle(handle), *args))
@@ -59,7 +59,7 @@ def test_the_edges_of_every_domain(draw):
             return type(error), str(error)
 
     refused = 0
-    with source(Streams(1)) as generator:
+    with borrow_generator(Streams(1)) as generator:
         for k, (name, arguments) in enumerate(CALLS):
             ranges = [EDGES if letter in arguments else [1.0] for letter in "xyz"]
             ranges[0] = [-2.0, 0.0, 3.0] if "int" in arguments else ranges[0]

@@ -19,7 +19,7 @@ from support import ROOT, bits, call, warned
 import distsim
 from benchmarks import generated, models
 from benchmarks.generated import both_ways, lanes_forced
-from distsim.compiled.lanes import choice, exponential, kernel
+from distsim.compiled.lanes import exponential, kernel, routing
 
 pytestmark = pytest.mark.skipif(not kernel.instruction_set(), reason="this processor has no lanes")
 
@@ -136,7 +136,7 @@ def inner(rng, t, z):
     ids=["failures", "sobol", "nested"],
 )
 def test_a_run_is_the_same_on_lanes(experiment, options, monkeypatch):
-    monkeypatch.setattr(choice, "COMPILE_SECONDS", math.inf)
+    monkeypatch.setattr(routing, "COMPILE_SECONDS", math.inf)
     scalar = distsim.run(experiment, seed=1, workers=1, **options)
     with lanes_forced() as made:
         lanes = distsim.run(experiment, seed=1, workers=1, **options)
@@ -177,7 +177,7 @@ def test_a_long_run_takes_lanes_by_itself_and_a_changed_global_counts():
     ],
 )
 def test_details_say_why_not(model, reason, monkeypatch):
-    monkeypatch.setattr(choice, "COMPILE_SECONDS", 0.0)
+    monkeypatch.setattr(routing, "COMPILE_SECONDS", 0.0)
     details = distsim.run(model, n=2000, seed=1, workers=1).details
     assert details["path"] == "scalar" and reason in details["path_reason"]
 
@@ -191,24 +191,24 @@ def test_a_trial_makes_no_call_twice_on_the_scalar_path(monkeypatch):
             z[0] += 2
         return math.sqrt(z[0])
 
-    monkeypatch.setattr(choice, "COMPILE_SECONDS", 0.0)
-    monkeypatch.setattr(choice, "_TRIAL_SPACING", 0)
+    monkeypatch.setattr(routing, "COMPILE_SECONDS", 0.0)
+    monkeypatch.setattr(routing, "_TRIAL_SPACING", 0)
     experiment = distsim.Nested(model, {"z": np.random.default_rng(1).random((50, 2))}, m=5000, t=1)
-    with mock.patch.object(choice, "_have_same_bits", wraps=choice._have_same_bits) as compared:
+    with mock.patch.object(routing, "_have_same_bits", wraps=routing._have_same_bits) as compared:
         result = distsim.run(experiment, seed=1, workers=1)
     assert result.n == 5000 and not warned(result, "other bits")
     assert sum(call.args[0].size for call in compared.call_args_list) > 1000
 
 
 def test_a_trial_catches_other_bits_and_says_so_if_any_counted(monkeypatch):
-    model, run, spoil = numba.njit(lambda rng: rng.random()), kernel.Kernel.run, [False]
+    model, run, spoil = numba.njit(lambda rng: rng.random()), kernel.LaneKernel.run, [False]
 
     def spoiled(self, words, start, stop):
         return run(self, words ^ (np.arange(len(words)) == 0) * spoil[0], start, stop)  # another key
 
-    monkeypatch.setattr(kernel.Kernel, "run", spoiled)
-    monkeypatch.setattr(choice, "COMPILE_SECONDS", 0.0)
-    monkeypatch.setattr(choice, "_TRIAL_SPACING", 0)
+    monkeypatch.setattr(kernel.LaneKernel, "run", spoiled)
+    monkeypatch.setattr(routing, "COMPILE_SECONDS", 0.0)
+    monkeypatch.setattr(routing, "_TRIAL_SPACING", 0)
     sound = distsim.run(model, n=3e6, seed=1, workers=1)
     spoil[0] = True
     caught = distsim.run(model, n=3e6, seed=1, workers=1)

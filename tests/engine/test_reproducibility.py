@@ -116,7 +116,7 @@ def test_the_jobs_are_sound(file, monkeypatch):
     monkeypatch.chdir(file.parent)
     job = jobs.read(str(file))
     settings = {"r1": 6, "r2": 7, "r3": 7, "b2": 12, "b3": 8} if file.stem == "flow_line" else {}
-    for experiment in building.experiments(job, settings).values():
+    for experiment in building.build_experiments(job, settings).values():
         limit = {"n": 200} if isinstance(experiment, distsim.Replications) else {"budget": 2e4}
         found = distsim.run(experiment, seed=1, **limit)
         assert not any(warned(found, words) for words in ("early replication", "The model", "worker"))

@@ -11,7 +11,7 @@ from support import ON_PROCESSES, bits
 
 import distsim
 from distsim.engine.executors import choice
-from distsim.engine.executors.base import Done, Executor, Lost
+from distsim.engine.executors.base import CompletedTask, Executor, LostTask
 
 
 @cache
@@ -35,10 +35,10 @@ class Unruly(Executor):
     def wait(self, seconds):
         kernel, task = self.waiting.pop(ticket := self.random.choice(list(self.waiting)))
         if self.random.random() < 0.1:
-            return [(ticket, Lost())]
+            return [(ticket, LostTask())]
         task, began = pickle.loads(task), time.perf_counter()
         result = pickle.loads(cloudpickle.dumps(kernel(task.work, task.guard)))
-        return [(ticket, Done(result, (time.perf_counter() - began) * self.random.uniform(0.1, 8)))]
+        return [(ticket, CompletedTask(result, (time.perf_counter() - began) * self.random.uniform(0.1, 8)))]
 
     def cancel(self, ticket):
         self.waiting.pop(ticket, None)
@@ -84,7 +84,7 @@ def test_storing_changes_nothing_and_loads_whole(name, tmp_path):
 
 def test_a_cluster_that_has_lost_its_last_worker_as_a_task_is_planned(monkeypatch):
     class Emptied(Unruly):
-        slots, window = 0, 2
+        slots, max_in_flight = 0, 2
 
     alone = bits(in_process("plain"))
     monkeypatch.setattr(choice, "choose", lambda *args: Emptied(0))

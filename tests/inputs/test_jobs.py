@@ -20,7 +20,7 @@ def build(tmp_path_factory):
         path.write_bytes(text.encode(encoding))
         job = jobs.read(str(path))
         job.folder = ROOT / "jobs"
-        return job, building.experiments(job, {})
+        return job, building.build_experiments(job, {})
 
     return builder
 
@@ -109,7 +109,7 @@ def test_correlated_inputs(tmp_path):
     def built(correlation):
         outer = f'outer = {{ "a, b" = {law % (correlation, correlation)} }}'
         (tmp_path / "j.toml").write_text(f'[experiment]\nkind = "nested"\nmodel = "m.py:inner"\n{outer}')
-        return building.experiments(jobs.read(str(tmp_path / "j.toml")), {}).popitem()[1]
+        return building.build_experiments(jobs.read(str(tmp_path / "j.toml")), {}).popitem()[1]
 
     assert built(0.6).outer["a", "b"].cov[0, 1] == 0.6
     with pytest.raises(InputError, match="not valid parameters of multivariate_normal"):

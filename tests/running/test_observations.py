@@ -68,7 +68,7 @@ def test_rows_in_memory_equal_those_in_a_store(tmp_path):
 
 def test_past_the_limit_the_first_rows_stay_and_a_warning_says_so(monkeypatch):
     whole = run(plain, n=300)
-    monkeypatch.setattr(observed, "MOST_IN_MEMORY", 300)
+    monkeypatch.setattr(observed, "MAX_VALUES_IN_MEMORY", 300)
     found = run(plain, n=300)
     assert found.observations() == whole.observations()[:100] and found.estimates == whole.estimates
     assert warned(found, "only the first rows")

@@ -7,20 +7,20 @@ from hypothesis import strategies as st
 from scipy import special, stats
 from scipy.stats import qmc
 
-from distsim.experiments.replications.design import Design
+from distsim.experiments.replications.design import ReplicationSetting
 from distsim.sampling import EXPONENTIAL, NORMAL, RANDOMIZATIONS, schemes
 from distsim.sampling import sobol as literal
 from distsim.sampling.kernels import coordinates
-from distsim.sampling.rng.points import Points, inverted
+from distsim.sampling.rng.points import SchemePoints, invert_in_place
 from distsim.sampling.streams import Streams
 from distsim.stats import batches
 
-IDLE = Design(is_after_pilot=True).idle
+IDLE = ReplicationSetting(is_after_pilot=True).idle
 
 
 def table(rows, draws, method="sobol", seed=1, generator=0, **options):
-    points = Points(schemes.named(method), Streams(seed), **options)
-    return points.uniforms(rows, points.strand(generator), draws)
+    points = SchemePoints(schemes.by_name(method), Streams(seed), **options)
+    return points.uniforms(rows, points.coordinate_slice(generator), draws)
 
 
 def test_the_direction_numbers_give_scipys_points():
@@ -48,7 +48,7 @@ def test_the_first_two_coordinates_are_a_net():
 def test_after_a_pilot_all_randomizations_but_the_last_are_whole_at_a_power_of_two():
     rows = range(IDLE[0], 2**16)
     first = table(rows, range(1), idle=IDLE)[:, 0]
-    randomization = batches.places(rows, RANDOMIZATIONS, IDLE) % RANDOMIZATIONS
+    randomization = batches.turn_positions(rows, RANDOMIZATIONS, IDLE) % RANDOMIZATIONS
     for k in range(RANDOMIZATIONS - 1):
         assert (np.sort(np.floor(first[randomization == k] * 4096)) == np.arange(4096)).all()
     assert np.count_nonzero(randomization == RANDOMIZATIONS - 1) == 4096 - IDLE[0]
@@ -86,7 +86,7 @@ def test_one_replications_coordinates_are_independent_and_uniform(method):
 def test_a_pair_is_mirrored():
     u = table(range(100), range(5), "antithetic")
     assert (u[::2] + u[1::2] == 1).all()
-    z = inverted(NORMAL, u)
+    z = invert_in_place(NORMAL, u)
     assert (z[::2] == -z[1::2]).all()
 
 
@@ -108,8 +108,8 @@ def test_an_entry_does_not_depend_on_its_table(how, first, rows, draws, generato
 def test_the_inverse_functions_out_to_the_last_coordinate():
     tail = (2 * np.unique(np.geomspace(1, 2**51, 20_000).astype(int)) - 1) * 2.0**-53
     u = np.concatenate([tail, 1 - tail, table(range(20_000), range(1))[:, 0]])
-    assert inverted(NORMAL, u.copy()) == pytest.approx(special.ndtri(u), abs=1e-11)
-    draws = inverted(EXPONENTIAL, u.copy())
+    assert invert_in_place(NORMAL, u.copy()) == pytest.approx(special.ndtri(u), abs=1e-11)
+    draws = invert_in_place(EXPONENTIAL, u.copy())
     assert draws == pytest.approx(-np.log1p(-u), abs=1e-11) and draws.min() >= 0
 
 
@@ -117,7 +117,9 @@ def test_the_inverse_functions_out_to_the_last_coordinate():
     "direction", [[3.0, -4.0, 12.0], [1.0, 0.0, 0.0], [-1.0, 0.0, 0.0], [-1.0, 1e-6, 0.0]]
 )
 def test_the_rotation_keeps_lengths_and_puts_the_first_coordinate_on_the_direction(direction):
-    turned = Points(schemes.named("sobol"), Streams(1), np.array(direction)).rotated_normals(range(64))
-    before = inverted(NORMAL, table(range(64), range(3)))
+    turned = SchemePoints(schemes.by_name("sobol"), Streams(1), np.array(direction)).rotated_normals(
+        range(64)
+    )
+    before = invert_in_place(NORMAL, table(range(64), range(3)))
     assert np.linalg.norm(turned, axis=1) == pytest.approx(np.linalg.norm(before, axis=1), rel=1e-12)
     assert turned @ direction / np.linalg.norm(direction) == pytest.approx(-before[:, 0], abs=1e-8)

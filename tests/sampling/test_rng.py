@@ -16,8 +16,8 @@ from support import agrees, warned
 import distsim
 from distsim import Replications
 from distsim.sampling import schemes
-from distsim.sampling.rng.calls import OnPoints
-from distsim.sampling.rng.points import Points
+from distsim.sampling.rng.plain_models import ReplicationSources
+from distsim.sampling.rng.points import SchemePoints
 from distsim.sampling.streams import Streams
 
 compiled = cache(numba.njit)
@@ -66,7 +66,9 @@ GRIDS = {
 def test_numpys_types_shapes_and_errors(name):
     positional, keywords = GRIDS[name]
     ours, theirs = (
-        OnPoints(Points(schemes.named("antithetic"), Streams(1)), np.random.default_rng(1), 1, {}).rng(0),
+        ReplicationSources(
+            SchemePoints(schemes.by_name("antithetic"), Streams(1)), np.random.default_rng(1), 1, {}
+        ).rng_for(0),
         np.random.default_rng(1),
     )
     named = [

@@ -10,7 +10,7 @@ INDICES = np.arange(2**DIGITS)
 METHODS = {
     "at": lambda r: POINTS.at(np.full(len(INDICES), r), INDICES, range(2)),
     "interleaved": lambda r: POINTS.interleaved(range(len(INDICES)), np.arange(2), 0)[r::RANDOMIZATIONS],
-    "of_nets": lambda r: POINTS.of_nets(np.full(len(INDICES), r), INDICES, 2, DIGITS),
+    "of_nets": lambda r: POINTS.from_nets(np.full(len(INDICES), r), INDICES, 2, DIGITS),
 }
 
 

@@ -43,7 +43,8 @@ def test_every_style_of_setting_counts_and_the_process_does_not(tmp_path):
         print([one.digest for one in before.values()])
         styles.change()
         stored = {name: one.header() for name, one in before.items()}
-        print([k for k, now in read().items() if not now.changes(stored[k]) + now.doubts(stored[k])])
+        said = {k: f.changes(stored[k]) + f.working_state_warnings(stored[k]) for k, f in read().items()}
+        print([k for k in said if not said[k]])
     """
     styles_in(tmp_path / "a"), styles_in(tmp_path / "moved")
     first, second = (script(tmp_path / place, main).splitlines() for place in ("a", "moved"))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import linalg, signal
 
-from distsim.stats import long_run, settling
+from distsim.stats import long_run, stationarity
 
 X = signal.lfilter([1], [1, -0.6], np.random.default_rng(1).normal(size=120)) + 4
 N, MEAN, B = len(X), X.mean(), 10
@@ -50,11 +50,14 @@ def standardized():
     ("estimator", "literal"),
     [
         (long_run.batch_means, batch_means),
-        (long_run.overlapping, lambda: overlapping(B)),
-        (long_run.corrected, lambda: max(2 * overlapping(B) - overlapping(B // 2), overlapping(B))),
+        (long_run.overlapping_batch_means, lambda: overlapping(B)),
+        (
+            long_run.extrapolated_batch_means,
+            lambda: max(2 * overlapping(B) - overlapping(B // 2), overlapping(B)),
+        ),
         (long_run.spectral, spectral),
         (long_run.autoregressive, autoregressive),
-        (long_run.standardized, standardized),
+        (long_run.standardized_time_series, standardized),
     ],
 )
 def test_batched(estimator, literal):
@@ -73,7 +76,7 @@ def test_increments(p):
         max(max(map(abs, path)) for path in paths) / scale,
         min(max(map(abs, path)) for path in paths) * sqrt(8 * (1 - p) * log(N) / (pi**2 * w)),
     ]
-    assert [long_run.increments(X, kind, p) for kind in range(1, 6)] == pytest.approx(literal)
+    assert [long_run.sigma_from_increments(X, kind, p) for kind in range(1, 6)] == pytest.approx(literal)
 
 
 @pytest.mark.slow
@@ -82,10 +85,10 @@ def test_increments(p):
 )
 def test_increments_on_a_million_normals(p, known):
     series = np.random.default_rng(2).normal(size=(12, 10**6))
-    found = np.array([[long_run.increments(x, kind, p) for kind in range(1, 6)] for x in series])
+    found = np.array([[long_run.sigma_from_increments(x, kind, p) for kind in range(1, 6)] for x in series])
     assert (abs(found.mean(axis=0) - known) < 4 * found.std(axis=0) / sqrt(12) + 0.01).all()
 
 
 def test_mser():
     x = X + 30 * 0.8 ** np.arange(N)
-    assert settling.warmup(x) == min(range(N // 2), key=lambda cut: x[cut:].var() / (N - cut))
+    assert stationarity.warmup_length(x) == min(range(N // 2), key=lambda cut: x[cut:].var() / (N - cut))

@@ -36,13 +36,15 @@ def test_unequal_counts_weight_the_mean():
 def test_without_skew_the_interval_is_students():
     values = np.append(VALUES[0, :8], -VALUES[0, :8]) + 3
     found = pooled(values[None, :], np.ones(16))
-    figures = randomizations.Means(*found, np.zeros(1), np.zeros(1)).figures(ConfidenceLevel(0.9))
+    figures = randomizations.RandomizationEstimates(*found, np.zeros(1), np.zeros(1)).interval_arrays(
+        ConfidenceLevel(0.9)
+    )
     assert figures[2:, 0] == pytest.approx(stats.ttest_1samp(values, 0).confidence_interval(0.9))
 
 
 def test_the_allowance_for_an_unseen_jump_is_two_squared_jumps_in_the_total():
     event, jump, n = stats.bernoulli(0.1), 5.0, 1000
-    share = randomizations.least_share(event.stats("k") + 3, n)
+    share = randomizations.min_variance_share(event.stats("k") + 3, n)
     assert share * jump**2 * event.var() * n == pytest.approx(2 * jump**2)
 
 

@@ -29,7 +29,7 @@ def test_the_compiled_moments_have_numpys_bits(seed, width, n, linked):
         first = basis.reduce(data)
         return first.sums.tobytes(), basis.merge(first, basis.reduce(data[:, ::3] + 1)).sums.tobytes()
 
-    assert moments._compiled == (sums.of_products, sums.about)
+    assert moments._compiled == (sums.product_sums, sums.shift_sums)
     compiled = made()
     with mock.patch.object(moments, "_compiled", None):
         assert made() == compiled
@@ -41,7 +41,7 @@ def test_extremes_that_earlier_ones_beat_are_not_missed(seed, sizes, digits):
     first, *later = [rng.normal(rng.normal(), 3, size).round(digits) for size in sizes]
     found = tails.reduce(first)
     for values in later:
-        found = tails.merge(found, tails.outside(values, found, values.min(), values.max()))
+        found = tails.merge(found, tails.reduce_beyond(values, found, values.min(), values.max()))
     ordered = np.sort(np.concatenate([first, *later]))
     assert np.array_equal(found, [ordered[: tails.KEPT], ordered[-tails.KEPT :]])
 
@@ -49,7 +49,7 @@ def test_extremes_that_earlier_ones_beat_are_not_missed(seed, sizes, digits):
 @given(seeds, st.integers(10, 3000), st.sampled_from([0, 9]))
 def test_a_histogram_is_numpys(seed, n, digits):
     values = np.random.default_rng(seed).normal(0, 30, n).round(digits)
-    made = histograms.of_outputs({"x": values})["x"]
+    made = histograms.make_histograms({"x": values})["x"]
     assert np.array_equal(made.counts, np.histogram(values, made.edges)[0])
 
 
@@ -58,8 +58,8 @@ def test_an_interval_that_skips_adjustment_needed_none(mean, n, greatest, sequen
     level = ConfidenceLevel(0.95, sequential)
     made = interval(mean, mean * (greatest - mean) / (n - 1), n - 1, level)
     figures = np.array([[made.value], [made.stderr], [made.low], [made.high]])
-    mended = counts.mended(figures, np.array([n]), np.array([greatest]), level)
-    assert not counts.is_left_alone(made, greatest, level) or np.array_equal(mended, figures[2:])
+    mended = counts.adjusted_ends(figures, np.array([n]), np.array([greatest]), level)
+    assert not counts.needs_no_adjustment(made, greatest, level) or np.array_equal(mended, figures[2:])
 
 
 def shifting(rng, size, kind, offset):
@@ -81,12 +81,12 @@ def test_skipping_interim_analyses_changes_no_stop(seed, kind, offset, log_toler
     experiment = distsim.Replications(shifting, vectorized=True, params={"kind": kind, "offset": offset})
     options = {f"{one}tol": 10**log_tolerance for one in which} | {"n": 30_000, "seed": seed, "workers": 1}
     quick = distsim.run(experiment, **options)
-    with mock.patch.object(stopping, "foresight", lambda *args: stopping.Foresight()):
+    with mock.patch.object(stopping, "stop_bounds", lambda *args: stopping.StopBounds()):
         assert bits(distsim.run(experiment, **options)) == bits(quick)
 
 
 def test_most_interim_analyses_are_skipped():
-    with mock.patch.object(stopping, "judge", wraps=stopping.judge) as judge:
+    with mock.patch.object(stopping, "check_tolerance", wraps=stopping.check_tolerance) as judge:
         result = distsim.run(lambda rng: rng.exponential(), rtol=0.01, seed=1, workers=1)
     assert result.n > 30_000 and judge.call_count < 45  # of 150, and the trace needs 22
 
@@ -102,6 +102,6 @@ def test_a_postponed_trace_is_the_one_that_would_be_stored(options, tmp_path, mo
     options = options | {"seed": 1, "on_error": "skip", "workers": 1}
     postponed = distsim.run(model, **options)
     assert b"SampleMeans" not in pickle.dumps(postponed)
-    monkeypatch.setattr(runner, "_MOST_POSTPONED", 0)
+    monkeypatch.setattr(runner, "_MAX_POSTPONED_VALUES", 0)
     distsim.run(model, out=tmp_path, **options)
     assert figures(postponed) == figures(distsim.load(tmp_path)) != []

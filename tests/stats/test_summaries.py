@@ -55,7 +55,7 @@ def test_a_sketchs_interval_holds_the_exact_one(seed, pieces, level, form):
 @pytest.mark.parametrize("scale", [1e-12, 1, 1e12])
 def test_derivatives_at_any_scale(scale):
     at = np.array([3.0, 2.0]) * scale
-    found = derivatives.expand(lambda a, b: np.log(a) + a / b, at, at / 100)
+    found = derivatives.taylor_expansion(lambda a, b: np.log(a) + a / b, at, at / 100)
     assert found.gradient * scale == pytest.approx([1 / 3 + 1 / 2, -3 / 4], rel=1e-7)
     assert found.hessian * scale**2 == pytest.approx(np.array([[-1 / 9, -1 / 4], [-1 / 4, 3 / 4]]), rel=1e-3)
 
@@ -90,7 +90,7 @@ def test_many_intervals_have_the_bits_of_each(seed, sequential):
     value, skew = rng.normal(size=(2, 20))
     variance, spread, df = rng.exponential(size=20), rng.normal(size=20), rng.integers(0, 15, 20)
     value[0], variance[1], variance[2] = np.nan, np.inf, 0
-    for j, column in enumerate(intervals.many(value, variance, df, level, skew, spread).T):
+    for j, column in enumerate(intervals.interval_arrays(value, variance, df, level, skew, spread).T):
         one = intervals.interval(
             value[j], variance[j], df[j], level, skew=skew[j], variance_of_variance=spread[j]
         )

@@ -8,7 +8,9 @@ from distsim.stats import moments, tails
 
 
 def index_of(x):
-    return tails.heavy_index(tails.reduce(x), len(x), x.mean(), moments.shape_of(x).kurtosis, tails.USUAL)
+    return tails.heavy_tail_index(
+        tails.reduce(x), len(x), x.mean(), moments.shape_of(x).kurtosis, tails.USUAL_EVIDENCE
+    )
 
 
 @given(st.integers(0, 2**32), st.lists(st.integers(0, 9000), min_size=2, max_size=4), st.booleans())

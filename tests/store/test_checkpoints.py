@@ -93,5 +93,5 @@ def test_a_changed_byte_is_noticed_or_harmless(place, change):
 
 
 def test_nothing_is_pickled():
-    with pytest.raises(user_state.Unsavable):
+    with pytest.raises(user_state.UnstorableStateError):
         stored_and_read([print])

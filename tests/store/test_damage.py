@@ -15,7 +15,7 @@ from support import bits, warned
 import distsim
 from distsim import InputError, cli
 from distsim.store import listing
-from distsim.store.files import Folder
+from distsim.store.files import StoreFolder
 
 HARMS = {
     "empty": lambda file: file.write_bytes(b""),
@@ -60,7 +60,7 @@ def test_a_run_that_was_cut_short_in_its_last_upload_resumes(store):
     shutil.copy(file, out / listing.UNFINISHED_FOLDER)
     file.write_bytes(b"")
     assert bits(distsim.run(plain, out=out, resume=True)) == bits(cut)
-    assert listing.list_runs(Folder(out)).damage == []
+    assert listing.list_runs(StoreFolder(out)).damage == []
 
 
 def test_the_other_files_of_a_run(store):
@@ -101,16 +101,16 @@ def test_the_index_spares_the_opening_of_files(tmp_path, monkeypatch):
     distsim.analyze([1.0, 3.0, 2.0], out=tmp_path)
     for n in (5, 9):
         distsim.run(plain, n=n, out=tmp_path, resume=n > 5)
-    opened, read_table = [], Folder.read_table
+    opened, read_table = [], StoreFolder.read_table
     monkeypatch.setattr(
-        Folder, "read_table", lambda *args, **more: opened.append(args[1]) or read_table(*args, **more)
+        StoreFolder, "read_table", lambda *args, **more: opened.append(args[1]) or read_table(*args, **more)
     )
-    indexed = listing.list_runs(Folder(tmp_path))
+    indexed = listing.list_runs(StoreFolder(tmp_path))
     assert opened == ["runs/schema.parquet"] and [run["n"] for run in indexed.runs][-1] == 9
 
     index = tmp_path / "state/index"
     for text in (index.read_bytes().replace(b'"n": 9', b'"n": 8'), index.read_bytes()[:-20], b"\xff\0", b""):
         index.write_bytes(text)
-        assert listing.list_runs(Folder(tmp_path)) == indexed
+        assert listing.list_runs(StoreFolder(tmp_path)) == indexed
     opened.clear()
-    assert listing.list_runs(Folder(tmp_path)) == indexed and opened == ["runs/schema.parquet"]
+    assert listing.list_runs(StoreFolder(tmp_path)) == indexed and opened == ["runs/schema.parquet"]

@@ -22,7 +22,7 @@ from benchmarks.soak import soak
 from distsim import InputError, StoreError
 from distsim.running import record
 from distsim.store import locks, write_queue, writing
-from distsim.store.files import Folder
+from distsim.store.files import StoreFolder
 
 pytestmark = pytest.mark.slow
 
@@ -137,7 +137,7 @@ def test_a_store_that_never_comes_back(s3, quick, monkeypatch, capsys, own_home)
 
 def test_rows_that_cannot_be_stored_do_not_fill_the_memory(s3, quick, monkeypatch):
     monkeypatch.setattr(writing, "MAX_BACKLOG_BYTES", 2**20)
-    monkeypatch.setattr(record, "_MOST_VALUES_HELD", 2**16)
+    monkeypatch.setattr(record, "_MAX_UNSAVED_VALUES", 2**16)
     fail_after_a_part(s3)
     endless = distsim.Replications(lambda rng, size: rng.random(size), vectorized=True)
     with pytest.raises(StoreError, match="saved in") as caught:
@@ -147,8 +147,10 @@ def test_rows_that_cannot_be_stored_do_not_fill_the_memory(s3, quick, monkeypatc
 
 def test_an_exception_in_an_upload_publishes_nothing(s3):
     with pytest.raises(TypeError):
-        Folder(s3.out).write("runs/one.parquet", "text, which the stream refuses once it is open", "state")
-    assert Folder(s3.out).names("runs") == []
+        StoreFolder(s3.out).write(
+            "runs/one.parquet", "text, which the stream refuses once it is open", "state"
+        )
+    assert StoreFolder(s3.out).names("runs") == []
 
 
 def test_a_second_ctrl_c_during_the_last_upload(s3, tmp_path):
@@ -172,7 +174,7 @@ def test_a_second_ctrl_c_during_the_last_upload(s3, tmp_path):
 
 def test_a_driver_whose_run_was_taken_over_stops(s3, quick, monkeypatch):
     def take_over():
-        folder = Folder(s3.out)
+        folder = StoreFolder(s3.out)
         run_id = until(lambda: folder.names("state/unfinished"))[0].removesuffix(".parquet")
         lease = {"owner": "other", "host": "elsewhere", "pid": 1, "until": 1e12}
         folder.write(f"state/{run_id}/lease.json", json.dumps(lease).encode(), "state")
@@ -183,10 +185,10 @@ def test_a_driver_whose_run_was_taken_over_stops(s3, quick, monkeypatch):
 
 
 def test_a_renewal_in_the_middle_of_a_read_does_not_tear_the_lease(s3):
-    lock, sizes = locks.WriterLock(Folder(s3.out), "run"), set()
+    lock, sizes = locks.WriterLock(StoreFolder(s3.out), "run"), set()
     for _ in range(12):
         lock._renew()
-        sizes.add(len(Folder(s3.out).read("state/run/lease.json")))
+        sizes.add(len(StoreFolder(s3.out).read("state/run/lease.json")))
     assert sizes == {locks._LEASE_BYTES} and lock._holds_lease()
 
 

@@ -95,7 +95,7 @@ def _display_value(value: object) -> object:
 
 def join_labels(labels: Iterable[str]) -> str:
     """Join the first few labels for a message, by semicolons, since a label may itself hold commas."""
-    return checks.joined(list(labels), _MAX_SCENARIOS_NAMED, "; ")
+    return checks.join_truncated(list(labels), _MAX_SCENARIOS_NAMED, "; ")
 
 
 def merge_warnings(

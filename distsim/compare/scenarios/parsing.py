@@ -51,7 +51,7 @@ def parse_scenarios(
     if isinstance(source, str | os.PathLike) or is_frame(source):
         from distsim.inputs import scenario_table
 
-        rows, notes = scenario_table.read(source, defaults, parameters, signature.takes_any)
+        rows, notes = scenario_table.read(source, defaults, parameters, signature.takes_kwargs)
         _check_count(len(rows))
         return _split_off_names(rows)._replace(notes=tuple(notes))
     if not isinstance(source, Mapping):
@@ -115,7 +115,9 @@ def _split_off_names(rows: Sequence[Params]) -> ParsedScenarios:
 
 def _distinct_names(keys: Iterable[object]) -> list[str]:
     """Return the scenarios' names as text, and raise InputError if two are the same."""
-    names = list(map(curves.label, keys))
-    if twice := checks.repeated(names):
-        raise InputError(f"More than one scenario is called {checks.listing(twice)}. Give each its own name.")
+    names = list(map(curves.format_label, keys))
+    if twice := checks.duplicates(names):
+        raise InputError(
+            f"More than one scenario is called {checks.quoted_list(twice)}. Give each its own name."
+        )
     return names

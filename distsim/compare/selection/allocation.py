@@ -18,7 +18,7 @@ import numpy as np
 from distsim.compare.selection.samplers import ScenarioSamplers
 from distsim.compare.selection.state import SelectionRound, batch_size_for, scenario_mask
 from distsim.engine.policies import MIN_N
-from distsim.engine.rule import BUDGET_ROUNDING, Rule
+from distsim.engine.rule import BUDGET_ROUNDING, StoppingRule
 from distsim.errors import InputError
 from distsim.stats import Array
 
@@ -51,7 +51,7 @@ class WorkSpent(NamedTuple):
     cost: float
 
 
-def check_not_overspent(rule: Rule, spent: WorkSpent) -> None:
+def check_not_overspent(rule: StoppingRule, spent: WorkSpent) -> None:
     """Raise InputError if a resumed selection has already done more work than the new limits allow."""
     for name, limit, done in (("n", rule.n, spent.rows), ("budget", rule.budget, spent.cost)):
         if limit and done > limit * BUDGET_ROUNDING:
@@ -62,8 +62,8 @@ def check_not_overspent(rule: Rule, spent: WorkSpent) -> None:
 
 
 def elimination_rule(
-    rule: Rule, samplers: ScenarioSamplers, on_elimination: WorkSpent, on_winners: WorkSpent
-) -> Rule:
+    rule: StoppingRule, samplers: ScenarioSamplers, on_elimination: WorkSpent, on_winners: WorkSpent
+) -> StoppingRule:
     """Return the elimination phase's stopping rule, which has the user's limits less the winner's reserve.
 
     After a resume, the limits are also less what earlier winners took, but never below the phase's own work.
@@ -76,10 +76,10 @@ def elimination_rule(
         if samplers.cost_output is None:  # the budget counts replications
             available = _limit_less_reserve("budget", int(budget * BUDGET_ROUNDING), rule, samplers)
         budget = max(available - on_winners.cost, on_elimination.cost)
-    return Rule(n, budget, rule.seconds, confidence=rule.confidence, min_n=rule.min_n)
+    return StoppingRule(n, budget, rule.seconds, confidence=rule.confidence, min_n=rule.min_n)
 
 
-def _limit_less_reserve(name: str, total: int, rule: Rule, samplers: ScenarioSamplers) -> int:
+def _limit_less_reserve(name: str, total: int, rule: StoppingRule, samplers: ScenarioSamplers) -> int:
     """Take the winner's reserve off a limit on replications, which must allow every scenario to be tried."""
     scenarios = len(samplers.overrides)
     fewest = MIN_BATCHES * samplers.randomization_size
@@ -106,7 +106,7 @@ def first_round_budget_error(budget: float, rows_done: int, rows_planned: int) -
     )
 
 
-def winner_rule(rule: Rule, max_n: float, spent_elsewhere: WorkSpent) -> Rule | None:
+def winner_rule(rule: StoppingRule, max_n: float, spent_elsewhere: WorkSpent) -> StoppingRule | None:
     """Return the stopping rule of the winner's estimate, or None if the limits leave nothing for it."""
     n = min(max_n, (rule.n or inf) - spent_elsewhere.rows)
     budget = (rule.budget or inf) - spent_elsewhere.cost

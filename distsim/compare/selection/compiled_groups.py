@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distsim._types import Params
-from distsim.models.calls import Column, like
+from distsim.models.calls import ArgumentColumn, tuple_like
 from distsim.stats import Array
 
 _INT64_RANGE = range(-(2**63), 2**63)
@@ -23,7 +23,7 @@ class CompiledGroup(NamedTuple):
     """Scenarios that one compiled loop can run."""
 
     first_scenario: int  # all the members have its values of the parameters that are not in `columns`
-    columns: dict[str, Column]  # by parameter, with an entry for each member
+    columns: dict[str, ArgumentColumn]  # by parameter, with an entry for each member
 
 
 class CompiledGroups:
@@ -51,10 +51,10 @@ class CompiledGroups:
             self.groups.append(CompiledGroup(members[0], columns))
 
 
-def _column(values: Sequence[Any]) -> Column:
+def _column(values: Sequence[Any]) -> ArgumentColumn:
     """Stack one parameter's values. Tuples become a tuple of arrays, since their items' types may differ."""
     if isinstance(values[0], tuple):
-        return like(values[0], map(np.array, zip(*values, strict=True)))
+        return tuple_like(values[0], map(np.array, zip(*values, strict=True)))
     return np.array(values)
 
 

@@ -30,7 +30,7 @@ from distsim.compare.selection.state import (
     SelectionState,
 )
 from distsim.stats import Array, comparisons
-from distsim.stats.comparisons import Bounds
+from distsim.stats.comparisons import DifferenceBounds
 
 # A scenario is compared with up to this many others, at ranks spread from the first to the last. One that
 # resembles it shares more of its noise, and the best few may all be much alike. Spreading the ranks saved a
@@ -145,7 +145,7 @@ def _bound_and_eliminate(
 
 def _paired_bounds(
     scores: ObjectiveScores, reference: ObjectiveScores, rare_events: RareEventAllowance
-) -> Bounds:
+) -> DifferenceBounds:
     """Return confidence bounds on each scenario's objective minus that of a single reference scenario."""
     batch_means, reference_means = scores.batch_means, reference.batch_means[0]
     widening = scores.linearization_error + reference.linearization_error
@@ -155,11 +155,13 @@ def _paired_bounds(
         # A difference that has been constant for so long is taken as exact, so that ties end.
         jump[comparisons.differs_by_constant(batch_means, reference_means)] = 0.0
         widening[(batch_means == reference_means).all(axis=1) & (widening < np.inf)] = 0.0
-    mean, low, high = comparisons.against(batch_means, reference_means, rare_events.error_probability, jump)
+    mean, low, high = comparisons.difference_bounds(
+        batch_means, reference_means, rare_events.error_probability, jump
+    )
     is_bounded = np.isfinite(high - low)
     low = np.where(is_bounded, low - widening, -np.inf)
     high = np.where(is_bounded, high + widening, np.inf)
-    return Bounds(mean, low, high)
+    return DifferenceBounds(mean, low, high)
 
 
 def _remove(
@@ -191,7 +193,9 @@ class FinalChoice(NamedTuple):
 
     winner: int
     ranking: Array  # scenario numbers: the winner first, then by how long each survived, then by value
-    differences: Bounds  # each scenario minus the winner, where higher is better; NaN if it kept no history
+    differences: (
+        DifferenceBounds  # each scenario minus the winner, where higher is better; NaN if it kept no history
+    )
     is_contender: Array  # whether the scenario may still be the best
     is_constant: Array  # whether its difference from the winner never varied
     max_shortfall: float  # the upper confidence bound on how far the winner is from the true best
@@ -214,7 +218,7 @@ def final_choice(state: SelectionState, objective: SelectionObjective) -> FinalC
 
 def _differences_from_winner(
     state: SelectionState, objective: SelectionObjective, winner: int
-) -> tuple[Bounds, Array]:
+) -> tuple[DifferenceBounds, Array]:
     """Return the bounds on each scenario minus the winner, and whether that difference was constant.
 
     Each scenario whose history was kept is paired with the winner on the replications that it had.
@@ -243,7 +247,7 @@ def _differences_from_winner(
     bounds[:, has_no_value] = np.nan
     bounds[:, winner] = 0.0
     is_constant[winner] = False
-    return Bounds(*bounds), is_constant & ~has_no_value
+    return DifferenceBounds(*bounds), is_constant & ~has_no_value
 
 
 def _unpaired_upper_bounds(
@@ -255,7 +259,7 @@ def _unpaired_upper_bounds(
     the paired bound says nothing, whereas its own interval uses all its replications.
     """
 
-    def interval(of: ObjectiveScores, allowance: RareEventAllowance, error_factor: float) -> Bounds:
+    def interval(of: ObjectiveScores, allowance: RareEventAllowance, error_factor: float) -> DifferenceBounds:
         zero = ObjectiveScores(np.zeros(1), np.zeros((1, of.batch_means.shape[1])), np.zeros(1))
         error_probability = error_factor * allowance.error_probability * _UNPAIRED_SHARE / _PAIRED_SHARE
         return _paired_bounds(of, zero, allowance._replace(error_probability=error_probability))

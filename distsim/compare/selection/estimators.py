@@ -24,20 +24,20 @@ from distsim.compare.selection.state import (
     scenario_mask,
 )
 from distsim.engine.analysis import Analysis
-from distsim.engine.policies import AnalysisNeeds, FailurePolicy, OwnLimit
-from distsim.engine.rule import BUDGET_ROUNDING, Rule
+from distsim.engine.policies import AnalysisNeeds, FailurePolicy, IntrinsicLimit
+from distsim.engine.rule import BUDGET_ROUNDING, StoppingRule
 from distsim.engine.schema import INTEGER
 from distsim.engine.stages import summary
-from distsim.engine.stages.estimator import Estimator, Schemas
+from distsim.engine.stages.estimator import Estimator, StageSchemas
 from distsim.engine.stages.evidence import Evidence
-from distsim.engine.stages.stage import Cost, Looks, Stage
-from distsim.engine.stages.summary import Layout
-from distsim.engine.stopping import HOPELESS_BOUND, UNVARIED_BOUND
+from distsim.engine.stages.stage import InterimAnalyses, RowCost, Stage
+from distsim.engine.stages.summary import SummaryLayout
+from distsim.engine.stopping import CONSTANT_STALL_LIMIT, STALL_LIMIT
 from distsim.errors import Failure, InputError
 from distsim.experiments.replications import design
-from distsim.experiments.replications.design import Design, Pilot
+from distsim.experiments.replications.design import ReplicationSetting, SobolPilotResult
 from distsim.experiments.replications.estimator import SampleMeans
-from distsim.models.outputs import Names, may_be_undefined
+from distsim.models.outputs import Names, undefined_positions
 
 EliminationEvidence = Evidence[SelectionRound, SelectionState]
 
@@ -62,7 +62,7 @@ class EliminationEstimator(Estimator[SelectionRound, SelectionState]):
     indifference_zone: float | None  # the user's `within`
     time_limit: TimeLimitProjection  # it reads the clock, so a selection with `seconds` does not repeat
 
-    own_limit = OwnLimit(ends_by_itself=True)
+    intrinsic_limit = IntrinsicLimit(ends_by_itself=True)
     analysis_needs = AnalysisNeeds(batch_means=False)
 
     @property
@@ -70,10 +70,10 @@ class EliminationEstimator(Estimator[SelectionRound, SelectionState]):
         # The first scenario may fail in every call, and the others in none.
         return self.samplers.estimator.failure_policy._replace(give_up_after=inf)
 
-    def schemas(self) -> Schemas[SelectionRound, SelectionState]:
+    def schemas(self) -> StageSchemas[SelectionRound, SelectionState]:
         return SCHEMAS
 
-    def check(self, evidence: EliminationEvidence, rule: Rule) -> None:
+    def check(self, evidence: EliminationEvidence, rule: StoppingRule) -> None:
         """Reject a resume whose confidence or ``min_n`` contradicts the analyses that have been made."""
         state = latest_state(evidence)
         if state is None:
@@ -90,12 +90,12 @@ class EliminationEstimator(Estimator[SelectionRound, SelectionState]):
                 f"so min_n={rule.min_n:,} comes too late. Leave resume out to start a new one."
             )
 
-    def layout(self, setting: SelectionRound, names: Names, rule: Rule) -> Layout:
-        undefined = may_be_undefined(self.samplers.estimator.wanted.undefined, names)
-        leaf = summary.leaf_for(len(names))
-        return Layout(len(names), batch_size=setting.batch_size, leaf=leaf, undefined=undefined)
+    def layout(self, setting: SelectionRound, names: Names, rule: StoppingRule) -> SummaryLayout:
+        undefined = undefined_positions(self.samplers.estimator.options.undefined, names)
+        leaf = summary.leaf_size_for(len(names))
+        return SummaryLayout(len(names), batch_size=setting.batch_size, leaf_size=leaf, undefined=undefined)
 
-    def results_after(self, evidence: EliminationEvidence, rule: Rule) -> tuple[SelectionState]:
+    def results_after_stage(self, evidence: EliminationEvidence, rule: StoppingRule) -> tuple[SelectionState]:
         """Make the interim analysis of the round that has just ended, and keep only the new state."""
         sample = evidence.sample
         assert sample is not None and sample.summary.batches is not None
@@ -104,31 +104,31 @@ class EliminationEstimator(Estimator[SelectionRound, SelectionState]):
         state = latest_state(evidence) or elimination.initial_state(batches, self.objective, rule.confidence)
         return (elimination.analyze_round(state, sample.setting, batches, self.objective),)
 
-    def located(self, failure: Failure, setting: SelectionRound, rows_before: int) -> Failure:
+    def with_run_index(self, failure: Failure, setting: SelectionRound, rows_before: int) -> Failure:
         """Name the failure's scenario, and give its index among that scenario's replications."""
         (scenario,), (index,) = setting.locate(np.array([failure.index]))
         error = f"{failure.error} (in the scenario {self.labels[scenario]})"
         return replace(failure, index=int(index), error=error)
 
-    def estimate(self, evidence: EliminationEvidence, rule: Rule) -> Analysis:
+    def estimate(self, evidence: EliminationEvidence, rule: StoppingRule) -> Analysis:
         """Report only the work. The plan makes the final choice from the state."""
         return Analysis(n=evidence.successes, cost=evidence.cost)
 
-    def has_ended(self, state: SelectionState, evidence: EliminationEvidence, rule: Rule) -> bool:
+    def has_ended(self, state: SelectionState, evidence: EliminationEvidence, rule: StoppingRule) -> bool:
         """Return whether the phase is over, for some other reason than a limit."""
-        if not rule.limited and state.n >= HOPELESS_BOUND and state.is_nonlinear.any():
+        if not rule.has_limit and state.n >= STALL_LIMIT and state.is_nonlinear.any():
             # A survivor on a step of the objective would never be decided. With a limit, the user has said
             # how long to wait.
             return True
         if state.first_stage_size is None:
             return False
         if state.sample_best is None:  # every call has failed, or the objective has long been undefined
-            return not evidence.successes or evidence.finished.rows >= UNVARIED_BOUND
+            return not evidence.successes or evidence.finished.rows >= CONSTANT_STALL_LIMIT
         if self.indifference_zone is None:
             return len(state.survivors) == 1
         return bool(state.upper_bounds.max() <= self.indifference_zone)
 
-    def remaining_rows(self, evidence: EliminationEvidence, rule: Rule) -> RemainingRows:
+    def remaining_rows(self, evidence: EliminationEvidence, rule: StoppingRule) -> RemainingRows:
         """Return the replications that the tightest of the limits still allows."""
         rows_done = evidence.finished.rows
         by_limit = [RemainingRows((rule.n or inf) - rows_done)]
@@ -150,7 +150,7 @@ class EliminationEstimator(Estimator[SelectionRound, SelectionState]):
         costs = state.history.sums[self.samplers.output_names.index(self.samplers.cost_output)]
         return max(float(costs.sum()), np.finfo(float).tiny) / (len(costs) * state.n)
 
-    def next_stage(self, evidence: EliminationEvidence, rule: Rule) -> Stage[SelectionRound] | None:
+    def next_stage(self, evidence: EliminationEvidence, rule: StoppingRule) -> Stage[SelectionRound] | None:
         """Return the next round, or None if the phase has ended or the limits leave no room for one."""
         state = latest_state(evidence)
         remaining = self.remaining_rows(evidence, rule)
@@ -166,9 +166,13 @@ class EliminationEstimator(Estimator[SelectionRound, SelectionState]):
             return None
         allowed_later = remaining.rows - rows if remaining.rows else inf
         later = max(min(self._projected_rows(state, round_.stop), allowed_later), 0.0)
-        return Stage(round_, rows, Cost(output=self.samplers.cost_output), Looks.NEVER, later=later)
+        return Stage(
+            round_, rows, RowCost(output=self.samplers.cost_output), InterimAnalyses.NEVER, later_cost=later
+        )
 
-    def _later_round(self, state: SelectionState, remaining: RemainingRows, rule: Rule) -> SelectionRound:
+    def _later_round(
+        self, state: SelectionState, remaining: RemainingRows, rule: StoppingRule
+    ) -> SelectionRound:
         """Return the round to the next scheduled count, cut down to fit the limits. It may be empty."""
         stop = state.elimination_at
         if state.n >= stop:
@@ -206,7 +210,7 @@ class EliminationEstimator(Estimator[SelectionRound, SelectionState]):
 
 
 @dataclass(frozen=True)
-class WinnerEstimator(Estimator[int, Pilot]):
+class WinnerEstimator(Estimator[int, SobolPilotResult]):
     """The experiment's usual estimator, with the winner's scenario number as the setting of its one stage."""
 
     inner: SampleMeans
@@ -222,24 +226,26 @@ class WinnerEstimator(Estimator[int, Pilot]):
     def failure_policy(self) -> FailurePolicy:
         return self.inner.failure_policy
 
-    def schemas(self) -> Schemas[int, Pilot]:
+    def schemas(self) -> StageSchemas[int, SobolPilotResult]:
         """Store the stage, so that the run can be analysed after a resume that does not start it again."""
-        return Schemas(INTEGER, design.SCHEMAS.result)
+        return StageSchemas(INTEGER, design.SCHEMAS.result)
 
-    def next_stage(self, evidence: Evidence[int, Pilot], rule: Rule) -> Stage[int]:
+    def next_stage(self, evidence: Evidence[int, SobolPilotResult], rule: StoppingRule) -> Stage[int]:
         stage: Stage[Any] = self.inner.next_stage(_as_plain_evidence(evidence), rule)
         return stage._replace(setting=self.scenario)
 
-    def layout(self, setting: int, names: Names, rule: Rule) -> Layout:
-        return self.inner.layout(Design(), names, rule)
+    def layout(self, setting: int, names: Names, rule: StoppingRule) -> SummaryLayout:
+        return self.inner.layout(ReplicationSetting(), names, rule)
 
-    def located(self, failure: Failure, setting: int, rows_before: int) -> Failure:
+    def with_run_index(self, failure: Failure, setting: int, rows_before: int) -> Failure:
         return replace(failure, error=f"{failure.error} (in the winner, {self.label})")
 
-    def estimate(self, evidence: Evidence[int, Pilot], rule: Rule) -> Analysis:
+    def estimate(self, evidence: Evidence[int, SobolPilotResult], rule: StoppingRule) -> Analysis:
         return self.inner.estimate(_as_plain_evidence(evidence), rule)
 
 
-def _as_plain_evidence(evidence: Evidence[int, Pilot]) -> Evidence[Design, Pilot]:
+def _as_plain_evidence(
+    evidence: Evidence[int, SobolPilotResult],
+) -> Evidence[ReplicationSetting, SobolPilotResult]:
     """Retype the evidence for the inner estimator, which reads a stage's setting only on Sobol points."""
-    return cast(Evidence[Design, Pilot], evidence)
+    return cast(Evidence[ReplicationSetting, SobolPilotResult], evidence)

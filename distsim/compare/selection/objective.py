@@ -151,8 +151,8 @@ def parse_objective(maximize: object, minimize: object, experiment: Replications
             f"{goal} must be the name of one output or derived value, not {name!r:.80}. A model "
             'that returns one number calls it "value".'
         )
-    formulas = means.formulas(experiment.derived)
-    if name not in formulas and formulas.keys() & curves.owners(name):
+    formulas = means.parse_formulas(experiment.derived)
+    if name not in formulas and formulas.keys() & curves.selecting_names(name):
         raise InputError(
             f"{name!r} is one entry of a derived curve. To select by it, give it a formula of its own, in "
             "which each curve has that entry named."

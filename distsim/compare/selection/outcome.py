@@ -19,7 +19,7 @@ from distsim.compare.selection.state import ScenarioStatus, SelectionState
 from distsim.engine.analysis import Analysis
 from distsim.engine.policies import MIN_N
 from distsim.engine.runner import Conclusion
-from distsim.engine.stopping import UNVARIED_BOUND
+from distsim.engine.stopping import CONSTANT_STALL_LIMIT
 from distsim.errors import InputError
 from distsim.running import describing
 from distsim.stats import Array, comparisons
@@ -127,7 +127,7 @@ def _no_choice_warning(
     if state is None:
         count = len(problem.labels)
         warning = f"It ended before all {count:,} scenarios had been tried, so there is no choice."
-    elif not cut_short_by and state.estimates.n.sum() >= UNVARIED_BOUND:
+    elif not cut_short_by and state.estimates.n.sum() >= CONSTANT_STALL_LIMIT:
         raise InputError(
             f"{name!r} had no value in any scenario, in {state.n:,} replications of each. An output that it "
             "uses was never defined, or its formula divides by zero. Mend that, or choose another."
@@ -222,7 +222,7 @@ def _wrong_elimination_warnings(
     eliminated = np.flatnonzero(~choice.is_contender)
     early_critical_value = _alarm_critical_value(state, state.first_stage_size or state.batch_count)
     at_least = value[eliminated] - early_critical_value * stderr[eliminated]
-    better = eliminated[at_least > best_at_most + comparisons.ROUNDING * abs(best_at_most)]
+    better = eliminated[at_least > best_at_most + comparisons.RELATIVE_ROUNDING * abs(best_at_most)]
     if not len(better):
         return []
     return [
@@ -244,7 +244,9 @@ def _contradiction_warnings(
         return []
     earlier_value = state.estimates.value[choice.winner]
     lead = -choice.differences.mean[choice.ranking[1]]  # over the second in rank
-    drop = earlier_value - objective.sign * estimate.value - comparisons.ROUNDING * abs(earlier_value)
+    drop = (
+        earlier_value - objective.sign * estimate.value - comparisons.RELATIVE_ROUNDING * abs(earlier_value)
+    )
     drop_stderr = state.estimates.stderr[choice.winner] * (1 + state.n / fresh.n) ** 0.5
     is_significant = drop > _alarm_critical_value(state, state.batch_count) * drop_stderr
     if not (is_significant and drop > lead + choice.max_shortfall):

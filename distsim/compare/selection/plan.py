@@ -13,12 +13,12 @@ from distsim.compare.selection.samplers import EliminationSampler, ScenarioSampl
 from distsim.compare.selection.state import SelectionState
 from distsim.engine.analysis import Analysis
 from distsim.engine.policies import MIN_N
-from distsim.engine.runner import Conclusion, Context
-from distsim.engine.schema import Plain
+from distsim.engine.runner import Conclusion, RunContext
+from distsim.engine.schema import PlainData
 from distsim.engine.stages.runner import StageRunner
-from distsim.engine.tasks import AnyKernel
+from distsim.engine.tasks import AnySampler
 from distsim.errors import InputError
-from distsim.experiments.replications.design import Pilot
+from distsim.experiments.replications.design import SobolPilotResult
 from distsim.results import text
 from distsim.running.metadata import RunMetadata
 from distsim.running.plan import ExecutionPlan, PlanMember, PlanOutcome, PlanStatus
@@ -51,7 +51,7 @@ class SelectionPlan(ExecutionPlan):
         scenario_metadata: RunMetadata,
         problem: SelectionProblem,
         samplers: ScenarioSamplers,
-        context: Context,
+        context: RunContext,
         notes: Sequence[str],
     ) -> None:
         self._metadata = metadata
@@ -62,7 +62,7 @@ class SelectionPlan(ExecutionPlan):
         self._notes = notes
         self._elimination_sampler = EliminationSampler(samplers)
         self._winner_sampler = WinnerSampler(samplers)
-        self._winners: dict[int, StageRunner[int, Pilot]] = {}  # by scenario
+        self._winners: dict[int, StageRunner[int, SobolPilotResult]] = {}  # by scenario
         self._is_estimating_winner = False
         self._create_elimination_runner()
 
@@ -102,7 +102,7 @@ class SelectionPlan(ExecutionPlan):
     def _selection_state(self) -> SelectionState | None:
         return latest_state(self._elimination.evidence())
 
-    def _add_winner(self, scenario: int) -> StageRunner[int, Pilot]:
+    def _add_winner(self, scenario: int) -> StageRunner[int, SobolPilotResult]:
         """Create a winner's runner. Its own seed makes its replications independent of the choice."""
         seed = child_seed(self._context.seed, "winner") % 2**SEED_BITS
         estimator = WinnerEstimator(self._samplers.estimator, scenario, self._problem.labels[scenario])
@@ -112,13 +112,13 @@ class SelectionPlan(ExecutionPlan):
         self._update_members()
         return runner
 
-    def samplers(self) -> list[AnyKernel]:
+    def samplers(self) -> list[AnySampler]:
         return [self._elimination_sampler, self._winner_sampler]
 
-    def state(self) -> dict[str, Plain]:
+    def state(self) -> dict[str, PlainData]:
         return super().state() | {"within": self._problem.indifference_zone, "winners": list(self._winners)}
 
-    def restore(self, state: dict[str, Plain]) -> None:
+    def restore(self, state: dict[str, PlainData]) -> None:
         """Recreate the runners that the stored selection had, and then restore them."""
         if self._problem.inherits_indifference_zone:
             self._problem = self._problem._replace(indifference_zone=state["within"])
@@ -130,7 +130,7 @@ class SelectionPlan(ExecutionPlan):
     def begin(self) -> None:
         """Check the limits, and start the elimination phase with its share of them."""
         rule = self._context.rule
-        if self._problem.indifference_zone is None and not rule.limited:
+        if self._problem.indifference_zone is None and not rule.has_limit:
             aside = " atol and rtol are only for the winner's estimate." if rule.sequential else ""
             raise InputError(
                 "Nothing says when to stop. Give within, by how much the choice may fall short of the best, "
@@ -158,7 +158,7 @@ class SelectionPlan(ExecutionPlan):
             max_n = max(state.n, MIN_N, _work_spent(runner).rows)
         spent_elsewhere = _work_spent(*(other for other in self._phase_runners if other is not runner))
         if winner_rule := allocation.winner_rule(rule, max_n, spent_elsewhere):
-            if not winner_rule.named:
+            if not winner_rule.named_estimates:
                 winner_rule = replace(winner_rule, targets=(self._problem.objective.name,))
             runner.start(winner_rule)
         return not runner.reason
@@ -171,7 +171,7 @@ class SelectionPlan(ExecutionPlan):
         if evidence.stage is None:  # every call has failed, and the error reports the first
             return 0
         round_ = evidence.stage.setting
-        rows_done = evidence.sample.taken if evidence.sample else 0
+        rows_done = evidence.sample.row_count if evidence.sample else 0
         return int(round_.scenarios[rows_done // round_.rows_per_scenario])
 
     def status(self) -> PlanStatus:

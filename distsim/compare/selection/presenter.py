@@ -16,7 +16,7 @@ from distsim import kinds
 from distsim.errors import Failure
 from distsim.inputs import checks
 from distsim.results import SelectionResult, tables, text
-from distsim.results.drawing import INK, Panel, intervals, label, logarithmic, rows_high
+from distsim.results.drawing import DATA_COLOUR, Panel, draw_intervals, height_for_rows, label, set_log_scale
 from distsim.results.presenter import AnyPresenter, NamesToDraw, Presenter
 from distsim.results.text import TextTable
 from distsim.stats.intervals import Estimate
@@ -56,7 +56,7 @@ class SelectionPresenter(Presenter[SelectionResult]):
         """State the choice, the guarantee that holds for it, and the work that it took."""
         result = self.result
         scenarios = result.details["scenarios"]
-        ended = f"The selection {text.ending(result.reason)}."
+        ended = f"The selection {text.describe_ending(result.reason)}."
         if result.scenario is None:
             return f"There is no choice yet among the {scenarios:,} scenarios. {ended}"
         direction = "highest" if "maximize" in result.details else "lowest"
@@ -65,7 +65,7 @@ class SelectionPresenter(Presenter[SelectionResult]):
         if result.within == inf:
             claim = f"It seems to have {extreme}, but nothing can be vouched for."
         elif result.within:
-            claim = f"{sure} is within {text.figure(result.within)} of {extreme}."
+            claim = f"{sure} is within {text.format_number(result.within)} of {extreme}."
         else:
             claim = f"{sure} has {extreme}."
         done = f"{result.n:,} replications of {scenarios:,} scenarios"
@@ -78,7 +78,7 @@ class SelectionPresenter(Presenter[SelectionResult]):
             return []
         named = set(unvaried[:_MAX_SCENARIOS_NAMED])
         count = min(row["n"] for row in self.result._rows("selections") if row["scenario"] in named)
-        labels = checks.joined(unvaried, _MAX_SCENARIOS_NAMED, "; ")
+        labels = checks.join_truncated(unvaried, _MAX_SCENARIOS_NAMED, "; ")
         return [
             f"The winner's difference from {labels} never varied in "
             f"{count:,} replications or more. If a rare event could change it, raise min_n."
@@ -148,15 +148,15 @@ class SelectionPresenter(Presenter[SelectionResult]):
             labels = [row["scenario"] for row in others]
             x_label = f"difference in {label(result._objective, 18)}"
             rows = [{**row, "value": row["difference"]} for row in others]
-            draw = partial(intervals, labels, rows, x_label, "scenario", 0.0, longest=36)
-            yield Panel("Against the winner", caption, draw, rows_high(len(others)))
+            draw = partial(draw_intervals, labels, rows, x_label, "scenario", 0.0, max_name_length=36)
+            yield Panel("Against the winner", caption, draw, height_for_rows(len(others)))
         rounds = result.details.get("rounds", ())
         if len(rounds) > 1:
             caption = "How many scenarios were given at least so many replications."
             yield Panel("Where the work went", caption, partial(_draw_survivors, rounds))
 
-    def undrawn(self, panels: Sequence[Panel]) -> str | None:
-        return self._winner_presenter.undrawn(panels) if self._winner_presenter else None
+    def describe_undrawn(self, panels: Sequence[Panel]) -> str | None:
+        return self._winner_presenter.describe_undrawn(panels) if self._winner_presenter else None
 
     def settings(self) -> dict[str, object]:
         details = self.result.details
@@ -199,8 +199,8 @@ def _draw_survivors(rounds: Sequence[Mapping[str, int]], axes: Axes) -> None:
     """Draw the number of survivors against the replications of each, as steps on logarithmic axes."""
     sizes = [round_["scenarios"] for round_ in rounds]
     edges = [1, *(round_["n"] for round_ in rounds)]
-    axes.stairs(sizes, edges, baseline=1, fill=True, color=INK, alpha=0.75)
+    axes.stairs(sizes, edges, baseline=1, fill=True, color=DATA_COLOUR, alpha=0.75)
     axes.set(xlabel="replications of each", ylabel="scenarios in the race", xlim=(1, edges[-1] * 1.1))
     axes.set_ylim(1, 1.3 * sizes[0])
-    logarithmic(axes, "x")
-    logarithmic(axes, "y")
+    set_log_scale(axes, "x")
+    set_log_scale(axes, "y")

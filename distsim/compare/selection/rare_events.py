@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsim.engine.stopping import UNVARIED_BOUND
+from distsim.engine.stopping import CONSTANT_STALL_LIMIT
 from distsim.stats import Array, comparisons
 
 
@@ -37,13 +37,13 @@ class RareEventAllowance(NamedTuple):
 
         Like a single run, a selection waits only so long for them. Otherwise an exact tie would never end.
         """
-        return self.n < UNVARIED_BOUND
+        return self.n < CONSTANT_STALL_LIMIT
 
     @property
     def min_output_half_widths(self) -> Array:
         """Return how far a missed jump could move each output's mean."""
         jumps = self.output_jumps * self.awaits_rare_events
-        return np.asarray(comparisons.if_missed(jumps, self.n, self.error_probability))
+        return np.asarray(comparisons.unseen_event_shift(jumps, self.n, self.error_probability))
 
     def with_output_jumps(self, batch_means: Array) -> "RareEventAllowance":
         """Record the jumps in the outputs' ``batch_means``, of shape (outputs, scenarios, batches)."""
@@ -69,7 +69,11 @@ class RareEventAllowance(NamedTuple):
         # An event that hits all the scenarios at once may leave no mark on their differences.
         current = batch_size * max(in_differences, comparisons.largest_jump(batch_means))
         largest = max(self.largest_jump, current)
-        if not largest and total_replications < UNVARIED_BOUND and comparisons.is_constant(batch_means).all():
+        if (
+            not largest
+            and total_replications < CONSTANT_STALL_LIMIT
+            and comparisons.is_constant(batch_means).all()
+        ):
             return self._replace(unobserved_jump=inf)
         unobserved = largest if self.awaits_rare_events else current
         return self._replace(largest_jump=largest, unobserved_jump=unobserved)

@@ -17,14 +17,14 @@ from distsim._types import Params
 from distsim.compare.selection.compiled_groups import CompiledGroups
 from distsim.compare.selection.objective import SelectionObjective
 from distsim.compare.selection.state import SelectionRound
-from distsim.engine.stages.sampler import Sampler, Span
+from distsim.engine.stages.sampler import RowRange, Sampler
 from distsim.errors import InputError
 from distsim.experiments.replications import catalogue
-from distsim.experiments.replications.design import Design
+from distsim.experiments.replications.design import ReplicationSetting
 from distsim.experiments.replications.experiment import Replications
 from distsim.inputs import curves
 from distsim.models import outputs, params
-from distsim.models.calls import Calls, mapped
+from distsim.models.calls import Calls, map_column
 from distsim.models.guard import Guard
 from distsim.models.outputs import Names, Rows
 from distsim.sampling.streams import Streams
@@ -68,7 +68,7 @@ class ScenarioSamplers:
         """Send only the arguments to a worker, which builds its own caches."""
         return type(self), (self._experiment, self.overrides, self._objective, self._targets)
 
-    def _build_sampler(self, scenario: int) -> Sampler[Design]:
+    def _build_sampler(self, scenario: int) -> Sampler[ReplicationSetting]:
         with params.pooled(self._parameter_pool):
             return self._experiment._with_params(self.overrides[scenario])._procedure().sampler
 
@@ -77,20 +77,20 @@ class ScenarioSamplers:
 
         Such a model makes whole blocks anyway, so a round may as well use them.
         """
-        start, stop = self.first.atom(Design(), count - 1)
+        start, stop = self.first.indivisible_block(ReplicationSetting(), count - 1)
         return stop if start else count
 
     def _check_outputs(self, names: Names) -> None:
         """Check the objective against the model's outputs, and the winner's targets too, to fail early."""
         objective = self._objective
-        available = catalogue.of(self.estimator.wanted, names)
+        available = catalogue.build_catalogue(self.estimator.options, names)
         if objective.name in available.names and objective.name not in (*names, *available.derived):
             raise InputError(
                 f"{objective.name!r} is a quantile, and select compares means. Let the model return whether "
                 f"the output passed a level that matters, and {objective.goal} that."
             )
-        curves.single([objective.name], available.names, f"name to {objective.goal}:")
-        curves.expand(self._targets, available.names, "target")
+        curves.require_single_numbers([objective.name], available.names, f"name to {objective.goal}:")
+        curves.expand_names(self._targets, available.names, "target")
 
 
 class EliminationSampler(Sampler[SelectionRound]):
@@ -100,31 +100,35 @@ class EliminationSampler(Sampler[SelectionRound]):
         super().__init__(samplers.first._model)
         self._samplers = samplers
 
-    def atom(self, setting: SelectionRound, index: int) -> tuple[int, int]:
+    def indivisible_block(self, setting: SelectionRound, index: int) -> tuple[int, int]:
         """Return the rows that one call makes together with this row, within its scenario and this round."""
         offset = index - index % setting.rows_per_scenario - setting.start  # a row minus its replication
-        start, stop = self._samplers.first.atom(Design(), index - offset)
+        start, stop = self._samplers.first.indivisible_block(ReplicationSetting(), index - offset)
         return offset + max(start, setting.start), offset + min(stop, setting.stop)
 
-    def rows(self, span: Span[SelectionRound], guard: Guard) -> Rows:
+    def rows(self, row_range: RowRange[SelectionRound], guard: Guard) -> Rows:
         """Assemble the task's rows from its pieces. They end at the first row that could not be made."""
         names = self._samplers.output_names
-        row_count = span.stop - span.start
+        row_count = row_range.stop - row_range.start
         end = row_count
         result = Rows(names, np.full((len(names), row_count), np.nan))
-        for positions, piece in self._pieces(span, guard):
+        for positions, piece in self._pieces(row_range, guard):
             piece = self._keep_needed_outputs(piece)
             completed = piece.data.shape[1]
             result.data[:, positions[:completed]] = piece.data
             result.notes |= piece.notes
             for failure in piece.failures:
-                result.failures.append(replace(failure, index=span.start + int(positions[failure.index])))
+                result.failures.append(
+                    replace(failure, index=row_range.start + int(positions[failure.index]))
+                )
             if completed < len(positions) and positions[completed] < end:
                 end = int(positions[completed])
-                result.problem = piece.problem
+                result.input_error = piece.input_error
             if end < row_count and self._samplers.compiled_groups is None:
                 break  # without groups the pieces come in order, so the rest lie past the end
-        last = span.start + end - bool(result.problem)  # a failure that ends the rows lies just past them
+        last = (
+            row_range.start + end - bool(result.input_error)
+        )  # a failure that ends the rows lies just past them
         failures = [failure for failure in result.failures if failure.index <= last]
         return replace(result, data=result.data[:, :end], failures=sorted(failures, key=attrgetter("index")))
 
@@ -135,46 +139,50 @@ class EliminationSampler(Sampler[SelectionRound]):
             return replace(rows, data=np.full((len(names), rows.data.shape[1]), np.nan))
         # An output that was None in all these calls may yet be a curve, so its names are not known.
         are_names_known = np.isfinite(rows.data).any(axis=1).all()
-        fitted = outputs.fitted(rows, names)
+        fitted = outputs.expand_blank_outputs(rows, names)
         try:
             if are_names_known:
                 self._samplers.check_outputs(rows.names)
-            curves.single(names, fitted.names or (), "output")
+            curves.require_single_numbers(names, fitted.names or (), "output")
         except InputError as error:
-            return Rows(names, np.empty((len(names), 0)), problem=str(error))
-        position_of = curves.places(fitted.names or ())
+            return Rows(names, np.empty((len(names), 0)), input_error=str(error))
+        position_of = curves.index_by_name(fitted.names or ())
         return replace(rows, data=fitted.data[[position_of[name] for name in names]])
 
-    def _pieces(self, span: Span[SelectionRound], guard: Guard) -> Iterator[tuple[Array, Rows]]:
+    def _pieces(self, row_range: RowRange[SelectionRound], guard: Guard) -> Iterator[tuple[Array, Rows]]:
         """Yield the rows of each scenario or compiled group, after their positions in the task.
 
         The index of each failure counts from the start of its own piece.
         """
-        scenarios, indices = span.setting.locate(np.arange(span.start, span.stop))
-        if guard.doomed:  # a task with a row that is known to crash has one call, and so one scenario
-            crashing = {int(indices[row - span.start]): why for row, why in guard.doomed.items()}
-            guard = replace(guard, doomed=crashing)
+        scenarios, indices = row_range.setting.locate(np.arange(row_range.start, row_range.stop))
+        if (
+            guard.crashing_indices
+        ):  # a task with a row that is known to crash has one call, and so one scenario
+            crashing = {
+                int(indices[row - row_range.start]): why for row, why in guard.crashing_indices.items()
+            }
+            guard = replace(guard, crashing_indices=crashing)
         groups = self._samplers.compiled_groups
         keys = scenarios if groups is None else groups.group_number[scenarios]
         for positions in _positions_by_key(keys):
             if scenarios[positions[0]] != scenarios[positions[-1]]:
-                rows = self._group_rows(span.seed, scenarios[positions], indices[positions], guard)
-                if not rows.problem:
+                rows = self._group_rows(row_range.seed, scenarios[positions], indices[positions], guard)
+                if not rows.input_error:
                     yield positions, rows
                     continue
                 # The scenarios' outputs may differ, as a curve with an entry for each server does.
             for members in _positions_by_key(scenarios[positions]):
                 part = positions[members]
-                yield part, self._scenario_rows(span.seed, int(scenarios[part[0]]), indices[part], guard)
+                yield part, self._scenario_rows(row_range.seed, int(scenarios[part[0]]), indices[part], guard)
 
     def _scenario_rows(self, seed: int, scenario: int, indices: Array, guard: Guard) -> Rows:
         """Make the replications of one scenario at these consecutive indices."""
         start = int(indices[0])
         try:
             sampler = self._samplers.sampler(scenario)
-            rows = sampler.rows(Span(seed, start, start + len(indices), Design()), guard)
+            rows = sampler.rows(RowRange(seed, start, start + len(indices), ReplicationSetting()), guard)
         except InputError as error:
-            return Rows(None, np.empty((0, 0)), problem=str(error))
+            return Rows(None, np.empty((0, 0)), input_error=str(error))
         failures = [replace(failure, index=failure.index - start) for failure in rows.failures]
         return replace(rows, failures=failures)
 
@@ -186,7 +194,7 @@ class EliminationSampler(Sampler[SelectionRound]):
         model = self._samplers.sampler(group.first_scenario)._model
         assert model is not None
         take_members = itemgetter(groups.position_in_group[scenarios])
-        columns = {name: mapped(take_members, column) for name, column in group.columns.items()}
+        columns = {name: map_column(take_members, column) for name, column in group.columns.items()}
         return model.evaluate(Calls(Streams(seed), indices, named=columns), guard)
 
 
@@ -207,12 +215,13 @@ class WinnerSampler(Sampler[int]):
         super().__init__(samplers.first._model)
         self._samplers = samplers
 
-    def seeds(self) -> tuple[bool, Sequence[int] | None]:
-        return self._samplers.first.seeds()
+    def seed_info(self) -> tuple[bool, Sequence[int] | None]:
+        return self._samplers.first.seed_info()
 
-    def atom(self, setting: int, index: int) -> tuple[int, int]:
-        return self._samplers.first.atom(Design(), index)
+    def indivisible_block(self, setting: int, index: int) -> tuple[int, int]:
+        return self._samplers.first.indivisible_block(ReplicationSetting(), index)
 
-    def rows(self, span: Span[int], guard: Guard) -> Rows:
-        row_range = Span(span.seed, span.start, span.stop, Design(), span.names, span.layout, span.keep)
-        return self._samplers.sampler(span.setting).rows(row_range, guard)
+    def rows(self, row_range: RowRange[int], guard: Guard) -> Rows:
+        seed, start, stop, winner, names, layout, keep = row_range
+        winners_range = RowRange(seed, start, stop, ReplicationSetting(), names, layout, keep)
+        return self._samplers.sampler(winner).rows(winners_range, guard)

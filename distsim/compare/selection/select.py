@@ -18,14 +18,14 @@ from distsim.compare.selection.plan import SelectionPlan
 from distsim.compare.selection.presenter import SELECTION
 from distsim.compare.selection.samplers import ScenarioSamplers
 from distsim.engine.rule import Tolerance
-from distsim.engine.runner import Context
+from distsim.engine.runner import RunContext
 from distsim.errors import InputError, ModelError
 from distsim.experiments.replications.experiment import Replications
 from distsim.inputs import checks
 from distsim.results import SelectionResult
 from distsim.running import run, session
 from distsim.running.metadata import experiment_metadata
-from distsim.running.options import Options, parse_call
+from distsim.running.options import RunOptions, parse_call
 from distsim.sampling.schemes.base import ErrorUnits
 from distsim.stats import intervals
 
@@ -102,7 +102,7 @@ def select(
     {'stock': 11}
     """
     options = parse_call(select, locals())
-    result = select_with(
+    result = select_with_options(
         experiment,
         options,
         grid=grid,
@@ -115,9 +115,9 @@ def select(
     return result
 
 
-def select_with(
+def select_with_options(
     experiment: object,
-    options: Options,
+    options: RunOptions,
     *,
     grid: object = None,
     scenarios: object = None,
@@ -133,17 +133,19 @@ def select_with(
     with session.garbage_collection_paused():
         scenario_set = read_scenarios(experiment, grid, scenarios)
         _check_scenarios(experiment, scenario_set)
-        samplers = ScenarioSamplers(experiment, scenario_set.overrides, objective, rule.named)
+        samplers = ScenarioSamplers(experiment, scenario_set.overrides, objective, rule.named_estimates)
     shared = experiment_metadata(experiment, samplers.first)
     fixed_options = {objective.goal: objective.name}
     metadata = comparison_metadata(SELECTION, shared, scenario_set.overrides, fixed_options)
-    inherits_zone = zone is None and not rule.limited
+    inherits_zone = zone is None and not rule.has_limit
     problem = SelectionProblem(scenario_set.labels, scenario_set.values, objective, zone, inherits_zone)
     if rule.seconds:
-        intervals.student(1, rule.confidence)  # imports SciPy now, which would pass for a slow first round
+        intervals.student_quantile(
+            1, rule.confidence
+        )  # imports SciPy now, which would pass for a slow first round
     plan: SelectionPlan | None = None
 
-    def make_plan(context: Context) -> SelectionPlan:
+    def make_plan(context: RunContext) -> SelectionPlan:
         nonlocal plan
         plan = SelectionPlan(metadata, shared, problem, samplers, context, scenario_set.notes)
         return plan
@@ -171,7 +173,7 @@ def _checked_experiment(experiment: object) -> Replications:
             f"select pairs the scenarios' replications, and {type(experiment).__name__} has none. "
             "Write one replication as a function of `rng`, or compare the scenarios with sweep."
         )
-    if experiment._scheme.error_units is ErrorUnits.RANDOMIZATIONS:
+    if experiment._scheme.error_units is ErrorUnits.INTERLEAVED_RANDOMIZATIONS:
         raise InputError(
             f'select does not take sampling="{experiment.sampling}": 16 sets are too few for bounds that '
             'must hold at every look. Leave it out, or give "antithetic"; then run the winner on '

@@ -12,8 +12,8 @@ import numpy as np
 
 from distsim.compare.selection.rare_events import RareEventAllowance
 from distsim.engine.schema import ARRAY, FLAG, INTEGER, REAL, attribute, record, sequence
-from distsim.engine.stages.estimator import Schemas
-from distsim.engine.stages.summary import Layout
+from distsim.engine.stages.estimator import StageSchemas
+from distsim.engine.stages.summary import SummaryLayout
 from distsim.stats import Array, batches
 from distsim.stats.batches import Batches
 
@@ -72,7 +72,7 @@ class BatchHistory(NamedTuple):
     counts: Array  # the replications in which the output had a value; the same shape as `sums`
 
     @classmethod
-    def from_round(cls, summary: Batches, layout: Layout, scenario_count: int) -> "BatchHistory":
+    def from_round(cls, summary: Batches, layout: SummaryLayout, scenario_count: int) -> "BatchHistory":
         """Rearrange the engine's batch means of one round, in which one scenario follows another."""
         counts = np.repeat(summary.n[None, :], layout.width, axis=0)
         # After the outputs' means come the shares of calls that gave each output that may be undefined.
@@ -228,4 +228,4 @@ _STATE = record(
     looks=attribute("rounds", sequence(_FINISHED_ROUND)),
     due=attribute("elimination_at", INTEGER),
 )
-SCHEMAS = Schemas(_ROUND, _STATE)
+SCHEMAS = StageSchemas(_ROUND, _STATE)

@@ -14,11 +14,11 @@ from distsim.compare.study.rates import RiskCurve, rank_experiments
 from distsim.compare.study.reference import estimate_truth
 from distsim.compare.study.repeats import RepeatSampler, RiskEstimator, StudyCell
 from distsim.engine.analysis import Analysis
-from distsim.engine.rule import Rule
-from distsim.engine.runner import AnyRunner, Conclusion, Context
-from distsim.engine.schema import Plain
-from distsim.engine.stages.runner import Staged
-from distsim.engine.tasks import AnyKernel
+from distsim.engine.rule import StoppingRule
+from distsim.engine.runner import AnyRunner, Conclusion, RunContext
+from distsim.engine.schema import PlainData
+from distsim.engine.stages.runner import StagedProcedure
+from distsim.engine.tasks import AnySampler
 from distsim.running.plan import ExecutionPlan, PlanMember, PlanOutcome
 from distsim.stats import Array
 
@@ -32,7 +32,7 @@ class StudyDesign(NamedTuple):
     """The cells of a study: each experiment under each stopping rule."""
 
     samplers: dict[str, RepeatSampler]  # by the experiment's name
-    rules: list[Rule]
+    rules: list[StoppingRule]
     repeats: int  # the runs in each cell
 
 
@@ -46,7 +46,7 @@ class StudyPlan(ExecutionPlan):
         self,
         member: PlanMember,
         design: StudyDesign,
-        context: Context,
+        context: RunContext,
         truths: dict[str, float] | None,
         references: dict[str, AnyRunner],
     ) -> None:
@@ -57,18 +57,18 @@ class StudyPlan(ExecutionPlan):
         self._truths = truths
         self._references = references
         self._cells: dict[str, list[AnyRunner]] = {}  # by experiment; they are made once the truth is known
-        self._stored_cells: list[Plain] = []  # their states from a checkpoint, until then
+        self._stored_cells: list[PlainData] = []  # their states from a checkpoint, until then
         self._warnings: list[str] = []
 
-    def samplers(self) -> list[AnyKernel]:
-        return [*(runner.kernel for runner in self._references.values()), *self._design.samplers.values()]
+    def samplers(self) -> list[AnySampler]:
+        return [*(runner.sampler for runner in self._references.values()), *self._design.samplers.values()]
 
-    def restore(self, state: dict[str, Plain]) -> None:
+    def restore(self, state: dict[str, PlainData]) -> None:
         references = len(self._references)
         super().restore({"runs": state["runs"][:references]})
         self._stored_cells = state["runs"][references:]
 
-    def state(self) -> dict[str, Plain]:
+    def state(self) -> dict[str, PlainData]:
         return {"runs": [*super().state()["runs"], *self._stored_cells]}
 
     def next_round(self) -> bool:
@@ -80,10 +80,12 @@ class StudyPlan(ExecutionPlan):
             analyses = {name: runner.conclude().analysis for name, runner in self._references.items()}
             truth, self._warnings = estimate_truth(analyses)
             self._truths = dict.fromkeys(design.samplers, truth)
-        context = replace(self._context, rule=Rule(n=design.repeats), traced=False)
+        context = replace(self._context, rule=StoppingRule(n=design.repeats), traced=False)
         for name, sampler in design.samplers.items():
             cells = [StudyCell(level, rule, self._truths[name]) for level, rule in enumerate(design.rules)]
-            self._cells[name] = [Staged(sampler, RiskEstimator(cell)).runner(context) for cell in cells]
+            self._cells[name] = [
+                StagedProcedure(sampler, RiskEstimator(cell)).runner(context) for cell in cells
+            ]
         cell_runners = [runner for runners in self._cells.values() for runner in runners]
         for runner, stored in zip(cell_runners, self._stored_cells, strict=False):
             runner.restore(stored)
@@ -119,7 +121,7 @@ class StudyPlan(ExecutionPlan):
         return PlanOutcome([Conclusion(reason or "n", overall)], tables)
 
 
-def _table_row(experiment: str, rule: Rule, analysis: Analysis) -> JsonObject:
+def _table_row(experiment: str, rule: StoppingRule, analysis: Analysis) -> JsonObject:
     """Return one cell's row of the table ``studies``."""
     row: JsonObject = {"experiment": experiment, "budget": rule.budget}
     for column, tolerance in (("atol", rule.atol), ("rtol", rule.rtol)):
@@ -127,7 +129,7 @@ def _table_row(experiment: str, rule: Rule, analysis: Analysis) -> JsonObject:
     return row | dict.fromkeys(_STATISTICS) | analysis.details
 
 
-def _cell_details(row: JsonObject, rule: Rule, measures_cpu: bool) -> JsonObject:
+def _cell_details(row: JsonObject, rule: StoppingRule, measures_cpu: bool) -> JsonObject:
     """Return what the result's details add to a cell's row, above all the cost that its risk is fitted to.
 
     If only a budget ends the runs, that is the cost, whether or not a run spent all of it.

@@ -14,9 +14,18 @@ import numpy as np
 
 from distsim import kinds
 from distsim.results import StudyResult, text
-from distsim.results.drawing import HEIGHT, SERIES, Panel, intervals, label, legend, logarithmic, rows_high
+from distsim.results.drawing import (
+    PALETTE,
+    PANEL_HEIGHT,
+    Panel,
+    add_legend,
+    draw_intervals,
+    height_for_rows,
+    label,
+    set_log_scale,
+)
 from distsim.results.presenter import NamesToDraw, Presenter
-from distsim.results.text import MISSING, TextTable, figure, rounded
+from distsim.results.text import MISSING, TextTable, format_number, rounded
 from distsim.store.rows import Row
 
 if TYPE_CHECKING:
@@ -41,7 +50,7 @@ class StudyPresenter(Presenter[StudyResult]):
         repeats = result._stored("experiment")["repeats"]
         noun = "experiments" if count > 1 else "experiment"
         done = f"A study of {count} {noun}, with {repeats:,} runs at each level."
-        return done if result.reason == "n" else f"{done} It {text.ending(result.reason)}."
+        return done if result.reason == "n" else f"{done} It {text.describe_ending(result.reason)}."
 
     def tables(self, max_rows: int) -> list[TextTable]:
         """Tabulate the ranking of the experiments, and the risk in each cell."""
@@ -78,9 +87,9 @@ class StudyPresenter(Presenter[StudyResult]):
         if all(row["rate"] is None for row in rates.values()):
             rows = [_two_standard_errors(cell["risk"], cell["risk_stderr"] or 0.0) for cell in cells]
             names = [cell["experiment"] for cell in cells]
-            draw = partial(intervals, names, rows, "risk (mean loss)", "experiment", None)
+            draw = partial(draw_intervals, names, rows, "risk (mean loss)", "experiment", None)
             return Panel(
-                "Risk", "Lower is better. The bars are two standard errors.", draw, rows_high(len(rows))
+                "Risk", "Lower is better. The bars are two standard errors.", draw, height_for_rows(len(rows))
             )
         if self.result.details["cost"]:
             x_label = "seconds of CPU"
@@ -89,7 +98,7 @@ class StudyPresenter(Presenter[StudyResult]):
         else:
             x_label = "mean cost"
         caption = "Lower is better. Each line is a fit of risk to cost^-r; the bars are two standard errors."
-        height = HEIGHT + _LEGEND_MARGIN + _LEGEND_ROW * len(rates)
+        height = PANEL_HEIGHT + _LEGEND_MARGIN + _LEGEND_ROW * len(rates)
         return Panel("Risk against cost", caption, partial(_draw_risks, cells, rates, x_label), height)
 
     def _coverage_panel(self, cells: Sequence[Row]) -> Panel:
@@ -100,9 +109,11 @@ class StudyPresenter(Presenter[StudyResult]):
             stderr = (cell["coverage"] * (1 - cell["coverage"]) / cell["repeats"]) ** 0.5
             rows.append(_two_standard_errors(100 * cell["coverage"], 100 * stderr))
         nominal = 100 * self.result.confidence
-        draw = partial(intervals, list(longest), rows, "intervals that covered, %", "experiment", nominal)
+        draw = partial(
+            draw_intervals, list(longest), rows, "intervals that covered, %", "experiment", nominal
+        )
         caption = "In each experiment's longest runs. The dashed line is the level promised."
-        return Panel("Coverage", caption, draw, rows_high(len(rows)))
+        return Panel("Coverage", caption, draw, height_for_rows(len(rows)))
 
 
 def _ranking_row(row: Row) -> list[str]:
@@ -113,26 +124,26 @@ def _ranking_row(row: Row) -> list[str]:
         rate += f" ± {rounded(stderr, stderr)}"
     return [
         row["experiment"],
-        figure(row["rank"]),
+        format_number(row["rank"]),
         rate,
-        figure(row["value"]),
-        figure(row["relative_efficiency"]),
+        format_number(row["value"]),
+        format_number(row["relative_efficiency"]),
     ]
 
 
 def _risk_row(row: Row) -> list[str]:
     """Format one cell's row of the table of risks."""
     level = ", ".join(
-        f"{key} {figure(row[key])}" for key in ("budget", "atol", "rtol") if row[key] is not None
+        f"{key} {format_number(row[key])}" for key in ("budget", "atol", "rtol") if row[key] is not None
     )
     coverage = MISSING if row["coverage"] is None else f"{row['coverage']:.1%}"
     return [
         row["experiment"],
         level,
-        figure(row["risk"]),
-        figure(row["bias"], 2),
+        format_number(row["risk"]),
+        format_number(row["bias"], 2),
         coverage,
-        figure(row["mean_cost"]),
+        format_number(row["mean_cost"]),
     ]
 
 
@@ -149,7 +160,7 @@ def _draw_risks(cells: Sequence[Row], rates: Mapping[str, Row], x_label: str, ax
         if not points:
             continue
         cost, risk, stderr = np.array(sorted(points)).T
-        colour = SERIES[k % len(SERIES)]
+        colour = PALETTE[k % len(PALETTE)]
         half_width = 2 * stderr / risk  # of the log of the risk
         axes.vlines(cost, risk * np.exp(-half_width), risk * np.exp(half_width), color=colour, linewidth=1)
         handles += axes.plot(cost, risk, _MARKERS[k % len(_MARKERS)], color=colour, markersize=4)
@@ -159,6 +170,6 @@ def _draw_risks(cells: Sequence[Row], rates: Mapping[str, Row], x_label: str, ax
             line = -fit["rate"] * np.log(cost)
             axes.plot(cost, np.exp(line + np.mean(np.log(risk) - line)), color=colour, linewidth=1)
     axes.set(xlabel=x_label, ylabel="risk (mean loss)")
-    logarithmic(axes, "x")
-    logarithmic(axes, "y")
-    legend(axes, 1, handles, labels)
+    set_log_scale(axes, "x")
+    set_log_scale(axes, "y")
+    add_legend(axes, 1, handles, labels)

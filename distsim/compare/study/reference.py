@@ -9,8 +9,8 @@ from dataclasses import replace
 from math import inf
 
 from distsim.engine.analysis import Analysis
-from distsim.engine.rule import Rule, Tolerance
-from distsim.engine.runner import Context
+from distsim.engine.rule import StoppingRule, Tolerance
+from distsim.engine.runner import RunContext
 from distsim.errors import InputError
 from distsim.inputs import checks
 from distsim.results import text
@@ -23,7 +23,7 @@ _WORK_FACTOR = 100  # over the study's longest runs, so that the reference's own
 _DISAGREEMENT_FACTOR = 2
 
 
-def reference_context(rules: Sequence[Rule], study: Context) -> Context:
+def reference_context(rules: Sequence[StoppingRule], study: RunContext) -> RunContext:
     """Return the context of a reference run: the most demanding of the rules, scaled up, and a new seed."""
     rule = max(rules, key=lambda rule: (rule.budget or 0, -_as_number(rule.atol), -_as_number(rule.rtol)))
     longer = replace(
@@ -33,7 +33,7 @@ def reference_context(rules: Sequence[Rule], study: Context) -> Context:
         atol=_tightened(rule.atol),
         rtol=_tightened(rule.rtol),
     )
-    return Context(longer, child_seed(study.seed, "reference"), study.guard)
+    return RunContext(longer, child_seed(study.seed, "reference"), study.guard)
 
 
 def _as_number(tolerance: Tolerance) -> float:
@@ -68,8 +68,8 @@ def estimate_truth(analyses: Mapping[str, Analysis]) -> tuple[float, list[str]]:
     ]
     if disagreeing := [name for name, estimate in estimates.items() if _disagree(estimate, best)]:
         warnings.append(
-            f"The reference run of {checks.listing(disagreeing)} disagrees with it. One is biased, or they "
-            "estimate different things: give truth."
+            f"The reference run of {checks.quoted_list(disagreeing)} disagrees with it. One is biased, or "
+            "they estimate different things: give truth."
         )
     return best.value or 0.0, warnings
 

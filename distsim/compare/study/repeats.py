@@ -13,16 +13,16 @@ import numpy as np
 
 from distsim.engine.analysis import Analysis
 from distsim.engine.policies import WorkUnit
-from distsim.engine.rule import Rule
-from distsim.engine.runner import Context, Procedure
+from distsim.engine.rule import StoppingRule
+from distsim.engine.runner import Procedure, RunContext
 from distsim.engine.stages.estimator import Estimator
 from distsim.engine.stages.evidence import Evidence
-from distsim.engine.stages.sampler import Sampler, Span
+from distsim.engine.stages.sampler import RowRange, Sampler
 from distsim.engine.stages.stage import Stage
-from distsim.engine.stages.summary import Layout
+from distsim.engine.stages.summary import SummaryLayout
 from distsim.errors import InputError, ModelError
 from distsim.models import guard
-from distsim.models.guard import Cancelled, Guard, place
+from distsim.models.guard import Cancelled, Guard, thread_state
 from distsim.models.outputs import Names, Rows
 from distsim.sampling.streams import child_seed
 from distsim.stats.intervals import Estimate
@@ -45,7 +45,7 @@ class StudyCell(NamedTuple):
     """The stopping rule under which an experiment is repeated, and the truth that it is measured against."""
 
     level: int  # the rule's position among those of the study
-    rule: Rule
+    rule: StoppingRule
     truth: float
 
 
@@ -71,31 +71,35 @@ class RepeatSampler(Sampler[StudyCell]):
     def is_repeatable(self, output: str) -> bool:
         return output == "estimate" and not self.ends_by_clock
 
-    def rows(self, span: Span[StudyCell], guard: Guard) -> Rows:
+    def rows(self, row_range: RowRange[StudyCell], guard: Guard) -> Rows:
         """Make one run for each index. A run that gives no estimate leaves a row of NaN."""
-        cell = span.setting
-        rows = Rows(_RepeatRow._fields, np.full((len(_RepeatRow._fields), span.stop - span.start), np.nan))
-        for i, index in enumerate(range(span.start, span.stop)):
-            if place.cancelled[0]:
+        cell = row_range.setting
+        rows = Rows(
+            _RepeatRow._fields, np.full((len(_RepeatRow._fields), row_range.stop - row_range.start), np.nan)
+        )
+        for i, index in enumerate(range(row_range.start, row_range.stop)):
+            if thread_state.cancelled[0]:
                 raise Cancelled
-            if index in guard.doomed:
-                raise ModelError(f"Repeat {index} of the study failed: {guard.doomed[index]}.", span.seed)
+            if index in guard.crashing_indices:
+                raise ModelError(
+                    f"Repeat {index} of the study failed: {guard.crashing_indices[index]}.", row_range.seed
+                )
             # The same seeds for every experiment sharpen the comparison. Levels are independent, for the fit.
-            seed = child_seed(span.seed, f"study/{cell.level}/{index}")
-            analysis, cost = self._run(Context(cell.rule, seed, guard))
+            seed = child_seed(row_range.seed, f"study/{cell.level}/{index}")
+            analysis, cost = self._run(RunContext(cell.rule, seed, guard))
             if row := self._row(analysis, cost, cell.truth):
                 rows.data[:, i] = row
             if index == 0:  # one example is enough for the study's own warning
                 rows.notes.update(analysis.warnings[:1])
         return rows
 
-    def _run(self, context: Context) -> tuple[Analysis, float]:
+    def _run(self, context: RunContext) -> tuple[Analysis, float]:
         """Make one whole run, and return its final analysis and its cost."""
         if self.measures_cpu and not self._is_warmed_up:  # compiling and importing are not its cost
-            self.procedure.runner(context).run_alone()
+            self.procedure.runner(context).run_inline()
             self._is_warmed_up = True
         began = guard.cpu_clock()
-        analysis = self.procedure.runner(context).run_alone().analysis
+        analysis = self.procedure.runner(context).run_inline().analysis
         cost = guard.cpu_clock() - began if self.measures_cpu else analysis.cost
         return analysis, cost
 
@@ -134,16 +138,16 @@ class RiskEstimator(Estimator[StudyCell, None]):
 
     work_unit = WorkUnit("runs")
 
-    def next_stage(self, evidence: Evidence[StudyCell, None], rule: Rule) -> Stage[StudyCell]:
+    def next_stage(self, evidence: Evidence[StudyCell, None], rule: StoppingRule) -> Stage[StudyCell]:
         return Stage(self.cell)
 
-    def layout(self, setting: StudyCell, names: Names, rule: Rule) -> Layout:
-        return Layout(len(names))
+    def layout(self, setting: StudyCell, names: Names, rule: StoppingRule) -> SummaryLayout:
+        return SummaryLayout(len(names))
 
-    def estimate(self, evidence: Evidence[StudyCell, None], rule: Rule) -> Analysis:
+    def estimate(self, evidence: Evidence[StudyCell, None], rule: StoppingRule) -> Analysis:
         """Return an analysis with no estimates, whose details are the cell's row of the study's table."""
         sample, n = evidence.sample, evidence.successes
-        runs = sample.taken if sample else 0
+        runs = sample.row_count if sample else 0
         analysis = Analysis(n=runs, details={"repeats": runs, "missing": runs - n})
         if sample is None or not n:
             return analysis

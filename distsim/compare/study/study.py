@@ -9,8 +9,8 @@ from distsim.compare.study.plan import StudyDesign, StudyPlan
 from distsim.compare.study.presenter import STUDY
 from distsim.compare.study.reference import reference_context
 from distsim.compare.study.repeats import Loss, RepeatSampler
-from distsim.engine.rule import Rule, Tolerance
-from distsim.engine.runner import Context
+from distsim.engine.rule import StoppingRule, Tolerance
+from distsim.engine.runner import RunContext
 from distsim.errors import InputError
 from distsim.experiments.shared.base import Experiment
 from distsim.inputs import checks
@@ -19,7 +19,7 @@ from distsim.models.params import name_of
 from distsim.results import StudyResult
 from distsim.running import run, session
 from distsim.running.metadata import RunMetadata, experiment_metadata
-from distsim.running.options import Options, parse_call
+from distsim.running.options import RunOptions, parse_call
 from distsim.running.plan import PlanMember
 
 
@@ -100,7 +100,7 @@ def study(
     1
     """
     options = parse_call(study, locals())
-    result = study_with(
+    result = study_with_options(
         experiments,
         options,
         budgets=budgets,
@@ -115,9 +115,9 @@ def study(
     return result
 
 
-def study_with(
+def study_with_options(
     experiments: object,
-    options: Options,
+    options: RunOptions,
     *,
     repeats: object,
     truth: object = None,
@@ -135,7 +135,7 @@ def study_with(
         raise InputError("A study does not keep its runs' observations. Leave keep out.")
     if seeded := [name for name, experiment in by_name.items() if getattr(experiment, "seeds", None)]:
         raise InputError(
-            f"With seeds, every repeat of {checks.listing(seeded)} would be the same. Leave seeds out."
+            f"With seeds, every repeat of {checks.quoted_list(seeded)} would be the same. Leave seeds out."
         )
     if not callable(loss):
         checks.positive("loss (a power, or a function of the estimate and the truth)", loss)
@@ -153,7 +153,7 @@ def study_with(
     each = {name: experiment_metadata(by_name[name], procedures[name].sampler) for name in by_name}
     metadata = _study_metadata(each, fixed_options, count)
 
-    def make_plan(context: Context) -> StudyPlan:
+    def make_plan(context: RunContext) -> StudyPlan:
         samplers, references = {}, {}
         for name, experiment in by_name.items():
             for rule in rules:  # only to reject a rule now, rather than on a worker
@@ -166,7 +166,7 @@ def study_with(
         member = PlanMember(metadata, details={"experiments": list(by_name), "cost": cost})
         return StudyPlan(member, StudyDesign(samplers, rules, count), context, truths, references)
 
-    overall = Rule(n=count, seconds=options.rule.seconds, confidence=options.rule.confidence)
+    overall = StoppingRule(n=count, seconds=options.rule.seconds, confidence=options.rule.confidence)
     result: StudyResult = session.execute(replace(options, rule=overall), metadata, make_plan)
     return result
 
@@ -199,7 +199,7 @@ def _experiments_by_name(experiments: object) -> dict[str, Experiment]:
     return {name: run.as_experiment(experiment) for name, experiment in by_name.items()}
 
 
-def _level_rules(shared: Rule, levels: Mapping[str, object]) -> list[Rule]:
+def _level_rules(shared: StoppingRule, levels: Mapping[str, object]) -> list[StoppingRule]:
     """Return a stopping rule for each of the budgets and tolerances, or the shared rule if there are none."""
     rules = []
     for key in ("budget", "atol", "rtol"):
@@ -212,7 +212,7 @@ def _level_rules(shared: Rule, levels: Mapping[str, object]) -> list[Rule]:
         for item in items:
             level: dict[str, Any] = {key: checks.positive(f"Each of {key}s", item)}
             rules.append(replace(shared, **level))
-    if not rules and not (shared.limited or shared.sequential):
+    if not rules and not (shared.has_limit or shared.sequential):
         raise InputError("Nothing says how long each run is. Give budgets, atols or rtols.")
     return rules or [shared]
 
@@ -223,5 +223,5 @@ def _checked_truths(truth: object, experiments: Mapping[str, Experiment]) -> dic
         return None
     if not isinstance(truth, Mapping):
         return dict.fromkeys(experiments, checks.number("truth", truth))
-    checks.known(truth, experiments, "experiment in truth:")
+    checks.require_known(truth, experiments, "experiment in truth:")
     return {name: checks.number(f"The truth of {name!r}", truth.get(name)) for name in experiments}

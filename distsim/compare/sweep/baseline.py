@@ -38,9 +38,9 @@ def find_baseline(baseline: object, scenario_set: ScenarioSet) -> int:
         position = _find_by_number(baseline, labels)
     if position is not None:
         return position
-    hint = f"They are: {checks.listing(labels)}."
+    hint = f"They are: {checks.quoted_list(labels)}."
     if isinstance(baseline, str):
-        hint = checks.hint(baseline, labels)
+        hint = checks.choices_hint(baseline, labels)
     raise InputError(f"baseline={baseline!r:.200} is not one of the scenarios. {hint}")
 
 
@@ -57,7 +57,7 @@ def _find_by_value(baseline: object, scenario_set: ScenarioSet) -> int | None:
         wanted = {swept[0]: baseline}
     else:
         return None
-    checks.known(wanted, swept, "parameter in baseline:")
+    checks.require_known(wanted, swept, "parameter in baseline:")
     tests = (operator.is_, partial(_matches, digits=_EXACT_DIGITS), partial(_matches, digits=_LABEL_DIGITS))
     for target in ({**scenario_set.defaults, **wanted}, wanted):
         for is_match in tests:

@@ -19,7 +19,7 @@ from distsim.compare.scenarios.labels import join_labels, merge_warnings
 from distsim.compare.sweep import pairing
 from distsim.compare.sweep.pairing import PairedDifference
 from distsim.engine.analysis import Analysis, Convergence, SpecialCases
-from distsim.engine.rule import Rule
+from distsim.engine.rule import StoppingRule
 from distsim.experiments.shared import means
 from distsim.inputs import curves, expressions
 from distsim.inputs.expressions import Formula
@@ -51,7 +51,7 @@ class SweepProblem(NamedTuple):
     labels: Sequence[str]
     baseline: int  # its position
     formulas: Mapping[str, Formula]  # the user's `of_differences`
-    rule: Rule
+    rule: StoppingRule
     tolerance_on_differences: bool
 
 
@@ -60,7 +60,7 @@ class SweepComparison(NamedTuple):
 
     differences: Differences
     analysis: Analysis  # the same differences, as estimates with names such as "wait at servers=3"
-    rule: Rule  # the user's rule, with its targets and tolerances under those names
+    rule: StoppingRule  # the user's rule, with its targets and tolerances under those names
 
 
 class ComparedNames(NamedTuple):
@@ -76,9 +76,9 @@ def choose_names(problem: SweepProblem, baseline: Analysis) -> ComparedNames:
     names, rule = tuple(baseline.estimates), problem.rule
     if not names:
         return ComparedNames((), (), {})
-    formulas = expressions.by_entry(problem.formulas, names)
+    formulas = expressions.expand_curve_formulas(problem.formulas, names)
     means.check_names(formulas, names)
-    targets = rule.choose(tuple(formulas) or baseline.targets, (*names, *formulas))
+    targets = rule.resolve_targets(tuple(formulas) or baseline.targets, (*names, *formulas))
     estimates = targets if rule.targets else names
     return ComparedNames(tuple(dict.fromkeys((*estimates, *formulas))), targets, formulas)
 
@@ -88,7 +88,9 @@ def compare_with_baseline(problem: SweepProblem, analyses: Sequence[Analysis]) -
     baseline = analyses[problem.baseline]
     compared = choose_names(problem, baseline)
     others = [(k, analysis) for k, analysis in enumerate(analyses) if k != problem.baseline]
-    outputs = curves.outputs(compared.names).values()  # the entries of each; a single number has one
+    outputs = curves.entries_by_output(
+        compared.names
+    ).values()  # the entries of each; a single number has one
     comparison_count = sum(
         first in compared.formulas or first in analysis.estimates
         for first, *_ in outputs
@@ -96,7 +98,7 @@ def compare_with_baseline(problem: SweepProblem, analyses: Sequence[Analysis]) -
     )
     differences: Differences = {}
     for entries in outputs:
-        confidence = bands.sidak(problem.rule.confidence, comparison_count * len(entries))
+        confidence = bands.sidak_level(problem.rule.confidence, comparison_count * len(entries))
         level = ConfidenceLevel(confidence, problem.tolerance_on_differences)
         if entries[0] in compared.formulas:
             for name, (k, analysis) in product(entries, others):
@@ -128,7 +130,7 @@ def _as_single_run(
     constant = {key for key, difference in differences.items() if difference.estimate.stderr == 0}
     never_defined = {key for key in differences if counts.get(full_names[key]) == 0}
     uninformative = constant | never_defined | _indeterminate(differences, compared, analyses, baseline)
-    named = set(problem.rule.named)
+    named = set(problem.rule.named_estimates)
     excused = {
         (k, name)
         for k, name in uninformative
@@ -183,10 +185,10 @@ def _indeterminate(
     return keys
 
 
-def _rule_for_differences(rule: Rule, targets: Mapping[str, str]) -> Rule:
+def _rule_for_differences(rule: StoppingRule, targets: Mapping[str, str]) -> StoppingRule:
     """Restate the rule for the differences. ``targets`` maps each one's name to the name of its estimate."""
     restated = replace(rule, targets=tuple(targets))  # the rule waits for every target that is named
-    if not rule.with_own_tolerance:
+    if not rule.names_with_tolerance:
         return restated
     atol, rtol = {}, {}
     for full_name, name in targets.items():
@@ -202,7 +204,7 @@ def _unexpectedly_constant(
     The start of a curve, before the scenarios diverge, does not. Nor do its entries that vary in neither.
     """
     expected: set[DifferenceKey] = set()
-    for entries, k in product(curves.among(names).values(), {k for k, _ in constant}):
+    for entries, k in product(curves.entries_by_curve(names).values(), {k for k, _ in constant}):
         constant_start = list(takewhile(constant.__contains__, ((k, name) for name in entries)))
         if len(constant_start) < len(entries):
             expected.update(constant_start)
@@ -221,7 +223,9 @@ def _interval_warnings(
         entries: dict[tuple[int, str], list[str]] = {}  # by scenario and output
         for k, name in filter(constant.__contains__, differences):
             entries.setdefault((k, curves.output_of(name)), []).append(name)
-        places = [f"{curves.listing(names)} at {problem.labels[k]}" for (k, _), names in entries.items()]
+        places = [
+            f"{curves.abbreviated_list(names)} at {problem.labels[k]}" for (k, _), names in entries.items()
+        ]
         warnings.append(
             f"The difference in {join_labels(places)} never varied, so its interval has "
             "no width. A rare event could change that."
@@ -229,7 +233,7 @@ def _interval_warnings(
     unpaired = dict.fromkeys(name for k, name in differences if not differences[k, name].is_paired)
     if unpaired:
         warnings.append(
-            f"{curves.listing(unpaired)} could not be paired, so the intervals of the differences "
+            f"{curves.abbreviated_list(unpaired)} could not be paired, so the intervals of the differences "
             "assume the worst and are wider than they need be. Quantiles of replications never can, and "
             "a recursion needs 3 chains."
         )
@@ -248,7 +252,7 @@ def _unmatched_warnings(problem: SweepProblem, analyses: Sequence[Analysis]) -> 
         unmatched = [name for name in analysis.estimates if name not in baseline.estimates]
         unmatched += [name for name in baseline.estimates if name not in analysis.estimates]
         if unmatched:
-            warnings.append((label, _UNMATCHED_WARNING.format(curves.listing(unmatched))))
+            warnings.append((label, _UNMATCHED_WARNING.format(curves.abbreviated_list(unmatched))))
         # An output with a single labelled entry is estimated as a plain number, and "axes" has its label.
         for name, entry_label in analysis.figures.get("axes", {}).items():
             in_baseline = baseline_labels.get(name, entry_label)

@@ -27,7 +27,7 @@ from distsim.sampling.schemes.base import ErrorUnits
 from distsim.stats import Array, batches, intervals, moments, projection, randomizations
 from distsim.stats.batches import Batches
 from distsim.stats.intervals import ConfidenceLevel, Estimate
-from distsim.stats.moments import Shape
+from distsim.stats.moments import DistributionShape
 
 _MIN_PAIRED_BATCHES = 3  # the correlation of two points is always 1 or -1
 _WORST_DECORRELATION = 2.0  # that of rho = -1
@@ -48,7 +48,7 @@ class _PairedErrors(NamedTuple):
     """A summary of a difference's errors in the batches that the two runs share."""
 
     batch_count: int
-    shape: Shape  # the skewness and kurtosis of those errors
+    shape: DistributionShape  # the skewness and kurtosis of those errors
     decorrelation: float = 0.0  # 1 minus the correlation of the two runs' batches
     has_missing_rows: bool = False  # whether either run failed, or was undefined, in some rows
 
@@ -91,14 +91,14 @@ def _paired_batches(scenario: Analysis, baseline: Analysis, name: str) -> tuple[
     if name not in scenario.pairing.batches or name not in baseline.pairing.batches:
         return None
     has_failures = bool(scenario.pairing.skipped or baseline.pairing.skipped)
-    are_uneven = has_failures or scenario.error_units is ErrorUnits.RANDOMIZATIONS
+    are_uneven = has_failures or scenario.error_units is ErrorUnits.INTERLEAVED_RANDOMIZATIONS
     x, y = _align_batches(scenario.pairing.batches[name], baseline.pairing.batches[name], are_uneven)
     return (x, y) if len(x) >= _MIN_PAIRED_BATCHES else None
 
 
 def _overlap(scenario: Analysis, baseline: Analysis) -> float:
     """Return the share of the batches' correlation that is left in the estimates when one run is longer."""
-    if scenario.error_units is ErrorUnits.RANDOMIZATIONS:
+    if scenario.error_units is ErrorUnits.INTERLEAVED_RANDOMIZATIONS:
         return 1.0  # each randomization covers its whole run, so their correlation is that of the estimates
     shorter, longer = sorted(analysis.n + analysis.pairing.skipped for analysis in (scenario, baseline))
     return sqrt(shorter / longer)
@@ -149,7 +149,9 @@ def estimate_differences(
 
     A sweep may have a great many, so their correlations are computed in chunks, on arrays.
     """
-    level = level._replace(has_few_clusters=baseline.error_units is ErrorUnits.RANDOMIZATIONS)
+    level = level._replace(
+        has_few_randomizations=baseline.error_units is ErrorUnits.INTERLEAVED_RANDOMIZATIONS
+    )
     baseline_batches = baseline.pairing.batches
     batch_counts = [len(baseline_batches[name].n) for _, name in requests if name in baseline_batches]
     chunk_size = max(_VALUES_AT_ONCE // max([1, *batch_counts]), 1)
@@ -212,7 +214,7 @@ def _difference(
         overlap = _overlap(scenario, baseline)
         decorrelation = 1 - overlap + overlap * errors.decorrelation
     variance = (a.stderr - b.stderr) ** 2 + 2 * a.stderr * b.stderr * decorrelation
-    if scenario.error_units is ErrorUnits.RANDOMIZATIONS:
+    if scenario.error_units is ErrorUnits.INTERLEAVED_RANDOMIZATIONS:
         variance = _allow_for_unseen_jumps(variance, scenario, baseline, name, a.stderr**2 + b.stderr**2)
     bias = None
     if not scenario.pairing.is_bias_removed and a.bias is not None and b.bias is not None:
@@ -220,7 +222,7 @@ def _difference(
     estimate = _interval(a.value - b.value, variance, df, level, errors, bias)
     if baseline.pairing.bias_bounds:
         down, up = _bias_allowance(scenario, baseline, name)
-        estimate = intervals.stretched(intervals.stretched(estimate, down), -up)
+        estimate = intervals.with_bias_allowance(intervals.with_bias_allowance(estimate, down), -up)
     return PairedDifference(estimate, True, df)
 
 
@@ -245,7 +247,7 @@ def _allow_for_unseen_jumps(
     x, y = scenario.pairing.first_rows[name], baseline.pairing.first_rows[name]
     n = min(scenario.n, baseline.n)
     shape = moments.shape_of(x[: len(y)] - y[: len(x)])
-    variance = max(variance, shape.variance / n * float(randomizations.least_share(shape.kurtosis, n)))
+    variance = max(variance, shape.variance / n * float(randomizations.min_variance_share(shape.kurtosis, n)))
     return variance if variance > _NEGLIGIBLE_VARIANCE * unpaired_variance else 0.0
 
 
@@ -267,10 +269,10 @@ def estimate_formula(
 
     gradient = expansion.gradient
     covariance, batch_errors = _covariance(scenario, baseline, formula.names, stderr, gradient)
-    if scenario.error_units is ErrorUnits.RANDOMIZATIONS:
+    if scenario.error_units is ErrorUnits.INTERLEAVED_RANDOMIZATIONS:
         # The randomizations alone lack the allowance for unseen jumps.
         np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), stderr**2))
-        level = level._replace(has_few_clusters=True)
+        level = level._replace(has_few_randomizations=True)
     errors = None
     if batch_errors is not None:
         shape = moments.shape_of((gradient[:, None] * batch_errors).sum(axis=0))
@@ -282,8 +284,8 @@ def estimate_formula(
         return PairedDifference(Estimate(expansion.value))
 
     is_paired = batch_errors is not None
-    low = projection.extreme(formula, centre, expansion, covariance, radii.low)
-    high = projection.extreme(formula, centre, expansion, covariance, radii.high)
+    low = projection.extreme_value(formula, centre, expansion, covariance, radii.low)
+    high = projection.extreme_value(formula, centre, expansion, covariance, radii.high)
     if low is None or high is None:
         warning = (
             f"{formula.label} has no interval: a difference that it divides by cannot be told from zero, or "
@@ -291,12 +293,14 @@ def estimate_formula(
             "such as 30000 * qaly - cost, which is always bounded."
         )
         return PairedDifference(Estimate(expansion.value), is_paired, df, warning)
-    estimate = Estimate(expansion.value, projection.spread(gradient, covariance), low, high)
-    estimate = intervals.stretched(estimate, float((gradient * bias).sum()))
+    estimate = Estimate(expansion.value, projection.delta_method_stderr(gradient, covariance), low, high)
+    estimate = intervals.with_bias_allowance(estimate, float((gradient * bias).sum()))
     if baseline.pairing.bias_bounds:
         allowances = [max(_bias_allowance(scenario, baseline, name)) for name in formula.names]
         allowance = float((np.abs(gradient) * allowances).sum())
-        estimate = intervals.stretched(intervals.stretched(estimate, allowance), -allowance)
+        estimate = intervals.with_bias_allowance(
+            intervals.with_bias_allowance(estimate, allowance), -allowance
+        )
     return PairedDifference(estimate, is_paired, df)
 
 
@@ -311,7 +315,7 @@ def _covariance(
     pairs = [_paired_batches(scenario, baseline, name) for name in names]
     paired = [pair for pair in pairs if pair]
     if len(paired) < len(names) or len({len(pair[0]) for pair in paired}) > 1:
-        return projection.worst_covariance(gradient, stderr), None
+        return projection.worst_case_covariance(gradient, stderr), None
     scenario_errors, baseline_errors = [], []
     for name, (scenario_values, baseline_values) in zip(names, paired, strict=True):
         scenario_errors.append((scenario.estimates[name].stderr or 0.0) * _standardize(scenario_values))

@@ -17,11 +17,11 @@ from distsim.compare.sweep.differences import (
     choose_names,
     compare_with_baseline,
 )
-from distsim.engine import looks, stopping
+from distsim.engine import interim, stopping
 from distsim.engine.analysis import Analysis
-from distsim.engine.rule import Rule
+from distsim.engine.rule import StoppingRule
 from distsim.engine.runner import AnyRunner, Conclusion
-from distsim.engine.schema import Plain
+from distsim.engine.schema import PlainData
 from distsim.inputs import curves
 from distsim.running.plan import ExecutionPlan, PlanMember, PlanOutcome
 from distsim.stats import growth
@@ -35,15 +35,15 @@ _MAX_GROWTH = 3  # a projection from few replications is not trusted further
 _COUNTS_PER_DOUBLING = 8  # counts are rounded up to a grid this fine; a coarser one overshoots more
 
 
-def _scenario_rule(problem: SweepProblem) -> Rule:
+def _scenario_rule(problem: SweepProblem) -> StoppingRule:
     """Return the rule of a single scenario, in whose targets a formula gives way to the estimates it uses."""
     rule, formulas = problem.rule, problem.formulas
     names = rule.targets or ()
     if not names and problem.tolerance_on_differences:
-        names = rule.with_own_tolerance
+        names = rule.names_with_tolerance
     targets: list[str] = []
     for name in names:
-        formula = next((formulas[owner] for owner in curves.owners(name) if owner in formulas), None)
+        formula = next((formulas[owner] for owner in curves.selecting_names(name) if owner in formulas), None)
         targets += formula.names if formula else [name]
     return replace(rule, targets=tuple(dict.fromkeys(targets))) if targets else rule
 
@@ -68,10 +68,10 @@ class SweepPlan(ExecutionPlan):
         self._count = 0  # that every scenario is to reach in this round
         self._reason: str | None = None  # why the rounds ended
 
-    def state(self) -> dict[str, Plain]:
+    def state(self) -> dict[str, PlainData]:
         return super().state() | {"count": self._count}
 
-    def restore(self, state: dict[str, Plain]) -> None:
+    def restore(self, state: dict[str, PlainData]) -> None:
         super().restore(state)
         self._count = state["count"]
 
@@ -94,7 +94,9 @@ class SweepPlan(ExecutionPlan):
 
     def _start_round(self, count: int) -> None:
         """Start every scenario towards this count, or towards the limit if that is less."""
-        self._count = int(min(count, self._rule.n or count, self.runners[0].estimator.own_limit.max_count))
+        self._count = int(
+            min(count, self._rule.n or count, self.runners[0].estimator.intrinsic_limit.max_count)
+        )
         rule = replace(self._scenario_rule, n=self._count, atol=None, rtol=None, seconds=None)
         for runner in self.runners:
             runner.start(rule)
@@ -105,30 +107,36 @@ class SweepPlan(ExecutionPlan):
             return False
         analyses = [runner.analyze(paired=True) for runner in self.runners]
         _, combined, rule = compare_with_baseline(self._problem, analyses)
-        verdict = stopping.judge(rule, combined)
+        verdict = stopping.check_tolerance(rule, combined)
         if name := verdict.furthest:
             self._furthest_difference = f"difference in {name}", combined.estimates[name]
         self._reason = self._reason_to_stop(verdict, analyses)
         if self._reason is not None:
             return False
-        factor = growth.towards(stopping.growth(verdict, combined.convergence.rate), _MAX_GROWTH, _MIN_GROWTH)
-        self._start_round(looks.next_look(int(self._count * factor), _COUNTS_PER_DOUBLING))
+        factor = growth.step_factor(
+            stopping.required_growth(verdict, combined.convergence.rate), _MAX_GROWTH, _MIN_GROWTH
+        )
+        self._start_round(interim.next_grid_point(int(self._count * factor), _COUNTS_PER_DOUBLING))
         return True
 
-    def _reason_to_stop(self, verdict: stopping.Verdict, analyses: Sequence[Analysis]) -> str | None:
+    def _reason_to_stop(self, verdict: stopping.ToleranceVerdict, analyses: Sequence[Analysis]) -> str | None:
         """Return why there should be no further round, or None if there should be one."""
         first = self.runners[0]
         if verdict.met and self._count >= first.estimator.min_count(self._rule):
             return "precision"
-        is_at_limit = self._count >= min(self._rule.n or inf, first.estimator.own_limit.max_count)
+        is_at_limit = self._count >= min(self._rule.n or inf, first.estimator.intrinsic_limit.max_count)
         if is_at_limit or all(map(self._is_exhausted, self.runners, analyses)):
             return first.reason
-        return "stalled" if first.estimator.work_unit.in_replications(analyses[0]) >= verdict.bound else None
+        return (
+            "stalled"
+            if first.estimator.work_unit.in_replications(analyses[0]) >= verdict.stall_limit
+            else None
+        )
 
     def _is_exhausted(self, runner: AnyRunner, analysis: Analysis) -> bool:
         """Return whether a scenario has spent its budget, or has ended by itself short of the count."""
         is_short = analysis.n + runner.failures.count < self._count
-        return runner.reason == "budget" or (runner.estimator.own_limit.ends_by_itself and is_short)
+        return runner.reason == "budget" or (runner.estimator.intrinsic_limit.ends_by_itself and is_short)
 
     def end(self, reason: str | None) -> PlanOutcome:
         """Conclude every scenario, and estimate the final differences."""
@@ -174,7 +182,7 @@ class SweepPlan(ExecutionPlan):
 
 def _shortfall_warning(comparison: SweepComparison) -> str:
     """Say what kept the differences from their tolerance, or else how much more work they need."""
-    verdict = stopping.judge(comparison.rule, comparison.analysis)
-    factor = stopping.growth(verdict, comparison.analysis.convergence.rate)
+    verdict = stopping.check_tolerance(comparison.rule, comparison.analysis)
+    factor = stopping.required_growth(verdict, comparison.analysis.convergence.rate)
     short = f"The differences are short of their tolerance, and need about {factor:.2g} times the work."
-    return verdict.obstacle or short
+    return verdict.stop_blocker or short

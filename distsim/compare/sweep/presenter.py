@@ -10,8 +10,8 @@ from typing import cast
 from distsim import kinds
 from distsim.inputs import checks, curves
 from distsim.results import Result, SweepResult, curve_panels, tables, text
-from distsim.results.drawing import SERIES, Panel, intervals, label, rows_high
-from distsim.results.presenter import MAX_NUMBERS_DRAWN, Chosen, EstimatesPresenter, NamesToDraw
+from distsim.results.drawing import PALETTE, Panel, draw_intervals, height_for_rows, label
+from distsim.results.presenter import MAX_NUMBERS_DRAWN, EstimatesPresenter, NamesToDraw, PlotSelection
 from distsim.results.run_presenter import RunPresenter
 from distsim.results.text import TextTable
 from distsim.stats.intervals import Estimate
@@ -69,7 +69,7 @@ class SweepPresenter(EstimatesPresenter[SweepResult]):
         if "targets" not in self.result._stored("options"):  # what no scenario changes goes last
             changed = {curves.output_of(row["name"]) for row in rows if row["value"]}
             targets = sorted(targets, key=lambda name: curves.output_of(name) not in changed)
-        return [*(name for name in compared if formulas.keys() & curves.owners(name)), *targets]
+        return [*(name for name in compared if formulas.keys() & curves.selecting_names(name)), *targets]
 
     def summary(self) -> str:
         """State the size of the sweep, and why it ended."""
@@ -78,7 +78,7 @@ class SweepPresenter(EstimatesPresenter[SweepResult]):
         unit = self._scenario_presenter.unit
         return (
             f"{len(counts):,} scenarios on common random numbers, of {sizes} {unit} each. "
-            f"The sweep {text.ending(self.result.reason)}."
+            f"The sweep {text.describe_ending(self.result.reason)}."
         )
 
     def remarks(self) -> list[str]:
@@ -86,14 +86,16 @@ class SweepPresenter(EstimatesPresenter[SweepResult]):
 
     def tables(self, max_rows: int) -> list[TextTable]:
         """Tabulate the differences in single numbers, then those in curves, and then each scenario."""
-        scenarios = [tables.Scenario(name, estimates, {}) for name, estimates in self._differences().items()]
+        scenarios = [
+            tables.ScenarioRow(name, estimates, {}) for name, estimates in self._differences().items()
+        ]
         header = tables.interval_header("difference", self.result.confidence)
         names = self.leading_names()
         numbers_title = f"Differences from {self._baseline} (the intervals hold together)"
         curves_title = f"Differences in curves and tables from {self._baseline}"
         every = [
-            tables.of_numbers(numbers_title, header, scenarios, names, max_rows),
-            tables.of_curves(
+            tables.tabulate_numbers(numbers_title, header, scenarios, names, max_rows),
+            tables.tabulate_curves(
                 curves_title, _summarize_difference, self.curve_axes(), scenarios, names, max_rows
             ),
             *self.estimate_tables(max_rows),
@@ -106,9 +108,9 @@ class SweepPresenter(EstimatesPresenter[SweepResult]):
         for scenario in self.result.details.get("scenarios", ()):
             lines.append(scenario["label"])
             if "=" not in scenario["label"]:  # a name does not say what the scenario sets
-                parameters = text.setting(scenario["params"]).splitlines()
-                lines[-1] += f": {checks.joined(parameters, _MAX_PARAMETERS_LISTED)}"
-        scenarios = checks.joined(lines, _MAX_SCENARIOS_LISTED, "\n") if lines else ""
+                parameters = text.format_option(scenario["params"]).splitlines()
+                lines[-1] += f": {checks.join_truncated(parameters, _MAX_PARAMETERS_LISTED)}"
+        scenarios = checks.join_truncated(lines, _MAX_SCENARIOS_LISTED, "\n") if lines else ""
         return {"Scenarios": scenarios, **super().settings()}
 
     def as_json(self) -> dict[str, object]:
@@ -117,19 +119,21 @@ class SweepPresenter(EstimatesPresenter[SweepResult]):
         return super().as_json() | {"results": results, "differences": self.result._rows("differences")}
 
     def panels(self, names: NamesToDraw = None) -> list[Panel]:
-        chosen = self.choose(names)
+        chosen = self.choose_plotted(names)
         of_curves = [panel for curve in chosen.curves for panel in self._curve_panels(curve)]
         return [*of_curves, *self._difference_panels(chosen), *self._scenario_panels(chosen.numbers)]
 
     def _curve_panels(self, curve: str) -> Iterator[Panel]:
         """Draw the curve in each scenario, then its differences, and then its quantiles."""
-        runs = [run for run in self.runs if curve in curves.among(tuple(run.estimates))]
+        runs = [run for run in self.runs if curve in curves.entries_by_curve(tuple(run.estimates))]
         colours = {run._row["scenario"]: k for k, run in enumerate(self.runs)}
         x_label = curve_panels.axis_label(self.runs[0], curve)
-        is_few = len(self.runs) <= len(SERIES)  # so that each scenario has a colour of its own
+        is_few = len(self.runs) <= len(PALETTE)  # so that each scenario has a colour of its own
         omission = f" The first {_MAX_LINES} of {len(runs):,} are drawn." if len(runs) > _MAX_LINES else ""
         lines = [
-            curve_panels.line_of(run._row["scenario"], run._curve_rows(curve), colours[run._row["scenario"]])
+            curve_panels.read_curve_line(
+                run._row["scenario"], run._curve_rows(curve), colours[run._row["scenario"]]
+            )
             for run in runs[:_MAX_LINES]
         ]
         if lines:
@@ -141,35 +145,37 @@ class SweepPresenter(EstimatesPresenter[SweepResult]):
             else:
                 caption = f"Each scenario, with {level} intervals."
             title = f"{label(curve, 22)} in each scenario"
-            yield from curve_panels.compared(lines, title, caption, x_label, curve, is_few)
+            yield from curve_panels.comparison_panels(lines, title, caption, x_label, curve, is_few)
         differences = []
         for scenario, estimates in list(self._differences().items())[:_MAX_LINES]:
-            if entries := curves.among(tuple(estimates)).get(curve):
+            if entries := curves.entries_by_curve(tuple(estimates)).get(curve):
                 rows = [vars(estimates[name]) | {"name": name} for name in entries]
-                differences.append(curve_panels.line_of(scenario, rows, colours[scenario]))
+                differences.append(curve_panels.read_curve_line(scenario, rows, colours[scenario]))
         if differences:
             title = f"Differences in {label(curve, 22)}"
             caption = f"Each scenario minus {self._baseline}."
             if is_few:
                 caption += " Where the shading is clear of the dashed line, the difference is real."
             caption += omission
-            yield from curve_panels.compared(differences, title, caption, x_label, curve, is_few, mark=0.0)
+            yield from curve_panels.comparison_panels(
+                differences, title, caption, x_label, curve, is_few, reference=0.0
+            )
         if len(runs) <= curve_panels.MAX_FANS:
-            yield from curve_panels.fans(runs, curve)
+            yield from curve_panels.fan_panels(runs, curve)
 
-    def _difference_panels(self, chosen: Chosen) -> Iterator[Panel]:
+    def _difference_panels(self, chosen: PlotSelection) -> Iterator[Panel]:
         """Draw the differences in the chosen numbers. If the user named none, others fill the spare room."""
         known = [row for row in self.result._rows("differences") if row["value"] is not None]
         names = list(chosen.numbers)
         if not chosen.is_named:
-            names += [row["name"] for row in known if not curves.entry(row["name"])]
+            names += [row["name"] for row in known if not curves.parse_entry(row["name"])]
         for name in list(dict.fromkeys(names))[: max(MAX_NUMBERS_DRAWN, len(chosen.numbers))]:
             if rows := [row for row in known if row["name"] == name]:
                 yield self._difference_panel(name, rows)
 
     def _difference_panel(self, name: str, rows: Sequence[Row]) -> Panel:
         """Draw each scenario's interval for one difference, or for one function of the differences."""
-        draw = partial(intervals, [row["scenario"] for row in rows], rows)
+        draw = partial(draw_intervals, [row["scenario"] for row in rows], rows)
         if formula := self._formulas.get(name):
             title = label(name)
             draw = partial(draw, title, "scenario", None)
@@ -181,7 +187,7 @@ class SweepPresenter(EstimatesPresenter[SweepResult]):
                 f"Each scenario minus {self._baseline}. An interval clear of the dashed line shows a real "
                 "difference."
             )
-        return Panel(title, caption, draw, rows_high(len(rows)), (name,))
+        return Panel(title, caption, draw, height_for_rows(len(rows)), (name,))
 
     def _scenario_panels(self, names: list[str]) -> Iterator[Panel]:
         """Draw the scenarios' own estimates of each of these numbers."""
@@ -193,18 +199,18 @@ class SweepPresenter(EstimatesPresenter[SweepResult]):
             if runs := [run for run in self.runs if name in run and run[name].value is not None]:
                 labels = [run._row["scenario"] for run in runs]
                 rows = [vars(run[name]) for run in runs]
-                draw = partial(intervals, labels, rows, label(name), "scenario", None)
+                draw = partial(draw_intervals, labels, rows, label(name), "scenario", None)
                 yield Panel(
-                    f"{label(name, 22)} in each scenario", caption, draw, rows_high(len(runs)), (name,)
+                    f"{label(name, 22)} in each scenario", caption, draw, height_for_rows(len(runs)), (name,)
                 )
 
 
 def _summarize_difference(entries: tables.Estimates, counts: Mapping[str, int], axis: str) -> str:
     """Describe a curve of differences by its largest entry, and by how many entries differ from 0."""
     labelled = tables.by_label(entries)
-    if line := tables.in_one_line(labelled):
+    if line := tables.list_in_one_line(labelled):
         return line
     largest = max(labelled, key=lambda at: abs(labelled[at].value or 0.0))
     clear = sum((entry.low or 0.0) > 0 or (entry.high or 0.0) < 0 for entry in labelled.values())
-    where = f"largest {tables.brief(labelled[largest])} at {axis}{largest}"
+    where = f"largest {tables.format_briefly(labelled[largest])} at {axis}{largest}"
     return f"{where}; {clear:,} of {len(entries):,} are clear of 0"

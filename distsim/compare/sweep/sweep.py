@@ -12,7 +12,7 @@ from distsim.compare.sweep.differences import SweepProblem
 from distsim.compare.sweep.plan import SweepPlan
 from distsim.compare.sweep.presenter import SWEEP
 from distsim.engine.rule import Tolerance
-from distsim.engine.runner import AnyRunner, Context
+from distsim.engine.runner import AnyRunner, RunContext
 from distsim.errors import InputError, ModelError
 from distsim.experiments.shared import means
 from distsim.experiments.shared.base import Experiment
@@ -20,7 +20,7 @@ from distsim.inputs import checks, curves
 from distsim.results import SweepResult
 from distsim.running import describing, run, session
 from distsim.running.metadata import RunMetadata, experiment_metadata
-from distsim.running.options import Options, parse_call
+from distsim.running.options import RunOptions, parse_call
 from distsim.running.plan import PlanMember
 
 # With more scenarios than this, none keeps a trace or histograms. It is a judgement: they cost time and
@@ -101,7 +101,7 @@ def sweep(
     -0.5
     """
     options = parse_call(sweep, locals())
-    result = sweep_with(
+    result = sweep_with_options(
         experiment,
         options,
         grid=grid,
@@ -114,9 +114,9 @@ def sweep(
     return result
 
 
-def sweep_with(
+def sweep_with_options(
     experiment: object,
-    options: Options,
+    options: RunOptions,
     *,
     grid: object = None,
     scenarios: object = None,
@@ -126,7 +126,7 @@ def sweep_with(
 ) -> SweepResult:
     """Run a sweep whose shared options are already parsed. The command line enters here."""
     experiment = run.as_experiment(experiment)
-    formulas = means.formulas(of_differences, "of_differences", '{"icer": "cost / qaly"}')
+    formulas = means.parse_formulas(of_differences, "of_differences", '{"icer": "cost / qaly"}')
     checks.choice("tolerance_on", tolerance_on, ("scenarios", "differences"))
     scenario_set = read_scenarios(experiment, grid, scenarios)
     overrides, labels = scenario_set.overrides, scenario_set.labels
@@ -141,7 +141,7 @@ def sweep_with(
     ]
     runners: list[AnyRunner] = []
 
-    def make_plan(context: Context) -> SweepPlan:
+    def make_plan(context: RunContext) -> SweepPlan:
         on_differences = tolerance_on == "differences"
         problem = SweepProblem(labels, baseline_position, formulas, context.rule, on_differences)
         _check_rule(problem)
@@ -176,7 +176,9 @@ def _check_rule(problem: SweepProblem) -> None:
             'tolerance_on="differences" needs atol or rtol and two or more scenarios, and does not go '
             "with joint."
         )
-    functions = [name for name in rule.named if problem.formulas.keys() & curves.owners(name)]
+    functions = [
+        name for name in rule.named_estimates if problem.formulas.keys() & curves.selecting_names(name)
+    ]
     if functions and rule.sequential and not on_differences:
         raise InputError(
             f"{functions[0]!r} is a function of the differences, so no single scenario has it. Give "

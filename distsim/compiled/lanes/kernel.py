@@ -62,7 +62,7 @@ def _new_target_machine() -> llvm.TargetMachine:
     return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(**options)
 
 
-class Kernel:
+class LaneKernel:
     """A model's machine code for SIMD lanes. Making one raises NotVectorizable if there is no vector form."""
 
     def __init__(self, model: CompileResult, variant: KernelVariant) -> None:

@@ -6,7 +6,7 @@ from typing import Generic, NamedTuple
 from distsim.engine.analysis import Analysis
 from distsim.engine.chains.sampler import ChainState
 from distsim.engine.policies import BaseEstimator
-from distsim.engine.rule import Rule
+from distsim.engine.rule import StoppingRule
 
 
 class ChainEvidence(NamedTuple, Generic[ChainState]):
@@ -15,19 +15,19 @@ class ChainEvidence(NamedTuple, Generic[ChainState]):
     steps: int
     chains: tuple[ChainState, ...]
     paired: bool = False  # whether `Analysis.pairing` is wanted
-    ending: str | None = None  # set only for the final analysis, which is the one that needs details
+    stop_reason: str | None = None  # set only for the final analysis, which is the one that needs details
 
 
 class ChainEstimator(BaseEstimator, ABC, Generic[ChainState]):
     """The base of the estimators of chains. Its methods are pure functions of their arguments."""
 
     @abstractmethod
-    def afforded(self, budget: float) -> int:
+    def affordable_steps(self, budget: float) -> int:
         """Return the number of steps of one chain that this budget pays for."""
 
     @abstractmethod
-    def estimate(self, evidence: ChainEvidence[ChainState], rule: Rule) -> Analysis:
+    def estimate(self, evidence: ChainEvidence[ChainState], rule: StoppingRule) -> Analysis:
         """Return the estimates and their intervals."""
 
-    def check(self, chain: ChainState, rule: Rule) -> None:
+    def check(self, chain: ChainState, rule: StoppingRule) -> None:
         """Raise InputError if a chain's first segment shows that the rule does not suit the model."""

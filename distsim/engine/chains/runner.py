@@ -13,9 +13,15 @@ from typing import Generic, NamedTuple
 from distsim._types import JsonObject
 from distsim.engine.analysis import Analysis
 from distsim.engine.chains.estimator import ChainEstimator, ChainEvidence
-from distsim.engine.chains.sampler import POSITION_COLUMNS, Arrival, ChainSampler, ChainState, Leg
-from distsim.engine.runner import Context, Runner, SamplingEnd, WorkProgress
-from distsim.engine.schema import INTEGER, TEXTS, Plain, Schema, record, sequence
+from distsim.engine.chains.sampler import (
+    POSITION_COLUMNS,
+    ChainSampler,
+    ChainSegment,
+    ChainState,
+    SegmentResult,
+)
+from distsim.engine.runner import RunContext, Runner, SamplingEnd, WorkProgress
+from distsim.engine.schema import INTEGER, TEXTS, PlainData, Schema, record, sequence
 from distsim.engine.tasks import Task
 from distsim.errors import Failure, InputError
 from distsim.stats import Columns
@@ -29,13 +35,13 @@ _NEAR_STOP_GROWTH = 1.5
 
 
 @dataclass(frozen=True)
-class Chained(Generic[ChainState]):
+class ChainProcedure(Generic[ChainState]):
     """The sampler and the estimator that an experiment of chains hands to the engine."""
 
     sampler: ChainSampler[ChainState]
     estimator: ChainEstimator[ChainState]
 
-    def runner(self, context: Context) -> "ChainRunner[ChainState]":
+    def runner(self, context: RunContext) -> "ChainRunner[ChainState]":
         return ChainRunner(self.sampler, self.estimator, context)
 
 
@@ -58,7 +64,7 @@ class _ChainRound(Generic[ChainState]):
 
     start: int
     stop: int
-    results: dict[int, Arrival[ChainState]] = field(default_factory=dict)
+    results: dict[int, SegmentResult[ChainState]] = field(default_factory=dict)
 
 
 class _IdleChain(NamedTuple, Generic[ChainState]):
@@ -80,14 +86,14 @@ class _TruncatedRound(NamedTuple, Generic[ChainState]):
     observations: list[Columns]
 
 
-class ChainRunner(Runner[Leg[ChainState], Arrival[ChainState]]):
+class ChainRunner(Runner[ChainSegment[ChainState], SegmentResult[ChainState]]):
     """The runner of a fixed number of chains. A task's size is its number of steps."""
 
-    kernel: ChainSampler[ChainState]
+    sampler: ChainSampler[ChainState]
     estimator: ChainEstimator[ChainState]
 
     def __init__(
-        self, sampler: ChainSampler[ChainState], estimator: ChainEstimator[ChainState], context: Context
+        self, sampler: ChainSampler[ChainState], estimator: ChainEstimator[ChainState], context: RunContext
     ) -> None:
         super().__init__(sampler, estimator, context)
         if context.guard.skip:
@@ -102,7 +108,7 @@ class ChainRunner(Runner[Leg[ChainState], Arrival[ChainState]]):
         self._open_rounds: deque[_ChainRound[ChainState]] = deque()
         self._idle_chains: deque[_IdleChain[ChainState]] = deque()
         self._end = SamplingEnd(inf, "n")
-        self._first_segment: Leg[ChainState] | None = None  # the reproducibility check repeats it
+        self._first_segment: ChainSegment[ChainState] | None = None  # the reproducibility check repeats it
 
     def analyze(self, final: bool = False, paired: bool = False) -> Analysis:
         """Analyze the chains as they stood at the end of the last round."""
@@ -115,12 +121,12 @@ class ChainRunner(Runner[Leg[ChainState], Arrival[ChainState]]):
     def provisional_observations(self) -> list[Columns]:
         return self._truncated.observations if self._truncated else []
 
-    def state(self) -> Plain:
+    def state(self) -> PlainData:
         state = _ChainsCheckpoint(tuple(sorted(self.notes)), self._position, self._chains)
-        return checkpoint_schema(self.kernel.schema()).encode(state)
+        return checkpoint_schema(self.sampler.schema()).encode(state)
 
-    def restore(self, stored: Plain) -> None:
-        notes, self._position, self._chains = checkpoint_schema(self.kernel.schema()).decode(stored)
+    def restore(self, stored: PlainData) -> None:
+        notes, self._position, self._chains = checkpoint_schema(self.sampler.schema()).decode(stored)
         self.notes = set(notes)
 
     def _begin(self) -> None:
@@ -129,7 +135,7 @@ class ChainRunner(Runner[Leg[ChainState], Arrival[ChainState]]):
         chain_count = len(self._chains)
         self._check_n_covers(position * chain_count)
         by_n = inf if rule.n is None else rule.n // chain_count
-        by_budget = inf if rule.budget is None else self.estimator.afforded(rule.budget / chain_count)
+        by_budget = inf if rule.budget is None else self.estimator.affordable_steps(rule.budget / chain_count)
         self._end = SamplingEnd(by_n, "n") if by_n <= by_budget else SamplingEnd(by_budget, "budget")
         self._truncated = None
         self._open_rounds.clear()
@@ -143,10 +149,10 @@ class ChainRunner(Runner[Leg[ChainState], Arrival[ChainState]]):
         """Return the position of the next scheduled interim analysis, rounded up to a pause point."""
         schedule = self.estimator.interim_schedule(self.rule, self.context.traced, len(self._chains))
         due = schedule(position)
-        return due if due == inf else self.kernel.boundary(int(due) - 1)[1]
+        return due if due == inf else self.sampler.pause_points(int(due) - 1)[1]
 
     def _is_analysis_due(self, position: int) -> bool:
-        previous_pause, _ = self.kernel.boundary(position - 1)
+        previous_pause, _ = self.sampler.pause_points(position - 1)
         return self._next_analysis(previous_pause) == position
 
     def max_parallel_tasks(self) -> float:
@@ -162,7 +168,9 @@ class ChainRunner(Runner[Leg[ChainState], Arrival[ChainState]]):
             end = min(end, max(for_tolerance, min_steps, self._position))
         return WorkProgress(self._position * chain_count, end * chain_count)
 
-    def plan(self, size: float, slots: int, min_size: float = 0.0) -> Task[Leg[ChainState]] | None:
+    def next_task(
+        self, size: float, slots: int, min_size: float = 0.0
+    ) -> Task[ChainSegment[ChainState]] | None:
         """Return the next segment of the chain that has been idle for longest."""
         if not self._idle_chains:
             return None
@@ -171,7 +179,7 @@ class ChainRunner(Runner[Leg[ChainState], Arrival[ChainState]]):
         if chain_round is None:
             return None
         self._idle_chains.popleft()
-        segment = Leg(self.context.seed, chain, start, chain_round.stop, state, self.context.keep)
+        segment = ChainSegment(self.context.seed, chain, start, chain_round.stop, state, self.context.keep)
         if self._first_segment is None:
             segment = self._first_segment = segment._replace(keep=True)
         return Task(segment, segment.stop - segment.start, self.context.guard)
@@ -188,13 +196,13 @@ class ChainRunner(Runner[Leg[ChainState], Arrival[ChainState]]):
             return None
         max_steps = _MAX_KEPT_STEPS if self.context.keep else _MAX_STEPS
         wanted_stop = int(min(start + min(size, max_steps), self._next_analysis(start), self._end.position))
-        last_pause, _ = self.kernel.boundary(wanted_stop)
-        _, first_pause = self.kernel.boundary(start)
+        last_pause, _ = self.sampler.pause_points(wanted_stop)
+        _, first_pause = self.sampler.pause_points(start)
         stop = min(max(last_pause, first_pause), self._end.position)
         self._open_rounds.append(_ChainRound(start, int(stop)))
         return self._open_rounds[-1]
 
-    def merge_result(self, task: Task[Leg[ChainState]], result: Arrival[ChainState]) -> None:
+    def merge_result(self, task: Task[ChainSegment[ChainState]], result: SegmentResult[ChainState]) -> None:
         """Free the chain for its next segment, and commit the rounds that are now complete."""
         segment = task.work
         chain_round = self._round_starting_at(segment.start)
@@ -214,8 +222,10 @@ class ChainRunner(Runner[Leg[ChainState], Arrival[ChainState]]):
         results = [chain_round.results[chain] for chain in range(len(self._chains))]
         states = self._states_or_raise(results)
         self.notes.update(*(result.notes for result in results))
-        observations = [result.kept for result in results if result.kept and self.context.keep]
-        last_pause, _ = self.kernel.boundary(stop)
+        observations = [
+            result.observations for result in results if result.observations and self.context.keep
+        ]
+        last_pause, _ = self.sampler.pause_points(stop)
         if last_pause == stop:
             self._position, self._chains = stop, states
             self.unstored.observations += observations
@@ -226,39 +236,45 @@ class ChainRunner(Runner[Leg[ChainState], Arrival[ChainState]]):
         if not self.reason and stop >= self._end.position:
             self.reason = self._end.reason
 
-    def _states_or_raise(self, results: list[Arrival[ChainState]]) -> tuple[ChainState, ...]:
+    def _states_or_raise(self, results: list[SegmentResult[ChainState]]) -> tuple[ChainState, ...]:
         """Return the segments' final states. Raise for bad input, or else for the failure of lowest index."""
         for result in results:
-            if result.problem:
-                raise InputError(result.problem)
+            if result.input_error:
+                raise InputError(result.input_error)
         if failures := [result.failure for result in results if result.failure]:
             raise self._fatal_error(min(failures, key=lambda failure: failure.index))
         return tuple(result.state for result in results if result.state is not None)
 
-    def replace_crashed_task(self, task: Task[Leg[ChainState]], cause: str) -> list[Task[Leg[ChainState]]]:
+    def replace_crashed_task(
+        self, task: Task[ChainSegment[ChainState]], cause: str
+    ) -> list[Task[ChainSegment[ChainState]]]:
         """Raise ModelError, since a chain cannot skip a step."""
         segment = task.work
         error = f"{cause}, in chain {segment.chain} between steps {segment.start} and {segment.stop}"
         raise self._fatal_error(Failure(segment.start * len(self._chains) + segment.chain, error))
 
-    def repeatable_outputs(self, task: Task[Leg[ChainState]], result: Arrival[ChainState]) -> Columns:
-        if task.work is not self._first_segment or not result.kept:
+    def repeatable_outputs(
+        self, task: Task[ChainSegment[ChainState]], result: SegmentResult[ChainState]
+    ) -> Columns:
+        if task.work is not self._first_segment or not result.observations:
             return {}
-        return {name: column for name, column in result.kept.items() if name not in POSITION_COLUMNS}
+        return {name: column for name, column in result.observations.items() if name not in POSITION_COLUMNS}
 
-    def repeat_task(self, task: Task[Leg[ChainState]], rows: int) -> tuple[Task[Leg[ChainState]], int]:
-        return task, int(task.units)
+    def repeat_task(
+        self, task: Task[ChainSegment[ChainState]], rows: int
+    ) -> tuple[Task[ChainSegment[ChainState]], int]:
+        return task, int(task.size)
 
     def replay(self, index: int) -> JsonObject:
         """Run one chain from its start, and return the outputs of the step with this index."""
         step, chain = divmod(index, len(self._chains))
-        start, stop = self.kernel.boundary(step)
+        start, stop = self.sampler.pause_points(step)
         seed, guard = self.context.seed, self.context.guard
         state = self._chains[chain]
         if start:
-            earlier_steps = self.kernel(Leg(seed, chain, 0, start, state), guard)
+            earlier_steps = self.sampler(ChainSegment(seed, chain, 0, start, state), guard)
             (state,) = self._states_or_raise([earlier_steps])
-        result = self.kernel(Leg(seed, chain, start, stop, state, keep=True), guard)
+        result = self.sampler(ChainSegment(seed, chain, start, stop, state, keep=True), guard)
         self._states_or_raise([result])
-        columns = result.kept or {}
+        columns = result.observations or {}
         return {name: column[step - start].tolist() for name, column in columns.items() if name != "index"}

@@ -7,7 +7,7 @@ import numpy as np
 
 from distsim.engine.runner import with_index
 from distsim.engine.schema import Schema
-from distsim.engine.tasks import Kernel
+from distsim.engine.tasks import BaseSampler
 from distsim.errors import Failure
 from distsim.models.function_model import FunctionModel
 from distsim.stats import Columns
@@ -17,7 +17,7 @@ ChainState = TypeVar("ChainState")  # all that one chain carries from step to st
 POSITION_COLUMNS = ("index", "chain", "step")  # the columns of the observations that are not outputs
 
 
-class Leg(NamedTuple, Generic[ChainState]):
+class ChainSegment(NamedTuple, Generic[ChainState]):
     """The work of one task: the steps of one chain from ``start`` up to, but not including, ``stop``."""
 
     seed: int
@@ -28,17 +28,17 @@ class Leg(NamedTuple, Generic[ChainState]):
     keep: bool = False  # whether to return the observation of each step
 
 
-class Arrival(NamedTuple, Generic[ChainState]):
+class SegmentResult(NamedTuple, Generic[ChainState]):
     """The result of one chain segment."""
 
     state: ChainState | None  # at the end of the segment; None after a failure or bad input
     notes: set[str]  # warnings for the user
-    kept: Columns | None = None  # the observation of each step, if the segment asked for them
+    observations: Columns | None = None  # the observation of each step, if the segment asked for them
     failure: Failure | None = None  # the call of the model that failed
-    problem: str | None = None  # the message of an InputError that the runner is to raise
+    input_error: str | None = None  # the message of an InputError that the runner is to raise
 
 
-class ChainSampler(Kernel[Leg[ChainState], Arrival[ChainState]]):
+class ChainSampler(BaseSampler[ChainSegment[ChainState], SegmentResult[ChainState]]):
     """The base of the samplers of chains. Calling one with a chain segment runs its steps."""
 
     def __init__(self, model: FunctionModel, chains: int) -> None:
@@ -54,7 +54,7 @@ class ChainSampler(Kernel[Leg[ChainState], Arrival[ChainState]]):
     def schema(self) -> Schema[ChainState]:
         """Return the schema by which a checkpoint stores one chain's state."""
 
-    def boundary(self, position: int) -> tuple[int, int]:
+    def pause_points(self, position: int) -> tuple[int, int]:
         """Return the nearest positions where a chain can pause: one at or before this one, and one after it.
 
         The steps between the two are an indivisible block, such as those of one call of the model.
@@ -65,7 +65,7 @@ class ChainSampler(Kernel[Leg[ChainState], Arrival[ChainState]]):
         """Return the warnings that are known before any step."""
         return ()
 
-    def observations(self, segment: Leg[ChainState], values: Columns) -> Columns:
+    def observations(self, segment: ChainSegment[ChainState], values: Columns) -> Columns:
         """Return a segment's outputs with their position columns, as observations to keep.
 
         Index i is step i // chains of chain i % chains. An output that has the name of a position column

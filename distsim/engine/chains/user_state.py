@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from distsim.engine.schema import Plain, Schema
+from distsim.engine.schema import PlainData, Schema
 from distsim.errors import InputError
 from distsim.snapshot.objects import attributes
 
@@ -21,7 +21,7 @@ _SEQUENCES: dict[str, type] = {kind.__name__: kind for kind in (tuple, set, froz
 _MAPPINGS: dict[str, type] = {kind.__name__: kind for kind in (dict, OrderedDict)}
 
 
-class Unsavable(Exception):
+class UnstorableStateError(Exception):
     """The state holds something that only a pickle could store. The argument is the name of its class."""
 
 
@@ -34,10 +34,10 @@ def schema(classes: Iterable[type]) -> Schema[Any]:
     )
 
 
-def _encode(value: Any, allowed: set[type], seen: set[int]) -> Plain:
+def _encode(value: Any, allowed: set[type], seen: set[int]) -> PlainData:
     """Return a value as tagged plain data. ``seen`` collects the ids of the user's objects encoded so far."""
 
-    def encode(item: object) -> Plain:
+    def encode(item: object) -> PlainData:
         return _encode(item, allowed, seen)
 
     kind = type(value)
@@ -65,7 +65,7 @@ def _encode(value: Any, allowed: set[type], seen: set[int]) -> Plain:
         if constructor is object.__new__ and (id(value) not in seen or _is_frozen_dataclass(value)):
             seen.add(id(value))
             return {"object": [kind.__qualname__, {k: encode(v) for k, v in attributes(value).items()}]}
-    raise Unsavable(kind.__qualname__)
+    raise UnstorableStateError(kind.__qualname__)
 
 
 def _is_frozen_dataclass(value: object) -> bool:
@@ -74,7 +74,7 @@ def _is_frozen_dataclass(value: object) -> bool:
     return bool(getattr(dataclass_options, "frozen", False))
 
 
-def _decode(stored: Plain, classes: Mapping[str, type]) -> object:
+def _decode(stored: PlainData, classes: Mapping[str, type]) -> object:
     """Rebuild a value from tagged plain data."""
     if isinstance(stored, list):
         return [_decode(item, classes) for item in stored]
@@ -94,7 +94,7 @@ def _decode(stored: Plain, classes: Mapping[str, type]) -> object:
     return _decode_instance(tag, class_name, fields, classes)
 
 
-def _decode_instance(tag: str, class_name: str, content: Plain, classes: Mapping[str, Any]) -> object:
+def _decode_instance(tag: str, class_name: str, content: PlainData, classes: Mapping[str, Any]) -> object:
     """Rebuild an enum member, a named tuple or an ordinary object (without calling its ``__init__``)."""
     if class_name not in classes:
         raise InputError(

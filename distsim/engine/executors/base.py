@@ -12,9 +12,9 @@ from math import ceil
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from distsim.engine.tasks import AnyKernel, AnyTask
+from distsim.engine.tasks import AnySampler, AnyTask
 from distsim.errors import MAY_BE_STUCK
-from distsim.models import guard, messages, paths
+from distsim.models import execution_paths, guard, messages
 
 CRASHED = "it crashed its process, ran out of memory, or could not be stopped at its timeout"
 _NEW_PROCESS_GROUP = 0x200  # Windows's CREATE_NEW_PROCESS_GROUP
@@ -38,24 +38,24 @@ class Placement:
     folder: Path | None = None  # the user's code and data
 
 
-class Done(NamedTuple):
+class CompletedTask(NamedTuple):
     """The result of a task that ran to its end, with its duration and what the model reported meanwhile."""
 
     result: Any
     seconds: float
-    said: messages.Tally | None = None  # the model's warnings and log records
-    raised: str | None = None  # the model's first exception, as text
+    model_messages: messages.MessageCounts | None = None  # the model's warnings and log records
+    first_exception: str | None = None  # the model's first exception, as text
     on_worker: bool = False  # whether it ran in another process
-    path: paths.Path | None = None  # which compiled code made the calls
+    path: execution_paths.ExecutionPath | None = None  # which compiled code made the calls
 
 
-class Lost(NamedTuple):
+class LostTask(NamedTuple):
     """The outcome of a task that must run again. ``crash`` is set if the task itself may be the cause."""
 
     crash: str | None = None
 
 
-Outcome = Done | Lost | BaseException
+TaskOutcome = CompletedTask | LostTask | BaseException
 Ticket = Hashable  # identifies a submitted task; each executor has its own kind
 
 
@@ -76,16 +76,16 @@ class Executor(ABC):
         self.notes: list[str] = []
 
     @property
-    def window(self) -> int:
+    def max_in_flight(self) -> int:
         """Return how many tasks to keep in flight, so that a worker finds its next one waiting."""
         return 2 * self.slots
 
     @abstractmethod
-    def submit(self, kernel: AnyKernel, task: AnyTask, spread: bool = False) -> Ticket:
+    def submit(self, sampler: AnySampler, task: AnyTask, spread: bool = False) -> Ticket:
         """Queue a task and return its ticket. ``spread`` asks for another machine than last time."""
 
     @abstractmethod
-    def wait(self, seconds: float) -> list[tuple[Ticket, Outcome]]:
+    def wait(self, seconds: float) -> list[tuple[Ticket, TaskOutcome]]:
         """Return the outcomes of the tasks that have ended, waiting up to ``seconds`` for the first."""
 
     @abstractmethod
@@ -114,14 +114,16 @@ class Executor(ABC):
         """Release the workers, and whatever else the executor holds."""
 
 
-def perform(kernel: AnyKernel, task: AnyTask) -> Done:
+def run_task(sampler: AnySampler, task: AnyTask) -> CompletedTask:
     """Run a task in this thread, and record its duration and the model's messages."""
-    began, place = time.perf_counter(), guard.place
-    place.raised = place.path = None
-    with messages.counted(task.hushed) as tally:
-        result = kernel(task.work, task.guard)
+    began, place = time.perf_counter(), guard.thread_state
+    place.first_error = place.path = None
+    with messages.counting(task.suppress_messages) as tally:
+        result = sampler(task.work, task.guard)
     seconds = time.perf_counter() - began
-    return Done(result, seconds, tally if tally.first else None, place.raised, path=place.path)
+    return CompletedTask(
+        result, seconds, tally if tally.first_messages else None, place.first_error, path=place.path
+    )
 
 
 LEAVING = f"distsim leaving Ray {MAY_BE_STUCK}"  # names the thread that disconnects from Ray

@@ -44,7 +44,7 @@ def main(output: int, lifeline: int | None = None) -> None:
         worker = Worker()
         write_frame(replies, pickle.dumps(_load(worker, waiting.get()[0])))
         while True:
-            frame, guard.place.cancelled = waiting.get()
+            frame, guard.thread_state.cancelled = waiting.get()
             if frame == SHUT_DOWN:
                 break
             reply = _reply(worker, frame)
@@ -83,7 +83,7 @@ def _protect_users_files(event: str, arguments: tuple[Any, ...]) -> None:
     files = [
         (frame.f_code.co_name, frame.f_code.co_filename) for frame, _ in traceback.walk_stack(sys._getframe())
     ]
-    by_user = modules.is_users_path(next(file for name, file in files if name == "<module>"))
+    by_user = modules.is_user_path(next(file for name, file in files if name == "<module>"))
     is_scratch = any(file == tempfile.__file__ for _, file in files)
     if by_user and not is_scratch and (os.path.isfile(path) or os.path.isdir(path)):
         raise unpacking.ImportCutShort

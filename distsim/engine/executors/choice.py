@@ -1,30 +1,30 @@
 """Choose the executor of a run, from the user's options and the form of the model."""
 
 from distsim.engine.executors.base import Executor, Placement, cores, preset_address, ray_is_up
-from distsim.engine.executors.local import Inline, Threads
+from distsim.engine.executors.local import InlineExecutor, ThreadExecutor
 from distsim.engine.executors.processes import ProcessExecutor
 from distsim.engine.executors.promoting import PromotingExecutor
-from distsim.engine.executors.shipping import Cargo, Shipment
+from distsim.engine.executors.shipping import Shipment, Workload
 from distsim.errors import InputError
 from distsim.models import guard
 
 
-def choose(placement: Placement, workload: Cargo) -> Executor:
+def choose(placement: Placement, workload: Workload) -> Executor:
     """Return the lightest executor that can honour the options.
 
     An address, or anything else that needs Ray, gets Ray. Models that release the GIL run on threads. Other
     Python models begin in this process, and move to worker processes if the run proves long enough.
     """
-    workers, address, kernels = placement.workers, placement.address, workload.kernels
+    workers, address, samplers = placement.workers, placement.address, workload.samplers
     # Only a worker process can be stopped in the middle of compiled code.
-    stoppable = not workload.timed or (guard.can_interrupt() and not any(k.compiled for k in kernels))
+    stoppable = not workload.timed or (guard.can_interrupt() and not any(k.compiled for k in samplers))
     if address is None and workers == 1:
         if not stoppable:
             raise InputError(
                 "With workers=1, timeout cannot stop a compiled model, or any model outside the main "
                 'thread. Add address="local", or leave workers out.'
             )
-        return Inline()
+        return InlineExecutor()
     address = address or preset_address()
     if address or ray_is_up() or placement.pip or placement.gpus:
         from distsim.engine.executors.on_ray import RayExecutor
@@ -33,6 +33,6 @@ def choose(placement: Placement, workload: Cargo) -> Executor:
     count = workers or max(int(cores() / max(placement.cpus, 1)), 1)
     if not stoppable:
         return ProcessExecutor(Shipment(workload), count, placement.cpus)
-    if all(kernel.threads for kernel in kernels) or (count == 1 and not workload.timed):
-        return Threads(count)
+    if all(sampler.threads for sampler in samplers) or (count == 1 and not workload.timed):
+        return ThreadExecutor(count)
     return PromotingExecutor(workload, count, placement.cpus)

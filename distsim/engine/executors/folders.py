@@ -1,7 +1,7 @@
 """Send the user's files to workers that share no disk with the driver.
 
 The files are zipped, and unpacked under their whole paths, so that every relative path between them still
-holds. A ``Reach`` is the set of code and values that the model uses, as the snapshot found them.
+holds. A ``ReachableSet`` is the code and the values that the model uses.
 """
 
 import io
@@ -17,8 +17,8 @@ from typing import NamedTuple
 
 from distsim.errors import InputError
 from distsim.snapshot import data_files
-from distsim.snapshot.graph import Reach
-from distsim.snapshot.modules import import_root, is_users_path, module_of, users_file
+from distsim.snapshot.graph import ReachableSet
+from distsim.snapshot.modules import import_root, is_user_path, module_of, user_module_file
 from distsim.snapshot.source import digest
 
 # Every worker fetches the whole archive. A folder larger than this is seldom only a model and its data.
@@ -54,22 +54,22 @@ def _root_of(path: str, roots: Iterable[str]) -> str | None:
     return min((root for root in roots if _is_under(path, root)), key=len, default=None)
 
 
-def _import_folders(reach: Reach) -> list[Path]:
+def _import_folders(reach: ReachableSet) -> list[Path]:
     """Return the folders from which the model's modules are imported."""
     import_folders = []
     for namespace in reach.namespaces():
-        if is_users_path(file := namespace.get("__file__")):
+        if is_user_path(file := namespace.get("__file__")):
             import_folders.append(import_root(module_of(namespace)) or Path(str(file)).absolute().parent)
     return import_folders
 
 
-def on_this_machine(reach: Reach) -> Folders:
+def on_this_machine(reach: ReachableSet) -> Folders:
     """Return the folders for workers that share the driver's disk, and so need no archive."""
     paths, working = [*map(os.path.abspath, sys.path), *map(str, _import_folders(reach))], os.getcwd()
     return Folders(digest(repr((paths, working))), paths, working)
 
 
-def archived(reach: Reach, strings: Iterable[str], folder: Path | None, notes: list[str]) -> Folders:
+def archived(reach: ReachableSet, strings: Iterable[str], folder: Path | None, notes: list[str]) -> Folders:
     """Return the folders with an archive, for workers on other machines.
 
     All of ``folder`` is sent, or else all of the model's folder. From other folders go the Python files, and
@@ -87,10 +87,12 @@ def archived(reach: Reach, strings: Iterable[str], folder: Path | None, notes: l
             f"Only Python files and the files that the model names were sent to the workers. {error}"
         )
     for module in list(sys.modules.values()):
-        if (root := import_root(module)) and (file := users_file(module)):
+        if (root := import_root(module)) and (file := user_module_file(module)):
             roots[root] = None
             files.add(file)
-    named_files = set(_within_limit({path for _, path in data_files.named(strings, reach)} - files))
+    named_files = set(
+        _within_limit({path for _, path in data_files.find_named_files(strings, reach)} - files)
+    )
     archive = io.BytesIO()
     with zipfile.ZipFile(archive, "w") as zipped:
         for file in sorted(files | named_files):

@@ -11,9 +11,9 @@ from functools import partial
 from queue import Empty, SimpleQueue
 from typing import TypeVar
 
-from distsim.engine.executors.base import Executor, Outcome, Ticket, perform
-from distsim.engine.tasks import AnyKernel, AnyTask
-from distsim.models.guard import Cancelled, place
+from distsim.engine.executors.base import Executor, TaskOutcome, Ticket, run_task
+from distsim.engine.tasks import AnySampler, AnyTask
+from distsim.models.guard import Cancelled, thread_state
 
 Item = TypeVar("Item")
 
@@ -21,24 +21,24 @@ Item = TypeVar("Item")
 class LocalTicket:
     """A task that was submitted on this machine, with the sampler that runs it."""
 
-    def __init__(self, kernel: AnyKernel, task: AnyTask) -> None:
-        self.kernel, self.task = kernel, task
+    def __init__(self, sampler: AnySampler, task: AnyTask) -> None:
+        self.sampler, self.task = sampler, task
         self.cancelled = [False]  # a list, so that the thread that runs the task sees a change
 
 
-class Inline(Executor):
+class InlineExecutor(Executor):
     """An executor that runs tasks one by one in the calling thread, where debuggers and alarms work."""
 
     name = "in-process"
-    window = 1
+    max_in_flight = 1
 
     def __init__(self) -> None:
         super().__init__()
         self._waiting: deque[LocalTicket] = deque()
         self._busy = False
 
-    def submit(self, kernel: AnyKernel, task: AnyTask, spread: bool = False) -> LocalTicket:
-        ticket = LocalTicket(kernel, task)
+    def submit(self, sampler: AnySampler, task: AnyTask, spread: bool = False) -> LocalTicket:
+        ticket = LocalTicket(sampler, task)
         self.enqueue(ticket)
         return ticket
 
@@ -50,14 +50,14 @@ class Inline(Executor):
         waiting, self._waiting = list(self._waiting), deque()
         return waiting
 
-    def wait(self, seconds: float) -> list[tuple[Ticket, Outcome]]:
+    def wait(self, seconds: float) -> list[tuple[Ticket, TaskOutcome]]:
         """Run the next task to its end, however long that takes, and return its outcome."""
         if not self._waiting:
             return []
         ticket = self._waiting.popleft()
         try:
-            self._busy = not ticket.kernel.compiled  # Numba must not be stopped half way through compiling
-            done = perform(ticket.kernel, ticket.task)
+            self._busy = not ticket.sampler.compiled  # Numba must not be stopped half way through compiling
+            done = run_task(ticket.sampler, ticket.task)
             self._busy = False
         except Cancelled:
             return []
@@ -76,7 +76,7 @@ class Inline(Executor):
             raise Cancelled
 
 
-class Threads(Executor):
+class ThreadExecutor(Executor):
     """An executor with a pool of threads, on which compiled models run side by side.
 
     A Python model gets a pool of one, which keeps the driver free to watch the clock.
@@ -87,7 +87,7 @@ class Threads(Executor):
         self.slots = count
         self.name = f"{count} threads" if count > 1 else "in-process"
         self._todo: SimpleQueue[LocalTicket | None] = SimpleQueue()
-        self._done: SimpleQueue[tuple[Ticket, Outcome]] = SimpleQueue()
+        self._done: SimpleQueue[tuple[Ticket, TaskOutcome]] = SimpleQueue()
         # Otherwise the driver waits 5 ms for the GIL after every system call.
         self._switch_interval = sys.getswitchinterval()
         sys.setswitchinterval(min(self._switch_interval, 1e-4))
@@ -120,20 +120,20 @@ class Threads(Executor):
         """Run tasks until the queue gives None. This is the main function of each thread."""
         while ticket := self._next_ticket(number):
             if not ticket.cancelled[0]:
-                place.cancelled = ticket.cancelled
+                thread_state.cancelled = ticket.cancelled
                 try:
-                    outcome: Outcome = perform(ticket.kernel, ticket.task)
+                    outcome: TaskOutcome = run_task(ticket.sampler, ticket.task)
                 except BaseException as error:
                     outcome = error
                 self._unfinished.discard(ticket)
                 self._done.put((ticket, outcome))
             self._unfinished.discard(ticket)
 
-    def submit(self, kernel: AnyKernel, task: AnyTask, spread: bool = False) -> LocalTicket:
+    def submit(self, sampler: AnySampler, task: AnyTask, spread: bool = False) -> LocalTicket:
         """Queue a task, or run it at once if it is too brief to be worth handing to a thread."""
-        ticket = LocalTicket(kernel, task)
-        if task.brief and kernel.threads:
-            self._done.put((ticket, perform(kernel, task)))
+        ticket = LocalTicket(sampler, task)
+        if task.is_brief and sampler.threads:
+            self._done.put((ticket, run_task(sampler, task)))
         else:
             self.enqueue(ticket)
         return ticket
@@ -154,7 +154,7 @@ class Threads(Executor):
         self._unfinished.difference_update(waiting)
         return [ticket for ticket in waiting if not ticket.cancelled[0]]
 
-    def wait(self, seconds: float) -> list[tuple[Ticket, Outcome]]:
+    def wait(self, seconds: float) -> list[tuple[Ticket, TaskOutcome]]:
         return drain(self._done, seconds)
 
     def cancel(self, ticket: Ticket) -> None:

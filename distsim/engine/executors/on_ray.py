@@ -21,9 +21,9 @@ from distsim.engine.executors import autoscaling, connection, memory, relays, wa
 from distsim.engine.executors.base import (
     CRASHED,
     Executor,
-    Lost,
-    Outcome,
+    LostTask,
     Placement,
+    TaskOutcome,
     Ticket,
     cores,
     ray_is_up,
@@ -31,8 +31,8 @@ from distsim.engine.executors.base import (
 from distsim.engine.executors.embedded import EmbeddedRay
 from distsim.engine.executors.local import drain
 from distsim.engine.executors.monitor import ClusterMonitor
-from distsim.engine.executors.shipping import Cargo, Shipment
-from distsim.engine.tasks import AnyKernel, AnyTask
+from distsim.engine.executors.shipping import Shipment, Workload
+from distsim.engine.tasks import AnySampler, AnyTask
 from distsim.errors import ClusterError
 
 if TYPE_CHECKING:
@@ -56,7 +56,7 @@ def task_seconds(slots: int, is_relayed: bool) -> float:
     return max(_SHORTEST_DIRECT, slots / _TASKS_A_SECOND)
 
 
-def window(slots: int) -> int:
+def max_in_flight(slots: int) -> int:
     """Return how many tasks to keep in flight: the slots, and up to about a quarter more as a queue.
 
     With no workers yet there are still two, since waiting tasks are what makes an autoscaler add nodes.
@@ -92,7 +92,7 @@ class RayExecutor(Executor):
 
     on_workers = True
 
-    def __init__(self, placement: Placement, address: str, workload: Cargo) -> None:
+    def __init__(self, placement: Placement, address: str, workload: Workload) -> None:
         super().__init__()
         self._placement, self._address = placement, address
         embedded = address == "local" and not ray_is_up()
@@ -127,11 +127,15 @@ class RayExecutor(Executor):
             raise
 
     @property
-    def window(self) -> int:
+    def max_in_flight(self) -> int:
         if not self._warm:
             return 0
         # On a shared cluster, a waiting task would find a free core and exceed `workers`.
-        return max(self.slots, 1) if self._placement.workers and not self._embedded else window(self.slots)
+        return (
+            max(self.slots, 1)
+            if self._placement.workers and not self._embedded
+            else max_in_flight(self.slots)
+        )
 
     def ready(self) -> bool:
         """Connect as soon as Ray is up, and return whether some worker has loaded the model."""
@@ -240,8 +244,8 @@ class RayExecutor(Executor):
             )
             self._core_request.tasks = worth if worth > self.slots else 0
 
-    def submit(self, kernel: AnyKernel, task: AnyTask, spread: bool = False) -> Ticket:
-        message = self._shipment.pack_task(kernel, task)
+    def submit(self, sampler: AnySampler, task: AnyTask, spread: bool = False) -> Ticket:
+        message = self._shipment.pack_task(sampler, task)
         remote = self._spread if spread else self._remote
         is_throttled = self._is_one_machine and self._throttle.allowed < inf
         if not is_throttled and (wanted := self._relays_wanted()):
@@ -258,7 +262,7 @@ class RayExecutor(Executor):
         ref.future().add_done_callback(lambda future: self._done.put((ref, future)))
         return cast(Ticket, ref)
 
-    def wait(self, seconds: float) -> list[tuple[Ticket, Outcome]]:
+    def wait(self, seconds: float) -> list[tuple[Ticket, TaskOutcome]]:
         if self._warm:
             self._refresh()
         if not self._warm or self._throttle.needs_a_pause(self.now()):
@@ -273,15 +277,15 @@ class RayExecutor(Executor):
         self._running.difference_update(ref for ref, _ in finished)
         return [(ref, self._outcome(future)) for ref, future in finished]
 
-    def _outcome(self, future: Future[bytes]) -> Outcome:
+    def _outcome(self, future: Future[bytes]) -> TaskOutcome:
         """Return a finished task's outcome, with Ray's errors turned into distsim's."""
         errors = self._ray.exceptions
         try:
-            outcome: Outcome = self._shipment.messages.loads(future.result())
+            outcome: TaskOutcome = self._shipment.messages.loads(future.result())
         except errors.OutOfMemoryError as error:
             return self._killed_for_memory(str(error))
         except errors.WorkerCrashedError:  # a kill for memory looks like this if it falls between tasks
-            return Lost(None if self._throttle.is_recent(self.now()) else CRASHED)
+            return LostTask(None if self._throttle.is_recent(self.now()) else CRASHED)
         except errors.RuntimeEnvSetupError as error:
             return ClusterError(
                 f"The workers could not install {list(self._placement.pip)}:\n{str(error)[-1500:]}"
@@ -293,19 +297,19 @@ class RayExecutor(Executor):
                 )
             return ClusterError(f"A task failed on a worker:\n{error}")
         except (errors.RayError, relays.RelayLost):  # a lost node or object
-            return Lost()
+            return LostTask()
         self._throttle.record_success()
         return outcome
 
-    def _killed_for_memory(self, report: str) -> Lost:
+    def _killed_for_memory(self, report: str) -> LostTask:
         """Return the outcome of a task that Ray killed, and slow down if others took the memory."""
         if memory.is_caused_by_task(report):
-            return Lost("it ran out of memory")
+            return LostTask("it ran out of memory")
         if not self._throttle.kills:
             self.notes.append(memory.NOTE)
         self._throttle.record_kill(self.now(), report, self.slots, can_limit=self._is_one_machine)
         self._throttle.check_progress(self.now())
-        return Lost()
+        return LostTask()
 
     def cancel(self, ticket: Ticket) -> None:
         # Only killing a worker stops compiled code. That is left until the end, for tasks that go on

@@ -3,11 +3,11 @@
 import threading
 from queue import SimpleQueue
 
-from distsim.engine.executors.base import CRASHED, Executor, Lost, Outcome, Ticket
+from distsim.engine.executors.base import CRASHED, Executor, LostTask, TaskOutcome, Ticket
 from distsim.engine.executors.child import ChildProcess, StartupMessage
 from distsim.engine.executors.local import LocalTicket, drain
 from distsim.engine.executors.shipping import Shipment
-from distsim.engine.tasks import AnyKernel, AnyTask
+from distsim.engine.tasks import AnySampler, AnyTask
 from distsim.errors import ClusterError, InputError
 
 
@@ -30,7 +30,7 @@ class ProcessExecutor(Executor):
         self._shipment, self._max_processes, self._startup = shipment, max_processes, StartupMessage(shipment)
         self._threads = max(int(cpus), 1)
         self._todo: SimpleQueue[tuple[LocalTicket, bytes] | None] = SimpleQueue()
-        self._done: SimpleQueue[tuple[LocalTicket, bytes | Lost | InputError]] = SimpleQueue()
+        self._done: SimpleQueue[tuple[LocalTicket, bytes | LostTask | InputError]] = SimpleQueue()
         self._children: set[ChildProcess] = set()
         self._feeders: list[threading.Thread] = []
         self._lock, self._closed = threading.Lock(), False
@@ -100,22 +100,22 @@ class ProcessExecutor(Executor):
                     if not ticket.cancelled[0]:
                         self._done.put((ticket, child.run_task(ticket, message)))
                 except (EOFError, OSError):
-                    self._done.put((ticket, Lost(CRASHED)))
+                    self._done.put((ticket, LostTask(CRASHED)))
                     return True
 
-    def submit(self, kernel: AnyKernel, task: AnyTask, spread: bool = False) -> LocalTicket:
-        ticket = LocalTicket(kernel, task)
+    def submit(self, sampler: AnySampler, task: AnyTask, spread: bool = False) -> LocalTicket:
+        ticket = LocalTicket(sampler, task)
         self.enqueue(ticket)
         return ticket
 
     def enqueue(self, ticket: LocalTicket) -> None:
         """Pickle a task and queue it for the next free process."""
         try:
-            self._todo.put((ticket, self._shipment.pack_task(ticket.kernel, ticket.task)))
+            self._todo.put((ticket, self._shipment.pack_task(ticket.sampler, ticket.task)))
         except InputError as error:
             self._done.put((ticket, error))
 
-    def wait(self, seconds: float) -> list[tuple[Ticket, Outcome]]:
+    def wait(self, seconds: float) -> list[tuple[Ticket, TaskOutcome]]:
         self.ready()
         return [
             (ticket, self._shipment.messages.loads(reply) if isinstance(reply, bytes) else reply)

@@ -7,11 +7,11 @@ a fault of the move.
 
 from math import ceil
 
-from distsim.engine.executors.base import Done, Executor, Lost, Outcome, Ticket
-from distsim.engine.executors.local import Inline, LocalTicket, Threads
+from distsim.engine.executors.base import CompletedTask, Executor, LostTask, TaskOutcome, Ticket
+from distsim.engine.executors.local import InlineExecutor, LocalTicket, ThreadExecutor
 from distsim.engine.executors.processes import ProcessExecutor
-from distsim.engine.executors.shipping import Cargo, Shipment
-from distsim.engine.tasks import AnyKernel, AnyTask
+from distsim.engine.executors.shipping import Shipment, Workload
+from distsim.engine.tasks import AnySampler, AnyTask
 from distsim.errors import ClusterError, InputError
 from distsim.models import guard
 
@@ -34,17 +34,17 @@ class PromotingExecutor(Executor):
     If the model cannot be sent, or fails only on the workers, the run stays in this process and says why.
     """
 
-    def __init__(self, workload: Cargo, count: int, cpus: float) -> None:
+    def __init__(self, workload: Workload, count: int, cpus: float) -> None:
         """Pack the model. With a timeout, start the workers at once, since only they can stop C code."""
         super().__init__()
         timed = workload.timed
-        self.here: Inline | Threads = Inline() if timed else Threads(1)
+        self.here: InlineExecutor | ThreadExecutor = InlineExecutor() if timed else ThreadExecutor(1)
         self._count, self._cpus, self._created = count, cpus, self.now()
-        self._sampler_count = len(workload.kernels)
+        self._sampler_count = len(workload.samplers)
         self._pool: ProcessExecutor | None = None
         self._running_here: set[Ticket] = set()
         self._running_in_pool: set[Ticket] = set()
-        self._lost: list[tuple[Ticket, Outcome]] = []
+        self._lost: list[tuple[Ticket, TaskOutcome]] = []
         self._retried_here: dict[Ticket, str] = {}  # failed on a worker, and being tried here
         self._disagreements = 0
         self._fails_here_too = self._holds_permit = self._workers_are_warm = False
@@ -62,8 +62,8 @@ class PromotingExecutor(Executor):
         self.name, self.slots, self.task_seconds = current.name, current.slots, current.task_seconds
 
     @property
-    def window(self) -> int:
-        return 2 * self.slots if self.on_workers else self.here.window
+    def max_in_flight(self) -> int:
+        return 2 * self.slots if self.on_workers else self.here.max_in_flight
 
     def ready(self) -> bool:
         return self.slots > 0
@@ -98,12 +98,12 @@ class PromotingExecutor(Executor):
         self.notes.append(f"The run used one core, because it could not use worker processes. {why}")
         if self._pool:
             self._pool.close()
-        self._lost += [(ticket, Lost()) for ticket in self._running_in_pool]
+        self._lost += [(ticket, LostTask()) for ticket in self._running_in_pool]
         self._running_in_pool.clear()
         self._pool, self._shipment, self._obstacle, self.on_workers = None, None, None, False
 
-    def submit(self, kernel: AnyKernel, task: AnyTask, spread: bool = False) -> LocalTicket:
-        ticket = LocalTicket(kernel, task)
+    def submit(self, sampler: AnySampler, task: AnyTask, spread: bool = False) -> LocalTicket:
+        ticket = LocalTicket(sampler, task)
         self._send(ticket, to_pool=self.on_workers)
         return ticket
 
@@ -116,7 +116,7 @@ class PromotingExecutor(Executor):
             self.here.enqueue(ticket)
             self._running_here.add(ticket)
 
-    def wait(self, seconds: float) -> list[tuple[Ticket, Outcome]]:
+    def wait(self, seconds: float) -> list[tuple[Ticket, TaskOutcome]]:
         """Return the outcomes from both places. Only the place that gets new tasks is waited for."""
         outcomes, self._lost = self._lost, []
         if self._running_here:
@@ -130,7 +130,7 @@ class PromotingExecutor(Executor):
         self._follow_current()
         return outcomes
 
-    def _from_here(self, seconds: float) -> list[tuple[Ticket, Outcome]]:
+    def _from_here(self, seconds: float) -> list[tuple[Ticket, TaskOutcome]]:
         """Return this process's outcomes, and count the retried tasks that now succeeded."""
         outcomes = self.here.wait(seconds)
         for ticket, outcome in outcomes:
@@ -148,7 +148,7 @@ class PromotingExecutor(Executor):
                 )
         return outcomes
 
-    def _from_pool(self, pool: ProcessExecutor, seconds: float) -> list[tuple[Ticket, Outcome]]:
+    def _from_pool(self, pool: ProcessExecutor, seconds: float) -> list[tuple[Ticket, TaskOutcome]]:
         """Move the queued tasks to the pool once it is ready, and return its outcomes."""
         if not pool.ready() and self.now() - self._created > _LONGEST_WAIT:
             self.on_workers = False
@@ -171,11 +171,11 @@ class PromotingExecutor(Executor):
                 outcomes.append((ticket, outcome))
         return outcomes
 
-    def _suspect_failure(self, outcome: Outcome) -> str | None:
+    def _suspect_failure(self, outcome: TaskOutcome) -> str | None:
         """Return the text of a worker's failure if the move may have caused it, or None."""
         failure = _failure_text(outcome)
         # A first call may time out on what this process has already loaded or cached.
-        self._workers_are_warm |= isinstance(outcome, Done) and not failure
+        self._workers_are_warm |= isinstance(outcome, CompletedTask) and not failure
         if self._fails_here_too or (self._workers_are_warm and guard.TIMED_OUT in str(failure)):
             return None
         return failure
@@ -198,7 +198,7 @@ class PromotingExecutor(Executor):
         self.here.close()
 
 
-def _try_to_pack(workload: Cargo) -> tuple[Shipment | None, str | None]:
+def _try_to_pack(workload: Workload) -> tuple[Shipment | None, str | None]:
     """Return the shipment for the workers, or else the reason why the model cannot be sent."""
     try:
         shipment = Shipment(workload)
@@ -212,8 +212,8 @@ def _try_to_pack(workload: Cargo) -> tuple[Shipment | None, str | None]:
     return shipment, None
 
 
-def _failure_text(outcome: Outcome) -> str | None:
+def _failure_text(outcome: TaskOutcome) -> str | None:
     """Return the first exception of a task as text, or None if there was none."""
-    if isinstance(outcome, Done):
-        return outcome.raised
+    if isinstance(outcome, CompletedTask):
+        return outcome.first_exception
     return str(outcome).partition("\n")[0] if isinstance(outcome, Exception) else None

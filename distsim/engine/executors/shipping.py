@@ -4,20 +4,20 @@ from pathlib import Path
 from typing import NamedTuple
 
 from distsim.engine.executors import ambient, folders
-from distsim.engine.tasks import AnyKernel, AnyTask
+from distsim.engine.tasks import AnySampler, AnyTask
 from distsim.errors import InputError
 from distsim.snapshot import jit, packing
-from distsim.snapshot.digest import Describer
+from distsim.snapshot.digest import ValueDescriber
 from distsim.snapshot.graph import Snapshot
-from distsim.snapshot.unpacking import Parcel
+from distsim.snapshot.unpacking import SerializedSnapshot
 
 STATE_CURE = "Keep plain data in it: numbers, arrays, lists, dicts or simple objects."
 
 
-class Cargo(NamedTuple):
+class Workload(NamedTuple):
     """The distinct samplers of a run, and the snapshot of the code and values that they use."""
 
-    kernels: list[AnyKernel]
+    samplers: list[AnySampler]
     snapshot: Snapshot
     timed: bool = False  # whether its calls have a timeout
 
@@ -25,7 +25,7 @@ class Cargo(NamedTuple):
 class PackedModel(NamedTuple):
     """The pickled samplers, with the settings to run them under and whether calls have a timeout."""
 
-    parcel: Parcel
+    parcel: SerializedSnapshot
     ambient: ambient.InterpreterSettings
     timed: bool
 
@@ -37,32 +37,32 @@ class Shipment:
     run. ``left_behind`` describes the values that could not be sent.
     """
 
-    def __init__(self, workload: Cargo, remote: bool = False, folder: Path | None = None) -> None:
+    def __init__(self, workload: Workload, remote: bool = False, folder: Path | None = None) -> None:
         """Pack the workload. ``remote`` says that the workers may be on other machines."""
-        snapshot, root = workload.snapshot, workload.snapshot.root(workload.kernels)
-        reach = snapshot.reach([root], whole_modules=True)
+        snapshot, root = workload.snapshot, workload.snapshot.root(workload.samplers)
+        reach = snapshot.reachable_from([root], whole_modules=True)
         self.notes: list[str] = []
         if remote:
-            describer = Describer(snapshot, reach)
-            describer.describe(workload.kernels)  # for its strings, some of which name data files
+            describer = ValueDescriber(snapshot, reach)
+            describer.describe(workload.samplers)  # for its strings, some of which name data files
             self.folders = folders.archived(reach, describer.strings, folder, self.notes)
         else:
             self.folders = folders.on_this_machine(reach)
         packed = packing.pack(snapshot, root, self.folders.holds if remote else None)
-        self.load = PackedModel(packed.parcel, ambient.capture(), workload.timed)
-        self.left_behind = packed.left_behind
+        self.load = PackedModel(packed.serialized, ambient.capture(), workload.timed)
+        self.left_behind = packed.unsent_variables
         self.notes += [
             f"{what} So each worker uses the one that importing its file makes, as it then is."
-            for what in packed.left_behind
+            for what in packed.unsent_variables
         ]
         self.needs_compiling = bool(jit.dispatchers(reach))
-        self.messages = packing.Messages(packed.definitions)
-        self._sampler_numbers = {kernel: k for k, kernel in enumerate(workload.kernels)}
+        self.messages = packing.TaskSerializer(packed.definitions)
+        self._sampler_numbers = {sampler: k for k, sampler in enumerate(workload.samplers)}
 
-    def pack_task(self, kernel: AnyKernel, task: AnyTask) -> bytes:
+    def pack_task(self, sampler: AnySampler, task: AnyTask) -> bytes:
         """Pickle a task, with the number by which a worker finds its sampler."""
         try:
-            return self.messages.dumps((self._sampler_numbers[kernel], task))
+            return self.messages.dumps((self._sampler_numbers[sampler], task))
         except Exception as error:
             raise InputError(
                 f"The model's state cannot be sent to a worker: {error}. {STATE_CURE}"

@@ -15,7 +15,7 @@ import numpy as np
 
 from distsim._version import __version__
 from distsim.engine.executors import ambient
-from distsim.engine.executors.base import perform
+from distsim.engine.executors.base import run_task
 from distsim.engine.executors.folders import Folders, WorkerFolders
 from distsim.engine.executors.shipping import STATE_CURE, PackedModel
 from distsim.errors import ClusterError, InputError, ModelError
@@ -49,7 +49,7 @@ class Worker:
         """
         self.folder_copy = folder_copy = WorkerFolders(folders, scratch)
         for name, module in list(sys.modules.items()):
-            if name != "__main__" and modules.users_file(module):
+            if name != "__main__" and modules.user_module_file(module):
                 del sys.modules[name]
         # A shipped file such as queue.py must not hide the standard library.
         first = [sysconfig.get_path("stdlib")] if folders.archive else []
@@ -62,7 +62,7 @@ class Worker:
     def load(self, run: str, load: PackedModel) -> None:
         """Unpickle a run's samplers. Raise ClusterError, with the cure, if that fails."""
         assert self.folder_copy is not None
-        guard.place.expendable, self.run = True, None
+        guard.thread_state.is_worker_process, self.run = True, None
         self._loaded.close()
         try:
             with params.pooled(), messages.listening(muted=True):
@@ -79,16 +79,16 @@ class Worker:
         if "numba" in sys.modules:
             snapshot = Snapshot()
             self._loaded.enter_context(
-                jit.up_to_date(snapshot, snapshot.reach([snapshot.root(self._samplers)]), load.timed)
+                jit.up_to_date(snapshot, snapshot.reachable_from([snapshot.root(self._samplers)]), load.timed)
             )
-        self._messages, self._ambient, self.run = packing.Messages(definitions), load.ambient, run
+        self._messages, self._ambient, self.run = packing.TaskSerializer(definitions), load.ambient, run
 
     def run_task(self, message: bytes) -> bytes:
         """Run a pickled task and return its pickled outcome. distsim's errors are returned, not raised."""
         try:
             number, task = self._messages.loads(message)
             with ambient.applied(self._ambient), messages.listening(muted=True):
-                outcome = perform(self._samplers[number], task)._replace(on_worker=True)
+                outcome = run_task(self._samplers[number], task)._replace(on_worker=True)
         except (ClusterError, InputError, ModelError, KeyboardInterrupt) as error:
             return pickle.dumps(error)
         except unpacking.WasNotSent as error:

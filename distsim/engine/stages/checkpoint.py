@@ -18,24 +18,24 @@ from distsim.engine.schema import (
     TEXT,
     TEXTS,
     Schema,
-    added,
     attribute,
     by_name,
     choice,
     optional,
     record,
     sequence,
+    with_default,
 )
-from distsim.engine.stages.estimator import Schemas
-from distsim.engine.stages.evidence import Finished, Previews, StageResult
+from distsim.engine.stages.estimator import StageSchemas
+from distsim.engine.stages.evidence import FinishedStages, Previews, StageResult
 from distsim.engine.stages.prefix import CountedPrefix
 from distsim.engine.stages.sampler import Setting
-from distsim.engine.stages.stage import Cost, Looks, Stage
+from distsim.engine.stages.stage import InterimAnalyses, RowCost, Stage
 from distsim.engine.stages.state import SamplingState
-from distsim.engine.stages.summary import Layout, MergeTree, Node, Quantiles, Summary
+from distsim.engine.stages.summary import MergeTree, MergeTreeNode, QuantileRequest, RowSummary, SummaryLayout
 from distsim.errors import Failure
 from distsim.stats.histograms import Histogram
-from distsim.stats.quantiles import Sketch
+from distsim.stats.quantiles import QuantileSketch
 from distsim.stats.tails import Extremes
 
 
@@ -48,37 +48,43 @@ class StagedCheckpoint(NamedTuple, Generic[Setting, StageResult]):
 
 
 _FAILURE = record("failure", Failure, index=INTEGER, error=TEXT, traceback=TEXT)
-_FAILURES = record("failures", FailureLog, first=attribute("held", sequence(_FAILURE)), count=INTEGER)
+_FAILURES = record("failures", FailureLog, first=attribute("skipped", sequence(_FAILURE)), count=INTEGER)
 _LAYOUT = record(
     "layout",
-    Layout,
+    SummaryLayout,
     width=INTEGER,
     groups=GROUPS,
     covaried=sequence(INTEGER),
-    quantiles=sequence(record("quantiles", Quantiles, output=INTEGER, levels=sequence(REAL))),
+    quantiles=sequence(record("quantiles", QuantileRequest, output=INTEGER, levels=sequence(REAL))),
     batch_size=INTEGER,
-    most_batches=attribute("most_batches", INTEGER),
-    octave_copies=attribute("octave_copies", INTEGER),
-    leaf=attribute("leaf", INTEGER),
-    undefined=added(sequence(INTEGER), []),
-    tails=added(sequence(INTEGER), []),
-    together=attribute("together", added(INTEGER, 1)),
-    sets=attribute("sets", added(INTEGER, 0)),
-    idle=added(sequence(INTEGER), []),
+    most_batches=attribute("max_batches", INTEGER),
+    octave_copies=attribute("doubling_batch_size", INTEGER),
+    leaf=attribute("leaf_size", INTEGER),
+    undefined=with_default(sequence(INTEGER), []),
+    tails=with_default(sequence(INTEGER), []),
+    together=attribute("rows_per_randomization", with_default(INTEGER, 1)),
+    sets=attribute("randomizations", with_default(INTEGER, 0)),
+    idle=with_default(sequence(INTEGER), []),
 )
 _SKETCH = record(
-    "sketch", Sketch, n=INTEGER, values=ARRAY, reached=ARRAY, under=ARRAY, by_set=added(optional(ARRAY), None)
+    "sketch",
+    QuantileSketch,
+    n=INTEGER,
+    values=ARRAY,
+    reached=attribute("min_at_or_below", ARRAY),
+    under=attribute("max_below", ARRAY),
+    by_set=attribute("by_randomization", with_default(optional(ARRAY), None)),
 )
 _EXTREMES = record("extremes", Extremes, least=ARRAY, greatest=ARRAY)
 _SUMMARY = record(
     "summary",
-    Summary,
+    RowSummary,
     moments=MOMENTS,
     batches=optional(BATCHES),
     sketches=sequence(_SKETCH),
-    extremes=added(sequence(_EXTREMES), []),
+    extremes=with_default(sequence(_EXTREMES), []),
 )
-_NODE = record("node", Node, size=INTEGER, summary=_SUMMARY)
+_NODE = record("node", MergeTreeNode, size=INTEGER, summary=_SUMMARY)
 _MERGE_TREE = record(
     "tally",
     MergeTree,
@@ -91,13 +97,13 @@ _PREFIX = record(
 )
 _COST = record(
     "cost",
-    Cost,
+    RowCost,
     per_row=REAL,
     output=optional(TEXT),
     overrun=TEXT,
     exponent=REAL,
-    per_failure=added(REAL, 0.0),
-    column=added(optional(INTEGER), None),
+    per_failure=with_default(REAL, 0.0),
+    column=with_default(optional(INTEGER), None),
 )
 _HISTOGRAM = record("histogram", Histogram, edges=ARRAY, counts=ARRAY, n=INTEGER)
 _PREVIEWS = record(
@@ -106,13 +112,13 @@ _PREVIEWS = record(
     histograms=optional(by_name(_HISTOGRAM)),
     columns=optional(by_name(ARRAY)),
     stage=INTEGER,
-    axes=added(optional(by_name(TEXT)), None),
+    axes=with_default(optional(by_name(TEXT)), None),
 )
 _NOT_STORED: Schema[Any] = Schema(lambda value: None, lambda stored: None)
 
 
 def checkpoint_schema(
-    experiment_schemas: Schemas[Setting, StageResult] | None,
+    experiment_schemas: StageSchemas[Setting, StageResult] | None,
 ) -> Schema[StagedCheckpoint[Setting, StageResult]]:
     """Return the schema of a whole run, given those of the experiment's own types.
 
@@ -124,7 +130,7 @@ def checkpoint_schema(
         stage_schema = optional(_stage_schema(experiment_schemas.setting))
     finished = record(
         "finished",
-        Finished,
+        FinishedStages,
         results=sequence(result_schema),
         stages=INTEGER,
         rows=INTEGER,
@@ -153,9 +159,9 @@ def _stage_schema(setting: Schema[Setting]) -> Schema[Stage[Setting]]:
         setting=setting,
         rows=optional(INTEGER),
         cost=_COST,
-        looks=attribute("looks", choice(Looks)),
+        looks=attribute("interim_analyses", choice(InterimAnalyses)),
         tuning=FLAG,
-        revised_at=added(optional(INTEGER), None),
+        revised_at=with_default(optional(INTEGER), None),
         histograms=FLAG,
         preview_stride=INTEGER,
     )

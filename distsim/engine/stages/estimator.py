@@ -14,18 +14,18 @@ from typing import Generic, NamedTuple
 
 from distsim.engine.analysis import Analysis
 from distsim.engine.policies import BaseEstimator
-from distsim.engine.rule import Rule
+from distsim.engine.rule import StoppingRule
 from distsim.engine.schema import Schema
-from distsim.engine.stages.evidence import Evidence, Sample, StageResult
+from distsim.engine.stages.evidence import Evidence, StageResult, StageSample
 from distsim.engine.stages.sampler import Setting
 from distsim.engine.stages.stage import Stage
-from distsim.engine.stages.summary import Layout
+from distsim.engine.stages.summary import SummaryLayout
 from distsim.errors import Failure
 from distsim.models.outputs import Names
 from distsim.stats import Array
 
 
-class Schemas(NamedTuple, Generic[Setting, StageResult]):
+class StageSchemas(NamedTuple, Generic[Setting, StageResult]):
     """The checkpoint schemas of an experiment's own types: a stage's setting and its result."""
 
     setting: Schema[Setting]
@@ -41,37 +41,41 @@ class Estimator(BaseEstimator, ABC, Generic[Setting, StageResult]):
     """
 
     @abstractmethod
-    def next_stage(self, evidence: Evidence[Setting, StageResult], rule: Rule) -> Stage[Setting] | None:
+    def next_stage(
+        self, evidence: Evidence[Setting, StageResult], rule: StoppingRule
+    ) -> Stage[Setting] | None:
         """Return the stage to sample next, or None if the method is done or the limits leave no room."""
 
     @abstractmethod
-    def layout(self, setting: Setting, names: Names, rule: Rule) -> Layout:
+    def layout(self, setting: Setting, names: Names, rule: StoppingRule) -> SummaryLayout:
         """Return the statistics to keep of a stage's rows. The outputs' names may be checked here too."""
 
     @abstractmethod
-    def estimate(self, evidence: Evidence[Setting, StageResult], rule: Rule) -> Analysis:
+    def estimate(self, evidence: Evidence[Setting, StageResult], rule: StoppingRule) -> Analysis:
         """Return the estimates and their intervals. The evidence may be empty, or end mid-stage."""
 
-    def stage_result(self, sample: Sample[Setting]) -> StageResult | None:
+    def stage_result(self, sample: StageSample[Setting]) -> StageResult | None:
         """Return what to keep of a finished stage, whose summary is then discarded. None keeps nothing."""
         return None
 
-    def results_after(self, evidence: Evidence[Setting, StageResult], rule: Rule) -> tuple[StageResult, ...]:
+    def results_after_stage(
+        self, evidence: Evidence[Setting, StageResult], rule: StoppingRule
+    ) -> tuple[StageResult, ...]:
         """Return all the results to keep once the current stage is over. By default, add its result."""
         result = self.stage_result(evidence.sample) if evidence.sample else None
         if result is None:
             return evidence.finished.results
         return (*evidence.finished.results, result)
 
-    def located(self, failure: Failure, setting: Setting, rows_before: int) -> Failure:
+    def with_run_index(self, failure: Failure, setting: Setting, rows_before: int) -> Failure:
         """Return the failure with its index within the stage replaced by the index that ``replay`` takes.
 
         ``rows_before`` is the number of rows in the finished stages.
         """
         return replace(failure, index=rows_before + failure.index)
 
-    def revision(
-        self, evidence: Evidence[Setting, StageResult], rule: Rule, pilot_data: Array | None
+    def revision_result(
+        self, evidence: Evidence[Setting, StageResult], rule: StoppingRule, pilot_data: Array | None
     ) -> StageResult:
         """Return what a stage's first ``revised_at`` rows have shown. Only a stage that sets that needs this.
 
@@ -80,9 +84,9 @@ class Estimator(BaseEstimator, ABC, Generic[Setting, StageResult]):
         """
         raise NotImplementedError
 
-    def schemas(self) -> Schemas[Setting, StageResult] | None:
+    def schemas(self) -> StageSchemas[Setting, StageResult] | None:
         """Return the stages' schemas, or None if there is only one stage, which a resume asks for again."""
         return None
 
-    def check(self, evidence: Evidence[Setting, StageResult], rule: Rule) -> None:
+    def check(self, evidence: Evidence[Setting, StageResult], rule: StoppingRule) -> None:
         """Raise InputError if the run cannot begin, or continue, under this rule."""

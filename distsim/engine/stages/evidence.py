@@ -10,30 +10,30 @@ import numpy as np
 
 from distsim.engine.stages.sampler import Setting
 from distsim.engine.stages.stage import Stage
-from distsim.engine.stages.summary import Layout, Summary
+from distsim.engine.stages.summary import RowSummary, SummaryLayout
 from distsim.models.outputs import Names
 from distsim.stats import Array, Columns
 from distsim.stats.histograms import Histogram
 
 StageResult = TypeVar("StageResult")  # what an estimator keeps of a finished stage
 
-MOST_PREVIEWED = 600  # more points only blacken a scatter plot
+MAX_PREVIEW_POINTS = 600  # more points only blacken a scatter plot
 
 
-class Sample(NamedTuple, Generic[Setting]):
+class StageSample(NamedTuple, Generic[Setting]):
     """The rows of the current stage so far, in summary."""
 
     setting: Setting  # the stage's parameters
     names: Names  # of the outputs
-    taken: int  # the number of rows, including those that failed; `summary.moments.n` excludes them
-    layout: Layout  # says which statistics the summary has
-    summary: Summary
+    row_count: int  # the number of rows, including those that failed; `summary.moments.n` excludes them
+    layout: SummaryLayout  # says which statistics the summary has
+    summary: RowSummary
     # The rows themselves, (outputs, rows), with NaN for a failure. None once they outgrow one leaf of the
     # merge tree.
-    rows: Array | None
+    raw_rows: Array | None
 
 
-class Finished(NamedTuple, Generic[StageResult]):
+class FinishedStages(NamedTuple, Generic[StageResult]):
     """The results and the totals of the stages that are over."""
 
     results: tuple[
@@ -60,7 +60,7 @@ class Previews(NamedTuple):
         """
         earlier = self.columns if self.stage == stage else None
         earlier_count = len(next(iter(earlier.values()))) if earlier else 0
-        selected = np.flatnonzero(observations["index"] % stride == 0)[: MOST_PREVIEWED - earlier_count]
+        selected = np.flatnonzero(observations["index"] % stride == 0)[: MAX_PREVIEW_POINTS - earlier_count]
         columns = {name: column[selected] for name, column in observations.items() if column.ndim == 1}
         if earlier:
             columns = {name: np.concatenate([column, columns[name]]) for name, column in earlier.items()}
@@ -71,12 +71,12 @@ class Evidence(NamedTuple, Generic[Setting, StageResult]):
     """The data of a run so far, from which its estimator plans the next stage or makes an analysis."""
 
     names: Names | None  # of the outputs; None until a row has succeeded
-    finished: Finished[StageResult]
+    finished: FinishedStages[StageResult]
     stage: Stage[Setting] | None  # the current stage; None at the start and between stages
-    sample: Sample[Setting] | None  # its rows; None without a stage, or while the names are unknown
+    sample: StageSample[Setting] | None  # its rows; None without a stage, or while the names are unknown
     cost: float  # of all the stages, including the current one
     paired: bool = False  # whether `Analysis.pairing` is wanted
-    ending: str | None = None  # set only for the final analysis, which is the one that needs details
+    stop_reason: str | None = None  # set only for the final analysis, which is the one that needs details
     previews: Previews = Previews()
 
     @property

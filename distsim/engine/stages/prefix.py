@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsim.engine.rule import BUDGET_ROUNDING, Rule
-from distsim.engine.stages.stage import Cost
-from distsim.engine.stages.summary import MAX_LEAF_SIZE, Layout, MergeTree, Node
-from distsim.engine.stopping import UNVARIED_BOUND
+from distsim.engine.rule import BUDGET_ROUNDING, StoppingRule
+from distsim.engine.stages.stage import RowCost
+from distsim.engine.stages.summary import MAX_LEAF_SIZE, MergeTree, MergeTreeNode, SummaryLayout
+from distsim.engine.stopping import CONSTANT_STALL_LIMIT
 from distsim.errors import InputError
 from distsim.stats import Array
 
@@ -26,11 +26,11 @@ _SAFE_SHARE_OF_BUDGET = 1 - 1e-9
 class ReportedCost(NamedTuple):
     """The means to total the costs in a stage whose rows each report their own."""
 
-    cost: Cost
+    cost: RowCost
     column: int  # the position of the cost in a row
     spent_before: float  # by the earlier stages
 
-    def of_nodes(self, nodes: Iterable[Node]) -> float:
+    def of_nodes(self, nodes: Iterable[MergeTreeNode]) -> float:
         """Return the total cost of the rows under these nodes of the merge tree, including failed rows."""
         costs = []
         for size, summary in nodes:
@@ -51,7 +51,7 @@ class CountedPrefix:
         self.tree = tree  # None until a row has succeeded and shown the outputs' names
         self.leaf_cost = leaf_cost  # the reported cost of the tree's last leaf, summed row by row
 
-    def start_tree(self, layout: Layout) -> None:
+    def start_tree(self, layout: SummaryLayout) -> None:
         """Create the merge tree. Any rows so far were failures, since they showed no names."""
         self.tree = MergeTree(layout)
         if self.position:
@@ -60,14 +60,14 @@ class CountedPrefix:
     @property
     def leaf_end(self) -> int:
         """Return the end of the leaf of the merge tree that the next row belongs to."""
-        leaf_size = self.tree.layout.leaf if self.tree else MAX_LEAF_SIZE
+        leaf_size = self.tree.layout.leaf_size if self.tree else MAX_LEAF_SIZE
         return (self.position // leaf_size + 1) * leaf_size
 
     def total_cost(self, reported: ReportedCost) -> float:
         """Return the sum of the costs that the rows have reported."""
         return reported.of_nodes(self.tree.roots) + self.leaf_cost if self.tree else 0.0
 
-    def try_add_node(self, node: Node, reported: ReportedCost | None, rule: Rule) -> bool:
+    def try_add_node(self, node: MergeTreeNode, reported: ReportedCost | None, rule: StoppingRule) -> bool:
         """Add a node and return True, unless its raw rows are needed.
 
         They are needed if the budget may run out among them, or to find one with a negative cost.
@@ -83,7 +83,7 @@ class CountedPrefix:
         self.leaf_cost = 0.0
         return True
 
-    def add_rows(self, data: Array, reported: ReportedCost | None, rule: Rule) -> bool:
+    def add_rows(self, data: Array, reported: ReportedCost | None, rule: StoppingRule) -> bool:
         """Add rows that lie within one leaf, as far as the budget allows, and return whether it ran out."""
         count, budget_ran_out = data.shape[1], False
         if reported:
@@ -93,7 +93,7 @@ class CountedPrefix:
         self.position += count
         return budget_ran_out
 
-    def _charge(self, costs: Array, reported: ReportedCost, rule: Rule) -> tuple[int, bool]:
+    def _charge(self, costs: Array, reported: ReportedCost, rule: StoppingRule) -> tuple[int, bool]:
         """Add up the next rows' costs, and return how many rows count and whether the budget ends there."""
         assert self.tree is not None
         self.tree.reduce_full_leaf()
@@ -119,7 +119,7 @@ class CountedPrefix:
             count += 1
         self.leaf_cost = float(running_cost[count])
         is_free = before_leaf + self.leaf_cost == 0
-        if is_free and rule.budget and not rule.n and self.position >= UNVARIED_BOUND:
+        if is_free and rule.budget and not rule.n and self.position >= CONSTANT_STALL_LIMIT:
             raise InputError(
                 f"The cost {reported.cost.output!r} is always 0, so the budget would never run out. Give n."
             )

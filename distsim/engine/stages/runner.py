@@ -17,56 +17,56 @@ import numpy as np
 from distsim._types import JsonObject
 from distsim.engine.analysis import Analysis
 from distsim.engine.policies import PlanDependsOn
-from distsim.engine.rule import BUDGET_ROUNDING, Rule
-from distsim.engine.runner import Context, Runner, WorkProgress
-from distsim.engine.schema import Plain
+from distsim.engine.rule import BUDGET_ROUNDING, StoppingRule
+from distsim.engine.runner import RunContext, Runner, WorkProgress
+from distsim.engine.schema import PlainData
 from distsim.engine.stages.checkpoint import StagedCheckpoint, checkpoint_schema
 from distsim.engine.stages.estimator import Estimator
 from distsim.engine.stages.evidence import Evidence, StageResult
-from distsim.engine.stages.sampler import Part, Sampler, Setting, Span
+from distsim.engine.stages.sampler import ResultPart, RowRange, Sampler, Setting
 from distsim.engine.stages.scheduler import StageScheduler
 from distsim.engine.stages.state import SamplingState
-from distsim.engine.stages.summary import Node
+from distsim.engine.stages.summary import MergeTreeNode
 from distsim.engine.tasks import Task
 from distsim.errors import Failure, InputError, tell
-from distsim.models.outputs import Names, Rows, conform
+from distsim.models.outputs import Names, Rows, conform_to_names
 from distsim.stats import Columns, bands
 
 _MAX_PAIRING_BATCHES = 16_384  # up to this many rows, a sweep pairs its scenarios row by row
 _MAX_PAIRING_VALUES = 2**21  # wide rows get fewer batches, so that a scenario's stay near 32 MB
 _MAX_SWEEP_ESTIMATES = 5_000_000  # each takes about 2 kB on its way into the result
-_MOST_POSTPONED = 1024  # the most raw values that a result may hold for one postponed analysis
+_MAX_POSTPONED_VALUES = 1024  # the most raw values that a result may hold for one postponed analysis
 _CRASH_PIECES = 8  # a task that kills its worker is cut into this many, to find the row in a few steps
 
 
 @dataclass(frozen=True)
-class Staged(Generic[Setting, StageResult]):
+class StagedProcedure(Generic[Setting, StageResult]):
     """The sampler and the estimator that a staged experiment hands to the engine."""
 
     sampler: Sampler[Setting]
     estimator: Estimator[Setting, StageResult]
 
-    def runner(self, context: Context) -> "StageRunner[Setting, StageResult]":
+    def runner(self, context: RunContext) -> "StageRunner[Setting, StageResult]":
         return StageRunner(self.sampler, self.estimator, context)
 
 
 def _postponed_analysis(
-    estimator: Estimator[Setting, StageResult], state: SamplingState[Setting, StageResult], rule: Rule
+    estimator: Estimator[Setting, StageResult], state: SamplingState[Setting, StageResult], rule: StoppingRule
 ) -> Analysis:
     """Make an analysis for the trace, from a copy of the state at the time when it was due."""
     evidence = state.evidence(with_batches=estimator.analysis_needs.batch_means)
     return estimator.estimate(evidence, rule).for_trace()
 
 
-class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, StageResult]):
+class StageRunner(Runner[RowRange[Setting], list[ResultPart]], Generic[Setting, StageResult]):
     """The runner of a staged experiment. A task's size is its number of rows times the cost per row."""
 
-    kernel: Sampler[Setting]
+    sampler: Sampler[Setting]
     estimator: Estimator[Setting, StageResult]
     _scheduler: StageScheduler[Setting, StageResult]  # set when the first stage starts
 
     def __init__(
-        self, sampler: Sampler[Setting], estimator: Estimator[Setting, StageResult], context: Context
+        self, sampler: Sampler[Setting], estimator: Estimator[Setting, StageResult], context: RunContext
     ) -> None:
         super().__init__(sampler, estimator, context)
         self._state: SamplingState[Setting, StageResult] = SamplingState()
@@ -97,11 +97,11 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, StageResul
             return self._scheduler.progress(self._required_growth)
         return WorkProgress(self._state.finished.cost, self._state.finished.cost)
 
-    def state(self) -> Plain:
+    def state(self) -> PlainData:
         checkpoint = StagedCheckpoint(tuple(sorted(self.notes)), self.failures, self._state)
         return checkpoint_schema(self.estimator.schemas()).encode(checkpoint)
 
-    def restore(self, stored: Plain) -> None:
+    def restore(self, stored: PlainData) -> None:
         notes, self.failures, self._state = checkpoint_schema(self.estimator.schemas()).decode(stored)
         self.notes = set(notes)
         if self._state.stage:
@@ -164,8 +164,8 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, StageResul
         evidence = self._state.evidence()
         successes = evidence.successes - evidence.finished.successes
         if self._state.current_stage.tuning and successes < 2:  # too few for a variance
-            raise self._fatal_error(self.failures.held[0], "The pilot's calls all failed, the first")
-        self._state.finish_stage(self.estimator.results_after(evidence, self.rule), successes)
+            raise self._fatal_error(self.failures.skipped[0], "The pilot's calls all failed, the first")
+        self._state.finish_stage(self.estimator.results_after_stage(evidence, self.rule), successes)
         self.epoch += 1
         self._start_next_stage(add_to_trace=True)
 
@@ -188,7 +188,7 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, StageResul
             self._start_merge_tree(state.names)
 
     def _reset_scheduler(self) -> None:
-        self._scheduler = StageScheduler(self._state, self.kernel, self.estimator, self.context)
+        self._scheduler = StageScheduler(self._state, self.sampler, self.estimator, self.context)
 
     def _start_merge_tree(self, names: Names) -> None:
         """Begin to summarize the current stage, now that the outputs' names are known."""
@@ -206,36 +206,38 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, StageResul
         method_fixes_batches = layout.has_dependent_rows or (layout.has_batches and needs_batches)
         if self.context.paired and not method_fixes_batches:
             batch_count = min(_MAX_PAIRING_BATCHES, _MAX_PAIRING_VALUES >> (layout.width - 1).bit_length())
-            layout = layout._replace(most_batches=max(batch_count, bands.MOST_UNITS))
+            layout = layout._replace(max_batches=max(batch_count, bands.MAX_BAND_RESIDUALS))
         self._state.names = names
         self._state.prefix.start_tree(layout)
 
     # Handing out rows
 
-    def plan(self, size: float, slots: int, min_size: float = 0.0) -> Task[Span[Setting]] | None:
+    def next_task(self, size: float, slots: int, min_size: float = 0.0) -> Task[RowRange[Setting]] | None:
         row_range = self._scheduler.next_range(size, slots, min_size, self._required_growth)
         return self._task_for(row_range) if row_range else None
 
     def row_size(self) -> float:
         return self._state.current_stage.cost.per_row
 
-    def _task_for(self, row_range: Span[Setting]) -> Task[Span[Setting]]:
+    def _task_for(self, row_range: RowRange[Setting]) -> Task[RowRange[Setting]]:
         return Task(row_range, (row_range.stop - row_range.start) * self.row_size(), self.context.guard)
 
-    def replace_crashed_task(self, task: Task[Span[Setting]], cause: str) -> list[Task[Span[Setting]]]:
+    def replace_crashed_task(
+        self, task: Task[RowRange[Setting]], cause: str
+    ) -> list[Task[RowRange[Setting]]]:
         """Cut the task into pieces. If it is one indivisible block, have it fail with no model call."""
         row_range = task.work
         even_cuts = np.linspace(row_range.start, row_range.stop - 1, _CRASH_PIECES + 1)
-        block_starts = {self.kernel.atom(row_range.setting, int(cut))[0] for cut in even_cuts}
+        block_starts = {self.sampler.indivisible_block(row_range.setting, int(cut))[0] for cut in even_cuts}
         cuts = sorted(cut for cut in block_starts if cut > row_range.start)
         if not cuts:
-            return [task._replace(guard=replace(task.guard, doomed={row_range.start: cause}))]
+            return [task._replace(guard=replace(task.guard, crashing_indices={row_range.start: cause}))]
         pieces = pairwise([row_range.start, *cuts, row_range.stop])
         return [self._task_for(row_range._replace(start=start, stop=stop)) for start, stop in pieces]
 
     # Counting the rows that come back
 
-    def merge_result(self, task: Task[Span[Setting]], result: list[Part]) -> None:
+    def merge_result(self, task: Task[RowRange[Setting]], result: list[ResultPart]) -> None:
         """Count the parts of a result in order, until the run ends or the rest of them become obsolete."""
         epoch = self.epoch
         for part in result:
@@ -245,9 +247,9 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, StageResul
             if part.node:
                 self._count_node(part.rows, part.node)
             else:
-                self._count_raw_rows(conform(part.rows, self._state.names))
+                self._count_raw_rows(conform_to_names(part.rows, self._state.names))
 
-    def _count_node(self, rows: Rows, node: Node) -> None:
+    def _count_node(self, rows: Rows, node: MergeTreeNode) -> None:
         """Count rows that a worker has summarized, or ask for them raw if their costs must be examined."""
         start = self._state.prefix.position
         if self._state.prefix.try_add_node(node, self._state.reported_cost(), self.rule):
@@ -283,21 +285,23 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, StageResul
             self._after_counting(rows, start, budget_ran_out)
             if self.reason or self.epoch != epoch:
                 return
-        if rows.problem:
-            bad_row = self._with_run_index(Failure(prefix.position, rows.problem))
+        if rows.input_error:
+            bad_row = self._with_run_index(Failure(prefix.position, rows.input_error))
             raise InputError(f"At index {bad_row.index}: {bad_row.error}")
         if rows.failures and not self.context.guard.skip:
             raise self._fatal_error(self._with_run_index(replace(rows.failures[0], index=prefix.position)))
 
     def _with_run_index(self, failure: Failure) -> Failure:
-        return self.estimator.located(failure, self._state.current_stage.setting, self._state.finished.rows)
+        return self.estimator.with_run_index(
+            failure, self._state.current_stage.setting, self._state.finished.rows
+        )
 
     def _after_counting(self, rows: Rows, start: int, budget_ran_out: bool) -> None:
         """Do all that falls due now that the counted rows have grown from ``start``, by some of ``rows``."""
         scheduler, prefix = self._scheduler, self._state.prefix
         if self.context.guard.skip:
             self._log_skipped_failures(rows, start)
-        if self.context.traced and prefix.tree and prefix.position == prefix.tree.layout.leaf:
+        if self.context.traced and prefix.tree and prefix.position == prefix.tree.layout.leaf_size:
             self._state.update_histograms()  # the last moment at which the first rows are still raw
         if prefix.position == scheduler.next_analysis:
             self._analyze_or_postpone()
@@ -316,7 +320,7 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, StageResul
         The first analyses for the trace would take longer than a small run does, and few traces are drawn.
         """
         scheduler, tree = self._scheduler, self._state.prefix.tree
-        is_small = tree is not None and tree.count * tree.layout.width <= _MOST_POSTPONED
+        is_small = tree is not None and tree.count * tree.layout.width <= _MAX_POSTPONED_VALUES
         if (
             is_small
             and not self.estimator.analysis_needs.user_code
@@ -338,7 +342,7 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, StageResul
         """
         state = self._state
         evidence = state.evidence(self.context.paired)
-        result = self.estimator.revision(evidence, self.rule, last_rows.for_revision)
+        result = self.estimator.revision_result(evidence, self.rule, last_rows.for_revision)
         state.finished = state.finished._replace(results=(*state.finished.results, result))
         state.stage = self.estimator.next_stage(state.evidence(), self.rule)
         tree = state.prefix.tree
@@ -356,7 +360,7 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, StageResul
                 calls = self._calls_through(failure.index)
                 if self.failures.count == calls and calls >= self.estimator.failure_policy.give_up_after:
                     opening = f"The first {calls} calls all failed, starting"
-                    raise self._fatal_error(self.failures.held[0], opening)
+                    raise self._fatal_error(self.failures.skipped[0], opening)
 
     def _calls_through(self, row: int) -> int:
         """Return the number of calls in the run, up to the end of this row of the current stage."""
@@ -367,14 +371,14 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, StageResul
 
     # Computing rows again
 
-    def repeatable_outputs(self, task: Task[Span[Setting]], result: list[Part]) -> Columns:
+    def repeatable_outputs(self, task: Task[RowRange[Setting]], result: list[ResultPart]) -> Columns:
         rows = result[0].rows
         outputs = zip(rows.names or (), rows.data, strict=False)
-        return {name: values for name, values in outputs if self.kernel.is_repeatable(name)}
+        return {name: values for name, values in outputs if self.sampler.is_repeatable(name)}
 
-    def repeat_task(self, task: Task[Span[Setting]], rows: int) -> tuple[Task[Span[Setting]], int]:
+    def repeat_task(self, task: Task[RowRange[Setting]], rows: int) -> tuple[Task[RowRange[Setting]], int]:
         row_range = task.work
-        size = rows * task.units / (row_range.stop - row_range.start)
+        size = rows * task.size / (row_range.stop - row_range.start)
         return Task(row_range._replace(stop=row_range.start + rows, layout=None), size, task.guard), rows
 
     def replay(self, index: int) -> JsonObject:
@@ -382,10 +386,12 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, StageResul
         self._run_to_stage_of(index)
         state = self._state
         row = index - state.finished.rows
-        row_range = Span(self.context.seed, row, row + 1, state.current_stage.setting, state.names, keep=True)
-        rows = self.kernel.rows(row_range, replace(self.context.guard, skip=False))
-        if rows.problem:
-            raise InputError(rows.problem)
+        row_range = RowRange(
+            self.context.seed, row, row + 1, state.current_stage.setting, state.names, keep=True
+        )
+        rows = self.sampler.rows(row_range, replace(self.context.guard, skip=False))
+        if rows.input_error:
+            raise InputError(rows.input_error)
         if rows.failures:
             raise self._fatal_error(replace(rows.failures[0], index=index))
         return {name: column[0].tolist() for name, column in rows.columns().items()}
@@ -393,7 +399,7 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, StageResul
     def _run_to_stage_of(self, index: int) -> None:
         """Run from the start until the current stage and its setting are those of the row with this index."""
         state, rule, estimator = self._state, self.rule, self.estimator
-        has_limits = rule.limited or rule.sequential
+        has_limits = rule.has_limit or rule.sequential
         if estimator.plan_depends_on is PlanDependsOn.REQUIRED_LIMITS and not has_limits:
             raise InputError(
                 "The stages depend on the run's limits, so replay needs them too, such as budget."
@@ -424,7 +430,7 @@ class StageRunner(Runner[Span[Setting], list[Part]], Generic[Setting, StageResul
                 "Give a smaller index."
             )
         may_differ = state.current_stage.setting != unrevised.setting and len(self.analyze().estimates) > 1
-        if may_differ and not self.rule.named:
+        if may_differ and not self.rule.named_estimates:
             tell(
                 f"From index {unrevised.revised_at:,} on, the draws depend on the run's targets, and this "
                 "replay takes the default ones. If the run named others, give them as targets=[...]."

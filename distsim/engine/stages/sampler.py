@@ -11,12 +11,12 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from distsim.engine import looks
-from distsim.engine.stages.summary import MAX_LEAF_SIZE, Layout, Node
-from distsim.engine.tasks import Kernel
-from distsim.models.guard import Cancelled, Guard, place
+from distsim.engine import interim
+from distsim.engine.stages.summary import MAX_LEAF_SIZE, MergeTreeNode, SummaryLayout
+from distsim.engine.tasks import BaseSampler
+from distsim.models.guard import Cancelled, Guard, thread_state
 from distsim.models.model import CPU
-from distsim.models.outputs import Names, Rows, conform
+from distsim.models.outputs import Names, Rows, conform_to_names
 from distsim.stats import tails
 
 # glibc hands freed memory back to the system above twice the largest block that it has seen freed. A leaf's
@@ -31,7 +31,7 @@ _MIN_EXTREMES_TO_MERGE = 64
 Setting = TypeVar("Setting")  # a stage's parameters, which an estimator chooses and its sampler follows
 
 
-class Span(NamedTuple, Generic[Setting]):
+class RowRange(NamedTuple, Generic[Setting]):
     """The work of one task: the rows of one stage from ``start`` up to, but not including, ``stop``."""
 
     seed: int
@@ -39,32 +39,32 @@ class Span(NamedTuple, Generic[Setting]):
     stop: int
     setting: Setting
     names: Names | None = None  # the outputs in the run's order, once an earlier row has shown them
-    layout: Layout | None = None  # how to summarize the rows; None asks for the raw rows
+    layout: SummaryLayout | None = None  # how to summarize the rows; None asks for the raw rows
     keep: bool = False  # whether the rows will be stored as observations
 
 
-class Part(NamedTuple):
+class ResultPart(NamedTuple):
     """A consecutive piece of a task's result: either raw rows, or a node of the merge tree.
 
     With a node, ``rows`` has no data, and carries only the failures and notes of the summarized rows.
     """
 
     rows: Rows
-    node: Node | None = None
+    node: MergeTreeNode | None = None
 
 
-class Sampler(Kernel[Span[Setting], list[Part]]):
+class Sampler(BaseSampler[RowRange[Setting], list[ResultPart]]):
     """The base of the samplers of staged experiments. A subclass needs to implement only ``rows``."""
 
     @abstractmethod
-    def rows(self, span: Span[Setting], guard: Guard) -> Rows:
+    def rows(self, row_range: RowRange[Setting], guard: Guard) -> Rows:
         """Compute a range of rows. A row must depend on its index, and not on the range that it comes in.
 
         Each stage counts its rows from 0. So the setting must give each stage ``Streams`` of its own, by
         another purpose and, for a seeded model, another offset. Otherwise it repeats the first's numbers.
         """
 
-    def atom(self, setting: Setting, index: int) -> tuple[int, int]:
+    def indivisible_block(self, setting: Setting, index: int) -> tuple[int, int]:
         """Return the start and stop of the rows that one call computes together with the row at ``index``."""
         return index, index + 1
 
@@ -72,24 +72,24 @@ class Sampler(Kernel[Span[Setting], list[Part]]):
         """Return whether this output must have the same bits when a row is computed again."""
         return not (self._model and self._model.timed and output == CPU)
 
-    def __call__(self, work: Span[Setting], guard: Guard) -> list[Part]:
+    def __call__(self, work: RowRange[Setting], guard: Guard) -> list[ResultPart]:
         """Compute the rows one leaf at a time, and summarize as many of them as possible."""
         layout = work.layout
-        leaf_size = layout.leaf if layout else MAX_LEAF_SIZE
+        leaf_size = layout.leaf_size if layout else MAX_LEAF_SIZE
         collector = _PartCollector(layout)
         start = work.start
         while start < work.stop:
-            if place.cancelled[0]:
+            if thread_state.cancelled[0]:
                 raise Cancelled
             leaf_end = (start // leaf_size + 1) * leaf_size
             # A call that spans several leaves is made only once.
-            _, block_end = self.atom(work.setting, start)
+            _, block_end = self.indivisible_block(work.setting, start)
             stop = min(max(leaf_end, block_end), work.stop)
-            row_range = Span(work.seed, start, stop, work.setting, work.names, layout, work.keep)
-            rows = conform(self.rows(row_range, guard), work.names)
+            row_range = RowRange(work.seed, start, stop, work.setting, work.names, layout, work.keep)
+            rows = conform_to_names(self.rows(row_range, guard), work.names)
             ended_early = rows.data.shape[1] != stop - start  # at a failure or at bad input
             while layout and start + rows.data.shape[1] > leaf_end:
-                first_leaf, rows = rows.cut(leaf_end - start, start)
+                first_leaf, rows = rows.split(leaf_end - start, start)
                 collector.add_leaf(first_leaf, start)
                 start = leaf_end
                 leaf_end += leaf_size
@@ -103,9 +103,9 @@ class Sampler(Kernel[Span[Setting], list[Part]]):
 class _PartCollector:
     """The result of one task so far, in which sibling nodes are merged as they arrive."""
 
-    def __init__(self, layout: Layout | None) -> None:
+    def __init__(self, layout: SummaryLayout | None) -> None:
         self._layout = layout
-        self.parts: list[Part] = []
+        self.parts: list[ResultPart] = []
         self._extremes: tuple[tails.Extremes, ...] = ()  # of some of the earlier leaves
 
     def add_leaf(self, rows: Rows, start: int) -> None:
@@ -113,10 +113,10 @@ class _PartCollector:
         layout = self._layout
         # A failure that is not skipped lies just past the data.
         last_failure = rows.failures[-1].index if rows.failures else -1
-        ends_run = rows.problem or last_failure >= start + rows.data.shape[1]
-        is_full_leaf = layout and rows.data.shape == (layout.width, layout.leaf)
-        if not layout or not is_full_leaf or ends_run or not _can_be_node(start, layout.leaf):
-            self.parts.append(Part(rows))
+        ends_run = rows.input_error or last_failure >= start + rows.data.shape[1]
+        is_full_leaf = layout and rows.data.shape == (layout.width, layout.leaf_size)
+        if not layout or not is_full_leaf or ends_run or not _can_be_node(start, layout.leaf_size):
+            self.parts.append(ResultPart(rows))
             return
         summary = layout.reduce(start, rows.data, self._extremes)
         rows.data = np.empty((layout.width, 0))
@@ -124,9 +124,9 @@ class _PartCollector:
             self._extremes = summary.extremes
         elif sum(len(tail) for extremes in summary.extremes for tail in extremes) > _MIN_EXTREMES_TO_MERGE:
             self._extremes = tuple(map(tails.merge, self._extremes, summary.extremes))
-        self._push_node(layout, rows, Node(layout.leaf, summary), start + layout.leaf)
+        self._push_node(layout, rows, MergeTreeNode(layout.leaf_size, summary), start + layout.leaf_size)
 
-    def _push_node(self, layout: Layout, rows: Rows, node: Node, stop: int) -> None:
+    def _push_node(self, layout: SummaryLayout, rows: Rows, node: MergeTreeNode, stop: int) -> None:
         """Append a node that ends at ``stop``, merged with its left siblings where that is allowed."""
         while self.parts:
             left_rows, left = self.parts[-1]
@@ -137,10 +137,10 @@ class _PartCollector:
             left_rows.failures += rows.failures
             left_rows.notes |= rows.notes
             rows = left_rows
-            node = Node(size, layout.merge(left.summary, node.summary))
-        self.parts.append(Part(rows, node))
+            node = MergeTreeNode(size, layout.merge(left.summary, node.summary))
+        self.parts.append(ResultPart(rows, node))
 
 
 def _can_be_node(start: int, size: int) -> bool:
     """Return whether this range of rows is a subtree of the merge tree with no interim analysis inside it."""
-    return start % size == 0 and start >= size * looks.ANALYSES_PER_DOUBLING
+    return start % size == 0 and start >= size * interim.ANALYSES_PER_DOUBLING

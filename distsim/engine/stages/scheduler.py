@@ -10,16 +10,16 @@ A scheduler is built from the sampling state for each stage and each resume, so 
 from math import ceil, inf
 from typing import Generic
 
-from distsim.engine import looks
+from distsim.engine import interim
 from distsim.engine.policies import BaseEstimator
 from distsim.engine.rule import BUDGET_ROUNDING
-from distsim.engine.runner import Context, SamplingEnd, WorkProgress
+from distsim.engine.runner import RunContext, SamplingEnd, WorkProgress
 from distsim.engine.stages.evidence import StageResult
-from distsim.engine.stages.sampler import Sampler, Setting, Span
-from distsim.engine.stages.stage import Looks
+from distsim.engine.stages.sampler import RowRange, Sampler, Setting
+from distsim.engine.stages.stage import InterimAnalyses
 from distsim.engine.stages.state import SamplingState
-from distsim.engine.stopping import Foresight
-from distsim.stats.growth import towards
+from distsim.engine.stopping import StopBounds
+from distsim.stats.growth import step_factor
 
 _MIN_COST_TO_TRACE = 2**25  # a cheaper compiled stage is over in less time than a few analyses would take
 _MAX_STOP_BOUND = 2.0**62  # rows; a bound on the stop may be infinite, and must become an integer
@@ -54,7 +54,7 @@ class StageScheduler(Generic[Setting, StageResult]):
         state: SamplingState[Setting, StageResult],
         sampler: Sampler[Setting],
         estimator: BaseEstimator,
-        context: Context,
+        context: RunContext,
     ) -> None:
         self._state = state
         self._sampler = sampler
@@ -66,9 +66,9 @@ class StageScheduler(Generic[Setting, StageResult]):
 
         position = state.prefix.position
         self.analysis_after = self._trace_point_after = self._interim_schedule()
-        if self.stage.looks is Looks.REGULAR:
+        if self.stage.interim_analyses is InterimAnalyses.REGULAR:
             per_doubling = estimator.sequential_policy.analyses_per_doubling
-            self._trace_point_after = looks.regular(context.traced, None, per_doubling)
+            self._trace_point_after = interim.regular(context.traced, None, per_doubling)
         self._last_analysis = position
         self.next_analysis = self.analysis_after(position)
         self._no_stop_before = estimator.min_count(self._rule)  # no analysis can end the run before this
@@ -82,7 +82,7 @@ class StageScheduler(Generic[Setting, StageResult]):
         stage, rule, finished = self.stage, self._rule, self._state.finished
         ends = [SamplingEnd(stage.rows or inf, None)]
         if not stage.tuning:
-            max_rows = min(rule.n or inf, self._estimator.own_limit.max_count)
+            max_rows = min(rule.n or inf, self._estimator.intrinsic_limit.max_count)
             ends.append(SamplingEnd(max_rows - finished.rows, "n"))
         # A stage of fixed size was planned to fit the budget, and reported costs are checked as they arrive.
         if rule.budget and not stage.rows and not stage.cost.output:
@@ -94,15 +94,20 @@ class StageScheduler(Generic[Setting, StageResult]):
 
     # Interim analyses
 
-    def _interim_schedule(self) -> looks.InterimSchedule:
+    def _interim_schedule(self) -> interim.InterimSchedule:
         """Return the positions of all the stage's interim analyses, for the trace and for the tolerance."""
         stage, traced = self.stage, self._context.traced
-        if stage.looks is Looks.REGULAR:
+        if stage.interim_analyses is InterimAnalyses.REGULAR:
             return self._estimator.interim_schedule(self._rule, traced)
-        if stage.looks is Looks.NEVER or not stage.rows or not traced or self._rule.sequential:
-            return looks.never
+        if (
+            stage.interim_analyses is InterimAnalyses.NEVER
+            or not stage.rows
+            or not traced
+            or self._rule.sequential
+        ):
+            return interim.never
         is_brief = self._sampler.compiled and stage.rows * stage.cost.per_row < _MIN_COST_TO_TRACE
-        return looks.never if is_brief else looks.sparse(stage.rows)
+        return interim.never if is_brief else interim.sparse(stage.rows)
 
     def is_next_analysis_traced(self) -> bool:
         return self._trace_point_after(int(self.next_analysis) - 1) == self.next_analysis
@@ -110,7 +115,7 @@ class StageScheduler(Generic[Setting, StageResult]):
     def can_next_analysis_stop(self) -> bool:
         return self._rule.sequential and self.next_analysis >= self._no_stop_before
 
-    def schedule_next_analysis(self, bounds: Foresight | None) -> None:
+    def schedule_next_analysis(self, bounds: StopBounds | None) -> None:
         """Move past the analysis that was due, to the next one that is for the trace or could end the run.
 
         ``bounds`` come from that analysis, and are None if it was postponed.
@@ -125,7 +130,7 @@ class StageScheduler(Generic[Setting, StageResult]):
 
     # Handing out rows
 
-    def next_range(self, size: float, slots: int, min_size: float, growth: float) -> Span[Setting] | None:
+    def next_range(self, size: float, slots: int, min_size: float, growth: float) -> RowRange[Setting] | None:
         """Return the rows of the next task, of about this size, or None if enough rows are in flight."""
         start = self._issued
         horizon = min(self._horizon(slots, growth), self.stage.revised_at or inf)
@@ -135,7 +140,7 @@ class StageScheduler(Generic[Setting, StageResult]):
         rows = self._task_rows(size / per_row, min_size / per_row, horizon, slots)
 
         tree, keep = self._state.prefix.tree, self._context.keep
-        leaf_size = tree.layout.leaf if tree else _PROVISIONAL_LEAF_SIZE
+        leaf_size = tree.layout.leaf_size if tree else _PROVISIONAL_LEAF_SIZE
         if tree is None or keep or start < self._raw_until:
             layout, max_rows = None, _MAX_RAW_LEAVES * leaf_size
         else:
@@ -144,9 +149,9 @@ class StageScheduler(Generic[Setting, StageResult]):
         stop = int(min(start + rows, horizon))
         if stop - start >= leaf_size and stop < horizon:
             stop -= stop % leaf_size  # a long task ends with a leaf, so that the worker can reduce all of it
-        _, block_end = self._sampler.atom(self.stage.setting, stop - 1)
+        _, block_end = self._sampler.indivisible_block(self.stage.setting, stop - 1)
         self._issued = stop = int(min(block_end, self.end.position))
-        return Span(self._context.seed, start, stop, self.stage.setting, self._state.names, layout, keep)
+        return RowRange(self._context.seed, start, stop, self.stage.setting, self._state.names, layout, keep)
 
     def reissue_raw(self, rows: int) -> None:
         """Go back to the first uncounted row, and ask for this many raw, to find where the budget ends."""
@@ -168,7 +173,7 @@ class StageScheduler(Generic[Setting, StageResult]):
         one_row_each = position + slots
         horizon = self.end.position
         if self._may_meet_tolerance():
-            trusted_stop = towards(growth, _MAX_GROWTH_TO_TOLERANCE) * self._last_analysis
+            trusted_stop = step_factor(growth, _MAX_GROWTH_TO_TOLERANCE) * self._last_analysis
             analysis = self.analysis_after(int(max(trusted_stop, self._not_met_before - 1, position)))
             if slots > 1 and analysis < growth * self._last_analysis:
                 analysis = self.analysis_after(int(analysis))  # keeps the workers busy during the first one
@@ -205,7 +210,7 @@ class StageScheduler(Generic[Setting, StageResult]):
         """Return the work done and projected in the whole run, with the current stage at its cost per row."""
         stage, spent_before = self.stage, self._state.finished.cost
         done = spent_before + self._state.prefix.position * stage.cost.per_row
-        if stage.looks is Looks.REGULAR or stage.tuning:
+        if stage.interim_analyses is InterimAnalyses.REGULAR or stage.tuning:
             projected = spent_before + self._projected_end(growth) * stage.cost.per_row
         else:
             projected = self._projected_cost_of_all_stages(growth)
@@ -215,8 +220,8 @@ class StageScheduler(Generic[Setting, StageResult]):
         """Return the projected cost of a run in which more stages may follow this one."""
         stage, rule, finished = self.stage, self._rule, self._state.finished
         planned = finished.cost + (stage.rows or 0) * stage.cost.per_row
-        if self._estimator.own_limit.ends_by_itself:
-            return planned + stage.later
+        if self._estimator.intrinsic_limit.ends_by_itself:
+            return planned + stage.later_cost
         limits = [self._estimator.max_cost(rule), (rule.n or inf) * stage.cost.per_row]
         if rule.sequential and finished.stages:
             limits.append(max(growth * finished.cost, planned))

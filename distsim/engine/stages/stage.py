@@ -9,7 +9,7 @@ from typing import Generic, NamedTuple
 from distsim.engine.stages.sampler import Setting
 
 
-class Cost(NamedTuple):
+class RowCost(NamedTuple):
     """The amount that a row takes from the budget. It is either fixed, or reported by each row."""
 
     per_row: float = 1  # the fixed cost; it is also a row's task size, even if rows report their costs
@@ -24,7 +24,7 @@ class Cost(NamedTuple):
         return self.overrun == "finish" or (self.overrun == "finish_first" and not rows_within_budget)
 
 
-class Looks(Enum):
+class InterimAnalyses(Enum):
     """The frequency of interim analyses within a stage. The runner makes one between stages in any case."""
 
     REGULAR = "regular"  # any prefix of the rows is a fair sample, so a tolerance may end the run
@@ -37,12 +37,12 @@ class Stage(NamedTuple, Generic[Setting]):
 
     setting: Setting  # the stage's parameters, which the sampler receives with each task
     rows: int | None = None  # None goes on until the stopping rule ends the run
-    cost: Cost = Cost()
-    looks: Looks = Looks.REGULAR
+    cost: RowCost = RowCost()
+    interim_analyses: InterimAnalyses = InterimAnalyses.REGULAR
     tuning: bool = False  # marks a pilot that only chooses a setting: it is paid for, but not counted or kept
     # After this many rows, which count like any others, the estimator gives the stage another setting.
     revised_at: int | None = None
     histograms: bool = False  # whether to make histograms of the first rows, for plots
     preview_stride: int = 0  # if not 0, kept observations whose index is a multiple of this are plotted
-    later: float = 0.0  # the expected cost of the stages after this one, if the run ends by itself
+    later_cost: float = 0.0  # the expected cost of the stages after this one, if the run ends by itself
     notes: tuple[str, ...] = ()  # warnings for the user

@@ -10,11 +10,11 @@ from typing import Generic
 import numpy as np
 
 from distsim.engine.runner import with_index
-from distsim.engine.stages.evidence import Evidence, Finished, Previews, Sample, StageResult
+from distsim.engine.stages.evidence import Evidence, FinishedStages, Previews, StageResult, StageSample
 from distsim.engine.stages.prefix import CountedPrefix, ReportedCost
 from distsim.engine.stages.sampler import Setting
 from distsim.engine.stages.stage import Stage
-from distsim.engine.stages.summary import MergeTree, defined_values, successes
+from distsim.engine.stages.summary import MergeTree, defined_values, successful_rows
 from distsim.inputs import curves
 from distsim.models.outputs import Names, Rows
 from distsim.stats import Columns, histograms
@@ -25,7 +25,7 @@ class SamplingState(Generic[Setting, StageResult]):
     """The mutable record of all that a staged run has sampled."""
 
     names: Names | None = None  # of the outputs; None until a row has succeeded
-    finished: Finished[StageResult] = field(default_factory=Finished)
+    finished: FinishedStages[StageResult] = field(default_factory=FinishedStages)
     stage: Stage[Setting] | None = None  # None at the start and between stages
     prefix: CountedPrefix = field(default_factory=CountedPrefix)  # the current stage's rows
     previews: Previews = field(default_factory=Previews)
@@ -58,7 +58,9 @@ class SamplingState(Generic[Setting, StageResult]):
         if stage is not None and tree is not None and self.names is not None:
             raw_rows = None if tree.roots else tree.raw_rows
             summary = tree.summary(with_batches)
-            sample = Sample(stage.setting, self.names, self.prefix.position, tree.layout, summary, raw_rows)
+            sample = StageSample(
+                stage.setting, self.names, self.prefix.position, tree.layout, summary, raw_rows
+            )
         cost = self.cost()
         return Evidence(self.names, self.finished, stage, sample, cost, paired, stop_reason, self.previews)
 
@@ -109,8 +111,8 @@ class SamplingState(Generic[Setting, StageResult]):
         if not (self.stage and self.stage.histograms and tree) or tree.roots:
             return
         names = self.names or ()
-        data = successes(tree.raw_rows)
-        scalars = [name for name, entries in curves.outputs(names).items() if len(entries) == 1]
-        position = curves.places(names)
-        values = {name: defined_values(data[position[name]]) for name in scalars[: histograms.MOST_OUTPUTS]}
-        self.previews = self.previews._replace(histograms=histograms.of_outputs(values))
+        data = successful_rows(tree.raw_rows)
+        scalars = [name for name, entries in curves.entries_by_output(names).items() if len(entries) == 1]
+        position = curves.index_by_name(names)
+        values = {name: defined_values(data[position[name]]) for name in scalars[: histograms.MAX_HISTOGRAMS]}
+        self.previews = self.previews._replace(histograms=histograms.make_histograms(values))

@@ -17,9 +17,9 @@ import numpy as np
 
 from distsim.stats import Array, batches, moments, quantiles, tails
 from distsim.stats.batches import Batches
-from distsim.stats.moments import UNDEFINED, Basis, Moments
-from distsim.stats.products import Group
-from distsim.stats.quantiles import Sketch
+from distsim.stats.moments import UNDEFINED, MomentBasis, Moments
+from distsim.stats.products import OutputIndices
+from distsim.stats.quantiles import QuantileSketch
 from distsim.stats.tails import Extremes
 
 # Leaf sizes are powers of two. Larger leaves need fewer merges, and more memory for the one that is held raw.
@@ -28,65 +28,67 @@ MAX_LEAF_SIZE, _MIN_LEAF_SIZE = 65_536, 256  # in rows
 _VALUES_PER_LEAF = 2**21  # 16 MB
 _VALUES_PER_JACKKNIFE_LEAF = 2**25  # the jackknife is exact only within one leaf, which is worth more memory
 
-MOST_JOINT = 2000  # the pairs of this many outputs take about 1 GB to list
+MAX_COVARIED_OUTPUTS = 2000  # the pairs of this many outputs take about 1 GB to list
 
 
-class Summary(NamedTuple):
+class RowSummary(NamedTuple):
     """The mergeable statistics of a range of rows."""
 
     moments: Moments
     batches: Batches | None  # batch means, if the layout asks for them
-    sketches: tuple[Sketch, ...]  # a quantile sketch for each of the layout's `quantiles`
+    sketches: tuple[QuantileSketch, ...]  # a quantile sketch for each of the layout's `quantiles`
     extremes: tuple[Extremes, ...]  # the least and greatest values of each of the layout's `tails`
 
 
-class Quantiles(NamedTuple):
+class QuantileRequest(NamedTuple):
     """A request for some quantiles of one output."""
 
     output: int  # its position in a row
     levels: tuple[float, ...]
 
 
-class Layout(NamedTuple):
+class SummaryLayout(NamedTuple):
     """A specification of the statistics to keep of a stage's rows. Outputs are given by position in a row."""
 
     width: int  # the number of values in a row
-    groups: tuple[Group, ...] = ()  # groups of outputs whose joint moments are tracked, up to the fourth
-    covaried: Group = ()  # the outputs whose covariances are all tracked
-    quantiles: tuple[Quantiles, ...] = ()
+    groups: tuple[
+        OutputIndices, ...
+    ] = ()  # groups of outputs whose joint moments are tracked, up to the fourth
+    covaried: OutputIndices = ()  # the outputs whose covariances are all tracked
+    quantiles: tuple[QuantileRequest, ...] = ()
     # Batch means are kept if one of these three is set.
     batch_size: int = 0  # every batch has this many rows
-    most_batches: int = 0  # the size of the batches doubles as needed to keep their number within this
-    octave_copies: int = 0  # the first batch has this many rows, and each later one is twice the last
-    leaf: int = MAX_LEAF_SIZE  # the number of rows in a leaf of the merge tree
-    undefined: Group = ()  # the outputs that a row may lack
-    tails: Group = ()  # the outputs whose extreme values are kept
+    max_batches: int = 0  # the size of the batches doubles as needed to keep their number within this
+    doubling_batch_size: int = 0  # the first batch has this many rows, and each later one is twice the last
+    leaf_size: int = MAX_LEAF_SIZE  # the number of rows in a leaf of the merge tree
+    undefined: OutputIndices = ()  # the outputs that a row may lack
+    tails: OutputIndices = ()  # the outputs whose extreme values are kept
     # A randomization is a group of dependent rows: an antithetic pair, or one scrambling of a point set. One
     # of the next two fields keeps each randomization within one batch, so that the batches are independent.
-    together: int = 1  # consecutive rows that share a batch, such as an antithetic pair
-    sets: int = 0  # if they are interleaved, their number R; row i goes to batch i % R
+    rows_per_randomization: int = 1  # consecutive rows that share a batch, such as an antithetic pair
+    randomizations: int = 0  # if they are interleaved, their number R; row i goes to batch i % R
     idle: tuple[int, ...] = ()  # the start and stop of a range of rows that skips the last of those batches
 
     @property
-    def basis(self) -> Basis:
+    def basis(self) -> MomentBasis:
         """Return the products of outputs whose sums the moments track."""
         return moments.basis(self.width, self.groups, self.covaried, self.undefined)
 
     @property
     def has_batches(self) -> bool:
-        return bool(self.batch_size or self.most_batches or self.octave_copies or self.sets)
+        return bool(self.batch_size or self.max_batches or self.doubling_batch_size or self.randomizations)
 
     @property
     def has_dependent_rows(self) -> bool:
-        return bool(self.sets) or self.together > 1
+        return bool(self.randomizations) or self.rows_per_randomization > 1
 
     def for_interim_analysis(self) -> Self:
         """Return the layout without the extremes, and without batch means unless the intervals need them."""
         if self.has_dependent_rows:
             return self._replace(tails=())
-        return self._replace(batch_size=0, most_batches=0, octave_copies=0, tails=())
+        return self._replace(batch_size=0, max_batches=0, doubling_batch_size=0, tails=())
 
-    def reduce(self, start: int, data: Array, earlier: tuple[Extremes, ...] = ()) -> Summary:
+    def reduce(self, start: int, data: Array, earlier: tuple[Extremes, ...] = ()) -> RowSummary:
         """Summarize ``data``, of shape (width, rows), whose first row has the index ``start``.
 
         If the extremes of some ``earlier`` rows are given, the values that they exceed are left out. The
@@ -96,19 +98,21 @@ class Layout(NamedTuple):
         successful = np.ascontiguousarray(data)
         row_moments = basis.reduce(successful)
         if isnan(row_moments.low[0]):  # some calls failed
-            successful = successes(data)
+            successful = successful_rows(data)
             row_moments = basis.reduce(successful)
         if self.idle:
-            start, data = batches.spaced(start, data, self.sets, self.idle)
+            start, data = batches.pad_idle_turns(start, data, self.randomizations, self.idle)
         batch_means = self._batch_means(start, data)
         sketches = []
         for output, levels in self.quantiles:
             sketch = quantiles.reduce(self._output_values(successful, output), levels)
             if self.has_dependent_rows:
-                sketch = quantiles.with_sets(start, self.together, sketch, data[output])
+                sketch = quantiles.with_randomization_counts(
+                    start, self.rows_per_randomization, sketch, data[output]
+                )
             sketches.append(sketch)
         extremes = self._extremes(successful, row_moments, earlier)
-        return Summary(row_moments, batch_means, tuple(sketches), extremes)
+        return RowSummary(row_moments, batch_means, tuple(sketches), extremes)
 
     def _extremes(
         self, successful: Array, row_moments: Moments, earlier: tuple[Extremes, ...]
@@ -118,7 +122,7 @@ class Layout(NamedTuple):
             return tuple(tails.reduce(self._output_values(successful, j)) for j in self.tails)
         low, high = row_moments.low, row_moments.high
         return tuple(
-            tails.outside(self._output_values(successful, j), extremes, low[j], high[j])
+            tails.reduce_beyond(self._output_values(successful, j), extremes, low[j], high[j])
             for j, extremes in zip(self.tails, earlier, strict=True)
         )
 
@@ -126,12 +130,12 @@ class Layout(NamedTuple):
         """Cut the rows into batches in the way that the layout asks for, if it does."""
         if not (self.has_batches and data.size):
             return None
-        if self.sets:
-            return batches.by_set(start, self._with_indicators(data), self.sets)
-        if self.octave_copies:
-            return batches.by_octave(start, data, self.octave_copies)
-        size = self.batch_size or batches.size_for(start + data.shape[1], self.most_batches)
-        return batches.by_size(start, self._with_indicators(data), max(size, self.together))
+        if self.randomizations:
+            return batches.by_randomization(start, self._with_indicators(data), self.randomizations)
+        if self.doubling_batch_size:
+            return batches.by_doubling(start, data, self.doubling_batch_size)
+        size = self.batch_size or batches.size_for(start + data.shape[1], self.max_batches)
+        return batches.by_size(start, self._with_indicators(data), max(size, self.rows_per_randomization))
 
     def _output_values(self, successful: Array, output: int) -> Array:
         """Return one output's values, from the rows in which it is defined."""
@@ -145,28 +149,28 @@ class Layout(NamedTuple):
         is_undefined = data == UNDEFINED
         return np.concatenate([np.where(is_undefined, 0.0, data), ~is_undefined[list(self.undefined)]])
 
-    def merge(self, left: Summary, right: Summary) -> Summary:
+    def merge(self, left: RowSummary, right: RowSummary) -> RowSummary:
         """Return the summary of two adjacent ranges of rows."""
         if not (left.batches and right.batches and self.has_batches):
             batch_means = None
-        elif self.sets:
-            batch_means = batches.merge_sets(left.batches, right.batches)
+        elif self.randomizations:
+            batch_means = batches.merge_by_randomization(left.batches, right.batches)
         else:
-            batch_means = batches.merge(left.batches, right.batches, self.most_batches or None)
+            batch_means = batches.merge(left.batches, right.batches, self.max_batches or None)
         pairs = zip(left.sketches, right.sketches, self.quantiles, strict=True)
         sketches = tuple(quantiles.merge(first, second, levels) for first, second, (_, levels) in pairs)
         extremes = tuple(map(tails.merge, left.extremes, right.extremes)) if self.tails else ()
-        return Summary(self.basis.merge(left.moments, right.moments), batch_means, sketches, extremes)
+        return RowSummary(self.basis.merge(left.moments, right.moments), batch_means, sketches, extremes)
 
 
-def leaf_for(width: int, exact_jackknife: bool = False) -> int:
+def leaf_size_for(width: int, exact_jackknife: bool = False) -> int:
     """Return the leaf size for rows of this width. Wide rows get shorter leaves, to bound a leaf's memory."""
     values = _VALUES_PER_JACKKNIFE_LEAF if exact_jackknife else _VALUES_PER_LEAF
     rows = values >> (width - 1).bit_length()  # divided by the width, rounded up to a power of two
     return max(min(MAX_LEAF_SIZE, rows), _MIN_LEAF_SIZE)
 
 
-def successes(data: Array) -> Array:
+def successful_rows(data: Array) -> Array:
     """Return a contiguous array of shape (width, rows) without the rows that failed, which are NaN."""
     failed = np.isnan(data[0])
     if np.count_nonzero(failed):
@@ -179,17 +183,17 @@ def defined_values(values: Array) -> Array:
     return np.asarray(values[values != UNDEFINED])
 
 
-class Node(NamedTuple):
+class MergeTreeNode(NamedTuple):
     """A node of the merge tree: the summary of ``size`` consecutive rows, counting those that failed."""
 
     size: int
-    summary: Summary
+    summary: RowSummary
 
 
-def _push(layout: Layout, roots: list[Node], node: Node) -> None:
+def _push(layout: SummaryLayout, roots: list[MergeTreeNode], node: MergeTreeNode) -> None:
     """Append a node to ``roots``, merging nodes of equal size like the carries of a binary counter."""
     while roots and roots[-1].size == node.size:
-        node = Node(2 * node.size, layout.merge(roots.pop().summary, node.summary))
+        node = MergeTreeNode(2 * node.size, layout.merge(roots.pop().summary, node.summary))
     roots.append(node)
 
 
@@ -199,7 +203,9 @@ class MergeTree:
     It holds the roots of the complete subtrees, largest first, and the raw rows of the last leaf.
     """
 
-    def __init__(self, layout: Layout, roots: Iterable[Node] = (), raw_rows: Array | None = None) -> None:
+    def __init__(
+        self, layout: SummaryLayout, roots: Iterable[MergeTreeNode] = (), raw_rows: Array | None = None
+    ) -> None:
         self.layout = layout
         self.roots = list(roots)
         self.reduced_count = sum(node.size for node in self.roots)  # the rows under the roots
@@ -223,9 +229,9 @@ class MergeTree:
 
         This is put off until more rows arrive, so that an estimator can still read a full leaf's raw rows.
         """
-        if self.count - self.reduced_count == self.layout.leaf:
+        if self.count - self.reduced_count == self.layout.leaf_size:
             summary = self.layout.reduce(self.reduced_count, self.raw_rows)
-            _push(self.layout, self.roots, Node(self.layout.leaf, summary))
+            _push(self.layout, self.roots, MergeTreeNode(self.layout.leaf_size, summary))
             self._raw_chunks = []
             self.reduced_count = self.count
 
@@ -233,23 +239,23 @@ class MergeTree:
         """Append raw rows, of shape (width, rows)."""
         while data.shape[1]:
             self.reduce_full_leaf()
-            room = self.reduced_count + self.layout.leaf - self.count
+            room = self.reduced_count + self.layout.leaf_size - self.count
             chunk, data = data[:, :room], data[:, room:]
             self._raw_chunks.append(chunk)
             self.count += chunk.shape[1]
 
-    def add_node(self, node: Node) -> None:
+    def add_node(self, node: MergeTreeNode) -> None:
         """Append a subtree that a worker has reduced. The rows so far must be a multiple of its size."""
         self.reduce_full_leaf()
         assert self.reduced_count == self.count and self.count % node.size == 0
         _push(self.layout, self.roots, node)
         self.reduced_count = self.count = self.count + node.size
 
-    def summary(self, with_batches: bool = True) -> Summary:
+    def summary(self, with_batches: bool = True) -> RowSummary:
         """Summarize all the rows. Without ``with_batches``, skip what only a final analysis needs."""
         layout = self.layout if with_batches and self.count else self.layout.for_interim_analysis()
         roots = list(self.roots)
         if self.count > self.reduced_count or not roots:
             last_leaf = layout.reduce(self.reduced_count, self.raw_rows)
-            _push(layout, roots, Node(self.count - self.reduced_count, last_leaf))
+            _push(layout, roots, MergeTreeNode(self.count - self.reduced_count, last_leaf))
         return functools.reduce(layout.merge, [node.summary for node in roots])

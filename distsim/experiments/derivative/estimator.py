@@ -16,12 +16,12 @@ import numpy as np
 
 from distsim.engine.analysis import Analysis, Convergence
 from distsim.engine.policies import PlanDependsOn, WorkUnit
-from distsim.engine.rule import Rule
+from distsim.engine.rule import StoppingRule
 from distsim.engine.stages import summary
-from distsim.engine.stages.estimator import Estimator, Schemas
-from distsim.engine.stages.evidence import Evidence, Sample
-from distsim.engine.stages.stage import Cost, Looks, Stage
-from distsim.engine.stages.summary import Layout
+from distsim.engine.stages.estimator import Estimator, StageSchemas
+from distsim.engine.stages.evidence import Evidence, StageSample
+from distsim.engine.stages.stage import InterimAnalyses, RowCost, Stage
+from distsim.engine.stages.summary import SummaryLayout
 from distsim.experiments.derivative import pilot
 from distsim.experiments.derivative.scheme import (
     COST_COLUMN,
@@ -56,33 +56,35 @@ class DerivativeEstimator(Estimator[WidthSchedule, WidthSchedule]):
         is_pilot_optional = self.scheme.width is not None and self.scheme.has_common_numbers
         return PlanDependsOn.LIMITS if is_pilot_optional else PlanDependsOn.NOTHING
 
-    def schemas(self) -> Schemas[WidthSchedule, WidthSchedule]:
+    def schemas(self) -> StageSchemas[WidthSchedule, WidthSchedule]:
         return SCHEMAS
 
-    def check(self, evidence: _DerivativeEvidence, rule: Rule) -> None:
+    def check(self, evidence: _DerivativeEvidence, rule: StoppingRule) -> None:
         pilot.check_budget(self.scheme, rule.budget)
 
-    def next_stage(self, evidence: _DerivativeEvidence, rule: Rule) -> Stage[WidthSchedule]:
+    def next_stage(self, evidence: _DerivativeEvidence, rule: StoppingRule) -> Stage[WidthSchedule]:
         """Return the pilot if one is still due, and otherwise the endless main stage."""
         if evidence.finished.results:
             schedule = evidence.finished.results[0]
         else:
             schedule = pilot.first_schedule(self.scheme, rule.budget)
         if schedule.is_pilot:
-            return Stage(schedule, pilot.PILOT_ROWS, Cost(output=COST_COLUMN), Looks.NEVER, tuning=True)
-        return Stage(schedule, cost=Cost(output=COST_COLUMN))
+            return Stage(
+                schedule, pilot.PILOT_ROWS, RowCost(output=COST_COLUMN), InterimAnalyses.NEVER, tuning=True
+            )
+        return Stage(schedule, cost=RowCost(output=COST_COLUMN))
 
-    def layout(self, setting: WidthSchedule, names: Names, rule: Rule) -> Layout:
+    def layout(self, setting: WidthSchedule, names: Names, rule: StoppingRule) -> SummaryLayout:
         covaried = tuple(range(len(self.scheme.at))) if rule.joint else ()
-        return Layout(len(names), covaried=covaried, leaf=summary.leaf_for(len(names)))
+        return SummaryLayout(len(names), covaried=covaried, leaf_size=summary.leaf_size_for(len(names)))
 
-    def stage_result(self, sample: Sample[WidthSchedule]) -> WidthSchedule:
+    def stage_result(self, sample: StageSample[WidthSchedule]) -> WidthSchedule:
         """Return the widths that the finished pilot chooses."""
-        assert sample.rows is not None
-        columns = DifferenceColumns.view(summary.successes(sample.rows))
+        assert sample.raw_rows is not None
+        columns = DifferenceColumns.view(summary.successful_rows(sample.raw_rows))
         return pilot.choose_schedule(self.scheme, sample.setting.first, columns)
 
-    def estimate(self, evidence: _DerivativeEvidence, rule: Rule) -> Analysis:
+    def estimate(self, evidence: _DerivativeEvidence, rule: StoppingRule) -> Analysis:
         """Return the mean difference along each coordinate. During the pilot there is no estimate."""
         analysis = Analysis(cost=evidence.cost)
         if evidence.stage:
@@ -95,13 +97,13 @@ class DerivativeEstimator(Estimator[WidthSchedule, WidthSchedule]):
         moments, batches = sample.summary.moments, sample.summary.batches
         analysis.n = n
         analysis.df = n - 1
-        analysis.targets = rule.choose(names, names)
+        analysis.targets = rule.resolve_targets(names, names)
         for j, name in enumerate(names):
             analysis.estimates[name] = self._interval(sample, j, rule.confidence_level)
             if moments.low[j] == moments.high[j] == 0:
                 analysis.special.unvaried.add(name)
             if batches:
-                analysis.pairing.batches[name] = means.combined(batches, np.eye(len(moments.mean))[j])
+                analysis.pairing.batches[name] = means.combine_batches(batches, np.eye(len(moments.mean))[j])
         if DifferenceColumns.view(moments.total).is_probe < _MIN_PROBES:
             analysis.block_stop(
                 "There were too few differences to estimate their bias, and the interval leaves it out. "
@@ -119,7 +121,7 @@ class DerivativeEstimator(Estimator[WidthSchedule, WidthSchedule]):
         }
         return analysis
 
-    def _interval(self, sample: Sample[WidthSchedule], j: int, level: ConfidenceLevel) -> Estimate:
+    def _interval(self, sample: StageSample[WidthSchedule], j: int, level: ConfidenceLevel) -> Estimate:
         """Return the estimate along coordinate j.
 
         Its interval allows for the bias and for the error in that bias. Its ``stderr`` is the noise alone.
@@ -141,7 +143,9 @@ class DerivativeEstimator(Estimator[WidthSchedule, WidthSchedule]):
             return estimate
         return replace(estimate, stderr=sqrt(shape.variance / n))
 
-    def _bias_and_its_variance(self, sample: Sample[WidthSchedule], j: int) -> tuple[float | None, float]:
+    def _bias_and_its_variance(
+        self, sample: StageSample[WidthSchedule], j: int
+    ) -> tuple[float | None, float]:
         """Return the bias along coordinate j and its variance, or (None, 0) if there are too few probes."""
         moments = sample.summary.moments
         totals, averages = DifferenceColumns.view(moments.total), DifferenceColumns.view(moments.mean)

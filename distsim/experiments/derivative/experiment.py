@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 
 from distsim import kinds
 from distsim._types import UserFunction
-from distsim.engine.stages.runner import Staged
+from distsim.engine.stages.runner import StagedProcedure
 from distsim.experiments.derivative.estimator import DerivativeEstimator
 from distsim.experiments.derivative.sampler import DifferenceSampler
 from distsim.experiments.derivative.scheme import DifferenceScheme, WidthSchedule
@@ -67,23 +67,23 @@ class Derivative(Experiment):
 
     def _check(self) -> None:
         """Reject a bad point, width or scheme."""
-        size = len(vectors.numbers("at", self.at))
+        size = len(vectors.read_vector("at", self.at))
         if self.width is not None:
-            vectors.numbers("width", self.width, size, positive=True)
+            vectors.read_vector("width", self.width, size, positive=True)
         checks.choice("scheme", self.scheme, ("central", "forward"))
         checks.flag("common", self.common)
 
-    def _procedure(self) -> Staged[WidthSchedule, WidthSchedule]:
+    def _procedure(self) -> StagedProcedure[WidthSchedule, WidthSchedule]:
         """Bind the model, and return the sampler and the estimator of its differences."""
         model = bind(self.model, self._params, ("rng", "theta"))
         model.signature.check(self._params)
-        at = vectors.numbers("at", self.at)
+        at = vectors.read_vector("at", self.at)
         scheme = DifferenceScheme(
             at=at,
-            names=vectors.names("derivative", self.at),
+            names=vectors.coordinate_names("derivative", self.at),
             bias_order=2 if self.scheme == "central" else 1,
             has_common_numbers=self.common,
             chains=self.chains,
-            width=None if self.width is None else vectors.numbers("width", self.width, len(at)),
+            width=None if self.width is None else vectors.read_vector("width", self.width, len(at)),
         )
-        return Staged(DifferenceSampler(model, scheme), DerivativeEstimator(scheme))
+        return StagedProcedure(DifferenceSampler(model, scheme), DerivativeEstimator(scheme))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsim.engine.stages.sampler import Sampler, Span
+from distsim.engine.stages.sampler import RowRange, Sampler
 from distsim.errors import Failure, InputError
 from distsim.experiments.derivative.scheme import DifferenceColumns, DifferenceScheme, WidthSchedule
 from distsim.experiments.shared import probes
@@ -113,9 +113,9 @@ class _DifferenceEvaluator:
         arguments = theta[:, 0] if self._scheme.is_scalar else theta
         calls = Calls(streams, 2 * indices + stream, 0, [arguments])
         rows = self._model.evaluate(calls, self._guard_by_position(indices))
-        if rows.problem or len(rows.data) > 1:
+        if rows.input_error or len(rows.data) > 1:
             label = self._model.signature.label
-            raise InputError(rows.problem or f"{label} must return one number for Derivative.")
+            raise InputError(rows.input_error or f"{label} must return one number for Derivative.")
         self.notes |= rows.notes
         for failure in rows.failures:
             index = int(indices[failure.index])
@@ -129,11 +129,11 @@ class _DifferenceEvaluator:
 
     def _guard_by_position(self, indices: Array) -> Guard:
         """Return the guard with its crashing rows numbered as the calls are, by place in ``indices``."""
-        by_index = self._guard.doomed
+        by_index = self._guard.crashing_indices
         if not by_index:
             return self._guard
         by_position = {i: by_index[index] for i, index in enumerate(indices.tolist()) if index in by_index}
-        return replace(self._guard, doomed=by_position)
+        return replace(self._guard, crashing_indices=by_position)
 
 
 class DifferenceSampler(Sampler[WidthSchedule]):
@@ -144,12 +144,12 @@ class DifferenceSampler(Sampler[WidthSchedule]):
         self.model = model
         self.scheme = scheme
 
-    def rows(self, span: Span[WidthSchedule], guard: Guard) -> Rows:
+    def rows(self, row_range: RowRange[WidthSchedule], guard: Guard) -> Rows:
         """Return the range's rows. A row fails if any of its calls does."""
-        scheme, schedule = self.scheme, span.setting
-        indices = np.arange(span.start, span.stop)
+        scheme, schedule = self.scheme, row_range.setting
+        indices = np.arange(row_range.start, row_range.stop)
         k = indices // scheme.chains + 1
-        evaluator = _DifferenceEvaluator(self.model, scheme, span.seed, guard)
+        evaluator = _DifferenceEvaluator(self.model, scheme, row_range.seed, guard)
         data = np.zeros((DifferenceColumns.size(len(scheme.at)), len(indices)))
         columns = DifferenceColumns.view(data)
         if schedule.is_pilot:
@@ -162,9 +162,9 @@ class DifferenceSampler(Sampler[WidthSchedule]):
         failures = [evaluator.failures[index] for index in sorted(evaluator.failures)]
         if failures and not guard.skip:  # The rows end at the first failure.
             failures = failures[:1]
-            data = data[:, : failures[0].index - span.start]
+            data = data[:, : failures[0].index - row_range.start]
         else:
-            data[:, [failure.index - span.start for failure in failures]] = np.nan
+            data[:, [failure.index - row_range.start for failure in failures]] = np.nan
         observations = dict(zip(scheme.names, columns.difference, strict=True))
         observations["width"] = schedule.first[0] * k**-schedule.power
         return Rows(scheme.row_names, data, failures, evaluator.notes, kept=observations)

@@ -8,7 +8,7 @@ widths to measure its bias.
 from typing import NamedTuple
 
 from distsim.engine.schema import ARRAY, FLAG, REAL, attribute, record
-from distsim.engine.stages.estimator import Schemas
+from distsim.engine.stages.estimator import StageSchemas
 from distsim.models.outputs import Names
 from distsim.stats import Array
 
@@ -94,4 +94,4 @@ class DifferenceColumns(NamedTuple):
 
 # A schedule is a stage's setting, and also the pilot's result.
 _SCHEDULE = record("widths", WidthSchedule, first=ARRAY, power=REAL, pilot=attribute("is_pilot", FLAG))
-SCHEMAS = Schemas(setting=_SCHEDULE, result=_SCHEDULE)
+SCHEMAS = StageSchemas(setting=_SCHEDULE, result=_SCHEDULE)

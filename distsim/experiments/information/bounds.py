@@ -15,13 +15,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsim.engine.rule import Rule
+from distsim.engine.rule import StoppingRule
 from distsim.experiments.information import regrets
 from distsim.experiments.information.regrets import BENEFIT, LOWER, NOISE, UPPER, UPPER_SQUARED
 from distsim.experiments.information.state import RegretJumps, SubsetSummary
 from distsim.stats import Array, randomizations
 from distsim.stats.intervals import ConfidenceLevel, Estimate
-from distsim.stats.randomizations import UNSEEN_JUMPS, Means
+from distsim.stats.randomizations import UNSEEN_SQUARED_JUMPS, RandomizationEstimates
 
 
 class EvppiBounds(NamedTuple):
@@ -48,9 +48,9 @@ class BoundsCache:
     """The last bounds of each subset, which are kept since most rounds change only one of many subsets."""
 
     def __init__(self) -> None:
-        self._last: dict[int, tuple[SubsetSummary, tuple[bytes, Rule], EvppiBounds]] = {}
+        self._last: dict[int, tuple[SubsetSummary, tuple[bytes, StoppingRule], EvppiBounds]] = {}
 
-    def get(self, k: int, subset: SubsetSummary, jumps: RegretJumps, rule: Rule) -> EvppiBounds:
+    def get(self, k: int, subset: SubsetSummary, jumps: RegretJumps, rule: StoppingRule) -> EvppiBounds:
         """Return the bounds of subset k, and compute them only if an argument has changed."""
         key = (np.array(jumps).tobytes(), rule)
         if k in self._last:
@@ -73,8 +73,10 @@ def _estimate_bounds(subset: SubsetSummary, jumps: RegretJumps, level: Confidenc
 
     floor = _variance_floor(subset, jumps, _rival_variance(mean, best))
     skewness = subset.summary.skewness_of_means()
-    lower_bounds, upper_bounds = (Means(mean[k], errors[k], floor[k], skewness[k]) for k in (LOWER, UPPER))
-    _, _, lower_ends, _ = lower_bounds.figures(level)
+    lower_bounds, upper_bounds = (
+        RandomizationEstimates(mean[k], errors[k], floor[k], skewness[k]) for k in (LOWER, UPPER)
+    )
+    _, _, lower_ends, _ = lower_bounds.interval_arrays(level)
     low = float(lower_ends.min())
     high = _least_upper_end(upper_bounds, level)
 
@@ -100,9 +102,9 @@ def _variance_floor(subset: SubsetSummary, jumps: RegretJumps, rival_variance: f
     # The calls of an orthogonal array repeat its draws, of which each outer point has one in each copy.
     draws = 2 * subset.points if subset.loops.is_shared else subset.calls
     squared_shift = np.maximum(rival_variance / subset.points**2, (jumps.per_call / draws) ** 2)
-    floor: Array = np.maximum(subset.summary.variance_floor(), UNSEEN_JUMPS * squared_shift)
+    floor: Array = np.maximum(subset.summary.variance_floor(), UNSEEN_SQUARED_JUMPS * squared_shift)
     # An event that the outer points have missed can only add to a regret, so it widens only the upper side.
-    floor[UPPER] = np.maximum(floor[UPPER], UNSEEN_JUMPS * (jumps.per_point / subset.points) ** 2)
+    floor[UPPER] = np.maximum(floor[UPPER], UNSEEN_SQUARED_JUMPS * (jumps.per_point / subset.points) ** 2)
     return floor
 
 
@@ -119,22 +121,22 @@ def _rival_variance(mean: Array, best: int) -> float:
     return float(variances[np.nanargmin(squared_z_scores)])
 
 
-def _least_upper_end(upper_bounds: Means, level: ConfidenceLevel) -> float:
+def _least_upper_end(upper_bounds: RandomizationEstimates, level: ConfidenceLevel) -> float:
     """Return the least of the options' upper confidence limits.
 
     Any option that may be the best could pull it too low by chance, so those share the chance of error.
     """
-    _, _, low, high = upper_bounds.figures(level)
+    _, _, low, high = upper_bounds.interval_arrays(level)
     contenders = int((low <= high.min()).sum())
     bonferroni = 1 - (1 - level.confidence) / max(contenders, 1)
-    _, _, _, corrected_high = upper_bounds.figures(level._replace(confidence=bonferroni))
+    _, _, _, corrected_high = upper_bounds.interval_arrays(level._replace(confidence=bonferroni))
     return float(corrected_high.min())
 
 
-def mean_benefits(subset: SubsetSummary, jumps: RegretJumps) -> Means:
+def mean_benefits(subset: SubsetSummary, jumps: RegretJumps) -> RandomizationEstimates:
     """Return each option's mean net benefit in this subset's calls, with all that its interval needs."""
     summary = subset.summary
     mean, errors = summary.pooled()
-    missed_jumps = UNSEEN_JUMPS * (jumps.unexplained / subset.points) ** 2
+    missed_jumps = UNSEEN_SQUARED_JUMPS * (jumps.unexplained / subset.points) ** 2
     floor = np.maximum(summary.variance_floor()[BENEFIT], missed_jumps)
-    return Means(mean[BENEFIT], errors[BENEFIT], floor, summary.skewness_of_means()[BENEFIT])
+    return RandomizationEstimates(mean[BENEFIT], errors[BENEFIT], floor, summary.skewness_of_means()[BENEFIT])

@@ -9,11 +9,11 @@ from functools import cached_property
 
 from distsim.engine.analysis import Analysis
 from distsim.engine.policies import PlanDependsOn, SequentialPolicy, WorkUnit
-from distsim.engine.rule import Rule
-from distsim.engine.stages.estimator import Estimator, Schemas
+from distsim.engine.rule import StoppingRule
+from distsim.engine.stages.estimator import Estimator, StageSchemas
 from distsim.engine.stages.evidence import Evidence
-from distsim.engine.stages.stage import Cost, Looks, Stage
-from distsim.engine.stages.summary import Layout
+from distsim.engine.stages.stage import InterimAnalyses, RowCost, Stage
+from distsim.engine.stages.summary import SummaryLayout
 from distsim.experiments.information import planner, schedule
 from distsim.experiments.information.bounds import BoundsCache
 from distsim.experiments.information.design import RoundPlan, plan_cost
@@ -23,7 +23,7 @@ from distsim.experiments.information.state import SCHEMAS, EvppiState
 from distsim.experiments.information.subsets import ALL_INPUTS, InputSubsets
 from distsim.experiments.shared.uncertain import reporting, round_summary, rounds
 from distsim.models.outputs import Names
-from distsim.sampling.distributions import Draws
+from distsim.sampling.distributions import EmpiricalDistribution
 
 InformationEvidence = Evidence[RoundPlan, EvppiState]
 
@@ -33,7 +33,7 @@ class EvppiEstimator(Estimator[RoundPlan, EvppiState]):
     """The estimator of EVPI, of each group's EVPPI, and of each option's mean net benefit."""
 
     subsets: InputSubsets
-    table: Draws | None  # the inputs, if the user gave them as a table of draws
+    table: EmpiricalDistribution | None  # the inputs, if the user gave them as a table of draws
     notes: tuple[str, ...]  # warnings about that table
     _cache: BoundsCache = field(default_factory=BoundsCache)  # saves time, and changes no result
 
@@ -47,20 +47,22 @@ class EvppiEstimator(Estimator[RoundPlan, EvppiState]):
     def sequential_policy(self) -> SequentialPolicy:
         return SequentialPolicy(min_n=plan_cost(planner.initial_plan(self.subsets)))
 
-    def check(self, evidence: InformationEvidence, rule: Rule) -> None:
+    def check(self, evidence: InformationEvidence, rule: StoppingRule) -> None:
         min_calls = plan_cost(planner.initial_plan(self.subsets, doublings=0))
         purpose = f"the fewest points that give {len(self.subsets):,} interval(s)"
         rounds.check_budget_covers(min_calls, rule, self, purpose)
 
-    def layout(self, setting: RoundPlan, names: Names, rule: Rule) -> Layout:
+    def layout(self, setting: RoundPlan, names: Names, rule: StoppingRule) -> SummaryLayout:
         """Check the options and the names of the targets, and return what to keep of the round's rows."""
-        rule.choose((), (*self.subsets.by_name, *benefit_names(names)))  # raises for an unknown target
+        rule.resolve_targets(
+            (), (*self.subsets.by_name, *benefit_names(names))
+        )  # raises for an unknown target
         round_ = setting[0]
         monitored = (UPPER, BENEFIT) if round_.subsets == (ALL_INPUTS,) else ()
         statistics = STATISTIC_COUNT * len(round_.subsets)
         return round_summary.layout(statistics, len(names), round_.randomizations, monitored)
 
-    def schemas(self) -> Schemas[RoundPlan, EvppiState]:
+    def schemas(self) -> StageSchemas[RoundPlan, EvppiState]:
         return SCHEMAS
 
     def _state(self, evidence: InformationEvidence) -> EvppiState:
@@ -69,13 +71,15 @@ class EvppiEstimator(Estimator[RoundPlan, EvppiState]):
             return evidence.finished.results[0]
         return EvppiState(by_subset=(None,) * len(self.subsets))
 
-    def results_after(self, evidence: InformationEvidence, rule: Rule) -> tuple[EvppiState, ...]:
+    def results_after_stage(
+        self, evidence: InformationEvidence, rule: StoppingRule
+    ) -> tuple[EvppiState, ...]:
         """Return the one state that is kept, with the finished round taken in and the rest of its plan."""
         assert evidence.stage is not None
         state = self._state(evidence).updated(evidence.sample, self.subsets, is_finished=True)
         return (state._replace(pending=evidence.stage.setting[1:]),)
 
-    def _findings(self, evidence: InformationEvidence, rule: Rule) -> EvppiFindings | None:
+    def _findings(self, evidence: InformationEvidence, rule: StoppingRule) -> EvppiFindings | None:
         """Return the bounds so far, or None if EVPI has no rows, or if a finished plan left a subset none."""
         state = self._state(evidence).updated(evidence.sample, self.subsets, is_finished=False)
         summaries = state.summaries
@@ -88,7 +92,7 @@ class EvppiEstimator(Estimator[RoundPlan, EvppiState]):
         bounds = {k: self._cache.get(k, summary, jumps, rule) for k, summary in summaries.items()}
         return EvppiFindings(self.subsets, evidence.names, summaries, bounds, jumps, rule)
 
-    def estimate(self, evidence: InformationEvidence, rule: Rule) -> Analysis:
+    def estimate(self, evidence: InformationEvidence, rule: StoppingRule) -> Analysis:
         """Return the estimates so far. Only the final analysis has the warnings and the details."""
         findings = self._findings(evidence, rule)
         if findings is None:
@@ -96,24 +100,24 @@ class EvppiEstimator(Estimator[RoundPlan, EvppiState]):
         analysis = Analysis(cost=evidence.cost)
         findings.add_estimates(analysis, evidence.paired)
         if message := findings.constant_regrets_message():
-            reporting.report_constant_output(analysis, message, evidence.ending, self.min_count(rule))
+            reporting.report_constant_output(analysis, message, evidence.stop_reason, self.min_count(rule))
         else:
             findings.block_stop_if_worthless(analysis)
-        if evidence.ending:
+        if evidence.stop_reason:
             findings.add_warnings(analysis)
             findings.add_details(analysis, self.table)
         return analysis
 
-    def next_stage(self, evidence: InformationEvidence, rule: Rule) -> Stage[RoundPlan] | None:
+    def next_stage(self, evidence: InformationEvidence, rule: StoppingRule) -> Stage[RoundPlan] | None:
         """Return the next round, with the rest of its plan in its setting, or None if there is none."""
         plan = self._remaining_plan(evidence, rule)
         if not plan:
             return None
         round_ = plan[0]._replace(number=evidence.finished.stages, first_call=int(evidence.cost))
-        cost = Cost(round_.loops.calls_per_row)
-        return Stage((round_, *plan[1:]), round_.rows, cost, Looks.NEVER, notes=self.notes)
+        cost = RowCost(round_.loops.calls_per_row)
+        return Stage((round_, *plan[1:]), round_.rows, cost, InterimAnalyses.NEVER, notes=self.notes)
 
-    def _remaining_plan(self, evidence: InformationEvidence, rule: Rule) -> RoundPlan:
+    def _remaining_plan(self, evidence: InformationEvidence, rule: StoppingRule) -> RoundPlan:
         """Return the pending rounds if the next is affordable, or else a new plan, which may be empty."""
         remaining = rounds.remaining_budget(evidence.cost, rule, self)
         if not evidence.finished.stages:

@@ -6,7 +6,7 @@ from typing import Any
 
 from distsim import kinds
 from distsim._types import UserFunction
-from distsim.engine.stages.runner import Staged
+from distsim.engine.stages.runner import StagedProcedure
 from distsim.errors import InputError
 from distsim.experiments.information.design import RoundPlan
 from distsim.experiments.information.estimator import EvppiEstimator
@@ -19,7 +19,7 @@ from distsim.experiments.shared.base import Experiment
 from distsim.experiments.shared.uncertain.calls import ChosenOutputs
 from distsim.inputs import checks, job_values
 from distsim.models.outputs import Names
-from distsim.sampling.distributions import Independent
+from distsim.sampling.distributions import IndependentInputs
 
 _TABLE_GIVES_NO_EVPPI = (
     "A table of draws gives EVPI, but no EVPPI: that needs the distribution of the other inputs given those "
@@ -80,7 +80,7 @@ class ValueOfInformation(Experiment):
         self._set("learn", inputs.read_groups("learn", self.learn))
         self._set("vectorized", checks.flag("vectorized", self.vectorized))
 
-    def _procedure(self) -> Staged[RoundPlan, EvppiState]:
+    def _procedure(self) -> StagedProcedure[RoundPlan, EvppiState]:
         """Read the inputs, check that the model takes them, and return the sampler and the estimator."""
         chosen = ChosenOutputs.bind(self.model, self._params, self.vectorized, self.outputs)
         signature = chosen.model.signature
@@ -88,16 +88,16 @@ class ValueOfInformation(Experiment):
         table = None
         notes: tuple[str, ...] = ()
         if inputs.is_table(self.inputs):
-            table = inputs.draws(self.inputs, signature, self._params, self.weights, [], "inputs")
-            prior = Independent([table])
+            table = inputs.read_draws(self.inputs, signature, self._params, self.weights, [], "inputs")
+            prior = IndependentInputs([table])
             notes = (*table.notes, *_check_groups_for_table(prior.names, learn))
         else:
-            prior = inputs.in_smallest_blocks(self.inputs)
+            prior = inputs.read_independent_blocks(self.inputs)
             if learn is None:
                 learn = {name: (name,) for name in prior.names}
         inputs.check_model_accepts(prior.names, signature, self._params)
         subsets = InputSubsets(prior, learn or {})
-        return Staged(RegretSampler(chosen, subsets, table), EvppiEstimator(subsets, table, notes))
+        return StagedProcedure(RegretSampler(chosen, subsets, table), EvppiEstimator(subsets, table, notes))
 
 
 def _check_groups_for_table(columns: Names, learn: Mapping[str, Names] | None) -> list[str]:

@@ -11,7 +11,7 @@ from math import isnan
 from distsim._types import JsonObject
 from distsim.engine import stopping
 from distsim.engine.analysis import Analysis
-from distsim.engine.rule import Rule
+from distsim.engine.rule import StoppingRule
 from distsim.errors import InputError
 from distsim.experiments.information.bounds import EvppiBounds, mean_benefits
 from distsim.experiments.information.regrets import BENEFIT, UPPER
@@ -22,7 +22,7 @@ from distsim.experiments.shared.uncertain import reporting
 from distsim.experiments.shared.uncertain.reporting import ErrorContributions
 from distsim.inputs import checks, curves
 from distsim.models.outputs import Names
-from distsim.sampling.distributions import Draws
+from distsim.sampling.distributions import EmpiricalDistribution
 from distsim.stats.intervals import Estimate
 
 _MAX_OPTIONS = 1000  # a judgement, which bounds the width of a row and so the memory of a batch of calls
@@ -37,9 +37,9 @@ def _option_names(outputs: Names) -> Names:
         raise InputError(
             f"The model returned {count}, and a decision needs from 2 to {_MAX_OPTIONS:,}. {advice}"
         )
-    if len(curves.outputs(outputs)) == 1:
-        return tuple(curves.labels(outputs))
-    if arrays := curves.among(outputs):
+    if len(curves.entries_by_output(outputs)) == 1:
+        return tuple(curves.entry_labels(outputs))
+    if arrays := curves.entries_by_curve(outputs):
         raise InputError(
             f"The option {next(iter(arrays))!r} is not one number. {advice} For several thresholds, use a "
             "sweep."
@@ -61,7 +61,7 @@ class EvppiFindings:
     summaries: Mapping[int, SubsetSummary]  # by subset, for those that have had a round; EVPI's always has
     bounds: Mapping[int, EvppiBounds]  # for the same subsets
     jumps: RegretJumps
-    rule: Rule
+    rule: StoppingRule
 
     def add_estimates(self, analysis: Analysis, is_paired: bool) -> None:
         """Add EVPI and the EVPPIs, which are the default targets, and then the options' benefits."""
@@ -81,12 +81,12 @@ class EvppiFindings:
 
         evpi_summary = self.summaries[ALL_INPUTS]
         benefits = mean_benefits(evpi_summary, self.jumps)
-        figures = benefits.figures(self.rule.confidence_level)
+        figures = benefits.interval_arrays(self.rule.confidence_level)
         for option, name in enumerate(benefit_names(self.outputs)):
             analysis.estimates[name] = reporting.to_estimate(figures[:, option])
             contributions[name] = ErrorContributions(benefits.errors[option], evpi_summary.rounds)
 
-        analysis.targets = self.rule.choose(tuple(self.subsets.by_name), analysis.estimates)
+        analysis.targets = self.rule.resolve_targets(tuple(self.subsets.by_name), analysis.estimates)
         reporting.add_error_structure(analysis, contributions, self.rule, is_paired)
         if least_evpi := analysis.estimates[EVPI].low:
             evppis = [name for name in analysis.targets if self.subsets.behind(name) != ALL_INPUTS]
@@ -101,9 +101,9 @@ class EvppiFindings:
         if (summary.variance[UPPER] > rounding_variance).any() or self.jumps.unexplained.any():
             return None
         return (
-            f"The differences between the options {checks.listing(_option_names(self.outputs))} did not vary "
-            f"in {evpi_summary.points:,} draws of the inputs, so there is nothing to learn. Check that the "
-            "model uses its inputs. If they change only rarely, raise min_n."
+            f"The differences between the options {checks.quoted_list(_option_names(self.outputs))} did not "
+            f"vary in {evpi_summary.points:,} draws of the inputs, so there is nothing to learn. Check that "
+            "the model uses its inputs. If they change only rarely, raise min_n."
         )
 
     def block_stop_if_worthless(self, analysis: Analysis) -> None:
@@ -117,7 +117,7 @@ class EvppiFindings:
                 f"{best!r} was the best option in all {analysis.cost:,.0f} "
                 "calls, so information seems to be worth nothing, and no relative tolerance can be met. "
                 "Give atol as well. If another option wins only rarely, raise min_n.",
-                is_permanent=analysis.cost >= stopping.UNVARIED_BOUND,
+                is_permanent=analysis.cost >= stopping.CONSTANT_STALL_LIMIT,
             )
 
     def add_warnings(self, analysis: Analysis) -> None:
@@ -128,8 +128,8 @@ class EvppiFindings:
         ]
         if too_high:
             analysis.warnings.append(
-                f"{curves.listing(too_high)} is clearly above evpi, which cannot be, so an interval is "
-                "wrong. Rare values may rule the answer: allow more work. Or failed calls were skipped, "
+                f"{curves.abbreviated_list(too_high)} is clearly above evpi, which cannot be, so an interval "
+                "is wrong. Rare values may rule the answer: allow more work. Or failed calls were skipped, "
                 "which changes each estimate in its own way."
             )
         tail_index = self.summaries[ALL_INPUTS].summary.tail_index
@@ -138,9 +138,9 @@ class EvppiFindings:
         by_name[EVPI] = tail_index[UPPER, self.bounds[ALL_INPUTS].best_option]
         heavy = {name: index for name, index in by_name.items() if not isnan(index)}
         advice = "Cap the net benefits at what is possible."
-        analysis.warnings += heavy_tails.of_infinite_variance(heavy, advice)
+        analysis.warnings += heavy_tails.infinite_variance_warnings(heavy, advice)
 
-    def add_details(self, analysis: Analysis, table: Draws | None) -> None:
+    def add_details(self, analysis: Analysis, table: EmpiricalDistribution | None) -> None:
         """Add the keys of ``result.details``, and if the inputs are a ``table`` of draws, its own error."""
         evpi = self.bounds[ALL_INPUTS]
         analysis.details |= {

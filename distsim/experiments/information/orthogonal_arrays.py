@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsim.sampling.distributions import Independent
+from distsim.sampling.distributions import IndependentInputs
 from distsim.sampling.sobol import SobolPoints
 from distsim.sampling.streams import Streams
 from distsim.stats import Array, Columns
@@ -55,7 +55,7 @@ class OrthogonalArrays(NamedTuple):
         levels = (r + np.arange(dimension)[:, None] * c) % order
         return cls(uniforms, np.take_along_axis(permutations, levels[:, None], axis=2))
 
-    def inputs(self, prior: Independent) -> Columns:
+    def inputs(self, prior: IndependentInputs) -> Columns:
         """Return the model's inputs for all the calls of the first array, then of the second, and so on."""
         _, array_count, order = self.uniforms.shape
         uniforms = self.uniforms.reshape(prior.dimension, -1)

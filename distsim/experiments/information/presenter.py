@@ -12,7 +12,7 @@ from distsim.experiments.shared.uncertain.presenter import (
 )
 from distsim.inputs import curves
 from distsim.results import Result, text
-from distsim.results.drawing import Panel, intervals, rows_high
+from distsim.results.drawing import Panel, draw_intervals, height_for_rows
 
 
 class InformationPresenter(RankingPresenter):
@@ -32,7 +32,7 @@ class InformationPresenter(RankingPresenter):
 
     def _ranked(self, stem: str) -> list[str]:
         """Return the names of the form ``stem[...]``, with the largest estimate first."""
-        return self.largest_first(curves.meaning(stem, tuple(self.result.estimates)))
+        return self.largest_first(curves.selected_by(stem, tuple(self.result.estimates)))
 
     def rankings(self) -> Iterator[tuple[str, list[str]]]:
         if "evpi" in self.result:
@@ -45,13 +45,13 @@ class InformationPresenter(RankingPresenter):
             return
         level = f"{text.percent(self.result.confidence)} intervals"
         names = ["evpi", *self._ranked("evppi")]
-        groups = ["everything (EVPI)", *curves.labels(names[1:MAX_BARS])]
+        groups = ["everything (EVPI)", *curves.entry_labels(names[1:MAX_BARS])]
         yield Panel(
             "What it is worth to learn",
             f"The expected gain from learning these inputs before deciding, with {level}."
             + describe_left_out(names),
             partial(draw_bars, groups, {"": self.bars(names)}, "expected gain in net benefit"),
-            rows_high(len(groups)),
+            height_for_rows(len(groups)),
             ("evpi", "evppi", *names[:2]),
         )
         options = self._ranked("benefit")[:MAX_BARS]
@@ -59,7 +59,7 @@ class InformationPresenter(RankingPresenter):
         yield Panel(
             "The options",
             f"Each one's expected net benefit with no more information, and {level}.",
-            partial(intervals, curves.labels(options), benefits, "net benefit", "option", None),
-            rows_high(len(options)),
+            partial(draw_intervals, curves.entry_labels(options), benefits, "net benefit", "option", None),
+            height_for_rows(len(options)),
             ("benefit",),
         )

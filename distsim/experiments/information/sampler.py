@@ -23,7 +23,7 @@ from distsim.experiments.shared.uncertain.calls import (
 )
 from distsim.experiments.shared.uncertain.rounds import floor_power_of_two
 from distsim.experiments.shared.uncertain.sampler import CALLS_PER_BATCH, RoundSampler
-from distsim.sampling.distributions import Draws
+from distsim.sampling.distributions import EmpiricalDistribution
 from distsim.sampling.sobol import SobolPoints
 from distsim.sampling.streams import Streams
 from distsim.stats import Array
@@ -41,7 +41,9 @@ class _InnerMeans(NamedTuple):
 class RegretSampler(RoundSampler[RoundPlan]):
     """The sampler whose rows bound each option's regret. It runs the first round of its setting."""
 
-    def __init__(self, chosen: ChosenOutputs, subsets: InputSubsets, table: Draws | None) -> None:
+    def __init__(
+        self, chosen: ChosenOutputs, subsets: InputSubsets, table: EmpiricalDistribution | None
+    ) -> None:
         super().__init__(chosen)
         self.subsets = subsets
         self._table = table
@@ -49,7 +51,7 @@ class RegretSampler(RoundSampler[RoundPlan]):
         max_calls = floor_power_of_two(_MAX_UNIFORMS_PER_BATCH // subsets.prior.dimension)
         self._calls_per_batch = min(CALLS_PER_BATCH, max_calls)
 
-    def data(self) -> dict[str, object]:
+    def input_data(self) -> dict[str, object]:
         """Return the contents of a table of draws, so that a resume can check that they are unchanged."""
         return {"inputs": [self._table.columns, self._table.weights]} if self._table else {}
 

@@ -86,7 +86,7 @@ def _required_half_widths(findings: EvppiFindings, analysis: Analysis) -> dict[i
     for name in analysis.targets:
         estimate = analysis.estimates[name]
         k = findings.subsets.behind(name)
-        required = rule.allowed(name, estimate.value or 0.0) if rule.sequential else 1.0
+        required = rule.allowed_half_width(name, estimate.value or 0.0) if rule.sequential else 1.0
         if name not in findings.subsets.by_name:
             # This is an option's benefit, whose interval narrows in step with EVPI's sampling error.
             evpi_width, benefit_width = findings.bounds[k].sampling_half_width, estimate.half_width

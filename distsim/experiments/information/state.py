@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from distsim.engine.schema import ARRAY, FLAG, INTEGER, REAL, attribute, optional, record, sequence
-from distsim.engine.stages.estimator import Schemas
-from distsim.engine.stages.evidence import Sample
+from distsim.engine.stages.estimator import StageSchemas
+from distsim.engine.stages.evidence import StageSample
 from distsim.experiments.information.design import EvppiRound, LoopSizes, RoundPlan
 from distsim.experiments.information.regrets import LARGEST, LOWER, STATISTIC_COUNT, UPPER
 from distsim.experiments.information.subsets import ALL_INPUTS, InputSubsets
@@ -79,7 +79,7 @@ class EvppiState(NamedTuple):
         return RegretJumps(self.largest_regret, per_point, unexplained)
 
     def updated(
-        self, sample: Sample[RoundPlan] | None, subsets: InputSubsets, is_finished: bool
+        self, sample: StageSample[RoundPlan] | None, subsets: InputSubsets, is_finished: bool
     ) -> "EvppiState":
         """Return the state with the rows of the present round taken in.
 
@@ -145,4 +145,4 @@ _STATE_SCHEMA = record(
     largest=attribute("largest_regret", ARRAY),
     agenda=attribute("pending", sequence(_ROUND_SCHEMA)),
 )
-SCHEMAS = Schemas(setting=sequence(_ROUND_SCHEMA), result=_STATE_SCHEMA)
+SCHEMAS = StageSchemas(setting=sequence(_ROUND_SCHEMA), result=_STATE_SCHEMA)

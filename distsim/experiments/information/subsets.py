@@ -18,7 +18,7 @@ from distsim.experiments.shared import inputs
 from distsim.inputs import checks
 from distsim.models.outputs import Names
 from distsim.sampling import multivariate
-from distsim.sampling.distributions import Independent, InputDistribution, Multivariate
+from distsim.sampling.distributions import IndependentInputs, InputDistribution, MultivariateInputs
 from distsim.stats import Array
 
 EVPI = "evpi"
@@ -29,7 +29,7 @@ _ROUNDING = 1e-12  # of an input's variance; a smaller conditional variance is o
 class InputSubset(NamedTuple):
     """Some inputs to be learnt, described by the coordinates that decide them."""
 
-    prior: Independent  # the distribution of all the inputs, rebuilt if this subset needs that
+    prior: IndependentInputs  # the distribution of all the inputs, rebuilt if this subset needs that
     learnt_coordinates: list[int]
 
 
@@ -39,7 +39,7 @@ class InputSubsets:
     Groups of the same inputs are one subset, and so share all their calls.
     """
 
-    def __init__(self, prior: Independent, learn: Mapping[str, Names]) -> None:
+    def __init__(self, prior: IndependentInputs, learn: Mapping[str, Names]) -> None:
         inputs.check_group_members("learn", learn, prior.names)
         self.prior = prior
         self.groups = dict(learn)
@@ -70,13 +70,13 @@ class InputSubsets:
         )
 
 
-def _condition_on(prior: Independent, members: frozenset[str]) -> InputSubset:
+def _condition_on(prior: IndependentInputs, members: frozenset[str]) -> InputSubset:
     """Return the subset of these inputs, with any block of dependent inputs that it splits rebuilt."""
     names = tuple(members)
-    split_blocks = prior.parted_by(names)
+    split_blocks = prior.blocks_split_by(names)
     if not split_blocks:
         return InputSubset(prior, prior.coordinates_of(names))
-    rebuilt = Independent(
+    rebuilt = IndependentInputs(
         [_with_learnt_first(block, members) if block in split_blocks else block for block in prior.blocks]
     )
     learnt_coordinates: list[int] = []
@@ -88,22 +88,23 @@ def _condition_on(prior: Independent, members: frozenset[str]) -> InputSubset:
     return InputSubset(rebuilt, learnt_coordinates)
 
 
-def _with_learnt_first(block: InputDistribution, members: frozenset[str]) -> Multivariate:
+def _with_learnt_first(block: InputDistribution, members: frozenset[str]) -> MultivariateInputs:
     """Return the same distribution, with one coordinate for each learnt input, and then the others."""
-    assert isinstance(block, Multivariate)  # a table is learnt whole or not at all
+    assert isinstance(block, MultivariateInputs)  # a table is learnt whole or not at all
     order = sorted(range(len(block.names)), key=lambda k: block.names[k] not in members)
     names = tuple(block.names[k] for k in order)
     learnt = len(members.intersection(names))
     distribution = block.distribution
     family = type(distribution).__name__
-    if family == multivariate.NORMAL:
+    if family == multivariate.NORMAL_CLASS_NAME:
         factor = _block_triangular_factor(distribution.cov[np.ix_(order, order)], learnt)
-        return Multivariate(names, multivariate.normal(distribution.mean[order], factor))
-    if family == multivariate.DIRICHLET:
-        return Multivariate(names, multivariate.dirichlet(distribution.alpha[order]))
+        return MultivariateInputs(names, multivariate.normal(distribution.mean[order], factor))
+    if family == multivariate.DIRICHLET_CLASS_NAME:
+        return MultivariateInputs(names, multivariate.dirichlet(distribution.alpha[order]))
     raise InputError(
-        f"To learn {checks.listing(names[:learnt])} without {checks.listing(names[learnt:])} needs their "
-        "conditional distribution, which is known for multivariate_normal and dirichlet only. Learn them "
+        f"To learn {checks.quoted_list(names[:learnt])} without {checks.quoted_list(names[learnt:])} needs "
+        "their conditional distribution, which is known for multivariate_normal and dirichlet only. Learn "
+        "them "
         f'together, as in learn={{"study": {list(block.names)}}}.'
     )
 

@@ -15,8 +15,8 @@ import numpy as np
 
 from distsim.engine.analysis import Analysis
 from distsim.engine.policies import BaseEstimator
-from distsim.engine.rule import Rule
-from distsim.engine.stopping import HOPELESS_BOUND
+from distsim.engine.rule import StoppingRule
+from distsim.engine.stopping import STALL_LIMIT
 from distsim.experiments.multilevel import diagnostics
 from distsim.experiments.multilevel.fit import (
     EULER_RATE,
@@ -74,14 +74,14 @@ class LevelAllocation:
 
 
 def next_extension(
-    hierarchy: LevelHierarchy, analysis: Analysis, rule: Rule, estimator: BaseEstimator
+    hierarchy: LevelHierarchy, analysis: Analysis, rule: StoppingRule, estimator: BaseEstimator
 ) -> LevelExtension | None:
     """Return the calls to make next, or None if the budget has no room for a useful stage."""
     budget_left = rule.budget_left(analysis.cost)
     if budget_left < (_MIN_GROWTH - 1) * analysis.cost:
         return None
     fit = fit_levels(hierarchy)
-    if not analysis.is_blocked_for_good and not diagnostics.is_converging(hierarchy, fit):
+    if not analysis.is_blocked_permanently and not diagnostics.is_converging(hierarchy, fit):
         extension, added_cost = _exploring_extension(hierarchy)
         if analysis.cost + added_cost <= _max_exploring_cost(rule, estimator):
             return extension
@@ -106,12 +106,12 @@ def _exploring_extension(hierarchy: LevelHierarchy) -> tuple[LevelExtension, flo
     return new_level, new_level.calls * hierarchy.next_cost
 
 
-def _max_exploring_cost(rule: Rule, estimator: BaseEstimator) -> float:
+def _max_exploring_cost(rule: StoppingRule, estimator: BaseEstimator) -> float:
     """Return the cost of the run at which it stops waiting for the levels to converge.
 
     Finer levels cost ever more, and the model may never converge. So even ``n`` bounds the cost here.
     """
-    replications = min(rule.n or inf, 2 * HOPELESS_BOUND)  # This is past where a tolerance is given up.
+    replications = min(rule.n or inf, 2 * STALL_LIMIT)  # This is past where a tolerance is given up.
     cost_of_replications = replications * estimator.work_unit.cost_per_replication
     return min(cost_of_replications, _MAX_EXPLORING_SHARE * (rule.budget or inf))
 
@@ -132,7 +132,11 @@ def _current_allocation(hierarchy: LevelHierarchy, fit: MultilevelFit, analysis:
 
 
 def _planned_allocation(
-    current: LevelAllocation, hierarchy: LevelHierarchy, analysis: Analysis, rule: Rule, min_calls: int
+    current: LevelAllocation,
+    hierarchy: LevelHierarchy,
+    analysis: Analysis,
+    rule: StoppingRule,
+    min_calls: int,
 ) -> LevelAllocation:
     """Return the cheapest allocation that reaches a limit, ends the round, or meets the tolerance."""
     min_cost = _MIN_GROWTH * current.cost
@@ -143,7 +147,7 @@ def _planned_allocation(
     max_calls = (rule.n or inf) - unused_calls
     tolerance = -inf
     if rule.sequential and not analysis.stop_blocker:
-        tolerance = rule.allowed(ESTIMATE_NAME, hierarchy.sum_of_means)
+        tolerance = rule.allowed_half_width(ESTIMATE_NAME, hierarchy.sum_of_means)
 
     def is_enough(plan: LevelAllocation) -> bool:
         calls = plan.counts.sum()

@@ -17,12 +17,12 @@ from math import inf, sqrt
 import numpy as np
 
 from distsim.engine.analysis import Analysis
-from distsim.engine.rule import Rule
+from distsim.engine.rule import StoppingRule
 from distsim.experiments.multilevel.fit import CLOSE_GAP, MultilevelFit
 from distsim.experiments.multilevel.hierarchy import LevelHierarchy
 from distsim.experiments.multilevel.levels import COARSE, ESTIMATE_NAME, FINE, fit_variance_decay
 from distsim.stats import decay
-from distsim.stats.decay import Decay
+from distsim.stats.decay import DecayRate
 from distsim.stats.intervals import Estimate
 
 _FAR_GAP = 0.5  # Above this relative gap, fine and coarse differ about as much as the output varies.
@@ -55,7 +55,9 @@ def explain_too_few_levels(analysis: Analysis, hierarchy: LevelHierarchy) -> Non
         )
 
 
-def check_assumptions(analysis: Analysis, hierarchy: LevelHierarchy, fit: MultilevelFit, rule: Rule) -> None:
+def check_assumptions(
+    analysis: Analysis, hierarchy: LevelHierarchy, fit: MultilevelFit, rule: StoppingRule
+) -> None:
     """Add the warnings, the special cases and any stop blocker that the levels call for."""
     fine_extremes = [(level.moments.low[FINE], level.moments.high[FINE]) for level in hierarchy.levels]
     if np.min(fine_extremes) >= 0 or np.max(fine_extremes) <= 0:
@@ -118,19 +120,19 @@ def is_converging(hierarchy: LevelHierarchy, fit: MultilevelFit) -> bool:
     return known_means >= _MIN_LEVELS_FOR_TREND and _is_faster_than(fit.bias_decay, _FLAT_BIAS_RATE)
 
 
-def _is_faster_than(fitted: Decay | None, rate: float) -> bool:
+def _is_faster_than(fitted: DecayRate | None, rate: float) -> bool:
     """Return whether a fitted decay is seen to be faster than this rate."""
     return fitted is not None and fitted.rate - _SEEN_STDERRS * fitted.stderr > rate
 
 
-def _is_slower_than(fitted: Decay | None, rate: float) -> bool:
+def _is_slower_than(fitted: DecayRate | None, rate: float) -> bool:
     """Return whether a fitted decay is clearly slower than this rate."""
     return fitted is not None and fitted.rate + _CLEAR_STDERRS * fitted.stderr < rate
 
 
-def _bias_fills_tolerance(hierarchy: LevelHierarchy, fit: MultilevelFit, rule: Rule) -> bool:
+def _bias_fills_tolerance(hierarchy: LevelHierarchy, fit: MultilevelFit, rule: StoppingRule) -> bool:
     """Return whether the bias allowance alone clearly takes up almost all of the tolerance."""
-    tolerance = rule.allowed(ESTIMATE_NAME, hierarchy.sum_of_means)
+    tolerance = rule.allowed_half_width(ESTIMATE_NAME, hierarchy.sum_of_means)
     return fit.bias.half_width - _CLEAR_STDERRS * fit.bias.stderr > _MAX_BIAS_SHARE * tolerance
 
 
@@ -146,7 +148,7 @@ def _bias_is_flat(hierarchy: LevelHierarchy, fit: MultilevelFit) -> bool:
         return False
     if _is_slower_than(fit.bias_decay, _FLAT_BIAS_RATE):
         return True
-    is_flat_overall = _is_slower_than(decay.fit(means, stderrs), _FLAT_BIAS_RATE)
+    is_flat_overall = _is_slower_than(decay.fit_rate(means, stderrs), _FLAT_BIAS_RATE)
     return is_flat_overall and not _is_faster_than(fit.bias_decay, 0.0)
 
 

@@ -18,11 +18,11 @@ import numpy as np
 from distsim._types import JsonObject
 from distsim.engine.analysis import Analysis
 from distsim.engine.policies import STEPS_PER_REPLICATION, PlanDependsOn, WorkUnit
-from distsim.engine.rule import BUDGET_ROUNDING, Rule
-from distsim.engine.stages.estimator import Estimator, Schemas
-from distsim.engine.stages.evidence import Sample
-from distsim.engine.stages.stage import Cost, Looks, Stage
-from distsim.engine.stages.summary import Layout
+from distsim.engine.rule import BUDGET_ROUNDING, StoppingRule
+from distsim.engine.stages.estimator import Estimator, StageSchemas
+from distsim.engine.stages.evidence import StageSample
+from distsim.engine.stages.stage import InterimAnalyses, RowCost, Stage
+from distsim.engine.stages.summary import SummaryLayout
 from distsim.errors import InputError
 from distsim.experiments.multilevel import allocation, diagnostics, levels
 from distsim.experiments.multilevel.fit import MultilevelFit, fit_levels, variances_with_extrapolation
@@ -60,9 +60,9 @@ class MultilevelEstimator(Estimator[LevelExtension, LevelSummary]):
             cost_per_replication=STEPS_PER_REPLICATION * self.cost(0),
         )
 
-    def check(self, evidence: MultilevelEvidence, rule: Rule) -> None:
+    def check(self, evidence: MultilevelEvidence, rule: StoppingRule) -> None:
         """Reject an unknown target, or a budget that does not cover the first calls at the first levels."""
-        rule.choose((ESTIMATE_NAME,), (ESTIMATE_NAME,))
+        rule.resolve_targets((ESTIMATE_NAME,), (ESTIMATE_NAME,))
         first_cost = sum(calls * self.cost(level) for level, calls in enumerate(FIRST_CALLS))
         if (rule.budget or inf) * BUDGET_ROUNDING < first_cost:
             raise InputError(
@@ -70,7 +70,7 @@ class MultilevelEstimator(Estimator[LevelExtension, LevelSummary]):
                 f"{MIN_LEVELS - 1} cost {first_cost:g}. Raise it."
             )
 
-    def next_stage(self, evidence: MultilevelEvidence, rule: Rule) -> Stage[LevelExtension] | None:
+    def next_stage(self, evidence: MultilevelEvidence, rule: StoppingRule) -> Stage[LevelExtension] | None:
         """Start each of the first three levels in turn, and then follow the optimal allocation."""
         hierarchy = LevelHierarchy.from_evidence(evidence, self.cost)
         extension = None
@@ -80,10 +80,12 @@ class MultilevelEstimator(Estimator[LevelExtension, LevelSummary]):
             extension = LevelExtension(hierarchy.next_level(), FIRST_CALLS[len(hierarchy.levels)])
         if extension is None:
             return None
-        call_cost = Cost(self.cost(extension.level.number))
-        return Stage(extension._replace(is_paired=evidence.paired), extension.calls, call_cost, Looks.NEVER)
+        call_cost = RowCost(self.cost(extension.level.number))
+        return Stage(
+            extension._replace(is_paired=evidence.paired), extension.calls, call_cost, InterimAnalyses.NEVER
+        )
 
-    def estimate(self, evidence: MultilevelEvidence, rule: Rule) -> Analysis:
+    def estimate(self, evidence: MultilevelEvidence, rule: StoppingRule) -> Analysis:
         """Return the sum of the levels' means, with an interval once there are three levels."""
         hierarchy = LevelHierarchy.from_evidence(evidence, self.cost)
         analysis = Analysis(n=evidence.successes, cost=evidence.cost)
@@ -99,21 +101,23 @@ class MultilevelEstimator(Estimator[LevelExtension, LevelSummary]):
         diagnostics.check_assumptions(analysis, hierarchy, fit, rule)
         if evidence.paired:
             analysis.pairing.batches[ESTIMATE_NAME] = hierarchy.pairing_batches()
-        if evidence.ending:
+        if evidence.stop_reason:
             analysis.details |= _details(hierarchy, fit, self.cost)
         return analysis
 
-    def layout(self, setting: LevelExtension, names: Names, rule: Rule) -> Layout:
+    def layout(self, setting: LevelExtension, names: Names, rule: StoppingRule) -> SummaryLayout:
         return levels.stage_layout(setting)
 
-    def stage_result(self, sample: Sample[LevelExtension]) -> LevelSummary:
+    def stage_result(self, sample: StageSample[LevelExtension]) -> LevelSummary:
         return levels.extend_level(sample)
 
-    def schemas(self) -> Schemas[LevelExtension, LevelSummary]:
+    def schemas(self) -> StageSchemas[LevelExtension, LevelSummary]:
         return levels.SCHEMAS
 
 
-def _add_interval(analysis: Analysis, hierarchy: LevelHierarchy, fit: MultilevelFit, rule: Rule) -> None:
+def _add_interval(
+    analysis: Analysis, hierarchy: LevelHierarchy, fit: MultilevelFit, rule: StoppingRule
+) -> None:
     """Add the estimate with its interval, which allows for the bias and for the error in that bias.
 
     The estimate's ``stderr`` is the sampling error of the sum alone.
@@ -154,7 +158,7 @@ def _details(hierarchy: LevelHierarchy, fit: MultilevelFit, cost: Callable[[int]
         for level in (*hierarchy.skipped, *hierarchy.levels)
     ]
     means = np.array([level.mean() for level in differences])
-    bias_decay = decay.fit(means, np.sqrt(fit.variances / hierarchy.counts)[1:])
+    bias_decay = decay.fit_rate(means, np.sqrt(fit.variances / hierarchy.counts)[1:])
     variance_decay = levels.fit_variance_decay(differences)
     return {
         "levels": rows,

@@ -7,7 +7,7 @@ from numbers import Real
 
 from distsim import kinds
 from distsim._types import UserFunction
-from distsim.engine.stages.runner import Staged
+from distsim.engine.stages.runner import StagedProcedure
 from distsim.errors import InputError
 from distsim.experiments.multilevel.estimator import MultilevelEstimator
 from distsim.experiments.multilevel.levels import MIN_LEVELS, LevelExtension, LevelSummary
@@ -59,7 +59,7 @@ class Multilevel(Experiment):
     def _check(self) -> None:
         """Reject a ``cost`` of the wrong kind, or one that rules out any of the first three levels."""
         if isinstance(self.cost, str):
-            checks.known(Formula(self.cost, "cost").names, ["level"], "variable in cost:")
+            checks.require_known(Formula(self.cost, "cost").names, ["level"], "variable in cost:")
         elif self.cost is not None and not callable(self.cost):
             raise InputError(
                 f'cost must be an expression such as "4 ** level", or a function of level, not '
@@ -92,7 +92,7 @@ class Multilevel(Experiment):
             return inf
         return checks.positive(f"The cost at level {level}", cost)
 
-    def _procedure(self) -> Staged[LevelExtension, LevelSummary]:
+    def _procedure(self) -> StagedProcedure[LevelExtension, LevelSummary]:
         model = bind(self.model, self._params, ("rng", "level"), MODEL_OUTPUTS)
         model.signature.check(self._params)
-        return Staged(LevelSampler(model), MultilevelEstimator(self._cost_at))
+        return StagedProcedure(LevelSampler(model), MultilevelEstimator(self._cost_at))

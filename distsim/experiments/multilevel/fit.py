@@ -21,7 +21,7 @@ import numpy as np
 from distsim.experiments.multilevel.hierarchy import LevelHierarchy
 from distsim.experiments.multilevel.levels import DIFFERENCE, FINE, MIN_LEVELS, fit_variance_decay
 from distsim.stats import Array, decay
-from distsim.stats.decay import Decay
+from distsim.stats.decay import DecayRate
 
 EULER_RATE = 1.0  # In Euler's scheme, both the bias and the variance halve from one level to the next.
 # Fine and coarse count as close up to this relative gap. A smooth output's gap is a few hundredths from the
@@ -74,8 +74,8 @@ class MultilevelFit(NamedTuple):
 
     variances: Array  # of one call at each level in use, raised to their lower bounds
     bias: DiscretizationBias
-    bias_decay: Decay | None  # of the recent levels' means
-    variance_decay: Decay | None  # of the recent levels' variances
+    bias_decay: DecayRate | None  # of the recent levels' means
+    variance_decay: DecayRate | None  # of the recent levels' variances
     relative_gap: float  # the mean square of fine - coarse at the finest level, over the output's variance
 
     @property
@@ -93,14 +93,14 @@ def fit_levels(hierarchy: LevelHierarchy) -> MultilevelFit:
 
     means = np.array([level.mean() for level in recent])
     stderrs = np.sqrt(variances / hierarchy.counts)[-len(recent) :]
-    bias_decay = decay.fit(means, stderrs)
+    bias_decay = decay.fit_rate(means, stderrs)
     min_rate = _min_bias_rate(bias_decay, variance_decay, relative_gap)
     rate = _conservative_bias_rate(means, stderrs, bias_decay, min_rate)
     bias = _extrapolate_bias(means, stderrs, rate, hierarchy.cost_rate)
     return MultilevelFit(variances, bias, bias_decay, variance_decay, relative_gap)
 
 
-def variance_ratio(variance_decay: Decay | None) -> float:
+def variance_ratio(variance_decay: DecayRate | None) -> float:
     """Return the ratio of a level's variance to the one before, with the rate taken a standard error low."""
     rate = max(variance_decay.rate - variance_decay.stderr, 0.0) if variance_decay else EULER_RATE
     return float(2.0**-rate)
@@ -157,7 +157,9 @@ def _relative_gap(hierarchy: LevelHierarchy, variances: Array) -> float:
     return float(max(mean_squares[1], mean_squares[0] / 2) / output_variance)
 
 
-def _min_bias_rate(bias_decay: Decay | None, variance_decay: Decay | None, relative_gap: float) -> float:
+def _min_bias_rate(
+    bias_decay: DecayRate | None, variance_decay: DecayRate | None, relative_gap: float
+) -> float:
     """Return the floor on the rate at which the bias is assumed to fall."""
     if bias_decay and bias_decay.rate + bias_decay.stderr < _MIN_RATE:
         return _MIN_MEASURED_RATE
@@ -168,12 +170,14 @@ def _min_bias_rate(bias_decay: Decay | None, variance_decay: Decay | None, relat
     return min(max(variance_rate, _MIN_RATE_WHILE_COARSE), _MIN_RATE)
 
 
-def _conservative_bias_rate(means: Array, stderrs: Array, bias_decay: Decay | None, min_rate: float) -> float:
+def _conservative_bias_rate(
+    means: Array, stderrs: Array, bias_decay: DecayRate | None, min_rate: float
+) -> float:
     """Return the fitted rate less a standard error, or less still if the last two levels clearly say so."""
     if bias_decay is None:
         return min_rate
     rate = bias_decay.rate - bias_decay.stderr
-    if last_two := decay.fit(means[-2:], stderrs[-2:]):
+    if last_two := decay.fit_rate(means[-2:], stderrs[-2:]):
         rate = min(rate, last_two.rate + last_two.stderr)
     return max(rate, min_rate)
 

@@ -10,15 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsim.engine.common_schemas import MOMENTS
-from distsim.engine.schema import ARRAY, FLAG, INTEGER, attribute, record
+from distsim.engine.schema import ARRAY, FLAG, INTEGER, MOMENTS, attribute, record
 from distsim.engine.stages import summary
-from distsim.engine.stages.estimator import Schemas
-from distsim.engine.stages.evidence import Sample
-from distsim.engine.stages.summary import Layout
+from distsim.engine.stages.estimator import StageSchemas
+from distsim.engine.stages.evidence import StageSample
+from distsim.engine.stages.summary import SummaryLayout
 from distsim.stats import Array, decay, moments
-from distsim.stats.decay import Decay
-from distsim.stats.moments import Moments, Shape
+from distsim.stats.decay import DecayRate
+from distsim.stats.moments import DistributionShape, Moments
 
 ESTIMATE_NAME = "value"
 COLUMNS = ("difference", "fine", "coarse")
@@ -66,7 +65,7 @@ class LevelSummary(NamedTuple):
     def mean(self, column: int | None = None) -> float:
         return float(self.moments.mean[self._column(column)])
 
-    def shape(self, column: int | None = None) -> Shape:
+    def shape(self, column: int | None = None) -> DistributionShape:
         """Return the variance, skewness and kurtosis of one call."""
         return moments.basis(len(COLUMNS)).marginal(self.moments, self._column(column))
 
@@ -99,13 +98,13 @@ class LevelExtension(NamedTuple):
         return np.asarray(self.level.calls + place * PAIRING_GROUPS + group)
 
 
-def stage_layout(extension: LevelExtension) -> Layout:
+def stage_layout(extension: LevelExtension) -> SummaryLayout:
     """Return what to keep of a stage's rows: their moments, and in a sweep a batch for each pairing group."""
     batch_size = extension.calls // PAIRING_GROUPS if extension.is_paired else 0
-    return Layout(len(COLUMNS), batch_size=batch_size, leaf=summary.leaf_for(len(COLUMNS)))
+    return SummaryLayout(len(COLUMNS), batch_size=batch_size, leaf_size=summary.leaf_size_for(len(COLUMNS)))
 
 
-def extend_level(sample: Sample[LevelExtension]) -> LevelSummary:
+def extend_level(sample: StageSample[LevelExtension]) -> LevelSummary:
     """Return the summary of a stage's level, with the stage's rows so far merged into it."""
     before = sample.setting.level
     counts, sums = before.group_counts.copy(), before.group_sums.copy()
@@ -113,14 +112,14 @@ def extend_level(sample: Sample[LevelExtension]) -> LevelSummary:
         counts[: len(groups.n)] += groups.n
         sums[:, : len(groups.n)] += groups.n * groups.mean
     merged = sample.layout.basis.merge(before.moments, sample.summary.moments)
-    return LevelSummary(before.number, before.calls + sample.taken, merged, counts, sums)
+    return LevelSummary(before.number, before.calls + sample.row_count, merged, counts, sums)
 
 
-def fit_variance_decay(consecutive: Sequence[LevelSummary]) -> Decay | None:
+def fit_variance_decay(consecutive: Sequence[LevelSummary]) -> DecayRate | None:
     """Fit variance = c * 2 ** (-rate * level) to consecutive levels. Return None unless two have varied."""
     variances = np.array([level.variance() for level in consecutive])
     relative_errors = [level.variance_error() if level.variance() else 0.0 for level in consecutive]
-    return decay.fit(variances, variances * relative_errors)
+    return decay.fit_rate(variances, variances * relative_errors)
 
 
 _LEVEL = record(
@@ -135,4 +134,4 @@ _LEVEL = record(
 _EXTENSION = record(
     "extension", LevelExtension, level=_LEVEL, calls=INTEGER, paired=attribute("is_paired", FLAG)
 )
-SCHEMAS = Schemas(setting=_EXTENSION, result=_LEVEL)
+SCHEMAS = StageSchemas(setting=_EXTENSION, result=_LEVEL)

@@ -12,15 +12,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from distsim.results.drawing import ACCENT, GREY, HEIGHT, INK, Panel, legend, logarithmic
-from distsim.results.presenter import Chosen
+from distsim.results.drawing import ACCENT, DATA_COLOUR, GREY, PANEL_HEIGHT, Panel, add_legend, set_log_scale
+from distsim.results.presenter import PlotSelection
 from distsim.results.run_presenter import RunPresenter
 from distsim.stats import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_HEIGHT_WITH_LEGEND = HEIGHT + 0.4  # Two rows of a legend take so many inches.
+_HEIGHT_WITH_LEGEND = PANEL_HEIGHT + 0.4  # Two rows of a legend take so many inches.
 
 _LevelTable = Mapping[str, Array]  # the columns of details["levels"], each with an entry for every level
 
@@ -37,7 +37,7 @@ class MultilevelPresenter(RunPresenter):
         ("cost_rate", "Rate at which the cost grows"),
     )
 
-    def method_panels(self, chosen: Chosen) -> Iterator[Panel]:
+    def method_panels(self, chosen: PlotSelection) -> Iterator[Panel]:
         """Yield the plots of the means, the variances and the costs, but none that would be all zeros."""
         details = self.result.details
         if "levels" not in details:
@@ -75,7 +75,7 @@ def _draw_means(table: _LevelTable, rate: float | None, axes: Axes) -> None:
     half_bars = 2 * table["stderr"][1:]
     bottom = sizes[sizes > 0].min() / 4  # A bar that reaches 0 would have no end on a log scale.
     lows, highs = np.maximum(sizes - half_bars, bottom), np.maximum(sizes + half_bars, bottom)
-    axes.vlines(table["level"][1:], lows, highs, color=INK, linewidth=1)
+    axes.vlines(table["level"][1:], lows, highs, color=DATA_COLOUR, linewidth=1)
     _format_axes("size of the mean", axes)
 
 
@@ -89,7 +89,7 @@ def _draw_variances(table: _LevelTable, rate: float | None, axes: Axes) -> None:
 def _draw_costs(table: _LevelTable, rate: float, axes: Axes) -> None:
     """Draw each level's total cost, its number of calls, and the cost of one call."""
     levels = table["level"]
-    _draw_points(levels, table["n"] * table["cost"], axes, "o-", color=INK, label="cost of the level")
+    _draw_points(levels, table["n"] * table["cost"], axes, "o-", color=DATA_COLOUR, label="cost of the level")
     _draw_points(levels, table["n"], axes, "s-", color=GREY, label="calls")
     _draw_points(levels, table["cost"], axes, "^-", color=ACCENT, label=f"cost of a call, rate {rate:.2f}")
     _format_axes("calls, or cost", axes)
@@ -104,7 +104,7 @@ def _draw_points(levels: Array, values: Array, axes: Axes, style: str, color: st
 def _draw_decay(table: _LevelTable, sizes: Array, rate: float | None, axes: Axes) -> None:
     """Draw a size for each level from 1 on, and a line of the fitted slope through the levels in use."""
     levels, is_fitted = table["level"][1:], table["is_fitted"][1:]
-    _draw_points(levels, sizes, axes, "o", color=INK, label="fine − coarse")
+    _draw_points(levels, sizes, axes, "o", color=DATA_COLOUR, label="fine − coarse")
     levels, sizes = levels[is_fitted], sizes[is_fitted]
     is_positive = sizes > 0
     if rate is not None and is_positive.any():
@@ -119,5 +119,5 @@ def _format_axes(y_label: str, axes: Axes) -> None:
 
     axes.set(xlabel="level", ylabel=y_label)
     axes.xaxis.set_major_locator(MaxNLocator(8, integer=True))
-    logarithmic(axes, "y")
-    legend(axes, 2, *axes.get_legend_handles_labels())
+    set_log_scale(axes, "y")
+    add_legend(axes, 2, *axes.get_legend_handles_labels())

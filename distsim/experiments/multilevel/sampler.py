@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from distsim.engine.stages.sampler import Sampler, Span
+from distsim.engine.stages.sampler import RowRange, Sampler
 from distsim.errors import InputError
 from distsim.experiments.multilevel.levels import COLUMNS, MIN_LEVELS, LevelExtension
 from distsim.models.calls import Calls
@@ -31,10 +31,10 @@ class LevelSampler(Sampler[LevelExtension]):
         super().__init__(model)
         self.model = model
 
-    def rows(self, span: Span[LevelExtension], guard: Guard) -> Rows:
+    def rows(self, row_range: RowRange[LevelExtension], guard: Guard) -> Rows:
         """Return a row for each call in the range. The message of a failed call names its level."""
-        level = span.setting.level
-        pairs = self._call_model(span, guard)
+        level = row_range.setting.level
+        pairs = self._call_model(row_range, guard)
         if pairs.names:
             fine, coarse = pairs.data
         else:  # No call succeeded.
@@ -44,16 +44,16 @@ class LevelSampler(Sampler[LevelExtension]):
             context += ". If the model has no such level, let cost be infinite from there on"
         failures = [replace(failure, error=f"{failure.error} {context}") for failure in pairs.failures]
         rows = Rows(COLUMNS, np.array([fine - coarse, fine, coarse]), failures, pairs.notes)
-        if pairs.problem:
-            rows.problem = (
+        if pairs.input_error:
+            rows.input_error = (
                 f"{self.model.signature.label} must return the two numbers (fine, coarse), at level 0 too, "
-                f"where coarse may be None. {pairs.problem}"
+                f"where coarse may be None. {pairs.input_error}"
             )
-        if span.keep:
+        if row_range.keep:
             rows.kept = {"level": np.full(len(fine), level.number), "fine": fine, "coarse": coarse}
         return rows
 
-    def _call_model(self, row_range: Span[LevelExtension], guard: Guard) -> Rows:
+    def _call_model(self, row_range: RowRange[LevelExtension], guard: Guard) -> Rows:
         """Return the model's (fine, coarse) for each row. At level 0, coarse is ignored and counts as 0."""
         extension = row_range.setting
         level = extension.level.number

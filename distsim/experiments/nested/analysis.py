@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from distsim.engine.analysis import Analysis
-from distsim.engine.rule import Rule
+from distsim.engine.rule import StoppingRule
 from distsim.experiments.nested.catalogue import NestedCatalogue
 from distsim.experiments.nested.tails.steps import StepFunction
-from distsim.experiments.shared import curved, heavy_tails, means
+from distsim.experiments.shared import fieller, heavy_tails, means
 from distsim.inputs import curves
 from distsim.stats import Array, bands, batches, intervals, projection
 from distsim.stats.intervals import ConfidenceLevel, Estimate
@@ -67,7 +67,7 @@ class NestedAnalysisBuilder:
     """A builder of an ``Analysis``. ``findings`` has a key for each estimate that is not derived."""
 
     def __init__(
-        self, catalogue: NestedCatalogue, findings: Mapping[str, NestedFindings], rule: Rule
+        self, catalogue: NestedCatalogue, findings: Mapping[str, NestedFindings], rule: StoppingRule
     ) -> None:
         self._catalogue = catalogue
         self._findings = findings
@@ -77,7 +77,7 @@ class NestedAnalysisBuilder:
             for name, source in findings.items()
             if name in source.uncertainties
         }
-        self._linearised: dict[str, curved.Curve] = {}  # by derived value
+        self._linearised: dict[str, fieller.ExpandedFormula] = {}  # by derived value
         self._derived_warnings: dict[str, str] = {}
         for name in catalogue.derived:
             self._linearise(name)
@@ -86,7 +86,7 @@ class NestedAnalysisBuilder:
         """Add the intervals, and all else that the stopping rule needs."""
         catalogue, rule, findings = self._catalogue, self._rule, self._findings
         analysis.estimates = {name: self._interval(name, rule.confidence_level) for name in catalogue.names}
-        targets = analysis.targets = rule.choose(catalogue.default_targets, catalogue.names)
+        targets = analysis.targets = rule.resolve_targets(catalogue.default_targets, catalogue.names)
 
         unvaried = {name for name, source in findings.items() if name in source.unvaried}
         unvaried |= {name for name in self._linearised if unvaried.issuperset(catalogue.underlying([name]))}
@@ -114,12 +114,12 @@ class NestedAnalysisBuilder:
     def add_bands_and_warnings(self, analysis: Analysis) -> None:
         """Add what only the final analysis needs: simultaneous bands, and warnings of heavy tails."""
         level, findings = self._rule.confidence_level, self._findings
-        for entries in curves.among(self._catalogue.names).values():
+        for entries in curves.entries_by_curve(self._catalogue.names).values():
             varying = [name for name in entries if name not in analysis.special.unvaried]
             if entries[0] in findings:
                 confidence = findings[entries[0]].band_confidence(varying, level.confidence)
             else:
-                confidence = bands.sidak(level.confidence, max(len(varying), 1))
+                confidence = bands.sidak_level(level.confidence, max(len(varying), 1))
             band_level = level._replace(confidence=confidence)
             analysis.bands |= {name: self._interval(name, band_level) for name in entries}
         tail_indices = {
@@ -127,7 +127,7 @@ class NestedAnalysisBuilder:
             for name in self._estimates_behind(analysis.targets)
             if name in findings[name].tail_indices
         }
-        analysis.warnings += heavy_tails.of_infinite_variance(tail_indices, _HEAVY_TAIL_ADVICE)
+        analysis.warnings += heavy_tails.infinite_variance_warnings(tail_indices, _HEAVY_TAIL_ADVICE)
 
     def _estimates_behind(self, targets: Sequence[str]) -> list[str]:
         """Return the estimates that these targets depend on, and that have findings."""
@@ -159,9 +159,9 @@ class NestedAnalysisBuilder:
             return
         covariance = self._covariance(formula.names)
         if covariance is None:
-            covariance = projection.worst_covariance(expansion.gradient, stderrs)
+            covariance = projection.worst_case_covariance(expansion.gradient, stderrs)
         one_signed = all(argument in self._findings[argument].one_signed for argument in formula.names)
-        self._linearised[name] = curved.Curve(formula, centre, expansion, covariance, one_signed)
+        self._linearised[name] = fieller.ExpandedFormula(formula, centre, expansion, covariance, one_signed)
         self._uncertainties[name] = _delta_method(expansion.value, expansion.gradient, arguments, covariance)
 
     def _derived_interval(
@@ -169,10 +169,12 @@ class NestedAnalysisBuilder:
     ) -> Estimate:
         """Correct the linear interval for the formula's curvature, and then add the bias allowance."""
         linear = uncertainty._replace(bias=None).interval(level)
-        estimate, warning = curved.followed(self._linearised[name], linear, level)
+        estimate, warning = fieller.choose_interval(self._linearised[name], linear, level)
         if warning:
             self._derived_warnings[name] = warning
-        return replace(intervals.stretched(estimate, uncertainty.bias or 0.0), bias=uncertainty.bias)
+        return replace(
+            intervals.with_bias_allowance(estimate, uncertainty.bias or 0.0), bias=uncertainty.bias
+        )
 
     def _gradient(self, name: str) -> dict[str, float]:
         """Return an estimate's derivative with respect to each of the estimates that it is made from."""
@@ -209,7 +211,7 @@ class NestedAnalysisBuilder:
             return covariance
         gradients = map(self._gradient, targets)
         jacobian = np.array([[gradient.get(name, 0.0) for name in underlying] for gradient in gradients])
-        return means.quadratic(jacobian, covariance)
+        return means.quadratic_form(jacobian, covariance)
 
     def _error_parts(self, name: str) -> Array:
         """Return the independent parts of an estimate's linearised error, from both kinds of stage."""
@@ -246,7 +248,7 @@ def _delta_method(
     bias_stderrs = np.abs(gradient) * np.sqrt([argument.bias_variance for argument in arguments])
     return EstimateUncertainty(
         value=value,
-        variance=max(float(means.quadratic(gradient[None, :], covariance)[0, 0]), 0.0),
+        variance=max(float(means.quadratic_form(gradient[None, :], covariance)[0, 0]), 0.0),
         df=min(argument.df for argument in arguments),
         skewness=float(skewness_terms.sum()),
         variance_of_variance=max(argument.variance_of_variance for argument in arguments),

@@ -37,7 +37,9 @@ class RequestedEstimates(NamedTuple):
 
     def step_of(self, name: str) -> StepFunction | None:
         """Return the step function behind a transform or an entry of one, or None if it is not a step."""
-        return next((self.steps[owner] for owner in curves.owners(name) if owner in self.steps), None)
+        return next(
+            (self.steps[owner] for owner in curves.selecting_names(name) if owner in self.steps), None
+        )
 
 
 class StepThreshold(NamedTuple):
@@ -92,7 +94,7 @@ def build_catalogue(requested: RequestedEstimates, outer_means: Names) -> Nested
     quantiles = [threshold.quantile_name for threshold in at_quantiles if threshold.quantile_name]
     shortfalls = [threshold.shortfall_name for threshold in at_quantiles if threshold.shortfall_name]
     estimated = (*outer_means, *quantiles, *shortfalls)
-    derived = expressions.by_entry(requested.derived, estimated)
+    derived = expressions.expand_curve_formulas(requested.derived, estimated)
     means.check_names(derived, estimated)
     transformed = outer_means if requested.transforms else ()
     asked_for = (*(derived or transformed), *quantiles, *shortfalls)
@@ -113,9 +115,9 @@ def _quantile_thresholds(requested: RequestedEstimates, outer_means: Names) -> I
         pairs = []
         for name, probabilities in by_name.items():
             if requested.transforms:  # only the sampler then sees the inner outputs, so it checks the name
-                entries = curves.meaning(name, outer_means) or (name,)
+                entries = curves.selected_by(name, outer_means) or (name,)
             else:
-                entries = curves.expand([name], outer_means, f"output in {option}:")
+                entries = curves.expand_names([name], outer_means, f"output in {option}:")
             pairs += [(entry, p) for entry in entries for p in probabilities]
         return pairs
 

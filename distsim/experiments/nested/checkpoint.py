@@ -11,14 +11,14 @@ from distsim.engine.schema import (
     INTEGER,
     REAL,
     TEXT,
-    added,
     attribute,
     either,
     optional,
     record,
     sequence,
+    with_default,
 )
-from distsim.engine.stages.estimator import Schemas
+from distsim.engine.stages.estimator import StageSchemas
 from distsim.experiments.nested.design import NestedDesign, UserSplit
 from distsim.experiments.nested.extrapolation import InnerBias, MeasuredBias
 from distsim.experiments.nested.layers import InnerNoise
@@ -59,8 +59,8 @@ _DESIGN = record(
     first=attribute("points_before", INTEGER),
     weight=REAL,
     split=record("split", UserSplit, m=optional(INTEGER), t=optional(INTEGER), budget=optional(REAL)),
-    ladder=attribute("refinement", added(optional(_REFINEMENT_PLAN), None)),
-    beside_ladders=attribute("tails_are_adaptive", added(FLAG, False)),
+    ladder=attribute("refinement", with_default(optional(_REFINEMENT_PLAN), None)),
+    beside_ladders=attribute("tails_are_adaptive", with_default(FLAG, False)),
 )
 _BIAS = record("bias", InnerBias, size=attribute("value", ARRAY), stderr=ARRAY)
 _MEASURED_BIAS = record(
@@ -89,7 +89,7 @@ _UNIFORM_STAGE = record(
     quadrature_bias=ARRAY,
     bias=optional(_MEASURED_BIAS),
     noise=optional(_NOISE),
-    tail_indices=added(ARRAY, []),
+    tail_indices=with_default(ARRAY, []),
 )
 _TAIL = record(
     "tail",
@@ -141,6 +141,6 @@ _ADAPTIVE_STAGE = record(
     profiles=sequence(_PROFILE),
     drifts=sequence(_DRIFT),
 )
-SCHEMAS = Schemas(
+SCHEMAS = StageSchemas(
     setting=_DESIGN, result=either(AdaptiveStageEstimate, _ADAPTIVE_STAGE, "tails", _UNIFORM_STAGE)
 )

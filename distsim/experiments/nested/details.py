@@ -10,7 +10,7 @@ import numpy as np
 
 from distsim._types import JsonObject
 from distsim.engine.analysis import Analysis
-from distsim.engine.stages.previews import Previews
+from distsim.engine.stages.evidence import Previews
 from distsim.experiments.nested.catalogue import NestedCatalogue
 from distsim.experiments.nested.design import RANDOMIZED_RULES, NestedDesign, NestedMethod
 from distsim.experiments.nested.pooling import PooledMeans, UniformStages, main_stage
@@ -22,7 +22,7 @@ from distsim.experiments.nested.tails.stage_estimate import AdaptiveStageEstimat
 from distsim.experiments.shared import table_error
 from distsim.inputs import curves
 from distsim.models.outputs import Names
-from distsim.sampling.distributions import Draws, InputDistribution
+from distsim.sampling.distributions import EmpiricalDistribution, InputDistribution
 
 _MAX_INPUTS_PLOTTED = 4  # each takes a panel, and more would crowd the report
 
@@ -37,7 +37,7 @@ def add_uniform(
 ) -> None:
     """Describe the uniform stages. The top-level figures are for the first target, if it is an outer mean."""
     main = stages[main_stage(stages)]
-    first = curves.places(names).get(analysis.targets[0], 0)
+    first = curves.index_by_name(names).get(analysis.targets[0], 0)
     errors = {name: _error_sources(pooled, j, main.design, method) for j, name in enumerate(names)}
     analysis.details |= _describe_stage(main) | errors[names[first]]
     analysis.details |= {"debias": method.debias, "bias_order": method.bias_order, "errors": errors}
@@ -45,7 +45,7 @@ def add_uniform(
         _describe_stage(stage) | {"cost": stage.cost, "share": weights[first]}
         for stage, weights in zip(stages, pooled.weights, strict=True)
     ]
-    if isinstance(outer, Draws):
+    if isinstance(outer, EmpiricalDistribution):
         # With no pilot, the variance of r cannot be told from the inner noise, so their sum is a bound.
         is_bound = pooled.variance_of_r is None
         variances = main.point_variance if pooled.variance_of_r is None else pooled.variance_of_r
@@ -110,7 +110,7 @@ def add_adaptive(
             "intervals allow for a bias of order 1/t, but the means' do not. If the inner run is biased, or "
             "a transform is far from straight in it, leave bias_order out."
         )
-    if isinstance(outer, Draws):
+    if isinstance(outer, EmpiricalDistribution):
         variances_by_name = {name: tail.main.point_variance for name, tail in pooled.items()}
         table_error.record(analysis, variances_by_name, False, outer)
 
@@ -183,7 +183,9 @@ def response_plot_data(previews: Previews, outer: InputDistribution) -> JsonObje
     if not columns:
         return None
     output = first_output_name(columns)
-    plotted = [name for name in outer.passed if input_column_name(name) in columns][:_MAX_INPUTS_PLOTTED]
+    plotted = [name for name in outer.model_input_names if input_column_name(name) in columns][
+        :_MAX_INPUTS_PLOTTED
+    ]
     return {
         "stage": previews.stage,
         "inputs": {name: columns[input_column_name(name)] for name in plotted},

@@ -20,7 +20,7 @@ from distsim.experiments.nested.design import QUADRATURE_RULES, NestedDesign, Ne
 from distsim.experiments.nested.extrapolation import InnerBias, residual_scale
 from distsim.experiments.nested.layers import InnerNoise
 from distsim.experiments.nested.stage_estimate import UniformStageEstimate
-from distsim.sampling.distributions import Draws, InputDistribution
+from distsim.sampling.distributions import EmpiricalDistribution, InputDistribution
 from distsim.stats import Array
 
 # A fitted decay is kept between these two.
@@ -69,8 +69,8 @@ class ErrorModel:
         return np.asarray(variance * self._sum_of_squared_weights(design) / design.replicates)
 
     def _sum_of_squared_weights(self, design: NestedDesign) -> float:
-        if design.point_rule == "table" and isinstance(self.outer, Draws):
-            return self.outer.squared_masses / design.randomizations
+        if design.point_rule == "table" and isinstance(self.outer, EmpiricalDistribution):
+            return self.outer.collision_probability / design.randomizations
         factors = {"simpson": _SIMPSON_NOISE, "gauss": _GAUSS_NOISE_PER_DIMENSION**self.outer.dimension}
         return 1 / design.points * factors.get(design.point_rule, 1.0)
 

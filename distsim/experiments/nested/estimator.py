@@ -8,12 +8,18 @@ to those in ``tails`` for adaptive stages, where points near a threshold get mor
 from dataclasses import dataclass, field
 
 from distsim.engine.analysis import Analysis
-from distsim.engine.policies import STEPS_PER_REPLICATION, FailurePolicy, OwnLimit, PlanDependsOn, WorkUnit
-from distsim.engine.rule import Rule
-from distsim.engine.stages.estimator import Estimator, Schemas
-from distsim.engine.stages.evidence import Sample
+from distsim.engine.policies import (
+    STEPS_PER_REPLICATION,
+    FailurePolicy,
+    IntrinsicLimit,
+    PlanDependsOn,
+    WorkUnit,
+)
+from distsim.engine.rule import StoppingRule
+from distsim.engine.stages.estimator import Estimator, StageSchemas
+from distsim.engine.stages.evidence import StageSample
 from distsim.engine.stages.stage import Stage
-from distsim.engine.stages.summary import Layout
+from distsim.engine.stages.summary import SummaryLayout
 from distsim.errors import InputError
 from distsim.experiments.nested import (
     checkpoint,
@@ -55,7 +61,7 @@ class NestedEstimator(Estimator[NestedDesign, NestedStageResult]):
     _catalogues: dict[Names, NestedCatalogue] = field(default_factory=dict)  # a cache, by the outputs' names
 
     failure_policy = FailurePolicy(
-        cure_for_missing="Return a number from every inner run, or choose the other outputs with "
+        missing_output_advice="Return a number from every inner run, or choose the other outputs with "
         "outputs=[...]."
     )
 
@@ -82,9 +88,9 @@ class NestedEstimator(Estimator[NestedDesign, NestedStageResult]):
         )
 
     @property
-    def own_limit(self) -> OwnLimit:
+    def intrinsic_limit(self) -> IntrinsicLimit:
         has_fixed_points = self.m is not None or (self._passes_over_table and not self._chooses_split)
-        return OwnLimit(ends_by_itself=has_fixed_points)
+        return IntrinsicLimit(ends_by_itself=has_fixed_points)
 
     @property
     def plan_depends_on(self) -> PlanDependsOn:
@@ -95,10 +101,10 @@ class NestedEstimator(Estimator[NestedDesign, NestedStageResult]):
         has_fixed_sizes = isinstance(self.t, int) and isinstance(self.m, int | None)
         return PlanDependsOn.NOTHING if has_independent_points and has_fixed_sizes else PlanDependsOn.LIMITS
 
-    def schemas(self) -> Schemas[NestedDesign, NestedStageResult]:
+    def schemas(self) -> StageSchemas[NestedDesign, NestedStageResult]:
         return checkpoint.SCHEMAS
 
-    def check(self, evidence: NestedEvidence, rule: Rule) -> None:
+    def check(self, evidence: NestedEvidence, rule: StoppingRule) -> None:
         """Reject a budget that is too small for quantiles, or that changes the m or t of a resumed run."""
         split = fixed_split.resolve(self.m, self.t, rule.budget)
         designs = [stage.design for stage in evidence.finished.results]
@@ -113,7 +119,7 @@ class NestedEstimator(Estimator[NestedDesign, NestedStageResult]):
                 "m or t depends on the budget, so this run cannot go on to another budget. Start a new run."
             )
 
-    def _has_adaptive_stages(self, evidence: NestedEvidence, rule: Rule) -> bool:
+    def _has_adaptive_stages(self, evidence: NestedEvidence, rule: StoppingRule) -> bool:
         """Return whether the run samples its tails adaptively. A resumed run goes on as it began."""
         if not self.tail_bias:
             return False
@@ -123,7 +129,7 @@ class NestedEstimator(Estimator[NestedDesign, NestedStageResult]):
             return all(stage.design.tails_are_adaptive for stage in evidence.finished.results)
         return rule.budget is None or rule.budget >= MIN_ADAPTIVE_RUN_BUDGET
 
-    def next_stage(self, evidence: NestedEvidence, rule: Rule) -> Stage[NestedDesign] | None:
+    def next_stage(self, evidence: NestedEvidence, rule: StoppingRule) -> Stage[NestedDesign] | None:
         """Return the next uniform or adaptive stage, or None if the run is over."""
         catalogue = self._catalogue(evidence.names) if evidence.names else None
         schedule = NestedSchedule(self.method, self.outer, evidence, rule, catalogue)
@@ -133,15 +139,17 @@ class NestedEstimator(Estimator[NestedDesign, NestedStageResult]):
             )
         return schedule.next_uniform_stage(fixed_split.resolve(self.m, self.t, rule.budget))
 
-    def layout(self, setting: NestedDesign, names: Names, rule: Rule) -> Layout:
+    def layout(self, setting: NestedDesign, names: Names, rule: StoppingRule) -> SummaryLayout:
         """Check the targets' names, and return the statistics to keep of this stage's rows."""
         catalogue = self._catalogue(names)
-        rule.choose(catalogue.default_targets, catalogue.names)  # raises InputError for an unknown target
+        rule.resolve_targets(
+            catalogue.default_targets, catalogue.names
+        )  # raises InputError for an unknown target
         if setting.refinement:
             return adaptive_columns.layout(setting, setting.refinement, catalogue)
         return stage_estimate.layout(setting, names, rule.joint, has_derived=bool(catalogue.derived))
 
-    def stage_result(self, sample: Sample[NestedDesign]) -> NestedStageResult | None:
+    def stage_result(self, sample: StageSample[NestedDesign]) -> NestedStageResult | None:
         """Return a stage's estimates, or None if it has too few points or only discovered the names."""
         if sample.setting.refinement and self.tail_bias:
             return estimate_adaptive_stage(sample, self._catalogue(sample.names), self.outer, self.tail_bias)
@@ -149,7 +157,7 @@ class NestedEstimator(Estimator[NestedDesign, NestedStageResult]):
             return None
         return stage_estimate.estimate_stage(sample, self.method, self.outer)
 
-    def estimate(self, evidence: NestedEvidence, rule: Rule) -> Analysis:
+    def estimate(self, evidence: NestedEvidence, rule: StoppingRule) -> Analysis:
         """Pool the finished stages and the one in progress into an analysis."""
         analysis = Analysis(n=evidence.successes, cost=evidence.cost)
         names = evidence.names
@@ -176,7 +184,7 @@ class NestedEstimator(Estimator[NestedDesign, NestedStageResult]):
         builder.add_estimates(analysis)
         if evidence.paired:
             builder.add_pairing(analysis)
-        if evidence.ending:
+        if evidence.stop_reason:
             builder.add_bands_and_warnings(analysis)
             if pooled:
                 details.add_uniform(analysis, names, uniform, pooled, self.method, self.outer)

@@ -6,7 +6,7 @@ from typing import Any
 
 from distsim import kinds
 from distsim._types import UserFunction
-from distsim.engine.stages.runner import Staged
+from distsim.engine.stages.runner import StagedProcedure
 from distsim.errors import InputError
 from distsim.experiments.nested import outer, quadrature
 from distsim.experiments.nested.catalogue import RequestedEstimates
@@ -115,7 +115,9 @@ class Nested(Experiment):
         for name in ("m", "t"):
             value = getattr(self, name)
             if isinstance(value, str):
-                checks.known(Formula(value, name).names, ["c"], f"variable in {name} (the budget is c):")
+                checks.require_known(
+                    Formula(value, name).names, ["c"], f"variable in {name} (the budget is c):"
+                )
             elif value is not None and not callable(value):
                 self._set(name, checks.count(name, value))
         if self.bias_order is not None and checks.positive("bias_order", self.bias_order) > _MAX_BIAS_ORDER:
@@ -129,9 +131,9 @@ class Nested(Experiment):
         if self.randomizations is not None:
             self._check_randomizations()
         self._transforms()
-        means.formulas(self.derived)
-        self._set("quantiles", checks.levels("quantiles", self.quantiles))
-        self._set("shortfall", checks.levels("shortfall", self.shortfall))
+        means.parse_formulas(self.derived)
+        self._set("quantiles", checks.quantile_levels("quantiles", self.quantiles))
+        self._set("shortfall", checks.quantile_levels("shortfall", self.shortfall))
         conflict = self._option_against_adaptation()
         if (self.quantiles or self.shortfall) and conflict:
             raise InputError(
@@ -147,7 +149,7 @@ class Nested(Experiment):
 
     def _check_randomizations(self) -> None:
         """Check that the number of randomizations gives an interval and suits the point rule."""
-        count = checks.count("randomizations", self.randomizations, least=0)
+        count = checks.count("randomizations", self.randomizations, minimum=0)
         self._set("randomizations", count)
         if count == 1:
             raise InputError(
@@ -167,14 +169,14 @@ class Nested(Experiment):
             return {name: Formula(source, f"transform {name!r}") for name, source in named.items()}
         return {"value": Formula(self.transform, "transform")}
 
-    def _procedure(self) -> Staged[NestedDesign, NestedStageResult]:
+    def _procedure(self) -> StagedProcedure[NestedDesign, NestedStageResult]:
         """Read the model and the outer distribution, and return the run's sampler and estimator."""
         model = bind(self.inner, self._params, ("rng", "t"), self.outputs)
         transforms = self._transforms()
         prior = outer.build(
             self.outer, model.signature, self._params, self.weights, self.dimension, transforms
         )
-        model.signature.check(self._params, prior.passed)
+        model.signature.check(self._params, prior.model_input_names)
         if self.rule in QUADRATURE_RULES:
             quadrature.check(self.rule, prior)
         method = self._method(has_transform=bool(transforms))
@@ -183,7 +185,7 @@ class Nested(Experiment):
             name: step for name, formula in transforms.items() if (step := find_step(formula, noiseless))
         }
         requested = RequestedEstimates(
-            transforms, steps, self.quantiles or {}, self.shortfall or {}, means.formulas(self.derived)
+            transforms, steps, self.quantiles or {}, self.shortfall or {}, means.parse_formulas(self.derived)
         )
         tail_bias = None
         if requested.has_quantiles or (steps and self.debias and not self._option_against_adaptation()):
@@ -192,7 +194,7 @@ class Nested(Experiment):
                 extrapolation_order=self.bias_order if self.debias else None,
                 is_declared_unbiased=self.bias_order is None,
             )
-        return Staged(
+        return StagedProcedure(
             NestedSampler(model, prior, requested, method),
             NestedEstimator(method, prior, self.m, self.t, requested, tail_bias),
         )

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from math import floor, inf
 
-from distsim.engine.rule import BUDGET_ROUNDING, Rule
-from distsim.engine.stages.evidence import Finished
+from distsim.engine.rule import BUDGET_ROUNDING, StoppingRule
+from distsim.engine.stages.evidence import FinishedStages
 from distsim.errors import InputError
 from distsim.experiments.nested import outer_points
 from distsim.experiments.nested.design import MAX_WEIGHTED_POINTS, NestedDesign, NestedMethod, UserSplit
@@ -20,12 +20,12 @@ from distsim.experiments.nested.stage_estimate import UniformStageEstimate
 from distsim.inputs import checks
 from distsim.inputs.expressions import Formula
 from distsim.sampling.distributions import InputDistribution
-from distsim.stats.growth import Growth
+from distsim.stats.growth import GrowthSchedule
 
 SplitOption = float | str | Callable[[float], float] | None  # a whole number, or a function of the budget
 
 # An open-ended run doubles its points with each stage, from the first power of two above the usual `min_n`.
-_DOUBLING = Growth(1, smallest=128)
+_DOUBLING = GrowthSchedule(1, min_budget=128)
 
 
 def resolve(m: SplitOption, t: SplitOption, budget: float | None) -> UserSplit:
@@ -85,14 +85,14 @@ class FixedSplitPlanner:
     split: UserSplit
     method: NestedMethod
     outer: InputDistribution
-    rule: Rule
+    rule: StoppingRule
 
     @property
     def _is_open_ended(self) -> bool:
         """Return whether a tolerance or the clock decides the number of points."""
         return not self.split.m and (self.rule.sequential or self.rule.seconds is not None)
 
-    def next_design(self, finished: Finished[UniformStageEstimate]) -> NestedDesign | None:
+    def next_design(self, finished: FinishedStages[UniformStageEstimate]) -> NestedDesign | None:
         """Return the next stage's design, or None if the run needs no more stages."""
         points_left = self._points_left(finished)
         max_points = self._max_stage_points(points_left, finished.rows)
@@ -110,7 +110,7 @@ class FixedSplitPlanner:
             raise InputError(f"{cause} for rule={point_rule!r}. Allow more.")
         return design._replace(efforts=self._efforts(design))
 
-    def _points_left(self, finished: Finished[UniformStageEstimate]) -> float:
+    def _points_left(self, finished: FinishedStages[UniformStageEstimate]) -> float:
         """Return the number of points that ``n`` and the budget still allow, which may be infinite."""
         by_count = (self.rule.n or inf) - finished.rows
         if not (self.split.t and self.rule.budget):
@@ -136,7 +136,7 @@ class FixedSplitPlanner:
         return "table" if passes_fit and not self._is_open_ended else "iid"
 
     def _needs_another_stage(
-        self, point_rule: str, points_left: float, finished: Finished[UniformStageEstimate]
+        self, point_rule: str, points_left: float, finished: FinishedStages[UniformStageEstimate]
     ) -> bool:
         """Return whether to go on. What is left merely from rounding the last stage's size is not spent."""
         if self.split.m or point_rule == "iid":
@@ -145,7 +145,7 @@ class FixedSplitPlanner:
             return True
         is_from_rounding = bool(finished.results) and points_left < finished.results[-1].design.points
         is_worthwhile = points_left >= MIN_STAGE_SHARE * (finished.rows + points_left)
-        return self.rule.limited and is_worthwhile and not is_from_rounding
+        return self.rule.has_limit and is_worthwhile and not is_from_rounding
 
     def _point_set(self, point_rule: str, max_points: float) -> NestedDesign | None:
         """Return a design without its efforts, or None if the rule needs more points."""

@@ -36,7 +36,7 @@ def findings(
     sequential: bool,
 ) -> NestedFindings:
     """Return the findings of the uniform stages. ``sequential`` says whether the run has a tolerance."""
-    index = curves.places(names)
+    index = curves.index_by_name(names)
     main = stages[main_stage(stages)]
     low = np.min([stage.low for stage in stages], axis=0)
     high = np.max([stage.high for stage in stages], axis=0)

@@ -12,7 +12,7 @@ from distsim.experiments.shared import inputs
 from distsim.inputs import checks
 from distsim.inputs.expressions import Formula
 from distsim.models.params import Signature
-from distsim.sampling.distributions import FunctionOfUniforms, Independent, InputDistribution
+from distsim.sampling.distributions import FunctionOfUniforms, IndependentInputs, InputDistribution
 
 
 def build(
@@ -26,11 +26,11 @@ def build(
     """Return the distribution, and reject one that does not suit the inner run or the other options."""
     in_transforms = [name for formula in transforms.values() for name in formula.names]
     outer = _read(option, signature, params, weights, dimension, in_transforms)
-    inputs.refuse_params(outer.names, params, "outer")
-    if not outer.passed:
+    inputs.check_not_in_params(outer.names, params, "outer")
+    if not outer.model_input_names:
         raise InputError(
-            f"{signature.label} takes none of outer's {checks.listing(outer.names)}. Give it parameters of "
-            "those names."
+            f"{signature.label} takes none of outer's {checks.quoted_list(outer.names)}. Give it parameters "
+            "of those names."
         )
     if weights is not None and not outer.rows:
         raise InputError("weights names a column, so it needs outer to be a table. Leave it out.")
@@ -55,23 +55,25 @@ def _read(
     outer: InputDistribution
     if isinstance(option, Mapping) and inputs.has_distributions(option):
         outer = _from_distributions(option)
-        outer.passed = tuple(
+        outer.model_input_names = tuple(
             name for name in outer.names if name in signature.names or name not in in_transforms
         )
     elif callable(option):
         outer = FunctionOfUniforms(option, dimension, "outer")
-        outer.passed = tuple(name for name in outer.names if signature.takes_any or name in signature.names)
+        outer.model_input_names = tuple(
+            name for name in outer.names if signature.takes_kwargs or name in signature.names
+        )
     else:
-        outer = inputs.draws(option, signature, params, weights, in_transforms, "outer")
+        outer = inputs.read_draws(option, signature, params, weights, in_transforms, "outer")
     return outer
 
 
-def _from_distributions(distributions: inputs.ByName) -> Independent:
+def _from_distributions(distributions: inputs.DistributionsByName) -> IndependentInputs:
     """Join the distributions. Multivariate ones get the first coordinates, which are stratified best."""
-    names = inputs.names_of(distributions, "outer")
+    names = inputs.input_names(distributions, "outer")
     # Only a tuple of names can repeat a name.
     if any(map(inputs.is_joint, distributions, distributions.values())):
         checks.names("outer", list(names))
     joint_first = sorted(distributions, key=lambda key: not inputs.is_joint(key, distributions[key]))
-    blocks = [inputs.block_of(key, distributions[key], "outer") for key in joint_first]
-    return Independent(blocks, names)
+    blocks = [inputs.read_block(key, distributions[key], "outer") for key in joint_first]
+    return IndependentInputs(blocks, names)

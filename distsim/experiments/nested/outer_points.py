@@ -111,13 +111,15 @@ def uniforms(design: NestedDesign, seed: int, dimension: int, start: int, stop: 
     if design.point_rule == "iid":
         return point_sets.independent(streams, rows, dimension)
     if design.is_plain_sequence and design.point_rule == "sobol":
-        return sobol.plain(dimension, size, start, stop)
+        return sobol.unscrambled(dimension, size, start, stop)
     if design.point_rule == "sobol":
-        return sobol.SobolPoints(streams).of_nets(rows // size, rows % size, dimension, size.bit_length() - 1)
+        return sobol.SobolPoints(streams).from_nets(
+            rows // size, rows % size, dimension, size.bit_length() - 1
+        )
     pieces = []
     for randomization in range(start // size, (stop - 1) // size + 1):
         if design.is_plain_sequence:
-            whole = point_sets.plain_halton(dimension, size)
+            whole = point_sets.unscrambled_halton(dimension, size)
         else:
             whole = point_sets.randomized(design.point_rule, streams, randomization, dimension, size)
         offset = randomization * size

@@ -21,8 +21,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsim.engine.rule import Rule
-from distsim.engine.stages.evidence import Finished
+from distsim.engine.rule import StoppingRule
+from distsim.engine.stages.evidence import FinishedStages
 from distsim.errors import InputError
 from distsim.experiments.nested import error_model, outer_points
 from distsim.experiments.nested.design import (
@@ -37,7 +37,7 @@ from distsim.experiments.nested.stage_estimate import UniformStageEstimate
 from distsim.sampling import sobol
 from distsim.sampling.distributions import InputDistribution
 from distsim.stats import Array
-from distsim.stats.growth import Growth
+from distsim.stats.growth import GrowthSchedule
 
 # These are shares of the whole budget.
 MIN_STAGE_SHARE = 0.05  # a smaller remainder would narrow the interval by 2.5% at most, so it is not spent
@@ -47,7 +47,7 @@ _SUFFICIENT_PILOT_SHARE = 1 / 32  # after a pilot this large, a second would tea
 
 # Stages grow fast while little is at stake, and then slowly, so as to overshoot a stop by little. The first
 # budget buys the first pilot's 32 points, twice, with efforts that show a bias.
-_GROWTH = Growth(0.6, first=4096, opening_stages=3, opening_factor=3, last_stretch=1.3)
+_GROWTH = GrowthSchedule(0.6, first_budget=4096, opening_stages=3, opening_factor=3, last_stage_ratio=1.3)
 _STAGES_PER_PILOT = 4  # later pilots keep the error model up to date as the efforts grow
 
 # These many points measure a variance to about a quarter, and to about a sixth.
@@ -73,7 +73,7 @@ class UniformStageBudget(NamedTuple):
     is_pilot: bool
 
 
-def has_growing_stages(rule: Rule) -> bool:
+def has_growing_stages(rule: StoppingRule) -> bool:
     """Return whether the run may end before its budget does, so that it needs an estimate at every size."""
     return rule.budget is None or rule.sequential or bool(rule.seconds or rule.n)
 
@@ -84,10 +84,10 @@ class UniformPlanner:
 
     method: NestedMethod
     outer: InputDistribution
-    finished: Finished[UniformStageEstimate]
+    finished: FinishedStages[UniformStageEstimate]
     targets: list[int]  # the indices of the estimates whose error is to be minimised
 
-    def next_design(self, rule: Rule) -> NestedDesign | None:
+    def next_design(self, rule: StoppingRule) -> NestedDesign | None:
         """Return the next stage's design, or None if what is left of the budget is not worth a stage."""
         finished = self.finished
         left = rule.whole_budget_left(finished.cost)
@@ -103,7 +103,7 @@ class UniformPlanner:
             "its own split. Raise it to 1,000 or more, or give m and t."
         )
 
-    def _stage_budgets(self, rule: Rule, left: float) -> Iterator[UniformStageBudget]:
+    def _stage_budgets(self, rule: StoppingRule, left: float) -> Iterator[UniformStageBudget]:
         """Yield ever larger budgets, since the first may buy no design. The last is all that is left."""
         if has_growing_stages(rule) or rule.budget is None:
             yield from self._growing_budgets(left)

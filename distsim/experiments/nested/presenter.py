@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING
 
 from distsim.experiments.shared import table_error
 from distsim.results import Result
-from distsim.results.drawing import INK, Panel, label
-from distsim.results.presenter import Chosen
+from distsim.results.drawing import DATA_COLOUR, Panel, label
+from distsim.results.presenter import PlotSelection
 from distsim.results.run_presenter import RunPresenter
 
 if TYPE_CHECKING:
@@ -36,7 +36,7 @@ class NestedPresenter(RunPresenter):
     def remarks_on(cls, runs: Sequence[Result]) -> list[str]:
         return table_error.remarks(runs[0])
 
-    def method_panels(self, chosen: Chosen) -> Iterator[Panel]:
+    def method_panels(self, chosen: PlotSelection) -> Iterator[Panel]:
         """Yield the plot of the first chosen estimate's errors, and a scatter plot for each input."""
         errors = self.result.details.get("errors", {})
         name = next((name for name in chosen.numbers if name in errors), None)
@@ -70,7 +70,7 @@ def _error_panels(name: str, errors: Mapping[str, float | None]) -> Iterator[Pan
 
 def _draw_errors(name: str, parts: Mapping[str, float | None], axes: Axes) -> None:
     """Draw a labelled horizontal bar for each source of error."""
-    bars = axes.barh(list(parts), [abs(size or 0.0) for size in parts.values()], 0.55, color=INK)
+    bars = axes.barh(list(parts), [abs(size or 0.0) for size in parts.values()], 0.55, color=DATA_COLOUR)
     axes.bar_label(bars, list(map(_describe_size, parts.values())), padding=4)
     axes.set(xlabel=f"size, in units of {label(name)}", ylabel="source", xlim=(0, 1.3 * axes.get_xlim()[1]))
     axes.invert_yaxis()
@@ -85,5 +85,5 @@ def _describe_size(size: float | None) -> str:
 
 def _draw_response(name: str, points: list[float], output: str, values: list[float], axes: Axes) -> None:
     """Draw the inner estimates of ``output`` against the input ``name``."""
-    axes.plot(points, values, "o", color=INK, markersize=3, alpha=0.5, markeredgewidth=0)
+    axes.plot(points, values, "o", color=DATA_COLOUR, markersize=3, alpha=0.5, markeredgewidth=0)
     axes.set(xlabel=label(name), ylabel=f"inner estimate of {label(output, 16)}")

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distsim.errors import InputError
-from distsim.sampling.distributions import InputDistribution, is_discrete, quantile
+from distsim.sampling.distributions import InputDistribution, is_discrete, quantile_function
 from distsim.stats import Array, Columns
 
 _MAX_GAUSS_DIMENSIONS = 4  # beyond that, a grid has too few nodes along each axis
@@ -109,7 +109,7 @@ def points_and_weights(rule: str, outer: InputDistribution, points: int) -> tupl
     weights = _simpson_weights(points)
     if outer.marginals:
         ((name, prior),) = outer.marginals.items()
-        low, high = quantile(prior)(np.array([0.0, 1.0]))
+        low, high = quantile_function(prior)(np.array([0.0, 1.0]))
         z = np.linspace(low, high, points)
         with np.errstate(all="ignore"):
             inset = _END_INSET * (high - low)

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from distsim.engine.stages.sampler import Sampler, Span
+from distsim.engine.stages.sampler import RowRange, Sampler
 from distsim.experiments.nested import layers, outer_points, quadrature, transforms
 from distsim.experiments.nested.catalogue import QuantileThreshold, RequestedEstimates, build_catalogue
 from distsim.experiments.nested.design import QUADRATURE_RULES, NestedDesign, NestedMethod
@@ -20,7 +20,7 @@ from distsim.inputs.expressions import Formula
 from distsim.models.guard import Guard
 from distsim.models.model import Model
 from distsim.models.outputs import Names, Rows
-from distsim.sampling.distributions import Draws, InputDistribution
+from distsim.sampling.distributions import EmpiricalDistribution, InputDistribution
 from distsim.sampling.streams import Streams
 from distsim.stats import Array, Columns
 
@@ -40,40 +40,40 @@ class NestedSampler(Sampler[NestedDesign]):
         self.method = method
         self._transforms_by_outputs: dict[Names, dict[str, Formula]] = {}
 
-    def data(self) -> dict[str, object]:
+    def input_data(self) -> dict[str, object]:
         outer = self.outer
-        return {"outer": [outer.columns, outer.weights]} if isinstance(outer, Draws) else {}
+        return {"outer": [outer.columns, outer.weights]} if isinstance(outer, EmpiricalDistribution) else {}
 
-    def rows(self, span: Span[NestedDesign], guard: Guard) -> Rows:
+    def rows(self, row_range: RowRange[NestedDesign], guard: Guard) -> Rows:
         """Run the inner model at the outer points of this range, and return their rows."""
-        inputs, weights = self._inputs_and_weights(span)
+        inputs, weights = self._inputs_and_weights(row_range)
         # With transforms, the run's names are those of the transforms, and not of the model's outputs.
-        outputs = None if self.requested.transforms else span.names
-        runs = InnerRuns(self.model, inputs, self.outer.passed, span.start, outputs, guard)
-        if plan := span.setting.refinement:
-            assert span.names is not None  # a uniform stage always comes first
-            catalogue = build_catalogue(self.requested, span.names)
-            results = sample_adaptively(span, plan, catalogue, runs, self._expanded_transforms)
+        outputs = None if self.requested.transforms else row_range.names
+        runs = InnerRuns(self.model, inputs, self.outer.model_input_names, row_range.start, outputs, guard)
+        if plan := row_range.setting.refinement:
+            assert row_range.names is not None  # a uniform stage always comes first
+            catalogue = build_catalogue(self.requested, row_range.names)
+            results = sample_adaptively(row_range, plan, catalogue, runs, self._expanded_transforms)
         else:
-            results = self._sample_uniformly(span, runs)
+            results = self._sample_uniformly(row_range, runs)
         if results is None or runs.names is None:
             return runs.rows(None, np.empty((0, len(weights))))
         transform_names = tuple(self._expanded_transforms(runs.names, runs))
         rows = runs.rows(transform_names or runs.names, results.rows)
-        if span.keep:
+        if row_range.keep:
             inner = dict(zip(runs.names, results.inner, strict=True))
             transformed = dict(zip(transform_names, results.transformed, strict=False))
-            rows.kept = _kept_columns(span.setting, inputs, weights, results.efforts, inner, transformed)
+            rows.kept = _kept_columns(row_range.setting, inputs, weights, results.efforts, inner, transformed)
         return rows
 
-    def _sample_uniformly(self, span: Span[NestedDesign], runs: InnerRuns) -> PointResults | None:
+    def _sample_uniformly(self, row_range: RowRange[NestedDesign], runs: InnerRuns) -> PointResults | None:
         """Make the same inner runs at every point. Return None if none of them told the outputs' names."""
-        design, count = span.setting, runs.count
-        indices = _stream_indices(span)
+        design, count = row_range.setting, runs.count
+        indices = _stream_indices(row_range)
         # `runs.count` shrinks if a failure ends the task early.
         run_outputs = [
             runs.run(streams, indices, t, np.arange(runs.count))
-            for streams, t in _runs_at_a_point(design, span.seed)
+            for streams, t in _runs_at_a_point(design, row_range.seed)
             if runs.count
         ]
         outputs = runs.names
@@ -88,7 +88,7 @@ class NestedSampler(Sampler[NestedDesign]):
             values = transforms.apply(formulas, outputs, inner, runs.params_at(slice(None)))
             runs.fail_transforms(transforms.find_non_finite(values, outputs, inner))
         rows = layers.from_runs(values, design, self.method).stacked()
-        kept = layers.from_runs(inner, design, self.method).estimate if span.keep else rows
+        kept = layers.from_runs(inner, design, self.method).estimate if row_range.keep else rows
         # A row begins with the estimates of the transforms.
         return PointResults(rows, np.full(count, design.effort), inner=kept, transformed=rows)
 
@@ -98,36 +98,41 @@ class NestedSampler(Sampler[NestedDesign]):
             formulas = transforms.by_entry(self.requested.transforms, outputs, runs.params_at(slice(0)))
             thresholds = build_catalogue(self.requested, tuple(formulas)).thresholds
             names = [threshold.name for threshold in thresholds if isinstance(threshold, QuantileThreshold)]
-            curves.single(names, (*outputs, *formulas), "output or transform in quantiles or shortfall:")
+            curves.require_single_numbers(
+                names, (*outputs, *formulas), "output or transform in quantiles or shortfall:"
+            )
             self._transforms_by_outputs[outputs] = formulas
         return self._transforms_by_outputs.get(outputs, {})
 
-    def _inputs_and_weights(self, span: Span[NestedDesign]) -> tuple[Columns, Array]:
+    def _inputs_and_weights(self, row_range: RowRange[NestedDesign]) -> tuple[Columns, Array]:
         """Return the inputs at each outer point of this range, and the point's weight."""
-        design, outer = span.setting, self.outer
-        start, stop = span.start, span.stop
-        if isinstance(outer, Draws) and design.point_rule == "table":
+        design, outer = row_range.setting, self.outer
+        start, stop = row_range.start, row_range.stop
+        if isinstance(outer, EmpiricalDistribution) and design.point_rule == "table":
             rows = np.arange(start, stop) % outer.rows
             return outer.take(rows), outer.weights[rows] / design.randomizations
         if design.point_rule in QUADRATURE_RULES:
             inputs, weights = quadrature.points_and_weights(design.point_rule, outer, design.points)
             return {name: column[start:stop] for name, column in inputs.items()}, weights[start:stop]
-        return self._inputs_from_uniforms(span), np.full(stop - start, design.weight)
+        return self._inputs_from_uniforms(row_range), np.full(stop - start, design.weight)
 
-    def _inputs_from_uniforms(self, span: Span[NestedDesign]) -> Columns:
+    def _inputs_from_uniforms(self, row_range: RowRange[NestedDesign]) -> Columns:
         """Map this range's points from the unit cube to the inputs."""
-        design, outer = span.setting, self.outer
+        design, outer = row_range.setting, self.outer
 
         def between(start: int, stop: int) -> Columns:
-            return outer.at(outer_points.uniforms(design, span.seed, outer.dimension, start, stop))
+            return outer.at(outer_points.uniforms(design, row_range.seed, outer.dimension, start, stop))
 
-        if not outer.block:
-            return between(span.start, span.stop)
+        if not outer.fixed_block_size:
+            return between(row_range.start, row_range.stop)
         # This distribution must be called on the same blocks of points, however the tasks are cut.
-        first = span.start - span.start % outer.block
-        end = design.points or span.stop + outer.block
-        blocks = [between(at, min(at + outer.block, end)) for at in range(first, span.stop, outer.block)]
-        wanted = slice(span.start - first, span.stop - first)
+        first = row_range.start - row_range.start % outer.fixed_block_size
+        end = design.points or row_range.stop + outer.fixed_block_size
+        blocks = [
+            between(at, min(at + outer.fixed_block_size, end))
+            for at in range(first, row_range.stop, outer.fixed_block_size)
+        ]
+        wanted = slice(row_range.start - first, row_range.stop - first)
         return {name: np.concatenate([block[name] for block in blocks])[wanted] for name in blocks[0]}
 
 
@@ -141,14 +146,14 @@ def _runs_at_a_point(design: NestedDesign, seed: int) -> Iterator[tuple[Streams,
         yield from ((streams, t) for t in design.efforts)
 
 
-def _stream_indices(span: Span[NestedDesign]) -> Array:
+def _stream_indices(row_range: RowRange[NestedDesign]) -> Array:
     """Return the index of each point's stream.
 
     The randomizations are interleaved, so that scenarios of different sizes still have common random numbers
     within each randomization.
     """
-    design = span.setting
-    rows = np.arange(span.start, span.stop)
+    design = row_range.setting
+    rows = np.arange(row_range.start, row_range.stop)
     if not design.randomizations:
         return rows
     return rows % design.size * design.randomizations + rows // design.size

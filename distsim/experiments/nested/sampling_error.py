@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsim.engine.stages.evidence import Sample
+from distsim.engine.stages.evidence import StageSample
 from distsim.experiments.nested import layers, quadrature
 from distsim.experiments.nested.design import RANDOMIZED_RULES, WEIGHTED_RULES, NestedDesign
-from distsim.sampling.distributions import Draws, InputDistribution
+from distsim.sampling.distributions import EmpiricalDistribution, InputDistribution
 from distsim.stats import Array, randomizations
 from distsim.stats.batches import Batches
 
@@ -40,17 +40,17 @@ class SamplingError(NamedTuple):
     quadrature_bias: Array  # the integration error of a quadrature rule, and otherwise 0
 
 
-def estimate(sample: Sample[NestedDesign], outer: InputDistribution) -> SamplingError | None:
+def estimate(sample: StageSample[NestedDesign], outer: InputDistribution) -> SamplingError | None:
     """Return the stage's mean and sampling error, or None if its points so far give no estimate."""
     design, batches = sample.setting, sample.summary.batches
-    is_finished = sample.taken >= design.points
+    is_finished = sample.row_count >= design.points
     needs_all_points = design.point_rule in WEIGHTED_RULES or design.is_plain_sequence
     if not sample.summary.moments.n or (needs_all_points and not is_finished):
         return None
     if batches and design.point_rule in WEIGHTED_RULES:
         return _from_weighted_points(sample, outer, batches)
     if batches and design.point_rule in RANDOMIZED_RULES:
-        count = len(batches.n) if is_finished else sample.taken // design.size
+        count = len(batches.n) if is_finished else sample.row_count // design.size
         is_enough = is_finished or count >= MIN_FINISHED_RANDOMIZATIONS
         if not is_enough and design.stage_index:
             return None  # the earlier stages give a better answer
@@ -59,17 +59,17 @@ def estimate(sample: Sample[NestedDesign], outer: InputDistribution) -> Sampling
     return _from_independent_points(sample)
 
 
-def _estimate_count(sample: Sample[NestedDesign]) -> int:
+def _estimate_count(sample: StageSample[NestedDesign]) -> int:
     """Return the number of estimates, which is the width of one layer of a row."""
     return sample.layout.width // layers.count(sample.setting)
 
 
-def _keeps_covariance(sample: Sample[NestedDesign]) -> bool:
+def _keeps_covariance(sample: StageSample[NestedDesign]) -> bool:
     """Return whether the covariance of the estimates is needed, or is cheap enough to keep anyway."""
     return bool(sample.layout.covaried) or _estimate_count(sample) <= _MAX_ESTIMATES_WITH_COVARIANCE
 
 
-def _from_independent_points(sample: Sample[NestedDesign]) -> SamplingError:
+def _from_independent_points(sample: StageSample[NestedDesign]) -> SamplingError:
     """Treat the points as independent. For a rule with too few randomizations, this errs on the wide side."""
     moments, batches, basis = sample.summary.moments, sample.summary.batches, sample.layout.basis
     width, n = _estimate_count(sample), moments.n
@@ -90,7 +90,9 @@ def _from_independent_points(sample: Sample[NestedDesign]) -> SamplingError:
     )
 
 
-def _from_residuals(sample: Sample[NestedDesign], mean: Array, residuals: Array, df: float) -> SamplingError:
+def _from_residuals(
+    sample: StageSample[NestedDesign], mean: Array, residuals: Array, df: float
+) -> SamplingError:
     """Build the error from ``residuals``, of shape (row width, k), whose mean square is the variance."""
     width = _estimate_count(sample)
     count = max(residuals.shape[1], 1)
@@ -107,7 +109,7 @@ def _from_residuals(sample: Sample[NestedDesign], mean: Array, residuals: Array,
     )
 
 
-def _from_randomizations(sample: Sample[NestedDesign], counts: Array, means: Array) -> SamplingError:
+def _from_randomizations(sample: StageSample[NestedDesign], counts: Array, means: Array) -> SamplingError:
     """Use the spread of ``means``, which has a column for each randomization or block of a plain sequence."""
     means = means[:, counts > 0]
     counts = counts[counts > 0]
@@ -122,12 +124,12 @@ def _from_randomizations(sample: Sample[NestedDesign], counts: Array, means: Arr
 
 
 def _from_weighted_points(
-    sample: Sample[NestedDesign], outer: InputDistribution, points: Batches
+    sample: StageSample[NestedDesign], outer: InputDistribution, points: Batches
 ) -> SamplingError:
     """Take the weighted mean of single points. The weights of those that failed go to the others."""
     design = sample.setting
     succeeded = points.n > 0
-    if isinstance(outer, Draws):
+    if isinstance(outer, EmpiricalDistribution):
         weights = np.tile(outer.weights, design.randomizations) * succeeded
     else:
         weights = quadrature.points_and_weights(design.point_rule, outer, design.points)[1] * succeeded
@@ -135,7 +137,7 @@ def _from_weighted_points(
     origin = points.mean[:, [succeeded.argmax()]]  # measured from one of the points, a constant stays exact
     mean = origin[:, 0] + ((points.mean - origin) * weights).sum(axis=1)
     centred = np.where(succeeded, points.mean - mean[:, None], 0.0)
-    if isinstance(outer, Draws):
+    if isinstance(outer, EmpiricalDistribution):
         residuals, df = _residuals_of_passes(design, weights, centred, int(succeeded.sum()))
         return _from_residuals(sample, mean, residuals, df)
     residuals, df, bias = quadrature.estimate_error(design.point_rule, outer, weights, centred)

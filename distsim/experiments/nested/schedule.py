@@ -12,10 +12,9 @@ from typing import NamedTuple
 
 from distsim.engine import stopping
 from distsim.engine.analysis import Analysis, SpecialCases
-from distsim.engine.rule import Rule
-from distsim.engine.stages.evidence import Evidence, Finished
-from distsim.engine.stages.previews import MOST_PREVIEWED
-from distsim.engine.stages.stage import Cost, Looks, Stage
+from distsim.engine.rule import StoppingRule
+from distsim.engine.stages.evidence import MAX_PREVIEW_POINTS, Evidence, FinishedStages
+from distsim.engine.stages.stage import InterimAnalyses, RowCost, Stage
 from distsim.experiments.nested import mean_findings
 from distsim.experiments.nested.catalogue import NestedCatalogue
 from distsim.experiments.nested.design import QUADRATURE_RULES, NestedDesign, NestedMethod, UserSplit
@@ -58,7 +57,7 @@ class _CostByKind(NamedTuple):
     uniform: float
     adaptive: float
 
-    def left(self, rule: Rule) -> float:
+    def left(self, rule: StoppingRule) -> float:
         """Return what is left of the run's budget."""
         return rule.whole_budget_left(self.uniform + self.adaptive)
 
@@ -69,14 +68,14 @@ class NestedSchedule(NamedTuple):
     method: NestedMethod
     outer: InputDistribution
     evidence: NestedEvidence
-    rule: Rule
+    rule: StoppingRule
     catalogue: NestedCatalogue | None  # None until the outputs' names are known
 
     def next_uniform_stage(self, split: UserSplit) -> Stage[NestedDesign] | None:
         """Return the next stage of a run that has no adaptive stages, or None if it is over."""
         finished = self.evidence.finished
         results, _ = split_by_kind(*finished.results)
-        uniform = Finished(results, *finished[1:])
+        uniform = FinishedStages(results, *finished[1:])
         if split.m or split.t:
             design = FixedSplitPlanner(split, self.method, self.outer, self.rule).next_design(uniform)
         else:
@@ -99,7 +98,9 @@ class NestedSchedule(NamedTuple):
 
         uniform_rule = None if is_all_steps else self._uniform_rule(spent, analyse)
         if uniform_rule:
-            uniform_only = Finished(uniform, len(uniform), finished.rows, finished.successes, uniform_cost)
+            uniform_only = FinishedStages(
+                uniform, len(uniform), finished.rows, finished.successes, uniform_cost
+            )
             tails = catalogue.tails if catalogue else ()
             if design := self._plan_uniform(uniform_only, uniform_rule, excluded=tails):
                 return self._uniform_stage(design._replace(tails_are_adaptive=True))
@@ -119,10 +120,10 @@ class NestedSchedule(NamedTuple):
         catalogue = self.catalogue
         if not catalogue:
             return ()
-        return catalogue.underlying(self.rule.choose(catalogue.default_targets, catalogue.names))
+        return catalogue.underlying(self.rule.resolve_targets(catalogue.default_targets, catalogue.names))
 
     def _plan_uniform(
-        self, finished: Finished[UniformStageEstimate], rule: Rule, excluded: Names
+        self, finished: FinishedStages[UniformStageEstimate], rule: StoppingRule, excluded: Names
     ) -> NestedDesign | None:
         """Plan a uniform stage within the limits of ``rule``, for the targets that are not ``excluded``."""
         names = self.evidence.names or ()
@@ -130,14 +131,14 @@ class NestedSchedule(NamedTuple):
         if not means:
             means = [name for name in names if name not in excluded]
         special = SpecialCases(unvaried=mean_findings.unvaried(names, finished.results))
-        ignored = stopping.excused(self.rule, Analysis(targets=tuple(means), special=special))
+        ignored = stopping.exempt_targets(self.rule, Analysis(targets=tuple(means), special=special))
         if not self.rule.sequential:
             # A plain budget keeps searching for a rare event in a constant output, but not all along a curve.
-            ignored = {name for name in ignored if curves.entry(name)}
-        targets = [curves.places(names)[name] for name in means if name not in ignored]
+            ignored = {name for name in ignored if curves.parse_entry(name)}
+        targets = [curves.index_by_name(names)[name] for name in means if name not in ignored]
         return UniformPlanner(self.method, self.outer, finished, targets).next_design(rule)
 
-    def _uniform_rule(self, spent: _CostByKind, analyse: Callable[[], Analysis]) -> Rule | None:
+    def _uniform_rule(self, spent: _CostByKind, analyse: Callable[[], Analysis]) -> StoppingRule | None:
         """Return the stopping rule with only the uniform stages' budget, or None if it is not their turn."""
         rule = self.rule
         share = self._uniform_share()
@@ -172,7 +173,7 @@ class NestedSchedule(NamedTuple):
         is_starved = min(spent) <= _MINOR_SHARE / 2 * total
         both_have_targets = share == _EQUAL_SHARE
         if catalogue and both_have_targets and self.rule.sequential and not is_starved:
-            furthest = stopping.judge(self.rule, analyse()).furthest
+            furthest = stopping.check_tolerance(self.rule, analyse()).furthest
             needed = catalogue.underlying([furthest]) if furthest else ()
             is_uniform = {name not in catalogue.tails for name in needed}
             if len(is_uniform) == 1:  # the target furthest from its tolerance needs only one kind
@@ -197,12 +198,12 @@ class NestedSchedule(NamedTuple):
             design = design._replace(weight=1 / design.points)
         preview_stride = 1
         if design.point_rule in QUADRATURE_RULES:  # its points come in order, and the plot must span them all
-            preview_stride = -(-design.points // MOST_PREVIEWED)
+            preview_stride = -(-design.points // MAX_PREVIEW_POINTS)
         return Stage(
             self._numbered(design),
             rows=design.points or None,
-            cost=Cost(per_row=design.point_cost),
-            looks=_interim_analyses(design),
+            cost=RowCost(per_row=design.point_cost),
+            interim_analyses=_interim_analyses(design),
             preview_stride=preview_stride,
             notes=tuple(notes),
         )
@@ -212,15 +213,19 @@ class NestedSchedule(NamedTuple):
         return Stage(
             self._numbered(design)._replace(tails_are_adaptive=True),
             rows=design.points,
-            cost=Cost(per_row=point_cost, output="effort", per_failure=point_cost, column=POINT_COLUMNS.cost),
-            looks=Looks.NEVER,
+            cost=RowCost(
+                per_row=point_cost, output="effort", per_failure=point_cost, column=POINT_COLUMNS.cost
+            ),
+            interim_analyses=InterimAnalyses.NEVER,
             preview_stride=1,
             notes=tuple(self.outer.notes),
         )
 
 
-def _interim_analyses(design: NestedDesign) -> Looks:
+def _interim_analyses(design: NestedDesign) -> InterimAnalyses:
     """Return how often to analyse a stage in progress. Only independent points may stop at any count."""
     if design.point_rule == "iid" and (design.split.m or design.split.t):
-        return Looks.REGULAR
-    return Looks.SPARSE if design.randomizations and not design.replicated else Looks.NEVER
+        return InterimAnalyses.REGULAR
+    return (
+        InterimAnalyses.SPARSE if design.randomizations and not design.replicated else InterimAnalyses.NEVER
+    )

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from distsim.engine.stages import summary
-from distsim.engine.stages.evidence import Sample
-from distsim.engine.stages.summary import Layout
+from distsim.engine.stages.evidence import StageSample
+from distsim.engine.stages.summary import SummaryLayout
 from distsim.errors import InputError
 from distsim.experiments.nested import extrapolation, layers, sampling_error
 from distsim.experiments.nested.design import RANDOMIZED_RULES, WEIGHTED_RULES, NestedDesign, NestedMethod
@@ -19,7 +19,7 @@ from distsim.experiments.nested.layers import InnerNoise
 from distsim.experiments.shared import heavy_tails
 from distsim.inputs import curves
 from distsim.models.outputs import Names
-from distsim.sampling.distributions import Draws, InputDistribution
+from distsim.sampling.distributions import EmpiricalDistribution, InputDistribution
 from distsim.stats import Array, bands, tails
 
 # A plain sequence is cut into at most this many blocks, which stand in for randomizations. This is a
@@ -52,28 +52,34 @@ class UniformStageEstimate(NamedTuple):
         return self.n * self.design.point_cost
 
 
-def layout(design: NestedDesign, names: Names, joint: bool, has_derived: bool) -> Layout:
+def layout(design: NestedDesign, names: Names, joint: bool, has_derived: bool) -> SummaryLayout:
     """Return what to keep of the rows: their moments, and the batch means that the point rule needs."""
-    if joint and len(names) > summary.MOST_JOINT:
+    if joint and len(names) > summary.MAX_COVARIED_OUTPUTS:
         raise InputError(
-            f"joint=True takes at most {summary.MOST_JOINT:,} outputs. Choose fewer with outputs=[...]."
+            f"joint=True takes at most {summary.MAX_COVARIED_OUTPUTS:,} outputs. Choose fewer with "
+            "outputs=[...]."
         )
     width = len(names) * layers.count(design)
     covaried = tuple(range(len(names))) if joint else ()
-    moments = Layout(width, covaried=covaried, leaf=summary.leaf_for(width), tails=heavy_tails.watched(names))
+    moments = SummaryLayout(
+        width,
+        covaried=covaried,
+        leaf_size=summary.leaf_size_for(width),
+        tails=heavy_tails.monitored_outputs(names),
+    )
     if design.point_rule in WEIGHTED_RULES:
         return moments._replace(batch_size=1)
     if design.is_plain_sequence:
-        return moments._replace(most_batches=_SEQUENCE_BLOCKS)
+        return moments._replace(max_batches=_SEQUENCE_BLOCKS)
     if design.point_rule in RANDOMIZED_RULES:
         return moments._replace(batch_size=design.size)
-    if has_derived or curves.among(names):  # these need to know how the estimates err together
-        return moments._replace(most_batches=bands.MOST_UNITS)
+    if has_derived or curves.entries_by_curve(names):  # these need to know how the estimates err together
+        return moments._replace(max_batches=bands.MAX_BAND_RESIDUALS)
     return moments
 
 
 def estimate_stage(
-    sample: Sample[NestedDesign], method: NestedMethod, outer: InputDistribution
+    sample: StageSample[NestedDesign], method: NestedMethod, outer: InputDistribution
 ) -> UniformStageEstimate | None:
     """Return the stage's results, or None if its points so far give no estimate."""
     error = sampling_error.estimate(sample, outer)
@@ -106,20 +112,22 @@ def estimate_stage(
         noise=layers.unstack(moments.mean, design).noise,
         tail_indices=_tail_indices(sample, shapes.kurtosis, outer),
     )
-    if mean.noise and isinstance(outer, Draws) and design.point_rule == "table":
+    if mean.noise and isinstance(outer, EmpiricalDistribution) and design.point_rule == "table":
         return _with_inner_noise_only(stage, mean.noise.estimate_variance(design.efforts, method), outer)
     return stage
 
 
-def _tail_indices(sample: Sample[NestedDesign], kurtosis: Array, outer: InputDistribution) -> Array:
+def _tail_indices(sample: StageSample[NestedDesign], kurtosis: Array, outer: InputDistribution) -> Array:
     """Return each estimate's tail index where its variance may be infinite, and NaN elsewhere."""
     indices = np.full(len(sample.names), np.nan)
     moments = sample.summary.moments
     # A heavy-tailed input lowers the evidence that a warning needs, unless some input is multivariate.
     expects_heavy_tail = bool(outer.marginals) and outer.has_heavy_tail()
-    evidence_needed = tails.SLIGHT if expects_heavy_tail else tails.STRONG
+    evidence_needed = tails.SLIGHT_EVIDENCE if expects_heavy_tail else tails.STRONG_EVIDENCE
     for j, extremes in zip(sample.layout.tails, sample.summary.extremes, strict=True):
-        indices[j] = tails.heavy_index(extremes, moments.n, moments.mean[j], kurtosis[j], evidence_needed)
+        indices[j] = tails.heavy_tail_index(
+            extremes, moments.n, moments.mean[j], kurtosis[j], evidence_needed
+        )
     return indices
 
 
@@ -129,12 +137,14 @@ def _correlation(covariance: Array) -> Array:
     return np.asarray(covariance / np.maximum(np.outer(scale, scale), 1e-300))
 
 
-def _with_inner_noise_only(stage: UniformStageEstimate, noise: Array, table: Draws) -> UniformStageEstimate:
+def _with_inner_noise_only(
+    stage: UniformStageEstimate, noise: Array, table: EmpiricalDistribution
+) -> UniformStageEstimate:
     """Replace the variance of a replicated pass over a whole table, which has no outer error.
 
     ``noise`` is the variance of one replicate, so the mean of two has the variance noise * sum(w**2) / 2.
     """
-    squared_weights = table.squared_masses
+    squared_weights = table.collision_probability
     df = max(squared_weights**2 / float((table.weights**4).sum()) / 2, 1.0)
     return stage._replace(
         variance=noise * squared_weights / 2, df=df, variance_of_variance=np.full(len(noise), 2 / df)

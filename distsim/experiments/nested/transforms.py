@@ -21,14 +21,14 @@ def by_entry(formulas: Mapping[str, Formula], outputs: Names, params: Params) ->
 
     If the model has only one output, a transform may call it by any name that is not among ``params``.
     """
-    first_output, *other_outputs = curves.outputs(outputs)
+    first_output, *other_outputs = curves.entries_by_output(outputs)
     renamed = dict(formulas)
     if not other_outputs:
         for name, formula in formulas.items():
-            unknown = [x for x in formula.names if x not in params and not curves.meaning(x, outputs)]
-            if len(unknown) == 1 and first_output not in formula.names and not curves.entry(unknown[0]):
-                renamed[name] = formula.of(first_output if x in unknown else x for x in formula.names)
-    return expressions.by_entry(renamed, outputs)
+            unknown = [x for x in formula.names if x not in params and not curves.selected_by(x, outputs)]
+            if len(unknown) == 1 and first_output not in formula.names and not curves.parse_entry(unknown[0]):
+                renamed[name] = formula.with_names(first_output if x in unknown else x for x in formula.names)
+    return expressions.expand_curve_formulas(renamed, outputs)
 
 
 def apply(formulas: Mapping[str, Formula], outputs: Names, runs: Array, params: Params) -> Array:
@@ -49,10 +49,11 @@ def _apply_to_entries(formulas: list[Formula], outputs: Names, variables: Params
     first = formulas[0]
     shape = variables[outputs[0]].shape
     if unknown := [name for name in first.names if name not in variables]:
-        raise curves.unknown(unknown[0], tuple(variables), f"name in {first.label}:")
+        raise curves.unknown_name_error(unknown[0], tuple(variables), f"name in {first.label}:")
     if not first.names:
         raise InputError(
-            f"{first.label} uses no output. Write it in terms of {checks.listing(curves.outputs(outputs))}."
+            f"{first.label} uses no output. Write it in terms of "
+            f"{checks.quoted_list(curves.entries_by_output(outputs))}."
         )
     arguments = np.empty((len(first.names), len(formulas), *shape))
     try:
@@ -74,5 +75,5 @@ def find_non_finite(values: Array, outputs: Names, runs: Array) -> Iterator[tupl
         replicate, effort, j = np.argwhere(~is_finite[..., point])[0]
         kind = "NaN" if np.isnan(values[replicate, effort, j, point]) else "infinity"
         inner = zip(outputs, runs[replicate, effort, :, point], strict=True)
-        arguments = checks.joined([f"{name}={value:.6g}" for name, value in inner])
+        arguments = checks.join_truncated([f"{name}={value:.6g}" for name, value in inner])
         yield point, f"the transform gave {kind} for the inner estimate {arguments}"

@@ -27,13 +27,13 @@ def add_bands(
     by_jackknife: bool,
 ) -> None:
     """Fill in ``analysis.bands``. ``linearized`` has the derived values as combinations of the outputs."""
-    entries_by_curve = curves.among(catalogue.names)
+    entries_by_curve = curves.entries_by_curve(catalogue.names)
     batch_means = fit.batches
     if not entries_by_curve or batch_means is None or not fit.n:
         return
     # Antithetic pairs and the scenarios of a sweep keep more batches than a band needs. Joining them also
     # gives a scenario the band that it would have in a run of its own.
-    while len(batch_means.n) > bands.MOST_UNITS:
+    while len(batch_means.n) > bands.MAX_BAND_RESIDUALS:
         batch_means = batches.doubled(batch_means)
     influences = fit.influences(batch_means)
 
@@ -58,7 +58,7 @@ def add_bands(
     curve_length = {name: len(entries) for entries in entries_by_curve.values() for name in entries}
     for name, _, sketch, quantile_level in quantile_sketches(fit.sample):
         if name in curve_length:
-            confidence = bands.sidak(level.confidence, curve_length[name])
+            confidence = bands.sidak_level(level.confidence, curve_length[name])
             analysis.bands[name] = quantiles.estimate(sketch, quantile_level, confidence)
 
 

@@ -19,11 +19,11 @@ import numpy as np
 
 from distsim.engine.stages import summary
 from distsim.experiments.replications.fit import LinearCombination, MeansFit
-from distsim.experiments.shared import curved, means
+from distsim.experiments.shared import fieller, means
 from distsim.inputs.expressions import Formula
 from distsim.stats import jackknife
 from distsim.stats.intervals import ConfidenceLevel, Estimate
-from distsim.stats.moments import Shape
+from distsim.stats.moments import DistributionShape
 
 _NOTABLE_BIAS = 0.5  # standard errors, which cost a 95% interval three percentage points of coverage
 
@@ -44,10 +44,10 @@ class _Linearization(NamedTuple):
 
     value: float  # f(m)
     combination: LinearCombination  # the gradient's weights, with those on any control variates
-    shape: Shape  # the variance, skewness and kurtosis of that combination in one replication
+    shape: DistributionShape  # the variance, skewness and kurtosis of that combination in one replication
     defined_count: int  # the fewest replications in which one of its outputs is defined
     bias: float
-    expanded: curved.Curve  # for Fieller's interval
+    expanded: fieller.ExpandedFormula  # for Fieller's interval
 
     @property
     def is_constant(self) -> bool:
@@ -63,7 +63,9 @@ def estimate(
         return linear
     method = _by_jackknife if by_jackknife else _by_delta_method
     outcome = method(formula, fit, linear, level)
-    final_estimate, stop_blocker = curved.followed(linear.expanded, outcome.estimate, level, by_jackknife)
+    final_estimate, stop_blocker = fieller.choose_interval(
+        linear.expanded, outcome.estimate, level, by_jackknife
+    )
     return outcome._replace(
         estimate=final_estimate, warning=stop_blocker or outcome.warning, blocks_stop=stop_blocker is not None
     )
@@ -71,7 +73,7 @@ def estimate(
 
 def _linearize(formula: Formula, fit: MeansFit) -> _Linearization | str:
     """Expand the formula at the estimated means, or return a message that says why that is impossible."""
-    arguments = means.columns(formula, fit.sample.names)
+    arguments = means.argument_columns(formula, fit.sample.names)
     count = int(fit.counts[arguments].min())
     if not count:
         return f"{formula.label} has no value, since an output that it uses was never defined."
@@ -85,12 +87,14 @@ def _linearize(formula: Formula, fit: MeansFit) -> _Linearization | str:
     # The terms are added in the outputs' order, so that the order of the arguments changes no bit.
     weights = (expansion.gradient[:, None] * adjustment)[np.argsort(arguments)].sum(axis=0)
     combination = LinearCombination(outputs, weights)
-    covariance = means.quadratic(adjustment, output_covariance)
+    covariance = means.quadratic_form(adjustment, output_covariance)
     bias = jackknife.second_order_bias(expansion.hessian, covariance, fit.n)
     moments = fit.sample.summary.moments
     one_signed = bool(((moments.low[arguments] >= 0) | (moments.high[arguments] <= 0)).all())
     covariance_of_means = covariance * fit.inflation / fit.n
-    expanded = curved.Curve(formula, fit.mean[arguments], expansion, covariance_of_means, one_signed)
+    expanded = fieller.ExpandedFormula(
+        formula, fit.mean[arguments], expansion, covariance_of_means, one_signed
+    )
     return _Linearization(expansion.value, combination, fit.shape(combination), count, bias, expanded)
 
 
@@ -117,10 +121,10 @@ def _by_jackknife(
     source = "summary" if fit.n > 1 else None
     # Leaving out one replication needs plain means of independent replications that define every argument.
     are_plain_means = fit is fit.as_independent and not fit.controls and linear.defined_count == fit.n
-    if are_plain_means and fit.n > 1 and fit.sample.rows is not None:
-        arguments = means.columns(formula, fit.sample.names)
-        rows = summary.successes(fit.sample.rows)[arguments]
-        exact = jackknife.exact(formula.on_arrays, rows, fit.mean[arguments], linear.value)
+    if are_plain_means and fit.n > 1 and fit.sample.raw_rows is not None:
+        arguments = means.argument_columns(formula, fit.sample.names)
+        rows = summary.successful_rows(fit.sample.raw_rows)[arguments]
+        exact = jackknife.delete_one(formula.on_arrays, rows, fit.mean[arguments], linear.value)
         if isfinite(exact.variance):
             bias, variance = exact.bias, exact.variance
             source = "exact"

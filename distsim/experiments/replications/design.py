@@ -14,9 +14,8 @@ run to that count would have given.
 
 from typing import NamedTuple
 
-from distsim.engine.common_schemas import BATCHES
-from distsim.engine.schema import ARRAY, FLAG, attribute, optional, record
-from distsim.engine.stages.estimator import Schemas
+from distsim.engine.schema import ARRAY, BATCHES, FLAG, attribute, optional, record
+from distsim.engine.stages.estimator import StageSchemas
 from distsim.sampling import RANDOMIZATIONS
 from distsim.stats import Array
 from distsim.stats.batches import Batches
@@ -27,7 +26,7 @@ PILOT_ROWS = 1024  # enough to fit some hundreds of weights, and to tell a gain 
 PILOT_LEFT_OUT_FROM = RANDOMIZATIONS * PILOT_ROWS
 
 
-class Design(NamedTuple):
+class ReplicationSetting(NamedTuple):
     """The setting that the sampler is told. Every sampling scheme but Sobol's keeps the defaults."""
 
     is_after_pilot: bool = False
@@ -44,21 +43,21 @@ class Design(NamedTuple):
         return (PILOT_ROWS, PILOT_LEFT_OUT_FROM) if self.is_after_pilot else ()
 
 
-class Pilot(NamedTuple):
+class SobolPilotResult(NamedTuple):
     """The record that a run on Sobol points keeps of its first rows."""
 
-    next_setting: Design  # for the rows after them
+    next_setting: ReplicationSetting  # for the rows after them
     randomization_means: Batches | None = None  # of those rows, if they served as a pilot
     rows: Array | None = None  # in a scenario of a sweep, the first of them, with shape (outputs, rows)
 
 
 # A checkpoint stores both records. The keywords are its keys.
-_SETTING_SCHEMA = record("sobol design", Design, is_after_pilot=FLAG, direction=optional(ARRAY))
+_SETTING_SCHEMA = record("sobol design", ReplicationSetting, is_after_pilot=FLAG, direction=optional(ARRAY))
 _PILOT_SCHEMA = record(
     "sobol pilot",
-    Pilot,
+    SobolPilotResult,
     design=attribute("next_setting", _SETTING_SCHEMA),
     sets=attribute("randomization_means", optional(BATCHES)),
     rows=optional(ARRAY),
 )
-SCHEMAS = Schemas(_SETTING_SCHEMA, _PILOT_SCHEMA)
+SCHEMAS = StageSchemas(_SETTING_SCHEMA, _PILOT_SCHEMA)

@@ -17,18 +17,18 @@ from math import inf
 import numpy as np
 
 from distsim.engine.analysis import Analysis, Convergence, EstimateTable, Pairing
-from distsim.engine.policies import AnalysisNeeds, FailurePolicy, OwnLimit
-from distsim.engine.rule import Rule
+from distsim.engine.policies import AnalysisNeeds, FailurePolicy, IntrinsicLimit
+from distsim.engine.rule import StoppingRule
 from distsim.engine.stages import summary
 from distsim.engine.stages.estimator import Estimator
-from distsim.engine.stages.evidence import Evidence, Sample
-from distsim.engine.stages.stage import Cost, Stage
-from distsim.engine.stages.summary import Layout
+from distsim.engine.stages.evidence import Evidence, StageSample
+from distsim.engine.stages.stage import RowCost, Stage
+from distsim.engine.stages.summary import SummaryLayout
 from distsim.errors import InputError
 from distsim.experiments.replications import derived
-from distsim.experiments.replications.catalogue import OutputOptions, ReplicationCatalogue, of
+from distsim.experiments.replications.catalogue import OutputOptions, ReplicationCatalogue, build_catalogue
 from distsim.experiments.replications.curve_bands import add_bands
-from distsim.experiments.replications.design import Design, Pilot
+from distsim.experiments.replications.design import ReplicationSetting, SobolPilotResult
 from distsim.experiments.replications.fit import (
     LinearCombination,
     Linearizations,
@@ -41,10 +41,10 @@ from distsim.experiments.shared import heavy_tails, means
 from distsim.inputs import curves
 from distsim.models.model import CPU
 from distsim.models.outputs import Names
-from distsim.sampling.schemes.base import Scheme
-from distsim.stats import Array, bands, foresight, quantiles
+from distsim.sampling.schemes.base import SamplingScheme
+from distsim.stats import Array, bands, quantiles, stopping_bound
 from distsim.stats.intervals import ConfidenceLevel, Estimate
-from distsim.stats.products import Group
+from distsim.stats.products import OutputIndices
 
 # The work for a full covariance matrix grows with the square of the outputs. With more than this many, only
 # the covariances that are needed are tracked.
@@ -60,75 +60,75 @@ _MISSING_OUTPUT_ADVICE = (
     "the others with outputs=[...]."
 )
 
-ReplicationEvidence = Evidence[Design, Pilot]
+ReplicationEvidence = Evidence[ReplicationSetting, SobolPilotResult]
 
 
 @dataclass(frozen=True)
-class SampleMeans(Estimator[Design, Pilot]):
+class SampleMeans(Estimator[ReplicationSetting, SobolPilotResult]):
     """The estimator of means, derived values and quantiles from independent replications."""
 
-    wanted: OutputOptions
+    options: OutputOptions
     jackknife: bool  # whether to remove the bias of derived values
-    cost: Cost  # of one replication
-    scheme: Scheme  # of sampling
+    cost: RowCost  # of one replication
+    scheme: SamplingScheme  # of sampling
     seed_count: float = inf  # how many seeds the user gave, after which the run ends
     # These caches save time at each interim analysis and in each scenario of a sweep, and change no result.
     _catalogues: dict[Names, ReplicationCatalogue] = field(default_factory=dict)
-    _layouts: dict[Hashable, Layout] = field(default_factory=dict)
+    _layouts: dict[Hashable, SummaryLayout] = field(default_factory=dict)
 
-    failure_policy = FailurePolicy(cure_for_missing=_MISSING_OUTPUT_ADVICE)
+    failure_policy = FailurePolicy(missing_output_advice=_MISSING_OUTPUT_ADVICE)
 
     @cached_property
-    def own_limit(self) -> OwnLimit:
-        return OwnLimit(ends_by_itself=self.seed_count < inf, max_count=self.seed_count)
+    def intrinsic_limit(self) -> IntrinsicLimit:
+        return IntrinsicLimit(ends_by_itself=self.seed_count < inf, max_count=self.seed_count)
 
     @cached_property
     def analysis_needs(self) -> AnalysisNeeds:
-        return AnalysisNeeds(batch_means=False, user_code=bool(self.wanted.derived))
+        return AnalysisNeeds(batch_means=False, user_code=bool(self.options.derived))
 
     def _catalogue(self, outputs: Names) -> ReplicationCatalogue:
         if outputs not in self._catalogues:
-            self._catalogues[outputs] = of(self.wanted, outputs)
+            self._catalogues[outputs] = build_catalogue(self.options, outputs)
         return self._catalogues[outputs]
 
-    def _targets(self, outputs: Names, rule: Rule) -> Names:
+    def _targets(self, outputs: Names, rule: StoppingRule) -> Names:
         """Return the estimates that the rule's tolerance applies to. Raise InputError for an unknown one."""
         catalogue = self._catalogue(outputs)
-        return rule.choose(catalogue.default_targets, catalogue.names)
+        return rule.resolve_targets(catalogue.default_targets, catalogue.names)
 
-    def next_stage(self, evidence: ReplicationEvidence, rule: Rule) -> Stage[Design]:
+    def next_stage(self, evidence: ReplicationEvidence, rule: StoppingRule) -> Stage[ReplicationSetting]:
         notes = (_CPU_BUDGET_WARNING,) if self.cost.output == CPU and rule.budget else ()
-        return Stage(Design(), cost=self.cost, histograms=True, notes=notes)
+        return Stage(ReplicationSetting(), cost=self.cost, histograms=True, notes=notes)
 
-    def layout(self, setting: Design, names: Names, rule: Rule) -> Layout:
-        key = (names, rule.targets, rule.with_own_tolerance, rule.joint)
+    def layout(self, setting: ReplicationSetting, names: Names, rule: StoppingRule) -> SummaryLayout:
+        key = (names, rule.targets, rule.names_with_tolerance, rule.joint)
         if key not in self._layouts:
             self._layouts[key] = self._build_layout(names, rule)
         return self._layouts[key]
 
-    def _build_layout(self, names: Names, rule: Rule) -> Layout:
+    def _build_layout(self, names: Names, rule: StoppingRule) -> SummaryLayout:
         """Return what the engine must keep of rows with these outputs."""
         catalogue = self._catalogue(names)
         targets = self._targets(names, rule)
         width = len(names)
         # The skewness and kurtosis of a combination need the joint moments of its outputs. A derived value is
         # such a combination, and with control variates so is every output.
-        controls = [names.index(name) for name in self.wanted.controls]
-        combinations = [means.columns(formula, names) for formula in catalogue.derived.values()]
+        controls = [names.index(name) for name in self.options.controls]
+        combinations = [means.argument_columns(formula, names) for formula in catalogue.derived.values()]
         if controls:
             combinations += [[j] for j in range(width)]
-        return Layout(
+        return SummaryLayout(
             width,
             groups=tuple(tuple(sorted({*outputs, *controls})) for outputs in combinations),
             covaried=self._covariance_columns(names, targets, rule.joint),
             quantiles=catalogue.quantiles,
-            most_batches=bands.MOST_UNITS if curves.among(catalogue.names) else 0,
-            leaf=summary.leaf_for(width, exact_jackknife=self.jackknife),
+            max_batches=bands.MAX_BAND_RESIDUALS if curves.entries_by_curve(catalogue.names) else 0,
+            leaf_size=summary.leaf_size_for(width, exact_jackknife=self.jackknife),
             undefined=catalogue.undefined,
-            tails=heavy_tails.watched(names),
+            tails=heavy_tails.monitored_outputs(names),
         )
 
-    def _covariance_columns(self, names: Names, targets: Names, is_joint: bool) -> Group:
+    def _covariance_columns(self, names: Names, targets: Names, is_joint: bool) -> OutputIndices:
         """Return the outputs whose covariances are all tracked. Of many, only a joint region needs any."""
         max_full = _MAX_FULL_COVARIANCE_IF_JOINT if is_joint else _MAX_FULL_COVARIANCE
         if len(names) <= max_full:
@@ -139,26 +139,26 @@ class SampleMeans(Estimator[Design, Pilot]):
         used: set[str] = set()
         for target in targets:
             used.update(formulas[target].names if target in formulas else [target])
-        if len(used) > summary.MOST_JOINT:
+        if len(used) > summary.MAX_COVARIED_OUTPUTS:
             raise InputError(
-                f"joint=True takes at most {summary.MOST_JOINT:,} outputs. Name fewer in targets."
+                f"joint=True takes at most {summary.MAX_COVARIED_OUTPUTS:,} outputs. Name fewer in targets."
             )
-        columns = curves.places(names)
-        return tuple(sorted(columns[name] for name in used.union(self.wanted.controls) if name in columns))
+        columns = curves.index_by_name(names)
+        return tuple(sorted(columns[name] for name in used.union(self.options.controls) if name in columns))
 
-    def estimate(self, evidence: ReplicationEvidence, rule: Rule) -> Analysis:
+    def estimate(self, evidence: ReplicationEvidence, rule: StoppingRule) -> Analysis:
         """Return the analysis of the replications so far."""
         sample = evidence.sample
         if sample is None:
             return Analysis(cost=evidence.cost)
         catalogue = self._catalogue(sample.names)
         fit = self._fit(sample, evidence)
-        level = rule.confidence_level._replace(has_few_clusters=fit.has_few_randomizations)
+        level = rule.confidence_level._replace(has_few_randomizations=fit.has_few_randomizations)
         is_wide = len(sample.names) > _MAX_ONE_BY_ONE
         estimates = EstimateTable(catalogue.names) if is_wide else dict.fromkeys(catalogue.names, Estimate())
         analysis = Analysis(
             estimates,
-            rule.choose(catalogue.default_targets, catalogue.names),
+            rule.resolve_targets(catalogue.default_targets, catalogue.names),
             n=fit.n,
             cost=evidence.cost,
             df=fit.df(fit.n),
@@ -176,15 +176,15 @@ class SampleMeans(Estimator[Design, Pilot]):
         if evidence.paired and fit.batches is not None:
             names = (*sample.names, *linearized)
             analysis.pairing.batches = fit.batches_by_estimate(fit.influences(fit.batches), linearized, names)
-        if evidence.ending:
+        if evidence.stop_reason:
             add_bands(analysis, fit, catalogue, linearized, level, self.jackknife)
             self._add_final_details(analysis, fit, evidence, rule)
             analysis.warnings += tail_warnings(analysis, fit.as_independent, linearized, rule.sequential)
         self._add_scheme_results(analysis, fit, linearized, evidence, rule)
         return analysis
 
-    def _fit(self, sample: Sample[Design], evidence: ReplicationEvidence) -> MeansFit:
-        return fit_means(sample, self.wanted.controls)
+    def _fit(self, sample: StageSample[ReplicationSetting], evidence: ReplicationEvidence) -> MeansFit:
+        return fit_means(sample, self.options.controls)
 
     def _add_scheme_results(
         self,
@@ -192,14 +192,14 @@ class SampleMeans(Estimator[Design, Pilot]):
         fit: MeansFit,
         linearized: Linearizations,
         evidence: ReplicationEvidence,
-        rule: Rule,
+        rule: StoppingRule,
     ) -> None:
         """Add the parts of an analysis that depend on the sampling scheme.
 
         For plain means of independent rows, that is a count before which no tolerance can be met, so that the
         runner may skip the interim analyses until then.
         """
-        options = self.wanted
+        options = self.options
         are_plain_means = not (options.controls or options.derived or options.undefined.names or rule.joint)
         if rule.sequential and are_plain_means and fit.n:
             earliest_stop = _earliest_stop(analysis.targets[:_MAX_ONE_BY_ONE], fit, rule)
@@ -241,12 +241,12 @@ class SampleMeans(Estimator[Design, Pilot]):
             if counts:
                 analysis.counts[name] = min(counts)
             if isinstance(outcome, str):  # it has no value, and this says why
-                if curves.entry(name) and unvaried.issuperset(formula.names):
+                if curves.parse_entry(name) and unvaried.issuperset(formula.names):
                     unvaried.add(name)  # such as 0 / 0 at the start of a curve, which needs no warning
                     continue
                 warnings.setdefault(formula.label, outcome)
                 was_ever_defined = analysis.counts.get(name, 1) > 0
-                if was_ever_defined and name in curves.places(analysis.targets):
+                if was_ever_defined and name in curves.index_by_name(analysis.targets):
                     analysis.block_stop(outcome)
                 continue
             analysis.estimates[name] = outcome.estimate
@@ -255,7 +255,7 @@ class SampleMeans(Estimator[Design, Pilot]):
                 unvaried.add(name)
             if outcome.warning:
                 warnings.setdefault(formula.label, outcome.warning)
-            if outcome.blocks_stop and name in curves.places(analysis.targets):
+            if outcome.blocks_stop and name in curves.index_by_name(analysis.targets):
                 analysis.block_stop(outcome.warning)
             # The run's jackknife is reported as exact only if every derived value's was.
             if outcome.jackknife and analysis.details.get("jackknife") != "summary":
@@ -264,7 +264,7 @@ class SampleMeans(Estimator[Design, Pilot]):
         return linearized
 
     def _add_final_details(
-        self, analysis: Analysis, fit: MeansFit, evidence: ReplicationEvidence, rule: Rule
+        self, analysis: Analysis, fit: MeansFit, evidence: ReplicationEvidence, rule: StoppingRule
     ) -> None:
         """Add the details, the histograms, and the warnings about too few replications."""
         sample = fit.sample
@@ -275,8 +275,8 @@ class SampleMeans(Estimator[Design, Pilot]):
             analysis.details["defined"] = analysis.counts
             if rare := [name for name in sample.names if analysis.counts.get(name, 2) < 2]:
                 analysis.warnings.append(
-                    f"{curves.listing(rare)} was defined in fewer than two replications, so it has no "
-                    "interval. If it is only rare, run longer. A tolerance waits for it if it is named in "
+                    f"{curves.abbreviated_list(rare)} was defined in fewer than two replications, so it has "
+                    "no interval. If it is only rare, run longer. A tolerance waits for it if it is named in "
                     "targets."
                 )
         elif fit.n > 1 and len(covaried) > 1:
@@ -285,29 +285,31 @@ class SampleMeans(Estimator[Design, Pilot]):
         histograms = evidence.previews.histograms
         if histograms is not None:
             analysis.figures["histograms"] = {name: bins._asdict() for name, bins in histograms.items()}
-        if evidence.ending == "budget" and not sample.taken:
+        if evidence.stop_reason == "budget" and not sample.row_count:
             analysis.warnings.append(
                 f"The budget of {rule.budget:g} is too small for even the first replication, so there is no "
                 'estimate. Raise it, or set overrun="finish_first".'
             )
-        if sample.taken == self.seed_count < (rule.n or 0):
+        if sample.row_count == self.seed_count < (rule.n or 0):
             analysis.warnings.append(
-                f"The {sample.taken:,} seeds ran out before n={rule.n:,}. Give more seeds."
+                f"The {sample.row_count:,} seeds ran out before n={rule.n:,}. Give more seeds."
             )
 
 
-def _needed_estimates(analysis: Analysis, evidence: ReplicationEvidence, rule: Rule) -> Container[str]:
+def _needed_estimates(
+    analysis: Analysis, evidence: ReplicationEvidence, rule: StoppingRule
+) -> Container[str]:
     """Return the names for which this analysis must compute a derived value or a quantile.
 
     Those are expensive. So if there are many, an interim analysis has only what the trace and the rule use.
     """
-    if evidence.ending or evidence.paired or len(analysis.estimates) <= _MAX_ONE_BY_ONE:
+    if evidence.stop_reason or evidence.paired or len(analysis.estimates) <= _MAX_ONE_BY_ONE:
         return analysis.estimates
     targets = analysis.targets if rule.sequential or rule.joint else analysis.targets[:1]
-    return {*analysis.traced(), *targets}
+    return {*analysis.traced_names(), *targets}
 
 
-def _earliest_stop(targets: Names, fit: MeansFit, rule: Rule) -> float:
+def _earliest_stop(targets: Names, fit: MeansFit, rule: StoppingRule) -> float:
     """Return a count before which some target's mean cannot meet its tolerance, whatever rows may come."""
     moments = fit.sample.summary.moments
     earliest = 0.0
@@ -316,10 +318,12 @@ def _earliest_stop(targets: Names, fit: MeansFit, rule: Rule) -> float:
             continue
         j = fit.columns[name]
         sum_of_squares = fit.output_shape(j).variance * (moments.n - 1)
-        so_far = foresight.SoFar(
+        so_far = stopping_bound.SampleSoFar(
             moments.n, float(moments.mean[j]), sum_of_squares, float(moments.low[j]), float(moments.high[j])
         )
-        earliest = max(earliest, foresight.least_count(so_far, *rule.tolerances(name), rule.confidence))
+        earliest = max(
+            earliest, stopping_bound.min_rows_needed(so_far, *rule.tolerances(name), rule.confidence)
+        )
     return earliest
 
 
@@ -335,8 +339,8 @@ def _explain_missing_stderrs(analysis: Analysis, fit: MeansFit, outputs: list[in
             out_of_range.append(names[j])
     if out_of_range:
         analysis.warnings.append(
-            f"The variance of {curves.listing(out_of_range)} is beyond the range of a float. Rescale that "
-            "output."
+            f"The variance of {curves.abbreviated_list(out_of_range)} is beyond the range of a float. "
+            "Rescale that output."
         )
 
 
@@ -359,11 +363,14 @@ def _target_covariance(
                 return None
             target_weights[[position[j] for j in combination.outputs]] = combination.weights
     covariance = fit.covariance(covaried) if covaried else np.zeros((0, 0))
-    return means.quadratic(weights, covariance) * fit.inflation / max(fit.n, 1)
+    return means.quadratic_form(weights, covariance) * fit.inflation / max(fit.n, 1)
 
 
 def _add_quantiles(
-    analysis: Analysis, sample: Sample[Design], needed: Container[str], level: ConfidenceLevel
+    analysis: Analysis,
+    sample: StageSample[ReplicationSetting],
+    needed: Container[str],
+    level: ConfidenceLevel,
 ) -> None:
     """Add the estimates of the ``needed`` quantiles, and warn of those that have no interval yet."""
     without_interval = []
@@ -380,6 +387,6 @@ def _add_quantiles(
             without_interval.append(name)
     if without_interval:
         analysis.warnings.append(
-            f"{curves.listing(without_interval)} has no interval: too few replications lie beyond it. Run "
-            "more."
+            f"{curves.abbreviated_list(without_interval)} has no interval: too few replications lie beyond "
+            "it. Run more."
         )

@@ -8,11 +8,11 @@ import numpy as np
 
 from distsim import kinds
 from distsim._types import UserFunction
-from distsim.engine.stages.runner import Staged
-from distsim.engine.stages.stage import Cost
+from distsim.engine.stages.runner import StagedProcedure
+from distsim.engine.stages.stage import RowCost
 from distsim.errors import InputError
 from distsim.experiments.replications.catalogue import OutputOptions
-from distsim.experiments.replications.design import Design, Pilot
+from distsim.experiments.replications.design import ReplicationSetting, SobolPilotResult
 from distsim.experiments.replications.estimator import SampleMeans
 from distsim.experiments.replications.presenter import ReplicationsPresenter
 from distsim.experiments.replications.randomized_estimators import AntitheticMeans, PointSetMeans
@@ -22,16 +22,16 @@ from distsim.experiments.shared.base import Experiment, check_cost
 from distsim.experiments.shared.binding import bind_replications
 from distsim.inputs import checks, job_values
 from distsim.models.model import CPU, Model
-from distsim.models.outputs import Undefined
-from distsim.models.params import one_for_the_pool
+from distsim.models.outputs import UndefinedOutputs
+from distsim.models.params import make_once_per_pool
 from distsim.sampling import schemes
-from distsim.sampling.schemes.base import ErrorUnits, Scheme
+from distsim.sampling.schemes.base import ErrorUnits, SamplingScheme
 
 # The estimator depends on what is independent under the sampling scheme.
 _ESTIMATORS = {
     ErrorUnits.ROWS: SampleMeans,
-    ErrorUnits.GROUPS: AntitheticMeans,
-    ErrorUnits.RANDOMIZATIONS: PointSetMeans,
+    ErrorUnits.CONSECUTIVE_RANDOMIZATIONS: AntitheticMeans,
+    ErrorUnits.INTERLEAVED_RANDOMIZATIONS: PointSetMeans,
 }
 
 
@@ -115,8 +115,8 @@ class Replications(Experiment):
         checks.choice("overrun", self.overrun, ("drop", "finish", "finish_first"))
         checks.choice("sampling", self.sampling, schemes.NAMES)
         check_cost(self.cost)
-        means.formulas(self.derived)
-        self._set("quantiles", checks.levels("quantiles", self.quantiles))
+        means.parse_formulas(self.derived)
+        self._set("quantiles", checks.quantile_levels("quantiles", self.quantiles))
         controls = checks.mapping("controls", self.controls, '{"service": 1.0}')
         for name, mean in controls.items():
             controls[name] = checks.number(f"The mean of control {name!r}", mean)
@@ -127,11 +127,11 @@ class Replications(Experiment):
         if self.seeds is not None:
             self._set("seeds", _checked_seeds(self.seeds))
 
-    def _procedure(self) -> Staged[Design, Pilot]:
+    def _procedure(self) -> StagedProcedure[ReplicationSetting, SobolPilotResult]:
         """Bind the model, check that it suits the options, and return the sampler and the estimator."""
-        estimator = one_for_the_pool(("estimator",), self._estimator)  # a sweep's scenarios share one
+        estimator = make_once_per_pool(("estimator",), self._estimator)  # a sweep's scenarios share one
         timed = self.cost == CPU
-        undefined = estimator.wanted.undefined
+        undefined = estimator.options.undefined
         model = bind_replications(self.model, self._params, self.vectorized, self.outputs, timed, undefined)
         model.signature.check(self._params)
         if self.seeds is not None and (self.vectorized or not model.signature.seeded):
@@ -141,11 +141,11 @@ class Replications(Experiment):
             )
         if estimator.scheme.uniforms:
             self._check_sampling(model)
-        return Staged(ReplicationSampler(model, estimator.scheme, self.seeds), estimator)
+        return StagedProcedure(ReplicationSampler(model, estimator.scheme, self.seeds), estimator)
 
     @property
-    def _scheme(self) -> Scheme:
-        return schemes.named(self.sampling)
+    def _scheme(self) -> SamplingScheme:
+        return schemes.by_name(self.sampling)
 
     def _check_sampling(self, model: Model) -> None:
         """Raise InputError if antithetic or Sobol points cannot reach this form of model."""
@@ -168,11 +168,13 @@ class Replications(Experiment):
         controls = self.controls or {}
         always_defined = (*controls, self.cost) if self.cost else tuple(controls)
         undefined_names = True if self.undefined is True else tuple(self.undefined or ())
-        undefined = Undefined(undefined_names, never=always_defined)
+        undefined = UndefinedOutputs(undefined_names, never=always_defined)
         return _ESTIMATORS[self._scheme.error_units](
-            OutputOptions(means.formulas(self.derived), self.quantiles or {}, controls, self.cost, undefined),
+            OutputOptions(
+                means.parse_formulas(self.derived), self.quantiles or {}, controls, self.cost, undefined
+            ),
             jackknife=self.jackknife,
-            cost=Cost(output=self.cost, overrun=self.overrun),
+            cost=RowCost(output=self.cost, overrun=self.overrun),
             scheme=self._scheme,
             seed_count=inf if self.seeds is None else len(self.seeds),
         )
@@ -189,15 +191,15 @@ def _checked_seeds(value: object) -> Sequence[int]:
         seeds = value
         least, greatest = sorted((value[0], value[-1]))
     else:
-        seeds = tuple(checks.count("Each seed", seed, least=0) for seed in value)
+        seeds = tuple(checks.count("Each seed", seed, minimum=0) for seed in value)
         least, greatest = min(seeds), max(seeds)
     if least < 0 or greatest >= 2**63:  # the sampler holds them as 64-bit integers
         raise InputError(
             "Each seed must be from 0 up, and below 2**63. For larger ones, look them up in the model."
         )
-    if not isinstance(seeds, range) and (repeated := checks.repeated(seeds)):
+    if not isinstance(seeds, range) and (repeated := checks.duplicates(seeds)):
         raise InputError(
-            f"seeds has {checks.listing(repeated)} more than once, which would count one replication twice. "
-            "Give each seed once."
+            f"seeds has {checks.quoted_list(repeated)} more than once, which would count one replication "
+            "twice. Give each seed once."
         )
     return seeds

@@ -21,15 +21,15 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from distsim.engine.stages.evidence import Sample
-from distsim.experiments.replications.design import Design
+from distsim.engine.stages.evidence import StageSample
+from distsim.experiments.replications.design import ReplicationSetting
 from distsim.experiments.shared import means
 from distsim.inputs import checks, curves
 from distsim.stats import Array, counts, intervals
 from distsim.stats.batches import Batches
 from distsim.stats.intervals import ConfidenceLevel, Estimate
-from distsim.stats.moments import Basis, Shape, Shapes
-from distsim.stats.quantiles import Sketch
+from distsim.stats.moments import DistributionShape, DistributionShapes, MomentBasis
+from distsim.stats.quantiles import QuantileSketch
 
 _SINGULAR_EIGENVALUE = 1e-10  # of the controls' correlation matrix; a smaller one is only rounding error
 # The controls' given means are tested by n * D, which is about chi-square from this many replications on.
@@ -63,11 +63,11 @@ class ControlVariates(NamedTuple):
 class MeansFit:
     """The estimated means of the outputs of independent rows, with the moments that their intervals need.
 
-    A ``Shape`` is the variance, skewness and kurtosis of one row's value.
+    A ``DistributionShape`` is the variance, skewness and kurtosis of one row's value.
     """
 
-    sample: Sample[Design]
-    basis: Basis  # says which products of outputs the sample's moments hold, and reads them
+    sample: StageSample[ReplicationSetting]
+    basis: MomentBasis  # says which products of outputs the sample's moments hold, and reads them
     mean: Array  # of each output, adjusted by the controls
     counts: Array  # for each output, the rows in which it is defined
     controls: ControlVariates | None = None
@@ -89,7 +89,7 @@ class MeansFit:
     @cached_property
     def columns(self) -> Mapping[str, int]:
         """Return the column of each output, by name."""
-        return curves.places(self.sample.names)
+        return curves.index_by_name(self.sample.names)
 
     @property
     def as_independent(self) -> "MeansFit":
@@ -130,27 +130,32 @@ class MeansFit:
         """Return the combination behind an output, or behind one of the ``linearized`` derived values."""
         return linearized.get(name) or self.output_combination(self.columns[name])
 
-    def shape(self, combination: LinearCombination) -> Shape:
+    def shape(self, combination: LinearCombination) -> DistributionShape:
         """Return the variance, skewness and kurtosis of this combination in one row."""
         return self.basis.combination(self.sample.summary.moments, combination.weights, combination.outputs)
 
-    def output_shape(self, j: int) -> Shape:
+    def output_shape(self, j: int) -> DistributionShape:
         """Return the shape of output j, less its regression on any controls."""
         if self.controls:
             return self.shape(self.output_combination(j))
         return self.basis.marginal(self.sample.summary.moments, j)
 
     @cached_property
-    def output_shapes(self) -> Shapes:
+    def output_shapes(self) -> DistributionShapes:
         """Return ``output_shape`` for all the outputs, as arrays."""
         if self.controls:
-            return Shapes(*np.array([self.output_shape(j) for j in range(len(self.mean))]).T)
+            return DistributionShapes(*np.array([self.output_shape(j) for j in range(len(self.mean))]).T)
         return self.basis.marginals(self.sample.summary.moments)
 
     # Intervals
 
     def interval(
-        self, value: float, shape: Shape, count: int, level: ConfidenceLevel, variance: float | None = None
+        self,
+        value: float,
+        shape: DistributionShape,
+        count: int,
+        level: ConfidenceLevel,
+        variance: float | None = None,
     ) -> Estimate:
         """Return Student's interval, with the skewness correction, for a mean of rows of this shape.
 
@@ -174,7 +179,7 @@ class MeansFit:
         estimate = self.interval(float(self.mean[j]), self.output_shape(j), int(self.counts[j]), level)
         if self.controls or moments.low[j] != 0 or not estimate.stderr:
             return estimate
-        if counts.is_left_alone(estimate, moments.high[j], level):
+        if counts.needs_no_adjustment(estimate, moments.high[j], level):
             return estimate
         figures = np.array([[estimate.value], [estimate.stderr], [estimate.low], [estimate.high]])
         return Estimate(*self._correct_for_counts(figures, [j], level)[:, 0].tolist())
@@ -183,7 +188,7 @@ class MeansFit:
         """Return the value, stderr, low and high of many outputs' means, with shape (4, outputs)."""
         n, shapes = self.n, self.output_shapes
         defined_counts = self.counts[outputs]
-        figures = intervals.many(
+        figures = intervals.interval_arrays(
             np.where(defined_counts, self.mean[outputs], np.nan),
             shapes.variance[outputs] * self.inflation / n,
             self.df(defined_counts),
@@ -202,7 +207,9 @@ class MeansFit:
         if not self.controls and is_count.any():
             defined_counts = self.counts[outputs][is_count]
             greatest = moments.high[outputs][is_count]
-            figures[2:, is_count] = counts.mended(figures[:, is_count], defined_counts, greatest, level)
+            figures[2:, is_count] = counts.adjusted_ends(
+                figures[:, is_count], defined_counts, greatest, level
+            )
         return figures
 
     # Batch means, for the bands of curves and for the paired differences of a sweep
@@ -235,7 +242,7 @@ class MeansFit:
         for name in names:
             if name in linearized or (name in columns and self.controls):
                 outputs, weights = self.combination(name, linearized)
-                by_name[name] = means.combined(influences, weights, outputs)
+                by_name[name] = means.combine_batches(influences, weights, outputs)
             elif name in columns:
                 first, size, n, mean, squares = influences
                 output = slice(columns[name], columns[name] + 1)
@@ -243,14 +250,16 @@ class MeansFit:
         return by_name
 
 
-def quantile_sketches(sample: Sample[Design]) -> Iterator[tuple[str, int, Sketch, float]]:
+def quantile_sketches(
+    sample: StageSample[ReplicationSetting],
+) -> Iterator[tuple[str, int, QuantileSketch, float]]:
     """Yield each quantile's name, its output's column, the sketch of that output, and its level."""
     for sketch, (j, levels) in zip(sample.summary.sketches, sample.layout.quantiles, strict=True):
         for level in levels:
             yield curves.quantile_name(sample.names[j], level), j, sketch, level
 
 
-def fit_means(sample: Sample[Design], known_means: Mapping[str, float]) -> MeansFit:
+def fit_means(sample: StageSample[ReplicationSetting], known_means: Mapping[str, float]) -> MeansFit:
     """Fit independent rows. The controls in ``known_means`` are used once there are enough rows for them."""
     moments, basis = sample.summary.moments, sample.layout.basis
     unadjusted = MeansFit(sample, basis, moments.mean, basis.counts(moments))
@@ -270,7 +279,7 @@ def _apply_controls(unadjusted: MeansFit, known_means: Mapping[str, float]) -> M
     covariance = unadjusted.covariance(varying, range(len(names)))
     slopes, inverse, rank = regress_on_controls(covariance, varying, all_controls)
     control_errors = unadjusted.mean[varying] - [known_means[names[j]] for j in varying]
-    squared_distance = float(means.quadratic(control_errors[None, :], inverse)[0, 0])
+    squared_distance = float(means.quadratic_form(control_errors[None, :], inverse)[0, 0])
     limit = _CHI_SQUARE_BASE + _CHI_SQUARE_PER_CONTROL * len(varying)
     if n >= MIN_N_TO_TEST_CONTROLS and n * squared_distance > limit:
         warnings.append(wrong_means_warning(known_means))
@@ -305,8 +314,8 @@ def regress_on_controls(
 def wrong_means_warning(known_means: Mapping[str, float]) -> str:
     """Return the warning that the controls' sample means contradict the means that the user gave."""
     return (
-        f"The sample means of the controls {checks.listing(known_means)} are far from the means given for "
-        "them. If those are wrong, so is every estimate: check them."
+        f"The sample means of the controls {checks.quoted_list(known_means)} are far from the means given "
+        "for them. If those are wrong, so is every estimate: check them."
     )
 
 
@@ -315,10 +324,10 @@ def _useless_control_warnings(fit: MeansFit, all_controls: list[int], varying: l
     names = fit.sample.names
     warnings = []
     if constant := [names[j] for j in all_controls if j not in varying]:
-        warnings.append(f"The control {checks.listing(constant)} did not vary, so it was not used.")
-    if varying and (collinear := intervals.dependent(fit.covariance(varying))):
+        warnings.append(f"The control {checks.quoted_list(constant)} did not vary, so it was not used.")
+    if varying and (collinear := intervals.collinear_variables(fit.covariance(varying))):
         warnings.append(
-            f"The controls {checks.listing(names[varying[k]] for k in collinear)} are collinear, so one adds "
-            "nothing. Leave it out, and check that their given means agree."
+            f"The controls {checks.quoted_list(names[varying[k]] for k in collinear)} are collinear, so one "
+            "adds nothing. Leave it out, and check that their given means agree."
         )
     return warnings

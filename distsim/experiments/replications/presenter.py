@@ -18,10 +18,10 @@ class ReplicationsPresenter(RunPresenter):
         ratios = [run.details["variance_ratio"] for run in runs if run.details.get("variance_ratio")]
         if not ratios:
             return []
-        least, most = (text.figure(float(f"{ratio:.2g}"), 2) for ratio in (min(ratios), max(ratios)))
+        least, most = (text.format_number(float(f"{ratio:.2g}"), 2) for ratio in (min(ratios), max(ratios)))
         gain = least if least == most else f"{least} to {most}"
         target = next(name for run in runs for name in run.targets if name in run.details["variance_ratios"])
-        scheme = schemes.named(runs[0]._stored("experiment")["sampling"])
+        scheme = schemes.by_name(runs[0]._stored("experiment")["sampling"])
         return [
             f"Independent replications would have {gain} times the variance of these {scheme.description}, "
             f"for {target}."

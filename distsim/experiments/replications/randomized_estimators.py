@@ -15,14 +15,20 @@ import numpy as np
 
 from distsim.engine.analysis import Analysis, Convergence
 from distsim.engine.policies import PlanDependsOn, SequentialPolicy
-from distsim.engine.rule import Rule
-from distsim.engine.stages.estimator import Schemas
-from distsim.engine.stages.evidence import Sample
+from distsim.engine.rule import StoppingRule
+from distsim.engine.stages.estimator import StageSchemas
+from distsim.engine.stages.evidence import StageSample
 from distsim.engine.stages.stage import Stage
-from distsim.engine.stages.summary import Layout
+from distsim.engine.stages.summary import SummaryLayout
 from distsim.errors import InputError
 from distsim.experiments.replications import pilot, variance_ratios
-from distsim.experiments.replications.design import PILOT_LEFT_OUT_FROM, PILOT_ROWS, SCHEMAS, Design, Pilot
+from distsim.experiments.replications.design import (
+    PILOT_LEFT_OUT_FROM,
+    PILOT_ROWS,
+    SCHEMAS,
+    ReplicationSetting,
+    SobolPilotResult,
+)
 from distsim.experiments.replications.estimator import ReplicationEvidence, SampleMeans
 from distsim.experiments.replications.fit import (
     LinearCombination,
@@ -53,15 +59,17 @@ _MAX_CONVERGENCE_RATE = 1.0  # the allowance for unobserved jumps shrinks like 1
 class RandomizedMeans(SampleMeans):
     """An estimator whose standard errors come from the spread among randomizations, and not among rows."""
 
-    def _randomization_means(self, sample: Sample[Design], evidence: ReplicationEvidence) -> Batches | None:
+    def _randomization_means(
+        self, sample: StageSample[ReplicationSetting], evidence: ReplicationEvidence
+    ) -> Batches | None:
         """Return the randomizations' means of the rows that the estimates are to rest on."""
         return sample.summary.batches
 
-    def _fit(self, sample: Sample[Design], evidence: ReplicationEvidence) -> MeansFit:
+    def _fit(self, sample: StageSample[ReplicationSetting], evidence: ReplicationEvidence) -> MeansFit:
         randomization_means = self._randomization_means(sample, evidence)
         if randomization_means is None or not randomization_means.n.any():
-            return fit_means(sample, self.wanted.controls)
-        return fit_randomizations(sample, randomization_means, self.wanted.controls)
+            return fit_means(sample, self.options.controls)
+        return fit_randomizations(sample, randomization_means, self.options.controls)
 
     def _add_scheme_results(
         self,
@@ -69,19 +77,19 @@ class RandomizedMeans(SampleMeans):
         fit: MeansFit,
         linearized: Linearizations,
         evidence: ReplicationEvidence,
-        rule: Rule,
+        rule: StoppingRule,
     ) -> None:
         """Add the rate of convergence that the first target's gain suggests, and at the end all the gains."""
         analysis.error_units = self.scheme.error_units
         if analysis.covariance is not None:  # its diagonal lacks the allowance for unobserved jumps
             variances = [(analysis.estimates[name].stderr or 0.0) ** 2 for name in analysis.targets]
             np.fill_diagonal(analysis.covariance, variances)
-        names = analysis.estimates if evidence.ending else analysis.targets[:1]
+        names = analysis.estimates if evidence.stop_reason else analysis.targets[:1]
         ratios = variance_ratios.measure(analysis, fit, linearized, names, rule.confidence)
         first_ratio = ratios.get(analysis.targets[0], 1.0) if analysis.targets else 1.0
         if first_ratio > 1 and analysis.n > RANDOMIZATIONS:
             analysis.convergence = Convergence(rate=self._convergence_rate(first_ratio, analysis.n))
-        if evidence.ending:
+        if evidence.stop_reason:
             variance_ratios.report(analysis, ratios, self.scheme)
 
     def _convergence_rate(self, variance_ratio: float, n: int) -> float:
@@ -93,13 +101,13 @@ class RandomizedMeans(SampleMeans):
 class AntitheticMeans(RandomizedMeans):
     """The estimator for antithetic pairs, or any scheme whose randomizations are a few consecutive rows."""
 
-    def _build_layout(self, names: Names, rule: Rule) -> Layout:
+    def _build_layout(self, names: Names, rule: StoppingRule) -> SummaryLayout:
         """Keep batch means that never split a pair, and as many as memory allows."""
         # This divides by the number of outputs, rounded up to a power of two.
         batches_that_fit = _MAX_KEPT_VALUES >> (len(names) - 1).bit_length()
-        max_batches = max(min(_MAX_PAIR_BATCHES, batches_that_fit), bands.MOST_UNITS)
+        max_batches = max(min(_MAX_PAIR_BATCHES, batches_that_fit), bands.MAX_BAND_RESIDUALS)
         layout = super()._build_layout(names, rule)
-        return layout._replace(most_batches=max_batches, together=self.scheme.group_size)
+        return layout._replace(max_batches=max_batches, rows_per_randomization=self.scheme.group_size)
 
 
 @dataclass(frozen=True)
@@ -111,20 +119,20 @@ class PointSetMeans(RandomizedMeans):
         analyses_per_doubling=_SOBOL_ANALYSES_PER_DOUBLING, max_projected_growth=_MAX_PROJECTED_GROWTH
     )
 
-    def schemas(self) -> Schemas[Design, Pilot]:
+    def schemas(self) -> StageSchemas[ReplicationSetting, SobolPilotResult]:
         return SCHEMAS
 
-    def next_stage(self, evidence: ReplicationEvidence, rule: Rule) -> Stage[Design]:
+    def next_stage(self, evidence: ReplicationEvidence, rule: StoppingRule) -> Stage[ReplicationSetting]:
         """Return the endless stage: first with a revision due, and then with the setting that that chose."""
         stage = super().next_stage(evidence, rule)
         if evidence.finished.results:
             return stage._replace(setting=evidence.finished.results[0].next_setting)
         return stage._replace(revised_at=PILOT_ROWS)
 
-    def layout(self, setting: Design, names: Names, rule: Rule) -> Layout:
+    def layout(self, setting: ReplicationSetting, names: Names, rule: StoppingRule) -> SummaryLayout:
         return super().layout(setting, names, rule)._replace(idle=setting.idle)
 
-    def _build_layout(self, names: Names, rule: Rule) -> Layout:
+    def _build_layout(self, names: Names, rule: StoppingRule) -> SummaryLayout:
         """Check the number of joint targets, and keep a mean for each randomization."""
         if rule.joint and len(self._targets(names, rule)) > _MAX_SOBOL_JOINT_TARGETS:
             raise InputError(
@@ -132,25 +140,29 @@ class PointSetMeans(RandomizedMeans):
                 f"targets, since the region comes from {RANDOMIZATIONS} sets of points. Name fewer in "
                 "targets, or leave joint out."
             )
-        return super()._build_layout(names, rule)._replace(most_batches=0, sets=RANDOMIZATIONS)
+        return super()._build_layout(names, rule)._replace(max_batches=0, randomizations=RANDOMIZATIONS)
 
-    def revision(self, evidence: ReplicationEvidence, rule: Rule, normals: Array | None) -> Pilot:
+    def revision_result(
+        self, evidence: ReplicationEvidence, rule: StoppingRule, normals: Array | None
+    ) -> SobolPilotResult:
         """Use the first rows as a pilot if that is possible, and return the setting for the later rows.
 
         ``normals`` has the rows' normal draws, or None if the model has too few. With very many
         outputs, the engine does not keep the rows, and there is no pilot either.
         """
         sample = evidence.sample
-        if sample is None or sample.rows is None:
-            return Pilot(Design())
-        kept_rows = _first_rows(sample.rows).copy() if evidence.paired else None
+        if sample is None or sample.raw_rows is None:
+            return SobolPilotResult(ReplicationSetting())
+        kept_rows = _first_rows(sample.raw_rows).copy() if evidence.paired else None
         if normals is None or not sample.summary.moments.n:
-            return Pilot(Design(), rows=kept_rows)
+            return SobolPilotResult(ReplicationSetting(), rows=kept_rows)
         targets = self._target_combinations(self._fit(sample, evidence), rule)
-        direction = pilot.choose_direction(normals, sample.rows, targets)
-        return Pilot(Design(is_after_pilot=True, direction=direction), sample.summary.batches, kept_rows)
+        direction = pilot.choose_direction(normals, sample.raw_rows, targets)
+        return SobolPilotResult(
+            ReplicationSetting(is_after_pilot=True, direction=direction), sample.summary.batches, kept_rows
+        )
 
-    def _target_combinations(self, fit: MeansFit, rule: Rule) -> list[LinearCombination]:
+    def _target_combinations(self, fit: MeansFit, rule: StoppingRule) -> list[LinearCombination]:
         """Return the combination behind each target that has a value. A quantile counts as its output."""
         targets = self._targets(fit.sample.names, rule)
         linearized = self._add_derived(Analysis(), fit, targets, rule.confidence_level)
@@ -161,21 +173,23 @@ class PointSetMeans(RandomizedMeans):
             if name in linearized or name in columns
         ]
 
-    def _randomization_means(self, sample: Sample[Design], evidence: ReplicationEvidence) -> Batches | None:
+    def _randomization_means(
+        self, sample: StageSample[ReplicationSetting], evidence: ReplicationEvidence
+    ) -> Batches | None:
         """Take the pilot's rows out of the means once the run is long enough, unless no others succeeded."""
         of_all_rows = sample.summary.batches
         of_pilot = _pilot_to_leave_out(evidence)
         if of_all_rows is None or of_pilot is None or of_all_rows.n.sum() == of_pilot.n.sum():
             return of_all_rows
-        return batches.merge_sets(of_all_rows, of_pilot, sign=-1)
+        return batches.merge_by_randomization(of_all_rows, of_pilot, sign=-1)
 
     def _add_final_details(
-        self, analysis: Analysis, fit: MeansFit, evidence: ReplicationEvidence, rule: Rule
+        self, analysis: Analysis, fit: MeansFit, evidence: ReplicationEvidence, rule: StoppingRule
     ) -> None:
         """Add the usual details, the number of rotated draws, and the rows that the means leave out."""
         super()._add_final_details(analysis, fit, evidence, rule)
         direction = fit.sample.setting.direction
-        is_past_pilot = fit.sample.taken > PILOT_ROWS
+        is_past_pilot = fit.sample.row_count > PILOT_ROWS
         analysis.details["rotated"] = len(direction) if direction is not None and is_past_pilot else 0
         analysis.details["pilot_left_out"] = PILOT_ROWS if _pilot_to_leave_out(evidence) else 0
 
@@ -185,11 +199,11 @@ class PointSetMeans(RandomizedMeans):
         fit: MeansFit,
         linearized: Linearizations,
         evidence: ReplicationEvidence,
-        rule: Rule,
+        rule: StoppingRule,
     ) -> None:
         """Add the errors of the first single rows too, from which a sweep sizes a difference's jumps."""
         super()._add_scheme_results(analysis, fit, linearized, evidence, rule)
-        rows = evidence.finished.results[0].rows if evidence.finished.results else fit.sample.rows
+        rows = evidence.finished.results[0].rows if evidence.finished.results else fit.sample.raw_rows
         if rows is not None:
             analysis.pairing.first_rows = {
                 name: pilot.row_influences(_first_rows(rows), fit.combination(name, linearized))
@@ -208,6 +222,6 @@ def _first_rows(rows: Array) -> Array:
 
 def _pilot_to_leave_out(evidence: ReplicationEvidence) -> Batches | None:
     """Return the randomizations' means of the pilot, if there was one and the estimates now leave it out."""
-    if evidence.sample is None or evidence.sample.taken < PILOT_LEFT_OUT_FROM:
+    if evidence.sample is None or evidence.sample.row_count < PILOT_LEFT_OUT_FROM:
         return None
     return evidence.finished.results[0].randomization_means

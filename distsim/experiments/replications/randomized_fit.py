@@ -20,8 +20,8 @@ from functools import cached_property
 
 import numpy as np
 
-from distsim.engine.stages.evidence import Sample
-from distsim.experiments.replications.design import Design
+from distsim.engine.stages.evidence import StageSample
+from distsim.experiments.replications.design import ReplicationSetting
 from distsim.experiments.replications.fit import (
     MIN_N_TO_TEST_CONTROLS,
     ControlVariates,
@@ -36,7 +36,7 @@ from distsim.sampling import RANDOMIZATIONS
 from distsim.stats import Array, counts, randomizations
 from distsim.stats.batches import Batches
 from distsim.stats.intervals import ConfidenceLevel
-from distsim.stats.moments import Shape, Shapes
+from distsim.stats.moments import DistributionShape, DistributionShapes
 from distsim.stats.randomizations import Randomizations
 
 # With 16 randomizations, a control misses its true mean by so many standard errors once in 20 million runs.
@@ -76,23 +76,23 @@ class RandomizedFit(MeansFit):
     def covariance(self, rows: Sequence[int], columns: Sequence[int] | None = None) -> Array:
         return self.pooled.covariance(rows, rows if columns is None else columns) * self.n
 
-    def shape(self, combination: LinearCombination) -> Shape:
+    def shape(self, combination: LinearCombination) -> DistributionShape:
         outputs, weights = combination
         errors = (self.pooled.errors[outputs] * weights[:, None]).sum(axis=0, keepdims=True)
-        row_shapes = Shapes(*np.array([self.as_independent.shape(combination)]).T)
-        return Shape(*(moment.item() for moment in self._equivalent_shapes(errors, row_shapes)))
+        row_shapes = DistributionShapes(*np.array([self.as_independent.shape(combination)]).T)
+        return DistributionShape(*(moment.item() for moment in self._equivalent_shapes(errors, row_shapes)))
 
-    def output_shape(self, j: int) -> Shape:
-        return Shape(*(moment[j].item() for moment in self.output_shapes))
+    def output_shape(self, j: int) -> DistributionShape:
+        return DistributionShape(*(moment[j].item() for moment in self.output_shapes))
 
     @cached_property
-    def output_shapes(self) -> Shapes:
+    def output_shapes(self) -> DistributionShapes:
         errors = self.pooled.errors
         if self.controls:
             errors = errors - np.einsum("jc,ck->jk", self.controls.slopes, errors[self.controls.outputs])
         return self._equivalent_shapes(errors, self.as_independent.output_shapes)
 
-    def _equivalent_shapes(self, errors: Array, row_shapes: Shapes) -> Shapes:
+    def _equivalent_shapes(self, errors: Array, row_shapes: DistributionShapes) -> DistributionShapes:
         """Return the moments of the equivalent independent rows, for some combinations of the outputs.
 
         ``errors`` has shape (combinations, randomizations). ``row_shapes`` has their moments among the actual
@@ -102,11 +102,11 @@ class RandomizedFit(MeansFit):
         rows_per_randomization = self.n / self.pooled.size
         with np.errstate(over="ignore", invalid="ignore"):
             variance = np.where(row_shapes.variance > 0, measured.variance * self.n, row_shapes.variance)
-            floor = row_shapes.variance * randomizations.least_share(row_shapes.kurtosis, self.n)
+            floor = row_shapes.variance * randomizations.min_variance_share(row_shapes.kurtosis, self.n)
             variance = np.maximum(variance, floor)
         skewness = measured.skewness * rows_per_randomization**0.5
         skewness = randomizations.larger_skewness(skewness, row_shapes.skewness)
-        return Shapes(variance, skewness, 1 + (measured.kurtosis - 1) * rows_per_randomization)
+        return DistributionShapes(variance, skewness, 1 + (measured.kurtosis - 1) * rows_per_randomization)
 
     def _correct_for_counts(
         self, figures: Array, outputs: list[int] | slice, level: ConfidenceLevel
@@ -116,16 +116,16 @@ class RandomizedFit(MeansFit):
             return figures
         moments = self.sample.summary.moments
         variance = self.as_independent.output_shapes.variance[outputs] / self.n
-        is_proportion = counts.are_shares(
+        is_proportion = counts.are_proportions(
             moments.mean[outputs], variance, self.counts[outputs], moments.high[outputs]
         )
-        bounded = counts.bounded(figures[2], figures[3], is_proportion)
+        bounded = counts.clip_to_range(figures[2], figures[3], is_proportion)
         figures[2:] = np.where(moments.low[outputs] == 0, bounded, figures[2:])
         return figures
 
 
 def fit_randomizations(
-    sample: Sample[Design], randomization_means: Batches, known_means: Mapping[str, float]
+    sample: StageSample[ReplicationSetting], randomization_means: Batches, known_means: Mapping[str, float]
 ) -> RandomizedFit:
     """Fit the means of the randomizations, which may leave out some of the sample's rows.
 
@@ -160,7 +160,7 @@ def _apply_controls(
         # A control that every randomization balances exactly has no variance among them. A small share of the
         # rows' covariance then settles its slope.
         all_outputs = range(len(names))
-        share = randomizations.least_share(_NORMAL_KURTOSIS, n)
+        share = randomizations.min_variance_share(_NORMAL_KURTOSIS, n)
         row_covariance = unadjusted.as_independent.covariance(varying, all_outputs)
         covariance = unadjusted.covariance(varying, all_outputs) + share * row_covariance
         slopes, _, rank = regress_on_controls(

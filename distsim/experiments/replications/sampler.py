@@ -9,27 +9,27 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from distsim.engine.stages.sampler import Sampler, Span
+from distsim.engine.stages.sampler import RowRange, Sampler
 from distsim.errors import InputError
-from distsim.experiments.replications.design import PILOT_ROWS, Design
+from distsim.experiments.replications.design import PILOT_ROWS, ReplicationSetting
 from distsim.inputs import curves
 from distsim.models.calls import Calls
 from distsim.models.guard import Guard
 from distsim.models.model import Model
 from distsim.models.outputs import Rows
 from distsim.sampling import NORMAL, kernels
-from distsim.sampling.rng.points import Points, inverted
-from distsim.sampling.schemes.base import ErrorUnits, Scheme
+from distsim.sampling.rng.points import SchemePoints, invert_in_place
+from distsim.sampling.schemes.base import ErrorUnits, SamplingScheme
 from distsim.sampling.streams import Streams
 from distsim.stats import Array
 
 _MAX_CALLS_TO_FIND_NAMES = 24  # these nearly always show an output that one replication in five defines
 
 
-class ReplicationSampler(Sampler[Design]):
+class ReplicationSampler(Sampler[ReplicationSetting]):
     """The sampler whose row is the outputs of one replication."""
 
-    def __init__(self, model: Model, scheme: Scheme, seeds: Sequence[int] | None) -> None:
+    def __init__(self, model: Model, scheme: SamplingScheme, seeds: Sequence[int] | None) -> None:
         super().__init__(model)
         self.model = model
         self._scheme = scheme
@@ -45,85 +45,90 @@ class ReplicationSampler(Sampler[Design]):
         if self._scheme.uniforms:
             kernels.load()
 
-    def seeds(self) -> tuple[bool, Sequence[int] | None]:
+    def seed_info(self) -> tuple[bool, Sequence[int] | None]:
         """Return whether each replication gets an integer seed, and the user's own seeds if there are any."""
         return self.model.signature.seeded and not self.model.vectorized, self._seeds
 
-    def atom(self, setting: Design, index: int) -> tuple[int, int]:
-        return self.model.block_of(index)
+    def indivisible_block(self, setting: ReplicationSetting, index: int) -> tuple[int, int]:
+        return self.model.block_bounds(index)
 
-    def rows(self, span: Span[Design], guard: Guard) -> Rows:
+    def rows(self, row_range: RowRange[ReplicationSetting], guard: Guard) -> Rows:
         """Make the replications. The rows that complete a Sobol pilot also carry its normal draws."""
-        rows = self._evaluate(span, guard)
-        if span.start == 0 and self.model.undefined.names:
-            rows = self._settle_output_names(rows, span, guard)
+        rows = self._evaluate(row_range, guard)
+        if row_range.start == 0 and self.model.undefined.names:
+            rows = self._settle_output_names(rows, row_range, guard)
             self._check_undefined(rows)
-        has_pilot = self._scheme.error_units is ErrorUnits.RANDOMIZATIONS
-        completes_pilot = span.stop == PILOT_ROWS == span.start + rows.data.shape[1]
-        if has_pilot and completes_pilot and PILOT_ROWS - 1 not in guard.doomed:
-            rows.for_revision = self._pilot_normals(span, guard)
+        has_pilot = self._scheme.error_units is ErrorUnits.INTERLEAVED_RANDOMIZATIONS
+        completes_pilot = row_range.stop == PILOT_ROWS == row_range.start + rows.data.shape[1]
+        if has_pilot and completes_pilot and PILOT_ROWS - 1 not in guard.crashing_indices:
+            rows.for_revision = self._pilot_normals(row_range, guard)
         return rows
 
-    def _evaluate(self, span: Span[Design], guard: Guard) -> Rows:
+    def _evaluate(self, row_range: RowRange[ReplicationSetting], guard: Guard) -> Rows:
         """Call the model for these rows, on the streams of their indices or on the user's seeds."""
         if self._seeds is None:
             calls = Calls(
-                Streams(span.seed),
-                range(span.start, span.stop),
-                span.start,
-                points=self._points(span),
+                Streams(row_range.seed),
+                range(row_range.start, row_range.stop),
+                row_range.start,
+                points=self._points(row_range),
                 in_fixed_blocks=True,
-                names=span.names,
+                names=row_range.names,
             )
-        elif span.stop <= len(self._seeds):
-            seeds = np.array(self._seeds[span.start : span.stop], dtype=np.int64)
-            calls = Calls(Streams(span.seed, literal=True), seeds, span.start)
+        elif row_range.stop <= len(self._seeds):
+            seeds = np.array(self._seeds[row_range.start : row_range.stop], dtype=np.int64)
+            calls = Calls(Streams(row_range.seed, indices_are_seeds=True), seeds, row_range.start)
         else:
             raise InputError(
-                f"There are only {len(self._seeds):,} seeds, so there is no index {span.stop - 1}."
+                f"There are only {len(self._seeds):,} seeds, so there is no index {row_range.stop - 1}."
             )
         return self.model.evaluate(calls, guard)
 
-    def _settle_output_names(self, rows: Rows, span: Span[Design], guard: Guard) -> Rows:
+    def _settle_output_names(self, rows: Rows, row_range: RowRange[ReplicationSetting], guard: Guard) -> Rows:
         """Return the run's first rows, which fix the outputs' names, with any None in them understood.
 
         An output that has only been None may stand for a whole curve, or for text. A few later replications
         are tried to find out, and if one does, the first rows are made again.
         """
         reader = self.model.reader
-        compound_outputs_before = len(reader.compound)
+        compound_outputs_before = len(reader.compound_outputs)
         stop = min(_MAX_CALLS_TO_FIND_NAMES, len(self._seeds)) if self._seeds else _MAX_CALLS_TO_FIND_NAMES
-        for index in range(span.stop, stop):
-            if self.model.vectorized or not reader.only_none:
+        for index in range(row_range.stop, stop):
+            if self.model.vectorized or not reader.always_none_outputs:
                 break
-            self._evaluate(span._replace(start=index, stop=index + 1), guard)
-        if len(reader.compound) > compound_outputs_before:
-            return self._evaluate(span, guard)
+            self._evaluate(row_range._replace(start=index, stop=index + 1), guard)
+        if len(reader.compound_outputs) > compound_outputs_before:
+            return self._evaluate(row_range, guard)
         return rows
 
     def _check_undefined(self, rows: Rows) -> None:
         """Reject a name in ``undefined`` that is no output. Only the model's reader knows those of text."""
         names = self.model.undefined.names
         if rows.names and not isinstance(names, bool):
-            numeric = [name for name in names if name not in self.model.reader.compound]
-            curves.expand(numeric, rows.names, "output in undefined:")
+            numeric = [name for name in names if name not in self.model.reader.compound_outputs]
+            curves.expand_names(numeric, rows.names, "output in undefined:")
 
-    def _points(self, span: Span[Design]) -> Points | None:
+    def _points(self, row_range: RowRange[ReplicationSetting]) -> SchemePoints | None:
         """Return the points behind the model's ``rng``, or None for independent sampling."""
         if self._scheme.uniforms is None:
             return None
-        purpose = "points after the pilot" if span.setting.is_after_pilot else "points"
-        return Points(self._scheme, Streams(span.seed, purpose), span.setting.direction, span.setting.idle)
+        purpose = "points after the pilot" if row_range.setting.is_after_pilot else "points"
+        return SchemePoints(
+            self._scheme,
+            Streams(row_range.seed, purpose),
+            row_range.setting.direction,
+            row_range.setting.idle,
+        )
 
-    def _pilot_normals(self, span: Span[Design], guard: Guard) -> Array | None:
+    def _pilot_normals(self, row_range: RowRange[ReplicationSetting], guard: Guard) -> Array | None:
         """Return the pilot's normal draws, with shape (rows, draws), or None if there are too few to rotate.
 
         Trial calls find which draws are normal, since whether there is a pilot must not depend on the rows
         that count.
         """
-        coordinates = self.model.normal_places(self._scheme, guard.timeout)
-        points = self._points(span)
+        coordinates = self.model.normal_draw_positions(self._scheme, guard.timeout)
+        points = self._points(row_range)
         if points is None or len(coordinates) < 2:
             return None
-        uniforms = points.uniforms(range(PILOT_ROWS), points.strand(0), range(coordinates[-1] + 1))
-        return inverted(NORMAL, np.ascontiguousarray(uniforms[:, coordinates]))
+        uniforms = points.uniforms(range(PILOT_ROWS), points.coordinate_slice(0), range(coordinates[-1] + 1))
+        return invert_in_place(NORMAL, np.ascontiguousarray(uniforms[:, coordinates]))

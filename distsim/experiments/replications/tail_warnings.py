@@ -30,12 +30,12 @@ def tail_warnings(
         return []
     heavy = _heavy_tail_indices(analysis, fit, linearized, is_sequential)
     advice = "Ask for quantiles, or cap the output at the most that is possible."
-    warnings = heavy_tails.of_infinite_variance(heavy, advice)
+    warnings = heavy_tails.infinite_variance_warnings(heavy, advice)
     if skewed := [name for name in _too_skewed_targets(analysis, fit, linearized) if name not in heavy]:
         warnings.append(
-            f"{fit.n:,} replications are too few for the skew of {curves.listing(skewed)}: one of them "
-            "carries most of its variance, so the interval may not cover. Run ten times as many, or give a "
-            "tolerance."
+            f"{fit.n:,} replications are too few for the skew of {curves.abbreviated_list(skewed)}: one of "
+            "them carries most of its variance, so the interval may not cover. Run ten times as many, or "
+            "give a tolerance."
         )
     return warnings
 
@@ -48,15 +48,15 @@ def _heavy_tail_indices(
     used_by_targets = {j for name in analysis.targets if name in linearized for j in linearized[name].outputs}
     tail_indices = {}
     for j, extremes in zip(sample.layout.tails, sample.summary.extremes, strict=True):
-        is_target = sample.names[j] in curves.places(analysis.targets)
+        is_target = sample.names[j] in curves.index_by_name(analysis.targets)
         if not is_target and j not in used_by_targets:
             continue
         # A sequential interval allows for more by itself, and a derived value has the output only as a part.
-        evidence_needed = tails.USUAL if is_target and not is_sequential else tails.STRONG
+        evidence_needed = tails.USUAL_EVIDENCE if is_target and not is_sequential else tails.STRONG_EVIDENCE
         count = int(fit.counts[j])
         kurtosis = fit.output_shape(j).kurtosis * count / fit.n  # among the replications that define it
         mean = sample.summary.moments.mean[j]
-        if index := tails.heavy_index(extremes, count, mean, kurtosis, evidence_needed):
+        if index := tails.heavy_tail_index(extremes, count, mean, kurtosis, evidence_needed):
             tail_indices[sample.names[j]] = index
     return tail_indices
 
@@ -75,7 +75,7 @@ def _too_skewed_targets(analysis: Analysis, fit: MeansFit, linearized: Lineariza
     if not skewed:
         return []
     notable = []
-    for entries in curves.outputs(analysis.targets).values():
+    for entries in curves.entries_by_output(analysis.targets).values():
         if not skewed.isdisjoint(entries):
             stderrs = {name: analysis.estimates[name].stderr or 0.0 for name in entries}
             negligible_stderr = _NEGLIGIBLE_STDERR_SHARE * max(stderrs.values())

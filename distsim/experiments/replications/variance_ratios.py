@@ -15,7 +15,7 @@ from distsim.experiments.replications.fit import (
     MeansFit,
     quantile_sketches,
 )
-from distsim.sampling.schemes.base import Scheme
+from distsim.sampling.schemes.base import SamplingScheme
 from distsim.stats import quantiles
 
 _SIGNIFICANCE = 0.025  # the chance that a run with no gain passes for one with some
@@ -36,7 +36,9 @@ def measure(
     def variance_if_independent(name: str) -> float:
         if name in sketches:
             sketch, level = sketches[name]
-            return (quantiles.estimate(sketch._replace(by_set=None), level, confidence).stderr or 0.0) ** 2
+            return (
+                quantiles.estimate(sketch._replace(by_randomization=None), level, confidence).stderr or 0.0
+            ) ** 2
         if name in linearized:
             return float(independent.shape(linearized[name]).variance) / fit.n
         return float(independent.output_shapes.variance[fit.columns[name]]) / fit.n
@@ -48,7 +50,7 @@ def measure(
     return {name: ratio for name, ratio in ratios.items() if 0 < ratio < inf}
 
 
-def report(analysis: Analysis, ratios: Mapping[str, float], scheme: Scheme) -> None:
+def report(analysis: Analysis, ratios: Mapping[str, float], scheme: SamplingScheme) -> None:
     """Add the ratios to the details, and warn if the targets' median ratio is small or could be chance."""
     from scipy.special import chdtri  # slow to import, and workers do not need it
 
@@ -61,6 +63,6 @@ def report(analysis: Analysis, ratios: Mapping[str, float], scheme: Scheme) -> N
     if median(target_ratios) < max(critical_ratio, _MIN_USEFUL_RATIO):
         analysis.warnings.append(
             f'sampling="{scheme.name}" showed little or no gain over independent sampling. The intervals '
-            f"hold all the same. {scheme.helps_where}, and only the draws that can be inverted take part, "
+            f"hold all the same. {scheme.advice}, and only the draws that can be inverted take part, "
             "such as uniform, normal and exponential ones. Leaving sampling out would do about as well."
         )

@@ -14,7 +14,7 @@ import numpy as np
 from distsim.engine.analysis import Analysis, Convergence
 from distsim.engine.chains.estimator import ChainEstimator, ChainEvidence
 from distsim.engine.policies import MIN_N, SequentialPolicy, WorkUnit
-from distsim.engine.rule import BUDGET_ROUNDING, Rule
+from distsim.engine.rule import BUDGET_ROUNDING, StoppingRule
 from distsim.experiments.search import linearised, sums
 from distsim.experiments.search.linearised import GradientSlope, IterateUncertainty, MeanIterate
 from distsim.experiments.search.options import SearchOptions
@@ -53,14 +53,14 @@ class SearchEstimator(ChainEstimator[SearchChain]):
         gradients = n + 2 * d * probes.count(n)
         return gradients * 2 * d if self.options.takes_differences else gradients
 
-    def afforded(self, budget: float) -> int:
+    def affordable_steps(self, budget: float) -> int:
         return bisect_right(range(int(budget) + 2), budget * BUDGET_ROUNDING, key=self._model_calls) - 1
 
-    def estimate(self, evidence: ChainEvidence[SearchChain], rule: Rule) -> Analysis:
+    def estimate(self, evidence: ChainEvidence[SearchChain], rule: StoppingRule) -> Analysis:
         """Return the mean of the chains' estimates, with intervals once the slope is seen to be positive."""
         options, names = self.options, self.options.names
         n, d = evidence.steps, len(names)
-        targets = rule.choose(names, names)
+        targets = rule.resolve_targets(names, names)
         if not n:
             return Analysis(convergence=Convergence(options.rate))
 

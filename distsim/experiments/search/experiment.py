@@ -11,7 +11,7 @@ import numpy as np
 
 from distsim import kinds
 from distsim._types import UserFunction
-from distsim.engine.chains.runner import Chained
+from distsim.engine.chains.runner import ChainProcedure
 from distsim.errors import InputError
 from distsim.experiments.search.estimator import SearchEstimator
 from distsim.experiments.search.options import SearchOptions
@@ -36,12 +36,12 @@ class _StochasticApproximation(Experiment):
     def _check(self) -> None:
         self._search_options()
 
-    def _procedure_for(self, chains: int) -> Chained[SearchChain]:
+    def _procedure_for(self, chains: int) -> ChainProcedure[SearchChain]:
         """Bind the model, and return the sampler and the estimator of so many chains."""
         model = bind(self._function, self._params, ("rng", "theta"))
         model.signature.check(self._params)
         options = self._search_options()
-        return Chained(SearchSampler(model, options, chains), SearchEstimator(options, chains))
+        return ChainProcedure(SearchSampler(model, options, chains), SearchEstimator(options, chains))
 
 
 class SearchPresenter(RunPresenter):
@@ -94,7 +94,7 @@ class RobbinsMonro(_StochasticApproximation):
         options = _common_options(self.start, self.gain, self.bounds)
         return options._replace(average=checks.flag("average", self.average))
 
-    def _procedure(self) -> Chained[SearchChain]:
+    def _procedure(self) -> ChainProcedure[SearchChain]:
         return self._procedure_for(self.chains)
 
 
@@ -140,10 +140,10 @@ class KieferWolfowitz(_StochasticApproximation):
 
     def _search_options(self) -> SearchOptions:
         options = _common_options(self.start, self.gain, self.bounds)
-        width = vectors.numbers("width", self.width, len(options.start), positive=True)
+        width = vectors.read_vector("width", self.width, len(options.start), positive=True)
         return options._replace(width=width)
 
-    def _procedure(self) -> Chained[SearchChain]:
+    def _procedure(self) -> ChainProcedure[SearchChain]:
         return self._procedure_for(self.chains)
 
 
@@ -151,13 +151,15 @@ def _common_options(
     start: float | Sequence[float], gain: float | Sequence[float], bounds: object
 ) -> SearchOptions:
     """Check the options that both experiments have, and return them as those of plain Robbins-Monro."""
-    theta = vectors.numbers("start", start)
+    theta = vectors.read_vector("start", start)
     d = len(theta)
     low, high = _parse_bounds(bounds, d)
     if ((theta < low) | (theta > high)).any():
         raise InputError(f"start={start!r} lies outside bounds={bounds!r}. Move it inside.")
-    gains = vectors.numbers("gain", gain, d, positive=True)
-    return SearchOptions(vectors.names("theta", start), theta, gains, np.zeros(d), low, high, average=False)
+    gains = vectors.read_vector("gain", gain, d, positive=True)
+    return SearchOptions(
+        vectors.coordinate_names("theta", start), theta, gains, np.zeros(d), low, high, average=False
+    )
 
 
 def _parse_bounds(bounds: object, d: int) -> tuple[Array, Array]:

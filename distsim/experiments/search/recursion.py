@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 from distsim.experiments.search.options import WIDTH_POWER
 from distsim.experiments.search.sums import SLOTS, SumOffsets
-from distsim.models.calls import evaluate
+from distsim.models.calls import call_in_loop
 from distsim.stats import Array
 
 SUCCESS, WRONG_SHAPE, NOT_FINITE, DIVERGED = range(4)  # These are the statuses.
@@ -191,7 +191,7 @@ def _take_central_differences(
 
 def _call_model(caller: object, stream: int, out: Array) -> int:
     """Call the model at the scratch's point on this random stream, and return a status."""
-    if not evaluate(caller, stream, 0, out):
+    if not call_in_loop(caller, stream, 0, out):
         return WRONG_SHAPE
     for k in range(len(out)):
         value = float(out[k, 0])

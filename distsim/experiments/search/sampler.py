@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from distsim.engine.chains.sampler import Arrival, ChainSampler, Leg
+from distsim.engine.chains.sampler import ChainSampler, ChainSegment, SegmentResult
 from distsim.engine.schema import ARRAY, Schema, record
 from distsim.errors import Failure, InputError
 from distsim.experiments.search import recursion, sums
@@ -17,7 +17,7 @@ from distsim.experiments.shared import probes
 from distsim.models import guard as guards
 from distsim.models.function_model import FunctionModel
 from distsim.models.guard import Guard
-from distsim.models.model import FAULTS
+from distsim.models.model import CALL_EXCEPTIONS
 from distsim.sampling.streams import Streams
 from distsim.stats import Array
 
@@ -42,7 +42,7 @@ class SearchSampler(ChainSampler[SearchChain]):
     def schema(self) -> Schema[SearchChain]:
         return record("search chain", SearchChain, theta=ARRAY, totals=ARRAY, sums=ARRAY)
 
-    def __call__(self, work: Leg[SearchChain], guard: Guard) -> Arrival[SearchChain]:
+    def __call__(self, work: ChainSegment[SearchChain], guard: Guard) -> SegmentResult[SearchChain]:
         """Make the iterations of one chain segment, and return the chain's new state or what went wrong."""
         options = self.options
         d = len(options.start)
@@ -58,24 +58,26 @@ class SearchSampler(ChainSampler[SearchChain]):
         arguments = (done, work.stop, self._settings(work.chain), chain, scratch, probe_iterations, path)
 
         raised = None
-        with self.model.watching() as notes:
+        with self.model.collecting_warnings() as notes:
             try:
                 streams = Streams(work.seed)
-                status = self.model.loop(recursion.run_iterations, streams, point, guard, *arguments)
+                status = self.model.run_loop(recursion.run_iterations, streams, point, guard, *arguments)
             except InputError as error:
-                return Arrival(None, notes, problem=str(error))
-            except FAULTS as error:
-                status, raised = recursion.NOT_FINITE, guards.failure(0, error)
+                return SegmentResult(None, notes, input_error=str(error))
+            except CALL_EXCEPTIONS as error:
+                status, raised = recursion.NOT_FINITE, guards.record_failure(0, error)
         if status == recursion.WRONG_SHAPE:
             label = self.model.signature.label
-            return Arrival(None, notes, problem=f"{label} must return {outputs} number(s) from every call.")
+            return SegmentResult(
+                None, notes, input_error=f"{label} must return {outputs} number(s) from every call."
+            )
         if status != recursion.SUCCESS:
             index = int(done[0]) * self.chains + work.chain
-            return Arrival(None, notes, failure=self._describe_failure(index, status, raised, point))
+            return SegmentResult(None, notes, failure=self._describe_failure(index, status, raised, point))
         observations = None
         if work.keep:
             observations = self.observations(work, dict(zip(options.names, path.T, strict=True)))
-        return Arrival(SearchChain(*map(np.array, chain)), notes, observations)
+        return SegmentResult(SearchChain(*map(np.array, chain)), notes, observations)
 
     def _copy_as_vector(self, values: Vector) -> Vector:
         """Return a copy that the recursion may write to: an array if it is compiled, and otherwise a list."""

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from distsim.engine.schema import ARRAY, FLAG, INTEGER, attribute, optional, record
 from distsim.engine.stages import summary
-from distsim.engine.stages.estimator import Schemas
+from distsim.engine.stages.estimator import StageSchemas
 from distsim.errors import InputError
 from distsim.experiments.sensitivity.surrogate import PolynomialBasis, Surrogate, TrainingData
 from distsim.experiments.shared import inputs
@@ -22,7 +22,7 @@ from distsim.experiments.shared.uncertain import round_summary
 from distsim.experiments.shared.uncertain.round_summary import RoundSummary
 from distsim.inputs import checks
 from distsim.models.outputs import Names
-from distsim.sampling.distributions import Independent
+from distsim.sampling.distributions import IndependentInputs
 
 # These are the positions of a row's first statistics. Each is named for what its mean estimates.
 VARIANCE = 0  # of the model's mean over the inputs
@@ -65,7 +65,7 @@ class SensitivityState(NamedTuple):
 class PickFreezeDesign:
     """The inputs' distribution, the groups that get indices, and the sizes that follow from them."""
 
-    def __init__(self, prior: Independent, user_groups: Mapping[str, Names]) -> None:
+    def __init__(self, prior: IndependentInputs, user_groups: Mapping[str, Names]) -> None:
         self.prior = prior
         self.groups = _complete_groups(user_groups, prior.names)
         _check_groups_can_vary(prior, self.groups)
@@ -85,7 +85,7 @@ class PickFreezeDesign:
 
         The engine keeps raw rows only while they fit in one leaf of its merge tree.
         """
-        max_rows = min(summary.leaf_for(self._width_with_training * outputs), _MAX_TRAINING_ROWS)
+        max_rows = min(summary.leaf_size_for(self._width_with_training * outputs), _MAX_TRAINING_ROWS)
         return round_.rows <= max_rows and outputs <= _MAX_TRAINING_OUTPUTS and not round_.is_extension
 
     def row_width(self, round_: SensitivityRound, outputs: int) -> int:
@@ -102,13 +102,13 @@ def _complete_groups(user_groups: Mapping[str, Names], names: Names) -> dict[str
     return dict(user_groups) | {name: (name,) for name in names if name not in grouped}
 
 
-def _check_groups_can_vary(prior: Independent, groups: Mapping[str, Names]) -> None:
+def _check_groups_can_vary(prior: IndependentInputs, groups: Mapping[str, Names]) -> None:
     """Raise InputError if a group holds only some of a block of dependent inputs."""
     for members in groups.values():
-        if split_blocks := prior.parted_by(members):
+        if split_blocks := prior.blocks_split_by(members):
             names = split_blocks[0].names
             raise InputError(
-                f"The inputs {checks.listing(names)} depend on each other, so none of them can vary "
+                f"The inputs {checks.quoted_list(names)} depend on each other, so none of them can vary "
                 "alone, and none has a share of the variance of its own. Put them in one group, as in "
                 f'groups={{"together": {list(names)}}}.'
             )
@@ -133,4 +133,4 @@ _STATE_SCHEMA = record(
     sets=attribute("summary", round_summary.SCHEMA),
     lesson=attribute("training", optional(record("lesson", TrainingData, a=ARRAY, b=ARRAY, changes=ARRAY))),
 )
-SCHEMAS = Schemas(setting=_ROUND_SCHEMA, result=_STATE_SCHEMA)
+SCHEMAS = StageSchemas(setting=_ROUND_SCHEMA, result=_STATE_SCHEMA)

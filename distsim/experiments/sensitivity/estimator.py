@@ -13,11 +13,11 @@ from distsim._types import JsonObject
 from distsim.engine import stopping
 from distsim.engine.analysis import Analysis
 from distsim.engine.policies import PlanDependsOn, SequentialPolicy, WorkUnit
-from distsim.engine.rule import Rule
-from distsim.engine.stages.estimator import Estimator, Schemas
-from distsim.engine.stages.evidence import Evidence, Sample
-from distsim.engine.stages.stage import Cost, Looks, Stage
-from distsim.engine.stages.summary import Layout, successes
+from distsim.engine.rule import StoppingRule
+from distsim.engine.stages.estimator import Estimator, StageSchemas
+from distsim.engine.stages.evidence import Evidence, StageSample
+from distsim.engine.stages.stage import InterimAnalyses, RowCost, Stage
+from distsim.engine.stages.summary import SummaryLayout, successful_rows
 from distsim.errors import InputError
 from distsim.experiments.sensitivity import planner
 from distsim.experiments.sensitivity.design import (
@@ -59,12 +59,12 @@ class SobolIndices(Estimator[SensitivityRound, SensitivityState]):
     def sequential_policy(self) -> SequentialPolicy:
         return SequentialPolicy(min_n=planner.FIRST_ROUND_ROWS * self.design.calls_per_row())
 
-    def check(self, evidence: SensitivityEvidence, rule: Rule) -> None:
+    def check(self, evidence: SensitivityEvidence, rule: StoppingRule) -> None:
         calls = self.design.calls_per_row()
         purpose = f"the fewest rows that give an interval, {MIN_RANDOMIZATIONS} of {calls} calls,"
         rounds.check_budget_covers(MIN_RANDOMIZATIONS * calls, rule, self, purpose)
 
-    def layout(self, setting: SensitivityRound, names: Names, rule: Rule) -> Layout:
+    def layout(self, setting: SensitivityRound, names: Names, rule: StoppingRule) -> SummaryLayout:
         """Check the number of indices and the names of the targets, and return what to keep of the rows."""
         count = len(names) * self.design.statistic_count
         if count > _MAX_ESTIMATES:
@@ -74,20 +74,20 @@ class SobolIndices(Estimator[SensitivityRound, SensitivityState]):
                 "groups."
             )
         estimate_names = (name for j in range(len(names)) for name in index_names(self.design, names, j))
-        rule.choose((), estimate_names)  # raises for an unknown target
+        rule.resolve_targets((), estimate_names)  # raises for an unknown target
         width = self.design.row_width(setting, len(names))
         return round_summary.layout(width, len(names), setting.randomizations, (SQUARED_CHANGE, NOISE))
 
-    def schemas(self) -> Schemas[SensitivityRound, SensitivityState]:
+    def schemas(self) -> StageSchemas[SensitivityRound, SensitivityState]:
         return SCHEMAS
 
-    def next_stage(self, evidence: SensitivityEvidence, rule: Rule) -> Stage[SensitivityRound] | None:
+    def next_stage(self, evidence: SensitivityEvidence, rule: StoppingRule) -> Stage[SensitivityRound] | None:
         """Return the next round, or None if the limits allow no useful one."""
         round_: SensitivityRound | None
         if state := self._current_state(evidence):
             excess = inf
             if rule.sequential:
-                excess = stopping.judge(rule, self.estimate(evidence, rule)).excess
+                excess = stopping.check_tolerance(rule, self.estimate(evidence, rule)).tolerance_ratio
             round_ = planner.next_round(self.design, state, evidence.cost, excess, rule, self)
         elif evidence.finished.stages:
             return None  # failures left the first round without rows
@@ -96,9 +96,13 @@ class SobolIndices(Estimator[SensitivityRound, SensitivityState]):
         if round_ is None:
             return None
         round_ = round_._replace(number=evidence.finished.stages, first_call=int(evidence.cost))
-        return Stage(round_, round_.rows, Cost(self.design.calls_per_row(round_.replicates)), Looks.NEVER)
+        return Stage(
+            round_, round_.rows, RowCost(self.design.calls_per_row(round_.replicates)), InterimAnalyses.NEVER
+        )
 
-    def results_after(self, evidence: SensitivityEvidence, rule: Rule) -> tuple[SensitivityState, ...]:
+    def results_after_stage(
+        self, evidence: SensitivityEvidence, rule: StoppingRule
+    ) -> tuple[SensitivityState, ...]:
         """Return the one state that is kept, which the finished round extends or replaces."""
         sample, earlier = evidence.sample, evidence.finished.results
         summary = self._summarize(sample) if sample else None
@@ -108,18 +112,18 @@ class SobolIndices(Estimator[SensitivityRound, SensitivityState]):
             return (earlier[0]._replace(summary=earlier[0].summary.extended_by(summary)),)
         return (SensitivityState(sample.setting, summary, self._training_data(sample)),)
 
-    def _summarize(self, sample: Sample[SensitivityRound]) -> RoundSummary | None:
+    def _summarize(self, sample: StageSample[SensitivityRound]) -> RoundSummary | None:
         """Return the summary of a round without its training data, or None if it has too few rows."""
         # The statistics are squares of the output, so it is the inputs' squares whose tails matter.
         expects_heavy_tail = self.design.prior.has_heavy_tail(power=2)
         summary = round_summary.summarize(sample, sample.setting.is_extension, expects_heavy_tail)
         return summary.select(slice(self.design.statistic_count)) if summary else None
 
-    def _training_data(self, sample: Sample[SensitivityRound]) -> TrainingData | None:
+    def _training_data(self, sample: StageSample[SensitivityRound]) -> TrainingData | None:
         """Return the training data at the end of this round's rows, or None if they have none."""
-        if sample.rows is None or not self.design.has_training_data(sample.setting, len(sample.names)):
+        if sample.raw_rows is None or not self.design.has_training_data(sample.setting, len(sample.names)):
             return None
-        rows = successes(sample.rows)
+        rows = successful_rows(sample.raw_rows)
         training = rows.reshape(-1, len(sample.names), rows.shape[1])[self.design.statistic_count :]
         changes, uniforms = np.split(training, [len(self.design.groups) + 1])
         a, b = np.split(uniforms[:, 0], 2)  # every output has the same uniforms
@@ -140,7 +144,7 @@ class SobolIndices(Estimator[SensitivityRound, SensitivityState]):
     def _call_count(self, state: SensitivityState) -> int:
         return state.summary.rows * self.design.calls_per_row(state.round.replicates)
 
-    def estimate(self, evidence: SensitivityEvidence, rule: Rule) -> Analysis:
+    def estimate(self, evidence: SensitivityEvidence, rule: StoppingRule) -> Analysis:
         """Return the indices of all the outputs. Those of the outputs that varied are the default targets."""
         outputs, state = evidence.names, self._current_state(evidence)
         if outputs is None or state is None:
@@ -156,19 +160,21 @@ class SobolIndices(Estimator[SensitivityRound, SensitivityState]):
             contributions.update(zip(names, map(ErrorContributions, indices.errors), strict=True))
             if indices.has_varied:
                 default_targets += names
-        analysis.targets = rule.choose(tuple(default_targets or analysis.estimates), analysis.estimates)
+        analysis.targets = rule.resolve_targets(
+            tuple(default_targets or analysis.estimates), analysis.estimates
+        )
         reporting.add_error_structure(analysis, contributions, rule, evidence.paired)
         _report_unresolved_variances(analysis, by_output)
-        self._report_constant_outputs(analysis, by_output, evidence.ending, rule)
+        self._report_constant_outputs(analysis, by_output, evidence.stop_reason, rule)
         analysis.special.one_signed = set(analysis.targets)
         reporting.mark_negligible(analysis, list(analysis.targets), 1.0, rule)
-        if evidence.ending:
+        if evidence.stop_reason:
             analysis.warnings += _heavy_tail_warnings(by_output)
             analysis.details |= self._details(state, by_output)
         return analysis
 
     def _report_constant_outputs(
-        self, analysis: Analysis, by_output: dict[str, OutputIndices], ending: str | None, rule: Rule
+        self, analysis: Analysis, by_output: dict[str, OutputIndices], ending: str | None, rule: StoppingRule
     ) -> None:
         """Report the outputs that did not vary with the inputs.
 
@@ -179,11 +185,11 @@ class SobolIndices(Estimator[SensitivityRound, SensitivityState]):
         if not constant:
             return
         finding = (
-            f"The output {curves.listing(constant)} did not vary with the inputs in "
+            f"The output {curves.abbreviated_list(constant)} did not vary with the inputs in "
             f"{analysis.cost:,.0f} calls"
         )
         if_rare = "If it changes only rarely, raise min_n."
-        was_named = self.are_outputs_named and not all(map(curves.entry, constant))
+        was_named = self.are_outputs_named and not all(map(curves.parse_entry, constant))
         if len(constant) == len(by_output) or was_named:
             advice = "Check that the model uses its inputs, or choose another output with of=[...]."
             message = f"{finding}, so it has no variance to share out. {advice} {if_rare}"
@@ -222,9 +228,9 @@ def _report_unresolved_variances(analysis: Analysis, by_output: dict[str, Output
     if not unresolved:
         return
     message = (
-        f"The variance that the inputs cause in the mean of {curves.listing(unresolved)} cannot be told from "
-        "zero, so it has no indices. If noise or rare values hide it, allow more work. If the inputs "
-        "change only its spread, return a measure of that, such as its square."
+        f"The variance that the inputs cause in the mean of {curves.abbreviated_list(unresolved)} cannot be "
+        "told from zero, so it has no indices. If noise or rare values hide it, allow more work. If the "
+        "inputs change only its spread, return a measure of that, such as its square."
     )
     if any(analysis.estimates[name].value is None for name in analysis.targets):
         analysis.block_stop(message)
@@ -241,7 +247,7 @@ def _heavy_tail_warnings(by_output: dict[str, OutputIndices]) -> list[str]:
     if not heavy:
         return []
     return [
-        f"{curves.listing(heavy)} has a heavy tail, of index about {min(heavy.values()):.1f}. Below 4, a "
-        "few rare values rule its variance, so the intervals may miss by far; below 2, it has none. Return "
-        "its logarithm, or cap it at the most that is possible."
+        f"{curves.abbreviated_list(heavy)} has a heavy tail, of index about {min(heavy.values()):.1f}. Below "
+        "4, a few rare values rule its variance, so the intervals may miss by far; below 2, it has none. "
+        "Return its logarithm, or cap it at the most that is possible."
     ]

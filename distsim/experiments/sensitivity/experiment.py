@@ -6,7 +6,7 @@ from typing import Any
 
 from distsim import kinds
 from distsim._types import UserFunction
-from distsim.engine.stages.runner import Staged
+from distsim.engine.stages.runner import StagedProcedure
 from distsim.errors import InputError
 from distsim.experiments.sensitivity.design import PickFreezeDesign, SensitivityRound, SensitivityState
 from distsim.experiments.sensitivity.estimator import SobolIndices
@@ -77,12 +77,12 @@ class Sensitivity(Experiment):
         self._set("groups", inputs.read_groups("groups", self.groups))
         self._set("vectorized", checks.flag("vectorized", self.vectorized))
 
-    def _procedure(self) -> Staged[SensitivityRound, SensitivityState]:
+    def _procedure(self) -> StagedProcedure[SensitivityRound, SensitivityState]:
         """Read the inputs, check that the model takes them, and return the sampler and the estimator."""
-        prior = inputs.in_smallest_blocks(self.inputs)
+        prior = inputs.read_independent_blocks(self.inputs)
         chosen = ChosenOutputs.bind(self.model, self._params, self.vectorized, self.outputs, self.of)
         inputs.check_model_accepts(prior.names, chosen.model.signature, self._params)
         groups = {name: tuple(members) for name, members in (self.groups or {}).items()}
         design = PickFreezeDesign(prior, groups)
         estimator = SobolIndices(design, are_outputs_named=self.of is not None)
-        return Staged(PickFreezeSampler(chosen, design), estimator)
+        return StagedProcedure(PickFreezeSampler(chosen, design), estimator)

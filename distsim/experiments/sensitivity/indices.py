@@ -16,14 +16,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsim.engine.rule import Rule
+from distsim.engine.rule import StoppingRule
 from distsim.experiments.sensitivity.design import NOISE, SQUARED_CHANGE, VARIANCE, PickFreezeDesign
 from distsim.experiments.shared.uncertain.reporting import to_estimate
 from distsim.experiments.shared.uncertain.round_summary import RoundSummary
 from distsim.models.outputs import Names
 from distsim.stats import Array, intervals, randomizations
 from distsim.stats.intervals import Estimate
-from distsim.stats.randomizations import UNSEEN_JUMPS, Means
+from distsim.stats.randomizations import UNSEEN_SQUARED_JUMPS, RandomizationEstimates
 
 _ROUNDING = 1e-26  # of the noise's variance; a smaller squared change is only the rounding of a sum
 
@@ -47,7 +47,9 @@ def index_names(design: PickFreezeDesign, outputs: Names, j: int) -> Names:
     return tuple(names)
 
 
-def estimate_indices(design: PickFreezeDesign, summary: RoundSummary, j: int, rule: Rule) -> OutputIndices:
+def estimate_indices(
+    design: PickFreezeDesign, summary: RoundSummary, j: int, rule: StoppingRule
+) -> OutputIndices:
     """Return the indices of output j."""
     statistics = _means_of_output(summary, j)
     parts = _select(statistics, [*design.group_statistics, NOISE])
@@ -57,11 +59,11 @@ def estimate_indices(design: PickFreezeDesign, summary: RoundSummary, j: int, ru
     wholes = _select(variances, whole_of_part)
     with np.errstate(all="ignore"):
         shares = _delta_method_ratios(parts, wholes, summary.rows)
-        value, stderr, low, high = shares.figures(rule.confidence_level)
+        value, stderr, low, high = shares.interval_arrays(rule.confidence_level)
         # A rare large value raises a share if it lies in the part, and lowers it if it lies in the rest of
         # the whole. So the lower end also allows for the whole's skewness, with the opposite sign.
         mirrored = shares._replace(skew_of_rows=-wholes.skew_of_rows)
-        _, _, mirrored_low, _ = mirrored.figures(rule.confidence_level)
+        _, _, mirrored_low, _ = mirrored.interval_arrays(rule.confidence_level)
         low = np.fmin(low, mirrored_low)
 
         factor = _fieller_factors(variances, rule)[whole_of_part]
@@ -73,14 +75,14 @@ def estimate_indices(design: PickFreezeDesign, summary: RoundSummary, j: int, ru
     return OutputIndices(
         estimates=[to_estimate(column) if has_varied else Estimate() for column in figures.T],
         errors=np.nan_to_num(shares.errors),
-        variance=to_estimate(variances.figures(rule.confidence_level)[:, 0]),
+        variance=to_estimate(variances.interval_arrays(rule.confidence_level)[:, 0]),
         noise_variance=float(statistics.value[NOISE]),
         has_varied=has_varied,
         tail_index=float(np.fmin(summary.tail_index[SQUARED_CHANGE, j], summary.tail_index[NOISE, j])),
     )
 
 
-def _means_of_output(summary: RoundSummary, j: int) -> Means:
+def _means_of_output(summary: RoundSummary, j: int) -> RandomizationEstimates:
     """Return the mean of each statistic of output j, with all that its interval needs."""
     output = RoundSummary(summary.counts, *(array[:, j : j + 1] for array in summary[1:]))
     mean, errors = output.pooled()
@@ -88,18 +90,18 @@ def _means_of_output(summary: RoundSummary, j: int) -> Means:
     # A surrogate may explain every large value so far, and still not the next. So the variance gets at least
     # the floor that it would have without one, when it is half the squared change.
     floor[VARIANCE] = max(floor[VARIANCE], floor[SQUARED_CHANGE] / 2**2)
-    return Means(mean[:, 0], errors[:, 0], floor, output.skewness_of_means()[:, 0])
+    return RandomizationEstimates(mean[:, 0], errors[:, 0], floor, output.skewness_of_means()[:, 0])
 
 
-def _select(means: Means, positions: list[int]) -> Means:
+def _select(means: RandomizationEstimates, positions: list[int]) -> RandomizationEstimates:
     """Return the estimates at these positions, which may repeat."""
-    return Means(*(array[positions] for array in means))
+    return RandomizationEstimates(*(array[positions] for array in means))
 
 
-def _whole_variances(statistics: Means) -> Means:
+def _whole_variances(statistics: RandomizationEstimates) -> RandomizationEstimates:
     """Return two estimates: the variance of the model's mean, and that of its output, noise included."""
     value, errors, floor, skewness = statistics
-    return Means(
+    return RandomizationEstimates(
         np.array([value[VARIANCE], value[VARIANCE] + value[NOISE]]),
         np.array([errors[VARIANCE], errors[VARIANCE] + errors[NOISE]]),
         np.array([floor[VARIANCE], floor[VARIANCE] + floor[NOISE]]),
@@ -107,19 +109,21 @@ def _whole_variances(statistics: Means) -> Means:
     )
 
 
-def _delta_method_ratios(parts: Means, wholes: Means, rows: int) -> Means:
+def _delta_method_ratios(
+    parts: RandomizationEstimates, wholes: RandomizationEstimates, rows: int
+) -> RandomizationEstimates:
     """Return each part over its whole, with linearized errors. A whole that is not positive gives NaN."""
     whole = np.where(wholes.value > 0, wholes.value, np.nan)
     share = parts.value / whole
     errors = (parts.errors - share[:, None] * wholes.errors) / whole[:, None]
-    floor = (parts.least_variance + share**2 * wholes.least_variance) / whole**2
+    floor = (parts.min_variance + share**2 * wholes.min_variance) / whole**2
     # Even if a surrogate explains all that was seen, a few rows may have missed a jump of the output's size.
-    floor = np.maximum(floor, UNSEEN_JUMPS / rows**2)
-    return Means(share, errors, floor, parts.skew_of_rows)
+    floor = np.maximum(floor, UNSEEN_SQUARED_JUMPS / rows**2)
+    return RandomizationEstimates(share, errors, floor, parts.skew_of_rows)
 
 
-def _fieller_factors(wholes: Means, rule: Rule) -> Array:
+def _fieller_factors(wholes: RandomizationEstimates, rule: StoppingRule) -> Array:
     """Return 1 / sqrt(1 - g**2) for each whole, where g is its relative half-width, or NaN if g >= 1."""
-    t = intervals.student(wholes.errors.shape[1] - 1, rule.confidence)
+    t = intervals.student_quantile(wholes.errors.shape[1] - 1, rule.confidence)
     g = t * np.sqrt(randomizations.variances(wholes.errors)) / wholes.value
     return np.asarray(1 / np.sqrt(np.where(g < 1, 1 - g**2, np.nan)))

@@ -12,7 +12,7 @@ from math import ceil, inf
 import numpy as np
 
 from distsim.engine.policies import BaseEstimator
-from distsim.engine.rule import Rule
+from distsim.engine.rule import StoppingRule
 from distsim.experiments.sensitivity.design import (
     NOISE,
     UNSHARED_NOISE,
@@ -36,7 +36,7 @@ _MAX_REPLICATES = 1024  # bounds the cost of a row when the inputs' effect is lo
 _NEGLIGIBLE_NOISE = 1e-12  # of the variance; so little is only rounding, as from sums in another order
 
 
-def first_round(design: PickFreezeDesign, rule: Rule, estimator: BaseEstimator) -> SensitivityRound:
+def first_round(design: PickFreezeDesign, rule: StoppingRule, estimator: BaseEstimator) -> SensitivityRound:
     """Return the first round. It takes the whole limit if that is too small to train a surrogate first."""
     affordable_rows = rounds.remaining_budget(0, rule, estimator) / design.calls_per_row()
     rows = min(_MAX_FIRST_SHARE * affordable_rows, FIRST_ROUND_ROWS)
@@ -50,7 +50,7 @@ def next_round(
     state: SensitivityState,
     spent: float,
     excess: float,
-    rule: Rule,
+    rule: StoppingRule,
     estimator: BaseEstimator,
 ) -> SensitivityRound | None:
     """Return a round that extends or replaces the present one, or None if no useful one is affordable.

@@ -12,7 +12,7 @@ from distsim.experiments.shared.uncertain.presenter import (
     draw_bars,
 )
 from distsim.results import text
-from distsim.results.drawing import Panel, label, rows_high
+from distsim.results.drawing import Panel, height_for_rows, label
 
 _MAX_OUTPUTS_DRAWN = 6  # each takes a panel, and more would make a figure too large to read
 _MAX_OUTPUT_LABEL_LENGTH = 18  # characters, so that a panel's title fits its width
@@ -73,6 +73,6 @@ class SensitivityPresenter(RankingPresenter):
                 f"What drives {label(names.output, _MAX_OUTPUT_LABEL_LENGTH)}",
                 caption + describe_left_out(names.groups),
                 partial(draw_bars, groups, series, "share of the variance"),
-                rows_high(len(groups)) + _SECOND_BAR_HEIGHT * len(groups) + _LEGEND_HEIGHT,
+                height_for_rows(len(groups)) + _SECOND_BAR_HEIGHT * len(groups) + _LEGEND_HEIGHT,
                 ("first", "total", "noise"),
             )

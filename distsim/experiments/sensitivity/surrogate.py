@@ -23,8 +23,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsim.sampling.distributions import Independent
-from distsim.stats import Array, pursuit
+from distsim.sampling.distributions import IndependentInputs
+from distsim.stats import Array, matching_pursuit
 
 # For terms in one, two and three coordinates: how many of the most influential coordinates are tried, and the
 # highest total degree. These are judgements, which trade the reach of the search against the time of a fit.
@@ -81,7 +81,7 @@ class PolynomialBasis(NamedTuple):
     groups: tuple[frozenset[int], ...]
 
     @classmethod
-    def for_prior(cls, prior: Independent, groups: Sequence[Sequence[int]]) -> "PolynomialBasis":
+    def for_prior(cls, prior: IndependentInputs, groups: Sequence[Sequence[int]]) -> "PolynomialBasis":
         return cls(tuple(_prefers_hermite(prior)), tuple(map(frozenset, groups)))
 
     def control(self, surrogate: Surrogate, a: Array, b: Array, outputs: int) -> SurrogateControl:
@@ -136,7 +136,9 @@ class PolynomialBasis(NamedTuple):
         for regressor, term in zip(regressors, terms, strict=True):
             for point, change in evaluator.changes(term):
                 regressor[:, point] = change
-        selected = pursuit.fit(regressors.reshape(len(terms), changes.size), changes.T.ravel(), _MAX_TERMS)
+        selected = matching_pursuit.fit(
+            regressors.reshape(len(terms), changes.size), changes.T.ravel(), _MAX_TERMS
+        )
         return [(terms[k], coefficient) for k, coefficient in selected.items()]
 
     def _candidate_terms(self, changes: Array) -> Iterator[Term]:
@@ -197,7 +199,7 @@ def _recurrence_coefficient(k: int, is_hermite: bool) -> float:
     return sqrt(k) if is_hermite else k * sqrt(3 / (4 * k**2 - 1))
 
 
-def _prefers_hermite(prior: Independent) -> Iterator[bool]:
+def _prefers_hermite(prior: IndependentInputs) -> Iterator[bool]:
     """Yield, for each coordinate, whether the inputs are more nearly linear in its normal score than in it.
 
     The coordinate runs over a grid, with the others at 0.5. The score with the larger covariances wins.

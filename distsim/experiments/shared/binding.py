@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from distsim._types import Params, UserFunction
 from distsim.models.function_model import FunctionModel
 from distsim.models.model import Model
-from distsim.models.outputs import Undefined
+from distsim.models.outputs import UndefinedOutputs
 from distsim.models.vectorized import VectorizedModel
 
 
@@ -24,7 +24,7 @@ def bind(
     leading: tuple[str, ...],
     names: Sequence[str] | None = None,
     timed: bool = False,
-    undefined: Undefined = Undefined(),  # noqa: B008
+    undefined: UndefinedOutputs = UndefinedOutputs(),  # noqa: B008
 ) -> FunctionModel:
     """Return a model that calls ``function(*leading, **params)``.
 
@@ -45,7 +45,7 @@ def bind_replications(
     vectorized: bool,
     names: Sequence[str] | None = None,
     timed: bool = False,
-    undefined: Undefined = Undefined(),  # noqa: B008
+    undefined: UndefinedOutputs = UndefinedOutputs(),  # noqa: B008
 ) -> Model:
     """Bind ``model(rng, **params)``, or ``model(rng, size, **params)`` if it is vectorized."""
     if vectorized:

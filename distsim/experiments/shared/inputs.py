@@ -17,7 +17,13 @@ from distsim.inputs import checks
 from distsim.models.outputs import Names
 from distsim.models.params import Signature
 from distsim.sampling import multivariate
-from distsim.sampling.distributions import Draws, Independent, InputDistribution, Marginal, Multivariate
+from distsim.sampling.distributions import (
+    EmpiricalDistribution,
+    IndependentInputs,
+    InputDistribution,
+    MultivariateInputs,
+    UnivariateInput,
+)
 from distsim.stats import Array
 
 if TYPE_CHECKING:
@@ -29,18 +35,20 @@ _MAX_COORDINATES = 10_000  # Sobol's sequence has twice as many dimensions, and 
 # draws of a long vector. These are judgements, and only decide a warning.
 _MAX_CHAINS, _MIN_CHAIN_LENGTH = 16, 100
 
-ByName = Mapping[multivariate.Key, Any]  # SciPy's distributions, by a name or a tuple of names
+DistributionsByName = Mapping[
+    multivariate.InputKey, Any
+]  # SciPy's distributions, by a name or a tuple of names
 
 
 # Distributions
 
 
-def is_joint(key: multivariate.Key, value: object) -> bool:
+def is_joint(key: multivariate.InputKey, value: object) -> bool:
     """Return whether this item of a dict of inputs is a multivariate distribution."""
     return isinstance(key, tuple) or multivariate.is_multivariate(value)
 
 
-def _is_distribution(key: multivariate.Key, value: object) -> bool:
+def _is_distribution(key: multivariate.InputKey, value: object) -> bool:
     """Return whether this item of a dict of inputs has a quantile function or is multivariate."""
     return hasattr(value, "ppf") or hasattr(value, "icdf") or is_joint(key, value)
 
@@ -60,11 +68,11 @@ def is_table(source: object) -> bool:
     return not has_distributions(source)
 
 
-def names_of(distributions: ByName, option: str) -> Names:
+def input_names(distributions: DistributionsByName, option: str) -> Names:
     """Return the inputs' names. Raise InputError if a value is not a distribution."""
     if invalid := [key for key, value in distributions.items() if not _is_distribution(key, value)]:
         raise InputError(
-            f"In {option}, {checks.listing(invalid)} is not a distribution. Put constants in params; for "
+            f"In {option}, {checks.quoted_list(invalid)} is not a distribution. Put constants in params; for "
             'correlated inputs, write {("a", "b"): multivariate_normal(...)}.'
         )
     names: list[str] = []
@@ -73,24 +81,24 @@ def names_of(distributions: ByName, option: str) -> Names:
     return tuple(names)
 
 
-def block_of(key: multivariate.Key, distribution: Any, option: str) -> InputDistribution:
+def read_block(key: multivariate.InputKey, distribution: Any, option: str) -> InputDistribution:
     """Return one item of a dict of distributions as a univariate or multivariate block."""
     if isinstance(key, str) and not is_joint(key, distribution):
-        return Marginal(key, distribution, option)
-    return Multivariate(key, multivariate.of(key, distribution, option), distribution)
+        return UnivariateInput(key, distribution, option)
+    return MultivariateInputs(key, multivariate.from_scipy(key, distribution, option), distribution)
 
 
-def in_smallest_blocks(distributions: ByName) -> Independent:
+def read_independent_blocks(distributions: DistributionsByName) -> IndependentInputs:
     """Read the option ``inputs`` as the smallest independent blocks, each of which can then vary alone."""
-    checks.names("inputs", list(names_of(distributions, "inputs")))
+    checks.names("inputs", list(input_names(distributions, "inputs")))
     blocks: list[InputDistribution] = []
     for key, distribution in distributions.items():
-        block = block_of(key, distribution, "inputs")  # this also checks a normal that is split below
-        if isinstance(key, tuple) and type(distribution).__name__ == multivariate.NORMAL:
+        block = read_block(key, distribution, "inputs")  # this also checks a normal that is split below
+        if isinstance(key, tuple) and type(distribution).__name__ == multivariate.NORMAL_CLASS_NAME:
             blocks += _split_normal(key, distribution.mean, distribution.cov)
         else:
             blocks.append(block)
-    prior = Independent(blocks)
+    prior = IndependentInputs(blocks)
     if prior.dimension > _MAX_COORDINATES:
         raise InputError(
             f"The inputs hold {prior.dimension:,} numbers, and the limit is {_MAX_COORDINATES:,}. Let the "
@@ -99,7 +107,7 @@ def in_smallest_blocks(distributions: ByName) -> Independent:
     return prior
 
 
-def _split_normal(names: Names, mean: Array, covariance: Array) -> Iterator[Multivariate]:
+def _split_normal(names: Names, mean: Array, covariance: Array) -> Iterator[MultivariateInputs]:
     """Yield the independent blocks of a multivariate normal: the connected components of its covariance."""
     from scipy import stats
     from scipy.sparse.csgraph import connected_components
@@ -108,7 +116,7 @@ def _split_normal(names: Names, mean: Array, covariance: Array) -> Iterator[Mult
     for label in range(block_count):
         members = np.flatnonzero(labels == label)
         block_covariance = covariance[np.ix_(members, members)]
-        yield Multivariate(
+        yield MultivariateInputs(
             tuple(names[k] for k in members),
             multivariate.normal(mean[members], multivariate.principal_factor(block_covariance)),
             stats.multivariate_normal(mean[members], block_covariance, allow_singular=True),
@@ -118,14 +126,14 @@ def _split_normal(names: Names, mean: Array, covariance: Array) -> Iterator[Mult
 # Tables of draws
 
 
-def draws(
+def read_draws(
     source: object,
     signature: Signature,
     params: Params,
     weights: str | None,
     extra: Sequence[str],
     option: str,
-) -> Draws:
+) -> EmpiricalDistribution:
     """Read a table of draws, and keep the columns that the model takes or that ``extra`` names.
 
     ``weights`` names the column of the rows' weights, if there is one. Rows of weight 0 are dropped.
@@ -134,7 +142,7 @@ def draws(
 
     table = posteriors.read(source, option)
     accepted = list(signature.names)
-    if signature.takes_any:  # CmdStan's diagnostic columns end in two underscores
+    if signature.takes_kwargs:  # CmdStan's diagnostic columns end in two underscores
         accepted += [name for name in table.numeric_names() if name != weights and not name.endswith("__")]
     required = set(accepted) - set(params) - set(signature.defaults)
     columns = {}
@@ -144,10 +152,10 @@ def draws(
             columns[name] = column
     if not set(columns) & set(accepted):
         raise InputError(
-            f"{signature.label} takes none of the columns of {table.origin}: {checks.listing(table.names)}. "
-            "Name its parameters after them."
+            f"{signature.label} takes none of the columns of {table.origin}: "
+            f"{checks.quoted_list(table.names)}. Name its parameters after them."
         )
-    order = posteriors.order_drawn(table)
+    order = posteriors.draw_order(table)
     row_weights = None
     if weights is not None:
         row_weights = _read_weights(table, weights)
@@ -156,8 +164,8 @@ def draws(
         if order is not None:
             order = order.argsort()[is_kept].argsort()  # the same order, among the rows that are kept
         row_weights = row_weights[is_kept] / row_weights.max()
-    distribution = Draws(columns, row_weights, order)
-    distribution.passed = tuple(name for name in columns if name in accepted)
+    distribution = EmpiricalDistribution(columns, row_weights, order)
+    distribution.model_input_names = tuple(name for name in columns if name in accepted)
     distribution.notes = [*table.notes, *_chain_layout_warnings(columns, option)]
     return distribution
 
@@ -183,7 +191,8 @@ def _read_weights(table: "Table", name: object) -> Array:
     weights = table.column(name).astype(float)
     if weights.min() < 0:
         raise InputError(
-            f"The weight at {table.where(int(weights.argmin()))} is negative. Weights must be 0 or more."
+            f"The weight at {table.describe_row(int(weights.argmin()))} is negative. Weights must be 0 or "
+            "more."
         )
     if not weights.any():
         raise InputError(f"The weights in {name!r} are all zero. At least one must be above 0.")
@@ -208,15 +217,15 @@ def _chain_layout_warnings(columns: Mapping[str, Array], option: str) -> list[st
 # The inputs' names
 
 
-def refuse_params(names: Names, params: Params, option: str) -> None:
+def check_not_in_params(names: Names, params: Params, option: str) -> None:
     """Raise InputError if an uncertain input is also a fixed parameter."""
     if both := [name for name in names if name in params]:
-        raise InputError(f"{checks.listing(both)} is in both {option} and params. Leave it in only one.")
+        raise InputError(f"{checks.quoted_list(both)} is in both {option} and params. Leave it in only one.")
 
 
 def check_model_accepts(names: Names, signature: Signature, params: Params) -> None:
     """Raise InputError unless the model can be called with these inputs and parameters."""
-    refuse_params(names, params, "inputs")
+    check_not_in_params(names, params, "inputs")
     if misplaced := [name for name in names if name in signature.supplied]:
         raise InputError(
             f"{signature.label} is called as {signature.label}({signature.leading}, **inputs), but has the "
@@ -224,11 +233,11 @@ def check_model_accepts(names: Names, signature: Signature, params: Params) -> N
             "parameters."
         )
     unknown = [name for name in names if name not in signature.names]
-    if unknown and not signature.takes_any:
+    if unknown and not signature.takes_kwargs:
         raise InputError(
             f"{signature.label} does not take the input {unknown[0]!r}. "
-            f"{checks.guess(unknown[0], signature.names)}After {signature.leading}, its parameters are "
-            f"{checks.listing(signature.names)}. Add it to them, or leave it out of inputs."
+            f"{checks.did_you_mean(unknown[0], signature.names)}After {signature.leading}, its parameters "
+            f"are {checks.quoted_list(signature.names)}. Add it to them, or leave it out of inputs."
         )
     signature.check(params, names)
 
@@ -249,4 +258,4 @@ def read_groups(option: str, value: object) -> dict[str, Names] | None:
 def check_group_members(option: str, groups: Mapping[str, Names], names: Names) -> None:
     """Raise InputError if a member of a group is not among the inputs' ``names``."""
     for label, members in groups.items():
-        checks.known(members, names, f"input in {option}[{label!r}]:")
+        checks.require_known(members, names, f"input in {option}[{label!r}]:")

@@ -16,10 +16,10 @@ from distsim.inputs.expressions import Formula
 from distsim.models.outputs import Names
 from distsim.stats import Array, derivatives
 from distsim.stats.batches import Batches
-from distsim.stats.derivatives import Expansion
+from distsim.stats.derivatives import TaylorExpansion
 
 
-def formulas(
+def parse_formulas(
     value: object, option: str = "derived", example: str = '{"wait": "total / served"}'
 ) -> dict[str, Formula]:
     """Parse the user's dict of expressions or functions. ``option`` and ``example`` are for messages."""
@@ -34,24 +34,24 @@ def formulas(
 def check_names(derived: Mapping[str, Formula], names: Names) -> None:
     """Raise InputError if a formula uses anything but single outputs, or has the name of an output."""
     for name, formula in derived.items():
-        curves.single(formula.names, names, f"output in {formula.label}:")
-        if name in curves.places(names):
+        curves.require_single_numbers(formula.names, names, f"output in {formula.label}:")
+        if name in curves.index_by_name(names):
             raise InputError(f"{name!r} is both an output and a derived value. Rename one of them.")
 
 
-def columns(formula: Formula, names: Names) -> list[int]:
+def argument_columns(formula: Formula, names: Names) -> list[int]:
     """Return the position of each of the formula's arguments among the outputs' ``names``."""
-    column_of = curves.places(names)
+    column_of = curves.index_by_name(names)
     return [column_of[name] for name in formula.names]
 
 
-def expand(formula: Formula, at: Array, stderrs: Array) -> Expansion | str:
+def expand(formula: Formula, at: Array, stderrs: Array) -> TaylorExpansion | str:
     """Return the formula's value, gradient and Hessian, or a message if it has no finite value or gradient.
 
     ``at`` has the estimates of its arguments. Their ``stderrs`` set the steps of any finite differences.
     """
     try:
-        expansion = derivatives.expand(formula, at, stderrs)
+        expansion = derivatives.taylor_expansion(formula, at, stderrs)
     except Exception as error:
         raise InputError(f"{formula.label} must give one number, but raised {error!r}.") from error
     if not isfinite(expansion.value) or not np.isfinite(expansion.gradient).all():
@@ -63,7 +63,7 @@ def expand(formula: Formula, at: Array, stderrs: Array) -> Expansion | str:
     return expansion._replace(hessian=np.nan_to_num(expansion.hessian, posinf=0.0, neginf=0.0))
 
 
-def combined(batches: Batches, weights: Array, outputs: Sequence[int] | None = None) -> Batches:
+def combine_batches(batches: Batches, weights: Array, outputs: Sequence[int] | None = None) -> Batches:
     """Return the batch means of a weighted sum of ``outputs``, which by default are all of them.
 
     The spread within each batch cannot be known without covariances, and is set to 0.
@@ -74,6 +74,6 @@ def combined(batches: Batches, weights: Array, outputs: Sequence[int] | None = N
     return batches._replace(mean=mean, squares=np.zeros_like(mean))
 
 
-def quadratic(weights: Array, matrix: Array) -> Array:
+def quadratic_form(weights: Array, matrix: Array) -> Array:
     """Return ``weights @ matrix @ weights.T``. This avoids BLAS, whose last bits depend on its threads."""
     return np.asarray(np.einsum("ai,ij,bj->ab", weights, matrix, weights))

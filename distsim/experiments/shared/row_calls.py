@@ -13,7 +13,7 @@ from distsim.errors import Failure
 from distsim.models.calls import Calls
 from distsim.models.guard import Guard
 from distsim.models.model import Model
-from distsim.models.outputs import Names, Rows, conform
+from distsim.models.outputs import Names, Rows, conform_to_names
 from distsim.stats import Array, Columns
 
 _MAX_DESCRIPTION_LENGTH = 400  # characters of a failed call's inputs, so that a message stays readable
@@ -43,7 +43,7 @@ class RowCalls:
         It has NaN for a call that failed or was not reached. ``describe`` takes a call's position in the
         batch, and returns its inputs as text for the message of a failure.
         """
-        batch = conform(self._call_model(calls), self.names)
+        batch = conform_to_names(self._call_model(calls), self.names)
         self.names = self.names or batch.names
         self._axes = batch.axes
         self._notes |= batch.notes
@@ -56,11 +56,11 @@ class RowCalls:
                 inputs = f" ({describe(call)})" if are_inputs_known else ""
                 self.fail(replace(failure, index=row, error=failure.error + inputs))
         calls_done = batch.data.shape[1]
-        if batch.problem:
+        if batch.input_error:
             first_incomplete_row = int(row_of_call[calls_done:].min())
             if first_incomplete_row < self.end:
                 self._end_at(max(first_incomplete_row, self._requested.start))
-                self._input_error = batch.problem
+                self._input_error = batch.input_error
         data = np.full((len(self.names or ()), len(row_of_call)), np.nan)
         if batch.names and batch.data.size:
             data[:, :calls_done] = batch.data

@@ -5,9 +5,9 @@ estimate from a single draw would have the variance v, then the table causes the
 
     sqrt(v * tau * sum(w**2))
 
-Here w has the rows' weights, which add up to 1, and sum(w**2) is ``table.squared_masses``. tau is the rows'
-integrated autocorrelation time, which matters for draws from a Markov chain. So 1 / (tau * sum(w**2)) is the
-table's effective sample size.
+Here w has the rows' weights, which add up to 1, and sum(w**2) is ``table.collision_probability``. tau is
+the rows' integrated autocorrelation time, which matters for draws from a Markov chain. So
+1 / (tau * sum(w**2)) is the table's effective sample size.
 """
 
 from collections.abc import Mapping
@@ -19,17 +19,19 @@ from distsim.engine.analysis import Analysis
 from distsim.inputs import curves
 from distsim.results import Result
 from distsim.results.text import rounded
-from distsim.sampling.distributions import Draws
+from distsim.sampling.distributions import EmpiricalDistribution
 
 _NOTABLE_SHARE = 1 / 3  # of the half-width: an independent error of this size would add 5% to it
 
 
-def record(analysis: Analysis, variances: Mapping[str, float], is_bound: bool, table: Draws) -> None:
+def record(
+    analysis: Analysis, variances: Mapping[str, float], is_bound: bool, table: EmpiricalDistribution
+) -> None:
     """Store the standard error that the table causes in each target, beside any that are already stored.
 
     ``variances`` has v for each estimate, or an upper bound on v if ``is_bound``.
     """
-    variance_factor = table.squared_masses * table.autocorrelation_time
+    variance_factor = table.collision_probability * table.autocorrelation_time
     stderrs = dict(analysis.figures.get("draws", {}).get("stderr", {}))
     for name in analysis.targets:
         if name in variances:
@@ -54,7 +56,7 @@ def remarks(run: Result) -> list[str]:
     if not notable:
         return []
     name = notable[0]
-    if curves.entry(name):  # a curve's first entry is no more important than the others
+    if curves.parse_entry(name):  # a curve's first entry is no more important than the others
         name = max(notable, key=errors.__getitem__)
     effective_size = ""
     if round(draws["effective"]) < draws["rows"]:

@@ -13,7 +13,7 @@ from distsim.stats import Array
 _MAX_COORDINATES = 100
 
 
-def numbers(name: str, value: object, size: int | None = None, positive: bool = False) -> Array:
+def read_vector(name: str, value: object, size: int | None = None, positive: bool = False) -> Array:
     """Check the option of this name, and return it as a vector. One number is repeated ``size`` times."""
     try:
         array = np.asarray(value)
@@ -33,7 +33,7 @@ def numbers(name: str, value: object, size: int | None = None, positive: bool = 
     return np.array(np.broadcast_to(array.ravel(), size or array.size), dtype=float)
 
 
-def names(stem: str, theta: ArrayLike) -> tuple[str, ...]:
+def coordinate_names(stem: str, theta: ArrayLike) -> tuple[str, ...]:
     """Return a name for each coordinate of theta: ``stem_0`` and so on, or ``stem`` alone for a scalar."""
     if not np.ndim(theta):
         return (stem,)

@@ -16,14 +16,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsim.engine.common_schemas import GROUPS, MOMENTS
-from distsim.engine.schema import ARRAY, REAL, attribute, optional, record
+from distsim.engine.schema import ARRAY, GROUPS, MOMENTS, REAL, attribute, optional, record
 from distsim.experiments.shared import means
 from distsim.inputs.expressions import Formula
 from distsim.models.outputs import Names
 from distsim.stats import Array, moments
-from distsim.stats.moments import Basis, Moments
-from distsim.stats.products import Group
+from distsim.stats.moments import MomentBasis, Moments
+from distsim.stats.products import OutputIndices
 
 
 class RegenerativeCycles(NamedTuple):
@@ -32,20 +31,20 @@ class RegenerativeCycles(NamedTuple):
     completed: Moments  # of the cycles that have ended
     in_progress: Array | None  # the present cycle so far; None until the first has begun
     delay: float  # the length of the series before the first cycle
-    groups: tuple[Group, ...]  # the sets of a cycle's entries whose joint moments are kept
+    groups: tuple[OutputIndices, ...]  # the sets of a cycle's entries whose joint moments are kept
 
     @classmethod
     def empty(cls, names: Names, derived: Mapping[str, Formula]) -> "RegenerativeCycles":
         """Return the summary of no cycles, for these outputs and these functions of their means."""
         length_entry = len(names)
-        used_together = [means.columns(formula, names) for formula in derived.values()]
+        used_together = [means.argument_columns(formula, names) for formula in derived.values()]
         used_together += [[j] for j in range(len(names))]
         groups = tuple(tuple(sorted({*outputs, length_entry})) for outputs in used_together)
         width = len(names) + 1
         return cls(_basis(width, groups).reduce(np.empty((width, 0))), None, 0.0, groups)
 
     @property
-    def basis(self) -> Basis:
+    def basis(self) -> MomentBasis:
         """Return the basis that computes, merges and reads the moments in ``completed``."""
         return _basis(len(self.completed.mean), self.groups)
 
@@ -82,7 +81,7 @@ def pool_cycles(by_chain: Sequence[RegenerativeCycles]) -> RegenerativeCycles:
     return first._replace(completed=reduce(first.basis.merge, (cycles.completed for cycles in by_chain)))
 
 
-def _basis(width: int, groups: tuple[Group, ...]) -> Basis:
+def _basis(width: int, groups: tuple[OutputIndices, ...]) -> MomentBasis:
     """Return the basis of the groups' joint moments, and of the covariances of all the entries."""
     return moments.basis(width, groups, tuple(range(width)))
 

@@ -11,7 +11,7 @@ the shape (chains, batches). Its ``weights`` say what sum of the outputs it is.
 
 from distsim.experiments.shared import heavy_tails
 from distsim.experiments.steady.series import MIN_CHAIN_LENGTH, TruncatedSeries
-from distsim.stats import Array, moments, settling, tails
+from distsim.stats import Array, moments, stationarity, tails
 
 _MIN_CYCLES = 30  # This is the usual rule of thumb for a normal approximation.
 # A trend is clear at this many standard errors. It takes more than usual, since correlation understates them.
@@ -23,17 +23,17 @@ _CORRELATED = 10  # It counts as strongly correlated if it takes so many values 
 _MIN_EFFECTIVE_SIZE = 150  # Below this, such a series gets a warning.
 
 _UNSETTLED_MESSAGES = {
-    settling.DRIFTS: (
+    stationarity.DRIFTS: (
         "{} is drifting: it has a trend that the warm-up does not remove. If the system is unstable, as an "
         "overloaded queue is, it has no steady-state mean. Otherwise run longer, or start nearer the "
         "steady state."
     ),
-    settling.LONG_MEMORY: (
+    stationarity.LONG_MEMORY: (
         "The variance of {} does not settle: it keeps growing with the batch size, as under long-range "
         "dependence, so the interval is too narrow. Run much longer, or use independent replications of a "
         "fixed length."
     ),
-    settling.TOO_SHORT: (
+    stationarity.TOO_SHORT: (
         "The run is too short for the correlation in {}, so the interval may be too narrow. Run longer."
     ),
 }
@@ -52,12 +52,12 @@ def find_stop_blocker(
             "The series is too short to estimate its correlation, so the interval may be far too narrow. "
             "Run longer."
         )
-    finding = settling.trouble(deviations, series.observations, strict)
+    finding = stationarity.diagnose(deviations, series.observations, strict)
     if finding is None and any(weights[j] for j in series.still_warming):
-        if abs(settling.trend(deviations.mean(axis=0))) > _CLEAR_TREND_STDERRS:
-            finding = settling.DRIFTS
+        if abs(stationarity.trend_statistic(deviations.mean(axis=0))) > _CLEAR_TREND_STDERRS:
+            finding = stationarity.DRIFTS
         elif strict:
-            finding = settling.TOO_SHORT
+            finding = stationarity.TOO_SHORT
     if finding:
         return _UNSETTLED_MESSAGES[finding].format(repr(name))
     if series.warmup_batches > series.whole_batches / 4:
@@ -79,7 +79,7 @@ def shape_warnings(
     """
     if deviations.shape[1] < MIN_CHAIN_LENGTH:
         return []
-    if any(map(settling.is_plateau, series.weighted_warmup(weights), deviations)):
+    if any(map(stationarity.is_plateau, series.weighted_warmup(weights), deviations)):
         return [
             f"{name!r} stayed at another level and then jumped, and that stretch was cut as warm-up. It may "
             "have several steady states. If the series is chains laid end to end, give analyze their "
@@ -87,13 +87,15 @@ def shape_warnings(
         ]
     values = deviations.ravel()
     shape = moments.shape_of(values)
-    evidence_needed = tails.STRONG if sequential else tails.USUAL
-    tail_index = tails.heavy_index(
+    evidence_needed = tails.STRONG_EVIDENCE if sequential else tails.USUAL_EVIDENCE
+    tail_index = tails.heavy_tail_index(
         tails.reduce(values), values.size, values.mean(), shape.kurtosis, evidence_needed
     )
     if tail_index:
-        return heavy_tails.of_infinite_variance({name: tail_index}, "Cap it at the most that is possible.")
-    burst_position = settling.lone_burst(deviations.mean(axis=0), stderr)
+        return heavy_tails.infinite_variance_warnings(
+            {name: tail_index}, "Cap it at the most that is possible."
+        )
+    burst_position = stationarity.isolated_burst_position(deviations.mean(axis=0), stderr)
     if burst_position is not None:
         return [
             f"{name!r} has one burst, {burst_position:.0%} of the way through, far beyond all its other "

@@ -12,8 +12,8 @@ from distsim.engine import stopping
 from distsim.engine.analysis import Analysis
 from distsim.engine.chains.estimator import ChainEstimator, ChainEvidence
 from distsim.engine.policies import STEPS_PER_REPLICATION, SequentialPolicy, WorkUnit
-from distsim.engine.rule import BUDGET_ROUNDING, Rule
-from distsim.experiments.steady.inference import Inference, choose_targets
+from distsim.engine.rule import BUDGET_ROUNDING, StoppingRule
+from distsim.experiments.steady.inference import SteadyStateInference, choose_targets
 from distsim.experiments.steady.method import SteadyStateMethod
 from distsim.experiments.steady.sampler import SERIES_ANALYSES_PER_DOUBLING, SeriesChain
 from distsim.experiments.steady.series import BatchedSeries
@@ -41,27 +41,27 @@ class SteadyStateEstimator(ChainEstimator[SeriesChain]):
     work_unit = WorkUnit("observations", count_per_replication=STEPS_PER_REPLICATION)
     sequential_policy = SequentialPolicy(_MIN_OBSERVATIONS, SERIES_ANALYSES_PER_DOUBLING)
 
-    def afforded(self, budget: float) -> int:
+    def affordable_steps(self, budget: float) -> int:
         return floor(budget * BUDGET_ROUNDING)
 
-    def check(self, chain: SeriesChain, rule: Rule) -> None:
+    def check(self, chain: SeriesChain, rule: StoppingRule) -> None:
         """Reject an unknown target, now that the names of the outputs are known."""
         choose_targets(chain.names or (), self.derived, self.method, rule)
 
-    def estimate(self, evidence: ChainEvidence[SeriesChain], rule: Rule) -> Analysis:
+    def estimate(self, evidence: ChainEvidence[SeriesChain], rule: StoppingRule) -> Analysis:
         """Return the time averages with their intervals. There are none until a fixed warm-up is over."""
         chains = evidence.chains
         count = evidence.steps * len(chains)
         warmup = int(self.method.warmup or 0)
         if evidence.steps <= warmup:
             analysis = Analysis(n=count, cost=count)
-            if evidence.ending and evidence.steps:
+            if evidence.stop_reason and evidence.steps:
                 analysis.warnings.append(
                     f"The run ended inside its warm-up of {warmup:,}, so there is no estimate. Run longer."
                 )
             return analysis
         series = _gather_series(chains, observations=count - warmup * len(chains))
-        is_last = evidence.ending or count >= min(rule.n or inf, rule.budget or inf)
+        is_last = evidence.stop_reason or count >= min(rule.n or inf, rule.budget or inf)
         coarse = None
         if self.method.uses_increments and not is_last and not evidence.paired:
             coarse = self._coarse_analysis(series, rule)
@@ -70,16 +70,16 @@ class SteadyStateEstimator(ChainEstimator[SeriesChain]):
         return analysis
 
     def _full_analysis(
-        self, series: BatchedSeries, evidence: ChainEvidence[SeriesChain], rule: Rule
+        self, series: BatchedSeries, evidence: ChainEvidence[SeriesChain], rule: StoppingRule
     ) -> Analysis:
         """Return the analysis of all the stored batches."""
-        inference = Inference(series, self.method, self.derived, rule)
-        analysis = inference.analyze(final=evidence.ending is not None)
+        inference = SteadyStateInference(series, self.method, self.derived, rule)
+        analysis = inference.analyze(final=evidence.stop_reason is not None)
         if evidence.paired:
             analysis.pairing.batches = inference.pairing_batches()
         return analysis
 
-    def _coarse_analysis(self, series: BatchedSeries, rule: Rule) -> Analysis | None:
+    def _coarse_analysis(self, series: BatchedSeries, rule: StoppingRule) -> Analysis | None:
         """Return an analysis of coarser batches, or None if that saves little or comes near a stop."""
         first = series.chains[0]
         chain_length = series.observations / len(series.chains)
@@ -88,10 +88,10 @@ class SteadyStateEstimator(ChainEstimator[SeriesChain]):
         factor = 1 << (max_factor.bit_length() - 1)  # This rounds it down to a power of two.
         if factor < _MIN_COARSENING or len(first.n) < _MIN_COARSE_BATCHES * factor:
             return None
-        coarse = series._replace(chains=[batches.whole_groups(chain, factor) for chain in series.chains])
-        analysis = Inference(coarse, self.method, self.derived, rule).analyze(final=False)
+        coarse = series._replace(chains=[batches.pool_full_batches(chain, factor) for chain in series.chains])
+        analysis = SteadyStateInference(coarse, self.method, self.derived, rule).analyze(final=False)
         may_stop = rule.sequential and not analysis.stop_blocker
-        if may_stop and stopping.judge(rule, analysis).excess <= _NEAR_TOLERANCE:
+        if may_stop and stopping.check_tolerance(rule, analysis).tolerance_ratio <= _NEAR_TOLERANCE:
             return None
         return analysis
 
@@ -101,7 +101,7 @@ def _gather_series(chains: tuple[SeriesChain, ...], observations: int) -> Batche
     names = chains[0].names or ()
     for chain in chains:
         if chain.names != names:
-            raise outputs.changed(names, chain.names or ())
+            raise outputs.outputs_changed_error(names, chain.names or ())
     chain_batches = [chain.batches for chain in chains if chain.batches]
     chain_cycles = [chain.cycles for chain in chains if chain.cycles]
     return BatchedSeries(names, chain_batches, observations, chain_cycles)

@@ -5,12 +5,12 @@ from dataclasses import KW_ONLY, dataclass
 
 from distsim import kinds
 from distsim._types import UserFunction
-from distsim.engine.chains.runner import Chained
+from distsim.engine.chains.runner import ChainProcedure
 from distsim.experiments.shared import means
 from distsim.experiments.shared.base import Experiment
 from distsim.experiments.shared.binding import bind
 from distsim.experiments.steady.estimator import SteadyStateEstimator
-from distsim.experiments.steady.method import SteadyStateMethod, method
+from distsim.experiments.steady.method import SteadyStateMethod, parse_method
 from distsim.experiments.steady.presenter import SteadyStatePresenter
 from distsim.experiments.steady.sampler import SeriesChain, SeriesSampler
 from distsim.inputs import job_values
@@ -81,17 +81,17 @@ class SteadyState(Experiment):
 
     def _method(self) -> SteadyStateMethod:
         """Check and return the options that say how the series is analysed."""
-        return method(self.method, self.warmup, self.regenerations, self.p, self.batches)
+        return parse_method(self.method, self.warmup, self.regenerations, self.p, self.batches)
 
     def _check(self) -> None:
         self._method()
-        means.formulas(self.derived)
+        means.parse_formulas(self.derived)
 
-    def _procedure(self) -> Chained[SeriesChain]:
+    def _procedure(self) -> ChainProcedure[SeriesChain]:
         """Bind the process, and return the sampler and the estimator of its chains."""
         model = bind(self.process, self._params, ("rng", "state", "n"), self.outputs)
         model.signature.check(self._params)
         checked_method = self._method()
-        derived = means.formulas(self.derived)
+        derived = means.parse_formulas(self.derived)
         sampler = SeriesSampler(model, self.chains, checked_method, derived, self.start)
-        return Chained(sampler, SteadyStateEstimator(checked_method, derived))
+        return ChainProcedure(sampler, SteadyStateEstimator(checked_method, derived))

@@ -17,8 +17,8 @@ from math import ceil, isfinite, sqrt
 import numpy as np
 
 from distsim.engine.analysis import Analysis
-from distsim.engine.rule import Rule
-from distsim.experiments.shared import curved, means
+from distsim.engine.rule import StoppingRule
+from distsim.experiments.shared import fieller, means
 from distsim.experiments.steady import diagnostics, variance
 from distsim.experiments.steady.method import SteadyStateMethod
 from distsim.experiments.steady.series import BatchedSeries, TruncatedSeries
@@ -26,9 +26,9 @@ from distsim.experiments.steady.variance import TimeAverageUncertainty
 from distsim.inputs import checks
 from distsim.inputs.expressions import Formula
 from distsim.models.outputs import Names
-from distsim.stats import Array, batches, intervals, projection, settling
+from distsim.stats import Array, batches, intervals, projection, stationarity
 from distsim.stats.batches import Batches
-from distsim.stats.derivatives import Expansion
+from distsim.stats.derivatives import TaylorExpansion
 from distsim.stats.intervals import Estimate
 
 # A sweep pairs its scenarios chain by chain if there are this many. Fewer would give it too few degrees of
@@ -41,21 +41,25 @@ _MIN_BATCHES_PER_WINDOW = 30
 
 
 def choose_targets(
-    names: Names, derived: Mapping[str, Formula], method: SteadyStateMethod, rule: Rule
+    names: Names, derived: Mapping[str, Formula], method: SteadyStateMethod, rule: StoppingRule
 ) -> Names:
     """Return the estimates that a tolerance applies to, or raise InputError if the rule names an unknown one.
 
     By default they are the derived values, or else the outputs apart from the one that marks regenerations.
     """
     ordinary_outputs = tuple(name for name in names if name != method.regenerations)
-    return rule.choose(tuple(derived) or ordinary_outputs or names, (*names, *derived))
+    return rule.resolve_targets(tuple(derived) or ordinary_outputs or names, (*names, *derived))
 
 
-class Inference:
+class SteadyStateInference:
     """The analysis of one series as it now stands. Call ``analyze`` once, and then ``pairing_batches``."""
 
     def __init__(
-        self, series: BatchedSeries, method: SteadyStateMethod, derived: Mapping[str, Formula], rule: Rule
+        self,
+        series: BatchedSeries,
+        method: SteadyStateMethod,
+        derived: Mapping[str, Formula],
+        rule: StoppingRule,
     ) -> None:
         self._series = TruncatedSeries(series, method)
         self._method = method
@@ -64,7 +68,7 @@ class Inference:
         self._analysis = Analysis(targets=choose_targets(series.names, derived, method, rule))
         # These go by the name of an estimate. They leave out a derived value that is undefined at the means.
         self._weights: dict[str, Array] = {}  # of the outputs
-        self._expansions: dict[str, Expansion] = {}  # of the derived values, to second order
+        self._expansions: dict[str, TaylorExpansion] = {}  # of the derived values, to second order
         self._uncertainties: dict[str, TimeAverageUncertainty] = {}
 
     def analyze(self, final: bool) -> Analysis:
@@ -92,7 +96,7 @@ class Inference:
         """Expand each derived value about the means, or warn that it has no value or slope there."""
         series = self._series
         for name, formula in self._derived.items():
-            used = means.columns(formula, series.names)
+            used = means.argument_columns(formula, series.names)
             rough_stderrs = np.sqrt(series.row_variance[used] / series.rows)
             expansion = means.expand(formula, series.mean[used], rough_stderrs)
             if isinstance(expansion, str):
@@ -174,17 +178,17 @@ class Inference:
         series, formula, expansion = self._series, self._derived[name], self._expansions[name]
         if series.deviations.shape[2] < 2:
             return linear, None
-        used = means.columns(formula, series.names)
+        used = means.argument_columns(formula, series.names)
         sums = variance.overlapping_batch_sums(list(series.deviations[used]), series.observations)
         unscaled_covariance = np.einsum("ak,bk->ab", sums, sums)
-        unscaled_stderr = projection.spread(expansion.gradient, unscaled_covariance)
+        unscaled_stderr = projection.delta_method_stderr(expansion.gradient, unscaled_covariance)
         if not unscaled_stderr:
             return linear, None
         # Scale the means' covariance so that it gives the variance that the chosen method found.
         covariance = unscaled_covariance * self._uncertainties[name].variance / unscaled_stderr**2
         one_signed = all(output.min() >= 0 or output.max() <= 0 for output in series.batch_means[used])
-        curve = curved.Curve(formula, series.mean[used], expansion, covariance, one_signed)
-        return curved.followed(curve, linear, self._rule.confidence_level)
+        curve = fieller.ExpandedFormula(formula, series.mean[used], expansion, covariance, one_signed)
+        return fieller.choose_interval(curve, linear, self._rule.confidence_level)
 
     def _allow_for_initial_bias(self, estimate: Estimate, deviations: Array) -> Estimate:
         """Widen the interval for the bias of a start that stands out, but not so clearly as to be cut.
@@ -195,7 +199,9 @@ class Inference:
         is_automatic = self._method.name == "auto" and self._method.warmup is None
         if not is_automatic or self._rule.sequential:
             return estimate
-        return intervals.stretched(estimate, settling.suspected_bias(deviations.mean(axis=0)))
+        return intervals.with_bias_allowance(
+            estimate, stationarity.suspected_warmup_bias(deviations.mean(axis=0))
+        )
 
     def _covariance(self, names: Sequence[str]) -> Array:
         """Return the covariance matrix of these estimates, or zeros if one of them is undefined."""
@@ -293,7 +299,7 @@ class Inference:
         constant = [name for name in analysis.targets if name in analysis.special.unvaried]
         if constant and series.warmup_batches:
             analysis.warnings.append(
-                f"{checks.listing(constant)} is constant after the first {self._warmup_length():,}: the "
+                f"{checks.quoted_list(constant)} is constant after the first {self._warmup_length():,}: the "
                 "system may have stopped or been absorbed."
             )
 

@@ -14,13 +14,13 @@ from distsim.inputs import checks
 from distsim.stats import Array, long_run
 
 # Each takes a series of shape (chains, length), and a batch size.
-BATCHED_ESTIMATORS: dict[str, Callable[[Array, int], long_run.LongRun]] = {
-    "auto": long_run.corrected,
+BATCHED_ESTIMATORS: dict[str, Callable[[Array, int], long_run.LongRunVariance]] = {
+    "auto": long_run.extrapolated_batch_means,
     "batch_means": long_run.batch_means,
-    "overlapping": long_run.overlapping,
+    "overlapping": long_run.overlapping_batch_means,
     "spectral": long_run.spectral,
     "autoregressive": long_run.autoregressive,
-    "standardized": long_run.standardized,
+    "standardized": long_run.standardized_time_series,
 }
 INCREMENT_ESTIMATORS = ("s1", "s2", "s3", "s4", "s5")
 _DEFAULT_WINDOW_POWER = 0.5  # The paper allows any p between 0 and 1, and this is midway.
@@ -62,7 +62,7 @@ def _has_batch_size(name: str) -> bool:
     return name in BATCHED_ESTIMATORS and name != "autoregressive"
 
 
-def method(
+def parse_method(
     name: str,
     warmup: float | str,
     regenerations: str | None,
@@ -85,7 +85,7 @@ def method(
         raise InputError(f"The method {name!r} has no batches. Leave batches out.")
     p = _DEFAULT_WINDOW_POWER if p is None else checks.fraction("p", p)
     if batches is not None:
-        batches = checks.count("batches", batches, least=2)
+        batches = checks.count("batches", batches, minimum=2)
     return SteadyStateMethod(name, fixed_warmup, regenerations, p, batches)
 
 
@@ -95,7 +95,7 @@ def _parse_warmup(warmup: float | str, timed: bool) -> float | None:
         checks.choice("warmup (it may also be a number)", warmup, ["auto"])
         return None
     if not timed:
-        return checks.count("warmup", warmup, least=0)
+        return checks.count("warmup", warmup, minimum=0)
     if checks.number("warmup", warmup) < 0:
         raise InputError(f"warmup must not be negative, but is {warmup!r}.")
     return warmup

@@ -13,8 +13,8 @@ import numpy as np
 
 from distsim import kinds
 from distsim.results import text
-from distsim.results.drawing import ACCENT, GREY, INK, Panel, label, legend
-from distsim.results.presenter import Chosen
+from distsim.results.drawing import ACCENT, DATA_COLOUR, GREY, Panel, add_legend, label
+from distsim.results.presenter import PlotSelection
 from distsim.results.run_presenter import RunPresenter
 
 if TYPE_CHECKING:
@@ -51,7 +51,7 @@ class SteadyStatePresenter(RunPresenter):
     def _describe_warmup(self) -> str:
         """Return the clause of the summary that gives the warm-up, or nothing if none was cut."""
         warmup = self.result.details.get("warmup")
-        return f", with a warm-up of {text.figure(warmup)} cut" if warmup else ""
+        return f", with a warm-up of {text.format_number(warmup)} cut" if warmup else ""
 
     def _plot_data(self) -> _WarmupPlotData | None:
         return self.result._stored("figures").get("warmup")
@@ -59,7 +59,7 @@ class SteadyStatePresenter(RunPresenter):
     def method_panels_show_estimate(self) -> bool:
         return bool(self._plot_data())
 
-    def method_panels(self, chosen: Chosen) -> Iterator[Panel]:
+    def method_panels(self, chosen: PlotSelection) -> Iterator[Panel]:
         """Yield the plot of the first target's warm-up, unless the user asked for other estimates only."""
         data = self._plot_data()
         if not data or len(data["offsets"]) < 2:
@@ -89,9 +89,9 @@ def _draw_warmup(data: _WarmupPlotData, estimate: float, x_label: str, axes: Axe
     """Draw the batch means against the final estimate, and shade the part that was cut."""
     means = np.array(data["offsets"], dtype=float) + estimate
     midpoints = data["start"] + data["width"] * (np.arange(len(means)) + 0.5)
-    axes.plot(midpoints, means, color=INK, linewidth=1)
+    axes.plot(midpoints, means, color=DATA_COLOUR, linewidth=1)
     axes.axhline(estimate, color=GREY, linestyle="--", linewidth=1, label="estimate")
     if data["cut"]:
         axes.axvspan(0, data["cut"], color=ACCENT, alpha=0.18, linewidth=0, label="warm-up, cut")
     axes.set(xlabel=label(x_label), ylabel=label(data["name"]))
-    legend(axes, 2, *axes.get_legend_handles_labels())
+    add_legend(axes, 2, *axes.get_legend_handles_labels())

@@ -21,7 +21,7 @@ from distsim.stats.batches import Batches
 _CHUNK_OBSERVATIONS = 2**16  # So many are batched at a time, since they stay in the processor's cache.
 
 
-class Chain(NamedTuple):
+class RecordedChain(NamedTuple):
     """The recorded observations of one chain or replication."""
 
     data: Array  # (outputs, observations)
@@ -34,8 +34,8 @@ class Chain(NamedTuple):
         return self.data.shape[1] if self.times is None else float(self.times[-1])
 
 
-def series(
-    names: Names, chains: Sequence[Chain], method: SteadyStateMethod, derived: Mapping[str, Formula]
+def batch_series(
+    names: Names, chains: Sequence[RecordedChain], method: SteadyStateMethod, derived: Mapping[str, Formula]
 ) -> BatchedSeries:
     """Return the chains' batch means, from the end of any fixed warm-up to the end of the shortest chain."""
     start = method.warmup or 0
@@ -65,7 +65,7 @@ def series(
     return BatchedSeries(names, chain_batches, sum(counts), chain_cycles, time_per_row)
 
 
-def _trim(chain: Chain, start: float, end: float) -> Chain:
+def _trim(chain: RecordedChain, start: float, end: float) -> RecordedChain:
     """Return the part of a chain from ``start`` to ``end``, which are counts or times.
 
     With times, the part has one more time than values, so that every value has a duration.
@@ -79,7 +79,7 @@ def _trim(chain: Chain, start: float, end: float) -> Chain:
         times = np.clip(times[first : stop + 1], start, end) - start
     if is_cycle_start is not None:
         is_cycle_start = is_cycle_start[first:stop]
-    return Chain(data[:, first:stop], is_cycle_start, times)
+    return RecordedChain(data[:, first:stop], is_cycle_start, times)
 
 
 def _batch_by_count(data: Array, size: int) -> Batches:
@@ -95,7 +95,7 @@ def _batch_by_count(data: Array, size: int) -> Batches:
     return Batches(0, size, counts, means, squares)
 
 
-def _batch_by_time(chain: Chain, bins: int) -> Batches:
+def _batch_by_time(chain: RecordedChain, bins: int) -> Batches:
     """Return the exact time average and variance of a trimmed chain's step function, in each equal bin."""
     data, _, times = chain
     assert times is not None

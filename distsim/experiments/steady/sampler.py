@@ -13,11 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distsim._types import UserFunction
-from distsim.engine import looks
+from distsim.engine import interim
 from distsim.engine.chains import user_state
-from distsim.engine.chains.sampler import Arrival, ChainSampler, Leg
-from distsim.engine.common_schemas import BATCHES, NAMES
-from distsim.engine.schema import Schema, optional, record
+from distsim.engine.chains.sampler import ChainSampler, ChainSegment, SegmentResult
+from distsim.engine.schema import BATCHES, NAMES, Schema, optional, record
 from distsim.errors import Failure, InputError
 from distsim.experiments.shared import means
 from distsim.experiments.steady.cycles import CYCLES, RegenerativeCycles
@@ -28,8 +27,8 @@ from distsim.models import guard as guards
 from distsim.models import outputs
 from distsim.models.function_model import FunctionModel
 from distsim.models.guard import Guard
-from distsim.models.model import FAULTS
-from distsim.models.outputs import Names, Rows, Unusable
+from distsim.models.model import CALL_EXCEPTIONS
+from distsim.models.outputs import Names, Rows, UnusableOutput
 from distsim.models.params import deep_copy, has_generator
 from distsim.sampling.streams import Streams
 from distsim.stats import Array, batches
@@ -95,42 +94,46 @@ class SeriesSampler(ChainSampler[SeriesChain]):
             cycles=optional(CYCLES),
         )
 
-    def boundary(self, position: int) -> tuple[int, int]:
+    def pause_points(self, position: int) -> tuple[int, int]:
         """Return the start and the stop of the block that holds this step.
 
         Blocks lengthen as the run goes on, but never cross an interim analysis.
         """
-        between_analyses = looks.between_looks(position, SERIES_ANALYSES_PER_DOUBLING)
+        between_analyses = interim.grid_step(position, SERIES_ANALYSES_PER_DOUBLING)
         size = min(max(between_analyses, _MIN_BLOCK), _MAX_BLOCK)
         start = position - position % size
         return start, start + size
 
-    def __call__(self, work: Leg[SeriesChain], guard: Guard) -> Arrival[SeriesChain]:
+    def __call__(self, work: ChainSegment[SeriesChain], guard: Guard) -> SegmentResult[SeriesChain]:
         """Make the steps of one chain segment, and return the chain as it then stands or what went wrong."""
         try:
             chain = _with_copied_state(work.state)  # The task may have to run again from the same state.
         except Exception as error:
             problem = f"The state cannot be copied ({error}). Keep plain data in it."
-            return Arrival(None, set(), problem=problem)
+            return SegmentResult(None, set(), input_error=problem)
         kept_blocks = []
         step = work.start
-        with self.model.watching() as notes:
+        with self.model.collecting_warnings() as notes:
             while step < work.stop:
-                if guards.place.cancelled[0]:
+                if guards.thread_state.cancelled[0]:
                     raise guards.Cancelled
-                count = min(self.boundary(step)[1], work.stop) - step
+                count = min(self.pause_points(step)[1], work.stop) - step
                 index = step * self.chains + work.chain  # of the block's first observation, in the whole run
                 try:
-                    returned = self.model.once(Streams(work.seed), index, (chain.state, count), guard.timeout)
+                    returned = self.model.call_once(
+                        Streams(work.seed), index, (chain.state, count), guard.timeout
+                    )
                     chain, data = self._read_block(chain, returned, count, guard)
                 except InputError as error:
-                    return Arrival(None, notes, problem=str(error))
-                except FAULTS as error:
-                    return Arrival(None, notes, failure=guards.failure(index, error))
-                if not_finite := outputs.screen(Rows(chain.names, data), 0, skip=False).failures:
+                    return SegmentResult(None, notes, input_error=str(error))
+                except CALL_EXCEPTIONS as error:
+                    return SegmentResult(None, notes, failure=guards.record_failure(index, error))
+                if not_finite := outputs.fail_non_finite(Rows(chain.names, data), 0, skip=False).failures:
                     first = not_finite[0]
                     message = f"{first.error}. If the values grew without bound, the system is unstable"
-                    return Arrival(None, notes, failure=Failure(index + first.index * self.chains, message))
+                    return SegmentResult(
+                        None, notes, failure=Failure(index + first.index * self.chains, message)
+                    )
                 chain = self._summarise_block(chain, step, data)
                 step += count
                 if work.keep:
@@ -140,14 +143,14 @@ class SeriesSampler(ChainSampler[SeriesChain]):
             with suppress(Exception):  # The next segment reports a state that cannot be copied.
                 chain = _with_copied_state(chain)
         if not work.keep:
-            return Arrival(chain, notes)
+            return SegmentResult(chain, notes)
         values = dict(zip(chain.names or (), np.hstack(kept_blocks), strict=True))
-        return Arrival(chain, notes, self.observations(work, values))
+        return SegmentResult(chain, notes, self.observations(work, values))
 
     def _split_returned(self, returned: object) -> tuple[object, object]:
         """Return the values and the new state that the process returned, or raise if it is no such pair."""
         if returned is None:
-            raise Unusable("it returned None")
+            raise UnusableOutput("it returned None")
         if not isinstance(returned, tuple | list) or len(returned) != 2:
             raise InputError(
                 f"{self.model.signature.label} must return two things: the next n values, and the new state."
@@ -163,16 +166,16 @@ class SeriesSampler(ChainSampler[SeriesChain]):
         def values_for(other_count: int) -> object:
             """Call the process for another count, which tells the axes of a square array apart."""
             spare_state = _with_copied_state(self.first_state()).state
-            spare = self.model.once(Streams(0), 0, (spare_state, other_count), guard.timeout)
+            spare = self.model.call_once(Streams(0), 0, (spare_state, other_count), guard.timeout)
             return self._split_returned(spare)[0]
 
-        names, data = self.model.reader.block(values, count, values_for)
+        names, data = self.model.reader.read_block(values, count, values_for)
         if chain.names is None:
             means.check_names(self.derived, names)
             if self.method.regenerations:
-                checks.known([self.method.regenerations], names, "output given as regenerations:")
+                checks.require_known([self.method.regenerations], names, "output given as regenerations:")
         elif names != chain.names:
-            data = np.array(outputs.in_order(chain.names, names, data))
+            data = np.array(outputs.reorder_outputs(chain.names, names, data))
             names = chain.names
         return chain._replace(state=state, names=names), data
 

@@ -15,7 +15,7 @@ import numpy as np
 from distsim.experiments.steady.cycles import RegenerativeCycles, pool_cycles
 from distsim.experiments.steady.method import SteadyStateMethod
 from distsim.models.outputs import Names
-from distsim.stats import Array, settling
+from distsim.stats import Array, stationarity
 from distsim.stats.batches import Batches
 
 # With fewer stored batches in a chain, neither its correlation nor its warm-up can be estimated at all.
@@ -101,6 +101,6 @@ class TruncatedSeries:
 
 def _find_warmup(batch_means: Array) -> tuple[int, set[int]]:
     """Return how many batches to cut from all the outputs, and the outputs whose warm-up has no end."""
-    cuts = [settling.warmup(output.mean(axis=0)) for output in batch_means]
+    cuts = [stationarity.warmup_length(output.mean(axis=0)) for output in batch_means]
     longest = max((cut for cut in cuts if cut is not None), default=0)
     return longest, {j for j, cut in enumerate(cuts) if cut is None}

@@ -51,17 +51,20 @@ def estimate_uncertainty(
         return TimeAverageUncertainty(variance, deviations.size - 1)
     if method.uses_increments:
         number = int(method.name[1])  # as in "s3"
-        sigmas = [long_run.increments(chain, number, method.p, series.rows_per_batch) for chain in deviations]
+        sigmas = [
+            long_run.sigma_from_increments(chain, number, method.p, series.rows_per_batch)
+            for chain in deviations
+        ]
         return TimeAverageUncertainty(float(np.mean(sigmas)) ** 2 / series.rows, _NORMAL_DF)
 
     if method.batches:
         batch_size = max(length // method.batches, 1)
     else:
-        batch_size = long_run.batch_size(deviations, series.observations)
+        batch_size = long_run.choose_batch_size(deviations, series.observations)
     constant = BATCHED_ESTIMATORS[method.name](deviations, batch_size)
     skew = excess_kurtosis = 0.0  # The classical methods keep their classical, symmetric intervals.
     if method.name == "auto":
-        skew, excess_kurtosis = long_run.shape(deviations, batch_size)
+        skew, excess_kurtosis = long_run.skewness_and_kurtosis(deviations, batch_size)
     return TimeAverageUncertainty(
         variance=constant.variance * series.rows_per_batch / series.rows,
         df=constant.df,
@@ -111,7 +114,7 @@ def overlapping_batch_sums(deviations: Sequence[Array], observations: int) -> Ar
     All get the batch size that the most correlated of them needs. The products of these sums are in
     proportion to the covariances of the time averages.
     """
-    batch_size = max(long_run.batch_size(series, observations) for series in deviations)
+    batch_size = max(long_run.choose_batch_size(series, observations) for series in deviations)
     partial_sums = np.array([long_run.partial_sums(series) for series in deviations])
     batch_sums = partial_sums[:, :, batch_size:] - partial_sums[:, :, :-batch_size]
     return np.asarray(batch_sums.reshape(len(deviations), -1))

@@ -11,7 +11,7 @@ from typing import Any, SupportsIndex
 
 import numpy as np
 
-from distsim.sampling.rng.supply import DrawShape
+from distsim.sampling.rng.sources import DrawShape
 from distsim.stats import Array
 
 SizeArgument = SupportsIndex | Sequence[SupportsIndex] | None

@@ -29,7 +29,7 @@ from distsim.sampling.rng.arguments import (
     is_finite,
     is_valid_scale,
 )
-from distsim.sampling.rng.supply import DrawSource, Family, StreamSource
+from distsim.sampling.rng.sources import DrawSource, DrawSourceFactory, StreamSource
 from distsim.stats import Array
 
 _DOUBLE_DTYPES = (np.float64, float, "float64")
@@ -44,7 +44,7 @@ class InversionGenerator(np.random.Generator):
     have the arguments and the results of NumPy's.
     """
 
-    def __init__(self, stream: StreamSource, factory: Family, source: DrawSource) -> None:
+    def __init__(self, stream: StreamSource, factory: DrawSourceFactory, source: DrawSource) -> None:
         super().__init__(stream.rng.bit_generator)
         self._stream, self._factory, self._source = stream, factory, source
         self._numpy_rng: Any = stream.rng  # it is passed the model's arguments unchecked
@@ -241,7 +241,7 @@ class InversionGenerator(np.random.Generator):
         return draws.item() if dtype is int or dtype is bool else draws[()]
 
 
-def head_of(factory: Family, rng: np.random.Generator) -> InversionGenerator:
+def root_generator(factory: DrawSourceFactory, rng: np.random.Generator) -> InversionGenerator:
     """Start a model call, and return its generator. ``rng`` is on the call's pseudo-random stream."""
     stream = StreamSource(rng)
     return InversionGenerator(stream, factory, factory.root_source(stream))

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distsim.sampling import EXPONENTIAL, NORMAL, RANDOMIZATIONS, kernels
-from distsim.sampling.schemes.base import Scheme
+from distsim.sampling.schemes.base import SamplingScheme
 from distsim.sampling.streams import Streams
 from distsim.stats import Array, batches
 
@@ -38,10 +38,10 @@ class CoordinateSlice(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Points:
+class SchemePoints:
     """The uniforms of a run's replications under a sampling scheme."""
 
-    scheme: Scheme
+    scheme: SamplingScheme
     streams: Streams
     direction: Array | None = None  # from a pilot: a weight for each of the first normal draws
     # After a pilot, this is the (start, stop) of the replications that skip the last randomization, so that
@@ -54,11 +54,11 @@ class Points:
         return 0 if self.direction is None else len(self.direction)
 
     @property
-    def group(self) -> int:
+    def group_size(self) -> int:
         """Return the number of consecutive replications whose uniforms are made together."""
         return self.scheme.group_size
 
-    def strand(self, generator: int) -> CoordinateSlice:
+    def coordinate_slice(self, generator: int) -> CoordinateSlice:
         """Return a generator's coordinates. ``rng`` is generator 0, and the rest count up as spawned."""
         if generator == 0:  # the rotated normal draws have taken the first coordinates
             return CoordinateSlice(0, self.rotated_count, 1, self.scheme.max_draws)
@@ -72,7 +72,7 @@ class Points:
             return np.ascontiguousarray(table[:: rows.step])
         if not self.idle:
             return self._uniforms_at(rows, coordinates, draws)
-        positions = batches.places(rows, RANDOMIZATIONS, self.idle)
+        positions = batches.turn_positions(rows, RANDOMIZATIONS, self.idle)
         origin = self.idle[0]
         table = self._uniforms_at(
             range(positions[0] - origin, positions[-1] + 1 - origin), coordinates, draws
@@ -89,8 +89,8 @@ class Points:
         dimensions = coordinates.first + coordinates.stride * np.arange(
             draws.start, draws.stop, dtype=np.int64
         )
-        first_group, skipped = divmod(positions.start, self.group)
-        stop_group = -(-positions.stop // self.group)  # rounded up
+        first_group, skipped = divmod(positions.start, self.group_size)
+        stop_group = -(-positions.stop // self.group_size)  # rounded up
         table = self.scheme.uniforms(
             self.streams, range(first_group, stop_group), dimensions, coordinates.padding
         )
@@ -99,7 +99,7 @@ class Points:
     def rotated_normals(self, rows: range) -> Array:
         """Return the rotated normal draws of these replications, with shape (rows, rotated_count)."""
         count = self.rotated_count
-        table = inverted(NORMAL, self.uniforms(rows, CoordinateSlice(0, 0, 1, count), range(count)))
+        table = invert_in_place(NORMAL, self.uniforms(rows, CoordinateSlice(0, 0, 1, count), range(count)))
         kernels.load_coordinates().reflect_rows(table, self._householder_vector)
         return table
 
@@ -115,7 +115,7 @@ class Points:
         return np.asarray(vector)
 
 
-def inverted(kind: int, uniforms: Array) -> Array:
+def invert_in_place(kind: int, uniforms: Array) -> Array:
     """Turn a contiguous array of uniforms into standard draws of this kind, in place, and return it."""
     if kind == NORMAL:
         kernels.load_inversion().to_normal(uniforms.reshape(-1))

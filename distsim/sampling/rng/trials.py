@@ -13,14 +13,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from distsim.sampling.rng.blocks import MAX_REQUESTS, Block, PlannedDraw, Script
-from distsim.sampling.rng.points import MAX_CHILDREN, Points
-from distsim.sampling.rng.supply import DrawRequest, Family, Recorder
-from distsim.sampling.schemes.base import Scheme
+from distsim.sampling.rng.points import MAX_CHILDREN, SchemePoints
+from distsim.sampling.rng.sources import DrawRecorder, DrawRequest, DrawSourceFactory
+from distsim.sampling.rng.vectorized_models import MAX_REQUESTS, BlockSources, DrawPlan, PlannedDraw
+from distsim.sampling.schemes.base import SamplingScheme
 from distsim.sampling.streams import Streams
 from distsim.stats import Array
 
-STREAMS = Streams(0, "trial")  # fixed, so that the trials' findings do not depend on the run's seed
+TRIAL_STREAMS = Streams(0, "trial")  # fixed, so that the trials' findings do not depend on the run's seed
 
 # A model may need a multiple of 4. A random length, such as a count of claims, seldom matches all three.
 _TRIAL_SIZES = (12, 20, 28)
@@ -35,19 +35,19 @@ _PERTURBATION_FACTORS = (1 - 1e-7, 0.5)
 _COUPLING_TOLERANCE = 0.05
 
 # This calls the model with a size. It returns shape (outputs, size), or None if the call failed.
-TrialCall = Callable[[int, Family], Array | None]
+TrialCall = Callable[[int, DrawSourceFactory], Array | None]
 
 
-def points_of(scheme: Scheme) -> Points:
+def trial_points(scheme: SamplingScheme) -> SchemePoints:
     """Return the points of trial calls, which are the same whatever the run's seed."""
-    return Points(scheme, STREAMS)
+    return SchemePoints(scheme, TRIAL_STREAMS)
 
 
-def script_of(trial: TrialCall) -> Script:
+def infer_draw_plan(trial: TrialCall) -> DrawPlan:
     """Call the model with each trial size, and return which axis of each draw follows the size."""
     requests_by_size = []
     for size in _TRIAL_SIZES:
-        recorder = Recorder(MAX_REQUESTS)
+        recorder = DrawRecorder(MAX_REQUESTS)
         trial(size, recorder)
         requests_by_size.append(recorder.requests)
     by_generator = zip(*requests_by_size, strict=False)
@@ -71,12 +71,12 @@ def _hardly_varies(outputs: Array) -> bool:
     return bool(events.max() < _MIN_EVENTS)
 
 
-def mixes_replications(trial: TrialCall, plan: Script, points: Points) -> bool:
+def mixes_replications(trial: TrialCall, plan: DrawPlan, points: SchemePoints) -> bool:
     """Return whether a change to the draws of some replications moves the outputs of the others."""
     if not any(map(any, plan)):
         return False
     for size in (_TRIAL_SIZES[-1], _SIZE_FOR_RARE_EVENTS):
-        block = Block(points, plan, range(size))
+        block = BlockSources(points, plan, range(size))
         baseline = trial(size, block)
         if baseline is None or not _hardly_varies(baseline):
             break
@@ -86,7 +86,7 @@ def mixes_replications(trial: TrialCall, plan: Script, points: Points) -> bool:
     is_perturbed = np.random.Generator(np.random.SFC64(0)).random(size) < 0.5  # by replication
     is_undecided = np.full(len(baseline), True)  # by output: no perturbation has moved it yet
     for factor in _PERTURBATION_FACTORS:
-        block = Block(points, plan, range(size), np.where(is_perturbed, factor, 1.0))
+        block = BlockSources(points, plan, range(size), np.where(is_perturbed, factor, 1.0))
         outputs = trial(size, block)
         if outputs is None or outputs.shape != baseline.shape or block.stream_usage() != baseline_usage:
             continue  # the pseudo-random draws have shifted, so the others' outputs tell nothing

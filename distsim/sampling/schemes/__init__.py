@@ -5,12 +5,12 @@ To add a scheme, write a module here that defines ``SCHEME``, and add the module
 
 from importlib import import_module
 
-from distsim.sampling.schemes.base import Scheme
+from distsim.sampling.schemes.base import SamplingScheme
 
 NAMES = ("independent", "antithetic", "sobol")
 
 
-def named(name: str) -> Scheme:
+def by_name(name: str) -> SamplingScheme:
     """Import and return the scheme with this name."""
-    scheme: Scheme = import_module(f"{__name__}.{name}").SCHEME
+    scheme: SamplingScheme = import_module(f"{__name__}.{name}").SCHEME
     return scheme

@@ -7,7 +7,7 @@ independent replications.
 import numpy as np
 
 from distsim.sampling import kernels
-from distsim.sampling.schemes.base import ErrorUnits, Scheme
+from distsim.sampling.schemes.base import ErrorUnits, SamplingScheme
 from distsim.sampling.streams import Streams
 from distsim.stats import Array
 
@@ -19,11 +19,11 @@ def _antithetic_uniforms(streams: Streams, pairs: range, dimensions: Array, padd
     return table
 
 
-SCHEME = Scheme(
+SCHEME = SamplingScheme(
     "antithetic",
-    ErrorUnits.GROUPS,
+    ErrorUnits.CONSECUTIVE_RANDOMIZATIONS,
     _antithetic_uniforms,
     group_size=2,
     description="mirrored pairs",
-    helps_where="Mirrored pairs help where the output rises or falls with each draw",
+    advice="Mirrored pairs help where the output rises or falls with each draw",
 )

@@ -23,8 +23,12 @@ class ErrorUnits(Enum):
     """
 
     ROWS = "rows"  # every row is independent of the others
-    GROUPS = "groups"  # there are many small randomizations of consecutive rows, such as antithetic pairs
-    RANDOMIZATIONS = "randomizations"  # there are 16 of a point set, and row i belongs to number i % 16
+    CONSECUTIVE_RANDOMIZATIONS = (
+        "groups"  # there are many small randomizations of consecutive rows, such as antithetic pairs
+    )
+    INTERLEAVED_RANDOMIZATIONS = (
+        "randomizations"  # there are 16 of a point set, and row i belongs to number i % 16
+    )
 
 
 # A scheme's function is called as `uniforms(streams, groups, dimensions, padding)`. It returns uniforms
@@ -34,7 +38,7 @@ class ErrorUnits(Enum):
 Uniforms = Callable[[Streams, range, Array, int], Array]
 
 
-class Scheme(NamedTuple):
+class SamplingScheme(NamedTuple):
     """A sampling scheme, which is one value of the option ``sampling``."""
 
     name: str
@@ -48,4 +52,4 @@ class Scheme(NamedTuple):
     max_draws: int = 2**16
     max_draws_of_child: int = 2**16
     description: str = ""  # for messages, as in "the variance of these mirrored pairs"
-    helps_where: str = ""  # advice for a run that gained nothing, as a sentence without its full stop
+    advice: str = ""  # advice for a run that gained nothing, as a sentence without its full stop

@@ -1,5 +1,5 @@
 """This scheme is plain Monte Carlo: each replication draws from a pseudo-random stream of its own."""
 
-from distsim.sampling.schemes.base import ErrorUnits, Scheme
+from distsim.sampling.schemes.base import ErrorUnits, SamplingScheme
 
-SCHEME = Scheme("independent", ErrorUnits.ROWS)
+SCHEME = SamplingScheme("independent", ErrorUnits.ROWS)

@@ -4,7 +4,7 @@ Replication i takes its uniforms from point i // 16 of randomization i % 16.
 """
 
 from distsim.sampling import RANDOMIZATIONS
-from distsim.sampling.schemes.base import ErrorUnits, Scheme
+from distsim.sampling.schemes.base import ErrorUnits, SamplingScheme
 from distsim.sampling.sobol import SobolPoints
 from distsim.sampling.streams import Streams
 from distsim.stats import Array
@@ -15,13 +15,13 @@ def _sobol_uniforms(streams: Streams, indices: range, dimensions: Array, padding
     return SobolPoints(streams).interleaved(indices, dimensions, padding)
 
 
-SCHEME = Scheme(
+SCHEME = SamplingScheme(
     "sobol",
-    ErrorUnits.RANDOMIZATIONS,
+    ErrorUnits.INTERLEAVED_RANDOMIZATIONS,
     _sobol_uniforms,
     group_size=RANDOMIZATIONS,
     max_draws=1000,  # later coordinates add little, and are less evenly spread
     max_draws_of_child=250,  # four children share the 1,000 coordinates of one padding
     description="Sobol points",
-    helps_where="Sobol points help where a few draws decide the output",
+    advice="Sobol points help where a few draws decide the output",
 )

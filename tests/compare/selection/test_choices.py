@@ -211,7 +211,7 @@ def test_the_errors_of_all_analyses_and_scenarios_add_up_to_no_more_than_is_allo
 def test_a_bound_is_students_on_symmetric_differences():
     half = np.random.default_rng(1).normal(size=20)
     reference, differences = np.arange(40.0), 0.3 + np.append(half, -half)
-    found = comparisons.against((reference + differences)[None], reference, 0.001)
+    found = comparisons.difference_bounds((reference + differences)[None], reference, 0.001)
     assert (found.low[0], found.high[0]) == pytest.approx(
         stats.ttest_1samp(differences, 0).confidence_interval(0.998)
     )

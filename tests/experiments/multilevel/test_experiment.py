@@ -309,8 +309,8 @@ def test_a_job_may_name_a_function_as_its_cost(tmp_path):
 def test_a_fitted_decay_and_its_standard_error():
     terms, rng = 3 * 2.0 ** (-1.5 * np.arange(4)), np.random.default_rng(1)
     stderrs = terms * [0.01, 0.05, 0.1, 0.1]
-    fits = [decay.fit(terms + stderrs * rng.normal(size=4), stderrs) for _ in range(2000)]
+    fits = [decay.fit_rate(terms + stderrs * rng.normal(size=4), stderrs) for _ in range(2000)]
     rates = np.array([fit.rate for fit in fits])
-    assert decay.fit(-terms, stderrs).rate == pytest.approx(1.5)
-    assert rates.std() == pytest.approx(decay.fit(terms, stderrs).stderr, rel=4 / sqrt(2 * 2000))
-    assert decay.fit(np.array([1.0, 0.0]), np.zeros(2)) is None
+    assert decay.fit_rate(-terms, stderrs).rate == pytest.approx(1.5)
+    assert rates.std() == pytest.approx(decay.fit_rate(terms, stderrs).stderr, rel=4 / sqrt(2 * 2000))
+    assert decay.fit_rate(np.array([1.0, 0.0]), np.zeros(2)) is None

@@ -2,11 +2,11 @@ import pytest
 from scipy import stats
 
 from distsim.experiments.nested import quadrature
-from distsim.sampling.distributions import Independent, Marginal
+from distsim.sampling.distributions import IndependentInputs, UnivariateInput
 
 
 def inputs(**distributions):
-    return Independent([Marginal(name, prior, "outer") for name, prior in distributions.items()])
+    return IndependentInputs([UnivariateInput(name, prior, "outer") for name, prior in distributions.items()])
 
 
 def test_simpsons_rule_is_exact_for_a_cubic():

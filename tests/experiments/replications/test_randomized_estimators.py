@@ -15,7 +15,7 @@ from benchmarks import sampled
 from benchmarks.honesty import PROBLEMS, trials
 from benchmarks.honesty.sampling import blocks, event, stages, treatment
 from distsim import InputError, Replications
-from distsim.engine.stages.summary import Layout, Quantiles
+from distsim.engine.stages.summary import QuantileRequest, SummaryLayout
 from distsim.stats import single_index
 
 METHODS = ["sobol", "antithetic"]
@@ -55,7 +55,7 @@ def test_the_standard_error_is_that_of_the_randomizations(sampling, members, uni
 def test_randomizations_merge_as_a_literal_deal_has_them(start, left, right, idle):
     rng = np.random.default_rng(start)
     data = rng.integers(0, 9, (1, left + right)) + np.where(rng.random(left + right) < 0.1, np.nan, 0)
-    layout = Layout(1, quantiles=(Quantiles(0, (0.5,)),), sets=16, idle=idle)
+    layout = SummaryLayout(1, quantiles=(QuantileRequest(0, (0.5,)),), randomizations=16, idle=idle)
     merged = layout.merge(layout.reduce(start, data[:, :left]), layout.reduce(start + left, data[:, left:]))
     sets = np.array(
         [(i - 32) % 15 if idle and 32 <= i < 272 else i % 16 for i in range(start, start + left + right)]
@@ -65,7 +65,7 @@ def test_randomizations_merge_as_a_literal_deal_has_them(start, left, right, idl
         own = data[0, (sets == k) & ~np.isnan(data[0])]
         assert merged.batches.n[k] == len(own)
         assert merged.batches.mean[0, k] * len(own) == pytest.approx(own.sum())
-        assert (sketch.by_set[k] == (own[:, None] <= sketch.values).sum(axis=0)).all()
+        assert (sketch.by_randomization[k] == (own[:, None] <= sketch.values).sum(axis=0)).all()
 
 
 @pytest.mark.slow

@@ -16,7 +16,7 @@ from distsim.experiments.sensitivity.surrogate import PolynomialBasis, Surrogate
 from distsim.experiments.shared.uncertain.calls import ChosenOutputs, RoundCalls
 from distsim.models.guard import Guard
 from distsim.sampling.streams import Streams
-from distsim.stats import pursuit
+from distsim.stats import matching_pursuit
 
 NORMAL = stats.norm()
 AB = {"a": NORMAL, "b": NORMAL}
@@ -97,7 +97,7 @@ def test_a_vectorized_call_of_the_wrong_shape_leaves_none_of_its_rows(shuffle):
     calls = RoundCalls(chosen, range(64), range(64), None, Guard())
     calls.run_batch(Streams(1, "calls"), np.arange(64)[:, None], {"a": np.zeros(64)}, shuffle)
     rows = calls.rows(None, keep=False)
-    assert "Return 64 values" in rows.problem
+    assert "Return 64 values" in rows.input_error
     assert rows.data.shape[1] == 0
 
 
@@ -313,5 +313,5 @@ def test_pursuit_finds_a_sparse_truth(seed, count):
     rng = np.random.default_rng(seed)
     columns, truth = rng.normal(size=(60, 200)), dict(enumerate(rng.uniform(1, 3, count)))
     target = sum((columns[k] * size for k, size in truth.items()), np.zeros(200))
-    found = pursuit.fit(columns, target, most=20)
+    found = matching_pursuit.fit(columns, target, max_features=20)
     assert {k: size for k, size in found.items() if abs(size) > 1e-9} == pytest.approx(truth)

@@ -17,14 +17,14 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from distsim.engine.stages import summary
-from distsim.engine.stages.evidence import Sample
-from distsim.engine.stages.summary import Layout, Quantiles
+from distsim.engine.stages.evidence import StageSample
+from distsim.engine.stages.summary import QuantileRequest, SummaryLayout
 from distsim.experiments.nested.catalogue import NestedCatalogue, QuantileThreshold, has_shortfall
 from distsim.experiments.nested.design import NestedDesign
 from distsim.experiments.nested.tails.levels import RefinementPlan
 from distsim.stats import Array, randomizations, tails
-from distsim.stats.moments import Shape
-from distsim.stats.quantiles import Sketch
+from distsim.stats.moments import DistributionShape
+from distsim.stats.quantiles import QuantileSketch
 
 T = TypeVar("T")  # a column's index, or its values
 
@@ -111,7 +111,7 @@ def _number_columns(steps: int, node_counts: tuple[tuple[int, int], ...], levels
     return AdaptiveRowIndex(step_columns, threshold_columns, width=next(unused))
 
 
-def layout(design: NestedDesign, plan: RefinementPlan, catalogue: NestedCatalogue) -> Layout:
+def layout(design: NestedDesign, plan: RefinementPlan, catalogue: NestedCatalogue) -> SummaryLayout:
     """Return what to keep of the rows: each randomization's means, quantile sketches, and extreme values."""
     index = _row_index(plan, catalogue)
     quantiles = {
@@ -119,19 +119,21 @@ def layout(design: NestedDesign, plan: RefinementPlan, catalogue: NestedCatalogu
         for threshold, columns in zip(catalogue.thresholds, index.thresholds, strict=True)
         if isinstance(threshold, QuantileThreshold)
     }
-    return Layout(
+    return SummaryLayout(
         index.width,
-        quantiles=tuple(Quantiles(column, (quantile.probability,)) for column, quantile in quantiles.items()),
+        quantiles=tuple(
+            QuantileRequest(column, (quantile.probability,)) for column, quantile in quantiles.items()
+        ),
         batch_size=design.size,
-        leaf=summary.leaf_for(index.width),
+        leaf_size=summary.leaf_size_for(index.width),
         tails=tuple(column for column, quantile in quantiles.items() if quantile.shortfall_name),
     )
 
 
-def finished_randomizations(sample: Sample[NestedDesign]) -> Array:
+def finished_randomizations(sample: StageSample[NestedDesign]) -> Array:
     """Return the indices of the randomizations that are complete, and in which some point succeeded."""
     batches = sample.summary.batches
-    return np.flatnonzero(batches.n[: sample.taken // sample.setting.size] if batches else [])
+    return np.flatnonzero(batches.n[: sample.row_count // sample.setting.size] if batches else [])
 
 
 class ColumnStatistics:
@@ -140,7 +142,7 @@ class ColumnStatistics:
     ``mean`` has the shape (columns,), and ``by_randomization`` has the shape (columns, randomizations).
     """
 
-    def __init__(self, sample: Sample[NestedDesign], catalogue: NestedCatalogue) -> None:
+    def __init__(self, sample: StageSample[NestedDesign], catalogue: NestedCatalogue) -> None:
         plan, batches = sample.setting.refinement, sample.summary.batches
         assert plan is not None and batches is not None
         self.plan = plan
@@ -155,7 +157,7 @@ class ColumnStatistics:
         deviations = (means - self.mean[:, None]) * (counts / counts.mean())
         self.by_randomization: Array = self.mean[:, None] + deviations
 
-    def shape(self, column: int) -> Shape:
+    def shape(self, column: int) -> DistributionShape:
         """Return the column's variance, skewness and kurtosis over single points."""
         return self._layout.basis.marginal(self._summary.moments, column)
 
@@ -166,7 +168,7 @@ class ColumnStatistics:
     def is_constant(self, column: int) -> bool:
         return bool(self._summary.moments.low[column] == self._summary.moments.high[column])
 
-    def sketch(self, column: int) -> Sketch:
+    def sketch(self, column: int) -> QuantileSketch:
         """Return the column's quantile sketch, which holds some of its order statistics."""
         sketched = [quantiles.output for quantiles in self._layout.quantiles]
         return self._summary.sketches[sketched.index(column)]
@@ -176,7 +178,9 @@ class ColumnStatistics:
         moments = self._summary.moments
         extremes = self._summary.extremes[self._layout.tails.index(column)]
         kurtosis = self.shape(column).kurtosis
-        return tails.heavy_index(extremes, moments.n, moments.mean[column], kurtosis, tails.USUAL)
+        return tails.heavy_tail_index(
+            extremes, moments.n, moments.mean[column], kurtosis, tails.USUAL_EVIDENCE
+        )
 
     def noise(self, threshold: int) -> float:
         """Return the inner standard deviation at an effort of 1, from the points at the finest level.

@@ -26,7 +26,7 @@ from distsim.experiments.nested.tails.columns import (
 from distsim.experiments.nested.tails.levels import COARSE_OFFSET
 from distsim.experiments.nested.tails.survival import SurvivalGrid
 from distsim.stats import Array, moments
-from distsim.stats.randomizations import error_parts, mean_and_stderr, variance_of_mean
+from distsim.stats.randomizations import mean_and_stderr, scaled_deviations, variance_of_mean
 
 _SIGNIFICANT_STDERRS = (
     3  # a finding must be this clear to warn or to steer the plan, so that few are by chance
@@ -85,7 +85,7 @@ class TailEstimator(NamedTuple):
         values = stats.by_randomization[columns.finest]
         shape = stats.shape(columns.last)
         share_near = sum(stats.mean[stats.index.thresholds[k].is_near] for k in thresholds)
-        variance = variance_of_mean(values, one_point=height / stats.n if shape.variance else 0.0)
+        variance = variance_of_mean(values, point_effect=height / stats.n if shape.variance else 0.0)
         variance += height**2 * self._point_mass_variance(share_near / (2 * NEAR_STDERRS))
         change, stderr = mean_and_stderr(values - stats.by_randomization[columns.coarse])
         bias, significant_bias = self._bias(change, stderr, _SLOW_BIAS_RANGE_OF_STEP)
@@ -105,7 +105,7 @@ class TailEstimator(NamedTuple):
             events=stats.n / (shape.skewness**2 + 4)
             if shape.variance
             else 0.0,  # n p (1 - p) for an indicator
-            error_parts=error_parts(values),
+            error_parts=scaled_deviations(values),
             is_unresolved=is_moving or is_unclear,
         )
 
@@ -127,7 +127,7 @@ class TailEstimator(NamedTuple):
             return QuantileAndShortfall()
 
         survival = finest.survival_at(q)
-        survival_variance = variance_of_mean(survival, one_point=1 / stats.n) or 1 / stats.n**2
+        survival_variance = variance_of_mean(survival, point_effect=1 / stats.n) or 1 / stats.n**2
         density = finest.density(p, sqrt(survival_variance))
         if not isfinite(density):
             return QuantileAndShortfall()
@@ -145,7 +145,7 @@ class TailEstimator(NamedTuple):
             significant_bias=significant_bias,
             point_variance=p * (1 - p) / density**2,
             events=stats.n * min(p, 1 - p),
-            error_parts=error_parts(survival) / density,
+            error_parts=scaled_deviations(survival) / density,
             is_unresolved=is_moving or self._is_too_noisy(k),
         )
         if not threshold.shortfall_name:
@@ -174,7 +174,7 @@ class TailEstimator(NamedTuple):
             skewness=skewness,
             point_variance=excess.variance / p**2,
             events=min(events, quantile.events),
-            error_parts=error_parts(values),
+            error_parts=scaled_deviations(values),
             is_unresolved=quantile.is_unresolved,
             tail_index=stats.tail_index(columns.last),
         )

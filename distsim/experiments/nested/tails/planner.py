@@ -47,7 +47,7 @@ from distsim.experiments.nested.tails.stage_estimate import (
     credible_stages,
     latest_pilot,
 )
-from distsim.sampling.distributions import Draws, InputDistribution
+from distsim.sampling.distributions import EmpiricalDistribution, InputDistribution
 from distsim.stats import Array
 
 _MIN_POINTS = 2 * DEFAULT_RANDOMIZATIONS  # two in each randomization
@@ -174,7 +174,9 @@ class AdaptivePlanner:
     def _table_passes(self, points: float) -> int:
         """Count the whole passes over an unweighted table, which have no outer error; 0 if too few fit."""
         outer = self.outer
-        is_table = self.point_rule == "auto" and isinstance(outer, Draws) and not outer.weighted
+        is_table = (
+            self.point_rule == "auto" and isinstance(outer, EmpiricalDistribution) and not outer.weighted
+        )
         return int(points // outer.rows) if is_table and points >= _MIN_TABLE_PASSES * outer.rows else 0
 
     def _models(self) -> list[_ThresholdModel]:

@@ -67,7 +67,7 @@ def findings(
         stop_blocker=stop_blocker,
         error_parts=error_parts,
         covariance=covariance,
-        band_confidence=lambda varying, confidence: bands.sidak(confidence, max(len(varying), 1)),
+        band_confidence=lambda varying, confidence: bands.sidak_level(confidence, max(len(varying), 1)),
         tail_indices={name: tail.main.tail_index for name, tail in pooled.items() if tail.main.tail_index},
     )
 

@@ -80,15 +80,17 @@ def quantile_profile(
         density = np.fmin(profile.density, profile.probability_above / mean_excess)
         profile = profile._replace(density=float(density))
 
-    count_below = np.append(0, sketch.reached)[sketch.values.searchsorted(profile.low)]
+    count_below = np.append(0, sketch.min_at_or_below)[sketch.values.searchsorted(profile.low)]
     count_to_end = sketch.n  # a shortfall needs every point above the quantile refined
     if not threshold.shortfall_name:
-        count_to_end = np.append(sketch.under, sketch.n)[sketch.values.searchsorted(profile.high, "right")]
+        count_to_end = np.append(sketch.max_below, sketch.n)[
+            sketch.values.searchsorted(profile.high, "right")
+        ]
     return profile._replace(share_in_bracket=float(count_to_end - count_below) / sketch.n)
 
 
 def _with_bracket_from_ranks(
-    profile: ThresholdProfile, sketch: quantiles.Sketch, probability: float, noise: float
+    profile: ThresholdProfile, sketch: quantiles.QuantileSketch, probability: float, noise: float
 ) -> ThresholdProfile:
     """Bracket the quantile between order statistics, widened by the inner ``noise``.
 
@@ -106,7 +108,7 @@ def _with_bracket_from_ranks(
     )
 
 
-def _density_from_ranks(sketch: quantiles.Sketch, probability: float) -> float:
+def _density_from_ranks(sketch: quantiles.QuantileSketch, probability: float) -> float:
     """Return the density at a quantile, from an exponential tail fitted to two order statistics, or NaN."""
     tail = min(probability, 1 - probability)
     far_tail = max(tail / 2, MIN_POINTS_TO_MEASURE / 2 / sketch.n)  # some points must lie beyond it

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from distsim.engine.stages.sampler import Span
+from distsim.engine.stages.sampler import RowRange
 from distsim.experiments.nested import transforms
 from distsim.experiments.nested.catalogue import NestedCatalogue, StepThreshold
 from distsim.experiments.nested.design import NestedDesign
@@ -36,7 +36,7 @@ _MAX_ATTEMPTS = 3
 
 
 def sample_adaptively(
-    span: Span[NestedDesign],
+    row_range: RowRange[NestedDesign],
     plan: RefinementPlan,
     catalogue: NestedCatalogue,
     runs: InnerRuns,
@@ -48,7 +48,7 @@ def sample_adaptively(
     """
     count = runs.count
     points = np.arange(count)
-    inner = _run_level(span, plan, runs, points, level=0, attempt=0)  # (outputs, points)
+    inner = _run_level(row_range, plan, runs, points, level=0, attempt=0)  # (outputs, points)
     outputs = runs.names
     if outputs is None:
         return None
@@ -60,7 +60,7 @@ def sample_adaptively(
     efforts = np.zeros(count, dtype=np.int64)
     for level in range(plan.levels):
         if level:
-            points, fresh = _run_level_with_retries(span, plan, runs, points, level, work)
+            points, fresh = _run_level_with_retries(row_range, plan, runs, points, level, work)
             # A pooled level's new run is as long as all the earlier ones together.
             inner[:, points] = (inner[:, points] + fresh) / 2 if plan.is_pooled else fresh
         efforts[points] = plan.effort(level)
@@ -73,8 +73,8 @@ def sample_adaptively(
         variables = {**runs.params_at(points), **output_values}
         distances = _distances(catalogue, formulas, transform_values | output_values, variables)
         refinement.record_level(points, [transform_values[name] for name in catalogue.steps], distances)
-        roulette_streams = Streams(span.seed, f"audit/{span.setting.stage_index}/{level}")
-        uniforms = point_sets.independent(roulette_streams, span.start + points, 1)[:, 0]
+        roulette_streams = Streams(row_range.seed, f"audit/{row_range.setting.stage_index}/{level}")
+        uniforms = point_sets.independent(roulette_streams, row_range.start + points, 1)[:, 0]
         points = refinement.select_for_refinement(uniforms)
         if not len(points):
             break
@@ -82,7 +82,7 @@ def sample_adaptively(
 
 
 def _run_level_with_retries(
-    span: Span[NestedDesign],
+    row_range: RowRange[NestedDesign],
     plan: RefinementPlan,
     runs: InnerRuns,
     points: Array,
@@ -97,7 +97,7 @@ def _run_level_with_retries(
     estimates = np.empty((len(runs.names or ()), len(points)))
     needs_run = np.ones(len(points), dtype=bool)
     for attempt in range(_MAX_ATTEMPTS):
-        estimates[:, needs_run] = _run_level(span, plan, runs, points[needs_run], level, attempt)
+        estimates[:, needs_run] = _run_level(row_range, plan, runs, points[needs_run], level, attempt)
         work.cost[points[needs_run]] += plan.cost(level)
         if plan.is_pilot and attempt == _MAX_ATTEMPTS - 1:  # a pilot needs every level, so the failure stands
             return points, estimates
@@ -110,17 +110,22 @@ def _run_level_with_retries(
 
 
 def _run_level(
-    span: Span[NestedDesign], plan: RefinementPlan, runs: InnerRuns, points: Array, level: int, attempt: int
+    row_range: RowRange[NestedDesign],
+    plan: RefinementPlan,
+    runs: InnerRuns,
+    points: Array,
+    level: int,
+    attempt: int,
 ) -> Array:
     """Make one level's run at these points, and return the estimates, with the shape (outputs, points).
 
     Each level and attempt has its own streams. A short run for extrapolation shares them.
     """
-    design = span.setting
-    indices = np.arange(span.start, span.stop)
+    design = row_range.setting
+    indices = np.arange(row_range.start, row_range.stop)
     run_number = level + attempt * MAX_LEVELS
     offset = _SEED_OFFSET + _MAX_ATTEMPTS * MAX_LEVELS * design.points_before + run_number * design.points
-    streams = Streams(span.seed, f"inner/{design.stage_index}/{run_number}", offset)
+    streams = Streams(row_range.seed, f"inner/{design.stage_index}/{run_number}", offset)
     effort = plan.run_effort(level)
     estimates = runs.run(streams, indices, effort, points)
     if not plan.extrapolation_order:

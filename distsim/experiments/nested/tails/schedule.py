@@ -11,7 +11,7 @@ from math import inf
 from distsim.experiments.nested.design import NestedDesign
 from distsim.experiments.nested.tails.planner import AdaptivePlanner
 from distsim.experiments.nested.tails.stage_estimate import latest_pilot
-from distsim.stats.growth import Growth
+from distsim.stats.growth import GrowthSchedule
 
 MIN_ADAPTIVE_RUN_BUDGET = 4096  # a smaller budget would all go on the pilot and the plain means
 # These shares of a plain budget are judgements, which trade a good plan against the size of the main stage.
@@ -23,7 +23,9 @@ _PILOT_GROWTH = 4  # a repeated pilot costs this many times the last, which adds
 # may matter by then.
 _PILOT_INTERVAL = 32
 # The growth factors are those of the uniform stages.
-_GROWTH = Growth(0.6, first=2048, smallest=1024, opening_stages=3, opening_factor=3, last_stretch=1.5)
+_GROWTH = GrowthSchedule(
+    0.6, first_budget=2048, min_budget=1024, opening_stages=3, opening_factor=3, last_stage_ratio=1.5
+)
 # The cost of a point is only a forecast. So the last stage has this many times the randomizations that the
 # budget should buy, and the budget ends it.
 _LAST_STAGE_SURPLUS = 4
@@ -34,9 +36,9 @@ def next_design(
 ) -> tuple[NestedDesign, float]:
     """Return the next design and its expected cost per point. ``spent`` counts only the adaptive stages."""
     pilot_budget = next_pilot_budget(planner, spent, left, is_growing)
-    budget = max(pilot_budget or _next_stage_budget(planner, spent, left, is_growing), _GROWTH.smallest)
+    budget = max(pilot_budget or _next_stage_budget(planner, spent, left, is_growing), _GROWTH.min_budget)
     # A pilot is worthwhile only if what is left is several times its cost.
-    growth = _GROWTH._replace(last_stretch=_PILOT_GROWTH) if pilot_budget else _GROWTH
+    growth = _GROWTH._replace(last_stage_ratio=_PILOT_GROWTH) if pilot_budget else _GROWTH
     is_last = bool(planner.stages) and growth.is_last(budget, left)
     if is_last:
         design, point_cost = planner.best_design(left)
@@ -55,7 +57,7 @@ def next_pilot_budget(planner: AdaptivePlanner, spent: float, left: float, is_gr
     is_unbiased = planner.bias.is_declared_unbiased
     if not planner.stages:
         share = _PILOT_SHARE_IF_UNBIASED if is_unbiased else _PILOT_SHARE
-        budget = _GROWTH.first if is_growing else share * left
+        budget = _GROWTH.first_budget if is_growing else share * left
         return max(budget, spent)  # anything spent so far went on pilots that failed, so try a larger one
     pilot = latest_pilot(planner.stages)
     is_stale = is_growing and not is_unbiased and spent > _PILOT_INTERVAL * pilot.cost
@@ -67,7 +69,7 @@ def next_pilot_budget(planner: AdaptivePlanner, spent: float, left: float, is_gr
 def _next_stage_budget(planner: AdaptivePlanner, spent: float, left: float, is_growing: bool) -> float:
     """Return the budget of a stage that is not a pilot. Infinity asks for all that is left."""
     if is_growing:
-        return _GROWTH.wanted(spent, len(planner.stages))
+        return _GROWTH.unlimited_budget(spent, len(planner.stages))
     largest = max((stage.cost for stage in planner.stages if not stage.plan.is_pilot), default=0)
     for share in _PRELIMINARY_SHARES:
         budget = share * (spent + left)

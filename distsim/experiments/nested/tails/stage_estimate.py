@@ -7,7 +7,7 @@ refinement level, also reports on the bias of the inner runs, and that may discr
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from distsim.engine.stages.evidence import Sample
+from distsim.engine.stages.evidence import StageSample
 from distsim.experiments.nested.catalogue import NestedCatalogue, StepThreshold
 from distsim.experiments.nested.design import NestedDesign
 from distsim.experiments.nested.sampling_error import MIN_FINISHED_RANDOMIZATIONS
@@ -39,14 +39,17 @@ class AdaptiveStageEstimate(NamedTuple):
 
 
 def estimate_adaptive_stage(
-    sample: Sample[NestedDesign], catalogue: NestedCatalogue, outer: InputDistribution, bias: BiasAssumptions
+    sample: StageSample[NestedDesign],
+    catalogue: NestedCatalogue,
+    outer: InputDistribution,
+    bias: BiasAssumptions,
 ) -> AdaptiveStageEstimate | None:
     """Return the stage's results, or None if too few of its randomizations are finished."""
     randomizations = len(finished_randomizations(sample))
     if randomizations < MIN_FINISHED_RANDOMIZATIONS:
         return None
     stats = ColumnStatistics(sample, catalogue)
-    estimator = TailEstimator(stats, bias.threshold_order, outer.squared_masses)
+    estimator = TailEstimator(stats, bias.threshold_order, outer.collision_probability)
     tails: dict[str | None, TailEstimate] = {}  # an estimate that was not requested goes under None
     for (name, step), columns in zip(catalogue.steps.items(), stats.index.steps, strict=True):
         thresholds = [

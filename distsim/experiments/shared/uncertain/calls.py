@@ -44,7 +44,7 @@ class ChosenOutputs(NamedTuple):
         chosen: Sequence[str] | None = None,
     ) -> "ChosenOutputs":
         """Bind the model. ``outputs`` and ``chosen`` are the user's options ``outputs`` and ``of``."""
-        if outputs is None and chosen and not any(map(curves.entry, chosen)):
+        if outputs is None and chosen and not any(map(curves.parse_entry, chosen)):
             # Whole outputs are chosen, so the others need not even be read.
             return cls(bind_replications(function, params, vectorized, chosen), None, "of")
         model = bind_replications(function, params, vectorized, outputs)
@@ -52,15 +52,15 @@ class ChosenOutputs(NamedTuple):
 
     def select(self, rows: Rows) -> Rows:
         """Return only the chosen outputs of these calls. An unknown name becomes the rows' input error."""
-        if rows.problem:
-            rows.problem = rows.problem.replace("name in outputs:", f"name in {self.option}:")
+        if rows.input_error:
+            rows.input_error = rows.input_error.replace("name in outputs:", f"name in {self.option}:")
         if self.chosen is None or rows.names is None:
             return rows
         try:
-            names = curves.expand(self.chosen, rows.names, "output in of:")
+            names = curves.expand_names(self.chosen, rows.names, "output in of:")
         except InputError as error:
-            return Rows(None, np.empty((0, 0)), problem=str(error))
-        columns = [curves.places(rows.names)[name] for name in names]
+            return Rows(None, np.empty((0, 0)), input_error=str(error))
+        columns = [curves.index_by_name(rows.names)[name] for name in names]
         return replace(rows, names=names, data=rows.data[columns])
 
 
@@ -83,7 +83,7 @@ class RoundCalls(RowCalls):
         self._first_calls: tuple[Columns, Array] | None = None  # each row's first inputs and outputs
         # A row that is known to crash its worker fails without a call, and so does its vectorized block.
         self._is_safe = np.ones(len(evaluated), dtype=bool)
-        for crashing_row, reason in guard.doomed.items():
+        for crashing_row, reason in guard.crashing_indices.items():
             if crashing_row in evaluated:
                 lost_rows = evaluated if self._is_vectorized else [crashing_row]
                 for row in lost_rows:

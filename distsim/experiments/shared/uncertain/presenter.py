@@ -11,7 +11,7 @@ import numpy as np
 
 from distsim.inputs import checks
 from distsim.results import tables
-from distsim.results.drawing import ACCENT, GREY, INK, Panel, label, legend
+from distsim.results.drawing import ACCENT, DATA_COLOUR, GREY, Panel, add_legend, label
 from distsim.results.presenter import NamesToDraw
 from distsim.results.run_presenter import RunPresenter
 from distsim.results.text import TextTable
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 MAX_BARS = 20  # more would not be legible in one panel
 _MAX_NAMES_IN_REMARK = 8  # so that a remark takes only a line or two
 _MAX_LABEL_LENGTH = 24  # characters; longer labels would crowd out the bars
-_SERIES_COLOURS = (INK, "#a9c4e4")  # dark, then pale blue
+_SERIES_COLOURS = (DATA_COLOUR, "#a9c4e4")  # dark, then pale blue
 
 
 class RankingPresenter(RunPresenter):
@@ -63,7 +63,7 @@ class RankingPresenter(RunPresenter):
         negligible = self.result.details.get("negligible")
         if not negligible:
             return []
-        names = checks.joined(negligible, _MAX_NAMES_IN_REMARK)
+        names = checks.join_truncated(negligible, _MAX_NAMES_IN_REMARK)
         return [f"Under rtol times {self.whole}, and so not waited for: {names}."]
 
     def largest_first(self, names: Iterable[str]) -> list[str]:
@@ -100,4 +100,4 @@ def draw_bars(
     axes.set_yticks(positions, [label(text, _MAX_LABEL_LENGTH) for text in labels])
     axes.set(xlabel=x_label, ylabel="inputs", ylim=(len(labels) - 0.5, -0.5))
     if len(series) > 1:
-        legend(axes, len(series), *axes.get_legend_handles_labels())
+        add_legend(axes, len(series), *axes.get_legend_handles_labels())

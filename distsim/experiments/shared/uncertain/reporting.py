@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distsim.engine.analysis import Analysis
-from distsim.engine.rule import Rule
+from distsim.engine.rule import StoppingRule
 from distsim.sampling.schemes.base import ErrorUnits
 from distsim.stats import Array, batches
 from distsim.stats.intervals import Estimate
@@ -30,10 +30,10 @@ def to_estimate(figures: Array) -> Estimate:
 
 
 def add_error_structure(
-    analysis: Analysis, contributions: Mapping[str, ErrorContributions], rule: Rule, is_paired: bool
+    analysis: Analysis, contributions: Mapping[str, ErrorContributions], rule: StoppingRule, is_paired: bool
 ) -> None:
     """Add the degrees of freedom, and what a sweep's differences and a joint region need of the errors."""
-    analysis.error_units = ErrorUnits.RANDOMIZATIONS
+    analysis.error_units = ErrorUnits.INTERLEAVED_RANDOMIZATIONS
     analysis.df = min((len(errors) for errors, _ in contributions.values()), default=1) - 1
     if is_paired:
         analysis.pairing.batches = {
@@ -73,11 +73,11 @@ def report_constant_output(analysis: Analysis, message: str, ending: str | None,
     ``ending`` is the reason why the run ended, or None while it goes on.
     """
     analysis.block_stop(message, is_permanent=analysis.cost >= min_calls)
-    has_waited_enough = ending in ("n", "budget") if ending else analysis.is_blocked_for_good
+    has_waited_enough = ending in ("n", "budget") if ending else analysis.is_blocked_permanently
     analysis.input_error = message if has_waited_enough else None
 
 
-def negligible_share(name: str, rule: Rule) -> float:
+def negligible_share(name: str, rule: StoppingRule) -> float:
     """Return the share of its whole below which a run does not wait for this estimate.
 
     No relative tolerance can be met at 0, so the share is ``rtol``. With an ``atol`` or a joint region, every
@@ -87,14 +87,14 @@ def negligible_share(name: str, rule: Rule) -> float:
     return 0.0 if atol or rule.joint else rtol
 
 
-def mark_negligible(analysis: Analysis, names: list[str], whole: float, rule: Rule) -> None:
+def mark_negligible(analysis: Analysis, names: list[str], whole: float, rule: StoppingRule) -> None:
     """Mark those of these estimates that miss their tolerance, but are surely negligible beside ``whole``."""
     for name in names:
         estimate = analysis.estimates[name]
         if estimate.low is None or estimate.high is None:
             continue
         is_small = max(-estimate.low, estimate.high) < negligible_share(name, rule) * whole
-        if is_small and (estimate.half_width or 0.0) > rule.allowed(name, estimate.value or 0.0):
+        if is_small and (estimate.half_width or 0.0) > rule.allowed_half_width(name, estimate.value or 0.0):
             analysis.special.negligible.add(name)
     if analysis.special.negligible:
         analysis.details["negligible"] = [

@@ -13,11 +13,11 @@ import numpy as np
 
 from distsim.engine.schema import ARRAY, record
 from distsim.engine.stages import summary
-from distsim.engine.stages.evidence import Sample
+from distsim.engine.stages.evidence import StageSample
 from distsim.engine.stages.sampler import Setting
-from distsim.engine.stages.summary import Layout
+from distsim.engine.stages.summary import SummaryLayout
 from distsim.stats import Array, batches, randomizations, tails
-from distsim.stats.randomizations import UNSEEN_JUMPS
+from distsim.stats.randomizations import UNSEEN_SQUARED_JUMPS
 
 _MAX_MONITORED = 32  # outputs, whose extremes take 8 kB for each monitored statistic in every summary
 
@@ -56,7 +56,7 @@ class RoundSummary(NamedTuple):
 
         That is a few squared jumps over rows**2, but no more than independent rows would give.
         """
-        per_row = np.minimum(UNSEEN_JUMPS * self.squared_jump / self.rows, self.variance)
+        per_row = np.minimum(UNSEEN_SQUARED_JUMPS * self.squared_jump / self.rows, self.variance)
         return np.asarray(per_row / self.rows)
 
     def skewness_of_means(self) -> Array:
@@ -90,15 +90,21 @@ SCHEMA = record(
 )
 
 
-def layout(statistics: int, outputs: int, randomization_count: int, monitored: Sequence[int]) -> Layout:
+def layout(
+    statistics: int, outputs: int, randomization_count: int, monitored: Sequence[int]
+) -> SummaryLayout:
     """Return what the engine must keep of a round. The ``monitored`` statistics have their tails checked."""
     width = statistics * outputs
     monitored_outputs = range(min(outputs, _MAX_MONITORED))
     columns = tuple(statistic * outputs + j for statistic in monitored for j in monitored_outputs)
-    return Layout(width, sets=randomization_count, leaf=summary.leaf_for(width), tails=columns)
+    return SummaryLayout(
+        width, randomizations=randomization_count, leaf_size=summary.leaf_size_for(width), tails=columns
+    )
 
 
-def summarize(sample: Sample[Setting], is_extension: bool, expects_heavy_tail: bool) -> RoundSummary | None:
+def summarize(
+    sample: StageSample[Setting], is_extension: bool, expects_heavy_tail: bool
+) -> RoundSummary | None:
     """Summarize the randomizations that have a row, or return None if they are too few.
 
     A variance needs two, but a round that extends an earlier one needs only one. If the inputs are known to
@@ -111,10 +117,12 @@ def summarize(sample: Sample[Setting], is_extension: bool, expects_heavy_tail: b
     variance, skewness, kurtosis = (
         array.reshape(-1, len(sample.names)) for array in sample.layout.basis.marginals(moments)
     )
-    evidence_needed = tails.SLIGHT if expects_heavy_tail else tails.STRONG
+    evidence_needed = tails.SLIGHT_EVIDENCE if expects_heavy_tail else tails.STRONG_EVIDENCE
     tail_index = np.full(kurtosis.shape, np.nan)
     for j, extremes in zip(sample.layout.tails, sample.summary.extremes, strict=True):
-        index = tails.heavy_index(extremes, moments.n, moments.mean[j], kurtosis.flat[j], evidence_needed)
+        index = tails.heavy_tail_index(
+            extremes, moments.n, moments.mean[j], kurtosis.flat[j], evidence_needed
+        )
         tail_index.flat[j] = index or np.nan
     has_rows = by_randomization.n > 0
     return RoundSummary(

@@ -9,15 +9,15 @@ These rules are distsim's own.
 from math import inf
 
 from distsim.engine.policies import BaseEstimator, WorkUnit
-from distsim.engine.rule import BUDGET_ROUNDING, Rule
+from distsim.engine.rule import BUDGET_ROUNDING, StoppingRule
 from distsim.errors import InputError
-from distsim.stats.growth import Growth
+from distsim.stats.growth import GrowthSchedule
 
 MIN_RANDOMIZATIONS = 16  # more would leave each with fewer points, and fewer would widen Student's interval
 MAX_RANDOMIZATIONS = 128  # with those added; a judgement of when larger point sets are the better buy
 # A round replaces the one before, so a factor of 8 discards an eighth of the work.
-_GROWTH = Growth(8, last_stretch=3, max_share=1 / 8)
-_GROWTH_UNDER_TIME_LIMIT = Growth(3)  # the clock may cut a round anywhere, so the steps are smaller
+_GROWTH = GrowthSchedule(8, last_stage_ratio=3, max_share=1 / 8)
+_GROWTH_UNDER_TIME_LIMIT = GrowthSchedule(3)  # the clock may cut a round anywhere, so the steps are smaller
 MIN_STEP_SHARE = 0.02  # of the cost so far; less would narrow an interval too little to be worth a stage
 TOLERANCE_AIM = 0.9  # the share of a tolerance to plan for, since a round that just misses it needs another
 
@@ -32,12 +32,12 @@ def work_unit(calls_per_replication: int) -> WorkUnit:
     )
 
 
-def remaining_budget(spent: float, rule: Rule, estimator: BaseEstimator) -> float:
+def remaining_budget(spent: float, rule: StoppingRule, estimator: BaseEstimator) -> float:
     """Return the calls that the limits still allow, which is infinite if there are no limits."""
     return estimator.max_cost(rule) * BUDGET_ROUNDING - spent
 
 
-def step_budget(spent: float, rule: Rule, estimator: BaseEstimator) -> float:
+def step_budget(spent: float, rule: StoppingRule, estimator: BaseEstimator) -> float:
     """Return the most that the next step may cost. Under a limit, the last step gets most of it."""
     growth = _GROWTH_UNDER_TIME_LIMIT if rule.seconds else _GROWTH
     return growth.next_budget(spent, remaining_budget(spent, rule, estimator))
@@ -58,7 +58,7 @@ def divide_rows(rows: float) -> tuple[int, int]:
     return max(int(rows) // points, MIN_RANDOMIZATIONS), points
 
 
-def check_budget_covers(min_calls: int, rule: Rule, estimator: BaseEstimator, purpose: str) -> None:
+def check_budget_covers(min_calls: int, rule: StoppingRule, estimator: BaseEstimator, purpose: str) -> None:
     """Raise InputError if the limits allow fewer than ``min_calls``. ``purpose`` says what those are for."""
     max_calls = estimator.max_cost(rule)
     if max_calls < inf and max_calls * BUDGET_ROUNDING < min_calls:

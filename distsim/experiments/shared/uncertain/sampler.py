@@ -10,10 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from distsim.engine.stages.sampler import Sampler, Setting, Span
+from distsim.engine.stages.sampler import RowRange, Sampler, Setting
 from distsim.experiments.shared.uncertain.calls import ChosenOutputs, RoundCalls
 from distsim.models.guard import Guard
-from distsim.models.outputs import Rows, side_by_side
+from distsim.models.outputs import Rows, concatenate_data
 from distsim.sampling import kernels
 from distsim.stats import Array
 
@@ -54,24 +54,24 @@ class RoundSampler(Sampler[Setting]):
         start = index - index % size
         return range(start, min(start + size, round_rows))
 
-    def atom(self, setting: Setting, index: int) -> tuple[int, int]:
+    def indivisible_block(self, setting: Setting, index: int) -> tuple[int, int]:
         if not self._is_vectorized:
             return index, index + 1
         block = self._block(setting, index)
         return block.start, block.stop
 
-    def rows(self, span: Span[Setting], guard: Guard) -> Rows:
+    def rows(self, row_range: RowRange[Setting], guard: Guard) -> Rows:
         """Make the rows block by block, until they are done or a failure or an input error ends them."""
         pieces: list[Rows] = []
-        names = span.names
-        start = span.start
-        while start < span.stop:
-            block = self._block(span.setting, start)
-            requested = range(start, min(block.stop, span.stop))
+        names = row_range.names
+        start = row_range.start
+        while start < row_range.stop:
+            block = self._block(row_range.setting, start)
+            requested = range(start, min(block.stop, row_range.stop))
             evaluated = block if self._is_vectorized else requested
             calls = RoundCalls(self._chosen, evaluated, requested, names, guard)
-            statistics = self._statistics(span.setting, span.seed, calls)
-            pieces.append(calls.rows(statistics, span.keep))
+            statistics = self._statistics(row_range.setting, row_range.seed, calls)
+            pieces.append(calls.rows(statistics, row_range.keep))
             if pieces[-1].data.shape[1] < len(requested):
                 break
             names = calls.names
@@ -99,7 +99,7 @@ def _concatenate(pieces: list[Rows]) -> Rows:
         }
     return replace(
         last,
-        data=side_by_side([piece.data for piece in pieces], len(last.data)),
+        data=concatenate_data([piece.data for piece in pieces], len(last.data)),
         failures=[failure for piece in pieces for failure in piece.failures],
         notes=set().union(*(piece.notes for piece in pieces)),
         kept=kept,

@@ -18,7 +18,7 @@ from typing import NamedTuple
 _ROUNDING_MARGIN = 1 - 1e-6  # lowers the bound a little, so that rounding cannot make it too high
 
 
-class SoFar(NamedTuple):
+class SampleSoFar(NamedTuple):
     """A summary of the values that one output has had so far."""
 
     n: int
@@ -28,7 +28,7 @@ class SoFar(NamedTuple):
     high: float  # the greatest value
 
 
-def least_count(sample: SoFar, atol: float, rtol: float, confidence: float) -> float:
+def min_rows_needed(sample: SampleSoFar, atol: float, rtol: float, confidence: float) -> float:
     """Return the fewest rows at which either tolerance could be met. A tolerance of 0 was not given."""
     if not 0 < sample.squares < inf or not (atol or rtol):
         return 0.0

@@ -5,10 +5,10 @@ Each task reports its execution path, and the most informative one goes into the
 
 from typing import NamedTuple
 
-from distsim.models.guard import place
+from distsim.models.guard import thread_state
 
 
-class Path(NamedTuple):
+class ExecutionPath(NamedTuple):
     """The way in which compiled calls were made, with the reason for it."""
 
     on_lanes: bool  # true for several calls at once in vector registers, and false for the scalar path
@@ -19,11 +19,11 @@ class Path(NamedTuple):
         return {"path": "lanes" if self.on_lanes else "scalar", "path_reason": self.reason}
 
 
-TOO_SHORT = Path(False, "the run was too short to repay compiling the model for lanes")
-TOO_FEW = Path(False, "too few replications came at a time to fill the lanes")
+TOO_SHORT = ExecutionPath(False, "the run was too short to repay compiling the model for lanes")
+TOO_FEW = ExecutionPath(False, "too few replications came at a time to fill the lanes")
 
 
-def telling(earlier: Path | None, later: Path | None) -> Path | None:
+def more_informative(earlier: ExecutionPath | None, later: ExecutionPath | None) -> ExecutionPath | None:
     """Return whichever of two parts' paths says more about the whole run. The later one wins a tie.
 
     Every run begins on the scalar path. So any use of lanes ranks first, then a specific reason against them,
@@ -32,12 +32,12 @@ def telling(earlier: Path | None, later: Path | None) -> Path | None:
     if earlier is None or later is None:
         return earlier or later
 
-    def rank(path: Path) -> tuple[bool, bool, bool]:
+    def rank(path: ExecutionPath) -> tuple[bool, bool, bool]:
         return path.on_lanes, path not in (TOO_SHORT, TOO_FEW), path == TOO_FEW
 
     return max(later, earlier, key=rank)
 
 
-def take(path: Path) -> None:
+def record_path(path: ExecutionPath) -> None:
     """Record that some calls of this thread's present task took this path."""
-    place.path = telling(place.path, path)
+    thread_state.path = more_informative(thread_state.path, path)

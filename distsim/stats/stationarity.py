@@ -87,7 +87,7 @@ class _OutlyingPrefix(NamedTuple):
         return 2 * self.length
 
 
-def warmup(x: Array) -> int | None:
+def warmup_length(x: Array) -> int | None:
     """Return how many values to cut as warm-up, or None if the warm-up goes on past half way."""
     cut = _mser_cut(x)
     if cut is None:
@@ -98,7 +98,7 @@ def warmup(x: Array) -> int | None:
     return cut
 
 
-def suspected_bias(x: Array) -> float:
+def suspected_warmup_bias(x: Array) -> float:
     """Return what a first part that may still be warming up adds to the mean, or 0 if none is suspected."""
     prefix = _most_outlying_prefix(x)
     if prefix.stderrs > _SUSPECTED_STDERRS:
@@ -119,7 +119,7 @@ def _most_outlying_prefix(x: Array) -> _OutlyingPrefix:
     if not 0 < scale < inf:
         return _OutlyingPrefix()
     later_half = x[None, n // 2 :] / scale
-    variance = long_run.corrected(later_half, later_half.size // _BATCHES_TO_TEST).variance
+    variance = long_run.extrapolated_batch_means(later_half, later_half.size // _BATCHES_TO_TEST).variance
     if variance <= 0:
         return _OutlyingPrefix()
     sums = long_run.partial_sums(x[None, :] / scale)[0]
@@ -178,7 +178,7 @@ def is_plateau(cut_off: Array, kept: Array) -> bool:
     return bool(nearest > max(_ABOUT_AS_FAR * np.abs(offsets).max(), kept.std()))
 
 
-def lone_burst(x: Array, stderr: float) -> float | None:
+def isolated_burst_position(x: Array, stderr: float) -> float | None:
     """Return where an isolated burst lies, as a share of the series' length, or None if there is none.
 
     That is one short part, far beyond all the other values, that moves the mean by half of ``stderr``.
@@ -192,7 +192,7 @@ def lone_burst(x: Array, stderr: float) -> float | None:
     return peak / len(x) if effect_on_mean > stderr / 2 else None
 
 
-def trend(x: Array) -> float:
+def trend_statistic(x: Array) -> float:
     """Return the t statistic of the slope of a straight line through the means of a few long batches."""
     means = x[len(x) % _TREND_BATCHES :].reshape(_TREND_BATCHES, -1).mean(axis=1)
     means = means - means.mean()
@@ -206,7 +206,7 @@ def trend(x: Array) -> float:
     return inf if slope else 0.0
 
 
-def trouble(x: Array, observations: int, strict: bool) -> str | None:
+def diagnose(x: Array, observations: int, strict: bool) -> str | None:
     """Return ``DRIFTS``, ``LONG_MEMORY`` or ``TOO_SHORT`` if V(b) has not levelled off, and otherwise None.
 
     ``x`` has the shape (chains, n), and its entries may be batch means of ``observations`` in all. V is
@@ -234,7 +234,7 @@ def trouble(x: Array, observations: int, strict: bool) -> str | None:
     )
     if is_level and not is_power_law:
         return None
-    if abs(trend(x.mean(axis=0))) > _DRIFT_STDERRS and upper > _DRIFT_SLOPE:
+    if abs(trend_statistic(x.mean(axis=0))) > _DRIFT_STDERRS and upper > _DRIFT_SLOPE:
         return DRIFTS
     has_long_memory = (
         len(slopes) == 3

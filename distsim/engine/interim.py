@@ -17,14 +17,14 @@ _SPARSE_POINTS_PER_DOUBLING = 2  # for a stage that is only one of many in the t
 _FIRST_TRACE_POSITION = 8  # an interval from fewer rows is too rough to be worth plotting
 
 
-def between_looks(position: int, per_doubling: int) -> int:
+def grid_step(position: int, per_doubling: int) -> int:
     """Return the step of the grid at this position, which is a power of two."""
     return 1 << max(position.bit_length() - per_doubling.bit_length(), 0)
 
 
-def next_look(position: int, per_doubling: int) -> int:
+def next_grid_point(position: int, per_doubling: int) -> int:
     """Return the first point of the grid after this position."""
-    step = between_looks(position, per_doubling)
+    step = grid_step(position, per_doubling)
     return (position // step + 1) * step
 
 
@@ -43,10 +43,10 @@ def regular(traced: bool, first_stop: int | None, per_doubling: int) -> InterimS
     def next_after(position: int) -> float:
         for_trace = inf
         if traced:
-            for_trace = next_look(max(position, _FIRST_TRACE_POSITION - 1), trace_points)
+            for_trace = next_grid_point(max(position, _FIRST_TRACE_POSITION - 1), trace_points)
         if first_stop is None:
             return for_trace
-        return min(for_trace, next_look(max(position, first_stop - 1), per_doubling))
+        return min(for_trace, next_grid_point(max(position, first_stop - 1), per_doubling))
 
     return next_after
 
@@ -55,7 +55,7 @@ def sparse(rows: int) -> InterimSchedule:
     """Return a schedule of a few trace points, in the last three quarters of a stage of this many rows."""
 
     def next_after(position: int) -> float:
-        due = next_look(max(position, rows // 4 - 1), _SPARSE_POINTS_PER_DOUBLING)
+        due = next_grid_point(max(position, rows // 4 - 1), _SPARSE_POINTS_PER_DOUBLING)
         return due if due < rows else inf
 
     return next_after

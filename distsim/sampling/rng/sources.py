@@ -38,7 +38,7 @@ class StreamSource:
         return self._methods_by_kind[kind](shape)
 
 
-class Family(Protocol):
+class DrawSourceFactory(Protocol):
     """A maker of sources for the generators of one model call. Each is given its generator's stream."""
 
     def root_source(self, stream: StreamSource) -> DrawSource:
@@ -55,12 +55,12 @@ class DrawRequest(NamedTuple):
     shape: DrawShape
 
 
-class Recorder:
+class DrawRecorder:
     """A ``DrawSourceFactory`` that uses the pseudo-random streams, and records each one's first requests."""
 
-    def __init__(self, most: int) -> None:
+    def __init__(self, max_requests: int) -> None:
         self.requests: list[list[DrawRequest]] = []  # a list for `rng`, and then one for each child
-        self._max_requests = most
+        self._max_requests = max_requests
 
     def root_source(self, stream: StreamSource) -> DrawSource:
         self.requests = []

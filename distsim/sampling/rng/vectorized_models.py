@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from distsim.sampling import NORMAL
-from distsim.sampling.rng.points import Points, inverted
-from distsim.sampling.rng.supply import DrawRequest, DrawShape, DrawSource, RecordingSource, StreamSource
+from distsim.sampling.rng.points import SchemePoints, invert_in_place
+from distsim.sampling.rng.sources import DrawRequest, DrawShape, DrawSource, RecordingSource, StreamSource
 from distsim.stats import Array
 
 # Only this many requests are recorded. A model that makes more is drawing single numbers in a loop.
@@ -32,16 +32,18 @@ class PlannedDraw(NamedTuple):
 
 
 # A draw plan lists each generator's draws in order, with None for a draw that has no axis of replications.
-Script = tuple[tuple[PlannedDraw | None, ...], ...]
+DrawPlan = tuple[tuple[PlannedDraw | None, ...], ...]
 
 
-class Block:
+class BlockSources:
     """The ``DrawSourceFactory`` for one call of a vectorized model, which makes the replications ``rows``.
 
     A trial call may give ``factors``, by which each replication's planned draws are multiplied.
     """
 
-    def __init__(self, points: Points, plan: Script, rows: range, factors: Array | None = None) -> None:
+    def __init__(
+        self, points: SchemePoints, plan: DrawPlan, rows: range, factors: Array | None = None
+    ) -> None:
         self.points, self.plan, self.rows, self.factors = points, plan, rows, factors
         self.unplanned_requests: list[DrawRequest] = []
         self._bit_generators: list[np.random.BitGenerator] = []
@@ -67,11 +69,11 @@ class Block:
 class _PlannedSource:
     """The ``DrawSource`` of one generator in a block, which follows that generator's part of the plan."""
 
-    def __init__(self, block: Block, generator: int, stream: StreamSource) -> None:
+    def __init__(self, block: BlockSources, generator: int, stream: StreamSource) -> None:
         self._block, self._stream = block, stream
         self._unplanned = RecordingSource(stream, block.unplanned_requests, MAX_REQUESTS)
         self._plan = iter(block.plan[generator])
-        self._coordinates = block.points.strand(generator)
+        self._coordinates = block.points.coordinate_slice(generator)
         self._drawn = 0  # the number of those coordinates that have been used
         # The rotated normal draws that are still unused have shape (replications, draws).
         if generator == 0 and block.points.rotated_count:
@@ -114,12 +116,12 @@ class _PlannedSource:
         draws = range(self._drawn, min(self._drawn + count, self._coordinates.length))
         if draws:
             uniforms = self._block.points.uniforms(self._block.rows, self._coordinates, draws)
-            parts.append(inverted(kind, uniforms))
+            parts.append(invert_in_place(kind, uniforms))
             self._drawn = draws.stop
         return parts
 
 
-def requests_of_one(plan: Script) -> list[DrawRequest]:
+def requests_per_replication(plan: DrawPlan) -> list[DrawRequest]:
     """Return the planned draws of ``rng`` itself, as the requests that a single replication would make."""
     root_draws = plan[0] if plan else ()
     return [DrawRequest(draw.kind, draw.replication_shape) for draw in root_draws if draw]

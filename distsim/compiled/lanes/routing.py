@@ -16,12 +16,12 @@ from numba.core.codegen import CodeLibrary
 from numba.core.compiler import CompileResult
 
 from distsim.compiled.lanes.arguments import KernelVariant, LaneRequest
-from distsim.compiled.lanes.kernel import Kernel, instruction_set
+from distsim.compiled.lanes.kernel import LaneKernel, instruction_set
 from distsim.compiled.lanes.parsing import NotVectorizable
 from distsim.compiled.lanes.routines import LANE_COUNT
-from distsim.models import paths
+from distsim.models import execution_paths
+from distsim.models.execution_paths import ExecutionPath
 from distsim.models.guard import cpu_clock
-from distsim.models.paths import Path
 from distsim.stats import Array
 
 # This makes the calls from a start to a stop, and returns False if a value did not have the expected shape.
@@ -44,7 +44,7 @@ _WARNING = (
 class _KernelStatus:
     """One variant of a model's SIMD kernel, and how it has done in trials."""
 
-    kernel: Kernel | None
+    kernel: LaneKernel | None
     rejection: str | None = None  # why there is no kernel
     abandon_reason: str | None = None  # why it abandoned a group of calls in the last trial, if it did
     gain: float = 0.0  # its speed over that of the scalar path, averaged over recent trials
@@ -87,7 +87,7 @@ _histories: WeakKeyDictionary[CodeLibrary, _LaneHistory] = WeakKeyDictionary()
 def _try_compiling(model: CompileResult, variant: KernelVariant) -> _KernelStatus:
     """Compile a kernel, or record why that failed. The scalar path can go on whatever the error is."""
     try:
-        return _KernelStatus(Kernel(model, variant))
+        return _KernelStatus(LaneKernel(model, variant))
     except NotVectorizable as error:
         return _KernelStatus(None, str(error))
     except Exception as error:
@@ -95,7 +95,7 @@ def _try_compiling(model: CompileResult, variant: KernelVariant) -> _KernelStatu
         return _KernelStatus(None, f"compiling it for lanes failed: {first_line}")
 
 
-class Router:
+class LaneRouter:
     """The dispatcher of one batch of calls to SIMD lanes or the scalar path. Warnings go into ``notes``."""
 
     def __init__(self, model: CompileResult, notes: set[str]) -> None:
@@ -118,19 +118,23 @@ class Router:
                 if status.gain > 1 and not status.rejection:
                     status.was_used = True
                     reason = f"{LANE_COUNT} replications at once, in {instruction_set()} registers"
-                    paths.take(Path(True, reason))
+                    execution_paths.record_path(ExecutionPath(True, reason))
                     self._run_lanes(kernel, request, scalar_path, start, stop)
                     return True
-            paths.take(self._scalar_reason(status))
+            execution_paths.record_path(self._scalar_reason(status))
             return self._run_scalar(scalar_path, start, stop)
         finally:
             history.total_seconds += cpu_clock() - began
 
-    def _scalar_reason(self, status: _KernelStatus | None) -> Path:
+    def _scalar_reason(self, status: _KernelStatus | None) -> ExecutionPath:
         """Return the report of why these calls take the scalar path."""
         if status:
-            return Path(False, status.rejection or status.abandon_reason or _SLOWER)
-        return paths.TOO_SHORT if self._history.total_seconds < COMPILE_SECONDS else paths.TOO_FEW
+            return ExecutionPath(False, status.rejection or status.abandon_reason or _SLOWER)
+        return (
+            execution_paths.TOO_SHORT
+            if self._history.total_seconds < COMPILE_SECONDS
+            else execution_paths.TOO_FEW
+        )
 
     def _run_scalar(self, scalar_path: ScalarPath, start: int, stop: int) -> bool:
         """Make the calls on the scalar path, and record its speed if there are enough of them."""
@@ -141,7 +145,7 @@ class Router:
         return values_fit
 
     def _run_lanes(
-        self, kernel: Kernel, request: LaneRequest, scalar_path: ScalarPath, start: int, stop: int
+        self, kernel: LaneKernel, request: LaneRequest, scalar_path: ScalarPath, start: int, stop: int
     ) -> None:
         """Make the calls in lanes, except for abandoned groups and for a last one that is not full."""
         words = request.words()
@@ -159,7 +163,7 @@ class Router:
     def _trial(
         self,
         status: _KernelStatus,
-        kernel: Kernel,
+        kernel: LaneKernel,
         request: LaneRequest,
         scalar_path: ScalarPath,
         start: int,
@@ -196,7 +200,9 @@ class Router:
         return end
 
 
-def _run_lanes_only(kernel: Kernel, request: LaneRequest, start: int, stop: int) -> tuple[Array, str | None]:
+def _run_lanes_only(
+    kernel: LaneKernel, request: LaneRequest, start: int, stop: int
+) -> tuple[Array, str | None]:
     """Run whole groups in lanes. Return whether each call was made, and why a group was last abandoned."""
     is_done = np.ones(stop - start, dtype=bool)
     words = request.words()

@@ -18,13 +18,13 @@ _PATIENCE = 8  # steps without a better held-out error; more would cost time, an
 _ROUNDING = 1e-20  # a squared length below this share of another is only rounding error
 
 
-def fit(features: Array, target: Array, most: int) -> dict[int, float]:
+def fit(features: Array, target: Array, max_features: int) -> dict[int, float]:
     """Return the coefficients, by index, of the few features that best predict ``target``.
 
     ``features`` has the shape (features, observations), and ``target`` the shape (observations,).
     """
     n_train = len(target) - int(_HELD_OUT_SHARE * len(target))
-    max_features = min(most, n_train // _MIN_OBSERVATIONS_PER_FEATURE, len(features))
+    max_features = min(max_features, n_train // _MIN_OBSERVATIONS_PER_FEATURE, len(features))
     training = features[:, :n_train]
     squared_lengths = np.einsum("ki,ki->k", training, training)
     # The chosen features equal `triangle.T @ orthonormal`. The rows of `orthonormal` are so on the training

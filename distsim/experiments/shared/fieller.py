@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 from distsim.inputs.expressions import Formula
 from distsim.stats import Array, intervals, projection
-from distsim.stats.derivatives import Expansion
+from distsim.stats.derivatives import TaylorExpansion
 from distsim.stats.intervals import ConfidenceLevel, Estimate
 
 # Nonlinearity is measured as the gradient's relative change from the estimate to the interval's end.
@@ -27,41 +27,43 @@ _MARKED_NONLINEARITY = 0.4  # below this, the delta method's coverage is within 
 _SKEWED_SIDE_RATIO = 1.15  # an interval's long side over its short side, at a skewness of about 0.1
 
 
-class Curve(NamedTuple):
+class ExpandedFormula(NamedTuple):
     """A formula with its Taylor expansion at the estimates of its arguments."""
 
     formula: Formula
     centre: Array  # the estimates, with shape (arguments,)
-    expansion: Expansion  # the value, gradient and Hessian there
+    expansion: TaylorExpansion  # the value, gradient and Hessian there
     covariance: Array  # of the estimates, with shape (arguments, arguments)
     one_signed: bool  # whether each argument has had values of one sign only
 
 
-class Followed(NamedTuple):
+class FiellerInterval(NamedTuple):
     """An estimate with its final interval, and the reason, if any, why a run must not stop on it."""
 
     estimate: Estimate
-    doubt: str | None = None
+    stop_blocker: str | None = None
 
 
-def followed(curve: Curve, delta: Estimate, level: ConfidenceLevel, by_jackknife: bool = False) -> Followed:
+def choose_interval(
+    curve: ExpandedFormula, delta: Estimate, level: ConfidenceLevel, by_jackknife: bool = False
+) -> FiellerInterval:
     """Return the delta method's estimate ``delta``, with Fieller's interval if the nonlinearity matters."""
     formula, centre, expansion, covariance, one_signed = curve
     if delta.value is None or delta.low is None or delta.high is None or not delta.stderr:
-        return Followed(delta)
-    z = intervals.student(inf, level.confidence)
+        return FiellerInterval(delta)
+    z = intervals.student_quantile(inf, level.confidence)
     is_divisor_near_zero = projection.may_divide_by_zero(expansion, covariance, z)
     if not is_divisor_near_zero:
-        nonlinearity = z * projection.bend(expansion, covariance)
+        nonlinearity = z * projection.relative_curvature(expansion, covariance)
         if nonlinearity < _tolerated_nonlinearity(level, one_signed, by_jackknife):
-            return Followed(delta)
+            return FiellerInterval(delta)
 
     down = (delta.value - delta.low) / delta.stderr
     up = (delta.high - delta.value) / delta.stderr
-    low = projection.extreme(formula, centre, expansion, covariance, -down)
-    high = projection.extreme(formula, centre, expansion, covariance, up)
+    low = projection.extreme_value(formula, centre, expansion, covariance, -down)
+    high = projection.extreme_value(formula, centre, expansion, covariance, up)
     if projection.may_divide_by_zero(expansion, covariance, min(down, up)) and not one_signed:
-        return Followed(
+        return FiellerInterval(
             replace(delta, low=None, high=None),
             f"{formula.label} has no interval: what it divides by, or takes the log or root of, cannot be "
             "told from zero. Allow more work. For a cost per effect, a net benefit such as 30000 * qaly - "
@@ -74,8 +76,8 @@ def followed(curve: Curve, delta: Estimate, level: ConfidenceLevel, by_jackknife
         high = delta.high if high is None else max(high, delta.high)
         widened = replace(delta, low=low, high=high)
         if one_signed and expansion.divisors and not is_divisor_near_zero:
-            return Followed(widened)  # only the skewness correction made the radius so large
-        return Followed(
+            return FiellerInterval(widened)  # only the skewness correction made the radius so large
+        return FiellerInterval(
             widened,
             f"{formula.label} is far from straight at the scale of the noise, so its interval may not "
             "cover. Allow more work.",
@@ -85,7 +87,7 @@ def followed(curve: Curve, delta: Estimate, level: ConfidenceLevel, by_jackknife
     # divisor as well, and the ellipsoid does not allow for that.
     low = min(low, delta.low if down > _SKEWED_SIDE_RATIO * up else delta.value)
     high = max(high, delta.high if up > _SKEWED_SIDE_RATIO * down else delta.value)
-    return Followed(replace(delta, low=low, high=high))
+    return FiellerInterval(replace(delta, low=low, high=high))
 
 
 def _tolerated_nonlinearity(level: ConfidenceLevel, one_signed: bool, by_jackknife: bool) -> float:

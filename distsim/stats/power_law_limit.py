@@ -31,7 +31,7 @@ _MAX_VARIANCE_EXPONENT = 3  # in size, so that a noisy exponent is not extrapola
 _MODEL_ERROR = 0.5
 
 
-class Fit(NamedTuple):
+class PowerLawLimitFit(NamedTuple):
     """The estimated limit of a sequence of terms, with its interval and the fitted exponents."""
 
     limit: float
@@ -39,12 +39,12 @@ class Fit(NamedTuple):
     high: float
     order: float  # the best eta
     variance: float  # of the plain mean of all the terms
-    growth: float  # the variance of term k is in proportion to k to this power
+    variance_exponent: float  # the variance of term k is in proportion to k to this power
 
 
-def fit(
+def fit_limit(
     counts: Array, means: Array, squares: Array, last_k: int, q: float, order: float | None
-) -> Fit | None:
+) -> PowerLawLimitFit | None:
     """Fit the model to the terms up to ``last_k``, or return None if they are too few or do not vary.
 
     The arrays give each batch's count of rows, its mean, and its sum of squares about that mean. ``order``
@@ -88,7 +88,7 @@ def fit(
     half_widths = np.sqrt(np.maximum(slack, 0.0) * (1 / total_weight + x_mean**2 / x_squares))
     low = float((limits - half_widths)[is_plausible].min())
     high = float((limits + half_widths)[is_plausible].max())
-    return Fit(float(limits[best]), low, high, float(orders[best]), variance_of_mean, exponent)
+    return PowerLawLimitFit(float(limits[best]), low, high, float(orders[best]), variance_of_mean, exponent)
 
 
 def _fit_variances(k: Array, variances: Array, counts: Array, is_measured: Array) -> tuple[float, Array]:

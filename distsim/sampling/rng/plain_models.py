@@ -12,8 +12,8 @@ import numpy as np
 
 from distsim.sampling import NORMAL
 from distsim.sampling.rng.generator import InversionGenerator
-from distsim.sampling.rng.points import MAX_CHILDREN, CoordinateSlice, Points, inverted
-from distsim.sampling.rng.supply import DrawRequest, DrawShape, DrawSource, StreamSource
+from distsim.sampling.rng.points import MAX_CHILDREN, CoordinateSlice, SchemePoints, invert_in_place
+from distsim.sampling.rng.sources import DrawRequest, DrawShape, DrawSource, StreamSource
 from distsim.stats import Array
 
 # A table has enough entries to hide the cost of making it, and few enough for the processor's cache. The
@@ -24,10 +24,10 @@ _ROOT_TABLE_ENTRIES, _CHILD_TABLE_ENTRIES = 2**16, 2**12
 _WIDTH_GROWTH = 1.25
 
 
-def table_rows(index: int, stop: int, width: int, points: Points, entries: int) -> range:
+def table_rows(index: int, stop: int, width: int, points: SchemePoints, entries: int) -> range:
     """Return the replications from ``index`` that fill about ``entries`` entries and end a whole group."""
-    groups = max(entries // (max(width, 1) * points.group), 1)
-    end = (index // points.group + groups) * points.group
+    groups = max(entries // (max(width, 1) * points.group_size), 1)
+    end = (index // points.group_size + groups) * points.group_size
     return range(index, min(end, stop))
 
 
@@ -44,7 +44,7 @@ class _TablesByKind(dict[int, Any]):
         self._uniforms = uniforms
 
     def __missing__(self, kind: int) -> Any:
-        return self.setdefault(kind, _flat_view(inverted(kind, self._uniforms.copy())))
+        return self.setdefault(kind, _flat_view(invert_in_place(kind, self._uniforms.copy())))
 
 
 def _flat_view(table: Array) -> Any:
@@ -55,9 +55,9 @@ def _flat_view(table: Array) -> Any:
 class _TableSource:
     """The ``DrawSource`` that reads one generator's draws from tables, for one replication after another."""
 
-    def __init__(self, points: Points, generator: int, stop: int, widths: dict[int, int]) -> None:
+    def __init__(self, points: SchemePoints, generator: int, stop: int, widths: dict[int, int]) -> None:
         self._points, self._generator, self._stop, self._widths = points, generator, stop, widths
-        self._coordinates = points.strand(generator)
+        self._coordinates = points.coordinate_slice(generator)
         self._width = widths.get(generator, 0)
         self._rows = range(0)  # the replications in the present tables
         self._tables = _TablesByKind(np.empty(0))
@@ -121,7 +121,7 @@ class _TableSource:
 class _RotatedSource:
     """The ``DrawSource`` that serves the first normal draws of ``rng``, rotated, and passes on the rest."""
 
-    def __init__(self, points: Points, stop: int, unrotated: _TableSource) -> None:
+    def __init__(self, points: SchemePoints, stop: int, unrotated: _TableSource) -> None:
         self._points, self._stop, self._unrotated = points, stop, unrotated
         self._width = points.rotated_count
         self._rows = range(0)  # the replications in the present table
@@ -168,24 +168,26 @@ def _complete_array(first: Array, fallback: DrawSource, kind: int, shape: DrawSh
     return first.copy() if len(shape) == 1 else first.reshape(shape).copy()
 
 
-class OnPoints:
+class ReplicationSources:
     """The provider of ``rng`` for consecutive replications up to ``stop``, and its ``DrawSourceFactory``.
 
     The caller moves ``rng``, the pseudo-random generator, to each replication's stream. ``widths`` has the
     table width that each generator needed in earlier tasks, which saves widening again. It is updated here.
     """
 
-    def __init__(self, points: Points, rng: np.random.Generator, stop: int, widths: dict[int, int]) -> None:
+    def __init__(
+        self, points: SchemePoints, rng: np.random.Generator, stop: int, widths: dict[int, int]
+    ) -> None:
         self._points, self._stop, self._widths = points, stop, widths
         self._stream = StreamSource(rng)
         unrotated = _TableSource(points, 0, stop, widths)
-        self.own = _RotatedSource(points, stop, unrotated) if points.rotated_count else unrotated
-        self._rng = InversionGenerator(self._stream, self, self.own)
+        self.root = _RotatedSource(points, stop, unrotated) if points.rotated_count else unrotated
+        self._rng = InversionGenerator(self._stream, self, self.root)
         self._children: list[_TableSource] = []  # kept between replications, with their tables
         self._index = 0  # of the present replication
         self._spawned = 0  # the number of children that it has spawned
 
-    def rng(self, index: int) -> InversionGenerator:
+    def rng_for(self, index: int) -> InversionGenerator:
         """Return the generator, moved to the first draw of this replication."""
         self._index = index
         self._rng._source = self.root_source(self._stream)
@@ -193,8 +195,8 @@ class OnPoints:
 
     def root_source(self, stream: StreamSource) -> DrawSource:
         self._spawned = 0
-        self.own.begin(self._index, stream)
-        return self.own
+        self.root.begin(self._index, stream)
+        return self.root
 
     def child_source(self, stream: StreamSource) -> DrawSource:
         """Return the source of the next spawned generator, or just its stream if there are too many."""
@@ -208,7 +210,7 @@ class OnPoints:
         return child
 
 
-def normal_places(requests: list[DrawRequest], coordinates: CoordinateSlice) -> Array:
+def find_normal_draws(requests: list[DrawRequest], coordinates: CoordinateSlice) -> Array:
     """Return the positions of the normal draws among those that get a coordinate, given these requests."""
     counts = [min(prod(request.shape), coordinates.length) for request in requests]
     kinds = np.repeat([request.kind for request in requests], counts)[: coordinates.length]

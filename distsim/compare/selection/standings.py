@@ -1,3 +1,0 @@
-from distsim.compare.selection.state import SCHEMAS
-
-__all__ = ["SCHEMAS"]
