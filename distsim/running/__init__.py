@@ -8,7 +8,7 @@ saves checkpoints and shows the progress. The result is built from the same rows
 - ``run.py`` has the public functions ``run`` and ``replay``. Start there.
 - ``analyze.py`` has the public function ``analyze``, which needs no simulation and so no session.
 - ``options.py`` checks the options that all the calls share.
-- ``plan.py`` defines the plan, and has the simplest one, of a single run.
+- ``plan.py`` defines the plan of a single run, which the other plans extend.
 - ``session.py`` executes a plan, and handles Ctrl-C and errors.
 - ``record.py`` writes a run's rows and checkpoints, and resumes a stored run.
 - ``metadata.py`` says what a run is: its kind, model, parameters and options.

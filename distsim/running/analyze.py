@@ -29,7 +29,7 @@ from distsim.snapshot.graph import Snapshot
 from distsim.stats import Array
 
 # Chains with times seldom end at the very same time, so they may differ in length by this share without a
-# warning. It is a judgement of how much data may be dropped in silence.
+# warning. It is a judgement of how much data may be dropped without telling the user.
 _LENGTH_TOLERANCE = 0.01
 
 _ChainRows = Array | slice  # the rows of the table that belong to one chain
@@ -138,22 +138,10 @@ def analyze(
     arguments = {key: value for key, value in arguments.items() if value is not None}
     label = Path(data).name if isinstance(data, str | os.PathLike) else "series"
     metadata = RunMetadata(SAVED_SERIES, label, experiment=arguments, has_seed=False)
-    plan = _FinishedAnalysisPlan(metadata, analysis)
+    plan = ExecutionPlan([PlanMember(metadata)])  # it has nothing to run
     with closing(RunRecorder(options, metadata, Snapshot())) as recorder:
-        result: Result = recorder.finish(plan, plan.end(None))
+        result: Result = recorder.finish(plan, PlanOutcome([Conclusion("n", analysis)]))
     return result
-
-
-class _FinishedAnalysisPlan(ExecutionPlan):
-    """A plan with no runners, which only hands a finished analysis to the recorder."""
-
-    def __init__(self, metadata: RunMetadata, analysis: Analysis) -> None:
-        self.members = [PlanMember(metadata)]
-        self.runners = []
-        self._analysis = analysis
-
-    def end(self, reason: str | None) -> PlanOutcome:
-        return PlanOutcome([Conclusion("n", self._analysis)])
 
 
 def _numeric_column(table: tables.Table, name: str) -> Array:
@@ -214,10 +202,8 @@ def _choose_columns(
     if left_out:
         notes.append(f"The column(s) {checks.quoted_list(left_out)} hold no numbers, and were left out.")
     if len(rows_by_chain) > 1:
-        row_numbers = [rows for rows in rows_by_chain if not isinstance(rows, slice)]
-        counters = {
-            name for name in numeric if chains.is_draw_counter(_numeric_column(table, name), row_numbers)
-        }
+        indices = [rows for rows in rows_by_chain if not isinstance(rows, slice)]
+        counters = [name for name in numeric if chains.is_draw_counter(_numeric_column(table, name), indices)]
         numeric = [name for name in numeric if name not in counters] or numeric
     return checks.names("columns", numeric), notes
 
@@ -264,7 +250,7 @@ def _constant_series_warnings(analysis: Analysis) -> list[str]:
 
 
 def _undeclared_chain_warnings(table: tables.Table, requested_columns: Sequence[str]) -> list[str]:
-    """Warn of the first column that seems to label chains. A requested one is suspected only by its name."""
+    """Warn of the first column that seems to label chains, by its name or (unless requested) its values."""
     return [
         f"The column {name!r} seems to tell several chains or replications apart, but the rows were read as "
         f"one series, which hides chains that disagree. If it does, give chain={name!r}."

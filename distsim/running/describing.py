@@ -35,7 +35,7 @@ def describe(value: object, depth: int = 0, object_depth: int = 0) -> object:
 
     ``depth`` counts all the containers around it, and ``object_depth`` those that are plain objects.
     """
-    if type(value) in _JSON_SCALARS:
+    if type(value) in _JSON_SCALARS:  # the common case; subclasses such as enums are handled below
         return value
     if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and value.size <= _MAX_ITEMS):
         value = value.tolist()

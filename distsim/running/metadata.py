@@ -5,7 +5,6 @@ import platform
 import sys
 from collections.abc import Mapping
 from dataclasses import MISSING, dataclass, field, fields
-from functools import cache
 from numbers import Real
 
 from distsim._types import JsonObject, Params
@@ -60,10 +59,7 @@ def experiment_metadata(experiment: Experiment, sampler: AnySampler) -> RunMetad
         value = getattr(experiment, option.name)
         if not _is_default(value, option.default):
             options[option.name] = value
-    identity: dict[str, object] = {
-        "the kind of experiment": experiment._kind,
-        MODEL_PHRASE: experiment._function,
-    }
+    identity: JsonObject = {"the kind of experiment": experiment._kind, MODEL_PHRASE: experiment._function}
     for name, value in sorted(experiment._params.items()):
         if not _is_default(value, sampler.defaults.get(name, MISSING)):
             identity[parameter_phrase(name)] = value
@@ -106,18 +102,13 @@ def _with_nested_fields(params: JsonObject) -> JsonObject:
     return params | _with_nested_fields(nested) if nested else params
 
 
-@cache
-def _fixed_versions() -> JsonObject:
-    """Return the versions that cannot change while this process runs."""
+def versions() -> JsonObject:
+    """Return the versions of distsim, of Python, and of those libraries that have been imported so far."""
+    imported = (name for name in _LIBRARIES if name in sys.modules)
     return {
         "distsim": __version__,
         "streams": streams.VERSION,
         "python": platform.python_version(),
         "machine": platform.machine(),
+        **{name: getattr(sys.modules[name], "__version__", None) for name in imported},
     }
-
-
-def versions() -> JsonObject:
-    """Return the versions of distsim, of Python, and of those libraries that have been imported so far."""
-    imported = (name for name in _LIBRARIES if name in sys.modules)
-    return _fixed_versions() | {name: getattr(sys.modules[name], "__version__", None) for name in imported}

@@ -47,16 +47,13 @@ class RunOptions:
     progress: bool | None
     raises_interrupt: bool
     explicit_keys: frozenset[str]  # the options that the user set, which a resume does not inherit
-    has_other_stopping_rule: bool = False  # whether something outside `rule` ends the work, as `within` does
+    has_other_stopping_rule: bool = False  # whether something besides `rule` ends the work, such as `within`
     prints_unstored: bool = True  # whether to print a result that the store failed to take
 
     def to_stored(self) -> JsonObject:
         """Return the options that decide the answer, as keywords of ``run``. Unset ones are left out."""
-        others = {
-            "keep": self.keep,
-            "on_error": "skip" if self.guard.skip else None,
-            "timeout": self.guard.timeout,
-        }
+        on_error = "skip" if self.guard.skip else None
+        others = {"keep": self.keep, "on_error": on_error, "timeout": self.guard.timeout}
         return {name: value for name, value in (asdict(self.rule) | others).items() if value}
 
     def inherit_from(self, stored: JsonObject) -> "RunOptions":
@@ -154,16 +151,13 @@ def _checked_text(name: str, value: object) -> str:
 
 
 def _checked_resources(value: object) -> dict[str, float]:
-    """Return what each Ray task needs, with the memory in bytes. No GPUs, or no memory, is left out."""
+    """Return what each Ray task needs, with the memory in bytes. A 0 for GPUs or memory is left out."""
     requested = checks.mapping("resources", value, '{"cpus": 2, "gpus": 1, "memory": "4GB"}')
     checks.require_known(requested, ("cpus", "gpus", "memory"), "resource")
     if match := re.fullmatch(r"(\d+\.?\d*) ?([kmgt]?)i?b?", str(requested.get("memory")).lower()):
         requested["memory"] = int(float(match[1]) * _BYTES_BY_PREFIX[match[2]])
-    resources = {
-        name: checks.positive(name, amount)
-        for name, amount in requested.items()
-        if amount != 0 or name == "cpus"
-    }
+    needed = [name for name, amount in requested.items() if amount != 0 or name == "cpus"]
+    resources = {name: checks.positive(name, requested[name]) for name in needed}
     if resources.get("memory", _MIN_MEMORY) < _MIN_MEMORY:
         raise InputError(f'memory is in bytes, and {resources["memory"]:g} is too few. Write it like "4GB".')
     if any(resources.get(name, 1) > 1 and resources[name] % 1 for name in ("cpus", "gpus")):

@@ -4,7 +4,6 @@ A runner is the engine's mutable state of one run. ``run`` has a single one. A s
 scenario, a study one for each cell, and a selection one for each phase.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from math import inf
@@ -48,16 +47,20 @@ class PlanStatus(NamedTuple):
     n: int
 
 
-class ExecutionPlan(ABC):
+class ExecutionPlan:
     """The runners of one call, and the logic that starts them and combines their results.
+
+    This class itself is the plan of ``run``, with one runner and one round. The other calls extend it.
 
     The session calls ``restore`` if the run is resumed, and then ``begin``. It drives the runners until all
     have ended, and asks for ``next_round``, until there is none. Last, it calls ``end``.
     """
 
-    members: list[PlanMember]  # the first is the whole call
-    runners: list[AnyRunner]  # a round may add some
     seconds_left: Callable[[], float] = staticmethod(lambda: inf)  # the session sets it, once it has a driver
+
+    def __init__(self, members: list[PlanMember]) -> None:
+        self.members = members  # the first is the whole call
+        self.runners = [member.runner for member in members if member.runner]  # a round may add some
 
     def samplers(self) -> list[AnySampler]:
         """Return every sampler that any round will need, since they are sent to the workers only once."""
@@ -72,8 +75,8 @@ class ExecutionPlan(ABC):
         """Start any further runners, now that all have ended, and return whether there were some."""
         return False
 
-    def check_early(self) -> None:  # noqa: B027
-        """Raise InputError for what the first rows show to be wrong. This is called as the work goes on."""
+    def check_early(self) -> None:
+        """Raise InputError if the first results show the input to be wrong. The session calls this often."""
 
     def status(self) -> PlanStatus:
         """Return how many runners are done, and an estimate from the first one that is still running."""
@@ -87,10 +90,12 @@ class ExecutionPlan(ABC):
         return PlanStatus(phrases, analysis.n)
 
     def estimate_to_show(self, runner: AnyRunner, analysis: Analysis) -> tuple[str, Estimate] | None:
-        """Return the name and estimate of the target furthest from its tolerance, or the first to vary."""
-        furthest = (
-            stopping.check_tolerance(runner.rule, analysis).furthest if runner.rule.sequential else None
-        )
+        """Return the name and estimate of the target that is furthest from its tolerance.
+
+        Without a tolerance, it is the first target that has varied, or else the first target.
+        """
+        rule = runner.rule
+        furthest = stopping.check_tolerance(rule, analysis).furthest if rule.sequential else None
         varying = (name for name in analysis.targets if name not in analysis.special.unvaried)
         name = furthest or next(varying, None) or next(iter(analysis.targets), None)
         return None if name is None else (name, analysis.estimates[name])
@@ -113,19 +118,8 @@ class ExecutionPlan(ABC):
                 runner.mark_failed()
         return [runner.conclude(reason) for runner in self.runners]
 
-    @abstractmethod
     def end(self, reason: str | None) -> PlanOutcome:
         """Return the final results. ``reason`` is why the work was cut short, or None if it was not."""
-
-
-class SingleRunPlan(ExecutionPlan):
-    """The plan of ``run``, with one runner and one round."""
-
-    def __init__(self, metadata: RunMetadata, runner: AnyRunner) -> None:
-        self.members = [PlanMember(metadata, runner)]
-        self.runners = [runner]
-
-    def end(self, reason: str | None) -> PlanOutcome:
         (runner,) = self.runners
         if reason == "failed":
             runner.mark_failed()

@@ -71,16 +71,15 @@ class ProgressDisplay:
         self._next_update = time.monotonic() + pause
 
     def _status(self, driver: Driver) -> tuple[float, str]:
-        """Return the share of the time that has passed, or 0 if that is unknown, and the text to show."""
+        """Return the share of the projected time that has passed, or 0 if unknown, and the text to show."""
         executor, runners = driver.executor, self._plan.runners
         if not executor.ready() or not executor.slots:
             return 0.0, f"{self._name}: waiting for workers"
         running = [runner for runner in runners if not runner.reason] or runners
         seconds_left = driver.worker_seconds_left() / max(min(executor.slots, driver.max_parallel_tasks()), 1)
         elapsed = time.monotonic() - self._began
-        is_end_known = driver.seconds is not None or all(
-            runner.progress().projected < inf for runner in running
-        )
+        projections = (runner.progress().projected for runner in running)
+        is_end_known = driver.seconds is not None or all(total < inf for total in projections)
         phrases, n = self._plan.status()
         parts = [*map(text.escape, phrases), f"n={n:,}"]
         share = 0.0

@@ -75,20 +75,22 @@ class RunRecorder:
         self.metadata = metadata
         self.started = _utc_now()
         self.run_id = f"{self.started:%Y%m%d-%H%M%S}-{secrets.token_hex(3)}"
-        self.executor = "in-process"  # its name, for the run's row
+        self.executor = "in-process"  # the executor's name, for the run's row
         self.notes: list[str] = []  # warnings about this call alone
         self.lasting_notes: list[str] = []  # warnings about the work done, which a resume keeps
         self.model_messages = MessageCounts()  # the model's own warnings and log records
         self.writer: RunWriter | None = None  # None without a store
         self.is_resumed = False
         self.must_stop = False  # set when rows that the store will not take begin to fill the memory
-        self.is_interrupted: Callable[[], bool] = lambda: False  # if so, a failing store gets less time
+        self.is_interrupted: Callable[[], bool] = lambda: (
+            False
+        )  # after Ctrl-C, a failing store is retried less
         self._fingerprint: Fingerprint | None = None
         self._stored_state: PlainData = None  # the plan's, from a checkpoint, until it is restored
-        self._trace_rows: list[Row] = []  # with a store
+        self._trace_rows: list[Row] = []  # those saved so far, if there is a store
         # Without a store, the interim analyses are kept by member, and become rows only if they are read.
         self._interim_analyses: dict[str, list[Analysis | Callable[[], Analysis]]] = {}
-        self._observations = observed.ObservationBuffer()  # without a store
+        self._observations = observed.ObservationBuffer()  # used only if there is no store
         self._clock_start = time.monotonic()  # a resume moves it back by the time already spent
         self._last_counted = self._clock_start
         self._next_checkpoint = self._clock_start + CHECKPOINT_SECONDS
@@ -192,9 +194,7 @@ class RunRecorder:
         self.started = run["started"]
         self._stored_state = state
         self._clock_start -= header["seconds"]
-        self._trace_rows = list(
-            reading.read_rows(writer.folder, "trace", self.run_id, self.notes, writer.parts)
-        )
+        self._trace_rows += reading.read_rows(writer.folder, "trace", self.run_id, self.notes, writer.parts)
 
     def restore(self, plan: ExecutionPlan) -> None:
         """Give the plan its state from the checkpoint, if the run is resumed."""
@@ -258,7 +258,7 @@ class RunRecorder:
             self._schedule_checkpoint(time.monotonic() - began)
 
     def _schedule_checkpoint(self, seconds_taken: float) -> None:
-        """Set the time of the next checkpoint, by the quicker of the last two.
+        """Set the time of the next checkpoint, from the duration of the quicker of the last two.
 
         One slow checkpoint says little: the first pays for imports, and a disk may stall.
         """
@@ -323,7 +323,7 @@ class RunRecorder:
         tables = self._final_tables(plan, outcome)
         last_trace = _final_trace_rows(self._trace_rows, final_analyses, self.options.rule.confidence)
         appended_tables = {"trace": self._trace_rows + last_trace, "failures": skipped + fatal}
-        # These come after the last checkpoint, so that a resume deletes them.
+        # These rows are written after the last checkpoint, so that a resume deletes them.
         writer.append({"trace": last_trace, "failures": fatal}, provisional)
         writer.publish(tables)
         if not writer.flush(self.is_interrupted):
@@ -401,10 +401,8 @@ class RunRecorder:
             "format_version": TABLES_VERSION,
         }
         ends: Sequence[tuple[str | None, Analysis]] = conclusions or [(None, Analysis())] * len(plan.members)
-        return [
-            shared | self._member_columns(member, *end)
-            for member, end in zip(plan.members, ends, strict=True)
-        ]
+        pairs = zip(plan.members, ends, strict=True)
+        return [shared | self._member_columns(member, *end) for member, end in pairs]
 
     def _member_columns(self, member: PlanMember, reason: str | None, analysis: Analysis) -> JsonObject:
         """Return the columns of the table ``runs`` that differ between members."""

@@ -15,7 +15,7 @@ from distsim.results import Result
 from distsim.running import session
 from distsim.running.metadata import experiment_metadata
 from distsim.running.options import RunOptions, parse, parse_call
-from distsim.running.plan import SingleRunPlan
+from distsim.running.plan import ExecutionPlan, PlanMember
 from distsim.snapshot import jit
 from distsim.snapshot.graph import Snapshot
 
@@ -142,9 +142,8 @@ def as_experiment(experiment: Any) -> Experiment:
 def checked_runner(procedure: Procedure, context: RunContext) -> AnyRunner:
     """Return a runner of this sampler and estimator, or raise InputError if nothing would ever stop it."""
     runner = procedure.runner(context)
-    if not (
-        context.rule.has_limit or context.rule.sequential or runner.estimator.intrinsic_limit.ends_by_itself
-    ):
+    rule = context.rule
+    if not (rule.has_limit or rule.sequential or runner.estimator.intrinsic_limit.ends_by_itself):
         raise InputError(
             "Nothing says when to stop. Give a limit (n, budget or seconds) or a tolerance (atol or rtol)."
         )
@@ -157,8 +156,8 @@ def run_with_options(experiment: object, options: RunOptions) -> Result:
     procedure = experiment._procedure()
     metadata = experiment_metadata(experiment, procedure.sampler)
 
-    def make_plan(context: RunContext) -> SingleRunPlan:
-        return SingleRunPlan(metadata, checked_runner(procedure, context))
+    def make_plan(context: RunContext) -> ExecutionPlan:
+        return ExecutionPlan([PlanMember(metadata, checked_runner(procedure, context))])
 
     result: Result = session.execute(options, metadata, make_plan)
     return result

@@ -18,7 +18,7 @@ from distsim.engine.runner import RunContext
 from distsim.errors import ClusterError, InputError, ModelError, StoreError, tell
 from distsim.models import messages
 from distsim.models.generators import UncontrolledGenerators
-from distsim.results import Result, SelectionResult, StudyResult, SweepResult
+from distsim.results import BaseResult
 from distsim.running.metadata import RunMetadata
 from distsim.running.options import RunOptions
 from distsim.running.plan import ExecutionPlan
@@ -27,8 +27,8 @@ from distsim.running.record import RunRecorder
 from distsim.snapshot import jit, unpacking
 from distsim.snapshot.graph import Snapshot
 
-# After a pause in garbage collection, this many new objects are promoted without being examined. It is a
-# judgement: fewer are quick to collect in the usual way.
+# If a pause in garbage collection leaves more new objects than this, they go to the oldest generation without
+# being examined. It is a judgement: fewer are quick to collect in the usual way.
 _MANY_OBJECTS = 50_000
 _RESUMED_REPLAY_NOTE = (
     "This run was resumed. A replay finds the same call only if its limits are those that it began with."
@@ -109,18 +109,16 @@ def garbage_collection_paused() -> Iterator[None]:
     finally:
         if was_enabled:
             if gc.get_count()[0] > _MANY_OBJECTS and not gc.get_freeze_count():
-                # Freezing and unfreezing moves the objects to the oldest generation without a walk.
+                # Freezing and then unfreezing moves all the objects to the oldest generation.
                 gc.freeze()
                 gc.unfreeze()
             gc.enable()
 
 
-def report_interruption(
-    result: Result | SweepResult | SelectionResult | StudyResult, options: RunOptions
-) -> None:
+def report_interruption(result: BaseResult, options: RunOptions) -> None:
     """Print an interrupted result and how to resume it, and raise KeyboardInterrupt if that was asked.
 
-    An interrupted call may otherwise return like any other. The command line does its own reporting.
+    Without this, the user might not notice that the run was cut short. The command line reports it itself.
     """
     if result.reason != "interrupted":
         return
@@ -142,14 +140,15 @@ def _drive(
         if not plan.next_round():
             return None
     samplers = plan.samplers()
+    # With many runners, one task carries the work of several.
     bundler = BundleSampler(samplers) if len(samplers) > MANY_RUNNERS else None
     to_ship = [*samplers, bundler] if bundler else samplers
-    cargo = Workload(to_ship, snapshot, timed=options.guard.timeout is not None)
+    workload = Workload(to_ship, snapshot, timed=options.guard.timeout is not None)
     with ExitStack() as stack:
         if bundler and not gc.get_freeze_count():
             gc.freeze()  # the collector skips the many runners, but still takes the model's own garbage
             stack.callback(gc.unfreeze)
-        executor = stack.enter_context(closing(choice.choose(options.placement, cargo)))
+        executor = stack.enter_context(closing(choice.choose(options.placement, workload)))
         name = options.name or recorder.metadata.model
         progress = stack.enter_context(closing(ProgressDisplay(options.progress, name, plan)))
         driver = Driver(executor, options.rule.seconds, recorder.model_messages, bundler)

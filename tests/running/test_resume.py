@@ -62,7 +62,7 @@ def test_extending_equals_a_fresh_run_and_redoes_nothing(tmp_path):
 
     distsim.run(model, n=1e5, seed=1, out=tmp_path, workers=1)
     longer = distsim.run(model, n=2e5, out=tmp_path, resume=True, workers=1)
-    assert len(calls) == 200_000 + 2 * 64  # and the witness's, in each part
+    assert len(calls) == 200_000 + 2 * 64  # and those of the reproducibility check, in each part
     assert bits(longer) == bits(distsim.run(model, n=2e5, seed=1, workers=1))
     assert len(pd.read_parquet(tmp_path / "estimates")) == 1
 

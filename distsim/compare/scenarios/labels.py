@@ -11,7 +11,7 @@ from distsim.running import describing
 _MAX_VALUE_LENGTH = 40  # characters of one value in a label
 _MAX_LIST_ITEMS = 4  # in a label that spells out the items of lists
 _MAX_SCENARIOS_NAMED = 5  # in one warning
-_MAX_SIMILAR_WARNINGS = 2  # that differ only in their numbers, before the first stands for them all
+_MAX_SIMILAR_WARNINGS = 2  # more warnings than this that differ only in their numbers are merged into one
 
 _NUMBER = re.compile(r"(?<![\w.])-?\d[\d,]*(\.\d+)?(e[-+]?\d+)?")
 
@@ -19,9 +19,9 @@ _NUMBER = re.compile(r"(?<![\w.])-?\d[\d,]*(\.\d+)?(e[-+]?\d+)?")
 def label_by_values(all_overrides: Sequence[Params]) -> list[str]:
     """Return a distinct label for each scenario, such as ``servers=3, plan.beds=20``.
 
-    Of an object or a dict, a label shows only the fields that differ between scenarios. Long lists may be
-    alike for as much of them as is shown, so the second attempt shows only the items that differ. If the
-    labels still coincide, each gains its scenario's position.
+    If a value is an object or a dict, the label shows only those of its fields that differ between scenarios.
+    Long lists are cut short, and may then seem alike, so a second attempt shows only the items that differ.
+    If some labels still coincide, every label gains its scenario's position.
     """
     for itemize_lists in (False, True):
         labels = _candidate_labels(all_overrides, itemize_lists)
@@ -76,16 +76,15 @@ def _expand_differing_fields(name: str, uses: list[tuple[JsonObject, object]]) -
         return
     first = compound[0][2]
     differing: set[str] = set()
-    for _, _, fields in compound:
+    for *_, fields in compound:
         differing.update(key for key in first.keys() | fields.keys() if fields.get(key) != first.get(key))
     is_one_class = len({type(value) for _, value in uses}) == 1
-    shows_all = len(compound) == 1
+    shows_all = len(compound) == 1  # there is no other value to differ from
     for terms, value, fields in compound:
         del terms[name]
         if not is_one_class and not isinstance(value, Mapping):
             terms[name] = type(value).__name__
-        shown = [key for key in fields if shows_all or key in differing]
-        terms.update({key: _display_value(fields[key]) for key in shown})
+        terms.update({key: _display_value(fields[key]) for key in fields if shows_all or key in differing})
 
 
 def _display_value(value: object) -> object:
@@ -98,15 +97,13 @@ def join_labels(labels: Iterable[str]) -> str:
     return checks.join_truncated(list(labels), _MAX_SCENARIOS_NAMED, "; ")
 
 
-def merge_warnings(
-    labelled_warnings: Iterable[tuple[str, str]], scenario_count: int | None = None
-) -> list[str]:
+def merge_warnings(pairs: Iterable[tuple[str, str]], scenario_count: int | None = None) -> list[str]:
     """Merge (label, warning) pairs, so that each warning appears once and names its scenarios.
 
     If ``scenario_count`` is given, a warning that all the scenarios share names none of them.
     """
     labels_of: dict[str, dict[str, None]] = {}  # each inner dict is an ordered set
-    for label, warning in labelled_warnings:
+    for label, warning in pairs:
         labels_of.setdefault(warning, {})[label] = None
     by_wording: dict[str, list[str]] = {}
     for warning in labels_of:

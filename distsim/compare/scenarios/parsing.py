@@ -43,7 +43,7 @@ def parse_scenarios(
     if isinstance(source, list | tuple):
         _check_count(len(source))
         rows: Sequence[Params] = [checks.mapping("Each scenario", row, '{"servers": 3}') for row in source]
-        if scenarios is None or _NAME_COLUMN in parameters:
+        if scenarios is None or _NAME_COLUMN in parameters:  # then no key of a row is the scenario's name
             return ParsedScenarios(list(rows))
         return _split_off_names(rows)
     if grid is not None:

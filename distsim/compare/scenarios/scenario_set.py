@@ -29,15 +29,10 @@ def read_scenarios(experiment: Experiment, grid: object, scenarios: object) -> S
     signature = params.Signature(experiment._function, ())
     defaults = {**signature.defaults, **experiment._params}
     all_overrides, names, notes = parse_scenarios(grid, scenarios, defaults, signature)
+    # The swept parameters are those that some scenario sets. These are their defaults.
     swept = {name: defaults[name] for overrides in all_overrides for name in overrides if name in defaults}
-    values: list[Params] = []
-    needs_defaults = False
-    for overrides in all_overrides:
-        if swept.keys() <= overrides.keys():
-            values.append(overrides)
-        else:
-            values.append({**swept, **overrides})
-            needs_defaults = True
+    values = [{**swept, **row} if swept.keys() - row.keys() else row for row in all_overrides]
+    needs_defaults = any(swept.keys() - row.keys() for row in all_overrides)
     labels = names or label_by_values(all_overrides)
     return ScenarioSet(all_overrides, values, labels, swept if needs_defaults else {}, notes)
 
@@ -57,15 +52,11 @@ def bind_scenarios(
 
 
 def comparison_metadata(
-    kind: str,
-    shared: RunMetadata,
-    all_overrides: list[Params],
-    fixed_options: Params,
-    **shown_options: object,
+    kind: str, shared: RunMetadata, all_overrides: list[Params], fixed_options: Params, **recorded: object
 ) -> RunMetadata:
     """Return the metadata of a whole sweep or selection, from the metadata that its scenarios share.
 
-    A resume may not change the scenarios or the ``fixed_options``. The ``shown_options`` are only recorded.
+    A resume may change the ``recorded`` options, but not the scenarios or the ``fixed_options``.
     The experiment's own value of a parameter that every scenario overrides is never used, so it is left out.
     """
     always_set = set(all_overrides[0]).intersection(*all_overrides)
@@ -75,6 +66,6 @@ def comparison_metadata(
         kind,
         shared.model,
         params={name: value for name, value in shared.params.items() if name not in always_set},
-        experiment={"kind": shared.kind, **shared.experiment, **fixed_options, **shown_options},
+        experiment={"kind": shared.kind, **shared.experiment, **fixed_options, **recorded},
         identity=identity | {"the grid": all_overrides, **fixed_options},
     )

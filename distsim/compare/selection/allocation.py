@@ -1,9 +1,12 @@
 """This module allocates a selection's limits (``n``, ``budget`` and ``seconds``) to its phases and rounds.
 
 A limit counts the work of both phases, so a small reserve is held back for the winner's estimate. In the
-elimination phase, the replications of each survivor grow by the factor ROUND_GROWTH from round to round. With
-an indifference zone, a limit only cuts the last round short. With a limit alone, each round gets an equal
-share of it, as in successive halving, and the scenarios with the worst means are set aside to fit that share.
+elimination phase, the replications of each survivor grow by a constant factor from round to round. With an
+indifference zone (the user's ``within``), a limit only cuts the last round short. With a limit alone, each
+round gets an equal share of it, as in successive halving, and the scenarios with the worst means are set
+aside to fit that share.
+
+A row is one replication of one scenario. The count is the number of replications that each survivor has.
 
 The shares below are judgements, and the comment on each says what it trades.
 """
@@ -16,22 +19,22 @@ from typing import NamedTuple
 import numpy as np
 
 from distsim.compare.selection.samplers import ScenarioSamplers
-from distsim.compare.selection.state import SelectionRound, batch_size_for, scenario_mask
+from distsim.compare.selection.state import SelectionRound, SelectionState, batch_size_for, scenario_mask
 from distsim.engine.policies import MIN_N
 from distsim.engine.rule import BUDGET_ROUNDING, StoppingRule
 from distsim.errors import InputError
 from distsim.stats import Array
 
 # Faster growth overshoots the count that was needed. Slower growth spreads the error over more analyses.
-ROUND_GROWTH = 1.4
-MIN_BATCHES = 2  # the fewest that give a variance
+_ROUND_GROWTH = 1.4
+_MIN_BATCHES = 2  # the fewest that give a variance
 
 # The first stage is the replications that each scenario gets before any is eliminated. Up to 500 scenarios
 # get MIN_N each. More share the same total, down to ten each, which trades normality for work.
 _FIRST_STAGE_TOTAL = 500 * MIN_N
 _MIN_FIRST_STAGE_SIZE = 10
-# The first stage's share of a limit that is too small for that. Less would remove scenarios before any bound
-# on them is of use.
+# If a limit is too small for such a first stage, the stage gets this share of the limit. With less, scenarios
+# would be removed before any bound on them is of use.
 _FIRST_STAGE_SHARE = 1 / 3
 # One round may take this share of what seems affordable by the pace or the costs so far, which may be wrong.
 _PROJECTED_SHARE = 0.7
@@ -82,8 +85,8 @@ def elimination_rule(
 def _limit_less_reserve(name: str, total: int, rule: StoppingRule, samplers: ScenarioSamplers) -> int:
     """Take the winner's reserve off a limit on replications, which must allow every scenario to be tried."""
     scenarios = len(samplers.overrides)
-    fewest = MIN_BATCHES * samplers.randomization_size
-    _, per_scenario = round_up_to_batches(0, max(rule.min_n or 0, fewest), samplers.randomization_size)
+    fewest = _MIN_BATCHES * samplers.randomization_size
+    _, per_scenario = _round_up_to_batches(0, max(rule.min_n or 0, fewest), samplers.randomization_size)
     needed = scenarios * per_scenario + fewest
     if total < needed:
         source = "min_n" if per_scenario > fewest else "at least"
@@ -132,22 +135,19 @@ class TimeLimitProjection:
         rounds_to_time = 2 if seconds_left > self._seconds / 2 else 1
         if len(self._timings) <= rounds_to_time:
             return None
-        # Overheads slow a short round, and workers may have joined since, so the latest pace may be truer.
-        pace = max(self._pace_since(self._timings[0]), self._pace_since(self._timings[-2]))
-        return pace * max(seconds_left - _WINNER_SHARE_OF_TIME * self._seconds, 0.0)
-
-    def _pace_since(self, timing: tuple[int, float]) -> float:
-        """Return the rows per second from an earlier timing to the latest one."""
-        rows_then, left_then = timing
+        # Take the faster of the overall pace and the last round's. Overheads slow the short first rounds, and
+        # workers may have joined since.
         rows_now, left_now = self._timings[-1]
-        return (rows_now - rows_then) / max(left_then - left_now, 1e-6)
+        earlier = self._timings[0], self._timings[-2]
+        pace = max((rows_now - rows) / max(left - left_now, 1e-6) for rows, left in earlier)
+        return pace * max(seconds_left - _WINNER_SHARE_OF_TIME * self._seconds, 0.0)
 
 
 class RemainingRows(NamedTuple):
     """The replications, over all scenarios, that one limit still leaves for the elimination phase."""
 
     rows: float = inf
-    is_exact: bool = True  # if not, `rows` is projected from times or costs, and is 0 until there are some
+    is_exact: bool = True  # if not, `rows` is projected from the time or cost so far, and is 0 at first
     limit: str = "n"  # the name of that limit
 
     @property
@@ -155,7 +155,7 @@ class RemainingRows(NamedTuple):
         return self.rows if self.is_exact else _PROJECTED_SHARE * self.rows
 
 
-def round_up_to_batches(start: int, stop: int, randomization_size: int) -> tuple[int, int]:
+def _round_up_to_batches(start: int, stop: int, randomization_size: int) -> tuple[int, int]:
     """Return the batch size of a round, and its ``stop`` rounded up to the end of a batch."""
     size = batch_size_for(stop, randomization_size)
     return size, start + ceil((stop - start) / size) * size
@@ -167,19 +167,28 @@ def first_round(
     """Return the first round, which has every scenario, and set the size of the first stage."""
     scenarios = len(samplers.overrides)
     randomization_size = samplers.randomization_size
-    fewest = MIN_BATCHES * randomization_size
+    fewest = _MIN_BATCHES * randomization_size
     default_size = min(max(_FIRST_STAGE_TOTAL // scenarios, _MIN_FIRST_STAGE_SIZE), MIN_N)
-    _, size = round_up_to_batches(0, max(min_n or default_size, fewest), randomization_size)
+    _, size = _round_up_to_batches(0, max(min_n or default_size, fewest), randomization_size)
     mask = scenario_mask(np.arange(scenarios))
-    if not remaining.is_exact:  # a short round shows what a replication takes
+    if not remaining.is_exact:  # begin with a short round, to measure the time or cost of a replication
         return SelectionRound(mask, 0, fewest, randomization_size, elimination_at=size)
     if not min_n:
         # A first stage that has the full size, or that a requested guarantee rests on, may use all the limit.
         share = 1 if has_indifference_zone or size == MIN_N else _FIRST_STAGE_SHARE
         if scenarios * size > remaining.rows * share:
             affordable = int(_FIRST_STAGE_SHARE * remaining.rows / scenarios)
-            size = max(affordable // randomization_size, MIN_BATCHES) * randomization_size
+            size = max(affordable // randomization_size, _MIN_BATCHES) * randomization_size
     return SelectionRound(mask, 0, size, batch_size_for(size, randomization_size), elimination_at=size)
+
+
+def scheduled_round(state: SelectionState, samplers: ScenarioSamplers) -> SelectionRound:
+    """Return the round that takes the survivors to the next count at which some may be eliminated."""
+    stop = state.elimination_at
+    if state.n >= stop:
+        stop = samplers.round_up_to_block(ceil(_ROUND_GROWTH * state.n))
+    batch_size, stop = _round_up_to_batches(state.n, stop, samplers.randomization_size)
+    return SelectionRound(scenario_mask(state.survivors), state.n, stop, batch_size, elimination_at=stop)
 
 
 def continue_first_stage(
@@ -199,17 +208,15 @@ def continue_first_stage(
     return round_
 
 
-def keep_affordable_scenarios(
-    round_: SelectionRound, values: Array, remaining: RemainingRows
-) -> SelectionRound:
+def keep_affordable(round_: SelectionRound, values: Array, remaining: RemainingRows) -> SelectionRound:
     """Restrict the round to as many of the best scenarios as its equal share of the limit can afford.
 
-    ``values`` has every scenario's estimate. For rounds to cost the same, the scenarios must shrink by the
-    factor by which the count grows. That gives the number of rounds until only two are left.
+    ``values`` has every scenario's estimate. For rounds to cost the same, the number of scenarios must shrink
+    by the factor g by which the count grows. So k scenarios need 1 + log(k / 2) / log(g) rounds to reach 2.
     """
     scenarios = round_.scenarios
     candidate_counts = np.arange(2, len(scenarios) + 1)
-    rounds_needed = 1 + np.log(candidate_counts / 2) / log(ROUND_GROWTH)
+    rounds_needed = 1 + np.log(candidate_counts / 2) / log(_ROUND_GROWTH)
     is_affordable = candidate_counts * round_.rows_per_scenario * rounds_needed <= remaining.rows
     count = candidate_counts[is_affordable].max(initial=2)
     best_first = np.argsort(-values[scenarios], kind="stable")

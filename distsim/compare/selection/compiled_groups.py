@@ -69,7 +69,7 @@ def _number_type(value: object) -> type | None:
 def _column_type(value: object) -> object:
     """Return a key that is equal for values that can share a column.
 
-    It is None if an entry of a column would not reach a compiled model just as the value itself does.
+    The key is None if passing the value through a column would change what a compiled model receives.
     """
     if kind := _number_type(value):
         return kind

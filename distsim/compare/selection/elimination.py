@@ -3,14 +3,14 @@
 After each round, a scenario is eliminated if the upper confidence bound on its mean minus another's is below
 0. The bounds are Student's, on paired batch means, widened for skewness, rare events and linearization error.
 
-The guarantee rests on one event: at every interim analysis, the upper bound of the true best over each other
-scenario holds. The best is then never eliminated, and its bound over the sample best limits what the choice
-loses. By Bonferroni's inequality, that event has the stated confidence for any configuration of the means,
-if each bound at analysis j = 0, 1, ... among k scenarios has the error probability
+The guarantee rests on one event: at every interim analysis, the upper bound on the true best minus each other
+scenario holds. The best is then never eliminated, and its bound against the sample best limits the shortfall
+of the choice. By Bonferroni's inequality, that event has the stated confidence whatever the true means are,
+if, with k scenarios, each bound at analysis j = 0, 1, ... has the error probability
 
     (1 - confidence) * _PAIRED_SHARE * m / ((j + m) * (j + m + 1)) / (k - 1),    m = _EARLY_ANALYSES.
 
-The factors that hold m add up to 1 over all j. This way of spending the error is distsim's own.
+The terms m / ((j + m) * (j + m + 1)) add up to 1 over all j. This way of spending the error is distsim's own.
 """
 
 from math import inf
@@ -32,11 +32,11 @@ from distsim.compare.selection.state import (
 from distsim.stats import Array, comparisons
 from distsim.stats.comparisons import DifferenceBounds
 
-# A scenario is compared with up to this many others, at ranks spread from the first to the last. One that
-# resembles it shares more of its noise, and the best few may all be much alike. Spreading the ranks saved a
-# tenth of the work on the flow line of jobs/flow_line.py.
+# A scenario is compared with up to this many others, called references, at ranks spread from the first to the
+# last. A reference that resembles it shares more of its noise, and the best few may all be much alike.
 _MAX_REFERENCES = 32
-_EARLY_ANALYSES = 4  # these spend half of the error; a narrow indifference zone takes some 20 more
+# This many analyses spend half of the error probability. A narrow indifference zone takes some 20 more.
+_EARLY_ANALYSES = 4
 # The share of the error for each of the two bounds in `_unpaired_upper_bounds`. It adds about 1% of work.
 _UNPAIRED_SHARE = 0.02
 _PAIRED_SHARE = 1 - 2 * _UNPAIRED_SHARE
@@ -46,7 +46,7 @@ _MAX_HISTORIES_KEPT = 24
 
 
 def error_probability_at(analysis_number: int, scenario_count: int, confidence: float) -> float:
-    """Return the error probability of one paired bound at an interim analysis. These count from 0."""
+    """Return the error probability of one paired bound at an interim analysis, numbered from 0."""
     share = _EARLY_ANALYSES / ((analysis_number + _EARLY_ANALYSES) * (analysis_number + _EARLY_ANALYSES + 1))
     return (1 - confidence) * _PAIRED_SHARE * share / (scenario_count - 1)
 
@@ -86,11 +86,16 @@ def analyze_round(
     analysis_number = sum(past.could_eliminate for past in state.rounds)
     error_probability = error_probability_at(analysis_number, len(state.estimates.status), state.confidence)
     rare_events = state.rare_events._replace(error_probability=error_probability, n=round_.stop)
-    rare_events = objective.record_output_jumps(history, rare_events)
+    rare_events = objective.record_jumps(history, rare_events)
     scores = objective.scores(history, rare_events)
     critical_value = comparisons.critical_value(scores.batch_means.shape[1], error_probability)
+    scenarios = round_.scenarios
+    estimates = ScenarioEstimates(*map(np.copy, state.estimates))
+    estimates.n[scenarios] = round_.stop
+    estimates.value[scenarios] = scores.value
+    estimates.stderr[scenarios] = scores.stderr
     state = state._replace(
-        estimates=_updated_estimates(state.estimates, round_, scores),
+        estimates=estimates,
         history=history,
         upper_bounds=np.full(len(scores.value), np.inf),
         is_nonlinear=scores.linearization_error > critical_value * scores.stderr,
@@ -104,25 +109,11 @@ def analyze_round(
         has_no_value = np.isnan(scores.value)
         state = _remove(state, has_no_value, ScenarioStatus.NO_VALUE, max_histories=0)
         scores = scores.subset(~has_no_value)
-    return _bound_and_eliminate(state, scores, may_eliminate)
+    return _eliminate(state, scores, may_eliminate)
 
 
-def _updated_estimates(
-    estimates: ScenarioEstimates, round_: SelectionRound, scores: ObjectiveScores
-) -> ScenarioEstimates:
-    """Return a copy of the estimates, with new ones for the scenarios of this round."""
-    updated = ScenarioEstimates(*map(np.copy, estimates))
-    scenarios = round_.scenarios
-    updated.n[scenarios] = round_.stop
-    updated.value[scenarios] = scores.value
-    updated.stderr[scenarios] = scores.stderr
-    return updated
-
-
-def _bound_and_eliminate(
-    state: SelectionState, scores: ObjectiveScores, may_eliminate: bool
-) -> SelectionState:
-    """Bound each survivor against the sample best, and eliminate those that some reference surely beats."""
+def _eliminate(state: SelectionState, scores: ObjectiveScores, may_eliminate: bool) -> SelectionState:
+    """Bound each survivor against the sample best, and if allowed, remove those that a reference beats."""
     ranks = np.unique(np.geomspace(1, len(scores.value), _MAX_REFERENCES).round().astype(int)) - 1
     references = np.argsort(-scores.value, kind="stable")[ranks]
     best = references[0]
@@ -150,14 +141,13 @@ def _paired_bounds(
     batch_means, reference_means = scores.batch_means, reference.batch_means[0]
     widening = scores.linearization_error + reference.linearization_error
     batch_size = rare_events.n / batch_means.shape[1]
-    jump = np.full(len(widening), rare_events.unobserved_jump / batch_size)
+    jump = np.full(len(widening), rare_events.unobserved_jump / batch_size)  # as it would move a batch mean
     if not rare_events.awaits_rare_events:
-        # A difference that has been constant for so long is taken as exact, so that ties end.
+        # By now, a difference that has never varied is taken as exact. Otherwise a tie would never end.
         jump[comparisons.differs_by_constant(batch_means, reference_means)] = 0.0
         widening[(batch_means == reference_means).all(axis=1) & (widening < np.inf)] = 0.0
-    mean, low, high = comparisons.difference_bounds(
-        batch_means, reference_means, rare_events.error_probability, jump
-    )
+    alpha = rare_events.error_probability
+    mean, low, high = comparisons.difference_bounds(batch_means, reference_means, alpha, jump)
     is_bounded = np.isfinite(high - low)
     low = np.where(is_bounded, low - widening, -np.inf)
     high = np.where(is_bounded, high + widening, np.inf)
@@ -193,9 +183,8 @@ class FinalChoice(NamedTuple):
 
     winner: int
     ranking: Array  # scenario numbers: the winner first, then by how long each survived, then by value
-    differences: (
-        DifferenceBounds  # each scenario minus the winner, where higher is better; NaN if it kept no history
-    )
+    # Each scenario minus the winner, signed so that higher is better. It is NaN if no history was kept.
+    differences: DifferenceBounds
     is_contender: Array  # whether the scenario may still be the best
     is_constant: Array  # whether its difference from the winner never varied
     max_shortfall: float  # the upper confidence bound on how far the winner is from the true best
@@ -219,10 +208,7 @@ def final_choice(state: SelectionState, objective: SelectionObjective) -> FinalC
 def _differences_from_winner(
     state: SelectionState, objective: SelectionObjective, winner: int
 ) -> tuple[DifferenceBounds, Array]:
-    """Return the bounds on each scenario minus the winner, and whether that difference was constant.
-
-    Each scenario whose history was kept is paired with the winner on the replications that it had.
-    """
+    """Return the bounds on each scenario minus the winner, and whether that difference was constant."""
     estimates, latest = state.estimates, state.rare_events
     bounds = np.full((3, len(estimates.status)), np.nan)
     mean, _, high = bounds  # views of its rows
@@ -234,11 +220,10 @@ def _differences_from_winner(
             jump = max(rare_events.unobserved_jump, latest.largest_jump)
             rare_events = rare_events._replace(unobserved_jump=jump, output_jumps=latest.output_jumps)
         scores = objective.scores(history, rare_events)
-        winner_then = objective.scores(winner_history.first_batches(len(history.sizes)), rare_events)
-        bounds[:, scenarios] = _paired_bounds(scores, winner_then, rare_events)
-        is_constant[scenarios] = comparisons.differs_by_constant(
-            scores.batch_means, winner_then.batch_means[0]
-        )
+        # The winner's scores, on only those replications that these scenarios had.
+        paired = objective.scores(winner_history.first_batches(len(history.sizes)), rare_events)
+        bounds[:, scenarios] = _paired_bounds(scores, paired, rare_events)
+        is_constant[scenarios] = comparisons.differs_by_constant(scores.batch_means, paired.batch_means[0])
         if is_set_aside:
             winner_now = objective.scores(winner_history, latest)
             unpaired = _unpaired_upper_bounds(scores, rare_events, winner_now, state)
@@ -260,12 +245,13 @@ def _unpaired_upper_bounds(
     """
 
     def interval(of: ObjectiveScores, allowance: RareEventAllowance, error_factor: float) -> DifferenceBounds:
+        """Bound each mean by itself, as its paired difference from a constant 0."""
         zero = ObjectiveScores(np.zeros(1), np.zeros((1, of.batch_means.shape[1])), np.zeros(1))
         error_probability = error_factor * allowance.error_probability * _UNPAIRED_SHARE / _PAIRED_SHARE
         return _paired_bounds(of, zero, allowance._replace(error_probability=error_probability))
 
-    # A paired bound's error is divided by k - 1. The upper end here need hold only for the true best, so it
-    # is not divided. The lower end must hold for whichever scenario wins, so it is divided by k.
+    # A paired bound's error probability has been divided by k - 1. The upper end here need hold only for the
+    # true best, so that is undone. The lower end must hold for whichever scenario wins, so its divisor is k.
     others = len(state.estimates.status) - 1
     high = interval(scores, rare_events, others).high
     low = interval(winner, state.rare_events, others / (others + 1)).low

@@ -7,22 +7,16 @@ fresh replications of the selected scenario.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from math import ceil, inf
-from typing import Any, cast
+from math import inf
+from typing import Any
 
 import numpy as np
 
 from distsim.compare.selection import allocation, elimination
-from distsim.compare.selection.allocation import ROUND_GROWTH, RemainingRows, TimeLimitProjection
+from distsim.compare.selection.allocation import RemainingRows, TimeLimitProjection
 from distsim.compare.selection.objective import SelectionObjective
 from distsim.compare.selection.samplers import ScenarioSamplers
-from distsim.compare.selection.state import (
-    SCHEMAS,
-    BatchHistory,
-    SelectionRound,
-    SelectionState,
-    scenario_mask,
-)
+from distsim.compare.selection.state import SCHEMAS, BatchHistory, SelectionRound, SelectionState
 from distsim.engine.analysis import Analysis
 from distsim.engine.policies import AnalysisNeeds, FailurePolicy, IntrinsicLimit
 from distsim.engine.rule import BUDGET_ROUNDING, StoppingRule
@@ -40,6 +34,8 @@ from distsim.experiments.replications.estimator import SampleMeans
 from distsim.models.outputs import Names, undefined_positions
 
 EliminationEvidence = Evidence[SelectionRound, SelectionState]
+# The setting's type is left open: the usual estimator reads it only on Sobol points, which `select` rejects.
+_WinnerEvidence = Evidence[Any, SobolPilotResult]
 
 _MAX_PROJECTED_COUNT = 1e15  # beyond any real run; it only keeps a projection finite
 
@@ -60,14 +56,14 @@ class EliminationEstimator(Estimator[SelectionRound, SelectionState]):
     labels: Sequence[str]
     objective: SelectionObjective
     indifference_zone: float | None  # the user's `within`
-    time_limit: TimeLimitProjection  # it reads the clock, so a selection with `seconds` does not repeat
+    time_limit: TimeLimitProjection  # it reads the clock, so a run with `seconds` is not reproducible
 
     intrinsic_limit = IntrinsicLimit(ends_by_itself=True)
     analysis_needs = AnalysisNeeds(batch_means=False)
 
     @property
     def failure_policy(self) -> FailurePolicy:
-        # The first scenario may fail in every call, and the others in none.
+        # Never give up early: the first scenario may fail in every call, and the others in none.
         return self.samplers.estimator.failure_policy._replace(give_up_after=inf)
 
     def schemas(self) -> StageSchemas[SelectionRound, SelectionState]:
@@ -117,8 +113,8 @@ class EliminationEstimator(Estimator[SelectionRound, SelectionState]):
     def has_ended(self, state: SelectionState, evidence: EliminationEvidence, rule: StoppingRule) -> bool:
         """Return whether the phase is over, for some other reason than a limit."""
         if not rule.has_limit and state.n >= STALL_LIMIT and state.is_nonlinear.any():
-            # A survivor on a step of the objective would never be decided. With a limit, the user has said
-            # how long to wait.
+            # A survivor that lies on a discontinuity of a derived objective would never be decided. With a
+            # limit, the user has said how long to wait.
             return True
         if state.first_stage_size is None:
             return False
@@ -145,7 +141,7 @@ class EliminationEstimator(Estimator[SelectionRound, SelectionState]):
         return min(by_limit, key=lambda remaining: remaining.for_one_round)
 
     def _cost_per_replication(self, state: SelectionState) -> float:
-        """Return the survivors' mean cost. If it stays at 0, the engine rejects the budget."""
+        """Return the mean cost of a survivor's replication. The engine rejects costs that stay at 0."""
         assert self.samplers.cost_output is not None
         costs = state.history.sums[self.samplers.output_names.index(self.samplers.cost_output)]
         return max(float(costs.sum()), np.finfo(float).tiny) / (len(costs) * state.n)
@@ -164,28 +160,22 @@ class EliminationEstimator(Estimator[SelectionRound, SelectionState]):
         rows = round_.rows_per_scenario * len(round_.scenarios)
         if not rows:
             return None
-        allowed_later = remaining.rows - rows if remaining.rows else inf
-        later = max(min(self._projected_rows(state, round_.stop), allowed_later), 0.0)
-        return Stage(
-            round_, rows, RowCost(output=self.samplers.cost_output), InterimAnalyses.NEVER, later_cost=later
-        )
+        rows_allowed_later = remaining.rows - rows if remaining.rows else inf  # 0 means not yet projected
+        rows_later = max(min(self._projected_rows(state, round_.stop), rows_allowed_later), 0.0)
+        cost = RowCost(output=self.samplers.cost_output)
+        return Stage(round_, rows, cost, InterimAnalyses.NEVER, later_cost=rows_later)
 
     def _later_round(
         self, state: SelectionState, remaining: RemainingRows, rule: StoppingRule
     ) -> SelectionRound:
-        """Return the round to the next scheduled count, cut down to fit the limits. It may be empty."""
-        stop = state.elimination_at
-        if state.n >= stop:
-            stop = self.samplers.round_up_to_block(ceil(ROUND_GROWTH * state.n))
-        batch_size, stop = allocation.round_up_to_batches(state.n, stop, self.samplers.randomization_size)
-        mask = scenario_mask(state.survivors)
-        round_ = SelectionRound(mask, state.n, stop, batch_size, elimination_at=stop)
+        """Return the next scheduled round, cut down to fit the limits. It may be empty."""
+        round_ = allocation.scheduled_round(state, self.samplers)
         if rule.seconds and self.time_limit.rows_left(int(state.estimates.n.sum())) is None:
-            return round_._replace(stop=state.n + batch_size)  # one batch, to measure the pace
+            return round_._replace(stop=state.n + round_.batch_size)  # one batch, to measure the pace
         if state.first_stage_size is None:
             return allocation.continue_first_stage(round_, remaining, may_end_early=not rule.min_n)
         if self.indifference_zone is None:
-            round_ = allocation.keep_affordable_scenarios(round_, state.estimates.value, remaining)
+            round_ = allocation.keep_affordable(round_, state.estimates.value, remaining)
         return allocation.shorten_to_fit(round_, remaining)
 
     def _projected_rows(self, state: SelectionState | None, count: int) -> float:
@@ -230,8 +220,8 @@ class WinnerEstimator(Estimator[int, SobolPilotResult]):
         """Store the stage, so that the run can be analysed after a resume that does not start it again."""
         return StageSchemas(INTEGER, design.SCHEMAS.result)
 
-    def next_stage(self, evidence: Evidence[int, SobolPilotResult], rule: StoppingRule) -> Stage[int]:
-        stage: Stage[Any] = self.inner.next_stage(_as_plain_evidence(evidence), rule)
+    def next_stage(self, evidence: _WinnerEvidence, rule: StoppingRule) -> Stage[int]:
+        stage: Stage[Any] = self.inner.next_stage(evidence, rule)
         return stage._replace(setting=self.scenario)
 
     def layout(self, setting: int, names: Names, rule: StoppingRule) -> SummaryLayout:
@@ -240,12 +230,5 @@ class WinnerEstimator(Estimator[int, SobolPilotResult]):
     def with_run_index(self, failure: Failure, setting: int, rows_before: int) -> Failure:
         return replace(failure, error=f"{failure.error} (in the winner, {self.label})")
 
-    def estimate(self, evidence: Evidence[int, SobolPilotResult], rule: StoppingRule) -> Analysis:
-        return self.inner.estimate(_as_plain_evidence(evidence), rule)
-
-
-def _as_plain_evidence(
-    evidence: Evidence[int, SobolPilotResult],
-) -> Evidence[ReplicationSetting, SobolPilotResult]:
-    """Retype the evidence for the inner estimator, which reads a stage's setting only on Sobol points."""
-    return cast(Evidence[ReplicationSetting, SobolPilotResult], evidence)
+    def estimate(self, evidence: _WinnerEvidence, rule: StoppingRule) -> Analysis:
+        return self.inner.estimate(evidence, rule)

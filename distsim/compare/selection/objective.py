@@ -64,7 +64,8 @@ class SelectionObjective(NamedTuple):
     def _means_and_errors(self, history: BatchHistory) -> tuple[Array, Array]:
         """Return the outputs' means, of shape (outputs, scenarios), and their errors in each batch.
 
-        An output may be missing from some calls, so its mean is a ratio, and its errors are those of a ratio.
+        An output may be missing from some calls, so its mean m is a ratio. By the delta method, a batch with
+        the sum S of N values then has the error (S - N * m) / (the mean of N over the batches).
         """
         merged = history.merged()
         used = slice(len(self.outputs))
@@ -74,10 +75,8 @@ class SelectionObjective(NamedTuple):
             errors = (sums - counts * output_means[..., None]) / counts.mean(axis=2, keepdims=True)
         return output_means, errors
 
-    def record_output_jumps(
-        self, history: BatchHistory, rare_events: RareEventAllowance
-    ) -> RareEventAllowance:
-        """Add the jumps in a formula's outputs to the allowance, since a step in it may hide them."""
+    def record_jumps(self, history: BatchHistory, rare_events: RareEventAllowance) -> RareEventAllowance:
+        """Record the jumps in a formula's outputs, which a step function may hide from its value."""
         if not self.formula:
             return rare_events
         output_means, errors = self._means_and_errors(history)
@@ -90,8 +89,7 @@ class SelectionObjective(NamedTuple):
             half_widths = _output_half_widths(errors, rare_events)
             value, slopes, linearization_error = _linearize(self.formula, output_means, half_widths)
         else:
-            value = output_means[0]
-            slopes = np.ones_like(output_means)
+            value, slopes = output_means[0], np.ones_like(output_means)
             linearization_error = np.zeros(len(value))
         with np.errstate(all="ignore"):
             batch_means = value[:, None] + (slopes[..., None] * errors).sum(axis=0)
@@ -116,7 +114,7 @@ def _output_half_widths(errors: Array, rare_events: RareEventAllowance) -> Array
 def _linearize(formula: Formula, output_means: Array, half_widths: Array) -> tuple[Array, Array, Array]:
     """Return the formula's value, its slopes and its linearization error.
 
-    The two arrays and the slopes have shape (outputs, scenarios). The other results have shape (scenarios,).
+    The means, half-widths and slopes have shape (outputs, scenarios), and the rest shape (scenarios,).
     """
 
     def shifted(output: int, half_width_share: float) -> Array:

@@ -37,7 +37,7 @@ class SelectionProblem(NamedTuple):
     values: Sequence[Params]  # each scenario's values of the swept parameters
     objective: SelectionObjective
     indifference_zone: float | None  # the user's `within`
-    inherits_indifference_zone: bool  # whether a resume takes it from the stored run
+    inherits_indifference_zone: bool  # whether a resume takes the zone from the stored run
 
     def name_scenarios(self, scenarios: Array) -> str:
         """Join the labels of these scenarios, for a message."""
@@ -73,6 +73,7 @@ def build_outcome(
     zone = problem.indifference_zone
     is_zone_met = zone is not None and choice.max_shortfall <= zone and bool(state.first_stage_size)
     if cut_short_by not in _ABNORMAL_ENDS:
+        # The winner's estimate has this detail if it fell short of `atol` or `rtol`.
         misses_tolerance = winner_run is not None and "work_needed" in winner_run.analysis.details
         if is_zone_met and not misses_tolerance:
             reason = "precision"
@@ -88,7 +89,17 @@ def build_outcome(
         "rounds": [{"scenarios": past.scenario_count, "n": past.replications} for past in state.rounds],
         "unvaried": [problem.labels[k] for k in unvaried],
     }
-    warnings = _warnings(problem, state, choice, is_zone_met, winner_run)
+    # The signs that the choice is wrong come first.
+    warnings = _wrong_elimination_warnings(problem, state, choice)
+    if winner_run:
+        warnings += _contradiction_warnings(problem.objective, state, choice, winner_run.analysis)
+    if zone is not None and not is_zone_met:
+        warnings.append(_shortfall_warning(problem, state, choice, zone))
+    warnings += _assumption_warnings(problem, state)
+    if winner_run and winner_run.analysis.n:
+        warnings += [f"In the winner's estimate: {warning}" for warning in winner_run.analysis.warnings]
+    else:
+        warnings.append("It ended before the winner had fresh replications, so there is no estimate of it.")
     return SelectionOutcome(reason, warnings, details, _table_rows(problem, state, choice))
 
 
@@ -119,43 +130,20 @@ def _table_rows(problem: SelectionProblem, state: SelectionState, choice: FinalC
     ]
 
 
-def _no_choice_warning(
-    problem: SelectionProblem, state: SelectionState | None, cut_short_by: str | None
-) -> str:
+def _no_choice_warning(problem: SelectionProblem, state: SelectionState | None, cut_short: str | None) -> str:
     """Say why nothing was selected. Raise InputError if the objective seems never to have a value."""
     name = problem.objective.name
     if state is None:
         count = len(problem.labels)
         warning = f"It ended before all {count:,} scenarios had been tried, so there is no choice."
-    elif not cut_short_by and state.estimates.n.sum() >= CONSTANT_STALL_LIMIT:
+    elif not cut_short and state.estimates.n.sum() >= CONSTANT_STALL_LIMIT:
         raise InputError(
             f"{name!r} had no value in any scenario, in {state.n:,} replications of each. An output that it "
             "uses was never defined, or its formula divides by zero. Mend that, or choose another."
         )
     else:
         warning = f"{name!r} has had no value in any scenario yet, so there is no choice."
-    return warning if cut_short_by in _ABNORMAL_ENDS else warning + " Allow more work."
-
-
-def _warnings(
-    problem: SelectionProblem,
-    state: SelectionState,
-    choice: FinalChoice,
-    is_zone_met: bool,
-    winner_run: Conclusion | None,
-) -> list[str]:
-    """Return all the warnings about a choice, with the signs that it is wrong first."""
-    warnings = _wrong_elimination_warnings(problem, state, choice)
-    if winner_run:
-        warnings += _contradiction_warnings(problem.objective, state, choice, winner_run.analysis)
-    if problem.indifference_zone is not None and not is_zone_met:
-        warnings.append(_shortfall_warning(problem, state, choice, problem.indifference_zone))
-    warnings += _assumption_warnings(problem, state)
-    if winner_run and winner_run.analysis.n:
-        warnings += [f"In the winner's estimate: {warning}" for warning in winner_run.analysis.warnings]
-    else:
-        warnings.append("It ended before the winner had fresh replications, so there is no estimate of it.")
-    return warnings
+    return warning if cut_short in _ABNORMAL_ENDS else warning + " Allow more work."
 
 
 def _shortfall_warning(
@@ -234,19 +222,19 @@ def _wrong_elimination_warnings(
 def _contradiction_warnings(
     objective: SelectionObjective, state: SelectionState, choice: FinalChoice, fresh: Analysis
 ) -> list[str]:
-    """Warn if the winner's fresh estimate is lower than chance explains, and below the guarantee too.
+    """Warn if the winner's fresh estimate is much worse than its estimate in the elimination phase.
 
-    Chance is measured by the elimination phase's own variance, since an event that it missed would widen the
-    fresh interval too.
+    The drop must exceed what chance explains, and also the winner's lead plus the guaranteed shortfall.
+    Chance is measured by the elimination phase's variance. A rare event that this phase missed would inflate
+    the fresh variance, and so hide the drop that it caused.
     """
     estimate = fresh.estimates.get(objective.name)
     if estimate is None or estimate.value is None:
         return []
     earlier_value = state.estimates.value[choice.winner]
     lead = -choice.differences.mean[choice.ranking[1]]  # over the second in rank
-    drop = (
-        earlier_value - objective.sign * estimate.value - comparisons.RELATIVE_ROUNDING * abs(earlier_value)
-    )
+    rounding = comparisons.RELATIVE_ROUNDING * abs(earlier_value)
+    drop = earlier_value - objective.sign * estimate.value - rounding
     drop_stderr = state.estimates.stderr[choice.winner] * (1 + state.n / fresh.n) ** 0.5
     is_significant = drop > _alarm_critical_value(state, state.batch_count) * drop_stderr
     if not (is_significant and drop > lead + choice.max_shortfall):

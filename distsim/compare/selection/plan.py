@@ -1,7 +1,7 @@
 """This module runs the two phases of a selection: elimination, and then a fresh estimate of the winner."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from math import inf
 from typing import Any
 
@@ -37,44 +37,36 @@ def _work_spent(*runners: _PhaseRunner) -> WorkSpent:
     return WorkSpent(failures + successes, sum(evidence.cost for evidence in evidences))
 
 
+@dataclass(eq=False)
 class SelectionPlan(ExecutionPlan):
     """The plan of a selection: one runner for all the rounds of elimination, and then one for the winner.
 
     A resume that continues the elimination may change the winner. Every past winner keeps its runner.
-    ``metadata`` describes the whole selection, and ``scenario_metadata`` what all its scenarios share.
-    ``notes`` are warnings from reading the scenarios.
     """
 
-    def __init__(
-        self,
-        metadata: RunMetadata,
-        scenario_metadata: RunMetadata,
-        problem: SelectionProblem,
-        samplers: ScenarioSamplers,
-        context: RunContext,
-        notes: Sequence[str],
-    ) -> None:
-        self._metadata = metadata
-        self._scenario_metadata = scenario_metadata
-        self._problem = problem
-        self._samplers = samplers
-        self._context = context
-        self._notes = notes
-        self._elimination_sampler = EliminationSampler(samplers)
-        self._winner_sampler = WinnerSampler(samplers)
+    metadata: RunMetadata  # of the whole selection
+    scenario_metadata: RunMetadata  # that all its scenarios share
+    problem: SelectionProblem
+    scenarios: ScenarioSamplers
+    context: RunContext
+    notes: Sequence[str]  # warnings from reading the scenarios
+
+    def __post_init__(self) -> None:
+        self._elimination_sampler = EliminationSampler(self.scenarios)
+        self._winner_sampler = WinnerSampler(self.scenarios)
         self._winners: dict[int, StageRunner[int, SobolPilotResult]] = {}  # by scenario
         self._is_estimating_winner = False
         self._create_elimination_runner()
 
     def _create_elimination_runner(self) -> None:
         """Create the elimination phase's estimator and runner, for the present indifference zone."""
-        problem = self._problem
+        problem = self.problem
         # The lambda reads `seconds_left` at each call, since the session replaces it once it has a driver.
-        time_limit = TimeLimitProjection(self._context.rule.seconds, lambda: self.seconds_left())
+        time_limit = TimeLimitProjection(self.context.rule.seconds, lambda: self.seconds_left())
         self._estimator = EliminationEstimator(
-            self._samplers, problem.labels, problem.objective, problem.indifference_zone, time_limit
+            self.scenarios, problem.labels, problem.objective, problem.indifference_zone, time_limit
         )
-        context = replace(self._context, keep=False, traced=False)
+        context = replace(self.context, keep=False, traced=False)
         self._elimination = StageRunner(self._elimination_sampler, self._estimator, context)
         self._update_members()
 
@@ -83,9 +75,9 @@ class SelectionPlan(ExecutionPlan):
 
         Until the end, a placeholder stands for the next winner, so that a resume clears that run's files.
         """
-        problem, shared = self._problem, self._scenario_metadata
+        problem, shared = self.problem, self.scenario_metadata
         details = {problem.objective.goal: problem.objective.name, "scenarios": len(problem.labels)}
-        self.members = [PlanMember(self._metadata, self._elimination, details=details)]
+        self.members = [PlanMember(self.metadata, self._elimination, details=details)]
         for k, (scenario, runner) in enumerate(self._winners.items()):
             metadata = replace(shared, params={**shared.params, **problem.values[scenario]})
             label = problem.labels[scenario]
@@ -104,9 +96,9 @@ class SelectionPlan(ExecutionPlan):
 
     def _add_winner(self, scenario: int) -> StageRunner[int, SobolPilotResult]:
         """Create a winner's runner. Its own seed makes its replications independent of the choice."""
-        seed = child_seed(self._context.seed, "winner") % 2**SEED_BITS
-        estimator = WinnerEstimator(self._samplers.estimator, scenario, self._problem.labels[scenario])
-        runner = StageRunner(self._winner_sampler, estimator, replace(self._context, seed=seed))
+        seed = child_seed(self.context.seed, "winner") % 2**SEED_BITS
+        estimator = WinnerEstimator(self.scenarios.estimator, scenario, self.problem.labels[scenario])
+        runner = StageRunner(self._winner_sampler, estimator, replace(self.context, seed=seed))
         runner.reason = "n"  # it counts as ended until it is started
         self._winners[scenario] = runner
         self._update_members()
@@ -116,12 +108,12 @@ class SelectionPlan(ExecutionPlan):
         return [self._elimination_sampler, self._winner_sampler]
 
     def state(self) -> dict[str, PlainData]:
-        return super().state() | {"within": self._problem.indifference_zone, "winners": list(self._winners)}
+        return super().state() | {"within": self.problem.indifference_zone, "winners": list(self._winners)}
 
     def restore(self, state: dict[str, PlainData]) -> None:
         """Recreate the runners that the stored selection had, and then restore them."""
-        if self._problem.inherits_indifference_zone:
-            self._problem = self._problem._replace(indifference_zone=state["within"])
+        if self.problem.inherits_indifference_zone:
+            self.problem = self.problem._replace(indifference_zone=state["within"])
             self._create_elimination_runner()
         for scenario in state["winners"]:
             self._add_winner(scenario)
@@ -129,8 +121,8 @@ class SelectionPlan(ExecutionPlan):
 
     def begin(self) -> None:
         """Check the limits, and start the elimination phase with its share of them."""
-        rule = self._context.rule
-        if self._problem.indifference_zone is None and not rule.has_limit:
+        rule = self.context.rule
+        if self.problem.indifference_zone is None and not rule.has_limit:
             aside = " atol and rtol are only for the winner's estimate." if rule.sequential else ""
             raise InputError(
                 "Nothing says when to stop. Give within, by how much the choice may fall short of the best, "
@@ -139,12 +131,12 @@ class SelectionPlan(ExecutionPlan):
         allocation.check_not_overspent(rule, _work_spent(*self._phase_runners))
         on_elimination = _work_spent(self._elimination)
         on_winners = _work_spent(*self._winners.values())
-        self._elimination.start(allocation.elimination_rule(rule, self._samplers, on_elimination, on_winners))
+        self._elimination.start(allocation.elimination_rule(rule, self.scenarios, on_elimination, on_winners))
 
     def next_round(self) -> bool:
         """Start the winner's estimate once the elimination phase is over, if the limits leave room for it."""
-        state, rule = self._selection_state, self._context.rule
-        if state is None:
+        state, rule = self._selection_state, self.context.rule
+        if state is None:  # only a budget in the model's own cost can end the first round early
             stage = self._elimination.evidence().stage
             assert stage and stage.rows and rule.budget
             rows_done = _work_spent(*self._phase_runners).rows
@@ -154,12 +146,12 @@ class SelectionPlan(ExecutionPlan):
         self._is_estimating_winner = True
         runner = self._winners.get(state.sample_best) or self._add_winner(state.sample_best)
         max_n = inf  # the winner gets what the limits leave, or what its tolerance needs
-        if self._problem.indifference_zone is not None and not rule.sequential:
+        if self.problem.indifference_zone is not None and not rule.sequential:
             max_n = max(state.n, MIN_N, _work_spent(runner).rows)
         spent_elsewhere = _work_spent(*(other for other in self._phase_runners if other is not runner))
         if winner_rule := allocation.winner_rule(rule, max_n, spent_elsewhere):
             if not winner_rule.named_estimates:
-                winner_rule = replace(winner_rule, targets=(self._problem.objective.name,))
+                winner_rule = replace(winner_rule, targets=(self.problem.objective.name,))
             runner.start(winner_rule)
         return not runner.reason
 
@@ -176,14 +168,14 @@ class SelectionPlan(ExecutionPlan):
 
     def status(self) -> PlanStatus:
         """Show how many scenarios survive, and which is the sample best."""
-        state, labels = self._selection_state, self._problem.labels
+        state, labels = self._selection_state, self.problem.labels
         n = _work_spent(*self._phase_runners).rows
         best = state.sample_best if state else None
         if state is None or best is None:
             return PlanStatus([f"first round of {len(labels):,} scenarios"], n)
         if self._is_estimating_winner:
             return PlanStatus([f"estimating the winner, {labels[best]}"], n)
-        value = self._problem.objective.sign * state.estimates.value[best]
+        value = self.problem.objective.sign * state.estimates.value[best]
         stderr = state.estimates.stderr[best]
         rounded = text.rounded(value, stderr if stderr < inf else None)
         survivors = f"{len(state.survivors):,} of {len(labels):,} in the race"
@@ -194,19 +186,18 @@ class SelectionPlan(ExecutionPlan):
         self._update_members(has_ended=True)
         conclusions = self._conclude_runners(reason)
         elimination_run, *winner_runs = conclusions
-        state, name = self._selection_state, self._problem.objective.name
+        state, name = self._selection_state, self.problem.objective.name
         by_scenario: dict[int | None, Conclusion] = dict(zip(self._winners, winner_runs, strict=True))
         winner_run = by_scenario.get(state.sample_best) if state else None
         elimination_reason = self._why_undecided(elimination_run.reason)
-        outcome = build_outcome(self._problem, state, winner_run, reason, elimination_reason)
+        outcome = build_outcome(self.problem, state, winner_run, reason, elimination_reason)
         estimates = {name: winner_run.analysis.estimates.get(name, Estimate())} if winner_run else {}
+        warnings = [*self.notes, *outcome.warnings, *elimination_run.analysis.warnings]
         analysis = Analysis(
             estimates,
             n=_work_spent(*self._phase_runners).rows,
             cost=sum(conclusion.analysis.cost for conclusion in conclusions),
-            warnings=list(
-                dict.fromkeys([*self._notes, *outcome.warnings, *elimination_run.analysis.warnings])
-            ),
+            warnings=list(dict.fromkeys(warnings)),
             details=outcome.details | elimination_run.analysis.details,
         )
         return PlanOutcome([Conclusion(outcome.reason, analysis), *winner_runs], {"selections": outcome.rows})
@@ -214,13 +205,13 @@ class SelectionPlan(ExecutionPlan):
     def _why_undecided(self, runner_reason: str) -> str:
         """Return why the elimination phase ended, supposing that it did not meet the indifference zone.
 
-        The runner's own reason holds if it stopped inside a round. Between rounds, it knows only that there
-        was no next one.
+        If the runner stopped inside a round, its own reason is right. If it stopped between rounds, it knows
+        only that the estimator gave it no further round, so the cause is worked out here.
         """
         evidence, rule = self._elimination.evidence(), self._elimination.rule
         if evidence.stage:
             return runner_reason
         state = self._selection_state
-        if self._problem.indifference_zone and state and self._estimator.has_ended(state, evidence, rule):
+        if self.problem.indifference_zone and state and self._estimator.has_ended(state, evidence, rule):
             return "stalled"
         return self._estimator.remaining_rows(evidence, rule).limit

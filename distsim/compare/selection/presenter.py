@@ -85,18 +85,19 @@ class SelectionPresenter(Presenter[SelectionResult]):
         ]
 
     def _top_ranked(self, count: int) -> list[Row]:
-        """Return the first rows of the ranking, up to one that cannot be compared with the winner."""
+        """Return the first rows of the ranking, as long as they can be compared with the winner."""
         rows = self.result._rows("selections")[:count] if self.result.scenario else []
         return list(takewhile(lambda row: row["difference"] is not None, rows))
 
     def tables(self, max_rows: int) -> list[TextTable]:
         """Tabulate the ranking, the winner's fresh estimates, and the allocation of the work."""
-        every = [self._ranking_table()]
+        all_tables = [self._ranking_table()]
         if self._winner_presenter:
             for table in self._winner_presenter.tables(max_rows):
-                every.append(table._replace(title=f"{table.title} of the winner, from fresh replications"))
-        every.append(self._allocation_table())
-        return [table for table in every if table.rows]
+                title = f"{table.title} of the winner, from fresh replications"
+                all_tables.append(table._replace(title=title))
+        all_tables.append(self._allocation_table())
+        return [table for table in all_tables if table.rows]
 
     def _ranking_table(self) -> TextTable:
         """Tabulate the top-ranked scenarios, each with its difference from the winner."""
@@ -160,11 +161,8 @@ class SelectionPresenter(Presenter[SelectionResult]):
 
     def settings(self) -> dict[str, object]:
         details = self.result.details
-        return {
-            "Scenarios": f"{details['scenarios']:,}",
-            "Within": details.get("within_asked"),
-            **super().settings(),
-        }
+        first = {"Scenarios": f"{details['scenarios']:,}", "Within": details.get("within_asked")}
+        return first | super().settings()
 
     def failures(self) -> list[Failure]:
         return self.result.failures + (self.result.winner.failures if self.result.winner else [])

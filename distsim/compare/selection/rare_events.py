@@ -2,12 +2,14 @@
 
 A rare event tends to show in the worse scenarios first. The better ones may have it too, and their sample
 variance says nothing of it. An event with probability p is missed by n replications with probability about
-exp(-n p), so at an error probability alpha, any p up to -log(alpha) / n remains plausible. A bound on a mean
-therefore reaches at least
+exp(-n p), so at an error probability alpha, any p up to -log(alpha) / n remains plausible. A confidence bound
+therefore lies at least
 
     jump * -log(alpha) / n
 
-from it, where ``jump`` is the size of the largest such event seen in any scenario. The rule is distsim's own.
+from its sample mean, where ``jump`` is the size of the largest such event seen in any scenario. The rule is
+distsim's own. ``stats/comparisons.py`` detects the jumps, and applies the rule to a paired difference if the
+jump is far beyond that difference's standard deviation.
 """
 
 from math import inf
@@ -20,7 +22,7 @@ from distsim.stats import Array, comparisons
 
 
 class RareEventAllowance(NamedTuple):
-    """The level of one interim analysis's bounds, and the jumps that they allow for.
+    """The error probability of one interim analysis's bounds, and the jumps that they allow for.
 
     A jump is a value far from all the usual ones. Its size is on the scale of one replication, not a batch.
     """
@@ -29,7 +31,7 @@ class RareEventAllowance(NamedTuple):
     n: int  # the replications of each survivor so far
     largest_jump: float  # at any analysis so far, in a scenario's objective or in a paired difference
     output_jumps: Array  # the same for each output that a derived objective uses; shape (outputs,)
-    unobserved_jump: float = inf  # that a difference may not have shown yet; infinite if nothing has varied
+    unobserved_jump: float = inf  # the size that the bounds allow for; infinite if nothing has varied yet
 
     @property
     def awaits_rare_events(self) -> bool:
@@ -69,11 +71,8 @@ class RareEventAllowance(NamedTuple):
         # An event that hits all the scenarios at once may leave no mark on their differences.
         current = batch_size * max(in_differences, comparisons.largest_jump(batch_means))
         largest = max(self.largest_jump, current)
-        if (
-            not largest
-            and total_replications < CONSTANT_STALL_LIMIT
-            and comparisons.is_constant(batch_means).all()
-        ):
+        is_too_early = not largest and total_replications < CONSTANT_STALL_LIMIT
+        if is_too_early and comparisons.is_constant(batch_means).all():  # a jump could have any size
             return self._replace(unobserved_jump=inf)
         unobserved = largest if self.awaits_rare_events else current
         return self._replace(largest_jump=largest, unobserved_jump=unobserved)

@@ -30,7 +30,7 @@ from distsim.models.outputs import Names, Rows
 from distsim.sampling.streams import Streams
 from distsim.stats import Array
 
-_CACHE_SIZE = 512  # samplers; a judgement that trades memory against binding a survivor again in each round
+_CACHE_SIZE = 512  # a judgement, which trades memory against rebuilding a survivor's sampler in each round
 
 
 class ScenarioSamplers:
@@ -41,11 +41,7 @@ class ScenarioSamplers:
     """
 
     def __init__(
-        self,
-        experiment: Replications,
-        overrides: Sequence[Params],
-        objective: SelectionObjective,
-        targets: Names,
+        self, experiment: Replications, overrides: list[Params], objective: SelectionObjective, targets: Names
     ) -> None:
         self._experiment = experiment
         self._objective = objective
@@ -60,7 +56,7 @@ class ScenarioSamplers:
         cost_outputs = [self.cost_output] if self.cost_output else []
         self.output_names = tuple(dict.fromkeys((*objective.outputs, *cost_outputs)))
         self.randomization_size = experiment._scheme.group_size  # 2 for antithetic pairs, and otherwise 1
-        self.first = self.sampler(0)  # it stands for all, in what does not depend on the parameters
+        self.first = self.sampler(0)  # it answers for all scenarios where the parameters do not matter
         can_share_loops = self.first.compiled and not experiment.vectorized and self.randomization_size == 1
         self.compiled_groups = CompiledGroups(overrides) if can_share_loops else None
 
@@ -118,17 +114,15 @@ class EliminationSampler(Sampler[SelectionRound]):
             result.data[:, positions[:completed]] = piece.data
             result.notes |= piece.notes
             for failure in piece.failures:
-                result.failures.append(
-                    replace(failure, index=row_range.start + int(positions[failure.index]))
-                )
+                index = row_range.start + int(positions[failure.index])
+                result.failures.append(replace(failure, index=index))
             if completed < len(positions) and positions[completed] < end:
                 end = int(positions[completed])
                 result.input_error = piece.input_error
             if end < row_count and self._samplers.compiled_groups is None:
                 break  # without groups the pieces come in order, so the rest lie past the end
-        last = (
-            row_range.start + end - bool(result.input_error)
-        )  # a failure that ends the rows lies just past them
+        # A failure that cut the rows short lies just past them, and is kept, unless an input error did that.
+        last = row_range.start + end - bool(result.input_error)
         failures = [failure for failure in result.failures if failure.index <= last]
         return replace(result, data=result.data[:, :end], failures=sorted(failures, key=attrgetter("index")))
 
@@ -137,7 +131,7 @@ class EliminationSampler(Sampler[SelectionRound]):
         names = self._samplers.output_names
         if rows.names is None or not rows.data.shape[1]:
             return replace(rows, data=np.full((len(names), rows.data.shape[1]), np.nan))
-        # An output that was None in all these calls may yet be a curve, so its names are not known.
+        # An output that was None in all these calls may yet turn out to be a curve, with other names.
         are_names_known = np.isfinite(rows.data).any(axis=1).all()
         fitted = outputs.expand_blank_outputs(rows, names)
         try:
@@ -150,18 +144,16 @@ class EliminationSampler(Sampler[SelectionRound]):
         return replace(rows, data=fitted.data[[position_of[name] for name in names]])
 
     def _pieces(self, row_range: RowRange[SelectionRound], guard: Guard) -> Iterator[tuple[Array, Rows]]:
-        """Yield the rows of each scenario or compiled group, after their positions in the task.
+        """Yield (positions in the task, rows) for each scenario, or each compiled group of scenarios.
 
         The index of each failure counts from the start of its own piece.
         """
         scenarios, indices = row_range.setting.locate(np.arange(row_range.start, row_range.stop))
-        if (
-            guard.crashing_indices
-        ):  # a task with a row that is known to crash has one call, and so one scenario
-            crashing = {
-                int(indices[row - row_range.start]): why for row, why in guard.crashing_indices.items()
-            }
-            guard = replace(guard, crashing_indices=crashing)
+        if guard.crashing_indices:
+            # Renumber them from rows to replications. Such a task has one call, and so only one scenario.
+            crashing = guard.crashing_indices.items()
+            by_replication = {int(indices[row - row_range.start]): why for row, why in crashing}
+            guard = replace(guard, crashing_indices=by_replication)
         groups = self._samplers.compiled_groups
         keys = scenarios if groups is None else groups.group_number[scenarios]
         for positions in _positions_by_key(keys):
@@ -170,7 +162,8 @@ class EliminationSampler(Sampler[SelectionRound]):
                 if not rows.input_error:
                     yield positions, rows
                     continue
-                # The scenarios' outputs may differ, as a curve with an entry for each server does.
+                # The scenarios' outputs may differ, as with a curve that has an entry for each server. So
+                # run them one by one instead.
             for members in _positions_by_key(scenarios[positions]):
                 part = positions[members]
                 yield part, self._scenario_rows(row_range.seed, int(scenarios[part[0]]), indices[part], guard)
@@ -223,5 +216,5 @@ class WinnerSampler(Sampler[int]):
 
     def rows(self, row_range: RowRange[int], guard: Guard) -> Rows:
         seed, start, stop, winner, names, layout, keep = row_range
-        winners_range = RowRange(seed, start, stop, ReplicationSetting(), names, layout, keep)
-        return self._samplers.sampler(winner).rows(winners_range, guard)
+        plain_range = RowRange(seed, start, stop, ReplicationSetting(), names, layout, keep)
+        return self._samplers.sampler(winner).rows(plain_range, guard)

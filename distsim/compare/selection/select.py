@@ -6,12 +6,7 @@ from dataclasses import replace
 from typing import Literal, Never
 
 from distsim._types import Params
-from distsim.compare.scenarios.scenario_set import (
-    ScenarioSet,
-    bind_scenarios,
-    comparison_metadata,
-    read_scenarios,
-)
+from distsim.compare.scenarios.scenario_set import bind_scenarios, comparison_metadata, read_scenarios
 from distsim.compare.selection.objective import parse_objective
 from distsim.compare.selection.outcome import SelectionProblem
 from distsim.compare.selection.plan import SelectionPlan
@@ -78,10 +73,10 @@ def select(
         The output or derived value that decides. Give one of the two.
     within : float, optional
         With the stated ``confidence``, the choice falls short of the best by no more than this. Without it,
-        the work goes on to a limit, and the result says what it can vouch for.
+        the work goes on to a limit, and the result reports the guarantee that it reached.
     n, budget, seconds, atol, rtol, confidence, targets, joint, min_n
         As in ``run``, but ``n`` and ``budget`` count the replications of all scenarios, and ``min_n`` is how
-        many each gets before any is dropped. The tolerances and targets, and ``keep``, are for the winner's
+        many each gets before any is removed. The tolerances and targets, and ``keep``, are for the winner's
         estimate, which comes from fresh replications.
     seed, workers, address, resources, pip, on_error, timeout, on_interrupt, progress
         How the work is run, as in ``run``.
@@ -102,15 +97,7 @@ def select(
     {'stock': 11}
     """
     options = parse_call(select, locals())
-    result = select_with_options(
-        experiment,
-        options,
-        grid=grid,
-        scenarios=scenarios,
-        maximize=maximize,
-        minimize=minimize,
-        within=within,
-    )
+    result = select_with_options(experiment, options, grid, scenarios, maximize, minimize, within)
     session.report_interruption(result, options)
     return result
 
@@ -118,7 +105,6 @@ def select(
 def select_with_options(
     experiment: object,
     options: RunOptions,
-    *,
     grid: object = None,
     scenarios: object = None,
     maximize: object = None,
@@ -132,17 +118,16 @@ def select_with_options(
     zone = _checked_indifference_zone(within)
     with session.garbage_collection_paused():
         scenario_set = read_scenarios(experiment, grid, scenarios)
-        _check_scenarios(experiment, scenario_set)
+        _check_scenarios(experiment, scenario_set.overrides, scenario_set.labels)
         samplers = ScenarioSamplers(experiment, scenario_set.overrides, objective, rule.named_estimates)
     shared = experiment_metadata(experiment, samplers.first)
-    fixed_options = {objective.goal: objective.name}
-    metadata = comparison_metadata(SELECTION, shared, scenario_set.overrides, fixed_options)
+    metadata = comparison_metadata(
+        SELECTION, shared, scenario_set.overrides, {objective.goal: objective.name}
+    )
     inherits_zone = zone is None and not rule.has_limit
     problem = SelectionProblem(scenario_set.labels, scenario_set.values, objective, zone, inherits_zone)
-    if rule.seconds:
-        intervals.student_quantile(
-            1, rule.confidence
-        )  # imports SciPy now, which would pass for a slow first round
+    if rule.seconds:  # import SciPy now, or its time would be counted against the pace of the first round
+        intervals.student_quantile(1, rule.confidence)
     plan: SelectionPlan | None = None
 
     def make_plan(context: RunContext) -> SelectionPlan:
@@ -200,12 +185,11 @@ def _checked_indifference_zone(within: object) -> float | None:
     return zone
 
 
-def _check_scenarios(experiment: Replications, scenario_set: ScenarioSet) -> None:
+def _check_scenarios(experiment: Replications, overrides: Sequence[Params], labels: Sequence[str]) -> None:
     """Check that there are two or more scenarios, and that the model accepts their parameters.
 
     There may be very many, so only the first with each combination of names and types is tried.
     """
-    overrides, labels = scenario_set.overrides, scenario_set.labels
     if len(overrides) < 2:
         raise InputError(
             "select needs two or more scenarios to choose from, and has one. To estimate it, use run."

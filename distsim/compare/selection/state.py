@@ -17,7 +17,8 @@ from distsim.engine.stages.summary import SummaryLayout
 from distsim.stats import Array, batches
 from distsim.stats.batches import Batches
 
-# Up to this count, each replication is a batch. After it, 256 degrees of freedom widen a bound by 3% at most.
+# Up to this count, each replication is a batch. Beyond it there are still at least half as many batches, and
+# so many degrees of freedom widen a bound by 3% at most.
 _MAX_BATCHES = 512
 
 
@@ -63,7 +64,7 @@ class SelectionRound(NamedTuple):
 class BatchHistory(NamedTuple):
     """The sums of some scenarios' outputs over consecutive batches of replications.
 
-    Later batches are larger, so the length grows like the log of the count. Earlier batches stay as they
+    Later batches are larger, so their number grows like the log of the count. Earlier batches stay as they
     were, so that a scenario that was removed early can still be paired with the winner.
     """
 
@@ -75,7 +76,8 @@ class BatchHistory(NamedTuple):
     def from_round(cls, summary: Batches, layout: SummaryLayout, scenario_count: int) -> "BatchHistory":
         """Rearrange the engine's batch means of one round, in which one scenario follows another."""
         counts = np.repeat(summary.n[None, :], layout.width, axis=0)
-        # After the outputs' means come the shares of calls that gave each output that may be undefined.
+        # After the outputs' means, the summary has a row for each output that may be undefined, with the
+        # share of calls in which it had a value.
         counts[list(layout.undefined)] = np.rint(summary.mean[layout.width :] * summary.n)
         shape = (layout.width, scenario_count, -1)
         sums = (summary.mean[: layout.width] * summary.n).reshape(shape)
@@ -150,7 +152,7 @@ class SelectionState(NamedTuple):
     estimates: ScenarioEstimates  # of all the scenarios; the next three fields are of the survivors alone
     history: BatchHistory
     upper_bounds: Array  # on how much better than the sample best each survivor may be
-    is_nonlinear: Array  # whether a derived objective's linearization error exceeds its sampling error
+    is_nonlinear: Array  # whether the objective's linearization error exceeds its Student half-width
     rare_events: RareEventAllowance  # as of the last analysis
     removed: tuple[RemovedGroup, ...]
     rounds: tuple[FinishedRound, ...]

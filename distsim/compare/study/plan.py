@@ -4,8 +4,7 @@ The first round has the reference runs, and is empty if the user gave the truth.
 cell is the repeated runs of one experiment under one stopping rule, and has a runner of its own.
 """
 
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,48 +22,37 @@ from distsim.running.plan import ExecutionPlan, PlanMember, PlanOutcome
 from distsim.stats import Array
 
 _STATISTICS = ("mean", "bias", "variance", "risk", "risk_stderr", "efficiency", "coverage", "mean_cost")
-# The study warns if more than this share of an experiment's runs did. It is a judgement: among many sound
-# runs, a few warn by chance.
+# The study warns if more than this share of an experiment's runs had a warning. It is a judgement: among many
+# sound runs, a few warn by chance.
 _MAX_WARNED_SHARE = 0.05
 
 
-class StudyDesign(NamedTuple):
-    """The cells of a study: each experiment under each stopping rule."""
-
-    samplers: dict[str, RepeatSampler]  # by the experiment's name
-    rules: list[StoppingRule]
-    repeats: int  # the runs in each cell
-
-
+@dataclass(eq=False)
 class StudyPlan(ExecutionPlan):
     """The plan of a study. Its runners are those of the reference runs, followed by those of the cells.
 
-    ``truths`` and ``references`` are by the experiment's name. With truths, there are no references.
+    Every dict is keyed by the experiment's name.
     """
 
-    def __init__(
-        self,
-        member: PlanMember,
-        design: StudyDesign,
-        context: RunContext,
-        truths: dict[str, float] | None,
-        references: dict[str, AnyRunner],
-    ) -> None:
-        self.members = [member]
-        self.runners = list(references.values())
-        self._design = design
-        self._context = context
-        self._truths = truths
-        self._references = references
-        self._cells: dict[str, list[AnyRunner]] = {}  # by experiment; they are made once the truth is known
+    members: list[PlanMember]  # only the study itself
+    cell_samplers: dict[str, RepeatSampler]
+    rules: list[StoppingRule]  # one for each level
+    repeats: int  # the runs in each cell
+    context: RunContext
+    truths: dict[str, float] | None  # if None, they are estimated from the reference runs
+    references: dict[str, AnyRunner]  # empty if the user gave the truths
+
+    def __post_init__(self) -> None:
+        self.runners = list(self.references.values())
+        self._cells: dict[str, list[AnyRunner]] = {}  # they are made once the truth is known
         self._stored_cells: list[PlainData] = []  # their states from a checkpoint, until then
         self._warnings: list[str] = []
 
     def samplers(self) -> list[AnySampler]:
-        return [*(runner.sampler for runner in self._references.values()), *self._design.samplers.values()]
+        return [*(runner.sampler for runner in self.references.values()), *self.cell_samplers.values()]
 
     def restore(self, state: dict[str, PlainData]) -> None:
-        references = len(self._references)
+        references = len(self.references)
         super().restore({"runs": state["runs"][:references]})
         self._stored_cells = state["runs"][references:]
 
@@ -75,17 +63,15 @@ class StudyPlan(ExecutionPlan):
         """Settle the truth and start all the cells, unless that has been done."""
         if self._cells:
             return False
-        design = self._design
-        if not self._truths:
-            analyses = {name: runner.conclude().analysis for name, runner in self._references.items()}
+        if not self.truths:
+            analyses = {name: runner.conclude().analysis for name, runner in self.references.items()}
             truth, self._warnings = estimate_truth(analyses)
-            self._truths = dict.fromkeys(design.samplers, truth)
-        context = replace(self._context, rule=StoppingRule(n=design.repeats), traced=False)
-        for name, sampler in design.samplers.items():
-            cells = [StudyCell(level, rule, self._truths[name]) for level, rule in enumerate(design.rules)]
-            self._cells[name] = [
-                StagedProcedure(sampler, RiskEstimator(cell)).runner(context) for cell in cells
-            ]
+            self.truths = dict.fromkeys(self.cell_samplers, truth)
+        context = replace(self.context, rule=StoppingRule(n=self.repeats), traced=False)
+        for name, sampler in self.cell_samplers.items():
+            cells = [StudyCell(level, rule, self.truths[name]) for level, rule in enumerate(self.rules)]
+            procedures = [StagedProcedure(sampler, RiskEstimator(cell)) for cell in cells]
+            self._cells[name] = [procedure.runner(context) for procedure in procedures]
         cell_runners = [runner for runners in self._cells.values() for runner in runners]
         for runner, stored in zip(cell_runners, self._stored_cells, strict=False):
             runner.restore(stored)
@@ -97,21 +83,19 @@ class StudyPlan(ExecutionPlan):
 
     def end(self, reason: str | None) -> PlanOutcome:
         """Tabulate every cell, even one that never started, and rank the experiments."""
-        overall = Analysis(warnings=list(self._warnings), details={"truth": self._truths, "cells": []})
-        rules = self._design.rules
-        unstarted = [Analysis(details={"repeats": 0, "missing": 0})] * len(rules)
+        overall = Analysis(warnings=list(self._warnings), details={"truth": self.truths, "cells": []})
+        unstarted = [Analysis(details={"repeats": 0, "missing": 0})] * len(self.rules)
         table: list[JsonObject] = []
         curves = {}
-        for name, sampler in self._design.samplers.items():
+        for name, sampler in self.cell_samplers.items():
             runners = self._cells.get(name, [])
             analyses = [runner.analyze() for runner in runners] or unstarted
-            rows = [_table_row(name, rule, analysis) for rule, analysis in zip(rules, analyses, strict=True)]
-            cells = [
-                _cell_details(row, rule, sampler.measures_cpu) for row, rule in zip(rows, rules, strict=True)
-            ]
-            curves[name] = RiskCurve.from_cells(
-                _column(cells, "cost"), _column(rows, "risk"), _column(rows, "risk_stderr")
-            )
+            rows, cells = [], []
+            for rule, analysis in zip(self.rules, analyses, strict=True):
+                rows.append(_table_row(name, rule, analysis))
+                cells.append(_cell_details(rows[-1], rule, sampler.measures_cpu))
+            costs = _column(cells, "cost")
+            curves[name] = RiskCurve.from_cells(costs, _column(rows, "risk"), _column(rows, "risk_stderr"))
             overall.n += sum(analysis.n for analysis in analyses)
             overall.cost += sum(analysis.cost for analysis in analyses)
             overall.details["cells"] += cells
@@ -130,7 +114,7 @@ def _table_row(experiment: str, rule: StoppingRule, analysis: Analysis) -> JsonO
 
 
 def _cell_details(row: JsonObject, rule: StoppingRule, measures_cpu: bool) -> JsonObject:
-    """Return what the result's details add to a cell's row, above all the cost that its risk is fitted to.
+    """Return a cell's entry in the result's details, which has the cost that its risk is fitted against.
 
     If only a budget ends the runs, that is the cost, whether or not a run spent all of it.
     """

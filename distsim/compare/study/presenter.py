@@ -13,17 +13,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from distsim import kinds
-from distsim.results import StudyResult, text
-from distsim.results.drawing import (
-    PALETTE,
-    PANEL_HEIGHT,
-    Panel,
-    add_legend,
-    draw_intervals,
-    height_for_rows,
-    label,
-    set_log_scale,
-)
+from distsim.results import StudyResult, drawing, text
+from distsim.results.drawing import PALETTE, Panel, draw_intervals, height_for_rows, label
 from distsim.results.presenter import NamesToDraw, Presenter
 from distsim.results.text import MISSING, TextTable, format_number, rounded
 from distsim.store.rows import Row
@@ -54,27 +45,18 @@ class StudyPresenter(Presenter[StudyResult]):
 
     def tables(self, max_rows: int) -> list[TextTable]:
         """Tabulate the ranking of the experiments, and the risk in each cell."""
-        ranking = TextTable(
-            "Ranking",
-            ["experiment", "rank", "rate ± s.e.", "value", "rel. efficiency"],
-            list(map(_ranking_row, self.result._rows("rates"))),
-        )
-        risks = TextTable(
-            "Risk",
-            ["experiment", "run to", "risk", "bias", "coverage", "mean cost"],
-            list(map(_risk_row, self.result._rows("studies"))),
-            labels=2,
-        )
+        header = ["experiment", "rank", "rate ± s.e.", "value", "rel. efficiency"]
+        ranking = TextTable("Ranking", header, list(map(_ranking_row, self.result._rows("rates"))))
+        header = ["experiment", "run to", "risk", "bias", "coverage", "mean cost"]
+        risks = TextTable("Risk", header, list(map(_risk_row, self.result._rows("studies"))), labels=2)
         return [table for table in (ranking, risks) if table.rows]
 
     def settings(self) -> dict[str, object]:
         return {}  # its budgets and tolerances are listed with the experiment
 
     def as_json(self) -> dict[str, object]:
-        return super().as_json() | {
-            "table": self.result._rows("studies"),
-            "rates": self.result._rows("rates"),
-        }
+        tables = {"table": self.result._rows("studies"), "rates": self.result._rows("rates")}
+        return super().as_json() | tables
 
     def panels(self, names: NamesToDraw = None) -> list[Panel]:
         pairs = zip(self.result._rows("studies"), self.result.details["cells"], strict=True)
@@ -88,9 +70,8 @@ class StudyPresenter(Presenter[StudyResult]):
             rows = [_two_standard_errors(cell["risk"], cell["risk_stderr"] or 0.0) for cell in cells]
             names = [cell["experiment"] for cell in cells]
             draw = partial(draw_intervals, names, rows, "risk (mean loss)", "experiment", None)
-            return Panel(
-                "Risk", "Lower is better. The bars are two standard errors.", draw, height_for_rows(len(rows))
-            )
+            caption = "Lower is better. The bars are two standard errors."
+            return Panel("Risk", caption, draw, height_for_rows(len(rows)))
         if self.result.details["cost"]:
             x_label = "seconds of CPU"
         elif all(cell["cost"] == cell["budget"] for cell in cells):
@@ -98,7 +79,7 @@ class StudyPresenter(Presenter[StudyResult]):
         else:
             x_label = "mean cost"
         caption = "Lower is better. Each line is a fit of risk to cost^-r; the bars are two standard errors."
-        height = PANEL_HEIGHT + _LEGEND_MARGIN + _LEGEND_ROW * len(rates)
+        height = drawing.PANEL_HEIGHT + _LEGEND_MARGIN + _LEGEND_ROW * len(rates)
         return Panel("Risk against cost", caption, partial(_draw_risks, cells, rates, x_label), height)
 
     def _coverage_panel(self, cells: Sequence[Row]) -> Panel:
@@ -108,10 +89,9 @@ class StudyPresenter(Presenter[StudyResult]):
         for cell in longest.values():
             stderr = (cell["coverage"] * (1 - cell["coverage"]) / cell["repeats"]) ** 0.5
             rows.append(_two_standard_errors(100 * cell["coverage"], 100 * stderr))
+        x_label = "intervals that covered, %"
         nominal = 100 * self.result.confidence
-        draw = partial(
-            draw_intervals, list(longest), rows, "intervals that covered, %", "experiment", nominal
-        )
+        draw = partial(draw_intervals, list(longest), rows, x_label, "experiment", nominal)
         caption = "In each experiment's longest runs. The dashed line is the level promised."
         return Panel("Coverage", caption, draw, height_for_rows(len(rows)))
 
@@ -122,29 +102,16 @@ def _ranking_row(row: Row) -> list[str]:
     rate = rounded(row["rate"], stderr)
     if stderr and row["rate"] is not None:
         rate += f" ± {rounded(stderr, stderr)}"
-    return [
-        row["experiment"],
-        format_number(row["rank"]),
-        rate,
-        format_number(row["value"]),
-        format_number(row["relative_efficiency"]),
-    ]
+    rank, value, efficiency = (format_number(row[key]) for key in ("rank", "value", "relative_efficiency"))
+    return [row["experiment"], rank, rate, value, efficiency]
 
 
 def _risk_row(row: Row) -> list[str]:
     """Format one cell's row of the table of risks."""
-    level = ", ".join(
-        f"{key} {format_number(row[key])}" for key in ("budget", "atol", "rtol") if row[key] is not None
-    )
+    level = [f"{key} {format_number(row[key])}" for key in ("budget", "atol", "rtol") if row[key] is not None]
+    risk, bias = format_number(row["risk"]), format_number(row["bias"], 2)
     coverage = MISSING if row["coverage"] is None else f"{row['coverage']:.1%}"
-    return [
-        row["experiment"],
-        level,
-        format_number(row["risk"]),
-        format_number(row["bias"], 2),
-        coverage,
-        format_number(row["mean_cost"]),
-    ]
+    return [row["experiment"], ", ".join(level), risk, bias, coverage, format_number(row["mean_cost"])]
 
 
 def _two_standard_errors(value: float, stderr: float) -> dict[str, float]:
@@ -170,6 +137,6 @@ def _draw_risks(cells: Sequence[Row], rates: Mapping[str, Row], x_label: str, ax
             line = -fit["rate"] * np.log(cost)
             axes.plot(cost, np.exp(line + np.mean(np.log(risk) - line)), color=colour, linewidth=1)
     axes.set(xlabel=x_label, ylabel="risk (mean loss)")
-    set_log_scale(axes, "x")
-    set_log_scale(axes, "y")
-    add_legend(axes, 1, handles, labels)
+    drawing.set_log_scale(axes, "x")
+    drawing.set_log_scale(axes, "y")
+    drawing.add_legend(axes, 1, handles, labels)

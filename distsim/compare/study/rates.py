@@ -25,22 +25,15 @@ from distsim.stats import Array
 # an experiment by noise, whereas a false tie is still settled by the values.
 _DISTINCT_STDERRS = 3.0
 _MIN_LOG_COST_RANGE = 0.05  # costs within about 5% of each other are one level, which gives no slope
-# A fitted rate is rounded to a fraction with at most this denominator, which covers the rates up to 4/5 that
-# docs/comparing.md lists, and by at most this much, so that a noisy fit is not moved far.
+# A fitted rate may be rounded to a simple fraction. The denominator covers rates such as 2/3 and 4/5, and the
+# limit on the rounding, a judgement, keeps a noisy fit from being moved far.
 _MAX_DENOMINATOR = 5
 _MAX_ROUNDING = 0.15
 _MIN_RELATIVE_STDERR = 1e-6  # it keeps the weight of a risk that never varied finite
 _MAX_EXPONENT = 700  # exp overflows a little above this
 
-_RANKING_COLUMNS = (
-    "rank",
-    "relative_efficiency",
-    "value_rate",
-    "rate",
-    "rate_stderr",
-    "value",
-    "value_stderr",
-)
+_FIT_COLUMNS = ("rate", "rate_stderr", "value", "value_stderr")
+_RANKING_COLUMNS = ("rank", "relative_efficiency", "value_rate", *_FIT_COLUMNS)
 
 
 class FittedParameter(NamedTuple):
@@ -78,7 +71,7 @@ class RiskCurve(NamedTuple):
         slope = float((w * x * y).sum()) / sum_of_squares
         residuals = y - (w * y).sum() / w.sum() - slope * x
         reduced_chi_square = float((w * residuals**2).sum()) / max(len(x) - 2, 1)
-        # A lack of fit, as from a line that is still curved, counts as uncertainty.
+        # A lack of fit, as when the costs are too low for the limit to hold, inflates the standard error.
         return FittedParameter(-slope, sqrt(max(reduced_chi_square, 1.0) / sum_of_squares))
 
     def fit_value(self, rate: float) -> FittedParameter:
@@ -92,7 +85,7 @@ class RiskCurve(NamedTuple):
 def _simplest_rate(rate: float, stderr: float) -> float:
     """Return the simplest fraction that the fitted rate is consistent with, or else the rate itself.
 
-    Theory's rates are simple fractions. At a fitted rate, log v would inherit its error times log(cost).
+    Rates in theory are simple fractions, and an error e in the rate would shift log v by e * log(cost).
     """
     for denominator in range(1, _MAX_DENOMINATOR + 1):
         fraction = round(rate * denominator) / denominator
@@ -111,11 +104,8 @@ def _rate_classes(rates: Mapping[str, FittedParameter]) -> list[tuple[list[str],
     remaining = sorted(rates, key=lambda name: -rates[name].estimate)
     classes: list[tuple[list[str], float | None]] = []
     while remaining:
-        fastest = [
-            name
-            for name in remaining
-            if not any(_is_faster(rates[other], rates[name]) for other in remaining)
-        ]
+        fits = [rates[name] for name in remaining]
+        fastest = [name for name in remaining if not any(_is_faster(fit, rates[name]) for fit in fits)]
         precisions = [rates[name].stderr ** -2 for name in fastest]
         pooled = float(np.average([rates[name].estimate for name in fastest], weights=precisions))
         # Experiments share their seeds, so pooling may add no information: take the best single precision.
@@ -143,7 +133,7 @@ def rank_experiments(curves: Mapping[str, RiskCurve]) -> list[JsonObject]:
             if class_number == 0:
                 relative_efficiency = values[name].estimate / max(value.estimate for value in values.values())
             cells = [len(rows) + 1, relative_efficiency, common_rate]
-            cells += [None] * 4 if common_rate is None else [*rates[name], *values[name]]
+            cells += [None] * len(_FIT_COLUMNS) if common_rate is None else [*rates[name], *values[name]]
             rows[name] = dict(zip(_RANKING_COLUMNS, cells, strict=True))
     for name in curves:
         rows.setdefault(name, dict.fromkeys(_RANKING_COLUMNS))

@@ -17,7 +17,9 @@ from distsim.results import text
 from distsim.sampling.streams import child_seed
 from distsim.stats.intervals import Estimate
 
-_WORK_FACTOR = 100  # over the study's longest runs, so that the reference's own error adds 1% to their risk
+# A reference run does this many times the work of the study's longest runs, so that its own error adds
+# only 1% to their risk.
+_WORK_FACTOR = 100
 # Two reference runs disagree if they differ by this many times the sum of their half-widths. It is a
 # judgement, wide enough that chance alone almost never raises the warning.
 _DISAGREEMENT_FACTOR = 2

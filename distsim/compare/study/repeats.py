@@ -65,7 +65,7 @@ class RepeatSampler(Sampler[StudyCell]):
         self._is_warmed_up = False
 
     def __getstate__(self) -> dict[str, object]:
-        """Make each worker warm up for itself."""
+        """Reset the flag in a pickle, since each worker must make its own untimed first run."""
         return vars(self) | {"_is_warmed_up": False}
 
     def is_repeatable(self, output: str) -> bool:
@@ -74,17 +74,16 @@ class RepeatSampler(Sampler[StudyCell]):
     def rows(self, row_range: RowRange[StudyCell], guard: Guard) -> Rows:
         """Make one run for each index. A run that gives no estimate leaves a row of NaN."""
         cell = row_range.setting
-        rows = Rows(
-            _RepeatRow._fields, np.full((len(_RepeatRow._fields), row_range.stop - row_range.start), np.nan)
-        )
+        names = _RepeatRow._fields
+        rows = Rows(names, np.full((len(names), row_range.stop - row_range.start), np.nan))
         for i, index in enumerate(range(row_range.start, row_range.stop)):
             if thread_state.cancelled[0]:
                 raise Cancelled
             if index in guard.crashing_indices:
-                raise ModelError(
-                    f"Repeat {index} of the study failed: {guard.crashing_indices[index]}.", row_range.seed
-                )
-            # The same seeds for every experiment sharpen the comparison. Levels are independent, for the fit.
+                why = guard.crashing_indices[index]
+                raise ModelError(f"Repeat {index} of the study failed: {why}.", row_range.seed)
+            # All experiments share their seeds, which sharpens the comparison. The levels do not, since the
+            # fit of the rate assumes that they are independent.
             seed = child_seed(row_range.seed, f"study/{cell.level}/{index}")
             analysis, cost = self._run(RunContext(cell.rule, seed, guard))
             if row := self._row(analysis, cost, cell.truth):
@@ -95,7 +94,7 @@ class RepeatSampler(Sampler[StudyCell]):
 
     def _run(self, context: RunContext) -> tuple[Analysis, float]:
         """Make one whole run, and return its final analysis and its cost."""
-        if self.measures_cpu and not self._is_warmed_up:  # compiling and importing are not its cost
+        if self.measures_cpu and not self._is_warmed_up:  # keep compiling and imports out of the cost
             self.procedure.runner(context).run_inline()
             self._is_warmed_up = True
         began = guard.cpu_clock()

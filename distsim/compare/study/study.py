@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any, Literal, Never
 
-from distsim.compare.study.plan import StudyDesign, StudyPlan
+from distsim._types import JsonObject
+from distsim.compare.study.plan import StudyPlan
 from distsim.compare.study.presenter import STUDY
 from distsim.compare.study.reference import reference_context
 from distsim.compare.study.repeats import Loss, RepeatSampler
@@ -100,17 +101,8 @@ def study(
     1
     """
     options = parse_call(study, locals())
-    result = study_with_options(
-        experiments,
-        options,
-        budgets=budgets,
-        atols=atols,
-        rtols=rtols,
-        repeats=repeats,
-        truth=truth,
-        loss=loss,
-        cost=cost,
-    )
+    levels = {"budgets": budgets, "atols": atols, "rtols": rtols}
+    result = study_with_options(experiments, options, repeats, truth, loss, cost, **levels)
     session.report_interruption(result, options)
     return result
 
@@ -118,7 +110,6 @@ def study(
 def study_with_options(
     experiments: object,
     options: RunOptions,
-    *,
     repeats: object,
     truth: object = None,
     loss: Loss = 2,
@@ -144,14 +135,10 @@ def study_with_options(
     rules = _level_rules(replace(options.rule, seconds=None), levels)
     truths = _checked_truths(truth, by_name)
     procedures = {name: experiment._procedure() for name, experiment in by_name.items()}
-    fixed_options: dict[str, object] = {
-        "levels": [{key: value for key, value in asdict(rule).items() if value} for rule in rules],
-        "truth": truths,
-        "loss": loss,
-        "cost": cost,
-    }
-    each = {name: experiment_metadata(by_name[name], procedures[name].sampler) for name in by_name}
-    metadata = _study_metadata(each, fixed_options, count)
+    described_rules = [{key: value for key, value in asdict(rule).items() if value} for rule in rules]
+    fixed_options: JsonObject = {"levels": described_rules, "truth": truths, "loss": loss, "cost": cost}
+    by_experiment = {name: experiment_metadata(by_name[name], procedures[name].sampler) for name in by_name}
+    metadata = _study_metadata(by_experiment, fixed_options, count)
 
     def make_plan(context: RunContext) -> StudyPlan:
         samplers, references = {}, {}
@@ -160,33 +147,28 @@ def study_with_options(
                 run.checked_runner(procedures[name], replace(context, rule=rule))
             ends_by_clock = getattr(experiment, "cost", None) == CPU
             samplers[name] = RepeatSampler(procedures[name], loss, cost == CPU, ends_by_clock)
-            has_fixed_inner_size = isinstance(getattr(experiment, "m", None), int)  # so its bias would remain
+            # With a fixed inner size m, a longer run keeps its bias, so it cannot stand in for the truth.
+            has_fixed_inner_size = isinstance(getattr(experiment, "m", None), int)
             if truths is None and not has_fixed_inner_size:
                 references[name] = procedures[name].runner(reference_context(rules, context))
         member = PlanMember(metadata, details={"experiments": list(by_name), "cost": cost})
-        return StudyPlan(member, StudyDesign(samplers, rules, count), context, truths, references)
+        return StudyPlan([member], samplers, rules, count, context, truths, references)
 
     overall = StoppingRule(n=count, seconds=options.rule.seconds, confidence=options.rule.confidence)
     result: StudyResult = session.execute(replace(options, rule=overall), metadata, make_plan)
     return result
 
 
-def _study_metadata(
-    by_experiment: Mapping[str, RunMetadata], fixed_options: dict[str, object], repeats: int
-) -> RunMetadata:
+def _study_metadata(by_name: dict[str, RunMetadata], fixed_options: JsonObject, repeats: int) -> RunMetadata:
     """Return the metadata of a whole study. A resume may change ``repeats``, but no ``fixed_options``."""
     identity: dict[str, object] = {}
     descriptions = {}
-    for name, metadata in by_experiment.items():
+    for name, metadata in by_name.items():
         identity |= {f"{part} of {name!r}": value for part, value in metadata.identity.items()}
         description = {"kind": metadata.kind, "model": metadata.model, "params": metadata.params}
         descriptions[name] = {**description, **metadata.experiment}
-    return RunMetadata(
-        STUDY,
-        ", ".join(by_experiment),
-        experiment=fixed_options | {"repeats": repeats, "experiments": descriptions},
-        identity=identity | fixed_options,
-    )
+    options = fixed_options | {"repeats": repeats, "experiments": descriptions}
+    return RunMetadata(STUDY, ", ".join(by_name), experiment=options, identity=identity | fixed_options)
 
 
 def _experiments_by_name(experiments: object) -> dict[str, Experiment]:

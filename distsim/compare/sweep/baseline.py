@@ -47,16 +47,13 @@ def find_baseline(baseline: object, scenario_set: ScenarioSet) -> int:
 def _find_by_value(baseline: object, scenario_set: ScenarioSet) -> int | None:
     """Find a scenario by a dict of some parameters, or by the value of the only parameter that is swept.
 
-    The closest match wins. One whose other parameters are at their defaults comes first. Then the same
-    object comes before equal content, and that before floats that agree only when rounded.
+    If several match, a scenario whose other parameters are at their defaults is preferred. After that, the
+    very same object is preferred to equal content, and equal content to floats that agree only when rounded.
     """
     swept = list(dict.fromkeys(name for values in scenario_set.values for name in values))
-    if isinstance(baseline, Mapping):
-        wanted = baseline
-    elif len(swept) == 1:
-        wanted = {swept[0]: baseline}
-    else:
+    if not isinstance(baseline, Mapping) and len(swept) != 1:
         return None
+    wanted = baseline if isinstance(baseline, Mapping) else {swept[0]: baseline}
     checks.require_known(wanted, swept, "parameter in baseline:")
     tests = (operator.is_, partial(_matches, digits=_EXACT_DIGITS), partial(_matches, digits=_LABEL_DIGITS))
     for target in ({**scenario_set.defaults, **wanted}, wanted):

@@ -27,8 +27,9 @@ from distsim.models.outputs import Names
 from distsim.stats import bands
 from distsim.stats.intervals import ConfidenceLevel
 
-# An output is a rare event while it leaves its median in fewer batches than this count and this share. Both
-# are judgements: higher values wait longer before deciding that a parameter does not affect the event.
+# An output counts as a rare event if the batches in which it differs from its median are fewer than both this
+# number and this share. Both are judgements: higher values wait longer before concluding that a parameter
+# does not affect the event.
 _RARE_EVENT_COUNT = 30
 _RARE_EVENT_SHARE = 1 / 4
 
@@ -88,9 +89,7 @@ def compare_with_baseline(problem: SweepProblem, analyses: Sequence[Analysis]) -
     baseline = analyses[problem.baseline]
     compared = choose_names(problem, baseline)
     others = [(k, analysis) for k, analysis in enumerate(analyses) if k != problem.baseline]
-    outputs = curves.entries_by_output(
-        compared.names
-    ).values()  # the entries of each; a single number has one
+    outputs = curves.entries_by_output(compared.names).values()  # each is a list of one or more names
     comparison_count = sum(
         first in compared.formulas or first in analysis.estimates
         for first, *_ in outputs
@@ -123,7 +122,7 @@ def _as_single_run(
     """
     baseline = analyses[problem.baseline]
     full_names = {(k, name): f"{name} at {problem.labels[k]}" for k, name in differences}
-    counts = {}  # of the rows in which a difference was defined, where that is not all of them
+    counts = {}  # for each difference that was undefined in some rows, the number in which it was defined
     for (k, name), full_name in full_names.items():
         if name in analyses[k].counts or name in baseline.counts:
             counts[full_name] = min(run.counts[name] for run in (analyses[k], baseline) if name in run.counts)
@@ -131,7 +130,7 @@ def _as_single_run(
     never_defined = {key for key in differences if counts.get(full_names[key]) == 0}
     uninformative = constant | never_defined | _indeterminate(differences, compared, analyses, baseline)
     named = set(problem.rule.named_estimates)
-    excused = {
+    excused = {  # the tolerance does not wait for these
         (k, name)
         for k, name in uninformative
         if not (name in named and _is_rare_event(analyses[k], name) and _is_rare_event(baseline, name))
@@ -148,9 +147,9 @@ def _as_single_run(
         convergence=Convergence(baseline.convergence.rate),
         special=SpecialCases(unvaried={full_names[key] for key in uninformative - never_defined}),
         counts=counts,
-        warnings=_interval_warnings(problem, differences, unexpected)
-        + _unmatched_warnings(problem, analyses),
+        warnings=_interval_warnings(problem.labels, differences, unexpected),
     )
+    analysis.warnings += _unmatched_warnings(problem, analyses)
     analysis.block_stop(next((run.stop_blocker.reason for run in analyses if run.stop_blocker), None))
     rule = _rule_for_differences(problem.rule, {full_names[k, name]: name for k, name in targets})
     return SweepComparison(differences, analysis, rule)
@@ -160,13 +159,11 @@ def _is_rare_event(analysis: Analysis, name: str) -> bool:
     """Return whether an estimate has seldom or never left its usual value in this run."""
     if name in analysis.special.unvaried or analysis.counts.get(name) == 0:
         return True
-    if name not in analysis.pairing.batches:
+    batches = analysis.pairing.batches.get(name)
+    if batches is None or not batches.mean.size:
         return False
-    batch_means = analysis.pairing.batches[name].mean
-    if not batch_means.size:
-        return False
-    events = np.count_nonzero(batch_means != np.median(batch_means))
-    return bool(events < min(_RARE_EVENT_COUNT, batch_means.size * _RARE_EVENT_SHARE))
+    events = np.count_nonzero(batches.mean != np.median(batches.mean))
+    return bool(events < min(_RARE_EVENT_COUNT, batches.mean.size * _RARE_EVENT_SHARE))
 
 
 def _indeterminate(
@@ -201,7 +198,8 @@ def _unexpectedly_constant(
 ) -> set[DifferenceKey]:
     """Return the constant differences that deserve a warning.
 
-    The start of a curve, before the scenarios diverge, does not. Nor do its entries that vary in neither.
+    No warning is due for the start of a curve, before the scenarios diverge, or for an entry of a curve that
+    is constant in both scenarios.
     """
     expected: set[DifferenceKey] = set()
     for entries, k in product(curves.entries_by_curve(names).values(), {k for k, _ in constant}):
@@ -215,7 +213,7 @@ def _unexpectedly_constant(
 
 
 def _interval_warnings(
-    problem: SweepProblem, differences: Differences, constant: set[DifferenceKey]
+    labels: Sequence[str], differences: Differences, constant: set[DifferenceKey]
 ) -> list[str]:
     """Warn of intervals that have no width, that could not be paired, or that do not exist."""
     warnings = []
@@ -223,9 +221,7 @@ def _interval_warnings(
         entries: dict[tuple[int, str], list[str]] = {}  # by scenario and output
         for k, name in filter(constant.__contains__, differences):
             entries.setdefault((k, curves.output_of(name)), []).append(name)
-        places = [
-            f"{curves.abbreviated_list(names)} at {problem.labels[k]}" for (k, _), names in entries.items()
-        ]
+        places = [f"{curves.abbreviated_list(names)} at {labels[k]}" for (k, _), names in entries.items()]
         warnings.append(
             f"The difference in {join_labels(places)} never varied, so its interval has "
             "no width. A rare event could change that."
@@ -237,7 +233,7 @@ def _interval_warnings(
             "assume the worst and are wider than they need be. Quantiles of replications never can, and "
             "a recursion needs 3 chains."
         )
-    labelled = [(problem.labels[k], difference.warning) for (k, _), difference in differences.items()]
+    labelled = [(labels[k], difference.warning) for (k, _), difference in differences.items()]
     return warnings + merge_warnings((label, warning) for label, warning in labelled if warning)
 
 

@@ -2,7 +2,7 @@
 
 Each run has its own standard error, s_a or s_b, by whatever method its experiment uses. All that is estimated
 here is the correlation rho of the two errors, from batches that share their random numbers. A batch is some
-replications, a randomization, a chain or part of one. The variance of the difference is
+replications, one scrambling of a Sobol sequence, a chain or part of one. The variance of the difference is
 
     (s_a - s_b)^2 + 2 * s_a * s_b * (1 - rho),
 
@@ -30,7 +30,7 @@ from distsim.stats.intervals import ConfidenceLevel, Estimate
 from distsim.stats.moments import DistributionShape
 
 _MIN_PAIRED_BATCHES = 3  # the correlation of two points is always 1 or -1
-_WORST_DECORRELATION = 2.0  # that of rho = -1
+_WORST_DECORRELATION = 2.0  # 1 - rho, at rho = -1
 _NEGLIGIBLE_VARIANCE = 1e-18  # as a share of the unpaired variance; less is only rounding
 _VALUES_AT_ONCE = 2**16  # batch means that are processed together, few enough for the processor's cache
 
@@ -56,8 +56,8 @@ class _PairedErrors(NamedTuple):
 def _align_batches(a: Batches, b: Batches, are_uneven: bool) -> tuple[Array, Array]:
     """Return a value for each batch that both runs have reached, at the coarser of their batch sizes.
 
-    If the batches ``are_uneven`` in their counts, the value is the batch's influence on the mean. Otherwise
-    it is the batch's mean, and a batch that is no more than half full is left out.
+    The value is the batch's mean, and a batch that is no more than half full is left out. But if the batches
+    ``are_uneven`` in their numbers of rows, all are used, and the value is the sum of the rows' deviations.
     """
     if a.size == b.size == 1 and a.first == b.first and len(a.n) == len(b.n) == np.add.reduce(a.n * b.n):
         return a.mean[0], b.mean[0]  # both runs have the very same rows
@@ -133,7 +133,7 @@ def _interval(
         variance_of_variance = (errors.shape.kurtosis - 1) / errors.batch_count
         if errors.has_missing_rows and variance_of_variance > 0:
             # The few rows that only one scenario has carry the variance, in both tails. Their skewness is
-            # noise, and Satterthwaite's degrees of freedom cover where a skewness correction does not.
+            # noise, so the interval is widened by Satterthwaite's degrees of freedom instead.
             skew = 0.0
             df = min(df, 2 / variance_of_variance)
     variance_of_variance = max(variance_of_variance, 2 / max(df, 1))
@@ -149,9 +149,8 @@ def estimate_differences(
 
     A sweep may have a great many, so their correlations are computed in chunks, on arrays.
     """
-    level = level._replace(
-        has_few_randomizations=baseline.error_units is ErrorUnits.INTERLEAVED_RANDOMIZATIONS
-    )
+    is_on_sobol_points = baseline.error_units is ErrorUnits.INTERLEAVED_RANDOMIZATIONS
+    level = level._replace(has_few_randomizations=is_on_sobol_points)
     baseline_batches = baseline.pairing.batches
     batch_counts = [len(baseline_batches[name].n) for _, name in requests if name in baseline_batches]
     chunk_size = max(_VALUES_AT_ONCE // max([1, *batch_counts]), 1)
@@ -221,8 +220,7 @@ def _difference(
         bias = a.bias - b.bias
     estimate = _interval(a.value - b.value, variance, df, level, errors, bias)
     if baseline.pairing.bias_bounds:
-        down, up = _bias_allowance(scenario, baseline, name)
-        estimate = intervals.with_bias_allowance(intervals.with_bias_allowance(estimate, down), -up)
+        estimate = _widened(estimate, *_bias_allowance(scenario, baseline, name))
     return PairedDifference(estimate, True, df)
 
 
@@ -233,14 +231,19 @@ def _bias_allowance(scenario: Analysis, baseline: Analysis, name: str) -> tuple[
     return down + baseline_up, up + baseline_down
 
 
+def _widened(estimate: Estimate, down: float, up: float) -> Estimate:
+    """Return the estimate with its interval extended by these amounts."""
+    return intervals.with_bias_allowance(intervals.with_bias_allowance(estimate, down), -up)
+
+
 def _allow_for_unseen_jumps(
     variance: float, scenario: Analysis, baseline: Analysis, name: str, unpaired_variance: float
 ) -> float:
     """Raise the variance of a difference on Sobol points to what a discontinuity could still cause.
 
-    A few randomizations may all miss a jump in the output. Each run allows for that, but noise that the two
-    share may hide a jump in each, and then cancel. So the difference needs an allowance of its own, which is
-    computed from the first single rows.
+    A few randomizations may all miss a jump in the output, so each run's variance has a floor, which depends
+    on its kurtosis. But noise that the two runs share may hide a jump in each, and then cancel in their
+    difference. So the difference gets a floor of its own, computed from the first rows of both runs.
     """
     if name not in scenario.pairing.first_rows or name not in baseline.pairing.first_rows:
         return max(variance, unpaired_variance)
@@ -270,7 +273,7 @@ def estimate_formula(
     gradient = expansion.gradient
     covariance, batch_errors = _covariance(scenario, baseline, formula.names, stderr, gradient)
     if scenario.error_units is ErrorUnits.INTERLEAVED_RANDOMIZATIONS:
-        # The randomizations alone lack the allowance for unseen jumps.
+        # The batches' covariance lacks the allowance for unseen jumps, which `stderr` includes.
         np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), stderr**2))
         level = level._replace(has_few_randomizations=True)
     errors = None
@@ -298,9 +301,7 @@ def estimate_formula(
     if baseline.pairing.bias_bounds:
         allowances = [max(_bias_allowance(scenario, baseline, name)) for name in formula.names]
         allowance = float((np.abs(gradient) * allowances).sum())
-        estimate = intervals.with_bias_allowance(
-            intervals.with_bias_allowance(estimate, allowance), -allowance
-        )
+        estimate = _widened(estimate, allowance, allowance)
     return PairedDifference(estimate, is_paired, df)
 
 

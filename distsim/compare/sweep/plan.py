@@ -11,12 +11,8 @@ from math import inf
 
 from distsim._types import JsonObject
 from distsim.compare.scenarios.labels import merge_warnings
-from distsim.compare.sweep.differences import (
-    SweepComparison,
-    SweepProblem,
-    choose_names,
-    compare_with_baseline,
-)
+from distsim.compare.sweep import differences
+from distsim.compare.sweep.differences import SweepComparison, SweepProblem, compare_with_baseline
 from distsim.engine import interim, stopping
 from distsim.engine.analysis import Analysis
 from distsim.engine.rule import StoppingRule
@@ -36,7 +32,7 @@ _COUNTS_PER_DOUBLING = 8  # counts are rounded up to a grid this fine; a coarser
 
 
 def _scenario_rule(problem: SweepProblem) -> StoppingRule:
-    """Return the rule of a single scenario, in whose targets a formula gives way to the estimates it uses."""
+    """Return each scenario's rule. A target that is a formula is replaced by the estimates that it uses."""
     rule, formulas = problem.rule, problem.formulas
     names = rule.targets or ()
     if not names and problem.tolerance_on_differences:
@@ -56,9 +52,7 @@ class SweepPlan(ExecutionPlan):
     """
 
     def __init__(self, members: list[PlanMember], problem: SweepProblem, notes: Sequence[str]) -> None:
-        self.members = members
-        self.runners = [member.runner for member in members if member.runner]
-        self._scenarios = members[1:]
+        super().__init__(members)
         self._problem = problem
         self._notes = notes
         self._rule = problem.rule
@@ -87,16 +81,20 @@ class SweepPlan(ExecutionPlan):
         """Check the names in the formulas as soon as the baseline has shown its outputs."""
         baseline = self.runners[self._problem.baseline]
         if not self._are_formulas_checked and baseline.progress().done:
-            self._are_formulas_checked = bool(choose_names(self._problem, baseline.analyze()).names)
+            compared = differences.choose_names(self._problem, baseline.analyze())
+            self._are_formulas_checked = bool(compared.names)
 
     def estimate_to_show(self, runner: AnyRunner, analysis: Analysis) -> tuple[str, Estimate] | None:
         return self._furthest_difference or super().estimate_to_show(runner, analysis)
 
+    @property
+    def _max_count(self) -> float:
+        """Return the count at which ``n``, or the experiment itself, ends a scenario."""
+        return min(self._rule.n or inf, self.runners[0].estimator.intrinsic_limit.max_count)
+
     def _start_round(self, count: int) -> None:
         """Start every scenario towards this count, or towards the limit if that is less."""
-        self._count = int(
-            min(count, self._rule.n or count, self.runners[0].estimator.intrinsic_limit.max_count)
-        )
+        self._count = int(min(count, self._max_count))
         rule = replace(self._scenario_rule, n=self._count, atol=None, rtol=None, seconds=None)
         for runner in self.runners:
             runner.start(rule)
@@ -113,9 +111,8 @@ class SweepPlan(ExecutionPlan):
         self._reason = self._reason_to_stop(verdict, analyses)
         if self._reason is not None:
             return False
-        factor = growth.step_factor(
-            stopping.required_growth(verdict, combined.convergence.rate), _MAX_GROWTH, _MIN_GROWTH
-        )
+        projected = stopping.required_growth(verdict, combined.convergence.rate)
+        factor = growth.step_factor(projected, _MAX_GROWTH, _MIN_GROWTH)
         self._start_round(interim.next_grid_point(int(self._count * factor), _COUNTS_PER_DOUBLING))
         return True
 
@@ -124,14 +121,10 @@ class SweepPlan(ExecutionPlan):
         first = self.runners[0]
         if verdict.met and self._count >= first.estimator.min_count(self._rule):
             return "precision"
-        is_at_limit = self._count >= min(self._rule.n or inf, first.estimator.intrinsic_limit.max_count)
-        if is_at_limit or all(map(self._is_exhausted, self.runners, analyses)):
+        if self._count >= self._max_count or all(map(self._is_exhausted, self.runners, analyses)):
             return first.reason
-        return (
-            "stalled"
-            if first.estimator.work_unit.in_replications(analyses[0]) >= verdict.stall_limit
-            else None
-        )
+        replications = first.estimator.work_unit.in_replications(analyses[0])
+        return "stalled" if replications >= verdict.stall_limit else None
 
     def _is_exhausted(self, runner: AnyRunner, analysis: Analysis) -> bool:
         """Return whether a scenario has spent its budget, or has ended by itself short of the count."""
@@ -143,20 +136,17 @@ class SweepPlan(ExecutionPlan):
         conclusions = self._conclude_runners(reason)
         analyses = [conclusion.analysis for conclusion in conclusions]
         problem = self._problem
-        if reason == "failed":  # a name that is wrong must not hide the error that ended the work
+        if reason == "failed":  # an error about an unknown name must not hide the one that ended the work
             problem = problem._replace(formulas={}, rule=replace(self._scenario_rule, atol=None, rtol=None))
         comparison = compare_with_baseline(problem, analyses)
         combined = comparison.analysis
-        reason = reason or self._reason
-        if not reason:
-            reason = min((conclusion.reason for conclusion in conclusions), key=_REASONS_WORST_FIRST.index)
+        scenario_reasons = (conclusion.reason for conclusion in conclusions)
+        reason = reason or self._reason or min(scenario_reasons, key=_REASONS_WORST_FIRST.index)
         warnings = [*self._notes, *combined.warnings]
         if problem.tolerance_on_differences and reason not in ("precision", "failed"):
             warnings.append(_shortfall_warning(comparison))
         labelled = zip(problem.labels, analyses, strict=True)
-        scenario_warnings = [
-            (label, warning) for label, analysis in labelled for warning in analysis.warnings
-        ]
+        scenario_warnings = [(label, warning) for label, run in labelled for warning in run.warnings]
         warnings += merge_warnings(scenario_warnings, len(analyses))
         targets = analyses[problem.baseline].targets
         overall = Analysis(targets=targets, n=combined.n, cost=combined.cost, warnings=warnings)
@@ -165,14 +155,15 @@ class SweepPlan(ExecutionPlan):
 
     def _difference_rows(self, comparison: SweepComparison) -> list[JsonObject]:
         """Return the rows of the table ``differences``."""
-        baseline = self._scenarios[self._problem.baseline]
+        scenarios = self.members[1:]
+        baseline = scenarios[self._problem.baseline]
         return [
             {
-                "scenario": self._scenarios[k].scenario,
+                "scenario": scenarios[k].scenario,
                 "baseline": baseline.scenario,
                 "name": name,
                 "confidence": self._rule.confidence,
-                "scenario_id": self._scenarios[k].suffix,
+                "scenario_id": scenarios[k].suffix,
                 "baseline_id": baseline.suffix,
             }
             | {column: getattr(difference.estimate, column) for column in ("value", "stderr", "low", "high")}

@@ -66,7 +66,7 @@ class SweepPresenter(EstimatesPresenter[SweepResult]):
         targets = self.result._row["targets"]
         formulas = self._formulas
         compared = dict.fromkeys(row["name"] for row in rows) if formulas else ()
-        if "targets" not in self.result._stored("options"):  # what no scenario changes goes last
+        if "targets" not in self.result._stored("options"):  # outputs that no scenario changes go last
             changed = {curves.output_of(row["name"]) for row in rows if row["value"]}
             targets = sorted(targets, key=lambda name: curves.output_of(name) not in changed)
         return [*(name for name in compared if formulas.keys() & curves.selecting_names(name)), *targets]
@@ -86,21 +86,18 @@ class SweepPresenter(EstimatesPresenter[SweepResult]):
 
     def tables(self, max_rows: int) -> list[TextTable]:
         """Tabulate the differences in single numbers, then those in curves, and then each scenario."""
-        scenarios = [
-            tables.ScenarioRow(name, estimates, {}) for name, estimates in self._differences().items()
-        ]
+        scenarios = [tables.ScenarioRow(name, row, {}) for name, row in self._differences().items()]
         header = tables.interval_header("difference", self.result.confidence)
         names = self.leading_names()
         numbers_title = f"Differences from {self._baseline} (the intervals hold together)"
         curves_title = f"Differences in curves and tables from {self._baseline}"
-        every = [
+        axes = self.curve_axes()
+        all_tables = [
             tables.tabulate_numbers(numbers_title, header, scenarios, names, max_rows),
-            tables.tabulate_curves(
-                curves_title, _summarize_difference, self.curve_axes(), scenarios, names, max_rows
-            ),
+            tables.tabulate_curves(curves_title, _summarize_difference, axes, scenarios, names, max_rows),
             *self.estimate_tables(max_rows),
         ]
-        return [table for table in every if table.rows]
+        return [table for table in all_tables if table.rows]
 
     def settings(self) -> dict[str, object]:
         """List the scenarios, ahead of the settings that any run has."""
@@ -130,12 +127,10 @@ class SweepPresenter(EstimatesPresenter[SweepResult]):
         x_label = curve_panels.axis_label(self.runs[0], curve)
         is_few = len(self.runs) <= len(PALETTE)  # so that each scenario has a colour of its own
         omission = f" The first {_MAX_LINES} of {len(runs):,} are drawn." if len(runs) > _MAX_LINES else ""
-        lines = [
-            curve_panels.read_curve_line(
-                run._row["scenario"], run._curve_rows(curve), colours[run._row["scenario"]]
-            )
-            for run in runs[:_MAX_LINES]
-        ]
+        lines = []
+        for run in runs[:_MAX_LINES]:
+            scenario = run._row["scenario"]
+            lines.append(curve_panels.read_curve_line(scenario, run._curve_rows(curve), colours[scenario]))
         if lines:
             level = text.percent(self.result.confidence)
             if not is_few:
@@ -200,9 +195,8 @@ class SweepPresenter(EstimatesPresenter[SweepResult]):
                 labels = [run._row["scenario"] for run in runs]
                 rows = [vars(run[name]) for run in runs]
                 draw = partial(draw_intervals, labels, rows, label(name), "scenario", None)
-                yield Panel(
-                    f"{label(name, 22)} in each scenario", caption, draw, height_for_rows(len(runs)), (name,)
-                )
+                title = f"{label(name, 22)} in each scenario"
+                yield Panel(title, caption, draw, height_for_rows(len(runs)), (name,))
 
 
 def _summarize_difference(entries: tables.Estimates, counts: Mapping[str, int], axis: str) -> str:

@@ -101,15 +101,7 @@ def sweep(
     -0.5
     """
     options = parse_call(sweep, locals())
-    result = sweep_with_options(
-        experiment,
-        options,
-        grid=grid,
-        scenarios=scenarios,
-        baseline=baseline,
-        of_differences=of_differences,
-        tolerance_on=tolerance_on,
-    )
+    result = sweep_with_options(experiment, options, grid, scenarios, baseline, of_differences, tolerance_on)
     session.report_interruption(result, options)
     return result
 
@@ -117,7 +109,6 @@ def sweep(
 def sweep_with_options(
     experiment: object,
     options: RunOptions,
-    *,
     grid: object = None,
     scenarios: object = None,
     baseline: object = None,
@@ -133,8 +124,8 @@ def sweep_with_options(
     procedures = bind_scenarios(experiment, overrides, labels)
     baseline_position = find_baseline(baseline, scenario_set)
     shared = experiment_metadata(experiment, procedures[0].sampler)
-    shown_options = {"of_differences": of_differences} if of_differences else {}
-    metadata = comparison_metadata(SWEEP, shared, overrides, {"tolerance_on": tolerance_on}, **shown_options)
+    recorded = {"of_differences": of_differences} if of_differences else {}
+    metadata = comparison_metadata(SWEEP, shared, overrides, {"tolerance_on": tolerance_on}, **recorded)
     descriptions = [
         {"label": label, "params": describing.describe_values(values)}
         for label, values in zip(labels, scenario_set.values, strict=True)
@@ -176,9 +167,8 @@ def _check_rule(problem: SweepProblem) -> None:
             'tolerance_on="differences" needs atol or rtol and two or more scenarios, and does not go '
             "with joint."
         )
-    functions = [
-        name for name in rule.named_estimates if problem.formulas.keys() & curves.selecting_names(name)
-    ]
+    formulas = problem.formulas.keys()
+    functions = [name for name in rule.named_estimates if formulas & curves.selecting_names(name)]
     if functions and rule.sequential and not on_differences:
         raise InputError(
             f"{functions[0]!r} is a function of the differences, so no single scenario has it. Give "

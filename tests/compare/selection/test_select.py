@@ -119,7 +119,7 @@ def test_a_limit_counts_every_replication(limit, total):
 
     found = best_of(counted, **{limit: total})
     assert (found.n, found.reason) == (total, limit) and found.estimate.half_width
-    assert len(calls) <= 1.02 * total + 2  # and the witness's
+    assert len(calls) <= 1.02 * total + 2  # and those of the reproducibility check
     assert warned(found, "roughly normal") == (total < 560)
     short = best_of(noisy, within=0.01, **{limit: total})
     assert short.n <= total and short.reason == limit and short.within > 0.01 and warned(short, "fall short")
@@ -149,7 +149,7 @@ def test_by_the_clock_there_is_time_left_for_the_winner(own_clock):
     assert found.winner.n > 20 and found.table()["n"][0].as_py() > 2 * found.table()["n"][-1].as_py()
 
 
-def test_a_slow_first_call_does_not_hurry_the_race(own_clock):
+def test_a_slow_first_call_does_not_hurry_the_elimination(own_clock):
     waits = [0.5]
 
     def importing(rng, mean):
@@ -245,7 +245,7 @@ def test_thousands_of_scenarios_make_a_few_files(tmp_path):
     assert max(file.stat().st_size for file in tmp_path.rglob("*.npz")) < 50 * 5000 + 20_000
 
 
-def test_the_bar_shows_the_survivors_and_the_leader(capsys, monkeypatch):
+def test_the_bar_shows_the_survivors_and_the_sample_best(capsys, monkeypatch):
     monkeypatch.setattr("distsim.running.progress.min", lambda *args: 0, raising=False)  # no pause
     best_of(noisy, within=0.05, progress=True)
     assert " of 5 in the race  leader mean=0." in capsys.readouterr().err
