@@ -1,7 +1,8 @@
 """This module gives the value of learning one subset of the inputs, with an interval that covers its bias.
 
-The value is the least mean regret over the options. The rows estimate a lower bound L_d and an upper bound
-U_d on the mean regret of each option d (see ``regrets.py``). Then
+An option's regret is how far its net benefit falls short of the best option's, once the subset is known. The
+value of learning the subset is the least mean regret over the options. The run estimates a lower bound L_d
+and an upper bound U_d on the mean regret of each option d (see ``regrets.py``). Then
 
     estimate = min_d (L_d + w * (U_d - L_d)),  where the weight w cancels the bounds' leading biases
     low      = min_d (the lower end of Student's interval for L_d)
@@ -19,6 +20,7 @@ from distsim.engine.rule import StoppingRule
 from distsim.experiments.information import regrets
 from distsim.experiments.information.regrets import BENEFIT, LOWER, NOISE, UPPER, UPPER_SQUARED
 from distsim.experiments.information.state import RegretJumps, SubsetSummary
+from distsim.experiments.shared.uncertain.round_summary import pick
 from distsim.stats import Array, randomizations
 from distsim.stats.intervals import ConfidenceLevel, Estimate
 from distsim.stats.randomizations import UNSEEN_SQUARED_JUMPS, RandomizationEstimates
@@ -64,21 +66,19 @@ class BoundsCache:
 
 def _estimate_bounds(subset: SubsetSummary, jumps: RegretJumps, level: ConfidenceLevel) -> EvppiBounds:
     """Return one subset's estimate and interval, by the formulas above."""
-    mean, errors = subset.summary.pooled()  # by statistic and option, and for the errors by randomization
+    statistics = subset.summary.estimates()
+    mean, errors, floor, _ = statistics  # by statistic and option, and for the errors also by randomization
     weight = regrets.upper_weight(subset.loops.is_shared)
     mean_regrets = mean[LOWER] + weight * (mean[UPPER] - mean[LOWER])
     best = int(mean_regrets.argmin())
     value = max(float(mean_regrets[best]), 0.0)  # information never does harm
     value_errors = errors[LOWER, best] + weight * (errors[UPPER, best] - errors[LOWER, best])
 
-    floor = _variance_floor(subset, jumps, _rival_variance(mean, best))
-    skewness = subset.summary.skewness_of_means()
-    lower_bounds, upper_bounds = (
-        RandomizationEstimates(mean[k], errors[k], floor[k], skewness[k]) for k in (LOWER, UPPER)
-    )
-    _, _, lower_ends, _ = lower_bounds.interval_arrays(level)
+    floor = _raised_floor(floor, subset, jumps, _rival_variance(mean, best))
+    statistics = statistics._replace(min_variance=floor)
+    _, _, lower_ends, _ = pick(statistics, LOWER).interval_arrays(level)
     low = float(lower_ends.min())
-    high = _least_upper_end(upper_bounds, level)
+    high = _least_upper_end(pick(statistics, UPPER), level)
 
     variance, inner_variance = randomizations.variances(np.array([value_errors, errors[NOISE, best]]))
     variance = max(variance, floor[UPPER, best])
@@ -94,15 +94,15 @@ def _estimate_bounds(subset: SubsetSummary, jumps: RegretJumps, level: Confidenc
     )
 
 
-def _variance_floor(subset: SubsetSummary, jumps: RegretJumps, rival_variance: float) -> Array:
-    """Return the least variance to claim for each mean, with shape (statistics, options).
+def _raised_floor(floor: Array, subset: SubsetSummary, jumps: RegretJumps, rival_variance: float) -> Array:
+    """Raise the floor under the variances, of shape (statistics, options), for jumps that may be missed.
 
     A jump of size J in one of n values moves their mean by J / n, and a few such may have been missed.
     """
-    # The calls of an orthogonal array repeat its draws, of which each outer point has one in each copy.
+    # An orthogonal array reuses its values, so an input gets only one new draw for each outer point and copy.
     draws = 2 * subset.points if subset.loops.is_shared else subset.calls
     squared_shift = np.maximum(rival_variance / subset.points**2, (jumps.per_call / draws) ** 2)
-    floor: Array = np.maximum(subset.summary.variance_floor(), UNSEEN_SQUARED_JUMPS * squared_shift)
+    floor = np.maximum(floor, UNSEEN_SQUARED_JUMPS * squared_shift)
     # An event that the outer points have missed can only add to a regret, so it widens only the upper side.
     floor[UPPER] = np.maximum(floor[UPPER], UNSEEN_SQUARED_JUMPS * (jumps.per_point / subset.points) ** 2)
     return floor
@@ -111,7 +111,8 @@ def _variance_floor(subset: SubsetSummary, jumps: RegretJumps, rival_variance: f
 def _rival_variance(mean: Array, best: int) -> float:
     """Return the variance, over outer points, of the regret of the option likeliest to overtake the best.
 
-    If it never has, a few points may yet have missed that, and would jump by about its standard deviation.
+    The outer points may all have missed the region where that rival wins. A point there would change the
+    regret by about this standard deviation.
     """
     variances = mean[UPPER_SQUARED] - mean[UPPER] ** 2
     variances[best] = 0.0
@@ -135,8 +136,6 @@ def _least_upper_end(upper_bounds: RandomizationEstimates, level: ConfidenceLeve
 
 def mean_benefits(subset: SubsetSummary, jumps: RegretJumps) -> RandomizationEstimates:
     """Return each option's mean net benefit in this subset's calls, with all that its interval needs."""
-    summary = subset.summary
-    mean, errors = summary.pooled()
+    benefits = pick(subset.summary.estimates(), BENEFIT)
     missed_jumps = UNSEEN_SQUARED_JUMPS * (jumps.unexplained / subset.points) ** 2
-    floor = np.maximum(summary.variance_floor()[BENEFIT], missed_jumps)
-    return RandomizationEstimates(mean[BENEFIT], errors[BENEFIT], floor, summary.skewness_of_means()[BENEFIT])
+    return benefits._replace(min_variance=np.maximum(benefits.min_variance, missed_jumps))

@@ -6,6 +6,7 @@ of its inner calls. A *shared* round serves many single inputs at once, and each
 an orthogonal array (see ``orthogonal_arrays.py``).
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 
@@ -48,6 +49,6 @@ class EvppiRound(NamedTuple):
 RoundPlan = tuple[EvppiRound, ...]
 
 
-def plan_cost(plan: RoundPlan) -> int:
+def plan_cost(plan: Iterable[EvppiRound]) -> int:
     """Return the number of calls in all the rounds of a plan."""
     return sum(round_.cost for round_ in plan)

@@ -41,7 +41,7 @@ class EvppiEstimator(Estimator[RoundPlan, EvppiState]):
 
     @property
     def work_unit(self) -> WorkUnit:
-        return rounds.work_unit(calls_per_replication=len(self.subsets))
+        return rounds.work_unit(calls=len(self.subsets))
 
     @cached_property
     def sequential_policy(self) -> SequentialPolicy:
@@ -53,10 +53,8 @@ class EvppiEstimator(Estimator[RoundPlan, EvppiState]):
         rounds.check_budget_covers(min_calls, rule, self, purpose)
 
     def layout(self, setting: RoundPlan, names: Names, rule: StoppingRule) -> SummaryLayout:
-        """Check the options and the names of the targets, and return what to keep of the round's rows."""
-        rule.resolve_targets(
-            (), (*self.subsets.by_name, *benefit_names(names))
-        )  # raises for an unknown target
+        """Check the decision's options and the targets' names, and return what to keep of the rows."""
+        rule.resolve_targets((), (*self.subsets.by_name, *benefit_names(names)))
         round_ = setting[0]
         monitored = (UPPER, BENEFIT) if round_.subsets == (ALL_INPUTS,) else ()
         statistics = STATISTIC_COUNT * len(round_.subsets)
@@ -100,7 +98,7 @@ class EvppiEstimator(Estimator[RoundPlan, EvppiState]):
         analysis = Analysis(cost=evidence.cost)
         findings.add_estimates(analysis, evidence.paired)
         if message := findings.constant_regrets_message():
-            reporting.report_constant_output(analysis, message, evidence.stop_reason, self.min_count(rule))
+            reporting.report_constant(analysis, message, evidence.stop_reason, self.min_count(rule))
         else:
             findings.block_stop_if_worthless(analysis)
         if evidence.stop_reason:

@@ -1,7 +1,8 @@
 """This module reports the value of information: an analysis's estimates, stop blockers, warnings and details.
 
-It starts from the bounds on the value of learning each subset of the inputs. The subset of all the inputs
-gives EVPI. Its calls are plain draws of all the inputs, so they also give each option's mean net benefit.
+It starts from the bounds on the value of learning each subset of the inputs, which ``bounds.py`` gives.
+The subset of all the inputs gives EVPI. Its calls are plain draws of all the inputs, so they also give each
+option's mean net benefit. An option's regret is how far its net benefit falls short of the best option's.
 """
 
 from collections.abc import Mapping
@@ -74,10 +75,8 @@ class EvppiFindings:
             analysis.estimates[name] = bounds.estimate
             contributions[name] = ErrorContributions(bounds.errors, self.summaries[k].rounds)
             value = bounds.estimate.value or 0.0
-            analysis.pairing.bias_bounds[name] = (
-                max(value - bounds.lower, 0.0),
-                max(bounds.upper - value, 0.0),
-            )
+            bias_bounds = max(value - bounds.lower, 0.0), max(bounds.upper - value, 0.0)
+            analysis.pairing.bias_bounds[name] = bias_bounds  # for the differences in a sweep
 
         evpi_summary = self.summaries[ALL_INPUTS]
         benefits = mean_benefits(evpi_summary, self.jumps)
@@ -123,10 +122,8 @@ class EvppiFindings:
     def add_warnings(self, analysis: Analysis) -> None:
         """Warn of an EVPPI whose interval lies above EVPI's, and of heavy tails in the regret or benefits."""
         evpi_high = analysis.estimates[EVPI].high or 0.0
-        too_high = [
-            name for name in self.subsets.by_name if (analysis.estimates[name].low or 0.0) > evpi_high
-        ]
-        if too_high:
+        lows = {name: analysis.estimates[name].low or 0.0 for name in self.subsets.by_name}
+        if too_high := [name for name, low in lows.items() if low > evpi_high]:
             analysis.warnings.append(
                 f"{curves.abbreviated_list(too_high)} is clearly above evpi, which cannot be, so an interval "
                 "is wrong. Rare values may rule the answer: allow more work. Or failed calls were skipped, "

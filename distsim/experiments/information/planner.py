@@ -7,10 +7,14 @@ r times the randomizations,
 
     half-width = h * sqrt(((1 - s) / p**1.5 + s / (p * m)) / r) + gap / (2 * m**rate)
 
-Here h is ``sampling_half_width``, s is ``inner_share``, ``gap`` is the distance between the upper and lower
-bounds, and ``rate`` is ``gap_rate``. A subset's *excess* is its half-width over its goal. The plan is the
-cheapest that meets all the goals, or else the one with the least largest excess that the budget pays for.
-These rules are distsim's own, and the constants are judgements.
+Here h is ``sampling_half_width``, which is the part of the present half-width that sampling error causes, and
+s is ``inner_share``, the inner loop's share of that variance. ``gap`` is the distance between the upper and
+lower bounds on the value, and ``rate`` is ``gap_rate``. A move between a shared round and an ordinary one
+gets further factors, which are given below.
+
+A subset's *excess* is its half-width over its goal. The plan is the cheapest that meets all the goals. If the
+budget does not pay for that, it is the affordable plan whose largest excess is least. These rules are
+distsim's own, and the constants are judgements.
 """
 
 from collections.abc import Mapping, Sequence
@@ -30,7 +34,8 @@ from distsim.stats import Array
 
 INITIAL_DOUBLINGS = 5  # of the smallest possible round, which gives each subset 128 outer points or more
 _MIN_SHARING = 4  # subsets in a shared round; for fewer, Sobol points in the inner loop gain more
-_INITIAL_SHARED_WORTH = 2  # times the cost of the first rounds that it replaces, since it tells far more
+# A first shared round tells far more than the separate rounds that it replaces, so it may cost this multiple.
+_INITIAL_SHARED_WORTH = 2
 
 # The prediction. Variances fall with the first power of a count on rough models, and with the second or third
 # on smooth ones.
@@ -44,9 +49,7 @@ _SWITCH_SAFETY_FACTOR = 2.0  # on the predicted variance, from a shared round to
 _MAX_GROWTH = 1024  # of the calls in a randomization, in one step
 _MAX_INNER_REDUCTION = 4  # the factor by which the inner calls may fall in one step
 _MAX_DOUBLINGS = 32  # of the calls in one copy of a randomization, since Sobol's sequence ends there
-_MAX_SHARED_DOUBLINGS = (
-    _MAX_DOUBLINGS - 8
-)  # of the arrays in a randomization; each has up to about 2**8 points
+_MAX_SHARED_DOUBLINGS = _MAX_DOUBLINGS - 8  # of the arrays in a randomization, each of up to 257 points
 
 # The search for the least affordable excess, by bisection of its logarithm.
 _MIN_EXCESS_SHARE = 1e-4  # of the present excess, which is the lower end of the search
@@ -88,9 +91,8 @@ def initial_plan(subsets: InputSubsets, doublings: int = INITIAL_DOUBLINGS) -> R
 
     shareable = subsets.shareable
     order = next((q for q in ORDERS if q >= max(subsets.prior.dimension, loops.outer)), None)
-    if order is None or len(shareable) < _MIN_SHARING:
-        return tuple(plan)
-    if order**2 >= _INITIAL_SHARED_WORTH * len(shareable) * 2**doublings:
+    max_array_size = _INITIAL_SHARED_WORTH * len(shareable) * 2**doublings
+    if order is None or len(shareable) < _MIN_SHARING or order**2 >= max_array_size:
         return tuple(plan)
     shared = EvppiRound(tuple(sorted(shareable)), LoopSizes(order, order, is_shared=True), MIN_RANDOMIZATIONS)
     return (*(round_ for round_ in plan if round_.subsets[0] not in shareable), shared)
@@ -116,13 +118,12 @@ def best_plan(
         if plan is None:
             unreachable = excess
         else:
-            reachable = excess
-            best = plan
+            reachable, best = excess, plan
     return best
 
 
 class _CandidateRounds(NamedTuple):
-    """The rounds to choose from, as arrays of floats with an entry for each. A flag is 0 or 1."""
+    """The rounds to choose from, with their sizes as arrays of floats. A flag is 0 or 1."""
 
     outer: Array
     inner: Array
@@ -143,9 +144,8 @@ class _CandidateRounds(NamedTuple):
     def to_round(self, index: int, subsets: tuple[int, ...]) -> EvppiRound:
         """Return the candidate at this index as a round for these subsets."""
         outer, inner, is_shared, randomizations, is_extension = (int(column[index]) for column in self)
-        return EvppiRound(
-            subsets, LoopSizes(outer, inner, bool(is_shared)), randomizations, bool(is_extension)
-        )
+        loops = LoopSizes(outer, inner, bool(is_shared))
+        return EvppiRound(subsets, loops, randomizations, bool(is_extension))
 
 
 @cache
@@ -171,9 +171,7 @@ def _affordable_candidates(
     """Return the replacements and the extensions that the budget could pay for, with the cheapest first."""
     present_loops = list(dict.fromkeys(goal.present.loops for goal in goals.values()))
     extensions = _CandidateRounds.product(present_loops, range(1, MAX_RANDOMIZATIONS), is_extension=True)
-    candidates = _CandidateRounds(
-        *map(np.concatenate, zip(_replacement_candidates(), extensions, strict=True))
-    )
+    candidates = _CandidateRounds(*np.hstack([_replacement_candidates(), extensions]))
     # An orthogonal array of order q has room for q coordinates.
     fits_inputs = (candidates.is_shared == 0) | (candidates.inner >= dimension)
     possible = np.flatnonzero((candidates.costs <= budget) & fits_inputs)
@@ -244,7 +242,7 @@ class _PlanSearch:
             plan.append(candidates.to_round(cheapest, (k,)))
         if shared:
             plan.append(shared)
-        return tuple(plan) if plan_cost(tuple(plan)) <= self._budget else None
+        return tuple(plan) if plan_cost(plan) <= self._budget else None
 
     def _shared_round(self, lagging: list[int], suffices: Array, separate_costs: Array) -> EvppiRound | None:
         """Return the shared round that makes the plan cheapest, or None if separate rounds cost no more.

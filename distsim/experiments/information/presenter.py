@@ -4,12 +4,7 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 
 from distsim.experiments.shared import table_error
-from distsim.experiments.shared.uncertain.presenter import (
-    MAX_BARS,
-    RankingPresenter,
-    describe_left_out,
-    draw_bars,
-)
+from distsim.experiments.shared.uncertain.presenter import MAX_BARS, RankingPresenter, draw_bars
 from distsim.inputs import curves
 from distsim.results import Result, text
 from distsim.results.drawing import Panel, draw_intervals, height_for_rows
@@ -49,7 +44,7 @@ class InformationPresenter(RankingPresenter):
         yield Panel(
             "What it is worth to learn",
             f"The expected gain from learning these inputs before deciding, with {level}."
-            + describe_left_out(names),
+            + self.describe_left_out(names),
             partial(draw_bars, groups, {"": self.bars(names)}, "expected gain in net benefit"),
             height_for_rows(len(groups)),
             ("evpi", "evppi", *names[:2]),

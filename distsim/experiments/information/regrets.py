@@ -49,7 +49,8 @@ def largest_in_one_call(values: Array) -> Array:
 def upper_weight(is_shared: bool) -> float:
     """Return the upper bound's weight in the estimate, at which the leading terms of the two biases cancel.
 
-    Each bias is in proportion to the variance of the noise in the means that make the choice. Choosing by
-    both copies halves that, but in a shared round both bounds choose by single copies.
+    Each bias is in proportion to the variance of the noise in the means that make the choice. The upper
+    bound chooses by both copies, which halves its bias, so it gets twice the weight. In a shared round, whose
+    copies are orthogonal arrays, both bounds choose by single copies, and get equal weights.
     """
     return 1 / 2 if is_shared else 2 / 3

@@ -123,8 +123,8 @@ class RegretSampler(RoundSampler[RoundPlan]):
 def _model_streams(round_: EvppiRound, seed: int) -> Streams:
     """Return the streams behind the model's own ``rng`` in this round.
 
-    They depend on the round's shape, so the scenarios of a sweep share their random numbers randomization by
-    randomization, or not at all.
+    The streams depend on the round's shape. So two scenarios of a sweep share random numbers only if their
+    rounds have the same shape, in which case their randomizations can be paired.
     """
     purpose = f"calls/{round_.number}/{round_.randomizations}/{round_.loops.calls_per_row}"
     return Streams(seed, purpose, round_.first_call)

@@ -18,7 +18,7 @@ from distsim.experiments.information.state import SubsetSummary
 from distsim.experiments.information.subsets import ALL_INPUTS, EVPI, InputSubsets
 from distsim.experiments.shared.uncertain import reporting, rounds
 
-_MAX_FIRST_SHARE = 1 / 8  # of a limit, since the first rounds are made blind and are then replaced
+_MAX_FIRST_SHARE = 1 / 8  # of a limit, since the first rounds are sized without data, and then replaced
 _ROUGH_EVPI_SHARE = 0.25  # EVPI must be known to this share of itself, to tell what is negligible beside it
 _ZERO_GOAL_SHARE = 1e-3  # of the present half-width, which stands in for a goal of 0 that no plan could meet
 _MIN_FURTHER_SHARE = 0.25  # of the cost so far, so that a run that must go past its goals takes few steps
@@ -50,7 +50,7 @@ def next_plan(findings: EvppiFindings, analysis: Analysis, estimator: BaseEstima
         plan = planner.best_plan(goals, findings.subsets, budget, is_goal_enough=misses_tolerance)
         if plan or budget >= remaining:
             return plan
-        budget = min(2 * budget, remaining)  # even the least useful step costs more
+        budget = min(2 * budget, remaining)  # no useful round was affordable
 
 
 def _larger_evpi_round(present: SubsetSummary, budget: float) -> RoundPlan:

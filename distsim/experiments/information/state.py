@@ -55,8 +55,8 @@ class RegretJumps(NamedTuple):
     """
 
     per_call: Array  # the largest regret in any one call
-    per_point: Array  # the jump in the mean regret at one outer point
-    unexplained: Array  # the part that EVPI's own calls have missed, and so is not known to be mere noise
+    per_point: Array  # how far the regret of a whole outer point may jump
+    unexplained: Array  # how far `per_call` exceeds what an ordinary tail of EVPI's own calls would reach
 
 
 class EvppiState(NamedTuple):

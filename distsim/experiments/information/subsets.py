@@ -104,8 +104,7 @@ def _with_learnt_first(block: InputDistribution, members: frozenset[str]) -> Mul
     raise InputError(
         f"To learn {checks.quoted_list(names[:learnt])} without {checks.quoted_list(names[learnt:])} needs "
         "their conditional distribution, which is known for multivariate_normal and dirichlet only. Learn "
-        "them "
-        f'together, as in learn={{"study": {list(block.names)}}}.'
+        f'them together, as in learn={{"study": {list(block.names)}}}.'
     )
 
 
@@ -123,7 +122,6 @@ def _block_triangular_factor(covariance: Array, learnt: int) -> Array:
     loadings = factor[learnt:, :learnt]
     conditional = covariance[learnt:, learnt:] - (loadings[:, None] * loadings).sum(axis=2)
     still_varies = np.diag(conditional) > _ROUNDING * np.diag(covariance)[learnt:]
-    factor[learnt:, learnt:] = multivariate.principal_factor(
-        conditional * np.outer(still_varies, still_varies)
-    )
+    conditional *= np.outer(still_varies, still_varies)
+    factor[learnt:, learnt:] = multivariate.principal_factor(conditional)
     return factor

@@ -45,7 +45,7 @@ def build_catalogue(options: OutputOptions, outputs: Names) -> ReplicationCatalo
     _check_undefined(options.undefined, outputs)
     derived = expressions.expand_curve_formulas(options.derived, outputs)
     means.check_names(derived, outputs)
-    quantiles = _quantiles_by_entry(options.quantiles, outputs)
+    quantiles = _expand_quantiles(options.quantiles, outputs)
     quantile_names = [curves.quantile_name(outputs[j], level) for j, levels in quantiles for level in levels]
     auxiliary = {options.cost, *options.controls}
     main_outputs = tuple(name for name in outputs if name not in auxiliary)
@@ -73,12 +73,10 @@ def _check_undefined(undefined: UndefinedOutputs, outputs: Names) -> None:
         )
 
 
-def _quantiles_by_entry(
-    requested: Mapping[str, Sequence[float]], outputs: Names
-) -> tuple[QuantileRequest, ...]:
+def _expand_quantiles(by_name: Mapping[str, Sequence[float]], outputs: Names) -> tuple[QuantileRequest, ...]:
     """Return each entry's distinct levels. An entry may be named both alone and as part of its curve."""
     levels_by_column: dict[int, list[float]] = {}
-    for name, levels in requested.items():
+    for name, levels in by_name.items():
         for entry in curves.expand_names([name], outputs, "output in quantiles:"):
             levels_by_column.setdefault(curves.index_by_name(outputs)[entry], []).extend(levels)
     return tuple(QuantileRequest(j, tuple(dict.fromkeys(levels))) for j, levels in levels_by_column.items())

@@ -1,9 +1,9 @@
 """This module gives each curve a simultaneous confidence band, which holds for all its entries at once.
 
 An entry is one number of a curve, such as ``infected[3]``. The band is each entry's ordinary interval at a
-higher confidence level. Neighbouring entries err together, so ``stats/bands.py`` finds that level from the
-batch means of the curve. Quantiles have no batch means, so a curve of k quantiles gets Šidák's level, which
-is ``confidence ** (1 / k)``.
+higher confidence level. The errors of neighbouring entries are correlated, so ``stats/bands.py`` finds that
+level from the batch means of the curve. Quantiles have no batch means, so a curve of k quantiles gets Šidák's
+level, which is ``confidence ** (1 / k)``.
 """
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from distsim.engine.analysis import Analysis
 from distsim.experiments.replications import derived
 from distsim.experiments.replications.catalogue import ReplicationCatalogue
-from distsim.experiments.replications.fit import Linearizations, MeansFit, quantile_sketches
+from distsim.experiments.replications.fit import MeansFit
 from distsim.inputs import curves
 from distsim.stats import Array, bands, batches, quantiles
 from distsim.stats.batches import Batches
@@ -22,11 +22,10 @@ def add_bands(
     analysis: Analysis,
     fit: MeansFit,
     catalogue: ReplicationCatalogue,
-    linearized: Linearizations,
     level: ConfidenceLevel,
-    by_jackknife: bool,
+    jackknife: bool,
 ) -> None:
-    """Fill in ``analysis.bands``. ``linearized`` has the derived values as combinations of the outputs."""
+    """Fill in ``analysis.bands``. With ``jackknife``, the derived values have their bias removed."""
     entries_by_curve = curves.entries_by_curve(catalogue.names)
     batch_means = fit.batches
     if not entries_by_curve or batch_means is None or not fit.n:
@@ -36,27 +35,25 @@ def add_bands(
     while len(batch_means.n) > bands.MAX_BAND_RESIDUALS:
         batch_means = batches.doubled(batch_means)
     influences = fit.influences(batch_means)
+    # An entry that was defined only once, or never, has not varied either.
+    constant = analysis.special.unvaried | {name for name, count in analysis.counts.items() if count < 2}
 
     for entries in entries_by_curve.values():
-        varying = [
-            name
-            for name in entries
-            if name not in analysis.special.unvaried and analysis.counts.get(name, 2) > 1
-        ]
-        by_entry = fit.batches_by_estimate(influences, linearized, varying)
+        varying = [name for name in entries if name not in constant]
+        by_entry = fit.batches_by_estimate(influences, varying)
         residuals = _residuals(list(by_entry.values()), len(varying))
         band_level = level._replace(confidence=bands.pointwise_level(residuals, level.confidence))
         if outputs := [name for name in entries if name in fit.columns]:
             figures = fit.output_intervals([fit.columns[name] for name in outputs], band_level)
             analysis.bands.update(zip(outputs, map(Estimate, *figures.tolist()), strict=True))
         for name in entries:
-            if name in linearized:
-                outcome = derived.estimate(catalogue.derived[name], fit, band_level, by_jackknife)
+            if name in fit.linearized:
+                outcome = derived.estimate(catalogue.derived[name], fit, band_level, jackknife)
                 if not isinstance(outcome, str):
                     analysis.bands[name] = outcome.estimate
 
     curve_length = {name: len(entries) for entries in entries_by_curve.values() for name in entries}
-    for name, _, sketch, quantile_level in quantile_sketches(fit.sample):
+    for name, _, sketch, quantile_level in fit.quantile_sketches():
         if name in curve_length:
             confidence = bands.sidak_level(level.confidence, curve_length[name])
             analysis.bands[name] = quantiles.estimate(sketch, quantile_level, confidence)

@@ -1,14 +1,14 @@
 """This module estimates a derived value, which is a smooth function f of the outputs' means m.
 
-By the delta method, f(m) errs like the mean of g . Y, where g is the gradient of f at m and Y is the outputs
-of one replication. That gives its interval. Its bias is about
+By the delta method, f(m) has about the same error as the mean of g . Y, where g is the gradient of f at m and
+Y is the outputs of one replication. That gives its interval. Its bias is about
 
     bias = sum(H * C) / (2 * n)
 
 where H is the Hessian of f, C is the covariance matrix of Y, and n counts the replications. The jackknife
 removes that bias (Glynn and Heidelberger 1992, Jackknifing under a Budget Constraint). It leaves out each
-replication in turn while they are all still held, and otherwise subtracts the formula above. Where f is far
-from linear over the interval, Fieller's interval takes the place of either.
+replication in turn while the run is short enough for the driver to hold them all, and otherwise subtracts the
+formula above. Where f is far from linear over the interval, Fieller's interval takes the place of either.
 """
 
 from dataclasses import replace
@@ -32,15 +32,15 @@ class DerivedEstimate(NamedTuple):
     """The estimate of one derived value, with what the rest of the analysis needs to know of it."""
 
     estimate: Estimate
-    combination: LinearCombination  # of the outputs, that it errs like
+    combination: LinearCombination  # g . Y
     is_constant: bool  # whether that combination has not varied
-    warning: str | None = None
-    jackknife: str | None = None  # "exact" if it left out single replications, or "summary" if not
-    blocks_stop: bool = False  # whether the warning forbids a run to stop on this interval
+    jackknife: str | None  # "exact" if it left out single replications, or "summary" if it used the formula
+    warning: str | None
+    stop_blocker: str | None  # a graver warning, which also forbids a run to stop on this interval
 
 
 class _Linearization(NamedTuple):
-    """A derived value as the delta method sees it."""
+    """The linear approximation of a derived value at the estimated means."""
 
     value: float  # f(m)
     combination: LinearCombination  # the gradient's weights, with those on any control variates
@@ -48,10 +48,6 @@ class _Linearization(NamedTuple):
     defined_count: int  # the fewest replications in which one of its outputs is defined
     bias: float
     expanded: fieller.ExpandedFormula  # for Fieller's interval
-
-    @property
-    def is_constant(self) -> bool:
-        return self.defined_count > 1 and not self.shape.variance
 
 
 def estimate(
@@ -61,14 +57,19 @@ def estimate(
     linear = _linearize(formula, fit)
     if isinstance(linear, str):
         return linear
-    method = _by_jackknife if by_jackknife else _by_delta_method
-    outcome = method(formula, fit, linear, level)
-    final_estimate, stop_blocker = fieller.choose_interval(
-        linear.expanded, outcome.estimate, level, by_jackknife
-    )
-    return outcome._replace(
-        estimate=final_estimate, warning=stop_blocker or outcome.warning, blocks_stop=stop_blocker is not None
-    )
+    source = warning = None
+    if by_jackknife:
+        interval, source, warning = _by_jackknife(formula, fit, linear, level)
+    else:
+        interval = fit.interval(linear.value, linear.shape, linear.defined_count, level)
+        if fit.n > 1 and (linear.bias / _NOTABLE_BIAS) ** 2 > linear.shape.variance / fit.n > 0:
+            warning = (
+                f"{formula.label} is curved at the scale of the noise, and the interval leaves out a bias of "
+                f"about {linear.bias:.2g}. Run more replications, or set jackknife=True."
+            )
+    interval, stop_blocker = fieller.choose_interval(linear.expanded, interval, level, by_jackknife)
+    is_constant = linear.defined_count > 1 and not linear.shape.variance
+    return DerivedEstimate(interval, linear.combination, is_constant, source, warning, stop_blocker)
 
 
 def _linearize(formula: Formula, fit: MeansFit) -> _Linearization | str:
@@ -80,7 +81,8 @@ def _linearize(formula: Formula, fit: MeansFit) -> _Linearization | str:
     outputs, adjustment = fit.adjustment_matrix(arguments)
     output_covariance = fit.covariance(outputs)
     variances = np.diag(output_covariance)[[outputs.index(j) for j in arguments]]
-    expansion = means.expand(formula, fit.mean[arguments], np.sqrt(variances / fit.n))
+    centre = fit.mean[arguments]
+    expansion = means.expand(formula, centre, np.sqrt(variances / fit.n))
     if isinstance(expansion, str):
         return expansion
 
@@ -92,30 +94,14 @@ def _linearize(formula: Formula, fit: MeansFit) -> _Linearization | str:
     moments = fit.sample.summary.moments
     one_signed = bool(((moments.low[arguments] >= 0) | (moments.high[arguments] <= 0)).all())
     covariance_of_means = covariance * fit.inflation / fit.n
-    expanded = fieller.ExpandedFormula(
-        formula, fit.mean[arguments], expansion, covariance_of_means, one_signed
-    )
+    expanded = fieller.ExpandedFormula(formula, centre, expansion, covariance_of_means, one_signed)
     return _Linearization(expansion.value, combination, fit.shape(combination), count, bias, expanded)
-
-
-def _by_delta_method(
-    formula: Formula, fit: MeansFit, linear: _Linearization, level: ConfidenceLevel
-) -> DerivedEstimate:
-    """Return f(m) with the delta method's interval, and a warning if its bias is notable."""
-    warning = None
-    if fit.n > 1 and (linear.bias / _NOTABLE_BIAS) ** 2 > linear.shape.variance / fit.n > 0:
-        warning = (
-            f"{formula.label} is curved at the scale of the noise, and the interval leaves out a bias of "
-            f"about {linear.bias:.2g}. Run more replications, or set jackknife=True."
-        )
-    interval = fit.interval(linear.value, linear.shape, linear.defined_count, level)
-    return DerivedEstimate(interval, linear.combination, linear.is_constant, warning)
 
 
 def _by_jackknife(
     formula: Formula, fit: MeansFit, linear: _Linearization, level: ConfidenceLevel
-) -> DerivedEstimate:
-    """Return f(m) less its bias, by the exact jackknife if possible and otherwise from the moments."""
+) -> tuple[Estimate, str | None, str | None]:
+    """Return f(m) less its bias, the kind of jackknife ("exact" or "summary"), and any warning."""
     bias = linear.bias
     variance = warning = None
     source = "summary" if fit.n > 1 else None
@@ -134,6 +120,4 @@ def _by_jackknife(
                 "the summary. Run more replications."
             )
     interval = fit.interval(linear.value - bias, linear.shape, linear.defined_count, level, variance)
-    return DerivedEstimate(
-        replace(interval, bias=bias), linear.combination, linear.is_constant, warning, source
-    )
+    return replace(interval, bias=bias), source, warning

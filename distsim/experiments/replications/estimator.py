@@ -6,7 +6,6 @@ for derived values, which are smooth functions of those means, and for quantiles
 the bands of curves, the details and the warnings about tails.
 
 The estimator here is for independent rows, and ``randomized_estimators.py`` adapts it to dependent ones.
-Throughout, ``linearized`` holds each derived value as the combination of outputs that it errs like.
 """
 
 from collections.abc import Container, Hashable
@@ -21,21 +20,15 @@ from distsim.engine.policies import AnalysisNeeds, FailurePolicy, IntrinsicLimit
 from distsim.engine.rule import StoppingRule
 from distsim.engine.stages import summary
 from distsim.engine.stages.estimator import Estimator
-from distsim.engine.stages.evidence import Evidence, StageSample
+from distsim.engine.stages.evidence import Evidence
 from distsim.engine.stages.stage import RowCost, Stage
 from distsim.engine.stages.summary import SummaryLayout
 from distsim.errors import InputError
 from distsim.experiments.replications import derived
 from distsim.experiments.replications.catalogue import OutputOptions, ReplicationCatalogue, build_catalogue
 from distsim.experiments.replications.curve_bands import add_bands
-from distsim.experiments.replications.design import ReplicationSetting, SobolPilotResult
-from distsim.experiments.replications.fit import (
-    LinearCombination,
-    Linearizations,
-    MeansFit,
-    fit_means,
-    quantile_sketches,
-)
+from distsim.experiments.replications.design import ReplicationSample, ReplicationSetting, SobolPilotResult
+from distsim.experiments.replications.fit import MeansFit, fit_means
 from distsim.experiments.replications.tail_warnings import tail_warnings
 from distsim.experiments.shared import heavy_tails, means
 from distsim.inputs import curves
@@ -49,10 +42,9 @@ from distsim.stats.products import OutputIndices
 # The work for a full covariance matrix grows with the square of the outputs. With more than this many, only
 # the covariances that are needed are tracked.
 _MAX_FULL_COVARIANCE = 8
-_MAX_FULL_COVARIANCE_IF_JOINT = 64  # up to this many outputs, a resume may then name other targets
-_MAX_ONE_BY_ONE = (
-    16  # with more estimates, arrays are faster than a loop, and needless ones are worth skipping
-)
+_MAX_FULL_COVARIANCE_IF_JOINT = 64  # higher, since a full matrix lets a resume choose another joint region
+# With more estimates than this, arrays are faster than a loop, and unneeded ones are worth skipping.
+_MAX_ONE_BY_ONE = 16
 _CPU_BUDGET_WARNING = "A budget in CPU seconds ends at a count that differs between runs; n repeats this one."
 _MISSING_OUTPUT_ADVICE = (
     "If an output has no value in some replications, return NaN and name it in "
@@ -70,7 +62,7 @@ class SampleMeans(Estimator[ReplicationSetting, SobolPilotResult]):
     options: OutputOptions
     jackknife: bool  # whether to remove the bias of derived values
     cost: RowCost  # of one replication
-    scheme: SamplingScheme  # of sampling
+    scheme: SamplingScheme
     seed_count: float = inf  # how many seeds the user gave, after which the run ends
     # These caches save time at each interim analysis and in each scenario of a sweep, and change no result.
     _catalogues: dict[Names, ReplicationCatalogue] = field(default_factory=dict)
@@ -129,7 +121,7 @@ class SampleMeans(Estimator[ReplicationSetting, SobolPilotResult]):
         )
 
     def _covariance_columns(self, names: Names, targets: Names, is_joint: bool) -> OutputIndices:
-        """Return the outputs whose covariances are all tracked. Of many, only a joint region needs any."""
+        """Return the outputs whose covariances are tracked: all of a few, or those a joint region needs."""
         max_full = _MAX_FULL_COVARIANCE_IF_JOINT if is_joint else _MAX_FULL_COVARIANCE
         if len(names) <= max_full:
             return tuple(range(len(names)))
@@ -165,34 +157,28 @@ class SampleMeans(Estimator[ReplicationSetting, SobolPilotResult]):
             pairing=Pairing(is_bias_removed=self.jackknife),
             warnings=list(fit.warnings),
         )
-        needed = _needed_estimates(analysis, evidence, rule)
-        linearized: dict[str, LinearCombination] = {}
+        needed = _needed_names(analysis, evidence, rule)
         if fit.n:
             self._add_means(analysis, fit, level, offset=len(catalogue.derived))
-            linearized = self._add_derived(analysis, fit, needed, level)
-        _add_quantiles(analysis, sample, needed, level)
+            self._add_derived(analysis, fit, needed, level)
+        _add_quantiles(analysis, fit, needed, level)
         if rule.joint:
-            analysis.covariance = _target_covariance(analysis.targets, fit, catalogue, linearized)
+            analysis.covariance = _target_covariance(analysis.targets, fit, catalogue)
         if evidence.paired and fit.batches is not None:
-            names = (*sample.names, *linearized)
-            analysis.pairing.batches = fit.batches_by_estimate(fit.influences(fit.batches), linearized, names)
+            names = (*sample.names, *fit.linearized)
+            analysis.pairing.batches = fit.batches_by_estimate(fit.influences(fit.batches), names)
         if evidence.stop_reason:
-            add_bands(analysis, fit, catalogue, linearized, level, self.jackknife)
+            add_bands(analysis, fit, catalogue, level, self.jackknife)
             self._add_final_details(analysis, fit, evidence, rule)
-            analysis.warnings += tail_warnings(analysis, fit.as_independent, linearized, rule.sequential)
-        self._add_scheme_results(analysis, fit, linearized, evidence, rule)
+            analysis.warnings += tail_warnings(analysis, fit.as_independent, rule.sequential)
+        self._add_scheme_results(analysis, fit, evidence, rule)
         return analysis
 
-    def _fit(self, sample: StageSample[ReplicationSetting], evidence: ReplicationEvidence) -> MeansFit:
+    def _fit(self, sample: ReplicationSample, evidence: ReplicationEvidence) -> MeansFit:
         return fit_means(sample, self.options.controls)
 
     def _add_scheme_results(
-        self,
-        analysis: Analysis,
-        fit: MeansFit,
-        linearized: Linearizations,
-        evidence: ReplicationEvidence,
-        rule: StoppingRule,
+        self, analysis: Analysis, fit: MeansFit, evidence: ReplicationEvidence, rule: StoppingRule
     ) -> None:
         """Add the parts of an analysis that depend on the sampling scheme.
 
@@ -228,9 +214,8 @@ class SampleMeans(Estimator[ReplicationSetting, SobolPilotResult]):
 
     def _add_derived(
         self, analysis: Analysis, fit: MeansFit, needed: Container[str], level: ConfidenceLevel
-    ) -> dict[str, LinearCombination]:
-        """Add the ``needed`` derived values, and return the linearizations of those that have a value."""
-        linearized: dict[str, LinearCombination] = {}
+    ) -> None:
+        """Add the ``needed`` derived values, and store the linearization of each in ``fit.linearized``."""
         warnings: dict[str, str] = {}  # only the first of each formula, which may serve a whole curve
         unvaried = analysis.special.unvaried
         for name, formula in self._catalogue(fit.sample.names).derived.items():
@@ -250,18 +235,17 @@ class SampleMeans(Estimator[ReplicationSetting, SobolPilotResult]):
                     analysis.block_stop(outcome)
                 continue
             analysis.estimates[name] = outcome.estimate
-            linearized[name] = outcome.combination
+            fit.linearized[name] = outcome.combination
             if outcome.is_constant:
                 unvaried.add(name)
-            if outcome.warning:
-                warnings.setdefault(formula.label, outcome.warning)
-            if outcome.blocks_stop and name in curves.index_by_name(analysis.targets):
-                analysis.block_stop(outcome.warning)
+            if warning := outcome.stop_blocker or outcome.warning:
+                warnings.setdefault(formula.label, warning)
+            if outcome.stop_blocker and name in curves.index_by_name(analysis.targets):
+                analysis.block_stop(outcome.stop_blocker)
             # The run's jackknife is reported as exact only if every derived value's was.
             if outcome.jackknife and analysis.details.get("jackknife") != "summary":
                 analysis.details["jackknife"] = outcome.jackknife
         analysis.warnings += warnings.values()
-        return linearized
 
     def _add_final_details(
         self, analysis: Analysis, fit: MeansFit, evidence: ReplicationEvidence, rule: StoppingRule
@@ -296,12 +280,11 @@ class SampleMeans(Estimator[ReplicationSetting, SobolPilotResult]):
             )
 
 
-def _needed_estimates(
-    analysis: Analysis, evidence: ReplicationEvidence, rule: StoppingRule
-) -> Container[str]:
+def _needed_names(analysis: Analysis, evidence: ReplicationEvidence, rule: StoppingRule) -> Container[str]:
     """Return the names for which this analysis must compute a derived value or a quantile.
 
-    Those are expensive. So if there are many, an interim analysis has only what the trace and the rule use.
+    Those are expensive. So if there are many, an interim analysis computes only those that the stopping rule
+    uses, and those whose history the run records.
     """
     if evidence.stop_reason or evidence.paired or len(analysis.estimates) <= _MAX_ONE_BY_ONE:
         return analysis.estimates
@@ -321,9 +304,8 @@ def _earliest_stop(targets: Names, fit: MeansFit, rule: StoppingRule) -> float:
         so_far = stopping_bound.SampleSoFar(
             moments.n, float(moments.mean[j]), sum_of_squares, float(moments.low[j]), float(moments.high[j])
         )
-        earliest = max(
-            earliest, stopping_bound.min_rows_needed(so_far, *rule.tolerances(name), rule.confidence)
-        )
+        rows_needed = stopping_bound.min_rows_needed(so_far, *rule.tolerances(name), rule.confidence)
+        earliest = max(earliest, rows_needed)
     return earliest
 
 
@@ -344,9 +326,7 @@ def _explain_missing_stderrs(analysis: Analysis, fit: MeansFit, outputs: list[in
         )
 
 
-def _target_covariance(
-    targets: Names, fit: MeansFit, catalogue: ReplicationCatalogue, linearized: Linearizations
-) -> Array | None:
+def _target_covariance(targets: Names, fit: MeansFit, catalogue: ReplicationCatalogue) -> Array | None:
     """Return the covariance matrix of the targets' estimates. A derived target with no value gets zeros.
 
     Return None if a target is a quantile, or uses an output whose covariances were not tracked.
@@ -357,8 +337,8 @@ def _target_covariance(
     position = {j: k for k, j in enumerate(covaried)}
     weights = np.zeros((len(targets), len(covaried)))
     for target_weights, name in zip(weights, targets, strict=True):
-        if name in fit.columns or name in linearized:
-            combination = fit.combination(name, linearized)
+        if name in fit.columns or name in fit.linearized:
+            combination = fit.combination(name)
             if not all(j in position for j in combination.outputs):
                 return None
             target_weights[[position[j] for j in combination.outputs]] = combination.weights
@@ -366,20 +346,15 @@ def _target_covariance(
     return means.quadratic_form(weights, covariance) * fit.inflation / max(fit.n, 1)
 
 
-def _add_quantiles(
-    analysis: Analysis,
-    sample: StageSample[ReplicationSetting],
-    needed: Container[str],
-    level: ConfidenceLevel,
-) -> None:
+def _add_quantiles(analysis: Analysis, fit: MeansFit, needed: Container[str], level: ConfidenceLevel) -> None:
     """Add the estimates of the ``needed`` quantiles, and warn of those that have no interval yet."""
     without_interval = []
-    for name, j, sketch, quantile_level in quantile_sketches(sample):
+    for name, j, sketch, quantile_level in fit.quantile_sketches():
         if name not in needed:
             continue
         estimate = quantiles.estimate(sketch, quantile_level, level.confidence, level.sequential)
         analysis.estimates[name] = estimate
-        if sample.names[j] in analysis.special.unvaried:
+        if fit.sample.names[j] in analysis.special.unvaried:
             analysis.special.unvaried.add(name)
         if sketch.n < analysis.n:
             analysis.counts[name] = sketch.n

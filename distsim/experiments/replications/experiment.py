@@ -115,7 +115,7 @@ class Replications(Experiment):
         checks.choice("overrun", self.overrun, ("drop", "finish", "finish_first"))
         checks.choice("sampling", self.sampling, schemes.NAMES)
         check_cost(self.cost)
-        means.parse_formulas(self.derived)
+        means.parse_formulas(self.derived)  # only to reject a bad formula now
         self._set("quantiles", checks.quantile_levels("quantiles", self.quantiles))
         controls = checks.mapping("controls", self.controls, '{"service": 1.0}')
         for name, mean in controls.items():
@@ -169,15 +169,11 @@ class Replications(Experiment):
         always_defined = (*controls, self.cost) if self.cost else tuple(controls)
         undefined_names = True if self.undefined is True else tuple(self.undefined or ())
         undefined = UndefinedOutputs(undefined_names, never=always_defined)
-        return _ESTIMATORS[self._scheme.error_units](
-            OutputOptions(
-                means.parse_formulas(self.derived), self.quantiles or {}, controls, self.cost, undefined
-            ),
-            jackknife=self.jackknife,
-            cost=RowCost(output=self.cost, overrun=self.overrun),
-            scheme=self._scheme,
-            seed_count=inf if self.seeds is None else len(self.seeds),
-        )
+        formulas = means.parse_formulas(self.derived)
+        options = OutputOptions(formulas, self.quantiles or {}, controls, self.cost, undefined)
+        cost = RowCost(output=self.cost, overrun=self.overrun)
+        seed_count = inf if self.seeds is None else len(self.seeds)
+        return _ESTIMATORS[self._scheme.error_units](options, self.jackknife, cost, self._scheme, seed_count)
 
 
 def _checked_seeds(value: object) -> Sequence[int]:

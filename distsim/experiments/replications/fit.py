@@ -15,14 +15,13 @@ interval has n - 1 - rank degrees of freedom.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from distsim.engine.stages.evidence import StageSample
-from distsim.experiments.replications.design import ReplicationSetting
+from distsim.experiments.replications.design import ReplicationSample
 from distsim.experiments.shared import means
 from distsim.inputs import checks, curves
 from distsim.stats import Array, counts, intervals
@@ -41,13 +40,10 @@ Count = TypeVar("Count", int, Array)
 
 
 class LinearCombination(NamedTuple):
-    """A weighted sum of some outputs. To first order, an estimate errs as the mean of such a sum does."""
+    """A weighted sum of some outputs. To first order, an estimate has the error of the mean of such a sum."""
 
     outputs: list[int]  # their columns, in increasing order
     weights: Array
-
-
-Linearizations = Mapping[str, LinearCombination]  # the combination that each derived value errs like
 
 
 class ControlVariates(NamedTuple):
@@ -66,12 +62,16 @@ class MeansFit:
     A ``DistributionShape`` is the variance, skewness and kurtosis of one row's value.
     """
 
-    sample: StageSample[ReplicationSetting]
+    sample: ReplicationSample
     basis: MomentBasis  # says which products of outputs the sample's moments hold, and reads them
     mean: Array  # of each output, adjusted by the controls
     counts: Array  # for each output, the rows in which it is defined
+    batches: Batches | None  # the means of independent batches of the rows, if those were kept
     controls: ControlVariates | None = None
     warnings: tuple[str, ...] = ()  # about the controls
+    # The delta method's linear approximation of each derived value, which is a function of the means. The
+    # estimator adds each one as it estimates that value.
+    linearized: dict[str, LinearCombination] = field(default_factory=dict)
 
     @property
     def n(self) -> int:
@@ -80,11 +80,6 @@ class MeansFit:
     @property
     def inflation(self) -> float:
         return self.controls.inflation if self.controls else 1.0
-
-    @property
-    def batches(self) -> Batches | None:
-        """Return the means of independent batches of the rows, if those were kept."""
-        return self.sample.summary.batches
 
     @cached_property
     def columns(self) -> Mapping[str, int]:
@@ -113,7 +108,10 @@ class MeansFit:
     # Estimates as combinations of the outputs
 
     def adjustment_matrix(self, outputs: Sequence[int]) -> tuple[list[int], Array]:
-        """Return the columns that these outputs' estimates use, and each estimate's row of weights."""
+        """Express each of these outputs, less its regression on the controls, as a weighted sum of outputs.
+
+        Return the columns in those sums, and the weights, with shape (outputs, those columns).
+        """
         control_columns = self.controls.outputs if self.controls else []
         used = sorted({*outputs, *control_columns})
         matrix = np.equal.outer(outputs, used).astype(float)
@@ -126,9 +124,9 @@ class MeansFit:
         used, matrix = self.adjustment_matrix([j])
         return LinearCombination(used, matrix[0])
 
-    def combination(self, name: str, linearized: Linearizations) -> LinearCombination:
-        """Return the combination behind an output, or behind one of the ``linearized`` derived values."""
-        return linearized.get(name) or self.output_combination(self.columns[name])
+    def combination(self, name: str) -> LinearCombination:
+        """Return the combination behind the output or the linearized derived value of this name."""
+        return self.linearized.get(name) or self.output_combination(self.columns[name])
 
     def shape(self, combination: LinearCombination) -> DistributionShape:
         """Return the variance, skewness and kurtosis of this combination in one row."""
@@ -182,7 +180,7 @@ class MeansFit:
         if counts.needs_no_adjustment(estimate, moments.high[j], level):
             return estimate
         figures = np.array([[estimate.value], [estimate.stderr], [estimate.low], [estimate.high]])
-        return Estimate(*self._correct_for_counts(figures, [j], level)[:, 0].tolist())
+        return Estimate(*self._adjust_counts(figures, [j], level)[:, 0].tolist())
 
     def output_intervals(self, outputs: list[int] | slice, level: ConfidenceLevel) -> Array:
         """Return the value, stderr, low and high of many outputs' means, with shape (4, outputs)."""
@@ -196,20 +194,18 @@ class MeansFit:
             skew=shapes.skewness[outputs] / n**0.5,
             variance_of_variance=(shapes.kurtosis[outputs] - 1) / n,
         )
-        return self._correct_for_counts(figures, outputs, level)
+        return self._adjust_counts(figures, outputs, level)
 
-    def _correct_for_counts(
-        self, figures: Array, outputs: list[int] | slice, level: ConfidenceLevel
-    ) -> Array:
-        """Give the outputs whose least value is 0 the intervals for proportions and counts, in place."""
+    def _adjust_counts(self, figures: Array, outputs: list[int] | slice, level: ConfidenceLevel) -> Array:
+        """Give the outputs whose least value is 0 the intervals for proportions and counts, in place.
+
+        ``figures`` is as ``output_intervals`` returns it. ``stats/counts.py`` has the reasons and the method.
+        """
         moments = self.sample.summary.moments
         is_count = (moments.low[outputs] == 0) & (figures[1] > 0)
         if not self.controls and is_count.any():
-            defined_counts = self.counts[outputs][is_count]
-            greatest = moments.high[outputs][is_count]
-            figures[2:, is_count] = counts.adjusted_ends(
-                figures[:, is_count], defined_counts, greatest, level
-            )
+            sizes, greatest = self.counts[outputs][is_count], moments.high[outputs][is_count]
+            figures[2:, is_count] = counts.adjusted_ends(figures[:, is_count], sizes, greatest, level)
         return figures
 
     # Batch means, for the bands of curves and for the paired differences of a sweep
@@ -225,44 +221,39 @@ class MeansFit:
             return batches
         width = len(self.mean)
         batch_means = batches.mean[:width].copy()
-        share_defined = batches.mean[width:]
+        share_defined = batches.mean[width:]  # after the outputs comes an indicator for each undefined one
         batch_means[undefined] -= self.sample.summary.moments.mean[undefined, None] * share_defined
         batch_means[undefined] *= self.n / np.maximum(self.counts[undefined, None], 1)
         return batches._replace(mean=batch_means, squares=batches.squares[:width])
 
-    def batches_by_estimate(
-        self, influences: Batches, linearized: Linearizations, names: Iterable[str]
-    ) -> dict[str, Batches]:
+    def batches_by_estimate(self, influences: Batches, names: Iterable[str]) -> dict[str, Batches]:
         """Return the batch means behind each of these estimates, from the outputs' ``influences``.
 
-        A name that is neither an output nor a ``linearized`` derived value, such as a quantile, is left out.
+        A name that is neither an output nor a linearized derived value, such as a quantile, is left out.
         """
-        columns = self.columns
+        first, size, n, mean, squares = influences
         by_name = {}
         for name in names:
-            if name in linearized or (name in columns and self.controls):
-                outputs, weights = self.combination(name, linearized)
+            if name in self.linearized or (name in self.columns and self.controls):
+                outputs, weights = self.combination(name)
                 by_name[name] = means.combine_batches(influences, weights, outputs)
-            elif name in columns:
-                first, size, n, mean, squares = influences
-                output = slice(columns[name], columns[name] + 1)
+            elif name in self.columns:
+                output = slice(self.columns[name], self.columns[name] + 1)
                 by_name[name] = Batches(first, size, n, mean[output], squares[output])
         return by_name
 
-
-def quantile_sketches(
-    sample: StageSample[ReplicationSetting],
-) -> Iterator[tuple[str, int, QuantileSketch, float]]:
-    """Yield each quantile's name, its output's column, the sketch of that output, and its level."""
-    for sketch, (j, levels) in zip(sample.summary.sketches, sample.layout.quantiles, strict=True):
-        for level in levels:
-            yield curves.quantile_name(sample.names[j], level), j, sketch, level
+    def quantile_sketches(self) -> Iterator[tuple[str, int, QuantileSketch, float]]:
+        """Yield each quantile's name, its output's column, that output's sketch, and its level."""
+        sample = self.sample
+        for sketch, (j, levels) in zip(sample.summary.sketches, sample.layout.quantiles, strict=True):
+            for level in levels:
+                yield curves.quantile_name(sample.names[j], level), j, sketch, level
 
 
-def fit_means(sample: StageSample[ReplicationSetting], known_means: Mapping[str, float]) -> MeansFit:
+def fit_means(sample: ReplicationSample, known_means: Mapping[str, float]) -> MeansFit:
     """Fit independent rows. The controls in ``known_means`` are used once there are enough rows for them."""
     moments, basis = sample.summary.moments, sample.layout.basis
-    unadjusted = MeansFit(sample, basis, moments.mean, basis.counts(moments))
+    unadjusted = MeansFit(sample, basis, moments.mean, basis.counts(moments), sample.summary.batches)
     if known_means and moments.n > len(known_means) + 1:
         return _apply_controls(unadjusted, known_means)
     return unadjusted
@@ -273,23 +264,20 @@ def _apply_controls(unadjusted: MeansFit, known_means: Mapping[str, float]) -> M
     names, n = unadjusted.sample.names, unadjusted.n
     all_controls = [names.index(name) for name in known_means]
     varying = [j for j in all_controls if unadjusted.output_shape(j).variance > 0]
-    warnings = _useless_control_warnings(unadjusted, all_controls, varying)
+    warnings = _control_warnings(unadjusted, all_controls, varying)
     if not varying:
-        return replace(unadjusted, warnings=tuple(warnings))
+        return replace(unadjusted, warnings=warnings)
     covariance = unadjusted.covariance(varying, range(len(names)))
     slopes, inverse, rank = regress_on_controls(covariance, varying, all_controls)
     control_errors = unadjusted.mean[varying] - [known_means[names[j]] for j in varying]
     squared_distance = float(means.quadratic_form(control_errors[None, :], inverse)[0, 0])
     limit = _CHI_SQUARE_BASE + _CHI_SQUARE_PER_CONTROL * len(varying)
     if n >= MIN_N_TO_TEST_CONTROLS and n * squared_distance > limit:
-        warnings.append(wrong_means_warning(known_means))
+        warnings += (wrong_means_warning(known_means),)
     inflation = (n - 1) / (n - 1 - rank) * (1 + n * squared_distance / (n - 1))
-    return replace(
-        unadjusted,
-        mean=unadjusted.mean - (slopes * control_errors).sum(axis=1),
-        controls=ControlVariates(varying, slopes, rank, inflation),
-        warnings=tuple(warnings),
-    )
+    controls = ControlVariates(varying, slopes, rank, inflation)
+    mean = unadjusted.mean - (slopes * control_errors).sum(axis=1)
+    return replace(unadjusted, mean=mean, controls=controls, warnings=warnings)
 
 
 def regress_on_controls(
@@ -319,7 +307,7 @@ def wrong_means_warning(known_means: Mapping[str, float]) -> str:
     )
 
 
-def _useless_control_warnings(fit: MeansFit, all_controls: list[int], varying: list[int]) -> list[str]:
+def _control_warnings(fit: MeansFit, all_controls: list[int], varying: list[int]) -> tuple[str, ...]:
     """Return warnings of the controls that are constant, and of those that are collinear."""
     names = fit.sample.names
     warnings = []
@@ -330,4 +318,4 @@ def _useless_control_warnings(fit: MeansFit, all_controls: list[int], varying: l
             f"The controls {checks.quoted_list(names[varying[k]] for k in collinear)} are collinear, so one "
             "adds nothing. Leave it out, and check that their given means agree."
         )
-    return warnings
+    return tuple(warnings)

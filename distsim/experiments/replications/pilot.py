@@ -62,10 +62,11 @@ def row_influences(rows: Array, target: LinearCombination) -> Array:
 
 
 def _variance_among_nets(values: Array) -> Array:
-    """Return a measure of the error of Sobol points for each row of ``values``, of shape (targets, points).
+    """Return a measure of each target's error on Sobol points. ``values`` has shape (targets, replications).
 
-    The variance among 16 randomizations alone would be too rough. So this adds the variances among their
-    halves and their quarters, which are digital nets too, each divided by the number of parts.
+    The variance among 16 randomizations alone would be too rough. But their halves and their quarters are
+    evenly spread point sets (digital nets) too. So this adds the variances among those, each divided by the
+    number of parts.
     """
     points = values.shape[1] // RANDOMIZATIONS
     total = np.zeros(len(values))

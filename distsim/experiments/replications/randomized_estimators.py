@@ -4,11 +4,8 @@ Such replications, or rows, depend on each other, but fall into independent *ran
 pair, or one scrambling of the points. These estimators have the engine keep the randomizations' means, take
 their standard errors from those, and report how much variance the scheme has saved. The estimator for Sobol
 points also runs the pilot that ``design.py`` describes.
-
-Throughout, ``linearized`` holds each derived value as the combination of outputs that it errs like.
 """
 
-from dataclasses import dataclass
 from math import log
 
 import numpy as np
@@ -17,26 +14,13 @@ from distsim.engine.analysis import Analysis, Convergence
 from distsim.engine.policies import PlanDependsOn, SequentialPolicy
 from distsim.engine.rule import StoppingRule
 from distsim.engine.stages.estimator import StageSchemas
-from distsim.engine.stages.evidence import StageSample
 from distsim.engine.stages.stage import Stage
 from distsim.engine.stages.summary import SummaryLayout
 from distsim.errors import InputError
-from distsim.experiments.replications import pilot, variance_ratios
-from distsim.experiments.replications.design import (
-    PILOT_LEFT_OUT_FROM,
-    PILOT_ROWS,
-    SCHEMAS,
-    ReplicationSetting,
-    SobolPilotResult,
-)
+from distsim.experiments.replications import design, pilot, variance_ratios
+from distsim.experiments.replications.design import ReplicationSample, ReplicationSetting, SobolPilotResult
 from distsim.experiments.replications.estimator import ReplicationEvidence, SampleMeans
-from distsim.experiments.replications.fit import (
-    LinearCombination,
-    Linearizations,
-    MeansFit,
-    fit_means,
-    quantile_sketches,
-)
+from distsim.experiments.replications.fit import LinearCombination, MeansFit
 from distsim.experiments.replications.randomized_fit import fit_randomizations
 from distsim.models.outputs import Names
 from distsim.sampling import RANDOMIZATIONS
@@ -50,54 +34,30 @@ _MAX_KEPT_VALUES = 2**18  # 2 MB of all the outputs, in those batches or in a sc
 _SOBOL_ANALYSES_PER_DOUBLING = 2
 # The joint region of more targets would be vast, since the randomizations hardly fix its shape.
 _MAX_SOBOL_JOINT_TARGETS = RANDOMIZATIONS // 2
-# The first rows hardly show the gain to come, so an unbounded projection would start workers for nothing.
+# The work still needed is projected to be at most this multiple of the work so far. The first rows hardly
+# show the gain to come, so an unbounded projection would start workers for nothing.
 _MAX_PROJECTED_GROWTH = 64
 _MAX_CONVERGENCE_RATE = 1.0  # the allowance for unobserved jumps shrinks like 1 / n, and no faster
 
 
-@dataclass(frozen=True)
 class RandomizedMeans(SampleMeans):
     """An estimator whose standard errors come from the spread among randomizations, and not among rows."""
 
-    def _randomization_means(
-        self, sample: StageSample[ReplicationSetting], evidence: ReplicationEvidence
-    ) -> Batches | None:
-        """Return the randomizations' means of the rows that the estimates are to rest on."""
-        return sample.summary.batches
-
-    def _fit(self, sample: StageSample[ReplicationSetting], evidence: ReplicationEvidence) -> MeansFit:
-        randomization_means = self._randomization_means(sample, evidence)
-        if randomization_means is None or not randomization_means.n.any():
-            return fit_means(sample, self.options.controls)
-        return fit_randomizations(sample, randomization_means, self.options.controls)
+    def _fit(self, sample: ReplicationSample, evidence: ReplicationEvidence) -> MeansFit:
+        return fit_randomizations(sample, sample.summary.batches, self.options.controls)
 
     def _add_scheme_results(
-        self,
-        analysis: Analysis,
-        fit: MeansFit,
-        linearized: Linearizations,
-        evidence: ReplicationEvidence,
-        rule: StoppingRule,
+        self, analysis: Analysis, fit: MeansFit, evidence: ReplicationEvidence, rule: StoppingRule
     ) -> None:
-        """Add the rate of convergence that the first target's gain suggests, and at the end all the gains."""
+        """Say which errors are independent, and at the end how much variance the scheme has saved."""
         analysis.error_units = self.scheme.error_units
-        if analysis.covariance is not None:  # its diagonal lacks the allowance for unobserved jumps
+        if analysis.covariance is not None:  # only the standard errors allow for jumps that went unobserved
             variances = [(analysis.estimates[name].stderr or 0.0) ** 2 for name in analysis.targets]
             np.fill_diagonal(analysis.covariance, variances)
-        names = analysis.estimates if evidence.stop_reason else analysis.targets[:1]
-        ratios = variance_ratios.measure(analysis, fit, linearized, names, rule.confidence)
-        first_ratio = ratios.get(analysis.targets[0], 1.0) if analysis.targets else 1.0
-        if first_ratio > 1 and analysis.n > RANDOMIZATIONS:
-            analysis.convergence = Convergence(rate=self._convergence_rate(first_ratio, analysis.n))
         if evidence.stop_reason:
-            variance_ratios.report(analysis, ratios, self.scheme)
-
-    def _convergence_rate(self, variance_ratio: float, n: int) -> float:
-        """Return r such that half-widths shrink like n ** -r. A gain that stays constant leaves it at 1/2."""
-        return 0.5
+            variance_ratios.report(analysis, fit, self.scheme, rule.confidence)
 
 
-@dataclass(frozen=True)
 class AntitheticMeans(RandomizedMeans):
     """The estimator for antithetic pairs, or any scheme whose randomizations are a few consecutive rows."""
 
@@ -110,7 +70,6 @@ class AntitheticMeans(RandomizedMeans):
         return layout._replace(max_batches=max_batches, rows_per_randomization=self.scheme.group_size)
 
 
-@dataclass(frozen=True)
 class PointSetMeans(RandomizedMeans):
     """The estimator for a few independent randomizations of a point set, such as Sobol's."""
 
@@ -120,14 +79,14 @@ class PointSetMeans(RandomizedMeans):
     )
 
     def schemas(self) -> StageSchemas[ReplicationSetting, SobolPilotResult]:
-        return SCHEMAS
+        return design.SCHEMAS
 
     def next_stage(self, evidence: ReplicationEvidence, rule: StoppingRule) -> Stage[ReplicationSetting]:
-        """Return the endless stage: first with a revision due, and then with the setting that that chose."""
+        """Return the endless stage, which is revised once: after the pilot, to the setting that it chose."""
         stage = super().next_stage(evidence, rule)
         if evidence.finished.results:
             return stage._replace(setting=evidence.finished.results[0].next_setting)
-        return stage._replace(revised_at=PILOT_ROWS)
+        return stage._replace(revised_at=design.PILOT_ROWS)
 
     def layout(self, setting: ReplicationSetting, names: Names, rule: StoppingRule) -> SummaryLayout:
         return super().layout(setting, names, rule)._replace(idle=setting.idle)
@@ -147,8 +106,8 @@ class PointSetMeans(RandomizedMeans):
     ) -> SobolPilotResult:
         """Use the first rows as a pilot if that is possible, and return the setting for the later rows.
 
-        ``normals`` has the rows' normal draws, or None if the model has too few. With very many
-        outputs, the engine does not keep the rows, and there is no pilot either.
+        ``normals`` has the rows' normal draws, or None if the model has too few. With very many outputs, the
+        engine does not keep the rows, and there is no pilot either.
         """
         sample = evidence.sample
         if sample is None or sample.raw_rows is None:
@@ -158,30 +117,26 @@ class PointSetMeans(RandomizedMeans):
             return SobolPilotResult(ReplicationSetting(), rows=kept_rows)
         targets = self._target_combinations(self._fit(sample, evidence), rule)
         direction = pilot.choose_direction(normals, sample.raw_rows, targets)
-        return SobolPilotResult(
-            ReplicationSetting(is_after_pilot=True, direction=direction), sample.summary.batches, kept_rows
-        )
+        setting = ReplicationSetting(is_after_pilot=True, direction=direction)
+        return SobolPilotResult(setting, sample.summary.batches, kept_rows)
 
     def _target_combinations(self, fit: MeansFit, rule: StoppingRule) -> list[LinearCombination]:
         """Return the combination behind each target that has a value. A quantile counts as its output."""
         targets = self._targets(fit.sample.names, rule)
-        linearized = self._add_derived(Analysis(), fit, targets, rule.confidence_level)
-        columns = dict(fit.columns) | {name: j for name, j, _, _ in quantile_sketches(fit.sample)}
+        self._add_derived(Analysis(), fit, targets, rule.confidence_level)  # only to fill in `fit.linearized`
+        columns = dict(fit.columns) | {name: j for name, j, _, _ in fit.quantile_sketches()}
         return [
-            linearized.get(name) or fit.output_combination(columns[name])
+            fit.linearized.get(name) or fit.output_combination(columns[name])
             for name in targets
-            if name in linearized or name in columns
+            if name in fit.linearized or name in columns
         ]
 
-    def _randomization_means(
-        self, sample: StageSample[ReplicationSetting], evidence: ReplicationEvidence
-    ) -> Batches | None:
+    def _fit(self, sample: ReplicationSample, evidence: ReplicationEvidence) -> MeansFit:
         """Take the pilot's rows out of the means once the run is long enough, unless no others succeeded."""
-        of_all_rows = sample.summary.batches
-        of_pilot = _pilot_to_leave_out(evidence)
-        if of_all_rows is None or of_pilot is None or of_all_rows.n.sum() == of_pilot.n.sum():
-            return of_all_rows
-        return batches.merge_by_randomization(of_all_rows, of_pilot, sign=-1)
+        means, pilot_means = sample.summary.batches, _pilot_to_leave_out(evidence)
+        if means is not None and pilot_means is not None and means.n.sum() != pilot_means.n.sum():
+            means = batches.merge_by_randomization(means, pilot_means, sign=-1)
+        return fit_randomizations(sample, means, self.options.controls)
 
     def _add_final_details(
         self, analysis: Analysis, fit: MeansFit, evidence: ReplicationEvidence, rule: StoppingRule
@@ -189,30 +144,28 @@ class PointSetMeans(RandomizedMeans):
         """Add the usual details, the number of rotated draws, and the rows that the means leave out."""
         super()._add_final_details(analysis, fit, evidence, rule)
         direction = fit.sample.setting.direction
-        is_past_pilot = fit.sample.row_count > PILOT_ROWS
+        is_past_pilot = fit.sample.row_count > design.PILOT_ROWS
         analysis.details["rotated"] = len(direction) if direction is not None and is_past_pilot else 0
-        analysis.details["pilot_left_out"] = PILOT_ROWS if _pilot_to_leave_out(evidence) else 0
+        analysis.details["pilot_left_out"] = design.PILOT_ROWS if _pilot_to_leave_out(evidence) else 0
 
     def _add_scheme_results(
-        self,
-        analysis: Analysis,
-        fit: MeansFit,
-        linearized: Linearizations,
-        evidence: ReplicationEvidence,
-        rule: StoppingRule,
+        self, analysis: Analysis, fit: MeansFit, evidence: ReplicationEvidence, rule: StoppingRule
     ) -> None:
-        """Add the errors of the first single rows too, from which a sweep sizes a difference's jumps."""
-        super()._add_scheme_results(analysis, fit, linearized, evidence, rule)
+        """Add the rate of convergence too, and the first rows' errors, which a sweep's differences need."""
+        super()._add_scheme_results(analysis, fit, evidence, rule)
+        ratios = variance_ratios.measure(analysis, fit, analysis.targets[:1], rule.confidence)
+        gain = max(ratios.values(), default=1.0)  # of the first target, if it has one
+        if gain > 1 and analysis.n > RANDOMIZATIONS:
+            # Half-widths shrink like n ** -rate, if the gain has grown as a power of the points, starting
+            # from 1 at one point in each randomization.
+            rate = 0.5 + 0.5 * log(gain) / log(analysis.n / RANDOMIZATIONS)
+            analysis.convergence = Convergence(rate=min(rate, _MAX_CONVERGENCE_RATE))
         rows = evidence.finished.results[0].rows if evidence.finished.results else fit.sample.raw_rows
         if rows is not None:
             analysis.pairing.first_rows = {
-                name: pilot.row_influences(_first_rows(rows), fit.combination(name, linearized))
+                name: pilot.row_influences(_first_rows(rows), fit.combination(name))
                 for name in analysis.pairing.batches
             }
-
-    def _convergence_rate(self, variance_ratio: float, n: int) -> float:
-        """Assume that the gain has grown as a power of the points, from 1 at one point per randomization."""
-        return min(0.5 + 0.5 * log(variance_ratio) / log(n / RANDOMIZATIONS), _MAX_CONVERGENCE_RATE)
 
 
 def _first_rows(rows: Array) -> Array:
@@ -222,6 +175,6 @@ def _first_rows(rows: Array) -> Array:
 
 def _pilot_to_leave_out(evidence: ReplicationEvidence) -> Batches | None:
     """Return the randomizations' means of the pilot, if there was one and the estimates now leave it out."""
-    if evidence.sample is None or evidence.sample.row_count < PILOT_LEFT_OUT_FROM:
+    if evidence.sample is None or evidence.sample.row_count < design.PILOT_LEFT_OUT_FROM:
         return None
     return evidence.finished.results[0].randomization_means

@@ -20,8 +20,7 @@ from functools import cached_property
 
 import numpy as np
 
-from distsim.engine.stages.evidence import StageSample
-from distsim.experiments.replications.design import ReplicationSetting
+from distsim.experiments.replications.design import ReplicationSample
 from distsim.experiments.replications.fit import (
     MIN_N_TO_TEST_CONTROLS,
     ControlVariates,
@@ -48,20 +47,20 @@ _NORMAL_KURTOSIS = 3.0  # stands in for the controls' own kurtosis, where only a
 
 @dataclass(frozen=True)
 class RandomizedFit(MeansFit):
-    """A fit whose errors come from independent randomizations, expressed as those of independent rows."""
+    """A fit whose errors come from independent randomizations, expressed as those of independent rows.
+
+    Its ``batches`` are the randomizations. In a long run of pairs, a batch holds many, and counts as one.
+    """
 
     _: KW_ONLY
-    randomization_means: Batches  # in a long run of pairs, each batch holds many, and counts as one
     pooled: Randomizations  # the overall means, and each randomization's part of their errors
-
-    @property
-    def batches(self) -> Batches:
-        return self.randomization_means
 
     @cached_property
     def as_independent(self) -> MeansFit:
         """Return a fit with the same means and controls, whose moments are those of single rows."""
-        return MeansFit(self.sample, self.basis, self.mean, self.counts, self.controls)
+        return MeansFit(
+            self.sample, self.basis, self.mean, self.counts, None, self.controls, linearized=self.linearized
+        )
 
     @property
     def has_few_randomizations(self) -> bool:
@@ -96,7 +95,8 @@ class RandomizedFit(MeansFit):
         """Return the moments of the equivalent independent rows, for some combinations of the outputs.
 
         ``errors`` has shape (combinations, randomizations). ``row_shapes`` has their moments among the actual
-        rows. A few randomizations can hide a rare jump or a skewness, so those put a floor under both.
+        rows. A few randomizations can all miss a rare jump, and can hide a skewness. So the rows' moments set
+        a floor under the variance, and their skewness is used where it is the larger.
         """
         measured = randomizations.shapes(errors)
         rows_per_randomization = self.n / self.pooled.size
@@ -108,10 +108,8 @@ class RandomizedFit(MeansFit):
         skewness = randomizations.larger_skewness(skewness, row_shapes.skewness)
         return DistributionShapes(variance, skewness, 1 + (measured.kurtosis - 1) * rows_per_randomization)
 
-    def _correct_for_counts(
-        self, figures: Array, outputs: list[int] | slice, level: ConfidenceLevel
-    ) -> Array:
-        """Cut these intervals off at 0, and a proportion's at 1. The exact ones need independent rows."""
+    def _adjust_counts(self, figures: Array, outputs: list[int] | slice, level: ConfidenceLevel) -> Array:
+        """Cut these intervals off at 0, and a proportion's at 1. Exact intervals need independent rows."""
         if self.controls:
             return figures
         moments = self.sample.summary.moments
@@ -125,37 +123,32 @@ class RandomizedFit(MeansFit):
 
 
 def fit_randomizations(
-    sample: StageSample[ReplicationSetting], randomization_means: Batches, known_means: Mapping[str, float]
-) -> RandomizedFit:
-    """Fit the means of the randomizations, which may leave out some of the sample's rows.
+    sample: ReplicationSample, batches: Batches | None, known_means: Mapping[str, float]
+) -> MeansFit:
+    """Fit ``batches``, the means of the randomizations, which may leave out some of the sample's rows.
 
     ``known_means`` has the true mean of each control variate.
     """
-    moments, basis = sample.summary.moments, sample.layout.basis
-    pooled = randomizations.pool(randomization_means, sample.layout.undefined)
-    mean = np.where(np.isnan(pooled.mean), moments.mean, pooled.mean)
-    unadjusted = RandomizedFit(
-        sample, basis, mean, basis.counts(moments), randomization_means=randomization_means, pooled=pooled
-    )
-    if not known_means:
-        return unadjusted
     row_fit = fit_means(sample, known_means)
-    unadjusted = replace(unadjusted, warnings=row_fit.warnings)
-    if not row_fit.controls:
-        return unadjusted
-    return _apply_controls(unadjusted, row_fit.controls, known_means)
+    if batches is None or not batches.n.any():  # no row has succeeded
+        return row_fit
+    pooled = randomizations.pool(batches, sample.layout.undefined)
+    mean = np.where(np.isnan(pooled.mean), sample.summary.moments.mean, pooled.mean)
+    unadjusted = RandomizedFit(
+        sample, row_fit.basis, mean, row_fit.counts, batches, warnings=row_fit.warnings, pooled=pooled
+    )
+    return _apply_controls(unadjusted, row_fit.controls, known_means) if row_fit.controls else unadjusted
 
 
 def _apply_controls(
-    unadjusted: RandomizedFit, row_controls: ControlVariates, known_means: Mapping[str, float]
+    unadjusted: RandomizedFit, controls: ControlVariates, known_means: Mapping[str, float]
 ) -> RandomizedFit:
     """Subtract each output's regression on the controls' errors.
 
-    The slopes are fitted to the randomizations if those are many, and are otherwise ``row_controls``.
+    ``controls`` has slopes that were fitted to single rows. They are refitted if the randomizations are many.
     """
     names, n, size = unadjusted.sample.names, unadjusted.n, unadjusted.pooled.size
-    varying = row_controls.outputs
-    controls = row_controls
+    varying = controls.outputs
     if size >= _MIN_RANDOMIZATIONS_PER_SLOPE * len(varying):
         # A control that every randomization balances exactly has no variance among them. A small share of the
         # rows' covariance then settles its slope.
@@ -163,9 +156,8 @@ def _apply_controls(
         share = randomizations.min_variance_share(_NORMAL_KURTOSIS, n)
         row_covariance = unadjusted.as_independent.covariance(varying, all_outputs)
         covariance = unadjusted.covariance(varying, all_outputs) + share * row_covariance
-        slopes, _, rank = regress_on_controls(
-            covariance, varying, [names.index(name) for name in known_means]
-        )
+        all_controls = [names.index(name) for name in known_means]
+        slopes, _, rank = regress_on_controls(covariance, varying, all_controls)
         controls = ControlVariates(varying, slopes, rank, inflation=(size - 1) / (size - 1 - rank))
     control_errors = unadjusted.mean[varying] - [known_means[names[j]] for j in varying]
     warnings = unadjusted.warnings

@@ -66,26 +66,21 @@ class ReplicationSampler(Sampler[ReplicationSetting]):
 
     def _evaluate(self, row_range: RowRange[ReplicationSetting], guard: Guard) -> Rows:
         """Call the model for these rows, on the streams of their indices or on the user's seeds."""
+        seed, start, stop = row_range.seed, row_range.start, row_range.stop
         if self._seeds is None:
+            points, names = self._points(row_range), row_range.names
             calls = Calls(
-                Streams(row_range.seed),
-                range(row_range.start, row_range.stop),
-                row_range.start,
-                points=self._points(row_range),
-                in_fixed_blocks=True,
-                names=row_range.names,
+                Streams(seed), range(start, stop), start, points=points, in_fixed_blocks=True, names=names
             )
-        elif row_range.stop <= len(self._seeds):
-            seeds = np.array(self._seeds[row_range.start : row_range.stop], dtype=np.int64)
-            calls = Calls(Streams(row_range.seed, indices_are_seeds=True), seeds, row_range.start)
+        elif stop <= len(self._seeds):
+            seeds = np.array(self._seeds[start:stop], dtype=np.int64)
+            calls = Calls(Streams(seed, indices_are_seeds=True), seeds, start)
         else:
-            raise InputError(
-                f"There are only {len(self._seeds):,} seeds, so there is no index {row_range.stop - 1}."
-            )
+            raise InputError(f"There are only {len(self._seeds):,} seeds, so there is no index {stop - 1}.")
         return self.model.evaluate(calls, guard)
 
     def _settle_output_names(self, rows: Rows, row_range: RowRange[ReplicationSetting], guard: Guard) -> Rows:
-        """Return the run's first rows, which fix the outputs' names, with any None in them understood.
+        """Return the run's first rows, which fix the outputs' names, once it is known what each None means.
 
         An output that has only been None may stand for a whole curve, or for text. A few later replications
         are tried to find out, and if one does, the first rows are made again.
@@ -102,7 +97,7 @@ class ReplicationSampler(Sampler[ReplicationSetting]):
         return rows
 
     def _check_undefined(self, rows: Rows) -> None:
-        """Reject a name in ``undefined`` that is no output. Only the model's reader knows those of text."""
+        """Reject a name in ``undefined`` that is neither an output in the rows nor one that holds text."""
         names = self.model.undefined.names
         if rows.names and not isinstance(names, bool):
             numeric = [name for name in names if name not in self.model.reader.compound_outputs]
@@ -112,19 +107,15 @@ class ReplicationSampler(Sampler[ReplicationSetting]):
         """Return the points behind the model's ``rng``, or None for independent sampling."""
         if self._scheme.uniforms is None:
             return None
-        purpose = "points after the pilot" if row_range.setting.is_after_pilot else "points"
-        return SchemePoints(
-            self._scheme,
-            Streams(row_range.seed, purpose),
-            row_range.setting.direction,
-            row_range.setting.idle,
-        )
+        setting = row_range.setting
+        purpose = "points after the pilot" if setting.is_after_pilot else "points"
+        return SchemePoints(self._scheme, Streams(row_range.seed, purpose), setting.direction, setting.idle)
 
     def _pilot_normals(self, row_range: RowRange[ReplicationSetting], guard: Guard) -> Array | None:
         """Return the pilot's normal draws, with shape (rows, draws), or None if there are too few to rotate.
 
-        Trial calls find which draws are normal, since whether there is a pilot must not depend on the rows
-        that count.
+        Separate trial calls find which draws are normal. If the run's own rows decided whether there is a
+        pilot, that choice could bias the estimates.
         """
         coordinates = self.model.normal_draw_positions(self._scheme, guard.timeout)
         points = self._points(row_range)

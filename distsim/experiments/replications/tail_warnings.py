@@ -7,7 +7,7 @@ skewed that one replication carries most of its variance. The limits for both wa
 import numpy as np
 
 from distsim.engine.analysis import Analysis
-from distsim.experiments.replications.fit import Linearizations, MeansFit
+from distsim.experiments.replications.fit import MeansFit
 from distsim.experiments.shared import heavy_tails
 from distsim.inputs import curves
 from distsim.stats import tails
@@ -22,16 +22,14 @@ _ORDINARY_SKEWNESS = 4.0
 _NEGLIGIBLE_STDERR_SHARE = 0.1
 
 
-def tail_warnings(
-    analysis: Analysis, fit: MeansFit, linearized: Linearizations, is_sequential: bool
-) -> list[str]:
-    """Return the warnings for the targets. ``linearized`` has the derived values as sums of the outputs."""
+def tail_warnings(analysis: Analysis, fit: MeansFit, is_sequential: bool) -> list[str]:
+    """Return the warnings for the targets. ``fit`` must treat the rows as independent."""
     if fit.n < _MIN_N:
         return []
-    heavy = _heavy_tail_indices(analysis, fit, linearized, is_sequential)
+    heavy = _heavy_tail_indices(analysis, fit, is_sequential)
     advice = "Ask for quantiles, or cap the output at the most that is possible."
     warnings = heavy_tails.infinite_variance_warnings(heavy, advice)
-    if skewed := [name for name in _too_skewed_targets(analysis, fit, linearized) if name not in heavy]:
+    if skewed := [name for name in _too_skewed_targets(analysis, fit) if name not in heavy]:
         warnings.append(
             f"{fit.n:,} replications are too few for the skew of {curves.abbreviated_list(skewed)}: one of "
             "them carries most of its variance, so the interval may not cover. Run ten times as many, or "
@@ -40,18 +38,17 @@ def tail_warnings(
     return warnings
 
 
-def _heavy_tail_indices(
-    analysis: Analysis, fit: MeansFit, linearized: Linearizations, is_sequential: bool
-) -> dict[str, float]:
+def _heavy_tail_indices(analysis: Analysis, fit: MeansFit, is_sequential: bool) -> dict[str, float]:
     """Return the tail index of each output that may have no variance, and is a target or is used by one."""
-    sample = fit.sample
+    sample, linearized = fit.sample, fit.linearized
     used_by_targets = {j for name in analysis.targets if name in linearized for j in linearized[name].outputs}
     tail_indices = {}
     for j, extremes in zip(sample.layout.tails, sample.summary.extremes, strict=True):
         is_target = sample.names[j] in curves.index_by_name(analysis.targets)
         if not is_target and j not in used_by_targets:
             continue
-        # A sequential interval allows for more by itself, and a derived value has the output only as a part.
+        # A heavy tail does less harm to a sequential interval, which is wider, and to a derived value, in
+        # which the output is only one term. So those need stronger evidence before they warn.
         evidence_needed = tails.USUAL_EVIDENCE if is_target and not is_sequential else tails.STRONG_EVIDENCE
         count = int(fit.counts[j])
         kurtosis = fit.output_shape(j).kurtosis * count / fit.n  # among the replications that define it
@@ -61,13 +58,13 @@ def _heavy_tail_indices(
     return tail_indices
 
 
-def _too_skewed_targets(analysis: Analysis, fit: MeansFit, linearized: Linearizations) -> list[str]:
+def _too_skewed_targets(analysis: Analysis, fit: MeansFit) -> list[str]:
     """Return the targets of which one replication carries most of the variance."""
     names, moments = fit.sample.names, fit.sample.summary.moments
     skewness = dict(zip(names, fit.output_shapes.skewness.tolist(), strict=True))
     for name in analysis.targets:
-        if name in linearized:
-            skewness[name] = fit.shape(linearized[name]).skewness
+        if name in fit.linearized:
+            skewness[name] = fit.shape(fit.linearized[name]).skewness
     # A proportion has an exact interval, even after a single event.
     proportions = {names[j] for j in np.flatnonzero((moments.low == 0) & (moments.high == 1))}
     limit = max(_ORDINARY_SKEWNESS, _MAX_SKEWNESS_OF_MEAN * fit.n**0.5)

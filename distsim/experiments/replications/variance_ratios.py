@@ -5,16 +5,12 @@ the variance that it has. Each antithetic or Sobol replication has the model's o
 of those comes from the same replications, treated as if they were independent.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from math import inf
 from statistics import median
 
 from distsim.engine.analysis import Analysis
-from distsim.experiments.replications.fit import (
-    Linearizations,
-    MeansFit,
-    quantile_sketches,
-)
+from distsim.experiments.replications.fit import MeansFit
 from distsim.sampling.schemes.base import SamplingScheme
 from distsim.stats import quantiles
 
@@ -23,39 +19,34 @@ _MIN_USEFUL_RATIO = 1.1  # a judgement: a smaller gain, even if it is real, is n
 _MIN_N_TO_WARN = 100  # fewer replications show little of a gain, which also grows with their number
 
 
-def measure(
-    analysis: Analysis, fit: MeansFit, linearized: Linearizations, names: Iterable[str], confidence: float
-) -> dict[str, float]:
-    """Return the variance ratios of these estimates, where they are positive and finite.
-
-    ``linearized`` has the derived values as combinations of the outputs.
-    """
+def measure(analysis: Analysis, fit: MeansFit, names: Iterable[str], confidence: float) -> dict[str, float]:
+    """Return the variance ratios of these estimates, where they are positive and finite."""
     independent = fit.as_independent
-    sketches = {name: (sketch, level) for name, _, sketch, level in quantile_sketches(fit.sample)}
+    sketches = {name: (sketch, level) for name, _, sketch, level in fit.quantile_sketches()}
 
     def variance_if_independent(name: str) -> float:
         if name in sketches:
             sketch, level = sketches[name]
-            return (
-                quantiles.estimate(sketch._replace(by_randomization=None), level, confidence).stderr or 0.0
-            ) ** 2
-        if name in linearized:
-            return float(independent.shape(linearized[name]).variance) / fit.n
+            stderr = quantiles.estimate(sketch._replace(by_randomization=None), level, confidence).stderr
+            return (stderr or 0.0) ** 2
+        if name in fit.linearized:
+            return float(independent.shape(fit.linearized[name]).variance) / fit.n
         return float(independent.output_shapes.variance[fit.columns[name]]) / fit.n
 
-    variances = {name: (analysis.estimates[name].stderr or 0.0) ** 2 for name in names}
-    ratios = {
-        name: variance_if_independent(name) / variance for name, variance in variances.items() if variance
-    }
+    ratios = {}
+    for name in names:
+        if variance := (analysis.estimates[name].stderr or 0.0) ** 2:
+            ratios[name] = variance_if_independent(name) / variance
     return {name: ratio for name, ratio in ratios.items() if 0 < ratio < inf}
 
 
-def report(analysis: Analysis, ratios: Mapping[str, float], scheme: SamplingScheme) -> None:
+def report(analysis: Analysis, fit: MeansFit, scheme: SamplingScheme, confidence: float) -> None:
     """Add the ratios to the details, and warn if the targets' median ratio is small or could be chance."""
     from scipy.special import chdtri  # slow to import, and workers do not need it
 
+    ratios = measure(analysis, fit, analysis.estimates, confidence)
     target_ratios = [ratios[name] for name in analysis.targets if name in ratios]
-    analysis.details |= {"variance_ratio": next(iter(target_ratios), None), "variance_ratios": dict(ratios)}
+    analysis.details |= {"variance_ratio": next(iter(target_ratios), None), "variance_ratios": ratios}
     if not target_ratios or analysis.n < _MIN_N_TO_WARN:
         return
     # With no gain, a ratio is about df over a chi-square variable with df degrees of freedom.

@@ -10,8 +10,8 @@ independent points A and B, and for each group a *mixed point*, which is A with 
 B. Products of the changes from A to the other points estimate the three variances.
 
 The points are Sobol's, in independent randomizations whose spread gives the intervals. A run grows in
-*rounds*, as ``shared/uncertain`` describes. A round that is small enough also fits a polynomial to its rows,
-and later rounds use that as a control variate.
+*rounds*, as ``shared/uncertain`` describes. A polynomial, the *surrogate*, is fitted to the rows of any round
+that is small enough, and later rounds use it as a control variate.
 
 - ``experiment`` has the public class and checks its options.
 - ``design`` has the groups, the settings of a round, the layout of a row, and their checkpoint format.

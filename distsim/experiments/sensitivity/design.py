@@ -1,9 +1,10 @@
 """This module describes a pick-freeze design: its groups of inputs, its rounds, and the layout of a row.
 
-A row is one pair of independent points A and B, with a mixed point for each group. A round is one stage of
-the run, made of independent randomizations of Sobol's points. For each output, a row holds in this order:
+A row is one pair of independent points A and B, with a mixed point for each group, which is A with that
+group's inputs from B. A round is one stage of the run, made of independent randomizations of Sobol's points.
+A surrogate is a polynomial that serves as a control variate. For each output, a row holds in this order:
 
-1. the four statistics that are numbered below;
+1. the four statistics that ``products.py`` numbers;
 2. each group's first-order variance, and then each group's total variance;
 3. if the round gives training data for a surrogate: the changes in the output from A to B and to each mixed
    point, and then the uniforms behind A and B.
@@ -16,6 +17,7 @@ from distsim.engine.schema import ARRAY, FLAG, INTEGER, attribute, optional, rec
 from distsim.engine.stages import summary
 from distsim.engine.stages.estimator import StageSchemas
 from distsim.errors import InputError
+from distsim.experiments.sensitivity.products import FIRST_GROUP
 from distsim.experiments.sensitivity.surrogate import PolynomialBasis, Surrogate, TrainingData
 from distsim.experiments.shared import inputs
 from distsim.experiments.shared.uncertain import round_summary
@@ -23,13 +25,6 @@ from distsim.experiments.shared.uncertain.round_summary import RoundSummary
 from distsim.inputs import checks
 from distsim.models.outputs import Names
 from distsim.sampling.distributions import IndependentInputs
-
-# These are the positions of a row's first statistics. Each is named for what its mean estimates.
-VARIANCE = 0  # of the model's mean over the inputs
-NOISE = 1  # the variance of one call's output at fixed inputs
-UNSHARED_NOISE = 2  # the part of that which common random numbers do not cancel between A and B
-SQUARED_CHANGE = 3  # of the output from A to B, with no control variate
-_FIRST_GROUP = 4  # the position at which the groups' statistics begin
 
 # The driver holds a round's training rows in memory, and fits a polynomial for each output.
 _MAX_TRAINING_ROWS, _MAX_TRAINING_OUTPUTS = 4096, 16
@@ -40,9 +35,9 @@ class SensitivityRound(NamedTuple):
 
     randomizations: int
     points: int  # in each randomization
-    # Every point is averaged over so many random streams, which all the points of a row share, and that is
-    # done in two independent copies. With 0, each call has a stream of its own, and only A is called twice.
-    # That is just as unbiased, and costs half as much if the model has no noise.
+    # The model is averaged over this many random streams, which are common to all the points of a row, and
+    # that is done in two independent copies. With 0, each call has a stream of its own, and only A is called
+    # twice. That is just as unbiased, and costs half as much if the model has no noise.
     replicates: int = 0
     surrogate: Surrogate | None = None  # the control variate
     is_extension: bool = False  # whether its randomizations join the last round's, instead of replacing them
@@ -71,8 +66,9 @@ class PickFreezeDesign:
         _check_groups_can_vary(prior, self.groups)
         coordinates = [prior.coordinates_of(members) for members in self.groups.values()]
         self.basis = PolynomialBasis.for_prior(prior, coordinates)
-        self.statistic_count = _FIRST_GROUP + 2 * len(self.groups)  # in a row, without the training data
-        self.group_statistics = range(_FIRST_GROUP, self.statistic_count)
+        self.statistic_count = FIRST_GROUP + 2 * len(self.groups)  # in a row, without the training data
+        self.group_statistics = range(FIRST_GROUP, self.statistic_count)
+        # The training data are the changes to B and to each mixed point, and the uniforms of A and B.
         self._width_with_training = self.statistic_count + len(self.groups) + 1 + 2 * prior.dimension
 
     def calls_per_row(self, replicates: int = 0) -> int:
@@ -83,7 +79,7 @@ class PickFreezeDesign:
     def has_training_data(self, round_: SensitivityRound, outputs: int) -> bool:
         """Return whether this round's rows end with training data.
 
-        The engine keeps raw rows only while they fit in one leaf of its merge tree.
+        The fit needs the rows themselves, which the engine keeps only up to ``summary.leaf_size_for``.
         """
         max_rows = min(summary.leaf_size_for(self._width_with_training * outputs), _MAX_TRAINING_ROWS)
         return round_.rows <= max_rows and outputs <= _MAX_TRAINING_OUTPUTS and not round_.is_extension

@@ -19,16 +19,10 @@ from distsim.engine.stages.evidence import Evidence, StageSample
 from distsim.engine.stages.stage import InterimAnalyses, RowCost, Stage
 from distsim.engine.stages.summary import SummaryLayout, successful_rows
 from distsim.errors import InputError
-from distsim.experiments.sensitivity import planner
-from distsim.experiments.sensitivity.design import (
-    NOISE,
-    SCHEMAS,
-    SQUARED_CHANGE,
-    PickFreezeDesign,
-    SensitivityRound,
-    SensitivityState,
-)
-from distsim.experiments.sensitivity.indices import OutputIndices, estimate_indices, index_names
+from distsim.experiments.sensitivity import design, planner
+from distsim.experiments.sensitivity.design import PickFreezeDesign, SensitivityRound, SensitivityState
+from distsim.experiments.sensitivity.indices import OutputSensitivity, estimate_indices, index_names
+from distsim.experiments.sensitivity.products import NOISE, SQUARED_CHANGE
 from distsim.experiments.sensitivity.surrogate import TrainingData
 from distsim.experiments.shared.uncertain import reporting, round_summary, rounds
 from distsim.experiments.shared.uncertain.reporting import ErrorContributions
@@ -40,6 +34,7 @@ from distsim.models.outputs import Names
 _MAX_ESTIMATES = 100_000  # bounds the width of a row, at as many numbers as one call of a model may return
 
 SensitivityEvidence = Evidence[SensitivityRound, SensitivityState]
+_ByOutput = dict[str, OutputSensitivity]
 
 
 @dataclass(frozen=True)
@@ -53,7 +48,7 @@ class SobolIndices(Estimator[SensitivityRound, SensitivityState]):
 
     @property
     def work_unit(self) -> WorkUnit:
-        return rounds.work_unit(calls_per_replication=self.design.calls_per_row())
+        return rounds.work_unit(calls=self.design.calls_per_row())
 
     @property
     def sequential_policy(self) -> SequentialPolicy:
@@ -79,13 +74,13 @@ class SobolIndices(Estimator[SensitivityRound, SensitivityState]):
         return round_summary.layout(width, len(names), setting.randomizations, (SQUARED_CHANGE, NOISE))
 
     def schemas(self) -> StageSchemas[SensitivityRound, SensitivityState]:
-        return SCHEMAS
+        return design.SCHEMAS
 
     def next_stage(self, evidence: SensitivityEvidence, rule: StoppingRule) -> Stage[SensitivityRound] | None:
         """Return the next round, or None if the limits allow no useful one."""
         round_: SensitivityRound | None
         if state := self._current_state(evidence):
-            excess = inf
+            excess = inf  # the largest ratio of a half-width to its tolerance
             if rule.sequential:
                 excess = stopping.check_tolerance(rule, self.estimate(evidence, rule)).tolerance_ratio
             round_ = planner.next_round(self.design, state, evidence.cost, excess, rule, self)
@@ -96,17 +91,15 @@ class SobolIndices(Estimator[SensitivityRound, SensitivityState]):
         if round_ is None:
             return None
         round_ = round_._replace(number=evidence.finished.stages, first_call=int(evidence.cost))
-        return Stage(
-            round_, round_.rows, RowCost(self.design.calls_per_row(round_.replicates)), InterimAnalyses.NEVER
-        )
+        cost = RowCost(self.design.calls_per_row(round_.replicates))
+        return Stage(round_, round_.rows, cost, InterimAnalyses.NEVER)
 
     def results_after_stage(
         self, evidence: SensitivityEvidence, rule: StoppingRule
     ) -> tuple[SensitivityState, ...]:
         """Return the one state that is kept, which the finished round extends or replaces."""
         sample, earlier = evidence.sample, evidence.finished.results
-        summary = self._summarize(sample) if sample else None
-        if sample is None or summary is None:
+        if sample is None or (summary := self._summarize(sample)) is None:
             return earlier
         if sample.setting.is_extension:
             return (earlier[0]._replace(summary=earlier[0].summary.extended_by(summary)),)
@@ -150,36 +143,34 @@ class SobolIndices(Estimator[SensitivityRound, SensitivityState]):
         if outputs is None or state is None:
             return reporting.empty_analysis(evidence.cost, evidence.finished.stages)
         analysis = Analysis(cost=evidence.cost)
-        by_output: dict[str, OutputIndices] = {}
+        by_output: _ByOutput = {}
         contributions: dict[str, ErrorContributions] = {}
-        default_targets: list[str] = []
+        varying: list[str] = []
         for j, output in enumerate(outputs):
             indices = by_output[output] = estimate_indices(self.design, state.summary, j, rule)
             names = index_names(self.design, outputs, j)
             analysis.estimates.update(zip(names, indices.estimates, strict=True))
             contributions.update(zip(names, map(ErrorContributions, indices.errors), strict=True))
             if indices.has_varied:
-                default_targets += names
-        analysis.targets = rule.resolve_targets(
-            tuple(default_targets or analysis.estimates), analysis.estimates
-        )
+                varying += names
+        analysis.targets = rule.resolve_targets(tuple(varying or analysis.estimates), analysis.estimates)
         reporting.add_error_structure(analysis, contributions, rule, evidence.paired)
         _report_unresolved_variances(analysis, by_output)
         self._report_constant_outputs(analysis, by_output, evidence.stop_reason, rule)
         analysis.special.one_signed = set(analysis.targets)
-        reporting.mark_negligible(analysis, list(analysis.targets), 1.0, rule)
+        reporting.mark_negligible(analysis, analysis.targets, 1.0, rule)
         if evidence.stop_reason:
             analysis.warnings += _heavy_tail_warnings(by_output)
             analysis.details |= self._details(state, by_output)
         return analysis
 
     def _report_constant_outputs(
-        self, analysis: Analysis, by_output: dict[str, OutputIndices], ending: str | None, rule: StoppingRule
+        self, analysis: Analysis, by_output: _ByOutput, stop_reason: str | None, rule: StoppingRule
     ) -> None:
         """Report the outputs that did not vary with the inputs.
 
-        That is an error if no output varied, or if the user named one that did not. Otherwise, and for mere
-        entries of a named curve, it is a warning.
+        That is an error if no output varied, or if the user named one that did not. Otherwise it is a
+        warning, as it is if only some entries of a named curve are constant.
         """
         constant = [name for name, indices in by_output.items() if not indices.has_varied]
         if not constant:
@@ -193,13 +184,13 @@ class SobolIndices(Estimator[SensitivityRound, SensitivityState]):
         if len(constant) == len(by_output) or was_named:
             advice = "Check that the model uses its inputs, or choose another output with of=[...]."
             message = f"{finding}, so it has no variance to share out. {advice} {if_rare}"
-            reporting.report_constant_output(analysis, message, ending, self.min_count(rule))
+            reporting.report_constant(analysis, message, stop_reason, self.min_count(rule))
         else:
             analysis.warnings.append(
                 f"{finding}, so it has no indices. Choose the others with of=[...]. {if_rare}"
             )
 
-    def _details(self, state: SensitivityState, by_output: dict[str, OutputIndices]) -> JsonObject:
+    def _details(self, state: SensitivityState, by_output: _ByOutput) -> JsonObject:
         """Return the keys of ``result.details`` that docs/details.md lists for this experiment."""
         surrogate = state.round.surrogate
         return {
@@ -215,16 +206,13 @@ class SobolIndices(Estimator[SensitivityRound, SensitivityState]):
         }
 
 
-def _report_unresolved_variances(analysis: Analysis, by_output: dict[str, OutputIndices]) -> None:
+def _report_unresolved_variances(analysis: Analysis, by_output: _ByOutput) -> None:
     """Report the outputs that varied, but whose mean's variance cannot yet be told from 0.
 
     Their indices have no value. That forbids a stop if one of them is a target, and is a warning otherwise.
     """
-    unresolved = [
-        name
-        for name, indices in by_output.items()
-        if indices.has_varied and indices.estimates[0].value is None
-    ]
+    varying = (name for name, indices in by_output.items() if indices.has_varied)
+    unresolved = [name for name in varying if by_output[name].estimates[0].value is None]
     if not unresolved:
         return
     message = (
@@ -238,7 +226,7 @@ def _report_unresolved_variances(analysis: Analysis, by_output: dict[str, Output
         analysis.warnings.append(message)
 
 
-def _heavy_tail_warnings(by_output: dict[str, OutputIndices]) -> list[str]:
+def _heavy_tail_warnings(by_output: _ByOutput) -> list[str]:
     """Return a warning if an output may have no fourth moment, which the interval of a variance needs."""
     # An output's tail index is twice that of its square.
     heavy = {

@@ -3,8 +3,9 @@
 Each index is a ratio S = P / V of a part P to its whole V. For a group's first-order or total index, V is the
 variance of the model's mean. For the noise's share, P is the noise's variance and V is the sum of the two.
 
-The delta method gives each randomization's part of the error as (dP - S * dV) / V, and the spread of those
-gives Student's interval. Its sides are then lengthened by the factor
+A randomization is one independent scrambling of the Sobol points. If dP and dV are its parts of the errors of
+P and V, then by the delta method its part of the error of S is (dP - S * dV) / V. The spread of those parts
+gives Student's interval, whose sides are then lengthened by the factor
 
     1 / sqrt(1 - g**2),  where g = t * stderr(V) / V
 
@@ -17,9 +18,10 @@ from typing import NamedTuple
 import numpy as np
 
 from distsim.engine.rule import StoppingRule
-from distsim.experiments.sensitivity.design import NOISE, SQUARED_CHANGE, VARIANCE, PickFreezeDesign
+from distsim.experiments.sensitivity.design import PickFreezeDesign
+from distsim.experiments.sensitivity.products import NOISE, SQUARED_CHANGE, VARIANCE
 from distsim.experiments.shared.uncertain.reporting import to_estimate
-from distsim.experiments.shared.uncertain.round_summary import RoundSummary
+from distsim.experiments.shared.uncertain.round_summary import RoundSummary, pick
 from distsim.models.outputs import Names
 from distsim.stats import Array, intervals, randomizations
 from distsim.stats.intervals import Estimate
@@ -28,7 +30,7 @@ from distsim.stats.randomizations import UNSEEN_SQUARED_JUMPS, RandomizationEsti
 _ROUNDING = 1e-26  # of the noise's variance; a smaller squared change is only the rounding of a sum
 
 
-class OutputIndices(NamedTuple):
+class OutputSensitivity(NamedTuple):
     """The indices of one output, and the variances behind them."""
 
     estimates: list[Estimate]  # the first-order indices, the total indices, and then the noise's share
@@ -40,23 +42,28 @@ class OutputIndices(NamedTuple):
 
 
 def index_names(design: PickFreezeDesign, outputs: Names, j: int) -> Names:
-    """Return the names of the estimates for output j, in the order of ``OutputIndices.estimates``."""
+    """Return the names of the estimates for output j, in the order of ``OutputSensitivity.estimates``."""
     prefix = f"{outputs[j]}," if len(outputs) > 1 else ""
     names = [f"{kind}[{prefix}{group}]" for kind in ("first", "total") for group in design.groups]
-    names.append(f"noise[{outputs[j]}]" if prefix else "noise")
-    return tuple(names)
+    return (*names, f"noise[{outputs[j]}]" if prefix else "noise")
 
 
 def estimate_indices(
     design: PickFreezeDesign, summary: RoundSummary, j: int, rule: StoppingRule
-) -> OutputIndices:
+) -> OutputSensitivity:
     """Return the indices of output j."""
-    statistics = _means_of_output(summary, j)
-    parts = _select(statistics, [*design.group_statistics, NOISE])
+    output_summary = RoundSummary(summary.counts, *(array[:, j : j + 1] for array in summary[1:]))
+    statistics = pick(output_summary.estimates(), (slice(None), 0))
+    # A surrogate may explain every large value so far, and still not the next. Without one, the estimate of
+    # the variance would be half the squared change, so it gets at least a quarter of that statistic's floor.
+    floor = statistics.min_variance
+    floor[VARIANCE] = max(floor[VARIANCE], floor[SQUARED_CHANGE] / 2**2)
+
+    parts = pick(statistics, [*design.group_statistics, NOISE])
     variances = _whole_variances(statistics)
     # The groups have shares of the mean's variance, and the noise has a share of the output's.
     whole_of_part = [0] * len(design.group_statistics) + [1]
-    wholes = _select(variances, whole_of_part)
+    wholes = pick(variances, whole_of_part)
     with np.errstate(all="ignore"):
         shares = _delta_method_ratios(parts, wholes, summary.rows)
         value, stderr, low, high = shares.interval_arrays(rule.confidence_level)
@@ -72,7 +79,7 @@ def estimate_indices(
         high = np.minimum(value + factor * (high - value), np.maximum(value, 1))
         figures = np.where(np.isnan(factor), np.nan, [value, stderr, low, high])
     has_varied = bool(statistics.value[SQUARED_CHANGE] > _ROUNDING * statistics.value[NOISE])
-    return OutputIndices(
+    return OutputSensitivity(
         estimates=[to_estimate(column) if has_varied else Estimate() for column in figures.T],
         errors=np.nan_to_num(shares.errors),
         variance=to_estimate(variances.interval_arrays(rule.confidence_level)[:, 0]),
@@ -80,22 +87,6 @@ def estimate_indices(
         has_varied=has_varied,
         tail_index=float(np.fmin(summary.tail_index[SQUARED_CHANGE, j], summary.tail_index[NOISE, j])),
     )
-
-
-def _means_of_output(summary: RoundSummary, j: int) -> RandomizationEstimates:
-    """Return the mean of each statistic of output j, with all that its interval needs."""
-    output = RoundSummary(summary.counts, *(array[:, j : j + 1] for array in summary[1:]))
-    mean, errors = output.pooled()
-    floor = output.variance_floor()[:, 0]
-    # A surrogate may explain every large value so far, and still not the next. So the variance gets at least
-    # the floor that it would have without one, when it is half the squared change.
-    floor[VARIANCE] = max(floor[VARIANCE], floor[SQUARED_CHANGE] / 2**2)
-    return RandomizationEstimates(mean[:, 0], errors[:, 0], floor, output.skewness_of_means()[:, 0])
-
-
-def _select(means: RandomizationEstimates, positions: list[int]) -> RandomizationEstimates:
-    """Return the estimates at these positions, which may repeat."""
-    return RandomizationEstimates(*(array[positions] for array in means))
 
 
 def _whole_variances(statistics: RandomizationEstimates) -> RandomizationEstimates:

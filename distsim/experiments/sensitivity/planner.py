@@ -3,8 +3,8 @@
 A round is one stage, made of independent randomizations of Sobol's points. The planner first works out how
 many randomizations of the present size would meet the tolerance, since a variance falls in proportion to
 their number. If a few more will do, they are added. Otherwise a round with more points in each randomization
-replaces the present one, since the variance then falls faster. These rules are distsim's own, and the
-constants are judgements.
+replaces the present one, since the variance then falls faster. It also gets a new surrogate, which is a
+polynomial control variate. These rules are distsim's own, and the constants are judgements.
 """
 
 from math import ceil, inf
@@ -13,14 +13,8 @@ import numpy as np
 
 from distsim.engine.policies import BaseEstimator
 from distsim.engine.rule import StoppingRule
-from distsim.experiments.sensitivity.design import (
-    NOISE,
-    UNSHARED_NOISE,
-    VARIANCE,
-    PickFreezeDesign,
-    SensitivityRound,
-    SensitivityState,
-)
+from distsim.experiments.sensitivity.design import PickFreezeDesign, SensitivityRound, SensitivityState
+from distsim.experiments.sensitivity.products import NOISE, UNSHARED_NOISE, VARIANCE
 from distsim.experiments.shared.uncertain import rounds
 from distsim.experiments.shared.uncertain.rounds import MAX_RANDOMIZATIONS, MIN_RANDOMIZATIONS
 from distsim.stats import randomizations
@@ -62,7 +56,7 @@ def next_round(
     if not rule.sequential and budget < rounds.MIN_STEP_SHARE * spent:
         return None
     cost_of_each = state.round.points * design.calls_per_row(state.round.replicates)
-    # The next five count randomizations of the present size, each of that cost.
+    # These are numbers of randomizations of the present size.
     present = state.summary.randomizations
     for_tolerance = present * (excess / rounds.TOLERANCE_AIM) ** 2
     for_min_n = present + (estimator.min_count(rule) - spent) / cost_of_each
@@ -73,9 +67,8 @@ def next_round(
         return state.round._replace(randomizations=extra, is_extension=True) if extra else None
     growth = max((needed / present) ** (1 / _VARIANCE_RATE), _MIN_GROWTH)
     cost = min(budget, present * cost_of_each * growth)
-    if cost > max(present, MIN_RANDOMIZATIONS) * cost_of_each:
-        return _replacement_round(design, state, cost)
-    return None
+    is_larger = cost > max(present, MIN_RANDOMIZATIONS) * cost_of_each
+    return _replacement_round(design, state, cost) if is_larger else None
 
 
 def _replacement_round(design: PickFreezeDesign, state: SensitivityState, cost: float) -> SensitivityRound:
@@ -101,8 +94,7 @@ def _preferred_replicates(state: SensitivityState) -> int:
     mean, errors = state.summary.pooled()
     signal = np.maximum(mean[VARIANCE], np.sqrt(randomizations.variances(errors[VARIANCE])))
     if not state.round.replicates:  # without common random numbers, the unshared noise was not measured
-        has_noise = (mean[NOISE] > _NEGLIGIBLE_NOISE * signal).any()
-        return 1 if has_noise else 0
+        return 1 if (mean[NOISE] > _NEGLIGIBLE_NOISE * signal).any() else 0
     noise_to_signal = (mean[UNSHARED_NOISE] / np.where(signal > 0, signal, inf)).max()
     # Doubling the ratio before rounding it down gives the next power of two above it.
     return rounds.floor_power_of_two(int(np.clip(2 * noise_to_signal, 1, _MAX_REPLICATES)))

@@ -5,12 +5,7 @@ from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
-from distsim.experiments.shared.uncertain.presenter import (
-    MAX_BARS,
-    RankingPresenter,
-    describe_left_out,
-    draw_bars,
-)
+from distsim.experiments.shared.uncertain.presenter import MAX_BARS, RankingPresenter, draw_bars
 from distsim.results import text
 from distsim.results.drawing import Panel, height_for_rows, label
 
@@ -71,7 +66,7 @@ class SensitivityPresenter(RankingPresenter):
             series = {"total": self.bars(names.total), "first-order": self.bars(names.first)}
             yield Panel(
                 f"What drives {label(names.output, _MAX_OUTPUT_LABEL_LENGTH)}",
-                caption + describe_left_out(names.groups),
+                caption + self.describe_left_out(names.groups),
                 partial(draw_bars, groups, series, "share of the variance"),
                 height_for_rows(len(groups)) + _SECOND_BAR_HEIGHT * len(groups) + _LEGEND_HEIGHT,
                 ("first", "total", "noise"),

@@ -10,9 +10,9 @@ is A with that group's inputs from B. The variance of f, and the group's total a
 The model gives f only with noise. So each product takes one factor from each of two *copies* of the calls,
 whose noise is independent, and noise adds no bias.
 
-In a round with no replicates, only A is called twice, and the two factors of a square share the call at B or
-M. Half the noise's variance is then in ``variance`` and in ``total``, and so is missing from ``first``. The
-two calls at A measure it, and it is corrected for.
+A round that has no ``replicates`` saves calls: only A is called twice, and the two factors of a square share
+the call at B or M. That adds half the noise's variance to ``variance`` and to ``total``, and takes as much
+from ``first``. The two calls at A measure the noise's variance, so this bias is removed.
 
 With a surrogate g as a control variate, f = g + r, and each variance is that of g, which is known exactly,
 plus that of the residual r, plus twice their covariance. Only the last two are sampled.
@@ -22,6 +22,13 @@ import numpy as np
 
 from distsim.experiments.sensitivity.surrogate import SurrogateControl
 from distsim.stats import Array
+
+# These are the positions of a row's first statistics. Each is named for what its mean estimates.
+VARIANCE = 0  # of the model's mean over the inputs
+NOISE = 1  # the variance of one call's output at fixed inputs
+UNSHARED_NOISE = 2  # the part of that which common random numbers do not cancel between A and B
+SQUARED_CHANGE = 3  # of the output from A to B, with no control variate
+FIRST_GROUP = 4  # the position at which the groups' statistics begin
 
 
 def changes_from_a(values: Array) -> Array:
@@ -35,7 +42,10 @@ def changes_from_a(values: Array) -> Array:
 def row_statistics(
     values: Array, replicates: int, control: SurrogateControl | None, is_vectorized: bool
 ) -> Array:
-    """Return an array of shape (statistics, outputs, rows), in the order that ``design.py`` gives.
+    """Return an array of shape (statistics, outputs, rows).
+
+    The four statistics that are numbered above come first, then the groups' first-order variances, and then
+    their total variances.
 
     ``values`` is as for ``changes_from_a``. Each is a mean of ``replicates`` calls. If that is 0, each is one
     call, and the two copies differ only at A.

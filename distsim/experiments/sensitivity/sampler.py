@@ -75,10 +75,11 @@ class PickFreezeSampler(RoundSampler[SensitivityRound]):
     ) -> Array:
         """Return means on common random numbers, with shape (2 copies, points, outputs, rows).
 
-        Each copy is a batch of its own. A vectorized call has one stream, and a draw such as Poisson's takes
-        more of it at one point than at another. So within one call, a copy could get numbers that the other
-        has had. The second copy is also shuffled. Otherwise a shift that both share would hand one row's pair
-        of numbers to a row of another randomization, and the randomizations would agree too well.
+        A vectorized call has a single stream for all its rows. A draw such as Poisson's uses more random
+        numbers at one point than at another, which shifts the numbers that the later rows get. That needs two
+        precautions. Each copy is a batch of its own, or it could get numbers that the other has had. And the
+        second copy is shuffled. Otherwise the same shift in both copies would pass one row's pair of numbers
+        to a row of another randomization, and the randomizations would not be independent.
         """
         first_streams = calls.indices[:, None] * 2 * replicates + np.arange(replicates)
         means = []
@@ -95,8 +96,6 @@ class PickFreezeSampler(RoundSampler[SensitivityRound]):
         points = list(self._inputs_by_point(a, b, 1))
         points.append(points[0])
         first_streams = calls.indices[:, None] * len(points)
-        batches = [
-            calls.run_batch(streams, first_streams + k, inputs)[..., 0] for k, inputs in enumerate(points)
-        ]
-        at_a, *at_others, at_a_again = np.broadcast_arrays(*batches)
+        batches = [calls.run_batch(streams, first_streams + k, inputs) for k, inputs in enumerate(points)]
+        at_a, *at_others, at_a_again = np.broadcast_arrays(*(batch[..., 0] for batch in batches))
         return np.array([[at_a, *at_others], [at_a_again, *at_others]])

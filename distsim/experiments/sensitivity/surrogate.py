@@ -103,7 +103,7 @@ class PolynomialBasis(NamedTuple):
             control.variance[j] += coefficient**2
             for point, change in changes.items():
                 control.changes[point, j] += coefficient * change
-            groups_involved = [point - 1 for point in changes if point]
+            groups_involved = [point - 1 for point in changes if point]  # point k + 1 is group k's
             for k in groups_involved:
                 control.total[k, j] += coefficient**2
                 if all(coordinate in self.groups[k] for coordinate, _ in term):
@@ -136,9 +136,8 @@ class PolynomialBasis(NamedTuple):
         for regressor, term in zip(regressors, terms, strict=True):
             for point, change in evaluator.changes(term):
                 regressor[:, point] = change
-        selected = matching_pursuit.fit(
-            regressors.reshape(len(terms), changes.size), changes.T.ravel(), _MAX_TERMS
-        )
+        regressors = regressors.reshape(len(terms), changes.size)
+        selected = matching_pursuit.fit(regressors, changes.T.ravel(), _MAX_TERMS)
         return [(terms[k], coefficient) for k, coefficient in selected.items()]
 
     def _candidate_terms(self, changes: Array) -> Iterator[Term]:
@@ -200,9 +199,10 @@ def _recurrence_coefficient(k: int, is_hermite: bool) -> float:
 
 
 def _prefers_hermite(prior: IndependentInputs) -> Iterator[bool]:
-    """Yield, for each coordinate, whether the inputs are more nearly linear in its normal score than in it.
+    """Yield, for each uniform coordinate u, whether the inputs are more nearly linear in ndtri(u) than in u.
 
-    The coordinate runs over a grid, with the others at 0.5. The score with the larger covariances wins.
+    The coordinate runs over a grid, with the others at 0.5. Both scores are standardized, and the one that
+    has the larger covariances with the inputs wins.
     """
     grid = (np.arange(_GRID_POINTS) + 0.5) / _GRID_POINTS
     scores = np.array([_standard_score(grid, False), _standard_score(grid, True)])

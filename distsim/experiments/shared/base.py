@@ -28,8 +28,7 @@ class Experiment(ABC):
         checks.function(self._function_name(), self._function)
         self._set("params", checks.mapping("params", self.params, '{"servers": 3}'))
         # Only some kinds have the next two options, but they mean the same in all that do.
-        outputs = getattr(self, "outputs", None)
-        if outputs is not None:
+        if (outputs := getattr(self, "outputs", None)) is not None:
             self._set("outputs", checks.names("outputs", outputs))
         if hasattr(self, "chains"):
             self._set("chains", checks.count("chains", self.chains))

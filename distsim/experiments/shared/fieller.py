@@ -45,10 +45,10 @@ class FiellerInterval(NamedTuple):
 
 
 def choose_interval(
-    curve: ExpandedFormula, delta: Estimate, level: ConfidenceLevel, by_jackknife: bool = False
+    expanded: ExpandedFormula, delta: Estimate, level: ConfidenceLevel, by_jackknife: bool = False
 ) -> FiellerInterval:
     """Return the delta method's estimate ``delta``, with Fieller's interval if the nonlinearity matters."""
-    formula, centre, expansion, covariance, one_signed = curve
+    formula, centre, expansion, covariance, one_signed = expanded
     if delta.value is None or delta.low is None or delta.high is None or not delta.stderr:
         return FiellerInterval(delta)
     z = intervals.student_quantile(inf, level.confidence)
@@ -58,6 +58,7 @@ def choose_interval(
         if nonlinearity < _tolerated_nonlinearity(level, one_signed, by_jackknife):
             return FiellerInterval(delta)
 
+    # These are the radii r of the two ends.
     down = (delta.value - delta.low) / delta.stderr
     up = (delta.high - delta.value) / delta.stderr
     low = projection.extreme_value(formula, centre, expansion, covariance, -down)
@@ -71,7 +72,7 @@ def choose_interval(
         )
 
     if low is None or high is None:
-        # The ellipsoid leaves the formula's domain, or the formula turns back inside it.
+        # The ellipsoid leaves the formula's domain, or the formula is not monotonic inside it.
         low = delta.low if low is None else min(low, delta.low)
         high = delta.high if high is None else max(high, delta.high)
         widened = replace(delta, low=low, high=high)

@@ -35,9 +35,8 @@ _MAX_COORDINATES = 10_000  # Sobol's sequence has twice as many dimensions, and 
 # draws of a long vector. These are judgements, and only decide a warning.
 _MAX_CHAINS, _MIN_CHAIN_LENGTH = 16, 100
 
-DistributionsByName = Mapping[
-    multivariate.InputKey, Any
-]  # SciPy's distributions, by a name or a tuple of names
+# SciPy's distributions, by a name or a tuple of names
+DistributionsByName = Mapping[multivariate.InputKey, Any]
 
 
 # Distributions
@@ -127,12 +126,7 @@ def _split_normal(names: Names, mean: Array, covariance: Array) -> Iterator[Mult
 
 
 def read_draws(
-    source: object,
-    signature: Signature,
-    params: Params,
-    weights: str | None,
-    extra: Sequence[str],
-    option: str,
+    data: object, signature: Signature, params: Params, weights: str | None, extra: Sequence[str], option: str
 ) -> EmpiricalDistribution:
     """Read a table of draws, and keep the columns that the model takes or that ``extra`` names.
 
@@ -140,15 +134,14 @@ def read_draws(
     """
     from distsim.inputs import posteriors
 
-    table = posteriors.read(source, option)
+    table = posteriors.read(data, option)
     accepted = list(signature.names)
     if signature.takes_kwargs:  # CmdStan's diagnostic columns end in two underscores
         accepted += [name for name in table.numeric_names() if name != weights and not name.endswith("__")]
     required = set(accepted) - set(params) - set(signature.defaults)
     columns = {}
     for name in dict.fromkeys([*accepted, *extra]):
-        column = _read_column(table, name, name in required)
-        if column is not None:
+        if (column := _read_column(table, name, name in required)) is not None:
             columns[name] = column
     if not set(columns) & set(accepted):
         raise InputError(
@@ -247,8 +240,7 @@ def read_groups(option: str, value: object) -> dict[str, Names] | None:
     if value is None:
         return None
     if isinstance(value, str | list | tuple):
-        names = checks.names(option, value) if value else ()
-        return {name: (name,) for name in names}
+        return {name: (name,) for name in checks.names(option, value)} if value else {}
     groups = checks.mapping(option, value, '{"trial": ["effect", "harm"]}')
     if "" in groups:
         raise InputError(f"A group in {option} has an empty name. Give it one.")

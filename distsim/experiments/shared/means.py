@@ -1,8 +1,8 @@
 """This module parses and differentiates derived values, which are smooth functions of the outputs' means.
 
 By the delta method, the error of f(m) is about g . (m - mu), where m has the sample means, mu the true means,
-and g is the gradient of f at m. So a derived value errs like a weighted sum of the outputs, and has the
-variance g' C g, where C is the covariance matrix of m.
+and g is the gradient of f at m. So a derived value has the error of a weighted sum of the means, whose
+variance is g' C g, where C is the covariance matrix of m.
 """
 
 from collections.abc import Mapping, Sequence

@@ -6,8 +6,8 @@ a curvature to estimate its bias. Probe k, counted from 1, is made at the iterat
     round((2 * k + 2) ** (5 / 3))
 
 so the first n iterations hold about n**0.6 / 2 probes. Their number grows without bound, so the measurement
-converges, while their share of the cost tends to 0. All powers between 0 and 1 do both. This schedule is
-distsim's own, and trades the precision of the measurement against its cost.
+converges, while their share of the cost tends to 0. Each power between 0 and 1 would do both. The power 0.6
+is distsim's own, and trades the precision of the measurement against its cost.
 """
 
 import numpy as np

@@ -62,7 +62,7 @@ def remarks(run: Result) -> list[str]:
     if round(draws["effective"]) < draws["rows"]:
         effective_size = f", worth about {draws['effective']:,.0f} independent ones,"
     qualifier = "at most" if draws["is_bound"] else "about"
-    size = f"{qualifier} ± {rounded(errors[name], errors[name])}"
+    size = f"{qualifier} ± {rounded(errors[name], errors[name])}"  # rounded to suit its own magnitude
     return [
         f"The intervals take the {draws['rows']:,} draws{effective_size} as the distribution itself. If they "
         f"are a sample from it, {name} has a further error of {size}, which only more draws can reduce."

@@ -35,6 +35,4 @@ def read_vector(name: str, value: object, size: int | None = None, positive: boo
 
 def coordinate_names(stem: str, theta: ArrayLike) -> tuple[str, ...]:
     """Return a name for each coordinate of theta: ``stem_0`` and so on, or ``stem`` alone for a scalar."""
-    if not np.ndim(theta):
-        return (stem,)
-    return tuple(f"{stem}_{j}" for j in range(np.size(theta)))
+    return tuple(f"{stem}_{j}" for j in range(np.size(theta))) if np.ndim(theta) else (stem,)

@@ -32,7 +32,7 @@ class ChosenOutputs(NamedTuple):
 
     model: Model
     chosen: Names | None  # None for all that the model returns
-    option: str  # the keyword under which the user named the outputs that the model reads
+    option: str  # "outputs" or "of": the keyword to blame if the model lacks an output that was named
 
     @classmethod
     def bind(
@@ -65,7 +65,7 @@ class ChosenOutputs(NamedTuple):
 
 
 class RoundCalls(RowCalls):
-    """The calls for one block of a round's rows. Each call that fails is reported as a failure of its own.
+    """The calls for one block of a round's rows. Each failed call is reported, even several in one row.
 
     A vectorized model's blocks are fixed by index, so the rows that are ``evaluated`` may begin sooner and
     end later than those that are ``requested``.
@@ -77,7 +77,7 @@ class RoundCalls(RowCalls):
         super().__init__(chosen.model, requested, names, guard)
         self._chosen = chosen
         self._is_vectorized = chosen.model.vectorized
-        # A vectorized call goes on past a failure, since its replications are not in the order of the rows.
+        # A vectorized batch goes on past a failure, since its calls need not be in the order of the rows.
         self._call_guard = Guard(guard.skip or self._is_vectorized, guard.timeout)
         self.indices = np.arange(evaluated.start, evaluated.stop)  # of the rows, within the round
         self._first_calls: tuple[Columns, Array] | None = None  # each row's first inputs and outputs
@@ -100,22 +100,18 @@ class RoundCalls(RowCalls):
         Until a call has returned the names of the outputs, the result has one output.
         """
         calls_per_row = stream_indices.shape[1]
-        is_row_due = self._is_safe
-        if not self._is_vectorized:
-            is_row_due = is_row_due & (self.indices < self.end)
+        is_row_due = self._is_safe if self._is_vectorized else self._is_safe & (self.indices < self.end)
         due_calls = np.flatnonzero(np.repeat(is_row_due, calls_per_row))
         is_shuffled = shuffle and self._is_vectorized
         if is_shuffled:
             due_calls = np.random.default_rng(_SHUFFLE_SEED).permutation(due_calls)
-        are_all_in_order = is_row_due.all() and not is_shuffled
-        due_inputs = inputs
-        if not are_all_in_order:
-            due_inputs = {name: column[due_calls] for name, column in inputs.items()}
+        is_unchanged = is_row_due.all() and not is_shuffled  # if so, nothing needs to be copied
+        due_inputs = inputs if is_unchanged else {name: column[due_calls] for name, column in inputs.items()}
 
         calls = Calls(streams, stream_indices.ravel()[due_calls], named=due_inputs)
         row_of_call = self.indices[due_calls // calls_per_row]
         data = self.evaluate(calls, row_of_call, partial(describe_inputs, due_inputs))
-        if not (are_all_in_order and self.names):
+        if not (is_unchanged and self.names):
             in_order = np.full((max(len(data), 1), stream_indices.size), np.nan)
             in_order[: len(data), due_calls] = data
             data = in_order

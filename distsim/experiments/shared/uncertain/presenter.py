@@ -79,10 +79,9 @@ class RankingPresenter(RunPresenter):
         """Return the estimates of as many of these names as one chart can show."""
         return [self.result[name] for name in names[:MAX_BARS]]
 
-
-def describe_left_out(names: Sequence[str]) -> str:
-    """Return a sentence for a chart's caption if some of these names get no bar, or else an empty string."""
-    return f" The {len(names) - MAX_BARS:,} smallest are left out." if len(names) > MAX_BARS else ""
+    def describe_left_out(self, names: Sequence[str]) -> str:
+        """Return a sentence for a chart's caption if some of these names get no bar, or else nothing."""
+        return f" The {len(names) - MAX_BARS:,} smallest are left out." if len(names) > MAX_BARS else ""
 
 
 def draw_bars(

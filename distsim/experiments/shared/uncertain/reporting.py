@@ -4,7 +4,7 @@ These are the correlations of the estimates' errors, and the cases that the stop
 no usable rows, an output that never varies, and an estimate too near 0 for a relative tolerance.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from math import isfinite
 from typing import NamedTuple
 
@@ -21,7 +21,7 @@ class ErrorContributions(NamedTuple):
     """The error of one estimate, split among the independent randomizations of Sobol's points."""
 
     errors: Array  # with shape (randomizations,)
-    rounds: tuple[int, ...] = ()  # that they come from; estimates from different rounds are independent
+    rounds: tuple[int, ...] = ()  # the numbers of its rounds; estimates from different rounds are independent
 
 
 def to_estimate(figures: Array) -> Estimate:
@@ -36,9 +36,8 @@ def add_error_structure(
     analysis.error_units = ErrorUnits.INTERLEAVED_RANDOMIZATIONS
     analysis.df = min((len(errors) for errors, _ in contributions.values()), default=1) - 1
     if is_paired:
-        analysis.pairing.batches = {
-            name: batches.singletons(errors) for name, (errors, _) in contributions.items()
-        }
+        for name, (errors, _) in contributions.items():
+            analysis.pairing.batches[name] = batches.singletons(errors)
     if rule.joint:
         targets = [contributions.get(name) for name in analysis.targets]
         analysis.covariance = np.array([[_covariance(a, b) for a in targets] for b in targets])
@@ -66,14 +65,14 @@ def empty_analysis(cost: float, finished_rounds: int) -> Analysis:
     return analysis
 
 
-def report_constant_output(analysis: Analysis, message: str, ending: str | None, min_calls: int) -> None:
+def report_constant(analysis: Analysis, message: str, stop_reason: str | None, min_calls: int) -> None:
     """Forbid a stop on precision because an output has not varied, and make that an error in the end.
 
     The run waits for a rare change until it has made ``min_calls`` or has reached ``n`` or its budget.
-    ``ending`` is the reason why the run ended, or None while it goes on.
+    ``stop_reason`` is None while the run goes on.
     """
     analysis.block_stop(message, is_permanent=analysis.cost >= min_calls)
-    has_waited_enough = ending in ("n", "budget") if ending else analysis.is_blocked_permanently
+    has_waited_enough = stop_reason in ("n", "budget") if stop_reason else analysis.is_blocked_permanently
     analysis.input_error = message if has_waited_enough else None
 
 
@@ -87,16 +86,15 @@ def negligible_share(name: str, rule: StoppingRule) -> float:
     return 0.0 if atol or rule.joint else rtol
 
 
-def mark_negligible(analysis: Analysis, names: list[str], whole: float, rule: StoppingRule) -> None:
+def mark_negligible(analysis: Analysis, names: Sequence[str], whole: float, rule: StoppingRule) -> None:
     """Mark those of these estimates that miss their tolerance, but are surely negligible beside ``whole``."""
+    negligible = analysis.special.negligible
     for name in names:
         estimate = analysis.estimates[name]
         if estimate.low is None or estimate.high is None:
             continue
         is_small = max(-estimate.low, estimate.high) < negligible_share(name, rule) * whole
         if is_small and (estimate.half_width or 0.0) > rule.allowed_half_width(name, estimate.value or 0.0):
-            analysis.special.negligible.add(name)
-    if analysis.special.negligible:
-        analysis.details["negligible"] = [
-            name for name in dict.fromkeys(names) if name in analysis.special.negligible
-        ]
+            negligible.add(name)
+    if negligible:
+        analysis.details["negligible"] = [name for name in dict.fromkeys(names) if name in negligible]

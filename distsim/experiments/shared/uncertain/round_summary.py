@@ -17,7 +17,7 @@ from distsim.engine.stages.evidence import StageSample
 from distsim.engine.stages.sampler import Setting
 from distsim.engine.stages.summary import SummaryLayout
 from distsim.stats import Array, batches, randomizations, tails
-from distsim.stats.randomizations import UNSEEN_SQUARED_JUMPS
+from distsim.stats.randomizations import UNSEEN_SQUARED_JUMPS, RandomizationEstimates
 
 _MAX_MONITORED = 32  # outputs, whose extremes take 8 kB for each monitored statistic in every summary
 
@@ -51,17 +51,14 @@ class RoundSummary(NamedTuple):
         mean, errors = randomizations.pool(batches.Batches(0, 1, self.counts, flat, flat))
         return mean.reshape(self.variance.shape), errors.reshape(self.means.shape)
 
-    def variance_floor(self) -> Array:
-        """Return the least variance to claim for each mean, since every randomization may miss a jump.
+    def estimates(self) -> RandomizationEstimates:
+        """Return all the means with what their intervals need. ``pick`` takes one row or column of them.
 
-        That is a few squared jumps over rows**2, but no more than independent rows would give.
+        Every randomization may have missed a rare jump. So the variance of a mean has a floor, which is a few
+        squared jumps over rows**2, but no more than independent rows would give.
         """
-        per_row = np.minimum(UNSEEN_SQUARED_JUMPS * self.squared_jump / self.rows, self.variance)
-        return np.asarray(per_row / self.rows)
-
-    def skewness_of_means(self) -> Array:
-        """Return the skewness that each mean would have if the rows were independent."""
-        return np.asarray(self.skewness / self.rows**0.5)
+        floor = np.minimum(UNSEEN_SQUARED_JUMPS * self.squared_jump / self.rows, self.variance) / self.rows
+        return RandomizationEstimates(*self.pooled(), floor, self.skewness / self.rows**0.5)
 
     def extended_by(self, other: "RoundSummary") -> "RoundSummary":
         """Return the summary with the randomizations of another round of the same design added."""
@@ -88,6 +85,13 @@ SCHEMA = record(
     squared_jump=ARRAY,
     tail_index=ARRAY,
 )
+
+
+def pick(
+    estimates: RandomizationEstimates, index: int | list[int] | tuple[slice, int]
+) -> RandomizationEstimates:
+    """Return the estimates that this NumPy index selects."""
+    return RandomizationEstimates(*(array[index] for array in estimates))
 
 
 def layout(
@@ -117,12 +121,10 @@ def summarize(
     variance, skewness, kurtosis = (
         array.reshape(-1, len(sample.names)) for array in sample.layout.basis.marginals(moments)
     )
-    evidence_needed = tails.SLIGHT_EVIDENCE if expects_heavy_tail else tails.STRONG_EVIDENCE
+    min_evidence = tails.SLIGHT_EVIDENCE if expects_heavy_tail else tails.STRONG_EVIDENCE
     tail_index = np.full(kurtosis.shape, np.nan)
     for j, extremes in zip(sample.layout.tails, sample.summary.extremes, strict=True):
-        index = tails.heavy_tail_index(
-            extremes, moments.n, moments.mean[j], kurtosis.flat[j], evidence_needed
-        )
+        index = tails.heavy_tail_index(extremes, moments.n, moments.mean[j], kurtosis.flat[j], min_evidence)
         tail_index.flat[j] = index or np.nan
     has_rows = by_randomization.n > 0
     return RoundSummary(

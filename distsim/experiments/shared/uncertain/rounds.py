@@ -6,15 +6,13 @@ step, more randomizations of the same size are added instead. All costs are coun
 These rules are distsim's own.
 """
 
-from math import inf
-
 from distsim.engine.policies import BaseEstimator, WorkUnit
 from distsim.engine.rule import BUDGET_ROUNDING, StoppingRule
 from distsim.errors import InputError
 from distsim.stats.growth import GrowthSchedule
 
 MIN_RANDOMIZATIONS = 16  # more would leave each with fewer points, and fewer would widen Student's interval
-MAX_RANDOMIZATIONS = 128  # with those added; a judgement of when larger point sets are the better buy
+MAX_RANDOMIZATIONS = 128  # with those added; a judgement of when larger point sets pay better
 # A round replaces the one before, so a factor of 8 discards an eighth of the work.
 _GROWTH = GrowthSchedule(8, last_stage_ratio=3, max_share=1 / 8)
 _GROWTH_UNDER_TIME_LIMIT = GrowthSchedule(3)  # the clock may cut a round anywhere, so the steps are smaller
@@ -22,14 +20,12 @@ MIN_STEP_SHARE = 0.02  # of the cost so far; less would narrow an interval too l
 TOLERANCE_AIM = 0.9  # the share of a tolerance to plan for, since a round that just misses it needs another
 
 
-def work_unit(calls_per_replication: int) -> WorkUnit:
-    """Return the policy by which ``n`` and ``budget`` both count calls of the model, and not rows."""
-    return WorkUnit(
-        "calls",
-        is_call_within_row=True,
-        is_bought_by_budget=True,
-        count_per_replication=calls_per_replication,
-    )
+def work_unit(calls: int) -> WorkUnit:
+    """Return the policy by which ``n`` and ``budget`` both count calls of the model, and not rows.
+
+    ``calls`` is how many count as one replication, when the engine judges whether a tolerance is hopeless.
+    """
+    return WorkUnit("calls", is_call_within_row=True, is_bought_by_budget=True, count_per_replication=calls)
 
 
 def remaining_budget(spent: float, rule: StoppingRule, estimator: BaseEstimator) -> float:
@@ -61,7 +57,7 @@ def divide_rows(rows: float) -> tuple[int, int]:
 def check_budget_covers(min_calls: int, rule: StoppingRule, estimator: BaseEstimator, purpose: str) -> None:
     """Raise InputError if the limits allow fewer than ``min_calls``. ``purpose`` says what those are for."""
     max_calls = estimator.max_cost(rule)
-    if max_calls < inf and max_calls * BUDGET_ROUNDING < min_calls:
+    if max_calls * BUDGET_ROUNDING < min_calls:
         limit = "The budget" if max_calls == rule.budget else "n"
         raise InputError(
             f"{limit} of {max_calls:,.0f} calls is too small: {purpose} take {min_calls:,}. Raise it."

@@ -18,7 +18,7 @@ from distsim.sampling import kernels
 from distsim.stats import Array
 
 CALLS_PER_BATCH = 8192  # enough to hide the overhead of a batch, and few enough to stay in the cache
-# A round has enough blocks to be shared among workers, unless that would make the calls needlessly small.
+# A round has enough blocks to be shared among workers, unless that would make its batches needlessly small.
 _MIN_BLOCKS, _MIN_ROWS_PER_BLOCK = 16, 256
 
 
@@ -91,12 +91,10 @@ def _concatenate(pieces: list[Rows]) -> Rows:
             return piece.kept[name]
         return np.zeros((piece.data.shape[1], *like.shape[1:]), like.dtype)  # failed rows, which are not read
 
-    kept = last.kept
-    if kept:
-        kept = {
-            name: np.concatenate([observations_of(piece, name, column) for piece in pieces])
-            for name, column in kept.items()
-        }
+    kept = last.kept and {
+        name: np.concatenate([observations_of(piece, name, column) for piece in pieces])
+        for name, column in last.kept.items()
+    }
     return replace(
         last,
         data=concatenate_data([piece.data for piece in pieces], len(last.data)),
