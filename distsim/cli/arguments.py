@@ -8,7 +8,7 @@ import argparse
 import re
 import shlex
 import sys
-from argparse import ArgumentParser, BooleanOptionalAction
+from argparse import ArgumentParser, BooleanOptionalAction, _ActionsContainer
 from itertools import pairwise
 
 from distsim._version import __version__
@@ -57,7 +57,12 @@ def _tolerance(text: str) -> float | dict[str, float]:
 # The flags
 
 
-def _add_stopping_flags(parser: ArgumentParser) -> argparse._ArgumentGroup:
+def _add_names(group: _ActionsContainer, *flags: str, help: str) -> None:
+    """Add a flag that takes names with commas between them, and may be repeated."""
+    group.add_argument(*flags, type=_names, action="extend", metavar="A,B", help=help)
+
+
+def _add_stopping_flags(parser: ArgumentParser) -> _ActionsContainer:
     """Add the flags of the stopping rule, and return their group."""
     group = parser.add_argument_group("when to stop")
     for flag, description in (
@@ -71,105 +76,63 @@ def _add_stopping_flags(parser: ArgumentParser) -> argparse._ArgumentGroup:
     ):
         parse_value = _tolerance if flag.endswith("tol") else _number
         group.add_argument(flag, type=parse_value, metavar="X", help=description)
-    group.add_argument(
-        "--targets",
-        type=_names,
-        action="extend",
-        metavar="A,B",
-        help="estimates that must reach the tolerance",
-    )
-    group.add_argument(
-        "--joint", action=BooleanOptionalAction, help="judge them by their confidence ellipsoid"
-    )
+    _add_names(group, "--targets", help="estimates that must reach the tolerance")
+    joint_help = "judge them by their confidence ellipsoid"
+    group.add_argument("--joint", action=BooleanOptionalAction, help=joint_help)
     return group
 
 
 def _add_job_flags(parser: ArgumentParser) -> None:
     """Add the job, and the flags that say how its model is called."""
-    parser.add_argument("job", metavar="JOB", help="a job file, or FILE.py:FUNCTION")
-    parser.add_argument(
-        "--set",
-        action="append",
-        default=[],
-        metavar="NAME=VALUE",
-        help="set a parameter of the model; may be repeated",
-    )
-    parser.add_argument(
-        "--seed", type=_number, metavar="S", help="the same seed gives the same bits anywhere"
-    )
-    parser.add_argument(
-        "--timeout", type=_number, metavar="T", help="seconds allowed for one call of the model"
-    )
+    add = parser.add_argument
+    add("job", metavar="JOB", help="a job file, or FILE.py:FUNCTION")
+    set_help = "set a parameter of the model; may be repeated"
+    add("--set", action="append", default=[], metavar="NAME=VALUE", help=set_help)
+    add("--seed", type=_number, metavar="S", help="the same seed gives the same bits anywhere")
+    add("--timeout", type=_number, metavar="T", help="seconds allowed for one call of the model")
 
 
 def _add_run_flags(parser: ArgumentParser, address_help: str, out_help: str) -> None:
     """Add all the flags that ``run`` and ``submit`` share."""
     _add_job_flags(parser)
-    parser.add_argument("--on-error", metavar="HOW", help="raise (default), or skip failed replications")
-    parser.add_argument(
-        "--on-interrupt", metavar="HOW", help="return (default) or raise; both store, and exit with 130"
-    )
-    stopping = _add_stopping_flags(parser)
-    stopping.add_argument(
-        "--within", type=_number, metavar="X", help="for [select]: by how much the choice may fall short"
-    )
-    where = parser.add_argument_group("where to run")
-    where.add_argument("--address", help=address_help)
-    where.add_argument("--workers", type=_number, metavar="K", help="tasks at once (default: every core)")
-    where.add_argument(
-        "--resources",
-        action="append",
-        metavar="NAME=X",
-        help="cpus, gpus or memory for each task: memory=4GB",
-    )
-    where.add_argument(
-        "--pip", action="append", metavar="PACKAGE", help="a package for Ray's workers; may be repeated"
-    )
-    store = parser.add_argument_group("what to store and show")
-    store.add_argument("--out", help=out_help)
-    store.add_argument("--name", help="the run's name in the store")
-    store.add_argument("--keep", action=BooleanOptionalAction, help="store each observation too")
-    store.add_argument(
-        "--resume",
-        nargs="?",
-        const=LATEST,
-        metavar="ID",
-        help="continue or extend a run (default: the latest)",
-    )
-    store.add_argument(
-        "--progress", action=BooleanOptionalAction, help="show progress (default: on a terminal)"
-    )
+    add = parser.add_argument
+    add("--on-error", metavar="HOW", help="raise (default), or skip failed replications")
+    add("--on-interrupt", metavar="HOW", help="return (default) or raise; both store, and exit with 130")
+
+    add = _add_stopping_flags(parser).add_argument
+    add("--within", type=_number, metavar="X", help="for [select]: by how much the choice may fall short")
+
+    add = parser.add_argument_group("where to run").add_argument
+    add("--address", help=address_help)
+    add("--workers", type=_number, metavar="K", help="tasks at once (default: every core)")
+    resources_help = "cpus, gpus or memory for each task: memory=4GB"
+    add("--resources", action="append", metavar="NAME=X", help=resources_help)
+    add("--pip", action="append", metavar="PACKAGE", help="a package for Ray's workers; may be repeated")
+
+    add = parser.add_argument_group("what to store and show").add_argument
+    add("--out", help=out_help)
+    add("--name", help="the run's name in the store")
+    add("--keep", action=BooleanOptionalAction, help="store each observation too")
+    resume_help = "continue or extend a run (default: the latest)"
+    add("--resume", nargs="?", const=LATEST, metavar="ID", help=resume_help)
+    add("--progress", action=BooleanOptionalAction, help="show progress (default: on a terminal)")
 
 
 def _add_analyze_flags(parser: ArgumentParser) -> None:
     """Add the file and the flags of ``analyze``."""
-    parser.add_argument("file", metavar="FILE", help="CSV, TSV, Parquet or .npy; one row an observation")
-    parser.add_argument(
-        "--columns",
-        "--column",
-        type=_names,
-        action="extend",
-        metavar="A,B",
-        help="the series (default: every column of numbers)",
-    )
-    parser.add_argument("--time", metavar="COLUMN", help="weight by time: each value holds until the next")
-    parser.add_argument(
-        "--method",
-        default="auto",
-        help="auto (default), batch_means, overlapping, spectral, autoregressive, standardized, "
-        "regenerative, s1 to s5",
-    )
-    parser.add_argument(
-        "--warmup", type=_warmup, default="auto", help="rows, or time, to drop first (default: auto)"
-    )
-    parser.add_argument("--chain", metavar="COLUMN", help="tells stacked chains or replications apart")
-    parser.add_argument("--regenerations", metavar="COLUMN", help="true where a cycle starts")
-    parser.add_argument("--p", type=_number, help="the window's exponent, for s1 to s5")
-    parser.add_argument(
-        "--confidence", type=_number, default=0.95, metavar="X", help="level of the intervals (default 0.95)"
-    )
-    parser.add_argument("--out", help="also store the result in this folder or URI")
-    parser.add_argument("--name", help="the run's name in the store")
+    methods = "batch_means, overlapping, spectral, autoregressive, standardized, regenerative, s1 to s5"
+    add = parser.add_argument
+    add("file", metavar="FILE", help="CSV, TSV, Parquet or .npy; one row an observation")
+    _add_names(parser, "--columns", "--column", help="the series (default: every column of numbers)")
+    add("--time", metavar="COLUMN", help="weight by time: each value holds until the next")
+    add("--method", default="auto", help=f"auto (default), {methods}")
+    add("--warmup", type=_warmup, default="auto", help="rows, or time, to drop first (default: auto)")
+    add("--chain", metavar="COLUMN", help="tells stacked chains or replications apart")
+    add("--regenerations", metavar="COLUMN", help="true where a cycle starts")
+    add("--p", type=_number, help="the window's exponent, for s1 to s5")
+    add("--confidence", type=_number, default=0.95, metavar="X", help="level of the intervals (default 0.95)")
+    add("--out", help="also store the result in this folder or URI")
+    add("--name", help="the run's name in the store")
 
 
 # The subcommands
@@ -212,10 +175,9 @@ def _build_parser() -> ArgumentParser:
     init = add_command("init", "starting", "[FOLDER]", "write a starter model and job", json=False)
     init.add_argument("folder", metavar="FOLDER", nargs="?", default=".", help="default: this one")
 
+    out_help = "a folder or a URI (default: results)"
     run = add_command("run", "running", "JOB", "run a job, print its estimates and store them")
-    _add_run_flags(
-        run, "local, auto or HOST:PORT: always use that Ray", "a folder or a URI (default: results)"
-    )
+    _add_run_flags(run, "local, auto or HOST:PORT: always use that Ray", out_help)
     run.epilog = f"A flag takes the place of the same key in the job file.\n\n{_EXIT_CODES}"
 
     replay = add_command("replay", "running", "JOB --seed S --index I", "run one replication alone")
@@ -231,19 +193,11 @@ def _build_parser() -> ArgumentParser:
     show = add_command("show", "browsing", "[OUT]", "print a stored run")
     report = add_command("report", "browsing", "[OUT]", "write a stored run as one HTML page", json=False)
     for command in (ls, show, report):
-        command.add_argument(
-            "out", metavar="OUT", nargs="?", default="results", help="a folder or a URI (default: results)"
-        )
+        command.add_argument("out", metavar="OUT", nargs="?", default="results", help=out_help)
     for command in (show, report):
         command.add_argument("--run", metavar="ID", help="a run's id or name (default: the latest)")
     report.add_argument("--output", default="report.html", metavar="FILE", help="default: report.html")
-    report.add_argument(
-        "--names",
-        type=_names,
-        action="extend",
-        metavar="A,B",
-        help="estimates to draw (default: the targets)",
-    )
+    _add_names(report, "--names", help="estimates to draw (default: the targets)")
 
     dashboard_help = "Ray's dashboard (default: http://127.0.0.1:8265)"
     submit = add_command("submit", "cluster", "JOB", "start a job on a cluster, and leave it running")
@@ -277,15 +231,13 @@ def parse(argv: list[str]) -> argparse.Namespace:
 
 
 def _reject_unknown_word(parser: ArgumentParser, word: str) -> None:
-    """Exit with an error that suggests the nearest flag, or else the likeliest cure."""
+    """Exit with an error that suggests the nearest flag, or else what the user most likely meant to do."""
     from distsim.inputs import checks
 
-    advice = checks.did_you_mean(word.partition("=")[0], parser._option_string_actions)
-    if not advice and word.startswith("-"):
-        advice = "Set a model's parameter by --set NAME=VALUE."
-    elif not advice:
-        advice = "Join names with commas."
-    parser.error(f"{word!r} is not understood. {advice}".strip())
+    suggestion = checks.did_you_mean(word.partition("=")[0], parser._option_string_actions)
+    is_flag = word.startswith("-")
+    advice = "Set a model's parameter by --set NAME=VALUE." if is_flag else "Join names with commas."
+    parser.error(f"{word!r} is not understood. {suggestion or advice}".strip())
 
 
 # Command lines that are passed on, or printed for the user to run

@@ -24,7 +24,7 @@ def ls(args: Namespace) -> int:
     for run in runs:
         count = text.MISSING if run["n"] is None else f"{run['n']:,}"
         rows.append([run["run_id"], run["name"], run["kind"], run["reason"] or "unfinished", count])
-    print(text.format_table(text.TextTable("", ["run", "name", "kind", "ended by", "n"], rows, 4)))
+    output.print_table(["run", "name", "kind", "ended by", "n"], rows, text_columns=4)
     return 0
 
 

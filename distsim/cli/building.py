@@ -8,7 +8,6 @@ distribution. Throughout, ``overrides`` holds the model's parameters that ``--se
 from contextlib import suppress
 from dataclasses import MISSING, fields
 from enum import Enum
-from typing import NamedTuple
 
 from distsim import kinds
 from distsim._types import Params, UserFunction
@@ -20,16 +19,8 @@ from distsim.models.params import Signature
 from distsim.running import options
 
 
-class CheckedExperimentTable(NamedTuple):
-    """An ``[experiment]`` table whose keys are known to suit its kind."""
-
-    kind: kinds.Kind
-    experiment_class: type[Experiment]
-    keywords: TomlTable  # for that class, with their values still as the job file has them
-
-
-def check_experiment_table(table: TomlTable) -> CheckedExperimentTable:
-    """Reject a key that is unknown or missing, without loading any of the user's code.
+def check_experiment_table(table: TomlTable) -> tuple[kinds.Kind, TomlTable]:
+    """Return the table's kind and its other keys, none unknown or missing, without loading the user's code.
 
     Each kind has its own name for the user's function, such as ``inner``, but accepts ``model`` for it too.
     """
@@ -49,7 +40,7 @@ def check_experiment_table(table: TomlTable) -> CheckedExperimentTable:
     if missing := [key for key in required if key not in keywords]:
         needed = 'model = "FILE.py:FUNCTION"' if missing[0] == function_key else missing[0]
         raise InputError(f"An experiment of kind {name!r} needs {needed}. Add it.")
-    return CheckedExperimentTable(kind, kind.experiment, keywords)
+    return kind, keywords
 
 
 def build_experiments(job: Job, overrides: Params) -> dict[str, Experiment]:
@@ -64,26 +55,25 @@ def build_experiments(job: Job, overrides: Params) -> dict[str, Experiment]:
             raise InputError(f"{location}{error}") from None
         unused -= set(_overrides_for(by_name[name]._function, job, overrides))
     if unused:
-        raise InputError(
-            f"No experiment of the study takes {checks.quoted_list(sorted(unused))}. Check --set."
-        )
+        names = checks.quoted_list(sorted(unused))
+        raise InputError(f"No experiment of the study takes {names}. Check --set.")
     return by_name
 
 
 def _build_experiment(table: TomlTable, job: Job, overrides: Params) -> Experiment:
     """Return the experiment that one table describes."""
-    kind, experiment_class, keywords = check_experiment_table(table)
-    function_key = experiment_class._function_name()
+    kind, keywords = check_experiment_table(table)
+    assert kind.experiment is not None
+    function_key = kind.experiment._function_name()
     function = function_references.load_function(keywords[function_key], job.folder, "model")
     keywords[function_key] = function
     params = checks.mapping("params", keywords.get("params"), "{ servers = 3 }")
-    params.update(_overrides_for(function, job, overrides))
-    params = _with_enum_members(params, function)
+    params = _with_enum_members({**params, **_overrides_for(function, job, overrides)}, function)
     keywords["params"] = {name: job_values.with_distributions(value) for name, value in params.items()}
     for key, read in kind.job_keys.items():
         if key in keywords:
             keywords[key] = read(key, keywords[key], job.folder)
-    return experiment_class(**keywords)
+    return kind.experiment(**keywords)
 
 
 def _overrides_for(function: UserFunction, job: Job, overrides: Params) -> Params:
@@ -91,9 +81,7 @@ def _overrides_for(function: UserFunction, job: Job, overrides: Params) -> Param
     if not (overrides and job.study):
         return overrides
     signature = Signature(function, ())
-    return {
-        name: value for name, value in overrides.items() if signature.takes_kwargs or name in signature.names
-    }
+    return {name: overrides[name] for name in overrides if signature.takes_kwargs or name in signature.names}
 
 
 def comparison_keywords(job: Job, experiment: Experiment) -> TomlTable:

@@ -1,7 +1,7 @@
 """Carry out the subcommands ``submit``, ``status``, ``logs`` and ``stop``, through Ray's Jobs API.
 
 ``submit`` uploads a job's files and this copy of distsim to the cluster's dashboard. The head node then runs
-``distsim run`` on them, so the user's own machine may disconnect. The others watch or end that run.
+``distsim run`` on them, so the user's own machine may disconnect. The other three watch or end that run.
 """
 
 import json
@@ -31,7 +31,7 @@ from distsim.running import options
 if TYPE_CHECKING:
     from ray.job_submission import JobDetails, JobSubmissionClient
 
-_DEFAULT_ADDRESS = "http://127.0.0.1:8265"
+_DEFAULT_URL = "http://127.0.0.1:8265"
 _ADDRESS_VARIABLES = ("RAY_API_SERVER_ADDRESS", "RAY_ADDRESS")
 # Ray kills a job this long after asking it to stop. It is a judgement: long enough for the run to store its
 # work so far, and short enough to wait for.
@@ -39,8 +39,8 @@ _SECONDS_TO_STOP = 30
 # These are the pauses between requests to the dashboard, short enough that a person notices no delay.
 _LOG_POLL_SECONDS = 1
 _STOP_POLL_SECONDS = 0.3
-# This shell command starts the Python that has Ray. A head node that was started by its full path may not
-# have that on PATH. It is then read from the command line of the raylet, which is this shell's grandparent.
+# This shell command starts a Python that has Ray installed. If Ray was started by its full path, that Python
+# may not be on PATH. It is then read from the command line of Ray's node manager, the shell's grandparent.
 _START_PYTHON = (
     r"py=python; $py -c 'import ray' 2> /dev/null || py=$(tr '\0' '\n' "
     r"< /proc/$(sed -n 's/^PPid:\s*//p' /proc/$PPID/status)/cmdline "
@@ -51,8 +51,7 @@ _START_PYTHON = (
 def _dashboard_url(args: Namespace) -> str:
     """Return the URL of Ray's dashboard: from --address, or else from Ray's variables, or the default."""
     variables = (os.environ.get(name, "") for name in _ADDRESS_VARIABLES)
-    default = next((value for value in variables if value.startswith("http")), _DEFAULT_ADDRESS)
-    address = args.address or default
+    address = args.address or next((value for value in variables if value.startswith("http")), _DEFAULT_URL)
     return address if "://" in address else f"http://{address}"
 
 
@@ -64,9 +63,7 @@ def _connect(args: Namespace) -> Iterator["JobSubmissionClient"]:
         parts = urlsplit(url)
         port = parts.port or {"http": 80, "https": 443}[parts.scheme]
     except (ValueError, KeyError):
-        raise InputError(
-            f"--address must be the URL of Ray's dashboard, such as {_DEFAULT_ADDRESS}."
-        ) from None
+        raise InputError(f"--address must be the URL of Ray's dashboard, such as {_DEFAULT_URL}.") from None
     connection.probe(parts.hostname or "", port, url)
     connection.load_ray()
     from ray.job_submission import JobSubmissionClient
@@ -80,16 +77,12 @@ def _connect(args: Namespace) -> Iterator["JobSubmissionClient"]:
         raise
     except Exception as error:  # Ray gives the HTTP status only in the text of its errors
         if re.search(r"\b413\b", str(error)):
-            raise ClusterError(
-                f"{url} refused the job's files as too large. {staging.TOO_LARGE_ADVICE}"
-            ) from None
-        if "Authentication" in type(error).__name__ or re.search(r"\b40[13]\b|[Tt]oken", str(error)):
-            raise ClusterError(
-                f"{url} needs a token, which is missing or wrong. {connection.TOKEN_CURE}"
-            ) from None
-        raise ClusterError(
-            f"{url} did not answer as Ray's dashboard (often on port 8265) does: {error}"
-        ) from None
+            problem = f"refused the job's files as too large. {staging.TOO_LARGE_ADVICE}"
+        elif "Authentication" in type(error).__name__ or re.search(r"\b40[13]\b|[Tt]oken", str(error)):
+            problem = f"needs a token, which is missing or wrong. {connection.TOKEN_CURE}"
+        else:
+            problem = f"did not answer as Ray's dashboard (often on port 8265) does: {error}"
+        raise ClusterError(f"{url} {problem}") from None
 
 
 def submit(args: Namespace) -> int:
@@ -97,7 +90,7 @@ def submit(args: Namespace) -> int:
     job = jobs.read(args.job)
     for table in job.experiments.values():
         building.check_experiment_table(table)
-    # Here --address is the dashboard's, and so no option of the run.
+    # Here --address names the dashboard, so it must not be taken as an option of the run.
     run_options = options.parse({"out": "results"} | running.merged_options(job, args) | {"address": None})
     out = staging.remote_out(run_options.out)
     flags = arguments.without_flags(args.argv[1:], "--address", "--out", "--pip")
@@ -151,9 +144,7 @@ def _submitted_jobs(client: "JobSubmissionClient", job_id: str | None) -> list["
 
 def _job_state(job: "JobDetails") -> str:
     """Return Ray's state for a job, or "short" if it only missed its tolerance, which Ray calls a failure."""
-    if job.driver_exit_code == cli.EXIT_SHORT_OF_TOLERANCE:
-        return "short"
-    return str(job.status.value).lower()
+    return "short" if job.driver_exit_code == cli.EXIT_SHORT_OF_TOLERANCE else str(job.status.value).lower()
 
 
 def _failed_to_start(job: "JobDetails") -> bool:
@@ -177,7 +168,7 @@ def status(args: Namespace) -> int:
         records = [dict(zip(header, row, strict=True)) for row in rows]
         output.print_json(records[0] if args.id else {"jobs": records})
     else:
-        print(text.format_table(text.TextTable("", header, rows, 4)))
+        output.print_table(header, rows, text_columns=4)
     if not args.id:
         return 0
     job = submitted[0]
@@ -214,9 +205,7 @@ def logs(args: Namespace) -> int:
 def stop(args: Namespace) -> int:
     """Stop a running job, wait until it has ended, and pass on the command that resumes it."""
     with _connect(args) as client:
-        active = [
-            job.submission_id for job in _submitted_jobs(client, args.id) if not job.status.is_terminal()
-        ]
+        active = [j.submission_id for j in _submitted_jobs(client, args.id) if not j.status.is_terminal()]
         if len(active) > 1:
             raise InputError(f"Several jobs are running: {checks.quoted_list(active)}. Name the one to stop.")
         if not active:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from distsim.results import BaseResult, screen, text
-from distsim.store import rows
+from distsim.store.rows import to_json_types
 
 
 def print_message(message: str) -> None:
@@ -17,7 +17,12 @@ def print_message(message: str) -> None:
 
 def print_json(value: object) -> None:
     """Print a value as strict JSON, which has no NaN or infinity."""
-    print(json.dumps(rows.to_json_types(value), indent=2, allow_nan=False, default=str))
+    print(json.dumps(to_json_types(value), indent=2, allow_nan=False, default=str))
+
+
+def print_table(header: list[str], rows: list[list[str]], text_columns: int) -> None:
+    """Print a table whose first ``text_columns`` are aligned to the left, and the rest to the right."""
+    print(text.format_table(text.TextTable("", header, rows, text_columns)))
 
 
 def print_result(result: BaseResult, as_json: bool) -> None:
@@ -26,8 +31,7 @@ def print_result(result: BaseResult, as_json: bool) -> None:
         print_json(result._presenter().as_json())
     else:
         summary = screen.render(result._presenter(), warnings=False, rest="--json and `distsim report`")
-        ending = "\n\n" if result.warnings else "\n"
-        print(summary, end=ending, flush=True)
+        print(summary, end="\n\n" if result.warnings else "\n", flush=True)
     for line in screen.warning_lines(result.warnings, rest="--json"):
         print_message(line)
 

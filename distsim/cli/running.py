@@ -17,7 +17,7 @@ from distsim.cli import arguments, building, output
 from distsim.errors import InputError, ModelError, StoreError
 from distsim.inputs import checks, function_references, jobs
 from distsim.inputs.jobs import Job, TomlTable
-from distsim.results import BaseResult, text
+from distsim.results import BaseResult
 from distsim.running import describing, options
 from distsim.running.run import run_with_options
 
@@ -52,7 +52,7 @@ def run(args: Namespace) -> int:
             raise InputError(
                 "--within is for a job with a [select] table. For an interval's width, give --atol."
             )
-        job = replace(job, select=job.select | {"within": args.within})
+        job.select["within"] = args.within
     keywords = merged_options(job, args)
     out = keywords.get("out", "results")
     if isinstance(out, str) and out and "://" not in out:
@@ -60,7 +60,7 @@ def run(args: Namespace) -> int:
         base = job.folder if args.out is None and "out" in job.run else os.getcwd()
         out = os.path.abspath(os.path.join(base, os.path.expanduser(out)))
     if SUBMIT_ARGV_VARIABLE in os.environ:
-        keywords.pop("pip", None)  # `submit` has had the packages installed for the whole job
+        keywords.pop("pip", None)  # Ray has installed them already, at the request of `submit`
     job_file_folder = job.folder if args.job.endswith(".toml") else None
     run_options = replace(options.parse(keywords | {"out": out}, job_file_folder), prints_unstored=False)
 
@@ -85,9 +85,7 @@ def run(args: Namespace) -> int:
         output.print_message(f"To go on: distsim {arguments.command_line(words)}")
         return cli.EXIT_INTERRUPTED
     has_tolerance = result._stored("options").keys() & {"atol", "rtol"} or result.details.get("within_asked")
-    if has_tolerance and result.reason != "precision":
-        return cli.EXIT_SHORT_OF_TOLERANCE
-    return 0
+    return cli.EXIT_SHORT_OF_TOLERANCE if has_tolerance and result.reason != "precision" else 0
 
 
 def _run_job(job: Job, overrides: Params, run_options: options.RunOptions) -> BaseResult:
@@ -115,7 +113,7 @@ def _run_job(job: Job, overrides: Params, run_options: options.RunOptions) -> Ba
 
 
 def _typed_words(args: Namespace) -> list[str]:
-    """Return the words that the user typed: those of ``submit`` if it started this run, or else its own."""
+    """Return the command line that the user typed, which is that of ``submit`` if it started this run."""
     submit_argv = json.loads(os.environ.get(SUBMIT_ARGV_VARIABLE, "null"))
     return list(submit_argv or args.argv)
 
@@ -136,18 +134,14 @@ def _as_toml(value: object) -> str:
     """Write plain data as an inline TOML value, which ``--set`` reads back."""
     if isinstance(value, dict):
         return "{" + ", ".join(f"{json.dumps(key)} = {_as_toml(item)}" for key, item in value.items()) + "}"
-    if isinstance(value, list):
-        return f"[{', '.join(map(_as_toml, value))}]"
-    return json.dumps(value)
+    return f"[{', '.join(map(_as_toml, value))}]" if isinstance(value, list) else json.dumps(value)
 
 
 def _as_flag_value(value: object) -> str:
     """Write an option of the stopping rule as its flag takes it: a number, names, or NAME=VALUE pairs."""
     if isinstance(value, dict):
         return ",".join(f"{name}={item}" for name, item in value.items())
-    if isinstance(value, tuple):
-        return ",".join(value)
-    return str(value)
+    return ",".join(value) if isinstance(value, tuple) else str(value)
 
 
 def replay(args: Namespace) -> int:
@@ -166,7 +160,7 @@ def replay(args: Namespace) -> int:
         output.print_json(outputs)
     else:
         rows = [[name, repr(value)] for name, value in outputs.items()]
-        print(text.format_table(text.TextTable("", ["name", "value"], rows, 2)))
+        output.print_table(["name", "value"], rows, text_columns=2)
     return 0
 
 

@@ -18,7 +18,7 @@ from distsim.inputs.jobs import Job
 MAX_UPLOAD_BYTES = 100 * 2**20  # the limit of Ray's dashboard on one upload, which Ray does not compress
 TOO_LARGE_ADVICE = "Keep large data in S3, or at the same absolute path on every node."
 _ZIP_OVERHEAD_BYTES = 128  # allowed for each file's headers in the archive, besides two copies of its name
-# A relative `out` goes under this folder on the head node, since a job's own is deleted when the job ends.
+# A relative `out` goes under this folder on the head node, since Ray deletes a job's working folder after it.
 _REMOTE_HOME = "~/distsim"
 
 
@@ -28,7 +28,7 @@ def copy_job_files(job: Job, target: str, destination: Path) -> str:
     ``target`` is the job as the user gave it: the path of a job file, or a reference to a function.
     """
     is_job_file = not function_references.is_reference(target)
-    # A reference to a module names no file, and then this is only the current folder.
+    # A reference to a module names no file. `target_file` is then the current folder, and is not uploaded.
     target_path = target if is_job_file else function_references.file_of(target)
     target_file = Path(target_path or ".").resolve()
     files = set(folders.folder_files(job.folder, MAX_UPLOAD_BYTES))
@@ -82,10 +82,8 @@ def _is_absolute_on_windows(path: str) -> bool:
 
 def _check_size(files: set[Path], root: Path) -> None:
     """Check that the archive of these files will be within Ray's limit, before any is sent."""
-    sizes = {
-        file: file.stat().st_size + _ZIP_OVERHEAD_BYTES + 2 * len(remote_path(file, root).encode())
-        for file in files
-    }
+    name_bytes = {file: len(remote_path(file, root).encode()) for file in files}
+    sizes = {file: file.stat().st_size + _ZIP_OVERHEAD_BYTES + 2 * name_bytes[file] for file in files}
     total = sum(sizes.values())
     if total > MAX_UPLOAD_BYTES:
         largest = max(sizes, key=lambda file: sizes[file])
@@ -116,6 +114,4 @@ def remote_flag(word: str, folder: Path) -> str:
     r"""Give forward slashes to a word such as ``data=inputs\beds.csv``, if it names a file in ``folder``."""
     name, _, value = word.rpartition("=")
     path = value.replace("\\", "/")
-    if name and path != value and os.path.isfile(folder / path):
-        return f"{name}={path}"
-    return word
+    return f"{name}={path}" if name and path != value and os.path.isfile(folder / path) else word

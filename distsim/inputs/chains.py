@@ -13,14 +13,11 @@ from distsim.inputs.tables import Table
 from distsim.stats import Array
 
 _CHAIN_NAME = re.compile(
-    r"\W*(chains?|rep|reps|replicat(ion|e)|repetition|run|seed|walker|trajectory|path|sim|simulation)"
-    r"[\W_]*(id|no|nr|num|number|index)?[\W_]*",
-    re.IGNORECASE,
+    r"(?i)\W*(chains?|rep|reps|replicat(ion|e)|repetition|run|seed|walker|trajectory|path|sim|simulation)"
+    r"[\W_]*(id|no|nr|num|number|index)?[\W_]*"
 )
 # Columns with these names are often constant in equal blocks within a single series.
-_CALENDAR_NAME = re.compile(
-    "time|date|hour|day|week|month|quarter|year|period|shift|batch|block", re.IGNORECASE
-)
+_CALENDAR_NAME = re.compile("(?i)time|date|hour|day|week|month|quarter|year|period|shift|batch|block")
 # These two are judgements, which trade false warnings against missed ones.
 _MIN_CHAIN_ROWS = 4  # on average; a column that gives each row its own run number marks no chains
 _MIN_UNNAMED_CHAIN_ROWS = 50  # without a chain's name, only long blocks are evidence enough
@@ -35,14 +32,14 @@ def rows_by_chain(labels: Array) -> list[Array]:
 def likely_chain_columns(table: Table, analysed: Collection[str]) -> Iterator[str]:
     """Yield the names of the columns that seem to label chains.
 
-    Such a column either has a name like "chain", or is constant in long blocks of equal length and is
-    neither a calendar nor among the ``analysed`` columns.
+    Such a column either has a name like "chain", or is constant in long blocks of equal length. The second
+    test leaves out the ``analysed`` columns, and those with a name like "month".
     """
     for j, name in enumerate(table.names):
         has_chain_name = bool(_CHAIN_NAME.fullmatch(name))
         if not has_chain_name and (name in analysed or _CALENDAR_NAME.search(name)):
             continue
-        # The first rows rule out most columns, without a pass over the whole table.
+        # A column that varies in its first rows has no long blocks, which rules out most columns cheaply.
         first_labels = table.label_codes(j, _MIN_UNNAMED_CHAIN_ROWS)
         if first_labels is None or (first_labels.any() and not has_chain_name):
             continue

@@ -106,16 +106,12 @@ def fraction(name: str, value: object) -> float:
     return x
 
 
-def count(name: str, value: object, minimum: int = 1) -> int:
+def count(name: str, value: Any, minimum: int = 1) -> int:
     """Return the value as an int, which must not be below the minimum. A whole float, as 1e6, is accepted."""
-    whole = None
-    if isinstance(value, Integral):
-        whole = int(value)
-    elif isinstance(value, Real) and float(value).is_integer():
-        whole = int(float(value))
-    if isinstance(value, bool) or whole is None or whole < minimum:
+    is_whole = isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer())
+    if isinstance(value, bool) or not is_whole or value < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
-    return whole
+    return int(value)
 
 
 def names(name: str, value: object) -> tuple[str, ...]:
@@ -155,7 +151,7 @@ def function(name: str, value: object) -> UserFunction:
 
 
 def enum_member(name: str, text: str, enum: type[Enum]) -> Enum:
-    """Return the member of an enum that the text gives by its name, or else its ``str`` or its value."""
+    """Return the member of an enum whose name is this text, or failing that, whose ``str`` or value is."""
     members = enum.__members__
     by_text = {str(member.value): member for member in members.values()}
     by_text |= {str(member): member for member in members.values()}
@@ -167,6 +163,4 @@ def enum_member(name: str, text: str, enum: type[Enum]) -> Enum:
 
 def _one_or_several(value: object) -> tuple[object, ...]:
     """Return the items of an iterable, or else the value alone. Text counts as a single item."""
-    if isinstance(value, Iterable) and not isinstance(value, str):
-        return tuple(value)
-    return (value,)
+    return tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)

@@ -5,7 +5,9 @@ estimate, called an *entry*, and knows the curve only from the entries' names:
 
 - ``infected[3]`` is the entry with the *label* 3 of the curve ``infected``.
 - ``infected[3]_q0.9``, its 0.9 quantile, is an entry of the curve ``infected_q0.9``.
-- The column ``I`` of a data frame called ``history`` is the curve ``history.I``.
+- An output may be a *table*. The column ``I`` of a data frame called ``history`` is the curve ``history.I``.
+
+An option *selects* an estimate by the estimate's own name, or by that of its curve or table.
 
 Here ``names`` holds the names of all the estimates, and ``what`` is the kind of name that a message is about.
 """
@@ -114,7 +116,7 @@ def index_by_name(names: Names) -> Mapping[str, int]:
 
 @_cached_by_identity
 def entries_by_curve(names: Names) -> Mapping[str, Names]:
-    """Return the entries of each curve. A name such as "cost[EUR]" that has no fellow entries is no curve."""
+    """Return the entries of each curve. A curve needs two, so a lone name such as "cost[EUR]" makes none."""
     by_curve: dict[str, list[str]] = {}
     for name in names:
         if parts := parse_entry(name):
@@ -175,7 +177,7 @@ def require_single_numbers(requested: Iterable[str], names: Names, what: str) ->
 
 
 def initial_entries(names: Names) -> set[str]:
-    """Return the entries at the start of each curve along numbers or dates, which a model usually fixes."""
+    """Return the first entries of each curve whose labels are an axis. A model usually fixes their values."""
     initial: set[str] = set()
     for entries in entries_by_curve(names).values():
         indices = first_indices(entry_labels(entries))
@@ -264,9 +266,7 @@ def _parse_date(text: str) -> date:
 
 def _parse_datetime(text: str) -> datetime:
     """Parse an ISO date and time. One with a time zone is converted to UTC, and loses its zone."""
-    if not re.match(r"\d{4}-\d\d-\d\d([T ]\d\d:|$)", text):
-        raise ValueError(text)
-    moment = datetime.fromisoformat(text)
+    moment = datetime.fromisoformat(_match(r"(?s)\d{4}-\d\d-\d\d([T ]\d\d:.*)?", text)[0])
     return moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment
 
 

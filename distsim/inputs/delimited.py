@@ -56,7 +56,7 @@ class _FileLines(NamedTuple):
     """The lines of a file, with masks of the blank ones and the comments."""
 
     text: pa.Array
-    is_blank: Array  # it holds nothing but spaces, commas and semicolons
+    is_blank: Array  # a blank line holds nothing but spaces, commas and semicolons
     is_comment: Array
 
     def take(self, indices: Array) -> list[str]:
@@ -75,7 +75,8 @@ def parse(text: str, path: Path, expected_names: Collection[str] = ()) -> Delimi
     With ``expected_names``, the rows are sets of parameters, so none is taken for a total.
     """
     lines = _classify_lines(text)
-    used = np.flatnonzero(~lines.is_blank & ~lines.is_comment)  # it narrows down to the lines of data
+    # These are the indices of the lines in use. The header and any totals are dropped from them below.
+    used = np.flatnonzero(~lines.is_blank & ~lines.is_comment)
     if not len(used):
         raise InputError(f"{path} holds no data.")
     sample = lines.take(used[:_SAMPLE_LINES])
@@ -115,7 +116,7 @@ def _classify_lines(text: str) -> _FileLines:
     is_comment = pc.starts_with(trimmed, "#").to_numpy(zero_copy_only=False).copy()
     is_error = pc.match_substring_regex(trimmed.filter(is_comment), _SPREADSHEET_ERROR)
     is_comment[is_comment] = ~is_error.to_numpy(zero_copy_only=False)
-    # A line of #s alone is a spreadsheet's cell that was too narrow. But next to a comment, it is a rule.
+    # A spreadsheet writes #### for a cell that is too narrow. But next to a comment, such a line is a border.
     for i in np.flatnonzero(is_comment)[:_SAMPLE_LINES].tolist():
         for neighbour in range(max(i - 1, 0), min(i + 2, len(lines))):
             if set(lines[neighbour].as_py().strip()) == {"#"}:
@@ -138,7 +139,7 @@ def _infer_delimiter(sample: list[str], path: Path) -> str:
     single_numbers = sum(bool(_DECIMAL_COMMA_NUMBER.fullmatch(line.strip())) for line in data)
     if any("," in line for line in data) and 10 * single_numbers >= 9 * len(data):
         headings = [line for line in sample[: len(sample) // 2 + 1] if not is_number(line.strip())]
-        if headings and "," in _QUOTED.sub("", headings[-1]):
+        if headings and "," in _QUOTED.sub("", headings[-1]):  # the header names two columns
             return ","
         has_leading_zero = any(re.search(r",0\d", line) for line in data)  # "1,05" is not two numbers
         if not headings and is_in_most_lines(",") and not has_leading_zero:
@@ -185,12 +186,9 @@ def _find_header_and_units(
     for i, row in enumerate(rows):
         if any(cell.casefold() in expected for cell in row):
             below = rows[i + 1 : i + 3]
-            has_words_then_numbers = (
-                len(below) == 2 and not any(map(is_number, below[0])) and any(map(is_number, below[1]))
-            )
-            if has_words_then_numbers and units_and_totals.are_units(below[0], row):
-                return i, below[0]
-            return i, []
+            has_numbers = [any(map(is_number, cells)) for cells in below]
+            has_units = has_numbers == [False, True] and units_and_totals.are_units(below[0], row)
+            return i, below[0] if has_units else []
     last = _last_row_of_words(rows, width)
     if last is not None and last > 0 and units_and_totals.are_units(rows[last], rows[last - 1]):
         return last - 1, rows[last]
@@ -242,25 +240,24 @@ def _header_notes(
         notes.append(f"line {header_line} was taken as the header, and the text above it as a title")
     if has_units:
         notes.append(f"line {used[header + 1] + 1} was taken as the units of the columns named above it")
-    if report_comments:  # a scenario may have been given a name such as "#1"
-        comment_lines = header_line + np.flatnonzero(lines.is_comment[used[header] :])
-        if len(comment_lines):
-            notes.append(f"line {comment_lines[0]} starts with #, so it was taken as a comment")
+    comment_lines = header_line + np.flatnonzero(lines.is_comment[used[header] :])
+    if report_comments and len(comment_lines):  # a scenario may have been given a name such as "#1"
+        notes.append(f"line {comment_lines[0]} starts with #, so it was taken as a comment")
     return [f"In {path.name}, {note}." for note in notes]
 
 
 def _count_misshapen_totals(lines: _FileLines, used: Array, delimiter: str, path: Path) -> int:
-    """Return how many last lines are labelled as totals, if their cells do not line up with the data's.
+    """Return how many last lines are labelled as totals, or 0 if their cells line up with the data's.
 
-    Those must go before the data is split into columns. Totals that do line up are judged later, by their
-    values too.
+    Totals that do not line up must be dropped before the data is split into columns. The others are left to
+    ``Table.drop_totals``, which tests their values too.
     """
 
     def occurs_above(label: str, rows: int) -> bool:
         return bool(pc.any(pc.match_substring(lines.text.take(used[:-rows]), label)).as_py())
 
     last_lines = lines.take(used[-units_and_totals.MAX_FOOTER_ROWS - 1 :])  # with at least one line of data
-    if delimiter == _NO_DELIMITER:  # part a label from its number, as in "Total 12" or "Total,12"
+    if delimiter == _NO_DELIMITER:  # separate a label from its number, as in "Total 12" or "Total,12"
         joined = map(" ".join, _split_lines(last_lines, ",", path))
         rows = [re.split(r"\s+(?=[-+\d])", line, maxsplit=1) for line in joined]
     else:
@@ -272,17 +269,15 @@ def _count_misshapen_totals(lines: _FileLines, used: Array, delimiter: str, path
 
 def _check_blank_lines(lines: _FileLines, used: Array, width: int, path: Path) -> list[str]:
     """Return a note about any blank lines inside the data. In a single column, they are an error."""
-    blanks = used[0] + np.flatnonzero(lines.is_blank[used[0] : used[-1]])
+    blanks = used[0] + 1 + np.flatnonzero(lines.is_blank[used[0] : used[-1]])  # their line numbers
     if len(blanks) in (0, len(used) - 1):  # a blank after every line is only double spacing
         return []
     if width == 1:
         raise InputError(
-            f"Line {blanks[0] + 1} of {path} is blank. In a file of one column, that may be a missing value. "
+            f"Line {blanks[0]} of {path} is blank. In a file of one column, that may be a missing value. "
             "Fill it in, or delete the line."
         )
-    return [
-        f"In {path.name}, {len(blanks)} blank row(s) were passed over, the first at line {blanks[0] + 1}."
-    ]
+    return [f"In {path.name}, {len(blanks)} blank row(s) were passed over, the first at line {blanks[0]}."]
 
 
 def _split_into_columns(

@@ -49,18 +49,13 @@ _OPERATORS: dict[type[ast.AST], _Operation] = {
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
 }
-_UNARY_FUNCTIONS = (  # by their names in NumPy
-    *("abs", "sqrt", "exp", "expm1", "log", "log1p", "log2", "log10"),
-    *("sin", "cos", "tan", "tanh", "arctan", "floor", "ceil"),
-)
+# These are named as in NumPy.
+_UNARY_FUNCTIONS = "abs sqrt exp expm1 log log1p log2 log10 sin cos tan tanh arctan floor ceil".split()  # noqa: SIM905
 _VARIADIC_FUNCTIONS: dict[str, _Operation] = {"min": np.minimum, "max": np.maximum}
 
 
 class Formula:
     """A function of named numbers, which is called with their values in the order of ``names``."""
-
-    source: str | UserFunction  # as the user gave it
-    names: tuple[str, ...]
 
     def __init__(self, source: object, label: str) -> None:
         if isinstance(source, str):
@@ -69,7 +64,7 @@ class Formula:
             self.names, self._positional_count = _required_parameters(source, label)
         else:
             raise InputError(f"{label} must be an expression such as 'a / b' or a function, not {source!r}.")
-        self.source = source
+        self.source: str | UserFunction = source  # as the user gave it
         self.label = label
         self._source_names = self.names  # what the source calls its arguments, even after `with_names`
 
@@ -112,7 +107,8 @@ class Formula:
 def expand_curve_formulas(formulas: Mapping[str, Formula], names: tuple[str, ...]) -> dict[str, Formula]:
     """Replace each formula that uses whole curves by a curve of formulas, one for each entry.
 
-    ``names`` are those of the estimates. So ``r = "a / b"`` becomes ``r[0] = "a[0] / b[0]"``, and so on.
+    A curve is an output with several entries, such as ``a[0]`` and ``a[1]``, among the estimates' ``names``.
+    So ``r = "a / b"`` becomes ``r[0] = "a[0] / b[0]"``, and so on.
     """
     single_names = curves.index_by_name(names)
     entries_by_curve = curves.entries_by_curve(names)
@@ -122,12 +118,12 @@ def expand_curve_formulas(formulas: Mapping[str, Formula], names: tuple[str, ...
         if not used:
             expanded[name] = formula
             continue
-        if not isinstance(formula.source, str):  # it could not be told from one that sums the curve
+        if not isinstance(formula.source, str):  # a function might be meant for the whole curve, as a sum is
             raise InputError(
                 f"{formula.label} is a function, and {used[0]!r} is a whole curve. To apply it entry by "
                 "entry, write it as an expression. For a total or a peak, return that from the model."
             )
-        entry_at = {}  # by curve, and then by label
+        entry_at = {}  # the name of each entry, by its curve and then by its label
         for curve in used:
             entries = entries_by_curve[curve]
             entry_at[curve] = dict(zip(curves.entry_labels(entries), entries, strict=True))
@@ -151,9 +147,8 @@ def _required_parameters(function: UserFunction, label: str) -> tuple[tuple[str,
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
         raise InputError(f"The parameters of {label} have no names. Wrap it in a lambda.") from None
-    required = [
-        p for p in parameters if p.default is p.empty and p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
-    ]
+    named = [p for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
+    required = [p for p in named if p.default is p.empty]
     return tuple(p.name for p in required), sum(p.kind is not p.KEYWORD_ONLY for p in required)
 
 
@@ -227,7 +222,7 @@ def _compile_node(node: ast.expr, label: str, names: list[str], depth: int) -> _
     match node:
         case ast.Constant(value=int() | float() as value):
             # In floats, 9**9**9 overflows at once. In integers, it would fill the memory.
-            constant = np.float64(value) if abs(value) < 1e308 else np.float64(np.inf)
+            constant = np.float64(value if abs(value) < 1e308 else np.inf)
             return lambda values: constant
         case ast.Name(id=name):
             names.append(name)

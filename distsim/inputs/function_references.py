@@ -92,10 +92,8 @@ def _add_to_path(folder: Path, last: bool = False) -> None:
     if str(folder) in sys.path:
         return
     installed = [k for k, entry in enumerate(sys.path) if entry.endswith("-packages")]
-    if installed and not last:
-        sys.path.insert(installed[0], str(folder))
-    else:
-        sys.path.append(str(folder))
+    position = installed[0] if installed and not last else len(sys.path)
+    sys.path.insert(position, str(folder))
 
 
 def _import_file(file: Path) -> ModuleType:

@@ -1,7 +1,7 @@
 """Read the values in a job file that TOML cannot express: functions, distributions, ranges and None.
 
 A reader takes a key of the job file, its value and the job's folder, and returns the value that the
-experiment's class expects. An experiment names the readers of its keys when it registers its kind.
+experiment's class expects. Each kind of experiment names the readers of its keys, in ``Kind.job_keys``.
 """
 
 from collections.abc import Callable
@@ -9,7 +9,8 @@ from math import inf
 from pathlib import Path
 
 from distsim.errors import InputError
-from distsim.inputs import checks, function_references
+from distsim.inputs import checks
+from distsim.inputs.function_references import is_reference, load_function
 
 ValueReader = Callable[[str, object, Path], object]
 
@@ -22,9 +23,7 @@ _MULTIVARIATE_PARAMETERS = {
 
 def function(key: str, value: object, folder: Path) -> object:
     """Load ``"FILE.py:FUNCTION"``. Other values, such as expressions, are returned as they are."""
-    if function_references.is_reference(value):
-        return function_references.load_function(value, folder, key)
-    return value
+    return load_function(value, folder, key) if is_reference(value) else value
 
 
 def functions_by_name(key: str, value: object, folder: Path) -> object:
@@ -85,9 +84,8 @@ def _univariate_distribution(name: str, parameters: dict[str, object]) -> object
     """Return the frozen distribution of this name in ``scipy.stats``, after checking its parameters."""
     from scipy import stats  # slow to import, and most jobs do not need it
 
-    families = {
-        k: v for k, v in vars(stats).items() if isinstance(v, stats.rv_continuous | stats.rv_discrete)
-    }
+    family_types = stats.rv_continuous | stats.rv_discrete
+    families = {key: family for key, family in vars(stats).items() if isinstance(family, family_types)}
     if name not in families:
         suggestion = checks.did_you_mean(name, [*families, *_MULTIVARIATE_PARAMETERS])
         raise InputError(

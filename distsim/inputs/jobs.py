@@ -7,7 +7,8 @@ run. It may also have one of ``[sweep]``, ``[select]`` and ``[study]``. docs/ref
 import re
 import tomllib
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ _MAX_BYTES = 2**20
 _MAX_DEPTH = 32
 _MAX_PATH_LENGTH = 200  # longer text is not tried as a file's name, since the system may reject it
 
-_TABLES = ("experiment", "run", "sweep", "select", "study", "experiments")
+_TOP_LEVEL_KEYS = ("name", "experiment", "run", "sweep", "select", "study", "experiments")
 _SWEEP_KEYS = ("grid", "scenarios", "baseline", "of_differences", "tolerance_on")
 _SELECT_KEYS = ("grid", "scenarios", "maximize", "minimize", "within")
 _STUDY_KEYS = ("budgets", "atols", "rtols", "repeats", "truth", "loss", "cost")
@@ -51,8 +52,7 @@ class Job:
         for table in (*self.experiments.values(), self.study or {}, self.comparison):
             for key, text in _strings(table):
                 is_reference = function_references.is_reference(text)
-                code_file = function_references.file_of(text) if is_reference else None
-                if code_file:
+                if is_reference and (code_file := function_references.file_of(text)):
                     yield code_file
                 elif (key in _DATA_FILE_KEYS and not is_reference) or self._has_file(text):
                     yield text
@@ -74,7 +74,7 @@ class Job:
 
 
 def _strings(value: object, key: str = "") -> Iterator[tuple[str, str]]:
-    """Yield each string in a TOML value, at any depth, after its key, which is empty inside a list."""
+    """Yield (key, string) for each string in a TOML value, at any depth. An item of a list has the key ""."""
     if isinstance(value, str):
         yield key, value
     elif isinstance(value, dict):
@@ -96,7 +96,7 @@ def read(target: str) -> Job:
     data = text_files.read_bytes(path, _MAX_BYTES, "Keep large data in a file of its own.")
     document = _parse_toml(text_files.decode(data, path, notes), str(path))
     try:
-        return replace(_job_from(document, path), notes=notes)
+        return _job_from(document, path, notes)
     except InputError as error:
         raise InputError(f"In {path}: {error}") from None
 
@@ -110,36 +110,30 @@ def _parse_toml(source: str, label: str) -> TomlTable:
         line_number = re.search(r"at line (\d+)", str(error))
         line = source.split("\n")[int(line_number[1]) - 1].strip()[:100] if line_number else ""
         quotation = f": {line}" if line else ""
-        advice = (
-            "Text needs straight quotes, numbers a decimal point, and paths forward slashes. Use plain "
-            "spaces."
-        )
-        raise InputError(f"{label} is not valid TOML: {error}{quotation}\n{advice}") from None
+        raise InputError(
+            f"{label} is not valid TOML: {error}{quotation}\nText needs straight quotes, numbers a decimal "
+            "point, and paths forward slashes. Use plain spaces."
+        ) from None
 
 
 def _check_depth(source: str, label: str) -> None:
     """Reject deep nesting before parsing, since the parser is slow on deep keys and recurses on values."""
     structure = _STRINGS_AND_COMMENTS.sub("s", source)
-    is_too_deep = any(key.count(".") >= _MAX_DEPTH for key in re.split(r"[\n,=\[\]{}]", structure))
-    depth = 0
-    for bracket in re.findall(r"[\[\]{}]", structure):
-        depth += 1 if bracket in "[{" else -1
-        is_too_deep |= depth > _MAX_DEPTH
-    if is_too_deep:
+    key_depths = [key.count(".") + 1 for key in re.split(r"[\n,=\[\]{}]", structure)]
+    bracket_depths = accumulate(1 if mark in "[{" else -1 for mark in re.findall(r"[\[\]{}]", structure))
+    if max([*key_depths, *bracket_depths]) > _MAX_DEPTH:
         raise InputError(
             f"{label} nests more than {_MAX_DEPTH} levels deep. Build such data in the model's file."
         )
 
 
-def _job_from(document: TomlTable, path: Path) -> Job:
+def _job_from(document: TomlTable, path: Path, notes: list[str]) -> Job:
     """Check the tables of a parsed job file, and return them as a job."""
     for key, value in document.items():
-        if key == "name":
-            continue
-        if key not in _TABLES and not isinstance(value, dict):
+        if key not in _TOP_LEVEL_KEYS and not isinstance(value, dict):
             raise InputError(f"{key!r} stands above every table. Move it under [experiment] or [run].")
-        checks.require_known([key], ("name", *_TABLES), "table")
-        if not isinstance(value, dict):
+        checks.require_known([key], _TOP_LEVEL_KEYS, "table")
+        if key != "name" and not isinstance(value, dict):
             raise InputError(
                 f"{key!r} must be a table. Write it as [{key}], with its keys on the lines below."
             )
@@ -149,7 +143,7 @@ def _job_from(document: TomlTable, path: Path) -> Job:
 
     run = {"name": document.get("name", path.stem)} | document.get("run", {})
     experiment = document.get("experiment", {})
-    job = Job(path.resolve().parent, {"": experiment}, run)
+    job = Job(path.resolve().parent, {"": experiment}, run, notes=notes)
     if "study" in document:
         job.study = document["study"]
         checks.require_known(job.study, _STUDY_KEYS, "key in [study]:")
@@ -185,10 +179,10 @@ def _sweep_table(table: TomlTable) -> TomlTable:
         checks.require_known(table, _SWEEP_KEYS, "key in [sweep]:")
         return table
     option_keys = ["baseline", "tolerance_on"]
-    if isinstance(table.get("of_differences"), dict):
+    if isinstance(table.get("of_differences"), dict):  # otherwise it is a parameter with that name
         option_keys.append("of_differences")
     options = {key: value for key, value in table.items() if key in option_keys}
-    grid = {key: value for key, value in table.items() if key not in option_keys}
+    grid = {key: value for key, value in table.items() if key not in options}
     return options | {"grid": grid}
 
 
@@ -206,7 +200,8 @@ def _select_table(table: TomlTable) -> TomlTable:
 def _has_grid_or_scenarios(table: TomlTable) -> bool:
     """Return whether the table gives its scenarios under the key ``grid`` or ``scenarios``.
 
-    A list in which no scenario has a name holds the values of a parameter that is itself called "scenarios".
+    A list under ``scenarios`` counts only if one of its items has a name, under the key "scenario". Otherwise
+    it holds the values of a parameter that is itself called "scenarios".
     """
     scenarios = table.get("scenarios", [])
     if "grid" in table or not isinstance(scenarios, list):
@@ -229,6 +224,4 @@ def parse_assignment(assignment: str) -> tuple[str, object]:
     except InputError:
         if text.startswith(("[", "{")):  # it was meant as a list or a table
             raise
-    if re.fullmatch(r"[+-]?(\d+\.|\.\d+)([eE][+-]?\d+)?", text):
-        return name, float(text)
-    return name, text
+    return name, float(text) if re.fullmatch(r"[+-]?(\d+\.|\.\d+)([eE][+-]?\d+)?", text) else text

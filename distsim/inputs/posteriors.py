@@ -22,7 +22,7 @@ from distsim.stats import Array
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset, DataTree
 
-# The columns that are added here are named like CmdStan's own, which a model gets only if it asks for them.
+# The columns that are added here end in __, like CmdStan's. A model gets such columns only if it names them.
 _CHAIN_COLUMN = "chain__"
 _DRAW_COLUMN = "draw__"
 # These are the names that other tools give to those columns or dimensions, in order of preference.
@@ -39,8 +39,7 @@ def read(source: Any, option: str = "outer") -> Table:
     """Read a posterior, or anything that ``tables.read`` accepts. ``option`` names the source in messages."""
     if isinstance(source, str | os.PathLike) and _is_netcdf(Path(source)):
         return _read_netcdf(Path(source))
-    is_data_array = hasattr(source, "dims") and hasattr(source, "coords") and not isinstance(source, Mapping)
-    if is_data_array:
+    if hasattr(source, "dims") and hasattr(source, "coords") and not isinstance(source, Mapping):  # DataArray
         source = {source.name or "value": source}
     elif type(source).__module__.partition(".")[0] in ("xarray", "arviz"):
         source = _posterior_variables(source, option)
@@ -64,8 +63,7 @@ def draw_order(table: Table) -> Array | None:
     if chain is None:
         return None
     draw = _first_column(table, _DRAW_NAMES)
-    sort_keys = [chain] if draw is None else [draw, chain]
-    return np.lexsort(sort_keys)
+    return np.lexsort([chain] if draw is None else [draw, chain])
 
 
 def _first_column(table: Table, names: tuple[str, ...]) -> Array | None:
@@ -98,8 +96,7 @@ def _read_netcdf(path: Path) -> Table:
         is_classic = _file_signature(path) in _CLASSIC_SIGNATURES
         open_file = xarray.open_dataset if is_classic else xarray.open_datatree
         with open_file(path) as contents:
-            variables = _posterior_variables(contents, str(path))
-            variables = {name: variable.load() for name, variable in variables.items()}
+            variables = {name: v.load() for name, v in _posterior_variables(contents, str(path)).items()}
     except InputError:
         raise
     except Exception as error:  # each of xarray's readers has errors of its own
@@ -135,9 +132,7 @@ def _stack_chains(variables: Mapping[str, "DataArray"], origin: str) -> Table:
     """Return a table with a column for each variable, and a row for each draw of each chain."""
     with_draws = [variable for variable in variables.values() if _find_dimension(variable, _DRAW_NAMES)]
     if not with_draws:
-        dimensions = dict.fromkeys(
-            d for variable in variables.values() for d in getattr(variable, "dims", ())
-        )
+        dimensions = dict.fromkeys(d for v in variables.values() for d in getattr(v, "dims", ()))
         raise InputError(
             f"No variable of {origin} has a dimension 'draw', only {checks.quoted_list(dimensions)}. Rename "
             "the one that counts the draws, as in data.rename(step='draw')."

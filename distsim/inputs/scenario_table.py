@@ -45,15 +45,9 @@ def read(
     if _ends_in_sums(columns):
         notes.append("The last row of the scenarios holds the sums of the others, so it was left out.")
         columns = {name: cells[:-1] for name, cells in columns.items()}
-    columns = {
-        name: _restore_types(name, cells, defaults.get(name))
-        for name, cells in columns.items()
-        if name not in remarks
-    }
-    scenarios = [
-        {name: cell for name, cell in zip(columns, row, strict=True) if cell is not None}
-        for row in zip(*columns.values(), strict=True)
-    ]
+    kept = [name for name in columns if name not in remarks]
+    rows = zip(*(_restore_types(name, columns[name], defaults.get(name)) for name in kept), strict=True)
+    scenarios = [{k: cell for k, cell in zip(kept, row, strict=True) if cell is not None} for row in rows]
     return scenarios, notes
 
 
@@ -80,8 +74,7 @@ def _columns_of_table(table: tables.Table, defaults: Params, known: list[str]) -
     for j, heading in enumerate(table.names):
         name = name_at.get(j, heading)
         default = "" if name == _NAME_COLUMN else defaults.get(name)
-        is_numeric = None if default is None else _is_number(default)
-        cells = table.cells(j, is_numeric)
+        cells = table.cells(j, is_numeric=None if default is None else _is_number(default))
         if not tables.is_saved_index(heading):
             checks.names(f"The header of {table.origin}", [*columns, name])
             columns[name] = cells
@@ -106,10 +99,8 @@ def _ends_in_sums(columns: _CellsByColumn) -> bool:
 
 
 def _is_remark(name: str, cells: list[object], known: list[str]) -> bool:
-    """Return whether a column is only text for people. A misspelt parameter is not, and is rejected later."""
-    return not checks.did_you_mean(name, known) and all(
-        cell is None or isinstance(cell, str) for cell in cells
-    )
+    """Return whether a column is only a comment: it holds text, and its name is unlike any parameter's."""
+    return not checks.did_you_mean(name, known) and all(isinstance(cell, str | None) for cell in cells)
 
 
 def _is_number(value: object) -> TypeGuard[float]:
@@ -128,9 +119,8 @@ def _restore_types(name: str, cells: list[object], default: object) -> list[obje
         return [_parse_flag(name, cell) if isinstance(cell, str) else cell for cell in cells]
     if isinstance(default, Enum):
         # The exact type is tested, since a member of a StrEnum is an instance of str too.
-        return [
-            checks.enum_member(name, cell, type(default)) if type(cell) is str else cell for cell in cells
-        ]
+        enum = type(default)
+        return [checks.enum_member(name, cell, enum) if type(cell) is str else cell for cell in cells]
     if isinstance(default, list | tuple | dict) and any(isinstance(cell, str) for cell in filled):
         raise InputError(
             f"The parameter {name!r} takes a {type(default).__name__}, but its column holds text. Give these "
@@ -141,5 +131,4 @@ def _restore_types(name: str, cells: list[object], default: object) -> list[obje
 
 def _parse_flag(name: str, cell: str) -> bool | None:
     """Return the bool that a word such as "yes" stands for, or None for "NA"."""
-    checks.require_known([cell.lower()], _FLAG_WORDS, f"value of {name} among the scenarios:")
-    return _FLAG_WORDS[cell.lower()]
+    return _FLAG_WORDS[checks.choice(f"value of {name} among the scenarios:", cell.lower(), _FLAG_WORDS)]

@@ -8,7 +8,7 @@ unused one does no harm. An error names the line at fault. docs/steady-state.md 
 import os
 import re
 import unicodedata
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -28,8 +28,8 @@ NUMERIC_KINDS = "biuf"  # NumPy's codes for bools, signed and unsigned integers,
 MAX_TEXT_BYTES = 2**30  # since a text file is held in memory several times over while it is split
 # The next three bound the time spent on a large table. They are judgements of how much is enough to tell.
 _COLUMNS_TESTED_FOR_TOTALS = 8
-_CELLS_TESTED_FOR_NUMBERS = 100
-_CELLS_TESTED_FOR_COMMAS = 1000
+_CELLS_TESTED_FOR_NUMBERS = 100  # of a column of text, to see if it holds numbers
+_CELLS_TESTED_FOR_COMMAS = 1000  # of each column, to see if the file has decimal commas
 # An array with more columns than both this and its number of rows is most likely transposed.
 _MAX_WIDE_ARRAY_COLUMNS = 100
 
@@ -54,10 +54,6 @@ _UNSUPPORTED_SIGNATURES = {
 class Table:
     """Named columns of equal length, each of which is converted and checked when it is asked for."""
 
-    names: list[str]
-    origin: str  # what messages call the table: its path, or a phrase such as "the data"
-    notes: list[str]  # for the user, about how it was read
-
     def __init__(
         self,
         names: list[str] | None,
@@ -73,8 +69,8 @@ class Table:
         if not names:
             names = ["value"] if len(columns) == 1 else [f"column_{j + 1}" for j in range(len(columns))]
         self.names = names
-        self.origin = origin
-        self.notes = []
+        self.origin = origin  # what messages call the table: its path, or a phrase such as "the data"
+        self.notes: list[str] = []  # for the user, about how the table was read
         self._columns = columns
         self._text_file = text_file
 
@@ -84,11 +80,11 @@ class Table:
     def find(self, name: str) -> int | None:
         """Return the index of the column with this name, or None.
 
-        Failing an exact match, letter case and spacing are ignored. A file's alternative names come last.
+        Failing an exact match, letter case and spacing are ignored. Failing that, a text file's
+        ``alternative_names`` are tried.
         """
-        matches = _indices_of(name, self.names)
-        if not matches:
-            matches = _indices_of(_normalized(name), list(map(_normalized, self.names)))
+        normalized_names = map(_normalized, self.names)
+        matches = _indices_of(name, self.names) or _indices_of(_normalized(name), normalized_names)
         if not matches and self._text_file and len(self._text_file.alternative_names) == len(self.names):
             matches = _indices_of(name, self._text_file.alternative_names)
         if len(matches) > 1:
@@ -99,9 +95,8 @@ class Table:
         """Return the index of the column with this name, which must exist."""
         j = self.find(name)
         if j is None:
-            raise InputError(
-                f"There is no column {name!r} in {self.origin}. {checks.choices_hint(name, self.names)}"
-            )
+            hint = checks.choices_hint(name, self.names)
+            raise InputError(f"There is no column {name!r} in {self.origin}. {hint}")
         return j
 
     def describe_row(self, row: int) -> str:
@@ -156,9 +151,7 @@ class Table:
             return cells
         name = self.names[j]
         filled = {row: cell for row, cell in enumerate(cells) if cell and cell.upper() not in _GAP_WORDS}
-        word_rows = [
-            row for row, cell in filled.items() if not (delimited.is_number(cell) or _INFINITY.match(cell))
-        ]
+        word_rows = [row for row, cell in filled.items() if _is_word(cell)]
         if len(word_rows) == len(filled) and not is_numeric:
             values = cells
         elif word_rows:
@@ -192,9 +185,8 @@ class Table:
             )
 
     def _drop_last_rows(self, count: int, reason: str) -> None:
-        self.notes.append(
-            units_and_totals.note_about_totals(self.describe_row(len(self) - count), count, reason)
-        )
+        where = self.describe_row(len(self) - count)
+        self.notes.append(units_and_totals.note_about_totals(where, count, reason))
         self._columns = [column[:-count] for column in self._columns]
 
     def _count_labelled_totals(self, index: Sequence[object]) -> int:
@@ -206,9 +198,8 @@ class Table:
             footers.append(list(index[start:]))
 
         def occurs_above(label: str, rows: int) -> bool:
-            if label in index[:-rows]:
-                return True
-            return any(pc.index(column[:-rows], label).as_py() >= 0 for column in text_columns)
+            in_columns = (pc.index(column[:-rows], label).as_py() >= 0 for column in text_columns)
+            return label in index[:-rows] or any(in_columns)
 
         return units_and_totals.count_labelled_totals(list(zip(*footers, strict=True)), occurs_above)
 
@@ -249,7 +240,7 @@ class Table:
     def _parse_text(self, name: str, column: _ArrowColumn) -> _ArrowColumn:
         """Parse text as numbers, bools or times. The whole column must agree on its decimal mark."""
         uses_decimal_commas = self._uses_decimal_commas()
-        if not uses_decimal_commas:  # where it does, Arrow would misread "1.234", which is then 1234
+        if not uses_decimal_commas:  # with decimal commas, "1.234" means 1234, and Arrow would misread it
             for kind in _TYPES_TO_TRY:
                 with suppress(pa.ArrowInvalid):
                     return column.cast(kind)
@@ -281,9 +272,7 @@ class Table:
         """Return whether this is a text file with semicolons between its cells, and commas in its numbers."""
         if self._text_file is None or self._text_file.delimiter != ";":
             return False
-        return any(
-            _any_match(cells[:_CELLS_TESTED_FOR_COMMAS], r"^[-+\d.]*\d,\d+$") for cells in self._columns
-        )
+        return any(_any_match(c[:_CELLS_TESTED_FOR_COMMAS], r"^[-+\d.]*\d,\d+$") for c in self._columns)
 
     def _bad_cell_error(self, name: str, column: _Column, row: int) -> InputError:
         """Return the error for a cell that is empty, or is not a finite number."""
@@ -299,21 +288,24 @@ def is_saved_index(name: str) -> bool:
     return not name or name.startswith("__index_level")
 
 
+def _is_word(cell: str) -> bool:
+    """Return whether a cell of text is neither a number nor an infinity."""
+    return not (delimited.is_number(cell) or _INFINITY.match(cell))
+
+
 def _normalized(name: str) -> str:
     """Return a name without its differences of letter case, spacing and Unicode form."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
-def _indices_of(name: str, names: list[str]) -> list[int]:
+def _indices_of(name: str, names: Iterable[str]) -> list[int]:
     """Return every index at which the name occurs."""
     return [j for j, other in enumerate(names) if other == name]
 
 
 def _is_text(column: _Column) -> bool:
     """Return whether the column is Arrow's text."""
-    if isinstance(column, np.ndarray):
-        return False
-    return bool(pa.types.is_string(column.type) or pa.types.is_large_string(column.type))
+    return not isinstance(column, np.ndarray) and column.type in (pa.string(), pa.large_string())
 
 
 def _any_match(cells: _ArrowColumn, pattern: str) -> bool:
@@ -360,10 +352,8 @@ def read(source: Any, expected_names: Collection[str] = ()) -> Table:
 def _to_column(values: Any, name: object) -> _Column:
     """Return a user's sequence as a NumPy array if it holds numbers, and otherwise as an Arrow array."""
     try:
-        if np.ma.isMaskedArray(values):
-            array = np.asarray(np.ma.filled(values.astype(float), np.nan))
-        else:
-            array = np.asarray(values)
+        is_masked = np.ma.isMaskedArray(values)
+        array = np.asarray(np.ma.filled(values.astype(float), np.nan) if is_masked else values)
         if array.ndim and array.dtype.kind in NUMERIC_KINDS:
             return array
         if array.ndim == 1:
@@ -381,8 +371,7 @@ def _from_array(values: Any, origin: str) -> Table:
     array = _to_column(values, "The data")
     if not isinstance(array, np.ndarray) or array.ndim == 1:
         name = getattr(values, "name", None)  # as a pandas Series has
-        names = [name] if isinstance(name, str) and name else None
-        return Table(names, [array], origin)
+        return Table([name] if isinstance(name, str) and name else None, [array], origin)
     if array.ndim > 2 or array.shape[1] > max(array.shape[0], _MAX_WIDE_ARRAY_COLUMNS):
         raise InputError(
             f"{origin} has shape {array.shape}. Give one row an observation, one column an output."
@@ -419,7 +408,6 @@ def _read_file(path: Path, expected_names: Collection[str]) -> Table:
     encoding_notes: list[str] = []
     text_file = delimited.parse(text_files.decode(data, path, encoding_notes), path, expected_names)
     table = Table(text_file.names, text_file.columns, str(path), text_file)
-    if expected_names:  # the encoding matters only in a table of parameters, whose text is used
-        table.notes += encoding_notes
-    table.notes += text_file.notes
+    # The encoding matters only in a table of parameters, whose text is used.
+    table.notes = encoding_notes + text_file.notes if expected_names else text_file.notes
     return table

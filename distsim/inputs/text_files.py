@@ -7,18 +7,14 @@ from distsim.errors import InputError
 from distsim.inputs import checks
 
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_BYTE_ORDER_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
 _BYTES_TO_GUESS_FROM = 400  # a few lines, which are enough to show the zero bytes of UTF-16
 # Python's "surrogateescape" turns each byte that is not UTF-8 into the character 0xDC00 + byte. This table
 # then reads those bytes alone as Windows-1252, so that one stray byte spoils nothing else.
-_ESCAPED_TO_WINDOWS = {
-    0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)
-}
+_ESCAPED_TO_WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
 
 def require_file(path: Path) -> Path:
@@ -70,8 +66,8 @@ def decode(data: bytes, path: Path, notes: list[str]) -> str:
 
 def _guess_encoding(data: bytes) -> str:
     """Return the encoding that a byte order mark gives, or UTF-16 if many bytes are 0, or else UTF-8."""
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if data.startswith(mark):
+    for encoding, marks in _BYTE_ORDER_MARKS.items():
+        if data.startswith(marks):
             return encoding
     head = data[:_BYTES_TO_GUESS_FROM]
     if head.count(0) <= len(head) // 4:  # in UTF-16, every other byte of Latin text is 0

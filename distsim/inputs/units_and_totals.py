@@ -1,9 +1,9 @@
 """Recognise the rows that people add around a table's data: units under the header, and totals at the foot.
 
 Read as data, a row of totals would spoil every estimate. It is recognised by its label, in about twenty
-languages, or by values that equal their columns' sums or means too closely for chance. For one column,
-``body`` is its values above the rows in question. The rules are distsim's own, and their limits are
-judgements, which trade a missed total against a row of real data that is left out with a note.
+languages, or by values that equal their columns' sums or means too closely for chance. A column's *footer* is
+its values in the rows that may be totals, and its *body* is the values above those. The rules are distsim's
+own, and their limits are judgements, which trade a missed total against real data left out with a note.
 """
 
 import re
@@ -54,9 +54,9 @@ _BASE_UNITS = (
 _UNIT = re.compile(rf"[(\[].*[)\]]|(in |per )?({_BASE_UNITS})\^?[23²³]?(\s?(/|\*|·|per )\s?\w+\^?[23²³]?)*")
 _MAX_SYMBOL_LENGTH = 3  # a longer unit, such as "hours", is also a likely name for a column
 
-# An unlabelled row is a total if an ordinary row would match so well with less than this chance. The limit
-# for a match in every column is lax, since a row that is wrongly left out is then at the mean, and hardly
-# matters.
+# An unlabelled row is a total if an ordinary row would match the sums or means as closely with less than this
+# chance. This limit, for a match in every column, is lax because an ordinary row that passes it lies at the
+# mean, so leaving it out hardly matters.
 _CHANCE_LIMIT_FOR_ALL = 0.02
 _CHANCE_LIMIT_FOR_ONE = 1e-5  # for a match in one column, whatever the others hold
 _MIN_ROWS_FOR_ONE = 20  # before one column may decide, since a few round numbers often add up
@@ -111,9 +111,10 @@ def _statistic_label(row: Sequence[object]) -> str:
 
 
 def could_be_totals(columns: Iterable[tuple[Array, Array]]) -> bool:
-    """Return whether any number supports the labels of the last rows, since a firm may be called Total.
+    """Return whether any footer value is far outside its body's range, or near the body's sum or mean.
 
-    Each column is given as its body and its values in those rows. With no numbers, the labels are believed.
+    Each column is a pair (body, footer). A label alone is not enough, since a firm may be called Total, but
+    it is believed if there are no numbers.
     """
     pairs = [(body, value) for body, footer in columns if len(body) for value in footer.tolist()]
     return not pairs or any(
@@ -132,7 +133,7 @@ def note_about_totals(where: str, count: int, reason: str) -> str:
 def ends_in_total(columns: Iterable[tuple[Array, Array]], rows: int) -> bool:
     """Return whether the last of ``rows`` rows matches the columns' sums or means too closely for chance.
 
-    Each column is given as its body and an array of its one last value.
+    Each column is a pair (body, footer), whose footer has one value.
     """
     chances = [_chance_of_match(body, last) for body, (last,) in columns if not _is_counter(body, last)]
     matches = [chance for chance in chances if chance is not None]

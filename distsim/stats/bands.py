@@ -2,14 +2,15 @@
 
 Šidák's correction gives each of k points the level confidence ** (1 / k). That is far too high for a curve,
 since neighbouring points have correlated errors. So the largest Student statistic over the points is
-simulated instead, by a rotation test:
+simulated instead, by a rotation test. It starts from m independent residuals of each point, such as the
+deviations of its batch means:
 
 1. Each point's m residuals are centred, and scaled to a unit vector u_i.
 2. For each of many random, centred unit vectors d, the statistic is the largest |u_i . d| over the points.
 3. With c the ``confidence`` quantile of that statistic, the pointwise level is P(B <= c**2), where B has the
    law Beta(1/2, (m - 2) / 2) of one squared cosine.
 
-For normal output this gives the exact law at any m. The directions d are fixed, so that a run is repeatable.
+For normal output, the simulated law is exact at any m. The directions are fixed, so that a run is repeatable.
 """
 
 from functools import lru_cache
@@ -19,7 +20,7 @@ import numpy as np
 
 from distsim.stats import Array
 
-MAX_BAND_RESIDUALS = 128  # residuals for each point; more would cost time and hardly move the level
+MAX_BAND_RESIDUALS = 128  # the greatest m; more would cost time and hardly move the level
 _MIN_RESIDUALS = 4  # fewer leave too few dimensions to show the correlation between the points
 _DIRECTIONS = 4096  # enough to put a 95% band's coverage within about a third of a percentage point
 _MIN_DIRECTIONS_BEYOND = 20  # past the quantile c; with fewer, c is too rough to use
@@ -43,7 +44,7 @@ def pointwise_level(residuals: Array, confidence: float) -> float:
         starts = np.arange(MAX_BAND_RESIDUALS) * residuals.shape[1] // MAX_BAND_RESIDUALS
         residuals = np.add.reduceat(residuals, starts, axis=1)
     m = residuals.shape[1]
-    if m == 0:
+    if m == 0:  # nothing shows which points vary, so all of them count
         return sidak_level(confidence, len(residuals))
     scale = np.abs(residuals).max(axis=1)
     varies = (scale > 0) & np.isfinite(scale)

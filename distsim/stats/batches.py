@@ -2,7 +2,8 @@
 
 A row is the outputs of one sampling unit. Data has the shape (outputs, rows), ``start`` is the index of its
 first row in the run, and NaN in the first output marks a row to leave out. Rows are put into batches in one
-of three ways: in consecutive batches of one size, in batches that double in length, or by randomization.
+of three ways: in consecutive batches of one size, in batches that double in length, or with one batch for
+each randomization, which is an independent scrambling of a quasi-Monte Carlo point set.
 
 Two batches a and b, with counts n, means m and sums of squares S about those means, are pooled by the
 standard pairwise update:
@@ -50,7 +51,7 @@ def by_size(start: int, data: Array, size: int) -> Batches:
 def by_doubling(start: int, data: Array, copies: int) -> Batches:
     """Summarise a sequence of terms so that batch j holds the terms from 2**j up to 2**(j + 1).
 
-    The terms are numbered from 1, and each has ``copies`` consecutive rows.
+    The terms are numbered from 1. Each is sampled ``copies`` times, in consecutive rows.
     """
     first_term = start // copies + 1
     last_term = (start + data.shape[1] - 1) // copies + 1
@@ -102,16 +103,16 @@ def coarsened(batches: Batches, size: int) -> Batches:
 
 
 def pool_full_batches(batches: Batches, factor: int) -> Batches:
-    """Pool full batches ``factor`` at a time, from the first, in one step.
+    """Pool every ``factor`` consecutive batches into one, without the repeated passes of ``coarsened``.
 
-    The last batch, which may not be full, is left out, and so are those before it that fill no new batch.
+    Every batch but the last must be full. The last is left out, and so are any others that are left over.
     """
     count = (len(batches.n) - 1) // factor
     shape = len(batches.mean), -1, factor
     means = batches.mean[:, : count * factor].reshape(shape)
     squares = batches.squares[:, : count * factor].reshape(shape)
     with np.errstate(over="ignore", invalid="ignore"):
-        offsets = means - means[:, :, :1]
+        offsets = means - means[:, :, :1]  # (o, b, k): by output, new batch, and old batch within it
         mean_offset = np.einsum("obk->ob", offsets) / factor
         between = np.maximum(np.einsum("obk,obk->ob", offsets, offsets) - factor * mean_offset**2, 0.0)
         pooled_squares = np.einsum("obk->ob", squares) + between * batches.size
@@ -159,8 +160,8 @@ def _concatenate(*parts: _Statistics) -> list[Array]:
     return [np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)]
 
 
-# One batch for each randomization, which is an independent scrambling of a point set. The rows of a run go to
-# the randomizations in turn, so the row at position p belongs to number p % randomizations.
+# One batch for each randomization. The rows of a run go to the randomizations in turn, so the row at position
+# p belongs to number p % randomizations.
 
 
 def by_randomization(start: int, data: Array, randomizations: int) -> Batches:
@@ -195,7 +196,8 @@ def turn_positions(indices: range, randomizations: int, idle: tuple[int, ...]) -
     """Return the position of each of these rows in the turns of the randomizations.
 
     A row's position is its index, unless ``idle`` is a pair (first, stop). The last randomization then gets
-    none of the rows in that range, so each of its missed turns moves all later rows on by one position.
+    none of the rows in that range, so each of its missed turns moves all later rows on by one position. A
+    Sobol run does this after its pilot, so that each other randomization gets a power of two of points.
     """
     first, stop = idle or (0, 0)
     if indices.start >= stop:
@@ -211,7 +213,7 @@ def pad_idle_turns(start: int, data: Array, randomizations: int, idle: tuple[int
     if not len(positions):
         return start, data
     first = int(positions[0])
-    length = positions[-1] - first + 1
+    length = positions[-1] - first + 1  # with the skipped turns
     if length == len(positions):
         return first, data
     padded = np.full((len(data), length), np.nan)

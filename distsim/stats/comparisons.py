@@ -15,14 +15,13 @@ from typing import NamedTuple
 import numpy as np
 
 from distsim.stats import Array, intervals
-from distsim.stats.intervals import ConfidenceLevel
 
 RELATIVE_ROUNDING = 1e-12  # values that differ by less than this share of their size are taken as equal
 
 # The next two limits are on the largest absolute deviation from the median, over the median one. That ratio
 # is about 4 for 100 normal values, 9 for 100 exponential ones, and 40 for 1,000 lognormal ones.
-_LONG_TAIL_RATIO = 10
-_JUMP_RATIO = 50
+_LONG_TAIL_RATIO = 10  # beyond this, the tail counts as long
+_JUMP_RATIO = 50  # beyond this, the largest deviation counts as a jump, which is a rare event
 _MIN_COUNT_FOR_RATIO = 100  # with fewer, the median deviation is too rough, and only exact ties reveal a jump
 # The longer a tail is, the further beyond the largest value the next may lie, up to this factor. It was
 # chosen on the selection benchmark (docs/selecting.md).
@@ -43,8 +42,9 @@ def difference_bounds(
 ) -> DifferenceBounds:
     """Return bounds on each scenario's mean minus the reference's. Each bound fails with chance ``error``.
 
-    The unseen event that they allow for is the larger of two: the next value of the difference's own long
-    tail, and ``jump``, if that is beyond the difference's ordinary moves.
+    The size J of the unseen event is the larger of two. One is the next extreme of the difference, if its
+    tail is long. The other is ``jump``, the size of a rare event that was seen elsewhere, if it is too large
+    for the difference's own variance to cover.
     """
     n = values.shape[1]
     differences = values - reference
@@ -56,20 +56,16 @@ def difference_bounds(
     variance = squares.mean(axis=1)
     with np.errstate(all="ignore"):
         skew = np.nan_to_num((squares * scaled).mean(axis=1) / variance**1.5) / n**0.5
-    level = ConfidenceLevel(
-        1 - 2 * error, has_few_randomizations=True
-    )  # so that skewness shortens neither side
+    # With this flag, the skewness correction shortens neither side.
+    level = intervals.ConfidenceLevel(1 - 2 * error, has_few_randomizations=True)
     df = np.full(len(mean), n - 1)
-    _, _, low, high = intervals.interval_arrays(
-        mean / scale, variance / (n - 1), df, level, skew, np.zeros(1)
-    )
+    *_, low, high = intervals.interval_arrays(mean / scale, variance / (n - 1), df, level, skew, np.zeros(1))
+    low, high = low * scale, high * scale
 
     unusual_jump = np.where(jump > _ORDINARY_MOVE * scale * variance**0.5, jump, 0.0)
     unseen_size = np.maximum(_next_tail_deviation(differences), unusual_jump)
     allowance = unseen_event_shift(unseen_size, n, error)
-    return DifferenceBounds(
-        mean, np.minimum(low * scale, mean - allowance), np.maximum(high * scale, mean + allowance)
-    )
+    return DifferenceBounds(mean, np.minimum(low, mean - allowance), np.maximum(high, mean + allowance))
 
 
 def critical_value(n: int, error: float) -> float:

@@ -1,6 +1,6 @@
 """Adjust the intervals of proportions, and of counts and amounts that are often 0.
 
-Student's interval is too rough for these. Every function here is for outputs whose least observed value is 0.
+Student's interval covers these poorly. Every function here is for outputs whose least observed value is 0.
 With n rows, and a the probability in each tail:
 
 - An output that has only been 0 or 1, with k ones, gets the Clopper-Pearson interval: from the a quantile of
@@ -24,7 +24,7 @@ def are_proportions(mean: Array, variance: Array, counts: Array, maximum: Array)
 
     ``variance`` is that of the mean of ``counts`` independent rows, and ``maximum`` the greatest value seen.
     """
-    # Of all the values from 0 to 1, only those two can give so large a variance.
+    # Among values from 0 to 1 with a given mean, only 0s and 1s reach this variance.
     binary_variance = mean * (1 - mean) / np.maximum(counts - 1, 1)
     return np.asarray((maximum == 1) & (variance > (1 - _ROUNDING) * binary_variance))
 
@@ -38,7 +38,8 @@ def adjusted_ends(figures: Array, counts: Array, maximum: Array, level: Confiden
     """Return the adjusted lower and upper ends, with the shape (2, outputs).
 
     ``figures`` has the shape (4, outputs), and holds the mean, the standard error and Student's two ends.
-    A sequential interval already allows for a variance that is low by chance, so it is only kept in range.
+    ``counts`` and ``maximum`` are each output's number of rows and greatest value. The interval of a
+    sequential run already allows for a variance that is low by chance, so it is only kept in range.
     """
     from scipy.special import betaincinv, gammaincinv  # slow to import, and workers do not need it
 
@@ -59,7 +60,7 @@ def adjusted_ends(figures: Array, counts: Array, maximum: Array, level: Confiden
 
 
 def needs_no_adjustment(estimate: Estimate, maximum: float, level: ConfidenceLevel) -> bool:
-    """Return True only if ``adjusted_ends`` would change nothing. This takes a hundredth of its time."""
+    """Return True only if ``adjusted_ends`` would change nothing. This test is far faster than that call."""
     if (estimate.low or 0.0) <= 0:
         return False
     if level.sequential:

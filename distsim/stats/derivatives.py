@@ -2,7 +2,7 @@
 
 Arithmetic and NumPy's functions are differentiated exactly, by second-order forward-mode automatic
 differentiation. The function is called with *jets*, which are numbers that carry their gradient g and Hessian
-H. By the chain rule, f(x) then has the gradient f'(x) g and the Hessian f'(x) H + f''(x) g g'.
+H. By the chain rule, f(x) then has the gradient f'(x) g and the Hessian f'(x) H + f''(x) outer(g, g).
 
 A function that does not accept jets, such as one that calls ``math.log``, is differentiated by central finite
 differences, with steps in proportion to each argument's own standard error.
@@ -50,7 +50,7 @@ class TaylorExpansion(NamedTuple):
     gradient: Array  # (d,)
     hessian: Array  # (d, d)
     # The value and gradient of each quantity that the function divides by, or takes the log or a root of.
-    # The function is singular where one of them is 0. Finite differences find none of them.
+    # The function is singular where one of them is 0. This is empty if finite differences were used.
     divisors: _Divisors = ()
 
 
@@ -87,9 +87,7 @@ class _Jet(np.lib.mixins.NDArrayOperatorsMixin):
             return NotImplemented
         result = self._apply(ufunc, inputs)
         if isinstance(result, _Jet) and not any(result is operand for operand in inputs):
-            for operand in inputs:
-                if isinstance(operand, _Jet):
-                    result.divisors += operand.divisors
+            result.divisors += tuple(d for x in inputs if isinstance(x, _Jet) for d in x.divisors)
             divisor = _singular_operand(ufunc.__name__, inputs)
             if isinstance(divisor, _Jet):
                 result.divisors += ((float(divisor.value), divisor.gradient),)
@@ -157,7 +155,7 @@ def _singular_operand(operation: str, inputs: tuple[_Operand, ...]) -> _Operand 
 
 
 def _by_finite_differences(function: ScalarFunction, point: Array, stderrs: Array) -> TaylorExpansion:
-    """Return the expansion by central differences: of fourth order for the gradient, second for the rest."""
+    """Return the expansion by central differences. The gradient errs by O(h**4), the Hessian by O(h**2)."""
 
     def f(x: Array) -> float:
         try:

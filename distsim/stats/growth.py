@@ -31,8 +31,7 @@ class GrowthSchedule(NamedTuple):
     def unlimited_budget(self, spent: float, stages: int = 0) -> float:
         """Return the budget of the stage that follows ``stages`` finished ones, if the run had no limit."""
         factor = self.opening_factor if stages < self.opening_stages else self.factor
-        budget = factor * spent or self.first_budget
-        return max(budget, self.min_budget)
+        return max(factor * spent or self.first_budget, self.min_budget)
 
     def is_last(self, budget: float, left: float) -> bool:
         """Return whether a stage with this budget should take all that is left instead."""
@@ -50,5 +49,5 @@ def next_power(cost: float, unit: float, factor: float) -> float:
 
 
 def step_factor(projected_factor: float, max_factor: float, min_factor: float = 0.0) -> float:
-    """Return the factor by which to grow now, if the tolerance is projected to need ``projected_factor``."""
+    """Return the factor by which to grow a run that is projected to need ``projected_factor`` in all."""
     return min(max(_SHARE_OF_PROJECTION * projected_factor, min_factor), max_factor)

@@ -11,7 +11,7 @@ import numpy as np
 
 from distsim.stats import Array
 
-MAX_HISTOGRAMS = 12  # that get a histogram, since each takes time, and space in every checkpoint
+MAX_HISTOGRAMS = 12  # for one run, since each takes time, and space in every checkpoint
 _MAX_BINS = 40  # more would be too narrow to see
 _MIN_VALUES = 10  # fewer show no shape
 _VALUES_PER_OUTLIER = 1000  # one in this many is left out at each end, so that a long tail hides no detail

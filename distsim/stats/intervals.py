@@ -9,8 +9,8 @@ correction moves the interval towards the long tail by c = g * (2 * q**2 + 1) / 
 The second is s * (q - c) for a small c. A large c means that Johnson's expansion is poor, so the short side
 never loses more than the share ``limit``. That limit and the following rules are distsim's own:
 
-- A sequential run tends to stop just when its variance is underestimated. So its s comes from an upper bound:
-  the variance is raised by one or two of its own standard errors.
+- A sequential run, which stops once its interval is narrow enough, tends to stop just when its variance is
+  underestimated. So its s comes from an upper bound: the variance plus one or two of its own standard errors.
 - At a fixed sample size, a sample whose interval misses has seen too little of the long tail, and so
   understates g too. So a large g lengthens the long side further, and does not shorten the short side.
 - The bias allowance extends one end by the estimated bias that remains in the value.
@@ -18,7 +18,6 @@ never loses more than the share ``limit``. That limit and the following rules ar
 docs/stopping.md describes these rules, and ``python -m benchmarks.honesty`` measures their coverage.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from math import exp, isfinite, lgamma, log, pi, sqrt, tanh
@@ -29,16 +28,14 @@ import numpy as np
 from distsim.stats import Array, FloatOrArray
 
 _MIN_DF_FOR_SKEW = 8  # with fewer degrees of freedom, a sample's skewness is mostly noise
-# The short side's `limit`. A sequential interval can spare more, since its variance bound has widened it.
-_SHORTENING_LIMIT = 1 / 8
-_SEQUENTIAL_SHORTENING_LIMIT = 1 / 4
+_SHORTENING_LIMIT = 1 / 8  # the short side's `limit`
+_SEQUENTIAL_SHORTENING_LIMIT = 1 / 4  # larger, since the bound on the variance has widened the interval
 # These three apply at a fixed sample size, and were chosen on the coverage benchmark.
 _SHORTENING_FADES = (0.15, 0.2)  # as g crosses this range, the short side returns to its full length
-_UNDERSTATED_SKEW = (0.15, 0.5)  # the part of g in this range counts again on the long side,
-_UNDERSTATED_WEIGHT = 4  # this many more times
-# These two tell an exact linear relation from rounding, in the eigenvectors of a correlation matrix.
-_ZERO_EIGENVALUE = 1e-10
-_ZERO_COMPONENT = 1e-6
+_UNDERSTATED_SKEW = (0.15, 0.5)  # the part of g in this range gets extra weight on the long side
+_UNDERSTATED_WEIGHT = 4  # that extra weight
+_ZERO_EIGENVALUE = 1e-10  # of a correlation matrix; a smaller one shows an exact linear relation
+_ZERO_COMPONENT = 1e-6  # of its eigenvector; a smaller one is only rounding error
 
 
 @dataclass(frozen=True)
@@ -82,8 +79,9 @@ class ConfidenceLevel(NamedTuple):
 
     confidence: float
     sequential: bool = False  # whether the run stops when its own interval is narrow enough
-    # Whether the variance comes from only a few independent randomizations, whose moments are rough. Skewness
-    # then never shortens a side. On top of that and of Student's quantile, a smaller variance margin will do.
+    # Whether the variance comes from only a few independent randomizations, such as scramblings of Sobol
+    # points. Their skewness is noisy, so it never shortens a side. That rule and Student's larger quantile
+    # already widen the interval, so a sequential run's variance is raised by less.
     has_few_randomizations: bool = False
 
     @property
@@ -130,7 +128,7 @@ def interval(
     stderr = sqrt(max(variance, 0.0))
     scale = stderr * sequential_widening(level, variance_of_variance)
     skew_size = abs(skew) if df >= _MIN_DF_FOR_SKEW else 0.0
-    short, long = _side_lengths(scale, student_quantile(df, level.confidence), skew_size, level, tanh)
+    short, long = _side_lengths(scale, student_quantile(df, level.confidence), skew_size, level)
     down, up = (short, long) if skew > 0 else (long, short)
     shift = bias or 0.0
     return Estimate(value, stderr, value - down - max(shift, 0.0), value + up - min(shift, 0.0), bias)
@@ -151,7 +149,7 @@ def interval_arrays(
     if level.sequential:
         scale = stderr * np.sqrt(1 + level.variance_margin * np.sqrt(np.maximum(variance_of_variance, 0.0)))
     skew_size = np.where(df >= _MIN_DF_FOR_SKEW, np.abs(skew), 0.0)
-    short, long = _side_lengths(scale, q, skew_size, level, _tanh_of_each)
+    short, long = _side_lengths(scale, q, skew_size, level)
     down, up = np.where(skew > 0, [short, long], [long, short])
     return np.array([value, stderr, value - down, value + up])
 
@@ -164,16 +162,12 @@ def with_bias_allowance(estimate: Estimate, bias: float) -> Estimate:
 
 
 def _side_lengths(
-    scale: FloatOrArray,
-    q: FloatOrArray,
-    skew: FloatOrArray,
-    level: ConfidenceLevel,
-    tanh: Callable[[FloatOrArray], FloatOrArray],
+    scale: FloatOrArray, q: FloatOrArray, skew: FloatOrArray, level: ConfidenceLevel
 ) -> tuple[FloatOrArray, FloatOrArray]:
     """Return the lengths of the short side and the long side. ``scale`` is s, and ``skew`` is g."""
     correction = skew * (2 * q * q + 1) / 6
     limit = _SEQUENTIAL_SHORTENING_LIMIT if level.sequential else _SHORTENING_LIMIT
-    shortening = 0.0 * correction if level.has_few_randomizations else limit * tanh(correction / q / limit)
+    shortening = 0.0 * correction if level.has_few_randomizations else limit * _tanh(correction / q / limit)
     if not level.sequential:
         faded = _part_within(_SHORTENING_FADES, skew) / (_SHORTENING_FADES[1] - _SHORTENING_FADES[0])
         shortening = shortening * (1 - faded)
@@ -190,9 +184,9 @@ def _part_within(bounds: tuple[float, float], x: FloatOrArray) -> FloatOrArray:
     return min(max(x, start), end) - start
 
 
-def _tanh_of_each(x: Array) -> Array:
-    """Apply ``math.tanh`` to each value, since NumPy's own may differ from it in the last bit."""
-    return np.array(list(map(tanh, x.tolist())))
+def _tanh(x: FloatOrArray) -> FloatOrArray:
+    """Apply ``math.tanh``, even to an array, since NumPy's own may differ from it in the last bit."""
+    return np.array(list(map(tanh, x.tolist()))) if isinstance(x, np.ndarray) else tanh(x)
 
 
 def hotelling_ellipsoid(covariance: Array, df: float, confidence: float) -> tuple[float, float]:

@@ -21,8 +21,8 @@ _PARZEN_SQUARE_INTEGRAL = 0.539  # the integral of the square of Parzen's window
 # between them, and more batches give more degrees of freedom.
 _MIN_BATCHES = 8  # in all the chains together
 _MIN_BATCHES_PER_CHAIN = 4  # since centring a chain uses up one
-_PREFERRED_MIN_SIZE = 16  # the cautious size is raised to this,
-_BATCHES_AT_MIN_SIZE = 64  # as far as each chain still has this many batches
+_PREFERRED_MIN_SIZE = 16  # a smaller cautious size is raised towards this one
+_BATCHES_AT_MIN_SIZE = 64  # the fewest batches that such a rise may leave in each chain
 _CORRELATION_TIMES_PER_BATCH = 30  # the least length of a shorter batch, in integrated autocorrelation times
 # Shorter batches may lower the estimate by this many times sqrt(b / x.size), which is about the
 # relative standard error of overlapping batch means.
@@ -166,9 +166,9 @@ def sigma_from_increments(x: Array, kind: int, p: float, size: int = 1) -> float
 def choose_batch_size(x: Array, observations: int) -> int:
     """Return a batch size such that both it and the number of batches grow with the run, for consistency.
 
-    ``observations`` counts all that ``x`` stands for, since its entries may be batch means themselves. The
-    cautious choice makes about observations ** (1/3) batches in all. Shorter batches are used if the series
-    is clearly correlated only over a much shorter range. The rule is distsim's own.
+    The entries of ``x`` may be batch means themselves, of ``observations`` in all. The *cautious* size makes
+    about observations ** (1/3) batches in all. A shorter one is used if it still spans many autocorrelation
+    times, and gives nearly as large an estimate. The rule is distsim's own.
     """
     chains, n = x.shape
     batches_per_chain = max(observations ** (1 / 3) / chains, _MIN_BATCHES / chains, _MIN_BATCHES_PER_CHAIN)

@@ -11,7 +11,7 @@ import numpy as np
 
 from distsim.stats import Array
 
-# These three are judgements.
+# The first three limits are judgements.
 _HELD_OUT_SHARE = 0.25  # more would choose the model's size better, but leave less to fit it with
 _MIN_OBSERVATIONS_PER_FEATURE = 3  # with fewer, the features fit the noise
 _PATIENCE = 8  # steps without a better held-out error; more would cost time, and seldom find one
@@ -27,8 +27,8 @@ def fit(features: Array, target: Array, max_features: int) -> dict[int, float]:
     max_features = min(max_features, n_train // _MIN_OBSERVATIONS_PER_FEATURE, len(features))
     training = features[:, :n_train]
     squared_lengths = np.einsum("ki,ki->k", training, training)
-    # The chosen features equal `triangle.T @ orthonormal`. The rows of `orthonormal` are so on the training
-    # observations, and are carried along on the others.
+    # The chosen features equal `triangle.T @ orthonormal`. Those rows are orthonormal over the training
+    # observations only. Their held-out entries undergo the same operations, to predict the held-out target.
     orthonormal = np.empty((max_features, len(target)))
     triangle = np.zeros((max_features, max_features))
     projections = np.empty(max_features)  # of the target on those rows

@@ -1,17 +1,20 @@
 """Summarise rows by their central moments and co-moments up to the fourth order, and merge such summaries.
 
-Data has the shape (outputs, rows). A summary holds the sums, over the rows, of products of the centred
-outputs; ``products.py`` says which. Two summaries are merged by the pairwise update, which moves each one's
-sums to the common mean by the binomial theorem and then adds them. For one output whose sums of k-th powers
-about its mean m are S_k, the sum of p-th powers about c is
+A row is the outputs of one sampling unit, and data has the shape (outputs, rows). A summary holds the sums,
+over the rows, of products of the centred outputs; ``products.py`` says which. An output is *linked* if it has
+a co-moment with another, and is otherwise *unlinked*.
+
+Two summaries are merged by the pairwise update, which moves each one's sums to the common mean by the
+binomial theorem and then adds them. For one output whose sums of k-th powers about its mean m are S_k, the
+sum of p-th powers about c is
 
     sum over k from 0 to p of binomial(p, k) * (m - c) ** (p - k) * S_k.
 
-No BLAS routine touches the data, since their results can depend on the number of threads.
+BLAS is avoided, since its results can depend on the number of threads.
 
 An output may be undefined in some rows. Its mean is then over the other rows, and its variance and
-covariances are those of its influence function. So, divided by the number of all the rows, as for any output,
-they give the variances and covariances of the means.
+covariances are those of that mean's influence function. So for every output alike, the variance of the mean
+is the variance given here divided by the number of all the rows.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,15 +24,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsim.stats import Array
-from distsim.stats.products import (
-    HIGHEST_ORDER,
-    LARGEST_FULL_GROUP,
-    OutputIndices,
-    Product,
-    ProductTable,
-    products_within,
-)
+from distsim.stats import Array, products
+from distsim.stats.products import HIGHEST_ORDER, OutputIndices, Product, ProductTable
 
 # This marks an undefined output in a row. NaN marks a failed call, and no valid value is infinite.
 UNDEFINED = inf
@@ -147,22 +143,21 @@ class MomentBasis:
 
     def _sum_linked(self, sums: Array, data: Array, mean: Array, defined: Array | None) -> None:
         """Fill in the sums of the products among the outputs that have co-moments."""
-        products = self._table.linked_products[1:]
-        if not products:
+        nonempty_products = self._table.linked_products[1:]
+        if not nonempty_products:
             return
-        positions = self._table.linked_positions
         centred = data - mean[:, None]
         factors = centred if defined is None else np.concatenate([centred * defined, defined])
         # These are the latest products of the orders 2, 3 and 4. In sorted order, a product is the latest one
         # of the order below it, times one more factor.
         latest = np.empty((HIGHEST_ORDER - 1, data.shape[1]))
-        for product in products:
+        for product in nonempty_products:
             order = len(product)
             values = factors[product[-1]]
             if order > 1:
                 prefix = factors[product[0]] if order == 2 else latest[order - 3]
                 values = np.multiply(prefix, values, out=latest[order - 2])
-            sums[positions[product]] = np.add.reduce(values)
+            sums[self._table.linked_positions[product]] = np.add.reduce(values)
 
     def _sum_unlinked(self, sums: Array, data: Array, mean: Array, defined: Array | None) -> None:
         """Fill in the sums of the first four powers of the other outputs, a block of outputs at a time."""
@@ -298,7 +293,7 @@ class MomentBasis:
 
     def _multinomial_terms(self, outputs: OutputIndices) -> _MultinomialTerms:
         """Return those terms of the powers of a weighted sum of these outputs whose products are tracked."""
-        needed = sorted(products_within(range(len(outputs))))
+        needed = sorted(products.within_group(range(len(outputs))))
         tracked: dict[Product, int] = {}
         for product in needed:
             if position := self._table.find(tuple(outputs[k] for k in product)):
@@ -308,7 +303,7 @@ class MomentBasis:
             factors=np.array([p + (len(outputs),) * (HIGHEST_ORDER - len(p)) for p in tracked]),
             coefficients=np.array([_multinomial_coefficient(product) for product in tracked]),
             orders=np.array([len(product) for product in tracked]),
-            is_complete=len(outputs) <= LARGEST_FULL_GROUP and len(tracked) == len(needed),
+            is_complete=len(outputs) <= products.LARGEST_FULL_GROUP and len(tracked) == len(needed),
         )
 
 
@@ -342,8 +337,8 @@ def basis(
 
 def shapes_of(data: Array) -> list[DistributionShape]:
     """Return the variance, skewness and kurtosis of each variable, in data shaped (variables, values)."""
-    plain = basis(len(data))
-    variance, skewness, kurtosis = plain.marginals(plain.reduce(data))
+    marginal_basis = basis(len(data))
+    variance, skewness, kurtosis = marginal_basis.marginals(marginal_basis.reduce(data))
     return list(map(DistributionShape, variance.tolist(), skewness.tolist(), kurtosis.tolist()))
 
 

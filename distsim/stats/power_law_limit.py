@@ -19,10 +19,10 @@ from distsim.stats import Array
 
 # These are judgements. The coverage that they give is measured by `python -m benchmarks.honesty`.
 _ORDERS = np.geomspace(0.1, 4.0, 81)  # the grid of eta, in steps of about 5%
-# A bias that falls more slowly than this looks just like a constant, and would make every interval very wide.
-# So such orders are allowed only if the data show a trend, with a slope of 3 standard errors.
+# A bias of a lower order than this is hard to tell from a constant, and would make every interval very wide.
+# So such orders are allowed only if the data show a trend.
 _MIN_ORDER_WITHOUT_TREND = 0.25
-_TREND_CHI_SQUARE = 9
+_TREND_CHI_SQUARE = 9  # a trend is a slope of more than 3 standard errors
 _MIN_BATCHES = 4  # one more than the fit has parameters
 _MIN_ROWS_FOR_VARIANCE = 8  # in a batch; a smaller one takes its variance from the fitted power law
 _MAX_VARIANCE_EXPONENT = 3  # in size, so that a noisy exponent is not extrapolated to absurd variances
@@ -47,8 +47,8 @@ def fit_limit(
 ) -> PowerLawLimitFit | None:
     """Fit the model to the terms up to ``last_k``, or return None if they are too few or do not vary.
 
-    The arrays give each batch's count of rows, its mean, and its sum of squares about that mean. ``order``
-    is eta, if it is known.
+    The arrays give each batch's count of observations, its mean, and its sum of squares about that mean.
+    ``q`` is the interval's quantile, such as 1.96, and ``order`` is eta, if it is known.
     """
     starts = 2.0 ** np.arange(len(counts))
     ends = np.minimum(2 * starts - 1, last_k)
@@ -105,7 +105,7 @@ def _fit_variances(k: Array, variances: Array, counts: Array, is_measured: Array
 
 
 def _mean_powers(starts: Array, ends: Array, orders: Array) -> Array:
-    """Return the mean of k ** -order over each batch: exact for one or two terms, and else by an integral."""
+    """Return the mean of k ** -order over each batch: exactly for the first two, and then by an integral."""
     power = np.where(np.abs(1 - orders) < 1e-6, 1e-6, 1 - orders)  # kept off 0, where the formula is 0 / 0
     by_integral = ((ends + 0.5) ** power - (starts - 0.5) ** power) / power / (ends - starts + 1)
     return np.asarray(np.where(starts <= 2, (starts**-orders + ends**-orders) / 2, by_integral))

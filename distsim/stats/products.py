@@ -22,7 +22,7 @@ from distsim.stats import Array
 OutputIndices = tuple[int, ...]  # the indices of some outputs
 Product = tuple[int, ...]  # sorted factors
 
-HIGHEST_ORDER = 4  # which the kurtosis needs
+HIGHEST_ORDER = 4  # the most factors in a product; the kurtosis needs four
 # Products up to the fourth order among more outputs than this cost more than most models do. So a larger
 # group gets only those up to the second.
 LARGEST_FULL_GROUP = 6
@@ -68,7 +68,7 @@ class ProductTable:
 
         products = {(), *combinations_with_replacement(sorted(covaried), 2)}
         for group in groups + [(j,) for j in linked]:
-            products.update(products_within(group))
+            products.update(within_group(group))
         if undefined:
             products = {subproduct for product in products for subproduct in self._subproducts_of(product)}
         self.linked_products = sorted(products)
@@ -97,8 +97,8 @@ class ProductTable:
 
         self.size = len(products)
         self.factors = np.where((products == _PADDING) | (products >= width), width, products)[order]
-        self.linked_positions = dict(zip(self.linked_products, linked_positions.tolist(), strict=True))
-        position = self.linked_positions
+        position = dict(zip(self.linked_products, linked_positions.tolist(), strict=True))
+        self.linked_positions = position
 
         self.powers = np.zeros((width, HIGHEST_ORDER + 1), dtype=int)
         self.powers[unlinked, 1:] = power_positions.reshape(-1, HIGHEST_ORDER)
@@ -119,18 +119,16 @@ class ProductTable:
         An output that may be undefined is replaced by its indicator when it is left out, because the sum
         must still cover only the rows in which it is defined.
         """
-        parts = [tuple(compress(product, subset)) for subset in _SUBSETS]
         undefined = self._undefined.intersection(product)
-        if not undefined:
-            return parts
-        with_indicators = []
-        for part in parts:
-            indicators = [self._width + j for j in undefined if j not in part]
-            with_indicators.append(tuple(sorted([*part, *indicators])))
-        return with_indicators
+        subproducts = []
+        for subset in _SUBSETS:
+            kept = tuple(compress(product, subset))
+            indicators = [self._width + j for j in undefined if j not in kept]
+            subproducts.append(tuple(sorted([*kept, *indicators])) if indicators else kept)
+        return subproducts
 
 
-def products_within(group: Iterable[int]) -> Iterator[Product]:
+def within_group(group: Iterable[int]) -> Iterator[Product]:
     """Yield the products that are tracked inside a group of these outputs."""
     outputs = sorted(group)
     orders = _ORDERS if len(outputs) <= LARGEST_FULL_GROUP else (1, 2)

@@ -7,7 +7,7 @@ For estimates m with the covariance matrix C, the ends are the least and greates
 With the radius of a one-dimensional interval, that is the likelihood-ratio interval for normal estimates, and
 for a ratio it is Fieller's. It follows the function's curvature, where the delta method follows only its
 slope. With g the gradient at x, an end satisfies x = m + radius * C g / sqrt(g' C g), which is solved by
-fixed-point iteration.
+fixed-point iteration. In the code, m is ``centre``, and ``at_centre`` is the Taylor expansion of f there.
 """
 
 from math import isfinite, sqrt
@@ -18,10 +18,9 @@ from distsim.stats import Array, derivatives
 from distsim.stats.derivatives import ScalarFunction, TaylorExpansion
 
 _MAX_ITERATIONS = 50  # for a ratio the iteration is Newton's method, and takes about five
-# The iteration ends when a step changes the value by less than this share of its distance from f(m),
-# plus a few units in its last place, which rounding alone can cause.
-_RELATIVE_TOLERANCE = 1e-9
-_ROUNDING_ULPS = 4
+# The iteration ends when a step changes the value by no more than the sum of these two allowances.
+_RELATIVE_TOLERANCE = 1e-9  # a share of the value's distance from f(m)
+_ROUNDING_ULPS = 4  # units in the value's last place, which rounding alone can change
 
 
 def delta_method_stderr(gradient: Array, covariance: Array) -> float:

@@ -1,14 +1,15 @@
 """Estimate quantiles from a mergeable sketch, whose values carry guaranteed bounds on their ranks.
 
-The bounds are in the manner of the Greenwald-Khanna sketch. But the levels are known in advance, so this
-sketch keeps the order statistics near them, and only a coarse outline of the rest.
+The bounds are in the manner of the Greenwald-Khanna sketch. But the quantiles' levels p are known in advance,
+so this sketch keeps a *window* of the order statistics near each, and only a coarse *outline* of the rest.
 
 The estimate of the p quantile of n observations is the order statistic of rank ceil(n * p). Its interval runs
 between two other order statistics, each read from the pessimistic side of the rank bounds:
 
 - For independent observations, their ranks are quantiles of Binomial(n, p), which is exact for any law.
 - For Sobol points and antithetic pairs, it is Woodruff's interval. The ranks are the ends of a Student
-  interval for the count below the quantile, whose variance comes from independent randomizations.
+  interval for the count below the quantile. Its variance comes from independent *randomizations*, which are
+  scramblings of the points or groups of the pairs.
 """
 
 from bisect import bisect_left
@@ -29,7 +30,7 @@ _WINDOW_MARGIN = 30  # further ranks each way, for small counts, where the binom
 _MAX_RANKS_IN_WINDOW = 16_384  # a wider window is thinned evenly
 _OUTLINE_RANKS = 65  # evenly spaced from the least value to the greatest, in case the window misses
 # Dependent rows are counted in this many independent parts, each of which is treated as one randomization.
-# The number of randomizations of Sobol points must be a multiple of it. Antithetic pairs are pooled into it.
+# The number of scramblings of Sobol points must be a multiple of this, so that none is split between parts.
 _RANDOMIZATIONS = 16
 
 
@@ -40,7 +41,7 @@ class QuantileSketch(NamedTuple):
     values: Array  # distinct and increasing; the first and the last are the extremes
     min_at_or_below: Array  # for each value, at least this many observations are at or below it
     max_below: Array  # for each value, at most this many are below it
-    # (randomizations, values): the first of those bounds within each randomization, for dependent rows.
+    # (randomizations, values): `min_at_or_below` within each randomization; None for independent rows.
     by_randomization: Array | None = None
 
 
@@ -61,7 +62,7 @@ def with_randomization_counts(
     by_turn = batches.split_by_remainder(start, values, _RANDOMIZATIONS * run_length, np.nan)
     by_randomization = np.sort(by_turn.T.reshape(_RANDOMIZATIONS, -1), axis=1)
     counts = [ordered.searchsorted(sketch.values, "right") for ordered in by_randomization]
-    return QuantileSketch(sketch.n, sketch.values, sketch.min_at_or_below, sketch.max_below, np.array(counts))
+    return sketch._replace(by_randomization=np.array(counts))
 
 
 def merge(a: QuantileSketch, b: QuantileSketch, levels: tuple[float, ...]) -> QuantileSketch:
@@ -148,7 +149,7 @@ def estimate(sketch: QuantileSketch, level: float, confidence: float, sequential
 
 @lru_cache(maxsize=64)
 def _binomial_ranks(n: int, level: float, tail: float) -> tuple[int, int]:
-    """Return the ranks of the ends of the exact interval, which misses on each side with at most ``tail``."""
+    """Return the ranks of the exact interval's ends, each of which fails with a chance of up to ``tail``."""
     from scipy.special import betaincc
 
     def binomial_cdf(k: int) -> float:
@@ -169,12 +170,11 @@ def _woodruff_ranks(sketch: QuantileSketch, level: float, confidence: Confidence
     counts = sketch.by_randomization[:, max(index - 1, 0) : index + 1].T
     expected = np.outer(counts.sum(axis=1) / sketch.n, sizes)
     residuals = (counts - expected)[:, sizes > 0]
-    nonempty = residuals.shape[1]
-    if nonempty < 2:
+    df = residuals.shape[1] - 1
+    if df < 1:
         return 0, sketch.n + 1
-    df = nonempty - 1
-    variance = float((residuals**2).sum(axis=1).max()) * nonempty / df
-    variance = max(variance, randomizations.UNSEEN_SQUARED_JUMPS)  # a count jumps by 1
+    variance = float((residuals**2).sum(axis=1).max()) * (df + 1) / df
+    variance = max(variance, randomizations.UNSEEN_SQUARED_JUMPS)  # in case all the counts agree by chance
     binomial_skew = (1 - 2 * level) / sqrt(sketch.n * level * (1 - level))
     count = intervals.interval(
         sketch.n * level, variance, df, confidence, skew=binomial_skew, variance_of_variance=2 / df

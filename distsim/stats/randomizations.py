@@ -10,7 +10,8 @@ where w_r is a randomization's share of the rows: 1 / R, unless failures leave t
 variance is then sum(e_r**2) * R / (R - 1).
 
 A few randomizations can agree by chance and be wrong together. So distsim adds three allowances of its own:
-for a jump that all of them miss, for ties among them, and for a skewness that only the single rows show.
+for a *jump*, or discontinuity, of the output that all of them miss, for ties among their means, and for a
+skewness that shows only in the single rows. A row is the outputs at one point.
 """
 
 from collections.abc import Sequence
@@ -106,7 +107,7 @@ def variances(errors: Array) -> Array:
 
 
 def min_variance_share(kurtosis: FloatOrArray, n: int) -> FloatOrArray:
-    """Return the least variance to allow for an unseen jump, as a share of that with n independent rows.
+    """Return the least variance of a mean, for unseen jumps, as a share of its variance from n i.i.d. rows.
 
     For an output with two values, the squared jump is its variance times (kurtosis + 3). The same is assumed
     for any other output.
@@ -115,7 +116,7 @@ def min_variance_share(kurtosis: FloatOrArray, n: int) -> FloatOrArray:
 
 
 def tie_variance(values: Array, point_effect: Array) -> Array:
-    """Return the variance to add where most randomizations tie, as they can for a step with no noise.
+    """Return the variance to add where most randomizations tie, as they can if the output is a step function.
 
     ``values`` has the shape (outputs, randomizations). One more point beyond the step would break the tie,
     and would move each output's mean by ``point_effect``. So the variance to add is the square of that.
@@ -146,13 +147,13 @@ class RandomizationEstimates(NamedTuple):
             self.value,
             np.maximum(shape.variance, self.min_variance),
             np.full(len(self.value), size - 1.0),
-            intervals.ConfidenceLevel(level.confidence, level.sequential, has_few_randomizations=True),
+            level._replace(has_few_randomizations=True),
             skew=larger_skewness(shape.skewness / size**0.5, self.skew_of_rows),
             variance_of_variance=(shape.kurtosis - 1) / size,
         )
 
 
-# The rest take one value for each randomization, and weight the values equally.
+# The functions below take one value for each randomization, and weight the values equally.
 
 
 def scaled_deviations(values: Array) -> Array:

@@ -2,8 +2,8 @@
 
 The model is output = h(w . z) + noise, where z is a row's standard normal draws, w is a unit vector, and the
 link function h is a linear spline. The number w . z is the *index*. Linear regression gives the first w, and
-Gauss-Newton steps refine it, so that the curvature of h no longer acts as noise. A run on Sobol points turns
-its most even coordinate onto w (docs/sampling.md).
+Gauss-Newton steps refine it, so that the curvature of h no longer acts as noise. A run on Sobol points then
+rotates the draws, so that the points' most evenly spread coordinate lies along w (docs/sampling.md).
 """
 
 from math import inf
@@ -81,7 +81,7 @@ def _fit_in_basis(normals: Array, outputs: Array, basis: Array) -> SingleIndexFi
 def _gauss_newton(inputs: Array, output: Array, weights: Array) -> Array:
     """Return the unit vector of weights that Gauss-Newton steps reach from these."""
     best = _try_direction(inputs, output, weights)
-    if not best.mean_squared_error < inf:
+    if not best.mean_squared_error < inf:  # it is infinite or NaN
         return best.weights
     for _ in range(_MAX_STEPS):
         splines = _spline_basis(inputs @ best.weights, _KNOTS)

@@ -1,11 +1,12 @@
 """Find where the warm-up of a series ends, and test whether the rest is stationary enough for an interval.
 
-The warm-up is found by White's marginal standard error rule (MSER). It cuts the d first of n values, where d
+The warm-up is found by White's marginal standard error rule (MSER). It cuts the first d of n values, where d
 minimises
 
     sum over i > d of (x_i - mean of those values)**2 / (n - d)**2.
 
-MSER overlooks a decay that is slow and faint, so a CUSUM test of the first part of the series follows it.
+MSER overlooks a decay that is slow and faint, so a cumulative sum (CUSUM) test follows it. That test compares
+the mean of each of several prefixes of the series with the mean of the rest.
 
 The test of stationarity is a variance-time analysis. V(b) = b * Var(mean of b values) levels off once batches
 are longer than the correlation, and under long-range dependence it grows like a power of b at every scale.
@@ -27,47 +28,52 @@ from distsim.stats import Array, long_run
 DRIFTS, LONG_MEMORY, TOO_SHORT = "drifts", "long_memory", "too_short"
 
 # Which cuts of MSER are accepted
-_FADE_PARTS = 8  # the part to be cut is compared in this many pieces
-_ABOUT_AS_FAR = 0.7  # a piece is about as far from the final level as another, at this share of its distance
-_EARLY_SHARE = 1 / 32  # of a series; its largest excursion is there so seldom that cutting it biases little
+_WARMUP_PIECES = 8  # the part to be cut is split into this many pieces, whose means are compared
+_ABOUT_AS_FAR = 0.7  # two pieces are about as far from the final level if their distances have this ratio
+# A burst is early if it lies in this first share of a series. The largest excursion of a stationary series
+# falls there so seldom that cutting it causes little bias.
+_EARLY_SHARE = 1 / 32
 _EARLY_BURST_RATIO = 2  # an early burst is this many times as far out as any later value
 
-# The CUSUM test of the first part
+# The CUSUM test of the prefixes
 _MIN_LENGTH_TO_TEST = 128  # a shorter series gives too rough a standard error
 _BATCHES_TO_TEST = 12  # in the later half, which gives that standard error
 _PREFIX_SHARES = 2.0 ** np.arange(-6, -1.9, 0.5)  # the lengths tried, from 1/64 to 1/4 of the series
-# A stationary series passes the first of these in about one run of 6, and the second in one of 300.
+# A stationary series exceeds the first of these in about one run in 6, and the second in one in 300.
 _SUSPECTED_STDERRS, _CLEAR_STDERRS = 2.0, 4.0
-_UNMATCHED_RATIO = 1.5  # times as far out as any later part, since skewed output has large excursions too
+# A prefix is cut only if it is this many times as far out as any later part, since skewed output has large
+# excursions too.
+_UNMATCHED_RATIO = 1.5
 
 # Plateaus and bursts
 _MIN_PLATEAU_SHARE = 1 / 16  # of a series; a shorter stay at another level is an ordinary warm-up
-_PLATEAU_PARTS = 4  # a plateau is compared in this many pieces,
-_MIN_PLATEAU_LENGTH = 8  # of at least two values each
+_PLATEAU_PIECES = 4  # a plateau is split into this many pieces, whose means are compared
+_MIN_PLATEAU_LENGTH = 8  # so that each piece has at least two values
 _MIN_PLATEAU_SPREAD = 1 / 4  # of the later standard deviation; a start that hardly varies is no steady state
 _ISOLATED_BURST_RATIO = 4  # an isolated burst is this many times as far out as any value away from it
 
 # The variance-time analysis. A slope is that of log V(b) against log b: 0 when V has levelled off, and 1 for
-# a series that does not mix at all.
+# a series that does not mix at all. The upper slope is between the two largest sizes b, and the middle and
+# lower slopes are between the next smaller ones.
 _MIN_BATCHES, _MAX_BATCHES = 8, 64  # of the largest size, in all the chains together
 _MIN_BATCHES_PER_CHAIN = 4  # since centring a chain uses up one
 _SIZE_RATIO = 4  # between one batch size and the next
-_SLOPE_NOISE = 0.75  # times sqrt(b / x.size), is the upper slope's standard error; the middle one has half
-_LENIENT_STDERRS = 1.5  # by which a slope may pass its limit, unless the test is strict
-_MAX_UPPER_SLOPE = 0.25  # for V to count as level
-_FLAT_SLOPE = 0.1  # the same for the middle slope, if there is no correlation at short range
-_CORRELATED_SLOPE = 0.15  # a lower slope from here up shows such correlation,
-_DYING_RATIO = 0.6  # and the middle slope must then be under this share of it
-_STRICT_STDERRS = 1.2  # a strict test lowers that limit by this many times the slope's standard error,
-_TOLERATED_NOISE = 0.1  # counting only the part of that error above this
-# V is a power law if the lower and middle slopes both pass the first of these, and their ratio the second.
-# Correlation that dies away would flatten the middle one.
+_SLOPE_NOISE = 0.75  # the upper slope's standard error, called the noise, is this times sqrt(b / x.size)
+_LENIENT_STDERRS = 1.5  # unless the test is strict, a slope may exceed its limit by this many times the noise
+_MAX_UPPER_SLOPE = 0.25  # the limit on the upper slope
+_CORRELATED_SLOPE = 0.15  # a lower slope of at least this shows correlation at short range
+_FLAT_SLOPE = 0.1  # the limit on the middle slope, without such correlation
+_DYING_RATIO = 0.6  # the limit on the middle slope with such correlation, as a share of the lower slope
+_STRICT_STDERRS = 1.2  # a strict test lowers that last limit by this many times the excess noise
+_TOLERATED_NOISE = 0.1  # the excess noise is the part above this
+# V is a power law if the lower and middle slopes both exceed the first of these, and middle / lower exceeds
+# the second. Correlation that dies away would flatten the middle slope.
 _POWER_LAW_SLOPE, _POWER_LAW_RATIO = 0.3, 0.82
 _MIN_POWER_LAW_BATCH = 2.5  # observations in the smallest batch; below it, any correlation looks like a power
-# The rest only choose which problem to report.
+# The remaining limits only choose which problem to report.
 _DRIFT_STDERRS, _DRIFT_SLOPE = 5, 0.5  # a drift has a clear linear trend, and a steep upper slope
-_LONG_MEMORY_RATIO = 0.75  # under long memory, the middle slope keeps this share of the lower one,
-_MAX_LONG_MEMORY_SLOPE = 0.9  # and the slopes stay below this
+_LONG_MEMORY_RATIO = 0.75  # under long memory, the middle slope keeps this share of the lower one
+_MAX_LONG_MEMORY_SLOPE = 0.9  # with a steeper slope, the series is reported as too short instead
 _TREND_BATCHES = 8  # few, so that their means are nearly independent
 
 
@@ -82,7 +88,8 @@ class _OutlyingPrefix(NamedTuple):
     def transient_length(self) -> int:
         """Return how many values to cut, if the prefix is the start of an exponential decay.
 
-        Such a decay stands out most over 1.26 time constants. A cut at twice that leaves a twelfth of it.
+        The standardized CUSUM of such a decay peaks at 1.26 time constants. At twice that time, a twelfth of
+        the decay is left.
         """
         return 2 * self.length
 
@@ -99,7 +106,7 @@ def warmup_length(x: Array) -> int | None:
 
 
 def suspected_warmup_bias(x: Array) -> float:
-    """Return what a first part that may still be warming up adds to the mean, or 0 if none is suspected."""
+    """Return the bias in the mean from a prefix that may still be warming up, or 0 if none is suspected."""
     prefix = _most_outlying_prefix(x)
     if prefix.stderrs > _SUSPECTED_STDERRS:
         return float(x.mean() - x[prefix.transient_length :].mean())
@@ -109,8 +116,8 @@ def suspected_warmup_bias(x: Array) -> float:
 def _most_outlying_prefix(x: Array) -> _OutlyingPrefix:
     """Return the prefix with the largest standardized CUSUM, or an empty one if the series cannot be tested.
 
-    MSER weighs a decay against the variance of one value. This weighs it against the standard error of a
-    mean, which the later half of the series gives, and so it finds fainter ones.
+    MSER weighs a decay against the variance of one value. This test weighs it against the standard error of a
+    mean, estimated from the later half of the series, and so finds fainter decays.
     """
     n = len(x)
     if n < _MIN_LENGTH_TO_TEST:
@@ -155,8 +162,8 @@ def _mser_cut(x: Array) -> int | None:
 
 
 def _starts_furthest_out(x: Array, cut: int) -> bool:
-    """Return whether the part before ``cut`` is about furthest from the final level at its very start."""
-    pieces = np.array_split(x[:cut] - x[cut:].mean(), min(cut, _FADE_PARTS))
+    """Return whether the first piece before ``cut`` is about as far from the final level as any later one."""
+    pieces = np.array_split(x[:cut] - x[cut:].mean(), min(cut, _WARMUP_PIECES))
     first, *later = (abs(float(piece.mean())) for piece in pieces)
     return bool(first >= _ABOUT_AS_FAR * max(later))
 
@@ -169,11 +176,11 @@ def _is_early_burst(x: Array, cut: int) -> bool:
 
 
 def is_plateau(cut_off: Array, kept: Array) -> bool:
-    """Return whether the warm-up looks like another steady state: it varies, but comes no nearer."""
+    """Return whether the cut part seems another steady state: it varies, but never nears the final level."""
     min_length = max(_MIN_PLATEAU_SHARE * (len(cut_off) + len(kept)), _MIN_PLATEAU_LENGTH)
     if len(cut_off) < min_length or cut_off.std() < _MIN_PLATEAU_SPREAD * kept.std():
         return False
-    offsets = np.array([piece.mean() for piece in np.array_split(cut_off - kept.mean(), _PLATEAU_PARTS)])
+    offsets = np.array([piece.mean() for piece in np.array_split(cut_off - kept.mean(), _PLATEAU_PIECES)])
     nearest = (offsets * np.sign(offsets[0])).min()  # negative if a piece is on the other side of the level
     return bool(nearest > max(_ABOUT_AS_FAR * np.abs(offsets).max(), kept.std()))
 
@@ -181,11 +188,11 @@ def is_plateau(cut_off: Array, kept: Array) -> bool:
 def isolated_burst_position(x: Array, stderr: float) -> float | None:
     """Return where an isolated burst lies, as a share of the series' length, or None if there is none.
 
-    That is one short part, far beyond all the other values, that moves the mean by half of ``stderr``.
+    Such a burst is short, lies far beyond all the other values, and moves the mean by over half ``stderr``.
     """
     deviations = x - np.median(x)
     peak = int(np.abs(deviations).argmax())
-    radius = max(int(_EARLY_SHARE * len(x) / 2), 1)  # so it may be as long as an early burst
+    radius = max(int(_EARLY_SHARE * len(x) / 2), 1)  # the burst may be as long as an early one
     is_near_peak = np.abs(np.arange(len(x)) - peak) <= radius
     is_in_burst = np.abs(deviations) > _ISOLATED_BURST_RATIO * np.abs(deviations[~is_near_peak]).max()
     effect_on_mean = abs(deviations[is_in_burst].sum()) / len(x)
@@ -193,7 +200,7 @@ def isolated_burst_position(x: Array, stderr: float) -> float | None:
 
 
 def trend_statistic(x: Array) -> float:
-    """Return the t statistic of the slope of a straight line through the means of a few long batches."""
+    """Return the t statistic of the slope through a few long batches' means. An exact slope gives +inf."""
     means = x[len(x) % _TREND_BATCHES :].reshape(_TREND_BATCHES, -1).mean(axis=1)
     means = means - means.mean()
     time = np.arange(_TREND_BATCHES) - (_TREND_BATCHES - 1) / 2
@@ -211,7 +218,8 @@ def diagnose(x: Array, observations: int, strict: bool) -> str | None:
 
     ``x`` has the shape (chains, n), and its entries may be batch means of ``observations`` in all. V is
     estimated at up to four batch sizes, which give an upper, a middle and a lower slope, from long batches to
-    short. A ``strict`` test needs evidence that all is well. Otherwise it needs evidence of a problem.
+    short. A ``strict`` test passes a series only on evidence that V is level. A lenient one passes it unless
+    there is evidence of a problem.
     """
     chains, n = x.shape
     batches = min(max(observations ** (1 / 3), _MIN_BATCHES), _MAX_BATCHES)
@@ -222,7 +230,7 @@ def diagnose(x: Array, observations: int, strict: bool) -> str | None:
     if len(sizes) < 2 or min(variances.values()) <= 0:
         return None
     slopes = [log(variances[long] / variances[short]) / log(long / short) for long, short in pairwise(sizes)]
-    upper, middle, lower = [*slopes, 0.0, 0.0][:3]
+    upper, middle, lower = [*slopes, 0.0, 0.0][:3]  # a short series has fewer than three
     noise = _SLOPE_NOISE * sqrt(largest_size / x.size)
 
     leeway = 0.0 if strict else _LENIENT_STDERRS * noise

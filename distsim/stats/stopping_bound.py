@@ -1,7 +1,7 @@
 """Give a lower bound on the sample size at which the interval for a mean could meet its tolerance.
 
-The bound holds whatever the rows to come may be. So an interim analysis before that count cannot stop the
-run, and leaving it out changes no stopping point. The rule is distsim's own.
+A row is one observation. The bound holds whatever the rows to come may be. So an interim analysis before that
+count cannot stop the run, and leaving it out changes no stopping point. The rule is distsim's own.
 
 Let the n rows so far have the mean m, and the sum of squares S about it. If the mean of N rows is M, their
 sum of squares is at least S + n * (M - m)**2. With z the normal quantile, the half-width h is at least z / N
@@ -29,7 +29,7 @@ class SampleSoFar(NamedTuple):
 
 
 def min_rows_needed(sample: SampleSoFar, atol: float, rtol: float, confidence: float) -> float:
-    """Return the fewest rows at which either tolerance could be met. A tolerance of 0 was not given."""
+    """Return the fewest rows at which either tolerance could be met. Pass 0 for a tolerance that is unset."""
     if not 0 < sample.squares < inf or not (atol or rtol):
         return 0.0
     n, mean = sample.n, sample.mean

@@ -8,9 +8,9 @@ both find it large:
 - The Zhang-Stephens estimator fits a generalised Pareto law to the excesses x_i - u. It is noisy, but can
   tell a power law from an exponential tail.
 
-The tail must also stay heavy in its outer quarter. This combination is distsim's own, and its limits were
-chosen on the coverage benchmark, ``python -m benchmarks.honesty``. The extreme values are kept in a summary
-that can be merged.
+The tail must also stay heavy in its *outer quarter*, the k / 4 most extreme values. This combination is
+distsim's own, and its limits were chosen on the coverage benchmark, ``python -m benchmarks.honesty``. The
+extreme values are kept in a summary that can be merged.
 """
 
 from math import isqrt, sqrt
@@ -21,14 +21,16 @@ import numpy as np
 from distsim.stats import Array
 
 KEPT = 513  # values at each end: a threshold, and enough beyond it to estimate a shape to about 0.07
-_FILTER_BLOCKS = 2 * KEPT  # so that the middle one of the blocks' extremes is reached by KEPT values
+_FILTER_BLOCKS = 2 * KEPT  # so that KEPT of the blocks' extremes lie at or beyond their median
 _MIN_VALUES_TO_FILTER = 8 * KEPT  # fewer are simply sorted, since filtering them would save little
 _MIN_TAIL_LENGTH = 16  # fewer values say too little of a shape
 
 _INFINITE_VARIANCE_SHAPE = 0.5  # the limit for Hill's estimate, before its margin
 _MIN_PARETO_SHAPE = 0.3  # the limit for the Pareto shape, before its margin; an exponential tail has 0
-_MIN_OUTER_PARETO_SHAPE = 0.2  # in the outer quarter, which is past the gap between the parts of a mixture
-_MIN_KURTOSIS_PER_VALUE = 0.02  # with kurtosis / n below this, fifty values or more share the variance
+# The limit for the Pareto shape in the outer quarter. A mixture of light-tailed laws can seem heavy across
+# the gap between its components, but not beyond that gap.
+_MIN_OUTER_PARETO_SHAPE = 0.2
+_MIN_KURTOSIS_PER_VALUE = 0.02  # with kurtosis / n below this, the variance is spread over 50 values or more
 _PARETO_GRID_POINTS = 30  # over which the Zhang-Stephens estimator averages
 
 
@@ -44,7 +46,8 @@ class HeavyTailCriteria(NamedTuple):
 
 
 USUAL_EVIDENCE = HeavyTailCriteria(3.0, 1.8, 0.7)  # for the mean of a fixed number of values
-# This is for an interval that is already widened, as a sequential one is, or of which the mean is one part.
+# This is for an interval that is already widened, as a sequential one is, or that rests only in part on the
+# mean of these values.
 STRONG_EVIDENCE = HeavyTailCriteria(3.5, 1.8, 0.8)
 SLIGHT_EVIDENCE = HeavyTailCriteria(0.5, 0.0, 0.5)  # for when there is another reason to expect a heavy tail
 
@@ -59,8 +62,9 @@ class Extremes(NamedTuple):
 def reduce(values: Array) -> Extremes:
     """Return the extremes of these values."""
     if len(values) >= _MIN_VALUES_TO_FILTER:
-        # Split the values into blocks. At least KEPT values reach the middle one of the blocks' own extremes,
-        # and few pass it, so only those few need sorting. Copies of the two cut-offs stand for any ties.
+        # Split the values into blocks. At least KEPT values are at or above the median of the blocks' maxima,
+        # and few more, so only those need sorting. The same holds for the minima. Copies of the two cut-offs
+        # take the place of the values that equal them.
         blocks = values[: len(values) - len(values) % _FILTER_BLOCKS].reshape(-1, _FILTER_BLOCKS)
         low = np.sort(blocks.min(axis=0))[KEPT - 1]
         high = np.sort(blocks.max(axis=0))[-KEPT]
@@ -71,9 +75,9 @@ def reduce(values: Array) -> Extremes:
 
 
 def reduce_beyond(values: Array, earlier: Extremes, minimum: float, maximum: float) -> Extremes:
-    """Return only those extremes of ``values`` that a merge with ``earlier`` could keep, which soon are few.
+    """Return only those extremes of ``values`` that a merge with ``earlier`` could keep.
 
-    ``minimum`` and ``maximum`` are those of the values, and often spare a pass over them.
+    Late in a run there are few or none, and the values' ``minimum`` and ``maximum`` often show that at once.
     """
     if min(map(len, earlier)) < KEPT:
         return reduce(values)
