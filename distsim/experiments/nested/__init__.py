@@ -7,15 +7,14 @@ z_i with weights w_i, estimate r(z_i) by an *inner run* of *effort* t, and take
 
 Its error has three parts (their equation 9): the inner noise, the inner bias, which is of order t ** -gamma,
 and the outer error of integrating with m points. The *split* of c between m and t trades these against each
-other. distsim adds pilots that choose the split, and Richardson extrapolation of the inner bias.
+other. distsim adds small *pilot* stages that choose the split, and Richardson extrapolation of the bias.
 
 A run is a sequence of stages, each with its own outer points. In a *uniform* stage every point gets the same
 effort. Probabilities, quantiles and expected shortfalls of r(Z) use *adaptive* stages, which are in
 ``tails``. Start reading at ``estimator``.
 
 Options
-    experiment       the public class ``Nested``
-    outer            reads the distribution of Z
+    experiment       the public class ``Nested``, which checks the options and reads the distribution of Z
     catalogue        lists the estimates that a run makes
 Planning, on the driver
     estimator        the interface to the engine
@@ -30,8 +29,7 @@ Sampling, on the workers
     extrapolation    removes and measures the inner bias
 Estimation, on the driver
     stage_estimate   summarises one uniform stage, whose variance comes from ``sampling_error``
-    pooling          weights the uniform stages together
-    mean_findings    gives each pooled mean its uncertainty and any warning
+    pooling          weights the uniform stages together, and gives any reason to distrust an interval
     analysis         joins both kinds of stage into intervals, derived values and bands
 Reporting
     details, presenter, checkpoint

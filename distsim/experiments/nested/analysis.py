@@ -1,9 +1,11 @@
 """This module turns the pooled stages of a nested run into the ``Analysis`` that the engine judges.
 
-The uniform and the adaptive stages each supply ``NestedFindings``, and the two are independent of each other.
-From them come the confidence intervals, which are widened by a bias allowance, and the simultaneous bands of
-curves. A derived value f(means) gets its variance by the delta method, as g' C g, where g is the gradient of
-f and C is the covariance of the means.
+The uniform stages (equal effort at every outer point) and the adaptive stages (more effort near a threshold)
+each supply ``NestedFindings``, and the two are independent of each other.
+
+The findings give the confidence intervals, which are widened by a bias allowance, and the simultaneous bands
+of curves (array outputs). A derived value f(means) gets its variance by the delta method, as g' C g, where g
+is the gradient of f and C is the covariance of the means.
 """
 
 from collections.abc import Callable, Mapping, Sequence, Set
@@ -56,15 +58,17 @@ class NestedFindings(NamedTuple):
     unvaried: Set[str]  # the estimates that have shown no variance
     one_signed: Set[str]  # the estimates of quantities that never change sign
     stop_blocker: Callable[[str], str | None]  # why an estimate's interval cannot be trusted, if it cannot
-    error_parts: Callable[[str], Array]  # independent parts of its error, by which scenarios are paired
+    # Independent terms of an estimate's error, such as one for each randomization. A sweep subtracts those
+    # of two scenarios, to get the variance of their difference under common random numbers.
+    error_parts: Callable[[str], Array]
     covariance: Callable[[Sequence[str]], Array | None]  # None if it is unknown
-    # The confidence that each of these intervals needs, for all to hold at once with the given confidence.
+    # The confidence that each named interval needs, for all of them to hold at once at a given confidence.
     band_confidence: Callable[[Sequence[str], float], float]
     tail_indices: Mapping[str, float]  # only for tails so heavy that the variance may be infinite
 
 
 class NestedAnalysisBuilder:
-    """A builder of an ``Analysis``. ``findings`` has a key for each estimate that is not derived."""
+    """A builder of an ``Analysis``, from the ``findings`` behind each estimate that is not derived."""
 
     def __init__(
         self, catalogue: NestedCatalogue, findings: Mapping[str, NestedFindings], rule: StoppingRule
@@ -72,11 +76,10 @@ class NestedAnalysisBuilder:
         self._catalogue = catalogue
         self._findings = findings
         self._rule = rule
-        self._uncertainties = {
-            name: source.uncertainties[name]
-            for name, source in findings.items()
-            if name in source.uncertainties
-        }
+        self._uncertainties: dict[str, EstimateUncertainty] = {}
+        for name, source in findings.items():
+            if name in source.uncertainties:
+                self._uncertainties[name] = source.uncertainties[name]
         self._linearised: dict[str, fieller.ExpandedFormula] = {}  # by derived value
         self._derived_warnings: dict[str, str] = {}
         for name in catalogue.derived:
@@ -119,14 +122,11 @@ class NestedAnalysisBuilder:
             if entries[0] in findings:
                 confidence = findings[entries[0]].band_confidence(varying, level.confidence)
             else:
-                confidence = bands.sidak_level(level.confidence, max(len(varying), 1))
+                confidence = bands.sidak_level(level.confidence, len(varying))
             band_level = level._replace(confidence=confidence)
             analysis.bands |= {name: self._interval(name, band_level) for name in entries}
-        tail_indices = {
-            name: findings[name].tail_indices[name]
-            for name in self._estimates_behind(analysis.targets)
-            if name in findings[name].tail_indices
-        }
+        needed = [(name, findings[name].tail_indices) for name in self._estimates_behind(analysis.targets)]
+        tail_indices = {name: indices[name] for name, indices in needed if name in indices}
         analysis.warnings += heavy_tails.infinite_variance_warnings(tail_indices, _HEAVY_TAIL_ADVICE)
 
     def _estimates_behind(self, targets: Sequence[str]) -> list[str]:
@@ -139,7 +139,7 @@ class NestedAnalysisBuilder:
         if uncertainty is None:
             return Estimate()
         if name in self._linearised:
-            return self._derived_interval(name, uncertainty, level)
+            return self._derived_interval(name, level)
         estimate = uncertainty.interval(level)
         step = self._catalogue.steps.get(name)
         return _clipped(estimate, step) if step else estimate
@@ -164,17 +164,15 @@ class NestedAnalysisBuilder:
         self._linearised[name] = fieller.ExpandedFormula(formula, centre, expansion, covariance, one_signed)
         self._uncertainties[name] = _delta_method(expansion.value, expansion.gradient, arguments, covariance)
 
-    def _derived_interval(
-        self, name: str, uncertainty: EstimateUncertainty, level: ConfidenceLevel
-    ) -> Estimate:
+    def _derived_interval(self, name: str, level: ConfidenceLevel) -> Estimate:
         """Correct the linear interval for the formula's curvature, and then add the bias allowance."""
+        uncertainty = self._uncertainties[name]
         linear = uncertainty._replace(bias=None).interval(level)
         estimate, warning = fieller.choose_interval(self._linearised[name], linear, level)
         if warning:
             self._derived_warnings[name] = warning
-        return replace(
-            intervals.with_bias_allowance(estimate, uncertainty.bias or 0.0), bias=uncertainty.bias
-        )
+        widened = intervals.with_bias_allowance(estimate, uncertainty.bias or 0.0)
+        return replace(widened, bias=uncertainty.bias)
 
     def _gradient(self, name: str) -> dict[str, float]:
         """Return an estimate's derivative with respect to each of the estimates that it is made from."""
@@ -240,11 +238,8 @@ def _delta_method(
     variance_terms = gradient**2 * [argument.variance for argument in arguments]
     shares = variance_terms / (variance_terms.sum() or 1.0)
     skewness_terms = np.sign(gradient) * shares**1.5 * [argument.skewness for argument in arguments]
-    biases = [
-        slope * argument.bias
-        for slope, argument in zip(gradient.tolist(), arguments, strict=True)
-        if argument.bias is not None
-    ]
+    slopes_and_arguments = zip(gradient.tolist(), arguments, strict=True)
+    biases = [slope * argument.bias for slope, argument in slopes_and_arguments if argument.bias is not None]
     bias_stderrs = np.abs(gradient) * np.sqrt([argument.bias_variance for argument in arguments])
     return EstimateUncertainty(
         value=value,

@@ -1,10 +1,14 @@
 """This module lists the estimates of a nested run, and the thresholds that its tail estimates depend on.
 
+A tail estimate is the mean of a step function such as "loss > 2", a quantile or an expected shortfall. Its
+*threshold* is the value at which the step jumps, or the quantile itself.
+
 The user's options may name a whole curve (an array output), whose entries are known only after an inner run.
 ``build_catalogue`` then expands the options into one estimate for each entry.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import count, islice
 from typing import NamedTuple
 
 from distsim.experiments.nested.tails.steps import StepComparison, StepFunction
@@ -37,9 +41,8 @@ class RequestedEstimates(NamedTuple):
 
     def step_of(self, name: str) -> StepFunction | None:
         """Return the step function behind a transform or an entry of one, or None if it is not a step."""
-        return next(
-            (self.steps[owner] for owner in curves.selecting_names(name) if owner in self.steps), None
-        )
+        owners = (owner for owner in curves.selecting_names(name) if owner in self.steps)
+        return next((self.steps[owner] for owner in owners), None)
 
 
 class StepThreshold(NamedTuple):
@@ -58,10 +61,10 @@ class QuantileThreshold(NamedTuple):
     shortfall_name: str | None
 
 
-TailThreshold = StepThreshold | QuantileThreshold
+Threshold = StepThreshold | QuantileThreshold
 
 
-def has_shortfall(threshold: TailThreshold) -> bool:
+def has_shortfall(threshold: Threshold) -> bool:
     """Return whether an expected shortfall is to be estimated above this threshold."""
     return isinstance(threshold, QuantileThreshold) and bool(threshold.shortfall_name)
 
@@ -73,8 +76,13 @@ class NestedCatalogue(NamedTuple):
     default_targets: Names  # the estimates that a tolerance applies to, unless the user names others
     derived: dict[str, Formula]
     steps: dict[str, StepFunction]
-    thresholds: tuple[TailThreshold, ...]
+    thresholds: tuple[Threshold, ...]  # those of the steps, then those of the quantiles
     tails: Names  # the estimates of adaptive stages: the steps, then the quantiles and shortfalls
+
+    def thresholds_by_step(self) -> dict[str, list[int]]:
+        """Return the indices in ``thresholds`` of each step function's jumps."""
+        indices = count()
+        return {name: list(islice(indices, len(step.comparisons))) for name, step in self.steps.items()}
 
     def underlying(self, names: Iterable[str]) -> Names:
         """Return these names without repeats, with each derived value replaced by its arguments."""
@@ -87,9 +95,9 @@ class NestedCatalogue(NamedTuple):
 def build_catalogue(requested: RequestedEstimates, outer_means: Names) -> NestedCatalogue:
     """Expand the requests over the names of the outer means. Reject a name that is unknown or repeated."""
     steps = {}
-    if requested.steps:
+    if requested.steps:  # otherwise a long curve's names would be parsed for nothing
         steps = {name: step for name in outer_means if (step := requested.step_of(name))}
-    at_steps = [StepThreshold(name, test) for name, step in steps.items() for test in step.comparisons]
+    at_steps = [StepThreshold(name, jump) for name, step in steps.items() for jump in step.comparisons]
     at_quantiles = list(_quantile_thresholds(requested, outer_means))
     quantiles = [threshold.quantile_name for threshold in at_quantiles if threshold.quantile_name]
     shortfalls = [threshold.shortfall_name for threshold in at_quantiles if threshold.shortfall_name]
@@ -124,9 +132,6 @@ def _quantile_thresholds(requested: RequestedEstimates, outer_means: Names) -> I
     quantiles = expand("quantiles", requested.quantiles)
     shortfalls = expand("shortfall", requested.shortfall)
     for name, p in dict.fromkeys([*quantiles, *shortfalls]):
-        yield QuantileThreshold(
-            name,
-            p,
-            quantile_name=curves.quantile_name(name, p) if (name, p) in quantiles else None,
-            shortfall_name=f"{name}_es{p}" if (name, p) in shortfalls else None,
-        )
+        quantile_name = curves.quantile_name(name, p) if (name, p) in quantiles else None
+        shortfall_name = f"{name}_es{p}" if (name, p) in shortfalls else None
+        yield QuantileThreshold(name, p, quantile_name, shortfall_name)

@@ -1,4 +1,8 @@
-"""These records describe what a nested run samples: the user's choices, and the design of each stage."""
+"""These records describe what a nested run samples: the user's choices, and the design of each stage.
+
+A run estimates E[r(Z)] from m outer points z, with an inner run of effort t at each. A *uniform* stage makes
+the same runs at every point. An *adaptive* stage gives more effort to the points near a tail's threshold.
+"""
 
 from typing import NamedTuple
 
@@ -8,14 +12,13 @@ from distsim.experiments.nested.tails.levels import RefinementPlan
 RANDOMIZED_RULES = ("sobol", "halton", "lhs")
 QUADRATURE_RULES = ("simpson", "gauss")
 WEIGHTED_RULES = (*QUADRATURE_RULES, "table")  # "table" visits every row of a table of draws
-MAX_WEIGHTED_POINTS = 2**22  # a limit on memory, since the driver holds every row of a weighted rule
 
 
 class NestedMethod(NamedTuple):
     """The choices that the user's options fix for the whole run."""
 
     point_rule: str  # the option `rule`; in the code, a bare `rule` is the stopping rule
-    randomizations: int | None  # None lets the run choose, and 0 asks for the plain sequence
+    randomizations: int | None  # None lets the run choose; 0 asks for Sobol or Halton points unscrambled
     bias_order: float | None  # the bias falls like t ** -bias_order; None if there is no bias
     debias: bool  # whether Richardson extrapolation removes that bias
 
@@ -28,6 +31,14 @@ class NestedMethod(NamedTuple):
     def extrapolation_order(self) -> float:
         """Return the order to assume when a bias is measured or removed."""
         return self.bias_order or 1.0
+
+
+class BiasAssumptions(NamedTuple):
+    """The orders of bias that adaptive stages assume. A bias of order k falls like t ** -k."""
+
+    threshold_order: float  # that of a tail estimate; at most 1, since inner noise alone gives order 1
+    extrapolation_order: float | None  # that of the inner runs; None if their bias is not to be removed
+    is_declared_unbiased: bool  # whether the user gave bias_order=None
 
 
 class UserSplit(NamedTuple):
@@ -51,7 +62,7 @@ class NestedDesign(NamedTuple):
     points_before: int = 0  # the number of points in earlier stages
     weight: float = 1.0  # the weight of a point, if the rule has no weights of its own
     split: UserSplit = UserSplit()
-    refinement: RefinementPlan | None = None  # only in an adaptive stage, whose `efforts` has just the finest
+    refinement: RefinementPlan | None = None  # set in an adaptive stage, where `efforts` has only the largest
     tails_are_adaptive: bool = False  # whether this run leaves its tail estimates to adaptive stages
 
     @property
@@ -76,6 +87,10 @@ class NestedDesign(NamedTuple):
     @property
     def measures_bias(self) -> bool:
         return len(self.efforts) > 1
+
+    @property
+    def is_quadrature(self) -> bool:
+        return self.point_rule in QUADRATURE_RULES
 
     @property
     def is_plain_sequence(self) -> bool:

@@ -4,21 +4,19 @@ The details give the split between outer points and inner effort, each stage's c
 of each source of error. docs/details.md lists the keys.
 """
 
-from collections.abc import Sequence
-
-import numpy as np
+from math import isfinite
+from typing import NamedTuple
 
 from distsim._types import JsonObject
 from distsim.engine.analysis import Analysis
 from distsim.engine.stages.evidence import Previews
 from distsim.experiments.nested.catalogue import NestedCatalogue
-from distsim.experiments.nested.design import RANDOMIZED_RULES, NestedDesign, NestedMethod
-from distsim.experiments.nested.pooling import PooledMeans, UniformStages, main_stage
+from distsim.experiments.nested.design import RANDOMIZED_RULES, BiasAssumptions, NestedMethod
+from distsim.experiments.nested.pooling import PooledMeans
 from distsim.experiments.nested.sampler import first_output_name, input_column_name
 from distsim.experiments.nested.stage_estimate import UniformStageEstimate
-from distsim.experiments.nested.tails.levels import BiasAssumptions
 from distsim.experiments.nested.tails.pooling import pool_tails
-from distsim.experiments.nested.tails.stage_estimate import AdaptiveStageEstimate
+from distsim.experiments.nested.tails.stage_estimate import AdaptiveStageEstimate, AdaptiveStages
 from distsim.experiments.shared import table_error
 from distsim.inputs import curves
 from distsim.models.outputs import Names
@@ -27,18 +25,22 @@ from distsim.sampling.distributions import EmpiricalDistribution, InputDistribut
 _MAX_INPUTS_PLOTTED = 4  # each takes a panel, and more would crowd the report
 
 
+class _ErrorSources(NamedTuple):
+    """The size of each source of error in one estimate, in the estimate's units, or None if it is unknown."""
+
+    inner_noise: float | None
+    inner_bias: float | None
+    outer_error: float | None
+    sampling_error: float  # the standard error, which has both the inner noise and the outer error
+
+
 def add_uniform(
-    analysis: Analysis,
-    names: Names,
-    stages: UniformStages,
-    pooled: PooledMeans,
-    method: NestedMethod,
-    outer: InputDistribution,
+    analysis: Analysis, names: Names, pooled: PooledMeans, method: NestedMethod, outer: InputDistribution
 ) -> None:
     """Describe the uniform stages. The top-level figures are for the first target, if it is an outer mean."""
-    main = stages[main_stage(stages)]
+    stages, main = pooled.stages, pooled.main
     first = curves.index_by_name(names).get(analysis.targets[0], 0)
-    errors = {name: _error_sources(pooled, j, main.design, method) for j, name in enumerate(names)}
+    errors = {name: _error_sources(pooled, j, method)._asdict() for j, name in enumerate(names)}
     analysis.details |= _describe_stage(main) | errors[names[first]]
     analysis.details |= {"debias": method.debias, "bias_order": method.bias_order, "errors": errors}
     analysis.details["stages"] = [
@@ -56,7 +58,7 @@ def add_uniform(
             "debias=True, or leave m and t out. If the inner run is unbiased and there is no transform, "
             "set bias_order=None."
         )
-    if pooled.df.min() + 1e-9 < 1 or not np.isfinite(pooled.value + pooled.variance).all():
+    if any(mean.df + 1e-9 < 1 or not isfinite(mean.value + mean.variance) for mean in pooled.uncertainties):
         analysis.warnings.append("There are too few outer points for an interval. Allow more.")
     if any(stage.design.is_plain_sequence for stage in stages):
         analysis.warnings.append(
@@ -68,24 +70,19 @@ def add_uniform(
 def add_adaptive(
     analysis: Analysis,
     catalogue: NestedCatalogue,
-    stages: Sequence[AdaptiveStageEstimate],
+    stages: AdaptiveStages,
     bias: BiasAssumptions,
     outer: InputDistribution,
 ) -> None:
-    """Describe the adaptive stages. If the first target is a tail, replace ``add_uniform``'s top figures."""
+    """Describe the adaptive stages. If the first target is a tail, its figures go at the top level."""
     details = analysis.details
     first = catalogue.underlying(analysis.targets)[0]
     pooled = pool_tails(catalogue, stages)
     tail_errors = {
-        name: {
-            "inner_noise": None,
-            "inner_bias": tail.uncertainty.bias,
-            "outer_error": None,
-            "sampling_error": tail.uncertainty.variance**0.5,
-        }
+        name: _ErrorSources(None, tail.uncertainty.bias, None, tail.uncertainty.variance**0.5)._asdict()
         for name, tail in pooled.items()
     }
-    shares = pooled[first].weights if first in pooled else np.zeros(len(stages))
+    shares = pooled[first].weights if first in pooled else [0.0] * len(stages)
     adaptive_stages = [
         _describe_adaptive_stage(stage) | {"cost": stage.cost, "share": share}
         for stage, share in zip(stages, shares, strict=True)
@@ -97,10 +94,8 @@ def add_adaptive(
         details |= _describe_adaptive_stage(largest) | tail_errors.get(first, {})
     details.setdefault("bias_order", bias.threshold_order)
     details["stages"] = [*uniform_stages, *adaptive_stages]
-    mean_errors = {
-        name: row for name, row in details.get("errors", {}).items() if name not in catalogue.tails
-    }
-    details["errors"] = mean_errors | tail_errors
+    errors = details.get("errors", {})
+    details["errors"] = {name: errors[name] for name in errors if name not in catalogue.tails} | tail_errors
 
     analysis.warnings += _retry_warnings(stages)
     is_surely_biased = any(drift.is_certain for stage in stages for drift in stage.drifts)
@@ -115,21 +110,15 @@ def add_adaptive(
         table_error.record(analysis, variances_by_name, False, outer)
 
 
-def _retry_warnings(stages: Sequence[AdaptiveStageEstimate]) -> list[str]:
+def _retry_warnings(stages: AdaptiveStages) -> list[str]:
     """Return a warning if any inner run at a later refinement level failed and was repeated."""
     retried = sum(stage.retried for stage in stages)
-    if not retried:
-        return []
-    cut_short = sum(stage.cut_short for stage in stages)
-    remark = ""
-    if cut_short:
-        remark = (
+    warning = f"At {retried:,} outer points a later inner run failed, and was made again on another stream."
+    if cut_short := sum(stage.cut_short for stage in stages):
+        warning += (
             f" At {cut_short:,} it kept failing, so the tails rest on shorter runs there, and may be off."
         )
-    return [
-        f"At {retried:,} outer points a later inner run failed, and was made again on another stream."
-        f'{remark} To see the error, use on_error="raise".'
-    ]
+    return [f'{warning} To see the error, use on_error="raise".'] if retried else []
 
 
 def _describe_stage(stage: UniformStageEstimate | AdaptiveStageEstimate) -> JsonObject:
@@ -156,25 +145,21 @@ def _describe_adaptive_stage(stage: AdaptiveStageEstimate) -> JsonObject:
     }
 
 
-def _error_sources(
-    pooled: PooledMeans, j: int, main: NestedDesign, method: NestedMethod
-) -> dict[str, float | None]:
-    """Return the size of each source of error in estimate ``j``, in its own units, or None if unknown.
+def _error_sources(pooled: PooledMeans, j: int, method: NestedMethod) -> _ErrorSources:
+    """Split the error of outer mean ``j`` into its sources.
 
-    With one run at each point of a random rule, the inner noise cannot be told from the outer error.
+    Only a pilot, which runs each point twice, can tell the inner noise from the outer error. The exception
+    is Simpson's rule, whose whole variance is inner noise.
     """
+    variance = pooled.uncertainties[j].variance
     inner_noise = outer_error = None
-    if pooled.inner_variance is not None or main.point_rule == "simpson":
-        inner_variance = pooled.variance[j] if pooled.inner_variance is None else pooled.inner_variance[j]
+    if pooled.inner_variance is not None or pooled.main.design.point_rule == "simpson":
+        inner_variance = variance if pooled.inner_variance is None else pooled.inner_variance[j]
         inner_noise = inner_variance**0.5
-        outer_error = (pooled.variance[j] - inner_variance + pooled.quadrature_bias[j] ** 2) ** 0.5
+        outer_error = (variance - inner_variance + pooled.quadrature_bias[j] ** 2) ** 0.5
     unmeasured_bias = None if method.bias_order else 0.0
-    return {
-        "inner_noise": inner_noise,
-        "inner_bias": unmeasured_bias if pooled.inner_bias is None else pooled.inner_bias[j],
-        "outer_error": outer_error,
-        "sampling_error": pooled.variance[j] ** 0.5,
-    }
+    inner_bias = unmeasured_bias if pooled.inner_bias is None else pooled.inner_bias[j]
+    return _ErrorSources(inner_noise, inner_bias, outer_error, variance**0.5)
 
 
 def response_plot_data(previews: Previews, outer: InputDistribution) -> JsonObject | None:
@@ -183,12 +168,10 @@ def response_plot_data(previews: Previews, outer: InputDistribution) -> JsonObje
     if not columns:
         return None
     output = first_output_name(columns)
-    plotted = [name for name in outer.model_input_names if input_column_name(name) in columns][
-        :_MAX_INPUTS_PLOTTED
-    ]
+    inputs = [name for name in outer.model_input_names if input_column_name(name) in columns]
     return {
         "stage": previews.stage,
-        "inputs": {name: columns[input_column_name(name)] for name in plotted},
+        "inputs": {name: columns[input_column_name(name)] for name in inputs[:_MAX_INPUTS_PLOTTED]},
         "name": output,
         "values": columns[output],
     }

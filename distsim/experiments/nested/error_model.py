@@ -1,29 +1,29 @@
 """The error model predicts the mean squared error of any uniform design, from the stages so far.
 
-It has the three parts of equation 9 of Andradóttir and Glynn, Computing Bayesian Means Using Simulation. For
-m outer points with the weights w, and the inner effort t, distsim models them as follows:
+A uniform design estimates E[r(Z)] from m outer points with the weights w, and an inner run of effort t at
+each. Its error has the three parts of equation 9 of Andradóttir and Glynn, Computing Bayesian Means Using
+Simulation. distsim models them as follows:
 
     inner variance = noise(t) * sum(w**2),    where noise(t) is proportional to t ** -decay
     outer variance = Var(r(Z)) / m for independent points, and less for the other point rules
     squared bias   = the measured bias, scaled to the effort t, and squared
 
-Arrays have one entry for each estimate.
+The noise is fitted to a *pilot*: a stage that runs each point twice. Arrays have one entry for each estimate.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from distsim.experiments.nested.design import QUADRATURE_RULES, NestedDesign, NestedMethod
+from distsim.experiments.nested.design import NestedDesign, NestedMethod
 from distsim.experiments.nested.extrapolation import InnerBias, residual_scale
 from distsim.experiments.nested.layers import InnerNoise
-from distsim.experiments.nested.stage_estimate import UniformStageEstimate
+from distsim.experiments.nested.stage_estimate import UniformStageEstimate, UniformStages
 from distsim.sampling.distributions import EmpiricalDistribution, InputDistribution
 from distsim.stats import Array
 
-# A fitted decay is kept between these two.
+# The fitted exponent `decay` is kept between these two.
 _STEP_DECAY = 0.5  # the inner variance of a step function falls like t ** -0.5
 _MEAN_DECAY = 1.0  # that of an average falls like 1 / t
 # Unequal weights pass on more noise, by the factor m * sum(w**2).
@@ -79,15 +79,14 @@ class ErrorModel:
         dimension, table_rows = self.outer.dimension, self.outer.rows
         if design.point_rule == "table":
             return np.asarray(self.variance_of_r * 0.0)
-        if design.point_rule in QUADRATURE_RULES:
+        if design.is_quadrature:
             return np.asarray(self.variance_of_r * design.size ** (-_QUADRATURE_RATE / dimension))
         if_independent = self.variance_of_r / design.points
         if design.point_rule == "iid" or (design.point_rule == "lhs" and dimension > 1):
             return np.asarray(if_independent)
-        # With stratified points, only the strata that hold a jump vary.
-        if table_rows:
-            return np.asarray(if_independent * min(table_rows / design.size, 1.0))
-        return np.asarray(if_independent * design.size ** (-1 / dimension))
+        # With stratified points, only the strata that hold a jump vary. A table has a jump at each row.
+        share_varying = min(table_rows / design.size, 1.0) if table_rows else design.size ** (-1 / dimension)
+        return np.asarray(if_independent * share_varying)
 
     def plain_bias(self, design: NestedDesign) -> InnerBias:
         """Predict the bias of the design's longest run, without extrapolation."""
@@ -107,9 +106,7 @@ class ErrorModel:
         return np.asarray(stage.bias.residual.mean_square * factor**2)
 
 
-def fit(
-    stages: Sequence[UniformStageEstimate], method: NestedMethod, outer: InputDistribution
-) -> ErrorModel | None:
+def fit(stages: UniformStages, method: NestedMethod, outer: InputDistribution) -> ErrorModel | None:
     """Fit each part to the latest stage that measured it. Return None until a stage has been replicated."""
     pilot = next((stage for stage in reversed(stages) if stage.noise), None)
     if pilot is None or pilot.noise is None:
@@ -122,17 +119,12 @@ def fit(
 
 
 def _fit_noise(noise: InnerNoise, design: NestedDesign) -> _InnerNoiseModel:
-    """Fit the power law through the long and the middle run. With only one effort, assume 1 / t."""
-    if noise.middle is None or noise.covariance is None:
-        return _InnerNoiseModel(
-            design.effort, noise.long, np.ones_like(noise.long), np.zeros_like(noise.long)
-        )
-    is_noisy = (noise.long > 0) & (noise.middle > 0)
-    long, middle, covariance = np.where(is_noisy, [noise.long, noise.middle, noise.covariance], 1.0)
-    decay = np.log(middle / long) / np.log(design.effort / design.efforts[1])
-    return _InnerNoiseModel(
-        design.effort,
-        noise.long,
-        decay=np.where(is_noisy, np.clip(decay, _STEP_DECAY, _MEAN_DECAY), _MEAN_DECAY),
-        covariance_ratio=np.where(is_noisy, np.clip(covariance / long, 0.0, 1.0), 0.0),
-    )
+    """Fit the power law through the two longest efforts of a pilot. With only one effort, assume 1 / t."""
+    decay, ratio = np.ones_like(noise.long), np.zeros_like(noise.long)
+    if noise.middle is not None and noise.covariance is not None:
+        is_noisy = (noise.long > 0) & (noise.middle > 0)
+        long, middle, covariance = np.where(is_noisy, [noise.long, noise.middle, noise.covariance], 1.0)
+        observed_decay = np.log(middle / long) / np.log(design.effort / design.efforts[1])
+        decay = np.where(is_noisy, np.clip(observed_decay, _STEP_DECAY, _MEAN_DECAY), _MEAN_DECAY)
+        ratio = np.where(is_noisy, np.clip(covariance / long, 0.0, 1.0), 0.0)
+    return _InnerNoiseModel(design.effort, noise.long, decay, ratio)

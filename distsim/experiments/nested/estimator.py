@@ -7,41 +7,21 @@ to those in ``tails`` for adaptive stages, where points near a threshold get mor
 
 from dataclasses import dataclass, field
 
+from distsim.engine import policies
 from distsim.engine.analysis import Analysis
-from distsim.engine.policies import (
-    STEPS_PER_REPLICATION,
-    FailurePolicy,
-    IntrinsicLimit,
-    PlanDependsOn,
-    WorkUnit,
-)
 from distsim.engine.rule import StoppingRule
 from distsim.engine.stages.estimator import Estimator, StageSchemas
 from distsim.engine.stages.evidence import StageSample
 from distsim.engine.stages.stage import Stage
 from distsim.engine.stages.summary import SummaryLayout
 from distsim.errors import InputError
-from distsim.experiments.nested import (
-    checkpoint,
-    details,
-    fixed_split,
-    mean_findings,
-    pooling,
-    stage_estimate,
-)
+from distsim.experiments.nested import checkpoint, details, fixed_split, pooling, stage_estimate
 from distsim.experiments.nested.analysis import NestedAnalysisBuilder, NestedFindings
 from distsim.experiments.nested.catalogue import NestedCatalogue, RequestedEstimates, build_catalogue
-from distsim.experiments.nested.design import NestedDesign, NestedMethod
-from distsim.experiments.nested.fixed_split import SplitOption
-from distsim.experiments.nested.schedule import (
-    NestedEvidence,
-    NestedSchedule,
-    NestedStageResult,
-    split_by_kind,
-)
+from distsim.experiments.nested.design import BiasAssumptions, NestedDesign, NestedMethod
+from distsim.experiments.nested.schedule import NestedEvidence, NestedResult, NestedSchedule, split_by_kind
 from distsim.experiments.nested.tails import columns as adaptive_columns
 from distsim.experiments.nested.tails import pooling as adaptive_pooling
-from distsim.experiments.nested.tails.levels import BiasAssumptions
 from distsim.experiments.nested.tails.schedule import MIN_ADAPTIVE_RUN_BUDGET
 from distsim.experiments.nested.tails.stage_estimate import estimate_adaptive_stage
 from distsim.models.outputs import Names
@@ -49,18 +29,18 @@ from distsim.sampling.distributions import InputDistribution
 
 
 @dataclass(frozen=True)
-class NestedEstimator(Estimator[NestedDesign, NestedStageResult]):
+class NestedEstimator(Estimator[NestedDesign, NestedResult]):
     """The estimator of a nested run, which plans its stages and pools their results."""
 
     method: NestedMethod
     outer: InputDistribution
-    m: SplitOption  # the user's number of outer points and inner effort; None lets the run choose
-    t: SplitOption
+    m: fixed_split.SplitOption  # the user's outer points and inner effort; None lets the run choose
+    t: fixed_split.SplitOption
     requested: RequestedEstimates
     tail_bias: BiasAssumptions | None  # None unless there are tails, and the options allow adaptive stages
     _catalogues: dict[Names, NestedCatalogue] = field(default_factory=dict)  # a cache, by the outputs' names
 
-    failure_policy = FailurePolicy(
+    failure_policy = policies.FailurePolicy(
         missing_output_advice="Return a number from every inner run, or choose the other outputs with "
         "outputs=[...]."
     )
@@ -79,29 +59,32 @@ class NestedEstimator(Estimator[NestedDesign, NestedStageResult]):
         return self.method.point_rule == "auto" and bool(self.outer.rows)
 
     @property
-    def work_unit(self) -> WorkUnit:
+    def work_unit(self) -> policies.WorkUnit:
         """Count the work in outer points."""
-        return WorkUnit(
+        return policies.WorkUnit(
             "outer points",
             is_bought_by_budget=self._chooses_split,
-            cost_per_replication=STEPS_PER_REPLICATION,
+            cost_per_replication=policies.STEPS_PER_REPLICATION,
         )
 
     @property
-    def intrinsic_limit(self) -> IntrinsicLimit:
+    def intrinsic_limit(self) -> policies.IntrinsicLimit:
+        """Return whether the run ends without a limit: after m points, or after one pass over a table."""
         has_fixed_points = self.m is not None or (self._passes_over_table and not self._chooses_split)
-        return IntrinsicLimit(ends_by_itself=has_fixed_points)
+        return policies.IntrinsicLimit(ends_by_itself=has_fixed_points)
 
     @property
-    def plan_depends_on(self) -> PlanDependsOn:
+    def plan_depends_on(self) -> policies.PlanDependsOn:
         """Return which of the run's limits its stages depend on."""
         if self._chooses_split:
-            return PlanDependsOn.REQUIRED_LIMITS
+            return policies.PlanDependsOn.REQUIRED_LIMITS
         has_independent_points = self.method.point_rule in ("auto", "iid") and not self._passes_over_table
         has_fixed_sizes = isinstance(self.t, int) and isinstance(self.m, int | None)
-        return PlanDependsOn.NOTHING if has_independent_points and has_fixed_sizes else PlanDependsOn.LIMITS
+        if has_independent_points and has_fixed_sizes:
+            return policies.PlanDependsOn.NOTHING
+        return policies.PlanDependsOn.LIMITS
 
-    def schemas(self) -> StageSchemas[NestedDesign, NestedStageResult]:
+    def schemas(self) -> StageSchemas[NestedDesign, NestedResult]:
         return checkpoint.SCHEMAS
 
     def check(self, evidence: NestedEvidence, rule: StoppingRule) -> None:
@@ -142,15 +125,13 @@ class NestedEstimator(Estimator[NestedDesign, NestedStageResult]):
     def layout(self, setting: NestedDesign, names: Names, rule: StoppingRule) -> SummaryLayout:
         """Check the targets' names, and return the statistics to keep of this stage's rows."""
         catalogue = self._catalogue(names)
-        rule.resolve_targets(
-            catalogue.default_targets, catalogue.names
-        )  # raises InputError for an unknown target
+        rule.resolve_targets(catalogue.default_targets, catalogue.names)  # rejects an unknown target
         if setting.refinement:
             return adaptive_columns.layout(setting, setting.refinement, catalogue)
         return stage_estimate.layout(setting, names, rule.joint, has_derived=bool(catalogue.derived))
 
-    def stage_result(self, sample: StageSample[NestedDesign]) -> NestedStageResult | None:
-        """Return a stage's estimates, or None if it has too few points or only discovered the names."""
+    def stage_result(self, sample: StageSample[NestedDesign]) -> NestedResult | None:
+        """Return a stage's estimates, or None if it has too few points or ran only to learn the names."""
         if sample.setting.refinement and self.tail_bias:
             return estimate_adaptive_stage(sample, self._catalogue(sample.names), self.outer, self.tail_bias)
         if sample.setting.tails_are_adaptive and self.requested.is_all_steps:
@@ -172,9 +153,9 @@ class NestedEstimator(Estimator[NestedDesign, NestedStageResult]):
 
         catalogue = self._catalogue(names)
         findings: dict[str, NestedFindings] = {}
-        pooled = pooling.pool(uniform, self.method, self.outer) if uniform else None
+        pooled = pooling.pool_means(uniform, self.method, self.outer) if uniform else None
         if pooled:
-            of_means = mean_findings.findings(names, uniform, pooled, catalogue.steps, rule.sequential)
+            of_means = pooling.findings(names, pooled, catalogue.steps, rule.sequential)
             findings |= dict.fromkeys(names, of_means)
         if self._has_adaptive_stages(evidence, rule):  # these replace the uniform stages' means of steps
             of_tails = adaptive_pooling.findings(catalogue, adaptive, rule.sequential)
@@ -187,7 +168,7 @@ class NestedEstimator(Estimator[NestedDesign, NestedStageResult]):
         if evidence.stop_reason:
             builder.add_bands_and_warnings(analysis)
             if pooled:
-                details.add_uniform(analysis, names, uniform, pooled, self.method, self.outer)
+                details.add_uniform(analysis, names, pooled, self.method, self.outer)
             if adaptive and self.tail_bias:
                 details.add_adaptive(analysis, catalogue, adaptive, self.tail_bias, self.outer)
             analysis.figures["response"] = details.response_plot_data(evidence.previews, self.outer)

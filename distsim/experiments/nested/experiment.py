@@ -1,4 +1,8 @@
-"""This module defines the public ``Nested`` experiment, checks its options, and assembles its run."""
+"""This module defines the public ``Nested`` experiment, checks its options, and assembles its run.
+
+The option ``outer`` may be SciPy distributions by name, a function of uniforms, or a table of draws. Each
+form becomes an ``InputDistribution``, which maps points of the unit cube to values of the inputs.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -8,20 +12,20 @@ from distsim import kinds
 from distsim._types import UserFunction
 from distsim.engine.stages.runner import StagedProcedure
 from distsim.errors import InputError
-from distsim.experiments.nested import outer, quadrature
+from distsim.experiments.nested import design, quadrature
 from distsim.experiments.nested.catalogue import RequestedEstimates
-from distsim.experiments.nested.design import QUADRATURE_RULES, RANDOMIZED_RULES, NestedDesign, NestedMethod
 from distsim.experiments.nested.estimator import NestedEstimator
 from distsim.experiments.nested.presenter import NestedPresenter
 from distsim.experiments.nested.sampler import NestedSampler
-from distsim.experiments.nested.schedule import NestedStageResult
-from distsim.experiments.nested.tails.levels import BiasAssumptions
+from distsim.experiments.nested.schedule import NestedResult
 from distsim.experiments.nested.tails.steps import find_step
-from distsim.experiments.shared import means
+from distsim.experiments.shared import inputs, means
 from distsim.experiments.shared.base import Experiment
 from distsim.experiments.shared.binding import bind
 from distsim.inputs import checks, job_values
 from distsim.inputs.expressions import Formula
+from distsim.models.params import Signature
+from distsim.sampling.distributions import FunctionOfUniforms, IndependentInputs, InputDistribution
 
 _MAX_BIAS_ORDER = 10  # t ** -order must stay within the range of a float
 
@@ -111,13 +115,12 @@ class Nested(Experiment):
 
     def _check(self) -> None:
         """Check the options that need no model, and store them in a standard form."""
-        checks.choice("rule", self.rule, ("auto", "iid", *RANDOMIZED_RULES, *QUADRATURE_RULES))
+        checks.choice("rule", self.rule, ("auto", "iid", *design.RANDOMIZED_RULES, *design.QUADRATURE_RULES))
         for name in ("m", "t"):
             value = getattr(self, name)
             if isinstance(value, str):
-                checks.require_known(
-                    Formula(value, name).names, ["c"], f"variable in {name} (the budget is c):"
-                )
+                variables = Formula(value, name).names
+                checks.require_known(variables, ["c"], f"variable in {name} (the budget is c):")
             elif value is not None and not callable(value):
                 self._set(name, checks.count(name, value))
         if self.bias_order is not None and checks.positive("bias_order", self.bias_order) > _MAX_BIAS_ORDER:
@@ -130,20 +133,20 @@ class Nested(Experiment):
             self._set("dimension", checks.count("dimension", self.dimension))
         if self.randomizations is not None:
             self._check_randomizations()
-        self._transforms()
+        self._transforms()  # these two are parsed now only to reject a bad formula early
         means.parse_formulas(self.derived)
         self._set("quantiles", checks.quantile_levels("quantiles", self.quantiles))
         self._set("shortfall", checks.quantile_levels("shortfall", self.shortfall))
-        conflict = self._option_against_adaptation()
+        conflict = self._option_fixing_design()
         if (self.quantiles or self.shortfall) and conflict:
             raise InputError(
                 f"quantiles and shortfall choose their own points, and an effort for each, so they do not go "
                 f"with {conflict}. Leave that out, and give the run a budget or a tolerance."
             )
 
-    def _option_against_adaptation(self) -> str | None:
+    def _option_fixing_design(self) -> str | None:
         """Return an option that fixes what adaptive inner sampling must be free to choose, or None."""
-        if self.rule in QUADRATURE_RULES:
+        if self.rule in design.QUADRATURE_RULES:
             return f"rule={self.rule!r}"
         return next((name for name in ("m", "t", "randomizations") if getattr(self, name) is not None), None)
 
@@ -156,7 +159,7 @@ class Nested(Experiment):
                 "One randomisation gives no interval. Use 2 or more, or 0 for the plain sequence."
             )
         # A quadrature rule is never randomized, and a Latin hypercube always is.
-        suitable = RANDOMIZED_RULES if count else ("sobol", "halton", *QUADRATURE_RULES)
+        suitable = design.RANDOMIZED_RULES if count else ("sobol", "halton", *design.QUADRATURE_RULES)
         if self.rule not in ("auto", *suitable):
             raise InputError(f"randomizations={count} does not go with rule={self.rule!r}. Leave it out.")
 
@@ -169,44 +172,83 @@ class Nested(Experiment):
             return {name: Formula(source, f"transform {name!r}") for name, source in named.items()}
         return {"value": Formula(self.transform, "transform")}
 
-    def _procedure(self) -> StagedProcedure[NestedDesign, NestedStageResult]:
+    def _procedure(self) -> StagedProcedure[design.NestedDesign, NestedResult]:
         """Read the model and the outer distribution, and return the run's sampler and estimator."""
         model = bind(self.inner, self._params, ("rng", "t"), self.outputs)
         transforms = self._transforms()
-        prior = outer.build(
-            self.outer, model.signature, self._params, self.weights, self.dimension, transforms
-        )
-        model.signature.check(self._params, prior.model_input_names)
-        if self.rule in QUADRATURE_RULES:
-            quadrature.check(self.rule, prior)
+        outer = self._read_outer(model.signature, transforms)
+        self._check_outer(outer, model.signature)
         method = self._method(has_transform=bool(transforms))
-        noiseless = {*prior.names, *model.signature.defaults, *self._params}
-        steps = {
-            name: step for name, formula in transforms.items() if (step := find_step(formula, noiseless))
-        }
-        requested = RequestedEstimates(
-            transforms, steps, self.quantiles or {}, self.shortfall or {}, means.parse_formulas(self.derived)
-        )
+        noiseless = {*outer.names, *model.signature.defaults, *self._params}
+        steps = {name: step for name in transforms if (step := find_step(transforms[name], noiseless))}
+        derived = means.parse_formulas(self.derived)
+        requested = RequestedEstimates(transforms, steps, self.quantiles or {}, self.shortfall or {}, derived)
         tail_bias = None
-        if requested.has_quantiles or (steps and self.debias and not self._option_against_adaptation()):
-            tail_bias = BiasAssumptions(
-                threshold_order=self._transformed_order(),
-                extrapolation_order=self.bias_order if self.debias else None,
-                is_declared_unbiased=self.bias_order is None,
+        if requested.has_quantiles or (steps and self.debias and not self._option_fixing_design()):
+            removed_order = self.bias_order if self.debias else None
+            is_unbiased = self.bias_order is None
+            tail_bias = design.BiasAssumptions(self._transformed_order(), removed_order, is_unbiased)
+        estimator = NestedEstimator(method, outer, self.m, self.t, requested, tail_bias)
+        return StagedProcedure(NestedSampler(model, outer, requested, method), estimator)
+
+    def _read_outer(self, signature: Signature, transforms: Mapping[str, Formula]) -> InputDistribution:
+        """Read ``outer`` in any form. The inner run need not take an input that only a transform uses."""
+        if hasattr(self.outer, "rvs") or hasattr(self.outer, "icdf"):
+            raise InputError('outer must name its parameter: write outer={"z": distribution}.')
+        in_transforms = [name for formula in transforms.values() for name in formula.names]
+        outer: InputDistribution
+        if inputs.has_distributions(self.outer):
+            outer = _join_distributions(self.outer)
+            for_model = (name for name in outer.names if name in signature.names or name not in in_transforms)
+        elif callable(self.outer):
+            outer = FunctionOfUniforms(self.outer, self.dimension, "outer")
+            for_model = (name for name in outer.names if signature.takes_kwargs or name in signature.names)
+        else:
+            return inputs.read_draws(
+                self.outer, signature, self._params, self.weights, in_transforms, "outer"
             )
-        return StagedProcedure(
-            NestedSampler(model, prior, requested, method),
-            NestedEstimator(method, prior, self.m, self.t, requested, tail_bias),
-        )
+        outer.model_input_names = tuple(for_model)
+        return outer
+
+    def _check_outer(self, outer: InputDistribution, signature: Signature) -> None:
+        """Reject a distribution that does not suit the inner run or the other options."""
+        inputs.check_not_in_params(outer.names, self._params, "outer")
+        if not outer.model_input_names:
+            raise InputError(
+                f"{signature.label} takes none of outer's {checks.quoted_list(outer.names)}. Give it "
+                "parameters of those names."
+            )
+        if self.weights is not None and not outer.rows:
+            raise InputError("weights names a column, so it needs outer to be a table. Leave it out.")
+        if self.dimension not in (None, outer.dimension) and not outer.rows:
+            raise InputError(
+                f"dimension is {self.dimension}, but outer has {outer.dimension} distribution(s). "
+                "Leave it out."
+            )
+        signature.check(self._params, outer.model_input_names)
+        if self.rule in design.QUADRATURE_RULES:
+            quadrature.check(self.rule, outer)
 
     def _transformed_order(self) -> float:
         """Return the bias's order after a transform, which turns inner noise into a bias of order 1/t."""
         return min(self.bias_order or 1.0, 1.0)
 
-    def _method(self, has_transform: bool) -> NestedMethod:
+    def _method(self, has_transform: bool) -> design.NestedMethod:
         """Resolve the defaults of ``rule``, ``bias_order`` and ``debias``."""
         order = self._transformed_order() if has_transform else self.bias_order
         chooses_split = self.m is None and self.t is None
         wants_debias = chooses_split if self.debias == "auto" else bool(self.debias)
         rule = "sobol" if self.rule == "auto" and self.randomizations is not None else self.rule
-        return NestedMethod(rule, self.randomizations, order, debias=wants_debias and order is not None)
+        return design.NestedMethod(
+            rule, self.randomizations, order, debias=wants_debias and order is not None
+        )
+
+
+def _join_distributions(distributions: inputs.DistributionsByName) -> IndependentInputs:
+    """Join the distributions. Multivariate ones get the first coordinates, which are stratified best."""
+    names = inputs.input_names(distributions, "outer")
+    if any(map(inputs.is_joint, distributions, distributions.values())):  # only their keys can repeat a name
+        checks.names("outer", list(names))
+    joint_first = sorted(distributions, key=lambda key: not inputs.is_joint(key, distributions[key]))
+    blocks = [inputs.read_block(key, distributions[key], "outer") for key in joint_first]
+    return IndependentInputs(blocks, names)

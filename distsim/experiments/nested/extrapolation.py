@@ -22,8 +22,8 @@ _LONG_TO_MIDDLE = 16
 _MIDDLE_TO_SHORT = 4
 _SLOWEST_ORDER = 0.25  # the least order that is considered; a slower bias can hardly be told from a constant
 _ORDER_GRID_SIZE = 64  # the orders between which the observed order is interpolated
-# These are significance levels, in standard errors. The first test only widens an interval. The second one
-# warns, so it must pass more rarely by chance.
+# These are critical values, in standard errors. The first test only widens an interval. The second one gives
+# a warning, so its false alarms must be rarer.
 _SLOW_BIAS_STDERRS = 3
 _NOT_FALLING_STDERRS = 4
 _ROUNDING = 1e-12  # a relative difference below this may be floating-point error
@@ -88,7 +88,7 @@ def measure_bias(
 ) -> MeasuredBias:
     """Estimate the bias of a stage's ``value`` from its mean differences and their standard errors."""
     g = gain(efforts[0], efforts[1], order)
-    # Even a bias of half the slowest order would make the upper difference smaller than this.
+    # A bias that falls at even half the slowest order would keep the upper difference below this.
     largest_if_falling = _difference_ratio(efforts, min(_SLOWEST_ORDER, order) / 2) * np.abs(means.lower)
     noise = _NOT_FALLING_STDERRS * stderrs.upper + _ROUNDING * np.abs(value)
     return MeasuredBias(
@@ -104,8 +104,8 @@ def _residual_bias(
     """Return a cautious estimate of the bias that extrapolation leaves in each estimate."""
     long, middle, _ = efforts
     g = gain(long, middle, order)
-    # If the bias's next term is one order higher, this overstates it. That allows for a stated order that
-    # is not quite right.
+    # This overstates the residual if the bias's next term is one order higher. The excess allows for a
+    # `bias_order` that is not quite right.
     residual = g * means.gap
     # Where the differences fall significantly more slowly than stated, use the order that they show.
     orders = np.linspace(order, min(_SLOWEST_ORDER, order), _ORDER_GRID_SIZE)
@@ -126,6 +126,6 @@ def _difference_ratio(efforts: tuple[int, ...], order: float | Array) -> Array:
 
 
 def residual_scale(efforts: tuple[int, ...], order: float) -> float:
-    """Return how the estimated residual bias scales with the efforts, if its order is ``order + 1``."""
+    """Return the estimated residual bias at these efforts, up to a constant, if its order is order + 1."""
     long, middle, short = efforts
     return float(gain(long, middle, order) / (middle * short) ** ((order + 1) / 2))

@@ -12,9 +12,9 @@ from math import floor, inf
 from distsim.engine.rule import BUDGET_ROUNDING, StoppingRule
 from distsim.engine.stages.evidence import FinishedStages
 from distsim.errors import InputError
-from distsim.experiments.nested import outer_points
-from distsim.experiments.nested.design import MAX_WEIGHTED_POINTS, NestedDesign, NestedMethod, UserSplit
+from distsim.experiments.nested.design import NestedDesign, NestedMethod, UserSplit
 from distsim.experiments.nested.extrapolation import SHORTEST_EFFORTS, efforts_within
+from distsim.experiments.nested.outer_points import MAX_WEIGHTED_POINTS, largest_design
 from distsim.experiments.nested.planner import MIN_STAGE_SHARE
 from distsim.experiments.nested.stage_estimate import UniformStageEstimate
 from distsim.inputs import checks
@@ -78,29 +78,30 @@ def _evaluate(name: str, option: SplitOption, budget: float | None) -> int | Non
 class FixedSplitPlanner:
     """A planner for a run whose m or t is given.
 
-    Such a run usually has one stage. With t alone and points that come in sets of fixed size, it has as many
-    as the limits allow.
+    Such a run usually has one stage. If only t is given and the point rule is not "iid", each stage is a
+    point set of fixed size, and there are as many stages as the limits allow.
     """
 
     split: UserSplit
     method: NestedMethod
     outer: InputDistribution
     rule: StoppingRule
+    finished: FinishedStages[UniformStageEstimate]
 
     @property
     def _is_open_ended(self) -> bool:
         """Return whether a tolerance or the clock decides the number of points."""
         return not self.split.m and (self.rule.sequential or self.rule.seconds is not None)
 
-    def next_design(self, finished: FinishedStages[UniformStageEstimate]) -> NestedDesign | None:
+    def next_design(self) -> NestedDesign | None:
         """Return the next stage's design, or None if the run needs no more stages."""
-        points_left = self._points_left(finished)
-        max_points = self._max_stage_points(points_left, finished.rows)
+        points_left = self._points_left()
+        max_points = self._max_stage_points(points_left)
         point_rule = self._point_rule(max_points)
-        if finished.stages and not self._needs_another_stage(point_rule, points_left, finished):
+        if self.finished.stages and not self._needs_another_stage(point_rule, points_left):
             return None
         design = self._point_set(point_rule, max_points)
-        if design is None and finished.stages:
+        if design is None and self.finished.stages:
             return None
         if design is None or max_points < 1:
             if self.split.m:
@@ -110,22 +111,20 @@ class FixedSplitPlanner:
             raise InputError(f"{cause} for rule={point_rule!r}. Allow more.")
         return design._replace(efforts=self._efforts(design))
 
-    def _points_left(self, finished: FinishedStages[UniformStageEstimate]) -> float:
+    def _points_left(self) -> float:
         """Return the number of points that ``n`` and the budget still allow, which may be infinite."""
-        by_count = (self.rule.n or inf) - finished.rows
+        by_count = (self.rule.n or inf) - self.finished.rows
         if not (self.split.t and self.rule.budget):
             return by_count
-        return min(by_count, (_whole_budget(self.rule.budget) - finished.cost) // self.split.t)
+        return min(by_count, (_whole_budget(self.rule.budget) - self.finished.cost) // self.split.t)
 
-    def _max_stage_points(self, points_left: float, points_done: int) -> float:
+    def _max_stage_points(self, points_left: float) -> float:
         """Return the most points for the next stage. A table with no other limit gets one pass."""
         if self.split.m:
             return self.split.m
         if self._is_open_ended:
-            return _DOUBLING.next_budget(points_done, points_left)
-        if points_left == inf and self.outer.rows:
-            return self.outer.rows
-        return points_left
+            return _DOUBLING.next_budget(self.finished.rows, points_left)
+        return self.outer.rows if points_left == inf and self.outer.rows else points_left
 
     def _point_rule(self, max_points: float) -> str:
         """Resolve "auto" to whole passes over a table if they fit, and otherwise to independent points."""
@@ -135,16 +134,15 @@ class FixedSplitPlanner:
         passes_fit = rows and rows <= max_points <= MAX_WEIGHTED_POINTS and not (m and m % rows)
         return "table" if passes_fit and not self._is_open_ended else "iid"
 
-    def _needs_another_stage(
-        self, point_rule: str, points_left: float, finished: FinishedStages[UniformStageEstimate]
-    ) -> bool:
-        """Return whether to go on. What is left merely from rounding the last stage's size is not spent."""
+    def _needs_another_stage(self, point_rule: str, points_left: float) -> bool:
+        """Return whether to go on. Points left over only because a stage's size was rounded are not spent."""
         if self.split.m or point_rule == "iid":
             return False
         if self._is_open_ended:
             return True
-        is_from_rounding = bool(finished.results) and points_left < finished.results[-1].design.points
-        is_worthwhile = points_left >= MIN_STAGE_SHARE * (finished.rows + points_left)
+        results = self.finished.results
+        is_from_rounding = bool(results) and points_left < results[-1].design.points
+        is_worthwhile = points_left >= MIN_STAGE_SHARE * (self.finished.rows + points_left)
         return self.rule.has_limit and is_worthwhile and not is_from_rounding
 
     def _point_set(self, point_rule: str, max_points: float) -> NestedDesign | None:
@@ -157,19 +155,15 @@ class FixedSplitPlanner:
             raise InputError(
                 f"With t given and rule={point_rule!r}, say how many points: give m, n or budget."
             )
-        return outer_points.largest_design(
-            point_rule, int(max_points), self.method.randomizations, self.outer
-        )
+        return largest_design(point_rule, int(max_points), self.method.randomizations, self.outer)
 
     def _efforts(self, design: NestedDesign) -> tuple[int, ...]:
         """Return the efforts at each point, which add up to t or to the point's share of the budget."""
         point_cost = self.split.t or int(_whole_budget(self.rule.budget) // design.points)
         if efforts := efforts_within(point_cost, self.method.debias):
             return efforts
-        if point_cost:
-            requirement = f"debias needs t of at least {sum(SHORTEST_EFFORTS)}"
-        else:
-            requirement = "each point needs at least 1"
+        for_debias = f"debias needs t of at least {sum(SHORTEST_EFFORTS)}"
+        requirement = for_debias if point_cost else "each point needs at least 1"
         raise InputError(
             f"The budget or t is too small: the inner effort is {point_cost}, and {requirement}. Allow more."
         )

@@ -4,7 +4,6 @@ A point gets several inner runs, and a failure of any of them, or of a transform
 Unless failures are skipped, the task's rows end at the first point that fails.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ import numpy as np
 from distsim._types import Params
 from distsim.errors import Failure
 from distsim.experiments.shared.row_calls import RowCalls, describe_inputs
+from distsim.inputs import checks
 from distsim.models.calls import Calls
 from distsim.models.guard import Guard
 from distsim.models.model import Model
@@ -27,14 +27,14 @@ class PointResults(NamedTuple):
     rows: Array  # (row width, points)
     efforts: Array  # (points,): the effort behind each point's final inner estimate
     inner: Array  # (outputs, points): that estimate
-    transformed: Array  # its first axis begins with the transforms of that estimate
+    transformed: Array  # (transforms or more, points): the transforms of that estimate come first
 
 
 class InnerRuns(RowCalls):
     """The inner runs of one task. Its points are numbered from 0, and each fails once at most.
 
-    ``inputs`` has a value for each point, of which the model takes those named in ``passed``. ``start`` is
-    the row of the first point, and ``names`` are the model's outputs if they are known.
+    ``inputs`` holds each uncertain input's value at every point, and the model is given those that are named
+    in ``passed``. ``start`` is the first point's row, and ``names`` are the model's outputs, if known.
     """
 
     def __init__(
@@ -72,17 +72,27 @@ class InnerRuns(RowCalls):
         )
 
     def fail(self, failure: Failure) -> None:
+        """Record the failure, unless the point has one already."""
         if failure.index not in self._failures:
             super().fail(failure)
 
-    def fail_transforms(self, causes: Iterator[tuple[int, str]]) -> None:
-        """Record a failure for each pair of a point and a description of its non-finite transform."""
-        for point, cause in causes:
+    def fail_non_finite(self, values: Array, runs: Array, points: Array) -> None:
+        """Record a failure for each of these points at which a transform is NaN or infinite.
+
+        ``runs`` has the shape (replicates, efforts, outputs, points), and ``values`` holds its transforms.
+        """
+        is_finite = np.isfinite(values)
+        for i in np.flatnonzero(~is_finite.all(axis=(0, 1, 2))):
+            replicate, effort, j = np.argwhere(~is_finite[..., i])[0]
+            kind = "NaN" if np.isnan(values[replicate, effort, j, i]) else "infinity"
+            inner = zip(self.names or (), runs[replicate, effort, :, i], strict=True)
+            arguments = checks.join_truncated([f"{name}={value:.6g}" for name, value in inner])
             error = (
-                f"{cause} at {describe_inputs(self._inputs, point)}. Inner estimates are noisy, so make the "
+                f"the transform gave {kind} for the inner estimate {arguments} at "
+                f"{describe_inputs(self._inputs, points[i])}. Inner estimates are noisy, so make the "
                 "transform finite wherever they can fall."
             )
-            self.fail(Failure(self._start + point, error))
+            self.fail(Failure(self._start + int(points[i]), error))
 
     def clear_failures(self, points: Array) -> Array:
         """Forget the skipped failures of these points, to run them again. Return which points had one."""
@@ -92,7 +102,7 @@ class InnerRuns(RowCalls):
         return np.array([self._failures.pop(row, None) is not None for row in rows], dtype=bool)
 
     def rows(self, names: Names | None, data: Array) -> Rows:
-        """Return the rows up to the end, with NaN for the points that failed."""
+        """Return the rows up to where the task ended, with NaN for the points that failed."""
         data = data[:, : self.count]
         data[:, [row - self._start for row in self._failures if row < self.end]] = np.nan
         return replace(self._rows(names, data), axes=self._axes)

@@ -3,10 +3,10 @@
 The engine averages the rows, so a row holds every quantity whose mean is needed. It consists of *layers*,
 which are consecutive blocks with one number for each estimate:
 
-1. the point's inner estimate, extrapolated if the method asks for it;
-2. if the stage measures the bias, the three ``EffortDifferences``;
-3. if the stage is replicated, one or three estimates of the ``InnerNoise``. From two independent runs y1 and
-   y2 at the same point, (y1 - y2) ** 2 / 2 is an unbiased estimate of a run's variance.
+1. the point's inner estimate, after Richardson extrapolation if ``debias`` is on;
+2. if the stage measures the bias, with a long, a middle and a short run, their three ``EffortDifferences``;
+3. if the stage is replicated, the ``InnerNoise``, which has one layer for one effort and three otherwise.
+   From two independent runs y1 and y2 at one point, (y1 - y2) ** 2 / 2 estimates their variance without bias.
 """
 
 from typing import NamedTuple
@@ -59,15 +59,12 @@ def from_runs(runs: Array, design: NestedDesign, method: NestedMethod) -> RowLay
     """Return the layers of inner estimates that have the shape (replicates, efforts, outputs, points)."""
     with np.errstate(invalid="ignore", over="ignore"):
         by_effort = runs.mean(axis=0) if design.replicated else runs[0]
-        estimate = by_effort[0]
-        differences = None
-        if design.measures_bias:
-            order = method.extrapolation_order
-            extrapolated, differences = extrapolation.extrapolate(by_effort, design.efforts, order)
-            if method.debias:
-                estimate = extrapolated
         noise = _noise(runs[0] - runs[1]) if design.replicated else None
-        return RowLayers(estimate, differences, noise)
+        if not design.measures_bias:
+            return RowLayers(by_effort[0], None, noise)
+        order = method.extrapolation_order
+        extrapolated, differences = extrapolation.extrapolate(by_effort, design.efforts, order)
+        return RowLayers(extrapolated if method.debias else by_effort[0], differences, noise)
 
 
 def _noise(differences: Array) -> InnerNoise:
@@ -81,10 +78,7 @@ def _noise(differences: Array) -> InnerNoise:
 def unstack(row: Array, design: NestedDesign) -> RowLayers:
     """Split a vector that is laid out as a row, such as the mean of the rows, into its layers."""
     estimate, *rest = row.reshape(count(design), -1)
-    differences = None
-    if design.measures_bias:
-        used = len(EffortDifferences._fields)
-        differences = EffortDifferences(*rest[:used])
-        rest = rest[used:]
-    noise = InnerNoise(*rest) if design.replicated else None
+    noise_start = len(EffortDifferences._fields) if design.measures_bias else 0
+    differences = EffortDifferences(*rest[:noise_start]) if design.measures_bias else None
+    noise = InnerNoise(*rest[noise_start:]) if design.replicated else None
     return RowLayers(estimate, differences, noise)

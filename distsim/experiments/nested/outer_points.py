@@ -3,13 +3,14 @@
 Each point rule allows only some sizes. Sobol points come in powers of two, Simpson's rule needs an odd count,
 and a Gauss rule needs a full grid. Sobol, Halton and Latin hypercube points come in several independent
 randomizations of equal size (randomized quasi-Monte Carlo), the spread of whose means gives the interval.
+A *plain sequence* is one set of Sobol or Halton points that is not randomized.
 """
 
 import numpy as np
 
 from distsim.errors import InputError
 from distsim.experiments.nested import quadrature
-from distsim.experiments.nested.design import MAX_WEIGHTED_POINTS, RANDOMIZED_RULES, NestedDesign
+from distsim.experiments.nested.design import RANDOMIZED_RULES, NestedDesign
 from distsim.sampling import point_sets, sobol
 from distsim.sampling.distributions import InputDistribution
 from distsim.sampling.streams import Streams
@@ -17,6 +18,7 @@ from distsim.stats import Array
 
 # This is a judgement: more randomizations would make each one coarser, and fewer would widen the t interval.
 DEFAULT_RANDOMIZATIONS = 16
+MAX_WEIGHTED_POINTS = 2**22  # a limit on memory, since the driver holds every row of a grid or table
 # A worker holds a whole randomization or plain sequence in memory, which these limit.
 _MAX_COORDINATES = 2**24  # 128 MB
 _MAX_SIZE = 2**16  # the points in one randomization; beyond this, more randomizations are added
@@ -113,9 +115,8 @@ def uniforms(design: NestedDesign, seed: int, dimension: int, start: int, stop: 
     if design.is_plain_sequence and design.point_rule == "sobol":
         return sobol.unscrambled(dimension, size, start, stop)
     if design.point_rule == "sobol":
-        return sobol.SobolPoints(streams).from_nets(
-            rows // size, rows % size, dimension, size.bit_length() - 1
-        )
+        size_exponent = size.bit_length() - 1
+        return sobol.SobolPoints(streams).from_nets(rows // size, rows % size, dimension, size_exponent)
     pieces = []
     for randomization in range(start // size, (stop - 1) // size + 1):
         if design.is_plain_sequence:

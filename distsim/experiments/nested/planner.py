@@ -1,9 +1,11 @@
 """The planner designs the uniform stages when the user gives neither m nor t.
 
-Each stage first gets a budget. A plain budget goes to two pilots and one main stage. With a tolerance,
-``seconds`` or ``n``, the budgets grow geometrically. They are the same whatever the tolerance, so that a run
-with a tighter one can go on from a looser one. A pilot runs each point twice, to measure the inner noise, and
-it counts in the estimate like any other stage.
+A uniform stage gives every outer point the same inner effort. A *pilot* is one that runs each point twice, to
+measure the inner noise. It counts in the estimate like any other stage.
+
+Each stage first gets a budget. If the run has only a budget, that goes to two pilots and one main stage. With
+a tolerance, ``seconds`` or ``n``, the budgets grow geometrically. They are the same whatever the tolerance,
+so that a finished run can be resumed with a tighter one.
 
 The stage's budget c is then split between m outer points and the inner effort t. Once a pilot has fitted the
 error model, the planner lists the designs that c can buy, and takes the one of least predicted mean squared
@@ -11,7 +13,7 @@ error. Before that it uses the asymptotically optimal rates of Andradóttir and 
 Using Simulation, for a bias of order gamma (``bias_order``):
 
     t = c ** (1 / (2 * gamma + 1))    for independent points (Theorem 3.4)
-    t = c ** (1 / 2)                  for quasi-random points (Theorem 4.9)
+    t = c ** (1 / 2)                  for quasi-random points (Theorem 4.9 and Remark 4.11)
 """
 
 from collections.abc import Iterator
@@ -25,14 +27,10 @@ from distsim.engine.rule import StoppingRule
 from distsim.engine.stages.evidence import FinishedStages
 from distsim.errors import InputError
 from distsim.experiments.nested import error_model, outer_points
-from distsim.experiments.nested.design import (
-    MAX_WEIGHTED_POINTS,
-    RANDOMIZED_RULES,
-    NestedDesign,
-    NestedMethod,
-)
+from distsim.experiments.nested.design import RANDOMIZED_RULES, NestedDesign, NestedMethod
 from distsim.experiments.nested.error_model import ErrorModel
 from distsim.experiments.nested.extrapolation import efforts_within
+from distsim.experiments.nested.outer_points import MAX_WEIGHTED_POINTS
 from distsim.experiments.nested.stage_estimate import UniformStageEstimate
 from distsim.sampling import sobol
 from distsim.sampling.distributions import InputDistribution
@@ -41,7 +39,7 @@ from distsim.stats.growth import GrowthSchedule
 
 # These are shares of the whole budget.
 MIN_STAGE_SHARE = 0.05  # a smaller remainder would narrow the interval by 2.5% at most, so it is not spent
-_PILOT_SHARES = (1 / 256, 1 / 16)  # each stage is about 16 times the last, so no forecast reaches further
+_PILOT_SHARES = (1 / 256, 1 / 16)  # the error model then never predicts for over 16 times the last budget
 _LARGEST_PILOT_SHARE = 1 / 4  # for a budget so small that the usual shares buy no pilot
 _SUFFICIENT_PILOT_SHARE = 1 / 32  # after a pilot this large, a second would teach little
 
@@ -50,7 +48,7 @@ _SUFFICIENT_PILOT_SHARE = 1 / 32  # after a pilot this large, a second would tea
 _GROWTH = GrowthSchedule(0.6, first_budget=4096, opening_stages=3, opening_factor=3, last_stage_ratio=1.3)
 _STAGES_PER_PILOT = 4  # later pilots keep the error model up to date as the efforts grow
 
-# These many points measure a variance to about a quarter, and to about a sixth.
+# With this many points, a variance has a relative standard error of about 1/4, and of about 1/6.
 _MIN_FIRST_PILOT_POINTS = 32
 _MIN_LATER_PILOT_POINTS = 64
 
@@ -59,9 +57,9 @@ _MIN_LATER_PILOT_POINTS = 64
 _SKEWED_POINTS_PER_EVENT = 4  # the squared skewness of an exponential
 _MIN_EVENTS_SEEN = 4  # fewer do not say how rare the events are
 _EVENTS_WANTED = 16  # a judgement, which trades the interval's reliability against the length of the runs
-_RANDOMIZATIONS_IF_SKEWED = 4 * outer_points.DEFAULT_RANDOMIZATIONS  # their means are then skewed too
+_RANDOMIZATIONS_IF_SKEWED = 4 * outer_points.DEFAULT_RANDOMIZATIONS  # since their means are skewed too
 
-# Longer inner runs are safer against bias and need fewer calls, so they are worth this factor in error.
+# Longer inner runs are safer against bias and need fewer calls, so they are worth this factor in the MSE.
 _PRICE_OF_LONGER_RUNS = 1.05
 
 
@@ -69,7 +67,9 @@ class UniformStageBudget(NamedTuple):
     """The work that one uniform stage may do."""
 
     budget: int
-    horizon: float  # the cost at which the stage's bias will count: usually all that is planned so far
+    # The total cost of the estimate that this stage will be pooled into, as far as that is planned. The
+    # stage's bias must be small beside the standard error at that cost, and not just at its own.
+    horizon: float
     is_pilot: bool
 
 
@@ -112,7 +112,7 @@ class UniformPlanner:
         yield UniformStageBudget(int(left), self.finished.cost + left, is_pilot=False)
 
     def _pilot_budgets(self, total: float) -> Iterator[UniformStageBudget]:
-        """Yield the budgets for the next pilot of a plain budget, if one is due."""
+        """Yield the budgets for the next pilot of a run that has only a budget, if a pilot is due."""
         done = self.finished.stages
         is_sufficient = any(stage.cost >= _SUFFICIENT_PILOT_SHARE * total for stage in self.finished.results)
         if done >= len(_PILOT_SHARES) or is_sufficient:
@@ -170,23 +170,18 @@ class UniformPlanner:
         points_per_event = self._points_per_event()
         is_skewed = points_per_event > _SKEWED_POINTS_PER_EVENT
         designs = self._affordable_designs(stage, measure_bias, min_points, is_skewed)
-        if not designs:
-            designs = self._affordable_designs(stage, measure_bias, min_points)
+        designs = designs or self._affordable_designs(stage, measure_bias, min_points)
         # A rare event needs many points, whatever the few that were seen suggest about the errors.
-        enough_points = _EVENTS_WANTED * points_per_event
-        short_effort = _exploratory_effort(stage)
-        safe = [
-            design for design in designs if design.points >= enough_points or design.effort <= short_effort
-        ]
+        enough, short = _EVENTS_WANTED * points_per_event, _exploratory_effort(stage)
+        safe = [design for design in designs if design.points >= enough or design.effort <= short]
         return [*(safe or designs), *self._whole_table_design(stage)]
 
     def _points_per_event(self) -> float:
         """Return the largest squared skewness of one point, or infinity if too few events were seen."""
         stages = self.finished.results
         points_per_event = max(float((stage.skewness[self.targets] ** 2).max()) * stage.n for stage in stages)
-        if _MIN_EVENTS_SEEN * points_per_event > max(stage.n for stage in stages):
-            return inf
-        return points_per_event
+        has_few_events = _MIN_EVENTS_SEEN * points_per_event > max(stage.n for stage in stages)
+        return inf if has_few_events else points_per_event
 
     def _whole_table_design(self, stage: UniformStageBudget) -> Iterator[NestedDesign]:
         """Yield the design that runs every row of a table twice, if there is a table and it is affordable.
@@ -226,14 +221,10 @@ class UniformPlanner:
         """Return designs from the fewest points to the most, each with the longest efforts that fit."""
         point_rule, randomizations = self._point_rule(stage.is_pilot, is_skewed)
         designs = []
-        previous = None
         for count in outer_points.candidate_counts(point_rule, randomizations, self.outer):
-            if count < min_points:
-                continue
             point_set = outer_points.largest_design(point_rule, count, randomizations, self.outer)
-            if point_set is None or point_set == previous:
+            if point_set is None or count < min_points:
                 continue
-            previous = point_set
             design = point_set._replace(replicated=stage.is_pilot)
             efforts = efforts_within(stage.budget // (design.points * design.replicates), measure_bias)
             if efforts is None:
@@ -262,6 +253,5 @@ def _exploratory_effort(stage: UniformStageBudget) -> float:
 
 def _longest_within(effort: float, designs: list[NestedDesign]) -> NestedDesign | None:
     """Return the design with the longest runs of at most this effort, or the shortest if all are longer."""
-    if not designs:
-        return None
-    return next((design for design in designs if design.effort <= effort), designs[-1])
+    shortest = designs[-1] if designs else None
+    return next((design for design in designs if design.effort <= effort), shortest)

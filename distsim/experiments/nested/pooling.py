@@ -1,4 +1,7 @@
-"""This module pools the uniform stages of a run into one weighted mean for each estimate.
+"""This module pools the uniform stages of a run into one weighted mean for each estimate, and checks it.
+
+A uniform stage gives every outer point the same inner effort, but later stages have longer runs than earlier
+ones, and so less bias.
 
 The stages are independent, and stage s has a variance v_s and a bias b_s. The weights w_s are not negative,
 add up to 1, and minimise the mean squared error
@@ -9,89 +12,97 @@ which is inverse-variance weighting if there is no bias. The weights use the var
 predicts, since measured ones would favour a stage whose variance was low by chance. The pooled variance does
 use the measured ones, with the Welch-Satterthwaite degrees of freedom.
 
+An interval is not trusted if the inner bias has not begun to fall, if the inner noise swamps the rare event
+of a step function such as "loss > 2", or if a few outer points carry all the variance. Each of these is a
+*stop blocker*: the run warns, and does not count its tolerance as met. The checks are distsim's own.
+
 Unless a docstring says otherwise, arrays have the shape (stages, estimates).
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import compress
+from math import isnan
 from typing import NamedTuple
 
 import numpy as np
 
 from distsim.experiments.nested import error_model
-from distsim.experiments.nested.design import NestedDesign, NestedMethod
+from distsim.experiments.nested.analysis import EstimateUncertainty, NestedFindings
+from distsim.experiments.nested.design import RANDOMIZED_RULES, WEIGHTED_RULES, NestedDesign, NestedMethod
 from distsim.experiments.nested.error_model import ErrorModel
 from distsim.experiments.nested.extrapolation import InnerBias
-from distsim.experiments.nested.stage_estimate import UniformStageEstimate
+from distsim.experiments.nested.stage_estimate import UniformStageEstimate, UniformStages
+from distsim.experiments.nested.tails.steps import StepFunction
+from distsim.inputs import curves
+from distsim.models.outputs import Names
 from distsim.sampling.distributions import InputDistribution
-from distsim.stats import Array
+from distsim.stats import Array, bands
 
 # From 16 randomizations, a measured variance is this many times the true one less than once in 10,000.
 _MAX_VARIANCE_RATIO = 3
 _DISAGREEMENT_STDERRS = 2.5  # a distance from the main stage that chance exceeds about once in 80
 
-UniformStages = Sequence[UniformStageEstimate]
+_LONG_TAIL_SKEWNESS = 2  # a point's skewness above this, which is an exponential's, counts as a long tail
+# The mean of a rare indicator has the skewness 1 / sqrt(events). This least count is a judgement, which
+# trades needless warnings against intervals that miss.
+_MIN_EVENTS = 6
+# The bias of a step function's mean may be this share of the distance from that mean to the function's least
+# or greatest value. A larger bias is far from order 1 / t, so extrapolation does not remove it.
+_MAX_RELATIVE_STEP_BIAS = 0.25
 
 
 class PooledMeans(NamedTuple):
     """The pooled outer means. Apart from ``weights``, each array has one entry for each estimate."""
 
+    stages: UniformStages
+    main: UniformStageEstimate  # the stage that cost most
     weights: Array  # (stages, estimates)
-    value: Array
-    variance: Array  # the sampling variance of `value`
-    df: Array
-    skewness: Array
-    variance_of_variance: Array  # relative to the square of `variance`
+    uncertainties: list[EstimateUncertainty]  # their bias is the sum of the next two
     inner_bias: Array | None  # the inner bias that remains; None if it was not measured
-    bias_variance: Array  # the variance of the estimate of that bias
     quadrature_bias: Array  # the integration error of a quadrature rule
     inner_variance: Array | None  # the part of `variance` that is inner noise; None without a pilot
     variance_of_r: Array | None  # the variance of r(Z); None without a pilot
 
 
-def main_stage(stages: UniformStages) -> int:
-    """Return the index of the stage that cost most."""
+def _main_index(stages: UniformStages) -> int:
+    """Return the index of the main stage, which is the one that cost most."""
     return int(np.argmax([stage.cost for stage in stages]))
 
 
-def pool(stages: UniformStages, method: NestedMethod, outer: InputDistribution) -> PooledMeans:
+def pool_means(stages: UniformStages, method: NestedMethod, outer: InputDistribution) -> PooledMeans:
     """Return the weighted mean of the stages, with its variance and its bias."""
     model = error_model.fit(stages, method, outer)
     biases = _remaining_biases(stages, method, model)
     weights = _weights(stages, method, model, biases)
-    values = _values(stages)
-    variance_terms = weights**2 * _variances(stages)
+    values = np.array([stage.value for stage in stages])
+    value = values[-1] + (weights * (values - values[-1])).sum(axis=0)  # exact for a constant
+
+    variance_terms = weights**2 * [stage.variance for stage in stages]
     variance = variance_terms.sum(axis=0)
     shares = np.where(variance > 0, variance_terms / np.where(variance > 0, variance, 1.0), weights)
-    stage_dfs = np.array([[max(stage.df, 1e-9)] for stage in stages])
+    df = 1 / (shares**2 / [[max(stage.df, 1e-9)] for stage in stages]).sum(axis=0)
+    skewness = (shares**1.5 * [stage.skewness for stage in stages]).sum(axis=0)
+    variance_of_variance = (shares**2 * [stage.variance_of_variance for stage in stages]).sum(axis=0)
+
+    inner_bias = (weights * biases.value).sum(axis=0) if biases else None
+    quadrature_bias = (weights * [stage.quadrature_bias for stage in stages]).sum(axis=0)
+    bias = np.full(len(value), None)
+    if biases or quadrature_bias.any():
+        bias = quadrature_bias + (0.0 if inner_bias is None else inner_bias)
     bias_variance = np.zeros_like(variance)
-    if biases and not method.debias:  # a residual bias is overstated already, so it needs no such margin
+    if biases and not method.debias:  # the estimate of a residual bias is overstated already
         bias_variance = (weights * biases.stderr).sum(axis=0) ** 2
-    inner_variance = None
+
+    fields = (value, variance, df, skewness, variance_of_variance, bias, bias_variance)
+    uncertainties = list(map(EstimateUncertainty, *(field.tolist() for field in fields)))
+    inner_variance = variance_of_r = None
     if model:
         inner_variance = np.minimum((weights**2 * _inner_variances(stages, model)).sum(axis=0), variance)
+        variance_of_r = model.variance_of_r
+    main = stages[_main_index(stages)]
     return PooledMeans(
-        weights=weights,
-        value=values[-1] + (weights * (values - values[-1])).sum(axis=0),  # exact for a constant
-        variance=variance,
-        df=1 / (shares**2 / stage_dfs).sum(axis=0),
-        skewness=(shares**1.5 * [stage.skewness for stage in stages]).sum(axis=0),
-        variance_of_variance=(shares**2 * [stage.variance_of_variance for stage in stages]).sum(axis=0),
-        inner_bias=(weights * biases.value).sum(axis=0) if biases else None,
-        bias_variance=bias_variance,
-        quadrature_bias=(weights * [stage.quadrature_bias for stage in stages]).sum(axis=0),
-        inner_variance=inner_variance,
-        variance_of_r=model.variance_of_r if model else None,
+        stages, main, weights, uncertainties, inner_bias, quadrature_bias, inner_variance, variance_of_r
     )
-
-
-def _values(stages: UniformStages) -> Array:
-    """Return the stages' estimates."""
-    return np.array([stage.value for stage in stages])
-
-
-def _variances(stages: UniformStages) -> Array:
-    """Return the stages' measured variances."""
-    return np.array([stage.variance for stage in stages])
 
 
 def _remaining_biases(
@@ -124,8 +135,8 @@ def _inner_variances(stages: UniformStages, model: ErrorModel) -> Array:
 
 
 def _predicted_variances(stages: UniformStages, model: ErrorModel | None) -> Array:
-    """Predict each stage's variance, but never lower than its measured variance makes credible."""
-    measured = _variances(stages)
+    """Predict each stage's variance, but no lower than a fixed share of its measured variance."""
+    measured = np.array([stage.variance for stage in stages])
     counts = np.array([[stage.n] for stage in stages])
     if model is None:  # the efforts are the same throughout, so the variance falls at least like 1 / n
         predicted = 1 / counts * (measured[-1] * stages[-1].n)
@@ -133,25 +144,22 @@ def _predicted_variances(stages: UniformStages, model: ErrorModel | None) -> Arr
         outer = [model.outer_variance(design) / share for design, share in map(_design_as_run, stages)]
         predicted = _inner_variances(stages, model) + np.array(outer)
         # If the main stage is far noisier than predicted, the pilots' variances were low only by luck.
-        main = main_stage(stages)
+        main = _main_index(stages)
         missed = np.maximum(measured[main] / _MAX_VARIANCE_RATIO - predicted[main], 0.0) * stages[main].n
         predicted = predicted + missed / counts
     return np.asarray(np.maximum(predicted, measured / _MAX_VARIANCE_RATIO))
 
 
-def _suspected_biases(
-    stages: UniformStages, method: NestedMethod, biases: InnerBias, variances: Array
-) -> Array:
+def _suspected_biases(stages: UniformStages, order: float, biases: InnerBias, variances: Array) -> Array:
     """Return the larger of the bias that the measurements imply, and a stage's distance from the main one."""
-    values, main = _values(stages), main_stage(stages)
-    disagreement = np.abs(values - values[main]) - _DISAGREEMENT_STDERRS * np.sqrt(
-        variances + variances[main]
-    )
+    values, main = np.array([stage.value for stage in stages]), _main_index(stages)
+    stderrs = np.sqrt(variances + variances[main])
+    disagreement = np.abs(values - values[main]) - _DISAGREEMENT_STDERRS * stderrs
     above_noise = np.sqrt(np.maximum(biases.value**2 - biases.stderr**2, 0.0))
     # A bias that shows in long runs is larger still in short ones, where noise may hide it.
     efforts = np.array([stage.design.effort for stage in stages], dtype=float)
     ratios = efforts / efforts[:, None]  # at [i, j], the effort of stage j over that of stage i
-    growth = np.where(ratios >= 1, ratios**method.extrapolation_order, 0.0)
+    growth = np.where(ratios >= 1, ratios**order, 0.0)
     implied = (growth[:, :, None] * above_noise).max(axis=1)
     return np.asarray(np.maximum(implied, disagreement))
 
@@ -161,11 +169,11 @@ def _weights(
 ) -> Array:
     """Return the weight of each stage in each estimate."""
     if len(stages) == 1:
-        return np.ones_like(_values(stages))
+        return np.ones((1, len(stages[0].value)))
     variances = _predicted_variances(stages, model)
     suspected = np.zeros_like(variances)
     if model and biases:
-        suspected = _suspected_biases(stages, method, biases, variances)
+        suspected = _suspected_biases(stages, method.extrapolation_order, biases, variances)
     return np.array(list(map(_minimum_mse_weights, variances.T, suspected.T))).T
 
 
@@ -173,7 +181,8 @@ def _minimum_mse_weights(variances: Array, biases: Array) -> Array:
     """Return the optimal weights for one estimate, assuming that the biases all have the same sign.
 
     Arrays have one entry for each stage. By Lagrange's method, a weight is proportional to
-    (1 - slope * bias) / variance. While any is negative, the most biased stage is dropped.
+    (1 - slope * bias) / variance, where slope = sum(bias / variance) / (1 + sum(bias**2 / variance)). While
+    any weight is negative, the most biased stage is dropped.
     """
     largest = variances.max()
     if largest > 0:  # rescale, to keep the arithmetic within range
@@ -191,3 +200,118 @@ def _minimum_mse_weights(variances: Array, biases: Array) -> Array:
         if is_used.sum() == 1:
             return is_used * 1.0
         is_used[np.where(is_used, biases, -1).argmax()] = False
+
+
+# The findings and the checks
+
+
+def findings(
+    names: Names, pooled: PooledMeans, steps: Mapping[str, StepFunction], sequential: bool
+) -> NestedFindings:
+    """Return the findings of the uniform stages. ``sequential`` says whether the run has a tolerance."""
+    index = curves.index_by_name(names)
+    stages, main = pooled.stages, pooled.main
+    low = np.min([stage.low for stage in stages], axis=0)
+    high = np.max([stage.high for stage in stages], axis=0)
+
+    def error_parts(name: str) -> Array:
+        j = index[name]
+        weighted = [w[j] * stage.error_parts[j] for w, stage in zip(pooled.weights, stages, strict=True)]
+        return np.concatenate(weighted)
+
+    def band_confidence(varying: Sequence[str], confidence: float) -> float:
+        # The main stage shows how a curve's entries err together, but only if its points were random.
+        parts = main.error_parts[[index[name] for name in varying]]
+        if main.design.point_rule in WEIGHTED_RULES:
+            parts = parts[:, :0]
+        return bands.pointwise_level(parts, confidence)
+
+    uncertainties = dict(zip(names, pooled.uncertainties, strict=True))
+    # Under a tolerance, the intervals are widened in other ways.
+    if main.design.point_rule in RANDOMIZED_RULES and not sequential:
+        has_long_tail = np.abs(main.skewness) * main.n**0.5 > _LONG_TAIL_SKEWNESS
+        for name in compress(names, has_long_tail):
+            uncertainties[name] = _with_skewness_of_randomizations(uncertainties[name], error_parts(name))
+    tail_indices = zip(names, main.tail_indices.tolist(), strict=False)
+    return NestedFindings(
+        uncertainties=uncertainties,
+        unvaried=unvaried(names, stages) if sum(stage.n for stage in stages) > 1 else set(),
+        one_signed=set(compress(names, (low >= 0) | (high <= 0))),
+        stop_blocker=lambda name: _stop_blocker(name, index[name], pooled, steps.get(name)),
+        error_parts=error_parts,
+        covariance=lambda chosen: _covariance([index[name] for name in chosen], pooled),
+        band_confidence=band_confidence,
+        tail_indices={name: tail_index for name, tail_index in tail_indices if not isnan(tail_index)},
+    )
+
+
+def unvaried(names: Names, stages: UniformStages) -> set[str]:
+    """Return the names whose value has been the same at every point of every stage."""
+    if not stages:
+        return set()
+    extremes = [extreme for stage in stages for extreme in (stage.low, stage.high)]
+    return set(compress(names, np.ptp(extremes, axis=0) == 0))
+
+
+def _with_skewness_of_randomizations(uncertainty: EstimateUncertainty, parts: Array) -> EstimateUncertainty:
+    """Use the skewness of the randomizations' error ``parts``, if it is larger in the same direction.
+
+    With stratified points, the last stratum of a long tail has most of the variance, and is far more skewed
+    than r(Z) itself.
+    """
+    scale = np.abs(parts).max(initial=0.0)
+    if not scale:
+        return uncertainty
+    scaled = parts / scale
+    skewness = float((scaled**3).sum() / (scaled**2).sum() ** 1.5)
+    is_larger = skewness * uncertainty.skewness > uncertainty.skewness**2
+    return uncertainty._replace(skewness=skewness) if is_larger else uncertainty
+
+
+def _stop_blocker(name: str, j: int, pooled: PooledMeans, step: StepFunction | None) -> str | None:
+    """Return why the interval of estimate ``j`` cannot be trusted, or None if it can."""
+    mean = pooled.uncertainties[j]
+    heaviest = pooled.stages[int(pooled.weights[:, j].argmax())]
+    if heaviest.bias and heaviest.bias.is_not_falling[j]:
+        return (
+            f"The inner runs are too short: at t={heaviest.design.effort:,}, the bias of {name!r} has not "
+            "begun to fall, so the interval may be far off. Allow more work, or start the inner run nearer "
+            "its answer."
+        )
+    if heaviest.bias and step:
+        distance_to_bound = min(mean.value - step.least, step.greatest - mean.value)
+        if abs(heaviest.bias.plain.value[j]) > max(_MAX_RELATIVE_STEP_BIAS * distance_to_bound, 0.0):
+            return (
+                f"The work cannot resolve {name!r}: at t={heaviest.design.effort:,}, the inner noise swamps "
+                "so rare an event, and the interval may be far off. Allow more, and leave out m, t, rule, "
+                "randomizations and debias, so that the effort can go where the answer is in doubt."
+            )
+    if mean.skewness**2 > 1 / _MIN_EVENTS:
+        return (
+            f"Only a few outer points carry the variance of {name!r}, so its interval may not cover. "
+            "Allow more."
+        )
+    return None
+
+
+def _covariance(chosen: list[int], pooled: PooledMeans) -> Array | None:
+    """Return the covariance matrix of the chosen pooled estimates, or None if a stage cannot supply it."""
+    total = np.zeros((len(chosen),) * 2)
+    for weights, stage in zip(pooled.weights, pooled.stages, strict=True):
+        correlation = _correlation(chosen, stage)
+        if correlation is None:
+            return None
+        scale = (weights * np.sqrt(stage.variance))[chosen]
+        total = total + np.outer(scale, scale) * correlation
+    return total
+
+
+def _correlation(chosen: list[int], stage: UniformStageEstimate) -> Array | None:
+    """Return one stage's stored correlations, or else those of its error parts if there are enough."""
+    if len(stage.correlation):
+        return np.asarray(stage.correlation[np.ix_(chosen, chosen)])
+    parts = stage.error_parts[chosen]
+    if parts.shape[1] <= len(chosen):
+        return None
+    parts = parts / np.maximum(np.sqrt((parts**2).sum(axis=1, keepdims=True)), 1e-300)
+    return np.asarray(np.einsum("ak,bk->ab", parts, parts))

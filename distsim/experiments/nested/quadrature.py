@@ -140,9 +140,7 @@ def _simpson_error(weights: Array, centred: Array) -> QuadratureError:
     order = min(3, points - 1)
     # Differencing multiplies the variance of independent noise by this binomial coefficient.
     scale = np.sqrt((plain_weights**2).sum() / comb(2 * order, order))
-    bias = np.zeros(quantities)
-    if points > 4:
-        bias = np.diff(integrand, 4).mean(axis=1) / _SIMPSON_ERROR_DIVISOR
+    bias = np.diff(integrand, 4).mean(axis=1) / _SIMPSON_ERROR_DIVISOR if points > 4 else np.zeros(quantities)
     df = max((points - order) / _DIFFERENCES_PER_DF, 1.0)
     return QuadratureError(np.diff(integrand, order) * scale, df, bias)
 

@@ -5,16 +5,16 @@ transforms, and combines the runs into a row (see ``layers``). It hands an adapt
 ``tails.sampler``. This module also names the columns that ``keep=True`` stores.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from distsim.engine.stages.sampler import RowRange, Sampler
 from distsim.experiments.nested import layers, outer_points, quadrature, transforms
 from distsim.experiments.nested.catalogue import QuantileThreshold, RequestedEstimates, build_catalogue
-from distsim.experiments.nested.design import QUADRATURE_RULES, NestedDesign, NestedMethod
+from distsim.experiments.nested.design import NestedDesign, NestedMethod
 from distsim.experiments.nested.inner_runs import InnerRuns, PointResults
-from distsim.experiments.nested.tails.sampler import sample_adaptively
+from distsim.experiments.nested.tails.sampler import AdaptiveTask
 from distsim.inputs import curves
 from distsim.inputs.expressions import Formula
 from distsim.models.guard import Guard
@@ -53,7 +53,7 @@ class NestedSampler(Sampler[NestedDesign]):
         if plan := row_range.setting.refinement:
             assert row_range.names is not None  # a uniform stage always comes first
             catalogue = build_catalogue(self.requested, row_range.names)
-            results = sample_adaptively(row_range, plan, catalogue, runs, self._expanded_transforms)
+            results = AdaptiveTask(row_range, plan, catalogue, runs).sample(self._expanded_transforms)
         else:
             results = self._sample_uniformly(row_range, runs)
         if results is None or runs.names is None:
@@ -63,11 +63,12 @@ class NestedSampler(Sampler[NestedDesign]):
         if row_range.keep:
             inner = dict(zip(runs.names, results.inner, strict=True))
             transformed = dict(zip(transform_names, results.transformed, strict=False))
-            rows.kept = _kept_columns(row_range.setting, inputs, weights, results.efforts, inner, transformed)
+            stage = np.full(len(weights), row_range.setting.stage_index)
+            rows.kept = _kept_columns(inputs, (weights, stage, results.efforts), inner, transformed)
         return rows
 
     def _sample_uniformly(self, row_range: RowRange[NestedDesign], runs: InnerRuns) -> PointResults | None:
-        """Make the same inner runs at every point. Return None if none of them told the outputs' names."""
+        """Make the same inner runs at every point. Return None if all failed and the outputs are unknown."""
         design, count = row_range.setting, runs.count
         indices = _stream_indices(row_range)
         # `runs.count` shrinks if a failure ends the task early.
@@ -86,7 +87,7 @@ class NestedSampler(Sampler[NestedDesign]):
         values = inner
         if formulas := self._expanded_transforms(outputs, runs):
             values = transforms.apply(formulas, outputs, inner, runs.params_at(slice(None)))
-            runs.fail_transforms(transforms.find_non_finite(values, outputs, inner))
+            runs.fail_non_finite(values, inner, np.arange(count))
         rows = layers.from_runs(values, design, self.method).stacked()
         kept = layers.from_runs(inner, design, self.method).estimate if row_range.keep else rows
         # A row begins with the estimates of the transforms.
@@ -111,7 +112,7 @@ class NestedSampler(Sampler[NestedDesign]):
         if isinstance(outer, EmpiricalDistribution) and design.point_rule == "table":
             rows = np.arange(start, stop) % outer.rows
             return outer.take(rows), outer.weights[rows] / design.randomizations
-        if design.point_rule in QUADRATURE_RULES:
+        if design.is_quadrature:
             inputs, weights = quadrature.points_and_weights(design.point_rule, outer, design.points)
             return {name: column[start:stop] for name, column in inputs.items()}, weights[start:stop]
         return self._inputs_from_uniforms(row_range), np.full(stop - start, design.weight)
@@ -123,15 +124,13 @@ class NestedSampler(Sampler[NestedDesign]):
         def between(start: int, stop: int) -> Columns:
             return outer.at(outer_points.uniforms(design, row_range.seed, outer.dimension, start, stop))
 
-        if not outer.fixed_block_size:
+        size = outer.fixed_block_size
+        if not size:
             return between(row_range.start, row_range.stop)
         # This distribution must be called on the same blocks of points, however the tasks are cut.
-        first = row_range.start - row_range.start % outer.fixed_block_size
-        end = design.points or row_range.stop + outer.fixed_block_size
-        blocks = [
-            between(at, min(at + outer.fixed_block_size, end))
-            for at in range(first, row_range.stop, outer.fixed_block_size)
-        ]
+        first = row_range.start - row_range.start % size
+        end = design.points or row_range.stop + size
+        blocks = [between(start, min(start + size, end)) for start in range(first, row_range.stop, size)]
         wanted = slice(row_range.start - first, row_range.stop - first)
         return {name: np.concatenate([block[name] for block in blocks])[wanted] for name in blocks[0]}
 
@@ -139,9 +138,8 @@ class NestedSampler(Sampler[NestedDesign]):
 def _runs_at_a_point(design: NestedDesign, seed: int) -> Iterator[tuple[Streams, int]]:
     """Yield the streams and the effort of each inner run. The runs of one replicate share their streams."""
     for replicate in range(design.replicates):
-        purpose = "model"
-        if design.stage_index or replicate:
-            purpose = f"inner/{design.stage_index}/{replicate}"
+        # The run's very first inner runs use the same streams as plain replications of the model would.
+        purpose = f"inner/{design.stage_index}/{replicate}" if design.stage_index or replicate else "model"
         streams = Streams(seed, purpose, offset=2 * design.points_before + replicate * design.points)
         yield from ((streams, t) for t in design.efforts)
 
@@ -149,8 +147,8 @@ def _runs_at_a_point(design: NestedDesign, seed: int) -> Iterator[tuple[Streams,
 def _stream_indices(row_range: RowRange[NestedDesign]) -> Array:
     """Return the index of each point's stream.
 
-    The randomizations are interleaved, so that scenarios of different sizes still have common random numbers
-    within each randomization.
+    Point i of randomization k, out of R, gets the stream i * R + k. That does not depend on the size of a
+    randomization, so scenarios of different sizes still have common random numbers.
     """
     design = row_range.setting
     rows = np.arange(row_range.start, row_range.stop)
@@ -159,22 +157,12 @@ def _stream_indices(row_range: RowRange[NestedDesign]) -> Array:
     return rows % design.size * design.randomizations + rows // design.size
 
 
-def _kept_columns(
-    design: NestedDesign,
-    inputs: Columns,
-    weights: Array,
-    efforts: Array,
-    inner: Columns,
-    transformed: Columns,
-) -> Columns:
+def _kept_columns(inputs: Columns, design: Sequence[Array], inner: Columns, transformed: Columns) -> Columns:
     """Return the columns that ``keep`` stores. A name that is already in use gains an underscore."""
     kept = {input_column_name(name): column for name, column in inputs.items()}
-    stage = np.full(len(weights), design.stage_index)
-    kept |= zip(_DESIGN_COLUMNS, (weights, stage, efforts), strict=True)
-    estimates = list(inner.items())
-    for name, column in transformed.items():
-        estimates.append((f"{name}_transformed" if name in inner else name, column))
-    for name, column in estimates:
+    kept |= zip(_DESIGN_COLUMNS, design, strict=True)
+    renamed = [(f"{name}_transformed" if name in inner else name, x) for name, x in transformed.items()]
+    for name, column in (*inner.items(), *renamed):
         kept[f"{name}_" if name in kept else name] = column
     return kept
 

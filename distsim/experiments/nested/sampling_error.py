@@ -1,10 +1,11 @@
 """This module estimates the mean of one uniform stage's rows, and the variance of that mean.
 
+A row holds one outer point's estimates, followed by its measurements of bias and noise (see ``layers``).
 The variance comes from a different source for each kind of point rule:
 
 - independent points: their sample variance;
 - randomized quasi-Monte Carlo: the spread of the means of the independent randomizations;
-- a plain sequence: the spread of the means of consecutive blocks, which leaves out its integration error;
+- a plain (unrandomized) sequence: the spread of consecutive blocks' means, which omits its integration error;
 - passes over a table: the spread of each draw's results from one pass to the next;
 - quadrature: the smoothness of the values (see ``quadrature``).
 """
@@ -14,21 +15,23 @@ from typing import NamedTuple
 import numpy as np
 
 from distsim.engine.stages.evidence import StageSample
-from distsim.experiments.nested import layers, quadrature
+from distsim.experiments.nested import quadrature
 from distsim.experiments.nested.design import RANDOMIZED_RULES, WEIGHTED_RULES, NestedDesign
 from distsim.sampling.distributions import EmpiricalDistribution, InputDistribution
 from distsim.stats import Array, randomizations
 from distsim.stats.batches import Batches
 
 MIN_FINISHED_RANDOMIZATIONS = 4  # in an unfinished stage; fewer give a t interval too wide to be of use
-# Covariances are kept in case a resumed run asks for `joint`, but their storage grows with the square.
+# Covariances are kept in case a resumed run asks for `joint`, but their size is the square of this number.
 _MAX_ESTIMATES_WITH_COVARIANCE = 64
+
+_Sample = StageSample[NestedDesign]
 
 
 class SamplingError(NamedTuple):
     """The mean of a stage's rows, and its sampling error.
 
-    ``mean`` and ``variance`` cover the whole row. The other arrays cover its first layer, the estimates.
+    ``mean`` and ``variance`` cover the whole row. The other arrays cover only the estimates.
     """
 
     mean: Array
@@ -36,11 +39,11 @@ class SamplingError(NamedTuple):
     df: float
     variance_of_variance: Array  # relative to the square of the variance
     covariance: Array  # up to a scale; empty for very many estimates, unless `joint` asks for it
-    error_parts: Array  # (estimates, k): independent parts of the error, by which scenarios are paired
+    error_parts: Array  # (estimates, k): independent terms of the error, with which a sweep pairs scenarios
     quadrature_bias: Array  # the integration error of a quadrature rule, and otherwise 0
 
 
-def estimate(sample: StageSample[NestedDesign], outer: InputDistribution) -> SamplingError | None:
+def estimate(sample: _Sample, outer: InputDistribution) -> SamplingError | None:
     """Return the stage's mean and sampling error, or None if its points so far give no estimate."""
     design, batches = sample.setting, sample.summary.batches
     is_finished = sample.row_count >= design.points
@@ -59,20 +62,15 @@ def estimate(sample: StageSample[NestedDesign], outer: InputDistribution) -> Sam
     return _from_independent_points(sample)
 
 
-def _estimate_count(sample: StageSample[NestedDesign]) -> int:
-    """Return the number of estimates, which is the width of one layer of a row."""
-    return sample.layout.width // layers.count(sample.setting)
-
-
-def _keeps_covariance(sample: StageSample[NestedDesign]) -> bool:
+def _keeps_covariance(sample: _Sample) -> bool:
     """Return whether the covariance of the estimates is needed, or is cheap enough to keep anyway."""
-    return bool(sample.layout.covaried) or _estimate_count(sample) <= _MAX_ESTIMATES_WITH_COVARIANCE
+    return bool(sample.layout.covaried) or len(sample.names) <= _MAX_ESTIMATES_WITH_COVARIANCE
 
 
-def _from_independent_points(sample: StageSample[NestedDesign]) -> SamplingError:
+def _from_independent_points(sample: _Sample) -> SamplingError:
     """Treat the points as independent. For a rule with too few randomizations, this errs on the wide side."""
     moments, batches, basis = sample.summary.moments, sample.summary.batches, sample.layout.basis
-    width, n = _estimate_count(sample), moments.n
+    width, n = len(sample.names), moments.n
     shapes = basis.marginals(moments)
     error_parts = np.zeros((width, 0))
     if batches and sample.setting.point_rule == "iid":
@@ -90,11 +88,9 @@ def _from_independent_points(sample: StageSample[NestedDesign]) -> SamplingError
     )
 
 
-def _from_residuals(
-    sample: StageSample[NestedDesign], mean: Array, residuals: Array, df: float
-) -> SamplingError:
+def _from_residuals(sample: _Sample, mean: Array, residuals: Array, df: float) -> SamplingError:
     """Build the error from ``residuals``, of shape (row width, k), whose mean square is the variance."""
-    width = _estimate_count(sample)
+    width = len(sample.names)
     count = max(residuals.shape[1], 1)
     parts = residuals[:width] / np.sqrt(count)
     covariance = np.einsum("ak,bk->ab", parts, parts) if _keeps_covariance(sample) else np.zeros((0, 0))
@@ -109,23 +105,21 @@ def _from_residuals(
     )
 
 
-def _from_randomizations(sample: StageSample[NestedDesign], counts: Array, means: Array) -> SamplingError:
+def _from_randomizations(sample: _Sample, counts: Array, means: Array) -> SamplingError:
     """Use the spread of ``means``, which has a column for each randomization or block of a plain sequence."""
     means = means[:, counts > 0]
     counts = counts[counts > 0]
     mean = randomizations.mean_by_counts(means, counts)
     residuals = (means - mean[:, None]) * np.sqrt(counts / counts.mean() / max(len(counts) - 1, 1))
     error = _from_residuals(sample, mean, residuals, df=len(counts) - 1)
-    if sample.setting.randomizations:  # they may all agree by chance, as they can for a step with no noise
-        moments, width = sample.summary.moments, _estimate_count(sample)
+    if sample.setting.randomizations:  # they may all tie by chance, as for a step function with no noise
+        moments, width = sample.summary.moments, len(sample.names)
         effect_of_one_point = (moments.high - moments.low)[:width] / moments.n
         error.variance[:width] += randomizations.tie_variance(residuals[:width], effect_of_one_point)
     return error
 
 
-def _from_weighted_points(
-    sample: StageSample[NestedDesign], outer: InputDistribution, points: Batches
-) -> SamplingError:
+def _from_weighted_points(sample: _Sample, outer: InputDistribution, points: Batches) -> SamplingError:
     """Take the weighted mean of single points. The weights of those that failed go to the others."""
     design = sample.setting
     succeeded = points.n > 0
@@ -138,18 +132,15 @@ def _from_weighted_points(
     mean = origin[:, 0] + ((points.mean - origin) * weights).sum(axis=1)
     centred = np.where(succeeded, points.mean - mean[:, None], 0.0)
     if isinstance(outer, EmpiricalDistribution):
-        residuals, df = _residuals_of_passes(design, weights, centred, int(succeeded.sum()))
+        residuals, df = _table_residuals(design.randomizations, weights, centred, int(succeeded.sum()))
         return _from_residuals(sample, mean, residuals, df)
     residuals, df, bias = quadrature.estimate_error(design.point_rule, outer, weights, centred)
     error = _from_residuals(sample, mean, residuals, df)
-    return error._replace(quadrature_bias=bias[: _estimate_count(sample)])
+    return error._replace(quadrature_bias=bias[: len(sample.names)])
 
 
-def _residuals_of_passes(
-    design: NestedDesign, weights: Array, centred: Array, successes: int
-) -> tuple[Array, float]:
+def _table_residuals(passes: int, weights: Array, centred: Array, successes: int) -> tuple[Array, float]:
     """Return the residuals of passes over a table, and their degrees of freedom."""
-    passes = design.randomizations
     terms = (centred * weights).reshape(len(centred), passes, -1)
     effective_count = float((weights**2).sum() ** 2 / (weights**4).sum())  # Satterthwaite's approximation
     if passes == 1:  # the noise cannot be told from the spread of the draws, so both are counted
@@ -158,4 +149,4 @@ def _residuals_of_passes(
         return terms[:, 0] * count / np.sqrt(count - 1), df
     within_draws = (terms - terms.mean(axis=1, keepdims=True)).reshape(len(centred), -1)
     free_share = 1 - 1 / passes  # each draw's mean uses up one degree of freedom
-    return within_draws * np.sqrt(design.points / free_share), effective_count * free_share
+    return within_draws * np.sqrt(len(weights) / free_share), effective_count * free_share

@@ -1,9 +1,9 @@
 """The schedule decides which stage a nested run makes next, and hands it to the engine.
 
-A run without tail estimates has only uniform stages, in which every outer point gets the same effort. A run
-with them has adaptive stages too, and divides its work between the two kinds. Each kind gets half if both
-have targets, and otherwise the kind without targets gets a sixteenth. Under a tolerance, the next stage goes
-to the kind whose target is further from it.
+Plain means come from *uniform* stages, in which every outer point gets the same effort. Tail estimates come
+from *adaptive* stages, in which the points near a threshold get more. A run that has both divides its work
+between the two kinds. Each gets half if both have targets, and otherwise the kind without targets gets a
+sixteenth. Under a tolerance, the next stage goes to the kind whose target is furthest from its tolerance.
 """
 
 from collections.abc import Callable
@@ -15,23 +15,22 @@ from distsim.engine.analysis import Analysis, SpecialCases
 from distsim.engine.rule import StoppingRule
 from distsim.engine.stages.evidence import MAX_PREVIEW_POINTS, Evidence, FinishedStages
 from distsim.engine.stages.stage import InterimAnalyses, RowCost, Stage
-from distsim.experiments.nested import mean_findings
+from distsim.experiments.nested import pooling
 from distsim.experiments.nested.catalogue import NestedCatalogue
-from distsim.experiments.nested.design import QUADRATURE_RULES, NestedDesign, NestedMethod, UserSplit
+from distsim.experiments.nested.design import BiasAssumptions, NestedDesign, NestedMethod, UserSplit
 from distsim.experiments.nested.fixed_split import FixedSplitPlanner
 from distsim.experiments.nested.planner import MIN_STAGE_SHARE, UniformPlanner, has_growing_stages
-from distsim.experiments.nested.stage_estimate import UniformStageEstimate
+from distsim.experiments.nested.stage_estimate import UniformStageEstimate, UniformStages
 from distsim.experiments.nested.tails import schedule as adaptive_schedule
 from distsim.experiments.nested.tails.columns import POINT_COLUMNS
-from distsim.experiments.nested.tails.levels import BiasAssumptions
 from distsim.experiments.nested.tails.planner import AdaptivePlanner
-from distsim.experiments.nested.tails.stage_estimate import AdaptiveStageEstimate
+from distsim.experiments.nested.tails.stage_estimate import AdaptiveStageEstimate, AdaptiveStages
 from distsim.inputs import curves
 from distsim.models.outputs import Names
 from distsim.sampling.distributions import InputDistribution
 
-NestedStageResult = UniformStageEstimate | AdaptiveStageEstimate
-NestedEvidence = Evidence[NestedDesign, NestedStageResult]
+NestedResult = UniformStageEstimate | AdaptiveStageEstimate
+NestedEvidence = Evidence[NestedDesign, NestedResult]
 
 # These shares are a judgement. A kind of stage without targets still reports estimates, so it gets some.
 _EQUAL_SHARE = 1 / 2
@@ -42,9 +41,7 @@ _MIN_UNIFORM_BUDGET = 1024  # about the least with which the uniform planner can
 _NAMING_DESIGN = NestedDesign("iid", randomizations=0, size=16, efforts=(1,), tails_are_adaptive=True)
 
 
-def split_by_kind(
-    *results: NestedStageResult | None,
-) -> tuple[tuple[UniformStageEstimate, ...], tuple[AdaptiveStageEstimate, ...]]:
+def split_by_kind(*results: NestedResult | None) -> tuple[UniformStages, AdaptiveStages]:
     """Return the results of the uniform stages, and those of the adaptive stages."""
     uniform = tuple(result for result in results if isinstance(result, UniformStageEstimate))
     adaptive = tuple(result for result in results if isinstance(result, AdaptiveStageEstimate))
@@ -56,10 +53,6 @@ class _CostByKind(NamedTuple):
 
     uniform: float
     adaptive: float
-
-    def left(self, rule: StoppingRule) -> float:
-        """Return what is left of the run's budget."""
-        return rule.whole_budget_left(self.uniform + self.adaptive)
 
 
 class NestedSchedule(NamedTuple):
@@ -77,7 +70,7 @@ class NestedSchedule(NamedTuple):
         results, _ = split_by_kind(*finished.results)
         uniform = FinishedStages(results, *finished[1:])
         if split.m or split.t:
-            design = FixedSplitPlanner(split, self.method, self.outer, self.rule).next_design(uniform)
+            design = FixedSplitPlanner(split, self.method, self.outer, self.rule, uniform).next_design()
         else:
             design = self._plan_uniform(uniform, self.rule, excluded=())
         return self._uniform_stage(design._replace(split=split)) if design else None
@@ -93,26 +86,22 @@ class NestedSchedule(NamedTuple):
         if is_all_steps and not finished.stages:
             return self._uniform_stage(_NAMING_DESIGN)._replace(tuning=True, preview_stride=0)
         uniform, adaptive = split_by_kind(*finished.results)
-        uniform_cost = sum(stage.design.points * stage.design.point_cost for stage in uniform)
-        spent = _CostByKind(uniform_cost, finished.cost - uniform_cost)
+        cost = sum(stage.design.points * stage.design.point_cost for stage in uniform)
+        spent = _CostByKind(uniform=cost, adaptive=finished.cost - cost)
 
         uniform_rule = None if is_all_steps else self._uniform_rule(spent, analyse)
         if uniform_rule:
-            uniform_only = FinishedStages(
-                uniform, len(uniform), finished.rows, finished.successes, uniform_cost
-            )
+            uniform_only = FinishedStages(uniform, len(uniform), finished.rows, finished.successes, cost)
             tails = catalogue.tails if catalogue else ()
             if design := self._plan_uniform(uniform_only, uniform_rule, excluded=tails):
                 return self._uniform_stage(design._replace(tails_are_adaptive=True))
 
-        left = spent.left(rule)
+        left = rule.whole_budget_left(sum(spent))
         if not catalogue or left < MIN_STAGE_SHARE * (rule.budget or 0):
             return None
         planner = AdaptivePlanner(catalogue, self.outer, self.method.point_rule, bias, adaptive)
-        design, point_cost = adaptive_schedule.next_design(
-            planner, spent.adaptive, left, has_growing_stages(rule)
-        )
-        return self._adaptive_stage(design, point_cost)
+        is_growing = has_growing_stages(rule)
+        return self._adaptive_stage(*adaptive_schedule.next_design(planner, spent.adaptive, left, is_growing))
 
     @property
     def _estimates_behind_targets(self) -> Names:
@@ -128,12 +117,12 @@ class NestedSchedule(NamedTuple):
         """Plan a uniform stage within the limits of ``rule``, for the targets that are not ``excluded``."""
         names = self.evidence.names or ()
         means = [name for name in self._estimates_behind_targets if name not in excluded]
-        if not means:
-            means = [name for name in names if name not in excluded]
-        special = SpecialCases(unvaried=mean_findings.unvaried(names, finished.results))
+        means = means or [name for name in names if name not in excluded]
+        # A target that has never varied cannot guide the split, and the stopping rule may not wait for it.
+        special = SpecialCases(unvaried=pooling.unvaried(names, finished.results))
         ignored = stopping.exempt_targets(self.rule, Analysis(targets=tuple(means), special=special))
         if not self.rule.sequential:
-            # A plain budget keeps searching for a rare event in a constant output, but not all along a curve.
+            # Without a tolerance, keep searching such an output for a rare event, unless it is in a curve.
             ignored = {name for name in ignored if curves.parse_entry(name)}
         targets = [curves.index_by_name(names)[name] for name in means if name not in ignored]
         return UniformPlanner(self.method, self.outer, finished, targets).next_design(rule)
@@ -142,7 +131,7 @@ class NestedSchedule(NamedTuple):
         """Return the stopping rule with only the uniform stages' budget, or None if it is not their turn."""
         rule = self.rule
         share = self._uniform_share()
-        left = spent.left(rule)
+        left = rule.whole_budget_left(sum(spent))
         if not has_growing_stages(rule):
             assert rule.budget is not None
             wanted = max(share * rule.budget, _MIN_UNIFORM_BUDGET)
@@ -167,10 +156,10 @@ class NestedSchedule(NamedTuple):
         return _EQUAL_SHARE if any(is_tail) else 1 - _MINOR_SHARE
 
     def _is_uniform_turn(self, spent: _CostByKind, share: float, analyse: Callable[[], Analysis]) -> bool:
-        """Return whether the next stage of a growing run should be a uniform one."""
+        """Return whether the next stage should be uniform, in a run whose stages grow until it stops."""
         catalogue = self.catalogue
-        total = spent.uniform + spent.adaptive
-        is_starved = min(spent) <= _MINOR_SHARE / 2 * total
+        total = sum(spent)
+        is_starved = min(spent) <= _MINOR_SHARE / 2 * total  # one kind has had almost none of the work
         both_have_targets = share == _EQUAL_SHARE
         if catalogue and both_have_targets and self.rule.sequential and not is_starved:
             furthest = stopping.check_tolerance(self.rule, analyse()).furthest
@@ -197,7 +186,7 @@ class NestedSchedule(NamedTuple):
         if design.points:
             design = design._replace(weight=1 / design.points)
         preview_stride = 1
-        if design.point_rule in QUADRATURE_RULES:  # its points come in order, and the plot must span them all
+        if design.is_quadrature:  # its points come in order, and the plot must span them all
             preview_stride = -(-design.points // MAX_PREVIEW_POINTS)
         return Stage(
             self._numbered(design),
@@ -213,9 +202,7 @@ class NestedSchedule(NamedTuple):
         return Stage(
             self._numbered(design)._replace(tails_are_adaptive=True),
             rows=design.points,
-            cost=RowCost(
-                per_row=point_cost, output="effort", per_failure=point_cost, column=POINT_COLUMNS.cost
-            ),
+            cost=RowCost(point_cost, output="effort", per_failure=point_cost, column=POINT_COLUMNS.cost),
             interim_analyses=InterimAnalyses.NEVER,
             preview_stride=1,
             notes=tuple(self.outer.notes),
@@ -226,6 +213,5 @@ def _interim_analyses(design: NestedDesign) -> InterimAnalyses:
     """Return how often to analyse a stage in progress. Only independent points may stop at any count."""
     if design.point_rule == "iid" and (design.split.m or design.split.t):
         return InterimAnalyses.REGULAR
-    return (
-        InterimAnalyses.SPARSE if design.randomizations and not design.replicated else InterimAnalyses.NEVER
-    )
+    has_partial_estimates = design.randomizations and not design.replicated
+    return InterimAnalyses.SPARSE if has_partial_estimates else InterimAnalyses.NEVER

@@ -1,5 +1,6 @@
 """This module reduces a uniform stage to its estimates, sampling error, inner noise and inner bias.
 
+A uniform stage gives every outer point the same inner runs, and each point yields one row (see ``layers``).
 ``layout`` tells the engine which statistics of the rows to accumulate, and ``estimate_stage`` reads them. Its
 result is all that is kept of a finished stage, both for pooling and for planning the later stages.
 """
@@ -22,7 +23,7 @@ from distsim.models.outputs import Names
 from distsim.sampling.distributions import EmpiricalDistribution, InputDistribution
 from distsim.stats import Array, bands, tails
 
-# A plain sequence is cut into at most this many blocks, which stand in for randomizations. This is a
+# An unrandomized sequence is cut into at most this many blocks, which stand in for randomizations. This is a
 # judgement: more blocks give more degrees of freedom, but each is then less evenly spread.
 _SEQUENCE_BLOCKS = 32
 
@@ -41,15 +42,18 @@ class UniformStageEstimate(NamedTuple):
     low: Array  # the least and the greatest estimate at any point
     high: Array
     point_variance: Array  # the variance of one point's estimate: that of r(Z), plus the inner noise
-    error_parts: Array  # (estimates, k): independent parts of the error, by which scenarios are paired
+    error_parts: Array  # (estimates, k): independent terms of the error, with which a sweep pairs scenarios
     quadrature_bias: Array  # the integration error of a quadrature rule
     bias: MeasuredBias | None  # None unless the design measures it
     noise: InnerNoise | None  # None unless the design is replicated
-    tail_indices: Array  # the index of a tail so heavy that the variance may be infinite, and otherwise NaN
+    tail_indices: Array  # the Pareto index of a tail so heavy that the variance may be infinite; else NaN
 
     @property
     def cost(self) -> int:
         return self.n * self.design.point_cost
+
+
+UniformStages = tuple[UniformStageEstimate, ...]
 
 
 def layout(design: NestedDesign, names: Names, joint: bool, has_derived: bool) -> SummaryLayout:
@@ -60,10 +64,9 @@ def layout(design: NestedDesign, names: Names, joint: bool, has_derived: bool) -
             "outputs=[...]."
         )
     width = len(names) * layers.count(design)
-    covaried = tuple(range(len(names))) if joint else ()
     moments = SummaryLayout(
         width,
-        covaried=covaried,
+        covaried=tuple(range(len(names))) if joint else (),
         leaf_size=summary.leaf_size_for(width),
         tails=heavy_tails.monitored_outputs(names),
     )
@@ -121,13 +124,11 @@ def _tail_indices(sample: StageSample[NestedDesign], kurtosis: Array, outer: Inp
     """Return each estimate's tail index where its variance may be infinite, and NaN elsewhere."""
     indices = np.full(len(sample.names), np.nan)
     moments = sample.summary.moments
-    # A heavy-tailed input lowers the evidence that a warning needs, unless some input is multivariate.
+    # A warning needs less evidence if an input is heavy-tailed and all the inputs are univariate.
     expects_heavy_tail = bool(outer.marginals) and outer.has_heavy_tail()
-    evidence_needed = tails.SLIGHT_EVIDENCE if expects_heavy_tail else tails.STRONG_EVIDENCE
+    evidence = tails.SLIGHT_EVIDENCE if expects_heavy_tail else tails.STRONG_EVIDENCE
     for j, extremes in zip(sample.layout.tails, sample.summary.extremes, strict=True):
-        indices[j] = tails.heavy_tail_index(
-            extremes, moments.n, moments.mean[j], kurtosis[j], evidence_needed
-        )
+        indices[j] = tails.heavy_tail_index(extremes, moments.n, moments.mean[j], kurtosis[j], evidence)
     return indices
 
 

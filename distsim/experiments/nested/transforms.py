@@ -4,7 +4,7 @@ A transform may use the inner outputs, the uncertain inputs and the fixed parame
 inner run separately, before any extrapolation, so that the bias which it causes is extrapolated away too.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -66,14 +66,3 @@ def _apply_to_entries(formulas: list[Formula], outputs: Names, variables: Params
         ) from None
     values = first.on_arrays(*arguments.reshape(len(arguments), -1))
     return np.moveaxis(values.reshape(len(formulas), *shape), 0, 2)
-
-
-def find_non_finite(values: Array, outputs: Names, runs: Array) -> Iterator[tuple[int, str]]:
-    """Yield each point whose ``values``, the transforms of ``runs``, are not finite, with a description."""
-    is_finite = np.isfinite(values)
-    for point in np.flatnonzero(~is_finite.all(axis=(0, 1, 2))).tolist():
-        replicate, effort, j = np.argwhere(~is_finite[..., point])[0]
-        kind = "NaN" if np.isnan(values[replicate, effort, j, point]) else "infinity"
-        inner = zip(outputs, runs[replicate, effort, :, point], strict=True)
-        arguments = checks.join_truncated([f"{name}={value:.6g}" for name, value in inner])
-        yield point, f"the transform gave {kind} for the inner estimate {arguments}"

@@ -4,8 +4,8 @@ Each such estimate depends on which side of a *threshold* r(z) lies: the jump of
 "loss > 2", or the quantile itself. Inner noise puts some outer points on the wrong side, which biases the
 estimate, but only the points near the threshold need long inner runs to avoid that. So:
 
-1. Every outer point starts at the lowest of some *refinement levels*, whose inner efforts double.
-2. It goes on to the next level while its *distance* to some threshold is under 3 standard errors.
+1. Every outer point is run at the lowest two of some *refinement levels*, whose inner efforts double.
+2. It goes on to the next level while its *distance* to some threshold is at most 3 standard errors.
 3. The other points play Russian roulette: 1 in 8 goes on, and its later changes count 8 times. The estimate
    therefore has the same mean as if every point had reached the finest level.
 4. The bias that remains is estimated by comparing the finest level with a *coarse* level, two below it.
@@ -24,7 +24,7 @@ Sampling, on the workers
     refinement       selects the points to refine, and computes their rows
     columns          defines the columns of a row, and reads their means on the driver
 Estimation, on the driver
-    stage_estimate   collects the results of one stage from the next four modules
+    stage_estimate   collects the results of one stage from the four modules below it here
     estimates        gives each tail estimate, with its variance and bias
     survival         reads a quantile and a shortfall from the empirical survival function
     profiles         measures the distribution near each threshold, for the planner

@@ -1,11 +1,13 @@
 """This module detects a bias of the inner runs themselves, from how the estimates drift with effort.
 
-In a pilot, every outer point gets an independent run at every refinement level. If the runs are unbiased,
-the levels agree on average. A level whose mean differs significantly from the finest one's shows a bias.
+In a pilot, every outer point gets an independent run at every refinement level, and each level has twice the
+effort of the last. If the runs are unbiased, the levels agree on average. So a level whose mean differs
+significantly from the finest one's shows a bias. The quantity tested is the *distance*: the inner estimate
+for a quantile, or the difference between the two sides of a step function's comparison.
 
-A bias can also cancel over the points, as when runs that start in the middle are biased up at some and down
-at others. So the same test is made on the slope of each level's estimates against r, which gives the bias at
-a point out in the tail. The worse of the two results counts. The test is distsim's own.
+A bias can also cancel over the points, as when runs from a common starting state are biased up at some points
+and down at others. So the same test is made on the regression slope of each level's estimates against the
+true value r, which gives the bias out in the tail. The worse result counts. The test is distsim's own.
 """
 
 from math import sqrt
@@ -13,18 +15,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distsim.experiments.nested.design import BiasAssumptions
+from distsim.experiments.nested.tails import levels
 from distsim.experiments.nested.tails.columns import ColumnStatistics
-from distsim.experiments.nested.tails.levels import (
-    COARSE_OFFSET,
-    SHORT_RUN_HALVINGS,
-    BiasAssumptions,
-    RefinementPlan,
-    extrapolate,
-)
+from distsim.experiments.nested.tails.levels import COARSE_OFFSET, SHORT_RUN_HALVINGS
 from distsim.stats import Array
 
-# These are significance levels, in standard errors. A false detection only stops the pooling of a point's
-# runs. A certain one may lead to a warning, so it needs far more evidence.
+# These are critical values, in standard errors. A false detection only stops later stages from averaging a
+# point's runs. A bias that is called certain may lead to a warning, so it needs far more evidence.
 _DETECTED_STDERRS = 4
 _CERTAIN_STDERRS = 7
 _TAIL_DEPTH = 2  # a typical threshold lies about this many standard deviations from the mean
@@ -57,30 +55,26 @@ def measure(stats: ColumnStatistics, k: int, bias: BiasAssumptions) -> BiasDrift
     covariances[-2] = (covariances[-3] + covariances[-1]) / 2  # the regressor's own would include its noise
     rounding = _ROUNDING * float(np.abs(means).max())
     in_tail = _TAIL_DEPTH * covariances / std if std > rounding else 0 * covariances
-    drift_of_mean = _drift(stats.plan, means, stats.noise(k), rounding, bias)
-    drift_in_tail = _drift(stats.plan, in_tail, stats.noise(k), rounding, bias)
-    return BiasDrift._make(map(max, drift_of_mean, drift_in_tail))
+    drifts = [_drift(stats, k, series, rounding, bias) for series in (means, in_tail)]
+    return BiasDrift._make(map(max, *drifts))
 
 
 def _drift(
-    plan: RefinementPlan, by_level: Array, noise: float, rounding: float, bias: BiasAssumptions
+    stats: ColumnStatistics, k: int, by_level: Array, rounding: float, bias: BiasAssumptions
 ) -> BiasDrift:
-    """Test one series, of shape (levels, randomizations). ``noise`` is that of a run of effort 1."""
+    """Test one series for threshold ``k``. ``by_level`` has the shape (levels, randomizations)."""
+    plan, noise = stats.plan, stats.noise(k)
     changes = _significant_changes(by_level, _DETECTED_STDERRS, rounding)
     if not changes:
         return BiasDrift()
-    residual_changes = changes
+    residuals = changes
     lowest_level = 0
-    if bias.extrapolation_order:
+    if order := bias.extrapolation_order:
         lowest_level = SHORT_RUN_HALVINGS  # the levels below it have no shorter run to extrapolate with
-        extrapolated = extrapolate(
-            by_level[lowest_level:], by_level[:-lowest_level], bias.extrapolation_order
-        )
+        extrapolated = levels.extrapolate(by_level[lowest_level:], by_level[:-lowest_level], order)
         significant = _significant_changes(extrapolated, _DETECTED_STDERRS, rounding)
-        residual_changes = {level + lowest_level: size for level, size in significant.items()}
-    above_noise = [
-        level for level, size in residual_changes.items() if size > noise / sqrt(plan.effort(level))
-    ]
+        residuals = {level + lowest_level: size for level, size in significant.items()}
+    above_noise = [level for level, size in residuals.items() if size > noise / sqrt(plan.effort(level))]
     if above_noise:
         lowest_level = max(above_noise) + 1
     finest = plan.levels - 1
@@ -91,7 +85,7 @@ def _drift(
         is_certain=bool(_significant_changes(by_level, _CERTAIN_STDERRS, rounding)),
         is_not_falling=changes.get(coarse, 0.0) > _MAX_CHANGE_RATIO * earlier_change,
         at_finest=_projected_bias(changes, finest, bias.threshold_order),
-        residual=_projected_bias(residual_changes, finest, bias.threshold_order),
+        residual=_projected_bias(residuals, finest, bias.threshold_order),
         min_effort=plan.effort(lowest_level),
     )
 
@@ -105,7 +99,7 @@ def _significant_changes(by_level: Array, stderrs: float, rounding: float) -> di
 
 
 def _projected_bias(changes: dict[int, float], finest: int, order: float) -> float:
-    """Return the finest level's bias, if it has this order, from the highest level that differs from it."""
+    """Project the bias at the finest level from the highest significant change, assuming this order."""
     if not changes:
         return 0.0
     level = max(changes)

@@ -3,6 +3,9 @@
 A row has some columns for the point itself, some for each step function, and some for each threshold. The
 same records hold the columns' indices, on the driver, and their values, on the workers.
 
+Each point passes through refinement levels of doubling effort, until it is clear of every threshold. Russian
+roulette lets a few clear points go on, with a larger weight (see ``refinement``).
+
 A column that is *roulette-weighted* holds the value at level 0, plus each later change up to some level,
 times the point's Russian roulette weight. Its mean is what it would be if every point reached that level.
 Such columns come in pairs: one for the finest level, and one for the coarse level, which shows the bias.
@@ -54,7 +57,7 @@ class StepColumns(NamedTuple, Generic[T]):
 
 
 class ThresholdColumns(NamedTuple, Generic[T]):
-    """The columns that describe a point's distance d for one threshold."""
+    """The columns that describe a point's distance d for one threshold, as ``levels`` defines it."""
 
     last: T  # d at the level where the point stopped
     is_above: T  # whether that is above the threshold
@@ -119,11 +122,10 @@ def layout(design: NestedDesign, plan: RefinementPlan, catalogue: NestedCatalogu
         for threshold, columns in zip(catalogue.thresholds, index.thresholds, strict=True)
         if isinstance(threshold, QuantileThreshold)
     }
+    sketches = [QuantileRequest(column, (quantile.probability,)) for column, quantile in quantiles.items()]
     return SummaryLayout(
         index.width,
-        quantiles=tuple(
-            QuantileRequest(column, (quantile.probability,)) for column, quantile in quantiles.items()
-        ),
+        quantiles=tuple(sketches),
         batch_size=design.size,
         leaf_size=summary.leaf_size_for(index.width),
         tails=tuple(column for column, quantile in quantiles.items() if quantile.shortfall_name),
@@ -175,17 +177,15 @@ class ColumnStatistics:
 
     def tail_index(self, column: int) -> float | None:
         """Return the column's tail index if its variance may be infinite, and otherwise None."""
-        moments = self._summary.moments
+        n, mean = self._summary.moments.n, self._summary.moments.mean[column]
         extremes = self._summary.extremes[self._layout.tails.index(column)]
-        kurtosis = self.shape(column).kurtosis
-        return tails.heavy_tail_index(
-            extremes, moments.n, moments.mean[column], kurtosis, tails.USUAL_EVIDENCE
-        )
+        return tails.heavy_tail_index(extremes, n, mean, self.shape(column).kurtosis, tails.USUAL_EVIDENCE)
 
     def noise(self, threshold: int) -> float:
         """Return the inner standard deviation at an effort of 1, from the points at the finest level.
 
-        There may be few of them, so the value that the stage was planned with counts as a few more.
+        There may be few such points, so the result is shrunk towards the value that the stage was planned
+        with, as if MIN_POINTS_TO_MEASURE more points had shown that value.
         """
         columns = self.index.thresholds[threshold]
         points = self.mean[columns.reached_finest] * self.n

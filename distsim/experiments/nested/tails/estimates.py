@@ -6,9 +6,11 @@ is of order t ** -order, then
 
     bias at the finest level = (coarse - finest) / (4 ** order - 1).
 
-The more significant that change is, the more the order is taken to be only half the usual one, as it is at a
-point mass of r(Z). So the figure errs on the large side. An estimate is marked as *unresolved* if the inner
-runs are too short for this to be trusted. These rules are distsim's own.
+If r(Z) has a point mass at the threshold, the order is only half the usual one. A significant change between
+the two levels suggests that, so the more significant it is, the more weight the half order gets. The figure
+therefore errs on the large side.
+
+An estimate is *unresolved* if the inner runs are too short for it to be trusted. The rules are distsim's own.
 """
 
 from math import copysign, isfinite, sqrt
@@ -17,36 +19,28 @@ from typing import NamedTuple
 import numpy as np
 
 from distsim.experiments.nested.catalogue import QuantileThreshold
-from distsim.experiments.nested.tails.columns import (
-    MIN_POINTS_TO_MEASURE,
-    NEAR_STDERRS,
-    ColumnStatistics,
-    StepColumns,
-)
+from distsim.experiments.nested.tails.columns import MIN_POINTS_TO_MEASURE, NEAR_STDERRS, ColumnStatistics
 from distsim.experiments.nested.tails.levels import COARSE_OFFSET
 from distsim.experiments.nested.tails.survival import SurvivalGrid
 from distsim.stats import Array, moments
 from distsim.stats.randomizations import mean_and_stderr, scaled_deviations, variance_of_mean
 
-_SIGNIFICANT_STDERRS = (
-    3  # a finding must be this clear to warn or to steer the plan, so that few are by chance
-)
-# Over these ranges of the change between levels, in standard errors, a slow bias goes from being ignored to
-# being allowed for in full. A quantile may well sit on a point mass, so its range is low. For a step, only a
-# slowly converging inner run makes the bias slow.
+_SIGNIFICANT_STDERRS = 3  # the critical value for a warning or a change of plan, so false alarms are rare
+# As the change between levels, in standard errors, crosses such a range, the weight of the half order rises
+# from 0 to 1. A quantile may well sit on a point mass, so its range is low. A step function's bias falls that
+# slowly only if the inner run's own bias does.
 _SLOW_BIAS_RANGE_OF_STEP = (2.0, 5.0)
 _SLOW_BIAS_RANGE_OF_QUANTILE = (0.5, 1.5)
 # An estimate is unresolved beyond any of these three. They are judgements, which trade needless warnings
 # against intervals that miss.
-_MAX_RELATIVE_CHANGE = 0.75  # a step's change between levels, over its distance from its bound
+_MAX_RELATIVE_CHANGE = 0.75  # a step's change between levels, over its mean's distance from its bound
 _MAX_RELATIVE_NOISE = 0.5  # the finest noise, or a quantile's change, over the points' standard deviation
-_MAX_SHARE_STILL_NEAR = (
-    0.75  # of the points near a threshold as the noise halves; a smooth density keeps half
-)
-# This is the squared skewness of the excess over a quantile, times the tail probability. It is twice the
-# value for an exponential tail.
+_MAX_SHARE_STILL_NEAR = 0.75  # of the points near a threshold, when the noise halves; normally half stay
+# In an exponential tail, the excess over a quantile of tail probability p has the squared skewness 4.5 / p.
+# Twice that factor is allowed before the skewness is read as a sign of fewer events.
 _EXCESS_SKEWNESS_FACTOR = 9
-_MISCLASSIFICATION_INTEGRAL = 0.234  # the integral of (Phi(x) - 1{x > 0}) ** 2 over all x
+# Noise puts a point x standard errors from a threshold on its wrong side with the probability Phi(-|x|).
+_MISCLASSIFICATION_INTEGRAL = 0.234  # the integral of its square over all x
 
 
 class TailEstimate(NamedTuple):
@@ -79,9 +73,9 @@ class TailEstimator(NamedTuple):
     bias_order: float
     tie_probability: float  # the probability that two outer points are equal, with a table or discrete inputs
 
-    def step_mean(self, columns: StepColumns[int], thresholds: list[int], height: float) -> TailEstimate:
-        """Estimate the mean of a step function. ``height`` is its greatest value minus its least."""
-        stats = self.stats
+    def step_mean(self, j: int, thresholds: list[int], height: float) -> TailEstimate:
+        """Estimate the mean of step function ``j``. ``height`` is its greatest value minus its least."""
+        stats, columns = self.stats, self.stats.index.steps[j]
         values = stats.by_randomization[columns.finest]
         shape = stats.shape(columns.last)
         share_near = sum(stats.mean[stats.index.thresholds[k].is_near] for k in thresholds)
@@ -91,10 +85,9 @@ class TailEstimator(NamedTuple):
         bias, significant_bias = self._bias(change, stderr, _SLOW_BIAS_RANGE_OF_STEP)
         distance_to_bound = shape.variance / height  # roughly, if the step has two values
         is_moving = abs(change) > max(_MAX_RELATIVE_CHANGE * distance_to_bound, _SIGNIFICANT_STDERRS * stderr)
-        is_unclear = any(
-            self._is_too_noisy(k) or self._has_mass_on_threshold(k, sqrt(variance) / height)
-            for k in thresholds
-        )
+        has_mass = any(self._has_mass_on_threshold(k, sqrt(variance) / height) for k in thresholds)
+        # For an indicator, this is n * p * (1 - p).
+        events = stats.n / (shape.skewness**2 + 4) if shape.variance else 0.0
         return TailEstimate(
             value=float(stats.mean[columns.finest]),
             variance=variance,
@@ -102,11 +95,9 @@ class TailEstimator(NamedTuple):
             significant_bias=significant_bias,
             skewness=shape.skewness / sqrt(stats.n),
             point_variance=shape.variance,
-            events=stats.n / (shape.skewness**2 + 4)
-            if shape.variance
-            else 0.0,  # n p (1 - p) for an indicator
+            events=events,
             error_parts=scaled_deviations(values),
-            is_unresolved=is_moving or is_unclear,
+            is_unresolved=is_moving or has_mass or any(map(self._is_too_noisy, thresholds)),
         )
 
     def quantile_and_shortfall(self, k: int, threshold: QuantileThreshold) -> QuantileAndShortfall:
@@ -135,9 +126,7 @@ class TailEstimator(NamedTuple):
         change = q - q_coarse
         stderr = sqrt(variance_of_mean(survival - coarse.survival_at(q))) / density
         bias, significant_bias = self._bias(change, stderr, _SLOW_BIAS_RANGE_OF_QUANTILE)
-        is_moving = abs(change) > max(
-            _MAX_RELATIVE_NOISE * stats.std(columns.last), _SIGNIFICANT_STDERRS * stderr
-        )
+        max_change = max(_MAX_RELATIVE_NOISE * stats.std(columns.last), _SIGNIFICANT_STDERRS * stderr)
         quantile = TailEstimate(
             value=q,
             variance=survival_variance / density**2 + finest.grid_error(q) ** 2,
@@ -146,7 +135,7 @@ class TailEstimator(NamedTuple):
             point_variance=p * (1 - p) / density**2,
             events=stats.n * min(p, 1 - p),
             error_parts=scaled_deviations(survival) / density,
-            is_unresolved=is_moving or self._is_too_noisy(k),
+            is_unresolved=abs(change) > max_change or self._is_too_noisy(k),
         )
         if not threshold.shortfall_name:
             return QuantileAndShortfall(quantile, density=density)
@@ -193,19 +182,20 @@ class TailEstimator(NamedTuple):
     def _point_mass_variance(self, share_per_stderr: float) -> float:
         """Return the variance that point masses of Z add to a tail probability.
 
-        One near a threshold errs the same way on every visit, which the randomizations cannot show.
+        A point mass near a threshold is misclassified at the same rate in every randomization, so their
+        spread does not show that error.
+
         ``share_per_stderr`` is the density at the threshold times the inner standard error.
         """
         return float(_MISCLASSIFICATION_INTEGRAL * share_per_stderr * self.tie_probability)
 
     def _is_too_noisy(self, k: int) -> bool:
-        """Return whether the finest level's noise is large beside the spread of the points, and matters."""
+        """Return whether the threshold lies among the points, and the noise is large beside their spread."""
         stats = self.stats
         columns = stats.index.thresholds[k]
         is_among_points = stats.mean[columns.is_near] > 0 or 0 < stats.mean[columns.is_above] < 1
-        return bool(
-            is_among_points and stats.noise_at_finest(k) > _MAX_RELATIVE_NOISE * stats.std(columns.last)
-        )
+        is_noisy = stats.noise_at_finest(k) > _MAX_RELATIVE_NOISE * stats.std(columns.last)
+        return bool(is_among_points and is_noisy)
 
     def _has_mass_on_threshold(self, k: int, probability_stderr: float) -> bool:
         """Return whether too many points stay near the threshold as the noise halves.
@@ -214,11 +204,8 @@ class TailEstimator(NamedTuple):
         """
         stats = self.stats
         columns, means = stats.index.thresholds[k], stats.by_randomization
+        # A smooth density would keep half of the points that were near at the coarse level.
         surplus, stderr = mean_and_stderr(means[columns.is_near] - means[columns.is_near_coarse] / 2)
-        negligible = max(
-            _SIGNIFICANT_STDERRS * stderr,
-            _SIGNIFICANT_STDERRS / 2 * probability_stderr,
-            MIN_POINTS_TO_MEASURE / stats.n,
-        )
+        noise = max(_SIGNIFICANT_STDERRS * stderr, _SIGNIFICANT_STDERRS / 2 * probability_stderr)
         most_stay = stats.mean[columns.is_near] > _MAX_SHARE_STILL_NEAR * stats.mean[columns.is_near_coarse]
-        return bool(most_stay and surplus > negligible)
+        return bool(most_stay and surplus > max(noise, MIN_POINTS_TO_MEASURE / stats.n))

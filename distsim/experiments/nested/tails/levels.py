@@ -15,11 +15,11 @@ import numpy as np
 
 from distsim.stats import Array
 
-# A point is clear of a threshold at this many standard errors. Normal noise carries a point from the other
-# side so far in about 1 test in 700.
+# A point is *clear* of a threshold once it is this many standard errors away. With normal noise, a point
+# from the other side gets that far in at most about 1 test in 700.
 CLEAR_STDERRS = 3
-# One in this many of the clear points is refined anyway, and stands for them all. That leaves no bias from
-# stopping, whatever the distribution of the noise, and adds a sixth to the cost.
+# Russian roulette: one in this many of the clear points is refined anyway, and stands for them all. That
+# leaves no bias from stopping, whatever the distribution of the noise, and adds about a sixth to the cost.
 ROULETTE_WEIGHT = 8
 # Each estimate is made again this many levels below the finest, at the "coarse" level, to show its bias.
 COARSE_OFFSET = 2
@@ -28,16 +28,8 @@ MAX_LEVELS = 14  # this also numbers the random streams, so changing it changes 
 SHORT_RUN_HALVINGS = 4
 
 
-class BiasAssumptions(NamedTuple):
-    """The orders of bias that the user's options imply. A bias of order k falls like t ** -k."""
-
-    threshold_order: float  # that of a tail estimate; at most 1, since inner noise alone gives order 1
-    extrapolation_order: float | None  # that of the inner runs; None if their bias is not to be removed
-    is_declared_unbiased: bool  # whether the user gave bias_order=None
-
-
 def extrapolate(long: Array, short: Array, order: float) -> Array:
-    """Remove a bias of this order by Richardson extrapolation, from a run and its short companion."""
+    """Remove a bias of this order by Richardson extrapolation, given two runs SHORT_RUN_HALVINGS apart."""
     return np.asarray(long + (long - short) / (2 ** (SHORT_RUN_HALVINGS * order) - 1))
 
 
@@ -62,7 +54,7 @@ class RefinementPlan(NamedTuple):
     base_effort: int  # the effort of level 0
     levels: int  # the number of levels
     is_pooled: bool  # whether a level's estimate is the mean of all the runs so far, which must be unbiased
-    thresholds: tuple[ThresholdPlan, ...] = ()  # empty for a pilot
+    thresholds: tuple[ThresholdPlan, ...] = ()  # empty for a pilot, which refines every point
     extrapolation_order: float | None = None  # the order of the inner bias, if each level removes it
 
     @property

@@ -1,7 +1,9 @@
 """The planner chooses an adaptive stage's number of outer points and its refinement levels.
 
-It takes as many points as the budget buys, subject to each threshold's finest level being so high that the
-predicted bias is under half a standard error. The model behind the prediction is distsim's own.
+Each refinement level doubles a point's inner effort, and a point stops once it is *clear*: several standard
+errors from every threshold. The planner takes as many points as the budget buys, subject to each threshold's
+finest level being so high that the predicted bias is under half a standard error. It plans from the latest
+stage, and from a *pilot* in which every point went through every level. Its model is distsim's own.
 
 Let p be the probability of a threshold's rarer side, and f the density at the threshold. Distances are
 measured in the *tail scale* p / f, which for an exponential tail is its mean. If the inner noise at the
@@ -11,10 +13,9 @@ finest level is u tail scales, then the estimate of p from m points has
     relative variance = (u / sqrt(pi) + v) / (m * p),
 
 where m * p is the expected number of *events*, and v is 1 for independent points and less for stratified
-ones. The cost of a point is predicted from the share of points that is still unclear at each level.
+ones. The cost of a point is predicted from the share of points that is not yet clear at each level.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import floor, inf, log2, pi, sqrt
@@ -23,30 +24,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsim.experiments.nested.catalogue import (
-    NestedCatalogue,
-    QuantileThreshold,
-    StepThreshold,
-    TailThreshold,
-)
-from distsim.experiments.nested.design import NestedDesign
+from distsim.experiments.nested.catalogue import NestedCatalogue, QuantileThreshold, StepThreshold, Threshold
+from distsim.experiments.nested.design import BiasAssumptions, NestedDesign
 from distsim.experiments.nested.outer_points import DEFAULT_RANDOMIZATIONS, largest_design
-from distsim.experiments.nested.tails.levels import (
-    CLEAR_STDERRS,
-    COARSE_OFFSET,
-    MAX_LEVELS,
-    ROULETTE_WEIGHT,
-    SHORT_RUN_HALVINGS,
-    BiasAssumptions,
-    RefinementPlan,
-    ThresholdPlan,
-)
+from distsim.experiments.nested.tails import levels
+from distsim.experiments.nested.tails.levels import COARSE_OFFSET, RefinementPlan, ThresholdPlan
 from distsim.experiments.nested.tails.profiles import ThresholdProfile
-from distsim.experiments.nested.tails.stage_estimate import (
-    AdaptiveStageEstimate,
-    credible_stages,
-    latest_pilot,
-)
+from distsim.experiments.nested.tails.stage_estimate import AdaptiveStages, credible_stages, latest_pilot
 from distsim.sampling.distributions import EmpiricalDistribution, InputDistribution
 from distsim.stats import Array
 
@@ -64,8 +48,8 @@ _MAX_BIAS_RELAXATION = 4  # a factor on the allowed bias
 _MAX_NOISE = 0.6  # at the finest level, in tail scales; beyond it, the bias is no longer u ** 2 / 2
 _MAX_DOUBLINGS = 10  # from the base effort to the finest; lower levels would save little work but cost calls
 _MAX_EFFORT = 2**40  # this ends the search for a finest level if no effort would be enough
-# Very short runs cost less than the calls that make them, so the base effort is at least
-# budget ** _BASE_EFFORT_POWER / _BASE_EFFORT_DIVISOR. That is a judgement, and gives 4 for a budget of 1e6.
+# Very short runs cost less than the calls that make them. So the base effort should be at least
+# budget ** _BASE_EFFORT_POWER / _BASE_EFFORT_DIVISOR, rounded down to a power of two. That is a judgement.
 _BASE_EFFORT_POWER, _BASE_EFFORT_DIVISOR = 0.25, 8
 
 _ENOUGH_EVENTS = 4  # with fewer, a step's probability is shrunk towards that of a normal distribution
@@ -73,7 +57,8 @@ _ENOUGH_EVENTS = 4  # with fewer, a step's probability is shrunk towards that of
 # effort would make the noise small beside it.
 _MIN_RELATIVE_SCALE = 1 / 8
 
-# A quantile's grid has evenly spaced nodes across its bracket, and a few far outside in case that is wrong.
+# A quantile's *bracket* is the range in which it is expected to lie. Its grid has evenly spaced nodes across
+# the bracket, and a few far outside in case the bracket is wrong.
 _CENTRAL_NODES = 13
 _OUTER_NODES = (0.25, 1, 4, 32)  # on each side, in widths of the bracket
 _MIN_RELATIVE_WIDTH, _MIN_WIDTH = 1e-14, 1e-100  # so that even a constant has a spread and a bracket
@@ -100,19 +85,17 @@ class AdaptivePlanner:
     outer: InputDistribution
     point_rule: str
     bias: BiasAssumptions
-    stages: Sequence[AdaptiveStageEstimate]
+    stages: AdaptiveStages
 
     @cached_property
-    def _pilot(self) -> AdaptiveStageEstimate:
-        return latest_pilot(self.stages)
+    def _basis(self) -> AdaptiveStages:
+        """Return the stages to plan from: first the latest pilot, and then the ordinary stages in order.
 
-    @cached_property
-    def _basis(self) -> Sequence[AdaptiveStageEstimate]:
-        """Return the stages to plan from, with the most informative last.
-
-        An ordinary stage says more about the thresholds than a later pilot does, unless that discredits it.
+        The last is the most informative. An ordinary stage has more points near the thresholds than even a
+        later pilot, so it is dropped only if that pilot found a bias for which it did not allow.
         """
-        return [self._pilot, *(stage for stage in credible_stages(self.stages) if not stage.plan.is_pilot)]
+        ordinary = (stage for stage in credible_stages(self.stages) if not stage.plan.is_pilot)
+        return (latest_pilot(self.stages), *ordinary)
 
     @cached_property
     def _raises_level(self) -> Array:
@@ -125,8 +108,9 @@ class AdaptivePlanner:
         longest = budget / 2 / _MIN_POINTS  # all the levels together cost twice the finest
         if self.bias.is_declared_unbiased:  # the runs then need not be long enough to show a bias
             longest /= 2
-        levels = max(floor(log2(max(longest, 1))) + 1, _MIN_PILOT_LEVELS)
-        plan = RefinementPlan(1 << max(levels - MAX_LEVELS, 0), min(levels, MAX_LEVELS), is_pooled=False)
+        count = max(floor(log2(max(longest, 1))) + 1, _MIN_PILOT_LEVELS)
+        skipped = max(count - levels.MAX_LEVELS, 0)  # if there are too many levels, the lowest are left out
+        plan = RefinementPlan(1 << skipped, count - skipped, is_pooled=False)
         return self._design(plan, budget / plan.full_cost), plan.full_cost
 
     def best_design(self, budget: float) -> tuple[NestedDesign, float]:
@@ -159,14 +143,12 @@ class AdaptivePlanner:
         return max(min(grown, enough), _MIN_POINTS)
 
     def _design(self, plan: RefinementPlan, points: float) -> NestedDesign:
-        """Return a design with this plan and about this many points. Every rule uses Sobol's sizes."""
+        """Return a design with this plan and about this many points. Every rule gets Sobol's sizes."""
         design = largest_design("sobol", max(int(points), _MIN_POINTS), None, self.outer)
         assert design is not None
         if passes := self._table_passes(design.points):
-            per_batch = max(passes // DEFAULT_RANDOMIZATIONS, 1)
-            design = NestedDesign(
-                "table", randomizations=passes // per_batch, size=per_batch * self.outer.rows
-            )
+            per_batch = max(passes // DEFAULT_RANDOMIZATIONS, 1)  # each batch serves as a randomization
+            design = NestedDesign("table", passes // per_batch, size=per_batch * self.outer.rows)
         elif self.point_rule != "auto":
             design = design._replace(point_rule=self.point_rule)
         return design._replace(efforts=(plan.effort(plan.levels - 1),), refinement=plan)
@@ -174,21 +156,18 @@ class AdaptivePlanner:
     def _table_passes(self, points: float) -> int:
         """Count the whole passes over an unweighted table, which have no outer error; 0 if too few fit."""
         outer = self.outer
-        is_table = (
-            self.point_rule == "auto" and isinstance(outer, EmpiricalDistribution) and not outer.weighted
-        )
-        return int(points // outer.rows) if is_table and points >= _MIN_TABLE_PASSES * outer.rows else 0
+        is_table = isinstance(outer, EmpiricalDistribution) and not outer.weighted
+        has_passes = self.point_rule == "auto" and is_table and points >= _MIN_TABLE_PASSES * outer.rows
+        return int(points // outer.rows) if has_passes else 0
 
     def _models(self) -> list[_ThresholdModel]:
         """Fit a model to each threshold, from the latest stage and the latest pilot."""
-        last, pilot = self._basis[-1], self._pilot
+        last, pilot = self._basis[-1], latest_pilot(self.stages)
         order = self.bias.threshold_order
         models = []
         for k, (threshold, profile) in enumerate(zip(self.catalogue.thresholds, last.profiles, strict=True)):
-            shift = max(
-                profile.shift * last.plan.finest_effort(k) ** order,
-                pilot.drifts[k].residual * pilot.design.effort**order,
-            )
+            shift_in_last = profile.shift * last.plan.finest_effort(k) ** order
+            shift = max(shift_in_last, pilot.drifts[k].residual * pilot.design.effort**order)
             models.append(_fit_model(threshold, profile, pilot.profiles[k], last.n, shift))
         return models
 
@@ -198,27 +177,26 @@ class AdaptivePlanner:
         if last.plan.is_pilot:
             return 1.0
         # The prediction must use the noise and the brackets with which that stage was run.
+        planned_from = zip(models, last.plan.thresholds, self._basis[-2].profiles, strict=True)
         as_run = [
             model._replace(noise=threshold.noise, share_in_bracket=profile.share_in_bracket)
-            for model, threshold, profile in zip(
-                models, last.plan.thresholds, self._basis[-2].profiles, strict=True
-            )
+            for model, threshold, profile in planned_from
         ]
         return last.cost / last.n / self._point_cost(last.plan, as_run)
 
     def _plan(
         self, models: list[_ThresholdModel], points: float, budget: float, max_effort: float
     ) -> RefinementPlan:
-        """Return the levels that this many points need, without brackets. An effort is 2 ** its exponent."""
+        """Return the levels that this many points need, without brackets. An exponent is log2(effort)."""
         max_exponent = floor(log2(min(max(max_effort, 2**COARSE_OFFSET), _MAX_EFFORT)))
         rarest = min(model.probability for model in models)
         relaxation = min(max(_EVENTS_WANTED / (points * rarest), 1.0) ** 2, _MAX_BIAS_RELAXATION)
         needed = []
         for model in models:
-            bias_stderrs = _BIAS_STDERRS
-            if model.probability > _FAR_COMMONER * rarest:
-                bias_stderrs *= relaxation
+            is_far_commoner = model.probability > _FAR_COMMONER * rarest
+            bias_stderrs = _BIAS_STDERRS * relaxation if is_far_commoner else _BIAS_STDERRS
             needed.append(min(self._finest_exponent(model, points, bias_stderrs), max_exponent))
+        # Raise each threshold to the highest exponent that another one imposes on it.
         exponents = np.where(self._raises_level, np.array(needed)[:, None], 0).max(axis=0).tolist()
 
         base_exponent = min(floor(log2(self._min_base_effort(models, budget))), max_exponent - COARSE_OFFSET)
@@ -227,8 +205,8 @@ class AdaptivePlanner:
             ThresholdPlan(max(exponent - base_exponent, COARSE_OFFSET), model.noise)
             for exponent, model in zip(exponents, models, strict=True)
         )
-        is_pooled = not any(drift.is_detected for drift in self._pilot.drifts)
-        can_extrapolate = not is_pooled and base_exponent >= SHORT_RUN_HALVINGS
+        is_pooled = not any(drift.is_detected for drift in latest_pilot(self.stages).drifts)
+        can_extrapolate = not is_pooled and base_exponent >= levels.SHORT_RUN_HALVINGS
         return RefinementPlan(
             base_effort=1 << base_exponent,
             levels=max(threshold.finest_level for threshold in thresholds) + 1,
@@ -259,28 +237,27 @@ class AdaptivePlanner:
     def _min_base_effort(self, models: list[_ThresholdModel], budget: float) -> float:
         """Return the effort below which noise or bias leaves most points unclear, or calls cost too much."""
         for_noise = min((model.noise / model.std) ** 2 for model in models) / 2
-        for_bias = max(drift.min_effort for drift in self._pilot.drifts)
+        for_bias = max(drift.min_effort for drift in latest_pilot(self.stages).drifts)
         for_calls = budget**_BASE_EFFORT_POWER / _BASE_EFFORT_DIVISOR
         return float(max(for_noise, for_bias, for_calls, 1))
 
     def _point_cost(self, plan: RefinementPlan, models: list[_ThresholdModel]) -> float:
         """Predict the mean cost of a point under this plan."""
-        levels = np.arange(1, plan.levels - 1)  # those after which a point may stop
-        # These arrays have the shape (thresholds, levels).
-        unclear = np.array([_share_unclear(model, plan.base_effort * 2.0**levels) for model in models])
-        is_refining = levels < np.array([[threshold.finest_level] for threshold in plan.thresholds])
+        stops = np.arange(1, plan.levels - 1)  # the levels after which a point may stop
+        # These arrays have the shape (thresholds, stops).
+        unclear = np.array([_share_unclear(model, plan.base_effort * 2.0**stops) for model in models])
+        is_refining = stops < np.array([[threshold.finest_level] for threshold in plan.thresholds])
+        # This counts the thresholds, itself included, that would refine a threshold's points at each level.
         refiners = (self._raises_level[:, :, None] & is_refining[:, None, :]).sum(axis=0)
         # A quantile adds no cost if its points all lie in the tail of a lower shortfall, which refines them.
-        is_quantile = np.array(
-            [isinstance(threshold, QuantileThreshold) for threshold in self.catalogue.thresholds]
-        )
-        is_free = is_quantile[:, None] & (refiners > 1)
+        is_quantile = [isinstance(threshold, QuantileThreshold) for threshold in self.catalogue.thresholds]
+        is_free = np.array(is_quantile)[:, None] & (refiners > 1)
         unclear_by_level = (unclear * (is_refining & ~is_free)).sum(axis=0).tolist()
 
         cost = float(plan.cost(0) + plan.cost(1))
         share_refined = 1.0
         for level, share_unclear in enumerate(unclear_by_level, start=1):
-            survivors = max(share_refined - share_unclear, 0.0) / ROULETTE_WEIGHT
+            survivors = max(share_refined - share_unclear, 0.0) / levels.ROULETTE_WEIGHT
             share_refined = min(share_unclear + survivors, share_refined)
             cost += share_refined * plan.cost(level + 1)
         return cost
@@ -293,14 +270,13 @@ class AdaptivePlanner:
             if isinstance(threshold, QuantileThreshold):
                 # A pilot's bracket does not allow for the inner bias, so it is widened by that.
                 widening = last.drifts[k].at_finest if last.plan.is_pilot else 0.0
-                plans[k] = _with_bracket(
-                    plans[k], threshold, last.profiles[k], widening, plan.finest_effort(k)
-                )
+                effort = plan.finest_effort(k)
+                plans[k] = _with_bracket(plans[k], threshold, last.profiles[k], widening, effort)
         return plan._replace(thresholds=tuple(plans))
 
 
 def _fit_model(
-    threshold: TailThreshold, latest: ThresholdProfile, pilot: ThresholdProfile, n: int, shift: float
+    threshold: Threshold, latest: ThresholdProfile, pilot: ThresholdProfile, n: int, shift: float
 ) -> _ThresholdModel:
     """Fit one threshold's model to its profiles from the latest stage, of ``n`` points, and the pilot."""
     # A pilot's points all reached its finest level, so their spread has the least noise in it.
@@ -321,10 +297,11 @@ def _fit_model(
     return _ThresholdModel(probability, z_score, tail_scale, std, noise, shift, latest.share_in_bracket)
 
 
-def _shares_refinement(first: TailThreshold, second: TailThreshold) -> bool:
+def _shares_refinement(first: Threshold, second: Threshold) -> bool:
     """Return whether the second threshold is to be refined at least as far as the first.
 
-    The thresholds of one step function must be. A quantile above a shortfall's can be, at no cost.
+    All thresholds of one step function need the same finest level. A quantile that lies above a shortfall's
+    gets that shortfall's finest level at no cost, since all the points up there are refined anyway.
     """
     if first.name != second.name:
         return False
@@ -343,8 +320,8 @@ def _share_unclear(model: _ThresholdModel, efforts: Array) -> Array:
     matching_std = model.tail_scale * _NORMAL.pdf(model.z_score) / model.probability
     noise = model.noise / np.sqrt(efforts) / matching_std
     observed_std = np.sqrt(1 + noise**2)
-    beyond_near_edge = ndtr((CLEAR_STDERRS * noise - model.z_score) / observed_std)
-    beyond_far_edge = ndtr((-CLEAR_STDERRS * noise - model.z_score) / observed_std)
+    beyond_near_edge = ndtr((levels.CLEAR_STDERRS * noise - model.z_score) / observed_std)
+    beyond_far_edge = ndtr((-levels.CLEAR_STDERRS * noise - model.z_score) / observed_std)
     return np.asarray(beyond_near_edge - beyond_far_edge + model.share_in_bracket)
 
 
@@ -357,10 +334,9 @@ def _with_bracket(
     may lie beyond all the points so far has no end on that side.
     """
     centre = (profile.low + profile.high) / 2
-    half_width = max(
-        (profile.high - profile.low) / 2 + widening, _MIN_RELATIVE_WIDTH * abs(centre), _MIN_WIDTH
-    )
-    outer_unit = max(2 * half_width, 2 * CLEAR_STDERRS * plan.noise / sqrt(effort))
+    min_half_width = max(_MIN_RELATIVE_WIDTH * abs(centre), _MIN_WIDTH)
+    half_width = max((profile.high - profile.low) / 2 + widening, min_half_width)
+    outer_unit = max(2 * half_width, 2 * levels.CLEAR_STDERRS * plan.noise / sqrt(effort))
     outer = half_width + np.array(_OUTER_NODES) * outer_unit
     central = np.linspace(-half_width, half_width, _CENTRAL_NODES)
     nodes = centre + np.concatenate([-outer[::-1], central, outer])

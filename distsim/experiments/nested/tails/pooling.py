@@ -1,8 +1,9 @@
 """This module pools the adaptive stages into one estimate of each tail, and checks whether to trust it.
 
-The stages are independent, and each gets a weight proportional to cost ** 1.5. Weights from measured
-variances would favour a stage whose variance was low by chance. The pooled variance is sum(w**2 * variance),
-with the Welch-Satterthwaite degrees of freedom, and the pooled bias is sum(w * bias).
+A tail estimate is a probability, a quantile or an expected shortfall. The stages are independent, and each
+gets a weight w proportional to cost ** 1.5. Weights from measured variances would favour a stage whose
+variance was low by chance. The pooled variance is sum(w**2 * variance), with the Welch-Satterthwaite degrees
+of freedom, and the pooled bias is sum(w * bias).
 """
 
 from collections.abc import Sequence
@@ -14,11 +15,7 @@ import numpy as np
 from distsim.experiments.nested.analysis import EstimateUncertainty, NestedFindings
 from distsim.experiments.nested.catalogue import NestedCatalogue
 from distsim.experiments.nested.tails.estimates import TailEstimate
-from distsim.experiments.nested.tails.stage_estimate import (
-    AdaptiveStageEstimate,
-    credible_stages,
-    latest_pilot,
-)
+from distsim.experiments.nested.tails.stage_estimate import AdaptiveStages, credible_stages, latest_pilot
 from distsim.stats import Array, bands
 
 _MIN_COST_SHARE = 1 / 10  # of the largest stage's cost; a smaller stage would bring more bias than precision
@@ -40,9 +37,7 @@ class PooledTail(NamedTuple):
     events: float  # the effective number of points on the threshold's rarer side
 
 
-def findings(
-    catalogue: NestedCatalogue, stages: Sequence[AdaptiveStageEstimate], sequential: bool
-) -> NestedFindings:
+def findings(catalogue: NestedCatalogue, stages: AdaptiveStages, sequential: bool) -> NestedFindings:
     """Return the findings of the adaptive stages. ``sequential`` says whether the run has a tolerance."""
     pooled = pool_tails(catalogue, stages)
 
@@ -52,7 +47,7 @@ def findings(
     def covariance(names: Sequence[str]) -> Array:
         parts = np.array([error_parts(name) for name in names])
         matrix = np.einsum("ak,bk->ab", parts, parts)
-        # The variances also hold the allowances that no randomization shows.
+        # The pooled variances are larger, since they also allow for ties, point masses and the grid.
         np.fill_diagonal(matrix, [pooled[name].uncertainty.variance for name in names])
         return np.asarray(matrix)
 
@@ -67,17 +62,17 @@ def findings(
         stop_blocker=stop_blocker,
         error_parts=error_parts,
         covariance=covariance,
-        band_confidence=lambda varying, confidence: bands.sidak_level(confidence, max(len(varying), 1)),
+        band_confidence=lambda varying, confidence: bands.sidak_level(confidence, len(varying)),
         tail_indices={name: tail.main.tail_index for name, tail in pooled.items() if tail.main.tail_index},
     )
 
 
-def pool_tails(catalogue: NestedCatalogue, stages: Sequence[AdaptiveStageEstimate]) -> dict[str, PooledTail]:
+def pool_tails(catalogue: NestedCatalogue, stages: AdaptiveStages) -> dict[str, PooledTail]:
     """Return the pooled estimates by name, leaving out those that no stage has estimated yet."""
     return {name: tail for j, name in enumerate(catalogue.tails) if (tail := _pool(stages, j))}
 
 
-def _weights(stages: Sequence[AdaptiveStageEstimate], j: int) -> Array | None:
+def _weights(stages: AdaptiveStages, j: int) -> Array | None:
     """Return each stage's weight in tail estimate ``j``, or None if no stage can be used."""
     costs = np.array([stage.cost * isfinite(stage.tails[j].variance) for stage in stages], dtype=float)
     costs[: len(stages) - len(credible_stages(stages))] = 0
@@ -91,7 +86,7 @@ def _weights(stages: Sequence[AdaptiveStageEstimate], j: int) -> Array | None:
     return np.asarray(weights / weights.sum())
 
 
-def _pool(stages: Sequence[AdaptiveStageEstimate], j: int) -> PooledTail | None:
+def _pool(stages: AdaptiveStages, j: int) -> PooledTail | None:
     """Return the weighted mean of the stages for tail estimate ``j``, or None if there is none."""
     weights = _weights(stages, j)
     if weights is None:
@@ -110,12 +105,12 @@ def _pool(stages: Sequence[AdaptiveStageEstimate], j: int) -> PooledTail | None:
         variance_of_variance=2 / df,
         bias=sum(w * tail.bias for w, tail in used),
     )
-    # This count is small if any stage of weight saw no event.
+    # This count is small if any stage with a sizeable weight saw no event.
     events = 1 / sum(w * w / max(tail.events, 0.5) for w, tail in used)
     return PooledTail(weights, uncertainty, main, events)
 
 
-def _error_parts(stages: Sequence[AdaptiveStageEstimate], j: int, weights: Array) -> Array:
+def _error_parts(stages: AdaptiveStages, j: int, weights: Array) -> Array:
     """Return independent parts of an estimate's error, largest stage first, for pairing scenarios."""
     min_cost = _MIN_COST_SHARE * max(stage.cost for stage in stages)
     largest_first = sorted(zip(weights, stages, strict=True), key=lambda pair: -pair[1].cost)
@@ -128,7 +123,7 @@ def _error_parts(stages: Sequence[AdaptiveStageEstimate], j: int, weights: Array
 
 
 def _stop_blocker(
-    name: str, stages: Sequence[AdaptiveStageEstimate], pooled: PooledTail | None, min_events: int
+    name: str, stages: AdaptiveStages, pooled: PooledTail | None, min_events: int
 ) -> str | None:
     """Return why this estimate's interval cannot be trusted, or None if it can."""
     if pooled is None:

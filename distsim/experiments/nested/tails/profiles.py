@@ -3,6 +3,7 @@
 The planner needs the probability of each side, the density at the threshold, and the inner noise there. For
 a quantile it also needs a *bracket*: a wide confidence interval in which the threshold is expected to lie.
 The bracket comes from the stage's own estimate, or from order statistics if the stage has no good one.
+For a step function, all this refers to the difference between the two sides of its comparison.
 """
 
 from math import isfinite, log, sqrt
@@ -18,8 +19,9 @@ from distsim.stats import quantiles
 # The width of a bracket is a judgement. A narrow one may miss the quantile, which costs a stage its
 # precision, and a wide one sends more points to the finest level.
 _BRACKET_CONFIDENCE = 0.997  # for a bracket from order statistics
-_BRACKET_STDERRS = 4  # for a bracket around a stage's estimate,
-_BRACKET_BIASES = 2  # to which this many times its bias is added
+# A bracket around a stage's estimate reaches this many standard errors, plus this many times the bias.
+_BRACKET_STDERRS = 4
+_BRACKET_BIASES = 2
 _TAIL_FIT_RATIO = 4  # between the tail probabilities of the two order statistics that give a density
 
 
@@ -34,7 +36,7 @@ class ThresholdProfile(NamedTuple):
     low: float = 0.0  # the bracket in which the threshold lies
     high: float = 0.0
     is_unbounded: bool = False  # whether the threshold may lie further out than any point so far
-    share_in_bracket: float = 0.0  # the points that no effort would clear; for a shortfall, also those above
+    share_in_bracket: float = 0.0  # of the points, which are always refined; for a shortfall, those above too
     shift: float = 0.0  # how far a significant bias still moves the threshold, at the finest level
 
 
@@ -65,12 +67,8 @@ def quantile_profile(
     quantile = estimates.quantile
     if isfinite(quantile.variance) and quantile.events >= 2 * MIN_POINTS_TO_MEASURE:
         half_width = _BRACKET_STDERRS * sqrt(quantile.variance) + _BRACKET_BIASES * abs(quantile.bias)
-        profile = profile._replace(
-            density=estimates.density,
-            low=quantile.value - half_width,
-            high=quantile.value + half_width,
-            shift=quantile.significant_bias,
-        )
+        profile = profile._replace(low=quantile.value - half_width, high=quantile.value + half_width)
+        profile = profile._replace(density=estimates.density, shift=quantile.significant_bias)
     else:
         profile = _with_bracket_from_ranks(profile, sketch, threshold.probability, stats.noise_at_finest(k))
 
@@ -81,11 +79,8 @@ def quantile_profile(
         profile = profile._replace(density=float(density))
 
     count_below = np.append(0, sketch.min_at_or_below)[sketch.values.searchsorted(profile.low)]
-    count_to_end = sketch.n  # a shortfall needs every point above the quantile refined
-    if not threshold.shortfall_name:
-        count_to_end = np.append(sketch.max_below, sketch.n)[
-            sketch.values.searchsorted(profile.high, "right")
-        ]
+    count_to_high = np.append(sketch.max_below, sketch.n)[sketch.values.searchsorted(profile.high, "right")]
+    count_to_end = sketch.n if threshold.shortfall_name else count_to_high  # a shortfall refines all above
     return profile._replace(share_in_bracket=float(count_to_end - count_below) / sketch.n)
 
 
@@ -94,7 +89,8 @@ def _with_bracket_from_ranks(
 ) -> ThresholdProfile:
     """Bracket the quantile between order statistics, widened by the inner ``noise``.
 
-    If there are too few points to bound a side, the bracket passes the most extreme point by its own width.
+    If there are too few points to bound a side, the bracket extends past the most extreme point, by the
+    distance between its two order statistics.
     """
     interval = quantiles.estimate(sketch, probability, _BRACKET_CONFIDENCE)
     low = float(sketch.values[0]) if interval.low is None else interval.low

@@ -1,6 +1,8 @@
 """This module decides which outer points get longer inner runs, and removes the bias of stopping the others.
 
-A point is refined while its inner estimate is within ``CLEAR_STDERRS`` standard errors of some threshold.
+Refining a point takes it to the next level, which doubles its inner effort. A point is refined while its
+inner estimate is within ``CLEAR_STDERRS`` standard errors of some threshold, such as a quantile.
+
 Every other point plays Russian roulette: with the probability 1 / ``ROULETTE_WEIGHT`` it is refined anyway,
 and its weight is multiplied by ``ROULETTE_WEIGHT``. If f[l] is a function of the point's estimate at level l,
 and w[l] is the point's weight there, or 0 if it has stopped, then the telescoping sum
@@ -15,15 +17,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsim.experiments.nested.catalogue import NestedCatalogue, StepThreshold, has_shortfall
+from distsim.experiments.nested.catalogue import NestedCatalogue, has_shortfall
+from distsim.experiments.nested.tails import levels
 from distsim.experiments.nested.tails.columns import NEAR_STDERRS, PointColumns, StepColumns, ThresholdColumns
-from distsim.experiments.nested.tails.levels import (
-    CLEAR_STDERRS,
-    COARSE_OFFSET,
-    ROULETTE_WEIGHT,
-    RefinementPlan,
-    ThresholdPlan,
-)
+from distsim.experiments.nested.tails.levels import CLEAR_STDERRS, COARSE_OFFSET, ROULETTE_WEIGHT
 from distsim.stats import Array
 
 
@@ -43,7 +40,7 @@ class AdaptiveRefinement:
     For each level, call ``record_level`` and then ``select_for_refinement``. Finally, call ``rows``.
     """
 
-    def __init__(self, plan: RefinementPlan, catalogue: NestedCatalogue, count: int) -> None:
+    def __init__(self, plan: levels.RefinementPlan, catalogue: NestedCatalogue, count: int) -> None:
         self._plan = plan
         self._catalogue = catalogue
         self._count = count
@@ -60,9 +57,8 @@ class AdaptiveRefinement:
         """Record the results of the points that have reached the next level."""
         level = len(self._levels)
         positions_below = self._levels[-1].points.searchsorted(points) if level else points
-        self._levels.append(
-            _RefinedPoints(points, positions_below, self._weights[points], step_values, distances)
-        )
+        weights = self._weights[points]
+        self._levels.append(_RefinedPoints(points, positions_below, weights, step_values, distances))
         if level:
             variances = self._plan.unit_variance(distances - self._latest_distances[:, points], level)
             self._variance_sums[:, points] += variances
@@ -71,11 +67,11 @@ class AdaptiveRefinement:
         self._latest_distances[:, points] = distances
 
     def select_for_refinement(self, uniforms: Array) -> Array:
-        """Return the latest level's points that go on to the next. Each has a uniform for the roulette."""
+        """Return the latest level's points that go on. ``uniforms`` has a roulette draw for each point."""
         plan = self._plan
         level = len(self._levels) - 1
         points, distances = self._levels[-1].points, self._levels[-1].distances
-        if plan.is_pilot or not level:  # one run says nothing about a point's noise
+        if plan.is_pilot or not level:  # at level 0, one run says nothing about a point's noise
             return points
         is_unclear = np.zeros(len(points), dtype=bool)
         for threshold, distance, sums in zip(plan.thresholds, distances, self._variance_sums, strict=True):
@@ -90,15 +86,10 @@ class AdaptiveRefinement:
 
     def rows(self, work: PointColumns[Array]) -> Array:
         """Return every point's row, in an array of shape (columns, points)."""
-        finest_by_step = {
-            threshold.name: self._plan.finest_level(k)
-            for k, threshold in enumerate(self._catalogue.thresholds)
-            if isinstance(threshold, StepThreshold)
-        }
         columns = list(work)
-        for j, name in enumerate(self._catalogue.steps):
+        for j, thresholds in enumerate(self._catalogue.thresholds_by_step().values()):
             values = [level.step_values[j] for level in self._levels]
-            finest = finest_by_step[name]
+            finest = self._plan.finest_level(thresholds[-1])  # the same for all of a step's thresholds
             columns += StepColumns(
                 finest=self._roulette_weighted(values, finest),
                 coarse=self._roulette_weighted(values, finest - COARSE_OFFSET),
@@ -113,7 +104,7 @@ class AdaptiveRefinement:
         plan = self._plan
         finest = plan.finest_level(k)
         coarse = finest - COARSE_OFFSET
-        threshold = ThresholdPlan(finest, noise=0.0) if plan.is_pilot else plan.thresholds[k]
+        threshold = levels.ThresholdPlan(finest, noise=0.0) if plan.is_pilot else plan.thresholds[k]
         distances = [level.distances[k] for level in self._levels]
         last = self._where_stopped(distances, finest)
         reached_finest = self._at_level([np.ones(len(distance)) for distance in distances], finest)

@@ -1,9 +1,11 @@
 """This module gives each adaptive stage its budget, and decides which stages are pilots.
 
 The first stage is a pilot, in which a few outer points go through every refinement level, to measure the
-inner noise and bias. A longer pilot follows while the bias has not begun to fall, and from time to time in a
-growing run. A plain budget then goes to two preliminary stages and a main stage, each planned from the one
-before. In a growing run, which may stop at any size, the budgets grow geometrically instead.
+inner noise and bias. A longer pilot follows while the bias has not begun to fall.
+
+If the run has only a budget, the rest goes to two preliminary stages and a main stage, each planned from the
+one before. A *growing* run has a tolerance or another limit, and so may stop at any size. Its stages' budgets
+grow geometrically, and it repeats the pilot from time to time.
 """
 
 from math import inf
@@ -13,8 +15,8 @@ from distsim.experiments.nested.tails.planner import AdaptivePlanner
 from distsim.experiments.nested.tails.stage_estimate import latest_pilot
 from distsim.stats.growth import GrowthSchedule
 
-MIN_ADAPTIVE_RUN_BUDGET = 4096  # a smaller budget would all go on the pilot and the plain means
-# These shares of a plain budget are judgements, which trade a good plan against the size of the main stage.
+MIN_ADAPTIVE_RUN_BUDGET = 4096  # a smaller budget would be used up by the pilot and the uniform stages
+# These shares of a run's budget are judgements, which trade a good plan against the size of the main stage.
 _PILOT_SHARE = 1 / 12  # enough for long runs that can show a bias
 _PILOT_SHARE_IF_UNBIASED = 1 / 128
 _PRELIMINARY_SHARES = (1 / 32, 1 / 8)
@@ -40,12 +42,10 @@ def next_design(
     # A pilot is worthwhile only if what is left is several times its cost.
     growth = _GROWTH._replace(last_stage_ratio=_PILOT_GROWTH) if pilot_budget else _GROWTH
     is_last = bool(planner.stages) and growth.is_last(budget, left)
-    if is_last:
-        design, point_cost = planner.best_design(left)
-    elif pilot_budget:
+    if pilot_budget and not is_last:
         design, point_cost = planner.pilot_design(budget)
     else:
-        design, point_cost = planner.best_design(budget)
+        design, point_cost = planner.best_design(left if is_last else budget)
     design = design._replace(weight=1 / design.points)
     if is_last:
         design = design._replace(randomizations=_LAST_STAGE_SURPLUS * design.randomizations)

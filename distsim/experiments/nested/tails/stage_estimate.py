@@ -1,21 +1,21 @@
 """This module reduces an adaptive stage to its tail estimates, and to what the next stage is planned from.
 
 The result is all that is kept of a finished stage. A pilot, in which every outer point goes through every
-refinement level, also reports on the bias of the inner runs, and that may discredit earlier stages.
+refinement level, also reports on the bias of the inner runs. Earlier stages that did not allow for that bias
+are then left out of the estimates.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 from distsim.engine.stages.evidence import StageSample
 from distsim.experiments.nested.catalogue import NestedCatalogue, StepThreshold
-from distsim.experiments.nested.design import NestedDesign
+from distsim.experiments.nested.design import BiasAssumptions, NestedDesign
 from distsim.experiments.nested.sampling_error import MIN_FINISHED_RANDOMIZATIONS
 from distsim.experiments.nested.tails import bias_drift
 from distsim.experiments.nested.tails.bias_drift import BiasDrift
 from distsim.experiments.nested.tails.columns import POINT_COLUMNS, ColumnStatistics, finished_randomizations
 from distsim.experiments.nested.tails.estimates import TailEstimate, TailEstimator
-from distsim.experiments.nested.tails.levels import BiasAssumptions, RefinementPlan
+from distsim.experiments.nested.tails.levels import RefinementPlan
 from distsim.experiments.nested.tails.profiles import ThresholdProfile, quantile_profile, step_profile
 from distsim.sampling.distributions import InputDistribution
 
@@ -38,6 +38,9 @@ class AdaptiveStageEstimate(NamedTuple):
         return self.design.refinement
 
 
+AdaptiveStages = tuple[AdaptiveStageEstimate, ...]
+
+
 def estimate_adaptive_stage(
     sample: StageSample[NestedDesign],
     catalogue: NestedCatalogue,
@@ -51,13 +54,8 @@ def estimate_adaptive_stage(
     stats = ColumnStatistics(sample, catalogue)
     estimator = TailEstimator(stats, bias.threshold_order, outer.collision_probability)
     tails: dict[str | None, TailEstimate] = {}  # an estimate that was not requested goes under None
-    for (name, step), columns in zip(catalogue.steps.items(), stats.index.steps, strict=True):
-        thresholds = [
-            k
-            for k, threshold in enumerate(catalogue.thresholds)
-            if isinstance(threshold, StepThreshold) and threshold.name == name
-        ]
-        tails[name] = estimator.step_mean(columns, thresholds, step.height)
+    for j, (name, thresholds) in enumerate(catalogue.thresholds_by_step().items()):
+        tails[name] = estimator.step_mean(j, thresholds, catalogue.steps[name].height)
     profiles = []
     for k, threshold in enumerate(catalogue.thresholds):
         if isinstance(threshold, StepThreshold):
@@ -68,31 +66,25 @@ def estimate_adaptive_stage(
             tails[threshold.quantile_name] = estimates.quantile
             tails[threshold.shortfall_name] = estimates.shortfall
             profiles.append(quantile_profile(stats, k, threshold, estimates))
-    drifts = []
+    drifts: tuple[BiasDrift, ...] = ()
     if stats.plan.is_pilot:
-        drifts = [bias_drift.measure(stats, k, bias) for k in range(len(catalogue.thresholds))]
+        drifts = tuple(bias_drift.measure(stats, k, bias) for k in range(len(catalogue.thresholds)))
     cost, retried, cut_short = (round(stats.mean[column] * stats.n) for column in POINT_COLUMNS)
-    return AdaptiveStageEstimate(
-        sample.setting._replace(randomizations=randomizations),
-        stats.n,
-        cost,
-        retried,
-        cut_short,
-        tuple(tails[name] for name in catalogue.tails),
-        tuple(profiles),
-        tuple(drifts),
-    )
+    design = sample.setting._replace(randomizations=randomizations)
+    in_order = tuple(tails[name] for name in catalogue.tails)
+    return AdaptiveStageEstimate(design, stats.n, cost, retried, cut_short, in_order, tuple(profiles), drifts)
 
 
-def latest_pilot(stages: Sequence[AdaptiveStageEstimate]) -> AdaptiveStageEstimate:
+def latest_pilot(stages: AdaptiveStages) -> AdaptiveStageEstimate:
     """Return the most recent pilot. The first adaptive stage is always one."""
     return next(stage for stage in reversed(stages) if stage.plan.is_pilot)
 
 
-def credible_stages(stages: Sequence[AdaptiveStageEstimate]) -> Sequence[AdaptiveStageEstimate]:
+def credible_stages(stages: AdaptiveStages) -> AdaptiveStages:
     """Drop the stages before the latest pilot that found a bias for which one of them did not allow.
 
-    A stage did not allow for it if it pooled its runs, or began at under half the effort that the bias needs.
+    A stage did not allow for the bias if it averaged a point's runs over the levels, or if its base effort
+    was under half the effort at which the bias falls below the noise.
     """
     for k in reversed(range(len(stages))):
         min_effort = max((drift.min_effort for drift in stages[k].drifts if drift.is_detected), default=0)

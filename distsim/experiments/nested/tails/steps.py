@@ -19,14 +19,8 @@ from distsim.stats import Array
 BranchPath = tuple[bool, ...]  # the outcomes of the comparisons, in order; any further ones are False
 
 _COMPARISONS = (np.less, np.less_equal, np.greater, np.greater_equal)
-_ROUNDING_FUNCTIONS = (
-    np.floor,
-    np.ceil,
-    np.rint,
-    np.trunc,
-    np.sign,
-    np.floor_divide,
-)  # their jumps are hidden
+# These jump without making a comparison, so a trace could not find their thresholds.
+_ROUNDING_FUNCTIONS = (np.floor, np.ceil, np.rint, np.trunc, np.sign, np.floor_divide)
 _INVERSES: dict[object, np.ufunc] = {np.log: np.exp, np.log1p: np.expm1, np.log2: np.exp2, np.sqrt: np.square}
 # These bound the search, which a loop could make endless. A transform beyond them is not treated as a step.
 _MAX_PATHS = 256
@@ -62,7 +56,7 @@ class _BranchTrace:
         self.comparison_count = 0
         self.distances: list[Array | None] = []  # None for one that has no inner noise
 
-    def compare(self, left: "_BranchTracer", right: "_BranchTracer") -> np.bool_:
+    def compare(self, left: "_Tracer", right: "_Tracer") -> np.bool_:
         """Record a comparison's distances, and return the outcome that the path prescribes."""
         self.distances += [tracer.values if tracer.is_noisy else None for tracer in _distances(left, right)]
         position = self.comparison_count
@@ -72,7 +66,7 @@ class _BranchTrace:
         return np.bool_(position < len(self.path) and self.path[position])
 
 
-class _BranchTracer(np.lib.mixins.NDArrayOperatorsMixin):
+class _Tracer(np.lib.mixins.NDArrayOperatorsMixin):
     """An array that does arithmetic as usual, but hands its comparisons over to a trace."""
 
     def __init__(self, values: Array, trace: _BranchTrace, is_noisy: bool) -> None:
@@ -80,12 +74,10 @@ class _BranchTracer(np.lib.mixins.NDArrayOperatorsMixin):
         self.is_noisy = is_noisy
         self._trace = trace
         self.operation: np.ufunc | None = None  # the operation that gave this value, and its operands
-        self.operands: Sequence[_BranchTracer] = ()
+        self.operands: Sequence[_Tracer] = ()
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: object) -> object:
-        operands = [
-            x if isinstance(x, _BranchTracer) else _BranchTracer(x, self._trace, False) for x in inputs
-        ]
+        operands = [x if isinstance(x, _Tracer) else _Tracer(x, self._trace, False) for x in inputs]
         is_noisy = any(operand.is_noisy for operand in operands)
         if method != "__call__" or kwargs or (is_noisy and ufunc in _ROUNDING_FUNCTIONS):
             return NotImplemented
@@ -93,15 +85,16 @@ class _BranchTracer(np.lib.mixins.NDArrayOperatorsMixin):
             return self._trace.compare(*operands)
         if ufunc is np.heaviside:
             return np.float64(operands[0] > 0)
-        result = _BranchTracer(ufunc(*(operand.values for operand in operands)), self._trace, is_noisy)
+        result = _Tracer(ufunc(*(operand.values for operand in operands)), self._trace, is_noisy)
         result.operation, result.operands = ufunc, operands
         return result
 
     def __bool__(self) -> bool:
+        """Reject a branch on anything but a comparison, such as ``if x``."""
         raise TypeError("It is not a comparison.")
 
 
-def _distances(left: _BranchTracer, right: _BranchTracer) -> list[_BranchTracer]:
+def _distances(left: _Tracer, right: _Tracer) -> list[_Tracer]:
     """Return the quantities that change sign with this comparison, as linear in the outputs as possible.
 
     The noise of a logarithm or a ratio varies wildly, and a maximum is flat on one side. So log(x) > c
@@ -125,9 +118,7 @@ def _call_along_path(
 ) -> tuple[SupportsFloat, _BranchTrace]:
     """Call the transform with tracers, and return its result and the trace."""
     trace = _BranchTrace(path)
-    tracers = [
-        _BranchTracer(x, trace, is_noisy) for x, is_noisy in zip(arguments, noisy_arguments, strict=True)
-    ]
+    tracers = [_Tracer(x, trace, is_noisy) for x, is_noisy in zip(arguments, noisy_arguments, strict=True)]
     with np.errstate(all="ignore"):
         return formula(*tracers), trace
 
@@ -147,7 +138,7 @@ def find_step(formula: Formula, noiseless: Container[str]) -> StepFunction | Non
         try:
             value, trace = _call_along_path(formula, list(probes), noisy_arguments, path)
             values.append(float(value))
-        except Exception:  # it computes its result from an argument, or does what a tracer cannot
+        except Exception:  # its result depends on an argument, or it does what a tracer cannot
             return None
         for position, at_probes in enumerate(trace.distances):
             if at_probes is not None:

@@ -1,7 +1,8 @@
 """This module reads a quantile and an expected shortfall from the empirical survival function on a grid.
 
-Keeping only S(x) = P(r > x) and the mean excess E[max(r - x, 0)] at some nodes x bounds the memory. For the
-tail probability p, which is 1 minus the quantile's level:
+Let r be the inner estimate at a random outer point. To bound the memory, a stage keeps only S(x) = P(r > x)
+and the mean excess E[max(r - x, 0)] at some nodes x. For the tail probability p, which is 1 minus the
+quantile's level:
 
 - The quantile q solves S(q) = p, by linear interpolation. Its standard error is that of S(q) over the density
   at q, as in Woodruff's interval.
@@ -93,7 +94,8 @@ class SurvivalGrid(NamedTuple):
     def _monotone_survival(self) -> Array:
         """Return the mean of S over the randomizations, corrected so that it never rises.
 
-        Roulette weights can make it rise, mostly at the outer nodes, so the correction starts at the centre.
+        The weights of Russian roulette (see ``refinement``) can make it rise. That happens mostly at the
+        outer nodes, so the correction works outwards from the centre.
         """
         survival = self.survival.mean(axis=1)
         centre = len(self.nodes) // 2

@@ -291,7 +291,7 @@ def test_bad_input(options, budget, words):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("noise", [0, 1])
-def test_a_shortfall_whose_quantile_is_an_atom(noise):
+def test_a_shortfall_whose_quantile_is_a_point_mass(noise):
     def loss(rng, t, z):
         return max(z - 2.6, 0) * (1 + noise * rng.normal() / t**0.5)
 
