@@ -10,8 +10,8 @@ The error of the mean then falls like n ** -min(eta, gamma). In the code, eta is
 ``order``, and 1 - 2 * gamma is the fit's ``variance_exponent``.
 
 The interval is distsim's own. The terms are summarised in a batch for each doubling of k, and
-``stats.limits`` fits the two power laws to those batches. The usual interval of the mean is then widened to
-hold every limit that fits.
+``stats.power_law_limit`` fits the two power laws to those batches. The usual interval of the mean is then
+widened to hold every limit that fits.
 """
 
 from collections.abc import Sequence
@@ -25,13 +25,12 @@ from distsim._types import UserFunction
 from distsim.engine.analysis import Analysis, Convergence
 from distsim.engine.policies import WorkUnit
 from distsim.engine.rule import StoppingRule
-from distsim.engine.stages import summary
 from distsim.engine.stages.estimator import Estimator
 from distsim.engine.stages.evidence import Evidence, StageSample
 from distsim.engine.stages.runner import StagedProcedure
 from distsim.engine.stages.sampler import RowRange, Sampler
 from distsim.engine.stages.stage import RowCost, Stage
-from distsim.engine.stages.summary import SummaryLayout
+from distsim.engine.stages.summary import SummaryLayout, leaf_size_for
 from distsim.experiments.shared.base import Experiment, check_cost
 from distsim.experiments.shared.binding import bind
 from distsim.inputs import checks, job_values
@@ -41,12 +40,14 @@ from distsim.models.model import CPU, Model
 from distsim.models.outputs import Names, Rows
 from distsim.results.run_presenter import RunPresenter
 from distsim.sampling.streams import Streams
-from distsim.stats import intervals, power_law_limit
+from distsim.stats import intervals
 from distsim.stats.intervals import ConfidenceLevel
+from distsim.stats.power_law_limit import PowerLawLimitFit, fit_limit
 
-# The bias sets the projected rate only if it is so many standard errors. The order of a smaller one is noise.
+# The rate of convergence projects how much work is left. The bias's order enters it only if the bias exceeds
+# this many standard errors, since the fitted order of a smaller one is noise.
 _CLEAR_BIAS_STDERRS = 3
-_MIN_NOISE_RATE = 0.1  # This floor keeps a poor fit from projecting an endless run.
+_MIN_NOISE_RATE = 0.1  # This floor on gamma keeps a poor fit from projecting an endless run.
 
 
 class LimitPresenter(RunPresenter):
@@ -140,7 +141,7 @@ class _LimitEstimator(Estimator[None, None]):
         width = len(names)
         covaried = tuple(range(width)) if rule.joint else ()
         return SummaryLayout(
-            width, covaried=covaried, doubling_batch_size=self.chains, leaf_size=summary.leaf_size_for(width)
+            width, covaried=covaried, doubling_batch_size=self.chains, leaf_size=leaf_size_for(width)
         )
 
     def estimate(self, evidence: Evidence[None, None], rule: StoppingRule) -> Analysis:
@@ -169,9 +170,9 @@ class _LimitEstimator(Estimator[None, None]):
         shape = sample.layout.basis.marginal(moments, column)
         variance_of_variance = (shape.kurtosis - 1) / n
         quantile = intervals.student_quantile(max(n - 1, 1), level.confidence)
-        fit = self._fit_limit(
-            sample, column, quantile * intervals.sequential_widening(level, variance_of_variance)
-        )
+        quantile *= intervals.sequential_widening(level, variance_of_variance)
+        last_k = (sample.row_count - 1) // self.chains + 1
+        fit = self._fit_limit(sample, column, last_k, quantile)
         variance = shape.variance / n
         if fit:  # The terms' spread about their mean includes their trend, which is not noise.
             variance = min(fit.variance, variance)
@@ -195,38 +196,28 @@ class _LimitEstimator(Estimator[None, None]):
         if name == analysis.targets[0]:
             rate = _convergence_rate(fit, has_clear_bias=abs(bias) > _CLEAR_BIAS_STDERRS * sqrt(variance))
             analysis.convergence = Convergence(rate=rate)
-            analysis.details = {
-                "limit": fit.limit,
-                "bias_order": fit.order,
-                "rate": rate,
-                "last_k": self._last_k(sample),
-            }
-
-    def _last_k(self, sample: StageSample[None]) -> int:
-        """Return the k of the last term that was drawn."""
-        return (sample.row_count - 1) // self.chains + 1
+            analysis.details = {"limit": fit.limit, "bias_order": fit.order, "rate": rate, "last_k": last_k}
 
     def _fit_limit(
-        self, sample: StageSample[None], column: int, quantile: float
-    ) -> power_law_limit.PowerLawLimitFit | None:
+        self, sample: StageSample[None], column: int, last_k: int, quantile: float
+    ) -> PowerLawLimitFit | None:
         """Return the fitted limit, and the range of those that fit within ``quantile`` standard errors."""
         doublings = sample.summary.batches
         assert doublings is not None
         means, squares = doublings.mean[column], doublings.squares[column]
-        last_k = self._last_k(sample)
-        fit = power_law_limit.fit_limit(doublings.n, means, squares, last_k, quantile, self.bias_order)
+        fit = fit_limit(doublings.n, means, squares, last_k, quantile, self.bias_order)
         if fit is None or self.bias_order is not None:
             return fit
-        # A fast term of the bias must not hide a slow one, so refit without the first third of the batches.
+        # Early on, a fast-falling part of the bias may hide a slow one. So refit without the first third.
         late_counts = doublings.n.copy()
         late_counts[: len(late_counts) // 3] = 0
-        late_fit = power_law_limit.fit_limit(late_counts, means, squares, last_k, quantile, None)
+        late_fit = fit_limit(late_counts, means, squares, last_k, quantile, None)
         if late_fit is None:
             return fit
         return fit._replace(low=min(fit.low, late_fit.low), high=max(fit.high, late_fit.high))
 
 
-def _convergence_rate(fit: power_law_limit.PowerLawLimitFit, has_clear_bias: bool) -> float:
+def _convergence_rate(fit: PowerLawLimitFit, has_clear_bias: bool) -> float:
     """Return r such that the error falls like n ** -r: the slower of the noise's rate and the bias's."""
     noise_rate = max((1 - fit.variance_exponent) / 2, _MIN_NOISE_RATE)
     bias_rate = fit.order if has_clear_bias else 1.0

@@ -7,6 +7,8 @@ shift U_k:
     X_k = the sum of f((j + U_k) / k) over j = 0, ..., k - 1
     estimate = (X_1 + ... + X_n) / (1 + ... + n)
 
+The paper shifts the grid by U_k modulo 1, which gives its points the same distribution.
+
 If f has a bounded derivative, the error of X_k stays bounded as k grows (their theorem 6). So the estimate's
 error falls like n ** (-3/2), which is the cost to the power -3/4. Plain Monte Carlo has the power -1/2.
 """
@@ -113,9 +115,7 @@ class _GridSampler(Sampler[None]):
         """Return the sum of f over each iteration's grid, and the number of its points."""
         indices = np.arange(row_range.start, row_range.stop)
         streams = Streams(row_range.seed)
-        shifts = to_unit_interval(
-            streams.states(indices)[:, 0]
-        )  # This takes one word of each stream's state.
+        shifts = to_unit_interval(streams.states(indices)[:, 0])  # from one word of each stream's state
         sizes = indices // self.chains + 1
         rows = Rows(_COLUMNS, np.array([np.full(len(indices), np.nan), sizes]))
         largest_grid = np.arange(sizes[-1], dtype=float)
@@ -141,10 +141,9 @@ class _GridSampler(Sampler[None]):
 
     def _call_f(self, points: Array, streams: Streams, index: int, timeout: float | None) -> object:
         """Return f at the points. If it fails by writing to a shared parameter, call it again with a copy."""
+        f = guards.with_timeout(self.f, timeout)
         try:
-            return guards.with_timeout(self.f, timeout)(
-                points.copy(), **self.params.values_for_call(streams, index)
-            )
+            return f(points.copy(), **self.params.values_for_call(streams, index))
         except Exception as error:
             if not self.params.should_retry_on_copies(error):
                 raise
@@ -160,29 +159,26 @@ class _RotationEstimator(Estimator[None, None]):
         return Stage(None, cost=RowCost(output="points", exponent=1))
 
     def layout(self, setting: None, names: Names, rule: StoppingRule) -> SummaryLayout:
-        return SummaryLayout(
-            len(_COLUMNS), groups=((0, 1),)
-        )  # A ratio needs the joint moments of both columns.
+        """Keep the joint moments of both columns, which a ratio needs."""
+        return SummaryLayout(len(_COLUMNS), groups=((0, 1),))
 
     def estimate(self, evidence: Evidence[None, None], rule: StoppingRule) -> Analysis:
         """Return the ratio, with the delta method's interval from the residuals X_k - k * ratio."""
-        analysis = Analysis(cost=evidence.cost, convergence=Convergence(_RATE))
         sample, n = evidence.sample, evidence.successes
         if sample is None or not n:
-            return analysis
+            return Analysis(cost=evidence.cost, convergence=Convergence(_RATE))
+        targets = rule.resolve_targets(("value",), ("value",))
+        analysis = Analysis({}, targets, n=n, cost=evidence.cost, df=n - 1, convergence=Convergence(_RATE))
         moments = sample.summary.moments
         mean_sum, mean_points = moments.mean
         value = float(mean_sum / mean_points)
         gradient = np.array([1.0, -value]) / mean_points
         variance = sample.layout.basis.combination(moments, gradient).variance
         variance = max(variance, _MIN_RELATIVE_VARIANCE * value**2)
-        # The residuals' fourth moment is lost in the rounding of the sums', so take a normal distribution's.
+        # Rounding in the large sums swamps the residuals' fourth moment, so assume a normal kurtosis.
         analysis.estimates["value"] = intervals.interval(
             value, variance / n, n - 1, rule.confidence_level, variance_of_variance=2 / n
         )
-        analysis.targets = rule.resolve_targets(("value",), ("value",))
-        analysis.n = n
-        analysis.df = n - 1
         analysis.covariance = np.array([[variance / n]])
         if not variance and n > 1:
             analysis.special.unvaried.add("value")

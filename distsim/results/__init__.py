@@ -170,11 +170,9 @@ class Result(BaseResult):
     def _assemble(cls, common_fields: Row, children: list[Result]) -> Self:
         """Add the estimates. If the run has not ended, the last rows of its trace stand in for them."""
         run_row, tables = common_fields["_row"], common_fields["_tables"]
-        if run_row["reason"]:
-            estimate_rows, totals = tables.get("estimates", ()), run_row
-        else:
-            estimate_rows = tables.get("trace", ())
-            totals = estimate_rows[-1] if estimate_rows else run_row
+        has_ended = bool(run_row["reason"])
+        estimate_rows = tables.get("estimates" if has_ended else "trace", ())
+        totals = run_row if has_ended or not estimate_rows else estimate_rows[-1]
         estimates = {
             row["name"]: Estimate(row["value"], row["stderr"], row["low"], row["high"], row["bias"])
             for row in estimate_rows
@@ -418,7 +416,7 @@ class SelectionResult(BaseResult):
         """Add the choice from the details, the winner's own run, and the scenarios that still contend."""
         row, tables, details = common_fields["_row"], common_fields["_tables"], common_fields["details"]
         label, within = details.get("scenario"), details.get("within")
-        # If there is no choice, any ranking that is stored was left by an earlier ending.
+        # If nothing has been chosen, any stored ranking dates from before the run was resumed.
         ranked = tables.get("selections", ()) if label else ()
         return cls(
             **common_fields,
@@ -516,8 +514,7 @@ def _with_parameters(table: pa.Table, params_by_row: Sequence[Params]) -> pa.Tab
         except (pa.ArrowException, OverflowError):
             column = pa.array(map(json.dumps, values), pa.string())
         is_taken = name in (*table.column_names, "scenario")
-        column_name = f"param_{name}" if is_taken else name
-        table = table.add_column(1, column_name, column)
+        table = table.add_column(1, f"param_{name}" if is_taken else name, column)
     return table
 
 

@@ -23,17 +23,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from distsim.inputs import curves
-from distsim.results import text
-from distsim.results.drawing import (
-    GREY,
-    MAX_LABELLED_ROWS,
-    PALETTE,
-    PANEL_HEIGHT,
-    Panel,
-    add_legend,
-    height_for_rows,
-    label,
-)
+from distsim.results import drawing, text
+from distsim.results.drawing import GREY, PALETTE, PANEL_HEIGHT, Panel, add_legend, height_for_rows, label
 from distsim.stats import Array
 from distsim.store.rows import Row
 
@@ -44,14 +35,14 @@ if TYPE_CHECKING:
 
     from distsim.results import Result
 
-# A sweep gives a panel to each scenario's fan chart, and to each slice of a curve, only if there are so few.
+# A sweep draws a panel for each scenario's fan chart, and for each slice of a curve, up to these numbers.
 # More would crowd the other plots out of a report.
 MAX_FANS, _MAX_SLICE_PANELS = 4, 4
 _MAX_MARKED_POINTS = 24  # More markers would hide the line.
-_LEGEND_ROW_HEIGHT = 0.2  # One row of small text takes so many inches.
-# A legend is so many characters wide, of which each entry's sample of its line takes so many.
+_LEGEND_ROW_HEIGHT = 0.2  # in inches, for one row of small text
+# These are the widths, in characters, of a whole legend and of the sample of a line beside each title.
 _LEGEND_WIDTH, _LEGEND_KEY_WIDTH = 57, 7
-_MAX_LEGEND_COLUMNS, _MAX_TITLE_LENGTH = 3, 44  # A title of so many characters fits a legend of one column.
+_MAX_LEGEND_COLUMNS, _MAX_TITLE_LENGTH = 3, 44  # The longest title fits a legend of one column.
 
 
 class CurveLine(NamedTuple):
@@ -65,8 +56,15 @@ class CurveLine(NamedTuple):
     colour_index: int = 0  # its place among the scenarios or the slices
 
 
+_Lines = Sequence[CurveLine]
+
+
 def read_curve_line(title: str, rows: Sequence[Row], colour_index: int = 0) -> CurveLine:
-    """Read a curve's stored rows. Along an axis it gets the band, and otherwise each entry's own interval."""
+    """Return the line of a curve's stored rows.
+
+    Along an axis, its ``low`` and ``high`` are the band that holds the whole curve at once. Otherwise they
+    are each entry's own interval.
+    """
     labels = curves.entry_labels(row["name"] for row in rows)
     has_band = any(row.get("band_low") is not None for row in rows)
     columns = ("value", "low", "high")
@@ -153,14 +151,13 @@ def fan_panels(runs: Sequence[Result], curve: str) -> Iterator[Panel]:
     if not curves.is_axis(quantiles_by_run[0][0].labels):
         return
     values = np.concatenate([line.value for quantiles in quantiles_by_run for line in quantiles])
-    y_range = np.nanmin(values, initial=np.inf), np.nanmax(values, initial=-np.inf)
+    y_range = np.array([np.nanmin(values, initial=np.inf), np.nanmax(values, initial=-np.inf)])
     caption = "Quantiles over the replications, point by point: how far a single run may fall from the mean."
     height = PANEL_HEIGHT + _LEGEND_ROW_HEIGHT * (1 + len(names) // _MAX_LEGEND_COLUMNS)
     for k, (run, quantiles) in enumerate(zip(runs, quantiles_by_run, strict=True)):
+        title = f"The spread of {label(curve)}"
         if scenario := run._row["scenario"]:
             title = f"{label(scenario, 20)}: spread of {label(curve, 16)}"
-        else:
-            title = f"The spread of {label(curve)}"
         mean = read_curve_line("mean", run._curve_rows(curve))
         draw = partial(_draw_fan, quantiles, mean, axis_label(run, curve), label(curve), PALETTE[k], y_range)
         yield Panel(title, caption, draw, height, tuple(names.values()))
@@ -195,13 +192,13 @@ def _slices(line: CurveLine) -> list[CurveLine]:
     return slices
 
 
-def _legend_columns(lines: Sequence[CurveLine]) -> int:
+def _legend_columns(lines: _Lines) -> int:
     """Return the number of columns that fit in the legend of these lines."""
     entry_width = max(len(line.title) for line in lines) + _LEGEND_KEY_WIDTH
     return min(max(_LEGEND_WIDTH // entry_width, 1), _MAX_LEGEND_COLUMNS)
 
 
-def _height_with_legend(lines: Sequence[CurveLine]) -> float:
+def _height_with_legend(lines: _Lines) -> float:
     """Return the height, in inches, of a panel whose legend lists these lines."""
     legend_rows = 1 + (len(lines) - 1) // _legend_columns(lines)
     return PANEL_HEIGHT + _LEGEND_ROW_HEIGHT * legend_rows
@@ -229,7 +226,7 @@ def _format_days(days: float, position: object) -> str:
     return f"{days:.3g} d" if abs(days) >= 1 else f"{24 * days:.3g} h"
 
 
-def _colour(line: CurveLine, lines: Sequence[CurveLine], is_few: bool) -> ColorType:
+def _colour(line: CurveLine, lines: _Lines, is_few: bool) -> ColorType:
     """Return a line's own colour, or among many its place on a colour map, short of the palest end."""
     from matplotlib import colormaps
 
@@ -239,25 +236,18 @@ def _colour(line: CurveLine, lines: Sequence[CurveLine], is_few: bool) -> ColorT
 
 
 def _draw_lines(
-    lines: Sequence[CurveLine],
-    x_label: str,
-    y_label: str,
-    axes: Axes,
-    reference: float | None = None,
-    is_few: bool = True,
+    lines: _Lines, x_label: str, y_label: str, axes: Axes, reference: float | None = None, is_few: bool = True
 ) -> None:
     """Draw curves along an axis, with their bands if they are few."""
     if reference is not None:
         axes.axhline(reference, color=GREY, linewidth=1, linestyle="--")
-    linewidth = 1.6 if is_few else 0.7
+    width = 1.6 if is_few else 0.7
     handles = []
     for line in lines:
         x, order = _place_on_x_axis(line.labels, axes)
         colour = _colour(line, lines, is_few)
         marker = "o" if is_few and len(x) <= _MAX_MARKED_POINTS else None
-        handles += axes.plot(
-            x, line.value[order], color=colour, linewidth=linewidth, marker=marker, markersize=3
-        )
+        handles += axes.plot(x, line.value[order], color=colour, linewidth=width, marker=marker, markersize=3)
         if is_few:
             axes.fill_between(x, line.low[order], line.high[order], color=colour, alpha=0.22, linewidth=0)
     axes.set(xlabel=x_label, ylabel=y_label)
@@ -266,12 +256,12 @@ def _draw_lines(
 
 
 def _draw_dots(
-    lines: Sequence[CurveLine], x_label: str, axes: Axes, reference: float | None = None, is_few: bool = True
+    lines: _Lines, x_label: str, axes: Axes, reference: float | None = None, is_few: bool = True
 ) -> None:
     """Draw a row for each label, in which each line has a dot with its interval."""
     labels = dict.fromkeys(entry_label for line in lines for entry_label in line.labels)
     row_of = {entry_label: row for row, entry_label in enumerate(labels)}
-    is_labelled = len(labels) <= MAX_LABELLED_ROWS
+    is_labelled = len(labels) <= drawing.MAX_LABELLED_ROWS
     if reference is not None:
         axes.axvline(reference, color=GREY, linewidth=1, linestyle="--")
     handles = []
@@ -288,14 +278,14 @@ def _draw_dots(
         _add_line_legend(axes, lines, handles, is_few)
 
 
-def _add_line_legend(axes: Axes, lines: Sequence[CurveLine], handles: list[Line2D], is_few: bool) -> None:
+def _add_line_legend(axes: Axes, lines: _Lines, handles: list[Line2D], is_few: bool) -> None:
     """List every line of a few. Of many, the first, the middle and the last show how the colours run."""
     shown = range(len(lines)) if is_few else sorted({0, len(lines) // 2, len(lines) - 1})
     titles = [label(lines[k].title, _MAX_TITLE_LENGTH) for k in shown]
     add_legend(axes, _legend_columns(lines), [handles[k] for k in shown], titles)
 
 
-def _draw_heat_map(slices: Sequence[CurveLine], x_label: str, value_label: str, axes: Axes) -> None:
+def _draw_heat_map(slices: _Lines, x_label: str, value_label: str, axes: Axes) -> None:
     """Draw slices of equal length as the rows of a heat map, and label five of those rows."""
     x, order = _place_on_x_axis(slices[0].labels, axes)
     values = np.array([part.value[order] for part in slices])
@@ -307,28 +297,16 @@ def _draw_heat_map(slices: Sequence[CurveLine], x_label: str, value_label: str, 
 
 
 def _draw_fan(
-    quantiles: Sequence[CurveLine],
-    mean: CurveLine,
-    x_label: str,
-    y_label: str,
-    colour: str,
-    y_range: tuple[float, float],
-    axes: Axes,
+    quantiles: _Lines, mean: CurveLine, x_label: str, y_label: str, colour: str, y_range: Array, axes: Axes
 ) -> None:
     """Shade between pairs of quantiles, darker towards the middle, and draw any middle one and the mean."""
     x, order = _place_on_x_axis(mean.labels, axes)
     pairs = len(quantiles) // 2
     for k in range(pairs):
         lower, upper = quantiles[k], quantiles[-1 - k]
-        axes.fill_between(
-            x,
-            lower.value[order],
-            upper.value[order],
-            color=colour,
-            alpha=min(0.18 + 0.14 * k, 0.7),
-            linewidth=0,
-            label=f"{lower.title} to {upper.title}",
-        )
+        low, high = lower.value[order], upper.value[order]
+        title, opacity = f"{lower.title} to {upper.title}", min(0.18 + 0.14 * k, 0.7)
+        axes.fill_between(x, low, high, color=colour, alpha=opacity, linewidth=0, label=title)
     if len(quantiles) % 2:
         middle = quantiles[pairs]
         title = "median" if middle.title == "50%" else middle.title

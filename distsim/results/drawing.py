@@ -7,6 +7,7 @@ The sizes and limits here are chosen for legibility in a panel that is 4.6 inche
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -17,25 +18,13 @@ if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
-DATA_COLOUR, ACCENT, GREY = (
-    "#1f5fa8",
-    "#c2560c",
-    "#5f6670",
-)  # Data are blue, highlights orange, and references grey.
-PALETTE = (
-    DATA_COLOUR,
-    ACCENT,
-    "#1b8a5a",
-    "#a23b8c",
-    "#7a6400",
-    "#0f8fa8",
-    "#b3262e",
-    GREY,
-)  # for lines in one panel
-PANEL_HEIGHT = 3.2  # A panel is so many inches high, unless it needs more.
+DATA_COLOUR, ACCENT, GREY = "#1f5fa8", "#c2560c", "#5f6670"  # for data, highlights and reference lines
+# Several lines in one panel take these colours in turn.
+PALETTE = (DATA_COLOUR, ACCENT, "#1b8a5a", "#a23b8c", "#7a6400", "#0f8fa8", "#b3262e", GREY)
+PANEL_HEIGHT = 3.2  # in inches, unless a panel needs more
 MAX_LABELLED_ROWS = 40  # With more rows, a panel stops growing, and their labels would overlap.
-_MAX_ANNOTATED_ROWS = 5  # So few rows leave room to write the value above each.
-_ROW_HEIGHT, _MARGIN_HEIGHT, _MIN_HEIGHT = 0.22, 1.2, 2.4  # These inches size a panel of labelled rows.
+_MAX_ANNOTATED_ROWS = 5  # More rows leave no room to write the value above each.
+_ROW_HEIGHT, _MARGIN_HEIGHT, _MIN_HEIGHT = 0.22, 1.2, 2.4  # in inches, for a panel of labelled rows
 
 
 class Panel(NamedTuple):
@@ -49,7 +38,7 @@ class Panel(NamedTuple):
 
 
 def height_for_rows(count: int) -> float:
-    """Return the height, in inches, of a panel with so many labelled rows."""
+    """Return the height, in inches, of a panel with ``count`` labelled rows."""
     return max(_MARGIN_HEIGHT + _ROW_HEIGHT * min(count, MAX_LABELLED_ROWS), _MIN_HEIGHT)
 
 
@@ -93,16 +82,8 @@ def add_legend(axes: Axes, columns: int, handles: Sequence[Artist], labels: Sequ
     from matplotlib.transforms import ScaledTranslation
 
     below_x_label = axes.transAxes + ScaledTranslation(0, -0.45, axes.figure.dpi_scale_trans)
-    axes.legend(
-        handles,
-        labels,
-        loc="upper center",
-        bbox_to_anchor=(0.45, 0),
-        bbox_transform=below_x_label,
-        ncols=columns,
-        frameon=False,
-        fontsize="small",
-    )
+    legend = axes.legend(handles, labels, loc="upper center", ncols=columns, frameon=False, fontsize="small")
+    legend.set_bbox_to_anchor((0.45, 0), below_x_label)
 
 
 def draw_intervals(
@@ -118,8 +99,7 @@ def draw_intervals(
 
     A dashed line marks the ``reference`` value, if there is one. Long names are shortened.
     """
-    numbers = np.array([[row[key] for key in ("value", "low", "high")] for row in rows], dtype=float)
-    value, low, high = numbers.T
+    value, low, high = np.array([[row["value"], row["low"], row["high"]] for row in rows], dtype=float).T
     y = np.arange(len(rows))
     is_labelled = len(rows) <= MAX_LABELLED_ROWS
     if reference is not None:
@@ -129,16 +109,9 @@ def draw_intervals(
     if is_labelled:
         axes.set_yticks(y, [label(name, max_name_length) for name in names])
     if len(rows) <= _MAX_ANNOTATED_ROWS:
+        above_dot = partial(axes.annotate, xytext=(0, 5), textcoords="offset points", ha="center")
         for k in np.flatnonzero(np.isfinite(value)):
             half_width = np.nan_to_num(high[k] - low[k]) / 2
-            axes.annotate(
-                text.rounded(value[k], half_width),
-                xy=(value[k], k),
-                xytext=(0, 5),
-                textcoords="offset points",
-                ha="center",
-                fontsize="small",
-                color=GREY,
-            )
+            above_dot(text.rounded(value[k], half_width), (value[k], k), fontsize="small", color=GREY)
     axes.margins(x=0.12)
     axes.set(xlabel=x_label, ylabel=y_label, ylim=(len(rows) - 0.5, -0.5))

@@ -53,7 +53,7 @@ def assemble(tables: Tables, run_id: str, kept: observed.Source, traces: Tables 
     """Return the result of this run, which holds the results of any runs stored under it.
 
     ``tables`` has the rows of all those runs, by the name of the table. ``kept`` says where their
-    observations are. ``traces`` has rows of the trace by run id, which are passed on without being read.
+    observations are. ``traces`` has rows of the trace by run id. They may be lazy, so they are not read here.
     """
     rows_by_run: dict[str, dict[str, list[Row]]] = {row["run_id"]: {} for row in tables["runs"]}
     for name, rows in tables.items():
@@ -73,9 +73,7 @@ def assemble(tables: Tables, run_id: str, kept: observed.Source, traces: Tables 
 def _build_result(tables: Tables, kept: observed.Source, children: list[Result]) -> BaseResult:
     """Return the result of the one run whose rows these are, in the class that its kind's presenter names."""
     (row,) = tables["runs"]
-    warnings = list(row["warnings"])
-    if not row["reason"]:
-        warnings.append(_UNFINISHED)
+    warnings = list(row["warnings"]) if row["reason"] else [*row["warnings"], _UNFINISHED]
     common_fields = {name: row[name] for name in ("run_id", "name", "kind", "confidence")} | {
         "reason": row["reason"] or "interrupted",
         "seed": None if row["seed"] is None else int(row["seed"]),

@@ -13,9 +13,9 @@ from distsim.results import screen, text
 from distsim.results.presenter import AnyPresenter, NamesToDraw
 from distsim.results.text import TextTable
 
-# A report lists at most so many. More would seldom say anything new, and the stored tables have them all.
+# More failures or warnings would seldom tell the reader anything new, and the stored tables have them all.
 _MAX_FAILURES, _MAX_WARNINGS = 20, 50
-_MAX_ROWS = 5000  # A table of so many rows takes 2 MB.
+_MAX_ROWS = 5000  # A table of this many rows takes 2 MB.
 _MAX_OPEN_ROWS = 24  # These fill about a screen. A table's other rows are folded into groups.
 # A smaller group of rows is not worth a click, and a larger one is too long to scroll through.
 _MIN_GROUP_ROWS, _MAX_GROUP_ROWS = 5, 200
@@ -69,7 +69,7 @@ def _template(name: str) -> jinja2.Template:
 
 
 def _escape_control_characters(value: object) -> object:
-    """Return a value's text made safe to show, unless it is markup that a template's own macro made."""
+    """Return a value's text with its control characters escaped. A macro's markup is left as it is."""
     return value if hasattr(value, "__html__") else text.escape(value, keep="\n")
 
 

@@ -6,6 +6,7 @@ It imports Matplotlib, which is slow, so other modules import it only when they 
 import io
 import sys
 import warnings
+from typing import Literal
 
 import matplotlib
 from matplotlib.axes import Axes
@@ -16,8 +17,8 @@ from distsim.errors import InputError
 from distsim.results.drawing import GREY, Panel, label
 from distsim.results.presenter import AnyPresenter, NamesToDraw
 
-_PANEL_WIDTH = 4.6  # At so many inches, a panel is still legible when a phone shrinks it.
-_NOTE_LENGTH_PER_PANEL = 64  # So many small characters fit under one panel.
+_PANEL_WIDTH = 4.6  # in inches; a wider panel would be illegible when a phone shrinks it
+_NOTE_LENGTH_PER_PANEL = 64  # This many small characters fit under one panel.
 _MAX_CENTRED_TITLE = 30  # A longer title is aligned right, so that it can run over the labels on the left.
 
 
@@ -35,10 +36,8 @@ def _draw_panel(panel: Panel, axes: Axes) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
     axes.ticklabel_format(scilimits=(-3, 5))
-    is_long = len(panel.title) > _MAX_CENTRED_TITLE
-    axes.set_title(
-        panel.title, fontsize="medium", fontweight="bold", loc="right" if is_long else "center", pad=14
-    )
+    alignment: Literal["right", "center"] = "right" if len(panel.title) > _MAX_CENTRED_TITLE else "center"
+    axes.set_title(panel.title, fontsize="medium", fontweight="bold", loc=alignment, pad=14)
     panel.draw(axes)
 
 
@@ -61,7 +60,7 @@ def draw_figure(presenter: AnyPresenter, names: NamesToDraw = None) -> Figure:
 
 
 def _new_figure(size: tuple[float, float]) -> Figure:
-    """Return an empty figure of so many inches.
+    """Return an empty figure of this width and height, in inches.
 
     If the user has imported pyplot, it makes the figure, so that ``plt.show()`` opens it. A notebook would
     then show it twice, so there pyplot is left out.

@@ -1,8 +1,8 @@
 """A presenter says what one kind of result prints and draws.
 
 The terminal, the notebook, the plots, the report and ``--json`` all ask a result's presenter for sentences,
-tables and panels, and know nothing of its kind. A presenter works from the stored rows alone, so a loaded
-result is shown just as the one that was first returned.
+tables and panels (plots that are not yet drawn), and know nothing of its kind. A presenter works from the
+stored rows alone, so a loaded result is shown just as the one that was first returned.
 
 An experiment's presenter subclasses ``run_presenter.RunPresenter``, and overrides only what it adds.
 """
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 Presented = TypeVar("Presented", bound="BaseResult")
 NamesToDraw = str | Iterable[str] | None
 
-# A report draws so many numbers and curves by default, which keeps its pictures to a few screens.
+# By default a report draws this many single estimates and curves, which keeps its pictures to a few screens.
 MAX_NUMBERS_DRAWN, _MAX_CURVES_DRAWN = 4, 6
 _MAX_NAMED_DRAWN = 40  # A name may stand for thousands of entries, which would take too long to draw.
 _MAX_UNDRAWN_LISTED = 8  # The sentence that names what is not drawn then takes about a line.
@@ -118,12 +118,10 @@ class EstimatesPresenter(Presenter[Presented]):
             tables.ScenarioRow(run._row["scenario"], run.estimates, run.details.get("defined", {}))
             for run in self.runs
         ]
-        leading, axes = self.leading_names(), self.curve_axes()
+        contents = scenarios, self.leading_names(), max_rows
         return [
-            tables.tabulate_numbers("Estimates", header, scenarios, leading, max_rows),
-            tables.tabulate_curves(
-                "Curves and tables", tables.summarize_curve, axes, scenarios, leading, max_rows
-            ),
+            tables.tabulate_numbers("Estimates", header, *contents),
+            tables.tabulate_curves("Curves and tables", tables.summarize_curve, self.curve_axes(), *contents),
         ]
 
     def curve_tables(self, max_rows: int) -> list[TextTable]:
@@ -165,21 +163,16 @@ class EstimatesPresenter(Presenter[Presented]):
         all_names = self.estimate_names()
         by_curve = curves.entries_by_curve(all_names)
         wanted = dict.fromkeys(curves.expand_names(checks.names("names", names), all_names, "name to draw:"))
-        whole_curves = [
-            curve for curve, entries in by_curve.items() if all(name in wanted for name in entries)
-        ]
-        in_whole_curves = {name for curve in whole_curves for name in by_curve[curve]}
+        whole = [curve for curve, entries in by_curve.items() if all(name in wanted for name in entries)]
+        in_whole_curves = {name for curve in whole for name in by_curve[curve]}
         numbers = [name for name in wanted if name not in in_whole_curves]
-        return PlotSelection(numbers[:_MAX_NAMED_DRAWN], whole_curves[:_MAX_NAMED_DRAWN], is_named=True)
+        return PlotSelection(numbers[:_MAX_NAMED_DRAWN], whole[:_MAX_NAMED_DRAWN], is_named=True)
 
     def _varies(self, entries: Iterable[str]) -> bool:
-        """Return whether a curve varies in or between scenarios. A data frame's column of times does not."""
+        """Return whether a curve is random or differs between scenarios, unlike, say, a column of times."""
         first = self.runs[0].estimates
-        return any(
-            name not in run or run[name].stderr or run[name] != first.get(name)
-            for name in entries
-            for run in self.runs
-        )
+        pairs = ((run, name) for name in entries for run in self.runs)
+        return any(name not in run or run[name].stderr or run[name] != first.get(name) for run, name in pairs)
 
     def describe_undrawn(self, panels: Sequence[Panel]) -> str | None:
         """Name the outputs that no panel shows, unless there are no panels at all."""

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 # The start of a trace is not drawn where it would flatten the rest: before this share of the final cost, or
 # while the estimate is this many final intervals away, as it is in a warm-up.
 _TRACE_MIN_COST_SHARE, _TRACE_MAX_DISTANCE = 1 / 300, 40
-_TRACE_KEPT_POINTS = 4  # So many last points are never left out for their distance, so that a line remains.
+_TRACE_KEPT_POINTS = 4  # The last few points are drawn however far off they are, so that a line remains.
 _MAX_MARKED_POINTS = 11  # With more points, a trace is clear without markers.
 
 
@@ -69,7 +69,7 @@ class RunPresenter(EstimatesPresenter[Result]):
 
     @classmethod
     def remarks_on(cls, runs: Sequence[Result]) -> list[str]:
-        """Return the remarks that a sweep makes too, once for all its scenarios of this kind."""
+        """Return this kind's remarks on one run, or on all the scenarios of a sweep together."""
         return []
 
     def tables(self, max_rows: int) -> list[TextTable]:
@@ -84,7 +84,7 @@ class RunPresenter(EstimatesPresenter[Result]):
         return list(map(tables.without_scenario, super().curve_tables(max_rows)))
 
     def settings(self) -> dict[str, object]:
-        """Return the options, and the count if the clock ended the run, since only that repeats it."""
+        """Return the options. If the clock ended the run, add its count, which is needed to repeat it."""
         settings = super().settings()
         if self.result.reason in ("seconds", "interrupted"):
             settings["Count"] = f"The clock ended this run. Its count was {self.result.n}."
@@ -92,12 +92,11 @@ class RunPresenter(EstimatesPresenter[Result]):
 
     def as_json(self) -> dict[str, object]:
         """Return the result's fields as plain data, and the rows of its curves if it has any."""
-        result = self.result
         fields = super().as_json()
-        if rows := result._rows("curves"):
+        if rows := self.result._rows("curves"):
             fields["curves"] = rows
-        fields["estimates"] = {name: vars(estimate) for name, estimate in result.estimates.items()}
-        return fields | {"failures": [vars(failure) for failure in result.failures]}
+        fields["estimates"] = {name: vars(estimate) for name, estimate in self.result.estimates.items()}
+        return fields | {"failures": [vars(failure) for failure in self.result.failures]}
 
     def panels(self, names: NamesToDraw = None) -> list[Panel]:
         """Return the curves, the method's own plots, the traces or else the intervals, and the histograms."""
@@ -115,7 +114,7 @@ class RunPresenter(EstimatesPresenter[Result]):
         yield from ()
 
     def method_panels_show_estimate(self) -> bool:
-        """Return True if a run with no trace needs no plot of its intervals either."""
+        """Return whether ``method_panels`` show the estimate, so that a plot of its interval is needless."""
         return False
 
     def _trace_panels(self, names: list[str]) -> Iterator[tuple[str, Panel]]:
@@ -143,11 +142,8 @@ class RunPresenter(EstimatesPresenter[Result]):
         """Yield the stored histograms of the outputs that the user named, or else of the first few."""
         histograms: dict[str, _StoredHistogram] = self.result._stored("figures").get("histograms") or {}
         names = sorted(histograms, key=lambda name: name not in self.result.targets)  # Targets come first.
-        if chosen.is_named:
-            names = [name for name in names if name in chosen.numbers]
-        else:
-            names = names[:MAX_NUMBERS_DRAWN]
-        for name in names:
+        named = [name for name in names if name in chosen.numbers]
+        for name in named if chosen.is_named else names[:MAX_NUMBERS_DRAWN]:
             bins = histograms[name]
             caption = f"The first {bins['n']:,} replications"
             if outside := bins["n"] - sum(bins["counts"]):

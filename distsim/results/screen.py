@@ -6,12 +6,12 @@ from distsim.results import text
 from distsim.results.presenter import AnyPresenter
 from distsim.results.text import TextTable
 
-# With so many rows in all its tables, and so many warnings of so many characters, a result fits a terminal.
+# A result fits a terminal within these limits: on the rows of all its tables, its warnings, and their length.
 _MAX_ROWS, _MAX_WARNINGS, _MAX_WARNING_LENGTH = 32, 6, 600
 
 
 def fitted_tables(presenter: AnyPresenter) -> list[TextTable]:
-    """Return the tables cut to fit a screen. They get equal shares, and split what short ones leave."""
+    """Return the tables cut to fit a screen. Each gets an equal share of the rows that shorter ones leave."""
     tables = presenter.tables(_MAX_ROWS)
     rows_left = _MAX_ROWS
     row_counts = {}
@@ -25,9 +25,8 @@ def fitted_tables(presenter: AnyPresenter) -> list[TextTable]:
 
 def warning_lines(warnings: Sequence[str], rest: str = "result.warnings") -> list[str]:
     """Return the first warnings, shortened. ``rest`` says where they can be read in full."""
-    shown = warnings
-    if len(warnings) > _MAX_WARNINGS:
-        shown = warnings[: _MAX_WARNINGS - 1]  # The last line counts the others.
+    # If there are too many, the last line counts the others.
+    shown = warnings if len(warnings) <= _MAX_WARNINGS else warnings[: _MAX_WARNINGS - 1]
     lines = []
     for warning in shown:
         line = f"Warning: {text.escape(warning[:_MAX_WARNING_LENGTH])}"

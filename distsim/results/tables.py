@@ -3,6 +3,7 @@
 An output of a model is either a single number or a curve. A curve has one estimate for each of its entries,
 with names such as ``infected[3]``. A number gets a row with its interval, and a curve is summarised in one
 line. The tables have a column for the scenario, so that they serve a sweep as well as a single run.
+The ``leading`` names are those that the user cares most about, which come first.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -92,9 +93,8 @@ def tabulate_curves(
     for name, entries in _outputs_of(scenarios, leading).items():
         is_wanted = not curves.is_quantile(entries[0]) or not leading_names.isdisjoint(entries)
         if len(entries) > 1 and is_wanted:
-            for scenario in scenarios:
-                if any(entry in scenario.estimates for entry in entries):
-                    all_rows.append((name, entries, scenario))
+            having_curve = [row for row in scenarios if any(entry in row.estimates for entry in entries)]
+            all_rows += [(name, entries, scenario) for scenario in having_curve]
     rows = []
     for name, entries, scenario in all_rows[:max_rows]:
         curve = {entry: scenario.estimates[entry] for entry in entries if entry in scenario.estimates}
@@ -111,9 +111,8 @@ def without_scenario(table: TextTable) -> TextTable:
 
 def format_briefly(estimate: Estimate) -> str:
     """Format an estimate as "value ± half-width", or as its value alone if its interval has no width."""
-    if without_rounding_error(estimate).half_width:
-        return text.plus_minus(estimate)
-    return rounded(estimate.value, None)
+    has_width = without_rounding_error(estimate).half_width
+    return text.plus_minus(estimate) if has_width else rounded(estimate.value, None)
 
 
 def by_label(entries: Estimates) -> dict[str, Estimate]:
@@ -141,8 +140,7 @@ def summarize_curve(entries: Estimates, defined: Mapping[str, int], axis: str) -
     values = {label: estimate.value for label, estimate in labelled.items() if estimate.value is not None}
     if not values:
         return f"{len(entries):,} entries, with no estimate{about_undefined}"
-    lowest = min(values, key=values.__getitem__)
-    highest = max(values, key=values.__getitem__)
+    lowest, highest = min(values, key=values.__getitem__), max(values, key=values.__getitem__)
     if not curves.is_axis(list(labelled)):
         least, greatest = (f"{format_briefly(labelled[label])} at [{label}]" for label in (lowest, highest))
         return f"{len(entries):,} entries, from {least} to {greatest}{about_undefined}"

@@ -31,8 +31,8 @@ class TextTable(NamedTuple):
     title: str
     header: list[str]
     rows: list[list[str]]
-    labels: int = 1  # So many leading columns hold words, and are aligned left. The others hold numbers.
-    more: int = 0  # So many further rows are left out.
+    labels: int = 1  # the number of leading columns that hold words, which are aligned left, unlike numbers
+    more: int = 0  # the number of further rows that are left out
 
     def first(self, count: int) -> "TextTable":
         """Return the table cut to its first rows, with the others counted in ``more``."""
@@ -43,10 +43,8 @@ def escape(text: object, keep: str = "") -> str:
     """Escape the characters of a user's text that a terminal would act on, except those in ``keep``."""
     characters = []
     for character in str(text):
-        if character.isprintable() or character in keep or character in _HARMLESS:
-            characters.append(character)
-        else:
-            characters.append(character.encode("unicode_escape").decode())
+        is_safe = character.isprintable() or character in keep or character in _HARMLESS
+        characters.append(character if is_safe else character.encode("unicode_escape").decode())
     return "".join(characters)
 
 
@@ -83,7 +81,7 @@ def plus_minus(estimate: Estimate) -> str:
 
 
 def format_number(value: float | None, digits: int = 3) -> str:
-    """Format a number to so many significant digits, but write out the whole of one under a billion."""
+    """Format a number to ``digits`` significant digits. Below a billion, its whole part is given in full."""
     if value is None:
         return MISSING
     return f"{value:,.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:.{digits}g}"
@@ -130,8 +128,6 @@ def format_table(table: TextTable) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = []
     for row in rows:
-        cells = [
-            cell.ljust(widths[j]) if j < table.labels else cell.rjust(widths[j]) for j, cell in enumerate(row)
-        ]
+        cells = [c.ljust(widths[j]) if j < table.labels else c.rjust(widths[j]) for j, c in enumerate(row)]
         lines.append("  ".join(cells).rstrip())
     return "\n".join(lines)

@@ -17,23 +17,15 @@ from distsim.engine.schema import PlainData
 from distsim.stats import Array
 
 # Reading a damaged file raises one of these.
-DAMAGE_ERRORS = (
-    zipfile.BadZipFile,
-    ValueError,
-    KeyError,
-    EOFError,
-    OSError,
-    NotImplementedError,
-    RuntimeError,
-)
+DAMAGE_ERRORS = (zipfile.BadZipFile, ValueError, KeyError, EOFError, OSError, RuntimeError)
 _ARRAY_KEY = "$array"
 
 
 class Checkpoint(NamedTuple):
     """The contents of a checkpoint's file."""
 
-    header: JsonObject  # the run's options, its fingerprint, and the number of parts accounted for
-    tree: PlainData  # the runners' states; None before any work is done
+    header: JsonObject  # the run's options and fingerprint, and how many files of appended rows it covers
+    tree: PlainData  # the state of each scenario's runner; None before any work is done
     arrays: Mapping[str, Array]  # every array, by its name in the file
 
 

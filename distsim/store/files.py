@@ -20,9 +20,9 @@ from pyarrow import fs
 from distsim.errors import InputError, StoreError
 
 _OBJECT_STORES = ("s3", "gcs", "abfs")  # these have no atomic rename
-_FAIL_FAST_ATTEMPTS = 2  # at each request; left to itself, S3's client goes on for half a minute
-# This is the advice about a damaged file, by its top folder. Moving away a file of any other folder would
-# leave a result that only appears whole.
+_FAIL_FAST_ATTEMPTS = 2  # at each request; by default, S3's client retries for half a minute
+# This is the advice about a damaged file, by its top folder. A file of any other folder must be written
+# again, since a result that lacked it would load with no sign of the loss.
 _DAMAGE_ADVICE = dict.fromkeys(("runs", "state", "trace", "failures", "parameters"), "move it away") | {
     "observations": "make a new run with the same seed"
 }
@@ -48,12 +48,10 @@ def describe_cause(error: BaseException) -> str:
 def to_parquet(table: pa.Table) -> pa.Buffer:
     """Return a table as the bytes of a Parquet file, with page checksums to detect a changed bit."""
     sink = pa.BufferOutputStream()
-    text_columns = [field.name for field in table.schema if pa.types.is_string(field.type)]
+    texts = [field.name for field in table.schema if pa.types.is_string(field.type)]
     # Consecutive indices take almost no space as differences.
     encodings = {"index": "DELTA_BINARY_PACKED"} if "index" in table.column_names else None
-    pq.write_table(
-        table, sink, use_dictionary=text_columns, column_encoding=encodings, write_page_checksum=True
-    )
+    pq.write_table(table, sink, use_dictionary=texts, column_encoding=encodings, write_page_checksum=True)
     return sink.getvalue()
 
 
@@ -91,9 +89,7 @@ class StoreFolder:
     @property
     def address(self) -> str:
         """Return a URI or an absolute path, which opens this store from any working folder."""
-        if "://" in self.label:
-            return self.label
-        return self._root or "/"
+        return self.label if "://" in self.label else (self._root or "/")
 
     def path(self, name: str) -> str:
         """Return a file's full path on its file system."""
@@ -126,12 +122,11 @@ class StoreFolder:
             return bytes(file.read())
         return None
 
-    def read_table(
-        self, name: str, required: Sequence[str] = (), only_required: bool = False
-    ) -> pa.Table | None:
+    def read_table(self, name: str, required: Sequence[str] = (), read_all: bool = True) -> pa.Table | None:
         """Return the table in a Parquet file, or None if there is no such file.
 
-        Raise DamagedFileError if it cannot be parsed, fails a checksum, or lacks a ``required`` column.
+        Raise DamagedFileError if it cannot be parsed, fails a checksum, or lacks a ``required`` column. The
+        other columns are read only with ``read_all``.
         """
         try:
             data = self.read(name)
@@ -141,7 +136,7 @@ class StoreFolder:
             raise self._damage_error(name, describe_cause(error)) from None
         if data is None:
             return None
-        columns = list(required) if only_required else None
+        columns = None if read_all else list(required)
         try:
             file = pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True)
             table = file.read(columns, use_threads=False)

@@ -27,6 +27,8 @@ _LISTED_COLUMNS = (
 _TIME_COLUMNS = ("started", "finished")
 _REMOTE_READERS = 24  # S3's client keeps 25 connections
 
+_FirstRow = JsonObject | DamagedFileError | None
+
 
 class RunListing(NamedTuple):
     """The runs in a store, and the files that could not be read."""
@@ -79,9 +81,7 @@ def list_runs(folder: StoreFolder) -> RunListing:
     return RunListing(sorted(runs.values(), key=lambda row: row["finished"] or row["started"]), damage)
 
 
-def _read_first_rows(
-    folder: StoreFolder, files: dict[str, str]
-) -> dict[str, JsonObject | DamagedFileError | None]:
+def _read_first_rows(folder: StoreFolder, files: dict[str, str]) -> dict[str, _FirstRow]:
     """Read the first row of each of these files, under the same keys. Remote files are read in parallel."""
     if folder.is_local:
         return {key: _read_first_row(folder, name) for key, name in files.items()}
@@ -89,10 +89,10 @@ def _read_first_rows(
         return dict(zip(files, readers.map(partial(_read_first_row, folder), files.values()), strict=True))
 
 
-def _read_first_row(folder: StoreFolder, name: str) -> JsonObject | DamagedFileError | None:
+def _read_first_row(folder: StoreFolder, name: str) -> _FirstRow:
     """Return the first row in a file of the runs table, None if it has none, or the error if damaged."""
     try:
-        runs = folder.read_table(name, _LISTED_COLUMNS, only_required=True)
+        runs = folder.read_table(name, _LISTED_COLUMNS, read_all=False)
     except DamagedFileError as error:
         return error
     check_table_version(folder, runs)

@@ -1,4 +1,4 @@
-"""This module ensures that only one driver at a time writes a stored run.
+"""This module ensures that only one driver (the process that directs a run) at a time writes a stored run.
 
 It uses a lease: a file that names its holder and an expiry time. The holder renews it from a thread, and
 checks it before each write. Another driver may take the run over once the lease has expired.
@@ -114,18 +114,14 @@ class WriterLock:
     def _wait_for_expiry(self) -> None:
         """Wait for another driver's lease to lapse, and raise InputError if it is renewed instead."""
         lease = self._read_lease()
-        if lease is None:
-            return
         lock_was_free = bool(self._system_lock)
-        seconds = lease.seconds_left(lock_was_free)
-        if seconds <= 0:
+        seconds = lease.seconds_left(lock_was_free) if lease else 0.0
+        if lease is None or seconds <= 0:
             return
         if seconds > 2 * LEASE_SECONDS:  # its clock is far from ours
             raise self._busy_error(f" on {lease.host}; if that has died, its hold ends in {seconds:.0f} s")
-        tell(
-            f"Waiting up to {seconds:.0f} s to see whether the driver of {self._run_id} on {lease.host} "
-            "is dead."
-        )
+        holder = f"the driver of {self._run_id} on {lease.host}"
+        tell(f"Waiting up to {seconds:.0f} s to see whether {holder} is dead.")
         while lease.seconds_left(lock_was_free) > 0:
             time.sleep(_POLL_SECONDS)
             latest = self._read_lease()
@@ -135,10 +131,8 @@ class WriterLock:
                 raise self._busy_error(f" on {latest.host}")
 
     def _busy_error(self, where: str = "") -> InputError:
-        return InputError(
-            f"The run {self._run_id} is being written by another driver{where}. Stop that one, or wait for "
-            "it."
-        )
+        problem = f"The run {self._run_id} is being written by another driver{where}."
+        return InputError(f"{problem} Stop that one, or wait for it.")
 
     def _read_lease(self) -> _Lease | None:
         """Return the stored lease, or None if there is none or it is damaged."""
@@ -169,9 +163,8 @@ class WriterLock:
     def check_still_held(self) -> None:
         """Raise TakenOverError if this driver had the lease and has lost it."""
         if self._renewer and not self._holds_lease():
-            raise TakenOverError(
-                f"Another driver has taken over the run {self._run_id}, so this one has stopped."
-            )
+            message = f"Another driver has taken over the run {self._run_id}, so this one has stopped."
+            raise TakenOverError(message)
 
     def release(self) -> None:
         """Give up the lease and the lock, so that the run can be resumed at once."""

@@ -76,9 +76,9 @@ def read_rows(
 
 
 def _read_runs_table(folder: StoreFolder, run_id: str, damage: list[str]) -> list[JsonObject]:
-    """Return the rows written when the run last started, if it is unfinished, or else when it last ended.
+    """Return a run's rows of the runs table: those of its last start, or if it has ended, of its last end.
 
-    The second also stand in for the first if those are damaged.
+    If the rows of its last start are damaged, those of an earlier end stand in for them.
     """
     finished_name = f"runs/{run_id}.parquet"
     try:
@@ -124,9 +124,8 @@ def read_run(folder: StoreFolder, run_id: str | None) -> StoredRun:
                 raise
     should_have_estimates = any(row["n"] and row["targets"] for row in runs)
     if should_have_estimates and not rows_by_table["estimates"]:
-        damage.append(
-            f"{folder.label} lacks estimates/{stored_id}.parquet. Resume the run, which writes it again."
-        )
+        name = f"estimates/{stored_id}.parquet"
+        damage.append(f"{folder.label} lacks {name}. Resume the run, which writes it again.")
     requested_id = run_id if run_id and run_id.startswith(stored_id) else stored_id
     checks.require_known([requested_id], [row["run_id"] for row in runs], "run")
     return StoredRun(rows_by_table, requested_id, sorted(set(damage)))

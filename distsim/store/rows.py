@@ -38,11 +38,8 @@ def trace_rows(
     run_id: str, analyses: Iterable[Analysis | Callable[[], Analysis]], confidence: float
 ) -> list[Row]:
     """Return the rows of the trace table for some interim analyses, computing any that were postponed."""
-    rows: list[Row] = []
-    for entry in analyses:
-        analysis = entry() if callable(entry) else entry
-        rows += estimate_rows(run_id, analysis, confidence)
-    return rows
+    computed = (entry() if callable(entry) else entry for entry in analyses)
+    return [row for analysis in computed for row in estimate_rows(run_id, analysis, confidence)]
 
 
 def estimate_rows(run_id: str, analysis: Analysis, confidence: float) -> list[Row]:

@@ -48,9 +48,12 @@ class WriteQueue:
         self._is_closed = False
         self._retry_now = False
 
-    def add(self, write: QueuedWrite) -> None:
+    def add(self, apply: Callable[[RunFiles], None], size: int = 0) -> QueuedWrite:
+        """Append a write with these fields, and return it. It waits for ``start`` or ``flush``."""
+        write = QueuedWrite(apply, size)
         with self._changed:
             self._writes.append(write)
+        return write
 
     def pending(self) -> list[QueuedWrite]:
         """Return the writes that have not succeeded yet, or raise the error that stopped the thread."""
@@ -79,11 +82,8 @@ class WriteQueue:
             self.start(0)
             while self.pending():
                 outage = self.outage
-                if (
-                    outage
-                    and outage.last_attempt >= called_at
-                    and time.monotonic() - outage.began >= max_outage()
-                ):
+                has_retried = outage and outage.last_attempt >= called_at
+                if outage and has_retried and time.monotonic() - outage.began >= max_outage():
                     return False
                 self._changed.wait(_POLL_SECONDS)
         return True
@@ -103,9 +103,8 @@ class WriteQueue:
             with suppress(Exception):  # the program may be exiting, and Arrow shut down
                 self.files.lock.release()
 
-        closer = threading.Thread(
-            target=release_afterwards, name=f"distsim store {MAY_BE_STUCK}", daemon=True
-        )
+        name = f"distsim store {MAY_BE_STUCK}"
+        closer = threading.Thread(target=release_afterwards, name=name, daemon=True)
         closer.start()
         closer.join(_CLOSE_SECONDS)
 

@@ -42,9 +42,8 @@ def open_folder(out: object) -> StoreFolder:
         folder.write(probe, b"", "state")
         folder.delete(probe)
     except (OSError, ValueError) as error:
-        raise InputError(
-            f"out={folder.label!r} cannot be written: {describe_cause(error)}. Choose another place."
-        ) from None
+        message = f"out={folder.label!r} cannot be written: {describe_cause(error)}. Choose another place."
+        raise InputError(message) from None
     with suppress(DamagedFileError):  # a listing reports it
         listing.check_table_version(folder, folder.read_table("runs/schema.parquet"))
     return folder
@@ -65,7 +64,7 @@ class RunWriter:
         # These three describe the latest checkpoint.
         self._checkpoint_number = 0
         self._checkpoint_bytes = b""
-        self._checkpoint_write: QueuedWrite | None = None
+        self._last_checkpoint: QueuedWrite | None = None
 
     def take_over(self, notes: list[str]) -> Checkpoint | None:
         """Become the writer of a stored run, and return its newest intact checkpoint, or None if it has none.
@@ -73,7 +72,7 @@ class RunWriter:
         A warning about each damaged checkpoint is appended to ``notes``.
         """
         self._is_resuming = True
-        self._queue.add(QueuedWrite(lambda files: files.lock.acquire(may_be_held=True)))
+        self._queue.add(lambda files: files.lock.acquire(may_be_held=True))
         if not self.flush(lambda: False):
             raise StoreError(f"{self.describe_outage()}. Mend that, and run again with resume.")
         numbers = checkpoint_numbers(self.folder, self.run_id)
@@ -107,21 +106,19 @@ class RunWriter:
         A new run first gets an empty checkpoint with this ``header``, so that any listed run can be resumed.
         """
         runs_table = to_parquet(schemas.table("runs", runs))
-        self._queue.add(QueuedWrite(RunFiles.open))
+        self._queue.add(RunFiles.open)
         if header and not self._is_resuming:
             self.checkpoint(header, None)
-        self._queue.add(QueuedWrite(lambda files: files.mark_unfinished(runs_table), len(runs_table)))
+        self._queue.add(lambda files: files.mark_unfinished(runs_table), len(runs_table))
         if self._is_resuming:
             run_ids = [row["run_id"] for row in runs]
             parts = self.parts  # as it is now, and not when the write's turn comes
-            self._queue.add(
-                QueuedWrite(lambda files: files.roll_back(run_ids, parts, self._damaged_checkpoints))
-            )
+            self._queue.add(lambda files: files.roll_back(run_ids, parts, self._damaged_checkpoints))
         self.has_begun = True
 
     def _queue_table(self, name: str, table: pa.Table) -> None:
         data = to_parquet(table)
-        self._queue.add(QueuedWrite(lambda files: files.write(name, data), len(data)))
+        self._queue.add(lambda files: files.write(name, data), len(data))
 
     @property
     def has_stored_parts(self) -> bool:
@@ -148,15 +145,14 @@ class RunWriter:
     def _queue_checkpoint(self, header: JsonObject, tree: PlainData) -> None:
         self._checkpoint_bytes = data = checkpoints.dumps(header, tree)
         self._checkpoint_number = number = self._checkpoint_number + 1
-        self._checkpoint_write = QueuedWrite(lambda files: files.write_checkpoint(number, data), len(data))
-        self._queue.add(self._checkpoint_write)
+        self._last_checkpoint = self._queue.add(lambda files: files.write_checkpoint(number, data), len(data))
 
     def publish(self, tables: _RowsByTable) -> None:
         """Queue the tables that are written whole. The runs table goes last, as it implies the rest."""
         for name in sorted(tables, key=lambda name: name == "runs"):
             if tables[name]:
                 self._queue_table(f"{name}/{self.run_id}.parquet", schemas.table(name, tables[name]))
-        self._queue.add(QueuedWrite(lambda files: files.mark_finished(tables["runs"][0])))
+        self._queue.add(lambda files: files.mark_finished(tables["runs"][0]))
 
     def start_writing(self) -> None:
         """Start on the queued writes in the background, and wait for them only briefly."""
@@ -179,7 +175,7 @@ class RunWriter:
     def is_checkpoint_pending(self) -> bool:
         """Return whether the latest checkpoint is still in the queue, and report any outage to the user."""
         self._report_outage()
-        return self._checkpoint_write in self._queue.pending()
+        return self._last_checkpoint in self._queue.pending()
 
     def is_backlog_full(self) -> bool:
         """Return whether the queued writes take so much memory that the run must wait for them."""
@@ -214,7 +210,7 @@ class RunWriter:
                 writer = RunWriter(folder, self.run_id)
                 writer._checkpoint_number = self._checkpoint_number
                 for write in (QueuedWrite(RunFiles.open), *unwritten):
-                    writer._queue.add(write)
+                    writer._queue.add(write.apply, write.size)
                 if self._checkpoint_bytes:
                     header, tree, _ = checkpoints.loads(self._checkpoint_bytes)
                     writer._queue_checkpoint(header | {"notes": lasting_notes}, tree)

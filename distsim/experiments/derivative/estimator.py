@@ -23,13 +23,7 @@ from distsim.engine.stages.evidence import Evidence, StageSample
 from distsim.engine.stages.stage import InterimAnalyses, RowCost, Stage
 from distsim.engine.stages.summary import SummaryLayout
 from distsim.experiments.derivative import pilot
-from distsim.experiments.derivative.scheme import (
-    COST_COLUMN,
-    SCHEMAS,
-    DifferenceColumns,
-    DifferenceScheme,
-    WidthSchedule,
-)
+from distsim.experiments.derivative.scheme import SCHEMAS, DifferenceColumns, DifferenceScheme, WidthSchedule
 from distsim.experiments.shared import means
 from distsim.models.outputs import Names
 from distsim.stats import intervals
@@ -52,7 +46,7 @@ class DerivativeEstimator(Estimator[WidthSchedule, WidthSchedule]):
 
     @property
     def plan_depends_on(self) -> PlanDependsOn:
-        """Return LIMITS if the budget decides whether there is a pilot."""
+        """Say that the stages depend on the run's limits, if its budget decides whether there is a pilot."""
         is_pilot_optional = self.scheme.width is not None and self.scheme.has_common_numbers
         return PlanDependsOn.LIMITS if is_pilot_optional else PlanDependsOn.NOTHING
 
@@ -64,15 +58,12 @@ class DerivativeEstimator(Estimator[WidthSchedule, WidthSchedule]):
 
     def next_stage(self, evidence: _DerivativeEvidence, rule: StoppingRule) -> Stage[WidthSchedule]:
         """Return the pilot if one is still due, and otherwise the endless main stage."""
-        if evidence.finished.results:
-            schedule = evidence.finished.results[0]
-        else:
-            schedule = pilot.first_schedule(self.scheme, rule.budget)
+        pilot_results = evidence.finished.results
+        schedule = pilot_results[0] if pilot_results else pilot.first_schedule(self.scheme, rule.budget)
+        cost = RowCost(output="cost")  # Each row reports its own calls of the model.
         if schedule.is_pilot:
-            return Stage(
-                schedule, pilot.PILOT_ROWS, RowCost(output=COST_COLUMN), InterimAnalyses.NEVER, tuning=True
-            )
-        return Stage(schedule, cost=RowCost(output=COST_COLUMN))
+            return Stage(schedule, pilot.PILOT_ROWS, cost, InterimAnalyses.NEVER, tuning=True)
+        return Stage(schedule, cost=cost)
 
     def layout(self, setting: WidthSchedule, names: Names, rule: StoppingRule) -> SummaryLayout:
         covaried = tuple(range(len(self.scheme.at))) if rule.joint else ()
@@ -95,8 +86,7 @@ class DerivativeEstimator(Estimator[WidthSchedule, WidthSchedule]):
 
         names = self.scheme.names
         moments, batches = sample.summary.moments, sample.summary.batches
-        analysis.n = n
-        analysis.df = n - 1
+        analysis.n, analysis.df = n, n - 1
         analysis.targets = rule.resolve_targets(names, names)
         for j, name in enumerate(names):
             analysis.estimates[name] = self._interval(sample, j, rule.confidence_level)
@@ -129,7 +119,7 @@ class DerivativeEstimator(Estimator[WidthSchedule, WidthSchedule]):
         moments = sample.summary.moments
         n = moments.n
         shape = sample.layout.basis.marginal(moments, j)
-        bias, variance_of_bias = self._bias_and_its_variance(sample, j)
+        bias, variance_of_bias = self._estimate_bias(sample, j)
         estimate = intervals.interval(
             float(moments.mean[j]),
             shape.variance / n + variance_of_bias + (_RELATIVE_ROUNDING * moments.mean[j]) ** 2,
@@ -139,13 +129,9 @@ class DerivativeEstimator(Estimator[WidthSchedule, WidthSchedule]):
             variance_of_variance=(shape.kurtosis - 1) / n,
             bias=bias,
         )
-        if estimate.stderr is None:
-            return estimate
-        return replace(estimate, stderr=sqrt(shape.variance / n))
+        return estimate if estimate.stderr is None else replace(estimate, stderr=sqrt(shape.variance / n))
 
-    def _bias_and_its_variance(
-        self, sample: StageSample[WidthSchedule], j: int
-    ) -> tuple[float | None, float]:
+    def _estimate_bias(self, sample: StageSample[WidthSchedule], j: int) -> tuple[float | None, float]:
         """Return the bias along coordinate j and its variance, or (None, 0) if there are too few probes."""
         moments = sample.summary.moments
         totals, averages = DifferenceColumns.view(moments.total), DifferenceColumns.view(moments.mean)

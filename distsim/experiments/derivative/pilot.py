@@ -1,13 +1,14 @@
 """The pilot of a ``Derivative`` chooses the widths of its differences, to balance noise against bias.
 
-A difference of width h has a variance of about noise * h ** -q, and a squared bias of about
-bias * h ** (2 * r). In the code, q is ``noise_order`` and r is ``bias_order``. If the k-th width is
-h * k ** -power, the variance and the squared bias of the mean shrink alike when power = 1 / (2 * r + q). Its
-mean squared error is then in proportion to
+A difference of width h has a variance of about v * h ** -q, and a bias of about b * h ** r. In the code, v is
+``noise``, q is ``noise_order``, b**2 is ``squared_bias`` and r is ``bias_order``. If the k-th width is
+h * k ** -power, the variance and the squared bias of the mean shrink alike when power = 1 / (2 * r + q). The
+mean's squared error is then in proportion to
 
-    noise * h ** -q / (1 + power * q)  +  bias * h ** (2 * r) / (1 - power * r) ** 2
+    v * h ** -q / (1 + power * q)  +  b**2 * h ** (2 * r) / (1 - power * r) ** 2
 
-The pilot measures q, noise and bias at a trial width, and picks the h that minimises this.
+Each row of the pilot is a probe, which takes a difference at a trial width and at half of it. From those the
+pilot measures q, v and b, and picks the h that minimises this error.
 
 With q = 2 and r = 1, this is equation (23) of Glynn and Whitt (1992), The Asymptotic Efficiency of Simulation
 Estimators, example 7. The minimiser is the fourth root of what their equation (24) prints.
@@ -21,14 +22,15 @@ from distsim.errors import InputError
 from distsim.experiments.derivative.scheme import DifferenceColumns, DifferenceScheme, WidthSchedule
 from distsim.stats import Array
 
-PILOT_ROWS = 32  # The best width is a root of what they measure, so rough figures will do.
+PILOT_ROWS = 32  # The best width depends on v and b only through a root, so rough estimates of them will do.
 _MIN_BUDGET_IN_PILOTS = 2  # The pilot's rows do not enter the estimate, so it may take half a budget at most.
 # The trial width is this share of |theta|, or of 1 if theta is 0. A wider one would show the bias better
 # above the noise, but be further from where it follows a power law.
 _TRIAL_WIDTH = 0.1
 # The first width stays within these factors of the trial width. The second keeps theta from changing sign.
 _MAX_NARROWING, _MAX_WIDENING = 100, 9
-# Halving the width changes a smooth model's differences by less than this share of their mean square.
+# A model counts as smooth if halving the width changes its differences by less than this, in relative mean
+# square.
 _SMOOTH_CHANGE = 0.05
 # Halving the width doubles the variance at the noise order 1, and quadruples it at 2. This lies between.
 _VARIANCE_RATIO_FOR_ORDER_2 = 3
@@ -69,8 +71,13 @@ def choose_schedule(scheme: DifferenceScheme, trial_width: Array, pilot: Differe
     power = _best_power(scheme, noise_order)
     if scheme.width is not None or noise_order == 0:  # At order 0, the variance does not depend on the width.
         return WidthSchedule(trial_width, power)
-    noise = _noise_coefficient(scheme, trial_width, pilot, noise_order)
-    squared_bias = _squared_bias_coefficient(pilot.bias_coefficient)
+    if scheme.has_common_numbers:
+        noise = pilot.difference.var(axis=1, ddof=1) * trial_width**noise_order
+    else:  # The two ends are independent, so their variances add.
+        noise = 2 * pilot.model_value.var(axis=1, ddof=1) / scheme.length**2
+    # Adding the variance of its estimate keeps a b that is near 0 by chance from making a huge width.
+    b = pilot.bias_coefficient
+    squared_bias = b.mean(axis=1) ** 2 + b.var(axis=1, ddof=1) / b.shape[1]
     with np.errstate(divide="ignore", invalid="ignore"):
         numerator = noise_order * noise * (1 - power * scheme.bias_order) ** 2
         denominator = (1 + power * noise_order) * 2 * scheme.bias_order * squared_bias
@@ -90,25 +97,4 @@ def _noise_order(pilot: DifferenceColumns) -> int:
     mean_square_change = ((wide - narrow) ** 2).mean(axis=1)
     if (mean_square_change < _SMOOTH_CHANGE * (wide**2).mean(axis=1)).all():
         return 0
-    if narrow.var(axis=1).sum() > _VARIANCE_RATIO_FOR_ORDER_2 * wide.var(axis=1).sum():
-        return 2
-    return 1
-
-
-def _noise_coefficient(
-    scheme: DifferenceScheme, trial_width: Array, pilot: DifferenceColumns, noise_order: int
-) -> Array:
-    """Return the variance that a difference would have at width 1, for each coordinate."""
-    if scheme.has_common_numbers:
-        return np.asarray(pilot.difference.var(axis=1, ddof=1) * trial_width**noise_order)
-    # The two ends are independent, so their variances add.
-    return np.asarray(2 * pilot.model_value.var(axis=1, ddof=1) / scheme.length**2)
-
-
-def _squared_bias_coefficient(coefficients: Array) -> Array:
-    """Return the squared mean of the probes' coefficients, (coordinates, probes), plus that mean's variance.
-
-    The variance keeps a coefficient that is near 0 by chance from making a huge width.
-    """
-    variance_of_mean = coefficients.var(axis=1, ddof=1) / coefficients.shape[1]
-    return np.asarray(coefficients.mean(axis=1) ** 2 + variance_of_mean)
+    return 2 if narrow.var(axis=1).sum() > _VARIANCE_RATIO_FOR_ORDER_2 * wide.var(axis=1).sum() else 1

@@ -40,9 +40,10 @@ class _BiasProbe(NamedTuple):
 
 
 class _DifferenceEvaluator:
-    """The caller of the model for one range of rows, which gathers the rows' failures and notes.
+    """An evaluator of the differences in one range of rows, which gathers the model's failures and warnings.
 
-    Its methods take the ``indices`` of some rows. Widths, offsets and ``k`` have an entry for each of those.
+    Its methods take the ``indices`` of some rows. Widths, offsets and ``k``, which numbers the widths from 1,
+    have an entry for each of those. A ``purpose`` names a family of random streams.
     """
 
     def __init__(self, model: Model, scheme: DifferenceScheme, seed: int, guard: Guard) -> None:
@@ -105,7 +106,7 @@ class _DifferenceEvaluator:
     ) -> Array:
         """Return the model's value with the coordinate moved by each offset, or NaN where the call failed.
 
-        Each row has two random streams, 0 and 1.
+        Each row has the random streams 0 and 1, so that a difference's ends can be independent.
         """
         theta = np.tile(self._scheme.at, (len(indices), 1))
         theta[:, coordinate] += offsets
@@ -128,7 +129,7 @@ class _DifferenceEvaluator:
         return values
 
     def _guard_by_position(self, indices: Array) -> Guard:
-        """Return the guard with its crashing rows numbered as the calls are, by place in ``indices``."""
+        """Return the guard with the rows that are known to crash renumbered by their place in ``indices``."""
         by_index = self._guard.crashing_indices
         if not by_index:
             return self._guard

@@ -2,7 +2,7 @@
 
 That is the kind of finite difference, the schedule of its widths, and the layout of a row. A row holds one
 difference along each coordinate of theta. A few rows also hold a probe, which takes a difference at two
-widths to measure its bias.
+widths to measure its bias. A run may begin with a pilot, a short stage of probes that chooses the widths.
 """
 
 from typing import NamedTuple
@@ -11,8 +11,6 @@ from distsim.engine.schema import ARRAY, FLAG, REAL, attribute, record
 from distsim.engine.stages.estimator import StageSchemas
 from distsim.models.outputs import Names
 from distsim.stats import Array
-
-COST_COLUMN = "cost"
 
 
 class DifferenceScheme(NamedTuple):
@@ -49,7 +47,7 @@ class DifferenceScheme(NamedTuple):
     def row_names(self) -> Names:
         """Return a name for each number in a row. Only the differences and the cost need real ones."""
         unnamed = DifferenceColumns.size(len(self.at)) - len(self.at) - 1
-        return (*self.names, *(f"_{k}" for k in range(unnamed)), COST_COLUMN)
+        return (*self.names, *(f"_{k}" for k in range(unnamed)), "cost")
 
 
 class WidthSchedule(NamedTuple):
@@ -68,9 +66,7 @@ class DifferenceColumns(NamedTuple):
     """
 
     difference: Array
-    bias_coefficient: (
-        Array  # In a probe, the bias is about this times width ** bias_order. Elsewhere it is 0.
-    )
+    bias_coefficient: Array  # In a probe, the bias is about this times width ** bias_order. Otherwise 0.
     narrow_difference: Array  # In the pilot, this is the difference at half the width.
     relative_bias: Array  # (width / first width) ** bias_order
     is_probe: Array  # 1 or 0
@@ -78,6 +74,7 @@ class DifferenceColumns(NamedTuple):
 
     @classmethod
     def view(cls, data: Array) -> "DifferenceColumns":
+        """Split an array into its named parts, which share its memory."""
         d = len(data) // 3 - 1
         return cls(data[:d], data[d : 2 * d], data[2 * d : 3 * d], data[-3], data[-2], data[-1])
 

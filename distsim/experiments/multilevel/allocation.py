@@ -1,9 +1,12 @@
 """This module chooses the next stage of a multilevel run: which level to call, and how many times.
 
 If a call at level l has the variance V_l and the cost C_l, the variance of the telescoping sum is least for
-its cost when the counts are in proportion to sqrt(V_l / C_l) (Giles 2008). The counts are scaled up until
-they would meet the tolerance, reach a limit, or end the present round. Rounds are distsim's own: each
-multiplies the cost of the run, so that no plan runs far ahead of the variances that it rests on.
+its cost when the counts are in proportion to sqrt(V_l / C_l) (Giles 2008). A stage is a batch of further
+calls at one level. To choose it, the counts are scaled up until they would meet the tolerance, reach a limit
+of the run, or end the present round, and the level that is furthest short of its count is extended.
+
+Rounds are distsim's own. Each ends when the cost of the run has grown by a fixed factor, so that no plan runs
+far ahead of the data from which its variances were estimated.
 """
 
 from bisect import bisect_left
@@ -18,13 +21,7 @@ from distsim.engine.policies import BaseEstimator
 from distsim.engine.rule import StoppingRule
 from distsim.engine.stopping import STALL_LIMIT
 from distsim.experiments.multilevel import diagnostics
-from distsim.experiments.multilevel.fit import (
-    EULER_RATE,
-    MultilevelFit,
-    fit_levels,
-    variance_ratio,
-    variances_with_extrapolation,
-)
+from distsim.experiments.multilevel.fit import EULER_RATE, MultilevelFit, add_extrapolation_error, fit_levels
 from distsim.experiments.multilevel.hierarchy import LevelHierarchy
 from distsim.experiments.multilevel.levels import ESTIMATE_NAME, PAIRING_GROUPS, LevelExtension
 from distsim.stats import Array, growth
@@ -37,8 +34,8 @@ _MIN_GROWTH = 1.02  # A smaller growth of the cost is not worth the overhead of 
 _GRID_RATIO, _GRID_POINTS = 1.005, 16_384
 
 _CALLS_AT_NEW_LEVEL = 32  # They give a normal sample's variance a relative standard error of a quarter.
-# At most this share of a budget goes on waiting for convergence. The rest goes to the best estimate that the
-# levels so far allow.
+# At most this share of a budget goes on exploring, which means adding levels until they are seen to converge.
+# The rest goes to the best estimate that the levels so far allow.
 _MAX_EXPLORING_SHARE = 0.5
 
 
@@ -50,7 +47,7 @@ class LevelAllocation:
     cost: float  # of the whole run
     call_costs: Array  # of one call at each level
     variances: Array  # of one call at each level; the last includes the error of extrapolating the bias
-    half_width_per_stderr: float
+    half_width_per_stderr: float  # the interval's quantile, with any widening that it has now
     bias_half_width: float  # the part of the half-width that more calls do not shrink
 
     @property
@@ -87,7 +84,7 @@ def next_extension(
             return extension
     current = _current_allocation(hierarchy, fit, analysis)
     planned = _planned_allocation(current, hierarchy, analysis, rule, estimator.min_count(rule))
-    if not analysis.stop_blocker and _new_level_pays(hierarchy, fit, current, planned, budget_left):
+    if not analysis.stop_blocker and _new_level_pays(fit, hierarchy.next_cost, current, planned, budget_left):
         return LevelExtension(hierarchy.next_level(), _CALLS_AT_NEW_LEVEL)
     return _extend_furthest_behind(hierarchy, current, planned, budget_left)
 
@@ -109,9 +106,10 @@ def _exploring_extension(hierarchy: LevelHierarchy) -> tuple[LevelExtension, flo
 def _max_exploring_cost(rule: StoppingRule, estimator: BaseEstimator) -> float:
     """Return the cost of the run at which it stops waiting for the levels to converge.
 
-    Finer levels cost ever more, and the model may never converge. So even ``n`` bounds the cost here.
+    Finer levels cost ever more, and the model may never converge. So ``n``, which counts calls, bounds the
+    cost here too: it is read as a number of replications, each of a fixed cost.
     """
-    replications = min(rule.n or inf, 2 * STALL_LIMIT)  # This is past where a tolerance is given up.
+    replications = min(rule.n or inf, 2 * STALL_LIMIT)  # A run with a tolerance stalls before this.
     cost_of_replications = replications * estimator.work_unit.cost_per_replication
     return min(cost_of_replications, _MAX_EXPLORING_SHARE * (rule.budget or inf))
 
@@ -119,24 +117,21 @@ def _max_exploring_cost(rule: StoppingRule, estimator: BaseEstimator) -> float:
 def _current_allocation(hierarchy: LevelHierarchy, fit: MultilevelFit, analysis: Analysis) -> LevelAllocation:
     """Return the allocation so far.
 
-    All of its half-width but the clear part of the bias is assumed to shrink as the standard error does.
+    The present half-width is split into the bias allowance, as far as that exceeds its own noise, and the
+    rest, which is assumed to shrink in proportion to the standard error.
     """
     counts = hierarchy.counts
-    variances = variances_with_extrapolation(fit.variances, fit.bias)
-    if not fit.has_variances:
+    variances = add_extrapolation_error(fit.variances, fit.bias)
+    if not fit.has_variances:  # Plan as for Euler's scheme.
         variances = 2.0 ** (-EULER_RATE * np.arange(len(counts)))
     half_width = analysis.estimates[ESTIMATE_NAME].half_width or inf
-    bias_half_width = fit.bias.without_noise().half_width
+    bias_half_width = fit.bias.significant_half_width
     per_stderr = (half_width - bias_half_width) / sqrt((variances / counts).sum())
     return LevelAllocation(counts, analysis.cost, hierarchy.costs, variances, per_stderr, bias_half_width)
 
 
 def _planned_allocation(
-    current: LevelAllocation,
-    hierarchy: LevelHierarchy,
-    analysis: Analysis,
-    rule: StoppingRule,
-    min_calls: int,
+    current: LevelAllocation, hierarchy: LevelHierarchy, analysis: Analysis, rule: StoppingRule, min_n: int
 ) -> LevelAllocation:
     """Return the cheapest allocation that reaches a limit, ends the round, or meets the tolerance."""
     min_cost = _MIN_GROWTH * current.cost
@@ -153,33 +148,28 @@ def _planned_allocation(
         calls = plan.counts.sum()
         if plan.cost >= max_cost or calls >= max_calls:
             return True
-        return plan.cost >= min_cost and calls >= min_calls and plan.half_width <= tolerance
+        return plan.cost >= min_cost and calls >= min_n and plan.half_width <= tolerance
 
     return current.grow_until(is_enough)
 
 
 def _new_level_pays(
-    hierarchy: LevelHierarchy,
-    fit: MultilevelFit,
-    current: LevelAllocation,
-    planned: LevelAllocation,
-    budget_left: float,
+    fit: MultilevelFit, call_cost: float, current: LevelAllocation, planned: LevelAllocation, max_cost: float
 ) -> bool:
-    """Return whether one more level would give a narrower interval than the plan does, for the same cost."""
-    added_cost = _CALLS_AT_NEW_LEVEL * hierarchy.next_cost
-    new_variance = fit.variances[-1] * variance_ratio(fit.variance_decay)
-    if (
-        added_cost > min(planned.cost - current.cost, budget_left)
-        or not fit.has_variances
-        or not new_variance
-    ):
+    """Return whether one more level would give a narrower interval than the plan does, for the same cost.
+
+    A call at that level has the ``call_cost``, and its first calls may cost ``max_cost`` in all.
+    """
+    added_cost = _CALLS_AT_NEW_LEVEL * call_cost
+    new_variance = fit.variances[-1] * fit.variance_ratio
+    if added_cost > min(planned.cost - current.cost, max_cost) or not fit.has_variances or not new_variance:
         return False
     with_new_level = replace(
         current,
         counts=np.append(current.counts, _CALLS_AT_NEW_LEVEL),
         cost=current.cost + added_cost,
-        call_costs=np.append(current.call_costs, hierarchy.next_cost),
-        variances=variances_with_extrapolation(np.append(fit.variances, new_variance), fit.bias),
+        call_costs=np.append(current.call_costs, call_cost),
+        variances=add_extrapolation_error(np.append(fit.variances, new_variance), fit.bias),
         bias_half_width=current.bias_half_width * fit.bias.ratio,
     )
     at_same_cost = with_new_level.grow_until(lambda plan: plan.cost >= planned.cost)
@@ -189,7 +179,10 @@ def _new_level_pays(
 def _extend_furthest_behind(
     hierarchy: LevelHierarchy, current: LevelAllocation, planned: LevelAllocation, budget_left: float
 ) -> LevelExtension | None:
-    """Return the calls that the level furthest behind the plan lacks, as far as the budget pays for them."""
+    """Return the calls that the level furthest behind the plan lacks, as far as the budget pays for them.
+
+    They are a multiple of PAIRING_GROUPS. If the budget pays for none at that level, the next one is tried.
+    """
     for k in np.argsort(current.counts / planned.counts, kind="stable").tolist():
         lacking_per_group = ceil((planned.counts[k] - current.counts[k]) / PAIRING_GROUPS)
         affordable_per_group = budget_left / (PAIRING_GROUPS * current.call_costs[k])

@@ -6,9 +6,9 @@ The method needs three things:
 2. The levels converge: the mean of fine - coarse falls with the level.
 3. Fine and coarse are coupled, so that the variance of their difference falls too.
 
-A failure of the first two makes the interval wrong, and so blocks a stop on precision. A failure of the third
-only wastes work, and gives a warning. The thresholds are distsim's own judgements, which trade false alarms
-against silent misses. docs/honesty.md has the measured rates of both.
+A failure of the first two makes the interval wrong. It adds a stop blocker, which keeps the run from ending
+because its interval is narrow. A failure of the third only wastes work, and gives a warning. The thresholds
+are distsim's own judgements, and docs/honesty.md has the coverage and the rate of warnings that they give.
 """
 
 from itertools import pairwise
@@ -25,10 +25,12 @@ from distsim.stats import decay
 from distsim.stats.decay import DecayRate
 from distsim.stats.intervals import Estimate
 
-_FAR_GAP = 0.5  # Above this relative gap, fine and coarse differ about as much as the output varies.
-# These are relative standard errors of a variance, as from 25 and from 6 rare events.
+# Above this `MultilevelFit.relative_gap`, fine and coarse differ about as much as the output varies.
+_FAR_GAP = 0.5
+# A variance is well known, or roughly known, below these relative standard errors. A variance that rests on
+# 25 rare events has the first, and one that rests on 6 has the second.
 WELL_KNOWN_VARIANCE, _ROUGHLY_KNOWN_VARIANCE = 0.2, 0.4
-# It takes so many standard errors to see that something falls, and to raise an alarm that it does not.
+# It takes two standard errors to accept that a mean or a variance falls, and three to warn that it does not.
 _SEEN_STDERRS, _CLEAR_STDERRS = 2, 3
 # A mismatch needs more, since it is tested at every level and every interim analysis, and it ends the run.
 _MISMATCH_STDERRS = 5
@@ -50,15 +52,14 @@ def explain_too_few_levels(analysis: Analysis, hierarchy: LevelHierarchy) -> Non
         reason = f"Nearly every call at level {hierarchy.failed_level} failed, so there is no interval."
         analysis.block_stop(reason, is_permanent=True)
     elif analysis.n:
-        analysis.block_stop(
-            "The run ended before it had three levels, so its bias is unknown. Allow more work."
-        )
+        reason = "The run ended before it had three levels, so its bias is unknown. Allow more work."
+        analysis.block_stop(reason)
 
 
 def check_assumptions(
     analysis: Analysis, hierarchy: LevelHierarchy, fit: MultilevelFit, rule: StoppingRule
 ) -> None:
-    """Add the warnings, the special cases and any stop blocker that the levels call for."""
+    """Add any warnings and stop blocker, and tell the stopping rule of a constant or one-signed output."""
     fine_extremes = [(level.moments.low[FINE], level.moments.high[FINE]) for level in hierarchy.levels]
     if np.min(fine_extremes) >= 0 or np.max(fine_extremes) <= 0:
         analysis.special.one_signed.add(ESTIMATE_NAME)
@@ -66,9 +67,8 @@ def check_assumptions(
         analysis.special.unvaried.add(ESTIMATE_NAME)
 
     if hierarchy.failed_level is not None:
-        analysis.warnings.append(
-            f"Nearly every call at level {hierarchy.failed_level} failed, so it was not used."
-        )
+        warning = f"Nearly every call at level {hierarchy.failed_level} failed, so it was not used."
+        analysis.warnings.append(warning)
     if _variance_is_flat(hierarchy):
         analysis.warnings.append(
             "The variance of fine - coarse does not fall with the level, so the levels save nothing. Compute "
@@ -114,9 +114,7 @@ def is_converging(hierarchy: LevelHierarchy, fit: MultilevelFit) -> bool:
     known_variances = sum(level.variance_error() < _ROUGHLY_KNOWN_VARIANCE for level in recent)
     if known_variances >= _MIN_LEVELS_FOR_TREND and _is_faster_than(fit.variance_decay, _FLAT_VARIANCE_RATE):
         return True
-    known_means = sum(
-        abs(level.mean()) > _SEEN_STDERRS * sqrt(level.variance() / level.n) for level in recent
-    )
+    known_means = sum(abs(level.mean()) > _SEEN_STDERRS * level.stderr() for level in recent)
     return known_means >= _MIN_LEVELS_FOR_TREND and _is_faster_than(fit.bias_decay, _FLAT_BIAS_RATE)
 
 
@@ -131,7 +129,7 @@ def _is_slower_than(fitted: DecayRate | None, rate: float) -> bool:
 
 
 def _bias_fills_tolerance(hierarchy: LevelHierarchy, fit: MultilevelFit, rule: StoppingRule) -> bool:
-    """Return whether the bias allowance alone clearly takes up almost all of the tolerance."""
+    """Return whether the widening for the bias clearly takes up almost all of the tolerance on its own."""
     tolerance = rule.allowed_half_width(ESTIMATE_NAME, hierarchy.sum_of_means)
     return fit.bias.half_width - _CLEAR_STDERRS * fit.bias.stderr > _MAX_BIAS_SHARE * tolerance
 
@@ -184,7 +182,7 @@ def _telescoping_mismatch(hierarchy: LevelHierarchy, fit: MultilevelFit) -> str 
         # A small sample of a skewed output understates its variance, so take the larger for both.
         variance = max(before.variance(FINE), level.variance(COARSE))
         references = [("the fine mean at", before.mean(FINE), variance / before.n)]
-        # The sum is so precise that it leaves no slack for a coarse sample whose variance is understated.
+        # The sum has little error of its own, so this test rests on the coarse variance, which must be known.
         if level.variance_error(COARSE) < _ROUGHLY_KNOWN_VARIANCE:
             references.append(("the sum up to", partial_sums[k], partial_sum_variances[k]))
         for description, fine, fine_variance in references:

@@ -10,7 +10,7 @@ the stages.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf, sqrt
 
 import numpy as np
@@ -22,21 +22,12 @@ from distsim.engine.rule import BUDGET_ROUNDING, StoppingRule
 from distsim.engine.stages.estimator import Estimator, StageSchemas
 from distsim.engine.stages.evidence import StageSample
 from distsim.engine.stages.stage import InterimAnalyses, RowCost, Stage
-from distsim.engine.stages.summary import SummaryLayout
+from distsim.engine.stages.summary import SummaryLayout, leaf_size_for
 from distsim.errors import InputError
 from distsim.experiments.multilevel import allocation, diagnostics, levels
-from distsim.experiments.multilevel.fit import MultilevelFit, fit_levels, variances_with_extrapolation
+from distsim.experiments.multilevel.fit import MultilevelFit, add_extrapolation_error, fit_levels
 from distsim.experiments.multilevel.hierarchy import LevelHierarchy, MultilevelEvidence
-from distsim.experiments.multilevel.levels import (
-    COARSE,
-    DIFFERENCE,
-    ESTIMATE_NAME,
-    FINE,
-    FIRST_CALLS,
-    MIN_LEVELS,
-    LevelExtension,
-    LevelSummary,
-)
+from distsim.experiments.multilevel.levels import ESTIMATE_NAME, MIN_LEVELS, LevelExtension, LevelSummary
 from distsim.models.outputs import Names
 from distsim.stats import decay, intervals
 from distsim.stats.intervals import Estimate
@@ -52,18 +43,17 @@ class MultilevelEstimator(Estimator[LevelExtension, LevelSummary]):
 
     @property
     def work_unit(self) -> WorkUnit:
-        """Measure the work by its cost. Nearly all calls are at the coarsest level, and show no bias."""
-        return WorkUnit(
-            "calls",
-            is_bought_by_budget=True,
-            count_per_replication=inf,
-            cost_per_replication=STEPS_PER_REPLICATION * self.cost(0),
-        )
+        """Count calls, but judge by the cost alone whether the run has stalled.
+
+        The count would mislead, since nearly all calls are at the coarsest level and say nothing of the bias.
+        """
+        unit = WorkUnit("calls", is_bought_by_budget=True, count_per_replication=inf)
+        return unit._replace(cost_per_replication=STEPS_PER_REPLICATION * self.cost(0))
 
     def check(self, evidence: MultilevelEvidence, rule: StoppingRule) -> None:
         """Reject an unknown target, or a budget that does not cover the first calls at the first levels."""
         rule.resolve_targets((ESTIMATE_NAME,), (ESTIMATE_NAME,))
-        first_cost = sum(calls * self.cost(level) for level, calls in enumerate(FIRST_CALLS))
+        first_cost = sum(calls * self.cost(level) for level, calls in enumerate(levels.FIRST_CALLS))
         if (rule.budget or inf) * BUDGET_ROUNDING < first_cost:
             raise InputError(
                 f"The budget of {rule.budget:g} is too small: the first calls at levels 0 to "
@@ -77,13 +67,11 @@ class MultilevelEstimator(Estimator[LevelExtension, LevelSummary]):
         if len(hierarchy.levels) >= MIN_LEVELS:
             extension = allocation.next_extension(hierarchy, self.estimate(evidence, rule), rule, self)
         elif hierarchy.next_cost < inf:
-            extension = LevelExtension(hierarchy.next_level(), FIRST_CALLS[len(hierarchy.levels)])
+            extension = LevelExtension(hierarchy.next_level(), levels.FIRST_CALLS[len(hierarchy.levels)])
         if extension is None:
             return None
-        call_cost = RowCost(self.cost(extension.level.number))
-        return Stage(
-            extension._replace(is_paired=evidence.paired), extension.calls, call_cost, InterimAnalyses.NEVER
-        )
+        setting = extension._replace(is_paired=evidence.paired)
+        return Stage(setting, setting.calls, RowCost(self.cost(setting.level.number)), InterimAnalyses.NEVER)
 
     def estimate(self, evidence: MultilevelEvidence, rule: StoppingRule) -> Analysis:
         """Return the sum of the levels' means, with an interval once there are three levels."""
@@ -106,7 +94,10 @@ class MultilevelEstimator(Estimator[LevelExtension, LevelSummary]):
         return analysis
 
     def layout(self, setting: LevelExtension, names: Names, rule: StoppingRule) -> SummaryLayout:
-        return levels.stage_layout(setting)
+        """Keep the moments of a stage's rows, and in a sweep a batch for each pairing group."""
+        width = len(levels.COLUMNS)
+        batch_size = setting.calls // levels.PAIRING_GROUPS if setting.is_paired else 0
+        return SummaryLayout(width, batch_size=batch_size, leaf_size=leaf_size_for(width))
 
     def stage_result(self, sample: StageSample[LevelExtension]) -> LevelSummary:
         return levels.extend_level(sample)
@@ -123,7 +114,7 @@ def _add_interval(
     The estimate's ``stderr`` is the sampling error of the sum alone.
     """
     counts = hierarchy.counts
-    mean_variances = variances_with_extrapolation(fit.variances, fit.bias) / counts
+    mean_variances = add_extrapolation_error(fit.variances, fit.bias) / counts
     variance = float(mean_variances.sum())
     shares = mean_variances / variance if 0 < variance < inf else counts / counts.sum()
     skewnesses = [level.shape().skewness for level in hierarchy.levels]
@@ -139,10 +130,11 @@ def _add_interval(
         skew=float((shares**1.5 * skewnesses / np.sqrt(counts)).sum()),
         variance_of_variance=float(((shares * variance_errors) ** 2).sum()),
     )
-    if estimate.low is not None and estimate.high is not None:
-        low = estimate.low - fit.bias.allowance_below
-        high = estimate.high + fit.bias.allowance_above
-        estimate = Estimate(estimate.value, sqrt(analysis.covariance[0, 0]), low, high, fit.bias.size)
+    if estimate.stderr is not None:
+        estimate = replace(estimate, stderr=sqrt(analysis.covariance[0, 0]), bias=fit.bias.size)
+        estimate = intervals.with_bias_allowance(estimate, fit.bias.size)
+        if not fit.bias.has_known_sign:
+            estimate = intervals.with_bias_allowance(estimate, -fit.bias.size)
     analysis.estimates[ESTIMATE_NAME] = estimate
 
 
@@ -153,15 +145,12 @@ def _details(hierarchy: LevelHierarchy, fit: MultilevelFit, cost: Callable[[int]
     """
     differences = hierarchy.levels[1:]
     bounded = {level.number: variance for level, variance in zip(differences, fit.variances[1:], strict=True)}
-    rows = [
-        _details_row(level, cost(level.number), bounded.get(level.number, level.variance(DIFFERENCE)))
-        for level in (*hierarchy.skipped, *hierarchy.levels)
-    ]
+    all_levels = hierarchy.skipped + hierarchy.levels
     means = np.array([level.mean() for level in differences])
     bias_decay = decay.fit_rate(means, np.sqrt(fit.variances / hierarchy.counts)[1:])
     variance_decay = levels.fit_variance_decay(differences)
     return {
-        "levels": rows,
+        "levels": [_details_row(level, cost(level.number), bounded) for level in all_levels],
         "coarsest_level": hierarchy.levels[0].number,
         "finest_level": hierarchy.levels[-1].number,
         "bias_rate": bias_decay.rate if bias_decay else None,
@@ -170,18 +159,21 @@ def _details(hierarchy: LevelHierarchy, fit: MultilevelFit, cost: Callable[[int]
     }
 
 
-def _details_row(level: LevelSummary, cost: float, bounded_variance: float) -> JsonObject:
-    """Return one level's row of that table. Its plain keys describe fine - coarse."""
-    shape = level.shape(DIFFERENCE)
+def _details_row(level: LevelSummary, cost: float, bounded_variances: dict[int, float]) -> JsonObject:
+    """Return one level's row of that table. A key with no prefix describes fine - coarse.
+
+    The standard error comes from the level's variance in ``bounded_variances``, if it has one there.
+    """
+    shape = level.shape(levels.DIFFERENCE)
     return {
         "level": level.number,
         "n": level.n,
         "cost": cost,
-        "mean": level.mean(DIFFERENCE),
-        "stderr": sqrt(bounded_variance / level.n),
+        "mean": level.mean(levels.DIFFERENCE),
+        "stderr": sqrt(bounded_variances.get(level.number, shape.variance) / level.n),
         "variance": shape.variance,
         "kurtosis": shape.kurtosis if shape.variance else None,
-        "fine_mean": level.mean(FINE),
-        "fine_variance": level.variance(FINE),
-        "coarse_mean": level.mean(COARSE) if level.number else None,
+        "fine_mean": level.mean(levels.FINE),
+        "fine_variance": level.variance(levels.FINE),
+        "coarse_mean": level.mean(levels.COARSE) if level.number else None,
     }

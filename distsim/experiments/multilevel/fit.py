@@ -13,7 +13,7 @@ The safeguards here are distsim's own. They guard against variances that are too
 differences are rare, and against rates that are too fast. docs/honesty.md has the coverage that they give.
 """
 
-from math import copysign, inf, sqrt
+from math import inf, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -24,20 +24,20 @@ from distsim.stats import Array, decay
 from distsim.stats.decay import DecayRate
 
 EULER_RATE = 1.0  # In Euler's scheme, both the bias and the variance halve from one level to the next.
-# Fine and coarse count as close up to this relative gap. A smooth output's gap is a few hundredths from the
-# first levels on, and an indicator's is not.
+# Fine and coarse count as close up to this `MultilevelFit.relative_gap`. A smooth output's gap is a few
+# hundredths from the first levels on, whereas an indicator's is larger.
 CLOSE_GAP = 0.1
 
 # A measured variance is believed down to this share of what the decay predicts. A larger share would guard
 # better against rare differences, but would waste calls on a variance that truly falls fast.
 _MIN_SHARE_OF_PREDICTED = 0.5
-# The bias is extrapolated from each of so many means, since the last alone may be near 0 by chance, or
+# The bias is extrapolated from each of this many means, since the last alone may be near 0 by chance, or
 # because the means are changing sign.
 _EXTRAPOLATED_LEVELS = 3
 # The bias is assumed to fall at least at these rates. A lower floor is safer, but widens the interval.
 _MIN_RATE = 0.5  # This is the rate of a path's maximum, which is among the slowest common outputs.
 _MIN_RATE_WHILE_COARSE = 0.25  # The same output converges more slowly while its steps are still coarse.
-_MIN_MEASURED_RATE = 0.1  # This floor applies once a rate below the first has been measured.
+_MIN_MEASURED_RATE = 0.1  # This floor applies once the measured rate is clearly below _MIN_RATE.
 
 
 class DiscretizationBias(NamedTuple):
@@ -49,24 +49,15 @@ class DiscretizationBias(NamedTuple):
     has_known_sign: bool  # False if the recent means have changed sign
 
     @property
-    def allowance_below(self) -> float:
-        """Return how far the interval's lower end moves down to allow for the bias."""
-        return max(self.size, 0.0) if self.has_known_sign else abs(self.size)
-
-    @property
-    def allowance_above(self) -> float:
-        """Return how far the interval's upper end moves up to allow for the bias."""
-        return max(-self.size, 0.0) if self.has_known_sign else abs(self.size)
-
-    @property
     def half_width(self) -> float:
-        """Return what the two allowances add to the interval's half-width."""
-        return (self.allowance_below + self.allowance_above) / 2
+        """Return what the bias adds to the half-width. If its sign is known, it moves only one end."""
+        return abs(self.size) / 2 if self.has_known_sign else abs(self.size)
 
-    def without_noise(self) -> "DiscretizationBias":
-        """Return the bias shrunk towards 0, by taking its own variance off its square."""
+    @property
+    def significant_half_width(self) -> float:
+        """Return the same for the part of the bias that is not noise: sqrt(size**2 - stderr**2), or 0."""
         size = sqrt(max(self.size * self.size - self.stderr * self.stderr, 0.0))
-        return self._replace(size=copysign(size, self.size))
+        return self._replace(size=size).half_width
 
 
 class MultilevelFit(NamedTuple):
@@ -76,6 +67,7 @@ class MultilevelFit(NamedTuple):
     bias: DiscretizationBias
     bias_decay: DecayRate | None  # of the recent levels' means
     variance_decay: DecayRate | None  # of the recent levels' variances
+    variance_ratio: float  # of a level's variance to the one before, with that rate a standard error lower
     relative_gap: float  # the mean square of fine - coarse at the finest level, over the output's variance
 
     @property
@@ -88,7 +80,9 @@ def fit_levels(hierarchy: LevelHierarchy) -> MultilevelFit:
     """Fit the variances and the bias of a hierarchy that has at least three levels."""
     recent = hierarchy.recent_levels
     variance_decay = fit_variance_decay(recent)
-    variances = _bounded_variances(hierarchy, variance_ratio(variance_decay))
+    variance_rate = max(variance_decay.rate - variance_decay.stderr, 0.0) if variance_decay else EULER_RATE
+    variance_ratio = 2.0**-variance_rate
+    variances = _bounded_variances(hierarchy, variance_ratio)
     relative_gap = _relative_gap(hierarchy, variances)
 
     means = np.array([level.mean() for level in recent])
@@ -97,16 +91,10 @@ def fit_levels(hierarchy: LevelHierarchy) -> MultilevelFit:
     min_rate = _min_bias_rate(bias_decay, variance_decay, relative_gap)
     rate = _conservative_bias_rate(means, stderrs, bias_decay, min_rate)
     bias = _extrapolate_bias(means, stderrs, rate, hierarchy.cost_rate)
-    return MultilevelFit(variances, bias, bias_decay, variance_decay, relative_gap)
+    return MultilevelFit(variances, bias, bias_decay, variance_decay, variance_ratio, relative_gap)
 
 
-def variance_ratio(variance_decay: DecayRate | None) -> float:
-    """Return the ratio of a level's variance to the one before, with the rate taken a standard error low."""
-    rate = max(variance_decay.rate - variance_decay.stderr, 0.0) if variance_decay else EULER_RATE
-    return float(2.0**-rate)
-
-
-def variances_with_extrapolation(variances: Array, bias: DiscretizationBias) -> Array:
+def add_extrapolation_error(variances: Array, bias: DiscretizationBias) -> Array:
     """Return the levels' variances, with the last one inflated for the error in the extrapolated bias.
 
     An error in the last mean recurs in every mean that is extrapolated from it, so it has the weight
@@ -118,7 +106,8 @@ def variances_with_extrapolation(variances: Array, bias: DiscretizationBias) -> 
 def _bounded_variances(hierarchy: LevelHierarchy, ratio: float) -> Array:
     """Return each level's variance, bounded from below by what the level before it predicts.
 
-    No bound exceeds what one more call could add, if its difference were the whole range of the output.
+    The prediction is that level's variance times ``ratio``. No bound exceeds the variance that one more call
+    would add if its difference were as large as the whole range of the output.
     """
     output_range = hierarchy.output_range
     variances: list[float] = []
@@ -140,12 +129,12 @@ def _bounded_variances(hierarchy: LevelHierarchy, ratio: float) -> Array:
 def _relative_gap(hierarchy: LevelHierarchy, variances: Array) -> float:
     """Return the mean square of fine - coarse at the finest level, over the variance of the output itself.
 
-    A large difference may be too rare to have shown in few calls. So each of the last two levels is given one
-    more call, with the largest difference lately seen, and the level before the last counts for half.
+    A large difference may be too rare to have shown in few calls. So each of the last two levels is treated
+    as if one more call had the largest difference of the recent levels. The result is at least half of what
+    the level before the last gives.
     """
-    extremes = [
-        (level.moments.low[DIFFERENCE], level.moments.high[DIFFERENCE]) for level in hierarchy.recent_levels
-    ]
+    recent = [level.moments for level in hierarchy.recent_levels]
+    extremes = [(moments.low[DIFFERENCE], moments.high[DIFFERENCE]) for moments in recent]
     largest = float(np.abs(extremes).max()) or hierarchy.output_range
     mean_squares = [
         variance + level.mean() * level.mean() + largest * largest / level.n
@@ -157,26 +146,22 @@ def _relative_gap(hierarchy: LevelHierarchy, variances: Array) -> float:
     return float(max(mean_squares[1], mean_squares[0] / 2) / output_variance)
 
 
-def _min_bias_rate(
-    bias_decay: DecayRate | None, variance_decay: DecayRate | None, relative_gap: float
-) -> float:
-    """Return the floor on the rate at which the bias is assumed to fall."""
+def _min_bias_rate(bias_decay: DecayRate | None, variance_decay: DecayRate | None, gap: float) -> float:
+    """Return the floor on the rate at which the bias is assumed to fall. ``gap`` is the relative gap."""
     if bias_decay and bias_decay.rate + bias_decay.stderr < _MIN_RATE:
         return _MIN_MEASURED_RATE
-    if relative_gap <= CLOSE_GAP:
+    if gap <= CLOSE_GAP:
         return _MIN_RATE
     # While fine and coarse are far apart, the means are assumed to fall no faster than the variances do.
     variance_rate = variance_decay.rate - variance_decay.stderr if variance_decay else 0.0
     return min(max(variance_rate, _MIN_RATE_WHILE_COARSE), _MIN_RATE)
 
 
-def _conservative_bias_rate(
-    means: Array, stderrs: Array, bias_decay: DecayRate | None, min_rate: float
-) -> float:
-    """Return the fitted rate less a standard error, or less still if the last two levels clearly say so."""
-    if bias_decay is None:
+def _conservative_bias_rate(means: Array, stderrs: Array, fitted: DecayRate | None, min_rate: float) -> float:
+    """Return the fitted rate less a standard error, or a lower one if the last two means fall more slowly."""
+    if fitted is None:
         return min_rate
-    rate = bias_decay.rate - bias_decay.stderr
+    rate = fitted.rate - fitted.stderr
     if last_two := decay.fit_rate(means[-2:], stderrs[-2:]):
         rate = min(rate, last_two.rate + last_two.stderr)
     return max(rate, min_rate)
@@ -195,9 +180,5 @@ def _extrapolate_bias(means: Array, stderrs: Array, rate: float, cost_rate: floa
     factors = 2.0 ** (-rate * levels_before_last) * ratio / (1 - ratio)
     worst = int(np.abs(factors * means).argmax())
     clear_signs = set(np.sign(means[np.abs(means) > stderrs]))
-    return DiscretizationBias(
-        size=-float(factors[worst] * means[worst]),
-        stderr=float(factors[worst] * stderrs[worst]),
-        ratio=ratio,
-        has_known_sign=len(clear_signs) < 2,
-    )
+    size, stderr = -float(factors[worst] * means[worst]), float(factors[worst] * stderrs[worst])
+    return DiscretizationBias(size, stderr, ratio, has_known_sign=len(clear_signs) < 2)

@@ -18,8 +18,8 @@ from distsim.stats.batches import Batches
 MultilevelEvidence = Evidence[LevelExtension, LevelSummary]
 
 _MIN_SUCCESSES = 8  # A level with fewer successful calls says nothing of its variance, and is not used.
-# The rates are fitted to so many levels. More would be less noisy, but the first levels may be too coarse to
-# follow any law.
+# The rates are fitted to this many levels. More would be less noisy, but the first levels may be too coarse
+# to follow any law.
 _RECENT_LEVELS = 4
 # A later start must be this many times cheaper, which is far more than rough variances suggest by chance.
 _MIN_SAVING_TO_SKIP = 8
@@ -84,12 +84,12 @@ class LevelHierarchy(NamedTuple):
         return log2(self.costs[-1] / self.costs[-2])
 
     def pairing_batches(self) -> Batches:
-        """Return each pairing group's contribution to the error of the sum, for a sweep's differences."""
+        """Return each pairing group's share of the sum's error. A sweep compares scenarios group by group."""
         return batches.singletons(np.sum([level.group_errors() for level in self.levels], axis=0))
 
 
 def _choose_coarsest_level(levels: Sequence[LevelSummary], costs: Array) -> int:
-    """Return 0, unless the first levels vary so wildly, as an unstable scheme's do, that a later start pays.
+    """Return the level to start from: 0, unless the first levels vary wildly, as an unstable scheme's do.
 
     For a fixed precision, the cost of a run is in proportion to the square of the sum of
     sqrt(variance * cost) over its levels. That sum is compared for each possible start.

@@ -11,10 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from distsim.engine.schema import ARRAY, FLAG, INTEGER, MOMENTS, attribute, record
-from distsim.engine.stages import summary
 from distsim.engine.stages.estimator import StageSchemas
 from distsim.engine.stages.evidence import StageSample
-from distsim.engine.stages.summary import SummaryLayout
 from distsim.stats import Array, decay, moments
 from distsim.stats.decay import DecayRate
 from distsim.stats.moments import DistributionShape, Moments
@@ -26,7 +24,7 @@ DIFFERENCE, FINE, COARSE = range(len(COLUMNS))
 # Call i of any level is in group i % PAIRING_GROUPS. A sweep compares its scenarios group by group, which
 # works even if their counts differ. More groups would give it more degrees of freedom, but coarser counts.
 PAIRING_GROUPS = 16
-# Every run starts with so many calls at levels 0, 1 and 2. Two differences are the fewest that show a rate.
+# Every run starts with these calls at levels 0, 1 and 2. Two differences are the fewest that show a rate.
 FIRST_CALLS = (128, 64, 32)
 MIN_LEVELS = len(FIRST_CALLS)
 
@@ -58,9 +56,8 @@ class LevelSummary(NamedTuple):
         return self.moments.n
 
     def _column(self, column: int | None = None) -> int:
-        if column is not None:
-            return column
-        return FINE if self.is_coarsest else DIFFERENCE
+        term = FINE if self.is_coarsest else DIFFERENCE
+        return term if column is None else column
 
     def mean(self, column: int | None = None) -> float:
         return float(self.moments.mean[self._column(column)])
@@ -71,6 +68,10 @@ class LevelSummary(NamedTuple):
 
     def variance(self, column: int | None = None) -> float:
         return self.shape(column).variance
+
+    def stderr(self) -> float:
+        """Return the standard error of the mean of this level's term."""
+        return sqrt(self.variance() / self.n)
 
     def variance_error(self, column: int | None = None) -> float:
         """Return the relative standard error of the sample variance, which is infinite if nothing varied."""
@@ -96,12 +97,6 @@ class LevelExtension(NamedTuple):
         """
         group, place = np.divmod(row_indices, self.calls // PAIRING_GROUPS)
         return np.asarray(self.level.calls + place * PAIRING_GROUPS + group)
-
-
-def stage_layout(extension: LevelExtension) -> SummaryLayout:
-    """Return what to keep of a stage's rows: their moments, and in a sweep a batch for each pairing group."""
-    batch_size = extension.calls // PAIRING_GROUPS if extension.is_paired else 0
-    return SummaryLayout(len(COLUMNS), batch_size=batch_size, leaf_size=summary.leaf_size_for(len(COLUMNS)))
 
 
 def extend_level(sample: StageSample[LevelExtension]) -> LevelSummary:

@@ -20,7 +20,7 @@ from distsim.stats import Array
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_HEIGHT_WITH_LEGEND = PANEL_HEIGHT + 0.4  # Two rows of a legend take so many inches.
+_HEIGHT_WITH_LEGEND = PANEL_HEIGHT + 0.4  # in inches, with room for two rows of a legend
 
 _LevelTable = Mapping[str, Array]  # the columns of details["levels"], each with an entry for every level
 

@@ -21,7 +21,7 @@ MODEL_OUTPUTS = ("fine", "coarse")
 MAX_LEVELS = 33  # At the default cost, one call at the last of them costs 2**32 calls at level 0.
 # A model that takes an integer seed has 2**32 seeds. Level 0 gets half, and the other levels share the rest.
 _SEEDS_AT_LEVEL_0 = 2**31
-_SEEDS_AT_OTHER_LEVELS = _SEEDS_AT_LEVEL_0 // (MAX_LEVELS - 1)  # Each of them gets so many.
+_SEEDS_AT_OTHER_LEVELS = _SEEDS_AT_LEVEL_0 // (MAX_LEVELS - 1)  # for each of them
 
 
 class LevelSampler(Sampler[LevelExtension]):
@@ -35,10 +35,8 @@ class LevelSampler(Sampler[LevelExtension]):
         """Return a row for each call in the range. The message of a failed call names its level."""
         level = row_range.setting.level
         pairs = self._call_model(row_range, guard)
-        if pairs.names:
-            fine, coarse = pairs.data
-        else:  # No call succeeded.
-            fine, coarse = np.full((len(MODEL_OUTPUTS), pairs.data.shape[1]), np.nan)
+        # If no call succeeded, the outputs have no names and no columns yet.
+        fine, coarse = pairs.data if pairs.names else np.full((2, pairs.data.shape[1]), np.nan)
         context = f"(level={level.number})"
         if level.number >= MIN_LEVELS and not level.calls:
             context += ". If the model has no such level, let cost be infinite from there on"
@@ -66,13 +64,8 @@ class LevelSampler(Sampler[LevelExtension]):
     def _first_seed(self, extension: LevelExtension) -> int:
         """Return where the level's share of the integer seeds begins, and check that the stage fits in it."""
         level = extension.level
-        if level.number == 0:
-            first, seeds = 0, _SEEDS_AT_LEVEL_0
-        else:
-            seeds = _SEEDS_AT_OTHER_LEVELS
-            first = _SEEDS_AT_LEVEL_0 + (level.number - 1) * seeds
+        seeds = _SEEDS_AT_OTHER_LEVELS if level.number else _SEEDS_AT_LEVEL_0
         if self.model.signature.seeded and level.calls + extension.calls > seeds:
-            raise InputError(
-                f"Level {level.number} needs more than {seeds:,} seeds. Let the model take `rng`."
-            )
-        return first
+            message = f"Level {level.number} needs more than {seeds:,} seeds. Let the model take `rng`."
+            raise InputError(message)
+        return _SEEDS_AT_LEVEL_0 + (level.number - 1) * seeds if level.number else 0

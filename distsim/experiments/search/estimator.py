@@ -2,8 +2,8 @@
 
 ``linearised`` gives the covariance and the bias, from the slope and the noise of the gradient. That theory
 holds only near a single root, away from the bounds, and with a large enough gain. This module checks those
-conditions, and blocks a stop on precision while one of them fails. The checks are distsim's own, and
-docs/honesty.md has the coverage that they give.
+conditions. While one fails, it adds a stop blocker, which keeps the run from ending because its interval is
+narrow. The checks are distsim's own, and docs/honesty.md has the coverage that they give.
 """
 
 from bisect import bisect_right
@@ -48,7 +48,10 @@ class SearchEstimator(ChainEstimator[SearchChain]):
         return SequentialPolicy(min_n=MIN_N * self.chains)
 
     def _model_calls(self, n: int) -> int:
-        """Return the calls of the model in the first n iterations of one chain, including the probes'."""
+        """Return the calls of the model in the first n iterations of one chain.
+
+        A few iterations make a probe of the slope, which takes two more gradients for each coordinate.
+        """
         d = len(self.options.names)
         gradients = n + 2 * d * probes.count(n)
         return gradients * 2 * d if self.options.takes_differences else gradients
@@ -65,10 +68,8 @@ class SearchEstimator(ChainEstimator[SearchChain]):
             return Analysis(convergence=Convergence(options.rate))
 
         totals = np.array([chain.totals for chain in evidence.chains])
-        if options.average:
-            by_chain = totals[:, :d] / n
-        else:
-            by_chain = np.array([chain.theta for chain in evidence.chains])
+        last_iterates = np.array([chain.theta for chain in evidence.chains])
+        by_chain = totals[:, :d] / n if options.average else last_iterates
         iterate = MeanIterate(by_chain.mean(axis=0), (totals[:, d:] / n).mean(axis=0), n, self.chains)
         analysis = Analysis(
             {name: Estimate(float(value)) for name, value in zip(names, iterate.value, strict=True)},
@@ -86,11 +87,8 @@ class SearchEstimator(ChainEstimator[SearchChain]):
                 self._add_intervals(analysis, by_chain, uncertainty, rule.confidence_level)
         self._add_stop_blocker(analysis, slope, iterate.value)
         if slope:
-            analysis.details |= {
-                "slope": slope.matrix,
-                "gain_times_slope": slope.min_eigenvalue,
-                "rate": options.rate,
-            }
+            eigenvalue = slope.min_eigenvalue
+            analysis.details = {"slope": slope.matrix, "gain_times_slope": eigenvalue, "rate": options.rate}
             analysis.fatal_error = self._divergence_error(slope, iterate.value)
         if evidence.paired and self.chains >= _MIN_CHAINS_TO_PAIR:
             for name, values in zip(names, by_chain.T, strict=True):
@@ -113,14 +111,10 @@ class SearchEstimator(ChainEstimator[SearchChain]):
                     f"The chains disagree about {name!r}: there may be several roots. Set bounds around "
                     "one, or run longer."
                 )
-            bias = float(uncertainty.bias[j])
+            value = float(by_chain[:, j].mean())
+            bias = float(uncertainty.bias[j]) if np.isfinite(uncertainty.bias[j]) else None
             analysis.estimates[name] = intervals.interval(
-                float(by_chain[:, j].mean()),
-                variance,
-                df,
-                level,
-                variance_of_variance=uncertainty.variance_of_variance,
-                bias=bias if np.isfinite(bias) else None,
+                value, variance, df, level, variance_of_variance=uncertainty.variance_of_variance, bias=bias
             )
         targets = [names.index(name) for name in analysis.targets]
         analysis.covariance = uncertainty.covariance[np.ix_(targets, targets)]
@@ -177,10 +171,8 @@ class SearchEstimator(ChainEstimator[SearchChain]):
         is_clearly_negative = slope.min_eigenvalue < -_DIVERGENCE_STDERRS * slope.stderr
         if is_at_bound or not is_clearly_negative:
             return None
-        return (
-            f"The iterate diverges: at theta={theta.tolist()} each step takes it further from a root. "
-            f"{DIVERGENCE_ADVICE}"
-        )
+        finding = f"The iterate diverges: at theta={theta.tolist()} each step takes it further from a root."
+        return f"{finding} {DIVERGENCE_ADVICE}"
 
 
 def _is_dominated_by_bias(estimate: Estimate) -> bool:

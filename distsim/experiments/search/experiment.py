@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from distsim import kinds
 from distsim._types import UserFunction
@@ -25,9 +26,10 @@ from distsim.results.run_presenter import RunPresenter
 from distsim.stats import Array
 
 
-@dataclass(frozen=True)
 class _StochasticApproximation(Experiment):
     """The base of the two experiments that step against a noisy gradient."""
+
+    chains: int  # Each subclass makes this its last field.
 
     @abstractmethod
     def _search_options(self) -> SearchOptions:
@@ -36,11 +38,10 @@ class _StochasticApproximation(Experiment):
     def _check(self) -> None:
         self._search_options()
 
-    def _procedure_for(self, chains: int) -> ChainProcedure[SearchChain]:
-        """Bind the model, and return the sampler and the estimator of so many chains."""
+    def _procedure(self) -> ChainProcedure[SearchChain]:
         model = bind(self._function, self._params, ("rng", "theta"))
         model.signature.check(self._params)
-        options = self._search_options()
+        options, chains = self._search_options(), self.chains
         return ChainProcedure(SearchSampler(model, options, chains), SearchEstimator(options, chains))
 
 
@@ -94,9 +95,6 @@ class RobbinsMonro(_StochasticApproximation):
         options = _common_options(self.start, self.gain, self.bounds)
         return options._replace(average=checks.flag("average", self.average))
 
-    def _procedure(self) -> ChainProcedure[SearchChain]:
-        return self._procedure_for(self.chains)
-
 
 @kinds.experiment("kiefer_wolfowitz", SearchPresenter)
 @dataclass(frozen=True)
@@ -143,13 +141,8 @@ class KieferWolfowitz(_StochasticApproximation):
         width = vectors.read_vector("width", self.width, len(options.start), positive=True)
         return options._replace(width=width)
 
-    def _procedure(self) -> ChainProcedure[SearchChain]:
-        return self._procedure_for(self.chains)
 
-
-def _common_options(
-    start: float | Sequence[float], gain: float | Sequence[float], bounds: object
-) -> SearchOptions:
+def _common_options(start: ArrayLike, gain: ArrayLike, bounds: object) -> SearchOptions:
     """Check the options that both experiments have, and return them as those of plain Robbins-Monro."""
     theta = vectors.read_vector("start", start)
     d = len(theta)
@@ -157,9 +150,8 @@ def _common_options(
     if ((theta < low) | (theta > high)).any():
         raise InputError(f"start={start!r} lies outside bounds={bounds!r}. Move it inside.")
     gains = vectors.read_vector("gain", gain, d, positive=True)
-    return SearchOptions(
-        vectors.coordinate_names("theta", start), theta, gains, np.zeros(d), low, high, average=False
-    )
+    names = vectors.coordinate_names("theta", start)
+    return SearchOptions(names, theta, gains, np.zeros(d), low, high, average=False)
 
 
 def _parse_bounds(bounds: object, d: int) -> tuple[Array, Array]:
@@ -174,9 +166,8 @@ def _parse_bounds(bounds: object, d: int) -> tuple[Array, Array]:
             ends = ends.reshape(2, d).T
         pairs = np.broadcast_to(ends, (d, 2))
     except (TypeError, ValueError):
-        raise InputError(
-            f"bounds must be (low, high), or such a pair for each coordinate, not {bounds!r:.80}."
-        ) from None
+        message = f"bounds must be (low, high), or such a pair for each coordinate, not {bounds!r:.80}."
+        raise InputError(message) from None
     low, high = np.where(np.isnan(pairs), [-np.inf, np.inf], pairs).T.copy()
     if (low >= high).any():
         raise InputError(

@@ -7,7 +7,8 @@ e = theta - root then follows
 
 Along an eigenvector of A with the eigenvalue a, this is a recursion in one number. By step n, what entered at
 step k has shrunk by about (k / n) ** a. Summing over the steps gives the variance from the noise, and the
-bias from the start and from finite differences.
+bias from the start and from finite differences. The slope comes from probes, which take Z at theta + delta
+and theta - delta in a few iterations. ``sums`` describes what is kept of them.
 
 If a is large enough, Robbins-Monro's variance tends to gain**2 * Var(Z) / ((2 * a - 1) * n), as in Glynn and
 Whitt (1992), The Asymptotic Efficiency of Simulation Estimators, example 5. Example 6 has Kiefer-Wolfowitz's
@@ -101,7 +102,8 @@ def uncertainty(
         covariance = _last_iterate_covariance(options, modes, noise_covariance, iterate)
         bias = _bias_from_start(options, modes, iterate)
 
-    # The recent gradients point at the root too, even where the way from the start was far from linear.
+    # A Newton step from the recent iterates gives a second estimate of the bias, which holds even if the way
+    # from the start was far from linear. It replaces the first if it is larger, and clearly not noise.
     implied_root = (sums.theta - inverse_slope @ sums.z) / sums.steps
     distance = iterate.value - implied_root
     distance_stderr = np.sqrt(np.diag(covariance) + np.diag(newton_covariance) / sums.steps)
@@ -162,7 +164,7 @@ def _bias_from_differences(options: SearchOptions, sums: GradientSums, modes: _E
 
 def _variance_of_variance(options: SearchOptions, sums: GradientSums, slope: GradientSlope, n: int) -> float:
     """Return the relative variance of the estimated variance, from the errors in the noise and the slope."""
-    # The variance changes by so many percent when the slope changes by one percent.
+    # The elasticity is the percent change in the variance for each percent change in the slope.
     if options.average:
         elasticity = 2.0
     else:
@@ -172,4 +174,4 @@ def _variance_of_variance(options: SearchOptions, sums: GradientSums, slope: Gra
     kurtosis = float((sums.z4 / sums.steps / np.maximum(noise_variances**2, _TINY_SQUARE)).max())
     from_noise = max(kurtosis - 1, 0.0) / sums.steps
     from_slope = (elasticity * slope.stderr / slope.min_eigenvalue) ** 2
-    return from_noise + from_slope
+    return float(from_noise + from_slope)

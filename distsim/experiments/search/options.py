@@ -35,7 +35,7 @@ class SearchOptions(NamedTuple):
 
     @property
     def noise_growth(self) -> float:
-        """Return the power of n at which the gradient's standard deviation grows, as differences narrow."""
+        """Return g such that the gradient's standard deviation grows like n ** g, as differences narrow."""
         return WIDTH_POWER if self.takes_differences else 0.0
 
     @property

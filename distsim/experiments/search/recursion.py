@@ -11,7 +11,8 @@ a probe, which takes Z at theta + delta and theta - delta to measure its slope. 
 
 The same functions run in Python for a plain model, and are compiled by Numba for a compiled one. So they loop
 over single numbers, and report trouble by a status. The helpers must be private, and must not allocate. Their
-``caller`` stands for the model, and is only passed on to ``evaluate``.
+``caller`` stands for the model, and is only passed on to ``call_in_loop``. Their ``width_scale`` is
+n ** -WIDTH_POWER for Kiefer-Wolfowitz and otherwise 1, and ``slot`` is where the sums for iteration n begin.
 """
 
 from typing import NamedTuple
@@ -24,11 +25,11 @@ from distsim.stats import Array
 SUCCESS, WRONG_SHAPE, NOT_FINITE, DIVERGED = range(4)  # These are the statuses.
 _AT_THETA, _ABOVE, _BELOW = range(3)  # Z is taken at these three sides: at theta, and in a probe around it.
 _DIVERGED_AT = 1e100  # An iterate this large has diverged, and its square is still a float.
-# A probe's delta is at least this share of its longest. It is short on a smooth model, where the only error
-# comes from the curvature. Kiefer-Wolfowitz has the first share, and Robbins-Monro the second.
+# `_probe_delta` takes at least this share of the longest delta. On a smooth model a short delta is better, as
+# it is less biased by the curvature. Kiefer-Wolfowitz has the first share, and Robbins-Monro the second.
 _MIN_SHARE_FOR_DIFFERENCES, _MIN_SHARE_FOR_GRADIENT = 0.25, 0.05
-# Robbins-Monro's probes shrink like n to minus this power. That is far more slowly than its error does, so
-# that they rise above the noise.
+# Robbins-Monro's deltas shrink like n to minus this power. That is far more slowly than its error does, so
+# that the changes which they cause stand out from the noise.
 _PROBE_POWER = 0.125
 # A smaller delta would be lost in rounding. The first is relative to theta, and the second applies at 0.
 _MIN_RELATIVE_DELTA, _MIN_DELTA = 1e-7, 1e-30
@@ -61,8 +62,8 @@ class SearchChain(NamedTuple):
 class RecursionScratch(NamedTuple):
     """The buffers that the recursion reuses, so that it need not allocate."""
 
-    point: Array  # (d,): the argument that `evaluate` passes to the model
-    out: Array  # (outputs, 1): where `evaluate` puts what the model returns
+    point: Array  # (d,): the argument that `call_in_loop` passes to the model
+    out: Array  # (outputs, 1): where `call_in_loop` puts what the model returns
     z: Vector  # (3 * d,): Z at theta, above it and below it
 
 
@@ -78,16 +79,17 @@ def run_iterations(
 ) -> int:
     """Make the iterations after ``done[0]`` up to ``stop``, and return a status.
 
-    ``done[0]`` is advanced after each iteration. ``path``, of shape (iterations, d), receives the iterates,
-    unless it has no rows.
+    ``done[0]`` is advanced after each iteration. ``probe_iterations`` lists, in order, those that make a
+    probe. ``path``, of shape (iterations, d), receives the iterates, unless it has no rows.
     """
     start = int(done[0])
     next_probe = 0
-    slot = _slot_offset(start + 1, settings)
+    slot_size = len(chain.sums) // SLOTS
+    slot = _slot_number(start + 1) * slot_size
     for n in range(start + 1, stop + 1):
         if n & (n - 1) == 0:  # At a power of two, the oldest slot is cleared for the new doubling.
-            slot = _slot_offset(n, settings)
-            for k in range(settings.offsets.size):
+            slot = _slot_number(n) * slot_size
+            for k in range(slot_size):
                 chain.sums[slot + k] = 0.0
         width_scale = float(n) ** -WIDTH_POWER if settings.takes_differences else 1.0
         status = _take_gradient(caller, n, width_scale, settings, chain, scratch, _AT_THETA, 0, 0.0)
@@ -96,7 +98,7 @@ def run_iterations(
             next_probe += 1
         if status != SUCCESS:
             return status
-        _record_iteration(width_scale, slot, settings, chain, scratch.z)
+        _record_step(width_scale, slot, settings.offsets, chain, scratch.z)
         if not _step(n, settings, chain.theta, scratch.z):
             return DIVERGED
         if len(path):
@@ -106,12 +108,12 @@ def run_iterations(
     return SUCCESS
 
 
-def _slot_offset(n: int, settings: RecursionSettings) -> int:
-    """Return where the slot of sums begins that iteration n adds to."""
+def _slot_number(n: int) -> int:
+    """Return the number of the slot of sums that iteration n adds to."""
     doublings = 0
     while n >> doublings > 1:
         doublings += 1
-    return doublings % SLOTS * settings.offsets.size
+    return doublings % SLOTS
 
 
 def _step(n: int, settings: RecursionSettings, theta: Vector, z: Vector) -> bool:
@@ -184,7 +186,7 @@ def _take_central_differences(
         if not upper_end - lower_end > 0:  # Theta is so far out that the width is lost in rounding.
             return DIVERGED
         scratch.z[z_offset + i] = (upper_value - float(out[0, 0])) / (upper_end - lower_end)
-        if i + 1 < len(point):  # The last point stays, for the message if the step diverges.
+        if i + 1 < len(point):  # The last point is not restored, since a failure's message reports it.
             point[i] = middle
     return SUCCESS
 
@@ -216,7 +218,7 @@ def _probe(
             status = _take_gradient(caller, n, width_scale, settings, chain, scratch, side, j, shift)
             if status != SUCCESS:
                 return status
-        _record_probe(delta, j, slot, settings.offsets, chain, scratch.z)
+        _record_probe(delta, j, slot, settings.offsets, chain.sums, scratch.z)
     chain.sums[slot + settings.offsets.probes] += 1.0
     return SUCCESS
 
@@ -226,28 +228,28 @@ def _probe_delta(
 ) -> float:
     """Return how far a probe moves coordinate j.
 
-    A short move suits a smooth model, and a long one rises above the noise. So the move is a share of the
+    A short move suits a smooth model, and a long one stands out from the noise. So the move is a share of the
     longest that makes sense, and that share is the relative noise of the probes so far.
     """
     offsets = settings.offsets
     diagonal = j * len(chain.theta) + j
-    delta2 = _sum_over_slots(chain, offsets, offsets.delta2 + j)
-    change_delta = _sum_over_slots(chain, offsets, offsets.change_delta + diagonal)
+    delta2 = _sum_over_slots(chain, offsets.delta2 + j)
+    change_delta = _sum_over_slots(chain, offsets.change_delta + diagonal)
     # This is the standard deviation of one probe's slope, relative to the slope.
-    if _sum_over_slots(chain, offsets, offsets.probes) < 2:
+    if _sum_over_slots(chain, offsets.probes) < 2:
         relative_noise = 0.0
     elif change_delta == 0:
         relative_noise = 1.0
     else:
-        change2 = _sum_over_slots(chain, offsets, offsets.change2 + diagonal)
+        change2 = _sum_over_slots(chain, offsets.change2 + diagonal)
         relative_noise = max(change2 * delta2 / (change_delta * change_delta) - 1, 0.0) ** 0.5
 
     if settings.takes_differences:
         longest = 2 * settings.width[j] * width_scale
         min_share = _MIN_SHARE_FOR_DIFFERENCES
     else:  # The longest move changes the mean of Z by about Z's own spread.
-        steps = max(_sum_over_slots(chain, offsets, offsets.steps), 1.0)
-        spread = (_sum_over_slots(chain, offsets, offsets.zz + diagonal) / steps) ** 0.5
+        steps = max(_sum_over_slots(chain, offsets.steps), 1.0)
+        spread = (_sum_over_slots(chain, offsets.zz + diagonal) / steps) ** 0.5
         inverse_slope = settings.gain[j]
         if change_delta > 0:
             inverse_slope = min(inverse_slope, delta2 / change_delta)
@@ -260,20 +262,17 @@ def _probe_delta(
     return float(min(delta, theta - settings.low[j], settings.high[j] - theta))
 
 
-def _sum_over_slots(chain: SearchChain, offsets: SumOffsets, offset: int) -> float:
+def _sum_over_slots(chain: SearchChain, offset: int) -> float:
     """Return the total of one of the running sums, which lies at this offset in every slot."""
     total = 0.0
-    for slot in range(SLOTS):
-        total += chain.sums[slot * offsets.size + offset]
+    for place in range(offset, len(chain.sums), len(chain.sums) // SLOTS):
+        total += chain.sums[place]
     return total
 
 
-def _record_probe(
-    delta: float, j: int, slot: int, offsets: SumOffsets, chain: SearchChain, z: Vector
-) -> None:
+def _record_probe(delta: float, j: int, slot: int, offsets: SumOffsets, sums: Vector, z: Vector) -> None:
     """Add a probe along coordinate j to the sums in this slot."""
-    d = len(chain.theta)
-    sums = chain.sums
+    d = len(z) // 3
     curvature = z[_ABOVE * d + j] + z[_BELOW * d + j] - 2 * z[j]
     sums[slot + offsets.delta2 + j] += delta * delta
     sums[slot + offsets.delta4 + j] += delta * delta * delta * delta
@@ -285,13 +284,10 @@ def _record_probe(
         sums[slot + offsets.change2 + k * d + j] += change * change
 
 
-def _record_iteration(
-    width_scale: float, slot: int, settings: RecursionSettings, chain: SearchChain, z: Vector
-) -> None:
+def _record_step(width_scale: float, slot: int, offsets: SumOffsets, chain: SearchChain, z: Vector) -> None:
     """Add theta and Z to the sums in this slot, and to the chain's totals."""
     theta, totals, sums = chain
     d = len(theta)
-    offsets = settings.offsets
     sums[slot + offsets.steps] += 1.0
     for k in range(d):
         scaled = z[k] * width_scale  # The noise of a difference grows as it narrows, and this undoes that.

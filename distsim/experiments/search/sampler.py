@@ -24,7 +24,7 @@ from distsim.stats import Array
 DIVERGENCE_ADVICE = (
     "Lower the gain, set bounds, or check the sign: the recursion steps against the gradient, to a minimum."
 )
-# If the model fails so many times 1 + |start| away from the start, the message blames the recursion instead.
+# If the model fails further from the start than this times 1 + |start|, the message blames the recursion.
 _DIVERGED_DISTANCE = 100
 
 
@@ -34,10 +34,11 @@ class SearchSampler(ChainSampler[SearchChain]):
     def __init__(self, model: FunctionModel, options: SearchOptions, chains: int) -> None:
         super().__init__(model, chains)
         self.options = options
+        self.offsets, self.slot_size = sums.slot_layout(len(options.start))
 
     def first_state(self) -> SearchChain:
         d = len(self.options.start)
-        return SearchChain(self.options.start, np.zeros(2 * d), np.zeros(sums.SLOTS * sums.offsets(d).size))
+        return SearchChain(self.options.start, np.zeros(2 * d), np.zeros(sums.SLOTS * self.slot_size))
 
     def schema(self) -> Schema[SearchChain]:
         return record("search chain", SearchChain, theta=ARRAY, totals=ARRAY, sums=ARRAY)
@@ -67,16 +68,13 @@ class SearchSampler(ChainSampler[SearchChain]):
             except CALL_EXCEPTIONS as error:
                 status, raised = recursion.NOT_FINITE, guards.record_failure(0, error)
         if status == recursion.WRONG_SHAPE:
-            label = self.model.signature.label
-            return SegmentResult(
-                None, notes, input_error=f"{label} must return {outputs} number(s) from every call."
-            )
+            message = f"{self.model.signature.label} must return {outputs} number(s) from every call."
+            return SegmentResult(None, notes, input_error=message)
         if status != recursion.SUCCESS:
             index = int(done[0]) * self.chains + work.chain
             return SegmentResult(None, notes, failure=self._describe_failure(index, status, raised, point))
-        observations = None
-        if work.keep:
-            observations = self.observations(work, dict(zip(options.names, path.T, strict=True)))
+        iterates = dict(zip(options.names, path.T, strict=True))
+        observations = self.observations(work, iterates) if work.keep else None
         return SegmentResult(SearchChain(*map(np.array, chain)), notes, observations)
 
     def _copy_as_vector(self, values: Vector) -> Vector:
@@ -96,7 +94,7 @@ class SearchSampler(ChainSampler[SearchChain]):
             step_power=options.step_power,
             chain_index=chain_index,
             chains=self.chains,
-            offsets=sums.offsets(len(options.start)),
+            offsets=self.offsets,
         )
 
     def _describe_failure(self, index: int, status: int, raised: Failure | None, point: Array) -> Failure:

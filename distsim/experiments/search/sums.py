@@ -11,66 +11,55 @@ its order is fixed.
 """
 
 from itertools import accumulate
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 from distsim.stats import Array
 
-# The array has a slot of sums for each of the last so many doublings of n, and the oldest is overwritten. So
-# the sums cover at least the last three quarters of the run, and forget the start, which was far off.
+# Each doubling of the iteration count n adds to one slot of the array, and overwrites the oldest. With three
+# slots, the sums cover at least the last three quarters of the run, and forget the start, which was far off.
 SLOTS = 3
 
+_Field = TypeVar("_Field")
 
-class GradientSums(NamedTuple):
+
+class SumFields(NamedTuple, Generic[_Field]):
     """The sums over the recent iterations. A name says what is summed: ``delta2`` sums delta squared.
 
     In ``z4`` and ``zz``, Kiefer-Wolfowitz's Z is first multiplied by its width over the first width, so that
     its size does not grow with n.
     """
 
-    steps: float  # the number of iterations
-    probes: float  # the number of probes
-    # These have an entry for each coordinate.
-    theta: Array
-    z: Array
-    z4: Array
-    delta2: Array
-    delta4: Array
-    curvature_delta2: Array  # of coordinate j of Z, when coordinate j of theta moves
-    curvature2: Array
-    # These are matrices, with a row for each coordinate of Z.
-    zz: Array  # the outer products of Z
-    change_delta: Array  # with a column for each coordinate of theta that moves
-    change2: Array
+    # These two are single numbers.
+    steps: _Field  # the number of iterations
+    probes: _Field  # the number of probes
+    # These seven have an entry for each coordinate.
+    theta: _Field
+    z: _Field
+    z4: _Field
+    delta2: _Field
+    delta4: _Field
+    curvature_delta2: _Field  # of coordinate j of Z, when coordinate j of theta moves
+    curvature2: _Field
+    # These three are matrices, with a row for each coordinate of Z.
+    zz: _Field  # the outer products of Z
+    change_delta: _Field  # with a column for each coordinate of theta that moves
+    change2: _Field
 
 
-class SumOffsets(NamedTuple):
-    """The place within a slot at which each field of ``GradientSums`` begins."""
-
-    steps: int
-    probes: int
-    theta: int
-    z: int
-    z4: int
-    delta2: int
-    delta4: int
-    curvature_delta2: int
-    curvature2: int
-    zz: int
-    change_delta: int
-    change2: int
-    size: int  # of the whole slot
+GradientSums = SumFields[Array]  # the value of each sum
+SumOffsets = SumFields[int]  # the place within a slot at which each sum begins
 
 
-def offsets(d: int) -> SumOffsets:
-    """Return the offsets for a theta of d coordinates."""
-    sizes = [1] * 2 + [d] * 7 + [d * d] * 3  # These are the numbers, vectors and matrices of GradientSums.
-    return SumOffsets(*accumulate(sizes, initial=0))
+def slot_layout(d: int) -> tuple[SumOffsets, int]:
+    """Return the offsets and the size of a slot, for a theta of d coordinates."""
+    *offsets, size = accumulate([1] * 2 + [d] * 7 + [d * d] * 3, initial=0)
+    return SumFields(*offsets), size
 
 
 def unpack(flat: Array, d: int) -> GradientSums:
     """Add up the slots of a flat array, and return the sums by name."""
     total = flat.reshape(SLOTS, -1).sum(axis=0)
-    offset = offsets(d)
-    vectors = total[offset.theta : offset.zz].reshape(-1, d)
-    matrices = total[offset.zz :].reshape(-1, d, d)
-    return GradientSums(total[offset.steps], total[offset.probes], *vectors, *matrices)
+    offsets, _ = slot_layout(d)
+    vectors = total[offsets.theta : offsets.zz].reshape(-1, d)
+    matrices = total[offsets.zz :].reshape(-1, d, d)
+    return SumFields(total[offsets.steps], total[offsets.probes], *vectors, *matrices)

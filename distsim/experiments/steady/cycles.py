@@ -10,7 +10,7 @@ See Glynn and Iglehart (1988), A New Class of Strongly Consistent Variance Estim
 Simulations, section 3, setting 1. So the joint moments of Y and T are all that need be kept.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ import numpy as np
 
 from distsim.engine.schema import ARRAY, GROUPS, MOMENTS, REAL, attribute, optional, record
 from distsim.experiments.shared import means
-from distsim.inputs.expressions import Formula
+from distsim.experiments.steady.method import DerivedFormulas
 from distsim.models.outputs import Names
 from distsim.stats import Array, moments
 from distsim.stats.moments import MomentBasis, Moments
@@ -34,7 +34,7 @@ class RegenerativeCycles(NamedTuple):
     groups: tuple[OutputIndices, ...]  # the sets of a cycle's entries whose joint moments are kept
 
     @classmethod
-    def empty(cls, names: Names, derived: Mapping[str, Formula]) -> "RegenerativeCycles":
+    def empty(cls, names: Names, derived: DerivedFormulas) -> "RegenerativeCycles":
         """Return the summary of no cycles, for these outputs and these functions of their means."""
         length_entry = len(names)
         used_together = [means.argument_columns(formula, names) for formula in derived.values()]
@@ -54,8 +54,7 @@ class RegenerativeCycles(NamedTuple):
         ``data`` has the shape (outputs, observations), and ``is_start`` is true where a cycle begins.
         ``durations`` weight the observations by time. By default each lasts 1.
         """
-        if durations is None:
-            durations = np.ones(data.shape[1])
+        durations = np.ones(data.shape[1]) if durations is None else durations
         weighted = np.vstack([data * durations, durations])
         starts = np.flatnonzero(is_start)
         first_start = starts[0] if len(starts) else len(durations)

@@ -1,12 +1,12 @@
 """This module finds the reasons why a steady-state interval may not cover, and words them for the user.
 
-A stop blocker is a reason that a longer run can remove, such as a drift or a run that is too short for its
-correlation. A warning is a feature of the output that more work need not mend, so it holds no run up. The
-tests are in ``stats.settling``. The thresholds are distsim's own judgements, which trade false alarms against
-silent misses, and docs/honesty.md has the measured rates of both.
+A stop blocker keeps a run from ending because its interval is narrow. It is for a fault that a longer run may
+remove, such as a drift or a run that is too short for its correlation. A warning is for a feature of the
+output that more work need not mend. The statistical tests are in ``stats.stationarity``. The thresholds are
+distsim's own judgements, and docs/honesty.md has the coverage and the rate of warnings that they give.
 
-The ``deviations`` of an estimate are its stored batch means after the warm-up, less the time average, with
-the shape (chains, batches). Its ``weights`` say what sum of the outputs it is.
+An estimate is the time average of a weighted sum of the outputs, with these ``weights``. Its ``deviations``
+are its stored batch means after the warm-up, less the time average, with the shape (chains, batches).
 """
 
 from distsim.experiments.shared import heavy_tails
@@ -19,7 +19,7 @@ _CLEAR_TREND_STDERRS = 5
 # A queue that has not met a long excursion seems calm, and understates its correlation too. So a series that
 # is both skewed and strongly correlated needs a large effective sample size.
 _SKEWED = 0.7  # A series counts as skewed above this skewness.
-_CORRELATED = 10  # It counts as strongly correlated if it takes so many values to match an independent one.
+_CORRELATED = 10  # It is strongly correlated if this many batch means are worth one independent value.
 _MIN_EFFECTIVE_SIZE = 150  # Below this, such a series gets a warning.
 
 _UNSETTLED_MESSAGES = {
@@ -73,7 +73,7 @@ def find_stop_blocker(
 def shape_warnings(
     name: str, series: TruncatedSeries, weights: Array, deviations: Array, stderr: float, sequential: bool
 ) -> list[str]:
-    """Return a warning of the first that applies: a second steady state, a heavy tail, a burst, or skew.
+    """Return at most one warning: of a second steady state, a heavy tail, a burst or skew, in that order.
 
     ``sequential`` says whether the run has a tolerance.
     """
@@ -92,9 +92,8 @@ def shape_warnings(
         tails.reduce(values), values.size, values.mean(), shape.kurtosis, evidence_needed
     )
     if tail_index:
-        return heavy_tails.infinite_variance_warnings(
-            {name: tail_index}, "Cap it at the most that is possible."
-        )
+        advice = "Cap it at the most that is possible."
+        return heavy_tails.infinite_variance_warnings({name: tail_index}, advice)
     burst_position = stationarity.isolated_burst_position(deviations.mean(axis=0), stderr)
     if burst_position is not None:
         return [

@@ -1,10 +1,10 @@
 """The estimator of a steady-state run gathers the chains' batch means, and hands them to ``inference``.
 
-The increment estimators s1 to s5 keep up to a million values, which would make every interim analysis slow.
-So theirs is first made on coarser batches, and is repeated in full only if that comes near a stop.
+The increment estimators s1 to s5 find the extreme increment of the partial sums over a sliding window. They
+keep up to a million values, which would make every interim analysis slow. So an interim analysis first pools
+those values into coarser batches, and is repeated in full only if it comes near to meeting the tolerance.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from math import floor, inf
 
@@ -14,20 +14,19 @@ from distsim.engine.chains.estimator import ChainEstimator, ChainEvidence
 from distsim.engine.policies import STEPS_PER_REPLICATION, SequentialPolicy, WorkUnit
 from distsim.engine.rule import BUDGET_ROUNDING, StoppingRule
 from distsim.experiments.steady.inference import SteadyStateInference, choose_targets
-from distsim.experiments.steady.method import SteadyStateMethod
+from distsim.experiments.steady.method import DerivedFormulas, SteadyStateMethod
 from distsim.experiments.steady.sampler import SERIES_ANALYSES_PER_DOUBLING, SeriesChain
 from distsim.experiments.steady.series import BatchedSeries
-from distsim.inputs.expressions import Formula
 from distsim.models import outputs
 from distsim.stats import batches
 
 _MIN_OBSERVATIONS = 4096  # A shorter series says too little of its own correlation to stop on.
-# With so many coarse batches in a window, an extreme increment is a few percent smaller at most.
+# With this many coarse batches in a window, an extreme increment is a few percent smaller at most.
 _COARSE_BATCHES_PER_WINDOW = 16
 # So a coarse half-width over this multiple of the tolerance would seldom meet it in full. If it would, the
 # next interim analysis can stop the run.
 _NEAR_TOLERANCE = 1.05
-# Coarsening must join at least so many batches to be worth its time, and must leave at least so many.
+# Coarsening is worth its time only if it pools at least 4 batches into each, and it must leave 1024 or more.
 _MIN_COARSENING, _MIN_COARSE_BATCHES = 4, 1024
 
 
@@ -36,7 +35,7 @@ class SteadyStateEstimator(ChainEstimator[SeriesChain]):
     """The estimator of the outputs' time averages, and of the ``derived`` functions of them."""
 
     method: SteadyStateMethod
-    derived: Mapping[str, Formula]
+    derived: DerivedFormulas
 
     work_unit = WorkUnit("observations", count_per_replication=STEPS_PER_REPLICATION)
     sequential_policy = SequentialPolicy(_MIN_OBSERVATIONS, SERIES_ANALYSES_PER_DOUBLING)
@@ -54,29 +53,19 @@ class SteadyStateEstimator(ChainEstimator[SeriesChain]):
         count = evidence.steps * len(chains)
         warmup = int(self.method.warmup or 0)
         if evidence.steps <= warmup:
-            analysis = Analysis(n=count, cost=count)
-            if evidence.stop_reason and evidence.steps:
-                analysis.warnings.append(
-                    f"The run ended inside its warm-up of {warmup:,}, so there is no estimate. Run longer."
-                )
-            return analysis
+            warning = f"The run ended inside its warm-up of {warmup:,}, so there is no estimate. Run longer."
+            has_ended = evidence.stop_reason and evidence.steps
+            return Analysis(n=count, cost=count, warnings=[warning] if has_ended else [])
         series = _gather_series(chains, observations=count - warmup * len(chains))
         is_last = evidence.stop_reason or count >= min(rule.n or inf, rule.budget or inf)
-        coarse = None
-        if self.method.uses_increments and not is_last and not evidence.paired:
-            coarse = self._coarse_analysis(series, rule)
-        analysis = coarse or self._full_analysis(series, evidence, rule)
+        may_coarsen = self.method.uses_increments and not is_last and not evidence.paired
+        analysis = self._coarse_analysis(series, rule) if may_coarsen else None
+        if analysis is None:
+            inference = SteadyStateInference(series, self.method, self.derived, rule)
+            analysis = inference.analyze(final=evidence.stop_reason is not None)
+            if evidence.paired:
+                analysis.pairing.batches = inference.pairing_batches()
         analysis.n = analysis.cost = count
-        return analysis
-
-    def _full_analysis(
-        self, series: BatchedSeries, evidence: ChainEvidence[SeriesChain], rule: StoppingRule
-    ) -> Analysis:
-        """Return the analysis of all the stored batches."""
-        inference = SteadyStateInference(series, self.method, self.derived, rule)
-        analysis = inference.analyze(final=evidence.stop_reason is not None)
-        if evidence.paired:
-            analysis.pairing.batches = inference.pairing_batches()
         return analysis
 
     def _coarse_analysis(self, series: BatchedSeries, rule: StoppingRule) -> Analysis | None:
@@ -91,9 +80,8 @@ class SteadyStateEstimator(ChainEstimator[SeriesChain]):
         coarse = series._replace(chains=[batches.pool_full_batches(chain, factor) for chain in series.chains])
         analysis = SteadyStateInference(coarse, self.method, self.derived, rule).analyze(final=False)
         may_stop = rule.sequential and not analysis.stop_blocker
-        if may_stop and stopping.check_tolerance(rule, analysis).tolerance_ratio <= _NEAR_TOLERANCE:
-            return None
-        return analysis
+        is_near = may_stop and stopping.check_tolerance(rule, analysis).tolerance_ratio <= _NEAR_TOLERANCE
+        return None if is_near else analysis
 
 
 def _gather_series(chains: tuple[SeriesChain, ...], observations: int) -> BatchedSeries:

@@ -8,10 +8,11 @@ Both ``SteadyState`` and ``analyze`` end here. The steps are:
    The Asymptotic Efficiency of Simulation Estimators, example 4.
 3. Estimate the variance of that sum's time average (``variance``), and form a Student interval.
 4. Adjust the interval if g is markedly curved, or if the start of the series may still bias the mean.
-5. Check whether the series has settled enough for the interval to be trusted (``diagnostics``).
+5. Check whether the series has settled enough for the interval to be trusted (``diagnostics``). If not, the
+   reason becomes a stop blocker, which keeps the run from ending because its interval is narrow.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from math import ceil, isfinite, sqrt
 
 import numpy as np
@@ -20,11 +21,10 @@ from distsim.engine.analysis import Analysis
 from distsim.engine.rule import StoppingRule
 from distsim.experiments.shared import fieller, means
 from distsim.experiments.steady import diagnostics, variance
-from distsim.experiments.steady.method import SteadyStateMethod
+from distsim.experiments.steady.method import METHODS_WITH_BATCH_SIZE, DerivedFormulas, SteadyStateMethod
 from distsim.experiments.steady.series import BatchedSeries, TruncatedSeries
 from distsim.experiments.steady.variance import TimeAverageUncertainty
 from distsim.inputs import checks
-from distsim.inputs.expressions import Formula
 from distsim.models.outputs import Names
 from distsim.stats import Array, batches, intervals, projection, stationarity
 from distsim.stats.batches import Batches
@@ -36,12 +36,13 @@ from distsim.stats.intervals import Estimate
 _MIN_CHAINS_TO_PAIR, _MAX_PAIRED_PERIODS = 8, 64
 _MAX_PLOTTED_POINTS = 256  # More would not show in one panel.
 _PLOTTED_WARMUPS = 6  # The plot is this many warm-ups long, to show both the warm-up and the level after it.
-# With fewer stored batches in a window, their means hide enough of the extreme increments to warn of it.
+# The methods s1 to s5 seek extreme increments over a window. If that holds fewer stored batches than this,
+# their means hide some of the extremes, and the warning says so.
 _MIN_BATCHES_PER_WINDOW = 30
 
 
 def choose_targets(
-    names: Names, derived: Mapping[str, Formula], method: SteadyStateMethod, rule: StoppingRule
+    names: Names, derived: DerivedFormulas, method: SteadyStateMethod, rule: StoppingRule
 ) -> Names:
     """Return the estimates that a tolerance applies to, or raise InputError if the rule names an unknown one.
 
@@ -55,18 +56,14 @@ class SteadyStateInference:
     """The analysis of one series as it now stands. Call ``analyze`` once, and then ``pairing_batches``."""
 
     def __init__(
-        self,
-        series: BatchedSeries,
-        method: SteadyStateMethod,
-        derived: Mapping[str, Formula],
-        rule: StoppingRule,
+        self, series: BatchedSeries, method: SteadyStateMethod, derived: DerivedFormulas, rule: StoppingRule
     ) -> None:
         self._series = TruncatedSeries(series, method)
         self._method = method
         self._derived = derived
         self._rule = rule
         self._analysis = Analysis(targets=choose_targets(series.names, derived, method, rule))
-        # These go by the name of an estimate. They leave out a derived value that is undefined at the means.
+        # These three are keyed by an estimate's name, and lack any derived value that is undefined.
         self._weights: dict[str, Array] = {}  # of the outputs
         self._expansions: dict[str, TaylorExpansion] = {}  # of the derived values, to second order
         self._uncertainties: dict[str, TimeAverageUncertainty] = {}
@@ -116,7 +113,7 @@ class SteadyStateInference:
         """Return one estimate with its interval, and add its warnings and stop blocker to the analysis."""
         analysis, weights = self._analysis, self._weights[name]
         is_target = name in analysis.targets
-        is_checked = final or self._decides_stop(name)  # An estimate for the trace alone is not worth it.
+        is_checked = final or self._decides_stop(name)  # The checks are slow, and the trace needs none.
         deviations = self._series.weighted_deviations(weights)
         uncertainty, blocker = self._uncertainty_and_blocker(name, deviations, is_checked)
         self._uncertainties[name] = uncertainty
@@ -193,15 +190,14 @@ class SteadyStateInference:
     def _allow_for_initial_bias(self, estimate: Estimate, deviations: Array) -> Estimate:
         """Widen the interval for the bias of a start that stands out, but not so clearly as to be cut.
 
-        This applies only if the user left the method and the warm-up to distsim. A run with a tolerance has
-        other allowances.
+        This applies only to a run of fixed length, whose user left the method and the warm-up to distsim. A
+        run with a tolerance has a wider interval and stricter checks already.
         """
         is_automatic = self._method.name == "auto" and self._method.warmup is None
         if not is_automatic or self._rule.sequential:
             return estimate
-        return intervals.with_bias_allowance(
-            estimate, stationarity.suspected_warmup_bias(deviations.mean(axis=0))
-        )
+        bias = stationarity.suspected_warmup_bias(deviations.mean(axis=0))
+        return intervals.with_bias_allowance(estimate, bias)
 
     def _covariance(self, names: Sequence[str]) -> Array:
         """Return the covariance matrix of these estimates, or zeros if one of them is undefined."""
@@ -235,22 +231,15 @@ class SteadyStateInference:
     def _warmup_length(self) -> float:
         """Return the observations, or the time, cut from each chain, including what the user fixed."""
         series = self._series
-        if series.cycles:
-            automatic = series.cycles.delay
-        else:
-            automatic = series.warmup_batches * series.rows_per_batch * series.time_per_row
-        length = (self._method.warmup or 0) + automatic
+        truncated = series.warmup_batches * series.rows_per_batch * series.time_per_row
+        length = (self._method.warmup or 0) + (series.cycles.delay if series.cycles else truncated)
         return int(length) if series.time_per_row == 1 else length
 
     def _add_details(self) -> None:
         """Add the ``details`` that docs/details.md lists, and the data for the plot of the warm-up."""
         series, uncertainties, details = self._series, self._uncertainties, self._analysis.details
         run_length = series.rows * series.time_per_row
-        sigmas = {
-            name: sqrt(uncertainty.variance * run_length)
-            for name, uncertainty in uncertainties.items()
-            if uncertainty.df >= 1
-        }
+        sigmas = {name: sqrt(u.variance * run_length) for name, u in uncertainties.items() if u.df >= 1}
         effective_sizes = {
             name: float(row_variance) / uncertainties[name].variance
             for name, row_variance in zip(series.names, series.row_variance, strict=True)
@@ -269,9 +258,8 @@ class SteadyStateInference:
         }
         if series.cycles:
             details["cycles"] = series.cycles.completed.n
-        elif self._method.has_batch_size:
-            first_estimate = next(iter(self._weights))
-            batch_size = uncertainties[first_estimate].batch_size
+        elif self._method.name in METHODS_WITH_BATCH_SIZE:
+            batch_size = uncertainties[next(iter(self._weights))].batch_size  # that of the first estimate
             details["batch_size"] = batch_size * series.rows_per_batch * series.time_per_row
         if len(series.names) > 1:
             matrix = self._covariance(series.names) * run_length
@@ -282,10 +270,9 @@ class SteadyStateInference:
         """Warn of a method that is not consistent, and of a target that is constant after its warm-up."""
         series, method, analysis = self._series, self._method, self._analysis
         if method.uses_increments:
-            window = series.rows**method.p
-            coarseness = ""
-            if series.rows_per_batch > 1 and series.rows_per_batch * _MIN_BATCHES_PER_WINDOW > window:
-                coarseness = " Here it also saw only batch means, which makes it smaller."
+            size, window = series.rows_per_batch, series.rows**method.p
+            is_coarse = size > 1 and size * _MIN_BATCHES_PER_WINDOW > window
+            coarseness = " Here it also saw only batch means, which makes it smaller." if is_coarse else ""
             analysis.warnings.append(
                 f"The method {method.name!r} is not consistent in practice: its error shrinks only like "
                 f"(log t)^(-1/2), so intervals and stopping based on it can be well off.{coarseness} Prefer "

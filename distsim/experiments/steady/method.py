@@ -6,12 +6,15 @@ extreme increments of the partial sums (Glynn and Iglehart 1988, A New Class of 
 Estimators for Steady-State Simulations, section 2).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from distsim.errors import InputError
 from distsim.inputs import checks
+from distsim.inputs.expressions import Formula
 from distsim.stats import Array, long_run
+
+DerivedFormulas = Mapping[str, Formula]  # the user's functions of the outputs' means, by name
 
 # Each takes a series of shape (chains, length), and a batch size.
 BATCHED_ESTIMATORS: dict[str, Callable[[Array, int], long_run.LongRunVariance]] = {
@@ -23,8 +26,11 @@ BATCHED_ESTIMATORS: dict[str, Callable[[Array, int], long_run.LongRunVariance]] 
     "standardized": long_run.standardized_time_series,
 }
 INCREMENT_ESTIMATORS = ("s1", "s2", "s3", "s4", "s5")
-_DEFAULT_WINDOW_POWER = 0.5  # The paper allows any p between 0 and 1, and this is midway.
-# A series is kept as at most so many batch means. More would place the warm-up more finely, but make every
+METHODS_WITH_BATCH_SIZE = BATCHED_ESTIMATORS.keys() - {"autoregressive"}
+# The paper's theorem (2.3) needs 1 - 2 * lambda < p < 1, where lambda < 1/2 says how closely the partial sums
+# follow a Brownian motion. This default is a judgement, and suits any process with lambda > 1/4.
+_DEFAULT_WINDOW_POWER = 0.5
+# A series is kept as at most this many batch means. More would place the warm-up more finely, but make every
 # task's result, checkpoint and analysis larger.
 _MAX_STORED_BATCHES = 8192
 _MAX_STORED_FOR_INCREMENTS = 2**20  # The increment estimators are defined on the observations themselves.
@@ -48,18 +54,9 @@ class SteadyStateMethod(NamedTuple):
         return self.name in INCREMENT_ESTIMATORS
 
     @property
-    def has_batch_size(self) -> bool:
-        return _has_batch_size(self.name)
-
-    @property
     def max_stored_batches(self) -> int:
         """Return the most batch means that a series is kept as."""
         return _MAX_STORED_FOR_INCREMENTS if self.uses_increments else _MAX_STORED_BATCHES
-
-
-def _has_batch_size(name: str) -> bool:
-    """Return whether the estimator of this name depends on a batch size."""
-    return name in BATCHED_ESTIMATORS and name != "autoregressive"
 
 
 def parse_method(
@@ -74,14 +71,13 @@ def parse_method(
     checks.choice("method", name, (*BATCHED_ESTIMATORS, "regenerative", *INCREMENT_ESTIMATORS))
     fixed_warmup = _parse_warmup(warmup, timed)
     if name == "regenerative" and regenerations is None:
-        raise InputError(
-            'method="regenerative" needs regenerations: the output that is true where a cycle starts.'
-        )
+        message = 'method="regenerative" needs regenerations: the output that is true where a cycle starts.'
+        raise InputError(message)
     if regenerations is not None and not isinstance(regenerations, str):
         raise InputError(f"regenerations must name an output, not {regenerations!r}.")
     if p is not None and name not in INCREMENT_ESTIMATORS:
         raise InputError(f"p belongs to the methods s1 to s5, not to {name!r}. Leave it out.")
-    if batches is not None and not _has_batch_size(name):
+    if batches is not None and name not in METHODS_WITH_BATCH_SIZE:
         raise InputError(f"The method {name!r} has no batches. Leave batches out.")
     p = _DEFAULT_WINDOW_POWER if p is None else checks.fraction("p", p)
     if batches is not None:

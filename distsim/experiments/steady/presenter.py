@@ -70,9 +70,8 @@ class SteadyStatePresenter(RunPresenter):
         about_cut = f"The first {cut:,.6g} were cut as warm-up." if cut else "No warm-up was cut."
         x_label = self.result._stored("experiment").get("time") or "observation"
         draw = partial(_draw_warmup, data, self.result[name].value or 0.0, x_label)
-        yield Panel(
-            "The start of the series", f"Means over short stretches. {about_cut}", draw, names=(name,)
-        )
+        caption = f"Means over short stretches. {about_cut}"
+        yield Panel("The start of the series", caption, draw, names=(name,))
 
 
 @kinds.presenter(SAVED_SERIES)

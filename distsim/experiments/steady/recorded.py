@@ -4,21 +4,20 @@
 length does, and the batches are that step function's averages over equal bins of time.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from distsim.errors import InputError
 from distsim.experiments.steady.cycles import RegenerativeCycles
-from distsim.experiments.steady.method import SteadyStateMethod
+from distsim.experiments.steady.method import DerivedFormulas, SteadyStateMethod
 from distsim.experiments.steady.series import BatchedSeries
-from distsim.inputs.expressions import Formula
 from distsim.models.outputs import Names
 from distsim.stats import Array, batches
 from distsim.stats.batches import Batches
 
-_CHUNK_OBSERVATIONS = 2**16  # So many are batched at a time, since they stay in the processor's cache.
+_CHUNK_OBSERVATIONS = 2**16  # This many are batched at a time, to stay in the processor's cache.
 
 
 class RecordedChain(NamedTuple):
@@ -35,7 +34,7 @@ class RecordedChain(NamedTuple):
 
 
 def batch_series(
-    names: Names, chains: Sequence[RecordedChain], method: SteadyStateMethod, derived: Mapping[str, Formula]
+    names: Names, chains: Sequence[RecordedChain], method: SteadyStateMethod, derived: DerivedFormulas
 ) -> BatchedSeries:
     """Return the chains' batch means, from the end of any fixed warm-up to the end of the shortest chain."""
     start = method.warmup or 0
@@ -89,10 +88,8 @@ def _batch_by_count(data: Array, size: int) -> Batches:
         return Batches(0, 1, np.ones(count, dtype=int), data, np.zeros_like(data))
     chunk = max(size, _CHUNK_OBSERVATIONS)
     parts = [batches.by_size(start, data[:, start : start + chunk], size) for start in range(0, count, chunk)]
-    counts = np.concatenate([part.n for part in parts])
-    means = np.hstack([part.mean for part in parts])
-    squares = np.hstack([part.squares for part in parts])
-    return Batches(0, size, counts, means, squares)
+    means, squares = np.hstack([part.mean for part in parts]), np.hstack([part.squares for part in parts])
+    return Batches(0, size, np.hstack([part.n for part in parts]), means, squares)
 
 
 def _batch_by_time(chain: RecordedChain, bins: int) -> Batches:

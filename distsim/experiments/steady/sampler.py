@@ -5,7 +5,7 @@ blocks depend on the step count alone, so the results do not depend on how the w
 observations are merged into the chain's batch means at once, so the memory stays bounded.
 """
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from contextlib import suppress
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -20,9 +20,8 @@ from distsim.engine.schema import BATCHES, NAMES, Schema, optional, record
 from distsim.errors import Failure, InputError
 from distsim.experiments.shared import means
 from distsim.experiments.steady.cycles import CYCLES, RegenerativeCycles
-from distsim.experiments.steady.method import SteadyStateMethod
+from distsim.experiments.steady.method import DerivedFormulas, SteadyStateMethod
 from distsim.inputs import checks
-from distsim.inputs.expressions import Formula
 from distsim.models import guard as guards
 from distsim.models import outputs
 from distsim.models.function_model import FunctionModel
@@ -34,8 +33,8 @@ from distsim.sampling.streams import Streams
 from distsim.stats import Array, batches
 from distsim.stats.batches import Batches
 
-# A run makes so many interim analyses each time its length doubles. That is half the usual number, since the
-# analysis of a series costs more.
+# A run makes this many interim analyses each time its length doubles. That is half the usual number, since
+# the analysis of a series costs more.
 SERIES_ANALYSES_PER_DOUBLING = 8
 # A longer block spreads the overhead of a call more thinly, but takes more memory and delays a pause.
 _MIN_BLOCK, _MAX_BLOCK = 64, 65_536
@@ -60,7 +59,7 @@ class SeriesSampler(ChainSampler[SeriesChain]):
         model: FunctionModel,
         chains: int,
         method: SteadyStateMethod,
-        derived: Mapping[str, Formula],
+        derived: DerivedFormulas,
         start: object,
     ) -> None:
         super().__init__(model, chains)
@@ -84,18 +83,12 @@ class SeriesSampler(ChainSampler[SeriesChain]):
 
     def schema(self) -> Schema[SeriesChain]:
         """Return how a chain is stored. Its state may hold objects of the user's own classes."""
-        user_classes = [*_classes_visible_to(self.model.function), type(self.start)]
-        return record(
-            "series chain",
-            SeriesChain,
-            state=user_state.schema(user_classes),
-            names=NAMES,
-            batches=optional(BATCHES),
-            cycles=optional(CYCLES),
-        )
+        state = user_state.schema([*_classes_visible_to(self.model.function), type(self.start)])
+        summaries: dict[str, Schema[Any]] = {"batches": optional(BATCHES), "cycles": optional(CYCLES)}
+        return record("series chain", SeriesChain, state=state, names=NAMES, **summaries)
 
     def pause_points(self, position: int) -> tuple[int, int]:
-        """Return the start and the stop of the block that holds this step.
+        """Return the start and the stop of the block that holds this step. A chain pauses only at those.
 
         Blocks lengthen as the run goes on, but never cross an interim analysis.
         """
@@ -120,21 +113,18 @@ class SeriesSampler(ChainSampler[SeriesChain]):
                 count = min(self.pause_points(step)[1], work.stop) - step
                 index = step * self.chains + work.chain  # of the block's first observation, in the whole run
                 try:
-                    returned = self.model.call_once(
-                        Streams(work.seed), index, (chain.state, count), guard.timeout
-                    )
-                    chain, data = self._read_block(chain, returned, count, guard)
+                    values, state = self._call_process(work.seed, index, chain.state, count, guard)
+                    names, data = self._read_block(chain.names, values, count, guard)
                 except InputError as error:
                     return SegmentResult(None, notes, input_error=str(error))
                 except CALL_EXCEPTIONS as error:
                     return SegmentResult(None, notes, failure=guards.record_failure(index, error))
-                if not_finite := outputs.fail_non_finite(Rows(chain.names, data), 0, skip=False).failures:
+                if not_finite := outputs.fail_non_finite(Rows(names, data), 0, skip=False).failures:
                     first = not_finite[0]
                     message = f"{first.error}. If the values grew without bound, the system is unstable"
-                    return SegmentResult(
-                        None, notes, failure=Failure(index + first.index * self.chains, message)
-                    )
-                chain = self._summarise_block(chain, step, data)
+                    failure = Failure(index + first.index * self.chains, message)
+                    return SegmentResult(None, notes, failure=failure)
+                chain = self._summarise_block(chain._replace(state=state, names=names), step, data)
                 step += count
                 if work.keep:
                     kept_blocks.append(data)
@@ -144,40 +134,36 @@ class SeriesSampler(ChainSampler[SeriesChain]):
                 chain = _with_copied_state(chain)
         if not work.keep:
             return SegmentResult(chain, notes)
-        values = dict(zip(chain.names or (), np.hstack(kept_blocks), strict=True))
-        return SegmentResult(chain, notes, self.observations(work, values))
+        columns = dict(zip(chain.names or (), np.hstack(kept_blocks), strict=True))
+        return SegmentResult(chain, notes, self.observations(work, columns))
 
-    def _split_returned(self, returned: object) -> tuple[object, object]:
-        """Return the values and the new state that the process returned, or raise if it is no such pair."""
+    def _call_process(self, seed: int, index: int, state: object, n: int, guard: Guard) -> Sequence[object]:
+        """Return the pair (values, new state) from one call, or raise if the process gives no such pair."""
+        returned = self.model.call_once(Streams(seed), index, (state, n), guard.timeout)
         if returned is None:
             raise UnusableOutput("it returned None")
         if not isinstance(returned, tuple | list) or len(returned) != 2:
             raise InputError(
                 f"{self.model.signature.label} must return two things: the next n values, and the new state."
             )
-        return returned[0], returned[1]
+        return returned
 
-    def _read_block(
-        self, chain: SeriesChain, returned: object, count: int, guard: Guard
-    ) -> tuple[SeriesChain, Array]:
-        """Return the chain with its new state, and the block's values with the shape (outputs, count)."""
-        values, state = self._split_returned(returned)
+    def _read_block(self, known: Names | None, values: object, n: int, guard: Guard) -> tuple[Names, Array]:
+        """Return the outputs' names and values, as (outputs, n). Any ``known`` names fix their order."""
 
-        def values_for(other_count: int) -> object:
-            """Call the process for another count, which tells the axes of a square array apart."""
+        def values_for(other_n: int) -> object:
+            """Call the process for another n, which tells the axes of a square array apart."""
             spare_state = _with_copied_state(self.first_state()).state
-            spare = self.model.call_once(Streams(0), 0, (spare_state, other_count), guard.timeout)
-            return self._split_returned(spare)[0]
+            return self._call_process(0, 0, spare_state, other_n, guard)[0]
 
-        names, data = self.model.reader.read_block(values, count, values_for)
-        if chain.names is None:
+        names, data = self.model.reader.read_block(values, n, values_for)
+        if known is None:
             means.check_names(self.derived, names)
             if self.method.regenerations:
                 checks.require_known([self.method.regenerations], names, "output given as regenerations:")
-        elif names != chain.names:
-            data = np.array(outputs.reorder_outputs(chain.names, names, data))
-            names = chain.names
-        return chain._replace(state=state, names=names), data
+        elif names != known:
+            return known, np.array(outputs.reorder_outputs(known, names, data))
+        return names, data
 
     def _summarise_block(self, chain: SeriesChain, step: int, data: Array) -> SeriesChain:
         """Return the chain with the block from this step in its summaries, apart from any fixed warm-up."""
@@ -215,8 +201,7 @@ def _classes_visible_to(function: UserFunction) -> list[type]:
     global_values = list(getattr(python_function, "__globals__", {}).values())
     candidates: list[object] = []
     for value in global_values:
-        if isinstance(value, ModuleType):
-            namespace = vars(value)
-            if "__file__" in namespace and "site-packages" not in str(namespace["__file__"]):
-                candidates += namespace.values()
+        namespace = vars(value) if isinstance(value, ModuleType) else {}
+        if "__file__" in namespace and "site-packages" not in str(namespace["__file__"]):
+            candidates += namespace.values()
     return [candidate for candidate in (*candidates, *global_values) if isinstance(candidate, type)]

@@ -3,8 +3,9 @@
 A series may have several outputs, and several independent chains of equal length. Each chain is stored as the
 means of consecutive batches of rows. A row is one observation, or one bin of time if the series has times.
 
-Unless the user fixed the warm-up, ``stats.settling`` finds it for each output from the mean over the chains,
-by the MSER rule and a test for a slow decay. The longest of those is cut from every output and chain.
+Unless the user fixed the warm-up, ``stats.stationarity`` finds it for each output from the mean over the
+chains, by the marginal standard error rule (MSER) and a test for a slow decay. The longest of those is cut
+from every output and chain.
 """
 
 from collections.abc import Sequence
@@ -66,9 +67,10 @@ class TruncatedSeries:
         self.warmup_batches, self.still_warming = 0, set()
         # The regenerative method needs no cut, since its cycles are alike from the first.
         if method.warmup is None and not method.is_regenerative and self.whole_batches >= MIN_CHAIN_LENGTH:
-            self.warmup_batches, self.still_warming = _find_warmup(
-                self.batch_means[..., : self.whole_batches]
-            )
+            paths = [output[:, : self.whole_batches].mean(axis=0) for output in self.batch_means]
+            cuts = [stationarity.warmup_length(path) for path in paths]
+            self.warmup_batches = max((cut for cut in cuts if cut is not None), default=0)
+            self.still_warming = {j for j, cut in enumerate(cuts) if cut is None}
 
         cut = self.warmup_batches
         kept_means, kept_counts = self.batch_means[..., cut:], first.n[cut:]
@@ -94,13 +96,6 @@ class TruncatedSeries:
         return np.asarray((self.deviations[used] * weights[used, None, None]).sum(axis=0))
 
     def weighted_warmup(self, weights: Array) -> Array:
-        """Return the same for the batches that were cut as warm-up."""
+        """Return the deviations of a weighted sum of the outputs in the batches that were cut as warm-up."""
         deviations = self.batch_means[..., : self.warmup_batches] - self.mean[:, None, None]
         return np.asarray((deviations * weights[:, None, None]).sum(axis=0))
-
-
-def _find_warmup(batch_means: Array) -> tuple[int, set[int]]:
-    """Return how many batches to cut from all the outputs, and the outputs whose warm-up has no end."""
-    cuts = [stationarity.warmup_length(output.mean(axis=0)) for output in batch_means]
-    longest = max((cut for cut in cuts if cut is not None), default=0)
-    return longest, {j for j, cut in enumerate(cuts) if cut is None}

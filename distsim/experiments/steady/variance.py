@@ -36,7 +36,7 @@ class TimeAverageUncertainty(NamedTuple):
     df: float  # the degrees of freedom of that variance
     skew: float = 0.0  # of the time average
     variance_of_variance: float = 0.0  # relative to the variance's square
-    batch_size: int = 1  # the stored batches in each of the estimator's own
+    batch_size: int = 1  # how many stored batches the estimator pooled into each of its batches
 
 
 def estimate_uncertainty(
@@ -46,15 +46,12 @@ def estimate_uncertainty(
     if series.cycles:
         return _from_cycles(series.cycles, weights, series.mean)
     chains, length = deviations.shape
-    if length < MIN_CHAIN_LENGTH // 2:  # No estimator works on so few, so treat them as independent.
+    if length < MIN_CHAIN_LENGTH // 2:  # Too few batches for any estimator are treated as independent.
         variance = float(deviations.var(ddof=1)) / deviations.size if deviations.size > 1 else 0.0
         return TimeAverageUncertainty(variance, deviations.size - 1)
     if method.uses_increments:
-        number = int(method.name[1])  # as in "s3"
-        sigmas = [
-            long_run.sigma_from_increments(chain, number, method.p, series.rows_per_batch)
-            for chain in deviations
-        ]
+        number, size = int(method.name[1]), series.rows_per_batch  # The number is the 3 of "s3".
+        sigmas = [long_run.sigma_from_increments(chain, number, method.p, size) for chain in deviations]
         return TimeAverageUncertainty(float(np.mean(sigmas)) ** 2 / series.rows, _NORMAL_DF)
 
     if method.batches:
@@ -65,13 +62,9 @@ def estimate_uncertainty(
     skew = excess_kurtosis = 0.0  # The classical methods keep their classical, symmetric intervals.
     if method.name == "auto":
         skew, excess_kurtosis = long_run.skewness_and_kurtosis(deviations, batch_size)
-    return TimeAverageUncertainty(
-        variance=constant.variance * series.rows_per_batch / series.rows,
-        df=constant.df,
-        skew=skew,
-        variance_of_variance=2 / constant.df + max(excess_kurtosis, 0.0) * batch_size / length / chains,
-        batch_size=batch_size,
-    )
+    variance = constant.variance * series.rows_per_batch / series.rows
+    variance_of_variance = 2 / constant.df + max(excess_kurtosis, 0.0) * batch_size / length / chains
+    return TimeAverageUncertainty(variance, constant.df, skew, variance_of_variance, batch_size)
 
 
 def _from_cycles(cycles: RegenerativeCycles, weights: Array, ratios: Array) -> TimeAverageUncertainty:
@@ -81,13 +74,9 @@ def _from_cycles(cycles: RegenerativeCycles, weights: Array, ratios: Array) -> T
         return TimeAverageUncertainty(0.0, 0)
     residual_weights = np.append(weights, -(weights * ratios).sum())
     residual = cycles.basis.combination(cycles.completed, residual_weights)
-    mean_length = cycles.completed.mean[-1]
-    return TimeAverageUncertainty(
-        variance=residual.variance / n / mean_length**2,
-        df=n - 1,
-        skew=residual.skewness / sqrt(n),
-        variance_of_variance=(residual.kurtosis - 1) / n,
-    )
+    variance = residual.variance / n / cycles.completed.mean[-1] ** 2  # The last entry is a cycle's length.
+    skew = residual.skewness / sqrt(n)
+    return TimeAverageUncertainty(variance, n - 1, skew, variance_of_variance=(residual.kurtosis - 1) / n)
 
 
 def excess_between_chains(deviations: Array, within: TimeAverageUncertainty) -> TimeAverageUncertainty | None:

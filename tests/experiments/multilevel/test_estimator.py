@@ -17,5 +17,5 @@ def test_the_counts_are_those_of_giles_theorem():
 
 def test_the_last_level_carries_the_error_of_the_levels_extrapolated_from_it():
     weight = sum(0.25**k for k in range(50))
-    variances = fit.variances_with_extrapolation(np.array([5.0, 2.0]), SimpleNamespace(ratio=0.25))
+    variances = fit.add_extrapolation_error(np.array([5.0, 2.0]), SimpleNamespace(ratio=0.25))
     assert variances == pytest.approx([5.0, 2.0 * weight**2])
