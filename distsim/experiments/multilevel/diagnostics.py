@@ -6,9 +6,9 @@ The method needs three things:
 2. The levels converge: the mean of fine - coarse falls with the level.
 3. Fine and coarse are coupled, so that the variance of their difference falls too.
 
-A failure of the first two makes the interval wrong. It adds a stop blocker, which keeps the run from ending
-because its interval is narrow. A failure of the third only wastes work, and gives a warning. The thresholds
-are distsim's own judgements, and docs/honesty.md has the coverage and the rate of warnings that they give.
+A failure of the first two makes the interval wrong. It adds a stop blocker, which keeps the run from stopping
+at its tolerance. A failure of the third only wastes work, and gives a warning. The thresholds are distsim's
+own judgements, and docs/honesty.md has the coverage and the rate of warnings that they give.
 """
 
 from itertools import pairwise

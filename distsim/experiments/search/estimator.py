@@ -2,8 +2,8 @@
 
 ``linearised`` gives the covariance and the bias, from the slope and the noise of the gradient. That theory
 holds only near a single root, away from the bounds, and with a large enough gain. This module checks those
-conditions. While one fails, it adds a stop blocker, which keeps the run from ending because its interval is
-narrow. The checks are distsim's own, and docs/honesty.md has the coverage that they give.
+conditions. While one fails, it adds a stop blocker, which keeps the run going even if it has met its
+tolerance. The checks are distsim's own, and docs/honesty.md has the coverage that they give.
 """
 
 from bisect import bisect_right

@@ -272,7 +272,7 @@ def _sum_over_slots(chain: SearchChain, offset: int) -> float:
 
 def _record_probe(delta: float, j: int, slot: int, offsets: SumOffsets, sums: Vector, z: Vector) -> None:
     """Add a probe along coordinate j to the sums in this slot."""
-    d = len(z) // 3
+    d = len(z) // 3  # z holds Z at theta, above it and below it.
     curvature = z[_ABOVE * d + j] + z[_BELOW * d + j] - 2 * z[j]
     sums[slot + offsets.delta2 + j] += delta * delta
     sums[slot + offsets.delta4 + j] += delta * delta * delta * delta

@@ -1,6 +1,6 @@
 """This module finds the reasons why a steady-state interval may not cover, and words them for the user.
 
-A stop blocker keeps a run from ending because its interval is narrow. It is for a fault that a longer run may
+A stop blocker keeps a run going even if it has met its tolerance. It is for a fault that a longer run may
 remove, such as a drift or a run that is too short for its correlation. A warning is for a feature of the
 output that more work need not mend. The statistical tests are in ``stats.stationarity``. The thresholds are
 distsim's own judgements, and docs/honesty.md has the coverage and the rate of warnings that they give.

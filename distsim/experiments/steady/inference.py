@@ -9,7 +9,7 @@ Both ``SteadyState`` and ``analyze`` end here. The steps are:
 3. Estimate the variance of that sum's time average (``variance``), and form a Student interval.
 4. Adjust the interval if g is markedly curved, or if the start of the series may still bias the mean.
 5. Check whether the series has settled enough for the interval to be trusted (``diagnostics``). If not, the
-   reason becomes a stop blocker, which keeps the run from ending because its interval is narrow.
+   reason becomes a stop blocker, which keeps the run going even if it has met its tolerance.
 """
 
 from collections.abc import Sequence
