@@ -1,8 +1,9 @@
 """Convert the tree of a format 1 checkpoint to that of format 2. Both are plain data.
 
-Format 1 stored each runner's attributes under their private names. Every value other than a list or one of
-JSON's scalars was tagged with its type, as in ``{"named": ["Moments", {...}]}``. docs/checkpoints.md lists
-the records and keys of format 2.
+A checkpoint's *tree* is the nested state of its runs. A run either advances chains, or samples in stages, and
+then its *evidence* is all that it has learnt so far. Format 1 stored the attributes of each run under their
+private names. Every value other than a list or one of JSON's scalars was tagged with its type, as in
+``{"named": ["Moments", {...}]}``. docs/checkpoints.md lists the records and keys of format 2.
 
 The keys and numbers here are fixed by the two formats. They must not follow changes in the live code.
 """
@@ -40,17 +41,16 @@ def _remove_tags(value: object, arrays: Mapping[str, Array]) -> Any:
     if tag == "scalar":
         return arrays[body].item()
     if tag in ("named", "object"):
-        fields = {}
-        for name, item in body[1].items():
-            convert = _user_state if name == "state" else _remove_tags
-            fields[name] = convert(item, arrays)
-        return fields
+        return {
+            name: _user_state(item, arrays) if name == "state" else _remove_tags(item, arrays)
+            for name, item in body[1].items()
+        }
     items = _remove_tags(body, arrays)
     return dict(items) if tag == "dict" else items
 
 
 def _user_state(value: object, arrays: Mapping[str, Array]) -> object:
-    """Convert the state of a user's chain. Its tags stay, but each array takes the place of its name."""
+    """Convert the state of a user's chain. Its tags stay, but the name of an array becomes the array."""
     if isinstance(value, list):
         return [_user_state(item, arrays) for item in value]
     if not isinstance(value, dict):
@@ -77,9 +77,7 @@ def _staged_run(old: JsonObject) -> JsonObject:
 
 def _evidence(old: JsonObject) -> JsonObject:
     """Return a staged run's evidence: its finished stages, its present stage and its summary of rows."""
-    histograms = old.get("histograms")
-    if histograms is not None:
-        histograms = list(histograms.items())
+    histograms = None if old.get("histograms") is None else list(old["histograms"].items())
     evidence = {
         "names": old["names"],
         "finished": {"results": [], "stages": 0, "rows": 0, "successes": 0, "cost": 0.0},

@@ -1,7 +1,7 @@
 """Compute a model's fingerprint as format 1 did, to check the model when such a checkpoint is resumed.
 
 The fingerprint has a text for each part of the run's *identity*: the model, each parameter and each option.
-A short value reads as itself, and a long one is hashed. A function is described by its source, and by the
+A short value is written out, and a long one is hashed. A function is described by its source, and by the
 globals and closure variables that it reads, less those that it changes itself.
 
 This fingerprint is only compared, and is never stored. It must reproduce the stored texts exactly, so even
@@ -36,18 +36,20 @@ from distsim.snapshot.modules import user_module_file
 from distsim.snapshot.source import digest
 
 # All these constants have the values that they had in format 1.
-_MAX_DEPTH = 40  # deeper values read as "..."
+_MAX_DEPTH = 40  # deeper values are written as "..."
 _MAX_LITERAL_LENGTH = 60  # longer texts are hashed
 _MAX_SUBMODULE_DEPTH = 4  # the dots in the longest name that is followed through the user's modules
 _MAX_PATH_LENGTH = 1000  # longer strings are not looked for on disk
 _MAX_FOLDERS = 20  # the folders, named by the model, in which files are looked for
-_MODEL_PART = "the model's code"  # how the model's own parts of the identity begin
+_MODEL_PART = "the model's code"  # the prefix of the identity's keys that hold a model
 _MODEL_PART_HINT = " (or a helper, a setting or a table that it uses)"
 _MUTATORS = {"append", "add", "extend", "update", "pop", "clear", "insert", "remove", "setdefault", "put"}
+# The attributes that Python adds to a class, an enum or a named tuple.
 _GENERATED_NAME = re.compile(r"__\w+__|_\w+_|_abc_impl|_field\w*|_asdict|_make|_replace")
+# A global object from one of these libraries is described by its state.
 _DATA_LIBRARIES = {"numpy", "scipy", "pandas", "ciw"}
 _DATA_LIBRARIES |= {"types", "datetime", "decimal", "fractions", "collections"}
-# The state of these says how far they have been used, and not what the model is. Only their class counts.
+# The state of these objects only shows how far they have been used, so they are described by their class.
 _STATE_IGNORED = (np.random.Generator, np.random.RandomState, random.Random, logging.Logger, Iterator)
 
 
@@ -128,10 +130,8 @@ class _Format1Describer:
         if isinstance(value, np.ndarray):
             if self._is_first_pass:
                 return ""
-            if value.dtype.hasobject:
-                data = self._full_text(value.tolist(), depth)
-            else:
-                data = digest(value.tobytes())
+            has_objects = value.dtype.hasobject
+            data = self._full_text(value.tolist(), depth) if has_objects else digest(value.tobytes())
             return "#" + digest(f"{value.dtype}{value.shape}{data}")
         if is_distribution(value) and hasattr(value, "kwds"):
             table = [getattr(value.dist, name, None) for name in ("xk", "pk", "_histogram")]
@@ -183,7 +183,7 @@ class _Format1Describer:
         cls = type(value)
         class_text = self._short_text(cls, depth)
         library = cls.__module__.partition(".")[0]
-        # Any other library's object in a global, such as a connection, is taken for a tool and not for data.
+        # A global from any other library, such as a connection, is not data, and counts by its class alone.
         is_data = _is_user_defined(cls) or library in _DATA_LIBRARIES or not self._is_inside_function
         if not is_data or isinstance(value, _STATE_IGNORED):
             return class_text
@@ -265,7 +265,7 @@ class _Format1Describer:
     def _record_writes(self, dotted_names: set[str], roots: Mapping[str, object], namespace: object) -> None:
         """Record the place that each name such as "a.b.c" leads to, if "a" is one of the ``roots``.
 
-        The ``namespace`` is what holds the roots.
+        That place is the id of a.b with the name "c". For a name with no dot, it is the id of ``namespace``.
         """
         for dotted_name in dotted_names:
             root, *attributes = dotted_name.split(".")

@@ -39,16 +39,20 @@ class Calls:
     leading: Sequence[Array] = ()  # the columns of the positional arguments that follow `rng`
     named: Mapping[str, ArgumentColumn] = field(default_factory=dict)  # the columns of keyword arguments
     ignored: tuple[str, ...] = ()  # outputs that may be anything, even None or NaN; they come back as 0
-    # A sampling scheme's points, which supply draws before the streams do. They need consecutive indices.
+    # The uniforms of a sampling scheme, such as Sobol points. A call draws from them first, and from its
+    # stream once they run out. They need consecutive indices.
     points: SchemePoints | None = None
-    # A vectorized model makes a batch in one call, on the stream of its first index. If the outputs must not
-    # depend on how a range of indices was cut into batches, it makes whole blocks that the indices fix.
+    # By default a vectorized model makes a batch in one call, on the stream of its first index. With this
+    # set it makes fixed blocks of indices, so that the outputs do not depend on where a batch starts or ends.
     in_fixed_blocks: bool = False
     names: tuple[str, ...] | None = None  # the outputs that each of those blocks must have, if they are known
 
     @cached_property
     def index_array(self) -> Array:
-        """Return the indices as an array, made on demand since that is a third of a short compiled call."""
+        """Return the indices as an array.
+
+        It is made only on demand, since making it takes a third as long as a short compiled model's calls.
+        """
         if isinstance(self.indices, range):
             return np.arange(self.indices.start, self.indices.stop, dtype=np.int64)
         return np.ascontiguousarray(self.indices, dtype=np.int64)

@@ -1,6 +1,7 @@
 """Record whether a compiled model's calls ran in SIMD lanes or one at a time, and why.
 
-Each task reports its execution path, and the most informative one goes into the result's ``details``.
+*Lanes* make several calls at once in vector registers, and the *scalar path* makes one at a time. Each task
+reports which it took, and the most informative report goes into the result's ``details``.
 """
 
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from distsim.models.guard import thread_state
 class ExecutionPath(NamedTuple):
     """The way in which compiled calls were made, with the reason for it."""
 
-    on_lanes: bool  # true for several calls at once in vector registers, and false for the scalar path
+    on_lanes: bool  # false for the scalar path
     reason: str
 
     def details(self) -> dict[str, str]:
@@ -24,7 +25,7 @@ TOO_FEW = ExecutionPath(False, "too few replications came at a time to fill the 
 
 
 def more_informative(earlier: ExecutionPath | None, later: ExecutionPath | None) -> ExecutionPath | None:
-    """Return whichever of two parts' paths says more about the whole run. The later one wins a tie.
+    """Return the path that says more about the whole run. The later one wins a tie.
 
     Every run begins on the scalar path. So any use of lanes ranks first, then a specific reason against them,
     then ``TOO_FEW``, and last ``TOO_SHORT``.

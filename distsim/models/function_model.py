@@ -1,5 +1,7 @@
 """Call a Python function that makes one replication in a call, from an ``rng`` or from an integer seed.
 
+A model whose first parameter is named ``seed`` is called *seeded*, and gets an integer in place of ``rng``.
+
 ``evaluate`` makes a batch of independent calls. In a chain, such as a series or a recursion, each call
 depends on the one before, so there is no batch. Chains use ``call_once``, or ``run_loop``, which a compiled
 model runs without Python.
@@ -20,7 +22,7 @@ from distsim.models import global_state, guard, outputs
 from distsim.models.calls import ArgumentColumn, Calls, tuple_like
 from distsim.models.guard import Guard
 from distsim.models.model import CALL_EXCEPTIONS, Model
-from distsim.models.outputs import Names, Rows, UndefinedOutputs, UnusableOutput
+from distsim.models.outputs import ALL_DEFINED, Names, Rows, UndefinedOutputs, UnusableOutput
 from distsim.models.params import ParameterCopier, deep_copy, is_mutable_default, signature_of
 from distsim.models.reader import OutputReader
 from distsim.models.splitting import DEFAULT_OUTPUT_NAME
@@ -44,9 +46,7 @@ _TRIAL_CALLS = 4
 # but waste more in a short loop.
 _STATES_PER_PAGE = 256
 
-NamedColumns = Mapping[
-    str, Array
-]  # keyword arguments that have an entry for each replication of a vectorized call
+NamedColumns = Mapping[str, Array]  # keyword arguments with an entry for each replication of one call
 NO_NAMED_COLUMNS: NamedColumns = MappingProxyType({})
 
 
@@ -64,7 +64,7 @@ class FunctionModel(Model):
         leading: tuple[str, ...],
         names: Sequence[str] | None = None,
         timed: bool = False,
-        undefined: UndefinedOutputs = UndefinedOutputs(),  # noqa: B008
+        undefined: UndefinedOutputs = ALL_DEFINED,
     ) -> None:
         self._arguments = (function, params, leading, names, timed, undefined)
         self.function = function
@@ -76,11 +76,11 @@ class FunctionModel(Model):
         # A mutable default would leak between calls just as a parameter would, so it is copied too.
         defaults = self.signature.defaults.items()
         self.values = {name: value for name, value in defaults if is_mutable_default(value)} | dict(params)
-        self.params = ParameterCopier(
-            {} if self.compiled else self.values, function
-        )  # compiled code makes its copies
-        self._notes: set[str] = set()
-        self._draw_counts: dict[int, int] = {}  # the coordinates of a point that each generator has needed
+        # A compiled model copies its parameters in compiled code.
+        self.params = ParameterCopier({} if self.compiled else self.values, function)
+        self._notes: set[str] = set()  # warnings for the result
+        # Under a sampling scheme, the number of uniforms that `rng` and each of its children have needed.
+        self._draw_counts: dict[int, int] = {}
         # The distinct rows seen while no call has drawn from `rng`. It is None if there is nothing to check.
         self._rows_without_draws: set[tuple[float, ...]] | None = None
         if leading == ("rng",) and not (self.compiled or self.signature.seeded or self.params.has_generators):
@@ -94,7 +94,7 @@ class FunctionModel(Model):
             rows = self._call_batch(calls, limits)
         rows = outputs.fail_non_finite(rows, calls.start, limits.skip, self.undefined)
         if calls.named:
-            self._rows_without_draws = None  # its arguments are reason enough to vary
+            self._rows_without_draws = None  # calls with different arguments may differ without a draw
         if self._rows_without_draws is not None and rows.names and not notes and not self.timed:
             self._check_for_uncontrolled_variation(rows, self._rows_without_draws)
         rows.notes |= notes | self._notes | self.reader.notes
@@ -147,13 +147,13 @@ class FunctionModel(Model):
         successes: list[int] = []
         seconds: list[float] = []
         call_count = len(calls.indices)
-        has_one_output = False
+        has_one_output = False  # once this is known, a returned float needs no reading
         for i, (rng_or_seed, leading, named_values) in enumerate(self._call_arguments(calls)):
             if cancelled[0]:
                 raise guard.Cancelled
-            keywords = (
-                params.values_for_call(calls.streams, calls.indices[i]) if params.mutable else params.constant
-            )
+            keywords = params.constant
+            if params.mutable:
+                keywords = params.values_for_call(calls.streams, calls.indices[i])
             if named_values:
                 keywords = keywords | dict(zip(calls.named, named_values, strict=True))
             has_returned = False
@@ -173,14 +173,12 @@ class FunctionModel(Model):
             except CALL_EXCEPTIONS as error:
                 if has_returned and isinstance(error, InputError):  # the returned value cannot be read
                     if len(self.reader.compound_outputs) > compound_count and self.undefined.names:
-                        return self._call_batch(
-                            calls, limits
-                        )  # the reader now knows what an earlier None meant
+                        # An output that was None has turned out to be a curve, so read those calls again.
+                        return self._call_batch(calls, limits)
                     rows.input_error = str(error)
                 elif params.should_retry_on_copies(error):
-                    self._call_batch(
-                        calls.single_call(i), limits
-                    )  # this settles whether the other calls need copies too
+                    # The failed call alone shows whether sharing caused the error. Then the batch restarts.
+                    self._call_batch(calls.single_call(i), limits)
                     return self._call_batch(calls, limits)
                 else:
                     rows.failures.append(guard.record_failure(calls.start + i, error))
@@ -196,32 +194,30 @@ class FunctionModel(Model):
 
     def _call_arguments(self, calls: Calls) -> Iterator[tuple[object, Sequence[object], Sequence[object]]]:
         """Yield each call's ``rng`` or seed, its other positional arguments, and its keywords' values."""
-        if self.signature.seeded:
-            rngs_or_seeds: Iterator[object] = _seeds(calls.streams, calls.index_array)
-        else:
-            rngs_or_seeds = self._rngs(calls.streams, calls.index_array, calls.points)
+        is_seeded = self.signature.seeded
+        rngs_or_seeds = _seeds(calls.streams, calls.index_array) if is_seeded else self._rngs(calls)
         leading = zip(*map(_column_values, calls.leading), strict=True) if calls.leading else repeat(())
         named = zip(*map(_column_values, calls.named.values()), strict=True) if calls.named else repeat(())
         return zip(rngs_or_seeds, leading, named, strict=False)
 
-    def _rngs(self, streams: Streams, indices: Array, points: SchemePoints | None) -> Iterator[object]:
+    def _rngs(self, calls: Calls) -> Iterator[object]:
         """Yield the ``rng`` of each call, and note whether the call drew from it.
 
         One generator serves all the calls: each stream's state is written into its memory.
         """
-        with borrow_generator(streams) as generator:
-            memory, lineage, rng = generator.state_memory, generator.seed_sequence, generator.rng
-            states = streams.state_bytes(indices)
-            on_points = (
-                ReplicationSources(points, rng, int(indices[-1]) + 1, self._draw_counts) if points else None
-            )
-            for index, state in zip(indices.tolist(), states, strict=True):
+        indices, points = calls.index_array, calls.points
+        with borrow_generator(calls.streams) as generator:
+            memory, spawner, rng = generator.state_memory, generator.seed_sequence, generator.rng
+            sources = None
+            if points:
+                sources = ReplicationSources(points, rng, int(indices[-1]) + 1, self._draw_counts)
+            for index, state in zip(indices.tolist(), calls.streams.state_bytes(indices), strict=True):
                 memory[:] = state
-                lineage.index = index  # so that rng.spawn follows the replication
-                lineage.spawned = 0
-                yield on_points.rng_for(index) if on_points else rng
+                spawner.index = index  # so that rng.spawn gives each replication its own children
+                spawner.spawned = 0
+                yield sources.rng_for(index) if sources else rng
                 if self._rows_without_draws is not None:
-                    has_drawn = lineage.spawned or memory != state or (on_points and on_points.root.drawn)
+                    has_drawn = spawner.spawned or memory != state or (sources and sources.root.drawn)
                     if has_drawn:
                         self._rows_without_draws = None
 
@@ -235,7 +231,7 @@ class FunctionModel(Model):
             except OverflowError:  # the reader says which integer is too large
                 pass
         names, row = self.reader.read_call(value, ignored)
-        # On a long curve, the test of identity is much the quicker.
+        # The reader caches its tuples of names, and on a long curve `is` is much quicker than `==`.
         if rows.names is None or names is rows.names or names == rows.names:
             rows.names = names
         else:
@@ -259,12 +255,12 @@ class FunctionModel(Model):
         index: int,
         leading: tuple[object, ...],
         timeout: float | None,
-        family: DrawSourceFactory | None = None,
+        draw_source: DrawSourceFactory | None = None,
         named: NamedColumns = NO_NAMED_COLUMNS,
     ) -> Any:
         """Make one call on stream ``index``, and pass on what it returns or raises.
 
-        ``leading`` has the positional arguments after ``rng``. If a ``family`` is given, it supplies the
+        ``leading`` has the positional arguments after ``rng``. If a ``draw_source`` is given, it supplies the
         draws of ``rng`` and of the generators spawned from it, as under a sampling scheme.
         """
         if guard.thread_state.cancelled[0]:
@@ -277,7 +273,8 @@ class FunctionModel(Model):
                 generator.state_memory[:] = streams.state(int(index))
                 generator.seed_sequence.index = index
                 generator.seed_sequence.spawned = 0
-                rng_or_seed = generator.rng if family is None else root_generator(family, generator.rng)
+                rng = generator.rng
+                rng_or_seed = rng if draw_source is None else root_generator(draw_source, rng)
             # While parameters are shared, the call may have to be made again with the same arguments.
             arguments = deep_copy(leading) if params.is_sharing else leading
             try:
@@ -288,13 +285,14 @@ class FunctionModel(Model):
             except Exception as error:
                 if not params.should_retry_on_copies(error):
                     raise
-        return self.call_once(streams, index, leading, timeout, family, named)
+        return self.call_once(streams, index, leading, timeout, draw_source, named)
 
     def run_loop(self, body: UserFunction, streams: Streams, point: Array, limits: Guard, *args: Any) -> Any:
         """Return ``body(caller, *args)``, where the body calls the model through ``calls.call_in_loop``.
 
-        Each ``call_in_loop(caller, index, i, out)`` passes the present ``point[i]`` to the model. ``args[0]``
-        is an array whose first entry the body advances, to show a compiled model's watchdog its progress.
+        Each ``call_in_loop(caller, index, i, out)`` runs ``model(rng, point[i])``, and the body may change
+        ``point`` between calls. ``args[0]`` is an array whose first entry the body advances. For a compiled
+        model, ``guard.exit_if_stalled`` watches that entry to apply the timeout.
         """
         function = guard.with_timeout(self.function, limits.timeout)
         cancelled = guard.thread_state.cancelled
@@ -308,8 +306,7 @@ class FunctionModel(Model):
             else:
                 page, offset = divmod(index, _STATES_PER_PAGE)
                 if page not in states_by_page:
-                    page_start = page * _STATES_PER_PAGE
-                    page_indices = np.arange(page_start, page_start + _STATES_PER_PAGE)
+                    page_indices = page * _STATES_PER_PAGE + np.arange(_STATES_PER_PAGE)
                     states_by_page.clear()
                     states_by_page[page] = streams.state_bytes(page_indices)
                 generator.state_memory[:] = states_by_page[page][offset]
@@ -327,19 +324,16 @@ class FunctionModel(Model):
                 raise UnusableOutput("it returned None")
             count = 1
             if not isinstance(value, float):
-                if isinstance(value, dict):
-                    value = list(value.values())
-                value = np.ravel(np.asarray(value, float))
+                numbers = list(value.values()) if isinstance(value, dict) else value
+                value = np.ravel(np.asarray(numbers, float))
                 count = len(value)
             if count != len(out):
                 return False
             out[:, i] = value
             return True
 
-        with (
-            borrow_generator(streams) as generator,
-            np.errstate(over="ignore", invalid="ignore", divide="ignore"),
-        ):
+        no_float_warnings = np.errstate(over="ignore", invalid="ignore", divide="ignore")
+        with borrow_generator(streams) as generator, no_float_warnings:
             return body(caller, *args)
 
 

@@ -10,7 +10,7 @@ import gc
 import pickle
 import random
 from types import FrameType, FunctionType, ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -20,24 +20,18 @@ from distsim.snapshot.contents import scan
 from distsim.snapshot.graph import ReachableSet
 from distsim.snapshot.objects import GENERATOR_TYPES, RandomGenerator, SnapshotReducer
 
-# The generators of one variable whose states are compared. It is a judgement: a population may have one for
-# each member, which would be slow to compare, and a few of them tell as much as all.
+# The most generators in one variable whose states are compared. The number is a judgement: a population may
+# have a generator for each member, which would be slow to compare, and a few of them tell as much as all.
 _MAX_COMPARED = 256
 _CODE_TYPES = (type, ModuleType, FunctionType, FrameType)  # through these, all of Python can be reached
 _RESEEDING_METHODS = frozenset({"seed", "setstate", "set_state"})
 
 
-class ParameterGenerators(NamedTuple):
-    """The sources of random numbers in one parameter."""
+def find_in_parameter(value: object, memo: Memo) -> tuple[list[RandomGenerator], set[str]]:
+    """Return a value's replaceable generators, and the class names of its other sources of random numbers.
 
-    replaceable: list[RandomGenerator]
-    repeating: set[str]  # the class names of the other sources, which give every copy the same numbers
-
-
-def find_in_parameter(value: object, memo: Memo) -> ParameterGenerators:
-    """Return the sources of random numbers in a value, apart from those that ``memo`` already holds.
-
-    They are found by making a deep copy, so that they come in the same order in every process.
+    Those other sources give every copy of the value the same numbers. Objects in ``memo`` are not searched.
+    The search is a deep copy, so that the generators come in the same order in every process.
     """
     copy.deepcopy(value, memo)
     originals = memo.get(id(memo), ())  # deepcopy lists here every object that it has copied
@@ -51,7 +45,7 @@ def find_in_parameter(value: object, memo: Memo) -> ParameterGenerators:
         for item in originals
         if id(item) not in replaced_ids and _repeats_in_copies(item, replaced_ids)
     }
-    return ParameterGenerators([item for item in generators if id(item) not in part_ids], repeating)
+    return [item for item in generators if id(item) not in part_ids], repeating
 
 
 def _repeats_in_copies(item: object, replaced_ids: set[int]) -> bool:
@@ -107,10 +101,9 @@ def reseeded_copy(generator: RandomGenerator, seed: np.random.SeedSequence) -> o
 class UncontrolledGenerators:
     """The generators that the model can reach and that the seed does not control.
 
-    A variable that is itself a generator is always reported. A generator inside another object may be idle,
-    as a SciPy distribution's is when it is given ``random_state``. So it is reported only if its state has
-    changed by the end of the run, and not if the code may reseed it. A variable that the model assigns is not
-    reported.
+    A variable that the model assigns is never reported. Any other variable that is itself a generator is. A
+    generator inside another object may be idle, as a SciPy distribution's is when each draw is given
+    ``random_state``. So it is reported only if its state changes in the run, and no code may reseed it.
     """
 
     def __init__(self, reachable: ReachableSet) -> None:
@@ -145,10 +138,6 @@ class UncontrolledGenerators:
 
 def _pickled_states(generators: list[RandomGenerator]) -> bytes:
     """Return the states of the first few generators, as bytes that can be compared."""
-    states = []
-    for generator in generators[:_MAX_COMPARED]:
-        if not isinstance(generator, random.Random):
-            states.append(_bit_generator(generator).state)
-        elif not isinstance(generator, random.SystemRandom):  # which has no state
-            states.append(generator.getstate())
+    stateful = [item for item in generators[:_MAX_COMPARED] if not isinstance(item, random.SystemRandom)]
+    states = [g.getstate() if isinstance(g, random.Random) else _bit_generator(g).state for g in stateful]
     return pickle.dumps(states)

@@ -19,9 +19,6 @@ _PYTHON_SALT = 0x5BD1E995
 _NUMPY_SALT = 0x2545F491
 _NUMBA_SALTS = 0x68E31DA4, 0x1B56C4E9
 
-# The states of Python's and NumPy's generators, and those of Numba's.
-GlobalStates = tuple[list[bytes], list[bytes]]
-
 WARNING = (
     "The model draws from the global `random` or `np.random` generator, which the seed does not "
     "control: the run cannot be repeated, and workers may duplicate each other's numbers. Draw from "
@@ -29,20 +26,16 @@ WARNING = (
 )
 
 
-def read_states(compiled: bool) -> GlobalStates:
+def read_states(compiled: bool) -> list[bytes]:
     """Return the present states of the global generators. A compiled model can use only Numba's."""
     numba_states = [ctypes.string_at(address, _NUMBA_PREFIX_BYTES) for address in _numba_state_addresses()]
-    if compiled:
-        return [], numba_states
-    return [_python_state(), _numpy_state()], numba_states
+    return numba_states if compiled else [_python_state(), _numpy_state(), *numba_states]
 
 
-def has_drawn_since(before: GlobalStates, compiled: bool) -> bool:
+def has_drawn_since(before: list[bytes], compiled: bool) -> bool:
     """Return whether any global generator has moved since ``read_states`` returned ``before``."""
-    python_before, numba_before = before
-    python_now, numba_now = read_states(compiled)
-    # Numba may have been imported in between, and then there is nothing to compare its states with.
-    return python_now != python_before or numba_now[: len(numba_before)] != numba_before
+    # If Numba was imported in between, its states come last and have nothing to be compared with.
+    return read_states(compiled)[: len(before)] != before
 
 
 def _python_state() -> bytes:
@@ -51,7 +44,10 @@ def _python_state() -> bytes:
 
 
 def _numpy_state() -> bytes:
-    """Read the state of ``np.random``, from memory if possible: ``get_state`` costs 50 short calls."""
+    """Read the state of ``np.random``, straight from memory if possible.
+
+    NumPy's own ``get_state`` takes as long as 50 calls of a short model.
+    """
     bit_generator = np.random.mtrand.get_bit_generator()
     if type(bit_generator) is np.random.MT19937:
         return ctypes.string_at(bit_generator.ctypes.state_address, _MT19937_BYTES)
@@ -60,13 +56,16 @@ def _numpy_state() -> bytes:
 
 
 def _numba_state_addresses() -> list[int]:
-    """Return where Numba's two states are for this thread. A Python model's compiled helper may use them."""
+    """Return the addresses of this thread's two Numba generators, or none if Numba is not loaded.
+
+    They matter to a Python model too, since it may call a compiled helper.
+    """
     helperlib = sys.modules.get("numba._helperlib")
     return [helperlib.rnd_get_np_state_ptr(), helperlib.rnd_get_py_state_ptr()] if helperlib else []
 
 
 def seed_all(seed: int) -> None:
-    """Seed every global generator, so that a model that takes ``seed`` repeats even if it forgets one."""
+    """Seed every global generator, so that a model that takes ``seed`` is repeatable whichever it uses."""
     seed_32_bits = seed % 2**32
     random.seed(seed ^ _PYTHON_SALT)
     np.random.seed(seed_32_bits ^ _NUMPY_SALT)

@@ -35,7 +35,7 @@ _GRACE_SECONDS = 2.0
 # judgements, which trade how late it acts against how often it wakes.
 _CHECKS_PER_TIMEOUT = 4
 _MAX_SECONDS_BETWEEN_CHECKS = 0.5
-TIMED_OUT = "it ran past the timeout"
+TIMED_OUT = "it ran past the timeout"  # how the description of such a failure begins
 # The clock for a call's cost. Windows counts a thread's time in steps of 16 ms, so there it is wall time.
 cpu_clock = time.perf_counter if sys.platform == "win32" else time.thread_time
 
@@ -76,7 +76,10 @@ thread_state = _ThreadState()
 
 
 def record_failure(index: int, error: BaseException) -> Failure:
-    """Return the record of a failed call, with distsim's own frames removed from its traceback."""
+    """Return the record of a failed call, with distsim's own frames removed from its traceback.
+
+    The task's first exception is also noted in ``thread_state.first_error``.
+    """
     if isinstance(error, UnusableOutput):
         return Failure(index, str(error))
     report = traceback.TracebackException.from_exception(error)
@@ -139,9 +142,10 @@ def _call_with_alarm_signal(call: Callable[[], T], timeout: float) -> T:
 
 
 def _call_with_timer_thread(call: Callable[[], T], timeout: float) -> T:
-    """Make a call in which another thread raises at the timeout, for where there is no alarm signal.
+    """Make a call in which a timer thread raises ``TimedOut`` at the timeout.
 
-    That is so on Windows, and outside the main thread. The exception cannot wake a call that is blocked.
+    This serves on Windows and outside the main thread, where there is no alarm signal. The exception cannot
+    wake a call that is blocked.
     """
     thread_id = ctypes.c_ulong(threading.get_ident())
     lock = threading.Lock()

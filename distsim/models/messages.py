@@ -2,7 +2,8 @@
 
 A model may warn in each of millions of replications, and on other machines. So ``listening`` installs hooks
 in ``warnings`` and ``logging``, and ``counting`` collects what one task emits. The driver merges the tasks'
-counts. Messages that differ only in their numbers are of one kind.
+counts. Messages that differ only in their numbers are of one *kind*. A message is *serious* if it is a
+warning, or a log record at the level WARNING or above.
 """
 
 import logging
@@ -18,10 +19,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 # These limits are judgements. They trade completeness against memory, and against a result's readability.
-_MAX_KINDS = 200  # that are counted; serious messages may take up as many places again
-_MAX_REPORTED_KINDS = 10  # that a result's warnings quote
+_MAX_KINDS = 200  # the kinds that are counted; serious messages may go on to twice this number
+_MAX_REPORTED_KINDS = 10  # the kinds that a result's warnings quote
 _MAX_TEXT_LENGTH = 2000  # in characters
 _STANDARD_FIELDS = frozenset(vars(logging.makeLogRecord({}))) | {"message", "asctime"}
+_PLAIN_TYPES = (int, float, bool, type(None))  # a record's other added fields are sent as strings
 _NUMBER = re.compile(r"0x[0-9a-f]+|[-+]?\d+(\.\d*)?(e[-+]?\d+)?")
 
 _MessageKind = tuple[str, int | None, str, int, str]  # source, level, file name, line, text without numbers
@@ -44,7 +46,6 @@ class ModelMessage(NamedTuple):
 
     @property
     def is_serious(self) -> bool:
-        """Return whether this is a warning, or a log record at the level WARNING or above."""
         return self.level is None or self.level >= logging.WARNING
 
 
@@ -54,6 +55,7 @@ def _message_kind(source: str, level: int | None, file: str, line: int, text: st
     return source, level, Path(file).name, line, _NUMBER.sub("#", text)
 
 
+# Serious messages past the limit on kinds are all counted as this one.
 _OVERFLOW = ModelMessage("UserWarning", None, "", 0, "(further messages, of too many kinds to list)")
 
 
@@ -65,7 +67,7 @@ class MessageCounts:
     counts: dict[_MessageKind, int] = field(default_factory=dict)
 
     def add(self, message: ModelMessage, count: int = 1) -> None:
-        """Count a message. Past the limits on kinds, minor ones are dropped and serious ones are pooled."""
+        """Count a message. Once there are too many kinds, only serious messages of a new kind count."""
         kind = message.kind
         if kind not in self.first_messages and len(self.first_messages) >= _MAX_KINDS:
             if not message.is_serious:
@@ -85,7 +87,6 @@ class MessageCounts:
             self.add(message, count)
 
     def serious_items(self) -> list[tuple[ModelMessage, int]]:
-        """Return the items that are warnings, or log records at the level WARNING or above."""
         return [(message, count) for message, count in self.items() if message.is_serious]
 
     def as_warnings(self) -> list[str]:
@@ -165,11 +166,8 @@ def _count_pending_record() -> None:
     _counting.pending_record = None
     if record is None or _counting.counts is None:
         return
-    extra = []
-    for name in sorted(vars(record).keys() - _STANDARD_FIELDS):
-        value = getattr(record, name)
-        is_plain = type(value) in (int, float, bool, type(None))
-        extra.append((name, value if is_plain else str(value)))
+    fields = {name: getattr(record, name) for name in sorted(vars(record).keys() - _STANDARD_FIELDS)}
+    extra = [(name, value if type(value) in _PLAIN_TYPES else str(value)) for name, value in fields.items()]
     message = ModelMessage(record.name, record.levelno, record.pathname, record.lineno, _record_text(record))
     _counting.counts.add(message._replace(extra=tuple(extra)))
 
@@ -186,35 +184,31 @@ def _record_text(record: logging.LogRecord) -> str:
     return text[:_MAX_TEXT_LENGTH]
 
 
-class _SharedHooks:
-    """The hooks that count messages. They are process-wide, so runs on several threads share them."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._user_count = 0
-        self._hooks = ExitStack()
-
-    @contextmanager
-    def __call__(self, muted: bool = False) -> Iterator[None]:
-        """Keep the hooks installed during the block.
-
-        Messages still reach their usual handlers. But a worker is ``muted``: none goes to its console.
-        """
-        with self._lock:
-            if not self._user_count:
-                self._hooks.enter_context(_warnings_hook(muted))
-                self._hooks.enter_context(_logging_hook(muted))
-            self._user_count += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._user_count -= 1
-                if not self._user_count:
-                    self._hooks.close()
+# The hooks are process-wide, so runs on several threads share them, and the last to finish removes them.
+_hooks = ExitStack()
+_hooks_lock = threading.Lock()
+_listener_count = 0
 
 
-listening = _SharedHooks()
+@contextmanager
+def listening(muted: bool = False) -> Iterator[None]:
+    """Keep the hooks that count messages installed during the block.
+
+    Messages still reach their usual handlers. If ``muted``, as on a worker, none goes to the console.
+    """
+    global _listener_count
+    with _hooks_lock:
+        if not _listener_count:
+            _hooks.enter_context(_warnings_hook(muted))
+            _hooks.enter_context(_logging_hook(muted))
+        _listener_count += 1
+    try:
+        yield
+    finally:
+        with _hooks_lock:
+            _listener_count -= 1
+            if not _listener_count:
+                _hooks.close()
 
 
 @contextmanager

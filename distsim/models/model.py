@@ -20,11 +20,7 @@ from distsim.models.reader import OutputReader
 from distsim.sampling.schemes.base import SamplingScheme
 from distsim.stats import Array
 
-CALL_EXCEPTIONS = (
-    Exception,
-    SystemExit,
-    guard.TimedOut,
-)  # the exceptions that count as the failure of a call
+CALL_EXCEPTIONS = (Exception, SystemExit, guard.TimedOut)  # these count as the failure of a call
 CPU = "cpu"  # the name of the output that holds a call's measured seconds
 
 
@@ -47,7 +43,8 @@ class Model(ABC):
     def normal_draw_positions(self, scheme: SamplingScheme, timeout: float | None) -> Array:
         """Return the positions of the normal draws among all a replication's draws from ``rng``.
 
-        They are found by trial calls, which do not count as replications.
+        Sobol sampling needs them to rotate its normal coordinates. They are found by trial calls, which do
+        not count as replications.
         """
 
     @property
@@ -60,7 +57,7 @@ class Model(ABC):
         return index, index + 1
 
     def _add_cpu_output(self, rows: Rows, positions: list[int] | slice, seconds: list[float] | float) -> Rows:
-        """Add the output "cpu" for the calls at these positions, if it is wanted and its name is free."""
+        """Add the calls' times as the output "cpu", if the model is timed and has no output of that name."""
         if not self.timed or rows.names is None or CPU in rows.names:
             return rows
         rows.names += (CPU,)

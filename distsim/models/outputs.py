@@ -1,8 +1,9 @@
 """Hold the outputs of a batch of calls as a table of floats, and decide which calls count as failures.
 
-A *row* is the outputs of one call or other sampling unit. It is stored as a column of ``Rows.data``, so that
+A *row* is the outputs of one call or other sampling unit. ``Rows.data`` holds the rows transposed, so that
 each output is contiguous. NaN there marks a failed call, and infinity (``UNDEFINED``) an output that the user
-allows to have no value. A curve is stored as one output for each of its entries, such as ``infected[3]``.
+allows to have no value. A *curve* is an output with several numbers, such as a time series. It is stored as
+one output for each of its *entries*, with names such as ``infected[3]``.
 """
 
 from collections.abc import Mapping, Sequence
@@ -38,7 +39,7 @@ class Rows:
     input_error: str | None = None
     kept: dict[str, Array] | None = None  # the columns to store for keep=True, if they differ from the data
     axes: Mapping[str, str] = field(default_factory=dict)  # the name of each curve's index
-    for_revision: Array | None = None  # what the estimator needs to revise the stage's setting after these
+    for_revision: Array | None = None  # statistics by which the estimator may revise the stage's parameters
 
     def columns(self, calls: Array | slice = slice(None)) -> dict[str, Array]:
         """Return these calls' columns as users see them, with NaN where an output is undefined."""
@@ -70,12 +71,13 @@ class UndefinedOutputs(NamedTuple):
         return name in self.names or any(enclosing in self.names for enclosing in enclosing_names)
 
 
+ALL_DEFINED = UndefinedOutputs()  # every output must have a value in every call
+
+
 @lru_cache(maxsize=16)
 def undefined_positions(undefined: UndefinedOutputs, names: Names) -> tuple[int, ...]:
     """Return the positions in ``names`` of the outputs that may have no value."""
-    if not undefined.names:
-        return ()
-    return tuple(j for j, name in enumerate(names) if undefined.allows(name))
+    return tuple(j for j, name in enumerate(names) if undefined.allows(name)) if undefined.names else ()
 
 
 def is_missing_output(failure: Failure) -> bool:
@@ -114,7 +116,7 @@ def _entries_changed_error(name: str, before: Names, now: Names) -> InputError:
 
 
 def expand_blank_outputs(rows: Rows, names: Names) -> Rows:
-    """Replace each output that is blank in all these rows by what it stands for in the run's ``names``.
+    """Match to the run's ``names`` each output that is blank, which means that it is finite in no row.
 
     An output that was always None has been read as one number. If other calls have shown it to be a curve, it
     is repeated for each entry. If they have shown it to be text, it is dropped.
@@ -144,7 +146,7 @@ def reorder_outputs(expected: Names, names: Names, values: Array | range) -> lis
 def conform_to_names(rows: Rows, names: Names | None) -> Rows:
     """Put the outputs in the order of the run's ``names``. If they differ, return no data and an input error.
 
-    The data may stack several layers, each of which has every name.
+    The data may have k * len(names) outputs, as k consecutive layers. Each layer is reordered alike.
     """
     if names is None or rows.names is None or rows.names == names:
         return rows
@@ -169,15 +171,10 @@ def concatenate_data(pieces: Sequence[Array], width: int) -> Array:
     return np.hstack(filled)
 
 
-def fail_non_finite(
-    rows: Rows,
-    start: int,
-    skip: bool,
-    undefined: UndefinedOutputs = UndefinedOutputs(),  # noqa: B008
-) -> Rows:
-    """Turn each call with a NaN or infinite output into a failure, unless that NaN may stand for undefined.
+def fail_non_finite(rows: Rows, start: int, skip: bool, undefined: UndefinedOutputs = ALL_DEFINED) -> Rows:
+    """Turn each call with a NaN or infinite output into a failure. NaN in an ``undefined`` output is allowed.
 
-    ``start`` is the first call's index. Unless failures are skipped, the rows end before the first.
+    ``start`` is the first call's index. Unless failures are skipped, the rows end before the first failure.
     """
     usable = np.isfinite(rows.data)
     if np.count_nonzero(usable) == usable.size:

@@ -1,8 +1,9 @@
 """Divide a parameter into a small outer part that each call copies, and large parts that calls can share.
 
-The *shell* is the settings objects and short containers near the top of the value. A container that is too
-long or too deep for the shell is *shareable*, with all that it holds, provided that a write to any of that
-could be detected. ``sharing`` does the detecting.
+The outer part is called the *shell*. It consists of the small objects and short containers near the top of
+the value. A container that is too long or too deep for the shell is *shareable*, with all that it holds,
+provided that a write to any of that could be detected. ``sharing`` does the detecting. For example, in
+``Clinic(beds=12, arrivals=large_array)`` the shell is the clinic, and the array is shareable.
 """
 
 import datetime
@@ -75,7 +76,7 @@ def _shareable_descendants(root: object, known: Memo) -> Memo | None:
     descendants: Memo = {}
     level = {id(root): root}
     while level:
-        # Lists, dicts and sets are most of a large value, and the collector lists their items in one step.
+        # Lists, dicts and sets are most of a large value, and `gc` lists all their items in one quick call.
         containers = {key: item for key, item in level.items() if type(item) in _BUILTIN_COLLECTIONS}
         descendants |= containers
         children = gc.get_referents(*containers.values())
@@ -88,12 +89,8 @@ def _shareable_descendants(root: object, known: Memo) -> Memo | None:
                 children += parts
             elif isinstance(item, MethodType) or not (is_constant(item) or isinstance(item, _DATE_TYPES)):
                 return None
-        level = {}
-        for item in children:
-            if type(item) not in SCALAR_TYPES:
-                key = id(item)
-                if key not in descendants and key not in known:
-                    level[key] = item
+        by_id = {id(item): item for item in children if type(item) not in SCALAR_TYPES}
+        level = {key: item for key, item in by_id.items() if key not in descendants and key not in known}
     return descendants
 
 
@@ -110,7 +107,7 @@ def _all_children(item: Any) -> Iterable[object] | None:
 
 
 def shell_children(item: object) -> Iterable[object]:
-    """Return the visible children of an object in the shell. Hidden ones do not matter, as it is copied."""
+    """Return the objects that a member of the shell visibly holds. Any hidden ones are copied with it."""
     if (children := _all_children(item)) is not None:
         return children
     is_opaque = is_constant(item) or isinstance(item, GENERATOR_TYPES) or hasattr(type(item), "iloc")
@@ -139,7 +136,7 @@ def _is_plain_record(cls: type) -> bool:
     if cls is object or hasattr(cls, "__deepcopy__") or issubclass(cls, _CONSTANT_TYPES):
         return False
     hooks = ["__new__", "__reduce__", "__reduce_ex__"]
-    if not _is_frozen_dataclass(cls):  # one with slots is given harmless versions of these
+    if not _is_frozen_dataclass(cls):  # Python gives a frozen dataclass with slots harmless ones of these
         hooks += ["__getstate__", "__setstate__"]
     return all(getattr(cls, hook, None) is getattr(object, hook, None) for hook in hooks)
 
@@ -164,9 +161,8 @@ def _has_immutable_instances(cls: type) -> bool:
 
 def is_worth_sharing(shareable: Memo) -> bool:
     """Return whether these objects together are so large that copying them for each call would be slow."""
-    if len(shareable) >= _LARGE_ITEM_COUNT:
-        return True
-    return sum(map(_item_count, shareable.values())) >= _LARGE_ITEM_COUNT
+    item_counts = map(_item_count, shareable.values())
+    return len(shareable) >= _LARGE_ITEM_COUNT or sum(item_counts) >= _LARGE_ITEM_COUNT
 
 
 def _item_count(item: Any) -> int:
@@ -181,10 +177,8 @@ def is_shareable_frame(item: Any) -> bool:
     pandas = sys.modules.get("pandas")
     if pandas is None or int(pandas.__version__.partition(".")[0]) < 3:
         return False
-    if type(item) not in (pandas.DataFrame, pandas.Series):
-        return False
-    if 8 * item.size <= _LARGE_ARRAY_BYTES:  # at 8 bytes a cell
-        return False
-    # Columns of the other types hand out arrays that can be written to.
+    if type(item) not in (pandas.DataFrame, pandas.Series) or 8 * item.size <= _LARGE_ARRAY_BYTES:
+        return False  # a cell is taken as 8 bytes
+    # A column of any other type, such as a categorical one, hands out an array that can be written to.
     dtypes = item.dtypes if item.ndim == 2 else [item.dtype]
     return all(isinstance(dtype, np.dtype | pandas.StringDtype) for dtype in dtypes)

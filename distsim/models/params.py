@@ -3,6 +3,9 @@
 If a call could change a parameter, one replication would leak into the next, and the results would depend on
 how the work was divided. So each call gets the constants as they are and a copy of all else, except for the
 large parts that ``sharing.py`` can share safely.
+
+A sweep binds one model to many scenarios, which mostly have the same parameters. So what is prepared for one
+scenario is kept in a cache, the *pool*, for the others.
 """
 
 import copy
@@ -40,7 +43,7 @@ _pool: ContextVar[dict[Any, Any] | None] = ContextVar("prepared", default=None)
 
 @contextmanager
 def pooled(pool: dict[Any, Any] | None = None) -> Iterator[None]:
-    """Let the scenarios that are built in this block share prepared objects, such as a parameter's copy."""
+    """Let the scenarios that are built in this block share a pool, which is a new one by default."""
     token = _pool.set({} if pool is None else pool)
     try:
         yield
@@ -105,9 +108,8 @@ class Signature:
         if not self.takes_kwargs:
             checks.require_known(names, self.names, f"parameter of {self.label}:")
         if missing := [name for name in self.names if name not in names and name not in self.defaults]:
-            raise InputError(
-                f"{self.label} needs a value for {checks.quoted_list(missing)}. Add it to params."
-            )
+            missing_names = checks.quoted_list(missing)
+            raise InputError(f"{self.label} needs a value for {missing_names}. Add it to params.")
         for name, value in params.items():
             if isinstance(value, GENERATOR_TYPES):
                 raise InputError(
@@ -130,21 +132,17 @@ class ParameterCopier:
 
     def __init__(self, values: Mapping[str, object], function: UserFunction) -> None:
         self.constant = {name: value for name, value in values.items() if _needs_no_copy(value)}
-        self.mutable = {
-            name: _prepare_mutable(name, value, function)
-            for name, value in values.items()
-            if name not in self.constant
-        }
+        others = {name: value for name, value in values.items() if name not in self.constant}
+        self.mutable = {name: _prepare_mutable(name, value, function) for name, value in others.items()}
         self.has_generators = any(parameter.generators for parameter in self.mutable.values())
         self._suspect_error: Hashable = None  # the error for which sharing is suspended, if it is
-        self._unrelated_errors: set[Hashable] = set()  # those that also occurred without sharing
+        self._unrelated_errors: set[Hashable] = set()  # the errors that also occurred without sharing
 
     @property
     def is_sharing(self) -> bool:
         """Return whether the next call will share any part of a parameter."""
-        if self._suspect_error is not None:
-            return False
-        return any(parameter.shared.is_active for parameter in self.mutable.values())
+        may_share = self._suspect_error is None
+        return may_share and any(parameter.shared.is_active for parameter in self.mutable.values())
 
     def values_for_call(self, streams: Streams, index: int) -> dict[str, object]:
         """Return the parameter values for the call on stream ``index``."""
@@ -201,8 +199,8 @@ class _MutableParameter:
         self._value = value
         self._function = function  # kept alive, since its id is a key of the pool
         self._shallow_copy = _shallow_copier(value)
-        self._last_copy: object = None  # kept only until _is_reseeded is known
-        self._is_reseeded: bool | None = None
+        self._is_reseeded: bool | None = None  # the answer of is_reseeded_by_model, once it is known
+        self._last_copy: object = None  # the latest call's copy, kept until then
         objects.fix_scipy_pickling()
         self.shared = SharedParts(value, function)
         if self._shallow_copy and self.shared.compares_each_call:
@@ -212,6 +210,7 @@ class _MutableParameter:
         except Exception:
             self.shared.is_stopped = True  # an object may write to its parts as it is copied
             sources = generators.find_in_parameter(value, _base_memo())
+        # `repeating` has the class names of the sources that give every copy the same numbers.
         self.generators, self.repeating = sources
 
     def copy_for_call(self, name: str, streams: Streams, index: int, may_share: bool) -> object:
@@ -265,7 +264,7 @@ def _needs_no_copy(value: object) -> bool:
     if type(value) in SCALAR_TYPES:
         return True
     if is_distribution(value) and not hasattr(value, "rvs"):
-        return True  # such as a Sobol sequence, of which every copy would give the first point
+        return True  # such as SciPy's Sobol engine; if it were copied, every call would get its first point
     return (is_constant(value) or is_distribution(value)) and not has_generator(value)
 
 

@@ -1,9 +1,11 @@
 """Flatten what a model returns into named numbers.
 
 The value is first split into outputs. Each output is then broken into *parts*, each of which is one number
-or one curve. Last, the parts are joined into a row, with a name for each entry, such as ``infected[3]``.
-A single call gives one number for each name. A *block*, which is one value that holds many calls, gives an
-array for each.
+or one *curve* (an array with labelled axes). Last, the parts are joined into a row, with a name for each
+number. So ``{"peak": 7, "infected": [1, 4]}`` gives the names ``peak``, ``infected[0]`` and ``infected[1]``.
+
+A single call gives one number for each name. A *block*, which is one value that holds many replications or
+steps, gives an array for each name. Each of those replications or steps counts as a call here.
 """
 
 from collections.abc import Callable, Iterator
@@ -22,7 +24,7 @@ from distsim.models.splitting import DEFAULT_OUTPUT_NAME, split_outputs
 from distsim.models.values import AxisLabels, BlockLayout, LabelledArray, LabelledColumn, Members
 from distsim.stats import Array
 
-_MAX_OUTPUTS = 100_000  # the rows in one leaf of the merge tree then take 200 MB
+_MAX_OUTPUTS = 100_000  # rows are summarized at least 256 at a time, and so many then take 200 MB
 # The layouts of parts whose entry names are cached. It is a judgement: a model seldom has more than a few,
 # and the names of each may take much memory.
 _MAX_CACHED_LAYOUTS = 8
@@ -47,13 +49,12 @@ class OutputReader:
         self.notes: set[str] = set()  # warnings for the result
         self.axes: dict[str, str] = {}  # the name of each curve's index, or the label of its only entry
         self.always_none_outputs: set[str] = set()  # the outputs that have been None in every call so far
-        self.compound_outputs: dict[
-            str, list[_OutputPart]
-        ] = {}  # the latest parts of each output but single numbers
+        # The latest parts of each output that is not a single number, such as a curve, a table or text.
+        self.compound_outputs: dict[str, list[_OutputPart]] = {}
         self._outputs = outputs
         self._undefined = undefined
-        self._scalar_outputs: set[str] = set()  # those that have been a single number
-        self._names_by_layout: dict[object, Names] = {}
+        self._scalar_outputs: set[str] = set()  # the outputs that have been a single number
+        self._names_by_layout: dict[object, Names] = {}  # a cache; the layout is the parts' names and axes
         self._call_axes: dict[tuple[str, int], int] = {}  # see BlockLayout
         self._plain_block_names: dict[object, Names] = {}  # by the keys or the length of the last plain block
 
@@ -62,11 +63,10 @@ class OutputReader:
 
         The ``ignored`` outputs may be anything, and come back as 0.
         """
-        if not (self._outputs or self.compound_outputs):
-            plain = _read_plain_numbers(value)
-            if plain:
-                self.always_none_outputs.difference_update(plain[0])
-                return plain
+        plain = None if self._outputs or self.compound_outputs else _read_plain_numbers(value)
+        if plain:
+            self.always_none_outputs.difference_update(plain[0])
+            return plain
         return self._read(value, None, ignored)
 
     def read_block(
@@ -122,7 +122,7 @@ class OutputReader:
         return names, np.concatenate(pieces)
 
     def _read_output(self, name: str, value: object, block: BlockLayout | None) -> list[_OutputPart]:
-        """Return the parts of one output, and remember its form. None or NaN takes the form last seen."""
+        """Return the parts of one output, and remember them. None or NaN stands for the parts last seen."""
         is_none = values.is_missing(value)
         is_nan = isinstance(value, float) and value != value
         if is_none or is_nan:
@@ -142,9 +142,9 @@ class OutputReader:
         return parts
 
     def _check_text_may_be_missing(self, parts: list[_OutputPart]) -> None:
-        """Reject text that is sometimes missing, unless it is named in ``undefined``.
+        """Reject a text output that is missing in some calls, unless it is named in ``undefined``.
 
-        Those calls would count as failures, and skipping them would bias the other outputs.
+        Those calls would otherwise count as failures, and skipping them would bias the other outputs.
         """
         for part in parts:
             if part.numbers is None and not self._undefined.allows(part.name):
@@ -173,7 +173,7 @@ class OutputReader:
             yield self._undefined_part(_OutputPart(name, (), np.empty(0)), block)
         elif (members := _nested_members(value, block)) is not None:
             for key, member in members.items():
-                # A number is an entry of this curve, and anything else is a curve of its own.
+                # A single number becomes the entry name[key], and anything else the curve name.key.
                 label = curves.format_label(key)
                 member_name = f"{name}[{label}]" if _is_one_number(member, block) else f"{name}.{label}"
                 yield from self._parts(member_name, member, block)
@@ -195,6 +195,7 @@ class OutputReader:
                 self.axes[name] = array.title
             array = values.sort_by_label(array)
             return _OutputPart(name, array.axes, array.numbers)
+        # The label of a single entry is dropped, which would mix categories if it changed between calls.
         label = array.axes[0][0] if array.axes else None
         is_category = isinstance(label, str) and not curves.is_axis([label])
         if is_category and self.axes.setdefault(name, str(label)) != label:
@@ -245,10 +246,9 @@ def _plain_vectors(value: object, size: int) -> tuple[object, list[object] | Non
 
     They are plain if each is an array with one number for each call. Otherwise None takes their place.
     """
-    layout: object
     if type(value) is dict:
         items = list(value.values())
-        layout = tuple(value)
+        layout: object = tuple(value)
     else:
         items = list(value) if type(value) is tuple else [value]
         layout = len(items)
@@ -287,5 +287,4 @@ def _is_one_number(value: object, block: BlockLayout | None) -> bool:
         return True
     if isinstance(value, LabelledColumn) or values.members_of(value) is not None:
         return False
-    call_count = block.size if block else 1
-    return np.asarray(value, dtype=object).size == call_count
+    return np.asarray(value, dtype=object).size == (block.size if block else 1)

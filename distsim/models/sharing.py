@@ -2,7 +2,9 @@
 
 Every call must find its parameters as the user gave them, but a deep copy of a large one can take longer than
 the call. So the calls share one private copy, and never get the user's own object. The first write to it may
-go ahead, since that call found the data untouched. Later calls then get full copies.
+go ahead, since that call found the data untouched. Later calls then get full copies. ``parameter_structure``
+decides which parts are large. The small outer part, its *shell*, is deep-copied for each call, with a memo
+that makes ``copy.deepcopy`` put the shared parts into the copy.
 
 A write is detected in one of three ways:
 
@@ -29,7 +31,7 @@ from distsim.snapshot.graph import Snapshot
 from distsim.snapshot.objects import Reduction
 from distsim.stats import Array
 
-# A parameter that is a larger array than this (64 MB) is read in place, and is not compared. The size is a
+# If a whole parameter is an array larger than this (64 MB), calls get a read-only view of it. The size is a
 # judgement, which trades the memory of a copy in each worker against catching a write by C code.
 _MAX_PRIVATE_ARRAY_BYTES = 2**26
 _WRITING_METHODS: dict[type, str] = {
@@ -54,8 +56,8 @@ def read_only(array: Array) -> Array:
 class _WriteRisks(NamedTuple):
     """The ways in which a model's code could defeat the cheap methods of detecting a write."""
 
-    bypasses_subclasses: bool  # so lists, dicts and sets must be compared before each call
-    ignores_read_only: bool  # as np.add.at does; so arrays must be compared before each call
+    bypasses_subclasses: bool  # if so, lists, dicts and sets are compared before each call
+    ignores_read_only: bool  # as np.add.at does; if so, arrays are compared before each call
 
 
 def _find_write_risks(function: object, classes: Iterable[type]) -> _WriteRisks:
@@ -96,13 +98,10 @@ class SharedParts:
         frames = filter(parameter_structure.is_shareable_frame, shell)
         self._frames = {id(frame): _read_only_frame(frame) for frame in frames}
         if parameter_structure.is_worth_sharing(shareable):
-            classes = set(map(type, chain(shell, shareable.values())))
-            self._copy_shareable(value, shell, shareable, _find_write_risks(function, classes))
+            self._copy_shareable(value, shell, shareable, function)
 
-        # The compared objects are sorted once here, so that _read_state needs no loop in Python.
-        self._dicts = [
-            item if isinstance(item, dict) else getattr(item, "__dict__", {}) for item in self._compared
-        ]
+        # The compared objects are grouped once here, so that _read_state needs no loop in Python.
+        self._dicts = [x if isinstance(x, dict) else getattr(x, "__dict__", {}) for x in self._compared]
         self._non_dicts = [item for item in self._compared if not isinstance(item, dict)]
         self._sized: list[Any] = [item for item in self._non_dicts if type(item) in COLLECTION_TYPES]
         self._sized += self._dicts
@@ -125,7 +124,7 @@ class SharedParts:
         is_due = self._compares_arrays_each_call or self._call_count.bit_count() == 1  # a power of two
         if is_due and self.is_active and self._has_changed_array():
             self.is_stopped = True
-            # Up to the second call, there has been a comparison after each one.
+            # Calls 1 and 2 are each followed by a comparison, so a write by either is seen at once.
             self.write_was_seen_late = self._call_count > 2 and not self._compares_arrays_each_call
         self._call_count += 1
         return self.memo()
@@ -137,10 +136,9 @@ class SharedParts:
         # A shallow copy of a frame suffices, since pandas copies a column when it is written to.
         return self._memo | {key: frame.copy(deep=False) for key, frame in self._frames.items()}
 
-    def _copy_shareable(
-        self, value: object, shell: list[object], shareable: Memo, risks: _WriteRisks
-    ) -> None:
-        """Copy the shareable objects into forms in which a write can be detected."""
+    def _copy_shareable(self, value: object, shell: list[object], shareable: Memo, function: object) -> None:
+        """Copy the shareable objects into forms in which a write by this function can be detected."""
+        risks = _find_write_risks(function, set(map(type, chain(shell, shareable.values()))))
         self._compares_arrays_each_call = risks.ignores_read_only
         reporting_classes = {}
         if not risks.bypasses_subclasses:
@@ -157,9 +155,8 @@ class SharedParts:
         copies = {key: _private_copy(item, memo) for key, item in shareable.items()}
 
         reporting = tuple(reporting_classes.values())
-        self._compared = [
-            item for item in copies.values() if type(item) not in reporting and not is_immutable(item)
-        ]
+        unreported = [item for item in copies.values() if type(item) not in reporting]
+        self._compared = [item for item in unreported if not is_immutable(item)]
         entry_points = [value, *chain.from_iterable(map(parameter_structure.shell_children, shell))]
         self._memo = {id(item): copies[id(item)] for item in entry_points if id(item) in copies}
 
@@ -189,7 +186,7 @@ class SharedParts:
         return type(base.__name__, (base,), {**methods, "__slots__": ()})
 
     def _read_state(self) -> list[list[object]]:
-        """Return what the compared objects refer to. Lists compare identical items at the speed of memory."""
+        """Return what the compared objects hold, in lists, whose ``==`` is very quick on identical items."""
         if not self._compared:
             return []
         keys = chain.from_iterable(self._dicts)
@@ -227,7 +224,7 @@ def _fill_container(container: Any, original: Any, memo: Memo, is_whole_paramete
             items = [(_private_copy(key, memo), _private_copy(item, memo)) for key, item in original.items()]
         elif not (is_whole_parameter and is_constant(tuple(original))):
             items = [_private_copy(item, memo) for item in original]
-    if type(original) is list:
+    if type(original) is list:  # the base classes' methods report nothing
         list.extend(container, items)
     elif type(original) is dict:
         dict.update(container, items)

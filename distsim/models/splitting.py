@@ -21,7 +21,7 @@ NamedOutputs = list[tuple[str, object]]
 
 
 def split_outputs(value: Any, outputs: Names | None, block: BlockLayout | None) -> NamedOutputs:
-    """Return the name and value of each output. ``block`` is given if the value holds many calls."""
+    """Return the name and value of each output. ``block`` is given if the value holds many replications."""
     if members := _named_members(value, outputs, block):
         if outputs:
             return [(name, _choose_member(members, name)) for name in outputs]
@@ -44,11 +44,8 @@ def _named_members(value: object, outputs: Names | None, block: BlockLayout | No
     members = values.members_of(value, outputs, label_rows=not block)
     if members is None and hasattr(value, "keys") and not (block and hasattr(value, "iloc")):
         keys = value.keys()
-        if all(isinstance(key, str) for key in keys):
-            members = values.as_dict(value)
-    if members and all(isinstance(key, str) for key in members):
-        return members
-    return None
+        members = values.as_dict(value) if all(isinstance(key, str) for key in keys) else None
+    return members if members and all(isinstance(key, str) for key in members) else None
 
 
 def _choose_member(members: Members, name: str) -> object:

@@ -71,10 +71,11 @@ def is_frame(value: object) -> bool:
 
 
 def members_of(value: Any, wanted: Sequence[str] | None = None, label_rows: bool = True) -> Members | None:
-    """Return the members of a dict, named tuple or dataclass, or the columns of a frame or list of records.
+    """Return a record's members or a table's columns, or None for any other value.
 
-    Return None for any other value. Records need agree only in the keys that are ``wanted``. With
-    ``label_rows``, a table whose index only numbers its rows is labelled by its leading text columns.
+    A record is a dict, a named tuple or a dataclass. A table is a frame or a list of records. Those records
+    must have the same keys, unless they all have one of the ``wanted`` keys. With ``label_rows``, a table
+    whose index only numbers its rows is labelled by its leading text columns.
     """
     if isinstance(value, dict):
         return value
@@ -93,9 +94,8 @@ def members_of(value: Any, wanted: Sequence[str] | None = None, label_rows: bool
     else:
         columns = {name: np.asarray(value[name]) for name in getattr(value, "column_names", value.columns)}
     has_labelled_index = hasattr(value, "iloc") and (value.index.dtype.kind != "i" or value.index.name)
-    if label_rows and not has_labelled_index and len(value) > 1:
-        return _label_by_leading_text(columns)
-    return columns
+    needs_labels = label_rows and not has_labelled_index and len(value) > 1
+    return _label_by_leading_text(columns) if needs_labels else columns
 
 
 def as_dict(value: Any) -> Members:
@@ -118,7 +118,7 @@ def _is_record(value: object) -> bool:
 
 
 def _columns_of_records(records: Sequence[object], wanted: Sequence[str] | None) -> Members:
-    """Return a column for each key that all the records have. They may differ only if one is ``wanted``."""
+    """Return a column for each key that all the records have. ``members_of`` explains ``wanted``."""
     rows = [members_of(record) or {} for record in records]
     common_keys = [key for key in rows[0] if all(key in row for row in rows)]
     if set(wanted or ()).isdisjoint(common_keys):
@@ -157,7 +157,7 @@ def _python_cells(column: Any) -> list[object]:
 
 
 def _is_text_column(column: object) -> bool:
-    """Return whether a column holds text, dates or the like. A column of objects is judged by its first."""
+    """Return whether a column holds text, dates or the like. In a column of objects, the first decides."""
     cells = np.asarray(column, dtype=object) if isinstance(column, list) else np.asarray(column)
     if cells.dtype == object:
         return cells.ndim == 1 and _is_text(cells[0])

@@ -34,6 +34,9 @@ from distsim.stats import Array
 _MIN_BLOCK_SIZE = 64
 _MAX_BLOCK_SIZE = 8192
 
+# The source of the draws for each of a block's calls. None stands for the ordinary pseudo-random stream.
+_DrawSources = Sequence[DrawSourceFactory | None]
+
 
 class VectorizedModel(Model):
     """A model that makes a block of replications in each call of ``function``, which may be compiled."""
@@ -48,8 +51,8 @@ class VectorizedModel(Model):
         self.undefined = function.undefined
         self.timed = function.timed
         self.compiled = function.compiled
-        self._draw_layout: DrawPlan | None = None  # along which axis of each draw the replications lie
-        self._notes: set[str] = set()
+        self._draw_plan: DrawPlan | None = None  # see _find_draw_plan
+        self._notes: set[str] = set()  # warnings for the result
 
     def __reduce__(self) -> tuple[type["VectorizedModel"], tuple[FunctionModel]]:
         return type(self), (self._function,)
@@ -59,17 +62,15 @@ class VectorizedModel(Model):
         return self._function.supports_threads
 
     def block_bounds(self, index: int) -> tuple[int, int]:
-        power_of_two = 1 << max(index.bit_length() - 1, 0)  # the largest that is at most the index
+        power_of_two = 1 << max(index.bit_length() - 1, 0)  # the largest that is at most the index, or 1
         size = min(max(power_of_two, _MIN_BLOCK_SIZE), _MAX_BLOCK_SIZE)
         start = index - index % size
         return start, start + size
 
     def evaluate(self, calls: Calls, limits: Guard) -> Rows:
+        evaluate = self._evaluate_in_fixed_blocks if calls.in_fixed_blocks else self._evaluate_as_one_block
         with self._function.collecting_warnings() as notes:
-            if calls.in_fixed_blocks:
-                rows = self._evaluate_in_fixed_blocks(calls, limits)
-            else:
-                rows = self._evaluate_as_one_block(calls, limits)
+            rows = evaluate(calls, limits)
         rows.notes |= notes | self._notes
         return rows
 
@@ -104,12 +105,7 @@ class VectorizedModel(Model):
         return joined
 
     def _evaluate_block(
-        self,
-        calls: Calls,
-        block: range,
-        first: int,
-        draw_sources: Sequence[DrawSourceFactory | None],
-        limits: Guard,
+        self, calls: Calls, block: range, first: int, draw_sources: _DrawSources, limits: Guard
     ) -> Rows:
         """Return a block's rows from index ``first`` on. If a call fails, all those rows fail.
 
@@ -142,12 +138,7 @@ class VectorizedModel(Model):
         return outputs.fail_non_finite(rows, first, limits.skip, self.undefined)
 
     def _call(
-        self,
-        calls: Calls,
-        index: int,
-        size: int,
-        draw_source: DrawSourceFactory | None,
-        timeout: float | None,
+        self, calls: Calls, index: int, size: int, source: DrawSourceFactory | None, timeout: float | None
     ) -> tuple[Names, Array]:
         """Call the model on stream ``index``, and return its outputs' names and an array (outputs, size)."""
         named = cast(NamedColumns, calls.named)  # a vectorized model is never given a column of tuples
@@ -157,59 +148,55 @@ class VectorizedModel(Model):
             cycled = {name: column[np.arange(other_size) % size] for name, column in named.items()}
             return self._function.call_once(calls.streams, index, (other_size,), timeout, named=cycled)
 
-        value = self._function.call_once(calls.streams, index, (size,), timeout, draw_source, named)
+        value = self._function.call_once(calls.streams, index, (size,), timeout, source, named)
         return self.reader.read_block(value, size, call_with_size)
 
     # The rest applies under a sampling scheme, such as antithetic pairs or Sobol points.
 
     def normal_draw_positions(self, scheme: SamplingScheme, timeout: float | None) -> Array:
-        requests = vectorized_models.requests_per_replication(self._find_draw_layout(scheme, timeout))
+        requests = vectorized_models.requests_per_replication(self._find_draw_plan(scheme, timeout))
         return find_normal_draws(requests, trials.trial_points(scheme).coordinate_slice(0))
 
-    def _draw_sources(
-        self, points: SchemePoints | None, block: range, timeout: float | None
-    ) -> Sequence[DrawSourceFactory | None]:
-        """Return the source of draws for each of a block's calls. None stands for the ordinary stream.
+    def _draw_sources(self, points: SchemePoints | None, block: range, timeout: float | None) -> _DrawSources:
+        """Return the source of draws for each of the calls that make a block.
 
         The members of an antithetic pair go to separate calls, so that no model can mix their draws.
         """
         if points is None:
             return [None]
-        call_count = (
-            points.group_size if points.scheme.error_units is ErrorUnits.CONSECUTIVE_RANDOMIZATIONS else 1
-        )
-        layout = self._find_draw_layout(points.scheme, timeout)
-        return [BlockSources(points, layout, block[k::call_count]) for k in range(call_count)]
+        has_pairs = points.scheme.error_units is ErrorUnits.CONSECUTIVE_RANDOMIZATIONS
+        call_count = points.group_size if has_pairs else 1
+        plan = self._find_draw_plan(points.scheme, timeout)
+        return [BlockSources(points, plan, block[k::call_count]) for k in range(call_count)]
 
-    def _find_draw_layout(self, scheme: SamplingScheme, timeout: float | None) -> DrawPlan:
-        """Find by trial calls, once, along which axis of each draw the replications lie.
+    def _find_draw_plan(self, scheme: SamplingScheme, timeout: float | None) -> DrawPlan:
+        """Return the plan that says along which axis of each of the model's draws the replications lie.
 
-        A model that mixes the replications of one call gets an empty layout, and so no points of a point set.
+        Trial calls find it, once. Quasi-random points are not independent, so they would bias a model that
+        mixes the replications of one call. Such a model gets an empty plan, and so only pseudo-random draws.
         """
-        if self._draw_layout is None:
+        if self._draw_plan is None:
             trial = partial(self._trial_call, timeout)
-            layout = trials.infer_draw_plan(trial)
+            plan = trials.infer_draw_plan(trial)
             is_point_set = scheme.error_units is ErrorUnits.INTERLEAVED_RANDOMIZATIONS
-            if is_point_set and trials.mixes_replications(trial, layout, trials.trial_points(scheme)):
-                layout = ()
+            if is_point_set and trials.mixes_replications(trial, plan, trials.trial_points(scheme)):
+                plan = ()
                 self._notes.add(
                     "In a trial call, the draws of some replications changed the outputs of others, as after "
                     f"a reshape, a sort or a mean over the block. So the run used no {scheme.description}. "
                     "Draw each array with `size` as one of its axes, and keep the replications apart along "
                     "it."
                 )
-            self._draw_layout = layout
-        return self._draw_layout
+            self._draw_plan = plan
+        return self._draw_plan
 
     def _trial_call(self, timeout: float | None, size: int, draw_source: DrawSourceFactory) -> Array | None:
         """Return the outputs of a call that does not count, or None if the model fails for this size."""
         with suppress(*CALL_EXCEPTIONS):
             value = self._function.call_once(trials.TRIAL_STREAMS, 0, (size,), timeout, draw_source)
-            reader = OutputReader(
-                self._function.outputs, self.undefined
-            )  # the run's own must not learn from it
-            _, data = reader.read_block(value, size, lambda other_size: None)
-            return data
+            # A new reader is used, since the run's own would remember the trial's outputs.
+            reader = OutputReader(self._function.outputs, self.undefined)
+            return reader.read_block(value, size, lambda other_size: None)[1]
         return None
 
 

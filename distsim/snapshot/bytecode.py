@@ -64,7 +64,7 @@ def usage(code: CodeType) -> CodeUsage:
             if instruction.opname in _GLOBAL_READS:
                 reads.add(_dotted_name(instructions, k))
             elif instruction.opname == "IMPORT_NAME":
-                level = instructions[k - 2].argval
+                level = instructions[k - 2].argval  # the two arguments of an import are loaded just before it
                 members = instructions[k - 1].argval
                 imports.add(ImportStatement("." * level + instruction.argval, tuple(members or ())))
         writes.update(_find_writes(instructions))
@@ -72,13 +72,8 @@ def usage(code: CodeType) -> CodeUsage:
         strings.update(_string_literals(block.co_consts))
     if names & {"query", "eval"}:
         reads.update((name,) for text in strings for name in _PANDAS_VARIABLE.findall(text))
-    return CodeUsage(
-        tuple(sorted(reads)),
-        tuple(sorted(writes)),
-        tuple(sorted(imports)),
-        frozenset(names),
-        frozenset(strings),
-    )
+    in_order = tuple(sorted(reads)), tuple(sorted(writes)), tuple(sorted(imports))
+    return CodeUsage(*in_order, frozenset(names), frozenset(strings))
 
 
 def walk_code(code: CodeType) -> Iterator[CodeType]:
@@ -111,15 +106,14 @@ def _dotted_name(instructions: Sequence[dis.Instruction], start: int) -> DottedN
 
 def _source_position(instruction: dis.Instruction) -> _Position:
     """Return where the instruction's expression starts in the source."""
-    if not instruction.positions:
-        return None, None
-    return instruction.positions.lineno, instruction.positions.col_offset
+    positions = instruction.positions
+    return (positions.lineno, positions.col_offset) if positions else (None, None)
 
 
 def _find_writes(instructions: Sequence[dis.Instruction]) -> Iterator[VariableWrite]:
     """Yield the writes to globals and closure variables, and to the attributes and items of any variable."""
     # In `a.b[k] += v`, the store comes long after `a.b` is loaded. Both start at the same place in the
-    # source, so each load is filed under its position, as a write that may follow.
+    # source. So each load is recorded under its position, in the form of the write that may follow.
     loads: dict[_Position, VariableWrite] = {}
     last_load: VariableWrite | None = None
     after_last_load = -1  # the first instruction after that load and its attributes

@@ -33,7 +33,7 @@ class ValueContents:
     """The objects of interest that one value holds, at any depth."""
 
     definitions: list[Definition] = field(default_factory=list)  # the user's modules, classes and functions
-    dispatchers: list[CPUDispatcher] = field(default_factory=list)  # the user's functions under numba.njit
+    dispatchers: list[CPUDispatcher] = field(default_factory=list)  # the user's `numba.njit` functions
     ufuncs_and_cfuncs: list[object] = field(default_factory=list)  # Numba cannot compile these again
     jitclasses: list[JitClassType] = field(default_factory=list)
     generators: list[RandomGenerator] = field(default_factory=list)  # the global ones are left out
@@ -48,11 +48,13 @@ class _ContentsScanner(pickle.Pickler):
         super().__init__(_NULL_FILE, protocol=5, buffer_callback=lambda buffer: None)
         self.contents = ValueContents()
         self._reducer = reducer
-        self._is_user_class: dict[type, bool] = {}
+        self._is_user_class: dict[type, bool] = {}  # for each class that this scan has met
 
     def reducer_override(self, value: object) -> Any:
         """Record the value if it is of interest, and return a reduction that says what to scan next."""
         cls = type(value)
+        # Pickle goes on by itself through an ordinary class that has been met, and through `tuple`, which is
+        # the callable of this scanner's own reductions.
         if (cls in self._reducer.ordinary_types and cls in self._is_user_class) or value is tuple:
             return NotImplemented
         if type(value) is np.ndarray and not value.dtype.hasobject:
@@ -106,6 +108,7 @@ class _ContentsScanner(pickle.Pickler):
         return tuple, (getattr(value, "__wrapped__", None),)
 
     def _record_error(self, reason: str) -> None:
+        """Record why the value cannot be pickled, unless an earlier reason is known."""
         self.contents.pickle_error = self.contents.pickle_error or reason
 
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from distsim.snapshot.digest import relative_path
 from distsim.snapshot.graph import ReachableSet
 
-# The name that a file or folder has wherever the project is moved to, and its absolute path here.
+# A file's or folder's relative name, which stays the same if the project is moved, and its absolute path.
 _NamedPath = tuple[str, Path]
 
 # These limits are judgements. Each trades the time of the search against the chance of missing a file.
@@ -44,10 +44,8 @@ def find_named_files(strings: Iterable[str], reachable: ReachableSet) -> list[_N
     folders += [(name, path) for name, path in paths if os.path.isdir(path)]
     seen = {(os.path.normpath(name), path) for name, path in folders}
     for _ in range(_MAX_JOINED_STRINGS):
-        new_paths: set[_NamedPath] = set()
-        for folder in sorted(folders)[:_MAX_FOLDERS_PER_LEVEL]:
-            new_paths.update(_join_strings(folder, by_first_component))
-        new_paths -= seen
+        searched = sorted(folders)[:_MAX_FOLDERS_PER_LEVEL]
+        new_paths = {path for folder in searched for path in _join_strings(folder, by_first_component)} - seen
         seen |= new_paths
         paths += new_paths
         folders = [(name, path) for name, path in new_paths if os.path.isdir(path)]

@@ -1,6 +1,6 @@
 """Describe a value, and all that it reaches, as a short text that is the same in every process.
 
-A short value reads as itself, so that a message can quote it. A longer one becomes "#" and a hash of the
+A short value is written out, so that a message can quote it. A longer one becomes "#" and a hash of the
 descriptions of its parts. The fingerprints in users' checkpoints and the keys of Numba's cache are made from
 these texts. So neither the texts nor the order in which the parts are visited may change.
 """
@@ -27,7 +27,7 @@ from distsim.stats import Array
 _MAX_LITERAL_LENGTH = 60  # the longest text that is not hashed; it must fit in a message
 _MAX_DEPTH = 50  # deeper objects are described afterwards, which keeps within Python's recursion limit
 _NUMBER_TYPES = frozenset({type(None), bool, int, float, complex})
-# The state of these says how far they have been used, and not what the model is. Only their class counts.
+# The state of these objects only shows how far they have been used, so they are described by their class.
 _STATE_IGNORED = (*objects.GENERATOR_TYPES, logging.Logger, logging.LoggerAdapter, logging.Handler, Iterator)
 _MODULE_METADATA = ("__file__", "__name__", "__doc__", "__package__", "__spec__", "__builtins__")
 # Of the attributes that Python and libraries add to a class, these record what the user wrote. The rest
@@ -42,9 +42,9 @@ class ValueDescriber:
     With a ``home`` folder, the text is portable to other machines and versions of Python: code is described
     by its syntax, and absolute paths relative to that folder. Otherwise code is described by its bytecode.
 
-    The ``written`` places are those that the model changes itself. Their values are left out of the text, and
-    listed in ``working_state``. But if the value ``is_copied`` for each call, every attribute of its objects
-    counts, since the model cannot change the original.
+    ``written`` has the variables and attributes that the model changes itself, such as counters and caches.
+    Their values are left out of the text, and listed in ``working_state``. But if the described value
+    ``is_copied`` for each call, every attribute of its objects counts, since no call can change the original.
     """
 
     def __init__(
@@ -57,9 +57,7 @@ class ValueDescriber:
     ) -> None:
         self.working_state: dict[str, object] = {}  # the values that were left out, by label
         self.strings: set[str] = set()  # every string that was met, since any may name a file
-        self.is_independent_of_home = (
-            True  # true until code or an absolute path is met, for which `home` matters
-        )
+        self.is_independent_of_home = True  # until code or an absolute path is met
         self._snapshot = snapshot
         self._reachable = reachable
         self._home = home
@@ -67,8 +65,8 @@ class ValueDescriber:
         self._written_attributes = () if is_copied else written
         self._written_object_ids = {holder_id for holder_id, _ in self._written_attributes}
         self._texts: dict[int, tuple[object, str]] = {}  # by id; the value is kept so that its id stays taken
-        self._excluded_by_class: dict[type, tuple[set[str], set[str]]] = {}
-        self._is_record_by_class: dict[type, bool] = {}
+        self._excluded_by_class: dict[type, tuple[set[str], set[str]]] = {}  # caches _excluded_attributes
+        self._is_record_by_class: dict[type, bool] = {}  # caches _is_record_class
         self._deferred: list[object] = []  # the objects met at the greatest depth
         self._depth = 0
 
@@ -164,14 +162,14 @@ class ValueDescriber:
 
     def _array_text(self, array: Array) -> str:
         """Return a hash of an array's type, shape and elements."""
-        if array.dtype.hasobject or array.dtype.kind == "U":
+        if array.dtype.hasobject or array.dtype.kind == "U":  # the bytes would be addresses, or hide a path
             elements = self._text(array.tolist())
         else:
             elements = digest(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
         return "#" + digest(f"{array.dtype}{array.shape}{elements}")
 
     def _instance_text(self, value: Any) -> str:
-        """Return the text of an object. Those whose pickle holds more than their meaning are special."""
+        """Return the text of an object, from its pickle unless that holds incidental state such as caches."""
         if numba_objects.is_dispatcher(value):
             options = {**value.targetoptions, **value.locals}
             option_texts = [(name, str(option)) for name, option in sorted(options.items())]
@@ -188,7 +186,7 @@ class ValueDescriber:
         return self._reduced_text(value)
 
     def _distribution_text(self, frozen: Any) -> str:
-        """Return the text of a frozen SciPy distribution: its family, its arguments and any table."""
+        """Return the text of a frozen SciPy distribution: its family, arguments and any table of weights."""
         family = type(frozen.dist)
         family_text = self._text(family) if objects.is_definition(family) else frozen.dist.name
         table = [getattr(frozen.dist, name, None) for name in ("xk", "pk", "_histogram")]
@@ -202,14 +200,14 @@ class ValueDescriber:
             reduction = self._snapshot.reducer.reduce(value)
         except Exception:  # such as a lock or a connection
             return self._text(type(value))
-        if isinstance(reduction, str):
+        if isinstance(reduction, str):  # pickle would store only this name
             return f"{reduction}{self._text(getattr(value, '__wrapped__', None))}"
         if isinstance(value, set | frozenset):  # a subclass, whose pickle lists it in the order of hashes
             return self._text([type(value), set(value)])
         _, arguments, state, list_items, dict_items = (*reduction, None, None, None)[:5]
         states = state if isinstance(state, tuple) else [state]  # an object with slots has two
-        settings = [self._stable_state(value, part) for part in states]
-        parts = [type(value), arguments, settings, list(list_items or ()), list(dict_items or ())]
+        stable_states = [self._stable_state(value, part) for part in states]
+        parts = [type(value), arguments, stable_states, list(list_items or ()), list(dict_items or ())]
         return f"#{digest(self._join_texts(parts))}"
 
     def _stable_state(self, owner: object, state: object) -> object:
@@ -294,10 +292,10 @@ def _hash_if_long(text: str) -> str:
 
 
 def _library_name(value: ModuleType | type | FunctionType) -> str:
-    """Return the name of a library's module, class or function, in a form that outlasts its versions."""
+    """Return the name of a library's module, class or function, in a form that an upgrade should keep."""
     if isinstance(value, ModuleType):
         return value.__name__
-    package = str(value.__module__).partition(".")[0].lstrip("_")  # inner and private modules come and go
+    package = str(value.__module__).partition(".")[0].lstrip("_")  # libraries rename their inner modules
     return f"{package}.{value.__qualname__}"
 
 
@@ -326,7 +324,7 @@ def _table_data(value: Any) -> object:
 
 
 def _is_standard_library_wrapper(function: FunctionType) -> bool:
-    """Return whether a decorator such as ``contextmanager`` made the function, whose code then varies."""
+    """Return whether a standard decorator made the function. Its code then differs between Pythons."""
     package = str(function.__globals__.get("__name__")).partition(".")[0]
     return package in sys.stdlib_module_names and modules.is_library_namespace(function.__globals__)
 

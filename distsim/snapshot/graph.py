@@ -3,7 +3,8 @@
 The graph has two kinds of node. A *definition* (a function, class or module of the user's) points to the
 *variables* that it uses, such as globals, attributes and closure cells. A variable points to the definitions
 that its value holds. A breadth-first search from the model then finds all that the model depends on. The
-search stops at libraries, which a worker imports for itself.
+search stops at libraries, which a worker imports for itself. A *root* is a value from which a search starts,
+such as the model or one of its parameters.
 """
 
 import enum
@@ -17,6 +18,7 @@ from types import CellType, FunctionType, GetSetDescriptorType, MemberDescriptor
 from typing import Any
 
 from distsim.snapshot import bytecode, modules, numba_objects
+from distsim.snapshot.bytecode import ImportStatement
 from distsim.snapshot.contents import ValueContents, scan
 from distsim.snapshot.modules import Namespace
 from distsim.snapshot.objects import Definition, SnapshotReducer
@@ -168,7 +170,7 @@ class Snapshot:
     def _variable(self, holder: object, name: str, value: object, label: str) -> Variable:
         """Return the variable at this place, and scan its value if the place is new.
 
-        A global that holds a module is not scanned, since what is reached there depends on how it is used.
+        A global that holds a module is not scanned, since only the members that the code uses are reached.
         """
         place = id(holder), name
         if place not in self._variables:
@@ -251,9 +253,7 @@ class Snapshot:
         else:
             yield self._whole_module(value, name)
 
-    def _imported_variables(
-        self, namespace: Namespace, statement: bytecode.ImportStatement
-    ) -> Iterator[Variable]:
+    def _imported_variables(self, namespace: Namespace, statement: ImportStatement) -> Iterator[Variable]:
         """Yield the variables that an import inside a function reaches."""
         module = _import_user_module(statement.module, namespace.get("__package__"))
         if module is None:
@@ -281,9 +281,8 @@ def _namespaces_open_to_reflection(function: FunctionType, usage: bytecode.CodeU
     if not reaches_any_module:
         return
     for name, module in sorted(sys.modules.copy().items()):
-        if not (modules.user_module_file(module) and modules.is_user_module(module)):
-            continue
-        if module.__name__ != "__main__" or name in usage.strings:
+        is_user_file = modules.user_module_file(module) and modules.is_user_module(module)
+        if is_user_file and (module.__name__ != "__main__" or name in usage.strings):
             yield vars(module)
 
 
@@ -307,7 +306,7 @@ def enum_members(cls: type) -> dict[str, enum.Enum]:
 
 def _is_enum_internal(name: str) -> bool:
     """Return whether the ``enum`` module sets the attribute of this name itself, as it does ``_value_``."""
-    is_sunder = name[0] == name[-1] == "_" and name[:2] != "__"
+    is_sunder = name[0] == name[-1] == "_" and name[:2] != "__"  # a single underscore at each end
     return (is_sunder and name != "_missing_") or name in ("__new__", "__new_member__")
 
 

@@ -37,19 +37,21 @@ _MAX_CACHED_VERSIONS = 16
 
 
 @dataclass
-class _DispatcherHistory:
+class DispatcherHistory:
     """The record of how one dispatcher has been compiled in this process."""
 
     key: str | None = None
     overloads: list[CompileResult] = field(default_factory=list)  # those compiled under that key
-    pending_signatures: list[Signature] = field(default_factory=list)  # declared, and not yet compiled
-    used_signatures: list[tuple[types.Type, ...]] = field(default_factory=list)  # may be needed again
+    # The signatures that the user gave to `numba.njit`, while they have yet to be compiled.
+    pending_signatures: list[Signature] = field(default_factory=list)
+    # The argument types of earlier calls, which a run with a timeout compiles in advance.
+    used_signatures: list[tuple[types.Type, ...]] = field(default_factory=list)
     run_keys: frozenset[str] = frozenset()  # the keys of all the dispatchers in its last run
     is_cached: bool = False  # whether the user asked for a cache on disk
-    active_runs: int = 0
+    active_runs: int = 0  # the runs that are using it now
 
 
-_histories: WeakKeyDictionary[CPUDispatcher, _DispatcherHistory] = WeakKeyDictionary()
+histories: WeakKeyDictionary[CPUDispatcher, DispatcherHistory] = WeakKeyDictionary()
 # The key that each ufunc or cfunc had when it was first seen, by the Python function inside it.
 _first_keys: WeakKeyDictionary[FunctionType, str] = WeakKeyDictionary()
 _lock = threading.RLock()
@@ -72,12 +74,15 @@ def qualname_without_key(definition: type | FunctionType) -> str:
     return definition.__qualname__.partition(_KEY_SEPARATOR)[0]
 
 
-def defer_compilation(
-    dispatcher: CPUDispatcher, declared: list[Signature], used: list[tuple[types.Type, ...]], is_cached: bool
-) -> None:
-    """Note how to compile a dispatcher that is being unpacked, whose globals have not all arrived yet."""
-    _histories[dispatcher] = _DispatcherHistory(
-        pending_signatures=declared, used_signatures=used, is_cached=is_cached
+def history_for_worker(dispatcher: CPUDispatcher) -> DispatcherHistory:
+    """Return the history that a worker's copy of the dispatcher starts with.
+
+    Nothing is compiled there until ``up_to_date``, since the function's globals arrive after the dispatcher.
+    """
+    return DispatcherHistory(
+        pending_signatures=numba_objects.declared_signatures(dispatcher),
+        used_signatures=numba_objects.portable_signatures(dispatcher),
+        is_cached=numba_objects.is_cached(dispatcher),
     )
 
 
@@ -90,30 +95,30 @@ def up_to_date(snapshot: Snapshot, reachable: ReachableSet, timed: bool = False)
     """
     with ExitStack() as stack:
         with _lock:
-            dependencies = {
-                item: snapshot.reachable_from([snapshot.root(item)]) for item in dispatchers(reachable)
-            }
-            keys = {dispatcher: compute_key(dispatcher, snapshot) for dispatcher in dependencies}
+            keys = {dispatcher: compute_key(dispatcher, snapshot) for dispatcher in dispatchers(reachable)}
+            dependencies = {item: snapshot.reachable_from([snapshot.root(item)]) for item in keys}
             for dispatcher in keys:
-                _histories.setdefault(dispatcher, _DispatcherHistory())
-            if stale := [dispatcher for dispatcher, key in keys.items() if _histories[dispatcher].key != key]:
+                histories.setdefault(dispatcher, DispatcherHistory())
+            if stale := [dispatcher for dispatcher, key in keys.items() if histories[dispatcher].key != key]:
                 _clear_jitable_caches(dependencies[dispatcher] for dispatcher in stale)
                 _clear_jitclass_wrappers(reachable)
             # A helper reaches less than its callers do, so this order puts it before them.
             for dispatcher in sorted(dependencies, key=lambda item: len(dependencies[item].variables)):
-                _drop_overloads_that_take_code(_histories[dispatcher], frozenset(keys.values()))
-                is_self_contained = _is_self_contained(dependencies[dispatcher])
-                stack.enter_context(_under_key(dispatcher, keys[dispatcher], is_self_contained))
+                _drop_overloads_that_take_code(histories[dispatcher], frozenset(keys.values()))
+                stack.enter_context(_under_key(dispatcher, keys[dispatcher], dependencies[dispatcher]))
             for dispatcher in dependencies:
                 if timed and dispatcher._can_compile:
-                    for signature in _histories[dispatcher].used_signatures:
+                    for signature in histories[dispatcher].used_signatures:
                         with suppress(Exception):  # the call that needs it will report the error
                             dispatcher.compile(signature)
         yield list(_stale_ufunc_warnings(snapshot, reachable))
 
 
 def _takes_code(signature: Signature) -> bool:
-    """Return whether an argument is a dispatcher or a jitclass, which is frozen in but is not in the key."""
+    """Return whether an argument is a dispatcher or a jitclass.
+
+    Its code is then compiled into the overload, although the key does not cover it.
+    """
     return "Dispatcher" in str(signature) or "jitclass" in str(signature)
 
 
@@ -122,7 +127,7 @@ def _without_code_arguments(overloads: Iterable[CompileResult]) -> list[CompileR
     return [overload for overload in overloads if not _takes_code(overload.signature)]
 
 
-def _drop_overloads_that_take_code(history: _DispatcherHistory, run_keys: frozenset[str]) -> None:
+def _drop_overloads_that_take_code(history: DispatcherHistory, run_keys: frozenset[str]) -> None:
     """Forget the overloads that take code as an argument, if any dispatcher of the run has changed."""
     if history.run_keys != run_keys:
         history.overloads = _without_code_arguments(history.overloads)
@@ -139,9 +144,9 @@ def _is_self_contained(reachable: ReachableSet) -> bool:
 
 
 @contextmanager
-def _under_key(dispatcher: CPUDispatcher, key: str, is_self_contained: bool) -> Iterator[None]:
+def _under_key(dispatcher: CPUDispatcher, key: str, dependencies: ReachableSet) -> Iterator[None]:
     """Let the dispatcher use only code compiled under this key, and restore its name and cache afterwards."""
-    history = _histories[dispatcher]
+    history = histories[dispatcher]
     function = dispatcher.py_func
     original_cache = dispatcher._cache
     history.active_runs += 1
@@ -152,7 +157,8 @@ def _under_key(dispatcher: CPUDispatcher, key: str, is_self_contained: bool) -> 
             function.__qualname__ += f"{_KEY_SEPARATOR}{key}"
             if history.is_cached:
                 _open_keyed_cache(dispatcher)
-            elif history.key is None and is_self_contained:  # what the user has compiled is still valid
+            elif history.key is None and _is_self_contained(dependencies):
+                # What was compiled before the first run is still valid.
                 history.key = key
                 history.overloads = _without_code_arguments(dispatcher.overloads.values())
             _discard_stale_overloads(dispatcher, history, key)
@@ -185,7 +191,7 @@ def _open_keyed_cache(dispatcher: CPUDispatcher) -> None:
         dispatcher._cache = NullCache()
 
 
-def _discard_stale_overloads(dispatcher: CPUDispatcher, history: _DispatcherHistory, key: str) -> None:
+def _discard_stale_overloads(dispatcher: CPUDispatcher, history: DispatcherHistory, key: str) -> None:
     """Keep only the overloads known to be compiled under this key, and compile the declared signatures."""
     valid_overloads = history.overloads if history.key == key else []
     if not history.pending_signatures and len(valid_overloads) == len(dispatcher.overloads):
@@ -227,9 +233,7 @@ def _clear_jitclass_wrappers(reachable: ReachableSet) -> None:
 
         # A box is the Python class of the instances. Its methods and properties hold the wrappers in cells.
         members = vars(box_classes.get(jitclass.class_type.instance_type, object)).values()
-        functions = [
-            getattr(member, part, member) for member in members for part in ("fget", "fset", "__func__")
-        ]
+        functions = [getattr(item, part, item) for item in members for part in ("fget", "fset", "__func__")]
         cells = [cell for function in functions for cell in getattr(function, "__closure__", None) or ()]
         for wrapper in (jitclass._ctor, *(cell.cell_contents for cell in cells)):
             if numba_objects.is_dispatcher(wrapper):

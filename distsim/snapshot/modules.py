@@ -38,9 +38,7 @@ def is_user_path(path: object) -> TypeGuard[str]:
 
 def user_module_file(module: object) -> Path | None:
     """Return the module's file, or None if it has none or belongs to a library."""
-    if not isinstance(module, ModuleType):
-        return None
-    file = vars(module).get("__file__")
+    file = vars(module).get("__file__") if isinstance(module, ModuleType) else None
     return Path(file).absolute() if is_user_path(file) else None
 
 
@@ -50,7 +48,7 @@ def is_user_module(module: object) -> bool:
         return False
     namespace = vars(module)
     if namespace.get("__name__") == "__main__" or module_of(namespace) is None:
-        return True
+        return True  # a script, or a module that is not in sys.modules and so cannot be imported
     file = namespace.get("__file__")
     if is_user_path(file):
         return not file.endswith(tuple(EXTENSION_SUFFIXES))
@@ -116,6 +114,4 @@ def namespace_label(namespace: Namespace) -> str:
     file = namespace.get("__file__")
     if not isinstance(file, str):
         return "the script or notebook"
-    if file.endswith("__init__.py"):
-        return "/".join(Path(file).parts[-2:])
-    return Path(file).name
+    return "/".join(Path(file).parts[-2:]) if file.endswith("__init__.py") else Path(file).name

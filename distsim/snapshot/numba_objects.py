@@ -39,7 +39,10 @@ def declared_signatures(dispatcher: CPUDispatcher) -> list[Signature]:
 
 
 def portable_signatures(dispatcher: CPUDispatcher) -> list[tuple[types.Type, ...]]:
-    """Return the argument types that it was compiled for, but not those with a user's class or function."""
+    """Return the dispatcher's compiled signatures that have only numbers, arrays, generators and tuples.
+
+    The others may refer to a class or function of the user's, and so cannot be reused in another process.
+    """
     from numba import types
 
     def is_portable(numba_type: types.Type) -> bool:
@@ -66,9 +69,7 @@ def jitclass_location(jitclass: JitClassType) -> tuple[ModuleType, str] | None:
     name = jitclass.__name__
     if module is None or modules.lookup(module, name) is not jitclass:
         return None
-    if modules.is_library_module(module) or modules.import_root(module):
-        return module, name
-    return None
+    return (module, name) if modules.is_library_module(module) or modules.import_root(module) else None
 
 
 def wrapped_functions(value: object) -> list[FunctionType | CPUDispatcher]:

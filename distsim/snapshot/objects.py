@@ -73,7 +73,7 @@ def attributes(value: object) -> dict[str, Any]:
 
 
 def fix_scipy_pickling() -> None:
-    """Make SciPy's ``Normal(mu=5)`` survive a pickle or a copy, which otherwise gives the standard normal."""
+    """Make a pickle or a copy of SciPy's ``Normal(mu=5)`` keep its parameters, which SciPy's own loses."""
     normal_class = getattr(sys.modules.get("scipy.stats"), "Normal", None)
     if normal_class is not None:
         copyreg.pickle(normal_class, lambda normal: (_construct, (type(normal), normal._original_parameters)))
@@ -100,9 +100,8 @@ class SnapshotReducer:
         singletons = self._library_singletons(cls)
         if id(value) in singletons:
             return import_member, singletons[id(value)]
-        registered_reducer = cloudpickle.Pickler.dispatch_table.get(cls)
         reduction: Reduction | str
-        if registered_reducer:
+        if registered_reducer := cloudpickle.Pickler.dispatch_table.get(cls):
             reduction = registered_reducer(value)
             return reduction
         reduction = value.__reduce_ex__(5)
@@ -112,7 +111,7 @@ class SnapshotReducer:
         return reduction
 
     def _library_singletons(self, cls: type) -> dict[int, tuple[str, str]]:
-        """Return, by id, the module and name of each instance that a library keeps, as ``os.environ``."""
+        """Return, by id, the module and name of each instance in a library's globals, like ``os.environ``."""
         if cls not in self._singletons:
             locations = {}
             for module_name in (cls.__module__.partition(".")[0], cls.__module__):

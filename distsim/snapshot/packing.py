@@ -72,7 +72,8 @@ def pack(
     else:
         pickler = _SnapshotPickler(snapshot, imported_ids)
 
-    # The search found each variable after its users, so the reverse order puts dependencies first.
+    # The search found each variable after the code that uses it, so the reverse order puts dependencies
+    # first. The values that may run the user's code as they are unpickled go last.
     variables = [variable for variable in reversed(reachable.variables) if variable is not root]
     variables.sort(key=lambda variable: variable.contents.runs_user_code)
     assignments = []
@@ -173,7 +174,7 @@ class _SnapshotPickler(cloudpickle.Pickler):  # type: ignore[misc]
     """
 
     def __init__(self, snapshot: Snapshot, imported_ids: set[int]) -> None:
-        buffers: list[Array] = []
+        buffers: list[Array] = []  # the callback must not refer to `self`, which would make a cycle
 
         def is_in_band(buffer: pickle.PickleBuffer) -> bool:
             if buffer.raw().nbytes < _MIN_OUT_OF_BAND_BYTES:
@@ -261,9 +262,7 @@ class _SnapshotPickler(cloudpickle.Pickler):  # type: ignore[misc]
             compiled.py_func.__defaults__,
             compiled.locals,
             compiled.targetoptions,
-            numba_objects.declared_signatures(compiled),
-            numba_objects.portable_signatures(compiled),
-            numba_objects.is_cached(compiled),
+            jit.history_for_worker(compiled),
         )
 
 
@@ -334,5 +333,5 @@ class TaskSerializer:
 
 
 def _definition_at(position: int) -> Definition:
-    """Stand in a pickle for the definition at this position. The unpickler replaces this function."""
+    """Mark in a pickle the position of a definition. The unpickler replaces this function with a lookup."""
     raise NotImplementedError("TaskSerializer.loads puts the snapshot's own list in the place of this")

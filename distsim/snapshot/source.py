@@ -114,7 +114,7 @@ def _defining_node(code: CodeType, candidates: list[_FunctionNode]) -> _Function
 
 
 def _parameter_names(arguments: ast.arguments) -> list[list[str]]:
-    """Return the names of each kind of parameter. Defaults are compared as values, which can be changed."""
+    """Return the names of each kind of parameter. Defaults are left out, as the snapshot has their values."""
     kinds = arguments.posonlyargs, arguments.args, [arguments.vararg], arguments.kwonlyargs, [arguments.kwarg]
     return [[parameter.arg for parameter in kind if parameter] for kind in kinds]
 
@@ -128,7 +128,7 @@ def _body_without_docstring(node: ast.AST) -> object:
 
 
 def _syntax_text(node: object) -> str:
-    """Write a tree as ``ast.dump`` does, without the empty fields and strings in which Pythons differ."""
+    """Write a tree as ``ast.dump`` does, less the empty fields and strings, which vary with the version."""
     if isinstance(node, list):
         return f"[{', '.join(map(_syntax_text, node))}]"
     if isinstance(node, ast.Constant):

@@ -30,7 +30,6 @@ from distsim.snapshot.objects import Definition
 if TYPE_CHECKING:
     from numba import types
     from numba.core.registry import CPUDispatcher
-    from numba.core.typing.templates import Signature
 
 # A worker that serves many runs keeps their classes and dispatchers, so that it need not compile again for
 # each. The limit is a judgement, which trades that time against memory.
@@ -47,7 +46,7 @@ class SerializedSnapshot(NamedTuple):
 
     payload: bytes  # two pickles: the definitions with their variables, and then the root value
     buffers: list[Any]  # bytes-like objects with the data of large arrays, which are kept out of the pickles
-    writable_count: int  # the first so many buffers belong to variables, so the model may write to them
+    writable_count: int  # the number of leading buffers that belong to variables, which a model may write to
 
 
 class ClassOutline(NamedTuple):
@@ -203,9 +202,7 @@ def _with_filename(code: CodeType, file: str) -> CodeType:
     """Return the code with this machine's path to its source, which tracebacks and Numba's cache need."""
     if code.co_filename == file:
         return code
-    constants = [
-        _with_filename(item, file) if isinstance(item, CodeType) else item for item in code.co_consts
-    ]
+    constants = [_with_filename(c, file) if isinstance(c, CodeType) else c for c in code.co_consts]
     return code.replace(co_filename=file, co_consts=tuple(constants))
 
 
@@ -264,9 +261,7 @@ def make_dispatcher(
     defaults: tuple[object, ...] | None,
     local_types: dict[str, types.Type],
     options: dict[str, object],
-    declared_signatures: list[Signature],
-    used_signatures: list[tuple[types.Type, ...]],
-    is_cached: bool,
+    history: jit.DispatcherHistory,
 ) -> CPUDispatcher:
     """Return the function under ``numba.njit``, with its code from an earlier run if that is still valid.
 
@@ -274,9 +269,8 @@ def make_dispatcher(
     """
     if key not in _remembered:
         function.__defaults__ = defaults  # Numba reads them now, before the assignments are made
-        dispatcher = dispatcher_class(function, local_types, options)
-        _remember(key, dispatcher)
-        jit.defer_compilation(dispatcher, declared_signatures, used_signatures, is_cached)
+        _remember(key, dispatcher_class(function, local_types, options))
+        jit.histories[_remembered[key]] = history
     return _remembered[key]
 
 

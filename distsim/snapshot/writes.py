@@ -1,7 +1,8 @@
 """Find the variables that the model's own code can change, such as its logs, counters and caches.
 
 A change in one of these is no reason to reject a resume, and one that the model assigns need not be sent to a
-worker. They are found from the bytecode, so a write through an alias is missed.
+worker. They are found from the bytecode, so a write through an alias is missed. Each is identified by its
+*place*: the id of the object that holds it, and its name there.
 """
 
 import inspect
@@ -11,7 +12,7 @@ from types import FunctionType, ModuleType
 from distsim.snapshot import bytecode, modules
 from distsim.snapshot.graph import ReachableSet, cell_contents, closure_cells
 
-Place = tuple[int, str]  # the id of a namespace, class, object or cell, and a name in it
+Place = tuple[int, str]  # the holder is a namespace, a class, an object or a closure's cell
 
 _CONSTRUCTORS = ("__init__", "__post_init__", "__new__", "__setstate__", "__init_subclass__")
 
@@ -68,7 +69,7 @@ def _write_targets(function: FunctionType, in_place: bool) -> Iterator[Place]:
             holder, value = cells[name], cell_contents(cells[name])
         else:
             continue  # a local variable
-        for name in attributes:
+        for name in attributes:  # follow a.b.c, to end with the holder a.b and the name c
             holder = vars(value) if isinstance(value, ModuleType) else value
             value = inspect.getattr_static(value, name, None)
         if isinstance(value, ModuleType):
