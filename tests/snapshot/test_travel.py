@@ -26,6 +26,8 @@ def test_every_style_of_setting(kept, where, tmp_path):
         "in the script": source.read_text(),
         "in a file since emptied": "from styles import check; open('styles.py', 'w').write('oops(')",
     }[kept]
+    # A busy machine must not make the run begin in the script's own process.
+    main += "\nfrom distsim.engine.executors import promoting; promoting._LONGEST_WAIT = 100"
     executor, wrong, warnings = ast.literal_eval(script(tmp_path, f"{main}\nprint(check(**{where}))"))
     assert ("process" in executor or "Ray" in executor) and executor != "in-process"
     assert (wrong, warnings) == ([], [])
