@@ -19,11 +19,9 @@ _MAX_INT64 = float(np.iinfo(np.int64).max)
 _MAX_POISSON_MEAN = _MAX_INT64 - 10 * math.sqrt(_MAX_INT64)
 
 
-def _reject_if(
-    is_invalid: Callable[[float], bool], message: str, error: type[Exception] = ValueError
-) -> _Check:
+def _reject_if(is_bad: Callable[[float], bool], message: str, error: type[Exception] = ValueError) -> _Check:
     """Return a compiled check. Its message is a constant of the code, so it costs only the comparison."""
-    test = inline(is_invalid)
+    test = inline(is_bad)
 
     def check(value: float) -> None:
         if test(value):
@@ -33,7 +31,7 @@ def _reject_if(
 
 
 def _non_negative(name: str) -> _Check:
-    """Return a check that goes by the sign bit, as NumPy's does: it rejects -0.0, and lets NaN through."""
+    """Return a check that tests the sign bit, as NumPy's does. It rejects -0.0, and lets NaN through."""
     return _reject_if(lambda x: x <= 0 and math.copysign(1.0, x) < 0, f"{name} < 0")
 
 

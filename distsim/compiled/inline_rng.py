@@ -2,7 +2,7 @@
 
 Numba's own Generator calls through a function pointer for every draw. Here SFC64 and the fast path of the
 ziggurat method are inlined into the model's code, and the numbers are still NumPy's. Under a sampling scheme,
-each draw is first sought on a tape: tables of draws that were made beforehand (see ``tape``).
+a draw comes from a tape if it can: a set of tables of draws that were made beforehand (see ``tape``).
 
 Users' Numba caches hold the inlined code, and are pickles that name the two type classes and this module. So
 those names must stay. When the inlined code changes or moves, raise the number in each type's ``name``, which
@@ -26,8 +26,7 @@ from numpy.random import Generator
 from distsim.compiled import sfc64, tape, ziggurat
 from distsim.sampling import EXPONENTIAL, NORMAL, UNIFORM
 from distsim.sampling.kernels.compiling import Intrinsic, Values, by_argument_types, inline
-
-_StandardDraw = Callable[[Generator], float]
+from distsim.stats import Array
 
 _WORD = ir.IntType(64)
 _BIT_GENERATOR = generator_core._bit_gen_type
@@ -47,7 +46,7 @@ class StreamType(types.NumPyRandomGeneratorType):
 
 
 class TapedType(StreamType):
-    """The Numba type of an ``rng`` that reads a tape first. Its number also covers the code in ``tape``."""
+    """The Numba type of an ``rng`` that reads a tape first. Raise its number too if ``tape`` changes."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -55,23 +54,18 @@ class TapedType(StreamType):
 
 
 STREAM, TAPED = StreamType(), TapedType()
-_MEMBERS = [("bit_generator", _BIT_GENERATOR), ("parent", types.pyobject)]
 
 
 @register_model(StreamType)
-class _StreamModel(models.StructModel):
-    """The memory layout of ``rng``: a bit generator, and the Python object that owns it."""
+@register_model(TapedType)
+class _RngDataModel(models.StructModel):
+    """The memory layout of ``rng``: its bit generator, its Python object, and any tape header's address."""
 
     def __init__(self, manager: DataModelManager, rng_type: StreamType) -> None:
-        super().__init__(manager, rng_type, _MEMBERS)
-
-
-@register_model(TapedType)
-class _TapedModel(models.StructModel):
-    """The memory layout of ``rng`` under a sampling scheme, which adds the address of the tape's header."""
-
-    def __init__(self, manager: DataModelManager, rng_type: TapedType) -> None:
-        super().__init__(manager, rng_type, [*_MEMBERS, ("tape", types.int64)])
+        members = [("bit_generator", _BIT_GENERATOR), ("parent", types.pyobject)]
+        if isinstance(rng_type, TapedType):
+            members.append(("tape", types.int64))
+        super().__init__(manager, rng_type, members)
 
 
 @unbox(StreamType)
@@ -125,7 +119,7 @@ def from_handle(typing_context: object, handle: types.Array) -> Intrinsic:
 
 @intrinsic
 def with_tape(typing_context: object, rng: StreamType, header_address: types.Integer) -> Intrinsic:
-    """Return a generator on the same stream that first reads the tape with this header."""
+    """Return a generator that reads the tape with this header, and falls back on the stream of ``rng``."""
 
     def codegen(context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Values) -> ir.Value:
         stream = cgutils.create_struct_proxy(STREAM)(context, builder, value=args[0])
@@ -159,39 +153,26 @@ def _state_of(typing_context: object, rng: StreamType) -> Intrinsic:
 
 
 @inline
-def restart(rng: Generator, key: sfc64.StatePointer, index: int) -> None:
-    """Move the generator to the start of the pseudo-random stream with this key and index."""
+def start_stream(handle: Array, key: Array, index: int) -> object:
+    """Return the generator with this handle, moved to the start of the stream with this key and index."""
+    rng = from_handle(handle)
     sfc64.seed(_state_of(rng), key, index)
+    return rng
 
 
-def _tape_first(kind: int) -> Callable[[_StandardDraw], _StandardDraw]:
-    """Return a decorator for a draw from the stream, which makes a generator with a tape try that first."""
+def _standard_draw(kind: int, from_state: Callable[[sfc64.StatePointer], float]) -> Callable[..., float]:
+    """Return a function that takes a draw of this kind from the tape of ``rng``, or else its stream."""
 
-    def decorate(from_stream: _StandardDraw) -> _StandardDraw:
-        fallback = inline(from_stream)
+    def from_stream(rng: Generator) -> float:
+        return from_state(_state_of(rng))
 
-        def from_tape(rng: Generator) -> float:
-            is_on_tape, value = tape.next_draw(tape.header_at(_header_address(rng)), kind)
-            return value if is_on_tape else fallback(rng)
+    def from_tape(rng: Generator) -> float:
+        is_on_tape, value = tape.next_draw(tape.header_at(_header_address(rng)), kind)
+        return value if is_on_tape else from_state(_state_of(rng))
 
-        return by_argument_types(lambda rng: from_tape if rng == TAPED else from_stream)
-
-    return decorate
+    return by_argument_types(lambda rng: from_tape if rng == TAPED else from_stream)
 
 
-@_tape_first(UNIFORM)
-def uniform(rng: Generator) -> float:
-    """Return the next standard uniform draw."""
-    return sfc64.next_double(_state_of(rng))
-
-
-@_tape_first(NORMAL)
-def normal(rng: Generator) -> float:
-    """Return the next standard normal draw."""
-    return ziggurat.normal(_state_of(rng))
-
-
-@_tape_first(EXPONENTIAL)
-def exponential(rng: Generator) -> float:
-    """Return the next standard exponential draw."""
-    return ziggurat.exponential(_state_of(rng))
+uniform = _standard_draw(UNIFORM, sfc64.next_double)
+normal = _standard_draw(NORMAL, ziggurat.normal)
+exponential = _standard_draw(EXPONENTIAL, ziggurat.exponential)

@@ -2,7 +2,7 @@
 
 A loop calls the model through its address, so it depends only on the model's signature and not on its code.
 It is therefore compiled once on a machine, and afterwards comes from Numba's disk cache for every model with
-that signature. An experiment may bring a loop body of its own, which calls ``models.calls.evaluate``.
+that signature. An experiment may supply its own loop, or body, which calls ``models.calls.call_in_loop``.
 """
 
 import inspect
@@ -26,7 +26,7 @@ from numba.core.typing import Signature
 from numba.extending import NativeValue, intrinsic, models, overload, register_model, unbox
 
 from distsim.compiled import inline_rng, return_values, sfc64, tape, ziggurat
-from distsim.compiled.inline_rng import TAPED, StreamType, from_handle, restart, with_tape
+from distsim.compiled.inline_rng import TAPED, StreamType, start_stream, with_tape
 from distsim.compiled.return_values import store
 from distsim.models.calls import call_in_loop
 from distsim.sampling import streams
@@ -34,18 +34,21 @@ from distsim.sampling.kernels import compiling
 from distsim.sampling.kernels.compiling import INLINE, Implementation, Intrinsic, Values, by_argument_types
 from distsim.stats import Array
 
-# An argument's mode says how a loop passes it to the model.
+# Each of a model's arguments after `rng` has a mode, a letter that says how a loop passes it.
 SHARED = "="  # every call gets the same value
 PER_CALL = "i"  # call i gets element i of a column
 COPIED = "c"  # every call gets a fresh copy, since it may change the value
 
-# A loop's first argument has all that a call needs: the model's address; the handle of a reusable generator;
-# the key words (see `_first_argument`); the model's other arguments; and the `ReturnPattern`, as a tuple.
+# A loop's first argument, the caller, is a tuple of all that a call needs: the model's address; the handle
+# of a `ReusableGenerator`; the key of the streams (see `_first_argument`); the model's arguments after `rng`;
+# and the `ReturnPattern` that its value must fit, as a plain tuple.
 Caller = tuple[int, Array, Array, tuple[object, ...], tuple[object, ...]]
+
+_CACHEABLE_TYPES = (StreamType, types.Number, types.Boolean, types.NoneType, types.UnicodeType)
 
 
 class ModelPointerType(types.Type):
-    """The Numba type of a compiled model's address. ``modes`` covers the arguments after the first."""
+    """The Numba type of a compiled model's address, with a mode for each argument after the first."""
 
     def __init__(self, return_type: types.Type, parameter_types: tuple[types.Type, ...], modes: str) -> None:
         self.return_type, self.parameter_types, self.modes = return_type, parameter_types, modes
@@ -53,7 +56,7 @@ class ModelPointerType(types.Type):
 
 
 @register_model(ModelPointerType)
-class _ModelPointerModel(models.PrimitiveModel):
+class _PointerDataModel(models.PrimitiveModel):
     """The memory layout of a model's address, which is one integer."""
 
     def __init__(self, manager: DataModelManager, pointer_type: ModelPointerType) -> None:
@@ -80,7 +83,7 @@ def element_type(column_type: types.Type) -> types.Type:
 def _invoke(
     typing_context: object, model: ModelPointerType, first: types.Type, args: types.Type, i: types.Type
 ) -> Intrinsic:
-    """Make call i, with ``first`` and then ``args`` as their modes say. Pass on any exception."""
+    """Call the model with ``first``, and then with call i's form of each of ``args``. Pass on any error."""
 
     def codegen(context: BaseContext, builder: ir.IRBuilder, sig: Signature, values: Values) -> ir.Value:
         address, first_value, args_value, i_value = values
@@ -129,18 +132,15 @@ def _first_argument(
 ) -> Implementation:
     """Return the ``rng``, or the integer seed, of the replication with this index.
 
-    For ``rng``, ``key`` has the three words of the streams' key, and then the address of any tape's header.
-    For a seed, it has the streams' round keys, and then their offset.
+    For ``rng``, ``key`` is ``Streams.key()``, followed under a sampling scheme by the address of the tape's
+    header. For a seed, it is ``Streams.round_keys()``, followed by ``Streams.offset``.
     """
 
     def stream_rng(model: int, handle: Array, key: Array, index: int) -> object:
-        rng = from_handle(handle)
-        restart(rng, key, index)
-        return rng
+        return start_stream(handle, key, index)
 
     def taped_rng(model: int, handle: Array, key: Array, index: int) -> object:
-        rng = from_handle(handle)
-        restart(rng, key, index)
+        rng = start_stream(handle, key, index)
         header_address = int(np.int64(key[-1]))
         tape.begin_replication(tape.header_at(header_address), index)
         return with_tape(rng, header_address)
@@ -162,10 +162,8 @@ def _first_argument(
 
 
 @overload(call_in_loop, strict=False, jit_options=INLINE | {"_nrt": True})  # a model may allocate
-def _compiled_evaluate(
-    caller: types.Type, index: types.Type, i: types.Type, out: types.Type
-) -> Implementation:
-    """Return the compiled form of ``evaluate``, which makes one call and stores its outputs."""
+def _call_in_loop(caller: types.Type, index: types.Type, i: types.Type, out: types.Type) -> Implementation:
+    """Return the compiled form of ``call_in_loop``, which makes one call and stores its outputs."""
 
     def call(caller: Caller, index: int, i: int, out: Array) -> object:
         model, handle, key, args, pattern = caller
@@ -177,8 +175,8 @@ def _compiled_evaluate(
 def call_many(caller: Caller, indices: Array, out: Array, progress: Array, stop: int) -> bool:
     """Make the calls from ``progress[0]`` to ``stop``, and return False if a value does not fit the pattern.
 
-    Call i uses the stream ``indices[i]`` and fills ``out[:, i]``. ``progress[0]`` follows the present call,
-    so that after an exception or a misfit it shows which call that was.
+    Call i uses the stream ``indices[i]`` and fills ``out[:, i]``. ``progress[0]`` is kept equal to i, so that
+    it shows which call raised an exception or returned a value that did not fit.
     """
     model, handle, key, args, pattern = caller
     for i in range(progress[0], stop):
@@ -208,16 +206,14 @@ def _is_cacheable(value_type: types.Type) -> bool:
         return _is_cacheable(value_type.key_type) and _is_cacheable(value_type.value_type)
     if isinstance(value_type, types.Array):
         return _is_cacheable(value_type.dtype)
-    return isinstance(
-        value_type, (StreamType, types.Number, types.Boolean, types.NoneType, types.UnicodeType)
-    )
+    return isinstance(value_type, _CACHEABLE_TYPES)
 
 
 @cache
 def _register_helpers(module: ModuleType) -> None:
-    """Let a loop body call the private functions of its own module, which then need not import Numba.
+    """Let a loop body call the private functions of its own module, so that the module need not import Numba.
 
-    They may not allocate: counting references to their arrays would double the time of a short step.
+    Those functions may not allocate, since counting references to arrays would double a short step's time.
     """
     if module.__name__ == __name__:
         return
@@ -239,25 +235,21 @@ def _cache_name(body: Implementation, arg_types: tuple[types.Type, ...]) -> str:
     return f"{body.__name__}_{digest.hexdigest()[:20]}"
 
 
-_compiled_bodies: dict[tuple[Implementation, tuple[types.Type, ...]], CompileResult] = {}
-
-
+# The outer cache answers without waiting for Numba's lock. The inner one keeps the threads that did wait from
+# compiling again. A lock of our own could be taken in either order with Numba's, and so deadlock.
+@cache
+@global_compiler_lock
+@cache
 def compile_body(body: Implementation, arg_types: tuple[types.Type, ...]) -> CompileResult:
     """Compile a function for exactly these types. The result's ``entry_point`` checks no arguments."""
-    key = body, arg_types
-    if key in _compiled_bodies:
-        return _compiled_bodies[key]
-    with global_compiler_lock:  # a lock of our own would be taken both before and after this, and could hang
-        if key not in _compiled_bodies:
-            _register_helpers(inspect.getmodule(body))
-            renamed = FunctionType(body.__code__, body.__globals__)
-            renamed.__qualname__ = _cache_name(body, arg_types)
-            is_cacheable = all(map(_is_cacheable, arg_types))
+    _register_helpers(inspect.getmodule(body))
+    renamed = FunctionType(body.__code__, body.__globals__)
+    renamed.__qualname__ = _cache_name(body, arg_types)
+    is_cacheable = all(map(_is_cacheable, arg_types))
 
-            def compile_renamed(cache: bool) -> CompileResult:
-                dispatcher = numba.njit(nogil=True, cache=cache and is_cacheable)(renamed)
-                dispatcher.compile(arg_types)
-                return dispatcher.overloads[arg_types]
+    def compile_renamed(cache: bool) -> CompileResult:
+        dispatcher = numba.njit(nogil=True, cache=cache and is_cacheable)(renamed)
+        dispatcher.compile(arg_types)
+        return dispatcher.overloads[arg_types]
 
-            _compiled_bodies[key] = compiling.with_disk_cache(compile_renamed)
-        return _compiled_bodies[key]
+    return compiling.with_disk_cache(compile_renamed)

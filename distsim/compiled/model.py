@@ -4,14 +4,15 @@
 takes over from the loop only when a call raises, when a returned value has a new shape, or when the tape (the
 tables of a sampling scheme's draws) must be refilled. Where it pays, ``lanes`` makes 16 calls at a time in
 SIMD registers. The ordinary loop, which makes one at a time, is called the scalar path.
+
+Importing ``rng_methods`` and ``sums`` here registers their compiled routines.
 """
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -19,36 +20,60 @@ from numba import types
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 
-from distsim.compiled import loops, return_values, rng_methods, sums  # noqa: F401  (the last two register)
+from distsim._types import UserFunction
+from distsim.compiled import loops, return_values, rng_methods, sums  # noqa: F401
 from distsim.compiled.inline_rng import STREAM, TAPED
 from distsim.compiled.lanes.arguments import LaneRequest
 from distsim.compiled.lanes.routing import LaneRouter
 from distsim.compiled.loops import COPIED, PER_CALL, SHARED
-from distsim.compiled.return_values import NO_PATTERN, ReturnLayout, ReturnPattern
+from distsim.compiled.return_values import NO_PATTERN, ReturnLayout, ReturnPattern, layout_from_type
 from distsim.compiled.specializations import Specialization, SpecializationCache, numba_type
 from distsim.compiled.tape import Tape, TapeNeeds
 from distsim.errors import Failure, InputError
 from distsim.models import execution_paths, guard, outputs
-from distsim.models.calls import Calls, map_column
+from distsim.models.calls import ArgumentColumn, Calls, map_column
 from distsim.models.execution_paths import ExecutionPath
 from distsim.models.function_model import NO_NAMED_COLUMNS, FunctionModel, NamedColumns
 from distsim.models.guard import Guard, cpu_clock
 from distsim.models.model import CALL_EXCEPTIONS
 from distsim.models.outputs import Rows, UnusableOutput
 from distsim.sampling import NORMAL
-from distsim.sampling.kernels.compiling import Implementation
 from distsim.sampling.rng.points import SchemePoints
 from distsim.sampling.rng.sources import DrawSourceFactory
-from distsim.sampling.streams import ReusableGenerator, Streams, borrow_generator
+from distsim.sampling.streams import Streams, borrow_generator
 from distsim.stats import Array
 
-_WORD_ARRAY_TYPE = types.uint64[::1]
+_Named = Mapping[str, ArgumentColumn]
+
+_WORDS = types.uint64[::1]  # the Numba type of a generator's handle, and of the streams' key
 _KEYLESS_PATTERN_TYPE = numba.typeof(tuple(NO_PATTERN))
 # A traceback costs a run of the model in Python. These bound that time: only the first failures in a batch
 # get one, and the search for it stops after so many lines of Python.
 _MAX_TRACEBACKS = 3
 _MAX_TRACED_LINES = 2_000_000
 _ONE_AT_A_TIME = ExecutionPath(False, "this kind of run makes its calls one at a time")
+
+
+class _LoopRunner(NamedTuple):
+    """A specialization of the model, together with the streams and the arguments of some calls."""
+
+    specialization: Specialization
+    streams: Streams
+    key: Array  # as `loops._first_argument` describes it
+    arguments: tuple[object, ...]  # those after `rng` or the seed
+    tape: Tape | None  # under a sampling scheme
+
+    def run(self, body: UserFunction, *args: object, pattern: ReturnPattern = NO_PATTERN) -> object:
+        """Return ``body(caller, *args)``, where ``caller`` is a ``loops.Caller``. Compile it if need be."""
+        model = self.specialization
+        if (body, pattern.keys) not in model.loops:
+            pattern_type = _KEYLESS_PATTERN_TYPE if pattern.keys is None else numba.typeof(tuple(pattern))
+            caller_types = [model.pointer_type, _WORDS, _WORDS, model.argument_types, pattern_type]
+            compiled = loops.compile_body(body, (types.Tuple(caller_types), *map(numba_type, args)))
+            model.loops[body, pattern.keys] = compiled.entry_point
+        with borrow_generator(self.streams) as generator:
+            caller = (model.address, generator.handle, self.key, self.arguments, tuple(pattern))
+            return model.loops[body, pattern.keys](caller, *args)
 
 
 @dataclass
@@ -58,11 +83,8 @@ class _CompiledBatch:
     calls: Calls
     limits: Guard
     rows: Rows  # receives the outputs and the failures
-    layout: ReturnLayout | None  # kept here, since other threads may learn another one meanwhile
-    specialization: Specialization
-    varying: Sequence[object]  # the columns of the arguments that differ between calls
-    run_loop: Callable[..., object]  # takes a pattern, a loop body and the body's further arguments
-    tape: Tape | None  # under a sampling scheme
+    layout: ReturnLayout | None  # kept here, since another thread may change the model's layout meanwhile
+    runner: _LoopRunner
     router: LaneRouter | None  # if SIMD lanes may make some of the calls
     progress: Array  # its one element is the position of the present call, and the compiled loop updates it
 
@@ -76,7 +98,6 @@ class CompiledModel(FunctionModel):
         super().__init__(*args)
         self._dispatcher: CPUDispatcher = self.function
         self._specializations = SpecializationCache(self.function, self.signature, self.values)
-        self._loops: dict[tuple[object, ...], Implementation] = {}
         self._layouts: dict[types.Type, ReturnLayout] = {}  # by the type returned
         self._tape_needs: dict[tuple[str, int], TapeNeeds] = {}  # by scheme and number of rotated draws
         if self.signature.takes_kwargs:
@@ -86,67 +107,36 @@ class CompiledModel(FunctionModel):
     def supports_threads(self) -> bool:
         return not self._dispatcher.targetoptions.get("parallel")  # such a model has threads of its own
 
-    def _run_loop(
-        self,
-        specialization: Specialization,
-        generator: ReusableGenerator,
-        streams: Streams,
-        tape: Tape | None,
-        varying: Sequence[object],
-        pattern: ReturnPattern,
-        body: Implementation,
-        *args: object,
-    ) -> object:
-        """Return ``body(caller, *args)``, compiling the body if need be. ``loops.Caller`` describes that."""
+    def _runner(
+        self, streams: Streams, leading: Sequence[object], named: _Named, mode: str, tape: Tape | None = None
+    ) -> _LoopRunner:
+        """Compile the model for these varying arguments, which ``SpecializationCache.get`` describes."""
+        specialization = self._specializations.get(leading, named, mode, TAPED if tape else STREAM)
         key = streams.key()
         if self.signature.seeded:
             key = np.append(streams.round_keys(), np.uint64(streams.offset))
         elif tape:
             key = np.append(key, np.uint64(tape.header.ctypes.data))
-        address, pointer_type = specialization.address, specialization.pointer_type
-        loop_id = (body, address, pointer_type.modes, pattern.keys)
-        if loop_id not in self._loops:
-            pattern_type = _KEYLESS_PATTERN_TYPE if pattern.keys is None else numba.typeof(tuple(pattern))
-            caller_type = types.Tuple(
-                [
-                    pointer_type,
-                    _WORD_ARRAY_TYPE,
-                    _WORD_ARRAY_TYPE,
-                    specialization.argument_types,
-                    pattern_type,
-                ]
-            )
-            self._loops[loop_id] = loops.compile_body(body, (caller_type, *map(numba_type, args))).entry_point
-        caller = (address, generator.handle, key, specialization.arguments(varying), tuple(pattern))
-        return self._loops[loop_id](caller, *args)
+        arguments = specialization.arguments([*leading, *named.values()])
+        return _LoopRunner(specialization, streams, key, arguments, tape)
 
     def _call_batch(self, calls: Calls, limits: Guard) -> Rows:
         """Make a batch of calls, and return their outputs in the order of their names."""
         names = [name for name in self.signature.names if name in calls.named]
         leading = [map_column(_writable, column) for column in calls.leading]
         named = {name: map_column(_writable, calls.named[name]) for name in names}
-        varying = [*leading, *named.values()]
         tape = self._new_tape(calls.points) if calls.points else None
-        specialization = self._specializations.get(leading, named, PER_CALL, TAPED if tape else STREAM)
-        if self.signature.seeded:
-            calls.streams.integer_seeds(
-                calls.index_array[-1:]
-            )  # rejects an index that has no seed of its own
-        layout = self._known_layout(specialization.return_type)
+        runner = self._runner(calls.streams, leading, named, PER_CALL, tape)
+        if self.signature.seeded:  # this raises if the last index is too large to have a seed of its own
+            calls.streams.integer_seeds(calls.index_array[-1:])
+        layout = self._known_layout(runner.specialization.return_type)
         count = len(calls.indices)
         began = cpu_clock()
-        if layout:
-            rows = Rows(layout.names, np.empty((layout.width, count)))
-        else:
-            rows = Rows(None, np.empty((0, count)))
-        with borrow_generator(calls.streams) as generator:
-            run_loop = partial(self._run_loop, specialization, generator, calls.streams, tape, varying)
-            router = self._lane_router(specialization, rows, limits)
-            progress = np.zeros(1, dtype=np.int64)
-            batch = _CompiledBatch(
-                calls, limits, rows, layout, specialization, varying, run_loop, tape, router, progress
-            )
-            self._make_calls(batch)
+        output_names, width = (layout.names, layout.width) if layout else (None, 0)
+        rows = Rows(output_names, np.empty((width, count)))
+        router = self._lane_router(runner.specialization, rows, limits)
+        batch = _CompiledBatch(calls, limits, rows, layout, runner, router, progress=np.zeros(1, np.int64))
+        self._make_calls(batch)
         if batch.layout and batch.layout.order is not None:
             rows.data = rows.data[batch.layout.order]
         if rows.names and calls.ignored:
@@ -175,9 +165,7 @@ class CompiledModel(FunctionModel):
     def _known_layout(self, return_type: types.Type) -> ReturnLayout | None:
         """Return the layout of the outputs, if the type or an earlier call shows it."""
         if return_type not in self._layouts:
-            layout = return_values.layout_from_type(
-                return_type, self.reader, self.outputs, self.signature.label
-            )
+            layout = layout_from_type(return_type, self.reader, self.outputs, self.signature.label)
             if layout:
                 self._layouts[return_type] = layout
         return self._layouts.get(return_type)
@@ -206,7 +194,7 @@ class CompiledModel(FunctionModel):
 
     def _advance(self, batch: _CompiledBatch) -> None:
         """Make calls until the tape's rows run out, or until a call that is known to crash its process."""
-        calls, tape, crashes = batch.calls, batch.tape, batch.limits.crashing_indices
+        calls, tape, crashes = batch.calls, batch.runner.tape, batch.limits.crashing_indices
         start = int(batch.progress[0])
         crash_positions = [index - calls.start for index in crashes if index - calls.start >= start]
         stop = min([len(calls.indices), *crash_positions])
@@ -228,32 +216,32 @@ class CompiledModel(FunctionModel):
             batch.progress[0] = start
 
     def _call_up_to(self, stop: int, batch: _CompiledBatch) -> None:
-        """Make the calls before ``stop``, or end early at a value whose layout is not yet known."""
+        """Make the calls before ``stop``. At a value with no known layout, learn that and return early."""
         if batch.layout and self._call_many(stop, batch, batch.layout.pattern):
             batch.progress[0] = stop
             return
         i = int(batch.progress[0])
-        value = batch.run_loop(NO_PATTERN, loops.call_once, batch.calls.index_array[i], i)
+        value = batch.runner.run(loops.call_once, batch.calls.index_array[i], i)
         self._learn_layout(batch, value)
 
     def _call_many(self, stop: int, batch: _CompiledBatch, pattern: ReturnPattern) -> bool:
         """Make the calls before ``stop``. Return False if the present one's value did not fit the pattern."""
-        calls, progress, specialization = batch.calls, batch.progress, batch.specialization
+        calls, progress, runner = batch.calls, batch.progress, batch.runner
         start = int(progress[0])
         out = batch.rows.data
 
         def scalar_path(first: int, end: int) -> bool:
             progress[0] = first
-            return bool(batch.run_loop(pattern, loops.call_many, calls.index_array, out, progress, end))
+            return bool(runner.run(loops.call_many, calls.index_array, out, progress, end, pattern=pattern))
 
         if batch.router:
             request = LaneRequest(
-                argument_types=tuple(specialization.argument_types),
-                modes=specialization.pointer_type.modes,
-                arguments=specialization.arguments(batch.varying),
+                argument_types=tuple(runner.specialization.argument_types),
+                modes=runner.specialization.pointer_type.modes,
+                arguments=runner.arguments,
                 key=calls.streams.key(),
                 indices=calls.indices if isinstance(calls.indices, range) else calls.index_array,
-                tape_header=batch.tape.header if batch.tape else None,
+                tape_header=runner.tape.header if runner.tape else None,
                 out=out,
             )
             return batch.router.make_calls(request, scalar_path, start, stop)
@@ -263,8 +251,12 @@ class CompiledModel(FunctionModel):
             return scalar_path(start, stop)
 
     def _learn_layout(self, batch: _CompiledBatch, value: object) -> None:
-        """Take the layout from the batch's first successful value, or deal with a value that did not fit."""
-        rows, return_type = batch.rows, batch.specialization.return_type
+        """Take the layout from the present call's value, unless the batch already has outputs in another.
+
+        The value is the first that the batch has seen, or one that did not fit the pattern. None is stored as
+        NaN if the model's only output may be undefined.
+        """
+        rows, return_type = batch.rows, batch.runner.specialization.return_type
         i = int(batch.progress[0])
         if value is None and rows.names and len(rows.names) == 1 and self.undefined.allows(rows.names[0]):
             rows.data[:, i] = np.nan
@@ -304,17 +296,10 @@ class CompiledModel(FunctionModel):
 
     def _trial_normals(self, points: SchemePoints, index: int, timeout: float | None) -> Array:
         """Return the positions of the normal draws in one trial call."""
-        specialization = self._specializations.get([], {}, PER_CALL, TAPED)
         tape = Tape(points, TapeNeeds())  # with no tables, it misses every draw, and records its kind
-        streams = points.streams
-        with (
-            borrow_generator(streams) as generator,
-            guard.exit_if_stalled(np.zeros(1), timeout),
-            suppress(*CALL_EXCEPTIONS),
-        ):
-            self._run_loop(
-                specialization, generator, streams, tape, [], NO_PATTERN, loops.call_once, index, 0
-            )
+        runner = self._runner(points.streams, [], {}, PER_CALL, tape)
+        with guard.exit_if_stalled(np.zeros(1), timeout), suppress(*CALL_EXCEPTIONS):
+            runner.run(loops.call_once, index, 0)
         return tape.missed_positions(NORMAL)
 
     def call_once(
@@ -330,23 +315,18 @@ class CompiledModel(FunctionModel):
         assert family is None
         execution_paths.record_path(_ONE_AT_A_TIME)
         copies = {name: np.array(named[name], order="C") for name in self.signature.names if name in named}
-        specialization = self._specializations.get(leading, copies, SHARED)
-        varying = (*leading, *copies.values())
-        with borrow_generator(streams) as generator, guard.exit_if_stalled(np.zeros(1), timeout):
-            return self._run_loop(
-                specialization, generator, streams, None, varying, NO_PATTERN, loops.call_once, index, 0
-            )
+        runner = self._runner(streams, leading, copies, SHARED)
+        with guard.exit_if_stalled(np.zeros(1), timeout):
+            return runner.run(loops.call_once, index, 0)
 
-    def run_loop(
-        self, body: Implementation, streams: Streams, point: Array, limits: Guard, *args: Any
-    ) -> Any:
-        """Compile and run ``body(caller, *args)``, whose ``evaluate`` gives the model ``point[i]``."""
-        specialization = self._specializations.get([point], {}, PER_CALL)
+    def run_loop(self, body: UserFunction, streams: Streams, point: Array, limits: Guard, *args: Any) -> Any:
+        """Compile and run ``body(caller, *args)``, whose ``call_in_loop`` gives the model ``point[i]``."""
+        runner = self._runner(streams, [point], {}, PER_CALL)
         execution_paths.record_path(_ONE_AT_A_TIME)
-        if not return_values.is_flat(specialization.return_type):
+        if not return_values.is_flat(runner.specialization.return_type):
             raise InputError(f"{self.signature.label} must return a number, a tuple or a 1-D array.")
-        with borrow_generator(streams) as generator, guard.exit_if_stalled(args[0], limits.timeout):
-            return self._run_loop(specialization, generator, streams, None, [point], NO_PATTERN, body, *args)
+        with guard.exit_if_stalled(args[0], limits.timeout):
+            return runner.run(body, *args)
 
 
 def _writable(column: Array) -> Array:

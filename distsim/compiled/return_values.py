@@ -25,6 +25,7 @@ REAL_TYPES = (types.Float, types.Integer, types.Boolean)
 _SCALAR_TYPES = (types.Number, types.Boolean, types.Optional)
 _SEQUENCE_TYPES = (types.Array, types.List, types.ListType)
 _TEXT_TYPES = (types.UnicodeType, types.StringLiteral)
+_Cursor = tuple[int, int]  # the next row of the outputs to write, and the next entry of the pattern's lengths
 
 
 class ReturnPattern(NamedTuple):
@@ -47,6 +48,7 @@ class ReturnLayout(NamedTuple):
     pattern: ReturnPattern
 
 
+# This serves a value that `is_flat`, and a call whose value is not stored.
 NO_PATTERN = ReturnPattern(None, True, np.zeros(0, dtype=np.int64))
 
 
@@ -148,13 +150,16 @@ def _is_real_sequence(value_type: types.Type) -> bool:
 
 
 def _can_be_stored(item_type: types.Type) -> bool:
-    """Return whether ``store`` can deal with an item of this type."""
+    """Return whether ``store`` can write an item of this type. It passes over text."""
     return isinstance(item_type, _TEXT_TYPES) or _is_real_sequence(item_type) or _is_real(item_type)
 
 
 @by_argument_types
 def store(out: types.Type, i: types.Type, value: types.Type, pattern: types.Type) -> Implementation:
-    """Write a returned value's numbers into ``out[:, i]``, and return whether they fit it and the pattern."""
+    """Write a returned value's numbers into ``out[:, i]``, and return whether they fit it and the pattern.
+
+    Each inner function is the code for one type of value.
+    """
 
     def number(out: Array, i: int, value: float, pattern: ReturnPattern) -> bool:
         out[0, i] = value
@@ -171,7 +176,7 @@ def store(out: types.Type, i: types.Type, value: types.Type, pattern: types.Type
         return True
 
     def mixed_numbers(out: Array, i: int, value: tuple[float | None, ...], pattern: ReturnPattern) -> bool:
-        row = 0
+        row = 0  # `items` would store these too, but much more slowly
         if len(value) == len(out):
             for item in literal_unroll(value):
                 out[row, i] = _nan_if_none(item)
@@ -221,17 +226,15 @@ def _store_item(
     Return the row and the axis for the next item. After a mismatch, that row is past the end of ``out``.
     """
 
-    def number(
-        out: Array, i: int, item: float | None, lengths: Array, row: int, axis: int
-    ) -> tuple[int, int]:
+    def number(out: Array, i: int, item: float | None, lengths: Array, row: int, axis: int) -> _Cursor:
         if row < len(out):
             out[row, i] = _nan_if_none(item)
         return row + 1, axis
 
-    def text(out: Array, i: int, item: str, lengths: Array, row: int, axis: int) -> tuple[int, int]:
+    def text(out: Array, i: int, item: str, lengths: Array, row: int, axis: int) -> _Cursor:
         return row, axis
 
-    def array(out: Array, i: int, item: Array, lengths: Array, row: int, axis: int) -> tuple[int, int]:
+    def array(out: Array, i: int, item: Array, lengths: Array, row: int, axis: int) -> _Cursor:
         for k in range(item.ndim):
             if row > len(out) or item.shape[k] != lengths[axis + k]:
                 return len(out) + 1, axis
@@ -240,7 +243,7 @@ def _store_item(
             row += 1
         return row, axis + item.ndim
 
-    def vector(out: Array, i: int, item: list[float], lengths: Array, row: int, axis: int) -> tuple[int, int]:
+    def vector(out: Array, i: int, item: list[float], lengths: Array, row: int, axis: int) -> _Cursor:
         if row > len(out) or len(item) != lengths[axis]:
             return len(out) + 1, axis
         for k in range(len(item)):

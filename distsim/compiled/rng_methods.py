@@ -4,14 +4,15 @@ The methods have NumPy's names and arguments, and check their parameters as NumP
 
 - The common distributions are a line of arithmetic on a standard draw, and are inlined into the model.
 - The others are left to Numba's own Generator, on the same pseudo-random stream.
-- Under a sampling scheme, where ``rng`` has the type ``TapedType``, three more are computed by inversion from
-  one standard draw, as ``sampling.rng.generator`` does for Python models.
+- Under a sampling scheme, where ``rng`` has the type ``TapedType``, ``triangular``, ``weibull`` and
+  ``integers`` are computed by inversion from one standard draw, as they are for Python models.
 """
 
 import inspect
 import math
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
+from typing import TypeAlias
 
 import numpy as np
 from numba import types
@@ -21,27 +22,22 @@ from numba.np.random import generator_methods, random_methods
 from numpy.random import Generator
 
 from distsim.compiled import domains, inline_rng
-from distsim.compiled.inline_rng import StreamType, TapedType, exponential, normal, uniform
+from distsim.compiled.inline_rng import TAPED, StreamType, TapedType, exponential, normal, uniform
 from distsim.sampling.kernels.compiling import INLINE, Implementation, by_argument_types, inline
-from distsim.sampling.rng import generator
-from distsim.sampling.rng.arguments import MAX_INTEGER_COUNT
+from distsim.sampling.rng.generator import MAX_INTEGER_COUNT, triangular_quantile
 from distsim.stats import Array
 
+Type: TypeAlias = types.Type  # the Numba type of an argument
 _Size = int | tuple[int, ...] | None
 _Sample = float | Array  # one draw, or an array of them if a size was given
-_Decorator = Callable[[Implementation], object]
 
 _SCALAR_TYPES = [types.Float, types.Integer, int, float]  # the Python types are those of defaults
 _numba_rng: Callable[[Generator], Generator] = inline_rng.to_numba_generator
+# A function with this decorator gets the types of a method's arguments, and returns the code for them.
+_method_by_types = partial(overload_method, StreamType, jit_options=INLINE, strict=False)
 
 
-def _method_by_types(name: str, rng_type: type = StreamType) -> _Decorator:
-    """Return a decorator for a function that gets the arguments' types and returns the method's code."""
-    register: _Decorator = overload_method(rng_type, name, jit_options=INLINE, strict=False)
-    return register
-
-
-def _method(name: str, rng_type: type = StreamType, scalars_only: bool = False) -> _Decorator:
+def _method(name: str, rng_type: type = StreamType, scalars_only: bool = False) -> Callable[..., object]:
     """Return a decorator that registers a function as a method, whatever the arguments' types.
 
     With ``scalars_only``, an array as a parameter of the distribution is rejected, as Numba's methods do.
@@ -49,23 +45,23 @@ def _method(name: str, rng_type: type = StreamType, scalars_only: bool = False) 
 
     def register(function: Implementation) -> object:
         @wraps(function)  # Numba takes the method's signature from this wrapper
-        def choose(*args: types.Type, **kwargs: types.Type) -> Implementation:
+        def choose(*args: Type, **kwargs: Type) -> Implementation:
             for parameter, value in inspect.signature(function).bind(*args, **kwargs).arguments.items():
                 if scalars_only and parameter not in ("rng", "size"):
                     generator_methods.check_types(value, _SCALAR_TYPES, "of a distribution")
             return function
 
-        return _method_by_types(name, rng_type)(choose)
+        return overload_method(rng_type, name, jit_options=INLINE, strict=False)(choose)
 
     return register
 
 
-def _is_default(argument: types.Type) -> bool:
+def _is_default(argument: Type) -> bool:
     """Return whether the model left an argument out. Numba then passes Omitted, or the default itself."""
     return isinstance(argument, types.Omitted) or not isinstance(argument, types.Type)
 
 
-def _is_single_draw(size: types.Type) -> bool:
+def _is_single_draw(size: Type) -> bool:
     """Return whether ``size`` is None or was left out."""
     return bool(is_nonelike(size) or isinstance(size, types.Omitted))
 
@@ -81,7 +77,7 @@ def _sized(formula: Implementation, dtype: type = np.float64) -> Callable[..., _
             flat[i] = draw(rng, *params)
         return out
 
-    def choose(rng: StreamType, params: types.Type, size: types.Type) -> Implementation:
+    def choose(rng: StreamType, params: Type, size: Type) -> Implementation:
         if _is_single_draw(size):
             return lambda rng, params, size: draw(rng, *params)
         return draw_array
@@ -100,7 +96,7 @@ _draw_exponential = _sized(lambda rng, scale: scale * exponential(rng))
 
 
 @_method_by_types("random")
-def _random(rng: StreamType, size: types.Type = None, dtype: types.Type = np.float64) -> Implementation:
+def _random(rng: StreamType, size: Type = None, dtype: Type = np.float64) -> Implementation:
     """Inline standard uniform draws, unless the model gives a dtype."""
     if _is_default(dtype):
         return lambda rng, size=None, dtype=np.float64: _draw_standard_uniform(rng, (), size)
@@ -108,9 +104,7 @@ def _random(rng: StreamType, size: types.Type = None, dtype: types.Type = np.flo
 
 
 @_method_by_types("standard_normal")
-def _standard_normal(
-    rng: StreamType, size: types.Type = None, dtype: types.Type = np.float64
-) -> Implementation:
+def _standard_normal(rng: StreamType, size: Type = None, dtype: Type = np.float64) -> Implementation:
     """Inline standard normal draws, unless the model gives a dtype."""
     if _is_default(dtype):
         return lambda rng, size=None, dtype=np.float64: _draw_standard_normal(rng, (), size)
@@ -119,19 +113,16 @@ def _standard_normal(
 
 @_method_by_types("standard_exponential")
 def _standard_exponential(
-    rng: StreamType, size: types.Type = None, dtype: types.Type = np.float64, method: types.Type = "zig"
+    rng: StreamType, size: Type = None, dtype: Type = np.float64, method: Type = "zig"
 ) -> Implementation:
     """Inline standard exponential draws, unless the model gives a dtype or a method."""
 
-    if not _is_default(dtype):
-        return lambda rng, size=None, dtype=np.float64, method="zig": _numba_rng(rng).standard_exponential(
-            size, dtype, method
-        )
-    if not _is_default(method):
-        return lambda rng, size=None, dtype=np.float64, method="zig": _numba_rng(rng).standard_exponential(
-            size, np.float64, method
-        )
-    return lambda rng, size=None, dtype=np.float64, method="zig": _draw_exponential(rng, (1.0,), size)
+    def by_numba(rng: Generator, size: _Size = None, dtype: type = np.float64, method: str = "zig") -> object:
+        return _numba_rng(rng).standard_exponential(size, dtype, method)  # type: ignore[call-overload]
+
+    if _is_default(dtype) and _is_default(method):
+        return lambda rng, size=None, dtype=np.float64, method="zig": _draw_exponential(rng, (1.0,), size)
+    return by_numba
 
 
 @_method("uniform", scalars_only=True)
@@ -164,80 +155,14 @@ def _exponential(rng: Generator, scale: float = 1.0, size: _Size = None) -> _Sam
     return _draw_exponential(rng, (scale,), size)
 
 
-@_method_by_types("integers")
-def _integers(
-    rng: StreamType,
-    low: types.Type,
-    high: types.Type,
-    size: types.Type = None,
-    dtype: types.Type = np.int64,
-    endpoint: types.Type = False,
-) -> Implementation:
-    """Draw a single integer by Lemire's method directly, and leave any other call to Numba.
-
-    Numba would make an array for the one draw, which takes longer than the draw and cannot run in SIMD lanes.
-    """
-
-    def single(
-        rng: Generator, low: int, high: int, size: None = None, dtype: type = np.int64, endpoint: bool = False
-    ) -> object:
-        max_offset = np.int64(high) - np.int64(low) - 1 + endpoint
-        if low < high and 0 < max_offset < 2**32 - 1:
-            return low + np.int64(
-                random_methods.buffered_bounded_lemire_uint32(rng.bit_generator, max_offset)
-            )
-        return _numba_rng(rng).integers(low, high, endpoint=endpoint)
-
-    are_signed = all(isinstance(bound, types.Integer) and bound.signed for bound in (low, high))
-    if are_signed and _is_single_draw(size) and _is_default(dtype):
-        return single
-    return _numba_integers(dtype)
+# The distributions that are left to Numba
 
 
-# The distributions that are left to Numba. A dtype is passed on only if the model gave one.
-
-
-def _numba_integers(dtype: types.Type) -> Implementation:
-    """Return the code that draws integers with Numba's own method."""
-
-    def without_dtype(
-        rng: Generator,
-        low: int,
-        high: int,
-        size: _Size = None,
-        dtype: type = np.int64,
-        endpoint: bool = False,
-    ) -> object:
-        return _numba_rng(rng).integers(low, high, size, endpoint=endpoint)
-
-    def with_dtype(
-        rng: Generator,
-        low: int,
-        high: int,
-        size: _Size = None,
-        dtype: type = np.int64,
-        endpoint: bool = False,
-    ) -> object:
-        return _numba_rng(rng).integers(low, high, size, dtype, endpoint)
-
-    return without_dtype if _is_default(dtype) else with_dtype
-
-
-@_method_by_types("standard_gamma")
-def _standard_gamma(
-    rng: StreamType, shape: types.Type, size: types.Type = None, dtype: types.Type = np.float64
-) -> Implementation:
+@_method("standard_gamma")
+def _standard_gamma(rng: Generator, shape: float, size: _Size = None, dtype: type = np.float64) -> _Sample:
     """Draw from a gamma distribution with the scale 1."""
-
-    def without_dtype(rng: Generator, shape: float, size: _Size = None, dtype: type = np.float64) -> object:
-        domains.check_shape(shape)
-        return _numba_rng(rng).standard_gamma(shape, size)
-
-    def with_dtype(rng: Generator, shape: float, size: _Size = None, dtype: type = np.float64) -> object:
-        domains.check_shape(shape)
-        return _numba_rng(rng).standard_gamma(shape, size, dtype)
-
-    return without_dtype if _is_default(dtype) else with_dtype
+    domains.check_shape(shape)
+    return _numba_rng(rng).standard_gamma(shape, size, dtype)
 
 
 @_method("beta")
@@ -395,54 +320,68 @@ def _zipf(rng: Generator, a: float, size: _Size = None) -> _Sample:
 
 # The distributions that are computed by inversion under a sampling scheme
 
-_triangular_quantile = inline(generator.triangular_quantile)
-_draw_triangular = _sized(
-    lambda rng, left, mode, right: _triangular_quantile(uniform(rng), left, mode, right)
-)
+_triangular_quantile = inline(triangular_quantile)
+_draw_triangular = _sized(lambda rng, a, peak, b: _triangular_quantile(uniform(rng), a, peak, b))
 _draw_weibull = _sized(lambda rng, a: exponential(rng) ** (1 / a) if a else 0.0)
-_draw_integers = _sized(lambda rng, low, count: low + np.int64(count * uniform(rng)), np.int64)
 
 
 @_method("triangular", TapedType, scalars_only=True)
-def _inverted_triangular(
-    rng: Generator, left: float, mode: float, right: float, size: _Size = None
-) -> _Sample:
+def _taped_triangular(rng: Generator, left: float, mode: float, right: float, size: _Size = None) -> _Sample:
     """Draw from a triangular distribution, with one uniform for each draw."""
     domains.check_triangle(left, mode, right)
     return _draw_triangular(rng, (left, mode, right), size)
 
 
 @_method("weibull", TapedType, scalars_only=True)
-def _inverted_weibull(rng: Generator, a: float, size: _Size = None) -> _Sample:
+def _taped_weibull(rng: Generator, a: float, size: _Size = None) -> _Sample:
     """Draw from a Weibull distribution, with one standard exponential for each draw."""
     domains.check_non_negative_a(a)
     return _draw_weibull(rng, (a,), size)
 
 
-@_method_by_types("integers", TapedType)
-def _inverted_integers(
-    rng: StreamType,
-    low: types.Type,
-    high: types.Type,
-    size: types.Type = None,
-    dtype: types.Type = np.int64,
-    endpoint: types.Type = False,
+# Integers, which have three implementations
+
+_draw_integers = _sized(lambda rng, low, count: low + np.int64(count * uniform(rng)), np.int64)
+
+
+@_method_by_types("integers")
+def _integers(
+    rng: StreamType, low: Type, high: Type, size: Type = None, dtype: Type = np.int64, endpoint: Type = False
 ) -> Implementation:
-    """Draw integers with one uniform for each, unless the range is too long or the model gives a dtype."""
-
-    def by_inversion(
-        rng: Generator,
-        low: int,
-        high: int,
-        size: _Size = None,
-        dtype: type = np.int64,
-        endpoint: bool = False,
-    ) -> object:
-        count = np.int64(high) - np.int64(low) + endpoint
-        if 0 < count <= MAX_INTEGER_COUNT and low <= high:
-            return _draw_integers(rng, (np.int64(low), count), size)
-        return _numba_rng(rng).integers(low, high, size, endpoint=endpoint)
-
+    """Choose how to draw integers. Numba's method takes any call with a dtype or non-integer bounds."""
     if isinstance(low, types.Integer) and isinstance(high, types.Integer) and _is_default(dtype):
-        return by_inversion
-    return _numba_integers(dtype)
+        if rng == TAPED:
+            return _taped_integers
+        if low.signed and high.signed and _is_single_draw(size):
+            return _single_integer
+    return _numba_integers
+
+
+def _numba_integers(
+    rng: Generator, low: int, high: int, size: _Size = None, dtype: type = np.int64, endpoint: bool = False
+) -> object:
+    """Draw integers with Numba's own method."""
+    return _numba_rng(rng).integers(low, high, size, dtype, endpoint)
+
+
+def _single_integer(
+    rng: Generator, low: int, high: int, size: None = None, dtype: type = np.int64, endpoint: bool = False
+) -> object:
+    """Draw one integer by Lemire's method, as Numba does, if the range fits in 32 bits.
+
+    Numba would make an array for the one draw, which takes longer than the draw and cannot run in SIMD lanes.
+    """
+    max_offset = np.int64(high) - np.int64(low) - 1 + endpoint
+    if low < high and 0 < max_offset < 2**32 - 1:
+        return low + np.int64(random_methods.buffered_bounded_lemire_uint32(rng.bit_generator, max_offset))
+    return _numba_rng(rng).integers(low, high, endpoint=endpoint)
+
+
+def _taped_integers(
+    rng: Generator, low: int, high: int, size: _Size = None, dtype: type = np.int64, endpoint: bool = False
+) -> object:
+    """Draw integers with one uniform for each, unless the range is empty or too long."""
+    count = np.int64(high) - np.int64(low) + endpoint
+    if 0 < count <= MAX_INTEGER_COUNT and low <= high:
+        return _draw_integers(rng, (np.int64(low), count), size)
+    return _numba_rng(rng).integers(low, high, size, endpoint=endpoint)

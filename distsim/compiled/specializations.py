@@ -16,12 +16,13 @@ from numba.core.errors import NumbaError
 from numba.core.registry import CPUDispatcher
 
 from distsim._types import Params
-from distsim.compiled.inline_rng import STREAM, StreamType
+from distsim.compiled.inline_rng import StreamType
 from distsim.compiled.loops import COPIED, PER_CALL, SHARED, ModelPointerType, element_type
 from distsim.errors import InputError
 from distsim.models.calls import ArgumentColumn, tuple_like
 from distsim.models.params import Signature
 from distsim.models.sharing import read_only
+from distsim.sampling.kernels.compiling import Implementation
 
 _compile_lock = threading.Lock()
 _array_types: dict[tuple[object, int, int], types.Type] = {}  # by dtype, number of dimensions and flags
@@ -32,13 +33,14 @@ class Specialization(NamedTuple):
 
     pointer_type: ModelPointerType
     address: int
-    argument_types: types.BaseTuple  # of what the loop is given: a whole column for a per-call argument
-    parameters: dict[int, object]  # their values, by position among the arguments after the first
+    argument_types: types.BaseTuple  # as the loop gets them, so a whole column for a per-call argument
+    parameters: dict[int, object]  # the fixed values, by position among the arguments after the first
     return_type: types.Type
     compiled: CompileResult
+    loops: dict[tuple[object, ...], Implementation]  # those compiled for it, by body and by the keys stored
 
     def arguments(self, varying: Sequence[object]) -> tuple[object, ...]:
-        """Return the arguments after the first, with the varying ones in the parameters' gaps."""
+        """Return the arguments after the first, given the varying ones in their order."""
         remaining = iter(varying)
         positions = range(len(self.pointer_type.modes))
         return tuple(self.parameters[k] if k in self.parameters else next(remaining) for k in positions)
@@ -52,11 +54,7 @@ class SpecializationCache:
         self._by_types: dict[tuple[object, ...], Specialization] = {}
 
     def get(
-        self,
-        leading: Sequence[object],
-        named: Mapping[str, ArgumentColumn],
-        mode: str,
-        rng_type: StreamType = STREAM,
+        self, leading: Sequence[object], named: Mapping[str, ArgumentColumn], mode: str, rng_type: StreamType
     ) -> Specialization:
         """Return the specialization for these varying arguments, given by position and by name.
 
@@ -85,7 +83,10 @@ class SpecializationCache:
         mode: str,
         copy_arrays: bool = False,
     ) -> Specialization:
-        """Compile the model with read-only array parameters, or failing that with a copy for each call."""
+        """Compile the model with its array parameters read-only, so that all calls can share them.
+
+        If that fails, the model may be writing to one, so try again with fresh copies for each call.
+        """
         argument_types = list(leading_types)
         modes = mode * len(leading_types)
         parameters = {}
@@ -123,6 +124,7 @@ class SpecializationCache:
             parameters,
             return_type,
             compiled,
+            loops={},
         )
 
     def _compile(self, call_types: tuple[types.Type, ...]) -> CompileResult:
@@ -141,7 +143,7 @@ class SpecializationCache:
 
 
 def numba_type(value: object) -> types.Type:
-    """Return ``numba.typeof(value)``, with shortcuts, since that call slows a run of milliseconds."""
+    """Return ``numba.typeof(value)``, with shortcuts, since its time would show in a short run."""
     if type(value) is float:
         return types.float64
     if type(value) is int and abs(value) < 2**63:

@@ -6,7 +6,8 @@ has done that, so the kernels copy NumPy's pairwise summation exactly: halve the
 values are left, and add those in eight running sums. The eight sums are one SIMD vector here.
 
 ``data`` has shape (outputs, replications). Each row of ``factors`` lists the four outputs in one product,
-and a product of fewer is padded with the number of outputs.
+and a product of fewer is padded with the number of outputs. With two outputs x and y, the row (0, 0, 1, 2)
+stands for x * x * y.
 """
 
 from itertools import accumulate
@@ -72,9 +73,7 @@ def _broadcast(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
 
 
 @inline_without_refcounts
-def _block_sum(
-    data: Array, centres: Array, factors: tuple[int, int, int, int], start: int, stop: int
-) -> float:
+def _block_sum(data: Array, centres: Array, factors: tuple[int, ...], start: int, stop: int) -> float:
     """Return the sum of one product over a block of at most 128 replications."""
     padding = len(data)
     vectors = (stop - start) // _VECTOR_LENGTH
@@ -183,12 +182,9 @@ def _matches_numpy() -> bool:
     The lengths tried are under one vector, under one block, and over the size of NumPy's buffer.
     """
     data = np.random.default_rng(0).standard_normal((2, 20_011))
-    plain_sums = np.array([[0, 2, 2, 2], [1, 2, 2, 2]])
-    samples = (np.ascontiguousarray(data[:, :length]) for length in (7, 100, None))
-    return all(
-        np.array_equal(product_sums(sample, np.zeros(2), plain_sums), sample.sum(axis=1))
-        for sample in samples
-    )
+    factors = np.array([[0, 2, 2, 2], [1, 2, 2, 2]])  # each of the two outputs alone
+    parts = (np.ascontiguousarray(data[:, :length]) for length in (7, 100, None))
+    return all(np.array_equal(product_sums(part, np.zeros(2), factors), part.sum(axis=1)) for part in parts)
 
 
 if _matches_numpy():

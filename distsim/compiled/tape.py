@@ -9,37 +9,31 @@ missed, and comes from the pseudo-random stream. The caller then widens the tabl
 replications again, so no result depends on their width.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from llvmlite import ir
 from numba import types
-from numba.core.base import BaseContext
-from numba.core.typing import Signature
-from numba.extending import intrinsic
 
 from distsim.sampling import KINDS, NORMAL
-from distsim.sampling.kernels.compiling import RawPointer, Values, inline
+from distsim.sampling.kernels.compiling import RawPointer, inline, pointer_cast
 from distsim.sampling.rng.plain_models import next_width, table_rows
 from distsim.sampling.rng.points import SchemePoints, invert_in_place
 from distsim.stats import Array
 
 # These are the positions of the header's fields.
-_DRAWN = 0  # the number of unrotated draws that the present replication has made
-_MAX_DRAWS = 1  # the number of those for which the scheme has coordinates
+_DRAWN = 0  # the number of draws that the present replication has made, apart from rotated ones (below)
+_MAX_DRAWS = 1  # the most such draws for which the scheme has uniforms
 _FIRST_ROW = 2  # the index of the replication in the tables' first row
 _MISSED = 3  # the address of an array with a byte for each draw, in which a missed kind sets its bit
 _HAS_MISSED = 4  # 1 if any of those bits is set
-# The first normal draws may be rotated (see `sampling.rng.points`), and then have their own table. These are
-# the addresses of the next one and of the row's end, the table's width, and its address.
+# The first normal draws may be rotated (see `sampling.rng.points`), and then have their own table. Its fields
+# are the address of the next draw, the address of the present row's end, the table's width, and its address.
 _ROTATED_NEXT, _ROTATED_END, _ROTATED_WIDTH, _ROTATED_TABLE = range(5, 9)
-# Each of the next three starts a field for each kind: the address of its table, the address of the present
-# row, and the table's width, which is 0 if there is no table.
+# Each kind of draw has three fields: its table's address at `_TABLE + kind`, its present row's address at
+# `_ROW + kind`, and its table's width at `_WIDTH + kind`. The width is 0 if there is no table.
 _TABLE, _ROW, _WIDTH, HEADER_LENGTH = range(9, 9 + 4 * len(KINDS), len(KINDS))
 
-_FLOAT_BYTES = 8
+_FLOAT_BYTES = 8  # in a table's entry
 _TOTAL_ENTRIES = 2**17  # in all the tables; enough that the Python between two loads takes little of the time
 
 
@@ -66,7 +60,7 @@ class Tape:
         self.header[_MISSED] = self._missed.ctypes.data
 
     def load(self, index: int, stop: int) -> int:
-        """Make tables for the first of the replications from ``index`` to ``stop``. Return where they end."""
+        """Make sure that the tables hold replication ``index``. Return where they end, at most ``stop``."""
         if index not in self._rows:
             points, width = self._points, self._needs.width
             kinds = sorted(self._needs.kinds)
@@ -104,18 +98,6 @@ class Tape:
     def missed_positions(self, kind: int) -> Array:
         """Return the positions, among a replication's draws, at which a draw of this kind was missed."""
         return np.flatnonzero(self._missed & (1 << kind))
-
-
-def pointer_cast(item_type: types.Type) -> Callable[[int], RawPointer[Any]]:
-    """Return a function with which compiled code turns an integer address into a pointer to this type."""
-    pointer_type = types.CPointer(item_type)
-
-    def codegen(context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Values) -> ir.Value:
-        return builder.inttoptr(args[0], context.get_value_type(pointer_type))
-
-    to_pointer: Callable[[int], RawPointer[Any]]
-    to_pointer = intrinsic(lambda typing_context, address: (pointer_type(types.int64), codegen))
-    return to_pointer
 
 
 header_at = pointer_cast(types.int64)

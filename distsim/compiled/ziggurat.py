@@ -36,15 +36,16 @@ from distsim.stats import Array
 
 _Draw = Callable[[StatePointer], float]
 _Candidate = tuple[np.bool_, float, np.uint64]  # whether x is surely in its rectangle, x, and its layer
+_Wedge = Callable[[float, np.uint64], tuple[float, float]]
 
 _U64 = np.uint64
 _NORMAL_BITS, _EXPONENTIAL_BITS = 52, 53  # in a magnitude, as in NumPy
 # The squeeze leaves this margin, which is far more than the rounding in NumPy's tables and in its own test.
 _SQUEEZE_MARGIN = 1e-9
 
-# One table entry holds both a layer's scale and its rectangle's edge, since in SIMD lanes a load is the
-# slowest step. The scales span under eight doublings, so once the smallest exponent is subtracted, a float's
-# highest nine bits are free. They hold the edge, rounded down.
+# A layer's edge is the magnitude at which its rectangle ends. One table entry holds both the scale and the
+# edge, since in SIMD lanes a load is the slowest step. The scales span under eight doublings, so once the
+# smallest exponent is subtracted, a float's highest nine bits are free. They hold the edge, rounded down.
 _EDGE_BITS = 9
 _SCALE_MASK = _U64(2 ** (64 - _EDGE_BITS) - 1)
 _MIN_EXPONENT = numpy_tables.we_double.min().view(_U64) >> _U64(52) << _U64(52)
@@ -125,11 +126,7 @@ def _exponential_wedge(x: float, layer: np.uint64) -> tuple[float, float]:
     return layer_end - x, _EXPONENTIAL_HEIGHTS[layer]
 
 
-def _with_squeeze(
-    candidate: Callable[[np.uint64], _Candidate],
-    wedge: Callable[[float, np.uint64], tuple[float, float]],
-    numba_draw: _Draw,
-) -> _Draw:
+def _with_squeeze(candidate: Callable[[np.uint64], _Candidate], wedge: _Wedge, numba_draw: _Draw) -> _Draw:
     """Return a complete draw that tries the squeeze, and falls back on Numba's copy of NumPy's algorithm."""
     # Numba's function would call the bit generator through pointers, so a copy of it is given ours.
     overrides = {"next_uint64": sfc64.next_uint64, "next_double": sfc64.next_double}
@@ -143,9 +140,10 @@ def _with_squeeze(
         # Since log_ratio < 1, exp(log_ratio) - 1 lies between these.
         lower = log_ratio + log_ratio * log_ratio * 0.5 - _SQUEEZE_MARGIN
         upper = lower + log_ratio * log_ratio * log_ratio * 0.25 + 2 * _SQUEEZE_MARGIN
-        if likely(upper < layer_height):  # x is truly in the wedge, not just past the rounded edge
+        if likely(upper < layer_height):  # so x is in the wedge, and not merely past the rounded edge
             if height < lower:
                 return x
+            # If x is surely rejected, the draw starts again, and most likely ends in a rectangle.
             in_rectangle, next_x, _ = candidate(sfc64.next_uint64(state))
             if likely((height > upper) & in_rectangle):
                 return next_x

@@ -6,8 +6,8 @@ the unit cube, and ``distributions`` turns those into a model's uncertain inputs
 subpackage ``rng`` passes the scheme's uniforms to the model through a NumPy Generator.
 """
 
-# The number of independent randomizations of a point set. Fewer would leave the interval too few degrees of
-# freedom. More would leave each randomization fewer points, on which the variance reduction depends.
+# The number of independent randomizations of a point set. With fewer, the confidence interval would have too
+# few degrees of freedom. With more, each would have fewer points, and so would reduce the variance less.
 RANDOMIZATIONS = 16
 
 # These codes name the three standard distributions, from whose draws the others are computed. The code calls

@@ -22,9 +22,9 @@ from distsim.stats import Array, Columns, autocorrelation
 # Only the first entries of a vector input are checked for autocorrelation. More would only take time.
 _MAX_AUTOCORRELATION_ENTRIES = 100
 _STRATA = 4096  # equal steps in probability, which find a discrete input's masses to a part in 4,096
-# From the first of these tail probabilities to the second, the quantile of a tail with no variance grows 10
-# times or more, and that of a lognormal of sigma 2 only 6 times. The threshold lies between the two.
-_TAIL_PROBABILITIES = np.array([1e-6, 1e-8])
+# As the tail probability falls from 1e-6 to 1e-8, the quantile of a tail with no variance grows 10 times or
+# more, and that of a lognormal with sigma 2 only 6 times. The threshold lies between the two.
+_TAIL_PROBABILITIES = np.array([1e-6, 1 - 1e-6, 1e-8, 1 - 1e-8])  # for the lower and the upper tail in turn
 _HEAVY_TAIL_GROWTH = 9
 
 
@@ -32,17 +32,15 @@ class InputDistribution(ABC):
     """The joint distribution of some named inputs, a draw of which takes ``dimension`` uniforms."""
 
     rows = 0  # the number of rows in a table of draws; 0 for any other form
-    fixed_block_size = (
-        0  # if it is set, `at` must be called on the same blocks of this many points whatever the task
-    )
+    # If this is not 0, a point's inputs may depend on how many points `at` is given. Every task must then
+    # call it on the same blocks of this many points.
+    fixed_block_size = 0
     notes: Sequence[str] = ()  # warnings about how the user's input was read
 
     def __init__(self, names: Sequence[str], dimension: int) -> None:
         self.names = tuple(names)
         self.dimension = dimension
-        self.model_input_names = (
-            self.names
-        )  # the inputs that the model takes; the others serve only a transform
+        self.model_input_names = self.names  # the model takes these; any others serve only a transform
 
     @abstractmethod
     def at(self, uniforms: Array) -> Columns:
@@ -114,9 +112,8 @@ class UnivariateInput(InputDistribution):
         if is_discrete(self._distribution):
             return 1.0
         inverse_cdf = quantile_function(self._distribution)
-        probabilities = np.array([_TAIL_PROBABILITIES, 1 - _TAIL_PROBABILITIES]).T.ravel()
         try:
-            distances = np.abs(inverse_cdf(probabilities) - inverse_cdf(np.array([0.5])))
+            distances = np.abs(inverse_cdf(_TAIL_PROBABILITIES.copy()) - inverse_cdf(np.array([0.5])))
             by_tail = distances.reshape(2, 2).T.tolist()
             return max((far / near for near, far in by_tail if far > near > 0), default=1.0)
         except (ArithmeticError, RuntimeError, ValueError):  # a numerical inverse may not reach so far

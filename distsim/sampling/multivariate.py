@@ -2,7 +2,8 @@
 
 normal       x = mean + factor @ z, where z[k] is the normal quantile of u[k], and the columns of
              ``factor`` are the principal components, so that factor @ factor.T is the covariance
-Student's t  x = centre + factor @ z * sqrt(df / c), where c is a chi-square quantile of one more uniform
+Student's t  x = centre + factor @ z * sqrt(df / c), where c is the upper chi-square quantile of one more
+             uniform, and ``factor`` is that of the shape matrix
 Dirichlet    x[k] = b[k] * (1 - b[0]) * ... * (1 - b[k-1]), where b[k] is the quantile of u[k] under
              Beta(alpha[k], sum(alpha[k+1:])) and the last b is 1; this is stick-breaking
 """
@@ -77,7 +78,7 @@ def dirichlet(alpha: Array) -> MultivariateMap:
 
 
 def principal_factor(covariance: Array) -> Array:
-    """Return a matrix whose columns are the principal components, and whose square is the covariance.
+    """Return the principal components as the columns of a matrix F, so that F @ F.T is the covariance.
 
     The largest component comes first, since a point set's first coordinates are the best stratified. The
     components are those of the correlation matrix, so that the inputs' units do not matter.

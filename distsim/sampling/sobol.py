@@ -1,8 +1,9 @@
 """This module makes Sobol points with Owen's nested scrambling, for randomized quasi-Monte Carlo.
 
 Each binary digit of a coordinate is flipped by a random bit that depends on the digits before it. Every point
-is then uniform, and the first 2**k points are still a digital net. One independent scrambling of the sequence
-is a randomization, and the spread between randomizations gives the confidence interval.
+is then uniform, and the first 2**k points are still a digital net, so they stratify the cube as evenly as
+before. One independent scrambling of the sequence is a randomization, and the spread between randomizations
+gives the confidence interval.
 
 SciPy's linear scrambling has the same variance, but its heavy tails spoil an interval from 16 randomizations,
 and its engine cannot make a point from its index alone.
@@ -34,7 +35,11 @@ class SobolPoints(NamedTuple):
     streams: Streams
 
     def at(self, randomizations: Array, indices: Array, dimensions: range) -> Array:
-        """Return point ``indices[i]`` of ``randomizations[i]`` for each i, scrambled by a hash."""
+        """Return point ``indices[i]`` of ``randomizations[i]`` for each i, scrambled by a hash.
+
+        A dimension's scrambling follows its position in ``dimensions``. So two ranges with different starts
+        share their scramblings, and do not give independent coordinates.
+        """
         coordinates = kernels.load_coordinates()
         directions = coordinates.direction_numbers()[dimensions.start : dimensions.stop]
         by_dimension = np.empty((len(dimensions), len(indices)))

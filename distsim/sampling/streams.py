@@ -62,9 +62,7 @@ class Streams(NamedTuple):
     seed: int
     purpose: str = "model"  # a label; families with different purposes are independent
     offset: int = 0  # added to each index, which keeps the integer seeds of different purposes apart
-    indices_are_seeds: bool = (
-        False  # true if the indices are the user's own seeds, which the model gets unchanged
-    )
+    indices_are_seeds: bool = False  # true if they are the user's own seeds, which the model gets unchanged
 
     def key(self) -> Array:
         """Return the three 64-bit words that identify this family."""
@@ -87,7 +85,7 @@ class Streams(NamedTuple):
         return _rows_as_bytes(self.states(indices))
 
     def state(self, index: int) -> bytes:
-        """Return one entry of ``state_bytes``. Python's integers compute it in a tenth of NumPy's time."""
+        """Return one entry of ``state_bytes``. For one stream, Python's integers are faster than NumPy."""
         words = []
         step = index * int(GOLDEN_GAMMA)
         for key_word in _key_words(self.seed, self.purpose):

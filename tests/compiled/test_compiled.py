@@ -21,6 +21,7 @@ def others(rng):
     total = rng.gamma(2.5) + rng.poisson(30) + rng.integers(0, 10) + rng.beta(2, 3) + rng.geometric(0.2)
     total += rng.integers(-5, 5, endpoint=True) + rng.integers(3, 4) + rng.integers(0, 2**32 - 1) % 7
     total += rng.integers(0, 2**32) % 7 + rng.integers(0, 2**40) % 7 + rng.integers(0, 9, 2)[1]
+    total += rng.standard_gamma(2.0) + rng.standard_exponential(method="inv")
     return total + rng.lognormal(0, 1) + rng.weibull(2) + rng.permutation(np.arange(5))[0] + rng.random()
 
 
@@ -57,7 +58,7 @@ def test_a_second_run_of_a_cached_model_compiles_nothing(tmp_path):
 
         @numba.njit(cache=True)
         def model(rng, k=3):
-            return rng.normal(), rng.gamma(k)
+            return rng.normal() + rng.integers(0, 9, 2)[1], rng.gamma(k) + rng.standard_gamma(k)
 
         with event.install_recorder("numba:run_pass") as passes:
             distsim.run(distsim.Replications(model, outputs=["a", "b"]), n=1e5)

@@ -1,4 +1,4 @@
-"""The coordinates, and the standard draws that are draws of them."""
+"""The coordinates, and the standard draws that are made from them."""
 
 import numpy as np
 import pytest
@@ -8,8 +8,7 @@ from scipy import special, stats
 from scipy.stats import qmc
 
 from distsim.experiments.replications.design import ReplicationSetting
-from distsim.sampling import EXPONENTIAL, NORMAL, RANDOMIZATIONS, schemes
-from distsim.sampling import sobol as literal
+from distsim.sampling import EXPONENTIAL, NORMAL, RANDOMIZATIONS, schemes, sobol
 from distsim.sampling.kernels import coordinates
 from distsim.sampling.rng.points import SchemePoints, invert_in_place
 from distsim.sampling.streams import Streams
@@ -63,10 +62,10 @@ def test_the_hash_errs_as_a_literal_nested_scrambling_does():
         for s in range(125)
     ]
     cells, keys = (
-        literal._net_cells(3, 6).astype("u8"),
+        sobol._net_cells(3, 6).astype("u8"),
         np.random.default_rng(1).integers(2**63, size=(2000, 1, 3)),
     )
-    slow = [integrand(literal.owen_scramble(cells, 6, key.astype("u8"))).mean() for key in keys]
+    slow = [integrand(sobol.owen_scramble(cells, 6, key.astype("u8"))).mean() for key in keys]
     assert stats.ks_2samp(np.ravel(hashed), slow).pvalue > 0.001
     assert np.var(hashed) == pytest.approx(np.var(slow), rel=4 * (4 / 2000) ** 0.5)
 

@@ -7,7 +7,7 @@ order, and gets the same bits. The 16 replications that run together are a group
 A model passes through these modules in turn:
 
     routing       decides when to compile for lanes, and whether they pay; this is the entry point
-    kernel        runs the steps below, and holds the machine code that results
+    kernel        runs the stages below, and holds the machine code that results
     replication   builds one flat scalar function that seeds a stream and calls the model, with the help of
                   ``arguments``, ``steps``, ``exponential`` and ``linking``
     parsing       reads that function as basic blocks of instructions

@@ -12,7 +12,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.base import BaseContext
+from numba.core.registry import cpu_target
 from numba.np.numpy_support import as_dtype
 
 from distsim.compiled.lanes.parsing import NotVectorizable
@@ -21,7 +21,7 @@ from distsim.compiled.return_values import REAL_TYPES
 from distsim.stats import Array
 
 WORD = ir.IntType(64)
-# Lanes add this to the argument modes in `loops`: every call gets a column's first element, as all are equal.
+# This is one more argument mode, beside those in `loops`. It marks a column whose elements are all equal.
 CONSTANT_COLUMN = "0"
 
 TypedValue = tuple[types.Type, ir.Value]  # an LLVM value with its Numba type
@@ -33,7 +33,7 @@ class KernelVariant(NamedTuple):
     has_tape: bool  # true under a sampling scheme, whose draws come from tables
     is_consecutive: bool  # true if the streams' indices are a range
     argument_types: tuple[types.Type, ...]
-    modes: str
+    modes: str  # as in the request, but with CONSTANT_COLUMN where that applies
     strings: tuple[str, ...]  # the arguments that are strings, which become constants of the code
 
 
@@ -77,7 +77,7 @@ class LaneRequest(NamedTuple):
 
 
 def _is_constant_integer_column(column: object) -> bool:
-    """Return whether every call gets the same integer, such as the length of a nested experiment's runs.
+    """Return whether every call gets the same integer, such as the length of a nested run.
 
     If the kernel knows that, a loop over that length needs no mask.
     """
@@ -109,10 +109,8 @@ def _strings_in(value: object) -> Iterator[str]:
 class ArgumentReader:
     """An emitter of the LLVM code that reads a request's words, from first to last."""
 
-    def __init__(
-        self, context: BaseContext, builder: ir.IRBuilder, words: ir.Value, strings: tuple[str, ...]
-    ):
-        self._context, self._builder, self._words = context, builder, words
+    def __init__(self, builder: ir.IRBuilder, words: ir.Value, strings: tuple[str, ...]) -> None:
+        self._context, self._builder, self._words = cpu_target.target_context, builder, words
         self._strings = iter(strings)
         self._position = 0
 
@@ -162,8 +160,6 @@ class ArgumentReader:
         array = context.make_array(array_type)(context, builder)
         item_type = context.get_data_type(array_type.dtype)
         data = builder.bitcast(data, item_type.as_pointer())
-        itemsize = context.get_abi_sizeof(item_type)
-        context.populate_array(
-            array, data=data, shape=shape, strides=strides, itemsize=itemsize, meminfo=None
-        )
+        size = context.get_abi_sizeof(item_type)
+        context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=size, meminfo=None)
         return array_type, array._getvalue()

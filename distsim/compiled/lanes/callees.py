@@ -1,7 +1,7 @@
 """This module sorts the functions that a model's LLVM code calls by how SIMD lanes can call them.
 
 A function may have an exact vector form, be called once for each lane, or be left out. Any other is an
-obstacle: lanes abandon their group of replications when they reach it.
+obstacle: if a lane reaches it, the whole group of 16 replications is made again, one at a time.
 """
 
 import re
@@ -36,7 +36,7 @@ def has_exact_vector_form(callee: str) -> bool:
 
 
 def is_called_per_lane(callee: str) -> bool:
-    """Return whether each lane calls the scalar function: a slow draw, or the C library's mathematics."""
+    """Return whether each lane calls the scalar function: a ziggurat's slow path, or one from libm."""
     return callee in SLOW_DRAWS or callee.startswith(libm.HIDDEN_PREFIX)
 
 

@@ -1,14 +1,15 @@
 """This module analyses the control-flow graph of one replication, so that it can be run in SIMD lanes.
 
-Only the live blocks are kept: those that have a vector form and lie on a path of such blocks from the entry
-to the return. A group of lanes is abandoned if any lane leaves them.
+A basic block is live if it has a vector form, and lies on a path of such blocks from the entry to the return.
+Only live blocks are kept. If any lane leaves them, its group of 16 replications is abandoned, and is made
+again one replication at a time.
 
 The terms are the usual ones of compilers. A block dominates another if it is on every path from the entry to
 that block, and post-dominates it if it is on every path from that block to the return. A natural loop has a
 header, which dominates its blocks, and a latch, which jumps back to the header. Blocks are known by name.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 from distsim.compiled.lanes import callees
@@ -35,7 +36,9 @@ class ControlFlow:
         self.blocks = {block.name: block for block in blocks}  # all of them, live or not
         self.entry = blocks[0].name
         self._obstacles = {block.name: _obstacle(block) for block in blocks}
-        live = self._live_blocks()
+        live = self._on_way_to_return(self.entry, {name for name in self.blocks if not self._obstacles[name]})
+        if not live:
+            raise NotVectorizable(self.abandon_reason(self.entry))
         self.successors = {
             name: [target for target in dict.fromkeys(self.blocks[name].targets) if target in live]
             for name in live
@@ -46,29 +49,20 @@ class ControlFlow:
         self.loops = self._find_loops()  # by header
         self.order = self._topological_order()
 
-    def _live_blocks(self) -> list[str]:
-        """Return the live blocks in the function's order, or raise NotVectorizable if there are none."""
-        edges = {
-            name: [] if self._obstacles[name] else list(block.targets) for name, block in self.blocks.items()
-        }
-        returning = [
-            name for name, block in self.blocks.items() if block.returns and not self._obstacles[name]
-        ]
-        live = _reachable(returning, _reverse_edges(edges)) & _reachable([self.entry], edges)
-        if not live:
-            raise NotVectorizable(self.abandon_reason(self.entry))
-        return [name for name in self.blocks if name in live]
+    def _on_way_to_return(self, start: str, allowed: Container[str]) -> list[str]:
+        """Return the blocks that lie on a path of allowed blocks from ``start`` to the return, in order."""
+        edges = {name: list(block.targets) if name in allowed else [] for name, block in self.blocks.items()}
+        returning = [name for name, block in self.blocks.items() if block.returns and name in allowed]
+        on_path = _reachable([start], edges) & _reachable(returning, _reverse_edges(edges))
+        return [name for name in self.blocks if name in on_path]
 
     def abandon_reason(self, start: str) -> str:
         """Return why lanes cannot go on from a block that is not live."""
-        edges = {name: list(block.targets) for name, block in self.blocks.items()}
-        ahead = _reachable([start], edges)
-        returning = [name for name in ahead if self.blocks[name].returns]
-        on_way_to_return = ahead & _reachable(returning, _reverse_edges(edges))
-        reasons = [reason for name, reason in self._obstacles.items() if reason and name in on_way_to_return]
+        obstacles = [self._obstacles[name] for name in self._on_way_to_return(start, self.blocks)]
+        reasons = list(filter(None, obstacles))
         if not reasons:  # a path that never returns raises an exception, whatever else it does
             return _RAISES
-        # Other obstacles, such as making an array, also write to memory, and tell the user more.
+        # Prefer a specific reason, such as making an array, to the write to memory that comes with it.
         return next((reason for reason in reasons if reason != callees.WRITES_MEMORY), callees.WRITES_MEMORY)
 
     def _find_loops(self) -> dict[str, NaturalLoop]:
@@ -93,8 +87,8 @@ class ControlFlow:
 
         def priority(name: str) -> tuple[int, bool]:
             open_loops = sum(name in loop.blocks for header, loop in self.loops.items() if header in order)
-            # The first arm of a branch needs no mask on its results, so it should be the common one. An arm
-            # with a call for each lane is taken to be the rare one.
+            # Finish the loops that have been entered first. Then take a branch's common arm before its rare
+            # one, since the first arm needs no mask on its results. A call for each lane marks the rare arm.
             is_slow = any(callees.is_called_per_lane(step.callee) for step in self.blocks[name].body)
             return open_loops, not is_slow
 
@@ -116,7 +110,7 @@ class ControlFlow:
         return sorted(others, key=lambda other: -len(self._post_dominators[other]))
 
     def divergent_region(self, name: str) -> set[str]:
-        """Return the blocks that lanes may enter, after going different ways at this one, until they meet."""
+        """Return the blocks that lanes may enter between going different ways at this one and meeting."""
         for meeting in self.post_dominators(name):
             region = _reachable(self.successors[name], self.successors, barrier=meeting)
             # Lanes that go round a loop on their way would reach a block of that loop at different times.

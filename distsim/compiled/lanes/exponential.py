@@ -53,7 +53,7 @@ def _fma(typing_context: object, a: types.Float, b: types.Float, c: types.Float)
 
 
 def _reduced_exp(r: float, r_low: float) -> tuple[float, float, float]:
-    """Return exp(r + r_low) as a float, the residual that the float lacks, and a bound on that one's error.
+    """Return exp(r + r_low) as a float, the residual that the float lacks, and a bound on the sum's error.
 
     ``r`` is at most ln(2) / 2 in size, and ``r_low`` is its rounding error.
     """

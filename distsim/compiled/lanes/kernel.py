@@ -1,4 +1,8 @@
-"""This module compiles a model into a SIMD kernel: machine code that makes replications in groups of 16."""
+"""This module compiles a model into a SIMD kernel: machine code that makes replications in groups of 16.
+
+The kernel abandons a group, and says why, if any of its replications raises an exception or reaches code that
+has no vector form. The package's docstring lists the stages of the compilation.
+"""
 
 import ctypes
 from functools import cache
@@ -56,7 +60,7 @@ def instruction_set() -> str | None:
 
 
 def _new_target_machine() -> llvm.TargetMachine:
-    """Return a target with Numba's settings. Each execution engine needs its own, since it takes it over."""
+    """Return a target with Numba's settings. An execution engine owns its target, so none is shared."""
     options = {"opt": 3}
     cpu_target.target_context.codegen()._customize_tm_options(options)
     return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(**options)
@@ -91,11 +95,9 @@ class LaneKernel:
         return int(position[0]), reason
 
 
-def _vectorize(
-    scalar_module: llvm.ModuleRef, machine: llvm.TargetMachine
-) -> tuple[llvm.ModuleRef, list[str]]:
+def _vectorize(scalar: llvm.ModuleRef, machine: llvm.TargetMachine) -> tuple[llvm.ModuleRef, list[str]]:
     """Return the vector form of a replication's module, and the reasons for which it may abandon a group."""
-    function = scalar_module.get_function(replication.FUNCTION_NAME)
+    function = scalar.get_function(replication.FUNCTION_NAME)
     if str(function).count("\n") > _MAX_LINES:
         raise NotVectorizable("it is too large")
     routines = VectorRoutines(has_int64_to_double=instruction_set() != "AVX2")
@@ -103,9 +105,7 @@ def _vectorize(
     slow_paths = [cfunc for cfunc in ziggurat.SLOW_PATHS.values() if cfunc.native_name in routines.code()]
     declarations = (f'declare double @"{cfunc.native_name}"(ptr)' for cfunc in slow_paths)
     # The scalar module is included for its constants and declarations, which the vector code uses.
-    vector_code = linking.join_code(
-        str(scalar_module), group.code(), routines.code(), _GROUP_LOOP, *declarations
-    )
+    vector_code = linking.join_code(str(scalar), group.code(), routines.code(), _GROUP_LOOP, *declarations)
     codes = [vector_code, *(linking.library_code(cfunc._library) for cfunc in slow_paths)]
     module = linking.link_and_inline("groups", codes, _PASSES, machine)
     return llvm.parse_assembly(libm.reveal(str(module))), group.abandon_reasons

@@ -63,10 +63,9 @@ def reveal(code: str) -> str:
     Sines and cosines stay behind wrapper functions, so that no new pairs form. The wrapper of a paired call
     also computes the other function, and stores it as volatile, so that LLVM calls ``sincos`` for it.
     """
-    code = re.sub(
-        rf"^declare .*@{HIDDEN_PREFIX}(llvm|paired)\.(sin|cos)\.f(32|64)\(.*", "", code, flags=re.MULTILINE
-    )
-    lines = [re.sub(rf"@{HIDDEN_PREFIX}(?!(llvm|paired)\.(sin|cos)\.f(32|64)\()", "@", code)]
+    sin_or_cos = r"(llvm|paired)\.(sin|cos)\.f(32|64)\("
+    code = re.sub(rf"^declare .*@{HIDDEN_PREFIX}{sin_or_cos}.*", "", code, flags=re.MULTILINE)
+    lines = [re.sub(rf"@{HIDDEN_PREFIX}(?!{sin_or_cos})", "@", code)]
     for name, suffix, real in _SIN_COS_VARIANTS:
         other = "cos" if name == "sin" else "sin"
         call = f"%own = call {real} @llvm.{name}.{suffix}({real} %x)"

@@ -24,14 +24,14 @@ FUNCTION_NAME = "group"
 class GroupWriter:
     """The writer of the LLVM function ``group(words, first)``, which makes 16 calls from ``first`` on.
 
-    That function returns 0, or k if it abandons the group for the reason ``abandon_reasons[k - 1]``.
+    That function returns 0 if it made the calls, or k if it abandoned them for ``abandon_reasons[k - 1]``.
     """
 
     def __init__(self, flow: ControlFlow, routines: VectorRoutines) -> None:
         self._flow = flow
         self._divergence = Divergence(flow)
         self._out = Widener(routines, self._divergence.varies)
-        # This has each masked block, in order, with the block at which all the lanes are together again.
+        # This maps each masked block, in order, to the block at which all the lanes are together again.
         self._masked = {
             name: self._reconvergence(name) for name in flow.order if name in self._divergence.masked_blocks
         }
@@ -42,17 +42,15 @@ class GroupWriter:
 
     def code(self) -> str:
         """Return the text of the function."""
-        return "\n".join(
-            [
-                f"define internal i64 @{FUNCTION_NAME}(ptr %words, i64 %first) {{",
-                *(f"{slot} = alloca {slot_type}" for slot, slot_type in self._out.slots.items()),
-                *(f"store {MASK_TYPE} {NO_LANES}, ptr %{name}.mask" for name in self._masked),
-                f"br label %{self._flow.entry}",
-                *self._out.lines,
-                *(f"{name}:\nret i64 {number}" for name, number in self._reason_numbers.items()),
-                "}",
-            ]
-        )
+        lines = [
+            f"define internal i64 @{FUNCTION_NAME}(ptr %words, i64 %first) {{",
+            *(f"{slot} = alloca {slot_type}" for slot, slot_type in self._out.slots.items()),
+            *(f"store {MASK_TYPE} {NO_LANES}, ptr %{name}.mask" for name in self._masked),
+            f"br label %{self._flow.entry}",
+            *self._out.lines,
+            *(f"{name}:\nret i64 {number}" for name, number in self._reason_numbers.items()),
+        ]
+        return "\n".join([*lines, "}"])
 
     def _reconvergence(self, name: str) -> str:
         """Return the first block after this one at which all the lanes are together again."""

@@ -5,7 +5,7 @@ record therefore keeps the text of its types, operands and instruction.
 """
 
 import re
-from dataclasses import dataclass
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from llvmlite.binding import ValueKind, ValueRef
@@ -14,7 +14,7 @@ _ANNOTATIONS = re.compile(r"(, ![\w.]+ !\d+| #\d+)+$")  # metadata and attribute
 
 
 class NotVectorizable(Exception):
-    """A sign that the model cannot run in SIMD lanes. The message says why, as in "it is too large"."""
+    """The error for a model that cannot run in SIMD lanes. It says why, as in "it is too large"."""
 
 
 class LlvmValue(NamedTuple):
@@ -24,8 +24,7 @@ class LlvmValue(NamedTuple):
     text: str  # a constant, or a name with its % or @
 
 
-@dataclass(frozen=True, eq=False)
-class Instruction:
+class Instruction(NamedTuple):
     """One LLVM instruction."""
 
     opcode: str
@@ -36,8 +35,7 @@ class Instruction:
     sources: tuple[str, ...] = ()  # for a phi, the block that each operand comes from
 
 
-@dataclass(frozen=True, eq=False)
-class BasicBlock:
+class BasicBlock(NamedTuple):
     """A straight run of instructions that ends in a branch or a return."""
 
     name: str
@@ -59,39 +57,34 @@ def parse_blocks(function: ValueRef) -> list[BasicBlock]:
             if str(instruction.type) != "void":
                 instruction.name = f"value{number}_{position}"
     lines = (line.strip() for line in str(function).splitlines() if re.match("  [^ ]", line))
-    blocks = []
-    for block in function.blocks:
-        *rest, last = [_parse_instruction(instruction, next(lines)) for instruction in block.instructions]
-        blocks.append(
-            BasicBlock(
-                block.name,
-                phis=tuple(instruction for instruction in rest if instruction.opcode == "phi"),
-                body=tuple(instruction for instruction in rest if instruction.opcode != "phi"),
-                condition=next((operand for operand in last.operands if operand.type == "i1"), None),
-                targets=tuple(re.findall(r"label %([\w.]+)", last.text)),
-                returns=last.opcode == "ret",
-            )
-        )
-    return blocks
+    return [_parse_block(block, lines) for block in function.blocks]
+
+
+def _parse_block(block: ValueRef, lines: Iterator[str]) -> BasicBlock:
+    """Return the record of a block, whose instructions are the next lines of text."""
+    *rest, last = [_parse_instruction(instruction, next(lines)) for instruction in block.instructions]
+    return BasicBlock(
+        block.name,
+        phis=tuple(instruction for instruction in rest if instruction.opcode == "phi"),
+        body=tuple(instruction for instruction in rest if instruction.opcode != "phi"),
+        condition=next((operand for operand in last.operands if operand.type == "i1"), None),
+        targets=tuple(re.findall(r"label %([\w.]+)", last.text)),
+        returns=last.opcode == "ret",
+    )
 
 
 def _parse_instruction(instruction: ValueRef, line: str) -> Instruction:
     """Return the record of an instruction, given its line of text."""
     name = f"%{instruction.name}" if instruction.name else ""
-    operands = list(instruction.operands)
+    opcode, operands = instruction.opcode, list(instruction.operands)
     callee = ""
-    sources: tuple[str, ...] = ()
-    if instruction.opcode == "call":
+    if opcode == "call":
         target = operands.pop()
-        if target.value_kind == ValueKind.function:
-            callee = target.name
-    elif instruction.opcode == "phi":
-        sources = tuple(block.name for block in instruction.incoming_blocks)
+        callee = target.name if target.value_kind == ValueKind.function else ""
+    sources = tuple(block.name for block in instruction.incoming_blocks) if opcode == "phi" else ()
     result = LlvmValue(str(instruction.type), name)
     text = _ANNOTATIONS.sub("", line.removeprefix(f"{name} = "))
-    return Instruction(
-        instruction.opcode, result, tuple(map(_parse_operand, operands)), text, callee, sources
-    )
+    return Instruction(opcode, result, tuple(map(_parse_operand, operands)), text, callee, sources)
 
 
 def _parse_operand(operand: ValueRef) -> LlvmValue:

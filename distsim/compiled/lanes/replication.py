@@ -1,9 +1,9 @@
 """This module builds one replication as a single scalar LLVM function, ready to be widened to SIMD lanes.
 
 The function is ``replication(words, first)``, where ``words`` is packed by ``LaneRequest.words``. It seeds a
-stream, makes call number ``first + lane()``, and hands each returned number to ``output``. Those two are
-placeholders from ``callees``. Everything else is inlined, so that the generator's state becomes a few local
-values and the function writes to no memory.
+stream, makes call number ``first + lane()``, and hands each returned number to ``output``. The functions
+``lane`` and ``output`` are placeholders from ``callees``. Everything else is inlined, so that the
+generator's state becomes a few local values and the function writes to no memory.
 """
 
 import llvmlite.binding as llvm
@@ -69,6 +69,12 @@ def _slow_draw_adapter(placeholder: str, symbol: str) -> str:
     )
 
 
+def _call_external(builder: ir.IRBuilder, name: str, result_type: ir.Type, *args: ir.Value) -> ir.Value:
+    """Emit a call of a function that is only declared: a placeholder, or one of LLVM's own."""
+    function_type = ir.FunctionType(result_type, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, function_type, name), args)
+
+
 class _ReplicationWriter:
     """The writer of the function into ``module``. The code that it calls is collected in ``libraries``."""
 
@@ -82,7 +88,7 @@ class _ReplicationWriter:
         words, first = function.args
         words.name, first.name = "words", "first"
         self._builder = ir.IRBuilder(function.append_basic_block())
-        self._write_body(ArgumentReader(self._context, self._builder, words, variant.strings), first)
+        self._write_body(ArgumentReader(self._builder, words, variant.strings), first)
 
     def _write_body(self, reader: ArgumentReader, first: ir.Value) -> None:
         """Emit the code that reads the request, calls the model and hands over its outputs."""
@@ -90,11 +96,11 @@ class _ReplicationWriter:
         key_address = builder.ptrtoint(reader.take_pointer(_KEY_WORDS), WORD)
         indices, tape_address, out_address, row_bytes = (reader.read_word() for _ in range(4))
         group_offset = builder.mul(first, WORD(_WORD_BYTES))  # in bytes, in the indices and in a row of `out`
-        position = builder.add(first, self._call_external(builder, callees.LANE, WORD))
+        position = builder.add(first, _call_external(builder, callees.LANE, WORD))
         if variant.is_consecutive:  # `indices` is the first index, and otherwise the address of them all
             index = builder.add(indices, position)
         else:
-            index = self._call_external(builder, callees.INDEX, WORD, builder.add(indices, group_offset))
+            index = _call_external(builder, callees.INDEX, WORD, builder.add(indices, group_offset))
 
         element_by_mode = {loops.PER_CALL: position, CONSTANT_COLUMN: WORD(0)}
         arguments = [self._build_rng(key_address, index, tape_address)]
@@ -107,16 +113,9 @@ class _ReplicationWriter:
         returned = self._call_compiled(builder, self._model, *converted)
         for number in self._as_doubles(returned):
             address = builder.add(out_address, group_offset)
-            self._call_external(builder, callees.OUTPUT, ir.VoidType(), address, number)
+            _call_external(builder, callees.OUTPUT, ir.VoidType(), address, number)
             out_address = builder.add(out_address, row_bytes)
         builder.ret_void()
-
-    def _call_external(
-        self, builder: ir.IRBuilder, name: str, result_type: ir.Type, *args: ir.Value
-    ) -> ir.Value:
-        """Emit a call of a function that is only declared: a placeholder, or one of LLVM's own."""
-        function_type = ir.FunctionType(result_type, [arg.type for arg in args])
-        return builder.call(cgutils.get_or_insert_function(self.module, function_type, name), args)
 
     def _call_compiled(self, builder: ir.IRBuilder, compiled: CompileResult, *args: ir.Value) -> ir.Value:
         """Emit a call of a function that Numba compiled. An exception leads to a trap."""
@@ -127,7 +126,7 @@ class _ReplicationWriter:
             builder, callee, signature.return_type, signature.args, args
         )
         with builder.if_then(status.is_error):
-            self._call_external(builder, "llvm.trap", ir.VoidType())
+            _call_external(builder, "llvm.trap", ir.VoidType())
             builder.unreachable()
         return value
 

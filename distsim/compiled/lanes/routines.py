@@ -11,11 +11,13 @@ from distsim.compiled import ziggurat
 from distsim.compiled.lanes import callees
 
 # With 16 lanes, each value fills two or more registers, which hides the latency of each instruction. With
-# more, hardly a step would pass without a rejected draw in some lane, and more would idle in a masked loop.
+# more lanes, nearly every draw would take the ziggurat's slow path in one of them, and more of them would sit
+# idle in a loop that the others have not finished.
 LANE_COUNT = 16
 MASK_TYPE = f"<{LANE_COUNT} x i1>"
 MASK_INT = f"i{LANE_COUNT}"  # the type of a mask's bits as one integer
 _STATE_WORDS = range(4)  # the words of SFC64's state that a draw changes
+_Lines = list[str]  # of LLVM code
 
 
 def vector_type(scalar_type: str) -> str:
@@ -26,7 +28,7 @@ def vector_type(scalar_type: str) -> str:
 
 
 class VectorRoutines:
-    """The helper functions that one kernel needs. Asking for one keeps its code, and returns its name."""
+    """The helper functions that one kernel needs. A method records a helper, and returns its name."""
 
     def __init__(self, has_int64_to_double: bool) -> None:
         self.has_int64_to_double = has_int64_to_double  # true if the processor converts such vectors itself
@@ -98,13 +100,12 @@ class VectorRoutines:
     def call_per_lane(self, callee: str, result_type: str, arg_types: Sequence[str]) -> str:
         """Define a function of ``(*vectors, mask)`` that calls a scalar function for each active lane."""
         params = [f"{vector_type(arg_type)} %given{k}" for k, arg_type in enumerate(arg_types)]
+        params.append(f"{MASK_TYPE} %mask")
         if callee in callees.SLOW_DRAWS:
             lines = _slow_draw_per_lane(callee, result_type)
         else:
             lines = _plain_call_per_lane(callee, result_type, arg_types)
-        return self._define(
-            f"lanes.{callee}", vector_type(result_type), [*params, f"{MASK_TYPE} %mask"], lines
-        )
+        return self._define(f"lanes.{callee}", vector_type(result_type), params, lines)
 
 
 def _previous(name: str, k: int) -> str:
@@ -112,9 +113,7 @@ def _previous(name: str, k: int) -> str:
     return f"{name}{k - 1}" if k else "poison"
 
 
-def _loop_over_lanes(
-    arg_types: Sequence[str], setup: list[str], body: list[str], end: list[str]
-) -> list[str]:
+def _loop_over_lanes(arg_types: Sequence[str], setup: _Lines, body: _Lines, end: _Lines) -> _Lines:
     """Return the lines of a loop over the active lanes, of which there must be at least one.
 
     ``body`` may use ``%lane``, and that lane's ``%argument0``, ``%argument1`` and so on. ``%left`` has the
@@ -149,7 +148,7 @@ def _loop_over_lanes(
     ]
 
 
-def _plain_call_per_lane(callee: str, result_type: str, arg_types: Sequence[str]) -> list[str]:
+def _plain_call_per_lane(callee: str, result_type: str, arg_types: Sequence[str]) -> _Lines:
     """Return the lines that call a function for each active lane, and collect its results in memory."""
     results = vector_type(result_type)
     arguments = ", ".join(f"{arg_type} %argument{k}" for k, arg_type in enumerate(arg_types))
@@ -162,7 +161,7 @@ def _plain_call_per_lane(callee: str, result_type: str, arg_types: Sequence[str]
     return _loop_over_lanes(arg_types, [f"%out = alloca {results}"], body, end)
 
 
-def _slow_draw_per_lane(placeholder: str, result_type: str) -> list[str]:
+def _slow_draw_per_lane(placeholder: str, result_type: str) -> _Lines:
     """Return the lines that run a ziggurat's slow path for each active lane, giving a draw and a new state.
 
     Each lane's results are blended into whole vectors, because the processor stalls if it loads a vector just

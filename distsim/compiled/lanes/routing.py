@@ -4,6 +4,9 @@ The alternative is the scalar path, the ordinary loop that makes one call at a t
 lanes once the scalar path has spent about as long on it as that compilation takes. From then on, an
 occasional trial makes a few calls both ways. It checks that their bits agree, and the faster way gets the
 calls that follow. The rule is distsim's own.
+
+Lanes make 16 calls at a time, a group. They abandon a group if any of its calls raises an exception or
+reaches code with no vector form, and the scalar path then makes that group.
 """
 
 import threading
@@ -27,9 +30,9 @@ from distsim.stats import Array
 # This makes the calls from a start to a stop, and returns False if a value did not have the expected shape.
 ScalarPath = Callable[[int, int], bool]
 
-COMPILE_SECONDS = 0.15  # what compiling takes for a model of one page; a larger one's calls take longer too
+COMPILE_SECONDS = 0.15  # to compile a model of one page; a larger model takes longer to run as well
 _TRIAL_SECONDS = 0.001  # a trial's length on the scalar path: enough to hide the Python around the calls
-_TRIAL_SPACING = 100  # the wait between trials over the length of one, so that they take about 1% of the time
+_TRIAL_SPACING = 100  # the time between two trials is this many times the length of one
 _MIN_SECONDS = 1e-9  # keeps a measured time of zero out of a divisor
 _SLOWER = "lanes were no faster in a trial"
 _DIFFERED = "lanes gave other bits in a trial"
@@ -49,7 +52,7 @@ class _KernelStatus:
     abandon_reason: str | None = None  # why it abandoned a group of calls in the last trial, if it did
     gain: float = 0.0  # its speed over that of the scalar path, averaged over recent trials
     next_trial: float = 0.0  # the value of the model's `total_seconds` at which a trial is due
-    was_used: bool = False  # true once it has made calls that counted
+    was_used: bool = False  # true once it has made calls outside a trial, whose outputs were kept
 
 
 class _LaneHistory:
@@ -69,6 +72,7 @@ class _LaneHistory:
         if self.total_seconds < COMPILE_SECONDS:
             return None
         variant = request.variant()
+        # Each further variant must be paid for by as much running time again.
         is_affordable = self.total_seconds >= COMPILE_SECONDS * (len(self._kernels) + 1)
         # While one thread compiles, the others go on with the scalar path.
         if variant not in self._kernels and is_affordable and self._compile_lock.acquire(blocking=False):
@@ -130,11 +134,8 @@ class LaneRouter:
         """Return the report of why these calls take the scalar path."""
         if status:
             return ExecutionPath(False, status.rejection or status.abandon_reason or _SLOWER)
-        return (
-            execution_paths.TOO_SHORT
-            if self._history.total_seconds < COMPILE_SECONDS
-            else execution_paths.TOO_FEW
-        )
+        is_too_short = self._history.total_seconds < COMPILE_SECONDS
+        return execution_paths.TOO_SHORT if is_too_short else execution_paths.TOO_FEW
 
     def _run_scalar(self, scalar_path: ScalarPath, start: int, stop: int) -> bool:
         """Make the calls on the scalar path, and record its speed if there are enough of them."""
@@ -179,7 +180,7 @@ class LaneRouter:
         end = start + count // LANE_COUNT * LANE_COUNT
 
         began = cpu_clock()
-        is_done, status.abandon_reason = _run_lanes_only(kernel, request, start, end)
+        is_done, status.abandon_reason = _try_lanes(kernel, request, start, end)
         lane_seconds = cpu_clock() - began
         lane_outputs = request.out[:, start:end].copy()
         status.next_trial = history.total_seconds + _TRIAL_SPACING * lane_seconds  # in case a call now raises
@@ -200,9 +201,7 @@ class LaneRouter:
         return end
 
 
-def _run_lanes_only(
-    kernel: LaneKernel, request: LaneRequest, start: int, stop: int
-) -> tuple[Array, str | None]:
+def _try_lanes(kernel: LaneKernel, request: LaneRequest, start: int, stop: int) -> tuple[Array, str | None]:
     """Run whole groups in lanes. Return whether each call was made, and why a group was last abandoned."""
     is_done = np.ones(stop - start, dtype=bool)
     words = request.words()

@@ -3,16 +3,14 @@
 Numba compiles each step separately. Every argument is an int64, so pointers are passed as addresses.
 """
 
-from functools import cache
-
 import numpy as np
 from numba import types
 from numba.core.compiler import CompileResult
 
 from distsim.compiled import loops, sfc64, tape
-from distsim.sampling.kernels.compiling import Implementation
+from distsim.sampling.kernels.compiling import Implementation, pointer_cast
 
-_words_at = tape.pointer_cast(types.uint64)
+_words_at = pointer_cast(types.uint64)
 
 
 def seed(state_address: int, key_address: int, index: int) -> None:
@@ -40,7 +38,6 @@ def next_double(state_address: int) -> float:
     return sfc64.next_double(_words_at(state_address))
 
 
-@cache
 def compile_step(step: Implementation) -> CompileResult:
     """Compile one of the functions above, or load it from Numba's disk cache."""
     return loops.compile_body(step, (types.int64,) * step.__code__.co_argcount)

@@ -102,9 +102,7 @@ class Widener:
         if instruction.callee == callees.OUTPUT:
             address, number = instruction.operands
             pointer = self._as_pointer(address)
-            self.lines.append(
-                f"store {vector_type('double')} {self.as_vector(number)}, ptr {pointer}, align 8"
-            )
+            self.lines.append(f"store {self._vector_operand(number)}, ptr {pointer}, align 8")
             return
         result = instruction.result
         text = self._vector_text(instruction, mask) if self.varies(result) else self._scalar_text(instruction)
@@ -188,9 +186,8 @@ class Widener:
             argument_types = [argument.rpartition(" ")[0] for argument in arguments]
             name = self._routines.intrinsic(callee, wide, argument_types)
             return f"call {wide} {name}({', '.join(arguments)})"
-        if not callees.is_called_per_lane(callee) or (
-            _is_structure(wide) and callee not in callees.SLOW_DRAWS
-        ):
+        has_usable_result = callee in callees.SLOW_DRAWS or not _is_structure(wide)
+        if not (callees.is_called_per_lane(callee) and has_usable_result):
             raise NotVectorizable(_NO_VECTOR_FORM)
         name = self._routines.call_per_lane(callee, result_type, [operand.type for operand in operands])
         return f"call {wide} {name}({', '.join(arguments)}, {MASK_TYPE} {mask})"

@@ -12,7 +12,7 @@ import numba
 from llvmlite import ir
 from numba.core.base import BaseContext
 from numba.core.typing import Signature
-from numba.extending import overload, register_jitable
+from numba.extending import intrinsic, overload, register_jitable
 
 Implementation = Callable[..., object]  # a Python function that only Numba runs
 Values = Sequence[ir.Value]  # the LLVM values of a call's arguments
@@ -48,6 +48,18 @@ def by_argument_types(choose: Callable[..., Implementation]) -> Callable[..., An
     """Let compiled code call this name. ``choose`` gets the arguments' types, and returns what to inline."""
     overload(choose, jit_options=INLINE, strict=False)(choose)
     return choose
+
+
+def pointer_cast(item_type: numba.types.Type) -> Callable[[int], RawPointer[Any]]:
+    """Return a function with which compiled code turns an address into a ``RawPointer`` to this type."""
+    pointer_type = numba.types.CPointer(item_type)
+
+    def codegen(context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Values) -> ir.Value:
+        return builder.inttoptr(args[0], context.get_value_type(pointer_type))
+
+    to_pointer: Callable[[int], RawPointer[Any]]
+    to_pointer = intrinsic(lambda typing_context, address: (pointer_type(numba.types.int64), codegen))
+    return to_pointer
 
 
 def with_disk_cache(compile_function: Callable[[bool], _Item]) -> _Item:

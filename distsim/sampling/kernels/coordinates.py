@@ -88,9 +88,9 @@ def _scramble(digits: np.uint32, a: np.uint32, b: np.uint32, c: np.uint32, shift
 
 @register_jitable
 def _scrambling_keys(key: np.uint64, dimensions: Array, points: int) -> Array:
-    """Return the keys of each entry in a chunk, with shape (_KEY_COUNT, points * randomizations * width).
+    """Return the keys of each entry of some points, with shape (_KEY_COUNT, points * 16 * dimensions).
 
-    Each point repeats the keys of the first, so that one flat loop can scramble the whole chunk.
+    Each point repeats the keys of the first, so that one flat loop can scramble this chunk of points.
     """
     width = len(dimensions)
     point_size = RANDOMIZATIONS * width
@@ -145,8 +145,8 @@ def fill_sobol_interleaved(
 ) -> None:
     """Fill ``out``, a flattened array of shape (points, randomizations, dimensions), with Sobol points.
 
-    Padding 0 takes the points in order from ``first_point``. Any other padding has its own order of the
-    points and its own scramblings.
+    Padding 0 takes the points in order from ``first_point``. Any other padding, which supplies further
+    coordinates for the same replications, has its own order of the points and its own scramblings.
     """
     key = _mix(key + _U64(padding) * GOLDEN_GAMMA)
     point_size = RANDOMIZATIONS * len(dimensions)
@@ -173,7 +173,7 @@ def fill_sobol_interleaved(
 def fill_sobol_at(
     out: Array, key: np.uint64, randomizations: Array, indices: Array, directions: Array
 ) -> None:
-    """Fill column i of ``out`` with point ``indices[i]`` of ``randomizations[i]``, which may be any number.
+    """Fill column i of ``out`` with point ``indices[i]`` of ``randomizations[i]``, which may exceed 15.
 
     ``out`` and ``directions`` have a row for each dimension. The scrambling follows the row's number.
     """

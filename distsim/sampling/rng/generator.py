@@ -10,30 +10,25 @@ parameters. NumPy's ``choice`` and ``multivariate_normal`` call the methods here
 """
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from operator import index
+from typing import Any, SupportsIndex
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from distsim.sampling import EXPONENTIAL, NORMAL, UNIFORM
-from distsim.sampling.rng.arguments import (
-    MAX_INTEGER_COUNT,
-    ONLY_FLOAT,
-    REAL_TYPES,
-    SizeArgument,
-    as_integers,
-    as_real,
-    can_broadcast,
-    count_integers,
-    draw_shape,
-    is_finite,
-    is_valid_scale,
-)
-from distsim.sampling.rng.sources import DrawSource, DrawSourceFactory, StreamSource
+from distsim.sampling.rng.sources import DrawShape, DrawSource, DrawSourceFactory, StreamSource
 from distsim.stats import Array
 
+_Size = SupportsIndex | Sequence[SupportsIndex] | None
+
+# A uniform has 52 bits, so among this many integers each has the right probability to one part in a million.
+MAX_INTEGER_COUNT = 2**32
+_PLAIN_REALS = frozenset({float, int, np.float64, np.int64})  # the parameters that a fast path takes
+_ONLY_FLOAT = frozenset({float})  # for a quick test that several parameters are all floats
 _DOUBLE_DTYPES = (np.float64, float, "float64")
-# Past these limits, Python's arithmetic may raise OverflowError where NumPy's gives infinity.
+# Above this exponent or below this shape, Python may raise OverflowError where NumPy gives infinity.
 _MAX_EXPONENT, _MIN_WEIBULL_SHAPE = 700.0, 0.01
 
 
@@ -62,7 +57,7 @@ class InversionGenerator(np.random.Generator):
         return self._numpy_rng.__reduce__()
 
     def spawn(self, n_children: int) -> list[np.random.Generator]:
-        """Return child generators, each with coordinates of its own unless this one has left the scheme."""
+        """Return child generators, each with uniforms of its own, unless this one uses only its stream."""
         children = self._stream.rng.spawn(n_children)
         if self._source is self._stream:  # they must match the children of a copy
             return children
@@ -71,20 +66,20 @@ class InversionGenerator(np.random.Generator):
             for stream in map(StreamSource, children)
         ]
 
-    def _standard_draws(self, kind: int, size: SizeArgument, *params: float | Array) -> Any:
-        """Return a float, or an array that the parameters broadcast to. None leaves the draw to NumPy."""
+    def _standard_draws(self, kind: int, size: _Size, *params: float | Array) -> Any:
+        """Return standard draws in the shape that the size and parameters give, or None to use NumPy."""
         if self._source is self._stream:
             return None
-        if type(size) is int and size >= 0 and ONLY_FLOAT.issuperset(map(type, params)):
+        if type(size) is int and size >= 0 and _ONLY_FLOAT.issuperset(map(type, params)):
             return self._source.array(kind, (size,))
-        shape = draw_shape(size, params)
+        shape = _draw_shape(size, params)
         if shape is None:
             return None
         if size is None and not shape:
             return self._source.scalar(kind)
         return self._source.array(kind, shape)
 
-    def _standard_draws_into(self, kind: int, size: SizeArgument, dtype: DTypeLike, out: Array | None) -> Any:
+    def _standard_draws_into(self, kind: int, size: _Size, dtype: DTypeLike, out: Array | None) -> Any:
         """Return standard draws, written into ``out`` if that is given. None leaves the draw to NumPy."""
         if dtype not in _DOUBLE_DTYPES:
             return None
@@ -93,14 +88,12 @@ class InversionGenerator(np.random.Generator):
         is_writable = type(out) is np.ndarray and out.dtype == np.float64 and out.flags.carray
         if not is_writable or self._source is self._stream:
             return None
-        if size is not None and draw_shape(size, ()) != out.shape:
+        if size is not None and _draw_shape(size, ()) != out.shape:
             return None
         out[...] = self._source.array(kind, out.shape)
         return out
 
-    def random(
-        self, size: SizeArgument = None, dtype: DTypeLike = np.float64, out: Array | None = None
-    ) -> Any:
+    def random(self, size: _Size = None, dtype: DTypeLike = np.float64, out: Array | None = None) -> Any:
         """Return the next uniforms."""
         if dtype is np.float64 and size is None and out is None:
             return self._source.scalar(UNIFORM)
@@ -108,7 +101,7 @@ class InversionGenerator(np.random.Generator):
         return self._numpy_rng.random(size, dtype, out) if draws is None else draws
 
     def standard_normal(
-        self, size: SizeArgument = None, dtype: DTypeLike = np.float64, out: Array | None = None
+        self, size: _Size = None, dtype: DTypeLike = np.float64, out: Array | None = None
     ) -> Any:
         """Return the normal quantiles of the next uniforms."""
         if dtype is np.float64 and size is None and out is None:
@@ -117,11 +110,7 @@ class InversionGenerator(np.random.Generator):
         return self._numpy_rng.standard_normal(size, dtype, out) if draws is None else draws
 
     def standard_exponential(
-        self,
-        size: SizeArgument = None,
-        dtype: DTypeLike = np.float64,
-        method: str = "zig",
-        out: Array | None = None,
+        self, size: _Size = None, dtype: DTypeLike = np.float64, method: str = "zig", out: Array | None = None
     ) -> Any:
         """Return -log(1 - u) for the next uniforms u, whatever the ``method``."""
         if dtype is np.float64 and size is None and out is None and method == "zig":
@@ -129,33 +118,29 @@ class InversionGenerator(np.random.Generator):
         draws = self._standard_draws_into(EXPONENTIAL, size, dtype, out)
         return self._numpy_rng.standard_exponential(size, dtype, method, out) if draws is None else draws
 
-    def uniform(self, low: Any = 0.0, high: Any = 1.0, size: SizeArgument = None) -> Any:
+    def uniform(self, low: Any = 0.0, high: Any = 1.0, size: _Size = None) -> Any:
         """Return low + (high - low) * u, for standard uniform draws u."""
-        if (
-            size is None
-            and type(low) in REAL_TYPES
-            and type(high) in REAL_TYPES
-            and 0 < high - low < math.inf
-        ):
+        is_single = size is None and type(low) in _PLAIN_REALS and type(high) in _PLAIN_REALS
+        if is_single and 0 < high - low < math.inf:
             return float(low + (high - low) * self._source.scalar(UNIFORM))
-        start, end = as_real(low), as_real(high)
-        if can_broadcast(start, end):
+        start, end = _as_real(low), _as_real(high)
+        if _can_broadcast(start, end):
             width = end - start
-            if is_valid_scale(width) and is_finite(width):
+            if _is_valid_scale(width) and _is_finite(width):
                 draws = self._standard_draws(UNIFORM, size, width)
                 if draws is not None:
                     return _scale_and_shift(draws, width, start)
         return self._numpy_rng.uniform(low, high, size)
 
-    def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: SizeArgument = None) -> Any:
-        if size is None and type(loc) in REAL_TYPES and type(scale) in REAL_TYPES and scale > 0:
+    def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: _Size = None) -> Any:
+        if size is None and type(loc) in _PLAIN_REALS and type(scale) in _PLAIN_REALS and scale > 0:
             return float(loc + scale * self._source.scalar(NORMAL))
         draws = self._normal_draws(loc, scale, size)
         return self._numpy_rng.normal(loc, scale, size) if draws is None else draws
 
-    def lognormal(self, mean: Any = 0.0, sigma: Any = 1.0, size: SizeArgument = None) -> Any:
+    def lognormal(self, mean: Any = 0.0, sigma: Any = 1.0, size: _Size = None) -> Any:
         """Return exp(mean + sigma * z), for standard normal draws z."""
-        if size is None and type(mean) in REAL_TYPES and type(sigma) in REAL_TYPES and sigma > 0:
+        if size is None and type(mean) in _PLAIN_REALS and type(sigma) in _PLAIN_REALS and sigma > 0:
             logs = mean + sigma * self._source.scalar(NORMAL)
         else:
             logs = self._normal_draws(mean, sigma, size)
@@ -166,30 +151,30 @@ class InversionGenerator(np.random.Generator):
         with np.errstate(over="ignore"):
             return np.exp(logs, out=logs) if isinstance(logs, np.ndarray) else float(np.exp(logs))
 
-    def _normal_draws(self, loc: ArrayLike, scale: ArrayLike, size: SizeArgument) -> Any:
+    def _normal_draws(self, loc: ArrayLike, scale: ArrayLike, size: _Size) -> Any:
         """Return loc + scale * z, for standard normal draws z. None leaves the draw to NumPy."""
-        mean, deviation = as_real(loc), as_real(scale)
-        if mean is None or not is_valid_scale(deviation):
+        mean, deviation = _as_real(loc), _as_real(scale)
+        if mean is None or not _is_valid_scale(deviation):
             return None
         draws = self._standard_draws(NORMAL, size, mean, deviation)
         return None if draws is None else _scale_and_shift(draws, deviation, mean)
 
-    def exponential(self, scale: Any = 1.0, size: SizeArgument = None) -> Any:
+    def exponential(self, scale: Any = 1.0, size: _Size = None) -> Any:
         """Return scale * e, for standard exponential draws e."""
-        if size is None and type(scale) in REAL_TYPES and scale > 0:
+        if size is None and type(scale) in _PLAIN_REALS and scale > 0:
             return float(scale * self._source.scalar(EXPONENTIAL))
-        mean = as_real(scale)
-        if is_valid_scale(mean):
+        mean = _as_real(scale)
+        if _is_valid_scale(mean):
             draws = self._standard_draws(EXPONENTIAL, size, mean)
             if draws is not None:
                 return _scale_and_shift(draws, mean, 0.0)
         return self._numpy_rng.exponential(scale, size)
 
-    def weibull(self, a: Any, size: SizeArgument = None) -> Any:
+    def weibull(self, a: Any, size: _Size = None) -> Any:
         """Return e ** (1 / a), for standard exponential draws e."""
-        if size is None and type(a) in REAL_TYPES and a > _MIN_WEIBULL_SHAPE:
+        if size is None and type(a) in _PLAIN_REALS and a > _MIN_WEIBULL_SHAPE:
             return float(self._source.scalar(EXPONENTIAL) ** (1 / a))
-        shape_parameter = as_real(a)
+        shape_parameter = _as_real(a)
         if shape_parameter is not None and np.all(shape_parameter > 0):
             draws = self._standard_draws(EXPONENTIAL, size, shape_parameter)
             if draws is not None:
@@ -197,15 +182,15 @@ class InversionGenerator(np.random.Generator):
                     return _with_type_of(draws, np.power(draws, 1 / shape_parameter))
         return self._numpy_rng.weibull(a, size)
 
-    def triangular(self, left: Any, mode: Any, right: Any, size: SizeArgument = None) -> Any:
+    def triangular(self, left: Any, mode: Any, right: Any, size: _Size = None) -> Any:
         """Return the triangular quantiles of standard uniform draws."""
         if self._source is self._stream:
             return self._numpy_rng.triangular(left, mode, right, size)
-        are_plain = type(left) in REAL_TYPES and type(mode) in REAL_TYPES and type(right) in REAL_TYPES
+        are_plain = type(left) in _PLAIN_REALS and type(mode) in _PLAIN_REALS and type(right) in _PLAIN_REALS
         if size is None and are_plain and left <= mode <= right and left != right:
             return triangular_quantile(self._source.scalar(UNIFORM), left, mode, right)
-        a, peak, b = as_real(left), as_real(mode), as_real(right)
-        if can_broadcast(a, peak, b) and np.all((a <= peak) & (peak <= b) & (a < b)):
+        a, peak, b = _as_real(left), _as_real(mode), _as_real(right)
+        if _can_broadcast(a, peak, b) and np.all((a <= peak) & (peak <= b) & (a < b)):
             u = self._standard_draws(UNIFORM, size, a, peak, b)
             if u is not None:
                 below_peak = a + np.sqrt(u * (b - a) * (peak - a))
@@ -220,16 +205,11 @@ class InversionGenerator(np.random.Generator):
         if self._source is self._stream:
             return self._numpy_rng.integers(low, high, size, dtype, endpoint)
         first, last = (0, low) if high is None else (low, high)
-        if (
-            size is None
-            and dtype is np.int64
-            and type(first) is int
-            and type(last) is int
-            and -MAX_INTEGER_COUNT < first < last < MAX_INTEGER_COUNT + min(first, 0)
-        ):
+        is_single = size is None and dtype is np.int64 and type(first) is int and type(last) is int
+        if is_single and -MAX_INTEGER_COUNT < first < last < MAX_INTEGER_COUNT + min(first, 0):
             return np.int64(first + int((last - first + bool(endpoint)) * self._source.scalar(UNIFORM)))
-        starts = as_integers(first)
-        counts = count_integers(starts, as_integers(last), dtype, endpoint)
+        starts = _as_integers(first)
+        counts = _count_integers(starts, _as_integers(last), dtype, endpoint)
         u = None if counts is None else self._standard_draws(UNIFORM, size, counts)
         if u is None:
             return self._numpy_rng.integers(low, high, size, dtype, endpoint)
@@ -267,3 +247,76 @@ def _scale_and_shift(draws: float | Array, scale: float | Array, shift: float | 
 def _with_type_of(standard_draws: float | Array, values: Array) -> float | Array:
     """Return the values as a float if the standard draw was one, and otherwise as an array."""
     return float(values) if type(standard_draws) is float else np.asarray(values)
+
+
+# The rest read arguments as NumPy does, but report no errors. None or False leaves the draw to NumPy.
+
+
+def _as_real(value: Any) -> Any:
+    """Return the value as a float or an array of floats, or None if it is not real."""
+    if type(value) in _PLAIN_REALS:
+        return float(value)
+    array = np.asarray(value)
+    if array.dtype.kind not in "biuf":
+        return None
+    return array.astype(float, copy=False) if array.ndim else float(array)
+
+
+def _as_integers(value: object) -> Any:
+    """Return the value as an int64 array, or None if it is not integer or a difference could overflow."""
+    array = np.asarray(value)
+    if array.dtype.kind not in "iu" or not array.size or array.max() >= 2**62 or array.min() <= -(2**62):
+        return None
+    return array.astype(np.int64, copy=False)
+
+
+def _count_integers(low: Array, high: Array, dtype: Any, endpoint: bool) -> Array | None:
+    """Return how many integers each range holds, or None if any is empty, too long or outside the dtype."""
+    integer_type = np.dtype(dtype)
+    if not _can_broadcast(low, high) or integer_type.kind not in "iub" or not integer_type.isnative:
+        return None
+    if integer_type.kind == "b":
+        smallest, largest = 0, 1
+    else:
+        smallest, largest = np.iinfo(integer_type).min, np.iinfo(integer_type).max
+    count: Array = high - low + bool(endpoint)
+    fits_dtype = smallest <= int(low.min()) and int((low + count).max()) - 1 <= largest
+    if fits_dtype and count.min() > 0 and count.max() <= MAX_INTEGER_COUNT:
+        return count
+    return None
+
+
+def _is_valid_scale(value: float | Array | None) -> bool:
+    """Return whether NumPy accepts this scale. NumPy tests the sign bit, and so rejects -0.0."""
+    if type(value) is float:
+        return math.copysign(1.0, value) > 0
+    return value is not None and not np.signbit(value).any()
+
+
+def _is_finite(value: float | Array) -> bool:
+    """Return whether a float, or every entry of an array, is finite."""
+    return math.isfinite(value) if type(value) is float else bool(np.isfinite(value).all())
+
+
+def _can_broadcast(*params: float | Array | None) -> bool:
+    """Return whether all these parameters were readable, and have shapes that broadcast together."""
+    if _ONLY_FLOAT.issuperset(map(type, params)):
+        return True
+    return all(param is not None for param in params) and _draw_shape(None, params) is not None
+
+
+def _draw_shape(size: Any, params: tuple[Any, ...]) -> DrawShape | None:
+    """Return the shape of a draw with this size and these parameters, or None if they do not agree."""
+    param_shapes = [param.shape for param in params if type(param) is not float]
+    try:
+        if size is None:
+            return np.broadcast_shapes(*param_shapes) if param_shapes else ()
+        is_sequence = type(size) is not int and np.iterable(size)  # the first test is much the faster
+        shape = tuple(map(index, size)) if is_sequence else (index(size),)
+        if min(shape, default=0) < 0:
+            return None
+        if param_shapes and np.broadcast_shapes(shape, *param_shapes) != shape:
+            return None
+    except (TypeError, ValueError):
+        return None
+    return shape

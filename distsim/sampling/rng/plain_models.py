@@ -9,6 +9,7 @@ from math import prod
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
 from distsim.sampling import NORMAL
 from distsim.sampling.rng.generator import InversionGenerator
@@ -19,13 +20,16 @@ from distsim.stats import Array
 # A table has enough entries to hide the cost of making it, and few enough for the processor's cache. The
 # tables of spawned generators are smaller, since there may be hundreds of them.
 _ROOT_TABLE_ENTRIES, _CHILD_TABLE_ENTRIES = 2**16, 2**12
-# A table that proves too narrow again grows by at least this factor, since the number of draws then varies.
-# A larger factor would rebuild fewer tables, but compute more draws that are never used.
+# A table that proves too narrow grows by at least this factor, in case later replications draw still more. A
+# larger factor would rebuild fewer tables, but compute more draws that are never used.
 _WIDTH_GROWTH = 1.25
 
 
 def table_rows(index: int, stop: int, width: int, points: SchemePoints, entries: int) -> range:
-    """Return the replications from ``index`` that fill about ``entries`` entries and end a whole group."""
+    """Return the replications of a table that starts at ``index``, and has about ``entries`` entries.
+
+    The table ends at ``stop``, or with one of the groups of replications that the scheme makes together.
+    """
     groups = max(entries // (max(width, 1) * points.group_size), 1)
     end = (index // points.group_size + groups) * points.group_size
     return range(index, min(end, stop))
@@ -48,12 +52,15 @@ class _TablesByKind(dict[int, Any]):
 
 
 def _flat_view(table: Array) -> Any:
-    """Return a flat memoryview, which gives single floats several times as fast as its array, ``obj``."""
+    """Return a flat memoryview, which gives single floats faster than an array. Its ``obj`` is the array."""
     return memoryview(table.reshape(-1))  # type: ignore[arg-type]
 
 
 class _TableSource:
-    """The ``DrawSource`` that reads one generator's draws from tables, for one replication after another."""
+    """The ``DrawSource`` that reads one generator's draws from tables, for one replication after another.
+
+    ``generator`` is 0 for ``rng`` and k for its k-th descendant. ``ReplicationSources`` explains ``widths``.
+    """
 
     def __init__(self, points: SchemePoints, generator: int, stop: int, widths: dict[int, int]) -> None:
         self._points, self._generator, self._stop, self._widths = points, generator, stop, widths
@@ -175,9 +182,7 @@ class ReplicationSources:
     table width that each generator needed in earlier tasks, which saves widening again. It is updated here.
     """
 
-    def __init__(
-        self, points: SchemePoints, rng: np.random.Generator, stop: int, widths: dict[int, int]
-    ) -> None:
+    def __init__(self, points: SchemePoints, rng: Generator, stop: int, widths: dict[int, int]) -> None:
         self._points, self._stop, self._widths = points, stop, widths
         self._stream = StreamSource(rng)
         unrotated = _TableSource(points, 0, stop, widths)

@@ -8,7 +8,8 @@ along which the first normal draws z matter most, they are replaced by the House
 
     z - 2 * v * (v . z) / (v . v),  where v = d + (1, 0, ..., 0).
 
-Their component along d is then minus the first of them, and they are still independent standard normals.
+The new draws' component along d is -z[0], and they are still independent standard normals. The code calls
+them the rotated draws.
 """
 
 from dataclasses import dataclass
@@ -44,8 +45,9 @@ class SchemePoints:
     scheme: SamplingScheme
     streams: Streams
     direction: Array | None = None  # from a pilot: a weight for each of the first normal draws
-    # After a pilot, this is the (start, stop) of the replications that skip the last randomization, so that
-    # the others are whole nets at a power of two. Replication `start` then has the sequence's first point.
+    # Replications take turns among the 16 randomizations. After a pilot, those from `idle[0]` to `idle[1]`
+    # skip the last one's turns (see `batches.turn_positions`), so that the others hold whole nets when the
+    # total is a power of two. The sequence then starts at replication `idle[0]`.
     idle: tuple[int, ...] = ()
 
     @property
@@ -73,10 +75,8 @@ class SchemePoints:
         if not self.idle:
             return self._uniforms_at(rows, coordinates, draws)
         positions = batches.turn_positions(rows, RANDOMIZATIONS, self.idle)
-        origin = self.idle[0]
-        table = self._uniforms_at(
-            range(positions[0] - origin, positions[-1] + 1 - origin), coordinates, draws
-        )
+        covering = range(positions[0] - self.idle[0], positions[-1] + 1 - self.idle[0])
+        table = self._uniforms_at(covering, coordinates, draws)
         if len(table) == len(rows):
             return table
         return np.asarray(table[np.asarray(positions) - positions[0]])
@@ -86,14 +86,11 @@ class SchemePoints:
         if not draws:
             return np.empty((len(positions), 0))
         assert self.scheme.uniforms is not None
-        dimensions = coordinates.first + coordinates.stride * np.arange(
-            draws.start, draws.stop, dtype=np.int64
-        )
+        draw_numbers = np.arange(draws.start, draws.stop, dtype=np.int64)
+        dimensions = coordinates.first + coordinates.stride * draw_numbers
         first_group, skipped = divmod(positions.start, self.group_size)
-        stop_group = -(-positions.stop // self.group_size)  # rounded up
-        table = self.scheme.uniforms(
-            self.streams, range(first_group, stop_group), dimensions, coordinates.padding
-        )
+        groups = range(first_group, -(-positions.stop // self.group_size))  # the end is rounded up
+        table = self.scheme.uniforms(self.streams, groups, dimensions, coordinates.padding)
         return table[skipped : skipped + len(positions)]
 
     def rotated_normals(self, rows: range) -> Array:

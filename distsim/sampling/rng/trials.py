@@ -22,13 +22,14 @@ from distsim.stats import Array
 
 TRIAL_STREAMS = Streams(0, "trial")  # fixed, so that the trials' findings do not depend on the run's seed
 
-# A model may need a multiple of 4. A random length, such as a count of claims, seldom matches all three.
+# These are multiples of 4, which a model may need. A random length, such as a count of claims, is unlikely to
+# match all three.
 _TRIAL_SIZES = (12, 20, 28)
-# If no output leaves its median in this many replications, a perturbation could go unseen. The test then uses
-# the larger size, which sees rarer events but takes longer.
+# If each output differs from its median in fewer than _MIN_EVENTS replications, a perturbation could go
+# unseen. The test then uses _SIZE_FOR_RARE_EVENTS, which sees rarer events but takes longer.
 _MIN_EVENTS, _SIZE_FOR_RARE_EVENTS = 6, 1020
 # The draws are multiplied by these in turn. The first is too slight to change a branch of the model. The
-# second is for outputs that only jump, and so did not respond to the first.
+# second is for discrete outputs, such as indicators, which do not respond to the first.
 _PERTURBATION_FACTORS = (1 - 1e-7, 0.5)
 # The other replications may move by this share of the perturbed ones' change, since a little can pass between
 # replications through the shared steps of a solver.

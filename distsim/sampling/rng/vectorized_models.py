@@ -75,7 +75,7 @@ class _PlannedSource:
         self._plan = iter(block.plan[generator])
         self._coordinates = block.points.coordinate_slice(generator)
         self._drawn = 0  # the number of those coordinates that have been used
-        # The rotated normal draws that are still unused have shape (replications, draws).
+        # `_rotated` has the rotated normal draws (see `points`) that are still unused, by replication.
         if generator == 0 and block.points.rotated_count:
             self._rotated = block.points.rotated_normals(block.rows)
         else:

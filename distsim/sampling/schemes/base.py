@@ -17,18 +17,11 @@ from distsim.stats import Array
 
 
 class ErrorUnits(Enum):
-    """The independent units whose spread gives the standard error, and whose number its degrees of freedom.
+    """The independent units of a run. Their spread gives its standard error and its degrees of freedom."""
 
-    A row is the outputs of one replication.
-    """
-
-    ROWS = "rows"  # every row is independent of the others
-    CONSECUTIVE_RANDOMIZATIONS = (
-        "groups"  # there are many small randomizations of consecutive rows, such as antithetic pairs
-    )
-    INTERLEAVED_RANDOMIZATIONS = (
-        "randomizations"  # there are 16 of a point set, and row i belongs to number i % 16
-    )
+    ROWS = "rows"  # each row, which is the outputs of one replication, is independent of the others
+    CONSECUTIVE_RANDOMIZATIONS = "groups"  # many small ones of consecutive rows, such as antithetic pairs
+    INTERLEAVED_RANDOMIZATIONS = "randomizations"  # 16 of a point set, where row i belongs to number i % 16
 
 
 # A scheme's function is called as `uniforms(streams, groups, dimensions, padding)`. It returns uniforms
@@ -52,4 +45,4 @@ class SamplingScheme(NamedTuple):
     max_draws: int = 2**16
     max_draws_of_child: int = 2**16
     description: str = ""  # for messages, as in "the variance of these mirrored pairs"
-    advice: str = ""  # advice for a run that gained nothing, as a sentence without its full stop
+    advice: str = ""  # for a run in which the scheme gained nothing: a sentence without its full stop
