@@ -3,6 +3,9 @@
 A runner asks for an interim analysis at fixed counts, to check the stopping rule and to extend the trace (the
 history of the estimates over the run). It asks for the final analysis when the run ends, and only that one
 has the details and the simultaneous bands.
+
+A *row* is the outputs of one sampling unit, such as a replication. A *curve* is an array output, which has an
+estimate for each entry. A *sweep* runs several scenarios and compares them.
 """
 
 from collections.abc import Iterator, MutableMapping, Sequence
@@ -30,7 +33,7 @@ CANONICAL_RATE = 0.5  # the half-width of a sample mean shrinks like n ** -0.5
 class EstimateTable(MutableMapping[str, Estimate]):
     """A mapping from names to estimates backed by one array, since thousands of objects would be slow.
 
-    ``figures`` has a row for each field of ``Estimate`` and a column for each name. NaN stands for None.
+    ``figures`` has the shape (fields of ``Estimate``, names). NaN stands for None.
     """
 
     def __init__(self, names: Names) -> None:
@@ -90,9 +93,11 @@ class SpecialCases:
 class Pairing:
     """The data with which a sweep takes differences between scenarios, on common random numbers."""
 
-    # Each estimate, linearised, in batches that share their random numbers between scenarios.
+    # The batch means of each estimate's linear approximation. Batch k has the same random numbers in every
+    # scenario.
     batches: dict[str, Batches] = field(default_factory=dict)
-    # Each estimate's errors in the first single rows, if the batches are so few that all could miss a jump.
+    # Each estimate's errors in the first rows, one by one. They are kept if the batches are so few that a
+    # rare difference between scenarios could escape them all.
     first_rows: dict[str, Array] = field(default_factory=dict)
     # How far down and up an interval was widened, for a bias of which only bounds are known.
     bias_bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
@@ -108,7 +113,7 @@ class Analysis:
     targets: tuple[str, ...] = ()  # the estimates that a tolerance applies to
     n: int = 0  # the work that succeeded, in the estimator's `work_unit`
     cost: float = 0.0  # of all the work, in the units of the budget
-    counts: dict[str, int] = field(default_factory=dict)  # of the estimates defined in fewer rows than n
+    counts: dict[str, int] = field(default_factory=dict)  # the rows behind each estimate with fewer than n
     bands: dict[str, Estimate] = field(default_factory=dict)  # intervals that hold for a whole curve at once
     df: float = 0.0  # the degrees of freedom of the variance estimates
     error_units: ErrorUnits = ErrorUnits.ROWS  # the independent units from which the errors are estimated

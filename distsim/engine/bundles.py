@@ -1,6 +1,7 @@
 """Bundling sends the brief tasks of many runners to a worker as one task.
 
-In a sweep of thousands of short scenarios, sending each task alone would take longer than doing it.
+In a sweep of thousands of short scenarios, each with a runner of its own, sending each task alone would take
+longer than doing it. A *sampler* is the object that does a runner's tasks on a worker.
 """
 
 import time
@@ -10,8 +11,7 @@ from typing import NamedTuple
 
 from distsim.engine.executors.base import CompletedTask, Executor, LostTask, TaskOutcome, run_task
 from distsim.engine.tasks import AnySampler, AnyTask, BaseSampler, Task
-from distsim.models import guard
-from distsim.models.guard import Guard
+from distsim.models.guard import Guard, thread_state
 
 _BundledTask = tuple[int, AnyTask]  # the position of a task's sampler among the bundled ones, and the task
 
@@ -39,7 +39,7 @@ class BundleSampler(BaseSampler[BundleWork, list[CompletedTask]]):
         self.compiled = all(sampler.compiled for sampler in samplers)
         self.threads = all(sampler.threads for sampler in samplers)
 
-    def __call__(self, work: BundleWork, limits: Guard) -> list[CompletedTask]:
+    def __call__(self, work: BundleWork, guard: Guard) -> list[CompletedTask]:
         """Run the tasks in order until the time is up, and return the outcomes of those that ran."""
         outcomes = []
         deadline = time.monotonic() + work.seconds
@@ -47,9 +47,9 @@ class BundleSampler(BaseSampler[BundleWork, list[CompletedTask]]):
             outcomes.append(run_task(self.samplers[sampler_index], task))
             if time.monotonic() > deadline:
                 break
-        guard.thread_state.first_error = next(
-            (done.first_exception for done in outcomes if done.first_exception), None
-        )
+        # The bundle's own outcome reports the first exception of any of its tasks.
+        exceptions = (done.first_exception for done in outcomes if done.first_exception)
+        thread_state.first_error = next(exceptions, None)
         return outcomes
 
 
@@ -99,8 +99,7 @@ class TaskDispatcher:
     def submit(self, sampler: AnySampler, task: AnyTask, is_retry: bool) -> Hashable:
         """Submit a task, or add it to the next bundle, and return its ticket.
 
-        A retry goes alone, so that a crash or an error can be traced to it, and to another machine if
-        possible.
+        A retry is never bundled, so that a crash can be traced to it. It goes to another machine if possible.
         """
         if is_retry or not (self._bundle_sampler and task.is_brief):
             ticket: Hashable = self._executor.submit(sampler, task, is_retry)
@@ -120,8 +119,8 @@ class TaskDispatcher:
         if self._bundle_sampler and bundle.live_positions:
             work = BundleWork(bundle.tasks, _OVERTIME_FACTOR * self._executor.task_seconds)
             tasks = [task for _, task in bundle.tasks]
-            size = sum(task.size for task in tasks)
-            bundle.ticket = self._executor.submit(self._bundle_sampler, Task(work, size, tasks[0].guard))
+            combined = Task(work, sum(task.size for task in tasks), tasks[0].guard)
+            bundle.ticket = self._executor.submit(self._bundle_sampler, combined)
             self._submitted[bundle.ticket] = bundle
 
     def wait(self, seconds: float) -> list[tuple[Hashable, TaskOutcome]]:
@@ -143,9 +142,7 @@ class TaskDispatcher:
         """Return the outcomes of a bundle's tasks, and size the later bundles by the time that it took."""
         ideal_size = self._executor.task_seconds * len(done.result) / max(done.seconds, 1e-9)
         self._bundle_size = int(min(max(ideal_size, _MIN_BUNDLE_SIZE), _MAX_BUNDLE_SIZE))
-        if done.on_worker:
-            return [outcome._replace(on_worker=True) for outcome in done.result]
-        return list(done.result)
+        return [task._replace(on_worker=True) if done.on_worker else task for task in done.result]
 
     def cancel(self, ticket: Hashable) -> None:
         """Cancel a task. A bundle is cancelled once all of its tasks are."""

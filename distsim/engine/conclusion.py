@@ -1,7 +1,7 @@
 """This module completes a run's final analysis with the warnings and details that all experiments share."""
 
 from collections.abc import Collection
-from math import isfinite
+from math import inf
 
 from distsim.engine import stopping
 from distsim.engine.analysis import CANONICAL_RATE, Analysis
@@ -13,8 +13,7 @@ from distsim.models.outputs import is_missing_output
 from distsim.stats import bands, intervals
 from distsim.stats.intervals import Estimate
 
-# A warning bounds the chance of an unseen event only from this many replications on. Fewer rule out hardly
-# any.
+# A warning bounds the probability of an unseen event only with this many replications. Fewer say too little.
 _MIN_COUNT_FOR_BOUND = 30
 
 
@@ -84,17 +83,15 @@ def _add_variance_cost(analysis: Analysis) -> None:
 
 
 def _add_missing_bands(analysis: Analysis, rule: StoppingRule) -> None:
-    """Give a simultaneous band to each curve that has none, by Šidák's correction.
+    """Give a simultaneous band to each curve (array output) that has none, by Šidák's correction.
 
     The intervals of a curve's m entries are widened to the level confidence ** (1 / m).
     """
     for entries in curves.entries_by_curve(tuple(analysis.estimates)).values():
         if entries[0] in analysis.bands or analysis.df < 1:
             continue
-        level = bands.sidak_level(rule.confidence, len(entries))
-        widening = intervals.student_quantile(analysis.df, level) / intervals.student_quantile(
-            analysis.df, rule.confidence
-        )
+        t_band = intervals.student_quantile(analysis.df, bands.sidak_level(rule.confidence, len(entries)))
+        widening = t_band / intervals.student_quantile(analysis.df, rule.confidence)
         for name in entries:
             estimate = analysis.estimates[name]
             if estimate.value is not None and estimate.low is not None and estimate.high is not None:
@@ -148,7 +145,7 @@ def _warn_of_exempt_targets(analysis: Analysis, rule: StoppingRule, estimator: B
 def _describe_unseen_event(
     constant: list[str], analysis: Analysis, rule: StoppingRule, estimator: BaseEstimator
 ) -> str:
-    """Describe the likeliest event that the run could plausibly have missed.
+    """Describe the most probable event that could plausibly have failed to occur in the run.
 
     Its probability p solves (1 - p) ** n = 1 - confidence. At 95% that is about 3 / n: the rule of three.
     """
@@ -168,17 +165,15 @@ def _warn_of_unmet_tolerance(
         analysis.warnings.append(verdict.stop_blocker)
         return
     factor = stopping.required_growth(verdict, analysis.convergence.rate)
-    if not analysis.n or not isfinite(factor):
+    if not analysis.n or factor == inf:
         return
     factor = max(factor, estimator.min_count(rule) / analysis.n)
+    done, unit = float(analysis.n), estimator.work_unit.name
     if estimator.work_unit.is_bought_by_budget:
         done, unit = analysis.cost, "units of budget"
-    else:
-        done, unit = float(analysis.n), estimator.work_unit.name
     analysis.details["work_needed"] = factor
-    furthest = ""
-    if verdict.furthest and len(analysis.targets) > 1:
-        furthest = f" Furthest from it is {verdict.furthest!r}."
+    is_worth_naming = verdict.furthest and len(analysis.targets) > 1
+    furthest = f" Furthest from it is {verdict.furthest!r}." if is_worth_naming else ""
     analysis.warnings.append(
         f"The run ended short of its tolerance. It would need about {_format_roughly(factor * done)} {unit} "
         f"in all, {_format_roughly(factor)} times the work. Allow more, or loosen the tolerance.{furthest}"
@@ -195,7 +190,5 @@ def _warn_of_missing_estimates(analysis: Analysis, reason: str, unit: str) -> No
 
 def _format_roughly(x: float) -> str:
     """Format a number to two significant digits, as in "12,000" or "1.2e+15"."""
-    if x < 1e12:
-        rounded = float(f"{x:.2g}")
-        return f"{rounded:,.15g}"
-    return f"{x:.1e}"
+    rounded = float(f"{x:.2g}")
+    return f"{rounded:,.15g}" if x < 1e12 else f"{x:.1e}"

@@ -1,9 +1,10 @@
 """The driver is the one loop that moves tasks between the runners and an executor, for every experiment.
 
-It asks the runners in turn for tasks, and keeps the executor's slots (the tasks that it can run at once)
-busy. It gives each runner its results in the order in which the tasks were issued, so that fast replications
-are not favoured. It also resubmits lost tasks, isolates those that crash their worker, and starts speculative
-copies of stragglers.
+A *runner* holds the state of one run, and an *executor* runs tasks on threads, processes or a cluster. The
+driver asks the runners in turn for tasks, and keeps the executor's *slots* (the tasks that it can run at
+once) busy. It gives each runner its results in the order in which the tasks were issued, so that fast
+replications are not favoured. It also resubmits lost tasks, isolates those that crash their worker, and
+starts speculative copies of stragglers.
 
 The constants here are judgements about speed, which benchmarks/scale.py exercises on simulated workers. None
 of them affects the value of a replication.
@@ -29,25 +30,27 @@ from distsim.models.messages import MessageCounts
 MANY_RUNNERS = 64
 
 _TICK_SECONDS = 0.1  # the longest wait for results, so that interrupts and progress are handled promptly
-_ADAPT_SECONDS = 0.05  # between forecasts for the executor; this is enough work to tell its speed
+_ADAPT_SECONDS = 0.05  # the interval between forecasts of the work left; long enough to measure a speed
 _MAX_COMPILE_SECONDS = 60.0  # a time limit starts after this long even if the model is still being compiled
-_MIN_TASK_SHARE = 1 / 25  # of a full task; less work than this is not worth dividing among workers
+_MIN_TASK_SHARE = 1 / 25  # less than this share of a full task is not worth dividing among workers
 # Near a time limit, a task may take only a share of the time that is left, so that little is lost at the
 # limit. It is never cut to less than a duration that is worth its overhead.
 _SHARE_OF_TIME_LEFT, _MIN_TASK_SECONDS = 1 / 4, 0.005
 _MAX_SUBMITTED_AT_ONCE = 32  # then the driver collects results, so that they can size the later tasks
-_MAX_BUFFERED_PER_TASK = 64  # results that wait for an earlier one, for each task in flight; bounds memory
-_CRASHES_TO_BLAME_TASK = 3  # fewer may be the fault of its machines
+# To bound memory, at most this many results may wait for an earlier one, for each task that may be in flight.
+_MAX_BUFFERED_PER_TASK = 64
+_CRASHES_TO_BLAME_TASK = 3  # fewer crashes may be the fault of the machines that ran the task
 
 # A straggler is copied once it has taken a multiple of its expected time, plus a margin for latency. Lower
 # values recover sooner from a dead link, and waste more work on replications that are slow by nature.
 _STRAGGLER_FACTOR, _STRAGGLER_FACTOR_IF_IDLE, _STRAGGLER_MARGIN_SECONDS = 4, 2, 2.0
 _FIRST_TASK_SECONDS = 10.0  # the expected time of a task before any has been timed
-_MAX_COPIES = 3  # of one task
-# While no worker is idle, the quota of running copies is one for so many slots, with a minimum. Beyond the
-# quota, a task must be later by the given factor.
+_MAX_COPIES = 3  # the most speculative copies of one task
+# While no worker is idle, max(slots // 100, 2) copies may run. Beyond that quota, a task is copied only if it
+# is 8 times as late.
 _SLOTS_PER_COPY, _MIN_COPY_QUOTA, _OVER_QUOTA_FACTOR = 100, 2, 8
-_EXAMINED_PER_COPY = 16  # only the oldest tasks are examined, which keeps a tick cheap on a large cluster
+# Only the oldest tasks are examined, this many for each copy in the quota, which is cheap on a large cluster.
+_EXAMINED_PER_COPY = 16
 
 
 class _RunnerQueue:
@@ -56,7 +59,7 @@ class _RunnerQueue:
     def __init__(self, runner: AnyRunner) -> None:
         self.runner = runner
         self.pending: deque[_PendingTask] = deque()
-        self.epoch = runner.epoch  # the runner's epoch when it issued the pending tasks
+        self.epoch = runner.epoch  # once the runner's own differs from this, the pending tasks are obsolete
         self.sizer = TaskSizer()
 
     def next_task(self, seconds: float, slots: int) -> AnyTask | None:
@@ -76,7 +79,7 @@ class _PendingTask:
 
     queue: _RunnerQueue
     task: AnyTask
-    tickets: list[Hashable] = field(default_factory=list)  # one for each copy that is in flight
+    tickets: list[Hashable] = field(default_factory=list)  # the executor's handle on each copy in flight
     submitted_at: float = 0.0  # when the latest copy was submitted
     copies: int = 0  # the speculative copies started so far
     crashes: int = 0
@@ -113,10 +116,8 @@ class Driver:
         self.worker_messages = MessageCounts()  # the messages that no handler in this process has seen
         self._dispatcher = TaskDispatcher(executor, bundle_sampler)
         self._queues: dict[AnyRunner, _RunnerQueue] = {}
-        self._active: OrderedDict[_RunnerQueue, None] = (
-            OrderedDict()
-        )  # unfinished; the next to serve is first
-        self._typical_sizer: TaskSizer | None = None  # the latest one to be updated that is warm
+        self._active: OrderedDict[_RunnerQueue, None] = OrderedDict()  # the unfinished, in order of service
+        self._typical_sizer: TaskSizer | None = None  # the latest reliable estimate of any runner's speed
         self._in_flight: dict[Hashable, _PendingTask] = {}  # by ticket, the oldest first
         self._buffered_results = 0  # results that wait for an earlier task of their runner
         self._clock_started_at: float | None = None  # for the time limit
@@ -129,8 +130,7 @@ class Driver:
         ``tick`` is called after each pass through the loop.
         """
         for runner in runners:
-            queue = self._queues.setdefault(runner, _RunnerQueue(runner))
-            queue.epoch = runner.epoch
+            self._queues.setdefault(runner, _RunnerQueue(runner)).epoch = runner.epoch
         self._active = OrderedDict.fromkeys(self._queues[runner] for runner in runners if not runner.reason)
         try:
             while self._active:
@@ -143,10 +143,7 @@ class Driver:
                 timeout = 0 if has_more_to_submit else min(_TICK_SECONDS, seconds_left)
                 for ticket, outcome in self._dispatcher.wait(timeout):
                     self._receive(ticket, outcome)
-                now = self.executor.now()
-                if now - self._ticked_at >= _TICK_SECONDS:
-                    self._ticked_at = now
-                    self._copy_stragglers(now)
+                self._copy_stragglers()
                 self._adapt_executor()
                 tick(self)
             return None
@@ -160,10 +157,8 @@ class Driver:
         """Return the seconds left of the time limit. Its clock starts once workers and model are ready."""
         now = self.executor.now()
         if self._clock_started_at is None and self.executor.ready():
-            is_compiling = all(
-                queue.runner.sampler.compiled and not queue.sizer.tasks_timed
-                for queue in self._queues.values()
-            )
+            queues = self._queues.values()
+            is_compiling = all(q.runner.sampler.compiled and not q.sizer.tasks_timed for q in queues)
             if not is_compiling or now - self._created_at > _MAX_COMPILE_SECONDS:
                 self._clock_started_at = now
         if self.seconds is None:
@@ -217,13 +212,11 @@ class Driver:
             queue = self._next_queue(after_miss=misses > 0)
             slots = max(self.executor.slots, 1)  # a cluster may have none just now
             task = None if self._must_wait(queue) else queue.next_task(task_seconds, slots)
+            misses = 0 if task else misses + 1
             if task:
-                misses = 0
                 pending = _PendingTask(queue, task)
                 queue.pending.append(pending)
                 self._submit(pending)
-            else:
-                misses += 1
         return False
 
     def _must_wait(self, queue: _RunnerQueue) -> bool:
@@ -332,13 +325,18 @@ class Driver:
         smaller_tasks = queue.runner.replace_crashed_task(pending.task, lost.crash)
         del queue.pending[position]
         for task in reversed(smaller_tasks):
-            attempts = 1 if task.size > 1 else 2  # a single call gets a second, since it is then given up
+            # A single call gets two attempts, since it is given up after them. A larger piece is cut again.
+            attempts = 1 if task.size > 1 else 2
             replacement = _PendingTask(queue, task, crashes=_CRASHES_TO_BLAME_TASK - attempts)
             queue.pending.insert(position, replacement)
             self._submit(replacement)
 
-    def _copy_stragglers(self, now: float) -> None:
-        """Copy overdue tasks to other machines. Behind a cut link, a task never fails by itself."""
+    def _copy_stragglers(self) -> None:
+        """Copy overdue tasks to other machines, once a tick. A task on an unreachable node never fails."""
+        now = self.executor.now()
+        if now - self._ticked_at < _TICK_SECONDS:
+            return
+        self._ticked_at = now
         nodes_before, self._nodes = self._nodes, self.executor.nodes
         if max(self._nodes, nodes_before) < 2:
             return

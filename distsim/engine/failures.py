@@ -12,7 +12,7 @@ class FailureLog:
 
     def __init__(self, skipped: Iterable[Failure] = (), count: int = 0) -> None:
         self.skipped = list(skipped)  # the earliest of the skipped failures
-        self.count = count  # the number of all the skipped failures
+        self.count = count  # the number of skipped failures, including those beyond the list
         self.fatal: Failure | None = None  # the failure that ended the run, unless it is in the list too
 
     def add(self, failure: Failure) -> None:

@@ -1,8 +1,9 @@
 """This module fixes the positions at which a run makes its interim analyses.
 
-A position is a number of rows, or of steps of a chain. The positions form a nearly geometric grid: each
-doubling, from 2**k to 2**(k + 1), is cut into a fixed number of equal steps. So the number of analyses grows
-only with the logarithm of the run's length, and the grid does not depend on how the work was shared out.
+An interim analysis checks the tolerance, or adds a point to the *trace*, the history of the estimates. A
+position is a number of sampling units, or of steps of a chain. The positions form a nearly geometric grid:
+each doubling, from 2**k to 2**(k + 1), is cut into a fixed number of equal steps. So the number of analyses
+grows only with the logarithm of the run's length, and the grid does not depend on how the work was divided.
 """
 
 from collections.abc import Callable
@@ -41,9 +42,7 @@ def regular(traced: bool, first_stop: int | None, per_doubling: int) -> InterimS
     trace_points = min(_TRACE_POINTS_PER_DOUBLING, per_doubling)
 
     def next_after(position: int) -> float:
-        for_trace = inf
-        if traced:
-            for_trace = next_grid_point(max(position, _FIRST_TRACE_POSITION - 1), trace_points)
+        for_trace = next_grid_point(max(position, _FIRST_TRACE_POSITION - 1), trace_points) if traced else inf
         if first_stop is None:
             return for_trace
         return min(for_trace, next_grid_point(max(position, first_stop - 1), per_doubling))

@@ -6,7 +6,7 @@ independent replications, and an estimator overrides only those that differ.
 """
 
 from enum import Enum, auto
-from math import inf
+from math import ceil, inf
 from typing import NamedTuple
 
 from distsim.engine import interim
@@ -22,10 +22,12 @@ class WorkUnit(NamedTuple):
     """The unit of work that ``n`` counts."""
 
     name: str = "replications"  # in the plural, for messages
-    # Whether it is one call of the model, of which a row has many. Each then costs 1, and may fail alone.
+    # Whether the unit is one of the many model calls that make up a row (a sampling unit), as in nested
+    # simulation. Each call then costs 1, and may fail without the rest of its row.
     is_call_within_row: bool = False
     is_bought_by_budget: bool = False  # whether a user would ask for more budget, rather than a larger n
-    # A hopeless tolerance is given up after some number of replications. These say what counts as one.
+    # A run gives up on a tolerance after some number of replications (see stopping.py). Either this count or
+    # this cost is equivalent to one replication.
     count_per_replication: float = 1
     cost_per_replication: float = inf
 
@@ -50,12 +52,12 @@ class IntrinsicLimit(NamedTuple):
 
 
 class PlanDependsOn(Enum):
-    """The options that decide a row besides the seed and its index, which a replay must be given too."""
+    """The options, besides the seed, that decide what a run samples. A replay of one row needs them too."""
 
     NOTHING = auto()
     TARGETS = auto()
     LIMITS = auto()  # the run's limits and tolerances, if it had any
-    REQUIRED_LIMITS = auto()  # likewise, and there is no plan without some
+    REQUIRED_LIMITS = auto()  # the limits and tolerances, of which there must be at least one
 
 
 class AnalysisNeeds(NamedTuple):
@@ -102,7 +104,7 @@ class BaseEstimator:
     def min_count(self, rule: StoppingRule) -> int:
         """Return the count before which no tolerance ends the run."""
         default = self.sequential_policy.min_n
-        if self.work_unit.is_call_within_row:  # the first round is always completed, whatever the user asks
+        if self.work_unit.is_call_within_row:  # the default is the first stage, which is always completed
             return max(rule.min_n or 0, default)
         return rule.min_n or default
 
@@ -116,7 +118,5 @@ class BaseEstimator:
         self, rule: StoppingRule, traced: bool, per_position: int = 1
     ) -> interim.InterimSchedule:
         """Return the positions of the interim analyses. Each position adds ``per_position`` to the count."""
-        first_stop = None
-        if rule.sequential:
-            first_stop = -(-self.min_count(rule) // per_position)  # rounded up
+        first_stop = ceil(self.min_count(rule) / per_position) if rule.sequential else None
         return interim.regular(traced, first_stop, self.sequential_policy.analyses_per_doubling)

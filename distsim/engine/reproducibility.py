@@ -23,7 +23,7 @@ from distsim.inputs import curves
 from distsim.stats import Array, Columns
 
 # These three trade the power of the check against the time that it adds to a run.
-_SHARE_REPEATED = 0.01  # of the run, in each of the two places; at least one replication is repeated
+_SHARE_REPEATED = 0.01  # this share of the run, or at least one row, is repeated in each of the two places
 _MAX_ROWS = 64  # enough that an output of 0 or 1 does not agree by chance
 _MAX_RUNNERS = 200  # the scenarios of a sweep all have one model, so the first ones suffice
 _ROUNDING_ERROR = 1e-9  # a smaller relative difference is put down to the order of a sum
@@ -43,7 +43,7 @@ class _OriginalRows:
     task: AnyTask  # the task that produced the first of them
     names: tuple[str, ...]
     data: Array  # (outputs, rows)
-    epoch: int  # the runner's at that time; rows of another epoch do not continue these
+    epoch: int  # the runner's epoch at that time; once it changes, later rows do not follow on from these
     on_worker: bool  # whether a worker process produced them, rather than this one
     seconds: float = 0.0  # the time that their tasks took
     is_complete: bool = False  # whether no more rows are to be added
@@ -78,11 +78,11 @@ class ReproducibilityCheck:
     def observe(self, runner: AnyRunner, task: AnyTask, done: CompletedTask) -> None:
         """Keep a result's rows if they are among the runner's first. Call this before it is merged."""
         original = self._originals.get(runner)
-        if original is None:
-            if len(self._originals) >= _MAX_RUNNERS:
-                return
-        elif original.is_complete or original.epoch != runner.epoch or original.on_worker != done.on_worker:
+        if original is None and len(self._originals) >= _MAX_RUNNERS:
+            return
+        if original and (original.epoch != runner.epoch or original.on_worker != done.on_worker):
             original.is_complete = True
+        if original and original.is_complete:
             return
         outputs = runner.repeatable_outputs(task, done.result)
         room = _MAX_ROWS - (original.rows if original else 0)
@@ -119,8 +119,7 @@ class ReproducibilityCheck:
     def run(self, executor: Executor, interrupted: Callable[[], bool], seconds: float | None) -> list[str]:
         """Repeat the first rows, and return a warning for each kind of difference.
 
-        Call this when the run's own tasks are over. ``seconds`` is the user's time limit if that ended the
-        run.
+        Call this when the run's own tasks are over. ``seconds`` is the time limit, if that ended the run.
         """
         repeats = list(self._plan_repeats())
         timeout = _TIMEOUT_SECONDS + _TIMEOUT_FACTOR * sum(repeat.expected_seconds for repeat in repeats)
@@ -142,7 +141,7 @@ class ReproducibilityCheck:
             # This process may lack a package or a file that the workers have.
             may_fail = repeat.original.on_worker and not on_worker
             largest = same_place if on_worker == repeat.original.on_worker else other_place
-            for name, difference in _relative_differences(repeat, outputs, may_fail):
+            for name, difference in _relative_differences(repeat, outputs, may_fail).items():
                 largest[name] = max(largest.get(name, 0.0), difference)
         other_place_only = {name: size for name, size in other_place.items() if name not in same_place}
         return _warnings(same_place, other_place_only)
@@ -179,10 +178,9 @@ def _run_repeats(
     assignments: list[_Assignment], is_over: Callable[[], bool]
 ) -> Iterator[tuple[_RepeatTask, bool, Columns]]:
     """Yield each repeat that finishes in time, whether it ran on a worker, and its outputs."""
-    pending = {
-        executor.submit(repeat.runner.sampler, repeat.task): (executor, repeat)
-        for executor, repeat in assignments
-    }
+    pending = {}
+    for executor, repeat in assignments:
+        pending[executor.submit(repeat.runner.sampler, repeat.task)] = executor, repeat
     while pending and not is_over():
         executor, _ = next(reversed(pending.values()))
         try:
@@ -195,34 +193,31 @@ def _run_repeats(
             _, repeat = pending.pop(ticket)
             if isinstance(outcome, CompletedTask):
                 yield repeat, outcome.on_worker, repeat.runner.repeatable_outputs(repeat.task, outcome.result)
-            elif outcome == LostTask():  # through no fault of its own
+            elif outcome == LostTask():  # lost without a crash, so it is worth another try
                 pending[executor.submit(repeat.runner.sampler, repeat.task)] = executor, repeat
     for ticket, (executor, _) in pending.items():
         executor.cancel(ticket)
 
 
-def _relative_differences(
-    repeat: _RepeatTask, outputs: Columns, may_fail: bool
-) -> Iterator[tuple[str, float]]:
-    """Yield each output that differs from the original, with its largest relative difference.
+def _relative_differences(repeat: _RepeatTask, outputs: Columns, may_fail: bool) -> dict[str, float]:
+    """Return the largest relative difference of each output that differs from the original.
 
     A replication that now fails differs without bound, unless it ``may_fail`` or may have timed out.
     """
     names = repeat.original.names
     before = repeat.original.data[:, : repeat.rows]
     after = np.full(before.shape, np.nan)
-    for output_row, name in zip(after, names, strict=True):
+    for j, name in enumerate(names):
         if name in outputs:
-            values = outputs[name][: len(output_row)]
-            output_row[: len(values)] = values
+            values = outputs[name][: len(after[j])]
+            after[j, : len(values)] = values
     differs = before != after
     if may_fail or repeat.task.guard.timeout:
         differs &= ~np.isnan(after)
     with np.errstate(all="ignore"):
         relative = np.abs(before - after) / np.maximum(np.abs(before), np.abs(after))
         relative = np.nan_to_num(relative, nan=np.inf)
-    for j in np.flatnonzero(differs.any(axis=1)).tolist():
-        yield names[j], float(relative[j, differs[j]].max())
+    return {name: float(relative[j, differs[j]].max()) for j, name in enumerate(names) if differs[j].any()}
 
 
 def _warnings(same_place: dict[str, float], other_place: dict[str, float]) -> list[str]:
@@ -236,23 +231,22 @@ def _warnings(same_place: dict[str, float], other_place: dict[str, float]) -> li
             "as for a run time, the interval may be wrong: build the state afresh in each call, and draw "
             "from `rng`."
         )
-    if not other_place:
-        return warnings
-    what_differed = _describe(other_place)
-    if max(other_place.values()) < _ROUNDING_ERROR:
-        warnings.append(
-            f"An early replication was made both in this process and on a worker, and {what_differed}. The "
-            "estimates stand, but one seed may not give the same bits twice. The likely cause is a sum in "
-            "the order of a set (use sorted), NumPy's linear algebra on several threads here (set "
-            "OMP_NUM_THREADS=1), or another kind of processor."
-        )
-    else:
-        warnings.append(
-            f"An early replication was made both in this process and on a worker, and {what_differed}. The "
-            "likely cause is the order of a set, which differs between processes (use sorted), or a library "
-            "that the script has patched or set up (do that in the model). Others are state kept between "
-            "calls, and a clock. Unless it is meant, the estimates are in doubt: mend it, or give workers=1."
-        )
+    if other_place:
+        if max(other_place.values()) < _ROUNDING_ERROR:
+            explanation = (
+                "The estimates stand, but one seed may not give the same bits twice. The likely cause is a "
+                "sum in the order of a set (use sorted), NumPy's linear algebra on several threads here (set "
+                "OMP_NUM_THREADS=1), or another kind of processor."
+            )
+        else:
+            explanation = (
+                "The likely cause is the order of a set, which differs between processes (use sorted), or a "
+                "library that the script has patched or set up (do that in the model). Others are state kept "
+                "between calls, and a clock. Unless it is meant, the estimates are in doubt: mend it, or "
+                "give workers=1."
+            )
+        opening = "An early replication was made both in this process and on a worker"
+        warnings.append(f"{opening}, and {_describe(other_place)}. {explanation}")
     return warnings
 
 

@@ -1,5 +1,6 @@
 """A stopping rule holds what the user asked for: limits, tolerances, and the estimates that must meet them.
 
+A tolerance bounds the half-width of a confidence interval, and a *target* is an estimate that must meet one.
 stopping.py checks an analysis against the tolerances, and the runners and the driver enforce the limits.
 """
 
@@ -15,16 +16,15 @@ from distsim.stats.intervals import ConfidenceLevel
 
 Tolerance = float | Mapping[str, float] | None  # one number for all the targets, or one for each name
 
-BUDGET_ROUNDING = (
-    1 + 1e-12
-)  # a factor that absorbs rounding error, so that ten costs of 0.1 fit a budget of 1
+# A budget is multiplied by this to absorb rounding error, so that ten costs of 0.1 fit a budget of 1.
+BUDGET_ROUNDING = 1 + 1e-12
 
 
 @dataclass(frozen=True)
 class StoppingRule:
     """The conditions that end a run. The first limit that is reached ends it, and so does the tolerance."""
 
-    n: int | None = None  # the limit on the count
+    n: int | None = None  # the limit on the count of replications, or of the experiment's own unit of work
     budget: float | None = None  # the limit on the cost
     seconds: float | None = None  # the limit on the elapsed time
     atol: Tolerance = None  # the absolute tolerance on a half-width
@@ -91,18 +91,16 @@ class StoppingRule:
                 return tuple(dict.fromkeys((*with_tolerance, *default)))
             return with_tolerance
         targets = curves.expand_names(self.targets, names, "target")
-        if with_tolerance:
-            without_tolerance = [name for name in targets if not any(self.tolerances(name))]
-            if without_tolerance:
-                raise InputError(
-                    f"The target {curves.abbreviated_list(without_tolerance)} has no tolerance. Add it to "
-                    "atol or rtol, or leave it out of targets."
-                )
+        if with_tolerance and (lacking := [name for name in targets if not any(self.tolerances(name))]):
+            raise InputError(
+                f"The target {curves.abbreviated_list(lacking)} has no tolerance. Add it to "
+                "atol or rtol, or leave it out of targets."
+            )
         return targets
 
 
 def _tolerance_for(tolerance: Tolerance, name: str) -> float:
-    """Return one estimate's tolerance, or 0. That of a curve's entry overrides that of the whole curve."""
+    """Return one estimate's tolerance, or 0. For a curve (an array output), an entry's own takes priority."""
     if tolerance is None or isinstance(tolerance, int | float):
         return tolerance or 0.0
     return next((tolerance[owner] for owner in curves.selecting_names(name) if owner in tolerance), 0.0)

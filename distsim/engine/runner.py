@@ -1,9 +1,11 @@
 """A runner is the one mutable part of a run.
 
 It hands out tasks, takes their results back in the order in which it gave them out, and decides when to stop.
-Nothing that it reports may depend on the sizes of the tasks, since those follow the clock. This module has
-what the two runners, in stages/ and chains/, have in common. An experiment subclasses neither: it supplies a
-sampler, which produces data on the workers, and an estimator, which turns the data into an analysis.
+Nothing that it reports may depend on the sizes of the tasks, since those depend on the machines' speed.
+
+This module has what the two runners, in stages/ and chains/, have in common. An experiment subclasses
+neither: it supplies a sampler, which produces *rows* (the outputs of one replication, step or other sampling
+unit) on the workers, and an estimator, which turns them into an analysis.
 """
 
 from abc import ABC, abstractmethod
@@ -27,7 +29,7 @@ from distsim.models.guard import Guard
 from distsim.models.outputs import is_missing_output
 from distsim.stats import Array, Columns
 
-# Narrow intervals do not end a run whose stop is blocked, so expect at least this factor more work.
+# Narrow intervals do not end a run whose stop is blocked, so its count is projected to grow by this at least.
 _MIN_GROWTH_WHILE_BLOCKED = 1.1
 
 
@@ -52,7 +54,8 @@ class RunContext:
 class UnstoredRecords:
     """The records that a runner has produced since the store last collected them."""
 
-    trace: list[Analysis | Callable[[], Analysis]] = field(default_factory=list)  # a callable is postponed
+    # The interim analyses. One that has been postponed is a function that makes it.
+    trace: list[Analysis | Callable[[], Analysis]] = field(default_factory=list)
     failures: list[Failure] = field(default_factory=list)
     observations: list[Columns] = field(default_factory=list)
 
@@ -97,14 +100,10 @@ class Runner(ABC, Generic[Work, WorkResult]):
         self.reason: str | None = None  # why the run has ended, such as "n" or "precision"
         self.epoch = 0  # rises whenever the tasks in flight become obsolete, so that the driver cancels them
         self.notes: set[str] = set()  # warnings for the user that arose during the sampling
-        self.compiled_path: ExecutionPath | None = (
-            None  # whether a compiled model ran on SIMD lanes, and if not, why
-        )
+        self.compiled_path: ExecutionPath | None = None  # whether a compiled model used SIMD, or why not
         self.failures = FailureLog()
         self.unstored = UnstoredRecords()
-        # The latest interim analysis sets these two.
-        self._required_growth = inf  # the projected final count divided by the count at that analysis
-        self._stop_bounds = stopping.StopBounds()
+        self._required_growth = inf  # the projected final count over the count at the latest interim analysis
 
     @property
     def rule(self) -> StoppingRule:
@@ -116,7 +115,6 @@ class Runner(ABC, Generic[Work, WorkResult]):
             self.context = replace(self.context, rule=rule)
         self.reason = None
         self._required_growth = inf
-        self._stop_bounds = stopping.StopBounds()
         self.epoch += 1
         self._begin()
 
@@ -225,25 +223,27 @@ class Runner(ABC, Generic[Work, WorkResult]):
                 f"n={self.rule.n:,}. Ask for at least that many, or start a new run."
             )
 
-    def _interim_analysis(self, add_to_trace: bool) -> None:
-        """Analyze the data so far, and end the run if the tolerance is met or appears out of reach."""
+    def _interim_analysis(self, add_to_trace: bool) -> stopping.StopBounds:
+        """Analyze the data so far, and end the run if the tolerance is met or appears out of reach.
+
+        Return the counts before which no later analysis can end it.
+        """
         analysis = self.analyze()
         if add_to_trace and self.context.traced:
             self.unstored.trace.append(analysis.for_trace())
         if not self.rule.sequential:
-            return
+            return stopping.StopBounds()
         verdict = stopping.check_tolerance(self.rule, analysis)
         growth = stopping.required_growth(verdict, analysis.convergence.rate)
         self._required_growth = min(growth, self.estimator.sequential_policy.max_projected_growth)
         if verdict.stop_blocker:
             self._required_growth = max(self._required_growth, _MIN_GROWTH_WHILE_BLOCKED)
-        self._stop_bounds = stopping.stop_bounds(analysis, verdict)
-        if analysis.n < self.estimator.min_count(self.rule):
-            return
-        if verdict.met:
-            self.reason = "precision"
-        elif self.estimator.work_unit.in_replications(analysis) >= verdict.stall_limit:
-            self.reason = "stalled"
+        if analysis.n >= self.estimator.min_count(self.rule):
+            if verdict.met:
+                self.reason = "precision"
+            elif self.estimator.work_unit.in_replications(analysis) >= verdict.stall_limit:
+                self.reason = "stalled"
+        return stopping.stop_bounds(analysis, verdict)
 
     def _fatal_error(self, failure: Failure, opening: str = "The model failed") -> ModelError:
         """Log the failure that ends the run, and return the error to raise. ``opening`` starts its text."""
@@ -257,9 +257,8 @@ class Runner(ABC, Generic[Work, WorkResult]):
         return error
 
     def _options_for_replay(self) -> dict[str, object]:
-        """Return the options of this run that decided its rows."""
-        rule = self.rule
-        depends_on = self.estimator.plan_depends_on
+        """Return the options of this run that a replay needs in order to compute the same rows."""
+        rule, depends_on = self.rule, self.estimator.plan_depends_on
         if depends_on is PlanDependsOn.NOTHING:
             return {}
         # A tolerance by name also chooses targets, so in that case the whole rule is needed.
@@ -284,7 +283,5 @@ class Procedure(Protocol):
 
 def with_index(index: Array, columns: Columns) -> Columns:
     """Return observations with an "index" column in front. An output of that name gains an underscore."""
-    outputs = {
-        f"{name}_" if name.rstrip("_") == "index" else name: column for name, column in columns.items()
-    }
+    outputs = {f"{name}_" if name.rstrip("_") == "index" else name: data for name, data in columns.items()}
     return {"index": index} | outputs

@@ -74,14 +74,11 @@ def either(kind: type[T], schema: Schema[T], key: str, other: Schema[Other]) -> 
     Instances of ``kind`` use ``schema``, and all else uses ``other``. Only the first record may have ``key``,
     since that tells the stored forms apart.
     """
-
-    def encode(value: T | Other) -> PlainData:
-        return schema.encode(value) if isinstance(value, kind) else other.encode(cast(Other, value))
-
-    def decode(stored: PlainData) -> T | Other:
-        return schema.decode(stored) if key in stored else other.decode(stored)
-
-    return Schema(encode, decode, records={**schema.records, **other.records})
+    return Schema(
+        lambda value: schema.encode(value) if isinstance(value, kind) else other.encode(cast(Other, value)),
+        lambda stored: schema.decode(stored) if key in stored else other.decode(stored),
+        records={**schema.records, **other.records},
+    )
 
 
 def choice(kind: type[EnumT]) -> Schema[EnumT]:

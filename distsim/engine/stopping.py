@@ -1,7 +1,8 @@
 """This module checks whether an analysis meets the tolerances, and if not, what prevents a stop.
 
 The rule is fixed-width sequential stopping: Glynn and Whitt (1992), "The Asymptotic Validity of Sequential
-Stopping Rules for Stochastic Simulations". A run may stop once every target satisfies
+Stopping Rules for Stochastic Simulations". A run may stop once every *target* (an estimate that the
+tolerance applies to) satisfies
 
     half_width <= max(atol, rtol * |value|).
 
@@ -10,7 +11,8 @@ d-th root of the volume of the d targets' confidence ellipsoid, and ``value`` is
 
 The paper adds a vanishing penalty a(t) to the width, lest a poor early estimate of the variance end the run.
 distsim has three guards of its own instead: the runner enforces a minimum count, stats/intervals.py uses an
-upper bound on the variance, and here a target that has not varied never counts as precise.
+upper bound on the variance, and here a target that has not varied never counts as precise. Such a target
+either blocks the stop, or is left out with a warning (see ``exempt_targets``).
 """
 
 from math import inf
@@ -63,14 +65,19 @@ class _Precision(NamedTuple):
     value: float
 
 
+_Precisions = dict[str, _Precision]  # by the target's name
+
+
 def exempt_targets(rule: StoppingRule, analysis: Analysis) -> set[str]:
     """Return the targets that have not varied, and that the run does not wait for.
 
-    The run does wait for a constant target if no target has varied, or if the user named it. It waits for a
-    named curve until some entry varies.
+    The run does wait for a constant target if no target has varied, or if the user named it. If the user
+    named a curve (an array output), it waits until some entry of the curve varies.
     """
     constant = analysis.special.unvaried
-    if analysis.counts:  # a few values may agree by chance, but one that is never defined is like a constant
+    # The values of a rarely defined output may agree by chance, so it does not count as constant. An output
+    # that was never defined does.
+    if analysis.counts:
         rarely_defined = {name for name, count in analysis.counts.items() if count < _min_defined_count(rule)}
         never_defined = {name for name in rarely_defined if not analysis.counts[name]}
         constant = (constant - rarely_defined) | never_defined
@@ -85,9 +92,7 @@ def exempt_targets(rule: StoppingRule, analysis: Analysis) -> set[str]:
 def _required_targets(rule: StoppingRule, analysis: Analysis) -> Names:
     """Return the targets that must meet the tolerance."""
     left_out = exempt_targets(rule, analysis) | analysis.special.negligible
-    if not left_out:
-        return analysis.targets
-    return tuple(name for name in analysis.targets if name not in left_out)
+    return tuple(name for name in analysis.targets if name not in left_out) if left_out else analysis.targets
 
 
 def check_tolerance(rule: StoppingRule, analysis: Analysis) -> ToleranceVerdict:
@@ -110,8 +115,7 @@ def check_tolerance(rule: StoppingRule, analysis: Analysis) -> ToleranceVerdict:
     furthest = None if rule.joint else worst
     if analysis.stop_blocker:
         return ToleranceVerdict(ratio, analysis.stop_blocker.reason, _stall_limit(rule, analysis), furthest)
-    near_zero = _near_zero_without_atol(rule, analysis, precisions) if ratio > 1 else []
-    if near_zero:
+    if ratio > 1 and (near_zero := _near_zero_without_atol(rule, analysis, precisions)):
         reason = (
             f"The mean of {curves.abbreviated_list(near_zero)} cannot be told from zero, where no relative "
             "tolerance can be met. Give atol as well, or leave it out of targets. If it is only small, "
@@ -124,8 +128,7 @@ def check_tolerance(rule: StoppingRule, analysis: Analysis) -> ToleranceVerdict:
 def _screen_targets(rule: StoppingRule, analysis: Analysis, targets: Names) -> Names:
     """Return the targets that can affect the verdict, which saves time when there are very many.
 
-    They are the one furthest from its tolerance, those with no interval, and those near zero with no
-    ``atol``.
+    These are the furthest from its tolerance, those with no interval, and those near zero with no ``atol``.
     """
     if not isinstance(analysis.estimates, EstimateTable):
         return targets
@@ -145,39 +148,30 @@ def _check_precision_is_known(
 ) -> ToleranceVerdict | None:
     """Return a blocking verdict if a target has not varied or has no interval, and otherwise None."""
     unvaried = analysis.special.unvaried
-    constant = [name for name in targets if name in unvaried] if unvaried else []
-    if constant:
+    if unvaried and (constant := [name for name in targets if name in unvaried]):
         reason = (
             f"{curves.abbreviated_list(constant)} has not varied, so its precision is unknown. If it is "
             "constant, leave it out of targets, or give n instead of a tolerance. If it is a rare event, "
             "raise min_n."
         )
         return ToleranceVerdict(inf, reason, CONSTANT_STALL_LIMIT, constant[0])
-    no_interval = [name for name in candidates if analysis.estimates[name].half_width is None]
-    if no_interval:
+    if no_interval := [name for name in candidates if analysis.estimates[name].half_width is None]:
         names = curves.abbreviated_list(no_interval)
         reason = f"{names} has no interval. Leave it out of targets, or raise min_n."
-        return ToleranceVerdict(
-            inf, _blocker_reason(analysis) or reason, _stall_limit(rule, analysis), no_interval[0]
-        )
+        stall_limit = _stall_limit(rule, analysis)
+        return ToleranceVerdict(inf, _blocker_reason(analysis) or reason, stall_limit, no_interval[0])
     return None
 
 
-def _near_zero_without_atol(
-    rule: StoppingRule, analysis: Analysis, precisions: dict[str, _Precision]
-) -> list[str]:
+def _near_zero_without_atol(rule: StoppingRule, analysis: Analysis, precisions: _Precisions) -> list[str]:
     """Return the targets whose mean may be zero and that have only a relative tolerance."""
-    return [
-        name
-        for name, precision in precisions.items()
-        if abs(precision.value) < precision.half_width
-        and name not in analysis.special.one_signed
-        and not rule.tolerances(name)[0]
-    ]
+    near_zero = [name for name, (half_width, value) in precisions.items() if abs(value) < half_width]
+    one_signed = analysis.special.one_signed
+    return [name for name in near_zero if name not in one_signed and not rule.tolerances(name)[0]]
 
 
 def _min_defined_count(rule: StoppingRule) -> int:
-    """Return the number of rows in which a target must be defined before it can meet a tolerance."""
+    """Return the number of replications in which a target must have a value to meet a tolerance."""
     return min(rule.min_n or MIN_N, MIN_N)
 
 
@@ -209,13 +203,13 @@ def _blocker_reason(analysis: Analysis) -> str | None:
 
 
 def _stall_limit(rule: StoppingRule, analysis: Analysis) -> float:
-    """Return the replications after which a blocked run gives up. A limit already says how long to wait."""
+    """Return the replications after which a blocked run gives up. A run with a limit goes on until it."""
     if analysis.is_blocked_permanently:
         return 0
     return inf if rule.has_limit else STALL_LIMIT
 
 
-def _precisions(rule: StoppingRule, analysis: Analysis, targets: Names) -> dict[str, _Precision] | str:
+def _precisions(rule: StoppingRule, analysis: Analysis, targets: Names) -> _Precisions | str:
     """Return the precision of each target or of their joint region, or the reason why there is no region."""
     if not rule.joint:
         estimates = {name: analysis.estimates[name] for name in targets}
@@ -248,8 +242,8 @@ def joint_region(rule: StoppingRule, analysis: Analysis) -> JsonObject | str:
     estimates = [analysis.estimates[name] for name in names]
     if analysis.df <= len(names) or not all(e.stderr and e.half_width for e in estimates):
         return "There is no joint region: a target is constant, or has too few observations."
-    # Each axis widens by as much as that target's interval exceeds Student's, for bias or an uncertain
-    # variance.
+    # A target's interval may be wider than Student's, to allow for bias or for an uncertain variance. Its
+    # axis of the ellipsoid is widened by the same factor.
     t_quantile = intervals.student_quantile(analysis.df, rule.confidence)
     width_ratios = [(e.half_width or 0.0) / (t_quantile * (e.stderr or 1.0)) for e in estimates]
     widening = np.maximum(width_ratios, 1.0)
@@ -284,6 +278,5 @@ def required_growth(verdict: ToleranceVerdict, rate: float) -> float:
 
     Half-widths shrink like n ** -rate, so the factor is tolerance_ratio ** (1 / rate).
     """
-    if verdict.tolerance_ratio < inf:
-        return float(min(verdict.tolerance_ratio, _MAX_RATIO) ** (1 / max(rate, _MIN_RATE)))
-    return inf
+    ratio = verdict.tolerance_ratio
+    return float(min(ratio, _MAX_RATIO) ** (1 / max(rate, _MIN_RATE))) if ratio < inf else inf

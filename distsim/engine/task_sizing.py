@@ -8,10 +8,11 @@ and later ones grow quickly to the duration that the executor prefers. No result
 from math import inf
 from typing import NamedTuple, Self
 
-_MAX_GROWTH = 128  # of a task over the largest one timed; more would ramp up sooner, on a rougher speed
+# A task is at most this many times the largest one timed. More would ramp up sooner, on a rougher estimate.
+_MAX_GROWTH = 128
 _OVERHEAD_SECONDS = 0.001  # about what a task takes before it does any work
 _FIRST_OVERHEAD_FACTOR = 4  # a first task has more to set up
-_MIN_WORKING_SHARE = 1 / 64  # of a task's duration is taken to be work, even if it was nearly all overhead
+_MIN_WORKING_SHARE = 1 / 64  # this share of a duration counts as work, even if it was nearly all overhead
 
 
 class _Timings(NamedTuple):
@@ -28,7 +29,7 @@ class TaskSizer:
     def __init__(self) -> None:
         self.tasks_timed = 0
         self._timings = _Timings()
-        self._row_size = 0.0
+        self._row_size = 0.0  # the task size of one row (one sampling unit) of the current stage
         self._timings_by_row_size: dict[float, _Timings] = {}
 
     @property
@@ -59,7 +60,7 @@ class TaskSizer:
             self.tasks_timed = 1
 
     def set_row_size(self, row_size: float) -> None:
-        """Switch to the speed that was measured for rows of this size, if an earlier stage had such rows.
+        """Switch to the speed that was measured for rows of this size, if there have been any.
 
         Rows of different sizes seldom take the same time for each unit of size.
         """

@@ -21,9 +21,7 @@ class BaseSampler(ABC, Generic[Work, WorkResult]):
     def __init__(self, model: Model | None) -> None:
         self._model = model
         self.compiled = model is not None and model.compiled  # whether Numba compiles the model
-        self.threads = (
-            model is not None and model.supports_threads
-        )  # whether tasks on threads run in parallel
+        self.threads = model is not None and model.supports_threads  # whether its calls release the GIL
 
     @property
     def defaults(self) -> Mapping[str, object]:
@@ -32,14 +30,14 @@ class BaseSampler(ABC, Generic[Work, WorkResult]):
 
     @abstractmethod
     def __call__(self, work: Work, guard: Guard) -> WorkResult:
-        """Do one task's work. ``guard`` gives a model call's timeout, and says whether to skip failures."""
+        """Do one task's work, and return its result."""
 
     def seed_info(self) -> tuple[bool, Sequence[int] | None]:
         """Return whether each row is one call of a model that takes a seed, and the user's seeds, if any."""
         return False, None
 
     def input_data(self) -> dict[str, object]:
-        """Return the data that were read for each option. A resume compares these, not their source."""
+        """Return the contents of the user's tables, by option, so that a resume can check for changes."""
         return {}
 
 
@@ -47,8 +45,8 @@ class Task(NamedTuple, Generic[Work]):
     """A piece of work, with what the driver and the executor need to know about it."""
 
     work: Work
-    size: float  # the task size, which is proportional to the time that the task should take
-    guard: Guard
+    size: float  # the amount of work, such as rows times their cost; the duration should be proportional
+    guard: Guard  # the timeout of a model call, and whether to skip failures
     is_brief: bool = False  # whether it is expected to take no longer than handing it to a thread would
     # Whether to hide the model's warnings and log records, because they reach the user by another route.
     suppress_messages: bool = False

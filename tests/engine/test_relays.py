@@ -17,7 +17,7 @@ pytestmark = pytest.mark.slow
 @pytest.fixture
 def sent(running_ray, monkeypatch):
     """The relays of the run, once for each task that they were given."""
-    for name in ("FEWEST_SLOTS", "SLOTS_EACH"):
+    for name in ("FEWEST_SLOTS", "SLOTS_PER_RELAY"):
         monkeypatch.setattr(relays, name, 1)
     monkeypatch.setattr(on_ray, "_SHORTEST_RELAYED", 0.05)
     found, submit = [], relays.RelayPool.submit
@@ -67,7 +67,7 @@ def test_the_driver_goes_on_alone_if_relays_do_not_work(sent, monkeypatch, fault
         def exchange(self, orders):
             return []
 
-    monkeypatch.setattr(relays, "_MOST_DEATHS", 1)
+    monkeypatch.setattr(relays, "_MAX_DEATHS", 1)
     monkeypatch.setattr(relays, "Relay", Broken)
     monkeypatch.setattr(relays, "_DEAD_SECONDS", 0.5 if fault == "did not answer" else 60)
     result = distsim.run(slow, n=20, seed=1)

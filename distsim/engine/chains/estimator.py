@@ -14,7 +14,7 @@ class ChainEvidence(NamedTuple, Generic[ChainState]):
 
     steps: int
     chains: tuple[ChainState, ...]
-    paired: bool = False  # whether `Analysis.pairing` is wanted
+    paired: bool = False  # whether the run is compared with others, so that `Analysis.pairing` is needed
     stop_reason: str | None = None  # set only for the final analysis, which is the one that needs details
 
 

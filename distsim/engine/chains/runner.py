@@ -1,25 +1,20 @@
 """The runner of chains advances them in rounds. A round is the same range of steps for every chain.
 
-A round counts only once every chain has finished it, so an analysis always sees chains of equal length. A
-position is a number of steps of each chain. Rounds end at the sampler's pause points, except that a limit may
-cut the last one short.
+A chain is a sequence of dependent steps, and a task is one chain's *segment* of a round. A round counts only
+once every chain has finished it, so an analysis always sees chains of equal length. A position is a number of
+steps of each chain. Rounds end at the *pause points*, where the sampler can stop a chain and later continue
+it, except that a limit may cut the last round short.
 """
 
 from collections import deque
 from dataclasses import dataclass, field
 from math import inf
-from typing import Generic, NamedTuple
+from typing import Generic, NamedTuple, NoReturn
 
 from distsim._types import JsonObject
 from distsim.engine.analysis import Analysis
 from distsim.engine.chains.estimator import ChainEstimator, ChainEvidence
-from distsim.engine.chains.sampler import (
-    POSITION_COLUMNS,
-    ChainSampler,
-    ChainSegment,
-    ChainState,
-    SegmentResult,
-)
+from distsim.engine.chains.sampler import ChainSampler, ChainSegment, ChainState, SegmentResult
 from distsim.engine.runner import RunContext, Runner, SamplingEnd, WorkProgress
 from distsim.engine.schema import INTEGER, TEXTS, PlainData, Schema, record, sequence
 from distsim.engine.tasks import Task
@@ -32,6 +27,9 @@ _MAX_STEPS = 2**40  # keeps a segment finite when no task size is given
 # If the count must grow by less than this factor, the next analysis may well be the last. No chain then runs
 # past it, which trades some idle time against work that would be discarded.
 _NEAR_STOP_GROWTH = 1.5
+_POSITION_COLUMNS = ("index", "chain", "step")  # the columns of the observations that are not outputs
+
+_SegmentTask = Task[ChainSegment[ChainState]]
 
 
 @dataclass(frozen=True)
@@ -67,14 +65,6 @@ class _ChainRound(Generic[ChainState]):
     results: dict[int, SegmentResult[ChainState]] = field(default_factory=dict)
 
 
-class _IdleChain(NamedTuple, Generic[ChainState]):
-    """A chain that is ready for its next segment."""
-
-    chain: int
-    position: int
-    state: ChainState
-
-
 class _TruncatedRound(NamedTuple, Generic[ChainState]):
     """The outcome of a last round that a limit ended between two pause points.
 
@@ -106,7 +96,8 @@ class ChainRunner(Runner[ChainSegment[ChainState], SegmentResult[ChainState]]):
         self._chains = (sampler.first_state(),) * sampler.chains  # the states at that position
         self._truncated: _TruncatedRound[ChainState] | None = None
         self._open_rounds: deque[_ChainRound[ChainState]] = deque()
-        self._idle_chains: deque[_IdleChain[ChainState]] = deque()
+        # The number, the position and the state of each chain that is ready for its next segment.
+        self._idle_chains: deque[tuple[int, int, ChainState]] = deque()
         self._end = SamplingEnd(inf, "n")
         self._first_segment: ChainSegment[ChainState] | None = None  # the reproducibility check repeats it
 
@@ -139,7 +130,7 @@ class ChainRunner(Runner[ChainSegment[ChainState], SegmentResult[ChainState]]):
         self._end = SamplingEnd(by_n, "n") if by_n <= by_budget else SamplingEnd(by_budget, "budget")
         self._truncated = None
         self._open_rounds.clear()
-        self._idle_chains = deque(_IdleChain(k, position, state) for k, state in enumerate(self._chains))
+        self._idle_chains = deque((chain, position, state) for chain, state in enumerate(self._chains))
         if position and rule.sequential and self._is_analysis_due(position):
             self._interim_analysis(add_to_trace=False)
         if not self.reason and position >= self._end.position:
@@ -147,8 +138,7 @@ class ChainRunner(Runner[ChainSegment[ChainState], SegmentResult[ChainState]]):
 
     def _next_analysis(self, position: int) -> float:
         """Return the position of the next scheduled interim analysis, rounded up to a pause point."""
-        schedule = self.estimator.interim_schedule(self.rule, self.context.traced, len(self._chains))
-        due = schedule(position)
+        due = self.estimator.interim_schedule(self.rule, self.context.traced, len(self._chains))(position)
         return due if due == inf else self.sampler.pause_points(int(due) - 1)[1]
 
     def _is_analysis_due(self, position: int) -> bool:
@@ -168,9 +158,7 @@ class ChainRunner(Runner[ChainSegment[ChainState], SegmentResult[ChainState]]):
             end = min(end, max(for_tolerance, min_steps, self._position))
         return WorkProgress(self._position * chain_count, end * chain_count)
 
-    def next_task(
-        self, size: float, slots: int, min_size: float = 0.0
-    ) -> Task[ChainSegment[ChainState]] | None:
+    def next_task(self, size: float, slots: int, min_size: float = 0.0) -> _SegmentTask[ChainState] | None:
         """Return the next segment of the chain that has been idle for longest."""
         if not self._idle_chains:
             return None
@@ -202,7 +190,7 @@ class ChainRunner(Runner[ChainSegment[ChainState], SegmentResult[ChainState]]):
         self._open_rounds.append(_ChainRound(start, int(stop)))
         return self._open_rounds[-1]
 
-    def merge_result(self, task: Task[ChainSegment[ChainState]], result: SegmentResult[ChainState]) -> None:
+    def merge_result(self, task: _SegmentTask[ChainState], result: SegmentResult[ChainState]) -> None:
         """Free the chain for its next segment, and commit the rounds that are now complete."""
         segment = task.work
         chain_round = self._round_starting_at(segment.start)
@@ -210,7 +198,7 @@ class ChainRunner(Runner[ChainSegment[ChainState], SegmentResult[ChainState]]):
         if result.state is not None:
             if not self._position:
                 self.estimator.check(result.state, self.rule)
-            self._idle_chains.append(_IdleChain(segment.chain, segment.stop, result.state))
+            self._idle_chains.append((segment.chain, segment.stop, result.state))
         chain_round.results[segment.chain] = result
         rounds = self._open_rounds
         while rounds and len(rounds[0].results) == len(self._chains) and not self.reason:
@@ -222,9 +210,8 @@ class ChainRunner(Runner[ChainSegment[ChainState], SegmentResult[ChainState]]):
         results = [chain_round.results[chain] for chain in range(len(self._chains))]
         states = self._states_or_raise(results)
         self.notes.update(*(result.notes for result in results))
-        observations = [
-            result.observations for result in results if result.observations and self.context.keep
-        ]
+        keep = self.context.keep  # the first segment has observations in any case
+        observations = [result.observations for result in results if keep and result.observations]
         last_pause, _ = self.sampler.pause_points(stop)
         if last_pause == stop:
             self._position, self._chains = stop, states
@@ -245,24 +232,20 @@ class ChainRunner(Runner[ChainSegment[ChainState], SegmentResult[ChainState]]):
             raise self._fatal_error(min(failures, key=lambda failure: failure.index))
         return tuple(result.state for result in results if result.state is not None)
 
-    def replace_crashed_task(
-        self, task: Task[ChainSegment[ChainState]], cause: str
-    ) -> list[Task[ChainSegment[ChainState]]]:
+    def replace_crashed_task(self, task: _SegmentTask[ChainState], cause: str) -> NoReturn:
         """Raise ModelError, since a chain cannot skip a step."""
         segment = task.work
         error = f"{cause}, in chain {segment.chain} between steps {segment.start} and {segment.stop}"
         raise self._fatal_error(Failure(segment.start * len(self._chains) + segment.chain, error))
 
     def repeatable_outputs(
-        self, task: Task[ChainSegment[ChainState]], result: SegmentResult[ChainState]
+        self, task: _SegmentTask[ChainState], result: SegmentResult[ChainState]
     ) -> Columns:
         if task.work is not self._first_segment or not result.observations:
             return {}
-        return {name: column for name, column in result.observations.items() if name not in POSITION_COLUMNS}
+        return {name: column for name, column in result.observations.items() if name not in _POSITION_COLUMNS}
 
-    def repeat_task(
-        self, task: Task[ChainSegment[ChainState]], rows: int
-    ) -> tuple[Task[ChainSegment[ChainState]], int]:
+    def repeat_task(self, task: _SegmentTask[ChainState], rows: int) -> tuple[_SegmentTask[ChainState], int]:
         return task, int(task.size)
 
     def replay(self, index: int) -> JsonObject:

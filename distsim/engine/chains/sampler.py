@@ -14,8 +14,6 @@ from distsim.stats import Columns
 
 ChainState = TypeVar("ChainState")  # all that one chain carries from step to step, with its summary so far
 
-POSITION_COLUMNS = ("index", "chain", "step")  # the columns of the observations that are not outputs
-
 
 class ChainSegment(NamedTuple, Generic[ChainState]):
     """The work of one task: the steps of one chain from ``start`` up to, but not including, ``stop``."""
@@ -68,8 +66,8 @@ class ChainSampler(BaseSampler[ChainSegment[ChainState], SegmentResult[ChainStat
     def observations(self, segment: ChainSegment[ChainState], values: Columns) -> Columns:
         """Return a segment's outputs with their position columns, as observations to keep.
 
-        Index i is step i // chains of chain i % chains. An output that has the name of a position column
-        gains an underscore.
+        The position columns are "index", "chain" and "step", and index i is step i // chains of chain
+        i % chains. An output that has one of those names gains an underscore.
         """
         steps = np.arange(segment.start, segment.stop)
         position = {"chain": np.full(len(steps), segment.chain), "step": steps}

@@ -27,11 +27,9 @@ class UnstorableStateError(Exception):
 
 def schema(classes: Iterable[type]) -> Schema[Any]:
     """Return the schema of a state that may hold these classes. Of two with one name, the later wins."""
-    classes_by_name = {kind.__qualname__: kind for kind in classes}
-    allowed = set(classes_by_name.values())
-    return Schema(
-        lambda state: _encode(state, allowed, set()), lambda stored: _decode(stored, classes_by_name)
-    )
+    by_name = {kind.__qualname__: kind for kind in classes}
+    allowed = set(by_name.values())
+    return Schema(lambda state: _encode(state, allowed, set()), lambda stored: _decode(stored, by_name))
 
 
 def _encode(value: Any, allowed: set[type], seen: set[int]) -> PlainData:
@@ -60,18 +58,13 @@ def _encode(value: Any, allowed: set[type], seen: set[int]) -> PlainData:
         if hasattr(value, "_asdict"):
             return {"named": [kind.__qualname__, {k: encode(v) for k, v in value._asdict().items()}]}
         # Decoding uses object.__new__. A second reference to an object would come back as a separate object,
-        # which is harmless only if it cannot change.
+        # which is harmless only for a frozen dataclass.
         constructor: object = kind.__new__
-        if constructor is object.__new__ and (id(value) not in seen or _is_frozen_dataclass(value)):
+        is_frozen = getattr(getattr(value, "__dataclass_params__", None), "frozen", False)
+        if constructor is object.__new__ and (id(value) not in seen or is_frozen):
             seen.add(id(value))
             return {"object": [kind.__qualname__, {k: encode(v) for k, v in attributes(value).items()}]}
     raise UnstorableStateError(kind.__qualname__)
-
-
-def _is_frozen_dataclass(value: object) -> bool:
-    """Return whether the value is an instance of a dataclass with ``frozen=True``."""
-    dataclass_options = getattr(value, "__dataclass_params__", None)
-    return bool(getattr(dataclass_options, "frozen", False))
 
 
 def _decode(stored: PlainData, classes: Mapping[str, type]) -> object:

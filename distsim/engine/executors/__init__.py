@@ -1,7 +1,7 @@
 """An executor runs the driver's tasks somewhere, and returns their outcomes.
 
-It knows nothing of statistics. A task is some rows of a stage or some steps of a chain, and its result does
-not depend on where it runs. So any task may be run twice, or moved.
+It knows nothing of statistics. A task is some replications or some steps of a chain, and a *sampler* is the
+object that does it. Its result does not depend on where it runs, so any task may be run twice, or moved.
 
 - ``base`` defines the interface, and ``choice`` picks the executor for a run.
 - ``local`` runs tasks in this process, and ``processes`` in worker processes on this machine, with ``child``

@@ -39,22 +39,17 @@ def capture() -> InterpreterSettings:
 
 
 @contextmanager
-def applied(ambient: InterpreterSettings) -> Iterator[None]:
+def applied(settings: InterpreterSettings) -> Iterator[None]:
     """Apply the settings for the length of a task, since a Ray worker may also run the user's own tasks."""
     levels, disabled = _log_levels(), logging.root.manager.disable
-    with (
-        warnings.catch_warnings(),
-        np.errstate(**ambient.float_errors),
-        decimal.localcontext(ambient.decimals),
-    ):
+    float_errors = np.errstate(**settings.float_errors)
+    with warnings.catch_warnings(), float_errors, decimal.localcontext(settings.decimals):
         warnings.resetwarnings()
         filters: Any = warnings.filters
-        filters += [
-            (action, text, _category_matching(name), *rest)
-            for action, text, name, *rest in ambient.warning_filters
-        ]
-        sys.setrecursionlimit(max(ambient.recursion_limit, sys.getrecursionlimit()))
-        _set_logging(ambient.log_levels, ambient.logs_disabled_to)
+        for action, text, name, *location in settings.warning_filters:
+            filters.append((action, text, _category_matching(name), *location))
+        sys.setrecursionlimit(max(settings.recursion_limit, sys.getrecursionlimit()))
+        _set_logging(settings.log_levels, settings.logs_disabled_to)
         try:
             yield
         finally:
@@ -64,9 +59,7 @@ def applied(ambient: InterpreterSettings) -> Iterator[None]:
 def _log_levels() -> dict[str, int]:
     """Return the level of each logger that has one set, by the logger's name."""
     loggers = [logging.root, *logging.root.manager.loggerDict.values()]
-    return {
-        logger.name: logger.level for logger in loggers if isinstance(logger, logging.Logger) and logger.level
-    }
+    return {log.name: log.level for log in loggers if isinstance(log, logging.Logger) and log.level}
 
 
 def _set_logging(levels: dict[str, int], disabled_to: int) -> None:

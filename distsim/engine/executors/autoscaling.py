@@ -27,11 +27,11 @@ Resources = dict[str, float]  # amounts by Ray's names, such as {"CPU": 1}, of o
 ANSWER_SECONDS = 2.0  # allowed for a question to the head; short, so that a dead head is soon noticed
 HEAD_RESOURCE = "node:__internal_head__"  # a resource of which the head has 1, in steps of 1e-4
 _RECENT_SECONDS = 15.0  # a failure to start a node counts for three of the autoscaler's rounds
-# A core is requested for this much work: a node takes a minute or more to boot, and is paid for until it
-# idles.
+# One core is requested for each so many seconds of work left. Less would not repay a node, which takes a
+# minute or more to boot, and is paid for until the autoscaler removes it.
 _WORK_SECONDS_PER_CORE = 30.0
-_MOST_TASKS = 2**14  # about as many as one driver can keep busy
-_BROKER = "distsim-broker-1"  # rename it when its methods change
+_MAX_TASKS = 2**14  # about as many as one driver can keep busy
+_BROKER = "distsim-broker-1"  # the actor's name; change it with its methods, since an old one may be running
 _RENEW_SECONDS = 2.0  # under the autoscaler's round of 5 s, so that each round sees a fresh request
 _LAPSE_SECONDS = 30.0  # many renewals, so that only a dead driver's request expires
 _LINGER_SECONDS = 10.0  # an idle broker waits this long for another run before it exits
@@ -53,24 +53,18 @@ def autoscaler_status(gcs: GcsClient, nodes: list[GcsNodeInfo], resources: Resou
         return _status_of_older_autoscaler(gcs)
     state = _autoscaling_state(gcs)
     infeasible = [dict(request.resources_bundle) for request in state.infeasible_resource_requests]
-    return AutoscalerStatus(
-        has_autoscaler=True,
-        booting=len(state.pending_instances)
-        + sum(requested.count for requested in state.pending_instance_requests),
-        is_failing=any(
-            time.time() - request.failed_ts < _RECENT_SECONDS for request in state.failed_instance_requests
-        ),
-        has_no_such_node=resources in infeasible,
-    )
+    booting = len(state.pending_instances) + sum(request.count for request in state.pending_instance_requests)
+    failures = state.failed_instance_requests
+    is_failing = any(time.time() - failure.failed_ts < _RECENT_SECONDS for failure in failures)
+    return AutoscalerStatus(True, booting, is_failing, has_no_such_node=resources in infeasible)
 
 
 def _autoscaling_state(gcs: GcsClient) -> AutoscalingState:
     """Return the newer autoscaler's latest report, from the head's global control store (GCS)."""
     from ray.core.generated.autoscaler_pb2 import GetClusterStatusReply
 
-    return GetClusterStatusReply.FromString(
-        gcs.get_cluster_status(timeout_s=ANSWER_SECONDS)
-    ).autoscaling_state
+    reply = GetClusterStatusReply.FromString(gcs.get_cluster_status(timeout_s=ANSWER_SECONDS))
+    return reply.autoscaling_state
 
 
 def _status_of_older_autoscaler(gcs: GcsClient) -> AutoscalerStatus:
@@ -85,14 +79,13 @@ def _status_of_older_autoscaler(gcs: GcsClient) -> AutoscalerStatus:
     booting = len(report["pending_nodes"]) + sum(report["pending_launches"].values())
     kinds = report["node_availability_summary"]["node_availabilities"].values()
     has_autoscaler = any(not kind.startswith("node_") for kind in report["active_nodes"])
-    return AutoscalerStatus(
-        has_autoscaler, booting if has_autoscaler else 0, any(not kind["is_available"] for kind in kinds)
-    )
+    is_failing = any(not kind["is_available"] for kind in kinds)
+    return AutoscalerStatus(has_autoscaler, booting if has_autoscaler else 0, is_failing)
 
 
 def tasks_worth_asking_for(work_left: float, parallelism: float) -> int:
     """Return how many simultaneous tasks to request for ``work_left`` seconds of work."""
-    return int(min(work_left / _WORK_SECONDS_PER_CORE, parallelism, _MOST_TASKS))
+    return int(min(work_left / _WORK_SECONDS_PER_CORE, parallelism, _MAX_TASKS))
 
 
 class CoreRequest:
@@ -112,7 +105,7 @@ class CoreRequest:
         """Send the request to the broker again, if that is due. Start a broker if there is none."""
         if (self.tasks or self._broker) and time.monotonic() - self._renewed >= _RENEW_SECONDS:
             if self._reply and self._reply.done() and self._reply.exception():
-                self._broker = None  # it ended just as this run came
+                self._broker = None  # the broker exited just as this run began
             self._broker = self._broker or self._find_broker()
             self._send(self.tasks)
 
@@ -142,7 +135,7 @@ class CapacitySearch:
 
     def __init__(self) -> None:
         self._met = 0  # the largest request that is known to fit
-        self._unmet = _MOST_TASKS * 2**10  # the smallest that is known not to; at first, beyond any cluster
+        self._unmet = _MAX_TASKS * 2**10  # the smallest that is known not to; at first, beyond any cluster
 
     def next_request(self, wanted: int) -> int:
         """Return how many of the ``wanted`` tasks to ask for next."""

@@ -1,4 +1,8 @@
-"""Define the interface through which the driver runs tasks, and what all executors share."""
+"""Define the interface through which the driver (the run's main loop) runs tasks on any executor.
+
+A task is a piece of work, such as some replications, and its *sampler* is the object that holds the model and
+does the work. Submitting a task gives a *ticket*, by which its outcome is later identified.
+"""
 
 import os
 import sys
@@ -18,8 +22,7 @@ from distsim.models import execution_paths, guard, messages
 
 CRASHED = "it crashed its process, ran out of memory, or could not be stopped at its timeout"
 _NEW_PROCESS_GROUP = 0x200  # Windows's CREATE_NEW_PROCESS_GROUP
-# These arguments of Popen keep Ctrl-C from a child. It is for the driver alone, which first stores its
-# results.
+# These arguments of Popen shield a child from Ctrl-C, so that the driver can first store its results.
 IN_OWN_GROUP: dict[str, Any] = (
     {"creationflags": _NEW_PROCESS_GROUP} if sys.platform == "win32" else {"start_new_session": True}
 )
@@ -67,8 +70,8 @@ class Executor(ABC):
 
     name: str
     slots = 1  # tasks that run at once
-    nodes = 1
-    task_seconds = 0.05  # how long a task should take: long beside its overhead, yet soon cancelled
+    nodes = 1  # machines that run them
+    task_seconds = 0.05  # a task's ideal duration: far above its overhead, yet little to lose at a stop
     on_workers = False  # whether tasks go to other processes
     can_run_here = True  # False if a task needs what only the workers have
 
@@ -77,7 +80,7 @@ class Executor(ABC):
 
     @property
     def max_in_flight(self) -> int:
-        """Return how many tasks to keep in flight, so that a worker finds its next one waiting."""
+        """Return how many unfinished tasks to keep submitted, so that a worker finds its next one waiting."""
         return 2 * self.slots
 
     @abstractmethod
@@ -116,14 +119,13 @@ class Executor(ABC):
 
 def run_task(sampler: AnySampler, task: AnyTask) -> CompletedTask:
     """Run a task in this thread, and record its duration and the model's messages."""
-    began, place = time.perf_counter(), guard.thread_state
-    place.first_error = place.path = None
-    with messages.counting(task.suppress_messages) as tally:
+    began, state = time.perf_counter(), guard.thread_state
+    state.first_error = state.path = None
+    with messages.counting(task.suppress_messages) as counts:
         result = sampler(task.work, task.guard)
     seconds = time.perf_counter() - began
-    return CompletedTask(
-        result, seconds, tally if tally.first_messages else None, place.first_error, path=place.path
-    )
+    model_messages = counts if counts.first_messages else None
+    return CompletedTask(result, seconds, model_messages, state.first_error, path=state.path)
 
 
 LEAVING = f"distsim leaving Ray {MAY_BE_STUCK}"  # names the thread that disconnects from Ray

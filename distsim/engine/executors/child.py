@@ -57,26 +57,23 @@ def read_frame(stream: IO[bytes]) -> bytes:
 class StartupMessage:
     """The first frame that each of a run's children gets, which holds the model.
 
-    Large arrays go into one unnamed temporary file, which every child maps, so that they are in memory only
-    once.
+    Large arrays go into one unnamed temporary file, which every child maps, so the children share one copy.
     """
 
     def __init__(self, shipment: Shipment) -> None:
         self._file: IO[bytes] | None = None
-        parcel, extents = shipment.load.parcel, []
-        if parcel.buffers and _POSIX:
+        model, extents = shipment.model, []
+        if model.serialized.buffers and _POSIX:
             try:
                 self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115  (see close)
-                extents = [_append(self._file, buffer) for buffer in parcel.buffers]
+                extents = [_append(self._file, buffer) for buffer in model.serialized.buffers]
             except OSError as error:
                 self.close()
-                raise ClusterError(
-                    f"The model's arrays do not fit in the temporary folder ({error}). Set TMPDIR."
-                ) from None
-            parcel = parcel._replace(buffers=[])
+                message = f"The model's arrays do not fit in the temporary folder ({error}). Set TMPDIR."
+                raise ClusterError(message) from None
+            model = model._replace(serialized=model.serialized._replace(buffers=[]))
         self.descriptors = [self._file.fileno()] if self._file else []
-        load = shipment.load._replace(parcel=parcel)
-        self.frame = pickle.dumps((shipment.folders, load, self.descriptors, extents, sys.argv))
+        self.frame = pickle.dumps((shipment.folders, model, self.descriptors, extents, sys.argv))
 
     def close(self) -> None:
         if self._file:
@@ -106,7 +103,9 @@ class ChildProcess:
     """One worker process. Waiting for it raises EOFError or OSError if it has died."""
 
     def __init__(self, startup: StartupMessage, threads: int) -> None:
-        self._startup, self._write_lock, self._descriptors = startup, threading.Lock(), ExitStack()
+        """Start the process, and allow its numerical libraries this many ``threads``."""
+        self._startup, self._write_lock = startup, threading.Lock()
+        self._descriptors = ExitStack()  # closes the file descriptors that are opened for the child
         self._current_ticket: Ticket = None
         self._model_programs: list[psutil.Process] = []  # which the model started; only needed on Windows
         self.is_idle = False
@@ -116,10 +115,9 @@ class ChildProcess:
         inherited = [os.dup(1), *lifeline[:1]] if _POSIX else []
         for descriptor in (*inherited, *lifeline[1:]):
             self._descriptors.callback(os.close, descriptor)
-        search_path = [
-            *(path for path in sys.path if isinstance(path, str) and path),
-            str(Path(__file__).parents[3]),
-        ]
+        search_path = [path for path in sys.path if isinstance(path, str) and path]
+        search_path.append(str(Path(__file__).parents[3]))  # the folder that holds distsim
+        # Without inherited descriptors, what the model prints goes to standard error, which is 2.
         call = f"from {__name__}_main import main; main(*{inherited or [2]})"
         self._process: Any = subprocess.Popen(
             [sys.executable, "-P", "-c", f"import sys; sys.path += {search_path!a}; {call}"],

@@ -30,7 +30,10 @@ _Request = tuple[bytes, list[bool]]  # a frame, and a flag that is set if its ta
 
 
 def main(output: int, lifeline: int | None = None) -> None:
-    """Serve the driver until it says to stop. What the model prints goes to the descriptor ``output``."""
+    """Serve the driver until it says to stop. What the model prints goes to the descriptor ``output``.
+
+    ``lifeline`` is this end of a pipe that closes only when the driver has died or is done with this process.
+    """
     if lifeline is not None:
         _die_with(lifeline)
     requests, replies = _take_pipes(output)
@@ -80,11 +83,9 @@ def _protect_users_files(event: str, arguments: tuple[Any, ...]) -> None:
     path = arguments[0]
     if (event == "open" and not arguments[2] & os.O_TRUNC) or isinstance(path, int):
         return
-    files = [
-        (frame.f_code.co_name, frame.f_code.co_filename) for frame, _ in traceback.walk_stack(sys._getframe())
-    ]
-    by_user = modules.is_user_path(next(file for name, file in files if name == "<module>"))
-    is_scratch = any(file == tempfile.__file__ for _, file in files)
+    callers = [frame.f_code for frame, _ in traceback.walk_stack(sys._getframe())]
+    by_user = modules.is_user_path(next(code.co_filename for code in callers if code.co_name == "<module>"))
+    is_scratch = any(code.co_filename == tempfile.__file__ for code in callers)
     if by_user and not is_scratch and (os.path.isfile(path) or os.path.isdir(path)):
         raise unpacking.ImportCutShort
 
@@ -144,13 +145,13 @@ def _kill_process_group() -> None:
 
 def _load(worker: Worker, startup: bytes) -> BaseException | None:
     """Load the model from the first frame. Return the error if that fails, for the driver to raise."""
-    folders, load, descriptors, extents, sys.argv = pickle.loads(startup)
+    folders, model, descriptors, extents, sys.argv = pickle.loads(startup)
     for descriptor in descriptors:
         arrays = memoryview(mmap.mmap(descriptor, 0, access=mmap.ACCESS_COPY))
-        load.parcel.buffers.extend(arrays[start : start + size] for start, size in extents)
+        model.serialized.buffers.extend(arrays[start : start + size] for start, size in extents)
     try:
         worker.enter_folders(folders, Path(tempfile.gettempdir()))
-        worker.load("", load)
+        worker.load("", model)
     except (ClusterError, InputError) as error:
         return error
     return None

@@ -16,8 +16,8 @@ def choose(placement: Placement, workload: Workload) -> Executor:
     Python models begin in this process, and move to worker processes if the run proves long enough.
     """
     workers, address, samplers = placement.workers, placement.address, workload.samplers
-    # Only a worker process can be stopped in the middle of compiled code.
-    stoppable = not workload.timed or (guard.can_interrupt() and not any(k.compiled for k in samplers))
+    # Can this process enforce the timeout? Only a worker process can be stopped inside compiled code.
+    stoppable = not workload.timed or (guard.can_interrupt() and not any(s.compiled for s in samplers))
     if address is None and workers == 1:
         if not stoppable:
             raise InputError(

@@ -18,8 +18,9 @@ from distsim.engine.executors.base import LEAVING, preset_address
 from distsim.errors import ClusterError, InputError
 
 TOKEN_CURE = "Put the cluster's token in the variable RAY_AUTH_TOKEN, or in ~/.ray/auth_token."
-_LEAVING_SECONDS = 8.0  # Ray takes 5 when the head's port is closed, and 60 when the head is only silent
-_LAST_SECONDS = 65.0  # at the program's exit, to outlast those 60
+# Disconnecting takes Ray 5 s when the head's port is closed, and 60 s when the head is only silent. The run
+# waits for the first, and the program's exit for the second.
+_LEAVING_SECONDS, _LAST_SECONDS = 8.0, 65.0
 _FOR_EVER = str(2**30)  # seconds, as the value of one of Ray's timeouts
 
 
@@ -42,25 +43,19 @@ def _environment(values: Mapping[str, str | None]) -> Iterator[None]:
         put(before)
 
 
-@contextmanager
-def _quietly() -> Iterator[None]:
-    """Silence the import of Ray, which in a notebook asks for widgets that distsim does not use."""
-    before = logging.root.manager.disable
-    logging.disable(max(before, logging.INFO))
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "IProgress")
-            yield
-    finally:
-        logging.disable(before)
-
-
 def load_ray() -> Any:
     """Import Ray and return it. The import is slow, so only a run that needs Ray pays for it."""
     # Under `uv run`, Ray would otherwise upload the current folder and build a new environment.
     name = "RAY_ENABLE_UV_RUN_RUNTIME_ENV"
-    with _environment({name: os.environ.get(name, "0")}), _quietly():
-        import ray
+    disabled_level = logging.root.manager.disable
+    # In a notebook, the import logs and warns about widgets that distsim does not use.
+    logging.disable(max(disabled_level, logging.INFO))
+    try:
+        with _environment({name: os.environ.get(name, "0")}), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "IProgress")
+            import ray
+    finally:
+        logging.disable(disabled_level)
     return ray
 
 
@@ -103,37 +98,32 @@ def joined(address: str, is_embedded: bool) -> Iterator[None]:
     settings = ExitStack()
     try:
         if is_embedded:
-            settings.enter_context(_embedded_token(ray))
+            # Use the embedded Ray's token. Ray caches the first that it reads, so reset that now and after.
+            forget_token = ray._raylet.AuthenticationTokenLoader.instance().reset_cache
+            settings.callback(forget_token)
+            settings.enter_context(_environment(embedded.ENVIRONMENT))
+            forget_token()
         elif address != "auto":
             _check_is_a_node(ray, address)
-        if address.startswith(("127.", "localhost:")):
-            constants = ray._private.ray_constants
-            if is_embedded or not _has_other_interfaces(address):
-                # Otherwise Ray would replace the loopback address with this machine's outward one.
-                settings.callback(setattr, constants, "ENABLE_RAY_CLUSTER", constants.ENABLE_RAY_CLUSTER)
-                constants.ENABLE_RAY_CLUSTER = False
-        settings.enter_context(_without_scheduling_warnings(ray._private.worker))
+        is_loopback = address.startswith(("127.", "localhost:"))
+        if is_loopback and (is_embedded or not _has_other_interfaces(address)):
+            # Otherwise Ray would replace the loopback address with this machine's outward one.
+            _override(settings, ray._private.ray_constants, "ENABLE_RAY_CLUSTER", False)
+        _hide_scheduling_warnings(settings, ray._private.worker)
         _init(ray, address)
         yield
     finally:
         _leave(ray, settings)
 
 
-@contextmanager
-def _embedded_token(ray: ModuleType) -> Iterator[None]:
-    """Use the embedded Ray's token for a while. Ray caches the first that it reads, so reset that."""
-    forget = ray._raylet.AuthenticationTokenLoader.instance().reset_cache
-    try:
-        with _environment(embedded.ENVIRONMENT):
-            forget()
-            yield
-    finally:
-        forget()
+def _override(stack: ExitStack, module: ModuleType, name: str, value: object) -> None:
+    """Set a module's attribute until the stack is closed."""
+    stack.callback(setattr, module, name, getattr(module, name))
+    setattr(module, name, value)
 
 
-@contextmanager
-def _without_scheduling_warnings(worker: Any) -> Iterator[None]:
-    """Hide Ray's warnings on resources and memory, which the run explains itself.
+def _hide_scheduling_warnings(stack: ExitStack, worker: ModuleType) -> None:
+    """Hide Ray's warnings on resources and memory, which the run explains itself, until the stack is closed.
 
     Ray would otherwise print that tasks cannot be scheduled, even while a node for them is booting.
     """
@@ -143,16 +133,13 @@ def _without_scheduling_warnings(worker: Any) -> Iterator[None]:
         if not any(alarm in str(data) for alarm in ("infeasible resource requests", "memory pressure")):
             show(data, *args, **kwargs)
 
-    worker.print_to_stdstream = show_others
-    try:
-        yield
-    finally:
-        worker.print_to_stdstream = show
+    _override(stack, worker, "print_to_stdstream", show_others)
 
 
 def _init(ray: ModuleType, address: str) -> None:
     """Call ``ray.init`` so that the driver keeps its signal handler, and outlives the cluster's failure."""
-    # Ray would end this process, unstored, a minute after the head's death, or when it finds its raylet dead.
+    # Ray would end this process before the run is stored: a minute after the head's death, or when it finds
+    # that the raylet (its daemon on this machine) is dead.
     outliving = {"RAY_gcs_rpc_server_reconnect_timeout_s": _FOR_EVER, "RAY_RAYLET_PID": str(os.getpid())}
     handler = signal.getsignal(signal.SIGTERM)
     try:
@@ -204,16 +191,15 @@ def _has_other_interfaces(address: str) -> bool:
 
     port = int(address.rpartition(":")[2])
     try:
-        listening = [
-            c.laddr for c in psutil.net_connections("tcp") if c.status == "LISTEN" and c.laddr.port == port
-        ]
+        connections = psutil.net_connections("tcp")
     except psutil.Error:
         return True
-    return any("127.0.0.1" not in endpoint.ip and endpoint.ip != "::1" for endpoint in listening)
+    hosts = [c.laddr.ip for c in connections if c.status == "LISTEN" and c.laddr.port == port]
+    return any("127.0.0.1" not in host and host != "::1" for host in hosts)
 
 
 def _explain_failure(error: BaseException, address: str) -> str:
-    """Return a message with the cause and the cure of a failure to connect."""
+    """Return a message that says why the connection failed, and what to do about it."""
     text = f"{error} {error.__cause__ or ''}".strip()
     if "Authentication" in type(error).__name__ or "token" in text.lower():
         return f"The cluster at {address} needs a token, which is missing or wrong. {TOKEN_CURE}"

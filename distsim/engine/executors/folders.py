@@ -22,8 +22,8 @@ from distsim.snapshot.modules import import_root, is_user_path, module_of, user_
 from distsim.snapshot.source import digest
 
 # Every worker fetches the whole archive. A folder larger than this is seldom only a model and its data.
-MOST_BYTES = 256 * 2**20
-MOST_FILES = 20_000  # likewise
+_MAX_BYTES = 256 * 2**20
+_MAX_FILES = 20_000  # likewise
 
 
 class Folders(NamedTuple):
@@ -39,9 +39,8 @@ class Folders(NamedTuple):
         """Return whether this text is a path to something in the archive."""
         if len(path) < 2 or not os.path.isabs(path):
             return False
-        return _root_of(path, self.search_path) is not None or any(
-            _is_under(s, path) for s in self.outside_files
-        )
+        is_in_search_path = _root_of(path, self.search_path) is not None
+        return is_in_search_path or any(_is_under(file, path) for file in self.outside_files)
 
 
 def _is_under(path: str, folder: str) -> bool:
@@ -83,16 +82,13 @@ def archived(reach: ReachableSet, strings: Iterable[str], folder: Path | None, n
     try:
         files.update(list(folder_files(main)) if folder or import_folders else ())
     except InputError as error:
-        notes.append(
-            f"Only Python files and the files that the model names were sent to the workers. {error}"
-        )
+        note = f"Only Python files and the files that the model names were sent to the workers. {error}"
+        notes.append(note)
     for module in list(sys.modules.values()):
         if (root := import_root(module)) and (file := user_module_file(module)):
             roots[root] = None
             files.add(file)
-    named_files = set(
-        _within_limit({path for _, path in data_files.find_named_files(strings, reach)} - files)
-    )
+    named_files = _within_limit({path for _, path in data_files.find_named_files(strings, reach)} - files)
     archive = io.BytesIO()
     with zipfile.ZipFile(archive, "w") as zipped:
         for file in sorted(files | named_files):
@@ -106,14 +102,15 @@ def archived(reach: ReachableSet, strings: Iterable[str], folder: Path | None, n
     return Folders(key, paths, working, archive.getvalue(), outside_files)
 
 
-def _within_limit(files: set[Path]) -> Iterator[Path]:
-    """Yield the files that fit the size limit, smallest first. The rest must already be on every node."""
-    room = MOST_BYTES
+def _within_limit(files: set[Path]) -> set[Path]:
+    """Return the smallest files that fit the size limit, less hidden ones. The rest must be on every node."""
+    room, fitting = _MAX_BYTES, set()
     for size, file in sorted((file.stat().st_size, file) for file in files):
         room -= size
         is_hidden = any(part.startswith(".") for part in file.parts[-2:])
         if room >= 0 and not is_hidden:
-            yield file
+            fitting.add(file)
+    return fitting
 
 
 def _archive_name(path: str) -> str:
@@ -121,24 +118,24 @@ def _archive_name(path: str) -> str:
     return os.path.splitdrive(path)[1].replace(os.sep, "/").lstrip("/")
 
 
-def is_left_out(folder: Path) -> bool:
+def _is_left_out(folder: Path) -> bool:
     """Return whether a folder holds results, a virtual environment or a cache, or is hidden."""
     marks = ("pyvenv.cfg", "conda-meta", "runs/schema.parquet")
     is_known_name = folder.name.startswith(".") or folder.name in ("__pycache__", "node_modules", "results")
     return is_known_name or any(os.path.exists(folder / mark) for mark in marks)
 
 
-def folder_files(root: Path, most_bytes: int = MOST_BYTES) -> Iterator[Path]:
+def folder_files(root: Path, max_bytes: int = _MAX_BYTES) -> Iterator[Path]:
     """Yield the files to send from a folder. Raise InputError if they are too many or too large."""
     size = count = 0
     for location, folders, names in os.walk(root):
-        folders[:] = [name for name in folders if not is_left_out(Path(location, name))]
+        folders[:] = [name for name in folders if not _is_left_out(Path(location, name))]
         for file in (Path(location, name) for name in names if not name.startswith(".")):
             if file.is_file() and os.access(file, os.R_OK):
                 size, count = size + file.stat().st_size, count + 1
-                if size > most_bytes or count > MOST_FILES:
+                if size > max_bytes or count > _MAX_FILES:
                     raise InputError(
-                        f"{root} holds more than {most_bytes >> 20} MB or {MOST_FILES:,} files. Move the "
+                        f"{root} holds more than {max_bytes >> 20} MB or {_MAX_FILES:,} files. Move the "
                         "model and its data into a folder of their own, and keep large data in S3."
                     )
                 yield file
@@ -180,8 +177,7 @@ class WorkerFolders:
     def _is_shared(self, location: str) -> bool:
         """Return whether this node has the very same files there.
 
-        If so, the disk is taken to be shared and the original is used, so that what the model writes is not
-        lost.
+        If so, the disk is taken to be shared. The original is then used, so the model's writes are not lost.
         """
         if location not in self._shared:
             top = os.path.splitdrive(location)[0] + os.sep

@@ -4,6 +4,7 @@ import os
 import sys
 import threading
 import time
+from abc import abstractmethod
 from collections import deque
 from contextlib import suppress
 from contextvars import copy_context
@@ -26,7 +27,20 @@ class LocalTicket:
         self.cancelled = [False]  # a list, so that the thread that runs the task sees a change
 
 
-class InlineExecutor(Executor):
+class LocalExecutor(Executor):
+    """The base of the executors on this machine. They share one kind of ticket, so that tasks can move."""
+
+    def submit(self, sampler: AnySampler, task: AnyTask, spread: bool = False) -> LocalTicket:
+        ticket = LocalTicket(sampler, task)
+        self.enqueue(ticket)
+        return ticket
+
+    @abstractmethod
+    def enqueue(self, ticket: LocalTicket) -> None:
+        """Queue a task that has a ticket already."""
+
+
+class InlineExecutor(LocalExecutor):
     """An executor that runs tasks one by one in the calling thread, where debuggers and alarms work."""
 
     name = "in-process"
@@ -35,12 +49,7 @@ class InlineExecutor(Executor):
     def __init__(self) -> None:
         super().__init__()
         self._waiting: deque[LocalTicket] = deque()
-        self._busy = False
-
-    def submit(self, sampler: AnySampler, task: AnyTask, spread: bool = False) -> LocalTicket:
-        ticket = LocalTicket(sampler, task)
-        self.enqueue(ticket)
-        return ticket
+        self._busy = False  # whether a task is running that an interrupt may stop
 
     def enqueue(self, ticket: LocalTicket) -> None:
         self._waiting.append(ticket)
@@ -58,7 +67,7 @@ class InlineExecutor(Executor):
         try:
             self._busy = not ticket.sampler.compiled  # Numba must not be stopped half way through compiling
             done = run_task(ticket.sampler, ticket.task)
-            self._busy = False
+            self._busy = False  # within the `try`, since until now an interrupt raises Cancelled
         except Cancelled:
             return []
         finally:
@@ -76,10 +85,10 @@ class InlineExecutor(Executor):
             raise Cancelled
 
 
-class ThreadExecutor(Executor):
+class ThreadExecutor(LocalExecutor):
     """An executor with a pool of threads, on which compiled models run side by side.
 
-    A Python model gets a pool of one, which keeps the driver free to watch the clock.
+    A Python model gets a pool of one, which keeps the calling thread free to enforce the time limit.
     """
 
     def __init__(self, count: int) -> None:
@@ -88,7 +97,7 @@ class ThreadExecutor(Executor):
         self.name = f"{count} threads" if count > 1 else "in-process"
         self._todo: SimpleQueue[LocalTicket | None] = SimpleQueue()
         self._done: SimpleQueue[tuple[Ticket, TaskOutcome]] = SimpleQueue()
-        # Otherwise the driver waits 5 ms for the GIL after every system call.
+        # With Python's default interval, the driver would wait 5 ms for the GIL after every system call.
         self._switch_interval = sys.getswitchinterval()
         sys.setswitchinterval(min(self._switch_interval, 1e-4))
         self._threads: list[threading.Thread] = []
@@ -104,7 +113,7 @@ class ThreadExecutor(Executor):
     def _next_ticket(self, number: int) -> LocalTicket | None:
         """Wait for the next task, pinned meanwhile to a core that no other thread of the pool uses.
 
-        Otherwise Linux would wake two threads on one core, and take 10 ms to part them.
+        Otherwise Linux would wake two threads on one core, and take 10 ms to move one of them away.
         """
         allowed = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_setaffinity") else []
         if self.slots == 1 or len(allowed) != self.slots or not self._todo.empty():
@@ -131,11 +140,10 @@ class ThreadExecutor(Executor):
 
     def submit(self, sampler: AnySampler, task: AnyTask, spread: bool = False) -> LocalTicket:
         """Queue a task, or run it at once if it is too brief to be worth handing to a thread."""
+        if not (task.is_brief and sampler.threads):
+            return super().submit(sampler, task)
         ticket = LocalTicket(sampler, task)
-        if task.is_brief and sampler.threads:
-            self._done.put((ticket, run_task(sampler, task)))
-        else:
-            self.enqueue(ticket)
+        self._done.put((ticket, run_task(sampler, task)))
         return ticket
 
     def enqueue(self, ticket: LocalTicket) -> None:

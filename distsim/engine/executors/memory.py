@@ -1,7 +1,7 @@
 """Respond when a node runs out of memory, and Ray kills tasks to free some.
 
 Ray kills them whoever took the memory, so a kill does not show that the model failed. The task runs again. On
-a single machine, the number of tasks at once is halved after a kill, and doubled again after a quiet spell.
+a single machine, the number of tasks at once is halved after a kill, and doubled after a time without one.
 """
 
 import re
@@ -25,9 +25,7 @@ NOTE = (
 def is_caused_by_task(report: str) -> bool:
     """Return whether Ray's report shows that a killed task held over half of the memory in use."""
     used = _USED.search(report)
-    return used is not None and any(
-        float(task_gigabytes) > float(used[1]) / 2 for task_gigabytes in _KILLED.findall(report)
-    )
+    return used is not None and any(float(killed) > float(used[1]) / 2 for killed in _KILLED.findall(report))
 
 
 class MemoryThrottle:
@@ -50,12 +48,11 @@ class MemoryThrottle:
             self._last_message = now
             match = _USED.search(report)
             used = f" ({match[1]} of {match[2]} GB are in use)" if match else ""
-            cure = (
-                "Fewer tasks run at once until there is room. Close other programs to make some."
-                if can_limit
-                else 'To put fewer on a node, say what each needs, as in resources={"memory": "4GB"}.'
-            )
-            tell(f"A machine is short of memory{used}, so Ray is killing tasks, which then run again. {cure}")
+            advice = 'To put fewer on a node, say what each needs, as in resources={"memory": "4GB"}.'
+            if can_limit:
+                advice = "Fewer tasks run at once until there is room. Close other programs to make some."
+            problem = f"A machine is short of memory{used}, so Ray is killing tasks, which then run again."
+            tell(f"{problem} {advice}")
 
     def record_success(self) -> None:
         self._kills_in_a_row, self._stalled_since = 0, inf
@@ -69,16 +66,16 @@ class MemoryThrottle:
             )
 
     def relax(self, now: float, slots: int) -> None:
-        """Double the limit after a quiet spell, and lift it once it reaches all of the ``slots``."""
+        """Double the limit after a time without a kill, and lift it once it allows all ``slots`` tasks."""
         if self.allowed < inf and now - max(self._last_kill, self._last_change) > _CALM_SECONDS:
             doubled = 2 * self.allowed
             self.allowed = doubled if doubled < slots else inf
             self._last_change = now
 
     def is_recent(self, now: float) -> bool:
-        """Return whether Ray has killed a task for want of memory in the last few seconds."""
+        """Return whether Ray has killed a task for want of memory within the last ``_CALM_SECONDS``."""
         return now - self._last_kill < _CALM_SECONDS
 
     def needs_a_pause(self, now: float) -> bool:
-        """Return whether even one task is too many. Each new try would start a process."""
+        """Return whether a lone task has just been killed. Retrying at once would only churn processes."""
         return self.allowed == 1 and now - self._last_kill < _SETTLING_SECONDS

@@ -1,7 +1,7 @@
 """Monitor a Ray cluster: which nodes it has, and whether its head still answers.
 
-A thread does the polling, since a question to a dead head blocks, and the driver must stay free to store the
-run.
+A thread does the polling, since a question to a dead head blocks, and the driver (the run's main loop) must
+stay free to store the run.
 """
 
 import socket
@@ -16,9 +16,9 @@ from distsim.engine.executors.autoscaling import ANSWER_SECONDS, AutoscalerStatu
 from distsim.errors import ClusterError
 
 # The head is polled this often, and less often on a large cluster, where each answer lists every node.
-_EVERY_SECONDS, _NODES_A_SECOND = 1.0, 100
+_POLL_SECONDS, _NODES_PER_SECOND = 1.0, 100
 # A head is given up after this much silence, or sooner if its port is closed. Ray kills a driver at 60 s.
-SILENT_SECONDS, _CLOSED_SECONDS = 30.0, 5.0
+_SILENT_SECONDS, _CLOSED_SECONDS = 30.0, 5.0
 _FIRST_ANSWER_SECONDS = 30.0  # as long as the silence that is allowed later
 
 
@@ -35,11 +35,8 @@ class ClusterMonitor:
 
     def __init__(self, ray: ModuleType, resources: Resources, request: CoreRequest | None) -> None:
         """Poll once and start the thread. ``request`` is None for a Ray that cannot grow."""
-        self._gcs, self._resources, self._request = (
-            ray._private.worker.global_worker.gcs_client,
-            resources,
-            request,
-        )
+        self._gcs = ray._private.worker.global_worker.gcs_client  # for the head's global control store
+        self._resources, self._request = resources, request
         self._own_node = bytes.fromhex(ray.get_runtime_context().get_node_id())
         self.address: str = self._gcs.address
         self._closed = threading.Event()
@@ -60,20 +57,17 @@ class ClusterMonitor:
         if self._request:
             with suppress(Exception):  # only the nodes are needed to go on
                 autoscaler = autoscaling.autoscaler_status(self._gcs, nodes, self._resources)
-        # The head takes 20 s to notice that this machine's raylet is dead, and Ray then kills the driver.
-        own_addresses = [
-            (node.node_manager_address, node.node_manager_port)
-            for node in nodes
-            if node.node_id == self._own_node
-        ]
-        has_own_node = bool(own_addresses) and not _is_closed(*own_addresses[0])
+        # The head takes 20 s to notice that Ray's daemon on this machine is dead, and Ray then kills the
+        # driver. So check the daemon's port directly.
+        here = next((node for node in nodes if node.node_id == self._own_node), None)
+        has_own_node = here is not None and not _is_closed(here.node_manager_address, here.node_manager_port)
         self.latest = ClusterState([dict(node.resources_total) for node in nodes], autoscaler, has_own_node)
 
     def _poll_until_closed(self) -> None:
         """Poll at intervals, and record when the head stopped answering."""
-        while not self._closed.wait(max(_EVERY_SECONDS, len(self.latest.node_resources) / _NODES_A_SECOND)):
+        while not self._closed.wait(max(_POLL_SECONDS, len(self.latest.node_resources) / _NODES_PER_SECOND)):
             self._silent_since = self._silent_since or time.monotonic()
-            with suppress(Exception):  # the silence is what counts
+            with suppress(Exception):  # a poll that fails leaves `_silent_since` set
                 self._poll(ANSWER_SECONDS)
                 if self._request and self.latest.autoscaler.has_autoscaler and not self._closed.is_set():
                     self._request.renew()
@@ -85,7 +79,7 @@ class ClusterMonitor:
         since = self._silent_since  # read once, because the polling thread resets it
         silence = 0.0 if since is None else time.monotonic() - since
         host, _, port = self.address.rpartition(":")
-        if silence > SILENT_SECONDS or (silence > _CLOSED_SECONDS and _is_closed(host, int(port))):
+        if silence > _SILENT_SECONDS or (silence > _CLOSED_SECONDS and _is_closed(host, int(port))):
             return f"Ray's head at {self.address} has stopped answering"
         return None
 

@@ -3,6 +3,8 @@
 The model and the user's files go into Ray's object store once. Each task then carries only its own small
 message, and a header that refers to them. The driver does its own retries, so a task whose worker or node
 dies is reported as lost.
+
+A *slot* is room for one running task. On a large cluster, *relays* (relays.py) start the tasks.
 """
 
 from __future__ import annotations
@@ -11,23 +13,14 @@ import time
 import uuid
 from collections.abc import Callable
 from concurrent.futures import Future
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from functools import partial
 from math import inf
 from queue import SimpleQueue
 from typing import TYPE_CHECKING, cast
 
-from distsim.engine.executors import autoscaling, connection, memory, relays, waiting, worker
-from distsim.engine.executors.base import (
-    CRASHED,
-    Executor,
-    LostTask,
-    Placement,
-    TaskOutcome,
-    Ticket,
-    cores,
-    ray_is_up,
-)
+from distsim.engine.executors import autoscaling, base, connection, memory, relays, waiting, worker
+from distsim.engine.executors.base import CRASHED, Executor, LostTask, Placement, TaskOutcome, Ticket
 from distsim.engine.executors.embedded import EmbeddedRay
 from distsim.engine.executors.local import drain
 from distsim.engine.executors.monitor import ClusterMonitor
@@ -39,25 +32,26 @@ if TYPE_CHECKING:
     from ray.actor import ActorHandle
     from ray.remote_function import RemoteFunction
 
-_TASKS_A_SECOND = 250  # a fifth of what one driver can start and collect
-_RELAYED_A_SECOND = 1500  # a fifth of what it can plan and count, if relays start them
-_SHORTEST_DIRECT = 0.25  # seconds; long beside the few milliseconds that Ray takes to start a task
-_SHORTEST_RELAYED = 8 * relays.EXCHANGE_SECONDS  # so that the tasks that wait cover an exchange each way
-_RELAY_POLL_SECONDS = 0.01  # short beside an exchange, since a relay's answer does not wake the driver
+# Tasks are made long enough that no more than this many end each second. Each rate is a fifth of what one
+# driver can handle: by itself, and if relays start the tasks.
+_TASKS_PER_SECOND, _RELAYED_TASKS_PER_SECOND = 250, 1500
+_SHORTEST_DIRECT = 0.25  # seconds for a task; far above the few milliseconds that Ray takes to start one
+_SHORTEST_RELAYED = 8 * relays.EXCHANGE_SECONDS  # so that queued tasks outlast a round trip to the relay
+_RELAY_POLL_SECONDS = 0.01  # far below an exchange with a relay, whose answer does not wake the driver
 _REFRESH_SECONDS = 0.25  # well under the interval at which the monitor polls the head
-_MOST_WARM_UP_TASKS = 64  # the first to end shows that the model loads; other workers load it later
+_MAX_WARM_UP_TASKS = 64  # the first to end shows that the model loads; other workers load it later
 _RESOURCE_STEPS = 10_000  # Ray divides one unit of a resource into this many
 
 
 def task_seconds(slots: int, is_relayed: bool) -> float:
     """Return how long a task should take, so that the driver can keep this many slots busy."""
     if is_relayed:
-        return max(_SHORTEST_RELAYED, slots / _RELAYED_A_SECOND)
-    return max(_SHORTEST_DIRECT, slots / _TASKS_A_SECOND)
+        return max(_SHORTEST_RELAYED, slots / _RELAYED_TASKS_PER_SECOND)
+    return max(_SHORTEST_DIRECT, slots / _TASKS_PER_SECOND)
 
 
 def max_in_flight(slots: int) -> int:
-    """Return how many tasks to keep in flight: the slots, and up to about a quarter more as a queue.
+    """Return how many tasks to keep submitted: twice the slots, or a quarter more on a large cluster.
 
     With no workers yet there are still two, since waiting tasks are what makes an autoscaler add nodes.
     """
@@ -95,7 +89,7 @@ class RayExecutor(Executor):
     def __init__(self, placement: Placement, address: str, workload: Workload) -> None:
         super().__init__()
         self._placement, self._address = placement, address
-        embedded = address == "local" and not ray_is_up()
+        embedded = address == "local" and not base.ray_is_up()
         self._shipment = Shipment(workload, remote=not embedded, folder=placement.folder)
         self.notes += self._shipment.notes
         self.can_run_here = not (placement.pip or placement.gpus or placement.memory)
@@ -104,22 +98,21 @@ class RayExecutor(Executor):
         self._stack = ExitStack()
         self._done: SimpleQueue[tuple[Ticket, Future[bytes]]] = SimpleQueue()
         self._relays = relays.RelayPool(self._start_relay, lambda actor: self._ray.kill(actor), self._done)
-        self._header: worker.TaskHeader = {}
+        self._header: worker.TaskHeader = {}  # empty until this process has joined the cluster
         self._running: set[Ticket] = set()  # holding a reference keeps its result from being dropped
         self._cancelled: set[Ticket] = set()
-        self._warming: list[Future[bytes]] = []
+        self._warm_ups: list[Future[bytes]] = []
         self._embedded: EmbeddedRay | None = None
         self._core_request: autoscaling.CoreRequest | None = None
         self._node_wait: waiting.NodeWait | None = None
         self._throttle = memory.MemoryThrottle()
-        self._warm = self._had_workers = self._is_one_machine = self._has_failed = False
+        self._is_model_loaded = self._had_workers = self._is_one_machine = self._has_failed = False
         self._refreshed = 0.0
         self.slots, self.name = 0, "Ray"
         try:
             if embedded:
-                self._embedded = EmbeddedRay(
-                    placement.workers * placement.cpus if placement.workers else cores()
-                )
+                cpus = placement.workers * placement.cpus if placement.workers else base.cores()
+                self._embedded = EmbeddedRay(cpus)
                 self._stack.callback(self._embedded.close)
             self._ray = connection.load_ray()
         except BaseException:
@@ -128,14 +121,11 @@ class RayExecutor(Executor):
 
     @property
     def max_in_flight(self) -> int:
-        if not self._warm:
+        if not self._is_model_loaded:
             return 0
-        # On a shared cluster, a waiting task would find a free core and exceed `workers`.
-        return (
-            max(self.slots, 1)
-            if self._placement.workers and not self._embedded
-            else max_in_flight(self.slots)
-        )
+        if self._placement.workers and not self._embedded:
+            return max(self.slots, 1)  # on a shared cluster, a queued task would find a core beyond `workers`
+        return max_in_flight(self.slots)
 
     def ready(self) -> bool:
         """Connect as soon as Ray is up, and return whether some worker has loaded the model."""
@@ -144,58 +134,48 @@ class RayExecutor(Executor):
             if address is None:
                 return False
             self._join(address)
-        if not self._warm:
+        if not self._is_model_loaded:
             self._refresh()
-            for future in [future for future in self._warming if future.done()]:
-                self._warming.remove(future)
+            for future in [future for future in self._warm_ups if future.done()]:
+                self._warm_ups.remove(future)
                 if isinstance(outcome := self._outcome(future), BaseException):
                     raise outcome
-                self._warm = True
-        return self._warm
+                self._is_model_loaded = True
+        return self._is_model_loaded
 
     def _join(self, address: str) -> None:
         """Connect to Ray, upload the model, and start empty tasks that make the workers load it."""
         ray, placement = self._ray, self._placement
-        if not ray_is_up():
+        if not base.ray_is_up():
             self._stack.enter_context(connection.joined(address, is_embedded=self._embedded is not None))
         run = uuid.uuid4().hex
         self._core_request = None if self._embedded else autoscaling.CoreRequest(ray, run, self._resources)
-        self._monitor = self._stack.enter_context(
-            closing(ClusterMonitor(ray, self._resources, self._core_request))
-        )
+        self._monitor = ClusterMonitor(ray, self._resources, self._core_request)
+        self._stack.callback(self._monitor.close)
         self._refresh()
-        options: dict[str, object] = {
-            "num_cpus": placement.cpus,
-            "num_gpus": placement.gpus,
-            "memory": placement.memory or None,
-        }
+        self._options: dict[str, object] = {"num_cpus": placement.cpus, "num_gpus": placement.gpus}
+        self._options["memory"] = placement.memory or None
         if placement.pip:
-            options["runtime_env"] = {"pip": list(placement.pip)}
-        self._options = options
-        self._remote, self._spread = _remotes(options)
+            self._options["runtime_env"] = {"pip": list(placement.pip)}
+        self._remote, self._spread = _remotes(self._options)
         folders = self._shipment.folders
         self._header = {"versions": worker.versions(), "run": run, "folders_key": folders.key}
-        self._header |= {"folders": ray.put(folders), "load": ray.put(self._shipment.load)}
-        refs = [
-            self._remote.remote(self._header, None)
-            for _ in range(max(min(self.slots, _MOST_WARM_UP_TASKS), 1))
-        ]
+        self._header |= {"folders": ray.put(folders), "load": ray.put(self._shipment.model)}
+        warm_up_count = max(min(self.slots, _MAX_WARM_UP_TASKS), 1)
+        refs = [self._remote.remote(self._header, None) for _ in range(warm_up_count)]
         self._running.update(refs)
-        self._warming = [ref.future() for ref in refs]
+        self._warm_ups = [ref.future() for ref in refs]
 
     def _start_relay(self) -> ActorHandle:
-        actor = self._ray.remote(num_cpus=0, scheduling_strategy="SPREAD", enable_task_events=False)(
-            relays.Relay
-        )
-        return actor.remote(partial(_remotes, self._options), self._header)
+        as_actor = self._ray.remote(num_cpus=0, scheduling_strategy="SPREAD", enable_task_events=False)
+        return as_actor(relays.Relay).remote(partial(_remotes, self._options), self._header)
 
     def _relays_wanted(self) -> int:
         """Return how many relay actors should start the tasks, or 0 if the driver should."""
         wanted = relays.needed(self.slots)
         if wanted and self._relays.keep_dying(wanted):
-            note = (
-                f"The driver started the tasks itself, since its relays died: {self._relays.first_error:.300}"
-            )
+            cause = self._relays.first_error
+            note = f"The driver started the tasks itself, since its relays died: {cause:.300}"
             if note not in self.notes:
                 self.notes.append(note)
             return 0
@@ -209,7 +189,7 @@ class RayExecutor(Executor):
         self._refreshed = now
         self._check_head()
         node_resources, autoscaler, _ = self._monitor.latest
-        slots_by_node = [waiting.tasks_that_fit(self._resources, offer) for offer in node_resources]
+        slots_by_node = [waiting.tasks_that_fit(self._resources, node) for node in node_resources]
         slots = min(sum(slots_by_node), self._placement.workers or sum(slots_by_node))
         self.nodes, self._is_one_machine = sum(map(bool, slots_by_node)), len(node_resources) == 1
         self.name = f"{'local ' if self._embedded else ''}Ray, {slots} worker{'s' * (slots != 1)}"
@@ -222,9 +202,8 @@ class RayExecutor(Executor):
         else:
             self._node_wait = self._node_wait or waiting.NodeWait(self._resources, now)
             if not self._had_workers:
-                waiting.check_tasks_can_fit(
-                    self._resources, node_resources, autoscaler, now - self._node_wait.began
-                )
+                waited = now - self._node_wait.began
+                waiting.check_tasks_can_fit(self._resources, node_resources, autoscaler, waited)
             self._node_wait.report(autoscaler, now)
 
     def _check_head(self) -> None:
@@ -238,11 +217,10 @@ class RayExecutor(Executor):
 
     def adapt(self, work_left: float, parallelism: float) -> None:
         """Ask the autoscaler for more cores, if the work that is left would repay them."""
-        if self._core_request and self._warm:
-            worth = autoscaling.tasks_worth_asking_for(
-                work_left, min(parallelism, self._placement.workers or parallelism)
-            )
-            self._core_request.tasks = worth if worth > self.slots else 0
+        if self._core_request and self._is_model_loaded:
+            parallelism = min(parallelism, self._placement.workers or parallelism)
+            tasks = autoscaling.tasks_worth_asking_for(work_left, parallelism)
+            self._core_request.tasks = tasks if tasks > self.slots else 0
 
     def submit(self, sampler: AnySampler, task: AnyTask, spread: bool = False) -> Ticket:
         message = self._shipment.pack_task(sampler, task)
@@ -253,8 +231,9 @@ class RayExecutor(Executor):
             self._running.add(ticket)
             return ticket
         if is_throttled:
-            # Each task claims a share of the head that is just too large for one more task to fit. An
-            # exact 1 / allowed might never fit, since actors hold a little of that resource too.
+            # Memory is short, so have Ray run only `allowed` tasks at once. Each claims just over
+            # 1 / (allowed + 1) of a resource of which the machine has 1. An exact 1 / allowed might never
+            # fit, since actors hold a little of that resource too.
             share = (_RESOURCE_STEPS // (self._throttle.allowed + 1) + 1) / _RESOURCE_STEPS
             remote = self._remote.options(resources={autoscaling.HEAD_RESOURCE: share})
         ref = remote.remote(self._header, message)
@@ -263,9 +242,9 @@ class RayExecutor(Executor):
         return cast(Ticket, ref)
 
     def wait(self, seconds: float) -> list[tuple[Ticket, TaskOutcome]]:
-        if self._warm:
+        if self._is_model_loaded:
             self._refresh()
-        if not self._warm or self._throttle.needs_a_pause(self.now()):
+        if not self._is_model_loaded or self._throttle.needs_a_pause(self.now()):
             time.sleep(min(seconds, 0.02))
             return []
         self._relays.exchange()
@@ -287,14 +266,12 @@ class RayExecutor(Executor):
         except errors.WorkerCrashedError:  # a kill for memory looks like this if it falls between tasks
             return LostTask(None if self._throttle.is_recent(self.now()) else CRASHED)
         except errors.RuntimeEnvSetupError as error:
-            return ClusterError(
-                f"The workers could not install {list(self._placement.pip)}:\n{str(error)[-1500:]}"
-            )
+            packages = list(self._placement.pip)
+            return ClusterError(f"The workers could not install {packages}:\n{str(error)[-1500:]}")
         except errors.RayTaskError as error:
             if isinstance(error.cause, ModuleNotFoundError):
-                return ClusterError(
-                    f"The package {error.cause.name!r} is missing on a worker. Install it there."
-                )
+                package = error.cause.name
+                return ClusterError(f"The package {package!r} is missing on a worker. Install it there.")
             return ClusterError(f"A task failed on a worker:\n{error}")
         except (errors.RayError, relays.RelayLost):  # a lost node or object
             return LostTask()
@@ -312,8 +289,7 @@ class RayExecutor(Executor):
         return LostTask()
 
     def cancel(self, ticket: Ticket) -> None:
-        # Only killing a worker stops compiled code. That is left until the end, for tasks that go on
-        # too long.
+        # Compiled code stops only if its worker is killed. `close` does that to tasks that still run then.
         if ticket in self._running:
             self._running.remove(ticket)
             self._cancelled.add(ticket)
@@ -322,7 +298,7 @@ class RayExecutor(Executor):
         """Release the cluster, and disconnect from it if this run connected."""
         with self._stack:
             if self._embedded and self._has_failed:
-                self._embedded.close()  # Ray leaves a dead head sooner than a silent one
+                self._embedded.close()  # Ray disconnects from a dead head sooner than from a silent one
             if not self._has_failed:
                 self._release_cluster()
             self._running.clear()

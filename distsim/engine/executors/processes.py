@@ -3,19 +3,17 @@
 import threading
 from queue import SimpleQueue
 
-from distsim.engine.executors.base import CRASHED, Executor, LostTask, TaskOutcome, Ticket
+from distsim.engine.executors.base import CRASHED, LostTask, TaskOutcome, Ticket
 from distsim.engine.executors.child import ChildProcess, StartupMessage
-from distsim.engine.executors.local import LocalTicket, drain
+from distsim.engine.executors.local import LocalExecutor, LocalTicket, drain
 from distsim.engine.executors.shipping import Shipment
-from distsim.engine.tasks import AnySampler, AnyTask
 from distsim.errors import ClusterError, InputError
 
 
-class ProcessExecutor(Executor):
-    """An executor with a pool of child processes.
+class ProcessExecutor(LocalExecutor):
+    """An executor with a pool of child processes, each of which loads the packed model in ``shipment``.
 
-    Each process has a thread in the driver that feeds it tasks, so that none waits while a checkpoint is
-    written.
+    A thread of this process feeds tasks to each child, so that none idles while a checkpoint is written.
     """
 
     task_seconds = 0.1  # twice that on threads, since each task is pickled and sent
@@ -27,7 +25,8 @@ class ProcessExecutor(Executor):
         self.notes += shipment.notes
         self.slots, self.name = 0, "processes"
         self.permits = threading.Semaphore(max_processes)  # one for each task that may run at once
-        self._shipment, self._max_processes, self._startup = shipment, max_processes, StartupMessage(shipment)
+        self._shipment, self._max_processes = shipment, max_processes
+        self._startup = StartupMessage(shipment)
         self._threads = max(int(cpus), 1)
         self._todo: SimpleQueue[tuple[LocalTicket, bytes] | None] = SimpleQueue()
         self._done: SimpleQueue[tuple[LocalTicket, bytes | LostTask | InputError]] = SimpleQueue()
@@ -66,9 +65,8 @@ class ProcessExecutor(Executor):
                     child.shut_down()
                     return
             except (EOFError, OSError):
-                self._error = ClusterError(
-                    "A worker process died as it loaded the model. Run with workers=1."
-                )
+                message = "A worker process died as it loaded the model. Run with workers=1."
+                self._error = ClusterError(message)
                 return
             finally:
                 with self._lock:
@@ -103,11 +101,6 @@ class ProcessExecutor(Executor):
                     self._done.put((ticket, LostTask(CRASHED)))
                     return True
 
-    def submit(self, sampler: AnySampler, task: AnyTask, spread: bool = False) -> LocalTicket:
-        ticket = LocalTicket(sampler, task)
-        self.enqueue(ticket)
-        return ticket
-
     def enqueue(self, ticket: LocalTicket) -> None:
         """Pickle a task and queue it for the next free process."""
         try:
@@ -116,7 +109,7 @@ class ProcessExecutor(Executor):
             self._done.put((ticket, error))
 
     def wait(self, seconds: float) -> list[tuple[Ticket, TaskOutcome]]:
-        self.ready()
+        self.ready()  # raises the error of a process that failed to start
         return [
             (ticket, self._shipment.messages.loads(reply) if isinstance(reply, bytes) else reply)
             for ticket, reply in drain(self._done, seconds)

@@ -8,28 +8,27 @@ a fault of the move.
 from math import ceil
 
 from distsim.engine.executors.base import CompletedTask, Executor, LostTask, TaskOutcome, Ticket
-from distsim.engine.executors.local import InlineExecutor, LocalTicket, ThreadExecutor
+from distsim.engine.executors.local import InlineExecutor, LocalExecutor, LocalTicket, ThreadExecutor
 from distsim.engine.executors.processes import ProcessExecutor
 from distsim.engine.executors.shipping import Shipment, Workload
-from distsim.engine.tasks import AnySampler, AnyTask
 from distsim.errors import ClusterError, InputError
 from distsim.models import guard
 
 # Workers start once this many seconds of work are left. A process takes about 0.3 s to start, and several
 # more if it must compile. With nothing else to go by, the driver expects twice the time so far, so a job of
 # half a second stays in this process.
-_WORTH_STARTING, _WORTH_COMPILING = 1.5, 8.0
-_WORTH_PER_SAMPLER = (
-    0.0005  # seconds more for each scenario, which every process must load and the driver must send
-)
-_LEAST_SHARE = 0.25  # of that threshold for each process, so that it works for longer than it takes to start
+_MIN_WORK_SECONDS, _MIN_WORK_SECONDS_IF_COMPILED = 1.5, 8.0
+_SECONDS_PER_SAMPLER = 0.0005  # each scenario adds this to that threshold, since every process must load it
+# Each process needs this share of the threshold in work, so that it works for longer than it takes to start.
+_MIN_SHARE_PER_PROCESS = 0.25
 _POLL_SECONDS = 0.02  # while both places have tasks, neither may block the other for longer
-_LONGEST_WAIT = 5.0  # for workers to load, before a run with a timeout begins here
-_MOST_DISAGREEMENTS = 3  # tasks that fail on a worker and not here; fewer may be chance
+_LONGEST_WAIT = 5.0  # a run with a timeout waits this many seconds for its workers, and then begins here
+# The pool is given up after this many tasks have failed on a worker and not here. Fewer may be chance.
+_MAX_DISAGREEMENTS = 3
 
 
-class PromotingExecutor(Executor):
-    """An executor that passes tasks to one in this process, and later to a pool of processes.
+class PromotingExecutor(LocalExecutor):
+    """An executor that passes tasks to ``here``, which runs them in this process, and later to a pool.
 
     If the model cannot be sent, or fails only on the workers, the run stays in this process and says why.
     """
@@ -39,18 +38,19 @@ class PromotingExecutor(Executor):
         super().__init__()
         timed = workload.timed
         self.here: InlineExecutor | ThreadExecutor = InlineExecutor() if timed else ThreadExecutor(1)
-        self._count, self._cpus, self._created = count, cpus, self.now()
+        self._count, self._cpus = count, cpus  # the most processes, and the cores of each
+        self._created = self.now()
         self._sampler_count = len(workload.samplers)
         self._pool: ProcessExecutor | None = None
         self._running_here: set[Ticket] = set()
         self._running_in_pool: set[Ticket] = set()
         self._lost: list[tuple[Ticket, TaskOutcome]] = []
-        self._retried_here: dict[Ticket, str] = {}  # failed on a worker, and being tried here
-        self._disagreements = 0
+        self._retried_here: dict[Ticket, str] = {}  # for each task retried here, its error on a worker
+        self._disagreements = 0  # the number of those tasks that then succeeded
         self._fails_here_too = self._holds_permit = self._workers_are_warm = False
-        self._shipment, self._obstacle = _try_to_pack(workload)
-        if timed and self._obstacle:
-            self._stay_in_process(self._obstacle)
+        self._shipment, self._packing_error = _try_to_pack(workload)
+        if timed and self._packing_error:
+            self._stay_in_process(self._packing_error)
         if timed and self._shipment:
             self._start(self._shipment, count)
             self.on_workers = self._pool is not None
@@ -71,18 +71,17 @@ class PromotingExecutor(Executor):
     def adapt(self, work_left: float, parallelism: float) -> None:
         """Start the pool, or enlarge it, if enough work is left."""
         compiling = self._shipment is not None and self._shipment.needs_compiling
-        threshold = (
-            _WORTH_COMPILING if compiling else _WORTH_STARTING
-        ) + _WORTH_PER_SAMPLER * self._sampler_count
+        threshold = _MIN_WORK_SECONDS_IF_COMPILED if compiling else _MIN_WORK_SECONDS
+        threshold += _SECONDS_PER_SAMPLER * self._sampler_count
         if work_left <= threshold or min(parallelism, self._count) < 2:
             return
-        wanted = ceil(min(work_left / (_LEAST_SHARE * threshold), parallelism, self._count))
+        wanted = ceil(min(work_left / (_MIN_SHARE_PER_PROCESS * threshold), parallelism, self._count))
         if self._pool:
             self._pool.grow(wanted)
         elif self._shipment:
             self._start(self._shipment, wanted)
-        elif self._obstacle:
-            self._stay_in_process(self._obstacle)
+        elif self._packing_error:
+            self._stay_in_process(self._packing_error)
 
     def _start(self, shipment: Shipment, first: int) -> None:
         """Start a pool with ``first`` processes."""
@@ -91,7 +90,8 @@ class PromotingExecutor(Executor):
         except ClusterError as error:
             self._stay_in_process(str(error))
         else:
-            self._holds_permit = self._pool.permits.acquire()  # for the task that is running here
+            # The task that is running here uses a core too, so the pool runs one fewer until it ends.
+            self._holds_permit = self._pool.permits.acquire()
 
     def _stay_in_process(self, why: str) -> None:
         """Give up on workers for the rest of the run, and have their tasks run again."""
@@ -100,12 +100,11 @@ class PromotingExecutor(Executor):
             self._pool.close()
         self._lost += [(ticket, LostTask()) for ticket in self._running_in_pool]
         self._running_in_pool.clear()
-        self._pool, self._shipment, self._obstacle, self.on_workers = None, None, None, False
+        self._pool = self._shipment = self._packing_error = None
+        self.on_workers = False
 
-    def submit(self, sampler: AnySampler, task: AnyTask, spread: bool = False) -> LocalTicket:
-        ticket = LocalTicket(sampler, task)
+    def enqueue(self, ticket: LocalTicket) -> None:
         self._send(ticket, to_pool=self.on_workers)
-        return ticket
 
     def _send(self, ticket: LocalTicket, to_pool: bool) -> None:
         """Queue a task in the pool, or in this process."""
@@ -122,9 +121,9 @@ class PromotingExecutor(Executor):
         if self._running_here:
             outcomes += self._from_here(0 if outcomes or self.on_workers else seconds)
         if self._pool:
-            patience = min(seconds, _POLL_SECONDS) if self._running_here or not self.slots else seconds
+            timeout = min(seconds, _POLL_SECONDS) if self._running_here or not self.slots else seconds
             try:
-                outcomes += self._from_pool(self._pool, patience if self.on_workers and not outcomes else 0)
+                outcomes += self._from_pool(self._pool, timeout if self.on_workers and not outcomes else 0)
             except (ClusterError, InputError) as error:
                 self._stay_in_process(str(error))
         self._follow_current()
@@ -142,10 +141,9 @@ class PromotingExecutor(Executor):
                 self._fails_here_too = True
                 continue
             self._disagreements += 1
-            if self._pool and self._disagreements == _MOST_DISAGREEMENTS:
-                self._stay_in_process(
-                    f"The model runs in this process, but not on a worker, where: {failure}"
-                )
+            if self._pool and self._disagreements == _MAX_DISAGREEMENTS:
+                why = f"The model runs in this process, but not on a worker, where: {failure}"
+                self._stay_in_process(why)
         return outcomes
 
     def _from_pool(self, pool: ProcessExecutor, seconds: float) -> list[tuple[Ticket, TaskOutcome]]:
@@ -174,7 +172,8 @@ class PromotingExecutor(Executor):
     def _suspect_failure(self, outcome: TaskOutcome) -> str | None:
         """Return the text of a worker's failure if the move may have caused it, or None."""
         failure = _failure_text(outcome)
-        # A first call may time out on what this process has already loaded or cached.
+        # A worker's first call may time out while it loads or caches what this process has already. So a
+        # timeout is suspect only until some task has succeeded on a worker.
         self._workers_are_warm |= isinstance(outcome, CompletedTask) and not failure
         if self._fails_here_too or (self._workers_are_warm and guard.TIMED_OUT in str(failure)):
             return None
@@ -205,10 +204,8 @@ def _try_to_pack(workload: Workload) -> tuple[Shipment | None, str | None]:
     except Exception as error:  # whatever it is, the run can go on here
         return None, str(error)
     if shipment.left_behind:
-        cure = (
-            'Create it inside the model. Or, if the one that importing makes will do, give address="local".'
-        )
-        return None, f"{shipment.left_behind[0]} {cure}"
+        advice = 'Or, if the one that importing makes will do, give address="local".'
+        return None, f"{shipment.left_behind[0]} Create it inside the model. {advice}"
     return shipment, None
 
 

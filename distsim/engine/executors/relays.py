@@ -24,13 +24,15 @@ if TYPE_CHECKING:
 
     from distsim.engine.executors.worker import TaskHeader
 
-SLOTS_EACH = 500  # at the end of a run, their short tasks then take about half of a relay's time
-FEWEST_SLOTS = 1000  # below which the driver keeps up by itself
-EXCHANGE_SECONDS = 0.25  # short beside a task, and long beside what a call costs the driver
-_DEAD_SECONDS = 60.0  # of silence; Ray takes about half of that to give up on a node
-_MOST_DEATHS = 3  # for each relay; fewer may be the chance loss of nodes
-_SILENT_SECONDS = 5.0  # after which a relay gets no new tasks; it may be starting, or cut off
-
+# A slot is room for one running task. With this many, the short tasks that end a run keep a relay half busy.
+SLOTS_PER_RELAY = 500
+FEWEST_SLOTS = 1000  # with fewer slots, the driver keeps up without relays
+# An exchange is one call that takes tasks to a relay and brings outcomes back. It lasts about this long,
+# which is far less than a task, and far more than the call costs the driver.
+EXCHANGE_SECONDS = 0.25
+_DEAD_SECONDS = 60.0  # a relay that is silent for this long is dropped; Ray gives up on a node in about half
+_MAX_DEATHS = 3  # relays are given up after this many deaths each; fewer may be the chance loss of nodes
+_SILENT_SECONDS = 5.0  # a relay that is silent for this long gets no new tasks; it may be starting or cut off
 
 _Ended = tuple[int, bytes | BaseException]  # a ticket, and what its task returned or raised
 
@@ -49,7 +51,7 @@ class RelayedTask(NamedTuple):
 
 def needed(slots: int) -> int:
     """Return how many relays a cluster with this many slots needs."""
-    return -(-slots // SLOTS_EACH) if slots >= FEWEST_SLOTS else 0
+    return -(-slots // SLOTS_PER_RELAY) if slots >= FEWEST_SLOTS else 0
 
 
 class Relay:
@@ -58,7 +60,8 @@ class Relay:
     def __init__(
         self, remotes: Callable[[], tuple[RemoteFunction, RemoteFunction]], header: TaskHeader
     ) -> None:
-        self._remotes, self._header = remotes(), header
+        self._anywhere, self._spread = remotes()  # the second starts a task on another machine than last time
+        self._header = header
         self._running: dict[int, ObjectRef] = {}  # holding a reference keeps its result from being dropped
         self._done: SimpleQueue[tuple[int, Future[bytes]]] = SimpleQueue()
 
@@ -77,8 +80,7 @@ class Relay:
         return ended
 
     def _start(self, task: RelayedTask) -> None:
-        anywhere, spread = self._remotes
-        remote = spread if task.spread else anywhere
+        remote = self._spread if task.spread else self._anywhere
         ref = self._running[task.ticket] = remote.remote(self._header, task.message)
         ref.future().add_done_callback(lambda future: self._done.put((task.ticket, future)))
 
@@ -109,14 +111,14 @@ class RelayPool:
     ) -> None:
         self._start, self._stop, self._done = start, stop, done
         self._links: list[_RelayLink] = []
-        self._answering: list[_RelayLink] = []
+        self._answering: list[_RelayLink] = []  # those that are not silent, and so get the new tasks
         self._tickets = count()
         self._deaths = 0  # since any relay last brought an outcome
-        self.first_error = ""
+        self.first_error = ""  # why the first relay to die did so
 
     def keep_dying(self, relays: int) -> bool:
         """Return whether the relays have died again and again, with no outcome in between."""
-        return self._deaths >= _MOST_DEATHS * max(relays, 1)
+        return self._deaths >= _MAX_DEATHS * max(relays, 1)
 
     def submit(self, message: bytes, spread: bool, relays: int) -> int:
         """Give a task to one of the ``relays`` in turn, and return its ticket. ``exchange`` sends it."""
@@ -139,9 +141,8 @@ class RelayPool:
             if link.tickets and not link.answer:
                 link.call, link.unsent = link.actor.exchange.remote(link.unsent), []
                 link.answer, link.called_at = link.call.future(), now
-        self._answering = [
-            link for link in self._links if not link.answer or now - link.called_at < _SILENT_SECONDS
-        ]
+        cutoff = now - _SILENT_SECONDS
+        self._answering = [link for link in self._links if not link.answer or link.called_at > cutoff]
 
     def _take_answer(self, link: _RelayLink, answer: Future[list[_Ended]]) -> None:
         """Report the outcomes in a relay's answer, or drop the relay if the call failed."""

@@ -11,11 +11,11 @@ from distsim.snapshot.digest import ValueDescriber
 from distsim.snapshot.graph import Snapshot
 from distsim.snapshot.unpacking import SerializedSnapshot
 
-STATE_CURE = "Keep plain data in it: numbers, arrays, lists, dicts or simple objects."
+STATE_ADVICE = "Keep plain data in it: numbers, arrays, lists, dicts or simple objects."
 
 
 class Workload(NamedTuple):
-    """The distinct samplers of a run, and the snapshot of the code and values that they use."""
+    """A run's samplers (the objects that do its tasks), and a snapshot of the code and values they use."""
 
     samplers: list[AnySampler]
     snapshot: Snapshot
@@ -25,8 +25,8 @@ class Workload(NamedTuple):
 class PackedModel(NamedTuple):
     """The pickled samplers, with the settings to run them under and whether calls have a timeout."""
 
-    parcel: SerializedSnapshot
-    ambient: ambient.InterpreterSettings
+    serialized: SerializedSnapshot
+    settings: ambient.InterpreterSettings
     timed: bool
 
 
@@ -49,12 +49,10 @@ class Shipment:
         else:
             self.folders = folders.on_this_machine(reach)
         packed = packing.pack(snapshot, root, self.folders.holds if remote else None)
-        self.load = PackedModel(packed.serialized, ambient.capture(), workload.timed)
+        self.model = PackedModel(packed.serialized, ambient.capture(), workload.timed)
         self.left_behind = packed.unsent_variables
-        self.notes += [
-            f"{what} So each worker uses the one that importing its file makes, as it then is."
-            for what in packed.unsent_variables
-        ]
+        consequence = "So each worker uses the one that importing its file makes, as it then is."
+        self.notes += [f"{description} {consequence}" for description in self.left_behind]
         self.needs_compiling = bool(jit.dispatchers(reach))
         self.messages = packing.TaskSerializer(packed.definitions)
         self._sampler_numbers = {sampler: k for k, sampler in enumerate(workload.samplers)}
@@ -64,6 +62,5 @@ class Shipment:
         try:
             return self.messages.dumps((self._sampler_numbers[sampler], task))
         except Exception as error:
-            raise InputError(
-                f"The model's state cannot be sent to a worker: {error}. {STATE_CURE}"
-            ) from error
+            message = f"The model's state cannot be sent to a worker: {error}. {STATE_ADVICE}"
+            raise InputError(message) from error

@@ -20,21 +20,17 @@ def check_tasks_can_fit(
 
     A cluster that has only its head may yet be joined by any kind of node, so the run waits for that.
     """
-    has_workers = any(node.get("CPU") for node in nodes)
-    fits_one_core = tasks_that_fit(needs, {"CPU": 1}) > 0
+    is_hopeless = has_workers = any(node.get("CPU") for node in nodes)
     if autoscaler.has_autoscaler:
-        is_hopeless = autoscaler.has_no_such_node and (
-            has_workers or (not fits_one_core and waited > _JOINING_SECONDS)
-        )
-    else:
-        is_hopeless = has_workers
+        needs_special_node = tasks_that_fit(needs, {"CPU": 1}) == 0  # more than one core, a GPU or memory
+        has_waited_in_vain = needs_special_node and waited > _JOINING_SECONDS
+        is_hopeless = autoscaler.has_no_such_node and (has_workers or has_waited_in_vain)
     if is_hopeless:
         most = _describe({name: max(node.get(name, 0) for node in nodes) for name in needs})
         no_larger = ", and the autoscaler has no larger kind" if autoscaler.has_autoscaler else ""
         raise ClusterError(
             f"No node can offer the resources that each task asks for ({_describe(needs)}); the most on any "
-            f"node is {most}{no_larger}. Ask for less in "
-            "`resources`, or add such a node."
+            f"node is {most}{no_larger}. Ask for less in `resources`, or add such a node."
         )
 
 
@@ -47,7 +43,7 @@ def _describe(needs: Resources) -> str:
 
 
 class NodeWait:
-    """One spell during which the run has no workers."""
+    """A period during which the run has no workers, and what the user has been told about it."""
 
     def __init__(self, needs: Resources, now: float) -> None:
         self.began = self._last_report = now

@@ -17,14 +17,14 @@ from distsim._version import __version__
 from distsim.engine.executors import ambient
 from distsim.engine.executors.base import run_task
 from distsim.engine.executors.folders import Folders, WorkerFolders
-from distsim.engine.executors.shipping import STATE_CURE, PackedModel
+from distsim.engine.executors.shipping import STATE_ADVICE, PackedModel
 from distsim.errors import ClusterError, InputError, ModelError
 from distsim.models import guard, messages, params
 from distsim.snapshot import jit, modules, packing, unpacking
 from distsim.snapshot.graph import Snapshot
 
-# Each Ray task gets the versions, the run's id, the folders' key, and references to the folders and the
-# model.
+# Each Ray task gets the versions, the run's id, a hash of the user's folders, and Ray's references to those
+# folders and to the packed model.
 TaskHeader = dict[str, Any]
 
 
@@ -53,41 +53,40 @@ class Worker:
                 del sys.modules[name]
         # A shipped file such as queue.py must not hide the standard library.
         first = [sysconfig.get_path("stdlib")] if folders.archive else []
-        sys.path[:] = dict.fromkeys(
-            [*first, *map(folder_copy.locate, folders.search_path), *self._original_path]
-        )
+        shipped = map(folder_copy.locate, folders.search_path)
+        sys.path[:] = dict.fromkeys([*first, *shipped, *self._original_path])
         importlib.invalidate_caches()
         os.chdir(folder_copy.locate(folders.working))
 
-    def load(self, run: str, load: PackedModel) -> None:
-        """Unpickle a run's samplers. Raise ClusterError, with the cure, if that fails."""
+    def load(self, run: str, model: PackedModel) -> None:
+        """Unpickle the samplers, which hold the model and do the tasks. Raise ClusterError if that fails."""
         assert self.folder_copy is not None
-        guard.thread_state.is_worker_process, self.run = True, None
+        guard.thread_state.is_worker_process = True
+        self.run = None
         self._loaded.close()
         try:
             with params.pooled(), messages.listening(muted=True):
-                self._samplers, definitions = unpacking.unpack(load.parcel, self.folder_copy.locate)
+                self._samplers, definitions = unpacking.unpack(model.serialized, self.folder_copy.locate)
         except ModuleNotFoundError as error:
             raise ClusterError(
                 f"The package {error.name!r} is missing on a worker. Install it on every node, or ask for "
                 f'it with pip = ["{error.name}"] under [run].'
             ) from None
         except (Exception, unpacking.WasNotSent) as error:
-            raise ClusterError(
-                f"A worker could not load the model: {type(error).__name__}: {error}"
-            ) from None
+            message = f"A worker could not load the model: {type(error).__name__}: {error}"
+            raise ClusterError(message) from None
         if "numba" in sys.modules:
             snapshot = Snapshot()
-            self._loaded.enter_context(
-                jit.up_to_date(snapshot, snapshot.reachable_from([snapshot.root(self._samplers)]), load.timed)
-            )
-        self._messages, self._ambient, self.run = packing.TaskSerializer(definitions), load.ambient, run
+            reachable = snapshot.reachable_from([snapshot.root(self._samplers)])
+            self._loaded.enter_context(jit.up_to_date(snapshot, reachable, model.timed))
+        self._messages, self._settings = packing.TaskSerializer(definitions), model.settings
+        self.run = run
 
     def run_task(self, message: bytes) -> bytes:
         """Run a pickled task and return its pickled outcome. distsim's errors are returned, not raised."""
         try:
             number, task = self._messages.loads(message)
-            with ambient.applied(self._ambient), messages.listening(muted=True):
+            with ambient.applied(self._settings), messages.listening(muted=True):
                 outcome = run_task(self._samplers[number], task)._replace(on_worker=True)
         except (ClusterError, InputError, ModelError, KeyboardInterrupt) as error:
             return pickle.dumps(error)
@@ -96,9 +95,8 @@ class Worker:
         try:
             return self._messages.dumps(outcome)
         except Exception as error:
-            return pickle.dumps(
-                InputError(f"The model's state cannot be sent between workers: {error}. {STATE_CURE}")
-            )
+            problem = f"The model's state cannot be sent between workers: {error}. {STATE_ADVICE}"
+            return pickle.dumps(InputError(problem))
 
 
 _on_ray = Worker()
@@ -116,7 +114,10 @@ def _dying_at_sigterm() -> Iterator[None]:
 
 @_dying_at_sigterm()
 def serve(header: TaskHeader, fetch: Callable[[object], Any], scratch: str, message: bytes | None) -> bytes:
-    """Run one Ray task, after loading the model if this worker has not. With no ``message``, only load it."""
+    """Run one Ray task, after loading the model if this worker has not. With no ``message``, only load it.
+
+    ``fetch`` gets an object from Ray's store, and ``scratch`` is a folder for the user's files.
+    """
     worker = _on_ray
     try:
         if header["versions"] != versions():

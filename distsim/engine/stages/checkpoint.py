@@ -1,6 +1,7 @@
 """This module defines how a checkpoint stores a staged run. docs/checkpoints.md explains each key.
 
-The keywords of each ``record`` are the stored keys, which must not change.
+The keywords of each ``record`` are the stored keys, which must not change. ``attribute`` ties a key to an
+attribute of another name, and ``with_default`` gives the value to assume if a checkpoint lacks the key.
 """
 
 from typing import Any, Generic, NamedTuple
@@ -118,37 +119,33 @@ _NOT_STORED: Schema[Any] = Schema(lambda value: None, lambda stored: None)
 
 
 def checkpoint_schema(
-    experiment_schemas: StageSchemas[Setting, StageResult] | None,
+    schemas: StageSchemas[Setting, StageResult] | None,
 ) -> Schema[StagedCheckpoint[Setting, StageResult]]:
     """Return the schema of a whole run, given those of the experiment's own types.
 
     Without them the stage is not stored, and on a resume the estimator is asked for it again.
     """
-    result_schema = stage_schema = _NOT_STORED
-    if experiment_schemas:
-        result_schema = experiment_schemas.result
-        stage_schema = optional(_stage_schema(experiment_schemas.setting))
     finished = record(
         "finished",
         FinishedStages,
-        results=sequence(result_schema),
+        results=sequence(schemas.result if schemas else _NOT_STORED),
         stages=INTEGER,
         rows=INTEGER,
         successes=INTEGER,
         cost=REAL,
     )
+    stage = optional(_stage_schema(schemas.setting)) if schemas else _NOT_STORED
     state = record(
         "evidence",
         SamplingState,
         names=NAMES,
         finished=finished,
-        stage=stage_schema,
+        stage=stage,
         prefix=_PREFIX,
         previews=_PREVIEWS,
     )
-    return record(
-        "staged run", StagedCheckpoint, notes=TEXTS, failures=_FAILURES, evidence=attribute("state", state)
-    )
+    evidence = attribute("state", state)
+    return record("staged run", StagedCheckpoint, notes=TEXTS, failures=_FAILURES, evidence=evidence)
 
 
 def _stage_schema(setting: Schema[Setting]) -> Schema[Stage[Setting]]:

@@ -63,9 +63,7 @@ class Estimator(BaseEstimator, ABC, Generic[Setting, StageResult]):
     ) -> tuple[StageResult, ...]:
         """Return all the results to keep once the current stage is over. By default, add its result."""
         result = self.stage_result(evidence.sample) if evidence.sample else None
-        if result is None:
-            return evidence.finished.results
-        return (*evidence.finished.results, result)
+        return evidence.finished.results if result is None else (*evidence.finished.results, result)
 
     def with_run_index(self, failure: Failure, setting: Setting, rows_before: int) -> Failure:
         """Return the failure with its index within the stage replaced by the index that ``replay`` takes.
@@ -85,7 +83,7 @@ class Estimator(BaseEstimator, ABC, Generic[Setting, StageResult]):
         raise NotImplementedError
 
     def schemas(self) -> StageSchemas[Setting, StageResult] | None:
-        """Return the stages' schemas, or None if there is only one stage, which a resume asks for again."""
+        """Return the checkpoint schemas. With one endless stage, None will do: a resume plans it again."""
         return None
 
     def check(self, evidence: Evidence[Setting, StageResult], rule: StoppingRule) -> None:

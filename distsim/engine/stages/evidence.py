@@ -28,30 +28,27 @@ class StageSample(NamedTuple, Generic[Setting]):
     row_count: int  # the number of rows, including those that failed; `summary.moments.n` excludes them
     layout: SummaryLayout  # says which statistics the summary has
     summary: RowSummary
-    # The rows themselves, (outputs, rows), with NaN for a failure. None once they outgrow one leaf of the
-    # merge tree.
+    # The rows themselves, (outputs, rows), with NaN for a failure. None beyond `layout.leaf_size` rows.
     raw_rows: Array | None
 
 
 class FinishedStages(NamedTuple, Generic[StageResult]):
     """The results and the totals of the stages that are over."""
 
-    results: tuple[
-        StageResult, ...
-    ] = ()  # as the estimator chose to keep them; not always one for each stage
+    results: tuple[StageResult, ...] = ()  # what the estimator chose to keep; not always one for each stage
     stages: int = 0
-    rows: int = 0  # including failed rows, but not those of tuning stages
+    rows: int = 0  # including failed rows, but not those of tuning stages (pilots that only choose a setting)
     successes: int = 0  # those of the rows that did not fail
     cost: float = 0.0  # including that of tuning stages
 
 
 class Previews(NamedTuple):
-    """The little that plots need of the raw rows, which is collected as they stream past."""
+    """The data for plots, which are collected from the raw rows before those are discarded."""
 
     histograms: dict[str, Histogram] | None = None  # of the first rows, by output
     columns: Columns | None = None  # some observations of the latest stage that kept any
     stage: int = 0  # the number of that stage
-    axes: dict[str, str] | None = None  # for each curve, the name of its index
+    axes: dict[str, str] | None = None  # for each array output, the name of its index
 
     def with_observations(self, observations: Columns, stage: int, stride: int) -> Self:
         """Return a copy that has gained the observations whose index is a multiple of ``stride``.
@@ -75,7 +72,7 @@ class Evidence(NamedTuple, Generic[Setting, StageResult]):
     stage: Stage[Setting] | None  # the current stage; None at the start and between stages
     sample: StageSample[Setting] | None  # its rows; None without a stage, or while the names are unknown
     cost: float  # of all the stages, including the current one
-    paired: bool = False  # whether `Analysis.pairing` is wanted
+    paired: bool = False  # whether the run is compared with others, so that `Analysis.pairing` is needed
     stop_reason: str | None = None  # set only for the final analysis, which is the one that needs details
     previews: Previews = Previews()
 

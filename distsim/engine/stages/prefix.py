@@ -3,6 +3,9 @@
 A row (the outputs of one sampling unit) counts only once all the rows before it have, so the rows that count
 are always a prefix of the stage. If each row reports its own cost, the prefix ends at the exact row that
 crosses the budget, however the work was divided.
+
+The rows are summarized in a merge tree (summary.py). They arrive either raw, or as a *node* of that tree that
+a worker has already summarized. A *leaf* is the smallest node, a fixed block of consecutive rows.
 """
 
 from collections.abc import Iterable
@@ -24,7 +27,7 @@ _SAFE_SHARE_OF_BUDGET = 1 - 1e-9
 
 
 class ReportedCost(NamedTuple):
-    """The means to total the costs in a stage whose rows each report their own."""
+    """A description of where a stage's rows report their own costs, and of what was spent before it."""
 
     cost: RowCost
     column: int  # the position of the cost in a row
@@ -32,18 +35,16 @@ class ReportedCost(NamedTuple):
 
     def of_nodes(self, nodes: Iterable[MergeTreeNode]) -> float:
         """Return the total cost of the rows under these nodes of the merge tree, including failed rows."""
-        costs = []
+        total = 0.0
         for size, summary in nodes:
-            failed = size - summary.moments.n
-            costs.append(summary.moments.total[self.column] + self.cost.per_failure * failed)
-        return float(sum(costs))
+            total += summary.moments.total[self.column] + self.cost.per_failure * (size - summary.moments.n)
+        return float(total)
 
 
 class CountedPrefix:
     """The first ``position`` rows of the current stage, which are those that count so far.
 
-    In each method, ``reported`` is None if the rows have a fixed cost. The scheduler then enforces the
-    budget.
+    In each method, ``reported`` is None if the rows have a fixed cost, whose budget the scheduler enforces.
     """
 
     def __init__(self, position: int = 0, tree: MergeTree | None = None, leaf_cost: float = 0.0) -> None:
@@ -54,8 +55,7 @@ class CountedPrefix:
     def start_tree(self, layout: SummaryLayout) -> None:
         """Create the merge tree. Any rows so far were failures, since they showed no names."""
         self.tree = MergeTree(layout)
-        if self.position:
-            self.tree.add_rows(np.full((layout.width, self.position), np.nan))
+        self.tree.add_rows(np.full((layout.width, self.position), np.nan))
 
     @property
     def leaf_end(self) -> int:
@@ -100,9 +100,8 @@ class CountedPrefix:
         if self.tree.count == self.tree.reduced_count:  # these rows begin a leaf
             self.leaf_cost = 0.0
         charged = np.where(np.isnan(costs), reported.cost.per_failure, costs)
-        running_cost = np.cumsum(
-            np.concatenate([[self.leaf_cost], charged])
-        )  # of the leaf, after k more rows
+        # Entry k is the leaf's cost after k more rows.
+        running_cost = np.cumsum(np.concatenate([[self.leaf_cost], charged]))
         before_leaf = reported.spent_before + reported.of_nodes(self.tree.roots)
         is_over_budget = before_leaf + running_cost[1:] > (rule.budget or inf) * BUDGET_ROUNDING
         budget_ran_out = bool(is_over_budget.any())

@@ -4,6 +4,9 @@ A stage is a sequence of rows that are drawn in the same way, and a row is the o
 such as a replication. The runner asks the estimator for a stage, hands out ranges of its rows as tasks, and
 counts the results in index order. It pauses at fixed positions for interim analyses, so that where the run
 stops does not depend on the tasks. When a stage is complete, it asks the estimator for the next one.
+
+Rows come back either raw, or summarized as nodes of the merge tree (summary.py), whose leaves are fixed
+blocks of consecutive rows.
 """
 
 from dataclasses import dataclass, replace
@@ -33,10 +36,12 @@ from distsim.models.outputs import Names, Rows, conform_to_names
 from distsim.stats import Columns, bands
 
 _MAX_PAIRING_BATCHES = 16_384  # up to this many rows, a sweep pairs its scenarios row by row
-_MAX_PAIRING_VALUES = 2**21  # wide rows get fewer batches, so that a scenario's stay near 32 MB
+_MAX_PAIRING_VALUES = 2**21  # wide rows get fewer batches, so that one scenario's batches take about 32 MB
 _MAX_SWEEP_ESTIMATES = 5_000_000  # each takes about 2 kB on its way into the result
 _MAX_POSTPONED_VALUES = 1024  # the most raw values that a result may hold for one postponed analysis
 _CRASH_PIECES = 8  # a task that kills its worker is cut into this many, to find the row in a few steps
+
+_RowTask = Task[RowRange[Setting]]
 
 
 @dataclass(frozen=True)
@@ -158,9 +163,8 @@ class StageRunner(Runner[RowRange[Setting], list[ResultPart]], Generic[Setting, 
         self.reason = self._scheduler.end.reason
         if self.reason:
             return
-        assert self.estimator.schemas(), (
-            "An estimator whose stages end needs schemas(), or a resume loses them."
-        )
+        schemas = self.estimator.schemas()
+        assert schemas, "An estimator whose stages end needs schemas(), or a resume loses them."
         evidence = self._state.evidence()
         successes = evidence.successes - evidence.finished.successes
         if self._state.current_stage.tuning and successes < 2:  # too few for a variance
@@ -200,8 +204,8 @@ class StageRunner(Runner[RowRange[Setting], list[ResultPart]], Generic[Setting, 
                 f"estimates, and the limit is {_MAX_SWEEP_ESTIMATES:,}. Choose fewer with outputs=[...], or "
                 "split the sweep."
             )
-        # A sweep pairs its scenarios batch by batch. It chooses the batches unless the method depends on
-        # them.
+        # A sweep takes differences between its scenarios batch by batch. Small batches give those more
+        # degrees of freedom, so use them unless the method depends on batches of its own.
         needs_batches = self.estimator.analysis_needs.batch_means
         method_fixes_batches = layout.has_dependent_rows or (layout.has_batches and needs_batches)
         if self.context.paired and not method_fixes_batches:
@@ -212,19 +216,17 @@ class StageRunner(Runner[RowRange[Setting], list[ResultPart]], Generic[Setting, 
 
     # Handing out rows
 
-    def next_task(self, size: float, slots: int, min_size: float = 0.0) -> Task[RowRange[Setting]] | None:
+    def next_task(self, size: float, slots: int, min_size: float = 0.0) -> _RowTask[Setting] | None:
         row_range = self._scheduler.next_range(size, slots, min_size, self._required_growth)
         return self._task_for(row_range) if row_range else None
 
     def row_size(self) -> float:
         return self._state.current_stage.cost.per_row
 
-    def _task_for(self, row_range: RowRange[Setting]) -> Task[RowRange[Setting]]:
+    def _task_for(self, row_range: RowRange[Setting]) -> _RowTask[Setting]:
         return Task(row_range, (row_range.stop - row_range.start) * self.row_size(), self.context.guard)
 
-    def replace_crashed_task(
-        self, task: Task[RowRange[Setting]], cause: str
-    ) -> list[Task[RowRange[Setting]]]:
+    def replace_crashed_task(self, task: _RowTask[Setting], cause: str) -> list[_RowTask[Setting]]:
         """Cut the task into pieces. If it is one indivisible block, have it fail with no model call."""
         row_range = task.work
         even_cuts = np.linspace(row_range.start, row_range.stop - 1, _CRASH_PIECES + 1)
@@ -237,7 +239,7 @@ class StageRunner(Runner[RowRange[Setting], list[ResultPart]], Generic[Setting, 
 
     # Counting the rows that come back
 
-    def merge_result(self, task: Task[RowRange[Setting]], result: list[ResultPart]) -> None:
+    def merge_result(self, task: _RowTask[Setting], result: list[ResultPart]) -> None:
         """Count the parts of a result in order, until the run ends or the rest of them become obsolete."""
         epoch = self.epoch
         for part in result:
@@ -278,10 +280,8 @@ class StageRunner(Runner[RowRange[Setting], list[ResultPart]], Generic[Setting, 
             stop = int(min(end, self._scheduler.next_analysis, prefix.leaf_end))
             piece = rows.data[:, start - first : stop - first]
             budget_ran_out = prefix.add_rows(piece, state.reported_cost(), self.rule)
-            if self.context.keep:
-                observations = state.collect_observations(rows, first, start)
-                if observations:
-                    self.unstored.observations.append(observations)
+            if self.context.keep and (observations := state.collect_observations(rows, first, start)):
+                self.unstored.observations.append(observations)
             self._after_counting(rows, start, budget_ran_out)
             if self.reason or self.epoch != epoch:
                 return
@@ -292,9 +292,8 @@ class StageRunner(Runner[RowRange[Setting], list[ResultPart]], Generic[Setting, 
             raise self._fatal_error(self._with_run_index(replace(rows.failures[0], index=prefix.position)))
 
     def _with_run_index(self, failure: Failure) -> Failure:
-        return self.estimator.with_run_index(
-            failure, self._state.current_stage.setting, self._state.finished.rows
-        )
+        state = self._state
+        return self.estimator.with_run_index(failure, state.current_stage.setting, state.finished.rows)
 
     def _after_counting(self, rows: Rows, start: int, budget_ran_out: bool) -> None:
         """Do all that falls due now that the counted rows have grown from ``start``, by some of ``rows``."""
@@ -321,24 +320,19 @@ class StageRunner(Runner[RowRange[Setting], list[ResultPart]], Generic[Setting, 
         """
         scheduler, tree = self._scheduler, self._state.prefix.tree
         is_small = tree is not None and tree.count * tree.layout.width <= _MAX_POSTPONED_VALUES
-        if (
-            is_small
-            and not self.estimator.analysis_needs.user_code
-            and not scheduler.can_next_analysis_stop()
-        ):
-            if scheduler.is_next_analysis_traced():
-                postponed = partial(_postponed_analysis, self.estimator, self._state.frozen_copy(), self.rule)
-                self.unstored.trace.append(postponed)
-            scheduler.schedule_next_analysis(None)
-        else:
-            self._interim_analysis(add_to_trace=scheduler.is_next_analysis_traced())
-            scheduler.schedule_next_analysis(self._stop_bounds)
+        is_traced = scheduler.is_next_analysis_traced()
+        bounds = None
+        if not is_small or self.estimator.analysis_needs.user_code or scheduler.can_next_analysis_stop():
+            bounds = self._interim_analysis(add_to_trace=is_traced)
+        elif is_traced:
+            postponed = partial(_postponed_analysis, self.estimator, self._state.frozen_copy(), self.rule)
+            self.unstored.trace.append(postponed)
+        scheduler.schedule_next_analysis(bounds)
 
     def _revise_stage(self, last_rows: Rows) -> None:
         """Let the estimator change the stage's setting, now that its first rows have served as a pilot.
 
-        This is done even if the run ends here, since a resume would not have the data that came with the
-        rows.
+        This is done even if the run ends here, since a checkpoint does not hold ``last_rows.for_revision``.
         """
         state = self._state
         evidence = state.evidence(self.context.paired)
@@ -371,12 +365,12 @@ class StageRunner(Runner[RowRange[Setting], list[ResultPart]], Generic[Setting, 
 
     # Computing rows again
 
-    def repeatable_outputs(self, task: Task[RowRange[Setting]], result: list[ResultPart]) -> Columns:
+    def repeatable_outputs(self, task: _RowTask[Setting], result: list[ResultPart]) -> Columns:
         rows = result[0].rows
         outputs = zip(rows.names or (), rows.data, strict=False)
         return {name: values for name, values in outputs if self.sampler.is_repeatable(name)}
 
-    def repeat_task(self, task: Task[RowRange[Setting]], rows: int) -> tuple[Task[RowRange[Setting]], int]:
+    def repeat_task(self, task: _RowTask[Setting], rows: int) -> tuple[_RowTask[Setting], int]:
         row_range = task.work
         size = rows * task.size / (row_range.stop - row_range.start)
         return Task(row_range._replace(stop=row_range.start + rows, layout=None), size, task.guard), rows
@@ -384,11 +378,8 @@ class StageRunner(Runner[RowRange[Setting], list[ResultPart]], Generic[Setting, 
     def replay(self, index: int) -> JsonObject:
         """Run the earlier stages, since they decided this row's setting, and then compute the row alone."""
         self._run_to_stage_of(index)
-        state = self._state
-        row = index - state.finished.rows
-        row_range = RowRange(
-            self.context.seed, row, row + 1, state.current_stage.setting, state.names, keep=True
-        )
+        row, setting = index - self._state.finished.rows, self._state.current_stage.setting
+        row_range = RowRange(self.context.seed, row, row + 1, setting, self._state.names, keep=True)
         rows = self.sampler.rows(row_range, replace(self.context.guard, skip=False))
         if rows.input_error:
             raise InputError(rows.input_error)
@@ -405,16 +396,15 @@ class StageRunner(Runner[RowRange[Setting], list[ResultPart]], Generic[Setting, 
                 "The stages depend on the run's limits, so replay needs them too, such as budget."
             )
         self.start()
-        while (
-            not state.stage or state.stage.tuning or index >= state.finished.rows + (state.stage.rows or inf)
-        ):
+        stage = state.stage
+        while not stage or stage.tuning or index >= state.finished.rows + (stage.rows or inf):
             if self.reason:
                 unit = "rows" if estimator.work_unit.is_call_within_row else estimator.work_unit.name
-                raise InputError(
-                    f"The run has only {state.total_rows:,} {unit}, so there is no index {index}."
-                )
+                count = state.total_rows
+                raise InputError(f"The run has only {count:,} {unit}, so there is no index {index}.")
             self._run_next_task()
-        if index >= (state.stage.revised_at or inf):
+            stage = state.stage
+        if index >= (stage.revised_at or inf):
             self._run_to_revision()
 
     def _run_to_revision(self) -> None:
@@ -425,10 +415,8 @@ class StageRunner(Runner[RowRange[Setting], list[ResultPart]], Generic[Setting, 
         while state.current_stage.revised_at and not self.reason:
             self._run_next_task()
         if state.current_stage.revised_at:
-            raise InputError(
-                f"The run has only {state.total_rows:,} {self.estimator.work_unit.name}. "
-                "Give a smaller index."
-            )
+            unit = self.estimator.work_unit.name
+            raise InputError(f"The run has only {state.total_rows:,} {unit}. Give a smaller index.")
         may_differ = state.current_stage.setting != unrevised.setting and len(self.analyze().estimates) > 1
         if may_differ and not self.rule.named_estimates:
             tell(

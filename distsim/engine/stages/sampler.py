@@ -2,8 +2,8 @@
 
 A row is the outputs of one sampling unit, such as a replication. A stage is a sequence of rows that are drawn
 in the same way, and its setting is the parameters that say how. An experiment implements ``Sampler.rows``.
-The rest of this module reduces the rows to nodes of the merge tree (see summary.py) before they leave the
-worker.
+The rest of this module summarizes the rows before they leave the worker, as nodes of the *merge tree*
+(summary.py). That is a binary tree whose leaves are fixed blocks of consecutive rows.
 """
 
 from abc import abstractmethod
@@ -24,8 +24,8 @@ from distsim.stats import tails
 # one large block raises that threshold.
 np.empty(2**23, dtype=np.uint8)
 
-# A leaf's extreme values update the task's running extremes only if they are more than this many. With fewer,
-# the earlier extremes still screen out most values, and the merge would not repay its time.
+# A leaf keeps only the values that lie beyond the extremes of the task's earlier leaves. Those extremes are
+# updated only when more than this many values get past them, since until then they screen well enough.
 _MIN_EXTREMES_TO_MERGE = 64
 
 Setting = TypeVar("Setting")  # a stage's parameters, which an estimator chooses and its sampler follows
@@ -60,8 +60,8 @@ class Sampler(BaseSampler[RowRange[Setting], list[ResultPart]]):
     def rows(self, row_range: RowRange[Setting], guard: Guard) -> Rows:
         """Compute a range of rows. A row must depend on its index, and not on the range that it comes in.
 
-        Each stage counts its rows from 0. So the setting must give each stage ``Streams`` of its own, by
-        another purpose and, for a seeded model, another offset. Otherwise it repeats the first's numbers.
+        Each stage counts its rows from 0, so it would repeat the first stage's random numbers. Use the
+        setting to give it ``Streams`` with another purpose and, if the model takes a seed, another offset.
         """
 
     def indivisible_block(self, setting: Setting, index: int) -> tuple[int, int]:
@@ -124,11 +124,8 @@ class _PartCollector:
             self._extremes = summary.extremes
         elif sum(len(tail) for extremes in summary.extremes for tail in extremes) > _MIN_EXTREMES_TO_MERGE:
             self._extremes = tuple(map(tails.merge, self._extremes, summary.extremes))
-        self._push_node(layout, rows, MergeTreeNode(layout.leaf_size, summary), start + layout.leaf_size)
-
-    def _push_node(self, layout: SummaryLayout, rows: Rows, node: MergeTreeNode, stop: int) -> None:
-        """Append a node that ends at ``stop``, merged with its left siblings where that is allowed."""
-        while self.parts:
+        node, stop = MergeTreeNode(layout.leaf_size, summary), start + layout.leaf_size
+        while self.parts:  # merge the node with its left siblings, where that is allowed
             left_rows, left = self.parts[-1]
             size = 2 * node.size
             if not left or left.size != node.size or not _can_be_node(stop - size, size):

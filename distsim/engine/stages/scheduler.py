@@ -1,8 +1,9 @@
 """The scheduler of a stage decides where the stage ends, when to analyze it, and which rows to hand out next.
 
-A position is a number of rows of the stage. The end and the interim analyses are at positions that do not
-depend on the tasks. The rest of this module decides how far to run ahead of the rows that are counted, and
-how large a task to make. That trades idle workers against work wasted past the stop, and changes no result.
+A stage is a sequence of rows (the outputs of sampling units), and a position is a number of its rows. The end
+and the interim analyses are at positions that do not depend on the tasks. The rest of this module decides how
+far to run ahead of the counted rows, and how large a task to make for each of the executor's *slots* (the
+tasks that run at once). That trades idle workers against work wasted past the stop, and changes no result.
 
 A scheduler is built from the sampling state for each stage and each resume, so it is never stored.
 """
@@ -22,12 +23,12 @@ from distsim.engine.stopping import StopBounds
 from distsim.stats.growth import step_factor
 
 _MIN_COST_TO_TRACE = 2**25  # a cheaper compiled stage is over in less time than a few analyses would take
-_MAX_STOP_BOUND = 2.0**62  # rows; a bound on the stop may be infinite, and must become an integer
+_MAX_STOP_BOUND = 2.0**62  # stands in for an infinite lower bound on the stop, which must be an integer
 
 # A projected stop is trusted only up to a multiple of the rows that it was projected from. The first is for a
 # tolerance, and the second for a budget whose costs the rows report.
 _MAX_GROWTH_TO_TOLERANCE, _MAX_GROWTH_TO_BUDGET = 4.0, 8
-_ROWS_BEFORE_COST_KNOWN = 16  # few, since each might take the whole budget
+_FIRST_ROWS = 16  # few are handed out until one has reported its cost, since each might take the budget
 # Rows are handed out a little past the projected end of a budget, by a factor and a number of rows. A second
 # round trip for the last few would cost more than these do.
 _BUDGET_MARGIN_FACTOR, _BUDGET_MARGIN_ROWS = 1.01, 2
@@ -37,7 +38,8 @@ _BUDGET_MARGIN_FACTOR, _BUDGET_MARGIN_ROWS = 1.01, 2
 _MIN_SHARE_TO_TAPER = 8
 # The last tasks are up to this many times smaller. Many workers on small tasks would outrun the driver.
 _MAX_TAPER, _MAX_TAPER_FOR_MANY_SLOTS, _MANY_SLOTS = 8, 3, 32
-_MAX_RAW_LEAVES = 2  # bounds the memory of a task that returns its rows raw
+# A leaf is the block of rows that a worker summarizes at once (see summary.py).
+_MAX_RAW_LEAVES = 2  # bounds the memory of a task that returns its rows unsummarized
 _PROVISIONAL_LEAF_SIZE = 4096  # stands in for the leaf size while the rows' width is unknown
 _MAX_TASK_ROWS = 2**40  # keeps a task finite when no size is given
 
@@ -56,11 +58,8 @@ class StageScheduler(Generic[Setting, StageResult]):
         estimator: BaseEstimator,
         context: RunContext,
     ) -> None:
-        self._state = state
-        self._sampler = sampler
-        self._estimator = estimator
-        self._context = context
-        self._rule = context.rule
+        self._state, self._sampler, self._estimator = state, sampler, estimator
+        self._context, self._rule = context, context.rule
         self.stage = state.current_stage  # the runner replaces it when the stage is revised
         self.end = self._find_end()
 
@@ -71,8 +70,7 @@ class StageScheduler(Generic[Setting, StageResult]):
             self._trace_point_after = interim.regular(context.traced, None, per_doubling)
         self._last_analysis = position
         self.next_analysis = self.analysis_after(position)
-        self._no_stop_before = estimator.min_count(self._rule)  # no analysis can end the run before this
-        self._not_met_before = self._no_stop_before  # nor meet the tolerance, though it may give it up
+        self._no_stop_before = self._not_met_before = estimator.min_count(self._rule)  # see StopBounds
 
         self._issued = position  # the rows before this have been handed out
         self._raw_until = 0  # tasks that start before this return raw rows
@@ -99,12 +97,8 @@ class StageScheduler(Generic[Setting, StageResult]):
         stage, traced = self.stage, self._context.traced
         if stage.interim_analyses is InterimAnalyses.REGULAR:
             return self._estimator.interim_schedule(self._rule, traced)
-        if (
-            stage.interim_analyses is InterimAnalyses.NEVER
-            or not stage.rows
-            or not traced
-            or self._rule.sequential
-        ):
+        wants_trace = stage.interim_analyses is InterimAnalyses.SPARSE and traced
+        if not (wants_trace and stage.rows) or self._rule.sequential:
             return interim.never
         is_brief = self._sampler.compiled and stage.rows * stage.cost.per_row < _MIN_COST_TO_TRACE
         return interim.never if is_brief else interim.sparse(stage.rows)
@@ -141,11 +135,8 @@ class StageScheduler(Generic[Setting, StageResult]):
 
         tree, keep = self._state.prefix.tree, self._context.keep
         leaf_size = tree.layout.leaf_size if tree else _PROVISIONAL_LEAF_SIZE
-        if tree is None or keep or start < self._raw_until:
-            layout, max_rows = None, _MAX_RAW_LEAVES * leaf_size
-        else:
-            layout, max_rows = tree.layout, _MAX_TASK_ROWS
-        rows = max(min(rows, max_rows), 1)
+        layout = tree.layout if tree and not keep and start >= self._raw_until else None  # None for raw rows
+        rows = max(min(rows, _MAX_TASK_ROWS if layout else _MAX_RAW_LEAVES * leaf_size), 1)
         stop = int(min(start + rows, horizon))
         if stop - start >= leaf_size and stop < horizon:
             stop -= stop % leaf_size  # a long task ends with a leaf, so that the worker can reduce all of it
@@ -159,7 +150,7 @@ class StageScheduler(Generic[Setting, StageResult]):
         self._raw_until = self._issued + rows
 
     def _task_rows(self, rows: float, min_rows: float, horizon: float, slots: int) -> float:
-        """Reduce a task of this many rows to one slot's share, and taper it as the horizon comes near."""
+        """Cap a task's rows at one slot's share of those up to ``horizon``, and shrink it near the end."""
         share = (horizon - self._state.prefix.position) / slots + 1
         if slots > 1 and share > _MIN_SHARE_TO_TAPER * min_rows:
             max_taper = _MAX_TAPER if slots <= _MANY_SLOTS else _MAX_TAPER_FOR_MANY_SLOTS
@@ -179,8 +170,7 @@ class StageScheduler(Generic[Setting, StageResult]):
                 analysis = self.analysis_after(int(analysis))  # keeps the workers busy during the first one
             horizon = min(horizon, max(analysis, one_row_each))
         if self.stage.cost.output and self._rule.budget:
-            trusted_stop = min(self._projected_end(growth), _MAX_GROWTH_TO_BUDGET * position)
-            trusted_stop = trusted_stop or _ROWS_BEFORE_COST_KNOWN
+            trusted_stop = min(self._projected_end(growth), _MAX_GROWTH_TO_BUDGET * position) or _FIRST_ROWS
             with_margin = ceil(_BUDGET_MARGIN_FACTOR * trusted_stop) + _BUDGET_MARGIN_ROWS
             horizon = min(horizon, max(with_margin, one_row_each))
         return horizon

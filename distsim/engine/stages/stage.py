@@ -14,7 +14,9 @@ class RowCost(NamedTuple):
 
     per_row: float = 1  # the fixed cost; it is also a row's task size, even if rows report their costs
     output: str | None = None  # the output in which each row reports its cost, which replaces `per_row`
-    overrun: str = "drop"  # the fate of the row that crosses the budget: "drop", "finish" or "finish_first"
+    # The row that crosses the budget is dropped ("drop"), counted ("finish"), or counted only if it is the
+    # first row ("finish_first").
+    overrun: str = "drop"
     exponent: float = 0.0  # row k costs about k ** exponent; this is used only to project the end
     per_failure: float = 0.0  # the cost of a row that failed, and so reports none
     column: int | None = None  # the position of `output` in a row, if it is not one of the model's outputs

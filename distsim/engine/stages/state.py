@@ -1,7 +1,8 @@
 """The sampling state of a staged run is its finished stages, and the rows so far of the current one.
 
-The runner changes it, the estimator sees it only as immutable evidence, and a checkpoint stores it under the
-key "evidence".
+A row is the outputs of one sampling unit, and a stage is a sequence of rows that are drawn in the same way.
+The runner changes the state, and the estimator sees only an immutable view of it, the *evidence*. The current
+stage's rows are summarized in a merge tree (summary.py), which holds only its last leaf of rows raw.
 """
 
 from dataclasses import dataclass, field
@@ -53,14 +54,12 @@ class SamplingState(Generic[Setting, StageResult]):
         self, paired: bool = False, stop_reason: str | None = None, with_batches: bool = True
     ) -> Evidence[Setting, StageResult]:
         """Return the estimator's view. Without ``with_batches``, skip what only a final analysis needs."""
-        stage, tree = self.stage, self.prefix.tree
+        stage, tree, position = self.stage, self.prefix.tree, self.prefix.position
         sample = None
         if stage is not None and tree is not None and self.names is not None:
             raw_rows = None if tree.roots else tree.raw_rows
             summary = tree.summary(with_batches)
-            sample = StageSample(
-                stage.setting, self.names, self.prefix.position, tree.layout, summary, raw_rows
-            )
+            sample = StageSample(stage.setting, self.names, position, tree.layout, summary, raw_rows)
         cost = self.cost()
         return Evidence(self.names, self.finished, stage, sample, cost, paired, stop_reason, self.previews)
 
@@ -91,9 +90,9 @@ class SamplingState(Generic[Setting, StageResult]):
         self.prefix = CountedPrefix()
 
     def collect_observations(self, rows: Rows, first_index: int, start: int) -> Columns | None:
-        """Return the successful rows that have been counted since ``start``, and add them to the previews.
+        """Return the successful rows from index ``start`` to the end of the prefix, and keep some for plots.
 
-        ``rows`` holds them, and begins at ``first_index``. A tuning stage has no observations.
+        They are taken from ``rows``, whose first has the index ``first_index``. A tuning stage gives None.
         """
         stage = self.current_stage
         offsets = np.arange(start - first_index, self.prefix.position - first_index)

@@ -5,7 +5,8 @@ so the order of the merges is fixed by the rows' indices alone, in a binary *mer
 the rows from k * leaf_size to (k + 1) * leaf_size, and a higher node merges two adjacent nodes of equal size,
 as in pairwise summation. Whether a worker or the driver does a merge, the same merges happen.
 
-Only the extreme values in a node depend on the division, since it may omit those that earlier rows exceed.
+Only the extreme values that a node keeps depend on the division of the work, since a worker leaves out those
+that are less extreme than earlier rows of its task. The extremes of the whole stage are the same in any case.
 """
 
 import functools
@@ -51,12 +52,10 @@ class SummaryLayout(NamedTuple):
     """A specification of the statistics to keep of a stage's rows. Outputs are given by position in a row."""
 
     width: int  # the number of values in a row
-    groups: tuple[
-        OutputIndices, ...
-    ] = ()  # groups of outputs whose joint moments are tracked, up to the fourth
+    groups: tuple[OutputIndices, ...] = ()  # sets of outputs whose joint moments are tracked, up to order 4
     covaried: OutputIndices = ()  # the outputs whose covariances are all tracked
     quantiles: tuple[QuantileRequest, ...] = ()
-    # Batch means are kept if one of these three is set.
+    # Batch means are kept if one of these three is set, or `randomizations` is.
     batch_size: int = 0  # every batch has this many rows
     max_batches: int = 0  # the size of the batches doubles as needed to keep their number within this
     doubling_batch_size: int = 0  # the first batch has this many rows, and each later one is twice the last
@@ -67,7 +66,7 @@ class SummaryLayout(NamedTuple):
     # of the next two fields keeps each randomization within one batch, so that the batches are independent.
     rows_per_randomization: int = 1  # consecutive rows that share a batch, such as an antithetic pair
     randomizations: int = 0  # if they are interleaved, their number R; row i goes to batch i % R
-    idle: tuple[int, ...] = ()  # the start and stop of a range of rows that skips the last of those batches
+    idle: tuple[int, ...] = ()  # the start and stop of a range of rows that go to the first R - 1 only
 
     @property
     def basis(self) -> MomentBasis:
@@ -103,13 +102,11 @@ class SummaryLayout(NamedTuple):
         if self.idle:
             start, data = batches.pad_idle_turns(start, data, self.randomizations, self.idle)
         batch_means = self._batch_means(start, data)
-        sketches = []
-        for output, levels in self.quantiles:
-            sketch = quantiles.reduce(self._output_values(successful, output), levels)
+        sketches, block = [], self.rows_per_randomization
+        for j, levels in self.quantiles:
+            sketch = quantiles.reduce(self._output_values(successful, j), levels)
             if self.has_dependent_rows:
-                sketch = quantiles.with_randomization_counts(
-                    start, self.rows_per_randomization, sketch, data[output]
-                )
+                sketch = quantiles.with_randomization_counts(start, block, sketch, data[j])
             sketches.append(sketch)
         extremes = self._extremes(successful, row_moments, earlier)
         return RowSummary(row_moments, batch_means, tuple(sketches), extremes)
@@ -173,9 +170,7 @@ def leaf_size_for(width: int, exact_jackknife: bool = False) -> int:
 def successful_rows(data: Array) -> Array:
     """Return a contiguous array of shape (width, rows) without the rows that failed, which are NaN."""
     failed = np.isnan(data[0])
-    if np.count_nonzero(failed):
-        data = data[:, ~failed]
-    return np.ascontiguousarray(data)
+    return np.ascontiguousarray(data[:, ~failed] if np.count_nonzero(failed) else data)
 
 
 def defined_values(values: Array) -> Array:
@@ -209,11 +204,8 @@ class MergeTree:
         self.layout = layout
         self.roots = list(roots)
         self.reduced_count = sum(node.size for node in self.roots)  # the rows under the roots
-        self.count = self.reduced_count
-        self._raw_chunks: list[Array] = []
-        if raw_rows is not None:
-            self._raw_chunks.append(raw_rows)
-            self.count += raw_rows.shape[1]
+        self._raw_chunks = [] if raw_rows is None else [raw_rows]
+        self.count = self.reduced_count + sum(chunk.shape[1] for chunk in self._raw_chunks)
 
     @property
     def raw_rows(self) -> Array:
