@@ -35,10 +35,10 @@ import sys
 import pandas, pyarrow.parquet
 from distsim import cli
 from distsim.running import record
-from distsim.store import locks, outbox, writing
+from distsim.store import locks, write_queue, writing
 
-record.CHECKPOINT_SECONDS, record.CHECKPOINT_SHARE, outbox.RETRY_SECONDS = 0.05, 1.0, 0.1
-writing.PATIENCE_SECONDS = writing.HURRIED_SECONDS = 2.0
+record.CHECKPOINT_SECONDS, record.CHECKPOINT_SHARE, write_queue.RETRY_SECONDS = 0.05, 1.0, 0.1
+writing.MAX_OUTAGE_SECONDS = writing._MAX_OUTAGE_SECONDS_IF_HURRIED = 2.0
 print(flush=True)
 sys.exit(cli.main(sys.argv[1:]))
 """
