@@ -193,7 +193,7 @@ def test_a_killed_drivers_request_lapses(cluster):
         ray.init({ADDRESS!r})
         (demand := autoscaling.CoreRequest(ray, "killed", {{"CPU": 1}})).tasks = 2
         demand.renew()
-        demand._receipt.result()
+        demand._reply.result()
         os.kill(os.getpid(), 9)
     """
     call([sys.executable, write(cluster.folder / "killed.py", program)], env=cluster.environment, status=-9)
