@@ -308,11 +308,11 @@ class CompiledModel(FunctionModel):
         index: int,
         leading: tuple[object, ...],
         timeout: float | None,
-        family: DrawSourceFactory | None = None,
+        draw_source: DrawSourceFactory | None = None,
         named: NamedColumns = NO_NAMED_COLUMNS,
     ) -> Any:
         """Make one call on the stream with this index, and pass on what it returns or raises."""
-        assert family is None
+        assert draw_source is None
         execution_paths.record_path(_ONE_AT_A_TIME)
         copies = {name: np.array(named[name], order="C") for name in self.signature.names if name in named}
         runner = self._runner(streams, leading, copies, SHARED)

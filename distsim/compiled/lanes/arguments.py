@@ -1,7 +1,8 @@
 """This module passes a batch's arguments to the SIMD kernel, as one array of 64-bit words.
 
-``LaneRequest.words`` packs the array in Python, and ``ArgumentReader`` emits the code that unpacks it. The
-arguments' values are not constants of the kernel, so one kernel serves every scenario of a sweep.
+The kernel is the machine code that makes 16 replications at once. ``LaneRequest.words`` packs the array in
+Python, and ``ArgumentReader`` emits the code that unpacks it. The arguments' values are not constants of the
+kernel, so one kernel serves every scenario of a sweep.
 """
 
 import struct
@@ -41,7 +42,7 @@ class LaneRequest(NamedTuple):
     """A batch of calls. Call i uses the stream ``indices[i]``, and its outputs go to ``out[:, i]``."""
 
     argument_types: tuple[types.Type, ...]  # of the arguments after `rng`, or of their columns
-    modes: str  # a letter for each of them, as in `loops`
+    modes: str  # a letter for each, which says if all calls share it or each takes one element (see `loops`)
     arguments: tuple[object, ...]
     key: Array  # the three words of the streams' key
     indices: Array | range

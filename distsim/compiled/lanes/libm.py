@@ -1,8 +1,9 @@
 """This module makes SIMD lanes call the C mathematics library (libm) exactly as the model's scalar code does.
 
-LLVM rewrites calls that it recognises. Once a helper is inlined, it could turn ``pow(x, 2)`` into ``x * x``,
-which may round differently. So while LLVM optimises, ``@llvm.log.f64`` is renamed ``@hidden.llvm.log.f64``,
-of which it knows nothing. The names are restored just before the machine code is made.
+A replication must have the same bits in a lane as when it is made alone, but LLVM rewrites calls that it
+recognises. Once a helper is inlined, it could turn ``pow(x, 2)`` into ``x * x``, which may round differently.
+So while LLVM optimises, ``@llvm.log.f64`` is renamed ``@hidden.llvm.log.f64``, of which it knows nothing. The
+names are restored just before the machine code is made.
 
 LLVM also merges the sine and the cosine of one angle in one basic block into a call of ``sincos``, which may
 round differently too. Lanes must merge the same pairs as the scalar code does, and no others.

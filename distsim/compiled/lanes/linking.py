@@ -1,4 +1,9 @@
-"""This module links pieces of LLVM code and inlines them into one function, with the same results."""
+"""This module links pieces of LLVM code and inlines them into one function, with the same results.
+
+A model can run in the processor's SIMD lanes, one replication in each, only if all of its work is in one
+function that can be rewritten in vector form. But Numba compiles the model and each of its helpers
+separately. So their code is taken as text, and joined here.
+"""
 
 import re
 from collections.abc import Iterable, Sequence

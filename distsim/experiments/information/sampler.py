@@ -4,6 +4,9 @@ In an ordinary round, a row is one outer point. That fixes the subset of inputs 
 points average the net benefits over the other inputs. In a shared round, a row is an orthogonal array, which
 gives many single inputs several outer points each. Either way the inner means are made in two independent
 copies, which ``regrets.py`` turns into the row's statistics for each subset.
+
+An option's regret is how far its net benefit falls short of the best option's. A round is one stage of the
+run, and its rows take turns among its randomizations, which are independent scramblings of the Sobol points.
 """
 
 from typing import NamedTuple
