@@ -28,6 +28,7 @@ from distsim.sampling.rng.sources import DrawSourceFactory
 from distsim.sampling.rng.vectorized_models import BlockSources, DrawPlan
 from distsim.sampling.schemes.base import ErrorUnits, SamplingScheme
 from distsim.stats import Array
+from distsim.stats.powers_of_two import floor_power_of_two
 
 # These sizes are judgements, and changing either changes the results. The first blocks are small, so that a
 # short run wastes little. The largest hides the overhead of a call, and its arrays still fit in the cache.
@@ -62,7 +63,7 @@ class VectorizedModel(Model):
         return self._function.supports_threads
 
     def block_bounds(self, index: int) -> tuple[int, int]:
-        power_of_two = 1 << max(index.bit_length() - 1, 0)  # the largest that is at most the index, or 1
+        power_of_two = floor_power_of_two(max(index, 1))
         size = min(max(power_of_two, _MIN_BLOCK_SIZE), _MAX_BLOCK_SIZE)
         start = index - index % size
         return start, start + size

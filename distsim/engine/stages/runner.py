@@ -34,6 +34,7 @@ from distsim.engine.tasks import Task
 from distsim.errors import Failure, InputError, tell
 from distsim.models.outputs import Names, Rows, conform_to_names
 from distsim.stats import Columns, bands
+from distsim.stats.powers_of_two import ceil_power_of_two
 
 _MAX_PAIRING_BATCHES = 16_384  # up to this many rows, a sweep pairs its scenarios row by row
 _MAX_PAIRING_VALUES = 2**21  # wide rows get fewer batches, so that one scenario's batches take about 32 MB
@@ -209,7 +210,7 @@ class StageRunner(Runner[RowRange[Setting], list[ResultPart]], Generic[Setting, 
         needs_batches = self.estimator.analysis_needs.batch_means
         method_fixes_batches = layout.has_dependent_rows or (layout.has_batches and needs_batches)
         if self.context.paired and not method_fixes_batches:
-            batch_count = min(_MAX_PAIRING_BATCHES, _MAX_PAIRING_VALUES >> (layout.width - 1).bit_length())
+            batch_count = min(_MAX_PAIRING_BATCHES, _MAX_PAIRING_VALUES // ceil_power_of_two(layout.width))
             layout = layout._replace(max_batches=max(batch_count, bands.MAX_BAND_RESIDUALS))
         self._state.names = names
         self._state.prefix.start_tree(layout)

@@ -19,6 +19,7 @@ import numpy as np
 from distsim.stats import Array, batches, moments, quantiles, tails
 from distsim.stats.batches import Batches
 from distsim.stats.moments import UNDEFINED, MomentBasis, Moments
+from distsim.stats.powers_of_two import ceil_power_of_two
 from distsim.stats.products import OutputIndices
 from distsim.stats.quantiles import QuantileSketch
 from distsim.stats.tails import Extremes
@@ -163,7 +164,7 @@ class SummaryLayout(NamedTuple):
 def leaf_size_for(width: int, exact_jackknife: bool = False) -> int:
     """Return the leaf size for rows of this width. Wide rows get shorter leaves, to bound a leaf's memory."""
     values = _VALUES_PER_JACKKNIFE_LEAF if exact_jackknife else _VALUES_PER_LEAF
-    rows = values >> (width - 1).bit_length()  # divided by the width, rounded up to a power of two
+    rows = values // ceil_power_of_two(width)
     return max(min(MAX_LEAF_SIZE, rows), _MIN_LEAF_SIZE)
 
 

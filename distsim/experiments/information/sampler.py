@@ -24,12 +24,12 @@ from distsim.experiments.shared.uncertain.calls import (
     mean_or_nan,
     sum_successes,
 )
-from distsim.experiments.shared.uncertain.rounds import floor_power_of_two
 from distsim.experiments.shared.uncertain.sampler import CALLS_PER_BATCH, RoundSampler
 from distsim.sampling.distributions import EmpiricalDistribution
 from distsim.sampling.sobol import SobolPoints
 from distsim.sampling.streams import Streams
 from distsim.stats import Array
+from distsim.stats.powers_of_two import floor_power_of_two
 
 _MAX_UNIFORMS_PER_BATCH = 2**21  # these take 16 MB, which bounds the memory if there are very many inputs
 

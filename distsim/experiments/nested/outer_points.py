@@ -15,6 +15,7 @@ from distsim.sampling import point_sets, sobol
 from distsim.sampling.distributions import InputDistribution
 from distsim.sampling.streams import Streams
 from distsim.stats import Array
+from distsim.stats.powers_of_two import ceil_power_of_two, floor_power_of_two
 
 # This is a judgement: more randomizations would make each one coarser, and fewer would widen the t interval.
 DEFAULT_RANDOMIZATIONS = 16
@@ -35,7 +36,7 @@ _MIN_GAUSS_POINTS, _MAX_GAUSS_POINTS = 20, 2**16  # in the whole grid
 
 def _max_sequence_length(dimension: int) -> int:
     """Return the largest power of two of points whose coordinates fit in a worker's memory."""
-    return _MAX_COORDINATES >> (dimension - 1).bit_length()
+    return _MAX_COORDINATES // ceil_power_of_two(dimension)
 
 
 def largest_design(
@@ -79,7 +80,7 @@ def _randomized_shape(
         counts = [*range(usual, 2 * usual), min(max_points, usual)]
     shapes = [(count, max_points // count) for count in counts if 2 <= count <= max_points]
     if point_rule == "sobol":  # it is balanced only in powers of two
-        shapes = [(count, 1 << (size.bit_length() - 1)) for count, size in shapes]
+        shapes = [(count, floor_power_of_two(size)) for count, size in shapes]
     return max(shapes, key=lambda shape: shape[0] * shape[1], default=(0, 0))
 
 

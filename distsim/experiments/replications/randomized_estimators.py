@@ -26,6 +26,7 @@ from distsim.models.outputs import Names
 from distsim.sampling import RANDOMIZATIONS
 from distsim.stats import Array, bands, batches
 from distsim.stats.batches import Batches
+from distsim.stats.powers_of_two import ceil_power_of_two
 
 # Up to this many, each pair is a batch. After that, batches of pairs leave thousands of degrees of freedom.
 _MAX_PAIR_BATCHES = 4096
@@ -63,8 +64,7 @@ class AntitheticMeans(RandomizedMeans):
 
     def _build_layout(self, names: Names, rule: StoppingRule) -> SummaryLayout:
         """Keep batch means that never split a pair, and as many as memory allows."""
-        # This divides by the number of outputs, rounded up to a power of two.
-        batches_that_fit = _MAX_KEPT_VALUES >> (len(names) - 1).bit_length()
+        batches_that_fit = _MAX_KEPT_VALUES // ceil_power_of_two(len(names))
         max_batches = max(min(_MAX_PAIR_BATCHES, batches_that_fit), bands.MAX_BAND_RESIDUALS)
         layout = super()._build_layout(names, rule)
         return layout._replace(max_batches=max_batches, rows_per_randomization=self.scheme.group_size)

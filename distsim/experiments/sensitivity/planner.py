@@ -18,6 +18,7 @@ from distsim.experiments.sensitivity.products import NOISE, UNSHARED_NOISE, VARI
 from distsim.experiments.shared.uncertain import rounds
 from distsim.experiments.shared.uncertain.rounds import MAX_RANDOMIZATIONS, MIN_RANDOMIZATIONS
 from distsim.stats import randomizations
+from distsim.stats.powers_of_two import floor_power_of_two
 
 FIRST_ROUND_ROWS = 128  # enough to fit a first surrogate, and to measure the noise
 _MAX_FIRST_SHARE = 1 / 3  # of a limit, since the first round is replaced once it has given a surrogate
@@ -97,4 +98,4 @@ def _preferred_replicates(state: SensitivityState) -> int:
         return 1 if (mean[NOISE] > _NEGLIGIBLE_NOISE * signal).any() else 0
     noise_to_signal = (mean[UNSHARED_NOISE] / np.where(signal > 0, signal, inf)).max()
     # Doubling the ratio before rounding it down gives the next power of two above it.
-    return rounds.floor_power_of_two(int(np.clip(2 * noise_to_signal, 1, _MAX_REPLICATES)))
+    return floor_power_of_two(int(np.clip(2 * noise_to_signal, 1, _MAX_REPLICATES)))

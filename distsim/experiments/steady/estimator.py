@@ -19,6 +19,7 @@ from distsim.experiments.steady.sampler import SERIES_ANALYSES_PER_DOUBLING, Ser
 from distsim.experiments.steady.series import BatchedSeries
 from distsim.models import outputs
 from distsim.stats import batches
+from distsim.stats.powers_of_two import floor_power_of_two
 
 _MIN_OBSERVATIONS = 4096  # A shorter series says too little of its own correlation to stop on.
 # With this many coarse batches in a window, an extreme increment is a few percent smaller at most.
@@ -74,7 +75,7 @@ class SteadyStateEstimator(ChainEstimator[SeriesChain]):
         chain_length = series.observations / len(series.chains)
         batches_per_window = int(chain_length**self.method.p) // first.size
         max_factor = max(batches_per_window // _COARSE_BATCHES_PER_WINDOW, 1)
-        factor = 1 << (max_factor.bit_length() - 1)  # This rounds it down to a power of two.
+        factor = floor_power_of_two(max_factor)
         if factor < _MIN_COARSENING or len(first.n) < _MIN_COARSE_BATCHES * factor:
             return None
         coarse = series._replace(chains=[batches.pool_full_batches(chain, factor) for chain in series.chains])

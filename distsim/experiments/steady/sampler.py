@@ -32,6 +32,7 @@ from distsim.models.params import deep_copy, has_generator
 from distsim.sampling.streams import Streams
 from distsim.stats import Array, batches
 from distsim.stats.batches import Batches
+from distsim.stats.powers_of_two import ceil_power_of_two
 
 # A run makes this many interim analyses each time its length doubles. That is half the usual number, since
 # the analysis of a series costs more.
@@ -66,7 +67,7 @@ class SeriesSampler(ChainSampler[SeriesChain]):
         self.method = method
         self.derived = derived
         self.start = start
-        sharing_chains = 1 << (chains - 1).bit_length()  # This rounds it up to a power of two.
+        sharing_chains = ceil_power_of_two(chains)
         self.max_batches = max(method.max_stored_batches // sharing_chains, _MIN_BATCHES_PER_CHAIN)
 
     def first_state(self) -> SeriesChain:

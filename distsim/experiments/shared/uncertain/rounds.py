@@ -10,6 +10,7 @@ from distsim.engine.policies import BaseEstimator, WorkUnit
 from distsim.engine.rule import BUDGET_ROUNDING, StoppingRule
 from distsim.errors import InputError
 from distsim.stats.growth import GrowthSchedule
+from distsim.stats.powers_of_two import floor_power_of_two
 
 MIN_RANDOMIZATIONS = 16  # more would leave each with fewer points, and fewer would widen Student's interval
 MAX_RANDOMIZATIONS = 128  # with those added; a judgement of when larger point sets pay better
@@ -37,11 +38,6 @@ def step_budget(spent: float, rule: StoppingRule, estimator: BaseEstimator) -> f
     """Return the most that the next step may cost. Under a limit, the last step gets most of it."""
     growth = _GROWTH_UNDER_TIME_LIMIT if rule.seconds else _GROWTH
     return growth.next_budget(spent, remaining_budget(spent, rule, estimator))
-
-
-def floor_power_of_two(n: int) -> int:
-    """Return the largest power of two that is at most the positive integer n."""
-    return 1 << (n.bit_length() - 1)
 
 
 def divide_rows(rows: float) -> tuple[int, int]:
