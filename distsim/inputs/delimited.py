@@ -127,36 +127,45 @@ def _classify_lines(text: str) -> _FileLines:
 def _infer_delimiter(sample: list[str], path: Path) -> str:
     """Return the delimiter that most lines of data hold: a tab, semicolon, bar, comma or space, or none."""
     data = [_QUOTED.sub("0", line) for line in sample[len(sample) // 2 :]]
-
-    def is_in_most_lines(mark: str) -> bool:
-        return 2 * sum(mark in line.strip(" ") for line in data) > len(data)
-
     for mark in "\t;|":
-        if is_in_most_lines(mark):
+        if _is_in_most_lines(mark, data):
             return mark
 
     # If nine lines in ten are like "1,5", they may be two columns, or one with decimal commas.
     single_numbers = sum(bool(_DECIMAL_COMMA_NUMBER.fullmatch(line.strip())) for line in data)
     if any("," in line for line in data) and 10 * single_numbers >= 9 * len(data):
-        headings = [line for line in sample[: len(sample) // 2 + 1] if not is_number(line.strip())]
-        if headings and "," in _QUOTED.sub("", headings[-1]):  # the header names two columns
-            return ","
-        has_leading_zero = any(re.search(r",0\d", line) for line in data)  # "1,05" is not two numbers
-        if not headings and is_in_most_lines(",") and not has_leading_zero:
-            raise InputError(
-                f"In {path}, {data[0].strip()!r} could be two columns, or one number with a decimal comma. "
-                "Add a header line that names the column or columns."
-            )
-        if is_in_most_lines(",") or sum("," in line for line in sample) > 1:
-            return _NO_DELIMITER
-        return ","  # so that a single stray comma is reported, as a row with too many cells
-    if is_in_most_lines(","):
+        return _delimiter_if_decimal_commas(sample, data, path)
+    if _is_in_most_lines(",", data):
         return ","
 
     spaced = [line for line in data if len(line.split()) > 1]
     if 2 * len(spaced) > len(data) and not all(map(_SPACED_THOUSANDS_NUMBER.fullmatch, spaced)):
         return " "
     return _NO_DELIMITER
+
+
+def _is_in_most_lines(mark: str, lines: list[str]) -> bool:
+    """Return whether more than half of the lines hold this mark."""
+    return 2 * sum(mark in line.strip(" ") for line in lines) > len(lines)
+
+
+def _delimiter_if_decimal_commas(sample: list[str], data: list[str], path: Path) -> str:
+    """Return the delimiter of lines such as "1,5", or raise InputError if nothing shows what the comma means.
+
+    ``data`` is the later half of the ``sample`` of lines, which is taken to be past any header.
+    """
+    headings = [line for line in sample[: len(sample) // 2 + 1] if not is_number(line.strip())]
+    if headings and "," in _QUOTED.sub("", headings[-1]):  # the header names two columns
+        return ","
+    has_leading_zero = any(re.search(r",0\d", line) for line in data)  # "1,05" is not two numbers
+    if not headings and _is_in_most_lines(",", data) and not has_leading_zero:
+        raise InputError(
+            f"In {path}, {data[0].strip()!r} could be two columns, or one number with a decimal comma. "
+            "Add a header line that names the column or columns."
+        )
+    if _is_in_most_lines(",", data) or sum("," in line for line in sample) > 1:
+        return _NO_DELIMITER
+    return ","  # so that a single stray comma is reported, as a row with too many cells
 
 
 def _split_line(line: str, delimiter: str) -> list[str]:

@@ -73,12 +73,7 @@ def build_outcome(
     zone = problem.indifference_zone
     is_zone_met = zone is not None and choice.max_shortfall <= zone and bool(state.first_stage_size)
     if cut_short_by not in _ABNORMAL_ENDS:
-        # The winner's estimate has this detail if it fell short of `atol` or `rtol`.
-        misses_tolerance = winner_run is not None and "work_needed" in winner_run.analysis.details
-        if is_zone_met and not misses_tolerance:
-            reason = "precision"
-        elif winner_run and (is_zone_met or zone is None):
-            reason = winner_run.reason
+        reason = _reason_from_results(zone, is_zone_met, winner_run) or reason
     unvaried = choice.ranking[choice.is_constant[choice.ranking]].tolist()
     details = {
         "best": describing.describe_values(problem.values[choice.winner]),
@@ -101,6 +96,20 @@ def build_outcome(
     else:
         warnings.append("It ended before the winner had fresh replications, so there is no estimate of it.")
     return SelectionOutcome(reason, warnings, details, _table_rows(problem, state, choice))
+
+
+def _reason_from_results(zone: float | None, is_zone_met: bool, winner_run: Conclusion | None) -> str | None:
+    """Return "precision" if all that was asked for is met, or else why the winner's estimate stopped.
+
+    Return None if neither applies, as when the elimination phase fell short of the indifference ``zone``.
+    """
+    # The winner's estimate has this detail if it fell short of `atol` or `rtol`.
+    misses_tolerance = winner_run is not None and "work_needed" in winner_run.analysis.details
+    if is_zone_met and not misses_tolerance:
+        return "precision"
+    if winner_run and (is_zone_met or zone is None):
+        return winner_run.reason
+    return None
 
 
 def _table_rows(problem: SelectionProblem, state: SelectionState, choice: FinalChoice) -> list[JsonObject]:

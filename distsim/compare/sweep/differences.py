@@ -122,10 +122,7 @@ def _as_single_run(
     """
     baseline = analyses[problem.baseline]
     full_names = {(k, name): f"{name} at {problem.labels[k]}" for k, name in differences}
-    counts = {}  # for each difference that was undefined in some rows, the number in which it was defined
-    for (k, name), full_name in full_names.items():
-        if name in analyses[k].counts or name in baseline.counts:
-            counts[full_name] = min(run.counts[name] for run in (analyses[k], baseline) if name in run.counts)
+    counts = _defined_counts(full_names, analyses, baseline)
     constant = {key for key, difference in differences.items() if difference.estimate.stderr == 0}
     never_defined = {key for key in differences if counts.get(full_names[key]) == 0}
     uninformative = constant | never_defined | _indeterminate(differences, compared, analyses, baseline)
@@ -153,6 +150,20 @@ def _as_single_run(
     analysis.block_stop(next((run.stop_blocker.reason for run in analyses if run.stop_blocker), None))
     rule = _rule_for_differences(problem.rule, {full_names[k, name]: name for k, name in targets})
     return SweepComparison(differences, analysis, rule)
+
+
+def _defined_counts(
+    full_names: dict[tuple[int, str], str], analyses: Sequence[Analysis], baseline: Analysis
+) -> dict[str, int]:
+    """Return, for each difference with a side that was sometimes undefined, the lesser count of defined rows.
+
+    ``full_names`` has each difference's name, by its scenario's position and its estimate's name.
+    """
+    counts = {}
+    for (k, name), full_name in full_names.items():
+        if name in analyses[k].counts or name in baseline.counts:
+            counts[full_name] = min(run.counts[name] for run in (analyses[k], baseline) if name in run.counts)
+    return counts
 
 
 def _is_rare_event(analysis: Analysis, name: str) -> bool:
