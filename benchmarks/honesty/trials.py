@@ -49,6 +49,18 @@ def run(experiment: Any, truth: float, name: str | None = None, **options: Any) 
     return trial
 
 
+def or_refused(trial: Callable[[int], Trial]) -> Callable[[int], Trial]:
+    """Count a clear error as a warning without an interval, for a problem that breaks an assumption."""
+
+    def lenient_trial(seed: int) -> Trial:
+        try:
+            return trial(seed)
+        except (distsim.InputError, distsim.ModelError):
+            return Trial(covers=None, warned=True, work=0)
+
+    return lenient_trial
+
+
 def score(trials: Iterable[Trial]) -> Score:
     made = list(trials)
     given = [one.covers for one in made if one.covers is not None]
