@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from distsim.engine import interim
 from distsim.engine.analysis import Analysis
+from distsim.engine.failures import FailureLog
 from distsim.engine.rule import StoppingRule
 
 MIN_N = 100  # with fewer replications, a tolerance is too often met by a variance that is low by chance
@@ -100,6 +101,10 @@ class BaseEstimator:
     @property
     def failure_policy(self) -> FailurePolicy:
         return FailurePolicy()
+
+    def describe_skipping(self, failures: FailureLog) -> str:
+        """Return the clause that tells the user what leaving these failures out did to the estimates."""
+        return "so the estimates are conditional on success"
 
     def min_count(self, rule: StoppingRule) -> int:
         """Return the count before which no tolerance ends the run."""
