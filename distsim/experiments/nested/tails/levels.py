@@ -56,6 +56,7 @@ class RefinementPlan(NamedTuple):
     is_pooled: bool  # whether a level's estimate is the mean of all the runs so far, which must be unbiased
     thresholds: tuple[ThresholdPlan, ...] = ()  # empty for a pilot, which refines every point
     extrapolation_order: float | None = None  # the order of the inner bias, if each level removes it
+    measures_noise_decay: bool = False  # whether the rows have the columns that show if the noise falls
 
     @property
     def is_pilot(self) -> bool:

@@ -38,6 +38,10 @@ class ThresholdProfile(NamedTuple):
     is_unbounded: bool = False  # whether the threshold may lie further out than any point so far
     share_in_bracket: float = 0.0  # of the points, which are always refined; for a shortfall, those above too
     shift: float = 0.0  # how far a significant bias still moves the threshold, at the finest level
+    # The variance at an effort of 1 that the early levels imply, over that which the finest ones imply. It is
+    # 1 if the inner variance falls like 1 / t, and less if it falls more slowly.
+    noise_ratio: float = 1.0
+    noise_ratio_stderr: float = np.inf
 
 
 def _basic_profile(stats: ColumnStatistics, k: int, probability_above: float) -> ThresholdProfile:
