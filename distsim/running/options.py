@@ -49,6 +49,7 @@ class RunOptions:
     explicit_keys: frozenset[str]  # the options that the user set, which a resume does not inherit
     has_other_stopping_rule: bool = False  # whether something besides `rule` ends the work, such as `within`
     prints_unstored: bool = True  # whether to print a result that the store failed to take
+    notes: tuple[str, ...] = ()  # warnings about how a job's parameters were read, for the result
 
     def to_stored(self) -> JsonObject:
         """Return the options that decide the answer, as keywords of ``run``. Unset ones are left out."""

@@ -53,6 +53,7 @@ def execute(
         closing(RunRecorder(options, metadata, snapshot)) as recorder,
         jit.up_to_date(snapshot, reach, timed=options.guard.timeout is not None) as stale_code_notes,
     ):
+        recorder.notes += options.notes
         recorder.lasting_notes += stale_code_notes
         outside_generators = UncontrolledGenerators(reach)
         options = recorder.options
