@@ -6,6 +6,7 @@ by its position in that order, and reads the stand-in just as a Python model's v
 """
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,9 +63,11 @@ def layout_from_type(
     return_type = _without_optional(return_type)
     item_types = _item_types(return_type)
     if is_flat(return_type) and not _is_real_sequence(return_type):
-        return layout_from_value((0.0,) * len(item_types), return_type, reader, outputs)
+        zeros = tuple(False if _is_boolean(item_type) else 0.0 for item_type in item_types)
+        return layout_from_value(zeros, return_type, reader, outputs)
     if is_flat(return_type) and outputs and len(outputs) > 1:
-        return layout_from_value(np.zeros(len(outputs)), return_type, reader, outputs)
+        vector = np.zeros(len(outputs), bool if _is_boolean(return_type.dtype) else float)
+        return layout_from_value(vector, return_type, reader, outputs)
     if isinstance(return_type, types.DictType):
         item_types = [return_type.value_type]
     if isinstance(return_type, types.NoneType) or all(map(_can_be_stored, item_types)):
@@ -96,6 +99,7 @@ def layout_from_value(
     else:
         stand_in = numbering.positions(value)
     names, positions = reader.read_call(stand_in)
+    reader.booleans = tuple(compress(names, np.array(numbering.are_boolean)[positions.astype(int)]))
     is_in_order = np.array_equal(positions, np.arange(numbering.count))
     order = None if is_in_order else positions.astype(int)
     pattern = ReturnPattern(keys, keys != outputs, np.array(numbering.lengths, dtype=np.int64))
@@ -108,6 +112,7 @@ class _PositionNumbering:
     def __init__(self) -> None:
         self.count = 0
         self.lengths: list[int] = []
+        self.are_boolean: list[bool] = []  # for each number
 
     def positions(self, item: Any) -> Array | str:
         """Return the positions of the next item's numbers, in the item's shape. Text takes no position."""
@@ -118,6 +123,7 @@ class _PositionNumbering:
         first = self.count
         self.count += int(np.prod(shape))
         self.lengths += shape
+        self.are_boolean += [np.asarray(item).dtype == bool] * (self.count - first)
         return np.arange(first, self.count, dtype=float).reshape(shape)
 
 
@@ -142,6 +148,11 @@ def _item_types(value_type: types.Type) -> list[types.Type]:
 def _is_real(value_type: types.Type) -> bool:
     """Return whether this is the type of a real number, which may also be None."""
     return isinstance(_without_optional(value_type), REAL_TYPES)
+
+
+def _is_boolean(value_type: types.Type) -> bool:
+    """Return whether this is the type of a bool, which may also be None."""
+    return isinstance(_without_optional(value_type), types.Boolean)
 
 
 def _is_real_sequence(value_type: types.Type) -> bool:

@@ -8,8 +8,8 @@ A *row* is the outputs of one sampling unit, such as a replication. A *curve* is
 estimate for each entry. A *sweep* runs several scenarios and compares them.
 """
 
-from collections.abc import Iterator, MutableMapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, MutableMapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ from distsim._types import JsonObject
 from distsim.inputs import curves
 from distsim.models.outputs import Names
 from distsim.sampling.schemes.base import ErrorUnits
-from distsim.stats import Array
+from distsim.stats import Array, counts
 from distsim.stats.batches import Batches
 from distsim.stats.intervals import Estimate
 
@@ -87,6 +87,12 @@ class SpecialCases:
     unvaried: set[str] = field(default_factory=set)  # constant so far, so their precision is unknown
     one_signed: set[str] = field(default_factory=set)  # their mean cannot be zero
     negligible: set[str] = field(default_factory=set)  # too small a part of a whole for `rtol` to wait for
+    bounded: set[str] = field(default_factory=set)  # unvaried, but with the interval of an unseen event
+    events: set[str] = field(
+        default_factory=set
+    )  # bounded, and known to be indicators, so the bound is exact
+    rare: set[str] = field(default_factory=set)  # their variance rests on a few events so far
+    is_deterministic: bool = False  # whether the model draws nothing, so that more work cannot make it vary
 
 
 @dataclass
@@ -129,6 +135,22 @@ class Analysis:
     warnings: list[str] = field(default_factory=list)
     details: JsonObject = field(default_factory=dict)  # becomes `Result.details`
     figures: JsonObject = field(default_factory=dict)  # data for plots
+    # The names in each formula, in the order of evaluation. A curve that it gives inherits their axis.
+    formula_arguments: Mapping[str, Sequence[str]] = field(default_factory=dict)
+
+    def bound_unseen_event(self, name: str, count: float, confidence: float, is_event: bool = False) -> None:
+        """Give the exact binomial bound to an estimate that was 0, or 1, in ``count`` independent trials.
+
+        ``is_event`` says that it is known to be an indicator. Otherwise it may be a count or an amount, so
+        the result warns, and a tolerance is slower to accept the bound.
+        """
+        estimate = self.estimates[name]
+        bounded = counts.unseen_event_estimate(estimate.value or 0.0, count, confidence)
+        self.estimates[name] = replace(bounded, bias=estimate.bias)
+        self.special.unvaried.add(name)
+        self.special.bounded.add(name)
+        if is_event:
+            self.special.events.add(name)
 
     def block_stop(self, reason: str | None, is_permanent: bool = False) -> None:
         """Forbid a stop on precision, if there is a reason to. A later reason replaces an earlier one."""

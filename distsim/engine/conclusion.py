@@ -28,6 +28,7 @@ def complete_analysis(
         _warn_of_failures(analysis, failures, estimator)
     _add_variance_cost(analysis)
     _add_missing_bands(analysis, rule)
+    _name_derived_axes(analysis)
     if rule.joint and analysis.targets:
         region = stopping.joint_region(rule, analysis)
         if isinstance(region, str):
@@ -63,8 +64,8 @@ def _warn_of_failures(analysis: Analysis, failures: FailureLog, estimator: BaseE
         cause += f". {advice}"
     analysis.details["failed"] = failures.count
     analysis.warnings.append(
-        f"{failures.count:,} of the {estimator.work_unit.name} failed and were left out, so the estimates "
-        f"are conditional on success. The first was index {first.index}: {cause}"
+        f"{failures.count:,} of the {estimator.work_unit.name} failed and were left out, "
+        f"{estimator.describe_skipping(failures)}. The first was index {first.index}: {cause}"
     )
 
 
@@ -98,6 +99,14 @@ def _add_missing_bands(analysis: Analysis, rule: StoppingRule) -> None:
                 low = estimate.value + widening * (estimate.low - estimate.value)
                 high = estimate.value + widening * (estimate.high - estimate.value)
                 analysis.bands[name] = Estimate(estimate.value, None, low, high)
+
+
+def _name_derived_axes(analysis: Analysis) -> None:
+    """Give each curve that a formula derives from other curves the name of their axis."""
+    if axes := analysis.figures.get("axes"):
+        analysis.figures["axes"] = curves.with_derived_axes(
+            axes, analysis.formula_arguments, tuple(analysis.estimates)
+        )
 
 
 def _surprising_constants(analysis: Analysis, candidates: Collection[str]) -> list[str]:

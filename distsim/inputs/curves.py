@@ -186,6 +186,21 @@ def initial_entries(names: Names) -> set[str]:
     return initial
 
 
+def with_derived_axes(
+    axes: Mapping[str, str], arguments: Mapping[str, Sequence[str]], names: Names
+) -> dict[str, str]:
+    """Return the name of each curve's axis, with those of the curves that formulas derive from them.
+
+    ``arguments`` has the names that each formula uses, which may include earlier formulas.
+    """
+    all_axes = dict(axes)
+    for name, used in arguments.items():
+        inherited = [all_axes[curve] for curve in used if curve in all_axes and curve not in names]
+        if inherited and name not in names:  # a single number has no axis
+            all_axes[name] = inherited[0]
+    return all_axes
+
+
 def unknown_name_error(name: str, names: Names, what: str) -> InputError:
     """Return the error for an unknown name. For an entry of a known curve, it gives that curve's range."""
     parts = parse_entry(name)

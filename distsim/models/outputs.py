@@ -15,7 +15,7 @@ import numpy as np
 
 from distsim.errors import Failure, InputError
 from distsim.inputs import checks, curves
-from distsim.stats import Array
+from distsim.stats import Array, Columns
 from distsim.stats.moments import UNDEFINED
 
 Names = tuple[str, ...]
@@ -25,6 +25,13 @@ _MISSING_OUTPUT_PREFIXES = ("it returned NaN for ", "it returned None for ", "it
 
 class UnusableOutput(Exception):
     """The error for a call that has no usable output. It counts as a failure, with no traceback."""
+
+
+class OutputTraits(NamedTuple):
+    """The facts that tell an event that has not been seen from an amount, and from a constant."""
+
+    booleans: Names = ()  # the outputs that the model returns as bools
+    is_deterministic: bool = False  # whether the model draws no random numbers
 
 
 @dataclass
@@ -40,6 +47,9 @@ class Rows:
     kept: dict[str, Array] | None = None  # the columns to store for keep=True, if they differ from the data
     axes: Mapping[str, str] = field(default_factory=dict)  # the name of each curve's index
     for_revision: Array | None = None  # statistics by which the estimator may revise the stage's parameters
+    traits: OutputTraits | None = None  # None if the sampler does not report them
+    # If a row takes several calls: the tables that the first of them returned, for a stage's first rows.
+    first_tables: dict[int, Columns] | None = None
 
     def columns(self, calls: Array | slice = slice(None)) -> dict[str, Array]:
         """Return these calls' columns as users see them, with NaN where an output is undefined."""
@@ -53,6 +63,7 @@ class Rows:
         early_failures = [failure for failure in self.failures if failure.index < start + count]
         late_failures = self.failures[len(early_failures) :]
         first = Rows(self.names, self.data[:, :count], early_failures, self.notes, axes=self.axes)
+        first.traits, first.first_tables = self.traits, self.first_tables
         rest = replace(self, data=self.data[:, count:], failures=late_failures, notes=set())
         return first, rest
 
@@ -111,7 +122,8 @@ def _entries_changed_error(name: str, before: Names, now: Names) -> InputError:
         f"The output {name!r} has {difference} in another: only one has {example!r}. Give it the same "
         "entries in every call: pad it with np.pad, reindex a Series, or put event times on a grid. Fill "
         "with the value that it would have had, such as 0 or the last one. Where it has none, fill with NaN "
-        f"and give Replications(undefined=[{name!r}]), which averages each entry where it is defined."
+        f"and give Replications(undefined=[{name!r}]), which averages each entry where it is defined. If its "
+        "entries are groups, padding would mix them: index them by their key, or count with np.bincount."
     )
 
 

@@ -8,7 +8,7 @@ A single call gives one number for each name. A *block*, which is one value that
 steps, gives an array for each name. Each of those replications or steps counts as a call here.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sized
 from contextlib import suppress
 from itertools import product
 from math import prod
@@ -36,6 +36,7 @@ class _OutputPart(NamedTuple):
     name: str
     axes: tuple[AxisLabels, ...]  # empty for a single number
     numbers: Array | None  # None for text, which is left out; in a block, the last axis is that of the calls
+    source: object = None  # the value from which the numbers were read
 
 
 class OutputReader:
@@ -48,6 +49,7 @@ class OutputReader:
     def __init__(self, outputs: Names | None, undefined: UndefinedOutputs) -> None:
         self.notes: set[str] = set()  # warnings for the result
         self.axes: dict[str, str] = {}  # the name of each curve's index, or the label of its only entry
+        self.booleans: Names | None = None  # the entries that were bools in the first value that was read
         self.always_none_outputs: set[str] = set()  # the outputs that have been None in every call so far
         # The latest parts of each output that is not a single number, such as a curve, a table or text.
         self.compound_outputs: dict[str, list[_OutputPart]] = {}
@@ -65,6 +67,9 @@ class OutputReader:
         """
         plain = None if self._outputs or self.compound_outputs else _read_plain_numbers(value)
         if plain:
+            if self.booleans is None:
+                items = value.items() if isinstance(value, dict) else ()
+                self.booleans = tuple(name for name, item in items if _is_boolean(item))
             self.always_none_outputs.difference_update(plain[0])
             return plain
         return self._read(value, None, ignored)
@@ -117,6 +122,9 @@ class OutputReader:
             if len(self._names_by_layout) >= _MAX_CACHED_LAYOUTS:
                 self._names_by_layout = {}
             names = self._names_by_layout[layout] = self._name_entries(parts)
+        if self.booleans is None:
+            boolean_parts = (part for part in parts if _is_boolean(part.source) or _is_boolean(value))
+            self.booleans = tuple(name for part in boolean_parts for name in _entry_names(part))
         shape = (-1, block.size) if block else (-1,)
         pieces = [part.numbers.reshape(shape) for part in parts if part.numbers is not None]
         return names, np.concatenate(pieces)
@@ -178,11 +186,11 @@ class OutputReader:
                 member_name = f"{name}[{label}]" if _is_one_number(member, block) else f"{name}.{label}"
                 yield from self._parts(member_name, member, block)
         elif (array := values.to_labelled_array(name, value, block)) is not None:
-            yield self._array_part(name, array)
+            yield self._array_part(name, array, value)
         else:
-            yield _OutputPart(name, (), None)
+            yield _OutputPart(name, (), None, value)
 
-    def _array_part(self, name: str, array: LabelledArray) -> _OutputPart:
+    def _array_part(self, name: str, array: LabelledArray, source: object) -> _OutputPart:
         """Return an array as a curve, or as a single number if it has just one entry."""
         entry_count = prod(map(len, array.axes))
         if not entry_count:
@@ -194,7 +202,7 @@ class OutputReader:
             if array.title:
                 self.axes[name] = array.title
             array = values.sort_by_label(array)
-            return _OutputPart(name, array.axes, array.numbers)
+            return _OutputPart(name, array.axes, array.numbers, source)
         # The label of a single entry is dropped, which would mix categories if it changed between calls.
         label = array.axes[0][0] if array.axes else None
         is_category = isinstance(label, str) and not curves.is_axis([label])
@@ -203,7 +211,7 @@ class OutputReader:
                 f"The output {name!r} has a single entry, whose label differs between calls, and they were "
                 "averaged as one. If those are groups, reindex it so that every call has every group."
             )
-        return _OutputPart(name, (), array.numbers)
+        return _OutputPart(name, (), array.numbers, source)
 
     def _name_entries(self, parts: list[_OutputPart]) -> Names:
         """Return a name for each number in the parts, after checking that they make a valid row."""
@@ -224,9 +232,32 @@ class OutputReader:
         if len(numeric_parts) < len(parts):
             self.notes.add(
                 f"Text, dates and durations have no mean, so the run set aside {text_names}. Return a number "
-                "in its place, or choose the outputs with outputs=[...]."
+                f"in its place, or choose the outputs with outputs=[...].{_text_key_advice(parts)}"
             )
         return names
+
+
+def _text_key_advice(parts: list[_OutputPart]) -> str:
+    """Return a sentence on matching rows, if a column of text is as long as a curve that has no labels."""
+    lengths = {len(part.axes[0]) for part in parts if part.axes and isinstance(part.axes[0], range)}
+    texts = (part.source for part in parts if part.numbers is None and not isinstance(part.source, str))
+    if not any(
+        isinstance(text, Sized) and getattr(text, "ndim", 1) and len(text) in lengths for text in texts
+    ):
+        return ""
+    return (
+        " The rows beside it were averaged by position. If it is their key, or part of it, make the key the "
+        "index of a frame, or return a dict by key."
+    )
+
+
+def _is_boolean(value: object) -> bool:
+    """Return whether a value is a bool, or an array, a list or a column of them."""
+    if isinstance(value, LabelledColumn):
+        value = value.cells
+    if isinstance(value, list | tuple):
+        return all(map(_is_boolean, value))
+    return isinstance(value, bool) or str(getattr(value, "dtype", "")).lower() in ("bool", "boolean")
 
 
 def _read_plain_numbers(value: object) -> tuple[Names, Array] | None:

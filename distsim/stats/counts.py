@@ -7,7 +7,12 @@ With n rows, and a the probability in each tail:
   Beta(k, n - k + 1) to the 1 - a quantile of Beta(k + 1, n - k).
 - Another output has e = (mean / stderr)**2 effective events. If those are few, its lower end is that of the
   Fay-Feuer gamma interval: mean / e times the a quantile of Gamma(e).
+
+An *unseen event* is the case k = 0, whose interval runs from 0 to 1 - a ** (1 / n), or about 3.7 / n at 95%.
+The case k = n is its mirror image.
 """
+
+from math import expm1, log
 
 import numpy as np
 
@@ -17,6 +22,17 @@ from distsim.stats.intervals import ConfidenceLevel, Estimate
 _FEW_EVENTS = 30  # with more effective events, the gamma and Student ends nearly agree
 _MIN_ROWS_FOR_GAMMA = 30  # the gamma interval takes the variance as known, which needs enough rows
 _ROUNDING = 1e-9  # the relative error allowed for in a computed variance
+
+
+def unseen_event_bound(count: float, confidence: float) -> float:
+    """Return the upper Clopper-Pearson limit for no event in ``count`` independent trials."""
+    return -expm1(log((1 - confidence) / 2) / count)
+
+
+def unseen_event_estimate(value: float, count: float, confidence: float) -> Estimate:
+    """Return the Clopper-Pearson interval of an indicator that had this value, 0 or 1, in every trial."""
+    bound = unseen_event_bound(count, confidence)
+    return Estimate(value, 0.0, 1 - bound, 1.0) if value else Estimate(value, 0.0, 0.0, bound)
 
 
 def are_proportions(mean: Array, variance: Array, counts: Array, maximum: Array) -> Array:

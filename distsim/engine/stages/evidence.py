@@ -11,7 +11,7 @@ import numpy as np
 from distsim.engine.stages.sampler import Setting
 from distsim.engine.stages.stage import Stage
 from distsim.engine.stages.summary import RowSummary, SummaryLayout
-from distsim.models.outputs import Names
+from distsim.models.outputs import Names, OutputTraits
 from distsim.stats import Array, Columns
 from distsim.stats.histograms import Histogram
 
@@ -43,12 +43,14 @@ class FinishedStages(NamedTuple, Generic[StageResult]):
 
 
 class Previews(NamedTuple):
-    """The data for plots, which are collected from the raw rows before those are discarded."""
+    """The data for plots and for checks, which are collected from the raw rows before those are discarded."""
 
     histograms: dict[str, Histogram] | None = None  # of the first rows, by output
     columns: Columns | None = None  # some observations of the latest stage that kept any
     stage: int = 0  # the number of that stage
     axes: dict[str, str] | None = None  # for each array output, the name of its index
+    traits: OutputTraits | None = None  # as the first row that succeeded showed them
+    tables: Columns | None = None  # each column of the tables that the first calls returned: (calls, rows)
 
     def with_observations(self, observations: Columns, stage: int, stride: int) -> Self:
         """Return a copy that has gained the observations whose index is a multiple of ``stride``.

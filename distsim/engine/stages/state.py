@@ -17,6 +17,7 @@ from distsim.engine.stages.sampler import Setting
 from distsim.engine.stages.stage import Stage
 from distsim.engine.stages.summary import MergeTree, defined_values, successful_rows
 from distsim.inputs import curves
+from distsim.models import table_keys
 from distsim.models.outputs import Names, Rows
 from distsim.stats import Columns, histograms
 
@@ -103,6 +104,30 @@ class SamplingState(Generic[Setting, StageResult]):
         if stride := stage.preview_stride:
             self.previews = self.previews.with_observations(observations, self.finished.stages, stride)
         return observations
+
+    def note_first_calls(self, rows: Rows, first_index: int, start: int) -> None:
+        """Keep what the checks need of the rows that were just counted, as in ``collect_observations``."""
+        if self.previews.traits is None and rows.traits:
+            self.previews = self.previews._replace(traits=rows.traits)
+        if start >= table_keys.MAX_CALLS or self.finished.stages or not self.names:
+            return
+        if rows.first_tables is not None:
+            pieces = [
+                cells for row, cells in rows.first_tables.items() if start <= row < self.prefix.position
+            ]
+        elif start < (count := table_keys.calls_to_examine(self.names)) and len(rows.data) == len(self.names):
+            data = rows.data[:, start - first_index : min(self.prefix.position, count) - first_index]
+            pieces = [table_keys.table_cells(self.names, successful_rows(data))]
+        else:
+            return
+        if pieces:
+            pieces = [self.previews.tables, *pieces] if self.previews.tables else pieces
+            tables = {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
+            self.previews = self.previews._replace(tables=tables)
+
+    def table_warnings(self) -> list[str]:
+        """Warn of the tables whose rows the first calls returned in different orders."""
+        return table_keys.unmatched_row_warnings(self.previews.tables or {}, self.previews.axes or {})
 
     def update_histograms(self) -> None:
         """Make histograms of the scalar outputs, if the stage wants them and its first rows are still raw."""

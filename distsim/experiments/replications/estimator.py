@@ -168,6 +168,7 @@ class SampleMeans(Estimator[ReplicationSetting, SobolPilotResult]):
             names = (*sample.names, *fit.linearized)
             analysis.pairing.batches = fit.batches_by_estimate(fit.influences(fit.batches), names)
         if evidence.stop_reason:
+            analysis.formula_arguments = {name: f.names for name, f in self.options.derived.items()}
             add_bands(analysis, fit, catalogue, level, self.jackknife)
             self._add_final_details(analysis, fit, evidence, rule)
             analysis.warnings += tail_warnings(analysis, fit.as_independent, rule.sequential)

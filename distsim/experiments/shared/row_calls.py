@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from distsim.errors import Failure
+from distsim.models import table_keys
 from distsim.models.calls import Calls
 from distsim.models.guard import Guard
 from distsim.models.model import Model
@@ -36,6 +37,7 @@ class RowCalls:
         self._notes: set[str] = set()  # warnings from the model
         self._input_error: str | None = None
         self._axes: Mapping[str, str] = {}  # the label of each curve's axis
+        self._first_tables: dict[int, Columns] = {}  # see Rows
 
     def evaluate(self, calls: Calls, row_of_call: Array, describe: Callable[[int], str]) -> Array:
         """Make a batch of calls, and return an array of shape (outputs, calls).
@@ -64,7 +66,19 @@ class RowCalls:
         data = np.full((len(self.names or ()), len(row_of_call)), np.nan)
         if batch.names and batch.data.size:
             data[:, :calls_done] = batch.data
+            if self._requested.start < table_keys.MAX_CALLS:
+                self._keep_first_tables(batch.names, data, row_of_call)
         return data
+
+    def _keep_first_tables(self, names: Names, data: Array, row_of_call: Array) -> None:
+        """Keep the tables that the first call of each early row returned, for the check of their keys."""
+        count = table_keys.calls_to_examine(names)
+        if count <= self._requested.start:
+            return
+        rows, first_calls = np.unique(row_of_call, return_index=True)
+        for row, call in zip(rows[:count].tolist(), first_calls.tolist(), strict=False):
+            if row < count and row not in self._first_tables and not np.isnan(data[0, call]):
+                self._first_tables[row] = table_keys.table_cells(names, data[:, [call]])
 
     def _call_model(self, calls: Calls) -> Rows:
         return self._model.evaluate(calls, self._guard)
@@ -85,7 +99,7 @@ class RowCalls:
     def _rows(self, names: Names | None, data: Array) -> Rows:
         """Return ``data`` as rows, with the failures, the warnings and any input error of the calls."""
         failures = [failure for row in sorted(self._failures) for failure in self._failures[row]]
-        return Rows(names, data, failures, self._notes, self._input_error)
+        return Rows(names, data, failures, self._notes, self._input_error, first_tables=self._first_tables)
 
 
 def describe_inputs(inputs: Columns, call: int) -> str:
