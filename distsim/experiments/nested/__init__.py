@@ -31,6 +31,7 @@ Estimation, on the driver
     stage_estimate   summarises one uniform stage, whose variance comes from ``sampling_error``
     pooling          weights the uniform stages together, and gives any reason to distrust an interval
     analysis         joins both kinds of stage into intervals, derived values and bands
+    effort_check     checks that the inner run's second argument is an effort, with which its noise falls
 Reporting
     details, presenter, checkpoint
 """

@@ -46,6 +46,7 @@ _REFINEMENT_PLAN = record(
     pooled=attribute("is_pooled", FLAG),
     watches=attribute("thresholds", sequence(_THRESHOLD_PLAN)),
     order=attribute("extrapolation_order", optional(REAL)),
+    measures_noise_decay=with_default(FLAG, False),
 )
 _DESIGN = record(
     "nested design",
@@ -118,6 +119,8 @@ _PROFILE = record(
     open=attribute("is_unbounded", FLAG),
     within=attribute("share_in_bracket", REAL),
     shift=REAL,
+    noise_ratio=with_default(REAL, 1.0),
+    noise_ratio_stderr=with_default(REAL, float("inf")),
 )
 _DRIFT = record(
     "drift",

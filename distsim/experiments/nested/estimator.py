@@ -19,6 +19,7 @@ from distsim.experiments.nested import checkpoint, details, fixed_split, pooling
 from distsim.experiments.nested.analysis import NestedAnalysisBuilder, NestedFindings
 from distsim.experiments.nested.catalogue import NestedCatalogue, RequestedEstimates, build_catalogue
 from distsim.experiments.nested.design import BiasAssumptions, NestedDesign, NestedMethod
+from distsim.experiments.nested.effort_check import EffortCheck
 from distsim.experiments.nested.schedule import NestedEvidence, NestedResult, NestedSchedule, split_by_kind
 from distsim.experiments.nested.tails import columns as adaptive_columns
 from distsim.experiments.nested.tails import pooling as adaptive_pooling
@@ -38,6 +39,7 @@ class NestedEstimator(Estimator[NestedDesign, NestedResult]):
     t: fixed_split.SplitOption
     requested: RequestedEstimates
     tail_bias: BiasAssumptions | None  # None unless there are tails, and the options allow adaptive stages
+    effort_check: EffortCheck | None = None
     _catalogues: dict[Names, NestedCatalogue] = field(default_factory=dict)  # a cache, by the outputs' names
 
     failure_policy = policies.FailurePolicy(
@@ -163,6 +165,8 @@ class NestedEstimator(Estimator[NestedDesign, NestedResult]):
 
         builder = NestedAnalysisBuilder(catalogue, findings, rule)
         builder.add_estimates(analysis)
+        if self.effort_check:
+            self.effort_check.review(analysis, catalogue, uniform, adaptive)
         if evidence.paired:
             builder.add_pairing(analysis)
         if evidence.stop_reason:

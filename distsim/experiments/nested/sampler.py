@@ -111,6 +111,8 @@ class NestedSampler(Sampler[NestedDesign]):
         start, stop = row_range.start, row_range.stop
         if isinstance(outer, EmpiricalDistribution) and design.point_rule == "table":
             rows = np.arange(start, stop) % outer.rows
+            if design.refinement:  # its table is unweighted, and its randomizations are not single passes
+                return outer.take(rows), np.full(len(rows), design.weight)
             return outer.take(rows), outer.weights[rows] / design.randomizations
         if design.is_quadrature:
             inputs, weights = quadrature.points_and_weights(design.point_rule, outer, design.points)

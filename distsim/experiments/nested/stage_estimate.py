@@ -124,9 +124,8 @@ def _tail_indices(sample: StageSample[NestedDesign], kurtosis: Array, outer: Inp
     """Return each estimate's tail index where its variance may be infinite, and NaN elsewhere."""
     indices = np.full(len(sample.names), np.nan)
     moments = sample.summary.moments
-    # A warning needs less evidence if an input is heavy-tailed and all the inputs are univariate.
-    expects_heavy_tail = bool(outer.marginals) and outer.has_heavy_tail()
-    evidence = tails.SLIGHT_EVIDENCE if expects_heavy_tail else tails.STRONG_EVIDENCE
+    # A warning needs less evidence if an input is heavy-tailed.
+    evidence = tails.SLIGHT_EVIDENCE if outer.has_heavy_tail() else tails.STRONG_EVIDENCE
     for j, extremes in zip(sample.layout.tails, sample.summary.extremes, strict=True):
         indices[j] = tails.heavy_tail_index(extremes, moments.n, moments.mean[j], kurtosis[j], evidence)
     return indices
