@@ -40,6 +40,7 @@ class RowSummary(NamedTuple):
     batches: Batches | None  # batch means, if the layout asks for them
     sketches: tuple[QuantileSketch, ...]  # a quantile sketch for each of the layout's `quantiles`
     extremes: tuple[Extremes, ...]  # the least and greatest values of each of the layout's `tails`
+    head: Array | None = None  # those of the layout's `head` that lie in this range, with NaN for a failure
 
 
 class QuantileRequest(NamedTuple):
@@ -68,6 +69,7 @@ class SummaryLayout(NamedTuple):
     rows_per_randomization: int = 1  # consecutive rows that share a batch, such as an antithetic pair
     randomizations: int = 0  # if they are interleaved, their number R; row i goes to batch i % R
     idle: tuple[int, ...] = ()  # the start and stop of a range of rows that go to the first R - 1 only
+    head: tuple[int, ...] = ()  # how many of the first values of how many of the first rows to keep raw
 
     @property
     def basis(self) -> MomentBasis:
@@ -100,6 +102,7 @@ class SummaryLayout(NamedTuple):
         if isnan(row_moments.low[0]):  # some calls failed
             successful = successful_rows(data)
             row_moments = basis.reduce(successful)
+        head = data[: self.head[0], : max(self.head[1] - start, 0)].copy() if self.head else None
         if self.idle:
             start, data = batches.pad_idle_turns(start, data, self.randomizations, self.idle)
         batch_means = self._batch_means(start, data)
@@ -110,7 +113,7 @@ class SummaryLayout(NamedTuple):
                 sketch = quantiles.with_randomization_counts(start, block, sketch, data[j])
             sketches.append(sketch)
         extremes = self._extremes(successful, row_moments, earlier)
-        return RowSummary(row_moments, batch_means, tuple(sketches), extremes)
+        return RowSummary(row_moments, batch_means, tuple(sketches), extremes, head)
 
     def _extremes(
         self, successful: Array, row_moments: Moments, earlier: tuple[Extremes, ...]
@@ -158,7 +161,11 @@ class SummaryLayout(NamedTuple):
         pairs = zip(left.sketches, right.sketches, self.quantiles, strict=True)
         sketches = tuple(quantiles.merge(first, second, levels) for first, second, (_, levels) in pairs)
         extremes = tuple(map(tails.merge, left.extremes, right.extremes)) if self.tails else ()
-        return RowSummary(self.basis.merge(left.moments, right.moments), batch_means, sketches, extremes)
+        head = left.head
+        if head is not None and right.head is not None and right.head.size:
+            head = np.concatenate([head, right.head], axis=1)
+        row_moments = self.basis.merge(left.moments, right.moments)
+        return RowSummary(row_moments, batch_means, sketches, extremes, head)
 
 
 def leaf_size_for(width: int, exact_jackknife: bool = False) -> int:

@@ -5,13 +5,15 @@ Each question is passed on to the modules for uniform stages, where every outer 
 to those in ``tails`` for adaptive stages, where points near a threshold get more.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from distsim.engine import policies
 from distsim.engine.analysis import Analysis
 from distsim.engine.rule import StoppingRule
+from distsim.engine.runner import RunContext
 from distsim.engine.stages.estimator import Estimator, StageSchemas
 from distsim.engine.stages.evidence import StageSample
+from distsim.engine.stages.runner import StagedProcedure, StageRunner
 from distsim.engine.stages.stage import Stage
 from distsim.engine.stages.summary import SummaryLayout
 from distsim.errors import InputError
@@ -40,6 +42,7 @@ class NestedEstimator(Estimator[NestedDesign, NestedResult]):
     requested: RequestedEstimates
     tail_bias: BiasAssumptions | None  # None unless there are tails, and the options allow adaptive stages
     effort_check: EffortCheck | None = None
+    seed: int | None = None  # the run's, from which its outer points can be made again
     _catalogues: dict[Names, NestedCatalogue] = field(default_factory=dict)  # a cache, by the outputs' names
 
     failure_policy = policies.FailurePolicy(
@@ -177,3 +180,13 @@ class NestedEstimator(Estimator[NestedDesign, NestedResult]):
                 details.add_adaptive(analysis, catalogue, adaptive, self.tail_bias, self.outer)
             analysis.figures["response"] = details.response_plot_data(evidence.previews, self.outer)
         return analysis
+
+
+@dataclass(frozen=True)
+class NestedProcedure(StagedProcedure[NestedDesign, NestedResult]):
+    """The sampler and the estimator of a nested run. The estimator learns the seed when a run begins."""
+
+    estimator: NestedEstimator
+
+    def runner(self, context: RunContext) -> StageRunner[NestedDesign, NestedResult]:
+        return StageRunner(self.sampler, replace(self.estimator, seed=context.seed), context)
