@@ -23,12 +23,13 @@ def require_file(path: Path) -> Path:
     try:
         if path.is_file():
             return path
-        if path.is_dir():
-            raise InputError(f"{path} is a folder. Name a file in it.")
+        is_folder = path.is_dir()
         if path.parent.is_dir():
             similar = sorted(other.name for other in path.parent.iterdir() if other.suffix == path.suffix)
     except (OSError, ValueError) as error:
         raise InputError(f"{path} cannot be read: {error}.") from None
+    if is_folder:
+        raise InputError(f"{path} is a folder. Name a file in it.")
     advice = checks.choices_hint(path.name, similar) if similar else "Check the path."
     raise InputError(f"There is no file {path}. {advice}")
 

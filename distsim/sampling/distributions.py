@@ -75,11 +75,22 @@ class UnivariateInput(InputDistribution):
     def __init__(self, name: str, distribution: Any, option: str) -> None:
         super().__init__([name], 1)
         self._distribution = distribution
+        if isinstance(distribution, type):
+            raise InputError(
+                f"{option}[{name!r}] is a class, so it is not frozen. Call it with its parameters, as in "
+                "Normal(mu=0, sigma=1)."
+            )
         if _needs_freezing(distribution):
             raise InputError(
                 f"{option}[{name!r}] is not frozen. Call it with its parameters, as in norm(0, 1)."
             )
-        median = quantile_function(distribution)(np.array([0.5]))
+        try:
+            with np.errstate(invalid="ignore"):
+                median = quantile_function(distribution)(np.array([0.5]))
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"The distribution of {name!r} has no median: {error}. Check its parameters."
+            ) from error
         if np.shape(median) != (1,) or not np.isfinite(median).all():
             raise InputError(
                 f"The distribution of {name!r} has invalid or non-scalar parameters. Check them; "
@@ -89,7 +100,7 @@ class UnivariateInput(InputDistribution):
     def at(self, uniforms: Array) -> Columns:
         inverse_cdf = quantile_function(self._distribution)
         values: Array = np.asarray(inverse_cdf(np.ascontiguousarray(uniforms[:, 0])), dtype=float)
-        if _is_integer_valued(self._distribution):
+        if _is_integer_valued(self._distribution) and not (np.abs(values) >= 2.0**63).any():
             values = values.astype(np.int64)
         return {self.names[0]: values}
 
@@ -221,6 +232,8 @@ class EmpiricalDistribution(InputDistribution):
     ``order``, if it is known, lists the rows in the order in which the user's MCMC sampler drew them.
     """
 
+    remarks: Sequence[str] = ()  # about how the table was read, where that is beyond doubt
+
     def __init__(self, columns: Columns, weights: Array | None, order: Array | None = None) -> None:
         super().__init__(list(columns), 1)
         self._order = order
@@ -276,9 +289,11 @@ def _is_integer_valued(distribution: object) -> bool:
     """Return whether a SciPy distribution takes only integers. A discrete one may list other values."""
     if not is_discrete(distribution):
         return False
-    support = getattr(getattr(distribution, "dist", distribution), "xk", 0)
-    shift = getattr(distribution, "kwds", {}).get("loc", 0)
-    return not np.any(np.mod(support, 1)) and not shift % 1
+    family = getattr(distribution, "dist", distribution)
+    support = getattr(family, "xk", 0)
+    after_shapes = getattr(distribution, "args", ())[getattr(family, "numargs", 0) :]  # loc may be positional
+    shift = getattr(distribution, "kwds", {}).get("loc", after_shapes)
+    return not np.any(np.mod(support, 1)) and not np.any(np.mod(shift, 1))
 
 
 def _needs_freezing(distribution: object) -> bool:
