@@ -5,7 +5,7 @@ That would be wrong for stacked chains, so it warns about any column that looks 
 """
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
@@ -16,11 +16,14 @@ _CHAIN_NAME = re.compile(
     r"(?i)\W*(chains?|rep|reps|replicat(ion|e)|repetition|run|seed|walker|trajectory|path|sim|simulation)"
     r"[\W_]*(id|no|nr|num|number|index)?[\W_]*"
 )
+# Samplers number their rows under these names, and GROMACS under the last.
+_COUNTER_NAME = re.compile(r"(?i)\W*(iter(ation)?|state|sample|draw|gen|step|time \(.?s\))_*")
 # Columns with these names are often constant in equal blocks within a single series.
 _CALENDAR_NAME = re.compile("(?i)time|date|hour|day|week|month|quarter|year|period|shift|batch|block")
 # These two are judgements, which trade false warnings against missed ones.
 _MIN_CHAIN_ROWS = 4  # on average; a column that gives each row its own run number marks no chains
 _MIN_UNNAMED_CHAIN_ROWS = 50  # without a chain's name, only long blocks are evidence enough
+_STEP_TOLERANCE = 1e-6  # relative; steps such as 0.1 differ by their rounding errors
 
 
 def rows_by_chain(labels: Array) -> list[Array]:
@@ -57,7 +60,12 @@ def _are_equal_blocks(labels: Array, counts: Array) -> bool:
     return bool(np.count_nonzero(np.diff(labels)) == len(counts) - 1 and not np.ptp(counts))
 
 
-def is_draw_counter(values: Array, chains: list[Array]) -> bool:
+def has_counter_name(name: str) -> bool:
+    """Return whether a column has a name under which tools number their rows."""
+    return bool(_COUNTER_NAME.fullmatch(name))
+
+
+def is_draw_counter(values: Array, chains: Sequence[Array | slice]) -> bool:
     """Return whether a column only numbers the draws: it rises by one fixed step along every chain."""
     steps = np.concatenate([np.diff(values[rows].astype(float)) for rows in chains])
-    return bool(len(steps) and steps[0] > 0 and not np.ptp(steps))
+    return bool(len(steps) and steps[0] > 0 and np.ptp(steps) <= _STEP_TOLERANCE * steps[0])

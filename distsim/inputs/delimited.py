@@ -19,7 +19,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from distsim.errors import InputError
-from distsim.inputs import units_and_totals
+from distsim.inputs import headers, units_and_totals
 from distsim.stats import Array
 
 _MAX_COLUMNS = 100_000  # a wider file is most likely a series saved as one row, and would be very slow
@@ -48,8 +48,16 @@ class DelimitedText(NamedTuple):
     delimiter: str
     notes: list[str]  # for the user
     # Other text that may name the columns: the row taken for units, or, if there is no header, the comment
-    # just above the data, which is where numpy.savetxt puts the names.
+    # above the data in which numpy.savetxt puts the names.
     alternative_names: list[str]
+    comments: dict[int, str]  # by line number
+    lines: pa.Array  # the text of each row
+
+    def is_quoted(self, j: int) -> list[bool]:
+        """Return whether each cell of column j stands in quotation marks."""
+        separator = None if self.delimiter == " " else self.delimiter
+        rows = (_QUOTED.sub('"', line).split(separator) for line in self.lines.to_pylist())
+        return [j < len(cells) and cells[j].lstrip().startswith('"') for cells in rows]
 
 
 class _FileLines(NamedTuple):
@@ -77,8 +85,15 @@ def parse(text: str, path: Path, expected_names: Collection[str] = ()) -> Delimi
     lines = _classify_lines(text)
     # These are the indices of the lines in use. The header and any totals are dropped from them below.
     used = np.flatnonzero(~lines.is_blank & ~lines.is_comment)
+    while len(used) and (preamble := headers.count_preamble(lines.take(used[:_SAMPLE_LINES]), path)):
+        lines.is_comment[used[:preamble]] = True
+        used = used[preamble:]
     if not len(used):
         raise InputError(f"{path} holds no data.")
+    if len(used) > 1 and lines.take(used[-1:])[0].strip() == "&":  # this ends a series in Grace's files
+        used = used[:-1]
+    comment_indices = np.flatnonzero(lines.is_comment)
+    comments = dict(zip((comment_indices + 1).tolist(), lines.take(comment_indices), strict=True))
     sample = lines.take(used[:_SAMPLE_LINES])
     delimiter = _infer_delimiter(sample, path)
     rows = _split_lines(sample, delimiter, path)
@@ -89,7 +104,16 @@ def parse(text: str, path: Path, expected_names: Collection[str] = ()) -> Delimi
     notes = []
     if header is not None:
         has_units = bool(alternative_names)
-        names = _checked_names(rows[header], width, path, int(used[header]) + 1)
+        names = headers.rejoin_indices(rows[header]) if len(rows[header]) > width else rows[header]
+        is_quoted = all(line.lstrip().startswith('"') for line in sample[header + 1 :])
+        if len(names) == width - 1 and headers.have_row_names(rows[header + 1 :], is_quoted, delimiter):
+            names = ["", *names]  # as R's write.csv calls that column
+            if not is_quoted:
+                notes.append(
+                    f"The header of {path.name} is one name short, so the first column was taken as R's row "
+                    "numbers. If it is data, give each column a name."
+                )
+        names = _checked_names(names, width, path, int(used[header]) + 1)
         notes += _header_notes(lines, used, header, has_units, bool(expected_names), path)
         used = used[header + 1 + has_units :]
     if not len(used):
@@ -100,12 +124,13 @@ def parse(text: str, path: Path, expected_names: Collection[str] = ()) -> Delimi
         notes.append(units_and_totals.note_about_totals(where, totals, units_and_totals.LABELLED_REASON))
         used = used[:-totals]
     notes += _check_blank_lines(lines, used, width, path)
-    if header is None and used[0] > 0 and lines.is_comment[used[0] - 1]:
-        [comment] = lines.take(used[:1] - 1)
-        alternative_names = _split_line(comment.lstrip("# "), delimiter)
-    line_numbers = used + 1
-    columns = _split_into_columns(lines.text.take(used), line_numbers, delimiter, width, path)
-    return DelimitedText(names, columns, line_numbers, delimiter, notes, alternative_names)
+    line_numbers, data = used + 1, lines.text.take(used)
+    if header is None:
+        comments_above = [comment for line, comment in comments.items() if line < line_numbers[0]]
+        names = headers.grace_names(comments_above, width)
+        alternative_names = [] if names else headers.names_in_comments(comments_above, width)
+    columns = _split_into_columns(data, line_numbers, delimiter, width, path)
+    return DelimitedText(names, columns, line_numbers, delimiter, notes, alternative_names, comments, data)
 
 
 def _classify_lines(text: str) -> _FileLines:
@@ -117,7 +142,8 @@ def _classify_lines(text: str) -> _FileLines:
     is_error = pc.match_substring_regex(trimmed.filter(is_comment), _SPREADSHEET_ERROR)
     is_comment[is_comment] = ~is_error.to_numpy(zero_copy_only=False)
     # A spreadsheet writes #### for a cell that is too narrow. But next to a comment, such a line is a border.
-    for i in np.flatnonzero(is_comment)[:_SAMPLE_LINES].tolist():
+    comment_indices = np.flatnonzero(is_comment).tolist()
+    for i in comment_indices[:_SAMPLE_LINES] + comment_indices[-_SAMPLE_LINES:]:
         for neighbour in range(max(i - 1, 0), min(i + 2, len(lines))):
             if set(lines[neighbour].as_py().strip()) == {"#"}:
                 is_comment[neighbour] = True
@@ -126,7 +152,7 @@ def _classify_lines(text: str) -> _FileLines:
 
 def _infer_delimiter(sample: list[str], path: Path) -> str:
     """Return the delimiter that most lines of data hold: a tab, semicolon, bar, comma or space, or none."""
-    data = [_QUOTED.sub("0", line) for line in sample[len(sample) // 2 :]]
+    data = [_QUOTED.sub("text", line) for line in sample[len(sample) // 2 :]]
     for mark in "\t;|":
         if _is_in_most_lines(mark, data):
             return mark
@@ -139,7 +165,9 @@ def _infer_delimiter(sample: list[str], path: Path) -> str:
         return ","
 
     spaced = [line for line in data if len(line.split()) > 1]
-    if 2 * len(spaced) > len(data) and not all(map(_SPACED_THOUSANDS_NUMBER.fullmatch, spaced)):
+    are_thousands = all(map(_SPACED_THOUSANDS_NUMBER.fullmatch, spaced))
+    are_numbered = headers.are_row_numbers([line.split()[0] for line in spaced])
+    if 2 * len(spaced) > len(data) and (are_numbered or not are_thousands):
         return " "
     return _NO_DELIMITER
 

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from distsim.errors import InputError
-from distsim.inputs import checks, tables, text_files
+from distsim.inputs import checks, sampler_output, tables, text_files
 from distsim.inputs.tables import Table
 from distsim.stats import Array
 
@@ -23,10 +23,10 @@ if TYPE_CHECKING:
     from xarray import DataArray, Dataset, DataTree
 
 # The columns that are added here end in __, like CmdStan's. A model gets such columns only if it names them.
-_CHAIN_COLUMN = "chain__"
+_CHAIN_COLUMN = tables.CHAIN_COLUMN
 _DRAW_COLUMN = "draw__"
 # These are the names that other tools give to those columns or dimensions, in order of preference.
-_CHAIN_NAMES = (_CHAIN_COLUMN, "chain", "chains", ".chain")
+_CHAIN_NAMES = sampler_output.CHAIN_NAMES
 _DRAW_NAMES = (_DRAW_COLUMN, "draw", "draws", ".draw", "iteration", "sample", "samples")
 _CHAIN_OR_DRAW_NAMES = _CHAIN_NAMES + _DRAW_NAMES
 # A netCDF file begins with one of these. Only the kind that is based on HDF can have groups.
@@ -36,7 +36,7 @@ _POSTERIOR_GROUP = "posterior"
 
 
 def read(source: Any, option: str = "outer") -> Table:
-    """Read a posterior, or anything that ``tables.read`` accepts. ``option`` names the source in messages."""
+    """Read a posterior, or what ``sampler_output.read`` accepts. ``option`` names the source in messages."""
     if isinstance(source, str | os.PathLike) and _is_netcdf(Path(source)):
         return _read_netcdf(Path(source))
     if hasattr(source, "dims") and hasattr(source, "coords") and not isinstance(source, Mapping):  # DataArray
@@ -54,7 +54,7 @@ def read(source: Any, option: str = "outer") -> Table:
             index_columns[column] = source.index.get_level_values(name)
     if index_columns:
         source = source.assign(**index_columns)
-    return tables.read(source)
+    return sampler_output.read(source)
 
 
 def draw_order(table: Table) -> Array | None:

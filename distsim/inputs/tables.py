@@ -2,7 +2,7 @@
 
 This one reader serves ``analyze``, the draws of a nested run and a sweep's scenarios. A file may be Parquet,
 ``.npy`` or delimited text. A column is converted and checked only when it is asked for, so a flaw in an
-unused one does no harm. An error names the line at fault. docs/steady-state.md lists what is accepted.
+unused one does no harm. An error names the line at fault. docs/files.md lists what is accepted.
 """
 
 import os
@@ -25,6 +25,7 @@ _ArrowColumn: TypeAlias = pa.Array | pa.ChunkedArray
 _Column: TypeAlias = Array | _ArrowColumn
 
 NUMERIC_KINDS = "biuf"  # NumPy's codes for bools, signed and unsigned integers, and floats
+CHAIN_COLUMN = "chain__"  # it ends in __ like CmdStan's own, so a model gets it only by naming it
 MAX_TEXT_BYTES = 2**30  # since a text file is held in memory several times over while it is split
 # The next three bound the time spent on a large table. They are judgements of how much is enough to tell.
 _COLUMNS_TESTED_FOR_TOTALS = 8
@@ -71,11 +72,26 @@ class Table:
         self.names = names
         self.origin = origin  # what messages call the table: its path, or a phrase such as "the data"
         self.notes: list[str] = []  # for the user, about how the table was read
+        self.remarks: list[str] = []  # the same, but about what is beyond doubt, and so is no warning
+        self.chain_column: str | None = None  # the column of labels, if the source is known to stack chains
+        self.warmup_rows = 0  # how many were dropped from the start of each chain
+        self.comments = text_file.comments if text_file else {}  # by line number
+        self.line_numbers = text_file.line_numbers if text_file else np.empty(0, dtype=int)  # of the rows
         self._columns = columns
         self._text_file = text_file
+        self.parts: Sequence[Table] = ()  # the tables that were stacked into this one
+        self._original_rows: Array | None = None  # the source's index for each row, once some are dropped
 
     def __len__(self) -> int:
         return len(self._columns[0])
+
+    @property
+    def written_names(self) -> list[str]:
+        """Return the columns' names, from the comment above the data if a text file has no header."""
+        text_file = self._text_file
+        if text_file and text_file.names is None and text_file.alternative_names:
+            return text_file.alternative_names + self.names[len(text_file.alternative_names) :]
+        return self.names
 
     def find(self, name: str) -> int | None:
         """Return the index of the column with this name, or None.
@@ -83,24 +99,34 @@ class Table:
         Failing an exact match, letter case and spacing are ignored. Failing that, a text file's
         ``alternative_names`` are tried.
         """
-        normalized_names = map(_normalized, self.names)
-        matches = _indices_of(name, self.names) or _indices_of(_normalized(name), normalized_names)
-        if not matches and self._text_file and len(self._text_file.alternative_names) == len(self.names):
+        normalized_names = map(normalized_name, self.names)
+        matches = _indices_of(name, self.names) or _indices_of(normalized_name(name), normalized_names)
+        if not matches and self._text_file:
             matches = _indices_of(name, self._text_file.alternative_names)
         if len(matches) > 1:
             raise InputError(f"{len(matches)} columns of {self.origin} are called {name!r}. Rename one.")
         return matches[0] if matches else None
 
+    def has_exactly(self, name: str) -> bool:
+        """Return whether a column has this very name, in its header or among the alternative names."""
+        return name in self.names or bool(self._text_file and name in self._text_file.alternative_names)
+
     def index_of(self, name: str) -> int:
         """Return the index of the column with this name, which must exist."""
         j = self.find(name)
         if j is None:
-            hint = checks.choices_hint(name, self.names)
+            hint = checks.choices_hint(name, self.written_names)
             raise InputError(f"There is no column {name!r} in {self.origin}. {hint}")
         return j
 
     def describe_row(self, row: int) -> str:
         """Return a phrase that locates a row for the user: by its line in a text file, or else its number."""
+        for part in self.parts:
+            if row < len(part):
+                return part.describe_row(row)
+            row -= len(part)
+        if self._original_rows is not None:
+            row = self._original_rows[row]
         if self._text_file:
             return f"line {self._text_file.line_numbers[row]} of {self.origin}"
         return f"row {row + 1} of {self.origin}"
@@ -166,6 +192,29 @@ class Table:
             without_gaps = [filled.get(row, "0") for row in range(len(cells))]
             values = self._to_numbers(name, pa.chunked_array([without_gaps])).tolist()
         return [value if row in filled else None for row, value in enumerate(values)]
+
+    def unparsed(self, j: int) -> _Column:
+        """Return column j as the source has it, whether that is text or numbers."""
+        return self._columns[j]
+
+    def is_quoted(self, j: int) -> list[bool]:
+        """Return whether each cell of column j is marked as text, by quotes or outside a file by its type."""
+        return self._text_file.is_quoted(j) if self._text_file else [True] * len(self)
+
+    # Choosing and labelling rows
+
+    def keep_rows(self, rows: Array) -> None:
+        """Drop all rows but these, which are in order. Messages still locate a row as the source has it."""
+        if len(rows) < len(self):
+            self._columns = [c[rows] if isinstance(c, np.ndarray) else c.take(rows) for c in self._columns]
+            self._original_rows = rows if self._original_rows is None else self._original_rows[rows]
+
+    def label_chains(self, labels: Array) -> None:
+        """Add the column that says which chain each row is from, or replace it."""
+        if CHAIN_COLUMN not in self.names:
+            self.names, self._columns = [*self.names, CHAIN_COLUMN], [*self._columns, labels]
+        self._columns[self.names.index(CHAIN_COLUMN)] = labels
+        self.chain_column = CHAIN_COLUMN
 
     # Totals at the foot
 
@@ -271,8 +320,9 @@ class Table:
     def _uses_decimal_commas(self) -> bool:
         """Return whether this is a text file with semicolons between its cells, and commas in its numbers."""
         if self._text_file is None or self._text_file.delimiter != ";":
-            return False
-        return any(_any_match(c[:_CELLS_TESTED_FOR_COMMAS], r"^[-+\d.]*\d,\d+$") for c in self._columns)
+            return any(part._uses_decimal_commas() for part in self.parts)
+        samples = (column[:_CELLS_TESTED_FOR_COMMAS] for column in self._columns if _is_text(column))
+        return any(_any_match(sample, r"^[-+\d.]*\d,\d+$") for sample in samples)
 
     def _bad_cell_error(self, name: str, column: _Column, row: int) -> InputError:
         """Return the error for a cell that is empty, or is not a finite number."""
@@ -293,7 +343,7 @@ def _is_word(cell: str) -> bool:
     return not (delimited.is_number(cell) or _INFINITY.match(cell))
 
 
-def _normalized(name: str) -> str:
+def normalized_name(name: str) -> str:
     """Return a name without its differences of letter case, spacing and Unicode form."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 

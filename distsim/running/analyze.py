@@ -8,7 +8,6 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from itertools import islice
-from pathlib import Path
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from distsim.experiments.shared import means
 from distsim.experiments.steady import inference, recorded
 from distsim.experiments.steady import method as methods
 from distsim.experiments.steady.presenter import SAVED_SERIES
-from distsim.inputs import chains, checks, tables
+from distsim.inputs import behaviorspace, chains, checks, sampler_output, tables, unused_columns
 from distsim.results import Result
 from distsim.running.metadata import RunMetadata
 from distsim.running.options import parse
@@ -55,8 +54,9 @@ def analyze(
 
     Parameters
     ----------
-    data : array, table or path
-        The observations, one to a row. A file may be CSV, TSV, Parquet or .npy.
+    data : array, table, path or list of paths
+        The observations, one to a row. A file may be delimited text, Parquet or .npy. Several files are
+        taken as chains.
     columns : str or list of str, optional
         The series to analyse; by default every column of numbers.
     time : str or array, optional
@@ -64,7 +64,7 @@ def analyze(
         weighted by time.
     chain : str or array, optional
         The column, or the array, that tells stacked chains or replications apart. Each gets its own warm-up,
-        and they must agree.
+        and they must agree. The runs of a BehaviorSpace table are told apart without it.
     warmup : float or "auto", default "auto"
         How many rows to drop from the start of each chain. With ``time``, it is a length of time.
     method : str, default "auto"
@@ -101,9 +101,19 @@ def analyze(
     formulas = means.parse_formulas(derived)
     options = parse({"confidence": confidence, "out": out, "name": name})
 
-    table = tables.read(data)
-    rows_by_chain = _rows_by_chain(table, chain)
-    reserved = {table.find(column) for column in (time, regenerations, chain) if isinstance(column, str)}
+    table = sampler_output.read(data)
+    # A fixed warm-up counts from the source's first row, and so includes any that the reader has dropped.
+    dropped = table.warmup_rows if time is None else 0
+    if dropped and estimator.warmup:
+        remaining = max(estimator.warmup - dropped, 0)
+        estimator = methods.parse_method(method, remaining, regenerations, p, batches, timed=False)
+    if chain is None and table.chain_column:
+        chain = table.chain_column
+        rows_by_chain: Sequence[_ChainRows] = chains.rows_by_chain(sampler_output.chain_codes(table))
+    else:
+        rows_by_chain = _rows_by_chain(table, chain)
+    with_roles = (time, regenerations, chain, table.chain_column)
+    reserved = {table.find(column) for column in with_roles if isinstance(column, str)}
     names, notes = _choose_columns(table, columns, reserved, rows_by_chain)
     means.check_names(formulas, names)
     values = np.array([_numeric_column(table, column) for column in names], dtype=float)
@@ -117,7 +127,10 @@ def analyze(
 
     series = recorded.batch_series(names, all_chains, estimator, formulas)
     analysis = inference.SteadyStateInference(series, estimator, formulas, options.rule).analyze(final=True)
-    analysis.n = analysis.cost = len(table)
+    analysis.n = analysis.cost = len(table) + dropped * len(all_chains)
+    if dropped:
+        analysis.details["warmup"] = analysis.details.get("warmup", 0) + dropped
+    notes += behaviorspace.mixed_scenario_warnings(table) + _unused_weight_warnings(table, names, reserved)
     notes += _uneven_length_warnings(all_chains) + _constant_series_warnings(analysis) + table.notes
     if chain is None:
         requested_columns = () if columns is None else names
@@ -136,7 +149,7 @@ def analyze(
         "batches": batches,
     }
     arguments = {key: value for key, value in arguments.items() if value is not None}
-    label = Path(data).name if isinstance(data, str | os.PathLike) else "series"
+    label = next((path.name for path in sampler_output.files_of(data)), "series")
     metadata = RunMetadata(SAVED_SERIES, label, experiment=arguments, has_seed=False)
     plan = ExecutionPlan([PlanMember(metadata)])  # it has nothing to run
     with closing(RunRecorder(options, metadata, Snapshot())) as recorder:
@@ -189,10 +202,13 @@ def _choose_columns(
     """Return the columns to analyse, and a warning of any that were left out for holding no numbers.
 
     By default they are all the numeric columns, except those at the ``reserved`` positions, which other
-    options use, and those that only count the steps of each chain.
+    options use, those that only count the steps of each chain, and the settings of a BehaviorSpace run.
     """
     if columns is not None:
         return checks.names("columns", columns), []
+    settings = behaviorspace.settings(table)
+    if len(settings) < len(table.names) - (tables.CHAIN_COLUMN in table.names):
+        reserved = reserved | set(map(table.find, settings))
     candidates = [name for name in table.names if table.find(name) not in reserved]
     numeric = [name for name in table.numeric_names() if table.find(name) not in reserved]
     if not numeric:  # reading the candidates will say what is wrong with them
@@ -201,10 +217,11 @@ def _choose_columns(
     notes = []
     if left_out:
         notes.append(f"The column(s) {checks.quoted_list(left_out)} hold no numbers, and were left out.")
-    if len(rows_by_chain) > 1:
-        indices = [rows for rows in rows_by_chain if not isinstance(rows, slice)]
-        counters = [name for name in numeric if chains.is_draw_counter(_numeric_column(table, name), indices)]
-        numeric = [name for name in numeric if name not in counters] or numeric
+    suspects = [name for name in numeric if len(rows_by_chain) > 1 or chains.has_counter_name(name)]
+    counters = [
+        name for name in suspects if chains.is_draw_counter(_numeric_column(table, name), rows_by_chain)
+    ]
+    numeric = [name for name in numeric if name not in counters] or numeric
     return checks.names("columns", numeric), notes
 
 
@@ -247,6 +264,21 @@ def _constant_series_warnings(analysis: Analysis) -> list[str]:
     """Warn of the series that never varied."""
     constant = [name for name in analysis.targets if name in analysis.special.unvaried]
     return [f"{checks.quoted_list(constant)} is constant, so its interval has no width."] if constant else []
+
+
+def _unused_weight_warnings(
+    table: tables.Table, analysed: Sequence[str], reserved: set[int | None]
+) -> list[str]:
+    """Warn of a column that seems to hold the rows' weights, unless it was analysed as a series itself."""
+    used = reserved | {table.find(name) for name in analysed if not unused_columns.holds_log_weights(name)}
+    unused = [name for j, name in enumerate(table.written_names) if j not in used]
+    name = unused_columns.find_weights(table, unused)
+    if name is None:
+        return []
+    return [
+        f"The column {name!r} was not used as weights, so all rows count equally. If it holds their weights "
+        "w, analyse the columns w * x and w, with their ratio as derived. If not, rename it or leave it out."
+    ]
 
 
 def _undeclared_chain_warnings(table: tables.Table, requested_columns: Sequence[str]) -> list[str]:

@@ -6,8 +6,9 @@ inputs that may depend on each other, but are independent of all the rest. Throu
 keyword under which the user gave a value, and serves only for messages.
 """
 
+import os
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -26,14 +27,8 @@ from distsim.sampling.distributions import (
 )
 from distsim.stats import Array
 
-if TYPE_CHECKING:
-    from distsim.inputs.tables import Table
-
 EXAMPLE = '{"rate": stats.gamma(2), "cost": stats.norm(100, 10)}'
 _MAX_COORDINATES = 10_000  # Sobol's sequence has twice as many dimensions, and a pair of points needs them
-# An array with at most so many rows, each at least so long, is more likely to hold Markov chains than a few
-# draws of a long vector. These are judgements, and only decide a warning.
-_MAX_CHAINS, _MIN_CHAIN_LENGTH = 16, 100
 
 # SciPy's distributions, by a name or a tuple of names
 DistributionsByName = Mapping[multivariate.InputKey, Any]
@@ -60,6 +55,12 @@ def has_distributions(source: object) -> bool:
 def is_table(source: object) -> bool:
     """Return True for a table of draws and False for distributions by name. Reject anything else."""
     is_bare_distribution = hasattr(source, "rvs") or hasattr(source, "icdf")
+    if (
+        isinstance(source, list | tuple)
+        and source
+        and all(isinstance(item, str | os.PathLike) for item in source)
+    ):  # a file for each chain
+        return True
     if is_bare_distribution or callable(source) or isinstance(source, list | tuple):
         raise InputError(f"inputs must give a distribution for each name, such as {EXAMPLE}.")
     if isinstance(source, Mapping) and not source:
@@ -132,79 +133,9 @@ def read_draws(
 
     ``weights`` names the column of the rows' weights, if there is one. Rows of weight 0 are dropped.
     """
-    from distsim.inputs import posteriors
+    from distsim.experiments.shared import draws  # most runs need none of the readers of tables
 
-    table = posteriors.read(data, option)
-    accepted = list(signature.names)
-    if signature.takes_kwargs:  # CmdStan's diagnostic columns end in two underscores
-        accepted += [name for name in table.numeric_names() if name != weights and not name.endswith("__")]
-    required = set(accepted) - set(params) - set(signature.defaults)
-    columns = {}
-    for name in dict.fromkeys([*accepted, *extra]):
-        if (column := _read_column(table, name, name in required)) is not None:
-            columns[name] = column
-    if not set(columns) & set(accepted):
-        raise InputError(
-            f"{signature.label} takes none of the columns of {table.origin}: "
-            f"{checks.quoted_list(table.names)}. Name its parameters after them."
-        )
-    order = posteriors.draw_order(table)
-    row_weights = None
-    if weights is not None:
-        row_weights = _read_weights(table, weights)
-        is_kept = row_weights > 0
-        columns = {name: column[is_kept] for name, column in columns.items()}
-        if order is not None:
-            order = order.argsort()[is_kept].argsort()  # the same order, among the rows that are kept
-        row_weights = row_weights[is_kept] / row_weights.max()
-    distribution = EmpiricalDistribution(columns, row_weights, order)
-    distribution.model_input_names = tuple(name for name in columns if name in accepted)
-    distribution.notes = [*table.notes, *_chain_layout_warnings(columns, option)]
-    return distribution
-
-
-def _read_column(table: "Table", name: str, is_required: bool) -> Array | None:
-    """Return an input's draws, or None if the table lacks them and the model can do without."""
-    if table.find(name) is None:
-        # CmdStan writes a vector as theta.1, theta.2 and so on.
-        entries: list[Array] = []
-        while table.find(f"{name}.{len(entries) + 1}") is not None:
-            entries.append(table.column(f"{name}.{len(entries) + 1}"))
-        if entries:
-            return np.column_stack(entries)
-        if not is_required:
-            return None
-    return np.array(table.column(name))  # for a missing column, the table's error lists those that it has
-
-
-def _read_weights(table: "Table", name: object) -> Array:
-    """Return the named column of weights. Raise InputError if one is negative or all are zero."""
-    if not isinstance(name, str):
-        raise InputError("weights must be the name of a column of outer. Add the weights to the table.")
-    weights = table.column(name).astype(float)
-    if weights.min() < 0:
-        raise InputError(
-            f"The weight at {table.describe_row(int(weights.argmin()))} is negative. Weights must be 0 or "
-            "more."
-        )
-    if not weights.any():
-        raise InputError(f"The weights in {name!r} are all zero. At least one must be above 0.")
-    return weights
-
-
-def _chain_layout_warnings(columns: Mapping[str, Array], option: str) -> list[str]:
-    """Return a warning if each row seems to be a whole Markov chain. Plain arrays do not name their axes."""
-    first_shape, *other_shapes = {column.shape[:2] for column in columns.values()}
-    if other_shapes or len(first_shape) < 2:
-        return []
-    rows, length = first_shape
-    if rows > _MAX_CHAINS or length < _MIN_CHAIN_LENGTH:
-        return []
-    return [
-        f"{option} was read as {rows} draws, each a vector of {length:,}. If those are {rows} chains of "
-        f"{length:,} draws, that is wrong: lay them end to end with np.concatenate, or pass an xarray "
-        "Dataset."
-    ]
+    return draws.read(data, signature, params, weights, extra, option)
 
 
 # The inputs' names

@@ -12,6 +12,7 @@ the rows' integrated autocorrelation time, which matters for draws from a Markov
 
 from collections.abc import Mapping
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 
@@ -43,13 +44,18 @@ def record(
         "is_bound": is_bound,
         "stderr": stderrs,
     }
+    if table.remarks:
+        analysis.figures["draws"]["remarks"] = list(table.remarks)
 
 
 def remarks(run: Result) -> list[str]:
-    """Return a remark on the error that ``record`` stored, if it is notable beside a target's interval."""
+    """Return the remarks on how the table was read, and on the error that it causes."""
     draws = run._stored("figures").get("draws")
-    if not draws:
-        return []
+    return [*draws.get("remarks", ()), *_error_remarks(run, draws)] if draws else []
+
+
+def _error_remarks(run: Result, draws: Mapping[str, Any]) -> list[str]:
+    """Return a remark on the error that ``record`` stored, if it is notable beside a target's interval."""
     z = NormalDist().inv_cdf((1 + run.confidence) / 2)
     errors = {name: z * stderr for name, stderr in draws["stderr"].items() if stderr}
     notable = [name for name in errors if errors[name] > _NOTABLE_SHARE * (run[name].half_width or 0.0)]
