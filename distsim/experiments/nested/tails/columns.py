@@ -14,7 +14,7 @@ Such columns come in pairs: one for the finest level, and one for the coarse lev
 from collections.abc import Iterator
 from functools import lru_cache
 from itertools import count, islice
-from math import sqrt
+from math import inf, sqrt
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -73,6 +73,8 @@ class ThresholdColumns(NamedTuple, Generic[T]):
     # Only a pilot has these, with a column for each level l. L is the finest level.
     by_level: list[T]  # d[l]
     products: list[T]  # (d[l] - d[L]) * d[L - 1]
+    # This is `unit_variance` as the early levels show it. It is empty unless the plan measures the decay.
+    early_unit_variance: list[T]
 
     def flat(self) -> Iterator[T]:
         """Yield the columns in the order of a row."""
@@ -94,11 +96,12 @@ def _row_index(plan: RefinementPlan, catalogue: NestedCatalogue) -> AdaptiveRowI
     for k, threshold in enumerate(catalogue.thresholds):
         nodes = 0 if plan.is_pilot else len(plan.thresholds[k].nodes)
         node_counts.append((nodes, nodes if has_shortfall(threshold) else 0))
-    return _number_columns(len(catalogue.steps), tuple(node_counts), plan.levels if plan.is_pilot else 0)
+    levels = plan.levels if plan.is_pilot else 0
+    return _number_columns(len(catalogue.steps), tuple(node_counts), levels, plan.measures_noise_decay)
 
 
 @lru_cache(maxsize=8)
-def _number_columns(steps: int, node_counts: tuple[tuple[int, int], ...], levels: int) -> AdaptiveRowIndex:
+def _number_columns(steps: int, node_counts: tuple[tuple[int, int], ...], levels: int, measures_noise_decay: bool) -> AdaptiveRowIndex:
     """Number the columns. ``node_counts`` has each threshold's nodes for its quantile and its shortfall."""
     unused = count(len(POINT_COLUMNS))
 
@@ -108,7 +111,7 @@ def _number_columns(steps: int, node_counts: tuple[tuple[int, int], ...], levels
     step_columns = [StepColumns(*take(len(StepColumns._fields))) for _ in range(steps)]
     threshold_columns: list[ThresholdColumns[int]] = []
     for nodes, shortfall_nodes in node_counts:
-        list_lengths = (nodes, nodes, shortfall_nodes, shortfall_nodes, levels, levels)
+        list_lengths = (nodes, nodes, shortfall_nodes, shortfall_nodes, levels, levels, int(measures_noise_decay))
         single_columns = take(len(ThresholdColumns._fields) - len(list_lengths))
         threshold_columns.append(ThresholdColumns._make([*single_columns, *map(take, list_lengths)]))
     return AdaptiveRowIndex(step_columns, threshold_columns, width=next(unused))
@@ -123,11 +126,13 @@ def layout(design: NestedDesign, plan: RefinementPlan, catalogue: NestedCatalogu
         if isinstance(threshold, QuantileThreshold)
     }
     sketches = [QuantileRequest(column, (quantile.probability,)) for column, quantile in quantiles.items()]
+    # The leaves fix the rounding of the estimates, which must not depend on whether the decay is measured.
+    leaf_width = index.width - sum(len(columns.early_unit_variance) for columns in index.thresholds)
     return SummaryLayout(
         index.width,
         quantiles=tuple(sketches),
         batch_size=design.size,
-        leaf_size=summary.leaf_size_for(index.width),
+        leaf_size=summary.leaf_size_for(leaf_width),
         tails=tuple(column for column, quantile in quantiles.items() if quantile.shortfall_name),
     )
 
@@ -194,6 +199,20 @@ class ColumnStatistics:
             return sqrt(total / points)
         planned = self.plan.thresholds[threshold].noise
         return sqrt((total + MIN_POINTS_TO_MEASURE * planned**2) / (points + MIN_POINTS_TO_MEASURE))
+
+    def noise_ratio(self, threshold: int) -> tuple[float, float]:
+        """Return the early levels' variance at an effort of 1 over the finest ones', and its standard error.
+
+        Both come from the points that reached the finest level. The error is the delta method's.
+        """
+        columns = self.index.thresholds[threshold]
+        fine = float(self.mean[columns.unit_variance])
+        if not (columns.early_unit_variance and fine > 0):
+            return 1.0, inf
+        (early,) = self.by_randomization[columns.early_unit_variance] / fine
+        ratio = float(early.mean())
+        residuals = early - ratio * self.by_randomization[columns.unit_variance] / fine
+        return ratio, sqrt(randomizations.variance_of_mean(residuals))
 
     def noise_at_finest(self, threshold: int) -> float:
         """Return the inner standard deviation at the threshold's finest level."""

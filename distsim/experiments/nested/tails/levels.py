@@ -74,6 +74,11 @@ class RefinementPlan(NamedTuple):
     def finest_effort(self, threshold: int) -> int:
         return self.effort(self.finest_level(threshold))
 
+    def early_levels(self, threshold: int) -> range:
+        """Return the two levels up to the coarse one, or level 1 alone if there are too few for that."""
+        coarse = max(self.finest_level(threshold) - COARSE_OFFSET, 1)
+        return range(max(coarse - 1, 1), coarse + 1)
+
     def run_effort(self, level: int) -> int:
         """Return the effort of the new run that this level makes."""
         return self.effort(max(level - 1, 0) if self.is_pooled else level)

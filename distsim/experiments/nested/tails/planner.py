@@ -110,7 +110,7 @@ class AdaptivePlanner:
             longest /= 2
         count = max(floor(log2(max(longest, 1))) + 1, _MIN_PILOT_LEVELS)
         skipped = max(count - levels.MAX_LEVELS, 0)  # if there are too many levels, the lowest are left out
-        plan = RefinementPlan(1 << skipped, count - skipped, is_pooled=False)
+        plan = RefinementPlan(1 << skipped, count - skipped, is_pooled=False, measures_noise_decay=True)
         return self._design(plan, budget / plan.full_cost), plan.full_cost
 
     def best_design(self, budget: float) -> tuple[NestedDesign, float]:
@@ -213,6 +213,7 @@ class AdaptivePlanner:
             is_pooled=is_pooled,
             thresholds=thresholds,
             extrapolation_order=self.bias.extrapolation_order if can_extrapolate else None,
+            measures_noise_decay=True,
         )
 
     def _finest_exponent(self, model: _ThresholdModel, points: float, bias_stderrs: float) -> int:

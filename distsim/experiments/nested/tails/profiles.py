@@ -47,7 +47,9 @@ class ThresholdProfile(NamedTuple):
 def _basic_profile(stats: ColumnStatistics, k: int, probability_above: float) -> ThresholdProfile:
     """Return the profile of threshold ``k`` without a density or a bracket."""
     last = stats.index.thresholds[k].last
-    return ThresholdProfile(float(stats.mean[last]), stats.std(last), stats.noise(k), probability_above)
+    profile = ThresholdProfile(float(stats.mean[last]), stats.std(last), stats.noise(k), probability_above)
+    ratio, stderr = stats.noise_ratio(k)
+    return profile._replace(noise_ratio=ratio, noise_ratio_stderr=stderr)
 
 
 def step_profile(stats: ColumnStatistics, k: int, probability_bias: float) -> ThresholdProfile:

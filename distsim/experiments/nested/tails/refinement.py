@@ -47,11 +47,12 @@ class AdaptiveRefinement:
         self._levels: list[_RefinedPoints] = []
         self._weights = np.ones(count)
         # These have the shape (thresholds, points). Each change of level gives an estimate of a point's inner
-        # variance at an effort of 1. The first sum is over all of them, and the second over those from the
-        # coarse level to the finest.
+        # variance at an effort of 1. The first sum is over all of them, the second over those from the
+        # coarse level to the finest, and the third over those of the plan's early levels.
         self._latest_distances = np.zeros((len(catalogue.thresholds), count))
         self._variance_sums = np.zeros_like(self._latest_distances)
         self._fine_variance_sums = np.zeros_like(self._latest_distances)
+        self._early_variance_sums = np.zeros_like(self._latest_distances)
 
     def record_level(self, points: Array, step_values: list[Array], distances: Array) -> None:
         """Record the results of the points that have reached the next level."""
@@ -64,6 +65,9 @@ class AdaptiveRefinement:
             self._variance_sums[:, points] += variances
             is_fine = [0 <= self._plan.finest_level(k) - level < COARSE_OFFSET for k in range(len(distances))]
             self._fine_variance_sums[:, points] += variances * np.array(is_fine)[:, None]
+            for k, threshold_variances in enumerate(variances):
+                if level in self._plan.early_levels(k):
+                    self._early_variance_sums[k, points] += threshold_variances
         self._latest_distances[:, points] = distances
 
     def select_for_refinement(self, uniforms: Array) -> Array:
@@ -117,6 +121,7 @@ class AdaptiveRefinement:
         shortfall_nodes = nodes if has_shortfall(self._catalogue.thresholds[k]) else nodes[:0]
         excess = [np.maximum(distance - shortfall_nodes, 0.0) for distance in distances]
         by_level = [self._at_level(distances, level) for level in range(plan.levels)] if plan.is_pilot else []
+        early_unit_variance = reached_finest * self._early_variance_sums[k] / len(plan.early_levels(k))
         return ThresholdColumns(
             last=last,
             is_above=last > threshold.centre,
@@ -130,6 +135,7 @@ class AdaptiveRefinement:
             excess_coarse=list(self._roulette_weighted(excess, coarse)),
             by_level=by_level,
             products=[(distance - by_level[-1]) * by_level[-2] for distance in by_level],
+            early_unit_variance=[early_unit_variance] if plan.measures_noise_decay else [],
         )
 
     # In the next three methods, `values` has an array for each level, whose last axis covers the points that
