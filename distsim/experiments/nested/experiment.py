@@ -14,7 +14,7 @@ from distsim.engine.stages.runner import StagedProcedure
 from distsim.errors import InputError
 from distsim.experiments.nested import design, quadrature
 from distsim.experiments.nested.catalogue import RequestedEstimates
-from distsim.experiments.nested.estimator import NestedEstimator
+from distsim.experiments.nested.estimator import NestedEstimator, NestedProcedure
 from distsim.experiments.nested.presenter import NestedPresenter
 from distsim.experiments.nested.sampler import NestedSampler
 from distsim.experiments.nested.schedule import NestedResult
@@ -189,7 +189,7 @@ class Nested(Experiment):
             is_unbiased = self.bias_order is None
             tail_bias = design.BiasAssumptions(self._transformed_order(), removed_order, is_unbiased)
         estimator = NestedEstimator(method, outer, self.m, self.t, requested, tail_bias)
-        return StagedProcedure(NestedSampler(model, outer, requested, method), estimator)
+        return NestedProcedure(NestedSampler(model, outer, requested, method), estimator)
 
     def _read_outer(self, signature: Signature, transforms: Mapping[str, Formula]) -> InputDistribution:
         """Read ``outer`` in any form. The inner run need not take an input that only a transform uses."""

@@ -7,6 +7,7 @@ Options:
 
 - ``base`` has the base class of all experiments.
 - ``inputs`` reads a model's uncertain inputs, as distributions or as a table of draws.
+- ``draws`` matches the columns of such a table to the model's parameters.
 - ``vectors`` reads options that have a number for each coordinate of a parameter vector.
 
 Calling the model:

@@ -101,7 +101,9 @@ def _row_index(plan: RefinementPlan, catalogue: NestedCatalogue) -> AdaptiveRowI
 
 
 @lru_cache(maxsize=8)
-def _number_columns(steps: int, node_counts: tuple[tuple[int, int], ...], levels: int, measures_noise_decay: bool) -> AdaptiveRowIndex:
+def _number_columns(
+    steps: int, node_counts: tuple[tuple[int, int], ...], levels: int, measures_noise_decay: bool
+) -> AdaptiveRowIndex:
     """Number the columns. ``node_counts`` has each threshold's nodes for its quantile and its shortfall."""
     unused = count(len(POINT_COLUMNS))
 
@@ -111,7 +113,15 @@ def _number_columns(steps: int, node_counts: tuple[tuple[int, int], ...], levels
     step_columns = [StepColumns(*take(len(StepColumns._fields))) for _ in range(steps)]
     threshold_columns: list[ThresholdColumns[int]] = []
     for nodes, shortfall_nodes in node_counts:
-        list_lengths = (nodes, nodes, shortfall_nodes, shortfall_nodes, levels, levels, int(measures_noise_decay))
+        list_lengths = (
+            nodes,
+            nodes,
+            shortfall_nodes,
+            shortfall_nodes,
+            levels,
+            levels,
+            int(measures_noise_decay),
+        )
         single_columns = take(len(ThresholdColumns._fields) - len(list_lengths))
         threshold_columns.append(ThresholdColumns._make([*single_columns, *map(take, list_lengths)]))
     return AdaptiveRowIndex(step_columns, threshold_columns, width=next(unused))
