@@ -37,6 +37,7 @@ from distsim.models.function_model import NO_NAMED_COLUMNS, FunctionModel, Named
 from distsim.models.guard import Guard, cpu_clock
 from distsim.models.model import CALL_EXCEPTIONS
 from distsim.models.outputs import Rows, UnusableOutput
+from distsim.models.shared_draws import DrawWatcher
 from distsim.sampling import NORMAL
 from distsim.sampling.rng.points import SchemePoints
 from distsim.sampling.rng.sources import DrawSourceFactory
@@ -310,9 +311,10 @@ class CompiledModel(FunctionModel):
         timeout: float | None,
         draw_source: DrawSourceFactory | None = None,
         named: NamedColumns = NO_NAMED_COLUMNS,
+        watcher: DrawWatcher | None = None,
     ) -> Any:
         """Make one call on the stream with this index, and pass on what it returns or raises."""
-        assert draw_source is None
+        assert draw_source is None and watcher is None
         execution_paths.record_path(_ONE_AT_A_TIME)
         copies = {name: np.array(named[name], order="C") for name in self.signature.names if name in named}
         runner = self._runner(streams, leading, copies, SHARED)

@@ -9,7 +9,7 @@ order of a set. A difference gives a warning and changes no estimate.
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -132,6 +132,7 @@ class ReproducibilityCheck:
             if local is None and executor.can_run_here and repeats:
                 local = stack.enter_context(closing(ThreadExecutor(1)))
             assignments = _assign_to_workers(repeats, executor) + _assign_locally(repeats, local)
+            _request_shared_draw_check(assignments, repeats)
             results = list(_run_repeats(assignments, lambda: interrupted() or time.monotonic() > deadline))
 
         # Each maps an output to its largest relative difference.
@@ -174,6 +175,18 @@ def _assign_locally(repeats: list[_RepeatTask], local: Executor | None) -> list[
     return assignments
 
 
+def _request_shared_draw_check(assignments: list[_Assignment], repeats: list[_RepeatTask]) -> None:
+    """Have one repeat of a vectorized model also check for draws that a call's replications share.
+
+    It is the last runner's, since a sweep's first scenario is often the one with its features switched off.
+    """
+    for k, (executor, repeat) in enumerate(assignments):
+        if repeat.runner is repeats[-1].runner and repeat.runner.sampler.vectorized:
+            guard = replace(repeat.task.guard, checked_run_size=repeat.runner.progress().done)
+            assignments[k] = executor, repeat._replace(task=repeat.task._replace(guard=guard))
+            return
+
+
 def _run_repeats(
     assignments: list[_Assignment], is_over: Callable[[], bool]
 ) -> Iterator[tuple[_RepeatTask, bool, Columns]]:
@@ -192,6 +205,7 @@ def _run_repeats(
                 continue
             _, repeat = pending.pop(ticket)
             if isinstance(outcome, CompletedTask):
+                repeat.runner.review_repeat(outcome.result)
                 yield repeat, outcome.on_worker, repeat.runner.repeatable_outputs(repeat.task, outcome.result)
             elif outcome == LostTask():  # lost without a crash, so it is worth another try
                 pending[executor.submit(repeat.runner.sampler, repeat.task)] = executor, repeat

@@ -101,6 +101,7 @@ class Runner(ABC, Generic[Work, WorkResult]):
         self.epoch = 0  # rises whenever the tasks in flight become obsolete, so that the driver cancels them
         self.notes: set[str] = set()  # warnings for the user that arose during the sampling
         self.compiled_path: ExecutionPath | None = None  # whether a compiled model used SIMD, or why not
+        self.tests_independence = sampler.vectorized  # whether to test the first rows for dependence
         self.failures = FailureLog()
         self.unstored = UnstoredRecords()
         self._required_growth = inf  # the projected final count over the count at the latest interim analysis
@@ -201,6 +202,9 @@ class Runner(ABC, Generic[Work, WorkResult]):
     @abstractmethod
     def repeat_task(self, task: Task[Work], rows: int) -> tuple[Task[Work], int]:
         """Return a task that repeats about this many of a task's first rows, and how many it repeats."""
+
+    def review_repeat(self, result: WorkResult) -> None:
+        """Keep any warning from a check that a repeated task has made of the model."""
 
     def _run_next_task(self) -> None:
         """Run the next task in this thread, with no limit on its size."""

@@ -21,6 +21,7 @@ class BaseSampler(ABC, Generic[Work, WorkResult]):
     def __init__(self, model: Model | None) -> None:
         self._model = model
         self.compiled = model is not None and model.compiled  # whether Numba compiles the model
+        self.vectorized = model is not None and model.vectorized  # whether a call makes many replications
         self.threads = model is not None and model.supports_threads  # whether its calls release the GIL
 
     @property

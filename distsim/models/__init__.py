@@ -2,4 +2,5 @@
 
 ``model`` has the interface, which ``function_model`` and ``vectorized`` implement. ``params`` prepares each
 call's parameters, ``reader`` turns returned values into named numbers, and ``guard`` applies the timeout.
+``shared_draws`` checks that the replications of a vectorized call have draws of their own.
 """

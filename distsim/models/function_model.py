@@ -25,6 +25,7 @@ from distsim.models.model import CALL_EXCEPTIONS, Model
 from distsim.models.outputs import ALL_DEFINED, Names, Rows, UndefinedOutputs, UnusableOutput
 from distsim.models.params import ParameterCopier, deep_copy, is_mutable_default, signature_of
 from distsim.models.reader import OutputReader
+from distsim.models.shared_draws import DrawWatcher
 from distsim.models.splitting import DEFAULT_OUTPUT_NAME
 from distsim.models.values import NUMBER_TYPES
 from distsim.sampling.rng import trials
@@ -257,11 +258,13 @@ class FunctionModel(Model):
         timeout: float | None,
         draw_source: DrawSourceFactory | None = None,
         named: NamedColumns = NO_NAMED_COLUMNS,
+        watcher: DrawWatcher | None = None,
     ) -> Any:
         """Make one call on stream ``index``, and pass on what it returns or raises.
 
         ``leading`` has the positional arguments after ``rng``. If a ``draw_source`` is given, it supplies the
-        draws of ``rng`` and of the generators spawned from it, as under a sampling scheme.
+        draws of ``rng`` and of the generators spawned from it, as under a sampling scheme. A ``watcher``
+        sees each of those draws.
         """
         if guard.thread_state.cancelled[0]:
             raise guard.Cancelled
@@ -274,7 +277,9 @@ class FunctionModel(Model):
                 generator.seed_sequence.index = index
                 generator.seed_sequence.spawned = 0
                 rng = generator.rng
-                rng_or_seed = rng if draw_source is None else root_generator(draw_source, rng)
+                if draw_source is not None:
+                    rng = root_generator(draw_source, rng)
+                rng_or_seed = watcher.wrap(rng) if watcher else rng
             # While parameters are shared, the call may have to be made again with the same arguments.
             arguments = deep_copy(leading) if params.is_sharing else leading
             try:
@@ -285,7 +290,7 @@ class FunctionModel(Model):
             except Exception as error:
                 if not params.should_retry_on_copies(error):
                     raise
-        return self.call_once(streams, index, leading, timeout, draw_source, named)
+        return self.call_once(streams, index, leading, timeout, draw_source, named, watcher)
 
     def run_loop(self, body: UserFunction, streams: Streams, point: Array, limits: Guard, *args: Any) -> Any:
         """Return ``body(caller, *args)``, where the body calls the model through ``calls.call_in_loop``.

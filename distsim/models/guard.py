@@ -49,6 +49,9 @@ class Guard:
     # The calls that are known to kill their process, each with the reason. They are recorded as failures
     # without being made.
     crashing_indices: Mapping[int, str] = field(default_factory=dict)
+    # If this is set, it is the size of the whole run, and the task's first vectorized call is checked for
+    # draws that its replications share.
+    checked_run_size: float = 0.0
 
 
 class Cancelled(BaseException):

@@ -19,6 +19,10 @@ from distsim.results import text
 from distsim.running.metadata import RunMetadata
 from distsim.stats.intervals import Estimate
 
+# The scenarios of a sweep all have one model, so only the first few are tested for dependent replications.
+# Testing all would add time and false alarms.
+_MAX_TESTED_RUNNERS = 8
+
 
 @dataclass
 class PlanMember:
@@ -61,6 +65,8 @@ class ExecutionPlan:
     def __init__(self, members: list[PlanMember]) -> None:
         self.members = members  # the first is the whole call
         self.runners = [member.runner for member in members if member.runner]  # a round may add some
+        for runner in self.runners[_MAX_TESTED_RUNNERS:]:
+            runner.tests_independence = False
 
     def samplers(self) -> list[AnySampler]:
         """Return every sampler that any round will need, since they are sent to the workers only once."""

@@ -214,6 +214,9 @@ class WinnerSampler(Sampler[int]):
     def indivisible_block(self, setting: int, index: int) -> tuple[int, int]:
         return self._samplers.first.indivisible_block(ReplicationSetting(), index)
 
+    def dependence_warning(self, names: Names, first_rows: Array) -> str | None:
+        return self._samplers.first.dependence_warning(names, first_rows)
+
     def rows(self, row_range: RowRange[int], guard: Guard) -> Rows:
         seed, start, stop, winner, names, layout, keep = row_range
         plain_range = RowRange(seed, start, stop, ReplicationSetting(), names, layout, keep)

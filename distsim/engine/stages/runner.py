@@ -33,6 +33,7 @@ from distsim.engine.stages.summary import MergeTreeNode
 from distsim.engine.tasks import Task
 from distsim.errors import Failure, InputError, tell
 from distsim.models.outputs import Names, Rows, conform_to_names
+from distsim.models.shared_draws import WARNING_OPENING
 from distsim.stats import Columns, bands
 from distsim.stats.powers_of_two import ceil_power_of_two
 
@@ -90,9 +91,21 @@ class StageRunner(Runner[RowRange[Setting], list[ResultPart]], Generic[Setting, 
         analysis.pairing.skipped = self.failures.count
         if self.estimator.work_unit.is_call_within_row:
             analysis.n = int(analysis.cost) - analysis.pairing.skipped
+        if final and (warning := self._dependence_warning()):
+            analysis.warnings.append(warning)
         if axes := self._state.previews.axes:
             analysis.figures["axes"] = axes
         return analysis
+
+    def _dependence_warning(self) -> str | None:
+        """Test the stage's first rows for dependence, if they are still raw and none is known yet."""
+        tree, names = self._state.prefix.tree, self._state.names
+        if not (self.tests_independence and tree and names) or tree.roots or self._knows_of_dependence():
+            return None
+        return self.sampler.dependence_warning(names, tree.raw_rows)
+
+    def _knows_of_dependence(self) -> bool:
+        return any(note.startswith(WARNING_OPENING) for note in self.notes)
 
     def evidence(self) -> Evidence[Setting, StageResult]:
         """Return the evidence so far, without the batch means that only a final analysis needs."""
@@ -301,8 +314,8 @@ class StageRunner(Runner[RowRange[Setting], list[ResultPart]], Generic[Setting, 
         scheduler, prefix = self._scheduler, self._state.prefix
         if self.context.guard.skip:
             self._log_skipped_failures(rows, start)
-        if self.context.traced and prefix.tree and prefix.position == prefix.tree.layout.leaf_size:
-            self._state.update_histograms()  # the last moment at which the first rows are still raw
+        if prefix.tree and prefix.position == prefix.tree.layout.leaf_size:
+            self._examine_first_leaf()
         if prefix.position == scheduler.next_analysis:
             self._analyze_or_postpone()
         if prefix.position == self._state.current_stage.revised_at:
@@ -313,6 +326,13 @@ class StageRunner(Runner[RowRange[Setting], list[ResultPart]], Generic[Setting, 
             self.reason = "budget"
         elif prefix.position >= scheduler.end.position:
             self._end_run_or_stage()
+
+    def _examine_first_leaf(self) -> None:
+        """Take what is needed from the first rows, at the last moment at which they are still raw."""
+        if self.context.traced:
+            self._state.update_histograms()
+        if warning := self._dependence_warning():
+            self.notes.add(warning)
 
     def _analyze_or_postpone(self) -> None:
         """Make the interim analysis that is due, or postpone an early one that only the trace needs.
@@ -375,6 +395,10 @@ class StageRunner(Runner[RowRange[Setting], list[ResultPart]], Generic[Setting, 
         row_range = task.work
         size = rows * task.size / (row_range.stop - row_range.start)
         return Task(row_range._replace(stop=row_range.start + rows, layout=None), size, task.guard), rows
+
+    def review_repeat(self, result: list[ResultPart]) -> None:
+        if not self._knows_of_dependence():
+            self.notes |= {note for note in result[0].rows.notes if note.startswith(WARNING_OPENING)}
 
     def replay(self, index: int) -> JsonObject:
         """Run the earlier stages, since they decided this row's setting, and then compute the row alone."""

@@ -14,10 +14,11 @@ import numpy as np
 from distsim.engine import interim
 from distsim.engine.stages.summary import MAX_LEAF_SIZE, MergeTreeNode, SummaryLayout
 from distsim.engine.tasks import BaseSampler
+from distsim.models import shared_draws
 from distsim.models.guard import Cancelled, Guard, thread_state
 from distsim.models.model import CPU
 from distsim.models.outputs import Names, Rows, conform_to_names
-from distsim.stats import tails
+from distsim.stats import Array, tails
 
 # glibc hands freed memory back to the system above twice the largest block that it has seen freed. A leaf's
 # arrays would then be faulted in anew each time, which takes longer than filling them. Allocating and freeing
@@ -72,7 +73,20 @@ class Sampler(BaseSampler[RowRange[Setting], list[ResultPart]]):
         """Return whether this output must have the same bits when a row is computed again."""
         return not (self._model and self._model.timed and output == CPU)
 
+    def dependence_warning(self, names: Names, first_rows: Array) -> str | None:
+        """Return a warning if a vectorized model's first rows, of shape (outputs, rows), are dependent."""
+        return None
+
     def __call__(self, work: RowRange[Setting], guard: Guard) -> list[ResultPart]:
+        if not guard.checked_run_size:
+            return self._summarized_rows(work, guard)
+        with shared_draws.requested(guard.checked_run_size) as check:
+            parts = self._summarized_rows(work, guard)
+        if check.warning:
+            parts[0].rows.notes.add(check.warning)
+        return parts
+
+    def _summarized_rows(self, work: RowRange[Setting], guard: Guard) -> list[ResultPart]:
         """Compute the rows one leaf at a time, and summarize as many of them as possible."""
         layout = work.layout
         leaf_size = layout.leaf_size if layout else MAX_LEAF_SIZE

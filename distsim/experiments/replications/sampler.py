@@ -11,12 +11,13 @@ import numpy as np
 
 from distsim.engine.stages.sampler import RowRange, Sampler
 from distsim.errors import InputError
+from distsim.experiments.replications import independence
 from distsim.experiments.replications.design import PILOT_ROWS, ReplicationSetting
 from distsim.inputs import curves
 from distsim.models.calls import Calls
 from distsim.models.guard import Guard
 from distsim.models.model import Model
-from distsim.models.outputs import Rows
+from distsim.models.outputs import Names, Rows
 from distsim.sampling import NORMAL, kernels
 from distsim.sampling.rng.points import SchemePoints, invert_in_place
 from distsim.sampling.schemes.base import ErrorUnits, SamplingScheme
@@ -51,6 +52,9 @@ class ReplicationSampler(Sampler[ReplicationSetting]):
 
     def indivisible_block(self, setting: ReplicationSetting, index: int) -> tuple[int, int]:
         return self.model.block_bounds(index)
+
+    def dependence_warning(self, names: Names, first_rows: Array) -> str | None:
+        return independence.dependence_warning(self.model, self._scheme, names, first_rows)
 
     def rows(self, row_range: RowRange[ReplicationSetting], guard: Guard) -> Rows:
         """Make the replications. The rows that complete a Sobol pilot also carry its normal draws."""
