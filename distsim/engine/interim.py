@@ -7,6 +7,7 @@ grows only with the logarithm of the run's length, and the grid does not depend 
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 from math import inf
 
 InterimSchedule = Callable[[int], float]  # from a position to that of the next analysis after it, or infinity
@@ -23,6 +24,7 @@ def grid_step(position: int, per_doubling: int) -> int:
     return 1 << max(position.bit_length() - per_doubling.bit_length(), 0)
 
 
+@lru_cache(maxsize=1024)  # every run asks for the same few points, several times each
 def next_grid_point(position: int, per_doubling: int) -> int:
     """Return the first point of the grid after this position."""
     step = grid_step(position, per_doubling)

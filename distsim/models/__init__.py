@@ -2,5 +2,10 @@
 
 ``model`` has the interface, which ``function_model`` and ``vectorized`` implement. ``params`` prepares each
 call's parameters, ``reader`` turns returned values into named numbers, and ``guard`` applies the timeout.
-``shared_draws`` checks that the replications of a vectorized call have draws of their own.
+
+``parameter_text`` converts the values of tables and job files. It learns what the model expects from
+``parameter_types``, which reads the signature, and ``parameter_uses``, which reads the bytecode.
+
+``shared_draws`` checks that the replications of a vectorized call have draws of their own, and ``table_keys``
+finds the returned tables whose rows come in different orders.
 """

@@ -90,6 +90,10 @@ class FunctionModel(Model):
     def __reduce__(self) -> tuple[type["FunctionModel"], tuple[object, ...]]:
         return type(self), self._arguments
 
+    @property
+    def is_deterministic(self) -> bool:
+        return self._rows_without_draws is not None
+
     def evaluate(self, calls: Calls, limits: Guard) -> Rows:
         with self.collecting_warnings() as notes:
             rows = self._call_batch(calls, limits)

@@ -52,6 +52,11 @@ class Model(ABC):
         """Return whether calls from several threads would run in parallel, as they do without the GIL."""
         return False
 
+    @property
+    def is_deterministic(self) -> bool:
+        """Return whether the calls so far are known to have drawn no random numbers."""
+        return False
+
     def block_bounds(self, index: int) -> tuple[int, int]:
         """Return the start and the stop of the replications that one call makes together with this one."""
         return index, index + 1

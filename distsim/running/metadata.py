@@ -53,8 +53,9 @@ def experiment_metadata(experiment: Experiment, sampler: AnySampler) -> RunMetad
     A parameter that equals the model's own default is likewise no part of the identity.
     """
     options = {}
+    not_options = ("params", experiment._function_name())
     for option in fields(experiment):
-        if option.name in ("params", experiment._function_name()):
+        if option.name in not_options:
             continue
         value = getattr(experiment, option.name)
         if not _is_default(value, option.default):

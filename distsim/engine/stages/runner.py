@@ -91,8 +91,10 @@ class StageRunner(Runner[RowRange[Setting], list[ResultPart]], Generic[Setting, 
         analysis.pairing.skipped = self.failures.count
         if self.estimator.work_unit.is_call_within_row:
             analysis.n = int(analysis.cost) - analysis.pairing.skipped
-        if final and (warning := self._dependence_warning()):
-            analysis.warnings.append(warning)
+        if final:
+            analysis.warnings += self._state.table_warnings()
+            if warning := self._dependence_warning():
+                analysis.warnings.append(warning)
         if axes := self._state.previews.axes:
             analysis.figures["axes"] = axes
         return analysis
@@ -294,6 +296,7 @@ class StageRunner(Runner[RowRange[Setting], list[ResultPart]], Generic[Setting, 
             stop = int(min(end, self._scheduler.next_analysis, prefix.leaf_end))
             piece = rows.data[:, start - first : stop - first]
             budget_ran_out = prefix.add_rows(piece, state.reported_cost(), self.rule)
+            state.note_first_calls(rows, first, start)
             if self.context.keep and (observations := state.collect_observations(rows, first, start)):
                 self.unstored.observations.append(observations)
             self._after_counting(rows, start, budget_ran_out)

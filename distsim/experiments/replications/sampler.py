@@ -17,7 +17,7 @@ from distsim.inputs import curves
 from distsim.models.calls import Calls
 from distsim.models.guard import Guard
 from distsim.models.model import Model
-from distsim.models.outputs import Names, Rows
+from distsim.models.outputs import Names, OutputTraits, Rows
 from distsim.sampling import NORMAL, kernels
 from distsim.sampling.rng.points import SchemePoints, invert_in_place
 from distsim.sampling.schemes.base import ErrorUnits, SamplingScheme
@@ -62,6 +62,9 @@ class ReplicationSampler(Sampler[ReplicationSetting]):
         if row_range.start == 0 and self.model.undefined.names:
             rows = self._settle_output_names(rows, row_range, guard)
             self._check_undefined(rows)
+        if rows.names:
+            is_deterministic = self.model.is_deterministic and not rows.notes
+            rows.traits = OutputTraits(self.model.reader.booleans or (), is_deterministic)
         has_pilot = self._scheme.error_units is ErrorUnits.INTERLEAVED_RANDOMIZATIONS
         completes_pilot = row_range.stop == PILOT_ROWS == row_range.start + rows.data.shape[1]
         if has_pilot and completes_pilot and PILOT_ROWS - 1 not in guard.crashing_indices:
