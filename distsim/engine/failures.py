@@ -1,10 +1,18 @@
 """A run keeps a log of the calls of the model that gave no usable output."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 from distsim.errors import Failure
 
 _MAX_LOGGED = 1_000  # bounds the size of a result and of a checkpoint; the store's table has every failure
+
+
+@dataclass(frozen=True)
+class FailureAtInputs(Failure):
+    """A failure of a call whose uncertain inputs are known, so that a run can tell where its model fails."""
+
+    inputs: tuple[float, ...] = ()
 
 
 class FailureLog:

@@ -6,7 +6,7 @@ attribute of another name, and ``with_default`` gives the value to assume if a c
 
 from typing import Any, Generic, NamedTuple
 
-from distsim.engine.failures import FailureLog
+from distsim.engine.failures import FailureAtInputs, FailureLog
 from distsim.engine.schema import (
     ARRAY,
     BATCHES,
@@ -22,6 +22,7 @@ from distsim.engine.schema import (
     attribute,
     by_name,
     choice,
+    either,
     optional,
     record,
     sequence,
@@ -48,7 +49,14 @@ class StagedCheckpoint(NamedTuple, Generic[Setting, StageResult]):
     state: SamplingState[Setting, StageResult]
 
 
-_FAILURE = record("failure", Failure, index=INTEGER, error=TEXT, traceback=TEXT)
+_FAILURE = either(
+    FailureAtInputs,
+    record(
+        "failure at inputs", FailureAtInputs, index=INTEGER, error=TEXT, traceback=TEXT, inputs=sequence(REAL)
+    ),
+    "inputs",
+    record("failure", Failure, index=INTEGER, error=TEXT, traceback=TEXT),
+)
 _FAILURES = record("failures", FailureLog, first=attribute("skipped", sequence(_FAILURE)), count=INTEGER)
 _LAYOUT = record(
     "layout",

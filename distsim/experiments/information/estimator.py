@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from distsim.engine.analysis import Analysis
+from distsim.engine.failures import FailureLog
 from distsim.engine.policies import PlanDependsOn, SequentialPolicy, WorkUnit
 from distsim.engine.rule import StoppingRule
 from distsim.engine.stages.estimator import Estimator, StageSchemas
@@ -21,7 +22,7 @@ from distsim.experiments.information.findings import EvppiFindings, benefit_name
 from distsim.experiments.information.regrets import BENEFIT, STATISTIC_COUNT, UPPER
 from distsim.experiments.information.state import SCHEMAS, EvppiState
 from distsim.experiments.information.subsets import ALL_INPUTS, InputSubsets
-from distsim.experiments.shared.uncertain import reporting, round_summary, rounds
+from distsim.experiments.shared.uncertain import failed_inputs, reporting, round_summary, rounds
 from distsim.models.outputs import Names
 from distsim.sampling.distributions import EmpiricalDistribution
 
@@ -46,6 +47,10 @@ class EvppiEstimator(Estimator[RoundPlan, EvppiState]):
     @cached_property
     def sequential_policy(self) -> SequentialPolicy:
         return SequentialPolicy(min_n=plan_cost(planner.initial_plan(self.subsets)))
+
+    def describe_skipping(self, failures: FailureLog) -> str:
+        dependence = failed_inputs.describe_dependence(failures, self.subsets.prior)
+        return dependence or super().describe_skipping(failures)
 
     def check(self, evidence: InformationEvidence, rule: StoppingRule) -> None:
         min_calls = plan_cost(planner.initial_plan(self.subsets, doublings=0))
@@ -80,9 +85,10 @@ class EvppiEstimator(Estimator[RoundPlan, EvppiState]):
     def _findings(self, evidence: InformationEvidence, rule: StoppingRule) -> EvppiFindings | None:
         """Return the bounds so far, or None if EVPI has no rows, or if a finished plan left a subset none."""
         state = self._state(evidence).updated(evidence.sample, self.subsets, is_finished=False)
-        summaries = state.summaries
-        if evidence.names is None or ALL_INPUTS not in summaries:
+        if evidence.names is None or ALL_INPUTS not in state.summaries:
             return None
+        state = state.without_rounding()
+        summaries = state.summaries
         is_plan_finished = not (evidence.stage or state.pending)
         if is_plan_finished and len(summaries) < len(self.subsets):
             return None

@@ -9,6 +9,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from math import isnan
 
+import numpy as np
+
 from distsim._types import JsonObject
 from distsim.engine import stopping
 from distsim.engine.analysis import Analysis
@@ -96,7 +98,9 @@ class EvppiFindings:
         """Return a message if the differences between the options have never varied, or else None."""
         evpi_summary = self.summaries[ALL_INPUTS]
         summary = evpi_summary.summary
-        rounding_variance = _ROUNDING * (summary.means[BENEFIT] ** 2).max()
+        # Each option has its own magnitude, since one may carry a huge penalty that rules it out.
+        magnitudes = (np.abs(summary.means[BENEFIT]) + summary.means[UPPER]).max(axis=1)
+        rounding_variance = _ROUNDING * magnitudes**2
         if (summary.variance[UPPER] > rounding_variance).any() or self.jumps.unexplained.any():
             return None
         return (

@@ -13,15 +13,17 @@ from distsim.engine.schema import ARRAY, FLAG, INTEGER, REAL, attribute, optiona
 from distsim.engine.stages.estimator import StageSchemas
 from distsim.engine.stages.evidence import StageSample
 from distsim.experiments.information.design import EvppiRound, LoopSizes, RoundPlan
-from distsim.experiments.information.regrets import LARGEST, LOWER, STATISTIC_COUNT, UPPER
+from distsim.experiments.information.regrets import BENEFIT, LARGEST, LOWER, STATISTIC_COUNT, UPPER
 from distsim.experiments.information.subsets import ALL_INPUTS, InputSubsets
 from distsim.experiments.shared.uncertain import round_summary
 from distsim.experiments.shared.uncertain.round_summary import RoundSummary
-from distsim.stats import Array
+from distsim.stats import Array, rounding
 
 # More calls reach further into an ordinary tail. A judgement: up to this multiple of the largest value in
 # EVPI's calls, a larger one is put down to that, and not to a rare event.
 _ORDINARY_TAIL_FACTOR = 2
+_LEVEL_STDS = 3  # a net benefit's magnitude is taken as its mean plus this many standard deviations
+_SINGLE_ULPS = 16  # of rounding in single precision; no fit tells a real gain apart here, so they are few
 
 
 class EarlierGap(NamedTuple):
@@ -77,6 +79,25 @@ class EvppiState(NamedTuple):
         unexplained = np.maximum(self.largest_regret - _ORDINARY_TAIL_FACTOR * evpi.high[LARGEST], 0.0)
         per_point = np.maximum(np.sqrt(evpi.squared_jump[UPPER]), unexplained)
         return RegretJumps(self.largest_regret, per_point, unexplained)
+
+    def without_rounding(self) -> "EvppiState":
+        """Return the state with no regret for any option that has only ever lost by rounding error."""
+        evpi = self.summaries[ALL_INPUTS].summary
+        levels = np.abs(evpi.means[BENEFIT]).max(axis=1) + _LEVEL_STDS * np.sqrt(evpi.variance[BENEFIT])
+        is_rounding = [
+            regret > 0 and rounding.is_rounding_error(np.array([regret, -regret]), level, _SINGLE_ULPS)
+            for regret, level in zip(self.largest_regret.tolist(), levels.tolist(), strict=True)
+        ]
+        if not any(is_rounding):
+            return self
+        is_cleared = np.outer(np.arange(STATISTIC_COUNT) != BENEFIT, is_rounding)
+        by_subset = tuple(
+            subset and subset._replace(summary=subset.summary.cleared(is_cleared))
+            for subset in self.by_subset
+        )
+        return self._replace(
+            by_subset=by_subset, largest_regret=np.where(is_rounding, 0.0, self.largest_regret)
+        )
 
     def updated(
         self, sample: StageSample[RoundPlan] | None, subsets: InputSubsets, is_finished: bool

@@ -13,11 +13,13 @@ A surrogate is a polynomial that serves as a control variate. For each output, a
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from distsim.engine.schema import ARRAY, FLAG, INTEGER, attribute, optional, record
+import numpy as np
+
+from distsim.engine.schema import ARRAY, FLAG, INTEGER, attribute, optional, record, with_default
 from distsim.engine.stages import summary
 from distsim.engine.stages.estimator import StageSchemas
 from distsim.errors import InputError
-from distsim.experiments.sensitivity.products import FIRST_GROUP
+from distsim.experiments.sensitivity.products import FIRST_GROUP, NOISE, SQUARED_CHANGE
 from distsim.experiments.sensitivity.surrogate import PolynomialBasis, Surrogate, TrainingData
 from distsim.experiments.shared import inputs
 from distsim.experiments.shared.uncertain import round_summary
@@ -25,9 +27,11 @@ from distsim.experiments.shared.uncertain.round_summary import RoundSummary
 from distsim.inputs import checks
 from distsim.models.outputs import Names
 from distsim.sampling.distributions import IndependentInputs
+from distsim.stats import Array
 
 # The driver holds a round's training rows in memory, and fits a polynomial for each output.
 _MAX_TRAINING_ROWS, _MAX_TRAINING_OUTPUTS = 4096, 16
+_ROUNDING = 1e-26  # of the noise's variance; a smaller squared change is only the rounding of a sum
 
 
 class SensitivityRound(NamedTuple):
@@ -55,6 +59,15 @@ class SensitivityState(NamedTuple):
     round: SensitivityRound
     summary: RoundSummary
     training: TrainingData | None = None  # for the next round's surrogate
+    rounding: Array | None = None  # each output's largest change that counts as rounding error
+
+    @property
+    def has_varied(self) -> Array:
+        """Return whether each output has changed with the inputs, by more than rounding error."""
+        mean, _ = self.summary.pooled()
+        bounds = 0.0 if self.rounding is None else self.rounding
+        exceeds_bound = np.sqrt(self.summary.high[SQUARED_CHANGE]) > bounds
+        return np.asarray(exceeds_bound & (mean[SQUARED_CHANGE] > _ROUNDING * mean[NOISE]))
 
 
 class PickFreezeDesign:
@@ -128,5 +141,6 @@ _STATE_SCHEMA = record(
     round=_ROUND_SCHEMA,
     sets=attribute("summary", round_summary.SCHEMA),
     lesson=attribute("training", optional(record("lesson", TrainingData, a=ARRAY, b=ARRAY, changes=ARRAY))),
+    rounding=with_default(optional(ARRAY), None),
 )
 SCHEMAS = StageSchemas(setting=_ROUND_SCHEMA, result=_STATE_SCHEMA)

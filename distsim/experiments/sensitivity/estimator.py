@@ -12,6 +12,7 @@ import numpy as np
 from distsim._types import JsonObject
 from distsim.engine import stopping
 from distsim.engine.analysis import Analysis
+from distsim.engine.failures import FailureLog
 from distsim.engine.policies import PlanDependsOn, SequentialPolicy, WorkUnit
 from distsim.engine.rule import StoppingRule
 from distsim.engine.stages.estimator import Estimator, StageSchemas
@@ -19,17 +20,18 @@ from distsim.engine.stages.evidence import Evidence, StageSample
 from distsim.engine.stages.stage import InterimAnalyses, RowCost, Stage
 from distsim.engine.stages.summary import SummaryLayout, successful_rows
 from distsim.errors import InputError
-from distsim.experiments.sensitivity import design, planner
+from distsim.experiments.sensitivity import constants, design, planner
 from distsim.experiments.sensitivity.design import PickFreezeDesign, SensitivityRound, SensitivityState
 from distsim.experiments.sensitivity.indices import OutputSensitivity, estimate_indices, index_names
 from distsim.experiments.sensitivity.products import NOISE, SQUARED_CHANGE
 from distsim.experiments.sensitivity.surrogate import TrainingData
-from distsim.experiments.shared.uncertain import reporting, round_summary, rounds
+from distsim.experiments.shared.uncertain import failed_inputs, reporting, round_summary, rounds
 from distsim.experiments.shared.uncertain.reporting import ErrorContributions
 from distsim.experiments.shared.uncertain.round_summary import RoundSummary
 from distsim.experiments.shared.uncertain.rounds import MIN_RANDOMIZATIONS
 from distsim.inputs import curves
 from distsim.models.outputs import Names
+from distsim.stats import Array
 
 _MAX_ESTIMATES = 100_000  # bounds the width of a row, at as many numbers as one call of a model may return
 
@@ -53,6 +55,10 @@ class SobolIndices(Estimator[SensitivityRound, SensitivityState]):
     @property
     def sequential_policy(self) -> SequentialPolicy:
         return SequentialPolicy(min_n=planner.FIRST_ROUND_ROWS * self.design.calls_per_row())
+
+    def describe_skipping(self, failures: FailureLog) -> str:
+        dependence = failed_inputs.describe_dependence(failures, self.design.prior)
+        return dependence or super().describe_skipping(failures)
 
     def check(self, evidence: SensitivityEvidence, rule: StoppingRule) -> None:
         calls = self.design.calls_per_row()
@@ -103,7 +109,18 @@ class SobolIndices(Estimator[SensitivityRound, SensitivityState]):
             return earlier
         if sample.setting.is_extension:
             return (earlier[0]._replace(summary=earlier[0].summary.extended_by(summary)),)
-        return (SensitivityState(sample.setting, summary, self._training_data(sample)),)
+        state = SensitivityState(sample.setting, summary, self._training_data(sample))
+        return (state._replace(rounding=self._rounding_bounds(evidence)),)
+
+    def _rounding_bounds(self, evidence: SensitivityEvidence) -> Array | None:
+        """Return each output's largest change that counts as rounding error, which the first round fixes."""
+        sample, earlier = evidence.sample, evidence.finished.results
+        if earlier:
+            return earlier[0].rounding
+        assert sample is not None and sample.raw_rows is not None  # the first round fits in a leaf
+        rows = successful_rows(sample.raw_rows)
+        statistics = rows.reshape(-1, len(sample.names), rows.shape[1])
+        return constants.rounding_bounds(statistics, self._training_data(sample), self.design.basis)
 
     def _summarize(self, sample: StageSample[SensitivityRound]) -> RoundSummary | None:
         """Return the summary of a round without its training data, or None if it has too few rows."""
@@ -129,7 +146,7 @@ class SobolIndices(Estimator[SensitivityRound, SensitivityState]):
         if sample is None or sample.setting.is_extension:
             return finished
         if summary := self._summarize(sample):
-            unfinished = SensitivityState(sample.setting, summary)
+            unfinished = SensitivityState(sample.setting, summary, rounding=self._rounding_bounds(evidence))
             if finished is None or self._call_count(unfinished) > self._call_count(finished):
                 return unfinished
         return finished
@@ -146,8 +163,8 @@ class SobolIndices(Estimator[SensitivityRound, SensitivityState]):
         by_output: _ByOutput = {}
         contributions: dict[str, ErrorContributions] = {}
         varying: list[str] = []
-        for j, output in enumerate(outputs):
-            indices = by_output[output] = estimate_indices(self.design, state.summary, j, rule)
+        for j, (output, has_varied) in enumerate(zip(outputs, state.has_varied.tolist(), strict=True)):
+            indices = by_output[output] = estimate_indices(self.design, state.summary, j, has_varied, rule)
             names = index_names(self.design, outputs, j)
             analysis.estimates.update(zip(names, indices.estimates, strict=True))
             contributions.update(zip(names, map(ErrorContributions, indices.errors), strict=True))
@@ -179,6 +196,8 @@ class SobolIndices(Estimator[SensitivityRound, SensitivityState]):
             f"The output {curves.abbreviated_list(constant)} did not vary with the inputs in "
             f"{analysis.cost:,.0f} calls"
         )
+        if any(by_output[name].variance.value for name in constant):
+            finding += ", beyond rounding error"
         if_rare = "If it changes only rarely, raise min_n."
         was_named = self.are_outputs_named and not all(map(curves.parse_entry, constant))
         if len(constant) == len(by_output) or was_named:
@@ -230,7 +249,9 @@ def _heavy_tail_warnings(by_output: _ByOutput) -> list[str]:
     """Return a warning if an output may have no fourth moment, which the interval of a variance needs."""
     # An output's tail index is twice that of its square.
     heavy = {
-        name: 2 * indices.tail_index for name, indices in by_output.items() if not isnan(indices.tail_index)
+        name: 2 * indices.tail_index
+        for name, indices in by_output.items()
+        if indices.has_varied and not isnan(indices.tail_index)
     }
     if not heavy:
         return []

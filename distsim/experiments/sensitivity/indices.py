@@ -27,8 +27,6 @@ from distsim.stats import Array, intervals, randomizations
 from distsim.stats.intervals import Estimate
 from distsim.stats.randomizations import UNSEEN_SQUARED_JUMPS, RandomizationEstimates
 
-_ROUNDING = 1e-26  # of the noise's variance; a smaller squared change is only the rounding of a sum
-
 
 class OutputSensitivity(NamedTuple):
     """The indices of one output, and the variances behind them."""
@@ -49,9 +47,9 @@ def index_names(design: PickFreezeDesign, outputs: Names, j: int) -> Names:
 
 
 def estimate_indices(
-    design: PickFreezeDesign, summary: RoundSummary, j: int, rule: StoppingRule
+    design: PickFreezeDesign, summary: RoundSummary, j: int, has_varied: bool, rule: StoppingRule
 ) -> OutputSensitivity:
-    """Return the indices of output j."""
+    """Return the indices of output j, which are blank unless it has varied."""
     output_summary = RoundSummary(summary.counts, *(array[:, j : j + 1] for array in summary[1:]))
     statistics = pick(output_summary.estimates(), (slice(None), 0))
     # A surrogate may explain every large value so far, and still not the next. Without one, the estimate of
@@ -78,7 +76,6 @@ def estimate_indices(
         low = np.maximum(value - factor * (value - low), np.minimum(value, 0))
         high = np.minimum(value + factor * (high - value), np.maximum(value, 1))
         figures = np.where(np.isnan(factor), np.nan, [value, stderr, low, high])
-    has_varied = bool(statistics.value[SQUARED_CHANGE] > _ROUNDING * statistics.value[NOISE])
     return OutputSensitivity(
         estimates=[to_estimate(column) if has_varied else Estimate() for column in figures.T],
         errors=np.nan_to_num(shares.errors),

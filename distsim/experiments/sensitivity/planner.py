@@ -96,6 +96,6 @@ def _preferred_replicates(state: SensitivityState) -> int:
     signal = np.maximum(mean[VARIANCE], np.sqrt(randomizations.variances(errors[VARIANCE])))
     if not state.round.replicates:  # without common random numbers, the unshared noise was not measured
         return 1 if (mean[NOISE] > _NEGLIGIBLE_NOISE * signal).any() else 0
-    noise_to_signal = (mean[UNSHARED_NOISE] / np.where(signal > 0, signal, inf)).max()
+    noise_to_signal = (mean[UNSHARED_NOISE] / np.where(state.has_varied & (signal > 0), signal, inf)).max()
     # Doubling the ratio before rounding it down gives the next power of two above it.
     return floor_power_of_two(int(np.clip(2 * noise_to_signal, 1, _MAX_REPLICATES)))

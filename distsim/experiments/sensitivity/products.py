@@ -27,6 +27,7 @@ from distsim.stats import Array
 VARIANCE = 0  # of the model's mean over the inputs
 NOISE = 1  # the variance of one call's output at fixed inputs
 UNSHARED_NOISE = 2  # the part of that which common random numbers do not cancel between A and B
+VALUE_AT_A = 2  # takes that place in a round with no replicates, which has no common random numbers
 SQUARED_CHANGE = 3  # of the output from A to B, with no control variate
 FIRST_GROUP = 4  # the position at which the groups' statistics begin
 
@@ -72,7 +73,10 @@ def row_statistics(
         noise = (noise + noise_at_b) / 2
     unshared_noise = replicates * (changes[0, 0] - changes[1, 0]) ** 2 / 4
     squared_change = changes[0, 0] ** 2
-    return np.array([variance, noise, unshared_noise, squared_change, *first, *total])
+    statistics = np.array([variance, noise, unshared_noise, squared_change, *first, *total])
+    if not replicates:
+        statistics[VALUE_AT_A] = values[0, 0]
+    return statistics
 
 
 def _pick_freeze_products(changes: Array) -> tuple[Array, Array, Array]:

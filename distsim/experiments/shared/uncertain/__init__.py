@@ -11,6 +11,7 @@ A run grows by rounds. A larger round replaces the one before, or a small one ad
 - ``rounds`` says how large the next round may be, and divides it into randomizations.
 - ``sampler`` is the base of both samplers, which cuts a task's rows into blocks.
 - ``calls`` makes the calls for one block of rows.
+- ``failed_inputs`` tests whether skipped failures depend on the inputs.
 - ``round_summary`` holds what the driver keeps of a round.
 - ``reporting`` fills in the parts of an analysis that are the same for both experiments.
 - ``presenter`` ranks the estimates in tables and bar charts.

@@ -13,9 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from distsim._types import Params, UserFunction
+from distsim.engine.failures import FailureAtInputs
 from distsim.errors import Failure, InputError
 from distsim.experiments.shared.binding import bind_replications
 from distsim.experiments.shared.row_calls import RowCalls, describe_inputs
+from distsim.experiments.shared.uncertain.failed_inputs import numeric_entries
 from distsim.inputs import curves
 from distsim.models.calls import Calls
 from distsim.models.guard import Guard
@@ -123,7 +125,19 @@ class RoundCalls(RowCalls):
     def _call_model(self, calls: Calls) -> Rows:
         if not len(calls.indices):
             return Rows(None, np.empty((0, 0)))
-        return self._chosen.select(self._model.evaluate(calls, self._call_guard))
+        rows = self._chosen.select(self._model.evaluate(calls, self._call_guard))
+        # A vectorized call that raises does not say for which of its inputs.
+        if rows.failures and (rows.names is not None or not self._is_vectorized):
+            failed = [failure.index - calls.start for failure in rows.failures]
+            entries = numeric_entries(
+                {name: np.asarray(column)[failed] for name, column in calls.named.items()}
+            )
+            by_call = np.reshape(list(entries.values()), (-1, len(failed))).T.tolist()
+            rows.failures = [
+                FailureAtInputs(failure.index, failure.error, failure.traceback, tuple(inputs))
+                for failure, inputs in zip(rows.failures, by_call, strict=True)
+            ]
+        return rows
 
     def rows(self, statistics: Array | None, keep: bool) -> Rows:
         """Return the requested rows of ``statistics``, which has shape (statistics, outputs, evaluated rows).

@@ -45,6 +45,14 @@ class RoundSummary(NamedTuple):
         """Return the summary of these statistics alone."""
         return RoundSummary(self.counts, *(array[statistics].copy() for array in self[1:]))
 
+    def cleared(self, where: Array) -> "RoundSummary":
+        """Return the summary as if the statistics where this mask is true had been 0 in every row."""
+        summary = self.select(slice(None))
+        for array in summary[1:]:
+            array[where] = 0.0
+        summary.tail_index[where] = np.nan
+        return summary
+
     def pooled(self) -> tuple[Array, Array]:
         """Return the overall means, and each randomization's part of their errors, shaped like ``means``."""
         flat = self.means.reshape(-1, len(self.counts))
