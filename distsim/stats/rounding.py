@@ -22,9 +22,9 @@ _DOUBLE_ULPS = 1024  # the errors of some 100,000 additions, which grow like a r
 _FEW_BITS = 12  # half of those of single precision
 _COUNTING_STEP = 0.25  # whole numbers, halves and quarters have few bits too, but are meant
 _BALANCE_RATIO = 4  # values are 0 but for their differences if they are at most this many times as large
-# A share of 2**k trials has few bits too. No such share is below the first limit. Below the second, which
-# single precision needs, a balance must also take both signs.
-_MAX_BALANCE, _MAX_SIGNED_BALANCE = 2.0**-22, 2.0**-10
+_MAX_BALANCE = 2.0**-22  # a share of 2**k trials has few bits too, but is seldom so small
+# A balance in single precision is larger, and must take both signs. This bounds its size times its step.
+_MAX_SIGNED_BALANCE = 2.0**-21
 _MIN_ZERO_SHARE = 0.05  # of the values of a relative balance, which a continuous quantity never hits
 
 
@@ -53,7 +53,9 @@ def is_rounding_error(differences: Array, level: float, single_ulps: int) -> boo
     if np.median(sizes / steps) > 2**_FEW_BITS:
         return False
     if is_balance:
-        return largest <= (_MAX_SIGNED_BALANCE if has_both_signs else _MAX_BALANCE)
+        return largest <= _MAX_BALANCE or bool(
+            has_both_signs and largest * steps.min() <= _MAX_SIGNED_BALANCE
+        )
     ulps = largest / (_SINGLE_ULP * level)
     return bool(1 / 4 <= ulps <= single_ulps and steps.min() < _COUNTING_STEP)
 

@@ -36,6 +36,7 @@ from distsim.engine.stages.stage import InterimAnalyses, RowCost, Stage
 from distsim.engine.stages.state import SamplingState
 from distsim.engine.stages.summary import MergeTree, MergeTreeNode, QuantileRequest, RowSummary, SummaryLayout
 from distsim.errors import Failure
+from distsim.models.outputs import OutputTraits
 from distsim.stats.histograms import Histogram
 from distsim.stats.quantiles import QuantileSketch
 from distsim.stats.tails import Extremes
@@ -74,6 +75,7 @@ _LAYOUT = record(
     together=attribute("rows_per_randomization", with_default(INTEGER, 1)),
     sets=attribute("randomizations", with_default(INTEGER, 0)),
     idle=with_default(sequence(INTEGER), []),
+    head=with_default(sequence(INTEGER), []),
 )
 _SKETCH = record(
     "sketch",
@@ -92,6 +94,7 @@ _SUMMARY = record(
     batches=optional(BATCHES),
     sketches=sequence(_SKETCH),
     extremes=with_default(sequence(_EXTREMES), []),
+    head=with_default(optional(ARRAY), None),
 )
 _NODE = record("node", MergeTreeNode, size=INTEGER, summary=_SUMMARY)
 _MERGE_TREE = record(
@@ -115,6 +118,7 @@ _COST = record(
     column=with_default(optional(INTEGER), None),
 )
 _HISTOGRAM = record("histogram", Histogram, edges=ARRAY, counts=ARRAY, n=INTEGER)
+_TRAITS = record("output traits", OutputTraits, booleans=TEXTS, is_deterministic=FLAG)
 _PREVIEWS = record(
     "previews",
     Previews,
@@ -122,6 +126,8 @@ _PREVIEWS = record(
     columns=optional(by_name(ARRAY)),
     stage=INTEGER,
     axes=with_default(optional(by_name(TEXT)), None),
+    traits=with_default(optional(_TRAITS), None),
+    tables=with_default(optional(by_name(ARRAY)), None),
 )
 _NOT_STORED: Schema[Any] = Schema(lambda value: None, lambda stored: None)
 

@@ -16,7 +16,7 @@ from distsim.stats import Array, rounding
 _SINGLE_ULPS = 128  # the errors of some 10,000 additions in single precision stay within this
 _MARGIN = 64  # over the first round's largest error, since later rounds reach further into the inputs' tails
 # A smooth effect has this share of the mean's variance explained. Rounding errors that build up over a loop
-# are partly systematic, so the share is high. It must also be the second share of the variance with the noise.
+# are partly systematic, so the share is high. The second is the share of the variance with noise.
 _MIN_EXPLAINED, _MIN_EXPLAINED_WITH_NOISE = 0.75, 0.2
 
 

@@ -101,4 +101,5 @@ def _concatenate(pieces: list[Rows]) -> Rows:
         failures=[failure for piece in pieces for failure in piece.failures],
         notes=set().union(*(piece.notes for piece in pieces)),
         kept=kept,
+        first_tables={row: cells for piece in pieces for row, cells in (piece.first_tables or {}).items()},
     )
