@@ -9,15 +9,17 @@ import copy
 import gc
 import pickle
 import random
+from collections.abc import Iterable
 from types import FrameType, FunctionType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from distsim.models.parameter_structure import Memo
-from distsim.snapshot import objects, writes
+from distsim.sampling.streams import ReplicationSeedSequence
+from distsim.snapshot import objects, stores, writes
 from distsim.snapshot.contents import scan
-from distsim.snapshot.graph import ReachableSet
+from distsim.snapshot.graph import ReachableSet, Snapshot, Variable
 from distsim.snapshot.objects import GENERATOR_TYPES, RandomGenerator, SnapshotReducer
 
 # The most generators in one variable whose states are compared. The number is a judgement: a population may
@@ -101,39 +103,89 @@ def reseeded_copy(generator: RandomGenerator, seed: np.random.SeedSequence) -> o
 class UncontrolledGenerators:
     """The generators that the model can reach and that the seed does not control.
 
-    A variable that the model assigns is never reported. Any other variable that is itself a generator is. A
+    A variable that is itself a generator is reported if the code names it, or if its state changes. A
     generator inside another object may be idle, as a SciPy distribution's is when each draw is given
-    ``random_state``. So it is reported only if its state changes in the run, and no code may reseed it.
+    ``random_state``. So it is reported only if its state changes, and no code may reseed it. Never reported
+    are a generator that the model replaces or reseeds by name, and the ``rng`` that an earlier call left.
+
+    ``roots`` are the values from which ``reachable`` was found.
     """
 
-    def __init__(self, reachable: ReachableSet) -> None:
+    def __init__(self, reachable: ReachableSet, roots: Iterable[object]) -> None:
+        self._roots = roots
+        self._reachable = reachable
+        self._watched: list[_WatchedVariable] = []
         variables = [variable for variable in reachable.variables if variable.contents.generators]
-        assigned = writes.assigned_places(reachable) if variables else set()
-        self._direct_names = []
-        self._initial_states = {}
+        if not variables:
+            return
+        assigned = writes.assigned_places(reachable)
+        reseeded = _reseeded_names(reachable)
         for variable in variables:
-            if variable.place in assigned:
+            generators = [item for item in variable.contents.generators if not _is_supplied_by_distsim(item)]
+            if variable.place in assigned or variable.name in reseeded or not generators:
                 continue
-            if variable.holder is not None and isinstance(variable.value, GENERATOR_TYPES):
-                self._direct_names.append(variable.name)
-            elif not reachable.names & _RESEEDING_METHODS:
-                self._initial_states[variable] = _pickled_states(variable.contents.generators)
+            if _is_generator_itself(variable) or not reachable.names & _RESEEDING_METHODS:
+                self._watched.append(_WatchedVariable(variable, generators, _pickled_states(generators)))
 
     def warnings(self) -> list[str]:
         """Return a warning for each generator to report."""
-        # Several variables may hold one generator. The reverse order lets the first of them give the label.
-        labels = {}
-        for variable, initial_state in reversed(self._initial_states.items()):
-            generators = variable.contents.generators
-            if _pickled_states(generators) != initial_state:
-                labels[id(generators[0])] = variable.label
-        descriptions = [f"the generator {name!r} from outside itself" for name in self._direct_names]
+        suspects = [item for item in self._watched if self._may_be_used(item)]
+        if not suspects:
+            return []
+        snapshot = Snapshot()
+        now = snapshot.reachable_from(map(snapshot.root, self._roots))
+        remaining_ids = {id(item) for variable in now.variables for item in variable.contents.generators}
+        descriptions = []
+        labels: dict[int, str] = {}  # several variables may hold one generator, and the first gives the label
+        for variable, generators, _ in suspects:
+            if remaining_ids.isdisjoint(map(id, generators)):
+                continue
+            if _is_generator_itself(variable):
+                descriptions.append(f"the generator {variable.name!r} from outside itself")
+            else:
+                labels.setdefault(id(generators[0]), variable.label)
         descriptions += [f"a generator in {label}" for label in labels.values()]
         return [
             f"The model uses {description}, which the seed does not control: the run cannot be repeated, and "
             "workers may duplicate each other's numbers. Draw from its own `rng`."
             for description in descriptions
         ]
+
+    def _may_be_used(self, watched: "_WatchedVariable") -> bool:
+        variable, generators, initial_state = watched
+        is_in_class = isinstance(variable.holder, type)  # every attribute of a class is reached, used or not
+        if _is_generator_itself(variable) and (not is_in_class or variable.name in self._reachable.names):
+            return True
+        return _pickled_states(generators) != initial_state
+
+
+class _WatchedVariable(NamedTuple):
+    """A variable that holds generators, with their states when the run began."""
+
+    variable: Variable
+    generators: list[RandomGenerator]
+    initial_state: bytes
+
+
+def _is_generator_itself(variable: Variable) -> bool:
+    """Return whether a global, an attribute or a closure's variable is a generator, rather than holds one."""
+    return variable.holder is not None and isinstance(variable.value, GENERATOR_TYPES)
+
+
+def _is_supplied_by_distsim(generator: RandomGenerator) -> bool:
+    """Return whether a generator was the ``rng`` of an earlier call. Later calls reuse it, so it moves."""
+    return isinstance(getattr(_bit_generator(generator), "seed_seq", None), ReplicationSeedSequence)
+
+
+def _reseeded_names(reachable: ReachableSet) -> set[object]:
+    """Return each name that the code uses as in ``name.seed(...)`` or ``name.bit_generator.state = ...``."""
+    names: set[object] = set()
+    for function in reachable.functions():
+        code = stores.analyze(function.__code__).whole
+        paths = [path[:-1] for path in code.reads if path[-1] in _RESEEDING_METHODS]
+        paths += [store.holder for store in code.stores if store.key == "state"]
+        names.update(name for path in paths for name in path)
+    return names
 
 
 def _pickled_states(generators: list[RandomGenerator]) -> bytes:

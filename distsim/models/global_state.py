@@ -12,7 +12,10 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from distsim.models import turns
+
 _MT19937_BYTES = 4 * 625  # the Mersenne Twister's 624 words of 32 bits, and its position among them
+_NUMBA_STATE_BYTES = _MT19937_BYTES + 12  # Numba adds a flag, and the normal draw that it keeps in hand
 _NUMBA_PREFIX_BYTES = 16  # the position and the first words of a Numba state; a draw changes one or the other
 # Arbitrary constants that are mixed into a seed, so that the four generators give different numbers.
 _PYTHON_SALT = 0x5BD1E995
@@ -33,7 +36,9 @@ def read_states(compiled: bool) -> list[bytes]:
 
 
 def has_drawn_since(before: list[bytes], compiled: bool) -> bool:
-    """Return whether any global generator has moved since ``read_states`` returned ``before``."""
+    """Return whether this thread has moved a global generator since ``read_states`` returned ``before``."""
+    if not compiled and turns.may_see_other_draws():  # only Numba's generators are the thread's own
+        return read_states(compiled=True)[: len(before) - 2] != before[2:]
     # If Numba was imported in between, its states come last and have nothing to be compared with.
     return read_states(compiled)[: len(before)] != before
 
@@ -67,8 +72,9 @@ def _numba_state_addresses() -> list[int]:
 def seed_all(seed: int) -> None:
     """Seed every global generator, so that a model that takes ``seed`` is repeatable whichever it uses."""
     seed_32_bits = seed % 2**32
-    random.seed(seed ^ _PYTHON_SALT)
-    np.random.seed(seed_32_bits ^ _NUMPY_SALT)
+    if not turns.skips_seeding():
+        random.seed(seed ^ _PYTHON_SALT)
+        np.random.seed(seed_32_bits ^ _NUMPY_SALT)
     for address, salt in zip(_numba_state_addresses(), _NUMBA_SALTS, strict=False):
         sys.modules["numba._helperlib"].rnd_seed(address, seed_32_bits ^ salt)
 
@@ -76,6 +82,9 @@ def seed_all(seed: int) -> None:
 @contextmanager
 def preserved() -> Iterator[None]:
     """Restore the states of ``random`` and ``np.random`` at the end of the block."""
+    if turns.skips_seeding():
+        yield
+        return
     python_state = random.getstate()
     numpy_state = np.random.get_state(legacy=False)
     try:
@@ -83,3 +92,14 @@ def preserved() -> Iterator[None]:
     finally:
         random.setstate(python_state)
         np.random.set_state(numpy_state)
+
+
+@contextmanager
+def numba_preserved() -> Iterator[None]:
+    """Restore the states of this thread's Numba generators at the end of the block."""
+    states = {address: ctypes.string_at(address, _NUMBA_STATE_BYTES) for address in _numba_state_addresses()}
+    try:
+        yield
+    finally:
+        for address, state in states.items():
+            ctypes.memmove(address, state, len(state))

@@ -9,15 +9,17 @@ may be the model's own doing, so it gives a warning. Any other change forbids th
 """
 
 import json
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from functools import cached_property
 from hashlib import file_digest
 from pathlib import Path
 from typing import NamedTuple
 
 from distsim._types import JsonObject
 from distsim.running.metadata import MODEL_PHRASE
-from distsim.snapshot import data_files, writes
+from distsim.snapshot import data_files, modules, writes
 from distsim.snapshot.digest import ValueDescriber
 from distsim.snapshot.graph import ABSENT, Snapshot
 from distsim.snapshot.source import digest
@@ -46,7 +48,7 @@ class _IdentityDigests:
         working_state = {
             variable.label: variable.value
             for variable in self.reach.possibly_reached()
-            if variable.value is not ABSENT
+            if variable.value is not ABSENT and variable.value is not sys.modules["distsim"]
         }
         for part, value in identity.items():
             is_copied = not part.startswith(MODEL_PHRASE)
@@ -133,6 +135,8 @@ class Fingerprint:
             before, now = stored.get(part, absent), self._parts.get(part, absent)
             if _agree(before, now) or _agree(header["identity_as_left"].get(part, before), now):
                 continue
+            if _agree(before, self._parts_with_distsim.get(part, absent)):
+                continue
             if "#" not in before[0] + now[0]:
                 changes.append(f"{part} was {before[0]}, and is now {now[0]}")
             elif part.startswith(MODEL_PHRASE):
@@ -143,6 +147,15 @@ class Fingerprint:
             if header["files"].get(name, file_hash) != file_hash:
                 changes.append(f"the file {name} changed")
         return changes
+
+    @cached_property
+    def _parts_with_distsim(self) -> dict[str, Digests]:
+        """Return the digests that count distsim as the user's, as those of an editable install may."""
+        token = modules.distsim_is_user_module.set(True)
+        try:
+            return _IdentityDigests(self._identity, Snapshot()).parts
+        finally:
+            modules.distsim_is_user_module.reset(token)
 
     def adopt(self, header: JsonObject) -> None:
         """Keep the stored run's digests as the standard, since this process may have used the model since."""

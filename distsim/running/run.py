@@ -13,11 +13,11 @@ from distsim.experiments.shared.base import Experiment
 from distsim.inputs import checks
 from distsim.results import Result
 from distsim.running import session
-from distsim.running.metadata import experiment_metadata
+from distsim.running.metadata import MODEL_PHRASE, experiment_metadata
 from distsim.running.options import RunOptions, parse, parse_call
 from distsim.running.plan import ExecutionPlan, PlanMember
+from distsim.running.shared_state import run_state
 from distsim.snapshot import jit
-from distsim.snapshot.graph import Snapshot
 
 
 def run(
@@ -39,7 +39,7 @@ def run(
     name: str | None = None,
     keep: bool = False,
     resume: str | bool | None = None,
-    on_error: Literal["raise", "skip"] = "raise",
+    on_error: Literal["raise", "skip"] | None = None,
     timeout: float | None = None,
     progress: bool | None = None,
     resources: Mapping[str, float | str] | None = None,
@@ -83,8 +83,9 @@ def run(
         Whether to keep each observation, for ``Result.observations``.
     resume : str or True, optional
         The id of a stored run to continue, or True for the latest run of this experiment.
-    on_error : {"raise", "skip"}, default "raise"
-        What a failed call of the model does. Skipped calls are counted, and the result warns of them.
+    on_error : {"raise", "skip"}, optional
+        What a failed call of the model does. Skipped calls are counted, and the result warns of them. The
+        default is "raise", or on a resume what the stored run had.
     timeout : float, optional
         The seconds allowed for one call of the model.
     progress : bool, optional
@@ -196,7 +197,9 @@ def replay(experiment: Experiment | UserFunction, seed: int, index: int, **limit
     options = parse(limits)
     context = RunContext(options.rule, checks.count("seed", seed, minimum=0), options.guard)
     procedure = experiment._procedure()
-    snapshot = Snapshot()
-    reach = snapshot.reachable_from([snapshot.root(procedure.sampler)])
-    with jit.up_to_date(snapshot, reach, timed=options.guard.timeout is not None):
+    # No scenario is entered, so the model's settings stay as the call leaves them, to be inspected.
+    with (
+        run_state({MODEL_PHRASE: experiment._function, "the model": procedure.sampler}) as state,
+        jit.up_to_date(state.snapshot, state.reach, timed=options.guard.timeout is not None),
+    ):
         return procedure.runner(context).replay(checks.count("index", index, minimum=0))

@@ -13,6 +13,7 @@ from typing import Any
 from distsim.engine.bundles import BundleSampler
 from distsim.engine.driver import MANY_RUNNERS, Driver
 from distsim.engine.executors import choice
+from distsim.engine.executors.overrides import SharedOverride
 from distsim.engine.executors.shipping import Workload
 from distsim.engine.runner import RunContext
 from distsim.errors import ClusterError, InputError, ModelError, StoreError, tell
@@ -24,8 +25,8 @@ from distsim.running.options import RunOptions
 from distsim.running.plan import ExecutionPlan
 from distsim.running.progress import ProgressDisplay
 from distsim.running.record import RunRecorder
+from distsim.running.shared_state import RunState, run_state
 from distsim.snapshot import jit, unpacking
-from distsim.snapshot.graph import Snapshot
 
 # If a pause in garbage collection leaves more new objects than this, they go to the oldest generation without
 # being examined. It is a judgement: fewer are quick to collect in the usual way.
@@ -47,17 +48,17 @@ def execute(
     """
     if unpacking.importing.get():  # a worker is importing the user's script, which must not start a run
         raise unpacking.ImportCutShort
-    snapshot = Snapshot()
-    reach = snapshot.reachable_from([snapshot.root(value, part) for part, value in metadata.identity.items()])
     with (
-        closing(RunRecorder(options, metadata, snapshot)) as recorder,
-        jit.up_to_date(snapshot, reach, timed=options.guard.timeout is not None) as stale_code_notes,
+        run_state(metadata.identity) as state,
+        closing(RunRecorder(options, metadata, state.snapshot)) as recorder,
+        jit.up_to_date(state.snapshot, state.reach, options.guard.timeout is not None) as stale_code_notes,
     ):
         recorder.notes += options.notes
         recorder.lasting_notes += stale_code_notes
-        outside_generators = UncontrolledGenerators(reach)
+        outside_generators = UncontrolledGenerators(state.reach, metadata.identity.values())
         options = recorder.options
         assert options.seed is not None
+        state.taker.enter_scenario(None)  # for any trial calls
         with garbage_collection_paused():
             plan = make_plan(RunContext(options.rule, options.seed, options.guard, options.keep, traced=True))
             recorder.restore(plan)
@@ -65,7 +66,7 @@ def execute(
         with _InterruptHandler() as interrupts:
             recorder.is_interrupted = lambda: interrupts.count > 0
             try:
-                reason = _drive(plan, recorder, snapshot, interrupts)
+                reason = _drive(plan, recorder, state, interrupts)
                 recorder.lasting_notes += outside_generators.warnings()
                 with garbage_collection_paused():
                     outcome = plan.end(reason)
@@ -100,9 +101,15 @@ def _store_failed_run(recorder: RunRecorder, plan: ExecutionPlan, error: Excepti
             pass
 
 
-@contextmanager
-def garbage_collection_paused() -> Iterator[None]:
+def garbage_collection_paused() -> SharedOverride:
     """Pause the garbage collector, which would walk many scenarios' new objects again and again."""
+    return _collector_disabled
+
+
+@SharedOverride
+@contextmanager
+def _collector_disabled() -> Iterator[None]:
+    """Disable the garbage collector during the block."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -132,7 +139,7 @@ def report_interruption(result: BaseResult, options: RunOptions) -> None:
 
 
 def _drive(
-    plan: ExecutionPlan, recorder: RunRecorder, snapshot: Snapshot, interrupts: "_InterruptHandler"
+    plan: ExecutionPlan, recorder: RunRecorder, state: RunState, interrupts: "_InterruptHandler"
 ) -> str | None:
     """Run all the plan's rounds on an executor. Return why the work was cut short, or None if it was not."""
     options = recorder.options
@@ -144,12 +151,15 @@ def _drive(
     # With many runners, one task carries the work of several.
     bundler = BundleSampler(samplers) if len(samplers) > MANY_RUNNERS else None
     to_ship = [*samplers, bundler] if bundler else samplers
-    workload = Workload(to_ship, snapshot, timed=options.guard.timeout is not None)
+    workload = Workload(
+        to_ship, state.snapshot, options.guard.timeout is not None, state.models_with_settings
+    )
     with ExitStack() as stack:
         if bundler and not gc.get_freeze_count():
             gc.freeze()  # the collector skips the many runners, but still takes the model's own garbage
             stack.callback(gc.unfreeze)
         executor = stack.enter_context(closing(choice.choose(options.placement, workload)))
+        state.taker.end_turn()  # the model has been packed for the workers
         name = options.name or recorder.metadata.model
         progress = stack.enter_context(closing(ProgressDisplay(options.progress, name, plan)))
         driver = Driver(executor, options.rule.seconds, recorder.model_messages, bundler)
@@ -175,7 +185,7 @@ def _drive(
                 # The reproducibility check makes a few early rows again, and compares their bits.
                 time_limit = driver.seconds if reason else None
                 warnings = driver.reproducibility_check.run(executor, lambda: driver.interrupted, time_limit)
-                recorder.lasting_notes += warnings
+                recorder.lasting_notes += state.with_changes_named(warnings)
         except KeyboardInterrupt:
             if interrupts.count > 1:
                 raise

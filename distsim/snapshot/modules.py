@@ -9,6 +9,7 @@ import os
 import site
 import sys
 import sysconfig
+from contextvars import ContextVar
 from importlib.machinery import EXTENSION_SUFFIXES, PathFinder
 from importlib.util import find_spec
 from pathlib import Path
@@ -16,6 +17,9 @@ from types import ModuleType
 from typing import Any, TypeGuard
 
 Namespace = dict[str, Any]  # the globals of a module, a script, a notebook or an `exec`
+
+# A stored run may have a fingerprint in which distsim counts as the user's. A resume sets this to compare it.
+distsim_is_user_module = ContextVar("distsim is a user module", default=False)
 
 
 @functools.cache
@@ -49,6 +53,8 @@ def is_user_module(module: object) -> bool:
     namespace = vars(module)
     if namespace.get("__name__") == "__main__" or module_of(namespace) is None:
         return True  # a script, or a module that is not in sys.modules and so cannot be imported
+    if namespace.get("__name__") == "distsim":  # its folder may lie anywhere, as in an editable install
+        return distsim_is_user_module.get()
     file = namespace.get("__file__")
     if is_user_path(file):
         return not file.endswith(tuple(EXTENSION_SUFFIXES))

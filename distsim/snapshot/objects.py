@@ -110,6 +110,10 @@ class SnapshotReducer:
             self.ordinary_types.add(cls)
         return reduction
 
+    def classes_met(self) -> set[type]:
+        """Return the classes of the objects that have been reduced, other than the built-in containers."""
+        return set(self._singletons)
+
     def _library_singletons(self, cls: type) -> dict[int, tuple[str, str]]:
         """Return, by id, the module and name of each instance in a library's globals, like ``os.environ``."""
         if cls not in self._singletons:

@@ -9,4 +9,5 @@ object that does it. Its result does not depend on where it runs, so any task ma
 - ``on_ray`` runs them on Ray, with ``embedded``, ``connection``, ``monitor``, ``autoscaling``, ``waiting``,
   ``memory`` and ``relays``.
 - ``shipping``, ``folders`` and ``ambient`` pack what a worker needs. ``worker`` unpacks it and runs tasks.
+- ``overrides`` lets the runs of several threads share a change to a setting of the interpreter.
 """

@@ -10,7 +10,7 @@ import threading
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from math import ceil
 from pathlib import Path
@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 
 from distsim.engine.tasks import AnySampler, AnyTask
 from distsim.errors import MAY_BE_STUCK
-from distsim.models import execution_paths, guard, messages
+from distsim.models import execution_paths, guard, messages, turns
 
 CRASHED = "it crashed its process, ran out of memory, or could not be stopped at its timeout"
 _NEW_PROCESS_GROUP = 0x200  # Windows's CREATE_NEW_PROCESS_GROUP
@@ -119,9 +119,12 @@ class Executor(ABC):
 
 def run_task(sampler: AnySampler, task: AnyTask) -> CompletedTask:
     """Run a task in this thread, and record its duration and the model's messages."""
-    began, state = time.perf_counter(), guard.thread_state
+    state = guard.thread_state
     state.first_error = state.path = None
-    with messages.counting(task.suppress_messages) as counts:
+    # Compiled code writes no shared state, and Numba has generators for each thread.
+    turn = nullcontext() if sampler.compiled else turns.taking_turn(sampler)
+    with turn, messages.counting(task.suppress_messages) as counts:
+        began = time.perf_counter()
         result = sampler(task.work, task.guard)
     seconds = time.perf_counter() - began
     model_messages = counts if counts.first_messages else None

@@ -6,17 +6,31 @@ import threading
 import time
 from abc import abstractmethod
 from collections import deque
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import copy_context
 from functools import partial
 from queue import Empty, SimpleQueue
 from typing import TypeVar
 
 from distsim.engine.executors.base import Executor, TaskOutcome, Ticket, run_task
+from distsim.engine.executors.overrides import SharedOverride
 from distsim.engine.tasks import AnySampler, AnyTask
 from distsim.models.guard import Cancelled, thread_state
 
 Item = TypeVar("Item")
+
+
+@SharedOverride
+@contextmanager
+def _quick_switching() -> Iterator[None]:
+    """Shorten the switch interval, or the driver would wait 5 ms for the GIL after each system call."""
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(min(interval, 1e-4))
+    try:
+        yield
+    finally:
+        sys.setswitchinterval(interval + 5e-7)  # Python rounds it down to whole microseconds
 
 
 class LocalTicket:
@@ -97,9 +111,8 @@ class ThreadExecutor(LocalExecutor):
         self.name = f"{count} threads" if count > 1 else "in-process"
         self._todo: SimpleQueue[LocalTicket | None] = SimpleQueue()
         self._done: SimpleQueue[tuple[Ticket, TaskOutcome]] = SimpleQueue()
-        # With Python's default interval, the driver would wait 5 ms for the GIL after every system call.
-        self._switch_interval = sys.getswitchinterval()
-        sys.setswitchinterval(min(self._switch_interval, 1e-4))
+        self._overrides = ExitStack()
+        self._overrides.enter_context(_quick_switching)
         self._threads: list[threading.Thread] = []
         self._context = copy_context()  # the caller's, which holds NumPy's error state
         self._unfinished: set[LocalTicket] = set()
@@ -176,7 +189,7 @@ class ThreadExecutor(LocalExecutor):
         deadline = time.monotonic() + 0.25  # a call in progress cannot be stopped, only left behind
         for thread in self._threads:
             thread.join(max(deadline - time.monotonic(), 0))
-        sys.setswitchinterval(self._switch_interval)
+        self._overrides.close()
 
 
 def drain(queue: SimpleQueue[Item], seconds: float) -> list[Item]:

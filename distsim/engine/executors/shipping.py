@@ -1,5 +1,6 @@
 """Pack what a worker needs before its first task: the model, the user's files and Python's settings."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ class Workload(NamedTuple):
     samplers: list[AnySampler]
     snapshot: Snapshot
     timed: bool = False  # whether its calls have a timeout
+    models_with_settings: Sequence[object] = ()  # the user's models, if they assign settings such as g.nurses
 
 
 class PackedModel(NamedTuple):
@@ -39,7 +41,8 @@ class Shipment:
 
     def __init__(self, workload: Workload, remote: bool = False, folder: Path | None = None) -> None:
         """Pack the workload. ``remote`` says that the workers may be on other machines."""
-        snapshot, root = workload.snapshot, workload.snapshot.root(workload.samplers)
+        snapshot = workload.snapshot
+        root = snapshot.root([*workload.samplers, workload.models_with_settings])
         reach = snapshot.reachable_from([root], whole_modules=True)
         self.notes: list[str] = []
         if remote:

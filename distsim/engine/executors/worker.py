@@ -20,6 +20,7 @@ from distsim.engine.executors.folders import Folders, WorkerFolders
 from distsim.engine.executors.shipping import STATE_ADVICE, PackedModel
 from distsim.errors import ClusterError, InputError, ModelError
 from distsim.models import guard, messages, params
+from distsim.models.turns import TurnTaker
 from distsim.snapshot import jit, modules, packing, unpacking
 from distsim.snapshot.graph import Snapshot
 
@@ -66,7 +67,9 @@ class Worker:
         self._loaded.close()
         try:
             with params.pooled(), messages.listening(muted=True):
-                self._samplers, definitions = unpacking.unpack(model.serialized, self.folder_copy.locate)
+                (*self._samplers, models), definitions = unpacking.unpack(
+                    model.serialized, self.folder_copy.locate
+                )
         except ModuleNotFoundError as error:
             raise ClusterError(
                 f"The package {error.name!r} is missing on a worker. Install it on every node, or ask for "
@@ -75,10 +78,13 @@ class Worker:
         except (Exception, unpacking.WasNotSent) as error:
             message = f"A worker could not load the model: {type(error).__name__}: {error}"
             raise ClusterError(message) from None
-        if "numba" in sys.modules:
+        self._taker = self._loaded.enter_context(TurnTaker())
+        if models or "numba" in sys.modules:
             snapshot = Snapshot()
             reachable = snapshot.reachable_from([snapshot.root(self._samplers)])
             self._loaded.enter_context(jit.up_to_date(snapshot, reachable, model.timed))
+            if models:
+                self._taker.describe(snapshot, reachable, models)
         self._messages, self._settings = packing.TaskSerializer(definitions), model.settings
         self.run = run
 
@@ -86,7 +92,7 @@ class Worker:
         """Run a pickled task and return its pickled outcome. distsim's errors are returned, not raised."""
         try:
             number, task = self._messages.loads(message)
-            with ambient.applied(self._settings), messages.listening(muted=True):
+            with ambient.applied(self._settings), messages.listening(muted=True), self._taker.as_current():
                 outcome = run_task(self._samplers[number], task)._replace(on_worker=True)
         except (ClusterError, InputError, ModelError, KeyboardInterrupt) as error:
             return pickle.dumps(error)

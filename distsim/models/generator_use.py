@@ -1,0 +1,85 @@
+"""Judge from a model's code whether it uses a generator that belongs to the whole process.
+
+Those are the generators of ``random`` and ``np.random``, and any that a library keeps, as Ciw does. Two runs
+that use them cannot call their models at the same time (``turns``).
+"""
+
+import inspect
+import random
+from collections.abc import Sequence
+from contextlib import suppress
+from enum import Enum, auto
+from types import FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from distsim.models.state_access import StateAccess, follow
+from distsim.snapshot import bytecode, objects
+from distsim.snapshot.graph import ReachableSet, Snapshot
+
+_SEEDING_NAMES = frozenset({"seed", "setstate", "set_state", "set_seed", "manual_seed"})
+# These packages draw from no global generator, unless the model names one.
+_PLAIN_PACKAGES = frozenset(
+    """abc builtins collections csv dataclasses enum functools heapq io itertools json math numpy operator os
+    pathlib posix re shutil simpy subprocess sys tempfile thread threading time typing""".split()  # noqa: SIM905
+)
+
+
+class GeneratorUse(Enum):
+    """The ways in which a model may depend on the process's generators."""
+
+    NONE = auto()  # it takes `rng`, and shows no sign of them
+    UNNEEDED = auto()  # it takes a seed, so they are seeded for it, but it cannot draw from them
+    LIKELY = auto()  # it seeds them or draws from them, or it takes a seed and calls a library that might
+
+
+def takes_seed(model: Any) -> bool:
+    """Return whether a model's first parameter is named ``seed``."""
+    function = getattr(model, "py_func", model)
+    if isinstance(function, FunctionType) and not vars(function):  # this is much quicker than a signature
+        return function.__code__.co_varnames[:1] == ("seed",)
+    with suppress(TypeError, ValueError):
+        return next(iter(inspect.signature(function).parameters), None) == "seed"
+    return False
+
+
+def judge(
+    snapshot: Snapshot, reachable: ReachableSet, access: StateAccess, models: Sequence[object]
+) -> GeneratorUse:
+    """Return how the models depend on the process's generators."""
+    reads = [(function, path) for function, code in access.code.items() for path in code.whole.reads]
+    values = [value for function, path in reads for value in follow(function, path)[-1:]]
+    values += [
+        value for holder in access.holders if holder.variables is None for value in holder.entries().values()
+    ]
+    draws_in_scipy = "rvs" in reachable.names and "random_state" not in reachable.strings
+    if draws_in_scipy or reachable.names & _SEEDING_NAMES or any(map(_is_global_source, values)):
+        return GeneratorUse.LIKELY
+    if not any(map(takes_seed, models)):
+        return GeneratorUse.NONE
+    values += [variable.value for variable in reachable.variables]
+    classes = snapshot.reducer.classes_met()  # among which a generator's class means a global generator
+    # What the code takes from a module that it imports itself cannot be followed.
+    imports = {
+        item.module.partition(".")[0] for f in access.code for item in bytecode.usage(f.__code__).imports
+    }
+    if classes.intersection(objects.GENERATOR_TYPES) or imports - (_PLAIN_PACKAGES - {"numpy"}):
+        return GeneratorUse.LIKELY
+    return GeneratorUse.UNNEEDED if all(map(_is_plain, [*values, *classes])) else GeneratorUse.LIKELY
+
+
+def _is_global_source(value: object) -> bool:
+    """Return whether this is the module ``random`` or ``np.random``, or one of their functions that draw."""
+    owner = getattr(value, "__self__", None) if inspect.isroutine(value) else value
+    return any(owner is source for source in (random, np.random, *objects.global_generators()))
+
+
+def _is_plain(value: Any) -> bool:
+    """Return whether a value is the user's own, or comes from a package that draws no global numbers."""
+    if not (isinstance(value, ModuleType | type) or inspect.isroutine(value)):
+        value = type(value)
+    package = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", None)
+    is_known = (package or "builtins").partition(".")[0].lstrip("_") in _PLAIN_PACKAGES
+    # The functions of `random` that draw have been looked for already, which leaves `random.Random`.
+    return is_known or value is random or value is random.Random or objects.is_definition(value)

@@ -1,0 +1,197 @@
+"""List the objects in which a model could keep something between calls, and read and write their entries.
+
+A *holder* is a module's globals, a class, a function, a closure's cell, a dict, a list or an object of the
+user's. Its *entries* are its variables, attributes or items.
+"""
+
+import argparse
+import itertools
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from types import CellType, FunctionType, MethodType, ModuleType, SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from distsim.snapshot import objects
+from distsim.snapshot.contents import SCALAR_TYPES
+from distsim.snapshot.graph import ABSENT, ReachableSet, cell_contents
+
+# These limits keep the search to about a millisecond. Anything larger is data, and not a model's settings.
+_MAX_ENTRIES = 1000  # in one dict or list
+_MAX_TOTAL_ENTRIES = 5000
+CELL_KEY = "cell_contents"  # the one entry of a closure's cell
+
+Entries = dict[Any, Any]
+
+
+@dataclass(eq=False)
+class Holder:
+    """One holder, with the name by which messages call it."""
+
+    target: Any
+    name: str  # empty for a module's globals
+    children: list["Holder"] = field(default_factory=list)  # the holders among its entries
+    variables: set[str] | None = None  # for a module's globals, those that the model reaches
+
+    def entries(self) -> Entries:
+        """Return a shallow copy of the present entries. A dict or list that is too large has none."""
+        target = self.target
+        if isinstance(target, CellType):
+            return {CELL_KEY: cell_contents(target)}
+        if isinstance(target, type):
+            return dict(vars(target))
+        if not isinstance(target, dict | list):
+            return dict(objects.attributes(target))
+        if len(target) > _MAX_ENTRIES and self.variables is None:
+            return {}
+        return dict(enumerate(target)) if isinstance(target, list) else dict(dict.items(target))
+
+    @cached_property
+    def keys(self) -> frozenset[object]:
+        """Return the keys that the holder had when this was first asked."""
+        return frozenset(self.entries())
+
+    @cached_property
+    def is_users_own(self) -> bool:
+        """Return whether this is a class or an object that inherits no library code, which might read it."""
+        cls = self.target if isinstance(self.target, type) else type(self.target)
+        return cls is not object and all(map(objects.is_definition, cls.__mro__[:-1]))
+
+    def write(self, key: Any, value: object) -> None:
+        """Set an entry, or delete it if the value is ``ABSENT``. No property or hook of the user's runs."""
+        target = self.target
+        base: Any = type if isinstance(target, type) else object
+        with suppress(AttributeError, LookupError, TypeError, ValueError):
+            if isinstance(target, dict | list) and value is ABSENT:
+                del target[key]
+            elif isinstance(target, dict | list):
+                target[key] = value
+            elif value is ABSENT:
+                base.__delattr__(target, key)
+            else:
+                base.__setattr__(target, key, value)
+
+    def label(self, key: object) -> str:
+        """Return the name of an entry as code would spell it, such as ``g.nurses``."""
+        if isinstance(self.target, CellType):
+            return self.name
+        if isinstance(self.target, dict | list) and self.variables is None:
+            return f"{self.name}[{key!r:.40}]"
+        return f"{self.name}.{key}".lstrip(".")
+
+    def with_descendants(self) -> list["Holder"]:
+        """Return this holder, and every holder inside it."""
+        holders = [self]
+        for holder in holders:  # the list grows during the loop
+            holders += [child for child in holder.children if child not in holders]
+        return holders
+
+
+class HolderSet:
+    """The holders that a model can reach, by id. ``models`` are the callables, which may be objects."""
+
+    def __init__(self, reachable: ReachableSet, models: Sequence[object]) -> None:
+        self.by_id: dict[int, Holder] = {}
+        self._is_user_class: dict[type, bool] = {}
+        for definition in reachable.definitions.values():
+            if isinstance(definition, ModuleType):
+                self.add_namespace(vars(definition))
+            else:
+                self.add(definition, definition.__name__)
+        queue: list[tuple[Holder | None, object, str]] = []
+        for variable in reachable.variables:
+            holder = self.by_id.get(id(variable.holder))
+            if isinstance(variable.holder, dict):
+                holder = self.add_namespace(variable.holder, variable.name)
+            elif isinstance(variable.holder, CellType):
+                holder = self.add(variable.holder, variable.name)
+            if holder and not variable.name.startswith("__"):
+                queue.append((holder, variable.value, holder.label(variable.name)))
+        self.of_models = Holder(None, "")  # its children are the objects that the models are bound to
+        for model in models:
+            parts = (
+                [model.func, *model.args, *model.keywords.values()] if isinstance(model, partial) else [model]
+            )
+            queue += [
+                (self.of_models, part, type(getattr(part, "__self__", part)).__name__) for part in parts
+            ]
+        self._search(queue)
+
+    def __iter__(self) -> Iterator[Holder]:
+        return iter(self.by_id.values())
+
+    def add(self, target: object, name: str) -> Holder:
+        """Return the holder for this object, which is added if it is new."""
+        if id(target) not in self.by_id:
+            self.by_id[id(target)] = Holder(target, name)
+        return self.by_id[id(target)]
+
+    def add_namespace(self, namespace: Entries, *names: str) -> Holder:
+        """Return the holder for a module's globals, of which the model reaches these."""
+        holder = self.add(namespace, "")
+        holder.variables = {*(holder.variables or ()), *names}
+        return holder
+
+    def _search(self, queue: list[tuple[Holder | None, object, str]]) -> None:
+        """Add the holders in these values, breadth first. Each comes with its own holder and its name."""
+        room = _MAX_TOTAL_ENTRIES
+        for parent, value, name in queue:  # the queue grows during the loop
+            if isinstance(value, MethodType):
+                value = value.__self__
+            is_new = id(value) not in self.by_id
+            if is_new and (room < 0 or not self._is_holder(value)):
+                continue
+            holder = self.add(value, name)
+            if parent:
+                parent.children.append(holder)
+            if is_new:
+                entries = holder.entries()
+                room -= len(entries) + 1
+                queue += [
+                    (holder, item, holder.label(key))
+                    for key, item in entries.items()
+                    if type(item) not in SCALAR_TYPES
+                ]
+
+    def _is_holder(self, value: object) -> bool:
+        cls = type(value)
+        if cls not in self._is_user_class:
+            self._is_user_class[cls] = objects.is_definition(cls) and not issubclass(cls, type | FunctionType)
+        return self._is_user_class[cls] or isinstance(
+            value, dict | list | SimpleNamespace | argparse.Namespace
+        )
+
+
+def changed_keys(before: Entries, after: Entries) -> list[Any]:
+    """Return the keys whose values have been replaced, added or deleted."""
+    replaced = [key for key, value in after.items() if before.get(key, ABSENT) is not value]
+    return replaced + [key for key in before if key not in after]
+
+
+def summaries(holders: Iterable[Holder]) -> dict[str, object]:
+    """Return a summary of each entry by its label, which changes when the entry does."""
+    by_label: dict[str, object] = {}
+    for holder in holders:
+        entries = holder.entries()
+        if isinstance(holder.target, list):
+            by_label[holder.name] = len(holder.target), tuple(map(_summary, entries.values()))
+            continue
+        for key in entries if holder.variables is None else sorted(holder.variables):
+            if not str(key).startswith("__"):
+                by_label[holder.label(key)] = _summary(entries.get(key))
+    return by_label
+
+
+def _summary(value: object) -> object:
+    """Return what tells a value from the one that it was before, cheaply and at one level only."""
+    if type(value) in SCALAR_TYPES or isinstance(value, itertools.count):
+        return value if isinstance(value, str | bytes) else repr(value)
+    if isinstance(value, np.ndarray):
+        return id(value), value.flat[:_MAX_ENTRIES].tobytes()
+    if isinstance(value, dict | list | set | deque):
+        return id(value), len(value)
+    return id(value)

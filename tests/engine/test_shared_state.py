@@ -1,0 +1,259 @@
+"""A model's settings stay within their scenario, and its caches, counters and logs are left alone."""
+
+import textwrap
+from types import ModuleType
+
+import numpy as np
+import pytest
+from support import ON_PROCESSES, bits, warned
+
+import distsim
+from distsim.snapshot import modules
+
+PREAMBLE = """
+import dataclasses, functools, itertools, random, types
+import numpy as np
+
+class g:
+    beds = 2
+    table = key = None
+    is_ready = False
+    calls = 0
+
+    @classmethod
+    def configure(cls, **values):
+        for name, value in values.items():
+            setattr(cls, name, value)
+
+@dataclasses.dataclass
+class Config:
+    beds: int = 2
+
+def apply(target, values):
+    for name, value in values.items():
+        target[name] = value
+
+BEDS, CONFIG, SETTINGS, ROTA = 2, Config(), {"beds": 2, "ward": {"beds": 2}}, [2, 2]
+EMPTY, LOG, FILLS, SPACE = {}, [], [], types.SimpleNamespace(beds=2)
+
+def fill(size=3):
+    FILLS.append(size)
+    return np.ones(size)
+"""
+
+
+def load(body, helpers="", parameters="rng, **given"):
+    """Return a fresh module whose model has this body."""
+    module = ModuleType("ward")
+    source = f"{PREAMBLE}\n{helpers}\ndef model({parameters}):\n{textwrap.indent(body, '    ')}"
+    exec(source, vars(module))
+    return module
+
+
+def leaky(setting, reading):
+    return load(f"beds = given.get('beds')\n{setting}\nreturn {reading} + 0 * rng.random()")
+
+
+LEAKS = {
+    "setattr": ("for name in given: setattr(g, name, given[name])", "g.beds"),
+    "checked setattr": ("for k in given:\n    if hasattr(g, k): setattr(g, k, given[k])", "g.beds"),
+    "class method": ("g.configure(**given)", "g.beds"),
+    "if": ("if beds is not None: g.beds = beds", "g.beds"),
+    "if in": ("if 'beds' in given: g.beds = given['beds']", "g.beds"),
+    "constant": ("if beds == 5: g.beds = 5\nelif beds: g.beds = 7", "g.beds"),
+    "get": ("g.beds = given.get('beds', g.beds)", "g.beds"),
+    "or": ("g.beds = beds or g.beds", "g.beds"),
+    "conditional": ("g.beds = g.beds if beds is None else beds", "g.beds"),
+    "new attribute": ("if beds: g.extra = beds", "getattr(g, 'extra', 2)"),
+    "object": ("if beds: g.table = Config(beds)", "(g.table or Config()).beds"),
+    "beside a cache": ("if beds: g.beds = beds\nif g.table is None: g.table = fill()", "g.beds * g.table[0]"),
+    "global": ("global BEDS\nif beds: BEDS = beds", "BEDS"),
+    "globals": ("globals().update({k.upper(): v for k, v in given.items()})", "BEDS"),
+    "update": ("SETTINGS.update(given)", "SETTINGS['beds']"),
+    "checked key": ("for k in given:\n    if k in SETTINGS: SETTINGS[k] = given[k]", "SETTINGS['beds']"),
+    "inner dict": ("if beds: SETTINGS['ward']['beds'] = beds", "SETTINGS['ward']['beds']"),
+    "new key": ("EMPTY.update(given)", "Config(**EMPTY).beds"),
+    "helper": ("apply(SETTINGS, given)", "SETTINGS['beds']"),
+    "alias": ("config = CONFIG\nif beds: config.beds = beds", "config.beds"),
+    "vars": ("vars(CONFIG).update(given)", "CONFIG.beds"),
+    "__dict__": ("SPACE.__dict__.update(given)", "SPACE.beds"),
+    "list": ("if beds: ROTA[1] = beds", "max(ROTA)"),
+}
+ARMS = {"more": {"beds": 5}, "today": {}, "most": {"beds": 7}}
+
+
+def means(swept):
+    return [result.estimate.value for result in swept.results]
+
+
+@pytest.mark.parametrize("leak", LEAKS)
+def test_a_setting_stays_within_its_scenario_and_its_run(leak):
+    model = leaky(*LEAKS[leak]).model
+    swept = distsim.sweep(model, scenarios=ARMS, n=20, seed=1, workers=1)
+    assert means(swept) == [5, 2, 7] and not warned(swept, "again")
+    distsim.run(distsim.Replications(model, params={"beds": 9}), n=2, workers=1)
+    assert distsim.run(model, n=2).estimate.value == 2
+
+
+@pytest.mark.slow
+def test_workers_keep_settings_apart_too():
+    swept = distsim.sweep(leaky(*LEAKS["setattr"]).model, scenarios=ARMS, n=200, seed=1, **ON_PROCESSES)
+    assert means(swept) == [5, 2, 7]
+
+
+def test_bundled_scenarios_keep_their_settings():
+    arms = {f"arm {k}": {"beds": k} if k % 2 else {} for k in range(70)}
+    swept = distsim.sweep(leaky(*LEAKS["if"]).model, scenarios=arms, n=4, seed=1, workers=1)
+    assert means(swept) == [k if k % 2 else 2 for k in range(70)]
+
+
+def test_a_callable_object_and_a_closure_keep_their_settings():
+    class Ward:
+        def __init__(self):
+            self.beds = 2
+
+        def __call__(self, rng, beds=None):
+            if beds:
+                self.beds = beds
+            return self.beds
+
+    current = 2
+
+    def closure(rng, beds=None):
+        nonlocal current
+        current = beds or current
+        return current
+
+    for model in (Ward(), Ward().__call__, closure):
+        assert means(distsim.sweep(model, scenarios=ARMS, n=4, workers=1)) == [5, 2, 7]
+
+
+def test_settings_are_put_back_after_an_error():
+    module = load("g.beds = given['beds']\nreturn 1 / (g.beds - 5)")
+    with pytest.raises(distsim.ModelError):
+        distsim.run(distsim.Replications(module.model, params={"beds": 5}), n=5)
+    assert module.g.beds == 2
+
+
+SET_UP = "def set_up():\n    g.table, g.key, g.is_ready = fill(), 3, True"
+CACHES = {
+    "is None": ("if g.table is None: g.table = fill()", "g.table", ""),
+    "or": ("g.table = g.table or list(fill())", "g.table", ""),
+    "flag": ("if not g.is_ready:\n    LOG.extend(fill())\n    g.is_ready = True", "LOG", ""),
+    "emptiness": ("if not LOG:\n    LOG.extend(fill())\n    g.key = 3", "[g.key]", ""),
+    "helper": ("if not g.is_ready: set_up()", "g.table", SET_UP),
+    "asks a helper": ("if not ready(): set_up()", "g.table", f"{SET_UP}\ndef ready(): return g.is_ready"),
+    "early return": ("once()", "g.table", f"{SET_UP}\ndef once():\n    if g.key: return\n    set_up()"),
+    "memoized": ("set_up()", "g.table", f"@functools.cache\n{SET_UP}"),
+    "key": ("if 'table' not in EMPTY: EMPTY['table'] = fill()", "EMPTY['table']", ""),
+    "computed key": ("k = 'a'\nif k not in EMPTY: EMPTY[k] = fill()", "EMPTY[k]", ""),
+    "get": ("t = EMPTY.get('t')\nif t is None: t = EMPTY['t'] = fill()", "t", ""),
+    "hasattr": ("if not hasattr(g, 'rows'): g.rows = fill()", "g.rows", ""),
+    "except": ("try: g.rows\nexcept AttributeError: g.rows = fill()", "g.rows", ""),
+}
+
+
+@pytest.mark.parametrize("cache", CACHES)
+def test_a_cache_is_filled_once(cache):
+    filling, table, helpers = CACHES[cache]
+    module = load(f"if given: g.beds = given['beds']\n{filling}\nreturn g.beds * sum({table}) / 3", helpers)
+    for _ in range(2):
+        assert means(distsim.sweep(module.model, scenarios=ARMS, n=4, workers=1)) == [5, 2, 7]
+    assert module.FILLS == [3]
+
+
+def test_a_cache_of_the_latest_value_stays_with_its_key():
+    body = "if g.key != beds:\n    g.key, g.table = beds, fill(beds)\nreturn len(g.table)"
+    model = load(body, parameters="rng, beds=2").model
+    model(None)
+    for _ in range(2):
+        assert means(distsim.sweep(model, scenarios=ARMS, n=20, workers=1)) == [5, 2, 7]
+
+
+def test_counters_logs_and_what_is_passed_out_are_left_alone():
+    body = """global BEDS
+g.configure(**given)
+g.calls += 1
+BEDS = BEDS + 1
+ROTA[0] += 1
+EMPTY['calls'] = EMPTY.get('calls', 0) + 1
+LOG.append(1)
+SETTINGS['last'] = g.last = 'done'
+return rng.random() * g.beds"""
+    module = load(body)
+    swept = distsim.sweep(module.model, scenarios=ARMS, n=10, seed=1, workers=1)
+    counts = {module.g.calls, module.BEDS - 2, module.ROTA[0] - 2, module.EMPTY["calls"], len(module.LOG)}
+    assert counts == {31} and module.g.last == module.SETTINGS["last"] == "done" and not swept.warnings
+
+
+@pytest.mark.parametrize(
+    ("change", "reading", "name"),
+    [
+        ("g.beds += 1", "g.beds", "g.beds"),
+        ("LOG.append(rng.random())", "np.mean(LOG)", "LOG"),
+        ("SETTINGS['ward']['beds'] *= 1.01", "SETTINGS['ward']['beds']", "SETTINGS['ward']['beds']"),
+        ("np.add(STOCK, 1, out=STOCK)", "STOCK[0]", "STOCK"),
+        ("", "next(IDS)", "IDS"),
+        ("was = g.is_ready\nif rng.random() < 0.3: g.is_ready = True", "was", "g.is_ready"),
+    ],
+)
+def test_state_that_changes_the_outputs_is_named(change, reading, name):
+    model = load(
+        f"{change}\nreturn {reading} + rng.random()", "STOCK, IDS = np.zeros(3), itertools.count()"
+    ).model
+    assert warned(distsim.run(model, n=50, seed=1, workers=1), f"The run changed `{name}`")
+
+
+@pytest.mark.parametrize(
+    ("binding", "draw"),
+    [
+        ("g.table = lambda: rng.random()", "g.table()"),
+        ("SETTINGS['rng'] = rng", "SETTINGS['rng'].random()"),
+        ("g.configure(rng=rng)", "g.rng.random()"),
+        ("LOG.append(rng)", "LOG[-1].random()"),
+        ("LOG[:] = [rng.spawn(1)[0]]", "LOG[0].random()"),
+        ("OWN.seed(int(rng.integers(2**32)))", "OWN.random()"),
+        ("g.key = Unused.rows", "rng.random()"),
+    ],
+)
+def test_a_generator_that_follows_rng_is_no_alarm(binding, draw):
+    helpers = (
+        "OWN = random.Random(1)\nclass Unused:\n    source = random.Random(1)\n    rows = source.random()"
+    )
+    model = load(f"{binding}\nreturn {draw}", helpers).model
+    first = distsim.run(model, n=20, seed=1, workers=1)
+    model(np.random.default_rng(1))
+    distsim.replay(model, 1, 0)
+    second = distsim.run(model, n=20, seed=1, workers=1)
+    model(np.random.default_rng(1))
+    third = distsim.run(model, n=20, seed=1, workers=1)
+    assert bits(first) == bits(second) == bits(third)
+    assert not (first.warnings or second.warnings or third.warnings)
+
+
+@pytest.mark.parametrize(
+    ("body", "words"),
+    [
+        ("g.table = lambda: OWN.random()\nreturn g.table()", "generator 'OWN'"),
+        ("return rng.random() + (OWN.random() if rng.random() < 1e-9 else 0)", "generator 'OWN'"),
+        ("BOX['rng'] = rng\nreturn BOX['own'].random()", "global `BOX`"),
+    ],
+)
+def test_an_outside_generator_is_named_in_every_run(body, words):
+    model = load(body, "OWN, BOX = random.Random(1), {'own': np.random.default_rng(1)}").model
+    for _ in range(2):
+        assert warned(distsim.run(model, n=20, seed=1, workers=1), words)
+
+
+def test_distsim_is_a_library_wherever_it_is_installed():
+    assert not modules.is_user_module(distsim) and not modules.is_user_module_name("distsim")
+
+
+def test_a_resume_takes_on_error_only_if_it_is_not_given(tmp_path):
+    def flaky(rng):
+        return 1 / int(rng.random() < 0.7)
+
+    distsim.run(flaky, n=20, seed=1, out=tmp_path, on_error="skip", workers=1)
+    assert distsim.run(flaky, n=40, out=tmp_path, resume=True, workers=1).failures
+    with pytest.raises(distsim.ModelError):
+        distsim.run(flaky, n=80, out=tmp_path, resume=True, workers=1, on_error="raise")
