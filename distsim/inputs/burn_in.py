@@ -1,18 +1,19 @@
 """Notice a Markov chain that starts far from the rest of its draws, as a log with its burn-in does.
 
 RevBayes, BEAST and many other samplers log every iteration from the first, and nothing in the file says where
-the burn-in ends. So it can only be suspected. The draws are averaged in blocks of 1, 2, 4, ... rows, and the
-first block's mean b is compared with the m block means of the later half, whose mean is c and whose standard
-deviation is s. The start is far if, for some block size, both of these hold:
+the burn-in ends. So it can only be suspected. The draws are averaged in blocks of 1, 2, 4, ... rows. Let d be
+the distance of a block's mean from the median of the blocks in the later halves of all the chains. A chain
+starts far if, for some size of block, its first block has
 
-    |b - c| > t * s * sqrt(1 + 1 / e),   and   |b - c| > 1.5 * (the distance of the furthest of the m from c)
+    d > d_max * max(1.5, d_max / d_90)   and   d > t * s * sqrt(1 + 1 / e).
 
-Here e is the effective number of the m blocks, and t is a quantile of Student's distribution with e - 1
-degrees of freedom. The first condition allows for slow mixing, and the second for heavy tails. The rule is
-distsim's own.
+Over the later blocks, d_max is the largest distance, d_90 the 90th percentile, s the standard deviation, and
+e their effective number. t is a quantile of Student's distribution with e - 1 degrees of freedom. The first
+condition allows for heavy tails, and the second for slow mixing. Positive draws may be skewed, so their
+logarithms must start far too. The rule is distsim's own.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import islice
 
@@ -21,13 +22,16 @@ import numpy as np
 from distsim.errors import InputError
 from distsim.inputs import chains, sampler_output
 from distsim.inputs.tables import Table
-from distsim.stats import Array, autocorrelation
+from distsim.stats import Array
 
-# These were chosen by simulation, so that under 1% of settled tables warn, even with many columns and chains.
+# In simulations with these three, at most 0.7% of settled chains of 100 or 1,000 draws warned, whether
+# normal, lognormal or chi-square, and with autocorrelations up to 0.99. Of Cauchy chains, 2 to 4% did.
 _TAIL_PROBABILITY = 2e-5
 _MIN_EXCESS = 1.5
-_MIN_BLOCKS = 16  # so that the later half has eight
-_MIN_DECAY = 1.2  # how much further out a burn-in's first half is than its second
+_BULK = 0.9
+_MIN_ROWS, _MIN_BLOCKS = 32, 16  # in a chain; with fewer, its later half says too little about its spread
+_MIN_EFFECTIVE = 3  # since with fewer, Student's quantile is so large that no start could be far
+_MIN_DECAY = 1.2  # a judgement of how much further out a burn-in's first half is than its second
 _MAX_SERIES, _MAX_CHAINS = 12, 8  # more would take time and add false alarms, but seldom show anything new
 _LOG_DENSITY_NAMES = ("lp__", "posterior", "likelihood", "deviance", "lnl")
 
@@ -44,50 +48,70 @@ def warnings(table: Table, draws: Mapping[str, Array]) -> list[str]:
         if not labels.any() and restarts.sum() * _MIN_BLOCKS < len(table):
             labels, is_log = restarts.cumsum(), True
     series = list(islice(_entries({**log_density, **draws}), _MAX_SERIES))
-    for rows in chains.rows_by_chain(labels)[:_MAX_CHAINS]:
-        lengths = [(burn_in_length(values[rows].astype(float), is_log), name) for name, values in series]
-        length, name = max(lengths, default=(0, ""))
-        if length and not any(_is_sorted(values[rows]) for _, values in series):
-            return [
-                f"From {table.describe_row(int(rows[0]))}, the first {length:,} row(s) of {name!r} lie far "
-                "from the later ones, as a sampler's burn-in does, but every row was used as a draw. If they "
-                "are burn-in, delete at least that many rows from the start of each chain."
-            ]
+    rows_by_chain = [rows for rows in chains.rows_by_chain(labels) if len(rows) >= _MIN_ROWS][:_MAX_CHAINS]
+    for name, values in series:
+        for rows, length in zip(
+            rows_by_chain, lengths([values[rows] for rows in rows_by_chain], is_log), strict=True
+        ):
+            if length and not any(_is_sorted(other[rows]) for _, other in series):
+                return [
+                    f"From {table.describe_row(int(rows[0]))}, the first {length:,} row(s) of {name!r} lie "
+                    "far from the later ones, as a sampler's burn-in does, but every row was used as a draw. "
+                    "If they are burn-in, delete at least that many rows from the start of each chain."
+                ]
     return []
 
 
-def burn_in_length(values: Array, is_log: bool) -> int:
-    """Return how many rows a series takes to reach its later median if it starts far from it, or else 0.
+def lengths(draws_by_chain: Sequence[Array], is_log: bool) -> list[int]:
+    """Return how many rows each chain takes to reach its later median if it starts far from it, or else 0.
 
-    Unless the series is known to be a sampler's log, those rows must also approach that median. Any other
-    table may well start with a base case, or with one component of a mixture.
+    A table that is not known to be a sampler's log may well start with a base case, or with one component of
+    a mixture. So its first row is passed over, and the next ones must approach that median.
     """
-    side = _side_of_far_start(values)
-    if not side:
-        return 0
-    deviations = side * (values - np.median(values[len(values) // 2 :]))
-    departure = int((deviations > 0).argmax())
-    length = departure + int((deviations[departure:] <= 0).argmax())
-    early, late = np.array_split(deviations[:length], 2)
-    approaches = length > 2 and np.median(early) > _MIN_DECAY * np.median(late)
-    return length if is_log or approaches else 0
+    skipped = 0 if is_log else 1
+    series = [values[skipped:].astype(float) for values in draws_by_chain]
+    sides = _sides_of_far_starts(series)
+    if any(sides) and min(map(np.min, series)) > 0:
+        sides = sides * (sides == _sides_of_far_starts([np.log(values) for values in series]))
+    counts = [0] * len(series)
+    for k in np.flatnonzero(sides):
+        deviations = sides[k] * (series[k] - np.median(series[k][len(series[k]) // 2 :]))
+        departure = int((deviations > 0).argmax())
+        length = departure + int((deviations[departure:] <= 0).argmax())
+        early, late = np.array_split(deviations[:length], 2)
+        if is_log or (length > 2 and np.median(early) > _MIN_DECAY * np.median(late)):
+            counts[k] = skipped + length
+    return counts
 
 
-def _side_of_far_start(values: Array) -> int:
-    """Return 1 if the first block's mean is far above the later ones, -1 if it is far below, or else 0."""
-    blocks = values
-    while len(blocks) >= _MIN_BLOCKS:
-        later = blocks[len(blocks) // 2 :]
-        offset = blocks[0] - later.mean()
-        if np.ptp(later) and abs(offset) > _MIN_EXCESS * np.abs(later - later.mean()).max():
-            from scipy.special import stdtrit
+def _sides_of_far_starts(series: Sequence[Array]) -> Array:
+    """Return for each chain 1 if it starts far above the later draws, -1 if far below, or else 0."""
+    sides = np.zeros(len(series), dtype=int)
+    while series and min(map(len, series)) >= _MIN_BLOCKS:
+        later = np.concatenate([blocks[len(blocks) // 2 :] for blocks in series])
+        centre = np.median(later)
+        distances = np.abs(later - centre)
+        if not np.median(distances):  # most draws are equal, so there is no scale to go by
+            break
+        offsets = np.array([blocks[0] for blocks in series]) - centre
+        furthest = distances.max()
+        limit = furthest * max(_MIN_EXCESS, furthest / np.quantile(distances, _BULK))
+        if np.abs(offsets).max() > limit:
+            is_far = np.abs(offsets) > max(limit, _prediction_half_width(later))
+            sides = np.where(is_far & (sides == 0), np.sign(offsets).astype(int), sides)
+        series = [(blocks[:-1:2] + blocks[1::2]) / 2 for blocks in series]
+    return sides
 
-            effective = max(len(later) / autocorrelation.integrated_time(later), 2)
-            limit = -stdtrit(effective - 1, _TAIL_PROBABILITY) * (1 + 1 / effective) ** 0.5
-            if abs(offset) > limit * later.std(ddof=1):
-                return int(np.sign(offset))
-        blocks = (blocks[:-1:2] + blocks[1::2]) / 2
-    return 0
+
+def _prediction_half_width(values: Array) -> float:
+    """Return the half-width of a prediction interval for one more value of a normal autoregression."""
+    from scipy.special import stdtrit
+
+    deviations = values - values.mean()
+    correlation = deviations[1:] @ deviations[:-1] / (deviations @ deviations)
+    correlation = max(correlation + (1 + 3 * correlation) / len(values), 0)  # less its bias in a short series
+    effective = max(len(values) * (1 - correlation) / (1 + correlation), _MIN_EFFECTIVE)
+    return float(-stdtrit(effective - 1, _TAIL_PROBABILITY) * values.std(ddof=1) * (1 + 1 / effective) ** 0.5)
 
 
 def _first_column(table: Table, names: Iterable[str]) -> dict[str, Array]:

@@ -26,6 +26,7 @@ _SUM_TOLERANCE = 0.01  # since probabilities are often rounded
 # These are judgements of difflib's similarity. The first accepts a letter more or less in a name of four, and
 # the second, for names of equal length, a wrong letter in a name of five.
 _MIN_SIMILARITY, _MIN_SIMILARITY_AT_EQUAL_LENGTH = 0.85, 0.8
+_MIN_LETTERS = 4  # among shorter names, a letter more or less makes another name
 
 
 def holds_log_weights(name: str) -> bool:
@@ -66,13 +67,21 @@ def is_nearly(name: str, column: str) -> bool:
         return True
     if _subscripts(words) != _subscripts(column_words):
         return False
-    if sorted(words) == sorted(column_words):
-        return True
-    if letters[0] != column_letters[:1] or len(letters) < 4:
-        return False
-    limit = _MIN_SIMILARITY_AT_EQUAL_LENGTH if len(letters) == len(column_letters) else _MIN_SIMILARITY
-    are_swapped = sorted(letters) == sorted(column_letters)
-    return are_swapped or SequenceMatcher(None, letters, column_letters).ratio() >= limit
+    # Shared words say nothing: recovery_time is as far from recovery_rate as time from rate.
+    rest = "".join(word for word in words if word not in column_words)
+    column_rest = "".join(word for word in column_words if word not in words)
+    if not rest or not column_rest:
+        return rest == column_rest
+    shorter, longer = sorted([rest, column_rest], key=len)
+    is_abbreviated = rest != letters and len(shorter) >= _MIN_LETTERS - 1 and longer.startswith(shorter)
+    return is_abbreviated or (len(letters) >= _MIN_LETTERS and _is_misspelling(rest, column_rest))
+
+
+def _is_misspelling(word: str, other: str) -> bool:
+    """Return whether two words start alike, and differ only by a slip such as swapped or missing letters."""
+    limit = _MIN_SIMILARITY_AT_EQUAL_LENGTH if len(word) == len(other) else _MIN_SIMILARITY
+    is_similar = sorted(word) == sorted(other) or SequenceMatcher(None, word, other).ratio() >= limit
+    return word[0] == other[0] and is_similar
 
 
 def _words(name: str) -> list[str]:
