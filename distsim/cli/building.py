@@ -2,12 +2,11 @@
 
 The key ``kind`` of an ``[experiment]`` table picks a class from the registry, and the other keys are that
 class's fields. The kind also registers a reader for each key whose value TOML cannot express, such as a
-distribution. Throughout, ``overrides`` holds the model's parameters that ``--set`` gave.
+distribution. Throughout, ``overrides`` holds the model's parameters that ``--set`` gave. Warnings about
+how a parameter was read are added to the job's ``parameter_notes``.
 """
 
-from contextlib import suppress
 from dataclasses import MISSING, fields
-from enum import Enum
 
 from distsim import kinds
 from distsim._types import Params, UserFunction
@@ -15,6 +14,7 @@ from distsim.errors import InputError
 from distsim.experiments.shared.base import Experiment
 from distsim.inputs import checks, function_references, job_values
 from distsim.inputs.jobs import Job, TomlTable
+from distsim.models.parameter_text import ParameterInterpreter
 from distsim.models.params import Signature
 from distsim.running import options
 
@@ -68,7 +68,12 @@ def _build_experiment(table: TomlTable, job: Job, overrides: Params) -> Experime
     function = function_references.load_function(keywords[function_key], job.folder, "model")
     keywords[function_key] = function
     params = checks.mapping("params", keywords.get("params"), "{ servers = 3 }")
-    params = _with_enum_members({**params, **_overrides_for(function, job, overrides)}, function)
+    overrides = _overrides_for(function, job, overrides)
+    # Where a flag replaces a bool of the job file, that shows the parameter to be a switch.
+    switches = {name: params[name] for name in overrides if isinstance(params.get(name), bool)}
+    interpreter = ParameterInterpreter(function, switches)
+    (params,) = interpreter.rows([{**params, **overrides}])
+    job.parameter_notes += [*interpreter.notes, *interpreter.types.misspellings(params)]
     keywords["params"] = {name: job_values.with_distributions(value) for name, value in params.items()}
     for key, read in kind.job_keys.items():
         if key in keywords:
@@ -86,11 +91,7 @@ def _overrides_for(function: UserFunction, job: Job, overrides: Params) -> Param
 
 def comparison_keywords(job: Job, experiment: Experiment) -> TomlTable:
     """Return the keyword arguments of ``sweep`` or ``select``, from the job's table of that name."""
-
-    def converted(scenario: object) -> object:
-        """Restore the enums in one scenario or grid. Other values are checked later."""
-        return _with_enum_members(scenario, experiment._function) if isinstance(scenario, dict) else scenario
-
+    interpreter = ParameterInterpreter(experiment._function, experiment._params)
     keywords = {key: job_values.with_distributions(value) for key, value in job.comparison.items()}
     if "of_differences" in keywords:
         formulas = keywords["of_differences"]
@@ -99,30 +100,20 @@ def comparison_keywords(job: Job, experiment: Experiment) -> TomlTable:
         value = keywords[key]
         if key == "scenarios" and function_references.is_reference(value):
             keywords[key] = function_references.load_and_call(value, job.folder, key)
-        elif key == "scenarios" and isinstance(value, dict):
-            keywords[key] = {name: converted(scenario) for name, scenario in value.items()}
-        elif isinstance(value, list):
-            keywords[key] = [converted(scenario) for scenario in value]
         else:
-            keywords[key] = converted(value)
+            keywords[key] = _interpreted(value, key == "grid", interpreter)
+    job.parameter_notes += interpreter.notes
     return keywords
 
 
-def _with_enum_members(params: TomlTable, function: UserFunction) -> TomlTable:
-    """Replace text by an enum's member wherever the parameter's default is one, since TOML has no enums."""
-    if not params:
-        return params
-    defaults = Signature(function, ()).defaults
-    return {name: _as_enum_member(name, value, defaults.get(name)) for name, value in params.items()}
-
-
-def _as_enum_member(name: str, value: object, default: object) -> object:
-    """Return the value, or each item of a list, as a member of the default's enum if it names one."""
-    if not isinstance(default, Enum):
-        return value
-    if isinstance(value, list):
-        return [_as_enum_member(name, item, default) for item in value]
-    if isinstance(value, str):
-        with suppress(InputError):  # the model may know what to do with other text
-            return checks.enum_member(name, value, type(default))
-    return value
+def _interpreted(scenarios: object, is_grid: bool, interpreter: ParameterInterpreter) -> object:
+    """Give a job's grid or scenarios the types that the model expects. A wrong layout is reported later."""
+    if isinstance(scenarios, list) and all(isinstance(row, dict) for row in scenarios):
+        return interpreter.rows(scenarios)
+    if not isinstance(scenarios, dict):
+        return scenarios
+    if is_grid and all(isinstance(axis, list) for axis in scenarios.values()):
+        return {name: interpreter.column(name, axis) for name, axis in scenarios.items()}
+    if not is_grid and all(isinstance(row, dict) for row in scenarios.values()):
+        return dict(zip(scenarios, interpreter.rows(list(scenarios.values())), strict=True))
+    return scenarios

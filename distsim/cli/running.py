@@ -91,6 +91,7 @@ def run(args: Namespace) -> int:
 def _run_job(job: Job, overrides: Params, run_options: options.RunOptions) -> BaseResult:
     """Run the job as a study, a single run, a selection or a sweep. ``overrides`` come from ``--set``."""
     experiments = building.build_experiments(job, overrides)
+    run_options = replace(run_options, notes=tuple(job.parameter_notes))
     if job.study:
         from distsim.compare.study.study import study_with_options
 
@@ -109,7 +110,8 @@ def _run_job(job: Job, overrides: Params, run_options: options.RunOptions) -> Ba
         table = "select" if job.select else "sweep"
         raise InputError(f"{swept[0]!r} is swept, so --set cannot fix it. Change its values under [{table}].")
     compare = select_with_options if job.select else sweep_with_options
-    return compare(experiment, run_options, **building.comparison_keywords(job, experiment))
+    keywords = building.comparison_keywords(job, experiment)
+    return compare(experiment, replace(run_options, notes=tuple(job.parameter_notes)), **keywords)
 
 
 def _typed_words(args: Namespace) -> list[str]:
@@ -155,6 +157,8 @@ def replay(args: Namespace) -> int:
     limits = {key: value for key, value in keywords.items() if key in (*options.RULE_KEYS, "timeout")}
     with chdir(job.folder), output.stdout_to_stderr(args.json):
         experiment = building.build_experiments(job, _parse_assignments(args.set))[""]
+        for note in job.parameter_notes:
+            output.print_message(f"Warning: {note}")
         outputs = distsim.replay(experiment, keywords["seed"], args.index, **limits)
     if args.json:
         output.print_json(outputs)

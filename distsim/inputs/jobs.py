@@ -41,6 +41,7 @@ class Job:
     select: TomlTable | None = None
     study: TomlTable | None = None
     notes: list[str] = field(default_factory=list)  # warnings about how the file was read
+    parameter_notes: list[str] = field(default_factory=list)  # about its parameters, once the code is loaded
 
     @property
     def comparison(self) -> TomlTable:

@@ -4,12 +4,12 @@ import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice, product
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from distsim._types import Params
 from distsim.errors import InputError
 from distsim.inputs import checks, curves
-from distsim.models.params import Signature
+from distsim.models.parameter_text import ParameterInterpreter
 from distsim.models.values import is_frame
 
 _MAX_SCENARIOS = 100_000  # each holds about 8 kB in the driver
@@ -21,15 +21,14 @@ class ParsedScenarios(NamedTuple):
 
     overrides: list[Params]  # the parameters that each scenario sets
     names: list[str] | None = None  # None if the user did not name them
-    notes: tuple[str, ...] = ()  # warnings about the file that they came from
 
 
 def parse_scenarios(
-    grid: object, scenarios: object, defaults: Params, signature: Signature
+    grid: object, scenarios: object, parameters: list[str], interpreter: ParameterInterpreter
 ) -> ParsedScenarios:
     """Read whichever of ``grid`` and ``scenarios`` was given.
 
-    The parameters' ``defaults`` tell whether a table's column holds numbers or text.
+    ``parameters`` names the model's. The ``interpreter`` gives a table's cells the types that it expects.
     """
     if (grid is None) == (scenarios is None):
         raise InputError(
@@ -37,7 +36,8 @@ def parse_scenarios(
             '{"servers": 3}}.'
         )
     source = scenarios if grid is None else grid
-    parameters = [*signature.names, *defaults]
+    if grid is None and hasattr(source, "iloc") and not is_frame(source):
+        source = _from_series(source, parameters)
     if isinstance(source, Iterator):
         source = list(islice(source, _MAX_SCENARIOS + 1))
     if isinstance(source, list | tuple):
@@ -49,11 +49,11 @@ def parse_scenarios(
     if grid is not None:
         return ParsedScenarios(_grid_combinations(grid))
     if isinstance(source, str | os.PathLike) or is_frame(source):
-        from distsim.inputs import scenario_table
+        from distsim.compare.scenarios import table
 
-        rows, notes = scenario_table.read(source, defaults, parameters, signature.takes_kwargs)
+        rows = table.read(source, interpreter, parameters)
         _check_count(len(rows))
-        return _split_off_names(rows)._replace(notes=tuple(notes))
+        return _split_off_names(rows)
     if not isinstance(source, Mapping):
         raise InputError(
             f"scenarios must be a dict by name, a data frame or a table file, not {source!r:.80}."
@@ -61,6 +61,18 @@ def parse_scenarios(
     _check_count(len(source))
     overrides = [_checked_overrides(name, value) for name, value in source.items()]
     return ParsedScenarios(overrides, _distinct_names(source))
+
+
+def _from_series(series: Any, parameters: list[str]) -> object:
+    """Return the scenarios of a pandas Series, which holds either dicts or the values of one parameter."""
+    if all(isinstance(item, Mapping) for item in series):
+        return dict(zip(_distinct_names(series.index), series, strict=True))
+    if not isinstance(series.name, str) or any(label in parameters for label in series.index):
+        raise InputError(
+            "A Series of scenarios must hold a dict for each, or have the name of the parameter whose values "
+            'it holds, as in series.rename("servers"). For one row of a data frame, give frame.iloc[[k]].'
+        )
+    return series.to_frame()
 
 
 def _check_count(count: int) -> None:
@@ -83,7 +95,10 @@ def _grid_combinations(grid: object) -> list[Params]:
             )
         if isinstance(values, range):
             _check_count(len(values) or 1)  # before a huge range is turned into a list
-        items = list(values) if isinstance(values, Iterable) and not isinstance(values, str) else []
+        is_single = isinstance(values, str) or getattr(values, "shape", None) == ()
+        items = list(values) if isinstance(values, Iterable) and not is_single else []
+        if isinstance(values, set | frozenset) and all(isinstance(item, str) for item in items):
+            items.sort()  # a set of text has another order in each process, and the first is the baseline
         if not items:
             raise InputError(f"In grid, {name!r} needs a list of one or more values, not {values!r:.80}.")
         # NumPy's scalars become Python's.

@@ -10,6 +10,7 @@ from distsim.engine.runner import Procedure
 from distsim.errors import InputError
 from distsim.experiments.shared.base import Experiment
 from distsim.models import params
+from distsim.models.parameter_text import ParameterInterpreter, with_switches
 from distsim.running import session
 from distsim.running.metadata import RunMetadata, parameter_phrase
 
@@ -21,16 +22,20 @@ class ScenarioSet(NamedTuple):
     values: list[Params]  # its overrides, plus the defaults of the parameters that only other scenarios set
     labels: list[str]
     defaults: Params  # of the swept parameters; empty if no scenario leaves one of them at its default
-    notes: tuple[str, ...]  # warnings about the file that the scenarios came from
+    notes: tuple[str, ...]  # warnings about how the scenarios were read
 
 
 def read_scenarios(experiment: Experiment, grid: object, scenarios: object) -> ScenarioSet:
     """Check the user's ``grid`` or ``scenarios``, and return the scenarios with their labels."""
     signature = params.Signature(experiment._function, ())
     defaults = {**signature.defaults, **experiment._params}
-    all_overrides, names, notes = parse_scenarios(grid, scenarios, defaults, signature)
+    interpreter = ParameterInterpreter(experiment._function, experiment._params)
+    all_overrides, names = parse_scenarios(grid, scenarios, [*signature.names, *defaults], interpreter)
+    all_overrides = with_switches(experiment._function, experiment._params, all_overrides)
+    swept_names = dict.fromkeys(name for overrides in all_overrides for name in overrides)
+    notes = tuple(dict.fromkeys((*interpreter.notes, *interpreter.types.misspellings(swept_names))))
     # The swept parameters are those that some scenario sets. These are their defaults.
-    swept = {name: defaults[name] for overrides in all_overrides for name in overrides if name in defaults}
+    swept = {name: defaults[name] for name in swept_names if name in defaults}
     values = [{**swept, **row} if swept.keys() - row.keys() else row for row in all_overrides]
     needs_defaults = any(swept.keys() - row.keys() for row in all_overrides)
     labels = names or label_by_values(all_overrides)

@@ -18,6 +18,7 @@ import numpy as np
 from distsim.compare.scenarios.scenario_set import ScenarioSet
 from distsim.errors import InputError
 from distsim.inputs import checks
+from distsim.models.parameter_text import switch_value
 from distsim.running import describing
 
 _MAX_DEPTH = 8  # of objects inside objects; some limit is needed, since an object may hold itself
@@ -90,6 +91,8 @@ def _matches(actual: Any, wanted: Any, digits: int, depth: int = _MAX_DEPTH) -> 
     if isinstance(actual, float) and isinstance(wanted, int | float):
         return f"{actual:.{digits}g}" == f"{wanted:.{digits}g}"
     if isinstance(wanted, str) and describing.describe(actual) == wanted:
+        return True
+    if isinstance(actual, bool) and switch_value(wanted) is actual:
         return True
     if hasattr(actual, "equals"):  # a data frame or an Arrow table
         return type(actual) is type(wanted) and bool(actual.equals(wanted))

@@ -1,0 +1,250 @@
+"""Turn the values of a table, a job file or a flag into those that the model expects.
+
+Such a source has few types, so a switch may arrive as the text "no", which is true in Python. Text is
+converted where the model's types or its code show what is meant, and is left alone where the code reads it as
+text. Where neither shows, it is passed on as it is, with a warning. The values of one parameter are judged
+together: "no" beside "yes" is a switch, but beside "partial" it is one of three levels.
+"""
+
+import ast
+import re
+from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
+from enum import Enum
+from numbers import Real
+
+import numpy as np
+
+from distsim._types import Params, UserFunction
+from distsim.errors import InputError
+from distsim.inputs import checks
+from distsim.models.parameter_types import ParameterTypes
+
+_FALSE_OF = {"true": "false", "yes": "no", "on": "off", "t": "f", "y": "n", "enabled": "disabled"}
+_OPPOSITE = _FALSE_OF | {false: true for true, false in _FALSE_OF.items()}
+_SWITCH_WORDS = {word: word in _FALSE_OF for word in _OPPOSITE}
+_SWITCH_DIGITS = {"1": True, "1.0": True, "0": False, "0.0": False}
+_NULL_WORDS = ("none", "null")
+_COLLECTIONS = (list, tuple, dict, np.ndarray)
+_PLAIN_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE)
+_FORMATTED_NUMBER = re.compile(r"[-+$€£]*\d[\d.,' ]*[%€]?")  # such as 5%, 1,000 or $20
+_MAX_LITERAL_LENGTH = 10_000  # characters; longer text could exhaust the parser's stack
+
+
+def switch_value(value: object) -> bool | None:
+    """Return the bool that a word such as "no" stands for, or None for any other value."""
+    return _SWITCH_WORDS.get(value.strip().lower()) if type(value) is str else None
+
+
+def with_switches(function: UserFunction, params: Params, rows: Sequence[Params]) -> list[Params]:
+    """Return rows of Python's values, with a bool for each word that the model surely takes as a switch.
+
+    The user chose the types of these values, so nothing else is converted, and nothing is warned of.
+    """
+    names = {name for row in rows for name, value in row.items() if switch_value(value) is False}
+    if not names:
+        return list(rows)
+    interpreter = ParameterInterpreter(function, params)
+    switches = {name for name in names if interpreter.is_switch(name, _words(row.get(name) for row in rows))}
+    return [{name: _as_switch(row[name]) if name in switches else row[name] for name in row} for row in rows]
+
+
+class ParameterInterpreter:
+    """A converter of values for one model, which collects warnings in ``notes``."""
+
+    def __init__(self, function: UserFunction, params: Params) -> None:
+        self.types = ParameterTypes(function, params)
+        self.notes: list[str] = []
+
+    def rows(self, rows: Sequence[Params]) -> list[dict[str, object]]:
+        """Convert several sets of parameters, which need not have the same names."""
+        converted = [dict(row) for row in rows]
+        for name in dict.fromkeys(name for row in rows for name in row):
+            users = [row for row in converted if name in row]
+            for row, value in zip(users, self.column(name, [row[name] for row in users]), strict=True):
+                row[name] = value
+        return converted
+
+    def column(self, name: str, values: Sequence[object]) -> list[object]:
+        """Convert the values that one parameter has in several scenarios."""
+        if name == "scenario" and name not in self.types.names:  # it is the scenario's name
+            return list(values)
+        values = [self._converted(name, value) for value in values]
+        words = _words(values)
+        if not words:
+            return values
+        if self.is_switch(name, words):
+            values = list(map(_as_switch, values))
+        if doubt := self._doubt(name, _words(values)):
+            self.notes.append(doubt)
+        return values
+
+    def knows(self, name: str, text: str) -> bool:
+        """Return whether the model's code holds this text, other than to compare another parameter with."""
+        code = self.types.code
+        spellings = {text, text.lower()} if len(text) > 1 else {text}  # "n" and "y" often name outputs
+        if spellings & code.use_of(name).words:
+            return True
+        for other in {*self.types.names, *code.settings} - {name}:
+            if other in self.types.names or other in code.names or other in code.strings:
+                spellings -= code.use_of(other).words
+        return bool(spellings & code.strings)
+
+    def means_none(self, name: str, text: str) -> bool:
+        """Return whether the text stands for Python's None."""
+        if text.strip().lower() not in _NULL_WORDS or self.knows(name, text):
+            return False
+        expected, use = self.types.of(name), self.types.code.use_of(name)
+        is_only_tested = expected.cls is None and use.tests_truth and not (use.words or use.reads_text)
+        return expected.allows_none or use.tests_none or is_only_tested
+
+    def is_switch(self, name: str, words: Collection[str]) -> bool:
+        """Return whether words such as "no" among a parameter's ``words`` surely stand for bools."""
+        expected = self.types.of(name)
+        switch_words = [word for word in words if switch_value(word) is not None]
+        if expected.cls not in (bool, int, None) or expected.takes_text or not switch_words:
+            return False
+        use = self.types.code.use_of(name)
+        is_compared = any(switch_value(word) is not None for word in use.words)
+        if expected.cls is bool:
+            return use.tests_truth or not is_compared
+        if is_compared or use.reads_text or set(words) - set(switch_words) - use.words:
+            return False
+        if expected.cls is int and expected.default not in (0, 1) and any(map(switch_value, words)):
+            return False  # "on" does not say how many
+        if use.passes_on and self._knows_switch_words(name, switch_words):
+            return False
+        return use.tests_truth or (expected.cls is int and expected.default in (0, 1))
+
+    def _converted(self, name: str, value: object) -> object:
+        """Convert one value, as far as that does not depend on the parameter's other values."""
+        if type(value) is dict:  # a table of settings, whose keys are judged as parameters are
+            entries = {key: self._nested(key, item) for key, item in value.items()}
+            return value if all(entries[key] is value[key] for key in value) else entries
+        if isinstance(value, list) and isinstance(self.types.of(name).default, Enum):
+            return [self._converted(name, item) for item in value]
+        if type(value) is not str:  # the exact type is tested, since a StrEnum's member is a str too
+            return self._non_text(name, value)
+        expected, text = self.types.of(name), value.strip()
+        cls = expected.cls
+        if cls and issubclass(cls, Enum):
+            with suppress(InputError):  # the model may know what to do with other text
+                return checks.enum_member(name, text, cls)
+        if self.means_none(name, text):
+            return None
+        if cls is bool and text in _SWITCH_DIGITS:
+            return _SWITCH_DIGITS[text]
+        if cls in (int, float):
+            return self._non_text(name, as_number(name, value))
+        if cls in _COLLECTIONS and (items := _as_collection(text)) is not None:
+            return np.array(items) if cls is np.ndarray else items
+        if text != value and self.knows(name, text) and not self.knows(name, value):
+            return text
+        return value
+
+    def _nested(self, key: object, value: object) -> object:
+        """Convert an entry of a table of settings, if it is a word for a switch."""
+        if isinstance(key, str) and (isinstance(value, dict) or switch_value(value) is False):
+            return self.column(key, [value])[0]
+        return value
+
+    def _non_text(self, name: str, value: object) -> object:
+        """Convert a number or a bool, if the model needs an integer or text in its place."""
+        if not isinstance(value, Real) or isinstance(value, Enum):
+            return value
+        expected = self.types.of(name)
+        if expected.cls is int and expected.is_annotated and isinstance(value, float) and value.is_integer():
+            return int(value)
+        # A default such as "auto" often stands in for a number, but one such as "007" or "no" does not.
+        default = str(expected.default)
+        is_code = switch_value(default) is not None or _PLAIN_NUMBER.fullmatch(default)
+        if expected.cls is not str or not (expected.is_annotated or is_code):
+            return value
+        use = self.types.code.use_of(name)
+        if not isinstance(value, bool) and self.knows(name, str(value)):
+            return str(value)
+        if (use.words or use.reads_text) and not (use.tests_truth or use.passes_on):
+            self.notes.append(
+                f"The model reads {name!r} as text, but is given {value!r}, which equals no text. Give it as "
+                "text, in quotes, and spell it as the model does."
+            )
+        return value
+
+    def _doubt(self, name: str, words: Sequence[str]) -> str | None:
+        """Return a warning if the model may misread text that is passed to it as it is."""
+        expected, use = self.types.of(name), self.types.code.use_of(name)
+        if expected.cls not in (None, bool, int, float, *_COLLECTIONS) or expected.takes_text:
+            return None
+        opening = f"The parameter {name!r} is given the text"
+        unknown = [word for word in words if not self.knows(name, word)]
+        false_words = [word for word in words if switch_value(word) is False]
+        is_only_tested = use.tests_truth and not (use.passes_on or use.words or use.reads_text)
+        if unknown and not use.words and (expected.cls is bool or (is_only_tested and false_words)):
+            return (
+                f"{opening} {checks.quoted_list(unknown)}, but the model takes it as a switch, which any "
+                "text turns on. Write true or false."
+            )
+        if use.words or use.reads_text:
+            return None
+        if unknown and expected.cls:
+            example = "[1, 2]" if expected.cls in _COLLECTIONS else "1000 or 0.05"
+            return (
+                f"{opening} {unknown[0]!r:.60}, but the model expects the type {expected.cls.__name__}. "
+                f"Write a value such as {example}. If text is meant, annotate the parameter as str."
+            )
+        may_be_switch = false_words and all(switch_value(word) is not None for word in words)
+        if may_be_switch and (use.tests_truth or not self._knows_switch_words(name, words)):
+            return (
+                f"{opening} {false_words[0]!r}, which Python takes as true. If it is a switch, annotate it "
+                "as bool, or write true and false. If text is meant, annotate it as str."
+            )
+        for word in unknown:
+            if word in ("None", "NULL", "null") or _as_collection(word) is not None:
+                return (
+                    f"{opening} {word!r:.60}, and not the value that it spells. For that value, give the "
+                    "parameter a default or an annotation of its type. If text is meant, annotate it as str."
+                )
+        return None
+
+    def _knows_switch_words(self, name: str, words: Iterable[str]) -> bool:
+        """Return whether the code holds a word or its opposite: a model given "no" may look for "yes"."""
+        spellings = []
+        for word in words:
+            opposite = _OPPOSITE[word.strip().lower()]
+            spellings += [word, opposite] if word.islower() else [word, opposite.title(), opposite.upper()]
+        return any(self.knows(name, spelling) for spelling in spellings)
+
+
+def as_number(name: str, text: str) -> object:
+    """Return the number that the text spells, or else the text. An ambiguous number is an error."""
+    stripped = text.strip()
+    if _PLAIN_NUMBER.fullmatch(stripped):
+        with suppress(ValueError):
+            return int(stripped)
+        return float(stripped)
+    if _FORMATTED_NUMBER.fullmatch(stripped):
+        raise InputError(
+            f"The parameter {name!r} takes a number, but is given {text!r:.60}. Write it with a decimal "
+            "point, and no separators or unit: 1000 for 1,000, and 0.05 or 5 for 5%."
+        )
+    return text
+
+
+def _words(values: Iterable[object]) -> list[str]:
+    """Return the distinct values that are plain text."""
+    return list(dict.fromkeys(value for value in values if type(value) is str))
+
+
+def _as_switch(value: object) -> object:
+    """Return the bool that a word stands for, and any other value as it is."""
+    switch = switch_value(value)
+    return value if switch is None else switch
+
+
+def _as_collection(text: str) -> object:
+    """Return the list, tuple or dict that the text spells as Python does, or None if it spells none."""
+    if text.startswith(("[", "(", "{")) and len(text) < _MAX_LITERAL_LENGTH:
+        with suppress(ValueError, TypeError, SyntaxError, RecursionError, MemoryError):
+            value = ast.literal_eval(text)
+            return value if isinstance(value, list | tuple | dict) else None
+    return None

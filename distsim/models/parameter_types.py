@@ -1,0 +1,162 @@
+"""Work out which type a model expects of each parameter, and which keywords it seems to ignore.
+
+The type is that of the parameter's value in ``params``, or else of its default, or else of its annotation. If
+the signature says nothing, as with ``**kwargs``, a field or parameter of the same name may say it in the code
+that the model reaches. That code is searched only when the signature does not settle the question.
+"""
+
+import inspect
+import re
+import typing
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
+from difflib import get_close_matches
+from enum import Enum
+from functools import cached_property
+from numbers import Integral, Real
+from types import NoneType, UnionType
+from typing import Annotated, ForwardRef, Literal, NamedTuple
+
+import numpy as np
+
+from distsim._types import Params, UserFunction
+from distsim.models.parameter_uses import ModelCode, globals_of
+
+_EMPTY = inspect.Parameter.empty
+# A name this similar to another may be a misspelling of it. Two swapped letters in four give this figure.
+_MIN_SIMILARITY = 0.75
+# The first entry that fits a class gives its type. The order matters, since a bool is an integer too.
+_TYPES: list[tuple[type | UnionType, type]] = [
+    (bool | np.bool_, bool),
+    (Integral, int),
+    (Real, float),
+    (str, str),
+    (tuple, tuple),
+    (np.ndarray, np.ndarray),
+    (Mapping, dict),
+    (Sequence, list),
+]
+
+
+class ExpectedType(NamedTuple):
+    """The type that a model expects of one parameter."""
+
+    # It is bool, int, float, str, tuple, list, dict, an array or an enum; or None if it is unknown or mixed.
+    cls: type | None = None
+    default: object = _EMPTY
+    allows_none: bool = False
+    is_annotated: bool = False  # whether an annotation gives this type, and no other but None
+    takes_text: bool = False  # whether the annotation allows text, perhaps among other types
+
+    @property
+    def has_default(self) -> bool:
+        return self.default is not _EMPTY
+
+
+class ParameterTypes:
+    """The expectations of one model, whose fixed parameters are ``params``."""
+
+    def __init__(self, function: UserFunction, params: Params) -> None:
+        self._function = function
+        self._params = params
+        self._parameters: dict[str, inspect.Parameter] = {}
+        with suppress(TypeError, ValueError):  # `Signature` reports a function that has no signature
+            self._parameters = dict(inspect.signature(getattr(function, "py_func", function)).parameters)
+        self.names = [p.name for p in self._parameters.values() if p.kind is not p.VAR_KEYWORD]
+        self.takes_kwargs = len(self.names) < len(self._parameters)
+        self._expected: dict[str, ExpectedType] = {}
+
+    @cached_property
+    def code(self) -> ModelCode:
+        """Return the code that the model and its fixed parameters reach."""
+        return ModelCode(
+            self._function, *(value for value in self._params.values() if type(value) is not str)
+        )
+
+    def of(self, name: str) -> ExpectedType:
+        """Return what the model expects of a parameter."""
+        if name not in self._expected:
+            self._expected[name] = self._infer(name)
+        return self._expected[name]
+
+    def _infer(self, name: str) -> ExpectedType:
+        """Combine a parameter's value in ``params`` with its declaration in the signature, or elsewhere."""
+        expected = ExpectedType()
+        if name in self.names:
+            function = getattr(self._function, "func", self._function)
+            namespace = globals_of(inspect.unwrap(getattr(function, "py_func", function)))
+            expected = _from_declaration(self._parameters[name], namespace)
+        if name in self._params:
+            value = self._params[name]
+            allows_none = expected.allows_none or value is None
+            cls = _standard_type(type(value)) or expected.cls
+            expected = expected._replace(cls=cls, default=value, allows_none=allows_none)
+        if expected.cls or expected.takes_text:
+            return expected
+        elsewhere = [_from_declaration(*declaration) for declaration in self.code.settings.get(name, ())]
+        # A namesake may be another quantity, so of mere defaults, only True and False count.
+        types = {other.cls for other in elsewhere if other.is_annotated or other.cls is bool}
+        return expected._replace(
+            cls=types.pop() if len(types) == 1 else None,
+            allows_none=expected.allows_none or any(other.allows_none for other in elsewhere),
+            is_annotated=any(other.is_annotated for other in elsewhere),
+            takes_text=any(other.takes_text or other.cls is str for other in elsewhere),
+        )
+
+    def misspellings(self, names: Collection[str]) -> Iterator[str]:
+        """Yield a warning for each name that ``**kwargs`` takes, if the code has only a similar one."""
+        for name in names:
+            if not self.takes_kwargs or name in self.names:
+                continue
+            code = self.code
+            stem = re.sub(r"\d+$|(?<=_)[^_]+$", "", name)  # the code may build the name, as in f"rate_{k}"
+            if name in code.settings or name in code.names or {name, stem} & code.strings:
+                continue
+            unset = {other.lower(): other for other in (*code.settings, *self.names) if other not in names}
+            if nearest := get_close_matches(name.lower(), unset, n=1, cutoff=_MIN_SIMILARITY):
+                yield (
+                    f"The model takes any keyword, but its code never mentions {name!r}, so that value may "
+                    f"have no effect. Did you mean {unset[nearest[0]]!r}?"
+                )
+
+
+def _from_declaration(parameter: inspect.Parameter, namespace: dict[str, object]) -> ExpectedType:
+    """Return the type of a parameter's default, or else that of its annotation."""
+    annotated = set(_annotated_classes(parameter.annotation, namespace))
+    allows_none = NoneType in annotated or parameter.default is None
+    types = {_standard_type(cls) for cls in annotated - {NoneType}}
+    if types == {int, float}:
+        types = {float}
+    is_mixed_text = str in types and len(types) > 1
+    cls = None if is_mixed_text else _standard_type(type(parameter.default))
+    if cls is None and len(types) == 1:
+        (cls,) = types
+    return ExpectedType(cls, parameter.default, allows_none, cls is not None and types == {cls}, str in types)
+
+
+def _annotated_classes(annotation: object, namespace: dict[str, object]) -> Iterator[type]:
+    """Yield the classes that an annotation allows. One that cannot be evaluated allows ``object``."""
+    origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
+    if isinstance(annotation, str | ForwardRef):
+        source = annotation if isinstance(annotation, str) else annotation.__forward_arg__
+        try:  # this is the model's own code, which `typing.get_type_hints` would evaluate likewise
+            yield from _annotated_classes(eval(source, vars(typing) | namespace), namespace)
+        except Exception:
+            yield object
+    elif origin is Literal:
+        yield from map(type, arguments)
+    elif origin in (typing.Union, UnionType, Annotated):
+        for argument in arguments[:1] if origin is Annotated else arguments:
+            yield from _annotated_classes(argument, namespace)
+    elif annotation is None:
+        yield NoneType
+    elif annotation is not _EMPTY:
+        cls = origin or annotation
+        yield cls if isinstance(cls, type) else object
+
+
+def _standard_type(cls: type) -> type | None:
+    """Return the type of ``ExpectedType.cls`` that stands for a class, or None if there is none."""
+    if issubclass(cls, Enum):
+        return cls
+    return next((standard for bases, standard in _TYPES if issubclass(cls, bases)), None)
