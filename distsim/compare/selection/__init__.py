@@ -24,5 +24,6 @@ Messages to the user call the first phase "the race". docs/selecting.md has the 
 - ``samplers.py`` makes the replications on the workers.
 - ``compiled_groups.py`` finds the scenarios that one compiled loop can run together.
 - ``outcome.py`` builds the result's warnings, details and table.
+- ``penalties.py`` warns if the winner may be on the wrong side of a step or a kink of the objective.
 - ``presenter.py`` prints and draws the result.
 """

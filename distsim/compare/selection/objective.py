@@ -75,6 +75,11 @@ class SelectionObjective(NamedTuple):
             errors = (sums - counts * output_means[..., None]) / counts.mean(axis=2, keepdims=True)
         return output_means, errors
 
+    def output_intervals(self, history: BatchHistory, rare_events: RareEventAllowance) -> tuple[Array, Array]:
+        """Return the outputs' means and the half-widths of their intervals, of shape (outputs, scenarios)."""
+        output_means, errors = self._means_and_errors(history)
+        return output_means, _output_half_widths(errors, rare_events)
+
     def record_jumps(self, history: BatchHistory, rare_events: RareEventAllowance) -> RareEventAllowance:
         """Record the jumps in a formula's outputs, which a step function may hide from its value."""
         if not self.formula:

@@ -15,6 +15,7 @@ from distsim._types import JsonObject, Params
 from distsim.compare.scenarios.labels import join_labels
 from distsim.compare.selection.elimination import FinalChoice, final_choice
 from distsim.compare.selection.objective import SelectionObjective
+from distsim.compare.selection.penalties import penalty_warnings
 from distsim.compare.selection.state import ScenarioStatus, SelectionState
 from distsim.engine.analysis import Analysis
 from distsim.engine.policies import MIN_N
@@ -88,9 +89,16 @@ def build_outcome(
     warnings = _wrong_elimination_warnings(problem, state, choice)
     if winner_run:
         warnings += _contradiction_warnings(problem.objective, state, choice, winner_run.analysis)
+    warnings += penalty_warnings(problem.objective, state, winner_run.analysis if winner_run else None, zone)
     if zone is not None and not is_zone_met:
         warnings.append(_shortfall_warning(problem, state, choice, zone))
     warnings += _assumption_warnings(problem, state)
+    if len(unvaried) == len(problem.labels) - 1 and not choice.differences.mean.any():
+        warnings.append(
+            f"All the scenarios had the same {problem.objective.name!r} in {state.n:,} replications, so the "
+            "choice is arbitrary. Check that the model uses the parameters. If they differ only in a rare "
+            "event, raise min_n."
+        )
     if winner_run and winner_run.analysis.n:
         warnings += [f"In the winner's estimate: {warning}" for warning in winner_run.analysis.warnings]
     else:
