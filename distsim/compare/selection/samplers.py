@@ -23,7 +23,7 @@ from distsim.experiments.replications import catalogue
 from distsim.experiments.replications.design import ReplicationSetting
 from distsim.experiments.replications.experiment import Replications
 from distsim.inputs import curves
-from distsim.models import outputs, params
+from distsim.models import outputs, params, turns
 from distsim.models.calls import Calls, map_column
 from distsim.models.guard import Guard
 from distsim.models.outputs import Names, Rows
@@ -170,6 +170,7 @@ class EliminationSampler(Sampler[SelectionRound]):
 
     def _scenario_rows(self, seed: int, scenario: int, indices: Array, guard: Guard) -> Rows:
         """Make the replications of one scenario at these consecutive indices."""
+        turns.enter_scenario(scenario)
         start = int(indices[0])
         try:
             sampler = self._samplers.sampler(scenario)
