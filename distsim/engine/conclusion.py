@@ -15,6 +15,10 @@ from distsim.stats.intervals import Estimate
 
 # A warning bounds the probability of an unseen event only with this many replications. Fewer say too little.
 _MIN_COUNT_FOR_BOUND = 30
+BOUND_CAVEAT = (
+    "The interval allows for an event that was not seen, and holds if the output can only be 0 or 1: return "
+    "a bool to say so. A count or an amount may be off by that chance times its size."
+)
 
 
 def complete_analysis(
@@ -123,31 +127,48 @@ def _surprising_constants(analysis: Analysis, candidates: Collection[str]) -> li
 
 def _warn_of_constant_targets(analysis: Analysis, rule: StoppingRule, estimator: BaseEstimator) -> None:
     """Warn, in a run with no tolerance, that an interval of zero width may hide a rare event."""
-    constant = _surprising_constants(analysis, analysis.special.unvaried)
-    if not constant:
-        return
-    advice = ""
-    if analysis.special.unvaried.issuperset(analysis.targets):
-        advice = " If it should vary, check that the model draws from `rng`, and fixes no seed of its own."
-    analysis.warnings.append(
-        f"{curves.abbreviated_list(constant)} did not vary, so the interval has no width. It may still hide "
-        f"{_describe_unseen_event(constant, analysis, rule, estimator)}.{advice}"
-    )
+    special = analysis.special
+    if constant := _surprising_constants(analysis, special.unvaried - special.bounded):
+        analysis.warnings.append(
+            f"{curves.abbreviated_list(constant)} did not vary, so the interval has no width. It may still "
+            f"hide {_describe_unseen_event(constant, analysis, rule, estimator)}.{_seed_advice(analysis)}"
+        )
+    _warn_of_bounded_numbers(analysis, special.bounded)
+
+
+def _warn_of_bounded_numbers(analysis: Analysis, bounded: set[str]) -> None:
+    """Warn of the targets that have an unseen event's bound, but are not known to be indicators."""
+    if numbers := _surprising_constants(analysis, bounded - analysis.special.events):
+        analysis.warnings.append(
+            f"{curves.abbreviated_list(numbers)} did not vary. {BOUND_CAVEAT}{_seed_advice(analysis)}"
+        )
+
+
+def _seed_advice(analysis: Analysis) -> str:
+    """Return a sentence on the model's random numbers if no target has varied, and otherwise nothing."""
+    if not analysis.special.unvaried.issuperset(analysis.targets):
+        return ""
+    return " If it should vary, check that the model draws from `rng`, and fixes no seed of its own."
 
 
 def _warn_of_exempt_targets(analysis: Analysis, rule: StoppingRule, estimator: BaseEstimator) -> None:
-    """Warn, in a run with a tolerance, of the constant targets that it did not wait for."""
-    constant = _surprising_constants(analysis, stopping.exempt_targets(rule, analysis))
+    """Warn, in a run with a tolerance, of the constant targets that it did not wait for, and of bounds."""
+    exempt = stopping.exempt_targets(rule, analysis)
+    exempt -= {name for name in exempt if stopping.is_bound_enough(rule, analysis, name)}
+    _warn_of_bounded_numbers(analysis, analysis.special.bounded - exempt)
+    constant = _surprising_constants(analysis, exempt)
     if not constant:
         return
     output, entries = next(iter(curves.entries_by_output(tuple(constant)).items()))
     is_wholly_constant = len(entries) == len(curves.selected_by(output, analysis.targets))
     suggested_target = output if is_wholly_constant else entries[-1]
     event = _describe_unseen_event(constant, analysis, rule, estimator)
+    has_bounded_number = not (analysis.special.bounded - analysis.special.events).isdisjoint(constant)
+    caveat = f" {BOUND_CAVEAT}" if has_bounded_number else ""
     analysis.warnings.append(
         f"{curves.abbreviated_list(constant)} did not vary in {analysis.n:,} {estimator.work_unit.name}, and "
         f"the run did not wait for it. It may still hide {event}. To wait for it, name {suggested_target!r} "
-        "in targets."
+        f"in targets.{caveat}"
     )
 
 

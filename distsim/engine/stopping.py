@@ -11,8 +11,9 @@ d-th root of the volume of the d targets' confidence ellipsoid, and ``value`` is
 
 The paper adds a vanishing penalty a(t) to the width, lest a poor early estimate of the variance end the run.
 distsim has three guards of its own instead: the runner enforces a minimum count, stats/intervals.py uses an
-upper bound on the variance, and here a target that has not varied never counts as precise. Such a target
-either blocks the stop, or is left out with a warning (see ``exempt_targets``).
+upper bound on the variance, and here a target that has not varied does not count as precise. Such a target
+either blocks the stop, or is left out with a warning (see ``exempt_targets``). The exception is an event that
+has not been seen, whose exact binomial bound may meet the tolerance.
 """
 
 from math import inf
@@ -33,6 +34,9 @@ from distsim.stats import intervals
 # their equivalent. The limits trade wasted work against giving up on a rare event or on a small mean.
 STALL_LIMIT = 2**20  # the general limit
 CONSTANT_STALL_LIMIT = 2**16  # for a target that has been constant
+_BOUND_STALL_LIMIT = 2**24  # the most that an unseen event's bound is waited for; enough for an atol of 2e-7
+# So wide an atol says nothing of a rare event's chance, so it is taken to be meant for a count or an amount.
+_MIN_ATOL_OF_AMOUNT = 0.1
 _COLLINEAR_STALL_LIMIT = 1024  # an exact linear relation among the targets does not go away
 _MAX_RATIO, _MIN_RATE = 1e12, 0.05  # so that a projected count stays within the range of a float
 
@@ -121,7 +125,9 @@ def check_tolerance(rule: StoppingRule, analysis: Analysis) -> ToleranceVerdict:
             "tolerance can be met. Give atol as well, or leave it out of targets. If it is only small, "
             "raise min_n."
         )
-        return ToleranceVerdict(ratio, reason, STALL_LIMIT, furthest)
+        awaits_events = analysis.special.rare.issuperset(near_zero)
+        stall_limit = _stall_limit(rule, analysis) if awaits_events else STALL_LIMIT
+        return ToleranceVerdict(ratio, reason, stall_limit, furthest)
     return _check_defined_counts(rule, analysis, targets, ratio) or ToleranceVerdict(ratio, furthest=furthest)
 
 
@@ -148,19 +154,60 @@ def _check_precision_is_known(
 ) -> ToleranceVerdict | None:
     """Return a blocking verdict if a target has not varied or has no interval, and otherwise None."""
     unvaried = analysis.special.unvaried
-    if unvaried and (constant := [name for name in targets if name in unvaried]):
-        reason = (
-            f"{curves.abbreviated_list(constant)} has not varied, so its precision is unknown. If it is "
-            "constant, leave it out of targets, or give n instead of a tolerance. If it is a rare event, "
-            "raise min_n."
-        )
-        return ToleranceVerdict(inf, reason, CONSTANT_STALL_LIMIT, constant[0])
+    constant = [name for name in targets if name in unvaried] if unvaried else []
+    if awaited := [name for name in constant if not is_bound_enough(rule, analysis, name)]:
+        return _wait_for_events(rule, analysis, awaited)
     if no_interval := [name for name in candidates if analysis.estimates[name].half_width is None]:
         names = curves.abbreviated_list(no_interval)
         reason = f"{names} has no interval. Leave it out of targets, or raise min_n."
         stall_limit = _stall_limit(rule, analysis)
         return ToleranceVerdict(inf, _blocker_reason(analysis) or reason, stall_limit, no_interval[0])
     return None
+
+
+def _bound_ratio(rule: StoppingRule, analysis: Analysis, name: str) -> float:
+    """Return the tolerance ratio of an unseen event's bound, or infinity if there is none that could do."""
+    if name not in analysis.special.bounded or rule.joint:
+        return inf
+    if name not in analysis.special.events and rule.tolerances(name)[0] >= _MIN_ATOL_OF_AMOUNT:
+        return inf
+    estimate = analysis.estimates[name]
+    return _tolerance_ratio(rule, name, _Precision(estimate.half_width or 0.0, estimate.value or 0.0))
+
+
+def is_bound_enough(rule: StoppingRule, analysis: Analysis, name: str) -> bool:
+    """Return whether a target that has not varied meets its tolerance by the bound of an unseen event.
+
+    One that is not known to be an indicator may be a large loss, so it first gets a long time to vary.
+    """
+    has_waited = analysis.n + analysis.pairing.skipped >= min(CONSTANT_STALL_LIMIT, rule.n or inf)
+    return (has_waited or name in analysis.special.events) and _bound_ratio(rule, analysis, name) <= 1
+
+
+def _wait_for_events(rule: StoppingRule, analysis: Analysis, awaited: list[str]) -> ToleranceVerdict:
+    """Return the verdict on targets that have not varied. The run waits for them as long as its limits allow.
+
+    Without a limit, it gives up unless their bounds, which shrink like 1 / n, will meet the tolerance in
+    time.
+    """
+    ratio = max(_bound_ratio(rule, analysis, name) for name in awaited)
+    may_go_on = rule.has_limit or ratio * analysis.n <= _BOUND_STALL_LIMIT
+    is_futile = analysis.special.is_deterministic or analysis.is_blocked_permanently
+    names = curves.abbreviated_list(awaited)
+    if analysis.special.events.issuperset(awaited):
+        reason = (
+            f"{names} has not varied, so it has only the exact bound of an event that was not seen, which "
+            "does not meet the tolerance. To wait longer, give a larger n or budget. To stop on the bound, "
+            "give an atol that it can meet."
+        )
+    else:
+        reason = (
+            f"{names} has not varied, so its precision is unknown. If it is constant, leave it out of "
+            "targets, or give n instead of a tolerance. If it is a rare event, give a larger n or budget "
+            "to wait for it."
+        )
+    stall_limit = inf if may_go_on and not is_futile else CONSTANT_STALL_LIMIT
+    return ToleranceVerdict(inf, reason, stall_limit, awaited[0])
 
 
 def _near_zero_without_atol(rule: StoppingRule, analysis: Analysis, precisions: _Precisions) -> list[str]:

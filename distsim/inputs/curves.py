@@ -196,6 +196,8 @@ def with_derived_axes(
     all_axes = dict(axes)
     for name, used in arguments.items():
         inherited = [all_axes[curve] for curve in used if curve in all_axes and curve not in names]
+        if list(axes) == ["value"] and not any(selected_by(curve, names) for curve in used):
+            inherited = [axes["value"]]  # a transform may call a model's only output by any name
         if inherited and name not in names:  # a single number has no axis
             all_axes[name] = inherited[0]
     return all_axes

@@ -52,6 +52,7 @@ _OPERATORS: dict[type[ast.AST], _Operation] = {
 # These are named as in NumPy.
 _UNARY_FUNCTIONS = "abs sqrt exp expm1 log log1p log2 log10 sin cos tan tanh arctan floor ceil".split()  # noqa: SIM905
 _VARIADIC_FUNCTIONS: dict[str, _Operation] = {"min": np.minimum, "max": np.maximum}
+_STEP_OR_KINK = re.compile(r"[<>=]|//|\b(abs|floor|ceil|min|max)\s*\(")
 
 
 class Formula:
@@ -76,6 +77,11 @@ class Formula:
                 return evaluate(dict(zip(self._source_names, values, strict=True)))
         k = self._positional_count
         return self.source(*values[:k], **dict(zip(self._source_names[k:], values[k:], strict=True)))
+
+    @property
+    def is_known_to_be_smooth(self) -> bool:
+        """Return whether this is an expression with no comparison, rounding, absolute value, min or max."""
+        return isinstance(self.source, str) and not _STEP_OR_KINK.search(self.source)
 
     def with_names(self, names: Iterable[str]) -> "Formula":
         """Return the same function, applied to the estimates with these names."""

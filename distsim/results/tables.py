@@ -98,7 +98,8 @@ def tabulate_curves(
     rows = []
     for name, entries, scenario in all_rows[:max_rows]:
         curve = {entry: scenario.estimates[entry] for entry in entries if entry in scenario.estimates}
-        axis = f"{axis_names.get(name, '')} ".lstrip()
+        output = name.rpartition("_q")[0] if curves.is_quantile(entries[0]) else name
+        axis = f"{axis_names.get(output, '')} ".lstrip()
         rows.append([name, scenario.label, summarize(curve, scenario.defined, axis)])
     return TextTable(title, ["name", "scenario", "in brief"], rows, labels=3, more=len(all_rows) - len(rows))
 

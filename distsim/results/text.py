@@ -10,9 +10,12 @@ from typing import NamedTuple
 from distsim.stats.intervals import Estimate
 
 MISSING = "-"  # This stands for a number that is not known.
-# An interval narrower than this share of its value is rounding error. The share is a few hundred times a
-# float's precision.
-_RELATIVE_ROUNDING = 1e-13
+# An interval narrower than this share of its value is rounding error. The share is a few thousand times a
+# float's precision, since the errors of a long sum add up.
+_RELATIVE_ROUNDING = 1e-12
+# So is one that is narrower than both of these, as a share and in itself. A wider one may be real noise on
+# top of a large offset, such as a date in seconds.
+_RELATIVE_CANCELLATION, _ABSOLUTE_CANCELLATION = 1e-11, 1e-7
 _HARMLESS = "\u00a0\u200c\u200d\u202f\u3000"  # Many scripts need these unprintable spaces and joiners.
 _ENDINGS = {
     "n": "reached its count",
@@ -52,7 +55,7 @@ def rounded(value: float | None, half_width: float | None) -> str:
     """Format a value to the second significant digit of the half-width, or to six digits if there is none."""
     if value is None:
         return MISSING
-    if not half_width:
+    if not half_width or _is_rounding_error(value, half_width):
         return f"{value:.6g}"
     # These are the powers of ten of the first digit to show and of the last.
     first_place = floor(log10(max(abs(value), half_width)))
@@ -65,10 +68,16 @@ def rounded(value: float | None, half_width: float | None) -> str:
     return f"{value:.{decimals}e}"
 
 
+def _is_rounding_error(value: float, half_width: float) -> bool:
+    """Return whether a half-width is too small a share of its value to be anything but rounding error."""
+    share = _RELATIVE_CANCELLATION if half_width < _ABSOLUTE_CANCELLATION else _RELATIVE_ROUNDING
+    return half_width < share * abs(value)
+
+
 def without_rounding_error(estimate: Estimate) -> Estimate:
     """Give no width to an interval that is only rounding error, as for a fixed difference of noisy sums."""
     value, half_width = estimate.value, estimate.half_width
-    if value and half_width and half_width < _RELATIVE_ROUNDING * abs(value):
+    if value and half_width and _is_rounding_error(value, half_width):
         return Estimate(value, 0.0, value, value)
     return estimate
 

@@ -16,6 +16,9 @@ the spread among those. Only the fit changes, so the other steps serve every sam
 - ``sampler`` makes the replications, and ``estimator`` analyses them.
 - ``catalogue`` lists a run's estimates, once the outputs' names are known.
 - ``fit`` and ``derived`` are the first two steps above.
+- ``kinks`` finds a step or a kink of a derived value near the means.
+- ``unseen_events`` bounds the means of events that were never seen, or always.
+- ``independence`` tests that the replications of a vectorized call are independent.
 - ``curve_bands`` gives simultaneous confidence bands for curves.
 - ``tail_warnings`` warns of heavy tails and of extreme skewness.
 - ``randomized_fit`` and ``randomized_estimators`` are the versions for antithetic pairs and Sobol points.

@@ -3,13 +3,13 @@
 An entry is one number of a curve, such as ``infected[3]``. The band is each entry's ordinary interval at a
 higher confidence level. The errors of neighbouring entries are correlated, so ``stats/bands.py`` finds that
 level from the batch means of the curve. Quantiles have no batch means, so a curve of k quantiles gets Šidák's
-level, which is ``confidence ** (1 / k)``.
+level, which is ``confidence ** (1 / k)``. So do the entries that are unseen events.
 """
 
 import numpy as np
 
 from distsim.engine.analysis import Analysis
-from distsim.experiments.replications import derived
+from distsim.experiments.replications import derived, unseen_events
 from distsim.experiments.replications.catalogue import ReplicationCatalogue
 from distsim.experiments.replications.fit import MeansFit
 from distsim.inputs import curves
@@ -43,14 +43,20 @@ def add_bands(
         by_entry = fit.batches_by_estimate(influences, varying)
         residuals = _residuals(list(by_entry.values()), len(varying))
         band_level = level._replace(confidence=bands.pointwise_level(residuals, level.confidence))
+        bounded = analysis.special.bounded
+        bound_level = bands.sidak_level(level.confidence, len(entries))
         if outputs := [name for name in entries if name in fit.columns]:
             figures = fit.output_intervals([fit.columns[name] for name in outputs], band_level)
             analysis.bands.update(zip(outputs, map(Estimate, *figures.tolist()), strict=True))
         for name in entries:
-            if name in fit.linearized:
+            if name in fit.columns and name in bounded:
+                analysis.bands[name] = unseen_events.output_interval(name, fit, bound_level)
+            elif name in fit.linearized:
                 outcome = derived.estimate(catalogue.derived[name], fit, band_level, jackknife)
                 if not isinstance(outcome, str):
-                    analysis.bands[name] = outcome.estimate
+                    analysis.bands[name] = unseen_events.widen_derived(
+                        outcome.estimate, catalogue.derived[name], fit, bounded, bound_level
+                    )
 
     curve_length = {name: len(entries) for entries in entries_by_curve.values() for name in entries}
     for name, _, sketch, quantile_level in fit.quantile_sketches():

@@ -9,6 +9,7 @@ where H is the Hessian of f, C is the covariance matrix of Y, and n counts the r
 removes that bias (Glynn and Heidelberger 1992, Jackknifing under a Budget Constraint). It leaves out each
 replication in turn while the run is short enough for the driver to hold them all, and otherwise subtracts the
 formula above. Where f is far from linear over the interval, Fieller's interval takes the place of either.
+Where it has a step or a kink there, the interval is widened to its range, which ``kinks.py`` finds.
 """
 
 from dataclasses import replace
@@ -18,14 +19,20 @@ from typing import NamedTuple
 import numpy as np
 
 from distsim.engine.stages import summary
+from distsim.experiments.replications import kinks
 from distsim.experiments.replications.fit import LinearCombination, MeansFit
 from distsim.experiments.shared import fieller, means
 from distsim.inputs.expressions import Formula
-from distsim.stats import jackknife
+from distsim.stats import intervals, jackknife
 from distsim.stats.intervals import ConfidenceLevel, Estimate
 from distsim.stats.moments import DistributionShape
 
 _NOTABLE_BIAS = 0.5  # standard errors, which cost a 95% interval three percentage points of coverage
+# A step or a kink is ignored if it would lengthen the interval by less than the first share. It forbids a
+# stop if it adds more than the second, since a run tends to meet its tolerance just when the estimate is
+# furthest off.
+_NOTABLE_WIDENING, _GRAVE_WIDENING = 0.1, 1.0
+_FLAT_RADIUS = 5.0  # standard errors, within which a formula must be flat for its value to count as certain
 
 
 class DerivedEstimate(NamedTuple):
@@ -69,7 +76,42 @@ def estimate(
             )
     interval, stop_blocker = fieller.choose_interval(linear.expanded, interval, level, by_jackknife)
     is_constant = linear.defined_count > 1 and not linear.shape.variance
-    return DerivedEstimate(interval, linear.combination, is_constant, source, warning, stop_blocker)
+    outcome = DerivedEstimate(interval, linear.combination, is_constant, source, warning, stop_blocker)
+    if formula.is_known_to_be_smooth or stop_blocker:
+        return outcome
+    return _allow_for_kinks(outcome, linear, fit, level)
+
+
+def _allow_for_kinks(
+    outcome: DerivedEstimate, linear: _Linearization, fit: MeansFit, level: ConfidenceLevel
+) -> DerivedEstimate:
+    """Widen the interval for a step or a kink within it. A value that is flat far around it is certain."""
+    interval, expanded = outcome.estimate, linear.expanded
+    if interval.low is None or interval.high is None:
+        return outcome
+    radius = intervals.student_quantile(fit.df(linear.defined_count), level.confidence)
+    near = kinks.range_near_means(expanded, radius)
+    if near is None:
+        return outcome
+    low, high = min(interval.low, near.low), max(interval.high, near.high)
+    length = interval.high - interval.low
+    if not near.is_smooth and high - low > (1 + _NOTABLE_WIDENING) * length:
+        warning = (
+            f"{expanded.formula.label} has a step or a kink within the noise of the means, so its interval "
+            "is its range over their intervals, and its standard error does not apply. Run longer. If you "
+            "mean it to apply in each replication, as for a chance, compute it in the model."
+        )
+        is_grave = high - low > (1 + _GRAVE_WIDENING) * length
+        return outcome._replace(
+            estimate=replace(interval, low=low, high=high),
+            is_constant=False,
+            warning=warning,
+            stop_blocker=warning if is_grave else None,
+        )
+    if not expanded.expansion.gradient.any() and np.diag(expanded.covariance).all():
+        far = kinks.range_near_means(expanded, max(_FLAT_RADIUS, 2 * radius))
+        return outcome._replace(is_constant=far is None or far.low < far.high)
+    return outcome
 
 
 def _linearize(formula: Formula, fit: MeansFit) -> _Linearization | str:

@@ -23,8 +23,9 @@ from distsim.engine.stages.estimator import Estimator
 from distsim.engine.stages.evidence import Evidence
 from distsim.engine.stages.stage import RowCost, Stage
 from distsim.engine.stages.summary import SummaryLayout
+from distsim.engine.stopping import STALL_LIMIT
 from distsim.errors import InputError
-from distsim.experiments.replications import derived
+from distsim.experiments.replications import derived, unseen_events
 from distsim.experiments.replications.catalogue import OutputOptions, ReplicationCatalogue, build_catalogue
 from distsim.experiments.replications.curve_bands import add_bands
 from distsim.experiments.replications.design import ReplicationSample, ReplicationSetting, SobolPilotResult
@@ -33,7 +34,7 @@ from distsim.experiments.replications.tail_warnings import tail_warnings
 from distsim.experiments.shared import heavy_tails, means
 from distsim.inputs import curves
 from distsim.models.model import CPU
-from distsim.models.outputs import Names
+from distsim.models.outputs import Names, OutputTraits
 from distsim.sampling.schemes.base import SamplingScheme
 from distsim.stats import Array, bands, quantiles, stopping_bound
 from distsim.stats.intervals import ConfidenceLevel, Estimate
@@ -160,7 +161,13 @@ class SampleMeans(Estimator[ReplicationSetting, SobolPilotResult]):
         needed = _needed_names(analysis, evidence, rule)
         if fit.n:
             self._add_means(analysis, fit, level, offset=len(catalogue.derived))
+            if analysis.special.unvaried:
+                traits = evidence.previews.traits or OutputTraits()
+                auxiliary = {self.options.cost, *self.options.controls}
+                unseen_events.bound_outputs(analysis, fit, traits, auxiliary, level.confidence)
             self._add_derived(analysis, fit, needed, level)
+        if rule.sequential and rule.has_limit and fit.n >= STALL_LIMIT:
+            analysis.special.rare = unseen_events.rare_targets(analysis, fit)
         _add_quantiles(analysis, fit, needed, level)
         if rule.joint:
             analysis.covariance = _target_covariance(analysis.targets, fit, catalogue)
@@ -239,6 +246,10 @@ class SampleMeans(Estimator[ReplicationSetting, SobolPilotResult]):
             fit.linearized[name] = outcome.combination
             if outcome.is_constant:
                 unvaried.add(name)
+            elif outcome.estimate.half_width == 0:  # it is flat far around the means, so nothing waits for it
+                analysis.special.negligible.add(name)
+            if analysis.special.bounded:
+                unseen_events.bound_derived(analysis, name, formula, fit, level.confidence)
             if warning := outcome.stop_blocker or outcome.warning:
                 warnings.setdefault(formula.label, warning)
             if outcome.stop_blocker and name in curves.index_by_name(analysis.targets):
