@@ -114,15 +114,21 @@ def _name_derived_axes(analysis: Analysis) -> None:
 
 
 def _surprising_constants(analysis: Analysis, candidates: Collection[str]) -> list[str]:
-    """Return the constant targets among ``candidates``, except the fixed start of a varying curve."""
+    """Return the constant targets among ``candidates``, except a curve's fixed start and a table's key."""
     unvaried = analysis.special.unvaried
     constant = [name for name in analysis.targets if name in unvaried and name in candidates]
     if not constant:
         return []
     all_curves = curves.entries_by_curve(tuple(analysis.estimates)).values()
-    varying_curves = (entries for entries in all_curves if not unvaried.issuperset(entries))
-    starts = curves.initial_entries(tuple(name for entries in varying_curves for name in entries))
-    return [name for name in constant if name not in starts]
+    varying_curves = [entries for entries in all_curves if not unvaried.issuperset(entries)]
+    expected = curves.initial_entries(tuple(name for entries in varying_curves for name in entries))
+    for entries in all_curves:
+        is_beside_varying = any(len(entries) == len(varying) for varying in varying_curves)
+        if is_beside_varying and unvaried.issuperset(entries):
+            distinct_values = {analysis.estimates[name].value for name in entries}
+            if len(distinct_values) == len(entries):  # such as a column of days
+                expected.update(entries)
+    return [name for name in constant if name not in expected]
 
 
 def _warn_of_constant_targets(analysis: Analysis, rule: StoppingRule, estimator: BaseEstimator) -> None:

@@ -26,8 +26,8 @@ _MAX_KEYS_PER_ROW = 4  # a column with a larger set of values is a measurement, 
 # An ordinary column that is expected to repeat a value so often fails to do so in under 1% of runs.
 _MIN_EXPECTED_REPEATS = 5
 _MIN_CALLS_WITH_SAME_KEYS = 4  # in fewer, an ordinary column may have the same values by chance
-# A key that is always in order looks like a rising trajectory, unless few of its values are ever absent.
-_FEW_ABSENT, _SMALL_SHARE_ABSENT = 2, 0.25
+# The values that a sorted key may lack are a few, and a share of the rows. A trajectory skips more than that.
+_FEW_ABSENT, _SHARE_ABSENT, _SHARE_ABSENT_BESIDE_COUNTS = 2, 0.1, 1.0
 # These match the words in a column's name. The counts are named as pandas, Polars, Arrow and NumPy do.
 _RANK_WORDS = re.compile(r"rank(s|ing)?|order|positions?|places?|finish|standings?")
 _COUNT_WORDS = re.compile(r"counts?|proportion|frequency|freq|len")
@@ -77,11 +77,12 @@ def unmatched_row_warnings(cells: Columns, indexed: Container[str]) -> list[str]
     lengths = {curve: column.shape[1] for curve, column in cells.items() if curve not in indexed}
     for table in _group_into_tables(lengths):
         if key := _changing_key({curve: cells[curve] for curve in table}):
+            verb = "seem" if key[1:] else "seems"
             others = checks.quoted_list(curve for curve in table if curve not in key)
             headings = [curve.rpartition(".")[2] for curve in key]
             warnings.append(
-                f"{checks.quoted_list(key)} seems to be the key of a table whose rows differ between calls, "
-                f"in their order or in which are present. They were averaged by position, so each entry of "
+                f"{checks.quoted_list(key)} {verb} to be the key of a table whose rows differ between calls, "
+                "in their order or in which are present. They were averaged by position, so each entry of "
                 f"{others} mixes several keys. To match them, make it the index, as with "
                 f"set_index({headings!r}), or return a dict by key, with every key in every call. If you "
                 "mean the positions, as in a ranking, put a column of them first."
@@ -156,23 +157,32 @@ def _distinct_keys(keys: Array, others: Columns) -> list[_RowKeys] | None:
 def _is_key(by_call: list[_RowKeys], has_counts: bool) -> bool:
     """Return whether values that are distinct in each call, and differ between calls, identify the rows."""
     values = {key for keys in by_call for key in keys}
+    if all(len(keys) == len(values) for keys in by_call):
+        is_winner_flag = values == {(0,), (1,)} and not has_counts
+        return (
+            len(by_call) >= _MIN_CALLS_WITH_SAME_KEYS
+            and len(set(map(tuple, by_call))) > 1
+            and not is_winner_flag
+        )
+
     rows = max(map(len, by_call))
-    has_few_values = len(values) <= _MAX_KEYS_PER_ROW * rows
-    expected_repeats = sum(len(keys) * (len(keys) - 1) / 2 for keys in by_call) / max(len(values), 1)
-    has_same_keys = all(len(keys) == len(values) for keys in by_call)
-    if has_same_keys and len(by_call) < _MIN_CALLS_WITH_SAME_KEYS:
-        return False
-    if not has_same_keys and not (has_few_values and expected_repeats >= _MIN_EXPECTED_REPEATS):
-        return False
-    if has_counts:
-        return True
+    expected_repeats = sum(len(keys) * (len(keys) - 1) / 2 for keys in by_call) / len(values)
+    are_shares_of_total = len({sum(key[0] for key in keys) for keys in by_call}) == 1
     changes_position = len({pair for keys in by_call for pair in enumerate(keys)}) > len(values)
-    if not changes_position or values == {(0,), (1,)}:  # those are the indicators of a winner and a loser
+    if (
+        expected_repeats < _MIN_EXPECTED_REPEATS
+        or are_shares_of_total
+        or not (changes_position or has_counts)
+    ):
         return False
-    is_monotonic = all(keys == sorted(keys) for keys in by_call) or all(
-        keys == sorted(keys, reverse=True) for keys in by_call
-    )
+    if not _has_fixed_order(by_call):
+        return len(values) <= _MAX_KEYS_PER_ROW * rows
+    # A key that is always in order looks like a trajectory, unless few of its values are ever absent.
+    share_absent = _SHARE_ABSENT_BESIDE_COUNTS if has_counts else _SHARE_ABSENT
+    return len(values) - rows <= _FEW_ABSENT + share_absent * rows
+
+
+def _has_fixed_order(by_call: list[_RowKeys]) -> bool:
+    """Return whether the values rise in every call, or else all have their ranks at the same positions."""
     orders = {tuple(sorted(range(len(keys)), key=keys.__getitem__)) for keys in by_call}
-    if is_monotonic or len(orders) == 1:
-        return len(values) - rows <= max(_FEW_ABSENT, _SMALL_SHARE_ABSENT * rows)
-    return True
+    return len(orders) == 1 or all(keys == sorted(keys) for keys in by_call)

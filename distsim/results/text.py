@@ -77,7 +77,7 @@ def _is_rounding_error(value: float, half_width: float) -> bool:
 def without_rounding_error(estimate: Estimate) -> Estimate:
     """Give no width to an interval that is only rounding error, as for a fixed difference of noisy sums."""
     value, half_width = estimate.value, estimate.half_width
-    if value and half_width and _is_rounding_error(value, half_width):
+    if value and half_width is not None and _is_rounding_error(value, half_width or estimate.stderr or 0.0):
         return Estimate(value, 0.0, value, value)
     return estimate
 

@@ -33,6 +33,9 @@ _NOTABLE_BIAS = 0.5  # standard errors, which cost a 95% interval three percenta
 # furthest off.
 _NOTABLE_WIDENING, _GRAVE_WIDENING = 0.1, 1.0
 _FLAT_RADIUS = 5.0  # standard errors, within which a formula must be flat for its value to count as certain
+PER_REPLICATION_ADVICE = (
+    "If you mean it to apply in each replication, as for a chance, compute it in the model."
+)
 
 
 class DerivedEstimate(NamedTuple):
@@ -98,8 +101,8 @@ def _allow_for_kinks(
     if not near.is_smooth and high - low > (1 + _NOTABLE_WIDENING) * length:
         warning = (
             f"{expanded.formula.label} has a step or a kink within the noise of the means, so its interval "
-            "is its range over their intervals, and its standard error does not apply. Run longer. If you "
-            "mean it to apply in each replication, as for a chance, compute it in the model."
+            "is its range over their intervals, and its standard error does not apply. Run longer. "
+            f"{PER_REPLICATION_ADVICE}"
         )
         is_grave = high - low > (1 + _GRAVE_WIDENING) * length
         return outcome._replace(
@@ -110,7 +113,8 @@ def _allow_for_kinks(
         )
     if not expanded.expansion.gradient.any() and np.diag(expanded.covariance).all():
         far = kinks.range_near_means(expanded, max(_FLAT_RADIUS, 2 * radius))
-        return outcome._replace(is_constant=far is None or far.low < far.high)
+        if far and far.low == far.high:
+            return outcome._replace(is_constant=False)
     return outcome
 
 

@@ -248,6 +248,11 @@ class SampleMeans(Estimator[ReplicationSetting, SobolPilotResult]):
                 unvaried.add(name)
             elif outcome.estimate.half_width == 0:  # it is flat far around the means, so nothing waits for it
                 analysis.special.negligible.add(name)
+                if name in curves.index_by_name(analysis.targets) and not curves.parse_entry(name):
+                    warnings[formula.label] = (
+                        f"{formula.label} did not vary, since it is flat around the means. "
+                        f"{derived.PER_REPLICATION_ADVICE}"
+                    )
             if analysis.special.bounded:
                 unseen_events.bound_derived(analysis, name, formula, fit, level.confidence)
             if warning := outcome.stop_blocker or outcome.warning:

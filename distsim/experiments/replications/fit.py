@@ -35,6 +35,7 @@ _SINGULAR_EIGENVALUE = 1e-10  # of the controls' correlation matrix; a smaller o
 MIN_N_TO_TEST_CONTROLS = 100
 # The test's limit is a base and a part for each control. Correct means exceed it about once in 10**7 runs.
 _CHI_SQUARE_BASE, _CHI_SQUARE_PER_CONTROL = 30, 3
+_CONTROL_TEST_LEVEL = 1 - 1e-7
 
 Count = TypeVar("Count", int, Array)
 
@@ -271,13 +272,22 @@ def _apply_controls(unadjusted: MeansFit, known_means: Mapping[str, float]) -> M
     slopes, inverse, rank = regress_on_controls(covariance, varying, all_controls)
     control_errors = unadjusted.mean[varying] - [known_means[names[j]] for j in varying]
     squared_distance = float(means.quadratic_form(control_errors[None, :], inverse)[0, 0])
-    limit = _CHI_SQUARE_BASE + _CHI_SQUARE_PER_CONTROL * len(varying)
-    if n >= MIN_N_TO_TEST_CONTROLS and n * squared_distance > limit:
+    if n * squared_distance > _control_test_limit(n, len(varying)):
         warnings += (wrong_means_warning(known_means),)
     inflation = (n - 1) / (n - 1 - rank) * (1 + n * squared_distance / (n - 1))
     controls = ControlVariates(varying, slopes, rank, inflation)
     mean = unadjusted.mean - (slopes * control_errors).sum(axis=1)
     return replace(unadjusted, mean=mean, controls=controls, warnings=warnings)
+
+
+def _control_test_limit(n: int, control_count: int) -> float:
+    """Return the value of n * D above which the controls' given means are taken to be wrong."""
+    limit = _CHI_SQUARE_BASE + _CHI_SQUARE_PER_CONTROL * control_count
+    if n >= MIN_N_TO_TEST_CONTROLS:
+        return limit
+    # A shorter run has Student's tails, and twice that limit allows for a skewed control.
+    t_quantile = intervals.student_quantile(n - control_count, _CONTROL_TEST_LEVEL)
+    return 2 * t_quantile**2 * limit / _CHI_SQUARE_BASE * (n - 1) / (n - control_count)
 
 
 def regress_on_controls(
