@@ -117,11 +117,17 @@ def _candidate_keys(table: Columns) -> Iterator[list[str]]:
 
 
 def _may_be_in_key(name: str, table: Columns) -> bool:
-    """Return whether a column is constant, or else has values that recur and is not named as a rank."""
+    """Return whether a column is constant, or else has a few values that recur and is not named as a rank."""
     column = table[name]
     if (column == column[0]).all():
         return True
-    return not _has_word(name, _RANK_WORDS) and 2 * len(np.unique(column)) <= column.size
+    # This rules out most columns at far less cost than `_is_key`. Padding may add one value.
+    rows = column.shape[1]
+    is_monotonic = (column[:, 1:] > column[:, :-1]).all() or (column[:, 1:] < column[:, :-1]).all()
+    max_absent = _FEW_ABSENT + _SHARE_ABSENT_BESIDE_COUNTS * rows
+    max_values = rows + max_absent if is_monotonic else _MAX_KEYS_PER_ROW * rows
+    has_few_values = len(np.unique(column)) <= min(max_values + 1, column.size / 2)
+    return has_few_values and not _has_word(name, _RANK_WORDS)
 
 
 def _has_word(name: str, words: re.Pattern[str]) -> bool:
