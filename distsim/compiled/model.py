@@ -141,7 +141,7 @@ class CompiledModel(FunctionModel):
         if batch.layout and batch.layout.order is not None:
             rows.data = rows.data[batch.layout.order]
         if rows.names and calls.ignored:
-            rows.data[[rows.names.index(name) for name in calls.ignored]] = 0.0
+            rows.data[[j for j, name in enumerate(rows.names) if name in calls.ignored]] = 0.0
             if limits.skip:  # a failed call must keep NaN in every output
                 rows.data[:, [failure.index - calls.start for failure in rows.failures]] = np.nan
         return self._add_cpu_output(rows, slice(None), (cpu_clock() - began) / count)
