@@ -33,7 +33,7 @@ _MIN_ROWS, _MIN_BLOCKS = 32, 16  # in a chain; with fewer, its later half says t
 _MIN_EFFECTIVE = 3  # since with fewer, Student's quantile is so large that no start could be far
 _MIN_DECAY = 1.2  # a judgement of how much further out a burn-in's first half is than its second
 _MAX_SERIES, _MAX_CHAINS = 12, 8  # more would take time and add false alarms, but seldom show anything new
-_LOG_DENSITY_NAMES = ("lp__", "posterior", "likelihood", "deviance", "lnl")
+_LOG_DENSITY_NAMES = ("lp__", "posterior", "likelihood", "lnl")
 
 
 def warnings(table: Table, draws: Mapping[str, Array]) -> list[str]:
@@ -47,7 +47,9 @@ def warnings(table: Table, draws: Mapping[str, Array]) -> list[str]:
         restarts = np.append(False, iterations[1:] <= iterations[:-1])
         if not labels.any() and restarts.sum() * _MIN_BLOCKS < len(table):
             labels, is_log = restarts.cumsum(), True
-    series = list(islice(_entries({**log_density, **draws}), _MAX_SERIES))
+    # A log density has a long lower tail. This root is like the distance from the mode, which has none.
+    radii = {name: np.sqrt(values.max() - values.astype(float)) for name, values in log_density.items()}
+    series = list(islice(_entries({**radii, **draws}), _MAX_SERIES))
     rows_by_chain = [rows for rows in chains.rows_by_chain(labels) if len(rows) >= _MIN_ROWS][:_MAX_CHAINS]
     for name, values in series:
         for rows, length in zip(

@@ -20,7 +20,7 @@ _SPLIT_INDEX = re.compile(r"\w\[\d+(,\d+)*$")  # such as "move[1", which is what
 
 def count_preamble(lines: Sequence[str], path: Path) -> int:
     """Return how many of these first lines are Grace's commands, or BehaviorSpace's description."""
-    if "BehaviorSpace results" in lines[0]:
+    if any("BehaviorSpace results" in line for line in lines[:2]):  # a spreadsheet may put "sep=," above it
         for i, line in enumerate(lines):
             if RUN_COLUMN in line and STEP_COLUMN not in line and "[reporter]" in "".join(lines[i + 1 :]):
                 raise InputError(

@@ -5,7 +5,7 @@ Where the source itself tells its chains apart, the table's ``chain_column`` nam
 """
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -35,6 +35,8 @@ def files_of(source: object) -> list[Path]:
 
 def read(source: object) -> Table:
     """Return the table of a source, with the rows of several files one after another."""
+    if isinstance(source, Iterator):  # it would be empty when the experiment is run again
+        raise InputError(f"{source!r:.60} can be read only once. Pass a path, a table or a list of paths.")
     paths = files_of(source)
     if not paths:
         return _with_only_draws(tables.read(source))

@@ -136,14 +136,16 @@ class Table:
         columns = zip(self.names, self._columns, strict=True)
         return [name for name, column in columns if _seems_numeric(column) and not is_saved_index(name)]
 
-    def column(self, name: str) -> Array:
+    def column(self, name: str, allow_minus_infinity: bool = False) -> Array:
         """Return a column as finite numbers, which are integers if all its cells are.
 
         Dates and durations become seconds since the first row's. Lists of one length give a second axis.
+        A column of logarithms may be allowed to hold that of 0.
         """
         column = self._columns[self.index_of(name)]
         values = self._to_numbers(name, column)
-        is_finite = np.isfinite(values).reshape(len(values), -1).all(axis=1)
+        is_valid = values < np.inf if allow_minus_infinity else np.isfinite(values)
+        is_finite = is_valid.reshape(len(values), -1).all(axis=1)
         if not is_finite.all():
             raise self._bad_cell_error(name, column, int(is_finite.argmin()))
         return np.asarray(values)

@@ -204,7 +204,20 @@ class FunctionOfUniforms(InputDistribution):
         self._function, self._option = function, option
         # A trial call on a few central points reveals the inputs' names.
         trial_points = np.tile(np.linspace(0.3, 0.7, 7)[:, None], dimension)
-        super().__init__(list(self.at(trial_points)), dimension)
+        inputs = self.at(trial_points)
+        super().__init__(list(inputs), dimension)
+        # A second call, with other points in the later rows, shows whether the earlier rows stand alone.
+        trial_points[4:] = 0.45
+        if changed := [
+            name
+            for name, values in self.at(trial_points).items()
+            if name in inputs and not _are_close(values[:4], inputs[name][:4])
+        ]:
+            self.notes = [
+                f"What {option} returns as {changed[0]!r} for one row of uniforms depends on more than that "
+                "row, so the points may not have the distribution that you mean. Draw no other random "
+                "numbers in it, and give any sum or mean axis=1."
+            ]
 
     def at(self, uniforms: Array) -> Columns:
         """Call the function on a copy of the uniforms, and check what it returns."""
@@ -300,6 +313,11 @@ def _needs_freezing(distribution: object) -> bool:
     """Return whether a SciPy distribution still lacks its parameters. One made from data needs none."""
     is_from_data = hasattr(distribution, "xk") or type(distribution).__name__ == "rv_histogram"
     return callable(distribution) and hasattr(distribution, "freeze") and not is_from_data
+
+
+def _are_close(first: Array, second: Array) -> bool:
+    """Return whether two arrays have one shape, and agree but for rounding."""
+    return first.shape == second.shape and np.allclose(first, second, equal_nan=True)
 
 
 def _is_monotonic(values: Array) -> bool:

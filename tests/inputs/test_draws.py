@@ -113,6 +113,7 @@ def test_near_names():
 def test_weights():
     table = {"n": A, "log_weight": B - 800, "w": B / B.sum()}
     assert read(lambda rng, n: 0, table, "log_weight").weights == pytest.approx(np.exp(B) / np.exp(B).sum())
+    assert read(lambda rng, n: 0, {"n": [1, 2], "lw": [-np.inf, 3]}, "lw").columns["n"].tolist() == [2]
     assert "weights='w'" in read(lambda rng, n: 0, {"n": A, "w": table["w"]}).notes[0]
     assert not read(lambda rng, n: 0, {"n": A, "w": B, "weight": np.ones(60)}).notes
     assert warned(distsim.analyze(table, columns="n"), "'log_weight' was not used as weights")

@@ -38,6 +38,7 @@ def stan(settings, warmup, marker="", draws=(1, 2, 4, 8)):
         stan("num_warmup = 7;save_warmup = 1;thin = 3;engaged = 0", [90, 80, 70]),
         stan("warmup=2;save_warmup=1;thin=1", [90, "nan"]),
         stan("method = variational", [90]),
+        stan("thin = 1", [90], ADAPTED).replace("lp__", "other"),
         stan("num_warmup = 3;save_warmup = false (Default)", []),
         stan("num_warmup = 3;save_warmup = 0", [], ADAPTED),
         stan("num_warmup = 3;save_warmup = 1;algorithm = fixed_param", []),

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from distsim import InputError
-from distsim.sampling.distributions import UnivariateInput
+from distsim.sampling.distributions import FunctionOfUniforms, UnivariateInput
 
 UNIFORMS = np.linspace(0.01, 0.99, 25)
 
@@ -45,3 +45,12 @@ def test_a_class_must_be_called(name):
 def test_parameters_that_are_text_are_named():
     with pytest.raises(InputError, match=r"'dose'.* Check its parameters"):
         draws(stats.norm("3"))
+
+
+@pytest.mark.parametrize("axis", [None, 1])
+def test_a_function_of_uniforms_must_treat_each_row_alone(axis):
+    def shares(u):
+        return {"share": u / u.sum(axis=axis, keepdims=True)}
+
+    notes = FunctionOfUniforms(shares, 3, "outer").notes
+    assert ["'share'" in note and "axis=1" in note for note in notes] == ([] if axis else [True])

@@ -158,11 +158,12 @@ def _read_weights(table: Table, name: object, option: str) -> Array:
     """Return the named column's weights. Raise InputError if one is negative or all are zero."""
     if not isinstance(name, str):
         raise InputError(f"weights must be the name of a column of {option}. Add the weights to the table.")
-    weights = table.column(name).astype(float)
+    is_log = unused_columns.holds_log_weights(name)
+    weights = table.column(name, allow_minus_infinity=is_log).astype(float)
     if weights.ndim > 1:
         raise InputError(f"The column {name!r} holds lists. Give each row one weight.")
-    if unused_columns.holds_log_weights(name):
-        return np.asarray(np.exp(weights - weights.max()))
+    if is_log:
+        weights = np.exp(weights - np.nan_to_num(weights.max()))
     if weights.min() < 0:
         raise InputError(
             f"The weight at {table.describe_row(int(weights.argmin()))} is negative. Weights must be 0 or "
