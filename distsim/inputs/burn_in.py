@@ -52,9 +52,8 @@ def warnings(table: Table, draws: Mapping[str, Array]) -> list[str]:
     series = list(islice(_entries({**radii, **draws}), _MAX_SERIES))
     rows_by_chain = [rows for rows in chains.rows_by_chain(labels) if len(rows) >= _MIN_ROWS][:_MAX_CHAINS]
     for name, values in series:
-        for rows, length in zip(
-            rows_by_chain, lengths([values[rows] for rows in rows_by_chain], is_log), strict=True
-        ):
+        lengths = _burn_in_lengths([values[rows] for rows in rows_by_chain], is_log)
+        for rows, length in zip(rows_by_chain, lengths, strict=True):
             if length and not any(_is_sorted(other[rows]) for _, other in series):
                 return [
                     f"From {table.describe_row(int(rows[0]))}, the first {length:,} row(s) of {name!r} lie "
@@ -64,7 +63,7 @@ def warnings(table: Table, draws: Mapping[str, Array]) -> list[str]:
     return []
 
 
-def lengths(draws_by_chain: Sequence[Array], is_log: bool) -> list[int]:
+def _burn_in_lengths(draws_by_chain: Sequence[Array], is_log: bool) -> list[int]:
     """Return how many rows each chain takes to reach its later median if it starts far from it, or else 0.
 
     A table that is not known to be a sampler's log may well start with a base case, or with one component of

@@ -101,18 +101,10 @@ def parse(text: str, path: Path, expected_names: Collection[str] = ()) -> Delimi
 
     header, alternative_names = _find_header_and_units(rows, width, expected_names)
     names = None
-    notes = []
+    notes: list[str] = []
     if header is not None:
         has_units = bool(alternative_names)
-        names = headers.rejoin_indices(rows[header]) if len(rows[header]) > width else rows[header]
-        is_quoted = all(line.lstrip().startswith('"') for line in sample[header + 1 :])
-        if len(names) == width - 1 and headers.have_row_names(rows[header + 1 :], is_quoted, delimiter):
-            names = ["", *names]  # as R's write.csv calls that column
-            if not is_quoted:
-                notes.append(
-                    f"The header of {path.name} is one name short, so the first column was taken as R's row "
-                    "numbers. If it is data, give each column a name."
-                )
+        names, notes = _header_names(rows[header:], sample[header + 1 :], width, delimiter, path)
         names = _checked_names(names, width, path, int(used[header]) + 1)
         notes += _header_notes(lines, used, header, has_units, bool(expected_names), path)
         used = used[header + 1 + has_units :]
@@ -252,6 +244,21 @@ def _last_row_of_words(rows: list[list[str]], width: int) -> int | None:
         if any(not is_number(cell) and not _MISSING_VALUE.fullmatch(cell) for cell in cells):
             last = i
     return last
+
+
+def _header_names(
+    rows: list[list[str]], data_lines: list[str], width: int, delimiter: str, path: Path
+) -> tuple[list[str], list[str]]:
+    """Return the names in the first of these rows, with one for R's row names, and notes on any guess."""
+    names = headers.rejoin_indices(rows[0]) if len(rows[0]) > width else rows[0]
+    is_quoted = all(line.lstrip().startswith('"') for line in data_lines)
+    if len(names) != width - 1 or not headers.have_row_names(rows[1:], is_quoted, delimiter):
+        return names, []
+    note = (
+        f"The header of {path.name} is one name short, so the first column was taken as R's row numbers. If "
+        "it is data, give each column a name."
+    )
+    return ["", *names], [] if is_quoted else [note]  # R's write.csv gives that column the empty name too
 
 
 def _checked_names(names: list[str], width: int, path: Path, line_number: int) -> list[str]:

@@ -35,7 +35,7 @@ def files_of(source: object) -> list[Path]:
 
 def read(source: object) -> Table:
     """Return the table of a source, with the rows of several files one after another."""
-    if isinstance(source, Iterator):  # it would be empty when the experiment is run again
+    if isinstance(source, Iterator) and not hasattr(source, "__array__"):  # such as the result of Path.glob
         raise InputError(f"{source!r:.60} can be read only once. Pass a path, a table or a list of paths.")
     paths = files_of(source)
     if not paths:

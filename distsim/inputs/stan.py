@@ -60,10 +60,12 @@ def _is_variational(table: Table, settings: Mapping[str, str]) -> bool:
     """Return whether the first row is the mean of a variational approximation, which has no log densities."""
     if len(table) == 1:
         return False
-    if {"log_p__", "log_g__"} <= set(table.names):
-        with suppress(InputError):
-            return not table.column("log_p__")[0] and not table.column("log_g__")[0]
-    return settings.get("method") == "variational" or settings.get("algorithm") in ("meanfield", "fullrank")
+    if settings.get("method") == "variational" or settings.get("algorithm") in ("meanfield", "fullrank"):
+        return True
+    with suppress(InputError):  # most tables lack these columns
+        has_density = (table.column("log_p__") != 0) | (table.column("log_g__") != 0)
+        return bool(not has_density[0].any() and has_density[1].any())
+    return False
 
 
 def _drop_declared_warmup(table: Table, settings: Mapping[str, str]) -> None:

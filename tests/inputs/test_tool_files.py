@@ -67,6 +67,11 @@ def test_a_data_frame_shows_its_warm_up_by_the_step_size():
     assert len(jittered) == 50 and not jittered.notes
 
 
+def test_a_data_frame_shows_the_variational_mean_by_its_densities():
+    frame = pd.DataFrame({"lp__": 0, "log_p__": [0, -5, -7], "log_g__": [0, -1, -2], "tau": [9, 1, 2]})
+    assert [sampler_output.read(f).column("tau").tolist() for f in (frame, frame[1:])] == [[1, 2], [1, 2]]
+
+
 def test_a_bad_cell_is_located_in_its_own_file(save):
     files = [save(stan("save_warmup = 1", [9], ADAPTED, [1, cell]), f"{cell}.csv") for cell in (2, "oops")]
     with pytest.raises(InputError, match=r"line 7 of \S*oops.csv"):
