@@ -14,6 +14,7 @@ from distsim.engine.stages.runner import StagedProcedure
 from distsim.errors import InputError
 from distsim.experiments.nested import design, quadrature
 from distsim.experiments.nested.catalogue import RequestedEstimates
+from distsim.experiments.nested.effort_check import EffortCheck
 from distsim.experiments.nested.estimator import NestedEstimator, NestedProcedure
 from distsim.experiments.nested.presenter import NestedPresenter
 from distsim.experiments.nested.sampler import NestedSampler
@@ -22,6 +23,7 @@ from distsim.experiments.nested.tails.steps import find_step
 from distsim.experiments.shared import inputs, means
 from distsim.experiments.shared.base import Experiment
 from distsim.experiments.shared.binding import bind
+from distsim.experiments.shared.effort_argument import EffortArgument
 from distsim.inputs import checks, job_values
 from distsim.inputs.expressions import Formula
 from distsim.models.params import Signature
@@ -47,12 +49,13 @@ class Nested(Experiment):
     Parameters
     ----------
     inner : callable
-        ``inner(rng, t, **params)`` estimates r(z) with the effort t, and gets z among its parameters.
+        ``inner(rng, t, **params)`` estimates r(z) with the effort t, and gets z among its parameters. Its
+        second argument is the effort, whatever its name.
     outer : dict, table, path or callable
         The distribution of Z. It may be frozen SciPy distributions by parameter name, with multivariate ones
-        by a tuple of names. It may be a table of draws: a path, a data frame, a dict of arrays, or a
-        posterior from xarray or ArviZ. Or it may be a function from an ``(m, dimension)`` array of uniforms
-        to a dict of arrays.
+        by a tuple of names. It may be a table of draws: a path, a data frame, a dict of arrays, a list
+        of files with one for each chain, or a posterior from xarray or ArviZ. Or it may be a function from an
+        ``(m, dimension)`` array of uniforms to a dict of arrays.
     params : dict, optional
         The function's other arguments, by name.
     outputs : list of str, optional
@@ -71,7 +74,8 @@ class Nested(Experiment):
     randomizations : int, optional
         The independent randomizations of the rule. 0 takes the plain Sobol or Halton sequence.
     weights : str, optional
-        The column that weights the rows of a table of draws.
+        The column that weights the rows of a table of draws. A name such as ``log_weight`` stands for their
+        logarithms.
     dimension : int, optional
         How many uniforms a point takes, if ``outer`` is a function.
     derived : dict, optional
@@ -188,7 +192,10 @@ class Nested(Experiment):
             removed_order = self.bias_order if self.debias else None
             is_unbiased = self.bias_order is None
             tail_bias = design.BiasAssumptions(self._transformed_order(), removed_order, is_unbiased)
-        estimator = NestedEstimator(method, outer, self.m, self.t, requested, tail_bias)
+        argument = EffortArgument(self.inner, model.signature, "t")
+        is_fixed = self.m is not None or self.t is not None
+        effort_check = EffortCheck(argument, method.extrapolation_order, transforms, noiseless, is_fixed)
+        estimator = NestedEstimator(method, outer, self.m, self.t, requested, tail_bias, effort_check)
         return NestedProcedure(NestedSampler(model, outer, requested, method), estimator)
 
     def _read_outer(self, signature: Signature, transforms: Mapping[str, Formula]) -> InputDistribution:
