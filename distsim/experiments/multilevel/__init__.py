@@ -27,5 +27,6 @@ The files are:
 - ``estimator``: step 3, and the interface to the engine.
 - ``allocation``: steps 4 and 5.
 - ``diagnostics``: the checks of the method's assumptions.
+- ``model_code``: the checks that read the model's bytecode.
 - ``presenter``: the plots of the levels.
 """

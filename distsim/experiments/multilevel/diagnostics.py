@@ -20,7 +20,8 @@ from distsim.engine.analysis import Analysis
 from distsim.engine.rule import StoppingRule
 from distsim.experiments.multilevel.fit import CLOSE_GAP, MultilevelFit
 from distsim.experiments.multilevel.hierarchy import LevelHierarchy
-from distsim.experiments.multilevel.levels import COARSE, ESTIMATE_NAME, FINE, fit_variance_decay
+from distsim.experiments.multilevel.levels import COARSE, DIFFERENCE, ESTIMATE_NAME, FINE, fit_variance_decay
+from distsim.experiments.shared.effort_argument import EffortArgument
 from distsim.stats import decay
 from distsim.stats.decay import DecayRate
 from distsim.stats.intervals import Estimate
@@ -102,6 +103,31 @@ def check_assumptions(
             "more levels.",
             is_permanent=True,
         )
+
+
+def check_level_argument(analysis: Analysis, hierarchy: LevelHierarchy, argument: EffortArgument) -> None:
+    """Warn if the model's second parameter seems not to be for the level, or if coarse copies fine."""
+    is_suspect = argument.looks_like_model_parameter or argument.has_small_default
+    if is_suspect and (analysis.stop_blocker or analysis.warnings):
+        analysis.warnings.append(argument.warning("the level", "the levels do not behave as they should"))
+    elif not argument.is_ignored and _coarse_copies_fine(hierarchy):
+        analysis.warnings.append(
+            "Fine and coarse were equal in every call, to the last bit, so the estimate is that of level "
+            f"{hierarchy.levels[0].number} alone. Compute coarse with the step of the level before. If the "
+            "model is exact at every level, use Replications."
+        )
+
+
+def _coarse_copies_fine(hierarchy: LevelHierarchy) -> bool:
+    """Return whether fine never differed from coarse, although it is not a count or an indicator.
+
+    Those may rightly agree in all but rare calls.
+    """
+    levels = hierarchy.levels[1:]
+    if any(level.moments.low[DIFFERENCE] or level.moments.high[DIFFERENCE] for level in levels):
+        return False
+    extremes = {float(x) for level in levels for x in (level.moments.low[FINE], level.moments.high[FINE])}
+    return len(extremes) > 2 and not all(x.is_integer() for x in extremes)
 
 
 def is_converging(hierarchy: LevelHierarchy, fit: MultilevelFit) -> bool:

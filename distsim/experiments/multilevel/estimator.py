@@ -28,6 +28,7 @@ from distsim.experiments.multilevel import allocation, diagnostics, levels
 from distsim.experiments.multilevel.fit import MultilevelFit, add_extrapolation_error, fit_levels
 from distsim.experiments.multilevel.hierarchy import LevelHierarchy, MultilevelEvidence
 from distsim.experiments.multilevel.levels import ESTIMATE_NAME, MIN_LEVELS, LevelExtension, LevelSummary
+from distsim.experiments.shared.effort_argument import EffortArgument
 from distsim.models.outputs import Names
 from distsim.stats import decay, intervals
 from distsim.stats.intervals import Estimate
@@ -38,6 +39,8 @@ class MultilevelEstimator(Estimator[LevelExtension, LevelSummary]):
     """The estimator of a telescoping sum, each of whose stages adds calls to one level."""
 
     cost: Callable[[int], float]  # of a call at each level; infinite if there is no such level
+    argument: EffortArgument  # the model's parameter that receives the level
+    code_warnings: tuple[str, ...]  # about mistakes that the model's code shows
 
     plan_depends_on = PlanDependsOn.REQUIRED_LIMITS
 
@@ -91,6 +94,8 @@ class MultilevelEstimator(Estimator[LevelExtension, LevelSummary]):
             analysis.pairing.batches[ESTIMATE_NAME] = hierarchy.pairing_batches()
         if evidence.stop_reason:
             analysis.details |= _details(hierarchy, fit, self.cost)
+            diagnostics.check_level_argument(analysis, hierarchy, self.argument)
+            analysis.warnings += self.code_warnings
         return analysis
 
     def layout(self, setting: LevelExtension, names: Names, rule: StoppingRule) -> SummaryLayout:

@@ -11,10 +11,12 @@ from distsim.engine.stages.runner import StagedProcedure
 from distsim.errors import InputError
 from distsim.experiments.multilevel.estimator import MultilevelEstimator
 from distsim.experiments.multilevel.levels import MIN_LEVELS, LevelExtension, LevelSummary
+from distsim.experiments.multilevel.model_code import code_warnings
 from distsim.experiments.multilevel.presenter import MultilevelPresenter
 from distsim.experiments.multilevel.sampler import MAX_LEVELS, MODEL_OUTPUTS, LevelSampler
 from distsim.experiments.shared.base import Experiment
 from distsim.experiments.shared.binding import bind
+from distsim.experiments.shared.effort_argument import EffortArgument
 from distsim.inputs import checks, job_values
 from distsim.inputs.expressions import Formula
 
@@ -95,4 +97,6 @@ class Multilevel(Experiment):
     def _procedure(self) -> StagedProcedure[LevelExtension, LevelSummary]:
         model = bind(self.model, self._params, ("rng", "level"), MODEL_OUTPUTS)
         model.signature.check(self._params)
-        return StagedProcedure(LevelSampler(model), MultilevelEstimator(self._cost_at))
+        argument = EffortArgument(self.model, model.signature, "level")
+        estimator = MultilevelEstimator(self._cost_at, argument, code_warnings(self.model, argument))
+        return StagedProcedure(LevelSampler(model), estimator)

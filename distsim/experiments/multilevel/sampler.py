@@ -35,6 +35,8 @@ class LevelSampler(Sampler[LevelExtension]):
         """Return a row for each call in the range. The message of a failed call names its level."""
         level = row_range.setting.level
         pairs = self._call_model(row_range, guard)
+        if pairs.names and len(pairs.names) != len(MODEL_OUTPUTS):
+            pairs = _refused(pairs, row_range.start)
         # If no call succeeded, the outputs have no names and no columns yet.
         fine, coarse = pairs.data if pairs.names else np.full((2, pairs.data.shape[1]), np.nan)
         context = f"(level={level.number})"
@@ -69,3 +71,13 @@ class LevelSampler(Sampler[LevelExtension]):
             message = f"Level {level.number} needs more than {seeds:,} seeds. Let the model take `rng`."
             raise InputError(message)
         return _SEEDS_AT_LEVEL_0 + (level.number - 1) * seeds if level.number else 0
+
+
+def _refused(pairs: Rows, start: int) -> Rows:
+    """End the rows with an input error at the first call that succeeded, whose value was not two numbers."""
+    first = int(np.isnan(pairs.data[0]).argmin()) if pairs.data.size else 0
+    failures = [failure for failure in pairs.failures if failure.index < start + first]
+    error = "Multilevel estimates one output. For several, sweep over a parameter that chooses the output."
+    if len(pairs.names or ()) < len(MODEL_OUTPUTS):
+        error = "One of them was not a number."
+    return Rows(None, np.empty((0, first)), failures, pairs.notes, error)
