@@ -11,7 +11,8 @@ The error of the mean then falls like n ** -min(eta, gamma). In the code, eta is
 
 The interval is distsim's own. The terms are summarised in a batch for each doubling of k, and
 ``stats.power_law_limit`` fits the two power laws to those batches. The usual interval of the mean is then
-widened to hold every limit that fits.
+widened to hold every limit that fits. Those batches also show if the terms have no limit, or if they
+converge more slowly than ``bias_order`` says.
 """
 
 from collections.abc import Sequence
@@ -33,14 +34,16 @@ from distsim.engine.stages.stage import RowCost, Stage
 from distsim.engine.stages.summary import SummaryLayout, leaf_size_for
 from distsim.experiments.shared.base import Experiment, check_cost
 from distsim.experiments.shared.binding import bind
-from distsim.inputs import checks, job_values
+from distsim.experiments.shared.effort_argument import EffortArgument, is_like_average
+from distsim.inputs import checks, curves, job_values
 from distsim.models.calls import Calls
 from distsim.models.guard import Guard
 from distsim.models.model import CPU, Model
 from distsim.models.outputs import Names, Rows
 from distsim.results.run_presenter import RunPresenter
 from distsim.sampling.streams import Streams
-from distsim.stats import intervals
+from distsim.stats import decay, intervals
+from distsim.stats.batches import Batches
 from distsim.stats.intervals import ConfidenceLevel
 from distsim.stats.power_law_limit import PowerLawLimitFit, fit_limit
 
@@ -48,6 +51,10 @@ from distsim.stats.power_law_limit import PowerLawLimitFit, fit_limit
 # this many standard errors, since the fitted order of a smaller one is noise.
 _CLEAR_BIAS_STDERRS = 3
 _MIN_NOISE_RATE = 0.1  # This floor on gamma keeps a poor fit from projecting an endless run.
+_WARNING_STDERRS = 3  # the critical value for a warning, so that false alarms are rare
+_SETTLING_CHANGES = 4  # between the last batches; earlier ones may be far from any power law
+_SLOWEST_ORDER = 0.1  # the least order that is fitted, so terms that settle more slowly have no interval
+_NEARLY_FULL = 1.9  # times the batch before; until then the last batch's mean lags, and it is left out
 
 
 class LimitPresenter(RunPresenter):
@@ -103,7 +110,8 @@ class Limit(Experiment):
     def _procedure(self) -> StagedProcedure[None, None]:
         model = bind(self.term, self._params, ("rng", "k"), self.outputs, timed=self.cost == CPU)
         model.signature.check(self._params)
-        estimator = _LimitEstimator(self.cost, self.bias_order, self.chains)
+        argument = EffortArgument(self.term, model.signature, "k")
+        estimator = _LimitEstimator(self.cost, self.bias_order, self.chains, argument)
         return StagedProcedure(_TermSampler(model, self.chains), estimator)
 
 
@@ -123,11 +131,12 @@ class _TermSampler(Sampler[None]):
 
 @dataclass(frozen=True)
 class _LimitEstimator(Estimator[None, None]):
-    """The estimator of the mean of the terms, in one endless stage. Its fields are those of ``Limit``."""
+    """The estimator of the mean of the terms, in one endless stage, with the options of ``Limit``."""
 
     cost: str | None
     bias_order: float | None
     chains: int
+    argument: EffortArgument  # the term's parameter that receives k
 
     work_unit = WorkUnit("terms")
 
@@ -153,11 +162,50 @@ class _LimitEstimator(Estimator[None, None]):
         analysis = Analysis(targets=rule.resolve_targets(names, names), n=n, cost=evidence.cost, df=n - 1)
         for name in names:
             self._add_estimate(analysis, sample, name, rule.confidence_level)
+        self._check_convergence(analysis, sample, is_final=bool(evidence.stop_reason))
         if sample.layout.covaried:
             targets = [sample.names.index(name) for name in analysis.targets]
             covariance = sample.layout.basis.covariance(sample.summary.moments)
             analysis.covariance = covariance[np.ix_(targets, targets)] / n
         return analysis
+
+    def _check_convergence(self, analysis: Analysis, sample: StageSample[None], is_final: bool) -> None:
+        """Block the stop if a target does not settle. At the end, also question k's place and the order."""
+        argument, doublings = self.argument, sample.summary.batches
+        assert doublings is not None
+        columns = curves.index_by_name(sample.names)
+        if unsettled := [name for name in analysis.targets if _is_unsettled(doublings, columns[name])]:
+            analysis.block_stop(
+                f"{curves.abbreviated_list(unsettled)} has not begun to settle as {argument.name!r}, the "
+                f"second argument of {argument.label}, grows. So it may have no limit, and the interval may "
+                "be far off. Run longer, and check that the term returns a mean and not a total."
+            )
+        if not is_final:
+            return
+        last_k = (sample.row_count - 1) // self.chains + 1
+        is_suspect = argument.looks_like_model_parameter or argument.has_small_default
+        if is_suspect and not self._noise_falls(sample, columns[analysis.targets[0]], last_k):
+            analysis.warnings.append(
+                argument.warning("k = 1, 2, ...", "its name or its default is not that of an index")
+            )
+        if self.bias_order is None or unsettled:
+            return
+        for name in analysis.targets:
+            estimate = analysis.estimates[name]
+            fit = replace(self, bias_order=None)._fit_limit(sample, columns[name], last_k, _WARNING_STDERRS)
+            if not fit or estimate.low is None or estimate.high is None:
+                continue
+            if fit.order < self.bias_order and (fit.high < estimate.low or fit.low > estimate.high):
+                analysis.warnings.append(
+                    f"The bias of {name!r} falls like k ** -{fit.order:.2g}, and not at the bias_order of "
+                    f"{self.bias_order:g}, so the interval may miss. Leave bias_order out."
+                )
+                return
+
+    def _noise_falls(self, sample: StageSample[None], column: int, last_k: int) -> bool:
+        """Return whether the variance of the terms falls like that of an average of k draws."""
+        fit = self._fit_limit(sample, column, last_k, _WARNING_STDERRS)
+        return fit is not None and is_like_average(np.array(-fit.variance_exponent))
 
     def _add_estimate(
         self, analysis: Analysis, sample: StageSample[None], name: str, level: ConfidenceLevel
@@ -215,6 +263,23 @@ class _LimitEstimator(Estimator[None, None]):
         if late_fit is None:
             return fit
         return fit._replace(low=min(fit.low, late_fit.low), high=max(fit.high, late_fit.high))
+
+
+def _is_unsettled(doublings: Batches, column: int) -> bool:
+    """Return whether the mean clearly changes from one doubling of k to the next, and no less each time."""
+    counts = doublings.n
+    end = len(counts) - int(len(counts) > 1 and counts[-1] < _NEARLY_FULL * counts[-2])
+    recent = slice(max(end - _SETTLING_CHANGES - 1, 0), end)
+    counts, means = counts[recent], doublings.mean[column, recent]
+    if len(counts) <= _SETTLING_CHANGES or counts.min() < 2:
+        return False
+    # A batch's spread includes its trend, so these errors are on the large side.
+    variances = doublings.squares[column, recent] / (counts * (counts - 1))
+    changes, stderrs = np.diff(means), np.sqrt(variances[1:] + variances[:-1])
+    if not (changes[-2:] * np.sign(changes[-1]) > _WARNING_STDERRS * stderrs[-2:]).all():
+        return False
+    fitted = decay.fit_rate(changes, stderrs)
+    return fitted is not None and fitted.rate + fitted.stderr < _SLOWEST_ORDER
 
 
 def _convergence_rate(fit: PowerLawLimitFit, has_clear_bias: bool) -> float:
