@@ -28,6 +28,8 @@ from distsim.stats.moments import DistributionShapes
 # may then be wrong by up to three jumps. So its variance is never taken as less than this many squared jumps,
 # with which a 95% interval from 16 randomizations reaches that far: 2.13 * sqrt(2) = 3.
 UNSEEN_SQUARED_JUMPS = 2.0
+_OUTLIER_RATIO = 40  # in median deviations; an exponential tail reaches it less than once in 10,000
+_MIN_SIZE_FOR_OUTLIER = 12  # randomizations; the median deviation of fewer is too often near 0
 _TIE_TOLERANCE = 1e-9  # means that differ by less than this share of one point's effect differ by rounding
 
 
@@ -113,6 +115,22 @@ def min_variance_share(kurtosis: FloatOrArray, n: int) -> FloatOrArray:
     for any other output.
     """
     return np.minimum(UNSEEN_SQUARED_JUMPS * (kurtosis + 3) / n, 1.0)  # type: ignore[no-any-return]
+
+
+def jump_variance(jump: Array, n: int) -> Array:
+    """Return the least variance of a mean of n rows, for an output that is known to jump by this much."""
+    return np.asarray(UNSEEN_SQUARED_JUMPS * (jump / n) ** 2)
+
+
+def outlying_deviation(errors: Array) -> Array:
+    """Return how far the furthest randomization lies from the median, where that can only be a jump, else 0.
+
+    ``errors`` has the shape (outputs, randomizations).
+    """
+    deviations = np.abs(errors - np.median(errors, axis=1, keepdims=True))
+    furthest = deviations.max(axis=1)
+    is_outlier = furthest > _OUTLIER_RATIO * np.median(deviations, axis=1)
+    return np.where(is_outlier & (errors.shape[1] >= _MIN_SIZE_FOR_OUTLIER), furthest, 0.0)
 
 
 def tie_variance(values: Array, point_effect: Array) -> Array:

@@ -27,6 +27,7 @@ Sampling, on the workers
     outer_points     sizes and generates the point sets; ``quadrature`` has Simpson's and Gauss's rules
     inner_runs       calls the user's model; ``transforms`` applies functions to its outputs
     extrapolation    removes and measures the inner bias
+    kinks            finds a transform's kink that the inner noise swamps, and bounds the bias that it leaves
 Estimation, on the driver
     stage_estimate   summarises one uniform stage, whose variance comes from ``sampling_error``
     pooling          weights the uniform stages together, and gives any reason to distrust an interval

@@ -24,6 +24,7 @@ from distsim.stats import Array, bands, batches, intervals, projection
 from distsim.stats.intervals import ConfidenceLevel, Estimate
 
 _HEAVY_TAIL_ADVICE = "Ask for quantiles, or cap the input or the output at the most that is possible."
+_JUMP_STDERRS = 1.5  # for each of two scenarios, which makes about the 2.13 * sqrt(2) of their difference
 
 
 class EstimateUncertainty(NamedTuple):
@@ -36,6 +37,8 @@ class EstimateUncertainty(NamedTuple):
     variance_of_variance: float  # relative to the square of `variance`
     bias: float | None  # the bias that remains in `value`; None if it was not measured
     bias_variance: float = 0.0  # the variance of the estimate of that bias
+    margin: float = 0.0  # a bound on a further bias of unknown sign, by which each end is moved out
+    jump_variance: float = 0.0  # the part of `variance` that allows for a jump that the points may hide
 
     def interval(self, level: ConfidenceLevel) -> Estimate:
         """Return the interval. It allows for the error in the bias, but ``stderr`` is the sampling error."""
@@ -48,7 +51,17 @@ class EstimateUncertainty(NamedTuple):
             variance_of_variance=self.variance_of_variance,
             bias=self.bias,
         )
-        return estimate if estimate.stderr is None else replace(estimate, stderr=self.variance**0.5)
+        if estimate.stderr is None:
+            return estimate
+        return self.with_margin(replace(estimate, stderr=self.variance**0.5))
+
+    def with_margin(self, estimate: Estimate) -> Estimate:
+        """Return the estimate with both ends of its interval moved out by the margin."""
+        if not self.margin:
+            return estimate
+        return intervals.with_bias_allowance(
+            intervals.with_bias_allowance(estimate, self.margin), -self.margin
+        )
 
 
 class NestedFindings(NamedTuple):
@@ -113,6 +126,10 @@ class NestedAnalysisBuilder:
         analysis.pairing.batches = {
             name: batches.singletons(self._error_parts(name)) for name in self._uncertainties
         }
+        # The error parts show neither a kink's margin nor a hidden jump, and these need not cancel.
+        for name, uncertainty in self._uncertainties.items():
+            bound = uncertainty.margin + _JUMP_STDERRS * uncertainty.jump_variance**0.5
+            analysis.pairing.bias_bounds[name] = (bound, bound)
 
     def add_bands_and_warnings(self, analysis: Analysis) -> None:
         """Add what only the final analysis needs: simultaneous bands, and warnings of heavy tails."""
@@ -167,12 +184,12 @@ class NestedAnalysisBuilder:
     def _derived_interval(self, name: str, level: ConfidenceLevel) -> Estimate:
         """Correct the linear interval for the formula's curvature, and then add the bias allowance."""
         uncertainty = self._uncertainties[name]
-        linear = uncertainty._replace(bias=None).interval(level)
+        linear = uncertainty._replace(bias=None, margin=0.0).interval(level)
         estimate, warning = fieller.choose_interval(self._linearised[name], linear, level)
         if warning:
             self._derived_warnings[name] = warning
         widened = intervals.with_bias_allowance(estimate, uncertainty.bias or 0.0)
-        return replace(widened, bias=uncertainty.bias)
+        return replace(uncertainty.with_margin(widened), bias=uncertainty.bias)
 
     def _gradient(self, name: str) -> dict[str, float]:
         """Return an estimate's derivative with respect to each of the estimates that it is made from."""
@@ -249,4 +266,6 @@ def _delta_method(
         variance_of_variance=max(argument.variance_of_variance for argument in arguments),
         bias=sum(biases) if biases else None,
         bias_variance=float(bias_stderrs.sum() ** 2),
+        margin=float((np.abs(gradient) * [argument.margin for argument in arguments]).sum()),
+        jump_variance=float((gradient**2 * [argument.jump_variance for argument in arguments]).sum()),
     )

@@ -21,6 +21,7 @@ from distsim.engine.schema import (
 from distsim.engine.stages.estimator import StageSchemas
 from distsim.experiments.nested.design import NestedDesign, UserSplit
 from distsim.experiments.nested.extrapolation import InnerBias, MeasuredBias
+from distsim.experiments.nested.kinks import KinkAllowance
 from distsim.experiments.nested.layers import InnerNoise
 from distsim.experiments.nested.stage_estimate import UniformStageEstimate
 from distsim.experiments.nested.tails.bias_drift import BiasDrift
@@ -62,6 +63,7 @@ _DESIGN = record(
     split=record("split", UserSplit, m=optional(INTEGER), t=optional(INTEGER), budget=optional(REAL)),
     ladder=attribute("refinement", with_default(optional(_REFINEMENT_PLAN), None)),
     beside_ladders=attribute("tails_are_adaptive", with_default(FLAG, False)),
+    probes_transforms=with_default(FLAG, False),
 )
 _BIAS = record("bias", InnerBias, size=attribute("value", ARRAY), stderr=ARRAY)
 _MEASURED_BIAS = record(
@@ -72,6 +74,7 @@ _MEASURED_BIAS = record(
     not_falling=attribute("is_not_falling", ARRAY),
 )
 _NOISE = record("noise", InnerNoise, long=ARRAY, middle=optional(ARRAY), covariance=optional(ARRAY))
+_KINK = record("kink", KinkAllowance, margin=ARRAY, bias=ARRAY, is_saturated=ARRAY)
 _UNIFORM_STAGE = record(
     "nested estimate",
     UniformStageEstimate,
@@ -91,6 +94,8 @@ _UNIFORM_STAGE = record(
     bias=optional(_MEASURED_BIAS),
     noise=optional(_NOISE),
     tail_indices=with_default(ARRAY, []),
+    kink=with_default(optional(_KINK), None),
+    jump_variance=with_default(optional(ARRAY), None),
 )
 _TAIL = record(
     "tail",

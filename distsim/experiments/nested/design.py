@@ -64,6 +64,7 @@ class NestedDesign(NamedTuple):
     split: UserSplit = UserSplit()
     refinement: RefinementPlan | None = None  # set in an adaptive stage, where `efforts` has only the largest
     tails_are_adaptive: bool = False  # whether this run leaves its tail estimates to adaptive stages
+    probes_transforms: bool = False  # whether the rows show if a transform has a kink (see `kinks`)
 
     @property
     def points(self) -> int:
@@ -91,6 +92,10 @@ class NestedDesign(NamedTuple):
     @property
     def is_quadrature(self) -> bool:
         return self.point_rule in QUADRATURE_RULES
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.point_rule in WEIGHTED_RULES
 
     @property
     def is_plain_sequence(self) -> bool:

@@ -120,7 +120,8 @@ class NestedEstimator(Estimator[NestedDesign, NestedResult]):
     def next_stage(self, evidence: NestedEvidence, rule: StoppingRule) -> Stage[NestedDesign] | None:
         """Return the next uniform or adaptive stage, or None if the run is over."""
         catalogue = self._catalogue(evidence.names) if evidence.names else None
-        schedule = NestedSchedule(self.method, self.outer, evidence, rule, catalogue)
+        has_transforms = bool(self.requested.transforms)
+        schedule = NestedSchedule(self.method, self.outer, evidence, rule, catalogue, has_transforms)
         if self.tail_bias and self._has_adaptive_stages(evidence, rule):
             return schedule.next_stage_with_tails(
                 self.tail_bias, self.requested.is_all_steps, lambda: self.estimate(evidence, rule)
@@ -141,7 +142,7 @@ class NestedEstimator(Estimator[NestedDesign, NestedResult]):
             return estimate_adaptive_stage(sample, self._catalogue(sample.names), self.outer, self.tail_bias)
         if sample.setting.tails_are_adaptive and self.requested.is_all_steps:
             return None
-        return stage_estimate.estimate_stage(sample, self.method, self.outer)
+        return stage_estimate.estimate_stage(sample, self.method, self.outer, self.seed)
 
     def estimate(self, evidence: NestedEvidence, rule: StoppingRule) -> Analysis:
         """Pool the finished stages and the one in progress into an analysis."""

@@ -108,15 +108,21 @@ def _residual_bias(
     # `bias_order` that is not quite right.
     residual = g * means.gap
     # Where the differences fall significantly more slowly than stated, use the order that they show.
-    orders = np.linspace(order, min(_SLOWEST_ORDER, order), _ORDER_GRID_SIZE)
-    ratios = _difference_ratio(efforts, orders)
     is_significant = np.abs(means.gap) > _SLOW_BIAS_STDERRS * stderrs.gap
     is_monotone = means.upper * means.lower > 0
+    orders = observed_orders(means, efforts, order)
     for j in np.flatnonzero(is_significant & is_monotone):
-        observed_order = float(np.interp(means.upper[j] / means.lower[j], ratios, orders))
-        at_observed_order = means.upper[j] * (g - gain(long, middle, observed_order))
+        at_observed_order = means.upper[j] * (g - gain(long, middle, float(orders[j])))
         residual[j] = max(residual[j], at_observed_order, key=abs)
     return residual
+
+
+def observed_orders(means: EffortDifferences, efforts: tuple[int, ...], order: float) -> Array:
+    """Return the order that each bias shows, between the slowest that is considered and ``order``."""
+    orders = np.linspace(order, min(_SLOWEST_ORDER, order), _ORDER_GRID_SIZE)
+    with np.errstate(all="ignore"):
+        ratios = np.where(means.upper * means.lower > 0, means.upper / means.lower, np.inf)
+    return np.asarray(np.interp(ratios, _difference_ratio(efforts, orders), orders))
 
 
 def _difference_ratio(efforts: tuple[int, ...], order: float | Array) -> Array:

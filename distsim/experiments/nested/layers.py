@@ -6,7 +6,8 @@ which are consecutive blocks with one number for each estimate:
 1. the point's inner estimate, after Richardson extrapolation if ``debias`` is on;
 2. if the stage measures the bias, with a long, a middle and a short run, their three ``EffortDifferences``;
 3. if the stage is replicated, the ``InnerNoise``, which has one layer for one effort and three otherwise.
-   From two independent runs y1 and y2 at one point, (y1 - y2) ** 2 / 2 estimates their variance without bias.
+   From two independent runs y1 and y2 at one point, (y1 - y2) ** 2 / 2 estimates their variance without bias;
+4. if the stage measures the bias of transforms, the three ``TransformProbes`` (see ``kinks``).
 """
 
 from typing import NamedTuple
@@ -16,6 +17,7 @@ import numpy as np
 from distsim.experiments.nested import extrapolation
 from distsim.experiments.nested.design import NestedDesign, NestedMethod
 from distsim.experiments.nested.extrapolation import EffortDifferences
+from distsim.experiments.nested.kinks import TransformProbes
 from distsim.stats import Array
 
 
@@ -41,10 +43,11 @@ class RowLayers(NamedTuple):
     estimate: Array
     differences: EffortDifferences | None  # None unless the stage measures the bias
     noise: InnerNoise | None  # None unless it is replicated
+    probes: TransformProbes | None = None  # None unless it probes the transforms
 
     def stacked(self) -> Array:
         """Return the layers joined along the first axis, in the order of a row."""
-        layers = [self.estimate, *(self.differences or ()), *(self.noise or ())]
+        layers = [self.estimate, *(self.differences or ()), *(self.noise or ()), *(self.probes or ())]
         return np.concatenate([layer for layer in layers if layer is not None])
 
 
@@ -52,7 +55,8 @@ def count(design: NestedDesign) -> int:
     """Return the number of layers in a row of this design."""
     differences = len(EffortDifferences._fields) if design.measures_bias else 0
     noise = len(InnerNoise._fields) if design.measures_bias else 1
-    return 1 + differences + (noise if design.replicated else 0)
+    probes = len(TransformProbes._fields) if design.probes_transforms else 0
+    return 1 + differences + (noise if design.replicated else 0) + probes
 
 
 def from_runs(runs: Array, design: NestedDesign, method: NestedMethod) -> RowLayers:
@@ -78,7 +82,11 @@ def _noise(differences: Array) -> InnerNoise:
 def unstack(row: Array, design: NestedDesign) -> RowLayers:
     """Split a vector that is laid out as a row, such as the mean of the rows, into its layers."""
     estimate, *rest = row.reshape(count(design), -1)
+    probes = None
+    if design.probes_transforms:
+        probes_start = len(rest) - len(TransformProbes._fields)
+        rest, probes = rest[:probes_start], TransformProbes(*rest[probes_start:])
     noise_start = len(EffortDifferences._fields) if design.measures_bias else 0
     differences = EffortDifferences(*rest[:noise_start]) if design.measures_bias else None
     noise = InnerNoise(*rest[noise_start:]) if design.replicated else None
-    return RowLayers(estimate, differences, noise)
+    return RowLayers(estimate, differences, noise, probes)

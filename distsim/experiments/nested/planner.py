@@ -61,6 +61,8 @@ _RANDOMIZATIONS_IF_SKEWED = 4 * outer_points.DEFAULT_RANDOMIZATIONS  # since the
 
 # Longer inner runs are safer against bias and need fewer calls, so they are worth this factor in the MSE.
 _PRICE_OF_LONGER_RUNS = 1.05
+# While a kink is unresolved the effort grows by at least this factor, which is about that of the budgets.
+_KINK_EFFORT_GROWTH = 1.5
 
 
 class UniformStageBudget(NamedTuple):
@@ -149,7 +151,32 @@ class UniformPlanner:
         if stage.is_pilot and self._main_rule == "iid" and self.method.leaves_bias:
             return self._asymptotic_design(stage)  # its short runs show the bias best
         candidates = self._candidates(stage)
-        return self._least_error_design(candidates, model, stage) if candidates else None
+        if not candidates:
+            return None
+        least_effort = min(self._effort_to_resolve_kinks(), max(design.effort for design in candidates))
+        long_enough = [design for design in candidates if design.effort >= least_effort]
+        return self._least_error_design(long_enough, model, stage)
+
+    def _effort_to_resolve_kinks(self) -> float:
+        """Return an effort above those at which a target's kink was unresolved, or 0 if any effort will do.
+
+        The error model assumes that a kink is resolved, so it might otherwise stay at such an effort. It is
+        overruled only when the opening stages are over, and a kink has twice since outweighed the sampling
+        error, or has saturated its transform.
+        """
+        stages, opening = self.finished.results, _GROWTH.opening_stages
+        saturated, unresolved = [], []
+        for position, stage in enumerate(stages):
+            if stage.kink and stage.kink.is_saturated[self.targets].any():
+                saturated.append(stage.design.effort)
+            if (
+                stage.kink
+                and position >= opening
+                and (stage.kink.size**2 > stage.variance)[self.targets].any()
+            ):
+                unresolved.append(stage.design.effort)
+        efforts = saturated + unresolved if len(unresolved) > 1 else saturated
+        return _KINK_EFFORT_GROWTH * max(efforts) if efforts and len(stages) >= opening else 0.0
 
     def _asymptotic_design(self, stage: UniformStageBudget) -> NestedDesign | None:
         """Return the design whose effort follows the paper's optimal rate, with the constant 1."""

@@ -26,7 +26,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsim.experiments.nested import error_model
+from distsim.experiments.nested import error_model, kinks
 from distsim.experiments.nested.analysis import EstimateUncertainty, NestedFindings
 from distsim.experiments.nested.design import RANDOMIZED_RULES, WEIGHTED_RULES, NestedDesign, NestedMethod
 from distsim.experiments.nested.error_model import ErrorModel
@@ -49,6 +49,10 @@ _MIN_EVENTS = 6
 # The bias of a step function's mean may be this share of the distance from that mean to the function's least
 # or greatest value. A larger bias is far from order 1 / t, so extrapolation does not remove it.
 _MAX_RELATIVE_STEP_BIAS = 0.25
+# The short runs of the first stages rarely resolve a kink. That is ignored if those stages have less than
+# this weight, or if their allowance is under this many standard errors, which costs 3 points of coverage.
+_MAX_UNRESOLVED_WEIGHT = 0.2
+_NEGLIGIBLE_STDERRS = 0.5
 
 
 class PooledMeans(NamedTuple):
@@ -74,6 +78,14 @@ def pool_means(stages: UniformStages, method: NestedMethod, outer: InputDistribu
     model = error_model.fit(stages, method, outer)
     biases = _remaining_biases(stages, method, model)
     weights = _weights(stages, method, model, biases)
+    kink = _material_kink_allowances(stages, weights)
+    if biases and kink:
+        is_larger = np.abs(kink.bias) > np.abs(biases.value)
+        with_kinks = (
+            np.where(is_larger, kink.bias, biases.value) if method.debias else biases.value + kink.bias
+        )
+        biases = biases._replace(value=with_kinks)
+        weights = _weights(stages, method, model, biases, kink.size)
     values = np.array([stage.value for stage in stages])
     value = values[-1] + (weights * (values - values[-1])).sum(axis=0)  # exact for a constant
 
@@ -93,7 +105,12 @@ def pool_means(stages: UniformStages, method: NestedMethod, outer: InputDistribu
     if biases and not method.debias:  # the estimate of a residual bias is overstated already
         bias_variance = (weights * biases.stderr).sum(axis=0) ** 2
 
-    fields = (value, variance, df, skewness, variance_of_variance, bias, bias_variance)
+    zeros = np.zeros_like(variance)
+    margin = (weights * kink.margin).sum(axis=0) if kink and method.debias else zeros
+    jump_variances = [zeros if stage.jump_variance is None else stage.jump_variance for stage in stages]
+    jump_variance = (weights**2 * jump_variances).sum(axis=0)
+
+    fields = (value, variance, df, skewness, variance_of_variance, bias, bias_variance, margin, jump_variance)
     uncertainties = list(map(EstimateUncertainty, *(field.tolist() for field in fields)))
     inner_variance = variance_of_r = None
     if model:
@@ -119,6 +136,28 @@ def _remaining_biases(
     else:
         return None
     return InnerBias(np.array([bias.value for bias in biases]), np.array([bias.stderr for bias in biases]))
+
+
+def _material_kink_allowances(stages: UniformStages, weights: Array) -> kinks.KinkAllowance | None:
+    """Return every stage's allowance for the estimates in which it matters, or None if there are none."""
+    if not any(stage.kink for stage in stages):
+        return None
+    by_stage = [_kink_allowance(stages[: k + 1]) for k in range(len(stages))]
+    kink = kinks.KinkAllowance(*map(np.array, zip(*by_stage, strict=True)))
+    stderr = np.sqrt((weights**2 * [stage.variance for stage in stages]).sum(axis=0))
+    has_weight = (weights * (kink.size > 0)).sum(axis=0) > _MAX_UNRESOLVED_WEIGHT
+    matters = has_weight & ((weights * kink.size).sum(axis=0) > _NEGLIGIBLE_STDERRS * stderr)
+    return kinks.KinkAllowance(*(field * matters for field in kink)) if matters.any() else None
+
+
+def _kink_allowance(stages: UniformStages) -> kinks.KinkAllowance:
+    """Return the last stage's allowance. If it did not measure the bias, the latest that did gives it."""
+    last = stages[-1]
+    source = next((stage for stage in reversed(stages) if stage.bias), last)
+    if source.kink is None:
+        zeros = np.zeros(len(last.value))
+        return kinks.KinkAllowance(zeros, zeros, zeros > 0)
+    return kinks.scaled_to_effort(source.kink, source.design.effort, last.design.effort)
 
 
 def _design_as_run(stage: UniformStageEstimate) -> tuple[NestedDesign, float]:
@@ -165,15 +204,20 @@ def _suspected_biases(stages: UniformStages, order: float, biases: InnerBias, va
 
 
 def _weights(
-    stages: UniformStages, method: NestedMethod, model: ErrorModel | None, biases: InnerBias | None
+    stages: UniformStages,
+    method: NestedMethod,
+    model: ErrorModel | None,
+    biases: InnerBias | None,
+    least_biases: Array | float = 0.0,
 ) -> Array:
-    """Return the weight of each stage in each estimate."""
+    """Return the weight of each stage in each estimate. No bias is taken as less than ``least_biases``."""
     if len(stages) == 1:
         return np.ones((1, len(stages[0].value)))
     variances = _predicted_variances(stages, model)
     suspected = np.zeros_like(variances)
     if model and biases:
         suspected = _suspected_biases(stages, method.extrapolation_order, biases, variances)
+    suspected = np.maximum(suspected, least_biases)
     return np.array(list(map(_minimum_mse_weights, variances.T, suspected.T))).T
 
 
@@ -286,6 +330,15 @@ def _stop_blocker(name: str, j: int, pooled: PooledMeans, step: StepFunction | N
                 "so rare an event, and the interval may be far off. Allow more, and leave out m, t, rule, "
                 "randomizations and debias, so that the effort can go where the answer is in doubt."
             )
+    no_shorter = [stage for stage in pooled.stages if stage.design.effort >= heaviest.design.effort]
+    if not heaviest.bias:  # it cannot show a kink, so the latest stage that could is believed
+        no_shorter += [stage for stage in pooled.stages if stage.bias][-1:]
+    if any(stage.kink and stage.kink.is_saturated[j] for stage in no_shorter):
+        return (
+            f"The inner runs are too short: at t={heaviest.design.effort:,}, their noise swamps the kink or "
+            f"the step in the transform {name!r}, so the interval may be far off. Give a larger t, or a "
+            "tolerance, under which the run lengthens them."
+        )
     if mean.skewness**2 > 1 / _MIN_EVENTS:
         return (
             f"Only a few outer points carry the variance of {name!r}, so its interval may not cover. "

@@ -28,6 +28,12 @@ _SIMPSON_ERROR_DIVISOR = 180  # Simpson's error is the mean fourth difference di
 # Neighbouring third differences are correlated, so this many make one degree of freedom. It is the sum of
 # their squared autocorrelations, 1 + 2 * (0.75**2 + 0.3**2 + 0.05**2).
 _DIFFERENCES_PER_DF = 2.31
+# From the middle degree to the last, a jump's coefficients fall to about 1/2, and a kink's to about 1/4.
+_MAX_SMOOTH_DECAY = 0.1
+_LEAST_TESTED_DEGREE = 3  # a quadratic term is no sign of a kink
+_SIGNIFICANT_STDERRS = 4  # a coefficient that noise alone could give is ignored
+_SLOW_DECAY_FACTOR = 2  # on a variance from a few coefficients, in place of Student's larger quantile
+_ROUNDING = 1e-13  # a coefficient below this share of the values' spread may be floating-point error
 
 
 class QuadratureError(NamedTuple):
@@ -36,6 +42,7 @@ class QuadratureError(NamedTuple):
     residuals: Array  # (quantities, k); the mean of their squares estimates the variance of the sum
     df: float  # the degrees of freedom of that estimate
     bias: Array  # (quantities,); the rule's own error of integration
+    jump_variance: Array  # (quantities,); to be added for a jump or a kink that the residuals cannot show
 
 
 def check(rule: str, outer: InputDistribution) -> None:
@@ -142,7 +149,7 @@ def _simpson_error(weights: Array, centred: Array) -> QuadratureError:
     scale = np.sqrt((plain_weights**2).sum() / comb(2 * order, order))
     bias = np.diff(integrand, 4).mean(axis=1) / _SIMPSON_ERROR_DIVISOR if points > 4 else np.zeros(quantities)
     df = max((points - order) / _DIFFERENCES_PER_DF, 1.0)
-    return QuadratureError(np.diff(integrand, order) * scale, df, bias)
+    return QuadratureError(np.diff(integrand, order) * scale, df, bias, np.zeros(quantities))
 
 
 def _gauss_error(outer: InputDistribution, centred: Array) -> QuadratureError:
@@ -164,4 +171,30 @@ def _gauss_error(outer: InputDistribution, centred: Array) -> QuadratureError:
     # Scale every coefficient to the noise of the constant one, which is the integral.
     scaled = coefficients * np.sqrt(noise_gain.flat[0] / noise_gain)
     residuals = scaled.reshape(quantities, -1)[:, is_high]
-    return QuadratureError(residuals, max(is_high.sum() / 2, 1.0), np.zeros(quantities))
+    jump_variance = np.zeros(quantities)
+    if outer.dimension > 1 and count > _LEAST_TESTED_DEGREE:
+        for axis in range(1, outer.dimension + 1):
+            of_one_input = np.moveaxis(scaled, axis, 1).reshape(quantities, count, -1)[:, :, 0]
+            jump_variance += _unresolved_variance(of_one_input, (residuals**2).mean(axis=1))
+    return QuadratureError(residuals, max(is_high.sum() / 2, 1.0), np.zeros(quantities), jump_variance)
+
+
+def _unresolved_variance(coefficients: Array, noise: Array) -> Array:
+    """Return the squared error from one input, given its own coefficients as (quantities, degrees).
+
+    A jump or a kink in one input of several lies wholly in these, whose total degree is low. If they fall
+    slowly, their upper half gives the error, as in one dimension. Otherwise their fall is extrapolated to
+    the first degree that the rule gets wrong. An error within the variance ``noise`` is ignored.
+    """
+    count = coefficients.shape[1]
+    squares = coefficients**2
+    # Every other coefficient may vanish by symmetry, so at least two neighbours are read.
+    last = squares[:, max(count - max(count // 4, 2), _LEAST_TESTED_DEGREE) :].max(axis=1)
+    middle = squares[:, count // 2 - 1 : count // 2 + 1].max(axis=1)
+    decay = last / np.maximum(np.maximum(middle, last), 1e-300)
+    is_slow = decay > _MAX_SMOOTH_DECAY**2
+    variance = np.where(
+        is_slow, squares[:, (count + 1) // 2 :].mean(axis=1) * _SLOW_DECAY_FACTOR, last * decay**3
+    )
+    noise = np.maximum(noise, _ROUNDING**2 * squares.sum(axis=1))
+    return np.where((last > _SIGNIFICANT_STDERRS**2 * noise) & (variance > noise), variance, 0.0)

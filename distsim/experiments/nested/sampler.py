@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from distsim.engine.stages.sampler import RowRange, Sampler
-from distsim.experiments.nested import layers, outer_points, quadrature, transforms
+from distsim.experiments.nested import kinks, layers, outer_points, quadrature, transforms
 from distsim.experiments.nested.catalogue import QuantileThreshold, RequestedEstimates, build_catalogue
 from distsim.experiments.nested.design import NestedDesign, NestedMethod
 from distsim.experiments.nested.inner_runs import InnerRuns, PointResults
@@ -88,10 +88,30 @@ class NestedSampler(Sampler[NestedDesign]):
         if formulas := self._expanded_transforms(outputs, runs):
             values = transforms.apply(formulas, outputs, inner, runs.params_at(slice(None)))
             runs.fail_non_finite(values, inner, np.arange(count))
-        rows = layers.from_runs(values, design, self.method).stacked()
+        row_layers = layers.from_runs(values, design, self.method)
+        if design.probes_transforms:
+            row_layers = row_layers._replace(probes=self._probes(row_range, runs, inner[0], values[0]))
+        rows = row_layers.stacked()
         kept = layers.from_runs(inner, design, self.method).estimate if row_range.keep else rows
         # A row begins with the estimates of the transforms.
         return PointResults(rows, np.full(count, design.effort), inner=kept, transformed=rows)
+
+    def _probes(
+        self, row_range: RowRange[NestedDesign], runs: InnerRuns, inner: Array, values: Array
+    ) -> kinks.TransformProbes:
+        """Probe the transforms at those of this range's points that are among the first of their stage."""
+        probes = np.zeros((len(kinks.TransformProbes._fields), *values.shape[1:]))
+        count = kinks.probed_count(row_range.setting) - row_range.start
+        if count > 0 and (outputs := runs.names):
+            formulas, params = self._expanded_transforms(outputs, runs), runs.params_at(slice(count))
+
+            def transform(arguments: Array) -> Array:
+                return np.asarray(
+                    transforms.apply_where_defined(formulas, outputs, arguments[None], params)[0]
+                )
+
+            probes[..., :count] = kinks.probe(transform, inner[..., :count], values[..., :count])
+        return kinks.TransformProbes(*probes)
 
     def _expanded_transforms(self, outputs: Names, runs: InnerRuns) -> dict[str, Formula]:
         """Return the transforms, with one for each entry of a curve, and check the quantiles' names."""

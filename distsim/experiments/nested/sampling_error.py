@@ -4,7 +4,8 @@ A row holds one outer point's estimates, followed by its measurements of bias an
 The variance comes from a different source for each kind of point rule:
 
 - independent points: their sample variance;
-- randomized quasi-Monte Carlo: the spread of the means of the independent randomizations;
+- randomized quasi-Monte Carlo: the spread of the means of the independent randomizations, with a floor if
+  the points show a jump, on which those can all agree and be wrong;
 - a plain (unrandomized) sequence: the spread of consecutive blocks' means, which omits its integration error;
 - passes over a table: the spread of each draw's results from one pass to the next;
 - quadrature: the smoothness of the values (see ``quadrature``).
@@ -15,15 +16,16 @@ from typing import NamedTuple
 import numpy as np
 
 from distsim.engine.stages.evidence import StageSample
-from distsim.experiments.nested import quadrature
+from distsim.experiments.nested import outer_points, quadrature
 from distsim.experiments.nested.design import RANDOMIZED_RULES, WEIGHTED_RULES, NestedDesign
 from distsim.sampling.distributions import EmpiricalDistribution, InputDistribution
-from distsim.stats import Array, randomizations
+from distsim.stats import Array, jumps, randomizations
 from distsim.stats.batches import Batches
 
 MIN_FINISHED_RANDOMIZATIONS = 4  # in an unfinished stage; fewer give a t interval too wide to be of use
 # Covariances are kept in case a resumed run asks for `joint`, but their size is the square of this number.
 _MAX_ESTIMATES_WITH_COVARIANCE = 64
+_MAX_OUTLIER_SHARE = 0.1  # of the points' sum of squares; a judgement of where a long tail begins
 
 _Sample = StageSample[NestedDesign]
 
@@ -41,9 +43,12 @@ class SamplingError(NamedTuple):
     covariance: Array  # up to a scale; empty for very many estimates, unless `joint` asks for it
     error_parts: Array  # (estimates, k): independent terms of the error, with which a sweep pairs scenarios
     quadrature_bias: Array  # the integration error of a quadrature rule, and otherwise 0
+    jump_variance: Array | None = (
+        None  # the part of `variance` that allows for a hidden jump, if there is any
+    )
 
 
-def estimate(sample: _Sample, outer: InputDistribution) -> SamplingError | None:
+def estimate(sample: _Sample, outer: InputDistribution, seed: int | None) -> SamplingError | None:
     """Return the stage's mean and sampling error, or None if its points so far give no estimate."""
     design, batches = sample.setting, sample.summary.batches
     is_finished = sample.row_count >= design.points
@@ -58,7 +63,9 @@ def estimate(sample: _Sample, outer: InputDistribution) -> SamplingError | None:
         if not is_enough and design.stage_index:
             return None  # the earlier stages give a better answer
         if is_enough and batches.n[:count].any():
-            return _from_randomizations(sample, batches.n[:count], batches.mean[:, :count])
+            counts = batches.n[:count]
+            error = _from_randomizations(sample, counts, batches.mean[:, :count])
+            return _allow_for_jumps(error, sample, int(counts.sum()), outer.dimension, seed)
     return _from_independent_points(sample)
 
 
@@ -119,6 +126,42 @@ def _from_randomizations(sample: _Sample, counts: Array, means: Array) -> Sampli
     return error
 
 
+def _allow_for_jumps(
+    error: SamplingError, sample: _Sample, count: int, dimension: int, seed: int | None
+) -> SamplingError:
+    """Raise the variance of each mean of ``count`` points to the floor for the largest jump that shows."""
+    moments, head, width = sample.summary.moments, sample.summary.head, len(sample.names)
+    if head is None or seed is None:
+        return error
+    variance = error.variance[:width]
+    # No jump is larger than the range, so most stages need no search.
+    ranges = (moments.high - moments.low)[:width]
+    suspects = randomizations.jump_variance(ranges, count) > variance
+    succeeded = ~np.isnan(head[0])
+    if not (suspects.any() and succeeded.any()):
+        return error
+    points = outer_points.uniforms(sample.setting, seed, dimension, 0, len(succeeded))
+    sizes = np.zeros(width)
+    sizes[suspects] = jumps.largest_jumps(points[succeeded], head[suspects][:, succeeded])
+    # A jump that only one point has crossed shows in the mean of that point's randomization instead. A point
+    # that carries much of the variance is in a long tail, which the correction for skewness allows for.
+    outlying = np.minimum(randomizations.outlying_deviation(error.error_parts) * count, ranges)
+    total_squares = sample.layout.basis.marginals(moments).variance[:width] * count
+    sizes = np.maximum(sizes, outlying * (outlying**2 < _MAX_OUTLIER_SHARE * total_squares))
+    return _with_jump_variance(error, np.maximum(randomizations.jump_variance(sizes, count) - variance, 0.0))
+
+
+def _with_jump_variance(error: SamplingError, extra: Array) -> SamplingError:
+    """Return the error with ``extra`` added to the variance of each estimate."""
+    if not extra.any():
+        return error
+    variance = error.variance.copy()
+    variance[: len(extra)] += extra
+    # The jumps of two estimates need not cancel in their difference, even if all their other errors do.
+    covariance = error.covariance + np.diag(extra[: len(error.covariance)])
+    return error._replace(variance=variance, covariance=covariance, jump_variance=extra)
+
+
 def _from_weighted_points(sample: _Sample, outer: InputDistribution, points: Batches) -> SamplingError:
     """Take the weighted mean of single points. The weights of those that failed go to the others."""
     design = sample.setting
@@ -134,9 +177,10 @@ def _from_weighted_points(sample: _Sample, outer: InputDistribution, points: Bat
     if isinstance(outer, EmpiricalDistribution):
         residuals, df = _table_residuals(design.randomizations, weights, centred, int(succeeded.sum()))
         return _from_residuals(sample, mean, residuals, df)
-    residuals, df, bias = quadrature.estimate_error(design.point_rule, outer, weights, centred)
+    residuals, df, bias, extra = quadrature.estimate_error(design.point_rule, outer, weights, centred)
     error = _from_residuals(sample, mean, residuals, df)
-    return error._replace(quadrature_bias=bias[: len(sample.names)])
+    width = len(sample.names)
+    return _with_jump_variance(error._replace(quadrature_bias=bias[:width]), extra[:width])
 
 
 def _table_residuals(passes: int, weights: Array, centred: Array, successes: int) -> tuple[Array, float]:

@@ -63,6 +63,7 @@ class NestedSchedule(NamedTuple):
     evidence: NestedEvidence
     rule: StoppingRule
     catalogue: NestedCatalogue | None  # None until the outputs' names are known
+    has_transforms: bool
 
     def next_uniform_stage(self, split: UserSplit) -> Stage[NestedDesign] | None:
         """Return the next stage of a run that has no adaptive stages, or None if it is over."""
@@ -185,6 +186,7 @@ class NestedSchedule(NamedTuple):
             )
         if design.points:
             design = design._replace(weight=1 / design.points)
+        design = design._replace(probes_transforms=self.has_transforms and design.measures_bias)
         preview_stride = 1
         if design.is_quadrature:  # its points come in order, and the plot must span them all
             preview_stride = -(-design.points // MAX_PREVIEW_POINTS)

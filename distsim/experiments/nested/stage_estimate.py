@@ -13,7 +13,7 @@ from distsim.engine.stages import summary
 from distsim.engine.stages.evidence import StageSample
 from distsim.engine.stages.summary import SummaryLayout
 from distsim.errors import InputError
-from distsim.experiments.nested import extrapolation, layers, sampling_error
+from distsim.experiments.nested import extrapolation, kinks, layers, sampling_error
 from distsim.experiments.nested.design import RANDOMIZED_RULES, WEIGHTED_RULES, NestedDesign, NestedMethod
 from distsim.experiments.nested.extrapolation import MeasuredBias
 from distsim.experiments.nested.layers import InnerNoise
@@ -26,6 +26,8 @@ from distsim.stats import Array, bands, tails
 # An unrandomized sequence is cut into at most this many blocks, which stand in for randomizations. This is a
 # judgement: more blocks give more degrees of freedom, but each is then less evenly spread.
 _SEQUENCE_BLOCKS = 32
+# The search for jumps reads a stage's first points. These limit its time, and the size of a checkpoint.
+_MAX_POINTS_SEARCHED, _MAX_VALUES_SEARCHED = 4096, 2**18
 
 
 class UniformStageEstimate(NamedTuple):
@@ -47,6 +49,10 @@ class UniformStageEstimate(NamedTuple):
     bias: MeasuredBias | None  # None unless the design measures it
     noise: InnerNoise | None  # None unless the design is replicated
     tail_indices: Array  # the Pareto index of a tail so heavy that the variance may be infinite; else NaN
+    kink: kinks.KinkAllowance | None = None  # None unless a transform has an unresolved kink
+    jump_variance: Array | None = (
+        None  # the part of `variance` that allows for a hidden jump, if there is any
+    )
 
     @property
     def cost(self) -> int:
@@ -64,10 +70,12 @@ def layout(design: NestedDesign, names: Names, joint: bool, has_derived: bool) -
             "outputs=[...]."
         )
     width = len(names) * layers.count(design)
+    # The leaves decide the last bits of the estimates, on which the probes should have no effect.
+    width_without_probes = len(names) * layers.count(design._replace(probes_transforms=False))
     moments = SummaryLayout(
         width,
         covaried=tuple(range(len(names))) if joint else (),
-        leaf_size=summary.leaf_size_for(width),
+        leaf_size=summary.leaf_size_for(width_without_probes),
         tails=heavy_tails.monitored_outputs(names),
     )
     if design.point_rule in WEIGHTED_RULES:
@@ -75,17 +83,18 @@ def layout(design: NestedDesign, names: Names, joint: bool, has_derived: bool) -
     if design.is_plain_sequence:
         return moments._replace(max_batches=_SEQUENCE_BLOCKS)
     if design.point_rule in RANDOMIZED_RULES:
-        return moments._replace(batch_size=design.size)
+        searched = min(_MAX_POINTS_SEARCHED, _MAX_VALUES_SEARCHED // len(names))
+        return moments._replace(batch_size=design.size, head=(len(names), searched))
     if has_derived or curves.entries_by_curve(names):  # these need to know how the estimates err together
         return moments._replace(max_batches=bands.MAX_BAND_RESIDUALS)
     return moments
 
 
 def estimate_stage(
-    sample: StageSample[NestedDesign], method: NestedMethod, outer: InputDistribution
+    sample: StageSample[NestedDesign], method: NestedMethod, outer: InputDistribution, seed: int | None
 ) -> UniformStageEstimate | None:
     """Return the stage's results, or None if its points so far give no estimate."""
-    error = sampling_error.estimate(sample, outer)
+    error = sampling_error.estimate(sample, outer, seed)
     if error is None:
         return None
     design, moments, width = sample.setting, sample.summary.moments, len(sample.names)
@@ -114,10 +123,37 @@ def estimate_stage(
         bias=bias,
         noise=layers.unstack(moments.mean, design).noise,
         tail_indices=_tail_indices(sample, shapes.kurtosis, outer),
+        kink=_kink_allowance(sample, mean, stderr, layers.unstack(shapes.variance, design), method, outer),
+        jump_variance=error.jump_variance,
     )
     if mean.noise and isinstance(outer, EmpiricalDistribution) and design.point_rule == "table":
         return _with_inner_noise_only(stage, mean.noise.estimate_variance(design.efforts, method), outer)
     return stage
+
+
+def _kink_allowance(
+    sample: StageSample[NestedDesign],
+    mean: layers.RowLayers,
+    stderr: layers.RowLayers,
+    variance: layers.RowLayers,
+    method: NestedMethod,
+    outer: InputDistribution,
+) -> kinks.KinkAllowance | None:
+    """Return the allowance for unresolved kinks, or None if there are none. ``variance`` is among points."""
+    design = sample.setting
+    probes = layers.unstack(sample.summary.moments.mean, design).probes
+    if not (probes and mean.differences and stderr.differences and variance.differences):
+        return None
+    probed_share = min(kinks.probed_count(design) / sample.row_count, 1.0)
+    evidence = kinks.KinkEvidence(
+        kinks.TransformProbes(*np.array(probes) / probed_share),
+        mean.differences,
+        stderr.differences,
+        upper_variance=variance.differences.upper * design.replicates,
+        point_variance=variance.estimate,
+    )
+    allowance = evidence.allowance(design.efforts, method.extrapolation_order, outer.collision_probability)
+    return allowance if np.any(allowance) else None
 
 
 def _tail_indices(sample: StageSample[NestedDesign], kurtosis: Array, outer: InputDistribution) -> Array:

@@ -16,6 +16,19 @@ from distsim.models.outputs import Names
 from distsim.stats import Array
 
 
+class _LenientFormula(Formula):
+    """A formula that is NaN wherever it raises an exception of any kind."""
+
+    def __init__(self, formula: Formula) -> None:
+        vars(self).update(vars(formula))
+
+    def _value_or_nan(self, values: tuple[float, ...]) -> float:
+        try:
+            return super()._value_or_nan(values)
+        except InputError:
+            return float("nan")
+
+
 def by_entry(formulas: Mapping[str, Formula], outputs: Names, params: Params) -> dict[str, Formula]:
     """Expand each transform of a curve (an array output) into one transform for each entry.
 
@@ -42,6 +55,14 @@ def apply(formulas: Mapping[str, Formula], outputs: Names, runs: Array, params: 
         by_label.setdefault(formula.label, []).append(formula)
     values = [_apply_to_entries(entries, outputs, variables) for entries in by_label.values()]
     return np.concatenate(values, axis=2)
+
+
+def apply_where_defined(
+    formulas: Mapping[str, Formula], outputs: Names, runs: Array, params: Params
+) -> Array:
+    """Do as ``apply`` does, but give NaN wherever a transform raises. It is for values that no run gave."""
+    lenient = {name: _LenientFormula(formula) for name, formula in formulas.items()}
+    return apply(lenient, outputs, runs, params)
 
 
 def _apply_to_entries(formulas: list[Formula], outputs: Names, variables: Params) -> Array:
