@@ -132,7 +132,8 @@ def _call_with_alarm_signal(call: Callable[[], T], timeout: float) -> T:
         raise _timeout_error(timeout)
 
     previous_handler = signal.signal(signal.SIGALRM, on_alarm)
-    signal.setitimer(signal.ITIMER_REAL, timeout)
+    outer_delay, outer_interval = signal.setitimer(signal.ITIMER_REAL, timeout)
+    outer_deadline = time.monotonic() + outer_delay
     try:
         value = call()
         seconds_left, _ = signal.getitimer(signal.ITIMER_REAL)
@@ -142,6 +143,8 @@ def _call_with_alarm_signal(call: Callable[[], T], timeout: float) -> T:
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
         signal.signal(signal.SIGALRM, previous_handler)
+        if outer_delay:  # the user's own alarm goes on, and rings now if it is overdue
+            signal.setitimer(signal.ITIMER_REAL, max(outer_deadline - time.monotonic(), 1e-6), outer_interval)
 
 
 def _call_with_timer_thread(call: Callable[[], T], timeout: float) -> T:
