@@ -86,6 +86,8 @@ def plus_minus(estimate: Estimate) -> str:
     """Format an estimate as "value ± half-width", or as its value alone if it has no interval."""
     half_width = without_rounding_error(estimate).half_width
     value = rounded(estimate.value, half_width)
+    if half_width and estimate.stderr == 0:  # an unseen event's interval lies wholly on one side
+        return f"{value} ({rounded(estimate.low, half_width)} to {rounded(estimate.high, half_width)})"
     return value if half_width is None else f"{value} ± {rounded(half_width, half_width)}"
 
 

@@ -16,3 +16,7 @@ def test_an_interval_of_rounding_error_prints_six_digits(value, share):
 
 def test_noise_on_a_large_offset_keeps_its_digits():
     assert text.rounded(1_700_000_000.1234, 0.012) == "1,700,000,000.123"
+
+
+def test_the_bound_of_an_unseen_event_is_not_printed_as_half_its_size():
+    assert text.plus_minus(Estimate(0.0, 0.0, 0.0, 0.036)) == "0.000 (0.000 to 0.036)"
