@@ -91,6 +91,8 @@ class SpecialCases:
     events: set[str] = field(
         default_factory=set
     )  # bounded, and known to be indicators, so the bound is exact
+    # A kink or an unseen event has made the interval of these wider than their standard error implies.
+    widened: set[str] = field(default_factory=set)
     rare: set[str] = field(default_factory=set)  # their variance rests on a few events so far
     is_deterministic: bool = False  # whether the model draws nothing, so that more work cannot make it vary
 

@@ -47,6 +47,8 @@ class DerivedEstimate(NamedTuple):
     jackknife: str | None  # "exact" if it left out single replications, or "summary" if it used the formula
     warning: str | None
     stop_blocker: str | None  # a graver warning, which also forbids a run to stop on this interval
+    is_widened: bool = False  # whether a step or a kink has widened the interval
+    is_flat: bool = False  # whether the formula is flat far around means that have all varied
 
 
 class _Linearization(NamedTuple):
@@ -110,11 +112,12 @@ def _allow_for_kinks(
             is_constant=False,
             warning=warning,
             stop_blocker=warning if is_grave else None,
+            is_widened=True,
         )
     if not expanded.expansion.gradient.any() and np.diag(expanded.covariance).all():
         far = kinks.range_near_means(expanded, max(_FLAT_RADIUS, 2 * radius))
         if far and far.low == far.high:
-            return outcome._replace(is_constant=False)
+            return outcome._replace(is_constant=False, is_flat=True)
     return outcome
 
 

@@ -33,6 +33,7 @@ from distsim.experiments.replications.fit import MeansFit, fit_means
 from distsim.experiments.replications.tail_warnings import tail_warnings
 from distsim.experiments.shared import heavy_tails, means
 from distsim.inputs import curves
+from distsim.inputs.expressions import Formula
 from distsim.models.model import CPU
 from distsim.models.outputs import Names, OutputTraits
 from distsim.sampling.schemes.base import SamplingScheme
@@ -244,15 +245,7 @@ class SampleMeans(Estimator[ReplicationSetting, SobolPilotResult]):
                 continue
             analysis.estimates[name] = outcome.estimate
             fit.linearized[name] = outcome.combination
-            if outcome.is_constant:
-                unvaried.add(name)
-            elif outcome.estimate.half_width == 0:  # it is flat far around the means, so nothing waits for it
-                analysis.special.negligible.add(name)
-                if name in curves.index_by_name(analysis.targets) and not curves.parse_entry(name):
-                    warnings[formula.label] = (
-                        f"{formula.label} did not vary, since it is flat around the means. "
-                        f"{derived.PER_REPLICATION_ADVICE}"
-                    )
+            _mark_special_cases(analysis, name, formula, outcome)
             if analysis.special.bounded:
                 unseen_events.bound_derived(analysis, name, formula, fit, level.confidence)
             if warning := outcome.stop_blocker or outcome.warning:
@@ -294,6 +287,23 @@ class SampleMeans(Estimator[ReplicationSetting, SobolPilotResult]):
         if sample.row_count == self.seed_count < (rule.n or 0):
             analysis.warnings.append(
                 f"The {sample.row_count:,} seeds ran out before n={rule.n:,}. Give more seeds."
+            )
+
+
+def _mark_special_cases(
+    analysis: Analysis, name: str, formula: Formula, outcome: derived.DerivedEstimate
+) -> None:
+    """Record whether a derived value has been widened, has not varied, or is flat far around the means."""
+    if outcome.is_widened:
+        analysis.special.widened.add(name)
+    if outcome.is_constant:
+        analysis.special.unvaried.add(name)
+    elif outcome.is_flat:
+        analysis.special.negligible.add(name)  # so that no tolerance waits for it
+        if name in curves.index_by_name(analysis.targets) and not curves.parse_entry(name):
+            analysis.warnings.append(
+                f"{formula.label} did not vary, since it is flat around the means. "
+                f"{derived.PER_REPLICATION_ADVICE}"
             )
 
 

@@ -85,6 +85,7 @@ def bound_derived(analysis: Analysis, name: str, formula: Formula, fit: MeansFit
     if widened == estimate:
         return
     analysis.estimates[name] = widened
+    special.widened.add(name)
     in_doubt = [
         output for output in formula.names if output in special.bounded and output not in special.events
     ]
