@@ -74,7 +74,9 @@ def unmatched_row_warnings(cells: Columns, indexed: Container[str]) -> list[str]
     The ``indexed`` curves have a named index, by which their rows are matched already.
     """
     warnings = []
-    lengths = {curve: column.shape[1] for curve, column in cells.items() if curve not in indexed}
+    lengths = {
+        curve: column.shape[1] for curve, column in cells.items() if len(column) and curve not in indexed
+    }
     for table in _group_into_tables(lengths):
         if key := _changing_key({curve: cells[curve] for curve in table}):
             verb = "seem" if key[1:] else "seems"
@@ -140,7 +142,7 @@ def _has_counts(columns: Columns) -> bool:
     for name, column in columns.items():
         if _has_word(name, _COUNT_WORDS):
             return True
-        if column[0, 0] % 1 == 0 and column.min() >= 0:
+        if float(column[0, 0]).is_integer() and column.min() >= 0:
             totals = np.where(np.isfinite(column), column, 0.0).sum(axis=1)
             # A ranking has a fixed total too, but the same values in every call.
             if (totals == totals[0]).all() and (np.sort(column) != np.sort(column[0])).any():
@@ -165,21 +167,16 @@ def _is_key(by_call: list[_RowKeys], has_counts: bool) -> bool:
     values = {key for keys in by_call for key in keys}
     if all(len(keys) == len(values) for keys in by_call):
         is_winner_flag = values == {(0,), (1,)} and not has_counts
-        return (
-            len(by_call) >= _MIN_CALLS_WITH_SAME_KEYS
-            and len(set(map(tuple, by_call))) > 1
-            and not is_winner_flag
-        )
+        changes_order = len(set(map(tuple, by_call))) > 1
+        return changes_order and len(by_call) >= _MIN_CALLS_WITH_SAME_KEYS and not is_winner_flag
 
     rows = max(map(len, by_call))
     expected_repeats = sum(len(keys) * (len(keys) - 1) / 2 for keys in by_call) / len(values)
-    are_shares_of_total = len({sum(key[0] for key in keys) for keys in by_call}) == 1
+    are_shares_of_total = len({sum(map(sum, keys)) for keys in by_call}) == 1
     changes_position = len({pair for keys in by_call for pair in enumerate(keys)}) > len(values)
-    if (
-        expected_repeats < _MIN_EXPECTED_REPEATS
-        or are_shares_of_total
-        or not (changes_position or has_counts)
-    ):
+    if expected_repeats < _MIN_EXPECTED_REPEATS or are_shares_of_total:
+        return False
+    if not (changes_position or has_counts):
         return False
     if not _has_fixed_order(by_call):
         return len(values) <= _MAX_KEYS_PER_ROW * rows
