@@ -33,6 +33,8 @@ Estimation, on the driver
     pooling          weights the uniform stages together, and gives any reason to distrust an interval
     analysis         joins both kinds of stage into intervals, derived values and bands
     effort_check     checks that the inner run's second argument is an effort, with which its noise falls
+    noise_decay      measures how the inner noise falls with the effort, for that check
+    declared_bias    checks that the inner runs have no bias, if the user said so
 Reporting
     details, presenter, checkpoint
 """

@@ -10,6 +10,7 @@ is the gradient of f and C is the covariance of the means.
 
 from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import replace
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from distsim.experiments.nested.catalogue import NestedCatalogue
 from distsim.experiments.nested.tails.steps import StepFunction
 from distsim.experiments.shared import fieller, heavy_tails, means
 from distsim.inputs import curves
-from distsim.stats import Array, bands, batches, intervals, projection
+from distsim.stats import Array, bands, batches, counts, intervals, projection
 from distsim.stats.intervals import ConfidenceLevel, Estimate
 
 _HEAVY_TAIL_ADVICE = "Ask for quantiles, or cap the input or the output at the most that is possible."
@@ -78,6 +79,8 @@ class NestedFindings(NamedTuple):
     # The confidence that each named interval needs, for all of them to hold at once at a given confidence.
     band_confidence: Callable[[Sequence[str], float], float]
     tail_indices: Mapping[str, float]  # only for tails so heavy that the variance may be infinite
+    # The number of outer points behind each mean that was 0, or 1, at all of them.
+    unseen_events: Mapping[str, int] = MappingProxyType({})
 
 
 class NestedAnalysisBuilder:
@@ -93,6 +96,9 @@ class NestedAnalysisBuilder:
         for name, source in findings.items():
             if name in source.uncertainties:
                 self._uncertainties[name] = source.uncertainties[name]
+            if count := source.unseen_events.get(name):  # the margin passes the bound on to derived values
+                bound = counts.unseen_event_bound(count, rule.confidence)
+                self._uncertainties[name] = self._uncertainties[name]._replace(margin=bound)
         self._linearised: dict[str, fieller.ExpandedFormula] = {}  # by derived value
         self._derived_warnings: dict[str, str] = {}
         for name in catalogue.derived:
@@ -108,6 +114,12 @@ class NestedAnalysisBuilder:
         unvaried |= {name for name in self._linearised if unvaried.issuperset(catalogue.underlying([name]))}
         analysis.special.unvaried = unvaried
         analysis.special.one_signed = {name for name, source in findings.items() if name in source.one_signed}
+
+        for name, source in findings.items():
+            if count := source.unseen_events.get(name):
+                step = catalogue.steps.get(name)
+                is_event = step is not None and (step.least, step.greatest) == (0, 1)
+                analysis.bound_unseen_event(name, count, rule.confidence, is_event)
 
         blockers = [self._derived_warnings.get(name) for name in targets]
         blockers += [findings[name].stop_blocker(name) for name in self._estimates_behind(targets)]
@@ -136,10 +148,10 @@ class NestedAnalysisBuilder:
         level, findings = self._rule.confidence_level, self._findings
         for entries in curves.entries_by_curve(self._catalogue.names).values():
             varying = [name for name in entries if name not in analysis.special.unvaried]
-            if entries[0] in findings:
+            if entries[0] in findings and entries[0] not in analysis.special.bounded:
                 confidence = findings[entries[0]].band_confidence(varying, level.confidence)
             else:
-                confidence = bands.sidak_level(level.confidence, len(varying))
+                confidence = bands.sidak_level(level.confidence, len(varying or entries))
             band_level = level._replace(confidence=confidence)
             analysis.bands |= {name: self._interval(name, band_level) for name in entries}
         needed = [(name, findings[name].tail_indices) for name in self._estimates_behind(analysis.targets)]
@@ -157,6 +169,8 @@ class NestedAnalysisBuilder:
             return Estimate()
         if name in self._linearised:
             return self._derived_interval(name, level)
+        if count := self._findings[name].unseen_events.get(name):
+            return counts.unseen_event_estimate(uncertainty.value, count, level.confidence)
         estimate = uncertainty.interval(level)
         step = self._catalogue.steps.get(name)
         return _clipped(estimate, step) if step else estimate

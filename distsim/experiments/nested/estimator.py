@@ -6,6 +6,7 @@ to those in ``tails`` for adaptive stages, where points near a threshold get mor
 """
 
 from dataclasses import dataclass, field, replace
+from itertools import compress
 
 from distsim.engine import policies
 from distsim.engine.analysis import Analysis
@@ -17,7 +18,14 @@ from distsim.engine.stages.runner import StagedProcedure, StageRunner
 from distsim.engine.stages.stage import Stage
 from distsim.engine.stages.summary import SummaryLayout
 from distsim.errors import InputError
-from distsim.experiments.nested import checkpoint, details, fixed_split, pooling, stage_estimate
+from distsim.experiments.nested import (
+    checkpoint,
+    declared_bias,
+    details,
+    fixed_split,
+    pooling,
+    stage_estimate,
+)
 from distsim.experiments.nested.analysis import NestedAnalysisBuilder, NestedFindings
 from distsim.experiments.nested.catalogue import NestedCatalogue, RequestedEstimates, build_catalogue
 from distsim.experiments.nested.design import BiasAssumptions, NestedDesign, NestedMethod
@@ -169,12 +177,20 @@ class NestedEstimator(Estimator[NestedDesign, NestedResult]):
 
         builder = NestedAnalysisBuilder(catalogue, findings, rule)
         builder.add_estimates(analysis)
+        if pooled and pooled.has_undeclared_bias.any():
+            biased = set(compress(names, pooled.has_undeclared_bias))
+            if name := next((x for x in catalogue.underlying(analysis.targets) if x in biased), None):
+                # The planner does not lengthen the runs for this bias, so more work is no cure.
+                warning = declared_bias.warning(name, names.index(name), uniform)
+                analysis.block_stop(warning, is_permanent=True)
         if self.effort_check:
             self.effort_check.review(analysis, catalogue, uniform, adaptive)
         if evidence.paired:
             builder.add_pairing(analysis)
         if evidence.stop_reason:
             builder.add_bands_and_warnings(analysis)
+            formulas = (*self.requested.transforms.items(), *self.requested.derived.items())
+            analysis.formula_arguments = {name: formula.names for name, formula in formulas}
             if pooled:
                 details.add_uniform(analysis, names, pooled, self.method, self.outer)
             if adaptive and self.tail_bias:

@@ -15,8 +15,9 @@ These second differences are equal for a quadratic g, whose bias does follow the
 values that r(Z) has no density at the scale of the noise.
 
 Extrapolation may then have removed too much, by up to its whole correction, or too little, by up to what the
-slowest order that fits the three efforts implies. The interval allows for both. Nothing bounds the bias of a
-*saturated* transform, which is a bounded one whose long runs are mostly noise, so that gets a warning.
+slowest order that fits the three efforts implies. The interval allows for both. A transform is
+*saturated* if even its long runs are mostly noise, and it has levelled off as a bounded one does. Nothing
+then bounds its bias, so it gets a warning.
 """
 
 from collections.abc import Callable
@@ -45,6 +46,11 @@ _ORDER_AT_AN_ATOM = 0.5  # where r(Z) lies on the kink, the bias is proportional
 # The mean square change of g over the whole of d, over that for half of d, is 4 for an unbounded transform
 # such as max, 2 for a resolved step, and 1 or so for a step that is lost in the noise.
 _MAX_SATURATED_GROWTH = 2.5
+# While most inner runs see no event, the mean of a kinked transform stays level as t grows. That is suspected
+# if few points carry the change, at most about one in this many, and no fall of the bias can be seen.
+_RARE_EVENT_KURTOSIS = 15
+_CLEAR_STDERRS = 3
+_BARELY_FALLING_ORDER = 0.3  # just above the slowest order that three efforts can tell from none
 
 
 class TransformProbes(NamedTuple):
@@ -92,41 +98,46 @@ def probe(transform: Callable[[Array], Array], runs: Array, values: Array) -> Tr
 class KinkEvidence(NamedTuple):
     """The statistics of a stage that show whether its kinks are resolved, with an entry for each estimate."""
 
+    efforts: tuple[int, ...]
+    order: float  # the order of the bias that the extrapolation assumes
     probes: TransformProbes  # their means over the probed points
     differences: EffortDifferences  # their means
     stderrs: EffortDifferences
     upper_variance: Array  # the variance of g(y + d) - g(y) among the points, for a single replicate
+    upper_kurtosis: Array
     point_variance: Array
 
-    def _slowest_differences(self, efforts: tuple[int, ...], order: float) -> EffortDifferences:
-        """Move the lower difference by a standard error towards a slower bias. The gap shows that error."""
-        upper, lower, _ = self.differences
-        stderr = self.stderrs.gap / extrapolation.gain(efforts[1], efforts[2], order)
-        return self.differences._replace(lower=lower - np.sign(upper) * stderr)
-
-    def allowance(self, efforts: tuple[int, ...], order: float, collision: float) -> KinkAllowance:
-        """Return the allowance. ``collision`` is the chance that two draws of the inputs are equal."""
+    def allowance(self, collision_probability: float) -> KinkAllowance:
+        """Return the allowance, given the probability that two draws of the inputs are equal."""
         probes, variance, upper = self.probes, self.point_variance, self.differences.upper
+        observed, least = self._orders()
         is_kinked = probes.curvature_change > _MIN_KINKED_RATIO * probes.curvature
         is_swamped = self.upper_variance > _MAX_RESOLVED_NOISE * variance
-        has_atoms = probes.squared_change < (_SPACING_PER_COLLISION * collision) ** 2 * variance
-        has_levelled_off = self.upper_variance + upper**2 < _MAX_SATURATED_GROWTH * probes.squared_change
-        is_saturated = is_kinked & has_levelled_off & (probes.squared_change > variance)
-        is_unresolved = is_kinked & (is_swamped | has_atoms | is_saturated)
+        has_atoms = probes.squared_change < (_SPACING_PER_COLLISION * collision_probability) ** 2 * variance
+        is_bounded = self.upper_variance + upper**2 < _MAX_SATURATED_GROWTH * probes.squared_change
+        has_levelled_off = is_bounded & (probes.squared_change > variance)
+        is_unclear = (least < _BARELY_FALLING_ORDER) & (np.abs(upper) < _CLEAR_STDERRS * self.stderrs.upper)
+        may_not_fall = is_unclear & is_swamped & (self.upper_kurtosis > _RARE_EVENT_KURTOSIS)
+        is_saturated = is_kinked & (has_levelled_off | may_not_fall)
+        is_unresolved = is_saturated | (is_kinked & (is_swamped | has_atoms))
 
-        orders = extrapolation.observed_orders(self.differences, efforts, order)
-        least = extrapolation.observed_orders(self._slowest_differences(efforts, order), efforts, order)
-        orders = np.minimum(
-            orders, np.where(has_atoms, _ORDER_AT_AN_ATOM, np.maximum(least, _ORDER_AT_AN_ATOM))
-        )
-        long, middle, _ = efforts
-        gain = extrapolation.gain(long, middle, order)
-        slow_gains = np.array([extrapolation.gain(long, middle, slow) for slow in orders.tolist()])
+        # Only a clear sign of it is believed, for an order below that of an atom.
+        orders = np.minimum(observed, np.maximum(least * ~has_atoms, _ORDER_AT_AN_ATOM))
+        long, middle, _ = self.efforts
+        gain = extrapolation.gain(long, middle, self.order)
+        extra_gains = np.array([extrapolation.gain(long, middle, order) - gain for order in orders.tolist()])
         # The error in the upper difference counts too, since a slow order multiplies it.
-        margin = gain * np.abs(upper) + (slow_gains - gain) * self.stderrs.upper
-        return KinkAllowance(
-            margin * is_unresolved, (gain - slow_gains) * upper * is_unresolved, is_saturated
-        )
+        margin = gain * np.abs(upper) + extra_gains * self.stderrs.upper
+        return KinkAllowance(margin * is_unresolved, -extra_gains * upper * is_unresolved, is_saturated)
+
+    def _orders(self) -> tuple[Array, Array]:
+        """Return the orders that the differences show, and those that are a standard error slower."""
+        differences, efforts, order = self.differences, self.efforts, self.order
+        # The gap's error is that of the lower difference, given the upper one.
+        stderr = self.stderrs.gap / extrapolation.gain(efforts[1], efforts[2], order)
+        slower = differences._replace(lower=differences.lower - np.sign(differences.upper) * stderr)
+        observed = extrapolation.observed_orders(differences, efforts, order)
+        return observed, extrapolation.observed_orders(slower, efforts, order)
 
 
 def scaled_to_effort(allowance: KinkAllowance, measured_at: int, effort: int) -> KinkAllowance:

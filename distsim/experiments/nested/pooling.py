@@ -26,7 +26,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distsim.experiments.nested import error_model, kinks
+from distsim.experiments.nested import declared_bias, error_model, kinks
 from distsim.experiments.nested.analysis import EstimateUncertainty, NestedFindings
 from distsim.experiments.nested.design import RANDOMIZED_RULES, WEIGHTED_RULES, NestedDesign, NestedMethod
 from distsim.experiments.nested.error_model import ErrorModel
@@ -66,6 +66,7 @@ class PooledMeans(NamedTuple):
     quadrature_bias: Array  # the integration error of a quadrature rule
     inner_variance: Array | None  # the part of `variance` that is inner noise; None without a pilot
     variance_of_r: Array | None  # the variance of r(Z); None without a pilot
+    has_undeclared_bias: Array  # whether an estimate moves with the effort, although `bias_order` is None
 
 
 def _main_index(stages: UniformStages) -> int:
@@ -116,9 +117,21 @@ def pool_means(stages: UniformStages, method: NestedMethod, outer: InputDistribu
     if model:
         inner_variance = np.minimum((weights**2 * _inner_variances(stages, model)).sum(axis=0), variance)
         variance_of_r = model.variance_of_r
+    has_undeclared_bias = zeros > 0
+    if method.bias_order is None and model:
+        variances = np.maximum(_predicted_variances(stages, model), [stage.variance for stage in stages])
+        has_undeclared_bias = declared_bias.is_moving_with_effort(stages, variances)
     main = stages[_main_index(stages)]
     return PooledMeans(
-        stages, main, weights, uncertainties, inner_bias, quadrature_bias, inner_variance, variance_of_r
+        stages,
+        main,
+        weights,
+        uncertainties,
+        inner_bias,
+        quadrature_bias,
+        inner_variance,
+        variance_of_r,
+        has_undeclared_bias,
     )
 
 
@@ -276,16 +289,18 @@ def findings(
         has_long_tail = np.abs(main.skewness) * main.n**0.5 > _LONG_TAIL_SKEWNESS
         for name in compress(names, has_long_tail):
             uncertainties[name] = _with_skewness_of_randomizations(uncertainties[name], error_parts(name))
+    constant = unvaried(names, stages) if sum(stage.n for stage in stages) > 1 else set()
     tail_indices = zip(names, main.tail_indices.tolist(), strict=False)
     return NestedFindings(
         uncertainties=uncertainties,
-        unvaried=unvaried(names, stages) if sum(stage.n for stage in stages) > 1 else set(),
+        unvaried=constant,
         one_signed=set(compress(names, (low >= 0) | (high <= 0))),
         stop_blocker=lambda name: _stop_blocker(name, index[name], pooled, steps.get(name)),
         error_parts=error_parts,
         covariance=lambda chosen: _covariance([index[name] for name in chosen], pooled),
         band_confidence=band_confidence,
         tail_indices={name: tail_index for name, tail_index in tail_indices if not isnan(tail_index)},
+        unseen_events=_unseen_events(names, constant, stages),
     )
 
 
@@ -295,6 +310,21 @@ def unvaried(names: Names, stages: UniformStages) -> set[str]:
         return set()
     extremes = [extreme for stage in stages for extreme in (stage.low, stage.high)]
     return set(compress(names, np.ptp(extremes, axis=0) == 0))
+
+
+def _unseen_events(names: Names, constant: set[str], stages: UniformStages) -> dict[str, int]:
+    """Return the number of outer points behind each output that has been 0, or 1, in all of its entries.
+
+    The points of a grid or of a whole table are not random, so they give no bound.
+    """
+    if not constant or any(stage.design.is_weighted for stage in stages):
+        return {}
+    values = dict(zip(names, stages[0].value.tolist(), strict=True))
+    unseen: list[str] = []
+    for entries in curves.entries_by_output(names).values():
+        if constant.issuperset(entries) and {values[name] for name in entries} in ({0}, {1}):
+            unseen += entries
+    return dict.fromkeys(unseen, sum(stage.n for stage in stages))
 
 
 def _with_skewness_of_randomizations(uncertainty: EstimateUncertainty, parts: Array) -> EstimateUncertainty:

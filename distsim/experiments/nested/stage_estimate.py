@@ -22,6 +22,7 @@ from distsim.inputs import curves
 from distsim.models.outputs import Names
 from distsim.sampling.distributions import EmpiricalDistribution, InputDistribution
 from distsim.stats import Array, bands, tails
+from distsim.stats.moments import DistributionShapes
 
 # An unrandomized sequence is cut into at most this many blocks, which stand in for randomizations. This is a
 # judgement: more blocks give more degrees of freedom, but each is then less evenly spread.
@@ -123,7 +124,7 @@ def estimate_stage(
         bias=bias,
         noise=layers.unstack(moments.mean, design).noise,
         tail_indices=_tail_indices(sample, shapes.kurtosis, outer),
-        kink=_kink_allowance(sample, mean, stderr, layers.unstack(shapes.variance, design), method, outer),
+        kink=_kink_allowance(sample, mean, stderr, shapes, method, outer),
         jump_variance=error.jump_variance,
     )
     if mean.noise and isinstance(outer, EmpiricalDistribution) and design.point_rule == "table":
@@ -135,24 +136,31 @@ def _kink_allowance(
     sample: StageSample[NestedDesign],
     mean: layers.RowLayers,
     stderr: layers.RowLayers,
-    variance: layers.RowLayers,
+    shapes: DistributionShapes,
     method: NestedMethod,
     outer: InputDistribution,
 ) -> kinks.KinkAllowance | None:
-    """Return the allowance for unresolved kinks, or None if there are none. ``variance`` is among points."""
+    """Return the allowance for unresolved kinks, or None if there are none."""
     design = sample.setting
-    probes = layers.unstack(sample.summary.moments.mean, design).probes
-    if not (probes and mean.differences and stderr.differences and variance.differences):
+    if not design.probes_transforms:
         return None
+    probes = layers.unstack(sample.summary.moments.mean, design).probes
+    variance, kurtosis = layers.unstack(shapes.variance, design), layers.unstack(shapes.kurtosis, design)
+    assert (
+        probes and mean.differences and stderr.differences and variance.differences and kurtosis.differences
+    )
     probed_share = min(kinks.probed_count(design) / sample.row_count, 1.0)
     evidence = kinks.KinkEvidence(
+        design.efforts,
+        method.extrapolation_order,
         kinks.TransformProbes(*np.array(probes) / probed_share),
         mean.differences,
         stderr.differences,
         upper_variance=variance.differences.upper * design.replicates,
+        upper_kurtosis=kurtosis.differences.upper,
         point_variance=variance.estimate,
     )
-    allowance = evidence.allowance(design.efforts, method.extrapolation_order, outer.collision_probability)
+    allowance = evidence.allowance(outer.collision_probability)
     return allowance if np.any(allowance) else None
 
 
