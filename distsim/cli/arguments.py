@@ -122,7 +122,8 @@ def _add_analyze_flags(parser: ArgumentParser) -> None:
     """Add the file and the flags of ``analyze``."""
     methods = "batch_means, overlapping, spectral, autoregressive, standardized, regenerative, s1 to s5"
     add = parser.add_argument
-    add("file", metavar="FILE", help="CSV, TSV, Parquet or .npy; one row an observation")
+    file_help = "delimited text, Parquet or .npy; one row an observation, and one file a chain"
+    add("file", metavar="FILE", nargs="+", help=file_help)
     _add_names(parser, "--columns", "--column", help="the series (default: every column of numbers)")
     add("--time", metavar="COLUMN", help="weight by time: each value holds until the next")
     add("--method", default="auto", help=f"auto (default), {methods}")

@@ -171,7 +171,8 @@ def replay(args: Namespace) -> int:
 def analyze(args: Namespace) -> int:
     """Estimate the long-run means of the series in a file, and print them."""
     keys = ("columns", "time", "chain", "method", "warmup", "regenerations", "p", "confidence", "out", "name")
-    result = distsim.analyze(args.file, **{key: getattr(args, key) for key in keys})
+    source = args.file[0] if len(args.file) == 1 else args.file
+    result = distsim.analyze(source, **{key: getattr(args, key) for key in keys})
     output.print_result(result, args.json)
     if args.out:
         output.print_message(f"Stored as {result.run_id} in {args.out}")
