@@ -18,22 +18,14 @@ import numpy as np
 from distsim._types import Params, UserFunction
 from distsim.errors import InputError
 from distsim.inputs import checks
-from distsim.models.parameter_types import ParameterTypes
+from distsim.models.parameter_types import OPPOSITE_WORD, ParameterTypes, switch_value
 
-_FALSE_OF = {"true": "false", "yes": "no", "on": "off", "t": "f", "y": "n", "enabled": "disabled"}
-_OPPOSITE = _FALSE_OF | {false: true for true, false in _FALSE_OF.items()}
-_SWITCH_WORDS = {word: word in _FALSE_OF for word in _OPPOSITE}
 _SWITCH_DIGITS = {"1": True, "1.0": True, "0": False, "0.0": False}
 _NULL_WORDS = ("none", "null")
 _COLLECTIONS = (list, tuple, dict, np.ndarray)
 _PLAIN_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE)
 _FORMATTED_NUMBER = re.compile(r"[-+$€£]*\d[\d.,' ]*[%€]?")  # such as 5%, 1,000 or $20
 _MAX_LITERAL_LENGTH = 10_000  # characters; longer text could exhaust the parser's stack
-
-
-def switch_value(value: object) -> bool | None:
-    """Return the bool that a word such as "no" stands for, or None for any other value."""
-    return _SWITCH_WORDS.get(value.strip().lower()) if type(value) is str else None
 
 
 def with_switches(function: UserFunction, params: Params, rows: Sequence[Params]) -> list[Params]:
@@ -112,7 +104,7 @@ class ParameterInterpreter:
             return False
         if expected.cls is int and expected.default not in (0, 1) and any(map(switch_value, words)):
             return False  # "on" does not say how many
-        if use.passes_on and self._knows_switch_words(name, switch_words):
+        if (use.passes_on or use.formats) and self._knows_switch_words(name, switch_words):
             return False
         return use.tests_truth or (expected.cls is int and expected.default in (0, 1))
 
@@ -176,15 +168,15 @@ class ParameterInterpreter:
         if expected.cls not in (None, bool, int, float, *_COLLECTIONS) or expected.takes_text:
             return None
         opening = f"The parameter {name!r} is given the text"
-        unknown = [word for word in words if not self.knows(name, word)]
+        unknown = [word for word in words if word and not self.knows(name, word)]
         false_words = [word for word in words if switch_value(word) is False]
-        is_only_tested = use.tests_truth and not (use.passes_on or use.words or use.reads_text)
+        is_only_tested = use.tests_truth and not (use.passes_on or use.formats or use.words or use.reads_text)
         if unknown and not use.words and (expected.cls is bool or (is_only_tested and false_words)):
             return (
                 f"{opening} {checks.quoted_list(unknown)}, but the model takes it as a switch, which any "
                 "text turns on. Write true or false."
             )
-        if use.words or use.reads_text:
+        if use.words or use.reads_text or (use.formats and not (use.passes_on or use.tests_truth)):
             return None
         if unknown and expected.cls:
             example = "[1, 2]" if expected.cls in _COLLECTIONS else "1000 or 0.05"
@@ -210,7 +202,7 @@ class ParameterInterpreter:
         """Return whether the code holds a word or its opposite: a model given "no" may look for "yes"."""
         spellings = []
         for word in words:
-            opposite = _OPPOSITE[word.strip().lower()]
+            opposite = OPPOSITE_WORD[word.strip().lower()]
             spellings += [word, opposite] if word.islower() else [word, opposite.title(), opposite.upper()]
         return any(self.knows(name, spelling) for spelling in spellings)
 

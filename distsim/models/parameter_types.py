@@ -23,6 +23,9 @@ from distsim._types import Params, UserFunction
 from distsim.models.parameter_uses import ModelCode, globals_of
 
 _EMPTY = inspect.Parameter.empty
+_FALSE_OF = {"true": "false", "yes": "no", "on": "off", "t": "f", "y": "n", "enabled": "disabled"}
+OPPOSITE_WORD = _FALSE_OF | {false: true for true, false in _FALSE_OF.items()}
+_SWITCH_WORDS = {word: word in _FALSE_OF for word in OPPOSITE_WORD}
 # A name this similar to another may be a misspelling of it. Two swapped letters in four give this figure.
 _MIN_SIMILARITY = 0.75
 # The first entry that fits a class gives its type. The order matters, since a bool is an integer too.
@@ -36,6 +39,11 @@ _TYPES: list[tuple[type | UnionType, type]] = [
     (Mapping, dict),
     (Sequence, list),
 ]
+
+
+def switch_value(value: object) -> bool | None:
+    """Return the bool that a word such as "no" stands for, or None for any other value."""
+    return _SWITCH_WORDS.get(value.strip().lower()) if type(value) is str else None
 
 
 class ExpectedType(NamedTuple):
@@ -89,7 +97,9 @@ class ParameterTypes:
         if name in self._params:
             value = self._params[name]
             allows_none = expected.allows_none or value is None
-            cls = _standard_type(type(value)) or expected.cls
+            cls = expected.cls
+            if switch_value(value) is None:  # such a word may itself stand for a bool
+                cls = _standard_type(type(value)) or cls
             expected = expected._replace(cls=cls, default=value, allows_none=allows_none)
         if expected.cls or expected.takes_text:
             return expected

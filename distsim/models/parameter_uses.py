@@ -37,6 +37,7 @@ class ParameterUse:
     tests_truth: bool = False  # as in `if masks:`
     tests_none: bool = False
     reads_text: bool = False  # it looks the value up, or calls a method of text, as in `masks.lower()`
+    formats: bool = False  # it writes the value into a string
     passes_on: bool = False  # it does something else, such as giving it to a function
     words: set[str] = field(default_factory=set)  # with which it is compared, or to which it defaults
     aliases: set[str] = field(default_factory=set)  # the variables to which it is assigned
@@ -68,6 +69,7 @@ class ModelCode:
             any(use.tests_truth for use in uses),
             any(use.tests_none for use in uses),
             any(use.reads_text for use in uses),
+            any(use.formats for use in uses),
             any(use.passes_on for use in uses),
             {word for use in uses for word in use.words},
         )
@@ -179,6 +181,8 @@ def _record_use(use: ParameterUse, before: dis.Instruction, following: Sequence[
     called = None if _is_constant(before) else before.argval
     is_jump = first.opname.startswith("POP_JUMP")
     is_text_method = first.opname in _ATTRIBUTE_READS and hasattr(str, first.argval)
+    # It is compared with a variable, or sought in one, as in `frame.answer == masks`.
+    is_matched = second.opname == "CONTAINS_OP" or (first.opname == "COMPARE_OP" and first.argval == "==")
     if is_jump and first.opname.endswith("NONE"):
         use.tests_none = True
     elif (
@@ -189,8 +193,10 @@ def _record_use(use: ParameterUse, before: dis.Instruction, following: Sequence[
         _record_comparison(use, first.argval)
     elif _is_constant(before) and first.opname in _COMPARISONS:
         _record_comparison(use, before.argval)
-    elif is_text_method or _is_subscript(first) or called in _TAKE_TEXT or second.opname == "CONTAINS_OP":
+    elif is_text_method or _is_subscript(first) or called in _TAKE_TEXT or is_matched:
         use.reads_text = True
+    elif first.opname.startswith(("FORMAT_", "CONVERT_VALUE")):
+        use.formats = True
     elif first.opname in ("STORE_FAST", "STORE_DEREF"):
         use.aliases.add(first.argval)
     else:

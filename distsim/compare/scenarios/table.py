@@ -14,8 +14,8 @@ from typing import Any, TypeGuard
 
 from distsim.errors import InputError
 from distsim.inputs import checks, delimited, tables, units_and_totals
-from distsim.models.parameter_text import ParameterInterpreter, as_number, switch_value
-from distsim.models.parameter_types import ExpectedType
+from distsim.models.parameter_text import ParameterInterpreter, as_number
+from distsim.models.parameter_types import ExpectedType, switch_value
 
 _CellsByColumn = dict[str, list[object]]  # with None for an empty cell
 

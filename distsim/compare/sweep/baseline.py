@@ -18,7 +18,7 @@ import numpy as np
 from distsim.compare.scenarios.scenario_set import ScenarioSet
 from distsim.errors import InputError
 from distsim.inputs import checks
-from distsim.models.parameter_text import switch_value
+from distsim.models.parameter_types import switch_value
 from distsim.running import describing
 
 _MAX_DEPTH = 8  # of objects inside objects; some limit is needed, since an object may hold itself

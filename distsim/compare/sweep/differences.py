@@ -124,6 +124,9 @@ def _as_single_run(
     full_names = {(k, name): f"{name} at {problem.labels[k]}" for k, name in differences}
     counts = _defined_counts(full_names, analyses, baseline)
     constant = {key for key, difference in differences.items() if difference.estimate.stderr == 0}
+    bounded = {key for key in constant if _has_unseen_event(key[1], analyses[key[0]], baseline)}
+    # Any other interval that has width with no standard error is the range over a step, which has varied.
+    constant = {key for key in constant if key in bounded or not differences[key].estimate.half_width}
     never_defined = {key for key in differences if counts.get(full_names[key]) == 0}
     uninformative = constant | never_defined | _indeterminate(differences, compared, analyses, baseline)
     named = set(problem.rule.named_estimates)
@@ -135,14 +138,23 @@ def _as_single_run(
     target_names = set(compared.targets)
     targets = [(k, name) for k, name in differences if name in target_names]
     targets = [key for key in targets if key not in excused] or targets
-    unexpected = _unexpectedly_constant(constant, compared.names, analyses, baseline)
+    unexpected = _unexpectedly_constant(constant - bounded, compared.names, analyses, baseline)
     analysis = Analysis(
         {full_name: differences[key].estimate for key, full_name in full_names.items()},
         tuple(full_names[key] for key in targets),
         n=sum(run.n for run in analyses),
         cost=sum(run.cost for run in analyses),
         convergence=Convergence(baseline.convergence.rate),
-        special=SpecialCases(unvaried={full_names[key] for key in uninformative - never_defined}),
+        special=SpecialCases(
+            unvaried={full_names[key] for key in uninformative - never_defined},
+            bounded={full_names[key] for key in bounded},
+            events={
+                full_names[k, name]
+                for k, name in bounded
+                if name in analyses[k].special.events and name in baseline.special.events
+            },
+            is_deterministic=all(run.special.is_deterministic for run in analyses),
+        ),
         counts=counts,
         warnings=_interval_warnings(problem.labels, differences, unexpected),
     )
@@ -150,6 +162,11 @@ def _as_single_run(
     analysis.block_stop(next((run.stop_blocker.reason for run in analyses if run.stop_blocker), None))
     rule = _rule_for_differences(problem.rule, {full_names[k, name]: name for k, name in targets})
     return SweepComparison(differences, analysis, rule)
+
+
+def _has_unseen_event(name: str, scenario: Analysis, baseline: Analysis) -> bool:
+    """Return whether either run gives this estimate the bound of an event that it never saw."""
+    return name in scenario.special.bounded or name in baseline.special.bounded
 
 
 def _defined_counts(

@@ -10,18 +10,25 @@ a form that loses no precision as the scenarios become alike. The code calls 1 -
 If one run is longer, only its first part is shared, so rho is the batches' correlation times the ``overlap``,
 sqrt(n_shorter / n_longer). Without batches to pair, the worst case rho = -1 is assumed.
 
+A run's interval may reach beyond what its standard error implies, if an event was never seen or a formula has
+a kink. Each side of the difference's interval is then at least sqrt(h_a^2 + h_b^2), where h_a and h_b are the
+lengths of the matching sides of the two runs' intervals.
+
 The interval for a function of several differences is its range over their confidence ellipsoid. For a ratio,
 that is Fieller's interval.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from distsim.engine.analysis import Analysis
+from distsim.experiments.replications import kinks
 from distsim.experiments.shared import means
+from distsim.experiments.shared.fieller import ExpandedFormula
 from distsim.inputs.expressions import Formula
 from distsim.sampling.schemes.base import ErrorUnits
 from distsim.stats import Array, batches, intervals, moments, projection, randomizations
@@ -32,6 +39,8 @@ from distsim.stats.moments import DistributionShape
 _MIN_PAIRED_BATCHES = 3  # the correlation of two points is always 1 or -1
 _WORST_DECORRELATION = 2.0  # 1 - rho, at rho = -1
 _NEGLIGIBLE_VARIANCE = 1e-18  # as a share of the unpaired variance; less is only rounding
+_NEGLIGIBLE_SIDE = 0.5  # a run's side under this share of the difference's costs it little coverage
+_NOTABLE_WIDENING = 1.1  # a kink that widens an interval by less costs it little coverage
 _VALUES_AT_ONCE = 2**16  # batch means that are processed together, few enough for the processor's cache
 
 
@@ -221,7 +230,23 @@ def _difference(
     estimate = _interval(a.value - b.value, variance, df, level, errors, bias)
     if baseline.pairing.bias_bounds:
         estimate = _widened(estimate, *_bias_allowance(scenario, baseline, name))
+    are_wide = [name in run.special.bounded or name in run.special.widened for run in (scenario, baseline)]
+    if any(are_wide):
+        estimate = _with_wide_sides(estimate, a, b, are_wide)
     return PairedDifference(estimate, True, df)
+
+
+def _with_wide_sides(difference: Estimate, a: Estimate, b: Estimate, are_wide: list[bool]) -> Estimate:
+    """Extend the interval of a - b. ``are_wide`` says which reach beyond their standard errors."""
+    numbers = np.array([[estimate.value, estimate.low, estimate.high] for estimate in (difference, a, b)], float)
+    if np.isnan(numbers).any():
+        return difference
+    # Each row has the lengths below and above the value. The baseline's are swapped, since it is subtracted.
+    paired, of_scenario, of_baseline = np.abs(numbers[:, 1:] - numbers[:, :1])
+    sides = np.array([of_scenario, of_baseline[::-1]])
+    is_notable = sides[are_wide].max(axis=0) > _NEGLIGIBLE_SIDE * paired
+    down, up = np.where(is_notable, np.maximum(np.hypot(*sides) - paired, 0.0), 0.0).tolist()
+    return _widened(difference, down, up)
 
 
 def _bias_allowance(scenario: Analysis, baseline: Analysis, name: str) -> tuple[float, float]:
@@ -296,6 +321,15 @@ def estimate_formula(
             "such as 30000 * qaly - cost, which is always bounded."
         )
         return PairedDifference(Estimate(expansion.value), is_paired, df, warning)
+    if not formula.is_known_to_be_smooth:
+        expanded = ExpandedFormula(formula, centre, expansion, covariance, one_signed=False)
+        near = kinks.range_near_means(expanded, radii.high)
+        if near and not near.is_smooth and near.high - near.low > _NOTABLE_WIDENING * (high - low):
+            warning = (
+                f"{formula.label} has no interval: it has a step or a kink within the noise of the "
+                f"differences, over which it runs from {near.low:.3g} to {near.high:.3g}. Run longer."
+            )
+            return PairedDifference(Estimate(expansion.value), is_paired, df, warning)
     estimate = Estimate(expansion.value, projection.delta_method_stderr(gradient, covariance), low, high)
     estimate = intervals.with_bias_allowance(estimate, float((gradient * bias).sum()))
     if baseline.pairing.bias_bounds:

@@ -139,6 +139,10 @@ class SweepPlan(ExecutionPlan):
         if reason == "failed":  # an error about an unknown name must not hide the one that ended the work
             problem = problem._replace(formulas={}, rule=replace(self._scenario_rule, atol=None, rtol=None))
         comparison = compare_with_baseline(problem, analyses)
+        if axes := analyses[0].figures.get("axes"):  # the first scenario names the axes of the whole sweep
+            arguments = {name: formula.names for name, formula in problem.formulas.items()}
+            known = (*analyses[0].estimates, *(name for _, name in comparison.differences))
+            analyses[0].figures["axes"] = curves.with_derived_axes(axes, arguments, known)
         combined = comparison.analysis
         scenario_reasons = (conclusion.reason for conclusion in conclusions)
         reason = reason or self._reason or min(scenario_reasons, key=_REASONS_WORST_FIRST.index)

@@ -86,6 +86,10 @@ def asks_helper(rng, x):
     return is_yes(x)
 
 
+def names_a_file(rng, x):
+    return len(f"rates_{x}.csv")
+
+
 def passes_on(rng, x):
     return np.size(x)
 
@@ -127,6 +131,7 @@ def test_a_word_for_false_switches_off(model, cells, tmp_path):
         (compares_keyword, ["FALSE", "TRUE"]),
         (compares_keyword, ["none", "TRUE"]),
         (asks_helper, ["no", "no"]),
+        (names_a_file, ["off", "on"]),
         (passes_on, ["no", "partial", "yes"]),
         (looks_up, ["NO", "NA"]),
         (looks_up, ["007", "007"]),
@@ -196,6 +201,11 @@ def test_words_among_pythons_values_and_in_the_baseline():
     swept = distsim.sweep(heated, {"heating": ["yes", "no"]}, baseline={"heating": "no"}, n=2)
     assert swept.differences()["value"].to_pylist() == [100]
     assert distsim.run(Replications(heated, params={"heating": "off"}), n=2).estimate.value == 1
+
+
+def test_a_word_in_params_does_not_make_a_switch_text():
+    experiment = Replications(heated, params={"heating": "yes"})
+    assert distsim.sweep(experiment, {"heating": ["no"]}, n=2).results[0].estimate.value == 1
 
 
 def test_a_series_of_scenarios():
