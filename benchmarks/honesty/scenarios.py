@@ -1,4 +1,4 @@
-"""Cells that a model may misread, and choices under a penalty."""
+"""Cells that a model may misread, choices under a penalty, and differences of unseen events and of steps."""
 
 import tempfile
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.stats import norm, poisson
 
 import distsim
+from benchmarks.honesty.sweeps import difference
 from benchmarks.honesty.trials import HARD, SOUND, Problem, Trial, judged, or_refused
 
 FARES = {"EU": 1.0, "NA": 3.0, "no": 2.0, "yes": 5.0}
@@ -64,7 +65,7 @@ def stock(rng, size, units=0):
 
 
 def staffing(rng, size, staff=1):
-    return {"wages": rng.normal(10 * staff, 1, size), "wait": rng.gamma(2, 20 / staff, size)}
+    return {"wages": rng.normal(10 * staff, staff / 10, size), "wait": rng.gamma(2, 20 / staff, size)}
 
 
 def dyke(rng, size, height=0.0):
@@ -95,6 +96,14 @@ def flooded(heights, **options):
     return choice(dyke, loss, grid, lambda height: norm.cdf(height) >= 0.999, **options)
 
 
+def between(model, grid, name, truth, loss=None, **options):
+    """Judge the only difference of a sweep, in which ``loss`` is a derived value."""
+    experiment = distsim.Replications(model, vectorized=True, derived=loss and {"loss": loss})
+    return difference(experiment, grid, name, truth, **options)
+
+
+UNSEEN_GAIN = norm.cdf(3.6) - norm.cdf(3.0)
+NET_GAIN = {"gain": "wages + 300 * (wait > -1.7)"}
 STEP, KINK = "cost + 500 * (empty > 0.03)", "wages + 1000 * max(wait - 3.9, 0)"
 SWITCHES = pd.DataFrame({"scenario": ["a", "b"], "irrigated": ["N", "Y"]})
 
@@ -127,6 +136,22 @@ PROBLEMS = [
             "Choosing by a smooth ratio",
             SOUND,
             staffed("wages * wait ** 2 / (1 + wait)", [11, 14, 20], n=1500),
+        ),
+        (
+            "A difference of seldom seen events",
+            HARD,
+            between(dyke, {"height": [3.0, 3.6]}, "holds", UNSEEN_GAIN, n=300),
+        ),
+        ("A difference across a step", HARD, between(stock, {"units": [33, 28]}, "loss", 495, STEP, n=500)),
+        (
+            "A step in a function of differences",
+            HARD,
+            between(staffing, {"staff": [8, 12]}, "gain", 340, of_differences=NET_GAIN, n=200),
+        ),
+        (
+            "A difference well clear of a step",
+            SOUND,
+            between(staffing, {"staff": [14, 16]}, "loss", 20, KINK, n=500),
         ),
     ]
 ]

@@ -47,6 +47,7 @@ class ParameterInterpreter:
     def __init__(self, function: UserFunction, params: Params) -> None:
         self.types = ParameterTypes(function, params)
         self.notes: list[str] = []
+        self._vocabulary: dict[str, set[str]] = {}  # by parameter, the text that `knows` accepts
 
     def rows(self, rows: Sequence[Params]) -> list[dict[str, object]]:
         """Convert several sets of parameters, which need not have the same names."""
@@ -73,14 +74,13 @@ class ParameterInterpreter:
 
     def knows(self, name: str, text: str) -> bool:
         """Return whether the model's code holds this text, other than to compare another parameter with."""
-        code = self.types.code
+        if name not in self._vocabulary:
+            code = self.types.code
+            others = {*self.types.names, *(code.settings.keys() & (code.names | code.strings))} - {name}
+            of_others = {word for other in others for word in code.use_of(other).words}
+            self._vocabulary[name] = (code.strings - of_others) | code.use_of(name).words
         spellings = {text, text.lower()} if len(text) > 1 else {text}  # "n" and "y" often name outputs
-        if spellings & code.use_of(name).words:
-            return True
-        for other in {*self.types.names, *code.settings} - {name}:
-            if other in self.types.names or other in code.names or other in code.strings:
-                spellings -= code.use_of(other).words
-        return bool(spellings & code.strings)
+        return not spellings.isdisjoint(self._vocabulary[name])
 
     def means_none(self, name: str, text: str) -> bool:
         """Return whether the text stands for Python's None."""
@@ -147,10 +147,12 @@ class ParameterInterpreter:
         expected = self.types.of(name)
         if expected.cls is int and expected.is_annotated and isinstance(value, float) and value.is_integer():
             return int(value)
+        if expected.cls is not str:
+            return value
         # A default such as "auto" often stands in for a number, but one such as "007" or "no" does not.
         default = str(expected.default)
         is_code = switch_value(default) is not None or _PLAIN_NUMBER.fullmatch(default)
-        if expected.cls is not str or not (expected.is_annotated or is_code):
+        if not (expected.is_annotated or is_code):
             return value
         use = self.types.code.use_of(name)
         if not isinstance(value, bool) and self.knows(name, str(value)):

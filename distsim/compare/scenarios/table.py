@@ -106,7 +106,8 @@ def _parse_column(table: tables.Table, j: int, name: str, interpreter: Parameter
     if not _stays_text(name, numbers, words, interpreter):
         is_understood = expected.takes_text or interpreter.is_switch(name, words)
         is_understood |= all(interpreter.means_none(name, w) or interpreter.knows(name, w) for w in words)
-        if not (words and is_understood):  # any words are then reported, with their line
+        # Alone, words get this far only if they are true and false, which the table reads as bools.
+        if not (words and is_understood and (numbers or expected.cls or expected.takes_text)):
             return table.cells(j, is_numeric=expected.cls in (int, float) or None)
         cells = [as_number(name, str(cell)) if cell in numbers else cell for cell in cells]
     return _without_gap_words(table, j, name, cells, interpreter)
@@ -146,10 +147,9 @@ def _without_gap_words(
     is_text_quoted = any(
         is_quoted for cell, is_quoted in zip(cells, quoted, strict=True) if cell in others[:1]
     )
-    is_required = name in interpreter.types.names and not expected.has_default
-    are_codes = bool(others) and all(
-        _COUNTRY_CODE.fullmatch(str(cell)) and switch_value(cell) is None for cell in others
-    )
+    are_switches = all(switch_value(cell) is not None for cell in others)
+    is_required = name in interpreter.types.names and not expected.has_default and not are_switches
+    are_codes = not are_switches and all(_COUNTRY_CODE.fullmatch(str(cell)) for cell in others)
 
     def is_gap(text: str, is_quoted: bool) -> bool:
         if not holds_text or (is_text_quoted and not is_quoted):

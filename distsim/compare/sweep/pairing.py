@@ -19,7 +19,6 @@ that is Fieller's interval.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from math import sqrt
 from typing import NamedTuple
 
@@ -238,7 +237,9 @@ def _difference(
 
 def _with_wide_sides(difference: Estimate, a: Estimate, b: Estimate, are_wide: list[bool]) -> Estimate:
     """Extend the interval of a - b. ``are_wide`` says which reach beyond their standard errors."""
-    numbers = np.array([[estimate.value, estimate.low, estimate.high] for estimate in (difference, a, b)], float)
+    numbers = np.array(
+        [[estimate.value, estimate.low, estimate.high] for estimate in (difference, a, b)], float
+    )
     if np.isnan(numbers).any():
         return difference
     # Each row has the lengths below and above the value. The baseline's are swapped, since it is subtracted.

@@ -38,7 +38,7 @@ def test_a_limit_below_what_an_unseen_event_could_have():
 
 def test_no_scenario_meets_the_limit():
     assert warned(choose(STEP, [0.4, 0.5], n=1000, seed=1), "no scenario was found that meets it")
-    staircase = choose("trucks + 100 * ceil(10 * late)", [0.45, 0.55], n=4000, seed=1)
+    staircase = choose("trucks + 100 * ceil(3 * late)", [0.5, 0.85], n=4000, seed=1)
     assert not warned(staircase, "wrong side")
 
 

@@ -90,6 +90,14 @@ def names_a_file(rng, x):
     return len(f"rates_{x}.csv")
 
 
+def as_word(switch):
+    return "true" if switch else "false"
+
+
+def writes_switch(rng, x):
+    return len(as_word(x))
+
+
 def passes_on(rng, x):
     return np.size(x)
 
@@ -148,6 +156,7 @@ def test_text_that_the_model_expects_stays_text_in_silence(model, cells, tmp_pat
 @pytest.mark.parametrize(
     ("model", "cells", "values"),
     [
+        (writes_switch, ["false", "true"], [False, True]),
         (by_zero, ["no", "yes"], [False, True]),
         (by_default, ["0", "1.0", "NA"], [False, True, "default"]),
         (text, ["NA", "lifo", "NULL"], ["default", "lifo", "default"]),
