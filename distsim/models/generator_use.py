@@ -14,9 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from distsim.models.state_access import StateAccess, follow
+from distsim.models.state_access import StateAccess
 from distsim.snapshot import bytecode, objects
 from distsim.snapshot.graph import ReachableSet, Snapshot
+from distsim.snapshot.targets import follow
 
 _SEEDING_NAMES = frozenset({"seed", "setstate", "set_state", "set_seed", "manual_seed"})
 # These packages draw from no global generator, unless the model names one.

@@ -70,6 +70,7 @@ def execute(
                 recorder.lasting_notes += outside_generators.warnings()
                 with garbage_collection_paused():
                     outcome = plan.end(reason)
+                recorder.notes += state.warnings(plan, outcome)
             except (ModelError, ClusterError, InputError) as error:
                 _store_failed_run(recorder, plan, error)
                 if isinstance(error, ModelError) and error._limits and recorder.is_resumed:

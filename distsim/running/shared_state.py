@@ -1,12 +1,15 @@
 """This module gives a run its view of the process's shared state, and names what changes in it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
+from typing import Any
 
+from distsim._types import Params
 from distsim.inputs import checks
-from distsim.models import generator_use, global_state
+from distsim.models import generator_use, global_state, seeding, turns
 from distsim.models.turns import TurnTaker
 from distsim.running.metadata import MODEL_PHRASE
+from distsim.running.plan import ExecutionPlan, PlanOutcome
 from distsim.snapshot import holders
 from distsim.snapshot.graph import Snapshot
 
@@ -20,6 +23,7 @@ class RunState:
         """Take the snapshot, and begin the turn in which the run sets up."""
         self.taker = taker
         self.models = [value for part, value in identity.items() if part.startswith(MODEL_PHRASE)]
+        self._grid: Any = identity.get("the grid", ())  # the parameters that each scenario sets
         self._take_snapshot(identity)
         taker.begin_turn()
         if taker.has_had_company:  # the snapshot may hold another run's settings
@@ -38,6 +42,32 @@ class RunState:
         """Return the models if they have settings, which a worker must then keep apart too."""
         return self.models if self._access.setting_holders else []
 
+    def warnings(self, plan: ExecutionPlan, outcome: PlanOutcome) -> Iterator[str]:
+        """Yield the warnings about the model's seeds and caches, and about changes by other threads."""
+        n = max(analysis.n for _, analysis in outcome.conclusions[1:] or outcome.conclusions)
+        has_listed_seeds = any(runner.sampler.seed_info()[1] is not None for runner in plan.runners[:1])
+        for model in self.models[:1]:
+            yield from seeding.warnings(self._access, model, int(n), has_listed_seeds)
+        if self.taker.has_had_company:
+            yield from self._outside_change_warnings()
+        swept = _varying_names(self._grid) if self._access.setting_holders else ()
+        for cache, name in self._access.stale_caches(swept).items():
+            yield (
+                f"The model fills `{cache}` only once, from `{name}`, so the other scenarios get the first "
+                f"one's value. Compute it in each call, or in a cached function that takes `{name}`."
+            )
+
+    def _outside_change_warnings(self) -> Iterator[str]:
+        """Yield a warning if another run's thread has changed a value that this model only reads."""
+        before = self._initial_summaries
+        with turns.taking_turn(None):  # which takes out the other runs' settings
+            now = holders.summaries(self._access.holders, self._access.is_only_read)
+        if labels := [label for label, summary in now.items() if before.get(label, summary) != summary]:
+            yield (
+                f"{_quoted(labels)} changed during the run, as when another thread sets up a run of its own, "
+                "so this result may mix two models. Pass such values in params."
+            )
+
     def with_changes_named(self, warnings: list[str]) -> list[str]:
         """Add the names of the state that has changed to each warning that suspects such state."""
         if not any(_BLAMES_STATE in warning for warning in warnings):
@@ -52,9 +82,19 @@ class RunState:
         ]
         if not labels:
             return warnings
-        names = checks.join_truncated([f"`{label}`" for label in labels])
-        sentence = f" The run changed {names}: set that anew at the start of each call."
+        sentence = f" The run changed {_quoted(labels)}: set that anew at the start of each call."
         return [warning + sentence if _BLAMES_STATE in warning else warning for warning in warnings]
+
+
+def _quoted(labels: list[str]) -> str:
+    """Return the labels as a list for a message."""
+    return checks.join_truncated([f"`{label}`" for label in labels])
+
+
+def _varying_names(scenarios: Sequence[Params]) -> set[str]:
+    """Return the parameters that do not have one and the same object for their value in every scenario."""
+    names = set().union(*scenarios)
+    return {name for name in names if len({id(scenario.get(name)) for scenario in scenarios}) > 1}
 
 
 @contextmanager

@@ -1,13 +1,15 @@
 """List the objects in which a model could keep something between calls, and read and write their entries.
 
 A *holder* is a module's globals, a class, a function, a closure's cell, a dict, a list or an object of the
-user's. Its *entries* are its variables, attributes or items.
+user's; or a set, an array, a frame or a library's object into which the code stores by name.
+Its *entries* are its variables, attributes or items.
 """
 
 import argparse
 import itertools
+import os
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -21,7 +23,7 @@ from distsim.snapshot.contents import SCALAR_TYPES
 from distsim.snapshot.graph import ABSENT, ReachableSet, cell_contents
 
 # These limits keep the search to about a millisecond. Anything larger is data, and not a model's settings.
-_MAX_ENTRIES = 1000  # in one dict or list
+_MAX_ENTRIES = 1000  # in one dict, list, set, array or frame
 _MAX_TOTAL_ENTRIES = 5000
 CELL_KEY = "cell_contents"  # the one entry of a closure's cell
 
@@ -37,18 +39,35 @@ class Holder:
     children: list["Holder"] = field(default_factory=list)  # the holders among its entries
     variables: set[str] | None = None  # for a module's globals, those that the model reaches
 
+    @property
+    def has_items(self) -> bool:
+        """Return whether its entries are items, rather than attributes."""
+        return (
+            isinstance(self.target, dict | list | set) or is_table(self.target) or self.target is os.environ
+        )
+
+    @property
+    def is_too_large(self) -> bool:
+        if not self.has_items or self.variables is not None:
+            return False
+        return (self.target.size if is_table(self.target) else len(self.target)) > _MAX_ENTRIES
+
     def entries(self) -> Entries:
-        """Return a shallow copy of the present entries. A dict or list that is too large has none."""
+        """Return a shallow copy of the present entries, or none if there are too many."""
         target = self.target
+        if self.is_too_large:
+            return {}
         if isinstance(target, CellType):
             return {CELL_KEY: cell_contents(target)}
-        if isinstance(target, type):
-            return dict(vars(target))
-        if not isinstance(target, dict | list):
-            return dict(objects.attributes(target))
-        if len(target) > _MAX_ENTRIES and self.variables is None:
-            return {}
-        return dict(enumerate(target)) if isinstance(target, list) else dict(dict.items(target))
+        if isinstance(target, list):
+            return dict(enumerate(target))
+        if is_table(target):
+            return dict(enumerate(np.asarray(target.astype(object)).ravel().tolist()))
+        if isinstance(target, set):
+            return dict.fromkeys(target)
+        if self.has_items:
+            return dict(dict.items(target) if isinstance(target, dict) else target)
+        return dict(vars(target) if isinstance(target, type) else objects.attributes(target))
 
     @cached_property
     def keys(self) -> frozenset[object]:
@@ -66,9 +85,15 @@ class Holder:
         target = self.target
         base: Any = type if isinstance(target, type) else object
         with suppress(AttributeError, LookupError, TypeError, ValueError):
-            if isinstance(target, dict | list) and value is ABSENT:
+            if isinstance(target, set):
+                (target.discard if value is ABSENT else target.add)(key)
+            elif isinstance(target, np.ndarray):
+                target.flat[key] = value
+            elif is_table(target):
+                target.iloc[divmod(key, target.shape[1]) if target.ndim == 2 else key] = value
+            elif self.has_items and value is ABSENT:
                 del target[key]
-            elif isinstance(target, dict | list):
+            elif self.has_items:
                 target[key] = value
             elif value is ABSENT:
                 base.__delattr__(target, key)
@@ -79,7 +104,7 @@ class Holder:
         """Return the name of an entry as code would spell it, such as ``g.nurses``."""
         if isinstance(self.target, CellType):
             return self.name
-        if isinstance(self.target, dict | list) and self.variables is None:
+        if self.has_items and self.variables is None:
             return f"{self.name}[{key!r:.40}]"
         return f"{self.name}.{key}".lstrip(".")
 
@@ -116,9 +141,8 @@ class HolderSet:
             parts = (
                 [model.func, *model.args, *model.keywords.values()] if isinstance(model, partial) else [model]
             )
-            queue += [
-                (self.of_models, part, type(getattr(part, "__self__", part)).__name__) for part in parts
-            ]
+            owners = [part.__self__ if isinstance(part, MethodType) else part for part in parts]
+            queue += [(self.of_models, owner, type(owner).__name__) for owner in owners]
         self._search(queue)
 
     def __iter__(self) -> Iterator[Holder]:
@@ -166,30 +190,51 @@ class HolderSet:
         )
 
 
+def is_table(value: object) -> bool:
+    """Return whether this is an array, or a pandas frame or Series. Its entries are its numbered cells."""
+    return isinstance(value, np.ndarray) or hasattr(type(value), "iloc")
+
+
 def changed_keys(before: Entries, after: Entries) -> list[Any]:
     """Return the keys whose values have been replaced, added or deleted."""
-    replaced = [key for key, value in after.items() if before.get(key, ABSENT) is not value]
+    replaced = [key for key, value in after.items() if not _is_same(before.get(key, ABSENT), value)]
     return replaced + [key for key in before if key not in after]
 
 
-def summaries(holders: Iterable[Holder]) -> dict[str, object]:
-    """Return a summary of each entry by its label, which changes when the entry does."""
+def _is_same(a: object, b: object) -> bool:
+    """Return whether two values are one object, or equal numbers or strings, as an array's items may be."""
+    return a is b or (type(a) is type(b) and type(a) in SCALAR_TYPES and a == b)
+
+
+def summaries(
+    holders: Iterable[Holder], is_wanted: Callable[[Holder, object], bool] | None = None
+) -> dict[str, object]:
+    """Return a summary of each entry by its label, which changes when the entry does.
+
+    With ``is_wanted``, only the numbers and strings that it accepts are summarized.
+    """
     by_label: dict[str, object] = {}
     for holder in holders:
+        if isinstance(holder.target, set) or is_table(holder.target):  # its own holder has its summary
+            continue
         entries = holder.entries()
-        if isinstance(holder.target, list):
+        if is_wanted:
+            entries = {k: v for k, v in entries.items() if type(v) in SCALAR_TYPES and is_wanted(holder, k)}
+        elif isinstance(holder.target, list):
             by_label[holder.name] = len(holder.target), tuple(map(_summary, entries.values()))
             continue
         for key in entries if holder.variables is None else sorted(holder.variables):
-            if not str(key).startswith("__"):
-                by_label[holder.label(key)] = _summary(entries.get(key))
+            if key in entries and not (isinstance(key, str) and key.startswith("__")):
+                by_label[holder.label(key)] = _summary(entries[key])
     return by_label
 
 
 def _summary(value: object) -> object:
     """Return what tells a value from the one that it was before, cheaply and at one level only."""
-    if type(value) in SCALAR_TYPES or isinstance(value, itertools.count):
-        return value if isinstance(value, str | bytes) else repr(value)
+    if isinstance(value, float | itertools.count):  # NaN does not equal itself
+        return repr(value)
+    if type(value) in SCALAR_TYPES:
+        return value
     if isinstance(value, np.ndarray):
         return id(value), value.flat[:_MAX_ENTRIES].tobytes()
     if isinstance(value, dict | list | set | deque):

@@ -93,6 +93,7 @@ def up_to_date(snapshot: Snapshot, reachable: ReachableSet, timed: bool = False)
     Yield a warning for each function that cannot be made to. If calls are ``timed`` (they have a timeout),
     the signatures that were used before are compiled now, so that no call pays for that.
     """
+    in_use = []  # the functions that cannot be compiled again, since another run is using them
     with ExitStack() as stack:
         with _lock:
             keys = {dispatcher: compute_key(dispatcher, snapshot) for dispatcher in dispatchers(reachable)}
@@ -100,6 +101,7 @@ def up_to_date(snapshot: Snapshot, reachable: ReachableSet, timed: bool = False)
             for dispatcher in keys:
                 histories.setdefault(dispatcher, DispatcherHistory())
             if stale := [dispatcher for dispatcher, key in keys.items() if histories[dispatcher].key != key]:
+                in_use = [dispatcher.__name__ for dispatcher in stale if histories[dispatcher].active_runs]
                 _clear_jitable_caches(dependencies[dispatcher] for dispatcher in stale)
                 _clear_jitclass_wrappers(reachable)
             # A helper reaches less than its callers do, so this order puts it before them.
@@ -111,7 +113,15 @@ def up_to_date(snapshot: Snapshot, reachable: ReachableSet, timed: bool = False)
                     for signature in histories[dispatcher].used_signatures:
                         with suppress(Exception):  # the call that needs it will report the error
                             dispatcher.compile(signature)
-        yield list(_stale_ufunc_warnings(snapshot, reachable))
+        yield [*_stale_ufunc_warnings(snapshot, reachable), *map(_in_use_warning, in_use)]
+
+
+def _in_use_warning(name: str) -> str:
+    """Return the warning for a function that another run in this process has compiled from other values."""
+    return (
+        f"A global or a helper of `{name}` has changed while another run in this process is using its "
+        "compiled code, so this run may have used the old value. Pass the value in params."
+    )
 
 
 def _takes_code(signature: Signature) -> bool:

@@ -10,17 +10,22 @@ import __future__
 import ast
 import inspect
 import linecache
+import re
 import sys
 import warnings
 from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from hashlib import sha256
 from types import CodeType
+from typing import Any
 
 from distsim.snapshot.bytecode import walk_code
 
 _FunctionNode = ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda
 _FUTURE_ANNOTATIONS_FLAG = __future__.annotations.compiler_flag
+_FILE_NAME = "<source for a digest>"
 
 
 def digest(data: str | bytes | memoryview) -> str:
@@ -68,15 +73,33 @@ def syntax_digest(code: CodeType) -> str | None:
     return None
 
 
+@contextmanager
+def _compiler_warnings_ignored() -> Iterator[None]:
+    """Ignore the warnings about a source file, which Python gave when it first compiled it.
+
+    ``catch_warnings`` would put back stale filters if another thread's run began or ended meanwhile.
+    """
+    entry = ("ignore", None, Warning, re.compile(re.escape(_FILE_NAME)), 0)
+    filters: Any = warnings.filters
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        present_filters: Any = warnings.filters
+        for holder in (filters, present_filters):
+            with suppress(ValueError):
+                holder.remove(entry)
+
+
 @lru_cache(maxsize=64)
 def _syntax_digests(text: str, flags: int, by_statement: bool) -> dict[str, str]:
     """Compile a source file, and map the bytecode digest of each function in it to its syntax digest."""
     try:
-        with warnings.catch_warnings(action="ignore"):  # Python gave these when it first compiled the file
-            tree = ast.parse(text)
+        with _compiler_warnings_ignored():
+            tree = ast.parse(text, _FILE_NAME)
             units = [ast.Module([statement], []) for statement in tree.body] if by_statement else [tree]
             compiled_units = [
-                compile(unit, "", "exec", flags | ast.PyCF_ALLOW_TOP_LEVEL_AWAIT, dont_inherit=True)
+                compile(unit, _FILE_NAME, "exec", flags | ast.PyCF_ALLOW_TOP_LEVEL_AWAIT, dont_inherit=True)
                 for unit in units
             ]
     except (SyntaxError, ValueError, RecursionError):

@@ -17,9 +17,11 @@ from distsim.snapshot import bytecode
 # variable has the prefix LOCAL.
 AccessPath = tuple[str | int, ...]
 LOCAL = "<local>"
+SELF = f"{LOCAL}self"
 
 _GROWING_METHODS = frozenset({"append", "appendleft", "extend", "insert", "add", "setdefault"})
 _CHANGING_METHODS = frozenset({"update", "pop", "popleft", "popitem", "remove", "discard", "clear", "fill"})
+_CHOOSING_CALLS = ("get", "getattr", "replace", "evolve")
 _VARIABLE_READS = ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_DEREF")
 _ATTRIBUTE_READS = ("LOAD_ATTR", "LOAD_METHOD")
 
@@ -31,6 +33,12 @@ class Store(NamedTuple):
     key: str | int | None  # None if it is computed
     form: str  # "attribute", "item" or "method"
     accumulates: bool = False
+    sources: frozenset[AccessPath] = frozenset()  # what the value is computed from
+
+    @property
+    def sets_attribute(self) -> bool:
+        """Return whether it sets an attribute, either directly or as an item of a ``__dict__``."""
+        return self.form == "attribute" or self.holder[-1] in ("__dict__", "vars")
 
     @property
     def path(self) -> AccessPath:
@@ -152,17 +160,24 @@ class _BlockScan:
             return
         else:
             store = Store((), code[k].argval, "attribute")
-        opnames = {instruction.opname for instruction in code[start:k]}
+        if code[k - 1].argrepr == "|=":  # this updates a dict in place
+            store = Store(store.path, None, "method")
+        sources = frozenset(self._dependencies(start, k))
+        self.stores[k] = store._replace(accumulates=self._accumulates(store, start, k), sources=sources)
+
+    def _accumulates(self, store: Store, start: int, k: int) -> bool:
+        """Return whether the statement builds on the value that it replaces."""
+        statement = self._code[start:k]
+        if store.holder and statement and statement[-1].opname == "SWAP":  # as in `g.calls += 1`
+            return True
         read = self._paths_between(start, k)
-        # Neither `g.x = given.get("x", g.x)` nor `g.x = g.x if x is None else x` builds on the old value.
-        may_keep_default = any("JUMP" in name for name in opnames) or any(
-            path[-1] in ("get", "getattr") for path in read
-        )
-        is_arithmetic = "BINARY_OP" in opnames
-        builds_on_itself = store.path in read and (
-            is_arithmetic or not (may_keep_default or store.key is None)
-        )
-        self.stores[k] = store._replace(accumulates=builds_on_itself or code[k - 1].opname == "SWAP")
+        if store.path not in read:
+            return False
+        if any(item.opname == "BINARY_OP" and item.argrepr not in ("|", "|=", "[]") for item in statement):
+            return True
+        # None of `given.get("x", g.x)`, `x or g.x` and `replace(CONFIG, **given)` builds on the old value.
+        chooses = any(item.opname.startswith(("JUMP", "DICT_", "BINARY_OP")) for item in statement)
+        return not (chooses or store.key is None or any(path[-1] in _CHOOSING_CALLS for path in read))
 
     def _paths_between(self, start: int, stop: int) -> set[AccessPath]:
         """Return the paths that these instructions read.

@@ -11,7 +11,7 @@ import distsim
 from distsim.snapshot import modules
 
 PREAMBLE = """
-import dataclasses, functools, itertools, random, types
+import dataclasses, functools, itertools, os, random, threading, types
 import numpy as np
 
 class g:
@@ -35,6 +35,10 @@ def apply(target, values):
 
 BEDS, CONFIG, SETTINGS, ROTA = 2, Config(), {"beds": 2, "ward": {"beds": 2}}, [2, 2]
 EMPTY, LOG, FILLS, SPACE = {}, [], [], types.SimpleNamespace(beds=2)
+GRID, CLOSED, DONE = np.full((2, 2), 2.0), set(), threading.Event()
+
+def config():
+    return CONFIG
 
 def fill(size=3):
     FILLS.append(size)
@@ -77,6 +81,19 @@ LEAKS = {
     "alias": ("config = CONFIG\nif beds: config.beds = beds", "config.beds"),
     "vars": ("vars(CONFIG).update(given)", "CONFIG.beds"),
     "__dict__": ("SPACE.__dict__.update(given)", "SPACE.beds"),
+    "needless store skipped": ("if beds and g.beds != beds: g.beds = beds", "g.beds"),
+    "array": ("if beds: GRID[0] = beds", "GRID[0, 1]"),
+    "set": ("if beds: CLOSED.add(beds)", "max(CLOSED, default=2)"),
+    "environment": ("if beds: os.environ['WARD_BEDS'] = str(beds)", "int(os.getenv('WARD_BEDS', 2))"),
+    "replaced": ("global CONFIG\nCONFIG = dataclasses.replace(CONFIG, **given)", "CONFIG.beds"),
+    "merged": ("global SETTINGS\nSETTINGS = {**SETTINGS, **given}", "SETTINGS['beds']"),
+    "merged in place": ("global SETTINGS\nSETTINGS |= given", "SETTINGS['beds']"),
+    "two globals": ("global BEDS, ROTA\nif beds: BEDS, ROTA = beds, []", "BEDS"),
+    "through a function": ("if beds: config().beds = beds", "config().beds"),
+    "beside a local cache": (
+        "SETTINGS.update(given)\nseen = {}\nif beds not in seen: seen[beds] = dict(SETTINGS)['beds']",
+        "seen[beds]",
+    ),
     "list": ("if beds: ROTA[1] = beds", "max(ROTA)"),
 }
 ARMS = {"more": {"beds": 5}, "today": {}, "most": {"beds": 7}}
@@ -99,6 +116,25 @@ def test_a_setting_stays_within_its_scenario_and_its_run(leak):
 def test_workers_keep_settings_apart_too():
     swept = distsim.sweep(leaky(*LEAKS["setattr"]).model, scenarios=ARMS, n=200, seed=1, **ON_PROCESSES)
     assert means(swept) == [5, 2, 7]
+
+
+def test_a_selection_keeps_settings_apart():
+    model = load("g.configure(**given)\nreturn g.beds + rng.normal()").model
+    assert (
+        distsim.select(model, scenarios=ARMS, minimize="value", within=0.5, seed=1, workers=1).scenario
+        == "today"
+    )
+
+
+def test_a_frame_keeps_its_settings():
+    frame = pytest.importorskip("pandas").DataFrame({"name": ["a", "b"], "beds": [1, 2]})
+
+    def model(rng, beds=None):
+        if beds:
+            frame.loc[1, "beds"] = beds
+        return frame["beds"].max()
+
+    assert means(distsim.sweep(model, scenarios=ARMS, n=4, workers=1)) == [5, 2, 7]
 
 
 def test_bundled_scenarios_keep_their_settings():
@@ -148,6 +184,13 @@ CACHES = {
     "key": ("if 'table' not in EMPTY: EMPTY['table'] = fill()", "EMPTY['table']", ""),
     "computed key": ("k = 'a'\nif k not in EMPTY: EMPTY[k] = fill()", "EMPTY[k]", ""),
     "get": ("t = EMPTY.get('t')\nif t is None: t = EMPTY['t'] = fill()", "t", ""),
+    "in place": ("if not g.is_ready:\n    ROTA[:], g.is_ready = fill()[:2] * 1.5, True", "ROTA", ""),
+    "a library's flag": ("if not DONE.is_set():\n    g.table = fill()\n    DONE.set()", "g.table", ""),
+    "passed": (
+        "if not g.key:\n    apply(SETTINGS, {'beds': sum(fill())})\n    g.key = 1",
+        "[SETTINGS['beds']]",
+        "",
+    ),
     "hasattr": ("if not hasattr(g, 'rows'): g.rows = fill()", "g.rows", ""),
     "except": ("try: g.rows\nexcept AttributeError: g.rows = fill()", "g.rows", ""),
 }
@@ -170,6 +213,26 @@ def test_a_cache_of_the_latest_value_stays_with_its_key():
         assert means(distsim.sweep(model, scenarios=ARMS, n=20, workers=1)) == [5, 2, 7]
 
 
+@pytest.mark.parametrize(
+    ("body", "name"),
+    [
+        ("if g.table is None: g.table = fill(beds)\nreturn len(g.table)", "g.table"),
+        ("g.beds = beds\nif g.table is None: g.table = build()\nreturn len(g.table)", "g.table"),
+        ("g.beds = beds\nreturn len(cached())", "cached"),
+        ("g.table = None\nif g.table is None: g.table = fill(beds)\nreturn len(g.table)", None),
+        ("g.beds = beds\nif g.key != g.beds: g.key, g.table = g.beds, build()\nreturn len(g.table)", None),
+        ("if beds not in EMPTY: EMPTY[beds] = fill(beds)\nreturn len(EMPTY[beds])", None),
+    ],
+)
+def test_a_cache_that_ignores_a_swept_parameter_is_named(body, name):
+    helpers = "def build(): return fill(g.beds)\n@functools.cache\ndef cached(): return build()"
+    swept = distsim.sweep(load(body, helpers, "rng, beds=2").model, scenarios=ARMS, n=4, workers=1)
+    if name:
+        assert warned(swept, f"fills `{name}` only once, from `beds`")
+    else:
+        assert means(swept) == [5, 2, 7] and not warned(swept, "only once")
+
+
 def test_counters_logs_and_what_is_passed_out_are_left_alone():
     body = """global BEDS
 g.configure(**given)
@@ -178,12 +241,14 @@ BEDS = BEDS + 1
 ROTA[0] += 1
 EMPTY['calls'] = EMPTY.get('calls', 0) + 1
 LOG.append(1)
+GRID[0] = 9
 SETTINGS['last'] = g.last = 'done'
 return rng.random() * g.beds"""
     module = load(body)
     swept = distsim.sweep(module.model, scenarios=ARMS, n=10, seed=1, workers=1)
     counts = {module.g.calls, module.BEDS - 2, module.ROTA[0] - 2, module.EMPTY["calls"], len(module.LOG)}
     assert counts == {31} and module.g.last == module.SETTINGS["last"] == "done" and not swept.warnings
+    assert module.GRID[0, 0] == 9
 
 
 @pytest.mark.parametrize(

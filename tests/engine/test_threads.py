@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from support import bits
+from support import bits, warned
 
 import distsim
 from distsim.models import turns
@@ -72,6 +72,27 @@ def test_two_runs_at_once_keep_their_bits(models, workers):
         part.warnings for r in results for part in (r, *r.results)
     )
     assert Clinic.rate == 1.0
+
+
+def test_a_value_that_another_session_changes_is_named():
+    class Ward:
+        beds = 1
+
+    has_begun, has_changed = threading.Event(), threading.Event()
+
+    def model(rng):
+        has_begun.set()
+        return has_changed.wait(30) * Ward.beds * rng.random()
+
+    def other_session():
+        has_begun.wait(30)
+        Ward.beds = 2
+        result = distsim.run(lambda rng: Ward.beds * rng.random(), n=5)
+        has_changed.set()
+        return result
+
+    first, second = together(lambda: distsim.run(model, n=5), other_session)
+    assert warned(first, "`Ward.beds` changed during the run") and not warned(second, "changed")
 
 
 def test_the_process_is_left_as_it_was():

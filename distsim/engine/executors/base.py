@@ -132,11 +132,15 @@ def run_task(sampler: AnySampler, task: AnyTask) -> CompletedTask:
 
 
 LEAVING = f"distsim leaving Ray {MAY_BE_STUCK}"  # names the thread that disconnects from Ray
+# A process has one connection to Ray. A run holds this from when it connects until it has disconnected.
+RAY_CONNECTION = threading.Lock()
 
 
 def ray_is_up() -> bool:
-    """Return whether this process is connected to Ray, without importing Ray."""
-    if "ray" not in sys.modules or any(thread.name == LEAVING for thread in threading.enumerate()):
+    """Return whether the user has connected this process to Ray, without importing Ray."""
+    if "ray" not in sys.modules or RAY_CONNECTION.locked():
+        return False
+    if any(thread.name == LEAVING for thread in threading.enumerate()):
         return False
     return bool(sys.modules["ray"].is_initialized())
 

@@ -133,6 +133,10 @@ class RayExecutor(Executor):
             address = self._embedded.address() if self._embedded else self._address
             if address is None:
                 return False
+            if not base.ray_is_up():
+                if not base.RAY_CONNECTION.acquire(blocking=False):
+                    return False  # another thread's run has it
+                self._stack.callback(base.RAY_CONNECTION.release)
             self._join(address)
         if not self._is_model_loaded:
             self._refresh()
