@@ -36,19 +36,14 @@ class _SeedingCall(NamedTuple):
 
 def warnings(access: StateAccess, model: object, n: int, has_listed_seeds: bool) -> Iterator[str]:
     """Yield a warning for each way in which n replications of the model would share their random numbers."""
-    words = frozenset().union(
-        *(usage.names | usage.strings for usage in (bytecode.usage(f.__code__) for f in access.code))
-    )
+    usages = [bytecode.usage(function.__code__) for function in access.code]
+    words = frozenset().union(*(usage.names | usage.strings for usage in usages))
     if words.isdisjoint(_USES_OF_A_SEED):
         return
-    function = getattr(model, "py_func", model)
     calls = [(caller, call) for caller in access.code for call in _seeding_calls(caller.__code__)]
     counts = [_drawn_seed_count(caller, call.arguments) for caller, call in calls]
-    if (
-        isinstance(function, FunctionType)
-        and function in access.code
-        and function.__code__.co_varnames[:1] == ("seed",)
-    ):
+    function = getattr(model, "py_func", model)
+    if isinstance(function, FunctionType) and function in access.code and _is_seeded(function):
         if words.isdisjoint({"setstate", "set_state"}):  # or else the model may put the generator back
             yield from _constant_seed_warnings(access, function, calls, words)
         if not has_listed_seeds:
@@ -78,12 +73,8 @@ def _constant_seed_warnings(
             continue
         is_conditional = any(path in branch.reads for branch in access.code[caller].branches)
         is_computed = any("CALL" in item.opname or (reads_seed and _is_variable(item)) for item in arguments)
-        if (
-            is_conditional
-            or is_computed
-            or not arguments
-            or (reads_seed and _reads_assigned(access, arguments))
-        ):
+        may_follow_seed = is_computed or (reads_seed and _reads_assigned(access, arguments))
+        if is_conditional or may_follow_seed or not arguments:
             return
         constant_names.add(".".join(map(str, path)))
     for name in sorted(constant_names):
@@ -92,6 +83,11 @@ def _constant_seed_warnings(
             "the same numbers from that generator. Pass it `seed`. To build something fixed, use a generator "
             "of its own, such as np.random.default_rng(0)."
         )
+
+
+def _is_seeded(function: FunctionType) -> bool:
+    """Return whether the function's own first argument is ``seed``, as a decorator's wrapper's is not."""
+    return function.__code__.co_varnames[:1] == ("seed",)
 
 
 def _is_variable(instruction: dis.Instruction) -> bool:
@@ -206,7 +202,7 @@ def _reduced_seed_count(model: FunctionType) -> int:
                 "%": number,
                 "&": 2 ** number.bit_count(),
                 "//": _SEED_COUNT // number,
-                ">>": _SEED_COUNT >> number,
+                ">>": _SEED_COUNT >> min(number, 32),
             }
             count *= left.get(operator.argrepr.removesuffix("="), _SEED_COUNT)
     return count if count > 1 else _SEED_COUNT

@@ -14,6 +14,7 @@ from distsim.snapshot import holders
 from distsim.snapshot.graph import Snapshot
 
 _BLAMES_STATE = "state kept"  # the words by which a warning of the reproducibility check suspects it
+_MAX_NAMED = 100  # more changed entries than any message could list
 
 
 class RunState:
@@ -74,12 +75,8 @@ class RunState:
             return warnings
         before, now = self._initial_summaries, holders.summaries(self._access.holders)
         changed = [label for label, summary in now.items() if before.get(label) != summary]
-        # A new or replaced object is named without its parts.
-        labels = [
-            label
-            for label in changed
-            if not label.startswith(tuple(f"{x}{c}" for x in changed for c in ".["))
-        ]
+        parts_of_changed = tuple(label + mark for label in changed[:_MAX_NAMED] for mark in ".[")
+        labels = [label for label in changed[:_MAX_NAMED] if not label.startswith(parts_of_changed)]
         if not labels:
             return warnings
         sentence = f" The run changed {_quoted(labels)}: set that anew at the start of each call."

@@ -102,15 +102,17 @@ class Caches:
     def stale_entries(self, varying: Collection[str], assigned: Collection[Place]) -> dict[str, str]:
         """Return the caches that are filled once from a name that varies, each with that name.
 
-        ``assigned`` has the places that the model assigns. A guard that involves a local variable may be a
-        test of the cache's key, so only the others are examined.
+        ``assigned`` has the places that the model assigns. A cache is cleared of suspicion if other code
+        resets it, or if a guard may be a test of its key.
         """
         stale = {}
         filling_stores = {(caller, store) for caller, store, _, _ in self._fills}
         others = [places for key, places in self._targets.places.items() if key not in filling_stores]
         reset = {place for places in others for place in places}
+        rearmed_guards = {fill.tested for fill in self._fills if fill.place in reset}
+        keys = _last_names(path for fill in self._fills for path in fill.tested or ())
         for function, store, place, tested in self._fills:
-            if tested is None or store.key is None or place in reset:
+            if tested is None or store.key is None or tested in rearmed_guards:
                 continue
             if any(stores.is_local(path) and path[0] != SELF for path in tested):
                 continue
@@ -118,7 +120,7 @@ class Caches:
             arguments = {f"{LOCAL}{name}" for name in inspect.signature(function).parameters}
             names = _last_names(path for path in store.sources if path[0] in arguments)
             names |= self._settings_read(sources, assigned)
-            for name in sorted(names.intersection(varying) - _last_names(tested)):
+            for name in sorted(names.intersection(varying) - keys):
                 stale[place[0].label(place[1])] = name
         for function in () if "cache_clear" in self._targets.reachable.names else self._memoized:
             names = self._settings_read(self._with_callees(function, self._code[function].whole), assigned)
@@ -128,12 +130,8 @@ class Caches:
 
     def _settings_read(self, parts: list[_Part], assigned: Collection[Place]) -> set[str]:
         """Return the keys that these parts read, among the places that the model assigns."""
-        places = {
-            place
-            for reader, part in parts
-            for path in part.reads
-            for place in self._places_read(reader, path)
-        }
+        reads = ((reader, path) for reader, part in parts for path in part.reads)
+        places = {place for reader, path in reads for place in self._places_read(reader, path)}
         return {str(key) for holder, key in places if (holder, key) in assigned or (holder, None) in assigned}
 
     def _with_callees(self, function: FunctionType, region: CodeRegion) -> list[_Part]:
@@ -179,7 +177,6 @@ def _memoized_function(value: object) -> object:
     """Return the function under ``lru_cache`` or ``cached_property``, or None for any other value."""
     if isinstance(value, cached_property):
         return value.func
-    wrapped = getattr(value, "__func__", value) if isinstance(value, staticmethod | classmethod) else value
-    return (
-        inspect.getattr_static(wrapped, "__wrapped__", None) if hasattr(type(wrapped), "cache_info") else None
-    )
+    if isinstance(value, staticmethod | classmethod):
+        value = value.__func__
+    return getattr(value, "__wrapped__", None) if hasattr(type(value), "cache_info") else None

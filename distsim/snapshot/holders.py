@@ -1,8 +1,8 @@
 """List the objects in which a model could keep something between calls, and read and write their entries.
 
 A *holder* is a module's globals, a class, a function, a closure's cell, a dict, a list or an object of the
-user's; or a set, an array, a frame or a library's object into which the code stores by name.
-Its *entries* are its variables, attributes or items.
+user's. So is a set, an array, a frame or a library's object, if the code stores into it by name. A holder's
+*entries* are its variables, attributes or items.
 """
 
 import argparse
@@ -25,6 +25,7 @@ from distsim.snapshot.graph import ABSENT, ReachableSet, cell_contents
 # These limits keep the search to about a millisecond. Anything larger is data, and not a model's settings.
 _MAX_ENTRIES = 1000  # in one dict, list, set, array or frame
 _MAX_TOTAL_ENTRIES = 5000
+_SEARCHED_TYPES = (dict, list, SimpleNamespace, argparse.Namespace)  # besides the user's own classes
 CELL_KEY = "cell_contents"  # the one entry of a closure's cell
 
 Entries = dict[Any, Any]
@@ -42,9 +43,8 @@ class Holder:
     @property
     def has_items(self) -> bool:
         """Return whether its entries are items, rather than attributes."""
-        return (
-            isinstance(self.target, dict | list | set) or is_table(self.target) or self.target is os.environ
-        )
+        target = self.target
+        return isinstance(target, dict | list | set) or is_table(target) or target is os.environ
 
     @property
     def is_too_large(self) -> bool:
@@ -81,7 +81,7 @@ class Holder:
         return cls is not object and all(map(objects.is_definition, cls.__mro__[:-1]))
 
     def write(self, key: Any, value: object) -> None:
-        """Set an entry, or delete it if the value is ``ABSENT``. No property or hook of the user's runs."""
+        """Set an entry, or delete it if the value is ``ABSENT``, without calling a ``__setattr__``."""
         target = self.target
         base: Any = type if isinstance(target, type) else object
         with suppress(AttributeError, LookupError, TypeError, ValueError):
@@ -110,9 +110,10 @@ class Holder:
 
     def with_descendants(self) -> list["Holder"]:
         """Return this holder, and every holder inside it."""
-        holders = [self]
+        holders, seen = [self], {self}
         for holder in holders:  # the list grows during the loop
-            holders += [child for child in holder.children if child not in holders]
+            holders += [child for child in holder.children if child not in seen]
+            seen.update(holder.children)
         return holders
 
 
@@ -138,9 +139,9 @@ class HolderSet:
                 queue.append((holder, variable.value, holder.label(variable.name)))
         self.of_models = Holder(None, "")  # its children are the objects that the models are bound to
         for model in models:
-            parts = (
-                [model.func, *model.args, *model.keywords.values()] if isinstance(model, partial) else [model]
-            )
+            parts = [model]
+            if isinstance(model, partial):
+                parts = [model.func, *model.args, *model.keywords.values()]
             owners = [part.__self__ if isinstance(part, MethodType) else part for part in parts]
             queue += [(self.of_models, owner, type(owner).__name__) for owner in owners]
         self._search(queue)
@@ -185,9 +186,7 @@ class HolderSet:
         cls = type(value)
         if cls not in self._is_user_class:
             self._is_user_class[cls] = objects.is_definition(cls) and not issubclass(cls, type | FunctionType)
-        return self._is_user_class[cls] or isinstance(
-            value, dict | list | SimpleNamespace | argparse.Namespace
-        )
+        return self._is_user_class[cls] or isinstance(value, _SEARCHED_TYPES)
 
 
 def is_table(value: object) -> bool:

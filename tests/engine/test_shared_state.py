@@ -221,6 +221,11 @@ def test_a_cache_of_the_latest_value_stays_with_its_key():
         ("g.beds = beds\nreturn len(cached())", "cached"),
         ("g.table = None\nif g.table is None: g.table = fill(beds)\nreturn len(g.table)", None),
         ("g.beds = beds\nif g.key != g.beds: g.key, g.table = g.beds, build()\nreturn len(g.table)", None),
+        (
+            "if g.key != beds: g.key, g.table = beds, None\n"
+            "if g.table is None: g.table = fill(beds)\nreturn len(g.table)",
+            None,
+        ),
         ("if beds not in EMPTY: EMPTY[beds] = fill(beds)\nreturn len(EMPTY[beds])", None),
     ],
 )
