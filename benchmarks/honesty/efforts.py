@@ -63,7 +63,7 @@ def mean_claim(rng, policies=20, z=0.0):
 @numba.njit(cache=True)
 def final_state(rng, n, z):
     """An autoregression after n steps from 0. Its mean settles at z, but its noise never falls."""
-    return z * (1 - 0.5**n) + sqrt(1 - 0.25**n) * rng.standard_normal()
+    return z * (1 - 0.8**n) + sqrt(1 - 0.64**n) * rng.standard_normal()
 
 
 @numba.njit(cache=True)

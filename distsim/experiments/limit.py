@@ -52,7 +52,10 @@ from distsim.stats.power_law_limit import PowerLawLimitFit, fit_limit
 _CLEAR_BIAS_STDERRS = 3
 _MIN_NOISE_RATE = 0.1  # This floor on gamma keeps a poor fit from projecting an endless run.
 _WARNING_STDERRS = 3  # the critical value for a warning, so that false alarms are rare
-_SETTLING_CHANGES = 4  # between the last batches; earlier ones may be far from any power law
+_REFIT_STDERRS = (
+    2  # for a fit of the order; two intervals this wide are disjoint by chance once in 200 or less
+)
+_SETTLING_CHANGES = 5  # between the last batches; earlier ones may be far from any power law
 _SLOWEST_ORDER = 0.1  # the least order that is fitted, so terms that settle more slowly have no interval
 _NEARLY_FULL = 1.9  # times the batch before; until then the last batch's mean lags, and it is left out
 
@@ -192,7 +195,7 @@ class _LimitEstimator(Estimator[None, None]):
             return
         for name in analysis.targets:
             estimate = analysis.estimates[name]
-            fit = replace(self, bias_order=None)._fit_limit(sample, columns[name], last_k, _WARNING_STDERRS)
+            fit = replace(self, bias_order=None)._fit_limit(sample, columns[name], last_k, _REFIT_STDERRS)
             if not fit or estimate.low is None or estimate.high is None:
                 continue
             if fit.order < self.bias_order and (fit.high < estimate.low or fit.low > estimate.high):
