@@ -13,7 +13,7 @@ Noise has a *floor* if a part of it stays at any effort. The tests and their lim
 """
 
 from collections.abc import Iterator
-from math import log
+from math import exp, log, sqrt
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -22,7 +22,11 @@ import numpy as np
 from distsim.experiments.nested import extrapolation
 from distsim.experiments.nested.stage_estimate import UniformStageEstimate, UniformStages
 from distsim.experiments.nested.tails.levels import COARSE_OFFSET
-from distsim.experiments.nested.tails.stage_estimate import AdaptiveStageEstimate, AdaptiveStages
+from distsim.experiments.nested.tails.stage_estimate import (
+    AdaptiveStageEstimate,
+    AdaptiveStages,
+    latest_pilot,
+)
 from distsim.stats import Array
 
 _MIN_EFFORT_RATIO = 4  # between two stages, whose variances would otherwise differ by little more than chance
@@ -32,7 +36,10 @@ MAX_BIAS_STDERRS = 0.5  # a smaller bias is what the adaptive planner allows its
 # `python -m benchmarks.honesty`.
 # Uniform stages have a floor if their noise is this many times what the differences between efforts predict.
 # The main stage is allowed more than a pilot, since its figure includes the outer error.
-_MAX_PILOT_EXCESS, _MAX_MAIN_EXCESS = 2.0, 4.0
+_MAX_PILOT_EXCESS, _MAX_MAIN_EXCESS = 1.2, 4.0
+_PILOT_ERROR = (
+    9.0  # over the root of its points: about 3 standard errors of the log of a long-tailed variance
+)
 # Long minus middle has this share of the variance by which they differ, if both scale one normal draw. If the
 # long run continues the middle one, the share is 1.
 _LEAST_COUPLING = 0.6
@@ -42,6 +49,9 @@ _RISING_NOISE = 2.0
 # An adaptive stage's `noise_ratio` is 1 for an average, 1/2 at a decay of 1/2, and 1/4 for a floor alone. It
 # is too low if it is under the first number, and some standard errors under the second.
 _LOW_RATIO, _FAIR_RATIO, _RATIO_STDERRS = 0.65, 0.8, 4
+# A biased run, such as a busy queue from empty, may still be settling. Its variances also have long tails, so
+# their standard errors are too small.
+_RATIO_STDERRS_IF_BIASED = 10
 _PURE_FLOOR_RATIO = 2.0**-COARSE_OFFSET
 _FLOOR_RATIO = 0.4  # above this, a ratio that has risen from shorter stages is taken to be on its way to 1
 
@@ -60,7 +70,10 @@ def _above_rounding(variance: Array, stage: UniformStageEstimate) -> Array:
 
 def long_run_noise(stage: UniformStageEstimate) -> Array:
     """Return the variance of the stage's long run if it is a pilot, and otherwise an upper bound on that."""
-    return _above_rounding(stage.noise.long if stage.noise else stage.variance * stage.n, stage)
+    if stage.noise:
+        return _above_rounding(stage.noise.long, stage)
+    allowance = 0.0 if stage.jump_variance is None else stage.jump_variance
+    return _above_rounding((stage.variance - allowance) * stage.n, stage)
 
 
 def _difference_variance(stage: UniformStageEstimate, order: float) -> Array:
@@ -116,7 +129,8 @@ def has_floor(stages: UniformStages, order: float, is_step: Array) -> Array:
 
     main = max(stages, key=lambda stage: stage.cost)
     in_pilot, in_main = long_run_noise(pilot), long_run_noise(main)
-    is_excessive = in_pilot > _MAX_PILOT_EXCESS * at_unit_effort / pilot.design.effort**decay
+    max_pilot_excess = _MAX_PILOT_EXCESS * exp(_PILOT_ERROR / sqrt(pilot.n))
+    is_excessive = in_pilot > max_pilot_excess * at_unit_effort / pilot.design.effort**decay
     is_excessive &= in_main > _MAX_MAIN_EXCESS * at_unit_effort / main.design.effort**decay
     # A transform that bends on the scale of the points' spread has a bias of about noise / spread.
     matters = np.minimum(in_pilot, in_main) > MAX_BIAS_STDERRS * np.sqrt(main.point_variance * main.variance)
@@ -147,9 +161,11 @@ def floor_shift(stages: AdaptiveStages, k: int, is_ignored: bool) -> float:
         return 0.0
     ratio, stderr = _pooled_ratio(longest, k)
     is_recovering = ratio > _FLOOR_RATIO and (not shorter or _pooled_ratio(shorter, k)[0] < ratio)
+    is_biased = any(drift.is_detected for drift in latest_pilot(stages).drifts)
+    margin = stderr * (_RATIO_STDERRS_IF_BIASED if is_biased else _RATIO_STDERRS)
     if is_ignored:
         ratio = _PURE_FLOOR_RATIO
-    elif is_recovering or ratio > min(_LOW_RATIO, _FAIR_RATIO - _RATIO_STDERRS * stderr):
+    elif is_recovering or ratio > min(_LOW_RATIO, _FAIR_RATIO - margin):
         return 0.0
     # A floor v adds about v * t / 2 to the finest levels' variance at an effort of 1.
     floor_share = (1 - ratio) / (1 - _PURE_FLOOR_RATIO)
