@@ -152,7 +152,7 @@ _PROBLEMS = [
     (
         "An exponential over correlated days",
         SOUND,
-        run(Nested(stationary, Z, transform="exp(value / 2)"), exp(1 / 8), budget=1e5),
+        run(Nested(stationary, Z, transform="exp(value / 2)"), exp(1 / 8), budget=1e6),
     ),
     ("Fine and coarse swapped", HARD, run(Multilevel(swapped_call), levels.PRICE, budget=3e4)),
     ("Coarse a copy of fine", HARD, run(Multilevel(copied_call), levels.PRICE, budget=3e4)),

@@ -107,9 +107,8 @@ class EffortCheck:
         longest = max(stages, key=lambda stage: stage.design.effort)
         if longest.bias:
             long, middle, _ = longest.design.efforts
-            # The value may be extrapolated, which adds a little to it.
             change = -longest.bias.plain.value / extrapolation.gain(long, middle, self.order)
-            at_long = longest.value + longest.bias.plain.value
+            at_long = longest.value + longest.bias.plain.value  # this undoes the extrapolation
             grows = np.abs(at_long) > (long / middle) ** _TOTAL_POWER * np.abs(at_long - change)
             return _select(means, grows & longest.bias.is_not_falling)
         shorter = [stage for stage in stages if 2 * stage.design.effort <= longest.design.effort]
@@ -135,13 +134,11 @@ class EffortCheck:
             return None
 
         finding = "the noise does not fall like that of an average as it grows"
-        if argument.looks_like_model_parameter or (
-            argument.has_small_default and not is_like_average(decays)
-        ):
-            if len(decays):
-                return finding
-            if argument.looks_like_model_parameter or self.is_effort_fixed:
-                return "its name or its default is not that of an effort"
+        is_hinted = argument.has_small_default and not is_like_average(decays)
+        if len(decays) and (argument.looks_like_model_parameter or is_hinted):
+            return finding
+        if argument.looks_like_model_parameter or (is_hinted and self.is_effort_fixed):
+            return "its name or its default is not that of an effort"
         if argument.default is None and argument.is_named_as_count:  # such as the steps to a final state
             return None
 
@@ -153,11 +150,9 @@ class EffortCheck:
         if (is_flat or has_vanished or has_saturated or is_declared_unbiased) and self._has_moved(uniform):
             return "the mean changes with it, and the noise is not seen to fall like that of an average"
         has_no_effect = len(latest) and latest.min() == -np.inf  # as for a capacity that is never reached
-        return (
-            finding
-            if has_no_effect and argument.default is not None and not argument.is_named_as_count
-            else None
-        )
+        if has_no_effect and argument.default is not None and not argument.is_named_as_count:
+            return finding
+        return None
 
     def _has_moved(self, stages: UniformStages) -> bool:
         """Return whether some mean clearly changes between two efforts, up to one beyond the default."""
@@ -178,18 +173,16 @@ class EffortCheck:
         """Return the checked means of nonlinear transforms that noise biases at any effort."""
         if not (self.transforms and is_checked.any()):
             return []
+        is_step = np.array([name in catalogue.steps for name in means])
         if any(stage.noise for stage in stages):
-            is_step = np.array([name in catalogue.steps for name in means])
-            is_checked = is_checked & noise_decay.has_floor(stages, self.order, is_step)
-        else:  # with one run at each point, noise cannot be told from the spread of r
-            bias = stages[-1].bias
-            has_no_effect = self.argument.is_ignored or (bias and not np.any(bias.plain))
-            is_checked = (
-                is_checked & bool(has_no_effect and self.argument.may_draw) & (stages[-1].variance > 0)
-            )
-        return [
-            name for name in _select(means, is_checked) if self._nonlinear & set(curves.selecting_names(name))
-        ]
+            has_floor = noise_decay.has_floor(stages, self.order, is_step)
+        else:  # with one run at each point, only an effort that has no effect can be seen
+            last = stages[-1]
+            is_unchanged = last.bias is not None and not np.any(last.bias.plain)
+            has_no_effect = self.argument.is_ignored | (is_unchanged & ~is_step)  # a step seldom changes
+            has_floor = has_no_effect & (last.variance > 0) & self.argument.may_draw
+        suspects = _select(means, is_checked & has_floor)
+        return [name for name in suspects if self._nonlinear & set(curves.selecting_names(name))]
 
     @cached_property
     def _nonlinear(self) -> set[str]:
@@ -211,9 +204,8 @@ class EffortCheck:
             else:
                 names = [threshold.quantile_name, threshold.shortfall_name]
             for name in filter(None, names):
-                if name in needed and bias > noise_decay.MAX_BIAS_STDERRS * (
-                    analysis.estimates[name].stderr or 0.0
-                ):
+                stderr = analysis.estimates[name].stderr or 0.0
+                if name in needed and bias > noise_decay.MAX_BIAS_STDERRS * stderr:
                     biased.append(name)
         return list(dict.fromkeys(biased))
 

@@ -37,9 +37,9 @@ MAX_BIAS_STDERRS = 0.5  # a smaller bias is what the adaptive planner allows its
 # Uniform stages have a floor if their noise is this many times what the differences between efforts predict.
 # The main stage is allowed more than a pilot, since its figure includes the outer error.
 _MAX_PILOT_EXCESS, _MAX_MAIN_EXCESS = 1.2, 4.0
-_PILOT_ERROR = (
-    9.0  # over the root of its points: about 3 standard errors of the log of a long-tailed variance
-)
+# A pilot of n points is allowed a further factor of exp(_PILOT_ERROR / sqrt(n)), which is about 3 standard
+# errors of a variance with long tails.
+_PILOT_ERROR = 9.0
 # Long minus middle has this share of the variance by which they differ, if both scale one normal draw. If the
 # long run continues the middle one, the share is 1.
 _LEAST_COUPLING = 0.6
@@ -140,9 +140,8 @@ def has_floor(stages: UniformStages, order: float, is_step: Array) -> Array:
 def _pooled_ratio(stages: list[AdaptiveStageEstimate], k: int) -> tuple[float, float]:
     """Return the mean of threshold ``k``'s noise ratios, weighted by cost, and its standard error."""
     weights = np.array([stage.cost for stage in stages]) / sum(stage.cost for stage in stages)
-    ratios, stderrs = np.array(
-        [(s.profiles[k].noise_ratio, s.profiles[k].noise_ratio_stderr) for s in stages]
-    ).T
+    profiles = [stage.profiles[k] for stage in stages]
+    ratios, stderrs = np.array([(p.noise_ratio, p.noise_ratio_stderr) for p in profiles]).T
     return float(weights @ ratios), float(np.linalg.norm(weights * stderrs))
 
 

@@ -149,3 +149,15 @@ def test_a_heavy_tail_counts_beside_a_multivariate_input():
     outer = {("a", "b"): stats.multivariate_normal([0, 0]), "z": stats.pareto(1.5)}
     experiment = Nested(lambda rng, t, a, b, z: z, outer, t=1, m=1000, bias_order=None)
     assert warned(distsim.run(experiment, seed=1, workers=1), "heavy tail")
+
+
+def test_a_chance_that_no_point_met_gets_the_binomial_bound():
+    result = run(average, budget=1e4, transform="value > 9")
+    points = sum(stage["m"] for stage in result.details["stages"] if stage["share"])
+    assert (result.estimate.low, result.estimate.high) == (0, pytest.approx(stats.beta.ppf(0.975, 1, points)))
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_tail_whose_variance_overflows_is_refused():
+    with pytest.raises(distsim.InputError, match="Rescale"):
+        run(lambda rng, t, z: 1e200 * average(rng, t, z), **TAIL)

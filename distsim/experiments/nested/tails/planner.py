@@ -18,12 +18,13 @@ ones. The cost of a point is predicted from the share of points that is not yet 
 
 from dataclasses import dataclass
 from functools import cached_property
-from math import floor, inf, log2, pi, sqrt
+from math import floor, inf, isnan, log2, pi, sqrt
 from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
+from distsim.errors import InputError
 from distsim.experiments.nested.catalogue import NestedCatalogue, QuantileThreshold, StepThreshold, Threshold
 from distsim.experiments.nested.design import BiasAssumptions, NestedDesign
 from distsim.experiments.nested.outer_points import DEFAULT_RANDOMIZATIONS, largest_design
@@ -238,6 +239,8 @@ class AdaptivePlanner:
     def _min_base_effort(self, models: list[_ThresholdModel], budget: float) -> float:
         """Return the effort below which noise or bias leaves most points unclear, or calls cost too much."""
         for_noise = min((model.noise / model.std) ** 2 for model in models) / 2
+        if isnan(for_noise):
+            raise InputError("The inner run's variance is beyond the range of a float. Rescale its output.")
         for_bias = max(drift.min_effort for drift in latest_pilot(self.stages).drifts)
         for_calls = budget**_BASE_EFFORT_POWER / _BASE_EFFORT_DIVISOR
         return float(max(for_noise, for_bias, for_calls, 1))

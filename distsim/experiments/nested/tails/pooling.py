@@ -6,7 +6,8 @@ variance was low by chance. The pooled variance is sum(w**2 * variance), with th
 of freedom, and the pooled bias is sum(w * bias).
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import compress
 from math import isfinite
 from typing import NamedTuple
 
@@ -64,7 +65,26 @@ def findings(catalogue: NestedCatalogue, stages: AdaptiveStages, sequential: boo
         covariance=covariance,
         band_confidence=lambda varying, confidence: bands.sidak_level(confidence, len(varying)),
         tail_indices={name: tail.main.tail_index for name, tail in pooled.items() if tail.main.tail_index},
+        unseen_events=_unseen_events(catalogue, stages, pooled),
     )
+
+
+def _unseen_events(
+    catalogue: NestedCatalogue, stages: AdaptiveStages, pooled: Mapping[str, PooledTail]
+) -> dict[str, int]:
+    """Return the number of outer points behind each indicator that was 0, or 1, at all of them.
+
+    Passes over a whole table are not random, so they give no bound.
+    """
+    counts = {}
+    for name, step in catalogue.steps.items():
+        tail = pooled.get(name)
+        if not tail or tail.uncertainty.variance or (step.least, step.greatest) != (0, 1):
+            continue
+        used = list(compress(stages, tail.weights))
+        if tail.uncertainty.value in (0, 1) and not any(stage.design.is_weighted for stage in used):
+            counts[name] = sum(stage.n for stage in used)
+    return counts
 
 
 def pool_tails(catalogue: NestedCatalogue, stages: AdaptiveStages) -> dict[str, PooledTail]:
