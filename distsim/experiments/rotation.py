@@ -44,10 +44,14 @@ from distsim.results.run_presenter import RunPresenter
 from distsim.sampling.point_sets import to_unit_interval
 from distsim.sampling.streams import Streams
 from distsim.stats import Array, intervals
+from distsim.stats.moments import Moments
 
 _COLUMNS = ("sum", "points")  # The row of iteration k holds X_k and k.
 _RATE = 1.5  # The error falls like n to minus this power, by the paper's theorem 7.
 _MIN_RELATIVE_VARIANCE = 1e-13  # Below this, the noise is lost in the rounding of the sums.
+# A spike is a sum this many times that of the largest grid, with a kurtosis of this share of the iterations,
+# so that under 15 of them rule the variance. These are judgements, as is the least number of iterations.
+_SPIKE_RATIO, _SPIKE_SHARE, _MIN_ITERATIONS_FOR_SPIKE = 1.5, 0.07, 50
 
 
 class RotationPresenter(RunPresenter):
@@ -173,8 +177,8 @@ class _RotationEstimator(Estimator[None, None]):
         mean_sum, mean_points = moments.mean
         value = float(mean_sum / mean_points)
         gradient = np.array([1.0, -value]) / mean_points
-        variance = sample.layout.basis.combination(moments, gradient).variance
-        variance = max(variance, _MIN_RELATIVE_VARIANCE * value**2)
+        residuals = sample.layout.basis.combination(moments, gradient)
+        variance = max(residuals.variance, _MIN_RELATIVE_VARIANCE * value**2)
         # Rounding in the large sums swamps the residuals' fourth moment, so assume a normal kurtosis.
         analysis.estimates["value"] = intervals.interval(
             value, variance / n, n - 1, rule.confidence_level, variance_of_variance=2 / n
@@ -182,6 +186,25 @@ class _RotationEstimator(Estimator[None, None]):
         analysis.covariance = np.array([[variance / n]])
         if not variance and n > 1:
             analysis.special.unvaried.add("value")
+        if evidence.stop_reason and _has_spike(moments, residuals.kurtosis):
+            analysis.warnings.append(
+                "A few points rule the integral, as they do if f is unbounded or has a narrow peak, so the "
+                "interval may miss by far. Check that the integral is finite, and change the variable to "
+                "flatten f."
+            )
         if batches := sample.summary.batches:
             analysis.pairing.batches["value"] = means.combine_batches(batches, gradient)
         return analysis
+
+
+def _has_spike(moments: Moments, kurtosis: float) -> bool:
+    """Return whether f keeps one sign, and a few grids have sums far beyond what their sizes explain.
+
+    The first grids err most on a smooth f. Their sums are small, so they do not count as a spike.
+    """
+    low, high = moments.low[0], moments.high[0]
+    expected_largest = abs(moments.mean[0]) / moments.mean[1] * moments.high[1]
+    is_far_beyond = low * high >= 0 and max(-low, high) > _SPIKE_RATIO * expected_largest
+    return bool(
+        moments.n >= _MIN_ITERATIONS_FOR_SPIKE and is_far_beyond and kurtosis > _SPIKE_SHARE * moments.n
+    )

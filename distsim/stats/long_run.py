@@ -178,7 +178,10 @@ def choose_batch_size(x: Array, observations: int) -> int:
         return cautious
     sums = partial_sums(x)
     cautious_estimate = overlapping_from_sums(sums, cautious)
-    by_correlation = int(_CORRELATION_TIMES_PER_BATCH * cautious_estimate / marginal_variance)
+    correlation_length = _CORRELATION_TIMES_PER_BATCH * cautious_estimate / marginal_variance
+    if not np.isfinite(correlation_length):  # the squares of an exploding series overflow
+        return cautious
+    by_correlation = int(correlation_length)
     by_square_root = int((n / max(observations / x.size, 1)) ** 0.5)  # the root of a chain's observations
     shorter = max(by_correlation, by_square_root, 1)
     margin = 1 + _AGREEMENT_MARGIN * (cautious / x.size) ** 0.5

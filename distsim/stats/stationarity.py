@@ -17,7 +17,7 @@ are judgements, which trade false alarms on stationary but skewed series against
 """
 
 from itertools import pairwise
-from math import inf, log, sqrt
+from math import copysign, inf, log, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -200,7 +200,7 @@ def isolated_burst_position(x: Array, stderr: float) -> float | None:
 
 
 def trend_statistic(x: Array) -> float:
-    """Return the t statistic of the slope through a few long batches' means. An exact slope gives +inf."""
+    """Return the t statistic of the slope through a few long batches' means. An exact slope gives ±inf."""
     means = x[len(x) % _TREND_BATCHES :].reshape(_TREND_BATCHES, -1).mean(axis=1)
     means = means - means.mean()
     time = np.arange(_TREND_BATCHES) - (_TREND_BATCHES - 1) / 2
@@ -210,7 +210,7 @@ def trend_statistic(x: Array) -> float:
     stderr = sqrt(residual_variance / time_squares)
     if stderr:
         return slope / stderr
-    return inf if slope else 0.0
+    return copysign(inf, slope) if slope else 0.0
 
 
 def diagnose(x: Array, observations: int, strict: bool) -> str | None:

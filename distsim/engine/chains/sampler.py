@@ -67,9 +67,11 @@ class ChainSampler(BaseSampler[ChainSegment[ChainState], SegmentResult[ChainStat
         """Return a segment's outputs with their position columns, as observations to keep.
 
         The position columns are "index", "chain" and "step", and index i is step i // chains of chain
-        i % chains. An output that has one of those names gains an underscore.
+        i % chains. An output that has one of those names, before any underscores, gains an underscore.
         """
         steps = np.arange(segment.start, segment.stop)
         position = {"chain": np.full(len(steps), segment.chain), "step": steps}
-        outputs = {f"{name}_" if name in position else name: column for name, column in values.items()}
+        outputs = {
+            f"{name}_" if name.rstrip("_") in position else name: column for name, column in values.items()
+        }
         return with_index(steps * self.chains + segment.chain, position | outputs)

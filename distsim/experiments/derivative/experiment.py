@@ -9,7 +9,7 @@ from distsim.engine.stages.runner import StagedProcedure
 from distsim.experiments.derivative.estimator import DerivativeEstimator
 from distsim.experiments.derivative.sampler import DifferenceSampler
 from distsim.experiments.derivative.scheme import DifferenceScheme, WidthSchedule
-from distsim.experiments.shared import vectors
+from distsim.experiments.shared import arguments, vectors
 from distsim.experiments.shared.base import Experiment
 from distsim.experiments.shared.binding import bind
 from distsim.inputs import checks
@@ -86,4 +86,5 @@ class Derivative(Experiment):
             chains=self.chains,
             width=None if self.width is None else vectors.read_vector("width", self.width, len(at)),
         )
-        return StagedProcedure(DifferenceSampler(model, scheme), DerivativeEstimator(scheme))
+        notes = tuple(arguments.theta_warnings(model, at, "at"))
+        return StagedProcedure(DifferenceSampler(model, scheme), DerivativeEstimator(scheme, notes))

@@ -5,6 +5,9 @@ h / 2, with all its calls on the same random numbers. If the bias is b * h ** r,
 then as in Richardson extrapolation
 
     b = (D(h) - D(h / 2)) / (h ** r * (1 - 2 ** -r))
+
+The probe then predicts its row's own difference, which is narrower. The error of that is its *misfit*, whose
+mean is near 0 if the bias does follow that law.
 """
 
 from dataclasses import replace
@@ -25,7 +28,7 @@ from distsim.stats import Array
 
 # The probes' widths shrink like k to minus this power. That is far more slowly than the differences' do, so
 # that the bias shows above the noise.
-_PROBE_POWER = 0.05
+PROBE_POWER = 0.05
 # A model that takes an integer seed gets other seeds in probes than in differences.
 _PROBE_SEED_OFFSET = 2**31
 
@@ -60,11 +63,16 @@ class _DifferenceEvaluator:
         """Write a difference into every row of the main stage, and a probe into the few that are due one."""
         probe_numbers = probes.between(int(indices[0]), int(indices[-1]) + 1)  # These count rows from 1.
         probed = np.flatnonzero(np.isin(indices + 1, probe_numbers))
+        order = self._scheme.bias_order
         for j, first_width in enumerate(schedule.first):
-            columns.difference[j] = self._difference(indices, j, first_width * k**-schedule.power)
+            widths = first_width * k**-schedule.power
+            columns.difference[j] = self._difference(indices, j, widths)
             if len(probed):
-                probe = self._probe("probe", indices[probed], j, first_width * k[probed] ** -_PROBE_POWER)
+                probe_widths = first_width * k[probed] ** -PROBE_POWER
+                probe = self._probe("probe", indices[probed], j, probe_widths)
                 columns.bias_coefficient[j, probed] = probe.bias_coefficient
+                change = probe.bias_coefficient * (widths[probed] ** order - probe_widths**order)
+                columns.misfit[j, probed] = columns.difference[j, probed] - (probe.wide + change)
         columns.is_probe[probed] = 1.0
         columns.cost[:] = 2 * len(schedule.first)
 

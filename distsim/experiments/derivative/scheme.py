@@ -88,6 +88,11 @@ class DifferenceColumns(NamedTuple):
         """Return the model's own values, which a pilot without common numbers puts in ``difference``."""
         return self.difference
 
+    @property
+    def misfit(self) -> Array:
+        """Return the probes' misfits of the bias, which the main stage puts in ``narrow_difference``."""
+        return self.narrow_difference
+
 
 # A schedule is a stage's setting, and also the pilot's result.
 _SCHEDULE = record("widths", WidthSchedule, first=ARRAY, power=REAL, pilot=attribute("is_pilot", FLAG))

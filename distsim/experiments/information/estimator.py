@@ -22,7 +22,7 @@ from distsim.experiments.information.findings import EvppiFindings, benefit_name
 from distsim.experiments.information.regrets import BENEFIT, STATISTIC_COUNT, UPPER
 from distsim.experiments.information.state import SCHEMAS, EvppiState
 from distsim.experiments.information.subsets import ALL_INPUTS, InputSubsets
-from distsim.experiments.shared.uncertain import failed_inputs, reporting, round_summary, rounds
+from distsim.experiments.shared.uncertain import failed_inputs, rare_inputs, reporting, round_summary, rounds
 from distsim.models.outputs import Names
 from distsim.sampling.distributions import EmpiricalDistribution
 
@@ -47,6 +47,10 @@ class EvppiEstimator(Estimator[RoundPlan, EvppiState]):
     @cached_property
     def sequential_policy(self) -> SequentialPolicy:
         return SequentialPolicy(min_n=plan_cost(planner.initial_plan(self.subsets)))
+
+    @cached_property
+    def _rare_inputs(self) -> dict[str, float]:
+        return rare_inputs.find(self.subsets.prior)
 
     def describe_skipping(self, failures: FailureLog) -> str:
         dependence = failed_inputs.describe_dependence(failures, self.subsets.prior)
@@ -103,6 +107,7 @@ class EvppiEstimator(Estimator[RoundPlan, EvppiState]):
             return reporting.empty_analysis(evidence.cost, evidence.finished.stages)
         analysis = Analysis(cost=evidence.cost)
         findings.add_estimates(analysis, evidence.paired)
+        rare_inputs.block_stop(analysis, self._rare_inputs, findings.draws_of)
         if message := findings.constant_regrets_message():
             reporting.report_constant(analysis, message, evidence.stop_reason, self.min_count(rule))
         else:

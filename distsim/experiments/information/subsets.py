@@ -45,6 +45,7 @@ class InputSubsets:
         self.groups = dict(learn)
         members_by_name = {EVPI: frozenset(prior.names)}
         members_by_name |= {f"evppi[{group}]": frozenset(members) for group, members in learn.items()}
+        self.members = members_by_name  # the inputs that each value of information learns
         distinct = list(dict.fromkeys(members_by_name.values()))
         # This maps the name of each value of information to the number of its subset.
         self.by_name = {name: distinct.index(members) for name, members in members_by_name.items()}

@@ -17,7 +17,7 @@ from distsim.engine.policies import MIN_N, SequentialPolicy, WorkUnit
 from distsim.engine.rule import BUDGET_ROUNDING, StoppingRule
 from distsim.experiments.search import linearised, sums
 from distsim.experiments.search.linearised import GradientSlope, IterateUncertainty, MeanIterate
-from distsim.experiments.search.options import SearchOptions
+from distsim.experiments.search.options import WIDTH_POWER, SearchOptions
 from distsim.experiments.search.recursion import SearchChain
 from distsim.experiments.search.sampler import DIVERGENCE_ADVICE
 from distsim.experiments.shared import probes
@@ -32,6 +32,13 @@ _DISAGREEMENT_P_VALUE, _VARIANCE_MARGIN = 1e-4, 2
 # An average whose bias is this many standard errors is too far out for the linear estimate of that bias.
 _MAX_BIAS_STDERRS = 30
 _MIN_DF = 2  # With fewer degrees of freedom, Student's quantile is too large to be of use.
+_SIGN_ADVICE = (
+    "Check that there is a root, and the sign: the recursion steps against the gradient, to a minimum."
+)
+# The noise has too heavy a tail if its sum of fourth powers over its squared sum of squares, which is about
+# 1 / k when k values rule the variance, exceeds both the scale over sqrt(steps) and the minimum. These are
+# judgements, which lognormal noise with sigma 1 seldom reaches. Fewer steps than the third say too little.
+_DOMINANCE_SCALE, _MIN_DOMINANCE, _MIN_STEPS_FOR_TAIL = 6, 0.05, 500
 
 
 @dataclass(frozen=True)
@@ -86,6 +93,11 @@ class SearchEstimator(ChainEstimator[SearchChain]):
                 uncertainty = linearised.uncertainty(options, recent, slope, iterate)
                 self._add_intervals(analysis, by_chain, uncertainty, rule.confidence_level)
         self._add_stop_blocker(analysis, slope, iterate.value)
+        if evidence.stop_reason and not analysis.stop_blocker and _is_ruled_by_few_values(recent):
+            analysis.warnings.append(
+                "A few rare values rule the noise of the gradient, as under a heavy tail, so the interval "
+                "may miss by far. Cap the model's output at the most that is possible, or run much longer."
+            )
         if slope:
             eigenvalue = slope.min_eigenvalue
             analysis.details = {"slope": slope.matrix, "gain_times_slope": eigenvalue, "rate": options.rate}
@@ -136,10 +148,13 @@ class SearchEstimator(ChainEstimator[SearchChain]):
         estimates = analysis.estimates.values()
         stderrs = np.array([estimate.stderr or 0.0 for estimate in estimates])
         distance_to_bound = np.minimum(theta - options.low, options.high - theta)
+        # A central difference that a bound cuts short is centred half the shortfall away from theta.
+        shortfall = options.width * (analysis.n / self.chains) ** -WIDTH_POWER - distance_to_bound
         if (distance_to_bound <= stderrs).any():
+            advice = "" if slope and slope.min_eigenvalue > 0 else f" {_SIGN_ADVICE}"
             analysis.block_stop(
                 "The iterate is at or near a bound, where the interval does not apply. If the root may lie "
-                "beyond it, widen bounds."
+                f"beyond it, widen bounds.{advice}"
             )
         elif slope is None:
             analysis.block_stop(
@@ -149,7 +164,12 @@ class SearchEstimator(ChainEstimator[SearchChain]):
         elif slope.min_eigenvalue <= 0:
             analysis.block_stop(
                 "The gradient does not rise through the iterate, so there is no interval. Raise the gain, "
-                "start nearer the root, or run longer."
+                f"start nearer the root, or run longer. {_SIGN_ADVICE}"
+            )
+        elif (shortfall > stderrs).any():
+            analysis.block_stop(
+                "The differences reach past a bound, which cuts them short on one side and biases the "
+                "estimate. Give a smaller width, or widen bounds."
             )
         elif options.average and any(map(_is_dominated_by_bias, estimates)):
             analysis.block_stop(
@@ -173,6 +193,14 @@ class SearchEstimator(ChainEstimator[SearchChain]):
             return None
         finding = f"The iterate diverges: at theta={theta.tolist()} each step takes it further from a root."
         return f"{finding} {DIVERGENCE_ADVICE}"
+
+
+def _is_ruled_by_few_values(recent: sums.GradientSums) -> bool:
+    """Return whether a few of the recent gradients carry most of the variance of some coordinate."""
+    if recent.steps < _MIN_STEPS_FOR_TAIL:
+        return False
+    limit = max(_DOMINANCE_SCALE / float(recent.steps) ** 0.5, _MIN_DOMINANCE)
+    return bool((np.sqrt(recent.z4 / limit) > np.diag(recent.zz)).any())
 
 
 def _is_dominated_by_bias(estimate: Estimate) -> bool:

@@ -14,6 +14,7 @@ from distsim.experiments.search import recursion, sums
 from distsim.experiments.search.options import SearchOptions
 from distsim.experiments.search.recursion import RecursionScratch, RecursionSettings, SearchChain, Vector
 from distsim.experiments.shared import probes
+from distsim.experiments.shared.arguments import theta_warnings
 from distsim.models import guard as guards
 from distsim.models.function_model import FunctionModel
 from distsim.models.guard import Guard
@@ -39,6 +40,9 @@ class SearchSampler(ChainSampler[SearchChain]):
     def first_state(self) -> SearchChain:
         d = len(self.options.start)
         return SearchChain(self.options.start, np.zeros(2 * d), np.zeros(sums.SLOTS * self.slot_size))
+
+    def notes(self) -> tuple[str, ...]:
+        return tuple(theta_warnings(self.model, self.options.start, "start"))
 
     def schema(self) -> Schema[SearchChain]:
         return record("search chain", SearchChain, theta=ARRAY, totals=ARRAY, sums=ARRAY)

@@ -41,7 +41,11 @@ def rounding_bounds(statistics: Array, training: TrainingData | None, basis: Pol
 
 def _is_smooth(j: int, statistics: Array, training: TrainingData, basis: PolynomialBasis) -> bool:
     """Return whether a polynomial explains most of the changes in output j."""
-    surrogate = basis.fit(training._replace(changes=training.changes[:, j : j + 1]))
+    changes = training.changes[:, j : j + 1]
+    surrogate = basis.fit(training._replace(changes=changes))
+    if surrogate is None:
+        return False
+    residuals = changes - basis.control(surrogate, training.a, training.b, outputs=1).changes
+    explained = np.mean(changes[0] ** 2 - residuals[0] ** 2) / 2
     variance, noise = statistics[[VARIANCE, NOISE], j].mean(axis=1)
-    needed = max(_MIN_EXPLAINED * variance, _MIN_EXPLAINED_WITH_NOISE * (variance + noise))
-    return bool(surrogate and (surrogate.coefficients**2).sum() > needed)
+    return bool(explained > max(_MIN_EXPLAINED * variance, _MIN_EXPLAINED_WITH_NOISE * (variance + noise)))

@@ -5,6 +5,7 @@ any later rounds that added randomizations to it.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from math import inf, isnan
 
 import numpy as np
@@ -25,7 +26,7 @@ from distsim.experiments.sensitivity.design import PickFreezeDesign, Sensitivity
 from distsim.experiments.sensitivity.indices import OutputSensitivity, estimate_indices, index_names
 from distsim.experiments.sensitivity.products import NOISE, SQUARED_CHANGE
 from distsim.experiments.sensitivity.surrogate import TrainingData
-from distsim.experiments.shared.uncertain import failed_inputs, reporting, round_summary, rounds
+from distsim.experiments.shared.uncertain import failed_inputs, rare_inputs, reporting, round_summary, rounds
 from distsim.experiments.shared.uncertain.reporting import ErrorContributions
 from distsim.experiments.shared.uncertain.round_summary import RoundSummary
 from distsim.experiments.shared.uncertain.rounds import MIN_RANDOMIZATIONS
@@ -55,6 +56,10 @@ class SobolIndices(Estimator[SensitivityRound, SensitivityState]):
     @property
     def sequential_policy(self) -> SequentialPolicy:
         return SequentialPolicy(min_n=planner.FIRST_ROUND_ROWS * self.design.calls_per_row())
+
+    @cached_property
+    def _rare_inputs(self) -> dict[str, float]:
+        return rare_inputs.find(self.design.prior)
 
     def describe_skipping(self, failures: FailureLog) -> str:
         dependence = failed_inputs.describe_dependence(failures, self.design.prior)
@@ -88,7 +93,8 @@ class SobolIndices(Estimator[SensitivityRound, SensitivityState]):
         if state := self._current_state(evidence):
             excess = inf  # the largest ratio of a half-width to its tolerance
             if rule.sequential:
-                excess = stopping.check_tolerance(rule, self.estimate(evidence, rule)).tolerance_ratio
+                verdict = stopping.check_tolerance(rule, self.estimate(evidence, rule))
+                excess = inf if verdict.stop_blocker else verdict.tolerance_ratio
             round_ = planner.next_round(self.design, state, evidence.cost, excess, rule, self)
         elif evidence.finished.stages:
             return None  # failures left the first round without rows
@@ -172,6 +178,7 @@ class SobolIndices(Estimator[SensitivityRound, SensitivityState]):
                 varying += names
         analysis.targets = rule.resolve_targets(tuple(varying or analysis.estimates), analysis.estimates)
         reporting.add_error_structure(analysis, contributions, rule, evidence.paired)
+        rare_inputs.block_stop(analysis, self._rare_inputs, lambda _: 2 * state.summary.rows)  # at A and B
         _report_unresolved_variances(analysis, by_output)
         self._report_constant_outputs(analysis, by_output, evidence.stop_reason, rule)
         analysis.special.one_signed = set(analysis.targets)

@@ -29,6 +29,8 @@ _COARSE_BATCHES_PER_WINDOW = 16
 _NEAR_TOLERANCE = 1.05
 # Coarsening is worth its time only if it pools at least 4 batches into each, and it must leave 1024 or more.
 _MIN_COARSENING, _MIN_COARSE_BATCHES = 4, 1024
+# A series that is worth under this share of its length is correlated. Independent values need no state.
+_CORRELATED_SHARE = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class SteadyStateEstimator(ChainEstimator[SeriesChain]):
 
     method: SteadyStateMethod
     derived: DerivedFormulas
+    lost_state: str | None = None  # how the process fails to carry its state between calls, if it does
 
     work_unit = WorkUnit("observations", count_per_replication=STEPS_PER_REPLICATION)
     sequential_policy = SequentialPolicy(_MIN_OBSERVATIONS, SERIES_ANALYSES_PER_DOUBLING)
@@ -67,6 +70,12 @@ class SteadyStateEstimator(ChainEstimator[SeriesChain]):
             if evidence.paired:
                 analysis.pairing.batches = inference.pairing_batches()
         analysis.n = analysis.cost = count
+        effective_sizes = analysis.details.get("effective_sample_sizes", {}).values()
+        if self.lost_state and min(effective_sizes, default=inf) < _CORRELATED_SHARE * series.observations:
+            analysis.warnings.append(
+                f"{self.lost_state}, but its values are correlated. So the series starts afresh at every "
+                "call, and the start biases the mean. Begin from the state, and return the one reached."
+            )
         return analysis
 
     def _coarse_analysis(self, series: BatchedSeries, rule: StoppingRule) -> Analysis | None:

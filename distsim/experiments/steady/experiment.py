@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 from distsim import kinds
 from distsim._types import UserFunction
 from distsim.engine.chains.runner import ChainProcedure
-from distsim.experiments.shared import means
+from distsim.experiments.shared import arguments, means
 from distsim.experiments.shared.base import Experiment
 from distsim.experiments.shared.binding import bind
 from distsim.experiments.steady.estimator import SteadyStateEstimator
@@ -94,4 +94,5 @@ class SteadyState(Experiment):
         checked_method = self._method()
         derived = means.parse_formulas(self.derived)
         sampler = SeriesSampler(model, self.chains, checked_method, derived, self.start)
-        return ChainProcedure(sampler, SteadyStateEstimator(checked_method, derived))
+        lost_state = arguments.describe_lost_state(model, self.start)
+        return ChainProcedure(sampler, SteadyStateEstimator(checked_method, derived, lost_state))

@@ -129,7 +129,7 @@ class SteadyStateInference:
             estimate, curvature_blocker = self._allow_for_curvature(name, estimate)
             blocker = curvature_blocker or blocker
         if estimate.stderr and final:
-            if is_target and not blocker:
+            if is_target and not blocker and not self._series.is_rounding_error(weights):
                 analysis.warnings += diagnostics.shape_warnings(
                     name, self._series, weights, deviations, estimate.stderr, self._rule.sequential
                 )
@@ -155,9 +155,18 @@ class SteadyStateInference:
                 f"{name!r} is too large for its variance to be computed: it may be drifting without bound. "
                 "Check the model."
             )
+        elif series.is_rounding_error(weights):  # Its correlation is of no consequence.
+            return uncertainty, None
         elif is_checked:
             strict = self._decides_stop(name)
             blocker = diagnostics.find_stop_blocker(name, series, weights, deviations, strict)
+            if series.cycles and (by_batches := variance.excess_over_cycles(series, deviations, uncertainty)):
+                uncertainty = by_batches
+                blocker = blocker or (
+                    f"The cycles of {name!r} are not independent, so the process does not start afresh where "
+                    f"{self._method.regenerations!r} is true. The interval is from batch means instead. Mark "
+                    'one exact state, such as an empty system, or use method="auto".'
+                )
         if between_chains := variance.excess_between_chains(deviations, uncertainty):
             uncertainty = between_chains
             blocker = blocker or (
@@ -259,7 +268,7 @@ class SteadyStateInference:
         if series.cycles:
             details["cycles"] = series.cycles.completed.n
         elif self._method.name in METHODS_WITH_BATCH_SIZE:
-            batch_size = uncertainties[next(iter(self._weights))].batch_size  # that of the first estimate
+            batch_size = uncertainties.get(first_target, uncertainties[series.names[0]]).batch_size
             details["batch_size"] = batch_size * series.rows_per_batch * series.time_per_row
         if len(series.names) > 1:
             matrix = self._covariance(series.names) * run_length

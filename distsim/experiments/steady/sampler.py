@@ -18,7 +18,7 @@ from distsim.engine.chains import user_state
 from distsim.engine.chains.sampler import ChainSampler, ChainSegment, SegmentResult
 from distsim.engine.schema import BATCHES, NAMES, Schema, optional, record
 from distsim.errors import Failure, InputError
-from distsim.experiments.shared import means
+from distsim.experiments.shared import arguments, means
 from distsim.experiments.steady.cycles import CYCLES, RegenerativeCycles
 from distsim.experiments.steady.method import DerivedFormulas, SteadyStateMethod
 from distsim.inputs import checks
@@ -74,9 +74,9 @@ class SeriesSampler(ChainSampler[SeriesChain]):
         return SeriesChain(self.start)
 
     def notes(self) -> tuple[str, ...]:
-        """Warn if the chains would all draw from copies of one generator, which the start holds."""
+        """Warn of a fixed seed, or if all the chains would draw from copies of a generator in the start."""
         if self.chains == 1 or not has_generator(self.start):
-            return ()
+            return tuple(arguments.seed_warnings(self.model))
         return (
             "The start holds a random generator, so every chain draws the same numbers from it, and the "
             "interval may be too narrow. Draw from the `rng` argument.",

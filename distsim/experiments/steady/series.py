@@ -16,11 +16,12 @@ import numpy as np
 from distsim.experiments.steady.cycles import RegenerativeCycles, pool_cycles
 from distsim.experiments.steady.method import SteadyStateMethod
 from distsim.models.outputs import Names
-from distsim.stats import Array, stationarity
+from distsim.stats import Array, rounding, stationarity
 from distsim.stats.batches import Batches
 
 # With fewer stored batches in a chain, neither its correlation nor its warm-up can be estimated at all.
 MIN_CHAIN_LENGTH = 16
+_STDS_IN_RANGE = 8  # Rounding errors are about normal, so they span this many standard deviations.
 
 
 class BatchedSeries(NamedTuple):
@@ -94,6 +95,14 @@ class TruncatedSeries:
         """Return the deviations of a weighted sum of the outputs, with the shape (chains, batches)."""
         used = np.flatnonzero(weights)
         return np.asarray((self.deviations[used] * weights[used, None, None]).sum(axis=0))
+
+    def is_rounding_error(self, weights: Array) -> bool:
+        """Return whether the outputs in a weighted sum are all constant but for rounding."""
+        if self.rows < MIN_CHAIN_LENGTH:  # So few values may agree by chance.
+            return False
+        used = np.flatnonzero(weights)
+        ranges = _STDS_IN_RANGE * np.sqrt(self.row_variance[used])
+        return bool((ranges <= rounding.double_precision_error(1.0) * np.abs(self.mean[used])).all())
 
     def weighted_warmup(self, weights: Array) -> Array:
         """Return the deviations of a weighted sum of the outputs in the batches that were cut as warm-up."""

@@ -11,7 +11,7 @@ group them into larger batches of their own.
 """
 
 from collections.abc import Sequence
-from math import sqrt
+from math import ceil, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -24,9 +24,14 @@ from distsim.stats import Array, long_run
 _NORMAL_DF = 1e9  # The increment estimators have no degrees of freedom, and this gives the normal quantile.
 _MAX_F_TEST_DF = 1e6  # More would make no difference to the quantile of the F distribution.
 # The chains disagree if the ratio of their spread to their own variances exceeds this quantile of the F
-# distribution. It is strict, since the test is made for every output at every interim analysis.
+# distribution. It is strict, since the test is made for every output at every interim analysis. The test
+# of regenerative cycles against batch means has the same limits.
 _DISAGREEMENT_QUANTILE = 0.9995
 _MIN_DISAGREEMENT_RATIO = 1.2  # With very many chains, a smaller ratio would be significant but harmless.
+_SHORTENING = 4  # That test's batches are this many times shorter than usual, but hold this many cycles.
+# Under negative correlation, as in an inventory's sawtooth, batch means overstate the variance. That shows as
+# an estimate which falls below this share of itself as the batches lengthen.
+_MIN_LEVEL_RATIO = 0.9
 
 
 class TimeAverageUncertainty(NamedTuple):
@@ -95,6 +100,37 @@ def excess_between_chains(deviations: Array, within: TimeAverageUncertainty) -> 
     if variance > within.variance * max(critical_ratio, _MIN_DISAGREEMENT_RATIO):
         return TimeAverageUncertainty(variance, df, variance_of_variance=2 / df, batch_size=within.batch_size)
     return None
+
+
+def excess_over_cycles(
+    series: TruncatedSeries, deviations: Array, by_cycles: TimeAverageUncertainty
+) -> TimeAverageUncertainty | None:
+    """Return the uncertainty by batch means, if an F test shows that it exceeds that by cycles, or else None.
+
+    Both estimate the same variance if the cycles are independent, as they are at true regenerations. The test
+    takes short batches, for their degrees of freedom. Under positive correlation they only understate it.
+    """
+    from scipy.special import fdtri
+
+    length = deviations.shape[1]
+    if length < MIN_CHAIN_LENGTH or by_cycles.df < 1:
+        return None
+    usual_size = long_run.choose_batch_size(deviations, series.observations)
+    cycle_length = ceil(deviations.size / by_cycles.df)  # in stored batches
+    short_size = max(usual_size // _SHORTENING, _SHORTENING * cycle_length)
+    if short_size * MIN_CHAIN_LENGTH > length:
+        return None
+    by_short = long_run.extrapolated_batch_means(deviations, short_size)
+    sums = long_run.partial_sums(deviations)
+    by_shorter = (long_run.overlapping_from_sums(sums, 2**k) for k in range(short_size.bit_length() - 1))
+    if by_short.variance < _MIN_LEVEL_RATIO * max(by_shorter):
+        return None
+    scale = series.rows_per_batch / series.rows
+    critical_ratio = fdtri(by_short.df, min(by_cycles.df, _MAX_F_TEST_DF), _DISAGREEMENT_QUANTILE)
+    if by_short.variance * scale <= by_cycles.variance * max(critical_ratio, _MIN_DISAGREEMENT_RATIO):
+        return None
+    constant, df = long_run.extrapolated_batch_means(deviations, max(usual_size, short_size))
+    return TimeAverageUncertainty(max(constant, by_short.variance) * scale, df, variance_of_variance=2 / df)
 
 
 def overlapping_batch_sums(deviations: Sequence[Array], observations: int) -> Array:

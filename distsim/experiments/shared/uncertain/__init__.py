@@ -12,6 +12,7 @@ A run grows by rounds. A larger round replaces the one before, or a small one ad
 - ``sampler`` is the base of both samplers, which cuts a task's rows into blocks.
 - ``calls`` makes the calls for one block of rows.
 - ``failed_inputs`` tests whether skipped failures depend on the inputs.
+- ``rare_inputs`` holds a run back until it has drawn the rare values of its discrete inputs.
 - ``round_summary`` holds what the driver keeps of a round.
 - ``reporting`` fills in the parts of an analysis that are the same for both experiments.
 - ``presenter`` ranks the estimates in tables and bar charts.

@@ -65,10 +65,11 @@ def describe_dependence(failures: FailureLog, prior: InputDistribution) -> str |
 def _describe_ranges(failed: Columns, reference: Columns) -> str | None:
     """Describe the ranges of single inputs in which the failures gather, with the clearest first."""
     ranges = {name: scan.densest_range(failed[name], reference[name]) for name in failed}
-    findings = []
+    findings: list[str] = []
     for name in sorted(ranges, key=ranges.__getitem__)[:_MAX_NAMED]:
         p_value, low, high, sample_share, reference_share = ranges[name]
-        if p_value * len(ranges) < _FALSE_ALARM_RATE:
+        is_worth_naming = not findings or sample_share > 1 / 2
+        if p_value * len(ranges) < _FALSE_ALARM_RATE and is_worth_naming:
             where = f"at {low:.4g}" if low == high else f"from {low:.4g} to {high:.4g}"
             findings.append(
                 f"{sample_share:.0%} of those examined had {name!r} {where}, against "
