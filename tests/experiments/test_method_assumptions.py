@@ -134,6 +134,7 @@ def test_a_mistake_in_the_arguments_is_named(experiment_type, model, words):
         (lambda rng, theta: theta * rng.normal(np.random.default_rng(7).integers(2, 3)), 3.5, 2),
         (lambda rng, people: 0.1 * int(people) * rng.exponential(), 50_000.0, 0.1),
         (ward, 20.0, 3.5),
+        (lambda rng, theta: max(theta - 1, 0) + rng.normal(), 1.06, 1),
         (lambda rng, theta: np.exp(theta), 5.0, np.exp(5)),
     ],
 )

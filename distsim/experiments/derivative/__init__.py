@@ -16,6 +16,7 @@ The files are:
 - ``scheme``: the kind of difference, the schedule of widths, and the layout of a row.
 - ``sampler``: the differences and the probes, on the workers.
 - ``pilot``: the choice of the widths.
+- ``diagnostics``: the reasons why an interval may not cover.
 - ``estimator``: the two stages, the bias and the interval.
 """
 

@@ -7,10 +7,8 @@ so the interval must allow for it. distsim estimates it as
     bias = b * (the mean of h_k ** bias_order)
 
 where b is the mean coefficient of the probes, which are the few rows that take a difference at two widths.
-At a kink or a jump the bias follows no such law, which shows as a misfit of the probes to their own rows.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from math import sqrt
 
@@ -24,28 +22,16 @@ from distsim.engine.stages.estimator import Estimator, StageSchemas
 from distsim.engine.stages.evidence import Evidence, StageSample
 from distsim.engine.stages.stage import InterimAnalyses, RowCost, Stage
 from distsim.engine.stages.summary import SummaryLayout
-from distsim.experiments.derivative import pilot
-from distsim.experiments.derivative.sampler import PROBE_POWER
+from distsim.experiments.derivative import diagnostics, pilot
 from distsim.experiments.derivative.scheme import SCHEMAS, DifferenceColumns, DifferenceScheme, WidthSchedule
-from distsim.experiments.shared import heavy_tails, means
+from distsim.experiments.shared import means
 from distsim.models.outputs import Names
-from distsim.stats import intervals, tails
+from distsim.stats import intervals
 from distsim.stats.intervals import ConfidenceLevel, Estimate
 
 # Even with no noise, a difference of two close floats may lose this share of its value to rounding.
 _RELATIVE_ROUNDING = 1e-10
 _MIN_PROBES = 2  # The variance of the bias needs two.
-# A misfit must be this many standard errors, from this many probes, since every interim analysis tests it.
-_MISFIT_STDERRS, _MIN_PROBES_FOR_MISFIT = 5, 12
-_RARE_STDERRS = 3  # Probed rows that are due 9 rare differences meet none in only 1 run of 8,000.
-# Of the probes' fitted bias, higher-order terms leave less than this as misfit. A kink nearby leaves more.
-_MAX_MISFIT_SHARE = 0.2
-_NEGLIGIBLE_MISFIT = 1e-4  # of the derivative, which the rounding of a model in single precision may cause
-# With a kurtosis of this share of the rows, some 15 of them rule the variance. Among so many rows that is a
-# reason to expect a heavy tail, and less evidence of one is needed.
-_FEW_VALUES_SHARE, _MIN_ROWS_FOR_KURTOSIS = 0.07, 2000
-_MAX_TAIL_INDEX = 2.25  # A variance needs an index above 2, and the estimate of the index is rough.
-_MIN_NOISE_TO_BIAS = 0.25  # The spread of the bias alone gives a standard error below this share of it.
 
 _DerivativeEvidence = Evidence[WidthSchedule, WidthSchedule]
 
@@ -111,7 +97,9 @@ class DerivativeEstimator(Estimator[WidthSchedule, WidthSchedule]):
                 analysis.special.unvaried.add(name)
             if batches:
                 analysis.pairing.batches[name] = means.combine_batches(batches, np.eye(len(moments.mean))[j])
-            if name in analysis.targets and self._misfits(sample, j, analysis.estimates[name]):
+            if name in analysis.targets and diagnostics.is_unsettled(
+                self.scheme, sample, j, analysis.estimates[name]
+            ):
                 analysis.block_stop(
                     f"The differences for {name!r} do not settle as they narrow, so the interval misses "
                     "their bias. The mean may have a kink or a jump near theta, or bend within the width. "
@@ -119,7 +107,7 @@ class DerivativeEstimator(Estimator[WidthSchedule, WidthSchedule]):
                     is_permanent=True,
                 )
         if evidence.stop_reason:
-            analysis.warnings += self._heavy_tail_warnings(sample, analysis.estimates)
+            analysis.warnings += diagnostics.heavy_tail_warnings(sample, analysis.estimates)
         if DifferenceColumns.view(moments.total).is_probe < _MIN_PROBES:
             analysis.block_stop(
                 "There were too few differences to estimate their bias, and the interval leaves it out. "
@@ -163,59 +151,9 @@ class DerivativeEstimator(Estimator[WidthSchedule, WidthSchedule]):
         if DifferenceColumns.view(moments.total).is_probe < _MIN_PROBES:
             return None, 0.0
         columns = DifferenceColumns.view(np.arange(sample.layout.width))
-        coefficient, variance_of_coefficient = _mean_over_probes(sample, columns.bias_coefficient[j])
+        coefficient, variance_of_coefficient = diagnostics.mean_over_probes(
+            sample, columns.bias_coefficient[j]
+        )
         relative_bias = DifferenceColumns.view(moments.mean).relative_bias
         mean_width_power = sample.setting.first[j] ** self.scheme.bias_order * relative_bias
         return float(coefficient * mean_width_power), variance_of_coefficient * mean_width_power**2
-
-    def _misfits(self, sample: StageSample[WidthSchedule], j: int, estimate: Estimate) -> bool:
-        """Return whether the differences along coordinate j clearly depart from their fitted bias.
-
-        The departure must also exceed the interval's half-width, and be large beside the probes' own bias.
-        """
-        moments = sample.summary.moments
-        probes = float(DifferenceColumns.view(moments.total).is_probe)
-        if probes < _MIN_PROBES_FOR_MISFIT:
-            return False
-        columns = DifferenceColumns.view(np.arange(sample.layout.width))
-        misfit, variance = _mean_over_probes(sample, columns.misfit[j])
-        by_chance = _MISFIT_STDERRS * sqrt(variance)
-        # The probed rows may all have missed a rare, large difference, whose chance is about 1 / kurtosis.
-        shape = sample.layout.basis.marginal(moments, j)
-        if probes < _RARE_STDERRS**2 * shape.kurtosis:
-            by_chance = max(by_chance, _RARE_STDERRS * sqrt(shape.variance / probes))
-        coefficient, _ = _mean_over_probes(sample, columns.bias_coefficient[j])
-        probe_width = sample.setting.first[j] * (moments.n / self.scheme.chains) ** -PROBE_POWER
-        higher_orders = _MAX_MISFIT_SHARE * abs(coefficient) * probe_width**self.scheme.bias_order
-        negligible = _NEGLIGIBLE_MISFIT * abs(moments.mean[j])
-        return bool(abs(misfit) > max(by_chance, higher_orders, negligible, estimate.half_width or 0.0))
-
-    def _heavy_tail_warnings(
-        self, sample: StageSample[WidthSchedule], estimates: Mapping[str, Estimate]
-    ) -> list[str]:
-        """Return a warning if the differences along some coordinate may have no variance."""
-        moments = sample.summary.moments
-        tail_indices = {}
-        for j, extremes in zip(sample.layout.tails, sample.summary.extremes, strict=True):
-            kurtosis = sample.layout.basis.marginal(moments, j).kurtosis
-            is_ruled_by_few = moments.n >= _MIN_ROWS_FOR_KURTOSIS and kurtosis > _FEW_VALUES_SHARE * moments.n
-            needed = tails.SLIGHT_EVIDENCE if is_ruled_by_few else tails.USUAL_EVIDENCE
-            index = tails.heavy_tail_index(extremes, moments.n, moments.mean[j], kurtosis, needed)
-            # Without noise, the bias of the first, wide differences would pass for a tail.
-            name = self.scheme.names[j]
-            is_noisy = (estimates[name].stderr or 0.0) > _MIN_NOISE_TO_BIAS * abs(estimates[name].bias or 0.0)
-            if index and index < _MAX_TAIL_INDEX and is_noisy:
-                tail_indices[name] = index
-        advice = "Cap the model's output at the most that is possible."
-        return heavy_tails.infinite_variance_warnings(tail_indices, advice)
-
-
-def _mean_over_probes(sample: StageSample[WidthSchedule], column: int) -> tuple[float, float]:
-    """Return the mean over the probes of this column of the rows, and the variance of that mean."""
-    moments = sample.summary.moments
-    probes = float(DifferenceColumns.view(moments.total).is_probe)
-    mean = moments.total[column] / probes
-    # The rows that are not probes hold 0, so the sum of squares over all rows is that over the probes.
-    squares_about_mean = sample.layout.basis.marginal(moments, column).variance * (moments.n - 1)
-    squares = squares_about_mean + moments.n * moments.mean[column] ** 2
-    return mean, max(squares - probes * mean**2, 0.0) / (probes - 1) / probes
