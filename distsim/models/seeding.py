@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 from distsim.models.state_access import StateAccess
 from distsim.snapshot import bytecode
+from distsim.snapshot.graph import ReachableSet
 from distsim.snapshot.stores import LOCAL, AccessPath
 from distsim.snapshot.targets import follow
 
@@ -22,7 +23,7 @@ _SEED_COUNT = 2**32  # the seeds that distsim gives
 _MAX_REPLICATIONS_PER_SEED = 0.1  # at this n / k, a 95% interval covers 93.8%
 _SEEDING_CALLS = frozenset({"seed", "default_rng", "Random", "RandomState", "SeedSequence", "manual_seed"})
 # A reduced seed is a fault only if it seeds something, which may be another program.
-_USES_OF_A_SEED = _SEEDING_CALLS | {"random_state", "subprocess", "Popen", "check_output", "system"}
+USES_OF_A_SEED = _SEEDING_CALLS | {"random_state", "subprocess", "Popen", "check_output", "system"}
 
 Instructions = Sequence[dis.Instruction]
 
@@ -34,12 +35,11 @@ class _SeedingCall(NamedTuple):
     arguments: Instructions
 
 
-def warnings(access: StateAccess, model: object, n: int, has_listed_seeds: bool) -> Iterator[str]:
+def warnings(
+    access: StateAccess, reachable: ReachableSet, model: object, n: int, has_listed_seeds: bool
+) -> Iterator[str]:
     """Yield a warning for each way in which n replications of the model would share their random numbers."""
-    usages = [bytecode.usage(function.__code__) for function in access.code]
-    words = frozenset().union(*(usage.names | usage.strings for usage in usages))
-    if words.isdisjoint(_USES_OF_A_SEED):
-        return
+    words = frozenset(reachable.names | reachable.strings)
     calls = [(caller, call) for caller in access.code for call in _seeding_calls(caller.__code__)]
     counts = [_drawn_seed_count(caller, call.arguments) for caller, call in calls]
     function = getattr(model, "py_func", model)

@@ -1,7 +1,7 @@
 """Work out how a model uses the state that it shares with the rest of its process.
 
 A *setting* is an entry of a holder (``snapshot.holders``) that the model assigns and also reads, such as
-``g.nurses``. Each scenario gets its own values of the settings (``turns``). Three kinds of entry are not
+``g.nurses``. Each scenario gets its own values of the settings (``settings``). Three kinds of entry are not
 settings, and are left as the model leaves them:
 
 - an entry that the model never reads, which only passes something out;
@@ -117,7 +117,7 @@ class StateAccess:
 
     def stale_caches(self, varying: Collection[str]) -> dict[str, str]:
         """Return each cache that is filled only once from one of these parameters, with that parameter."""
-        return self._caches.stale_entries(varying, self._assigned) if self._assigned else {}
+        return self._caches.stale_entries(varying, self._assigned)
 
 
 def _replaces_entry(store: Store, holder: Holder) -> bool:

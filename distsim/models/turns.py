@@ -1,12 +1,11 @@
 """Keep the runs and scenarios of one process from changing each other.
 
 A run calls its model in *turns*: one while it sets up, and one for each task. Two turns *conflict* if one may
-write shared state that the other uses (``state_access``), or if both use the process's generators
-(``generator_use``). A turn waits until no other run's turn conflicts with it. All others overlap freely.
+write shared state that the other uses, or if both use the process's generators
+(``model_sharing``). A turn waits until no other run's turn conflicts with it. All others overlap freely.
 
-Each scenario also has its own values of the model's settings, such as ``g.nurses``, as if it were alone in
-the process. They are put in place at its turn. They are taken out again, and the originals put back, when
-another scenario or a conflicting run has a turn, and when the run ends.
+A scenario's own settings (``settings``) are put in place at its turn. They are taken out again when another
+scenario or a conflicting run has a turn, and when the run ends.
 
 A model may start a run of its own. That run's turns lie within its parent's, and do not wait for it.
 """
@@ -18,25 +17,17 @@ import time
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from functools import cached_property
 from queue import Empty, SimpleQueue
-from types import CodeType, FunctionType, ModuleType
 
-from distsim.models import generator_use, guard
-from distsim.models.generator_use import GeneratorUse
-from distsim.models.state_access import StateAccess
-from distsim.snapshot import bytecode
-from distsim.snapshot.graph import ABSENT, ReachableSet, Snapshot
-from distsim.snapshot.holders import Entries, Holder
+from distsim.models import guard
+from distsim.models.model_sharing import GeneratorUse, ModelSharing
+from distsim.models.settings import ScenarioSettings
+from distsim.snapshot.graph import ReachableSet, Snapshot
 
 _POLL_SECONDS = 0.05  # short, so that a waiting task soon notices that it has been cancelled
 # A turn waits this long for a call that its run has left behind, or that is itself waiting for a thread. It
 # is a judgement, which trades a pause against the risk of an overlap.
 _PATIENCE_SECONDS = 5.0
-# The scenarios whose own settings are kept between their turns, which are those that the reproducibility
-# check covers. Any others start each turn from the original values, which bounds the memory.
-_MAX_KEPT_SCENARIOS = 200
-_ENTRY_POINTS = ("run", "sweep", "select", "study", "replay")
 
 _lock = threading.RLock()  # for these two lists, and for every exchange of settings
 _open_runs: list["TurnTaker"] = []
@@ -64,8 +55,11 @@ class _Turn:
         self.has_overlapped = False  # whether another run has had a turn during this one
         self.wakeups: SimpleQueue[None] = SimpleQueue()
         # Beside other runs, a model that cannot draw from the generators leaves them alone, and never waits.
-        self.skips_seeding = run.generator_use is GeneratorUse.UNNEEDED and len(_open_runs) > 1
-        self.uses_generators = run.generator_use is not GeneratorUse.NONE and not self.skips_seeding
+        self.skips_seeding = len(_open_runs) > 1 and run.model.generator_use is GeneratorUse.UNNEEDED
+
+    @property
+    def uses_generators(self) -> bool:
+        return self.run.model.generator_use is not GeneratorUse.NONE and not self.skips_seeding
 
     def conflicts(self) -> list["_Turn"]:
         """Return the turns of other runs that may not overlap this one, apart from those that it lies in."""
@@ -92,16 +86,11 @@ class _Turn:
 class TurnTaker:
     """One run's part in the turns of this process. It is a context that lasts as long as the run."""
 
-    generator_use = GeneratorUse.NONE
-    access: StateAccess | None = None  # None until ``describe``
-
     def __init__(self) -> None:
         self.has_had_company = False  # whether another run has been open at the same time
+        self.settings: ScenarioSettings | None = None  # None if the model has none
         self._parent = _thread.turn
         self._is_closed = False
-        self._scenario: Hashable = None  # the one whose settings are in place
-        self._originals: dict[Holder, Entries] = {}  # what they have replaced; empty if none are in place
-        self._settings_by_scenario: dict[Hashable, dict[Holder, Entries]] = {}
 
     def __enter__(self) -> "TurnTaker":
         with _lock:
@@ -115,9 +104,10 @@ class TurnTaker:
         with _lock:
             self._is_closed = True
             _open_runs.remove(self)
-            self._take_settings_out()
             while _thread.turn and _thread.turn.run is self:
                 self.end_turn()
+            if self.settings:
+                self.settings.take_out(leaves_results=True)
 
     @contextmanager
     def as_current(self) -> Iterator[None]:
@@ -129,25 +119,21 @@ class TurnTaker:
             _current_run.reset(token)
 
     def describe(self, snapshot: Snapshot, reachable: ReachableSet, models: Sequence[object]) -> None:
-        """Work out what these models share with the rest of the process."""
-        access = StateAccess(reachable, models)
-        self.generator_use = generator_use.judge(snapshot, reachable, access, models)
-        self._reachable, self.access = reachable, access
+        """Say what the run's models are. This comes before its first turn."""
+        self.model = ModelSharing(snapshot, reachable, models)
+        has_settings = self.model.has_stores and self.model.access.setting_holders
+        self.settings = ScenarioSettings(self.model.access) if has_settings else None
 
     def shares_with(self, other: "TurnTaker") -> bool:
         """Return whether either run may write what the other uses."""
-        if not (self.access and other.access):
-            return False
-        pairs = (self.access, other.access), (other.access, self.access)
-        return any(not (a.writes.isdisjoint(b.reads) and a.writes.isdisjoint(b.writes)) for a, b in pairs)
+        a, b = self.model.access, other.model.access
+        return not (a.writes.isdisjoint(b.reads | b.writes) and b.writes.isdisjoint(a.reads))
 
     def ancestors(self) -> Iterator[_Turn]:
         """Yield the turn in which a model started this run, if one did, and so on outwards."""
         if self._parent:
             yield self._parent
             yield from self._parent.run.ancestors()
-
-    # Turns
 
     def begin_turn(self) -> None:
         """Wait until no other run's turn conflicts, and take out the settings that those runs left."""
@@ -175,8 +161,9 @@ class TurnTaker:
             for other in set(busy).difference(self.ancestors()):
                 other.has_overlapped = turn.has_overlapped = True
             for run in _open_runs:
-                if run is not self and self.shares_with(run) and all(other.run is not run for other in busy):
-                    run._take_settings_out()
+                is_idle = run is not self and all(other.run is not run for other in busy)
+                if is_idle and run.settings and self.shares_with(run):
+                    run.settings.take_out()
         return []
 
     def _passes(self, blocker: _Turn, seconds_waited: float) -> bool:
@@ -191,26 +178,10 @@ class TurnTaker:
         if is_overdue and blocker.run._is_closed:
             _remove(blocker)
             return True
-        if blocker.run._may_start(self) or (is_overdue and blocker.is_waiting_for_a_thread()):
+        if blocker.run.model.may_start(self.model) or (is_overdue and blocker.is_waiting_for_a_thread()):
             self._parent = blocker
             return True
         return False
-
-    def _may_start(self, other: "TurnTaker") -> bool:
-        """Return whether this run's model calls distsim, and has the other's model as a part of it."""
-        starts_runs = any(_is_entry_point(variable.value) for variable in self._reachable.variables)
-        return (
-            starts_runs
-            and set(other._code[:1]) <= set(self._code)
-            and set(self._code[:1]).isdisjoint(other._code)
-        )
-
-    @cached_property
-    def _code(self) -> list[CodeType]:
-        """Return all the code that the model reaches, starting with its own."""
-        return [
-            code for function in self._reachable.functions() for code in bytecode.walk_code(function.__code__)
-        ]
 
     def end_turn(self) -> None:
         """End this thread's turn, if it is this run's."""
@@ -219,38 +190,12 @@ class TurnTaker:
             _remove(turn)
             _thread.turn = turn.outer
 
-    # Settings
-
     def enter_scenario(self, scenario: Hashable) -> None:
         """Put a scenario's own settings in place. Call this during a turn."""
-        if not (self.access and self.access.setting_holders) or (
-            self._originals and scenario == self._scenario
-        ):
-            return
-        with _lock:
-            if self._is_closed:
-                return
-            self._take_settings_out()
-            self._scenario = scenario
-            self._originals = {holder: holder.entries() for holder in self.access.setting_holders}
-            for holder, settings in self._settings_by_scenario.get(scenario, {}).items():
-                for key, value in settings.items():
-                    holder.write(key, value)
-
-    def _take_settings_out(self) -> None:
-        """Keep the present scenario's settings for its next turn, and put back the original values."""
-        if not (self.access and self._originals):
-            return
-        changes = {
-            holder: self.access.changed_settings(holder, was) for holder, was in self._originals.items()
-        }
-        kept = self._settings_by_scenario
-        if self._scenario in kept or len(kept) <= _MAX_KEPT_SCENARIOS:
-            kept[self._scenario] = changes
-        for holder, settings in changes.items():
-            for key in settings:
-                holder.write(key, self._originals[holder].get(key, ABSENT))
-        self._originals = {}
+        if self.settings:
+            with _lock:
+                if not self._is_closed:
+                    self.settings.enter(scenario)
 
 
 def _remove(turn: _Turn) -> None:
@@ -264,13 +209,6 @@ def _remove(turn: _Turn) -> None:
                 other.wakeups.put(None)
 
 
-def _is_entry_point(value: object) -> bool:
-    """Return whether this is the module distsim, or one of its functions that start a run."""
-    if isinstance(value, FunctionType):
-        return value.__name__ in _ENTRY_POINTS and str(value.__module__).startswith("distsim.")
-    return isinstance(value, ModuleType) and value.__name__ == "distsim"
-
-
 @contextmanager
 def taking_turn(scenario: Hashable) -> Iterator[None]:
     """Take a turn for a task of the present run, if there is one. A task within a task shares its turn."""
@@ -281,6 +219,9 @@ def taking_turn(scenario: Hashable) -> Iterator[None]:
             run.begin_turn()
         enter_scenario(scenario)
         yield
+        if run and run.settings:
+            with _lock:
+                run.settings.record()
     finally:
         if run and is_new_turn:
             run.end_turn()

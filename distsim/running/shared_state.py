@@ -2,18 +2,21 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
+from types import FunctionType, ModuleType, NoneType
 from typing import Any
 
 from distsim._types import Params
 from distsim.inputs import checks
-from distsim.models import generator_use, global_state, seeding, turns
+from distsim.models import global_state, model_sharing, seeding
+from distsim.models.state_access import StateAccess
 from distsim.models.turns import TurnTaker
 from distsim.running.metadata import MODEL_PHRASE
 from distsim.running.plan import ExecutionPlan, PlanOutcome
 from distsim.snapshot import holders
-from distsim.snapshot.graph import Snapshot
+from distsim.snapshot.graph import ABSENT, Snapshot
 
 _BLAMES_STATE = "state kept"  # the words by which a warning of the reproducibility check suspects it
+_CODE_TYPES = (FunctionType, ModuleType, NoneType)  # a model that reaches nothing else has no state to watch
 _MAX_NAMED = 100  # more changed entries than any message could list
 
 
@@ -29,9 +32,19 @@ class RunState:
         taker.begin_turn()
         if taker.has_had_company:  # the snapshot may hold another run's settings
             self._take_snapshot(identity)
-        assert taker.access is not None
-        self._access = taker.access
-        self._initial_summaries = holders.summaries(self._access.holders)
+        values = [
+            item.value
+            for item in self.reach.variables
+            if item.holder is not None and item.value is not ABSENT
+        ]
+        has_data = not all(isinstance(value, _CODE_TYPES) for value in (*values, *self.models))
+        self._initial_summaries = {}
+        if has_data or taker.model.has_stores:
+            self._initial_summaries = holders.summaries(self._access.holders)
+
+    @property
+    def _access(self) -> StateAccess:
+        return self.taker.model.access
 
     def _take_snapshot(self, identity: Mapping[str, object]) -> None:
         self.snapshot = snapshot = Snapshot()
@@ -41,18 +54,19 @@ class RunState:
     @property
     def models_with_settings(self) -> list[object]:
         """Return the models if they have settings, which a worker must then keep apart too."""
-        return self.models if self._access.setting_holders else []
+        return self.models if self.taker.settings else []
 
     def warnings(self, plan: ExecutionPlan, outcome: PlanOutcome) -> Iterator[str]:
         """Yield the warnings about the model's seeds and caches, and about changes by other threads."""
-        n = max(analysis.n for _, analysis in outcome.conclusions[1:] or outcome.conclusions)
-        has_listed_seeds = any(runner.sampler.seed_info()[1] is not None for runner in plan.runners[:1])
-        for model in self.models[:1]:
-            yield from seeding.warnings(self._access, model, int(n), has_listed_seeds)
+        if not seeding.USES_OF_A_SEED.isdisjoint(self.reach.names | self.reach.strings):
+            n = max(analysis.n for _, analysis in outcome.conclusions[1:] or outcome.conclusions)
+            has_listed_seeds = any(runner.sampler.seed_info()[1] is not None for runner in plan.runners[:1])
+            yield from seeding.warnings(self._access, self.reach, self.models[0], int(n), has_listed_seeds)
         if self.taker.has_had_company:
             yield from self._outside_change_warnings()
-        swept = _varying_names(self._grid) if self._access.setting_holders else ()
-        for cache, name in self._access.stale_caches(swept).items():
+        if not (self._grid and self.taker.settings):
+            return
+        for cache, name in self._access.stale_caches(_varying_names(self._grid)).items():
             yield (
                 f"The model fills `{cache}` only once, from `{name}`, so the other scenarios get the first "
                 f"one's value. Compute it in each call, or in a cached function that takes `{name}`."
@@ -61,8 +75,9 @@ class RunState:
     def _outside_change_warnings(self) -> Iterator[str]:
         """Yield a warning if another run's thread has changed a value that this model only reads."""
         before = self._initial_summaries
-        with turns.taking_turn(None):  # which takes out the other runs' settings
-            now = holders.summaries(self._access.holders, self._access.is_only_read)
+        self.taker.begin_turn()  # which takes out the other runs' settings
+        now = holders.summaries(self._access.holders, self._access.is_only_read)
+        self.taker.end_turn()
         if labels := [label for label, summary in now.items() if before.get(label, summary) != summary]:
             yield (
                 f"{_quoted(labels)} changed during the run, as when another thread sets up a run of its own, "
@@ -71,7 +86,7 @@ class RunState:
 
     def with_changes_named(self, warnings: list[str]) -> list[str]:
         """Add the names of the state that has changed to each warning that suspects such state."""
-        if not any(_BLAMES_STATE in warning for warning in warnings):
+        if not (self._initial_summaries and any(_BLAMES_STATE in warning for warning in warnings)):
             return warnings
         before, now = self._initial_summaries, holders.summaries(self._access.holders)
         changed = [label for label, summary in now.items() if before.get(label) != summary]
@@ -99,6 +114,6 @@ def run_state(identity: Mapping[str, object]) -> Iterator[RunState]:
     """Open a run's view of the shared state, and leave the process as it was at the end."""
     with TurnTaker() as taker, taker.as_current():
         state = RunState(taker, identity)
-        is_seeded = any(map(generator_use.takes_seed, state.models))
+        is_seeded = any(map(model_sharing.takes_seed, state.models))
         with global_state.numba_preserved() if is_seeded else nullcontext():
             yield state

@@ -171,10 +171,10 @@ class _BlockScan:
         if store.holder and statement and statement[-1].opname == "SWAP":  # as in `g.calls += 1`
             return True
         read = self._paths_between(start, k)
+        if any(item.opname == "BINARY_OP" and item.argrepr not in ("|", "|=", "[]") for item in statement):
+            return store.path in self._dependencies(start, k)
         if store.path not in read:
             return False
-        if any(item.opname == "BINARY_OP" and item.argrepr not in ("|", "|=", "[]") for item in statement):
-            return True
         # None of `given.get("x", g.x)`, `x or g.x` and `replace(CONFIG, **given)` builds on the old value.
         chooses = any(item.opname.startswith(("JUMP", "DICT_", "BINARY_OP")) for item in statement)
         return not (chooses or store.key is None or any(path[-1] in _CHOOSING_CALLS for path in read))

@@ -238,6 +238,21 @@ def test_a_cache_that_ignores_a_swept_parameter_is_named(body, name):
         assert means(swept) == [5, 2, 7] and not warned(swept, "only once")
 
 
+def test_results_that_the_model_also_reads_stay_for_the_user():
+    body = """global BEDS, CONFIG
+calls = SETTINGS['beds']
+SETTINGS['beds'] = calls + 1
+CONFIG = Config(rng.random())
+g.table = rng.random(3)
+g.key = rng.random()
+BEDS = max(BEDS, 2 + g.key)
+return CONFIG.beds + g.table.mean()"""
+    module = load(body)
+    distsim.sweep(module.model, scenarios=ARMS, n=10, seed=1, workers=1)
+    assert module.SETTINGS["beds"] == 2 + 31 and module.BEDS > 2
+    assert module.CONFIG.beds < 1 and module.g.key < 1 and module.g.table.shape == (3,)
+
+
 def test_counters_logs_and_what_is_passed_out_are_left_alone():
     body = """global BEDS
 g.configure(**given)

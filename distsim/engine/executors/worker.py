@@ -7,7 +7,7 @@ import signal
 import sys
 import sysconfig
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -78,12 +78,13 @@ class Worker:
         except (Exception, unpacking.WasNotSent) as error:
             message = f"A worker could not load the model: {type(error).__name__}: {error}"
             raise ClusterError(message) from None
-        self._taker = self._loaded.enter_context(TurnTaker())
+        self._taker: TurnTaker | None = None  # a worker takes turns only to keep settings apart
         if models or "numba" in sys.modules:
             snapshot = Snapshot()
             reachable = snapshot.reachable_from([snapshot.root(self._samplers)])
             self._loaded.enter_context(jit.up_to_date(snapshot, reachable, model.timed))
             if models:
+                self._taker = self._loaded.enter_context(TurnTaker())
                 self._taker.describe(snapshot, reachable, models)
         self._messages, self._settings = packing.TaskSerializer(definitions), model.settings
         self.run = run
@@ -92,7 +93,8 @@ class Worker:
         """Run a pickled task and return its pickled outcome. distsim's errors are returned, not raised."""
         try:
             number, task = self._messages.loads(message)
-            with ambient.applied(self._settings), messages.listening(muted=True), self._taker.as_current():
+            current_run = self._taker.as_current() if self._taker else nullcontext()
+            with ambient.applied(self._settings), messages.listening(muted=True), current_run:
                 outcome = run_task(self._samplers[number], task)._replace(on_worker=True)
         except (ClusterError, InputError, ModelError, KeyboardInterrupt) as error:
             return pickle.dumps(error)
