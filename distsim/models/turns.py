@@ -1,8 +1,8 @@
 """Keep the runs and scenarios of one process from changing each other.
 
 A run calls its model in *turns*: one while it sets up, and one for each task. Two turns *conflict* if one may
-write shared state that the other uses, or if both use the process's generators
-(``model_sharing``). A turn waits until no other run's turn conflicts with it. All others overlap freely.
+write shared state that the other uses, or if both use the process's generators (``model_sharing``). A turn
+waits until no other run's turn conflicts with it. All others overlap freely.
 
 A scenario's own settings (``settings``) are put in place at its turn. They are taken out again when another
 scenario or a conflicting run has a turn, and when the run ends.
@@ -10,7 +10,6 @@ scenario or a conflicting run has a turn, and when the run ends.
 A model may start a run of its own. That run's turns lie within its parent's, and do not wait for it.
 """
 
-import os
 import sys
 import threading
 import time
@@ -243,14 +242,3 @@ def may_see_other_draws() -> bool:
     """Return whether another run may have drawn from the global generators during this thread's turn."""
     turn = _thread.turn
     return turn is not None and turn.has_overlapped and not turn.uses_generators
-
-
-def _forget_other_threads() -> None:
-    """Start afresh in a forked process, where the other threads' turns would never end."""
-    global _lock
-    _lock = threading.RLock()
-    _turns[:] = [turn for turn in _turns if turn.thread_id == threading.get_ident()]
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_forget_other_threads)
