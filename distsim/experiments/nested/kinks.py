@@ -49,7 +49,8 @@ _MAX_SATURATED_GROWTH = 2.5
 # While most inner runs see no event, the mean of a kinked transform stays level as t grows. That is suspected
 # if few points carry the change, at most about one in this many, and no fall of the bias can be seen.
 _RARE_EVENT_KURTOSIS = 15
-_CLEAR_STDERRS = 3
+_RARE_EVENT_NOISE = 0.8  # the change's relative variance is then near 1 even if no middle run has an event
+_CLEAR_STDERRS = 2  # a smaller difference between two efforts does not show that the bias falls
 _BARELY_FALLING_ORDER = 0.3  # just above the slowest order that three efforts can tell from none
 
 
@@ -116,8 +117,11 @@ class KinkEvidence(NamedTuple):
         has_atoms = probes.squared_change < (_SPACING_PER_COLLISION * collision_probability) ** 2 * variance
         is_bounded = self.upper_variance + upper**2 < _MAX_SATURATED_GROWTH * probes.squared_change
         has_levelled_off = is_bounded & (probes.squared_change > variance)
-        is_unclear = (least < _BARELY_FALLING_ORDER) & (np.abs(upper) < _CLEAR_STDERRS * self.stderrs.upper)
-        may_not_fall = is_unclear & is_swamped & (self.upper_kurtosis > _RARE_EVENT_KURTOSIS)
+        is_rare = (self.upper_kurtosis > _RARE_EVENT_KURTOSIS) & (
+            self.upper_variance > _RARE_EVENT_NOISE * variance
+        )
+        is_level = is_swamped & (np.abs(upper) < _CLEAR_STDERRS * self.stderrs.upper)
+        may_not_fall = is_rare & (is_level | (least < _BARELY_FALLING_ORDER))
         is_saturated = is_kinked & (has_levelled_off | may_not_fall)
         is_unresolved = is_saturated | (is_kinked & (is_swamped | has_atoms))
 

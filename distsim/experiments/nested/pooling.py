@@ -13,8 +13,9 @@ predicts, since measured ones would favour a stage whose variance was low by cha
 use the measured ones, with the Welch-Satterthwaite degrees of freedom.
 
 An interval is not trusted if the inner bias has not begun to fall, if the inner noise swamps the rare event
-of a step function such as "loss > 2", or if a few outer points carry all the variance. Each of these is a
-*stop blocker*: the run warns, and does not count its tolerance as met. The checks are distsim's own.
+of a step function such as "loss > 2" or saturates another transform (see ``kinks``), or if a few outer points
+carry all the variance. Each of these is a *stop blocker*: the run warns, and does not count its tolerance as
+met. The checks are distsim's own.
 
 Unless a docstring says otherwise, arrays have the shape (stages, estimates).
 """
@@ -346,7 +347,8 @@ def _stop_blocker(name: str, j: int, pooled: PooledMeans, step: StepFunction | N
     """Return why the interval of estimate ``j`` cannot be trusted, or None if it can."""
     mean = pooled.uncertainties[j]
     heaviest = pooled.stages[int(pooled.weights[:, j].argmax())]
-    if heaviest.bias and heaviest.bias.is_not_falling[j]:
+    saturated_effort = _saturated_effort(j, pooled)
+    if heaviest.bias and heaviest.bias.is_not_falling[j] and (step or not saturated_effort):
         return (
             f"The inner runs are too short: at t={heaviest.design.effort:,}, the bias of {name!r} has not "
             "begun to fall, so the interval may be far off. Allow more work, or start the inner run nearer "
@@ -360,12 +362,9 @@ def _stop_blocker(name: str, j: int, pooled: PooledMeans, step: StepFunction | N
                 "so rare an event, and the interval may be far off. Allow more, and leave out m, t, rule, "
                 "randomizations and debias, so that the effort can go where the answer is in doubt."
             )
-    no_shorter = [stage for stage in pooled.stages if stage.design.effort >= heaviest.design.effort]
-    if not heaviest.bias:  # it cannot show a kink, so the latest stage that could is believed
-        no_shorter += [stage for stage in pooled.stages if stage.bias][-1:]
-    if any(stage.kink and stage.kink.is_saturated[j] for stage in no_shorter):
+    if saturated_effort:
         return (
-            f"The inner runs are too short: at t={heaviest.design.effort:,}, their noise swamps the kink or "
+            f"The inner runs are too short: at t={saturated_effort:,}, their noise swamps the kink or "
             f"the step in the transform {name!r}, so the interval may be far off. Give a larger t, or a "
             "tolerance, under which the run lengthens them."
         )
@@ -375,6 +374,20 @@ def _stop_blocker(name: str, j: int, pooled: PooledMeans, step: StepFunction | N
             "Allow more."
         )
     return None
+
+
+def _saturated_effort(j: int, pooled: PooledMeans) -> int:
+    """Return the effort of a stage with weight in estimate ``j`` whose transform is saturated, or else 0."""
+    stages, weights = pooled.stages, pooled.weights[:, j]
+    saturated = [stage.design.effort for stage in stages if stage.kink and stage.kink.is_saturated[j]]
+    if not saturated:
+        return 0
+    for k in np.flatnonzero((weights > _MAX_UNRESOLVED_WEIGHT) | (weights == weights.max())).tolist():
+        # Shorter runs than saturated ones are saturated too, even if they do not show it.
+        effort = stages[k].design.effort
+        if effort <= max(saturated) or _kink_allowance(stages[: k + 1]).is_saturated[j]:
+            return int(effort)
+    return 0
 
 
 def _covariance(chosen: list[int], pooled: PooledMeans) -> Array | None:
