@@ -4,5 +4,5 @@ Each table is a subfolder of Parquet files (schemas.py), and state/ holds each r
 writing.py writes a run so that it survives crashes and outages, and reading.py and listing.py read runs back.
 """
 
-FORMAT_VERSION = 2  # the version of the store as a whole, which each checkpoint records
+FORMAT_VERSION = 3  # the version of the store as a whole, which each checkpoint records
 TABLES_VERSION = 1  # the version in which the tables last changed, which is the one that they record
