@@ -272,9 +272,9 @@ def _is_unsettled(doublings: Batches, column: int) -> bool:
     """Return whether the mean clearly changes from one doubling of k to the next, and no less each time."""
     counts = doublings.n
     end = len(counts) - int(len(counts) > 1 and counts[-1] < _NEARLY_FULL * counts[-2])
-    recent = slice(max(end - _SETTLING_CHANGES - 1, 0), end)
+    recent = slice(max(end - _SETTLING_CHANGES - 1, 1), end)  # the first batch may have no variance
     counts, means = counts[recent], doublings.mean[column, recent]
-    if len(counts) <= _SETTLING_CHANGES or counts.min() < 2:
+    if len(counts) < _SETTLING_CHANGES or counts.min() < 2:
         return False
     # A batch's spread includes its trend, so these errors are on the large side.
     variances = doublings.squares[column, recent] / (counts * (counts - 1))

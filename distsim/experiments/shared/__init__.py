@@ -13,6 +13,7 @@ Options:
 Calling the model:
 
 - ``binding`` wraps a function as a plain, vectorized or compiled model.
+- ``arguments`` finds, in a model's bytecode, a fixed seed, a rounded theta or a state that is dropped.
 - ``effort_argument`` reads whether its second parameter is meant for the effort that it is given.
 - ``row_calls`` keeps track of failures when one sampling unit needs several calls.
 - ``probes`` schedules the extra calls that measure a slope or a curvature.
