@@ -60,9 +60,8 @@ class EstimateUncertainty(NamedTuple):
         """Return the estimate with both ends of its interval moved out by the margin."""
         if not self.margin:
             return estimate
-        return intervals.with_bias_allowance(
-            intervals.with_bias_allowance(estimate, self.margin), -self.margin
-        )
+        lowered = intervals.with_bias_allowance(estimate, self.margin)
+        return intervals.with_bias_allowance(lowered, -self.margin)
 
 
 class NestedFindings(NamedTuple):

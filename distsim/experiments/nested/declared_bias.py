@@ -32,9 +32,8 @@ def is_moving_with_effort(stages: UniformStages, variances: Array) -> Array:
     with np.errstate(all="ignore"):
         weights = 1 / (variances + missed**2 + (_ROUNDING * values) ** 2)
         centred = x - (weights * x).sum(axis=0) / weights.sum(axis=0)
-        z = (weights * centred * (values - values[-1])).sum(axis=0) / np.sqrt(
-            (weights * centred**2).sum(axis=0)
-        )
+        score = (weights * centred * (values - values[-1])).sum(axis=0)
+        z = score / np.sqrt((weights * centred**2).sum(axis=0))
     return np.asarray(np.abs(z) > _SIGNIFICANT_STDERRS)
 
 

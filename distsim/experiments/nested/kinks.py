@@ -15,9 +15,9 @@ These second differences are equal for a quadratic g, whose bias does follow the
 values that r(Z) has no density at the scale of the noise.
 
 Extrapolation may then have removed too much, by up to its whole correction, or too little, by up to what the
-slowest order that fits the three efforts implies. The interval allows for both. A transform is
-*saturated* if even its long runs are mostly noise, and it has levelled off as a bounded one does. Nothing
-then bounds its bias, so it gets a warning.
+slowest order that fits the three efforts implies. The interval allows for both. A transform is *saturated* if
+even its long runs are mostly noise, and its mean has levelled off, as that of a bounded one does, or of a
+kink on rare events. Nothing then bounds its bias, so it gets a warning.
 """
 
 from collections.abc import Callable
@@ -36,6 +36,8 @@ _ROUNDING = 1e-10  # a second difference below this share of the values may be f
 # The ratio of the mean |near - far| to the mean |near| + |far| is 2 / 3 or more for a kink. For exp(y) it is
 # about 0.4 times the middle run's standard deviation.
 _MIN_KINKED_RATIO = 0.4
+# A kink that moves the mean has second differences of about that size. One that is seldom crossed does not.
+_MIN_SHARE_OF_CHANGE = 0.1
 # The variance of g(y + d) - g(y), over that of g(y). This was chosen on the coverage benchmark: kinks that
 # mislead the extrapolation have 3 or more, and those that the planner resolves have about 1 or less.
 _MAX_RESOLVED_NOISE = 2
@@ -117,15 +119,15 @@ class KinkEvidence(NamedTuple):
         has_atoms = probes.squared_change < (_SPACING_PER_COLLISION * collision_probability) ** 2 * variance
         is_bounded = self.upper_variance + upper**2 < _MAX_SATURATED_GROWTH * probes.squared_change
         has_levelled_off = is_bounded & (probes.squared_change > variance)
-        is_rare = (self.upper_kurtosis > _RARE_EVENT_KURTOSIS) & (
-            self.upper_variance > _RARE_EVENT_NOISE * variance
-        )
+        is_noisy = self.upper_variance > _RARE_EVENT_NOISE * variance
+        is_rare = is_noisy & (self.upper_kurtosis > _RARE_EVENT_KURTOSIS)
         is_level = is_swamped & (np.abs(upper) < _CLEAR_STDERRS * self.stderrs.upper)
         may_not_fall = is_rare & (is_level | (least < _BARELY_FALLING_ORDER))
         is_saturated = is_kinked & (has_levelled_off | may_not_fall)
-        is_unresolved = is_saturated | (is_kinked & (is_swamped | has_atoms))
+        causes_bias = is_kinked & (probes.curvature > _MIN_SHARE_OF_CHANGE * np.abs(upper))
+        is_unresolved = is_saturated | (causes_bias & (is_swamped | has_atoms))
 
-        # Only a clear sign of it is believed, for an order below that of an atom.
+        # An order below that of an atom is used only if it was observed, and not if it is merely plausible.
         orders = np.minimum(observed, np.maximum(least * ~has_atoms, _ORDER_AT_AN_ATOM))
         long, middle, _ = self.efforts
         gain = extrapolation.gain(long, middle, self.order)

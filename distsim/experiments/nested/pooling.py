@@ -50,9 +50,9 @@ _MIN_EVENTS = 6
 # The bias of a step function's mean may be this share of the distance from that mean to the function's least
 # or greatest value. A larger bias is far from order 1 / t, so extrapolation does not remove it.
 _MAX_RELATIVE_STEP_BIAS = 0.25
-# The short runs of the first stages rarely resolve a kink. That is ignored if those stages have less than
-# this weight, or if their allowance is under this many standard errors, which costs 3 points of coverage.
+# The short runs of the first stages rarely resolve a kink. That is ignored below this share of the weight.
 _MAX_UNRESOLVED_WEIGHT = 0.2
+# A smaller allowance for a kink or a jump is left out, which costs 3 percentage points of coverage at worst.
 _NEGLIGIBLE_STDERRS = 0.5
 
 
@@ -92,6 +92,8 @@ def pool_means(stages: UniformStages, method: NestedMethod, outer: InputDistribu
     value = values[-1] + (weights * (values - values[-1])).sum(axis=0)  # exact for a constant
 
     variance_terms = weights**2 * [stage.variance for stage in stages]
+    jump_terms = _material_jump_terms(stages, weights, variance_terms.sum(axis=0))
+    variance_terms += jump_terms
     variance = variance_terms.sum(axis=0)
     shares = np.where(variance > 0, variance_terms / np.where(variance > 0, variance, 1.0), weights)
     df = 1 / (shares**2 / [[max(stage.df, 1e-9)] for stage in stages]).sum(axis=0)
@@ -109,8 +111,7 @@ def pool_means(stages: UniformStages, method: NestedMethod, outer: InputDistribu
 
     zeros = np.zeros_like(variance)
     margin = (weights * kink.margin).sum(axis=0) if kink and method.debias else zeros
-    jump_variances = [zeros if stage.jump_variance is None else stage.jump_variance for stage in stages]
-    jump_variance = (weights**2 * jump_variances).sum(axis=0)
+    jump_variance = jump_terms.sum(axis=0)
 
     fields = (value, variance, df, skewness, variance_of_variance, bias, bias_variance, margin, jump_variance)
     uncertainties = list(map(EstimateUncertainty, *(field.tolist() for field in fields)))
@@ -150,6 +151,13 @@ def _remaining_biases(
     else:
         return None
     return InnerBias(np.array([bias.value for bias in biases]), np.array([bias.stderr for bias in biases]))
+
+
+def _material_jump_terms(stages: UniformStages, weights: Array, variance: Array) -> Array:
+    """Return what each stage's hidden jumps add to the pooled ``variance``, where together they matter."""
+    extras = [0 * variance if stage.jump_variance is None else stage.jump_variance for stage in stages]
+    terms = weights**2 * extras
+    return np.asarray(terms * (terms.sum(axis=0) > _NEGLIGIBLE_STDERRS**2 * variance))
 
 
 def _material_kink_allowances(stages: UniformStages, weights: Array) -> kinks.KinkAllowance | None:
@@ -392,7 +400,8 @@ def _saturated_effort(j: int, pooled: PooledMeans) -> int:
 
 def _covariance(chosen: list[int], pooled: PooledMeans) -> Array | None:
     """Return the covariance matrix of the chosen pooled estimates, or None if a stage cannot supply it."""
-    total = np.zeros((len(chosen),) * 2)
+    # The jumps of two estimates need not cancel in their difference, even if all their other errors do.
+    total = np.diag([pooled.uncertainties[j].jump_variance for j in chosen])
     for weights, stage in zip(pooled.weights, pooled.stages, strict=True):
         correlation = _correlation(chosen, stage)
         if correlation is None:

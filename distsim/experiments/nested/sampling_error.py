@@ -43,9 +43,7 @@ class SamplingError(NamedTuple):
     covariance: Array  # up to a scale; empty for very many estimates, unless `joint` asks for it
     error_parts: Array  # (estimates, k): independent terms of the error, with which a sweep pairs scenarios
     quadrature_bias: Array  # the integration error of a quadrature rule, and otherwise 0
-    jump_variance: Array | None = (
-        None  # the part of `variance` that allows for a hidden jump, if there is any
-    )
+    jump_variance: Array | None = None  # to be added to `variance`, for a jump that the points may hide
 
 
 def estimate(sample: _Sample, outer: InputDistribution, seed: int | None) -> SamplingError | None:
@@ -129,7 +127,7 @@ def _from_randomizations(sample: _Sample, counts: Array, means: Array) -> Sampli
 def _allow_for_jumps(
     error: SamplingError, sample: _Sample, count: int, dimension: int, seed: int | None
 ) -> SamplingError:
-    """Raise the variance of each mean of ``count`` points to the floor for the largest jump that shows."""
+    """Add what each mean of ``count`` points lacks of the least variance for its largest jump."""
     moments, head, width = sample.summary.moments, sample.summary.head, len(sample.names)
     if head is None or seed is None:
         return error
@@ -148,18 +146,8 @@ def _allow_for_jumps(
     outlying = np.minimum(randomizations.outlying_deviation(error.error_parts) * count, ranges)
     total_squares = sample.layout.basis.marginals(moments).variance[:width] * count
     sizes = np.maximum(sizes, outlying * (outlying**2 < _MAX_OUTLIER_SHARE * total_squares))
-    return _with_jump_variance(error, np.maximum(randomizations.jump_variance(sizes, count) - variance, 0.0))
-
-
-def _with_jump_variance(error: SamplingError, extra: Array) -> SamplingError:
-    """Return the error with ``extra`` added to the variance of each estimate."""
-    if not extra.any():
-        return error
-    variance = error.variance.copy()
-    variance[: len(extra)] += extra
-    # The jumps of two estimates need not cancel in their difference, even if all their other errors do.
-    covariance = error.covariance + np.diag(extra[: len(error.covariance)])
-    return error._replace(variance=variance, covariance=covariance, jump_variance=extra)
+    extra = np.maximum(randomizations.jump_variance(sizes, count) - variance, 0.0)
+    return error._replace(jump_variance=extra if extra.any() else None)
 
 
 def _from_weighted_points(sample: _Sample, outer: InputDistribution, points: Batches) -> SamplingError:
@@ -180,7 +168,8 @@ def _from_weighted_points(sample: _Sample, outer: InputDistribution, points: Bat
     residuals, df, bias, extra = quadrature.estimate_error(design.point_rule, outer, weights, centred)
     error = _from_residuals(sample, mean, residuals, df)
     width = len(sample.names)
-    return _with_jump_variance(error._replace(quadrature_bias=bias[:width]), extra[:width])
+    jump_variance = extra[:width] if extra[:width].any() else None
+    return error._replace(quadrature_bias=bias[:width], jump_variance=jump_variance)
 
 
 def _table_residuals(passes: int, weights: Array, centred: Array, successes: int) -> tuple[Array, float]:

@@ -51,9 +51,7 @@ class UniformStageEstimate(NamedTuple):
     noise: InnerNoise | None  # None unless the design is replicated
     tail_indices: Array  # the Pareto index of a tail so heavy that the variance may be infinite; else NaN
     kink: kinks.KinkAllowance | None = None  # None unless a transform has an unresolved kink
-    jump_variance: Array | None = (
-        None  # the part of `variance` that allows for a hidden jump, if there is any
-    )
+    jump_variance: Array | None = None  # to be added to `variance`, for a jump that the points may hide
 
     @property
     def cost(self) -> int:
