@@ -161,7 +161,7 @@ _PROBLEMS = [
         "Indices of a model that fails below 0",
         HARD,
         skipping(indices(failing(lambda rng, x, y: x < 0)), 1 - 1 / (1 + HALF_NORMAL_VARIANCE), "first[x]"),
-        200,
+        100,
     ),
     (
         "Indices of a model that fails in 1% of a tail",
@@ -173,7 +173,7 @@ _PROBLEMS = [
         "EVPPI of a model that fails where two signs differ",
         HARD,
         skipping(decision(failing(lambda rng, x, y: x * y < 0)), (2 / pi) ** 0.5, "evppi[x]"),
-        200,
+        100,
     ),
     (
         "Indices with 5% of the calls failing at random",

@@ -25,6 +25,7 @@ _BALANCE_RATIO = 4  # values are 0 but for their differences if they are at most
 _MAX_BALANCE = 2.0**-22  # a share of 2**k trials has few bits too, but is seldom so small
 # A balance in single precision is larger, and must take both signs. This bounds its size times its step.
 _MAX_SIGNED_BALANCE = 2.0**-21
+_MAX_ANY_BALANCE = 2.0**-4  # whatever its step, so that an ordinary output needs no look at its bits
 _MIN_ZERO_SHARE = 0.05  # of the values of a relative balance, which a continuous quantity never hits
 
 
@@ -41,6 +42,8 @@ def is_rounding_error(differences: Array, level: float, single_ulps: int) -> boo
     largest = float(np.abs(differences).max())
     if largest <= double_precision_error(level):
         return True
+    if largest > max(single_ulps * _SINGLE_ULP * level, _MAX_ANY_BALANCE):
+        return False
     is_balance = level <= _BALANCE_RATIO * largest
     has_both_signs = differences.min() < 0 < differences.max()
     is_often_zero = np.mean(differences == 0) >= _MIN_ZERO_SHARE
