@@ -26,6 +26,7 @@ MIN_FINISHED_RANDOMIZATIONS = 4  # in an unfinished stage; fewer give a t interv
 # Covariances are kept in case a resumed run asks for `joint`, but their size is the square of this number.
 _MAX_ESTIMATES_WITH_COVARIANCE = 64
 _MAX_OUTLIER_SHARE = 0.1  # of the points' sum of squares; a judgement of where a long tail begins
+_MIN_PILOT_SEARCHED = 64  # in points; a smaller pilot has next to no weight, so a search only takes time
 
 _Sample = StageSample[NestedDesign]
 
@@ -129,7 +130,8 @@ def _allow_for_jumps(
 ) -> SamplingError:
     """Add what each mean of ``count`` points lacks of the least variance for its largest jump."""
     moments, head, width = sample.summary.moments, sample.summary.head, len(sample.names)
-    if head is None or seed is None:
+    is_tiny_pilot = sample.setting.replicated and count < _MIN_PILOT_SEARCHED
+    if head is None or seed is None or is_tiny_pilot:
         return error
     variance = error.variance[:width]
     # No jump is larger than the range, so most stages need no search.
