@@ -88,9 +88,7 @@ class SpecialCases:
     one_signed: set[str] = field(default_factory=set)  # their mean cannot be zero
     negligible: set[str] = field(default_factory=set)  # too small a part of a whole for `rtol` to wait for
     bounded: set[str] = field(default_factory=set)  # unvaried, but with the interval of an unseen event
-    events: set[str] = field(
-        default_factory=set
-    )  # bounded, and known to be indicators, so the bound is exact
+    events: set[str] = field(default_factory=set)  # bounded, and known to be indicators
     # A kink or an unseen event has made the interval of these wider than their standard error implies.
     widened: set[str] = field(default_factory=set)
     rare: set[str] = field(default_factory=set)  # their variance rests on a few events so far

@@ -15,10 +15,6 @@ from distsim.stats.intervals import Estimate
 
 # A warning bounds the probability of an unseen event only with this many replications. Fewer say too little.
 _MIN_COUNT_FOR_BOUND = 30
-BOUND_CAVEAT = (
-    "The interval allows for an event that was not seen, and holds if the output can only be 0 or 1: return "
-    "a bool to say so. A count or an amount may be off by that chance times its size."
-)
 
 
 def complete_analysis(
@@ -122,9 +118,9 @@ def _surprising_constants(analysis: Analysis, candidates: Collection[str]) -> li
     all_curves = curves.entries_by_curve(tuple(analysis.estimates)).values()
     varying_curves = [entries for entries in all_curves if not unvaried.issuperset(entries)]
     expected = curves.initial_entries(tuple(name for entries in varying_curves for name in entries))
+    varying_lengths = set(map(len, varying_curves))
     for entries in all_curves:
-        is_beside_varying = any(len(entries) == len(varying) for varying in varying_curves)
-        if is_beside_varying and unvaried.issuperset(entries):
+        if len(entries) in varying_lengths and unvaried.issuperset(entries):
             distinct_values = {analysis.estimates[name].value for name in entries}
             if len(distinct_values) == len(entries):  # such as a column of days
                 expected.update(entries)
@@ -146,7 +142,9 @@ def _warn_of_bounded_numbers(analysis: Analysis, bounded: set[str]) -> None:
     """Warn of the targets that have an unseen event's bound, but are not known to be indicators."""
     if numbers := _surprising_constants(analysis, bounded - analysis.special.events):
         analysis.warnings.append(
-            f"{curves.abbreviated_list(numbers)} did not vary. {BOUND_CAVEAT}{_seed_advice(analysis)}"
+            f"{curves.abbreviated_list(numbers)} did not vary. The interval allows for an event that was not "
+            "seen, and holds if the output can only be 0 or 1: return a bool to say so. A count or an amount "
+            f"may be off by that chance times its size.{_seed_advice(analysis)}"
         )
 
 
@@ -159,22 +157,19 @@ def _seed_advice(analysis: Analysis) -> str:
 
 def _warn_of_exempt_targets(analysis: Analysis, rule: StoppingRule, estimator: BaseEstimator) -> None:
     """Warn, in a run with a tolerance, of the constant targets that it did not wait for, and of bounds."""
-    exempt = stopping.exempt_targets(rule, analysis)
-    exempt -= {name for name in exempt if stopping.is_bound_enough(rule, analysis, name)}
-    _warn_of_bounded_numbers(analysis, analysis.special.bounded - exempt)
-    constant = _surprising_constants(analysis, exempt)
+    met = {name for name in analysis.special.bounded if stopping.is_bound_enough(rule, analysis, name)}
+    _warn_of_bounded_numbers(analysis, met)
+    constant = _surprising_constants(analysis, stopping.exempt_targets(rule, analysis) - met)
     if not constant:
         return
     output, entries = next(iter(curves.entries_by_output(tuple(constant)).items()))
     is_wholly_constant = len(entries) == len(curves.selected_by(output, analysis.targets))
     suggested_target = output if is_wholly_constant else entries[-1]
     event = _describe_unseen_event(constant, analysis, rule, estimator)
-    has_bounded_number = not (analysis.special.bounded - analysis.special.events).isdisjoint(constant)
-    caveat = f" {BOUND_CAVEAT}" if has_bounded_number else ""
     analysis.warnings.append(
         f"{curves.abbreviated_list(constant)} did not vary in {analysis.n:,} {estimator.work_unit.name}, and "
         f"the run did not wait for it. It may still hide {event}. To wait for it, name {suggested_target!r} "
-        f"in targets.{caveat}"
+        "in targets."
     )
 
 

@@ -187,8 +187,7 @@ def is_bound_enough(rule: StoppingRule, analysis: Analysis, name: str) -> bool:
 def _wait_for_events(rule: StoppingRule, analysis: Analysis, awaited: list[str]) -> ToleranceVerdict:
     """Return the verdict on targets that have not varied. The run waits for them as long as its limits allow.
 
-    Without a limit, it gives up unless their bounds, which shrink like 1 / n, will meet the tolerance in
-    time.
+    Without a limit, it gives up unless their bounds, which shrink like 1 / n, will soon meet the tolerance.
     """
     ratio = max(_bound_ratio(rule, analysis, name) for name in awaited)
     may_go_on = rule.has_limit or ratio * analysis.n <= _BOUND_STALL_LIMIT

@@ -13,8 +13,8 @@ MISSING = "-"  # This stands for a number that is not known.
 # An interval narrower than this share of its value is rounding error. The share is a few thousand times a
 # float's precision, since the errors of a long sum add up.
 _RELATIVE_ROUNDING = 1e-12
-# So is one that is narrower than both of these, as a share and in itself. A wider one may be real noise on
-# top of a large offset, such as a date in seconds.
+# Cancellation leaves more, so a larger share counts too if the half-width is also tiny in itself. Otherwise
+# it may be real noise on top of a large offset, such as a date in seconds.
 _RELATIVE_CANCELLATION, _ABSOLUTE_CANCELLATION = 1e-11, 1e-7
 _HARMLESS = "\u00a0\u200c\u200d\u202f\u3000"  # Many scripts need these unprintable spaces and joiners.
 _ENDINGS = {

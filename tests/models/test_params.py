@@ -110,7 +110,7 @@ def test_c_code_that_ignores_read_only():
         return table[0]
 
     always = run(poke, table=(table := np.zeros(SIZE)), chance=1).estimate
-    assert always.low == always.high == 1 and not table.any()
+    assert (always.value, always.stderr) == (1, 0) and not table.any()
     assert warned(run(poke, table=table, chance=0.02), "wrote to a read-only array in the parameter 'table'")
 
 

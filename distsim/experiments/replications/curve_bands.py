@@ -54,8 +54,9 @@ def add_bands(
             elif name in fit.linearized:
                 outcome = derived.estimate(catalogue.derived[name], fit, band_level, jackknife)
                 if not isinstance(outcome, str):
+                    events = bounded if name in bounded else analysis.special.events
                     analysis.bands[name] = unseen_events.widen_derived(
-                        outcome.estimate, catalogue.derived[name], fit, bounded, bound_level
+                        outcome.estimate, catalogue.derived[name], fit, events, bound_level
                     )
 
     curve_length = {name: len(entries) for entries in entries_by_curve.values() for name in entries}

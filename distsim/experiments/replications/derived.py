@@ -28,10 +28,9 @@ from distsim.stats.intervals import ConfidenceLevel, Estimate
 from distsim.stats.moments import DistributionShape
 
 _NOTABLE_BIAS = 0.5  # standard errors, which cost a 95% interval three percentage points of coverage
-# A step or a kink is ignored if it would lengthen the interval by less than the first share. It forbids a
-# stop if it adds more than the second, since a run tends to meet its tolerance just when the estimate is
-# furthest off.
-_NOTABLE_WIDENING, _GRAVE_WIDENING = 0.1, 1.0
+# A step or a kink that lengthens the interval by more than this factor forbids a stop, since a run tends to
+# meet its tolerance just when the estimate is furthest off.
+_GRAVE_WIDENING = 2.0
 _FLAT_RADIUS = 5.0  # standard errors, within which a formula must be flat for its value to count as certain
 PER_REPLICATION_ADVICE = (
     "If you mean it to apply in each replication, as for a chance, compute it in the model."
@@ -100,13 +99,13 @@ def _allow_for_kinks(
         return outcome
     low, high = min(interval.low, near.low), max(interval.high, near.high)
     length = interval.high - interval.low
-    if not near.is_smooth and high - low > (1 + _NOTABLE_WIDENING) * length:
+    if not near.is_smooth and high - low > kinks.NOTABLE_WIDENING * length:
         warning = (
             f"{expanded.formula.label} has a step or a kink within the noise of the means, so its interval "
             "is its range over their intervals, and its standard error does not apply. Run longer. "
             f"{PER_REPLICATION_ADVICE}"
         )
-        is_grave = high - low > (1 + _GRAVE_WIDENING) * length
+        is_grave = high - low > _GRAVE_WIDENING * length
         return outcome._replace(
             estimate=replace(interval, low=low, high=high),
             is_constant=False,

@@ -162,11 +162,13 @@ class SampleMeans(Estimator[ReplicationSetting, SobolPilotResult]):
         needed = _needed_names(analysis, evidence, rule)
         if fit.n:
             self._add_means(analysis, fit, level, offset=len(catalogue.derived))
-            if analysis.special.unvaried:
-                traits = evidence.previews.traits or OutputTraits()
-                auxiliary = {self.options.cost, *self.options.controls}
-                unseen_events.bound_outputs(analysis, fit, traits, auxiliary, level.confidence)
             self._add_derived(analysis, fit, needed, level)
+        if analysis.special.unvaried:
+            traits = evidence.previews.traits or OutputTraits()
+            if traits.is_deterministic and analysis.special.unvaried.issuperset(sample.names):
+                analysis.special.is_deterministic = True
+            else:
+                unseen_events.add_bounds(analysis, fit, catalogue.derived, traits.booleans, rule)
         if rule.sequential and rule.has_limit and fit.n >= STALL_LIMIT:
             analysis.special.rare = unseen_events.rare_targets(analysis, fit)
         _add_quantiles(analysis, fit, needed, level)
@@ -246,8 +248,6 @@ class SampleMeans(Estimator[ReplicationSetting, SobolPilotResult]):
             analysis.estimates[name] = outcome.estimate
             fit.linearized[name] = outcome.combination
             _mark_special_cases(analysis, name, formula, outcome)
-            if analysis.special.bounded:
-                unseen_events.bound_derived(analysis, name, formula, fit, level.confidence)
             if warning := outcome.stop_blocker or outcome.warning:
                 warnings.setdefault(formula.label, warning)
             if outcome.stop_blocker and name in curves.index_by_name(analysis.targets):

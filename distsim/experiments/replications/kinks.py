@@ -22,6 +22,7 @@ _POSITIONS = np.linspace(-1, 1, 33)  # along a diameter
 # A kink's fourth difference is at least a step's change in slope, or 1 / 32 of the range. That of exp(x) is
 # under this share of its range until the ellipsoid spans a factor of about 100,000.
 _MIN_ROUGHNESS = 0.02
+NOTABLE_WIDENING = 1.1  # a kink that lengthens an interval by a smaller factor costs it little coverage
 
 
 class FormulaRange(NamedTuple):

@@ -1,9 +1,9 @@
 """This module bounds the means of events that a run has never seen, or has seen in every replication.
 
 Student's interval of such an output has no width. It gets the Clopper-Pearson interval instead, which is in
-``stats/counts.py``. An output that is always 0 or always 1 is taken as an event's indicator, unless it is the
-cost or a control, the model draws nothing, or it is a number in a curve that has other values too. Only a
-bool is known to be one. Any other may be a count or an amount, and the result then warns.
+``stats/counts.py``. A bool is known to be an event's indicator, and so is a curve that has been both 0 and 1
+and nothing else. Any other number that is always 0, or always 1, may well be a constant, such as a cost that
+does not apply. It gets the bound, with a warning, only if the run has to wait for it to vary.
 
 The bound counts independent trials. An antithetic pair is one trial, since its members may always agree.
 Sobol points count singly. That is not exact, but even spacing makes an event harder to miss, and the 16
@@ -13,21 +13,22 @@ A derived value f(m) moves by some d if its unseen events take the far ends of t
 its own interval that has the length h then gets the length sqrt(h**2 + d**2).
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from math import ceil, hypot
 
 import numpy as np
 
+from distsim.engine import stopping
 from distsim.engine.analysis import Analysis
-from distsim.engine.conclusion import BOUND_CAVEAT
+from distsim.engine.rule import StoppingRule
 from distsim.errors import InputError
 from distsim.experiments.replications.fit import MeansFit
 from distsim.experiments.shared import means
-from distsim.inputs import checks, curves
+from distsim.inputs import curves
 from distsim.inputs.expressions import Formula
-from distsim.models.outputs import Names, OutputTraits
+from distsim.models.outputs import Names
 from distsim.stats import Array, counts
 from distsim.stats.intervals import Estimate
 
@@ -36,36 +37,71 @@ _NEGLIGIBLE_SHIFT = 0.5
 _FEW_EVENTS = 30  # until an estimate's variance rests on so many events, its mean may seem to be 0 by chance
 
 
-def bound_outputs(
-    analysis: Analysis, fit: MeansFit, traits: OutputTraits, auxiliary: Collection[object], confidence: float
+def add_bounds(
+    analysis: Analysis, fit: MeansFit, derived: Mapping[str, Formula], booleans: Names, rule: StoppingRule
 ) -> None:
-    """Give the exact interval to the outputs that are unseen events, except the ``auxiliary`` ones."""
-    names, unvaried = fit.sample.names, analysis.special.unvaried
-    if traits.is_deterministic and len(unvaried) == len(names):
-        analysis.special.is_deterministic = True
-        return
-    booleans = set(traits.booleans)
-    for entries in curves.entries_by_output(names).values():
-        if unvaried.isdisjoint(entries):
-            continue
-        are_indicators = _may_be_indicators(entries, fit)
-        for name in entries:
-            if name in unvaried and name not in auxiliary and (are_indicators or name in booleans):
-                analysis.bound_unseen_event(name, _trials(name, fit), confidence, is_event=name in booleans)
+    """Give the exact interval to the outputs that are unseen events, and widen what is derived from them."""
+    special = analysis.special
+    events = special.unvaried.intersection([*booleans, *_indicator_entries(special.unvaried, fit)])
+    awaited = special.unvaried.intersection(analysis.targets) - stopping.exempt_targets(rule, analysis)
+    for name in awaited & derived.keys():
+        if events.isdisjoint(derived[name].names):  # as for a count of losses over the arrivals
+            awaited.update(derived[name].names)
+    constants = set(_zeros_and_ones(special.unvaried, fit))
+    for name in events | (constants & awaited):
+        analysis.bound_unseen_event(name, _trials(name, fit), rule.confidence, is_event=name in events)
+
+    zeros = {name for name in constants - events if not fit.mean[fit.columns[name]]}
+    for name in fit.linearized:
+        formula, estimate = derived[name], analysis.estimates[name]
+        # An output that may be a constant must not widen an interval that is sound without it.
+        bounded = special.bounded if name in special.unvaried else events
+        widened = widen_derived(estimate, formula, fit, bounded, rule.confidence)
+        if widened != estimate:
+            analysis.estimates[name] = widened
+            special.widened.add(name)
+            if name in special.unvaried:
+                special.bounded.add(name)
+                if events.issuperset(bounded.intersection(formula.names)):
+                    special.events.add(name)
+        elif name not in special.unvaried and name in curves.index_by_name(analysis.targets):
+            analysis.warnings += _zero_argument_warnings(estimate, formula, fit, zeros, rule.confidence)
 
 
-def _may_be_indicators(entries: Names, fit: MeansFit) -> bool:
-    """Return whether an output has been only 0 or 1, and is not a fixed pattern of both."""
+def _indicator_entries(unvaried: set[str], fit: MeansFit) -> Iterator[str]:
+    """Yield the entries of each curve that varies, but only between 0 and 1, except its fixed start."""
     moments = fit.sample.summary.moments
-    outputs = [j for j in map(fit.columns.__getitem__, entries) if fit.counts[j]]
-    low, high = moments.low[outputs], moments.high[outputs]
-    if not (((low == 0) | (low == 1)) & ((high == 0) | (high == 1))).all():
-        return False
-    if (low == high).all():
-        return bool((low == low[0]).all())
-    variance = fit.basis.marginals(moments).variance[outputs] / fit.n
-    is_proportion = counts.are_proportions(moments.mean[outputs], variance, fit.counts[outputs], high)
-    return bool((is_proportion | (low == high)).all())
+    for entries in curves.entries_by_curve(fit.sample.names).values():
+        if unvaried.isdisjoint(entries) or unvaried.issuperset(entries):
+            continue
+        outputs = [fit.columns[name] for name in entries if fit.counts[fit.columns[name]]]
+        low, high = moments.low[outputs], moments.high[outputs]
+        if np.isin([low, high], (0, 1)).all():
+            variance = fit.basis.marginals(moments).variance[outputs] / fit.n
+            is_proportion = counts.are_proportions(moments.mean[outputs], variance, fit.counts[outputs], high)
+            if (is_proportion | (low == high)).all():
+                yield from entries[1:]
+
+
+def _zeros_and_ones(unvaried: set[str], fit: MeansFit) -> Iterator[str]:
+    """Yield the entries of each output that has been 0 throughout, or 1 throughout."""
+    low = fit.sample.summary.moments.low
+    for entries in curves.entries_by_output(fit.sample.names).values():
+        if unvaried.issuperset(entries) and {low[fit.columns[name]] for name in entries} in ({0}, {1}):
+            yield from entries
+
+
+def _zero_argument_warnings(
+    estimate: Estimate, formula: Formula, fit: MeansFit, zeros: set[str], confidence: float
+) -> list[str]:
+    """Warn if a derived value's interval would be too narrow, should one of the ``zeros`` be an event."""
+    if widen_derived(estimate, formula, fit, zeros, confidence) == estimate:
+        return []
+    outputs = curves.abbreviated_list(name for name in formula.names if name in zeros)
+    return [
+        f"{formula.label} uses {outputs}, which was always 0. If that is a rare event and not a constant, "
+        "the interval is too narrow: return it as a bool, or run longer."
+    ]
 
 
 def _trials(name: str, fit: MeansFit) -> int:
@@ -76,26 +112,6 @@ def _trials(name: str, fit: MeansFit) -> int:
 def output_interval(name: str, fit: MeansFit, confidence: float) -> Estimate:
     """Return the exact interval of an output that is an unseen event."""
     return counts.unseen_event_estimate(float(fit.mean[fit.columns[name]]), _trials(name, fit), confidence)
-
-
-def bound_derived(analysis: Analysis, name: str, formula: Formula, fit: MeansFit, confidence: float) -> None:
-    """Widen a derived value's interval for the unseen events that it uses, and mark it as they are."""
-    special, estimate = analysis.special, analysis.estimates[name]
-    widened = widen_derived(estimate, formula, fit, special.bounded, confidence)
-    if widened == estimate:
-        return
-    analysis.estimates[name] = widened
-    special.widened.add(name)
-    in_doubt = [
-        output for output in formula.names if output in special.bounded and output not in special.events
-    ]
-    if name in special.unvaried:
-        special.bounded.add(name)
-        if not in_doubt:
-            special.events.add(name)
-    elif in_doubt and name in curves.index_by_name(analysis.targets):
-        outputs = checks.quoted_list(dict.fromkeys(map(curves.output_of, in_doubt)))
-        analysis.warnings.append(f"{formula.label} uses {outputs}, which did not vary. {BOUND_CAVEAT}")
 
 
 def widen_derived(

@@ -78,6 +78,31 @@ def test_a_constant_gets_no_bound():
     assert run(lambda rng: 0.0, rtol=0.1, n=1e12).reason == "stalled"
 
 
+def control_arm(rng, size):
+    return {"care": rng.normal(90, 9, size), "drug": np.zeros(size), "beds": np.ones(size)}
+
+
+def test_a_constant_0_or_1_beside_other_outputs_changes_no_interval_and_no_stop():
+    derived = {"cost": "(care + 10 * drug) / beds"}
+    result = run(Replications(control_arm, vectorized=True, derived=derived), rtol=0.02)
+    alone = run(Replications(control_arm, vectorized=True, derived={"cost": "care"}), rtol=0.02)
+    assert ends(result["drug"]) == (0, 0) and ends(result["beds"]) == (1, 1) and not result.warnings
+    assert result.n == alone.n and ends(result["cost"]) == pytest.approx(ends(alone["cost"]))
+
+
+def test_a_number_beside_other_outputs_has_the_bound_if_the_run_is_about_it():
+    named = run(Replications(control_arm, vectorized=True), n=200, targets=["care", "drug"])
+    assert ends(named["drug"]) == exact(0, 200) and warned(named, "that chance times its size")
+    ratio = run(Replications(control_arm, vectorized=True, derived={"share": "drug / care"}), n=200)
+    assert ratio["share"].high == pytest.approx(named["drug"].high / ratio["care"].value)
+
+
+def test_a_derived_value_warns_of_a_zero_that_would_matter_as_an_event():
+    result = run(Replications(control_arm, vectorized=True, derived={"cost": "care + 1e4 * drug"}), n=200)
+    assert warned(result, "uses 'drug', which was always 0")
+    assert ends(result["cost"]) == pytest.approx(ends(result["care"]))
+
+
 def test_a_pair_is_one_trial():
     assert ends(run(blocks(sampling="antithetic"), n=200).estimate) == exact(0, 100)
 
@@ -90,7 +115,8 @@ def test_only_the_replications_that_define_it_count():
 def test_a_curve_of_indicators_has_bounds_and_a_band():
     levels = np.linspace(-1, 2, 20)
     result = run(Replications(lambda rng, size: 1 * (rng.random((size, 1)) > levels), vectorized=True), n=100)
-    assert ends(result["value[0]"]) == exact(100, 100) and ends(result["value[19]"]) == exact(0, 100)
+    assert ends(result["value[1]"]) == exact(100, 100) and ends(result["value[19]"]) == exact(0, 100)
+    assert ends(result["value[0]"]) == (1, 1) and not result.warnings  # a curve of numbers has a fixed start
     assert (0, result.curve("value")["band_high"][19].as_py()) == exact(0, 100, 0.95 ** (1 / 20))
 
 
