@@ -112,10 +112,16 @@ def _candidate_keys(table: Columns) -> Iterator[list[str]]:
         if not _may_be_in_key(names[count - 1], table):
             break
         yield names[:count]
+    is_sorted = _is_monotonic(table[names[0]])  # as after sort_values, which moves the key
     for name in names[1:]:
         others = {other: column for other, column in table.items() if other != name}
-        if (_has_word(name, _KEY_WORDS) or _has_counts(others)) and _may_be_in_key(name, table):
+        if (is_sorted or _has_word(name, _KEY_WORDS) or _has_counts(others)) and _may_be_in_key(name, table):
             yield [name]
+
+
+def _is_monotonic(column: Array) -> bool:
+    """Return whether a column rises strictly in every call, or falls strictly in every call."""
+    return bool((column[:, 1:] > column[:, :-1]).all() or (column[:, 1:] < column[:, :-1]).all())
 
 
 def _may_be_in_key(name: str, table: Columns) -> bool:
@@ -125,9 +131,8 @@ def _may_be_in_key(name: str, table: Columns) -> bool:
         return True
     # This rules out most columns at far less cost than `_is_key`. Padding may add one value.
     rows = column.shape[1]
-    is_monotonic = (column[:, 1:] > column[:, :-1]).all() or (column[:, 1:] < column[:, :-1]).all()
     max_absent = _FEW_ABSENT + _SHARE_ABSENT_BESIDE_COUNTS * rows
-    max_values = rows + max_absent if is_monotonic else _MAX_KEYS_PER_ROW * rows
+    max_values = rows + max_absent if _is_monotonic(column) else _MAX_KEYS_PER_ROW * rows
     has_few_values = len(np.unique(column)) <= min(max_values + 1, column.size / 2)
     return has_few_values and not _has_word(name, _RANK_WORDS)
 
@@ -178,14 +183,11 @@ def _is_key(by_call: list[_RowKeys], has_counts: bool) -> bool:
         return False
     if not (changes_position or has_counts):
         return False
-    if not _has_fixed_order(by_call):
+    orders = {tuple(np.lexsort(np.transpose(keys)[::-1])) for keys in by_call if keys}
+    is_rising = all(keys == sorted(keys) for keys in by_call)
+    if not is_rising and len(orders) > 1:
         return len(values) <= _MAX_KEYS_PER_ROW * rows
     # A key that is always in order looks like a trajectory, unless few of its values are ever absent.
+    # Grouping puts a key in rising order, so one that falls is taken for a stock.
     share_absent = _SHARE_ABSENT_BESIDE_COUNTS if has_counts else _SHARE_ABSENT
-    return len(values) - rows <= _FEW_ABSENT + share_absent * rows
-
-
-def _has_fixed_order(by_call: list[_RowKeys]) -> bool:
-    """Return whether the values rise in every call, or else all have their ranks at the same positions."""
-    orders = {tuple(sorted(range(len(keys)), key=keys.__getitem__)) for keys in by_call}
-    return len(orders) == 1 or all(keys == sorted(keys) for keys in by_call)
+    return (is_rising or has_counts) and len(values) - rows <= _FEW_ABSENT + share_absent * rows
