@@ -55,6 +55,31 @@ def one_trial_a_call(rng, size, benefit):
     return {"old": np.zeros(size), "new": benefit + rng.normal(0, 0.3) + rng.normal(size=size)}
 
 
+def centred_age(rng, size, dose, age):
+    return dose + (age - age.mean()) / age.std()
+
+
+def max_for_maximum(rng, size, dose, age):
+    return dose + np.max([age, np.zeros(size)])
+
+
+def summed_along_the_wrong_axis(rng, size, benefit):
+    yearly = benefit[:, None] + rng.normal(size=(size, 4))
+    return {"old": np.zeros(size), "new": yearly.cumsum(axis=0)[:, -1] / 4}
+
+
+def solved_together(rng, size, dose, age):
+    """The error is halved until it is small in all replications, so each affects the others a little."""
+    level = np.zeros(size)
+    while np.abs(level - dose).max() > 1e-3:
+        level = (level + dose) / 2
+    return level + age
+
+
+def visits(rng, size, dose, age):
+    return rng.poisson(np.exp(dose / 4)) + rng.gamma(np.exp(age / 4))
+
+
 def constants_from_a_fixed_seed(rng, size):
     exposures = np.random.default_rng(7).uniform(0.5, 1.5, 20)
     return rng.exponential(size=(size, 20)) @ exposures
@@ -93,12 +118,17 @@ def blocks(model, sampling="independent", **params):
     return distsim.Replications(model, vectorized=True, sampling=sampling, params=params)
 
 
+def sensitivity(model):
+    return distsim.Sensitivity(model, {"dose": NORMAL, "age": NORMAL}, vectorized=True)
+
+
 def _problem(name, kind, experiment, truth, estimate=None, **options):
     return Problem(name, kind, run(experiment, truth, estimate, **options), 400)
 
 
 NORMAL, UNIFORM = stats.norm(), stats.uniform()
-BATCHES = distsim.Sensitivity(one_batch_a_call, {"dose": NORMAL, "age": NORMAL}, vectorized=True)
+BATCHES = sensitivity(one_batch_a_call)
+WRONG_AXIS = distsim.ValueOfInformation(summed_along_the_wrong_axis, {"benefit": NORMAL}, vectorized=True)
 TRIAL = distsim.ValueOfInformation(one_trial_a_call, {"benefit": NORMAL}, vectorized=True)
 MASKED = distsim.Sensitivity(treated_under_a_mask, {"risk": UNIFORM, "cost": UNIFORM}, vectorized=True)
 PROBLEMS = [
@@ -117,6 +147,23 @@ PROBLEMS = [
     _problem(
         "A rate that a call shares faintly, n = 20,000", HARD, blocks(one_rate_a_call, spread=0.01), 10, n=2e4
     ),
+    _problem(
+        "An age standardized in each call, `first[age]`",
+        HARD,
+        sensitivity(centred_age),
+        0.5,
+        "first[age]",
+        budget=5000,
+    ),
+    _problem(
+        "np.max for np.maximum, `first[age]`",
+        HARD,
+        sensitivity(max_for_maximum),
+        (pi - 1) / (3 * pi - 1),
+        "first[age]",
+        budget=5000,
+    ),
+    _problem("A sum along the wrong axis, `evpi`", HARD, WRONG_AXIS, 1 / sqrt(2 * pi), "evpi", budget=20_000),
     _problem("Loans with their own economies, n = 5,000", SOUND, blocks(loans, shared=False), 1, n=5000),
     _problem(
         "Constants from a fixed seed, n = 2,000",
@@ -132,5 +179,13 @@ PROBLEMS = [
     _problem("Claims in one flat array, n = 5,000", SOUND, blocks(claims_in_one_array), exp(0.5) / 2, n=5000),
     _problem("Single draws in a loop, n = 300", SOUND, blocks(scalars_in_a_loop), 1, n=300),
     _problem("A call in pairs by hand, n = 2,000", SOUND, blocks(call_in_pairs), 1 / sqrt(2 * pi), n=2000),
+    _problem(
+        "A solver for the whole call, `first[age]`",
+        SOUND,
+        sensitivity(solved_together),
+        0.5,
+        "first[age]",
+        budget=5000,
+    ),
     _problem("Treatment under a mask, `first[risk]`", SOUND, MASKED, 0.5, "first[risk]", budget=5000),
 ]

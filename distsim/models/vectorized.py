@@ -5,7 +5,7 @@ block starts and ends. For results that do not depend on how the work is divided
 fixed by the indices alone: 0 to 63, 64 to 127, 128 to 255, and so on, doubling up to a largest size.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -21,14 +21,13 @@ from distsim.models.guard import Guard
 from distsim.models.model import CALL_EXCEPTIONS, Model
 from distsim.models.outputs import Names, Rows, UnusableOutput
 from distsim.models.reader import OutputReader
-from distsim.models.shared_draws import DrawReplacer, DrawWatcher, SharedDrawCheck
+from distsim.models.shared_draws import DrawWatcher
 from distsim.sampling.rng import trials, vectorized_models
 from distsim.sampling.rng.plain_models import find_normal_draws
 from distsim.sampling.rng.points import SchemePoints
 from distsim.sampling.rng.sources import DrawSourceFactory
 from distsim.sampling.rng.vectorized_models import BlockSources, DrawPlan
 from distsim.sampling.schemes.base import ErrorUnits, SamplingScheme
-from distsim.sampling.streams import Streams, child_seed
 from distsim.stats import Array
 from distsim.stats.powers_of_two import floor_power_of_two
 
@@ -36,9 +35,6 @@ from distsim.stats.powers_of_two import floor_power_of_two
 # short run wastes little. The largest hides the overhead of a call, and its arrays still fit in the cache.
 _MIN_BLOCK_SIZE = 64
 _MAX_BLOCK_SIZE = 8192
-# A point set can have a thousandth of the variance of independent rows. A draw that a call shares then
-# matters as much as it would in a call of this many independent rows.
-_POINT_SET_WEIGHT = 1000 * _MAX_BLOCK_SIZE
 
 # The source of the draws for each of a block's calls. None stands for the ordinary pseudo-random stream.
 _DrawSources = Sequence[DrawSourceFactory | None]
@@ -149,36 +145,10 @@ class VectorizedModel(Model):
         """Call the model on stream ``index``, and return its outputs' names and an array (outputs, size)."""
         call = partial(self._call_and_read, index=index, size=size, source=source, timeout=timeout)
         if check := shared_draws.take_request():
+            can_watch = not (self.compiled or self.signature.seeded or self._function.params.has_generators)
             with suppress(*CALL_EXCEPTIONS):  # the model may need a plain generator, so it is called again
-                return self._call_and_check(call, calls, size, check)
+                return check.call_and_check(call, calls, size, can_watch, _MAX_BLOCK_SIZE)
         return call(calls)
-
-    def _call_and_check(
-        self, call: Callable[..., tuple[Names, Array]], calls: Calls, size: int, check: SharedDrawCheck
-    ) -> tuple[Names, Array]:
-        """Make the call, and record in ``check`` whether its replications share a draw that matters."""
-        watcher = DrawWatcher(size)
-        can_watch = not (self.compiled or self.signature.seeded or self._function.params.has_generators)
-        names, before = call(calls, watcher=watcher if can_watch else None)
-        if can_watch and not watcher.unsized_draws:
-            return names, before
-        other_seed = child_seed(calls.streams.seed, "replaced draws")
-        replacer = DrawReplacer(watcher, other_seed)
-        with suppress(*CALL_EXCEPTIONS):
-            if can_watch:
-                other_names, after = call(calls, watcher=replacer)
-            else:
-                other_names, after = call(replace(calls, streams=Streams(other_seed)))
-            if other_names != names:
-                return names, before
-            is_plain_mean = calls.in_fixed_blocks and calls.points is None
-            rows_per_call = min(check.replications, _MAX_BLOCK_SIZE) if is_plain_mean else _POINT_SET_WEIGHT
-            inputs = cast(NamedColumns, calls.named).values()
-            is_moved = shared_draws.moved_outputs(before, after, inputs, rows_per_call)
-            if replacer.has_changed_a_distribution and not is_moved.any():
-                is_moved = (before != after).any(axis=1)
-            check.warning = shared_draws.warning(names, is_moved, watcher)
-        return names, before
 
     def _call_and_read(
         self,

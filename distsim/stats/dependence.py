@@ -19,7 +19,7 @@ from collections.abc import Sequence
 from enum import Enum, auto
 from functools import lru_cache
 from itertools import pairwise
-from math import log, sqrt
+from math import isfinite, log, sqrt
 
 import numpy as np
 
@@ -32,6 +32,8 @@ _SIGNIFICANCE = 5e-4
 _MIN_CORRELATION = 0.05
 # Only this many rows are paired, which bounds the time. They reveal a correlation of about 0.1.
 _MAX_PAIRED_ROWS = 4096
+_MIN_BLOCKS = 3  # two would show only a large difference, which also makes neighbouring rows alike
+_NORMAL_KURTOSIS = 3  # p pairs of equal normal values give z = sqrt(p / 3), so too few are not worth a test
 _ROUNDING_ERROR = 1e-12  # an output with a smaller relative range is constant, and shows no dependence
 
 
@@ -59,10 +61,10 @@ def find_dependence(
             pairs = _pairs(block_starts, first_rows.shape[1])
             critical = _critical_value(len(data) * len(pairs))
             for kind, rows in pairs.items():
-                if len(rows) > 2 * critical**2:  # fewer pairs could never reach it
+                if len(rows) / 2 > _NORMAL_KURTOSIS * critical**2:
                     findings[kind] = _pairs_correlate(first_rows.take(rows, axis=1), critical)
     for kind, is_dependent in findings.items():
-        for j in is_dependent.nonzero()[0]:
+        for j in is_dependent.nonzero()[0].tolist():
             values = data[j, np.isfinite(data[j])]
             is_dependent[j] = np.ptp(values) > _ROUNDING_ERROR * np.abs(values).max()
         if is_dependent.any():
@@ -73,7 +75,7 @@ def find_dependence(
 def _deviations(data: Array) -> tuple[Array, Array | None]:
     """Return the data less each output's mean, with 0 for a missing value, and a mask if any is missing."""
     means = data.sum(axis=1, keepdims=True) / data.shape[1]
-    if np.isfinite(means).all():
+    if isfinite(means.sum()):
         return data - means, None
     is_present = np.isfinite(data)
     means = np.where(is_present, data, 0).sum(axis=1, keepdims=True) / is_present.sum(axis=1, keepdims=True)
@@ -86,9 +88,7 @@ def _blocks_differ(data: Array, starts: Sequence[int]) -> Array:
     A block's divisor is at least what the pooled variance gives. Otherwise a block that merely lacks a rare
     event, and so has many equal deviations, would look shifted.
     """
-    from scipy.special import chdtri  # slow to import, and workers do not need it
-
-    if len(starts) < 2:
+    if len(starts) < _MIN_BLOCKS:
         return np.zeros(len(data), bool)
     deviations, is_present = _deviations(data)
     sums = np.add.reduceat(deviations, starts, axis=1)
@@ -99,8 +99,15 @@ def _blocks_differ(data: Array, starts: Sequence[int]) -> Array:
         counts = np.add.reduceat(is_present, starts, axis=1, dtype=int)
     pooled = counts * (squares.sum(axis=1, keepdims=True) / counts.sum(axis=1, keepdims=True))
     statistic = np.fmax(sums * sums / np.maximum(squares, pooled), 0).sum(axis=1)  # 0 for an empty block
-    critical = chdtri(len(starts) - 1, _SIGNIFICANCE / len(deviations))
-    return np.asarray(statistic > critical)
+    return np.asarray(statistic > _chi_square_limit(len(starts) - 1, len(data)))
+
+
+@lru_cache(maxsize=64)
+def _chi_square_limit(df: int, tests: int) -> float:
+    """Return the limit for each of so many χ² tests, by Bonferroni's bound."""
+    from scipy.special import chdtri  # slow to import, and workers do not need it
+
+    return float(chdtri(df, _SIGNIFICANCE / tests))
 
 
 def _pairs_correlate(paired: Array, critical: float) -> Array:
@@ -137,10 +144,15 @@ def common_shift(before: Array, after: Array, covariates: Sequence[Array] = ()) 
     contrasts = np.array([np.ones(before.shape[1]), *(np.sign(x - np.median(x)) for x in covariates)])
     critical = _critical_value(4 * len(before) * len(contrasts))  # two tests, each of two sides
     with np.errstate(all="ignore"):
-        changes = np.nan_to_num(after - before, nan=0, posinf=0, neginf=0)
-        terms = changes[:, None, :] * contrasts
+        terms = finite_changes(before, after)[:, None, :] * contrasts
         z = np.fmax(np.abs(_self_normalized(terms)), _sign_test(terms))
     return np.asarray(np.where(z > critical, np.abs(terms.mean(axis=-1)), 0.0).max(axis=1))
+
+
+def finite_changes(before: Array, after: Array) -> Array:
+    """Return ``after - before``, with 0 where either has no value."""
+    with np.errstate(all="ignore"):
+        return np.asarray(np.nan_to_num(after - before, nan=0, posinf=0, neginf=0))
 
 
 def _sign_test(terms: Array) -> Array:

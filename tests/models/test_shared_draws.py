@@ -40,6 +40,9 @@ def scipy_factor(rng, size):
         (blocks(models.fixed_population), {"n": 2000}, "fix no seed"),
         (models.BATCHES, {"budget": 3000}, "a single rng.lognormal"),
         (models.TRIAL, {"budget": 3000}, "moves 'new'"),
+        (models.sensitivity(models.centred_age), {"budget": 500}, "depends on the inputs of the others"),
+        (models.sensitivity(models.max_for_maximum), {"budget": 500}, "np.maximum"),
+        (models.WRONG_AXIS, {"budget": 10_000}, "'new' depends on the inputs"),
     ],
 )
 def test_dependent_replications_get_one_warning_with_the_cause(experiment, limits, words):
@@ -85,6 +88,11 @@ def negligible_effect(rng, size):
 )
 def test_a_sound_model_with_unusual_draws_gets_no_warning(model):
     assert [run(blocks(model), n=1000, seed=seed).warnings for seed in range(3)] == [[], [], []]
+
+
+@pytest.mark.parametrize("model", [models.solved_together, models.visits])
+def test_inputs_that_change_only_the_others_noise_or_accuracy_get_no_warning(model):
+    assert not any(alarms(run(models.sensitivity(model), budget=2000, seed=seed)) for seed in range(3))
 
 
 def test_the_check_makes_one_small_call_and_only_if_a_draw_lacks_the_size():
