@@ -180,7 +180,7 @@ def concatenate_data(pieces: Sequence[Array], width: int) -> Array:
     A batch in which every call failed has no outputs, and is filled with NaN.
     """
     filled = [piece if len(piece) == width else np.full((width, piece.shape[1]), np.nan) for piece in pieces]
-    return np.hstack(filled)
+    return np.concatenate(filled, axis=1)
 
 
 def fail_non_finite(rows: Rows, start: int, skip: bool, undefined: UndefinedOutputs = ALL_DEFINED) -> Rows:

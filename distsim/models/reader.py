@@ -257,6 +257,8 @@ def _is_boolean(value: object) -> bool:
         value = value.cells
     if isinstance(value, list | tuple):
         return all(map(_is_boolean, value))
+    if isinstance(value, np.ndarray | np.generic):
+        return bool(value.dtype.kind == "b")
     return isinstance(value, bool) or str(getattr(value, "dtype", "")).lower() in ("bool", "boolean")
 
 

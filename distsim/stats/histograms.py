@@ -32,7 +32,7 @@ def make_histograms(outputs: Mapping[str, Array]) -> dict[str, Histogram]:
     return {
         name: _histogram(values)
         for name, values in outputs.items()
-        if len(values) >= _MIN_VALUES and 0 < np.ptp(values) < _MAX_RANGE
+        if len(values) >= _MIN_VALUES and 0 < values.max() - values.min() < _MAX_RANGE
     }
 
 
@@ -40,15 +40,16 @@ def _histogram(values: Array) -> Histogram:
     """Return the histogram of values that are not all equal."""
     ordered = np.sort(values)
     outliers = len(values) // _VALUES_PER_OUTLIER
-    low, high = ordered[[outliers, -1 - outliers]]
+    low, high = float(ordered[outliers]), float(ordered[-1 - outliers])
     if low == high:
-        low, high = ordered[[0, -1]]
-    if (values == np.rint(values)).all() and high < _MAX_WHOLE_NUMBER:
+        low, high = float(ordered[0]), float(ordered[-1])
+    if low.is_integer() and high < _MAX_WHOLE_NUMBER and (values == np.rint(values)).all():
         width = np.ceil((high - low + 1) / _MAX_BINS)
         edges = np.arange(low - 0.5, high + width, width)
     else:
         bins = min(_MAX_BINS, int(len(values) ** 0.5) + 1)
-        edges = np.array(sorted(set(np.linspace(low, high, bins + 1).tolist())))  # rounding may repeat some
+        step = (high - low) / bins
+        edges = np.array(sorted({low + k * step for k in range(bins)} | {high}))  # rounding may repeat some
     below = ordered.searchsorted(edges)
     below[-1] = ordered.searchsorted(edges[-1], "right")  # the last bin includes both its ends
     return Histogram(edges, below[1:] - below[:-1], len(values))

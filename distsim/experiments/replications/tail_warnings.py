@@ -65,12 +65,12 @@ def _too_skewed_targets(analysis: Analysis, fit: MeansFit) -> list[str]:
     for name in analysis.targets:
         if name in fit.linearized:
             skewness[name] = fit.shape(fit.linearized[name]).skewness
-    # A proportion has an exact interval, even after a single event.
-    proportions = {names[j] for j in np.flatnonzero((moments.low == 0) & (moments.high == 1))}
     limit = max(_ORDINARY_SKEWNESS, _MAX_SKEWNESS_OF_MEAN * fit.n**0.5)
-    skewed = {name for name in analysis.targets if abs(skewness.get(name, 0.0)) > limit} - proportions
+    skewed = {name for name in analysis.targets if abs(skewness.get(name, 0.0)) > limit}
     if not skewed:
         return []
+    # A proportion has an exact interval, even after a single event.
+    skewed -= {names[j] for j in np.flatnonzero((moments.low == 0) & (moments.high == 1))}
     notable = []
     for entries in curves.entries_by_output(analysis.targets).values():
         if not skewed.isdisjoint(entries):
