@@ -9,8 +9,9 @@ starts far if, for some size of block, its first block has
 
 Over the later blocks, d_max is the largest distance, d_90 the 90th percentile, s the standard deviation, and
 e their effective number. t is a quantile of Student's distribution with e - 1 degrees of freedom. The first
-condition allows for heavy tails, and the second for slow mixing. Positive draws may be skewed, so their
-logarithms must start far too. The rule is distsim's own.
+condition allows for heavy tails, and the second for slow mixing. A long tail can still give a first
+draw that is far out by chance. So the chain must start far on a second scale too: the logarithm if the draws
+are positive, and then asinh of the standardized values if their kurtosis is high. The rule is distsim's own.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -24,11 +25,12 @@ from distsim.inputs import chains, sampler_output
 from distsim.inputs.tables import Table
 from distsim.stats import Array
 
-# In simulations with these three, at most 0.7% of settled chains of 100 or 1,000 draws warned, whether
-# normal, lognormal or chi-square, and with autocorrelations up to 0.99. Of Cauchy chains, 2 to 4% did.
+# In simulations with these four, at most 2% of tables of ten settled inputs in up to four chains warned,
+# whether the inputs were normal, skewed, heavy-tailed or bimodal, with autocorrelations up to 0.99.
 _TAIL_PROBABILITY = 2e-5
 _MIN_EXCESS = 1.5
 _BULK = 0.9
+_MAX_KURTOSIS = 4.5
 _MIN_ROWS, _MIN_BLOCKS = 32, 16  # in a chain; with fewer, its later half says too little about its spread
 _MIN_EFFECTIVE = 3  # since with fewer, Student's quantile is so large that no start could be far
 _MIN_DECAY = 1.2  # a judgement of how much further out a burn-in's first half is than its second
@@ -42,17 +44,17 @@ def warnings(table: Table, draws: Mapping[str, Array]) -> list[str]:
     log_density = _first_column(table, (name for name in names if name.lower() in _LOG_DENSITY_NAMES))
     counter = _first_column(table, filter(chains.has_counter_name, names))
     labels = sampler_output.chain_codes(table)
-    is_log = bool(log_density or labels.any())
+    is_sampler_log = bool(log_density or labels.any())
     for iterations in counter.values():
         restarts = np.append(False, iterations[1:] <= iterations[:-1])
         if not labels.any() and restarts.sum() * _MIN_BLOCKS < len(table):
-            labels, is_log = restarts.cumsum(), True
+            labels, is_sampler_log = restarts.cumsum(), True
     # A log density has a long lower tail. This root is like the distance from the mode, which has none.
     radii = {name: np.sqrt(values.max() - values.astype(float)) for name, values in log_density.items()}
     series = list(islice(_entries({**radii, **draws}), _MAX_SERIES))
     rows_by_chain = [rows for rows in chains.rows_by_chain(labels) if len(rows) >= _MIN_ROWS][:_MAX_CHAINS]
     for name, values in series:
-        lengths = _burn_in_lengths([values[rows] for rows in rows_by_chain], is_log)
+        lengths = _burn_in_lengths([values[rows] for rows in rows_by_chain], is_sampler_log)
         for rows, length in zip(rows_by_chain, lengths, strict=True):
             if length and not any(_is_sorted(other[rows]) for _, other in series):
                 return [
@@ -63,26 +65,39 @@ def warnings(table: Table, draws: Mapping[str, Array]) -> list[str]:
     return []
 
 
-def _burn_in_lengths(draws_by_chain: Sequence[Array], is_log: bool) -> list[int]:
+def _burn_in_lengths(draws_by_chain: Sequence[Array], is_sampler_log: bool) -> list[int]:
     """Return how many rows each chain takes to reach its later median if it starts far from it, or else 0.
 
     A table that is not known to be a sampler's log may well start with a base case, or with one component of
     a mixture. So its first row is passed over, and the next ones must approach that median.
     """
-    skipped = 0 if is_log else 1
+    skipped = 0 if is_sampler_log else 1
     series = [values[skipped:].astype(float) for values in draws_by_chain]
     sides = _sides_of_far_starts(series)
-    if any(sides) and min(map(np.min, series)) > 0:
-        sides = sides * (sides == _sides_of_far_starts([np.log(values) for values in series]))
+    if any(sides):
+        sides = sides * (sides == _sides_of_far_starts(_with_light_tails(series)))
     counts = [0] * len(series)
     for k in np.flatnonzero(sides):
         deviations = sides[k] * (series[k] - np.median(series[k][len(series[k]) // 2 :]))
         departure = int((deviations > 0).argmax())
         length = departure + int((deviations[departure:] <= 0).argmax())
         early, late = np.array_split(deviations[:length], 2)
-        if is_log or (length > 2 and np.median(early) > _MIN_DECAY * np.median(late)):
+        if is_sampler_log or (length > 2 and np.median(early) > _MIN_DECAY * np.median(late)):
             counts[k] = skipped + length
     return counts
+
+
+def _with_light_tails(series: Sequence[Array]) -> Sequence[Array]:
+    """Return the chains on a scale on which their later draws have no long tail."""
+    if min(map(np.min, series)) > 0:
+        series = [np.log(values) for values in series]
+    later = np.concatenate([values[len(values) // 2 :] for values in series])
+    deviations = later - later.mean()
+    if np.mean(deviations**4) <= _MAX_KURTOSIS * np.mean(deviations**2) ** 2:
+        return series
+    centre = np.median(later)
+    scale = np.median(np.abs(later - centre)) or 1.0
+    return [np.arcsinh((values - centre) / scale) for values in series]
 
 
 def _sides_of_far_starts(series: Sequence[Array]) -> Array:

@@ -55,17 +55,15 @@ class DrawColumns:
     def __init__(self, table: Table) -> None:
         self._table = table
         self.notes: list[str] = []  # warnings about the variables that were read
-        self.variables: dict[str, list[tuple[_Index, str]]] = defaultdict(
-            list
-        )  # each entry's index and column
+        # Each variable has the index and the column of each of its entries.
+        self.variables: dict[str, list[tuple[_Index, str]]] = defaultdict(list)
         for column in table.written_names:
             variable, index = parse_name(column)
             self.variables[variable].append((index, column))
         for variable, entries in list(self.variables.items()):
             index, column = entries[0]
-            if len(entries) == 1 and any(
-                isinstance(label, str) for label in index
-            ):  # a unit, as in cost[EUR]
+            has_unit = len(entries) == 1 and any(isinstance(label, str) for label in index)  # as in cost[EUR]
+            if has_unit:
                 del self.variables[variable]
                 self.variables[column] = [((), column)]
         self._by_folded_name = defaultdict(list)
@@ -97,6 +95,10 @@ class DrawColumns:
                 f"{name!r}. Give the right one that very name."
             )
         return variables[0] if variables else None
+
+    def is_numbered(self, variable: str) -> bool:
+        """Return whether a variable is one column, or has an entry at the start of every axis."""
+        return any(set(index) <= {0, 1} for index, _ in self.variables[variable])
 
     def read(self, variable: str) -> Array:
         """Return a variable's draws, with an axis for each of its indices after the axis of the rows."""

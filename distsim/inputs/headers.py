@@ -14,7 +14,7 @@ from distsim.errors import InputError
 RUN_COLUMN, STEP_COLUMN = "[run number]", "[step]"  # of BehaviorSpace
 
 _GRACE_LABEL = re.compile(r'@\s*(?:([xy])axis\s+label|s(\d+)\s+legend|legend\s+string\s+(\d+))\s+"(.+)"')
-_HEADER_WITH_AT_SIGN = re.compile(r"@\w+\s*([,;|\t]|$)")  # such as "@timestamp,load", which is no command
+_NAME_WITH_AT_SIGN = re.compile(r"@(?!TYPE)\w")  # such as "@timestamp", and unlike Grace's commands
 _SPLIT_INDEX = re.compile(r"\w\[\d+(,\d+)*$")  # such as "move[1", which is what a comma leaves of "move[1,2]"
 
 
@@ -30,8 +30,11 @@ def count_preamble(lines: Sequence[str], path: Path) -> int:
             if RUN_COLUMN in line:
                 return i
     count = next((i for i, line in enumerate(lines) if not line.lstrip().startswith("@")), len(lines))
-    if count == 1 and _HEADER_WITH_AT_SIGN.match(lines[0]):
-        return 0
+    if count in (1, len(lines)) and all(map(_NAME_WITH_AT_SIGN.match, lines[:count])):
+        separator = next((mark for mark in "\t;|," if mark in lines[-1]), None)
+        widths = {len(line.split(separator)) for line in (lines[0], lines[-1])}
+        if len(widths) == 1:  # the first line is a header or a row like the others
+            return 0
     return count
 
 
@@ -54,9 +57,8 @@ def names_in_comments(comments: Sequence[str], width: int) -> list[str]:
     """
     for comment in reversed(comments):
         for separator in ("\t", ";", "|", ",", None):
-            names = rejoin_indices(
-                [name.strip(' "') for name in comment.strip().lstrip("#@").split(separator)]
-            )
+            cells = comment.strip().lstrip("#@").split(separator)
+            names = rejoin_indices([cell.strip(' "') for cell in cells])
             if len(names) == width and all(names):
                 return names
     return []

@@ -18,7 +18,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from distsim.errors import InputError
-from distsim.inputs import checks, delimited, text_files, units_and_totals
+from distsim.inputs import checks, delimited, number_text, text_files, units_and_totals
 from distsim.stats import Array
 
 _ArrowColumn: TypeAlias = pa.Array | pa.ChunkedArray
@@ -34,16 +34,10 @@ _CELLS_TESTED_FOR_COMMAS = 1000  # of each column, to see if the file has decima
 # An array with more columns than both this and its number of rows is most likely transposed.
 _MAX_WIDE_ARRAY_COLUMNS = 100
 
-# These match a number with a decimal point or a decimal comma, and with the other mark between any thousands.
-_EXPONENT = r"([eE][+-]?\d+)?$"
-_WITH_DECIMAL_POINT = r"^[+-]?((\d+|[1-9]\d{0,2}(,\d{3})+)(\.\d*)?|\.\d+)" + _EXPONENT
-_WITH_DECIMAL_COMMA = r"^[+-]?((\d+|[1-9]\d{0,2}(\.\d{3})+)(,\d*)?|,\d+)" + _EXPONENT
-_SPACE_BETWEEN_THOUSANDS = "[ '\u00a0\u202f\u2019](\\d{3})\\b"  # or an apostrophe, as in 1'000
 _LIKE_A_NUMBER = r"(?i)^[^\pL]*\d[^\pL]*(e[+-]?\d+)?$|^(true|false)$"  # digits, and no letter but an exponent
 _LIKE_A_DATE_OR_TIME = r"\d[-/:]\d"
 _INFINITY = re.compile(r"[+-]?inf(inity)?$", re.IGNORECASE)
 _GAP_WORDS = ("NA", "N/A", "NAN")
-_TYPES_TO_TRY = (pa.int64(), pa.float64(), pa.bool_(), pa.timestamp("us"), pa.timestamp("us", "UTC"))
 # These are the first bytes of files that people mistake for tables that can be read.
 _UNSUPPORTED_SIGNATURES = {
     b"PK": "a spreadsheet or an archive",
@@ -289,35 +283,17 @@ class Table:
         return values
 
     def _parse_text(self, name: str, column: _ArrowColumn) -> _ArrowColumn:
-        """Parse text as numbers, bools or times. The whole column must agree on its decimal mark."""
-        uses_decimal_commas = self._uses_decimal_commas()
-        if not uses_decimal_commas:  # with decimal commas, "1.234" means 1234, and Arrow would misread it
-            for kind in _TYPES_TO_TRY:
-                with suppress(pa.ArrowInvalid):
-                    return column.cast(kind)
-
-        text = pc.replace_substring(pc.utf8_trim_whitespace(column), "\u2212", "-")  # a true minus sign
-        text = pc.replace_substring_regex(text, _SPACE_BETWEEN_THOUSANDS, "\\1")
-        text = pc.replace_substring_regex(text, "(?i)^true$", "1")
-        text = pc.replace_substring_regex(text, "(?i)^false$", "0")
-        fits_point = np.asarray(pc.match_substring_regex(text, _WITH_DECIMAL_POINT))
-        fits_comma = np.asarray(pc.match_substring_regex(text, _WITH_DECIMAL_COMMA))
-        if not fits_point.all() and not fits_comma.all():
-            better_fit = fits_point if fits_point.sum() >= fits_comma.sum() else fits_comma
-            raise self._bad_cell_error(name, column, int(better_fit.argmin()))
-        row = pc.index(pc.match_substring_regex(text, r"[.,]"), True).as_py()  # the first with a mark, or -1
-        is_ambiguous = fits_point.all() and fits_comma.all() and row >= 0
-        if is_ambiguous and not (uses_decimal_commas and "," in text[row].as_py()):
+        """Parse text as numbers, bools or times, and name the cell at fault if that fails."""
+        try:
+            return number_text.parse(column, self._uses_decimal_commas())
+        except number_text.UnreadableCell as cell:
+            if not cell.is_ambiguous:
+                raise self._bad_cell_error(name, column, cell.row) from None
             raise InputError(
-                f"At {self.describe_row(row)}, {column[row].as_py()!r} in the column {name!r} could have a "
-                "decimal mark or a thousands separator. Save the numbers with decimal points and no "
-                "separators."
-            )
-        thousands_separator, decimal_mark = (".", ",") if fits_comma.all() else (",", ".")
-        text = pc.replace_substring(text, thousands_separator, "")
-        text = pc.utf8_ltrim(pc.replace_substring(text, decimal_mark, "."), "+")
-        are_integers = pc.all(pc.match_substring_regex(text, r"^-?\d{1,18}$")).as_py()  # that fit in 64 bits
-        return text.cast(pa.int64() if are_integers else pa.float64())
+                f"At {self.describe_row(cell.row)}, {column[cell.row].as_py()!r} in the column {name!r} "
+                "could have a decimal mark or a thousands separator. Save the numbers with decimal points "
+                "and no separators."
+            ) from None
 
     def _uses_decimal_commas(self) -> bool:
         """Return whether this is a text file with semicolons between its cells, and commas in its numbers."""

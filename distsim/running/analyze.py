@@ -18,7 +18,14 @@ from distsim.experiments.shared import means
 from distsim.experiments.steady import inference, recorded
 from distsim.experiments.steady import method as methods
 from distsim.experiments.steady.presenter import SAVED_SERIES
-from distsim.inputs import behaviorspace, chains, checks, sampler_output, tables, unused_columns
+from distsim.inputs import (
+    behaviorspace,
+    chains,
+    checks,
+    sampler_output,
+    tables,
+    weight_columns,
+)
 from distsim.results import Result
 from distsim.running.metadata import RunMetadata
 from distsim.running.options import parse
@@ -114,7 +121,8 @@ def analyze(
         rows_by_chain = _rows_by_chain(table, chain)
     with_roles = (time, regenerations, chain, table.chain_column)
     reserved = {table.find(column) for column in with_roles if isinstance(column, str)}
-    names, notes = _choose_columns(table, columns, reserved, rows_by_chain)
+    in_formulas = {name for formula in formulas.values() for name in formula.names}
+    names, notes = _choose_columns(table, columns, reserved, rows_by_chain, in_formulas)
     means.check_names(formulas, names)
     values = np.array([_numeric_column(table, column) for column in names], dtype=float)
     cycle_starts = None
@@ -130,7 +138,8 @@ def analyze(
     analysis.n = analysis.cost = len(table) + dropped * len(all_chains)
     if dropped:
         analysis.details["warmup"] = analysis.details.get("warmup", 0) + dropped
-    notes += behaviorspace.mixed_scenario_warnings(table) + _unused_weight_warnings(table, names, reserved)
+    meant = [name for name in names if columns is not None or not weight_columns.holds_logarithms(name)]
+    notes += behaviorspace.mixed_scenario_warnings(table) + _unused_weight_warnings(table, meant, reserved)
     notes += _uneven_length_warnings(all_chains) + _constant_series_warnings(analysis) + table.notes
     if chain is None:
         requested_columns = () if columns is None else names
@@ -197,18 +206,23 @@ def _rows_by_chain(table: tables.Table, chain: object) -> Sequence[_ChainRows]:
 
 
 def _choose_columns(
-    table: tables.Table, columns: object, reserved: set[int | None], rows_by_chain: Sequence[_ChainRows]
+    table: tables.Table,
+    columns: object,
+    reserved: set[int | None],
+    rows_by_chain: Sequence[_ChainRows],
+    in_formulas: set[str],
 ) -> tuple[tuple[str, ...], list[str]]:
     """Return the columns to analyse, and a warning of any that were left out for holding no numbers.
 
     By default they are all the numeric columns, except those at the ``reserved`` positions, which other
-    options use, those that only count the steps of each chain, and the settings of a BehaviorSpace run.
+    options use, those that only count the steps of each chain, and the settings of a BehaviorSpace run. The
+    last two kinds are kept if a derived value needs them.
     """
     if columns is not None:
         return checks.names("columns", columns), []
     settings = behaviorspace.settings(table)
     if len(settings) < len(table.names) - (tables.CHAIN_COLUMN in table.names):
-        reserved = reserved | set(map(table.find, settings))
+        reserved = reserved | {table.find(name) for name in settings if name not in in_formulas}
     candidates = [name for name in table.names if table.find(name) not in reserved]
     numeric = [name for name in table.numeric_names() if table.find(name) not in reserved]
     if not numeric:  # reading the candidates will say what is wrong with them
@@ -221,7 +235,7 @@ def _choose_columns(
     counters = [
         name for name in suspects if chains.is_draw_counter(_numeric_column(table, name), rows_by_chain)
     ]
-    numeric = [name for name in numeric if name not in counters] or numeric
+    numeric = [name for name in numeric if name not in counters or name in in_formulas] or numeric
     return checks.names("columns", numeric), notes
 
 
@@ -267,12 +281,11 @@ def _constant_series_warnings(analysis: Analysis) -> list[str]:
 
 
 def _unused_weight_warnings(
-    table: tables.Table, analysed: Sequence[str], reserved: set[int | None]
+    table: tables.Table, meant: Sequence[str], reserved: set[int | None]
 ) -> list[str]:
-    """Warn of a column that seems to hold the rows' weights, unless it was analysed as a series itself."""
-    used = reserved | {table.find(name) for name in analysed if not unused_columns.holds_log_weights(name)}
-    unused = [name for j, name in enumerate(table.written_names) if j not in used]
-    name = unused_columns.find_weights(table, unused)
+    """Warn of a column that seems to hold the rows' weights, unless it is ``meant`` as a series itself."""
+    used = reserved | set(map(table.find, meant))
+    name = weight_columns.find(table, [name for j, name in enumerate(table.written_names) if j not in used])
     if name is None:
         return []
     return [

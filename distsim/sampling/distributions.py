@@ -208,11 +208,11 @@ class FunctionOfUniforms(InputDistribution):
         super().__init__(list(inputs), dimension)
         # A second call, with other points in the later rows, shows whether the earlier rows stand alone.
         trial_points[4:] = 0.45
-        if changed := [
-            name
-            for name, values in self.at(trial_points).items()
-            if name in inputs and not _are_close(values[:4], inputs[name][:4])
-        ]:
+        again = self.at(trial_points)
+        changed = [
+            name for name in inputs if name in again and not _are_close(again[name][:4], inputs[name][:4])
+        ]
+        if changed:
             self.notes = [
                 f"What {option} returns as {changed[0]!r} for one row of uniforms depends on more than that "
                 "row, so the points may not have the distribution that you mean. Draw no other random "

@@ -9,12 +9,16 @@ from support import warned
 import distsim
 from distsim import InputError
 from distsim.experiments.shared import inputs
-from distsim.inputs import unused_columns
+from distsim.inputs import similar_names
 from distsim.models.params import Signature
 
 RNG = np.random.default_rng(8)
 A, B = RNG.gamma(5, size=(2, 60))
 FLOW = RNG.normal(size=(60, 2, 11))
+
+
+def dose(n, weight):
+    return n * weight
 
 
 def read(model, table, weights=None, **params):
@@ -52,6 +56,10 @@ def test_names_in_a_comment_are_matched_too(tmp_path):
         (lambda rng, n, K, k=1: 0, "n K", {"n": A, "K": B}, None),
         (lambda rng, n, k: 0, "n K", {"n": A, "k": B}, None),
         (lambda rng, n, gain=1: 0, "n Gain", {"n": A, "gain": B}, "'Gain' of the data replaced the default"),
+        (lambda rng, rate=1, gain=1: 0, "RATE GAIN", {"rate": A, "gain": B}, None),
+        (lambda rng, rate, v=1: 0, "RATE V", {"rate": A, "v": B}, "'V' of the data replaced the default"),
+        (lambda rng, n, q=1: 0, "n q.95", {"n": A}, "'q' kept its default"),
+        (lambda rng, **row: dose(**row), "n weight", {"n": A, "weight": B}, None),
         (lambda rng, n, sd_obs=1: 0, "n sd.obs", {"n": A, "sd_obs": B}, None),
         (lambda rng, n, gain=1: 0, "n gains", {"n": A}, "the column 'gains'"),
         (lambda rng, n, b0=1: 0, "n b[0]", {"n": A}, "the column 'b[0]'"),
@@ -107,7 +115,7 @@ def test_near_names():
         "rate date",
         "transmission_rate transmission_time",
     ]
-    assert [pair for pair in near + far if unused_columns.is_nearly(*pair.split())] == near
+    assert [pair for pair in near + far if similar_names.is_nearly(*pair.split())] == near
 
 
 def test_weights():
@@ -120,6 +128,12 @@ def test_weights():
     assert not warned(distsim.analyze({"n": A, "weight": B}), "weights")
     with pytest.raises(InputError, match="column of inputs"):
         read(lambda rng, n: 0, {"n": A}, B)
+
+
+def test_measured_weights_are_no_weights_of_rows():
+    assert not read(lambda rng, n: 0, {"n": A, "WT": 60 + 4 * B, "LW": B}).notes
+    assert not warned(distsim.analyze({"n": A, "weight": 60 + 4 * B}, columns="n"), "weights")
+    assert not warned(distsim.analyze({"log_weight": B}, columns="log_weight"), "weights")
 
 
 def test_ranges_are_no_draws():
@@ -147,6 +161,16 @@ DECAY = 20 * np.exp(-np.arange(300) / 10)
 def test_burn_in_is_suspected(table, start):
     notes = read(lambda rng, n: 0, pd.DataFrame(table)).notes
     assert [f"From row {start} " in note and "burn-in" in note for note in notes] == ([True] if start else [])
+
+
+def test_settled_chains_with_heavy_tails_are_seldom_suspected():
+    rng = np.random.default_rng(3)
+    alarms = 0
+    for _ in range(40):
+        normals = lfilter([0.44], [1, -0.9], rng.normal(size=(2, 1000, 10)), axis=1)
+        table = {"chain": np.repeat(range(4), 250), "n": normals[0] * np.exp(1.5 * normals[1])}
+        alarms += bool(read(lambda rng, n: 0, table).notes)
+    assert alarms <= 1
 
 
 def test_the_value_of_information_takes_a_file_for_each_chain(tmp_path):

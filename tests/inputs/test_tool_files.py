@@ -118,6 +118,8 @@ def test_coda(save):
         "# Ward study\n# cost,beds\n1.5 310\n2.5 420\n3.5 505\n",
         '# gmx\n@TYPE xy\n@ s0 legend "cost"\n@ s1 legend "beds"\n0 1 310\n1 1 420\n2 1 505\n&\n',
         '@ xaxis  label "Time (ps)"\n@ yaxis  label "beds"\n 0.0  310\n 0.1  420\n 0.2  505\n',
+        "@day of week,beds\n1,310\n2,420\n3,505\n",
+        "@t beds\n0.1 310\n0.2 420\n0.3 505\n",
         "@timestamp,beds\n1,310\n2,420\n3,505\n",
     ],
 )
@@ -170,3 +172,14 @@ def test_a_folder_is_named_once(tmp_path):
     with pytest.raises(InputError) as error:
         distsim.analyze(tmp_path)
     assert str(error.value) == f"{tmp_path} is a folder. Name a file in it."
+
+
+def test_rows_that_start_with_an_at_sign_are_data(tmp_path):
+    (tmp_path / "posts.csv").write_text("@ann,1\n@bo,2\n@cy,6\n")
+    assert distsim.analyze(tmp_path / "posts.csv", columns="column_2", warmup=0).estimate.value == 3
+
+
+def test_a_counter_is_left_out_unless_a_derived_value_needs_it():
+    table = {"step": np.arange(50), "x": np.random.default_rng(1).random(50)}
+    assert list(distsim.analyze(table).estimates) == ["x"]
+    assert "pace" in distsim.analyze(table, derived={"pace": "x / step"}).estimates

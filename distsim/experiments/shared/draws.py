@@ -6,14 +6,16 @@ gave the table, and serves only for messages.
 """
 
 from collections.abc import Collection, Mapping, Sequence
+from numbers import Real
 
 import numpy as np
 
 from distsim._types import Params
 from distsim.errors import InputError
-from distsim.inputs import burn_in, checks, posteriors, unused_columns
+from distsim.inputs import burn_in, checks, posteriors, similar_names, weight_columns
 from distsim.inputs.draw_columns import DrawColumns
 from distsim.inputs.tables import Table
+from distsim.models.parameter_uses import ModelCode
 from distsim.models.params import Signature
 from distsim.sampling.distributions import EmpiricalDistribution
 from distsim.stats import Array, Columns
@@ -72,10 +74,15 @@ class _ParameterMatcher:
     def read(self, names: Sequence[str]) -> Columns:
         """Return the draws for each of these names that the table has. A required parameter must be there."""
         variables = {name: self._columns.find(name) for name in names}
+        for name, variable in variables.items():
+            has_single_default = isinstance(self._signature.defaults.get(name), Real)
+            if variable and has_single_default and not self._columns.is_numbered(variable):
+                variables[name] = None  # columns such as q.05 and q.95 are not the entries of q
         self._used = {variable for variable in variables.values() if variable is not None}
+        has_exact_match = bool(self._used)
         draws = {}
         for name, spelt_alike in variables.items():
-            variable = spelt_alike or self._in_another_case(name)
+            variable = spelt_alike or self._in_another_case(name, has_exact_match)
             if variable is None:
                 if self._is_required(name):
                     hint = checks.choices_hint(name, self._columns.variables)
@@ -92,16 +99,25 @@ class _ParameterMatcher:
     def _is_required(self, name: str) -> bool:
         return name in self._signature.names and name not in {*self._params, *self._signature.defaults}
 
-    def _in_another_case(self, name: str) -> str | None:
-        """Return a free variable whose name differs only in case, unless that is likely to be another one."""
+    def _in_another_case(self, name: str, has_exact_match: bool) -> str | None:
+        """Return a free variable whose name differs only in case, unless that is likely to be another one.
+
+        If no other name has an exact match either, the table just follows another convention, as with CL
+        and DOSE.
+        """
         has_default = name in self._signature.defaults
-        if name in self._params or (has_default and len(name) <= _MAX_SYMBOL_LENGTH):
+        is_symbol = len(name) <= _MAX_SYMBOL_LENGTH
+        if name in self._params or (has_default and is_symbol and has_exact_match):
             return None
         variable = self._columns.find_in_any_case(name)
-        if variable is None or variable in self._used:
+        if (
+            variable is None
+            or variable in self._used
+            or (has_default and not self._columns.is_numbered(variable))
+        ):
             return None
         self._used.add(variable)
-        if has_default:
+        if has_default and (is_symbol or has_exact_match):
             self._notes.append(
                 f"The column {variable!r} of {self._table.origin} replaced the default of {name!r}, though "
                 f"their letter case differs. If it should, rename it {name!r}. If not, give {name!r} in "
@@ -111,7 +127,10 @@ class _ParameterMatcher:
 
     def unused(self) -> list[str]:
         """Return the variables that were not chosen, and that the model does not look up in its **kwargs."""
-        used = self._used | (_strings_in_code(self._signature) if self._signature.takes_kwargs else set())
+        used = self._used
+        if self._signature.takes_kwargs:
+            code = ModelCode(self._signature._function)
+            used = used.union(code.strings, code.names, code.settings)
         return [variable for variable in self._columns.variables if variable not in used]
 
     def warnings(self, draws: Columns, weights: str | None) -> list[str]:
@@ -120,9 +139,8 @@ class _ParameterMatcher:
         unused = [variable for variable in self.unused() if variable != weights]
         for name, default in self._signature.defaults.items():
             if name in draws:
-                size = default.size if isinstance(default, np.ndarray) else 0
-                size = len(default) if isinstance(default, list | tuple) else size
-                if draws[name].ndim > 1 and draws[name][0].size < size:
+                size = len(default) if isinstance(default, list | tuple) else getattr(default, "size", 0)
+                if draws[name].ndim > 1 and isinstance(size, int) and draws[name][0].size < size:
                     notes.append(
                         f"{self._table.origin} has {draws[name][0].size} of the entries of {name!r}, but its "
                         f"default has {size}. If the model needs them all, add a column for each."
@@ -139,26 +157,20 @@ class _ParameterMatcher:
         """Return a column of these variables whose name is nearly this one, or None."""
         for variable in variables:
             columns = [column for _, column in self._columns.variables[variable]]
-            if unused_columns.is_nearly(name, variable):
+            if similar_names.is_nearly(name, variable):
                 return columns[0]
             if name[-1].isdecimal() and name[0] == variable[:1]:  # as beta0 may be the entry beta[0]
                 for column in columns:
-                    if unused_columns.is_nearly(name, column):
+                    if similar_names.is_nearly(name, column):
                         return column
         return None
-
-
-def _strings_in_code(signature: Signature) -> set[str]:
-    """Return the strings and the attributes that a function's own code names."""
-    code = getattr(signature._function, "__code__", None)
-    return {item for item in (*code.co_consts, *code.co_names) if isinstance(item, str)} if code else set()
 
 
 def _read_weights(table: Table, name: object, option: str) -> Array:
     """Return the named column's weights. Raise InputError if one is negative or all are zero."""
     if not isinstance(name, str):
         raise InputError(f"weights must be the name of a column of {option}. Add the weights to the table.")
-    is_log = unused_columns.holds_log_weights(name)
+    is_log = weight_columns.holds_logarithms(name)
     weights = table.column(name, allow_minus_infinity=is_log).astype(float)
     if weights.ndim > 1:
         raise InputError(f"The column {name!r} holds lists. Give each row one weight.")
@@ -176,7 +188,7 @@ def _read_weights(table: Table, name: object, option: str) -> Array:
 
 def _unused_weight_warnings(table: Table, unused: Sequence[str]) -> list[str]:
     """Warn if one of the unused columns seems to hold the rows' weights."""
-    name = unused_columns.find_weights(table, unused)
+    name = weight_columns.find(table, unused)
     if name is None:
         return []
     return [

@@ -55,11 +55,8 @@ def has_distributions(source: object) -> bool:
 def is_table(source: object) -> bool:
     """Return True for a table of draws and False for distributions by name. Reject anything else."""
     is_bare_distribution = hasattr(source, "rvs") or hasattr(source, "icdf")
-    if (
-        isinstance(source, list | tuple)
-        and source
-        and all(isinstance(item, str | os.PathLike) for item in source)
-    ):  # a file for each chain
+    items = source if isinstance(source, list | tuple) else ()
+    if items and all(isinstance(item, str | os.PathLike) for item in items):  # a file for each chain
         return True
     if is_bare_distribution or callable(source) or isinstance(source, list | tuple):
         raise InputError(f"inputs must give a distribution for each name, such as {EXAMPLE}.")
