@@ -1,9 +1,11 @@
 """Turn the values of a table, a job file or a flag into those that the model expects.
 
-Such a source has few types, so a switch may arrive as the text "no", which is true in Python. Text is
-converted where the model's types or its code show what is meant, and is left alone where the code reads it as
-text. Where neither shows, it is passed on as it is, with a warning. The values of one parameter are judged
-together: "no" beside "yes" is a switch, but beside "partial" it is one of three levels.
+Such a source has few types, so a switch may arrive as the text "no", which is true in Python. It is converted
+only where the meaning is certain: the parameter is declared as a bool, or the code does nothing with it but
+test its truth. It stays text in silence where the code reads it as text. Otherwise it stays text with a
+warning. The values of one parameter are judged together: "no" beside "partial" is one of several levels.
+
+Values that the user wrote in Python are never converted.
 """
 
 import ast
@@ -19,6 +21,7 @@ from distsim._types import Params, UserFunction
 from distsim.errors import InputError
 from distsim.inputs import checks
 from distsim.models.parameter_types import OPPOSITE_WORD, ParameterTypes, switch_value
+from distsim.models.parameter_uses import Operation
 
 _SWITCH_DIGITS = {"1": True, "1.0": True, "0": False, "0.0": False}
 _NULL_WORDS = ("none", "null")
@@ -28,17 +31,19 @@ _FORMATTED_NUMBER = re.compile(r"[-+$€£]*\d[\d.,' ]*[%€]?")  # such as 5%, 
 _MAX_LITERAL_LENGTH = 10_000  # characters; longer text could exhaust the parser's stack
 
 
-def with_switches(function: UserFunction, params: Params, rows: Sequence[Params]) -> list[Params]:
-    """Return rows of Python's values, with a bool for each word that the model surely takes as a switch.
-
-    The user chose the types of these values, so nothing else is converted, and nothing is warned of.
-    """
-    names = {name for row in rows for name, value in row.items() if switch_value(value) is False}
-    if not names:
-        return list(rows)
+def switch_warnings(function: UserFunction, params: Params, overrides: Sequence[Params] = ()) -> list[str]:
+    """Warn of a word such as "no" among Python's values, if the model surely takes it as a switch."""
+    rows = (params, *overrides)
+    false_words = {name: value for row in rows for name, value in row.items() if switch_value(value) is False}
+    if not false_words:
+        return []
     interpreter = ParameterInterpreter(function, params)
-    switches = {name for name in names if interpreter.is_switch(name, _words(row.get(name) for row in rows))}
-    return [{name: _as_switch(row[name]) if name in switches else row[name] for name in row} for row in rows]
+    return [
+        f"The parameter {name!r} is given the text {word!r}, but the model takes it as a switch, which any "
+        "text turns on. Give False."
+        for name, word in false_words.items()
+        if interpreter.is_switch(name, [str(word)]) and not interpreter.reads_text(name)
+    ]
 
 
 class ParameterInterpreter:
@@ -77,18 +82,25 @@ class ParameterInterpreter:
         if name not in self._vocabulary:
             code = self.types.code
             others = {*self.types.names, *(code.settings.keys() & (code.names | code.strings))} - {name}
-            of_others = {word for other in others for word in code.use_of(other).words}
-            self._vocabulary[name] = (code.strings - of_others) | code.use_of(name).words
+            of_others = {word for other in others for word in code.uses[other].words}
+            self._vocabulary[name] = (code.strings - of_others) | code.uses[name].words
         spellings = {text, text.lower()} if len(text) > 1 else {text}  # "n" and "y" often name outputs
         return not spellings.isdisjoint(self._vocabulary[name])
+
+    def reads_text(self, name: str) -> bool:
+        """Return whether the code compares a parameter with words, looks it up, or only formats it."""
+        use = self.types.code.uses[name]
+        return bool(use.words) or Operation.TEXT_READ in use.operations or use.is_only(Operation.FORMAT)
 
     def means_none(self, name: str, text: str) -> bool:
         """Return whether the text stands for Python's None."""
         if text.strip().lower() not in _NULL_WORDS or self.knows(name, text):
             return False
-        expected, use = self.types.of(name), self.types.code.use_of(name)
-        is_only_tested = expected.cls is None and use.tests_truth and not (use.words or use.reads_text)
-        return expected.allows_none or use.tests_none or is_only_tested
+        expected, use = self.types.of(name), self.types.code.uses[name]
+        if Operation.NONE_TEST in use.operations or (not expected.cls and use.is_only(Operation.TRUTH_TEST)):
+            return True
+        may_be_option = text == "none" and expected.cls in (None, str)  # many libraries have one of that name
+        return expected.allows_none and not may_be_option
 
     def is_switch(self, name: str, words: Collection[str]) -> bool:
         """Return whether words such as "no" among a parameter's ``words`` surely stand for bools."""
@@ -96,17 +108,14 @@ class ParameterInterpreter:
         switch_words = [word for word in words if switch_value(word) is not None]
         if expected.cls not in (bool, int, None) or expected.takes_text or not switch_words:
             return False
-        use = self.types.code.use_of(name)
-        is_compared = any(switch_value(word) is not None for word in use.words)
+        use = self.types.code.uses[name]
         if expected.cls is bool:
-            return use.tests_truth or not is_compared
-        if is_compared or use.reads_text or set(words) - set(switch_words) - use.words:
+            is_compared = any(switch_value(word) is not None for word in use.words)
+            return Operation.TRUTH_TEST in use.operations or not is_compared
+        if len(switch_words) < len(words) or self.reads_text(name):
             return False
-        if expected.cls is int and expected.default not in (0, 1) and any(map(switch_value, words)):
-            return False  # "on" does not say how many
-        if (use.passes_on or use.formats) and self._knows_switch_words(name, switch_words):
-            return False
-        return use.tests_truth or (expected.cls is int and expected.default in (0, 1))
+        is_zero_or_one = expected.cls is int and expected.default in (0, 1)
+        return use.is_only(Operation.TRUTH_TEST) or (is_zero_or_one and not self._knows_switch(name, words))
 
     def _converted(self, name: str, value: object) -> object:
         """Convert one value, as far as that does not depend on the parameter's other values."""
@@ -147,47 +156,44 @@ class ParameterInterpreter:
         expected = self.types.of(name)
         if expected.cls is int and expected.is_annotated and isinstance(value, float) and value.is_integer():
             return int(value)
-        if expected.cls is not str:
+        if name not in self.types.names or expected.cls not in (None, str):
             return value
-        # A default such as "auto" often stands in for a number, but one such as "007" or "no" does not.
-        default = str(expected.default)
-        is_code = switch_value(default) is not None or _PLAIN_NUMBER.fullmatch(default)
-        if not (expected.is_annotated or is_code):
+        use = self.types.code.uses[name]
+        if not use.is_only(Operation.WORD_COMPARISON):
             return value
-        use = self.types.code.use_of(name)
-        if not isinstance(value, bool) and self.knows(name, str(value)):
+        if str(value) in use.words:
             return str(value)
-        if (use.words or use.reads_text) and not (use.tests_truth or use.passes_on):
-            self.notes.append(
-                f"The model reads {name!r} as text, but is given {value!r}, which equals no text. Give it as "
-                "text, in quotes, and spell it as the model does."
-            )
+        self.notes.append(
+            f"The model only compares {name!r} with text, but is given {value!r}, which equals no text. Give "
+            "it in quotes, and spell it as the model does."
+        )
         return value
 
     def _doubt(self, name: str, words: Sequence[str]) -> str | None:
         """Return a warning if the model may misread text that is passed to it as it is."""
-        expected, use = self.types.of(name), self.types.code.use_of(name)
+        expected = self.types.of(name)
         if expected.cls not in (None, bool, int, float, *_COLLECTIONS) or expected.takes_text:
             return None
+        if self.reads_text(name):
+            return None
+        use = self.types.code.uses[name]
         opening = f"The parameter {name!r} is given the text"
         unknown = [word for word in words if word and not self.knows(name, word)]
-        false_words = [word for word in words if switch_value(word) is False]
-        is_only_tested = use.tests_truth and not (use.passes_on or use.formats or use.words or use.reads_text)
-        if unknown and not use.words and (expected.cls is bool or (is_only_tested and false_words)):
+        # A single word, such as an x beside empty cells, may well be meant to turn a switch on.
+        if unknown and (expected.cls is bool or (use.is_only(Operation.TRUTH_TEST) and len(words) > 1)):
             return (
                 f"{opening} {checks.quoted_list(unknown)}, but the model takes it as a switch, which any "
                 "text turns on. Write true or false."
             )
-        if use.words or use.reads_text or (use.formats and not (use.passes_on or use.tests_truth)):
-            return None
         if unknown and expected.cls:
             example = "[1, 2]" if expected.cls in _COLLECTIONS else "1000 or 0.05"
             return (
                 f"{opening} {unknown[0]!r:.60}, but the model expects the type {expected.cls.__name__}. "
                 f"Write a value such as {example}. If text is meant, annotate the parameter as str."
             )
+        false_words = [word for word in words if switch_value(word) is False]
         may_be_switch = false_words and all(switch_value(word) is not None for word in words)
-        if may_be_switch and (use.tests_truth or not self._knows_switch_words(name, words)):
+        if may_be_switch and (Operation.TRUTH_TEST in use.operations or not self._knows_switch(name, words)):
             return (
                 f"{opening} {false_words[0]!r}, which Python takes as true. If it is a switch, annotate it "
                 "as bool, or write true and false. If text is meant, annotate it as str."
@@ -200,7 +206,7 @@ class ParameterInterpreter:
                 )
         return None
 
-    def _knows_switch_words(self, name: str, words: Iterable[str]) -> bool:
+    def _knows_switch(self, name: str, words: Iterable[str]) -> bool:
         """Return whether the code holds a word or its opposite: a model given "no" may look for "yes"."""
         spellings = []
         for word in words:

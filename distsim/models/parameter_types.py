@@ -10,7 +10,6 @@ import re
 import typing
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
-from difflib import get_close_matches
 from enum import Enum
 from functools import cached_property
 from numbers import Integral, Real
@@ -20,14 +19,13 @@ from typing import Annotated, ForwardRef, Literal, NamedTuple
 import numpy as np
 
 from distsim._types import Params, UserFunction
+from distsim.inputs import similar_names
 from distsim.models.parameter_uses import ModelCode, globals_of
 
 _EMPTY = inspect.Parameter.empty
 _FALSE_OF = {"true": "false", "yes": "no", "on": "off", "t": "f", "y": "n", "enabled": "disabled"}
 OPPOSITE_WORD = _FALSE_OF | {false: true for true, false in _FALSE_OF.items()}
 _SWITCH_WORDS = {word: word in _FALSE_OF for word in OPPOSITE_WORD}
-# A name this similar to another may be a misspelling of it. Two swapped letters in four give this figure.
-_MIN_SIMILARITY = 0.75
 # The first entry that fits a class gives its type. The order matters, since a bool is an integer too.
 _TYPES: list[tuple[type | UnionType, type]] = [
     (bool | np.bool_, bool),
@@ -77,9 +75,8 @@ class ParameterTypes:
     @cached_property
     def code(self) -> ModelCode:
         """Return the code that the model and its fixed parameters reach."""
-        return ModelCode(
-            self._function, *(value for value in self._params.values() if type(value) is not str)
-        )
+        values = [value for value in self._params.values() if type(value) is not str]
+        return ModelCode(self._function, *values)
 
     def of(self, name: str) -> ExpectedType:
         """Return what the model expects of a parameter."""
@@ -122,11 +119,11 @@ class ParameterTypes:
             stem = re.sub(r"\d+$|(?<=_)[^_]+$", "", name)  # the code may build the name, as in f"rate_{k}"
             if name in code.settings or name in code.names or {name, stem} & code.strings:
                 continue
-            unset = {other.lower(): other for other in (*code.settings, *self.names) if other not in names}
-            if nearest := get_close_matches(name.lower(), unset, n=1, cutoff=_MIN_SIMILARITY):
+            unset = (other for other in (*self.names, *code.settings) if other not in names)
+            if similar := next((other for other in unset if similar_names.is_nearly(other, name)), None):
                 yield (
                     f"The model takes any keyword, but its code never mentions {name!r}, so that value may "
-                    f"have no effect. Did you mean {unset[nearest[0]]!r}?"
+                    f"have no effect. Did you mean {similar!r}?"
                 )
 
 

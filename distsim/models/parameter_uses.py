@@ -8,13 +8,16 @@ passed on under another name is lost from sight. The model is never called.
 
 import dis
 import inspect
+import re
 import sys
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from functools import partial
-from types import FunctionType, MethodType, ModuleType
+from types import CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
 
 from distsim.snapshot import bytecode, modules, objects
 
@@ -30,28 +33,38 @@ _TAKE_A_SWITCH = ("bool", "where")  # functions whose first argument is tested f
 _TAKE_TEXT = ("get", "loads", "literal_eval", "eval")  # functions that look it up, or parse it
 
 
+class Operation(Enum):
+    """A thing that code does with a value."""
+
+    TRUTH_TEST = auto()  # as in `if masks:`
+    NONE_TEST = auto()
+    WORD_COMPARISON = auto()  # as in `masks == "yes"`
+    TEXT_READ = auto()  # it looks the value up, or calls a method of text, as in `masks.lower()`
+    FORMAT = auto()  # it writes the value into a string
+    OTHER = auto()  # such as giving it to a function
+
+
 @dataclass
 class ParameterUse:
     """The things that the code does with the values of one name."""
 
-    tests_truth: bool = False  # as in `if masks:`
-    tests_none: bool = False
-    reads_text: bool = False  # it looks the value up, or calls a method of text, as in `masks.lower()`
-    formats: bool = False  # it writes the value into a string
-    passes_on: bool = False  # it does something else, such as giving it to a function
+    operations: set[Operation] = field(default_factory=set)
     words: set[str] = field(default_factory=set)  # with which it is compared, or to which it defaults
-    aliases: set[str] = field(default_factory=set)  # the variables to which it is assigned
+
+    def is_only(self, operation: Operation) -> bool:
+        """Return whether the code does this and nothing else, except perhaps to test for None."""
+        return self.operations - {Operation.NONE_TEST} == {operation}
 
 
 class ModelCode:
     """The strings, the declarations and the uses of names in the code that a model reaches."""
 
     def __init__(self, *roots: object) -> None:
-        self.strings: set[str] = set()  # the literals, and the text in small containers
+        self.strings: set[str] = set()  # the literals, and the text in small containers and data frames
         self.names: set[str] = set()  # every global and attribute that is mentioned
         # The parameters, fields and keys. Each has its declarations, with the globals of their annotations.
         self.settings: dict[str, list[tuple[inspect.Parameter, dict[str, object]]]] = defaultdict(list)
-        self._uses: dict[str, ParameterUse] = defaultdict(ParameterUse)
+        self.uses: dict[str, ParameterUse] = defaultdict(ParameterUse)
         seen: set[int] = set()
         queue = list(roots)
         for item in queue:  # the queue grows, and keeps each object alive so that its id stays its own
@@ -61,18 +74,6 @@ class ModelCode:
                 seen.add(id(item))
                 with suppress(Exception):  # an object that cannot be inspected gives no evidence
                     queue.extend(part for part in self._visit(item) if not isinstance(part, int | float))
-
-    def use_of(self, name: str) -> ParameterUse:
-        """Return the uses of a name, together with those of the variables to which it is assigned."""
-        uses = [self._uses[alias] for alias in (name, *self._uses[name].aliases)]
-        return ParameterUse(
-            any(use.tests_truth for use in uses),
-            any(use.tests_none for use in uses),
-            any(use.reads_text for use in uses),
-            any(use.formats for use in uses),
-            any(use.passes_on for use in uses),
-            {word for use in uses for word in use.words},
-        )
 
     def _visit(self, item: object) -> Iterator[object]:
         """Record what one object shows, and yield the objects that it leads to."""
@@ -100,6 +101,8 @@ class ModelCode:
                 yield from item.__bases__
         elif objects.is_definition(type(item)):
             yield from (type(item), objects.attributes(item))
+        elif hasattr(item, "iloc"):
+            yield from _text_in_frame(item)
         elif callable(item):  # a decorator's wrapper, such as Numba's
             yield getattr(item, "py_func", None) or getattr(item, "__wrapped__", None)
 
@@ -116,7 +119,7 @@ class ModelCode:
         self.strings |= usage.strings
         self.names |= usage.names
         for code in bytecode.walk_code(function.__code__):
-            self._read_instructions([i for i in dis.get_instructions(code) if i.opname not in _IGNORED])
+            self._read_instructions(list(_single_instructions(code)))
         for first, *attributes in usage.reads:
             value = function.__globals__.get(first)
             while attributes and isinstance(value, ModuleType) and modules.is_user_module(value):
@@ -141,29 +144,26 @@ class ModelCode:
             declaration = inspect.Parameter("setting", kind, default=default, annotation=annotation)
             self.settings[name].append((declaration, globals_of(owner)))
             if isinstance(default, str):
-                self._uses[name].words.add(default)
+                self.uses[name].words.add(default)
 
     def _read_instructions(self, instructions: Sequence[dis.Instruction]) -> None:
         """Record the use of each value that is loaded as a variable, an attribute or an item."""
         for k, instruction in enumerate(instructions[:-1]):
             name, opname, before = instruction.argval, instruction.opname, instructions[k - 1]
             following = instructions[k + 1 : k + 6]
-            if "LOAD_FAST" in opname or opname in ("LOAD_DEREF", *_ATTRIBUTE_READS):
-                if isinstance(name, tuple):  # Python 3.13 loads two locals in one instruction
-                    self._uses[name[0]].passes_on = True
-                    name = name[1]
-                _record_use(self._uses[name], before, following)
+            if opname.startswith("LOAD_FAST") or opname in ("LOAD_DEREF", *_ATTRIBUTE_READS):
+                _record_use(self.uses[name], name, before, following)
             elif opname == "STORE_ATTR":
-                self._declare(name, before.argval if _is_bool(before) else inspect.Parameter.empty)
+                self._declare(name, inspect.Parameter.empty)
             elif _is_constant(instruction) and isinstance(name, str):
                 calls = [j for j, later in enumerate(following[:2]) if later.opname == "CALL"]
                 if _is_subscript(following[0]):  # settings["masks"]
                     self._declare(name, inspect.Parameter.empty)
-                    _record_use(self._uses[name], instruction, following[1:])
+                    _record_use(self.uses[name], name, instruction, following[1:])
                 elif before.argval in _KEY_METHODS and calls:  # settings.get("masks", False)
                     has_default = _is_constant(following[0])
                     self._declare(name, following[0].argval if has_default else inspect.Parameter.empty)
-                    _record_use(self._uses[name], instruction, following[calls[0] + 1 :])
+                    _record_use(self.uses[name], name, instruction, following[calls[0] + 1 :])
 
 
 def globals_of(definition: object) -> dict[str, object]:
@@ -172,35 +172,59 @@ def globals_of(definition: object) -> dict[str, object]:
     return getattr(definition, "__globals__", None) or getattr(module, "__dict__", {})
 
 
-def _record_use(use: ParameterUse, before: dis.Instruction, following: Sequence[dis.Instruction]) -> None:
+def _text_in_frame(frame: Any) -> set[str]:
+    """Return the text among the labels and the first rows of a pandas data frame or series."""
+    table = frame.iloc[:_MAX_ITEMS].reset_index()
+    cells = table.select_dtypes(exclude="number").to_numpy().flat
+    return {cell for cell in (*table.columns, *cells) if isinstance(cell, str)}
+
+
+def _single_instructions(code: CodeType) -> Iterator[dis.Instruction]:
+    """Yield the instructions that matter. Those of Python 3.13 that handle two locals are split in two."""
+    for instruction in dis.get_instructions(code):
+        if "FAST" in instruction.opname and isinstance(instruction.argval, tuple):
+            for opname, name in zip(
+                re.findall("(?:LOAD|STORE)_FAST", instruction.opname), instruction.argval, strict=True
+            ):
+                yield instruction._replace(opname=opname, argval=name)
+        elif instruction.opname not in _IGNORED:
+            yield instruction
+
+
+def _record_use(
+    use: ParameterUse, name: str, before: dis.Instruction, following: Sequence[dis.Instruction]
+) -> None:
     """Record what is done with a value, from the instruction before its load and those after it."""
     if not following:
         return
     is_copied = following[0].opname == "COPY"  # as for `match`, and for `a or b`, which passes the value on
     first, second, *_ = (*following[is_copied:], following[-1], following[-1])
-    called = None if _is_constant(before) else before.argval
-    is_jump = first.opname.startswith("POP_JUMP")
-    is_text_method = first.opname in _ATTRIBUTE_READS and hasattr(str, first.argval)
-    # It is compared with a variable, or sought in one, as in `frame.answer == masks`.
-    is_matched = second.opname == "CONTAINS_OP" or (first.opname == "COMPARE_OP" and first.argval == "==")
-    if is_jump and first.opname.endswith("NONE"):
-        use.tests_none = True
-    elif (
-        (is_jump or first.opname in ("TO_BOOL", "UNARY_NOT")) and not is_copied
-    ) or called in _TAKE_A_SWITCH:
-        use.tests_truth = True
-    elif _is_constant(first) and second.opname in _COMPARISONS:
+    store = second if second.opname == "STORE_ATTR" else first
+    if store.opname.startswith("STORE_") and store.argval == name:
+        return  # the value keeps its name, as in `self.masks = masks`
+    if _is_constant(first) and second.opname in _COMPARISONS:
         _record_comparison(use, first.argval)
     elif _is_constant(before) and first.opname in _COMPARISONS:
         _record_comparison(use, before.argval)
-    elif is_text_method or _is_subscript(first) or called in _TAKE_TEXT or is_matched:
-        use.reads_text = True
-    elif first.opname.startswith(("FORMAT_", "CONVERT_VALUE")):
-        use.formats = True
-    elif first.opname in ("STORE_FAST", "STORE_DEREF"):
-        use.aliases.add(first.argval)
     else:
-        use.passes_on = True
+        called = None if _is_constant(before) else before.argval
+        use.operations.add(_operation(called, first, second, is_copied))
+
+
+def _operation(called: object, first: dis.Instruction, second: dis.Instruction, is_copied: bool) -> Operation:
+    """Return what the two instructions after a value's load do. ``called`` may name a function before it."""
+    is_jump = first.opname.startswith("POP_JUMP")
+    if is_jump and first.opname.endswith("NONE"):
+        return Operation.NONE_TEST
+    is_tested = is_jump or first.opname in ("TO_BOOL", "UNARY_NOT")
+    if (is_tested and not is_copied) or called in _TAKE_A_SWITCH:
+        return Operation.TRUTH_TEST
+    is_text_method = first.opname in _ATTRIBUTE_READS and hasattr(str, first.argval)
+    # It is compared with a variable, or sought in one, as in `frame.answer == masks`.
+    is_matched = second.opname == "CONTAINS_OP" or (first.opname == "COMPARE_OP" and first.argval == "==")
+    if is_text_method or is_matched or _is_subscript(first) or called in _TAKE_TEXT:
+        return Operation.TEXT_READ
+    return Operation.FORMAT if first.opname.startswith(("FORMAT_", "CONVERT_VALUE")) else Operation.OTHER
 
 
 def _record_comparison(use: ParameterUse, constant: object) -> None:
@@ -208,22 +232,16 @@ def _record_comparison(use: ParameterUse, constant: object) -> None:
     for item in constant if isinstance(constant, tuple | frozenset) else [constant]:
         if isinstance(item, str):
             use.words.add(item)
+            use.operations.add(Operation.WORD_COMPARISON)
         elif item is None:
-            use.tests_none = True
-        elif isinstance(item, bool):
-            use.tests_truth = True
+            use.operations.add(Operation.NONE_TEST)
         else:
-            use.passes_on = True
+            use.operations.add(Operation.TRUTH_TEST if isinstance(item, bool) else Operation.OTHER)
 
 
 def _is_constant(instruction: dis.Instruction) -> bool:
     """Return whether the instruction loads a constant."""
     return instruction.opname in ("LOAD_CONST", "LOAD_SMALL_INT")
-
-
-def _is_bool(instruction: dis.Instruction) -> bool:
-    """Return whether the instruction loads True or False."""
-    return _is_constant(instruction) and isinstance(instruction.argval, bool)
 
 
 def _is_subscript(instruction: dis.Instruction) -> bool:

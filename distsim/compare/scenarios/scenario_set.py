@@ -10,7 +10,7 @@ from distsim.engine.runner import Procedure
 from distsim.errors import InputError
 from distsim.experiments.shared.base import Experiment
 from distsim.models import params
-from distsim.models.parameter_text import ParameterInterpreter, with_switches
+from distsim.models.parameter_text import ParameterInterpreter, switch_warnings
 from distsim.running import session
 from distsim.running.metadata import RunMetadata, parameter_phrase
 
@@ -31,15 +31,17 @@ def read_scenarios(experiment: Experiment, grid: object, scenarios: object) -> S
     defaults = {**signature.defaults, **experiment._params}
     interpreter = ParameterInterpreter(experiment._function, experiment._params)
     all_overrides, names = parse_scenarios(grid, scenarios, [*signature.names, *defaults], interpreter)
-    all_overrides = with_switches(experiment._function, experiment._params, all_overrides)
     swept_names = dict.fromkeys(name for overrides in all_overrides for name in overrides)
-    notes = tuple(dict.fromkeys((*interpreter.notes, *interpreter.types.misspellings(swept_names))))
+    notes = [*interpreter.notes, *interpreter.types.misspellings(swept_names)]
+    notes += switch_warnings(experiment._function, experiment._params, all_overrides)
     # The swept parameters are those that some scenario sets. These are their defaults.
     swept = {name: defaults[name] for name in swept_names if name in defaults}
     values = [{**swept, **row} if swept.keys() - row.keys() else row for row in all_overrides]
     needs_defaults = any(swept.keys() - row.keys() for row in all_overrides)
     labels = names or label_by_values(all_overrides)
-    return ScenarioSet(all_overrides, values, labels, swept if needs_defaults else {}, notes)
+    return ScenarioSet(
+        all_overrides, values, labels, swept if needs_defaults else {}, tuple(dict.fromkeys(notes))
+    )
 
 
 def bind_scenarios(

@@ -120,16 +120,13 @@ def _stays_text(name: str, numbers: set[str], words: set[str], interpreter: Para
         return bool(words) or isinstance(expected.default, bool)
     if expected.cls:
         return expected.cls not in (int, float)
-    compared = interpreter.types.code.use_of(name).words
+    compared = interpreter.types.code.uses[name].words
     if numbers:  # a code, such as 007, may be meant as text
         padded = (number for number in numbers if re.match(r"0\d", number))
         return bool(numbers & compared) or any(interpreter.knows(name, number) for number in padded)
-    is_compared = any(switch_value(word) is not None for word in compared)
-    return (
-        is_compared
-        or not all(word.lower() in ("true", "false", "inf", "-inf") for word in words)
-        or not words
-    )
+    if not words or any(switch_value(word) is not None for word in compared):
+        return True
+    return not all(word.lower() in ("true", "false", "inf", "-inf") for word in words)
 
 
 def _without_gap_words(
@@ -144,9 +141,7 @@ def _without_gap_words(
     others = [cell for cell in cells if cell is not None and cell not in gap_words]
     holds_text = expected.cls not in (int, float, bool) and all(isinstance(cell, str) for cell in others)
     # R quotes all text, so in its files a bare NA is surely a missing value.
-    is_text_quoted = any(
-        is_quoted for cell, is_quoted in zip(cells, quoted, strict=True) if cell in others[:1]
-    )
+    is_text_quoted = bool(others) and quoted[cells.index(others[0])]
     are_switches = all(switch_value(cell) is not None for cell in others)
     is_required = name in interpreter.types.names and not expected.has_default and not are_switches
     are_codes = not are_switches and all(_COUNTRY_CODE.fullmatch(str(cell)) for cell in others)

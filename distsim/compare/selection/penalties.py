@@ -29,6 +29,9 @@ _GRID_POINTS = 65
 # The largest third difference over the median one, beyond which a function is not smooth. For 1 / x, it is
 # reached only when the interval's half-width is over 80% of its centre.
 _ROUGHNESS_RATIO = 1000
+# A kink is harmless if the objective changes over the interval by under this share of the winner's lead, as
+# abs(wait - 5) may. The share is well under 1, since the lead may itself be a penalty that the others pay.
+_HARMLESS_SHARE = 0.5
 # A penalty that the winner surely pays is looked for at these multiples of each output's mean.
 _SCAN_FACTORS = np.geomspace(1e-4, 1e4, 1001)
 _STEP_RATIO = 10  # a step changes the formula by this many times as much as its two neighbours on that grid
@@ -87,7 +90,8 @@ def penalty_warnings(
             if section.slope(low, high) <= section.slope(*earlier):
                 size = min(size, section.break_size(low, high))
             size = max(size, section.break_size(means[j], np.clip(means[j], low, high)))
-        if size > (zone or 0.0):
+        change = np.ptp(section.at(np.array([low, means[j], high])))
+        if size > (zone or 0.0) and not change < _HARMLESS_SHARE * _lead(state):
             warnings.append(
                 f"The winner's {name!r} is between {low:.3g} and {high:.3g}, so it may be on the wrong side "
                 f"of a step or a kink of {objective.name!r}, such as the limit of a penalty. Allow more "
@@ -100,6 +104,14 @@ def penalty_warnings(
                 "Add scenarios that may, or relax the limit."
             )
     return warnings
+
+
+def _lead(state: SelectionState) -> float:
+    """Return the distance from the winner's objective to the nearest of the others, or 0 if none has one."""
+    values = state.estimates.value
+    is_winner = np.arange(len(values)) == state.sample_best
+    gaps = np.abs(values[~is_winner, None] - values[is_winner])
+    return float(min(gaps[np.isfinite(gaps)], default=0.0))
 
 
 def _ends(section: _Section, estimate: Estimate, jump: float, unseen_share: float) -> tuple[float, float]:

@@ -4,16 +4,14 @@ The first round has the reference runs, and is empty if the user gave the truth.
 cell is the repeated runs of one experiment under one stopping rule, and has a runner of its own.
 """
 
-import json
 from dataclasses import dataclass, replace
-from itertools import permutations
 
 import numpy as np
 
 from distsim._types import JsonObject
 from distsim.compare.study.rates import RiskCurve, rank_experiments
 from distsim.compare.study.reference import estimate_truth
-from distsim.compare.study.repeats import TARGETS_NOTE, RepeatSampler, RiskEstimator, StudyCell
+from distsim.compare.study.repeats import RepeatSampler, RiskEstimator, StudyCell
 from distsim.engine.analysis import Analysis
 from distsim.engine.rule import StoppingRule
 from distsim.engine.runner import AnyRunner, Conclusion, RunContext
@@ -103,7 +101,6 @@ class StudyPlan(ExecutionPlan):
             overall.details["cells"] += cells
             overall.warnings += _experiment_warnings(name, rows, runners)
             table += rows
-        overall.warnings += _target_warnings(self._cells)
         tables = {"studies": table, "rates": rank_experiments(curves)}
         return PlanOutcome([Conclusion(reason or "n", overall)], tables)
 
@@ -131,23 +128,6 @@ def _column(rows: list[JsonObject], name: str) -> Array:
     return np.array([row[name] for row in rows], dtype=float)
 
 
-def _target_warnings(cells: dict[str, list[AnyRunner]]) -> list[str]:
-    """Warn if one experiment is judged by an output that another has too, but is not judged by."""
-    targets = {
-        name: json.loads(note.removeprefix(TARGETS_NOTE))
-        for name, runners in cells.items()
-        for note in sorted(runners[0].notes)
-        if note.startswith(TARGETS_NOTE)
-    }
-    for a, b in permutations(targets, 2):
-        if targets[a][0] in targets[b][1:]:
-            return [
-                f"Each experiment is judged by its first target, which is {targets[a][0]!r} in {a!r} but "
-                f"{targets[b][0]!r} in {b!r}. To compare the same output, name it in targets."
-            ]
-    return []
-
-
 def _experiment_warnings(name: str, rows: list[JsonObject], runners: list[AnyRunner]) -> list[str]:
     """Warn if some of an experiment's runs gave no estimate, or if many had warnings of their own."""
     warnings = []
@@ -159,7 +139,6 @@ def _experiment_warnings(name: str, rows: list[JsonObject], runners: list[AnyRun
     warned = sum((row.get("warned") or 0) * (row["repeats"] - row["missing"]) for row in rows)
     if warned > _MAX_WARNED_SHARE * total:
         examples = [note for runner in reversed(runners) for note in sorted(runner.notes)]
-        examples = [note for note in examples if not note.startswith(TARGETS_NOTE)]
         ending = f", such as: {examples[0]}" if examples else "."
         warnings.append(f"{warned / total:.0%} of the runs of {name!r} had a warning{ending}")
     return warnings

@@ -4,7 +4,6 @@ The engine treats a whole run as it would one replication. ``RepeatSampler`` mak
 reduces it to a row of six numbers. ``RiskEstimator`` averages those rows.
 """
 
-import json
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import isfinite, sqrt
@@ -29,9 +28,6 @@ from distsim.sampling.streams import child_seed
 from distsim.stats.intervals import Estimate
 
 Loss = float | Callable[[float, float], float]  # a power of the absolute error, or loss(estimate, truth)
-
-TARGETS_NOTE = "targets: "  # it starts a note that is no warning, but tells the plan a run's targets in JSON
-_MAX_TARGETS_NOTED = 20  # a curve may have thousands
 
 
 class _RepeatRow(NamedTuple):
@@ -94,8 +90,6 @@ class RepeatSampler(Sampler[StudyCell]):
                 rows.data[:, i] = row
             if index == 0:  # one example is enough for the study's own warning
                 rows.notes.update(analysis.warnings[:1])
-                if len(analysis.targets) > 1:
-                    rows.notes.add(TARGETS_NOTE + json.dumps(analysis.targets[:_MAX_TARGETS_NOTED]))
         return rows
 
     def _run(self, context: RunContext) -> tuple[Analysis, float]:

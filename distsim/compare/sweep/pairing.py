@@ -39,7 +39,6 @@ _MIN_PAIRED_BATCHES = 3  # the correlation of two points is always 1 or -1
 _WORST_DECORRELATION = 2.0  # 1 - rho, at rho = -1
 _NEGLIGIBLE_VARIANCE = 1e-18  # as a share of the unpaired variance; less is only rounding
 _NEGLIGIBLE_SIDE = 0.5  # a run's side under this share of the difference's costs it little coverage
-_NOTABLE_WIDENING = 1.1  # a kink that widens an interval by less costs it little coverage
 _VALUES_AT_ONCE = 2**16  # batch means that are processed together, few enough for the processor's cache
 
 
@@ -325,7 +324,7 @@ def estimate_formula(
     if not formula.is_known_to_be_smooth:
         expanded = ExpandedFormula(formula, centre, expansion, covariance, one_signed=False)
         near = kinks.range_near_means(expanded, radii.high)
-        if near and not near.is_smooth and near.high - near.low > _NOTABLE_WIDENING * (high - low):
+        if near and not near.is_smooth and near.high - near.low > kinks.NOTABLE_WIDENING * (high - low):
             warning = (
                 f"{formula.label} has no interval: it has a step or a kink within the noise of the "
                 f"differences, over which it runs from {near.low:.3g} to {near.high:.3g}. Run longer."

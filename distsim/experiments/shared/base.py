@@ -8,7 +8,6 @@ from distsim._types import Params, UserFunction
 from distsim.engine.runner import Procedure
 from distsim.errors import InputError
 from distsim.inputs import checks
-from distsim.models.parameter_text import with_switches
 
 
 @dataclass(frozen=True)
@@ -27,8 +26,7 @@ class Experiment(ABC):
 
     def __post_init__(self) -> None:
         checks.function(self._function_name(), self._function)
-        params = checks.mapping("params", self.params, '{"servers": 3}')
-        self._set("params", with_switches(self._function, {}, [params])[0])
+        self._set("params", checks.mapping("params", self.params, '{"servers": 3}'))
         # Only some kinds have the next two options, but they mean the same in all that do.
         if (outputs := getattr(self, "outputs", None)) is not None:
             self._set("outputs", checks.names("outputs", outputs))

@@ -32,6 +32,11 @@ def test_a_choice_that_is_clear_of_the_limit_is_silent(loss, options):
     assert choice.best == {"chance": 0.01} and not warned(choice, "wrong side")
 
 
+def test_a_kink_that_is_small_beside_the_winners_lead_is_silent():
+    choice = choose("abs(late - 0.3)", [0.01, 0.3, 0.7], n=3000, seed=1)
+    assert choice.best == {"chance": 0.3} and not warned(choice, "wrong side")
+
+
 def test_a_limit_below_what_an_unseen_event_could_have():
     assert warned(choose("trucks + 100 * (late > 1e-4)", [1e-6, 2e-4], n=500, seed=1), DOUBT)
 

@@ -1,4 +1,4 @@
-"""Differences of unseen events and of steps, and studies whose experiments differ in their first output."""
+"""Differences of unseen events and of steps, and the forms of a grid."""
 
 import pandas as pd
 import pytest
@@ -65,13 +65,3 @@ def test_a_grid_of_a_set_has_one_order_and_a_single_number_is_refused():
     assert swept.table()["x"].to_pylist() == list("abcd")
     with pytest.raises(InputError, match="needs a list"):
         distsim.sweep(lambda rng, x: x, {"x": stats.norm.cdf(0)[...]}, n=2)
-
-
-def test_a_study_of_experiments_that_return_their_outputs_in_different_orders():
-    def ordered(rng, order):
-        return {name: rng.random() for name in order}
-
-    experiments = {order: Replications(ordered, params={"order": order}) for order in ("xy", "yx")}
-    options = {"budgets": [30], "repeats": 2, "truth": 0.5, "seed": 1, "workers": 1}
-    assert warned(distsim.study(experiments, **options), "'x' in 'xy' but 'y' in 'yx'")
-    assert not warned(distsim.study(experiments, targets="x", **options), "first target")

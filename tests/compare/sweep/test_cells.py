@@ -28,6 +28,7 @@ class Shift(Enum):
 
 DEFAULTS = {"x": False, "speed": 1.0}
 TARIFFS = {"NA": 3.0, "ZA": 2.0, "007": 1.0}
+RISKS = pd.DataFrame({"risk": [0.1, 0.3]}, ["no", "yes"])
 
 
 def by_default(rng, x=True): ...
@@ -57,8 +58,28 @@ def by_dict(rng, **settings):
 
 
 def by_test(rng, **settings):
-    wanted = settings.get("x")
-    return 1 if wanted else 0
+    x = settings.get("x")
+    return 1 if x else 0
+
+
+class Ward:
+    def __init__(self, x):
+        self.x = x
+
+    def beds(self):
+        return 1 if self.x else 0
+
+
+def by_attribute(rng, **settings):
+    return Ward(**settings).beds()
+
+
+def optional_file(rng, x=None):
+    return len(f"rates_{x}.csv") if x else 0
+
+
+def looks_up_frame(rng, x):
+    return RISKS.loc[x, "risk"]
 
 
 def beside_text(rng, x, other="no"):
@@ -123,7 +144,7 @@ def scenarios_of(model, cells, folder=None):
         by_dataclass,
         by_dict,
         by_test,
-        beside_text,
+        by_attribute,
     ],
 )
 def test_a_word_for_false_switches_off(model, cells, tmp_path):
@@ -141,6 +162,8 @@ def test_a_word_for_false_switches_off(model, cells, tmp_path):
         (asks_helper, ["no", "no"]),
         (names_a_file, ["off", "on"]),
         (passes_on, ["no", "partial", "yes"]),
+        (looks_up_frame, ["no", "yes"]),
+        (unset, ["none", "linear"]),
         (looks_up, ["NO", "NA"]),
         (looks_up, ["007", "007"]),
         (text, ["no", "None", "Na"]),
@@ -178,6 +201,9 @@ def test_other_cells_of_a_file(model, cells, values, tmp_path):
     ("model", "cells", "words"),
     [
         (passes_on, ["no", "yes"], "'x' is given the text 'no', which Python takes as true"),
+        (beside_text, ["no", "yes"], "which Python takes as true"),
+        (optional_file, ["off", "on"], "which Python takes as true"),
+        (by_test, ["nein", "ja"], "but the model takes it as a switch"),
         (by_annotation, ["no", "yse"], "'yse', but the model takes it as a switch"),
         (passes_on, ["[1]", "[2]"], "not the value that it spells"),
         (text, ["NA", "ZA"], "NA was taken as a code"),
@@ -199,22 +225,31 @@ def test_a_misspelt_keyword_is_named():
         return " ".join(read_scenarios(Replications(by_dict), {name: [1, 2]}, None).notes)
 
     assert "never mentions 'sped'" in notes("sped") and "Did you mean 'speed'" in notes("sped")
-    assert not notes("speed") and not notes("for_a_library")
+    assert not notes("speed_b") and not notes("speed") and not notes("for_a_library")
 
 
 def heated(rng, heating: bool = False, rooms=1):
     return rooms + (100 if heating else 0)
 
 
-def test_words_among_pythons_values_and_in_the_baseline():
-    swept = distsim.sweep(heated, {"heating": ["yes", "no"]}, baseline={"heating": "no"}, n=2)
-    assert swept.differences()["value"].to_pylist() == [100]
-    assert distsim.run(Replications(heated, params={"heating": "off"}), n=2).estimate.value == 1
+def test_pythons_values_are_never_converted():
+    swept = distsim.sweep(heated, {"heating": ["yes", "no"]}, n=2)
+    assert swept.table()["heating"].to_pylist() == ["yes", "no"] and warned(swept, "Give False")
+    assert Replications(heated, params={"heating": "off"}).params == {"heating": "off"}
+    for model in (optional_file, looks_up_frame, compares, passes_on):
+        read = read_scenarios(Replications(model), {"x": ["no", "yes"]}, None)
+        assert read.overrides == [{"x": "no"}, {"x": "yes"}] and not read.notes
 
 
-def test_a_word_in_params_does_not_make_a_switch_text():
+def test_a_word_names_the_baseline_and_one_in_params_does_not_make_a_switch_text():
     experiment = Replications(heated, params={"heating": "yes"})
-    assert distsim.sweep(experiment, {"heating": ["no"]}, n=2).results[0].estimate.value == 1
+    table = pd.DataFrame({"heating": ["yes", "no"]})
+    swept = distsim.sweep(experiment, scenarios=table, baseline={"heating": "no"}, n=2)
+    assert swept.differences()["value"].to_pylist() == [100]
+
+
+def test_a_bool_for_a_parameter_that_is_only_compared_with_words():
+    assert "which equals no text" in scenarios_of(compares, [False, True])[1]
 
 
 def test_a_series_of_scenarios():
