@@ -226,6 +226,8 @@ def _relative_differences(repeat: _RepeatTask, outputs: Columns, may_fail: bool)
             values = outputs[name][: len(after[j])]
             after[j, : len(values)] = values
     differs = before != after
+    if not differs.any():
+        return {}
     if may_fail or repeat.task.guard.timeout:
         differs &= ~np.isnan(after)
     with np.errstate(all="ignore"):

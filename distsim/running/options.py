@@ -5,7 +5,7 @@ The docstring of ``run`` says what each means. They come from a call's keywords,
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -55,7 +55,8 @@ class RunOptions:
         """Return the options that decide the answer, as keywords of ``run``. Unset ones are left out."""
         on_error = "skip" if self.guard.skip else None
         others = {"keep": self.keep, "on_error": on_error, "timeout": self.guard.timeout}
-        return {name: value for name, value in (asdict(self.rule) | others).items() if value}
+        rule = {field.name: getattr(self.rule, field.name) for field in fields(self.rule)}
+        return {name: value for name, value in (rule | others).items() if value}
 
     def inherit_from(self, stored: JsonObject) -> "RunOptions":
         """Return the options of a resumed run, which keeps each stored option that it is not given.

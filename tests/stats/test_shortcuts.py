@@ -12,7 +12,7 @@ from support import bits
 import distsim
 from distsim.compiled import sums
 from distsim.engine import stopping
-from distsim.engine.stages import runner
+from distsim.engine.stages import scheduler
 from distsim.stats import counts, histograms, moments, tails
 from distsim.stats.intervals import ConfidenceLevel, interval
 
@@ -102,6 +102,6 @@ def test_a_postponed_trace_is_the_one_that_would_be_stored(options, tmp_path, mo
     options = options | {"seed": 1, "on_error": "skip", "workers": 1}
     postponed = distsim.run(model, **options)
     assert b"SampleMeans" not in pickle.dumps(postponed)
-    monkeypatch.setattr(runner, "_MAX_POSTPONED_VALUES", 0)
+    monkeypatch.setattr(scheduler, "_MAX_POSTPONED_VALUES", 0)
     distsim.run(model, out=tmp_path, **options)
     assert figures(postponed) == figures(distsim.load(tmp_path)) != []

@@ -40,7 +40,6 @@ from distsim.stats.powers_of_two import ceil_power_of_two
 _MAX_PAIRING_BATCHES = 16_384  # up to this many rows, a sweep pairs its scenarios row by row
 _MAX_PAIRING_VALUES = 2**21  # wide rows get fewer batches, so that one scenario's batches take about 32 MB
 _MAX_SWEEP_ESTIMATES = 5_000_000  # each takes about 2 kB on its way into the result
-_MAX_POSTPONED_VALUES = 1024  # the most raw values that a result may hold for one postponed analysis
 _CRASH_PIECES = 8  # a task that kills its worker is cut into this many, to find the row in a few steps
 
 _RowTask = Task[RowRange[Setting]]
@@ -58,10 +57,13 @@ class StagedProcedure(Generic[Setting, StageResult]):
 
 
 def _postponed_analysis(
-    estimator: Estimator[Setting, StageResult], state: SamplingState[Setting, StageResult], rule: StoppingRule
+    estimator: Estimator[Setting, StageResult],
+    state: SamplingState[Setting, StageResult],
+    position: int,
+    rule: StoppingRule,
 ) -> Analysis:
-    """Make an analysis for the trace, from a copy of the state at the time when it was due."""
-    evidence = state.evidence(with_batches=estimator.analysis_needs.batch_means)
+    """Make the analysis for the trace that was due at ``position``, from a copy of the state."""
+    evidence = state.frozen_copy(position).evidence(with_batches=estimator.analysis_needs.batch_means)
     return estimator.estimate(evidence, rule).for_trace()
 
 
@@ -293,10 +295,12 @@ class StageRunner(Runner[RowRange[Setting], list[ResultPart]], Generic[Setting, 
             rows.data = np.full((width, end - first), np.nan)
         while prefix.position < end:
             start = prefix.position
+            passed = self._scheduler.pass_postponable_analyses(min(end, prefix.leaf_end))
             stop = int(min(end, self._scheduler.next_analysis, prefix.leaf_end))
             piece = rows.data[:, start - first : stop - first]
             budget_ran_out = prefix.add_rows(piece, state.reported_cost(), self.rule)
             state.note_first_calls(rows, first, start)
+            self._postpone_analyses(passed)
             if self.context.keep and (observations := state.collect_observations(rows, first, start)):
                 self.unstored.observations.append(observations)
             self._after_counting(rows, start, budget_ran_out)
@@ -337,20 +341,21 @@ class StageRunner(Runner[RowRange[Setting], list[ResultPart]], Generic[Setting, 
         if warning := self._dependence_warning():
             self.notes.add(warning)
 
-    def _analyze_or_postpone(self) -> None:
-        """Make the interim analysis that is due, or postpone an early one that only the trace needs.
+    def _postpone_analyses(self, positions: list[int]) -> None:
+        """Add to the trace the analyses at these positions, which are made only if it is read."""
+        if positions:
+            state = self._state.frozen_copy(positions[-1])
+            analysis_at = partial(_postponed_analysis, self.estimator, state, rule=self.rule)
+            self.unstored.trace += [partial(analysis_at, position) for position in positions]
 
-        The first analyses for the trace would take longer than a small run does, and few traces are drawn.
-        """
-        scheduler, tree = self._scheduler, self._state.prefix.tree
-        is_small = tree is not None and tree.count * tree.layout.width <= _MAX_POSTPONED_VALUES
+    def _analyze_or_postpone(self) -> None:
+        """Make or postpone the interim analysis that is due."""
+        scheduler, bounds = self._scheduler, None
         is_traced = scheduler.is_next_analysis_traced()
-        bounds = None
-        if not is_small or self.estimator.analysis_needs.user_code or scheduler.can_next_analysis_stop():
+        if not scheduler.can_postpone_next_analysis():
             bounds = self._interim_analysis(add_to_trace=is_traced)
         elif is_traced:
-            postponed = partial(_postponed_analysis, self.estimator, self._state.frozen_copy(), self.rule)
-            self.unstored.trace.append(postponed)
+            self._postpone_analyses([self._state.prefix.position])
         scheduler.schedule_next_analysis(bounds)
 
     def _revise_stage(self, last_rows: Rows) -> None:

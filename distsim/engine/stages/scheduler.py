@@ -23,6 +23,7 @@ from distsim.engine.stopping import StopBounds
 from distsim.stats.growth import step_factor
 
 _MIN_COST_TO_TRACE = 2**25  # a cheaper compiled stage is over in less time than a few analyses would take
+_MAX_POSTPONED_VALUES = 1024  # the most raw values that a result may hold for one postponed analysis
 _MAX_STOP_BOUND = 2.0**62  # stands in for an infinite lower bound on the stop, which must be an integer
 
 # A projected stop is trusted only up to a multiple of the rows that it was projected from. The first is for a
@@ -106,8 +107,28 @@ class StageScheduler(Generic[Setting, StageResult]):
     def is_next_analysis_traced(self) -> bool:
         return self._trace_point_after(int(self.next_analysis) - 1) == self.next_analysis
 
-    def can_next_analysis_stop(self) -> bool:
-        return self._rule.sequential and self.next_analysis >= self._no_stop_before
+    def can_postpone_next_analysis(self) -> bool:
+        """Return whether the next analysis is an early one that only the trace needs.
+
+        The first analyses for the trace would take longer than a small run does, and few traces are drawn.
+        """
+        tree = self._state.prefix.tree
+        is_small = tree is not None and self.next_analysis * tree.layout.width <= _MAX_POSTPONED_VALUES
+        can_stop = self._rule.sequential and self.next_analysis >= self._no_stop_before
+        return is_small and not (can_stop or self._estimator.analysis_needs.user_code)
+
+    def pass_postponable_analyses(self, stop: int) -> list[int]:
+        """Move past the postponable analyses before ``stop``, and return the positions of the traced ones.
+
+        Their rows can then be counted in one piece, unless a budget or a failure may end the run among them.
+        """
+        positions = []
+        if not (self.stage.cost.output or self._context.guard.skip):
+            while self.next_analysis < stop and self.can_postpone_next_analysis():
+                if self.is_next_analysis_traced():
+                    positions.append(int(self.next_analysis))
+                self.schedule_next_analysis(None)
+        return positions
 
     def schedule_next_analysis(self, bounds: StopBounds | None) -> None:
         """Move past the analysis that was due, to the next one that is for the trace or could end the run.

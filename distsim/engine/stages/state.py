@@ -43,12 +43,16 @@ class SamplingState(Generic[Setting, StageResult]):
         """Return the number of rows in all the stages, which is also the next row's index within the run."""
         return self.finished.rows + self.prefix.position
 
-    def frozen_copy(self) -> "SamplingState[Setting, StageResult]":
-        """Return a copy that later rows do not change, and that keeps no task's larger array alive."""
+    def frozen_copy(self, position: int) -> "SamplingState[Setting, StageResult]":
+        """Return a copy that later rows do not change, and that keeps no task's larger array alive.
+
+        It ends at ``position``, which may be an earlier one in the last leaf if the rows have a fixed cost.
+        """
         tree = self.prefix.tree
         if tree:
-            tree = MergeTree(tree.layout, tree.roots, tree.raw_rows.copy())
-        prefix = CountedPrefix(self.prefix.position, tree, self.prefix.leaf_cost)
+            raw_rows = tree.raw_rows[:, : position - tree.reduced_count].copy()
+            tree = MergeTree(tree.layout, tree.roots, raw_rows)
+        prefix = CountedPrefix(position, tree, self.prefix.leaf_cost)
         return SamplingState(self.names, self.finished, self.stage, prefix, self.previews)
 
     def evidence(

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import KW_ONLY, dataclass, fields
+from functools import cache
 from typing import ClassVar, Self
 
 from distsim._types import Params, UserFunction
@@ -35,6 +36,7 @@ class Experiment(ABC):
         self._check()
 
     @classmethod
+    @cache
     def _function_name(cls) -> str:
         """Return the name of the field that holds the user's function, such as ``model``."""
         return next(field.name for field in fields(cls) if not field.kw_only)
