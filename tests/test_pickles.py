@@ -55,4 +55,8 @@ def test_a_fresh_run_has_the_figures_warnings_and_trace_of_the_release(kind):
 @pytest.mark.parametrize("kind", [*RUNS, "analysis"])
 def test_the_text_the_report_and_the_json_are_those_of_the_release(kind):
     before = json.loads(pickled.read(LATEST, f"{kind}/presentation.json"))
-    assert pickled.presentation(result_of(LATEST, kind)) == before
+    now = pickled.presentation(result_of(LATEST, kind))
+    if kind == "sweep nested":  # a standard error that is only rounding error is shown as 0
+        before["text"] = before["text"].replace("2.18323e-17", "0".rjust(10)).replace("   std.", "  std.")
+        before |= {form: before[form].replace("2.18323e-17", "0") for form in ("notebook", "report")}
+    assert now == before
