@@ -114,6 +114,7 @@ def test_sweeps_and_selections_warn_too():
     assert alarms(distsim.select(blocks(models.one_rate_a_call), grid, minimize="value", budget=2000, seed=1))
 
 
+@pytest.mark.slow
 def test_the_warning_outlasts_the_raw_rows_and_a_resume(tmp_path):
     experiment = blocks(models.repeated_scenarios)
     whole = alarms(run(experiment, n=70_000))

@@ -150,6 +150,7 @@ def test_a_tolerance_waits_for_an_event_up_to_its_limit(limit):
     assert warned(result, "give a larger n or budget")
 
 
+@pytest.mark.slow
 def test_a_value_derived_from_a_few_events_is_not_taken_for_zero():
     result = run(blocks(1e-6, derived={"per_million": "1e6 * value"}), rtol=0.1, n=3e6)
     assert result.reason == "n" and 0 < result["value"].value < 2e-6
