@@ -180,16 +180,17 @@ class ParameterInterpreter:
         opening = f"The parameter {name!r} is given the text"
         unknown = [word for word in words if word and not self.knows(name, word)]
         # A single word, such as an x beside empty cells, may well be meant to turn a switch on.
-        if unknown and (expected.cls is bool or (use.is_only(Operation.TRUTH_TEST) and len(words) > 1)):
+        is_only_tested = use.is_only(Operation.TRUTH_TEST) and (len(words) > 1 or expected.cls is int)
+        if unknown and (expected.cls is bool or is_only_tested):
             return (
                 f"{opening} {checks.quoted_list(unknown)}, but the model takes it as a switch, which any "
                 "text turns on. Write true or false."
             )
-        if unknown and expected.cls:
-            example = "[1, 2]" if expected.cls in _COLLECTIONS else "1000 or 0.05"
+        # Text for a number, such as "auto", is either understood or fails loudly. But text is a sequence too.
+        if unknown and expected.cls in _COLLECTIONS:
             return (
-                f"{opening} {unknown[0]!r:.60}, but the model expects the type {expected.cls.__name__}. "
-                f"Write a value such as {example}. If text is meant, annotate the parameter as str."
+                f"{opening} {unknown[0]!r:.60}, but the model expects several values. Write them as in "
+                "[1, 2]. If text is meant, annotate the parameter as str."
             )
         false_words = [word for word in words if switch_value(word) is False]
         may_be_switch = false_words and all(switch_value(word) is not None for word in words)

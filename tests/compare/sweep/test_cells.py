@@ -220,6 +220,10 @@ def test_an_ambiguous_number_is_refused(cell, tmp_path):
             scenarios_of(number, [cell.strip('"') if folder is None else cell, "2"], folder)
 
 
+def test_a_word_for_a_number_is_left_to_the_model():
+    assert scenarios_of(number, ["auto", "2"]) == (["auto", 2], "")
+
+
 def test_a_misspelt_keyword_is_named():
     def notes(name):
         return " ".join(read_scenarios(Replications(by_dict), {name: [1, 2]}, None).notes)
