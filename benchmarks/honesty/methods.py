@@ -267,5 +267,23 @@ _PROBLEMS = [
     ("Rotation of x to the power -0.8", HARD, run(Rotation(lambda x: x**-0.8), 5, n=200), 200),
     ("Rotation of a logarithm", SOUND, run(Rotation(np.log), -1, n=200), 200),
     ("Rotation of a divergent integral", HARD, no_answer(Rotation(lambda x: 1 / (1 - x)), n=200), 200),
+    (
+        "Derivative just beside a kink, with noise that multiplies",
+        HARD,
+        run(Derivative(lambda rng, theta: rng.exponential() * abs(theta - 2), 2.005), 1, n=2000),
+        100,
+    ),
+    (
+        "Derivative just beside a V, with noise that cancels",
+        HARD,
+        run(Derivative(lambda rng, theta: abs(theta - 2) + rng.normal(), 2.002), 1, n=2000),
+        10,
+    ),
+    (
+        "Robbins-Monro with Pareto 1.3 noise, n = 2,000",
+        HARD,
+        run(RobbinsMonro(lambda rng, theta: theta - rng.pareto(1.3), 1.0), 1 / 0.3, n=2000),
+        200,
+    ),
 ]
 PROBLEMS = [Problem(*problem) for problem in _PROBLEMS]

@@ -13,8 +13,10 @@ from distsim.engine import interim
 from distsim.engine.analysis import Analysis
 from distsim.engine.failures import FailureLog
 from distsim.engine.rule import StoppingRule
+from distsim.stats.intervals import Estimate
 
 MIN_N = 100  # with fewer replications, a tolerance is too often met by a variance that is low by chance
+_NEAR_TOLERANCE = 1.05  # leaves room for a later correction that narrows an interval a little
 # About how many steps of a series, or units of inner effort, take the time of one replication.
 STEPS_PER_REPLICATION = 64
 
@@ -75,6 +77,14 @@ class FailurePolicy(NamedTuple):
     missing_output_advice: str = ""  # shown when a call failed because an output was NaN or None
 
 
+def may_meet_tolerance(rule: StoppingRule, name: str, estimate: Estimate) -> bool:
+    """Return whether a target may be precise enough to stop on. Until then, its slow checks can wait."""
+    if not rule.sequential:
+        return False
+    allowed = _NEAR_TOLERANCE * rule.allowed_half_width(name, estimate.value or 0.0)
+    return bool(rule.joint) or (estimate.half_width or 0.0) <= allowed
+
+
 class BaseEstimator:
     """The base of the estimators of staged runs and of chains. Each property returns one default policy."""
 
@@ -105,6 +115,9 @@ class BaseEstimator:
     def describe_skipping(self, failures: FailureLog) -> str:
         """Return the clause that tells the user what leaving these failures out did to the estimates."""
         return "so the estimates are conditional on success"
+
+    def review_skipping(self, analysis: Analysis, failures: FailureLog, rule: StoppingRule) -> None:
+        """Block a stop on precision if leaving these failures out has made the intervals invalid."""
 
     def min_count(self, rule: StoppingRule) -> int:
         """Return the count before which no tolerance ends the run."""

@@ -8,7 +8,8 @@ cases are recognised:
 1. The differences are within some ulps of the values, in double precision.
 2. They have few bits, and are within some ulps of the values in single precision.
 3. They have few bits, and the values are themselves tiny, as in a balance that should be 0.
-4. The values lie on both sides of 0 and often on it, within some ulps of 1, as in a relative balance.
+4. The values are tiny, and lie on both sides of their median and often on it, as in a balance that was then
+   multiplied or divided, and so has all its bits again.
 
 The rules are distsim's own, and the limits are judgements.
 """
@@ -47,8 +48,9 @@ def is_rounding_error(differences: Array, level: float, single_ulps: int) -> boo
     is_balance = level <= _BALANCE_RATIO * largest
     has_both_signs = differences.min() < 0 < differences.max()
     is_often_zero = np.mean(differences == 0) >= _MIN_ZERO_SHARE
-    is_near_ulp_of_one = _DOUBLE_ULP / 4 <= largest <= double_precision_error(1.0)
-    if is_balance and has_both_signs and is_often_zero and is_near_ulp_of_one:
+    is_centred_on_zero = level == largest
+    max_scaled_balance = _MAX_BALANCE if is_centred_on_zero else double_precision_error(1.0)
+    if is_balance and has_both_signs and is_often_zero and _DOUBLE_ULP / 4 <= largest <= max_scaled_balance:
         return True
 
     sizes = np.abs(differences[differences != 0])

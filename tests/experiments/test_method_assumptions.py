@@ -133,6 +133,7 @@ def test_a_mistake_in_the_arguments_is_named(experiment_type, model, words):
         (dithered, 3.5, 1),
         (lambda rng, theta: theta * rng.normal(np.random.default_rng(7).integers(2, 3)), 3.5, 2),
         (lambda rng, people: 0.1 * int(people) * rng.exponential(), 50_000.0, 0.1),
+        (lambda rng, people: 0.1 * int(people) * rng.exponential(), 500.0, 0.1),
         (ward, 20.0, 3.5),
         (lambda rng, theta: max(theta - 1, 0) + rng.normal(), 1.06, 1),
         (lambda rng, theta: np.exp(theta), 5.0, np.exp(5)),
@@ -146,6 +147,21 @@ def test_a_sound_derivative_is_silent(model, at, truth):
 def test_differences_that_do_not_settle_stall_the_run():
     result = run(Derivative(lambda rng, theta: theta**0.5, 0.0, scheme="forward"), rtol=0.001, n=20_000)
     assert result.reason == "stalled" and warned(result, "do not settle as they narrow")
+
+
+@pytest.mark.parametrize(
+    ("mean", "is_smooth"),
+    [
+        (lambda theta: abs(theta - 29.9), False),
+        (lambda theta: theta > 29.9, False),
+        (lambda theta: np.tanh(3 * (theta - 30)), False),
+        (lambda theta: np.tanh((theta - 30) / 10), True),
+        (lambda theta: (theta - 30) ** 3, True),
+    ],
+)
+def test_noise_that_multiplies_does_not_hide_a_sharp_turn(mean, is_smooth):
+    result = run(Derivative(lambda rng, theta: rng.gamma(2) * mean(theta), 30.0), n=2000)
+    assert not result.warnings if is_smooth else warned(result, "do not settle as they narrow")
 
 
 def test_heavy_tails_are_told_of():

@@ -1,9 +1,16 @@
 """This module finds the reasons why the interval of a ``Derivative`` may not cover.
 
 The interval takes the bias of a difference of width h as b * h ** bias_order, where b comes from the probes,
-which are the few rows that take a difference at two wider widths. A probe's *misfit* is its row's own
-difference, less what that law predicts. Beside a kink or a jump the differences go on changing as they
-narrow, so the mean misfit is not 0. The interval also needs the differences to have a variance.
+which are the few rows that take a difference D at two wider widths. That law fails if the mean has a kink, a
+jump or a sharp bend within the width. There are two signs of that:
+
+- The *misfit* is how far the mean of the later, narrower differences lies from that of the first ones, less
+  what the law predicts. It suits a model with little noise.
+- The *excess growth* of a probe is D(h / 2) - 1.5 * D(h). It has the sign of the derivative if the mean's
+  change hardly shrinks with the width. A probe's calls share their random numbers, so noise seldom hides it.
+
+Neither shows a kink so near that the differences settle on the mean of its two slopes. The interval also
+needs the differences to have a variance.
 
 The tests are distsim's own, and the limits are judgements.
 """
@@ -20,9 +27,10 @@ from distsim.experiments.shared import heavy_tails
 from distsim.stats import tails
 from distsim.stats.intervals import Estimate
 
-# A misfit must be this many standard errors, from this many probes, since every interim analysis tests it.
-_MISFIT_STDERRS, _MIN_PROBES = 5, 12
-_RARE_STDERRS = 3  # Probed rows that are due 9 rare differences meet none in only 1 run of 8,000.
+# The first differences are a quarter of the rows, within these limits. The summary keeps them as they are.
+_MIN_FIRST_ROWS, MAX_FIRST_ROWS = 16, 512
+_MIN_STDERRS = 4  # A misfit or an excess growth must be this many standard errors.
+_MIN_PROBES = 10  # Fewer give too rough a standard error.
 # Of the probes' fitted bias, higher-order terms leave less than this as misfit. A kink nearby leaves more.
 _MAX_MISFIT_SHARE = 0.2
 _NEGLIGIBLE_MISFIT = 1e-4  # of the derivative, which the rounding of a model in single precision may cause
@@ -35,7 +43,7 @@ _MIN_NOISE_TO_BIAS = 0.25  # The spread of the bias alone gives a standard error
 
 
 def mean_over_probes(sample: StageSample[WidthSchedule], column: int) -> tuple[float, float]:
-    """Return the mean over the probes of this column of the rows, and the variance of that mean."""
+    """Return the mean of this column over the probes, of which there must be two, and its variance."""
     moments = sample.summary.moments
     probes = float(DifferenceColumns.view(moments.total).is_probe)
     mean = moments.total[column] / probes
@@ -46,31 +54,58 @@ def mean_over_probes(sample: StageSample[WidthSchedule], column: int) -> tuple[f
 
 
 def is_unsettled(
-    scheme: DifferenceScheme, sample: StageSample[WidthSchedule], j: int, estimate: Estimate
+    scheme: DifferenceScheme, sample: StageSample[WidthSchedule], j: int, half_width: float
 ) -> bool:
-    """Return whether the differences along coordinate j clearly go beyond the limit that the probes predict.
+    """Return whether the differences along coordinate j clearly do not follow the law of the bias."""
+    return _grows_as_at_jump(scheme, sample, j, half_width) or _has_misfit(scheme, sample, j, half_width)
 
-    If they fall short of it instead, as when only the probes reach a kink, the allowance for bias is ample.
-    """
+
+def _grows_as_at_jump(
+    scheme: DifferenceScheme, sample: StageSample[WidthSchedule], j: int, half_width: float
+) -> bool:
+    """Return whether the probes' excess growth clearly has the sign of the derivative."""
     moments = sample.summary.moments
-    probes = float(DifferenceColumns.view(moments.total).is_probe)
-    if probes < _MIN_PROBES:
+    derivative = moments.mean[j]
+    probes = DifferenceColumns.view(moments.total).is_probe
+    # Near a maximum, a forward difference may well double, and so may any whose limit is about 0.
+    if scheme.bias_order == 1 or abs(derivative) <= half_width or probes < _MIN_PROBES:
         return False
-    columns = DifferenceColumns.view(np.arange(sample.layout.width))
-    misfit, variance = mean_over_probes(sample, columns.misfit[j])
-    if abs(misfit) <= max(_MISFIT_STDERRS * sqrt(variance), estimate.half_width or 0.0):
+    excess, variance = mean_over_probes(sample, DifferenceColumns.positions(len(scheme.at)).excess_growth[j])
+    return bool(excess * np.sign(derivative) > _MIN_STDERRS * sqrt(variance))
+
+
+def _has_misfit(
+    scheme: DifferenceScheme, sample: StageSample[WidthSchedule], j: int, half_width: float
+) -> bool:
+    """Return whether the differences along coordinate j clearly change by more than the probes predict.
+
+    If they change by less, as when only the probes reach a kink, the allowance for bias is ample.
+    """
+    moments, head, schedule = sample.summary.moments, sample.summary.head, sample.setting
+    if head is None:  # An earlier release began the run.
         return False
-    # The probed rows may all have missed a rare, large difference, whose chance is about 1 / kurtosis.
-    shape = sample.layout.basis.marginal(moments, j)
-    if probes < _RARE_STDERRS**2 * shape.kurtosis and abs(misfit) < _RARE_STDERRS * sqrt(
-        shape.variance / probes
-    ):
+    rows = np.flatnonzero(~np.isnan(head[j, : moments.n // 4]))
+    if len(rows) < _MIN_FIRST_ROWS:
         return False
-    coefficient, _ = mean_over_probes(sample, columns.bias_coefficient[j])
-    probe_width = sample.setting.first[j] * (moments.n / scheme.chains) ** -PROBE_POWER
-    higher_orders = _MAX_MISFIT_SHARE * abs(coefficient) * probe_width**scheme.bias_order
-    is_large = abs(misfit) > max(higher_orders, _NEGLIGIBLE_MISFIT * abs(moments.mean[j]))
-    return bool(is_large and misfit * coefficient < 0)
+    first_differences = head[j, rows]
+    later_share = 1 - len(rows) / moments.n
+    change = (moments.mean[j] - first_differences.mean()) / later_share
+    if abs(change) <= max(half_width, _NEGLIGIBLE_MISFIT * abs(moments.mean[j])):
+        return False
+
+    b, variance_of_b = mean_over_probes(
+        sample, DifferenceColumns.positions(len(scheme.at)).bias_coefficient[j]
+    )
+    first_relative_bias = np.mean((rows // scheme.chains + 1) ** (-schedule.power * scheme.bias_order))
+    relative_change = (DifferenceColumns.view(moments.mean).relative_bias - first_relative_bias) / later_share
+    change_per_b = relative_change * schedule.first[j] ** scheme.bias_order
+    misfit = change - b * change_per_b
+    # The first rows may have missed a rare, large difference, or may hold the only one.
+    row_variance = max(sample.layout.basis.marginal(moments, j).variance, first_differences.var())
+    stderr = sqrt(row_variance / (len(rows) * later_share) + variance_of_b * change_per_b**2)
+    probe_width = schedule.first[j] * (moments.n / scheme.chains) ** -PROBE_POWER
+    higher_orders = _MAX_MISFIT_SHARE * abs(b) * probe_width**scheme.bias_order
+    return bool(misfit * b < 0 and abs(misfit) > max(_MIN_STDERRS * stderr, half_width, higher_orders))
 
 
 def heavy_tail_warnings(sample: StageSample[WidthSchedule], estimates: Mapping[str, Estimate]) -> list[str]:

@@ -15,7 +15,7 @@ from math import sqrt
 import numpy as np
 
 from distsim.engine.analysis import Analysis, Convergence
-from distsim.engine.policies import PlanDependsOn, WorkUnit
+from distsim.engine.policies import AnalysisNeeds, PlanDependsOn, WorkUnit, may_meet_tolerance
 from distsim.engine.rule import StoppingRule
 from distsim.engine.stages import summary
 from distsim.engine.stages.estimator import Estimator, StageSchemas
@@ -44,6 +44,7 @@ class DerivativeEstimator(Estimator[WidthSchedule, WidthSchedule]):
     notes: tuple[str, ...] = ()  # warnings about the model
 
     work_unit = WorkUnit("differences")
+    analysis_needs = AnalysisNeeds(batch_means=False, user_code=False)
 
     @property
     def plan_depends_on(self) -> PlanDependsOn:
@@ -70,7 +71,8 @@ class DerivativeEstimator(Estimator[WidthSchedule, WidthSchedule]):
         differences = tuple(range(len(self.scheme.at)))
         covaried = differences if rule.joint else ()
         leaf_size = summary.leaf_size_for(len(names))
-        return SummaryLayout(len(names), covaried=covaried, leaf_size=leaf_size, tails=differences)
+        head = (len(differences), diagnostics.MAX_FIRST_ROWS)
+        return SummaryLayout(len(names), covaried=covaried, leaf_size=leaf_size, tails=differences, head=head)
 
     def stage_result(self, sample: StageSample[WidthSchedule]) -> WidthSchedule:
         """Return the widths that the finished pilot chooses."""
@@ -97,22 +99,15 @@ class DerivativeEstimator(Estimator[WidthSchedule, WidthSchedule]):
                 analysis.special.unvaried.add(name)
             if batches:
                 analysis.pairing.batches[name] = means.combine_batches(batches, np.eye(len(moments.mean))[j])
-            if name in analysis.targets and diagnostics.is_unsettled(
-                self.scheme, sample, j, analysis.estimates[name]
-            ):
-                analysis.block_stop(
-                    f"The differences for {name!r} do not settle as they narrow, so the interval misses "
-                    "their bias. The mean may have a kink or a jump near theta, or bend within the width. "
-                    "Give a much smaller width, or another value of at.",
-                    is_permanent=True,
-                )
-        if evidence.stop_reason:
-            analysis.warnings += diagnostics.heavy_tail_warnings(sample, analysis.estimates)
         if DifferenceColumns.view(moments.total).is_probe < _MIN_PROBES:
             analysis.block_stop(
                 "There were too few differences to estimate their bias, and the interval leaves it out. "
                 "Run longer."
             )
+        else:
+            self._block_stop_if_unsettled(analysis, sample, rule, is_final=bool(evidence.stop_reason))
+        if evidence.stop_reason:
+            analysis.warnings += diagnostics.heavy_tail_warnings(sample, analysis.estimates)
         if sample.layout.covaried:
             targets = [names.index(name) for name in analysis.targets]
             analysis.covariance = sample.layout.basis.covariance(moments)[np.ix_(targets, targets)] / n
@@ -124,6 +119,22 @@ class DerivativeEstimator(Estimator[WidthSchedule, WidthSchedule]):
             "rate": analysis.convergence.rate,
         }
         return analysis
+
+    def _block_stop_if_unsettled(
+        self, analysis: Analysis, sample: StageSample[WidthSchedule], rule: StoppingRule, is_final: bool
+    ) -> None:
+        """Test the law of the bias, for each target that may end the run, and for all of them at its end."""
+        for name in analysis.targets:
+            estimate = analysis.estimates[name]
+            half_width = estimate.half_width or 0.0
+            is_due = is_final or may_meet_tolerance(rule, name, estimate)
+            if is_due and diagnostics.is_unsettled(self.scheme, sample, sample.names.index(name), half_width):
+                analysis.block_stop(
+                    f"The differences for {name!r} do not settle as they narrow, so the interval misses "
+                    "their bias. The mean may have a kink or a jump near theta, or bend within the width. "
+                    "Give a much smaller width, or another value of at.",
+                    is_permanent=True,
+                )
 
     def _interval(self, sample: StageSample[WidthSchedule], j: int, level: ConfidenceLevel) -> Estimate:
         """Return the estimate along coordinate j.
@@ -150,10 +161,8 @@ class DerivativeEstimator(Estimator[WidthSchedule, WidthSchedule]):
         moments = sample.summary.moments
         if DifferenceColumns.view(moments.total).is_probe < _MIN_PROBES:
             return None, 0.0
-        columns = DifferenceColumns.view(np.arange(sample.layout.width))
-        coefficient, variance_of_coefficient = diagnostics.mean_over_probes(
-            sample, columns.bias_coefficient[j]
-        )
+        column = DifferenceColumns.positions(len(self.scheme.at)).bias_coefficient[j]
+        coefficient, variance_of_coefficient = diagnostics.mean_over_probes(sample, column)
         relative_bias = DifferenceColumns.view(moments.mean).relative_bias
         mean_width_power = sample.setting.first[j] ** self.scheme.bias_order * relative_bias
         return float(coefficient * mean_width_power), variance_of_coefficient * mean_width_power**2

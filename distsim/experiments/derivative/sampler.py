@@ -5,9 +5,6 @@ h / 2, with all its calls on the same random numbers. If the bias is b * h ** r,
 then as in Richardson extrapolation
 
     b = (D(h) - D(h / 2)) / (h ** r * (1 - 2 ** -r))
-
-The probe then predicts its row's own difference, which is narrower. The error of that is its *misfit*, whose
-mean is near 0 if the bias does follow that law.
 """
 
 from dataclasses import replace
@@ -29,6 +26,9 @@ from distsim.stats import Array
 # The probes' widths shrink like k to minus this power. That is far more slowly than the differences' do, so
 # that the bias shows above the noise.
 PROBE_POWER = 0.05
+# Halving the width leaves a central difference about the same if the mean is smooth, and doubles it across a
+# jump. This lies between.
+_MAX_GROWTH = 1.5
 # A model that takes an integer seed gets other seeds in probes than in differences.
 _PROBE_SEED_OFFSET = 2**31
 
@@ -58,21 +58,21 @@ class _DifferenceEvaluator:
         self.notes: set[str] = set()
 
     def fill_differences(
-        self, columns: DifferenceColumns, schedule: WidthSchedule, indices: Array, k: Array
+        self, columns: DifferenceColumns, schedule: WidthSchedule, indices: Array, k: Array, shrinkage: Array
     ) -> None:
-        """Write a difference into every row of the main stage, and a probe into the few that are due one."""
+        """Write a difference into every row of the main stage, and a probe into the few that are due one.
+
+        ``shrinkage`` is each row's width over the first width.
+        """
         probe_numbers = probes.between(int(indices[0]), int(indices[-1]) + 1)  # These count rows from 1.
-        probed = np.flatnonzero(np.isin(indices + 1, probe_numbers))
-        order = self._scheme.bias_order
+        probed = probe_numbers - 1 - indices[0]
         for j, first_width in enumerate(schedule.first):
-            widths = first_width * k**-schedule.power
-            columns.difference[j] = self._difference(indices, j, widths)
+            columns.difference[j] = self._difference(indices, j, first_width * shrinkage)
             if len(probed):
                 probe_widths = first_width * k[probed] ** -PROBE_POWER
                 probe = self._probe("probe", indices[probed], j, probe_widths)
                 columns.bias_coefficient[j, probed] = probe.bias_coefficient
-                change = probe.bias_coefficient * (widths[probed] ** order - probe_widths**order)
-                columns.misfit[j, probed] = columns.difference[j, probed] - (probe.wide + change)
+                columns.excess_growth[j, probed] = probe.narrow - _MAX_GROWTH * probe.wide
         columns.is_probe[probed] = 1.0
         columns.cost[:] = 2 * len(schedule.first)
 
@@ -158,13 +158,14 @@ class DifferenceSampler(Sampler[WidthSchedule]):
         scheme, schedule = self.scheme, row_range.setting
         indices = np.arange(row_range.start, row_range.stop)
         k = indices // scheme.chains + 1
+        shrinkage = k**-schedule.power
         evaluator = _DifferenceEvaluator(self.model, scheme, row_range.seed, guard)
         data = np.zeros((DifferenceColumns.size(len(scheme.at)), len(indices)))
         columns = DifferenceColumns.view(data)
         if schedule.is_pilot:
             evaluator.fill_pilot(columns, schedule, indices)
         else:
-            evaluator.fill_differences(columns, schedule, indices, k)
+            evaluator.fill_differences(columns, schedule, indices, k, shrinkage)
         columns.relative_bias[:] = k ** (-schedule.power * scheme.bias_order)
         columns.cost[:] += scheme.probe_calls * columns.is_probe
 
@@ -175,5 +176,5 @@ class DifferenceSampler(Sampler[WidthSchedule]):
         else:
             data[:, [failure.index - row_range.start for failure in failures]] = np.nan
         observations = dict(zip(scheme.names, columns.difference, strict=True))
-        observations["width"] = schedule.first[0] * k**-schedule.power
+        observations["width"] = schedule.first[0] * shrinkage
         return Rows(scheme.row_names, data, failures, evaluator.notes, kept=observations)

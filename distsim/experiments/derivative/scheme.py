@@ -5,7 +5,10 @@ difference along each coordinate of theta. A few rows also hold a probe, which t
 widths to measure its bias. A run may begin with a pilot, a short stage of probes that chooses the widths.
 """
 
+from functools import cache
 from typing import NamedTuple
+
+import numpy as np
 
 from distsim.engine.schema import ARRAY, FLAG, REAL, attribute, record
 from distsim.engine.stages.estimator import StageSchemas
@@ -78,6 +81,12 @@ class DifferenceColumns(NamedTuple):
         d = len(data) // 3 - 1
         return cls(data[:d], data[d : 2 * d], data[2 * d : 3 * d], data[-3], data[-2], data[-1])
 
+    @classmethod
+    @cache
+    def positions(cls, coordinates: int) -> "DifferenceColumns":
+        """Return the position in a row of each of its numbers."""
+        return cls.view(np.arange(cls.size(coordinates)))
+
     @staticmethod
     def size(coordinates: int) -> int:
         """Return how many numbers a row holds."""
@@ -89,8 +98,8 @@ class DifferenceColumns(NamedTuple):
         return self.difference
 
     @property
-    def misfit(self) -> Array:
-        """Return the probes' misfits of the bias, which the main stage puts in ``narrow_difference``."""
+    def excess_growth(self) -> Array:
+        """Return the main stage's use of ``narrow_difference``, which ``diagnostics`` explains."""
         return self.narrow_difference
 
 

@@ -53,8 +53,10 @@ class EvppiEstimator(Estimator[RoundPlan, EvppiState]):
         return rare_inputs.find(self.subsets.prior)
 
     def describe_skipping(self, failures: FailureLog) -> str:
-        dependence = failed_inputs.describe_dependence(failures, self.subsets.prior)
-        return dependence or super().describe_skipping(failures)
+        return failed_inputs.describe(failures, self.subsets.prior) or super().describe_skipping(failures)
+
+    def review_skipping(self, analysis: Analysis, failures: FailureLog, rule: StoppingRule) -> None:
+        failed_inputs.block_stop(analysis, failures, self.subsets.prior, rule)
 
     def check(self, evidence: InformationEvidence, rule: StoppingRule) -> None:
         min_calls = plan_cost(planner.initial_plan(self.subsets, doublings=0))

@@ -96,7 +96,7 @@ class SearchEstimator(ChainEstimator[SearchChain]):
         if evidence.stop_reason and not analysis.stop_blocker and _is_ruled_by_few_values(recent):
             analysis.warnings.append(
                 "A few rare values rule the noise of the gradient, as under a heavy tail, so the interval "
-                "may miss by far. Cap the model's output at the most that is possible, or run much longer."
+                "may miss by far. Run much longer, and cap any output that has no bound of its own."
             )
         if slope:
             eigenvalue = slope.min_eigenvalue

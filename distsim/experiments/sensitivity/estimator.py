@@ -62,8 +62,10 @@ class SobolIndices(Estimator[SensitivityRound, SensitivityState]):
         return rare_inputs.find(self.design.prior)
 
     def describe_skipping(self, failures: FailureLog) -> str:
-        dependence = failed_inputs.describe_dependence(failures, self.design.prior)
-        return dependence or super().describe_skipping(failures)
+        return failed_inputs.describe(failures, self.design.prior) or super().describe_skipping(failures)
+
+    def review_skipping(self, analysis: Analysis, failures: FailureLog, rule: StoppingRule) -> None:
+        failed_inputs.block_stop(analysis, failures, self.design.prior, rule)
 
     def check(self, evidence: SensitivityEvidence, rule: StoppingRule) -> None:
         calls = self.design.calls_per_row()

@@ -7,6 +7,7 @@ blamed. The model is never called.
 """
 
 import dis
+import inspect
 from functools import lru_cache
 from types import CodeType, FunctionType
 from typing import NamedTuple
@@ -16,7 +17,9 @@ from distsim.stats import Array
 
 _SEEDING = ("default_rng", "RandomState", "Random", "seed")
 _ROUNDING = ("int", "round", "rint", "floor", "ceil")
-_MAX_COARSE_THETA = 1000  # beyond this, a whole number is as good as continuous
+_MAX_COARSE_THETA = (
+    100  # beyond this, differences usually span several whole numbers, so rounding is harmless
+)
 _INDIRECT_READS = frozenset({"locals", "vars", "eval", "exec"})
 _IGNORED = ("EXTENDED_ARG", "PRECALL", "PUSH_NULL", "NOP", "RESUME")
 
@@ -58,16 +61,25 @@ def theta_warnings(model: FunctionModel, theta: Array, option: str) -> list[str]
             f"{signature.label} rounds {name!r} to a whole number, so its mean is a step function, which has "
             "no slope to follow. Compare whole values with sweep or select instead."
         )
-    # The values 0 and 1 are the defaults of too many parameters to mean anything.
-    if len(theta) == 1 and theta[0] not in (0, 1) and (default := _second_default(model)) is not None:
-        numbers = {key: value for key, value in signature.defaults.items() if isinstance(value, int | float)}
-        meant = [key for key, value in numbers.items() if value == theta[0] != default]
-        if meant:
-            warnings.append(
-                f"{option}={theta[0]:g} is passed to {name!r}, the second parameter of {signature.label}, "
-                f"but is the default of {meant[0]!r}. If you mean that one, move it to second place."
-            )
+    if meant := _parameter_meant(model, theta):
+        warnings.append(
+            f"{option}={theta[0]:g} is passed to {name!r}, the second parameter of {signature.label}, "
+            f"but is the default of {meant!r}. If you mean that one, move it to second place."
+        )
     return warnings
+
+
+def _parameter_meant(model: FunctionModel, theta: Array) -> str | None:
+    """Return a later parameter whose default is theta, if the second has another number as its default."""
+    function = _plain_function(model)
+    # The values 0 and 1 are the defaults of too many parameters to mean anything.
+    if not (function and function.__defaults__) or len(theta) > 1 or theta[0] in (0, 1):
+        return None
+    _, second, *later = inspect.signature(function).parameters.values()
+    if not isinstance(second.default, int | float) or second.default == theta[0]:
+        return None
+    numeric = (parameter for parameter in later if isinstance(parameter.default, int | float))
+    return next((parameter.name for parameter in numeric if parameter.default == theta[0]), None)
 
 
 def describe_lost_state(model: FunctionModel, start: object) -> str | None:
@@ -87,16 +99,6 @@ def _plain_function(model: FunctionModel) -> FunctionType | None:
     if not isinstance(function, FunctionType) or hasattr(function, "__wrapped__"):
         return None
     return function if function.__code__.co_argcount >= 2 else None
-
-
-def _second_default(model: FunctionModel) -> float | None:
-    """Return the default of the model's second parameter, if it has one that is a number."""
-    function = _plain_function(model)
-    if function is None:
-        return None
-    names = function.__code__.co_varnames[: function.__code__.co_argcount]
-    default = dict(zip(names[::-1], (function.__defaults__ or ())[::-1], strict=False)).get(names[1])
-    return default if isinstance(default, int | float) else None
 
 
 def _use_by(model: FunctionModel) -> _ArgumentUse:

@@ -74,7 +74,8 @@ class SteadyStateEstimator(ChainEstimator[SeriesChain]):
         if self.lost_state and min(effective_sizes, default=inf) < _CORRELATED_SHARE * series.observations:
             analysis.warnings.append(
                 f"{self.lost_state}, but its values are correlated. So the series starts afresh at every "
-                "call, and the start biases the mean. Begin from the state, and return the one reached."
+                "call, which biases the mean unless that start is drawn from the steady state. Begin from "
+                "the state, and return the one reached."
             )
         return analysis
 

@@ -18,6 +18,7 @@ from math import ceil, isfinite, sqrt
 import numpy as np
 
 from distsim.engine.analysis import Analysis
+from distsim.engine.policies import may_meet_tolerance
 from distsim.engine.rule import StoppingRule
 from distsim.experiments.shared import fieller, means
 from distsim.experiments.steady import diagnostics, variance
@@ -116,15 +117,17 @@ class SteadyStateInference:
         is_checked = final or self._decides_stop(name)  # The checks are slow, and the trace needs none.
         deviations = self._series.weighted_deviations(weights)
         uncertainty, blocker = self._uncertainty_and_blocker(name, deviations, is_checked)
+        estimate = self._interval(value, uncertainty)
+        if self._are_cycles_due_a_test(name, estimate, final) and (
+            by_batches := variance.excess_over_cycles(self._series, deviations, uncertainty)
+        ):
+            uncertainty, estimate = by_batches, self._interval(value, by_batches)
+            blocker = blocker or (
+                f"The cycles of {name!r} are not independent, so the process does not start afresh where "
+                f"{self._method.regenerations!r} is true. The interval is from batch means instead. Mark "
+                'one exact state, such as an empty system, or use method="auto".'
+            )
         self._uncertainties[name] = uncertainty
-        estimate = intervals.interval(
-            value,
-            uncertainty.variance,
-            uncertainty.df,
-            self._rule.confidence_level,
-            skew=uncertainty.skew,
-            variance_of_variance=uncertainty.variance_of_variance,
-        )
         if estimate.stderr and name in self._derived and is_checked:
             estimate, curvature_blocker = self._allow_for_curvature(name, estimate)
             blocker = curvature_blocker or blocker
@@ -139,6 +142,26 @@ class SteadyStateInference:
         if blocker and name != self._method.regenerations:
             analysis.warnings.append(blocker)
         return estimate
+
+    def _interval(self, value: float, uncertainty: TimeAverageUncertainty) -> Estimate:
+        return intervals.interval(
+            value,
+            uncertainty.variance,
+            uncertainty.df,
+            self._rule.confidence_level,
+            skew=uncertainty.skew,
+            variance_of_variance=uncertainty.variance_of_variance,
+        )
+
+    def _are_cycles_due_a_test(self, name: str, estimate: Estimate, final: bool) -> bool:
+        """Return whether this estimate rests on cycles, and is about to be reported or to end the run."""
+        if not (self._series.cycles and estimate.stderr):
+            return False
+        if name in self._analysis.targets:
+            is_due = final or may_meet_tolerance(self._rule, name, estimate)
+        else:
+            is_due = final and name != self._method.regenerations
+        return is_due and not self._series.is_rounding_error(self._weights[name])
 
     def _uncertainty_and_blocker(
         self, name: str, deviations: Array, is_checked: bool
@@ -155,18 +178,11 @@ class SteadyStateInference:
                 f"{name!r} is too large for its variance to be computed: it may be drifting without bound. "
                 "Check the model."
             )
-        elif series.is_rounding_error(weights):  # Its correlation is of no consequence.
-            return uncertainty, None
         elif is_checked:
+            if series.is_rounding_error(weights):  # Its correlation is of no consequence.
+                return uncertainty, None
             strict = self._decides_stop(name)
             blocker = diagnostics.find_stop_blocker(name, series, weights, deviations, strict)
-            if series.cycles and (by_batches := variance.excess_over_cycles(series, deviations, uncertainty)):
-                uncertainty = by_batches
-                blocker = blocker or (
-                    f"The cycles of {name!r} are not independent, so the process does not start afresh where "
-                    f"{self._method.regenerations!r} is true. The interval is from batch means instead. Mark "
-                    'one exact state, such as an empty system, or use method="auto".'
-                )
         if between_chains := variance.excess_between_chains(deviations, uncertainty):
             uncertainty = between_chains
             blocker = blocker or (

@@ -100,9 +100,10 @@ class TruncatedSeries:
         """Return whether the outputs in a weighted sum are all constant but for rounding."""
         if self.rows < MIN_CHAIN_LENGTH:  # So few values may agree by chance.
             return False
-        used = np.flatnonzero(weights)
-        ranges = _STDS_IN_RANGE * np.sqrt(self.row_variance[used])
-        return bool((ranges <= rounding.double_precision_error(1.0) * np.abs(self.mean[used])).all())
+        return all(
+            _STDS_IN_RANGE * self.row_variance[j] ** 0.5 <= rounding.double_precision_error(abs(self.mean[j]))
+            for j in weights.nonzero()[0]
+        )
 
     def weighted_warmup(self, weights: Array) -> Array:
         """Return the deviations of a weighted sum of the outputs in the batches that were cut as warm-up."""

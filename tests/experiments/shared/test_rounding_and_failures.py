@@ -43,6 +43,7 @@ ROUNDED = {
     "balance": (lambda rng, u, v: mass(u, v) - 700, 0.0),
     "single balance": (lambda rng, u, v: mass(u, v, np.float32) - 700, 0.0),
     "relative balance": (lambda rng, u, v: (mass(u, v) - 700) / 700, 0.0),
+    "priced balance": (lambda rng, u, v: (mass(u, v) - 700) * 41.3, 0.0),
 }
 
 
@@ -99,6 +100,16 @@ def failing(where):
 def test_the_warning_says_where_the_model_fails(experiment_of, where, words):
     (warning,) = run(experiment_of(failing(where)), budget=3000, on_error="skip").warnings
     assert words in warning and ("conditional on success" in warning) != ("depend on the inputs" in warning)
+
+
+def test_a_vectorized_call_that_raises_is_not_said_to_be_conditional_on_success():
+    def fragile(rng, u, v):
+        if u.max() > 0.9998:
+            raise ValueError("unstable")
+        return u + v
+
+    (warning,) = run(indices(fragile), budget=50_000, on_error="skip").warnings
+    assert "does not say which inputs failed" in warning and "conditional on success" not in warning
 
 
 def unstaffed(rng, staff, rates):

@@ -15,7 +15,10 @@ from itertools import combinations, islice
 
 import numpy as np
 
+from distsim.engine import stopping
+from distsim.engine.analysis import Analysis
 from distsim.engine.failures import FailureAtInputs, FailureLog
+from distsim.engine.rule import StoppingRule
 from distsim.sampling.distributions import InputDistribution
 from distsim.sampling.sobol import SobolPoints
 from distsim.sampling.streams import Streams
@@ -41,8 +44,39 @@ def numeric_entries(inputs: Columns) -> Columns:
     return dict(islice(entries(), _MAX_ENTRIES))
 
 
-def describe_dependence(failures: FailureLog, prior: InputDistribution) -> str | None:
-    """Return the clause of a warning if the failures depend on the inputs, or None if they seem random."""
+def describe(failures: FailureLog, prior: InputDistribution) -> str | None:
+    """Return the clause of a warning about the failures, or None if they were tested and seem random."""
+    if finding := _find_dependence(failures, prior):
+        return (
+            f"and the failures depend on the inputs: {finding}. So the estimates may be right neither for "
+            "the inputs as given, nor for the region where the model works. Narrow the distributions to that "
+            "region, or make the model return a value everywhere"
+        )
+    if all(isinstance(failure, FailureAtInputs) for failure in failures.skipped):
+        return None
+    return (
+        "so the estimates hold only if the failures strike at random. That could not be tested, since a "
+        "crash, or a vectorized call that raises, does not say which inputs failed. Return NaN for those"
+    )
+
+
+def block_stop(
+    analysis: Analysis, failures: FailureLog, prior: InputDistribution, rule: StoppingRule
+) -> None:
+    """End a run as stalled, where it would end as precise, if its failures depend on the inputs.
+
+    Testing only then keeps the false alarms to those of one test.
+    """
+    if rule.sequential and stopping.check_tolerance(rule, analysis).met and _find_dependence(failures, prior):
+        analysis.block_stop(
+            "The intervals are as narrow as the tolerance asks, but leave out the bias from the failures, "
+            "which more work would not remove.",
+            is_permanent=True,
+        )
+
+
+def _find_dependence(failures: FailureLog, prior: InputDistribution) -> str | None:
+    """Return where the failures gather, or None if they seem random or their inputs are unknown."""
     first_by_row = {
         failure.index: failure.inputs
         for failure in reversed(failures.skipped)
@@ -54,12 +88,7 @@ def describe_dependence(failures: FailureLog, prior: InputDistribution) -> str |
     uniforms = SobolPoints(Streams(0)).at(0 * indices, indices, range(prior.dimension))
     reference = numeric_entries(prior.at(uniforms))
     failed = dict(zip(reference, np.array(list(first_by_row.values())).T, strict=True))
-    finding = _describe_ranges(failed, reference) or _describe_pair(failed, reference)
-    return finding and (
-        f"and the failures depend on the inputs: {finding}. So the estimates may be right neither for the "
-        "inputs as given, nor for the region where the model works. Narrow the distributions to that region, "
-        "or make the model return a value everywhere"
-    )
+    return _describe_ranges(failed, reference) or _describe_pair(failed, reference)
 
 
 def _describe_ranges(failed: Columns, reference: Columns) -> str | None:
@@ -85,12 +114,10 @@ def _describe_pair(failed: Columns, reference: Columns) -> str | None:
         ordered = np.sort(reference[name])
         failed_ranks[name] = ordered.searchsorted(failed[name]) - len(ordered) / 2
         reference_ranks[name] = ordered.searchsorted(reference[name]) - len(ordered) / 2
-    p_values = {
-        (a, b): scan.densest_range(
-            failed_ranks[a] * failed_ranks[b], reference_ranks[a] * reference_ranks[b]
-        )[0]
-        for a, b in combinations(failed_ranks, 2)
-    }
+    p_values = {}
+    for a, b in combinations(failed_ranks, 2):
+        products = failed_ranks[a] * failed_ranks[b]
+        p_values[a, b] = scan.densest_range(products, reference_ranks[a] * reference_ranks[b]).p_value
     if not p_values or min(p_values.values()) * len(p_values) >= _FALSE_ALARM_RATE:
         return None
     a, b = min(p_values, key=p_values.__getitem__)
