@@ -123,11 +123,15 @@ class DerivativeEstimator(Estimator[WidthSchedule, WidthSchedule]):
     def _block_stop_if_unsettled(
         self, analysis: Analysis, sample: StageSample[WidthSchedule], rule: StoppingRule, is_final: bool
     ) -> None:
-        """Test the law of the bias, for each target that may end the run, and for all of them at its end."""
+        """Test the law of the bias at the end of the run, and wherever a target may meet its tolerance.
+
+        It is also tested once in each doubling, since a tolerance may never be met.
+        """
+        are_all_due = is_final or (rule.sequential and sample.row_count.bit_count() == 1)
         for name in analysis.targets:
             estimate = analysis.estimates[name]
             half_width = estimate.half_width or 0.0
-            is_due = is_final or may_meet_tolerance(rule, name, estimate)
+            is_due = are_all_due or may_meet_tolerance(rule, name, estimate)
             if is_due and diagnostics.is_unsettled(self.scheme, sample, sample.names.index(name), half_width):
                 analysis.block_stop(
                     f"The differences for {name!r} do not settle as they narrow, so the interval misses "
