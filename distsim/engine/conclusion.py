@@ -129,13 +129,14 @@ def _surprising_constants(analysis: Analysis, candidates: Collection[str]) -> li
 
 def _warn_of_constant_targets(analysis: Analysis, rule: StoppingRule, estimator: BaseEstimator) -> None:
     """Warn, in a run with no tolerance, that an interval of zero width may hide a rare event."""
-    special = analysis.special
-    if constant := _surprising_constants(analysis, special.unvaried - special.bounded):
+    unvaried = analysis.special.unvaried.intersection(analysis.targets)
+    with_bound = {name for name in unvaried if analysis.estimates[name].half_width}
+    if constant := _surprising_constants(analysis, unvaried - with_bound):
         analysis.warnings.append(
             f"{curves.abbreviated_list(constant)} did not vary, so the interval has no width. It may still "
             f"hide {_describe_unseen_event(constant, analysis, rule, estimator)}.{_seed_advice(analysis)}"
         )
-    _warn_of_bounded_numbers(analysis, special.bounded)
+    _warn_of_bounded_numbers(analysis, with_bound)
 
 
 def _warn_of_bounded_numbers(analysis: Analysis, bounded: set[str]) -> None:

@@ -3,7 +3,8 @@
 Student's interval of such an output has no width. It gets the Clopper-Pearson interval instead, which is in
 ``stats/counts.py``. A bool is known to be an event's indicator, and so is a curve that has been both 0 and 1
 and nothing else. Any other number that is always 0, or always 1, may well be a constant, such as a cost that
-does not apply. It gets the bound, with a warning, only if the run has to wait for it to vary.
+does not apply. Its bound comes with a warning, and affects nothing else unless the run has to wait for it to
+vary. Otherwise only a target that is a single 0 shows it, since a 1 or a curve is more often a constant.
 
 The bound counts independent trials. An antithetic pair is one trial, since its members may always agree.
 Sobol points count singly. That is not exact, but even spacing makes an event harder to miss, and the 16
@@ -52,6 +53,10 @@ def add_bounds(
         analysis.bound_unseen_event(name, _trials(name, fit), rule.confidence, is_event=name in events)
 
     zeros = {name for name in constants - events if not fit.mean[fit.columns[name]]}
+    for name in zeros.intersection(analysis.targets) - special.bounded:
+        if not curves.parse_entry(name):
+            bias = analysis.estimates[name].bias
+            analysis.estimates[name] = replace(output_interval(name, fit, rule.confidence), bias=bias)
     for name in fit.linearized:
         formula, estimate = derived[name], analysis.estimates[name]
         # An output that may be a constant must not widen an interval that is sound without it.

@@ -90,6 +90,12 @@ def test_a_constant_0_or_1_beside_other_outputs_changes_no_interval_and_no_stop(
     assert result.n == alone.n and ends(result["cost"]) == pytest.approx(ends(alone["cost"]))
 
 
+def test_an_event_given_as_a_number_beside_other_outputs_shows_the_bound():
+    result = distsim.run(lambda rng: {"x": rng.random(), "fails": int(rng.random() < 1e-12)}, n=500, seed=1)
+    assert ends(result["fails"]) == pytest.approx((0, 1 - 0.025 ** (1 / 500)))
+    assert "return a bool" in result.warnings[0]
+
+
 def test_a_number_beside_other_outputs_has_the_bound_if_the_run_is_about_it():
     named = run(Replications(control_arm, vectorized=True), n=200, targets=["care", "drug"])
     assert ends(named["drug"]) == exact(0, 200) and warned(named, "that chance times its size")
