@@ -39,6 +39,8 @@ def warnings(
     access: StateAccess, reachable: ReachableSet, model: object, n: int, has_listed_seeds: bool
 ) -> Iterator[str]:
     """Yield a warning for each way in which n replications of the model would share their random numbers."""
+    if not access.is_understood:
+        return
     words = frozenset(reachable.names | reachable.strings)
     calls = [(caller, call) for caller in access.code for call in _seeding_calls(caller.__code__)]
     counts = [_drawn_seed_count(caller, call.arguments) for caller, call in calls]
@@ -105,24 +107,21 @@ def _seeding_calls(code: CodeType) -> list[_SeedingCall]:
     """Return the calls that seed a generator, in a function and in those nested in it."""
     calls = []
     for block in bytecode.walk_code(code):
-        instructions = _instructions(block)
+        instructions = bytecode.plain_instructions(block)
         for k, instruction in enumerate(instructions):
-            is_name = instruction.opname in ("LOAD_GLOBAL", "LOAD_ATTR", "LOAD_METHOD")
-            if (
-                is_name
-                and instruction.argval in _SEEDING_CALLS
-                and (arguments := _arguments(instructions, k)) is not None
-            ):
-                arguments = _with_locals_expanded(arguments, instructions[:k])
-                start = k
-                while instructions[start].opname in ("LOAD_ATTR", "LOAD_METHOD"):
-                    start -= 1
-                path = tuple(item.argval for item in instructions[start : k + 1])
-                calls.append(
-                    _SeedingCall(
-                        path if instructions[start].opname == "LOAD_GLOBAL" else (LOCAL, *path), arguments
-                    )
-                )
+            is_name = instruction.opname in ("LOAD_GLOBAL", *bytecode.ATTRIBUTE_READS)
+            arguments = (
+                _arguments(instructions, k) if is_name and instruction.argval in _SEEDING_CALLS else None
+            )
+            if arguments is None:
+                continue
+            start = k
+            while instructions[start].opname in bytecode.ATTRIBUTE_READS:
+                start -= 1
+            path = tuple(item.argval for item in instructions[start : k + 1])
+            if instructions[start].opname != "LOAD_GLOBAL":
+                path = (LOCAL, *path)
+            calls.append(_SeedingCall(path, _with_locals_expanded(arguments, instructions[:k])))
     return calls
 
 
@@ -136,24 +135,13 @@ def _with_locals_expanded(arguments: Instructions, earlier: Instructions) -> Ins
     return statements[0] if is_plain else arguments
 
 
-def _instructions(code: CodeType) -> list[dis.Instruction]:
-    """Return a code object's instructions, without those that only prepare a call or the next instruction."""
-    ignored = ("EXTENDED_ARG", "PRECALL", "PUSH_NULL", "KW_NAMES")
-    return [item for item in dis.get_instructions(code) if item.opname not in ignored]
-
-
 def _arguments(instructions: Instructions, k: int) -> Instructions | None:
     """Return the instructions of the arguments if what instruction ``k`` loads is called, or else None."""
-    start = _position(instructions[k])
+    start = bytecode.source_position(instructions[k])
     for j in range(k + 1, len(instructions)):
-        if instructions[j].opname.startswith("CALL") and _position(instructions[j]) == start:
+        if instructions[j].opname.startswith("CALL") and bytecode.source_position(instructions[j]) == start:
             return instructions[k + 1 : j]
     return None
-
-
-def _position(instruction: dis.Instruction) -> object:
-    """Return where the instruction's expression starts. A call starts where its function does."""
-    return instruction.positions and (instruction.positions.lineno, instruction.positions.col_offset)
 
 
 def _integer(function: FunctionType, instruction: dis.Instruction) -> int | None:
@@ -182,21 +170,18 @@ def _reduced_seed_count(model: FunctionType) -> int:
     """Return the number of values that are left of ``seed``, if every use of it reduces it by a constant."""
     count = 1
     for block in bytecode.walk_code(model.__code__):
-        instructions = _instructions(block)
+        instructions = bytecode.plain_instructions(block)
         for k, instruction in enumerate(instructions):
-            names = instruction.argval if isinstance(instruction.argval, tuple) else (instruction.argval,)
-            if instruction.opname.startswith("STORE") and names[0] == "seed" and block is model.__code__:
+            if instruction.argval != "seed":
+                continue
+            if instruction.opname in ("STORE_FAST", "STORE_DEREF") and block is model.__code__:
                 return count if count > 1 else _SEED_COUNT  # as after `seed %= 1000`
-            if not (_is_variable(instruction) and "seed" in names):
+            if not _is_variable(instruction):
                 continue
             operand, operator, use = (*instructions[k + 1 : k + 4], instruction, instruction)[:3]
             number = _integer(model, operand)
-            if (
-                not number
-                or number < 0
-                or use.opname in ("BINARY_SUBSCR", "COMPARE_OP")
-                or "JUMP" in use.opname
-            ):
+            is_choice = use.opname in ("BINARY_SUBSCR", "COMPARE_OP") or "JUMP" in use.opname
+            if not number or number < 0 or is_choice:
                 return _SEED_COUNT
             left = {
                 "%": number,

@@ -1,73 +1,60 @@
-"""Give each scenario its own values of a model's settings, such as ``g.nurses``, as if it ran alone.
+"""Put back a model's settings after each task, so that no other scenario or run inherits them.
 
-``state_access`` says which entries may be settings. A true setting has the same value after every task of its
-scenario, and gets its original value back when the run ends. Any other holds a result of the latest call, and
-is left for the user to read.
+``state_access`` says which entries may be settings, and a comparison before and after the task says which of
+them have changed. An entry that two tasks of one scenario leave with different values holds a result of the
+latest call. From then on it is left for the user to read.
 """
 
-import pickle
 from collections.abc import Hashable
-from contextlib import suppress
-
-import cloudpickle
 
 from distsim.models.state_access import StateAccess
 from distsim.snapshot.graph import ABSENT
-from distsim.snapshot.holders import Holder
+from distsim.snapshot.holders import Entries, Holder, sample_contents
 
 # The scenarios whose own settings are kept between their tasks, which are those that the reproducibility
 # check covers. Any others start each task from the original values, which bounds the memory.
 _MAX_KEPT_SCENARIOS = 200
 
-_Values = dict[tuple[Holder, object], object]  # by holder and key
-
 
 class ScenarioSettings:
-    """The settings of one run's scenarios, of which at most one scenario's are in place."""
+    """The settings of one run's scenarios, which are in place only during their tasks."""
 
     def __init__(self, access: StateAccess) -> None:
         self._access = access
         self._scenario: Hashable = None
-        self._originals: dict[Holder, dict[object, object]] = {}  # empty if no scenario's are in place
-        self._kept: dict[Hashable, _Values] = {}  # as each scenario's latest task left them
-        self._results: set[tuple[Holder, object]] = set()  # the entries that have differed between tasks
+        self._originals: dict[Holder, Entries] = {}  # empty between tasks
+        self._kept: dict[Hashable, dict[Holder, Entries]] = {}  # as each scenario's latest task left them
+        self._results: dict[Holder, set[object]] = {holder: set() for holder in access.setting_holders}
 
     def enter(self, scenario: Hashable) -> None:
-        """Put this scenario's settings in place."""
-        if self._originals and scenario == self._scenario:
-            return
-        self.take_out()
+        """Note the original values, and put this scenario's own in place."""
+        self.leave()
         self._scenario = scenario
-        self._originals = {holder: holder.entries() for holder in self._access.setting_holders}
-        for (holder, key), value in self._kept.get(scenario, {}).items():
-            holder.write(key, value)
+        self._originals = {holder: holder.entries() for holder in self._results}
+        for holder, values in self._kept.get(scenario, {}).items():
+            for key in values.keys() - self._results[holder]:
+                holder.write(key, values[key])
 
-    def record(self) -> _Values:
-        """Keep and return the values that the present scenario has changed. Call this after each task."""
-        values = {
-            (holder, key): value
-            for holder, originals in self._originals.items()
-            for key, value in self._access.changed_settings(holder, originals).items()
-        }
-        earlier = self._kept.get(self._scenario, {})
-        for place in (values.keys() & earlier.keys()) - self._results:
-            if not _are_alike(values[place], earlier[place]):
-                self._results.add(place)
-        if self._originals and (self._scenario in self._kept or len(self._kept) <= _MAX_KEPT_SCENARIOS):
-            self._kept[self._scenario] = values
-        return values
+    def leave(self) -> None:
+        """Keep the values that the present scenario has changed, and put back the originals."""
+        originals, self._originals = self._originals, {}
+        changes = {holder: self._access.changed_settings(holder, originals[holder]) for holder in originals}
+        for holder, earlier in self._kept.get(self._scenario, {}).items() if changes else ():
+            self._find_results(holder, earlier, changes[holder])
+        if changes and (self._scenario in self._kept or len(self._kept) <= _MAX_KEPT_SCENARIOS):
+            self._kept[self._scenario] = changes
+        for holder, values in changes.items():
+            for key in values.keys() - self._results[holder]:
+                holder.write(key, originals[holder].get(key, ABSENT))
 
-    def take_out(self, leaves_results: bool = False) -> None:
-        """Put back the original values."""
-        for holder, key in self.record():
-            if not (leaves_results and (holder, key) in self._results):
-                holder.write(key, self._originals[holder].get(key, ABSENT))
-        self._originals = {}
-
-
-def _are_alike(a: object, b: object) -> bool:
-    """Return whether two values have the same contents, as two calls' copies of a parameter do."""
-    for dumps in (pickle.dumps, cloudpickle.dumps):  # the second also takes lambdas and local classes
-        with suppress(Exception):
-            return a is b or bool(dumps(a) == dumps(b))
-    return False  # such as a simulation that holds its processes
+    def _find_results(self, holder: Holder, earlier: Entries, values: Entries) -> None:
+        """Note the entries that differ between two tasks. If one item does, its whole container counts."""
+        results = self._results[holder]
+        keys = (earlier.keys() & values.keys()) - results
+        varied = {key for key in keys if sample_contents(earlier[key]) != sample_contents(values[key])}
+        if holder.is_container and (varied or results):
+            for kept in () if results else self._kept.values():  # what other scenarios have entered in it
+                for key in kept[holder].keys() - values.keys():
+                    holder.write(key, kept[holder][key])
+            varied = set(holder.entries())
+        results |= varied

@@ -1,18 +1,19 @@
 """Work out how a model uses the state that it shares with the rest of its process.
 
-A *setting* is an entry of a holder (``snapshot.holders``) that the model assigns and also reads, such as
-``g.nurses``. Each scenario gets its own values of the settings (``settings``). Three kinds of entry are not
-settings, and are left as the model leaves them:
+A *setting* is an entry of a holder (``snapshot.holders``) that the model reads, and that it assigns for only
+some values of its parameters, as in ``if nurses: g.nurses = nurses``. Another scenario would inherit it, so
+it is put back (``settings``). Every other entry is left as the model leaves it:
 
-- an entry that the model never reads, which only passes something out;
-- a counter or a log, whose stores accumulate (``snapshot.stores``);
+- one that every call assigns, or that the model never reads;
+- a counter or a log, whose stores accumulate (``snapshot.stores``), or a value that comes from ``rng``;
 - a cache (``snapshot.caches``).
 """
 
+import inspect
 import os
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import cached_property
-from types import CellType
+from types import CellType, FunctionType, MethodType
 
 import numpy as np
 
@@ -20,8 +21,9 @@ from distsim.snapshot import stores
 from distsim.snapshot.caches import Caches
 from distsim.snapshot.graph import ABSENT, ReachableSet
 from distsim.snapshot.holders import Entries, Holder, changed_keys, is_table
-from distsim.snapshot.stores import Store
-from distsim.snapshot.targets import Place, StoreTargets
+from distsim.snapshot.objects import GENERATOR_TYPES
+from distsim.snapshot.stores import LOCAL, Store
+from distsim.snapshot.targets import Place, StoreTargets, follow
 
 _REFLECTION_NAMES = ("getattr", "attrgetter", "vars", "globals", "__dict__", "asdict", "astuple")
 
@@ -35,40 +37,61 @@ class StateAccess:
     def __init__(self, reachable: ReachableSet, models: Sequence[object]) -> None:
         self._targets = targets = StoreTargets(reachable, models)
         self.holders, self.code = targets.holders, targets.code
+        self.is_understood = all(analysis.is_understood for analysis in self.code.values())
+        self.reads = {item for holder in self.holders for item in _resources(holder, holder.variables)}
         self.writes: set[object] = set()
         self._written = {place for places in targets.places.values() for place in places}
         self._assigned: set[Place] = set()
-        self._accumulated: set[Place] = set()
-        self._extended: set[Holder] = set()  # those to which a computed key may add a setting
+        self._left = set(self._always_assigned(models))  # the places that are no settings, besides caches
+        self._extended: set[Holder] = set()  # those to which `update` or `setattr` may add a setting
         for (_, store), places in targets.places.items():
             for place in places:
                 self._classify(store, place)
         if "out" in reachable.strings:  # as in rng.random(out=BUFFER)
-            self.writes |= {
-                id(item.value) for item in reachable.variables if isinstance(item.value, np.ndarray)
-            }
-        self.setting_holders = list(dict.fromkeys(holder for holder, _ in self._assigned))
-        self.reads = {item for holder in self.holders for item in _resources(holder, holder.variables)}
+            self.writes |= {id(v.value) for v in reachable.variables if isinstance(v.value, np.ndarray)}
+        optional = self._assigned - self._left if self.is_understood else ()
+        self.setting_holders = {holder for holder, _ in optional}
+
+    def _always_assigned(self, models: Sequence[object]) -> Iterator[Place]:
+        """Yield the places that every call assigns by name, in the model or in what it always calls."""
+        queue, seen = list(models), set()
+        for value in queue:  # the queue grows during the loop
+            function = inspect.getattr_static(value, "__init__") if isinstance(value, type) else value
+            if isinstance(function, MethodType | classmethod | staticmethod):
+                function = function.__func__
+            if not isinstance(function, FunctionType) or function not in self.code or function in seen:
+                continue
+            seen.add(function)
+            always = self.code[function].always
+            queue += [callee for path in always.reads for callee in follow(function, path)[len(path) - 1 :]]
+            for store in always.stores:
+                is_named = store.key is not None and store.path not in store.sources
+                if (is_named or store.accumulates) and not stores.is_local(store.holder):
+                    yield from self._targets.places[function, store][:1]
 
     def _classify(self, store: Store, place: Place) -> None:
         """Record one place that a store may write to."""
         holder, key = place
         is_exact = not stores.is_local(store.holder)
         # Adding to a set that the model consults has the same effect however often it is done.
-        if store.accumulates and not (isinstance(holder.target, set) and holder in self._targets.exposed):
-            if is_exact or key is not None:
-                self._accumulated.add(place)
+        accumulates = store.accumulates and not (
+            isinstance(holder.target, set) and holder in self._targets.exposed
+        )
+        is_random = any(path[0] == f"{LOCAL}rng" and len(path) > 1 for path in store.sources)
+        if (accumulates or is_random) and (is_exact or key is not None):
+            self._left.add(place)
+        if accumulates:
             if (
                 store.holder
-                and any(store.path in code.whole.reads for code in self.code.values())
                 and key is not None
+                and any(store.path in c.whole.reads for c in self.code.values())
             ):
                 self.writes.update(_resources(holder, [key]))  # a call may undo it, as with beds in use
         elif key is None or self._is_read(holder, key):
             self.writes.update(_resources(holder, holder.keys if key is None else [key]))
             if _replaces_entry(store, holder):
                 self._assigned.add(place)
-            if is_exact and key is None:
+            if is_exact and key is None and store.form != "item":
                 self._extended.add(holder)
 
     def _is_read(self, holder: Holder, key: object) -> bool:
@@ -76,8 +99,7 @@ class StateAccess:
         name = holder.name if isinstance(holder.target, CellType) else key
         if holder.target is os.environ:  # another program may read it
             return True
-        is_container = holder.has_items and holder.variables is None
-        if name in self._read_names and (not is_container or holder in self._targets.traversed):
+        if name in self._read_names and (not holder.is_container or holder in self._targets.traversed):
             return True
         may_compute_name = not self._read_names.isdisjoint(_REFLECTION_NAMES)
         return holder in self._targets.exposed and (may_compute_name or not holder.is_users_own)
@@ -96,14 +118,14 @@ class StateAccess:
         is_numbered = isinstance(holder.target, list) or is_table(holder.target)
         if holder.is_too_large or (is_numbered and len(after) != len(before)):
             return {}
-        keys = changed_keys(before, after)
+        keys = [key for key in changed_keys(before, after) if not isinstance(after.get(key), GENERATOR_TYPES)]
         return {key: after.get(key, ABSENT) for key in keys if self._is_setting(holder, key, key in before)}
 
     def _is_setting(self, holder: Holder, key: object, existed: bool) -> bool:
-        if (holder, key) in self._assigned:
-            return (holder, key) not in self._caches.places
         own_and_any = {(holder, key), (holder, None)}
-        if (holder, None) not in self._assigned or own_and_any & self._accumulated:
+        if (holder, key) in self._assigned:
+            return (holder, key) not in self._left and not own_and_any & self._caches.places
+        if (holder, None) not in self._assigned or own_and_any & self._left:
             return False
         if not existed:
             is_name = isinstance(key, str) or isinstance(holder.target, set)

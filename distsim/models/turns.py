@@ -4,8 +4,7 @@ A run calls its model in *turns*: one while it sets up, and one for each task. T
 write shared state that the other uses, or if both use the process's generators (``model_sharing``). A turn
 waits until no other run's turn conflicts with it. All others overlap freely.
 
-A scenario's own settings (``settings``) are put in place at its turn. They are taken out again when another
-scenario or a conflicting run has a turn, and when the run ends.
+A scenario's own settings (``settings``) are in place only during its turn.
 
 A model may start a run of its own. That run's turns lie within its parent's, and do not wait for it.
 """
@@ -99,14 +98,14 @@ class TurnTaker:
         return self
 
     def __exit__(self, *error: object) -> None:
-        """Put back the original settings, and end this thread's turn if an exception has left it open."""
+        """End this thread's turn if an exception has left it open, and put back the original settings."""
         with _lock:
             self._is_closed = True
             _open_runs.remove(self)
             while _thread.turn and _thread.turn.run is self:
                 self.end_turn()
             if self.settings:
-                self.settings.take_out(leaves_results=True)
+                self.settings.leave()
 
     @contextmanager
     def as_current(self) -> Iterator[None]:
@@ -135,7 +134,7 @@ class TurnTaker:
             yield from self._parent.run.ancestors()
 
     def begin_turn(self) -> None:
-        """Wait until no other run's turn conflicts, and take out the settings that those runs left."""
+        """Wait until no other run's turn conflicts."""
         turn = _thread.turn = _Turn(self)
         with _lock:
             _turns.append(turn)
@@ -154,15 +153,9 @@ class TurnTaker:
             if len(_turns) > 1 and (blockers := turn.blockers()):
                 return blockers
             turn.is_active = True
-            if not self.has_had_company and len(_turns) == 1:
-                return []
-            busy = [other for other in _turns if other.is_active and other.run is not self]
-            for other in set(busy).difference(self.ancestors()):
-                other.has_overlapped = turn.has_overlapped = True
-            for run in _open_runs:
-                is_idle = run is not self and all(other.run is not run for other in busy)
-                if is_idle and run.settings and self.shares_with(run):
-                    run.settings.take_out()
+            for other in _turns:
+                if other.is_active and other.run is not self and other not in self.ancestors():
+                    other.has_overlapped = turn.has_overlapped = True
         return []
 
     def _passes(self, blocker: _Turn, seconds_waited: float) -> bool:
@@ -183,18 +176,23 @@ class TurnTaker:
         return False
 
     def end_turn(self) -> None:
-        """End this thread's turn, if it is this run's."""
+        """End this thread's turn, if it is this run's, and put back the original settings."""
         turn = _thread.turn
-        if turn and turn.run is self:
-            _remove(turn)
-            _thread.turn = turn.outer
+        if not (turn and turn.run is self):
+            return
+        with _lock:
+            try:
+                if self.settings:
+                    self.settings.leave()
+            finally:
+                _remove(turn)
+                _thread.turn = turn.outer
 
     def enter_scenario(self, scenario: Hashable) -> None:
         """Put a scenario's own settings in place. Call this during a turn."""
         if self.settings:
             with _lock:
-                if not self._is_closed:
-                    self.settings.enter(scenario)
+                self.settings.enter(scenario)
 
 
 def _remove(turn: _Turn) -> None:
@@ -218,9 +216,6 @@ def taking_turn(scenario: Hashable) -> Iterator[None]:
             run.begin_turn()
         enter_scenario(scenario)
         yield
-        if run and run.settings:
-            with _lock:
-                run.settings.record()
     finally:
         if run and is_new_turn:
             run.end_turn()

@@ -64,7 +64,7 @@ class RunState:
             yield from seeding.warnings(self._access, self.reach, self.models[0], int(n), has_listed_seeds)
         if self.taker.has_had_company:
             yield from self._outside_change_warnings()
-        if not (self._grid and self.taker.settings):
+        if not (self._grid and self.taker.model.has_stores):
             return
         for cache, name in self._access.stale_caches(_varying_names(self._grid)).items():
             yield (
@@ -75,7 +75,7 @@ class RunState:
     def _outside_change_warnings(self) -> Iterator[str]:
         """Yield a warning if another run's thread has changed a value that this model only reads."""
         before = self._initial_summaries
-        self.taker.begin_turn()  # which takes out the other runs' settings
+        self.taker.begin_turn()  # so that no other run's settings are in place
         now = holders.summaries(self._access.holders, self._access.is_only_read)
         self.taker.end_turn()
         if labels := [label for label, summary in now.items() if before.get(label, summary) != summary]:

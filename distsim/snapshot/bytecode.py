@@ -11,7 +11,7 @@ DottedName = tuple[str, ...]  # a variable and the attributes taken from it: a.b
 _Position = tuple[int | None, int | None]  # a line and a column of the source
 
 _GLOBAL_READS = ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS")
-_ATTRIBUTE_READS = ("LOAD_ATTR", "LOAD_METHOD")
+ATTRIBUTE_READS = ("LOAD_ATTR", "LOAD_METHOD")
 _ATTRIBUTE_WRITES = ("STORE_ATTR", "DELETE_ATTR")
 _ITEM_WRITES = ("STORE_SUBSCR", "DELETE_SUBSCR", "STORE_SLICE")
 # The methods by which a list, dict, set or deque changes itself.
@@ -84,6 +84,22 @@ def walk_code(code: CodeType) -> Iterator[CodeType]:
             yield from walk_code(constant)
 
 
+def plain_instructions(code: CodeType) -> list[dis.Instruction]:
+    """Return a code object's instructions, without those that only prepare a call or the next instruction.
+
+    From Python 3.13, one instruction may handle two locals. It is split, and the second has no position.
+    """
+    result = []
+    for item in dis.get_instructions(code):
+        if "FAST" in item.opname and isinstance(item.argval, tuple):
+            first, second = re.findall("LOAD_FAST|STORE_FAST", item.opname)
+            result.append(item._replace(opname=first, argval=item.argval[0]))
+            result.append(item._replace(opname=second, argval=item.argval[1], positions=None))
+        elif item.opname not in ("EXTENDED_ARG", "PRECALL", "PUSH_NULL", "KW_NAMES", "TO_BOOL", "NOT_TAKEN"):
+            result.append(item)
+    return result
+
+
 def _string_literals(constant: object) -> Iterator[str]:
     """Yield the strings in a constant, which may be a nested tuple or frozenset."""
     if isinstance(constant, str):
@@ -99,12 +115,12 @@ def _dotted_name(instructions: Sequence[dis.Instruction], start: int) -> DottedN
     if isinstance(variable, tuple):  # Python 3.13 loads two locals in one instruction
         variable = variable[-1]
     parts = [variable]
-    while instructions[start + len(parts)].opname in _ATTRIBUTE_READS:
+    while instructions[start + len(parts)].opname in ATTRIBUTE_READS:
         parts.append(instructions[start + len(parts)].argval)
     return tuple(parts)
 
 
-def _source_position(instruction: dis.Instruction) -> _Position:
+def source_position(instruction: dis.Instruction) -> _Position:
     """Return where the instruction's expression starts in the source."""
     positions = instruction.positions
     return (positions.lineno, positions.col_offset) if positions else (None, None)
@@ -119,14 +135,14 @@ def _find_writes(instructions: Sequence[dis.Instruction]) -> Iterator[VariableWr
     after_last_load = -1  # the first instruction after that load and its attributes
     for k, instruction in enumerate(instructions):
         opname = instruction.opname
-        position = _source_position(instruction)
+        position = source_position(instruction)
         if opname in ("STORE_GLOBAL", "DELETE_GLOBAL", "STORE_DEREF"):
             yield VariableWrite((instruction.argval,), is_global=opname != "STORE_DEREF")
         elif opname in _GLOBAL_READS or opname == "LOAD_DEREF" or "LOAD_FAST" in opname:
             target = _dotted_name(instructions, k)
             last_load = VariableWrite(target, is_global=opname in _GLOBAL_READS)
             after_last_load = k + len(target)
-            loads[_source_position(instructions[after_last_load - 1])] = last_load
+            loads[source_position(instructions[after_last_load - 1])] = last_load
             if len(target) > 1 and target[-1] in _MUTATING_METHODS:  # a.append(v)
                 yield last_load._replace(target=target[:-1], in_place=True)
         elif k >= after_last_load and _mutates_operand(instruction) and position in loads:
@@ -139,6 +155,6 @@ def _find_writes(instructions: Sequence[dis.Instruction]) -> Iterator[VariableWr
 
 def _mutates_operand(instruction: dis.Instruction) -> bool:
     """Return whether the instruction writes an item, or loads a method such as ``append``."""
-    if instruction.opname in _ATTRIBUTE_READS:
+    if instruction.opname in ATTRIBUTE_READS:
         return instruction.argval in _MUTATING_METHODS
     return instruction.opname in _ITEM_WRITES

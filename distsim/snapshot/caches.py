@@ -1,31 +1,28 @@
 """Find a model's caches: the places that are written by code that may run only once in a process.
 
 That is the code in a memoized function, in an exception handler, or under a *guard*. A guard is a condition
-on something that its own branch stores, as ``if g.table is None: g.table = load()`` is, or on the state of a
-library. If a part of a cache were reset, the rest might never be filled again, so a cache is never touched.
+that depends on more than the parameters: on state that the model writes, as ``if g.table is None`` does, on a
+library, or on chance. A cache is never put back, since a part of it might then never be filled again.
 """
 
 import inspect
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
 from functools import cached_property
-from types import FunctionType
-from typing import NamedTuple
+from types import FunctionType, SimpleNamespace
 
 from distsim.snapshot import stores
+from distsim.snapshot.contents import SCALAR_TYPES
+from distsim.snapshot.graph import closure_cells
+from distsim.snapshot.holders import CELL_KEY, Holder, is_table
+from distsim.snapshot.objects import is_definition
 from distsim.snapshot.stores import LOCAL, SELF, AccessPath, CodeRegion, Store
 from distsim.snapshot.targets import Place, StoreTargets, follow
 
 _Part = tuple[FunctionType, CodeRegion]
-
-
-class _Fill(NamedTuple):
-    """One store of a cache, with a place that it writes to and the guard's paths, if it has a guard."""
-
-    caller: FunctionType
-    store: Store
-    place: Place
-    tested: frozenset[AccessPath] | None
+# A condition may use these names of a library to test a parameter, such as the empty cell of a table.
+_MISSING_VALUE_NAMES = ("isnan", "isfinite", "isna", "notna", "isnull", "notnull", "nan", "inf")
+_PLAIN_TYPES = (*SCALAR_TYPES, type, dict, list, tuple, set, frozenset, SimpleNamespace)
 
 
 class Caches:
@@ -38,66 +35,69 @@ class Caches:
     def __init__(self, targets: StoreTargets) -> None:
         self._targets = targets
         self._code = targets.code
-        self._fills: list[_Fill] = []
         self.places: set[Place] = set()
-        self.growing: set[object] = set()
+        self.growing: set[Holder] = set()
+        # The stores under each condition that tests what it then stores, by function and tested paths.
+        self._fills: list[tuple[FunctionType, Store, frozenset[AccessPath]]] = []
+        self._written = {
+            (holder, key)
+            for (_, store), places in targets.places.items()
+            for holder, key in places
+            if key is not None or not stores.is_local(store.holder)
+        }
         memoized = (_memoized_function(variable.value) for variable in targets.reachable.variables)
         self._memoized = [item for item in memoized if isinstance(item, FunctionType) and item in self._code]
-        for function in self._memoized:
-            self._examine(function, self._code[function].whole)
         for function, analysis in self._code.items():
-            for branch in analysis.branches:
-                self._examine(function, branch)
+            may_run_once = function in self._memoized or function.__name__ in ("__missing__", "__getattr__")
+            for region in (analysis.whole,) if may_run_once else analysis.branches:
+                self._examine(function, region)
 
     def _examine(self, function: FunctionType, region: CodeRegion) -> None:
         """Record the stores of a region, and of the functions that it calls, if they may run only once."""
-        parts = self._with_callees(function, region)
-        fills = [
-            _Fill(caller, store, place, region.tested)
-            for caller, part in parts
-            for store in part.stores
-            for place in self._targets.places[caller, store]
-        ]
+        parts, places = self._with_callees(function, region), self._targets.places
+        fills = [(caller, store) for caller, part in parts for store in part.stores if places[caller, store]]
         if not fills or _only_skips_a_needless_store(region):
             return
-        condition = self._with_callees(function, CodeRegion(frozenset(), region.tested or frozenset()))
+        # In `if given.beds: CONFIG.beds = given.beds`, the tested entry is not the stored one.
+        copied = {p for s in region.stores for p in s.sources if stores.is_local(p) and p[-1] == s.key}
+        copied -= {store.path for store in region.stores}
+        condition = self._with_callees(function, CodeRegion(reads=region.tested - copied))
         reads = [(reader, path) for reader, part in condition for path in part.reads]
-        tested_places = {place for reader, path in reads for place in self._places_read(reader, path)}
-        tested_paths = {path for _, path in reads if stores.is_local(path) and len(path) > 1}
-        # Most local variables hold a call's own objects, so a store through one needs more evidence.
-        passed = self._targets.exposed_by((caller, path) for caller, part in parts for path in part.reads)
-        fills = [
-            fill
-            for fill in fills
-            if _is_certain(fill.store) or fill.store.path in tested_paths or fill.place[0] in passed
-        ]
-        is_guarded = any(
-            store.path in tested_paths or (place in tested_places and _is_certain(store))
-            for _, store, place, _ in fills
-        )
-        if not (region.tested is None or is_guarded or self._asks_a_library(function, region.tested)):
+        tested = {place for reader, path in reads for place in self._places_read(reader, path)}
+        is_unknown = not reads or any(_is_unknown(*read) for read in reads)
+        fills_local = any(store.holder in region.tested for store in region.stores if store.form == "item")
+        if any(tested.intersection(places[fill]) for fill in fills):
+            self._fills += [(caller, store, region.tested) for caller, store in fills]
+        elif tested.isdisjoint(self._written) and not (is_unknown or fills_local):
             return
-        self._fills += fills
-        for _, store, (holder, key), _ in fills:
-            if key is None and (store.accumulates or (holder, None) in tested_places):
-                self.growing.add(holder)
-            elif not store.accumulates:
-                self.places.add((holder, key))
+        passed = self._targets.exposed_by((caller, path) for caller, part in parts for path in part.reads)
+        for caller, store in fills:
+            # Most local variables hold a call's own objects, so `items[k] = x` needs more evidence.
+            is_vague = store.key is None and stores.is_local(store.holder) and not store.sets_attribute
+            for holder, key in places[caller, store]:
+                is_tested = (holder, None) in tested
+                if key is None and (store.accumulates or (is_tested and "in" in region.operators)):
+                    self.growing.add(holder)
+                elif (
+                    not is_vague or is_tested or holder in passed or holder.name.endswith(str(store.path[-1]))
+                ):
+                    self.places.add((holder, key))
 
     def _places_read(self, function: FunctionType, path: AccessPath) -> Iterator[Place]:
-        """Yield the entry at the end of a path, and that entry's value as a whole if it is a holder."""
-        if stores.is_local(path):
+        """Yield the entries along a path, and its last value as a whole if that is a holder."""
+        targets = self._targets
+        if stores.is_local(path):  # it may lead to any holder that has its keys, or that the function fills
+            yield from ((holder, key) for holder in targets.exposed for key in path[1:] if key in holder.keys)
+            for store in self._code[function].whole.stores:
+                if store.holder == path[: len(store.holder)] and store.key in (None, *path):
+                    yield from targets.places[function, store]
             return
-        yield from self._targets.find_places(function, Store(path[:-1], path[-1], "attribute"))
-        along = follow(function, path)
-        if len(along) == len(path) and (holder := self._targets.holder_of(along[-1])):
-            yield holder, None
-
-    def _asks_a_library(self, function: FunctionType, tested: frozenset[AccessPath]) -> bool:
-        """Return whether a condition calls a library, and depends on none of the function's own variables."""
-        values = [value for path in tested for value in follow(function, path)[-1:]]
-        routines = (value for value in values if inspect.isroutine(value) and value not in self._code)
-        return any(routines) and not any(map(stores.is_local, tested))
+        cell = closure_cells(function).get(str(path[0]))
+        owners = [cell or function.__globals__, *follow(function, path)]
+        for owner, key in zip(owners, (CELL_KEY if cell else path[0], *path[1:], None), strict=False):
+            if holder := targets.holder_of(owner):
+                is_method = isinstance(key, str) and holder.is_container and hasattr(owner, key)
+                yield holder, None if is_method or is_table(owner) else key
 
     def stale_entries(self, varying: Collection[str], assigned: Collection[Place]) -> dict[str, str]:
         """Return the caches that are filled once from a name that varies, each with that name.
@@ -105,33 +105,37 @@ class Caches:
         ``assigned`` has the places that the model assigns. A cache is cleared of suspicion if other code
         resets it, or if a guard may be a test of its key.
         """
-        stale = {}
-        filling_stores = {(caller, store) for caller, store, _, _ in self._fills}
-        others = [places for key, places in self._targets.places.items() if key not in filling_stores]
-        reset = {place for places in others for place in places}
-        rearmed_guards = {fill.tested for fill in self._fills if fill.place in reset}
-        keys = _last_names(path for fill in self._fills for path in fill.tested or ())
-        for function, store, place, tested in self._fills:
-            if tested is None or store.key is None or tested in rearmed_guards:
+        stale: dict[str, str] = {}
+        places = self._targets.places
+        filling = {(caller, store) for caller, store, _ in self._fills}
+        reset = {place for key in places.keys() - filling for place in places[key]}
+        rearmed = {
+            tested for caller, store, tested in self._fills if reset.intersection(places[caller, store])
+        }
+        keys = _last_names(path for _, _, tested in self._fills for path in tested)
+        for function, store, tested in self._fills:
+            may_test_key = any(stores.is_local(path) and path[0] != SELF for path in tested)
+            if store.key is None or tested in rearmed or may_test_key:
                 continue
-            if any(stores.is_local(path) and path[0] != SELF for path in tested):
-                continue
-            sources = self._with_callees(function, CodeRegion(frozenset(), store.sources))
             arguments = {f"{LOCAL}{name}" for name in inspect.signature(function).parameters}
             names = _last_names(path for path in store.sources if path[0] in arguments)
-            names |= self._settings_read(sources, assigned)
-            for name in sorted(names.intersection(varying) - keys):
-                stale[place[0].label(place[1])] = name
+            names |= self._settings_read(function, CodeRegion(reads=store.sources), assigned)
+            holder, key = places[function, store][0]
+            stale |= {holder.label(key): name for name in sorted(names.intersection(varying) - keys)}
         for function in () if "cache_clear" in self._targets.reachable.names else self._memoized:
-            names = self._settings_read(self._with_callees(function, self._code[function].whole), assigned)
+            names = self._settings_read(function, self._code[function].whole, assigned)
             for name in sorted(names.intersection(varying).difference(function.__code__.co_varnames)):
                 stale[function.__name__] = name
         return dict(sorted(stale.items()))
 
-    def _settings_read(self, parts: list[_Part], assigned: Collection[Place]) -> set[str]:
-        """Return the keys that these parts read, among the places that the model assigns."""
-        reads = ((reader, path) for reader, part in parts for path in part.reads)
-        places = {place for reader, path in reads for place in self._places_read(reader, path)}
+    def _settings_read(
+        self, caller: FunctionType, region: CodeRegion, assigned: Collection[Place]
+    ) -> set[str]:
+        """Return the keys that a region and its callees read by name, among the places that are assigned."""
+        reads = [(reader, path) for reader, part in self._with_callees(caller, region) for path in part.reads]
+        places = {
+            place for read in reads if not stores.is_local(read[1]) for place in self._places_read(*read)
+        }
         return {str(key) for holder, key in places if (holder, key) in assigned or (holder, None) in assigned}
 
     def _with_callees(self, function: FunctionType, region: CodeRegion) -> list[_Part]:
@@ -139,7 +143,8 @@ class Caches:
         regions = [(function, region)]
         seen: set[FunctionType] = set()
         for _, part in regions:  # the list grows during the loop
-            callees = {callee for path in part.reads for callee in self._functions_by_name.get(path[-1], ())}
+            names = {name for path in part.reads for name in path}
+            callees = {callee for name in names for callee in self._functions_by_name.get(name, ())}
             regions += [(callee, self._code[callee].whole) for callee in callees - seen]
             seen |= callees
         return regions
@@ -150,15 +155,35 @@ class Caches:
         functions: dict[object, list[FunctionType]] = defaultdict(list)
         for variable in self._targets.reachable.variables:
             for item in variable.contents.definitions:
-                callee = vars(item).get("__init__") if isinstance(item, type) else item
-                if isinstance(callee, FunctionType) and callee in self._code:
-                    functions[variable.name].append(callee)
+                callees = [item]
+                if isinstance(item, type):
+                    callees = [
+                        inspect.getattr_static(item, name, None) for name in ("__init__", "__post_init__")
+                    ]
+                functions[variable.name] += [
+                    f for f in callees if isinstance(f, FunctionType) and f in self._code
+                ]
         return functions
 
 
-def _is_certain(store: Store) -> bool:
-    """Return whether a store names its holder, or is a method's store into its own object or class."""
-    return not stores.is_local(store.holder) or store.holder in ((SELF,), (f"{LOCAL}cls",))
+def _is_unknown(function: FunctionType, path: AccessPath) -> bool:
+    """Return whether a path leads to chance or into a library, whose state cannot be seen."""
+    if path[0] in (f"{LOCAL}rng", "globals"):
+        return True
+    owners = follow(function, path[:-1] or path) if set(path).isdisjoint(_MISSING_VALUE_NAMES) else []
+    return not all(
+        isinstance(owner, _PLAIN_TYPES)
+        or is_table(owner)
+        or is_definition(owner)
+        or is_definition(type(owner))
+        for owner in owners
+    )
+
+
+def _only_skips_a_needless_store(region: CodeRegion) -> bool:
+    """Return whether a branch does no more than ``if g.beds != beds: g.beds = beds`` does."""
+    is_one_copy = len(region.stores) == 1 and len(region.reads) == 1 and region.reads < region.tested
+    return is_one_copy and region.operators == {"!="} and all(map(stores.is_local, region.reads))
 
 
 def _last_names(paths: Iterable[AccessPath]) -> set[str]:
@@ -166,15 +191,10 @@ def _last_names(paths: Iterable[AccessPath]) -> set[str]:
     return {str(path[-1]).removeprefix(LOCAL) for path in paths}
 
 
-def _only_skips_a_needless_store(region: CodeRegion) -> bool:
-    """Return whether a branch does no more than ``if g.beds != beds: g.beds = beds`` does."""
-    if len(region.stores) != 1 or not region.reads or not region.reads <= (region.tested or set()):
-        return False
-    return all(map(stores.is_local, region.reads))
-
-
 def _memoized_function(value: object) -> object:
-    """Return the function under ``lru_cache`` or ``cached_property``, or None for any other value."""
+    """Return the function whose results this keeps, as ``lru_cache`` does, or else None."""
+    if isinstance(value, defaultdict):
+        return value.default_factory
     if isinstance(value, cached_property):
         return value.func
     if isinstance(value, staticmethod | classmethod):

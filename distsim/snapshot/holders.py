@@ -25,6 +25,8 @@ from distsim.snapshot.graph import ABSENT, ReachableSet, cell_contents
 # These limits keep the search to about a millisecond. Anything larger is data, and not a model's settings.
 _MAX_ENTRIES = 1000  # in one dict, list, set, array or frame
 _MAX_TOTAL_ENTRIES = 5000
+_MAX_SEARCHED_ITEMS = 100  # a container with more is a population, whose members are not searched
+_MAX_SAMPLED = 20  # the first parts of a result are enough to tell it from another
 _SEARCHED_TYPES = (dict, list, SimpleNamespace, argparse.Namespace)  # besides the user's own classes
 CELL_KEY = "cell_contents"  # the one entry of a closure's cell
 
@@ -47,8 +49,13 @@ class Holder:
         return isinstance(target, dict | list | set) or is_table(target) or target is os.environ
 
     @property
+    def is_container(self) -> bool:
+        """Return whether its entries are items, and not a module's globals."""
+        return self.has_items and self.variables is None
+
+    @property
     def is_too_large(self) -> bool:
-        if not self.has_items or self.variables is not None:
+        if not self.is_container:
             return False
         return (self.target.size if is_table(self.target) else len(self.target)) > _MAX_ENTRIES
 
@@ -104,7 +111,7 @@ class Holder:
         """Return the name of an entry as code would spell it, such as ``g.nurses``."""
         if isinstance(self.target, CellType):
             return self.name
-        if self.has_items and self.variables is None:
+        if self.is_container:
             return f"{self.name}[{key!r:.40}]"
         return f"{self.name}.{key}".lstrip(".")
 
@@ -176,6 +183,8 @@ class HolderSet:
             if is_new:
                 entries = holder.entries()
                 room -= len(entries) + 1
+                if holder.is_container and len(entries) > _MAX_SEARCHED_ITEMS:
+                    continue
                 queue += [
                     (holder, item, holder.label(key))
                     for key, item in entries.items()
@@ -239,3 +248,18 @@ def _summary(value: object) -> object:
     if isinstance(value, dict | list | set | deque):
         return id(value), len(value)
     return id(value)
+
+
+def sample_contents(value: object, depth: int = 2) -> object:
+    """Return a small part of a value's contents, which is the same for two calls' copies of a parameter."""
+    if isinstance(value, (*SCALAR_TYPES, np.generic)):
+        return repr(value)
+    parts: Iterable[object] = getattr(value, "__dict__", {}).values()
+    if is_table(value):
+        table: Any = value
+        parts = np.asarray(table.head(_MAX_SAMPLED) if hasattr(table, "iloc") else table).flat
+    elif isinstance(value, dict | list | tuple):
+        parts = value.values() if isinstance(value, dict) else value
+    return type(value), [
+        sample_contents(part, depth - 1) for part in itertools.islice(parts, _MAX_SAMPLED) if depth
+    ]

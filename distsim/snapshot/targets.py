@@ -17,10 +17,9 @@ from distsim.snapshot.contents import SCALAR_TYPES
 from distsim.snapshot.graph import ABSENT, ReachableSet, cell_contents, closure_cells
 from distsim.snapshot.holders import CELL_KEY, Holder, HolderSet, is_table
 from distsim.snapshot.stores import SELF, AccessPath, Store
+from distsim.snapshot.writes import CONSTRUCTORS
 
 Place = tuple[Holder, object]  # a holder and a key, which is None if the code computes it
-
-_CONSTRUCTORS = ("__init__", "__post_init__", "__new__", "__setstate__")
 
 
 def follow(function: FunctionType, path: AccessPath) -> list[object]:
@@ -56,7 +55,7 @@ class StoreTargets:
         user_functions = (f for f in reachable.functions() if not modules.is_library_namespace(f.__globals__))
         self.code = {function: stores.analyze(function.__code__) for function in user_functions}
         self.places = {
-            (function, store): list(self.find_places(function, store))
+            (function, store): list(self._find_places(function, store))
             for function, analysis in self.code.items()
             for store in analysis.whole.stores
         }
@@ -93,7 +92,7 @@ class StoreTargets:
     def holder_of(self, value: object) -> Holder | None:
         return self.holders.by_id.get(id(vars(value) if isinstance(value, ModuleType) else value))
 
-    def find_places(self, function: FunctionType, store: Store) -> Iterator[Place]:
+    def _find_places(self, function: FunctionType, store: Store) -> Iterator[Place]:
         """Yield the places that a store may write to."""
         if store.holder in ((), ("globals",)) or (
             store.holder == ("sys", "modules") and store.sets_attribute
@@ -133,7 +132,7 @@ class StoreTargets:
                     is_container = isinstance(holder.target, dict | list) and holder.variables is None
                     if is_container != store.sets_attribute:
                         yield holder
-        elif function.__name__ not in _CONSTRUCTORS:
+        elif function.__name__ not in CONSTRUCTORS:
             class_name = function.__qualname__.rpartition(".")[0]
             for holder in holders:
                 if any(cls.__qualname__ == class_name for cls in type(holder.target).__mro__):

@@ -14,7 +14,7 @@ from distsim.snapshot.graph import ReachableSet, cell_contents, closure_cells
 
 Place = tuple[int, str]  # the holder is a namespace, a class, an object or a closure's cell
 
-_CONSTRUCTORS = ("__init__", "__post_init__", "__new__", "__setstate__", "__init_subclass__")
+CONSTRUCTORS = ("__init__", "__post_init__", "__new__", "__setstate__", "__init_subclass__")
 
 
 def assigned_places(reachable: ReachableSet) -> set[Place]:
@@ -39,7 +39,7 @@ def written_places(reachable: ReachableSet) -> set[Place]:
         if not (isinstance(variable.holder, type) and isinstance(method, FunctionType)):
             continue
         may_be_called = variable.name in called_names or variable.name.startswith("__")
-        if may_be_called and variable.name not in _CONSTRUCTORS:
+        if may_be_called and variable.name not in CONSTRUCTORS:
             for attribute in _attributes_written_on_self(method):
                 places.update((id(base), attribute) for base in variable.holder.__mro__)
     return places

@@ -8,10 +8,10 @@ import pytest
 from support import ON_PROCESSES, bits, warned
 
 import distsim
-from distsim.snapshot import modules
+from distsim.snapshot import bytecode, modules
 
 PREAMBLE = """
-import dataclasses, functools, itertools, os, random, threading, types
+import collections, dataclasses, functools, itertools, os, random, threading, types
 import numpy as np
 
 class g:
@@ -82,6 +82,11 @@ LEAKS = {
     "vars": ("vars(CONFIG).update(given)", "CONFIG.beds"),
     "__dict__": ("SPACE.__dict__.update(given)", "SPACE.beds"),
     "needless store skipped": ("if beds and g.beds != beds: g.beds = beds", "g.beds"),
+    "try": ("try: g.beds = given['beds']\nexcept KeyError: pass", "g.beds"),
+    "walrus": ("if (n := given.get('beds')) is not None: g.beds = n", "g.beds"),
+    "after a check": ("if g.beds < 1: raise ValueError(g.beds)\nif beds: g.beds = beds", "g.beds"),
+    "missing value": ("if not np.isnan(beds or np.nan): g.beds = beds", "g.beds"),
+    "slice": ("if beds: ROTA[:] = [beds for _ in range(2)]", "ROTA[0]"),
     "array": ("if beds: GRID[0] = beds", "GRID[0, 1]"),
     "set": ("if beds: CLOSED.add(beds)", "max(CLOSED, default=2)"),
     "environment": ("if beds: os.environ['WARD_BEDS'] = str(beds)", "int(os.getenv('WARD_BEDS', 2))"),
@@ -165,13 +170,14 @@ def test_a_callable_object_and_a_closure_keep_their_settings():
 
 
 def test_settings_are_put_back_after_an_error():
-    module = load("g.beds = given['beds']\nreturn 1 / (g.beds - 5)")
+    module = load("g.configure(**given)\nreturn 1 / (g.beds - 5)")
     with pytest.raises(distsim.ModelError):
         distsim.run(distsim.Replications(module.model, params={"beds": 5}), n=5)
     assert module.g.beds == 2
 
 
 SET_UP = "def set_up():\n    g.table, g.key, g.is_ready = fill(), 3, True"
+QUEUE = "import queue\nQUEUE = queue.Queue()"
 CACHES = {
     "is None": ("if g.table is None: g.table = fill()", "g.table", ""),
     "or": ("g.table = g.table or list(fill())", "g.table", ""),
@@ -190,6 +196,20 @@ CACHES = {
         "if not g.key:\n    apply(SETTINGS, {'beds': sum(fill())})\n    g.key = 1",
         "[SETTINGS['beds']]",
         "",
+    ),
+    "either": ("if not g.is_ready or given.get('reload'): set_up()", "g.table", SET_UP),
+    "last in a loop": ("for _ in 'ab':\n    if not g.is_ready: set_up()", "g.table", SET_UP),
+    "first call": ("g.calls += 1\nif g.calls == 1: g.table = fill()", "g.table", ""),
+    "empty log": ("if not LOG: g.table = fill()\nLOG.append(1)", "g.table", ""),
+    "a library's list": ("if not QUEUE.queue:\n    QUEUE.put(1)\n    g.table = fill()", "g.table", QUEUE),
+    "argument": ("once(g)", "g.table", f"{SET_UP}\ndef once(c):\n    if not c.is_ready: set_up()"),
+    "default": ("once()", "g.table", f"{SET_UP}\ndef once(c={{}}):\n    if not c: c[0] = set_up()"),
+    "factory": ("ROWS[0]", "g.table", f"{SET_UP}\nROWS = collections.defaultdict(set_up)"),
+    "after a handler": (
+        "once()",
+        "g.table",
+        f"{SET_UP}\ndef once():\n    try: return EMPTY[0]\n    except KeyError: pass\n"
+        "    EMPTY[0] = set_up()",
     ),
     "hasattr": ("if not hasattr(g, 'rows'): g.rows = fill()", "g.rows", ""),
     "except": ("try: g.rows\nexcept AttributeError: g.rows = fill()", "g.rows", ""),
@@ -251,6 +271,32 @@ return CONFIG.beds + g.table.mean()"""
     distsim.sweep(module.model, scenarios=ARMS, n=10, seed=1, workers=1)
     assert module.SETTINGS["beds"] == 2 + 31 and module.BEDS > 2
     assert module.CONFIG.beds < 1 and module.g.key < 1 and module.g.table.shape == (3,)
+
+
+def test_what_every_call_assigns_stays_for_the_user():
+    helpers = "class Ward:\n    def __init__(self, beds): CONFIG.beds = beds"
+    body = "g.beds = beds\nWard(beds)\nCLOSED.add(beds)\nreturn g.beds * CONFIG.beds * len([CLOSED])"
+    module = load(body, helpers, "rng, beds")
+    distsim.run(distsim.Replications(module.model, params={"beds": 5}), n=4, workers=1)
+    assert module.g.beds == module.CONFIG.beds == 5 and list(module.CLOSED) == [5]
+
+
+def test_a_record_and_each_scenarios_results_stay_for_the_user():
+    body = "x = draw(rng)\nif x > g.key: g.key = x\nLAST[beds] = x\nLOG.append(x)\nreturn LAST[beds]"
+    module = load(
+        body, "g.key, LAST = 0, dict.fromkeys([2, 5, 7])\ndef draw(r): return r.random()", "rng, beds=2"
+    )
+    distsim.sweep(module.model, scenarios=ARMS, n=20, seed=1, workers=1)
+    assert module.g.key == max(module.LOG) and all(module.LAST.values())
+
+
+def test_code_that_cannot_be_read_is_left_alone(monkeypatch):
+    monkeypatch.setattr(bytecode, "plain_instructions", lambda code: [][0])
+    module = load(
+        "if given: g.beds = 11\nreturn g.beds * np.random.default_rng(seed).random()", "", "seed, **given"
+    )
+    distsim.run(distsim.Replications(module.model, params={"more": True}), n=4, workers=1)
+    assert module.g.beds == 11
 
 
 def test_counters_logs_and_what_is_passed_out_are_left_alone():
