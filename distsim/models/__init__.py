@@ -7,7 +7,9 @@ call's parameters, ``reader`` turns returned values into named numbers, and ``gu
 ``parameter_types``, which reads the signature, and ``parameter_uses``, which reads the bytecode.
 
 ``shared_draws`` checks that the replications of a vectorized call have draws of their own, and ``table_keys``
-finds the returned tables whose rows come in different orders. ``turns`` keeps the runs and scenarios of one
-process apart, by what ``state_access`` and ``generator_use`` find in the model's code, and ``seeding`` checks
-that its seeds differ.
+finds the returned tables whose rows come in different orders.
+
+``turns`` keeps the runs of several threads apart, by what ``model_sharing`` says they share. ``settings``
+puts back what only some scenarios assign, which ``state_access`` finds. ``generators`` and ``global_state``
+watch the generators other than ``rng``, and ``seeding`` checks that the replications' seeds differ.
 """

@@ -65,6 +65,8 @@ class Caches:
         reads = [(reader, path) for reader, part in condition for path in part.reads]
         tested = {place for reader, path in reads for place in self._places_read(reader, path)}
         is_unknown = not reads or any(_is_unknown(*read) for read in reads)
+        if "for" in region.operators:  # a loop runs in every call, unless it uses up its items
+            is_unknown = any(isinstance(value, Iterator) for read in reads for value in follow(*read))
         fills_local = any(store.holder in region.tested for store in region.stores if store.form == "item")
         if any(tested.intersection(places[fill]) for fill in fills):
             self._fills += [(caller, store, region.tested) for caller, store in fills]
@@ -76,7 +78,7 @@ class Caches:
             is_vague = store.key is None and stores.is_local(store.holder) and not store.sets_attribute
             for holder, key in places[caller, store]:
                 is_tested = (holder, None) in tested
-                if key is None and (store.accumulates or (is_tested and "in" in region.operators)):
+                if key is None and (store.accumulates or (is_tested and region.operators & {"in", "for"})):
                     self.growing.add(holder)
                 elif (
                     not is_vague or is_tested or holder in passed or holder.name.endswith(str(store.path[-1]))

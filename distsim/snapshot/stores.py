@@ -112,8 +112,8 @@ class _BlockScan:
                 holder = self._take_holder(k)[0]
                 holder = holder[:-1] if holder[-1] == name else holder
                 self.stores[k] = Store(holder, None, "method", name in _GROWING_METHODS)
-            elif "JUMP" in opname and "IF" in opname:
-                operators = frozenset(filter(None, map(_operator, code[start:k])))
+            elif opname == "FOR_ITER" or ("JUMP" in opname and "IF" in opname):
+                operators = frozenset(filter(None, map(_operator, code[start : k + 1])))
                 self._conditions[k] = CodeRegion(tested=self._dependencies(start, k), operators=operators)
             is_walrus = opname.startswith("STORE_") and code[k - 1].opname == "COPY"
             if opname.startswith(("STORE_", "POP_", "RETURN_", "RAISE_")) and not is_walrus:
@@ -212,7 +212,7 @@ class _BlockScan:
         return frozenset(paths).union(*(self._sources.get(path[0], ()) for path in paths))
 
     def _regions(self, block: CodeType) -> tuple[CodeRegion, list[CodeRegion]]:
-        """Return the code that always runs, and that under each condition and in the exception handlers.
+        """Return the code that always runs, and that under each condition, loop or exception handler.
 
         Code is under a condition if only one of its two outcomes leads there, without going round a loop.
         Each set of instructions is held as the bits of an integer.
@@ -232,10 +232,8 @@ class _BlockScan:
             ahead[k] = 1 << k | jumped | following
             if opname == "RAISE_VARARGS" or (following and not jumped and raises >> (k + 1) & 1):
                 raises |= 1 << k  # it leads straight to a `raise`
-            if opname == "FOR_ITER":
-                optional |= following & ~jumped
-            elif k in self._conditions and not (raises >> (k + 1) | raises >> target) & 1:
-                under[k] = jumped ^ following
+            if k in self._conditions and not (raises >> (k + 1) | raises >> target) & 1:
+                under[k] = following & ~jumped if opname == "FOR_ITER" else following ^ jumped
                 for inner in [j for j in under if under[k] >> j & 1]:  # as in `if a or b`
                     under[k] |= under[inner]
                 optional |= under[k]
@@ -249,7 +247,9 @@ class _BlockScan:
 
 
 def _operator(instruction: dis.Instruction) -> object:
-    """Return the comparison that an instruction makes, or None."""
+    """Return the comparison that an instruction makes, "for" if it is a loop, or else None."""
+    if instruction.opname == "FOR_ITER":
+        return "for"
     if instruction.opname == "CONTAINS_OP" or instruction.argval == "hasattr":
         return "in"
     return instruction.argval if instruction.opname == "COMPARE_OP" else None

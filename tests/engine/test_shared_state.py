@@ -199,6 +199,8 @@ CACHES = {
     ),
     "either": ("if not g.is_ready or given.get('reload'): set_up()", "g.table", SET_UP),
     "last in a loop": ("for _ in 'ab':\n    if not g.is_ready: set_up()", "g.table", SET_UP),
+    "iterator": ("for _ in TO_DO: g.table = fill()", "g.table", "TO_DO = iter([1])"),
+    "emptied list": ("for _ in ROTA[1:]: g.table = fill()\nROTA.clear()", "g.table", ""),
     "first call": ("g.calls += 1\nif g.calls == 1: g.table = fill()", "g.table", ""),
     "empty log": ("if not LOG: g.table = fill()\nLOG.append(1)", "g.table", ""),
     "a library's list": ("if not QUEUE.queue:\n    QUEUE.put(1)\n    g.table = fill()", "g.table", QUEUE),
