@@ -2,7 +2,7 @@
 
 ``state_access`` says which entries may be settings, and a comparison before and after the task says which of
 them have changed. An entry that two tasks of one scenario leave with different values holds a result of the
-latest call. From then on it is left for the user to read.
+latest call, and gets its latest value when the run ends, for the user to read.
 """
 
 from collections.abc import Hashable
@@ -24,37 +24,37 @@ class ScenarioSettings:
         self._scenario: Hashable = None
         self._originals: dict[Holder, Entries] = {}  # empty between tasks
         self._kept: dict[Hashable, dict[Holder, Entries]] = {}  # as each scenario's latest task left them
-        self._results: dict[Holder, set[object]] = {holder: set() for holder in access.setting_holders}
+        self._latest: dict[Holder, Entries] = {holder: {} for holder in access.setting_holders}
+        self._results: set[tuple[Holder, object]] = set()
 
     def enter(self, scenario: Hashable) -> None:
         """Note the original values, and put this scenario's own in place."""
         self.leave()
         self._scenario = scenario
-        self._originals = {holder: holder.entries() for holder in self._results}
+        self._originals = {holder: holder.entries() for holder in self._latest}
         for holder, values in self._kept.get(scenario, {}).items():
-            for key in values.keys() - self._results[holder]:
-                holder.write(key, values[key])
+            for key, value in values.items():
+                holder.write(key, value)
 
     def leave(self) -> None:
         """Keep the values that the present scenario has changed, and put back the originals."""
         originals, self._originals = self._originals, {}
         changes = {holder: self._access.changed_settings(holder, originals[holder]) for holder in originals}
-        for holder, earlier in self._kept.get(self._scenario, {}).items() if changes else ():
-            self._find_results(holder, earlier, changes[holder])
+        for holder, values in changes.items():
+            earlier, latest = self._kept.get(self._scenario, {}).get(holder, {}), self._latest[holder]
+            for key, value in earlier.items():
+                if key not in values or sample_contents(value) != sample_contents(values[key]):
+                    self._results.add((holder, key))
+                    latest.pop(key, None)
+            latest.update(values)
+            for key in values:
+                holder.write(key, originals[holder].get(key, ABSENT))
         if changes and (self._scenario in self._kept or len(self._kept) <= _MAX_KEPT_SCENARIOS):
             self._kept[self._scenario] = changes
-        for holder, values in changes.items():
-            for key in values.keys() - self._results[holder]:
-                holder.write(key, originals[holder].get(key, ABSENT))
 
-    def _find_results(self, holder: Holder, earlier: Entries, values: Entries) -> None:
-        """Note the entries that differ between two tasks. If one item does, its whole container counts."""
-        results = self._results[holder]
-        keys = (earlier.keys() & values.keys()) - results
-        varied = {key for key in keys if sample_contents(earlier[key]) != sample_contents(values[key])}
-        if holder.is_container and (varied or results):
-            for kept in () if results else self._kept.values():  # what other scenarios have entered in it
-                for key in kept[holder].keys() - values.keys():
-                    holder.write(key, kept[holder][key])
-            varied = set(holder.entries())
-        results |= varied
+    def write_results(self) -> None:
+        """Give each result its latest value. If one cell of a list or a table is a result, all are."""
+        for holder in {holder for holder, _ in self._results}:
+            for key, value in self._latest[holder].items():
+                if holder.is_numbered or (holder, key) in self._results:
+                    holder.write(key, value)

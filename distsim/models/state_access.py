@@ -5,7 +5,7 @@ some values of its parameters, as in ``if nurses: g.nurses = nurses``. Another s
 it is put back (``settings``). Every other entry is left as the model leaves it:
 
 - one that every call assigns, or that the model never reads;
-- a counter or a log, whose stores accumulate (``snapshot.stores``), or a value that comes from ``rng``;
+- a counter or a log, whose stores accumulate (``snapshot.stores``);
 - a cache (``snapshot.caches``).
 """
 
@@ -20,9 +20,9 @@ import numpy as np
 from distsim.snapshot import stores
 from distsim.snapshot.caches import Caches
 from distsim.snapshot.graph import ABSENT, ReachableSet
-from distsim.snapshot.holders import Entries, Holder, changed_keys, is_table
+from distsim.snapshot.holders import Entries, Holder, changed_keys
 from distsim.snapshot.objects import GENERATOR_TYPES
-from distsim.snapshot.stores import LOCAL, Store
+from distsim.snapshot.stores import Store
 from distsim.snapshot.targets import Place, StoreTargets, follow
 
 _REFLECTION_NAMES = ("getattr", "attrgetter", "vars", "globals", "__dict__", "asdict", "astuple")
@@ -77,10 +77,9 @@ class StateAccess:
         accumulates = store.accumulates and not (
             isinstance(holder.target, set) and holder in self._targets.exposed
         )
-        is_random = any(path[0] == f"{LOCAL}rng" and len(path) > 1 for path in store.sources)
-        if (accumulates or is_random) and (is_exact or key is not None):
-            self._left.add(place)
         if accumulates:
+            if is_exact or key is not None:
+                self._left.add(place)
             if (
                 store.holder
                 and key is not None
@@ -115,8 +114,7 @@ class StateAccess:
     def changed_settings(self, holder: Holder, before: Entries) -> Entries:
         """Return the present value of each setting that differs from these earlier entries."""
         after = holder.entries()
-        is_numbered = isinstance(holder.target, list) or is_table(holder.target)
-        if holder.is_too_large or (is_numbered and len(after) != len(before)):
+        if holder.is_too_large or (holder.is_numbered and len(after) != len(before)):
             return {}
         keys = [key for key in changed_keys(before, after) if not isinstance(after.get(key), GENERATOR_TYPES)]
         return {key: after.get(key, ABSENT) for key in keys if self._is_setting(holder, key, key in before)}

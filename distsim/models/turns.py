@@ -98,7 +98,7 @@ class TurnTaker:
         return self
 
     def __exit__(self, *error: object) -> None:
-        """End this thread's turn if an exception has left it open, and put back the original settings."""
+        """End this thread's turn if an exception has left it open, and leave only the model's results."""
         with _lock:
             self._is_closed = True
             _open_runs.remove(self)
@@ -106,6 +106,9 @@ class TurnTaker:
                 self.end_turn()
             if self.settings:
                 self.settings.leave()
+                others = (turn for turn in _turns if turn.is_active and turn not in self.ancestors())
+                if not any(self.shares_with(turn.run) for turn in others):  # or a call would be disturbed
+                    self.settings.write_results()
 
     @contextmanager
     def as_current(self) -> Iterator[None]:

@@ -54,6 +54,11 @@ class Holder:
         return self.has_items and self.variables is None
 
     @property
+    def is_numbered(self) -> bool:
+        """Return whether its keys are positions, as those of a list or a table are."""
+        return isinstance(self.target, list) or is_table(self.target)
+
+    @property
     def is_too_large(self) -> bool:
         if not self.is_container:
             return False

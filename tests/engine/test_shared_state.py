@@ -37,6 +37,9 @@ BEDS, CONFIG, SETTINGS, ROTA = 2, Config(), {"beds": 2, "ward": {"beds": 2}}, [2
 EMPTY, LOG, FILLS, SPACE = {}, [], [], types.SimpleNamespace(beds=2)
 GRID, CLOSED, DONE = np.full((2, 2), 2.0), set(), threading.Event()
 
+def draw(source):
+    return source.random()
+
 def config():
     return CONFIG
 
@@ -83,6 +86,7 @@ LEAKS = {
     "__dict__": ("SPACE.__dict__.update(given)", "SPACE.beds"),
     "needless store skipped": ("if beds and g.beds != beds: g.beds = beds", "g.beds"),
     "try": ("try: g.beds = given['beds']\nexcept KeyError: pass", "g.beds"),
+    "beside a seed": ("apply(SETTINGS, {**given, 'ward': draw(rng)})", "dict(SETTINGS)['beds']"),
     "walrus": ("if (n := given.get('beds')) is not None: g.beds = n", "g.beds"),
     "after a check": ("if g.beds < 1: raise ValueError(g.beds)\nif beds: g.beds = beds", "g.beds"),
     "missing value": ("if not np.isnan(beds or np.nan): g.beds = beds", "g.beds"),
@@ -121,6 +125,11 @@ def test_a_setting_stays_within_its_scenario_and_its_run(leak):
 def test_workers_keep_settings_apart_too():
     swept = distsim.sweep(leaky(*LEAKS["setattr"]).model, scenarios=ARMS, n=200, seed=1, **ON_PROCESSES)
     assert means(swept) == [5, 2, 7]
+
+
+def test_a_setting_that_holds_a_draw_stays_within_its_scenario():
+    module = leaky("if beds: g.table = {'beds': beds, 'x': rng.random()}", "(g.table or SETTINGS)['beds']")
+    assert means(distsim.sweep(module.model, scenarios=ARMS, n=20, seed=1, workers=1)) == [5, 2, 7]
 
 
 def test_a_selection_keeps_settings_apart():
@@ -285,11 +294,15 @@ def test_what_every_call_assigns_stays_for_the_user():
 
 def test_a_record_and_each_scenarios_results_stay_for_the_user():
     body = "x = draw(rng)\nif x > g.key: g.key = x\nLAST[beds] = x\nLOG.append(x)\nreturn LAST[beds]"
-    module = load(
-        body, "g.key, LAST = 0, dict.fromkeys([2, 5, 7])\ndef draw(r): return r.random()", "rng, beds=2"
-    )
+    module = load(body, "g.key, LAST = 0, dict.fromkeys([2, 5, 7])", "rng, beds=2")
     distsim.sweep(module.model, scenarios=ARMS, n=20, seed=1, workers=1)
     assert module.g.key == max(module.LOG) and all(module.LAST.values())
+
+
+def test_a_path_that_the_model_fills_stays_whole():
+    module = load("for t in range(2): ROTA[t] = 7 + t * draw(rng)\nreturn ROTA[1]")
+    distsim.run(module.model, n=20, seed=1, workers=1)
+    assert module.ROTA[0] == 7 < module.ROTA[1]
 
 
 def test_code_that_cannot_be_read_is_left_alone(monkeypatch):
