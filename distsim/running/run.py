@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal, Never
 
 from distsim._types import UserFunction
@@ -11,6 +12,7 @@ from distsim.errors import InputError, ModelError
 from distsim.experiments.replications.experiment import Replications
 from distsim.experiments.shared.base import Experiment
 from distsim.inputs import checks
+from distsim.models.parameter_text import switch_warnings
 from distsim.results import Result
 from distsim.running import session
 from distsim.running.metadata import MODEL_PHRASE, experiment_metadata
@@ -156,6 +158,8 @@ def run_with_options(experiment: object, options: RunOptions) -> Result:
     experiment = as_experiment(experiment)
     procedure = experiment._procedure()
     metadata = experiment_metadata(experiment, procedure.sampler)
+    if notes := switch_warnings(experiment._function, experiment._params):
+        options = replace(options, notes=(*options.notes, *notes))
 
     def make_plan(context: RunContext) -> ExecutionPlan:
         return ExecutionPlan([PlanMember(metadata, checked_runner(procedure, context))])
