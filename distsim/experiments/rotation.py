@@ -21,7 +21,7 @@ import numpy as np
 from distsim import kinds
 from distsim._types import UserFunction
 from distsim.engine.analysis import Analysis, Convergence
-from distsim.engine.policies import STEPS_PER_REPLICATION, WorkUnit
+from distsim.engine.policies import STEPS_PER_REPLICATION, AnalysisNeeds, WorkUnit
 from distsim.engine.rule import StoppingRule
 from distsim.engine.stages.estimator import Estimator
 from distsim.engine.stages.evidence import Evidence
@@ -158,6 +158,7 @@ class _RotationEstimator(Estimator[None, None]):
     """The ratio estimator that divides the sum of f over all the points by their number."""
 
     work_unit = WorkUnit("iterations", cost_per_replication=STEPS_PER_REPLICATION)
+    analysis_needs = AnalysisNeeds(user_code=False)
 
     def next_stage(self, evidence: Evidence[None, None], rule: StoppingRule) -> Stage[None]:
         return Stage(None, cost=RowCost(output="points", exponent=1))

@@ -54,7 +54,7 @@ def overlapping_from_sums(sums: Array, b: int) -> float:
     """
     n = sums.shape[1] - 1
     windows = sums[:, b:] - sums[:, :-b]
-    return float((windows * windows).mean() * n / (b * (n - b)))
+    return float((windows * windows).sum() / windows.size * n / (b * (n - b)))
 
 
 def extrapolated_batch_means(x: Array, b: int) -> LongRunVariance:
@@ -214,7 +214,7 @@ def partial_sums(x: Array) -> Array:
 
 def _centred(x: Array) -> Array:
     """Return each chain less its own mean."""
-    return np.asarray(x - x.mean(axis=1, keepdims=True))
+    return np.asarray(x - x.sum(axis=1, keepdims=True) / x.shape[1])
 
 
 def _whole_batches(x: Array, b: int) -> Array:

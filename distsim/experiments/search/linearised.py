@@ -31,12 +31,21 @@ _CLEAR_STDERRS = 3  # A distance from the root counts as bias only beyond this, 
 _TINY_EXPONENT, _TINY_SQUARE = 1e-9, 1e-300  # These stand in for 0 in a denominator.
 
 
+class _Eigenmodes(NamedTuple):
+    """The eigendecomposition of A = gain * slope, which may be complex."""
+
+    values: Array  # (d,)
+    vectors: Array  # (d, d), with an eigenvector in each column
+    from_gradient: Array  # (d, d): multiplies a gradient by the gain, and writes it in the eigenvectors
+
+
 class GradientSlope(NamedTuple):
     """The derivative of the gradient's mean in theta, as the probes have measured it."""
 
     matrix: Array  # (d, d), with a row for each coordinate of the gradient
     min_eigenvalue: float  # the smallest real part of an eigenvalue of gain * matrix, which converges slowest
     stderr: float  # of that eigenvalue
+    modes: _Eigenmodes
 
 
 class MeanIterate(NamedTuple):
@@ -54,14 +63,6 @@ class IterateUncertainty(NamedTuple):
     covariance: Array  # (d, d)
     bias: Array  # (d,)
     variance_of_variance: float  # of the estimated variance, relative to its square
-
-
-class _Eigenmodes(NamedTuple):
-    """The eigendecomposition of A = gain * slope, which may be complex."""
-
-    values: Array  # (d,)
-    vectors: Array  # (d, d), with an eigenvector in each column
-    from_gradient: Array  # (d, d): multiplies a gradient by the gain, and writes it in the eigenvectors
 
 
 def _eigenmodes(options: SearchOptions, slope_matrix: Array) -> _Eigenmodes:
@@ -82,7 +83,7 @@ def fit_slope(options: SearchOptions, sums: GradientSums) -> GradientSlope | Non
     # An eigenvalue's derivative in the matrix is the outer product of its left and right eigenvectors.
     sensitivity = np.abs(np.outer(modes.from_gradient[slowest], modes.vectors[:, slowest]))
     stderr = float(np.sqrt((sensitivity**2 * entry_variances).sum()))
-    return GradientSlope(matrix, float(modes.values[slowest].real), stderr)
+    return GradientSlope(matrix, float(modes.values[slowest].real), stderr, modes)
 
 
 def uncertainty(
@@ -94,7 +95,7 @@ def uncertainty(
     # One gradient implies a root, by a Newton step. This is the covariance of that root.
     newton_covariance = inverse_slope @ noise_covariance @ inverse_slope.T
     newton_covariance = newton_covariance * iterate.n ** (2 * options.noise_growth)
-    modes = _eigenmodes(options, slope.matrix)
+    modes = slope.modes
     if options.average:
         covariance = newton_covariance / (iterate.n * iterate.chains)
         bias = inverse_slope @ iterate.mean_gradient

@@ -7,6 +7,8 @@ therefore fix a *rounding bound* for each output, and an output has varied only 
 offset, is told apart by being smooth: a polynomial in the inputs predicts it, and cannot predict rounding.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from distsim.experiments.sensitivity.products import NOISE, VALUE_AT_A, VARIANCE
@@ -20,7 +22,9 @@ _MARGIN = 64  # over the first round's largest error, since later rounds reach f
 _MIN_EXPLAINED, _MIN_EXPLAINED_WITH_NOISE = 0.75, 0.2
 
 
-def rounding_bounds(statistics: Array, training: TrainingData | None, basis: PolynomialBasis) -> Array:
+def rounding_bounds(
+    statistics: Array, get_training: Callable[[], TrainingData | None], basis: PolynomialBasis
+) -> Array:
     """Return each output's largest change that counts as rounding.
 
     ``statistics`` are the first round's rows, with the shape (statistics, outputs, rows).
@@ -32,6 +36,7 @@ def rounding_bounds(statistics: Array, training: TrainingData | None, basis: Pol
         differences = output - np.sort(output)[len(output) // 2]
         if not differences.any() or not rounding.is_rounding_error(differences, level, _SINGLE_ULPS):
             continue
+        training = get_training()
         if training and _is_smooth(j, statistics, training, basis):
             bounds[j] = 0.0
         else:

@@ -5,7 +5,7 @@ any later rounds that added randomizations to it.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from math import inf, isnan
 
 import numpy as np
@@ -117,8 +117,8 @@ class SobolIndices(Estimator[SensitivityRound, SensitivityState]):
             return earlier
         if sample.setting.is_extension:
             return (earlier[0]._replace(summary=earlier[0].summary.extended_by(summary)),)
-        state = SensitivityState(sample.setting, summary, self._training_data(sample))
-        return (state._replace(rounding=self._rounding_bounds(evidence)),)
+        rounding = self._rounding_bounds(evidence)
+        return (SensitivityState(sample.setting, summary, self._training_data(sample), rounding),)
 
     def _rounding_bounds(self, evidence: SensitivityEvidence) -> Array | None:
         """Return each output's largest change that counts as rounding error, which the first round fixes."""
@@ -128,7 +128,7 @@ class SobolIndices(Estimator[SensitivityRound, SensitivityState]):
         assert sample is not None and sample.raw_rows is not None  # the first round fits in a leaf
         rows = successful_rows(sample.raw_rows)
         statistics = rows.reshape(-1, len(sample.names), rows.shape[1])
-        return constants.rounding_bounds(statistics, self._training_data(sample), self.design.basis)
+        return constants.rounding_bounds(statistics, partial(self._training_data, sample), self.design.basis)
 
     def _summarize(self, sample: StageSample[SensitivityRound]) -> RoundSummary | None:
         """Return the summary of a round without its training data, or None if it has too few rows."""

@@ -54,10 +54,12 @@ class RegenerativeCycles(NamedTuple):
         ``data`` has the shape (outputs, observations), and ``is_start`` is true where a cycle begins.
         ``durations`` weight the observations by time. By default each lasts 1.
         """
-        durations = np.ones(data.shape[1]) if durations is None else durations
-        weighted = np.vstack([data * durations, durations])
+        weighted = np.ones((len(data) + 1, data.shape[1]))
+        weighted[:-1] = data
+        if durations is not None:
+            weighted *= durations
         starts = np.flatnonzero(is_start)
-        first_start = starts[0] if len(starts) else len(durations)
+        first_start = starts[0] if len(starts) else data.shape[1]
         before_first_start = weighted[:, :first_start].sum(axis=1)
         if self.in_progress is None:
             in_progress, delay = None, self.delay + float(before_first_start[-1])
